@@ -1,0 +1,61 @@
+"""Bayesian inversion of PDEs in Firedrake by randomized PICKLE. What is listed here is public."""
+
+from importlib.util import find_spec
+
+if find_spec("firedrake") is None:
+    raise ImportError("rpickle_fd needs Firedrake: activate its environment, or run 'make env' in a checkout")
+
+import firedrake  # noqa: F401  (It must start PETSc and MPI before anything else does.)
+
+from .errors import InputError, InversionWarning, SolveError, StorageError
+from .files.stored import load, save
+from .inversion import invert, pose
+from .model.check import check_derivatives
+from .model.model import Model
+from .model.observations import Observations
+from .posterior.metrics import neighbour_average, running_statistics
+from .posterior.posterior import Posterior, sample
+from .posterior.sweep import sweep
+from .priors.expansion import Expansion, expand
+from .priors.fit import fit_prior
+from .priors.kernels import Matern, SquaredExponential
+from .priors.prior import EnsemblePrior, GaussianPrior, condition
+from .priors.state import state_prior
+from .problem.problem import Problem
+from .problem.scaling import residual_scaling
+from .samplers.laplace import Laplace
+from .solver.map import find_map
+from .tuning.settings import Settings
+
+__all__ = [
+    "EnsemblePrior",
+    "Expansion",
+    "GaussianPrior",
+    "InputError",
+    "InversionWarning",
+    "Laplace",
+    "Matern",
+    "Model",
+    "Observations",
+    "Posterior",
+    "Problem",
+    "Settings",
+    "SolveError",
+    "SquaredExponential",
+    "StorageError",
+    "check_derivatives",
+    "condition",
+    "expand",
+    "find_map",
+    "fit_prior",
+    "invert",
+    "load",
+    "neighbour_average",
+    "pose",
+    "residual_scaling",
+    "running_statistics",
+    "sample",
+    "save",
+    "state_prior",
+    "sweep",
+]

@@ -1,0 +1,28 @@
+"""Array types, and random streams that depend only on a seed, a purpose and an index."""
+
+import zlib
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+#: A SciPy sparse matrix, or a ``LinearOperator`` where the matrix is not available.
+Operator: TypeAlias = Any
+
+
+def stream(seed: int, purpose: str, *index: int) -> np.random.Generator:
+    """The generator for item ``index`` of ``purpose``, whichever rank asks for it and whenever."""
+    return np.random.default_rng(np.random.SeedSequence(int(seed), spawn_key=(zlib.crc32(purpose.encode()), *index)))
+
+
+def blocks(count: int, size: int) -> Iterator[slice]:
+    """Consecutive slices of at most ``size`` that cover ``range(count)``."""
+    for start in range(0, count, size):
+        yield slice(start, min(start + size, count))
+
+
+def frozen(values: Array) -> Array:
+    values.flags.writeable = False
+    return values

@@ -1,0 +1,65 @@
+"""Numbers that tell whether a run in a folder was started from the same inputs, on any number of ranks."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..options import inserted_options
+from ..tuning.inputs import Inputs
+from ..tuning.posing import described
+from .archive import plain
+
+
+def fingerprint(inputs: Inputs, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Named as a message would name them. The PDE is known by its residual at fixed, irregular fields. Collective."""
+    model, settings = inputs.model, inputs.settings
+    spaces = model.parameter_space, model.state_space
+    rng = np.random.Generator(np.random.PCG64(0))  # Its uniform stream is the same in every version of NumPy.
+    y, u = (0.5 + rng.random(space.size) for space in spaces)
+    record: dict[str, Any] = {
+        "mesh": np.nan_to_num(np.vstack([space.points for space in spaces]) - spaces[0].points[0]),
+        "mesh position": spaces[0].points[0],
+        "boundary conditions": np.r_[model.fixed, 0.0],
+        "boundary values": model.initial_state[model.fixed],
+    }
+    try:
+        record["equation or its coefficients"] = model.residual(y, u)
+        record["sources or boundary values"] = model.residual(y, 0 * u)
+    except fd.ConvergenceError:  # A solve inside a taped residual may not work at such fields.
+        record["equation or its coefficients"] = model.residual(spaces[0].gather(model.parameter), model.initial_state)
+    for name, data, probe in (("parameter", inputs.parameter_data, y), ("state", inputs.state_data, u)):
+        order = np.lexsort([data.noise, data.values, *data.points.T])
+        record[f"{name} data"], record[f"noise of the {name} data"] = data.values[order], data.noise[order]
+        record[f"positions of the {name} data"] = (data.operator @ probe)[order]
+    for name, prior in (("prior", inputs.prior), ("state prior", inputs.state_prior)):
+        if prior is not None:
+            some = np.linspace(0, prior.space.size - 1, 30).astype(int)
+            record[f"{name} mean"], record[f"{name} covariance"] = (
+                prior.mean,
+                prior.covariance(some, slice(None)).sum(0),
+            )
+    if settings.mean is not None:
+        record["prior mean"] = spaces[0].values_of(settings.mean, "the prior mean")
+    with inserted_options(inputs.solver_parameters, inputs.options_prefix) as prefix:
+        tolerance = fd.PETSc.Options(prefix or None).getReal("tao_gatol", 0.0)
+    choices = {**described(settings), "seed": inputs.seed, "method": method, **options, "tao_gatol": tolerance}
+    return record | json.loads(json.dumps(choices, default=plain))
+
+
+def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+    """What changed, beyond the rounding that another split of the mesh brings."""
+    found = []
+    for name in {**stored, **current}:
+        old, new = stored.get(name), current.get(name)
+        if isinstance(old, np.ndarray) and isinstance(new, np.ndarray):
+            scale = np.abs(old[np.isfinite(old)]).max(initial=0.0)
+            if old.shape != new.shape or not np.allclose(new, old, rtol=1e-10, atol=1e-12 * scale, equal_nan=True):
+                found.append(f"the {name}")
+        elif isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
+            found.append(f"the {name}")
+        elif old != new:
+            found.append(f"{name} (was {old!r}, now {new!r})")
+    return found

@@ -1,0 +1,70 @@
+"""The plain-text results of a run: ``summary.json`` and ``fields.csv``."""
+
+import json
+import platform
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..model.cells import cell_centroids, cell_operator
+from ..posterior.posterior import Posterior
+from .archive import FORMAT, plain, write_atomically
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in ("rpickle_fd", "firedrake", "petsc4py", "slepc4py", "pyadjoint-ad", "numpy", "scipy"):
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:
+            found[package] = "unknown"
+    return found
+
+
+def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] | None = None) -> None:
+    summary = {
+        "format": FORMAT,
+        "samples": len(posterior),
+        "failed": len(posterior.failed),
+        "failed_samples": posterior.failed,
+        "method": posterior.draws.method,
+        "settings": posterior.settings,
+        "seconds": posterior.seconds,
+        "map": {"loss": posterior.estimate.loss, "iterations": posterior.estimate.iterations},
+        "sampler": posterior.info,
+        "diagnostics": asdict(posterior.diagnostics),
+        "ranks": posterior.team.comm.size,
+        "versions": versions(),
+        **(extra or {}),
+    }
+    # JSON has no NaN or infinity.
+    text = json.dumps(json.loads(json.dumps(summary, default=plain), parse_constant=lambda _: None), indent=2)
+    posterior.team.once(lambda: write_atomically(folder / "summary.json", text + "\n"))
+
+
+def cell_table(posterior: Posterior) -> dict[str, Array]:
+    """Each cell's centroid and the statistics at its middle, in the input's cell order. Collective."""
+    centroids = cell_centroids(posterior.spaces[0])
+    columns = dict(zip("xyz", centroids.T, strict=False))
+    for field in (posterior.parameter, posterior.state):
+        values = field.through(cell_operator(field.space))
+        for statistic in ("map", "mean", "std"):
+            parts = getattr(values, statistic).reshape(len(centroids), -1).T
+            suffixes = [f"_{index}" for index in range(len(parts))] if len(parts) > 1 else [""]
+            columns |= {f"{field.name}_{statistic}{suffix}": part for suffix, part in zip(suffixes, parts, strict=True)}
+    return columns
+
+
+def write_fields(posterior: Posterior, folder: Path) -> None:
+    columns = cell_table(posterior)
+
+    def write(file: Any) -> None:
+        table = np.column_stack(list(columns.values()))
+        np.savetxt(file, table, fmt="%.15g", delimiter=",", header=",".join(columns), comments="")
+
+    posterior.team.once(lambda: write_atomically(folder / "fields.csv", write))

@@ -1,0 +1,59 @@
+"""An experiment with a known truth: measure it in some cells, invert, and score the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, stream
+from ..model.cells import cell_operator
+from ..model.model import Model
+from ..model.observations import Observations
+from ..posterior.metrics import Metrics, metrics
+from ..posterior.posterior import Posterior
+from .grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """Arrays are in the grid's cell order; ``order`` is each cell's place in the model's parameter space."""
+
+    grid: Grid
+    model: Model
+    truth: Array
+    heads: Array
+    order: Array
+    parameter_cells: Array
+    parameter_data: Observations
+    state_data: Observations
+
+    @classmethod
+    def measure(
+        cls,
+        grid: Grid,
+        model: Model,
+        truth: Array,
+        parameter_cells: Array,
+        head_cells: Array,
+        noise: tuple[float, float] = (0.0, 0.0),
+        seed: int = 0,
+    ) -> "Experiment":
+        """Measure y and the head in the given cells, with normal errors of standard deviations ``noise``."""
+        cells = grid.nearest_cells(model.parameter_space.points)
+        heads = cell_operator(model.state_space) @ model.solve(truth[cells])
+        rng = stream(seed, "measurement errors")
+        y_data, u_data = (
+            Observations(grid.middles[where], field[where] + error * rng.standard_normal(len(where)), error)
+            for field, where, error in zip((truth, heads), (parameter_cells, head_cells), noise, strict=True)
+        )
+        return cls(grid, model, truth, heads, np.argsort(cells), parameter_cells, y_data, u_data)
+
+    @property
+    def unobserved(self) -> Array:
+        return ~np.isin(np.arange(len(self.truth)), self.parameter_cells)
+
+    def score(self, mean: Array, std: Array | None = None) -> Metrics:
+        """The metrics of an estimate given in the order of the parameter space."""
+        return metrics(self.truth, mean[self.order], None if std is None else std[self.order], self.unobserved)
+
+    def score_posterior(self, posterior: Posterior) -> Metrics:
+        return self.score(posterior.parameter.values.mean, posterior.parameter.values.std)

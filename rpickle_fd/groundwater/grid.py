@@ -1,0 +1,92 @@
+"""A plane mesh as arrays in its file's order, and the way from those arrays to Firedrake's functions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+from scipy.spatial import cKDTree
+
+from ..arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """``points`` has a row for each vertex, and ``cells`` the three or four vertices around each cell."""
+
+    points: Array
+    cells: Array
+
+    @property
+    def quadrilateral(self) -> bool:
+        return self.cells.shape[1] == 4
+
+    @cached_property
+    def middles(self) -> Array:
+        """The mean of each cell's corners."""
+        return self.points[self.cells].mean(axis=1)
+
+    @cached_property
+    def areas(self) -> Array:
+        return np.abs(self._fans[0].sum(axis=1))
+
+    @cached_property
+    def centroids(self) -> Array:
+        """The centre of each cell's area, which for a quadrilateral is not the mean of its corners."""
+        areas, centres = self._fans
+        return self.middles + np.einsum("ck,ckd->cd", areas, centres) / areas.sum(axis=1)[:, None]
+
+    @cached_property
+    def edges(self) -> tuple[Array, Array]:
+        """Each edge's two vertices, and its two cells; the second is -1 on the boundary."""
+        pairs = np.sort(np.stack([self.cells, np.roll(self.cells, -1, axis=1)], axis=2).reshape(-1, 2), axis=1)
+        vertices, first, edge = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+        owner = np.arange(len(pairs)) // self.cells.shape[1]
+        cells = np.column_stack([owner[first], np.full(len(first), -1)])
+        second = np.setdiff1d(np.arange(len(pairs)), first)
+        cells[edge.ravel()[second], 1] = owner[second]
+        return vertices, cells
+
+    def mesh(self, comm: Any = fd.COMM_WORLD, marked_edges: Array | None = None) -> Any:
+        """The Firedrake mesh. ``marked_edges``, pairs of vertices, get the boundary marker 1."""
+        plex = plex_from_cell_list(2, self.cells, self.points, comm)
+        plex.createLabel("Face Sets")
+        if marked_edges is not None and comm.rank == 0:
+            for pair in marked_edges + plex.getDepthStratum(0)[0]:
+                plex.setLabelValue("Face Sets", plex.getJoin(pair.astype(fd.PETSc.IntType))[0], 1)
+        return fd.Mesh(plex, comm=comm)
+
+    def cell_function(self, mesh: Any, values: Array) -> fd.Function:
+        """The DG0 function with a value, or a vector, for each cell in this grid's order."""
+        V = fd.FunctionSpace(mesh, "DG", 0) if values.ndim == 1 else fd.VectorFunctionSpace(mesh, "DG", 0)
+        middles = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(mesh.coordinates)
+        function = fd.Function(V)
+        function.dat.data_wo[:] = values[self.nearest_cells(middles.dat.data_ro)]
+        return function
+
+    def edge_function(self, mesh: Any, edges: Array, values: Array) -> fd.Function:
+        """The function with one value on each of ``edges``, pairs of vertices, and zero on the others."""
+        V = fd.FunctionSpace(mesh, "HDiv Trace", 0)
+        function = fd.Function(V)
+        v, x = fd.TestFunction(V), fd.SpatialCoordinate(mesh)
+        length, *moments = (fd.assemble(f * v * fd.ds).dat.data_ro.copy() for f in (1.0, x[0], x[1]))
+        outer = np.flatnonzero(length > 0)
+        known = self.edges[0][self.edges[1][:, 1] < 0]
+        everywhere = np.zeros(len(known))
+        tree = cKDTree(self.points[known].mean(axis=1))
+        np.add.at(everywhere, tree.query(self.points[edges].mean(axis=1))[1], values)
+        function.dat.data[outer] = everywhere[tree.query(np.column_stack(moments)[outer] / length[outer, None])[1]]
+        return function
+
+    def nearest_cells(self, middles: Array) -> Array:
+        """The cells whose corners have these means."""
+        return cKDTree(self.middles).query(middles.reshape(-1, 2))[1]
+
+    @cached_property
+    def _fans(self) -> tuple[Array, Array]:
+        """Signed areas and centres of the triangles between each cell's middle and its edges."""
+        a = self.points[self.cells] - self.middles[:, None]
+        b = np.roll(a, -1, axis=1)
+        return 0.5 * (a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]), (a + b) / 3

@@ -1,0 +1,121 @@
+"""The Hanford Site problem of Zong, Barajas-Solano and Tartakovsky (2024), read from their published files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, require_choice
+from ..model.model import Model
+from ..tuning.settings import Settings
+from .darcy import Aquifer
+from .experiment import Experiment
+from .grid import Grid
+
+RESOLUTIONS = ("1x", "4x", "16x")
+#: The paper's prior mean of y. Its residual is the net outflow times exp(−PRIOR_MEAN).
+PRIOR_MEAN = 7.0
+#: The cells whose heads the paper's low-dimensional case measures.
+LOW_CASE_HEAD_CELLS = (1403, 538, 211, 1349, 870, 909, 696, 1159, 511, 921)
+
+
+def paper_settings(case: str, residual_variance: float = 1e-2) -> Settings:
+    modes = (1000, 1000) if case == "high" else (10, 5)
+    return Settings.paper(
+        mean=PRIOR_MEAN, parameter_modes=modes[0], state_modes=modes[1], residual_variance=residual_variance
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Hanford:
+    """The published files in ``folder``, at one resolution. Arrays are in the files' cell order."""
+
+    folder: Path
+    resolution: str
+    aquifer: Aquifer
+
+    @classmethod
+    def read(cls, folder: Path | str, resolution: str = "1x") -> "Hanford":
+        require_choice("resolution", resolution, RESOLUTIONS)
+        folder = Path(folder)
+        points, cells, faces = _matlab(
+            folder / f"geom/geom_{resolution}.mat", "nodes/coords", "cells/nodes", "faces/nodes"
+        )
+        index, kind, value = (a.ravel() for a in _matlab(folder / f"bc/bc_{resolution}.mat", "index", "kind", "value"))
+        grid = Grid(points.T.copy(), cells.T.astype(int) - 1)
+        edges = (faces.reshape(-1, 2).astype(int) - 1)[index.astype(int) - 1]
+        lengths = np.linalg.norm(grid.points[edges[:, 0]] - grid.points[edges[:, 1]], axis=1)
+        head, inflow = kind == ord("D"), kind == ord("N")
+        heads = np.column_stack([value[head], value[head]])
+        return cls(folder, resolution, Aquifer(grid, edges[head], heads, edges[inflow], (value / lengths)[inflow]))
+
+    def model(self, comm: Any = fd.COMM_WORLD, derivatives: str | None = None) -> Model:
+        return self.aquifer.model(comm, derivatives=derivatives, scale=float(np.exp(-PRIOR_MEAN)))
+
+    def truth(self, case: str = "high", path: Path | None = None) -> Array:
+        """The true y of a case, or that in the text file ``path``, which has one cell a line."""
+        require_choice("case", case, ("high", "low"))
+        if case == "low" and self.resolution != "1x":
+            raise InputError("the low case was published at resolution 1x only")
+        if path is None and case == "high":
+            path = self.folder / f"RF1/conduct_log_RF1_{self.resolution}.mat"
+            values = _matlab(path, "conduct_log")[0].ravel()
+        else:
+            path = path or self.folder / "yobs/Y_smooth.out"
+            values = _read(path, lambda: np.loadtxt(path, ndmin=1, encoding="utf-8-sig"))
+        if values.shape != (count := len(self.aquifer.grid.cells),):
+            raise InputError(f"{path} has {values.size} values but the mesh has {count} cells: is it truncated?")
+        if not np.isfinite(values).all():
+            raise InputError(f"{path} holds NaN or infinity, first at cell {np.argmin(np.isfinite(values))}")
+        return values
+
+    def head_cells(self, case: str = "high") -> Array:
+        if case == "low":
+            return np.array(LOW_CASE_HEAD_CELLS)
+        return _matlab(self.folder / f"well_cells/well_cells_{self.resolution}.mat", "well_cells")[0].ravel() - 1
+
+    def parameter_cells(self, case: str = "high", count: int | None = None, row: int | None = None) -> Array:
+        """The cells with a y value: one published set of ``count`` cells. The defaults are the paper's."""
+        count = (100 if case == "high" else 10) if count is None else count
+        row = (3 if (case, count) == ("low", 10) else 0) if row is None else row
+        path = self.folder / f"yobs/yobs_{count}_{self.resolution}.npy"
+        published = (10, 25, 50, 100, 200) if self.resolution == "1x" else (100,)
+        if count not in published and not path.exists():
+            raise InputError(f"no sets of {count} y values were published at {self.resolution}, only of {published}")
+        sets = _read(path, lambda: np.load(path))
+        if not 0 <= row < len(sets):
+            raise InputError(f"{path} has sets 0 to {len(sets) - 1}, not {row}")
+        return sets[row]
+
+    def experiment(
+        self,
+        model: Model,
+        case: str = "high",
+        count: int | None = None,
+        row: int | None = None,
+        truth: Path | None = None,
+    ) -> Experiment:
+        """Exact measurements of a case's true field, and of the heads that it gives."""
+        cells = self.parameter_cells(case, count, row), self.head_cells(case)
+        return Experiment.measure(self.aquifer.grid, model, self.truth(case, truth), *cells)
+
+
+def _matlab(path: Path, *names: str) -> list[Array]:
+    def read() -> list[Array]:
+        with h5py.File(path, "r", locking=False) as file:
+            return [file[name][()] for name in names]
+
+    return _read(path, read)
+
+
+def _read(path: Path, read: Any) -> Any:
+    if not Path(path).is_file():
+        raise InputError(f"the data file {path} is missing")
+    try:
+        return read()
+    except (OSError, KeyError, ValueError, EOFError) as error:
+        raise InputError(f"the data file {path} is truncated or damaged: {error}") from None

@@ -1,0 +1,73 @@
+"""The cells of a mesh: values in them, in the order of the mesh's input, and how they connect."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from pyadjoint import no_annotations
+
+from ..arrays import Array
+from .matrices import MatrixReader
+from .observations import interpolation_operator
+from .space import Space, coordinate_ranks
+
+
+def cell_operator(space: Space) -> sp.csr_matrix:
+    """The matrix that evaluates a field at the middle of each cell: a row for each cell and component."""
+    return interpolation_operator(space, fd.FunctionSpace(space.mesh, "DG", 0), _input_numbers(space))
+
+
+@no_annotations
+def cell_centroids(space: Space) -> Array:
+    mesh = space.mesh
+    v, x = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)), fd.SpatialCoordinate(mesh)
+    # Integrals use |det J|, but det J changes sign within a quadrilateral that is not convex.
+    square = mesh.geometric_dimension == mesh.topological_dimension
+    weight = fd.sign(ufl.JacobianDeterminant(mesh)) if square else 1.0
+    size, *moments = (
+        space.concatenated(fd.assemble(weight * f * v * fd.dx(degree=4)).dat.data_ro.copy()) for f in (1.0, *x)
+    )
+    return (np.column_stack(moments) / size[:, None])[np.argsort(_input_numbers(space))]
+
+
+@no_annotations
+def _input_numbers(space: Space) -> Array:
+    """The input's number of each cell, in Firedrake's order of DG0. Extruded cells are sorted by position."""
+    mesh: Any = space.mesh
+    if mesh.extruded:
+        middles = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh))
+        return np.argsort(np.lexsort(coordinate_ranks(space.concatenated(middles.dat.data_ro)).T[::-1]))
+    cells = mesh.cell_closure[: mesh.cell_set.size, -1].astype(np.int64)
+    if mesh.sfBC is not None:
+        # The star forest of the distribution says from which rank and number each point of the mesh came.
+        _, leaves, roots = mesh.sfBC.getGraph()
+        origin = np.zeros(leaves.max(initial=-1) + 1, dtype=np.int64)
+        origin[leaves] = (roots[:, 0].astype(np.int64) << 32) + roots[:, 1]
+        cells = origin[cells]
+    else:
+        cells += space.comm.rank << 32
+    return np.argsort(np.argsort(space.concatenated(cells)))
+
+
+def cell_incidence(space: Space, cells: Space) -> sp.csr_matrix:
+    """Which degrees of freedom belong to which cells."""
+    test = fd.TestFunction(space.V)
+    total = sum(test[index] for index in np.ndindex(*test.ufl_shape))
+    return _pattern(total * fd.TrialFunction(cells.V) * fd.dx, space, cells)
+
+
+def cell_neighbours(cells: Space) -> sp.csr_matrix:
+    """Which cells of a DG0 space share a facet. Each is its own neighbour."""
+    p, q = fd.TrialFunction(cells.V), fd.TestFunction(cells.V)
+    facets = fd.dS_h + fd.dS_v if cells.mesh.extruded else fd.dS
+    return _pattern(p * q * fd.dx + fd.avg(p) * fd.avg(q) * facets, cells, cells)
+
+
+@no_annotations
+def _pattern(form: Any, rows: Space, columns: Space) -> sp.csr_matrix:
+    matrix = fd.assemble(form, mat_type="aij").petscmat
+    pattern = MatrixReader(rows, matrix, rows.positions, columns.positions, (rows.size, columns.size))(matrix)
+    pattern.data[:] = 1.0
+    return pattern

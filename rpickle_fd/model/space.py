@@ -1,0 +1,162 @@
+"""A function space seen as plain arrays, in an order that does not depend on how the mesh is split."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+
+from ..arrays import Array
+from ..errors import InputError
+
+_NODAL_FAMILIES = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart"}
+
+
+class Space:
+    """The degrees of freedom of ``V``, whole on every rank.
+
+    They are sorted by sub-space, then by position, then by component. Random numbers and stored runs refer
+    to this order, which is why both carry over between rank counts.
+
+    Attributes:
+        size: the number of degrees of freedom.
+        blocks: the slice of each sub-space of a mixed space.
+        nodal: whether every degree of freedom is a value at a point. Sub-spaces that are not, such as
+            Raviart-Thomas, keep Firedrake's own order, which changes with the split of the mesh.
+        points: where each degree of freedom is; NaN where it is not nodal.
+    """
+
+    @no_annotations
+    def __init__(self, V: Any) -> None:
+        self.V = V
+        self.mesh = ufl.domain.extract_unique_domain(fd.Function(V.subspaces[0]))
+        self.comm = self.mesh.comm
+        _require_supported(V, self.mesh)
+        self.nodal = all(_is_nodal(sub.ufl_element()) for sub in V.subspaces)
+        self.blocks: list[slice] = []
+        #: For each sub-space, the position here of each of its degrees of freedom in Firedrake's numbering.
+        self.block_positions: list[Array] = []
+        owned, points, start = [], [], 0
+        for sub in V.subspaces:
+            where, order = self._sorted_nodes(sub)
+            width = sub.block_size
+            order = (order[:, None] * width + np.arange(width)).ravel()
+            position = start + np.argsort(order)
+            owned.append(position[slice(*sub.dof_dset.layout_vec.getOwnershipRange())])
+            points.append(np.repeat(where, width, axis=0)[order])
+            self.block_positions.append(position)
+            self.blocks.append(slice(start, start + len(order)))
+            start += len(order)
+        self.size = start
+        self.points = np.concatenate(points)
+        self._owned = owned
+        #: The position here of each row of a matrix that Firedrake assembles on the whole space.
+        self.positions = self.concatenated(np.concatenate(owned))
+
+    def concatenated(self, local: Array) -> Array:
+        """The ranks' pieces, joined."""
+        return local if self.comm.size == 1 else np.concatenate(self.comm.allgather(local))
+
+    def gather(self, function: Any) -> Array:
+        """The values of a Function or Cofunction."""
+        values = np.empty(self.size)
+        values[self.positions] = self.concatenated(np.concatenate([dat.data_ro.ravel() for dat in function.dat]))
+        return values
+
+    def scatter(self, values: Array, function: Any) -> Any:
+        """Set a Function or Cofunction from ``values``, and return it."""
+        for dat, owned in zip(function.dat, self._owned, strict=True):
+            dat.data_wo.reshape(-1)[:] = values[owned]
+        return function
+
+    def function(self, values: Array, name: str | None = None) -> fd.Function:
+        return self.scatter(values, fd.Function(self.V, name=name))
+
+    @no_annotations
+    def values_of(self, field: Any, name: str) -> Array:
+        """The values of a number, a Function, a UFL expression, or an array in this order."""
+        if isinstance(field, fd.Function) and field.function_space() == self.V:
+            values = self.gather(field)
+        elif isinstance(field, ufl.core.expr.Expr):
+            if field.ufl_shape != self.V.value_shape:
+                raise InputError(f"{name} has shape {field.ufl_shape}, but its space has {self.V.value_shape}")
+            values = self.gather(fd.Function(self.V).interpolate(field))
+        elif np.shape(field) in ((), (self.size,)) and np.asarray(field).dtype.kind in "iuf":
+            values = np.full(self.size, field, dtype=float)
+        else:
+            raise InputError(f"{name} must be a number, a Function or a UFL expression, not {type(field).__name__}")
+        if not np.isfinite(values).all():
+            raise InputError(f"{name} holds NaN or infinity")
+        return values
+
+    @cached_property
+    @no_annotations
+    def weights(self) -> Array:
+        """Quadrature weights: the diagonal of the mass matrix, scaled to add up to one in each sub-space.
+
+        On DG0 they are the cells' shares of the domain. Unlike row sums, they are positive for every element.
+        """
+        weights = np.empty(self.size)
+        for sub, position in zip(self.V.subspaces, self.block_positions, strict=True):
+            sub = sub.collapse()
+            mass = fd.assemble(fd.inner(fd.TrialFunction(sub), fd.TestFunction(sub)) * fd.dx, diagonal=True)
+            diagonal = self.concatenated(mass.dat.data_ro.ravel())
+            weights[position] = diagonal / diagonal.sum()
+        return weights
+
+    def _sorted_nodes(self, sub: Any) -> tuple[Array, Array]:
+        """The nodes' coordinates in Firedrake's order, and the permutation that sorts them."""
+        dimension = self.mesh.geometric_dimension
+        element = _scalar_element(sub.ufl_element())
+        if not _is_nodal(element):
+            count = sub.dim() // sub.block_size
+            return np.full((count, dimension), np.nan), np.arange(count)
+        vectors = fd.VectorFunctionSpace(self.mesh, element, dim=dimension)
+
+        def at_nodes(expression: Any) -> Array:
+            return self.concatenated(fd.Function(vectors).interpolate(expression).dat.data_ro.reshape(-1, dimension))
+
+        where = at_nodes(fd.SpatialCoordinate(self.mesh))
+        keys = coordinate_ranks(where)
+        if len(np.unique(keys, axis=0)) < len(keys):
+            # Discontinuous elements can put several nodes at one point: their cells tell them apart.
+            middles = fd.Function(fd.VectorFunctionSpace(self.mesh, "DG", 0)).interpolate(self.mesh.coordinates)
+            keys = np.hstack([keys, coordinate_ranks(at_nodes(middles))])
+        return where, np.lexsort(keys.T[::-1])
+
+
+def coordinate_ranks(points: Array) -> Array:
+    """Integer sort keys of coordinates, in which values that differ only by rounding are equal."""
+    ranks = np.zeros(points.shape, dtype=np.int64)
+    if len(points):
+        tolerance = 1e-7 * np.ptp(points, axis=0).max()
+        for axis, column in enumerate(points.T):
+            order = np.argsort(column)
+            ranks[order[1:], axis] = np.cumsum(np.diff(column[order]) > tolerance)
+    return ranks
+
+
+def _scalar_element(element: Any) -> Any:
+    return element.sub_elements[0] if isinstance(element, fd.VectorElement | fd.TensorElement) else element
+
+
+def _is_nodal(element: Any) -> bool:
+    element = _scalar_element(element)
+    if isinstance(element, fd.TensorProductElement):
+        return all(_is_nodal(factor) for factor in element.factor_elements)
+    return element.family() in _NODAL_FAMILIES and "integral" not in str(element.variant())
+
+
+def _require_supported(V: Any, mesh: Any) -> None:
+    if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
+        raise InputError("complex builds of Firedrake are not supported: the priors and the loss are real")
+    if any(sub.ufl_element().family() == "Real" for sub in V.subspaces):
+        raise InputError("'Real' spaces are not supported: the parameter and the state must be fields on the mesh")
+    if any(sub.mesh() is not mesh for sub in V.subspaces):
+        raise InputError("a mixed space over several meshes is not supported")
+    if any(getattr(sub, "boundary_set", None) for sub in V.subspaces):
+        raise InputError("restricted function spaces are not supported: use the whole space and pass bcs")
+    if _scalar_element(mesh.coordinates.ufl_element()).sobolev_space == ufl.L2:
+        raise InputError("periodic meshes are not supported: the priors measure distance in straight lines")

@@ -1,0 +1,149 @@
+"""A residual and its derivatives from pyadjoint, on a tape of our own."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import scipy.sparse as sp
+import ufl
+from pyadjoint import no_annotations
+from pyadjoint.block_variable import BlockVariable
+
+from ..arrays import Array, stream
+from ..errors import InputError
+from .cells import cell_incidence, cell_neighbours
+from .colouring import Colouring
+from .space import Space
+
+#: Patterns are tried up to this many layers of neighbours beyond a cell and its facets.
+WIDEST_STENCIL = 2
+
+
+class TapedResidual:
+    """R(y, u) for any function that pyadjoint can tape. Every method is collective.
+
+    Each block of the Jacobian is recovered by colouring and then checked against one more sweep in a random
+    direction. If the check fails the pattern is widened, and in the end given up, so no entry is ever lost.
+    """
+
+    def __init__(
+        self, function: Callable[[Any, Any], Any], fields: tuple[Any, Any], spaces: tuple[Space, Space], free: Array
+    ) -> None:
+        self._spaces, self._free = spaces, free
+        self._functional = _record(function, fields, spaces[1])
+        self._at: tuple[Array, Array] | None = None
+        self._stencils = [0, 0]
+        self._colourings: dict[tuple[int, int], Colouring] = {}
+
+    def residual(self, y: Array, u: Array) -> Array:
+        self._move_to(y, u)
+        return self._value.copy()
+
+    def jacobian(self, y: Array, u: Array) -> list[sp.csr_matrix | None]:
+        """The blocks J_y and J_u, with None for one that is not sparse."""
+        return [self._sparse_block(y, u, block) for block in (0, 1)]
+
+    def state_jacobian(self, y: Array, u: Array) -> sp.csr_matrix | None:
+        return self._sparse_block(y, u, 1)
+
+    def lumped(self, y: Array, u: Array, block: int) -> sp.csr_matrix:
+        """A sparse stand-in for a block that is not sparse, good enough for scaling and preconditioning."""
+        return self._colouring(block, 1).recover(partial(self.tangent, y, u, block))
+
+    @no_annotations
+    def tangent(self, y: Array, u: Array, block: int, direction: Array) -> Array:
+        self._move_to(y, u)
+        directions = [fd.Function(space.V) for space in self._spaces]
+        self._spaces[block].scatter(direction, directions[block])
+        return self._spaces[1].gather(self._functional.tlm(directions))[self._free]
+
+    @no_annotations
+    def adjoint(self, y: Array, u: Array, multiplier: Array) -> list[Array]:
+        """J_yᵀ and J_uᵀ times ``multiplier``, which has an entry for every degree of freedom of the state."""
+        self._move_to(y, u)
+        return self._gather(self._functional.derivative(adj_input=self._spaces[1].function(multiplier)))
+
+    @no_annotations
+    def second_action(self, y: Array, u: Array, multiplier: Array, dy: Array, du: Array) -> list[Array]:
+        """The Hessian of multiplier·R times (dy, du)."""
+        self.adjoint(y, u, multiplier)
+        directions = [space.function(values) for space, values in zip(self._spaces, (dy, du), strict=True)]
+        return self._gather(self._functional.hessian(directions, hessian_input=fd.Function(self._spaces[1].V)))
+
+    def _gather(self, pair: list[Any]) -> list[Array]:
+        return [space.gather(part) for space, part in zip(self._spaces, pair, strict=True)]
+
+    @no_annotations
+    def _move_to(self, y: Array, u: Array) -> None:
+        if self._at is None or not (np.array_equal(y, self._at[0]) and np.array_equal(u, self._at[1])):
+            self._at = None
+            value = self._functional([self._spaces[0].function(y), self._spaces[1].function(u)])
+            self._value = self._spaces[1].gather(value)[self._free]
+            self._at = (y.copy(), u.copy())
+
+    def _sparse_block(self, y: Array, u: Array, block: int) -> sp.csr_matrix | None:
+        product = partial(self.tangent, y, u, block)
+        probe = stream(0, "sparsity").uniform(0.5, 1.5, self._spaces[block].size)
+        while self._stencils[block] <= WIDEST_STENCIL + 1:
+            matrix = self._colouring(block, self._stencils[block]).recover(product)
+            scale = abs(matrix) @ probe
+            if not (np.abs(matrix @ probe - product(probe)) > 1e-11 * (scale + 1e-3 * scale.mean())).any():
+                return matrix
+            self._stencils[block] += 1
+        return None
+
+    def _colouring(self, block: int, stencil: int) -> Colouring:
+        """Stencil 0 couples what shares a cell, 1 what shares a facet, and each further one adds a layer."""
+        if (block, stencil) not in self._colourings:
+            state = self._spaces[1]
+            cells = Space(fd.FunctionSpace(state.mesh, "DG", 0))
+            reach = cell_incidence(state, cells)[self._free]
+            for _ in range(stencil):
+                reach = reach @ cell_neighbours(cells)
+            pattern = (reach @ cell_incidence(self._spaces[block], cells).T).tocsr()
+            pattern.sort_indices()
+            self._colourings[block, stencil] = Colouring(pattern)
+        return self._colourings[block, stencil]
+
+
+def _record(function: Callable[[Any, Any], Any], fields: tuple[Any, Any], state: Space) -> pyadjoint.ReducedFunctional:
+    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:
+        pyadjoint.continue_annotation()
+        controls = [pyadjoint.Control(field) for field in fields]
+        value = function(*fields)
+        if isinstance(value, ufl.BaseForm) and not isinstance(value, fd.Cofunction) and len(value.arguments()) == 1:
+            value = fd.assemble(value)
+    if not isinstance(value, fd.Cofunction) or value.function_space() != state.V.dual():
+        raise InputError("the residual function must return a 1-form or a Cofunction on the state's space")
+    for name, control in zip(("parameter", "state"), controls, strict=True):
+        reached = {control.block_variable}
+        for block in tape.get_blocks():
+            if reached.intersection(block.get_dependencies()):
+                reached.update(block.get_outputs())
+        if value.block_variable not in reached:
+            raise InputError(
+                f"the taped residual does not depend on the {name}: the function must use its own two arguments, "
+                "through operations that pyadjoint records"
+            )
+    _detach(tape, controls)
+    return pyadjoint.ReducedFunctional(value, controls, tape=tape)
+
+
+def _detach(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> None:
+    """Give the tape its own record of the user's Functions, whose records change when their tape is replayed."""
+    own = {control.block_variable for control in controls}
+    own.update(output for block in tape.get_blocks() for output in block.get_outputs())
+    changed = {id(variable.output) for variable in own}
+    copies: dict[BlockVariable, BlockVariable] = {}
+    for block in tape.get_blocks():
+        dependencies = block.get_dependencies()
+        for index, variable in enumerate(dependencies):
+            if variable not in own and isinstance(variable.output, fd.Function) and id(variable.output) not in changed:
+                if variable not in copies:
+                    copies[variable] = BlockVariable(variable.output)
+                    with pyadjoint.stop_annotating():
+                        copies[variable].checkpoint = variable.output.copy(deepcopy=True)
+                dependencies[index] = copies[variable]

@@ -1,0 +1,35 @@
+"""PETSc options for TAO, SLEPc and SNES that leave the user's options database as it was."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from firedrake.petsc import PETSc
+from petsctools import flatten_parameters
+
+
+@contextmanager
+def inserted_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> Iterator[str]:
+    """Put ``parameters`` in the database for a while, and give the prefix to read them under.
+
+    As in Firedrake, an option from the command line wins over one from ``parameters``.
+    """
+    prefix = prefix or ""
+    if prefix and not prefix.endswith("_"):
+        prefix += "_"
+    database = PETSc.Options(prefix or None)
+    added = {key: value for key, value in flatten_parameters(dict(parameters or {})).items() if key not in database}
+    try:
+        for key, value in added.items():
+            database[key] = value
+        yield prefix
+    finally:
+        for key in added:
+            del database[key]
+
+
+def split_parameters(parameters: Mapping[str, Any] | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Separate the options of TAO and SLEPc from those of the forward solver."""
+    flat = flatten_parameters(dict(parameters or {}))
+    inverse = {key: value for key, value in flat.items() if key.startswith(("tao_", "eps_", "st_", "bv_", "ds_"))}
+    return inverse, {key: value for key, value in flat.items() if key not in inverse}

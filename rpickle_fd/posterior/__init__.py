@@ -1,0 +1,1 @@
+"""The result of sampling: fields, their statistics, metrics against a truth, and diagnostics."""

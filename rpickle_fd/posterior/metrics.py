@@ -1,0 +1,73 @@
+"""The paper's measures of an estimate against a known truth, and two small tools for studies."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+
+from ..arrays import Array
+from ..errors import InputError, require_count
+from ..model.cells import cell_neighbours
+from ..model.space import Space
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """Errors over all values; coverage and LPP over the unobserved ones, or NaN without a standard deviation.
+
+    Attributes:
+        relative_l2: |mean − truth|₂ / |truth|₂.
+        max_error: |mean − truth|∞.
+        coverage: the share of the truth within two standard deviations of the mean.
+        lpp: the log predictive probability, −Σ (e² / 2σ² + ½ log 2πσ²).
+    """
+
+    relative_l2: float
+    max_error: float
+    coverage: float = float("nan")
+    lpp: float = float("nan")
+
+    def __str__(self) -> str:
+        errors = f"relative l2 error {self.relative_l2:.4g}, max error {self.max_error:.3g}"
+        return errors if np.isnan(self.lpp) else f"{errors}, coverage {self.coverage:.1%}, LPP {self.lpp:.0f}"
+
+
+def metrics(truth: Array, mean: Array, std: Array | None = None, unobserved: Array | None = None) -> Metrics:
+    error = mean - truth
+    errors = float(np.linalg.norm(error) / np.linalg.norm(truth)), float(np.abs(error).max())
+    if std is None:
+        return Metrics(*errors)
+    if unobserved is not None:
+        error, std = error[unobserved], std[unobserved]
+    std = np.maximum(std, 1e-100)
+    lpp = -np.sum(0.5 * (error / std) ** 2 + 0.5 * np.log(2 * np.pi * std**2))
+    return Metrics(*errors, float(np.mean(np.abs(error) <= 2 * std)), float(lpp))
+
+
+def paper_table_lpp(truth: Array, mean: Array, std: Array) -> float:
+    """The variant in the paper's tables: −2 log σ for the formula's −log σ, and observed cells included."""
+    return float(-np.sum(0.5 * ((mean - truth) / std) ** 2 + 0.5 * np.log(2 * np.pi) + 2 * np.log(std)))
+
+
+def running_statistics(samples: Array) -> tuple[Array, Array]:
+    """The mean and standard deviation of the first m rows, for every m. The first deviation is NaN."""
+    count = np.arange(1, len(samples) + 1).reshape(-1, *[1] * (samples.ndim - 1))
+    centre = samples.mean(axis=0)
+    mean = np.cumsum(samples - centre, axis=0) / count
+    squares = np.maximum(np.cumsum((samples - centre) ** 2, axis=0) - count * mean**2, 0.0)
+    return centre + mean, np.sqrt(squares / np.where(count > 1, count - 1, np.nan))
+
+
+@no_annotations
+def neighbour_average(field: Any, rounds: int = 1) -> fd.Function:
+    """A DG0 ``field`` with each cell replaced, ``rounds`` times, by the mean of itself and its facets' neighbours."""
+    require_count("rounds", rounds, 0)
+    if not isinstance(field, fd.Function) or field.ufl_shape or field.ufl_element().embedded_superdegree != 0:
+        raise InputError("neighbour averaging needs a scalar DG0 Function")
+    cells = Space(field.function_space())
+    neighbours, values = cell_neighbours(cells), cells.gather(field)
+    for _ in range(rounds):
+        values = neighbours @ values / np.diff(neighbours.indptr)
+    return cells.function(values, field.name())

@@ -1,0 +1,75 @@
+"""A sweep over σ_r² that reuses the priors."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, require_choice
+from ..model.observations import Data, locate
+from ..problem.problem import Problem
+from ..samplers.methods import checked_options
+from ..solver.map import find_map
+from .metrics import Metrics, metrics
+from .posterior import Posterior, sample
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The ``scores`` of each σ_r², the ``best`` one, and its ``posterior``."""
+
+    scores: dict[float, Metrics]
+    best: float
+    posterior: Posterior
+
+    def __str__(self) -> str:
+        return "\n".join(f"σ_r² = {s:<8g} {score}{'  ← best' * (s == self.best)}" for s, score in self.scores.items())
+
+
+def sweep(
+    problem: Problem,
+    residual_variances: Iterable[float],
+    *,
+    reference: Any = None,
+    observed: Data = None,
+    parameter_validation: Data = None,
+    state_validation: Data = None,
+    criterion: str = "lpp",
+    samples: int = 200,
+    **options: Any,
+) -> Sweep:
+    """Sample ``problem`` at each σ_r², and pick the one with the best ``criterion``, ``"lpp"`` or ``"error"``.
+
+    Score against a ``reference`` parameter field, leaving out what was ``observed``; or against validation data,
+    which must not have been used to pose the problem. Other ``options`` are those of :func:`sample`.
+    """
+    require_choice("criterion", criterion, ("lpp", "error"))
+    checked_options(options.get("method", "rpickle"), samples, options.get("seed", 0), options.get("method_options"))
+    model = problem.model
+    validation = locate(model.parameter_space, parameter_validation), locate(model.state_space, state_validation)
+    if (reference is None) == (not any(len(data) for data in validation)):
+        raise InputError("give either a reference field or validation data")
+    truth = None if reference is None else model.parameter_space.values_of(reference, "the reference")
+    problems = [problem.with_variance(variance) for variance in residual_variances]
+    if not problems:
+        raise InputError("residual_variances is empty")
+
+    def score(posterior: Posterior) -> Metrics:
+        if truth is not None:
+            return posterior.parameter.score(truth, observed)
+        parts = []
+        for field, data in zip((posterior.parameter, posterior.state), validation, strict=True):
+            predicted = field.through(data.operator)
+            parts.append([data.values, predicted.mean, np.hypot(predicted.std, data.noise)])
+        return metrics(*np.hstack(parts))
+
+    solver = {name: options[name] for name in ("ensemble", "solver_parameters", "options_prefix") if name in options}
+    scores: dict[float, Metrics] = {}
+    for each in problems:
+        posterior = sample(each, find_map(each, **solver), samples, **options)
+        scores[each.residual_variance] = score(posterior)
+        best = max(scores, key=lambda s: scores[s].lpp if criterion == "lpp" else -scores[s].relative_l2)
+        if best == each.residual_variance:
+            kept = posterior
+    return Sweep(scores, best, kept)

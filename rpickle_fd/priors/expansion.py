@@ -1,0 +1,140 @@
+"""Karhunen-Loève expansions: field = mean + Ψ·coefficients, with standard normal coefficients."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from firedrake import Ensemble
+
+from ..arrays import Array, stream
+from ..errors import InputError, require_choice
+from ..parallel.memory import shared
+from ..parallel.team import Team
+from .eigen import DENSE_LIMIT, field_eigenpairs, symmetric_eigenpairs
+from .fields import GaussianField
+
+#: How many modes stand for "all" where the covariance is too large to decompose whole.
+MANY_MODES = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """A truncated expansion, as arrays in the order of its space.
+
+    Attributes:
+        mean: the mean of the field.
+        modes: Ψ, the eigenvectors times √λ, as columns.
+        weights: those of the inner product in which the modes are orthogonal.
+        tail_variance: the pointwise variance of the modes that were left out.
+    """
+
+    mean: Array
+    modes: Array
+    weights: Array
+    tail_variance: Array
+
+    def __len__(self) -> int:
+        return self.modes.shape[1]
+
+    @property
+    def eigenvalues(self) -> Array:
+        return np.einsum("nk,nk,n->k", self.modes, self.modes, self.weights)
+
+    @property
+    def variance(self) -> Array:
+        """The pointwise variance of the whole field, the tail included."""
+        return np.einsum("nk,nk->n", self.modes, self.modes) + self.tail_variance
+
+    @property
+    def share(self) -> float:
+        """The share of the variance that the modes hold."""
+        return float(1 - self.weights @ self.tail_variance / (self.weights @ self.variance))
+
+    def field(self, coefficients: Array) -> Array:
+        """The field for one vector of coefficients, or a row for each row of them."""
+        return self.mean + coefficients @ self.modes.T
+
+    def truncated(self, modes: int | float) -> "Expansion":
+        """The first ``modes`` modes, or for a number between 0 and 1 enough to hold that share of the variance."""
+        require_modes("modes", modes, None)
+        if not isinstance(modes, numbers.Integral):
+            modes = int(np.searchsorted(np.cumsum(self.eigenvalues), modes * (self.weights @ self.variance))) + 1
+        dropped = self.modes[:, int(modes) :]
+        tail = self.tail_variance + np.einsum("nk,nk->n", dropped, dropped)
+        return Expansion(self.mean, np.ascontiguousarray(self.modes[:, : int(modes)]), self.weights, tail)
+
+    def shared(self, comm: Any) -> "Expansion":
+        """This expansion with one copy of large modes for each node."""
+        return Expansion(self.mean, shared(self.modes, comm), self.weights, self.tail_variance)
+
+
+class WhiteNoise:
+    """Turns white noise on the degrees of freedom into standard normal coefficients of an expansion.
+
+    Drawing the coefficients directly would tie each draw to the eigensolver's arbitrary choice of signs, and of
+    bases where eigenvalues repeat. This way the field that is drawn depends on the covariance alone.
+    """
+
+    def __init__(self, expansion: Expansion) -> None:
+        self._modes = expansion.modes
+        self._root_weights, self._root_eigenvalues = np.sqrt(expansion.weights), np.sqrt(expansion.eigenvalues)
+
+    def coefficients(self, noise: Array) -> Array:
+        return (noise * self._root_weights) @ self._modes / self._root_eigenvalues
+
+
+def expand(
+    field: GaussianField,
+    modes: int | float | None = None,
+    *,
+    weighting: str = "mass",
+    ensemble: Ensemble | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> Expansion:
+    """The Karhunen-Loève expansion of ``field``.
+
+    Args:
+        modes: a count; or a share of the variance between 0 and 1; or None for all, which is at most 1500 in
+            a space of over 4000 degrees of freedom. Modes whose variance is at rounding level are left out.
+        weighting: ``"mass"`` for the integral eigenproblem, which does not depend on the mesh, or ``"plain"``
+            for the paper's, that of the covariance matrix itself.
+    """
+    require_choice("weighting", weighting, ("mass", "plain"))
+    require_modes("modes", modes, field.rank)
+    space, team = field.space, Team(field.space.comm, ensemble)
+    weights = np.ones(space.size) if weighting == "plain" else space.weights.copy()
+    if weighting == "mass" and len(space.blocks) > 1:
+        for block in space.blocks:  # The parts of a mixed field count equally, whatever their units.
+            weights[block] /= weights[block] @ field.variance[block] or 1.0
+
+    def leading(count: int) -> Expansion:
+        def solve(matrix: Array, pairs: int) -> tuple[Array, Array]:
+            return symmetric_eigenpairs(matrix, pairs, solver_parameters, options_prefix)
+
+        psi = np.ascontiguousarray(field_eigenpairs(field, np.sqrt(weights), count, team, solve)[1])
+        psi /= np.sqrt(weights)[:, None]
+        psi[field.variance == 0] = 0.0
+        psi *= np.where(stream(0, "signs").standard_normal(space.size) @ psi < 0, -1.0, 1.0)
+        return Expansion(field.mean, psi, weights, np.maximum(field.variance - np.einsum("nk,nk->n", psi, psi), 0.0))
+
+    if isinstance(modes, numbers.Integral):
+        return leading(int(modes))
+    count = field.rank if space.size <= DENSE_LIMIT else min(field.rank, MANY_MODES)
+    expansion = leading(count)
+    while modes is not None and len(expansion) == count < field.rank and expansion.share < modes:
+        count = min(2 * count, field.rank)
+        expansion = leading(count)
+    return expansion if modes is None else expansion.truncated(modes)
+
+
+def require_modes(name: str, modes: Any, available: int | None, reason: str = "") -> None:
+    if modes is None:
+        return
+    count = isinstance(modes, numbers.Integral) and not isinstance(modes, bool) and int(modes) >= 1
+    if not count and not (isinstance(modes, float) and 0 < modes < 1):
+        raise InputError(f"{name} must be a count or a share of the variance between 0 and 1, not {modes!r}")
+    if count and available is not None and modes > available:
+        raise InputError(f"{name}={modes} is more modes than exist: there are at most {available}{reason}")

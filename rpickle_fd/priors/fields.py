@@ -1,0 +1,139 @@
+"""Gaussian fields on the degrees of freedom of a space, and their conditioning on data (kriging).
+
+Neither kind holds its covariance matrix: one evaluates a kernel in blocks, the other keeps snapshots.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from ..arrays import Array, blocks
+from ..errors import InputError
+from ..model.observations import Measurements
+from ..model.space import Space
+from .kernels import Kernel
+
+#: Added to the variance of every measurement, as a share of the prior's, so that exact data stay solvable.
+JITTER = 1.5e-8
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianField(ABC):
+    """A mean and a covariance. ``mean`` and ``variance`` are arrays in the order of ``space``."""
+
+    space: Space
+    mean: Array
+
+    @property
+    @abstractmethod
+    def variance(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def rank(self) -> int:
+        """How many modes there can be at most."""
+
+    @abstractmethod
+    def covariance(self, rows: Array | slice, columns: Array | slice) -> Array: ...
+
+    @abstractmethod
+    def conditioned(self, data: Measurements) -> "GaussianField": ...
+
+
+@dataclass(frozen=True, eq=False)
+class KernelField(GaussianField):
+    """Covariance k(x, x') − E Eᵀ, where ``explained`` (E) has a column for each measurement conditioned on."""
+
+    kernel: Kernel
+    explained: Array
+
+    @cached_property
+    def variance(self) -> Array:
+        diagonals = [np.diag(self.covariance(rows, rows)) for rows in blocks(self.space.size, 128)]
+        return np.maximum(np.concatenate(diagonals), 0.0)
+
+    @property
+    def rank(self) -> int:
+        return self.space.size
+
+    def covariance(self, rows: Array | slice, columns: Array | slice) -> Array:
+        matrix = np.asarray(self.kernel(self.space.points[rows], self.space.points[columns]), dtype=float)
+        return matrix - self.explained[rows] @ self.explained[columns].T if self.explained.size else matrix
+
+    def conditioned(self, data: Measurements) -> "KernelField":
+        if not len(data):
+            return self
+        used = np.unique(data.operator.indices)
+        reading = data.operator[:, used]
+        cross = np.hstack([reading @ self.covariance(used, part) for part in blocks(self.space.size, 4096)])
+        among = data.operator @ cross.T
+        try:
+            factor = la.cholesky(among + np.diag(data.noise**2 + JITTER * np.diag(among).mean()), lower=True)
+        except la.LinAlgError:
+            raise InputError("the kernel is not positive definite at the measurements") from None
+        explained = la.solve_triangular(factor, cross, lower=True).T
+        misfit = la.solve_triangular(factor, data.values - data.operator @ self.mean, lower=True)
+        return replace(self, mean=self.mean + explained @ misfit, explained=np.hstack([self.explained, explained]))
+
+
+@dataclass(frozen=True, eq=False)
+class SnapshotField(GaussianField):
+    """Covariance AᵀA, where ``anomalies`` (A) has a row for each member of an ensemble."""
+
+    anomalies: Array
+
+    @classmethod
+    def of(cls, space: Space, snapshots: Array) -> "SnapshotField":
+        """The sample mean and covariance of ``snapshots``, whose memory is taken over."""
+        # Going through the first member keeps values that all share, such as boundary conditions, exact.
+        first = snapshots[0].copy()
+        snapshots -= first
+        offset = snapshots.mean(axis=0)
+        snapshots -= offset
+        snapshots /= np.sqrt(len(snapshots) - 1)
+        return cls(space, first + offset, snapshots)
+
+    @cached_property
+    def variance(self) -> Array:
+        return np.einsum("kn,kn->n", self.anomalies, self.anomalies)
+
+    @property
+    def rank(self) -> int:
+        return min(self.space.size, len(self.anomalies) - 1)
+
+    def covariance(self, rows: Array | slice, columns: Array | slice) -> Array:
+        return self.anomalies[:, rows].T @ self.anomalies[:, columns]
+
+    def conditioned(self, data: Measurements, in_place: bool = False) -> "SnapshotField":
+        """A square-root update, so the covariance stays positive semi-definite however exact the data are.
+
+        ``in_place`` takes over this field's anomalies, which can be a gigabyte.
+        """
+        if not len(data):
+            return self
+        left, sigma, right, error = self._seen_through(data)
+        misfit = (data.values - data.operator @ self.mean) / error
+        patterns = left.T @ self.anomalies
+        anomalies = self.anomalies if in_place else self.anomalies.copy()
+        for members in blocks(len(anomalies), 256):
+            anomalies[members] += (left[members] * (1 / np.sqrt(1 + sigma**2) - 1)) @ patterns
+        return SnapshotField(self.space, self.mean + (sigma / (1 + sigma**2) * (right @ misfit)) @ patterns, anomalies)
+
+    def gain(self, data: Measurements) -> Array:
+        """How the mean moves with each measurement: a row for each."""
+        if not len(data):
+            return np.empty((0, self.space.size))
+        left, sigma, right, error = self._seen_through(data)
+        return (right.T * (sigma / (1 + sigma**2)) / error[:, None]) @ (left.T @ self.anomalies)
+
+    def _seen_through(self, data: Measurements) -> tuple[Array, Array, Array, Array]:
+        """The SVD of the anomalies at the measurements, in units of their errors; and those errors."""
+        used = np.unique(data.operator.indices)
+        seen = (data.operator[:, used] @ self.anomalies[:, used].T).T
+        typical = np.array([self.variance[block].mean() or 1.0 for block in self.space.blocks])
+        error = np.sqrt(data.noise**2 + JITTER * typical[data.block])
+        left, sigma, right = la.svd(seen / error, full_matrices=False)
+        return left, sigma, right, error

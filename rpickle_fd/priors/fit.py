@@ -1,0 +1,61 @@
+"""A Matérn prior fitted to measurements of the parameter by marginal likelihood, as in the paper."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+from scipy.optimize import minimize
+
+from ..arrays import Array
+from ..errors import InputError
+from ..model.observations import Data, locate
+from ..model.space import Space
+from .fields import JITTER
+from .kernels import Matern
+from .prior import GaussianPrior
+
+
+def fit_prior(
+    space: Space,
+    data: Data,
+    *,
+    smoothness: float = 2.5,
+    mean: Any = None,
+    variance: float | None = None,
+    length: Any = None,
+) -> GaussianPrior:
+    """The Matérn prior on ``space`` under which ``data`` are most likely.
+
+    The ``variance`` and the ``length`` are fitted unless given. The ``mean`` is that of the data unless given.
+    """
+    measured = locate(space, data).merged()
+    if len(measured) < (3 if variance is None or length is None else 1 if mean is None else 0):
+        raise InputError(
+            f"{len(measured)} distinct measurement(s) of the parameter cannot fix a prior by marginal likelihood: "
+            "give mean, variance and length, or use the automatic settings"
+        )
+    mean = float(measured.values.mean()) if mean is None else mean
+    if variance is not None and length is not None:
+        return GaussianPrior(Matern(smoothness, variance, length), mean)
+    anomaly = measured.values - measured.operator @ space.values_of(mean, "the prior mean")
+    spread = float(np.mean(anomaly**2))
+    if variance is None and np.ptp(anomaly) <= 1e-12 * np.abs(measured.values).max():
+        raise InputError("the measurements of the parameter are all the same: give variance and length")
+    used = np.unique(measured.operator.indices)
+    reading, points = measured.operator[:, used], space.points[used]
+    extent = float(np.linalg.norm(np.ptp(space.points, axis=0))) or 1.0
+
+    def kernel(logs: Array) -> Matern:
+        fitted_length = extent * float(np.exp(logs[1])) if length is None else length
+        return Matern(smoothness, variance or spread * float(np.exp(logs[0])), fitted_length)
+
+    def surprise(logs: Array) -> float:
+        matern = kernel(logs)
+        covariance = reading @ (reading @ matern(points, points)).T
+        factor = la.cholesky(covariance + np.diag(measured.noise**2 + JITTER * matern.variance), lower=True)
+        return 0.5 * np.sum(la.solve_triangular(factor, anomaly, lower=True) ** 2) + np.log(np.diag(factor)).sum()
+
+    start = min((np.array([0.0, log]) for log in np.linspace(-6.0, 1.0, 15)), key=surprise)
+    options = {"ftol": 1e-13, "gtol": 1e-7}
+    best = minimize(surprise, start, method="L-BFGS-B", jac="3-point", bounds=[(-9, 9), (-8, 3)], options=options)
+    return GaussianPrior(kernel(best.x), mean)

@@ -1,0 +1,71 @@
+"""Covariance kernels. Any function of two arrays of points that returns their covariance matrix will also do."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ..arrays import Array
+from ..errors import InputError, require_positive
+
+Kernel = Callable[[Array, Array], Array]
+
+SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
+
+
+@dataclass(frozen=True)
+class Matern:
+    """The Matérn kernel.
+
+    Args:
+        smoothness: ν, one of 0.5, 1.5, 2.5 and ``math.inf``, which is the squared exponential.
+        variance: σ².
+        length: the correlation length l, or one for each coordinate axis.
+    """
+
+    smoothness: float
+    variance: float
+    length: float | Sequence[float]
+
+    def __post_init__(self) -> None:
+        require_smoothness(self.smoothness)
+        require_positive("variance", self.variance)
+        for length in np.atleast_1d(self.length).tolist():
+            require_positive("length", length)
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        length = np.asarray(self.length, dtype=float)
+        if length.shape not in ((), a.shape[1:]):
+            raise InputError(f"the kernel has {length.size} lengths but the mesh has {a.shape[1]} coordinates")
+        # Map coordinates are large: subtracting before dividing keeps their digits.
+        origin = b[:1] if len(b) else 0.0
+        covariance = correlation(self.smoothness, cdist((a - origin) / length, (b - origin) / length))
+        covariance *= self.variance
+        return covariance
+
+
+class SquaredExponential(Matern):
+    """σ² exp(−r² / 2l²), the limit of the Matérn kernel for infinite smoothness."""
+
+    def __init__(self, variance: float, length: float | Sequence[float]) -> None:
+        super().__init__(math.inf, variance, length)
+
+
+def correlation(smoothness: float, distance: Array) -> Array:
+    """The Matérn correlation at distances given in correlation lengths."""
+    r = 0.5 * distance**2 if smoothness == math.inf else math.sqrt(2 * smoothness) * distance
+    # The cut-off is at a correlation of 1e-26. Far beyond it lie subnormal numbers, which slow BLAS down.
+    np.minimum(r, 60.0, out=r)
+    decay = np.exp(-r)
+    if smoothness == 1.5:
+        decay *= 1 + r
+    elif smoothness == 2.5:
+        decay *= 1 + r * (1 + r / 3)
+    return decay
+
+
+def require_smoothness(smoothness: float) -> None:
+    if smoothness not in SMOOTHNESSES:
+        raise InputError(f"smoothness must be 0.5, 1.5, 2.5 or inf, not {smoothness!r}")

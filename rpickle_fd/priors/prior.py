@@ -1,0 +1,80 @@
+"""Priors as users give them, and their conditioning on data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from ..errors import InputError
+from ..model.observations import Data, locate
+from ..model.space import Space
+from .fields import GaussianField, KernelField, SnapshotField
+from .kernels import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianPrior:
+    """A Gaussian process.
+
+    Args:
+        kernel: a :class:`Matern`, or a function ``kernel(a, b)`` of points with shapes (m, d) and (n, d)
+            that returns their (m, n) covariance matrix.
+        mean: a number, a Function or a UFL expression.
+    """
+
+    kernel: Kernel
+    mean: Any = 0.0
+
+    def on(self, space: Space) -> GaussianField:
+        if not space.nodal or space.V.value_shape:
+            raise InputError("a kernel describes a scalar Lagrange field: use an EnsemblePrior for this space")
+        _require_kernel(self.kernel, space)
+        return KernelField(space, space.values_of(self.mean, "the prior mean"), self.kernel, np.empty((space.size, 0)))
+
+
+class EnsemblePrior:
+    """The Gaussian with the sample mean and covariance of ``fields``, a sequence of Functions."""
+
+    def __init__(self, fields: Iterable[Any]) -> None:
+        self.fields = list(fields)
+        if len(self.fields) < 2:
+            raise InputError(f"an ensemble needs at least 2 fields, not {len(self.fields)}")
+
+    def on(self, space: Space) -> GaussianField:
+        snapshots = [space.values_of(field, f"field {k} of the ensemble") for k, field in enumerate(self.fields)]
+        field = SnapshotField.of(space, np.array(snapshots))
+        if not field.variance.any():
+            raise InputError("the fields of the ensemble are all the same: did a loop append one Function each time?")
+        return field
+
+
+Prior = GaussianPrior | EnsemblePrior | GaussianField
+
+
+def condition(space: Space, prior: Prior, data: Data = None) -> GaussianField:
+    """The ``prior`` on ``space`` (``model.parameter_space`` or ``model.state_space``) given ``data``: kriging."""
+    if not isinstance(prior, Prior):
+        hint = ": wrap a kernel as GaussianPrior(kernel, mean)" if callable(prior) else ""
+        raise InputError(f"a prior must be a GaussianPrior or an EnsemblePrior, not {type(prior).__name__}{hint}")
+    field = prior if isinstance(prior, GaussianField) else prior.on(space)
+    if field.space.V != space.V:
+        raise InputError("the prior is on another function space")
+    return field.conditioned(locate(space, data).merged())
+
+
+def _require_kernel(kernel: Kernel, space: Space) -> None:
+    if not callable(kernel):
+        raise InputError(f"the kernel must be a function of two arrays of points, not {type(kernel).__name__}")
+    points = space.points[:: max(space.size // 200, 1)]
+    if (shape := np.shape(kernel(points, points[:1]))) != (len(points), 1):
+        raise InputError(
+            f"for {len(points)} points and 1 point the kernel must give a ({len(points)}, 1) matrix, not {shape}"
+        )
+    matrix = np.asarray(kernel(points, points), dtype=float)
+    if not np.isfinite(matrix).all():
+        raise InputError("the kernel gives NaN or infinity")
+    size = np.abs(matrix).max()
+    if size == 0 or np.abs(matrix - matrix.T).max() > 1e-8 * size or la.eigvalsh(matrix)[0] < -1e-6 * size:
+        raise InputError("the kernel is not a covariance: it must be symmetric and positive semi-definite")

@@ -1,0 +1,98 @@
+"""The state's prior, from forward solves for draws of the parameter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake import Ensemble
+
+from ..arrays import Array, blocks, stream
+from ..errors import SolveError, require_count, warn
+from ..model.model import Model
+from ..parallel.team import Team
+from .expansion import Expansion, WhiteNoise
+from .fields import SnapshotField
+
+#: The largest share of the forward solves that may fail. Leaving more out would distort the prior.
+TOLERATED_FAILURES = 0.1
+
+ADVICE = (
+    "Check that solve(F == 0, u, bcs) converges for the prior's mean and that the boundary conditions make the "
+    "solution unique. Then pass more robust solver_parameters, start the state at a better initial guess, "
+    "or give a prior with a smaller variance."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class StatePrior(SnapshotField):
+    """The ensemble of states. ``failed`` counts the solves that did not converge and were left out."""
+
+    failed: int = 0
+
+
+def state_prior(
+    model: Model, parameter: Expansion, size: int, *, seed: int = 0, ensemble: Ensemble | None = None
+) -> StatePrior:
+    """The mean and covariance of the state over ``size`` draws from ``parameter``, an untruncated expansion."""
+    require_count("ensemble_size", size, 2)
+    team = model.team(ensemble)
+    states, failed = solve_draws(model, parameter, range(size), seed, team)
+    return prior_of_states(model, states, len(failed), team)
+
+
+def prior_of_states(model: Model, states: Array, failed: int, team: Team) -> StatePrior:
+    if failed:
+        warn(f"{failed} of {len(states) + failed} forward solves of the prior failed and were left out", team.comm)
+    field = SnapshotField.of(model.state_space, states)
+    if not field.variance.any():
+        raise SolveError("the state is the same for every parameter: the PDE needs a source or a boundary value")
+    return StatePrior(field.space, field.mean, field.anomalies, failed)
+
+
+class ParameterDraws:
+    """Draws of the parameter. The variance that the expansion left out is added as independent noise."""
+
+    def __init__(self, parameter: Expansion, seed: int) -> None:
+        self._parameter, self._seed, self._white = parameter, seed, WhiteNoise(parameter)
+
+    def __call__(self, members: range | Array) -> Array:
+        parameter = self._parameter
+        shape = (2, len(parameter.mean))
+        noise = np.array([stream(self._seed, "prior", int(member)).standard_normal(shape) for member in members])
+        return parameter.field(self._white.coefficients(noise[:, 0])) + np.sqrt(parameter.tail_variance) * noise[:, 1]
+
+
+def solve_draws(model: Model, parameter: Expansion, members: range, seed: int, team: Team) -> tuple[Array, Array]:
+    """The states of the ``members`` whose solves converged, and the numbers of the others."""
+    guess = team.once(lambda: solve_at_mean(model, parameter.mean))
+    draws = ParameterDraws(parameter, seed)
+    states, failed = np.zeros((len(members), model.state_space.size)), np.zeros(len(members))
+    allowed = TOLERATED_FAILURES * len(members)
+
+    def too_many(cause: str) -> SolveError:
+        return SolveError(
+            f"at least {int(failed.sum())} of the prior's {len(members)} forward solves failed, and over "
+            f"{TOLERATED_FAILURES:.0%} would distort the state's prior{cause}. {ADVICE}"
+        )
+
+    def solve_batch(batch: slice) -> None:
+        for row, y in enumerate(draws(members[batch]), start=batch.start):
+            try:
+                states[row] = model.solve(y, guess)
+            except SolveError as error:
+                failed[row] = 1
+                if failed.sum() > allowed:
+                    raise too_many(f" (last: {error})") from None
+
+    team.each(solve_batch, list(blocks(len(members), 25)), "forward solves (25 each)")
+    if team.add_up(failed).sum() > allowed:
+        raise too_many("")
+    team.add_up(states)
+    states[:, model.fixed] = model.initial_state[model.fixed]
+    return states[failed == 0] if failed.any() else states, np.asarray(members)[failed > 0]
+
+
+def solve_at_mean(model: Model, mean: Array) -> Array:
+    try:
+        return model.solve(mean)
+    except SolveError as error:
+        raise SolveError(f"for the prior's mean, {error}. {ADVICE}") from None

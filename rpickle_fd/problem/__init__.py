@@ -1,0 +1,1 @@
+"""The PICKLE least-squares problem in the coefficients of the two expansions."""

@@ -1,0 +1,62 @@
+"""A scale for each row of the residual that takes away its units and its dependence on the parameter's level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array
+from ..errors import InputError
+from ..model.colouring import Colouring
+from ..model.model import Model, sparse_part
+from ..priors.expansion import Expansion
+from ..priors.fields import GaussianField
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Row i is divided by d_i(y) = exp(offset_i + (slope · y)_i).
+
+    d_i is the norm of row i of J_u, with the state counted in its prior standard deviations, and log d_i is
+    linearized in y. An unscaled flux grows with exp(y), so its likelihood rewards a low y; this removes that
+    for any form. The linearized scale is differentiated exactly and costs no assembly.
+    """
+
+    offset: Array
+    slope: sp.csr_matrix
+
+    def factors(self, y: Array) -> Array:
+        """1 / d(y)."""
+        return np.exp(-(self.offset + self.slope @ y))
+
+
+def state_units(model: Model, u: Array, variance: Array) -> Array:
+    """For each degree of freedom, the root mean square of the standard deviation over its sub-space."""
+    units = np.empty(len(u))
+    for block in model.state_space.blocks:
+        size = np.abs(u[block]).max()
+        spread = np.sqrt(variance[block].mean())
+        units[block] = spread if spread > 1e-12 * size else size or 1.0
+    return units
+
+
+def row_norms(J_u: sp.csr_matrix, units: Array) -> Array:
+    norms = np.sqrt(J_u.power(2) @ units**2)
+    if not (norms > 0).all():
+        raise InputError(f"{np.sum(~(norms > 0))} row(s) of the residual are NaN or do not depend on the state")
+    return norms
+
+
+def residual_scaling(model: Model, parameter: Expansion, state: GaussianField) -> Scaling:
+    """The scaling that is exact at the means of the parameter's expansion and of the state's unconditioned prior."""
+    y, u = parameter.mean, state.mean
+    units, step = state_units(model, u, state.variance), 1e-3 * float(np.sqrt(parameter.variance.mean()))
+    J_y, J_u = model.jacobian(y, u)
+    logs = np.log(row_norms(sparse_part(J_u), units))
+
+    def change(direction: Array) -> Array:
+        moved = sparse_part(model.jacobian(y + step * direction, u)[1])
+        return (np.log(row_norms(moved, units)) - logs) / step
+
+    slope = Colouring(sparse_part(J_y)).recover(change)
+    return Scaling(logs - slope @ y, slope)

@@ -1,0 +1,176 @@
+"""The No-U-Turn sampler of mici, with dual averaging and dispersed chains shared among the ranks."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from ..arrays import Array, stream
+from ..errors import InputError, require_choice, require_count, warn
+from ..extras import extra
+from ..problem.problem import Problem
+from ..solver.factors import gauss_newton_hessian
+from .draws import Draws, Job
+from .rpickle import solve_samples
+
+METRICS = ("hessian", "identity")
+#: The dense metric is the Gauss-Newton Hessian averaged over this many rPICKLE samples.
+METRIC_SAMPLES = 32
+STATS = ("loss", "diverging", "n_steps", "acceptance_rate")
+#: Dual averaging's state, which is stored with each draw so that a chain can resume anywhere.
+ADAPTATION = ("iter", "smoothed_log_step_size", "adapt_stat_error", "log_step_size_reg_target")
+
+
+def nuts(
+    job: Job, chains: int = 4, warmup: int = 300, metric: str = "hessian", target_acceptance: float = 0.8
+) -> Draws:
+    """``job.samples`` draws over all chains together.
+
+    ``metric="identity"`` is the paper's plain set-up, whose chains start from draws of the prior.
+    With ``"hessian"`` they start from rPICKLE samples.
+    """
+    size = job.problem.size
+    if metric == "hessian":
+        stage = job.journal.stage("nuts-metric", lambda: _hessian_metric(job, chains))
+        lower, starts = np.asfortranarray(stage["lower"]), stage["starts"]
+    else:
+        lower, starts = None, stream(job.seed, "starts").standard_normal((chains, size))
+    target = _Target(job.problem, job.start, lower)
+    length = warmup + -(-job.samples // chains)
+    rows, known = job.restore("nuts", length * chains, size + len(STATS) + 1 + len(ADAPTATION))
+
+    def run(chain: int) -> None:
+        sampler = _Chain(target, warmup, target_acceptance)
+        done = int(np.argmin(np.r_[known[chain::chains], False]))
+        if done:
+            sampler.resume(rows[(done - 1) * chains + chain], done)
+        else:
+            sampler.begin(target.whitened(starts[chain]), stream(job.seed, "chain", chain))
+        with job.team.progress(length - done, f"NUTS chain {chain + 1} of {chains}") as bar:
+            for number in range(done * chains + chain, length * chains, chains):
+                row = sampler.draw(stream(job.seed, "nuts", number))
+                if not known[number]:
+                    rows[number] = row
+                    job.journal.add("nuts", number, row)
+                bar.update()
+
+    job.run(run, range(chains), None)
+    rows = job.combine(rows, known)[warmup * chains :][: job.samples]
+    for row in rows:
+        row[:size] = target.coefficients(row[:size])
+    stats = {name: rows[:, size + column].copy() for column, name in enumerate((*STATS, "step_size"))}
+    stats["diverging"] = stats["diverging"] > 0
+    info = {"metric": metric, "warmup": warmup, "divergences": int(stats["diverging"].sum())}
+    info.update(job.team.once(lambda: mixing(rows[:, :size], chains)))
+    if info["divergences"] or info["r_hat"] > 1.05:
+        warn(
+            f"NUTS had {info['divergences']} divergences and a largest R-hat of {info['r_hat']:.3f}: take more "
+            "draws, or raise target_acceptance or residual_variance",
+            job.team.comm,
+        )
+    return Draws("nuts", rows[:, :size], stats, info, chains=chains)
+
+
+def check_options(samples: int, chains: int, warmup: int, metric: str, target_acceptance: float) -> None:
+    extra("mici", "mcmc")
+    require_count("chains", chains, 2)
+    require_count("warmup", warmup, 10)
+    require_count(f"samples, for {chains} chains,", samples, 4 * chains)
+    require_choice("metric", metric, METRICS)
+    if not 0 < target_acceptance < 1:
+        raise InputError(f"target_acceptance must be between 0 and 1, not {target_acceptance!r}")
+
+
+def by_chain(values: Array, chains: int) -> Array:
+    """Interleaved rows as (chain, draw, ...), without the last draws if the chains differ in length."""
+    return values[: len(values) // chains * chains].reshape(-1, chains, *values.shape[1:]).swapaxes(0, 1)
+
+
+def mixing(values: Array, chains: int) -> dict[str, float]:
+    """ArviZ's R-hat and bulk effective sample size over the columns of ``values``."""
+    arviz = extra("arviz", "mcmc")
+    columns = np.moveaxis(by_chain(values, chains), 2, 0)
+    ess = [float(arviz.ess(column)) for column in columns]
+    return {
+        "r_hat": max(float(arviz.rhat(column)) for column in columns) if chains > 1 else 1.0,
+        "effective_size_median": float(np.median(ess)),
+        "effective_size_least": min(ess),
+    }
+
+
+def _hessian_metric(job: Job, chains: int) -> dict[str, Any]:
+    problem = job.problem
+    samples = solve_samples(replace(job, samples=max(METRIC_SAMPLES, chains)), "nuts-starts", None)[0]
+    total = np.zeros((problem.size, problem.size))
+    hessians = np.array_split(samples, 4)
+
+    def add(group: Array) -> Array:
+        return sum((np.tril(gauss_newton_hessian(problem.at(sample))) for sample in group), total)
+
+    # Fixed groups, summed in order, give the same digits on any number of ranks; chains amplify any difference.
+    mean = sum(job.team.map(add, hessians, "metric"), total) / len(samples)
+    lower = job.team.once(lambda: la.cholesky(mean, lower=True))
+    return {"lower": lower, "starts": samples[np.arange(chains) % len(samples)]}
+
+
+class _Target:
+    """The loss in coordinates w where the metric L Lᵀ is the identity: ζ = origin + L⁻ᵀw."""
+
+    def __init__(self, problem: Problem, origin: Array, lower: Array | None) -> None:
+        self.problem, self._origin, self._lower = problem, origin, lower
+
+    def coefficients(self, w: Array) -> Array:
+        return self._origin + self._substitute(w, transposed=True)
+
+    def whitened(self, coefficients: Array) -> Array:
+        offset = coefficients - self._origin
+        return offset if self._lower is None else offset @ self._lower
+
+    def loss(self, w: Array) -> float:
+        return self.problem.loss(self.coefficients(w))
+
+    def gradient_and_loss(self, w: Array) -> tuple[Array, float]:
+        point = self.problem.at(self.coefficients(w))
+        if (loss := point.loss()) > 1e100:
+            return np.zeros_like(w), loss
+        return self._substitute(point.gradient(), transposed=False), loss
+
+    def _substitute(self, vector: Array, transposed: bool) -> Array:
+        return vector if self._lower is None else la.blas.dtrsv(self._lower, vector, lower=1, trans=int(transposed))
+
+
+class _Chain:
+    """One of mici's chains, advanced a draw at a time."""
+
+    def __init__(self, target: _Target, warmup: int, target_acceptance: float) -> None:
+        self._mici = mici = extra("mici", "mcmc")
+        self._size, self._warmup, self._done = target.problem.size, warmup, 0
+        self._system = mici.systems.EuclideanMetricSystem(target.loss, grad_neg_log_dens=target.gradient_and_loss)
+        self._integrator = mici.integrators.LeapfrogIntegrator(self._system)
+        self._transition = mici.transitions.MultinomialDynamicIntegrationTransition(self._system, self._integrator)
+        self._adapter = mici.adapters.DualAveragingStepSizeAdapter(target_acceptance)
+
+    def begin(self, position: Array, rng: np.random.Generator) -> None:
+        self._position = position
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._adaptation = self._adapter.initialize(self._state(rng), self._transition)
+
+    def resume(self, row: Array, done: int) -> None:
+        self._position, self._done = row[: self._size].copy(), done
+        self._integrator.step_size, *adaptation = row[self._size + len(STATS) :].tolist()
+        self._adaptation = dict(zip(ADAPTATION, adaptation, strict=True))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            state, stats = self._transition.sample(self._state(rng), rng)
+        self._position, self._done = state.pos, self._done + 1
+        if self._done <= self._warmup:
+            self._adapter.update(self._adaptation, state, stats, self._transition)
+        if self._done == self._warmup:
+            self._adapter.finalize(self._adaptation, state, self._transition, rng)
+        report = (self._system.neg_log_dens(state), stats["diverging"], stats["n_step"], stats["accept_stat"])
+        return np.r_[state.pos, report, self._integrator.step_size, [self._adaptation[key] for key in ADAPTATION]]
+
+    def _state(self, rng: np.random.Generator) -> Any:
+        return self._mici.states.ChainState(pos=self._position.copy(), mom=rng.standard_normal(self._size), dir=1)

@@ -1,0 +1,1 @@
+"""Minimization of the PICKLE loss and of its randomized versions."""

@@ -1,0 +1,52 @@
+"""Forms S = I + G Gᵀ from the sparse Jacobians and the covariances, without G.
+
+SciPy's sparse products take several times as long as the Cholesky factorization that follows, so this is a small
+C kernel. PyOP2 compiles and caches it like any of Firedrake's.
+"""
+
+import ctypes
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from pyop2.compilation import load
+
+from ..arrays import Array
+
+
+class _Term(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_void_p) for name in ("starts", "columns", "entries", "covariance", "work")),
+        ("size", ctypes.c_long),
+    ]
+
+
+@cache
+def _kernel() -> Any:
+    kernel = load(Path(__file__).with_suffix(".c").read_text(), "c", comm=MPI.COMM_SELF).gram
+    kernel.argtypes = [ctypes.POINTER(_Term), ctypes.c_int, ctypes.c_int, ctypes.c_void_p]
+    kernel.restype = None
+    return kernel
+
+
+def dual_matrix(jacobians: Sequence[sp.csr_matrix], covariances: Sequence[Array], dtype: Any) -> Array:
+    """I + Σ J C Jᵀ over the two fields, in Fortran order. Only the lower triangle is set."""
+    rows = jacobians[0].shape[0]
+    arrays = [
+        (
+            np.ascontiguousarray(J.indptr, np.int32),
+            np.ascontiguousarray(J.indices, np.int32),
+            np.ascontiguousarray(J.data, float),
+            np.ascontiguousarray(C, float),
+            np.empty((len(C) + 64) * 16),
+        )
+        for J, C in zip(jacobians, covariances, strict=True)
+    ]
+    terms = (_Term * 2)(*(_Term(*(array.ctypes.data for array in term), len(term[3])) for term in arrays))
+    result = np.empty((rows, rows), dtype, order="F")
+    _kernel()(terms, rows, result.dtype == np.float32, result.ctypes.data)
+    return result

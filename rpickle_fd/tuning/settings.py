@@ -1,0 +1,89 @@
+"""The choices that an inversion makes, each of which the user may fix."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import InputError, require_choice, require_count, require_positive, suggestion
+from ..priors.expansion import require_modes
+from ..priors.kernels import Matern
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What is None is chosen from the data.
+
+    Attributes:
+        mean, smoothness, variance, length: the parameter's Matérn prior; see :class:`Matern`. The mean may be a
+            number, a Function or a UFL expression.
+        parameter_modes, state_modes: a count, or a share of the variance between 0 and 1.
+        ensemble_size: the number of forward solves for the state's prior.
+        residual_variance: σ_r². It has no units if the residual is scaled.
+        state_inflation: the factor on the state's prior covariance. The state's prior comes from the parameter's,
+            so with a factor of 1 the same information counts twice and the posterior variance is up to halved.
+        scale_residual: whether each row of the residual is divided by its sensitivity to the state.
+        weighting: the eigenproblem, ``"mass"`` or ``"plain"``.
+        truncation_error: whether the truncated modes count in the residual's error and the reported variance.
+        cross_validate: whether open choices are made by held-out prediction. Otherwise the prior is fitted to the
+            parameter's data by marginal likelihood, and the other settings must be given.
+    """
+
+    mean: Any = None
+    smoothness: float | None = None
+    variance: float | None = None
+    length: float | Sequence[float] | None = None
+    parameter_modes: int | float | None = None
+    state_modes: int | float | None = None
+    ensemble_size: int | None = None
+    residual_variance: float | None = None
+    state_inflation: float = 10.0
+    scale_residual: bool = True
+    weighting: str = "mass"
+    truncation_error: bool = True
+    cross_validate: bool = True
+
+    def __post_init__(self) -> None:
+        defaults = {"smoothness": 0.5, "variance": 1.0, "length": 1.0}
+        Matern(*(default if getattr(self, name) is None else getattr(self, name) for name, default in defaults.items()))
+        require_modes("parameter_modes", self.parameter_modes, None)
+        require_modes("state_modes", self.state_modes, None)
+        require_positive("state_inflation", self.state_inflation)
+        require_choice("weighting", self.weighting, ("mass", "plain"))
+        if self.ensemble_size is not None:
+            require_count("ensemble_size", self.ensemble_size, 2)
+        if self.residual_variance is not None:
+            require_positive("residual_variance", self.residual_variance)
+        for name in ("scale_residual", "truncation_error", "cross_validate"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
+        if not self.cross_validate and None in (self.residual_variance, self.ensemble_size):
+            raise InputError("without cross_validate, give residual_variance and ensemble_size")
+
+    @classmethod
+    def paper(cls, **overrides: Any) -> "Settings":
+        """The method as published. All modes are kept unless their numbers are given."""
+        return cls(
+            smoothness=2.5,
+            ensemble_size=5000,
+            residual_variance=1e-2,
+            state_inflation=1.0,
+            scale_residual=False,
+            weighting="plain",
+            truncation_error=False,
+            cross_validate=False,
+        ).replace(**overrides)
+
+    def replace(self, **overrides: Any) -> "Settings":
+        known = [field.name for field in dataclasses.fields(self)]
+        for name in overrides:
+            if name not in known:
+                raise InputError(f"unknown setting '{name}': {suggestion(name, known)}")
+        return dataclasses.replace(self, **overrides)
+
+
+def resolved(settings: "Settings | str", overrides: Mapping[str, Any]) -> Settings:
+    if not isinstance(settings, Settings):
+        require_choice("settings", settings, ("auto", "paper"))
+        settings = Settings() if settings == "auto" else Settings.paper()
+    return settings.replace(**overrides)
