@@ -42,7 +42,7 @@ class Experiment:
         heads = cell_operator(model.state_space) @ model.solve(truth[cells])
         rng = stream(seed, "measurement errors")
         y_data, u_data = (
-            Observations(grid.middles[where], field[where] + error * rng.standard_normal(len(where)), error)
+            Observations(grid.centroids[where], field[where] + error * rng.standard_normal(len(where)), error)
             for field, where, error in zip((truth, heads), (parameter_cells, head_cells), noise, strict=True)
         )
         return cls(grid, model, truth, heads, np.argsort(cells), parameter_cells, y_data, u_data)

@@ -10,6 +10,7 @@ from firedrake.mesh import plex_from_cell_list
 from scipy.spatial import cKDTree
 
 from ..arrays import Array
+from ..model.space import centroids
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +62,8 @@ class Grid:
     def cell_function(self, mesh: Any, values: Array) -> fd.Function:
         """The DG0 function with a value, or a vector, for each cell in this grid's order."""
         V = fd.FunctionSpace(mesh, "DG", 0) if values.ndim == 1 else fd.VectorFunctionSpace(mesh, "DG", 0)
-        middles = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(mesh.coordinates)
         function = fd.Function(V)
-        function.dat.data_wo[:] = values[self.nearest_cells(middles.dat.data_ro)]
+        function.dat.data_wo[:] = values[self.nearest_cells(centroids(mesh))]
         return function
 
     def edge_function(self, mesh: Any, edges: Array, values: Array) -> fd.Function:
@@ -80,9 +80,9 @@ class Grid:
         function.dat.data[outer] = everywhere[tree.query(np.column_stack(moments)[outer] / length[outer, None])[1]]
         return function
 
-    def nearest_cells(self, middles: Array) -> Array:
-        """The cells whose corners have these means."""
-        return cKDTree(self.middles).query(middles.reshape(-1, 2))[1]
+    def nearest_cells(self, points: Array) -> Array:
+        """The cells whose centroids are nearest to ``points``."""
+        return cKDTree(self.centroids).query(points)[1]
 
     @cached_property
     def _fans(self) -> tuple[Array, Array]:

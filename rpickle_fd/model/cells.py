@@ -5,13 +5,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
-import ufl
 from pyadjoint import no_annotations
 
 from ..arrays import Array
 from .matrices import MatrixReader
 from .observations import interpolation_operator
-from .space import Space, coordinate_ranks
+from .space import Space, centroids, coordinate_ranks
 
 
 def cell_operator(space: Space) -> sp.csr_matrix:
@@ -19,17 +18,8 @@ def cell_operator(space: Space) -> sp.csr_matrix:
     return interpolation_operator(space, fd.FunctionSpace(space.mesh, "DG", 0), _input_numbers(space))
 
 
-@no_annotations
 def cell_centroids(space: Space) -> Array:
-    mesh = space.mesh
-    v, x = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)), fd.SpatialCoordinate(mesh)
-    # Integrals use |det J|, but det J changes sign within a quadrilateral that is not convex.
-    square = mesh.geometric_dimension == mesh.topological_dimension
-    weight = fd.sign(ufl.JacobianDeterminant(mesh)) if square else 1.0
-    size, *moments = (
-        space.concatenated(fd.assemble(weight * f * v * fd.dx(degree=4)).dat.data_ro.copy()) for f in (1.0, *x)
-    )
-    return (np.column_stack(moments) / size[:, None])[np.argsort(_input_numbers(space))]
+    return space.concatenated(centroids(space.mesh))[np.argsort(_input_numbers(space))]
 
 
 @no_annotations

@@ -25,7 +25,7 @@ class Space:
         blocks: the slice of each sub-space of a mixed space.
         nodal: whether every degree of freedom is a value at a point. Sub-spaces that are not, such as
             Raviart-Thomas, keep Firedrake's own order, which changes with the split of the mesh.
-        points: where each degree of freedom is; NaN where it is not nodal.
+        points: where each degree of freedom is: the cell's centroid for DG0, and NaN if it is not nodal.
     """
 
     @no_annotations
@@ -113,6 +113,9 @@ class Space:
         if not _is_nodal(element):
             count = sub.dim() // sub.block_size
             return np.full((count, dimension), np.nan), np.arange(count)
+        if element.embedded_superdegree == 0:
+            where = self.concatenated(centroids(self.mesh))
+            return where, np.lexsort(coordinate_ranks(where).T[::-1])
         vectors = fd.VectorFunctionSpace(self.mesh, element, dim=dimension)
 
         def at_nodes(expression: Any) -> Array:
@@ -125,6 +128,21 @@ class Space:
             middles = fd.Function(fd.VectorFunctionSpace(self.mesh, "DG", 0)).interpolate(self.mesh.coordinates)
             keys = np.hstack([keys, coordinate_ranks(at_nodes(middles))])
         return where, np.lexsort(keys.T[::-1])
+
+
+@no_annotations
+def centroids(mesh: Any) -> Array:
+    """The centre of mass of each cell that this rank owns, in Firedrake's order of DG0."""
+    v, x = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)), fd.SpatialCoordinate(mesh)
+    # Integrals use |det J|, but det J changes sign within a quadrilateral that is not convex.
+    square = mesh.geometric_dimension == mesh.topological_dimension
+    weight = fd.sign(ufl.JacobianDeterminant(mesh)) if square else 1.0
+    middles = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
+    size, *moments = (
+        fd.assemble(weight * f * v * fd.dx(degree=4)).dat.data_ro.copy()
+        for f in (1.0, *(x[axis] - middles[axis] for axis in range(len(x))))
+    )
+    return middles.dat.data_ro.reshape(-1, len(x)) + np.column_stack(moments) / size[:, None]
 
 
 def coordinate_ranks(points: Array) -> Array:

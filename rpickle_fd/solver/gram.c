@@ -5,40 +5,43 @@
  * Sums are in double precision, because J C J' is a high-order difference of C.
  */
 #include <stddef.h>
-#include <string.h>
 
 #define WIDTH 16
-#define CHUNK 64
-typedef double lanes __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+#define LANES 4 /* Wider vector types compile badly on processors that lack them. */
+#define PARTS (WIDTH / LANES)
+typedef double vector __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
 typedef struct {
     const int *starts, *columns;
     const double *entries, *covariance;
-    double *work; /* (size + CHUNK) * WIDTH numbers */
+    double *work; /* 2 * size * WIDTH numbers */
     long size;
 } Term;
 
-/* work[l][b] = (J C)[first + b][l], for the l that rows 0 to last - 1 of J touch. */
+/* work[l][b] = (J C)[first + b][l] for l < reach. */
 static void left_product(const Term *term, int first, int last, int reach)
 {
-    for (int start = 0; start < reach; start += CHUNK) {
-        double tile[WIDTH][CHUNK] = {{0}};
-        const int count = reach - start < CHUNK ? reach - start : CHUNK;
-        for (int i = first; i < last; i++) {
-            double *restrict sum = tile[i - first];
-            for (int k = term->starts[i]; k < term->starts[i + 1]; k++) {
-                const double entry = term->entries[k];
-                const double *restrict row = term->covariance + term->columns[k] * term->size + start;
-                if (count == CHUNK)
-                    for (int l = 0; l < CHUNK; l++) sum[l] += entry * row[l];
-                else
-                    for (int l = 0; l < count; l++) sum[l] += entry * row[l];
-            }
+    const size_t size = term->size;
+    double *restrict rows = term->work + size * WIDTH, *restrict out = term->work;
+    for (int i = first; i < first + WIDTH; i++) {
+        double *restrict sum = rows + (i - first) * size;
+        for (int l = 0; l < reach; l++) sum[l] = 0.0;
+        if (i >= last) continue;
+        int k = term->starts[i];
+        const int end = term->starts[i + 1];
+        for (; k + 1 < end; k += 2) {
+            const double e = term->entries[k], f = term->entries[k + 1];
+            const double *restrict p = term->covariance + term->columns[k] * size;
+            const double *restrict q = term->covariance + term->columns[k + 1] * size;
+            for (int l = 0; l < reach; l++) sum[l] += e * p[l] + f * q[l];
         }
-        double *restrict out = term->work + (size_t)start * WIDTH;
-        for (int l = 0; l < count; l++)
-            for (int b = 0; b < WIDTH; b++) out[l * WIDTH + b] = tile[b][l];
+        if (k < end) {
+            const double e = term->entries[k], *restrict p = term->covariance + term->columns[k] * size;
+            for (int l = 0; l < reach; l++) sum[l] += e * p[l];
+        }
     }
+    for (int l = 0; l < reach; l++)
+        for (int b = 0; b < WIDTH; b++) out[l * WIDTH + b] = rows[b * size + l];
 }
 
 void gram(const Term *terms, int rows, int single, void *result)
@@ -52,14 +55,17 @@ void gram(const Term *terms, int rows, int single, void *result)
             left_product(terms + t, first, last, reach[t]);
         }
         for (int j = 0; j < last; j++) {
-            lanes sum = {0};
+            const size_t at = (size_t)j * rows + first, ahead = (at + 12 * (size_t)rows) * (single ? 4 : 8);
+            __builtin_prefetch((char *)result + ahead, 1);
+            __builtin_prefetch((char *)result + ahead + 63, 1);
+            vector sum[PARTS] = {{0}};
             for (int t = 0; t < 2; t++)
-                for (int k = terms[t].starts[j]; k < terms[t].starts[j + 1]; k++)
-                    sum += terms[t].entries[k] * ((const lanes *)terms[t].work)[terms[t].columns[k]];
-            double values[WIDTH];
-            memcpy(values, &sum, sizeof values);
+                for (int k = terms[t].starts[j]; k < terms[t].starts[j + 1]; k++) {
+                    const vector *column = (const vector *)terms[t].work + (size_t)terms[t].columns[k] * PARTS;
+                    for (int p = 0; p < PARTS; p++) sum[p] += terms[t].entries[k] * column[p];
+                }
+            double *values = (double *)sum;
             if (j >= first) values[j - first] += 1.0;
-            const size_t at = (size_t)j * rows + first;
             if (single)
                 for (int b = 0; b < last - first; b++) ((float *)result)[at + b] = (float)values[b];
             else

@@ -42,7 +42,7 @@ def dual_matrix(jacobians: Sequence[sp.csr_matrix], covariances: Sequence[Array]
             np.ascontiguousarray(J.indices, np.int32),
             np.ascontiguousarray(J.data, float),
             np.ascontiguousarray(C, float),
-            np.empty((len(C) + 64) * 16),
+            _aligned(2 * 16 * len(C)),
         )
         for J, C in zip(jacobians, covariances, strict=True)
     ]
@@ -50,3 +50,9 @@ def dual_matrix(jacobians: Sequence[sp.csr_matrix], covariances: Sequence[Array]
     result = np.empty((rows, rows), dtype, order="F")
     _kernel()(terms, rows, result.dtype == np.float32, result.ctypes.data)
     return result
+
+
+def _aligned(count: int) -> Array:
+    """Scratch space that starts on a cache line."""
+    room = np.empty(count + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:count]

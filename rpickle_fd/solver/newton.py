@@ -169,7 +169,7 @@ class Descent:
         point, problem = self.point, self.point.problem
         trial = problem.at(point.coefficients + step)
         loss, expected = trial.loss(self._centre, self._target), point.residual + image
-        for _ in range(MAX_CORRECTIONS if np.isfinite(loss) else 0):
+        for _ in range(MAX_CORRECTIONS if loss < 1e20 else 0):
             defect = trial.residual - expected
             if 0.5 * defect @ defect < 0.05 * promised:
                 break

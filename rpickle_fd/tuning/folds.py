@@ -1,6 +1,7 @@
 """One fold of the cross-validation: everything is fitted to the training data, and the rest is predicted."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
@@ -45,14 +46,24 @@ class Candidates:
         kernel = Matern(smoothness, 1.0, length if self._free_length else self._settings.length or length)
         return kernel(self._surrogate.points, self._surrogate.points) + self.free_mean
 
+    @property
+    def fine_length(self) -> float:
+        """The correlation length of variation on the scale of the mesh: a fraction of the nodes' spacing."""
+        count, dimension = self._surrogate.points.shape
+        return 0.2 * self._diameter / count ** (1 / dimension)
+
+    @cached_property
+    def _fine(self) -> Array:
+        return Matern(0.5, 1.0, self.fine_length)(self._surrogate.points, self._surrogate.points)
+
     def first_guess(self, train: Array) -> tuple[Hyperparameters, float]:
         """Hyperparameters and a mean from the parameter's own data. Without any spread, the variance is 1."""
         values = self._surrogate.direct_anomaly[train[: len(self._surrogate.direct)]]
         level = float(values.mean()) if self.free_mean else 0.0
         spread = float(np.sum((values - level) ** 2)) / max(len(values) - self.free_mean, 1)
         variance = self._variance or (spread if spread > 1e-20 * level**2 else 1.0)
-        groups = 1 + len(self._surrogate.model.state_space.blocks)
-        return Hyperparameters(variance, TYPICAL_LENGTH * self._diameter, np.zeros(groups)), level
+        extras = 2 + len(self._surrogate.model.state_space.blocks)
+        return Hyperparameters(variance, TYPICAL_LENGTH * self._diameter, np.zeros(extras)), level
 
     def run(self, train: Array, residual_variances: Array) -> list[Outcome]:
         """Fit each candidate to ``train``, the point of linearization included, and predict the others."""
@@ -65,13 +76,13 @@ class Candidates:
             return surrogate.noise**2 + (hyper.scatter + FLOOR * scales)[surrogate.group]
 
         # The first fit must not chase data that will turn out to be noisy.
-        loose = errors(replace(hyper, scatter=1e-3 * scales))
+        loose = errors(replace(hyper, extra=np.r_[0.0, 1e-3 * scales]))
         covariance = hyper.variance * self.correlation(self.smoothnesses[0], hyper.length)
         linear = surrogate.fit(covariance, level, loose, train, None, 8)
         outcomes = []
         for smoothness in self.smoothnesses:
             hyper = self._best(linear, smoothness, level, train, scales, residual_variances[0])
-            covariance = hyper.variance * self.correlation(smoothness, hyper.length)
+            covariance = hyper.variance * self.correlation(smoothness, hyper.length) + hyper.fine_variance * self._fine
             total = errors(hyper) + residual_variances[0] * np.diag(linear.residual_effect)
             linear = surrogate.fit(covariance, level, total, train, linear, 5)
             outcomes.append(self._predict(linear, covariance, hyper, level, errors(hyper), train, residual_variances))
@@ -89,7 +100,8 @@ class Candidates:
         surrogate, rows = self._surrogate, linear.sensitivity[train]
         errors = np.diag(surrogate.noise**2) + residual_variance * linear.residual_effect
         anomaly = linear.anomaly(surrogate.values, level)[train]
-        likelihood = Likelihood(anomaly, errors[np.ix_(train, train)], surrogate.group[train], scales, self._variance)
+        fine = rows @ self._fine @ rows.T if self._variance is None else None
+        likelihood = Likelihood(anomaly, errors[np.ix_(train, train)], fine, surrogate.group[train], scales, self._variance)
         lengths = LENGTHS * self._diameter if self._free_length else None
         return likelihood.best(lambda length: rows @ self.correlation(smoothness, length) @ rows.T, lengths)
 

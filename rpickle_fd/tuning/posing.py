@@ -64,9 +64,8 @@ def pose(inputs: Inputs, choice: Choice | None) -> Posed:
     }
     chosen = [name for name, value in vars(settings).items() if value is None and record.get(name) is not None]
     record = {**described(settings), **record, "chosen_from_data": chosen}
-    # Unexplained scatter in the parameter's data may be variation on a fine scale, so it counts as unresolved.
     errors = (
-        (truncation.residual_variance, (parameter.tail_variance + scatter[0], truncation.state_variance))
+        (truncation.residual_variance, (parameter.tail_variance, truncation.state_variance))
         if truncation is not None
         else (np.zeros(len(inputs.model.free)), (np.zeros_like(parameter.mean), np.zeros_like(state.mean)))
     )
@@ -94,11 +93,13 @@ def _parameter_prior(inputs: Inputs, choice: Choice | None) -> tuple[Prior, dict
         found = {**vars(prior.kernel), "mean": prior.mean}
     else:
         found = choice.prior
-        matern = Matern(found["smoothness"], found["variance"], found["length"])
         mean = found["mean"] if settings.mean is None else settings.mean
-        prior = GaussianPrior(_plus_constant(matern, found["mean_variance"]), mean)
+        prior = GaussianPrior(_chosen_kernel(found), mean)
     return prior, {name: value for name, value in found.items() if getattr(settings, name, None) is None}
 
 
-def _plus_constant(kernel: Kernel, variance: float) -> Kernel:
-    return lambda a, b: kernel(a, b) + variance
+def _chosen_kernel(found: dict[str, Any]) -> Kernel:
+    """The Matérn kernel, plus the uncertainty of the mean, plus any variation on the scale of the mesh."""
+    matern = Matern(found["smoothness"], found["variance"], found["length"])
+    fine = Matern(0.5, found["fine_variance"], found["fine_length"]) if found["fine_variance"] else None
+    return lambda a, b: matern(a, b) + found["mean_variance"] + (fine(a, b) if fine else 0.0)

@@ -35,7 +35,7 @@ class Choice:
     """What the cross-validation chose, in plain values.
 
     Attributes:
-        prior: the Matérn prior's mean, mean_variance, smoothness, variance and length; empty for a user's prior.
+        prior: the values that describe the parameter's prior; empty for a user's own prior.
         residual_variance: σ_r² for a residual scaled by ``units``, which has one entry for each sub-space.
         scatter: the variance beyond the stated noise, for the parameter and then each sub-space of the state.
         held_out: for each field, the names, errors and errors in standard deviations of its measurements.
@@ -84,6 +84,8 @@ def choose(
             "mean_variance": widening * hyper.variance * candidates.free_mean,
             "smoothness": candidates.smoothnesses[index],
             "variance": widening * hyper.variance,
+            "fine_variance": widening * hyper.fine_variance,
+            "fine_length": candidates.fine_length,
             "length": hyper.length if settings.length is None else np.asarray(settings.length).tolist(),
         }
         notes = _notes(surrogate, settings, widening)
