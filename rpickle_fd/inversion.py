@@ -62,7 +62,7 @@ def invert(
         solver_parameters: ``tao_*`` and ``eps_*`` options, and options for the forward solves.
     """
     options = checked_options(method, samples, seed, method_options)
-    inputs = _inputs(
+    inputs = checked_inputs(
         model, parameter_data, state_data, resolved(settings, overrides), (prior, state_prior), seed,
         ensemble, solver_parameters, options_prefix,
     )  # fmt: skip
@@ -104,24 +104,25 @@ def pose(
     **overrides: Any,
 ) -> Problem:
     """The first part of :func:`invert`: the problem, ready for :func:`find_map` and :func:`sample`."""
-    inputs = _inputs(
+    inputs = checked_inputs(
         model, parameter_data, state_data, resolved(settings, overrides), (prior, state_prior), seed,
         ensemble, solver_parameters, options_prefix,
     )  # fmt: skip
     return _pose(inputs, _Stages(Journal()))[0]
 
 
-def _inputs(
+def checked_inputs(
     model: Model,
     parameter_data: Data,
     state_data: Data,
     settings: Settings,
-    priors: tuple[Prior | None, Prior | None],
-    seed: int,
-    ensemble: Ensemble | None,
-    solver_parameters: Mapping[str, Any] | None,
-    options_prefix: str | None,
+    priors: tuple[Prior | None, Prior | None] = (None, None),
+    seed: int = 0,
+    ensemble: Ensemble | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
 ) -> Inputs:
+    """Locate the data and check all the input, which takes no time to speak of."""
     if not isinstance(model, Model):
         raise InputError(f"the first argument must be a Model(F, parameter, state, bcs), not {type(model).__name__}")
     model.team(ensemble)

@@ -2,6 +2,7 @@
 
 import json
 import platform
+import resource
 from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
@@ -14,6 +15,8 @@ from ..arrays import Array
 from ..model.cells import cell_centroids, cell_operator
 from ..posterior.posterior import Posterior
 from .archive import FORMAT, plain, write_atomically
+
+_PER_MEGABYTE = 2**20 if platform.system() == "Darwin" else 2**10
 
 
 def versions() -> dict[str, str]:
@@ -39,6 +42,9 @@ def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] |
         "sampler": posterior.info,
         "diagnostics": asdict(posterior.diagnostics),
         "ranks": posterior.team.comm.size,
+        "peak_megabytes": posterior.team.comm.allgather(
+            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // _PER_MEGABYTE
+        ),
         "versions": versions(),
         **(extra or {}),
     }

@@ -11,8 +11,11 @@ import urllib.request
 from collections.abc import Mapping
 from pathlib import Path
 
+from mpi4py import MPI
+
 from ..errors import InputError
 from ..files.archive import write_atomically
+from ..parallel.team import Team
 
 SOURCE = (
     "https://raw.githubusercontent.com/geekyifei/Bayesian_PICKLE_Hanford/"
@@ -48,9 +51,17 @@ def cache_folder() -> Path:
     return Path(os.environ.get("RPICKLE_FD_CACHE") or default) / "hanford"
 
 
-def download(folder: Path | None = None, source: str = SOURCE, checksums: Mapping[str, str] = CHECKSUMS) -> Path:
+def download(
+    folder: Path | None = None,
+    source: str = SOURCE,
+    checksums: Mapping[str, str] = CHECKSUMS,
+    comm: MPI.Comm = MPI.COMM_SELF,
+) -> Path:
     """Fetch into ``folder`` each file that is missing or damaged there. A file that fails its check is not kept."""
-    folder = cache_folder() if folder is None else Path(folder)
+    return Team(comm).once(lambda: _fetch(cache_folder() if folder is None else Path(folder), source, checksums))
+
+
+def _fetch(folder: Path, source: str, checksums: Mapping[str, str]) -> Path:
     for name, expected in checksums.items():
         path = folder / name
         if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == expected:

@@ -84,6 +84,24 @@ class Grid:
         """The cells whose centroids are nearest to ``points``."""
         return cKDTree(self.centroids).query(points)[1]
 
+    def containing(self, points: Array) -> Array:
+        """The cell that holds each point, or -1. A point on the boundary is inside."""
+        corners = self.points[self.cells]
+        reach = 1e-5 * np.sqrt(self.areas)
+        low, high = corners.min(axis=1) - reach[:, None], corners.max(axis=1) + reach[:, None]
+        found = np.full(len(points), -1)
+        for index, (x, y) in enumerate(points):
+            near = np.flatnonzero((low[:, 0] <= x) & (x <= high[:, 0]))
+            for cell in near[(low[near, 1] <= y) & (y <= high[near, 1])]:
+                a = corners[cell] - (x, y)
+                b = np.roll(a, -1, axis=0)
+                turn = np.arctan2(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0], np.sum(a * b, axis=1)).sum()
+                share = np.clip(np.sum(a * (a - b), axis=1) / np.maximum(np.sum((a - b) ** 2, axis=1), 1e-300), 0, 1)
+                if abs(turn) > 4 or np.linalg.norm(a + share[:, None] * (b - a), axis=1).min() <= reach[cell]:
+                    found[index] = cell
+                    break
+        return found
+
     @cached_property
     def _fans(self) -> tuple[Array, Array]:
         """Signed areas and centres of the triangles between each cell's middle and its edges."""

@@ -15,15 +15,15 @@ from .space import Space, centroids, coordinate_ranks
 
 def cell_operator(space: Space) -> sp.csr_matrix:
     """The matrix that evaluates a field at the middle of each cell: a row for each cell and component."""
-    return interpolation_operator(space, fd.FunctionSpace(space.mesh, "DG", 0), _input_numbers(space))
+    return interpolation_operator(space, fd.FunctionSpace(space.mesh, "DG", 0), input_numbers(space))
 
 
 def cell_centroids(space: Space) -> Array:
-    return space.concatenated(centroids(space.mesh))[np.argsort(_input_numbers(space))]
+    return space.concatenated(centroids(space.mesh))[np.argsort(input_numbers(space))]
 
 
 @no_annotations
-def _input_numbers(space: Space) -> Array:
+def input_numbers(space: Space) -> Array:
     """The input's number of each cell, in Firedrake's order of DG0. Extruded cells are sorted by position."""
     mesh: Any = space.mesh
     if mesh.extruded:

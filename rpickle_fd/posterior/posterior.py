@@ -36,6 +36,7 @@ class Posterior:
         settings: every choice that was made or given.
         seconds: the wall time of each stage.
         model: the PDE; None for a posterior that was loaded without one.
+        problem: the problem that was sampled, for :func:`sweep` or another sampler; None for a loaded posterior.
     """
 
     spaces: tuple[Space, Space]
@@ -48,6 +49,7 @@ class Posterior:
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     model: Model | None = None
     ensemble: fd.Ensemble | None = None
+    problem: Problem | None = None
 
     @cached_property
     def parameter(self) -> FieldPosterior:
@@ -163,4 +165,5 @@ def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble
         diagnostics=Diagnostics.of_draws(draws),
         model=model,
         ensemble=ensemble,
+        problem=problem,
     )

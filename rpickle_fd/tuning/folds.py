@@ -101,7 +101,9 @@ class Candidates:
         errors = np.diag(surrogate.noise**2) + residual_variance * linear.residual_effect
         anomaly = linear.anomaly(surrogate.values, level)[train]
         fine = rows @ self._fine @ rows.T if self._variance is None else None
-        likelihood = Likelihood(anomaly, errors[np.ix_(train, train)], fine, surrogate.group[train], scales, self._variance)
+        likelihood = Likelihood(
+            anomaly, errors[np.ix_(train, train)], fine, surrogate.group[train], scales, self._variance
+        )
         lengths = LENGTHS * self._diameter if self._free_length else None
         return likelihood.best(lambda length: rows @ self.correlation(smoothness, length) @ rows.T, lengths)
 

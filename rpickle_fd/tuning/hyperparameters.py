@@ -93,7 +93,9 @@ class Likelihood:
 
         def surprise(logs: Array) -> tuple[float, Array]:
             values = np.exp(logs) * np.r_[True, active]
-            factor = stable_cholesky(values[0] * parts[0] + values[1] * parts[1] + errors + np.diag(values[2:][self.group]))
+            factor = stable_cholesky(
+                values[0] * parts[0] + values[1] * parts[1] + errors + np.diag(values[2:][self.group])
+            )
             weights = la.cho_solve((factor, True), anomaly, check_finite=False)
             inverse = la.lapack.dpotri(factor, lower=True)[0]
             diagonal = np.diag(inverse)

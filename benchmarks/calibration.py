@@ -1,0 +1,151 @@
+"""Error, coverage, LPP and time of the automatic settings and of their peers, on fields whose truth is known.
+
+mpiexec -n 2 .venv/bin/python benchmarks/calibration.py --data DIR
+
+Each rank takes whole cases, so times are on one core. Finished cases are kept in --out and not run again.
+"""
+
+import argparse
+import json
+import time
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from iterative_ensemble_smoother import ESMDA
+
+import rpickle_fd as rp
+from rpickle_fd.cli import EXAMPLE
+from rpickle_fd.console import markdown_table, parse, say
+from rpickle_fd.files.archive import write_atomically
+from rpickle_fd.groundwater.download import download
+from rpickle_fd.groundwater.experiment import Experiment
+from rpickle_fd.groundwater.hanford import PRIOR_MEAN, Hanford, paper_settings
+from rpickle_fd.groundwater.site import read_aquifer
+from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
+from rpickle_fd.model.observations import locate
+from rpickle_fd.parallel.team import Team
+from rpickle_fd.priors.state import ParameterDraws
+
+SUITES = ("high", "low", "few", "synthetic", "esmda-tuning")
+MEMBERS = 1000
+#: ES-MDA's steps and assumed head noise: the best of ESMDA_GRID on set 0, judged with the truth in view.
+ESMDA_BEST = (16, 0.05)
+ESMDA_GRID = [(8, 0.02), (8, 0.05), (8, 0.1), (16, 0.02), (16, 0.05), (16, 0.1)]
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")
+parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
+parser.add_argument("--sets", type=int, default=10, help="how many of the published sets of y values")
+parser.add_argument("--truths", type=int, default=4, help="synthetic truths of each kind, with and without noise")
+parser.add_argument("--samples", type=int, default=100)
+parser.add_argument("--out", type=Path, default=Path("results-calibration"))
+args = parse(parser)
+warnings.simplefilter("ignore", rp.InversionWarning)
+
+
+def esmda(experiment: Experiment, prior: rp.Expansion, steps: int, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """ES-MDA on the heads, from draws of our own prior, which is already conditioned on the y values."""
+    model = experiment.model
+    heads = locate(model.state_space, experiment.state_data)
+    members = ParameterDraws(prior, seed=1)(range(MEMBERS)).T
+    smoother = ESMDA(np.full(len(heads), noise**2), heads.values, alpha=steps, seed=0)
+    for _ in range(steps):
+        smoother.prepare_assimilation(
+            Y=np.array([heads.operator @ model.solve(y) for y in members.T]).T, truncation=1.0
+        )
+        members = smoother.assimilate_batch(X=members)
+    return members.mean(axis=1), members.std(axis=1, ddof=1)
+
+
+def experiment_for(suite: str, case: tuple) -> Experiment:
+    if suite != "synthetic":
+        site = Hanford.read(data)
+        count = {"low": 10, "few": 25}.get(suite, 100)
+        return site.experiment(site.model(fd.COMM_SELF), "low" if suite == "low" else "high", count, case[0])
+    kind, noisy, seed = case
+    aquifer, rng = read_aquifer(EXAMPLE / "site.toml"), np.random.default_rng(seed)
+    truth = synthetic_field(aquifer.grid.centroids, kind, seed)
+    cells = rng.choice(len(truth), 60, replace=False)
+    noise = (0.1, 0.02) if noisy else (0.0, 0.0)
+    return Experiment.measure(aquifer.grid, aquifer.model(fd.COMM_SELF), truth, cells[:24], cells[4:], noise, seed)
+
+
+def run(suite: str, case: tuple) -> dict[str, dict]:
+    experiment, scores = experiment_for(suite, case), {}
+    model, data = experiment.model, (experiment.parameter_data, experiment.state_data)
+    clock = [time.perf_counter()]
+
+    def record(name: str, mean: np.ndarray, std: np.ndarray, earlier: float = 0.0, **more: object) -> None:
+        clock.append(time.perf_counter())
+        scores[name] = {**asdict(experiment.score(mean, std)), "seconds": clock[-1] - clock[-2] + earlier, **more}
+
+    def record_posterior(name: str, posterior: rp.Posterior, earlier: float = 0.0) -> None:
+        values = posterior.parameter.values
+        record(name, values.mean, values.std, earlier, failed=len(posterior.failed), settings=posterior.settings)
+
+    auto = rp.invert(model, *data, samples=2 if suite == "esmda-tuning" else args.samples)
+    if suite == "esmda-tuning":
+        clock.append(time.perf_counter())
+        for steps, noise in ESMDA_GRID[case[1] :: 2]:
+            record(f"ES-MDA, {steps} steps, noise {noise}", *esmda(experiment, auto.expansions[0], steps, noise))
+        return scores
+    record_posterior("automatic settings", auto)
+    if suite == "high":
+        laplace = rp.sample(auto.problem, auto.estimate, 1000, method="laplace")
+        record_posterior("Laplace, automatic settings", laplace, auto.seconds["prior"] + auto.seconds["map"])
+        record("ES-MDA", *esmda(experiment, auto.expansions[0], *ESMDA_BEST))
+        record_posterior(
+            "paper's settings", rp.invert(model, *data, samples=args.samples, settings=paper_settings("high"))
+        )
+    space = model.parameter_space
+    kriged = rp.condition(
+        space, rp.fit_prior(space, data[0], mean=None if suite == "synthetic" else PRIOR_MEAN), data[0]
+    )
+    record("kriging", kriged.mean, np.sqrt(kriged.variance))
+    return scores
+
+
+def path_of(suite: str, case: tuple) -> Path:
+    return args.out / ("-".join(map(str, (suite, *case, args.samples))) + ".json")
+
+
+def summary(label: str, suite: str, chosen: list[tuple]) -> list[list]:
+    results = [json.loads(path_of(suite, case).read_text()) for case in chosen]
+    rows = []
+    for method in dict.fromkeys(name for result in results for name in result):
+        scores = [result[method] for result in results if method in result]
+        error, coverage, lpp, seconds = (
+            np.array([score[key] for score in scores]) for key in ("relative_l2", "coverage", "lpp", "seconds")
+        )
+        spread = f" ({coverage.min():.0%} to {coverage.max():.0%})" * (len(scores) > 1)
+        figures = [
+            f"{error.mean():.4f}",
+            f"{coverage.mean():.1%}{spread}",
+            f"{lpp.mean():.0f}",
+            f"{seconds.mean():.0f}",
+        ]
+        rows.append([label, len(scores), method, *figures, sum(score.get("failed", 0) for score in scores)])
+    return rows
+
+
+data = args.data or (download(comm=fd.COMM_WORLD) if set(args.suites) != {"synthetic"} else None)
+sets = [(row,) for row in range(args.sets)]
+truths = [(kind, noisy, 100 + 2 * n + noisy) for kind in KINDS for noisy in (0, 1) for n in range(args.truths)]
+cases = {"high": sets, "low": sets, "few": sets, "synthetic": truths, "esmda-tuning": [(0, 0), (0, 1)]}
+team = Team(fd.COMM_WORLD)
+jobs = team.once(lambda: [(s, case) for s in args.suites for case in cases[s] if not path_of(s, case).exists()])
+team.each(lambda job: write_atomically(path_of(*job), json.dumps(run(*job))), jobs, "cases")
+
+table = []
+for suite in args.suites:
+    table += summary(suite, suite, cases[suite])
+    if suite == "high":
+        table += summary("high, set 0", suite, sets[:1])
+    if suite == "synthetic":
+        groups = {kind: [case for case in truths if case[0] == kind] for kind in KINDS}
+        groups |= {name: [case for case in truths if case[1] == noisy] for noisy, name in enumerate(("exact", "noisy"))}
+        table += [summary(f"synthetic, {name}", suite, chosen)[0] for name, chosen in groups.items()]
+say(markdown_table(["suite", "cases", "method", "rel. ℓ2", "coverage", "LPP", "seconds", "failed samples"], table))

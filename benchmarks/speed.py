@@ -1,0 +1,120 @@
+"""The cost of one sample on one core: ours, a dense Gauss-Newton in NumPy, and the paper's algorithm.
+
+.venv/bin/python benchmarks/speed.py --data DIR
+
+All three solve the same randomized problems with the same Firedrake residual. The unit is one Cholesky
+factorization of a 1475² double matrix, timed in the same run. Run it on an idle machine.
+"""
+
+import argparse
+import resource
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg as la
+from scipy.optimize import least_squares
+from threadpoolctl import threadpool_limits
+
+import rpickle_fd as rp
+from rpickle_fd.console import markdown_table, parse, say
+from rpickle_fd.groundwater.download import download
+from rpickle_fd.groundwater.hanford import Hanford, paper_settings
+from rpickle_fd.samplers.draws import Perturbations
+from rpickle_fd.solver.tao import TOLERANCE
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")
+parser.add_argument("--samples", type=int, default=30, help="of ours in the high case; ten times as many in the low")
+parser.add_argument("--paper-algorithm", action="store_true", help="also run it on one high-case sample: minutes")
+args = parse(parser)
+threadpool_limits(1)
+
+Solver = Callable[[rp.Problem, np.ndarray, np.ndarray, np.ndarray], float]
+
+
+def cholesky_seconds() -> float:
+    root = np.random.default_rng(0).standard_normal((1475, 1475))
+    matrix, times = np.asfortranarray(root @ root.T + np.eye(1475)), []
+    for _ in range(21):
+        copy, started = matrix.copy(order="F"), time.perf_counter()
+        la.lapack.dpotrf(copy, lower=True, overwrite_a=True, clean=False)
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
+def dense_gauss_newton(problem: rp.Problem, start: np.ndarray, centre: np.ndarray, target: np.ndarray) -> float:
+    """Dense G, a Cholesky factor of the smaller normal matrix at each step, backtracking, and our stopping rule."""
+    point = problem.at(start)
+    for _ in range(1000):
+        G, offset, misfit = point.dense_jacobian(), point.coefficients - centre, point.residual - target
+        if problem.size < problem.rows:
+            step = -la.cho_solve(la.cho_factor(G.T @ G + np.eye(problem.size)), offset + G.T @ misfit)
+        else:
+            step = -offset - G.T @ la.cho_solve(la.cho_factor(G @ G.T + np.eye(problem.rows)), misfit - G @ offset)
+        decrement, loss = step @ step + np.sum((G @ step) ** 2), point.loss(centre, target)
+        if decrement <= TOLERANCE * min(1.0, problem.size / 100):
+            return loss
+        for fraction in 0.5 ** np.arange(30):
+            if (trial := problem.at(point.coefficients + fraction * step)).loss(
+                centre, target
+            ) < loss - 0.1 * fraction * decrement:
+                break
+        point = trial
+    raise RuntimeError("the dense Gauss-Newton did not converge")
+
+
+def paper_algorithm(problem: rp.Problem, start: np.ndarray, centre: np.ndarray, target: np.ndarray) -> float:
+    """SciPy's trust-region reflective least squares with a dense Jacobian, which takes an SVD at each step."""
+    return least_squares(
+        lambda z: np.r_[problem.at(z).residual - target, z - centre],
+        start,
+        lambda z: np.vstack([problem.at(z).dense_jacobian(), np.eye(problem.size)]),
+        method="trf",
+    ).cost
+
+
+def measure(label: str, problem: rp.Problem, samples: int, peers: dict[str, tuple[Solver, int]]) -> list[list]:
+    estimate = rp.find_map(problem)
+    rp.sample(problem, estimate, 2)  # Compiles and loads the kernels.
+    unit, started = cholesky_seconds(), time.perf_counter()
+    stats = rp.sample(problem, estimate, samples).draws.stats
+    results = {"ours": ((time.perf_counter() - started) / samples, stats["loss"])}
+    for name, (solver, count) in peers.items():
+        perturbations, started = Perturbations(problem, 0), time.perf_counter()
+        losses = [solver(problem, estimate.coefficients, *perturbations(k)) for k in range(count)]
+        results[name] = ((time.perf_counter() - started) / count, losses)
+    say(f"{label}: unit {unit * 1e3:.1f} ms, {stats['iterations'].mean():.1f} steps and "
+        f"{stats['factorizations'].mean():.1f} factorizations a sample")  # fmt: skip
+    return [
+        [
+            label,
+            name,
+            len(losses),
+            f"{seconds:.3g}",
+            f"{seconds / unit:.3g}",
+            f"{seconds / results['ours'][0]:.1f}",
+            f"{losses[0]:.2f}",
+        ]
+        for name, (seconds, losses) in results.items()
+    ]
+
+
+site = Hanford.read(args.data or download())
+model, rows = site.model(), []
+low, high = (site.experiment(model, case) for case in ("low", "high"))
+dense, paper = "dense Gauss-Newton", "paper's algorithm"
+
+problem = rp.pose(model, low.parameter_data, low.state_data, settings=paper_settings("low"))
+count = 10 * args.samples
+rows += measure("low, 1e-2", problem, count, {dense: (dense_gauss_newton, count), paper: (paper_algorithm, count)})
+problem = rp.pose(model, high.parameter_data, high.state_data, settings=paper_settings("high"))
+peers = {dense: (dense_gauss_newton, 3)}
+rows += measure(
+    "high, 1e-2", problem, args.samples, peers | ({paper: (paper_algorithm, 1)} if args.paper_algorithm else {})
+)
+rows += measure("high, 1e-4", problem.with_variance(1e-4), args.samples, peers)
+rows += measure("high, auto", rp.pose(model, high.parameter_data, high.state_data), args.samples, peers)
+say(markdown_table(["case", "solver", "samples", "seconds a sample", "units", "times ours", "loss of sample 0"], rows))
+say(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")

@@ -1,0 +1,97 @@
+"""The syntax of ``site.toml``: its keys, their types, and what to say when they are wrong."""
+
+import dataclasses
+import math
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, suggestion
+from ..tuning.settings import Settings
+from .text import decode, read_bytes
+
+MAX_MEGABYTES = 1
+
+#: What a value must be, in words, and a test of it.
+Rule = tuple[str, Callable[[Any], bool]]
+
+
+def _is_number(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e30 and math.isfinite(value)
+
+
+def _is_profile(value: Any) -> bool:
+    rows = value if isinstance(value, list) and len(value) >= 2 else [None]
+    return all(isinstance(row, list) and len(row) == 3 and all(map(_is_number, row)) for row in rows)
+
+
+NUMBER: Rule = ("a number", _is_number)
+ERROR: Rule = ("a number, 0 or more", lambda value: _is_number(value) and value >= 0)
+TEXT: Rule = ("text in quotes", lambda value: isinstance(value, str) and bool(value.strip()))
+ANYTHING: Rule = ("anything", lambda value: True)
+
+TOP: dict[str, Rule] = {
+    "mesh": TEXT,
+    "samples": ("a whole number, 2 or more", lambda value: type(value) is int and value >= 2),
+    "seed": ("a whole number, 0 or more", lambda value: type(value) is int and value >= 0),
+    "recharge": NUMBER,
+}
+TABLES: dict[str, dict[str, Rule]] = {
+    "wells": {
+        "file": TEXT,
+        "head_error": ERROR,
+        "log_transmissivity_error": ERROR,
+        "encoding": TEXT,
+        "decimal": ('"." or ","', lambda value: value in (".", ",")),
+    },
+    "settings": {field.name: ANYTHING for field in dataclasses.fields(Settings)} | {"mean": NUMBER},
+    "boundary": {
+        "tag": ("a physical number or name", lambda value: type(value) in (int, str)),
+        "head": ("a number, or two or more [x, y, head]", lambda value: _is_number(value) or _is_profile(value)),
+        "inflow": NUMBER,
+    },
+    "pumping": {"name": TEXT, "x": NUMBER, "y": NUMBER, "rate": NUMBER},
+}
+REPEATED = ("boundary", "pumping")
+REQUIRED = {"": ("mesh", "wells"), "wells": ("file",), "boundary": ("tag",), "pumping": ("x", "y", "rate")}
+
+
+def read_site_file(path: Path) -> dict[str, Any]:
+    """The file's content, with every key known and every value of the right kind."""
+    text = decode(path, read_bytes(path, MAX_MEGABYTES))[0].replace("\u00a0", " ")
+    try:
+        content = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        hint = ""
+        if any(quote in text for quote in "“”‘’"):
+            hint = '. Use straight quotes (")'
+        elif "\\" in text:
+            hint = ". Write paths with / and not \\"
+        raise InputError(f"{path}: this is not valid TOML: {error}{hint}") from None
+    _check(f"{path}", "", content, TOP | dict.fromkeys(TABLES, ANYTHING))
+    for name, rules in TABLES.items():
+        repeated = name in REPEATED
+        heading = f"[[{name}]]" if repeated else f"[{name}]"
+        value = content.setdefault(name, [] if repeated else {})
+        tables = value if repeated else [value]
+        if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+            raise InputError(f"{path}: write '{name}' as a section headed {heading}")
+        for number, table in enumerate(tables, 1):
+            _check(f"{path}, {heading}" + f" number {number}" * repeated, name, table, rules)
+    return content
+
+
+def _check(place: str, name: str, table: dict[str, Any], rules: dict[str, Rule]) -> None:
+    for key, value in table.items():
+        if key not in rules:
+            homes = [f"under [{other}]" for other in ("wells", "settings") if key in TABLES[other]]
+            homes += ["at the top, above the first section"] * (key in TOP)
+            raise InputError(
+                f"{place}: unknown key '{key}': " + (f"it belongs {homes[0]}" if homes else suggestion(key, rules))
+            )
+        if not rules[key][1](value):
+            raise InputError(f"{place}: {key} must be {rules[key][0]}, not {value!r}")
+    for key in REQUIRED.get(name, ()):
+        if key not in table:
+            raise InputError(f"{place}: '{key}' is missing")

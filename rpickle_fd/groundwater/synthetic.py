@@ -1,0 +1,24 @@
+"""Synthetic fields of log-transmissivity, for the example aquifer and for testing calibration."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..arrays import Array, stream
+from ..errors import require_choice
+from ..priors.kernels import Matern
+
+KINDS = ("smooth", "rough", "zoned")
+MEAN = 6.0
+
+
+def synthetic_field(points: Array, kind: str, seed: int) -> Array:
+    """A Matérn 5/2 field, a Matérn 1/2 field, or zones of constant value, which no Gaussian prior describes."""
+    require_choice("kind of field", kind, KINDS)
+    rng = stream(seed, f"{kind} field")
+    diameter, spread = float(np.linalg.norm(np.ptp(points, axis=0))), rng.uniform(0.6, 1.2)
+    if kind == "zoned":
+        centres = points[rng.choice(len(points), rng.integers(5, 13), replace=False)]
+        return MEAN + spread * rng.standard_normal(len(centres))[cKDTree(centres).query(points)[1]]
+    kernel = Matern(2.5 if kind == "smooth" else 0.5, spread**2, diameter * rng.uniform(0.08, 0.2))
+    root = np.linalg.cholesky(kernel(points, points) + 1e-10 * np.eye(len(points)))
+    return MEAN + root @ rng.standard_normal(len(points))

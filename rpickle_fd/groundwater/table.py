@@ -1,0 +1,163 @@
+"""A table of text cells from a CSV file or a workbook, and the numbers in it. What is ambiguous is refused."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .text import decode, read_bytes
+
+MAX_MEGABYTES = 20
+#: The header may stand this many rows down, below a title.
+HEADER_ROWS = 50
+DELIMITERS = (",", ";", "\t", "|", " ")
+BLANKS = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "nd",
+    "n.d.",
+    "-",
+    "--",
+    "–",
+    "—",
+    "#n/a",
+    "#na",
+    "\\n",
+    "<na>",
+    ".",
+}
+
+Row = tuple[int, list[Any]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """``rows`` are those below the header that are not empty, each with its number in the file."""
+
+    header: list[str]
+    rows: list[Row]
+    delimiter: str | None
+    encoding_guessed: bool
+
+
+def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, encoding: str | None) -> Table:
+    """The table whose header row ``is_header`` recognizes; the delimiter is the one under which there is such a row."""
+    content = read_bytes(path, MAX_MEGABYTES)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: old .xls workbooks cannot be read: save it as .xlsx or CSV")
+    guessed = False
+    readings: Iterable[tuple[str | None, Iterable[Row]]]
+    if content.startswith(b"PK\x03\x04"):
+        readings = [(None, rows) for rows in _sheets(path, content)]
+    else:
+        text, guessed = decode(path, content, encoding)
+        readings = ((delimiter, _split(path, text, delimiter)) for delimiter in DELIMITERS)
+    found, first = [], None
+    for delimiter, reading in readings:
+        rows = (row for row in reading if any(cell != "" for cell in row[1]))
+        for _, cells in islice(rows, HEADER_ROWS):
+            first = first or cells
+            if is_header(header := [str(cell) for cell in cells]):
+                body = [row for row in rows if not str(row[1][0]).startswith("#") or len(row[1]) == len(header)]
+                found.append(Table(header, [row for row in body if row[1] != cells], delimiter, guessed))
+                break
+        if found and delimiter:
+            break
+    if len(found) > 1:
+        raise InputError(f"{path}: {len(found)} sheets look like the table: keep one, or save that one as CSV")
+    if not found:
+        seen = f"; its first row is {', '.join(map(str, first))[:100]!r}" if first else "; the file is empty"
+        raise InputError(f"{path}: found no header row with {wanted}{seen}")
+    return found[0]
+
+
+def _clean(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
+
+
+def _split(path: Path, text: str, delimiter: str) -> Iterable[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        start = 1
+        for cells in reader:
+            if reader.line_num > start and any(cell.count(delimiter) > 2 and "\n" in cell for cell in cells):
+                raise InputError(f"{path}, row {start}: a quotation mark is opened and runs on into the next rows")
+            yield start, [_clean(cell) for cell in cells]
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, row {reader.line_num}: {error}") from None
+
+
+def _sheets(path: Path, content: bytes) -> list[list[Row]]:
+    import openpyxl  # Slow to import, and needed only for workbooks.
+
+    def cell(value: Any) -> Any:
+        return value if type(value) in (int, float) else "" if value is None else _clean(str(value))
+
+    try:
+        if (
+            sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > 10 * MAX_MEGABYTES * 10**6
+        ):
+            raise ValueError(f"it unpacks to over {10 * MAX_MEGABYTES} MB")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            return [
+                [(number, [cell(value) for value in row]) for number, row in enumerate(sheet.values, 1)]
+                for sheet in book.worksheets
+            ]
+    except Exception as error:  # openpyxl has no common error for a file that it cannot read.
+        raise InputError(f"{path}: this is not a readable .xlsx workbook: {error}") from None
+
+
+def is_blank(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.lower() in BLANKS
+
+
+def parse_number(cell: Any, decimal: str) -> float | None:
+    """The number in ``cell`` if it is one with this ``decimal`` mark, with thousands in groups of three or not."""
+    if not isinstance(cell, str):
+        return float(cell)
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'")
+    text = text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
+    mark, group = re.escape(decimal), "[ '" + ("," if decimal == "." else ".") + "]"
+    if not re.fullmatch(rf"[+-]?(([1-9]\d{{0,2}}({group}\d{{3}})+|\d+)({mark}\d*)?|{mark}\d+)([eEdD][+-]?\d+)?", text):
+        return None
+    value = float(re.sub("[dD]", "e", re.sub(group, "", text).replace(decimal, ".")))
+    return value if math.isfinite(value) else None
+
+
+def decimal_mark(cells: list[tuple[str, Any]], delimiter: str | None) -> str:
+    """The decimal mark that the ``cells``, each with a description of its place, agree on."""
+    evidence: dict[str, tuple[str, Any]] = {}
+    unclear = None
+    for place, cell in cells:
+        point, comma = parse_number(cell, "."), parse_number(cell, ",")
+        if (point is None) != (comma is None):
+            evidence.setdefault("." if comma is None else ",", (place, cell))
+        elif point != comma and (delimiter != "," or "," in cell):
+            unclear = unclear or (place, cell)
+    if len(evidence) == 2:
+        (first, a), (second, b) = evidence["."], evidence[","]
+        raise InputError(f"{second}: '{b}' has a decimal comma, but '{a}' has a decimal point ({first}): use one kind")
+    if not evidence and unclear:
+        raise InputError(
+            f"{unclear[0]}: in '{unclear[1]}' the mark could be for decimals or thousands: "
+            'set decimal = "." or "," under [wells]'
+        )
+    return next(iter(evidence), ".")

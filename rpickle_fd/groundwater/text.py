@@ -1,0 +1,49 @@
+"""Reads a file as people save it, within a limit on its size."""
+
+import codecs
+from pathlib import Path
+
+from ..errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_bytes(path: Path, megabytes: int) -> bytes:
+    try:
+        if not path.is_file():
+            raise InputError(f"{path}: " + ("this is not a file" if path.exists() else "no such file"))
+        if path.stat().st_size > megabytes * 10**6:
+            raise InputError(
+                f"{path}: the file has {path.stat().st_size / 1e6:.0f} MB, over the limit of {megabytes} MB"
+            )
+        return path.read_bytes()
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
+
+
+def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """The text, with plain line ends; and whether its encoding had to be guessed, as Windows-1252."""
+    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if marked is None and content[:400].count(0) > min(len(content), 400) // 4:
+        marked = "utf-16-le" if content[1:400:2].count(0) > content[0:400:2].count(0) else "utf-16-be"
+    guessed = False
+    try:
+        text = content.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"{path}: unknown encoding '{encoding}'") from None
+    except UnicodeError as error:
+        if marked or encoding:
+            raise InputError(f"{path}: the file is not valid {marked or encoding}: {error}") from None
+        text, guessed = content.decode("cp1252", errors="replace"), True
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file")
+    return text, guessed

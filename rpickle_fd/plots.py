@@ -1,0 +1,197 @@
+"""Figures. Each function returns a matplotlib ``Figure`` and needs no display; :func:`save` writes one."""
+
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from pyadjoint import no_annotations
+from scipy.stats import gaussian_kde
+
+from .arrays import Array
+from .errors import InputError
+from .files.archive import write_atomically
+from .model.cells import cell_operator, input_numbers
+from .model.space import Space
+from .parallel.team import Team
+from .posterior.field import FieldPosterior
+from .posterior.metrics import running_statistics
+from .posterior.posterior import Posterior
+
+__all__ = ["convergence", "densities", "fields", "maps", "save", "spectrum"]
+
+
+def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
+    """Write ``figure``, from the first rank only. Collective over ``comm``."""
+    Team(comm).once(lambda: write_atomically(Path(path), rendered(figure, Path(path).suffix[1:] or "png")))
+
+
+def rendered(figure: Figure, kind: str = "png") -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=110)
+    return buffer.getvalue()
+
+
+def maps(
+    field: FieldPosterior,
+    truth: Any = None,
+    *,
+    points: Array | None = None,
+    title: str | None = None,
+    component: int = 0,
+) -> Figure:
+    """The mean and standard deviation on a plane mesh; with a ``truth``, also the error and the coverage.
+
+    Values are those at the cells' middles. ``points`` are marked on the standard deviation. Collective.
+    """
+    polygons = cell_polygons(field.space)
+    operator = cell_operator(field.space)
+    operator = operator[component :: operator.shape[0] // len(polygons)]
+    values = field.through(operator)
+    panels = [("posterior mean", values.mean, "viridis"), ("posterior standard deviation", values.std, "magma")]
+    if truth is not None:
+        error = np.abs(values.mean - operator @ field.space.values_of(truth, "the truth"))
+        # A cell that was measured exactly has neither error nor spread, and counts as covered.
+        covered = error <= 2 * values.std + 1e-3 * values.std.max()
+        panels.insert(1, ("error of the mean", error, "magma"))
+        panels.append(("truth within 2 standard deviations", covered, "coverage"))
+    figure, axes = map_figure(polygons, len(panels))
+    for axis, (name, data, colours) in zip(axes, panels, strict=True):
+        draw_cells(axis, polygons, data, name, colours)
+        if points is not None and "deviation" in name and colours != "coverage":
+            axis.plot(*np.asarray(points).T, "o", ms=3, mfc="white", mec="black", mew=0.5)
+    figure.suptitle(title or field.name)
+    return figure
+
+
+def fields(functions: Mapping[str, fd.Function]) -> Figure:
+    """A map of each scalar Function, all on one plane mesh. Collective."""
+    spaces = [Space(function.function_space()) for function in functions.values()]
+    polygons = cell_polygons(spaces[0])
+    figure, axes = map_figure(polygons, len(functions))
+    for axis, space, (name, function) in zip(axes, spaces, functions.items(), strict=True):
+        draw_cells(axis, polygons, cell_operator(space) @ space.gather(function), name, "viridis")
+    return figure
+
+
+def map_figure(polygons: Array, panels: int) -> tuple[Figure, Any]:
+    width, height = np.ptp(polygons.reshape(-1, 2), axis=0)
+    columns, rows = min(panels, 2), (panels + 1) // 2
+    size = (11.0, rows * (float(np.clip(4.3 * height / width, 1.5, 5.5)) + 0.7) + 0.3)
+    figure = Figure(figsize=size, layout="compressed")
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+
+
+def draw_cells(axis: Any, polygons: Any, values: Array, title: str, colours: str) -> None:
+    cells = PolyCollection(polygons, array=values.astype(float), edgecolors="face", linewidths=0.3)
+    if colours == "coverage":
+        cells.set(cmap=ListedColormap(["#d55e00", "#cfe3f1"]), clim=(0, 1))
+        axis.figure.colorbar(cells, ax=axis, ticks=[0.25, 0.75]).set_ticklabels(["no", "yes"])
+    else:
+        cells.set_cmap(colours)
+        axis.figure.colorbar(cells, ax=axis)
+    axis.add_collection(cells)
+    style_map(axis, title)
+
+
+def style_map(axis: Any, title: str) -> None:
+    axis.autoscale_view()
+    axis.set(title=title, aspect="equal")
+    axis.ticklabel_format(useOffset=False, scilimits=(-4, 9))
+    axis.xaxis.set_major_locator(MaxNLocator(4))
+    axis.tick_params(labelsize=8)
+
+
+@no_annotations
+def cell_polygons(space: Space) -> Array:
+    """The corners of each cell, in order around it, in the input's cell order."""
+    mesh = space.mesh
+    if mesh.geometric_dimension != 2 or mesh.topological_dimension != 2:
+        raise InputError("maps need a plane mesh: write the fields with VTKFile instead")
+    corners = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
+    broken = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")).interpolate(corners)
+    count = 3 if mesh.ufl_cell().is_simplex else 4
+    if mesh.extruded:
+        local = broken.dat.data_ro.reshape(-1, count, 2)
+    else:
+        local = np.empty((mesh.cell_set.size, count, 2))
+        numbers = fd.FunctionSpace(mesh, "DG", 0).cell_node_list[: len(local), 0]
+        local[numbers] = broken.dat.data_ro_with_halos[broken.function_space().cell_node_list[: len(local)]]
+    around = [0, 1, 2] if count == 3 else [0, 1, 3, 2]
+    return space.concatenated(local[:, around])[np.argsort(input_numbers(space))]
+
+
+def densities(posteriors: Mapping[str, Posterior], coefficients: Sequence[int] = (0, 1, 2)) -> Figure:
+    """Marginal and joint densities of some of the coefficients ζ, overlaid, with the first posterior's MAP marked."""
+    count = len(coefficients)
+    figure = Figure(figsize=(2.5 * count + 1, 2.5 * count + 0.5), layout="constrained")
+    axes = figure.subplots(count, count, sharex="col", squeeze=False)
+    first = next(iter(posteriors.values()))
+    mode = first.estimate.coefficients[list(coefficients)]
+    samples = [each.coefficients[:, list(coefficients)] for each in posteriors.values()]
+    low, high = np.quantile(np.vstack(samples), [0.001, 0.999], axis=0)
+    grids = np.linspace(low - 0.15 * (high - low), high + 0.15 * (high - low), 50).T
+    for row, column in np.ndindex(count, count):
+        axis = axes[row, column]
+        if column > row:
+            axis.set_visible(False)
+            continue
+        for index, values in enumerate(samples):
+            if len(np.unique(values[:, row])) < 4:  # A chain that never moved has no density.
+                continue
+            if row == column:
+                axis.plot(grids[row], gaussian_kde(values[:, row])(grids[row]), color=f"C{index}")
+            else:
+                x, y = np.meshgrid(grids[column], grids[row])
+                density = gaussian_kde(values[:, [column, row]].T)([x.ravel(), y.ravel()]).reshape(x.shape)
+                levels = density.max() * np.array([0.05, 0.3, 0.7])
+                axis.contour(x, y, density, levels, colors=f"C{index}", linewidths=1)
+        if row == column:
+            axis.axvline(mode[row], color="black", linewidth=1)
+            axis.set_yticks([])
+        else:
+            axis.plot(mode[column], mode[row], "kx")
+        axis.set_xlabel(_symbol(first, coefficients[column]) * (row == count - 1))
+        axis.set_ylabel(_symbol(first, coefficients[row]) * (column == 0 < row))
+    handles = [Line2D([], [], color=f"C{index}", label=name) for index, name in enumerate(posteriors)]
+    figure.legend(handles=[*handles, Line2D([], [], color="black", marker="x", label="MAP")], loc="upper right")
+    return figure
+
+
+def convergence(posteriors: Mapping[str, Posterior], coefficients: Sequence[int] = (0,)) -> Figure:
+    """The running mean and standard deviation of coefficients over their final values, against ensemble size."""
+    figure = Figure(figsize=(10, 3.2 * len(coefficients)), layout="constrained")
+    for pair, index in zip(figure.subplots(len(coefficients), 2, squeeze=False), coefficients, strict=True):
+        for name, posterior in posteriors.items():
+            statistics = running_statistics(posterior.coefficients[:, index])
+            for axis, values, label in zip(pair, statistics, ("mean", "standard deviation"), strict=True):
+                sizes = np.arange(1, len(values) + 1)[min(9, len(values) // 2) :]
+                axis.semilogx(sizes, np.abs(values / values[-1])[sizes - 1], label=name, linewidth=1)
+                axis.set(xlabel="ensemble size", ylabel="ratio to the final value")
+                axis.set_title(f"{label} of {_symbol(posterior, index)}")
+    figure.axes[0].legend()
+    return figure
+
+
+def spectrum(spectra: Mapping[str, Array]) -> Figure:
+    """Eigenvalues of posterior covariances, such as ``Laplace.spectrum``, beside the prior's."""
+    figure = Figure(figsize=(6, 4.2), layout="constrained")
+    axis = figure.subplots()
+    for name, values in spectra.items():
+        axis.semilogy(np.arange(1, len(values) + 1), values, marker="." * (len(values) < 60), label=name)
+    axis.axhline(1.0, color="red", linestyle="--", label="prior")
+    axis.set(xlabel="index", ylabel="eigenvalue of the covariance")
+    axis.legend()
+    return figure
+
+
+def _symbol(posterior: Posterior, index: int) -> str:
+    index, split = index % posterior.coefficients.shape[1], len(posterior.expansions[0])
+    return rf"$\xi_{{{index + 1}}}$" if index < split else rf"$\eta_{{{index - split + 1}}}$"
