@@ -141,9 +141,13 @@ link_checkout() {
     say "linking $venv to the cached packages"
     rm -rf "$venv" && mkdir "$venv" && touch "$venv/made-by-install"
     "$shared/bin/python" -m venv --without-pip "$venv"
-    echo "import site; site.addsitedir('$("$shared/bin/python" -c "$purelib")')" \
+    # The first line sees the cached packages. The second gives each rank one thread, as Firedrake asks.
+    printf '%s\n' "import site; site.addsitedir('$("$shared/bin/python" -c "$purelib")')" \
+        "import os; os.environ.setdefault('OMP_NUM_THREADS', '1')" \
         >"$("$venv/bin/python" -c "$purelib")/firedrake-cache.pth"
-    "$venv/bin/python" -m pip install -q --no-deps --no-build-isolation -e "$checkout"
+    "$venv/bin/python" -m pip install -q --no-deps --no-build-isolation -e "$checkout" >"$root/logs/link.log" 2>&1 ||
+        die "could not install the checkout; see $root/logs/link.log"
+    mkdir -p "$root/kernels" && ln -s "$root/kernels" "$venv/.cache" # Firedrake's compiled kernels
     ln -s "$shared/bin/ruff" "$venv/bin/ruff"
     echo "$key" >"$venv/linked"
 }

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .errors import InputError, InversionWarning, SolveError
@@ -30,6 +31,10 @@ def parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = Non
         after_petsc = word.startswith(PETSC_OPTIONS)
         if not (after_petsc or is_value):
             ours.append(word)
+    database = PETSc.Options()
+    for word in ours:  # PETSc has read these too, and would complain at exit that nothing used them.
+        if word.startswith("-"):
+            del database[word]
     with open(os.devnull, "w") as sink:
         streams = sys.stdout, sys.stderr
         if MPI.COMM_WORLD.rank:

@@ -33,3 +33,15 @@ def split_parameters(parameters: Mapping[str, Any] | None) -> tuple[dict[str, An
     flat = flatten_parameters(dict(parameters or {}))
     inverse = {key: value for key, value in flat.items() if key.startswith(("tao_", "eps_", "st_", "bv_", "ds_"))}
     return inverse, {key: value for key, value in flat.items() if key not in inverse}
+
+
+@contextmanager
+def no_new_options() -> Iterator[None]:
+    """Remove what is added to the database meanwhile: ``CheckpointFile`` leaves a copy of each ``--flag``."""
+    database = PETSc.Options()
+    before = set(database.getAll())
+    try:
+        yield
+    finally:
+        for key in set(database.getAll()) - before:
+            del database[f"-{key}"]

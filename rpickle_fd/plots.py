@@ -35,7 +35,7 @@ def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
 
 def rendered(figure: Figure, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=110)
+    figure.savefig(buffer, format=kind, dpi=110, bbox_inches="tight")
     return buffer.getvalue()
 
 

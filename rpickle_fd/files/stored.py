@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -17,6 +18,7 @@ from ..arrays import Array
 from ..errors import StorageError
 from ..model.model import Model
 from ..model.space import Space
+from ..options import no_new_options
 from ..parallel.team import Team
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.posterior import Posterior
@@ -96,7 +98,9 @@ def _scratch(comm: MPI.Comm, near: Path) -> Iterator[Path]:
     one_node = len(set(comm.allgather(MPI.Get_processor_name()))) == 1
     folder = Team(comm).once(lambda: tempfile.mkdtemp(prefix=".rpickle_fd-", dir=None if one_node else near))
     try:
-        yield Path(folder) / "spaces.h5"
+        with no_new_options(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Discontinuous Lagrange element requested")
+            yield Path(folder) / "spaces.h5"
         comm.Barrier()
     finally:
         if comm.rank == 0:

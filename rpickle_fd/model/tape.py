@@ -1,5 +1,6 @@
 """A residual and its derivatives from pyadjoint, on a tape of our own."""
 
+import importlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -37,6 +38,7 @@ class TapedResidual:
         self._at: tuple[Array, Array] | None = None
         self._stencils = [0, 0]
         self._colourings: dict[tuple[int, int], Colouring] = {}
+        self._require_complete_tape(function, fields)
 
     def residual(self, y: Array, u: Array) -> Array:
         self._move_to(y, u)
@@ -71,7 +73,29 @@ class TapedResidual:
         """The Hessian of multiplier·R times (dy, du)."""
         self.adjoint(y, u, multiplier)
         directions = [space.function(values) for space, values in zip(self._spaces, (dy, du), strict=True)]
-        return self._gather(self._functional.hessian(directions, hessian_input=fd.Function(self._spaces[1].V)))
+        functional, tape = self._functional, self._functional.tape
+        functional.tlm(directions)
+        # ReducedFunctional.hessian cannot seed a Cofunction's sweep (pyadjoint 2026.10), so we do.
+        tape.reset_hessian_values()
+        functional.functional.block_variable.hessian_value = fd.Function(self._spaces[1].V)
+        with tape.marked_control_dependents(functional.controls), tape.marked_functional_dependencies(functional.functional):
+            tape.evaluate_hessian(markings=True)
+        return self._gather([control.get_hessian() for control in functional.controls])
+
+    @no_annotations
+    def _require_complete_tape(self, function: Callable[[Any, Any], Any], fields: tuple[Any, Any]) -> None:
+        """A step that pyadjoint did not record would be frozen in every replay, and no Taylor test would show it."""
+        rng, moved = stream(0, "replay"), []
+        for space, field in zip(self._spaces, fields, strict=True):
+            values = space.gather(field)
+            moved.append(values + 0.01 * (np.abs(values).max() or 1.0) * rng.random(space.size))
+        value = function(*(space.function(values) for space, values in zip(self._spaces, moved, strict=True)))
+        direct = self._spaces[1].gather(fd.assemble(value))[self._free]
+        if np.abs(self.residual(*moved) - direct).max() > 1e-6 * np.abs(direct).max():
+            raise InputError(
+                "replaying the tape does not reproduce the residual function: it has a step that pyadjoint does not "
+                "record, such as writing to .dat.data or branching on a value"
+            )
 
     def _gather(self, pair: list[Any]) -> list[Array]:
         return [space.gather(part) for space, part in zip(self._spaces, pair, strict=True)]
@@ -110,6 +134,10 @@ class TapedResidual:
 
 
 def _record(function: Callable[[Any, Any], Any], fields: tuple[Any, Any], state: Space) -> pyadjoint.ReducedFunctional:
+    users_tape = pyadjoint.get_working_tape()
+    importlib.import_module("firedrake.adjoint")  # Teaches pyadjoint NumPy's floats, and starts a new tape.
+    if users_tape is not None:
+        pyadjoint.set_working_tape(users_tape)
     with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:
         pyadjoint.continue_annotation()
         controls = [pyadjoint.Control(field) for field in fields]

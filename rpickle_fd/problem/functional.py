@@ -98,9 +98,9 @@ def reduced_functional(problem: "Problem", values: Array) -> pyadjoint.ReducedFu
     coefficients = Coefficients(values)
     if coefficients.values.shape != (problem.size,):
         raise InputError(f"the problem has {problem.size} coefficients, not shape {coefficients.values.shape}")
-    tape = pyadjoint.Tape()
-    block = _LossBlock(problem, coefficients)
-    tape.add_block(block)
     loss = AdjFloat(problem.loss(coefficients.values))
-    block.add_output(loss.create_block_variable())
-    return pyadjoint.ReducedFunctional(loss, pyadjoint.Control(coefficients), tape=tape)
+    with pyadjoint.set_working_tape() as tape:
+        block = _LossBlock(problem, coefficients)
+        tape.add_block(block)
+        block.add_output(loss.create_block_variable())
+        return pyadjoint.ReducedFunctional(loss, pyadjoint.Control(coefficients), tape=tape)

@@ -24,6 +24,8 @@ class Outcome:
     #: The predictive variance, in the part that scales with the prior's variance and the part that does not.
     field_variance: Array
     noise_variance: Array
+    #: The variance that the residual's errors alone would give each value.
+    residual_variance: Array
 
 
 class Candidates:
@@ -130,4 +132,5 @@ class Candidates:
             variances.append(np.maximum(np.diag(joint)[~train] - explained, 0.0))
             mean = level + self.free_mean * hyper.variance * float(linear.sensitivity[train].sum(axis=1) @ weights)
         noise = np.tile(errors[~train], (len(residual_variances), 1))
-        return Outcome(hyper, mean, np.array(misses[::-1]), np.array(variances[::-1]), noise)
+        blur = np.outer(residual_variances, np.diag(linear.residual_effect)[~train])
+        return Outcome(hyper, mean, np.array(misses[::-1]), np.array(variances[::-1]), noise, blur)

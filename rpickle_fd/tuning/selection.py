@@ -25,8 +25,10 @@ FOLDS = 5
 #: At most this many measurements of each field take part in the choice. All take part in the inversion.
 MAX_MEASUREMENTS = 500
 #: The values of the scaled σ_r² that are tried.
-RESIDUAL_VARIANCES = 10.0 ** np.arange(-8, -1)
-#: With fewer distinct measurements of the parameter than this, the report says that the choice was cautious.
+RESIDUAL_VARIANCES = 10.0 ** np.arange(-10, -1)
+#: σ_r² is harmless while it blurs the state at the measurements by less than this share of their held-out variance.
+HARMLESS = 0.25
+#: With fewer distinct measurements of the parameter than this, a smoother prior must win more clearly.
 FEW = 30
 
 
@@ -72,8 +74,8 @@ def choose(
     held = np.concatenate([np.flatnonzero(fold == number) for number in used] or [np.empty(0, dtype=int)])
     group = surrogate.group[held]
     pooled = [_Pooled([part[index] for part in parts], len(ladder)) for index in range(len(whole))]
-    index, rung = _cautious_best([each.log_scores() for each in pooled])
-    best, fitted = pooled[index], whole[index]
+    index = _first_good_enough([each.log_scores()[each.rung()] for each in pooled], 1 + (len(surrogate.direct) < FEW))
+    best, fitted, rung = pooled[index], whole[index], pooled[index].rung()
     notes, chosen, widening = [], {}, 1.0
     if prior is None:
         if settings.variance is None:
@@ -102,9 +104,9 @@ class _Pooled:
     """The held-out predictions of one candidate over all the folds."""
 
     def __init__(self, outcomes: list[Outcome], rungs: int) -> None:
-        self.errors, self._field, self._noise = (
+        self.errors, self._field, self._noise, self._blur = (
             np.hstack([np.empty((rungs, 0)), *(getattr(outcome, name) for outcome in outcomes)])
-            for name in ("errors", "field_variance", "noise_variance")
+            for name in ("errors", "field_variance", "noise_variance", "residual_variance")
         )
 
     def scores(self, rung: int, widening: float) -> Array:
@@ -113,6 +115,15 @@ class _Pooled:
     def log_scores(self) -> Array:
         """Log predictive densities with Student's tails, so that one wild measurement cannot decide."""
         return student.logpdf(self.errors, 4, scale=np.sqrt(self._field + self._noise))
+
+    def rung(self) -> int:
+        """The largest harmless σ_r², or a larger one if that predicts clearly better."""
+        blurred = self._blur[0] > 0
+        if not blurred.any():
+            return len(self.errors) // 2
+        shares = np.median((self._blur / (self._field[0] + self._noise[0]))[:, blurred], axis=1)
+        harmless = max(int(np.sum(shares <= HARMLESS)) - 1, 0)
+        return harmless + _first_good_enough(list(self.log_scores()[harmless:]))
 
     def widening(self, rung: int, group: Array) -> float:
         """The factor on the prior's variance, at least 1, that brings the held-out errors in line with it.
@@ -131,22 +142,21 @@ class _Pooled:
         return factor
 
 
-def _cautious_best(log_scores: list[Array]) -> tuple[int, int]:
-    """The roughest candidate within a standard error of the best, and the largest σ_r² that predicts as well."""
-    rungs = [int(np.flatnonzero(total >= total.max() - 0.5)[-1]) for total in (s.sum(axis=1) for s in log_scores)]
-    scores = [each[rung] for each, rung in zip(log_scores, rungs, strict=True)]
-    best = max(scores, key=np.sum)
-    for index, each in enumerate(scores):
-        gaps = best - each
-        if len(gaps) < 2 or gaps.sum() <= max(np.sqrt(len(gaps)) * gaps.std(ddof=1), 1.0):
-            return index, min(rungs[index], np.argmin(np.abs(np.log(RESIDUAL_VARIANCES / 1e-5))).item())
-    raise AssertionError("the best candidate is within a standard error of itself")
+def _first_good_enough(log_scores: list[Array], standard_errors: int = 1) -> int:
+    """The first candidate whose total is within some standard errors, or one unit, of the best."""
+    gaps = max(log_scores, key=np.sum) - np.array(log_scores)
+    errors = np.sqrt(gaps.shape[1]) * gaps.std(axis=1, ddof=1) if gaps.shape[1] > 1 else np.inf
+    return int(np.argmax(gaps.sum(axis=1) <= np.maximum(standard_errors * errors, 1.0)))
 
 
 def _small_sample_factor(direct: int, everything: int) -> float:
-    """A variance estimated from few values gives Student's interval, not the normal one."""
-    freedom = max(direct + (everything - direct) / 4 - 3, 3.0)
-    return float(student.ppf(0.975, freedom) / 1.96) ** 2
+    """The price of having estimated the prior. A measurement of the state counts as a quarter of a direct one.
+
+    An estimated variance gives Student's interval in place of the normal one, and each of the other fitted
+    values (mean, length, smoothness) adds about 1/n to the error of a prediction.
+    """
+    count = max(direct + (everything - direct) / 4, 6.0)
+    return float(student.ppf(0.975, count - 3) / 1.96) ** 2 * (1 + 3 / count)
 
 
 def _notes(surrogate: Surrogate, settings: Settings, widening: float) -> list[str]:

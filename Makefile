@@ -1,0 +1,33 @@
+PYTHON_IN_VENV := .venv/bin/python
+RANKS ?= $(shell [ "$$(nproc)" -ge 2 ] && echo 2 || echo 1)
+OUT ?= results-demo
+
+export OMP_NUM_THREADS := 1
+# Open MPI refuses to run as root, as in a container, and to start more ranks than there are cores.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
+.PHONY: help env demo test lint
+
+help:
+	@echo "make env    install Firedrake and this package (20 minutes the first time)"
+	@echo "make demo   install, then invert the example aquifer into $(OUT)/"
+	@echo "make test   install, then run the tests"
+	@echo "make lint   install, then run ruff and mypy"
+
+env:
+	@./install.sh
+
+demo: env
+	mpiexec -n $(RANKS) $(PYTHON_IN_VENV) -m rpickle_fd run meshes/aquifer/site.toml --out $(OUT)
+
+test: env
+	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) --dist loadfile -m "not parallel or parallel[1]"
+	mpiexec -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "parallel[2]" tests/test_parallel.py
+
+lint: env
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	$(PYTHON_IN_VENV) -m mypy

@@ -1,0 +1,104 @@
+"""Two ranks against one. Run with: mpiexec -n 2 python -m pytest -m "parallel[2]" tests/test_parallel.py"""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from problems import QUICK, diffusion
+
+import rpickle_fd as rp
+from rpickle_fd import plots
+from rpickle_fd.files.tables import cell_table
+from rpickle_fd.model.observations import locate
+from rpickle_fd.model.space import Space
+from rpickle_fd.parallel import memory
+from rpickle_fd.parallel.team import Team
+
+pytestmark = pytest.mark.parallel(2)
+
+
+def layout(name):
+    ensemble = None if name == "plain mesh" else fd.Ensemble(fd.COMM_WORLD, 1 if name == "two members" else 2)
+    return ensemble, fd.COMM_WORLD if ensemble is None else ensemble.comm
+
+
+@pytest.fixture(scope="module")
+def serial():
+    case = diffusion(fd.COMM_SELF, nonlinear=True)
+    return rp.invert(case.model, *case.data, samples=8)
+
+
+@pytest.mark.parametrize("name", ["two members", "split mesh", "plain mesh"])
+def test_every_layout_gives_the_serial_posterior(serial, name):
+    ensemble, comm = layout(name)
+    case = diffusion(comm, nonlinear=True)
+    posterior = rp.invert(case.model, *case.data, samples=8, ensemble=ensemble)
+    ours, theirs = cell_table(posterior), cell_table(serial)
+    assert all(np.allclose(ours[column], theirs[column], rtol=0, atol=1e-4) for column in theirs)
+    flows = [each.evaluate(lambda y, u: fd.exp(y) * u * fd.dx(degree=2), resolve=True) for each in (posterior, serial)]
+    assert np.allclose(*flows, rtol=1e-4)
+    assert np.allclose(*(plots.cell_polygons(each.spaces[0]).mean(axis=1) for each in (posterior, serial)))
+
+
+@pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
+@pytest.mark.parametrize("method", ["metropolis", "nuts", "laplace"])
+def test_every_sampler_gives_the_serial_draws(method):
+    options = QUICK | {"samples": 8, "method": method, "parameter_modes": 6, "state_modes": 6}
+    options["method_options"] = {"chains": 2, "warmup": 10} if method == "nuts" else {}
+    ensemble, comm = layout("two members")
+    alone, together = diffusion(fd.COMM_SELF), diffusion(comm)
+    expected = rp.invert(alone.model, *alone.data, **options).coefficients
+    assert np.allclose(rp.invert(together.model, *together.data, ensemble=ensemble, **options).coefficients, expected)
+
+
+def test_a_tape_on_a_split_mesh_gives_the_serial_jacobian():
+    alone, split = diffusion(fd.COMM_SELF).model, diffusion(derivatives="pyadjoint").model
+    y, u = np.random.default_rng(0).random((2, 49))
+    assert all(abs(a - b).max() < 1e-10 for a, b in zip(alone.jacobian(y, u), split.jacobian(y, u), strict=True))
+
+
+def test_mixed_spaces_and_observations_have_one_order_on_any_split():
+    points, results = np.random.default_rng(0).random((20, 2)), []
+    for comm in (fd.COMM_SELF, fd.COMM_WORLD):
+        mesh = fd.UnitSquareMesh(4, 4, comm=comm)
+        W = fd.VectorFunctionSpace(mesh, "CG", 3) * fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
+        y, w = fd.Function(fd.FunctionSpace(mesh, "DG", 0)), fd.Function(W)
+        model = rp.Model(fd.exp(y) * fd.inner(w, fd.TestFunction(W)) * fd.dx, y, w, fd.DirichletBC(W.sub(0).sub(1), 1, 1))
+        values = [np.sin(np.arange(space.size)) for space in (model.parameter_space, model.state_space)]
+        operator = locate(Space(W), rp.Observations(points, np.zeros((20, 3)))).operator
+        results.append(np.r_[operator @ values[1], model.residual(*values), model.jacobian(*values)[1] @ values[1]])
+    assert np.allclose(*results)
+
+
+def test_an_error_on_one_rank_is_raised_on_all():
+    def work(item):
+        if fd.COMM_WORLD.rank == 1:
+            raise rp.InputError("only here")
+        sum(range(10**5))
+
+    with pytest.raises(rp.InputError, match="only here"):
+        Team(fd.COMM_WORLD).each(work, range(10**4))
+
+
+def test_a_mesh_on_the_wrong_communicator_is_refused():
+    case = diffusion()
+    with pytest.raises(rp.InputError, match="comm=ensemble.comm"):
+        rp.invert(case.model, *case.data, ensemble=layout("two members")[0])
+
+
+def test_large_arrays_are_mapped_once_for_the_node(monkeypatch):
+    monkeypatch.setattr(memory, "SHARED_BYTES", 8)
+    view = memory.shared(np.arange(100.0), fd.COMM_WORLD)
+    assert np.array_equal(view, np.arange(100)) and not view.flags.writeable
+    assert len(set(fd.COMM_WORLD.allgather(view.base.filename))) == 1
+
+
+def test_a_stored_posterior_loads_on_a_split_mesh(serial, tmp_path):
+    folder = fd.COMM_WORLD.bcast(tmp_path)
+    if fd.COMM_WORLD.rank == 0:
+        rp.save(serial, folder)
+    fd.COMM_WORLD.Barrier()
+    for loaded in (rp.load(folder), rp.load(folder, diffusion().model)):
+        moments = [
+            fd.assemble(each.state.samples[3] * fd.SpatialCoordinate(each.spaces[1].mesh)[1] * fd.dx) for each in (loaded, serial)
+        ]
+        assert loaded.spaces[0].comm.size == 2 and moments[0] == pytest.approx(moments[1])
