@@ -31,8 +31,8 @@ from rpickle_fd.priors.state import ParameterDraws
 
 SUITES = ("high", "low", "few", "synthetic", "esmda-tuning")
 MEMBERS = 1000
-#: ES-MDA's steps and assumed head noise: the best of ESMDA_GRID on set 0, judged with the truth in view.
-ESMDA_BEST = (16, 0.05)
+#: ES-MDA's steps and assumed head noise: the best LPP of ESMDA_GRID on set 0, judged with the truth in view.
+ESMDA_BEST = (8, 0.05)
 ESMDA_GRID = [(8, 0.02), (8, 0.05), (8, 0.1), (16, 0.02), (16, 0.05), (16, 0.1)]
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -58,9 +58,9 @@ if "memory" in args.parts:
     for case, method, size in (("low", "rpickle", 15), ("high", "laplace", 2000)):
         runs = [demo(2, samples, "--case", case, "--method", method) for samples in (1000, 10_000)]
         print(
-            f"{case} case, {method}, 1000 and 10,000 samples: {' and '.join(str(run['peak_megabytes']) for run in runs)}"
-            f" MB; the coefficients grow by {9000 * size * 8 / 2**20:.0f} MB; 10,000 took {runs[1]['wall']:.0f} s in all,"
-            f" {runs[1]['seconds']['sampling']:.0f} s of it sampling"
+            f"{case} case, {method}, 1000 and 10,000 samples: {[run['peak_megabytes'] for run in runs]} MB, "
+            f"where the coefficients grow by {9000 * size * 8 / 2**20:.0f} MB; 10,000 took "
+            f"{runs[1]['wall']:.0f} s in all, {runs[1]['seconds']['sampling']:.0f} s of it sampling"
         )
 if "meshes" in args.parts:
     meshes("paper", ("1x", "4x", "16x"), 20)

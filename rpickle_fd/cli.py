@@ -1,4 +1,4 @@
-"""Infers the transmissivity and the head of an aquifer, with their uncertainty, from a Gmsh mesh and a table of wells."""
+"""Infers an aquifer's transmissivity and head, with their uncertainty, from a Gmsh mesh and a table of wells."""
 
 import argparse
 import warnings

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .errors import InputError, InversionWarning, SolveError
+from .parallel.relay import all_or_abort
 
 PETSC_OPTIONS = ("-tao_", "-eps_", "-st_", "-snes_", "-ksp_", "-pc_", "-mat_", "-log_", "-options_", "-info")
 
@@ -57,16 +59,26 @@ def plain_errors() -> Iterator[None]:
         return f"warning: {message}\n" if category is InversionWarning else standard(message, category, *place)
 
     warnings.formatwarning = short  # type: ignore[assignment]
+    # Ctrl-C reaches the ranks of mpiexec as SIGTERM, and so does the end of a batch job's time.
+    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    world = MPI.COMM_WORLD
     try:
-        yield
-    except (InputError, SolveError, ImportError, KeyboardInterrupt) as error:
-        interrupted = isinstance(error, KeyboardInterrupt)
-        if MPI.COMM_WORLD.rank == 0:
-            message = "interrupted: run the same command to resume" if interrupted else f"error: {error}"
-            print(message, file=sys.stderr, flush=True)
-        raise SystemExit(130 if interrupted else 1 if isinstance(error, SolveError) else 2) from None
+        with all_or_abort(world):
+            yield
+    except (InputError, SolveError, ImportError) as error:
+        if world.rank == 0:
+            print(f"error: {error}", file=sys.stderr, flush=True)
+        world.Barrier()  # mpiexec ends the job, and drops its output, as soon as one rank exits.
+        raise SystemExit(1 if isinstance(error, SolveError) else 2) from None
+    except KeyboardInterrupt:
+        if world.rank == 0:
+            print("\ninterrupted: run the same command to resume", file=sys.stderr, flush=True)
+        if world.size > 1:
+            os._exit(130)  # An orderly exit would wait for ranks that may not have been interrupted.
+        raise SystemExit(130) from None
     finally:
         warnings.formatwarning = standard
+        signal.signal(signal.SIGTERM, on_terminate or signal.SIG_DFL)
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:

@@ -96,7 +96,11 @@ def draw_cells(axis: Any, polygons: Any, values: Array, title: str, colours: str
         axis.figure.colorbar(cells, ax=axis, ticks=[0.25, 0.75]).set_ticklabels(["no", "yes"])
     else:
         cells.set_cmap(colours)
-        axis.figure.colorbar(cells, ax=axis)
+        # A few extreme errors or deviations would leave the rest of their map black.
+        clipped = colours == "magma" and values.max() > 1.5 * (top := np.quantile(values, 0.97)) > 0
+        if clipped:
+            cells.set_clim(0, top)
+        axis.figure.colorbar(cells, ax=axis, extend="max" if clipped else "neither")
     axis.add_collection(cells)
     style_map(axis, title)
 
@@ -132,7 +136,7 @@ def densities(posteriors: Mapping[str, Posterior], coefficients: Sequence[int] =
     """Marginal and joint densities of some of the coefficients ζ, overlaid, with the first posterior's MAP marked."""
     count = len(coefficients)
     figure = Figure(figsize=(2.5 * count + 1, 2.5 * count + 0.5), layout="constrained")
-    axes = figure.subplots(count, count, sharex="col", squeeze=False)
+    axes: Any = figure.subplots(count, count, sharex="col", squeeze=False)
     first = next(iter(posteriors.values()))
     mode = first.estimate.coefficients[list(coefficients)]
     samples = [each.coefficients[:, list(coefficients)] for each in posteriors.values()]

@@ -42,7 +42,9 @@ def algebraic(residual, cells, y_modes, u_modes, variance):
     y, u = fd.Function(V), fd.Function(V)
     model = rp.Model(residual(y, u) * fd.TestFunction(V) * dx(degree=0), y, u)
     zeros, ones = np.zeros(cells), np.ones(cells)
-    return rp.Problem(model, *(rp.Expansion(zeros, np.array(m, float), ones, zeros) for m in (y_modes, u_modes)), variance)
+    return rp.Problem(
+        model, *(rp.Expansion(zeros, np.array(m, float), ones, zeros) for m in (y_modes, u_modes)), variance
+    )
 
 
 def command(*arguments, ranks=1):

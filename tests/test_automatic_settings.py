@@ -22,7 +22,9 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 def rectangle(n=10):
     """A small aquifer with an inflow on the left and a head on the right."""
     index = np.arange((n + 1) ** 2).reshape(n + 1, n + 1)
-    points = np.stack(np.meshgrid(np.linspace(0, 1.3, n + 1), np.linspace(0, 1, n + 1), indexing="ij"), -1).reshape(-1, 2)
+    points = np.stack(np.meshgrid(np.linspace(0, 1.3, n + 1), np.linspace(0, 1, n + 1), indexing="ij"), -1).reshape(
+        -1, 2
+    )
     cells = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]], -1).reshape(-1, 4)
     left, right = (np.column_stack([side[:-1], side[1:]]) for side in (index[0], index[-1]))
     return Aquifer(Grid(points, cells), right, np.full((n, 2), 10.0), left, np.full(n, 800.0))
@@ -59,7 +61,9 @@ def test_units_and_origin_do_not_matter(aquifer):
         model = replace(aquifer, grid=grid, heads=head * aquifer.heads, inflows=inflows).model()
         y, u = case.parameter_data, case.state_data
         y = rp.Observations(length * y.points + shift, y.values + np.log(transmissivity), y.noise)
-        result = rp.invert(model, y, rp.Observations(length * u.points + shift, head * u.values, head * u.noise), samples=10)
+        result = rp.invert(
+            model, y, rp.Observations(length * u.points + shift, head * u.values, head * u.noise), samples=10
+        )
         y, u = result.parameter.values, result.state.values
         return (y.mean - np.log(transmissivity), y.std), (u.mean / head, u.std / head)
 
@@ -76,7 +80,9 @@ def test_held_out_values_do_not_leak_into_their_own_predictions(aquifer):
     train, predictions = np.arange(42) % 5 > 0, []
     for change in (0.0, 3.0):
         values = np.r_[y.values, u.values] + change * ~train
-        surrogate = Surrogate(case.model, np.zeros(100), replace(y, values=values[:12]), replace(u, values=values[12:]), True)
+        surrogate = Surrogate(
+            case.model, np.zeros(100), replace(y, values=values[:12]), replace(u, values=values[12:]), True
+        )
         outcomes = Candidates(surrogate, rp.Settings(), None).run(train, np.array([1e-6]))
         predictions.append([[values[~train] - each.errors[0], each.field_variance[0]] for each in outcomes])
     assert np.allclose(*predictions, rtol=1e-9)
@@ -107,12 +113,19 @@ def test_awkward_data_give_a_sensible_result(kind):
         "repeated": (([y, y], [u, rp.Observations(u.points, u.values + 0.01)]), "merged"),
         "coincident": (([y, rp.Observations(close, [0.0, 0.3])], [u, rp.Observations(close, [0.6, 0.62])]), "scatter"),
         "no state data": ((y, None), "cautious"),
-        "one of each": ((rp.Observations(y.points[:1], [0.0]), rp.Observations(u.points[:1], u.values[:1])), "cautious"),
+        "one of each": (
+            (rp.Observations(y.points[:1], [0.0]), rp.Observations(u.points[:1], u.values[:1])),
+            "cautious",
+        ),
     }[kind]
     posterior = rp.invert(case.model, *data, samples=20)
     values = posterior.parameter.values
     assert expected in str(posterior) and not posterior.failed
-    assert np.abs(values.mean).max() < 4 and 0.01 < np.median(values.std) < 4 and np.isfinite(posterior.state.values.std).all()
+    assert (
+        np.abs(values.mean).max() < 4
+        and 0.01 < np.median(values.std) < 4
+        and np.isfinite(posterior.state.values.std).all()
+    )
 
 
 def test_a_wrong_measurement_is_named(aquifer):

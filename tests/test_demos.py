@@ -12,7 +12,9 @@ import pytest
 from problems import ROOT, run
 
 
-@pytest.mark.parametrize("demo, size", [("heat", 6), ("elasticity", 8), ("darcy_3d", 4), ("transient", 7), ("taped", 16)])
+@pytest.mark.parametrize(
+    "demo, size", [("heat", 6), ("elasticity", 8), ("darcy_3d", 4), ("transient", 7), ("taped", 16)]
+)
 def test_each_demo_beats_kriging(demo, size, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "demos")
     monkeypatch.setattr(sys, "argv", [demo, "--size", str(size), "--samples", "16", "--out", str(tmp_path)])
@@ -38,7 +40,11 @@ def test_the_wheel_is_complete_and_leaves_firedrakes_packages_alone(tmp_path):
         shutil.copy(ROOT / name, tmp_path)
     run("-m", "build", "--no-isolation", cwd=tmp_path)
     wheel = zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl")))
-    needed = {"solver/gram.c", "py.typed", *(f"groundwater/example/{name}" for name in ("site.toml", "aquifer.msh", "wells.csv"))}
+    needed = {
+        "solver/gram.c",
+        "py.typed",
+        *(f"groundwater/example/{name}" for name in ("site.toml", "aquifer.msh", "wells.csv")),
+    }
     assert {f"rpickle_fd/{name}" for name in needed} <= set(wheel.namelist())
     metadata = wheel.read(next(name for name in wheel.namelist() if name.endswith("METADATA"))).decode()
     assert not re.search(r"^Requires-Dist: (h5py|petsc|slepc|mpi4py|firedrake)", metadata, re.MULTILINE)

@@ -149,7 +149,9 @@ def test_the_stored_run_of_format_1_opens_and_extends(tmp_path, solved):
     points = np.column_stack([table["x"], table["y"]])
     assert len(posterior) == 10 and posterior.settings == summary["settings"] and "All 10 samples" in str(posterior)
     for field in (posterior.parameter, posterior.state):
-        assert np.allclose(fd.PointEvaluator(field.space.mesh, points).evaluate(field.mean), table[f"{field.name}_mean"])
+        assert np.allclose(
+            fd.PointEvaluator(field.space.mesh, points).evaluate(field.mean), table[f"{field.name}_mean"]
+        )
         assert np.allclose(field.at(points).std, table[f"{field.name}_std"])
     shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
     assert np.array_equal(invert(tmp_path, 12).coefficients[:10], posterior.coefficients) and solved == [10, 11]

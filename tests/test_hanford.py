@@ -24,7 +24,9 @@ def model(site):
 @pytest.fixture(scope="module")
 def posed(site, model):
     cases = {case: site.experiment(model, case) for case in ("high", "low")}
-    return {c: (e, rp.pose(model, e.parameter_data, e.state_data, settings=paper_settings(c))) for c, e in cases.items()}
+    return {
+        c: (e, rp.pose(model, e.parameter_data, e.state_data, settings=paper_settings(c))) for c, e in cases.items()
+    }
 
 
 @pytest.mark.parametrize("derivatives", ["ufl", "pyadjoint"])

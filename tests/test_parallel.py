@@ -62,7 +62,9 @@ def test_mixed_spaces_and_observations_have_one_order_on_any_split():
         mesh = fd.UnitSquareMesh(4, 4, comm=comm)
         W = fd.VectorFunctionSpace(mesh, "CG", 3) * fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
         y, w = fd.Function(fd.FunctionSpace(mesh, "DG", 0)), fd.Function(W)
-        model = rp.Model(fd.exp(y) * fd.inner(w, fd.TestFunction(W)) * fd.dx, y, w, fd.DirichletBC(W.sub(0).sub(1), 1, 1))
+        model = rp.Model(
+            fd.exp(y) * fd.inner(w, fd.TestFunction(W)) * fd.dx, y, w, fd.DirichletBC(W.sub(0).sub(1), 1, 1)
+        )
         values = [np.sin(np.arange(space.size)) for space in (model.parameter_space, model.state_space)]
         operator = locate(Space(W), rp.Observations(points, np.zeros((20, 3)))).operator
         results.append(np.r_[operator @ values[1], model.residual(*values), model.jacobian(*values)[1] @ values[1]])
@@ -99,6 +101,7 @@ def test_a_stored_posterior_loads_on_a_split_mesh(serial, tmp_path):
     fd.COMM_WORLD.Barrier()
     for loaded in (rp.load(folder), rp.load(folder, diffusion().model)):
         moments = [
-            fd.assemble(each.state.samples[3] * fd.SpatialCoordinate(each.spaces[1].mesh)[1] * fd.dx) for each in (loaded, serial)
+            fd.assemble(each.state.samples[3] * fd.SpatialCoordinate(each.spaces[1].mesh)[1] * fd.dx)
+            for each in (loaded, serial)
         ]
         assert loaded.spaces[0].comm.size == 2 and moments[0] == pytest.approx(moments[1])

@@ -67,8 +67,12 @@ def test_running_statistics(seed, count):
 
 def test_neighbour_averaging():
     mesh = fd.IntervalMesh(4, 4)
-    spike = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(fd.SpatialCoordinate(mesh)[0] < 1, 36, 0))
-    assert np.allclose(fd.PointEvaluator(mesh, [[0.5], [1.5], [2.5], [3.5]]).evaluate(rp.neighbour_average(spike, 2)), [15, 10, 4, 0])
+    spike = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(
+        fd.conditional(fd.SpatialCoordinate(mesh)[0] < 1, 36, 0)
+    )
+    assert np.allclose(
+        fd.PointEvaluator(mesh, [[0.5], [1.5], [2.5], [3.5]]).evaluate(rp.neighbour_average(spike, 2)), [15, 10, 4, 0]
+    )
 
 
 def test_the_sweep_prefers_a_residual_variance_that_uses_the_pde(case):

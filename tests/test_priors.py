@@ -38,7 +38,9 @@ def test_squared_exponential():
 @pytest.mark.parametrize("kind", ["kernel", "snapshots"])
 def test_conditioning_is_the_gaussian_formula(space, kind):
     rng = np.random.default_rng(0)
-    prior = rp.condition(space, rp.GaussianPrior(lambda a, b: np.exp(a @ b.T), mean=fd.SpatialCoordinate(space.mesh)[0]))
+    prior = rp.condition(
+        space, rp.GaussianPrior(lambda a, b: np.exp(a @ b.T), mean=fd.SpatialCoordinate(space.mesh)[0])
+    )
     if kind == "snapshots":
         draws = rng.standard_normal((40, space.size))
         prior = rp.condition(space, rp.EnsemblePrior([space.function(draw) for draw in draws]))
@@ -57,7 +59,9 @@ def test_the_fit_maximizes_the_marginal_likelihood(space):
     fitted = rp.fit_prior(space, rp.Observations(points, values), smoothness=1.5, mean=0.0).kernel
 
     def likelihood(a, b):
-        return multivariate_normal(cov=rp.Matern(1.5, a * fitted.variance, b * fitted.length)(points, points)).logpdf(values)
+        return multivariate_normal(cov=rp.Matern(1.5, a * fitted.variance, b * fitted.length)(points, points)).logpdf(
+            values
+        )
 
     assert all(likelihood(1, 1) > likelihood(*factors) for factors in [(1.01, 1), (0.99, 1), (1, 1.01), (1, 0.99)])
 
@@ -67,11 +71,16 @@ def test_mass_weighted_eigenvalues_on_a_graded_mesh_are_those_of_the_integral_op
     mesh = fd.UnitIntervalMesh(300)
     mesh.coordinates.dat.data[:] **= 2
     field = rp.condition(Space(fd.FunctionSpace(mesh, "DG", 0)), rp.GaussianPrior(rp.Matern(0.5, 1.0, 1.0)))
-    roots = [brentq(lambda w: (w**2 - 1) * np.sin(w) - 2 * w * np.cos(w), k * np.pi + 0.01, (k + 1) * np.pi) for k in range(4)]
+    roots = [
+        brentq(lambda w: (w**2 - 1) * np.sin(w) - 2 * w * np.cos(w), k * np.pi + 0.01, (k + 1) * np.pi)
+        for k in range(4)
+    ]
     assert np.allclose(rp.expand(field, 4).eigenvalues, 2 / (1 + np.array(roots) ** 2), rtol=2e-3)
     plain = np.linalg.eigvalsh(field.covariance(ALL, ALL))[::-1][:4]
     assert np.allclose(rp.expand(field, 4, weighting="plain").eigenvalues, plain)
-    assert np.allclose(rp.expand(field, 4, weighting="plain", solver_parameters={"eps_type": "krylovschur"}).eigenvalues, plain)
+    assert np.allclose(
+        rp.expand(field, 4, weighting="plain", solver_parameters={"eps_type": "krylovschur"}).eigenvalues, plain
+    )
 
 
 def test_a_share_of_the_variance_keeps_just_enough_modes(space):

@@ -29,9 +29,15 @@ def test_a_linear_residual_gives_the_closed_form_posterior(linear, method):
     assert np.allclose(estimate.coefficients, mean, atol=1e-8)
     assert np.abs(white.mean(axis=1)).max() < 4 / count**0.5
     assert np.abs(np.cov(white) - np.eye(4)).max() < 4 * (2 / count) ** 0.5 * (1.5 if method == "nuts" else 1)
-    assert posterior.to_arviz(fields=True).posterior["parameter"].shape == (posterior.draws.chains, count // posterior.draws.chains, 3)
+    assert posterior.to_arviz(fields=True).posterior["parameter"].shape == (
+        posterior.draws.chains,
+        count // posterior.draws.chains,
+        3,
+    )
     if method == "metropolis":
-        assert posterior.info["acceptance_rate"] == 1 and posterior.info["weights_effective_size"] == pytest.approx(count)
+        assert posterior.info["acceptance_rate"] == 1 and posterior.info["weights_effective_size"] == pytest.approx(
+            count
+        )
 
 
 def test_laplace_variances_and_spectrum(linear):
@@ -46,7 +52,9 @@ def test_laplace_variances_and_spectrum(linear):
 @pytest.mark.parametrize("state_spread, residual_std", [(0.0, 0.3), (0.3, 0.1)])
 def test_exact_samplers_match_quadrature_where_plain_rpickle_does_not(state_spread, residual_std):
     """R = exp(y) − 1 − u. Integrating out u leaves a density in one dimension."""
-    problem = algebraic(lambda y, u: exp(y) - 1 - u, 1, [[1]], [[state_spread]] if state_spread else [[]], residual_std**2)
+    problem = algebraic(
+        lambda y, u: exp(y) - 1 - u, 1, [[1]], [[state_spread]] if state_spread else [[]], residual_std**2
+    )
     z = np.linspace(-8, 4, 20001)
     density = np.exp(-0.5 * z**2 - 0.5 * np.expm1(z) ** 2 / (state_spread**2 + residual_std**2))
     mean = np.average(z, weights=density)
@@ -62,7 +70,10 @@ def test_exact_samplers_match_quadrature_where_plain_rpickle_does_not(state_spre
         return np.abs([(y.mean() - mean) / std, (y.std() - std) / spread]) * effective**0.5
 
     assert errors("metropolis", 2500).max() < 3.5
-    assert errors("nuts", 1600, warmup=100, metric="hessian" if state_spread else "identity", target_acceptance=0.9).max() < 3.5
+    assert (
+        errors("nuts", 1600, warmup=100, metric="hessian" if state_spread else "identity", target_acceptance=0.9).max()
+        < 3.5
+    )
     assert errors("rpickle", 1000)[0] > 5
     if not state_spread:
         assert errors("metropolis", 800, weight="paper")[0] > 5
@@ -93,5 +104,7 @@ def test_weights_are_the_formulas(weight):
 def test_a_chain_that_rarely_moves_warns():
     problem = algebraic(lambda y, u: exp(y) - 1 - u, 150, np.eye(150), np.empty((150, 0)), 0.09)
     with pytest.warns(rp.InversionWarning, match="not to be trusted"):
-        posterior = rp.sample(problem, rp.find_map(problem), 40, method="metropolis", method_options={"weight": "gauss-newton"})
+        posterior = rp.sample(
+            problem, rp.find_map(problem), 40, method="metropolis", method_options={"weight": "gauss-newton"}
+        )
     assert "too low to trust" in str(posterior)

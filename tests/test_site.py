@@ -67,7 +67,12 @@ def test_flow_matches_closed_forms(tmp_path, mesh):
         ("site.toml", "samples", "sampels", "unknown key 'sampels': did you mean 'samples'?"),
         ("site.toml", "head_error", "seed", "belongs at the top"),
         ("site.toml", "samples = 300", 'samples = "many"', "samples must be a whole number"),
-        ("site.toml", '"river"', '"rivr"', "no such boundary; it has 1 (river), 2 (upland), 3 (rock); did you mean 'river'?"),
+        (
+            "site.toml",
+            '"river"',
+            '"rivr"',
+            "no such boundary; it has 1 (river), 2 (upland), 3 (rock); did you mean 'river'?",
+        ),
         ("site.toml", '"upland"', "1", "shares edges"),
         ("site.toml", "head = [", "inflow = 1 # [", "no head boundary"),
         ("site.toml", "rate = 600", "rate = 600\n[settings]\nparameter_modes = 9000", "more modes than exist"),
@@ -130,22 +135,39 @@ def test_a_whole_run_on_two_ranks(site):
     assert np.corrcoef(table["parameter_mean"], truth)[0, 1] > 0.85
     assert np.allclose(meshio.read(out / "fields.vtu").cell_data["parameter_std"][0], table["parameter_std"])
     wells = list(csv.DictReader((out / "wells.csv").read_text().splitlines()))
-    assert wells[1]["name"] == "'=1+1" and max(abs(float(w["head_predicted"]) - float(w["head_measured"])) for w in wells[4:]) < 0.08
+    assert (
+        wells[1]["name"] == "'=1+1"
+        and max(abs(float(w["head_predicted"]) - float(w["head_measured"])) for w in wells[4:]) < 0.08
+    )
     cells = [row[0] for row in openpyxl.load_workbook(out / "wells.xlsx").active.iter_rows(2, 5)]
     assert [(cell.value, cell.data_type) for cell in cells] == [(name, "s") for name in names]
     page = (out / "report.html").read_text()
-    assert "<script" not in page and "&lt;script&gt;" in page and page.count("data:image/png") == 4 and "http" not in page.split("base64")[0]
+    assert (
+        "<script" not in page
+        and "&lt;script&gt;" in page
+        and page.count("data:image/png") == 4
+        and "http" not in page.split("base64")[0]
+    )
     assert json.loads((out / "summary.json").read_text())["ranks"] == 2
 
     edit(site.parent / "wells.csv", "100.99", "101.00")
     refused = run("-m", "rpickle_fd", "run", site, "--out", out, ranks=2, status=2)
-    assert refused.stderr.count("error: ") == 1 and "the state data" in refused.stderr and "Traceback" not in refused.stderr
+    assert (
+        refused.stderr.count("error: ") == 1
+        and "the state data" in refused.stderr
+        and "Traceback" not in refused.stderr
+    )
 
 
 def test_a_whole_run_on_triangles(tmp_path):
-    path = strip(tmp_path, "triangles-4.1.msh", '[[boundary]]\ntag = 1\ninflow = 0.5\n[[boundary]]\ntag = 2\nhead = 10.0')
+    path = strip(
+        tmp_path, "triangles-4.1.msh", "[[boundary]]\ntag = 1\ninflow = 0.5\n[[boundary]]\ntag = 2\nhead = 10.0"
+    )
     points = np.random.default_rng(0).random((15, 2)) * [1000, 400]
-    rows = [f"W{k},{500_000 + x},{5_000_000 + y},{10 + (1000 - x) / 200},{'100' * (k < 4)}" for k, (x, y) in enumerate(points)]
+    rows = [
+        f"W{k},{500_000 + x},{5_000_000 + y},{10 + (1000 - x) / 200},{'100' * (k < 4)}"
+        for k, (x, y) in enumerate(points)
+    ]
     (tmp_path / "wells.csv").write_text("\n".join(["name,x,y,head,transmissivity", *rows]))
     cli.main(["run", str(path), "--out", str(tmp_path / "out"), "--samples", "20"])
     table = np.genfromtxt(tmp_path / "out" / "fields.csv", delimiter=",", names=True)

@@ -26,7 +26,9 @@ def test_the_c_kernel_forms_s(seed, rows, columns, dtype):
     jacobians = [sp.random(rows, n, 0.1, "csr", random_state=seed + n) for n in (columns, rows)]
     covariances = [root @ root.T for root in (rng.random((n, 3)) for n in (columns, rows))]
     exact = np.eye(rows) + sum(J @ C @ J.T for J, C in zip(jacobians, covariances, strict=True))
-    assert np.allclose(np.tril(dual_matrix(jacobians, covariances, dtype)), np.tril(exact), rtol=50 * np.finfo(dtype).eps)
+    assert np.allclose(
+        np.tril(dual_matrix(jacobians, covariances, dtype)), np.tril(exact), rtol=50 * np.finfo(dtype).eps
+    )
 
 
 @pytest.mark.parametrize("kind", [factors.DualFactor, factors.PrimalFactor])

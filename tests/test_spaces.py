@@ -87,7 +87,9 @@ def test_bad_observations_are_refused():
         "values holds NaN or infinity at index 1": lambda: rp.Observations(points, [1.0, np.nan]),
         "noise has shape": lambda: rp.Observations(points, [1, 2], [1, 2, 3]),
         "cannot be negative": lambda: rp.Observations(points, [1, 2], -1),
-        r"outside the mesh: point 1 at \(1.05, 0.5\)": lambda: locate(space, rp.Observations(points, [1, 2], component=0)),
+        r"outside the mesh: point 1 at \(1.05, 0.5\)": lambda: locate(
+            space, rp.Observations(points, [1, 2], component=0)
+        ),
         "say which with component": lambda: locate(space, rp.Observations(points, [1, 2])),
         "not among": lambda: locate(space, rp.Observations(points, [1, 2], component=2)),
         "3 coordinates": lambda: locate(space, rp.Observations([[0, 0, 0]], [1], component=0)),

@@ -25,7 +25,9 @@ SAVED = {
     "case, spaces and units": CLEAN.replace("name,x,y,head", "Well,X, Y ,HEAD (m)").replace(",", " , "),
     "title and empty rows": "Survey, spring\n,,,,\n" + CLEAN.replace("\n", "\n\n,,,,\n"),
     "excel's separator line": "sep=;\n" + EUROPEAN,
-    "extra columns": "".join(f"{a},{line},{b}\n" for a, line, b in zip("abc", CLEAN.splitlines(), ("note", "dry", '"a, b"'), strict=True)),
+    "extra columns": "".join(
+        f"{a},{line},{b}\n" for a, line, b in zip("abc", CLEAN.splitlines(), ("note", "dry", '"a, b"'), strict=True)
+    ),
     "NA": CLEAN.replace(",\n", ",NA\n").replace(",,", ",#N/A,"),
 }
 
@@ -47,7 +49,12 @@ def test_each_way_of_saving_gives_the_clean_result(tmp_path, kind):
 
 def test_a_workbook(tmp_path):
     book = openpyxl.Workbook()
-    for row in (["Survey"], CLEAN.splitlines()[0].split(","), ["Brünn 1", 512000.5, 5143000, 101.25], ["007", 512100, "5143100", None, 1234.5]):
+    for row in (
+        ["Survey"],
+        CLEAN.splitlines()[0].split(","),
+        ["Brünn 1", 512000.5, 5143000, 101.25],
+        ["007", 512100, "5143100", None, 1234.5],
+    ):
         book.active.append(row)
     book.save(tmp_path / "wells.xlsx")
     assert_clean(read_wells(tmp_path / "wells.xlsx"))
@@ -89,7 +96,9 @@ def test_options_settle_what_is_ambiguous(tmp_path):
 def test_errors_by_column_override_those_for_all(tmp_path):
     content = "name,x,y,head,head_error,transmissivity,transmissivity_error\nA,1,2,3,0.5,100,1\nB,1,2,3,,100,\n"
     wells = read(tmp_path, content, head_error=0.1, log_transmissivity_error=0.2)
-    assert wells.head_error.tolist() == [0.5, 0.1] and np.allclose(wells.log_transmissivity_error, [0.01, 0.2], rtol=1e-4)
+    assert wells.head_error.tolist() == [0.5, 0.1] and np.allclose(
+        wells.log_transmissivity_error, [0.01, 0.2], rtol=1e-4
+    )
 
 
 @given(st.integers(-(10**12), 10**12).map(lambda n: n / 1000), st.sampled_from(["{:.3f}", "{:,.3f}", "{:.12e}"]))

@@ -14,7 +14,7 @@ EXPANSION = ("mean", "modes", "weights", "tail_variance")
 
 
 def expansions_record(expansions: tuple[Expansion, Expansion], unresolved: tuple[Any, Any]) -> dict[str, Any]:
-    record = {}
+    record: dict[str, Any] = {}
     for name, expansion, variance in zip(FIELDS, expansions, unresolved, strict=True):
         record |= {f"{name}_{part}": getattr(expansion, part) for part in EXPANSION}
         record[f"{name}_unresolved_variance"] = variance

@@ -38,7 +38,7 @@ def read_gmsh(path: Path) -> TaggedGrid:
         raise InputError(f"{path}: there are no 2D cells: mesh the surface, and put it in a Physical Surface")
     if kinds not in ({"triangle"}, {"quad"}):
         raise InputError(
-            f"{path}: the cells must be all linear triangles or all linear quadrilaterals, not {', '.join(sorted(kinds))}"
+            f"{path}: cells must be all linear triangles or all linear quadrilaterals, not {', '.join(sorted(kinds))}"
         )
     cells = np.vstack([block.data for block in mesh.cells if block.type in kinds])
     # Format 2.2 repeats a cell for each physical surface that it is in.
@@ -102,5 +102,5 @@ def _skew_notes(path: Path, grid: Grid) -> list[str]:
     x, y = grid.points[vertices[np.argmax(skew)]].mean(axis=0)
     return [
         f"{path}: {np.sum(skew > SKEW_DEGREES)} of {len(skew)} edges are skewed by over {SKEW_DEGREES:.0f}°, the worst "
-        f"by {skew.max():.0f}° at ({x:.7g}, {y:.7g}). Two-point fluxes are inaccurate there: a triangle mesh avoids this"
+        f"by {skew.max():.0f}° at ({x:.7g}, {y:.7g}). Two-point fluxes are inaccurate there: triangles avoid this"
     ]

@@ -18,7 +18,7 @@ img { max-width: 100%; height: auto } h2 { margin-top: 2.5rem; border-bottom: 1p
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #eee }
 th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere }
-.scroll { overflow: auto; max-height: 32rem } thead th { position: sticky; top: 0; background: white }
+.scroll { overflow: auto; max-height: 48rem } thead th { position: sticky; top: 0; background: white }
 .warning { background: #fff4e0; border-left: 4px solid #e08a00; padding: .4rem .8rem }
 """
 WELL_COLUMNS = {

@@ -94,7 +94,7 @@ def _aquifer(path: Path, content: dict[str, Any]) -> tuple[Aquifer, dict[str, Ar
             owners[edge] = entry["tag"]
         kind = "head" if "head" in entry else "inflow"
         if kind == "head":
-            values = _along(entry["head"], grid.points[edges].reshape(-1, 2), place).reshape(-1, 2)
+            values: Array = _along(entry["head"], grid.points[edges].reshape(-1, 2), place).reshape(-1, 2)
         else:
             values = np.full(len(edges), float(entry["inflow"]))
         parts[kind].append((edges, values))

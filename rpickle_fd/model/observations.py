@@ -215,7 +215,7 @@ def _components(space: Space) -> list[tuple[int, tuple[int, ...]]]:
 
 def _finite(name: str, given: ArrayLike) -> Array:
     try:
-        array = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
+        array: Array = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
     if not np.isfinite(array).all():

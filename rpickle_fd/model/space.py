@@ -31,7 +31,7 @@ class Space:
     @no_annotations
     def __init__(self, V: Any) -> None:
         self.V = V
-        self.mesh = ufl.domain.extract_unique_domain(fd.Function(V.subspaces[0]))
+        self.mesh = V.subspaces[0].mesh()
         self.comm = self.mesh.comm
         _require_supported(V, self.mesh)
         self.nodal = all(_is_nodal(sub.ufl_element()) for sub in V.subspaces)

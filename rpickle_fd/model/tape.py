@@ -78,7 +78,10 @@ class TapedResidual:
         # ReducedFunctional.hessian cannot seed a Cofunction's sweep (pyadjoint 2026.10), so we do.
         tape.reset_hessian_values()
         functional.functional.block_variable.hessian_value = fd.Function(self._spaces[1].V)
-        with tape.marked_control_dependents(functional.controls), tape.marked_functional_dependencies(functional.functional):
+        with (
+            tape.marked_control_dependents(functional.controls),
+            tape.marked_functional_dependencies(functional.functional),
+        ):
             tape.evaluate_hessian(markings=True)
         return self._gather([control.get_hessian() for control in functional.controls])
 

@@ -50,7 +50,7 @@ def checked_bcs(bcs: Any, parameter: fd.Function, state: fd.Function) -> list[fd
         V = bc.function_space()
         while V.parent is not None:
             V = V.parent
-        if V != state.function_space():
+        if state.function_space() != V:
             raise InputError("a boundary condition is not on the state's space")
         value = bc._original_arg
         if isinstance(value, ufl.core.expr.Expr) and {parameter, state} & set(extract_coefficients(value)):

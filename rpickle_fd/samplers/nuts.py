@@ -61,7 +61,7 @@ def nuts(
         row[:size] = target.coefficients(row[:size])
     stats = {name: rows[:, size + column].copy() for column, name in enumerate((*STATS, "step_size"))}
     stats["diverging"] = stats["diverging"] > 0
-    info = {"metric": metric, "warmup": warmup, "divergences": int(stats["diverging"].sum())}
+    info: dict[str, Any] = {"metric": metric, "warmup": warmup, "divergences": int(stats["diverging"].sum())}
     info.update(job.team.once(lambda: mixing(rows[:, :size], chains)))
     if info["divergences"] or info["r_hat"] > 1.05:
         warn(

@@ -64,12 +64,11 @@ def pose(inputs: Inputs, choice: Choice | None) -> Posed:
     }
     chosen = [name for name, value in vars(settings).items() if value is None and record.get(name) is not None]
     record = {**described(settings), **record, "chosen_from_data": chosen}
-    errors = (
-        (truncation.residual_variance, (parameter.tail_variance, truncation.state_variance))
-        if truncation is not None
-        else (np.zeros(len(inputs.model.free)), (np.zeros_like(parameter.mean), np.zeros_like(state.mean)))
-    )
-    return Posed(parameter, state, builder.residual_variance, builder.scaling, *errors, record)
+    if truncation is None:
+        row_variance, unresolved = np.zeros(len(inputs.model.free)), (0 * parameter.weights, 0 * state.weights)
+    else:
+        row_variance, unresolved = truncation.residual_variance, (parameter.tail_variance, truncation.state_variance)
+    return Posed(parameter, state, builder.residual_variance, builder.scaling, row_variance, unresolved, record)
 
 
 def described(settings: Settings) -> dict[str, Any]:
