@@ -52,17 +52,14 @@ if "startup" in args.parts:
     run = demo(2, 2)
     print(f"start-up: {run['wall']:.1f} s for a whole run of 2 samples on 2 ranks, figures included; {run['seconds']}")
 if "ranks" in args.parts:
-    one, two = (demo(ranks, 120)["seconds"] for ranks in (1, 2))
-    print("two ranks against one: " + ", ".join(f"{stage} {one[stage] / two[stage]:.2f} times" for stage in one))
+    one, two = (demo(ranks, 120) for ranks in (1, 2))
+    gains = ", ".join(f"{stage} {seconds / two['seconds'][stage]:.2f}" for stage, seconds in one["seconds"].items())
+    print(f"speed-up of 120 samples on two ranks: {gains}; {two['peak_megabytes']} MB", flush=True)
 if "memory" in args.parts:
-    for case, method, size in (("low", "rpickle", 15), ("high", "laplace", 2000)):
-        runs = [demo(2, samples, "--case", case, "--method", method) for samples in (1000, 10_000)]
-        print(
-            f"{case} case, {method}, 1000 and 10,000 samples: {[run['peak_megabytes'] for run in runs]} MB, "
-            f"where the coefficients grow by {9000 * size * 8 / 2**20:.0f} MB; 10,000 took "
-            f"{runs[1]['wall']:.0f} s in all, {runs[1]['seconds']['sampling']:.0f} s of it sampling"
-        )
+    for samples in (1000, 10_000):
+        run = demo(2, samples, "--case", "low")
+        print(f"low case, {samples} samples: {run['wall']:.0f} s in all, {run['seconds']}; {run['peak_megabytes']} MB")
 if "meshes" in args.parts:
     meshes("paper", ("1x", "4x", "16x"), 20)
 if "auto-meshes" in args.parts:
-    meshes("auto", ("4x", "16x"), 6)
+    meshes("auto", ("4x", "16x"), 20)

@@ -153,6 +153,6 @@ class Diagnostics:
             self.say(
                 f"Run through the forward model, sampled parameters miss the state measurements{part} by {rms:.3g} "
                 f"(root mean square); the stated noise is {noise:.3g} and the measurements vary by {spread:.3g}.",
-                advice="The samples do not reproduce the data well." * bool(rms > 3 * noise and rms > 0.2 * spread > 0),
+                advice="The samples do not reproduce the data well." * bool(rms > 3 * noise and rms > 0.1 * spread > 0),
                 **{"forward_misfit" + (f"_{block}" if part else ""): rms},
             )
