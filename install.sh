@@ -85,7 +85,7 @@ use_petsc() { PETSC_DIR=$("$shared/bin/python" -m petsc --prefix); export PETSC_
 build_tools() {
     "$python" -m venv --clear "$shared"
     pip_install --upgrade pip
-    pip_install --upgrade numpy scipy cython setuptools wheel mpi4py pkgconfig pybind11
+    pip_install numpy scipy cython setuptools wheel mpi4py pkgconfig pybind11
 }
 
 build_petsc() {
@@ -111,7 +111,10 @@ build_slepc4py() {
     SLEPC_DIR=$("$shared/bin/python" -c 'import slepc; print(slepc.get_slepc_dir())') pip_build "slepc4py==$PETSC"
 }
 
-build_h5py() { CC=mpicc HDF5_MPI=ON HDF5_DIR=$(hdf5_dir) CFLAGS="-O1 -g0" pip_build --no-binary h5py h5py; }
+build_h5py() {
+    pip_install "setuptools>=77.0.3" # Python 3.11 comes with one that is too old for h5py and Firedrake.
+    CC=mpicc HDF5_MPI=ON HDF5_DIR=$(hdf5_dir) CFLAGS="-O1 -g0" pip_build --no-binary h5py h5py
+}
 
 build_firedrake() {
     use_petsc

@@ -14,7 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
-PARTS = ("startup", "ranks", "memory", "meshes", "auto-meshes")
+PARTS = ("startup", "ranks", "memory", "meshes")
 CELLS = {"1x": 1475, "4x": 5900, "16x": 23_600}
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -33,15 +33,15 @@ def demo(ranks: int, samples: int, *flags: str) -> dict:
         return json.loads(Path(out, "summary.json").read_text()) | {"wall": time.perf_counter() - started}
 
 
-def meshes(settings: str, resolutions: tuple[str, ...], samples: int) -> None:
+def meshes(samples: int = 20) -> None:
     first = None
-    for resolution in resolutions:
-        run = demo(2, samples, "--resolution", resolution, "--settings", settings)
-        each, cells, score = 2 * run["seconds"]["sampling"] / samples, CELLS[resolution], run["metrics"]["mean"]
-        growth = f", cells^{math.log(each / first[0]) / math.log(cells / first[1]):.2f} from the first" if first else ""
+    for resolution, cells in CELLS.items():
+        run = demo(2, samples, "--resolution", resolution)
+        each, score = 2 * run["seconds"]["sampling"] / samples, run["metrics"]["mean"]
+        growth = f", cells^{math.log(each / first[0]) / math.log(cells / first[1]):.2f} from 1x" if first else ""
         first = first or (each, cells)
         print(
-            f"{resolution}, {settings}: {run['wall']:.0f} s in all, priors {run['seconds']['prior']:.0f} s, MAP "
+            f"{resolution}: {run['wall']:.0f} s in all, priors {run['seconds']['prior']:.0f} s, MAP "
             f"{run['seconds']['map']:.0f} s, {each:.2f} core-seconds a sample{growth}; {run['peak_megabytes']} MB; "
             f"{run['failed']} of {samples} failed; error {score['relative_l2']:.4f}, coverage {score['coverage']:.0%}",
             flush=True,
@@ -60,6 +60,4 @@ if "memory" in args.parts:
         run = demo(2, samples, "--case", "low")
         print(f"low case, {samples} samples: {run['wall']:.0f} s in all, {run['seconds']}; {run['peak_megabytes']} MB")
 if "meshes" in args.parts:
-    meshes("paper", ("1x", "4x", "16x"), 20)
-if "auto-meshes" in args.parts:
-    meshes("auto", ("4x", "16x"), 20)
+    meshes()

@@ -92,7 +92,7 @@ def _load(path: Path, samples: int | None) -> tuple[Site, Estimate]:
     """Read and describe a site, and refuse it if the machine is too small."""
     world = MPI.COMM_WORLD
     if samples is not None:
-        require_count("--samples", samples, 2)
+        require_count("--samples", samples)
     team, names = Team(world), world.allgather(MPI.Get_processor_name())
     site = team.once(lambda: read_site(path))
     forecast = team.once(lambda: estimate(site, samples or site.samples))

@@ -120,8 +120,8 @@ def cell_polygons(space: Space) -> Array:
     if mesh.geometric_dimension != 2 or mesh.topological_dimension != 2:
         raise InputError("maps need a plane mesh: write the fields with VTKFile instead")
     corners = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
-    broken = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced")).interpolate(corners)
-    count = 3 if mesh.ufl_cell().is_simplex else 4
+    family, count = ("DG", 3) if mesh.ufl_cell().is_simplex else ("DQ", 4)
+    broken = fd.Function(fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced")).interpolate(corners)
     if mesh.extruded:
         local = broken.dat.data_ro.reshape(-1, count, 2)
     else:

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,12 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 os.environ.setdefault("TQDM_DISABLE", "1")
+
+
+def pytest_unconfigure():
+    """PETSc has read pytest's flags, and would list them at exit as options that nothing used."""
+    if "firedrake" in sys.modules:
+        sys.modules["firedrake"].PETSc.Options()["options_left"] = False
 
 
 @pytest.fixture(scope="session")

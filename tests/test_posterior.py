@@ -91,3 +91,19 @@ def test_maps_draw_each_cells_own_value(case):
     middles = np.array([path.vertices[:3].mean(axis=0) for path in cells.get_paths()])
     assert np.allclose(middles, cell_centroids(space))
     assert np.allclose(cells.get_array(), case.posterior.parameter.at(middles).mean)
+
+
+def test_densities_convergence_and_spectrum_show_their_data(case):
+    posterior = case.posterior
+    joint = plots.densities({"a": posterior, "b": posterior}, (0, -1)).axes[2]
+    assert np.array_equal(joint.lines[0].get_xydata()[0], posterior.estimate.coefficients[[0, -1]])
+    sizes, ratios = plots.convergence({"a": posterior}).axes[1].lines[0].get_data()
+    first = posterior.coefficients[:, 0]
+    assert ratios[0] == pytest.approx(first[: sizes[0]].std(ddof=1) / first.std(ddof=1)) and ratios[-1] == 1
+    assert plots.spectrum({"a": np.array([1, 0.1])}).axes[0].lines[0].get_ydata().tolist() == [1, 0.1]
+
+
+def test_one_sample_is_the_first_of_many_and_warns_of_its_error(case):
+    single = rp.sample(case.posterior.problem, case.posterior.estimate, 1)
+    assert np.array_equal(single.coefficients[0], case.posterior.coefficients[0])
+    assert np.isfinite(single.parameter.values.std).all() and "Take 100 samples" in str(single)

@@ -33,7 +33,7 @@ ANYTHING: Rule = ("anything", lambda value: True)
 
 TOP: dict[str, Rule] = {
     "mesh": TEXT,
-    "samples": ("a whole number, 2 or more", lambda value: type(value) is int and value >= 2),
+    "samples": ("a whole number, 1 or more", lambda value: type(value) is int and value >= 1),
     "seed": ("a whole number, 0 or more", lambda value: type(value) is int and value >= 0),
     "recharge": NUMBER,
 }

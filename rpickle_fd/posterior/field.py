@@ -72,15 +72,16 @@ class FieldPosterior:
         mean, modes, extra = self.expansion.mean, self.expansion.modes, self.extra_variance
         if operator is not None:
             mean, extra = operator @ mean, (abs(operator) @ np.sqrt(extra)) ** 2
-        centre = self.coefficients.mean(axis=0)
+        centre, count = self.coefficients.mean(axis=0), len(self.coefficients)
+        origin = centre if count > 1 else self.map_coefficients  # One sample has a spread only about the MAP.
         result = Values(mean.copy(), np.zeros(len(mean)), mean.copy())
         for rows in blocks(len(mean), 2048):
             part = modes[rows] if operator is None else operator[rows] @ modes
             result.mean[rows] += part @ centre
             result.map[rows] += part @ self.map_coefficients
             for batch in blocks(len(self.coefficients), 256):
-                result.std[rows] += np.sum(((self.coefficients[batch] - centre) @ part.T) ** 2, axis=0)
-        result.std[:] = np.sqrt(result.std / (len(self.coefficients) - 1) + extra)
+                result.std[rows] += np.sum(((self.coefficients[batch] - origin) @ part.T) ** 2, axis=0)
+        result.std[:] = np.sqrt(result.std / max(count - 1, 1) + extra)
         return result
 
     def score(self, truth: Any, observed: Data = None) -> Metrics:

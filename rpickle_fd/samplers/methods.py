@@ -22,7 +22,7 @@ METHODS: dict[str, Callable[..., Draws]] = {
 def checked_options(method: str, samples: int, seed: int, given: Mapping[str, Any] | None) -> dict[str, Any]:
     """The options of ``method`` with their defaults filled in. Bad ones are refused here, before any long work."""
     require_choice("method", method, METHODS)
-    require_count("samples", samples, 2)
+    require_count("samples", samples)
     require_count("seed", seed, 0)
     _, *parameters = inspect.signature(METHODS[method]).parameters.values()
     options = {parameter.name: parameter.default for parameter in parameters}
