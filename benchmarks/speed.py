@@ -21,7 +21,7 @@ import rpickle_fd as rp
 from rpickle_fd.console import markdown_table, parse, say
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
-from rpickle_fd.samplers.draws import Perturbations
+from rpickle_fd.problem.perturbations import Perturbations
 from rpickle_fd.solver.tao import TOLERANCE
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

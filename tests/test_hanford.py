@@ -110,3 +110,11 @@ def test_the_demo_on_two_ranks_gives_the_serial_samples(hanford_data, hanford_re
     assert np.allclose(table["parameter_mean"], serial.mean[experiment.order], atol=1e-8)
     assert np.allclose(table["parameter_std"], serial.std[experiment.order], atol=1e-8)
     assert (tmp_path / "parameter.png").stat().st_size > 10_000
+
+
+def test_restarts_leave_the_local_minimum_that_continuation_finds(site, model):
+    """With 200 y values, continuation alone ends at an error of 0.090."""
+    experiment = site.experiment(model, "high", 200)
+    problem = rp.pose(model, experiment.parameter_data, experiment.state_data, settings=paper_settings("high", 1e-4))
+    error = experiment.score(problem.at(rp.find_map(problem).coefficients).y).relative_l2
+    assert error == pytest.approx(0.0792, abs=0.003)

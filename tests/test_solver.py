@@ -9,7 +9,7 @@ from problems import QUICK, diffusion
 from scipy.optimize import least_squares
 
 import rpickle_fd as rp
-from rpickle_fd.samplers.draws import Perturbations
+from rpickle_fd.problem.perturbations import Perturbations
 from rpickle_fd.solver import factors
 from rpickle_fd.solver.gram import dual_matrix
 

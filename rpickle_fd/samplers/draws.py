@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, stream
+from ..arrays import Array
 from ..parallel.team import Team
-from ..priors.expansion import WhiteNoise
 from ..problem.problem import Problem
 
 
@@ -96,16 +95,3 @@ class Draws:
     info: dict[str, Any] = field(default_factory=dict)
     failed: tuple[int, ...] = ()
     chains: int = 1
-
-
-class Perturbations:
-    """The random centre (α, β) and target ω/σ_r of sample k. They depend only on the seed and k."""
-
-    def __init__(self, problem: Problem, seed: int) -> None:
-        self._problem, self._seed = problem, seed
-        self._white = [(WhiteNoise(part), len(part.mean)) for part in (problem.parameter, problem.state)]
-
-    def __call__(self, number: int) -> tuple[Array, Array]:
-        rng = stream(self._seed, "sample", number)
-        centre = np.concatenate([white.coefficients(rng.standard_normal(size)) for white, size in self._white])
-        return centre, rng.standard_normal(self._problem.rows)

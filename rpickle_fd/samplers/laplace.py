@@ -9,10 +9,11 @@ import scipy.linalg as la
 from ..arrays import Array, blocks
 from ..errors import SolveError, require_choice
 from ..priors.eigen import symmetric_eigenpairs
+from ..problem.perturbations import Perturbations
 from ..problem.problem import Point, Problem
 from ..solver.factors import gauss_newton_hessian
 from ..solver.map import MapEstimate
-from .draws import Draws, Job, Perturbations
+from .draws import Draws, Job
 
 HESSIANS = ("gauss-newton", "full")
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolveError, warn
+from ..problem.perturbations import Perturbations
 from ..problem.problem import Point
 from ..solver.factors import Factor, factorize
 from ..solver.tao import Minimizer
-from .draws import Draws, Job, Perturbations
+from .draws import Draws, Job
 
 STATS = ("converged", "loss", "decrement", "iterations", "factorizations", "log_weight")
 

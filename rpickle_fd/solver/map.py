@@ -9,10 +9,16 @@ from firedrake import Ensemble
 
 from ..arrays import Array
 from ..errors import SolveError
+from ..problem.perturbations import Perturbations
 from ..problem.problem import Problem
 from .tao import Minimizer
 
 MAX_STAGES = 12
+#: An unscaled loss that needs this many stages has local minima that continuation alone does not avoid.
+STIFF_STAGES = 4
+RESTARTS = 4
+#: A restart wins only if it lowers the loss by more than two solves of one minimum can differ.
+WORTHWHILE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,18 +40,24 @@ def find_map(
     """Minimize the loss by continuation.
 
     The loss has local minima. So σ_r² starts where the priors' means already fit the PDE, and falls by factors
-    of ten, each stage starting from the one before.
+    of ten, each stage starting from the one before. A stiff, unscaled loss is also minimized again from a few
+    rPICKLE samples, which often lie in other basins, and the lowest minimum is kept.
     """
 
-    def descend() -> MapEstimate:
-        coefficients, zeros, iterations = np.zeros(problem.size), np.zeros(problem.rows), 0
-        misfit = 2 * problem.loss(coefficients) / problem.rows
+    origin, zeros = np.zeros(problem.size), np.zeros(problem.rows)
+
+    def count_stages() -> int:
+        misfit = 2 * problem.loss(origin) / problem.rows
         if not np.isfinite(misfit):
             raise SolveError("the residual is NaN or infinite at the priors' means: check the data's units")
-        for stage in range(min(int(np.log10(max(misfit, 1.0))), MAX_STAGES), -1, -1):
+        return min(int(np.log10(max(misfit, 1.0))), MAX_STAGES) + 1
+
+    def descend() -> MapEstimate:
+        coefficients, iterations = origin, 0
+        for stage in reversed(range(stages)):
             relaxed = problem.with_variance(problem.residual_variance * 10.0**stage)
             with Minimizer(problem.size, solver_parameters, options_prefix, 1.0 if stage else 0.01) as minimize:
-                result = minimize(relaxed.at(coefficients), np.zeros(problem.size), zeros)
+                result = minimize(relaxed.at(coefficients), origin, zeros)
             coefficients, iterations = result.point.coefficients, iterations + result.iterations
         if not result.converged:
             raise SolveError(
@@ -54,6 +66,18 @@ def find_map(
             )
         return MapEstimate(coefficients, result.loss, iterations)
 
+    def restart(number: int) -> MapEstimate:
+        with Minimizer(problem.size, solver_parameters, options_prefix, 0.01) as minimize:
+            away = minimize(problem.at(first.coefficients), *Perturbations(problem, 0)(number))
+            back = minimize(away.point, origin, zeros)
+        iterations = first.iterations + away.iterations + back.iterations
+        better = back.converged and back.loss < first.loss - WORTHWHILE
+        return MapEstimate(back.point.coefficients, back.loss, iterations) if better else first
+
     team = problem.model.team(ensemble)
     problem.basis.share(team.comm)
-    return team.once(descend)
+    stages = team.once(count_stages)
+    first = team.once(descend)
+    if problem.scaling is not None or stages < STIFF_STAGES:
+        return first
+    return min(team.map(restart, range(RESTARTS), "restarts of the MAP"), key=lambda estimate: estimate.loss)
