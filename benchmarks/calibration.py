@@ -23,11 +23,11 @@ from rpickle_fd.files.archive import write_atomically
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.experiment import Experiment
 from rpickle_fd.groundwater.hanford import PRIOR_MEAN, Hanford, paper_settings
-from rpickle_fd.groundwater.site import read_aquifer
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.model.observations import locate
 from rpickle_fd.parallel.team import Team
 from rpickle_fd.priors.state import ParameterDraws
+from rpickle_fd.site.site import read_aquifer
 
 SUITES = ("high", "low", "few", "synthetic", "esmda-tuning")
 MEMBERS = 1000

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rpickle_fd.groundwater.site import read_aquifer
 from rpickle_fd.groundwater.synthetic import synthetic_field
 from rpickle_fd.model.observations import point_operator
+from rpickle_fd.site.site import read_aquifer
 
 ORIGIN = np.array([512_000.0, 5_143_000.0])
 COLUMNS, ROWS = 34, 22

@@ -43,7 +43,7 @@ def test_the_wheel_is_complete_and_leaves_firedrakes_packages_alone(tmp_path):
     needed = {
         "solver/gram.c",
         "py.typed",
-        *(f"groundwater/example/{name}" for name in ("site.toml", "aquifer.msh", "wells.csv")),
+        *(f"site/example/{name}" for name in ("site.toml", "aquifer.msh", "wells.csv")),
     }
     assert {f"rpickle_fd/{name}" for name in needed} <= set(wheel.namelist())
     metadata = wheel.read(next(name for name in wheel.namelist() if name.endswith("METADATA"))).decode()

@@ -11,9 +11,9 @@ import pytest
 from problems import ROOT, run
 
 from rpickle_fd import cli
-from rpickle_fd.groundwater import estimate
-from rpickle_fd.groundwater.site import read_aquifer
 from rpickle_fd.model.cells import cell_operator
+from rpickle_fd.site import estimate
+from rpickle_fd.site.site import read_aquifer
 
 DATA = ROOT / "tests" / "data"
 

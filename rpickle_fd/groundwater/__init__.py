@@ -1,1 +1,1 @@
-"""Steady groundwater flow on top of the general method: Darcy forms, sites, and the Hanford data."""
+"""Steady groundwater flow on top of the general method: Darcy forms, grids, and the Hanford data."""

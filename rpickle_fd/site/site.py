@@ -10,11 +10,11 @@ from scipy.sparse.csgraph import connected_components
 
 from ..arrays import Array
 from ..errors import InputError, suggestion
+from ..groundwater.darcy import Aquifer
+from ..groundwater.grid import Grid
 from ..model.observations import Observations
 from ..tuning.settings import Settings
-from .darcy import Aquifer
 from .gmsh import TaggedGrid, read_gmsh
-from .grid import Grid
 from .sitefile import read_site_file
 from .wells import SENTINELS, Wells, read_wells
 

@@ -17,10 +17,10 @@ from ..arrays import Array
 from ..files.archive import unwritable, write_atomically
 from ..files.run import locked
 from ..files.tables import cell_table
+from ..groundwater.grid import Grid
 from ..inversion import invert
 from ..posterior.posterior import Posterior
 from .figures import fit_figure, site_figure
-from .grid import Grid
 from .report import report
 from .site import Site
 

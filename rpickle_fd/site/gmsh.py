@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from .grid import Grid
+from ..groundwater.grid import Grid
 from .text import read_bytes
 
 MAX_MEGABYTES = 200

@@ -1,0 +1,111 @@
+"""Infers an aquifer's transmissivity and head, with their uncertainty, from a Gmsh mesh and a table of wells."""
+
+import argparse
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from .. import plots
+from ..console import parse, plain_errors, say
+from ..errors import InputError, require_count, warn
+from ..files.archive import write_atomically
+from ..inversion import checked_inputs
+from ..parallel.team import Team
+from .estimate import Estimate, estimate, require_memory
+from .figures import site_figure
+from .results import run_site
+from .site import Site, read_site
+
+EXAMPLE = Path(__file__).parent / "example"
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="rpickle-fd", description=__doc__)
+    parser.add_argument("--version", action="version", version=version("rpickle_fd"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    example = commands.add_parser("example", help="write the example aquifer as a site to copy from")
+    example.add_argument("folder", type=Path, metavar="DIR")
+    example.set_defaults(command=_example)
+
+    check = commands.add_parser("check", help="validate a site, draw it, and estimate time and memory")
+    check.add_argument("site", type=Path, help="the site file")
+    check.add_argument(
+        "--figure", type=Path, help="where to draw it (default: beside the site file, as NAME-check.png)"
+    )
+    check.set_defaults(command=_check)
+
+    run = commands.add_parser("run", help="invert a site, or resume or extend its run; works under mpiexec")
+    run.add_argument("site", type=Path, help="the site file")
+    run.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+    run.add_argument("--samples", type=int, metavar="N", help="how many samples (default: as in the site file)")
+    run.set_defaults(command=_run)
+
+    args = parse(parser, arguments)
+    with plain_errors():
+        args.command(args)
+
+
+def _example(args: argparse.Namespace) -> None:
+    def copy() -> None:
+        files = {args.folder / path.name: path.read_bytes() for path in sorted(EXAMPLE.iterdir())}
+        for path, content in files.items():
+            if path.exists() and not (path.is_file() and path.read_bytes() == content):
+                raise InputError(f"{path} exists and differs from the example's: choose another folder")
+        for path, content in files.items():
+            write_atomically(path, content)
+
+    Team(MPI.COMM_WORLD).once(copy)
+    site = args.folder / "site.toml"
+    say(f"Wrote a synthetic aquifer. Next:\n  rpickle-fd check {site}\n  rpickle-fd run {site} --out results")
+
+
+def _check(args: argparse.Namespace) -> None:
+    site, forecast = _load(args.site, None)
+    try:
+        checked_inputs(site.aquifer.model(MPI.COMM_SELF), *site.observations(), site.settings)
+    except InputError as error:
+        raise InputError(f"{args.site}: {error}") from None
+    figure = args.figure or args.site.with_name(f"{args.site.stem}-check.png")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        plots.save(site_figure(site), figure)
+    total = forecast.setup_seconds + site.samples * forecast.sample_seconds
+    say(
+        f"Estimate for {site.samples} samples: about {max(total / 60, 1):.0f} min on one core, less under mpiexec, "
+        f"and {forecast.rank_bytes / 1e9:.1f} GB of memory for each rank."
+    )
+    say(f"The site is valid. It is drawn in {figure}")
+
+
+def _run(args: argparse.Namespace) -> None:
+    site, _ = _load(args.site, args.samples)
+    say(run_site(site, args.out, args.samples or site.samples))
+    say(f"Open {args.out / 'report.html'}")
+
+
+def _load(path: Path, samples: int | None) -> tuple[Site, Estimate]:
+    """Read and describe a site, and refuse it if the machine is too small."""
+    world = MPI.COMM_WORLD
+    if samples is not None:
+        require_count("--samples", samples)
+    team, names = Team(world), world.allgather(MPI.Get_processor_name())
+    site = team.once(lambda: read_site(path))
+    forecast = team.once(lambda: estimate(site, samples or site.samples))
+    team.once(lambda: require_memory(site, forecast, names.count(names[0])))
+    grid, wells = site.aquifer.grid, site.wells
+    kind = "quadrilaterals, two-point fluxes" if grid.quadrilateral else "triangles, linear elements"
+    say(f"Mesh: {len(grid.cells)} {kind}. Boundaries: {'; '.join(site.boundaries)}.")
+    ranges = [
+        f"{len(known)} with a {name}" + (f" ({known.min():.6g} to {known.max():.6g})" if len(known) else "")
+        for name in ("head", "transmissivity")
+        for known in [getattr(wells, name)[~np.isnan(getattr(wells, name))]]
+    ]
+    say(f"Wells: {len(wells.names)}; {', '.join(ranges)}; {len(site.pumping)} pumping.")
+    for note in site.notes:
+        warn(note, world)
+    return site, forecast
