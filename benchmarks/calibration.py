@@ -15,6 +15,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 from iterative_ensemble_smoother import ESMDA
+from other_pdes import PDES, TRUTHS, other_problem
 
 import rpickle_fd as rp
 from rpickle_fd.cli import EXAMPLE
@@ -26,10 +27,9 @@ from rpickle_fd.groundwater.hanford import PRIOR_MEAN, Hanford, paper_settings
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.model.observations import locate
 from rpickle_fd.parallel.team import Team
-from rpickle_fd.priors.state import ParameterDraws
 from rpickle_fd.site.site import read_aquifer
 
-SUITES = ("high", "low", "few", "synthetic", "esmda-tuning")
+SUITES = ("high", "low", "few", "synthetic", "other", "esmda-tuning")
 MEMBERS = 1000
 #: ES-MDA's steps and assumed head noise: the best LPP of ESMDA_GRID on set 0, judged with the truth in view.
 ESMDA_BEST = (8, 0.05)
@@ -41,16 +41,18 @@ parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
 parser.add_argument("--sets", type=int, default=10, help="how many of the published sets of y values")
 parser.add_argument("--truths", type=int, default=4, help="synthetic truths of each kind, with and without noise")
 parser.add_argument("--samples", type=int, default=100)
+parser.add_argument("--alone", action="store_true", help="leave out the peers")
 parser.add_argument("--out", type=Path, default=Path("results-calibration"))
 args = parse(parser)
 warnings.simplefilter("ignore", rp.InversionWarning)
 
 
-def esmda(experiment: Experiment, prior: rp.Expansion, steps: int, noise: float) -> tuple[np.ndarray, np.ndarray]:
+def esmda(experiment: Experiment, posterior: rp.Posterior, steps: int, noise: float) -> tuple[np.ndarray, np.ndarray]:
     """ES-MDA on the heads, from draws of our own prior, which is already conditioned on the y values."""
     model = experiment.model
     heads = locate(model.state_space, experiment.state_data)
-    members = ParameterDraws(prior, seed=1)(range(MEMBERS)).T
+    prior, rng = posterior.problem.parameter, np.random.default_rng(1)
+    members = prior.field(rng.standard_normal((MEMBERS, len(prior)))).T
     smoother = ESMDA(np.full(len(heads), noise**2), heads.values, alpha=steps, seed=0)
     for _ in range(steps):
         smoother.prepare_assimilation(
@@ -74,7 +76,7 @@ def experiment_for(suite: str, case: tuple) -> Experiment:
 
 
 def run(suite: str, case: tuple) -> dict[str, dict]:
-    experiment, scores = experiment_for(suite, case), {}
+    experiment, scores = other_problem(*case) if suite == "other" else experiment_for(suite, case), {}
     model, data = experiment.model, (experiment.parameter_data, experiment.state_data)
     clock = [time.perf_counter()]
 
@@ -90,19 +92,21 @@ def run(suite: str, case: tuple) -> dict[str, dict]:
     if suite == "esmda-tuning":
         clock.append(time.perf_counter())
         for steps, noise in ESMDA_GRID[case[1] :: 2]:
-            record(f"ES-MDA, {steps} steps, noise {noise}", *esmda(experiment, auto.expansions[0], steps, noise))
+            record(f"ES-MDA, {steps} steps, noise {noise}", *esmda(experiment, auto, steps, noise))
         return scores
     record_posterior("automatic settings", auto)
+    if args.alone:
+        return scores
     if suite == "high":
         laplace = rp.sample(auto.problem, auto.estimate, 1000, method="laplace")
         record_posterior("Laplace, automatic settings", laplace, auto.seconds["prior"] + auto.seconds["map"])
-        record("ES-MDA", *esmda(experiment, auto.expansions[0], *ESMDA_BEST))
+        record("ES-MDA", *esmda(experiment, auto, *ESMDA_BEST))
         record_posterior(
             "paper's settings", rp.invert(model, *data, samples=args.samples, settings=paper_settings("high"))
         )
     space = model.parameter_space
     kriged = rp.condition(
-        space, rp.fit_prior(space, data[0], mean=None if suite == "synthetic" else PRIOR_MEAN), data[0]
+        space, rp.fit_prior(space, data[0], mean=None if suite in ("synthetic", "other") else PRIOR_MEAN), data[0]
     )
     record("kriging", kriged.mean, np.sqrt(kriged.variance))
     return scores
@@ -131,10 +135,11 @@ def summary(label: str, suite: str, chosen: list[tuple]) -> list[list]:
     return rows
 
 
-data = args.data or (download(comm=fd.COMM_WORLD) if set(args.suites) != {"synthetic"} else None)
+data = args.data or (download(comm=fd.COMM_WORLD) if set(args.suites) - {"synthetic", "other"} else None)
 sets = [(row,) for row in range(args.sets)]
 truths = [(kind, noisy, 100 + 2 * n + noisy) for kind in KINDS for noisy in (0, 1) for n in range(args.truths)]
 cases = {"high": sets, "low": sets, "few": sets, "synthetic": truths, "esmda-tuning": [(0, 0), (0, 1)]}
+cases["other"] = [(pde, truth, seed) for pde in PDES for truth in TRUTHS for seed in range(2)]
 team = Team(fd.COMM_WORLD)
 jobs = team.once(lambda: [(s, case) for s in args.suites for case in cases[s] if not path_of(s, case).exists()])
 team.each(lambda job: write_atomically(path_of(*job), json.dumps(run(*job))), jobs, "cases")
@@ -148,4 +153,6 @@ for suite in args.suites:
         groups = {kind: [case for case in truths if case[0] == kind] for kind in KINDS}
         groups |= {name: [case for case in truths if case[1] == noisy] for noisy, name in enumerate(("exact", "noisy"))}
         table += [summary(f"synthetic, {name}", suite, chosen)[0] for name, chosen in groups.items()]
+    if suite == "other":
+        table += [summary(f"other, {pde}", suite, [case for case in cases[suite] if case[0] == pde])[0] for pde in PDES]
 say(markdown_table(["suite", "cases", "method", "rel. ℓ2", "coverage", "LPP", "seconds", "failed samples"], table))

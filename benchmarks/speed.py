@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.linalg as la
+from common import cholesky_seconds
 from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
@@ -21,7 +22,6 @@ import rpickle_fd as rp
 from rpickle_fd.console import markdown_table, parse, say
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
-from rpickle_fd.problem.perturbations import Perturbations
 from rpickle_fd.solver.tao import TOLERANCE
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -32,16 +32,6 @@ args = parse(parser)
 threadpool_limits(1)
 
 Solver = Callable[[rp.Problem, np.ndarray, np.ndarray, np.ndarray], float]
-
-
-def cholesky_seconds() -> float:
-    root = np.random.default_rng(0).standard_normal((1475, 1475))
-    matrix, times = np.asfortranarray(root @ root.T + np.eye(1475)), []
-    for _ in range(21):
-        copy, started = matrix.copy(order="F"), time.perf_counter()
-        la.lapack.dpotrf(copy, lower=True, overwrite_a=True, clean=False)
-        times.append(time.perf_counter() - started)
-    return float(np.median(times))
 
 
 def dense_gauss_newton(problem: rp.Problem, start: np.ndarray, centre: np.ndarray, target: np.ndarray) -> float:
@@ -82,8 +72,8 @@ def measure(label: str, problem: rp.Problem, samples: int, peers: dict[str, tupl
     stats = rp.sample(problem, estimate, samples).draws.stats
     results = {"ours": ((time.perf_counter() - started) / samples, stats["loss"])}
     for name, (solver, count) in peers.items():
-        perturbations, started = Perturbations(problem, 0), time.perf_counter()
-        losses = [solver(problem, estimate.coefficients, *perturbations(k)) for k in range(count)]
+        started = time.perf_counter()
+        losses = [solver(problem, estimate.coefficients, *problem.perturbation(0, k)) for k in range(count)]
         results[name] = ((time.perf_counter() - started) / count, losses)
     say(f"{label}: unit {unit * 1e3:.1f} ms, {stats['iterations'].mean():.1f} steps and "
         f"{stats['factorizations'].mean():.1f} factorizations a sample")  # fmt: skip

@@ -11,8 +11,8 @@ from .errors import InputError, InversionWarning, SolveError, StorageError
 from .files.stored import load, save
 from .inversion import invert, pose
 from .model.check import check_derivatives
+from .model.datasets import Observations
 from .model.model import Model
-from .model.observations import Observations
 from .posterior.metrics import neighbour_average, running_statistics
 from .posterior.posterior import Posterior, sample
 from .posterior.sweep import sweep
@@ -23,9 +23,9 @@ from .priors.prior import EnsemblePrior, GaussianPrior, condition
 from .priors.state import state_prior
 from .problem.problem import Problem
 from .problem.scaling import residual_scaling
+from .problem.settings import Settings
 from .samplers.laplace import Laplace
 from .solver.map import find_map
-from .tuning.settings import Settings
 
 __all__ = [
     "EnsemblePrior",

@@ -3,31 +3,33 @@
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from firedrake import Ensemble
 
-from .errors import InputError
 from .files.fingerprint import fingerprint
-from .files.records import posed_from, posed_record
-from .files.run import FolderJournal, locked
+from .files.records import choice_from, choice_record, posed_from, posed_record
+from .files.run import FolderJournal, locked, stored_format
 from .files.stored import save
 from .files.tables import write_fields, write_summary
 from .model.model import Model
-from .model.observations import Data, locate
-from .options import split_parameters
+from .model.observations import Data
+from .posterior.misfit import add_misfit, expanded_noise
 from .posterior.posterior import Posterior, posterior_of
-from .priors.prior import Prior, condition
+from .priors.prior import Prior
+from .problem import posing
+from .problem.choice import Choice
+from .problem.free_posing import FreePoser
+from .problem.inputs import Inputs, checked_inputs, checked_model
 from .problem.problem import Problem
+from .problem.settings import Settings, resolved
 from .samplers.draws import Job, Journal
 from .samplers.methods import checked_options, draw
 from .solver.map import MapEstimate, find_map
-from .tuning import posing
-from .tuning.inputs import Inputs
-from .tuning.selection import Choice, choose
-from .tuning.settings import Settings, resolved
+from .tuning.selection import choose
 
 
 def invert(
@@ -54,7 +56,7 @@ def invert(
         parameter_data, state_data: :class:`Observations`, or a list of them.
         samples: how many to draw. Sample k depends only on the inputs, ``seed`` and k.
         prior: the parameter's prior. By default a Matérn prior is chosen from the data.
-        state_prior: an :class:`EnsemblePrior` to use in place of forward solves.
+        state_prior: an :class:`EnsemblePrior` of the state, which is then expanded in it.
         settings: ``"auto"``, ``"paper"`` or :class:`Settings`. Any of its fields can also be given by keyword.
         method: ``"rpickle"``, ``"metropolis"``, ``"nuts"`` or ``"laplace"``, with its ``method_options``.
         out: a folder for the results. Work is saved there as it finishes, and the same call resumes it.
@@ -62,25 +64,39 @@ def invert(
         solver_parameters: ``tao_*`` and ``eps_*`` options, and options for the forward solves.
     """
     options = checked_options(method, samples, seed, method_options)
-    inputs = checked_inputs(
-        model, parameter_data, state_data, resolved(settings, overrides), (prior, state_prior), seed,
-        ensemble, solver_parameters, options_prefix,
-    )  # fmt: skip
-    team, journal = inputs.model.team(ensemble), Journal()
-    solver: dict[str, Any] = {"solver_parameters": inputs.solver_parameters, "options_prefix": options_prefix}
     with ExitStack() as stack:
+        stack.enter_context(checked_model(model).team(ensemble).progress(None, "inversion"))
+        inputs = checked_inputs(
+            model,
+            parameter_data,
+            state_data,
+            resolved(settings, overrides),
+            prior=prior,
+            state_prior=state_prior,
+            seed=seed,
+            ensemble=ensemble,
+            solver_parameters=solver_parameters,
+            options_prefix=options_prefix,
+        )
+        team, journal = inputs.model.team(ensemble), Journal()
         if out is not None:
             stack.enter_context(locked(Path(out), team))
+            if stored_format(Path(out), team) == 1:  # In that format every state is expanded.
+                inputs = replace(inputs, settings=inputs.settings.with_expanded_state())
             journal = FolderJournal(Path(out), team, fingerprint(inputs, method, options))
         stages = _Stages(journal)
         problem, record, choice = _pose(inputs, stages)
-        found = stages.run("map", "map", lambda: asdict(find_map(problem, ensemble=ensemble, **solver)))
-        estimate = MapEstimate(found["coefficients"], found["loss"], found["iterations"])
+        solver: dict[str, Any] = {"solver_parameters": inputs.solver_parameters, "options_prefix": options_prefix}
+        estimate = MapEstimate(
+            **stages.run("map", "map", lambda: asdict(find_map(problem, ensemble=ensemble, **solver)))
+        )
         started = time.perf_counter()
-        draws = draw(Job(problem, estimate.coefficients, samples, seed, team, journal, **solver), method, options)
+        job = Job(problem, estimate.coefficients, samples, seed, problem.team(ensemble), journal, **solver)
+        draws = draw(job, method, options)
+        seconds = team.once(lambda: {**stages.seconds, "sampling": time.perf_counter() - started})
         posterior = posterior_of(problem, estimate, draws, ensemble)
         posterior.settings = {**record, "seed": seed, "method": method, **options, "derivatives": model.derivatives}
-        posterior.seconds = team.once(lambda: {**stages.seconds, "sampling": time.perf_counter() - started})
+        posterior.seconds = seconds
         _diagnose(posterior, inputs, choice)
         if out is not None:
             save(posterior, out)
@@ -104,34 +120,20 @@ def pose(
     **overrides: Any,
 ) -> Problem:
     """The first part of :func:`invert`: the problem, ready for :func:`find_map` and :func:`sample`."""
-    inputs = checked_inputs(
-        model, parameter_data, state_data, resolved(settings, overrides), (prior, state_prior), seed,
-        ensemble, solver_parameters, options_prefix,
-    )  # fmt: skip
-    return _pose(inputs, _Stages(Journal()))[0]
-
-
-def checked_inputs(
-    model: Model,
-    parameter_data: Data,
-    state_data: Data,
-    settings: Settings,
-    priors: tuple[Prior | None, Prior | None] = (None, None),
-    seed: int = 0,
-    ensemble: Ensemble | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
-    options_prefix: str | None = None,
-) -> Inputs:
-    """Locate the data and check all the input, which takes no time to speak of."""
-    if not isinstance(model, Model):
-        raise InputError(f"the first argument must be a Model(F, parameter, state, bcs), not {type(model).__name__}")
-    model.team(ensemble)
-    inverse, forward = split_parameters(solver_parameters)
-    spaces = model.parameter_space, model.state_space
-    y_prior, u_prior = (None if p is None else condition(space, p) for space, p in zip(spaces, priors, strict=True))
-    data = locate(spaces[0], parameter_data, "parameter_data"), locate(spaces[1], state_data, "state_data")
-    model = model.reconnected(forward, options_prefix)
-    return Inputs(model, *data, settings, y_prior, u_prior, seed, ensemble, inverse, options_prefix)
+    with checked_model(model).team(ensemble).progress(None, "posing"):
+        inputs = checked_inputs(
+            model,
+            parameter_data,
+            state_data,
+            resolved(settings, overrides),
+            prior=prior,
+            state_prior=state_prior,
+            seed=seed,
+            ensemble=ensemble,
+            solver_parameters=solver_parameters,
+            options_prefix=options_prefix,
+        )
+        return _pose(inputs, _Stages(Journal()))[0]
 
 
 @dataclass
@@ -151,33 +153,30 @@ class _Stages:
 
 
 def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Choice | None]:
-    model, choice = inputs.model, None
-    team = model.team(inputs.ensemble)
+    members, poser, choice = inputs.model.members(inputs.ensemble), FreePoser(inputs), None
+
+    def chosen() -> dict[str, Any]:
+        return choice_record(members.once(lambda: choose(inputs, poser), "choosing the settings"))
+
     if inputs.settings.cross_validate:
-        data = inputs.parameter_data.merged(), inputs.state_data.merged()
-        choice = Choice(
-            **stages.run("choice", "prior", lambda: asdict(choose(model, *data, inputs.settings, inputs.prior, team)))
-        )
-    posed = posed_from(stages.run("priors", "prior", lambda: posed_record(posing.pose(inputs, choice))))
-    problem = Problem(
-        model,
-        posed.parameter.shared(team.comm),
-        posed.state.shared(team.comm),
-        posed.residual_variance,
-        scaling=posed.scaling,
-        truncation_variance=posed.truncation_variance,
-        unresolved_variances=posed.unresolved_variances,
-    )
-    return problem, posed.record, choice
+        choice = choice_from(stages.run("choice", "prior", chosen), inputs.data)
+    with members.progress(None, "priors"):
+        record = stages.run("priors", "prior", lambda: posed_record(posing.pose(inputs, choice, poser)))
+    posed = posed_from(record, inputs.data)
+    return posed.problem(inputs), posed.record, choice
 
 
 def _diagnose(posterior: Posterior, inputs: Inputs, choice: Choice | None) -> None:
-    diagnostics = posterior.diagnostics
+    diagnostics, model, data = posterior.diagnostics, inputs.model, inputs.data
+    scatter = [0.0] * len(data.groups) if choice is None else choice.scatter
     diagnostics.add_settings(posterior.settings, [] if choice is None else choice.notes)
-    for kind, data in (("parameter", inputs.parameter_data), ("state", inputs.state_data)):
-        diagnostics.add_repeats(kind, data)
-        if choice is not None:
-            diagnostics.add_held_out(kind, *choice.held_out[kind])
-    diagnostics.add_forward_misfit(
-        inputs.model, posterior.parameter, posterior.state, inputs.state_data, posterior.team
-    )
+    diagnostics.add_scatter(data, scatter)
+    diagnostics.add_repeats("parameter", inputs.parameter_data.names, data.parameter.names)
+    diagnostics.add_repeats("state", inputs.state_data.names, data.state.names)
+    if choice is not None and choice.held_out is not None:
+        diagnostics.add_held_out(choice.held_out, data, scatter)
+    if inputs.expanded:
+        fields, judged = (posterior.parameter, posterior.state), expanded_noise(data, np.array(scatter))
+        add_misfit(
+            diagnostics, model, model.members(inputs.ensemble), fields, data, np.array(scatter), *judged, expanded=True
+        )

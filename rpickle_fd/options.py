@@ -28,6 +28,12 @@ def inserted_options(parameters: Mapping[str, Any] | None, prefix: str | None) -
             del database[key]
 
 
+def given_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> dict[str, Any]:
+    """The options for forward solves that the user gave, in ``parameters`` or on the command line."""
+    prefixed = PETSc.Options(prefix if prefix.endswith("_") else prefix + "_").getAll() if prefix else {}
+    return split_parameters({**flatten_parameters(dict(parameters or {})), **prefixed})[1]
+
+
 def split_parameters(parameters: Mapping[str, Any] | None) -> tuple[dict[str, Any], dict[str, Any]]:
     """Separate the options of TAO and SLEPc from those of the forward solver."""
     flat = flatten_parameters(dict(parameters or {}))

@@ -13,8 +13,6 @@ from rpickle_fd.groundwater.experiment import Experiment
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.model.observations import locate
-from rpickle_fd.tuning.folds import Candidates
-from rpickle_fd.tuning.surrogate import Surrogate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -72,20 +70,6 @@ def test_units_and_origin_do_not_matter(aquifer):
         for (mean, std), (expected_mean, expected_std) in zip(posterior(**change), reference, strict=True):
             assert np.abs((mean - expected_mean) / expected_std).max() < 0.01, change
             assert np.abs(std / expected_std - 1).max() < 0.01, change
-
-
-def test_held_out_values_do_not_leak_into_their_own_predictions(aquifer):
-    case = measured(aquifer, "smooth", 2)
-    y, u = locate(case.model.parameter_space, case.parameter_data), locate(case.model.state_space, case.state_data)
-    train, predictions = np.arange(42) % 5 > 0, []
-    for change in (0.0, 3.0):
-        values = np.r_[y.values, u.values] + change * ~train
-        surrogate = Surrogate(
-            case.model, np.zeros(100), replace(y, values=values[:12]), replace(u, values=values[12:]), True
-        )
-        outcomes = Candidates(surrogate, rp.Settings(), None).run(train, np.array([1e-6]))
-        predictions.append([[values[~train] - each.errors[0], each.field_variance[0]] for each in outcomes])
-    assert np.allclose(*predictions, rtol=1e-9)
 
 
 def test_the_state_prior_is_not_counted_twice():

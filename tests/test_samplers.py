@@ -6,7 +6,6 @@ from firedrake import exp
 from problems import algebraic
 
 import rpickle_fd as rp
-from rpickle_fd.problem.perturbations import Perturbations
 from rpickle_fd.samplers.nuts import mixing
 
 
@@ -87,7 +86,7 @@ def test_weights_are_the_formulas(weight):
     options = {"method": "metropolis", "method_options": {"weight": weight}, "solver_parameters": {"tao_gatol": 1e-6}}
     posterior = rp.sample(problem, rp.find_map(problem), 10, **options)
     accepted, stats = posterior.draws.stats["accepted"], posterior.draws.stats
-    omega = np.array([Perturbations(problem, 0)(k)[1][0] for k in range(10)]) * s**0.5
+    omega = np.array([problem.perturbation(0, k)[1][0] for k in range(10)]) * s**0.5
     z = posterior.coefficients[:, 0]
     R, G = np.expm1(z), np.exp(z)
     gauss_newton, misfit = 1 + G**2 / s, 0.5 * (R - G * z) ** 2 / (G**2 + s)

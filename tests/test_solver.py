@@ -9,7 +9,6 @@ from problems import QUICK, diffusion
 from scipy.optimize import least_squares
 
 import rpickle_fd as rp
-from rpickle_fd.problem.perturbations import Perturbations
 from rpickle_fd.solver import factors
 from rpickle_fd.solver.gram import dual_matrix
 
@@ -50,9 +49,9 @@ def test_samples_are_the_minima_that_scipy_finds(problem, monkeypatch, path):
         monkeypatch.setattr(factors, "COSTLY_FLOPS", 0.0)
         monkeypatch.setattr(factors, "factor_flops", lambda point: (1, 2) if "dual" in path else (2, 1))
     estimate = rp.find_map(problem)
-    posterior, perturbations = rp.sample(problem, estimate, 3, seed=5), Perturbations(problem, 5)
+    posterior = rp.sample(problem, estimate, 3, seed=5)
     for k, sample in enumerate(posterior.coefficients):
-        centre, target = perturbations(k)
+        centre, target = problem.perturbation(5, k)
         best = least_squares(
             lambda z, c=centre, t=target: np.r_[problem.at(z).residual - t, z - c],
             estimate.coefficients,

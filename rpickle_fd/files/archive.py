@@ -3,18 +3,22 @@
 import contextlib
 import json
 import os
+import struct
 import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from ..arrays import Array
 from ..errors import StorageError
+from ..parallel import table
 
-FORMAT = 1
+FORMAT = 2
 PARTIAL = ".partial"
 
 
@@ -52,11 +56,42 @@ def write_archive(path: Path, content: Mapping[str, Any]) -> None:
     arrays: dict[str, Any] = {name: value for name, value in content.items() if isinstance(value, np.ndarray)}
     header = {"format": FORMAT, **{name: value for name, value in content.items() if name not in arrays}}
     arrays["header"] = np.frombuffer(json.dumps(header, default=plain).encode(), dtype=np.uint8)
-    write_atomically(path, lambda file: np.savez(file, **arrays))
+
+    def write(file: BinaryIO) -> None:
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    _write_member(member, array)
+
+    write_atomically(path, write)
 
 
-def read_archive(path: Path) -> dict[str, Any]:
-    """The content of an archive. Every member is checked against its CRC as it is read."""
+def _write_member(member: Any, array: Array) -> None:
+    """A table that is on disk is copied in batches."""
+    if not isinstance(array, np.memmap) or array.ndim != 2:
+        np.lib.format.write_array(member, array, allow_pickle=False)
+        return
+    np.lib.format.write_array_header_1_0(
+        member, {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+    )
+    for batch in table.batches(array):
+        member.write(batch.tobytes())
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """Where a large table lies in an archive, so that each rank can map it."""
+
+    path: Path
+    offset: int
+    shape: tuple[int, ...]
+
+    def open(self) -> Array:
+        return np.memmap(self.path, float, "r", self.offset, self.shape)
+
+
+def read_archive(path: Path, tables: Collection[str] = ()) -> "Content":
+    """The content of an archive. Every member is checked against its CRC. Large ``tables`` are :class:`Mapped`."""
     try:
         with open(path, "rb") as file:
             if not zipfile.is_zipfile(file):
@@ -68,13 +103,33 @@ def read_archive(path: Path) -> dict[str, Any]:
                 raise StorageError(
                     f"{path} has format {version}, and this rpickle_fd reads up to format {FORMAT}: upgrade it"
                 )
-            return _Content(path, content | {name: archive[name] for name in archive.files if name != "header"})
+            for name in set(archive.files) - {"header"}:
+                mapped = _mapped(path, file, archive.zip, name) if name in tables else None
+                content[name] = mapped or archive[name]
+            return Content(path, version, content)
     except StorageError:
         raise
     except FileNotFoundError:
         raise StorageError(f"{path} does not exist") from None
     except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise StorageError(f"{path} is damaged or was not written by rpickle_fd: {error}") from None
+
+
+def _mapped(path: Path, file: BinaryIO, archive: Any, name: str) -> Mapped | None:
+    entry = archive.getinfo(f"{name}.npy")
+    if entry.file_size <= table.MEMORY_BYTES or entry.compress_type != zipfile.ZIP_STORED:
+        return None
+    with archive.open(entry) as member:
+        np.lib.format.read_magic(member)
+        shape, by_columns, kind = np.lib.format.read_array_header_1_0(member)
+        start = member.tell()
+        while member.read(table.BATCH_BYTES):
+            pass
+    if by_columns or kind != np.dtype(float):
+        return None
+    # A member follows its local header: 30 bytes that end with the lengths of its name and its extra field.
+    file.seek(entry.header_offset + 26)
+    return Mapped(path, entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4))) + start, shape)
 
 
 def plain(value: Any) -> Any:
@@ -84,10 +139,12 @@ def plain(value: Any) -> Any:
     raise TypeError(f"{type(value).__name__} cannot be stored")
 
 
-class _Content(dict[str, Any]):
-    def __init__(self, path: Path, content: dict[str, Any]) -> None:
+class Content(dict[str, Any]):
+    """``format`` is that in which the archive was written."""
+
+    def __init__(self, path: Path, version: int, content: dict[str, Any]) -> None:
         super().__init__(content)
-        self._path = path
+        self._path, self.format = path, version
 
     def __missing__(self, name: str) -> Any:
         raise StorageError(f"{self._path} is damaged or of another kind: it has no '{name}'")

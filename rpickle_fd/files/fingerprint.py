@@ -8,8 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ..options import inserted_options
-from ..tuning.inputs import Inputs
-from ..tuning.posing import described
+from ..problem.inputs import Inputs
 from .archive import plain
 
 
@@ -45,7 +44,11 @@ def fingerprint(inputs: Inputs, method: str, options: Mapping[str, Any]) -> dict
         record["prior mean"] = spaces[0].values_of(settings.mean, "the prior mean")
     with inserted_options(inputs.solver_parameters, inputs.options_prefix) as prefix:
         tolerance = fd.PETSc.Options(prefix or None).getReal("tao_gatol", 0.0)
-    choices = {**described(settings), "seed": inputs.seed, "method": method, **options, "tao_gatol": tolerance}
+    choices = {**settings.described(), "seed": inputs.seed, "method": method, **options, "tao_gatol": tolerance}
+    if not inputs.expanded:
+        # Scatter is fitted to each set of observations.
+        record["sets of observations"] = inputs.data.group.astype(float)
+        choices["state"] = "free"
     return record | json.loads(json.dumps(choices, default=plain))
 
 

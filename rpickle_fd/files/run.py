@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import StorageError
+from ..parallel.table import BATCH_BYTES
 from ..parallel.team import Team
 from ..samplers.draws import Journal
 from .archive import PARTIAL, read_archive, unwritable, write_archive
@@ -53,11 +54,17 @@ def locked(folder: Path, team: Team) -> Iterator[None]:
             handle.close()
 
 
+def stored_format(folder: Path, team: Team) -> int | None:
+    """The format in which the run in ``folder`` was started, if there is one."""
+    path = folder / "checkpoint" / "inputs.npz"
+    return team.once(lambda: read_archive(path).format if path.exists() else None)
+
+
 class FolderJournal(Journal):
     """Keeps stages and samples in ``folder``/checkpoint. Each rank writes its own files, so none waits."""
 
     def __init__(self, folder: Path, team: Team, inputs: Mapping[str, Any]) -> None:
-        self._folder, self._team = folder / "checkpoint", team
+        self._folder, self._team, self.scratch = folder / "checkpoint", team, folder
         self._pending: dict[str, dict[int, Array]] = defaultdict(dict)
         self._saved = self._added = time.monotonic()
         team.once(lambda: self._claim(folder, inputs))
@@ -80,7 +87,7 @@ class FolderJournal(Journal):
         now = time.monotonic()
         due = (now - self._saved) + (now - self._added) > SAVE_SECONDS
         self._added = now
-        if due:
+        if due or len(self._pending[table]) * row.nbytes > BATCH_BYTES:
             self.flush()
 
     def flush(self) -> None:

@@ -24,7 +24,7 @@ from ..posterior.diagnostics import Diagnostics
 from ..posterior.posterior import Posterior
 from ..samplers.draws import Draws
 from ..solver.map import MapEstimate
-from .archive import read_archive, unwritable, write_archive
+from .archive import Mapped, read_archive, unwritable, write_archive
 from .records import FIELDS, expansions_from, expansions_record
 
 NAME = "posterior.npz"
@@ -38,6 +38,8 @@ def save(posterior: Posterior, folder: Path | str) -> None:
         **{f"{name}_points": space.points for name, space in zip(FIELDS, posterior.spaces, strict=True)},
         **{f"stats_{name}": values for name, values in draws.stats.items()},
         "coefficients": draws.coefficients,
+        "states": draws.states,
+        "map_state": posterior.estimate.state,
         "map": posterior.estimate.coefficients,
         "map_loss": posterior.estimate.loss,
         "map_iterations": posterior.estimate.iterations,
@@ -47,9 +49,9 @@ def save(posterior: Posterior, folder: Path | str) -> None:
         "diagnostics": asdict(posterior.diagnostics),
         "mesh_name": posterior.spaces[0].mesh.name,
         "mesh_ranks": posterior.spaces[0].comm.size,
-        "spaces": team.by_member(lambda spaces: _checkpoint(spaces, folder), [posterior.spaces])[0],
+        "spaces": team.by_member().once(lambda: _checkpoint(posterior.spaces, folder)),
     }
-    team.once(lambda: write_archive(folder / NAME, record))
+    team.once(lambda: write_archive(folder / NAME, record), "saving")
 
 
 @no_annotations
@@ -76,27 +78,38 @@ def load(folder: Path | str, model: Model | None = None, *, comm: Any = fd.COMM_
                 "and with the mesh split over as many ranks as when it was stored"
             )
     stats = {name.removeprefix("stats_"): value for name, value in record.items() if name.startswith("stats_")}
+    coefficients, states = _opened(record["coefficients"]), _opened(record.get("states"))
     draws = Draws(
-        record["method"], record["coefficients"], stats, record["info"], tuple(record["failed"]), record["chains"]
+        record["method"], coefficients, stats, record["info"], tuple(record["failed"]), record["chains"], states
     )
-    estimate = MapEstimate(record["map"], record["map_loss"], record["map_iterations"])
+    estimate = MapEstimate(record["map"], record["map_loss"], record["map_iterations"], record.get("map_state"))
     diagnostics = Diagnostics(**record["diagnostics"])
     return Posterior(
         spaces, *expansions_from(record), draws, estimate, record["settings"], record["seconds"], diagnostics, model
     )
 
 
+def _opened(rows: Any) -> Any:
+    return rows.open() if isinstance(rows, Mapped) else rows
+
+
 def _read(path: Path) -> dict[str, Any]:
     if not path.exists() and (path.parent / "checkpoint").is_dir():
         raise StorageError(f"the run in {path.parent} has not finished: start it again to resume it")
-    return read_archive(path)
+    return read_archive(path, ("coefficients", "states"))
 
 
 @contextmanager
 def _scratch(comm: MPI.Comm, near: Path) -> Iterator[Path]:
     """A file name that all ranks can reach: in TMPDIR if they share a node, and else beside the run."""
     one_node = len(set(comm.allgather(MPI.Get_processor_name()))) == 1
-    folder = Team(comm).once(lambda: tempfile.mkdtemp(prefix=".rpickle_fd-", dir=None if one_node else near))
+
+    def make() -> str:
+        if not one_node:
+            near.mkdir(parents=True, exist_ok=True)
+        return tempfile.mkdtemp(prefix=".rpickle_fd-", dir=None if one_node else near)
+
+    folder = Team(comm).once(make)
     try:
         with no_new_options(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Discontinuous Lagrange element requested")

@@ -23,7 +23,7 @@ class FormResidual:
 
     def __init__(self, form: Any, fields: tuple[Any, Any], spaces: tuple[Space, Space], free: Array) -> None:
         self._form, self._fields, self._spaces, self._free = form, fields, spaces, free
-        self._vector = _Assembler(form)
+        self._vector = Assembler(form)
         self._multiplier = fd.Function(spaces[1].V)
 
     def residual(self, y: Array, u: Array) -> Array:
@@ -84,7 +84,7 @@ def _is_sum(form: Any) -> bool:
     return isinstance(form, ufl.FormSum)
 
 
-class _Assembler:
+class Assembler:
     """Assembles one form again and again into one tensor, without the set-up that ``assemble`` repeats."""
 
     def __init__(self, form: Any, **options: Any) -> None:
@@ -104,7 +104,7 @@ class _Matrix:
     def __init__(self, form: Any, rows: Array, height: int, columns: Space) -> None:
         self._rows, self._columns, self._shape = rows, columns, (height, columns.size)
         self._zero = sp.csr_matrix(self._shape) if vanishes(form) else None
-        self._assemble = _Assembler(form, mat_type="aij")
+        self._assemble = Assembler(form, mat_type="aij")
         self._read: MatrixReader | None = None
 
     def __call__(self) -> sp.csr_matrix:

@@ -5,44 +5,55 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
-from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array, Operator
 from ..errors import SolveError
 from ..options import inserted_options
 from .space import Space
 
+#: For the second attempt at a nonlinear solve. Whether it has converged is judged as by ``solve``.
+RETRY = {
+    "snes_rtol": 1e-10,
+    "snes_atol": 0.0,
+    "snes_stol": 1e-10,
+    "mat_type": "aij",
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 200,
+}
+
 
 def form_solver(
     form: Any, state: Any, bcs: list[Any], parameters: Mapping[str, Any] | None, prefix: str | None
 ) -> Callable[[], None]:
-    """A kept Firedrake solver. Without the user's ``parameters``, the fastest direct one that is safe."""
-    if not parameters:
-        jacobian = expand_derivatives(fd.derivative(form, state))
-        linear = isinstance(jacobian, ufl.Form) and state not in jacobian.coefficients()
-        V = state.function_space()
-        # PETSc's own LU is three times as fast as MUMPS on small meshes, but it is serial and does not pivot.
-        simple = V.comm.size == 1 and len(V) == 1 and V.dim() < 10_000
-        parameters = {
-            **({"snes_type": "ksponly"} if linear else {"snes_rtol": 1e-10, "snes_atol": 0.0, "snes_stol": 1e-12}),
-            "mat_type": "aij",
-            "ksp_type": "preonly",
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "petsc" if simple else "mumps",
-            "mat_mumps_icntl_14": 200,
-        }
+    """A kept Firedrake solver."""
     problem = fd.NonlinearVariationalProblem(form, state, bcs=bcs)
-    solver = fd.NonlinearVariationalSolver(problem, solver_parameters=dict(parameters), options_prefix=prefix)
+    solver = fd.NonlinearVariationalSolver(problem, solver_parameters=dict(parameters or {}), options_prefix=prefix)
     return solver.solve
+
+
+def retrying_solver(form: Any, state: Any, bcs: list[Any]) -> Callable[[], None]:
+    """Newton's method with full steps, which is what ``solve`` does, and then with a line search."""
+    plain, careful = (form_solver(form, state, bcs, RETRY | {"snes_linesearch_type": k}, None) for k in ("none", "bt"))
+
+    def run() -> None:
+        guess = state.copy(deepcopy=True)
+        try:
+            plain()
+        except fd.ConvergenceError:
+            state.assign(guess)
+            careful()
+
+    return run
 
 
 class CollectiveSolver:
     """Runs Firedrake code that solves for the function ``fields[1]`` given ``fields[0]``."""
 
-    def __init__(self, run: Callable[[], None], fields: tuple[Any, Any], spaces: tuple[Space, Space]) -> None:
+    def __init__(self, run: Callable[[], object], fields: tuple[Any, Any], spaces: tuple[Space, Space]) -> None:
         self._run, self._fields, self._spaces = run, fields, spaces
 
     @no_annotations

@@ -14,16 +14,16 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array, Operator
 from ..errors import InputError, SolveError, require_choice
+from ..options import given_options
 from ..parallel.relay import Relay
 from ..parallel.team import Team
+from .equation import Equation, FormEquation, TapedEquation, is_linear
 from .forms import FormResidual, is_plain
-from .forward import CollectiveSolver, form_solver, newton_solve
+from .forward import CollectiveSolver, form_solver, newton_solve, retrying_solver
+from .solution import Curvature, Solution
 from .space import Space
 from .tape import TapedResidual
 from .validation import checked_bcs, require_fields, require_form
-
-#: The action of a Hessian on a direction (dy, du), or on matrices whose columns are directions.
-Curvature = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class Model:
@@ -84,9 +84,18 @@ class Model:
         model._connect()
         return model
 
+    @property
+    def factored(self) -> bool:
+        """Whether the PDE's Jacobian is factored, which it is unless the options name another preconditioner."""
+        return given_options(self._solver_parameters, self._options_prefix).get("pc_type", "lu") in ("lu", "cholesky")
+
     def team(self, ensemble: fd.Ensemble | None) -> Team:
-        """The ranks that share work on this model."""
+        """The ranks that share work on this model, each by itself."""
         return Team(self.state_space.comm, ensemble, self._relay)
+
+    def members(self, ensemble: fd.Ensemble | None) -> Team:
+        """The same ranks, with those that share a mesh working as one, as :meth:`solution` needs."""
+        return Team(self.state_space.comm, ensemble, whole_meshes=True)
 
     def residual(self, y: Array, u: Array) -> Array:
         """R(y, u), without the rows of the Dirichlet conditions."""
@@ -124,16 +133,20 @@ class Model:
             return u.copy()
 
         def jacobian(values: Array) -> tuple[Operator, sp.csr_matrix]:
-            state = filled(values)
-            J_u = self._relay.call("state_jacobian", y, state)
-            J_u = self._matrix_free(y, state, 1) if J_u is None else J_u
-            return self.on_free_columns(J_u), sparse_part(J_u)[:, self.free]
+            return self._square_jacobian(y, filled(values))
 
         def residual(values: Array) -> Array:
             return self.residual(y, filled(values))
 
         try:
             return filled(newton_solve(residual, jacobian, u[self.free], self._solver_parameters, self._options_prefix))
+        except fd.ConvergenceError as error:
+            raise SolveError(f"a solve inside the residual failed: {error}") from None
+
+    def solution(self, y: Array, guess: Array | None = None, source: Array | None = None) -> Solution:
+        """The solution of R(y, u) = ``source``, with its derivatives. All the ranks of the mesh must ask together."""
+        try:
+            return Solution(self._equation, y, self.initial_state if guess is None else guess, source, self.curvature)
         except fd.ConvergenceError as error:
             raise SolveError(f"a solve inside the residual failed: {error}") from None
 
@@ -161,7 +174,19 @@ class Model:
         #: The degrees of freedom of the state with and without a Dirichlet condition.
         self.fixed, self.free = np.flatnonzero(fixed), np.flatnonzero(~fixed)
         self.initial_state = np.where(fixed, space.gather(low), space.gather(self.state))
-        self._relay = Relay(space.comm, _Backend(self))
+        backend = _Backend(self)
+        self._relay = Relay(space.comm, backend)
+        self._equation: Equation = backend.equation or TapedEquation(
+            space, self.free, self.residual, partial(self._taped_block, 0), self._square_jacobian, self.solve
+        )
+
+    def _taped_block(self, block: int, y: Array, u: Array) -> Operator:
+        matrix = self._relay.call("sparse_block", y, u, block)
+        return self._matrix_free(y, u, block) if matrix is None else matrix
+
+    def _square_jacobian(self, y: Array, u: Array) -> tuple[Operator, sp.csr_matrix]:
+        J_u = self._taped_block(1, y, u)
+        return self.on_free_columns(J_u), sparse_part(J_u)[:, self.free]
 
     def _on_all_rows(self, values: Array) -> Array:
         full = np.zeros(self.state_space.size)
@@ -212,8 +237,22 @@ class _Backend:
         self._options = (model._solver_parameters, model._options_prefix)
         fields = (model.parameter.copy(deepcopy=True), model.state_space.function(model.initial_state))
         self._source: FormResidual | TapedResidual
+        self.equation: FormEquation | None = None
         if model.derivatives == "ufl":
-            self._source = FormResidual(self._form_in(*fields), fields, self._spaces, model.free)
+            form = self._form_in(*fields)
+            self._source = FormResidual(form, fields, self._spaces, model.free)
+            # For a linear form, a solve with the user's options is one with the linear solver that they describe.
+            users = self._forward or (given_options(*self._options) and not is_linear(form, fields[1]))
+            self.equation = FormEquation(
+                form,
+                fields,
+                self._spaces,
+                self._bcs,
+                model.free,
+                self._options,
+                self._run if users else None,
+                self._run,
+            )
         else:
             function = self._form_in if model._is_form else self._F
             self._source = TapedResidual(function, fields, self._spaces, model.free)
@@ -222,6 +261,9 @@ class _Backend:
         return getattr(self._source, name)
 
     def solve(self, y: Array, guess: Array) -> Array:
+        return self._run(y, guess) if self.equation is None else self.equation.solve(y, guess)[0]
+
+    def _run(self, y: Array, guess: Array) -> Array:
         return self._solver(y, guess)
 
     def _form_in(self, y: fd.Function, u: fd.Function) -> Any:
@@ -230,8 +272,13 @@ class _Backend:
     @cached_property
     @no_annotations
     def _solver(self) -> CollectiveSolver:
+        """The user's function, or Firedrake's solver."""
         y, u = (fd.Function(space.V) for space in self._spaces)
-        run: Any = partial(self._forward, y, u) if self._forward else None
-        return CollectiveSolver(
-            run or form_solver(self._form_in(y, u), u, self._bcs, *self._options), (y, u), self._spaces
-        )
+        run: Callable[[], Any]
+        if self._forward:
+            run = partial(self._forward, y, u)
+        elif given_options(*self._options):
+            run = form_solver(self._form_in(y, u), u, self._bcs, *self._options)
+        else:
+            run = retrying_solver(self._form_in(y, u), u, self._bcs)
+        return CollectiveSolver(run, (y, u), self._spaces)

@@ -1,5 +1,6 @@
-"""Scattered measurements, and the sparse matrix that reads them off a field."""
+"""Observations located in a space, with the sparse matrix that reads them off a field."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -7,11 +8,12 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
+from scipy.special import chdtrc
 
-from ..arrays import Array, frozen
+from ..arrays import Array
 from ..errors import InputError
+from .datasets import Observations
 from .matrices import MatrixReader
 from .space import Space, coordinate_ranks
 
@@ -19,54 +21,7 @@ from .space import Space, coordinate_ranks
 LOCATION_TOLERANCE = 1e-3
 
 
-class Observations:
-    """Values of a field at scattered points. Pass the same, complete arrays on every rank.
-
-    Args:
-        points: one row of coordinates for each point.
-        values: one value for each point, or one row where several components are observed.
-        noise: the standard deviation of the errors: one number, or one for each point or value.
-        component: for a vector-valued or mixed field ``u``, the ``i`` of the observed ``u[i]``, or a
-            sequence with one for each column of ``values``. By default all are observed.
-        names: what to call the points in messages.
-    """
-
-    def __init__(
-        self,
-        points: ArrayLike,
-        values: ArrayLike,
-        noise: ArrayLike = 0.0,
-        *,
-        component: int | Sequence[int] | None = None,
-        names: Sequence[str] | None = None,
-    ) -> None:
-        self.points = _finite("points", points)
-        self.values = _finite("values", values)
-        if self.points.ndim == 1:
-            self.points = self.points[:, None]
-        if self.points.ndim != 2 or self.values.ndim not in (1, 2):
-            raise InputError(
-                f"points must have a row each and values an entry or a row each; their shapes are "
-                f"{self.points.shape} and {self.values.shape}"
-            )
-        if len(self.points) != len(self.values):
-            raise InputError(f"lengths differ: {len(self.points)} points but {len(self.values)} values")
-        errors = _finite("noise", noise)
-        if errors.shape not in ((), self.values.shape, self.values.shape[:1]):
-            raise InputError(f"lengths differ: {len(self.values)} values but noise has shape {errors.shape}")
-        if (errors < 0).any():
-            raise InputError("noise is a standard deviation and cannot be negative")
-        self.noise = np.broadcast_to(errors.T, self.values.T.shape).T
-        self.component = component
-        self.names = None if names is None else [str(name) for name in names]
-        if self.names is not None and len(self.names) != len(self.points):
-            raise InputError(f"lengths differ: {len(self.points)} points but {len(self.names)} names")
-
-    def __len__(self) -> int:
-        return len(self.points)
-
-
-Data: TypeAlias = "Observations | Sequence[Observations] | Measurements | None"
+Data: TypeAlias = "Observations | fd.Function | Sequence[Observations | fd.Function] | Measurements | None"
 
 
 @dataclass(frozen=True)
@@ -80,6 +35,9 @@ class Measurements:
     #: The sub-space that each value belongs to; values of one sub-space share their units.
     block: Array
     names: Array
+    #: Which of the user's sets each value came from, and which component of the field it reads.
+    origin: Array
+    component: Array
 
     def __len__(self) -> int:
         return len(self.values)
@@ -91,26 +49,42 @@ class Measurements:
         """These measurements with ``variance`` added to that of their errors."""
         return replace(self, noise=np.sqrt(self.noise**2 + variance))
 
-    def merged(self) -> "Measurements":
+    def merged(self, significance: float = 1.0) -> "Measurements":
         """One measurement in place of those that read the same thing, such as wells in one cell, sorted by place.
 
-        Their scatter counts as noise where it exceeds the stated one.
+        Their scatter counts as noise where it exceeds the stated one, if chance would give as much with a
+        probability of at most ``significance``.
         """
         if not len(self):
             return self
         probe = np.random.default_rng(0).random((self.operator.shape[1], 2))
         readings = coordinate_ranks(np.vstack([self.operator @ probe, [[0, 0], [1, 1]]]))[:-2]
-        _, first, group = np.unique(readings, axis=0, return_index=True, return_inverse=True)
-        result = self.take(first)
-        for index in np.flatnonzero(np.bincount(group.ravel()) > 1):
-            rows = group.ravel() == index
+        _, first, group, counts = np.unique(readings, True, True, True, axis=0)
+        result, members, ends = self.take(first), np.argsort(group.ravel(), kind="stable"), np.cumsum(counts)
+        for index in np.flatnonzero(counts > 1):
+            rows = members[ends[index] - counts[index] : ends[index]]
             values, variance = self.values[rows], self.noise[rows] ** 2
-            variance = variance + max(values.var(ddof=1) - variance.mean(), 0.0)
-            weight = 1 / variance if variance.all() else (variance == 0).astype(float)
+            result.origin[index] = self.origin[rows[np.argmin(variance)]]
+            if significance == 1 or _agreement(values, variance) <= significance:
+                variance = variance + max(values.var(ddof=1) - variance.mean(), 0.0)
+            weight = _weights(variance)
             result.values[index] = weight @ values / weight.sum()
             result.noise[index] = weight.sum() ** -0.5 if variance.all() else 0.0
             result.names[index] = " and ".join(self.names[rows])
         return result
+
+
+def _weights(variance: Array) -> Array:
+    return 1 / variance if variance.all() else (variance == 0).astype(float)
+
+
+def _agreement(values: Array, variance: Array) -> float:
+    """The chance that measurements of one thing differ by as much as these."""
+    noisy = variance > 0
+    if not noisy.all() and np.ptp(values[~noisy]):
+        return 0.0
+    misfit = (values - np.average(values, weights=_weights(variance)))[noisy]
+    return float(chdtrc(len(values) - 1, np.sum(misfit**2 / variance[noisy])))
 
 
 class OutsideMeshError(InputError):
@@ -127,19 +101,20 @@ def locate(space: Space, data: Data, label: str = "data") -> Measurements:
         return data
     sets = [] if data is None else list(data) if isinstance(data, list | tuple) else [data]
     empty, no_points = np.empty(0), np.empty((0, space.points.shape[1]))
-    parts = [
-        Measurements(sp.csr_matrix((0, space.size)), empty, empty, no_points, empty.astype(int), empty.astype("O"))
-    ]
-    for observations in sets:
+    none = empty.astype(int)
+    parts = [Measurements(sp.csr_matrix((0, space.size)), empty, empty, no_points, none, empty.astype("O"), none, none)]
+    for origin, observations in enumerate(sets):
+        if isinstance(observations, fd.Function):
+            observations = Observations.from_function(observations)
         if not isinstance(observations, Observations):
             raise InputError(f"{label} must be Observations or a list of them, not {type(observations).__name__}")
         if len(observations):
-            parts.append(_locate_set(space, observations, label))
+            parts.append(_locate_set(space, observations, label, origin))
     operators, *others = zip(*(vars(part).values() for part in parts), strict=True)
     return Measurements(sp.vstack(operators, format="csr"), *(np.concatenate(arrays) for arrays in others))
 
 
-def _locate_set(space: Space, data: Observations, label: str) -> Measurements:
+def _locate_set(space: Space, data: Observations, label: str, origin: int) -> Measurements:
     available = _components(space)
     chosen = np.arange(len(available)) if data.component is None else np.atleast_1d(data.component)
     if chosen.dtype.kind not in "iu" or chosen.ndim != 1 or not ((chosen >= 0) & (chosen < len(available))).all():
@@ -151,8 +126,13 @@ def _locate_set(space: Space, data: Observations, label: str) -> Measurements:
         )
     names = data.names or [f"point {index}" for index in range(len(data))]
     try:
-        operator = point_operator(space, data.points, chosen)
+        if data.space is not None and data.space == space.V and data.component is None:
+            operator = sp.identity(space.size, format="csr")  # Even where a discontinuous field has two values.
+        else:
+            operator = point_operator(space, data.points, chosen)
     except OutsideMeshError as error:
+        if data.may_overhang and len(error.indices) < len(data):
+            return _locate_set(space, data.without(error.indices), label, origin)
         listed = ", ".join(f"{names[i]} at {tuple(data.points[i].tolist())}" for i in error.indices[:5])
         count = len(error.indices)
         raise OutsideMeshError(f"{label}: {count} of {len(data)} outside the mesh: {listed}", error.indices) from None
@@ -164,6 +144,8 @@ def _locate_set(space: Space, data: Observations, label: str) -> Measurements:
         np.repeat(data.points, columns, axis=0),
         np.tile([available[index][0] for index in chosen], len(data)),
         np.array([name + tag for name in names for tag in tags], dtype=object),
+        np.full(data.values.size, origin),
+        np.tile(chosen, len(data)),
     )
 
 
@@ -173,7 +155,7 @@ def point_operator(space: Space, points: Array, components: Array | None = None)
     mesh = space.mesh
     if points.shape[1] != mesh.geometric_dimension:
         raise InputError(f"the points have {points.shape[1]} coordinates but the mesh has {mesh.geometric_dimension}")
-    if not all(np.array_equal(other, points) for other in space.comm.allgather(points)):
+    if len(set(space.comm.allgather(zlib.crc32(np.ascontiguousarray(points + 0.0).data)))) > 1:
         raise InputError("the points differ between ranks: pass the same, complete arrays on every rank")
     users_tolerance = mesh.tolerance
     try:
@@ -211,14 +193,3 @@ def interpolation_operator(space: Space, target: Any, rows: Array, components: A
 def _components(space: Space) -> list[tuple[int, tuple[int, ...]]]:
     """Each scalar component of the field, as its sub-space and its index there."""
     return [(block, index) for block, sub in enumerate(space.V.subspaces) for index in np.ndindex(*sub.value_shape)]
-
-
-def _finite(name: str, given: ArrayLike) -> Array:
-    try:
-        array: Array = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of numbers: {error}") from None
-    if not np.isfinite(array).all():
-        where = f" at index {np.argwhere(~np.isfinite(array))[0][0]}" if array.ndim else ""
-        raise InputError(f"{name} holds NaN or infinity{where}: leave out what was not measured")
-    return frozen(array)

@@ -52,18 +52,32 @@ class Space:
         self.size = start
         self.points = np.concatenate(points)
         self._owned = owned
-        #: The position here of each row of a matrix that Firedrake assembles on the whole space.
-        self.positions = self.concatenated(np.concatenate(owned))
+        #: The position here of each row of a matrix that Firedrake assembles on the whole space: of those that
+        #: this rank owns, and of all.
+        self.owned = np.concatenate(owned)
+        self.positions = self.concatenated(self.owned)
 
     def concatenated(self, local: Array) -> Array:
         """The ranks' pieces, joined."""
-        return local if self.comm.size == 1 else np.concatenate(self.comm.allgather(local))
+        if self.comm.size == 1:
+            return local
+        # Counted in entries, where a pickle is counted in bytes and ends at 2 GB.
+        heights = np.array(self.comm.allgather(len(local)))
+        whole = np.empty((heights.sum(), *local.shape[1:]), local.dtype)
+        self.comm.Allgatherv(np.ascontiguousarray(local), (whole, heights * int(np.prod(local.shape[1:]))))
+        return whole
+
+    def joined(self, local: Array) -> Array:
+        """Values, or columns of values, in this order, from the rows that each rank owns."""
+        return np.take(self.concatenated(local), self._rows, axis=0)
+
+    @cached_property
+    def _rows(self) -> Array:
+        return np.argsort(self.positions)
 
     def gather(self, function: Any) -> Array:
         """The values of a Function or Cofunction."""
-        values = np.empty(self.size)
-        values[self.positions] = self.concatenated(np.concatenate([dat.data_ro.ravel() for dat in function.dat]))
-        return values
+        return self.joined(np.concatenate([dat.data_ro.ravel() for dat in function.dat]))
 
     def scatter(self, values: Array, function: Any) -> Any:
         """Set a Function or Cofunction from ``values``, and return it."""

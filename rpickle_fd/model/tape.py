@@ -46,10 +46,7 @@ class TapedResidual:
 
     def jacobian(self, y: Array, u: Array) -> list[sp.csr_matrix | None]:
         """The blocks J_y and J_u, with None for one that is not sparse."""
-        return [self._sparse_block(y, u, block) for block in (0, 1)]
-
-    def state_jacobian(self, y: Array, u: Array) -> sp.csr_matrix | None:
-        return self._sparse_block(y, u, 1)
+        return [self.sparse_block(y, u, block) for block in (0, 1)]
 
     def lumped(self, y: Array, u: Array, block: int) -> sp.csr_matrix:
         """A sparse stand-in for a block that is not sparse, good enough for scaling and preconditioning."""
@@ -111,7 +108,7 @@ class TapedResidual:
             self._value = self._spaces[1].gather(value)[self._free]
             self._at = (y.copy(), u.copy())
 
-    def _sparse_block(self, y: Array, u: Array, block: int) -> sp.csr_matrix | None:
+    def sparse_block(self, y: Array, u: Array, block: int) -> sp.csr_matrix | None:
         product = partial(self.tangent, y, u, block)
         probe = stream(0, "sparsity").uniform(0.5, 1.5, self._spaces[block].size)
         while self._stencils[block] <= WIDEST_STENCIL + 1:

@@ -12,7 +12,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
-from pyop2.mpi import temp_internal_comm
+
+from ..pyop2_internals import temp_internal_comm
 
 #: How long a rank that failed inside a collective call waits to learn that the others failed too.
 GRACE_SECONDS = 10.0

@@ -4,18 +4,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..arrays import Array
-from ..errors import SolveError
-from ..model.model import Model
-from ..model.observations import Measurements
-from ..parallel.team import Team
+from ..priors.roots import INACCURATE
+from ..problem.choice import HeldOut
+from ..problem.data import AllData
 from ..samplers.draws import Draws
 from ..samplers.metropolis import TRUSTED_SHARE
-from .field import FieldPosterior
+from ..samplers.rpickle import remedy
 
-#: How many samples are run through the forward model.
-FORWARD_CHECKS = 20
 #: A held-out measurement this many standard deviations from its prediction conflicts with the rest.
 CONFLICT = 5.0
 
@@ -45,7 +43,7 @@ class Diagnostics:
         result, info, count, failed = cls(), draws.info, len(draws.coefficients), len(draws.failed)
         effective = float(count)
         if failed:
-            advice = "They are left out, which may narrow the intervals; a larger residual variance helps."
+            advice = f"They are left out, which may narrow the intervals: {remedy(draws.states is not None)}."
             result.say(f"{failed} of {count + failed} samples did not converge.", advice=advice)
         elif draws.method in ("rpickle", "metropolis"):
             result.say(f"All {count} samples converged.")
@@ -54,7 +52,7 @@ class Diagnostics:
             result.say(
                 f"The Metropolis step accepted {rate:.1%} of the proposals; the weights' effective sample size is "
                 f"{effective:.0f}.",
-                advice="That is too low to trust." * (min(rate, effective / count) < TRUSTED_SHARE),
+                advice="That is too low to trust: use method='nuts'." * (min(rate, effective / count) < TRUSTED_SHARE),
             )
             effective = min(effective, count * rate / (2 - rate))
         if draws.method == "nuts":
@@ -62,7 +60,8 @@ class Diagnostics:
             result.say(
                 f"NUTS had {info['divergences']} divergences, a largest R-hat of {info['r_hat']:.3f} and a median "
                 f"effective sample size of {effective:.0f}.",
-                advice="The chains may not have mixed." * bool(info["divergences"] or info["r_hat"] > 1.05),
+                advice="The chains may not have mixed: take more draws, or raise target_acceptance."
+                * bool(info["divergences"] or info["r_hat"] > 1.05),
             )
         error = max(effective, 1.0) ** -0.5
         result.say(
@@ -82,77 +81,81 @@ class Diagnostics:
                 f"{failed} of the {settings['ensemble_size']} forward solves for the state's prior failed.",
                 advice="They were left out; more robust solver_parameters would keep them.",
             )
-        for kind, scatter in (("parameter", settings["parameter_scatter"]), ("state", max(settings["state_scatter"]))):
-            if scatter:
+        if settings.get("root") == "sparse":
+            self.say(
+                f"The prior's sparse root gives its standard deviations to within {settings['root_error']:.1%}.",
+                advice="Give parameter_modes, or a rougher kernel." * (settings["root_error"] > INACCURATE),
+            )
+        if settings.get("state") == "free" and settings["residual_variance"]:
+            fitted = "residual_variance" in settings["chosen_from_data"]
+            self.say(
+                f"The PDE has an error of variance σ_r² = {settings['residual_variance']:.2g}, "
+                + ("since the state measurements clearly call for one." if fitted else "as given."),
+                advice="Look for a missing source or a wrong condition; residual_variance=0 rules it out." * fitted,
+            )
+
+    def add_scatter(self, data: AllData, scatter: list[float]) -> None:
+        stated = data.group_means(data.joined("noise") ** 2)
+        # Exact values are allowed a scatter of 1% of their spread.
+        allowed = np.where(stated > 0, 4 * stated, 1e-4 * data.spreads**2)
+        for group, extra, limit in zip(data.groups, scatter, allowed, strict=True):
+            if extra:
                 self.say(
-                    f"The {kind} measurements scatter by about {scatter:.2g} more than their stated noise and the "
-                    "model explain; that was added to their noise."
+                    f"The {group.label} scatter by about {np.sqrt(extra):.2g} more than their stated noise and the "
+                    "model explain; that was added to their noise.",
+                    advice="Check the stated noise, and that the model and the prior allow these values."
+                    * bool(extra > limit),
                 )
 
-    def add_repeats(self, kind: str, data: Measurements) -> None:
-        merged = data.merged()
-        if len(merged) < len(data):
-            repeats = sorted(set(merged.names) - set(data.names))
+    def add_strain(self, mode: Array, measurements: int) -> None:
+        """The data move the MAP in at most as many directions as there are of them, by about one deviation each."""
+        if measurements and mode @ mode > chdtri(count := min(measurements, len(mode)), 1e-5):
+            strain = float(np.sqrt(mode @ mode / count))
             self.say(
-                f"{len(data)} {kind} measurements were merged into {len(merged)}, since some share a cell or a point "
+                f"To fit the data the estimate has to move {strain:.1f} times as far as the prior expects.",
+                advice="The intervals may miss the truth: check the prior's mean, or widen the prior." * (strain > 3),
+            )
+
+    def add_repeats(self, kind: str, names: Array, merged: Array) -> None:
+        if len(merged) < len(names):
+            repeats = [name[:60] for name in sorted(set(merged) - set(names))]
+            self.say(
+                f"{len(names)} {kind} measurements were merged into {len(merged)}, since some share a cell or a point "
                 f"({'; '.join(repeats[:5])}{'; and more' * (len(repeats) > 5)}). Where those disagree by more than "
                 "their noise, the disagreement counts as noise."
             )
 
-    def add_held_out(self, kind: str, names: list[str], errors: list[float], scores: list[float]) -> None:
-        """Coverage and conflicts, from the errors of held-out measurements and the same in standard deviations."""
-        if not names:
-            return
-        z = np.abs(scores)
-        coverage = float(np.mean(z <= 2))
-        low = coverage < 0.9 - 2 * np.sqrt(0.09 / len(z))
-        self.say(
-            f"Held out in turn, {coverage:.0%} of the {len(z)} {kind} measurements fell inside their 95% intervals; "
-            f"the typical error was {np.median(np.abs(errors)):.3g}.",
-            advice="The intervals may be too narrow: check the stated noise and the boundary conditions." * bool(low),
-            **{f"held_out_coverage_{kind}": coverage},
-        )
-        conflicts = [k for k in np.argsort(-z) if z[k] > CONFLICT]
-        self.figures[f"conflicts_{kind}"] = [names[k] for k in conflicts]
-        if conflicts:
-            listed = "; ".join(
-                f"{names[k]} (by {errors[k]:+.3g}, {z[k]:.0f} standard deviations)" for k in conflicts[:8]
-            )
+    def add_held_out(self, held_out: HeldOut, data: AllData, scatter: list[float]) -> None:
+        """Coverage and conflicts, from how each measurement is predicted by the others."""
+        names, errors, deviations, groups = (np.array(part) for part in vars(held_out).values())
+        z = np.abs(errors / deviations)
+        # Scatter that a few wild values have caused must not excuse them.
+        strict = z.copy()
+        for number in np.flatnonzero(scatter):
+            if (rows := groups == number).sum() >= 10:
+                strict[rows] /= min(np.quantile(z[rows], 0.8) / 1.28, 1.0)
+        for kind in ("parameter", "state"):
+            rows = np.flatnonzero([data.groups[number].kind == kind for number in groups])
+            if not len(rows):
+                continue
+            coverage = float(np.mean(z[rows] <= 2))
+            low = coverage < 0.9 - 2 * np.sqrt(0.09 / len(rows))
+            table = {"names": names[rows], "errors": errors[rows], "deviations": deviations[rows]}
             self.say(
-                f"{len(conflicts)} {kind} measurement(s) conflict with what the rest predict: {listed}.",
-                advice="Check their values and positions; if they are right, the field changes sharply there.",
+                f"Held out in turn, {coverage:.0%} of the {len(rows)} {kind} measurements fell inside their 95% "
+                f"intervals; the typical error was {np.median(np.abs(errors[rows])):.3g}.",
+                advice="The intervals may be too narrow: check the stated noise and the boundary conditions."
+                * bool(low),
+                **{f"held_out_coverage_{kind}": coverage},
+                **{f"held_out_{kind}": {name: column.tolist() for name, column in table.items()}},
             )
-
-    def add_forward_misfit(
-        self, model: Model, parameter: FieldPosterior, state: FieldPosterior, data: Measurements, team: Team
-    ) -> None:
-        """Solve the real PDE for some sampled parameters, and compare the solutions with the state's data."""
-        if not len(data):
-            return
-
-        def misfit(index: int) -> Array | None:
-            y, u = (part.expansion.field(part.coefficients[index]) for part in (parameter, state))
-            try:
-                return data.operator @ model.solve(y, u) - data.values
-            except SolveError:
-                return None
-
-        count = len(parameter.coefficients)
-        outcomes = team.map(misfit, np.unique(np.linspace(0, count - 1, FORWARD_CHECKS).astype(int)).tolist())
-        solved = np.array([outcome for outcome in outcomes if outcome is not None])
-        if len(solved) < len(outcomes):
-            self.say(
-                f"The forward solve failed for {len(outcomes) - len(solved)} of {len(outcomes)} sampled parameters.",
-                advice="Check the solver's parameters.",
-            )
-        for block in np.unique(data.block) if len(solved) else ():
-            rows = data.block == block
-            rms, noise = (float(np.sqrt(np.mean(a**2))) for a in (solved[:, rows], data.noise[rows]))
-            spread = float(data.values[rows].std())
-            part = f" in part {block}" if len(state.space.blocks) > 1 else ""
-            self.say(
-                f"Run through the forward model, sampled parameters miss the state measurements{part} by {rms:.3g} "
-                f"(root mean square); the stated noise is {noise:.3g} and the measurements vary by {spread:.3g}.",
-                advice="The samples do not reproduce the data well." * bool(rms > 3 * noise and rms > 0.1 * spread > 0),
-                **{"forward_misfit" + (f"_{block}" if part else ""): rms},
-            )
+            conflicts = [k for k in rows[np.argsort(-strict[rows])] if strict[k] > CONFLICT]
+            self.figures[f"conflicts_{kind}"] = names[conflicts].tolist()
+            if conflicts:
+                listed = "; ".join(
+                    f"{names[k]} (by {errors[k]:+.3g}, {strict[k]:.0f} standard deviations)" for k in conflicts[:8]
+                )
+                self.say(
+                    f"{len(conflicts)} {kind} measurement(s) conflict with what the rest predict: {listed}.",
+                    advice="Check their values and positions; if they are right, the field changes sharply there.",
+                )

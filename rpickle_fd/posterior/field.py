@@ -1,7 +1,7 @@
 """The posterior of one field. Samples are kept as coefficients and turned into fields on demand."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, blocks
+from ..arrays import Array
 from ..model.observations import Data, locate, point_operator
 from ..model.space import Space
+from ..parallel.table import batches
 from ..priors.expansion import Expansion
 from .metrics import Metrics, metrics
 
@@ -26,6 +27,17 @@ class Values:
     map: Array
 
 
+class Nodal:
+    """Stands for the expansion of a free state, whose coefficients are its values."""
+
+    def __len__(self) -> int:
+        """The number of its modes."""
+        return 0
+
+    def field(self, coefficients: Array) -> Array:
+        return np.array(coefficients)
+
+
 class FieldPosterior:
     """The posterior of the parameter or of the state.
 
@@ -34,7 +46,7 @@ class FieldPosterior:
     """
 
     def __init__(
-        self, name: str, space: Space, expansion: Expansion, coefficients: Array, estimate: Array, extra_variance: Array
+        self, name: str, space: Space, expansion: Any, coefficients: Array, estimate: Array, extra_variance: Array
     ) -> None:
         self.name, self.space, self.expansion = name, space, expansion
         self.coefficients, self.map_coefficients, self.extra_variance = coefficients, estimate, extra_variance
@@ -69,20 +81,29 @@ class FieldPosterior:
 
     def through(self, operator: sp.csr_matrix | None) -> Values:
         """The statistics of ``operator`` times the field."""
-        mean, modes, extra = self.expansion.mean, self.expansion.modes, self.extra_variance
+        expansion, extra = self.expansion, self.extra_variance
         if operator is not None:
-            mean, extra = operator @ mean, (abs(operator) @ np.sqrt(extra)) ** 2
-        centre, count = self.coefficients.mean(axis=0), len(self.coefficients)
-        origin = centre if count > 1 else self.map_coefficients  # One sample has a spread only about the MAP.
-        result = Values(mean.copy(), np.zeros(len(mean)), mean.copy())
-        for rows in blocks(len(mean), 2048):
-            part = modes[rows] if operator is None else operator[rows] @ modes
-            result.mean[rows] += part @ centre
-            result.map[rows] += part @ self.map_coefficients
-            for batch in blocks(len(self.coefficients), 256):
-                result.std[rows] += np.sum(((self.coefficients[batch] - origin) @ part.T) ** 2, axis=0)
-        result.std[:] = np.sqrt(result.std / max(count - 1, 1) + extra)
-        return result
+            extra = (abs(operator) @ np.sqrt(extra)) ** 2
+            if isinstance(expansion, Expansion) and operator.shape[0] < operator.shape[1]:
+                expansion, operator = (
+                    replace(expansion, mean=operator @ expansion.mean, modes=operator @ expansion.modes),
+                    None,
+                )
+
+        def read(coefficients: Array) -> Array:
+            values = expansion.field(coefficients)
+            return values if operator is None else (operator @ values.T).T
+
+        # Sums about the MAP keep their digits, and keep values that all samples share exact.
+        mode, count = read(self.map_coefficients), len(self.coefficients)
+        total, squares = np.zeros(len(mode)), np.zeros(len(mode))
+        for batch in batches(self.coefficients, max(len(mode), self.space.size)):
+            offsets = read(batch) - mode
+            total += offsets.sum(axis=0)
+            squares += np.einsum("kn,kn->n", offsets, offsets)
+        # One sample has a spread only about the MAP.
+        variance = np.maximum(squares - total**2 / count, 0.0) / (count - 1) if count > 1 else squares
+        return Values(mode + total / count, np.sqrt(variance + extra), mode)
 
     def score(self, truth: Any, observed: Data = None) -> Metrics:
         """The metrics against ``truth``, a Function or expression.
@@ -90,7 +111,7 @@ class FieldPosterior:
         Coverage and LPP leave out the values that ``observed`` data read directly, and boundary values.
         """
         operator = locate(self.space, observed).operator
-        unobserved = self.expansion.variance > 0
+        unobserved = self.values.std > 0
         unobserved[operator.indices[operator.data > 1 - 1e-9]] = False
         return metrics(self.space.values_of(truth, "the truth"), self.values.mean, self.values.std, unobserved)
 

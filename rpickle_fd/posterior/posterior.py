@@ -1,7 +1,7 @@
 """What every sampler returns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,22 +15,25 @@ from ..errors import InputError
 from ..extras import extra
 from ..model.model import Model
 from ..model.space import Space
+from ..parallel.table import release
 from ..parallel.team import Team
-from ..priors.expansion import Expansion
+from ..problem.free import FreeState
 from ..problem.problem import Problem
 from ..samplers.draws import Draws, Job, Journal
 from ..samplers.methods import draw
 from ..samplers.nuts import by_chain
 from ..solver.map import MapEstimate
 from .diagnostics import Diagnostics
-from .field import FieldPosterior
+from .field import FieldPosterior, Nodal
+from .misfit import add_misfit
 
 
 @dataclass(eq=False, repr=False)
 class Posterior:
-    """Samples of the parameter and the state. Every rank holds all of it. It prints as its diagnostics.
+    """Samples of the parameter and the state. Every rank can read all of it. It prints as its diagnostics.
 
     Attributes:
+        expansions: what turns each field's coefficients into its values.
         draws: the coefficients, with the sampler's statistics and report.
         estimate: the MAP.
         settings: every choice that was made or given.
@@ -40,7 +43,7 @@ class Posterior:
     """
 
     spaces: tuple[Space, Space]
-    expansions: tuple[Expansion, Expansion]
+    expansions: tuple[Any, Any]
     extra_variances: tuple[Array, Array]
     draws: Draws
     estimate: MapEstimate
@@ -53,15 +56,19 @@ class Posterior:
 
     @cached_property
     def parameter(self) -> FieldPosterior:
-        return self._field("parameter", 0, slice(0, len(self.expansions[0])))
+        count = len(self.expansions[0])
+        return self._field("parameter", 0, self.coefficients[:, :count], self.estimate.coefficients[:count])
 
     @cached_property
     def state(self) -> FieldPosterior:
-        return self._field("state", 1, slice(len(self.expansions[0]), None))
+        if self.draws.states is not None and self.estimate.state is not None:
+            return self._field("state", 1, self.draws.states, self.estimate.state)
+        count = len(self.expansions[0])
+        return self._field("state", 1, self.coefficients[:, count:], self.estimate.coefficients[count:])
 
     @property
     def coefficients(self) -> Array:
-        """ζ = (ξ, η): a row for each sample."""
+        """ζ = (ξ, η): a row for each sample. A free state has an η only if the model has an error."""
         return self.draws.coefficients
 
     @property
@@ -91,8 +98,8 @@ class Posterior:
     def evaluate(self, quantity: Callable[[fd.Function, fd.Function], Any], *, resolve: bool = False) -> Array:
         """``quantity(y, u)`` for each sample. It returns a number, an array, or a 0-form to assemble. Collective.
 
-        With ``resolve``, u is the solution of the PDE for the sampled y, and not the sampled state, which
-        satisfies it only to within σ_r.
+        With ``resolve``, u is the solution of the PDE for the sampled y, and not the sampled state. They differ
+        where there is a σ_r, and for the Laplace approximation, whose states are linearized.
         """
         if resolve and self.model is None:
             raise InputError("solving again needs the model: use load(folder, model)")
@@ -101,16 +108,21 @@ class Posterior:
         def one(index: int) -> Any:
             y_values, u_values = (f.expansion.field(f.coefficients[index]) for f in (self.parameter, self.state))
             if resolve and self.model is not None:
-                u_values = self.model.solve(y_values, u_values)
+                u_values = self.model.solution(y_values, u_values).u
+            release(self.coefficients)
+            release(self.state.coefficients)
             value = quantity(self.spaces[0].scatter(y_values, y), self.spaces[1].scatter(u_values, u))
             return np.array(fd.assemble(value) if isinstance(value, ufl.BaseForm) else value, dtype=float)
 
-        return np.array(self.team.by_member(one, range(len(self)), "evaluating"))
+        return np.array(self.team.by_member().map(one, range(len(self)), "evaluating"))
 
     def to_arviz(self, fields: bool = False) -> Any:
         """The coefficients ``xi`` and ``eta`` as ArviZ data; with ``fields``, also ``parameter`` and ``state``."""
         chains = self.draws.chains
-        variables = {"xi": self.parameter.coefficients, "eta": self.state.coefficients}
+        eta = self.state.coefficients
+        if self.draws.states is not None:  # Its coefficients are the values that vary.
+            eta = eta[:, self.state.values.std > 0]
+        variables = {"xi": self.parameter.coefficients, "eta": eta}
         if fields:
             variables |= {f.name: f.expansion.field(f.coefficients) for f in (self.parameter, self.state)}
         groups = {
@@ -121,10 +133,9 @@ class Posterior:
         arviz = extra("arviz", "mcmc")
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
-    def _field(self, name: str, which: int, part: slice) -> FieldPosterior:
-        coefficients = self.coefficients[:, part], self.estimate.coefficients[part]
+    def _field(self, name: str, which: int, samples: Array, mode: Array) -> FieldPosterior:
         return FieldPosterior(
-            name, self.spaces[which], self.expansions[which], *coefficients, self.extra_variances[which]
+            name, self.spaces[which], self.expansions[which], samples, mode, self.extra_variances[which]
         )
 
 
@@ -148,16 +159,18 @@ def sample(
         raise InputError(
             f"the estimate has {len(estimate.coefficients)} coefficients but the problem has {problem.size}"
         )
-    team = problem.model.team(ensemble)
+    team = problem.team(ensemble)
     job = Job(problem, estimate.coefficients, samples, seed, team, Journal(), solver_parameters, options_prefix)
     return posterior_of(problem, estimate, draw(job, method, method_options), ensemble)
 
 
 def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble: fd.Ensemble | None) -> Posterior:
-    model = problem.model
-    return Posterior(
+    model, free = problem.model, isinstance(problem.state, FreeState)
+    if free and estimate.state is None:
+        estimate = replace(estimate, state=model.members(ensemble).once(lambda: problem.at(estimate.coefficients).u))
+    posterior = Posterior(
         (model.parameter_space, model.state_space),
-        (problem.parameter, problem.state),
+        (problem.parameter, Nodal() if free else problem.state),
         problem.unresolved_variances,
         draws,
         estimate,
@@ -167,3 +180,9 @@ def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble
         ensemble=ensemble,
         problem=problem,
     )
+    if free:
+        state, fields = problem.state, (posterior.parameter, posterior.state)
+        fit = state.data, state.scatter, state.rows, state.noise
+        add_misfit(posterior.diagnostics, model, model.members(ensemble), fields, *fit, draws.method == "laplace")
+        posterior.diagnostics.add_strain(estimate.coefficients, problem.rows)
+    return posterior

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ class Expansion:
     def __len__(self) -> int:
         return self.modes.shape[1]
 
-    @property
+    @cached_property
     def eigenvalues(self) -> Array:
         return np.einsum("nk,nk,n->k", self.modes, self.modes, self.weights)
 
@@ -56,6 +57,29 @@ class Expansion:
         """The field for one vector of coefficients, or a row for each row of them."""
         return self.mean + coefficients @ self.modes.T
 
+    def times(self, coefficients: Array) -> Array:
+        """Ψ times a vector, or times the columns of a matrix."""
+        return self.modes @ coefficients
+
+    def transposed_times(self, values: Array) -> Array:
+        return self.modes.T @ values
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Standard normal coefficients, from white noise on the degrees of freedom.
+
+        Drawing them directly would tie each draw to the eigensolver's arbitrary choice of signs, and of bases
+        where eigenvalues repeat. This way the field that is drawn depends on the covariance alone.
+        """
+        return self.coefficients_of_noise(rng.standard_normal(len(self.mean)))
+
+    def coefficients_of_noise(self, noise: Array) -> Array:
+        return (noise * np.sqrt(self.weights)) @ self.modes / np.sqrt(self.eigenvalues)
+
+    def coefficients_of(self, field: Array) -> Array:
+        """The coefficients whose field is nearest to ``field``."""
+        eigenvalues = self.eigenvalues
+        return self.modes.T @ (self.weights * (field - self.mean)) / (eigenvalues + 1e-10 * eigenvalues.max(initial=0))
+
     def truncated(self, modes: int | float) -> "Expansion":
         """The first ``modes`` modes, or for a number between 0 and 1 enough to hold that share of the variance."""
         require_modes("modes", modes, None)
@@ -68,21 +92,6 @@ class Expansion:
     def shared(self, comm: Any) -> "Expansion":
         """This expansion with one copy of large modes for each node."""
         return Expansion(self.mean, shared(self.modes, comm), self.weights, self.tail_variance)
-
-
-class WhiteNoise:
-    """Turns white noise on the degrees of freedom into standard normal coefficients of an expansion.
-
-    Drawing the coefficients directly would tie each draw to the eigensolver's arbitrary choice of signs, and of
-    bases where eigenvalues repeat. This way the field that is drawn depends on the covariance alone.
-    """
-
-    def __init__(self, expansion: Expansion) -> None:
-        self._modes = expansion.modes
-        self._root_weights, self._root_eigenvalues = np.sqrt(expansion.weights), np.sqrt(expansion.eigenvalues)
-
-    def coefficients(self, noise: Array) -> Array:
-        return (noise * self._root_weights) @ self._modes / self._root_eigenvalues
 
 
 def expand(

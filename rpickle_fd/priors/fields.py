@@ -14,7 +14,7 @@ from ..arrays import Array, blocks
 from ..errors import InputError
 from ..model.observations import Measurements
 from ..model.space import Space
-from .kernels import Kernel
+from .kernels import Kernel, layers
 
 #: Added to the variance of every measurement, as a share of the prior's, so that exact data stay solvable.
 JITTER = 1.5e-8
@@ -52,6 +52,8 @@ class KernelField(GaussianField):
 
     @cached_property
     def variance(self) -> Array:
+        if layers(self.kernel) is not None and not self.explained.size:
+            return np.full(self.space.size, self.covariance(slice(1), slice(1)).item())
         diagonals = [np.diag(self.covariance(rows, rows)) for rows in blocks(self.space.size, 128)]
         return np.maximum(np.concatenate(diagonals), 0.0)
 

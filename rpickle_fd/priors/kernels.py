@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -45,12 +46,37 @@ class Matern:
         covariance *= self.variance
         return covariance
 
+    def of_distance(self, distance: Array) -> Array:
+        """The covariance at distances that are measured in ``length``."""
+        return self.variance * correlation(self.smoothness, distance)
+
 
 class SquaredExponential(Matern):
     """σ² exp(−r² / 2l²), the limit of the Matérn kernel for infinite smoothness."""
 
     def __init__(self, variance: float, length: float | Sequence[float]) -> None:
         super().__init__(math.inf, variance, length)
+
+
+@dataclass(frozen=True)
+class Layered:
+    """A Matérn kernel, plus the variance of an unknown constant, plus any variation on the scale of the mesh."""
+
+    matern: Matern
+    constant: float = 0.0
+    fine: Matern | None = None
+
+    def __call__(self, a: Array, b: Array) -> Array:
+        return self.matern(a, b) + self.constant + (self.fine(a, b) if self.fine else 0.0)
+
+
+def layers(kernel: Kernel) -> tuple[list[Matern], float] | None:
+    """The Matérn terms of a kernel of ours and its constant; None for any other function."""
+    if type(kernel) in (Matern, SquaredExponential):
+        return [cast(Matern, kernel)], 0.0
+    if isinstance(kernel, Layered):
+        return [kernel.matern, *([kernel.fine] if kernel.fine else [])], kernel.constant
+    return None
 
 
 def correlation(smoothness: float, distance: Array) -> Array:

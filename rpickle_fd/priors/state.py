@@ -9,7 +9,7 @@ from ..arrays import Array, blocks, stream
 from ..errors import SolveError, require_count, warn
 from ..model.model import Model
 from ..parallel.team import Team
-from .expansion import Expansion, WhiteNoise
+from .expansion import Expansion
 from .fields import SnapshotField
 
 #: The largest share of the forward solves that may fail. Leaving more out would distort the prior.
@@ -52,13 +52,14 @@ class ParameterDraws:
     """Draws of the parameter. The variance that the expansion left out is added as independent noise."""
 
     def __init__(self, parameter: Expansion, seed: int) -> None:
-        self._parameter, self._seed, self._white = parameter, seed, WhiteNoise(parameter)
+        self._parameter, self._seed = parameter, seed
 
     def __call__(self, members: range | Array) -> Array:
         parameter = self._parameter
         shape = (2, len(parameter.mean))
         noise = np.array([stream(self._seed, "prior", int(member)).standard_normal(shape) for member in members])
-        return parameter.field(self._white.coefficients(noise[:, 0])) + np.sqrt(parameter.tail_variance) * noise[:, 1]
+        held = parameter.field(parameter.coefficients_of_noise(noise[:, 0]))
+        return held + np.sqrt(parameter.tail_variance) * noise[:, 1]
 
 
 def solve_draws(model: Model, parameter: Expansion, members: range, seed: int, team: Team) -> tuple[Array, Array]:

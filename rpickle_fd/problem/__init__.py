@@ -1,1 +1,1 @@
-"""The PICKLE least-squares problem in the coefficients of the two expansions."""
+"""The loss, and posing it from a model, data and settings."""

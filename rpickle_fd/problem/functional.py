@@ -1,16 +1,14 @@
-"""The PICKLE loss as a pyadjoint ``ReducedFunctional`` of the coefficients."""
+"""The loss as a pyadjoint ``ReducedFunctional`` of the coefficients."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pyadjoint
 from pyadjoint import AdjFloat, OverloadedType
 
 from ..arrays import Array
-from ..errors import InputError
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .point import Point
 
 
 class Coefficients(OverloadedType):
@@ -72,35 +70,33 @@ class Coefficients(OverloadedType):
 
 
 class _LossBlock(pyadjoint.Block):
-    def __init__(self, problem: "Problem", coefficients: Coefficients) -> None:
+    def __init__(self, at: Callable[[Array], Point], coefficients: Coefficients) -> None:
         super().__init__()
-        self._problem = problem
+        self._at = at
         self.add_dependency(coefficients)
 
     def recompute_component(self, inputs: Any, *unused: Any) -> AdjFloat:
-        return AdjFloat(self._problem.loss(inputs[0].values))
+        return AdjFloat(self._at(inputs[0].values).loss())
 
     def evaluate_adj_component(self, inputs: Any, adj_inputs: Any, *unused: Any) -> Coefficients:
-        return Coefficients(float(adj_inputs[0]) * self._problem.gradient(inputs[0].values))
+        return Coefficients(float(adj_inputs[0]) * self._at(inputs[0].values).gradient())
 
     def evaluate_tlm_component(self, inputs: Any, tlm_inputs: Any, *unused: Any) -> AdjFloat:
-        return AdjFloat(self._problem.gradient(inputs[0].values) @ np.asarray(tlm_inputs[0]))
+        return AdjFloat(self._at(inputs[0].values).gradient() @ np.asarray(tlm_inputs[0]))
 
     def evaluate_hessian_component(
         self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, variable: Any, *unused: Any
     ) -> Coefficients:
-        point, direction = self._problem.at(inputs[0].values), np.asarray(variable.tlm_value)
+        point, direction = self._at(inputs[0].values), np.asarray(variable.tlm_value)
         action = direction + point.pull(point.push(direction)) + point.curvature(point.residual)(direction)
         return Coefficients(float(adj_inputs[0]) * action + float(hessian_inputs[0]) * point.gradient())
 
 
-def reduced_functional(problem: "Problem", values: Array) -> pyadjoint.ReducedFunctional:
+def reduced_functional(at: Callable[[Array], Point], values: Array) -> pyadjoint.ReducedFunctional:
     coefficients = Coefficients(values)
-    if coefficients.values.shape != (problem.size,):
-        raise InputError(f"the problem has {problem.size} coefficients, not shape {coefficients.values.shape}")
-    loss = AdjFloat(problem.loss(coefficients.values))
+    loss = AdjFloat(at(coefficients.values).loss())
     with pyadjoint.set_working_tape() as tape:
-        block = _LossBlock(problem, coefficients)
+        block = _LossBlock(at, coefficients)
         tape.add_block(block)
         block.add_output(loss.create_block_variable())
         return pyadjoint.ReducedFunctional(loss, pyadjoint.Control(coefficients), tape=tape)

@@ -47,10 +47,26 @@ def row_norms(J_u: sp.csr_matrix, units: Array) -> Array:
     return norms
 
 
+def equation_scales(model: Model, y: Array, u: Array, units: Array | None) -> Array:
+    """d at one point, for a state with ``units`` in each sub-space. Without units the residual is not scaled."""
+    if units is None:
+        return np.ones(len(model.free))
+    return row_norms(sparse_part(model.jacobian(y, u)[1]), by_value(model, units))
+
+
+def by_value(model: Model, units: Array) -> Array:
+    return np.repeat(units, [block.stop - block.start for block in model.state_space.blocks])
+
+
 def residual_scaling(model: Model, parameter: Expansion, state: GaussianField) -> Scaling:
     """The scaling that is exact at the means of the parameter's expansion and of the state's unconditioned prior."""
     y, u = parameter.mean, state.mean
-    units, step = state_units(model, u, state.variance), 1e-3 * float(np.sqrt(parameter.variance.mean()))
+    return scaling_at(model, y, u, state_units(model, u, state.variance), float(np.sqrt(parameter.variance.mean())))
+
+
+def scaling_at(model: Model, y: Array, u: Array, units: Array, deviation: float) -> Scaling:
+    """``deviation`` is a typical change of the parameter."""
+    step = 1e-3 * deviation
     J_y, J_u = model.jacobian(y, u)
     logs = np.log(row_norms(sparse_part(J_u), units))
 

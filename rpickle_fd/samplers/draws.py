@@ -2,17 +2,23 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, blocks
+from ..parallel.table import Table, selected
 from ..parallel.team import Team
+from ..problem.free import FreeTerms
 from ..problem.problem import Problem
 
 
 class Journal:
     """Where finished work is kept, so that it need not be done again. This one keeps nothing."""
+
+    #: Where tables that are too large for memory go, if not to TMPDIR.
+    scratch: Path | None = None
 
     def stage(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         """The arrays and plain values of a stage: those stored, or else ``compute()``. Collective."""
@@ -42,36 +48,54 @@ class Job:
     solver_parameters: Mapping[str, Any] | None = None
     options_prefix: str | None = None
 
-    def fill(self, table: str, count: int, width: int, label: str, make: Callable[[int], Array]) -> Array:
-        """The table whose row k is ``make(k)``: what the journal has, and the rest shared among the ranks."""
-        rows, known = self.restore(table, count, width)
+    @property
+    def state_size(self) -> int:
+        """How many values of the state end each row: none where the coefficients give it."""
+        return self.problem.model.state_space.size * isinstance(self.problem.terms, FreeTerms)
 
-        def work(number: int) -> None:
-            rows[number] = make(number)
-            self.journal.add(table, number, rows[number])
+    def fill(self, name: str, width: int, make: Callable[[range], Array], block: int = 1) -> Array:
+        """The table of all samples: what the journal has, and the rest shared among the workers.
 
-        self.run(work, np.flatnonzero(~known).tolist(), label)
-        return self.combine(rows, known)
+        ``make`` gives the rows of ``block`` samples at once. Blocks are always whole, and start at multiples of
+        that number, so that a sample's digits do not depend on which others are wanted.
+        """
+        table, known = self.restore(name, self.samples, width)
 
-    def combine(self, rows: Array, known: Array) -> Array:
-        """Join the rows that each rank made to the ``known`` ones, which all of them have."""
-        if not self.team.leader:
-            rows[known] = 0.0
-        return self.team.add_up(rows)
+        def work(first: int) -> None:
+            for number, row in enumerate(make(range(first, first + block)), first):
+                if number < self.samples and not known[number]:
+                    self.keep(name, table, number, row)
 
-    def restore(self, table: str, count: int, width: int) -> tuple[Array, Array]:
-        """The first ``count`` rows of a table as far as they are stored, and which those are. Collective."""
-        rows = np.zeros((count, width))
+        missing = [part.start for part in blocks(self.samples, block) if not known[part].all()]
+        self.run(work, missing, "samples" if block == 1 else f"samples ({block} each)")
+        return table.complete()
+
+    def restore(self, name: str, count: int, width: int) -> tuple[Table, Array]:
+        """A table whose first rank has the stored rows among the first ``count``, and which those are. Collective."""
+        table = Table(self.team, count, width, self.journal.scratch)
 
         def read() -> Array:
             known = np.zeros(count, dtype=bool)
-            for numbers, batch in self.journal.rows(table):
+            for numbers, batch in self.journal.rows(name):
                 wanted = numbers < count
-                rows[numbers[wanted]], known[numbers[wanted]] = batch[wanted], True
+                table.set(numbers[wanted], batch[wanted])
+                known[numbers[wanted]] = True
             return known
 
-        known = self.team.once(read)
-        return self.team.add_up(rows) if known.any() else rows, known
+        return table, self.team.by_rank().once(read)
+
+    def keep(self, name: str, table: Table, number: int, row: Array) -> None:
+        if self.team.speaks:
+            table.set(number, row)
+            self.journal.add(name, number, row)
+
+    def select(self, rows: Array, chosen: Array) -> Array:
+        return selected(rows, chosen, self.team, self.journal.scratch)
+
+    def draws(self, method: str, rows: Array, **report: Any) -> "Draws":
+        """From rows that start with the coefficients and end with the state."""
+        states = rows[:, -self.state_size :] if self.state_size else None
+        return Draws(method, rows[:, : self.problem.size], states=states, **report)
 
     def run(self, work: Callable[[Any], None], items: Sequence[Any], label: str | None) -> None:
         """Share out work that adds to the journal, and save what is finished even if it is interrupted."""
@@ -87,6 +111,7 @@ class Draws:
         stats: an array with an entry for each row, under each name.
         info: plain values that describe the run, such as the acceptance rate.
         failed: the numbers of the samples that did not converge. They have no row.
+        states: a free state's values, a row for each sample.
     """
 
     method: str
@@ -95,3 +120,4 @@ class Draws:
     info: dict[str, Any] = field(default_factory=dict)
     failed: tuple[int, ...] = ()
     chains: int = 1
+    states: Array | None = None

@@ -1,32 +1,83 @@
-"""The Laplace approximation: a Gaussian at the MAP whose precision is the Hessian of the loss."""
+"""The Laplace approximation: a Gaussian at the MAP whose precision is the Hessian of the loss.
+
+With a free state and the Gauss-Newton Hessian, a draw solves the linearized problem of an rPICKLE sample, and no
+matrix of coefficients by coefficients is formed. A free state is linearized too.
+"""
 
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, blocks
+from ..arrays import Array, blocks, stream
 from ..errors import SolveError, require_choice
+from ..parallel.memory import require_memory
+from ..parallel.team import Team
 from ..priors.eigen import symmetric_eigenpairs
-from ..problem.perturbations import Perturbations
-from ..problem.problem import Point, Problem
-from ..solver.factors import gauss_newton_hessian
+from ..problem.free import FreeTerms
+from ..problem.problem import Problem
+from ..solver.hessians import DenseHessian, Hessian, LowRankHessian, hessian_at
 from ..solver.map import MapEstimate
 from .draws import Draws, Job
+from .precision import dense_hessian
 
 HESSIANS = ("gauss-newton", "full")
+#: A free state's draws are made this many at a time.
+BLOCK = 10
+#: Pointwise variances are sums over all independent directions up to this many, and else means over ``ESTIMATED``.
+EXACT_DIRECTIONS, ESTIMATED = 12_000, 2000
 
 
-def dense_hessian(point: Point, multiplier: Array | None = None) -> Array:
-    """I + GᵀG, plus the second derivatives of the residual weighted by ``multiplier`` if there is one."""
-    hessian = np.tril(gauss_newton_hessian(point))
-    hessian += np.tril(hessian, -1).T
-    if multiplier is not None:
-        curvature, identity = point.curvature(multiplier), np.eye(len(hessian))
-        for columns in blocks(len(hessian), 500):
-            hessian[:, columns] += curvature(identity[:, columns])
-    return hessian
+class _Gaussian:
+    """Turns white noise into offsets of the coefficients from the MAP. One worker uses it."""
+
+    def __init__(self, problem: Problem, coefficients: Array, hessian: str) -> None:
+        self.problem, self._coefficients, self._hessian = problem, coefficients, hessian
+        self.free = isinstance(problem.terms, FreeTerms)
+        #: Whether the noise is that of the centre and the target, and not of the coefficients alone.
+        self.implicit = self.free and hessian == "gauss-newton"
+
+    @cached_property
+    def point(self) -> Any:
+        return self.problem.at(self._coefficients)
+
+    @cached_property
+    def lower(self) -> Array:
+        try:
+            multiplier = self.point.residual if self._hessian == "full" else None
+            return np.asfortranarray(la.cholesky(dense_hessian(self.point, multiplier), lower=True))
+        except la.LinAlgError:
+            raise SolveError(f"the {self._hessian} Hessian is not positive definite here: is this the MAP?") from None
+
+    @cached_property
+    def gauss_newton(self) -> Hessian:
+        return hessian_at(self.point)
+
+    def offsets(self, centres: Array, targets: Array) -> Array:
+        """A column for each column of noise."""
+        if not self.implicit:
+            return la.solve_triangular(self.lower, centres, lower=True, trans=1, check_finite=False)
+        step = self.gauss_newton.solve(self.point, centres, targets, forcing=1e-9)
+        if not step.solved:
+            raise SolveError("CG did not converge on the Laplace approximation: give precise, dense data more noise")
+        return step.z
+
+    def changes(self, offsets: Array) -> tuple[Array, Array]:
+        """Those of the parameter and of the state."""
+        return self.point.changes(offsets) if self.free else self.point.problem.basis.fields(offsets)
+
+    def precisions(self) -> Array:
+        """The Hessian's eigenvalues."""
+        if not self.implicit:
+            return symmetric_eigenpairs(self.lower @ self.lower.T, self.problem.size)[0]
+        if isinstance(part := self.gauss_newton, DenseHessian):
+            values = symmetric_eigenpairs(part.gram, len(part.gram))[0] if len(part.gram) else np.empty(0)
+        else:
+            assert isinstance(part, LowRankHessian)
+            values = part.values
+        return 1 + np.r_[np.maximum(values, 0.0), np.zeros(self.problem.size - len(values))]
 
 
 class Laplace:
@@ -43,14 +94,13 @@ class Laplace:
         ensemble: fd.Ensemble | None = None,
     ) -> None:
         require_choice("hessian", hessian, HESSIANS)
-        self._problem, self._team = problem, problem.model.team(ensemble)
-        self._lower = self._team.once(lambda: _precision_factor(problem.at(estimate.coefficients), hessian))
+        self._problem, self._team = problem, problem.team(ensemble)
+        self._gaussian = _shared_gaussian(problem, estimate.coefficients, hessian, self._team)
 
     @cached_property
     def spectrum(self) -> Array:
         """The eigenvalues of the coefficients' covariance, falling. The prior's are all 1."""
-        size = self._problem.size
-        return 1 / self._team.once(lambda: symmetric_eigenpairs(self._lower @ self._lower.T, size)[0])[::-1]
+        return 1 / self._team.once(self._gaussian.precisions, "spectrum")[::-1]
 
     @property
     def condition_number(self) -> float:
@@ -58,33 +108,59 @@ class Laplace:
 
     @property
     def covariance(self) -> Array:
-        """That of the coefficients."""
-        return la.cho_solve((self._lower, True), np.eye(self._problem.size))
+        """That of the coefficients, as a dense matrix."""
+        size = self._problem.size
+        require_dense(size, self._team, "the covariance of the coefficients")
+        return self._team.once(lambda: la.cho_solve((self._gaussian.lower, True), np.eye(size)), "covariance")
 
     def variances(self) -> tuple[fd.Function, fd.Function]:
         """The pointwise variance of the parameter and of the state, over the retained modes."""
-        problem, covariance = self._problem, self.covariance
-        xi, eta = slice(0, len(problem.parameter)), slice(len(problem.parameter), None)
-        y, u = (
-            np.einsum("nk,nk->n", modes @ covariance[part, part], modes)
-            for modes, part in zip(problem.basis.modes, (xi, eta), strict=True)
-        )
+        problem, gaussian = self._problem, self._gaussian
+        directions = problem.size + problem.rows * gaussian.implicit
+        exact = directions <= EXACT_DIRECTIONS or not gaussian.implicit
+        parts = list(blocks(directions if exact else ESTIMATED, getattr(problem.terms, "block", 64)))
+
+        def squares(columns: slice) -> list[Array]:
+            shape = directions, columns.stop - columns.start
+            if exact:
+                noise = np.eye(*shape, -columns.start)
+            else:
+                noise = stream(0, "variances", columns.start).standard_normal(shape) / np.sqrt(ESTIMATED)
+            offsets = gaussian.offsets(noise[: problem.size], noise[problem.size :])
+            return [np.sum(change**2, axis=1) for change in gaussian.changes(offsets)]
+
+        def total(group: Array) -> Array:
+            return sum((np.concatenate(squares(parts[index])) for index in group), np.zeros(1))
+
+        groups = np.array_split(np.arange(len(parts)), min(len(parts), 16))
+        y, u = np.split(np.sum(self._team.map(total, groups, "variances"), axis=0), [len(problem.parameter.mean)])
         return problem.model.parameter_space.function(y), problem.model.state_space.function(u)
 
 
 def laplace(job: Job, hessian: str = "gauss-newton") -> Draws:
     problem = job.problem
-    lower = job.team.once(lambda: _precision_factor(problem.at(job.start), hessian))
-    perturbations = Perturbations(problem, job.seed)
+    gaussian = _shared_gaussian(problem, job.start, hessian, job.team)
 
-    def draw(number: int) -> Array:
-        return job.start + la.blas.dtrsv(lower, perturbations(number)[0], lower=1, trans=1)
+    def draw(numbers: range) -> Array:
+        noise = zip(*(problem.perturbation(job.seed, number) for number in numbers), strict=True)
+        offsets = gaussian.offsets(*(np.column_stack(part) for part in noise))
+        rows = job.start + offsets.T
+        return np.hstack([rows, gaussian.point.u + gaussian.changes(offsets)[1].T]) if gaussian.free else rows
 
-    return Draws("laplace", job.fill("laplace", job.samples, problem.size, "samples", draw), info={"hessian": hessian})
+    rows = job.fill("laplace", problem.size + job.state_size, draw, BLOCK if gaussian.free else 1)
+    return job.draws("laplace", rows, info={"hessian": hessian})
 
 
-def _precision_factor(point: Point, hessian: str) -> Array:
-    try:
-        return la.cholesky(dense_hessian(point, point.residual if hessian == "full" else None), lower=True)
-    except la.LinAlgError:
-        raise SolveError(f"the {hessian} Hessian is not positive definite here: is this point the MAP?") from None
+def require_dense(size: int, team: Team, what: str) -> None:
+    require_memory(3 * 8.0 * size**2, team.comm, f"{what}, a dense matrix of {size} by {size},", "do without it")
+
+
+def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, team: Team) -> _Gaussian:
+    """The first worker makes the Hessian for all."""
+    gaussian = _Gaussian(problem, coefficients, hessian)
+    if gaussian.implicit:
+        gaussian.gauss_newton = team.once(lambda: gaussian.gauss_newton, "Hessian")
+    else:
+        require_dense(problem.size, team, f"the {hessian} Hessian")
+        gaussian.lower = team.once(lambda: gaussian.lower, "Hessian")
+    return gaussian

@@ -43,5 +43,5 @@ def checked_options(method: str, samples: int, seed: int, given: Mapping[str, An
 
 def draw(job: Job, method: str, options: Mapping[str, Any] | None) -> Draws:
     options = checked_options(method, job.samples, job.seed, options)
-    job.problem.basis.share(job.team.comm)
-    return METHODS[method](job, **options)
+    with job.team.progress(None, "sampling"):
+        return METHODS[method](job, **options)

@@ -1,22 +1,25 @@
 """The No-U-Turn sampler of mici, with dual averaging and dispersed chains shared among the ranks."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
 from ..arrays import Array, stream
-from ..errors import InputError, require_choice, require_count, warn
+from ..errors import InputError, SolveError, require_choice, require_count, warn
 from ..extras import extra
+from ..parallel.table import Table, batches
 from ..problem.problem import Problem
-from ..solver.factors import gauss_newton_hessian
 from .draws import Draws, Job
+from .precision import Metric, averaged_metric, metric_from
 from .rpickle import solve_samples
 
 METRICS = ("hessian", "identity")
-#: The dense metric is the Gauss-Newton Hessian averaged over this many rPICKLE samples.
+#: The metric is the Gauss-Newton Hessian averaged over this many rPICKLE samples.
 METRIC_SAMPLES = 32
+#: Mixing is judged on at most this many coefficients, evenly spaced.
+JUDGED = 4000
 STATS = ("loss", "diverging", "n_steps", "acceptance_rate")
 #: Dual averaging's state, which is stored with each draw so that a chain can resume anywhere.
 ADAPTATION = ("iter", "smoothed_log_step_size", "adapt_stat_error", "log_step_size_reg_target")
@@ -33,47 +36,57 @@ def nuts(
     size = job.problem.size
     if metric == "hessian":
         stage = job.journal.stage("nuts-metric", lambda: _hessian_metric(job, chains))
-        lower, starts = np.asfortranarray(stage["lower"]), stage["starts"]
+        whitening, starts = metric_from(stage), stage["starts"]
     else:
-        lower, starts = None, stream(job.seed, "starts").standard_normal((chains, size))
-    target = _Target(job.problem, job.start, lower)
+        whitening, starts = Metric(), stream(job.seed, "starts").standard_normal((chains, size))
+    target = _Target(job.problem, job.start, whitening)
     length = warmup + -(-job.samples // chains)
-    rows, known = job.restore("nuts", length * chains, size + len(STATS) + 1 + len(ADAPTATION))
+    width = size + len(STATS) + 1 + len(ADAPTATION) + job.state_size
+    table, known = job.restore("nuts", length * chains, width)
+    done = [int(np.argmin(np.r_[known[chain::chains], False])) for chain in range(chains)]
+    last = job.team.by_rank().once(lambda: np.array(table.rows[(np.array(done) - 1) * chains + np.arange(chains)]))
 
     def run(chain: int) -> None:
         sampler = _Chain(target, warmup, target_acceptance)
-        done = int(np.argmin(np.r_[known[chain::chains], False]))
-        if done:
-            sampler.resume(rows[(done - 1) * chains + chain], done)
+        if done[chain]:
+            sampler.resume(last[chain], done[chain])
         else:
             sampler.begin(target.whitened(starts[chain]), stream(job.seed, "chain", chain))
-        with job.team.progress(length - done, f"NUTS chain {chain + 1} of {chains}") as bar:
-            for number in range(done * chains + chain, length * chains, chains):
+        with job.team.progress(length - done[chain], f"NUTS chain {chain + 1} of {chains}") as bar:
+            for number in range(done[chain] * chains + chain, length * chains, chains):
                 row = sampler.draw(stream(job.seed, "nuts", number))
+                if job.state_size:
+                    row = np.r_[row, job.problem.at(target.coefficients(row[:size])).u]
                 if not known[number]:
-                    rows[number] = row
-                    job.journal.add("nuts", number, row)
+                    job.keep("nuts", table, number, row)
                 bar.update()
 
     job.run(run, range(chains), None)
-    rows = job.combine(rows, known)[warmup * chains :][: job.samples]
-    for row in rows:
-        row[:size] = target.coefficients(row[:size])
-    stats = {name: rows[:, size + column].copy() for column, name in enumerate((*STATS, "step_size"))}
+    whitened, result = (
+        table.complete()[warmup * chains :][: job.samples],
+        Table(job.team, job.samples, width, job.journal.scratch),
+    )
+    for number, row in enumerate(itertools.chain.from_iterable(batches(whitened)) if job.team.leader else ()):
+        result.set(number, np.r_[target.coefficients(np.array(row[:size])), row[size:]])
+    rows = result.complete()
+    columns = np.r_[np.arange(0, size, -(-size // JUDGED)), size + np.arange(len(STATS) + 1)]
+    judged, figures = np.hsplit(np.vstack([batch[:, columns] for batch in batches(rows)]), [-len(STATS) - 1])
+    stats = {name: figures[:, column].copy() for column, name in enumerate((*STATS, "step_size"))}
     stats["diverging"] = stats["diverging"] > 0
     info: dict[str, Any] = {"metric": metric, "warmup": warmup, "divergences": int(stats["diverging"].sum())}
-    info.update(job.team.once(lambda: mixing(rows[:, :size], chains)))
+    info.update(job.team.by_rank().once(lambda: mixing(judged, chains)))
     if info["divergences"] or info["r_hat"] > 1.05:
         warn(
             f"NUTS had {info['divergences']} divergences and a largest R-hat of {info['r_hat']:.3f}: take more "
-            "draws, or raise target_acceptance or residual_variance",
+            f"draws, or raise target_acceptance or {'the data noise' if job.state_size else 'residual_variance'}",
             job.team.comm,
         )
-    return Draws("nuts", rows[:, :size], stats, info, chains=chains)
+    return job.draws("nuts", rows, stats=stats, info=info, chains=chains)
 
 
 def check_options(samples: int, chains: int, warmup: int, metric: str, target_acceptance: float) -> None:
     extra("mici", "mcmc")
+    extra("arviz", "mcmc")
     require_count("chains", chains, 2)
     require_count("warmup", warmup, 10)
     require_count(f"samples, for {chains} chains,", samples, 4 * chains)
@@ -100,32 +113,22 @@ def mixing(values: Array, chains: int) -> dict[str, float]:
 
 
 def _hessian_metric(job: Job, chains: int) -> dict[str, Any]:
-    problem = job.problem
-    samples = solve_samples(replace(job, samples=max(METRIC_SAMPLES, chains)), "nuts-starts", None)[0]
-    total = np.zeros((problem.size, problem.size))
-    hessians = np.array_split(samples, 4)
-
-    def add(group: Array) -> Array:
-        return sum((np.tril(gauss_newton_hessian(problem.at(sample))) for sample in group), total)
-
-    # Fixed groups, summed in order, give the same digits on any number of ranks; chains amplify any difference.
-    mean = sum(job.team.map(add, hessians, "metric"), total) / len(samples)
-    lower = job.team.once(lambda: la.cholesky(mean, lower=True))
-    return {"lower": lower, "starts": samples[np.arange(chains) % len(samples)]}
+    rows = solve_samples(replace(job, samples=max(METRIC_SAMPLES, chains)), "nuts-starts", None)[0]
+    samples = np.array(rows[:, : job.problem.size])
+    return averaged_metric(job.problem, samples, job.team) | {"starts": samples[np.arange(chains) % len(samples)]}
 
 
 class _Target:
-    """The loss in coordinates w where the metric L Lᵀ is the identity: ζ = origin + L⁻ᵀw."""
+    """The loss in coordinates w where the metric is the identity."""
 
-    def __init__(self, problem: Problem, origin: Array, lower: Array | None) -> None:
-        self.problem, self._origin, self._lower = problem, origin, lower
+    def __init__(self, problem: Problem, origin: Array, metric: Metric) -> None:
+        self.problem, self._origin, self._metric = problem, origin, metric
 
     def coefficients(self, w: Array) -> Array:
-        return self._origin + self._substitute(w, transposed=True)
+        return self._origin + self._metric.coloured(w)
 
     def whitened(self, coefficients: Array) -> Array:
-        offset = coefficients - self._origin
-        return offset if self._lower is None else offset @ self._lower
+        return self._metric.whitened(coefficients - self._origin)
 
     def loss(self, w: Array) -> float:
         return self.problem.loss(self.coefficients(w))
@@ -134,10 +137,10 @@ class _Target:
         point = self.problem.at(self.coefficients(w))
         if (loss := point.loss()) > 1e100:
             return np.zeros_like(w), loss
-        return self._substitute(point.gradient(), transposed=False), loss
-
-    def _substitute(self, vector: Array, transposed: bool) -> Array:
-        return vector if self._lower is None else la.blas.dtrsv(self._lower, vector, lower=1, trans=int(transposed))
+        try:
+            return self._metric.gradient(point.gradient()), loss
+        except SolveError:
+            return np.zeros_like(w), np.inf
 
 
 class _Chain:
@@ -158,7 +161,7 @@ class _Chain:
 
     def resume(self, row: Array, done: int) -> None:
         self._position, self._done = row[: self._size].copy(), done
-        self._integrator.step_size, *adaptation = row[self._size + len(STATS) :].tolist()
+        self._integrator.step_size, *adaptation = row[self._size + len(STATS) :][: 1 + len(ADAPTATION)].tolist()
         self._adaptation = dict(zip(ADAPTATION, adaptation, strict=True))
 
     def draw(self, rng: np.random.Generator) -> Array:

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import SolveError, warn
-from ..problem.perturbations import Perturbations
-from ..problem.problem import Point
-from ..solver.factors import Factor, factorize
-from ..solver.tao import Minimizer
+from ..parallel.table import batches
+from ..problem.point import Point
+from ..solver.tao import Minimizer, first_factor
 from .draws import Draws, Job
 
 STATS = ("converged", "loss", "decrement", "iterations", "factorizations", "log_weight")
@@ -18,40 +18,41 @@ STATS = ("converged", "loss", "decrement", "iterations", "factorizations", "log_
 
 def rpickle(job: Job) -> Draws:
     """Independent samples, exact for a linear residual."""
-    coefficients, stats, failed = solve_samples(job, "rpickle", None)
+    rows, stats, failed = solve_samples(job, "rpickle", None)
     del stats["log_weight"]
-    return Draws("rpickle", coefficients, stats, failed=failed)
+    return job.draws("rpickle", rows, stats=stats, failed=failed)
 
 
 def solve_samples(
     job: Job, table: str, weigh: Callable[[Point, Array], float] | None
 ) -> tuple[Array, dict[str, Array], tuple[int, ...]]:
-    """The samples that converged, their statistics, and the numbers of the others.
+    """The rows of the samples that converged, their statistics, and the numbers of the others.
 
     Every sample starts from the MAP and its factorization, so none depends on which was solved before it.
     """
     problem = job.problem
-    perturbations = Perturbations(problem, job.seed)
 
     @cache
-    def start() -> Factor:
-        return factorize(problem.at(job.start), single=True)
+    def start() -> tuple[Point, Any]:
+        point = problem.at(job.start)
+        return point, first_factor(point)
 
     with Minimizer(problem.size, job.solver_parameters, job.options_prefix) as minimize:
 
-        def solve(number: int) -> Array:
-            centre, target = perturbations(number)
-            result = minimize(start().point, centre, target, start())
+        def solve(numbers: range) -> Array:
+            (centre, target), (point, factor) = problem.perturbation(job.seed, numbers[0]), start()
+            result = minimize(point, centre, target, factor)
             weight = weigh(result.point, target) if weigh is not None and result.converged else 0.0
             stats = (result.converged, result.loss, result.decrement, result.iterations, result.factorizations, weight)
-            return np.r_[result.point.coefficients, stats]
+            return np.r_[result.point.coefficients, stats, result.point.u[: job.state_size]][None]
 
-        rows = job.fill(table, job.samples, problem.size + len(STATS), "samples", solve)
+        rows = job.fill(table, problem.size + len(STATS) + job.state_size, solve)
 
-    converged = rows[:, problem.size] > 0
+    figures = np.vstack([np.array(batch[:, problem.size : problem.size + len(STATS)]) for batch in batches(rows)])
+    converged = figures[:, 0] > 0
     failed = tuple(np.flatnonzero(~converged).tolist())
     if failed:
-        advice = "watch them with -tao_monitor; raise tao_max_it or residual_variance"
+        advice = f"watch them with -tao_monitor; {remedy(bool(job.state_size))}"
         if converged.sum() < min(2, job.samples):
             raise SolveError(f"{len(failed)} of {job.samples} samples did not converge: {advice}")
         warn(
@@ -59,7 +60,13 @@ def solve_samples(
             f"(posterior.failed lists them): {advice}",
             job.team.comm,
         )
-        rows = rows[converged]
     stats = {"number": np.flatnonzero(converged)}
-    stats.update({name: rows[:, problem.size + column].copy() for column, name in enumerate(STATS) if column})
-    return rows[:, : problem.size], stats, failed
+    stats.update({name: figures[converged, column] for column, name in enumerate(STATS) if column})
+    return job.select(rows, stats["number"]), stats, failed
+
+
+def remedy(free: bool) -> str:
+    """For samples that do not converge."""
+    if free:
+        return "raise tao_max_it, give precise data a larger noise, or narrow the prior to where the PDE can be solved"
+    return "raise tao_max_it or residual_variance"

@@ -13,8 +13,8 @@ from .. import plots
 from ..console import parse, plain_errors, say
 from ..errors import InputError, require_count, warn
 from ..files.archive import write_atomically
-from ..inversion import checked_inputs
 from ..parallel.team import Team
+from ..problem.inputs import checked_inputs
 from .estimate import Estimate, estimate, require_memory
 from .figures import site_figure
 from .results import run_site

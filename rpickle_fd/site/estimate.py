@@ -1,21 +1,17 @@
 """A rough forecast of the time and memory of a site's run, and a refusal of what the machine cannot hold."""
 
-import os
 import time
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import scipy.linalg as la
 
 from ..errors import InputError
+from ..parallel.memory import machine_bytes
 from ..priors.eigen import DENSE_LIMIT
 from ..priors.expansion import MANY_MODES
-from ..tuning.inputs import ENSEMBLE_SIZES
-from ..tuning.surrogate import MAX_NODES
+from ..problem.forecast import Sizes, rank_bytes
 from .site import Site
-
-BASE_BYTES = 400e6
 
 
 @dataclass(frozen=True)
@@ -28,27 +24,24 @@ class Estimate:
 
 
 def estimate(site: Site, samples: int) -> Estimate:
-    """Operation counts of the large steps, with all the modes that the automatic choice might keep."""
+    """From operation counts of the large steps."""
     grid, settings = site.aquifer.grid, site.settings
-    cells = len(grid.cells)
-    rows = cells if grid.quadrilateral else len(grid.points)
-    modes = sum(
-        min(given, size) if isinstance(given, int) else size if size <= DENSE_LIMIT else MANY_MODES
-        for given, size in ((settings.parameter_modes, cells), (settings.state_modes, rows))
-    )
-    members = settings.ensemble_size or min(ENSEMBLE_SIZES[-1], 2 * rows)
-    heads, nodes = min(len(site.wells.names), 500), min(cells, MAX_NODES)
-    rate, solve = _flop_rate(), 1e-3 + 1.5e-6 * rows**1.1
-    dense = max(cells, rows) <= DENSE_LIMIT
-    factor = min(rows**3 / 3 if dense else np.inf, rows * modes**2) / (2 * rate)
-    eigen = 40 * cells**3 / rate if dense else (3e-8 + 12e3 / rate) * cells**2 + 40 * members * rows * MANY_MODES / rate
-    choice = 150 * (heads * solve / 20 + nodes**2 * (3e-8 + 4 * heads / rate))
-    memory = 8 * (2.2 * members * rows + 2.5 * modes * max(cells, rows) + 4 * min(max(cells, rows), DENSE_LIMIT) ** 2)
-    return Estimate(
-        10 + choice + members * solve + eigen + 20 * factor,
-        0.02 + 6 * factor + 2e-8 * modes * max(cells, rows),
-        BASE_BYTES + memory + 16 * samples * modes,
-    )
+    cells, wells = len(grid.cells), len(site.wells.names)
+    sizes = Sizes(cells, cells if grid.quadrilateral else len(grid.points), wells, dimension=2)
+    rate, rows = _flop_rate(), sizes.state
+    solve = 2e-3 + 1e-6 * rows**1.05
+    linearization = min(wells, 2000) * (60 * sizes.factor_entries + 2 * min(wells, 2000) * cells) / rate
+    setup = 5 + 100 * (solve + linearization) + 500 * min(wells, 700) ** 3 / rate
+    sample = 15 * solve + 4 * linearization
+    if settings.expanded:
+        modes, members, dense = sizes.modes(settings), sizes.members(settings), max(cells, rows) <= DENSE_LIMIT
+        factor = min(rows**3 / 3 if dense else np.inf, rows * modes**2) / (2 * rate)
+        eigen = (
+            40 * cells**3 / rate if dense else (3e-8 + 12e3 / rate) * cells**2 + 40 * members * rows * MANY_MODES / rate
+        )
+        setup += members * solve + eigen + 20 * factor
+        sample = 0.02 + 6 * factor + 2e-8 * modes * max(cells, rows)
+    return Estimate(setup, sample, rank_bytes(sizes, settings, settings.expanded))
 
 
 def require_memory(site: Site, forecast: Estimate, ranks: int) -> None:
@@ -56,23 +49,8 @@ def require_memory(site: Site, forecast: Estimate, ranks: int) -> None:
     if (needed := ranks * forecast.rank_bytes) > (available := machine_bytes()):
         raise InputError(
             f"{site.path}: {ranks} rank(s) would need about {needed / 1e9:.1f} GB, and this machine has "
-            f"{available / 1e9:.1f} GB: use fewer ranks, samples or cells, or a smaller ensemble_size under [settings]"
+            f"{available / 1e9:.1f} GB: use fewer ranks or cells"
         )
-
-
-def machine_bytes() -> float:
-    """The physical memory, or the limit of the container or batch job if that is lower."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    membership = Path("/proc/self/cgroup")
-    group = Path(membership.read_text().strip().rpartition(":")[2].lstrip("/") if membership.exists() else "")
-    for folder in (group, *group.parents):
-        for path in (
-            Path("/sys/fs/cgroup", folder, "memory.max"),
-            Path("/sys/fs/cgroup/memory", folder, "memory.limit_in_bytes"),
-        ):
-            if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdecimal():
-                limits.append(int(text))
-    return float(min(limits))
 
 
 def _flop_rate() -> float:

@@ -13,7 +13,7 @@ from ..errors import InputError, suggestion
 from ..groundwater.darcy import Aquifer
 from ..groundwater.grid import Grid
 from ..model.observations import Observations
-from ..tuning.settings import Settings
+from ..problem.settings import Settings
 from .gmsh import TaggedGrid, read_gmsh
 from .sitefile import read_site_file
 from .wells import SENTINELS, Wells, read_wells

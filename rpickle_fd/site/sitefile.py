@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggestion
-from ..tuning.settings import Settings
+from ..problem.settings import Settings
 from .text import decode, read_bytes
 
 MAX_MEGABYTES = 1

@@ -1,4 +1,4 @@
-"""Factorizations that apply the inverse of the Gauss-Newton Hessian H = I + GᵀG.
+"""Factorizations that apply the inverse of the Gauss-Newton Hessian H = I + GᵀG of an expanded state.
 
 A right-hand side is a pair (a, b) that stands for a + Gᵀb. G has entries up to 1e6, so adding the two up would
 bury the small part in the rounding of the large one.
@@ -13,7 +13,7 @@ import scipy.linalg as la
 from ..arrays import Array, blocks
 from ..errors import SolveError
 from ..priors.eigen import DENSE_LIMIT
-from ..problem.problem import Point
+from ..problem.expanded import ExpandedPoint
 from .gram import dual_matrix
 
 #: Smaller factorizations take so little time that they are always fresh and in double precision.
@@ -34,7 +34,7 @@ class Solution:
 class Factor:
     """A Cholesky factor made at ``point``. At other points, or in single precision, it is approximate."""
 
-    def __init__(self, point: Point, matrix: Array) -> None:
+    def __init__(self, point: ExpandedPoint, matrix: Array) -> None:
         self.point = point
         self.single = matrix.dtype == np.float32
         self.lower, failed = la.get_lapack_funcs("potrf", [matrix])(matrix, lower=True, overwrite_a=True, clean=False)
@@ -42,14 +42,14 @@ class Factor:
             raise la.LinAlgError("not positive definite")
         self._substitute = la.get_blas_funcs("trsv", [matrix])
 
-    def exact_at(self, point: Point) -> bool:
+    def exact_at(self, point: ExpandedPoint) -> bool:
         return point is self.point and not self.single
 
     def log_determinant(self) -> float:
         """log det H."""
         return 2 * float(np.log(np.diag(self.lower)).sum())
 
-    def solve(self, point: Point, a: Array, b: Array) -> Solution:
+    def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
         raise NotImplementedError
 
     def _inverse(self, vector: Array) -> Array:
@@ -65,10 +65,10 @@ class DualFactor(Factor):
     small, so an approximate factor cannot stop the iteration early.
     """
 
-    def __init__(self, point: Point, dtype: Any) -> None:
+    def __init__(self, point: ExpandedPoint, dtype: Any) -> None:
         super().__init__(point, dual_matrix(point.jacobian, point.problem.basis.covariances, dtype))
 
-    def solve(self, point: Point, a: Array, b: Array) -> Solution:
+    def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
         multiplier = self._inverse((point.push(a, self.single) if a.any() else 0.0) - b)
         a, b = a - point.pull(multiplier, self.single), b + multiplier
         return Solution(a, b, float(a @ a + b @ b), a, b)
@@ -77,16 +77,16 @@ class DualFactor(Factor):
 class PrimalFactor(Factor):
     """Factors the M×M matrix H itself."""
 
-    def __init__(self, point: Point, dtype: Any) -> None:
+    def __init__(self, point: ExpandedPoint, dtype: Any) -> None:
         super().__init__(point, gauss_newton_hessian(point, dtype))
 
-    def solve(self, point: Point, a: Array, b: Array) -> Solution:
+    def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
         total = a + point.pull(b, self.single) if b.any() else a
         z = self._inverse(total)
         return Solution(z, point.push(z, self.single), float(total @ z), total, np.zeros_like(b))
 
 
-def gauss_newton_hessian(point: Point, dtype: Any = float) -> Array:
+def gauss_newton_hessian(point: ExpandedPoint, dtype: Any = float) -> Array:
     """The lower triangle of I + GᵀG, in Fortran order. G is formed a block of rows at a time."""
     problem = point.problem
     hessian = np.eye(problem.size, dtype=dtype, order="F")
@@ -98,19 +98,19 @@ def gauss_newton_hessian(point: Point, dtype: Any = float) -> Array:
     return hessian
 
 
-def factor_flops(point: Point) -> tuple[float, float]:
+def factor_flops(point: ExpandedPoint) -> tuple[float, float]:
     """The cost of a dual and of a primal factorization; infinite for one that is not possible."""
     N, M = point.problem.rows, point.problem.size
     possible = point.sparse and max(len(point.y), len(point.u)) <= DENSE_LIMIT
     return N**3 / 3 + 40 * N * (len(point.y) + len(point.u)) if possible else np.inf, N * M**2 + M**3 / 3
 
 
-def is_costly(point: Point) -> bool:
+def is_costly(point: ExpandedPoint) -> bool:
     """Whether a factor is worth reusing or approximating."""
     return not point.sparse or min(factor_flops(point)) > COSTLY_FLOPS
 
 
-def factorize(point: Point, single: bool = False) -> Factor:
+def factorize(point: ExpandedPoint, single: bool = False) -> Factor:
     """The cheaper factorization at ``point``; in single precision if that is asked for, pays, and succeeds."""
     dual, primal = factor_flops(point)
     kind = DualFactor if dual < primal else PrimalFactor

@@ -12,10 +12,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from mpi4py import MPI
-from pyop2.compilation import load
 
 from ..arrays import Array
+from ..pyop2_internals import compiled
 
 
 class _Term(ctypes.Structure):
@@ -27,7 +26,7 @@ class _Term(ctypes.Structure):
 
 @cache
 def _kernel() -> Any:
-    kernel = load(Path(__file__).with_suffix(".c").read_text(), "c", comm=MPI.COMM_SELF).gram
+    kernel = compiled(Path(__file__).with_suffix(".c")).gram
     kernel.argtypes = [ctypes.POINTER(_Term), ctypes.c_int, ctypes.c_int, ctypes.c_void_p]
     kernel.restype = None
     return kernel

@@ -1,4 +1,4 @@
-"""The steps that minimize ½ |r(ζ) − target|² + ½ |ζ − centre|².
+"""The steps that minimize ½ |r(ζ) − target|² + ½ |ζ − centre|² for an expanded state.
 
 The loss is a narrow, curved valley along r = target. Three things keep the number of factorizations low:
 
@@ -10,7 +10,7 @@ The loss is a narrow, curved valley along r = target. Three things keep the numb
 import numpy as np
 
 from ..arrays import Array
-from ..problem.problem import Point
+from ..problem.expanded import ExpandedPoint
 from .factors import DualFactor, Factor, Solution, factorize, is_costly
 
 #: Gauss-Newton is too slow once a step leaves more than this share of the decrement.
@@ -31,7 +31,7 @@ class Descent:
     """
 
     def __init__(
-        self, start: Point, centre: Array, target: Array, tolerance: float, factor: Factor | None = None
+        self, start: ExpandedPoint, centre: Array, target: Array, tolerance: float, factor: Factor | None = None
     ) -> None:
         self.point, self._centre, self._target, self._tolerance = start, centre, target, tolerance
         self.loss = start.loss(centre, target)
@@ -164,7 +164,7 @@ class Descent:
                 return True
         return False
 
-    def _corrected(self, step: Array, image: Array, promised: float) -> tuple[Point, float]:
+    def _corrected(self, step: Array, image: Array, promised: float) -> tuple[ExpandedPoint, float]:
         """The trial point, moved back toward where the linearized residual said it would be."""
         point, problem = self.point, self.point.problem
         trial = problem.at(point.coefficients + step)

@@ -11,9 +11,12 @@ from firedrake.petsc import PETSc
 from ..arrays import Array
 from ..errors import SolveError
 from ..options import inserted_options
-from ..problem.problem import Point
-from .factors import Factor
+from ..parallel.progress import remark
+from ..problem.free import FreePoint
+from .factors import factorize
+from .hessians import hessian_at
 from .newton import Descent
+from .sequential import SequentialDescent
 
 #: The Newton decrement at which a minimization has converged. Problems with fewer than 100 coefficients get
 #: a smaller one in proportion, so that it stays small against the posterior's own spread.
@@ -23,18 +26,27 @@ MAX_ITERATIONS = 200
 
 @dataclass(frozen=True)
 class Minimum:
-    point: Point
+    """``factor`` is the last that was made. ``failure`` is the cause of a breakdown."""
+
+    point: Any
     loss: float
     decrement: float
     converged: bool
     iterations: int
     factorizations: int
+    factor: Any = None
+    failure: str = ""
+
+
+def first_factor(point: Any) -> Any:
+    """What all minimizations that start from ``point`` can share."""
+    return hessian_at(point) if isinstance(point, FreePoint) else factorize(point, single=True)
 
 
 class Minimizer:
     """One TAO solver, kept for many problems with ``size`` coefficients. Use it in a ``with`` block.
 
-    The default type is ``python``, with the steps of :class:`Descent`. The residual norm that it monitors and
+    The default type is ``python``, with the steps that suit the state. The residual norm that it monitors and
     compares with ``tao_gatol`` is the square root of the Newton decrement. Any other ``tao_type`` gets the plain
     loss and gradient, and its result is held to the same decrement.
     """
@@ -44,6 +56,8 @@ class Minimizer:
     ) -> None:
         self._x = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
         self._error: BaseException | None = None
+        self._descent: Any = None
+        self._tightened = tighten < 1
         tao = self._tao = PETSc.TAO().createPython(_Steps(self._guarded(self._step)), comm=PETSc.COMM_SELF)
         tao.setSolution(self._x)
         tao.setObjectiveGradient(self._objective, self._x.duplicate())
@@ -57,26 +71,33 @@ class Minimizer:
             tao.getLineSearch().setType("unit")  # Descent searches along a curve, and hands over the whole step.
         self.tolerance = tao.getTolerances()[0] ** 2
 
-    def __call__(self, start: Point, centre: Array, target: Array, factor: Factor | None = None) -> Minimum:
+    def __call__(self, start: Any, centre: Array, target: Array, factor: Any = None) -> Minimum:
         """Minimize ½ |r − target|² + ½ |ζ − centre|². A breakdown gives a result that has not converged."""
         self._problem, self._centre, self._target, self._error = start.problem, centre, target, None
+        free = isinstance(start, FreePoint)
+        kind: Any = SequentialDescent if free else Descent
         try:
+            if free:
+                start.require_solved()
             if not np.isfinite(start.loss(centre, target)):
                 raise SolveError("the residual is NaN or infinite at the starting point")
-            self._descent = Descent(start, centre, target, self.tolerance, factor)
+            self._descent = kind(start, centre, target, self.tolerance, factor)
             self._x.array_w[:] = start.coefficients
             self._tao.solve()
             if self._error is not None:
                 raise self._error
             if not self._structured:
-                self._descent = Descent(start.problem.at(self._x.array_r.copy()), centre, target, self.tolerance)
+                self._descent = kind(start.problem.at(self._x.array_r.copy()), centre, target, self.tolerance)
             descent = self._descent
-            if converged := descent.decrement <= self.tolerance:
+            # For a free state, one more step costs as much as any other.
+            if (converged := descent.decrement <= self.tolerance) and (self._tightened or not free):
                 descent.polish()
-        except (SolveError, fd.ConvergenceError):
-            return Minimum(start, np.inf, np.inf, False, 0, 0)
-        iterations = self._tao.getIterationNumber()
-        return Minimum(descent.point, descent.loss, descent.decrement, converged, iterations, descent.factorizations)
+        except (SolveError, fd.ConvergenceError) as error:
+            return Minimum(start, np.inf, np.inf, False, 0, 0, failure=str(error))
+        finally:
+            self._descent = self._error = None  # They hold the PDE's factors.
+        counts = self._tao.getIterationNumber(), descent.factorizations
+        return Minimum(descent.point, descent.loss, descent.decrement, converged, *counts, descent.factor)
 
     def __enter__(self) -> "Minimizer":
         return self
@@ -90,13 +111,17 @@ class Minimizer:
             gradient.set(np.sqrt(max(self._descent.decrement, 0.0) / gradient.getSize()))
             return self._descent.loss
         point = self._problem.at(x.array_r.copy())
+        if not np.isfinite(loss := point.loss(self._centre, self._target)):
+            gradient.set(0.0)
+            return loss
         gradient.array_w[:] = point.coefficients - self._centre + point.pull(point.residual - self._target)
-        return point.loss(self._centre, self._target)
+        return loss
 
     def _step(self, tao: Any, x: Any, gradient: Any, step: Any) -> None:
         if not self._descent.advance():
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE)
         step.array_w[:] = self._descent.point.coefficients - x.array_r
+        remark(f"step {tao.getIterationNumber() + 1}, decrement {self._descent.decrement:.1g}")
 
     def _guarded(self, callback: Callable[..., None]) -> Callable[..., None]:
         """Carry an exception past PETSc, which would wrap it and leave the solver in disarray."""

@@ -1,1 +1,1 @@
-"""From a model, data and settings to a posed problem, choosing from the data whatever the settings leave open."""
+"""Choosing what the settings leave open, with the solver and its linearization."""

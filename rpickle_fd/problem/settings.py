@@ -1,32 +1,46 @@
 """The choices that an inversion makes, each of which the user may fix."""
 
 import dataclasses
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, require_choice, require_count, require_positive, suggestion
 from ..priors.expansion import require_modes
 from ..priors.kernels import Matern
+
+#: The sizes through which the state's ensemble grows until it can represent the members held out of it.
+ENSEMBLE_SIZES = (250, 500, 1000, 2000, 4000)
+
+
+class _Default(float):
+    """A number that the user did not give."""
 
 
 @dataclass(frozen=True)
 class Settings:
     """What is None is chosen from the data.
 
+    The state is free unless ``state_modes``, ``ensemble_size`` or ``state_inflation`` is given, which expands it.
+
     Attributes:
         mean, smoothness, variance, length: the parameter's Matérn prior; see :class:`Matern`. The mean may be a
             number, a Function or a UFL expression.
-        parameter_modes, state_modes: a count, or a share of the variance between 0 and 1.
+        parameter_modes, state_modes: a count, or a share of the variance between 0 and 1. A free state keeps the
+            whole of the parameter's prior unless ``parameter_modes`` is given.
         ensemble_size: the number of forward solves for the state's prior.
-        residual_variance: σ_r². It has no units if the residual is scaled.
+        residual_variance: σ_r². It has no units if the residual is scaled. For a free state it is the error of the
+            model, and 0 rules one out.
         state_inflation: the factor on the state's prior covariance. The state's prior comes from the parameter's,
             so with a factor of 1 the same information counts twice and the posterior variance is up to halved.
         scale_residual: whether each row of the residual is divided by its sensitivity to the state.
         weighting: the eigenproblem, ``"mass"`` or ``"plain"``.
         truncation_error: whether the truncated modes count in the residual's error and the reported variance.
         cross_validate: whether open choices are made by held-out prediction. Otherwise the prior is fitted to the
-            parameter's data by marginal likelihood, and the other settings must be given.
+            parameter's data by marginal likelihood, and an expanded state's other settings must be given.
     """
 
     mean: Any = None
@@ -37,7 +51,7 @@ class Settings:
     state_modes: int | float | None = None
     ensemble_size: int | None = None
     residual_variance: float | None = None
-    state_inflation: float = 10.0
+    state_inflation: float = _Default(10.0)
     scale_residual: bool = True
     weighting: str = "mass"
     truncation_error: bool = True
@@ -52,13 +66,31 @@ class Settings:
         require_choice("weighting", self.weighting, ("mass", "plain"))
         if self.ensemble_size is not None:
             require_count("ensemble_size", self.ensemble_size, 2)
-        if self.residual_variance is not None:
+        if self.residual_variance is not None and (self.expanded or self.residual_variance != 0):
             require_positive("residual_variance", self.residual_variance)
         for name in ("scale_residual", "truncation_error", "cross_validate"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
-        if not self.cross_validate and None in (self.residual_variance, self.ensemble_size):
+        if self.expanded and not self.cross_validate and None in (self.residual_variance, self.ensemble_size):
             raise InputError("without cross_validate, give residual_variance and ensemble_size")
+
+    @property
+    def expanded(self) -> bool:
+        """Whether these settings call for an expansion of the state."""
+        given = self.state_modes is not None or self.ensemble_size is not None
+        return given or not isinstance(self.state_inflation, _Default)
+
+    def with_expanded_state(self) -> "Settings":
+        return self.replace(state_inflation=float(self.state_inflation))
+
+    def described(self) -> dict[str, Any]:
+        """The settings in plain values."""
+        plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if not isinstance(self.mean, numbers.Real | None):
+            plain["mean"] = "a field"
+        if self.smoothness == np.inf:
+            plain["smoothness"] = "inf"
+        return {name: np.asarray(value).tolist() for name, value in plain.items()}
 
     @classmethod
     def paper(cls, **overrides: Any) -> "Settings":

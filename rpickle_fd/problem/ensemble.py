@@ -9,9 +9,10 @@ from ..model.observations import Measurements
 from ..priors.expansion import Expansion
 from ..priors.fields import SnapshotField
 from ..priors.state import ParameterDraws, prior_of_states, solve_draws
-from ..problem.scaling import Scaling, residual_scaling, state_units
-from .inputs import ENSEMBLE_SIZES, Inputs
-from .selection import Choice
+from .choice import Choice
+from .inputs import Inputs
+from .scaling import Scaling, residual_scaling, state_units
+from .settings import ENSEMBLE_SIZES
 from .truncation import NEGLIGIBLE, HeldOutMembers
 
 #: The draws that are kept out of every ensemble.

@@ -1,0 +1,62 @@
+"""Time and memory on large meshes and with dense data. Each run is one case, so that its peak memory is its own.
+
+mpiexec -n 2 .venv/bin/python benchmarks/large.py square --cells 512
+mpiexec -n 2 .venv/bin/python benchmarks/large.py cube --cells 40 [--split]
+mpiexec -n 2 .venv/bin/python benchmarks/large.py dense --cells 99
+
+square: P1 elements, 200 values of the state and 20 of the parameter, automatic settings, 10 samples.
+cube: hexahedra, CG and algebraic multigrid, 100 values, a given prior, 100 Laplace draws and 4 samples.
+dense: 20,000 values of the state and 20 of the parameter, automatic settings, 20 samples.
+"""
+
+import argparse
+import time
+
+import firedrake as fd
+from common import diffusion, matern_field, measured, peak_megabytes, scored
+
+import rpickle_fd as rp
+from rpickle_fd.console import parse, say
+
+MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("case", choices=("square", "cube", "dense"))
+parser.add_argument("--cells", type=int, required=True, help="along a side")
+parser.add_argument("--split", action="store_true", help="split the mesh over the ranks, which then share each sample")
+parser.add_argument("--seed", type=int, default=0, help="of the truth and the data")
+args = parse(parser)
+
+started, n = time.perf_counter(), args.cells
+ensemble = fd.Ensemble(fd.COMM_WORLD, fd.COMM_WORLD.size if args.split else 1)
+if args.case == "cube":
+    model = diffusion(fd.UnitCubeMesh(n, n, n, hexahedral=True, comm=ensemble.comm), solver_parameters=MULTIGRID)
+else:
+    model = diffusion(fd.UnitSquareMesh(n, n, comm=ensemble.comm))
+kernel = rp.Matern(1.5, 1.0, 0.25)
+truth = matern_field(model.parameter_space.points, 1.5, 0.25, args.seed)
+count = {"square": 200, "cube": 100, "dense": 20_000}[args.case]
+u_data = measured(model.state_space, model.solve(truth), count, 0.002, args.seed)
+
+
+def report(label: str, posterior: rp.Posterior) -> None:
+    values = posterior.parameter.values
+    error, coverage = scored(truth, values.mean, values.std)
+    say(
+        f"{label}: {len(posterior)} samples, {len(posterior.failed)} failed; error {error}, coverage {coverage}; "
+        f"{time.perf_counter() - started:.0f} s so far, {peak_megabytes()} MB a rank"
+    )
+
+
+if args.case == "cube":
+    prior = rp.GaussianPrior(kernel)
+    posterior = rp.invert(model, None, u_data, prior=prior, method="laplace", samples=100, ensemble=ensemble)
+    report("Laplace", posterior)
+    report("rPICKLE", rp.sample(posterior.problem, posterior.estimate, 4, ensemble=ensemble))
+else:
+    y_data = measured(model.parameter_space, truth, 20, 0.05, args.seed + 1)
+    posterior = rp.invert(model, y_data, u_data, samples=10 if args.case == "square" else 20, ensemble=ensemble)
+    report("rPICKLE", posterior)
+say({stage: round(seconds, 1) for stage, seconds in posterior.seconds.items()})
+say({name: posterior.settings[name] for name in ("smoothness", "variance", "length", "root", "root_error")})
+say(posterior)

@@ -1,0 +1,84 @@
+"""Side by side with hIPPYlib: the MAP, the Laplace approximation and 100 draws, on one core.
+
+.venv/bin/python benchmarks/peer.py
+
+The unit square, a P2 state, a P1 log coefficient with a Matérn prior of ν = 1, and 100 values with noise 0.002.
+hIPPYlib needs FEniCS: on Debian, apt install python3-dolfin, then pip install --no-deps hippylib for that Python.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from common import diffusion, matern_field, measured, peak_megabytes, scored
+from scipy.spatial.distance import cdist
+from scipy.special import k1
+
+import rpickle_fd as rp
+from rpickle_fd.console import markdown_table, parse, say
+
+LENGTH, NOISE = 0.3, 0.002
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("--cells", type=int, nargs="+", default=[32, 64, 128], help="along a side, rising")
+parser.add_argument("--samples", type=int, default=30, help="of rPICKLE")
+parser.add_argument("--python", default="/usr/bin/python3", help="the Python that has hIPPYlib")
+args = parse(parser)
+
+
+def kernel(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The covariance of hIPPYlib's bi-Laplacian prior, away from the boundary."""
+    r = np.sqrt(2) / LENGTH * cdist(a, b) + 1e-100
+    return r * k1(r)
+
+
+def peer(cells: int, model: rp.Model, data: rp.Observations) -> dict | None:
+    shell = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI_", "PMIX_", "ORTE_"))}
+    if subprocess.run([args.python, "-c", "import hippylib"], env=shell, capture_output=True).returncode:
+        say(f"hIPPYlib is skipped, as {args.python} cannot import it")
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        given, result = Path(folder, "problem.npz"), Path(folder, "result.npz")
+        facts = {"cells": cells, "length": LENGTH, "noise": NOISE, "nodes": model.parameter_space.points}
+        np.savez(given, points=data.points, values=data.values, **facts)
+        script = Path(__file__).with_name("peer_hippylib.py")
+        subprocess.run([args.python, script, given, result], env=shell, check=True, stdout=sys.stderr)
+        return dict(np.load(result))
+
+
+rows = []
+for cells in [8, *args.cells]:  # The first compiles and loads the forms.
+    mesh = fd.UnitSquareMesh(cells, cells, diagonal="right")
+    model = diffusion(mesh, 2)
+    truth = matern_field(model.parameter_space.points, 1.0, LENGTH, 0)
+    data = measured(model.state_space, model.solve(truth), 100, NOISE, 0)
+    started = time.process_time()
+    posterior = rp.invert(diffusion(mesh, 2), None, data, prior=rp.GaussianPrior(kernel), method="laplace", samples=100)
+    values, ours = posterior.parameter.values, time.process_time() - started
+    if cells == 8:
+        continue
+    rows.append([cells, "ours: Laplace", f"{ours:.2f}", peak_megabytes(), *scored(truth, values.mean, values.std), ""])
+    if (theirs := peer(cells, model, data)) is not None:
+        name = "hIPPYlib" + ", not converged" * (not theirs["converged"])
+        figures = [
+            f"{theirs['seconds']:.2f}",
+            f"{theirs['megabytes']:.0f}",
+            *scored(truth, theirs["mean"], theirs["std"]),
+        ]
+        rows[-1][-1] = f"{ours / theirs['seconds']:.2f}"
+        rows.append([cells, name, *figures, "1"])
+    started = time.process_time()
+    values = rp.sample(posterior.problem, posterior.estimate, args.samples).parameter.values
+    each = f"{(time.process_time() - started) / args.samples:.2f} a sample"
+    rows.append([cells, f"ours: {args.samples} rPICKLE samples", each, "", *scored(truth, values.mean, values.std), ""])
+say(
+    markdown_table(
+        ["cells a side", "method", "seconds", "peak MB", "error", "coverage", "share of hIPPYlib's time"], rows
+    )
+)

@@ -1,0 +1,73 @@
+"""hIPPYlib's side of benchmarks/peer.py, which runs it with the Python that has FEniCS: PROBLEM.npz RESULT.npz."""
+
+import resource
+import sys
+import time
+
+import dolfin as dl
+import hippylib as hp
+import numpy as np
+from scipy.spatial import cKDTree
+
+try:
+    import ufl_legacy as ufl
+except ImportError:
+    import ufl
+
+dl.set_log_active(False)
+given = np.load(sys.argv[1])
+
+
+def run(cells: int) -> dict:
+    mesh = dl.UnitSquareMesh(cells, cells)
+    state, parameter = dl.FunctionSpace(mesh, "Lagrange", 2), dl.FunctionSpace(mesh, "Lagrange", 1)
+    ends = "on_boundary && (x[1] < 1e-10 || x[1] > 1 - 1e-10)"
+    bcs = [dl.DirichletBC(state, value, ends) for value in (dl.Expression("x[1]", degree=1), dl.Constant(0.0))]
+    started = time.process_time()
+
+    def form(u: dl.Function, m: dl.Function, p: dl.Function) -> ufl.Form:
+        return ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(p)) * ufl.dx(degree=4)
+
+    pde = hp.PDEVariationalProblem([state, parameter, state], form, *bcs, is_fwd_linear=True)
+    # (δ − γΔ)² is the precision of a Matérn field with ν = 1, κ² = δ/γ and a variance of 1/(4πγδ).
+    kappa = np.sqrt(2) / float(given["length"])
+    gamma = 1 / (kappa * np.sqrt(4 * np.pi))
+    prior = hp.BiLaplacianPrior(parameter, gamma, gamma * kappa**2, robin_bc=True)
+    for name, matrix in (("Asolver", prior.A), ("Msolver", prior.M)):  # Factors are faster than its default, CG.
+        solver = hp.PETScLUSolver(mesh.mpi_comm())
+        solver.set_operator(dl.as_backend_type(matrix))
+        setattr(prior, name, solver)
+    prior.R.Msolver, prior.Rsolver.Asolver = prior.Msolver, prior.Asolver
+    misfit = hp.PointwiseStateObservation(state, given["points"])
+    misfit.d.set_local(given["values"])
+    misfit.noise_variance = float(given["noise"]) ** 2
+    model = hp.Model(pde, prior, misfit)
+
+    newton = hp.ReducedSpaceNewtonCG(model)
+    newton.parameters["max_iter"], newton.parameters["print_level"] = 50, -1
+    mode = newton.solve([None, prior.mean.copy(), None])
+    model.setPointForHessianEvaluations(mode, gauss_newton_approx=True)
+    probes = hp.MultiVector(mode[hp.PARAMETER], len(given["values"]) + 10)
+    hp.parRandom.normal(1.0, probes)
+    hessian = hp.ReducedHessian(model, misfit_only=True)
+    values, vectors = hp.doublePassG(hessian, prior.R, prior.Rsolver, probes, len(given["values"]))
+    posterior = hp.GaussianLRPosterior(prior, values, vectors, mode[hp.PARAMETER])
+    noise, draws = dl.Vector(), []
+    posterior.init_vector(noise, "noise")
+    of_prior, draw = model.generate_vector(hp.PARAMETER), model.generate_vector(hp.PARAMETER)
+    for _ in range(100):
+        hp.parRandom.normal(1.0, noise)
+        posterior.sample(noise, of_prior, draw)
+        draws.append(draw.get_local())
+    seconds = time.process_time() - started
+    order = cKDTree(parameter.tabulate_dof_coordinates()).query(given["nodes"])[1]
+    return {
+        "seconds": seconds,
+        "mean": np.mean(draws, axis=0)[order],
+        "std": np.std(draws, axis=0, ddof=1)[order],
+        "converged": newton.converged,
+    }
+
+
+run(8)  # Compiles and loads the forms.
+np.savez(sys.argv[2], **run(int(given["cells"])), megabytes=resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)

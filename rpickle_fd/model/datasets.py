@@ -1,0 +1,148 @@
+"""Measurements as users give them: scattered values, a raster, or a Function."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, frozen
+from ..errors import InputError
+from .space import Space
+
+
+class Observations:
+    """Values of a field at scattered points. Pass the same, complete arrays on every rank.
+
+    Args:
+        points: one row of coordinates for each point.
+        values: one value for each point, or one row where several components are observed.
+        noise: the standard deviation of the errors: one number, or one for each point or value.
+        component: for a vector-valued or mixed field ``u``, the ``i`` of the observed ``u[i]``, or a
+            sequence with one for each column of ``values``. By default all are observed.
+        names: what to call the points in messages.
+    """
+
+    #: The space whose nodes the points are, if any; and whether points outside the mesh are simply not data.
+    space: Any = None
+    may_overhang = False
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        noise: ArrayLike = 0.0,
+        *,
+        component: int | Sequence[int] | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.points = _finite("points", points)
+        self.values = _finite("values", values)
+        if self.points.ndim == 1:
+            self.points = self.points[:, None]
+        if self.points.ndim != 2 or self.values.ndim not in (1, 2):
+            raise InputError(
+                f"points must have a row each and values an entry or a row each; their shapes are "
+                f"{self.points.shape} and {self.values.shape}"
+            )
+        if len(self.points) != len(self.values):
+            raise InputError(f"lengths differ: {len(self.points)} points but {len(self.values)} values")
+        errors = _finite("noise", noise)
+        if errors.shape not in ((), self.values.shape, self.values.shape[:1]):
+            raise InputError(f"lengths differ: {len(self.values)} values but noise has shape {errors.shape}")
+        if (errors < 0).any():
+            raise InputError("noise is a standard deviation and cannot be negative")
+        self.noise = np.broadcast_to(errors.T, self.values.T.shape).T
+        self.component = component
+        self.names = None if names is None else [str(name) for name in names]
+        if self.names is not None and len(self.names) != len(self.points):
+            raise InputError(f"lengths differ: {len(self.points)} points but {len(self.names)} names")
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @classmethod
+    def from_function(
+        cls, function: fd.Function, noise: Any = 0.0, *, component: int | Sequence[int] | None = None
+    ) -> "Observations":
+        """A value at every node of a Lagrange ``function``, or of one on a ``VertexOnlyMesh``. Collective.
+
+        ``noise`` is a number, or a Function in the same space. Nodes whose value is NaN are left out.
+        """
+        if not isinstance(function, fd.Function) or len(V := function.function_space()) > 1:
+            raise InputError("the measurements must be a Function that is not mixed: give each part with component=")
+        if isinstance(noise, fd.Function) and noise.function_space() != V:
+            raise InputError("the noise must be a number, or a Function in the space of the measurements")
+        given = [function, noise] if isinstance(noise, fd.Function) else [function]
+        if V.mesh().topological_dimension == 0:
+            local = [f.dat.data_ro.reshape(-1, f.dat.cdim) for f in (V.mesh().coordinates, *given)]
+            points, *tables = (np.concatenate(V.mesh().comm.allgather(part)) for part in local)
+            order = np.lexsort([*tables[0].T, *points.T])
+            points, tables = points[order], [table[order] for table in tables]
+        else:
+            if not (space := Space(V)).nodal:
+                raise InputError("the measurements must be point values: interpolate them into a Lagrange space")
+            points, tables = space.points[:: V.block_size], [space.gather(f).reshape(-1, V.block_size) for f in given]
+        result = cls._where_known(points, tables[0], tables[1] if len(tables) > 1 else noise, component)
+        result.space = V if len(result) == len(points) else None
+        return result
+
+    @classmethod
+    def from_raster(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        values: ArrayLike,
+        noise: ArrayLike = 0.0,
+        *,
+        component: int | Sequence[int] | None = None,
+    ) -> "Observations":
+        """``values[row, column]`` at ``(x[column], y[row])``, with a last axis where there are several components.
+
+        ``noise`` is a number or a raster. Pixels that are NaN, masked or outside the mesh are left out.
+        """
+        x, y, raster, errors = _finite("x", x), _finite("y", y), _numbers("values", values), _numbers("noise", noise)
+        if x.ndim != 1 or y.ndim != 1 or raster.shape[:2] != (len(y), len(x)) or raster.ndim > 3:
+            raise InputError(
+                f"the raster must have a row for each y and a column for each x, but the shapes of x, y and the values "
+                f"are {x.shape}, {y.shape} and {raster.shape}"
+            )
+        if errors.shape not in ((), raster.shape, raster.shape[:2]):
+            raise InputError(f"the raster has shape {raster.shape} but its noise has shape {errors.shape}")
+        points = np.column_stack([axis.ravel() for axis in np.meshgrid(x, y)])
+        errors = errors.reshape(len(points), -1) if errors.ndim else errors
+        result = cls._where_known(points, raster.reshape(len(points), -1), errors, component)
+        result.may_overhang = True
+        return result
+
+    def without(self, indices: Sequence[int]) -> "Observations":
+        kept = np.setdiff1d(np.arange(len(self)), indices)
+        names = None if self.names is None else [self.names[index] for index in kept]
+        return Observations(
+            self.points[kept], self.values[kept], self.noise[kept], component=self.component, names=names
+        )
+
+    @classmethod
+    def _where_known(cls, points: Array, table: Array, noise: Any, component: Any) -> "Observations":
+        if not (known := ~np.isnan(table).any(axis=1)).any():
+            raise InputError("all the measurements are NaN")
+        errors = np.broadcast_to(_numbers("noise", noise), table.shape)
+        column = 0 if table.shape[1] == 1 else slice(None)
+        names = ["(" + ", ".join(f"{value:.8g}" for value in point) + ")" for point in points[known].tolist()]
+        return cls(points[known], table[known, column], errors[known, column], component=component, names=names)
+
+
+def _numbers(name: str, given: ArrayLike) -> Array:
+    try:
+        return np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+
+
+def _finite(name: str, given: ArrayLike) -> Array:
+    array = _numbers(name, given)
+    if not np.isfinite(array).all():
+        where = f" at index {np.argwhere(~np.isfinite(array))[0][0]}" if array.ndim else ""
+        raise InputError(f"{name} holds NaN or infinity{where}: leave out what was not measured")
+    return frozen(array)

@@ -1,0 +1,56 @@
+"""What the settings left open, once it has been chosen."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..arrays import Array
+from ..priors.kernels import Layered, Matern
+from ..priors.prior import GaussianPrior
+
+
+@dataclass(frozen=True)
+class ChosenPrior:
+    """A Matérn prior, the variance of its ``mean`` (None where that was given), and variation on the mesh's scale."""
+
+    mean: float | None
+    mean_variance: float
+    smoothness: float
+    variance: float
+    fine_variance: float
+    fine_length: float
+    length: float | list[float]
+
+    def prior(self, given_mean: Any) -> GaussianPrior:
+        fine = Matern(0.5, self.fine_variance, self.fine_length) if self.fine_variance else None
+        kernel = Layered(Matern(self.smoothness, self.variance, self.length), self.mean_variance, fine)
+        return GaussianPrior(kernel, given_mean if self.mean is None else self.mean)
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Each measurement less what the others predict for it, and the standard deviation of that difference."""
+
+    names: list[str]
+    errors: list[float]
+    deviations: list[float]
+    groups: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The outcome of the automatic choices, or a candidate for it.
+
+    Attributes:
+        prior: the parameter's prior, or None for the user's own.
+        residual_variance: σ_r² for a residual scaled by ``units``, which has one entry for each sub-space.
+        scatter: the variance beyond the stated noise, for each group of measurements.
+        fields: a parameter and its state that are near the MAP.
+    """
+
+    prior: ChosenPrior | None
+    residual_variance: float
+    scatter: list[float]
+    units: list[float] = field(default_factory=list)
+    fields: tuple[Array, Array] | None = None
+    held_out: HeldOut | None = None
+    notes: list[str] = field(default_factory=list)

@@ -1,0 +1,231 @@
+"""The loss with a free state: u solves the PDE, and the residual r is the misfit of the data over their noise.
+
+With an error of the model, R(y, u) = σ_r d(y) η for standard normal η, and ζ = (ξ, η). That is the loss
+½ |ξ|² + ½ |R / σ_r d|² + ½ |r|² of y and u, in coordinates where it stays well scaled as σ_r goes to zero.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake import Ensemble
+
+from ..arrays import Array, blocks, stream
+from ..errors import InputError, SolveError, require_positive
+from ..model.model import Model
+from ..model.readings import Readings, Slopes
+from ..parallel.team import Team
+from ..priors.roots import Root
+from .data import AllData
+from .point import Point
+from .scaling import Scaling, by_value, scaling_at
+
+#: The side of the largest dense matrix that is formed.
+DENSE_SIDE = 2000
+#: The most numbers that G, or a block of the leading eigenvectors of GᵀG, may take.
+TALL_ENTRIES = 60_000_000
+#: A block of directions has at most this many columns, and this many numbers in each field.
+WIDEST_BLOCK, BLOCK_ENTRIES = 64, 8_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class FreeState:
+    """What a problem knows of a state that has no prior of its own.
+
+    Attributes:
+        data: all the measurements. ``scatter`` is the variance that was fitted to each group of them.
+        rows, noise: those that are terms of the loss, and their whole noise. The parameter's root holds the others.
+        start: the ξ from which the search for the MAP starts.
+        mean: the state there, which is the first guess of nonlinear solves.
+        units: the state's prior deviation in each sub-space, by which the model's error is scaled; or None.
+    """
+
+    data: AllData
+    scatter: Array
+    rows: Array
+    noise: Array
+    start: Array
+    mean: Array
+    units: Array | None
+
+    @cached_property
+    def readings(self) -> Readings:
+        return self.data.readings(self.rows)
+
+    @cached_property
+    def values(self) -> Array:
+        return self.data.joined("values")[self.rows]
+
+    def __len__(self) -> int:
+        """The number of its modes."""
+        return 0
+
+
+class FreeTerms:
+    def __init__(self, model: Model, parameter: Root, state: FreeState, residual_variance: float) -> None:
+        if residual_variance != 0:
+            require_positive("residual_variance", residual_variance)
+        self.model, self.parameter, self.state = model, parameter, state
+        self.residual_variance = float(residual_variance)
+        self.size, self.rows = len(parameter) + len(model.free) * (residual_variance > 0), len(state.values)
+        self.start = np.r_[state.start, np.zeros(self.size - len(parameter))]
+        largest = max(model.state_space.size, self.size, self.rows)
+        self.block = int(np.clip(BLOCK_ENTRIES // largest, 4, WIDEST_BLOCK))
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        """d(y), which keeps the error's effect on the state from changing with the parameter's level."""
+        model, root, state = self.model, self.parameter, self.state
+        if state.units is None:
+            return Scaling(np.zeros(len(model.free)), sp.csr_matrix((len(model.free), len(root.mean))))
+        deviation = float(np.sqrt(np.mean(root.times(root.draw(stream(0, "deviation"))) ** 2)))
+        return scaling_at(model, root.field(state.start), state.mean, by_value(model, state.units), deviation)
+
+    def with_variance(self, residual_variance: float) -> "FreeTerms":
+        return FreeTerms(self.model, self.parameter, self.state, residual_variance)
+
+    def at(self, coefficients: Array) -> "FreePoint":
+        if np.shape(coefficients) != (self.size,):
+            raise InputError(f"the problem has {self.size} coefficients, not shape {np.shape(coefficients)}")
+        return FreePoint(self, coefficients, self.state.mean)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return np.r_[self.parameter.draw(rng), rng.standard_normal(self.size - len(self.parameter))]
+
+    def team(self, ensemble: Ensemble | None) -> Team:
+        return self.model.members(ensemble)
+
+
+class _ModelError:
+    """The PDE's source σ_r d(y) η at one point, and its derivatives. They take vectors or columns."""
+
+    def __init__(self, problem: FreeTerms, y: Array, eta: Array) -> None:
+        self._free, self._size, self._slope = problem.model.free, problem.model.state_space.size, problem.scaling.slope
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            self._scales = np.sqrt(problem.residual_variance) / problem.scaling.factors(y)
+            self._values = self._scales * eta
+        self.source = self._on_all_rows(self._values)
+
+    def change(self, dy: Array, d_eta: Array) -> Array:
+        return self._on_all_rows(self._change(dy, d_eta))
+
+    def gradients(self, on_source: Array) -> tuple[Array, Array]:
+        """Those of on_source·source with respect to y and η."""
+        weights = on_source[self._free].T
+        return self._slope.T @ (self._values * weights).T, (self._scales * weights).T
+
+    def curvature(self, on_source: Array, dy: Array, d_eta: Array) -> tuple[Array, Array]:
+        """The change of :meth:`gradients`."""
+        weights = on_source[self._free]
+        return self._slope.T @ (weights * self._change(dy, d_eta).T).T, (
+            weights * self._scales * (self._slope @ dy).T
+        ).T
+
+    def _change(self, dy: Array, d_eta: Array) -> Array:
+        return (self._scales * d_eta.T + self._values * (self._slope @ dy).T).T
+
+    def _on_all_rows(self, values: Array) -> Array:
+        full = np.zeros((self._size, *values.shape[1:]))
+        full[self._free] = values
+        return full
+
+
+class FreePoint(Point):
+    """Products with G take vectors or columns, and cost a linearized or an adjoint solve for each.
+
+    Where the forward solve fails the loss is infinite, and ``failure`` says why.
+    """
+
+    def __init__(self, problem: FreeTerms, coefficients: Array, guess: Array) -> None:
+        self.problem, self.coefficients, self.failure = problem, coefficients, ""
+        self._count, state = len(problem.parameter), problem.state
+        self.y = problem.parameter.mean + problem.parameter.times(coefficients[: self._count])
+        self._error = _ModelError(problem, self.y, coefficients[self._count :]) if problem.residual_variance else None
+        self.source = None if self._error is None else self._error.source
+        try:
+            self.solution = problem.model.solution(self.y, guess, self.source)
+        except SolveError as error:
+            self.failure, self.u, self.residual = str(error), guess, np.full(problem.rows, np.inf)
+            return
+        self.u = self.solution.u
+        self.residual = (state.readings(self.y, self.u) - state.values) / state.noise
+
+    def moved(self, coefficients: Array) -> "FreePoint":
+        return FreePoint(self.problem, coefficients, self.u)
+
+    def changes(self, direction: Array) -> tuple[Array, Array]:
+        """The linearized change of the parameter and of the state."""
+        self.require_solved()
+        dy = self.problem.parameter.times(direction[: self._count])
+        source = None if self._error is None else self._error.change(dy, direction[self._count :])
+        return dy, self.solution.tangent(dy, source)
+
+    def push(self, direction: Array) -> Array:
+        return self._in_blocks(lambda part: self._slopes.push(*self.changes(part)), direction, self.problem.rows)
+
+    def pull(self, multiplier: Array) -> Array:
+        return self._in_blocks(lambda part: self._back(*self._slopes.pull(part)), multiplier, self.problem.size)
+
+    def dense_jacobian(self) -> Array:
+        problem = self.problem
+        if problem.size < problem.rows:
+            return self.push(np.eye(problem.size))
+        transposed = np.empty((problem.size, problem.rows))
+        for rows in blocks(problem.rows, problem.block):
+            transposed[:, rows] = self._back(*self._slopes.columns(rows))
+        return transposed.T
+
+    def curvature(self, multiplier: Array) -> Callable[..., Array]:
+        self.require_solved()
+        on_source = self.solution.adjoint(self._slopes.pull(multiplier)[1], on_source=True)[1]
+        assert on_source is not None
+        second = self.solution.curvature(on_source)
+        own = self.problem.state.readings.curvature(self.y, self.u, multiplier / self.problem.state.noise)
+
+        def apply(direction: Array) -> Array:
+            changes = self.changes(direction)
+            on_y, on_u = second(*changes)
+            if own is not None:
+                on_y, on_u = (part + more for part, more in zip((on_y, on_u), own(*changes), strict=True))
+            if self._error is None:
+                return self._back(on_y, on_u)
+            more_on_y, on_eta = self._error.curvature(on_source, changes[0], direction[self._count :])
+            result = self._back(on_y + more_on_y, on_u)
+            result[self._count :] += on_eta
+            return result
+
+        return lambda direction: self._in_blocks(apply, direction, self.problem.size)
+
+    def through_state(self, weights: Array) -> tuple[Array, Array | None]:
+        """The gradient of weights·u with respect to y, and to η if there is one."""
+        on_y, on_source = self.solution.adjoint(weights, self._error is not None)
+        if self._error is None or on_source is None:
+            return on_y, None
+        more_on_y, on_eta = self._error.gradients(on_source)
+        return on_y + more_on_y, on_eta
+
+    def require_solved(self) -> None:
+        if self.failure:
+            raise SolveError(self.failure)
+
+    @cached_property
+    def _slopes(self) -> Slopes:
+        self.require_solved()
+        return self.problem.state.readings.slopes(self.y, self.u, self.problem.state.noise)
+
+    def _back(self, direct: Array | None, on_u: Array) -> Array:
+        on_y, on_eta = self.through_state(on_u)
+        on_xi = self.problem.parameter.transposed_times(on_y if direct is None else on_y + direct)
+        return on_xi if on_eta is None else np.concatenate([on_xi, on_eta])
+
+    def _in_blocks(self, product: Callable[[Array], Array], columns: Array, height: int) -> Array:
+        if columns.ndim == 1:
+            return product(columns)
+        if columns.shape[1] == 1:
+            return product(columns[:, 0])[:, None]
+        result = np.empty((height, columns.shape[1]))
+        for part in blocks(columns.shape[1], self.problem.block):
+            result[:, part] = product(columns[:, part])
+        return result

@@ -1,0 +1,117 @@
+"""The parts of a problem with a free state: the parameter's root, and the noise with which the data enter the loss."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Array, stream
+from ..errors import SolveError
+from ..model.solution import Solution
+from ..priors.fields import GaussianField, SnapshotField
+from ..priors.roots import ACCURATE, INACCURATE, Root, Roots, anomalies
+from ..priors.sparse import SparseRoot
+from ..priors.state import ADVICE
+from .choice import Choice
+from .free import FreeState
+from .inputs import Inputs
+from .scaling import state_units
+
+#: Exact data are fitted to this share of the prior's deviation of their group. Squared, it is half the digits of a
+#: double, which leaves the other half to the solves. A noise that the user states may go down to ``FINEST``.
+EXACT = 1e-4
+FINEST = 1e-6
+#: The noise is at least this many times the norm of the errors that a forward solve leaves in a group's readings.
+ABOVE_ROUNDING = 100.0
+#: The prior's deviations are estimated from this many linearized draws.
+DRAWS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """The prior's deviation of each group of measurements and of each part of the state, and the noise that counts."""
+
+    groups: Array
+    units: Array
+    noise: Array
+
+
+class FreePoser:
+    """Poses one problem after another for the same inputs. The ranks of one mesh use it together."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+        self.roots = Roots(inputs.model.parameter_space, inputs.data.parameter, partial(inputs.expand, together=False))
+        self._given: SnapshotField | SparseRoot | None = None
+        #: Those of the latest problem.
+        self.scales: Scales
+
+    def whole(self, prior: GaussianField, final: bool = False) -> SnapshotField | SparseRoot:
+        """The root of ``prior`` before any data. That of the user's own prior is made once."""
+        if prior is not self._inputs.prior:
+            return self.roots.whole(prior, INACCURATE if final else None)
+        if self._given is None:
+            self._given = self.roots.whole(prior, ACCURATE)
+        return self._given
+
+    def parts(
+        self, prior: GaussianField, choice: Choice, final: bool = False, looseness: float = 0.0
+    ) -> tuple[Root, FreeState]:
+        """``looseness`` adds that share of their prior deviation to the noise of the state's data."""
+        inputs, data = self._inputs, self._inputs.data
+        scatter = np.array(choice.scatter)[data.group]
+        direct, whole = data.parameter.with_noise(scatter[~data.of_state]), self.whole(prior, final)
+        tail, left = None, np.zeros(len(direct), dtype=bool)
+        root: Root
+        if final and (wanted := inputs.settings.parameter_modes) is not None:
+            modes = inputs.all_modes(prior.conditioned(direct), together=False)
+            root = modes.truncated(wanted)
+            tail = modes.modes[:, len(root) :] if inputs.settings.truncation_error else None
+        else:
+            root, left = self.roots.conditioned(whole, direct)
+        start, solution = self._start(root, choice)
+        self.scales = scales = self._scales(solution, whole)
+        variance = scales.noise**2 + scatter + data.of_state * (looseness * scales.groups[data.group]) ** 2
+        if tail is not None:
+            variance += self._variances(solution, lambda rng: tail @ rng.standard_normal((tail.shape[1], 4 * DRAWS)))[0]
+        rows = np.flatnonzero(np.r_[left, np.ones(len(data.state), dtype=bool)])
+        units = np.array(choice.units or scales.units) if inputs.settings.scale_residual else None
+        return root, FreeState(data, np.array(choice.scatter), rows, np.sqrt(variance[rows]), start, solution.u, units)
+
+    def _start(self, root: Root, choice: Choice) -> tuple[Array, Solution]:
+        model = self._inputs.model
+        if choice.fields is not None:
+            start = root.coefficients_of(choice.fields[0])
+            try:
+                return start, model.solution(root.field(start), choice.fields[1])
+            except SolveError:
+                pass
+        try:
+            return np.zeros(len(root)), model.solution(root.mean)
+        except SolveError as error:
+            raise SolveError(f"for the prior's mean, {error}. {ADVICE}") from None
+
+    def _scales(self, solution: Solution, whole: SnapshotField | SparseRoot) -> Scales:
+        data, y, u = self._inputs.data, solution.y, solution.u
+        of_data, of_state = self._variances(solution, lambda rng: anomalies(whole, rng, DRAWS))
+        readings, values = data.readings(), data.joined("values")
+        size = np.sqrt(data.group_means(readings(y, u) ** 2 + values**2))
+        spread = np.sqrt(data.group_means(of_data))
+        # Where the parameter has no effect to first order, as when nothing flows, the data's own size must do.
+        spread = np.where(spread > 1e-12 * size, spread, np.where(size > 0, size, 1.0))
+        errors = np.sqrt(np.bincount(data.group, (readings(y, u + solution.error()) - readings(y, u)) ** 2))
+        # A power of two hides the differences of rounding between one split of the mesh and another.
+        least = 2.0 ** np.ceil(np.log2(ABOVE_ROUNDING * np.maximum(errors, 1e-15 * size) + 1e-300))
+        noise = data.joined("noise")
+        noise = np.maximum(noise, np.where(noise > 0, FINEST, EXACT) * spread[data.group])
+        model = self._inputs.model
+        units = state_units(model, u, of_state)[[block.start for block in model.state_space.blocks]]
+        return Scales(spread, units, np.maximum(noise, least[data.group]))
+
+    def _variances(self, solution: Solution, draws: Callable[[np.random.Generator], Array]) -> tuple[Array, Array]:
+        """Those of the readings and of the state, to first order, for the ``draws`` of the parameter."""
+        data, dy = self._inputs.data, draws(stream(0, "spread"))
+        du = solution.tangent(dy)
+        change = data.readings().slopes(solution.y, solution.u, np.ones(len(data))).push(dy, du)
+        return np.mean(change**2, axis=1), np.mean(du**2, axis=1)
