@@ -21,6 +21,7 @@ parser.add_argument("--data", type=Path, help="the folder of the Hanford files (
 parser.add_argument("--case", choices=("high", "low"), default="low")
 parser.add_argument("--settings", choices=("paper", "auto"), default="paper")
 parser.add_argument("--residual-variance", type=float)
+parser.add_argument("--head-noise", type=float, default=0.0, help="the standard deviation of synthetic errors")
 parser.add_argument("--draws", type=int, default=1000, help="of NUTS, over all chains")
 parser.add_argument("--chains", type=int, default=4)
 parser.add_argument("--warmup", type=int, default=300)
@@ -30,7 +31,7 @@ args = parse(parser)
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 site = Hanford.read(args.data or download(comm=fd.COMM_WORLD))
-experiment = site.experiment(site.model(ensemble.comm), args.case)
+experiment = site.experiment(site.model(ensemble.comm), args.case, head_noise=args.head_noise)
 settings = paper_settings(args.case) if args.settings == "paper" else rp.Settings()
 if args.residual_variance:
     settings = settings.replace(residual_variance=args.residual_variance)

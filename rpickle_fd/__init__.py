@@ -11,7 +11,8 @@ from .errors import InputError, InversionWarning, SolveError, StorageError
 from .files.stored import load, save
 from .inversion import invert, pose
 from .model.check import check_derivatives
-from .model.datasets import Observations
+from .model.datasets import Integral, Observations
+from .model.evolution import Evolution
 from .model.model import Model
 from .posterior.metrics import neighbour_average, running_statistics
 from .posterior.posterior import Posterior, sample
@@ -19,6 +20,7 @@ from .posterior.sweep import sweep
 from .priors.expansion import Expansion, expand
 from .priors.fit import fit_prior
 from .priors.kernels import Matern, SquaredExponential
+from .priors.normal import Normal
 from .priors.prior import EnsemblePrior, GaussianPrior, condition
 from .priors.state import state_prior
 from .problem.problem import Problem
@@ -29,13 +31,16 @@ from .solver.map import find_map
 
 __all__ = [
     "EnsemblePrior",
+    "Evolution",
     "Expansion",
     "GaussianPrior",
     "InputError",
+    "Integral",
     "InversionWarning",
     "Laplace",
     "Matern",
     "Model",
+    "Normal",
     "Observations",
     "Posterior",
     "Problem",

@@ -1,29 +1,30 @@
 """The whole inversion in one call, as a composition of the public steps."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from firedrake import Ensemble
+from firedrake import Ensemble, Function
 
 from .files.fingerprint import fingerprint
 from .files.records import choice_from, choice_record, posed_from, posed_record
 from .files.run import FolderJournal, locked, stored_format
 from .files.stored import save
 from .files.tables import write_fields, write_summary
-from .model.model import Model
+from .model.base import AnyModel
 from .model.observations import Data
-from .posterior.misfit import add_misfit, expanded_noise
+from .posterior.misfit import Standard, add_misfit
 from .posterior.posterior import Posterior, posterior_of
 from .priors.prior import Prior
 from .problem import posing
 from .problem.choice import Choice
 from .problem.free_posing import FreePoser
 from .problem.inputs import Inputs, checked_inputs, checked_model
+from .problem.pace import warn_if_slow
 from .problem.problem import Problem
 from .problem.settings import Settings, resolved
 from .samplers.draws import Job, Journal
@@ -33,13 +34,13 @@ from .tuning.selection import choose
 
 
 def invert(
-    model: Model,
-    parameter_data: Data = None,
-    state_data: Data = None,
+    model: AnyModel | Sequence[AnyModel],
+    parameter_data: Data | Mapping[Function, Data] = None,
+    state_data: Data | Sequence[Data] = None,
     *,
     samples: int = 500,
     seed: int = 0,
-    prior: Prior | None = None,
+    prior: Any = None,
     state_prior: Prior | None = None,
     settings: Settings | str = "auto",
     method: str = "rpickle",
@@ -53,9 +54,12 @@ def invert(
     """Sample the posterior of the parameter and the state of ``model`` given the data. Collective.
 
     Args:
-        parameter_data, state_data: :class:`Observations`, or a list of them.
+        model: a :class:`Model`, an :class:`Evolution`, or a list of them that share unknowns.
+        parameter_data: :class:`Observations` or a list of them; for several fields, a dictionary by unknown.
+        state_data: :class:`Observations`, an :class:`Integral` or a list of them; for a list of models, one for each.
         samples: how many to draw. Sample k depends only on the inputs, ``seed`` and k.
-        prior: the parameter's prior. By default a Matérn prior is chosen from the data.
+        prior: the parameter's prior, or a dictionary by unknown. A field without one gets a Matérn prior that is
+            chosen from the data. A number needs a :class:`Normal`.
         state_prior: an :class:`EnsemblePrior` of the state, which is then expanded in it.
         settings: ``"auto"``, ``"paper"`` or :class:`Settings`. Any of its fields can also be given by keyword.
         method: ``"rpickle"``, ``"metropolis"``, ``"nuts"`` or ``"laplace"``, with its ``method_options``.
@@ -64,8 +68,9 @@ def invert(
         solver_parameters: ``tao_*`` and ``eps_*`` options, and options for the forward solves.
     """
     options = checked_options(method, samples, seed, method_options)
+    model = checked_model(model)
     with ExitStack() as stack:
-        stack.enter_context(checked_model(model).team(ensemble).progress(None, "inversion"))
+        stack.enter_context(model.team(ensemble).progress(None, "inversion"))
         inputs = checked_inputs(
             model,
             parameter_data,
@@ -84,6 +89,7 @@ def invert(
             if stored_format(Path(out), team) == 1:  # In that format every state is expanded.
                 inputs = replace(inputs, settings=inputs.settings.with_expanded_state())
             journal = FolderJournal(Path(out), team, fingerprint(inputs, method, options))
+        warn_if_slow(inputs, samples)
         stages = _Stages(journal)
         problem, record, choice = _pose(inputs, stages)
         solver: dict[str, Any] = {"solver_parameters": inputs.solver_parameters, "options_prefix": options_prefix}
@@ -106,12 +112,12 @@ def invert(
 
 
 def pose(
-    model: Model,
-    parameter_data: Data = None,
-    state_data: Data = None,
+    model: AnyModel | Sequence[AnyModel],
+    parameter_data: Data | Mapping[Function, Data] = None,
+    state_data: Data | Sequence[Data] = None,
     *,
     seed: int = 0,
-    prior: Prior | None = None,
+    prior: Any = None,
     state_prior: Prior | None = None,
     settings: Settings | str = "auto",
     ensemble: Ensemble | None = None,
@@ -120,7 +126,8 @@ def pose(
     **overrides: Any,
 ) -> Problem:
     """The first part of :func:`invert`: the problem, ready for :func:`find_map` and :func:`sample`."""
-    with checked_model(model).team(ensemble).progress(None, "posing"):
+    model = checked_model(model)
+    with model.team(ensemble).progress(None, "posing"):
         inputs = checked_inputs(
             model,
             parameter_data,
@@ -167,7 +174,7 @@ def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Cho
 
 
 def _diagnose(posterior: Posterior, inputs: Inputs, choice: Choice | None) -> None:
-    diagnostics, model, data = posterior.diagnostics, inputs.model, inputs.data
+    diagnostics, data = posterior.diagnostics, inputs.data
     scatter = [0.0] * len(data.groups) if choice is None else choice.scatter
     diagnostics.add_settings(posterior.settings, [] if choice is None else choice.notes)
     diagnostics.add_scatter(data, scatter)
@@ -175,8 +182,7 @@ def _diagnose(posterior: Posterior, inputs: Inputs, choice: Choice | None) -> No
     diagnostics.add_repeats("state", inputs.state_data.names, data.state.names)
     if choice is not None and choice.held_out is not None:
         diagnostics.add_held_out(choice.held_out, data, scatter)
+    if choice is not None and choice.learned is not None and len(data):
+        diagnostics.add_learned(choice.learned, inputs.model.unknowns.parts)
     if inputs.expanded:
-        fields, judged = (posterior.parameter, posterior.state), expanded_noise(data, np.array(scatter))
-        add_misfit(
-            diagnostics, model, model.members(inputs.ensemble), fields, data, np.array(scatter), *judged, expanded=True
-        )
+        add_misfit(posterior, Standard.of_expanded_state(data, np.array(scatter)), "expanded")

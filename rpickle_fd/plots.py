@@ -22,10 +22,11 @@ from .model.cells import cell_operator, input_numbers
 from .model.space import Space
 from .parallel.team import Team
 from .posterior.field import FieldPosterior
+from .posterior.history import History
 from .posterior.metrics import running_statistics
 from .posterior.posterior import Posterior
 
-__all__ = ["convergence", "densities", "fields", "maps", "save", "spectrum"]
+__all__ = ["convergence", "densities", "fields", "maps", "numbers", "save", "series", "spectrum"]
 
 
 def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
@@ -51,6 +52,8 @@ def maps(
 
     Values are those at the cells' middles. ``points`` are marked on the standard deviation. Collective.
     """
+    if field.space.scalar:
+        raise InputError(f"'{field.name}' is one number and has no map: use plots.numbers")
     polygons = cell_polygons(field.space)
     operator = cell_operator(field.space)
     operator = operator[component :: operator.shape[0] // len(polygons)]
@@ -181,6 +184,50 @@ def convergence(posteriors: Mapping[str, Posterior], coefficients: Sequence[int]
                 axis.set(xlabel="ensemble size", ylabel="ratio to the final value")
                 axis.set_title(f"{label} of {_symbol(posterior, index)}")
     figure.axes[0].legend()
+    return figure
+
+
+def numbers(posterior: Posterior, truths: Mapping[str, float] | None = None) -> Figure:
+    """A histogram of each unknown number, and a scatter plot of each pair. ``truths`` are marked, by name."""
+    fields = [field for field in posterior.fields.values() if field.space.scalar]
+    if not (count := len(fields)):
+        raise InputError("the posterior has no unknown numbers")
+    samples, truths = [field.expansion.field(field.coefficients)[:, 0] for field in fields], truths or {}
+    figure = Figure(figsize=(2.6 * count + 0.8, 2.4 * count + 0.4), layout="constrained")
+    axes: Any = figure.subplots(count, count, sharex="col", squeeze=False)
+    for row, column in np.ndindex(count, count):
+        axis = axes[row, column]
+        if column > row:
+            axis.set_visible(False)
+            continue
+        if row == column:
+            axis.hist(samples[row], bins="auto")
+            axis.set_yticks([])
+        else:
+            axis.plot(samples[column], samples[row], ".", ms=4)
+            axis.axhline(truths.get(fields[row].name, np.nan), color="black", linewidth=1)
+        axis.axvline(truths.get(fields[column].name, np.nan), color="black", linewidth=1)
+        axis.set(xlabel=fields[column].name * (row == count - 1), ylabel=fields[row].name * (column == 0 < row))
+    return figure
+
+
+def series(state: History, points: Array, times: Array | None = None, *, component: int = 0) -> Figure:
+    """The state of an evolution at ``points`` over ``times``, with two standard deviations. Collective."""
+    if not isinstance(state, History):
+        raise InputError("a series needs the state of an Evolution")
+    where = np.asarray(points, dtype=float).reshape(-1, state.space.points.shape[1])
+    times = state.times if times is None else np.asarray(times, dtype=float)
+    values = state.at(np.repeat(where, len(times), axis=0), np.tile(times, len(where)))
+    means, stds = (part.reshape(len(where), len(times), -1)[..., component] for part in (values.mean, values.std))
+    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+    axis = figure.subplots()
+    for point, mean, std in zip(where, means, stds, strict=True):
+        (line,) = axis.plot(times, mean, label="(" + ", ".join(f"{value:.4g}" for value in point) + ")")
+        axis.fill_between(times, mean - 2 * std, mean + 2 * std, color=line.get_color(), alpha=0.25, linewidth=0)
+    if times.max() > state.times[-1]:
+        axis.axvline(state.times[-1], color="black", linestyle="--", linewidth=1, label="start of the forecast")
+    axis.set(xlabel="time", ylabel=state.name)
+    axis.legend(fontsize=8)
     return figure
 
 

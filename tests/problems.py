@@ -8,9 +8,14 @@ from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
+import scipy.sparse as sp
 from firedrake import dx, exp, grad, inner
+from scipy.linalg import block_diag
+from scipy.sparse.linalg import spsolve
 
 import rpickle_fd as rp
+from rpickle_fd.model.observations import locate
 
 ROOT = Path(__file__).resolve().parents[1]
 #: Settings that skip the cross-validation, for tests of something else.
@@ -72,3 +77,91 @@ def run(*arguments, ranks=1, status=0, cwd=ROOT):
     )
     assert status is None or done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def source_problem(mesh, count=12, noise=2e-3, seed=0, **options):
+    """−Δu = y, which is linear in y, with the matrix A of its readings from Firedrake and SciPy alone."""
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    y, u, v, trial = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.TrialFunction(V)
+    bc = fd.DirichletBC(V, 0.0, 1)
+    model = rp.Model((inner(grad(u), grad(v)) - y * v) * dx, y, u, bc, **options)
+    rng = np.random.default_rng(seed)
+    points = rng.uniform(0.05, 1, (count, mesh.geometric_dimension))
+    stiffness, mass = (
+        sp.csr_matrix(fd.assemble(form).petscmat.getValuesCSR()[::-1])
+        for form in (inner(grad(trial), grad(v)) * dx, trial * v * dx)
+    )
+    free, order = np.setdiff1d(np.arange(V.dim()), bc.nodes), np.argsort(model.state_space.positions)
+    reading = locate(model.state_space, rp.Observations(points, np.zeros(count))).operator[:, np.argsort(order)]
+    of_source = spsolve(stiffness[free][:, free].tocsc(), reading[:, free].T.toarray()).reshape(len(free), -1).T
+    A = (of_source @ mass[free])[:, order]
+    truth = np.sin(5 * model.parameter_space.points.sum(axis=1))
+    data = rp.Observations(points, A @ truth + noise * rng.standard_normal(count), noise)
+    return SimpleNamespace(model=model, A=A, of_source=of_source, data=data, truth=truth, y=y, u=u)
+
+
+def gaussian_posterior(mean, covariance, A, values, errors):
+    """The mean and covariance of x given values = A x + errors, whose variances or covariance are ``errors``."""
+    errors = errors if np.ndim(errors) == 2 else np.diag(np.broadcast_to(errors, len(A)))
+    gain = np.linalg.solve(A @ covariance @ A.T + errors, A @ covariance).T
+    return mean + gain @ (values - A @ mean), covariance - gain @ (A @ covariance)
+
+
+def require_closed_form(model, priors, predict, data, noise=0.05):
+    """``predict()`` is the user's own Firedrake code, and is linear in the Functions that ``priors`` has as keys."""
+    means, covariances = zip(*(_moments(function, prior) for function, prior in priors.items()), strict=True)
+    mean, covariance, ends = np.concatenate(means), block_diag(*covariances), np.cumsum([len(each) for each in means])
+
+    def at(values):
+        for function, own in zip(priors, np.split(values, ends[:-1]), strict=True):
+            function.dat.data[:] = own.reshape(function.dat.data.shape)
+        return np.array(predict())
+
+    offset = at(0 * mean)
+    A, rng = np.column_stack([at(unit) - offset for unit in np.eye(len(mean))]), np.random.default_rng(0)
+    values = offset + A @ rng.multivariate_normal(mean, covariance) + noise * rng.standard_normal(len(A))
+    mean, covariance = gaussian_posterior(mean, covariance, A, values - offset, noise**2)
+    posterior = rp.invert(model, None, data(values, noise), prior=priors, samples=2)
+    variances = rp.Laplace(posterior.problem, posterior.estimate).variances()[0]
+    ours = np.concatenate([posterior[function].map.dat.data_ro.ravel() for function in priors])
+    variances = np.concatenate(
+        [each.dat.data_ro.ravel() for each in (variances if isinstance(variances, list) else [variances])]
+    )
+    assert np.allclose(ours, mean, atol=1e-5) and np.allclose(variances, np.diag(covariance), rtol=1e-5)
+    assert np.allclose(posterior.problem.state.readings(*posterior.arrays(None)).sum(), at(mean).sum(), atol=1e-4)
+    return posterior
+
+
+def _moments(function, prior):
+    """In Firedrake's order."""
+    V = function.function_space()
+    if V.ufl_element().family() == "Real":
+        return np.array([prior.mean]), np.array([[prior.std**2]])
+    mean = np.full(function.dat.data_ro.size, prior.mean)
+    if isinstance(prior, rp.Normal):
+        zones = fd.Function(V).interpolate(prior.zones).dat.data_ro
+        return mean, prior.std**2 * (zones[:, None] == zones)
+    element = V.ufl_element().sub_elements[0] if V.value_shape else V.ufl_element()
+    nodes = fd.Function(fd.VectorFunctionSpace(V.mesh(), element)).interpolate(fd.SpatialCoordinate(V.mesh()))
+    nodes = nodes.dat.data_ro.reshape(len(nodes.dat.data_ro), -1)
+    return mean, np.kron(prior.kernel(nodes, nodes), np.eye(V.value_size))
+
+
+def require_taylor_rates(problem):
+    """Of the gradient and the Hessian of the loss."""
+    rng = np.random.default_rng(0)
+    functional = problem.reduced_functional(rng.standard_normal(problem.size))
+    at = functional.controls[0].control
+    rates = pyadjoint.taylor_to_dict(functional, at, type(at)(rng.standard_normal(problem.size)))
+    assert min(rates["R1"]["Rate"]) > 1.9 and min(rates["R2"]["Rate"]) > 2.9
+
+
+def factorizations(work):
+    """How many symbolic and numeric factorizations of each kind PETSc logs during ``work``."""
+    fd.PETSc.Log.begin()
+    events = [
+        fd.PETSc.Log.Event(name) for name in ("MatCholFctrSym", "MatCholFctrNum", "MatLUFactorSym", "MatLUFactorNum")
+    ]
+    before = [event.getPerfInfo()["count"] for event in events]
+    work()
+    return [event.getPerfInfo()["count"] - old for event, old in zip(events, before, strict=True)]

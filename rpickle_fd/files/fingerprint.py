@@ -15,33 +15,37 @@ from .archive import plain
 def fingerprint(inputs: Inputs, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Named as a message would name them. The PDE is known by its residual at fixed, irregular fields. Collective."""
     model, settings = inputs.model, inputs.settings
-    spaces = model.parameter_space, model.state_space
+    spaces = [each.space for each in (*model.unknowns, *model.states) if not each.space.scalar]
     rng = np.random.Generator(np.random.PCG64(0))  # Its uniform stream is the same in every version of NumPy.
-    y, u = (0.5 + rng.random(space.size) for space in spaces)
+    y, u = (0.5 + rng.random(size) for size in (model.unknowns.size, model.state_size))
+    origin = np.nan_to_num(spaces[0].points[0])
     record: dict[str, Any] = {
-        "mesh": np.nan_to_num(np.vstack([space.points for space in spaces]) - spaces[0].points[0]),
-        "mesh position": spaces[0].points[0],
-        "boundary conditions": np.r_[model.fixed, 0.0],
-        "boundary values": model.initial_state[model.fixed],
+        "mesh": np.nan_to_num(np.vstack([space.points for space in spaces]) - origin),
+        "mesh position": origin,
+        **model.signature(y, u),
     }
-    try:
-        record["equation or its coefficients"] = model.residual(y, u)
-        record["sources or boundary values"] = model.residual(y, 0 * u)
-    except fd.ConvergenceError:  # A solve inside a taped residual may not work at such fields.
-        record["equation or its coefficients"] = model.residual(spaces[0].gather(model.parameter), model.initial_state)
     for name, data, probe in (("parameter", inputs.parameter_data, y), ("state", inputs.state_data, u)):
         order = np.lexsort([data.noise, data.values, *data.points.T])
         record[f"{name} data"], record[f"noise of the {name} data"] = data.values[order], data.noise[order]
         record[f"positions of the {name} data"] = (data.operator @ probe)[order]
-    for name, prior in (("prior", inputs.prior), ("state prior", inputs.state_prior)):
+        if derived := data.derived():
+            record["measured expressions"] = np.sum([rows @ term.values(y, u) for term, rows in derived], 0)[order]
+    names = ["prior"] + [f"prior of unknown {index}:" for index in range(1, len(inputs.beliefs))]
+    for name, prior in (
+        *zip(names, (b.field for b in inputs.beliefs), strict=True),
+        ("state prior", inputs.state_prior),
+    ):
         if prior is not None:
             some = np.linspace(0, prior.space.size - 1, 30).astype(int)
             record[f"{name} mean"], record[f"{name} covariance"] = (
                 prior.mean,
                 prior.covariance(some, slice(None)).sum(0),
             )
-    if settings.mean is not None:
-        record["prior mean"] = spaces[0].values_of(settings.mean, "the prior mean")
+    for name, belief in zip(names, inputs.beliefs, strict=True):
+        if belief.mean is not None:
+            record[f"{name} mean"] = belief.part.space.values_of(belief.mean, "the prior mean")
+        if belief.variance != settings.variance and belief.field is None:
+            record[f"{name} variance"] = belief.variance
     with inserted_options(inputs.solver_parameters, inputs.options_prefix) as prefix:
         tolerance = fd.PETSc.Options(prefix or None).getReal("tao_gatol", 0.0)
     choices = {**settings.described(), "seed": inputs.seed, "method": method, **options, "tao_gatol": tolerance}

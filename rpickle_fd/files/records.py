@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from ..posterior.field import Nodal
 from ..priors.expansion import Expansion
 from ..priors.sparse import SparseRoot
-from ..problem.choice import Choice, ChosenPrior, HeldOut
+from ..priors.stacked import StackedRoot
+from ..problem.choice import Choice, ChosenPrior, HeldOut, Learned
 from ..problem.data import AllData
 from ..problem.free import FreeState
 from ..problem.posing import Posed
@@ -23,19 +24,35 @@ FREE_STATE = ("scatter", "rows", "noise", "start", "mean", "units")
 def expansions_record(expansions: tuple[Any, Any], unresolved: tuple[Any, Any]) -> dict[str, Any]:
     record: dict[str, Any] = {}
     for name, expansion, variance in zip(FIELDS, expansions, unresolved, strict=True):
-        if isinstance(expansion, Expansion | SparseRoot):
-            record |= {f"{name}_{part.name}": getattr(expansion, part.name) for part in fields(expansion)}
-        record[f"{name}_unresolved_variance"] = variance
+        record |= _root_record(name, expansion) | {f"{name}_unresolved_variance": variance}
     return record
 
 
 def expansions_from(record: Mapping[str, Any]) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
-    def read(kind: Any, name: str) -> Any:
-        return kind(*(record[f"{name}_{part.name}"] for part in fields(kind)))
+    state = _root_from(record, "state") if "state_modes" in record else Nodal()
+    return (_root_from(record, "parameter"), state), (
+        record["parameter_unresolved_variance"],
+        record["state_unresolved_variance"],
+    )
 
-    parameter = read(SparseRoot if "parameter_neighbours" in record else Expansion, "parameter")
-    state = read(Expansion, "state") if "state_modes" in record else Nodal()
-    return (parameter, state), (record["parameter_unresolved_variance"], record["state_unresolved_variance"])
+
+def _root_record(name: str, root: Any) -> dict[str, Any]:
+    if isinstance(root, StackedRoot):
+        record = {f"{name}_places": [[place.start, place.stop, place.step] for place in root.places]}
+        for index, part in enumerate(root.roots):
+            record |= _root_record(f"{name}_part{index}", part)
+        return record
+    if isinstance(root, Expansion | SparseRoot):
+        return {f"{name}_{part.name}": getattr(root, part.name) for part in fields(root)}
+    return {}
+
+
+def _root_from(record: Mapping[str, Any], name: str) -> Any:
+    if places := record.get(f"{name}_places"):
+        roots = [_root_from(record, f"{name}_part{index}") for index in range(len(places))]
+        return StackedRoot(roots, [slice(*place) for place in places])
+    kind: Any = SparseRoot if f"{name}_neighbours" in record else Expansion
+    return kind(*(record[f"{name}_{part.name}"] for part in fields(kind)))
 
 
 def posed_record(posed: Posed) -> dict[str, Any]:
@@ -69,18 +86,25 @@ def choice_record(choice: Choice) -> dict[str, Any]:
 
 
 def choice_from(record: Mapping[str, Any], data: AllData) -> Choice:
-    prior = ChosenPrior(**record["prior"]) if record["prior"] else None
-    if "parameter" in record:
-        scatter, near, held_out = (
-            record["scatter"],
-            (record["parameter"], record["state"]),
-            HeldOut(**record["held_out"]),
-        )
-    else:
-        # Format 1 had one scatter for the parameter and one for each sub-space of the state.
-        scatter = [record["scatter"][0 if group.kind == "parameter" else 1 + group.block] for group in data.groups]
-        near, held_out = None, _held_out_of_format_1(record, data)
-    return Choice(prior, record["residual_variance"], scatter, record["units"], near, held_out, record["notes"])
+    if "priors" not in record:
+        return _choice_of_format_1(record, data)
+    return Choice(
+        priors=[None if prior is None else ChosenPrior(**prior) for prior in record["priors"]],
+        fields=(record["parameter"], record["state"]),
+        held_out=HeldOut(**record["held_out"]),
+        learned=Learned(**record["learned"]),
+        **{name: record[name] for name in ("residual_variance", "scatter", "units", "notes")},
+    )
+
+
+def _choice_of_format_1(record: Mapping[str, Any], data: AllData) -> Choice:
+    """It had one scatter for the parameter and one for each sub-space of the state."""
+    return Choice(
+        priors=[ChosenPrior(**record["prior"]) if record["prior"] else None],
+        scatter=[record["scatter"][0 if group.kind == "parameter" else 1 + group.block] for group in data.groups],
+        held_out=_held_out_of_format_1(record, data),
+        **{name: record[name] for name in ("residual_variance", "units", "notes")},
+    )
 
 
 def _held_out_of_format_1(record: Mapping[str, Any], data: AllData) -> HeldOut:

@@ -1,41 +1,44 @@
-"""A posterior on disk: ``posterior.npz``, which also holds the mesh and the function spaces."""
+"""A posterior on disk: ``posterior.npz``, which also holds the meshes and the function spaces."""
 
-import shutil
-import tempfile
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from ..arrays import Array
 from ..errors import StorageError
-from ..model.model import Model
-from ..model.space import Space
-from ..options import no_new_options
+from ..model.base import StateLayout
+from ..model.space import ScalarSpace, Space
+from ..model.unknowns import Unknown
 from ..parallel.team import Team
 from ..posterior.diagnostics import Diagnostics
+from ..posterior.layout import Layout
 from ..posterior.posterior import Posterior
+from ..problem.inputs import checked_model
 from ..samplers.draws import Draws
 from ..solver.map import MapEstimate
-from .archive import Mapped, read_archive, unwritable, write_archive
-from .records import FIELDS, expansions_from, expansions_record
+from .archive import Mapped, read_archive, write_archive
+from .records import expansions_from, expansions_record
+from .spaces import checkpoint, restore
 
 NAME = "posterior.npz"
+#: The layout of every posterior of format 1.
+ONE_FIELD = {"unknowns": ["parameter"], "times": [None], "listed": [False, False]}
 
 
 def save(posterior: Posterior, folder: Path | str) -> None:
     """Write ``folder``/posterior.npz, replacing one that is there. Collective."""
-    folder, draws, team = Path(folder), posterior.draws, posterior.team
+    folder, draws, team, layout = Path(folder), posterior.draws, posterior.team, posterior.layout
+    spaces = dict(zip(_keys(layout), layout.spaces.values(), strict=True))
+    fields = {key: space for key, space in spaces.items() if not space.scalar}
+    meshes = list({id(space.mesh): space.mesh for space in fields.values()}.values())
+    groups = [{key: space for key, space in fields.items() if space.mesh is mesh} for mesh in meshes]
     record = {
         **expansions_record(posterior.expansions, posterior.extra_variances),
-        **{f"{name}_points": space.points for name, space in zip(FIELDS, posterior.spaces, strict=True)},
+        **{f"{key}_points": space.points for key, space in fields.items()},
         **{f"stats_{name}": values for name, values in draws.stats.items()},
         "coefficients": draws.coefficients,
         "states": draws.states,
@@ -47,46 +50,58 @@ def save(posterior: Posterior, folder: Path | str) -> None:
         "settings": posterior.settings,
         "seconds": posterior.seconds,
         "diagnostics": asdict(posterior.diagnostics),
-        "mesh_name": posterior.spaces[0].mesh.name,
-        "mesh_ranks": posterior.spaces[0].comm.size,
-        "spaces": team.by_member().once(lambda: _checkpoint(posterior.spaces, folder)),
+        "layout": {
+            "unknowns": [unknown.name for unknown in layout.unknowns],
+            "times": [state.times for state in layout.states],
+            "listed": layout.listed,
+        },
+        "meshes": [[mesh.name, list(group)] for mesh, group in zip(meshes, groups, strict=True)],
+        "mesh_ranks": meshes[0].comm.size,
     }
+    for index, group in enumerate(groups):
+        record[_member(index)] = team.by_member().once(lambda group=group: checkpoint(group, folder))  # type: ignore[misc]
     team.once(lambda: write_archive(folder / NAME, record), "saving")
 
 
 @no_annotations
-def load(folder: Path | str, model: Model | None = None, *, comm: Any = fd.COMM_WORLD) -> Posterior:
+def load(folder: Path | str, model: Any = None, *, comm: Any = fd.COMM_WORLD) -> Posterior:
     """The posterior stored in ``folder``, on any number of ranks. Collective.
 
-    With a ``model``, its fields are in that model's spaces. Otherwise they are on the stored mesh, over ``comm``.
+    With a ``model``, or the list of them, its fields are in that model's spaces. Otherwise they are on the stored
+    mesh, over ``comm``.
     """
     path = Path(folder) if Path(folder).is_file() else Path(folder) / NAME
+    model = None if model is None else checked_model(model)
     team = Team(comm) if model is None else model.team(None)
     record = team.once(lambda: _read(path))
-    if model is not None:
-        spaces = (model.parameter_space, model.state_space)
-    else:
-        spaces = _restore(record["spaces"], record["mesh_name"], comm, path.parent)
-    for name, space in zip(FIELDS, spaces, strict=True):
-        stored = record[f"{name}_points"]
-        tolerance = 1e-7 * np.ptp(record["parameter_points"], axis=0).max()
-        if stored.shape != space.points.shape or not np.allclose(stored, space.points, 1e-14, tolerance, True):
-            raise StorageError(f"{path} holds a {name} on another mesh or function space than the model's")
-        if not space.nodal and (model is None or space.comm.size != record["mesh_ranks"]):
-            raise StorageError(
-                f"the {name} in {path} is not a Lagrange field, so it loads only with its model, "
-                "and with the mesh split over as many ranks as when it was stored"
-            )
+    layout = _stored_layout(record, comm, path.parent) if model is None else Layout.of(model)
+    _require_same_spaces(record, layout, path, model is not None)
     stats = {name.removeprefix("stats_"): value for name, value in record.items() if name.startswith("stats_")}
     coefficients, states = _opened(record["coefficients"]), _opened(record.get("states"))
-    draws = Draws(
-        record["method"], coefficients, stats, record["info"], tuple(record["failed"]), record["chains"], states
-    )
-    estimate = MapEstimate(record["map"], record["map_loss"], record["map_iterations"], record.get("map_state"))
-    diagnostics = Diagnostics(**record["diagnostics"])
+    failed = tuple(record["failed"])
     return Posterior(
-        spaces, *expansions_from(record), draws, estimate, record["settings"], record["seconds"], diagnostics, model
+        (layout.unknowns[0].space if model is None else model.parameter_space, layout.states[0].space),
+        *expansions_from(record),
+        Draws(record["method"], coefficients, stats, record["info"], failed, record["chains"], states),
+        MapEstimate(record["map"], record["map_loss"], record["map_iterations"], record.get("map_state")),
+        record["settings"],
+        record["seconds"],
+        Diagnostics(**record["diagnostics"]),
+        model,
+        given_layout=layout,
     )
+
+
+def _keys(layout: Layout) -> list[str]:
+    return _numbered("parameter", len(layout.unknowns)) + _numbered("state", len(layout.states))
+
+
+def _numbered(name: str, count: int) -> list[str]:
+    return [name] + [f"{name}{index}" for index in range(1, count)]
+
+
+def _member(index: int) -> str:
+    return _numbered("spaces", index + 1)[index]
 
 
 def _opened(rows: Any) -> Any:
@@ -96,48 +111,41 @@ def _opened(rows: Any) -> Any:
 def _read(path: Path) -> dict[str, Any]:
     if not path.exists() and (path.parent / "checkpoint").is_dir():
         raise StorageError(f"the run in {path.parent} has not finished: start it again to resume it")
-    return read_archive(path, ("coefficients", "states"))
+    record = read_archive(path, ("coefficients", "states"))
+    if record.format == 1:
+        record.update(layout=ONE_FIELD, meshes=[[record["mesh_name"], ["parameter", "state"]]])
+    return record
 
 
-@contextmanager
-def _scratch(comm: MPI.Comm, near: Path) -> Iterator[Path]:
-    """A file name that all ranks can reach: in TMPDIR if they share a node, and else beside the run."""
-    one_node = len(set(comm.allgather(MPI.Get_processor_name()))) == 1
-
-    def make() -> str:
-        if not one_node:
-            near.mkdir(parents=True, exist_ok=True)
-        return tempfile.mkdtemp(prefix=".rpickle_fd-", dir=None if one_node else near)
-
-    folder = Team(comm).once(make)
-    try:
-        with no_new_options(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Discontinuous Lagrange element requested")
-            yield Path(folder) / "spaces.h5"
-        comm.Barrier()
-    finally:
-        if comm.rank == 0:
-            shutil.rmtree(folder, ignore_errors=True)
+def _stored_layout(record: Mapping[str, Any], comm: Any, near: Path) -> Layout:
+    stored, spaces = record["layout"], dict[str, Space]()
+    for index, (mesh_name, keys) in enumerate(record["meshes"]):
+        spaces |= restore(record[_member(index)], mesh_name, keys, comm, near)
+    unknowns, states, start = [], [], 0
+    for key, name in zip(_numbered("parameter", len(stored["unknowns"])), stored["unknowns"], strict=True):
+        space = spaces.get(key) or ScalarSpace(fd.FunctionSpace(spaces["state"].mesh, "R", 0))
+        unknowns.append(Unknown(None, name, space, slice(start, start := start + space.size)))
+    start = 0
+    for key, times in zip(_numbered("state", len(stored["times"])), stored["times"], strict=True):
+        place = slice(start, start := start + spaces[key].size * len(times or [0]))
+        states.append(StateLayout(spaces[key], place, None if times is None else np.array(times)))
+    return Layout(unknowns, states, (stored["listed"][0], stored["listed"][1]))
 
 
-@no_annotations
-def _checkpoint(spaces: tuple[Space, Space], near: Path) -> Array:
-    """The bytes of a Firedrake checkpoint with the mesh and one function in each space."""
-    comm = spaces[0].comm
-    try:
-        with _scratch(comm, near) as path:
-            with fd.CheckpointFile(str(path), "w", comm=comm) as file:
-                for name, space in zip(FIELDS, spaces, strict=True):
-                    file.save_function(fd.Function(space.V, name=name))
-            return np.fromfile(path, dtype=np.uint8)
-    except (OSError, fd.PETSc.Error) as error:
-        raise unwritable(Path(tempfile.gettempdir()), error) from None
-
-
-def _restore(content: Array, mesh_name: str, comm: MPI.Comm, near: Path) -> tuple[Space, Space]:
-    with _scratch(comm, near) as path:
-        Team(comm).once(lambda: content.tofile(path))
-        with fd.CheckpointFile(str(path), "r", comm=comm) as file:
-            mesh = file.load_mesh(mesh_name)
-            y, u = (Space(file.load_function(mesh, name).function_space()) for name in FIELDS)
-    return y, u
+def _require_same_spaces(record: Mapping[str, Any], layout: Layout, path: Path, with_model: bool) -> None:
+    stored = record["layout"]
+    times = [None if state.times is None else state.times.tolist() for state in layout.states]
+    if len(stored["unknowns"]) != len(layout.unknowns) or stored["times"] != times:
+        raise StorageError(f"{path} holds other unknowns, experiments or times than the model's")
+    for key, (name, space) in zip(_keys(layout), layout.spaces.items(), strict=True):
+        if space.scalar and f"{key}_points" not in record:
+            continue
+        points = record.get(f"{key}_points", np.empty(0))
+        tolerance = 1e-7 * np.ptp(np.nan_to_num(space.points), axis=0).max()
+        if points.shape != space.points.shape or not np.allclose(points, space.points, 1e-14, tolerance, True):
+            raise StorageError(f"{path} holds a {name} on another mesh or function space than the model's")
+        if not space.nodal and (not with_model or space.comm.size != record["mesh_ranks"]):
+            raise StorageError(
+                f"the {name} in {path} is not a Lagrange field, so it loads only with its model, "
+                "and with the mesh split over as many ranks as when it was stored"
+            )

@@ -39,6 +39,11 @@ def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] |
         "settings": posterior.settings,
         "seconds": posterior.seconds,
         "map": {"loss": posterior.estimate.loss, "iterations": posterior.estimate.iterations},
+        "numbers": {
+            name: {statistic: float(values[0]) for statistic, values in vars(field.values).items()}
+            for name, field in posterior.fields.items()
+            if field.space.scalar
+        },
         "sampler": posterior.info,
         "diagnostics": asdict(posterior.diagnostics),
         "ranks": posterior.team.comm.size,
@@ -54,10 +59,16 @@ def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] |
 
 
 def cell_table(posterior: Posterior) -> dict[str, Array]:
-    """Each cell's centroid and the statistics at its middle, in the input's cell order. Collective."""
-    centroids = cell_centroids(posterior.spaces[0])
+    """Each cell's centroid and the statistics at its middle, in the input's cell order. Collective.
+
+    The mesh is that of the first state. Fields on other meshes are left out.
+    """
+    mesh_space = posterior.spaces[1]
+    centroids = cell_centroids(mesh_space)
     columns = dict(zip("xyz", centroids.T, strict=False))
-    for field in (posterior.parameter, posterior.state):
+    for field in posterior.fields.values():
+        if field.space.scalar or field.space.mesh is not mesh_space.mesh:
+            continue
         values = field.through(cell_operator(field.space))
         for statistic in ("map", "mean", "std"):
             parts = getattr(values, statistic).reshape(len(centroids), -1).T

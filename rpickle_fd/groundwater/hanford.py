@@ -83,7 +83,7 @@ class Hanford:
         count = (100 if case == "high" else 10) if count is None else count
         row = (3 if (case, count) == ("low", 10) else 0) if row is None else row
         path = self.folder / f"yobs/yobs_{count}_{self.resolution}.npy"
-        published = (10, 25, 50, 100, 200) if self.resolution == "1x" else (100,)
+        published = (10, 25, 50, 100, 200) if self.resolution == "1x" else (25, 50, 100, 200, 400)
         if count not in published and not path.exists():
             raise InputError(f"no sets of {count} y values were published at {self.resolution}, only of {published}")
         sets = _read(path, lambda: np.load(path))
@@ -98,10 +98,11 @@ class Hanford:
         count: int | None = None,
         row: int | None = None,
         truth: Path | None = None,
+        head_noise: float = 0.0,
     ) -> Experiment:
-        """Exact measurements of a case's true field, and of the heads that it gives."""
+        """Exact measurements of a case's true field, and measurements of the heads that it gives."""
         cells = self.parameter_cells(case, count, row), self.head_cells(case)
-        return Experiment.measure(self.aquifer.grid, model, self.truth(case, truth), *cells)
+        return Experiment.measure(self.aquifer.grid, model, self.truth(case, truth), *cells, (0.0, head_noise))
 
 
 def _matlab(path: Path, *names: str) -> list[Array]:

@@ -9,7 +9,7 @@ from pyadjoint import no_annotations
 
 from ..arrays import Array
 from .matrices import MatrixReader
-from .observations import interpolation_operator
+from .points import interpolation_operator
 from .space import Space, centroids, coordinate_ranks
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, stream
+from .base import AnyModel
 from .model import Model
 
 
@@ -34,13 +35,16 @@ class DerivativeCheck:
         return "\n".join([*lines, "passed" if self.passed else "FAILED"])
 
 
-def check_derivatives(model: Model, parameter: Any = None, state: Any = None, *, seed: int = 0) -> DerivativeCheck:
+def check_derivatives(model: Any, parameter: Any = None, state: Any = None, *, seed: int = 0) -> DerivativeCheck:
     """Taylor tests of the first and second derivatives of the residual, and a test of its adjoint.
 
-    They are made near ``parameter`` and ``state``, by default the values of the model's own functions.
+    They are made near ``parameter`` and ``state``, by default the values of the model's own functions. Where
+    the residual does not tell all, in time or with unknown Dirichlet values, they are tests of the solution.
     """
     rng = stream(seed, "derivative check")
     y = model.parameter_space.values_of(model.parameter if parameter is None else parameter, "parameter")
+    if not isinstance(model, Model) or model.has_unknown_boundary:
+        return _check_solution(model, y, rng)
     u = model.initial_state if state is None else model.state_space.values_of(state, "state")
 
     def direction(values: Array) -> Array:
@@ -65,6 +69,25 @@ def check_derivatives(model: Model, parameter: Any = None, state: Any = None, *,
     tangent = J_y @ dy + J_u @ du
     gap = abs(w @ tangent - g @ np.r_[dy, du]) / (np.abs(w) @ np.abs(tangent))
     return DerivativeCheck(orders, float(gap))
+
+
+def _check_solution(model: AnyModel, y: Array, rng: np.random.Generator) -> DerivativeCheck:
+    dy = np.concatenate(
+        [
+            0.1 * (y[u.place].std() or np.abs(y[u.place]).max() or 1.0) * rng.uniform(-1, 1, u.space.size)
+            for u in model.unknowns
+        ]
+    )
+    y, w, steps = y + dy, rng.standard_normal(model.state_size), 0.1 * 0.5 ** np.arange(4)
+    at = model.solution(y)
+    du, (g, multiplier), moved = at.tangent(dy), at.adjoint(w, True), [model.solution(y + t * dy) for t in steps]
+    assert multiplier is not None
+    on_y, on_u = at.curvature(multiplier)(dy, du)
+    orders = {
+        "state's derivative": _order([each.u - at.u for each in moved], du, steps, at.u),
+        "second derivatives": _order([each.adjoint(w)[0] - g for each in moved], on_y + at.adjoint(on_u)[0], steps, g),
+    }
+    return DerivativeCheck(orders, float(abs(w @ du - g @ dy) / (np.abs(w) @ np.abs(du))))
 
 
 def _order(changes: list[Array], slope: Array, steps: Array, value: Array) -> float:

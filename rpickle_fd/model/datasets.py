@@ -1,11 +1,13 @@
-"""Measurements as users give them: scattered values, a raster, or a Function."""
+"""Measurements as users give them: scattered values, a raster, a Function, or an integral."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
+from ufl.algorithms import extract_arguments
 
 from ..arrays import Array, frozen
 from ..errors import InputError
@@ -22,6 +24,9 @@ class Observations:
         component: for a vector-valued or mixed field ``u``, the ``i`` of the observed ``u[i]``, or a
             sequence with one for each column of ``values``. By default all are observed.
         names: what to call the points in messages.
+        times: for an :class:`Evolution`, when each row was measured.
+        expression: a UFL expression in the unknowns and the state, such as a speed, that is measured in place of
+            the state itself.
     """
 
     #: The space whose nodes the points are, if any; and whether points outside the mesh are simply not data.
@@ -36,6 +41,8 @@ class Observations:
         *,
         component: int | Sequence[int] | None = None,
         names: Sequence[str] | None = None,
+        times: ArrayLike | None = None,
+        expression: Any = None,
     ) -> None:
         self.points = _finite("points", points)
         self.values = _finite("values", values)
@@ -54,7 +61,11 @@ class Observations:
         if (errors < 0).any():
             raise InputError("noise is a standard deviation and cannot be negative")
         self.noise = np.broadcast_to(errors.T, self.values.T.shape).T
-        self.component = component
+        self.component, self.expression, self.times = component, expression, _times(times, len(self.points))
+        if expression is not None and (not isinstance(expression, ufl.core.expr.Expr) or extract_arguments(expression)):
+            raise InputError(
+                "expression must be a UFL expression with no test or trial function; for a form use Integral"
+            )
         self.names = None if names is None else [str(name) for name in names]
         if self.names is not None and len(self.names) != len(self.points):
             raise InputError(f"lengths differ: {len(self.points)} points but {len(self.names)} names")
@@ -63,12 +74,11 @@ class Observations:
         return len(self.points)
 
     @classmethod
-    def from_function(
-        cls, function: fd.Function, noise: Any = 0.0, *, component: int | Sequence[int] | None = None
-    ) -> "Observations":
+    def from_function(cls, function: fd.Function, noise: Any = 0.0, **options: Any) -> "Observations":
         """A value at every node of a Lagrange ``function``, or of one on a ``VertexOnlyMesh``. Collective.
 
-        ``noise`` is a number, or a Function in the same space. Nodes whose value is NaN are left out.
+        ``noise`` is a number, or a Function in the same space. Nodes whose value is NaN are left out. The
+        ``options`` are ``component``, ``expression``, and one time as ``times``.
         """
         if not isinstance(function, fd.Function) or len(V := function.function_space()) > 1:
             raise InputError("the measurements must be a Function that is not mixed: give each part with component=")
@@ -84,53 +94,87 @@ class Observations:
             if not (space := Space(V)).nodal:
                 raise InputError("the measurements must be point values: interpolate them into a Lagrange space")
             points, tables = space.points[:: V.block_size], [space.gather(f).reshape(-1, V.block_size) for f in given]
-        result = cls._where_known(points, tables[0], tables[1] if len(tables) > 1 else noise, component)
+        result = cls._where_known(points, tables[0], tables[1] if len(tables) > 1 else noise, options)
         result.space = V if len(result) == len(points) else None
         return result
 
     @classmethod
     def from_raster(
-        cls,
-        x: ArrayLike,
-        y: ArrayLike,
-        values: ArrayLike,
-        noise: ArrayLike = 0.0,
-        *,
-        component: int | Sequence[int] | None = None,
+        cls, x: ArrayLike, y: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0, **options: Any
     ) -> "Observations":
         """``values[row, column]`` at ``(x[column], y[row])``, with a last axis where there are several components.
 
-        ``noise`` is a number or a raster. Pixels that are NaN, masked or outside the mesh are left out.
+        ``noise`` is a number or a raster. Pixels that are NaN, masked or outside the mesh are left out. The ``options``
+        are as for :meth:`from_function`.
         """
         x, y, raster, errors = _finite("x", x), _finite("y", y), _numbers("values", values), _numbers("noise", noise)
         if x.ndim != 1 or y.ndim != 1 or raster.shape[:2] != (len(y), len(x)) or raster.ndim > 3:
             raise InputError(
-                f"the raster must have a row for each y and a column for each x, but the shapes of x, y and the values "
-                f"are {x.shape}, {y.shape} and {raster.shape}"
+                f"the raster must have a row for each y and a column for each x, but the shapes of x, y and "
+                f"the values are {x.shape}, {y.shape} and {raster.shape}"
             )
         if errors.shape not in ((), raster.shape, raster.shape[:2]):
             raise InputError(f"the raster has shape {raster.shape} but its noise has shape {errors.shape}")
         points = np.column_stack([axis.ravel() for axis in np.meshgrid(x, y)])
         errors = errors.reshape(len(points), -1) if errors.ndim else errors
-        result = cls._where_known(points, raster.reshape(len(points), -1), errors, component)
+        result = cls._where_known(points, raster.reshape(len(points), -1), errors, options)
         result.may_overhang = True
         return result
 
     def without(self, indices: Sequence[int]) -> "Observations":
         kept = np.setdiff1d(np.arange(len(self)), indices)
         names = None if self.names is None else [self.names[index] for index in kept]
-        return Observations(
-            self.points[kept], self.values[kept], self.noise[kept], component=self.component, names=names
-        )
+        times = None if self.times is None else self.times[kept]
+        options = {"component": self.component, "names": names, "times": times, "expression": self.expression}
+        return Observations(self.points[kept], self.values[kept], self.noise[kept], **options)
 
     @classmethod
-    def _where_known(cls, points: Array, table: Array, noise: Any, component: Any) -> "Observations":
+    def _where_known(cls, points: Array, table: Array, noise: Any, options: dict[str, Any]) -> "Observations":
         if not (known := ~np.isnan(table).any(axis=1)).any():
             raise InputError("all the measurements are NaN")
         errors = np.broadcast_to(_numbers("noise", noise), table.shape)
         column = 0 if table.shape[1] == 1 else slice(None)
         names = ["(" + ", ".join(f"{value:.8g}" for value in point) + ")" for point in points[known].tolist()]
-        return cls(points[known], table[known, column], errors[known, column], component=component, names=names)
+        return cls(points[known], table[known, column], errors[known, column], names=names, **options)
+
+
+class Integral:
+    """A measured value of a 0-form in the unknowns and the state, such as a discharge or an average.
+
+    Args:
+        value: one number; or for an :class:`Evolution`, one for each of ``times``.
+        noise: the standard deviation of the error.
+        name: what to call it in messages.
+    """
+
+    def __init__(
+        self,
+        form: Any,
+        value: ArrayLike,
+        noise: ArrayLike = 0.0,
+        *,
+        times: ArrayLike | None = None,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(form, ufl.Form) or form.arguments():
+            raise InputError("an Integral needs a 0-form, such as u * dx: one with a measure and no test function")
+        self.form, self.name, self.values = form, name, np.atleast_1d(_finite("value", value))
+        if self.values.ndim != 1 or (errors := _finite("noise", noise)).shape not in ((), self.values.shape):
+            raise InputError("an Integral has one value and one noise, or one of each for each time")
+        if (errors < 0).any():
+            raise InputError("noise is a standard deviation and cannot be negative")
+        self.noise, self.times = np.broadcast_to(errors, self.values.shape), _times(times, len(self.values))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+def _times(given: ArrayLike | None, count: int) -> Array | None:
+    if given is None:
+        return None
+    if (times := _finite("times", given)).shape not in ((), (count,)):
+        raise InputError(f"lengths differ: {count} rows but times has shape {times.shape}; give one time for each row")
+    return np.broadcast_to(times, (count,))
 
 
 def _numbers(name: str, given: ArrayLike) -> Array:

@@ -1,6 +1,7 @@
 """Forward solves: the state that makes the residual vanish for a given parameter."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -11,7 +12,8 @@ from pyadjoint import no_annotations
 from ..arrays import Array, Operator
 from ..errors import SolveError
 from ..options import inserted_options
-from .space import Space
+from .solver_options import SolverOptions
+from .variables import Variables
 
 #: For the second attempt at a nonlinear solve. Whether it has converged is judged as by ``solve``.
 RETRY = {
@@ -26,48 +28,43 @@ RETRY = {
 }
 
 
-def form_solver(
-    form: Any, state: Any, bcs: list[Any], parameters: Mapping[str, Any] | None, prefix: str | None
-) -> Callable[[], None]:
-    """A kept Firedrake solver."""
-    problem = fd.NonlinearVariationalProblem(form, state, bcs=bcs)
-    solver = fd.NonlinearVariationalSolver(problem, solver_parameters=dict(parameters or {}), options_prefix=prefix)
-    return solver.solve
-
-
-def retrying_solver(form: Any, state: Any, bcs: list[Any]) -> Callable[[], None]:
-    """Newton's method with full steps, which is what ``solve`` does, and then with a line search."""
-    plain, careful = (form_solver(form, state, bcs, RETRY | {"snes_linesearch_type": k}, None) for k in ("none", "bt"))
-
-    def run() -> None:
-        guess = state.copy(deepcopy=True)
-        try:
-            plain()
-        except fd.ConvergenceError:
-            state.assign(guess)
-            careful()
-
-    return run
-
-
 class CollectiveSolver:
-    """Runs Firedrake code that solves for the function ``fields[1]`` given ``fields[0]``."""
+    """Solves with the user's function ``forward``, or else with Firedrake's solver and the user's options.
 
-    def __init__(self, run: Callable[[], object], fields: tuple[Any, Any], spaces: tuple[Space, Space]) -> None:
-        self._run, self._fields, self._spaces = run, fields, spaces
+    Without either it takes Newton's full steps, which is what ``solve`` does, and then tries a line search.
+    """
+
+    def __init__(self, form: Any, variables: Variables, bcs: list[Any], options: SolverOptions, forward: Any) -> None:
+        self._form, self._variables, self._bcs, self._options, self._forward = form, variables, bcs, options, forward
 
     @no_annotations
-    def __call__(self, y: Array, guess: Array) -> Array:
-        self._spaces[0].scatter(y, self._fields[0])
-        self._spaces[1].scatter(guess, self._fields[1])
-        try:
-            self._run()
-        except fd.ConvergenceError as error:
-            raise SolveError("the forward solve failed: " + " ".join(str(error).split())) from None
-        u = self._spaces[1].gather(self._fields[1])
-        if not np.isfinite(u).all():
-            raise SolveError("the forward solve gave NaN or infinity")
-        return u
+    def __call__(self, p: Array, guess: Array) -> Array:
+        state, failure = self._variables.state, ""
+        for attempt in self._attempts:
+            self._variables.set(p, guess)
+            try:
+                attempt()
+            except fd.ConvergenceError as error:
+                failure = "the forward solve failed: " + " ".join(str(error).split())
+                continue
+            if np.isfinite(u := state.space.gather(state.function)).all():
+                return u
+            failure = "the forward solve gave NaN or infinity"
+        raise SolveError(failure)
+
+    @cached_property
+    def _attempts(self) -> list[Callable[[], object]]:
+        if self._forward is not None:
+            return [self._forward]
+        options = self._options
+        searches = [RETRY | {"snes_linesearch_type": kind} for kind in ("none", "bt")]
+        problem = fd.NonlinearVariationalProblem(
+            self._form, self._variables.state.function, self._bcs, options.J, options.Jp
+        )
+        return [
+            fd.NonlinearVariationalSolver(problem, **options.keywords(parameters)).solve
+            for parameters in ([options.parameters] if options.given else searches)
+        ]
 
 
 def newton_solve(

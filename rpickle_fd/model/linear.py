@@ -2,7 +2,7 @@
 
 import copy
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import firedrake as fd
@@ -19,14 +19,18 @@ from ..errors import SolveError
 from ..options import inserted_options
 from .direct import DirectSolver, inspected, solve_block
 from .forms import Assembler
-from .space import Space
+from .nullspace import Gauge
+from .solver_options import SolverOptions
+from .variables import Variables
 
 #: Iterative solves are at least this accurate. A step's digits are lost in proportion to the data's precision.
 RELATIVE_TOLERANCE = 1e-10
 
 
 class LinearSolver(Protocol):
-    def move_to(self, y: Array, u: Array) -> None: ...
+    symmetric: bool
+
+    def move_to(self, p: Array, u: Array) -> None: ...
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         """J_u⁻¹ or its transpose times this rank's rows of a vector, or of the columns of a matrix."""
@@ -35,100 +39,98 @@ class LinearSolver(Protocol):
 class Lease:
     """The use of a pool's solver, for as long as this object lives."""
 
-    def __init__(self, solver: LinearSolver) -> None:
-        self.solve = solver.solve
+    def __init__(self, solver: LinearSolver, gauge: Gauge | None) -> None:
+        self._solver, self._gauge = solver, gauge
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        solver, gauge = self._solver, self._gauge
+        if gauge is None:
+            return solver.solve(right, transposed)
+        solution = solver.solve(gauge.before(right, transposed, solver.symmetric), transposed)
+        return gauge.after(solution, transposed, solver.symmetric)
 
 
 class Pool:
     """As many solvers as there are points in use at once, so that symbolic work is done that many times only."""
 
-    def __init__(self, make: Callable[[], LinearSolver], comm: MPI.Comm) -> None:
-        self._make, self._comm = make, comm
+    def __init__(self, make: Callable[[], LinearSolver], comm: MPI.Comm, gauge: Gauge | None) -> None:
+        self._make, self._comm, self._gauge = make, comm, gauge
         self.solvers: list[LinearSolver] = []
-        self._leases: list[weakref.ref[Lease]] = []
+        self._idle = bytearray()
 
-    def at(self, y: Array, u: Array) -> Lease:
-        idle = np.array([lease() is None for lease in self._leases] + [True])
+    def at(self, p: Array, u: Array) -> Lease:
+        idle = np.frombuffer(bytes(self._idle) + b"\1", dtype=bool).copy()
         self._comm.Allreduce(MPI.IN_PLACE, idle, MPI.LAND)  # Ranks collect their garbage at different times.
         if (index := int(np.argmax(idle))) == len(self.solvers):
             self.solvers.append(self._make())
-        lease = Lease(self.solvers[index])
-        self._leases[index : index + 1] = [weakref.ref(lease)]
-        self.solvers[index].move_to(y, u)
+            self._idle.append(False)
+        lease, self._idle[index] = Lease(self.solvers[index], self._gauge), False
+        weakref.finalize(lease, self._idle.__setitem__, index, True)
+        self.solvers[index].move_to(p, u)
         return lease
 
 
 class DefaultSolver:
-    """Assembles the form ``jacobian`` after ``move`` has set its coefficients, and factors it."""
+    """Factors its own copy of what ``assemble`` gives for the ``variables``."""
 
-    def __init__(self, jacobian: Any, bcs: list[Any], space: Space, move: Callable[[Array, Array], None]) -> None:
-        self._assemble, self._space, self._move = Assembler(jacobian, bcs=bcs, mat_type="aij"), space, move
-        self.direct: DirectSolver | None = None
+    def __init__(self, assemble: Assembler, variables: Variables, gauge: Gauge | None) -> None:
+        self._assemble, self._variables, self._gauge = assemble, variables, gauge
+        self._matrix: Any = None
 
-    def move_to(self, y: Array, u: Array) -> None:
-        self._move(y, u)
-        matrix = self._assemble().petscmat
-        space = self._space
-        self.direct = self.direct or DirectSolver(
-            matrix, space.comm, len(space.blocks) > 1, space.mesh.topological_dimension
-        )
-        self.direct.factor()
+    def move_to(self, p: Array, u: Array) -> None:
+        self._variables.set(p, u)
+        assembled, space = self._assemble().petscmat, self._variables.state.space
+        if self._matrix is None:
+            self._matrix = assembled.duplicate()
+            self._matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            self._direct = DirectSolver(
+                self._matrix, space.comm, len(space.blocks) > 1, space.mesh.topological_dimension
+            )
+        assembled.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if self._gauge is not None:
+            self._matrix.zeroRowsColumns(self._gauge.global_pins, 1.0)
+        self._direct.factor()
+        self.symmetric = self._direct.symmetric
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        assert self.direct is not None
-        return self.direct.solve(right, transposed)
+        if self._gauge is not None:
+            right[self._gauge.pins] = 0.0
+        return self._direct.solve(right, transposed)
 
 
 class UsersSolver:
     """Firedrake's linear solvers with the user's options, so that any preconditioner of a ``solve`` works here.
 
-    It has its own copies of the ``fields``, which a matrix-free operator reads at every product.
+    It has its own copies of the ``variables``, which a matrix-free operator reads at every product.
     """
 
     @no_annotations
-    def __init__(
-        self,
-        jacobian: Any,
-        bcs: list[Any],
-        fields: tuple[Any, Any],
-        spaces: tuple[Space, Space],
-        parameters: Mapping[str, Any],
-        prefix: str | None,
-    ) -> None:
-        self._fields, self._spaces = [field.copy(deepcopy=True) for field in fields], spaces
-        self._jacobian = ufl.replace(jacobian, dict(zip(fields, self._fields, strict=True)))
-        self._bcs = [
-            copy.copy(bc) for bc in bcs
-        ]  # A copy keeps the nodes of a subclass, such as one that pins a value.
+    def __init__(self, jacobian: Any, bcs: list[Any], variables: Variables, options: SolverOptions) -> None:
+        self._variables, mapping = variables.copy()
+        self._jacobian = ufl.replace(jacobian, mapping)
+        self._options = options.rewritten(lambda expression: ufl.replace(expression, mapping))
+        self._bcs = [copy.copy(bc) for bc in bcs]
         for bc in self._bcs:
-            bc.homogenize()
-        self._options = {"solver_parameters": dict(parameters), "options_prefix": prefix}
+            bc.set_value(ufl.zero(bc.function_space().value_shape))
         self._solvers: dict[bool, Any] = {}
         self._current: set[bool] = set()
 
-    def move_to(self, y: Array, u: Array) -> None:
-        for space, values, field in zip(self._spaces, (y, u), self._fields, strict=True):
-            space.scatter(values, field)
+    def move_to(self, p: Array, u: Array) -> None:
+        self._variables.set(p, u)
         self._current.clear()
-        self._symmetric = inspected(self._solver(False).snes.ksp.getOperators()[0], self._spaces[1].comm)[0]
+        matrix = self._solver(False).snes.ksp.getOperators()[0]
+        self.symmetric = inspected(matrix, self._variables.state.space.comm)[0]
 
     @no_annotations
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        solver = self._solver(transposed and not self._symmetric)
-        ksp = solver.snes.ksp
+        solver = self._solver(transposed and not self.symmetric)
         with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx):
-            return solve_with(ksp, right)
+            return solve_with(solver.snes.ksp, right)
 
     @no_annotations
     def _solver(self, transposed: bool) -> Any:
         if transposed not in self._solvers:
-            V, form = self._spaces[1].V, fd.adjoint(self._jacobian) if transposed else self._jacobian
-            problem = fd.LinearVariationalProblem(
-                form, fd.Cofunction(V.dual()), fd.Function(V), self._bcs, constant_jacobian=True
-            )
-            self._solvers[transposed] = fd.LinearVariationalSolver(problem, **self._options)
-            self._solvers[transposed].snes.setType("ksponly")
-            tighten(self._solvers[transposed].snes.ksp)
+            self._solvers[transposed] = self._created(transposed)
         solver = self._solvers[transposed]
         if transposed not in self._current:
             solver.invalidate_jacobian()
@@ -139,15 +141,30 @@ class UsersSolver:
             self._current.add(transposed)
         return solver
 
+    def _created(self, transposed: bool) -> Any:
+        options, V = self._options, self._variables.state.space.V
+        a, aP, keywords = self._jacobian, options.Jp, options.keywords(options.linear)
+        if transposed:
+            a, aP = fd.adjoint(a), None if aP is None else fd.adjoint(aP)
+            keywords |= {"nullspace": options.transpose_nullspace or options.nullspace}
+            keywords |= {"transpose_nullspace": options.nullspace}
+        keywords["appctx"]["state"] = self._variables.state.function
+        zero, unknown = fd.Cofunction(V.dual()), fd.Function(V)
+        problem = fd.LinearVariationalProblem(a, zero, unknown, self._bcs, aP, constant_jacobian=True)
+        solver = fd.LinearVariationalSolver(problem, **keywords)
+        solver.snes.setType("ksponly")
+        tighten(solver.snes.ksp)
+        return solver
+
 
 class TapedSolver:
     """For a Jacobian from the tape, whole on every rank. ``jacobian`` gives it and a sparse matrix that is close."""
 
     def __init__(self, jacobian: Callable[[Array, Array], tuple[Operator, sp.csr_matrix]]) -> None:
-        self._jacobian = jacobian
+        self._jacobian, self.symmetric = jacobian, False
 
-    def move_to(self, y: Array, u: Array) -> None:
-        self._operator, near = self._jacobian(y, u)
+    def move_to(self, p: Array, u: Array) -> None:
+        self._operator, near = self._jacobian(p, u)
         near.sort_indices()
         csr = near.indptr.astype(PETSc.IntType), near.indices.astype(PETSc.IntType), near.data
         self._near = DirectSolver(

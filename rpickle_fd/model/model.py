@@ -1,8 +1,9 @@
 """The user's PDE behind one interface, whichever source gives its derivatives."""
 
 import copy
+import time
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -14,32 +15,42 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array, Operator
 from ..errors import InputError, SolveError, require_choice
-from ..options import given_options
+from ..parallel.progress import progress
 from ..parallel.relay import Relay
 from ..parallel.team import Team
-from .equation import Equation, FormEquation, TapedEquation, is_linear
+from .base import AnyModel, StateLayout
+from .derived import Instruments
+from .equation import Equation, FormEquation, TapedEquation
 from .forms import FormResidual, is_plain
-from .forward import CollectiveSolver, form_solver, newton_solve, retrying_solver
-from .solution import Curvature, Solution
+from .forward import CollectiveSolver, newton_solve
+from .observations import Measurements, locate
+from .prescribed import Boundary
+from .private import Private
+from .readings import Curvature
+from .solution import SteadySolution
+from .solver_options import SolverOptions, problem_of_solver
 from .space import Space
-from .tape import TapedResidual
-from .validation import checked_bcs, require_fields, require_form
+from .tape import MatrixFree, TapedResidual, sparse_part
+from .unknowns import Unknowns
+from .validation import checked_bcs, checked_form, require_state, require_used
 
 
-class Model:
-    """A PDE ``F(u, y; v) == 0`` with an unknown parameter field y and state u.
+class Model(AnyModel):
+    """A steady PDE ``F(u, y; v) == 0`` with unknowns y and state u.
 
     The model works on copies, so ``parameter`` and ``state`` are never changed. The value of ``state`` is
     the initial guess of nonlinear forward solves.
 
     Args:
-        F: the residual form, as for ``solve``; or a function ``F(y, u)`` that pyadjoint can tape and that
-            returns a 1-form or a Cofunction.
-        parameter: y, a scalar Function.
+        F: the residual form or the equation ``a == L``, as for ``solve``; or a function ``F(y, u)`` that pyadjoint
+            can tape and that returns a 1-form or a Cofunction.
+        parameter: the unknown Function, or a list of them: fields, parts of a vector or mixed field from ``sub``, and
+            numbers in the "R" space. A field may be on a coarser mesh, or on one of the boundary.
         state: u, a Function, which may be vector-valued or mixed.
-        bcs: strong ``DirichletBC`` conditions. Their rows are left out of the residual.
+        bcs: strong ``DirichletBC`` conditions, whose values may depend on the unknowns. Their rows are left out of
+            the residual.
         derivatives: ``"ufl"``, the default for a plain form, or ``"pyadjoint"``.
-        solver_parameters, options_prefix: for the forward solves, as for ``solve``.
+        solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace: as for ``solve``.
         forward: a function ``forward(y, u)`` that solves for u in place, to use instead of our solver.
 
     The methods take and give arrays in the order of ``parameter_space`` and ``state_space``.
@@ -49,53 +60,80 @@ class Model:
     def __init__(
         self,
         F: Any,
-        parameter: fd.Function,
+        parameter: Any,
         state: fd.Function,
         bcs: Any = None,
         *,
         derivatives: str | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
-        forward: Callable[[fd.Function, fd.Function], object] | None = None,
+        forward: Callable[[Any, fd.Function], object] | None = None,
+        nullspace: Any = None,
+        transpose_nullspace: Any = None,
+        near_nullspace: Any = None,
     ) -> None:
-        require_fields(parameter, state)
+        self.unknowns = Unknowns(parameter)
+        require_state(state, self.unknowns)
         self.parameter, self.state = parameter, state
-        self.parameter_space, self.state_space = Space(parameter.function_space()), Space(state.function_space())
-        if not self.parameter_space.nodal:
-            raise InputError("the parameter needs a Lagrange element (CG or DG): its prior is one of point values")
-        self.bcs = checked_bcs(bcs, parameter, state)
+        self.state_space, self.bcs = Space(state.function_space()), checked_bcs(bcs, state)
+        self.states = [StateLayout(self.state_space, slice(0, self.state_space.size), None, state)]
         self._is_form = not callable(F) or isinstance(F, ufl.BaseForm | ufl.core.expr.Expr)
-        if self._is_form:
-            require_form(F, parameter, state)
-        plain = self._is_form and is_plain(F)
-        self.derivatives = derivatives or ("ufl" if plain else "pyadjoint")
-        require_choice("source of derivatives", self.derivatives, ("ufl", "pyadjoint"))
-        if self.derivatives == "ufl" and not plain:
-            raise InputError("derivatives='ufl' needs a plain form; this residual needs derivatives='pyadjoint'")
-        self._F, self._forward = F, forward
-        self._solver_parameters, self._options_prefix = solver_parameters, options_prefix
+        self._F, self._forward = checked_form(F, state) if self._is_form else F, forward
+        self._wanted = derivatives
+        self._options = SolverOptions(solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace)
         self._connect()
 
+    @classmethod
+    def from_solver(cls, solver: Any, parameter: Any) -> "Model":
+        """The model of a nonlinear or linear variational solver, with its conditions, options and nullspaces."""
+        F, state, bcs = problem_of_solver(solver)
+        model = cls(F, parameter, state, bcs)
+        model._options = SolverOptions.of_solver(solver)
+        return model.reconnected(None, None)
+
     def reconnected(self, solver_parameters: Mapping[str, Any] | None, options_prefix: str | None) -> "Model":
-        """A copy that reads the form's other coefficients afresh, with these forward options if there are any."""
         model = copy.copy(self)
-        model._solver_parameters = solver_parameters or self._solver_parameters
-        model._options_prefix = self._options_prefix or options_prefix
+        model._options = self._options.overridden(solver_parameters, options_prefix)
         model._connect()
         return model
 
     @property
     def factored(self) -> bool:
-        """Whether the PDE's Jacobian is factored, which it is unless the options name another preconditioner."""
-        return given_options(self._solver_parameters, self._options_prefix).get("pc_type", "lu") in ("lu", "cholesky")
+        return self._options.factored
+
+    @property
+    def expandable(self) -> bool:
+        """Whether the paper's method applies: to one scalar field, and a state that the PDE alone determines."""
+        return self.unknowns.one_field and not self.unknowns.listed and not self.has_unknown_boundary
+
+    @property
+    def has_unknown_boundary(self) -> bool:
+        return self._equation.boundary.unknown
 
     def team(self, ensemble: fd.Ensemble | None) -> Team:
-        """The ranks that share work on this model, each by itself."""
-        return Team(self.state_space.comm, ensemble, self._relay)
+        return Team(self.comm, ensemble, self._relay)
 
-    def members(self, ensemble: fd.Ensemble | None) -> Team:
-        """The same ranks, with those that share a mesh working as one, as :meth:`solution` needs."""
-        return Team(self.state_space.comm, ensemble, whole_meshes=True)
+    def located(self, data: Any, label: str = "state_data") -> Measurements:
+        return locate(self.state_space, data, label, Instruments(self._private))
+
+    def signature(self, y: Array, u: Array) -> dict[str, Array]:
+        boundary = self._equation.boundary
+        values = boundary.imposed(y, u) if boundary.moving else self.initial_state
+        record = {"boundary conditions": np.r_[self.fixed, 0.0], "boundary values": values[self.fixed]}
+        try:
+            record["equation or its coefficients"] = self.residual(y, u)
+            record["sources or boundary values"] = self.residual(y, 0 * u)
+        except fd.ConvergenceError:  # A solve inside a taped residual may not work at such fields.
+            record["equation or its coefficients"] = self.residual(self.unknowns.gather(self.parameter), values)
+        return record
+
+    def sweep_seconds(self) -> tuple[float, int]:
+        """The time of one sweep of a taped residual, and how many sweeps its Jacobians take; 0 for one per column."""
+        y, u = self.unknowns.gather(self.parameter), self.initial_state
+        self._relay.call("tangent", y, u, 0, np.ones(len(y)))
+        started = time.perf_counter()
+        self._relay.call("tangent", y, u, 0, np.ones(len(y)))
+        return time.perf_counter() - started, self._relay.call("sweeps", y, u)
 
     def residual(self, y: Array, u: Array) -> Array:
         """R(y, u), without the rows of the Dirichlet conditions."""
@@ -139,14 +177,16 @@ class Model:
             return self.residual(y, filled(values))
 
         try:
-            return filled(newton_solve(residual, jacobian, u[self.free], self._solver_parameters, self._options_prefix))
+            return filled(
+                newton_solve(residual, jacobian, u[self.free], self._options.parameters, self._options.prefix)
+            )
         except fd.ConvergenceError as error:
             raise SolveError(f"a solve inside the residual failed: {error}") from None
 
-    def solution(self, y: Array, guess: Array | None = None, source: Array | None = None) -> Solution:
-        """The solution of R(y, u) = ``source``, with its derivatives. All the ranks of the mesh must ask together."""
+    def solution(self, y: Array, guess: Array | None = None, source: Array | None = None) -> SteadySolution:
         try:
-            return Solution(self._equation, y, self.initial_state if guess is None else guess, source, self.curvature)
+            guess = self.initial_state if guess is None else guess
+            return SteadySolution(self._equation, y, guess, source, self.curvature)
         except fd.ConvergenceError as error:
             raise SolveError(f"a solve inside the residual failed: {error}") from None
 
@@ -164,21 +204,53 @@ class Model:
     @no_annotations
     def _connect(self) -> None:
         space = self.state_space
-        low, high = (space.function(np.full(space.size, fill)) for fill in (0.0, 1.0))
-        for bc in self.bcs:
-            bc.apply(low)
-            bc.apply(high)
-        fixed = space.gather(low) == space.gather(high)
-        if fixed.all():
-            raise InputError("the boundary conditions fix every degree of freedom of the state: refine the mesh")
+        self._private = private = Private(self._F, self.unknowns, self.state, space)
+        variables, boundary = private.variables, Boundary(self.bcs, private, space)
         #: The degrees of freedom of the state with and without a Dirichlet condition.
-        self.fixed, self.free = np.flatnonzero(fixed), np.flatnonzero(~fixed)
-        self.initial_state = np.where(fixed, space.gather(low), space.gather(self.state))
-        backend = _Backend(self)
+        self.fixed, self.free = boundary.fixed, boundary.free
+        self.initial_state = boundary.imposed(None, space.gather(self.state))
+        variables.state.set(self.initial_state)
+        form = private.of(self._F) if self._is_form else None
+        if form is not None:
+            require_used(self.unknowns, variables, [form, *boundary.expressions])
+        plain = form is not None and is_plain(form)
+        self.derivatives = self._wanted or ("ufl" if plain else "pyadjoint")
+        require_choice("source of derivatives", self.derivatives, ("ufl", "pyadjoint"))
+        if self.derivatives == "ufl" and not plain:
+            raise InputError("derivatives='ufl' needs a plain form; this residual needs derivatives='pyadjoint'")
+        options, forward = self._options.rewritten(private.of), None
+        if self._forward is not None:
+            given = self.unknowns.as_given([item.function for item in variables.items])
+            forward = partial(self._forward, given, variables.state.function)
+        self._equation: Equation
+        if self.derivatives == "ufl":
+            self._equation = equation = FormEquation(form, variables, boundary, options, forward)
+            backend = _Backend(FormResidual(form, variables, self.free), lambda y, guess: equation.solve(y, guess)[0])
+        else:
+            solver = CollectiveSolver(form, variables, boundary.bcs, options, forward)
+            backend = _Backend(self._taped(form, boundary), solver)
+            self._equation = TapedEquation(
+                space, boundary, self.residual, self._taped_block, self._square_jacobian, self.solve
+            )
         self._relay = Relay(space.comm, backend)
-        self._equation: Equation = backend.equation or TapedEquation(
-            space, self.free, self.residual, partial(self._taped_block, 0), self._square_jacobian, self.solve
-        )
+
+    def _taped(self, form: Any, boundary: Boundary) -> TapedResidual:
+        variables = self._private.variables
+        first = variables.items[0]
+        if self.unknowns.listed or not self.unknowns.one_field or first.space.mesh is not self.state_space.mesh:
+            raise InputError("a taped residual takes one scalar field: several unknowns or numbers need a plain form")
+        if first.lift is not None or boundary.moving or self._options.nullspace is not None:
+            raise InputError("another mesh, an unknown Dirichlet value and a nullspace each need a plain form")
+        ours = first.function, variables.state.function
+
+        def of_form(*fields: fd.Function) -> Any:
+            return ufl.replace(form, dict(zip(ours, fields, strict=True)))
+
+        with progress("recording the tape", None, self.comm.rank == 0):
+            fields = ours[0].copy(deepcopy=True), ours[1].copy(deepcopy=True)
+            return TapedResidual(
+                of_form if self._is_form else self._F, fields, (first.space, self.state_space), self.free
+            )
 
     def _taped_block(self, block: int, y: Array, u: Array) -> Operator:
         matrix = self._relay.call("sparse_block", y, u, block)
@@ -193,7 +265,7 @@ class Model:
         full[self.free] = values
         return full
 
-    def _matrix_free(self, y: Array, u: Array, block: int) -> "MatrixFree":
+    def _matrix_free(self, y: Array, u: Array, block: int) -> MatrixFree:
         return MatrixFree(
             (len(self.free), len((y, u)[block])),
             lambda v: self._relay.call("tangent", y, u, block, v),
@@ -202,83 +274,11 @@ class Model:
         )
 
 
-class MatrixFree(LinearOperator):
-    """A Jacobian known only through tangent-linear and adjoint sweeps."""
-
-    def __init__(
-        self,
-        shape: tuple[int, int],
-        tangent: Callable[[Array], Array],
-        adjoint: Callable[[Array], Array],
-        lumped: Callable[[], sp.csr_matrix],
-    ) -> None:
-        super().__init__(float, shape)
-        self._tangent, self._transposed, self.lumped = tangent, adjoint, lumped
-
-    def _matvec(self, v: Array) -> Array:
-        return self._tangent(np.ravel(v).astype(float))
-
-    def _rmatvec(self, w: Array) -> Array:
-        return self._transposed(np.ravel(w).astype(float))
-
-
-def sparse_part(jacobian: Operator) -> sp.csr_matrix:
-    """A sparse Jacobian itself, or a sparse approximation of a matrix-free one."""
-    return jacobian.lumped() if isinstance(jacobian, MatrixFree) else jacobian
-
-
 class _Backend:
-    """The collective operations of a model, on private copies of its functions."""
+    """What a relay can call: the methods of the ``source`` of derivatives, and ``solve``."""
 
-    def __init__(self, model: Model) -> None:
-        self._spaces = (model.parameter_space, model.state_space)
-        self._originals = (model.parameter, model.state)
-        self._F, self._forward, self._bcs = model._F, model._forward, model.bcs
-        self._options = (model._solver_parameters, model._options_prefix)
-        fields = (model.parameter.copy(deepcopy=True), model.state_space.function(model.initial_state))
-        self._source: FormResidual | TapedResidual
-        self.equation: FormEquation | None = None
-        if model.derivatives == "ufl":
-            form = self._form_in(*fields)
-            self._source = FormResidual(form, fields, self._spaces, model.free)
-            # For a linear form, a solve with the user's options is one with the linear solver that they describe.
-            users = self._forward or (given_options(*self._options) and not is_linear(form, fields[1]))
-            self.equation = FormEquation(
-                form,
-                fields,
-                self._spaces,
-                self._bcs,
-                model.free,
-                self._options,
-                self._run if users else None,
-                self._run,
-            )
-        else:
-            function = self._form_in if model._is_form else self._F
-            self._source = TapedResidual(function, fields, self._spaces, model.free)
+    def __init__(self, source: FormResidual | TapedResidual, solve: Callable[[Array, Array], Array]) -> None:
+        self._source, self.solve = source, solve
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._source, name)
-
-    def solve(self, y: Array, guess: Array) -> Array:
-        return self._run(y, guess) if self.equation is None else self.equation.solve(y, guess)[0]
-
-    def _run(self, y: Array, guess: Array) -> Array:
-        return self._solver(y, guess)
-
-    def _form_in(self, y: fd.Function, u: fd.Function) -> Any:
-        return ufl.replace(self._F, dict(zip(self._originals, (y, u), strict=True)))
-
-    @cached_property
-    @no_annotations
-    def _solver(self) -> CollectiveSolver:
-        """The user's function, or Firedrake's solver."""
-        y, u = (fd.Function(space.V) for space in self._spaces)
-        run: Callable[[], Any]
-        if self._forward:
-            run = partial(self._forward, y, u)
-        elif given_options(*self._options):
-            run = form_solver(self._form_in(y, u), u, self._bcs, *self._options)
-        else:
-            run = retrying_solver(self._form_in(y, u), u, self._bcs)
-        return CollectiveSolver(run, (y, u), self._spaces)

@@ -1,41 +1,66 @@
 """What measurements read, as a function of the parameter and the state."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
-from .solution import Curvature
+
+#: The action of a Hessian on a direction (dy, du), or on matrices whose columns are directions.
+Curvature = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Derived(Protocol):
+    """Quantities that need not be linear in y and u. Every method is collective."""
+
+    def values(self, y: Array, u: Array) -> Array: ...
+
+    def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]: ...
+
+    def curvature(self, y: Array, u: Array, weights: Array) -> Curvature:
+        """The Hessian of weights·values."""
+
+
+def summed(parts: Sequence[Curvature]) -> Curvature:
+    def apply(dy: Array, du: Array) -> tuple[Array, Array]:
+        on_y, on_u = zip(*(part(dy, du) for part in parts), strict=True)
+        return sum(on_y[1:], on_y[0]), sum(on_u[1:], on_u[0])
+
+    return apply
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Reading i is row i of ``of_parameter`` times y, plus row i of ``of_state`` times u."""
+    """``of_parameter`` times y, plus ``of_state`` times u, plus each of ``derived`` times the matrix beside it."""
 
     of_parameter: sp.csr_matrix
     of_state: sp.csr_matrix
-
-    @classmethod
-    def of_both(cls, parameter_rows: sp.csr_matrix, state_rows: sp.csr_matrix) -> "Readings":
-        """Readings of the parameter, followed by readings of the state."""
-        both, size = sp.block_diag([parameter_rows, state_rows], format="csr"), parameter_rows.shape[1]
-        return cls(both[:, :size], both[:, size:])
+    derived: Sequence[tuple[Derived, sp.csr_matrix]] = ()
 
     def take(self, rows: Array | slice) -> "Readings":
-        return Readings(self.of_parameter[rows], self.of_state[rows])
+        derived = [(term, placing[rows]) for term, placing in self.derived]
+        return Readings(self.of_parameter[rows], self.of_state[rows], derived)
 
     def __call__(self, y: Array, u: Array) -> Array:
-        return self.of_parameter @ y + self.of_state @ u
+        return sum(
+            (placing @ term.values(y, u) for term, placing in self.derived), self.of_parameter @ y + self.of_state @ u
+        )
 
     def slopes(self, y: Array, u: Array, noise: Array) -> "Slopes":
         """The derivatives of the readings over their ``noise``."""
-        return Slopes(self, noise)
+        linear = self
+        for term, placing in self.derived:
+            of_y, of_u = term.jacobian(y, u)
+            linear = Readings(linear.of_parameter + placing @ of_y, linear.of_state + placing @ of_u)
+        return Slopes(linear, noise)
 
-    def curvature(self, y: Array, u: Array, weights: Array) -> Curvature | None:
-        """The Hessian of weights·readings, or None if they are linear."""
-        return None
+    def curvatures(self, y: Array, u: Array, weights: Array) -> list[Curvature]:
+        """The terms of the Hessian of weights·readings."""
+        return [term.curvature(y, u, placing.T @ weights) for term, placing in self.derived]
 
     @cached_property
     def transposed(self) -> tuple[sp.csc_matrix, sp.csc_matrix]:
@@ -62,6 +87,4 @@ class Slopes:
 
     def columns(self, rows: slice) -> tuple[Array | None, Array]:
         """:meth:`pull` for some columns of the identity."""
-        units = np.zeros((len(self.noise), rows.stop - rows.start))
-        units[rows] = np.eye(units.shape[1])
-        return self.pull(units)
+        return self.pull(np.eye(len(self.noise), rows.stop - rows.start, -rows.start))

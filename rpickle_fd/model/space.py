@@ -28,6 +28,9 @@ class Space:
         points: where each degree of freedom is: the cell's centroid for DG0, and NaN if it is not nodal.
     """
 
+    #: Whether this is the "R" space of one number.
+    scalar = False
+
     @no_annotations
     def __init__(self, V: Any) -> None:
         self.V = V
@@ -56,6 +59,11 @@ class Space:
         #: this rank owns, and of all.
         self.owned = np.concatenate(owned)
         self.positions = self.concatenated(self.owned)
+
+    @cached_property
+    def components(self) -> list[tuple[int, tuple[int, ...]]]:
+        """Each scalar component of the field, as its sub-space and its index there."""
+        return [(block, i) for block, sub in enumerate(self.V.subspaces) for i in np.ndindex(*sub.value_shape)]
 
     def concatenated(self, local: Array) -> Array:
         """The ranks' pieces, joined."""
@@ -144,6 +152,37 @@ class Space:
         return where, np.lexsort(keys.T[::-1])
 
 
+class ScalarSpace(Space):
+    """The "R" space, whose one value every rank has."""
+
+    scalar = True
+
+    def __init__(self, V: Any) -> None:
+        if V.value_shape:
+            raise InputError('a vector in the "R" space is not supported: make a Function of each component')
+        self.V, self.mesh, self.comm, self.nodal = V, V.mesh(), V.mesh().comm, True
+        self.size, self.blocks, self.weights = 1, [slice(0, 1)], np.ones(1)
+        self.points = np.zeros((1, self.mesh.geometric_dimension))
+
+    def gather(self, function: Any) -> Array:
+        return np.array(function.dat.data_ro, dtype=float).ravel()
+
+    def scatter(self, values: Array, function: Any) -> Any:
+        function.dat.data[:] = values
+        return function
+
+    def values_of(self, field: Any, name: str) -> Array:
+        return super().values_of(float(field) if isinstance(field, fd.Function | fd.Constant) else field, name)
+
+
+def space_of(function: fd.Function) -> Space:
+    """That of a Function, which may be a part of another."""
+    V = function.function_space()
+    if V.parent is not None:
+        V = fd.FunctionSpace(V.mesh(), V.ufl_element())
+    return ScalarSpace(V) if V.ufl_element().family() == "Real" else Space(V)
+
+
 @no_annotations
 def centroids(mesh: Any) -> Array:
     """The centre of mass of each cell that this rank owns, in Firedrake's order of DG0."""
@@ -185,7 +224,7 @@ def _require_supported(V: Any, mesh: Any) -> None:
     if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
         raise InputError("complex builds of Firedrake are not supported: the priors and the loss are real")
     if any(sub.ufl_element().family() == "Real" for sub in V.subspaces):
-        raise InputError("'Real' spaces are not supported: the parameter and the state must be fields on the mesh")
+        raise InputError("'Real' spaces are not supported in the state: for a pure Neumann problem give nullspace=")
     if any(sub.mesh() is not mesh for sub in V.subspaces):
         raise InputError("a mixed space over several meshes is not supported")
     if any(getattr(sub, "boundary_set", None) for sub in V.subspaces):

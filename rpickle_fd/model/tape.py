@@ -12,8 +12,9 @@ import scipy.sparse as sp
 import ufl
 from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
+from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import Array, stream
+from ..arrays import Array, Operator, stream
 from ..errors import InputError
 from .cells import cell_incidence, cell_neighbours
 from .colouring import Colouring
@@ -35,8 +36,12 @@ class TapedResidual:
     ) -> None:
         self._spaces, self._free = spaces, free
         self._functional = _record(function, fields, spaces[1])
+        # A sweep for one field skips what depends only on the other, which may be a whole loop of solves.
+        result, tape = self._functional.functional, self._functional.tape
+        self._of_one = [pyadjoint.ReducedFunctional(result, each, tape=tape) for each in self._functional.controls]
+        self._last: list[sp.csr_matrix | None] = [None, None]
         self._at: tuple[Array, Array] | None = None
-        self._stencils = [0, 0]
+        self._stencils: dict[int, int] = {}
         self._colourings: dict[tuple[int, int], Colouring] = {}
         self._require_complete_tape(function, fields)
 
@@ -55,9 +60,7 @@ class TapedResidual:
     @no_annotations
     def tangent(self, y: Array, u: Array, block: int, direction: Array) -> Array:
         self._move_to(y, u)
-        directions = [fd.Function(space.V) for space in self._spaces]
-        self._spaces[block].scatter(direction, directions[block])
-        return self._spaces[1].gather(self._functional.tlm(directions))[self._free]
+        return self._spaces[1].gather(self._of_one[block].tlm(self._spaces[block].function(direction)))[self._free]
 
     @no_annotations
     def adjoint(self, y: Array, u: Array, multiplier: Array) -> list[Array]:
@@ -111,26 +114,80 @@ class TapedResidual:
     def sparse_block(self, y: Array, u: Array, block: int) -> sp.csr_matrix | None:
         product = partial(self.tangent, y, u, block)
         probe = stream(0, "sparsity").uniform(0.5, 1.5, self._spaces[block].size)
-        while self._stencils[block] <= WIDEST_STENCIL + 1:
-            matrix = self._colouring(block, self._stencils[block]).recover(product)
+        if self._stencil(y, u, block) > WIDEST_STENCIL + 1:
+            return None
+        image = product(probe)
+
+        def fits(matrix: sp.csr_matrix) -> bool:
             scale = abs(matrix) @ probe
-            if not (np.abs(matrix @ probe - product(probe)) > 1e-11 * (scale + 1e-3 * scale.mean())).any():
+            return not (np.abs(matrix @ probe - image) > 1e-11 * (scale + 1e-3 * scale.mean())).any()
+
+        if (last := self._last[block]) is not None and fits(last):
+            return last
+        while self._stencils[block] <= WIDEST_STENCIL + 1:
+            self._last[block] = matrix = self._colouring(block, self._stencils[block]).recover(product)
+            if fits(matrix):
                 return matrix
             self._stencils[block] += 1
         return None
 
+    def sweeps(self, y: Array, u: Array) -> int:
+        """How many it takes to recover J_y, or 0 if that is not sparse."""
+        stencil = self._stencil(y, u, 0)
+        return 0 if stencil > WIDEST_STENCIL + 1 else self._colouring(0, stencil).count
+
+    def _stencil(self, y: Array, u: Array, block: int) -> int:
+        """The narrowest that holds one column. That one sweep spares the hundreds of trying each stencil in turn."""
+        if block not in self._stencils:
+            size = self._spaces[block].size
+            column = self.tangent(y, u, block, np.eye(1, size, size // 2)[0])
+            reached = np.abs(column) > 1e-11 * np.abs(column).max()
+            holds = (
+                self._pattern(block, k)[:, [size // 2]].toarray()[reached].all() for k in range(WIDEST_STENCIL + 2)
+            )
+            self._stencils[block] = next((k for k, held in enumerate(holds) if held), WIDEST_STENCIL + 2)
+        return self._stencils[block]
+
     def _colouring(self, block: int, stencil: int) -> Colouring:
-        """Stencil 0 couples what shares a cell, 1 what shares a facet, and each further one adds a layer."""
         if (block, stencil) not in self._colourings:
-            state = self._spaces[1]
-            cells = Space(fd.FunctionSpace(state.mesh, "DG", 0))
-            reach = cell_incidence(state, cells)[self._free]
-            for _ in range(stencil):
-                reach = reach @ cell_neighbours(cells)
-            pattern = (reach @ cell_incidence(self._spaces[block], cells).T).tocsr()
-            pattern.sort_indices()
-            self._colourings[block, stencil] = Colouring(pattern)
+            self._colourings[block, stencil] = Colouring(self._pattern(block, stencil))
         return self._colourings[block, stencil]
+
+    def _pattern(self, block: int, stencil: int) -> sp.csr_matrix:
+        """Stencil 0 couples what shares a cell, 1 what shares a facet, and each further one adds a layer."""
+        state = self._spaces[1]
+        cells = Space(fd.FunctionSpace(state.mesh, "DG", 0))
+        reach = cell_incidence(state, cells)[self._free]
+        for _ in range(stencil):
+            reach = reach @ cell_neighbours(cells)
+        pattern = (reach @ cell_incidence(self._spaces[block], cells).T).tocsr()
+        pattern.sort_indices()
+        return pattern
+
+
+class MatrixFree(LinearOperator):
+    """A Jacobian known only through tangent-linear and adjoint sweeps."""
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        tangent: Callable[[Array], Array],
+        adjoint: Callable[[Array], Array],
+        lumped: Callable[[], sp.csr_matrix],
+    ) -> None:
+        super().__init__(float, shape)
+        self._tangent, self._transposed, self.lumped = tangent, adjoint, lumped
+
+    def _matvec(self, v: Array) -> Array:
+        return self._tangent(np.ravel(v).astype(float))
+
+    def _rmatvec(self, w: Array) -> Array:
+        return self._transposed(np.ravel(w).astype(float))
+
+
+def sparse_part(jacobian: Operator) -> sp.csr_matrix:
+    """A sparse Jacobian itself, or a sparse approximation of a matrix-free one."""
+    return jacobian.lumped() if isinstance(jacobian, MatrixFree) else jacobian
 
 
 def _record(function: Callable[[Any, Any], Any], fields: tuple[Any, Any], state: Space) -> pyadjoint.ReducedFunctional:

@@ -1,5 +1,6 @@
 """Refuses, with the reason, a model that cannot be inverted."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
@@ -7,42 +8,54 @@ import ufl
 from ufl.algorithms import extract_coefficients
 
 from ..errors import InputError
+from .unknowns import Unknowns
+from .variables import Variables, terminals
 
 
-def require_fields(parameter: Any, state: Any) -> None:
-    for name, field in (("parameter", parameter), ("state", state)):
-        if not isinstance(field, fd.Function):
-            raise InputError(f"the {name} must be a firedrake Function, not {type(field).__name__}")
-    if parameter is state:
+def require_state(state: Any, unknowns: Unknowns) -> None:
+    if not isinstance(state, fd.Function):
+        raise InputError(f"the state must be a firedrake Function, not {type(state).__name__}")
+    if any(unknown.function is state for unknown in unknowns):
         raise InputError("the parameter and the state are the same Function")
-    if parameter.ufl_shape:
-        raise InputError(f"the parameter must be one scalar field, but it has shape {parameter.ufl_shape}")
-    if any(sub.mesh() is not parameter.function_space().mesh() for sub in state.function_space().subspaces):
-        raise InputError("the parameter and the state must be on the same mesh")
 
 
-def require_form(F: Any, parameter: fd.Function, state: fd.Function) -> None:
+def checked_form(F: Any, state: fd.Function) -> Any:
+    """The residual of a form, or of an equation ``F == 0`` or ``a == L``."""
     if isinstance(F, ufl.equation.Equation):
-        raise InputError("pass the residual F itself, not the equation F == 0 or a == L")
+        left, right = F.lhs, F.rhs
+        if isinstance(left, fd.matrix.MatrixBase):
+            raise InputError("an assembled matrix no longer depends on the unknowns: give the form")
+        if len(left.arguments()) == 2 and left.arguments()[1].function_space() == state.function_space():
+            left = fd.action(left, state)
+        F = left - right if isinstance(right, ufl.BaseForm) else left
+        if not isinstance(right, ufl.BaseForm) and right != 0:
+            raise InputError("the right side of the equation must be a form or 0")
     if not isinstance(F, ufl.BaseForm):
         raise InputError(f"the residual must be a UFL form or a function of (y, u), not {type(F).__name__}")
     if len(F.arguments()) != 1:
         raise InputError(
             f"the residual must have one test function and no trial function, but it has {len(F.arguments())} "
-            "arguments: write it in the state Function, as for solve(F == 0, u)"
+            "arguments: write it in the state Function, or as a == L"
         )
     if F.arguments()[0].function_space() != state.function_space():
         raise InputError("the residual's test function is not in the state's space")
     used = extract_coefficients(F)
-    for name, field in (("parameter", parameter), ("state", state)):
-        if field not in used:
-            hint = ": take its parts with split(), not sub() or subfunctions" if len(field.dat) > 1 else ""
-            raise InputError(f"the form does not contain the {name}{hint}")
     if len(state.dat) > 1 and any(part.dat is dat for part in used if hasattr(part, "dat") for dat in state.dat):
         raise InputError("the form takes parts of the state with sub() or subfunctions: use split()")
+    if state not in used:
+        raise InputError("the form does not contain the state")
+    return F
 
 
-def checked_bcs(bcs: Any, parameter: fd.Function, state: fd.Function) -> list[fd.DirichletBC]:
+def require_used(unknowns: Unknowns, variables: Variables, expressions: Sequence[Any]) -> None:
+    used = set().union(*(terminals(expression) for expression in expressions))
+    for unknown, variable in zip(unknowns, variables.items, strict=False):
+        if variable.function not in used:
+            which = f" '{unknown.name}'" * unknowns.listed
+            raise InputError(f"the form does not contain the parameter{which}, and nor does a condition")
+
+
+def checked_bcs(bcs: Any, state: fd.Function) -> list[fd.DirichletBC]:
     conditions = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
     for bc in conditions:
         if not isinstance(bc, fd.DirichletBC):
@@ -52,7 +65,4 @@ def checked_bcs(bcs: Any, parameter: fd.Function, state: fd.Function) -> list[fd
             V = V.parent
         if state.function_space() != V:
             raise InputError("a boundary condition is not on the state's space")
-        value = bc._original_arg
-        if isinstance(value, ufl.core.expr.Expr) and {parameter, state} & set(extract_coefficients(value)):
-            raise InputError("a DirichletBC whose value depends on the unknowns is not supported: impose it weakly")
     return conditions

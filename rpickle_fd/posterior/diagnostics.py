@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..arrays import Array
+from ..model.unknowns import Part
 from ..priors.roots import INACCURATE
-from ..problem.choice import HeldOut
+from ..problem.choice import HeldOut, Learned
 from ..problem.data import AllData
 from ..samplers.draws import Draws
 from ..samplers.metropolis import TRUSTED_SHARE
@@ -16,6 +17,9 @@ from ..samplers.rpickle import remedy
 
 #: A held-out measurement this many standard deviations from its prediction conflicts with the rest.
 CONFLICT = 5.0
+#: The data hardly inform a number if they leave this share of its deviation, or a field if they fix less than this
+#: many directions of it. Two numbers whose posterior correlation is higher cannot be told apart.
+UNCHANGED, FEW_DIRECTIONS, ENTANGLED = 0.9, 0.5, 0.9
 
 
 @dataclass
@@ -115,6 +119,33 @@ class Diagnostics:
                 f"To fit the data the estimate has to move {strain:.1f} times as far as the prior expects.",
                 advice="The intervals may miss the truth: check the prior's mean, or widen the prior." * (strain > 3),
             )
+
+    def add_learned(self, learned: Learned, parts: list[Part]) -> None:
+        """Which unknowns the data hardly inform, and which numbers they cannot tell apart."""
+        numbers = [part.name for part in parts if part.space.scalar]
+        covariance = np.reshape(learned.covariance, (len(numbers), len(numbers)))
+        left = np.sqrt(np.maximum(np.diag(covariance), 1e-12))
+        weak = [
+            part.name
+            for part, count in zip(parts, learned.directions, strict=True)
+            if not part.space.scalar and count < FEW_DIRECTIONS
+        ]
+        weak += [name for name, share in zip(numbers, left, strict=True) if share > UNCHANGED]
+        self.figures["informed_directions"] = dict(zip((part.name for part in parts), learned.directions, strict=True))
+        self.figures["hardly_informed"], self.figures["entangled"] = weak, []
+        if weak:
+            self.say(
+                f"The data hardly inform {', '.join(weak)}: the posterior there is about the prior.",
+                advice="Add measurements that are sensitive to it, or make sure of its prior.",
+            )
+        for first, second in zip(*np.triu_indices(len(numbers), 1), strict=True):
+            if abs(correlation := covariance[first, second] / (left[first] * left[second])) > ENTANGLED:
+                self.figures["entangled"].append([numbers[first], numbers[second]])
+                self.say(
+                    f"The data cannot tell {numbers[first]} from {numbers[second]}: their correlation is "
+                    f"{correlation:+.2f}.",
+                    advice="Use their samples together, or add a measurement that depends on only one of them.",
+                )
 
     def add_repeats(self, kind: str, names: Array, merged: Array) -> None:
         if len(merged) < len(names):

@@ -11,7 +11,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..model.observations import Data, locate, point_operator
+from ..errors import InputError
+from ..model.observations import Data, locate
+from ..model.points import point_operator
 from ..model.space import Space
 from ..parallel.table import batches
 from ..priors.expansion import Expansion
@@ -39,7 +41,7 @@ class Nodal:
 
 
 class FieldPosterior:
-    """The posterior of the parameter or of the state.
+    """The posterior of an unknown or of a state.
 
     ``mean``, ``std``, ``map`` and each of ``samples`` are Functions in the field's own space. ``std`` includes
     the variance of the truncated modes where the settings account for them; the samples do not.
@@ -74,9 +76,13 @@ class FieldPosterior:
 
     def at(self, points: ArrayLike) -> Values:
         """The statistics at any points: an entry for each, or a row if the field has components. Collective."""
+        if self.space.scalar:
+            raise InputError(f"'{self.name}' is one number: use float(posterior[...].mean)")
         where = np.asarray(points, dtype=float).reshape(-1, self.space.points.shape[1])
-        values = self.through(point_operator(self.space, where))
-        shape = (len(where), -1) if self.space.V.value_shape else (-1,)
+        return self.shaped(self.through(point_operator(self.space, where)), len(where))
+
+    def shaped(self, values: Values, points: int) -> Values:
+        shape = (points, -1) if self.space.V.value_shape else (-1,)
         return Values(*(array.reshape(shape) for array in vars(values).values()))
 
     def through(self, operator: sp.csr_matrix | None) -> Values:

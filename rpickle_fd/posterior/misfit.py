@@ -1,50 +1,66 @@
 """Whether the samples reproduce the measurements, each judged by its own noise and any fitted scatter."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from scipy.stats import binom, chi2, norm
 
 from ..arrays import Array
 from ..errors import SolveError
-from ..model.model import Model
-from ..parallel.team import Team
+from ..model.observations import DERIVED
 from ..problem.data import AllData
-from .diagnostics import Diagnostics
-from .field import FieldPosterior
 
 #: How many samples are checked, and how many where each of a free state needs a forward solve.
 CHECKED, SOLVED = 20, 5
 #: A warning needs misses that the noise would give with at most this probability.
 CHANCE = 1e-4
+#: By the kind of the sampled states.
+REMEDIES = {
+    "solved": "Check their values and noise, the boundary conditions, and that the prior allows them.",
+    "linearized": "The PDE is too nonlinear for the Laplace approximation to keep to the data: method='rpickle' does.",
+    "expanded": "Lower residual_variance and keep more modes, or leave the state free, as it is by default.",
+}
 
 
-def add_misfit(
-    diagnostics: Diagnostics,
-    model: Model,
-    team: Team,
-    fields: tuple[FieldPosterior, FieldPosterior],
-    data: AllData,
-    scatter: Array,
-    rows: Array,
-    noise: Array,
-    linearized: bool = False,
-    expanded: bool = False,
-) -> None:
-    """Judge the measurements ``rows`` by ``noise``. A ``linearized`` or ``expanded`` state is solved for again."""
-    readings, values, count = data.readings(rows), data.joined("values")[rows], len(fields[0].coefficients)
+@dataclass(frozen=True, eq=False)
+class Standard:
+    """The measurements ``rows`` of ``data`` are judged by ``noise``, which includes their groups' ``scatter``."""
+
+    data: AllData
+    scatter: Array
+    rows: Array
+    noise: Array
+
+    @classmethod
+    def of_expanded_state(cls, data: AllData, scatter: Array) -> "Standard":
+        """An expanded state is to fit exact measurements to 3% of their spread."""
+        size = np.sqrt(data.group_means(data.joined("values") ** 2))
+        exact = 0.03 * np.where(data.spreads > 0, data.spreads, size + 1e-300)
+        noise = np.sqrt(data.joined("noise") ** 2 + scatter[data.group])
+        noise = np.where(noise > 0, noise, exact[data.group])
+        return cls(data, scatter, np.flatnonzero(data.of_state), noise[data.of_state])
+
+
+def add_misfit(posterior: Any, standard: Standard, states: str) -> None:
+    """Add to the ``posterior``'s diagnostics. Unless its ``states`` are "solved", the PDE is solved again."""
+    data, scatter, rows, noise = vars(standard).values()
     if not len(rows):
         return
+    readings, values = data.readings.take(rows), data.joined("values")[rows]
+    diagnostics, model = posterior.diagnostics, posterior.model
 
     def misses(index: int) -> Array | None:
-        y, u = (field.expansion.field(field.coefficients[index]) for field in fields)
-        if linearized:
-            u = fields[1].map_coefficients
+        y, u = posterior.arrays(index)
         try:
-            return readings(y, model.solution(y, u).u if linearized or expanded else u) - values
+            if states != "solved":
+                u = model.solution(y, posterior.estimate.state if states == "linearized" else u).u
         except SolveError:
             return None
+        return readings(y, u) - values
 
-    chosen = np.unique(np.linspace(0, count - 1, SOLVED if linearized else CHECKED).astype(int))
-    outcomes = team.map(misses, chosen.tolist(), "checking the samples")
+    chosen = np.unique(np.linspace(0, len(posterior) - 1, SOLVED if states == "linearized" else CHECKED).astype(int))
+    outcomes = model.members(posterior.ensemble).map(misses, chosen.tolist(), "checking the samples")
     solved = [outcome for outcome in outcomes if outcome is not None]
     if len(solved) < len(outcomes):
         diagnostics.say(
@@ -54,11 +70,6 @@ def add_misfit(
     if not solved:
         return
     squares = np.mean(np.square(solved), axis=0)
-    remedy = "Check their values and noise, the boundary conditions, and that the prior allows them."
-    if linearized:
-        remedy = "The PDE is too nonlinear for the Laplace approximation to keep to the data: method='rpickle' does."
-    elif expanded:
-        remedy = "Lower residual_variance and keep more modes, or leave the state free, as it is by default."
     names, stated, of_state = data.joined("names")[rows], data.joined("noise")[rows], data.of_state[rows]
     for number in np.unique(data.group[rows]):
         mine, group = data.group[rows] == number, data.groups[number]
@@ -66,32 +77,24 @@ def add_misfit(
         sentence = (
             f"{'Run through the forward model, sampled parameters' if group.kind == 'state' else 'The samples'} miss "
             f"the {group.label} by {_rms(squares[mine] ** 0.5):.3g} (root mean square), which is {_rms(ratios):.2g} "
-            f"times their noise; they vary by {spread:.3g}."
+            f"times the noise{f'; they vary by {spread:.3g}' * bool(spread)}."
         )
         if poor := _too_large(ratios):
             worst = np.argsort(-ratios)[: np.clip(np.sum(ratios > 3), 1, 5)]
             listed = "; ".join(f"{names[mine][k]} ({ratios[k]:.2g} times)" for k in worst)
             sentence += f" The samples do not reproduce the data well, least of all {listed}."
-        diagnostics.say(sentence, advice=remedy * poor)
+        diagnostics.say(sentence, advice=REMEDIES[states] * poor)
         added = _rms(np.sqrt(np.maximum(noise[mine] ** 2 - stated[mine] ** 2 - scatter[number], 0.0)))
-        if not expanded and added > _rms(np.hypot(stated[mine], np.sqrt(scatter[number]))):
+        if states != "expanded" and added > _rms(np.hypot(stated[mine], np.sqrt(scatter[number]))):
             diagnostics.say(
                 f"The {group.label} were given a noise of {added:.2g}, as a closer fit would not be numerically sound.",
                 advice="Keep more parameter_modes if you gave them, and check that the PDE determines the state."
                 * bool(added > 0.05 * spread > 0),
             )
     blocks = data.joined("block")[rows]
-    for block in np.unique(blocks[of_state]):
-        name = "forward_misfit" + f"_{block}" * (len(fields[1].space.blocks) > 1)
+    for block in np.unique(blocks[of_state & (blocks != DERIVED)]):
+        name = "forward_misfit" + f"_{block}" * (len(posterior.spaces[1].blocks) > 1)
         diagnostics.figures[name] = _rms(squares[of_state & (blocks == block)] ** 0.5)
-
-
-def expanded_noise(data: AllData, scatter: Array) -> tuple[Array, Array]:
-    """The state's measurements and their noise. An expanded state is to fit exact ones to 3% of their spread."""
-    values, spread = data.joined("values"), data.spreads
-    exact = 0.03 * np.where(spread > 0, spread, np.sqrt(data.group_means(values**2)) + 1e-300)
-    noise = np.sqrt(data.joined("noise") ** 2 + scatter[data.group])
-    return np.flatnonzero(data.of_state), np.where(noise > 0, noise, exact[data.group])[data.of_state]
 
 
 def _too_large(ratios: Array) -> bool:

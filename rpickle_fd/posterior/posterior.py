@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -11,12 +11,13 @@ import ufl
 from pyadjoint import no_annotations
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, suggestion
 from ..extras import extra
-from ..model.model import Model
-from ..model.space import Space
+from ..model.derived import Timeline
+from ..model.experiments import Experiments
 from ..parallel.table import release
 from ..parallel.team import Team
+from ..priors.stacked import StackedRoot
 from ..problem.free import FreeState
 from ..problem.problem import Problem
 from ..samplers.draws import Draws, Job, Journal
@@ -25,15 +26,19 @@ from ..samplers.nuts import by_chain
 from ..solver.map import MapEstimate
 from .diagnostics import Diagnostics
 from .field import FieldPosterior, Nodal
-from .misfit import add_misfit
+from .history import History
+from .layout import Layout
+from .misfit import Standard, add_misfit
 
 
 @dataclass(eq=False, repr=False)
 class Posterior:
-    """Samples of the parameter and the state. Every rank can read all of it. It prints as its diagnostics.
+    """Samples of the unknowns and the state. Every rank can read all of it. It prints as its diagnostics.
+
+    ``posterior[y]`` is the posterior of one unknown or state, by its Function or its name.
 
     Attributes:
-        expansions: what turns each field's coefficients into its values.
+        expansions: what turns the coefficients into values of the parameter and of the state.
         draws: the coefficients, with the sampler's statistics and report.
         estimate: the MAP.
         settings: every choice that was made or given.
@@ -42,7 +47,7 @@ class Posterior:
         problem: the problem that was sampled, for :func:`sweep` or another sampler; None for a loaded posterior.
     """
 
-    spaces: tuple[Space, Space]
+    spaces: tuple[Any, Any]
     expansions: tuple[Any, Any]
     extra_variances: tuple[Array, Array]
     draws: Draws
@@ -50,21 +55,44 @@ class Posterior:
     settings: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
-    model: Model | None = None
+    model: Any = None
     ensemble: fd.Ensemble | None = None
     problem: Problem | None = None
+    given_layout: Layout | None = None
+
+    __iter__ = None
 
     @cached_property
-    def parameter(self) -> FieldPosterior:
-        count = len(self.expansions[0])
-        return self._field("parameter", 0, self.coefficients[:, :count], self.estimate.coefficients[:count])
+    def layout(self) -> Layout:
+        return self.given_layout or (Layout.of_spaces(*self.spaces) if self.model is None else Layout.of(self.model))
 
-    @cached_property
-    def state(self) -> FieldPosterior:
-        if self.draws.states is not None and self.estimate.state is not None:
-            return self._field("state", 1, self.draws.states, self.estimate.state)
-        count = len(self.expansions[0])
-        return self._field("state", 1, self.coefficients[:, count:], self.estimate.coefficients[count:])
+    @property
+    def parameter(self) -> Any:
+        """The posterior of the unknown, or a list where the model was given one."""
+        return self.layout.as_given(0, self._unknowns)
+
+    @property
+    def state(self) -> Any:
+        """The posterior of the state, or a list with that of each experiment."""
+        return self.layout.as_given(1, self._states)
+
+    @property
+    def fields(self) -> dict[str, FieldPosterior]:
+        """The posterior of every unknown and state, by name."""
+        return {each.name: each for each in (*self._unknowns, *self._states)}
+
+    def __getitem__(self, key: fd.Function | str) -> Any:
+        if isinstance(key, str):
+            if key not in self.fields:
+                raise KeyError(f"the posterior has no '{key}': {suggestion(key, self.fields)}")
+            return self.fields[key]
+        functions = [each.function for each in (*self.layout.unknowns, *self.layout.states)]  # type: ignore[attr-defined]
+        found = [each for function, each in zip(functions, self.fields.values(), strict=True) if function is key]
+        if len(found) != 1:
+            raise KeyError(
+                f"that is not one unknown or state of the model: use it, or one of the names {[*self.fields]}"
+            )
+        return found[0]
 
     @property
     def coefficients(self) -> Array:
@@ -83,7 +111,7 @@ class Posterior:
 
     @property
     def team(self) -> Team:
-        return Team(self.spaces[0].comm, self.ensemble) if self.model is None else self.model.team(self.ensemble)
+        return Team(self.spaces[1].comm, self.ensemble) if self.model is None else self.model.team(self.ensemble)
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -94,37 +122,56 @@ class Posterior:
     def __str__(self) -> str:
         return str(self.diagnostics) or repr(self)
 
+    def arrays(self, index: int | None) -> tuple[Array, Array]:
+        """The model's arrays y and u for one sample, or with None for the MAP."""
+        (root, basis), states = self.expansions, self.draws.states
+        coefficients = np.array(self.estimate.coefficients if index is None else self.coefficients[index])
+        u = coefficients[len(root) :] if states is None else self.estimate.state if index is None else states[index]
+        result = root.field(coefficients[: len(root)]), basis.field(u)
+        release(self.coefficients)
+        return result
+
     @no_annotations
-    def evaluate(self, quantity: Callable[[fd.Function, fd.Function], Any], *, resolve: bool = False) -> Array:
+    def evaluate(
+        self, quantity: Callable[[Any, Any], Any], *, resolve: bool = False, time: float | None = None
+    ) -> Array:
         """``quantity(y, u)`` for each sample. It returns a number, an array, or a 0-form to assemble. Collective.
 
-        With ``resolve``, u is the solution of the PDE for the sampled y, and not the sampled state. They differ
-        where there is a σ_r, and for the Laplace approximation, whose states are linearized.
+        y is a list where the model was given one, and u is one for several experiments. A state that changes is
+        taken at ``time``, by default its last. With ``resolve``, u is the solution of the PDE for the sampled y, and
+        not the sampled state. They differ where there is a σ_r, and for the Laplace approximation.
         """
+        layout = self.layout
         if resolve and self.model is None:
             raise InputError("solving again needs the model: use load(folder, model)")
-        y, u = (fd.Function(space.V) for space in self.spaces)
+        if time is not None and all(state.times is None for state in layout.states):
+            raise InputError("time is for an Evolution, and this model does not change in time")
+        ys, us = ([fd.Function(each.space.V) for each in items] for items in (layout.unknowns, layout.states))  # type: ignore[attr-defined]
 
         def one(index: int) -> Any:
-            y_values, u_values = (f.expansion.field(f.coefficients[index]) for f in (self.parameter, self.state))
-            if resolve and self.model is not None:
-                u_values = self.model.solution(y_values, u_values).u
-            release(self.coefficients)
-            release(self.state.coefficients)
-            value = quantity(self.spaces[0].scatter(y_values, y), self.spaces[1].scatter(u_values, u))
+            y, u = self.arrays(index)
+            if resolve:
+                u = self.model.solution(y, u).u
+            for unknown, function in zip(layout.unknowns, ys, strict=True):
+                unknown.space.scatter(y[unknown.place], function)
+            for number, (state, function) in enumerate(zip(layout.states, us, strict=True)):
+                state.space.scatter(self._at_time(number, y, u, time), function)
+            value = quantity(layout.as_given(0, ys), layout.as_given(1, us))
             return np.array(fd.assemble(value) if isinstance(value, ufl.BaseForm) else value, dtype=float)
 
         return np.array(self.team.by_member().map(one, range(len(self)), "evaluating"))
 
     def to_arviz(self, fields: bool = False) -> Any:
-        """The coefficients ``xi`` and ``eta`` as ArviZ data; with ``fields``, also ``parameter`` and ``state``."""
-        chains = self.draws.chains
-        eta = self.state.coefficients
-        if self.draws.states is not None:  # Its coefficients are the values that vary.
-            eta = eta[:, self.state.values.std > 0]
-        variables = {"xi": self.parameter.coefficients, "eta": eta}
-        if fields:
-            variables |= {f.name: f.expansion.field(f.coefficients) for f in (self.parameter, self.state)}
+        """The coefficients ``xi`` and ``eta`` and any unknown numbers as ArviZ data; with ``fields``, those too."""
+        chains, last = self.draws.chains, self._states[0]
+        eta = last.coefficients
+        if self.draws.states is not None:  # The coefficients of a free state are those of its values that vary.
+            eta = eta[:, last.values.std > 0]
+        variables = {"xi": self.coefficients[:, : len(self.expansions[0])], "eta": eta}
+        for name, each in self.fields.items():
+            if fields or each.space.scalar:
+                values = each.expansion.field(each.coefficients)
+                variables[name] = values[:, 0] if each.space.scalar else values
         groups = {
             group: {name: by_chain(values, chains) for name, values in content.items()}
             for group, content in (("posterior", variables), ("sample_stats", self.draws.stats))
@@ -133,10 +180,48 @@ class Posterior:
         arviz = extra("arviz", "mcmc")
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
-    def _field(self, name: str, which: int, samples: Array, mode: Array) -> FieldPosterior:
-        return FieldPosterior(
-            name, self.spaces[which], self.expansions[which], samples, mode, self.extra_variances[which]
-        )
+    @cached_property
+    def _unknowns(self) -> list[FieldPosterior]:
+        root, fields = self.expansions[0], []
+        for unknown in self.layout.unknowns:
+            own, run = root.within(unknown.place) if isinstance(root, StackedRoot) else (root, slice(len(root)))
+            values = self.coefficients[:, run], self.estimate.coefficients[run], self.extra_variances[0][unknown.place]
+            fields.append(FieldPosterior(unknown.name, unknown.space, own, *values))
+        return fields
+
+    @cached_property
+    def _states(self) -> list[FieldPosterior]:
+        rows, mode, count = self.draws.states, self.estimate.state, len(self.expansions[0])
+        if rows is None or mode is None:
+            values = self.coefficients[:, count:], self.estimate.coefficients[count:], self.extra_variances[1]
+            return [FieldPosterior("state", self.spaces[1], self.expansions[1], *values)]
+        fields: list[FieldPosterior] = []
+        for name, state in zip(self.layout.state_names, self.layout.states, strict=True):
+            own = rows[:, state.place], mode[state.place]
+            if state.times is None:
+                fields.append(FieldPosterior(name, state.space, Nodal(), *own, np.zeros(state.space.size)))
+            else:
+                fields.append(History(name, state.space, state.times, *own, partial(self._forecast, len(fields))))
+        return fields
+
+    def _forecast(self, number: int, time: float) -> Array:
+        def one(index: int | None) -> Array:
+            return self._at_time(number, *self.arrays(index), time)
+
+        return np.array(self.team.by_member().map(one, [*range(len(self)), None], "forecast"))
+
+    def _at_time(self, number: int, y: Array, u: Array, time: float | None) -> Array:
+        """One sample of the state of one experiment."""
+        state = self.layout.states[number]
+        levels = u[state.place].reshape(-1, state.space.size)
+        if state.times is None or time is None:
+            return levels[-1]
+        if not Timeline(state.times).is_past(time):
+            return (Timeline(state.times).weights(np.array([time], dtype=float)) @ levels)[0]
+        if self.model is None:
+            raise InputError("a forecast needs the model: use load(folder, model)")
+        model, own = self.model.part(number, y) if isinstance(self.model, Experiments) else (self.model, y)
+        return model.forecast(own, levels[-1], time)
 
 
 def sample(
@@ -169,7 +254,7 @@ def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble
     if free and estimate.state is None:
         estimate = replace(estimate, state=model.members(ensemble).once(lambda: problem.at(estimate.coefficients).u))
     posterior = Posterior(
-        (model.parameter_space, model.state_space),
+        (model.parameter_space, model.states[0].space),
         (problem.parameter, Nodal() if free else problem.state),
         problem.unresolved_variances,
         draws,
@@ -181,8 +266,8 @@ def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble
         problem=problem,
     )
     if free:
-        state, fields = problem.state, (posterior.parameter, posterior.state)
-        fit = state.data, state.scatter, state.rows, state.noise
-        add_misfit(posterior.diagnostics, model, model.members(ensemble), fields, *fit, draws.method == "laplace")
+        state = problem.state
+        standard = Standard(state.data, state.scatter, state.rows, state.noise)
+        add_misfit(posterior, standard, "linearized" if draws.method == "laplace" else "solved")
         posterior.diagnostics.add_strain(estimate.coefficients, problem.rows)
     return posterior

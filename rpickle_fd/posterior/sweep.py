@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, require_choice
-from ..model.observations import Data, locate
+from ..model.observations import Data, locate_unknowns
+from ..problem.data import AllData
 from ..problem.problem import Problem
 from ..samplers.methods import checked_options
 from ..solver.map import find_map
@@ -47,7 +48,8 @@ def sweep(
     require_choice("criterion", criterion, ("lpp", "error"))
     checked_options(options.get("method", "rpickle"), samples, options.get("seed", 0), options.get("method_options"))
     model = problem.model
-    validation = locate(model.parameter_space, parameter_validation), locate(model.state_space, state_validation)
+    validation = locate_unknowns(model.unknowns, parameter_validation), model.located(state_validation)
+    held = AllData(*validation, np.zeros(sum(map(len, validation)), dtype=int), [])
     if (reference is None) == (not any(len(data) for data in validation)):
         raise InputError("give either a reference field or validation data")
     truth = None if reference is None else model.parameter_space.values_of(reference, "the reference")
@@ -56,13 +58,26 @@ def sweep(
         raise InputError("residual_variances is empty")
 
     def score(posterior: Posterior) -> Metrics:
-        if truth is not None:
+        if truth is not None and not model.unknowns.listed:
             return posterior.parameter.score(truth, observed)
-        parts = []
-        for field, data in zip((posterior.parameter, posterior.state), validation, strict=True):
-            predicted = field.through(data.operator)
-            parts.append([data.values, predicted.mean, np.hypot(predicted.std, data.noise)])
-        return metrics(*np.hstack(parts))
+        if truth is not None:
+            mean, std = (
+                np.concatenate([getattr(f.values, name) for f in posterior.parameter]) for name in ("mean", "std")
+            )
+            return metrics(truth, mean, std, std > 0)
+
+        def predicted(index: int) -> np.ndarray:
+            return held.readings(*posterior.arrays(index))
+
+        samples = np.array(model.members(posterior.ensemble).map(predicted, range(len(posterior))))
+        cut = [
+            abs(data.operator) @ np.sqrt(extra)
+            for data, extra in zip(validation, posterior.extra_variances, strict=True)
+        ]
+        variance = (
+            samples.var(axis=0, ddof=min(len(samples) - 1, 1)) + np.concatenate(cut) ** 2 + held.joined("noise") ** 2
+        )
+        return metrics(held.joined("values"), samples.mean(axis=0), np.sqrt(variance))
 
     solver = {name: options[name] for name in ("ensemble", "solver_parameters", "options_prefix") if name in options}
     scores: dict[float, Metrics] = {}

@@ -1,11 +1,13 @@
 """What the settings left open, once it has been chosen."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from ..arrays import Array
+from ..priors.fields import GaussianField
 from ..priors.kernels import Layered, Matern
 from ..priors.prior import GaussianPrior
+from .beliefs import Belief
 
 
 @dataclass(frozen=True)
@@ -36,21 +38,40 @@ class HeldOut:
     groups: list[int]
 
 
+@dataclass(frozen=True)
+class Learned:
+    """To first order, how many ``directions`` of each part of the unknowns the data fix.
+
+    ``covariance`` is the posterior one of the unknown numbers, each in its prior's standard deviations.
+    """
+
+    directions: list[float]
+    covariance: list[list[float]]
+
+
 @dataclass(frozen=True, eq=False)
 class Choice:
     """The outcome of the automatic choices, or a candidate for it.
 
     Attributes:
-        prior: the parameter's prior, or None for the user's own.
+        priors: that of each part of the unknowns, or None for the user's own.
         residual_variance: σ_r² for a residual scaled by ``units``, which has one entry for each sub-space.
         scatter: the variance beyond the stated noise, for each group of measurements.
         fields: a parameter and its state that are near the MAP.
     """
 
-    prior: ChosenPrior | None
+    priors: list[ChosenPrior | None]
     residual_variance: float
     scatter: list[float]
     units: list[float] = field(default_factory=list)
     fields: tuple[Array, Array] | None = None
     held_out: HeldOut | None = None
     notes: list[str] = field(default_factory=list)
+    learned: Learned | None = None
+
+    def priors_for(self, beliefs: list[Belief]) -> list[GaussianField]:
+        """The prior of each part of the unknowns: the user's, or the chosen one."""
+        return [
+            belief.field or cast(ChosenPrior, chosen).prior(belief.mean).on(belief.part.space)
+            for belief, chosen in zip(beliefs, self.priors, strict=True)
+        ]

@@ -1,15 +1,17 @@
-"""The measurements of both fields as one list, in groups that share their units and their source."""
+"""The measurements of all fields as one list, in groups that share their units and their source."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..arrays import Array
-from ..model.observations import Measurements
+from ..model.observations import DERIVED, Measurements
 from ..model.readings import Readings
+from ..model.unknowns import Part
 
-#: Smaller sets of observations say too little about their own scatter, and are pooled.
+#: Smaller sets of observations say too little about their own scatter, and are pooled where their units allow.
 SMALLEST_SET = 5
 #: With a free state, repeated measurements keep their own noise unless it makes their differences this unlikely.
 SIGNIFICANCE = 1e-3
@@ -17,11 +19,12 @@ SIGNIFICANCE = 1e-3
 
 @dataclass(frozen=True)
 class Group:
-    """``kind`` is ``"parameter"`` or ``"state"``, ``block`` the sub-space, and ``label`` its name in messages."""
+    """``kind`` is ``"parameter"`` or ``"state"``, ``block`` the part of that, and ``label`` its name in messages."""
 
     kind: str
     block: int
     label: str
+    may_scatter: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,19 +37,30 @@ class AllData:
     groups: list[Group]
 
     @classmethod
-    def merged(cls, parameter: Measurements, state: Measurements, expanded: bool) -> "AllData":
-        parts = [data.merged(1.0 if expanded else SIGNIFICANCE) for data in (parameter, state)]
+    def merged(cls, parameter: Measurements, state: Measurements, expanded: bool, parts: list[Part]) -> "AllData":
+        both = [data.merged(1.0 if expanded else SIGNIFICANCE) for data in (parameter, state)]
         groups: list[Group] = []
         numbers = []
-        for kind, data in zip(("parameter", "state"), parts, strict=True):
-            origin = np.where(np.bincount(data.origin)[data.origin] >= SMALLEST_SET, data.origin, -1)
-            keys, inverse = np.unique(np.column_stack([origin, data.block]), axis=0, return_inverse=True)
+        for kind, data in zip(("parameter", "state"), both, strict=True):
+            large = np.bincount(data.origin)[data.origin] >= SMALLEST_SET
+            origin = np.where(large | (data.block == DERIVED), data.origin, -1)
+            columns = np.column_stack([origin, data.block, data.experiment])
+            keys, first, inverse, counts = np.unique(columns, True, True, True, axis=0)
             numbers.append(len(groups) + inverse.ravel())
-            several = [len(set(column)) > 1 for column in keys.T]
-            for number, block in keys.tolist():
+            several = [len(set(column)) > 1 for column in keys[keys[:, 1] != DERIVED].T]
+            for (number, block, experiment), row, count in zip(keys.tolist(), first, counts, strict=True):
                 which = (f" of set {number}" if number >= 0 else " of the small sets") * several[0]
-                groups.append(Group(kind, block, f"{kind} measurements{which}{f' in part {block}' * several[1]}"))
-        return cls(parts[0], parts[1], np.concatenate(numbers), groups)
+                if block == DERIVED:
+                    label = (
+                        f"measurement of {data.names[row]}" if count == 1 else f"derived measurements of set {number}"
+                    )
+                elif kind == "parameter":
+                    label = f"{parts[block].name} measurements{which}"
+                else:
+                    label = f"state measurements{which}{f' in part {block}' * several[1]}"
+                    label += f" of experiment {experiment}" * several[2]
+                groups.append(Group(kind, block, label, bool(block != DERIVED or count >= SMALLEST_SET)))
+        return cls(both[0], both[1], np.concatenate(numbers), groups)
 
     def __len__(self) -> int:
         return len(self.group)
@@ -55,9 +69,15 @@ class AllData:
         """One of the arrays of :class:`Measurements`, for both fields."""
         return np.concatenate([getattr(self.parameter, name), getattr(self.state, name)])
 
+    def of_part(self, index: int, part: Part) -> Measurements:
+        """The direct measurements of one part of the unknowns, in its own space."""
+        mine = self.parameter.take(np.flatnonzero(self.parameter.block == index))
+        whole = mine.operator.shape[1] == part.space.size
+        return replace(mine, operator=mine.operator if whole else mine.operator[:, part.place], block=0 * mine.block)
+
     @cached_property
     def of_state(self) -> Array:
-        """Which measurements are of the state."""
+        """Which measurements are of the state, or derived."""
         return np.arange(len(self)) >= len(self.parameter)
 
     @cached_property
@@ -66,8 +86,14 @@ class AllData:
         values = self.joined("values")
         return np.sqrt(self.group_means((values - self.group_means(values)[self.group]) ** 2))
 
-    def readings(self, rows: Array | slice = slice(None)) -> Readings:
-        return Readings.of_both(self.parameter.operator, self.state.operator).take(rows)
+    @cached_property
+    def readings(self) -> Readings:
+        def among_all(matrix: sp.csr_matrix, first: int) -> sp.csr_matrix:
+            return sp.eye(len(self), matrix.shape[0], -first, format="csr") @ matrix
+
+        count = len(self.parameter)
+        derived = [(term, among_all(placing, count)) for term, placing in self.state.derived()]
+        return Readings(among_all(self.parameter.operator, 0), among_all(self.state.operator, count), derived)
 
     def group_means(self, values: Array) -> Array:
         return np.bincount(self.group, values, len(self.groups)) / np.bincount(self.group, None, len(self.groups))

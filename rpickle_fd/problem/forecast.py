@@ -24,6 +24,8 @@ class Sizes:
     dimension: int
     ranks: int = 1
     factored: bool = True
+    #: How many states of that size there are: one for each time step or experiment.
+    levels: float = 1.0
 
     @property
     def factor_entries(self) -> float:
@@ -47,11 +49,17 @@ def rank_bytes(sizes: Sizes, settings: Settings, expanded: bool) -> float:
     """The peak of one rank, good to a factor of about two. Samples do not count, as many go to disk."""
     nodes, largest = sizes.parameter, max(sizes.parameter, sizes.state)
     # The MAP, the current point and a trial point each have their own matrix and factor.
-    pde = (1000.0 * sizes.dimension * sizes.state + 3 * 12 * sizes.factor_entries * sizes.factored) / sizes.ranks
+    matrices = 12 * sizes.factor_entries * sizes.factored + 100 * sizes.dimension * sizes.state
+    pde = (1000.0 * sizes.dimension * sizes.state + 3 * sizes.levels * matrices) / sizes.ranks
     if expanded:
         dense = 2.2 * sizes.members(settings) * sizes.state + 2.5 * sizes.modes(settings) * largest
         return BASE_BYTES + pde + 8 * (dense + 4 * min(largest, DENSE_LIMIT) ** 2)
     side = min(sizes.measurements, nodes, DENSE_SIDE)
     tall = min(side * max(nodes, sizes.measurements), max(TALL_ENTRIES, 250 * nodes))
     root = nodes * (3 * nodes if nodes <= FEW_MODES else 4 * NEIGHBOURS[-1])
-    return BASE_BYTES + pde + 8 * (2.5 * tall + 4 * side**2 + root + 100 * largest + 100 * sizes.measurements)
+    return (
+        BASE_BYTES
+        + pde
+        + 8
+        * (2.5 * tall + 4 * side**2 + root + 100 * largest + 50 * sizes.levels * sizes.state + 100 * sizes.measurements)
+    )

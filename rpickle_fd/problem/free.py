@@ -7,6 +7,7 @@ With an error of the model, R(y, u) = σ_r d(y) η for standard normal η, and �
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +16,7 @@ from firedrake import Ensemble
 from ..arrays import Array, blocks, stream
 from ..errors import InputError, SolveError, require_positive
 from ..model.model import Model
-from ..model.readings import Readings, Slopes
+from ..model.readings import Readings, Slopes, summed
 from ..parallel.team import Team
 from ..priors.roots import Root
 from .data import AllData
@@ -52,7 +53,7 @@ class FreeState:
 
     @cached_property
     def readings(self) -> Readings:
-        return self.data.readings(self.rows)
+        return self.data.readings.take(self.rows)
 
     @cached_property
     def values(self) -> Array:
@@ -64,14 +65,16 @@ class FreeState:
 
 
 class FreeTerms:
-    def __init__(self, model: Model, parameter: Root, state: FreeState, residual_variance: float) -> None:
+    def __init__(self, model: Any, parameter: Root, state: FreeState, residual_variance: float) -> None:
         if residual_variance != 0:
             require_positive("residual_variance", residual_variance)
+            if not isinstance(model, Model):
+                raise InputError("residual_variance is for one steady Model: elsewhere, scatter is fitted to the data")
         self.model, self.parameter, self.state = model, parameter, state
         self.residual_variance = float(residual_variance)
-        self.size, self.rows = len(parameter) + len(model.free) * (residual_variance > 0), len(state.values)
+        self.size, self.rows = len(parameter) + (len(model.free) if residual_variance else 0), len(state.values)
         self.start = np.r_[state.start, np.zeros(self.size - len(parameter))]
-        largest = max(model.state_space.size, self.size, self.rows)
+        largest = max(model.state_size, self.size, self.rows)
         self.block = int(np.clip(BLOCK_ENTRIES // largest, 4, WIDEST_BLOCK))
 
     @cached_property
@@ -181,14 +184,14 @@ class FreePoint(Point):
         self.require_solved()
         on_source = self.solution.adjoint(self._slopes.pull(multiplier)[1], on_source=True)[1]
         assert on_source is not None
-        second = self.solution.curvature(on_source)
-        own = self.problem.state.readings.curvature(self.y, self.u, multiplier / self.problem.state.noise)
+        state = self.problem.state
+        second = summed(
+            [self.solution.curvature(on_source), *state.readings.curvatures(self.y, self.u, multiplier / state.noise)]
+        )
 
         def apply(direction: Array) -> Array:
             changes = self.changes(direction)
             on_y, on_u = second(*changes)
-            if own is not None:
-                on_y, on_u = (part + more for part, more in zip((on_y, on_u), own(*changes), strict=True))
             if self._error is None:
                 return self._back(on_y, on_u)
             more_on_y, on_eta = self._error.curvature(on_source, changes[0], direction[self._count :])

@@ -1,6 +1,5 @@
 """The parts of a problem with a free state: the parameter's root, and the noise with which the data enter the loss."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,10 +7,12 @@ import numpy as np
 
 from ..arrays import Array, stream
 from ..errors import SolveError
+from ..model.model import Model
 from ..model.solution import Solution
 from ..priors.fields import GaussianField, SnapshotField
 from ..priors.roots import ACCURATE, INACCURATE, Root, Roots, anomalies
 from ..priors.sparse import SparseRoot
+from ..priors.stacked import stacked
 from ..priors.state import ADVICE
 from .choice import Choice
 from .free import FreeState
@@ -20,8 +21,7 @@ from .scaling import state_units
 
 #: Exact data are fitted to this share of the prior's deviation of their group. Squared, it is half the digits of a
 #: double, which leaves the other half to the solves. A noise that the user states may go down to ``FINEST``.
-EXACT = 1e-4
-FINEST = 1e-6
+EXACT, FINEST = 1e-4, 1e-6
 #: The noise is at least this many times the norm of the errors that a forward solve leaves in a group's readings.
 ABOVE_ROUNDING = 100.0
 #: The prior's deviations are estimated from this many linearized draws.
@@ -41,41 +41,49 @@ class FreePoser:
     """Poses one problem after another for the same inputs. The ranks of one mesh use it together."""
 
     def __init__(self, inputs: Inputs) -> None:
-        self._inputs = inputs
-        self.roots = Roots(inputs.model.parameter_space, inputs.data.parameter, partial(inputs.expand, together=False))
-        self._given: SnapshotField | SparseRoot | None = None
+        self._inputs, self._parts = inputs, inputs.model.unknowns.parts
+        #: The direct measurements of each part of the unknowns, and what makes its roots.
+        self.direct = [inputs.data.of_part(index, part) for index, part in enumerate(self._parts)]
+        expand = partial(inputs.expand, together=False)
+        self.roots = [Roots(part.space, data, expand) for part, data in zip(self._parts, self.direct, strict=True)]
+        self._given: dict[int, SnapshotField | SparseRoot] = {}
         #: Those of the latest problem.
         self.scales: Scales
 
-    def whole(self, prior: GaussianField, final: bool = False) -> SnapshotField | SparseRoot:
-        """The root of ``prior`` before any data. That of the user's own prior is made once."""
-        if prior is not self._inputs.prior:
-            return self.roots.whole(prior, INACCURATE if final else None)
-        if self._given is None:
-            self._given = self.roots.whole(prior, ACCURATE)
-        return self._given
+    def whole(self, index: int, prior: GaussianField, final: bool = False) -> SnapshotField | SparseRoot:
+        """The root of a part's ``prior`` before any data. That of the user's own prior is made once."""
+        if prior is not self._inputs.beliefs[index].field:
+            return self.roots[index].whole(prior, INACCURATE if final else None)
+        if index not in self._given:
+            self._given[index] = self.roots[index].whole(prior, ACCURATE)
+        return self._given[index]
 
     def parts(
-        self, prior: GaussianField, choice: Choice, final: bool = False, looseness: float = 0.0
+        self, priors: list[GaussianField], choice: Choice, final: bool = False, looseness: float = 0.0
     ) -> tuple[Root, FreeState]:
         """``looseness`` adds that share of their prior deviation to the noise of the state's data."""
         inputs, data = self._inputs, self._inputs.data
-        scatter = np.array(choice.scatter)[data.group]
-        direct, whole = data.parameter.with_noise(scatter[~data.of_state]), self.whole(prior, final)
-        tail, left = None, np.zeros(len(direct), dtype=bool)
-        root: Root
-        if final and (wanted := inputs.settings.parameter_modes) is not None:
-            modes = inputs.all_modes(prior.conditioned(direct), together=False)
-            root = modes.truncated(wanted)
-            tail = modes.modes[:, len(root) :] if inputs.settings.truncation_error else None
-        else:
-            root, left = self.roots.conditioned(whole, direct)
+        scatter, in_loss = np.array(choice.scatter)[data.group], data.of_state.copy()
+        roots: list[Root] = []
+        tail, draws = None, np.empty((inputs.model.unknowns.size, DRAWS))
+        for index, prior in enumerate(priors):
+            mine, whole = np.flatnonzero(data.parameter.block == index), self.whole(index, prior, final)
+            direct = self.direct[index].with_noise(scatter[mine])
+            draws[self._parts[index].place] = anomalies(whole, stream(0, "spread", index), DRAWS)
+            if final and (wanted := inputs.settings.parameter_modes) is not None:
+                modes = inputs.all_modes(prior.conditioned(direct), together=False)
+                roots.append(modes.truncated(wanted))
+                tail = modes.modes[:, len(roots[0]) :] if inputs.settings.truncation_error else None
+            else:
+                part, in_loss[mine] = self.roots[index].conditioned(whole, direct)
+                roots.append(part)
+        root = stacked(roots, [part.place for part in self._parts])
         start, solution = self._start(root, choice)
-        self.scales = scales = self._scales(solution, whole)
+        self.scales = scales = self._scales(solution, draws)
         variance = scales.noise**2 + scatter + data.of_state * (looseness * scales.groups[data.group]) ** 2
         if tail is not None:
-            variance += self._variances(solution, lambda rng: tail @ rng.standard_normal((tail.shape[1], 4 * DRAWS)))[0]
-        rows = np.flatnonzero(np.r_[left, np.ones(len(data.state), dtype=bool)])
+            variance += self._variances(solution, tail @ stream(0, "tail").standard_normal((tail.shape[1], 64)))[0]
+        rows = np.flatnonzero(in_loss)
         units = np.array(choice.units or scales.units) if inputs.settings.scale_residual else None
         return root, FreeState(data, np.array(choice.scatter), rows, np.sqrt(variance[rows]), start, solution.u, units)
 
@@ -92,26 +100,29 @@ class FreePoser:
         except SolveError as error:
             raise SolveError(f"for the prior's mean, {error}. {ADVICE}") from None
 
-    def _scales(self, solution: Solution, whole: SnapshotField | SparseRoot) -> Scales:
-        data, y, u = self._inputs.data, solution.y, solution.u
-        of_data, of_state = self._variances(solution, lambda rng: anomalies(whole, rng, DRAWS))
-        readings, values = data.readings(), data.joined("values")
-        size = np.sqrt(data.group_means(readings(y, u) ** 2 + values**2))
+    def _scales(self, solution: Solution, draws: Array) -> Scales:
+        model, data, y, u = self._inputs.model, self._inputs.data, solution.y, solution.u
+        of_data, of_state = self._variances(solution, draws)
+        predicted = data.readings(y, u)
+        size = np.sqrt(data.group_means(predicted**2 + data.joined("values") ** 2))
         spread = np.sqrt(data.group_means(of_data))
+        if not np.isfinite(size + spread).all():
+            label = data.groups[int(np.argmin(np.isfinite(size + spread)))].label
+            raise SolveError(f"at the prior's mean, the model's values or derivatives for the {label} are NaN")
         # Where the parameter has no effect to first order, as when nothing flows, the data's own size must do.
         spread = np.where(spread > 1e-12 * size, spread, np.where(size > 0, size, 1.0))
-        errors = np.sqrt(np.bincount(data.group, (readings(y, u + solution.error()) - readings(y, u)) ** 2))
+        errors = np.sqrt(np.bincount(data.group, (data.readings(y, u + solution.error()) - predicted) ** 2))
         # A power of two hides the differences of rounding between one split of the mesh and another.
         least = 2.0 ** np.ceil(np.log2(ABOVE_ROUNDING * np.maximum(errors, 1e-15 * size) + 1e-300))
         noise = data.joined("noise")
         noise = np.maximum(noise, np.where(noise > 0, FINEST, EXACT) * spread[data.group])
-        model = self._inputs.model
-        units = state_units(model, u, of_state)[[block.start for block in model.state_space.blocks]]
+        units = np.empty(0)
+        if isinstance(model, Model):
+            units = state_units(model, u, of_state)[[block.start for block in model.state_space.blocks]]
         return Scales(spread, units, np.maximum(noise, least[data.group]))
 
-    def _variances(self, solution: Solution, draws: Callable[[np.random.Generator], Array]) -> tuple[Array, Array]:
-        """Those of the readings and of the state, to first order, for the ``draws`` of the parameter."""
-        data, dy = self._inputs.data, draws(stream(0, "spread"))
-        du = solution.tangent(dy)
-        change = data.readings().slopes(solution.y, solution.u, np.ones(len(data))).push(dy, du)
+    def _variances(self, solution: Solution, draws: Array) -> tuple[Array, Array]:
+        """Those of the readings and of the state, to first order, for ``draws`` of the parameter's anomaly."""
+        data, du = self._inputs.data, solution.tangent(draws)
+        change = data.readings.slopes(solution.y, solution.u, np.ones(len(data))).push(draws, du)
         return np.mean(change**2, axis=1), np.mean(du**2, axis=1)

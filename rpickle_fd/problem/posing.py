@@ -1,6 +1,6 @@
 """Poses the problem from the inputs and from the choices that were made for them."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from ..priors.fit import fit_prior
 from ..priors.prior import condition
 from ..priors.roots import Root
 from ..priors.sparse import SparseRoot
+from ..priors.stacked import parts_of
+from .beliefs import MATERN, Belief
 from .choice import Choice
 from .ensemble import StateBuilder
 from .free import FreeState
@@ -19,6 +21,7 @@ from .free_posing import FreePoser
 from .inputs import Inputs
 from .problem import Problem
 from .scaling import Scaling
+from .settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,24 +52,29 @@ class Posed:
 def pose(inputs: Inputs, choice: Choice | None, poser: FreePoser) -> Posed:
     """Collective."""
     settings, groups = inputs.settings, inputs.data.groups
-    prior, record = _parameter_prior(inputs, choice)
+    priors, records = _priors(inputs, choice, poser)
+    # The first prior that was left open is described at the top, as is the only one.
+    record = dict(next((found for found in records if "prior" not in found), records[0]))
+    if len(records) > 1:
+        record["priors"] = {belief.part.name: found for belief, found in zip(inputs.beliefs, records, strict=True)}
     scatter = np.array(choice.scatter) if choice else np.zeros(len(groups))
-    posed = (_expanded if inputs.expanded else _free)(inputs, prior, choice, scatter, poser)
+    posed = (_expanded if inputs.expanded else _free)(inputs, priors, choice, scatter, poser)
 
     def largest(kind: str, block: int | None = None) -> float:
         matching = [group.kind == kind and block in (None, group.block) for group in groups]
         return float(np.sqrt(scatter[matching].max(initial=0.0))) if groups else 0.0
 
     root = posed.parameter
-    sparse = isinstance(root, SparseRoot)
+    errors = [part.error for part in parts_of(root) if isinstance(part, SparseRoot)]
+    blocks = max(len(state.space.blocks) for state in inputs.model.states)
     record |= {
         "state": "expanded" if inputs.expanded else "free",
-        "root": "sparse" if sparse else "modes",
-        "root_error": root.error if isinstance(root, SparseRoot) else 0.0,
+        "root": "sparse" if errors else "modes",
+        "root_error": max(errors, default=0.0),
         "parameter_modes": len(root),
         "parameter_variance_share": root.share,
         "parameter_scatter": largest("parameter"),
-        "state_scatter": [largest("state", block) for block in range(len(inputs.model.state_space.blocks))],
+        "state_scatter": [largest("state", block) for block in range(blocks)],
         "scatter": {group.label: float(np.sqrt(value)) for group, value in zip(groups, scatter, strict=True)},
         **posed.record,
     }
@@ -77,11 +85,13 @@ def pose(inputs: Inputs, choice: Choice | None, poser: FreePoser) -> Posed:
     return posed
 
 
-def _free(inputs: Inputs, prior: GaussianField, choice: Choice | None, scatter: Array, poser: FreePoser) -> Posed:
-    choice = choice or Choice(None, inputs.settings.residual_variance or 0.0, scatter.tolist())
+def _free(
+    inputs: Inputs, priors: list[GaussianField], choice: Choice | None, scatter: Array, poser: FreePoser
+) -> Posed:
+    choice = choice or Choice([], inputs.settings.residual_variance or 0.0, scatter.tolist())
 
     def build() -> Posed:
-        root, state = poser.parts(prior, choice, final=True)
+        root, state = poser.parts(priors, choice, final=True)
         counted = inputs.settings.parameter_modes is not None and inputs.settings.truncation_error
         tail = root.tail_variance if counted and isinstance(root, Expansion) else np.zeros(len(root.mean))
         record = {
@@ -91,15 +101,19 @@ def _free(inputs: Inputs, prior: GaussianField, choice: Choice | None, scatter: 
             "failed_forward_solves": 0,
             "residual_variance": choice.residual_variance,
         }
-        return Posed(root, state, (tail, np.zeros(len(state.mean))), record)
+        # Derived measurements hold Firedrake's objects, which cannot travel. Every rank has its own.
+        return Posed(root, replace(state, data=None), (tail, np.zeros(len(state.mean))), record)  # type: ignore[arg-type]
 
-    return inputs.model.members(inputs.ensemble).once(build)
+    posed = inputs.model.members(inputs.ensemble).once(build)
+    return replace(posed, state=replace(posed.state, data=inputs.data))
 
 
-def _expanded(inputs: Inputs, prior: GaussianField, choice: Choice | None, scatter: Array, poser: FreePoser) -> Posed:
+def _expanded(
+    inputs: Inputs, priors: list[GaussianField], choice: Choice | None, scatter: Array, poser: FreePoser
+) -> Posed:
     settings, data = inputs.settings, inputs.data
     y_scatter, u_scatter = np.split(scatter[data.group], [len(data.parameter)])
-    field = condition(inputs.model.parameter_space, prior, data.parameter.with_noise(y_scatter))
+    field = condition(inputs.model.parameter_space, priors[0], data.parameter.with_noise(y_scatter))
     wanted, whole = settings.parameter_modes, inputs.all_modes(field)
     builder = StateBuilder(inputs, whole, data.state.with_noise(u_scatter), choice)
     counts = builder.counts
@@ -123,14 +137,35 @@ def _expanded(inputs: Inputs, prior: GaussianField, choice: Choice | None, scatt
     return Posed(parameter, state, unresolved, record, builder.scaling, row_variance)
 
 
-def _parameter_prior(inputs: Inputs, choice: Choice | None) -> tuple[GaussianField, dict[str, Any]]:
-    settings, space = inputs.settings, inputs.model.parameter_space
-    if inputs.prior is not None:
-        return inputs.prior, {"prior": "a kernel" if isinstance(inputs.prior, KernelField) else "an ensemble"}
-    if choice is None or choice.prior is None:
-        given = {name: getattr(settings, name) for name in ("mean", "variance", "length")}
-        prior = fit_prior(space, inputs.parameter_data, smoothness=settings.smoothness or 2.5, **given)
-        found = {**vars(prior.kernel), "mean": prior.mean}
-    else:
-        prior, found = choice.prior.prior(settings.mean), asdict(choice.prior)
-    return prior.on(space), {name: value for name, value in found.items() if getattr(settings, name, None) is None}
+def _priors(
+    inputs: Inputs, choice: Choice | None, poser: FreePoser
+) -> tuple[list[GaussianField], list[dict[str, Any]]]:
+    """The prior of each part of the unknowns, and what was chosen of it."""
+    priors, records = [], []
+    for index, belief in enumerate(inputs.beliefs):
+        if belief.field is not None:
+            kind = (
+                "a kernel"
+                if isinstance(belief.field, KernelField)
+                else "normal"
+                if belief.part.space.scalar
+                else "an ensemble"
+            )
+            priors.append(belief.field)
+            records.append({"prior": kind})
+            continue
+        if (chosen := None if choice is None else choice.priors[index]) is None:
+            given = {name: getattr(belief, name) for name in ("mean", "variance", "length")}
+            data = inputs.parameter_data if inputs.model.unknowns.one_field else poser.direct[index]
+            prior = fit_prior(belief.part.space, data, smoothness=belief.smoothness or 2.5, **given)
+            found = {**vars(prior.kernel), "mean": prior.mean}
+        else:
+            prior, found = chosen.prior(belief.mean), asdict(chosen)
+        priors.append(prior.on(belief.part.space))
+        records.append(found | _stated(belief))
+    return priors, records
+
+
+def _stated(belief: Belief) -> dict[str, Any]:
+    given = {name: getattr(belief, name) for name in MATERN if getattr(belief, name) is not None}
+    return {name: value for name, value in Settings(**given).described().items() if name in given}

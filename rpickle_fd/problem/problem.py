@@ -43,7 +43,7 @@ class Problem:
 
     def __init__(
         self,
-        model: Model,
+        model: Any,
         parameter: Root,
         state: Expansion | FreeState,
         residual_variance: float,
@@ -52,22 +52,23 @@ class Problem:
         truncation_variance: Array | float = 0.0,
         unresolved_variances: tuple[Array, Array] | None = None,
     ) -> None:
-        spaces = model.parameter_space, model.state_space
-        for name, part, space in zip(("parameter", "state"), (parameter, state), spaces, strict=True):
-            if len(part.mean) != space.size:
-                raise InputError(f"the {name}'s expansion has {len(part.mean)} values but its space has {space.size}")
+        sizes = model.unknowns.size, model.state_size
+        for name, part, size in zip(("parameter", "state"), (parameter, state), sizes, strict=True):
+            if len(part.mean) != size:
+                raise InputError(f"the {name}'s expansion has {len(part.mean)} values but its space has {size}")
         self.model, self.scaling = model, scaling
         self.parameter: Any = parameter
         self.state: Any = state
-        self.truncation_variance = np.full(len(model.free), truncation_variance, dtype=float)
-        self.unresolved_variances = unresolved_variances or (np.zeros(spaces[0].size), np.zeros(spaces[1].size))
+        rows = len(model.free) if isinstance(model, Model) else 0
+        self.truncation_variance = np.full(rows, truncation_variance, dtype=float)
+        self.unresolved_variances = unresolved_variances or (np.zeros(sizes[0]), np.zeros(sizes[1]))
         self.terms: ExpandedTerms | FreeTerms
         if isinstance(state, FreeState):
             self.terms = FreeTerms(model, parameter, state, residual_variance)
-        elif isinstance(parameter, Expansion):
+        elif isinstance(parameter, Expansion) and isinstance(model, Model) and model.expandable:
             self.terms = ExpandedTerms(model, parameter, state, residual_variance, scaling, self.truncation_variance)
         else:
-            raise InputError("an expanded state needs an Expansion of the parameter too")
+            raise InputError("an expanded state needs an Expansion of one scalar field of a steady Model")
 
     @property
     def residual_variance(self) -> float:

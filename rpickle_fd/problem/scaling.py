@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..errors import InputError
 from ..model.colouring import Colouring
-from ..model.model import Model, sparse_part
+from ..model.model import Model
+from ..model.tape import sparse_part
 from ..priors.expansion import Expansion
 from ..priors.fields import GaussianField
 

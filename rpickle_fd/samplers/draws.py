@@ -51,7 +51,7 @@ class Job:
     @property
     def state_size(self) -> int:
         """How many values of the state end each row: none where the coefficients give it."""
-        return self.problem.model.state_space.size * isinstance(self.problem.terms, FreeTerms)
+        return self.problem.model.state_size * isinstance(self.problem.terms, FreeTerms)
 
     def fill(self, name: str, width: int, make: Callable[[range], Array], block: int = 1) -> Array:
         """The table of all samples: what the journal has, and the rest shared among the workers.

@@ -13,6 +13,7 @@ import scipy.linalg as la
 
 from ..arrays import Array, blocks, stream
 from ..errors import SolveError, require_choice
+from ..model.experiments import Experiments
 from ..parallel.memory import require_memory
 from ..parallel.team import Team
 from ..priors.eigen import symmetric_eigenpairs
@@ -113,8 +114,11 @@ class Laplace:
         require_dense(size, self._team, "the covariance of the coefficients")
         return self._team.once(lambda: la.cho_solve((self._gaussian.lower, True), np.eye(size)), "covariance")
 
-    def variances(self) -> tuple[fd.Function, fd.Function]:
-        """The pointwise variance of the parameter and of the state, over the retained modes."""
+    def variances(self) -> tuple[Any, Any]:
+        """The pointwise variance of the parameter and of the state, over the retained modes.
+
+        Each is a Function, or a list as in the posterior. A state that changes is that at its last time.
+        """
         problem, gaussian = self._problem, self._gaussian
         directions = problem.size + problem.rows * gaussian.implicit
         exact = directions <= EXACT_DIRECTIONS or not gaussian.implicit
@@ -134,7 +138,9 @@ class Laplace:
 
         groups = np.array_split(np.arange(len(parts)), min(len(parts), 16))
         y, u = np.split(np.sum(self._team.map(total, groups, "variances"), axis=0), [len(problem.parameter.mean)])
-        return problem.model.parameter_space.function(y), problem.model.state_space.function(u)
+        model = problem.model
+        states = [state.space.function(u[state.place][-state.space.size :]) for state in model.states]
+        return model.parameter_space.function(y), states if isinstance(model, Experiments) else states[0]
 
 
 def laplace(job: Job, hessian: str = "gauss-newton") -> Draws:

@@ -1,23 +1,23 @@
 """Fits one candidate prior after another: find its MAP, linearize there, fit again, until the fit stands."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import scipy.linalg as la
 
 from ..arrays import Array
 from ..errors import SolveError
+from ..model.model import Model
 from ..parallel.progress import remark
-from ..priors.fields import GaussianField, SnapshotField
-from ..priors.kernels import Matern
-from ..priors.prior import GaussianPrior
-from ..problem.choice import Choice, ChosenPrior
+from ..priors.fields import SnapshotField
+from ..problem.choice import Choice, ChosenPrior, Learned
 from ..problem.free import FreeTerms
 from ..problem.free_posing import FreePoser
 from ..problem.inputs import Inputs
 from ..solver.tao import Minimizer
-from .hyperparameters import EVIDENCE, TYPICAL_LENGTH, Fit, Likelihood, Term, stable_cholesky
+from .field import OpenField
+from .hyperparameters import EVIDENCE, Fit, Likelihood, Term, stable_cholesky
 from .summary import Linearized, Summary
 
 #: The first MAP must not chase data that will turn out to be noisy: their noise is this share of their spread.
@@ -25,8 +25,6 @@ LOOSE = 0.03
 #: A MAP is near enough for linearizing when it is within a posterior standard deviation, or has had this many steps.
 NEAR = {"tao_gatol": 1.0, "tao_max_it": 25}
 MAX_ROUNDS = 6
-#: Kernels are evaluated whole on up to this many nodes, and through a sparse root on more.
-DENSE_NODES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,59 +41,49 @@ class Outcome:
 
 
 class Candidates:
-    """Matérn kernels as far as the settings leave them open, or the user's prior. Collective over the mesh."""
+    """The priors of the ``fields`` that are open, by their place among the parts. Collective over the mesh."""
 
     def __init__(self, inputs: Inputs, poser: FreePoser) -> None:
-        self._inputs, self._poser = inputs, poser
-        settings, data, space = inputs.settings, inputs.data, inputs.model.parameter_space
-        self.summary = Summary.of(data, space.size)
-        self._free_mean = inputs.prior is None and settings.mean is None
-        self._fixed_variance = inputs.prior is not None or settings.variance is not None
-        extent = np.ptp(space.points, axis=0)
-        self._diameter = float(np.linalg.norm(extent)) or 1.0
-        #: The correlation length of variation on the scale of the mesh: a fraction of the nodes' spacing.
-        self._fine_length = 0.2 * self._diameter / space.size ** (1 / len(extent))
-        given = space.values_of(0.0 if settings.mean is None else settings.mean, "the prior mean")
-        self._mean = given if inputs.prior is None else inputs.prior.mean
-        self.direct = data.parameter.values - data.parameter.operator @ self._mean
-        self._level = float(self.direct.mean()) if self._free_mean else 0.0
-        spread = float(np.sum((self.direct - self._level) ** 2)) / max(len(self.direct) - self._free_mean, 1)
-        #: Without any spread in the parameter's data, the search for the variance is centred on 1.
-        self._variance = settings.variance or (spread if spread > 1e-20 * self._level**2 else 1.0)
-        if inputs.prior is not None:
-            self._variance = 1.0
-        only = settings.smoothness or (None if inputs.prior is None else 0.5)
-        self.smoothnesses = (0.5, 1.5, 2.5) if only is None else (only,)
-        self._fit = Fit(self._variance, TYPICAL_LENGTH * self._diameter, np.zeros(0))
-        first = self._prior(self.smoothnesses[0], self._fit, 0.0)
-        self._choice = Choice(first, settings.residual_variance or 0.0, [0.0] * len(data.groups))
+        self._inputs, self._poser, data = inputs, poser, inputs.data
+        self.summary = Summary.of(data, inputs.model.unknowns.size)
+        self.fields = {
+            index: OpenField(belief, poser.direct[index], poser.roots[index])
+            for index, belief in enumerate(inputs.beliefs)
+            if belief.field is None
+        }
+        rough_or_smooth = any(field.belief.smoothness is None for field in self.fields.values())
+        self.smoothnesses = (0.5, 1.5, 2.5) if rough_or_smooth else (0.5,)
+        self._mean = np.empty(inputs.model.unknowns.size)
+        for index, belief in enumerate(inputs.beliefs):
+            self._mean[belief.part.place] = (belief.field or self.fields[index]).mean
+        self._choice = Choice(self._priors(), inputs.settings.residual_variance or 0.0, [0.0] * len(data.groups))
         self._solve(LOOSE)
 
     def fitted(self, smoothness: float) -> Outcome:
-        """Each candidate starts from the MAP of the one before.
+        """Each candidate starts from the MAP of the one before. Several fields take turns, each given the others.
 
         The errors of a linearization look like scatter. So scatter must also be called for at the MAP that it
         leads to, and once it is not, it is not tried again.
         """
-        scattered = np.ones(len(self._inputs.data.groups), dtype=bool)
+        scattered = np.array([group.may_scatter for group in self._inputs.data.groups], dtype=bool)
         for attempt in range(MAX_ROUNDS):
-            if self._inputs.prior is None:
-                remark(f"smoothness {smoothness}")
+            remark(f"smoothness {smoothness}" if self.fields else "")
             before = self._choice
-            likelihood, matrix, scattered = self._refit(smoothness, scattered)
+            for index in self.fields or [None]:
+                total, called_for = self._refit(index, smoothness, scattered)
+            scattered = called_for
             if (attempt and _alike(before, self._choice)) or attempt == MAX_ROUNDS - 1:
                 break
             self._solve(0.0)
-        return self._outcome(likelihood, matrix)
+        return self._outcome(total)
+
+    def _priors(self) -> list[ChosenPrior | None]:
+        return [self.fields[k].prior if k in self.fields else None for k in range(len(self._inputs.beliefs))]
 
     def _solve(self, looseness: float) -> None:
         """Move to the MAP of the current choice, and linearize there."""
         inputs, choice = self._inputs, self._choice
-        prior = (
-            inputs.prior if choice.prior is None else choice.prior.prior(self._mean).on(inputs.model.parameter_space)
-        )
-        assert prior is not None
-        root, state = self._poser.parts(prior, choice, looseness=looseness)
+        root, state = self._poser.parts(choice.priors_for(inputs.beliefs), choice, looseness=looseness)
         terms = FreeTerms(inputs.model, root, state, choice.residual_variance)
         self.__dict__.pop("linear", None)  # It holds a factorization and a tall matrix.
         with Minimizer(terms.size, NEAR, "rpickle_choice") as minimize:
@@ -106,107 +94,107 @@ class Candidates:
         self._choice = replace(choice, fields=(point.y, point.u), units=self.scales.units.tolist())
         units = self.scales.units if inputs.settings.scale_residual else None
         self.linear = Linearized(inputs.data, self.summary, point, units)
+        #: The summary's covariance from each part of the unknowns, as far as it has been needed.
+        self._seen: dict[int, Array] = {}
 
-    def _refit(self, smoothness: float, scattered: Array) -> tuple[Likelihood, Array, Array]:
-        """Fit the current linearization, and say which of the ``scattered`` groups still are.
+    def _sensitivity(self, index: int) -> Array:
+        return self.linear.sensitivity[self._inputs.beliefs[index].part.place]
 
-        An error of the model takes the place of the state's scatter if it explains the data clearly better.
-        """
-        inputs, groups = self._inputs, self._inputs.data.groups
-        covariance = cache(lambda length: self._covariance(smoothness, length))
-        unit = self._diameter if inputs.prior is None and inputs.settings.length is None else None
-        likelihood = self._likelihood()
-        first = len(likelihood.extras) - len(groups)
-        fit = likelihood.best(covariance, unit, self._fit.length, np.r_[np.ones(first, dtype=bool), scattered])
-        matrix, scattered = covariance(fit.length), fit.extras[first:] > 0
-        of_state = np.r_[np.zeros(first, dtype=bool), [group.kind == "state" for group in groups]].astype(bool)
-        residual_variance = inputs.settings.residual_variance or 0.0
-        if inputs.settings.residual_variance is None and fit.extras[of_state].any():
-            wider = replace(likelihood, extras=[*likelihood.extras, self._model_error()])
-            rival = wider.fit(matrix, np.r_[(fit.extras > 0) & ~of_state, True], fit.length)
-            if rival.surprise < fit.surprise - EVIDENCE["model"]:
-                likelihood, fit, residual_variance = wider, rival, float(rival.extras[-1])
-        self._fit = fit
-        self._choice = replace(
-            self._choice,
-            prior=self._prior(smoothness, fit, float(fit.extras[0]) if first else 0.0),
-            scatter=fit.extras[first : first + len(groups)].tolist(),
-            residual_variance=residual_variance,
-        )
-        return likelihood, matrix, scattered
+    def _covariance(self, index: int) -> Array:
+        if index not in self._seen:
+            tall, given = self._sensitivity(index), self._inputs.beliefs[index].field
+            if given is None:
+                self._seen[index] = self.fields[index].current(tall)
+            else:
+                whole = self._poser.whole(index, given)
+                half = whole.anomalies @ tall if isinstance(whole, SnapshotField) else whole.transposed_times(tall)
+                self._seen[index] = half.T @ half
+        return self._seen[index]
 
-    def _likelihood(self) -> Likelihood:
-        data, summary, scales = self._inputs.data, self.summary, self.scales
-        noise = summary.variances(scales.noise**2)
-        errors = np.diag(noise)
-        if given := self._inputs.settings.residual_variance:
-            errors += given * self.linear.model_error
-        extras = []
-        if not self._fixed_variance:
-            fine = self._seen(GaussianPrior(Matern(0.5, 1.0, self._fine_length)))
-            extras.append(Term(fine, self._variance, EVIDENCE["fine"], 1e-8 * self._variance))
+    def _refit(self, index: int | None, smoothness: float, scattered: Array) -> tuple[Array, Array]:
+        """Fit one field, if any, and the scatter. Gives the summary's covariance, and which groups still scatter."""
+        inputs, field = self._inputs, None if index is None else self.fields[index]
+        errors = np.diag(self.summary.variances(self.scales.noise**2))
+        for other in set(range(len(inputs.beliefs))) - {index}:
+            errors += self._covariance(other)
+        if inputs.settings.residual_variance:
+            errors += inputs.settings.residual_variance * self.linear.model_error
+        anomaly = self.linear.anomaly(self._mean)
+        own = [] if index is None else self.fields[index].extras(self._sensitivity(index))
+        active = np.r_[np.ones(len(own), dtype=bool), scattered]
+        if index is None or field is None:
+            likelihood, matrix = Likelihood(anomaly, errors, self._scatter_terms(), 1.0, True), 0 * errors
+            fit = likelihood.best(lambda length: matrix, None, np.nan, active)
+        else:
+            fixed, unit = field.belief.variance is not None, field.diameter if field.belief.length is None else None
+            likelihood = Likelihood(anomaly, errors, [*own, *self._scatter_terms()], field.typical, fixed)
+            covariance = cache(partial(field.covariance, self._sensitivity(index), smoothness))
+            fit = likelihood.best(covariance, unit, field.length, active)
+            matrix = covariance(fit.length)
+        called_for = fit.extras[len(own) :] > 0
+        likelihood, fit, model_error = self._with_model_error(likelihood, matrix, fit, len(own))
+        if index is not None and field is not None:
+            field.choose(smoothness, fit.variance, fit.length, float(fit.extras[0]) if own else 0.0)
+            self._seen[index] = fit.variance * matrix + (fit.extras[0] * own[0].matrix if own else 0.0)
+        scatter = fit.extras[len(own) :][: len(scattered)].tolist()
+        self._choice = replace(self._choice, priors=self._priors(), scatter=scatter, residual_variance=model_error)
+        return likelihood.total(matrix, fit.variance, fit.extras), called_for
+
+    def _scatter_terms(self) -> list[Term]:
+        data, terms = self._inputs.data, []
         for number, group in enumerate(data.groups):
             members = data.group == number
-            shares, least = summary.variances(members.astype(float)), 0.01 * scales.noise[members].min() ** 2
-            extras.append(Term(shares, scales.groups[number] ** 2, EVIDENCE[group.kind], least))
-        return Likelihood(
-            self.linear.anomaly(self._mean + self._level), errors, extras, self._variance, self._fixed_variance
-        )
+            shares, least = self.summary.variances(members.astype(float)), 0.01 * self.scales.noise[members].min() ** 2
+            terms.append(Term(shares, self.scales.groups[number] ** 2, EVIDENCE[group.kind], least))
+        return terms
 
-    def _model_error(self) -> Term:
-        """Its typical size is that which would blur the data as much as the prior does."""
-        matrix = self.linear.model_error
-        typical = 1 / np.max(np.diag(matrix) / self.scales.groups[self.summary.group] ** 2)
-        return Term(matrix, typical, negligible=1e-14 * typical)
+    def _with_model_error(
+        self, likelihood: Likelihood, matrix: Array, fit: Fit, own: int
+    ) -> tuple[Likelihood, Fit, float]:
+        """An error of the model takes the place of the state's scatter if it explains the data clearly better."""
+        inputs, given = self._inputs, self._inputs.settings.residual_variance
+        of_state = np.array([False] * own + [group.kind == "state" for group in inputs.data.groups], dtype=bool)
+        if given is not None or not isinstance(inputs.model, Model) or not fit.extras[of_state].any():
+            return likelihood, fit, given or 0.0
+        blur = self.linear.model_error
+        if not (largest := np.max(np.diag(blur) / self.scales.groups[self.summary.group] ** 2)):
+            return likelihood, fit, 0.0
+        # Its typical size is that which would blur the data as much as the prior does.
+        wider = replace(likelihood, extras=[*likelihood.extras, Term(blur, 1 / largest, negligible=1e-14 / largest)])
+        rival = wider.fit(matrix, np.r_[(fit.extras > 0) & ~of_state, True], fit.length)
+        if rival.surprise < fit.surprise - EVIDENCE["model"]:
+            return wider, rival, float(rival.extras[-1])
+        return likelihood, fit, 0.0
 
-    def _covariance(self, smoothness: float, length: float) -> Array:
-        """The summary's covariance for a variance of 1. An unknown mean adds as much again."""
-        if self._inputs.prior is not None:
-            whole = self._poser.whole(self._inputs.prior)
-            tall = self.linear.sensitivity
-            half = whole.anomalies @ tall if isinstance(whole, SnapshotField) else whole.transposed_times(tall)
-            return half.T @ half
-        matrix = self._seen(GaussianPrior(Matern(smoothness, 1.0, self._length(length))))
-        constant = self.linear.sensitivity.sum(axis=0)
-        return matrix + self._free_mean * np.outer(constant, constant)
-
-    def _seen(self, prior: GaussianPrior) -> Array:
-        field: GaussianField = prior.on(self._inputs.model.parameter_space)
-        tall = self.linear.sensitivity
-        if len(tall) <= DENSE_NODES:
-            return tall.T @ field.covariance(slice(None), slice(None)) @ tall
-        half = self._poser.roots.sparse(field).transposed_times(tall)  # type: ignore[arg-type]
-        return half.T @ half
-
-    def _length(self, fitted: float) -> float | list[float]:
-        given = self._inputs.settings.length
-        return fitted if given is None else np.asarray(given, dtype=float).tolist()
-
-    def _prior(self, smoothness: float, fit: Fit, fine: float) -> ChosenPrior | None:
-        if self._inputs.prior is not None:
-            return None
-        mean, length = self._level if self._free_mean else None, self._length(fit.length)
-        return ChosenPrior(
-            mean, fit.variance * self._free_mean, smoothness, fit.variance, fine, self._fine_length, length
-        )
-
-    def _outcome(self, likelihood: Likelihood, matrix: Array) -> Outcome:
+    def _outcome(self, total: Array) -> Outcome:
         choice, summary = self._choice, self.summary
-        factor = stable_cholesky(likelihood.total(matrix, self._fit.variance, self._fit.extras))
-        inverse = la.cho_solve((factor, True), np.eye(len(factor)))
-        weights, alone = inverse @ likelihood.anomaly, summary.single >= 0
-        if choice.prior is not None and self._free_mean:
-            shift = self._fit.variance * float(self.linear.sensitivity.sum(axis=0) @ weights)
-            choice = replace(choice, prior=replace(choice.prior, mean=self._level + shift))
+        inverse = la.cho_solve((stable_cholesky(total), True), np.eye(len(total)))
+        weights, alone, priors = inverse @ self.linear.anomaly(self._mean), summary.single >= 0, self._priors()
+        for index, field in self.fields.items():
+            if (prior := field.prior).mean is not None:
+                shift = prior.variance * float(self._sensitivity(index).sum(axis=0) @ weights)
+                priors[index] = replace(prior, mean=prior.mean + shift)
         variance = 1 / np.diag(inverse)
         noise = summary.variances(self.scales.noise**2 + np.array(choice.scatter)[self._inputs.data.group])
+        choice = replace(choice, priors=priors, learned=self._learned(inverse))
         return Outcome(choice, (weights * variance)[alone], np.maximum(variance - noise, 0.0)[alone], noise[alone])
+
+    def _learned(self, inverse: Array) -> Learned:
+        beliefs = self._inputs.beliefs
+        directions = [float(np.vdot(inverse, self._covariance(index))) for index in range(len(beliefs))]
+        slopes = [
+            np.sqrt(belief.field.variance) * self._sensitivity(index)[0]
+            for index, belief in enumerate(beliefs)
+            if belief.field is not None and belief.part.space.scalar
+        ]
+        G = np.reshape(slopes, (len(slopes), len(inverse)))
+        return Learned(directions, (np.eye(len(G)) - G @ inverse @ G.T).tolist())
 
 
 def _alike(one: Choice, other: Choice) -> bool:
     """Whether the MAPs of two choices would be much the same."""
     first, second = (
-        np.r_[choice.scatter, choice.residual_variance, [] if choice.prior is None else _shape(choice.prior)]
+        np.concatenate([choice.scatter, [choice.residual_variance], *(_shape(p) for p in choice.priors if p)])
         for choice in (one, other)
     )
     return bool(np.all((first <= 2 * second) & (second <= 2 * first)))

@@ -12,6 +12,7 @@ from ..problem.free_posing import FreePoser
 from ..problem.inputs import Inputs
 from ..problem.scaling import equation_scales
 from .candidates import Candidates, Outcome
+from .field import OpenField
 
 #: An expanded state needs a σ_r², which is harmless while it blurs the state at the measurements by less than this
 #: share of their held-out variance. Scaled, it stays within ``RESIDUAL_VARIANCES``.
@@ -31,12 +32,17 @@ def choose(inputs: Inputs, poser: FreePoser) -> Choice:
         scores = [_log_scores(outcome) for outcome in outcomes]
         if scores[-1].sum() < max(score.sum() for score in scores):
             break  # A still smoother prior would do still worse.
-    best = outcomes[_first_good_enough(scores, 1 + (len(data.parameter) < FEW))]
-    choice, widening = best.choice, 1.0
-    if (prior := choice.prior) is not None and inputs.settings.variance is None:
-        widening = _widening(best, data.of_state[rows]) * _small_sample_factor(len(data.parameter), len(data))
-        wider = {name: widening * getattr(prior, name) for name in ("variance", "mean_variance", "fine_variance")}
-        choice = replace(choice, prior=replace(prior, **wider), notes=_notes(candidates.direct, widening))
+    few = any(len(field.direct) < FEW for field in candidates.fields.values())
+    best = outcomes[_first_good_enough(scores, 1 + few)]
+    priors, notes, widenings = list(best.choice.priors), [], np.ones(len(inputs.beliefs))
+    part = np.where(data.of_state, -1, data.joined("block"))[rows]
+    for index, field in candidates.fields.items():
+        if (prior := priors[index]) is not None and field.belief.variance is None:
+            factor = _widening(best, part == index, part < 0) * _small_sample_factor(len(field.direct), len(data.state))
+            wider = {name: factor * getattr(prior, name) for name in ("variance", "mean_variance", "fine_variance")}
+            priors[index], widenings[index] = replace(prior, **wider), factor
+            notes += _notes(field, factor)
+    choice, widening = replace(best.choice, priors=priors, notes=notes), np.r_[widenings, widenings.max()][part]
     if inputs.expanded and inputs.settings.residual_variance is None:
         choice = replace(choice, residual_variance=max(choice.residual_variance, _harmless(inputs, candidates, best)))
     deviations = np.sqrt(widening * best.field_variance + best.noise_variance)
@@ -49,14 +55,14 @@ def _log_scores(outcome: Outcome) -> Array:
     return student.logpdf(outcome.errors, 4, scale=np.sqrt(outcome.field_variance + outcome.noise_variance))
 
 
-def _widening(outcome: Outcome, of_state: Array) -> float:
+def _widening(outcome: Outcome, direct: Array, of_state: Array) -> float:
     """The factor on the prior's variance, at least 1, that brings the held-out errors in line with it.
 
     Squared errors are capped, against outliers. The state's are capped sooner, since the linearization
     gives them long tails that the sampler does not have.
     """
     factor = 1.0
-    for rows, cap, expected in ((~of_state, 9.0, 0.995), (of_state, 2.0, 0.742)):
+    for rows, cap, expected in ((direct, 9.0, 0.995), (of_state, 2.0, 0.742)):
 
         def excess(widening: float, rows: Array = rows, cap: float = cap, expected: float = expected) -> float:
             squares = outcome.errors**2 / (widening * outcome.field_variance + outcome.noise_variance)
@@ -86,26 +92,26 @@ def _first_good_enough(log_scores: list[Array], standard_errors: int = 1) -> int
     return int(np.argmax(gaps.sum(axis=1) <= np.maximum(standard_errors * errors, 1.0)))
 
 
-def _small_sample_factor(direct: int, everything: int) -> float:
+def _small_sample_factor(direct: int, indirect: int) -> float:
     """The price of having estimated the prior. A measurement of the state counts as a quarter of a direct one.
 
     An estimated variance gives Student's interval in place of the normal one, and each of the other fitted
     values (mean, length, smoothness) adds about 1/n to the error of a prediction.
     """
-    count = max(direct + (everything - direct) / 4, 6.0)
+    count = max(direct + indirect / 4, 6.0)
     return float(student.ppf(0.975, count - 3) / 1.96) ** 2 * (1 + 3 / count)
 
 
-def _notes(direct: Array, widening: float) -> list[str]:
-    notes = []
+def _notes(field: OpenField, widening: float) -> list[str]:
+    notes, direct, subject = [], field.direct, field.belief.subject
     if len(direct) < FEW:
         notes.append(
-            f"With only {len(direct)} distinct measurement(s) of the parameter the prior is a cautious one: the "
+            f"With only {len(direct)} distinct measurement(s) of {subject} the prior is a cautious one: the "
             f"roughest that predicts as well as any, with its variance widened {widening:.1f} times."
         )
     if not len(direct) or np.ptp(direct) <= 1e-10 * np.abs(direct).max():
         notes.append(
-            "The parameter's measurements show no variation, so the search for its variance was centred on 1, "
+            f"The measurements of {subject} show no variation, so the search for its variance was centred on 1, "
             "which suits a logarithm. Give the variance if you know it."
         )
     return notes

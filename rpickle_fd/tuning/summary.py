@@ -37,7 +37,9 @@ class Summary:
         counts, rows = np.bincount(data.group), []
         # Small groups are kept whole, and the large ones share what is left equally.
         allowed = max((cap for cap in range(2, most + 1) if np.minimum(counts, cap).sum() <= most), default=2)
-        points, component, noise = (data.joined(name) for name in ("points", "component", "noise"))
+        points, component, noise, times = (data.joined(name) for name in ("points", "component", "noise", "times"))
+        if np.ptp(times := np.nan_to_num(times[:, None])) if len(times) else False:
+            points = np.hstack([points, times * (np.ptp(points, axis=0).max() or 1.0) / np.ptp(times)])
         for number, count in enumerate(counts):
             members = np.flatnonzero(data.group == number)
             members = members[stream(0, "summary", number).permutation(count)]
@@ -62,7 +64,7 @@ class Linearized:
     """summary ≈ its value at the ``point`` + ``sensitivity``ᵀ (y − the point's y). Collective over the mesh."""
 
     def __init__(self, data: AllData, summary: Summary, point: FreePoint, units: Array | None) -> None:
-        self._point, self._units, readings = point, units, data.readings()
+        self._point, self._units, readings = point, units, data.readings
         self._slopes, self._weights = readings.slopes(point.y, point.u, np.ones(len(data))), summary.weights
         self.sensitivity = np.empty((len(point.y), len(summary.group)))
         self._misfit = summary.weights @ (data.joined("values") - readings(point.y, point.u))

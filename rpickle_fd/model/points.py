@@ -1,0 +1,97 @@
+"""Points in a mesh, and the sparse matrices that evaluate fields there."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Zero
+
+from ..arrays import Array
+from ..errors import InputError
+from .matrices import MatrixReader
+from .space import Space
+
+#: How far outside a cell, in cell widths, a point still counts as inside. Firedrake's default is half a cell.
+LOCATION_TOLERANCE = 1e-3
+
+
+class OutsideMeshError(InputError):
+    """Some points are not in the mesh; ``indices`` says which."""
+
+    def __init__(self, message: str, indices: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.indices = indices
+
+
+class Cloud:
+    """``points`` located in ``mesh``. Results are whole on every rank, in the points' order. Collective."""
+
+    @no_annotations
+    def __init__(self, mesh: Any, points: Array, tolerance: float = LOCATION_TOLERANCE) -> None:
+        if points.shape[1] != mesh.geometric_dimension:
+            raise InputError(
+                f"the points have {points.shape[1]} coordinates but the mesh has {mesh.geometric_dimension}"
+            )
+        if len(set(mesh.comm.allgather(zlib.crc32(np.ascontiguousarray(points + 0.0).data)))) > 1:
+            raise InputError("the points differ between ranks: pass the same, complete arrays on every rank")
+        users_tolerance = mesh.tolerance
+        try:
+            cloud = fd.VertexOnlyMesh(mesh, points, missing_points_behaviour="ignore", tolerance=tolerance)
+        finally:
+            mesh.tolerance = users_tolerance
+        self._comm, self._target = mesh.comm, fd.FunctionSpace(cloud, "DG", 0)
+        number = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
+        number.dat.data_wo[:] = np.arange(len(number.dat.data_ro))
+        self._rows = np.rint(self._interpolated(number)).astype(int)
+        if missing := np.setdiff1d(np.arange(len(points)), self._rows).tolist():
+            where = tuple(points[missing[0]].tolist())
+            raise OutsideMeshError(f"point {missing[0]} at {where} is outside the mesh", missing)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def operator(self, space: Space, components: Any = None, axes: Sequence[int] = ()) -> sp.csr_matrix:
+        """The matrix that evaluates a field, or its derivative along ``axes``: a row for each point and component."""
+        return interpolation_operator(space, self._target, self._rows, components, axes)
+
+    @no_annotations
+    def values(self, expression: Any) -> Array:
+        """Those of a scalar expression."""
+        return self._interpolated(expression)[np.argsort(self._rows)]
+
+    def _interpolated(self, expression: Any) -> Array:
+        return np.concatenate(self._comm.allgather(fd.assemble(fd.interpolate(expression, self._target)).dat.data_ro))
+
+
+def point_operator(space: Space, points: Array, components: Array | None = None) -> sp.csr_matrix:
+    """The matrix that evaluates a field at ``points``: a row for each point and component, point by point."""
+    return Cloud(space.mesh, points).operator(space, components)
+
+
+@no_annotations
+def interpolation_operator(
+    space: Space, target: Any, rows: Array, components: Any = None, axes: Sequence[int] = ()
+) -> sp.csr_matrix:
+    """The matrix that interpolates components into the scalar space ``target``, whose rows go to ``rows``."""
+    matrices = []
+    for component in range(len(space.components)) if components is None else components:
+        block, index = space.components[component]
+        trial = fd.TrialFunction(space.V.subspaces[block].collapse())
+        value = trial[index] if index else trial
+        for axis in axes:
+            value = value.dx(axis)
+        shape = (len(rows), space.size)
+        if isinstance(expand_derivatives(value), Zero):
+            matrices.append(sp.csr_matrix(shape))
+            continue
+        matrix = fd.assemble(fd.interpolate(value, target), mat_type="aij").petscmat
+        matrices.append(MatrixReader(space, matrix, rows, space.block_positions[block], shape)(matrix))
+    by_point = np.arange(len(matrices) * len(rows)).reshape(len(matrices), -1).T.ravel()
+    operator = sp.vstack(matrices, format="csr")[by_point]
+    operator.eliminate_zeros()
+    return operator

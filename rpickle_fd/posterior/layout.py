@@ -1,0 +1,40 @@
+"""Which values of a posterior belong to which unknown and to which state."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..model.base import AnyModel, StateLayout
+from ..model.experiments import Experiments
+from ..model.space import Space
+from ..model.unknowns import Unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """``listed`` says, for the unknowns and for the states, whether the user gave a list."""
+
+    unknowns: list[Unknown]
+    states: list[StateLayout]
+    listed: tuple[bool, bool] = (False, False)
+
+    @classmethod
+    def of(cls, model: AnyModel) -> "Layout":
+        return cls(model.unknowns.items, model.states, (model.unknowns.listed, isinstance(model, Experiments)))
+
+    @classmethod
+    def of_spaces(cls, parameter: Space, state: Space) -> "Layout":
+        unknown = Unknown(None, "parameter", parameter, slice(0, parameter.size))
+        return cls([unknown], [StateLayout(state, slice(0, state.size))])
+
+    @property
+    def state_names(self) -> list[str]:
+        return [f"state_{index}" for index in range(len(self.states))] if self.listed[1] else ["state"]
+
+    @property
+    def spaces(self) -> dict[str, Space]:
+        """By the fields' names."""
+        of_states = {name: state.space for name, state in zip(self.state_names, self.states, strict=True)}
+        return {unknown.name: unknown.space for unknown in self.unknowns} | of_states
+
+    def as_given(self, which: int, items: list[Any]) -> Any:
+        return items if self.listed[which] else items[0]

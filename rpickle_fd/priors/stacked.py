@@ -1,0 +1,82 @@
+"""The root of several independent priors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from .roots import Root
+
+
+@dataclass(frozen=True, eq=False)
+class StackedRoot:
+    """Each of ``roots`` gives its ``places`` of the field, from its own run of the coefficients."""
+
+    roots: Sequence[Root]
+    places: Sequence[slice]
+
+    @cached_property
+    def runs(self) -> list[slice]:
+        ends = np.cumsum([len(root) for root in self.roots]).tolist()
+        return [slice(end - len(root), end) for root, end in zip(self.roots, ends, strict=True)]
+
+    @cached_property
+    def mean(self) -> Array:
+        return self._placed([root.mean for root in self.roots])
+
+    @property
+    def share(self) -> float:
+        return min(root.share for root in self.roots)
+
+    def __len__(self) -> int:
+        return self.runs[-1].stop
+
+    def times(self, coefficients: Array) -> Array:
+        return self._placed([root.times(coefficients[run]) for root, run in zip(self.roots, self.runs, strict=True)])
+
+    def transposed_times(self, values: Array) -> Array:
+        return np.concatenate([root.transposed_times(values[place]) for root, place in self._pairs])
+
+    def field(self, coefficients: Array) -> Array:
+        return self.mean + self.times(coefficients.T).T
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return np.concatenate([root.draw(rng) for root in self.roots])
+
+    def coefficients_of(self, field: Array) -> Array:
+        return np.concatenate([root.coefficients_of(field[place]) for root, place in self._pairs])
+
+    def shared(self, comm: Any) -> "StackedRoot":
+        return StackedRoot([root.shared(comm) for root in self.roots], self.places)
+
+    def within(self, place: slice) -> tuple[Root, slice]:
+        """The root of a contiguous ``place`` of the field, and its run of the coefficients."""
+        chosen = [index for index, own in enumerate(self.places) if place.start <= own.start < place.stop]
+        places = [
+            slice(self.places[k].start - place.start, self.places[k].stop - place.start, self.places[k].step)
+            for k in chosen
+        ]
+        return stacked([self.roots[k] for k in chosen], places), slice(
+            self.runs[chosen[0]].start, self.runs[chosen[-1]].stop
+        )
+
+    @property
+    def _pairs(self) -> list[tuple[Root, slice]]:
+        return list(zip(self.roots, self.places, strict=True))
+
+    def _placed(self, parts: list[Array]) -> Array:
+        whole = np.empty((sum(len(part) for part in parts), *parts[0].shape[1:]))
+        for place, part in zip(self.places, parts, strict=True):
+            whole[place] = part
+        return whole
+
+
+def stacked(roots: Sequence[Root], places: Sequence[slice]) -> Root:
+    return roots[0] if len(roots) == 1 else StackedRoot(roots, places)
+
+
+def parts_of(root: Any) -> Sequence[Any]:
+    return root.roots if isinstance(root, StackedRoot) else [root]

@@ -1,0 +1,85 @@
+"""What the user said of each part of the unknowns before any data."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..errors import InputError
+from ..model.unknowns import Part, Unknowns
+from ..priors.fields import GaussianField
+from ..priors.normal import Normal
+from ..priors.prior import EnsemblePrior, GaussianPrior, condition
+from .settings import Settings
+
+MATERN = ("mean", "smoothness", "variance", "length")
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """A whole prior as ``field``; or else as much of a Matérn prior as was given, with None for the rest."""
+
+    part: Part
+    field: GaussianField | None = None
+    mean: Any = None
+    smoothness: float | None = None
+    variance: float | None = None
+    length: Any = None
+
+    @property
+    def subject(self) -> str:
+        """For messages."""
+        return "the parameter" if self.part.name == "parameter" else f"'{self.part.name}'"
+
+
+def beliefs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[Belief]:
+    """``prior`` is a dictionary by unknown, or one prior if there is one unknown. Collective."""
+    if isinstance(prior, dict):
+        given = {unknowns.find(function, "prior"): value for function, value in prior.items()}
+    elif prior is None or len(unknowns.items) == 1:
+        given = {unknowns.items[0]: prior}
+    else:
+        raise InputError("with several unknowns, prior must say whose it is, as in {y: prior, c: Normal(2.0, 1.0)}")
+    result = [_belief(part, given.get(part.unknown), settings) for part in unknowns.parts]
+    stated = {name for name in MATERN if getattr(settings, name) is not None}
+    if all(each.field is not None for each in result) and (
+        clash := stated - ({"smoothness"} if not settings.cross_validate else set())
+    ):
+        raise InputError(f"give either a prior or its {' and '.join(sorted(clash))}, not both")
+    return result
+
+
+def _belief(part: Part, prior: Any, settings: Settings) -> Belief:
+    shape = part.unknown.space.V.value_shape
+    if shape and isinstance(prior, list | tuple):
+        if len(prior) != np.prod(shape):
+            raise InputError(f"'{part.unknown.name}' has {np.prod(shape)} components but {len(prior)} priors")
+        prior = prior[np.ravel_multi_index(part.component, shape)]
+    if part.space.scalar and not isinstance(prior, Normal):
+        raise InputError(f"'{part.name}' is one number and needs its prior, as in prior={{c: Normal(mean, std)}}")
+    if prior is None:
+        return Belief(
+            part, None, _component(settings.mean, part), settings.smoothness, settings.variance, settings.length
+        )
+    if isinstance(prior, Normal):
+        mean = _component(prior.mean, part)
+        if part.space.scalar or prior.zones is not None:
+            return Belief(part, prior.on(part.space, mean))
+        return Belief(part, None, mean, settings.smoothness, prior.std**2, settings.length)
+    if shape and isinstance(prior, EnsemblePrior) and prior.fields[0].ufl_shape:
+        raise InputError(
+            "the components of a vector have independent priors: give an EnsemblePrior for each, in a list"
+        )
+    if isinstance(prior, GaussianPrior):
+        prior = replace(prior, mean=_component(prior.mean, part))
+    return Belief(part, condition(part.space, prior))
+
+
+def _component(mean: Any, part: Part) -> Any:
+    """A vector's mean serves its components one by one, and a scalar mean serves them all."""
+    if not part.component:
+        return mean
+    if isinstance(mean, ufl.core.expr.Expr):
+        return mean[part.component] if mean.ufl_shape else mean
+    return float(np.asarray(mean)[part.component]) if isinstance(mean, list | tuple) else mean
