@@ -1,6 +1,7 @@
-"""What the short demos share: their flags, their synthetic measurements, and their comparison with kriging."""
+"""What the short demos share: their flags, their synthetic truths and measurements, and their scores."""
 
 import argparse
+import json
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,18 +11,35 @@ import numpy as np
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.console import parse, say
-from rpickle_fd.files.tables import write_summary
-from rpickle_fd.posterior.metrics import metrics
+
+say = fd.PETSc.Sys.Print
 
 
-def arguments(description: str | None, size: int) -> argparse.Namespace:
+def arguments(description: str | None, size: int, samples: int = 200) -> argparse.Namespace:
+    """Flags with one dash, such as ``-tao_monitor``, are PETSc's."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--size", type=int, default=size, help=f"cells along a side (default: {size})")
-    parser.add_argument("--samples", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--samples", type=int, default=samples)
+    parser.add_argument("--seed", type=int, default=0, help="of the samples")
     parser.add_argument("--out", type=Path, help="a folder for the results, VTK files and maps")
-    return parse(parser)
+    args, others = parser.parse_known_args()
+    if unknown := [word for word in others if word.startswith("--")]:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    for name in vars(args):  # PETSc has read these too, and would complain at exit that nothing used them.
+        del fd.PETSc.Options()[f"--{name}"]
+    return args
+
+
+def draw(field: fd.Function, std: float, length: Any, mean: float = 0.0, seed: int = 0) -> fd.Function:
+    """Set ``field`` to a draw of a Matérn 3/2 process, a sum of random waves. It is rough enough to test intervals."""
+    V, rng, waves = field.function_space(), np.random.default_rng(seed), 2000
+    nodes = fd.Function(fd.VectorFunctionSpace(V.mesh(), V.ufl_element())).interpolate(fd.SpatialCoordinate(V.mesh()))
+    points = nodes.dat.data_ro.reshape(-1, V.mesh().geometric_dimension) / length
+    numbers = rng.standard_normal((points.shape[1], waves)) / np.sqrt(rng.chisquare(3, waves) / 3)
+    field.dat.data[:] = mean + std * np.sqrt(2 / waves) * np.cos(points @ numbers + 2 * np.pi * rng.random(waves)).sum(
+        1
+    )
+    return field
 
 
 def measure(field: Any, points: np.ndarray, noise: float, rng: np.random.Generator, **options: Any) -> rp.Observations:
@@ -30,21 +48,35 @@ def measure(field: Any, points: np.ndarray, noise: float, rng: np.random.Generat
     return rp.Observations(points, exact + noise * rng.standard_normal(exact.shape), noise, **options)
 
 
-def compare(posterior: rp.Posterior, truth: fd.Function, data: rp.Observations, out: Path | None) -> None:
-    """Print the errors of the posterior and of kriging the parameter's data alone, and write the figures."""
-    space = posterior.parameter.space
-    kriged = rp.condition(space, rp.fit_prior(space, data), data)
-    scores = {
-        "kriging": metrics(space.gather(truth), kriged.mean, np.sqrt(kriged.variance)),
-        "posterior": posterior.parameter.score(truth),
-    }
+def report(
+    posterior: rp.Posterior, truths: list[fd.Function], out: Path | None, points: Any = None, **scores: Any
+) -> None:
+    """Print the diagnostics and how each unknown, which still holds its true value, was recovered. Write the maps."""
     say(posterior)
-    for name, score in scores.items():
-        say(f"{name + ':':<11}{score}")
-    if out is not None:
-        write_summary(posterior, out, {"metrics": {name: asdict(score) for name, score in scores.items()}})
-        if posterior.ensemble is None or posterior.ensemble.ensemble_comm.rank == 0:
-            field = posterior.parameter
-            fd.VTKFile(str(out / "parameter.pvd"), comm=space.comm).write(field.mean, field.std, truth)
-        if space.mesh.geometric_dimension == 2:
-            plots.save(plots.maps(posterior.parameter, truth, points=data.points), out / "parameter.png")
+    for truth in truths:
+        field = posterior[truth]
+        if truth.ufl_element().family() == "Real":
+            say(f"{field.name}: {float(field.mean):.4g} ± {float(field.std):.2g} (true: {float(truth):.4g})")
+            continue
+        say(f"{field.name}: {field.score(truth)}")
+        scores["posterior" if truth is truths[0] else field.name] = asdict(field.score(truth))
+        if out is not None and (posterior.ensemble is None or posterior.ensemble.ensemble_comm.rank == 0):
+            fd.VTKFile(str(out / f"{field.name}.pvd"), comm=field.space.comm).write(field.mean, field.std, truth)
+        if out is not None and field.space.mesh.geometric_dimension == 2:
+            plots.save(plots.maps(field, truth, points=points), out / f"{field.name}.png")
+    if out is not None and fd.COMM_WORLD.rank == 0:
+        summary = json.loads((out / "summary.json").read_text())
+        (out / "summary.json").write_text(json.dumps(summary | {"metrics": scores}, indent=2) + "\n")
+
+
+def compare(posterior: rp.Posterior, truth: fd.Function, data: rp.Observations, out: Path | None) -> None:
+    """:func:`report`, beside kriging of the parameter's data alone."""
+    space = posterior.parameter.space
+    kriged, exact = rp.condition(space, rp.fit_prior(space, data), data), space.gather(truth)
+    error = kriged.mean - exact
+    kriging = {
+        "relative_l2": float(np.linalg.norm(error) / np.linalg.norm(exact)),
+        "coverage": float(np.mean(error**2 <= 4 * kriged.variance)),
+    }
+    report(posterior, [truth], out, data.points, kriging=kriging)
+    say("kriging: relative l2 error {relative_l2:.4g}, coverage {coverage:.1%}".format(**kriging))

@@ -5,8 +5,8 @@ We know that the rock is layered, so we give the correlation lengths, one for ea
 
 import firedrake as fd
 import numpy as np
-from common import arguments, compare, measure
-from firedrake import cos, dx, exp, grad, inner, sin
+from common import arguments, compare, draw, measure
+from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
 
@@ -20,8 +20,7 @@ F = exp(y) * inner(grad(u), grad(v)) * dx(degree=2) - v * fd.ds(6)
 bcs = [fd.DirichletBC(V, 0.0, 5)]
 
 # Synthetic data from boreholes.
-x = fd.SpatialCoordinate(mesh)
-y.interpolate(sin(6 * x[2] + 1.5 * x[0]) + 0.5 * cos(3 * x[1]))
+draw(y, std=0.7, length=(0.8, 0.8, 0.3))
 fd.solve(F == 0, u, bcs)
 rng = np.random.default_rng(0)
 y_data = measure(y, rng.random((10, 3)), 0.02, rng)
@@ -32,7 +31,7 @@ posterior = rp.invert(
     model,
     y_data,
     u_data,
-    length=(1.0, 1.0, 0.35),
+    length=(0.8, 0.8, 0.3),
     samples=args.samples,
     seed=args.seed,
     ensemble=ensemble,

@@ -5,7 +5,7 @@ The parameter, the log of Young's modulus, is in DG0 and the state is a vector i
 
 import firedrake as fd
 import numpy as np
-from common import arguments, compare, measure
+from common import arguments, compare, draw, measure
 from firedrake import dx, exp, grad, inner, sym, tr
 
 import rpickle_fd as rp
@@ -23,10 +23,8 @@ stress = exp(y) / (1 + poisson) * (strain + poisson / (1 - poisson) * tr(strain)
 F = inner(stress, grad(v)) * dx - inner(fd.Constant((0.01, 0.0)), v) * fd.ds(2)
 bcs = [fd.DirichletBC(V, (0.0, 0.0), 1)]
 
-# Synthetic data: a stiff and a soft inclusion. Each point measures both components of the displacement.
-x = fd.SpatialCoordinate(mesh)
-stiff, soft = (exp(-((x[0] - a) ** 2 + (x[1] - b) ** 2) / 0.05) for a, b in ((0.3, 0.65), (0.7, 0.3)))
-y.interpolate(1.2 * stiff - soft)
+# Synthetic data: each point measures both components of the displacement.
+draw(y, std=0.6, length=0.3)
 fd.solve(F == 0, u, bcs)
 rng = np.random.default_rng(0)
 y_data = measure(y, rng.random((8, 2)), 0.02, rng)

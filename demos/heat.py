@@ -5,8 +5,8 @@ The mesh is on COMM_WORLD, as in any Firedrake script, and the demo runs unchang
 
 import firedrake as fd
 import numpy as np
-from common import arguments, compare, measure
-from firedrake import cos, dx, exp, grad, inner, sin
+from common import arguments, compare, draw, measure
+from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
 
@@ -20,8 +20,7 @@ F = exp(y) * (1 + u**2) * inner(grad(u), grad(v)) * dx(degree=4) - 4 * v * dx
 bcs = [fd.DirichletBC(V, 0.0, 1), fd.DirichletBC(V, 1.5, 2)]
 
 # Synthetic data: few values of the conductivity, and more temperatures.
-x = fd.SpatialCoordinate(mesh)
-y.interpolate(sin(5 * x[0] + 1) * cos(4 * x[1]) + 0.5 * sin(3 * x[0] * x[1]))
+draw(y, std=0.6, length=0.3)
 fd.solve(F == 0, u, bcs)
 rng = np.random.default_rng(0)
 y_data = measure(y, rng.random((8, 2)), 0.02, rng)

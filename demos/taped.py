@@ -6,8 +6,8 @@ The user's own tape is recording all the while, and is neither added to nor clea
 
 import firedrake as fd
 import numpy as np
-from common import arguments, compare, measure
-from firedrake import dx, exp, grad, inner, sin
+from common import arguments, compare, draw, measure
+from firedrake import dx, exp, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, get_working_tape, stop_annotating
 
 import rpickle_fd as rp
@@ -30,8 +30,7 @@ def forward(y: fd.Function, u: fd.Function) -> None:
     fd.solve(residual(y, u) == 0, u, bcs)
 
 
-(x,) = fd.SpatialCoordinate(mesh)
-y.interpolate(sin(9 * x) + 0.5 * x)
+draw(y, std=0.7, length=0.2)
 
 # The existing workflow: a taped solve and a functional of it.
 continue_annotation()

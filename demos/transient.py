@@ -5,8 +5,8 @@ The residual is the sum of the time steps' forms. Each level is a component of t
 
 import firedrake as fd
 import numpy as np
-from common import arguments, compare, measure
-from firedrake import cos, dx, exp, grad, inner, sin
+from common import arguments, compare, draw, measure
+from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
 
@@ -26,8 +26,7 @@ F = sum(
 bcs = [fd.DirichletBC(W.sub(level), 1.0, (1, 2)) for level in range(levels)]
 
 # Synthetic data: the same sensors are read at the first and the last level.
-x = fd.SpatialCoordinate(mesh)
-y.interpolate(0.8 * sin(5 * x[0] + 1) * cos(4 * x[1]))
+draw(y, std=0.6, length=0.3)
 fd.solve(F == 0, u, bcs)
 rng = np.random.default_rng(0)
 y_data = measure(y, rng.random((8, 2)), 0.02, rng)
