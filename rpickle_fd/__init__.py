@@ -5,8 +5,7 @@ from importlib.util import find_spec
 if find_spec("firedrake") is None:
     raise ImportError("rpickle_fd needs Firedrake: activate its environment, or run 'make env' in a checkout")
 
-import firedrake  # noqa: F401  (It must start PETSc and MPI before anything else does.)
-
+from . import startup  # noqa: F401  (Firedrake must start PETSc and MPI before anything else does.)
 from .errors import InputError, InversionWarning, SolveError, StorageError
 from .files.stored import load, save
 from .inversion import invert, pose

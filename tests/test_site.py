@@ -8,25 +8,19 @@ import meshio
 import numpy as np
 import openpyxl
 import pytest
-from problems import ROOT, run
+from problems import run
+from sites import DATA, edit
 
 from rpickle_fd import cli
 from rpickle_fd.model.cells import cell_operator
 from rpickle_fd.site import estimate
 from rpickle_fd.site.site import read_aquifer
 
-DATA = ROOT / "tests" / "data"
-
 
 @pytest.fixture
 def site(tmp_path):
     cli.main(["example", str(tmp_path)])
     return tmp_path / "site.toml"
-
-
-def edit(path, old, new):
-    assert old in path.read_text()
-    path.write_text(path.read_text().replace(old, new, 1))
 
 
 def strip(folder, mesh, text):
@@ -145,7 +139,7 @@ def test_a_whole_run_on_two_ranks(site):
     assert (
         "<script" not in page
         and "&lt;script&gt;" in page
-        and page.count("data:image/png") == 4
+        and page.count("data:image/png") >= 5
         and "http" not in page.split("base64")[0]
     )
     assert json.loads((out / "summary.json").read_text())["ranks"] == 2
@@ -153,9 +147,7 @@ def test_a_whole_run_on_two_ranks(site):
     edit(site.parent / "wells.csv", "100.99", "101.00")
     refused = run("-m", "rpickle_fd", "run", site, "--out", out, ranks=2, status=2)
     assert (
-        refused.stderr.count("error: ") == 1
-        and "the state data" in refused.stderr
-        and "Traceback" not in refused.stderr
+        refused.stderr.count("error: ") == 1 and "the head data" in refused.stderr and "Traceback" not in refused.stderr
     )
 
 

@@ -1,5 +1,9 @@
 """Tables of wells as people save them."""
 
+import io
+import re
+import zipfile
+
 import numpy as np
 import openpyxl
 import pytest
@@ -8,6 +12,7 @@ from hypothesis import strategies as st
 
 import rpickle_fd as rp
 from rpickle_fd.site.table import parse_number
+from rpickle_fd.site.units import Units
 from rpickle_fd.site.wells import read_wells
 
 CLEAN = "name,x,y,head,transmissivity\nBrünn 1,512000.5,5143000,101.25,\n007,512100,5143100,,1234.5\n"
@@ -106,3 +111,147 @@ def test_numbers_survive_either_decimal_mark(value, style):
     text = style.format(value)
     swapped = text.translate(str.maketrans(".,", ",."))
     assert parse_number(text, ".") == parse_number(swapped, ",") == pytest.approx(value, abs=1e-3)
+
+
+METRES_AND_DAYS = Units("m", "d")
+
+
+@pytest.mark.parametrize(
+    "heading, cell, units, column, expected",
+    [
+        ("head (ft)", "100", METRES_AND_DAYS, "head", 30.48),
+        ("Head [ft NAVD88]", "100", METRES_AND_DAYS, "head", 30.48),
+        ("head_ft", "100", METRES_AND_DAYS, "head", 30.48),
+        ("head in cm", "100", METRES_AND_DAYS, "head", 1),
+        ("head (m a.s.l.)", "3.048", Units("ft"), "head", 10),
+        ("head (mAOD)", "3.048", Units("ft"), "head", 10),
+        ("transmissivity (m²/s)", "0.01", METRES_AND_DAYS, "transmissivity", 864),
+        ("transmissivity [m2 s-1]", "0.01", METRES_AND_DAYS, "transmissivity", 864),
+        ("transmissivity_m2_s", "0.01", METRES_AND_DAYS, "transmissivity", 864),
+        ("transmissivity (sq ft per day)", "100", METRES_AND_DAYS, "transmissivity", 9.290304),
+        ("transmissivity (gpd/ft)", "1000", METRES_AND_DAYS, "transmissivity", 12.41933),
+        ("transmissivity (m^2/s)", "0.01", None, "transmissivity", 0.01),
+        ("hydraulic conductivity (cm/s)", "0.01", METRES_AND_DAYS, "conductivity", 8.64),
+        ("head (m),head error (cm)", "5,2", None, "head_error", 0.02),
+        ("head,head error (m)", "5,2", None, "head_error", 2),
+        ("head,head_sd_mm", "5,2", METRES_AND_DAYS, "head_error", 0.002),
+        ("transmissivity,transmissivity error (%)", "500,1", None, "log_transmissivity_error", 0.01),
+        ("transmissivity,transmissivity error %", "500,1", None, "log_transmissivity_error", 0.01),
+        ("transmissivity,transmissivity error", "500,1 %", None, "log_transmissivity_error", 0.01),
+        ("transmissivity,transmissivity error (relative)", "500,0.01", None, "log_transmissivity_error", 0.01),
+        ("transmissivity,log transmissivity error (%)", "500,1", None, "log_transmissivity_error", 0.01),
+        ("transmissivity,log transmissivity error (log10)", "500,1", None, "log_transmissivity_error", 2.302585),
+        ("transmissivity (m2/s),transmissivity sd (m2/d)", "1,864", None, "log_transmissivity_error", 0.01),
+        ("conductivity,conductivity error", "500,5", None, "log_conductivity_error", 0.01),
+    ],
+)
+def test_units_in_headings_are_converted(tmp_path, heading, cell, units, column, expected):
+    wells = read(tmp_path, f"name,x,y,{heading}\nA,1,2,{cell}\n", units=units, with_conductivity=True)
+    assert getattr(wells, column)[0] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_row_of_units(tmp_path):
+    wells = read(tmp_path, "name,x,y,head\n-,km,km,[ft]\nA,1,2,100\n", units=METRES_AND_DAYS)
+    assert wells.points.tolist() == [[1000, 2000]] and wells.head[0] == pytest.approx(30.48)
+    assert sum("converted" in remark for remark in wells.remarks) == 3
+
+
+@pytest.mark.parametrize(
+    "heading, message",
+    [
+        ("head (m),transmissivity (ft2/d)", r"differ in their units.*\[units\]"),
+        ("head,head error (cm)", "is in cm, but its values have no unit"),
+        ("head,head error (%)", "cannot be in percent"),
+        ("head,head error (95% CI)", "percent"),
+        ("head,head error (2σ)", "one standard deviation"),
+        ("head,head error (variance)", "one standard deviation"),
+        ("head (m bgl),note", "is a depth"),
+        ("head (kPa),note", "is a pressure"),
+        ("head,transmissivity (m/d)", "not a known unit of transmissivity"),
+        ("head,transmissivity (l/s/m)", "not a known unit of transmissivity"),
+        ("head,transmissivity (10⁻³ m²/s)", "scale factor"),
+        ("head,transmissivity (x1000)", "scale factor"),
+        ("head (m) (ft),note", "more than one unit"),
+    ],
+)
+def test_units_that_cannot_be_followed_are_refused(tmp_path, heading, message):
+    with pytest.raises(rp.InputError, match=f"wells.csv.*{message}"):
+        read(tmp_path, f"name,x,y,{heading}\nA,1,2,3,4\n")
+
+
+@pytest.mark.parametrize(
+    "content, names, said",
+    [
+        ("name,x,y,head,transmissivity\n#1,1,2,3,4\n#2,1,3,3\n", ["#1", "#2"], "Rows 3 end early"),
+        ("name,x,y,head\n# 1,1,2,3\n# 2,1,3,3\n", ["# 1", "# 2"], ""),
+        ("name,x,y,head\nA,1,2,3\n# B,1,3,3\n", ["A"], "row 3, well # B: skipped as a comment"),
+        ("name,x,y,head\nA,1,2,3\n#B,1,3,3\n", ["A", "#B"], "rows 3 start with # and are read as wells"),
+        ("name,x,y,head\nA,1,2,3\n#second, later survey\n", ["A"], "Skipped as comments: rows 3"),
+        ("# name x y head\nA 1 2 3\n# in 2020 only\n", ["A"], "row 3"),
+        ("name,x,y,head\nA,1,2,3\nname,x,y,head\nB,1,3,3\n", ["A", "B"], "repeats of the header: rows 3"),
+        ("A,1,2,3\nname,x,y,head\nB,1,3,3\n", ["B"], "rows 1 look like wells"),
+        ("name,x,y,head,owner,head_m_2019\nA,1,2,3,me,4\n", ["A"], "Ignored columns: 'owner', 'head_m_2019'"),
+        ("name,x,y,head,\nA,1,2,3,5\n", ["A"], "no heading is ignored; it has values in rows 2"),
+        ("name,x,y,head (spring)\nA,1,2,3\n", ["A"], "'spring' is not a known unit"),
+        ("name,x,y,head,T (m2/d)\nA,1,2,3,4\n", ["A"], "did you mean 'transmissivity'"),
+        ("name,x,y,head,conductivity\nA,1,2,3,high\n", ["A"], "give the aquifer's thickness"),
+        ("name,x,y,head\nA,1,2,3\nA,1,5,3\n", ["A", "A"], "more than one position"),
+    ],
+)
+def test_nothing_is_left_out_without_a_word(tmp_path, content, names, said):
+    wells = read(tmp_path, content)
+    assert wells.names == names and said in "\n".join(wells.notes + wells.remarks)
+
+
+def test_electrical_conductivity_is_not_hydraulic(tmp_path):
+    wells = read(tmp_path, "name,x,y,head,Conductivity (µS/cm)\nA,1,2,3,450\n", with_conductivity=True)
+    assert np.isnan(wells.conductivity[0]) and "Ignored columns: 'Conductivity (µS/cm)'." in wells.remarks
+
+
+def workbook(path, rows, results=(), styles=()):
+    """``results`` has the attributes and the stored value of each formula in turn, as other programs write them."""
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    for row in rows:
+        book.active.append(row)
+    for cell, style in dict(styles).items():
+        book.active[cell].number_format = style
+    book.create_sheet("notes").append(["surveyed in spring"])
+    book.save(content)
+    with zipfile.ZipFile(content) as source, zipfile.ZipFile(path, "w") as target:
+        for name in source.namelist():
+            text = source.read(name).decode()
+            for kind, value in results:
+                text = re.sub(r"><f>([^<]*)</f><v ?(/>|></v>)", rf' t="{kind}"><f>\1</f><v>{value} </v>', text, count=1)
+            target.writestr(name, text.replace(" </v>", "</v>"))
+    return path
+
+
+FORMULAS = [["name", "x", "y", "head", "transmissivity", "other"], ["A", "=B9", 2, "=D9", "=E9", "=F9"]]
+
+
+@pytest.mark.parametrize(
+    "results, message",
+    [
+        ([], "x is the formula in cell B2"),
+        ([("n", 0)] * 4, "x is the formula in cell B2"),
+        ([("n", 1), ("n", 3)], "transmissivity is the formula in cell E2"),
+        ([("n", 1), ("n", 0), ("n", 4)], "the formula in cell D2 gives a head of 0"),
+        ([("n", 1), ("e", "#REF!"), ("n", 4)], "head is '#REF!', which is not a number"),
+    ],
+)
+def test_formulas_without_results_are_refused(tmp_path, results, message):
+    with pytest.raises(rp.InputError, match=f"row 2, well A: {message}"):
+        read_wells(workbook(tmp_path / "wells.xlsx", FORMULAS, results))
+
+
+def test_formulas_with_results_are_read(tmp_path):
+    wells = read_wells(workbook(tmp_path / "wells.xlsx", FORMULAS, [("n", 0), ("n", 3.5), ("str", "")]))
+    assert (wells.points[0, 0], wells.head[0]) == (0, 3.5) and np.isnan(wells.transmissivity[0])
+    assert "Ignored sheets: notes." in wells.remarks
+
+
+@pytest.mark.parametrize("heading", ["transmissivity error", "transmissivity error (%)"])
+def test_cells_are_read_as_they_are_shown(tmp_path, heading):
+    rows = [["name", "x", "y", "transmissivity", heading], [7, 1, 2, 500, 0.01]]
+    wells = read_wells(workbook(tmp_path / "wells.xlsx", rows, styles={"A2": "000", "E2": "0%"}))
+    assert wells.names == ["007"] and wells.log_transmissivity_error[0] == pytest.approx(0.01, rel=1e-4)

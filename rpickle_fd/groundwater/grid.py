@@ -6,7 +6,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sp
 from firedrake.mesh import plex_from_cell_list
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from ..arrays import Array
@@ -33,6 +35,10 @@ class Grid:
     def areas(self) -> Array:
         return np.abs(self._fans[0].sum(axis=1))
 
+    @property
+    def anticlockwise(self) -> Array:
+        return self._fans[0].sum(axis=1) > 0
+
     @cached_property
     def centroids(self) -> Array:
         """The centre of each cell's area, which for a quadrilateral is not the mean of its corners."""
@@ -50,13 +56,34 @@ class Grid:
         cells[edge.ravel()[second], 1] = owner[second]
         return vertices, cells
 
-    def mesh(self, comm: Any = fd.COMM_WORLD, marked_edges: Array | None = None) -> Any:
-        """The Firedrake mesh. ``marked_edges``, pairs of vertices, get the boundary marker 1."""
+    @property
+    def outer(self) -> Array:
+        """Whether each of ``edges`` is on the boundary."""
+        return self.edges[1][:, 1] < 0
+
+    @cached_property
+    def pieces(self) -> Array:
+        """For each cell, the number of the part that it is in. Cells that share an edge are in one part."""
+        pairs = self.edges[1][~self.outer]
+        links = sp.coo_matrix((np.ones(len(pairs)), pairs.T), (len(self.cells),) * 2)
+        return connected_components(links, directed=False)[1]
+
+    def edge_numbers(self, pairs: Array) -> Array:
+        """Where each pair of vertices is in ``edges``, or -1."""
+        weights = np.array([len(self.points), 1])
+        known, wanted = self.edges[0] @ weights, np.sort(pairs, axis=1) @ weights
+        return np.where(np.isin(wanted, known), np.searchsorted(known, wanted), -1)
+
+    def lengths(self, pairs: Array) -> Array:
+        return np.linalg.norm(self.points[pairs[:, 0]] - self.points[pairs[:, 1]], axis=1)
+
+    def mesh(self, comm: Any = fd.COMM_WORLD, *marked_edges: Array) -> Any:
+        """The Firedrake mesh. The sets of ``marked_edges``, pairs of vertices, get the markers 1, 2 and so on."""
         plex = plex_from_cell_list(2, self.cells, self.points, comm)
         plex.createLabel("Face Sets")
-        if marked_edges is not None and comm.rank == 0:
-            for pair in marked_edges + plex.getDepthStratum(0)[0]:
-                plex.setLabelValue("Face Sets", plex.getJoin(pair.astype(fd.PETSc.IntType))[0], 1)
+        for marker, edges in enumerate(marked_edges if comm.rank == 0 else (), 1):
+            for pair in edges + plex.getDepthStratum(0)[0]:
+                plex.setLabelValue("Face Sets", plex.getJoin(pair.astype(fd.PETSc.IntType))[0], marker)
         return fd.Mesh(plex, comm=comm)
 
     def cell_function(self, mesh: Any, values: Array) -> fd.Function:
@@ -70,14 +97,22 @@ class Grid:
         """The function with one value on each of ``edges``, pairs of vertices, and zero on the others."""
         V = fd.FunctionSpace(mesh, "HDiv Trace", 0)
         function = fd.Function(V)
-        v, x = fd.TestFunction(V), fd.SpatialCoordinate(mesh)
-        length, *moments = (fd.assemble(f * v * fd.ds).dat.data_ro.copy() for f in (1.0, x[0], x[1]))
-        outer = np.flatnonzero(length > 0)
-        known = self.edges[0][self.edges[1][:, 1] < 0]
-        everywhere = np.zeros(len(known))
-        tree = cKDTree(self.points[known].mean(axis=1))
-        np.add.at(everywhere, tree.query(self.points[edges].mean(axis=1))[1], values)
-        function.dat.data[outer] = everywhere[tree.query(np.column_stack(moments)[outer] / length[outer, None])[1]]
+        v, x, numbers = fd.TestFunction(V), fd.SpatialCoordinate(mesh), self.edge_numbers(edges)
+        forms = [f * v * fd.ds for f in (1.0, x[0], x[1])]
+        if not self.outer[numbers].all():
+            forms = [form + fd.avg(f * v) * fd.dS for form, f in zip(forms, (1.0, x[0], x[1]), strict=True)]
+        length, *moments = (fd.assemble(form).dat.data_ro.copy() for form in forms)
+        found = np.flatnonzero(length > 0)
+        tree = cKDTree(self.points[self.edges[0]].mean(axis=1))
+        nearest = tree.query(np.column_stack(moments)[found] / length[found, None])[1]
+        function.dat.data[found] = np.bincount(numbers, values, len(self.outer))[nearest]
+        return function
+
+    def vertex_function(self, mesh: Any, values: Array) -> fd.Function:
+        """The CG1 function with a value for each vertex in this grid's order."""
+        where = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(mesh.coordinates)
+        function = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+        function.dat.data_wo[:] = values[cKDTree(self.points).query(where.dat.data_ro)[1]]
         return function
 
     def nearest_cells(self, points: Array) -> Array:

@@ -1,12 +1,12 @@
 """Infers an aquifer's transmissivity and head, with their uncertainty, from a Gmsh mesh and a table of wells."""
 
 import argparse
-import warnings
+import io
+import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-import numpy as np
 from mpi4py import MPI
 
 from .. import plots
@@ -17,8 +17,10 @@ from ..inversion import checked_inputs
 from ..parallel.team import Team
 from .estimate import Estimate, estimate, require_memory
 from .figures import site_figure
-from .results import run_site
+from .plausibility import Doubt, doubt_about_heads
+from .results import any_script, errors_in_plain_words, run_site
 from .site import Site, read_site
+from .summary import summary
 
 EXAMPLE = Path(__file__).parent / "example"
 
@@ -43,8 +45,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
     run.add_argument("site", type=Path, help="the site file")
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     run.add_argument("--samples", type=int, metavar="N", help="how many samples (default: as in the site file)")
+    run.add_argument("--force", action="store_true", help="run even if the heads seem impossible for this site")
     run.set_defaults(command=_run)
 
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.encoding.lower().startswith("utf"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # As on stderr, for names that the locale cannot spell.
     args = parse(parser, arguments)
     with plain_errors():
         args.command(args)
@@ -66,25 +71,26 @@ def _example(args: argparse.Namespace) -> None:
 
 def _check(args: argparse.Namespace) -> None:
     site, forecast = _load(args.site, None)
-    try:
-        checked_inputs(site.aquifer.model(MPI.COMM_SELF), *site.observations(), site.settings)
-    except InputError as error:
-        raise InputError(f"{args.site}: {error}") from None
     figure = args.figure or args.site.with_name(f"{args.site.stem}-check.png")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+    with any_script():
         plots.save(site_figure(site), figure)
+    _examine(site, f"\nThe site is drawn in {figure}")
     total = forecast.setup_seconds + site.samples * forecast.sample_seconds
     say(
         f"Estimate for {site.samples} samples: about {max(total / 60, 1):.0f} min on one core, less under mpiexec, "
         f"and {forecast.rank_bytes / 1e9:.1f} GB of memory for each rank."
     )
-    say(f"The site is valid. It is drawn in {figure}")
+    caveat = f", but see {len(site.notes)} warning{'s' * (len(site.notes) > 1)}" if site.notes else ""
+    say(f"The site is valid{caveat}. It is drawn in {figure}")
 
 
 def _run(args: argparse.Namespace) -> None:
     site, _ = _load(args.site, args.samples)
-    say(run_site(site, args.out, args.samples or site.samples))
+    _examine(
+        site, "\nIf the site is right as it is, run it with --force", args.force or (args.out / "checkpoint").is_dir()
+    )
+    verdict = run_site(site, args.out, args.samples or site.samples)
+    say("\n".join([*verdict.findings, *(f"Warning: {warning}" for warning in verdict.warnings), verdict.line]))
     say(f"Open {args.out / 'report.html'}")
 
 
@@ -97,15 +103,23 @@ def _load(path: Path, samples: int | None) -> tuple[Site, Estimate]:
     site = team.once(lambda: read_site(path))
     forecast = team.once(lambda: estimate(site, samples or site.samples))
     team.once(lambda: require_memory(site, forecast, names.count(names[0])))
-    grid, wells = site.aquifer.grid, site.wells
-    kind = "quadrilaterals, two-point fluxes" if grid.quadrilateral else "triangles, linear elements"
-    say(f"Mesh: {len(grid.cells)} {kind}. Boundaries: {'; '.join(site.boundaries)}.")
-    ranges = [
-        f"{len(known)} with a {name}" + (f" ({known.min():.6g} to {known.max():.6g})" if len(known) else "")
-        for name in ("head", "transmissivity")
-        for known in [getattr(wells, name)[~np.isnan(getattr(wells, name))]]
-    ]
-    say(f"Wells: {len(wells.names)}; {', '.join(ranges)}; {len(site.pumping)} pumping.")
+    say("\n".join(summary(site)))
     for note in site.notes:
         warn(note, world)
     return site, forecast
+
+
+def _examine(site: Site, advice: str, force: bool = False) -> None:
+    """The checks that need the flow itself. A doubt that does not end the command joins the site's notes."""
+
+    def examine() -> Doubt | None:
+        with errors_in_plain_words(site):
+            model = site.aquifer.model(MPI.COMM_SELF)
+            checked_inputs(model, *site.observations(), site.settings)
+        return doubt_about_heads(site, model)
+
+    if doubt := Team(MPI.COMM_WORLD).once(examine):
+        if doubt.fatal and not force:
+            raise InputError(doubt.message + advice)
+        site.notes.append(doubt.message)
+        warn(doubt.message, MPI.COMM_WORLD)

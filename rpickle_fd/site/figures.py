@@ -1,52 +1,174 @@
-"""Drawings of a site and of the fit at its wells."""
+"""Drawings of a site, of its flow, and of the predictions at its wells."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 
 from ..arrays import Array
+from ..groundwater.grid import Grid
+from ..groundwater.stresses import FixedHead, Source
 from ..plots import style_map
+from ..posterior.posterior import Posterior
+from .conditions import described
+from .predictions import Predicted
 from .site import Site
+from .text import printable
 
 #: With more wells than this their names would hide the map.
 MAX_LABELS = 80
+#: About this many arrows show the flow.
+ARROWS = 220
+_LINE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7f3c8d", "#999933")
 
 
 def site_figure(site: Site) -> Figure:
     grid, wells = site.aquifer.grid, site.wells
-    figure = Figure(figsize=(10, 8), layout="constrained")
-    axis = figure.subplots()
+    figure, axis = _map(grid)
     axis.add_collection(
         PolyCollection(list(grid.points[grid.cells]), facecolors="#f7f7f2", edgecolors="0.8", linewidths=0.3)
     )
-    outline = grid.edges[0][grid.edges[1][:, 1] < 0]
-    axis.add_collection(LineCollection(list(grid.points[outline]), colors="0.25", linewidths=1, label="no flow"))
-    for index, (label, edges) in enumerate(site.boundaries.items()):
-        lines = list(grid.points[edges])
+    zones = [each for each in site.aquifer.stresses if isinstance(each, Source) and each.is_areal]
+    zones = [zone for zone in zones if len(zone.cells) < len(grid.cells)]
+    for index, zone in enumerate(zones):
+        shapes, label = list(grid.points[grid.cells[zone.cells]]), _label(f"{zone.name}: {zone.rate:.6g}")
         axis.add_collection(
-            LineCollection(lines, colors=f"C{index}", linewidths=3.5, label=" " + label.replace("$", r"\$"))
+            PolyCollection(shapes, facecolors=f"C{(index + 2) % 10}", alpha=0.2, linewidths=0, label=label)
         )
-    axis.plot(
-        *wells.points[~np.isnan(wells.transmissivity)].T, "s", ms=8, mfc="none", mec="#b35806", label="transmissivity"
-    )
-    axis.plot(*wells.points[~np.isnan(wells.head)].T, "o", ms=3.5, color="#08306b", label="head")
-    if site.pumping:
-        axis.plot(*([pump[key] for pump in site.pumping] for key in "xy"), "v", ms=9, color="crimson", label="pumping")
+    _draw_stresses(axis, site)
+    unmeasured = np.isnan(site.logs.values) & np.isnan(wells.head)
+    _mark(axis, wells.points[site.logs.rows], site.field, marker="s", ms=8, mfc="none", mec="#b35806")
+    _mark(axis, wells.points[site.heads.rows], "head", marker="o", ms=3.5, color="#08306b")
+    _mark(axis, wells.points[unmeasured], "only predicted", marker="x", ms=5, color="0.3")
     for name, point in zip(wells.names, wells.points, strict=True) if len(wells.names) <= MAX_LABELS else ():
-        axis.annotate(name[:20], point, xytext=(4, 4), textcoords="offset points", fontsize=6, parse_math=False)
+        axis.annotate(_label(name[:20]), point, xytext=(2, 4), textcoords="offset points", fontsize=6)
     style_map(axis, f"{len(grid.cells)} cells, {len(wells.names)} wells")
-    figure.legend(loc="outside lower center", ncols=3)
+    figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
-def fit_figure(table: dict[str, Array]) -> Figure:
-    """Predicted less measured values against the measured ones, with two posterior standard deviations."""
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    for axis, name in zip(figure.subplots(1, 2), ("head", "log_transmissivity"), strict=True):
-        measured, label = table[f"{name}_measured"], name.replace("_", "-")
-        axis.errorbar(
-            measured, table[f"{name}_predicted"] - measured, 2 * table[f"{name}_std"], fmt="o", ms=3, elinewidth=0.6
-        )
+def flow_figure(site: Site, posterior: Posterior, cell_heads: Array) -> Figure:
+    """Contours of the posterior mean of the head, and arrows down its gradient."""
+    grid = site.aquifer.grid
+    if grid.quadrilateral:
+        heads = np.r_[_vertex_heads(site, cell_heads), cell_heads]
+        corners, middles = grid.cells.ravel(), len(grid.points) + np.arange(len(grid.cells)).repeat(4)
+        triangles = np.column_stack([corners, np.roll(grid.cells, -1, axis=1).ravel(), middles])
+        nodes = np.vstack([grid.points, grid.centroids])
+    else:
+        heads, nodes, triangles = posterior.state.at(grid.points).mean, grid.points, grid.cells
+    mesh = Triangulation(nodes[:, 0], nodes[:, 1], triangles)
+    figure, axis = _map(grid)
+    filled = axis.tricontourf(mesh, heads, 14, cmap="YlGnBu", alpha=0.55)
+    axis.clabel(axis.tricontour(mesh, heads, filled.levels, colors="0.3", linewidths=0.6), fontsize=8, fmt="%g")
+    figure.colorbar(filled, ax=axis, label="head" + site.wells.units.label(1), format="%g", shrink=0.8)
+    points, downhill = _directions(grid, mesh, heads)
+    axis.quiver(*points.T, *downhill.T, angles="xy", pivot="mid", scale=48, width=0.0022, color="0.15")
+    _draw_stresses(axis, site)
+    _mark(axis, site.wells.points[site.heads.rows], "measured head", marker="o", ms=4, mfc="white", mec="black")
+    style_map(axis, "head and direction of flow")
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
+
+
+def fit_figure(predicted: Mapping[str, Predicted]) -> Figure:
+    """Predicted less measured values against the measured ones, with two predictive standard deviations."""
+    shown = {name: each for name, each in predicted.items() if not np.isnan(each.measured).all()} or predicted
+    figure = Figure(figsize=(5.5 * len(shown), 4), layout="constrained")
+    for axis, (name, each) in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown.items(), strict=True):
+        _draw_errors(axis, each.measured, each.mean - each.measured, each.predictive_std)
         axis.axhline(0, color="black", linewidth=0.8)
-        axis.set(xlabel=f"measured {label}", ylabel="predicted − measured", title=label)
+        axis.set(xlabel=f"measured {name}", ylabel="predicted − measured", title=name)
     return figure
+
+
+def held_out_figure(predicted: Mapping[str, Predicted]) -> Figure | None:
+    """Held-out predictions against the measurements, and below that their errors, which a wide range would hide."""
+    shown = {name: each for name, each in predicted.items() if each.scores.size}
+    if not shown:
+        return None
+    figure = Figure(figsize=(5.5 * len(shown), 7), layout="constrained")
+    axes = figure.subplots(2, len(shown), squeeze=False, sharex="col", height_ratios=(3, 2))
+    for (top, bottom), (name, each) in zip(axes.T, shown.items(), strict=True):
+        errors, middle = each.held_out - each.measured, float(np.nanmean(each.measured))
+        _draw_errors(top, each.measured, errors, each.held_out_std, each.measured)
+        _draw_errors(bottom, each.measured, errors, each.held_out_std)
+        top.axline((middle, middle), slope=1, color="black", linewidth=0.8)
+        bottom.axhline(0, color="black", linewidth=0.8)
+        inside = f"{np.sum(np.abs(each.scores) <= 2)} of {len(each.scores)} inside their 95% intervals"
+        top.set(ylabel="predicted without it", title=f"{name}: {inside}")
+        bottom.set(xlabel=f"measured {name}", ylabel="predicted − measured")
+    return figure
+
+
+def _draw_errors(axis: Any, measured: Array, errors: Array, deviations: Array, origin: Array | float = 0.0) -> None:
+    missed = np.abs(errors) > 2 * deviations
+    for rows, style in ((~missed, {"fmt": "o", "color": "#0072b2"}), (missed, {"fmt": "D", "color": "#d55e00"})):
+        axis.errorbar(measured[rows], (origin + errors)[rows], 2 * deviations[rows], ms=3, elinewidth=0.6, **style)
+    axis.ticklabel_format(useOffset=False)
+
+
+def _map(grid: Grid) -> tuple[Figure, Any]:
+    width, height = np.ptp(grid.points, axis=0)
+    figure = Figure(figsize=(10, float(np.clip(8.5 * height / width, 2, 8)) + 1.5), layout="constrained")
+    return figure, figure.subplots()
+
+
+def _draw_stresses(axis: Any, site: Site) -> None:
+    grid = site.aquifer.grid
+    closed = grid.outer.copy()
+    for index, boundary in enumerate(site.boundaries):
+        closed[grid.edge_numbers(boundary.edges)] = False
+        colour, label = _LINE_COLOURS[index % len(_LINE_COLOURS)], _label(f"{boundary.name}: {described(boundary)}")
+        axis.add_collection(
+            LineCollection(list(grid.points[boundary.edges]), colors=colour, linewidths=3.5, label=label)
+        )
+    if closed.any():
+        lines = list(grid.points[grid.edges[0][closed]])
+        axis.add_collection(LineCollection(lines, colors="0.25", linewidths=1, label="no flow"))
+    pumps = np.array([[pump["x"], pump["y"]] for pump in site.pumping])
+    _mark(axis, pumps, "pumping", marker="v", ms=9, color="crimson")
+    axis.use_sticky_edges = False
+    axis.margins(0.02)
+
+
+def _mark(axis: Any, points: Array, label: str, **style: Any) -> None:
+    if len(points):
+        axis.plot(*points.T, linestyle="", label=label, **style)
+
+
+def _label(text: str) -> str:
+    """Matplotlib would hide a label that starts with _, and typeset one with $."""
+    return " " + printable(text).replace("$", r"\$")
+
+
+def _vertex_heads(site: Site, cell_heads: Array) -> Array:
+    """Fixed heads where there are any; elsewhere those of the cells around, weighted by their nearness."""
+    grid = site.aquifer.grid
+    weights = 1 / np.linalg.norm(grid.points[grid.cells] - grid.centroids[:, None], axis=2)
+    corners = grid.cells.ravel()
+    heads = np.bincount(corners, (weights * cell_heads[:, None]).ravel()) / np.bincount(corners, weights.ravel())
+    for boundary in site.boundaries:
+        if isinstance(boundary, FixedHead):
+            heads[boundary.edges] = boundary.head
+    return heads
+
+
+def _directions(grid: Grid, mesh: Triangulation, heads: Array) -> tuple[Array, Array]:
+    """The points of a lattice that are in the aquifer, and a unit vector down the gradient at each."""
+    corners, values = np.column_stack([mesh.x, mesh.y])[mesh.triangles], heads[mesh.triangles]
+    sides, rises = corners[:, 1:] - corners[:, :1], values[:, 1:] - values[:, :1]
+    slopes = (np.linalg.pinv(sides) @ rises[..., None])[..., 0] * np.abs(np.linalg.det(sides))[:, None]
+    slopes = slopes.reshape(len(grid.cells), -1, 2).sum(axis=1)
+    step = max(np.sqrt(grid.areas.sum() / ARROWS), np.ptp(grid.points, axis=0).max() / 32)
+    low, high = grid.points.min(axis=0), grid.points.max(axis=0)
+    counts = np.maximum(np.round((high - low) / step), 1).astype(int)
+    axes = [low[k] + (high - low)[k] * (np.arange(counts[k]) + 0.5) / counts[k] for k in (0, 1)]
+    points = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+    cells = grid.containing(points)
+    sizes = np.linalg.norm(slopes[cells], axis=1)
+    drawn = (cells >= 0) & (sizes > 0)
+    return points[drawn], -slopes[cells[drawn]] / sizes[drawn, None]

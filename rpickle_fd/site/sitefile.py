@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 import tomllib
 from collections.abc import Callable
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 from ..errors import InputError, suggestion
 from ..tuning.settings import Settings
 from .text import decode, read_bytes
+from .units import LENGTHS, TIMES, symbol
 
 MAX_MEGABYTES = 1
 
@@ -21,40 +23,56 @@ def _is_number(value: Any) -> bool:
     return type(value) in (int, float) and abs(value) < 1e30 and math.isfinite(value)
 
 
-def _is_profile(value: Any) -> bool:
-    rows = value if isinstance(value, list) and len(value) >= 2 else [None]
+def _is_profile(value: Any, least: int = 2) -> bool:
+    rows = value if isinstance(value, list) and len(value) >= least else [None]
     return all(isinstance(row, list) and len(row) == 3 and all(map(_is_number, row)) for row in rows)
 
 
 NUMBER: Rule = ("a number", _is_number)
 ERROR: Rule = ("a number, 0 or more", lambda value: _is_number(value) and value >= 0)
 TEXT: Rule = ("text in quotes", lambda value: isinstance(value, str) and bool(value.strip()))
+POSITIVE: Rule = ("a positive number", lambda value: _is_number(value) and value > 0)
+TAG: Rule = ("a physical number or name", lambda value: type(value) in (int, str))
+ALONG: Rule = ("a number, or two or more [x, y, value]", lambda value: _is_number(value) or _is_profile(value))
+OVER: Rule = ("a number, or three or more [x, y, value]", lambda value: _is_number(value) or _is_profile(value, 3))
 ANYTHING: Rule = ("anything", lambda value: True)
 
+#: What is given for the whole aquifer, and may be given anew for a zone.
+AREAL: dict[str, Rule] = {"recharge": NUMBER, "thickness": OVER, "base": OVER}
 TOP: dict[str, Rule] = {
     "mesh": TEXT,
     "samples": ("a whole number, 1 or more", lambda value: type(value) is int and value >= 1),
     "seed": ("a whole number, 0 or more", lambda value: type(value) is int and value >= 0),
-    "recharge": NUMBER,
+    **AREAL,
 }
 TABLES: dict[str, dict[str, Rule]] = {
     "wells": {
         "file": TEXT,
         "head_error": ERROR,
         "log_transmissivity_error": ERROR,
+        "log_conductivity_error": ERROR,
         "encoding": TEXT,
         "decimal": ('"." or ","', lambda value: value in (".", ",")),
     },
     "settings": {field.name: ANYTHING for field in dataclasses.fields(Settings)} | {"mean": NUMBER},
-    "boundary": {
-        "tag": ("a physical number or name", lambda value: type(value) in (int, str)),
-        "head": ("a number, or two or more [x, y, head]", lambda value: _is_number(value) or _is_profile(value)),
-        "inflow": NUMBER,
+    "units": {
+        "length": ("one of " + ", ".join(LENGTHS), lambda value: bool(symbol(value, LENGTHS))),
+        "time": ("one of " + ", ".join(TIMES), lambda value: bool(symbol(value, TIMES))),
     },
+    "boundary": {"tag": TAG, "head": ALONG, "inflow": NUMBER, "conductance": POSITIVE, "bottom": ALONG},
+    "zone": {"tag": TAG, **AREAL},
     "pumping": {"name": TEXT, "x": NUMBER, "y": NUMBER, "rate": NUMBER},
 }
-REPEATED = ("boundary", "pumping")
-REQUIRED = {"": ("mesh", "wells"), "wells": ("file",), "boundary": ("tag",), "pumping": ("x", "y", "rate")}
+REPEATED = ("boundary", "zone", "pumping")
+REQUIRED = {
+    "": ("mesh", "wells"),
+    "wells": ("file",),
+    "boundary": ("tag",),
+    "zone": ("tag",),
+    "pumping": ("x", "y", "rate"),
+}
+#: Other words that modellers have for our keys.
+SYNONYMS = {"stage": "head", "level": "head", "flux": "inflow", "leakance": "conductance", "bottom": "base"}
 
 
 def read_site_file(path: Path) -> dict[str, Any]:
@@ -82,14 +100,22 @@ def read_site_file(path: Path) -> dict[str, Any]:
     return content
 
 
+def beside(path: Path, name: str) -> Path:
+    """A file that the site file names. Where the locale cannot spell the name, it is taken to be in UTF-8."""
+    try:
+        os.fsencode(name)
+    except UnicodeError:
+        name = os.fsdecode(name.encode())
+    return path.parent / Path(name.strip().replace("\\", "/")).expanduser()
+
+
 def _check(place: str, name: str, table: dict[str, Any], rules: dict[str, Rule]) -> None:
     for key, value in table.items():
         if key not in rules:
-            homes = [f"under [{other}]" for other in ("wells", "settings") if key in TABLES[other]]
+            homes = [f"under [{other}]" for other in ("wells", "settings", "units") if key in TABLES[other]]
             homes += ["at the top, above the first section"] * (key in TOP)
-            raise InputError(
-                f"{place}: unknown key '{key}': " + (f"it belongs {homes[0]}" if homes else suggestion(key, rules))
-            )
+            hint = f"it belongs {homes[0]}" if homes else suggestion(SYNONYMS.get(key, key), rules)
+            raise InputError(f"{place}: unknown key '{key}': {hint}")
         if not rules[key][1](value):
             raise InputError(f"{place}: {key} must be {rules[key][0]}, not {value!r}")
     for key in REQUIRED.get(name, ()):

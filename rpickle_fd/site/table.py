@@ -5,8 +5,6 @@ import io
 import math
 import re
 import unicodedata
-import warnings
-import zipfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import islice
@@ -14,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from .text import decode, read_bytes
+from .sheets import Row, Uncalculated, read_sheets
+from .text import clean, decode, read_bytes
 
 MAX_MEGABYTES = 20
 #: The header may stand this many rows down, below a title.
@@ -41,17 +40,17 @@ BLANKS = {
     ".",
 }
 
-Row = tuple[int, list[Any]]
-
 
 @dataclass(frozen=True)
 class Table:
-    """``rows`` are those below the header that are not empty, each with its number in the file."""
+    """The rows that are not empty, each with its number in the file, ``above`` the header and below it."""
 
+    above: list[Row]
     header: list[str]
     rows: list[Row]
     delimiter: str | None
     encoding_guessed: bool
+    other_sheets: list[str]
 
 
 def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, encoding: str | None) -> Table:
@@ -60,21 +59,23 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: old .xls workbooks cannot be read: save it as .xlsx or CSV")
     guessed = False
-    readings: Iterable[tuple[str | None, Iterable[Row]]]
+    readings: Iterable[tuple[str | None, Iterable[Row], list[str]]]
     if content.startswith(b"PK\x03\x04"):
-        readings = [(None, rows) for rows in _sheets(path, content)]
+        sheets = read_sheets(path, content)
+        readings = [(None, rows, [other for other in sheets if other != title]) for title, rows in sheets.items()]
     else:
         text, guessed = decode(path, content, encoding)
-        readings = ((delimiter, _split(path, text, delimiter)) for delimiter in DELIMITERS)
+        readings = ((delimiter, _split(path, text, delimiter), []) for delimiter in DELIMITERS)
     found, first = [], None
-    for delimiter, reading in readings:
-        rows = (row for row in reading if any(cell != "" for cell in row[1]))
-        for _, cells in islice(rows, HEADER_ROWS):
+    for delimiter, reading, others in readings:
+        rows, above = (row for row in reading if any(cell != "" for cell in row[1])), list[Row]()
+        for number, cells in islice(rows, HEADER_ROWS):
             first = first or cells
             if is_header(header := [str(cell) for cell in cells]):
-                body = [row for row in rows if not str(row[1][0]).startswith("#") or len(row[1]) == len(header)]
-                found.append(Table(header, [row for row in body if row[1] != cells], delimiter, guessed))
+                header = header[delimiter == " " and header[0] == "#" :]  # As NumPy writes it.
+                found.append(Table(above, header, list(rows), delimiter, guessed, others))
                 break
+            above.append((number, cells))
         if found and delimiter:
             break
     if len(found) > 1:
@@ -85,10 +86,6 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
     return found[0]
 
 
-def _clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
-
-
 def _split(path: Path, text: str, delimiter: str) -> Iterable[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -96,33 +93,10 @@ def _split(path: Path, text: str, delimiter: str) -> Iterable[Row]:
         for cells in reader:
             if reader.line_num > start and any(cell.count(delimiter) > 2 and "\n" in cell for cell in cells):
                 raise InputError(f"{path}, row {start}: a quotation mark is opened and runs on into the next rows")
-            yield start, [_clean(cell) for cell in cells]
+            yield start, [clean(cell) for cell in cells]
             start = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, row {reader.line_num}: {error}") from None
-
-
-def _sheets(path: Path, content: bytes) -> list[list[Row]]:
-    import openpyxl  # Slow to import, and needed only for workbooks.
-
-    def cell(value: Any) -> Any:
-        return value if type(value) in (int, float) else "" if value is None else _clean(str(value))
-
-    try:
-        if (
-            sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > 10 * MAX_MEGABYTES * 10**6
-        ):
-            raise ValueError(f"it unpacks to over {10 * MAX_MEGABYTES} MB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            return [
-                [(number, [cell(value) for value in row]) for number, row in enumerate(sheet.values, 1)]
-                for sheet in book.worksheets
-            ]
-    except Exception as error:  # openpyxl has no common error for a file that it cannot read.
-        raise InputError(f"{path}: this is not a readable .xlsx workbook: {error}") from None
 
 
 def is_blank(cell: Any) -> bool:
@@ -132,7 +106,7 @@ def is_blank(cell: Any) -> bool:
 def parse_number(cell: Any, decimal: str) -> float | None:
     """The number in ``cell`` if it is one with this ``decimal`` mark, with thousands in groups of three or not."""
     if not isinstance(cell, str):
-        return float(cell)
+        return None if isinstance(cell, Uncalculated) else float(cell)
     text = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'")
     text = text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
     mark, group = re.escape(decimal), "[ '" + ("," if decimal == "." else ".") + "]"
@@ -140,6 +114,10 @@ def parse_number(cell: Any, decimal: str) -> float | None:
         return None
     value = float(re.sub("[dD]", "e", re.sub(group, "", text).replace(decimal, ".")))
     return value if math.isfinite(value) else None
+
+
+def is_number(cell: Any) -> bool:
+    return any(parse_number(cell, mark) is not None for mark in ".,")
 
 
 def decimal_mark(cells: list[tuple[str, Any]], delimiter: str | None) -> str:

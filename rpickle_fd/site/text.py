@@ -1,6 +1,8 @@
 """Reads a file as people save it, within a limit on its size."""
 
 import codecs
+import re
+import unicodedata
 from pathlib import Path
 
 from ..errors import InputError
@@ -47,3 +49,17 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file")
     return text, guessed
+
+
+def folded(name: str) -> str:
+    """The form in which names are compared: without regard to case, padding, or how accents are encoded."""
+    return unicodedata.normalize("NFKC", name).strip().lower()
+
+
+def clean(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
+
+
+def printable(text: str) -> str:
+    """The text with a space for each control character, and U+FFFD for whatever else XML or UTF-8 cannot hold."""
+    return re.sub("[\ud800-\udfff\ufffe\uffff]", "\ufffd", re.sub("[\x00-\x1f\x7f]", " ", text))

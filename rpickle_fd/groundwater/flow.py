@@ -1,0 +1,211 @@
+"""An aquifer on a Firedrake mesh: the residual of its flow, and the discharge of each of its stresses."""
+
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+
+from ..arrays import Array
+from ..model.model import Model
+from .grid import Grid
+from .schemes import LinearElements, Lines, TwoPointFluxes
+from .stresses import Boundary, FixedHead, Inflow, Leak, Source, Stress
+
+#: A stress and the name of one of its fields: head, inflow, conductance or rate.
+Variable = tuple[Stress, str]
+#: A dry cell keeps this share of the typical saturated thickness, so that its head stays determined.
+DRY = 1e-2
+_KINDS = (FixedHead, Leak, Inflow)
+_NO_BOTTOM = -1e30
+
+
+class Flow:
+    """Two-point fluxes on quadrilaterals, linear elements on triangles.
+
+    Stresses of one kind share their coefficients, so the form does not grow with their number.
+
+    Attributes:
+        y, u: the log of transmissivity, or of conductivity if there is a ``thickness`` or ``base``; and the head.
+        scalars: a Function in the "R" space for each ``variable``. It holds the mean of that value, or the log of a
+            conductance, and the forms follow it.
+    """
+
+    @no_annotations
+    def __init__(
+        self,
+        grid: Grid,
+        stresses: Sequence[Stress],
+        thickness: Array | None,
+        base: Array | None,
+        comm: Any,
+        variable: Collection[Variable] = (),
+    ) -> None:
+        self.grid, self._stresses = grid, stresses
+        edges = [np.vstack([np.empty((0, 2), int), *(each.edges for each in self._all(kind))]) for kind in _KINDS]
+        self.mesh = grid.mesh(comm, *edges)
+        outer = [grid.outer[grid.edge_numbers(pairs)] for pairs in edges]
+        self._lines = {kind: Lines(k + 1, bool(outer[k].any()), not outer[k].all()) for k, kind in enumerate(_KINDS)}
+        cells = fd.FunctionSpace(self.mesh, "DG", 0)
+        self.y = fd.Function(cells, name="log_transmissivity" if thickness is base is None else "log_conductivity")
+        self.u = fd.Function(cells if grid.quadrilateral else fd.FunctionSpace(self.mesh, "CG", 1), name="head")
+        self.scalars = {
+            (stress, key): fd.Function(fd.FunctionSpace(self.mesh, "R", 0), name=f"{stress.name} {key}").assign(
+                _stated(stress, key)
+            )
+            for stress, key in variable
+        }
+        self._scheme = self._discretized(thickness, base)
+
+    @no_annotations
+    def model(self, *, derivatives: str | None = None, scale: float = 1.0) -> Model:
+        """The residual is times ``scale``."""
+        F = self.residual(fd.TestFunction(self.u.function_space()))
+        return Model(F if scale == 1 else scale * F, self.y, self.u, self.bcs, derivatives=derivatives)
+
+    def residual(self, v: Any) -> Any:
+        """The net outflow, tested with ``v``."""
+        scheme, lines = self._scheme, self._lines
+        if isinstance(scheme, TwoPointFluxes) and self._all(FixedHead):
+            fixed = self._marking(self._all(FixedHead))
+            F = scheme.outflow(v, 1 - fixed("+") if lines[FixedHead].inner else 1)
+            F -= scheme.fixed_head(lines[FixedHead], fixed, self._heads, v)
+        else:
+            F = scheme.outflow(v)
+        if self._all(Leak):
+            F -= self._leak(1, v)
+        if self._all(Inflow):
+            F -= scheme.inflow(lines[Inflow], self._inflows, v)
+        if self._all(Source):
+            F -= self._sources * v * fd.dx(degree=1)
+        return F
+
+    @cached_property
+    def bcs(self) -> list[fd.DirichletBC]:
+        """On triangles, the fixed heads. Where two boundaries meet, the head is the mean of theirs."""
+        fixed = self._all(FixedHead)
+        if self.grid.quadrilateral or not fixed:
+            return []
+        head = self._at_vertices(fixed, [each.head for each in fixed])
+        for each, change in self._changes(fixed, "head"):
+            head = head + change * self._at_vertices([each], [np.ones(each.edges.shape)])
+        return [fd.DirichletBC(self.u.function_space(), head, self._lines[FixedHead].marker)]
+
+    @no_annotations
+    def discharge(self, stress: Stress) -> Any:
+        """The water that ``stress`` adds per unit time: a number if it is prescribed, and otherwise a 0-form."""
+        if isinstance(stress, Leak):
+            return self._leak(self._marking([stress]), 1)
+        if isinstance(stress, FixedHead) and isinstance(self._scheme, TwoPointFluxes):
+            return self._scheme.fixed_head(self._lines[FixedHead], self._marking([stress]), self._heads, 1)
+        if isinstance(stress, FixedHead):  # What its vertices lack for their balance, which conserves water exactly.
+            return self.residual(self._at_vertices([stress], [np.ones(stress.edges.shape)]))
+        key, weights = (
+            ("rate", stress.weights) if isinstance(stress, Source) else ("inflow", self.grid.lengths(stress.edges))
+        )
+        total = float(np.sum(getattr(stress, key) * weights))
+        for _, change in self._changes([stress], key):
+            return (total + change * weights.sum()) / self.grid.areas.sum() * fd.dx(self.mesh, degree=1)
+        return total
+
+    def _discretized(self, thickness: Array | None, base: Array | None) -> LinearElements | TwoPointFluxes:
+        """Also sets the head from which a nonlinear solve starts: one that wets every cell and river bed."""
+        grid, y = self.grid, self.y
+        full = None if thickness is None else grid.cell_function(self.mesh, thickness)
+        floor = None if base is None else grid.cell_function(self.mesh, base)
+        held = self._all(FixedHead) + self._all(Leak)
+        heads = np.concatenate([each.head.ravel() for each in held])
+        depth = np.ptp(heads) or 1.0
+        if base is not None:
+            below = np.concatenate([base[grid.edges[1][grid.edge_numbers(each.edges), 0]].repeat(2) for each in held])
+            depth = max(np.max(heads - below), 0.0) or depth
+            self.u.assign(max(heads.max(), base.max() + depth))
+        elif any(each.bottom is not None for each in self._all(Leak)):
+            self.u.assign(heads.max() + depth)
+        if floor is None and full is not None:
+            y = y + fd.ln(full)
+        least = fd.Constant(DRY * (depth if thickness is None else min(depth, thickness.min())))
+
+        def saturated(head: Any) -> Any:
+            if floor is None:
+                return 1
+            return fd.max_value(head - floor if full is None else fd.min_value(head - floor, full), least)
+
+        if grid.quadrilateral:
+            return TwoPointFluxes(y, self.u, saturated, grid.cell_function(self.mesh, grid.centroids))
+        return LinearElements(y, self.u, saturated)
+
+    def _leak(self, weight: Any, v: Any) -> Any:
+        return self._scheme.leak(self._lines[Leak], weight * self._conductances, self._heads, self._limits, v)
+
+    @cached_property
+    def _heads(self) -> Any:
+        held = self._all(FixedHead) + self._all(Leak)
+        return self._varied(held, [each.head.mean(axis=1) for each in held], "head")
+
+    @cached_property
+    def _inflows(self) -> Any:
+        return self._varied(self._all(Inflow), [each.inflow for each in self._all(Inflow)], "inflow")
+
+    @cached_property
+    def _conductances(self) -> Any:
+        leaks = self._all(Leak)
+        known = self._on_edges(leaks, [each.conductance for each in leaks])
+        changes = [change * self._marking([each]) for each, change in self._changes(leaks, "conductance")]
+        return known * fd.exp(sum(changes)) if changes else known
+
+    @cached_property
+    def _limits(self) -> Any:
+        """The head less the bottom. A drain's stays zero when its head varies."""
+        leaks = self._all(Leak)
+        if all(each.bottom is None for each in leaks):
+            return None
+        depths = [np.mean(each.head - (_NO_BOTTOM if each.bottom is None else each.bottom), axis=1) for each in leaks]
+        rivers = [each for each, depth in zip(leaks, depths, strict=True) if depth.any()]
+        changes = [change * self._marking([each]) for each, change in self._changes(rivers, "head")]
+        return self._on_edges(leaks, depths) + sum(changes)
+
+    @cached_property
+    def _sources(self) -> Any:
+        def density(sources: Sequence[Source], rates: Sequence[float]) -> fd.Function:
+            volumes = np.zeros(len(self.grid.cells))
+            for source, rate in zip(sources, rates, strict=True):
+                volumes[source.cells] += rate * source.weights
+            return self.grid.cell_function(self.mesh, volumes / self.grid.areas)
+
+        sources = self._all(Source)
+        changes = [change * density([each], [1.0]) for each, change in self._changes(sources, "rate")]
+        return density(sources, [each.rate for each in sources]) + sum(changes)
+
+    def _all(self, kind: type) -> list[Any]:
+        return [stress for stress in self._stresses if isinstance(stress, kind)]
+
+    def _changes(self, stresses: Sequence[Any], key: str) -> list[tuple[Any, Any]]:
+        """Those of the ``stresses`` whose ``key`` is variable, each with its change from the stated value."""
+        variable = [each for each in stresses if (each, key) in self.scalars]
+        return [(each, self.scalars[each, key] - fd.Constant(_stated(each, key))) for each in variable]
+
+    def _varied(self, boundaries: Sequence[Boundary], values: Sequence[Any], key: str) -> Any:
+        changes = [change * self._marking([each]) for each, change in self._changes(boundaries, key)]
+        return self._on_edges(boundaries, values) + sum(changes)
+
+    def _marking(self, boundaries: Sequence[Boundary]) -> fd.Function:
+        return self._on_edges(boundaries, [1.0] * len(boundaries))
+
+    def _on_edges(self, boundaries: Sequence[Boundary], values: Sequence[Any]) -> fd.Function:
+        spread = [np.broadcast_to(value, len(each.edges)) for each, value in zip(boundaries, values, strict=True)]
+        return self.grid.edge_function(self.mesh, np.vstack([b.edges for b in boundaries]), np.concatenate(spread))
+
+    def _at_vertices(self, boundaries: Sequence[FixedHead], values: Sequence[Array]) -> fd.Function:
+        """The mean, over all the edges with a fixed head that end at a vertex, of ``values`` or else zero."""
+        size = len(self.grid.points)
+        ends = np.bincount(np.vstack([each.edges for each in self._all(FixedHead)]).ravel(), minlength=size)
+        total = np.bincount(np.vstack([each.edges for each in boundaries]).ravel(), np.vstack(values).ravel(), size)
+        return self.grid.vertex_function(self.mesh, total / np.maximum(ends, 1))
+
+
+def _stated(stress: Stress, key: str) -> float:
+    mean = float(np.mean(getattr(stress, key)))
+    return float(np.log(mean)) if key == "conductance" else mean

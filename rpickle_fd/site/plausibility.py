@@ -1,0 +1,113 @@
+"""Whether the boundaries and sources can produce the measured heads at all, judged by a few uniform aquifers."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from ..arrays import Array
+from ..errors import SolveError
+from ..groundwater.stresses import FixedHead, Inflow, Leak, Source
+from ..model.model import Model
+from .conditions import span
+from .records import some
+from .site import Site
+
+#: The uniform aquifers reach at least this factor above and below the typical measured value.
+FACTOR = 10.0
+FOOT = 0.3048
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """``fatal`` if a run would be of no use."""
+
+    message: str
+    fatal: bool
+
+
+def doubt_about_heads(site: Site, model: Model) -> Doubt | None:
+    """Heads stay between the boundaries' unless sources drive them out, and those act most in the tightest aquifer."""
+    rows = site.heads.rows
+    fields = _uniform_solutions(site, model)
+    if not fields:
+        return Doubt(f"{site.path}: {no_steady_flow(site)}", True)
+    if not rows.size:
+        return None
+    measured, tolerance = site.heads.values[rows], 4 * site.heads.errors[rows]
+    evaluator = fd.PointEvaluator(model.state_space.mesh, site.wells.points[rows])
+    uniform = np.array([evaluator.evaluate(model.state_space.function(field)) for field in fields])
+    given = np.concatenate([each.head.ravel() for each in site.boundaries if not isinstance(each, Inflow)])
+    limits = np.array([min(given.min(), np.min(fields)), max(given.max(), np.max(fields))])
+    typical = uniform[len(uniform) // 2]
+    scale = max(np.ptp(given), np.ptp(typical))
+    outside = np.maximum(limits[0] - measured, measured - limits[1]) - tolerance
+    apart = np.maximum(uniform.min(axis=0) - measured, measured - uniform.max(axis=0)) - tolerance
+    agreement = max(_correlation(measured, heads) for heads in uniform)
+    varied = len(rows) >= 5 and np.ptp(measured) > max(0.2 * np.ptp(given), 2 * np.median(tolerance))
+
+    fatal = True
+    if np.median(outside) > 0.05 * scale:
+        fault = f"they are {span(measured, 5)}, and only {span(limits, 5)} is within reach"
+    elif np.median(apart) > np.ptp(given) + np.ptp(measured):
+        fault = f"they are {span(measured, 5)}, and with the {site.field} given they would be about {span(typical, 4)}"
+    elif varied and agreement < -max(0.5, 2 / np.sqrt(len(rows))):
+        fault, fatal = "they rise where they should fall", agreement < -0.75
+    elif (beyond := np.flatnonzero(outside > 0.01 * scale)).size:
+        names = some([f"{site.wells.names[rows[k]]} ({measured[k]:.6g})" for k in beyond[np.argsort(-outside[beyond])]])
+        return Doubt(
+            f"{site.wells.path}: {len(beyond)} of {len(rows)} heads are outside the {span(limits, 5)} that these "
+            f"boundaries and sources can produce: {names}. Check their datum and units, the boundaries' heads and "
+            "tags, and whether recharge or pumping is missing",
+            False,
+        )
+    else:
+        return None
+    causes = "".join(f"\n  - {cause}" for cause in _causes(site, measured, typical, agreement, scale))
+    message = f"the heads in {site.wells.path} cannot come from these boundaries and sources: {fault}"
+    return Doubt(f"{site.path}: {message}. Likely causes:{causes}", fatal)
+
+
+def no_steady_flow(site: Site) -> str:
+    """What to say when the flow cannot be computed."""
+    causes = ["the units of the rates and of the table agree", "the heads and the boundaries share one datum"]
+    if site.aquifer.base is not None:
+        causes.append("the base is not so high, or pumping so strong, that the aquifer runs dry")
+    if not any(isinstance(b, FixedHead) or (isinstance(b, Leak) and b.bottom is None) for b in site.boundaries):
+        causes.append("no more water is taken out than the rivers and recharge can supply")
+    return f"no steady flow could be found for this aquifer. Check that {'; that '.join(causes)}"
+
+
+def _uniform_solutions(site: Site, model: Model) -> list[Array]:
+    logs = site.logs.values[site.logs.rows]
+    level = np.median(logs) if logs.size else site.settings.mean
+    reach = max(np.log(FACTOR), 2 * np.sqrt(site.settings.variance or 0.0), 2 * logs.std() if logs.size else 0.0)
+    fields = []
+    for value in level + reach * np.linspace(-1, 1, 5):
+        try:
+            fields.append(model.solve(np.full(model.parameter_space.size, value)))
+        except SolveError:
+            continue
+    return fields
+
+
+def _correlation(a: Array, b: Array) -> float:
+    return float(np.corrcoef(a, b)[0, 1]) if min(np.ptp(a), np.ptp(b)) > 1e-9 * np.abs(b).max() else 0.0
+
+
+def _causes(site: Site, measured: Array, typical: Array, agreement: float, scale: float) -> list[str]:
+    """The usual causes, with those first that the numbers point to."""
+    offset = float(np.median(measured - typical))
+    shifted, reverse = abs(offset) > 0.5 * scale, agreement < -0.5
+    in_feet = any(np.median(np.abs(measured * f - typical)) < 0.2 * abs(offset) for f in (FOOT, 1 / FOOT))
+    too_steep = bool(np.ptp(typical) > 10 * np.ptp(measured))
+    has_rates = any(isinstance(each, Source | Inflow) for each in site.aquifer.stresses)
+    weights = {
+        "the table has depths to water, and not elevations above the boundaries' datum": shifted * (2 + 3 * reverse),
+        f"the wells and the boundaries have different datums: the heads are about {offset:+.3g} off": shifted * 3,
+        "the tags of two boundaries are swapped, or a rate has the wrong sign": 1 + 5 * (reverse and not shifted),
+        "the units of length differ, such as feet in the table and metres in the site file": 1 + 3 * in_feet,
+        f"the units of time differ between the {site.field} and the rates": has_rates * (1 + 6 * too_steep),
+        "recharge, pumping or a boundary is missing": 1 + (not shifted),
+    }
+    return sorted(filter(weights.__getitem__, weights), key=lambda cause: -weights[cause])

@@ -1,0 +1,101 @@
+"""What the posterior says at the wells: predictions, and how well each was predicted when it was held out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..posterior.posterior import Posterior
+from .site import Measured, Site
+
+
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    """An entry for each well.
+
+    Attributes:
+        errors: the stated errors of the measurements.
+        std: the uncertainty of the modelled value.
+        predictive_std: that of a measurement there, which adds the well's error and the fitted scatter.
+        held_out, held_out_std: the prediction without this well's measurement, and its predictive deviation. NaN
+            where there is none.
+    """
+
+    measured: Array
+    errors: Array
+    mean: Array
+    std: Array
+    predictive_std: Array
+    held_out: Array
+    held_out_std: Array
+
+    @property
+    def scores(self) -> Array:
+        """The errors of the held-out predictions that there are, in standard deviations."""
+        tested = ~np.isnan(self.held_out)
+        return (self.measured - self.held_out)[tested] / self.held_out_std[tested]
+
+
+def predict(site: Site, posterior: Posterior) -> tuple[Predicted, Predicted]:
+    """The heads, and the logs of the site's field."""
+
+    def one(kind: str, data: Measured) -> Predicted:
+        values = getattr(posterior, kind).at(site.wells.points)
+        scatter = np.max(posterior.settings[f"{kind}_scatter"])
+        predictive = np.sqrt(values.std**2 + data.errors**2 + scatter**2)
+        held_out = _held_out(site.wells.labels, data, posterior.diagnostics.figures.get(f"held_out_{kind}"))
+        return Predicted(data.values, data.errors, values.mean, values.std, predictive, *held_out)
+
+    return one("state", site.heads), one("parameter", site.logs)
+
+
+def well_table(site: Site, heads: Predicted, logs: Predicted) -> dict[str, Array]:
+    wells, field = site.wells, site.field
+
+    def columns(name: str, predicted: Predicted) -> dict[str, Array]:
+        return {
+            f"{name}_measured": predicted.measured,
+            f"{name}_predicted": predicted.mean,
+            f"{name}_std": predicted.std,
+        }
+
+    table = {"name": np.array(wells.names, dtype=object), "x": wells.points[:, 0], "y": wells.points[:, 1]}
+    table |= columns("head", heads)
+    given = getattr(wells, field)
+    table |= {f"{field}_measured": np.where(np.isnan(given), np.exp(logs.measured), given)}
+    table |= {f"{field}_predicted": np.exp(logs.mean), **columns(f"log_{field}", logs)}
+    for name, predicted in (("head", heads), (f"log_{field}", logs)):
+        table |= {f"{name}_{key}": getattr(predicted, key) for key in ("predictive_std", "held_out", "held_out_std")}
+    if field == "conductivity":
+        thickness = site.aquifer.saturated(site.aquifer.grid.containing(wells.points), heads.mean).clip(0)
+        table |= {
+            "transmissivity_measured": wells.transmissivity,
+            "transmissivity_predicted": np.exp(logs.mean) * thickness,
+        }
+    return table
+
+
+def _held_out(labels: list[str], data: Measured, record: dict[str, list] | None) -> tuple[Array, Array]:
+    predictions, deviations = np.full((2, len(labels)), np.nan)
+    rows = {labels[k]: k for k in data.rows}
+    entries = zip(record["names"], record["errors"], record["deviations"], strict=True) if record else ()
+    for name, error, deviation in entries:
+        if merged := _rows_named(name, rows):
+            errors = data.errors[merged]
+            predictions[merged] = (
+                np.average(data.values[merged], weights=errors**-2.0 if errors.all() else None) - error
+            )
+            # A mean of several wells is steadier than each of them.
+            deviations[merged] = np.sqrt(deviation**2 + data.values[merged].var())
+    return predictions, deviations
+
+
+def _rows_named(name: str, rows: dict[str, int]) -> list[int]:
+    """The wells behind a measurement's name. Those that share a cell or a point are joined by ' and '."""
+    if name in rows:
+        return [rows[name]]
+    parts = name.split(" and ")
+    for count in range(1, len(parts)):
+        if (first := " and ".join(parts[:count])) in rows and (rest := _rows_named(" and ".join(parts[count:]), rows)):
+            return [rows[first], *rest]
+    return []

@@ -1,0 +1,76 @@
+"""Units of length and time, as they are written in a heading or in the site file."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+#: Each unit in metres or seconds, with its other spellings.
+LENGTHS = {
+    "m": (1.0, "metres?|meters?"),
+    "km": (1e3, "kilometres?|kilometers?"),
+    "dm": (0.1, "decimetres?|decimeters?"),
+    "cm": (0.01, "centimetres?|centimeters?"),
+    "mm": (1e-3, "millimetres?|millimeters?"),
+    "µm": (1e-6, "um|μm"),
+    "ft": (0.3048, "feet|foot"),
+    "in": (0.0254, "inch|inches"),
+    "yd": (0.9144, "yards?"),
+    "mi": (1609.344, "miles?"),
+}
+TIMES = {
+    "s": (1.0, "secs?|seconds?"),
+    "min": (60.0, "minutes?"),
+    "h": (3600.0, "hrs?|hours?"),
+    "d": (86400.0, "days?"),
+    "yr": (365.25 * 86400, "a|y|years?"),
+}
+CUBIC_FEET_PER_GALLON = 231 / 1728
+#: What is written against a unit of head to name its datum, as in masl and mAOD.
+_DATUMS = "a?m?sl|a?od|ahd|nap|nh?n|ngf|snm|navd|ngvd"
+
+
+@dataclass(frozen=True)
+class Units:
+    """The units that a site's numbers are in, where they are known."""
+
+    length: str | None = None
+    time: str | None = None
+
+    def label(self, power: int, per_time: bool = False) -> str:
+        """Such as ' (m²/d)', to follow a quantity's name; nothing if it is not known."""
+        if self.length is None or (per_time and self.time is None):
+            return ""
+        return f" ({self.length}{['', '²', '³'][power - 1]}" + f"/{self.time}" * per_time + ")"
+
+
+@dataclass(frozen=True)
+class Unit:
+    """``scale`` × ``length`` to a ``power``, per ``time`` if there is one."""
+
+    length: str
+    power: int = 1
+    time: str | None = None
+    scale: float = 1.0
+
+    def factor(self, units: Units) -> float:
+        """What to multiply a number by to have it in ``units``."""
+        ratio = (LENGTHS[self.length][0] / LENGTHS[units.length or self.length][0]) ** self.power
+        return self.scale * ratio * (TIMES[units.time or self.time][0] / TIMES[self.time][0] if self.time else 1.0)
+
+
+def symbol(word: object, known: dict[str, tuple[float, str]]) -> str | None:
+    text = str(word).strip().lower()
+    return next((name for name, (_, others) in known.items() if re.fullmatch(f"{name}|{others}", text)), None)
+
+
+def parse_unit(text: str) -> Unit | None:
+    """Reads such as ft, m a.s.l., m²/day, m2 s-1, m2_d, sq ft per day and gpd/ft."""
+    plain = re.sub(r"\^|\*\*|^in\s+", "", unicodedata.normalize("NFKC", text).lower().replace("−", "-").strip())
+    plain = re.sub(r"\b(?:sq\.?|square)[ _]*([a-z]+)", r"\g<1>2", plain)
+    if gallons := re.fullmatch(r"(?:gpd|gal/d|gal/day)[/_]ft(2?)", plain):
+        return Unit("ft", 1 if gallons[1] else 2, "d", CUBIC_FEET_PER_GALLON)
+    rate = re.fullmatch(r"([^\W\d_]+) ?(2?)(?:\s*(?:/|_per_|_| per )\s*([a-z]+)\.?|[ .·⋅*]*([a-z]+) ?-1)", plain)
+    if rate and (length := symbol(rate[1], LENGTHS)) and (time := symbol(rate[3] or rate[4], TIMES)):
+        return Unit(length, int(rate[2] or 1), time)
+    first = re.fullmatch(rf"([^\W\d_]+?)(?:{_DATUMS})?\.?(?:[ _]([^/]*))?", plain)
+    return Unit(length) if first and (length := symbol(first[1], LENGTHS)) else None

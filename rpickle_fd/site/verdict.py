@@ -1,0 +1,69 @@
+"""Whether a site's run can be trusted: one line, and the warnings and findings behind it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..posterior.posterior import Posterior
+from .geometry import position
+from .predictions import Predicted
+from .site import Site
+from .wording import finding
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """``grade`` is good, doubtful or bad."""
+
+    grade: str
+    line: str
+    warnings: list[str]
+    findings: list[str]
+
+
+def judge(site: Site, posterior: Posterior, heads: Predicted, logs: Predicted, cell_heads: Array) -> Verdict:
+    diagnostics = posterior.diagnostics
+    warnings = [finding(text, site.field) for text in diagnostics.warnings] + _dry_cells(site, cell_heads)
+    findings = [finding(text, site.field) for text in diagnostics.findings]
+    faults, passed = list[str](), list[str]()
+    for kind, name, predicted in (("state", "heads", heads), ("parameter", f"{site.field} values", logs)):
+        measured = ~np.isnan(predicted.measured)
+        if (coverage := diagnostics.figures.get(f"held_out_coverage_{kind}")) is not None:
+            too_few = coverage < 0.9 - 3 * np.sqrt(0.09 / measured.sum())
+            (faults if too_few else passed).append(f"{coverage:.0%} of held-out {name}")
+    if faults:
+        grade, line = "bad", f"Do not rely on this run: only {' and '.join(faults)} fell inside their 95% intervals."
+    elif unexplained := _unexplained(heads):
+        grade, line = "bad", f"Do not rely on this run: the model misses the measured heads by {unexplained:.2g}."
+    elif len(posterior.failed) > 0.1 * len(posterior):
+        grade, line = "bad", f"Do not rely on this run: {len(posterior.failed)} of its samples could not be computed."
+    elif not passed:
+        grade, line = "doubtful", "Use with care: no measurement was held out, so nothing tested the predictions."
+    elif count := len(warnings) + len(site.notes):
+        tested = f"{' and '.join(passed)} fell inside their 95% intervals"
+        grade, line = "doubtful", f"Use with care: {tested}, but see {count} warning{'s' * (count > 1)}."
+    else:
+        grade, line = "good", f"The run passed its checks: {' and '.join(passed)} fell inside their 95% intervals."
+    return Verdict(grade, line, warnings, findings)
+
+
+def _unexplained(heads: Predicted) -> float:
+    """The root mean square misfit, if it is far above the stated errors and a good part of how the heads vary."""
+    measured = ~np.isnan(heads.measured)
+    if measured.sum() < 3:
+        return 0.0
+    misfit = float(np.sqrt(np.mean((heads.mean - heads.measured)[measured] ** 2)))
+    allowed = max(3 * np.sqrt(np.mean(heads.errors[measured] ** 2)), 0.3 * heads.measured[measured].std())
+    return misfit * bool(misfit > allowed > 0)
+
+
+def _dry_cells(site: Site, cell_heads: Array) -> list[str]:
+    grid, base = site.aquifer.grid, site.aquifer.base
+    if base is None or not (dry := cell_heads <= base).any():
+        return []
+    return [
+        f"In {dry.sum()} of {len(dry)} cells the head is below the base, most of all at "
+        f"{position(grid.centroids[np.argmax(base - cell_heads)])}. Those cells are dry and their heads mean nothing: "
+        "check the base and the pumping rates."
+    ]
