@@ -22,11 +22,15 @@ WELLS, WITH_TRANSMISSIVITY = 60, 24
 HEAD_NOISE, LOG_NOISE = 0.02, 0.1
 
 SITE = """\
-# A synthetic aquifer, in metres and days. Paths are relative to this file.
+# A synthetic aquifer. Paths are relative to this file.
 mesh = "aquifer.msh"
 samples = 300
 seed = 0
 recharge = 5e-5                  # m/day, over the whole aquifer
+
+[units]                          # of this file and the mesh; units in the table's headings are converted to them
+length = "m"
+time = "d"
 
 [wells]
 file = "wells.csv"               # name, x, y, head, transmissivity; a blank cell is "not measured"

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from ..arrays import Array
@@ -32,7 +33,7 @@ def site_figure(site: Site) -> Figure:
         PolyCollection(list(grid.points[grid.cells]), facecolors="#f7f7f2", edgecolors="0.8", linewidths=0.3)
     )
     zones = [each for each in site.aquifer.stresses if isinstance(each, Source) and each.is_areal]
-    zones = [zone for zone in zones if len(zone.cells) < len(grid.cells)]
+    zones = [zone for zone in zones if zone.name != "recharge"]
     for index, zone in enumerate(zones):
         shapes, label = list(grid.points[grid.cells[zone.cells]]), _label(f"{zone.name}: {zone.rate:.6g}")
         axis.add_collection(
@@ -62,8 +63,9 @@ def flow_figure(site: Site, posterior: Posterior, cell_heads: Array) -> Figure:
         heads, nodes, triangles = posterior.state.at(grid.points).mean, grid.points, grid.cells
     mesh = Triangulation(nodes[:, 0], nodes[:, 1], triangles)
     figure, axis = _map(grid)
-    filled = axis.tricontourf(mesh, heads, 14, cmap="YlGnBu", alpha=0.55)
-    axis.clabel(axis.tricontour(mesh, heads, filled.levels, colors="0.3", linewidths=0.6), fontsize=8, fmt="%g")
+    levels = MaxNLocator(20, steps=[1, 2, 2.5, 5, 10]).tick_values(heads.min(), heads.max())
+    filled = axis.tricontourf(mesh, heads, levels, cmap="YlGnBu", alpha=0.55)
+    axis.clabel(axis.tricontour(mesh, heads, levels, colors="0.3", linewidths=0.6), fontsize=8, fmt="%g")
     figure.colorbar(filled, ax=axis, label="head" + site.wells.units.label(1), format="%g", shrink=0.8)
     points, downhill = _directions(grid, mesh, heads)
     axis.quiver(*points.T, *downhill.T, angles="xy", pivot="mid", scale=48, width=0.0022, color="0.15")
@@ -146,11 +148,17 @@ def _label(text: str) -> str:
 
 
 def _vertex_heads(site: Site, cell_heads: Array) -> Array:
-    """Fixed heads where there are any; elsewhere those of the cells around, weighted by their nearness."""
+    """Fixed heads where there are any. Elsewhere the mean over the cells around, each along its own slope."""
     grid = site.aquifer.grid
-    weights = 1 / np.linalg.norm(grid.points[grid.cells] - grid.centroids[:, None], axis=2)
-    corners = grid.cells.ravel()
-    heads = np.bincount(corners, (weights * cell_heads[:, None]).ravel()) / np.bincount(corners, weights.ravel())
+    pairs = grid.edges[1][~grid.outer]
+    steps, rises = np.diff(grid.centroids[pairs], axis=1)[:, 0], np.diff(cell_heads[pairs], axis=1)
+    normal, right = np.zeros((len(cell_heads), 2, 2)), np.zeros((len(cell_heads), 2, 1))
+    for side in pairs.T:  # Least squares over each cell's neighbours.
+        np.add.at(normal, side, steps[:, :, None] * steps[:, None])
+        np.add.at(right, side, (steps * rises)[..., None])
+    slopes = np.linalg.pinv(normal, 1e-3) @ right
+    corners = cell_heads[:, None] + ((grid.points[grid.cells] - grid.centroids[:, None]) @ slopes)[..., 0]
+    heads = np.bincount(grid.cells.ravel(), corners.ravel()) / np.bincount(grid.cells.ravel())
     for boundary in site.boundaries:
         if isinstance(boundary, FixedHead):
             heads[boundary.edges] = boundary.head

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..files.tables import versions
-from ..groundwater.stresses import Source
+from ..groundwater.stresses import FixedHead, Leak, Stress
 from ..posterior.posterior import Posterior
 from .budget import Budget
 from .conditions import described
@@ -98,20 +98,26 @@ well: they include its error and the scatter that the model does not explain. Ba
 
 def _budget(site: Site, budget: Budget) -> str:
     table, flows = budget.table(), budget.flows
+    computed = [stress for stress in budget.stresses if isinstance(stress, FixedHead | Leak)]
+
+    def interval(stress: Stress, low: float, high: float) -> str:
+        if stress not in computed:
+            return "given"
+        return "fixed by the others" if len(computed) == 1 else f"{_flow(low)} to {_flow(high)}"
+
     rows = [
-        (stress.name, described(stress), _flow(mean), "given" if low == high else f"{_flow(low)} to {_flow(high)}")
-        for stress, mean, low, high in zip(
-            budget.stresses, table["inflow_mean"], table["inflow_low"], table["inflow_high"], strict=True
+        (stress.name, described(stress), _flow(table["inflow_mean"][k]), interval(stress, *bounds))
+        for k, (stress, *bounds) in enumerate(
+            zip(budget.stresses, table["inflow_low"], table["inflow_high"], strict=True)
         )
     ]
-    entering = flows.clip(0).sum(axis=1).mean()
-    # Net flows all vanish where water enters and leaves through one boundary.
-    lines = sum(not isinstance(stress, Source) or bool(stress.rate) for stress in budget.stresses)
-    gap = np.abs(flows.sum(axis=1)).mean() / entering if lines > 1 and entering else 0.0
+    balance = ""
+    if len(rows) > 1 and (entering := flows.clip(0).sum(axis=1).mean()):
+        gap = max(np.abs(flows.sum(axis=1)).mean() / entering, 1e-4)
+        balance = f" The inflows add up to {_flow(entering)}, and the outflows match them to within {gap:.2%}."
     header = "boundary or source", "given as", "net inflow" + site.wells.units.label(3, True), "95% interval"
     return f"""<p>Volume per time: positive into the aquifer, negative out of it. Water may enter along one part of a
-boundary and leave along another; these are the net flows. The inflows add up to {_flow(entering)}, and the outflows
-match them to {max(gap, 1e-4):.2%}.</p>
+boundary and leave along another; these are the net flows.{balance}</p>
 {_table(header, rows)}"""
 
 

@@ -26,26 +26,26 @@ def judge(site: Site, posterior: Posterior, heads: Predicted, logs: Predicted, c
     diagnostics = posterior.diagnostics
     warnings = [finding(text, site.field) for text in diagnostics.warnings] + _dry_cells(site, cell_heads)
     findings = [finding(text, site.field) for text in diagnostics.findings]
-    faults, passed = list[str](), list[str]()
+    shares, counts, poor = [], [], []
     for kind, name, predicted in (("state", "heads", heads), ("parameter", f"{site.field} values", logs)):
-        measured = ~np.isnan(predicted.measured)
-        if (coverage := diagnostics.figures.get(f"held_out_coverage_{kind}")) is not None:
-            too_few = coverage < 0.9 - 3 * np.sqrt(0.09 / measured.sum())
-            (faults if too_few else passed).append(f"{coverage:.0%} of held-out {name}")
-    if faults:
-        grade, line = "bad", f"Do not rely on this run: only {' and '.join(faults)} fell inside their 95% intervals."
-    elif unexplained := _unexplained(heads):
-        grade, line = "bad", f"Do not rely on this run: the model misses the measured heads by {unexplained:.2g}."
-    elif len(posterior.failed) > 0.1 * len(posterior):
-        grade, line = "bad", f"Do not rely on this run: {len(posterior.failed)} of its samples could not be computed."
-    elif not passed:
-        grade, line = "doubtful", "Use with care: no measurement was held out, so nothing tested the predictions."
-    elif count := len(warnings) + len(site.notes):
-        tested = f"{' and '.join(passed)} fell inside their 95% intervals"
-        grade, line = "doubtful", f"Use with care: {tested}, but see {count} warning{'s' * (count > 1)}."
-    else:
-        grade, line = "good", f"The run passed its checks: {' and '.join(passed)} fell inside their 95% intervals."
-    return Verdict(grade, line, warnings, findings)
+        if (share := diagnostics.figures.get(f"held_out_coverage_{kind}")) is not None:
+            shares.append(share)
+            counts.append(np.sum(~np.isnan(predicted.measured)))
+            if share < 0.9 - 3 * np.sqrt(0.09 / counts[-1]):
+                poor.append(f"only {share:.0%} of held-out {name} fell inside their 95% intervals")
+    if misfit := _unexplained(heads):
+        poor.append(f"the model misses the measured heads by {misfit:.2g}")
+    if len(posterior.failed) > 0.1 * len(posterior):
+        poor.append(f"{len(posterior.failed)} of its samples could not be computed")
+    if poor:
+        return Verdict("bad", f"Do not rely on this run: {poor[0]}.", warnings, findings)
+    if not shares:
+        return Verdict("doubtful", "Use with care: no measurement was held out to test the run.", warnings, findings)
+    tested = f"{np.average(shares, weights=counts):.0%} of held-out measurements fell inside their 95% intervals"
+    if count := len(warnings) + len(site.notes):
+        line = f"Use with care: {tested}, but see {count} warning{'s' * (count > 1)}."
+        return Verdict("doubtful", line, warnings, findings)
+    return Verdict("good", f"The run passed its checks: {tested}.", warnings, findings)
 
 
 def _unexplained(heads: Predicted) -> float:
