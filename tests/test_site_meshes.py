@@ -39,6 +39,7 @@ def test_every_group_has_what_gmsh_finds_in_it(name):
     "change",
     [
         lambda text: text.replace("\n", " \r\n").encode(),
+        lambda text: text.replace("\n", "\r").encode(),
         lambda text: text.encode("utf-8-sig"),
         lambda text: text.encode("utf-16"),
         lambda text: text.encode("cp1252"),
@@ -46,7 +47,7 @@ def test_every_group_has_what_gmsh_finds_in_it(name):
         lambda text: re.sub(r"(\d\.\d) 0 8", r"\g<1>00000 0 8", text, count=1).encode(),
         lambda text: f'$Comments\n$Nodes\n$EndComments\n{text}$NodeData\n1\n"a"\n$EndNodeData\n'.encode(),
     ],
-    ids=["windows", "mark", "utf-16", "code page", "no last line end", "long version", "other sections"],
+    ids=["windows", "old mac", "mark", "utf-16", "code page", "no last line end", "long version", "other sections"],
 )
 def test_other_spellings_of_a_file(tmp_path, name, change):
     (tmp_path / "mesh.msh").write_bytes(change((FILES / f"{name}.msh").read_text(encoding="utf-8")))

@@ -189,6 +189,7 @@ def test_units_that_cannot_be_followed_are_refused(tmp_path, heading, message):
         ("name,x,y,head\nA,1,2,3\n#second, later survey\n", ["A"], "Skipped as comments: rows 3"),
         ("# name x y head\nA 1 2 3\n# in 2020 only\n", ["A"], "row 3"),
         ("name,x,y,head\nA,1,2,3\nname,x,y,head\nB,1,3,3\n", ["A", "B"], "repeats of the header: rows 3"),
+        ("name,x,y,head\nA,1,2,3\nAverage,1,2,3\n", ["A"], "row 3, well Average: skipped as a summary"),
         ("A,1,2,3\nname,x,y,head\nB,1,3,3\n", ["B"], "rows 1 look like wells"),
         ("name,x,y,head,owner,head_m_2019\nA,1,2,3,me,4\n", ["A"], "Ignored columns: 'owner', 'head_m_2019'"),
         ("name,x,y,head,\nA,1,2,3,5\n", ["A"], "no heading is ignored; it has values in rows 2"),

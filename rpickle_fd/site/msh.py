@@ -39,7 +39,7 @@ def read_msh(path: Path) -> Msh:
     content = read_bytes(path, MAX_MEGABYTES)
     if content.startswith(b"\x1f\x8b"):
         raise InputError(f"{path}: the file is compressed: unpack it")
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")) or 0 in content[:4]:
+    if content.startswith((b"\xff\xfe", b"\xfe\xff")) or 0 in content[:4] or b"\n" not in content and b"\r" in content:
         content = decode(path, content)[0].encode()
     return _Parser(path, content.removeprefix(b"\xef\xbb\xbf")).parse()
 

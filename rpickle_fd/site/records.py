@@ -11,6 +11,8 @@ from .sheets import Row, Uncalculated
 from .table import Table, is_blank, is_number
 from .units import parse_unit
 
+SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")
+
 
 def place_of(path: Path, row: int, name: str) -> str:
     return f"{path}, row {row}, well {name}"
@@ -52,6 +54,8 @@ def read_records(path: Path, table: Table, header: Header) -> list[dict[str, Any
         place = place_of(path, record["row"], record["name"])
         if mark and not all(marked) and str(row[1][0])[:2] in ("# ", "#"):
             header.notes.append(f"{place}: skipped as a comment")
+        elif str(record["name"]).lower().rstrip(":") in SUMMARIES:
+            header.notes.append(f"{place}: skipped as a summary of the other rows; rename it if it is a well")
         elif _is_well(place, table, record, row[1]):
             wells.append(record)
             rows.append(row)

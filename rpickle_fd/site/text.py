@@ -57,7 +57,7 @@ def folded(name: str) -> str:
 
 
 def clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
+    return unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\u00a0", " ").strip()
 
 
 def printable(text: str) -> str:

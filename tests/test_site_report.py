@@ -1,0 +1,127 @@
+"""What a run of the command gives back, on a synthetic unconfined aquifer with a river inside."""
+
+import io
+import re
+from types import SimpleNamespace
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from scipy.optimize import brentq
+from sites import LENGTH, MIDDLE, WIDTH, boundary, columns, command, stored, strip
+
+from rpickle_fd import SolveError, cli
+from rpickle_fd.site import results
+from rpickle_fd.site.exports import as_csv, as_workbook
+from rpickle_fd.site.predictions import predict
+from rpickle_fd.site.site import read_site
+from rpickle_fd.site.wording import finding
+
+K, CONDUCTANCE = 5.0, 0.2
+
+
+def gain(head):
+    return K * (20**2 - head**2) / (2 * MIDDLE) - K * (head**2 - 10**2) / (2 * (LENGTH - MIDDLE))
+
+
+RIVER_HEAD = brentq(lambda head: gain(head) - CONDUCTANCE * (head - 12), 12, 20)
+
+
+def exact(x):
+    return np.sqrt(np.interp(x, [0, MIDDLE, LENGTH], [20**2, RIVER_HEAD**2, 10**2]))
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("river"), np.random.default_rng(1)
+    river = boundary("middle", head=12, conductance=CONDUCTANCE, bottom=11)
+    ends = boundary("west", head=20) + boundary("east", head=10)
+    path = strip(folder, "triangles", f'base = 0\n[units]\nlength = "m"\ntime = "d"\n{ends}{river}')
+    rows = [
+        f"W{k},{x},{y},{exact(x) + 0.01 * rng.normal()}," + f"{K * np.exp(0.1 * rng.normal()) / 86400},10" * (k < 10)
+        for k, (x, y) in enumerate(rng.random((24, 2)) * [LENGTH, WIDTH])
+    ]
+    header = "name,x,y,head,conductivity (m/s),conductivity error (%)"
+    (folder / "wells.csv").write_text("\n".join([header, *rows, "planned\uffff,700,100,,,"]), encoding="utf-8")
+    cli.main(["run", str(path), "--out", str(folder / "out"), "--samples", "60"])
+    return folder / "out"
+
+
+def test_the_budget_holds_the_true_flows(out):
+    budget = columns(out / "budget.csv")
+    west = K * (20**2 - RIVER_HEAD**2) / (2 * MIDDLE)
+    truth = WIDTH * np.array([west, gain(RIVER_HEAD) - west, -gain(RIVER_HEAD)])
+    assert budget["name"].tolist() == ["west", "east", "middle"] and abs(budget["inflow_mean"].sum()) < 1e-4
+    assert (np.abs(budget["inflow_mean"] - truth) < 3 * budget["inflow_std"]).all()
+    assert (budget["inflow_std"] < 0.15 * np.abs(truth)).all()
+    assert np.allclose(budget["inflow_high"] - budget["inflow_low"], 3.9 * budget["inflow_std"], rtol=0.3)
+
+
+def test_a_row_with_only_a_position_is_predicted(out):
+    wells = {name: values[-1] for name, values in columns(out / "wells.csv").items()}
+    assert abs(wells["head_predicted"] - exact(700)) < 3 * wells["head_std"] < 0.2
+    assert wells["head_predictive_std"] ** 2 >= wells["head_std"] ** 2 + 0.01**2 - 1e-12
+    assert wells["transmissivity_predicted"] == pytest.approx(K * exact(700), rel=0.2)
+    assert openpyxl.load_workbook(out / "wells.xlsx").active["A26"].value == "planned\ufffd"
+
+
+def test_the_page_opens_with_its_verdict_and_speaks_of_the_aquifer(out):
+    page = (out / "report.html").read_text(encoding="utf-8")
+    text = re.sub("<[^>]*>", "", page.split("<body>")[1]).strip()
+    assert text.startswith("The run passed its checks") and len(text.splitlines()[0]) < 120
+    assert not re.search(r"(?i)\b(state|parameters?|residual|solver?s?|modes)\b", text)
+    assert "net inflow (m³/d)" in text and "Head contours with flow directions" in page
+
+
+def test_held_out_predictions_find_their_wells(tmp_path):
+    path = stored("plain", tmp_path)
+    rows = ["A and B,100,100,109,200", "C,500,500,107,", "C,900,200,105,", "D,1500,700,102.1,", "E,1500,700,101.9,"]
+    (tmp_path / "wells.csv").write_text("\n".join(["name,x,y,head,transmissivity", *rows]))
+    field = SimpleNamespace(at=lambda points: SimpleNamespace(mean=np.zeros(5), std=np.full(5, 0.04)))
+    record = {"names": ["C (row 4)", "D and E", "A and B"], "errors": [0.5, -1.0, 0.25], "deviations": [0.3] * 3}
+    posterior = SimpleNamespace(
+        state=field,
+        parameter=field,
+        settings={"state_scatter": [0.04], "parameter_scatter": 0.0},
+        diagnostics=SimpleNamespace(figures={"held_out_state": record}),
+    )
+    heads, logs = predict(read_site(path), posterior)
+    assert np.allclose(heads.held_out, [108.75, np.nan, 104.5, 103, 103], equal_nan=True)
+    assert np.allclose(heads.predictive_std, 0.06) and np.isnan(logs.held_out).all()
+
+
+def test_forced_impossible_heads_are_not_called_good(tmp_path, capsys):
+    done = command(
+        capsys, "run", stored("swapped_heads", tmp_path), "--out", tmp_path / "out", "--force", "--samples", 5
+    )
+    assert "cannot come from" in done.warnings[0] and "DIVERGED" not in done.text
+    assert (done.status == 1 and "no steady flow" in done.text) or (done.status == 0 and "Do not rely" in done.text)
+
+
+def test_a_failed_solve_is_told_in_plain_words(tmp_path, capsys, monkeypatch):
+    def fail(*arguments, **options):
+        raise SolveError("the forward solve failed: DIVERGED_LINEAR_SOLVE")
+
+    monkeypatch.setattr(results, "invert", fail)
+    done = command(capsys, "run", stored("plain", tmp_path), "--out", tmp_path / "out")
+    assert done.status == 1 and "no steady flow" in done.text and "DIVERGED" not in done.text
+
+
+def test_advice_for_programmers_is_left_out():
+    text = "The forward solve failed for 2 of 20 sampled parameters. They were left out; other solver_parameters help."
+    assert finding(text, "conductivity") == (
+        "The flow simulation failed for 2 of 20 sampled conductivity fields. They were left out."
+    )
+
+
+@given(st.text(st.characters(exclude_categories=()), min_size=1))
+@example("a\uffff\ufffe\ud800\x0b\x00")
+@example("#N/A")
+@example("😀" * 20_000)
+def test_any_name_gives_a_workbook_that_opens(name):
+    table = {"name": np.array([name], dtype=object), "head": np.array([1.5])}
+    cell, head = openpyxl.load_workbook(io.BytesIO(as_workbook(table))).active[2]
+    assert head.value == 1.5 and as_csv(table).endswith(b",1.5\r\n") and len(cell.value.encode("utf-16-le")) < 2**16
+    assert all(a == b for a, b in zip(cell.value, name, strict=False) if b.isprintable())
