@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from sites import DATA, LENGTH, MIDDLE, WIDTH, boundary, section, strip
+from sites import DATA, LENGTH, MIDDLE, WIDTH, boundary, section, strip, write_mesh
 
 import rpickle_fd as rp
 from rpickle_fd import cli
@@ -132,6 +132,20 @@ def test_a_sloping_base(tmp_path, kind):
     x, heads, _ = solve(tmp_path, kind, text, K)
     exact = solve_ivp(lambda x, h: -0.8 / (K * (h - 25 * (1 - x / L))), (L, 0), [10.0], dense_output=True, rtol=1e-9)
     assert np.allclose(heads, exact.sol(x)[0], atol=0.02)
+
+
+@both_kinds
+def test_each_side_of_a_wall_keeps_its_own_head(tmp_path, kind):
+    square = np.array([[0, 0], [100, 0], [100, WIDTH], [0, WIDTH]])
+    points = np.vstack([square, square + [100, 0], [[50, 0], [50, WIDTH], [150, 0], [150, WIDTH]]])
+    cells = np.array([[0, 8, 9, 3], [8, 1, 2, 9], [4, 10, 11, 7], [10, 5, 6, 11]])
+    cells = np.vstack([cells[:, :3], cells[:, [0, 2, 3]]]) if kind == "triangles" else cells
+    lines = {"west": [[0, 3]], "before": [[1, 2]], "behind": [[4, 7]], "east": [[5, 6]]}
+    path = strip(tmp_path, kind, WEST + EAST + boundary("before", head=18) + boundary("behind", head=13))
+    write_mesh(tmp_path / "strip.msh", points, cells, lines)
+    aquifer = read_aquifer(path)
+    inflows = solved(aquifer.flow(), aquifer.stresses, T)[2]
+    assert inflows == pytest.approx({"west": 2, "before": -2, "behind": 3, "east": -3})
 
 
 @both_kinds

@@ -121,6 +121,7 @@ METRES_AND_DAYS = Units("m", "d")
     [
         ("head (ft)", "100", METRES_AND_DAYS, "head", 30.48),
         ("Head [ft NAVD88]", "100", METRES_AND_DAYS, "head", 30.48),
+        ("head (ft; logger; 2019-10-05)", "100", METRES_AND_DAYS, "head", 30.48),
         ("head_ft", "100", METRES_AND_DAYS, "head", 30.48),
         ("head in cm", "100", METRES_AND_DAYS, "head", 1),
         ("head (m a.s.l.)", "3.048", Units("ft"), "head", 10),

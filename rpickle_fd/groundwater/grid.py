@@ -1,5 +1,6 @@
 """A plane mesh as arrays in its file's order, and the way from those arrays to Firedrake's functions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -95,25 +96,21 @@ class Grid:
 
     def edge_function(self, mesh: Any, edges: Array, values: Array) -> fd.Function:
         """The function with one value on each of ``edges``, pairs of vertices, and zero on the others."""
-        V = fd.FunctionSpace(mesh, "HDiv Trace", 0)
-        function = fd.Function(V)
-        v, x, numbers = fd.TestFunction(V), fd.SpatialCoordinate(mesh), self.edge_numbers(edges)
-        forms = [f * v * fd.ds for f in (1.0, x[0], x[1])]
-        if not self.outer[numbers].all():
-            forms = [form + fd.avg(f * v) * fd.dS for form, f in zip(forms, (1.0, x[0], x[1]), strict=True)]
-        length, *moments = (fd.assemble(form).dat.data_ro.copy() for form in forms)
-        found = np.flatnonzero(length > 0)
-        tree = cKDTree(self.points[self.edges[0]].mean(axis=1))
-        nearest = tree.query(np.column_stack(moments)[found] / length[found, None])[1]
-        function.dat.data[found] = np.bincount(numbers, values, len(self.outer))[nearest]
-        return function
+        V, numbers = fd.FunctionSpace(mesh, "HDiv Trace", 0), self.edge_numbers(edges)
+        inside = not self.outer[numbers].all()
+        cells = np.where(self.outer[:, None], self.edges[1][:, :1], self.edges[1])
+        keys = np.hstack([self.points[self.edges[0]].mean(axis=1), self.centroids[cells].mean(axis=1)])
+        everywhere = np.bincount(numbers, values, len(keys))
+        return self._matched(V, lambda f: f * fd.ds + (fd.avg(f) * fd.dS if inside else 0), keys, everywhere)
 
     def vertex_function(self, mesh: Any, values: Array) -> fd.Function:
-        """The CG1 function with a value for each vertex in this grid's order."""
-        where = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(mesh.coordinates)
-        function = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
-        function.dat.data_wo[:] = values[cKDTree(self.points).query(where.dat.data_ro)[1]]
-        return function
+        """The CG1 function on triangles with a value for each vertex in this grid's order."""
+        total = np.zeros((len(self.points), 3))
+        np.add.at(total, self.cells, (self.areas[:, None] * np.c_[self.centroids, np.ones(len(self.cells))])[:, None])
+        around = total[:, :2] / total[:, 2:]
+        # Weighted by its hat function, a triangle's mean position is a quarter of the way from centroid to vertex.
+        keys = np.hstack([0.25 * self.points + 0.75 * around, around])
+        return self._matched(fd.FunctionSpace(mesh, "CG", 1), lambda f: f * fd.dx, keys, values)
 
     def nearest_cells(self, points: Array) -> Array:
         """The cells whose centroids are nearest to ``points``."""
@@ -136,6 +133,18 @@ class Grid:
                     found[index] = cell
                     break
         return found
+
+    def _matched(self, V: Any, integral: Callable[[Any], Any], keys: Array, values: Array) -> fd.Function:
+        """Each of ``values`` goes to the basis function over which x and the cells' centroids have the mean ``keys``.
+
+        The centroids tell apart the two sides of a wall, whose edges and vertices coincide.
+        """
+        v, function = fd.TestFunction(V), fd.Function(V)
+        x, centroid = fd.SpatialCoordinate(V.mesh()), self.cell_function(V.mesh(), self.centroids)
+        size, *moments = (fd.assemble(integral(f * v)).dat.data_ro.copy() for f in (1.0, *x, *centroid))
+        found = np.flatnonzero(size > 0)
+        function.dat.data[found] = values[cKDTree(keys).query(np.column_stack(moments)[found] / size[found, None])[1]]
+        return function
 
     @cached_property
     def _fans(self) -> tuple[Array, Array]:

@@ -41,11 +41,19 @@ _FRACTION = r"rel\.?|relative|fraction|cv"
 _HARMLESS = r"|±|\+/?-|(1 ?)?(σ|sigma|sd|s\.d\.|std)|standard deviation|abs\.?|absolute"
 #: Words that change what the numbers mean, with the columns where they do and the remedy.
 _REFUSALS = (
-    (r"log|\bln\b|\blg\b", "head|transmissivity|conductivity", "must hold the value itself, not its logarithm"),
+    (
+        r"\b(log(10|e|arithm\w*)?|ln|lg)\b",
+        "head|transmissivity|conductivity",
+        "must hold the value itself, not its logarithm",
+    ),
     (r"b\.?g\.?[ls]\b|toc\b|b[lm][sp]\b|below|depth", "head", "is a depth: give heads as elevations above one datum"),
     (r"\b([hkm]?pa|[md]?bar|psi[ag]?|atm)\b", "head.*", "is a pressure: give heads as elevations above one datum"),
     (_PERCENT, "x|y|head.*|transmissivity|conductivity", "cannot be in percent: give it in the site's units"),
-    (r"(?<![\d:])10 ?[-^*−]|\de[-+]?\d|\b1?000|[x×] ?10", ".*", "has a scale factor: multiply it out"),
+    (
+        r"(?<![\d:./-])10 ?[-^*−]+\d\d?\b(?![-/.])|\de[-+]?\d|\b1?000|[x×] ?10",
+        ".*",
+        "has a scale factor: multiply it out",
+    ),
 )
 
 
@@ -77,7 +85,7 @@ def read_header(path: Path, headings: list[str], units: Units, with_conductivity
     header = Header()
     indices = _chosen(path, headings, with_conductivity, header.notes)
     meanings = {
-        name: _meaning(f"{path}: the column '{headings[index]}'", name, _split(headings[index])[1], header.notes)
+        name: _meaning(f"{path}: the column '{headings[index]}'", name, _split(headings[index])[1], header)
         for name, index in indices.items()
         if name != "name"
     }
@@ -154,7 +162,7 @@ def _chosen(path: Path, headings: list[str], with_conductivity: bool, notes: lis
     return indices
 
 
-def _meaning(place: str, name: str, parts: list[str], notes: list[str]) -> Unit | tuple[float, bool]:
+def _meaning(place: str, name: str, parts: list[str], header: Header) -> Unit | tuple[float, bool]:
     """The column's unit; or else a factor, and whether it is relative. Words that cannot be followed are refused."""
     quantity, is_error = name.removeprefix("log_").removesuffix("_error"), name.endswith("_error")
     power, per_time, example = _DIMENSIONS[quantity]
@@ -165,7 +173,9 @@ def _meaning(place: str, name: str, parts: list[str], notes: list[str]) -> Unit 
             if re.fullmatch(columns, name) and re.search(words, text):
                 raise InputError(f"{place} {remedy}")
         if name.startswith("log_") and (unit or re.fullmatch(r"-|1|ln\b.*|log(10)?\b.*", text)):
-            found += [(math.log(10), False)] * ("log10" in text)  # A difference of logarithms has no unit.
+            found += [(math.log(10), False)] * (
+                "log10" in text.replace(" ", "")
+            )  # A difference of logarithms has no unit.
         elif is_error and per_time and re.fullmatch(f"{_PERCENT}|{_FRACTION}", text):
             found.append((0.01 if re.fullmatch(_PERCENT, text) else 1.0, True))
         elif unit and (unit.power, unit.time is not None) == (power, per_time):
@@ -179,9 +189,10 @@ def _meaning(place: str, name: str, parts: list[str], notes: list[str]) -> Unit 
         elif unit or (per_time and re.search(r"/|\bper\b|-1|darc|\bmd\b|[a-z][23]\b", text)):
             raise InputError(f"{place} has '{part}', which is not a known unit of {quantity}, such as {example}")
         elif name in ("x", "y") and re.search(r"°|\bdeg|\bdd\b", text):
-            notes.append(f"{place} is in degrees, but coordinates are taken as lengths: project them")
+            header.notes.append(f"{place} is in degrees, but coordinates are taken as lengths: project them")
         elif not any(map(parse_unit, parts)):
-            notes.append(f"{place} is taken to be in the site's units, since '{part}' is not a known unit")
+            said = header.remarks if name in ("x", "y") else header.notes  # Wrong positions would miss the mesh.
+            said.append(f"{place} is taken to be in the site's units, since '{part}' is not a known unit")
     if (0.01, True) in found and (1.0, True) in found:
         found.remove((1.0, True))
     if len(set(found)) > 1:

@@ -13,7 +13,7 @@ from ..groundwater.stresses import Boundary, Source
 from ..model.observations import Observations
 from ..tuning.settings import Settings
 from .conditions import build_aquifer
-from .gmsh import read_gmsh
+from .gmsh import TaggedGrid, read_gmsh
 from .placing import cells_of
 from .records import some
 from .sitefile import beside, read_site_file
@@ -79,6 +79,13 @@ def read_site(path: Path) -> Site:
     except (InputError, TypeError, ValueError) as error:
         raise InputError(f"{path}, [settings]: {error}") from None
     tagged = read_gmsh(beside(path, content["mesh"]))
+    try:
+        return _site(path, content, settings, tagged)
+    except InputError as error:  # What is odd about the mesh may be the cause.
+        raise InputError("\nwarning: ".join([str(error), *tagged.notes])) from None
+
+
+def _site(path: Path, content: dict[str, Any], settings: Settings, tagged: TaggedGrid) -> Site:
     aquifer, options = build_aquifer(path, content, tagged), dict(content["wells"])
     units = Units(symbol(content["units"].get("length"), LENGTHS), symbol(content["units"].get("time"), TIMES))
     field = _field(aquifer)
@@ -88,14 +95,10 @@ def read_site(path: Path) -> Site:
     cells = cells_of(aquifer.grid, wells.points, [wells.place(index) for index in range(len(wells.names))])
     logs = _logs(aquifer, wells, cells)
     if not logs.rows.size and None in (settings.mean, settings.variance):
+        ignored = "".join(f"\nwarning: {note}" for note in wells.notes if "is ignored" in note)
         raise InputError(
-            "\n".join(
-                [
-                    f"{wells.path}: no well has a {field}, so give the prior of its natural log in {path}: mean and "
-                    "variance under [settings]",
-                    *(note for note in wells.notes if "is ignored" in note),
-                ]
-            )
+            f"{wells.path}: no well has a {field}, so give the prior of its natural log in {path}: "
+            f"mean and variance under [settings]{ignored}"
         )
     measured = wells.points[~np.isnan(logs.values) | ~np.isnan(wells.head)]
     notes = tagged.notes + wells.notes + untested_ground(aquifer.grid, measured)
