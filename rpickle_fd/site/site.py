@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..groundwater.darcy import Aquifer
 from ..groundwater.stresses import Boundary, Source
 from ..model.observations import Observations
-from ..tuning.settings import Settings
+from ..problem.settings import Settings
 from .conditions import build_aquifer
 from .gmsh import TaggedGrid, read_gmsh
 from .placing import cells_of
