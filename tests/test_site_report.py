@@ -67,6 +67,13 @@ def test_a_row_with_only_a_position_is_predicted(out):
     assert openpyxl.load_workbook(out / "wells.xlsx").active["A26"].value == "planned\ufffd"
 
 
+def test_held_out_heads_are_predicted_less_closely_than_fitted_ones(out):
+    wells = {name: values[:-1] for name, values in columns(out / "wells.csv").items()}
+    fitted, held_out = (wells[name] - wells["head_measured"] for name in ("head_predicted", "head_held_out"))
+    assert fitted.std() < held_out.std() < 0.2 and np.mean(np.abs(held_out) < 2 * wells["head_held_out_std"]) > 0.85
+    assert (out / "held_out.png").exists()
+
+
 def test_the_page_opens_with_its_verdict_and_speaks_of_the_aquifer(out):
     page = (out / "report.html").read_text(encoding="utf-8")
     text = re.sub("<[^>]*>", "", page.split("<body>")[1]).strip()
@@ -97,7 +104,7 @@ def test_forced_impossible_heads_are_not_called_good(tmp_path, capsys):
         capsys, "run", stored("swapped_heads", tmp_path), "--out", tmp_path / "out", "--force", "--samples", 5
     )
     assert "cannot come from" in done.warnings[0] and "DIVERGED" not in done.text
-    assert (done.status == 1 and "no steady flow" in done.text) or (done.status == 0 and "Do not rely" in done.text)
+    assert (done.status == 1 and "steady flow fits" in done.text) or (done.status == 0 and "Do not rely" in done.text)
 
 
 def test_a_failed_solve_is_told_in_plain_words(tmp_path, capsys, monkeypatch):
@@ -106,14 +113,30 @@ def test_a_failed_solve_is_told_in_plain_words(tmp_path, capsys, monkeypatch):
 
     monkeypatch.setattr(results, "invert", fail)
     done = command(capsys, "run", stored("plain", tmp_path), "--out", tmp_path / "out")
-    assert done.status == 1 and "no steady flow" in done.text and "DIVERGED" not in done.text
+    assert done.status == 1 and "steady flow fits" in done.text and "DIVERGED" not in done.text
 
 
-def test_advice_for_programmers_is_left_out():
-    text = "The forward solve failed for 2 of 20 sampled parameters. They were left out; other solver_parameters help."
-    assert finding(text, "conductivity") == (
-        "The flow simulation failed for 2 of 20 sampled conductivity fields. They were left out."
-    )
+@pytest.mark.parametrize(
+    "text, plain",
+    [
+        (
+            "The forward solve failed for 2 of 20 sampled parameters. They were left out; solver_parameters help.",
+            "The flow simulation failed for 2 of 20 sampled conductivity fields. They were left out.",
+        ),
+        (
+            "The PDE has an error of variance σ_r² = 0.1, since the state measurements clearly call for one. Look for "
+            "a missing source; residual_variance=0 rules it out.",
+            "The heads call for water that the site file does not have, so unknown sources and sinks were allowed "
+            "everywhere. The water budget leaves them out. Look for a missing source.",
+        ),
+        (
+            "2 state measurement(s) conflict: State Farm (by +1.5); Newton 3 (by -2). Check their values.",
+            "2 head measurement(s) conflict: State Farm (by +1.5); Newton 3 (by -2). Check their values.",
+        ),
+    ],
+)
+def test_findings_are_retold_for_a_modeller(text, plain):
+    assert finding(text, "conductivity") == plain
 
 
 @given(st.text(st.characters(exclude_categories=()), min_size=1))

@@ -31,7 +31,7 @@ def doubt_about_heads(site: Site, model: Model) -> Doubt | None:
     rows = site.heads.rows
     fields = _uniform_solutions(site, model)
     if not fields:
-        return Doubt(f"{site.path}: {no_steady_flow(site)}", True)
+        return Doubt(f"{site.path}: no steady flow could be found for this aquifer. {what_to_check(site)}", True)
     if not rows.size:
         return None
     measured, tolerance = site.heads.values[rows], 4 * site.heads.errors[rows]
@@ -68,14 +68,14 @@ def doubt_about_heads(site: Site, model: Model) -> Doubt | None:
     return Doubt(f"{site.path}: {message}. Likely causes:{causes}", fatal)
 
 
-def no_steady_flow(site: Site) -> str:
-    """What to say when the flow cannot be computed."""
+def what_to_check(site: Site) -> str:
+    """The usual reasons why the flow cannot be computed."""
     causes = ["the units of the rates and of the table agree", "the heads and the boundaries share one datum"]
     if site.aquifer.base is not None:
         causes.append("the base is not so high, or pumping so strong, that the aquifer runs dry")
     if not any(isinstance(b, FixedHead) or (isinstance(b, Leak) and b.bottom is None) for b in site.boundaries):
         causes.append("no more water is taken out than the rivers and recharge can supply")
-    return f"no steady flow could be found for this aquifer. Check that {'; that '.join(causes)}"
+    return f"Check that {'; that '.join(causes)}"
 
 
 def _uniform_solutions(site: Site, model: Model) -> list[Array]:

@@ -9,7 +9,7 @@ from pathlib import Path
 import firedrake as fd
 
 from .. import plots
-from ..errors import InputError, SolveError, StorageError
+from ..errors import InputError, InversionWarning, SolveError, StorageError
 from ..files.archive import unwritable, write_atomically
 from ..files.run import locked
 from ..files.tables import cell_table
@@ -18,7 +18,7 @@ from ..posterior.posterior import Posterior
 from .budget import Budget, water_budget
 from .exports import as_csv, as_vtk, as_workbook
 from .figures import fit_figure, flow_figure, held_out_figure, site_figure
-from .plausibility import no_steady_flow
+from .plausibility import what_to_check
 from .predictions import predict, well_table
 from .report import report
 from .site import Site
@@ -33,7 +33,9 @@ def run_site(site: Site, out: Path, samples: int) -> Verdict:
     model = flow.model()
     team = model.team(ensemble)
     with locked(out, team):
-        with errors_in_plain_words(site):
+        with errors_in_plain_words(site), warnings.catch_warnings():
+            # The verdict tells of these too, in other words.
+            warnings.filterwarnings("ignore", ".*left out", InversionWarning)
             posterior = invert(
                 model, *data, samples=samples, seed=site.seed, settings=site.settings, ensemble=ensemble, out=out
             )
@@ -46,7 +48,10 @@ def errors_in_plain_words(site: Site) -> Iterator[None]:
     try:
         yield
     except SolveError:
-        raise SolveError(f"{site.path}: {no_steady_flow(site)}. What was finished is saved") from None
+        raise SolveError(
+            f"{site.path}: no {site.field} could be found whose steady flow fits the wells. {what_to_check(site)}; and "
+            "that the errors under [wells] are not too small"
+        ) from None
     except StorageError as error:
         raise StorageError(in_plain_words(str(error), site.field)) from None
     except InputError as error:

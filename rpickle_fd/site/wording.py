@@ -2,10 +2,23 @@
 
 import re
 
-#: What has no meaning to someone who only has the command. A sentence or clause with any of it is left out.
-JARGON = re.compile(
-    r"[A-Z]+_[A-Z_]{4,}|solver|\bTAO\b|\bSNES\b|\bKSP\b|PETSc|Newton|Jacobian|Hessian|\bMAP\b|residual|σ_r|forward="
-)
+#: What has no meaning to someone who only has the command. Advice with any of it is left out.
+JARGON = re.compile(r"solver|\btao_|PETSc|Newton|Jacobian|Hessian|\bMAP\b|residual|σ_r|_modes|method=|posterior\.")
+#: Statements that a change of words would not explain.
+RETOLD = {
+    r"The PDE has an error of variance .*? call for one\.": (
+        "The heads call for water that the site file does not have, so unknown sources and sinks were allowed "
+        "everywhere. The water budget leaves them out."
+    ),
+    r"The PDE has an error of variance .*? as given\.": (
+        "As the settings ask, unknown sources and sinks were allowed everywhere. The water budget leaves them out."
+    ),
+    r"The prior's sparse root gives its standard deviations": "The prior's standard deviations are reproduced",
+    r"Give parameter_modes, or a rougher kernel": "Give a lower smoothness under [settings]",
+    r"Give more robust solver_parameters, or a narrower prior": "Give a smaller variance under [settings]",
+    r": raise tao_max_it or residual_variance": "",
+    r"raise tao_max_it, ": "",
+}
 
 
 def in_plain_words(text: str, field: str) -> str:
@@ -18,15 +31,16 @@ def in_plain_words(text: str, field: str) -> str:
         r"\b([Tt])he state\b": r"\1he head",
         r"\bforward model\b": "flow model",
         r"\bforward solve": "flow simulation",
-        r"\bthe (PDE|equation)\b": "the flow model",
+        r"\b([Tt])he (PDE|equation)\b": r"\1he flow model",
     }
-    for phrase, plain in phrases.items():
+    for phrase, plain in (RETOLD | phrases).items():
         text = re.sub(phrase, plain, text)
     return text
 
 
 def finding(text: str, field: str) -> str:
-    """A diagnostic, without advice that only a programmer could follow. Its first clause, the fact, always stays."""
-    first, *others = re.split(r"(?<=[.;]) (?=\D)", in_plain_words(text, field))
-    kept = " ".join([first, *(clause for clause in others if not JARGON.search(clause))])
-    return re.sub(r";( (?=[A-Z][a-z]+ [a-z])|$)", r".\1", kept) if kept != " ".join([first, *others]) else kept
+    """A diagnostic, without the advice at its end that only a programmer could follow."""
+    clauses = re.split(r"(?<=[.;]) ", in_plain_words(text, field))
+    while len(clauses) > 1 and JARGON.search(clauses[-1]):
+        clauses.pop()
+    return re.sub(";$", ".", " ".join(clauses))
