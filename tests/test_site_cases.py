@@ -110,7 +110,7 @@ def test_a_curve_in_two_groups(tmp_path, capsys):
 
 
 def test_a_river_inside(tmp_path, capsys):
-    done = command(capsys, "run", stored("river_inside", tmp_path), "--out", tmp_path / "out")
+    done = command(capsys, "run", stored("river_inside", tmp_path), "--out", tmp_path / "out", "--samples", 5)
     budget = columns(tmp_path / "out" / "budget.csv")
     west, east, river = budget["inflow_mean"]
     assert done.status == 0 and budget["name"].tolist() == ["west", "east", "river"]
@@ -132,7 +132,7 @@ def test_a_locale_that_knows_only_ascii(tmp_path):
     path.with_name("wells.csv").rename(path.with_name("Brünn.csv"))
     edit(path, "wells.csv", "Brünn.csv")
     done = subprocess.run(
-        [sys.executable, "-m", "rpickle_fd", "run", path, "--out", tmp_path / "out"],
+        [sys.executable, "-m", "rpickle_fd", "run", path, "--out", tmp_path / "out", "--samples", "3"],
         env=environment() | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"},
         capture_output=True,
     )

@@ -135,6 +135,14 @@ def test_a_sloping_base(tmp_path, kind):
 
 
 @both_kinds
+def test_pumping_that_dries_its_cell_still_has_a_steady_flow(tmp_path, kind):
+    text = "base = 0\n" + WEST + EAST + "[[pumping]]\nx = 710\ny = 90\nrate = 460"
+    x, heads, inflows = solve(tmp_path, kind, text, K)
+    assert heads.min() < 0 and np.mean(heads < 0) < 0.1
+    assert inflows["west"] == pytest.approx(K * (20**2 - 10**2) / (2 * L) + 460 / WIDTH * (1 - 710 / L), rel=0.03)
+
+
+@both_kinds
 def test_each_side_of_a_wall_keeps_its_own_head(tmp_path, kind):
     square = np.array([[0, 0], [100, 0], [100, WIDTH], [0, WIDTH]])
     points = np.vstack([square, square + [100, 0], [[50, 0], [50, WIDTH], [150, 0], [150, WIDTH]]])

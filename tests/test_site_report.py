@@ -3,6 +3,7 @@
 import io
 import re
 from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import numpy as np
 import openpyxl
@@ -17,6 +18,7 @@ from rpickle_fd.site import results
 from rpickle_fd.site.exports import as_csv, as_workbook
 from rpickle_fd.site.predictions import predict
 from rpickle_fd.site.site import read_site
+from rpickle_fd.site.verdict import judge
 from rpickle_fd.site.wording import finding
 
 K, CONDUCTANCE = 5.0, 0.2
@@ -99,20 +101,34 @@ def test_held_out_predictions_find_their_wells(tmp_path):
     assert np.allclose(heads.predictive_std, 0.06) and np.isnan(logs.held_out).all()
 
 
-def test_forced_impossible_heads_are_not_called_good(tmp_path, capsys):
-    done = command(
-        capsys, "run", stored("swapped_heads", tmp_path), "--out", tmp_path / "out", "--force", "--samples", 5
+@pytest.mark.parametrize(
+    "coverage, misfit, failed, warnings, line",
+    [
+        (0.96, 0.02, 0, [], "The run passed its checks: 96%"),
+        (0.96, 0.02, 0, ["Odd."], "Use with care: 96%.*see 1 warning."),
+        (None, 0.02, 0, [], "Use with care: no measurement was held out"),
+        (0.5, 0.02, 0, [], "Do not rely on this run: only 50% of held-out heads"),
+        (0.96, 3.0, 0, [], "Do not rely on this run: the model misses the measured heads by 3"),
+        (0.96, 0.02, 20, [], "Do not rely on this run: 20 of its samples"),
+    ],
+)
+def test_the_verdict(tmp_path, coverage, misfit, failed, warnings, line):
+    site, posterior = read_site(stored("plain", tmp_path)), MagicMock(failed=range(failed))
+    posterior.__len__.return_value = 100
+    posterior.diagnostics = SimpleNamespace(
+        findings=[], warnings=warnings, figures={"held_out_coverage_state": coverage}
     )
-    assert "cannot come from" in done.warnings[0] and "DIVERGED" not in done.text
-    assert (done.status == 1 and "steady flow fits" in done.text) or (done.status == 0 and "Do not rely" in done.text)
+    heads = SimpleNamespace(measured=site.heads.values, errors=site.heads.errors, mean=site.heads.values + misfit)
+    assert re.match(line, judge(site, posterior, heads, None, None).line)
 
 
-def test_a_failed_solve_is_told_in_plain_words(tmp_path, capsys, monkeypatch):
+def test_force_goes_on_and_a_failure_is_told_in_plain_words(tmp_path, capsys, monkeypatch):
     def fail(*arguments, **options):
         raise SolveError("the forward solve failed: DIVERGED_LINEAR_SOLVE")
 
     monkeypatch.setattr(results, "invert", fail)
-    done = command(capsys, "run", stored("plain", tmp_path), "--out", tmp_path / "out")
+    done = command(capsys, "run", stored("swapped_heads", tmp_path), "--out", tmp_path / "out", "--force")
+    assert "cannot come from" in done.warnings[0]
     assert done.status == 1 and "steady flow fits" in done.text and "DIVERGED" not in done.text
 
 

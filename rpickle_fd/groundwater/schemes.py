@@ -41,8 +41,10 @@ class LinearElements:
     thickness: Callable[[Any], Any]
 
     def outflow(self, v: Any) -> Any:
-        """∫ exp(y) b ∇u·∇v dx"""
-        return exp(self.y) * self.thickness(self.u) * dot(grad(self.u), grad(v)) * dx(degree=1)
+        """∫ exp(y) b ∇u·∇v dx, with b taken at the vertices: a dry one is then still fed by its wet neighbours."""
+        b = self.thickness(self.u)
+        rule = dx(degree=1) if isinstance(b, int) else dx(degree=1, scheme="KMV")
+        return exp(self.y) * b * dot(grad(self.u), grad(v)) * rule
 
     def inflow(self, lines: Lines, rate: Any, v: Any) -> Any:
         """∫ rate v ds"""
