@@ -19,7 +19,8 @@ from rpickle_fd.posterior.metrics import paper_table_lpp
 
 SIZES = {
     "quick": {"low_samples": 200, "high_samples": 30, "warmup": 50, "metric": "hessian"},
-    "full": {"low_samples": 10_000, "high_samples": 10_000, "warmup": 20_000, "metric": "identity"},
+    "full": {"low_samples": 2000, "high_samples": 1000, "warmup": 300, "metric": "hessian"},
+    "published": {"low_samples": 10_000, "high_samples": 10_000, "warmup": 20_000, "metric": "identity"},
 }
 LOW_ROWS = (1.0, 1e-1, 1e-2, 1e-4, 1e-5)
 HIGH_ROWS = ((100, 1e-1), (100, 1e-2), (50, 1e-4), (100, 1e-4), (200, 1e-4))
@@ -40,7 +41,7 @@ HEADER = [
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the published files (default: download them once)")
-parser.add_argument("--size", choices=SIZES, default="quick", help="quick takes minutes; full is the paper's sizes")
+parser.add_argument("--size", choices=SIZES, default="quick", help="minutes, under an hour, or hours")
 parser.add_argument("--case", choices=("low", "high", "both"), default="both")
 parser.add_argument("--low-samples", type=int, help="override the size's number of samples in the low case")
 parser.add_argument("--high-samples", type=int, help="the same in the high case, whose runs resume and extend")

@@ -12,3 +12,15 @@ def extra(module: str, group: str) -> Any:
             return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ImportError(f"this needs {module}, from the '{group}' extra: pip install {module}") from error
+
+
+def slepc() -> Any:
+    """Firedrake's default installation has no SLEPc."""
+    try:
+        return importlib.import_module("slepc4py.SLEPc")
+    except ImportError as error:
+        raise ImportError(
+            "the priors' modes need SLEPc, which this Firedrake lacks. Configure PETSc again with --download-slepc, "
+            "set SLEPC_DIR=$PETSC_DIR/$PETSC_ARCH, and run: pip install --no-build-isolation --no-deps slepc4py. "
+            "Or run 'make env' in a checkout of rpickle_fd, which builds everything"
+        ) from error

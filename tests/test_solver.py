@@ -63,8 +63,9 @@ def test_samples_are_the_minima_that_scipy_finds(problem, monkeypatch, path):
 
 def test_tao_takes_its_options(problem, capfd):
     easy = problem.with_variance(1e-1)
-    ours = rp.find_map(easy, solver_parameters={"tao_monitor": None}, options_prefix="mine")
-    assert "Function value" in capfd.readouterr().out
+    ours = rp.find_map(easy, solver_parameters={"tao_monitor": None, "tao_view": None}, options_prefix="mine")
+    printed = capfd.readouterr().out
+    assert "Function value" in printed and "Tao Object: (mine_)" in printed
     theirs = rp.find_map(easy, solver_parameters={"tao_type": "lmvm", "tao_max_it": 3000, "tao_gatol": 1e-3})
     assert theirs.loss == pytest.approx(ours.loss, abs=1e-4)
     with pytest.raises(rp.SolveError, match="MAP did not converge"):

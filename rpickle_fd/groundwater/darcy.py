@@ -11,7 +11,18 @@ from ..arrays import Array
 from ..model.model import Model
 from .flow import Flow, Variable
 from .grid import Grid
+from .schemes import TwoPointFluxes
 from .stresses import FixedHead, Inflow, Source, Stress
+
+
+def two_point_flow(y: Any, u: Any, v: Any, centroid: Any, head: Any, has_head: Any, inflow: Any) -> Any:
+    """The net outflow of each cell by two-point fluxes, for the log-transmissivity y, and u and v in DG0.
+
+    ``centroid`` is that of each cell's area. Through a boundary face flows what its ``head`` draws where ``has_head``
+    is 1, less the ``inflow`` per unit length.
+    """
+    fluxes = TwoPointFluxes(y, u, lambda head: 1, centroid)
+    return fluxes.outflow(v) + (has_head * (u - head) / fluxes.resistance - inflow) * v * fd.ds(degree=0)
 
 
 @dataclass(frozen=True, eq=False)

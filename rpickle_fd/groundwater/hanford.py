@@ -1,6 +1,7 @@
 """The Hanford Site problem of Zong, Barajas-Solano and Tartakovsky (2024), read from their published files."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..errors import InputError, require_choice
 from ..model.model import Model
 from ..problem.settings import Settings
 from .darcy import Aquifer
+from .download import download
 from .experiment import Experiment
 from .grid import Grid
 
@@ -39,9 +41,10 @@ class Hanford:
     aquifer: Aquifer
 
     @classmethod
-    def read(cls, folder: Path | str, resolution: str = "1x") -> "Hanford":
+    def read(cls, folder: Path | str | None = None, resolution: str = "1x") -> "Hanford":
+        """Without a ``folder`` the files are downloaded, once. That is collective."""
         require_choice("resolution", resolution, RESOLUTIONS)
-        folder = Path(folder)
+        folder = download(comm=fd.COMM_WORLD) if folder is None else Path(folder)
         points, cells, faces = _matlab(
             folder / f"geom/geom_{resolution}.mat", "nodes/coords", "cells/nodes", "faces/nodes"
         )
@@ -55,6 +58,24 @@ class Hanford:
 
     def model(self, comm: Any = fd.COMM_WORLD, derivatives: str | None = None) -> Model:
         return self.aquifer.model(comm, derivatives=derivatives, scale=float(np.exp(-PRIOR_MEAN)))
+
+    @property
+    def centroids(self) -> Array:
+        return self.aquifer.grid.centroids
+
+    def mesh(self, comm: Any = fd.COMM_WORLD) -> Any:
+        """The Firedrake mesh of quadrilaterals."""
+        return self.aquifer.grid.mesh(comm)
+
+    def on_cells(self, mesh: Any, values: Array) -> fd.Function:
+        """The DG0 Function with a value, or a vector, for each cell in the files' order."""
+        return self.aquifer.grid.cell_function(mesh, values)
+
+    def boundary(self, mesh: Any) -> tuple[fd.Function, fd.Function, fd.Function]:
+        """On each face: the head, 1 where there is a head and else 0, and the inflow per unit length."""
+        aquifer, on_faces = self.aquifer, partial(self.aquifer.grid.edge_function, mesh)
+        head, has_head = (on_faces(aquifer.head_edges, each) for each in (aquifer.heads[:, 0], np.ones(len(aquifer.heads))))
+        return head, has_head, on_faces(aquifer.inflow_edges, aquifer.inflows)
 
     def truth(self, case: str = "high", path: Path | None = None) -> Array:
         """The true y of a case, or that in the text file ``path``, which has one cell a line."""

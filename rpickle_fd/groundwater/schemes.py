@@ -72,13 +72,13 @@ class TwoPointFluxes:
 
     def outflow(self, v: Any, is_open: Any = 1) -> Any:
         """b (u⁺ − u⁻) / (r⁺ + r⁻) through each inner face that ``is_open``, since it has no fixed head."""
-        r = self._resistance
+        r = self.resistance
         return is_open * self._face_thickness * jump(self.u) * jump(v) / (r("+") + r("-")) * dS(degree=0)
 
     def fixed_head(self, lines: Lines, weight: Any, head: Any, v: Any) -> Any:
         """b (head − u) / r into the cell on each side."""
         b = (self.thickness(self.u) + self.thickness(head)) / 2
-        rate = weight * b * (head - self.u) / self._resistance * v
+        rate = weight * b * (head - self.u) / self.resistance * v
         return lines.integral(rate, rate("+") + rate("-"), 0)
 
     def inflow(self, lines: Lines, rate: Any, v: Any) -> Any:
@@ -87,7 +87,7 @@ class TwoPointFluxes:
 
     def leak(self, lines: Lines, conductance: Any, head: Any, limit: Any, v: Any) -> Any:
         """The bed is in series with the half cell, or with the two half cells in parallel."""
-        r, c = self._resistance, conductance
+        r, c = self.resistance, conductance
         outer = _leakage(c, (head - self.u) / (1 + c * r / self.thickness(self.u)), limit)
         both = r("+") * r("-") / (r("+") + r("-")) / self._face_thickness
         drop = (head("+") - self._on_face(self.u)) / (1 + c("+") * both)
@@ -95,7 +95,7 @@ class TwoPointFluxes:
         return lines.integral(outer * v, inner * self._on_face(v), 0)
 
     @cached_property
-    def _resistance(self) -> Any:
+    def resistance(self) -> Any:
         mesh = self.u.function_space().mesh()
         c, n = fd.SpatialCoordinate(mesh) - self.centroid, fd.FacetNormal(mesh)
         return exp(-self.y) * (dot(c, c) / abs(dot(c, n)))
@@ -107,5 +107,5 @@ class TwoPointFluxes:
 
     def _on_face(self, f: Any) -> Any:
         """The value on an inner face at which the fluxes from its two sides balance."""
-        r = self._resistance
+        r = self.resistance
         return f if isinstance(f, int) else (f("+") * r("-") + f("-") * r("+")) / (r("+") + r("-"))

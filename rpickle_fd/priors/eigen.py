@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 from firedrake.petsc import PETSc
-from slepc4py import SLEPc
 
 from ..arrays import Array, blocks, stream
 from ..errors import SolveError
+from ..extras import slepc
 from ..options import inserted_options
 from ..parallel.team import Team
 from .fields import GaussianField, SnapshotField
@@ -26,7 +26,7 @@ def symmetric_eigenpairs(
     matrix: Array, count: int, parameters: Mapping[str, Any] | None = None, prefix: str | None = None
 ) -> tuple[Array, Array]:
     """The ``count`` largest eigenvalues of a dense symmetric matrix, falling, and eigenvectors as columns."""
-    size = len(matrix)
+    size, SLEPc = len(matrix), slepc()
     scale = np.abs(np.diag(matrix)).max() or 1.0
     operator = PETSc.Mat().createDense((size, size), array=matrix / scale, comm=PETSc.COMM_SELF)
     eps = SLEPc.EPS().create(PETSc.COMM_SELF)

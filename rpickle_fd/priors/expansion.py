@@ -11,6 +11,7 @@ from firedrake import Ensemble
 
 from ..arrays import Array, stream
 from ..errors import InputError, require_choice
+from ..extras import slepc
 from ..parallel.memory import shared
 from ..parallel.team import Team
 from .eigen import DENSE_LIMIT, field_eigenpairs, symmetric_eigenpairs
@@ -111,6 +112,7 @@ def expand(
         weighting: ``"mass"`` for the integral eigenproblem, which does not depend on the mesh, or ``"plain"``
             for the paper's, that of the covariance matrix itself.
     """
+    slepc()
     require_choice("weighting", weighting, ("mass", "plain"))
     require_modes("modes", modes, field.rank)
     space, team = field.space, Team(field.space.comm, ensemble)

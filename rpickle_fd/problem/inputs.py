@@ -9,6 +9,7 @@ import numpy as np
 from firedrake import Ensemble
 
 from ..errors import InputError
+from ..extras import slepc
 from ..model.base import AnyModel
 from ..model.experiments import Experiments
 from ..model.model import Model
@@ -127,6 +128,7 @@ def checked_inputs(
     options_prefix: str | None = None,
 ) -> Inputs:
     """Locate the data and check all the input, which takes no time to speak of."""
+    slepc()
     inverse, forward = split_parameters(solver_parameters)
     model = model.reconnected(forward, options_prefix)
     y_data, u_data = locate_unknowns(model.unknowns, parameter_data), model.located(state_data)

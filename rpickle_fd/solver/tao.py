@@ -57,7 +57,7 @@ class Minimizer:
         self._x = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
         self._error: BaseException | None = None
         self._descent: Any = None
-        self._tightened = tighten < 1
+        self._tightened, self._options = tighten < 1, (parameters, prefix)
         tao = self._tao = PETSc.TAO().createPython(_Steps(self._guarded(self._step)), comm=PETSc.COMM_SELF)
         tao.setSolution(self._x)
         tao.setObjectiveGradient(self._objective, self._x.duplicate())
@@ -83,7 +83,8 @@ class Minimizer:
                 raise SolveError("the residual is NaN or infinite at the starting point")
             self._descent = kind(start, centre, target, self.tolerance, factor)
             self._x.array_w[:] = start.coefficients
-            self._tao.solve()
+            with inserted_options(*self._options):  # Some, such as tao_view, are read only now.
+                self._tao.solve()
             if self._error is not None:
                 raise self._error
             if not self._structured:
