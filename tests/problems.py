@@ -52,8 +52,8 @@ def algebraic(residual, cells, y_modes, u_modes, variance):
     )
 
 
-def command(*arguments, ranks=1):
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+def command(*arguments, ranks=1, launcher_options=()):
+    launcher = ["mpiexec", "-n", str(ranks), *launcher_options] if ranks > 1 else []
     return [*launcher, sys.executable, *map(str, arguments)]
 
 
@@ -71,9 +71,9 @@ def environment():
     }
 
 
-def run(*arguments, ranks=1, status=0, cwd=ROOT):
+def run(*arguments, status=0, cwd=ROOT, **launch):
     done = subprocess.run(
-        command(*arguments, ranks=ranks), env=environment(), cwd=cwd, capture_output=True, text=True, timeout=600
+        command(*arguments, **launch), env=environment(), cwd=cwd, capture_output=True, text=True, timeout=600
     )
     assert status is None or done.returncode == status, done.stdout + done.stderr
     return done

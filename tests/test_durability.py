@@ -17,7 +17,6 @@ from rpickle_fd.files import archive
 from rpickle_fd.files import run as folder_run
 
 SAMPLES = 24
-FIXTURE = ROOT / "tests" / "data" / "run-format-1"
 
 
 @pytest.fixture(scope="module")
@@ -34,17 +33,31 @@ def solved(monkeypatch):
     return numbers
 
 
+@pytest.fixture
+def computed(monkeypatch):
+    """The stages that get computed, as opposed to read back."""
+    names, stage = [], folder_run.FolderJournal.stage
+
+    def noted(journal, name, compute):
+        return stage(journal, name, lambda: (names.append(name), compute())[1])
+
+    monkeypatch.setattr(folder_run.FolderJournal, "stage", noted)
+    return names
+
+
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.mark.parametrize("point", ["choice:1", "priors:1", "map:1", "rpickle:5"])
-def test_a_killed_two_rank_run_resumes_on_one(finished, tmp_path, solved, point):
+def test_a_killed_two_rank_run_resumes_on_one(finished, tmp_path, solved, computed, point):
     assert run("tests/stored_run.py", tmp_path, SAMPLES, point, ranks=2, status=None).returncode != 0
     with pytest.raises(rp.StorageError, match="has not finished"):
         rp.load(tmp_path)
     assert np.allclose(invert(tmp_path, SAMPLES).coefficients, finished[1].coefficients, rtol=0, atol=1e-9)
     assert len(solved) <= SAMPLES - 5 * point.startswith("rpickle") and not list(tmp_path.rglob("*.partial"))
+    stages = ["choice", "priors", "map", "rpickle"]
+    assert computed == stages[stages.index(point.split(":")[0]) + 1 : 3]
 
 
 def test_two_members_with_split_meshes_give_the_serial_posterior(finished, tmp_path):
@@ -52,6 +65,14 @@ def test_two_members_with_split_meshes_give_the_serial_posterior(finished, tmp_p
     tables = [np.loadtxt(folder / "fields.csv", delimiter=",", skiprows=1) for folder in (tmp_path, finished[0])]
     assert np.allclose(*tables, rtol=0, atol=1e-4)
     assert len(invert(tmp_path, SAMPLES + 1)) == SAMPLES + 1
+
+
+def test_ranks_that_have_only_tcp_between_them_share_uneven_work_evenly(tmp_path):
+    """These options leave Open MPI as it is between nodes: with no one-sided calls."""
+    options = ["--mca", "btl", "self,tcp", "--mca", "btl_tcp_if_include", "lo", "--mca", "pml", "ob1", "--mca", "osc", "^sm,ucx,pt2pt"]
+    done = run("tests/two_nodes.py", tmp_path / "new" / "folder", ranks=2, launcher_options=options)
+    assert json.loads(done.stdout.splitlines()[-1]) == [[0], list(range(1, 21))]
+    assert len(rp.load(tmp_path / "new" / "folder")) == 6
 
 
 def test_an_error_on_one_rank_of_a_split_mesh_ends_the_job(tmp_path):
@@ -142,16 +163,30 @@ def test_newer_and_damaged_files_get_clear_errors(finished, tmp_path):
         invert(tmp_path, SAMPLES)
 
 
-def test_the_stored_run_of_format_1_opens_and_extends(tmp_path, solved):
-    """The fixture was written by `stored_run.py FOLDER 10`. Never write it again: add one for each new format."""
-    posterior, summary = rp.load(FIXTURE), json.loads((FIXTURE / "summary.json").read_text())
-    table = np.genfromtxt(FIXTURE / "fields.csv", delimiter=",", names=True)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_stored_run_of_each_format_opens_and_extends(version, tmp_path, solved, computed):
+    """The fixtures were written by `stored_run.py FOLDER 10`. Never write one again: add one for each new format."""
+    fixture = ROOT / "tests" / "data" / f"run-format-{version}"
+    posterior, summary = rp.load(fixture), json.loads((fixture / "summary.json").read_text())
+    table = np.genfromtxt(fixture / "fields.csv", delimiter=",", names=True)
     points = np.column_stack([table["x"], table["y"]])
     assert len(posterior) == 10 and posterior.settings == summary["settings"] and "All 10 samples" in str(posterior)
     for field in (posterior.parameter, posterior.state):
-        assert np.allclose(
-            fd.PointEvaluator(field.space.mesh, points).evaluate(field.mean), table[f"{field.name}_mean"]
-        )
+        means = fd.PointEvaluator(field.space.mesh, points).evaluate(field.mean)
+        assert np.allclose(means, table[f"{field.name}_mean"])
         assert np.allclose(field.at(points).std, table[f"{field.name}_std"])
-    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
-    assert np.array_equal(invert(tmp_path, 12).coefficients[:10], posterior.coefficients) and solved == [10, 11]
+    shutil.copytree(fixture, tmp_path, dirs_exist_ok=True)
+    invert(tmp_path, 11)
+    extended = invert(tmp_path, 12)
+    assert np.array_equal(extended.coefficients[:10], posterior.coefficients) and solved == [10, 11] and not computed
+    assert np.allclose(extended.coefficients[10:], np.loadtxt(f"{fixture}-next.txt"), rtol=0, atol=1e-7)
+    assert summary["format"] == version and np.array_equal(rp.load(tmp_path).coefficients, extended.coefficients)
+    assert set(summary["diagnostics"]["figures"]) <= set(extended.diagnostics.figures)
+
+
+def test_a_run_of_format_1_that_had_only_made_its_choices_goes_on_with_them(tmp_path):
+    fixture = ROOT / "tests" / "data" / "run-format-1"
+    (tmp_path / "checkpoint").mkdir()
+    for name in ("inputs.npz", "choice.npz"):
+        shutil.copy(fixture / "checkpoint" / name, tmp_path / "checkpoint")
+    assert np.allclose(invert(tmp_path, 10).parameter.values.mean, rp.load(fixture).parameter.values.mean, atol=1e-5)

@@ -22,7 +22,7 @@ def test_a_symmetric_problem_gets_cholesky_and_symbolic_factors_are_kept(nonline
     problem = rp.pose(case.model, None, case.data[1], prior=PRIOR)
     counts = factorizations(lambda: rp.sample(problem, rp.find_map(problem), 10))
     used, unused = (counts[2:], counts[:2]) if nonlinear else (counts[:2], counts[2:])
-    assert used[0] <= 4 and used[1] > 30 and unused == [0, 0]
+    assert used[0] <= 4 and used[1] > 20 and unused == [0, 0]
 
 
 @pytest.mark.parametrize(

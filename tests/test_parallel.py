@@ -10,7 +10,7 @@ from rpickle_fd import plots
 from rpickle_fd.files.tables import cell_table
 from rpickle_fd.model.observations import locate
 from rpickle_fd.model.space import Space
-from rpickle_fd.parallel import memory
+from rpickle_fd.parallel import memory, table
 from rpickle_fd.parallel.team import Team
 
 pytestmark = pytest.mark.parallel(2)
@@ -40,14 +40,69 @@ def test_every_layout_gives_the_serial_posterior(serial, name):
 
 
 @pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
+@pytest.mark.parametrize("state", [{"cross_validate": False}, QUICK | {"state_modes": 6}])
 @pytest.mark.parametrize("method", ["metropolis", "nuts", "laplace"])
-def test_every_sampler_gives_the_serial_draws(method):
-    options = QUICK | {"samples": 8, "method": method, "parameter_modes": 6, "state_modes": 6}
+def test_every_sampler_gives_the_serial_draws(method, state):
+    options = state | {"samples": 8, "method": method, "parameter_modes": 6}
     options["method_options"] = {"chains": 2, "warmup": 10} if method == "nuts" else {}
     ensemble, comm = layout("two members")
     alone, together = diffusion(fd.COMM_SELF), diffusion(comm)
     expected = rp.invert(alone.model, *alone.data, **options).coefficients
     assert np.allclose(rp.invert(together.model, *together.data, ensemble=ensemble, **options).coefficients, expected)
+
+
+def test_an_expanded_state_on_a_split_mesh_gives_the_serial_samples():
+    alone, split = (
+        rp.invert(case.model, *case.data, samples=5, **QUICK) for case in (diffusion(fd.COMM_SELF), diffusion())
+    )
+    assert np.allclose(alone.parameter.values.mean, split.parameter.values.mean, atol=1e-4)
+
+
+def test_a_split_mesh_divides_the_matrices_and_works_with_multigrid():
+    options, prior = {"ksp_type": "cg", "pc_type": "gamg"}, rp.GaussianPrior(rp.Matern(1.5, 0.5, 0.4))
+    alone, split = diffusion(fd.COMM_SELF), diffusion()
+    expected, *results = (
+        rp.invert(case.model, None, case.data[1], prior=prior, samples=3, solver_parameters=given)
+        for case, given in ((alone, None), (split, None), (split, options))
+    )
+    assert all(np.allclose(result.coefficients, expected.coefficients, atol=1e-4) for result in results)
+    rows, all_rows = results[0].model._equation.pool.solvers[0]._matrix.getSizes()[0]
+    assert 0.3 < rows / all_rows < 0.7
+
+
+@pytest.mark.parametrize("name", ["two members", "split mesh"])
+def test_experiments_in_time_with_several_unknowns_and_a_nullspace_give_the_serial_posterior(name, tmp_path):
+    def posterior(ensemble, comm, out=None):
+        mesh, coarse = fd.UnitSquareMesh(4, 4, comm=comm), fd.UnitSquareMesh(2, 2, comm=comm)
+        V, y = fd.FunctionSpace(mesh, "CG", 1), fd.Function(fd.FunctionSpace(coarse, "CG", 1), name="y")
+        u, w, old, v, dx = fd.Function(V), fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.dx(mesh, degree=2)
+        stage = fd.Function(fd.FunctionSpace(mesh, "R", 0), name="stage")
+        step = ((u - old) / 0.1 * v + fd.exp(y) * fd.inner(fd.grad(u), fd.grad(v))) * dx
+        neumann = (fd.exp(y) * fd.inner(fd.grad(w), fd.grad(v)) - v.dx(0)) * dx
+        models = [
+            rp.Evolution(step, [y, stage], u, old, [0, 0.1, 0.2], bcs=fd.DirichletBC(V, stage, 1)),
+            rp.Model(neumann, y, w, nullspace=fd.VectorSpaceBasis(constant=True, comm=comm)),
+        ]
+        data = [
+            [rp.Observations([[0.3, 0.4]], [0.4], 0.02, times=0.15), rp.Integral(u * dx, 0.4, 0.02, times=0.2)],
+            rp.Observations([[0.9, 0.2], [0.2, 0.7]], [0.2, 0.1], 0.02, expression=w**2),
+        ]
+        prior = {y: rp.Normal(0, 0.5), stage: rp.Normal(1, 0.3)}
+        return rp.invert(models, None, data, prior=prior, samples=4, ensemble=ensemble, out=out)
+
+    folder = fd.COMM_WORLD.bcast(tmp_path)
+    expected, ours = posterior(None, fd.COMM_SELF), posterior(*layout(name), folder)
+    for result in (ours, rp.load(folder)):
+        assert all(np.allclose(result[key].values.mean, f.values.mean, atol=1e-4) for key, f in expected.fields.items())
+    assert np.allclose(*(each.evaluate(lambda p, us: us[0] * fd.dx, time=0.35) for each in (ours, expected)), atol=1e-4)
+
+
+def test_a_large_table_is_one_file_that_both_ranks_fill(serial, monkeypatch):
+    monkeypatch.setattr(table, "MEMORY_BYTES", 8)
+    ensemble, comm = layout("two members")
+    case = diffusion(comm, nonlinear=True)
+    posterior = rp.invert(case.model, *case.data, samples=8, ensemble=ensemble)
+    assert isinstance(posterior.coefficients, np.memmap) and np.allclose(posterior.coefficients, serial.coefficients)
 
 
 def test_a_tape_on_a_split_mesh_gives_the_serial_jacobian():

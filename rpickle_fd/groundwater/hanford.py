@@ -74,7 +74,9 @@ class Hanford:
     def boundary(self, mesh: Any) -> tuple[fd.Function, fd.Function, fd.Function]:
         """On each face: the head, 1 where there is a head and else 0, and the inflow per unit length."""
         aquifer, on_faces = self.aquifer, partial(self.aquifer.grid.edge_function, mesh)
-        head, has_head = (on_faces(aquifer.head_edges, each) for each in (aquifer.heads[:, 0], np.ones(len(aquifer.heads))))
+        head, has_head = (
+            on_faces(aquifer.head_edges, each) for each in (aquifer.heads[:, 0], np.ones(len(aquifer.heads)))
+        )
         return head, has_head, on_faces(aquifer.inflow_edges, aquifer.inflows)
 
     def truth(self, case: str = "high", path: Path | None = None) -> Array:

@@ -105,11 +105,11 @@ class SequentialDescent:
 
     def _solved(self, a: Array, b: Array, inflation: float, guess: Array | None, enough: float) -> Step:
         """By CG with the Hessian of an earlier point, unless making a new one is cheaper."""
-        if self._worn and not self._fresh:
-            self.factor = self._renewed()
         budget = self.factor.cost // COLUMNS_A_STEP + 2
+        # Even a worn Hessian gets one step, which is all that a linear problem needs.
+        limit = MAX_CG_STEPS if self._fresh else 1 if self._worn else budget
         options: dict[str, Any] = {"forcing": FORCING, "enough": enough, "guess": guess}
-        step = self.factor.solve(self.point, a, b, inflation, limit=MAX_CG_STEPS if self._fresh else budget, **options)
+        step = self.factor.solve(self.point, a, b, inflation, limit=limit, **options)
         if not step.solved and not self._fresh:
             self.factor = self._renewed()
             step = self.factor.solve(self.point, a, b, inflation, limit=MAX_CG_STEPS, **options)

@@ -94,6 +94,9 @@ class Candidates:
         self._choice = replace(choice, fields=(point.y, point.u), units=self.scales.units.tolist())
         units = self.scales.units if inputs.settings.scale_residual else None
         self.linear = Linearized(inputs.data, self.summary, point, units)
+        # A group's typical variance is what the prior gives it, or what it is off by if that is more.
+        group, squares = self.summary.group, self.linear.anomaly(self._mean) ** 2
+        self._typical = np.maximum(self.scales.groups**2, np.bincount(group, squares) / np.bincount(group))
         #: The summary's covariance from each part of the unknowns, as far as it has been needed.
         self._seen: dict[int, Array] = {}
 
@@ -145,7 +148,7 @@ class Candidates:
         for number, group in enumerate(data.groups):
             members = data.group == number
             shares, least = self.summary.variances(members.astype(float)), 0.01 * self.scales.noise[members].min() ** 2
-            terms.append(Term(shares, self.scales.groups[number] ** 2, EVIDENCE[group.kind], least))
+            terms.append(Term(shares, self._typical[number], EVIDENCE[group.kind], least))
         return terms
 
     def _with_model_error(
@@ -157,9 +160,9 @@ class Candidates:
         if given is not None or not isinstance(inputs.model, Model) or not fit.extras[of_state].any():
             return likelihood, fit, given or 0.0
         blur = self.linear.model_error
-        if not (largest := np.max(np.diag(blur) / self.scales.groups[self.summary.group] ** 2)):
+        if not (largest := np.max(np.diag(blur) / self._typical[self.summary.group])):
             return likelihood, fit, 0.0
-        # Its typical size is that which would blur the data as much as the prior does.
+        # Its typical size is that which would blur the data by their typical variance.
         wider = replace(likelihood, extras=[*likelihood.extras, Term(blur, 1 / largest, negligible=1e-14 / largest)])
         rival = wider.fit(matrix, np.r_[(fit.extras > 0) & ~of_state, True], fit.length)
         if rival.surprise < fit.surprise - EVIDENCE["model"]:
