@@ -69,7 +69,8 @@ def test_two_members_with_split_meshes_give_the_serial_posterior(finished, tmp_p
 
 def test_ranks_that_have_only_tcp_between_them_share_uneven_work_evenly(tmp_path):
     """These options leave Open MPI as it is between nodes: with no one-sided calls."""
-    options = ["--mca", "btl", "self,tcp", "--mca", "btl_tcp_if_include", "lo", "--mca", "pml", "ob1", "--mca", "osc", "^sm,ucx,pt2pt"]
+    settings = {"btl": "self,tcp", "btl_tcp_if_include": "lo", "pml": "ob1", "osc": "^sm,ucx,pt2pt"}
+    options = [word for pair in settings.items() for word in ("--mca", *pair)]
     done = run("tests/two_nodes.py", tmp_path / "new" / "folder", ranks=2, launcher_options=options)
     assert json.loads(done.stdout.splitlines()[-1]) == [[0], list(range(1, 21))]
     assert len(rp.load(tmp_path / "new" / "folder")) == 6

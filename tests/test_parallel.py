@@ -58,6 +58,15 @@ def test_an_expanded_state_on_a_split_mesh_gives_the_serial_samples():
     assert np.allclose(alone.parameter.values.mean, split.parameter.values.mean, atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["two members", "split mesh"])
+def test_a_sparse_root_gives_the_serial_samples(name):
+    (ensemble, comm), prior = layout(name), rp.GaussianPrior(rp.Matern(0.5, 0.5, 0.4))
+    alone, together = diffusion(fd.COMM_SELF, size=24), diffusion(comm, size=24)
+    expected = rp.invert(alone.model, *alone.data, prior=prior, samples=3)
+    ours = rp.invert(together.model, *together.data, prior=prior, samples=3, ensemble=ensemble)
+    assert ours.settings["root"] == "sparse" and np.allclose(ours.coefficients, expected.coefficients, atol=1e-3)
+
+
 def test_a_split_mesh_divides_the_matrices_and_works_with_multigrid():
     options, prior = {"ksp_type": "cg", "pc_type": "gamg"}, rp.GaussianPrior(rp.Matern(1.5, 0.5, 0.4))
     alone, split = diffusion(fd.COMM_SELF), diffusion()

@@ -81,7 +81,8 @@ class Team:
         self.each(lambda index: mine.update({index: work(items[index])}), range(len(items)), label)
         parts: Iterable[dict[int, Result]] = [mine]
         if self.comm.size > 1:
-            parts = pkl5.Intracomm(self.comm).allgather(mine if self.speaks else {})
+            with all_or_abort(self.comm):
+                parts = pkl5.Intracomm(self.comm).allgather(mine if self.speaks else {})
         merged = {index: result for part in parts for index, result in part.items()}
         return [merged[index] for index in range(len(items))]
 
@@ -92,7 +93,10 @@ class Team:
             if self._across.rank == 0:
                 with all_or_abort(self._worker):
                     result = work()
-        return result if self.comm.size == 1 else pkl5.Intracomm(self.comm).bcast(result)
+        if self.comm.size == 1:
+            return result
+        with all_or_abort(self.comm):
+            return pkl5.Intracomm(self.comm).bcast(result)
 
     def everywhere(self, work: Callable[[], Result], label: str | None = None) -> Result:
         """Run ``work`` on every worker, for a result that cannot travel."""

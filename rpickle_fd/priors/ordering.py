@@ -19,6 +19,8 @@ class Ordering:
         start = first[_coarse_to_fine(points[first], np.empty(0, dtype=int))] if len(first) else first
         self.order = _coarse_to_fine(points, start).astype(np.int32)
         self._points = points[self.order]
+        #: The places in the order, sorted so that consecutive ones are near each other.
+        self.nearby = cKDTree(self._points).indices
         self._found = np.empty((len(points), 0), dtype=np.int32)
 
     def neighbours(self, count: int) -> Array:

@@ -71,10 +71,15 @@ class Roots:
         assert isinstance(field, KernelField)
         if (factor := _low_rank(field, FEW_MODES)) is not None:
             return factor
-        for count in NEIGHBOURS:
-            root = self.sparse(field, count)
+        rung = 0
+        while True:
+            root = self.sparse(field, NEIGHBOURS[rung])
             if accuracy is None or (root := replace(root, error=root_error(root, field))).error <= accuracy:
                 return root
+            if rung == len(NEIGHBOURS) - 1:
+                break
+            # One rung divides the error by about three.
+            rung = min(rung + 1 + (root.error > 3 * accuracy), len(NEIGHBOURS) - 1)
         if root.error > INACCURATE and (factor := _low_rank(field, min(MODE_ENTRIES // len(root), 4000))) is not None:
             return factor
         return root

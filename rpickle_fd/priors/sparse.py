@@ -79,6 +79,10 @@ class SparseRoot:
         """This root with one copy of its large arrays for each node."""
         return replace(self, neighbours=shared(self.neighbours, comm), weights=shared(self.weights, comm))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Addresses mean nothing to another rank."""
+        return {name: value for name, value in vars(self).items() if name != "_arguments"}
+
     def _along(self, array: Array) -> Array:
         return self.deviations if array.ndim == 1 else self.deviations[:, None]
 
@@ -110,10 +114,11 @@ def sparse_root(field: KernelField, ordering: Ordering, count: int) -> SparseRoo
     neighbours = np.where(found < 0, order[:, None], found)
     weights, deviations = np.empty(found.shape), np.empty(len(order))
     diagonal = np.arange(count + 1)
-    for rows in blocks(len(order), max(100_000 // count**2, 8)):
+    for part in blocks(len(order), max(100_000 // count**2, 8)):
+        rows = ordering.nearby[part]
         among = _covariances(field, np.column_stack([neighbours[rows], order[rows]]))
         own = among[:, -1, -1].copy()
-        if found[rows.start, -1] < 0:
+        if (found[rows, -1] < 0).any():
             present = np.column_stack([found[rows] >= 0, np.ones(len(among), dtype=bool)])
             among *= present[:, :, None] & present[:, None, :]
         among[:, diagonal, diagonal] += NUGGET * among[:, diagonal, diagonal].max(axis=1, keepdims=True) + 1e-300
@@ -146,7 +151,7 @@ def _covariances(field: KernelField, groups: Array) -> Array:
     """The covariance matrix of each row of nodes."""
     parts = None if field.explained.size else layers(field.kernel)
     if parts is None:
-        return np.array([field.covariance(nodes, nodes) for nodes in groups])
+        return np.concatenate([_from_union(field, groups[rows]) for rows in blocks(len(groups), 24)])
     terms, constant = parts
     size = groups.shape[1]
     first, second, pair = _pairs(size)
@@ -159,6 +164,13 @@ def _covariances(field: KernelField, groups: Array) -> Array:
             np.sqrt(sum(part / length**2 for part, length in zip(squares, lengths, strict=True)))
         )
     return packed[pair].transpose(2, 0, 1)
+
+
+def _from_union(field: KernelField, groups: Array) -> Array:
+    """Nearby nodes share most of their neighbours, so one call of the user's kernel serves them all."""
+    nodes, places = np.unique(groups, return_inverse=True)
+    places = places.reshape(groups.shape)
+    return np.take(field.covariance(nodes, nodes), places[:, :, None] * len(nodes) + places[:, None, :])
 
 
 @cache
