@@ -26,7 +26,7 @@ def run(cells: int) -> dict:
     started = time.process_time()
 
     def form(u: dl.Function, m: dl.Function, p: dl.Function) -> ufl.Form:
-        return ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(p)) * ufl.dx(degree=4)
+        return (ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(p)) - dl.Constant(0.0) * p) * ufl.dx(degree=4)
 
     pde = hp.PDEVariationalProblem([state, parameter, state], form, *bcs, is_fwd_linear=True)
     # (δ − γΔ)² is the precision of a Matérn field with ν = 1, κ² = δ/γ and a variance of 1/(4πγδ).
@@ -38,7 +38,7 @@ def run(cells: int) -> dict:
         solver.set_operator(dl.as_backend_type(matrix))
         setattr(prior, name, solver)
     prior.R.Msolver, prior.Rsolver.Asolver = prior.Msolver, prior.Asolver
-    misfit = hp.PointwiseStateObservation(state, given["points"])
+    misfit = hp.DiscreteStateObservation(hp.assemblePointwiseObservation(state, given["points"]))
     misfit.d.set_local(given["values"])
     misfit.noise_variance = float(given["noise"]) ** 2
     model = hp.Model(pde, prior, misfit)
