@@ -18,6 +18,8 @@ from .stresses import Boundary, FixedHead, Inflow, Leak, Source, Stress
 Variable = tuple[Stress, str]
 #: A dry cell keeps this share of the typical saturated thickness, so that its head stays determined.
 DRY = 1e-2
+#: A river's flow levels off over this share of the range of the boundaries' heads, above and below its bottom.
+ROUNDING = 2e-3
 _KINDS = (FixedHead, Leak, Inflow)
 _NO_BOTTOM = -1e30
 
@@ -118,6 +120,7 @@ class Flow:
         held = self._all(FixedHead) + self._all(Leak)
         heads = np.concatenate([each.head.ravel() for each in held])
         depth = np.ptp(heads) or 1.0
+        rounding = fd.Constant(ROUNDING * depth)
         if base is not None:
             below = np.concatenate([base[grid.edges[1][grid.edge_numbers(each.edges), 0]].repeat(2) for each in held])
             depth = max(np.max(heads - below), 0.0) or depth
@@ -134,8 +137,8 @@ class Flow:
             return fd.max_value(head - floor if full is None else fd.min_value(head - floor, full), least)
 
         if grid.quadrilateral:
-            return TwoPointFluxes(y, self.u, saturated, grid.cell_function(self.mesh, grid.centroids))
-        return LinearElements(y, self.u, saturated)
+            return TwoPointFluxes(y, self.u, saturated, rounding, grid.cell_function(self.mesh, grid.centroids))
+        return LinearElements(y, self.u, saturated, rounding)
 
     def _leak(self, weight: Any, v: Any) -> Any:
         return self._scheme.leak(self._lines[Leak], weight * self._conductances, self._heads, self._limits, v)

@@ -2,6 +2,7 @@
 
 Each has the net outflow between cells, and the inflow through each kind of boundary. The latter are tested with
 ``v`` and weighted by a function on the edges, so that with v = 1 they also give the discharge of one boundary.
+``thickness`` gives b for a head, and ``rounding`` is the range of head over which a river's flow levels off.
 """
 
 from collections.abc import Callable
@@ -27,9 +28,14 @@ class Lines:
         return sum(f * measure for present, f, measure in parts if present)
 
 
-def _leakage(conductance: Any, drop: Any, limit: Any) -> Any:
+def rounded_min(a: Any, b: Any, width: Any) -> Any:
+    """min(a, b), with a parabola where they are within ``width``: minimizers stall at a corner."""
+    return fd.min_value(a, b) - fd.max_value(width - abs(a - b), 0) ** 2 / (4 * width)
+
+
+def _leakage(conductance: Any, drop: Any, limit: Any, width: Any) -> Any:
     """The conductance times the ``drop`` in head across a river's bed, which stops growing at the ``limit``."""
-    return conductance * (drop if limit is None else fd.min_value(drop, limit))
+    return conductance * (drop if limit is None else rounded_min(drop, limit, width))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,7 @@ class LinearElements:
     y: Any
     u: Any
     thickness: Callable[[Any], Any]
+    rounding: Any
 
     def outflow(self, v: Any) -> Any:
         """∫ exp(y) b ∇u·∇v dx, with b taken at the vertices: a dry one is then still fed by its wet neighbours."""
@@ -52,7 +59,7 @@ class LinearElements:
 
     def leak(self, lines: Lines, conductance: Any, head: Any, limit: Any, v: Any) -> Any:
         """∫ conductance min(head − u, limit) v ds"""
-        rate = _leakage(conductance, head - self.u, limit) * v
+        rate = _leakage(conductance, head - self.u, limit, self.rounding) * v
         return lines.integral(rate, rate("+"), 2)
 
 
@@ -68,6 +75,7 @@ class TwoPointFluxes:
     y: Any
     u: Any
     thickness: Callable[[Any], Any]
+    rounding: Any
     centroid: Any
 
     def outflow(self, v: Any, is_open: Any = 1) -> Any:
@@ -88,10 +96,10 @@ class TwoPointFluxes:
     def leak(self, lines: Lines, conductance: Any, head: Any, limit: Any, v: Any) -> Any:
         """The bed is in series with the half cell, or with the two half cells in parallel."""
         r, c = self._resistance, conductance
-        outer = _leakage(c, (head - self.u) / (1 + c * r / self.thickness(self.u)), limit)
+        outer = _leakage(c, (head - self.u) / (1 + c * r / self.thickness(self.u)), limit, self.rounding)
         both = r("+") * r("-") / (r("+") + r("-")) / self._face_thickness
         drop = (head("+") - self._on_face(self.u)) / (1 + c("+") * both)
-        inner = _leakage(c("+"), drop, None if limit is None else limit("+"))
+        inner = _leakage(c("+"), drop, None if limit is None else limit("+"), self.rounding)
         return lines.integral(outer * v, inner * self._on_face(v), 0)
 
     @cached_property
