@@ -137,7 +137,7 @@ class Flow:
             return fd.max_value(head - floor if full is None else fd.min_value(head - floor, full), least)
 
         if grid.quadrilateral:
-            return TwoPointFluxes(y, self.u, saturated, rounding, grid.cell_function(self.mesh, grid.centroids))
+            return TwoPointFluxes(y, self.u, saturated, grid.cell_function(self.mesh, grid.centroids), rounding)
         return LinearElements(y, self.u, saturated, rounding)
 
     def _leak(self, weight: Any, v: Any) -> Any:
