@@ -19,7 +19,7 @@ both_kinds = pytest.mark.parametrize("kind", ["triangles", "quadrilaterals"])
 def solved(flow, stresses, value):
     """The positions along x, the heads there, and each stress's inflow per unit width."""
     model = flow.model()
-    heads = model.solve(np.full(model.parameter_space.size, np.log(value)))
+    heads = model.solve(np.r_[np.full(len(flow.grid.cells), np.log(value)), [*map(float, flow.scalars.values())]])
     flow.y.assign(np.log(value))
     model.state_space.scatter(heads, flow.u)
     forms = {stress.name: flow.discharge(stress) for stress in stresses}

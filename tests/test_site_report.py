@@ -90,9 +90,8 @@ def test_held_out_predictions_find_their_wells(tmp_path):
     (tmp_path / "wells.csv").write_text("\n".join(["name,x,y,head,transmissivity", *rows]))
     field = SimpleNamespace(at=lambda points: SimpleNamespace(mean=np.zeros(5), std=np.full(5, 0.04)))
     record = {"names": ["C (row 4)", "D and E", "A and B"], "errors": [0.5, -1.0, 0.25], "deviations": [0.3] * 3}
-    posterior = SimpleNamespace(
-        state=field,
-        parameter=field,
+    posterior = MagicMock(
+        __getitem__=lambda self, name: field,
         settings={"state_scatter": [0.04], "parameter_scatter": 0.0},
         diagnostics=SimpleNamespace(figures={"held_out_state": record}),
     )
@@ -152,7 +151,7 @@ def test_force_goes_on_and_a_failure_is_told_in_plain_words(tmp_path, capsys, mo
     ],
 )
 def test_findings_are_retold_for_a_modeller(text, plain):
-    assert finding(text, "conductivity") == plain
+    assert finding(text, "conductivity", {}) == plain
 
 
 @given(st.text(st.characters(exclude_categories=()), min_size=1))

@@ -63,9 +63,17 @@ class Flow:
 
     @no_annotations
     def model(self, *, derivatives: str | None = None, scale: float = 1.0) -> Model:
-        """The residual is times ``scale``."""
+        """The residual is times ``scale``. Any ``scalars`` are unknowns too, after y."""
+        unknowns = [self.y, *self.scalars.values()] if self.scalars else self.y
         F = self.residual(fd.TestFunction(self.u.function_space()))
-        return Model(F if scale == 1 else scale * F, self.y, self.u, self.bcs, derivatives=derivatives)
+        return Model(F if scale == 1 else scale * F, unknowns, self.u, self.bcs, derivatives=derivatives)
+
+    @no_annotations
+    def move_to(self, unknowns: Any, u: fd.Function) -> None:
+        """Give the forms other values of the model's unknowns and of the head."""
+        for own, other in zip((self.y, *self.scalars.values()), unknowns if self.scalars else [unknowns], strict=True):
+            own.assign(other)
+        self.u.assign(u)
 
     def residual(self, v: Any) -> Any:
         """The net outflow, tested with ``v``."""
@@ -161,14 +169,15 @@ class Flow:
 
     @cached_property
     def _limits(self) -> Any:
-        """The head less the bottom. A drain's stays zero when its head varies."""
+        """The head less the bottom. A drain's stays zero when its head varies, and a river's cannot be less."""
         leaks = self._all(Leak)
         if all(each.bottom is None for each in leaks):
             return None
         depths = [np.mean(each.head - (_NO_BOTTOM if each.bottom is None else each.bottom), axis=1) for each in leaks]
         rivers = [each for each, depth in zip(leaks, depths, strict=True) if depth.any()]
         changes = [change * self._marking([each]) for each, change in self._changes(rivers, "head")]
-        return self._on_edges(leaks, depths) + sum(changes)
+        known = self._on_edges(leaks, depths)
+        return fd.max_value(known + sum(changes), 0) if changes else known
 
     @cached_property
     def _sources(self) -> Any:

@@ -1,6 +1,7 @@
 """The water that enters or leaves through each boundary and source, over the posterior's samples."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -38,9 +39,8 @@ def water_budget(stresses: tuple[Stress, ...], flow: Flow, posterior: Posterior)
     discharges = [flow.discharge(stress) for stress in stresses]
     assemblers = [None if isinstance(each, float) else get_assembler(each) for each in discharges]
 
-    def flows(y: fd.Function, u: fd.Function) -> list[float]:
-        flow.y.assign(y)
-        flow.u.assign(u)
+    def flows(unknowns: Any, u: fd.Function) -> list[float]:
+        flow.move_to(unknowns, u)
         return [known if each is None else each.assemble() for known, each in zip(discharges, assemblers, strict=True)]
 
     try:

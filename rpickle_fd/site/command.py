@@ -17,7 +17,8 @@ from ..parallel.team import Team
 from ..problem.inputs import checked_inputs
 from .estimate import Estimate, estimate, require_memory
 from .figures import site_figure
-from .plausibility import Doubt, doubt_about_heads
+from .plausibility import Doubt, doubts
+from .posing import pose
 from .results import any_script, errors_in_plain_words, run_site
 from .site import Site, read_site
 from .summary import summary
@@ -112,13 +113,13 @@ def _load(path: Path, samples: int | None) -> tuple[Site, Estimate]:
 def _examine(site: Site, advice: str, force: bool = False) -> None:
     """The checks that need the flow itself. A doubt that does not end the command joins the site's notes."""
 
-    def examine() -> Doubt | None:
+    def examine() -> list[Doubt]:
         with errors_in_plain_words(site):
-            model = site.aquifer.model(MPI.COMM_SELF)
-            checked_inputs(model, *site.observations(), site.settings)
-        return doubt_about_heads(site, model)
+            posed = pose(site, MPI.COMM_SELF)
+            checked_inputs(posed.model, *posed.data, site.settings, prior=posed.prior)
+        return doubts(posed)
 
-    if doubt := Team(MPI.COMM_WORLD).once(examine):
+    for doubt in Team(MPI.COMM_WORLD).once(examine):
         if doubt.fatal and not force:
             raise InputError(doubt.message + advice)
         site.notes.append(doubt.message)

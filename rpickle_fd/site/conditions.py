@@ -14,29 +14,45 @@ from .geometry import position
 from .gmsh import TaggedGrid
 from .placing import along, cells_of, over
 from .sitefile import AREAL
+from .uncertain import Gauge, Uncertain
 
 
-def build_aquifer(path: Path, content: dict[str, Any], tagged: TaggedGrid) -> Aquifer:
+def build_aquifer(
+    path: Path, content: dict[str, Any], tagged: TaggedGrid
+) -> tuple[Aquifer, list[Uncertain], list[Gauge]]:
+    """The aquifer has the mean of each uncertain value."""
     grid, boundaries = tagged.grid, _boundaries(path, content["boundary"], tagged)
     held = [each for each in boundaries if not isinstance(each, Inflow)]
     _require_heads_everywhere(path, grid, held)
     zones = _zones(path, content, tagged)
-    sources = [
-        Source(f"recharge on {entry['tag']}" if "tag" in entry else "recharge", cells, grid.areas[cells], rate)
-        for _, entry, cells in zones["recharge"]
-        if (rate := float(entry["recharge"]))
+    entries: dict[Stress, dict[str, Any]] = dict(zip(boundaries, content["boundary"], strict=True))
+    for _, entry, cells in zones["recharge"]:
+        if entry["recharge"] or "recharge" in entry["sd"]:
+            name = f"recharge on {entry['tag']}" if "tag" in entry else "recharge"
+            entries[Source(name, cells, grid.areas[cells], float(entry["recharge"]))] = entry
+    entries |= zip(_pumping(path, content["pumping"], grid), content["pumping"], strict=True)
+    uncertain = [
+        Uncertain(stress, "rate" if key == "recharge" else key, sd)
+        for stress, entry in entries.items()
+        for key, sd in entry["sd"].items()
+        if key != "discharge"
     ]
-    sources += _pumping(path, content["pumping"], grid)
-    inflows = [each.inflow.any() for each in boundaries if isinstance(each, Inflow)] + [each.rate for each in sources]
-    if not (np.ptp(np.vstack([each.head for each in held])) or any(inflows)):
-        raise InputError(f"{path}: no water flows, as there is one head and no inflow, recharge or pumping")
+    gauges = [
+        Gauge(stress, float(entry["discharge"]), entry["sd"]["discharge"])
+        for stress, entry in entries.items()
+        if "discharge" in entry
+    ]
+    rates = [entry.get(key) for entry in entries.values() for key in ("inflow", "recharge", "rate")]
+    if not (np.ptp(np.vstack([each.head for each in held])) or any(rates)):
+        advice = ". Give an uncertain value the mean that you expect" * bool(uncertain)
+        raise InputError(f"{path}: no water flows, as there is one head and no inflow, recharge or pumping{advice}")
     thickness, base = (_cell_values(path, grid, key, zones[key]) for key in ("thickness", "base"))
     if thickness is not None and thickness.min() <= 0:
         where = position(grid.centroids[thickness.argmin()])
         raise InputError(f"{path}: the thickness is {thickness.min():.4g} at {where}, but must be positive")
     if base is not None:
         _require_wet(path, grid, base, held)
-    return Aquifer(grid, stresses=(*boundaries, *sources), thickness=thickness, base=base)
+    return Aquifer(grid, stresses=tuple(entries), thickness=thickness, base=base), uncertain, gauges
 
 
 def described(stress: Stress) -> str:
@@ -64,6 +80,8 @@ def _boundaries(path: Path, entries: list[dict[str, Any]], tagged: TaggedGrid) -
         for key, needed in (("conductance", "head"), ("bottom", "conductance")):
             if key in entry and needed not in entry:
                 raise InputError(f"{place}: a {key} needs a {needed}")
+        if "discharge" in entry and "inflow" in entry and "inflow" not in entry["sd"]:
+            raise InputError(f"{place}: its inflow is given exactly, so a measured discharge adds nothing: keep one")
         edges = tagged.edges(entry["tag"], place)
         numbers = tagged.grid.edge_numbers(edges)
         if (owner := owners[numbers].max()) >= 0:
@@ -110,7 +128,7 @@ def _zones(path: Path, content: dict[str, Any], tagged: TaggedGrid) -> dict[str,
     for key, zones in found.items():
         rest = np.setdiff1d(np.arange(len(tagged.grid.cells)), np.concatenate([[], *(zone[2] for zone in zones)]))
         if key in content and len(rest):
-            zones.append((str(path), {key: content[key]}, rest))
+            zones.append((str(path), {key: content[key], "sd": content["sd"]}, rest))
     return found
 
 

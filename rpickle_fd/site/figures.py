@@ -160,7 +160,7 @@ def _vertex_heads(site: Site, cell_heads: Array) -> Array:
     corners = cell_heads[:, None] + ((grid.points[grid.cells] - grid.centroids[:, None]) @ slopes)[..., 0]
     heads = np.bincount(grid.cells.ravel(), corners.ravel()) / np.bincount(grid.cells.ravel())
     for boundary in site.boundaries:
-        if isinstance(boundary, FixedHead):
+        if isinstance(boundary, FixedHead) and all(each.stress is not boundary for each in site.uncertain):
             heads[boundary.edges] = boundary.head
     return heads
 

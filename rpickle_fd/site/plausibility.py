@@ -1,6 +1,8 @@
-"""Whether the boundaries and sources can produce the measured heads at all, judged by a few uniform aquifers."""
+"""Whether the boundaries and sources can produce the measurements at all, judged by a few uniform aquifers."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import firedrake as fd
 import numpy as np
@@ -10,11 +12,14 @@ from ..errors import SolveError
 from ..groundwater.stresses import FixedHead, Inflow, Leak, Source
 from ..model.model import Model
 from .conditions import span
+from .posing import Posed
 from .records import some
 from .site import Site
 
 #: The uniform aquifers reach at least this factor above and below the typical measured value.
 FACTOR = 10.0
+#: Uncertain values are tried this many standard deviations from their means.
+DEVIATIONS = 3
 FOOT = 0.3048
 
 
@@ -26,25 +31,30 @@ class Doubt:
     fatal: bool
 
 
-def doubt_about_heads(site: Site, model: Model) -> Doubt | None:
+def doubts(posed: Posed) -> list[Doubt]:
+    site, solutions = posed.site, _uniform_solutions(posed)
+    if not solutions:
+        return [Doubt(f"{site.path}: no steady flow could be found for this aquifer. {what_to_check(site)}", True)]
+    about_heads = _doubt_about_heads(site, posed.model, [heads for _, heads in solutions])
+    return [about_heads] if about_heads else _doubts_about_discharges(posed, solutions)
+
+
+def _doubt_about_heads(site: Site, model: Model, fields: list[Array]) -> Doubt | None:
     """Heads stay between the boundaries' unless sources drive them out, and those act most in the tightest aquifer."""
-    rows = site.heads.rows
-    fields = _uniform_solutions(site, model)
-    if not fields:
-        return Doubt(f"{site.path}: no steady flow could be found for this aquifer. {what_to_check(site)}", True)
-    if not rows.size:
+    if not (rows := site.heads.rows).size:
         return None
     measured, tolerance = site.heads.values[rows], 4 * site.heads.errors[rows]
     evaluator = fd.PointEvaluator(model.state_space.mesh, site.wells.points[rows])
     uniform = np.array([evaluator.evaluate(model.state_space.function(field)) for field in fields])
     given = np.concatenate([each.head.ravel() for each in site.boundaries if not isinstance(each, Inflow)])
+    slack = DEVIATIONS * max((each.sd for each in site.uncertain if each.key == "head"), default=0.0)
     limits = np.array([min(given.min(), np.min(fields)), max(given.max(), np.max(fields))])
-    typical = uniform[len(uniform) // 2]
+    typical = uniform[0]
     scale = max(np.ptp(given), np.ptp(typical))
     outside = np.maximum(limits[0] - measured, measured - limits[1]) - tolerance
     apart = np.maximum(uniform.min(axis=0) - measured, measured - uniform.max(axis=0)) - tolerance
     agreement = max(_correlation(measured, heads) for heads in uniform)
-    varied = len(rows) >= 5 and np.ptp(measured) > max(0.2 * np.ptp(given), 2 * np.median(tolerance))
+    varied = len(rows) >= 5 and np.ptp(measured) > max(0.2 * np.ptp(given), 2 * np.median(tolerance), 2 * slack)
 
     fatal = True
     if np.median(outside) > 0.05 * scale:
@@ -78,17 +88,42 @@ def what_to_check(site: Site) -> str:
     return f"Check that {'; that '.join(causes)}"
 
 
-def _uniform_solutions(site: Site, model: Model) -> list[Array]:
+def _doubts_about_discharges(posed: Posed, solutions: list[tuple[Array, Array]]) -> list[Doubt]:
+    model, found = posed.model, []
+    for gauge in posed.site.gauges:
+        form, discharges = posed.flow.discharge(gauge.stress), []
+        for unknowns, heads in solutions:
+            posed.flow.move_to(model.unknowns.function(unknowns), model.state_space.function(heads))
+            discharges.append(-fd.assemble(form))
+        if max(min(discharges) - gauge.discharge, gauge.discharge - max(discharges)) > 4 * gauge.sd:
+            message = (
+                f"{posed.site.path}: the discharge of {gauge.stress.name} is measured as {gauge.discharge:.4g}, but "
+                f"would be about {span(np.array(discharges), 4)}. Check its units and its sign: it is the volume per "
+                "time that leaves the aquifer"
+            )
+            found.append(Doubt(message, False))
+    return found
+
+
+def _uniform_solutions(posed: Posed) -> list[tuple[Array, Array]]:
+    """The unknowns and the heads, the most typical first. Uncertain values also all raise the heads, or lower them."""
+    site, model = posed.site, posed.model
     logs = site.logs.values[site.logs.rows]
     level = np.median(logs) if logs.size else site.settings.mean
     reach = max(np.log(FACTOR), 2 * np.sqrt(site.settings.variance or 0.0), 2 * logs.std() if logs.size else 0.0)
-    fields = []
-    for value in level + reach * np.linspace(-1, 1, 5):
-        try:
-            fields.append(model.solve(np.full(model.parameter_space.size, value)))
-        except SolveError:
-            continue
-    return fields
+    means = np.array([each.prior.mean for each in site.uncertain])
+    # Less pumping raises the heads, and so does a tighter bed wherever the aquifer drains into it.
+    lowers = [
+        each.key == "conductance" or (isinstance(each.stress, Source) and not each.stress.is_areal)
+        for each in site.uncertain
+    ]
+    rises = DEVIATIONS * np.where(lowers, -1, 1) * [each.prior.std for each in site.uncertain]
+    solutions = []
+    for way, step in product((0, 1, -1) if site.uncertain else (0,), (0, -0.5, 0.5, -1, 1)):
+        unknowns = np.r_[np.full(len(site.aquifer.grid.cells), level + step * reach), means + way * rises]
+        with suppress(SolveError):
+            solutions.append((unknowns, model.solution(unknowns).u))
+    return solutions
 
 
 def _correlation(a: Array, b: Array) -> float:

@@ -40,7 +40,7 @@ def predict(site: Site, posterior: Posterior) -> tuple[Predicted, Predicted]:
     """The heads, and the logs of the site's field."""
 
     def one(kind: str, data: Measured) -> Predicted:
-        values = getattr(posterior, kind).at(site.wells.points)
+        values = posterior[kind].at(site.wells.points)
         scatter = np.max(posterior.settings[f"{kind}_scatter"])
         predictive = np.sqrt(values.std**2 + data.errors**2 + scatter**2)
         held_out = _held_out(site.wells.labels, data, posterior.diagnostics.figures.get(f"held_out_{kind}"))

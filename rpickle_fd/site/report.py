@@ -38,6 +38,7 @@ def report(
     verdict: Verdict,
     wells: Mapping[str, Array],
     budget: Budget,
+    values: Mapping[str, Array],
     images: Mapping[str, bytes],
 ) -> str:
     """``images`` has the PNG files named site, parameter, state, flow and fit, and held_out if there is one."""
@@ -47,7 +48,7 @@ def report(
 
     name = os.fsencode(f"{site.path.resolve().parent.name}/{site.path.name}").decode(errors="replace")
     field, title = site.field, _html(f"Inversion of {name}")
-    spread = float(np.exp(2 * np.median(posterior.parameter.values.std)))
+    spread = float(np.exp(2 * np.median(posterior["parameter"].values.std)))
     held_out = "<p>No predictions of held-out measurements were recorded for this run.</p>"
     if "held_out" in images:
         held_out = f"""<p>Each measurement was left out and predicted from others, which shows how well the model
@@ -64,8 +65,8 @@ In a typical cell, {field} is known to within a factor of {spread:.2g}, with 95%
 <h2>Can it be trusted?</h2>
 {"".join(f'<p class="warning">{_html(text)}</p>' for text in [*verdict.warnings, *site.notes])}
 {_list(verdict.findings)}
-<p>The boundary conditions, recharge and pumping are taken as exact. An error in them shifts the {field}, and the
-intervals do not allow for that.</p>
+<p>Heads, conductances and rates that the site file gives as plain numbers are taken as exact. An error in one shifts
+the {field}, and the intervals allow for that only if it is written as <code>{{ mean = …, sd = … }}</code>.</p>
 <h2>Held-out predictions</h2>
 {held_out}
 <h2>{field.capitalize()}</h2>
@@ -76,6 +77,7 @@ mean ± 2 standard deviations. Dots are measurements.</p>
 <p>Contours of the mean head. Arrows give the direction of flow, not its speed.</p>
 {image("flow", "Head contours with flow directions")}
 {image("state", "Maps of the mean and standard deviation of head")}
+{_values(values) if values else ""}
 <h2>Water budget</h2>
 {_budget(site, budget)}
 <h2>Predictions at the wells</h2>
@@ -96,29 +98,43 @@ well: they include its error and the scatter that the model does not explain. Ba
 """
 
 
+def _values(values: Mapping[str, Array]) -> str:
+    def row(name: str, given: float, given_std: float, mean: float, std: float, low: float, high: float) -> list[str]:
+        interval = f"{_rounded(low, std)} to {_rounded(high, std)}"
+        return [name, f"{given:.6g} ± {given_std:.3g}", f"{_rounded(mean, std)} ± {std:.2g}", interval]
+
+    rows = [row(*entries) for entries in zip(*values.values(), strict=True)]
+    return f"""<h2>Uncertain values</h2>
+<p>These were inverted with the field. ± is one standard deviation. For a head that slopes, this is its mean.</p>
+{_table(("value", "given", "inferred", "95% interval"), rows)}"""
+
+
+def _rounded(value: float, std: float) -> str:
+    """To the place of the second digit of ``std``."""
+    return f"{value:.{int(np.clip(1 - np.floor(np.log10(std or 1e-6)), 0, 15))}f}"
+
+
 def _budget(site: Site, budget: Budget) -> str:
     table, flows = budget.table(), budget.flows
-    computed = [stress for stress in budget.stresses if isinstance(stress, FixedHead | Leak)]
+    uncertain = [each.stress for each in site.uncertain]
+    computed = [stress for stress in budget.stresses if isinstance(stress, FixedHead | Leak) or stress in uncertain]
+    measured = {each.stress: f"{_flow(-each.discharge)} ± {_flow(each.sd)}" for each in site.gauges}
 
-    def interval(stress: Stress, low: float, high: float) -> str:
-        if stress not in computed:
-            return "given"
-        return "fixed by the others" if len(computed) == 1 else f"{_flow(low)} to {_flow(high)}"
+    def row(stress: Stress, mean: float, low: float, high: float) -> list[str]:
+        interval = "fixed by the others" if len(computed) == 1 else f"{_flow(low)} to {_flow(high)}"
+        given = described(stress) + ", uncertain" * (stress in uncertain)
+        cells = [stress.name, given, _flow(mean), interval if stress in computed else "given"]
+        return cells + [measured.get(stress, "")] * bool(measured)
 
-    rows = [
-        (stress.name, described(stress), _flow(table["inflow_mean"][k]), interval(stress, *bounds))
-        for k, (stress, *bounds) in enumerate(
-            zip(budget.stresses, table["inflow_low"], table["inflow_high"], strict=True)
-        )
-    ]
+    rows = list(map(row, budget.stresses, table["inflow_mean"], table["inflow_low"], table["inflow_high"]))
     balance = ""
     if len(rows) > 1 and (entering := flows.clip(0).sum(axis=1).mean()):
         gap = max(np.abs(flows.sum(axis=1)).mean() / entering, 1e-4)
         balance = f" The inflows add up to {_flow(entering)}, and the outflows match them to within {gap:.2%}."
-    header = "boundary or source", "given as", "net inflow" + site.wells.units.label(3, True), "95% interval"
+    header = ["boundary or source", "given as", "net inflow" + site.wells.units.label(3, True), "95% interval"]
     return f"""<p>Volume per time: positive into the aquifer, negative out of it. Water may enter along one part of a
 boundary and leave along another; these are the net flows.{balance}</p>
-{_table(header, rows)}"""
+{_table(header + ["measured"] * bool(measured), rows)}"""
 
 
 def _flow(value: float) -> str:

@@ -9,6 +9,7 @@ from pathlib import Path
 import firedrake as fd
 
 from .. import plots
+from ..arrays import Array
 from ..errors import InputError, InversionWarning, SolveError, StorageError
 from ..files.archive import unwritable, write_atomically
 from ..files.run import locked
@@ -19,9 +20,11 @@ from .budget import Budget, water_budget
 from .exports import as_csv, as_vtk, as_workbook
 from .figures import fit_figure, flow_figure, held_out_figure, site_figure
 from .plausibility import what_to_check
+from .posing import pose
 from .predictions import predict, well_table
 from .report import report
 from .site import Site
+from .uncertain import value_table
 from .verdict import Verdict, judge
 from .wording import in_plain_words
 
@@ -29,18 +32,25 @@ from .wording import in_plain_words
 def run_site(site: Site, out: Path, samples: int) -> Verdict:
     """Invert ``site`` into the folder ``out``, or resume the run there. Collective over all ranks."""
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
-    flow, data = site.aquifer.flow(ensemble.comm), site.observations()
-    model = flow.model()
-    team = model.team(ensemble)
+    posed = pose(site, ensemble.comm)
+    team = posed.model.team(ensemble)
     with locked(out, team):
         with errors_in_plain_words(site), warnings.catch_warnings():
             # The verdict tells of these too, in other words.
             warnings.filterwarnings("ignore", ".*left out", InversionWarning)
             posterior = invert(
-                model, *data, samples=samples, seed=site.seed, settings=site.settings, ensemble=ensemble, out=out
+                posed.model,
+                *posed.data,
+                prior=posed.prior,
+                samples=samples,
+                seed=site.seed,
+                settings=site.settings,
+                ensemble=ensemble,
+                out=out,
             )
-        budget = water_budget(site.aquifer.stresses, flow, posterior)
-        return team.once(lambda: _write(site, posterior, budget, out))
+        budget = water_budget(site.aquifer.stresses, posed.flow, posterior)
+        values = value_table(site.uncertain, posed.value_samples(posterior)) if site.uncertain else {}
+        return team.once(lambda: _write(site, posterior, budget, values, out))
 
 
 @contextmanager
@@ -66,14 +76,14 @@ def any_script() -> Iterator[None]:
         yield
 
 
-def _write(site: Site, posterior: Posterior, budget: Budget, out: Path) -> Verdict:
+def _write(site: Site, posterior: Posterior, budget: Budget, values: dict[str, Array], out: Path) -> Verdict:
     (heads, logs), cells, points = predict(site, posterior), cell_table(posterior), site.wells.points
     wells, verdict = well_table(site, heads, logs), judge(site, posterior, heads, logs, cells["state_mean"])
     head, log = "head" + site.wells.units.label(1), f"natural log of {site.field}"
     with any_script():
         figures = {
             "site": site_figure(site),
-            "parameter": plots.maps(posterior.parameter, points=points[site.logs.rows], title=log),
+            "parameter": plots.maps(posterior["parameter"], points=points[site.logs.rows], title=log),
             "state": plots.maps(posterior.state, points=points[site.heads.rows], title=head),
             "flow": flow_figure(site, posterior, cells["state_mean"]),
             "fit": fit_figure({head: heads, f"ln {site.field}": logs}),
@@ -84,11 +94,13 @@ def _write(site: Site, posterior: Posterior, budget: Budget, out: Path) -> Verdi
         write_atomically(out / f"{name}.png", content)
     write_atomically(out / "wells.csv", as_csv(wells))
     write_atomically(out / "budget.csv", as_csv(budget.table()))
+    if values:
+        write_atomically(out / "values.csv", as_csv(values))
     try:
         workbook, vtk = as_workbook(wells), as_vtk(site.aquifer.grid, cells)
     except OSError as error:
         raise unwritable(Path(tempfile.gettempdir()), error) from None
     write_atomically(out / "wells.xlsx", workbook)
     write_atomically(out / "fields.vtu", vtk)
-    write_atomically(out / "report.html", report(site, posterior, verdict, wells, budget, images))
+    write_atomically(out / "report.html", report(site, posterior, verdict, wells, budget, values, images))
     return verdict

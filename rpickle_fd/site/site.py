@@ -18,6 +18,7 @@ from .placing import cells_of
 from .records import some
 from .sitefile import beside, read_site_file
 from .spread import untested_ground
+from .uncertain import Gauge, Uncertain
 from .units import LENGTHS, TIMES, Units, symbol
 from .wells import Wells, read_wells
 
@@ -47,6 +48,8 @@ class Site:
     samples: int
     seed: int
     notes: list[str]
+    uncertain: list[Uncertain]
+    gauges: list[Gauge]
 
     @property
     def field(self) -> str:
@@ -86,7 +89,7 @@ def read_site(path: Path) -> Site:
 
 
 def _site(path: Path, content: dict[str, Any], settings: Settings, tagged: TaggedGrid) -> Site:
-    aquifer, options = build_aquifer(path, content, tagged), dict(content["wells"])
+    (aquifer, uncertain, gauges), options = build_aquifer(path, content, tagged), dict(content["wells"])
     units = Units(symbol(content["units"].get("length"), LENGTHS), symbol(content["units"].get("time"), TIMES))
     field = _field(aquifer)
     wells = read_wells(
@@ -103,13 +106,13 @@ def _site(path: Path, content: dict[str, Any], settings: Settings, tagged: Tagge
     measured = wells.points[~np.isnan(logs.values) | ~np.isnan(wells.head)]
     notes = tagged.notes + wells.notes + untested_ground(aquifer.grid, measured)
     run = content.get("samples", 500), content.get("seed", 0)
-    return Site(path, aquifer, wells, logs, content["pumping"], settings, *run, notes)
+    return Site(path, aquifer, wells, logs, content["pumping"], settings, *run, notes, uncertain, gauges)
 
 
 def read_aquifer(path: Path) -> Aquifer:
-    """The site without its wells."""
+    """The site without its wells, and with the mean of each uncertain value."""
     content = read_site_file(path)
-    return build_aquifer(path, content, read_gmsh(beside(path, content["mesh"])))
+    return build_aquifer(path, content, read_gmsh(beside(path, content["mesh"])))[0]
 
 
 def _field(aquifer: Aquifer) -> str:

@@ -37,8 +37,19 @@ ALONG: Rule = ("a number, or two or more [x, y, value]", lambda value: _is_numbe
 OVER: Rule = ("a number, or three or more [x, y, value]", lambda value: _is_number(value) or _is_profile(value, 3))
 ANYTHING: Rule = ("anything", lambda value: True)
 
+
+def _is_estimate(value: Any, mean: Rule, sd: Rule) -> bool:
+    return isinstance(value, dict) and value.keys() == {"mean", "sd"} and mean[1](value["mean"]) and sd[1](value["sd"])
+
+
+def _or_uncertain(rule: Rule) -> Rule:
+    words = f"{rule[0]}, or {{ mean = ..., sd = ... }} with such a mean and an sd of 0 or more"
+    return words, lambda value: rule[1](value) or _is_estimate(value, rule, ERROR)
+
+
+MEASURED: Rule = ("{ mean = ..., sd = ... } with a positive sd", lambda value: _is_estimate(value, NUMBER, POSITIVE))
 #: What is given for the whole aquifer, and may be given anew for a zone.
-AREAL: dict[str, Rule] = {"recharge": NUMBER, "thickness": OVER, "base": OVER}
+AREAL: dict[str, Rule] = {"recharge": _or_uncertain(NUMBER), "thickness": OVER, "base": OVER}
 TOP: dict[str, Rule] = {
     "mesh": TEXT,
     "samples": ("a whole number, 1 or more", lambda value: type(value) is int and value >= 1),
@@ -59,9 +70,16 @@ TABLES: dict[str, dict[str, Rule]] = {
         "length": ("one of " + ", ".join(LENGTHS), lambda value: bool(symbol(value, LENGTHS))),
         "time": ("one of " + ", ".join(TIMES), lambda value: bool(symbol(value, TIMES))),
     },
-    "boundary": {"tag": TAG, "head": ALONG, "inflow": NUMBER, "conductance": POSITIVE, "bottom": ALONG},
+    "boundary": {
+        "tag": TAG,
+        "head": _or_uncertain(ALONG),
+        "inflow": _or_uncertain(NUMBER),
+        "conductance": _or_uncertain(POSITIVE),
+        "bottom": ALONG,
+        "discharge": MEASURED,
+    },
     "zone": {"tag": TAG, **AREAL},
-    "pumping": {"name": TEXT, "x": NUMBER, "y": NUMBER, "rate": NUMBER},
+    "pumping": {"name": TEXT, "x": NUMBER, "y": NUMBER, "rate": _or_uncertain(NUMBER)},
 }
 REPEATED = ("boundary", "zone", "pumping")
 REQUIRED = {
@@ -76,7 +94,10 @@ SYNONYMS = {"stage": "head", "level": "head", "flux": "inflow", "leakance": "con
 
 
 def read_site_file(path: Path) -> dict[str, Any]:
-    """The file's content, with every key known and every value of the right kind."""
+    """The file's content, with every key known and every value of the right kind.
+
+    Each ``{ mean, sd }`` is replaced by its mean, and the table that holds it has the deviation under ``"sd"``.
+    """
     text = decode(path, read_bytes(path, MAX_MEGABYTES))[0].replace("\u00a0", " ")
     try:
         content = tomllib.loads(text)
@@ -97,6 +118,10 @@ def read_site_file(path: Path) -> dict[str, Any]:
             raise InputError(f"{path}: write '{name}' as a section headed {heading}")
         for number, table in enumerate(tables, 1):
             _check(f"{path}, {heading}" + f" number {number}" * repeated, name, table, rules)
+    for table in (content, *(entry for name in REPEATED for entry in content[name])):
+        estimates = {key: value for key, value in table.items() if isinstance(value, dict) and key not in TABLES}
+        table |= {key: value["mean"] for key, value in estimates.items()}
+        table["sd"] = {key: float(value["sd"]) for key, value in estimates.items() if value["sd"]}
     return content
 
 

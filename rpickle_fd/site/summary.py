@@ -15,6 +15,12 @@ def summary(site: Site) -> list[str]:
     recharge = [each for each in site.aquifer.stresses if isinstance(each, Source) and each.is_areal]
     if recharge:
         lines.append("Sources: " + "; ".join(f"{each.name}: {described(each)}" for each in recharge) + ".")
+    if site.uncertain:
+        values = [f"{each.name} {each.mean:.6g} ± {each.sd:.3g}" for each in site.uncertain]
+        lines.append(f"Uncertain, and inverted too: {'; '.join(values)}.")
+    if site.gauges:
+        values = [f"{each.stress.name} {each.discharge:.6g} ± {each.sd:.3g}" for each in site.gauges]
+        lines.append(f"Measured discharges out of the aquifer: {'; '.join(values)}.")
     counts = [
         f"{len(known)} with a {name}" + (f" ({span(known)})" if len(known) else "")
         for name in dict.fromkeys(("head", "transmissivity", site.field))

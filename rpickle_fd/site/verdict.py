@@ -1,5 +1,6 @@
 """Whether a site's run can be trusted: one line, and the warnings and findings behind it."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..posterior.posterior import Posterior
 from .geometry import position
+from .posing import identifiers
 from .predictions import Predicted
 from .site import Site
 from .wording import finding
@@ -24,8 +26,12 @@ class Verdict:
 
 def judge(site: Site, posterior: Posterior, heads: Predicted, logs: Predicted, cell_heads: Array) -> Verdict:
     diagnostics = posterior.diagnostics
-    warnings = [finding(text, site.field) for text in diagnostics.warnings] + _dry_cells(site, cell_heads)
-    findings = [finding(text, site.field) for text in diagnostics.findings]
+    names = {identifier: f"the {each.name}" for identifier, each in zip(identifiers(site), site.uncertain, strict=True)}
+    warnings = [finding(text, site.field, names) for text in diagnostics.warnings] + _dry_cells(site, cell_heads)
+    findings = [finding(text, site.field, names) for text in diagnostics.findings]
+    if site.gauges:  # They are held out with the heads.
+        for texts in (warnings, findings):
+            texts[:] = [re.sub(r"^(Held out .*? head) ", r"\1 and discharge ", text) for text in texts]
     shares, counts, poor = [], [], []
     for kind, name, predicted in (("state", "heads", heads), ("parameter", f"{site.field} values", logs)):
         if (share := diagnostics.figures.get(f"held_out_coverage_{kind}")) is not None:

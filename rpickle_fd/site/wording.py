@@ -1,6 +1,7 @@
 """Says in a modeller's words what the library says of a state, a parameter and their solvers."""
 
 import re
+from collections.abc import Mapping
 
 #: What has no meaning to someone who only has the command. Advice with any of it is left out.
 JARGON = re.compile(r"solver|\btao_|PETSc|Newton|Jacobian|Hessian|\bMAP\b|residual|σ_r|_modes|method=|posterior\.")
@@ -24,6 +25,7 @@ RETOLD = {
 def in_plain_words(text: str, field: str) -> str:
     """``field`` is transmissivity or conductivity."""
     phrases = {
+        r"inform parameter\b": f"inform the {field}",
         r"sampled parameters": f"sampled {field} fields",
         r"\bparameter(?:'s)? (measurement|data|value)": rf"log-{field} \1",
         r"\bstate(?:'s)? (measurement|data|value)": r"head \1",
@@ -38,9 +40,9 @@ def in_plain_words(text: str, field: str) -> str:
     return text
 
 
-def finding(text: str, field: str) -> str:
-    """A diagnostic, without the advice at its end that only a programmer could follow."""
+def finding(text: str, field: str, names: Mapping[str, str]) -> str:
+    """A diagnostic, without the advice at its end that only a programmer could follow. ``names`` are the unknowns'."""
     clauses = re.split(r"(?<=[.;]) ", in_plain_words(text, field))
     while len(clauses) > 1 and JARGON.search(clauses[-1]):
         clauses.pop()
-    return re.sub(";$", ".", " ".join(clauses))
+    return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), re.sub(";$", ".", " ".join(clauses)))
