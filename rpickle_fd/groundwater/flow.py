@@ -18,6 +18,8 @@ from .stresses import Boundary, FixedHead, Inflow, Leak, Source, Stress
 Variable = tuple[Stress, str]
 #: A dry cell keeps this share of the typical saturated thickness, so that its head stays determined.
 DRY = 1e-2
+#: A river's flow levels off over this share of the range of the boundaries' heads, above and below its bottom.
+ROUNDING = 2e-3
 _KINDS = (FixedHead, Leak, Inflow)
 _NO_BOTTOM = -1e30
 
@@ -61,9 +63,17 @@ class Flow:
 
     @no_annotations
     def model(self, *, derivatives: str | None = None, scale: float = 1.0) -> Model:
-        """The residual is times ``scale``."""
+        """The residual is times ``scale``. Any ``scalars`` are unknowns too, after y."""
+        unknowns = [self.y, *self.scalars.values()] if self.scalars else self.y
         F = self.residual(fd.TestFunction(self.u.function_space()))
-        return Model(F if scale == 1 else scale * F, self.y, self.u, self.bcs, derivatives=derivatives)
+        return Model(F if scale == 1 else scale * F, unknowns, self.u, self.bcs, derivatives=derivatives)
+
+    @no_annotations
+    def move_to(self, unknowns: Any, u: fd.Function) -> None:
+        """Give the forms other values of the model's unknowns and of the head."""
+        for own, other in zip((self.y, *self.scalars.values()), unknowns if self.scalars else [unknowns], strict=True):
+            own.assign(other)
+        self.u.assign(u)
 
     def residual(self, v: Any) -> Any:
         """The net outflow, tested with ``v``."""
@@ -118,6 +128,7 @@ class Flow:
         held = self._all(FixedHead) + self._all(Leak)
         heads = np.concatenate([each.head.ravel() for each in held])
         depth = np.ptp(heads) or 1.0
+        rounding = fd.Constant(ROUNDING * depth)
         if base is not None:
             below = np.concatenate([base[grid.edges[1][grid.edge_numbers(each.edges), 0]].repeat(2) for each in held])
             depth = max(np.max(heads - below), 0.0) or depth
@@ -134,8 +145,8 @@ class Flow:
             return fd.max_value(head - floor if full is None else fd.min_value(head - floor, full), least)
 
         if grid.quadrilateral:
-            return TwoPointFluxes(y, self.u, saturated, grid.cell_function(self.mesh, grid.centroids))
-        return LinearElements(y, self.u, saturated)
+            return TwoPointFluxes(y, self.u, saturated, grid.cell_function(self.mesh, grid.centroids), rounding)
+        return LinearElements(y, self.u, saturated, rounding)
 
     def _leak(self, weight: Any, v: Any) -> Any:
         return self._scheme.leak(self._lines[Leak], weight * self._conductances, self._heads, self._limits, v)
@@ -158,14 +169,15 @@ class Flow:
 
     @cached_property
     def _limits(self) -> Any:
-        """The head less the bottom. A drain's stays zero when its head varies."""
+        """The head less the bottom. A drain's stays zero when its head varies, and a river's cannot be less."""
         leaks = self._all(Leak)
         if all(each.bottom is None for each in leaks):
             return None
         depths = [np.mean(each.head - (_NO_BOTTOM if each.bottom is None else each.bottom), axis=1) for each in leaks]
         rivers = [each for each, depth in zip(leaks, depths, strict=True) if depth.any()]
         changes = [change * self._marking([each]) for each, change in self._changes(rivers, "head")]
-        return self._on_edges(leaks, depths) + sum(changes)
+        known = self._on_edges(leaks, depths)
+        return fd.max_value(known + sum(changes), 0) if changes else known
 
     @cached_property
     def _sources(self) -> Any:
