@@ -21,7 +21,7 @@ env:
 	@./install.sh
 
 demo: env
-	mpiexec -n $(RANKS) $(PYTHON_IN_VENV) -m rpickle_fd run meshes/aquifer/site.toml --out $(OUT)
+	mpiexec -n $(RANKS) $(PYTHON_IN_VENV) -m rpickle_fd run rpickle_fd/site/example/site.toml --out $(OUT)
 
 test: env
 	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) --dist loadfile -m "not parallel or parallel[1]"

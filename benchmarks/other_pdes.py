@@ -36,9 +36,8 @@ def decay(mesh: Any, y: fd.Function) -> tuple[Any, fd.Function, Any]:
     """A solute that is carried along, spreads, and decays at the rate exp(y)."""
     V = fd.FunctionSpace(mesh, "CG", 1)
     u, v = fd.Function(V), fd.TestFunction(V)
-    F = (0.05 * inner(grad(u), grad(v)) + (dot(fd.as_vector([1.5, 0.4]), grad(u)) + 0.4 * exp(y) * u) * v) * dx(
-        degree=3
-    )
+    loss = dot(fd.as_vector([1.5, 0.4]), grad(u)) + 0.4 * exp(y) * u
+    F = (0.05 * inner(grad(u), grad(v)) + loss * v) * dx(degree=3)
     return F, u, fd.DirichletBC(V, 1.0, (1, 3))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from matplotlib.figure import Figure
 
 import rpickle_fd as rp
 from rpickle_fd import plots
@@ -36,9 +37,8 @@ def draw(field: fd.Function, std: float, length: Any, mean: float = 0.0, seed: i
     nodes = fd.Function(fd.VectorFunctionSpace(V.mesh(), V.ufl_element())).interpolate(fd.SpatialCoordinate(V.mesh()))
     points = nodes.dat.data_ro.reshape(-1, V.mesh().geometric_dimension) / length
     numbers = rng.standard_normal((points.shape[1], waves)) / np.sqrt(rng.chisquare(3, waves) / 3)
-    field.dat.data[:] = mean + std * np.sqrt(2 / waves) * np.cos(points @ numbers + 2 * np.pi * rng.random(waves)).sum(
-        1
-    )
+    phases = points @ numbers + 2 * np.pi * rng.random(waves)
+    field.dat.data[:] = mean + std * np.sqrt(2 / waves) * np.cos(phases).sum(axis=1)
     return field
 
 
@@ -46,6 +46,20 @@ def measure(field: Any, points: np.ndarray, noise: float, rng: np.random.Generat
     """Synthetic measurements of a Function, with normal errors."""
     exact = np.asarray(fd.PointEvaluator(field.function_space().mesh(), points).evaluate(field))
     return rp.Observations(points, exact + noise * rng.standard_normal(exact.shape), noise, **options)
+
+
+def along_the_diagonal(field: Any, truth: fd.Function) -> Figure:
+    """The posterior and the truth on the line from one corner of a box to the opposite one."""
+    corners, share = (field.space.points.min(axis=0), field.space.points.max(axis=0)), np.linspace(0, 1, 200)
+    values = field.at(line := np.linspace(*corners, len(share)))
+    figure = Figure(figsize=(7.5, 3.6), layout="constrained")
+    axis = figure.subplots()
+    axis.fill_between(share, values.mean - 2 * values.std, values.mean + 2 * values.std, alpha=0.25, label="± 2 sd")
+    axis.plot(share, values.mean, label="posterior mean")
+    axis.plot(share, fd.PointEvaluator(field.space.mesh, line).evaluate(truth), "k--", label="truth")
+    axis.set(xlabel="share of the way from corner to corner", ylabel=field.name)
+    axis.legend()
+    return figure
 
 
 def report(
@@ -62,8 +76,10 @@ def report(
         scores["posterior" if truth is truths[0] else field.name] = asdict(field.score(truth))
         if out is not None and (posterior.ensemble is None or posterior.ensemble.ensemble_comm.rank == 0):
             fd.VTKFile(str(out / f"{field.name}.pvd"), comm=field.space.comm).write(field.mean, field.std, truth)
-        if out is not None and field.space.mesh.geometric_dimension == 2:
-            plots.save(plots.maps(field, truth, points=points), out / f"{field.name}.png")
+        if out is not None:
+            plane = field.space.mesh.geometric_dimension == 2
+            figure = plots.maps(field, truth, points=points) if plane else along_the_diagonal(field, truth)
+            plots.save(figure, out / f"{field.name}.png")
     if out is not None and fd.COMM_WORLD.rank == 0:
         summary = json.loads((out / "summary.json").read_text())
         (out / "summary.json").write_text(json.dumps(summary | {"metrics": scores}, indent=2) + "\n")

@@ -70,3 +70,8 @@ for name, posterior in (("paper", paper), ("default", default)):
     PETSc.Sys.Print(f"{name}: {posterior.parameter.score(y, y_data)}")
     figure = plots.maps(posterior.parameter, y, points=y_points, title=f"log-transmissivity, {name} settings")
     plots.save(figure, args.out / f"{name}.png")
+
+# 9. What the heads have taught: the posterior variance in each direction of the coefficients, where the prior has 1.
+spectra = {"paper": paper, "default": default}
+spectra = {name: rp.Laplace(each.problem, each.estimate, ensemble=ensemble).spectrum for name, each in spectra.items()}
+plots.save(plots.spectrum(spectra), args.out / "spectrum.png")

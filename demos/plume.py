@@ -19,9 +19,8 @@ V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
 c, c_old, v = fd.Function(V), fd.Function(V, name="initial_plume"), fd.TestFunction(V)
 flow, times = fd.as_vector([0.6, 0.25 * fd.sin(2 * fd.pi * x[0])]), np.linspace(0, 1, 41)
 middle = (c + c_old) / 2  # Crank-Nicolson
-F = ((c - c_old) / (times[1] - times[0]) * v + dot(flow, grad(middle)) * v + 0.005 * inner(grad(middle), grad(v))) * dx(
-    degree=3
-)
+rate = (c - c_old) / (times[1] - times[0]) + dot(flow, grad(middle))
+F = (rate * v + 0.005 * inner(grad(middle), grad(v))) * dx(degree=3)
 bcs = fd.DirichletBC(V, 0.0, 1)
 
 

@@ -1,4 +1,4 @@
-"""Generates meshes/aquifer: a synthetic site with a river, an inflow edge and a rock outcrop for a hole.
+"""Generates the example aquifer: a synthetic site with a river, an inflow edge and a rock outcrop for a hole.
 
     .venv/bin/python meshes/make_aquifer.py
 
@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from rpickle_fd.cli import EXAMPLE
 from rpickle_fd.groundwater.synthetic import synthetic_field
 from rpickle_fd.model.observations import point_operator
 from rpickle_fd.site.site import read_aquifer
@@ -115,5 +116,5 @@ def main(folder: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "aquifer")
+    parser.add_argument("--out", type=Path, default=EXAMPLE)
     main(parser.parse_args().out)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
-from problems import diffusion
+from problems import diffusion, gaussian_posterior, source_problem
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.darcy import Aquifer
@@ -110,6 +110,18 @@ def test_awkward_data_give_a_sensible_result(kind):
         and 0.01 < np.median(values.std) < 4
         and np.isfinite(posterior.state.values.std).all()
     )
+
+
+def test_a_held_out_prediction_is_that_of_the_posterior_without_its_measurement():
+    case, kernel = source_problem(fd.UnitIntervalMesh(30), count=8), rp.Matern(1.5, 1.0, 0.3)
+    posterior = rp.invert(case.model, None, case.data, prior=rp.GaussianPrior(kernel), samples=2)
+    points, values, expected = case.model.parameter_space.points, case.data.values, []
+    for index, row in enumerate(case.A):
+        rest = np.arange(8) != index
+        mean, covariance = gaussian_posterior(np.zeros(31), kernel(points, points), case.A[rest], values[rest], 2e-3**2)
+        expected.append([values[index] - row @ mean, np.sqrt(row @ covariance @ row + 2e-3**2)])
+    ours = posterior.diagnostics.figures["held_out_state"]
+    assert np.allclose(np.column_stack([ours["errors"], ours["deviations"]]), expected, rtol=1e-3)
 
 
 def test_a_wrong_measurement_is_named(aquifer):

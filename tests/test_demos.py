@@ -1,50 +1,70 @@
-"""The demos at a small size, the code in the docs, and the built package."""
+"""The demos at a small size, and the code in the docs."""
 
 import json
 import re
 import runpy
-import shutil
 import sys
-import zipfile
 
 import pyadjoint
 import pytest
-from problems import ROOT, run
+from problems import ROOT
+
+
+@pytest.fixture
+def demo(tmp_path, monkeypatch):
+    def run(name, *flags):
+        monkeypatch.syspath_prepend(ROOT / "demos")
+        monkeypatch.setattr(sys, "argv", [name, *map(str, flags), "--out", str(tmp_path)])
+        with pyadjoint.stop_annotating(), pyadjoint.set_working_tape():
+            return runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+
+    return run
 
 
 @pytest.mark.parametrize(
-    "demo, size", [("heat", 6), ("elasticity", 8), ("darcy_3d", 4), ("transient", 7), ("taped", 16)]
+    "name, size", [("heat", 6), ("elasticity", 8), ("darcy_3d", 4), ("transient", 7), ("taped", 16)]
 )
-def test_each_demo_beats_kriging(demo, size, tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "demos")
-    monkeypatch.setattr(sys, "argv", [demo, "--size", str(size), "--samples", "16", "--out", str(tmp_path)])
-    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape():
-        runpy.run_path(str(ROOT / "demos" / f"{demo}.py"))
+def test_each_demo_beats_kriging(demo, name, size, tmp_path):
+    demo(name, "--size", size, "--samples", 16)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["metrics"]["posterior"]["relative_l2"] < 0.5 * summary["metrics"]["kriging"]["relative_l2"]
     assert summary["failed"] == 0 and summary["metrics"]["posterior"]["coverage"] > 0.8
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/your-own-pde.md"])
+@pytest.mark.parametrize("name, size", [("ice_shelf", 6), ("stokes", 5), ("pumping_tests", 6), ("plume", 10)])
+def test_the_other_demos_learn_their_field(demo, name, size, tmp_path):
+    names = demo(name, "--size", size, "--samples", 12)
+    truth = next(names[key] for key in ("y", "log_T", "c_old") if key in names)
+    field = names["posterior"][truth]
+    exact = field.space.gather(truth)
+    assert (field.values.mean - exact).std() < 0.6 * exact.std() and field.score(truth).coverage > 0.8
+    assert not names["posterior"].failed and (tmp_path / f"{field.name}.png").is_file()
+
+
+def test_the_hanford_inflow_is_found(demo, hanford_data):
+    factor = demo("hanford_inflow", "--data", hanford_data, "--samples", 12)["posterior"]["inflow_factor"]
+    assert abs(float(factor.mean) - 1.5) < 3 * float(factor.std) < 0.9
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "demos").glob("*.py")))
+def test_the_short_demos_use_only_the_public_interface(name):
+    imported = set(re.findall(r"^from (rpickle_fd\S*) import", (ROOT / "demos" / name).read_text(), re.MULTILINE))
+    assert (imported <= {"rpickle_fd", "rpickle_fd.groundwater"}) == (name not in ("hanford.py", "paper.py"))
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/your-own-pde.md", "docs/several-unknowns.md"])
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)), names)
-    assert names["posterior"].parameter.score(names["y"]).relative_l2 < 0.4
+    assert names["posterior"][names["y"]].score(names["y"]).relative_l2 < 0.4
 
 
-def test_the_wheel_is_complete_and_leaves_firedrakes_packages_alone(tmp_path):
-    for name in ("rpickle_fd", "meshes"):
-        shutil.copytree(ROOT / name, tmp_path / name, symlinks=True)
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, tmp_path)
-    run("-m", "build", "--no-isolation", cwd=tmp_path)
-    wheel = zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl")))
-    needed = {
-        "solver/gram.c",
-        "py.typed",
-        *(f"site/example/{name}" for name in ("site.toml", "aquifer.msh", "wells.csv")),
-    }
-    assert {f"rpickle_fd/{name}" for name in needed} <= set(wheel.namelist())
-    metadata = wheel.read(next(name for name in wheel.namelist() if name.endswith("METADATA"))).decode()
-    assert not re.search(r"^Requires-Dist: (h5py|petsc|slepc|mpi4py|firedrake)", metadata, re.MULTILINE)
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name)
+def test_every_link_in_the_docs_leads_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.is_file(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 
 import meshio
@@ -136,12 +137,9 @@ def test_a_whole_run_on_two_ranks(site):
     cells = [row[0] for row in openpyxl.load_workbook(out / "wells.xlsx").active.iter_rows(2, 5)]
     assert [(cell.value, cell.data_type) for cell in cells] == [(name, "s") for name in names]
     page = (out / "report.html").read_text()
-    assert (
-        "<script" not in page
-        and "&lt;script&gt;" in page
-        and page.count("data:image/png") >= 5
-        and "http" not in page.split("base64")[0]
-    )
+    text, images = re.subn(r'src="data:image/png;base64,[\w+/=]+"', "", page)
+    assert images >= 5 and "&lt;script&gt;" in text
+    assert not re.search(r"<script|https?:|src=|href=\"[^#]|url\(|@import", text)
     assert json.loads((out / "summary.json").read_text())["ranks"] == 2
 
     edit(site.parent / "wells.csv", "100.99", "101.00")

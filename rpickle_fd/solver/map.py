@@ -44,7 +44,7 @@ def find_map(
 ) -> MapEstimate:
     """Minimize the loss. Collective."""
     team, options = problem.team(ensemble), (solver_parameters, options_prefix)
-    with team.progress(None, "MAP"):
+    with team.progress(None, "best fit"):
         if isinstance(problem.terms, FreeTerms):
             return team.once(lambda: _from_start(problem, options))
         return _by_continuation(problem, team, options)
@@ -105,4 +105,4 @@ def _by_continuation(problem: Problem, team: Team, options: Options) -> MapEstim
     first = team.once(descend)
     if problem.scaling is not None or stages < STIFF_STAGES:
         return first
-    return min(team.map(restart, range(RESTARTS), "restarts of the MAP"), key=lambda estimate: estimate.loss)
+    return min(team.map(restart, range(RESTARTS), "restarts"), key=lambda estimate: estimate.loss)

@@ -122,7 +122,7 @@ class Minimizer:
         if not self._descent.advance():
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE)
         step.array_w[:] = self._descent.point.coefficients - x.array_r
-        remark(f"step {tao.getIterationNumber() + 1}, decrement {self._descent.decrement:.1g}")
+        remark(f"step {tao.getIterationNumber() + 1}, {self._descent.decrement**0.5:.2g} standard deviations to go")
 
     def _guarded(self, callback: Callable[..., None]) -> Callable[..., None]:
         """Carry an exception past PETSc, which would wrap it and leave the solver in disarray."""

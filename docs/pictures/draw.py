@@ -1,0 +1,69 @@
+"""Draws the pictures of the README and of docs/demos.md, by running the example aquifer and the demos.
+
+.venv/bin/python docs/pictures/draw.py [NAME ...]
+
+No map of the Hanford Site is among them, since its files are not ours to hand on.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from meshio import read
+from PIL import Image
+
+ROOT = Path(__file__).resolve().parents[2]
+EXAMPLE = ROOT / "rpickle_fd" / "site" / "example"
+#: Each demo's figure that is shown.
+SHOWN = {
+    **dict.fromkeys(("heat", "elasticity", "darcy_3d", "transient", "taped"), "parameter.png"),
+    **dict.fromkeys(("ice_shelf", "stokes", "plume"), "parameter.png"),
+    "pumping_tests": "log_transmissivity.png",
+    "hanford_tutorial": "spectrum.png",
+    "hanford_inflow": "inflow.png",
+}
+
+
+def aquifer(out: Path) -> Path:
+    """The true field of the synthetic aquifer beside the posterior that the command finds from its wells."""
+    subprocess.run([sys.executable, "-m", "rpickle_fd", "run", EXAMPLE / "site.toml", "--out", out], check=True)
+    result, truth = read(out / "fields.vtu"), np.loadtxt(EXAMPLE / "truth.txt")
+    wells = np.genfromtxt(out / "wells.csv", delimiter=",", names=True, usecols=("x", "y"))
+    mean, std = (result.cell_data[f"parameter_{name}"][0] for name in ("mean", "std"))
+    figure, polygons = Figure(figsize=(12, 3.7), layout="compressed"), result.points[result.cells[0].data, :2]
+    panels = {"true ln T (synthetic)": truth, "posterior mean": mean, "standard deviation, and the wells": std}
+    for axis, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        style = {"cmap": "magma"} if values is std else {"clim": (truth.min(), truth.max())}
+        cells = axis.add_collection(PolyCollection(polygons, array=values, edgecolors="face", **style))
+        axis.autoscale_view()
+        axis.set(title=title, aspect="equal")
+        axis.set_axis_off()
+        if values is not truth:
+            figure.colorbar(cells, ax=axis, shrink=0.8)
+    axis.plot(wells["x"], wells["y"], "o", ms=3.5, mfc="white", mec="black", mew=0.5)
+    figure.savefig(out / "aquifer.png", dpi=100, bbox_inches="tight")
+    return out / "aquifer.png"
+
+
+def demo(name: str, out: Path, data: Path | None) -> Path:
+    flags = ["--data", data] if data and name.startswith("hanford") else []
+    subprocess.run([sys.executable, ROOT / "demos" / f"{name}.py", "--out", out, *flags], check=True)
+    return out / SHOWN[name]
+
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("names", nargs="*", default=["aquifer", *SHOWN], help="aquifer, or demos (default: all)")
+parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")
+args = parser.parse_args()
+if unknown := set(args.names) - {"aquifer", *SHOWN}:
+    parser.error(f"no picture is called {', '.join(unknown)}")
+for name in args.names:
+    print(f"\n{name}", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        drawn = aquifer(Path(folder)) if name == "aquifer" else demo(name, Path(folder), args.data)
+        Image.open(drawn).convert("RGB").quantize(256).save(Path(__file__).with_name(f"{name}.png"), optimize=True)
