@@ -51,7 +51,8 @@ def run(cells: int) -> dict:
     hp.parRandom.normal(1.0, probes)
     hessian = hp.ReducedHessian(model, misfit_only=True)
     values, vectors = hp.doublePassG(hessian, prior.R, prior.Rsolver, probes, len(given["values"]))
-    posterior = hp.GaussianLRPosterior(prior, values, vectors, mode[hp.PARAMETER])
+    posterior = hp.GaussianLRPosterior(prior, values, vectors)
+    posterior.mean = mode[hp.PARAMETER]  # The constructor ignores its argument for this.
     noise, draws = dl.Vector(), []
     posterior.init_vector(noise, "noise")
     of_prior, draw = model.generate_vector(hp.PARAMETER), model.generate_vector(hp.PARAMETER)

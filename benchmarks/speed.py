@@ -7,14 +7,13 @@ factorization of a 1475² double matrix, timed in the same run. Run it on an idl
 """
 
 import argparse
-import resource
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg as la
-from common import cholesky_seconds
+from common import cholesky_seconds, peak_megabytes
 from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
@@ -105,6 +104,9 @@ rows += measure(
     "high, 1e-2", problem, args.samples, peers | ({paper: (paper_algorithm, 1)} if args.paper_algorithm else {})
 )
 rows += measure("high, 1e-4", problem.with_variance(1e-4), args.samples, peers)
-rows += measure("high, auto", rp.pose(model, high.parameter_data, high.state_data), args.samples, peers)
+started = time.perf_counter()
+rp.find_map(problem := rp.pose(model, high.parameter_data, high.state_data))
+say(f"high, auto: the choices and the MAP take {time.perf_counter() - started:.1f} s")
+rows += measure("high, auto", problem, args.samples, {})
 say(markdown_table(["case", "solver", "samples", "seconds a sample", "units", "times ours", "loss of sample 0"], rows))
-say(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
+say(f"peak memory: {peak_megabytes()} MB")
