@@ -55,8 +55,8 @@ for method in ("rpickle", "metropolis")[: 1 + (args.case == "low")]:
 cells, exact, rows = experiment.order[experiment.unobserved], nuts.parameter.values, []
 for name, posterior in posteriors.items():
     values, score = posterior.parameter.values, experiment.score_posterior(posterior)
-    gap = np.median((np.abs(values.mean - exact.mean) / exact.std)[cells])
-    spread = np.median(np.abs(values.std / exact.std - 1)[cells])
+    gap = np.median(np.abs(values.mean - exact.mean)[cells] / exact.std[cells])
+    spread = np.median(np.abs(values.std[cells] / exact.std[cells] - 1))
     bias = np.mean(values.mean[experiment.order] - experiment.truth)
     figures = [f"{gap:.3f}", f"{spread:.1%}", f"{score.relative_l2:.4g}", f"{bias:+.3f}", f"{score.coverage:.1%}"]
     rows.append([name, len(posterior), f"{posterior.seconds['sampling']:.0f}", *figures])

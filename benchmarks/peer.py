@@ -52,6 +52,16 @@ def peer(cells: int, model: rp.Model, data: rp.Observations) -> dict | None:
         return dict(np.load(result))
 
 
+def judged(truth: np.ndarray, draws: np.ndarray) -> list[str]:
+    """Without a source the data say nothing of the field's level, so that is taken out of each draw and the truth."""
+    draws = draws - draws.mean(axis=1, keepdims=True)
+    return scored(truth - truth.mean(), draws.mean(axis=0), draws.std(axis=0, ddof=1))
+
+
+def draws_of(posterior: rp.Posterior) -> np.ndarray:
+    return np.array([posterior.parameter.space.gather(sample) for sample in posterior.parameter.samples])
+
+
 rows = []
 for cells in [8, *args.cells]:  # The first compiles and loads the forms.
     mesh = fd.UnitSquareMesh(cells, cells, diagonal="right")
@@ -60,25 +70,17 @@ for cells in [8, *args.cells]:  # The first compiles and loads the forms.
     data = measured(model.state_space, model.solve(truth), 100, NOISE, 0)
     started = time.process_time()
     posterior = rp.invert(diffusion(mesh, 2), None, data, prior=rp.GaussianPrior(kernel), method="laplace", samples=100)
-    values, ours = posterior.parameter.values, time.process_time() - started
+    draws, ours = draws_of(posterior), time.process_time() - started
     if cells == 8:
         continue
-    rows.append([cells, "ours: Laplace", f"{ours:.2f}", peak_megabytes(), *scored(truth, values.mean, values.std), ""])
+    rows.append([cells, "ours: Laplace", f"{ours:.2f}", peak_megabytes(), *judged(truth, draws), ""])
     if (theirs := peer(cells, model, data)) is not None:
-        name = "hIPPYlib" + ", not converged" * (not theirs["converged"])
-        figures = [
-            f"{theirs['seconds']:.2f}",
-            f"{theirs['megabytes']:.0f}",
-            *scored(truth, theirs["mean"], theirs["std"]),
-        ]
-        rows[-1][-1] = f"{ours / theirs['seconds']:.2f}"
-        rows.append([cells, name, *figures, "1"])
+        name, seconds = "hIPPYlib" + ", not converged" * (not theirs["converged"]), theirs["seconds"]
+        rows[-1][-1] = f"{ours / seconds:.2f}"
+        rows.append([cells, name, f"{seconds:.2f}", f"{theirs['megabytes']:.0f}", *judged(truth, theirs["draws"]), "1"])
     started = time.process_time()
-    values = rp.sample(posterior.problem, posterior.estimate, args.samples).parameter.values
+    draws = draws_of(rp.sample(posterior.problem, posterior.estimate, args.samples))
     each = f"{(time.process_time() - started) / args.samples:.2f} a sample"
-    rows.append([cells, f"ours: {args.samples} rPICKLE samples", each, "", *scored(truth, values.mean, values.std), ""])
-say(
-    markdown_table(
-        ["cells a side", "method", "seconds", "peak MB", "error", "coverage", "share of hIPPYlib's time"], rows
-    )
-)
+    rows.append([cells, f"ours: {args.samples} rPICKLE samples", each, "", *judged(truth, draws), ""])
+headings = ["cells a side", "method", "seconds", "peak MB", "error", "coverage", "share of hIPPYlib's time"]
+say(markdown_table(headings, rows))

@@ -1,8 +1,9 @@
 """hIPPYlib's side of benchmarks/peer.py, which runs it with the Python that has FEniCS: PROBLEM.npz RESULT.npz."""
 
-import resource
+import re
 import sys
 import time
+from pathlib import Path
 
 import dolfin as dl
 import hippylib as hp
@@ -29,6 +30,14 @@ def run(cells: int) -> dict:
         return (ufl.exp(m) * ufl.inner(ufl.grad(u), ufl.grad(p)) - dl.Constant(0.0) * p) * ufl.dx(degree=4)
 
     pde = hp.PDEVariationalProblem([state, parameter, state], form, *bcs, is_fwd_linear=True)
+    solve_adjoint = pde.solveAdj
+
+    def with_zero_boundary(adjoint: dl.Vector, x: list, right: dl.Vector) -> None:
+        """Without this the gradient is wrong where a measurement lies in a cell on the Dirichlet boundary."""
+        bcs[1].apply(right)
+        solve_adjoint(adjoint, x, right)
+
+    pde.solveAdj = with_zero_boundary
     # (δ − γΔ)² is the precision of a Matérn field with ν = 1, κ² = δ/γ and a variance of 1/(4πγδ).
     kappa = np.sqrt(2) / float(given["length"])
     gamma = 1 / (kappa * np.sqrt(4 * np.pi))
@@ -62,13 +71,11 @@ def run(cells: int) -> dict:
         draws.append(draw.get_local())
     seconds = time.process_time() - started
     order = cKDTree(parameter.tabulate_dof_coordinates()).query(given["nodes"])[1]
-    return {
-        "seconds": seconds,
-        "mean": np.mean(draws, axis=0)[order],
-        "std": np.std(draws, axis=0, ddof=1)[order],
-        "converged": newton.converged,
-    }
+    return {"seconds": seconds, "draws": np.array(draws)[:, order], "converged": newton.converged}
 
 
 run(8)  # Compiles and loads the forms.
-np.savez(sys.argv[2], **run(int(given["cells"])), megabytes=resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+result = run(int(given["cells"]))
+# The peak that getrusage gives is inherited from the parent process.
+kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+np.savez(sys.argv[2], **result, megabytes=int(kilobytes) / 1024)

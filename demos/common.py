@@ -31,12 +31,15 @@ def arguments(description: str | None, size: int, samples: int = 200) -> argpars
     return args
 
 
-def draw(field: fd.Function, std: float, length: Any, mean: float = 0.0, seed: int = 0) -> fd.Function:
-    """Set ``field`` to a draw of a Matérn 3/2 process, a sum of random waves. It is rough enough to test intervals."""
+def draw(field: fd.Function, std: float, length: Any, mean: float = 0.0, seed: int = 0, nu: float = 0.5) -> fd.Function:
+    """Set ``field`` to a draw of a Matérn process with smoothness ``nu``, as a sum of random waves.
+
+    By default it is as rough as any prior that is tried, so intervals that are too narrow will miss it.
+    """
     V, rng, waves = field.function_space(), np.random.default_rng(seed), 2000
     nodes = fd.Function(fd.VectorFunctionSpace(V.mesh(), V.ufl_element())).interpolate(fd.SpatialCoordinate(V.mesh()))
     points = nodes.dat.data_ro.reshape(-1, V.mesh().geometric_dimension) / length
-    numbers = rng.standard_normal((points.shape[1], waves)) / np.sqrt(rng.chisquare(3, waves) / 3)
+    numbers = rng.standard_normal((points.shape[1], waves)) / np.sqrt(rng.chisquare(2 * nu, waves) / (2 * nu))
     phases = points @ numbers + 2 * np.pi * rng.random(waves)
     field.dat.data[:] = mean + std * np.sqrt(2 / waves) * np.cos(phases).sum(axis=1)
     return field

@@ -36,7 +36,7 @@ def kernel(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 # A synthetic spill of that kind, and what eight sensors see of it.
 expected = fd.Function(V)
 expected.dat.data[:] = envelope(mesh.coordinates.dat.data_ro)
-spill = fd.Function(V).interpolate(expected * draw(fd.Function(V), std=0.4, length=0.15, mean=1.0, seed=4))
+spill = fd.Function(V).interpolate(expected * draw(fd.Function(V), std=0.4, length=0.15, mean=1.0, seed=4, nu=1.5))
 sensors, rng = np.array([(a, b) for a in (0.5, 0.8) for b in (0.25, 0.45, 0.65, 0.85)]), np.random.default_rng(0)
 solver, series = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, c, bcs)), []
 c_old.assign(spill)

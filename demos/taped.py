@@ -12,7 +12,7 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, g
 
 import rpickle_fd as rp
 
-args = arguments(__doc__, size=30)
+args = arguments(__doc__, size=30, samples=50)
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 mesh = fd.UnitIntervalMesh(args.size, comm=ensemble.comm)

@@ -33,7 +33,7 @@ def test_each_demo_beats_kriging(demo, name, size, tmp_path):
 
 @pytest.mark.parametrize("name, size", [("ice_shelf", 6), ("stokes", 5), ("pumping_tests", 6), ("plume", 10)])
 def test_the_other_demos_learn_their_field(demo, name, size, tmp_path):
-    names = demo(name, "--size", size, "--samples", 12)
+    names = demo(name, "--size", size, "--samples", 40 if name == "plume" else 12)
     truth = next(names[key] for key in ("y", "log_T", "c_old") if key in names)
     field = names["posterior"][truth]
     exact = field.space.gather(truth)

@@ -72,7 +72,8 @@ def test_ranks_that_have_only_tcp_between_them_share_uneven_work_evenly(tmp_path
     settings = {"btl": "self,tcp", "btl_tcp_if_include": "lo", "pml": "ob1", "osc": "^sm,ucx,pt2pt"}
     options = [word for pair in settings.items() for word in ("--mca", *pair)]
     done = run("tests/two_nodes.py", tmp_path / "new" / "folder", ranks=2, launcher_options=options)
-    assert json.loads(done.stdout.splitlines()[-1]) == [[0], list(range(1, 21))]
+    first, second = json.loads(done.stdout.splitlines()[-1])
+    assert len(first) == 1 and sorted(first + second) == list(range(21))
     assert len(rp.load(tmp_path / "new" / "folder")) == 6
 
 

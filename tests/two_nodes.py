@@ -26,7 +26,7 @@ mine = []
 
 def work(item):
     mine.append(item)
-    end = time.monotonic() + (0.02 if item else 4.0)
+    end = time.monotonic() + (4.0 if world.rank == 0 and len(mine) == 1 else 0.02)
     while time.monotonic() < end:
         sum(range(1000))
 

@@ -144,6 +144,7 @@ class FreePoint(Point):
     def __init__(self, problem: FreeTerms, coefficients: Array, guess: Array) -> None:
         self.problem, self.coefficients, self.failure = problem, coefficients, ""
         self._count, state = len(problem.parameter), problem.state
+        self._dense: Array | None = None
         self.y = problem.parameter.mean + problem.parameter.times(coefficients[: self._count])
         self._error = _ModelError(problem, self.y, coefficients[self._count :]) if problem.residual_variance else None
         self.source = None if self._error is None else self._error.source
@@ -166,12 +167,23 @@ class FreePoint(Point):
         return dy, self.solution.tangent(dy, source)
 
     def push(self, direction: Array) -> Array:
+        if self._dense is not None:
+            return self._dense @ direction
         return self._in_blocks(lambda part: self._slopes.push(*self.changes(part)), direction, self.problem.rows)
 
     def pull(self, multiplier: Array) -> Array:
+        if self._dense is not None:
+            return self._dense.T @ multiplier
         return self._in_blocks(lambda part: self._back(*self._slopes.pull(part)), multiplier, self.problem.size)
 
     def dense_jacobian(self) -> Array:
+        """A small one is kept, and then spares the solves of later products."""
+        G = self._dense if self._dense is not None else self._formed()
+        if G.size <= BLOCK_ENTRIES:
+            self._dense, G.flags.writeable = G, False
+        return G
+
+    def _formed(self) -> Array:
         problem = self.problem
         if problem.size < problem.rows:
             return self.push(np.eye(problem.size))
