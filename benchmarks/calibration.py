@@ -30,6 +30,7 @@ from rpickle_fd.parallel.team import Team
 from rpickle_fd.site.site import read_aquifer
 
 SUITES = ("high", "low", "few", "synthetic", "other", "esmda-tuning")
+PEERS = ("laplace", "esmda", "paper", "kriging")
 MEMBERS = 1000
 #: ES-MDA's steps and assumed head noise: the best LPP of ESMDA_GRID on set 0, judged with the truth in view.
 ESMDA_BEST = (8, 0.05)
@@ -41,7 +42,7 @@ parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
 parser.add_argument("--sets", type=int, default=10, help="how many of the published sets of y values")
 parser.add_argument("--truths", type=int, default=4, help="synthetic truths of each kind, with and without noise")
 parser.add_argument("--samples", type=int, default=100)
-parser.add_argument("--alone", action="store_true", help="leave out the peers")
+parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="all but kriging run in the high suite")
 parser.add_argument("--out", type=Path, default=Path("results-calibration"))
 args = parse(parser)
 warnings.simplefilter("ignore", rp.InversionWarning)
@@ -52,6 +53,7 @@ def esmda(experiment: Experiment, posterior: rp.Posterior, steps: int, noise: fl
     model = experiment.model
     heads = locate(model.state_space, experiment.state_data)
     prior, rng = posterior.problem.parameter, np.random.default_rng(1)
+    assert posterior.problem.rows == len(heads), "the prior's root does not hold all the y values"
     members = prior.field(rng.standard_normal((MEMBERS, len(prior)))).T
     smoother = ESMDA(np.full(len(heads), noise**2), heads.values, alpha=steps, seed=0)
     for _ in range(steps):
@@ -95,20 +97,18 @@ def run(suite: str, case: tuple) -> dict[str, dict]:
             record(f"ES-MDA, {steps} steps, noise {noise}", *esmda(experiment, auto, steps, noise))
         return scores
     record_posterior("automatic settings", auto)
-    if args.alone:
-        return scores
-    if suite == "high":
+    if suite == "high" and "laplace" in args.peers:
         laplace = rp.sample(auto.problem, auto.estimate, 1000, method="laplace")
         record_posterior("Laplace, automatic settings", laplace, auto.seconds["prior"] + auto.seconds["map"])
+    if suite == "high" and "esmda" in args.peers:
         record("ES-MDA", *esmda(experiment, auto, *ESMDA_BEST))
-        record_posterior(
-            "paper's settings", rp.invert(model, *data, samples=args.samples, settings=paper_settings("high"))
-        )
-    space = model.parameter_space
-    kriged = rp.condition(
-        space, rp.fit_prior(space, data[0], mean=None if suite in ("synthetic", "other") else PRIOR_MEAN), data[0]
-    )
-    record("kriging", kriged.mean, np.sqrt(kriged.variance))
+    if suite == "high" and "paper" in args.peers:
+        paper = rp.invert(model, *data, samples=args.samples, settings=paper_settings("high"))
+        record_posterior("paper's settings", paper)
+    if "kriging" in args.peers:
+        space, mean = model.parameter_space, None if suite in ("synthetic", "other") else PRIOR_MEAN
+        kriged = rp.condition(space, rp.fit_prior(space, data[0], mean=mean), data[0])
+        record("kriging", kriged.mean, np.sqrt(kriged.variance))
     return scores
 
 

@@ -28,7 +28,10 @@ def choose(inputs: Inputs, poser: FreePoser) -> Choice:
     rows = candidates.summary.single[candidates.summary.single >= 0]
     outcomes: list[Outcome] = []
     for smoothness in candidates.smoothnesses:
-        outcomes.append(candidates.fitted(smoothness))
+        outcome = candidates.fitted(smoothness)
+        if outcomes and _gives_up_measured_values(inputs, outcome, outcomes[-1]):
+            break
+        outcomes.append(outcome)
         scores = [_log_scores(outcome) for outcome in outcomes]
         if scores[-1].sum() < max(score.sum() for score in scores):
             break  # A still smoother prior would do still worse.
@@ -48,6 +51,12 @@ def choose(inputs: Inputs, poser: FreePoser) -> Choice:
     deviations = np.sqrt(widening * best.field_variance + best.noise_variance)
     names = data.joined("names")[rows]
     return replace(choice, held_out=HeldOut(*(a.tolist() for a in (names, best.errors, deviations, data.group[rows]))))
+
+
+def _gives_up_measured_values(inputs: Inputs, smoother: Outcome, rougher: Outcome) -> bool:
+    """Whether the smoother prior calls noise what the rougher takes as the field. Its intervals would leave it out."""
+    scatters = zip(inputs.data.groups, smoother.choice.scatter, rougher.choice.scatter, strict=True)
+    return any(group.kind == "parameter" and new > 0 == old for group, new, old in scatters)
 
 
 def _log_scores(outcome: Outcome) -> Array:
