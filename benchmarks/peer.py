@@ -27,7 +27,7 @@ LENGTH, NOISE = 0.3, 0.002
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--cells", type=int, nargs="+", default=[32, 64, 128], help="along a side, rising")
-parser.add_argument("--samples", type=int, default=30, help="of rPICKLE")
+parser.add_argument("--samples", type=int, default=20, help="of rPICKLE, which are only timed")
 parser.add_argument("--python", default="/usr/bin/python3", help="the Python that has hIPPYlib")
 args = parse(parser)
 
@@ -58,10 +58,6 @@ def judged(truth: np.ndarray, draws: np.ndarray) -> list[str]:
     return scored(truth - truth.mean(), draws.mean(axis=0), draws.std(axis=0, ddof=1))
 
 
-def draws_of(posterior: rp.Posterior) -> np.ndarray:
-    return np.array([posterior.parameter.space.gather(sample) for sample in posterior.parameter.samples])
-
-
 rows = []
 for cells in [8, *args.cells]:  # The first compiles and loads the forms.
     mesh = fd.UnitSquareMesh(cells, cells, diagonal="right")
@@ -70,7 +66,8 @@ for cells in [8, *args.cells]:  # The first compiles and loads the forms.
     data = measured(model.state_space, model.solve(truth), 100, NOISE, 0)
     started = time.process_time()
     posterior = rp.invert(diffusion(mesh, 2), None, data, prior=rp.GaussianPrior(kernel), method="laplace", samples=100)
-    draws, ours = draws_of(posterior), time.process_time() - started
+    draws = np.array([model.parameter_space.gather(sample) for sample in posterior.parameter.samples])
+    ours = time.process_time() - started
     if cells == 8:
         continue
     rows.append([cells, "ours: Laplace", f"{ours:.2f}", peak_megabytes(), *judged(truth, draws), ""])
@@ -79,8 +76,8 @@ for cells in [8, *args.cells]:  # The first compiles and loads the forms.
         rows[-1][-1] = f"{ours / seconds:.2f}"
         rows.append([cells, name, f"{seconds:.2f}", f"{theirs['megabytes']:.0f}", *judged(truth, theirs["draws"]), "1"])
     started = time.process_time()
-    draws = draws_of(rp.sample(posterior.problem, posterior.estimate, args.samples))
+    rp.sample(posterior.problem, posterior.estimate, args.samples)
     each = f"{(time.process_time() - started) / args.samples:.2f} a sample"
-    rows.append([cells, f"ours: {args.samples} rPICKLE samples", each, "", *judged(truth, draws), ""])
+    rows.append([cells, "ours: rPICKLE", each, "", "", "", ""])
 headings = ["cells a side", "method", "seconds", "peak MB", "error", "coverage", "share of hIPPYlib's time"]
 say(markdown_table(headings, rows))
