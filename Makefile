@@ -9,12 +9,12 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: help env demo test lint
+.PHONY: help env demo test test-slow lint
 
 help:
 	@echo "make env    install Firedrake and this package (20 minutes the first time)"
 	@echo "make demo   install, then invert the example aquifer into $(OUT)/"
-	@echo "make test   install, then run the tests"
+	@echo "make test   install, then run the tests; make test-slow runs the long variants"
 	@echo "make lint   install, then run ruff and mypy"
 
 env:
@@ -24,8 +24,11 @@ demo: env
 	mpiexec -n $(RANKS) $(PYTHON_IN_VENV) -m rpickle_fd run rpickle_fd/site/example/site.toml --out $(OUT)
 
 test: env
-	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) --dist loadfile -m "not parallel or parallel[1]"
+	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) --dist loadfile -m "not slow and (not parallel or parallel[1])"
 	mpiexec -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "parallel[2]" tests/test_parallel.py
+
+test-slow: env
+	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) -m slow
 
 lint: env
 	.venv/bin/ruff check .

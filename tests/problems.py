@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import firedrake as fd
 import numpy as np
 import pyadjoint
+import pytest
 import scipy.sparse as sp
 from firedrake import dx, exp, grad, inner
 from scipy.linalg import block_diag
@@ -20,6 +21,11 @@ from rpickle_fd.model.observations import locate
 ROOT = Path(__file__).resolve().parents[1]
 #: Settings that skip the cross-validation, for tests of something else.
 QUICK = {"cross_validate": False, "residual_variance": 1e-5, "ensemble_size": 120}
+
+
+def slow(*values):
+    """A case that only `make test-slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def diffusion(comm=fd.COMM_WORLD, size=6, nonlinear=False, **options):

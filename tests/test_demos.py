@@ -7,7 +7,8 @@ import sys
 
 import pyadjoint
 import pytest
-from problems import ROOT
+from numpy.linalg import norm
+from problems import ROOT, slow
 
 
 @pytest.fixture
@@ -22,7 +23,7 @@ def demo(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name, size", [("heat", 6), ("elasticity", 8), ("darcy_3d", 4), ("transient", 7), ("taped", 16)]
+    "name, size", [("heat", 6), slow("elasticity", 8), slow("darcy_3d", 4), slow("transient", 7), slow("taped", 16)]
 )
 def test_each_demo_beats_kriging(demo, name, size, tmp_path):
     demo(name, "--size", size, "--samples", 16)
@@ -31,7 +32,9 @@ def test_each_demo_beats_kriging(demo, name, size, tmp_path):
     assert summary["failed"] == 0 and summary["metrics"]["posterior"]["coverage"] > 0.8
 
 
-@pytest.mark.parametrize("name, size", [("ice_shelf", 6), ("stokes", 5), ("pumping_tests", 6), ("plume", 10)])
+@pytest.mark.parametrize(
+    "name, size", [slow("ice_shelf", 6), slow("stokes", 5), slow("pumping_tests", 6), ("plume", 10)]
+)
 def test_the_other_demos_learn_their_field(demo, name, size, tmp_path):
     names = demo(name, "--size", size, "--samples", 40 if name == "plume" else 12)
     truth = next(names[key] for key in ("y", "log_T", "c_old") if key in names)
@@ -41,9 +44,18 @@ def test_the_other_demos_learn_their_field(demo, name, size, tmp_path):
     assert not names["posterior"].failed and (tmp_path / f"{field.name}.png").is_file()
 
 
+@pytest.mark.slow
 def test_the_hanford_inflow_is_found(demo, hanford_data):
     factor = demo("hanford_inflow", "--data", hanford_data, "--samples", 12)["posterior"]["inflow_factor"]
     assert abs(float(factor.mean) - 1.5) < 3 * float(factor.std) < 0.9
+
+
+@pytest.mark.slow
+def test_the_hanford_tutorial_gives_the_papers_error_and_then_a_smaller_one(demo, hanford_data):
+    names = demo("hanford_tutorial", "--data", hanford_data, "--samples", 2)
+    truth = names["model"].parameter_space.gather(names["y"])
+    paper, default = (norm(names[key].parameter.values.map - truth) / norm(truth) for key in ("paper", "default"))
+    assert paper == pytest.approx(0.101, abs=0.003) and default < 0.079
 
 
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "demos").glob("*.py")))

@@ -60,6 +60,7 @@ def test_a_killed_two_rank_run_resumes_on_one(finished, tmp_path, solved, comput
     assert computed == stages[stages.index(point.split(":")[0]) + 1 : 3]
 
 
+@pytest.mark.slow
 def test_two_members_with_split_meshes_give_the_serial_posterior(finished, tmp_path):
     run("tests/stored_run.py", tmp_path, SAMPLES, "split", ranks=4)
     tables = [np.loadtxt(folder / "fields.csv", delimiter=",", skiprows=1) for folder in (tmp_path, finished[0])]

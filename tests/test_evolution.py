@@ -8,7 +8,7 @@ import pytest
 from firedrake import ds, dx, exp, grad, inner
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import factorizations, require_closed_form, require_taylor_rates
+from problems import factorizations, require_closed_form, require_taylor_rates, slow
 
 import rpickle_fd as rp
 from rpickle_fd import plots
@@ -103,7 +103,7 @@ def test_taylor_tests_with_an_initial_state_that_is_a_function_of_the_unknowns(c
 
 
 @pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
-@pytest.mark.parametrize("method", ["rpickle", "metropolis", "laplace", "nuts"])
+@pytest.mark.parametrize("method", ["rpickle", "metropolis", "laplace", slow("nuts")])
 def test_every_sampler_saves_and_resumes(case, method, tmp_path):
     options = {"method": method, "method_options": {"chains": 2, "warmup": 10} if method == "nuts" else {}}
     first, posterior = (rp.invert(case.model, samples=n, out=tmp_path, **options, **case.inputs) for n in (8, 9))

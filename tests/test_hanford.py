@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from problems import run
+from problems import run, slow
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
@@ -63,7 +63,7 @@ def test_map_errors(posed, case, variance, error):
     assert experiment.score(problem.at(estimate.coefficients).y).relative_l2 == error
 
 
-@pytest.mark.parametrize("case", ["high", "low"])
+@pytest.mark.parametrize("case", [slow("high"), "low"])
 def test_pyadjoint_gives_the_same_samples(site, posed, case):
     problem = posed[case][1]
     taped = rp.Problem(site.model(derivatives="pyadjoint"), problem.parameter, problem.state, 1e-2)
@@ -112,6 +112,15 @@ def test_the_demo_on_two_ranks_gives_the_serial_samples(hanford_data, hanford_re
     assert (tmp_path / "parameter.png").stat().st_size > 10_000
 
 
+def test_the_automatic_settings_beat_the_papers_and_fit_the_heads(site, model):
+    experiment = site.experiment(model, "high")
+    posterior = rp.invert(model, experiment.parameter_data, experiment.state_data, samples=30)
+    score = experiment.score_posterior(posterior)
+    assert score.relative_l2 < 0.079 and 0.92 < score.coverage < 0.98
+    assert posterior.diagnostics.figures["forward_misfit"] < 0.03 and not posterior.failed
+
+
+@pytest.mark.slow
 def test_restarts_leave_the_local_minimum_that_continuation_finds(site, model):
     """With 200 y values, continuation alone ends at an error of 0.090."""
     experiment = site.experiment(model, "high", 200)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import exp
-from problems import algebraic
+from problems import algebraic, slow
 
 import rpickle_fd as rp
 from rpickle_fd.samplers.nuts import mixing
@@ -49,7 +49,7 @@ def test_laplace_variances_and_spectrum(linear):
     assert np.allclose(variance, np.diag(modes @ covariance[:2, :2] @ modes.T))
 
 
-@pytest.mark.parametrize("state_spread, residual_std", [(0.0, 0.3), (0.3, 0.1)])
+@pytest.mark.parametrize("state_spread, residual_std", [(0.0, 0.3), slow(0.3, 0.1)])
 def test_exact_samplers_match_quadrature_where_plain_rpickle_does_not(state_spread, residual_std):
     """R = exp(y) − 1 − u. Integrating out u leaves a density in one dimension."""
     problem = algebraic(

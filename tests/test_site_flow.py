@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from problems import slow
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from sites import DATA, LENGTH, MIDDLE, WIDTH, boundary, section, strip, write_mesh
@@ -156,7 +157,7 @@ def test_each_side_of_a_wall_keeps_its_own_head(tmp_path, kind):
     assert inflows == pytest.approx({"west": 2, "before": -2, "behind": 3, "east": -3})
 
 
-@both_kinds
+@pytest.mark.parametrize("kind", [slow("triangles"), "quadrilaterals"])
 def test_any_value_can_be_a_scalar_function(tmp_path, kind):
     def text(recharge, inflow, stage, conductance, head, rate):
         lines = boundary("west", inflow=inflow) + boundary("middle", head=stage, conductance=conductance, bottom=17.5)

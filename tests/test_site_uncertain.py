@@ -5,6 +5,7 @@ import re
 import firedrake as fd
 import numpy as np
 import pytest
+from problems import slow
 from scipy.stats import lognorm
 from sites import LENGTH, WIDTH, boundary, columns, command, edit, stored, strip
 
@@ -19,7 +20,7 @@ def about(mean, sd):
     return f"{{ mean = {mean}, sd = {sd} }}"
 
 
-@pytest.mark.parametrize("kind", ["triangles", "quadrilaterals"])
+@pytest.mark.parametrize("kind", ["triangles", slow("quadrilaterals")])
 def test_the_posterior_of_a_head_and_a_recharge_has_a_closed_form(tmp_path, capsys, kind):
     """With T known, the heads and the discharge are linear in the two."""
     east = boundary("east", head=about(10, 0.5), discharge=about(130, 10))

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, exp, grad, inner
-from problems import QUICK
+from problems import QUICK, slow
 
 import rpickle_fd as rp
 from rpickle_fd.model.observations import locate
@@ -23,12 +23,12 @@ MESHES = {
 @pytest.mark.parametrize(
     "cell, parameter, degree",
     [
-        ("interval", ("DG", 2), 3),
+        slow("interval", ("DG", 2), 3),
         ("triangle", ("DG", 1), 2),
         ("quadrilateral", ("CG", 2), 1),
         ("tetrahedron", ("DG", 0), 1),
-        ("hexahedron", ("CG", 1), 2),
-        ("extruded", ("DG", 0), 1),
+        slow("hexahedron", ("CG", 1), 2),
+        slow("extruded", ("DG", 0), 1),
     ],
 )
 def test_inversion_on_each_kind_of_cell(cell, parameter, degree, tmp_path):
