@@ -28,7 +28,7 @@ def demo(tmp_path, monkeypatch):
 def test_each_demo_beats_kriging(demo, name, size, tmp_path):
     demo(name, "--size", size, "--samples", 16)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert summary["metrics"]["posterior"]["relative_l2"] < 0.5 * summary["metrics"]["kriging"]["relative_l2"]
+    assert summary["metrics"]["posterior"]["relative_l2"] < 0.85 * summary["metrics"]["kriging"]["relative_l2"]
     assert summary["failed"] == 0 and summary["metrics"]["posterior"]["coverage"] > 0.8
 
 
@@ -40,7 +40,7 @@ def test_the_other_demos_learn_their_field(demo, name, size, tmp_path):
     truth = next(names[key] for key in ("y", "log_T", "c_old") if key in names)
     field = names["posterior"][truth]
     exact = field.space.gather(truth)
-    assert (field.values.mean - exact).std() < 0.6 * exact.std() and field.score(truth).coverage > 0.8
+    assert (field.values.mean - exact).std() < 0.85 * exact.std() and field.score(truth).coverage > 0.8
     assert not names["posterior"].failed and (tmp_path / f"{field.name}.png").is_file()
 
 

@@ -31,7 +31,7 @@ def test_a_pure_neumann_problem_as_an_equation_has_the_closed_form(options):
     require_closed_form(model, {y: PRIOR}, predict, lambda values, noise: rp.Observations(POINTS, values, noise))
 
 
-@pytest.mark.parametrize("kind", ["direct", "Schur complement"])
+@pytest.mark.parametrize("kind", ["direct", "Schur complement", "no nullspace"])
 def test_a_cavity_from_the_users_solver_with_its_nullspace(kind):
     mesh = fd.UnitSquareMesh(3, 3)
     Q = fd.FunctionSpace(mesh, "CG", 1)
@@ -42,7 +42,7 @@ def test_a_cavity_from_the_users_solver_with_its_nullspace(kind):
     bcs = [fd.DirichletBC(Z.sub(0), (1, 0), 4), fd.DirichletBC(Z.sub(0), (0, 0), (1, 2, 3))]
     nullspace = fd.MixedVectorSpaceBasis(Z, [Z.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)])
     Jp, options = None, None
-    if kind != "direct":
+    if kind == "Schur complement":
         Jp = fd.derivative(F + 10 * exp(-y) * p * q * dx, w)
         blocks = {"ksp_type": "preonly", "pc_type": "lu"}
         options = {
@@ -57,8 +57,11 @@ def test_a_cavity_from_the_users_solver_with_its_nullspace(kind):
         problem, nullspace=nullspace, transpose_nullspace=nullspace, solver_parameters=options
     )
     model = rp.Model.from_solver(solver, parameter=y)
+    if kind == "no nullspace":
+        with pytest.warns(rp.InversionWarning, match="part 1 of the state only up to a constant"):
+            model = rp.Model.from_solver(fd.NonlinearVariationalSolver(problem), parameter=y)
     ours = model.solve(model.parameter_space.gather(y))
-    assert not w.dat.data_ro[0].any() and model.factored == (kind == "direct")
+    assert not w.dat.data_ro[0].any() and model.factored == (options is None)
     solver.solve()
     theirs, pressure = model.state_space.gather(w), model.state_space.blocks[1]
     theirs[pressure] -= theirs[pressure].mean()

@@ -6,6 +6,7 @@ rank. Residuals, matrices and factors are not: each rank has the ``rows`` that i
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,13 +17,13 @@ from mpi4py import MPI
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
-from ..arrays import Array, Operator
+from ..arrays import Array, Operator, stream
 from ..errors import SolveError
 from .forms import Assembler, integrals, vanishes
 from .forward import CollectiveSolver
 from .linear import DefaultSolver, Lease, LinearSolver, Pool, TapedSolver, UsersSolver
 from .newton import Inverse, damped_newton
-from .nullspace import Gauge
+from .nullspace import Gauge, loose_pressures
 from .prescribed import Boundary
 from .solver_options import SolverOptions
 from .space import Space
@@ -94,11 +95,16 @@ class FormEquation(Equation):
         self, form: Any, variables: Variables, boundary: Boundary, options: SolverOptions, forward: Any = None
     ) -> None:
         space, gauge = variables.state.space, None
+        self._vector, self._first_guess = Assembler(form), space.gather(variables.state.function)
+        if options.nullspace is None:
+            options = replace(
+                options, nullspace=loose_pressures(partial(self._probe, variables, boundary), space, boundary.fixed)
+            )
+            variables.state.set(self._first_guess)
         if options.nullspace is not None:
             gauge = Gauge(options.nullspace, options.transpose_nullspace, space)
         super().__init__(space, boundary, space.owned, space.comm, gauge)
         self._form, self._variables, self._options = form, variables, options
-        self._vector, self._first_guess = Assembler(form), space.gather(variables.state.function)
         self._jacobian = expand_derivatives(variables.state.derivative(integrals(form)))
         self._matrix = Assembler(self._jacobian, bcs=boundary.bcs, mat_type="aij")
         self._solvers = Remembered[Lease]([self._jacobian], variables)
@@ -149,6 +155,13 @@ class FormEquation(Equation):
             if source is not None:
                 raise
         return self._by_firedrake(p, guess), None
+
+    def _probe(self, variables: Variables, boundary: Boundary, u: Array) -> Array:
+        """The whole residual, for a parameter at which no term is likely to vanish."""
+        variables.set(stream(0, "probe").uniform(0.5, 1.5, variables.size), u)
+        residual = variables.state.space.joined(_owned(self._vector()))
+        residual[boundary.fixed] = 0.0
+        return residual
 
     def _by_firedrake(self, p: Array, guess: Array) -> Array:
         u = self._firedrake(p, guess)

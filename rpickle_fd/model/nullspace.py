@@ -1,5 +1,6 @@
 """A Jacobian with a nullspace, such as that of a pressure that is known only up to a constant."""
 
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -7,8 +8,8 @@ import numpy as np
 import scipy.linalg as la
 from mpi4py import MPI
 
-from ..arrays import Array
-from ..errors import InputError
+from ..arrays import Array, stream
+from ..errors import InputError, warn
 from .space import Space
 
 
@@ -40,6 +41,35 @@ class Gauge:
         along = np.ascontiguousarray(basis.T @ values)
         self._comm.Allreduce(MPI.IN_PLACE, along)
         return values - basis @ along
+
+
+def loose_pressures(residual: Callable[[Array], Array], space: Space, fixed: Array) -> Any:
+    """The nullspace of those parts of a mixed state that are pressures with no level, or None. Collective.
+
+    Such a part is absent from its own equations, and adding a constant to it changes none of the others.
+    """
+    u, loose = stream(0, "pressure").uniform(0.5, 1.5, space.size), []
+
+    def change(block: slice, by: Array | float) -> Array:
+        moved = u.copy()
+        moved[block] += by
+        return np.abs(residual(moved) - residual(u))
+
+    for index, block in enumerate(space.blocks if len(space.blocks) > 1 else ()):
+        if space.V.sub(index).value_shape or ((fixed >= block.start) & (fixed < block.stop)).any():
+            continue
+        rough = change(block, u[block])
+        if rough.any() and not rough[block].any() and change(block, 1.0).max() <= 1e-10 * rough.max():
+            loose.append(index)
+    if not loose:
+        return None
+    warn(
+        f"the PDE fixes part {loose[0]} of the state only up to a constant, so its mean stays that of the initial "
+        "guess. Pass nullspace= if that is meant, or add a condition that sets its level",
+        space.comm,
+    )
+    constant = fd.VectorSpaceBasis(constant=True, comm=space.comm)
+    return fd.MixedVectorSpaceBasis(space.V, [constant if k in loose else space.V.sub(k) for k in range(len(space.V))])
 
 
 def _basis(nullspace: Any, space: Space) -> Array:
