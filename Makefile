@@ -1,5 +1,6 @@
 PYTHON_IN_VENV := .venv/bin/python
-RANKS ?= $(shell [ "$$(nproc)" -ge 2 ] && echo 2 || echo 1)
+# nproc would otherwise report OMP_NUM_THREADS, which Firedrake users set to 1.
+RANKS ?= $(shell [ "$$(env -u OMP_NUM_THREADS nproc)" -ge 2 ] && echo 2 || echo 1)
 OUT ?= results-demo
 
 export OMP_NUM_THREADS := 1
