@@ -33,7 +33,7 @@ def test_each_demo_beats_kriging(demo, name, size, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name, size", [slow("ice_shelf", 6), slow("stokes", 5), slow("pumping_tests", 6), ("plume", 10)]
+    "name, size", [slow("ice_shelf", 12), slow("stokes", 5), slow("pumping_tests", 6), ("plume", 10)]
 )
 def test_the_other_demos_learn_their_field(demo, name, size, tmp_path):
     names = demo(name, "--size", size, "--samples", 40 if name == "plume" else 12)
