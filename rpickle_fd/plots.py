@@ -18,13 +18,13 @@ from scipy.stats import gaussian_kde
 from .arrays import Array
 from .errors import InputError
 from .files.archive import write_atomically
-from .model.cells import cell_operator, input_numbers
-from .model.space import Space
 from .parallel.team import Team
 from .posterior.field import FieldPosterior
 from .posterior.history import History
 from .posterior.metrics import running_statistics
 from .posterior.posterior import Posterior
+from .spaces.cells import cell_operator, input_numbers
+from .spaces.space import Space
 
 __all__ = ["convergence", "densities", "fields", "maps", "numbers", "save", "series", "spectrum"]
 

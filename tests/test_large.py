@@ -8,9 +8,9 @@ from problems import diffusion, factorizations, source_problem
 
 import rpickle_fd as rp
 from rpickle_fd.model.observations import locate
-from rpickle_fd.model.space import Space
 from rpickle_fd.parallel import memory, table
 from rpickle_fd.problem.data import AllData
+from rpickle_fd.spaces.space import Space
 from rpickle_fd.tuning.summary import Summary
 
 PRIOR = rp.GaussianPrior(rp.Matern(2.5, 0.5, 0.4))

@@ -13,9 +13,9 @@ from problems import run
 from sites import DATA, edit
 
 from rpickle_fd import cli
-from rpickle_fd.model.cells import cell_operator
 from rpickle_fd.site import estimate
 from rpickle_fd.site.site import read_aquifer
+from rpickle_fd.spaces.cells import cell_operator
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from problems import QUICK, slow
 
 import rpickle_fd as rp
 from rpickle_fd.model.observations import locate
-from rpickle_fd.model.space import Space
+from rpickle_fd.spaces.space import Space
 
 MESHES = {
     "interval": lambda: fd.UnitIntervalMesh(6),

@@ -14,9 +14,9 @@ from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from ..arrays import Array
-from ..model.space import Space
 from ..options import no_new_options
 from ..parallel.team import Team
+from ..spaces.space import Space
 from .archive import unwritable
 
 

@@ -11,8 +11,6 @@ from pyadjoint import no_annotations
 
 from ..errors import StorageError
 from ..model.base import StateLayout
-from ..model.space import ScalarSpace, Space
-from ..model.unknowns import Unknown
 from ..parallel.team import Team
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.layout import Layout
@@ -20,6 +18,8 @@ from ..posterior.posterior import Posterior
 from ..problem.inputs import checked_model
 from ..samplers.draws import Draws
 from ..solver.map import MapEstimate
+from ..spaces.space import ScalarSpace, Space
+from ..spaces.unknowns import Unknown
 from .archive import Mapped, read_archive, write_archive
 from .records import expansions_from, expansions_record
 from .spaces import checkpoint, restore

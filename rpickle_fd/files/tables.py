@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..model.cells import cell_centroids, cell_operator
 from ..posterior.posterior import Posterior
+from ..spaces.cells import cell_centroids, cell_operator
 from .archive import FORMAT, plain, write_atomically
 
 _PER_MEGABYTE = 2**20 if platform.system() == "Darwin" else 2**10

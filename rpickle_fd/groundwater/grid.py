@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from ..arrays import Array
-from ..model.space import centroids
+from ..spaces.space import centroids
 
 
 @dataclass(frozen=True, eq=False)

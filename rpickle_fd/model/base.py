@@ -9,10 +9,10 @@ import firedrake as fd
 
 from ..arrays import Array
 from ..parallel.team import Team
+from ..spaces.space import Space
+from ..spaces.unknowns import Unknowns
 from .observations import Measurements
 from .solution import Solution
-from .space import Space
-from .unknowns import Unknowns
 
 
 @dataclass(frozen=True, eq=False)

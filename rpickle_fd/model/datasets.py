@@ -11,7 +11,7 @@ from ufl.algorithms import extract_arguments
 
 from ..arrays import Array, frozen
 from ..errors import InputError
-from .space import Space
+from ..spaces.space import Space
 
 
 class Observations:

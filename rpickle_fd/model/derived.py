@@ -10,8 +10,8 @@ from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array
 from ..errors import InputError
+from ..spaces.points import Cloud
 from .forms import Functional
-from .points import Cloud
 from .pointwise import PointValues
 from .private import Private
 from .readings import Curvature, Derived, summed

@@ -19,6 +19,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array, Operator, stream
 from ..errors import SolveError
+from ..spaces.space import Space
 from .forms import Assembler, integrals, vanishes
 from .forward import CollectiveSolver
 from .linear import DefaultSolver, Lease, LinearSolver, Pool, TapedSolver, UsersSolver
@@ -26,7 +27,6 @@ from .newton import Inverse, damped_newton
 from .nullspace import Gauge, loose_pressures
 from .prescribed import Boundary
 from .solver_options import SolverOptions
-from .space import Space
 from .variables import Remembered, Variable, Variables
 
 #: Solves for the state given p and a guess.

@@ -12,6 +12,8 @@ from pyadjoint import no_annotations
 
 from ..arrays import Array
 from ..errors import InputError, SolveError
+from ..spaces.space import Space
+from ..spaces.unknowns import Unknowns
 from .base import AnyModel, StateLayout
 from .derived import Instruments, Timeline
 from .equation import FormEquation
@@ -22,8 +24,6 @@ from .private import Private
 from .readings import Curvature
 from .solution import SteadySolution
 from .solver_options import SolverOptions
-from .space import Space
-from .unknowns import Unknowns
 from .validation import checked_bcs, checked_form, require_state, require_used
 from .variables import terminals
 

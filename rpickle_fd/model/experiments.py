@@ -9,11 +9,11 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..errors import InputError
+from ..spaces.unknowns import Unknowns
 from .base import AnyModel
 from .observations import Measurements
 from .readings import Curvature, Derived, summed
 from .solution import Solution
-from .unknowns import Unknowns
 
 
 class Experiments(AnyModel):

@@ -12,8 +12,8 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array
-from .matrices import MatrixReader, row_positions
-from .space import Space
+from ..spaces.matrices import MatrixReader, row_positions
+from ..spaces.space import Space
 from .variables import Variable, Variables
 
 

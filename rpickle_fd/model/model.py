@@ -18,6 +18,8 @@ from ..errors import InputError, SolveError, require_choice
 from ..parallel.progress import progress
 from ..parallel.relay import Relay
 from ..parallel.team import Team
+from ..spaces.space import Space
+from ..spaces.unknowns import Unknowns
 from .base import AnyModel, StateLayout
 from .derived import Instruments
 from .equation import Equation, FormEquation, TapedEquation
@@ -29,9 +31,7 @@ from .private import Private
 from .readings import Curvature
 from .solution import SteadySolution
 from .solver_options import SolverOptions, problem_of_solver
-from .space import Space
 from .tape import MatrixFree, TapedResidual, sparse_part
-from .unknowns import Unknowns
 from .validation import checked_bcs, checked_form, require_state, require_used
 
 

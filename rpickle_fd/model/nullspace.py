@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from ..arrays import Array, stream
 from ..errors import InputError, warn
-from .space import Space
+from ..spaces.space import Space
 
 
 class Gauge:

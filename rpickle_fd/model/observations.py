@@ -11,12 +11,12 @@ from scipy.special import chdtrc
 
 from ..arrays import Array
 from ..errors import InputError
+from ..spaces.points import Cloud, OutsideMeshError, point_operator
+from ..spaces.space import Space, coordinate_ranks
+from ..spaces.unknowns import Unknowns
 from .datasets import Integral, Observations
 from .derived import Instruments
-from .points import Cloud, OutsideMeshError, point_operator
 from .readings import Derived
-from .space import Space, coordinate_ranks
-from .unknowns import Unknowns
 
 Dataset: TypeAlias = Observations | Integral | fd.Function
 #: The ``block`` of derived measurements.

@@ -17,7 +17,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Coefficient, GeometricQuantity, Grad
 
 from ..arrays import Array
-from .points import Cloud
+from ..spaces.points import Cloud
 from .readings import Curvature
 from .variables import Variable, Variables
 

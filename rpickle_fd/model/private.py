@@ -11,9 +11,9 @@ from pyadjoint import no_annotations
 from ufl.algorithms import extract_coefficients
 
 from ..errors import InputError
-from .points import Cloud, OutsideMeshError
-from .space import Space
-from .unknowns import Unknown, Unknowns
+from ..spaces.points import Cloud, OutsideMeshError
+from ..spaces.space import Space
+from ..spaces.unknowns import Unknown, Unknowns
 from .variables import Variable, Variables
 
 #: A node may be this many cell widths outside the coarser mesh of an unknown, as it is along a curved boundary.

@@ -16,9 +16,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array, Operator, stream
 from ..errors import InputError
-from .cells import cell_incidence, cell_neighbours
+from ..spaces.cells import cell_incidence, cell_neighbours
+from ..spaces.space import Space
 from .colouring import Colouring
-from .space import Space
 
 #: Patterns are tried up to this many layers of neighbours beyond a cell and its facets.
 WIDEST_STENCIL = 2

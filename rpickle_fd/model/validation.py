@@ -8,7 +8,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 
 from ..errors import InputError
-from .unknowns import Unknowns
+from ..spaces.unknowns import Unknowns
 from .variables import Variables, terminals
 
 

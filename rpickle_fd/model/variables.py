@@ -12,7 +12,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
 from ..arrays import Array, Operator
-from .space import Space
+from ..spaces.space import Space
 
 Value = TypeVar("Value")
 

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..arrays import Array
-from ..model.unknowns import Part
 from ..priors.roots import INACCURATE
 from ..problem.choice import HeldOut, Learned
 from ..problem.data import AllData
 from ..samplers.draws import Draws
 from ..samplers.metropolis import TRUSTED_SHARE
 from ..samplers.rpickle import remedy
+from ..spaces.unknowns import Part
 
 #: A held-out measurement this many standard deviations from its prediction conflicts with the rest.
 CONFLICT = 5.0

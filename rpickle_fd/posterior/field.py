@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..errors import InputError
 from ..model.observations import Data, locate
-from ..model.points import point_operator
-from ..model.space import Space
 from ..parallel.table import batches
 from ..priors.expansion import Expansion
+from ..spaces.points import point_operator
+from ..spaces.space import Space
 from .metrics import Metrics, metrics
 
 

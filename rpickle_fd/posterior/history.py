@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..errors import InputError
 from ..model.derived import Timeline
-from ..model.points import point_operator
-from ..model.space import Space
 from ..parallel.table import batches
+from ..spaces.points import point_operator
+from ..spaces.space import Space
 from .field import FieldPosterior, Nodal, Values
 
 #: Gives the states at a time past the last: a row for each sample, and then one for the MAP.

@@ -5,8 +5,8 @@ from typing import Any
 
 from ..model.base import AnyModel, StateLayout
 from ..model.experiments import Experiments
-from ..model.space import Space
-from ..model.unknowns import Unknown
+from ..spaces.space import Space
+from ..spaces.unknowns import Unknown
 
 
 @dataclass(frozen=True, eq=False)

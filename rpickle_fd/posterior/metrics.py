@@ -9,8 +9,8 @@ from pyadjoint import no_annotations
 
 from ..arrays import Array
 from ..errors import InputError, require_count
-from ..model.cells import cell_neighbours
-from ..model.space import Space
+from ..spaces.cells import cell_neighbours
+from ..spaces.space import Space
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import scipy.linalg as la
 from ..arrays import Array, blocks
 from ..errors import InputError
 from ..model.observations import Measurements
-from ..model.space import Space
+from ..spaces.space import Space
 from .kernels import Kernel, layers
 
 #: Added to the variance of every measurement, as a share of the prior's, so that exact data stay solvable.

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from ..arrays import Array
 from ..errors import InputError
 from ..model.observations import Data, locate
-from ..model.space import Space
+from ..spaces.space import Space
 from .fields import JITTER
 from .kernels import Matern
 from .prior import GaussianPrior

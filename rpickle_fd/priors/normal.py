@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import InputError, require_positive
-from ..model.space import Space
+from ..spaces.space import Space
 from .fields import SnapshotField
 
 

@@ -9,7 +9,7 @@ import scipy.linalg as la
 
 from ..errors import InputError
 from ..model.observations import Data, locate
-from ..model.space import Space
+from ..spaces.space import Space
 from .fields import GaussianField, KernelField, SnapshotField
 from .kernels import Kernel
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, stream
 from ..model.observations import Measurements
-from ..model.space import Space
+from ..spaces.space import Space
 from .expansion import Expansion
 from .fields import GaussianField, KernelField, SnapshotField
 from .kernels import layers

@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 
 from ..errors import InputError
-from ..model.unknowns import Part, Unknowns
 from ..priors.fields import GaussianField
 from ..priors.normal import Normal
 from ..priors.prior import EnsemblePrior, GaussianPrior, condition
+from ..spaces.unknowns import Part, Unknowns
 from .settings import Settings
 
 MATERN = ("mean", "smoothness", "variance", "length")

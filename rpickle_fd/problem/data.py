@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..model.observations import DERIVED, Measurements
 from ..model.readings import Readings
-from ..model.unknowns import Part
+from ..spaces.unknowns import Part
 
 #: Smaller sets of observations say too little about their own scatter, and are pooled where their units allow.
 SMALLEST_SET = 5
