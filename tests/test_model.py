@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from problems import QUICK, diffusion
 
 import rpickle_fd as rp
-from rpickle_fd.model.colouring import Colouring
+from rpickle_fd.equations.taped.colouring import Colouring
 
 
 @pytest.fixture(scope="module")

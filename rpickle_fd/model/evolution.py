@@ -11,21 +11,21 @@ from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
 from ..arrays import Array
+from ..equations.equation import FormEquation
+from ..equations.forms import FormResidual, is_plain
+from ..equations.prescribed import Boundary, Start
+from ..equations.solution import SteadySolution
+from ..equations.solver_options import SolverOptions
+from ..equations.substitution import Private
+from ..equations.variables import terminals
 from ..errors import InputError, SolveError
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .base import AnyModel, StateLayout
 from .derived import Instruments, Timeline
-from .equation import FormEquation
-from .forms import FormResidual, is_plain
 from .observations import Measurements, locate
-from .prescribed import Boundary, Start
-from .private import Private
 from .readings import Curvature
-from .solution import SteadySolution
-from .solver_options import SolverOptions
 from .validation import checked_bcs, checked_form, require_state, require_used
-from .variables import terminals
 
 
 class Evolution(AnyModel):

@@ -14,6 +14,14 @@ from pyadjoint import no_annotations
 from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array, Operator
+from ..equations.equation import Equation, FormEquation, TapedEquation
+from ..equations.forms import FormResidual, is_plain
+from ..equations.forward import CollectiveSolver, newton_solve
+from ..equations.prescribed import Boundary
+from ..equations.solution import SteadySolution
+from ..equations.solver_options import SolverOptions, problem_of_solver
+from ..equations.substitution import Private
+from ..equations.taped.residual import MatrixFree, TapedResidual, sparse_part
 from ..errors import InputError, SolveError, require_choice
 from ..parallel.progress import progress
 from ..parallel.relay import Relay
@@ -22,16 +30,8 @@ from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .base import AnyModel, StateLayout
 from .derived import Instruments
-from .equation import Equation, FormEquation, TapedEquation
-from .forms import FormResidual, is_plain
-from .forward import CollectiveSolver, newton_solve
 from .observations import Measurements, locate
-from .prescribed import Boundary
-from .private import Private
 from .readings import Curvature
-from .solution import SteadySolution
-from .solver_options import SolverOptions, problem_of_solver
-from .tape import MatrixFree, TapedResidual, sparse_part
 from .validation import checked_bcs, checked_form, require_state, require_used
 
 

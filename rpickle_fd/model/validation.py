@@ -7,9 +7,9 @@ import firedrake as fd
 import ufl
 from ufl.algorithms import extract_coefficients
 
+from ..equations.variables import Variables, terminals
 from ..errors import InputError
 from ..spaces.unknowns import Unknowns
-from .variables import Variables, terminals
 
 
 def require_state(state: Any, unknowns: Unknowns) -> None:

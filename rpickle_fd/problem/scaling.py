@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
+from ..equations.taped.colouring import Colouring
+from ..equations.taped.residual import sparse_part
 from ..errors import InputError
-from ..model.colouring import Colouring
 from ..model.model import Model
-from ..model.tape import sparse_part
 from ..priors.expansion import Expansion
 from ..priors.fields import GaussianField
 

@@ -14,10 +14,10 @@ from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
 from scipy.sparse.linalg import LinearOperator
 
-from ..arrays import Array, Operator, stream
-from ..errors import InputError
-from ..spaces.cells import cell_incidence, cell_neighbours
-from ..spaces.space import Space
+from ...arrays import Array, Operator, stream
+from ...errors import InputError
+from ...spaces.cells import cell_incidence, cell_neighbours
+from ...spaces.space import Space
 from .colouring import Colouring
 
 #: Patterns are tried up to this many layers of neighbours beyond a cell and its facets.

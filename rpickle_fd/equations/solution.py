@@ -8,9 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..arrays import Array, Operator
+from ..model.readings import Curvature, summed
 from .equation import Equation
-from .linear import Lease
-from .readings import Curvature, summed
+from .linear.solvers import Lease
 
 
 class Solution(Protocol):

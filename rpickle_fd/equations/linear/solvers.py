@@ -14,14 +14,14 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from ..arrays import Array, Operator
-from ..errors import SolveError
-from ..options import inserted_options
+from ...arrays import Array, Operator
+from ...errors import SolveError
+from ...options import inserted_options
+from ..forms import Assembler
+from ..solver_options import SolverOptions
+from ..variables import Variables
 from .direct import DirectSolver, inspected, solve_block
-from .forms import Assembler
 from .nullspace import Gauge
-from .solver_options import SolverOptions
-from .variables import Variables
 
 #: Iterative solves are at least this accurate. A step's digits are lost in proportion to the data's precision.
 RELATIVE_TOLERANCE = 1e-10

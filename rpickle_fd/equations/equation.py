@@ -22,9 +22,9 @@ from ..errors import SolveError
 from ..spaces.space import Space
 from .forms import Assembler, integrals, vanishes
 from .forward import CollectiveSolver
-from .linear import DefaultSolver, Lease, LinearSolver, Pool, TapedSolver, UsersSolver
+from .linear.nullspace import Gauge, loose_pressures
+from .linear.solvers import DefaultSolver, Lease, LinearSolver, Pool, TapedSolver, UsersSolver
 from .newton import Inverse, damped_newton
-from .nullspace import Gauge, loose_pressures
 from .prescribed import Boundary
 from .solver_options import SolverOptions
 from .variables import Remembered, Variable, Variables

@@ -7,8 +7,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..arrays import Array, stream
-from ..errors import SolveError
+from ...arrays import Array, stream
+from ...errors import SolveError
 
 SINGULAR = "the PDE's Jacobian is singular or NaN: is a boundary condition or a nullspace missing?"
 

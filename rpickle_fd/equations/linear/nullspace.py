@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg as la
 from mpi4py import MPI
 
-from ..arrays import Array, stream
-from ..errors import InputError, warn
-from ..spaces.space import Space
+from ...arrays import Array, stream
+from ...errors import InputError, warn
+from ...spaces.space import Space
 
 
 class Gauge:

@@ -12,11 +12,11 @@ from pyadjoint import no_annotations
 
 from ..arrays import Array
 from ..errors import InputError
+from ..model.readings import Curvature
 from ..spaces.points import Cloud
 from ..spaces.space import Space
 from .pointwise import PointValues
-from .private import Private
-from .readings import Curvature
+from .substitution import Private
 from .variables import Remembered, Variables, terminals
 
 _NO_STATE = np.empty(0)

@@ -17,8 +17,8 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Coefficient, GeometricQuantity, Grad
 
 from ..arrays import Array
+from ..model.readings import Curvature
 from ..spaces.points import Cloud
-from .readings import Curvature
 from .variables import Variable, Variables
 
 

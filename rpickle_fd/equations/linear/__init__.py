@@ -1,0 +1,1 @@
+"""Solves with an equation's Jacobian."""

@@ -1,0 +1,1 @@
+"""An equation whose residual is differentiated by pyadjoint."""
