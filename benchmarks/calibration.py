@@ -20,12 +20,12 @@ from other_pdes import PDES, TRUTHS, other_problem
 import rpickle_fd as rp
 from rpickle_fd.cli import EXAMPLE
 from rpickle_fd.console import markdown_table, parse, say
+from rpickle_fd.data.measurements import locate
 from rpickle_fd.files.archive import write_atomically
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.experiment import Experiment
 from rpickle_fd.groundwater.hanford import PRIOR_MEAN, Hanford, paper_settings
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
-from rpickle_fd.model.observations import locate
 from rpickle_fd.parallel.team import Team
 from rpickle_fd.site.site import read_aquifer
 

@@ -6,11 +6,11 @@ if find_spec("firedrake") is None:
     raise ImportError("rpickle_fd needs Firedrake: activate its environment, or run 'make env' in a checkout")
 
 from . import startup  # noqa: F401  (Firedrake must start PETSc and MPI before anything else does.)
+from .data.datasets import Integral, Observations
 from .errors import InputError, InversionWarning, SolveError, StorageError
 from .files.stored import load, save
 from .inversion import invert, pose
 from .model.check import check_derivatives
-from .model.datasets import Integral, Observations
 from .model.evolution import Evolution
 from .model.model import Model
 from .posterior.metrics import neighbour_average, running_statistics

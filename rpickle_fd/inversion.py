@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from firedrake import Ensemble, Function
 
+from .data.measurements import Data
 from .files.fingerprint import fingerprint
 from .files.records import choice_from, choice_record, posed_from, posed_record
 from .files.run import FolderJournal, locked, stored_format
 from .files.stored import save
 from .files.tables import write_fields, write_summary
 from .model.base import AnyModel
-from .model.observations import Data
 from .posterior.misfit import Standard, add_misfit
 from .posterior.posterior import Posterior, posterior_of
 from .priors.prior import Prior

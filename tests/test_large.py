@@ -7,9 +7,9 @@ from firedrake import dx, exp, grad, inner
 from problems import diffusion, factorizations, source_problem
 
 import rpickle_fd as rp
-from rpickle_fd.model.observations import locate
+from rpickle_fd.data.groups import AllData
+from rpickle_fd.data.measurements import locate
 from rpickle_fd.parallel import memory, table
-from rpickle_fd.problem.data import AllData
 from rpickle_fd.spaces.space import Space
 from rpickle_fd.tuning.summary import Summary
 

@@ -7,8 +7,8 @@ from problems import QUICK, diffusion
 
 import rpickle_fd as rp
 from rpickle_fd import plots
+from rpickle_fd.data.measurements import locate
 from rpickle_fd.files.tables import cell_table
-from rpickle_fd.model.observations import locate
 from rpickle_fd.parallel import memory, table
 from rpickle_fd.parallel.team import Team
 from rpickle_fd.spaces.space import Space

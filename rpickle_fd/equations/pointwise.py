@@ -17,7 +17,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Coefficient, GeometricQuantity, Grad
 
 from ..arrays import Array
-from ..model.readings import Curvature
+from ..data.readings import Curvature
 from ..spaces.points import Cloud
 from .variables import Variable, Variables
 

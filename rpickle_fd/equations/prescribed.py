@@ -11,8 +11,8 @@ import ufl
 from pyadjoint import no_annotations
 
 from ..arrays import Array
+from ..data.readings import Curvature
 from ..errors import InputError
-from ..model.readings import Curvature
 from ..spaces.points import Cloud
 from ..spaces.space import Space
 from .pointwise import PointValues

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..arrays import Array, Operator
-from ..model.readings import Curvature, summed
+from ..data.readings import Curvature, summed
 from .equation import Equation
 from .linear.solvers import Lease
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..data.groups import AllData
 from ..posterior.field import Nodal
 from ..priors.expansion import Expansion
 from ..priors.sparse import SparseRoot
 from ..priors.stacked import StackedRoot
 from ..problem.choice import Choice, ChosenPrior, HeldOut, Learned
-from ..problem.data import AllData
 from ..problem.free import FreeState
 from ..problem.posing import Posed
 from ..problem.scaling import Scaling

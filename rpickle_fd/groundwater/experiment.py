@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, stream
+from ..data.measurements import Observations
 from ..model.model import Model
-from ..model.observations import Observations
 from ..posterior.metrics import Metrics, metrics
 from ..posterior.posterior import Posterior
 from ..spaces.cells import cell_operator

@@ -8,11 +8,11 @@ from typing import Any
 import firedrake as fd
 
 from ..arrays import Array
+from ..data.measurements import Measurements
 from ..equations.solution import Solution
 from ..parallel.team import Team
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
-from .observations import Measurements
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,13 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array
+from ..data.readings import Curvature, Derived, summed
 from ..equations.forms import Functional
 from ..equations.pointwise import PointValues
 from ..equations.substitution import Private
 from ..equations.variables import terminals
 from ..errors import InputError
 from ..spaces.points import Cloud
-from .readings import Curvature, Derived, summed
 
 
 @dataclass(frozen=True, eq=False)

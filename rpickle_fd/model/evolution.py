@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
 from ..arrays import Array
+from ..data.measurements import Measurements, locate
+from ..data.readings import Curvature
 from ..equations.equation import FormEquation
 from ..equations.forms import FormResidual, is_plain
 from ..equations.prescribed import Boundary, Start
@@ -23,8 +25,6 @@ from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .base import AnyModel, StateLayout
 from .derived import Instruments, Timeline
-from .observations import Measurements, locate
-from .readings import Curvature
 from .validation import checked_bcs, checked_form, require_state, require_used
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
+from ..data.measurements import Measurements
+from ..data.readings import Curvature, Derived, summed
 from ..equations.solution import Solution
 from ..errors import InputError
 from ..spaces.unknowns import Unknowns
 from .base import AnyModel
-from .observations import Measurements
-from .readings import Curvature, Derived, summed
 
 
 class Experiments(AnyModel):

@@ -14,6 +14,8 @@ from pyadjoint import no_annotations
 from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array, Operator
+from ..data.measurements import Measurements, locate
+from ..data.readings import Curvature
 from ..equations.equation import Equation, FormEquation, TapedEquation
 from ..equations.forms import FormResidual, is_plain
 from ..equations.forward import CollectiveSolver, newton_solve
@@ -30,8 +32,6 @@ from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .base import AnyModel, StateLayout
 from .derived import Instruments
-from .observations import Measurements, locate
-from .readings import Curvature
 from .validation import checked_bcs, checked_form, require_state, require_used
 
 

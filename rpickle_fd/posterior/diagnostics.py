@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..arrays import Array
+from ..data.groups import AllData
 from ..priors.roots import INACCURATE
 from ..problem.choice import HeldOut, Learned
-from ..problem.data import AllData
 from ..samplers.draws import Draws
 from ..samplers.metropolis import TRUSTED_SHARE
 from ..samplers.rpickle import remedy

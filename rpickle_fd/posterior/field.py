@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
+from ..data.measurements import Data, locate
 from ..errors import InputError
-from ..model.observations import Data, locate
 from ..parallel.table import batches
 from ..priors.expansion import Expansion
 from ..spaces.points import point_operator

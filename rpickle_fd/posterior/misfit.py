@@ -7,9 +7,9 @@ import numpy as np
 from scipy.stats import binom, chi2, norm
 
 from ..arrays import Array
+from ..data.groups import AllData
+from ..data.measurements import DERIVED
 from ..errors import SolveError
-from ..model.observations import DERIVED
-from ..problem.data import AllData
 
 #: How many samples are checked, and how many where each of a free state needs a forward solve.
 CHECKED, SOLVED = 20, 5

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..data.groups import AllData
+from ..data.measurements import Data, locate_unknowns
 from ..errors import InputError, require_choice
-from ..model.observations import Data, locate_unknowns
-from ..problem.data import AllData
 from ..problem.problem import Problem
 from ..samplers.methods import checked_options
 from ..solver.map import find_map

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg as la
 
 from ..arrays import Array, blocks
+from ..data.measurements import Measurements
 from ..errors import InputError
-from ..model.observations import Measurements
 from ..spaces.space import Space
 from .kernels import Kernel, layers
 

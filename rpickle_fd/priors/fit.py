@@ -7,8 +7,8 @@ import scipy.linalg as la
 from scipy.optimize import minimize
 
 from ..arrays import Array
+from ..data.measurements import Data, locate
 from ..errors import InputError
-from ..model.observations import Data, locate
 from ..spaces.space import Space
 from .fields import JITTER
 from .kernels import Matern

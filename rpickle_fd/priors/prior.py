@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
+from ..data.measurements import Data, locate
 from ..errors import InputError
-from ..model.observations import Data, locate
 from ..spaces.space import Space
 from .fields import GaussianField, KernelField, SnapshotField
 from .kernels import Kernel

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..arrays import Array, stream
-from ..model.observations import Measurements
+from ..data.measurements import Measurements
 from ..spaces.space import Space
 from .expansion import Expansion
 from .fields import GaussianField, KernelField, SnapshotField

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..arrays import Array
-from ..model.observations import Measurements
+from ..data.measurements import Measurements
 from ..priors.expansion import Expansion
 from ..priors.fields import SnapshotField
 from ..priors.state import ParameterDraws, prior_of_states, solve_draws

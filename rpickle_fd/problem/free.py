@@ -14,12 +14,12 @@ import scipy.sparse as sp
 from firedrake import Ensemble
 
 from ..arrays import Array, blocks, stream
+from ..data.groups import AllData
+from ..data.readings import Readings, Slopes, summed
 from ..errors import InputError, SolveError, require_positive
 from ..model.model import Model
-from ..model.readings import Readings, Slopes, summed
 from ..parallel.team import Team
 from ..priors.roots import Root
-from .data import AllData
 from .point import Point
 from .scaling import Scaling, by_value, scaling_at
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from firedrake import Ensemble
 
+from ..data.groups import AllData
+from ..data.measurements import DERIVED, Measurements, locate_unknowns
 from ..errors import InputError
 from ..extras import slepc
 from ..model.base import AnyModel
 from ..model.experiments import Experiments
 from ..model.model import Model
-from ..model.observations import DERIVED, Measurements, locate_unknowns
 from ..options import split_parameters
 from ..parallel.memory import require_memory
 from ..priors.expansion import Expansion, expand, require_modes
@@ -21,7 +22,6 @@ from ..priors.fields import GaussianField, SnapshotField
 from ..priors.kernels import Matern
 from ..priors.prior import Prior, condition
 from .beliefs import Belief, beliefs
-from .data import AllData
 from .forecast import Sizes, rank_bytes
 from .settings import ENSEMBLE_SIZES, Settings
 

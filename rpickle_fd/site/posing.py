@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..data.datasets import Integral
 from ..groundwater.flow import Flow
-from ..model.datasets import Integral
 from ..model.model import Model
 from ..posterior.posterior import Posterior
 from .site import Site

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..data.measurements import Observations
 from ..errors import InputError
 from ..groundwater.darcy import Aquifer
 from ..groundwater.stresses import Boundary, Source
-from ..model.observations import Observations
 from ..problem.settings import Settings
 from .conditions import build_aquifer
 from .gmsh import TaggedGrid, read_gmsh

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..model.observations import Measurements
+from ..data.measurements import Measurements
 from ..priors.fields import KernelField
 from ..priors.kernels import Matern
 from ..priors.roots import Roots

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, blocks, stream
-from ..problem.data import AllData
+from ..data.groups import AllData
 from ..problem.free import TALL_ENTRIES, FreePoint
 from ..problem.scaling import equation_scales
 

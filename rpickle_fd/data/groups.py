@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
-from ..model.observations import DERIVED, Measurements
-from ..model.readings import Readings
 from ..spaces.unknowns import Part
+from .measurements import DERIVED, Measurements
+from .readings import Readings
 
 #: Smaller sets of observations say too little about their own scatter, and are pooled where their units allow.
 SMALLEST_SET = 5

@@ -11,11 +11,11 @@ from scipy.special import chdtrc
 
 from ..arrays import Array
 from ..errors import InputError
+from ..model.derived import Instruments
 from ..spaces.points import Cloud, OutsideMeshError, point_operator
 from ..spaces.space import Space, coordinate_ranks
 from ..spaces.unknowns import Unknowns
 from .datasets import Integral, Observations
-from .derived import Instruments
 from .readings import Derived
 
 Dataset: TypeAlias = Observations | Integral | fd.Function
