@@ -10,9 +10,9 @@ from .data.datasets import Integral, Observations
 from .errors import InputError, InversionWarning, SolveError, StorageError
 from .files.stored import load, save
 from .inversion import invert, pose
-from .model.check import check_derivatives
-from .model.evolution import Evolution
-from .model.model import Model
+from .models.check import check_derivatives
+from .models.evolution import Evolution
+from .models.model import Model
 from .posterior.metrics import neighbour_average, running_statistics
 from .posterior.posterior import Posterior, sample
 from .posterior.sweep import sweep

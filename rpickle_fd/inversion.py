@@ -16,7 +16,7 @@ from .files.records import choice_from, choice_record, posed_from, posed_record
 from .files.run import FolderJournal, locked, stored_format
 from .files.stored import save
 from .files.tables import write_fields, write_summary
-from .model.base import AnyModel
+from .models.base import AnyModel
 from .posterior.misfit import Standard, add_misfit
 from .posterior.posterior import Posterior, posterior_of
 from .priors.prior import Prior

@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 
 from ..arrays import Array
 from ..errors import InputError
-from ..model.derived import Instruments
+from ..models.instruments import Instruments
 from ..spaces.points import Cloud, OutsideMeshError, point_operator
 from ..spaces.space import Space, coordinate_ranks
 from ..spaces.unknowns import Unknowns

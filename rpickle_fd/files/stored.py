@@ -10,7 +10,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..errors import StorageError
-from ..model.base import StateLayout
+from ..models.base import StateLayout
 from ..parallel.team import Team
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.layout import Layout

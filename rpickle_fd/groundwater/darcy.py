@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ..arrays import Array
-from ..model.model import Model
+from ..models.model import Model
 from .flow import Flow, Variable
 from .grid import Grid
 from .schemes import TwoPointFluxes

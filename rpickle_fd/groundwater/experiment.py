@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array, stream
 from ..data.measurements import Observations
-from ..model.model import Model
+from ..models.model import Model
 from ..posterior.metrics import Metrics, metrics
 from ..posterior.posterior import Posterior
 from ..spaces.cells import cell_operator

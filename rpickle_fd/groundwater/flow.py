@@ -9,7 +9,7 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from ..arrays import Array
-from ..model.model import Model
+from ..models.model import Model
 from .grid import Grid
 from .schemes import LinearElements, Lines, TwoPointFluxes
 from .stresses import Boundary, FixedHead, Inflow, Leak, Source, Stress

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, require_choice
-from ..model.model import Model
+from ..models.model import Model
 from ..problem.settings import Settings
 from .darcy import Aquifer
 from .download import download

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..errors import InputError
-from ..model.derived import Timeline
+from ..models.instruments import Timeline
 from ..parallel.table import batches
 from ..spaces.points import point_operator
 from ..spaces.space import Space

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..model.base import AnyModel, StateLayout
-from ..model.experiments import Experiments
+from ..models.base import AnyModel, StateLayout
+from ..models.experiments import Experiments
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknown
 

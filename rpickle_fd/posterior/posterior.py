@@ -13,8 +13,8 @@ from pyadjoint import no_annotations
 from ..arrays import Array
 from ..errors import InputError, suggestion
 from ..extras import extra
-from ..model.derived import Timeline
-from ..model.experiments import Experiments
+from ..models.experiments import Experiments
+from ..models.instruments import Timeline
 from ..parallel.table import release
 from ..parallel.team import Team
 from ..priors.stacked import StackedRoot

@@ -7,7 +7,7 @@ from firedrake import Ensemble
 
 from ..arrays import Array, blocks, stream
 from ..errors import SolveError, require_count, warn
-from ..model.model import Model
+from ..models.model import Model
 from ..parallel.team import Team
 from .expansion import Expansion
 from .fields import SnapshotField

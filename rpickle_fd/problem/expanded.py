@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ..arrays import Array, Operator
 from ..errors import InputError, require_positive
-from ..model.model import Model
+from ..models.model import Model
 from ..parallel.team import Team
 from ..priors.expansion import Expansion
 from .basis import Basis

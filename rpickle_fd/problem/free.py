@@ -17,7 +17,7 @@ from ..arrays import Array, blocks, stream
 from ..data.groups import AllData
 from ..data.readings import Readings, Slopes, summed
 from ..errors import InputError, SolveError, require_positive
-from ..model.model import Model
+from ..models.model import Model
 from ..parallel.team import Team
 from ..priors.roots import Root
 from .point import Point

@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array, stream
 from ..equations.solution import Solution
 from ..errors import SolveError
-from ..model.model import Model
+from ..models.model import Model
 from ..priors.fields import GaussianField, SnapshotField
 from ..priors.roots import ACCURATE, INACCURATE, Root, Roots, anomalies
 from ..priors.sparse import SparseRoot

@@ -12,9 +12,9 @@ from ..data.groups import AllData
 from ..data.measurements import DERIVED, Measurements, locate_unknowns
 from ..errors import InputError
 from ..extras import slepc
-from ..model.base import AnyModel
-from ..model.experiments import Experiments
-from ..model.model import Model
+from ..models.base import AnyModel
+from ..models.experiments import Experiments
+from ..models.model import Model
 from ..options import split_parameters
 from ..parallel.memory import require_memory
 from ..priors.expansion import Expansion, expand, require_modes

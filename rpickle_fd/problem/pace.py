@@ -1,7 +1,7 @@
 """An early word on how slow taped code will be."""
 
 from ..errors import warn
-from ..model.model import Model
+from ..models.model import Model
 from .inputs import Inputs
 
 #: A run that is forecast to spend longer than this in sweeps of the tape gets a warning.

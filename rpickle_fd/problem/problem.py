@@ -8,7 +8,7 @@ from firedrake import Ensemble
 
 from ..arrays import Array, stream
 from ..errors import InputError
-from ..model.model import Model
+from ..models.model import Model
 from ..parallel.team import Team
 from ..priors.expansion import Expansion
 from ..priors.roots import Root

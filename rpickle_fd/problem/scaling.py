@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..equations.taped.colouring import Colouring
 from ..equations.taped.residual import sparse_part
 from ..errors import InputError
-from ..model.model import Model
+from ..models.model import Model
 from ..priors.expansion import Expansion
 from ..priors.fields import GaussianField
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..model.model import Model
+from ..models.model import Model
 from ..priors.expansion import Expansion
 from .scaling import Scaling
 

@@ -13,7 +13,7 @@ import scipy.linalg as la
 
 from ..arrays import Array, blocks, stream
 from ..errors import SolveError, require_choice
-from ..model.experiments import Experiments
+from ..models.experiments import Experiments
 from ..parallel.memory import require_memory
 from ..parallel.team import Team
 from ..priors.eigen import symmetric_eigenpairs

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import SolveError
 from ..groundwater.stresses import FixedHead, Inflow, Leak, Source
-from ..model.model import Model
+from ..models.model import Model
 from .conditions import span
 from .posing import Posed
 from .records import some

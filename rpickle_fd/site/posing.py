@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..data.datasets import Integral
 from ..groundwater.flow import Flow
-from ..model.model import Model
+from ..models.model import Model
 from ..posterior.posterior import Posterior
 from .site import Site
 

@@ -8,7 +8,7 @@ import scipy.linalg as la
 
 from ..arrays import Array
 from ..errors import SolveError
-from ..model.model import Model
+from ..models.model import Model
 from ..parallel.progress import remark
 from ..priors.fields import SnapshotField
 from ..problem.choice import Choice, ChosenPrior, Learned

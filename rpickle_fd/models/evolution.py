@@ -24,7 +24,7 @@ from ..errors import InputError, SolveError
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .base import AnyModel, StateLayout
-from .derived import Instruments, Timeline
+from .instruments import Instruments, Timeline
 from .validation import checked_bcs, checked_form, require_state, require_used
 
 

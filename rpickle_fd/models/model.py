@@ -31,7 +31,7 @@ from ..parallel.team import Team
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .base import AnyModel, StateLayout
-from .derived import Instruments
+from .instruments import Instruments
 from .validation import checked_bcs, checked_form, require_state, require_used
 
 

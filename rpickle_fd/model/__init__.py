@@ -1,1 +1,0 @@
-"""The user's PDE and measurements, presented to the later stages as arrays and sparse matrices."""

@@ -1,0 +1,1 @@
+"""A model as a chain of steps, and the ways to describe one."""
