@@ -9,8 +9,8 @@ from problems import QUICK, diffusion
 from scipy.optimize import least_squares
 
 import rpickle_fd as rp
-from rpickle_fd.solver import factors
-from rpickle_fd.solver.gram import dual_matrix
+from rpickle_fd.expanded import factors
+from rpickle_fd.expanded.gram import dual_matrix
 
 
 @pytest.fixture(scope="module")

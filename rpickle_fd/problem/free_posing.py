@@ -8,12 +8,12 @@ import numpy as np
 from ..arrays import Array, stream
 from ..equations.solution import Solution
 from ..errors import SolveError
+from ..expanded.state_prior import ADVICE
 from ..models.model import Model
 from ..priors.fields import GaussianField, SnapshotField
 from ..priors.roots import ACCURATE, INACCURATE, Root, Roots, anomalies
 from ..priors.sparse import SparseRoot
 from ..priors.stacked import stacked
-from ..priors.state import ADVICE
 from .choice import Choice
 from .free import FreeState
 from .inputs import Inputs

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..expanded.ensemble import StateBuilder
 from ..priors.expansion import Expansion
 from ..priors.fields import GaussianField, KernelField
 from ..priors.fit import fit_prior
@@ -15,7 +16,6 @@ from ..priors.sparse import SparseRoot
 from ..priors.stacked import parts_of
 from .beliefs import MATERN, Belief
 from .choice import Choice
-from .ensemble import StateBuilder
 from .free import FreeState
 from .free_posing import FreePoser
 from .inputs import Inputs

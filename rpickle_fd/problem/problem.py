@@ -8,11 +8,11 @@ from firedrake import Ensemble
 
 from ..arrays import Array, stream
 from ..errors import InputError
+from ..expanded.loss import ExpandedTerms
 from ..models.model import Model
 from ..parallel.team import Team
 from ..priors.expansion import Expansion
 from ..priors.roots import Root
-from .expanded import ExpandedTerms
 from .free import FreeState, FreeTerms
 from .functional import reduced_functional
 from .scaling import Scaling

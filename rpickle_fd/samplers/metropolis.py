@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Array, stream
 from ..errors import warn
+from ..expanded.factors import factorize
 from ..problem.free import FreePoint
-from ..solver.factors import factorize
 from ..solver.hessians import dense_hessian_at
 from .draws import Draws, Job
 from .laplace import require_dense

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg as la
 
 from ..arrays import Array, blocks
+from ..expanded.factors import gauss_newton_hessian
 from ..parallel.team import Team
 from ..problem.free import FreePoint, FreeTerms
 from ..problem.problem import Problem
-from ..solver.factors import gauss_newton_hessian
 from ..solver.hessians import leading_part
 
 #: With a free state and more coefficients than this, NUTS's metric is the leading part of the Hessian.

@@ -10,12 +10,12 @@ from firedrake.petsc import PETSc
 
 from ..arrays import Array
 from ..errors import SolveError
+from ..expanded.descent import Descent
+from ..expanded.factors import factorize
 from ..options import inserted_options
 from ..parallel.progress import remark
 from ..problem.free import FreePoint
-from .factors import factorize
 from .hessians import hessian_at
-from .newton import Descent
 from .sequential import SequentialDescent
 
 #: The Newton decrement at which a minimization has converged. Problems with fewer than 100 coefficients get

@@ -10,8 +10,8 @@ The loss is a narrow, curved valley along r = target. Three things keep the numb
 import numpy as np
 
 from ..arrays import Array
-from ..problem.expanded import ExpandedPoint
 from .factors import DualFactor, Factor, Solution, factorize, is_costly
+from .loss import ExpandedPoint
 
 #: Gauss-Newton is too slow once a step leaves more than this share of the decrement.
 SLOW = 0.05

@@ -9,8 +9,8 @@ from ..arrays import Array, blocks, stream
 from ..errors import SolveError, require_count, warn
 from ..models.model import Model
 from ..parallel.team import Team
-from .expansion import Expansion
-from .fields import SnapshotField
+from ..priors.expansion import Expansion
+from ..priors.fields import SnapshotField
 
 #: The largest share of the forward solves that may fail. Leaving more out would distort the prior.
 TOLERATED_FAILURES = 0.1

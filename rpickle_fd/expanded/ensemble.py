@@ -8,11 +8,11 @@ from ..arrays import Array
 from ..data.measurements import Measurements
 from ..priors.expansion import Expansion
 from ..priors.fields import SnapshotField
-from ..priors.state import ParameterDraws, prior_of_states, solve_draws
-from .choice import Choice
-from .inputs import Inputs
-from .scaling import Scaling, residual_scaling, state_units
-from .settings import ENSEMBLE_SIZES
+from ..problem.choice import Choice
+from ..problem.inputs import Inputs
+from ..problem.scaling import Scaling, residual_scaling, state_units
+from ..problem.settings import ENSEMBLE_SIZES
+from .state_prior import ParameterDraws, prior_of_states, solve_draws
 from .truncation import NEGLIGIBLE, HeldOutMembers
 
 #: The draws that are kept out of every ensemble.

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Array
 from ..models.model import Model
 from ..priors.expansion import Expansion
-from .scaling import Scaling
+from ..problem.scaling import Scaling
 
 #: The error from truncation is negligible below this share of σ_r².
 NEGLIGIBLE = 0.1

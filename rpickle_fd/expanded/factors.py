@@ -13,8 +13,8 @@ import scipy.linalg as la
 from ..arrays import Array, blocks
 from ..errors import SolveError
 from ..priors.eigen import DENSE_LIMIT
-from ..problem.expanded import ExpandedPoint
 from .gram import dual_matrix
+from .loss import ExpandedPoint
 
 #: Smaller factorizations take so little time that they are always fresh and in double precision.
 COSTLY_FLOPS = 1e8

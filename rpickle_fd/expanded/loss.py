@@ -15,9 +15,9 @@ from ..errors import InputError, require_positive
 from ..models.model import Model
 from ..parallel.team import Team
 from ..priors.expansion import Expansion
+from ..problem.point import Point
+from ..problem.scaling import Scaling
 from .basis import Basis
-from .point import Point
-from .scaling import Scaling
 
 
 class ExpandedTerms:
