@@ -21,9 +21,9 @@ from .posterior.misfit import Standard, add_misfit
 from .posterior.posterior import Posterior, posterior_of
 from .priors.prior import Prior
 from .problem import posing
+from .problem.arguments import Inputs, checked_inputs, checked_model
 from .problem.choice import Choice
 from .problem.free_posing import FreePoser
-from .problem.inputs import Inputs, checked_inputs, checked_model
 from .problem.pace import warn_if_slow
 from .problem.problem import Problem
 from .problem.settings import Settings, resolved

@@ -13,7 +13,7 @@ from problems import run
 from sites import DATA, edit
 
 from rpickle_fd import cli
-from rpickle_fd.site import estimate
+from rpickle_fd.site import run_estimate as estimate
 from rpickle_fd.site.site import read_aquifer
 from rpickle_fd.spaces.cells import cell_operator
 

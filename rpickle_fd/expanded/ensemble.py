@@ -8,8 +8,8 @@ from ..arrays import Array
 from ..data.measurements import Measurements
 from ..priors.expansion import Expansion
 from ..priors.fields import SnapshotField
+from ..problem.arguments import Inputs
 from ..problem.choice import Choice
-from ..problem.inputs import Inputs
 from ..problem.scaling import Scaling, residual_scaling, state_units
 from ..problem.settings import ENSEMBLE_SIZES
 from .state_prior import ParameterDraws, prior_of_states, solve_draws

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ..options import inserted_options
-from ..problem.inputs import Inputs
+from ..problem.arguments import Inputs
 from .archive import plain
 
 

@@ -15,7 +15,7 @@ from ..parallel.team import Team
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.layout import Layout
 from ..posterior.posterior import Posterior
-from ..problem.inputs import checked_model
+from ..problem.arguments import checked_model
 from ..samplers.draws import Draws
 from ..solver.map import MapEstimate
 from ..spaces.space import ScalarSpace, Space

@@ -14,9 +14,9 @@ from ..priors.fields import GaussianField, SnapshotField
 from ..priors.roots import ACCURATE, INACCURATE, Root, Roots, anomalies
 from ..priors.sparse import SparseRoot
 from ..priors.stacked import stacked
+from .arguments import Inputs
 from .choice import Choice
 from .free import FreeState
-from .inputs import Inputs
 from .scaling import state_units
 
 #: Exact data are fitted to this share of the prior's deviation of their group. Squared, it is half the digits of a

@@ -2,7 +2,7 @@
 
 from ..errors import warn
 from ..models.model import Model
-from .inputs import Inputs
+from .arguments import Inputs
 
 #: A run that is forecast to spend longer than this in sweeps of the tape gets a warning.
 SLOW_SECONDS = 60.0

@@ -14,11 +14,11 @@ from ..priors.prior import condition
 from ..priors.roots import Root
 from ..priors.sparse import SparseRoot
 from ..priors.stacked import parts_of
+from .arguments import Inputs
 from .beliefs import MATERN, Belief
 from .choice import Choice
 from .free import FreeState
 from .free_posing import FreePoser
-from .inputs import Inputs
 from .problem import Problem
 from .scaling import Scaling
 from .settings import Settings

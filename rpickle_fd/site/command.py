@@ -14,12 +14,12 @@ from ..console import parse, plain_errors, say
 from ..errors import InputError, require_count, warn
 from ..files.archive import write_atomically
 from ..parallel.team import Team
-from ..problem.inputs import checked_inputs
-from .estimate import Estimate, estimate, require_memory
+from ..problem.arguments import checked_inputs
+from .arguments import pose
 from .figures import site_figure
 from .plausibility import Doubt, doubts
-from .posing import pose
 from .results import any_script, errors_in_plain_words, run_site
+from .run_estimate import Estimate, estimate, require_memory
 from .site import Site, read_site
 from .summary import summary
 

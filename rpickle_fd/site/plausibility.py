@@ -11,8 +11,8 @@ from ..arrays import Array
 from ..errors import SolveError
 from ..groundwater.stresses import FixedHead, Inflow, Leak, Source
 from ..models.model import Model
+from .arguments import Posed
 from .conditions import span
-from .posing import Posed
 from .records import some
 from .site import Site
 

@@ -16,11 +16,11 @@ from ..files.run import locked
 from ..files.tables import cell_table
 from ..inversion import invert
 from ..posterior.posterior import Posterior
+from .arguments import pose
 from .budget import Budget, water_budget
 from .exports import as_csv, as_vtk, as_workbook
 from .figures import fit_figure, flow_figure, held_out_figure, site_figure
 from .plausibility import what_to_check
-from .posing import pose
 from .predictions import predict, well_table
 from .report import report
 from .site import Site

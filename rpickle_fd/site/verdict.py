@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..posterior.posterior import Posterior
+from .arguments import identifiers
 from .geometry import position
-from .posing import identifiers
 from .predictions import Predicted
 from .site import Site
 from .wording import finding

@@ -11,10 +11,10 @@ from ..errors import SolveError
 from ..models.model import Model
 from ..parallel.progress import remark
 from ..priors.fields import SnapshotField
+from ..problem.arguments import Inputs
 from ..problem.choice import Choice, ChosenPrior, Learned
 from ..problem.free import FreeTerms
 from ..problem.free_posing import FreePoser
-from ..problem.inputs import Inputs
 from ..solver.tao import Minimizer
 from .field import OpenField
 from .hyperparameters import EVIDENCE, Fit, Likelihood, Term, stable_cholesky

@@ -7,9 +7,9 @@ from scipy.optimize import brentq
 from scipy.stats import t as student
 
 from ..arrays import Array
+from ..problem.arguments import Inputs
 from ..problem.choice import Choice, HeldOut
 from ..problem.free_posing import FreePoser
-from ..problem.inputs import Inputs
 from ..problem.scaling import equation_scales
 from .candidates import Candidates, Outcome
 from .field import OpenField

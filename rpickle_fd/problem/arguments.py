@@ -22,7 +22,7 @@ from ..priors.fields import GaussianField, SnapshotField
 from ..priors.kernels import Matern
 from ..priors.prior import Prior, condition
 from .beliefs import Belief, beliefs
-from .forecast import Sizes, rank_bytes
+from .memory_estimate import Sizes, rank_bytes
 from .settings import ENSEMBLE_SIZES, Settings
 
 NOT_EXPANDABLE = (

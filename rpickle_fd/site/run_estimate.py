@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..parallel.memory import machine_bytes
 from ..priors.eigen import DENSE_LIMIT
 from ..priors.expansion import MANY_MODES
-from ..problem.forecast import Sizes, rank_bytes
+from ..problem.memory_estimate import Sizes, rank_bytes
 from .site import Site
 
 
