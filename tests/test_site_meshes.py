@@ -9,7 +9,7 @@ import pytest
 from sites import DATA, boundary, write_mesh
 
 import rpickle_fd as rp
-from rpickle_fd.site.gmsh import read_gmsh
+from rpickle_fd.site.mesh.gmsh import read_gmsh
 from rpickle_fd.site.site import read_aquifer
 
 FILES = DATA / "gmsh"

@@ -15,11 +15,11 @@ from sites import LENGTH, MIDDLE, WIDTH, boundary, columns, command, stored, str
 
 from rpickle_fd import SolveError, cli
 from rpickle_fd.site import results
-from rpickle_fd.site.exports import as_csv, as_workbook
-from rpickle_fd.site.predictions import predict
+from rpickle_fd.site.report.exports import as_csv, as_workbook
+from rpickle_fd.site.report.predictions import predict
+from rpickle_fd.site.report.verdict import judge
+from rpickle_fd.site.report.wording import finding
 from rpickle_fd.site.site import read_site
-from rpickle_fd.site.verdict import judge
-from rpickle_fd.site.wording import finding
 
 K, CONDUCTANCE = 5.0, 0.2
 

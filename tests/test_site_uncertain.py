@@ -12,7 +12,7 @@ from sites import LENGTH, WIDTH, boundary, columns, command, edit, stored, strip
 import rpickle_fd as rp
 from rpickle_fd.groundwater.synthetic import synthetic_field
 from rpickle_fd.site.arguments import pose
-from rpickle_fd.site.predictions import predict
+from rpickle_fd.site.report.predictions import predict
 from rpickle_fd.site.site import read_aquifer, read_site
 
 

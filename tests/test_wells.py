@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rpickle_fd as rp
-from rpickle_fd.site.table import parse_number
 from rpickle_fd.site.units import Units
-from rpickle_fd.site.wells import read_wells
+from rpickle_fd.site.wells.table import parse_number
+from rpickle_fd.site.wells.wells import read_wells
 
 CLEAN = "name,x,y,head,transmissivity\nBrünn 1,512000.5,5143000,101.25,\n007,512100,5143100,,1234.5\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")

@@ -16,8 +16,8 @@ from ..files.archive import write_atomically
 from ..parallel.team import Team
 from ..problem.arguments import checked_inputs
 from .arguments import pose
-from .figures import site_figure
 from .plausibility import Doubt, doubts
+from .report.figures import site_figure
 from .results import any_script, errors_in_plain_words, run_site
 from .run_estimate import Estimate, estimate, require_memory
 from .site import Site, read_site

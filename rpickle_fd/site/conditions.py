@@ -10,8 +10,8 @@ from ..errors import InputError
 from ..groundwater.darcy import Aquifer
 from ..groundwater.grid import Grid
 from ..groundwater.stresses import Boundary, FixedHead, Inflow, Leak, Source, Stress
-from .geometry import position
-from .gmsh import TaggedGrid
+from .mesh.geometry import position
+from .mesh.gmsh import TaggedGrid
 from .placing import along, cells_of, over
 from .sitefile import AREAL
 from .uncertain import Gauge, Uncertain

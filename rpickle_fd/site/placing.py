@@ -6,7 +6,7 @@ from scipy.interpolate import RBFInterpolator
 from ..arrays import Array
 from ..errors import InputError
 from ..groundwater.grid import Grid
-from .wells import SENTINELS
+from .wells.wells import SENTINELS
 
 #: A number, or rows of x, y and value.
 Profile = float | list[list[float]]

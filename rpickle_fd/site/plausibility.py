@@ -13,8 +13,8 @@ from ..groundwater.stresses import FixedHead, Inflow, Leak, Source
 from ..models.model import Model
 from .arguments import Posed
 from .conditions import span
-from .records import some
 from .site import Site
+from .wells.records import some
 
 #: The uniform aquifers reach at least this factor above and below the typical measured value.
 FACTOR = 10.0

@@ -17,16 +17,16 @@ from ..files.tables import cell_table
 from ..inversion import invert
 from ..posterior.posterior import Posterior
 from .arguments import pose
-from .budget import Budget, water_budget
-from .exports import as_csv, as_vtk, as_workbook
-from .figures import fit_figure, flow_figure, held_out_figure, site_figure
 from .plausibility import what_to_check
-from .predictions import predict, well_table
-from .report import report
+from .report.budget import Budget, water_budget
+from .report.exports import as_csv, as_vtk, as_workbook
+from .report.figures import fit_figure, flow_figure, held_out_figure, site_figure
+from .report.page import report
+from .report.predictions import predict, well_table
+from .report.verdict import Verdict, judge
+from .report.wording import in_plain_words
 from .site import Site
 from .uncertain import value_table
-from .verdict import Verdict, judge
-from .wording import in_plain_words
 
 
 def run_site(site: Site, out: Path, samples: int) -> Verdict:

@@ -13,14 +13,14 @@ from ..groundwater.darcy import Aquifer
 from ..groundwater.stresses import Boundary, Source
 from ..problem.settings import Settings
 from .conditions import build_aquifer
-from .gmsh import TaggedGrid, read_gmsh
+from .mesh.gmsh import TaggedGrid, read_gmsh
 from .placing import cells_of
-from .records import some
 from .sitefile import beside, read_site_file
-from .spread import untested_ground
 from .uncertain import Gauge, Uncertain
 from .units import LENGTHS, TIMES, Units, symbol
-from .wells import Wells, read_wells
+from .wells.records import some
+from .wells.spread import untested_ground
+from .wells.wells import Wells, read_wells
 
 
 @dataclass(frozen=True, eq=False)

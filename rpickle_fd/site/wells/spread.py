@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Array
-from ..groundwater.grid import Grid
+from ...arrays import Array
+from ...groundwater.grid import Grid
 
 #: Wells are on a line if, across it, they spread less than this share of what they do along it and the aquifer does.
 NARROW = 0.15

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..posterior.posterior import Posterior
-from .site import Measured, Site
+from ...arrays import Array
+from ...posterior.posterior import Posterior
+from ..site import Measured, Site
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from typing import Any
 import meshio
 import numpy as np
 
-from ..arrays import Array
-from ..groundwater.grid import Grid
-from .text import printable
+from ...arrays import Array
+from ...groundwater.grid import Grid
+from ..text import printable
 
 
 def as_csv(table: Mapping[str, Array]) -> bytes:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
+from ...arrays import Array
+from ...errors import InputError
+from ..units import Units
 from .columns import COLUMNS, Column, column_name, read_header
 from .records import place_of, read_records, some, with_unit_row
 from .sheets import Percentage, Zero
 from .table import decimal_mark, is_blank, parse_number, read_table
-from .units import Units
 
 MAX_WELLS = 5000
 #: Numbers that databases write for "not measured".

@@ -5,11 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ...errors import InputError
+from ..units import parse_unit
 from .columns import Header, column_name
 from .sheets import Row, Uncalculated
 from .table import Table, is_blank, is_number
-from .units import parse_unit
 
 SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")
 

@@ -11,9 +11,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ...errors import InputError
+from ..text import clean, decode, read_bytes
 from .sheets import Row, Uncalculated, read_sheets
-from .text import clean, decode, read_bytes
 
 MAX_MEGABYTES = 20
 #: The header may stand this many rows down, below a title.

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..files.tables import versions
-from ..groundwater.stresses import FixedHead, Leak, Stress
-from ..posterior.posterior import Posterior
+from ...arrays import Array
+from ...files.tables import versions
+from ...groundwater.stresses import FixedHead, Leak, Stress
+from ...posterior.posterior import Posterior
+from ..conditions import described
+from ..site import Site
+from ..summary import flow_kind
+from ..text import printable
 from .budget import Budget
-from .conditions import described
-from .site import Site
-from .summary import flow_kind
-from .text import printable
 from .verdict import Verdict
 
 STYLE = """

@@ -6,8 +6,8 @@ import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..errors import InputError, suggestion
-from .units import Unit, Units, parse_unit
+from ...errors import InputError, suggestion
+from ..units import Unit, Units, parse_unit
 
 
 def _errors(*names: str) -> tuple[str, ...]:

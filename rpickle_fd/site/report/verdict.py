@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..posterior.posterior import Posterior
-from .arguments import identifiers
-from .geometry import position
+from ...arrays import Array
+from ...posterior.posterior import Posterior
+from ..arguments import identifiers
+from ..mesh.geometry import position
+from ..site import Site
 from .predictions import Predicted
-from .site import Site
 from .wording import finding
 
 

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from ..arrays import Array
-from ..errors import InputError
-from ..groundwater.grid import Grid
+from ...arrays import Array
+from ...errors import InputError
+from ...groundwater.grid import Grid
 
 #: Two-point fluxes are noticeably wrong where the line between centroids is this far from an edge's normal.
 SKEW_DEGREES = 20.0

@@ -9,15 +9,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
-from ..arrays import Array
-from ..groundwater.grid import Grid
-from ..groundwater.stresses import FixedHead, Source
-from ..plots import style_map
-from ..posterior.posterior import Posterior
-from .conditions import described
+from ...arrays import Array
+from ...groundwater.grid import Grid
+from ...groundwater.stresses import FixedHead, Source
+from ...plots import style_map
+from ...posterior.posterior import Posterior
+from ..conditions import described
+from ..site import Site
+from ..text import printable
 from .predictions import Predicted
-from .site import Site
-from .text import printable
 
 #: With more wells than this their names would hide the map.
 MAX_LABELS = 80

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, suggestion
-from ..groundwater.grid import Grid
+from ...arrays import Array
+from ...errors import InputError, suggestion
+from ...groundwater.grid import Grid
+from ..text import folded
 from .geometry import checked_geometry
 from .msh import Msh, read_msh
-from .text import folded
 
 MAX_CELLS = 200_000
 _KINDS = {1: ("boundary", "curve"), 2: ("zone", "surface")}

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from .text import decode, read_bytes
+from ...arrays import Array
+from ...errors import InputError
+from ..text import decode, read_bytes
 
 MAX_MEGABYTES = 200
 #: The number of nodes of Gmsh's point, line, triangle and quadrilateral.

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from .text import clean
+from ...errors import InputError
+from ..text import clean
 
 MAX_UNPACKED_MEGABYTES = 200
 

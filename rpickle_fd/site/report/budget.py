@@ -7,11 +7,11 @@ import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
 
-from ..arrays import Array
-from ..errors import SolveError
-from ..groundwater.flow import Flow
-from ..groundwater.stresses import Stress
-from ..posterior.posterior import Posterior
+from ...arrays import Array
+from ...errors import SolveError
+from ...groundwater.flow import Flow
+from ...groundwater.stresses import Stress
+from ...posterior.posterior import Posterior
 
 
 @dataclass(frozen=True, eq=False)

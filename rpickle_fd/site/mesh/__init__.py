@@ -1,0 +1,1 @@
+"""A site's mesh: Gmsh's files, and the checks of their geometry."""

@@ -1,0 +1,1 @@
+"""A site's table of wells, as people save it."""
