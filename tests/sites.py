@@ -10,7 +10,7 @@ from problems import ROOT
 
 from rpickle_fd import InversionWarning, cli
 
-DATA = ROOT / "tests" / "data"
+DATA = ROOT / "tests" / "fixtures"
 LENGTH, WIDTH, MIDDLE = 1000.0, 200.0, 400.0
 
 

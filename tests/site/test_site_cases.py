@@ -1,4 +1,4 @@
-"""The right result of each site in data/sites."""
+"""The right result of each site in fixtures/sites."""
 
 import re
 import subprocess

@@ -187,7 +187,7 @@ def test_a_failed_forward_solve_is_a_rejected_step():
 
 def test_what_expands_the_state_and_what_the_released_members_hold(case):
     posterior = case.posterior
-    released = json.loads((ROOT / "tests/data/run-format-1/summary.json").read_text())["settings"]
+    released = json.loads((ROOT / "tests/fixtures/run-format-1/summary.json").read_text())["settings"]
     assert set(released) <= set(posterior.settings) and posterior.settings["state"] == "free"
     assert isinstance(posterior.problem, rp.Problem) and rp.Settings().state_inflation == 10
     assert posterior.coefficients.shape == (

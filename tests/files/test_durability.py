@@ -169,7 +169,7 @@ def test_newer_and_damaged_files_get_clear_errors(finished, tmp_path):
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_stored_run_of_each_format_opens_and_extends(version, tmp_path, solved, computed):
     """The fixtures were written by `stored_run.py FOLDER 10`. Never write one again: add one for each new format."""
-    fixture = ROOT / "tests" / "data" / f"run-format-{version}"
+    fixture = ROOT / "tests" / "fixtures" / f"run-format-{version}"
     posterior, summary = rp.load(fixture), json.loads((fixture / "summary.json").read_text())
     table = np.genfromtxt(fixture / "fields.csv", delimiter=",", names=True)
     points = np.column_stack([table["x"], table["y"]])
@@ -188,7 +188,7 @@ def test_the_stored_run_of_each_format_opens_and_extends(version, tmp_path, solv
 
 
 def test_a_run_of_format_1_that_had_only_made_its_choices_goes_on_with_them(tmp_path):
-    fixture = ROOT / "tests" / "data" / "run-format-1"
+    fixture = ROOT / "tests" / "fixtures" / "run-format-1"
     (tmp_path / "checkpoint").mkdir()
     for name in ("inputs.npz", "choice.npz"):
         shutil.copy(fixture / "checkpoint" / name, tmp_path / "checkpoint")
