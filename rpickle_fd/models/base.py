@@ -1,7 +1,7 @@
 """What an inversion asks of a model: of a steady one, an evolution, or several experiments."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from ..equations.solution import Solution
 from ..parallel.team import Team
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
+from .steady import SteadyEquation
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,33 @@ class AnyModel(ABC):
     #: The first guess of u.
     initial_state: Array
     derivatives: str
+    #: Whether the user gave a list of models, and so gets a list of states.
+    lists_states = False
+
+    @property
+    def steady(self) -> SteadyEquation | None:
+        """The one equation that is the whole model, if there is one."""
+        return None
+
+    def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Any:
+        """A copy that keeps the user's objects as they are now, with these forward options if there are any."""
+        if getattr(self, "_frozen", False) and not solver_parameters and not options_prefix:
+            return self
+        model = self.reconnected(solver_parameters, options_prefix)
+        model._frozen = True
+        return model
+
+    def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
+        """For each taped residual, what gives the time of a sweep and the sweeps of a Jacobian; 0 for one a column."""
+        models = getattr(self, "models", [self])
+        return [model.sweep_seconds for model in models if model.derivatives == "pyadjoint"]
+
+    def require_same_on(self, ensemble: fd.Ensemble | None) -> None:
+        """Refuse coefficients and conditions that differ between the members."""
+
+    def notes(self) -> list[str]:
+        """The warnings that reading the user's objects gave, for the diagnostics."""
+        return []
 
     @property
     def parameter_space(self) -> Any:

@@ -19,6 +19,8 @@ from .base import AnyModel
 class Experiments(AnyModel):
     """The unknowns are those of all the ``models``, in order of first appearance, and the states are end to end."""
 
+    lists_states = True
+
     def __init__(self, models: Sequence[AnyModel]) -> None:
         self.models = list(models)
         functions = list({id(u.function): u.function for model in models for u in model.unknowns}.values())

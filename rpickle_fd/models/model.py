@@ -32,6 +32,7 @@ from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .base import AnyModel, StateLayout
 from .instruments import Instruments
+from .steady import SteadyEquation
 from .validation import checked_bcs, checked_form, require_state, require_used
 
 
@@ -109,6 +110,15 @@ class Model(AnyModel):
     @property
     def has_unknown_boundary(self) -> bool:
         return self._equation.boundary.unknown
+
+    @property
+    def steady(self) -> SteadyEquation:
+        backend: Any = self._relay._target
+        source = _Backend(backend._source, self.solve)
+        taped = self.derivatives != "ufl"
+        return SteadyEquation(
+            source, self.state_space, self.fixed, self.free, self.initial_state, self.expandable, taped
+        )
 
     def team(self, ensemble: fd.Ensemble | None) -> Team:
         return Team(self.comm, ensemble, self._relay)
