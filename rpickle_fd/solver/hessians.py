@@ -1,4 +1,4 @@
-"""Solves with the Gauss-Newton Hessian H = I + GᵀG/τ of a free state, where τ inflates the data's variance.
+"""The Gauss-Newton Hessian H = I + GᵀG/τ of a free state, where τ inflates the data's variance.
 
 The smaller of G Gᵀ and GᵀG is formed if it is small, and else the leading part of GᵀG. That is done at one point, and
 preconditions CG there and at others. Right-hand sides are vectors, or the columns of matrices.
@@ -6,33 +6,27 @@ preconditions CG there and at others. Right-hand sides are vectors, or the colum
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, blocks, stream
+from ..arrays import Array, blocks
 from ..errors import SolveError
 from ..problem.free import DENSE_SIDE, TALL_ENTRIES, FreePoint
+from .cg import LinearProblem, Step, Stopping, dual_cg, primal_cg
+from .nystrom import sketched_eigenpairs
 
 #: The leading part grows until what it leaves to CG has about this condition number.
 LEFT_TO_CG = 30.0
-
-
-@dataclass(frozen=True)
-class Step:
-    """The z that minimizes |z − a|² + |G z − b|²/τ, its image G z, and the ``multiplier`` (b − G z)/τ.
-
-    ``energy`` is zᵀHz, with an allowance for what CG left undone. ``solved`` is false if CG ran out of steps.
-    """
-
-    z: Array
-    image: Array
-    multiplier: Array
-    energy: Array
-    iterations: int
-    solved: bool
+#: It may have this many directions, however long they are.
+FEW_DIRECTIONS = 50
+#: Its products are bound by memory. Single precision serves while its rounding, times the largest eigenvalue, stays
+#: small: up to this eigenvalue.
+SINGLE_PRECISION = 1e10
+#: One product may shrink a direction to this share. Further, rounding could cost the preconditioner its positive sign.
+SAFE_SHRINKING = 1e-5
+#: The shares of a Gram matrix's diagonal that are added to it, one after another until it can be factored.
+ROUNDINGS = (0.0, 1e-13, 1e-10)
 
 
 class Hessian(ABC):
@@ -41,7 +35,6 @@ class Hessian(ABC):
     cost: int
     stiffness: float
 
-    @abstractmethod
     def solve(
         self,
         point: FreePoint,
@@ -54,31 +47,34 @@ class Hessian(ABC):
         limit: int = 5000,
         guess: Array | None = None,
     ) -> Step:
-        """CG stops when its error is ``forcing`` times the energy, or the energy is surely below ``enough``.
+        """The z that minimizes |z − a|² + |G z − b|²/τ, with the G of ``point`` and τ = ``inflation``.
 
-        ``guess`` is the multiplier of a similar problem.
+        ``guess`` is the multiplier of a similar problem. :class:`Stopping` explains the other options.
         """
+        return self._cg(LinearProblem(point, a, b, inflation), Stopping(forcing, enough, limit), guess)
+
+    def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> Step:
+        return primal_cg(problem, self._precondition, stopping)
+
+    @abstractmethod
+    def _precondition(self, right: Array, inflation: float) -> Array:
+        """Apply an approximate inverse of the matrix that :meth:`_cg` solves with."""
 
 
 class DenseHessian(Hessian):
-    """Holds ``gram``, which is G Gᵀ or GᵀG."""
+    """Holds ``gram``, which is G Gᵀ or GᵀG, and a factor for the latest τ."""
 
     def __init__(self, gram: Array) -> None:
-        self.gram, self.cost, self.stiffness = gram, len(gram), float(np.trace(gram)) / max(len(gram), 1)
-        self._inflation = np.nan
+        self.gram = gram
+        self.cost = len(gram)
+        self.stiffness = float(np.trace(gram)) / max(len(gram), 1)
+        self._factored_inflation: float | None = None
 
     def lower(self, inflation: float = 1.0) -> Array:
         """The Cholesky factor of τ I + ``gram``."""
-        if inflation != self._inflation:
-            for rounding in (0.0, 1e-13, 1e-10):
-                matrix = np.array(self.gram, order="F")
-                matrix[np.diag_indices(len(matrix))] += inflation + rounding * np.diag(self.gram)
-                self._lower, failed = la.lapack.dpotrf(matrix, lower=True, overwrite_a=True)
-                if not failed and np.isfinite(np.diag(self._lower)).all():
-                    break
-            else:
-                raise SolveError("the measurements' derivatives are NaN or infinite")
-            self._inflation = inflation
+        if inflation != self._factored_inflation:
+            self._lower = _shifted_cholesky(self.gram, inflation)
+            self._factored_inflation = inflation
         return self._lower
 
     def log_determinant(self) -> float:
@@ -86,119 +82,65 @@ class DenseHessian(Hessian):
         return 2 * float(np.log(np.diag(self.lower())).sum())
 
     def _inverse(self, right: Array, inflation: float) -> Array:
+        """(τ I + ``gram``)⁻¹ ``right``."""
         lower = self.lower(inflation)
         if not len(right):
             return right
         if right.ndim == 1:
-            return la.blas.dtrsv(lower, la.blas.dtrsv(lower, right, lower=1), lower=1, trans=1, overwrite_x=1)
+            halfway = la.blas.dtrsv(lower, right, lower=1)
+            return la.blas.dtrsv(lower, halfway, lower=1, trans=1, overwrite_x=1)
         return la.cho_solve((lower, True), right, check_finite=False)
 
 
 class DualHessian(DenseHessian):
-    """CG on (τ I + G Gᵀ) μ = b − G a, with z = a + Gᵀμ. For any μ the energy is too large, never too small."""
+    """``gram`` is G Gᵀ, for data that are no more than the coefficients."""
 
-    def solve(
-        self,
-        point: FreePoint,
-        a: Array,
-        b: Array,
-        inflation: float = 1.0,
-        *,
-        forcing: float = 1e-12,
-        enough: float = 0.0,
-        limit: int = 5000,
-        guess: Array | None = None,
-    ) -> Step:
-        multiplier = np.zeros_like(b) if guess is None else guess
-        z = a + point.pull(multiplier) if multiplier.any() else a
-        direction, previous, defect = np.zeros_like(b), np.inf, None
-        for iteration in range(limit + 1):
-            aim = b - inflation * multiplier
-            length = _dot(z, z)
-            energy = length + _dot(aim, aim) / inflation
-            if solved := bool(np.all(energy <= enough)):
-                break
-            if defect is None:
-                defect = aim - point.push(z) if z.any() else aim
-            search = self._inverse(defect, inflation)
-            error = _dot(defect, search)
-            solved = bool(np.all((error <= forcing * length) & (_dot(defect, defect) <= forcing * inflation * energy)))
-            if solved or iteration == limit:
-                break
-            direction = search + error / previous * direction
-            pulled = point.pull(direction)
-            size = error / (_dot(pulled, pulled) + inflation * _dot(direction, direction) + 1e-300)
-            multiplier, z, previous = multiplier + size * direction, z + size * pulled, error + 1e-300
-            defect = defect - size * (point.push(pulled) + inflation * direction)
-        return Step(z, aim if defect is None else aim - defect, multiplier, energy, iteration, solved)
+    def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> Step:
+        return dual_cg(problem, self._precondition, stopping, guess)
+
+    def _precondition(self, right: Array, inflation: float) -> Array:
+        return self._inverse(right, inflation)
 
 
-class _InCoefficients(Hessian):
-    """CG on H z = a + Gᵀb/τ."""
+class PrimalHessian(DenseHessian):
+    """``gram`` is GᵀG, for more data than coefficients."""
 
-    @abstractmethod
-    def _precondition(self, right: Array, inflation: float) -> Array: ...
-
-    def solve(
-        self,
-        point: FreePoint,
-        a: Array,
-        b: Array,
-        inflation: float = 1.0,
-        *,
-        forcing: float = 1e-12,
-        enough: float = 0.0,
-        limit: int = 5000,
-        guess: Array | None = None,
-    ) -> Step:
-        defect = a + point.pull(b) / inflation
-        z, image, direction, previous = np.zeros_like(a), np.zeros_like(b), np.zeros_like(a), np.inf
-        for iteration in range(limit + 1):
-            search = self._precondition(defect, inflation)
-            error = _dot(defect, search)
-            energy = (length := _dot(z, z)) + _dot(image, image) / inflation + error
-            # A preconditioner from elsewhere may understate the error, so stopping on it takes a wide margin.
-            allowed = forcing * np.maximum(length, 0.1 * enough) * np.where(energy <= enough, 0.01, 0.1)
-            solved = bool(np.all(error <= np.maximum(allowed, 1e-14 * energy)))
-            if solved or iteration == limit:
-                break
-            direction = search + error / previous * direction
-            pushed = point.push(direction)
-            size = error / (_dot(direction, direction) + _dot(pushed, pushed) / inflation + 1e-300)
-            z, image, previous = z + size * direction, image + size * pushed, error + 1e-300
-            defect = defect - size * (direction + point.pull(pushed) / inflation)
-        return Step(z, image, (b - image) / inflation, energy, iteration, solved)
-
-
-class PrimalHessian(DenseHessian, _InCoefficients):
     def _precondition(self, right: Array, inflation: float) -> Array:
         return inflation * self._inverse(right, inflation)
 
 
-class LowRankHessian(_InCoefficients):
-    """GᵀG is about V Λ Vᵀ, with ``vectors`` V and ``values`` Λ."""
+class LowRankHessian(Hessian):
+    """GᵀG is about V Λ Vᵀ, with ``vectors`` V and falling ``values`` Λ."""
 
     def __init__(self, values: Array, vectors: Array) -> None:
-        self.values, self.vectors = values, vectors
-        self.cost, self.stiffness = 2 * len(values), float(values.mean())
-        # Products are bound by memory. Single precision serves while its rounding, times Λ, stays small.
-        if values[0] < 1e10:
-            self.vectors = vectors.astype(np.float32)
+        self.values = values
+        self.vectors = vectors.astype(np.float32) if values[0] < SINGLE_PRECISION else vectors
+        self.cost = 2 * len(values)
+        self.stiffness = float(values.mean())
 
     def _precondition(self, right: Array, inflation: float) -> Array:
-        """The root of the inverse, applied twice if rounding could otherwise cost it its positive sign."""
-        kept = (inflation + self.values[-1]) / (inflation + self.values)
-        for factors in [kept] if kept[0] > 1e-5 else [np.sqrt(kept)] * 2:
-            along = self.vectors.T @ right.astype(self.vectors.dtype)
-            right = right - self.vectors @ ((1 - factors) * along.T).T.astype(self.vectors.dtype)
-        return right
+        """Bring each eigenvalue of H in the leading part down to the last of them."""
+        shares = (inflation + self.values[-1]) / (inflation + self.values)
+        if shares[0] > SAFE_SHRINKING:
+            return self._shrunk(right, shares)
+        roots = np.sqrt(shares)
+        return self._shrunk(self._shrunk(right, roots), roots)
+
+    def _shrunk(self, right: Array, shares: Array) -> Array:
+        """``right`` with only these ``shares`` left of its parts along the ``vectors``."""
+        precision = self.vectors.dtype
+        along = self.vectors.T @ right.astype(precision)
+        removed = ((1 - shares) * along.T).T
+        return right - self.vectors @ removed.astype(precision)
 
 
 def hessian_at(point: FreePoint) -> Hessian:
-    size, rows = point.problem.size, point.problem.rows
-    if min(size, rows) <= DENSE_SIDE:
+    size = point.problem.size
+    rank = min(size, point.problem.rows)
+    if rank <= DENSE_SIDE:
         return dense_hessian_at(point)
-    return LowRankHessian(*leading_part(lambda block: point.pull(point.push(block)), size, min(size, rows)))
+    values, vectors = leading_part(lambda block: point.pull(point.push(block)), size, rank)
+    return LowRankHessian(values, vectors)
 
 
 def dense_hessian_at(point: FreePoint) -> DenseHessian:
@@ -207,32 +149,32 @@ def dense_hessian_at(point: FreePoint) -> DenseHessian:
     if size * rows <= TALL_ENTRIES:
         G = point.dense_jacobian()
         return DualHessian(G @ G.T) if rows <= size else PrimalHessian(G.T @ G)
-    there, back = (point.pull, point.push) if rows <= size else (point.push, point.pull)
-    gram = np.eye(min(size, rows))
-    for columns in blocks(len(gram), point.problem.block):
-        gram[:, columns] = back(there(gram[:, columns]))
-    return (DualHessian if rows <= size else PrimalHessian)(0.5 * (gram + gram.T))
+    width = point.problem.block
+    if rows <= size:
+        return DualHessian(_symmetric_matrix(lambda block: point.push(point.pull(block)), rows, width))
+    return PrimalHessian(_symmetric_matrix(lambda block: point.pull(point.push(block)), size, width))
 
 
 def leading_part(product: Callable[[Array], Array], size: int, rank: int) -> tuple[Array, Array]:
-    """Leading eigenvalues and eigenvectors of a positive semi-definite operator, by Nyström's method."""
-    most = min(rank, DENSE_SIDE, max(TALL_ENTRIES // 2 // size, 50))
-    images, core = np.empty((size, 0)), np.empty((0, 0))
-    while True:
-        done = images.shape[1]
-        probes = stream(0, "Nyström", done).standard_normal((size, min(max(done, 250), most - done)))
-        images = np.hstack([images, product(probes)])
-        new = probes.T @ images
-        core = np.block([[core, new[:, :done].T], [new]])
-        scales, rotation = la.eigh(0.5 * (core + core.T))
-        useful = scales > 1e-13 * scales[-1]
-        half = images @ (rotation[:, useful] / np.sqrt(scales[useful]))
-        values, rotation = la.eigh(half.T @ half)
-        # The smallest values that a sketch finds are much too small, so it is judged by a later one.
-        if not useful.all() or len(core) == most or values[len(values) // 4] < LEFT_TO_CG:
-            kept = np.flatnonzero(values > min(max(1.0, 1e-13 * values[-1]), 0.5 * values[-1]))[::-1]
-            return values[kept], half @ (rotation[:, kept] / np.sqrt(values[kept]))
+    """Leading eigenvalues and eigenvectors of GᵀG, which ``product`` applies: as many as help CG and fit in memory."""
+    affordable = max(TALL_ENTRIES // 2 // size, FEW_DIRECTIONS)
+    return sketched_eigenpairs(product, size, min(rank, DENSE_SIDE, affordable), LEFT_TO_CG)
 
 
-def _dot(a: Array, b: Array) -> Any:
-    return a @ b if a.ndim == 1 else np.einsum("nk,nk->k", a, b)
+def _symmetric_matrix(product: Callable[[Array], Array], side: int, width: int) -> Array:
+    """The matrix of a symmetric operator, formed ``width`` columns at a time."""
+    matrix = np.eye(side)
+    for columns in blocks(side, width):
+        matrix[:, columns] = product(matrix[:, columns])
+    return 0.5 * (matrix + matrix.T)
+
+
+def _shifted_cholesky(gram: Array, shift: float) -> Array:
+    """The lower factor of ``shift`` I + ``gram``."""
+    for rounding in ROUNDINGS:
+        matrix = np.array(gram, order="F")
+        matrix[np.diag_indices(len(matrix))] += shift + rounding * np.diag(gram)
+        lower, failed = la.lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        if not failed and np.isfinite(np.diag(lower)).all():
+            return lower
+    raise SolveError("the measurements' derivatives are NaN or infinite")

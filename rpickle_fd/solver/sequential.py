@@ -3,34 +3,98 @@
 Precise data make the loss a narrow, curved valley, in which a good step raises the misfit for a while. So this is
 sequential quadratic programming, as if the data were constraints:
 
-- Each step is a Gauss-Newton step. While the misfit is large, it is that of data with a larger noise.
+- Each step z is a Gauss-Newton step. While the misfit is large, it is that of data whose variance is inflated by τ.
 - A step is judged by the augmented Lagrangian, which the same step minimizes and whose valley is wide.
 - A step that fails only because the valley curves is corrected back toward its floor.
 - Anderson's mixing of the last few steps supplies the curvature that Gauss-Newton leaves out.
 """
-
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import SolveError
 from ..problem.free import FreePoint
-from .hessians import Hessian, Step, hessian_at
+from .anderson import Anderson
+from .cg import Step
+from .hessians import Hessian, hessian_at
 
-#: The data's variance is inflated to this share of the mean square misfit, and never rises again.
+#: τ is this share of the mean square misfit, and never rises again.
 INFLATION = 0.03
-#: CG stops when its error is this share of the step's energy.
-FORCING = 1e-3
-MAX_CG_STEPS = 1000
-#: How many earlier steps are mixed.
-MEMORY = 4
-#: After this many steps without progress, the Lagrangian's valley is made narrower.
+#: τ falls by this factor when its steps have become short, or fail.
+DEFLATION = 100
+#: After this many steps without progress, the Lagrangian's valley gets narrower and τ smaller, by these factors.
 PATIENCE = 6
+STALLED_NARROWING, STALLED_DEFLATION = 30, 10
+
+#: The share of the promised gain that a Gauss-Newton step must make, and that a mixed one must.
+SUFFICIENT, SUFFICIENT_MIXED = 0.1, 0.02
+#: How often a step may be halved, and how often each of those trials may be corrected.
 HALVINGS, CORRECTIONS = 20, 3
+#: A correction is shorter than this share of its step, and is not tried for a rise of the misfit that is hopeless.
+LONGEST_CORRECTION, HOPELESS = 0.5, 1e30
+
+#: CG stops when its error is this share of the step's energy, or after this many steps.
+FORCING, MAX_CG_STEPS = 1e-3, 1000
+#: The same for a correction, and for the polishing step.
+CORRECTION_FORCING, CORRECTION_CG_STEPS = 0.01, 30
+POLISH_FORCING, POLISH_CG_STEPS = 1e-8, 50
 #: A new Hessian is made after a step of this many prior deviations in the mean coefficient, or once CG has spent what
 #: it costs. One step of CG costs about as much as this many of its columns, which are solved for in blocks.
 LONG_STEP, COLUMNS_A_STEP = 0.5, 4
+
+
+class _KeptHessian:
+    """Solves by CG with the ``hessian`` of an earlier point, unless making a new one is cheaper.
+
+    It is ``fresh`` if it was made at the current point, and worn if a new one is due. ``made`` counts the new ones.
+    """
+
+    def __init__(self, point: FreePoint, hessian: Hessian | None) -> None:
+        self.made = 0
+        if hessian is None:
+            self.renew(point)
+        else:
+            self._keep(hessian)
+
+    def renew(self, point: FreePoint) -> None:
+        self.made += 1
+        self._keep(hessian_at(point))
+
+    def moved_by(self, move: Array) -> None:
+        self.fresh = False
+        if move @ move > LONG_STEP**2 * len(move):
+            self._worn = True
+
+    def solve(
+        self, point: FreePoint, a: Array, b: Array, inflation: float, enough: float = 0.0, guess: Array | None = None
+    ) -> Step:
+        """As :meth:`Hessian.solve`."""
+        budget = self.hessian.cost // COLUMNS_A_STEP + 2
+        if self.fresh:
+            limit = MAX_CG_STEPS
+        elif self._worn:
+            limit = 1  # That is all that a linear problem needs.
+        else:
+            limit = budget
+
+        def by_cg(limit: int) -> Step:
+            return self.hessian.solve(point, a, b, inflation, forcing=FORCING, enough=enough, limit=limit, guess=guess)
+
+        step = by_cg(limit)
+        if not step.solved and not self.fresh:
+            self.renew(point)
+            step = by_cg(MAX_CG_STEPS)
+        if not np.isfinite(step.energy):
+            raise SolveError("the measurements' derivatives are NaN or infinite")
+        self._spent += step.iterations
+        self._worn = self._spent > budget
+        return step
+
+    def _keep(self, hessian: Hessian) -> None:
+        self.hessian = hessian
+        self.fresh = True
+        self._worn = False
+        self._spent = 0
 
 
 class SequentialDescent:
@@ -43,150 +107,188 @@ class SequentialDescent:
     def __init__(
         self, start: FreePoint, centre: Array, target: Array, tolerance: float, factor: Hessian | None = None
     ) -> None:
-        self.point, self._centre, self._target, self._tolerance = start, centre, target, tolerance
-        self.loss, self.factorizations = start.loss(centre, target), 0
-        self._fresh, self._worn, self._spent = True, False, 0
-        self.factor = factor or self._renewed()
-        self._inflation = self._ceiling = self._widest = np.inf
+        self.point = start
+        self.loss = start.loss(centre, target)
+        self._centre = centre
+        self._target = target
+        self._tolerance = tolerance
+        self._kept = _KeptHessian(start, factor)
+        self._anderson = Anderson()
+        #: τ and μ of the latest Gauss-Newton step.
+        self._inflation = np.inf
         self._multiplier: Array | None = None
-        self._history: list[tuple[Array, Array]] = []
-        self._best, self._waited = np.inf, 0
+        #: The most that τ, and the width of the Lagrangian's valley, may be from here on.
+        self._max_inflation = np.inf
+        self._max_width = np.inf
+        #: |z|² of the last step that counted as progress, and the number of steps since.
+        self._shortest = np.inf
+        self._waited = 0
         self._assess()
+
+    @property
+    def factor(self) -> Hessian:
+        """The latest Hessian."""
+        return self._kept.hessian
+
+    @property
+    def factorizations(self) -> int:
+        return self._kept.made
 
     def advance(self) -> bool:
         """Take one step. False if no step lowers the loss."""
-        while not self._move():
-            self._history.clear()
-            if self._inflation > 1:
-                self._ceiling = self._inflation / 100
-            elif not self._fresh:
-                self.factor = self._renewed()
-            elif self._width() > 1:
-                self._widest = 1.0
-            else:
+        while True:
+            trial = self._onto_floor() or self._along_valley()
+            if trial is not None:
+                break
+            if not self._fall_back():
                 return False
             self._assess()
+        self._kept.moved_by(trial.coefficients - self.point.coefficients)
+        self.point = trial
+        self.loss = self._loss_at(trial)
         self._assess()
-        self._waited += 1
-        if (progress := float(self._step.z @ self._step.z)) < 0.5 * self._best:
-            self._best, self._waited = progress, 0
-        elif self._waited >= PATIENCE:
-            self._widest, self._ceiling, self._waited = self._width() / 30, self._inflation / 10, 0
+        self._watch_progress()
         return True
 
     def polish(self) -> None:
         """Take one more step, solved in full."""
-        a, b = self._centre - self.point.coefficients, self._target - self.point.residual
-        step = self.factor.solve(self.point, a, b, forcing=1e-8, limit=50, guess=self._multiplier)
-        trial = self.point.moved(self.point.coefficients + step.z)
-        if (loss := trial.loss(self._centre, self._target)) < self.loss:
-            self.point, self.loss = trial, loss
-
-    def _renewed(self) -> Hessian:
-        self.factorizations += 1
-        self._fresh, self._worn, self._spent = True, False, 0
-        return hessian_at(self.point)
+        a, b = self._gaps()
+        step = self.factor.solve(
+            self.point, a, b, forcing=POLISH_FORCING, limit=POLISH_CG_STEPS, guess=self._multiplier
+        )
+        trial = _moved(self.point, step.z)
+        loss = self._loss_at(trial)
+        if loss < self.loss:
+            self.point = trial
+            self.loss = loss
 
     def _assess(self) -> None:
         """Find the Gauss-Newton step and the decrement."""
-        a, b = self._centre - self.point.coefficients, self._target - self.point.residual
-        inflation = max(min(INFLATION * float(b @ b) / max(len(b), 1), self._ceiling), 1.0)
+        a, b = self._gaps()
+        wanted = INFLATION * float(b @ b) / max(len(b), 1)
+        inflation = max(min(wanted, self._max_inflation), 1.0)
         while True:
-            step = self._solved(a, b, inflation, self._multiplier, self._tolerance)
+            step = self._kept.solve(self.point, a, b, inflation, enough=self._tolerance, guess=self._multiplier)
             self._multiplier = step.multiplier
             if inflation == 1 or step.energy > max(self._tolerance, 1.0):
                 break
-            inflation = max(inflation / 100, 1.0)
+            inflation = max(inflation / DEFLATION, 1.0)
+
+        # Steps for another τ lead to another minimum.
         if inflation != self._inflation:
-            self._history.clear()
-            self._best = np.inf if inflation < 0.5 * self._inflation else self._best
-        self._step, self._inflation, self._ceiling = step, inflation, inflation
-        self.decrement = float(step.energy) if step.solved else max(float(step.energy), 2 * self._tolerance)
+            self._anderson.forget_all()
+        if inflation < 0.5 * self._inflation:
+            self._shortest = np.inf
+        self._step = step
+        self._inflation = self._max_inflation = inflation
+        self.decrement = float(step.energy)
+        if not step.solved:  # It must not pass for converged.
+            self.decrement = max(self.decrement, 2 * self._tolerance)
 
-    def _solved(self, a: Array, b: Array, inflation: float, guess: Array | None, enough: float) -> Step:
-        """By CG with the Hessian of an earlier point, unless making a new one is cheaper."""
-        budget = self.factor.cost // COLUMNS_A_STEP + 2
-        # Even a worn Hessian gets one step, which is all that a linear problem needs.
-        limit = MAX_CG_STEPS if self._fresh else 1 if self._worn else budget
-        options: dict[str, Any] = {"forcing": FORCING, "enough": enough, "guess": guess}
-        step = self.factor.solve(self.point, a, b, inflation, limit=limit, **options)
-        if not step.solved and not self._fresh:
-            self.factor = self._renewed()
-            step = self.factor.solve(self.point, a, b, inflation, limit=MAX_CG_STEPS, **options)
-        if not np.isfinite(step.energy):
-            raise SolveError("the measurements' derivatives are NaN or infinite")
-        # Once CG has spent what a new Hessian costs, a new one is due.
-        self._spent += step.iterations
-        self._worn = self._spent > budget
-        return step
+    def _fall_back(self) -> bool:
+        """After a step has failed, give up one of the things that speed the search. False if none is left."""
+        self._anderson.forget_all()
+        if self._inflation > 1:
+            self._max_inflation = self._inflation / DEFLATION
+        elif not self._kept.fresh:
+            self._kept.renew(self.point)
+        elif self._width() > 1:
+            self._max_width = 1.0
+        else:
+            return False
+        return True
 
-    def _width(self) -> float:
-        """The inflation of the noise in the augmented Lagrangian."""
-        return max(min(self.factor.stiffness, self._widest), self._inflation)
+    def _watch_progress(self) -> None:
+        """Progress is a step with half the |z|² of the last such. Without it, steps are judged more like the loss."""
+        length = float(self._step.z @ self._step.z)
+        self._waited += 1
+        if length < 0.5 * self._shortest:
+            self._shortest = length
+            self._waited = 0
+        elif self._waited >= PATIENCE:
+            self._max_width = self._width() / STALLED_NARROWING
+            self._max_inflation = self._inflation / STALLED_DEFLATION
+            self._waited = 0
 
-    def _move(self) -> bool:
+    def _onto_floor(self) -> FreePoint | None:
+        """A step across the valley, if it has arrived along it. Moving on would only lift it off the floor again."""
         point, step = self.point, self._step
-        if self._inflation == 1 and step.z @ step.z <= 0.5 * self._tolerance < 0.9 * step.image @ step.image:
-            # Along the valley it has arrived. Moving on would only lift it off the floor again.
-            drop = self._solved(np.zeros_like(step.z), self._target - point.residual - step.multiplier, 1.0, None, 0.0)
-            trial = point.moved(point.coefficients + drop.z)
-            if trial.loss(self._centre, self._target) < self.loss - 0.1 * drop.energy:
-                return self._accept(trial)
+        arrived = self._inflation == 1 and step.z @ step.z <= 0.5 * self._tolerance
+        if not (arrived and 0.9 * step.image @ step.image > 0.5 * self._tolerance):
+            return None
+        to_floor = self._target - point.residual - step.multiplier
+        drop = self._kept.solve(point, np.zeros_like(step.z), to_floor, 1.0)
+        trial = _moved(point, drop.z)
+        return trial if self._loss_at(trial) < self.loss - SUFFICIENT * drop.energy else None
+
+    def _along_valley(self) -> FreePoint | None:
+        """The first of these that gains enough: the mixed step, the Gauss-Newton step, and ever shorter parts of it."""
+        point, step = self.point, self._step
         promised = 0.5 * (step.z @ step.z + step.image @ step.image / self._width())
-        self._history = [*self._history[-MEMORY:], (point.coefficients, step.z)]
-        if (mixed := self._mixed()) is not None:
-            if self._gain(trial := point.moved(point.coefficients + mixed)) > 0.02 * promised:
-                return self._accept(trial)
-            del self._history[:-1]
+        self._anderson.add(point.coefficients, step.z)
+        mixed = self._anderson.mixed_step()
+        if mixed is not None:
+            trial = _moved(point, mixed)
+            if self._gain(trial) > SUFFICIENT_MIXED * promised:
+                return trial
+            self._anderson.forget_earlier()
         for halvings in range(HALVINGS):
             fraction = 0.5**halvings
-            trial = point.moved(point.coefficients + fraction * step.z)
+            needed = SUFFICIENT * fraction * promised
+            trial = _moved(point, fraction * step.z)
             for _ in range(CORRECTIONS):
-                if (
-                    self._gain(trial) > 0.1 * fraction * promised
-                    or (better := self._corrected(trial, fraction)) is None
-                ):
+                if self._gain(trial) > needed:
+                    return trial
+                corrected = self._corrected(trial, fraction)
+                if corrected is None:
                     break
-                trial = better
-            if self._gain(trial) > 0.1 * fraction * promised:
-                return self._accept(trial)
-        return False
+                trial = corrected
+            if self._gain(trial) > needed:
+                return trial
+        return None
 
     def _corrected(self, trial: FreePoint, fraction: float) -> FreePoint | None:
         """``trial`` moved back to where the linearization said that its residual would be, if that is its fault."""
         point, step = self.point, self._step
+        gain = self._gain(trial)
         defect = point.residual + fraction * step.image - trial.residual
         with np.errstate(over="ignore", invalid="ignore"):
-            if not -self._gain(trial) < 0.5 * defect @ defect / self._width() < 1e30:
-                return None
-        back = self.factor.solve(point, np.zeros_like(step.z), defect, self._inflation, forcing=0.01, limit=30)
-        if not back.z @ back.z < 0.25 * fraction**2 * (step.z @ step.z):
+            cost_of_defect = 0.5 * defect @ defect / self._width()
+        if not -gain < cost_of_defect < HOPELESS:
             return None
-        better = trial.moved(trial.coefficients + back.z)
-        return better if self._gain(better) > self._gain(trial) else None
-
-    def _accept(self, trial: FreePoint) -> bool:
-        moved = trial.coefficients - self.point.coefficients
-        self._worn = self._worn or moved @ moved > LONG_STEP**2 * len(moved)
-        self.point, self.loss, self._fresh = trial, trial.loss(self._centre, self._target), False
-        return True
-
-    def _mixed(self) -> Array | None:
-        """The step to where the latest steps, taken as linear in the point, vanish."""
-        if len(self._history) < 2:
+        back = self.factor.solve(
+            point, np.zeros_like(step.z), defect, self._inflation, forcing=CORRECTION_FORCING, limit=CORRECTION_CG_STEPS
+        )
+        if not back.z @ back.z < (LONGEST_CORRECTION * fraction) ** 2 * (step.z @ step.z):
             return None
-        points, steps = (np.diff(part, axis=0) for part in zip(*self._history, strict=True))
-        sizes = np.linalg.norm(steps, axis=1) + 1e-100
-        overlaps = steps @ steps.T / np.outer(sizes, sizes) + 1e-8 * np.eye(len(sizes))
-        shares = np.linalg.solve(overlaps, steps @ self._step.z / sizes) / sizes
-        mixed = self._step.z - shares @ (points + steps)
-        return mixed if mixed @ self._step.z > 0 else None
+        corrected = _moved(trial, back.z)
+        return corrected if self._gain(corrected) > gain else None
 
     def _gain(self, trial: FreePoint) -> float:
-        """How far the augmented Lagrangian falls from here to ``trial``; −∞ where the forward solve failed."""
+        """How far the augmented Lagrangian falls from here to ``trial``; −∞ where the forward solve failed.
+
+        With the valley's width w, it is ½ |ζ − centre|² + ½ |r − target − (w − τ) μ|² / w.
+        """
         point, width = self.point, self._width()
-        move, change = trial.coefficients - point.coefficients, trial.residual - point.residual
+        offset = point.coefficients - self._centre
         misfit = point.residual - self._target - (width - self._inflation) * self._step.multiplier
+        move = trial.coefficients - point.coefficients
+        change = trial.residual - point.residual
         with np.errstate(over="ignore", invalid="ignore"):
-            rise = move @ (point.coefficients - self._centre + 0.5 * move) + change @ (misfit + 0.5 * change) / width
+            rise = move @ (offset + 0.5 * move) + change @ (misfit + 0.5 * change) / width
         return -float(rise) if np.isfinite(rise) else -np.inf
+
+    def _width(self) -> float:
+        """w, the inflation of the data's variance in the augmented Lagrangian. It is at least τ."""
+        return max(min(self.factor.stiffness, self._max_width), self._inflation)
+
+    def _gaps(self) -> tuple[Array, Array]:
+        """The a and b of the linearized problem: what ζ lacks of the centre, and r of the target."""
+        return self._centre - self.point.coefficients, self._target - self.point.residual
+
+    def _loss_at(self, trial: FreePoint) -> float:
+        return trial.loss(self._centre, self._target)
+
+
+def _moved(point: FreePoint, step: Array) -> FreePoint:
+    return point.moved(point.coefficients + step)
