@@ -26,7 +26,8 @@ def symmetric_eigenpairs(
     matrix: Array, count: int, parameters: Mapping[str, Any] | None = None, prefix: str | None = None
 ) -> tuple[Array, Array]:
     """The ``count`` largest eigenvalues of a dense symmetric matrix, falling, and eigenvectors as columns."""
-    size, SLEPc = len(matrix), slepc()
+    SLEPc = slepc()
+    size = len(matrix)
     scale = np.abs(np.diag(matrix)).max() or 1.0
     operator = PETSc.Mat().createDense((size, size), array=matrix / scale, comm=PETSc.COMM_SELF)
     eps = SLEPc.EPS().create(PETSc.COMM_SELF)
@@ -46,7 +47,8 @@ def symmetric_eigenpairs(
         if eps.getConverged() < count:
             raise SolveError(f"SLEPc's {eps.getType()} found {eps.getConverged()} of {count} eigenpairs")
         vector = operator.createVecRight()
-        values, vectors = np.empty(count), np.empty((count, size))
+        values = np.empty(count)
+        vectors = np.empty((count, size))
         for index in range(count):
             values[index] = eps.getEigenpair(index, vector).real
             vectors[index] = vector.array_r
@@ -68,18 +70,22 @@ def field_eigenpairs(
 
     def dense() -> tuple[Array, Array]:
         everything = slice(None)
-        values, vectors = solve(root_weights[:, None] * field.covariance(everything, everything) * root_weights, count)
-        kept = values > NEGLIGIBLE * max(values[0], 0.0)
-        return values[kept], vectors[:, kept] * np.sqrt(values[kept])
+        weighted = root_weights[:, None] * field.covariance(everything, everything) * root_weights
+        values, vectors = _above_rounding(*solve(weighted, count))
+        return values, vectors * np.sqrt(values)
 
     return team.once(dense)
 
 
 def _from_factor(factor: Array, count: int, solve: Eigensolver) -> tuple[Array, Array]:
     """The eigenpairs of F Fᵀ from those of the small FᵀF: the method of snapshots."""
-    values, vectors = solve(factor.T @ factor, min(count, factor.shape[1]))
+    values, vectors = _above_rounding(*solve(factor.T @ factor, min(count, factor.shape[1])))
+    return values, factor @ vectors
+
+
+def _above_rounding(values: Array, vectors: Array) -> tuple[Array, Array]:
     kept = values > NEGLIGIBLE * max(values[0], 0.0)
-    return values[kept], factor @ vectors[:, kept]
+    return values[kept], vectors[:, kept]
 
 
 def _by_subspace_iteration(
@@ -120,6 +126,7 @@ def _by_subspace_iteration(
     def nystrom() -> tuple[Array, Array]:
         projected = basis.T @ image
         root = la.cholesky(projected + 1e-14 * np.trace(projected) * np.eye(width), lower=True)
-        return _from_factor(la.solve_triangular(root, image.T, lower=True, overwrite_b=True).T, count, solve)
+        factor = la.solve_triangular(root, image.T, lower=True, overwrite_b=True).T
+        return _from_factor(factor, count, solve)
 
     return team.once(nystrom)

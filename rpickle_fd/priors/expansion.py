@@ -3,18 +3,19 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from firedrake import Ensemble
+from mpi4py import MPI
 
 from ..arrays import Array, stream
 from ..errors import InputError, require_choice
 from ..extras import slepc
 from ..parallel.memory import shared
 from ..parallel.team import Team
-from .eigen import DENSE_LIMIT, field_eigenpairs, symmetric_eigenpairs
+from .eigen import DENSE_LIMIT, Eigensolver, field_eigenpairs, symmetric_eigenpairs
 from .fields import GaussianField
 
 #: How many modes stand for "all" where the covariance is too large to decompose whole.
@@ -79,20 +80,25 @@ class Expansion:
     def coefficients_of(self, field: Array) -> Array:
         """The coefficients whose field is nearest to ``field``."""
         eigenvalues = self.eigenvalues
-        return self.modes.T @ (self.weights * (field - self.mean)) / (eigenvalues + 1e-10 * eigenvalues.max(initial=0))
+        projections = self.modes.T @ (self.weights * (field - self.mean))
+        return projections / (eigenvalues + 1e-10 * eigenvalues.max(initial=0))
 
     def truncated(self, modes: int | float) -> "Expansion":
         """The first ``modes`` modes, or for a number between 0 and 1 enough to hold that share of the variance."""
         require_modes("modes", modes, None)
-        if not isinstance(modes, numbers.Integral):
-            modes = int(np.searchsorted(np.cumsum(self.eigenvalues), modes * (self.weights @ self.variance))) + 1
-        dropped = self.modes[:, int(modes) :]
+        count = int(modes) if isinstance(modes, numbers.Integral) else self._count_holding(modes)
+        dropped = self.modes[:, count:]
         tail = self.tail_variance + np.einsum("nk,nk->n", dropped, dropped)
-        return Expansion(self.mean, np.ascontiguousarray(self.modes[:, : int(modes)]), self.weights, tail)
+        return Expansion(self.mean, np.ascontiguousarray(self.modes[:, :count]), self.weights, tail)
 
-    def shared(self, comm: Any) -> "Expansion":
+    def shared(self, comm: MPI.Comm) -> "Expansion":
         """This expansion with one copy of large modes for each node."""
         return Expansion(self.mean, shared(self.modes, comm), self.weights, self.tail_variance)
+
+    def _count_holding(self, share: float) -> int:
+        """The fewest modes that hold this ``share`` of the variance."""
+        wanted = share * (self.weights @ self.variance)
+        return int(np.searchsorted(np.cumsum(self.eigenvalues), wanted)) + 1
 
 
 def expand(
@@ -115,37 +121,49 @@ def expand(
     slepc()
     require_choice("weighting", weighting, ("mass", "plain"))
     require_modes("modes", modes, field.rank)
-    space, team = field.space, Team(field.space.comm, ensemble)
-    weights = np.ones(space.size) if weighting == "plain" else space.weights.copy()
-    if weighting == "mass" and len(space.blocks) > 1:
-        for block in space.blocks:  # The parts of a mixed field count equally, whatever their units.
-            weights[block] /= weights[block] @ field.variance[block] or 1.0
-
-    def leading(count: int) -> Expansion:
-        def solve(matrix: Array, pairs: int) -> tuple[Array, Array]:
-            return symmetric_eigenpairs(matrix, pairs, solver_parameters, options_prefix)
-
-        psi = np.ascontiguousarray(field_eigenpairs(field, np.sqrt(weights), count, team, solve)[1])
-        psi /= np.sqrt(weights)[:, None]
-        psi[field.variance == 0] = 0.0
-        psi *= np.where(stream(0, "signs").standard_normal(space.size) @ psi < 0, -1.0, 1.0)
-        return Expansion(field.mean, psi, weights, np.maximum(field.variance - np.einsum("nk,nk->n", psi, psi), 0.0))
-
+    team = Team(field.space.comm, ensemble)
+    weights = np.ones(field.space.size) if weighting == "plain" else _mass_weights(field)
+    solve = partial(symmetric_eigenpairs, parameters=solver_parameters, prefix=options_prefix)
     if isinstance(modes, numbers.Integral):
-        return leading(int(modes))
-    count = field.rank if space.size <= DENSE_LIMIT else min(field.rank, MANY_MODES)
-    expansion = leading(count)
-    while modes is not None and len(expansion) == count < field.rank and expansion.share < modes:
+        return _leading(field, int(modes), weights, team, solve)
+    count = field.rank if field.space.size <= DENSE_LIMIT else min(field.rank, MANY_MODES)
+    expansion = _leading(field, count, weights, team, solve)
+    if modes is None:
+        return expansion
+    while len(expansion) == count < field.rank and expansion.share < modes:
         count = min(2 * count, field.rank)
-        expansion = leading(count)
-    return expansion if modes is None else expansion.truncated(modes)
+        expansion = _leading(field, count, weights, team, solve)
+    return expansion.truncated(modes)
+
+
+def _mass_weights(field: GaussianField) -> Array:
+    """The parts of a mixed field count equally, whatever their units."""
+    weights = field.space.weights.copy()
+    if len(field.space.blocks) > 1:
+        for block in field.space.blocks:
+            weights[block] /= weights[block] @ field.variance[block] or 1.0
+    return weights
+
+
+def _leading(field: GaussianField, count: int, weights: Array, team: Team, solve: Eigensolver) -> Expansion:
+    """The first ``count`` modes, with signs that do not depend on the eigensolver."""
+    root_weights = np.sqrt(weights)
+    _, modes = field_eigenpairs(field, root_weights, count, team, solve)
+    modes = np.ascontiguousarray(modes)
+    modes /= root_weights[:, None]
+    modes[field.variance == 0] = 0.0
+    reference = stream(0, "signs").standard_normal(field.space.size)
+    modes *= np.where(reference @ modes < 0, -1.0, 1.0)
+    held = np.einsum("nk,nk->n", modes, modes)
+    return Expansion(field.mean, modes, weights, np.maximum(field.variance - held, 0.0))
 
 
 def require_modes(name: str, modes: Any, available: int | None, reason: str = "") -> None:
     if modes is None:
         return
-    count = isinstance(modes, numbers.Integral) and not isinstance(modes, bool) and int(modes) >= 1
-    if not count and not (isinstance(modes, float) and 0 < modes < 1):
+    is_count = isinstance(modes, numbers.Integral) and not isinstance(modes, bool) and int(modes) >= 1
+    is_share = isinstance(modes, float) and 0 < modes < 1
+    if not (is_count or is_share):
         raise InputError(f"{name} must be a count or a share of the variance between 0 and 1, not {modes!r}")
-    if count and available is not None and modes > available:
+    if is_count and available is not None and modes > available:
         raise InputError(f"{name}={modes} is more modes than exist: there are at most {available}{reason}")

@@ -62,8 +62,11 @@ class KernelField(GaussianField):
         return self.space.size
 
     def covariance(self, rows: Array | slice, columns: Array | slice) -> Array:
-        matrix = np.asarray(self.kernel(self.space.points[rows], self.space.points[columns]), dtype=float)
-        return matrix - self.explained[rows] @ self.explained[columns].T if self.explained.size else matrix
+        points = self.space.points
+        matrix = np.asarray(self.kernel(points[rows], points[columns]), dtype=float)
+        if not self.explained.size:
+            return matrix
+        return matrix - self.explained[rows] @ self.explained[columns].T
 
     def conditioned(self, data: Measurements) -> "KernelField":
         if not len(data):
@@ -72,8 +75,9 @@ class KernelField(GaussianField):
         reading = data.operator[:, used]
         cross = np.hstack([reading @ self.covariance(used, part) for part in blocks(self.space.size, 4096)])
         among = data.operator @ cross.T
+        errors = data.noise**2 + JITTER * np.diag(among).mean()
         try:
-            factor = la.cholesky(among + np.diag(data.noise**2 + JITTER * np.diag(among).mean()), lower=True)
+            factor = la.cholesky(among + np.diag(errors), lower=True)
         except la.LinAlgError:
             raise InputError("the kernel is not positive definite at the measurements") from None
         explained = la.solve_triangular(factor, cross, lower=True).T
@@ -98,6 +102,11 @@ class SnapshotField(GaussianField):
         snapshots /= np.sqrt(len(snapshots) - 1)
         return cls(space, first + offset, snapshots)
 
+    @classmethod
+    def of_root(cls, space: Space, mean: Array, rows: Array) -> "SnapshotField":
+        """The field whose A has these independent ``rows``. An ensemble has one member more than its rank."""
+        return cls(space, mean, np.vstack([rows, np.zeros(space.size)]))
+
     @cached_property
     def variance(self) -> Array:
         return np.einsum("kn,kn->n", self.anomalies, self.anomalies)
@@ -119,17 +128,22 @@ class SnapshotField(GaussianField):
         left, sigma, right, error = self._seen_through(data)
         misfit = (data.values - data.operator @ self.mean) / error
         patterns = left.T @ self.anomalies
+        # Along a pattern that is seen with the strength σ, the deviation shrinks by √(1 + σ²).
+        shrinking = 1 / np.sqrt(1 + sigma**2) - 1
         anomalies = self.anomalies if in_place else self.anomalies.copy()
         for members in blocks(len(anomalies), 256):
-            anomalies[members] += (left[members] * (1 / np.sqrt(1 + sigma**2) - 1)) @ patterns
-        return SnapshotField(self.space, self.mean + (sigma / (1 + sigma**2) * (right @ misfit)) @ patterns, anomalies)
+            anomalies[members] += (left[members] * shrinking) @ patterns
+        amplitudes = sigma / (1 + sigma**2) * (right @ misfit)
+        return SnapshotField(self.space, self.mean + amplitudes @ patterns, anomalies)
 
     def gain(self, data: Measurements) -> Array:
         """How the mean moves with each measurement: a row for each."""
         if not len(data):
             return np.empty((0, self.space.size))
         left, sigma, right, error = self._seen_through(data)
-        return (right.T * (sigma / (1 + sigma**2)) / error[:, None]) @ (left.T @ self.anomalies)
+        patterns = left.T @ self.anomalies
+        amplitudes = right.T * (sigma / (1 + sigma**2)) / error[:, None]
+        return amplitudes @ patterns
 
     def _seen_through(self, data: Measurements) -> tuple[Array, Array, Array, Array]:
         """The SVD of the anomalies at the measurements, in units of their errors; and those errors."""

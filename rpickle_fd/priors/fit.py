@@ -14,6 +14,13 @@ from .fields import JITTER
 from .kernels import Matern
 from .prior import GaussianPrior
 
+#: The fewest distinct measurements to which a variance or a length is fitted.
+FEWEST = 3
+#: The bounds of the log variance over the data's, and of the log length over the domain's diameter.
+BOUNDS = [(-9, 9), (-8, 3)]
+#: The search starts from the best of these log lengths.
+FIRST_LENGTHS = np.linspace(-6.0, 1.0, 15)
+
 
 def fit_prior(
     space: Space,
@@ -29,7 +36,8 @@ def fit_prior(
     The ``variance`` and the ``length`` are fitted unless given. The ``mean`` is that of the data unless given.
     """
     measured = locate(space, data).merged()
-    if len(measured) < (3 if variance is None or length is None else 1 if mean is None else 0):
+    kernel_given = variance is not None and length is not None
+    if (not kernel_given and len(measured) < FEWEST) or (mean is None and not len(measured)):
         raise InputError(
             f"{len(measured)} distinct measurement(s) of the parameter cannot fix a prior by marginal likelihood: "
             "give mean, variance and length, or use the automatic settings"
@@ -42,7 +50,8 @@ def fit_prior(
     if variance is None and np.ptp(anomaly) <= 1e-12 * np.abs(measured.values).max():
         raise InputError("the measurements of the parameter are all the same: give variance and length")
     used = np.unique(measured.operator.indices)
-    reading, points = measured.operator[:, used], space.points[used]
+    reading = measured.operator[:, used]
+    points = space.points[used]
     extent = float(np.linalg.norm(np.ptp(space.points, axis=0))) or 1.0
 
     def kernel(logs: Array) -> Matern:
@@ -53,9 +62,10 @@ def fit_prior(
         matern = kernel(logs)
         covariance = reading @ (reading @ matern(points, points)).T
         factor = la.cholesky(covariance + np.diag(measured.noise**2 + JITTER * matern.variance), lower=True)
-        return 0.5 * np.sum(la.solve_triangular(factor, anomaly, lower=True) ** 2) + np.log(np.diag(factor)).sum()
+        whitened = la.solve_triangular(factor, anomaly, lower=True)
+        return 0.5 * np.sum(whitened**2) + np.log(np.diag(factor)).sum()
 
-    start = min((np.array([0.0, log]) for log in np.linspace(-6.0, 1.0, 15)), key=surprise)
+    start = min((np.array([0.0, log]) for log in FIRST_LENGTHS), key=surprise)
     options = {"ftol": 1e-13, "gtol": 1e-7}
-    best = minimize(surprise, start, method="L-BFGS-B", jac="3-point", bounds=[(-9, 9), (-8, 3)], options=options)
+    best = minimize(surprise, start, method="L-BFGS-B", jac="3-point", bounds=BOUNDS, options=options)
     return GaussianPrior(kernel(best.x), mean)

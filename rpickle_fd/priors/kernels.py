@@ -14,6 +14,8 @@ from ..errors import InputError, require_positive
 Kernel = Callable[[Array, Array], Array]
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
+#: Correlations decay no further than exp(−this), or 1e-26. Far beyond lie subnormal numbers, which slow BLAS down.
+LAST_EXPONENT = 60.0
 
 
 @dataclass(frozen=True)
@@ -69,21 +71,22 @@ class Layered:
     def __call__(self, a: Array, b: Array) -> Array:
         return self.matern(a, b) + self.constant + (self.fine(a, b) if self.fine else 0.0)
 
+    @property
+    def terms(self) -> list[Matern]:
+        return [self.matern] if self.fine is None else [self.matern, self.fine]
 
-def layers(kernel: Kernel) -> tuple[list[Matern], float] | None:
-    """The Matérn terms of a kernel of ours and its constant; None for any other function."""
-    if type(kernel) in (Matern, SquaredExponential):
-        return [cast(Matern, kernel)], 0.0
-    if isinstance(kernel, Layered):
-        return [kernel.matern, *([kernel.fine] if kernel.fine else [])], kernel.constant
-    return None
+
+def layers(kernel: Kernel) -> Layered | None:
+    """A kernel of ours as its Matérn terms and its constant; None for any other function."""
+    if type(kernel) in (Matern, SquaredExponential):  # A user's subclass may compute anything.
+        return Layered(cast(Matern, kernel))
+    return kernel if isinstance(kernel, Layered) else None
 
 
 def correlation(smoothness: float, distance: Array) -> Array:
     """The Matérn correlation at distances given in correlation lengths."""
     r = 0.5 * distance**2 if smoothness == math.inf else math.sqrt(2 * smoothness) * distance
-    # The cut-off is at a correlation of 1e-26. Far beyond it lie subnormal numbers, which slow BLAS down.
-    np.minimum(r, 60.0, out=r)
+    np.minimum(r, LAST_EXPONENT, out=r)
     decay = np.exp(-r)
     if smoothness == 1.5:
         decay *= 1 + r

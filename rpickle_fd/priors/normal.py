@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError, require_positive
 from ..spaces.space import Space
 from .fields import SnapshotField
@@ -29,13 +30,18 @@ class Normal:
 
     def on(self, space: Space, mean: Any) -> SnapshotField:
         """The prior of a number, or of a field with zones."""
-        zones = np.zeros(1)
-        if not space.scalar:
-            zones = space.values_of(self.zones, "the zones")
-            if not np.allclose(zones, zones := np.rint(zones), rtol=0, atol=1e-6):
-                raise InputError("the zones must be whole numbers at the nodes of the field: put both in DG0")
-        elif isinstance(self.zones, fd.Function):
-            raise InputError("one number has no zones")
-        members = self.std * (np.unique(zones)[:, None] == zones)
-        # An ensemble has one member more than its rank.
-        return SnapshotField(space, space.values_of(mean, "the prior mean"), np.vstack([members, 0 * zones]))
+        zones = self._zones_on(space)
+        in_zone = np.unique(zones)[:, None] == zones
+        return SnapshotField.of_root(space, space.values_of(mean, "the prior mean"), self.std * in_zone)
+
+    def _zones_on(self, space: Space) -> Array:
+        """The zone of each node."""
+        if space.scalar:
+            if isinstance(self.zones, fd.Function):
+                raise InputError("one number has no zones")
+            return np.zeros(1)
+        values = space.values_of(self.zones, "the zones")
+        zones = np.rint(values)
+        if not np.allclose(values, zones, rtol=0, atol=1e-6):
+            raise InputError("the zones must be whole numbers at the nodes of the field: put both in DG0")
+        return zones

@@ -1,9 +1,16 @@
 """An order of the nodes from coarse to fine, and each node's nearest earlier ones."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, blocks, stream
+
+#: The most halvings of the grid. Three coordinates of this many bits fit in one integer.
+LEVELS = 21
+#: Neighbours are looked up for this many nodes at a time.
+BATCH = 8192
 
 
 class Ordering:
@@ -16,12 +23,16 @@ class Ordering:
         # The shake settles ties, which a regular mesh is full of, the same way whatever the rounding.
         points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
         points = points + 1e-6 * stream(0, "ordering").random(points.shape)
-        start = first[_coarse_to_fine(points[first], np.empty(0, dtype=int))] if len(first) else first
-        self.order = _coarse_to_fine(points, start).astype(np.int32)
+        if len(first):
+            first = first[_coarse_to_fine(points[first], np.empty(0, dtype=int))]
+        self.order = _coarse_to_fine(points, first).astype(np.int32)
         self._points = points[self.order]
-        #: The places in the order, sorted so that consecutive ones are near each other.
-        self.nearby = cKDTree(self._points).indices
         self._found = np.empty((len(points), 0), dtype=np.int32)
+
+    @cached_property
+    def nearby(self) -> Array:
+        """The places in the order, sorted so that consecutive ones are near each other."""
+        return cKDTree(self._points).indices
 
     def neighbours(self, count: int) -> Array:
         """For each place in the order, the ``count`` nearest earlier nodes, nearest first. −1 stands for none."""
@@ -35,35 +46,53 @@ def _coarse_to_fine(points: Array, first: Array) -> Array:
     """Halve a grid again and again. Each box that has no node yet gives the one nearest to its middle."""
     taken = np.zeros(len(points), dtype=bool)
     taken[first] = True
-    levels, rng = [first], stream(0, "levels")
-    priority = rng.random(len(points))
-    for level in range(21):  # Three coordinates of 21 bits fit in one integer.
+    levels = [first]
+    priority = stream(0, "levels").random(len(points))
+    for level in range(LEVELS):
         if taken.all():
             break
-        scaled = points * (0.9999 * 2**level)
-        corner = scaled.astype(np.int64)
-        box = corner @ (1 << 21 * np.arange(points.shape[1]))
-        waiting = np.flatnonzero(~np.isin(box, box[taken]))
-        waiting = waiting[np.lexsort((np.sum((scaled - corner - 0.5)[waiting] ** 2, axis=1), box[waiting]))]
-        chosen = waiting[np.unique(box[waiting], return_index=True)[1]]
+        chosen = _middles_of_empty_boxes(points, taken, level)
         levels.append(chosen[np.argsort(priority[chosen])])
         taken[chosen] = True
     return np.concatenate([*levels, np.flatnonzero(~taken)])
 
 
+def _middles_of_empty_boxes(points: Array, taken: Array, level: int) -> Array:
+    """In a grid of 2^``level`` boxes a side, the most central node of each box that has none ``taken``."""
+    scaled = points * (0.9999 * 2**level)
+    corner = scaled.astype(np.int64)
+    strides = 1 << (LEVELS * np.arange(points.shape[1]))
+    box = corner @ strides
+    waiting = np.flatnonzero(~np.isin(box, box[taken]))
+    off_middle = np.sum((scaled - corner - 0.5)[waiting] ** 2, axis=1)
+    waiting = waiting[np.lexsort((off_middle, box[waiting]))]
+    _, first_in_box = np.unique(box[waiting], return_index=True)
+    return waiting[first_in_box]
+
+
 def _nearest_earlier(points: Array, count: int) -> Array:
+    """Each run of points is looked up in a tree that ends with it. Runs are short, so most of a tree is earlier."""
     found = np.full((len(points), count), -1, dtype=np.int32)
     start = 1
     while start < len(points):
         stop = min(start + start // 3 + 64, len(points))
         tree = cKDTree(points[:stop])
-        for part in blocks(stop - start, 8192):
-            rows, asked = np.arange(start, stop)[part], count + count // 2 + 2
-            while len(rows):
-                near = tree.query(points[rows], min(asked, stop))[1]
-                earlier = near < rows[:, None]
-                columns = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
-                found[rows, : columns.shape[1]] = np.take_along_axis(np.where(earlier, near, -1), columns, axis=1)
-                rows, asked = rows[earlier.sum(axis=1) < np.minimum(rows, count)], 2 * asked
+        run = np.arange(start, stop)
+        for batch in blocks(len(run), BATCH):
+            _look_up(tree, run[batch], found)
         start = stop
     return found
+
+
+def _look_up(tree: cKDTree, rows: Array, found: Array) -> None:
+    """Fill these ``rows`` of ``found``, asking for ever more near points until enough of them are earlier."""
+    count = found.shape[1]
+    asked = count + count // 2 + 2
+    while len(rows):
+        _, near = tree.query(tree.data[rows], min(asked, tree.n))
+        earlier = near < rows[:, None]
+        columns = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
+        found[rows, : columns.shape[1]] = np.take_along_axis(np.where(earlier, near, -1), columns, axis=1)
+        too_few = earlier.sum(axis=1) < np.minimum(rows, count)
+        rows = rows[too_few]
+        asked *= 2

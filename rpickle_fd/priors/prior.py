@@ -68,7 +68,8 @@ def _require_kernel(kernel: Kernel, space: Space) -> None:
     if not callable(kernel):
         raise InputError(f"the kernel must be a function of two arrays of points, not {type(kernel).__name__}")
     points = space.points[:: max(space.size // 200, 1)]
-    if (shape := np.shape(kernel(points, points[:1]))) != (len(points), 1):
+    shape = np.shape(kernel(points, points[:1]))
+    if shape != (len(points), 1):
         raise InputError(
             f"for {len(points)} points and 1 point the kernel must give a ({len(points)}, 1) matrix, not {shape}"
         )
@@ -76,5 +77,6 @@ def _require_kernel(kernel: Kernel, space: Space) -> None:
     if not np.isfinite(matrix).all():
         raise InputError("the kernel gives NaN or infinity")
     size = np.abs(matrix).max()
-    if size == 0 or np.abs(matrix - matrix.T).max() > 1e-8 * size or la.eigvalsh(matrix)[0] < -1e-6 * size:
+    asymmetry = np.abs(matrix - matrix.T).max()
+    if size == 0 or asymmetry > 1e-8 * size or la.eigvalsh(matrix)[0] < -1e-6 * size:
         raise InputError("the kernel is not a covariance: it must be symmetric and positive semi-definite")

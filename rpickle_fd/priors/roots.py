@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from mpi4py import MPI
 
 from ..arrays import Array, stream
 from ..data.measurements import Measurements
@@ -23,8 +24,10 @@ FEW_MODES = 500
 #: user's prior, and ``INACCURATE`` for a fitted one, whose own deviation is known less well than that.
 NEIGHBOURS = (16, 24, 40, 64)
 ACCURATE, INACCURATE = 0.01, 0.05
-#: Where they cannot get below ``INACCURATE``, as many modes are tried as fit in this many numbers.
-MODE_ENTRIES = 50_000_000
+#: Where they cannot get below ``INACCURATE``, as many modes are tried as fit in this many numbers, up to a most.
+MODE_ENTRIES, MOST_MODES = 50_000_000, 4000
+#: One rung of ``NEIGHBOURS`` divides the error by about this.
+RUNG_GAIN = 3
 
 
 class Root(Protocol):
@@ -49,17 +52,19 @@ class Root(Protocol):
 
     def coefficients_of(self, field: Array) -> Array: ...
 
-    def shared(self, comm: Any) -> "Root": ...
+    def shared(self, comm: MPI.Comm) -> "Root": ...
 
 
 class Roots:
     """Makes roots of priors on ``space``, and conditions them on ``data``. Not collective, but for ``expand``."""
 
     def __init__(self, space: Space, data: Measurements, expand: Callable[[GaussianField, int], Expansion]) -> None:
-        self._space, self._expand = space, expand
+        self._space = space
+        self._expand = expand
         operator = data.operator.copy()
         operator.data[np.abs(operator.data) < 1e-9] = 0.0
         operator.eliminate_zeros()
+        #: Which measurements are exact values of single nodes, and those nodes.
         self._at_node = (np.diff(operator.indptr) == 1) & (data.noise == 0)
         self._nodes = operator[self._at_node].indices
         self._orderings: dict[tuple[float, ...], Ordering] = {}
@@ -69,27 +74,24 @@ class Roots:
         if isinstance(field, SnapshotField):
             return field
         assert isinstance(field, KernelField)
-        if (factor := _low_rank(field, FEW_MODES)) is not None:
-            return factor
-        rung = 0
-        while True:
-            root = self.sparse(field, NEIGHBOURS[rung])
-            if accuracy is None or (root := replace(root, error=root_error(root, field))).error <= accuracy:
-                return root
-            if rung == len(NEIGHBOURS) - 1:
-                break
-            # One rung divides the error by about three.
-            rung = min(rung + 1 + (root.error > 3 * accuracy), len(NEIGHBOURS) - 1)
-        if root.error > INACCURATE and (factor := _low_rank(field, min(MODE_ENTRIES // len(root), 4000))) is not None:
-            return factor
-        return root
+        modes = _low_rank(field, FEW_MODES)
+        if modes is not None:
+            return modes
+        if accuracy is None:
+            return self.sparse(field)
+        root = self._accurate(field, accuracy)
+        if root.error > max(accuracy, INACCURATE):
+            modes = _low_rank(field, min(MODE_ENTRIES // len(root), MOST_MODES))
+        return root if modes is None else modes
 
     def sparse(self, field: KernelField, count: int = NEIGHBOURS[0]) -> SparseRoot:
-        parts = layers(field.kernel)
-        lengths = np.atleast_1d(parts[0][0].length if parts else 1.0)
-        if (key := tuple(lengths / lengths[0])) not in self._orderings:
-            self._orderings[key] = Ordering(self._space.points / key, self._nodes)
-        return sparse_root(field, self._orderings[key], count)
+        """The root with ``count`` neighbours. Kernels whose lengths have the same proportions share an ordering."""
+        kernel = layers(field.kernel)
+        lengths = np.atleast_1d(1.0 if kernel is None else kernel.matern.length)
+        proportions = tuple(lengths / lengths[0])
+        if proportions not in self._orderings:
+            self._orderings[proportions] = Ordering(self._space.points / proportions, self._nodes)
+        return sparse_root(field, self._orderings[proportions], count)
 
     def conditioned(self, whole: SnapshotField | SparseRoot, data: Measurements) -> tuple[Root, Array]:
         """The root given as many of the ``data`` as it can take, and which are left for the loss.
@@ -101,6 +103,18 @@ class Roots:
         if not self._at_node.any() or data.noise[self._at_node].any():
             return whole, np.ones(len(data), dtype=bool)
         return whole.pinned(self._nodes, data.values[self._at_node]), ~self._at_node
+
+    def _accurate(self, field: KernelField, accuracy: float) -> SparseRoot:
+        """The sparse root with about the fewest neighbours that give this ``accuracy``, or else with the most."""
+        rung = 0
+        last = len(NEIGHBOURS) - 1
+        while True:
+            root = self.sparse(field, NEIGHBOURS[rung])
+            error = root_error(root, field)
+            if error <= accuracy or rung == last:
+                return replace(root, error=error)
+            climb = 2 if error > RUNG_GAIN * accuracy else 1
+            rung = min(rung + climb, last)
 
 
 def anomalies(whole: SnapshotField | SparseRoot, rng: np.random.Generator, count: int) -> Array:
@@ -118,14 +132,15 @@ def _low_rank(field: KernelField, most: int) -> SnapshotField | None:
         if _pivoted_cholesky(field, some, most) is None:
             return None
     factor = _pivoted_cholesky(field, slice(None), most)
-    # An ensemble has one member more than its rank.
-    return None if factor is None else SnapshotField(field.space, field.mean, np.vstack([factor, np.zeros(size)]))
+    return None if factor is None else SnapshotField.of_root(field.space, field.mean, factor)
 
 
 def _pivoted_cholesky(field: KernelField, nodes: Array | slice, most: int) -> Array | None:
+    """At most ``most`` rows A whose AᵀA is the covariance of the ``nodes``, or None if that takes more."""
     numbers = np.arange(field.space.size)[nodes]
     left = field.variance[nodes].copy()
-    enough, rows = LEFT_OVER * left.max(), np.empty((min(most, len(left)), len(left)))
+    enough = LEFT_OVER * left.max()
+    rows = np.empty((min(most, len(left)), len(left)))
     preference = 1 + 1e-3 * stream(0, "pivots").random(len(left))  # Settles ties whatever the rounding.
     for rank in range(len(rows)):
         if left.max() <= enough:

@@ -5,13 +5,14 @@ then its mean plus (I − W)⁻¹ d ξ. Nothing is truncated: there is a coeffic
 """
 
 import ctypes
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.linalg as la
+from mpi4py import MPI
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, blocks, stream
@@ -24,6 +25,14 @@ from .ordering import Ordering
 
 #: White noise with this share of the variance keeps the regressions of a smooth kernel solvable.
 NUGGET = 1e-10
+#: The regressions are solved in batches whose covariance matrices have about this many entries together.
+BATCH_ENTRIES = 100_000
+#: One call of a user's kernel serves this many regressions.
+SHARED_CALL = 24
+#: A root is judged at this many scattered nodes, and at the nodes of a small cluster around some of them.
+SCATTERED, CLUSTERS, CLUSTER_SIZE = 48, 12, 5
+#: Variances below this share of the field's are not judged.
+UNJUDGED = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,63 +79,60 @@ class SparseRoot:
 
     def pinned(self, nodes: Array, values: Array) -> "SparseRoot":
         """The root given exact ``values`` at ``nodes``, which must be the first in the order."""
-        weights, deviations, shift = self.weights.copy(), self.deviations.copy(), np.zeros(len(self))
-        weights[: len(nodes)], deviations[nodes], shift[nodes] = 0.0, 0.0, values - self.mean[nodes]
+        weights = self.weights.copy()
+        weights[: len(nodes)] = 0.0
+        deviations = self.deviations.copy()
+        deviations[nodes] = 0.0
+        shift = np.zeros(len(self))
+        shift[nodes] = values - self.mean[nodes]
         root = replace(self, weights=weights, deviations=deviations)
         return replace(root, mean=self.mean + root._solve("forward", shift))
 
-    def shared(self, comm: Any) -> "SparseRoot":
+    def shared(self, comm: MPI.Comm) -> "SparseRoot":
         """This root with one copy of its large arrays for each node."""
         return replace(self, neighbours=shared(self.neighbours, comm), weights=shared(self.weights, comm))
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Addresses mean nothing to another rank."""
-        return {name: value for name, value in vars(self).items() if name != "_arguments"}
-
     def _along(self, array: Array) -> Array:
+        """The deviations, shaped to scale the rows of ``array``."""
         return self.deviations if array.ndim == 1 else self.deviations[:, None]
 
     def _solve(self, direction: str, right: Array) -> Array:
+        """Solve in place with I − W (``"forward"``) or with its transpose (``"backward"``)."""
         if len(right) != len(self):
             raise InputError(f"the prior has {len(self)} coefficients, not {len(right)}")
-        _kernel(direction)(*self._arguments, right.size // len(self), right.ctypes.data)
+        order = np.ascontiguousarray(self.order, np.int32)
+        neighbours = np.ascontiguousarray(self.neighbours, np.int32)
+        weights = np.ascontiguousarray(self.weights, float)
+        size, count = weights.shape
+        width = right.size // size
+        solve = _triangular_solve(direction)
+        solve(size, count, order.ctypes.data, neighbours.ctypes.data, weights.ctypes.data, width, right.ctypes.data)
         return right
-
-    @cached_property
-    def _arguments(self) -> tuple[Any, ...]:
-        arrays = ((self.order, np.int32), (self.neighbours, np.int32), (self.weights, float))
-        return *self.weights.shape, *(
-            np.ascontiguousarray(a, kind).ctypes.data_as(ctypes.c_void_p) for a, kind in arrays
-        )
 
 
 @cache
-def _kernel(name: str) -> Any:
-    kernel = getattr(compiled(Path(__file__).with_name("triangular.c")), name)
-    kernel.argtypes = [ctypes.c_int, ctypes.c_int, *[ctypes.c_void_p] * 3, ctypes.c_int, ctypes.c_void_p]
-    kernel.restype = None
-    return kernel
+def _triangular_solve(name: str) -> Callable[..., None]:
+    function = getattr(compiled(Path(__file__).with_name("triangular.c")), name)
+    number, address = ctypes.c_int, ctypes.c_void_p
+    function.argtypes = [number, number, address, address, address, number, address]
+    function.restype = None
+    return function
 
 
 def sparse_root(field: KernelField, ordering: Ordering, count: int) -> SparseRoot:
     """The root of ``field`` with ``count`` neighbours a node."""
-    order, found = ordering.order, ordering.neighbours(count)
-    neighbours = np.where(found < 0, order[:, None], found)
-    weights, deviations = np.empty(found.shape), np.empty(len(order))
-    diagonal = np.arange(count + 1)
-    for part in blocks(len(order), max(100_000 // count**2, 8)):
-        rows = ordering.nearby[part]
-        among = _covariances(field, np.column_stack([neighbours[rows], order[rows]]))
-        own = among[:, -1, -1].copy()
-        if (found[rows, -1] < 0).any():
-            present = np.column_stack([found[rows] >= 0, np.ones(len(among), dtype=bool)])
-            among *= present[:, :, None] & present[:, None, :]
-        among[:, diagonal, diagonal] += NUGGET * among[:, diagonal, diagonal].max(axis=1, keepdims=True) + 1e-300
-        weights[rows] = np.linalg.solve(among[:, :-1, :-1], among[:, :-1, -1:])[..., 0]
-        left = among[:, -1, -1] - np.einsum("nk,nk->n", weights[rows], among[:, :-1, -1])
-        if not (left >= -1e-6 * own).all():
-            raise InputError("the kernel is not a covariance: it must be symmetric and positive semi-definite")
-        deviations[order[rows]] = np.sqrt(np.maximum(left, 0.0))
+    order = ordering.order
+    found = ordering.neighbours(count)
+    neighbours = np.where(found < 0, order[:, None], found)  # A missing one is the node itself, with no weight.
+    weights = np.empty(found.shape)
+    deviations = np.empty(len(order))
+    stationary = layers(field.kernel) is not None and not field.explained.size
+    places = np.arange(len(order)) if stationary else ordering.nearby
+    covariances = _from_distances if stationary else _from_kernel
+    for batch in blocks(len(order), max(BATCH_ENTRIES // count**2, 8)):
+        rows = places[batch]
+        groups = np.column_stack([neighbours[rows], order[rows]])
+        weights[rows], deviations[order[rows]] = _regressions(covariances(field, groups), found[rows] >= 0)
     return SparseRoot(field.mean, order, neighbours, weights, deviations)
 
 
@@ -135,42 +141,70 @@ def root_error(root: SparseRoot, field: KernelField) -> float:
 
     Half of the nodes are scattered, and the others are next to some of those, which tests the finest scale.
     """
-    points, rng = field.space.points, stream(0, "root error")
-    scattered = rng.permutation(len(points))[:48]
-    nodes = np.union1d(scattered, cKDTree(points).query(points[scattered[:12]], min(5, len(points)))[1])
+    points = field.space.points
+    scattered = stream(0, "root error").permutation(len(points))[:SCATTERED]
+    _, clusters = cKDTree(points).query(points[scattered[:CLUSTERS]], min(CLUSTER_SIZE, len(points)))
+    nodes = np.union1d(scattered, clusters)
     picks = np.zeros((len(points), len(nodes)))
     picks[nodes, np.arange(len(nodes))] = 1.0
-    half, exact = root.transposed_times(picks), field.covariance(nodes, nodes)
-    # Scales below 0.1% of the field's deviation are not judged.
-    floor = 1e-6 * np.diag(exact).max() * np.eye(len(nodes))
-    ours, theirs = (np.r_[np.diag(C), 1 / np.diag(la.inv(C))] for C in (half.T @ half + floor, exact + floor))
-    return float(np.abs(np.sqrt(ours / theirs) - 1).max())
+    half = root.transposed_times(picks)
+    exact = field.covariance(nodes, nodes)
+    floor = UNJUDGED * np.diag(exact).max() * np.eye(len(nodes))
+    ratios = _variances(half.T @ half + floor) / _variances(exact + floor)
+    return float(np.abs(np.sqrt(ratios) - 1).max())
 
 
-def _covariances(field: KernelField, groups: Array) -> Array:
-    """The covariance matrix of each row of nodes."""
-    parts = None if field.explained.size else layers(field.kernel)
-    if parts is None:
-        return np.concatenate([_from_union(field, groups[rows]) for rows in blocks(len(groups), 24)])
-    terms, constant = parts
-    size = groups.shape[1]
-    first, second, pair = _pairs(size)
+def _variances(covariance: Array) -> Array:
+    """That of each variable alone, and then that of each given all the others."""
+    return np.concatenate([np.diag(covariance), 1 / np.diag(la.inv(covariance))])
+
+
+def _regressions(covariances: Array, present: Array) -> tuple[Array, Array]:
+    """The weights and the deviation of the last variable of each covariance matrix, given those that are ``present``.
+
+    Overwrites ``covariances``.
+    """
+    variances = covariances[:, -1, -1].copy()
+    if not present.all():
+        used = np.column_stack([present, np.ones(len(present), dtype=bool)])
+        covariances *= used[:, :, None] & used[:, None, :]
+    diagonal = np.arange(covariances.shape[1])
+    largest = covariances[:, diagonal, diagonal].max(axis=1, keepdims=True)
+    covariances[:, diagonal, diagonal] += NUGGET * largest + 1e-300
+
+    among_neighbours = covariances[:, :-1, :-1]
+    with_node = covariances[:, :-1, -1]
+    weights = np.linalg.solve(among_neighbours, with_node[..., None])[..., 0]
+    unexplained = covariances[:, -1, -1] - np.einsum("nk,nk->n", weights, with_node)
+    if not (unexplained >= -1e-6 * variances).all():
+        raise InputError("the kernel is not a covariance: it must be symmetric and positive semi-definite")
+    return weights, np.sqrt(np.maximum(unexplained, 0.0))
+
+
+def _from_distances(field: KernelField, groups: Array) -> Array:
+    """The covariance matrix of each row of nodes, for a kernel of ours. Each pair is evaluated once."""
+    kernel = layers(field.kernel)
+    assert kernel is not None
+    first, second, pair = _pairs(groups.shape[1])
     axes = field.space.points[groups.T].transpose(2, 0, 1)
     squares = [(axis[first] - axis[second]) ** 2 for axis in axes]
-    packed = np.full(squares[0].shape, constant)
-    for term in terms:
+    of_pairs = np.full(squares[0].shape, kernel.constant)
+    for term in kernel.terms:
         lengths = np.broadcast_to(term.length, len(squares))
-        packed += term.of_distance(
-            np.sqrt(sum(part / length**2 for part, length in zip(squares, lengths, strict=True)))
-        )
-    return packed[pair].transpose(2, 0, 1)
+        squared_distance = sum(square / length**2 for square, length in zip(squares, lengths, strict=True))
+        of_pairs += term.of_distance(np.sqrt(squared_distance))
+    return of_pairs[pair].transpose(2, 0, 1)
 
 
-def _from_union(field: KernelField, groups: Array) -> Array:
-    """Nearby nodes share most of their neighbours, so one call of the user's kernel serves them all."""
-    nodes, places = np.unique(groups, return_inverse=True)
-    places = places.reshape(groups.shape)
-    return np.take(field.covariance(nodes, nodes), places[:, :, None] * len(nodes) + places[:, None, :])
+def _from_kernel(field: KernelField, groups: Array) -> Array:
+    """The same for any kernel. Nearby nodes share most of their neighbours, so one call of it serves several rows."""
+    matrices = []
+    for rows in blocks(len(groups), SHARED_CALL):
+        nodes, places = np.unique(groups[rows], return_inverse=True)
+        places = places.reshape(groups[rows].shape)
+        entries = places[:, :, None] * len(nodes) + places[:, None, :]
+        matrices.append(np.take(field.covariance(nodes, nodes), entries))
+    return np.concatenate(matrices)
 
 
 @cache

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..arrays import Array
 from .roots import Root
@@ -49,19 +49,16 @@ class StackedRoot:
     def coefficients_of(self, field: Array) -> Array:
         return np.concatenate([root.coefficients_of(field[place]) for root, place in self._pairs])
 
-    def shared(self, comm: Any) -> "StackedRoot":
+    def shared(self, comm: MPI.Comm) -> "StackedRoot":
         return StackedRoot([root.shared(comm) for root in self.roots], self.places)
 
     def within(self, place: slice) -> tuple[Root, slice]:
         """The root of a contiguous ``place`` of the field, and its run of the coefficients."""
-        chosen = [index for index, own in enumerate(self.places) if place.start <= own.start < place.stop]
-        places = [
-            slice(self.places[k].start - place.start, self.places[k].stop - place.start, self.places[k].step)
-            for k in chosen
-        ]
-        return stacked([self.roots[k] for k in chosen], places), slice(
-            self.runs[chosen[0]].start, self.runs[chosen[-1]].stop
-        )
+        inside = [index for index, own in enumerate(self.places) if place.start <= own.start < place.stop]
+        chosen = slice(inside[0], inside[-1] + 1)
+        places = [slice(own.start - place.start, own.stop - place.start, own.step) for own in self.places[chosen]]
+        runs = self.runs[chosen]
+        return stacked(self.roots[chosen], places), slice(runs[0].start, runs[-1].stop)
 
     @property
     def _pairs(self) -> list[tuple[Root, slice]]:
@@ -78,5 +75,5 @@ def stacked(roots: Sequence[Root], places: Sequence[slice]) -> Root:
     return roots[0] if len(roots) == 1 else StackedRoot(roots, places)
 
 
-def parts_of(root: Any) -> Sequence[Any]:
+def parts_of(root: Root) -> Sequence[Root]:
     return root.roots if isinstance(root, StackedRoot) else [root]
