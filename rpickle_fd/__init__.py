@@ -8,6 +8,7 @@ if find_spec("firedrake") is None:
 from . import startup  # noqa: F401  (Firedrake must start PETSc and MPI before anything else does.)
 from .data.datasets import Integral, Observations
 from .errors import InputError, InversionWarning, SolveError, StorageError
+from .expanded.scaling import residual_scaling
 from .expanded.state_prior import state_prior
 from .files.stored import load, save
 from .inversion import invert, pose
@@ -22,11 +23,9 @@ from .priors.fit import fit_prior
 from .priors.kernels import Matern, SquaredExponential
 from .priors.normal import Normal
 from .priors.prior import EnsemblePrior, GaussianPrior, condition
-from .problem.problem import Problem
-from .problem.scaling import residual_scaling
+from .problem.problem import Problem, find_map
 from .problem.settings import Settings
 from .samplers.laplace import Laplace
-from .solver.map import find_map
 
 __all__ = [
     "EnsemblePrior",

@@ -13,7 +13,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .errors import InputError, InversionWarning, SolveError
-from .parallel.relay import all_or_abort
+from .parallel.abort import all_or_abort
 
 PETSC_OPTIONS = ("-tao_", "-eps_", "-st_", "-snes_", "-ksp_", "-pc_", "-mat_", "-log_", "-options_", "-info")
 

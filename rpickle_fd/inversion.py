@@ -3,33 +3,39 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from firedrake import Ensemble, Function
 
-from .data.measurements import Data
+from .data.measurements import Data, locate_unknowns
+from .expanded.kind import ExpandedKind
+from .extras import slepc
 from .files.fingerprint import fingerprint
 from .files.records import choice_from, choice_record, posed_from, posed_record
 from .files.run import FolderJournal, locked, stored_format
 from .files.stored import save
 from .files.tables import write_fields, write_summary
 from .models.base import AnyModel
-from .posterior.misfit import Standard, add_misfit
+from .options import split_parameters
+from .posterior.misfit import add_misfit
 from .posterior.posterior import Posterior, posterior_of
 from .priors.prior import Prior
-from .problem import posing
-from .problem.arguments import Inputs, checked_inputs, checked_model
+from .problem.arguments import Inputs, checked_model, require_room
+from .problem.beliefs import beliefs
 from .problem.choice import Choice
-from .problem.free_posing import FreePoser
+from .problem.free.kind import FreeKind
+from .problem.free.parts import FreePoser
+from .problem.kind import StateKind
 from .problem.pace import warn_if_slow
-from .problem.problem import Problem
+from .problem.priors_stage import make_priors
+from .problem.problem import Problem, best_fit
 from .problem.settings import Settings, resolved
 from .samplers.draws import Job, Journal
 from .samplers.methods import checked_options, draw
-from .solver.map import MapEstimate, find_map
+from .solver.map import MapEstimate
 from .tuning.selection import choose
 
 
@@ -69,13 +75,18 @@ def invert(
     """
     options = checked_options(method, samples, seed, method_options)
     model = checked_model(model)
+    settings = resolved(settings, overrides)
+    folder = None if out is None else Path(out)
+    team = model.team(ensemble)
     with ExitStack() as stack:
-        stack.enter_context(model.team(ensemble).progress(None, "inversion"))
+        stack.enter_context(team.progress(None, "inversion"))
+        if folder is not None and stored_format(folder, team) == 1:  # In that format every state is expanded.
+            settings = settings.with_expanded_state()
         inputs = checked_inputs(
             model,
             parameter_data,
             state_data,
-            resolved(settings, overrides),
+            settings,
             prior=prior,
             state_prior=state_prior,
             seed=seed,
@@ -83,31 +94,27 @@ def invert(
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
         )
-        team, journal = inputs.model.team(ensemble), Journal()
-        if out is not None:
-            stack.enter_context(locked(Path(out), team))
-            if stored_format(Path(out), team) == 1:  # In that format every state is expanded.
-                inputs = replace(inputs, settings=inputs.settings.with_expanded_state())
-            journal = FolderJournal(Path(out), team, fingerprint(inputs, method, options))
+        journal = Journal()
+        if folder is not None:
+            stack.enter_context(locked(folder, team))
+            journal = FolderJournal(folder, team, fingerprint(inputs, method, options))
         warn_if_slow(inputs, samples)
         stages = _Stages(journal)
         problem, record, choice = _pose(inputs, stages)
-        solver: dict[str, Any] = {"solver_parameters": inputs.solver_parameters, "options_prefix": options_prefix}
-        estimate = MapEstimate(
-            **stages.run("map", "map", lambda: asdict(find_map(problem, ensemble=ensemble, **solver)))
-        )
+        tao_options = inputs.solver_parameters, options_prefix
+        estimate = MapEstimate(**stages.run("map", "map", lambda: asdict(best_fit(problem, ensemble, tao_options))))
         started = time.perf_counter()
-        job = Job(problem, estimate.coefficients, samples, seed, problem.team(ensemble), journal, **solver)
+        job = Job(problem, estimate.coefficients, samples, seed, problem.team(ensemble), journal, *tao_options)
         draws = draw(job, method, options)
         seconds = team.once(lambda: {**stages.seconds, "sampling": time.perf_counter() - started})
         posterior = posterior_of(problem, estimate, draws, ensemble)
         posterior.settings = {**record, "seed": seed, "method": method, **options, "derivatives": model.derivatives}
         posterior.seconds = seconds
         _diagnose(posterior, inputs, choice)
-        if out is not None:
-            save(posterior, out)
-            write_fields(posterior, Path(out))
-            write_summary(posterior, Path(out))
+        if folder is not None:
+            save(posterior, folder)
+            write_fields(posterior, folder)
+            write_summary(posterior, folder)
     return posterior
 
 
@@ -143,6 +150,31 @@ def pose(
         return _pose(inputs, _Stages(Journal()))[0]
 
 
+def checked_inputs(
+    model: AnyModel,
+    parameter_data: Data | Mapping[Function, Data],
+    state_data: Data | Sequence[Data],
+    settings: Settings,
+    *,
+    prior: Any = None,
+    state_prior: Prior | None = None,
+    seed: int = 0,
+    ensemble: Ensemble | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> Inputs:
+    """The one moment at which the user's objects are read, and the one choice of the kind of state. Collective."""
+    slepc()
+    inverse, forward = split_parameters(solver_parameters)
+    model = model.frozen(forward, options_prefix)
+    kind: StateKind = ExpandedKind(model, state_prior) if settings.expanded or state_prior is not None else FreeKind()
+    y_data = locate_unknowns(model.unknowns, parameter_data)
+    u_data = model.located(state_data)
+    require_room(model, len(y_data) + len(u_data), settings, kind, ensemble)
+    stated = beliefs(model.unknowns, prior, settings)
+    return Inputs(model, y_data, u_data, settings, stated, kind, seed, ensemble, inverse, options_prefix)
+
+
 @dataclass
 class _Stages:
     """Runs stages through the journal. A stage that was stored still reports the time that it took."""
@@ -160,7 +192,9 @@ class _Stages:
 
 
 def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Choice | None]:
-    members, poser, choice = inputs.model.members(inputs.ensemble), FreePoser(inputs), None
+    members = inputs.model.members(inputs.ensemble)
+    poser = FreePoser(inputs)
+    choice = None
 
     def chosen() -> dict[str, Any]:
         return choice_record(members.once(lambda: choose(inputs, poser), "choosing the settings"))
@@ -168,15 +202,16 @@ def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Cho
     if inputs.settings.cross_validate:
         choice = choice_from(stages.run("choice", "prior", chosen), inputs.data)
     with members.progress(None, "priors"):
-        record = stages.run("priors", "prior", lambda: posed_record(posing.pose(inputs, choice, poser)))
-    posed = posed_from(record, inputs.data)
-    return posed.problem(inputs), posed.record, choice
+        record = stages.run("priors", "prior", lambda: posed_record(make_priors(inputs, choice, poser)))
+    posed = posed_from(record)
+    return inputs.kind.problem(inputs, posed), posed.settings, choice
 
 
 def _diagnose(posterior: Posterior, inputs: Inputs, choice: Choice | None) -> None:
     diagnostics, data = posterior.diagnostics, inputs.data
     scatter = [0.0] * len(data.groups) if choice is None else choice.scatter
     diagnostics.add_settings(posterior.settings, [] if choice is None else choice.notes)
+    diagnostics.add_remarks(inputs.kind.remarks(posterior.settings))
     diagnostics.add_scatter(data, scatter)
     diagnostics.add_repeats("parameter", inputs.parameter_data.names, data.parameter.names)
     diagnostics.add_repeats("state", inputs.state_data.names, data.state.names)
@@ -184,5 +219,7 @@ def _diagnose(posterior: Posterior, inputs: Inputs, choice: Choice | None) -> No
         diagnostics.add_held_out(choice.held_out, data, scatter)
     if choice is not None and choice.learned is not None and len(data):
         diagnostics.add_learned(choice.learned, inputs.model.unknowns.parts)
-    if inputs.expanded:
-        add_misfit(posterior, Standard.of_expanded_state(data, np.array(scatter)), "expanded")
+    standard = inputs.kind.standard(inputs, np.array(scatter))
+    if standard is not None:
+        add_misfit(posterior, inputs.model, standard)
+    diagnostics.warnings.extend(inputs.model.notes())

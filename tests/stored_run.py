@@ -41,7 +41,7 @@ if __name__ == "__main__":
                 raise ZeroDivisionError("the user's own bug")
             fd.assemble(y * fd.dx)
 
-        rp.parallel.relay.GRACE_SECONDS = 0.5
+        rp.parallel.abort.GRACE_SECONDS = 0.5
         rp.invert(rp.Model(case.F, case.y, case.u, case.bcs, forward=forward), *case.data)
     elif ":" in mode:
         die_after(mode.split(":")[0], int(mode.split(":")[1]))

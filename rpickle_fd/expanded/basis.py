@@ -1,9 +1,9 @@
 """Products with the modes of both expansions. Problems that differ only in σ_r² share one basis."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..arrays import Array
 from ..parallel.memory import shared
@@ -36,7 +36,7 @@ class Basis:
         parts = [y.T @ on_y.astype(y.dtype, copy=False), u.T @ on_u.astype(u.dtype, copy=False)]
         return np.concatenate(parts, dtype=float)
 
-    def share(self, comm: Any) -> None:
+    def share(self, comm: MPI.Comm) -> None:
         """Keep one single-precision copy for each node. Collective."""
         if not self._shared:
             self._single = tuple(shared(modes, comm) for modes in self._single)

@@ -7,11 +7,17 @@ The loss is a narrow, curved valley along r = target. Three things keep the numb
 - corrections that reuse the factor to bring a trial point back to the valley's floor before it is judged.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from ..arrays import Array
 from .factors import DualFactor, Factor, Solution, factorize, is_costly
-from .loss import ExpandedPoint
+
+if TYPE_CHECKING:
+    from .loss import ExpandedPoint
 
 #: Gauss-Newton is too slow once a step leaves more than this share of the decrement.
 SLOW = 0.05
@@ -19,11 +25,14 @@ SLOW = 0.05
 FORCING = 0.01
 MAX_CG_STEPS = 30
 MAX_CORRECTIONS = 4
+MAX_HALVINGS = 20
+#: CG ends on a direction whose curvature is less than this share of Gauss-Newton's.
+FLAT = 0.02
 #: An old factor is tried only after a step shorter than this, in prior standard deviations.
 SHORT_STEP = 0.5
 
 
-class Descent:
+class ExpandedDescent:
     """One minimization, at its current ``point``.
 
     ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to
@@ -33,14 +42,22 @@ class Descent:
     def __init__(
         self, start: ExpandedPoint, centre: Array, target: Array, tolerance: float, factor: Factor | None = None
     ) -> None:
-        self.point, self._centre, self._target, self._tolerance = start, centre, target, tolerance
+        self.point = start
+        self._centre = centre
+        self._target = target
+        self._tolerance = tolerance
         self.loss = start.loss(centre, target)
         self.factorizations = 0
         self._costly = is_costly(start)
+        #: Whether single precision is still worth trying.
         self._single = factor is None or factor.single
         self._multiplier = np.zeros_like(target)
-        self._newton, self._worn = False, False
-        self._radius = self._last_step = self.decrement = np.inf
+        self._newton = False
+        #: Whether CG ran out of steps with the present factor.
+        self._worn = False
+        self._radius = np.inf
+        self._last_step = np.inf
+        self.decrement = np.inf
         self.factor = factor or self._factorize()
         self._assess()
 
@@ -48,7 +65,10 @@ class Descent:
         """Take one step. False if no step lowers the loss."""
         moved = self._search(*self._direction())
         if not moved and (self._newton or not self.factor.exact_at(self.point)):
-            self._single, self._newton, self._radius = False, False, np.inf
+            # Fall back on the safest step: Gauss-Newton's, with an exact factor.
+            self._single = False
+            self._newton = False
+            self._radius = np.inf
             self.factor = self._factorize()
             self._assess()
             moved = self._search(*self._direction())
@@ -61,8 +81,12 @@ class Descent:
     def polish(self) -> None:
         """Take the Gauss-Newton step that the last test of convergence has already paid for."""
         trial = self.point.problem.at(self.point.coefficients - self._step.z)
-        if (loss := trial.loss(self._centre, self._target)) < self.loss:
+        loss = self._loss_at(trial)
+        if loss < self.loss:
             self.point, self.loss = trial, loss
+
+    def _loss_at(self, point: ExpandedPoint) -> float:
+        return point.loss(self._centre, self._target)
 
     def _factorize(self) -> Factor:
         self.factorizations += 1
@@ -77,14 +101,21 @@ class Descent:
         misfit = point.residual - self._target
         # Shifting by the multiplier makes both halves of the gradient vanish at the minimum.
         shift = self._multiplier if isinstance(self.factor, DualFactor) else misfit
-        a, b = point.coefficients - self._centre + (point.pull(shift) if shift.any() else 0.0), misfit - shift
+        a = point.coefficients - self._centre
+        if shift.any():
+            a = a + point.pull(shift)
+        b = misfit - shift
         usable = self._costly and not self._worn and (self._last_step < SHORT_STEP or not point.sparse)
         if self.factor.point is not point and not usable:
             self.factor = self._factorize()
-        while (step := self._gauss_newton(a, b)) is None:
-            self._single = self._single and self.factor.point is not point
+        step = self._gauss_newton(a, b)
+        while step is None:
+            if self.factor.point is point:  # It is fresh, so its precision is at fault.
+                self._single = False
             self.factor = self._factorize()
-        self._step, self.decrement = step, step.energy
+            step = self._gauss_newton(a, b)
+        self._step = step
+        self.decrement = step.energy
         if isinstance(self.factor, DualFactor) or self.factor.point is point:
             self._multiplier = misfit - step.image
 
@@ -98,8 +129,10 @@ class Descent:
             if step.energy <= self._tolerance:
                 return step
             refined = factor.solve(point, step.a, step.b)
-            first = _distance(step, a, b)
-            return refined if _distance(refined, step.a, step.b) <= 0.02 * max(first, 0.1 * refined.energy) else None
+            first_change = _distance(step, a, b)
+            second_change = _distance(refined, step.a, step.b)
+            settled = second_change <= 0.02 * max(first_change, 0.1 * refined.energy)
+            return refined if settled else None
         if step.energy > self._tolerance:
             return step
         # An approximate primal factor may understate the decrement: solve properly before stopping on it.
@@ -124,65 +157,89 @@ class Descent:
         """Steihaug's CG. Returns the solution, its image, and whether the limit on steps was enough."""
         point, factor = self.point, self.factor
         curvature = None if multiplier is None else point.curvature(multiplier)
-        x, image = np.zeros_like(first.z), np.zeros_like(first.image)
-        current, d, Gd = first, first.z, first.image
+        x = np.zeros_like(first.z)
+        image = np.zeros_like(first.image)
+        current = first
+        # The search direction, and its image under G.
+        d, Gd = first.z, first.image
         for _ in range(MAX_CG_STEPS):
             if current.energy <= forcing * first.energy:
                 return x, image, True
+            # The Hessian times d is the pair (Ad, Gd).
             Ad = d if curvature is None else d + curvature(d, factor.single)
             bend = d @ Ad + Gd @ Gd
-            length = current.energy / max(bend, 0.02 * (d @ d + Gd @ Gd))
-            if np.linalg.norm(x + length * d) > radius:
-                length = (np.sqrt((x @ d) ** 2 + (d @ d) * (radius**2 - x @ x)) - x @ d) / (d @ d)
-                bend = 0.0
-            x, image = x + length * d, image + length * Gd
-            if bend < 0.02 * (d @ d + Gd @ Gd):
+            least_bend = FLAT * (d @ d + Gd @ Gd)
+            length = current.energy / max(bend, least_bend)
+            leaves_region = np.linalg.norm(x + length * d) > radius
+            if leaves_region:
+                length = _length_to_edge(x, d, radius)
+            x = x + length * d
+            image = image + length * Gd
+            if leaves_region or bend < least_bend:
                 return x, image, True
             following = factor.solve(point, current.a - length * Ad, current.b - length * Gd)
             ratio = following.energy / current.energy
-            current, d, Gd = following, following.z + ratio * d, following.image + ratio * Gd
+            d = following.z + ratio * d
+            Gd = following.image + ratio * Gd
+            current = following
         return x, image, False
 
     def _search(self, step: Array, image: Array) -> bool:
         """Move along ``step``, as far as lowers the loss."""
         misfit = self.point.residual - self._target
         slope = step @ (self.point.coefficients - self._centre) + image @ misfit
-        for halvings in range(20 if slope < 0 else 0):
+        if not slope < 0:
+            return False
+        for halvings in range(MAX_HALVINGS):
             fraction = 0.5**halvings
             promised = -0.5 * fraction * slope
             trial, loss = self._corrected(fraction * step, fraction * image, promised)
-            if self.loss - loss > 0.02 * promised:
-                self._last_step = float(np.linalg.norm(trial.coefficients - self.point.coefficients))
-                length = fraction * float(np.linalg.norm(step))
-                if halvings or self.loss - loss < 0.3 * promised:
-                    self._radius = length if halvings else 0.7 * length
-                else:
-                    self._radius = max(self._radius, 2 * length)
-                if not isinstance(self.factor, DualFactor):
-                    self._multiplier = misfit + image
-                self.point, self.loss = trial, loss
-                return True
+            gain = self.loss - loss
+            if not gain > 0.02 * promised:
+                continue
+            length = fraction * float(np.linalg.norm(step))
+            if halvings:
+                self._radius = length
+            elif gain < 0.3 * promised:
+                self._radius = 0.7 * length
+            else:
+                self._radius = max(self._radius, 2 * length)
+            if not isinstance(self.factor, DualFactor):
+                self._multiplier = misfit + image
+            self._last_step = float(np.linalg.norm(trial.coefficients - self.point.coefficients))
+            self.point, self.loss = trial, loss
+            return True
         return False
 
     def _corrected(self, step: Array, image: Array, promised: float) -> tuple[ExpandedPoint, float]:
-        """The trial point, moved back toward where the linearized residual said it would be."""
-        point, problem = self.point, self.point.problem
-        trial = problem.at(point.coefficients + step)
-        loss, expected = trial.loss(self._centre, self._target), point.residual + image
-        for _ in range(MAX_CORRECTIONS if loss < 1e20 else 0):
+        """The trial point, moved back toward where the linearized residual said it would be; and its loss."""
+        point = self.point
+        trial = point.moved(point.coefficients + step)
+        loss = self._loss_at(trial)
+        if loss >= 1e20:  # It is beyond repair.
+            return trial, loss
+        expected = point.residual + image
+        for _ in range(MAX_CORRECTIONS):
             defect = trial.residual - expected
             if 0.5 * defect @ defect < 0.05 * promised:
                 break
             correction = self.factor.solve(point, np.zeros_like(step), defect)
-            better = problem.at(trial.coefficients - correction.z)
-            gain = loss - better.loss(self._centre, self._target)
+            better = point.moved(trial.coefficients - correction.z)
+            better_loss = self._loss_at(better)
+            gain = loss - better_loss
             if not gain > 0:
                 break
             expected = trial.residual - correction.image
-            trial, loss = better, better.loss(self._centre, self._target)
+            trial, loss = better, better_loss
             if gain < 0.1 * abs(self.loss - loss):
                 break
         return trial, loss
+
+
+def _length_to_edge(x: Array, d: Array, radius: float) -> float:
+    """The positive t with |x + t d| = ``radius``."""
+    along = x @ d
+    return (np.sqrt(along**2 + (d @ d) * (radius**2 - x @ x)) - along) / (d @ d)
 
 
 def _distance(solution: Solution, a: Array, b: Array) -> float:

@@ -4,17 +4,23 @@ A right-hand side is a pair (a, b) that stands for a + Gᵀb. G has entries up t
 bury the small part in the rounding of the large one.
 """
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg as la
+from numpy.typing import DTypeLike
 
 from ..arrays import Array, blocks
 from ..errors import SolveError
 from ..priors.eigen import DENSE_LIMIT
 from .gram import dual_matrix
-from .loss import ExpandedPoint
+
+if TYPE_CHECKING:
+    from .loss import ExpandedPoint
 
 #: Smaller factorizations take so little time that they are always fresh and in double precision.
 COSTLY_FLOPS = 1e8
@@ -31,13 +37,14 @@ class Solution:
     b: Array
 
 
-class Factor:
+class Factor(ABC):
     """A Cholesky factor made at ``point``. At other points, or in single precision, it is approximate."""
 
     def __init__(self, point: ExpandedPoint, matrix: Array) -> None:
         self.point = point
         self.single = matrix.dtype == np.float32
-        self.lower, failed = la.get_lapack_funcs("potrf", [matrix])(matrix, lower=True, overwrite_a=True, clean=False)
+        cholesky = la.get_lapack_funcs("potrf", [matrix])
+        self.lower, failed = cholesky(matrix, lower=True, overwrite_a=True, clean=False)
         if failed or not np.isfinite(self.lower[-1, -1]):
             raise la.LinAlgError("not positive definite")
         self._substitute = la.get_blas_funcs("trsv", [matrix])
@@ -49,8 +56,9 @@ class Factor:
         """log det H."""
         return 2 * float(np.log(np.diag(self.lower)).sum())
 
+    @abstractmethod
     def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
-        raise NotImplementedError
+        """With the G of ``point``."""
 
     def _inverse(self, vector: Array) -> Array:
         half = self._substitute(self.lower, vector.astype(self.lower.dtype), lower=1, overwrite_x=1)
@@ -65,28 +73,31 @@ class DualFactor(Factor):
     small, so an approximate factor cannot stop the iteration early.
     """
 
-    def __init__(self, point: ExpandedPoint, dtype: Any) -> None:
+    def __init__(self, point: ExpandedPoint, dtype: DTypeLike) -> None:
         super().__init__(point, dual_matrix(point.jacobian, point.problem.basis.covariances, dtype))
 
     def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
-        multiplier = self._inverse((point.push(a, self.single) if a.any() else 0.0) - b)
-        a, b = a - point.pull(multiplier, self.single), b + multiplier
-        return Solution(a, b, float(a @ a + b @ b), a, b)
+        pushed = point.push(a, self.single) if a.any() else 0.0
+        multiplier = self._inverse(pushed - b)
+        z = a - point.pull(multiplier, self.single)
+        image = b + multiplier
+        return Solution(z, image, energy=float(z @ z + image @ image), a=z, b=image)
 
 
 class PrimalFactor(Factor):
     """Factors the M×M matrix H itself."""
 
-    def __init__(self, point: ExpandedPoint, dtype: Any) -> None:
+    def __init__(self, point: ExpandedPoint, dtype: DTypeLike) -> None:
         super().__init__(point, gauss_newton_hessian(point, dtype))
 
     def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
         total = a + point.pull(b, self.single) if b.any() else a
         z = self._inverse(total)
-        return Solution(z, point.push(z, self.single), float(total @ z), total, np.zeros_like(b))
+        image = point.push(z, self.single)
+        return Solution(z, image, energy=float(total @ z), a=total, b=np.zeros_like(b))
 
 
-def gauss_newton_hessian(point: ExpandedPoint, dtype: Any = float) -> Array:
+def gauss_newton_hessian(point: ExpandedPoint, dtype: DTypeLike = float) -> Array:
     """The lower triangle of I + GᵀG, in Fortran order. G is formed a block of rows at a time."""
     problem = point.problem
     hessian = np.eye(problem.size, dtype=dtype, order="F")
@@ -101,8 +112,11 @@ def gauss_newton_hessian(point: ExpandedPoint, dtype: Any = float) -> Array:
 def factor_flops(point: ExpandedPoint) -> tuple[float, float]:
     """The cost of a dual and of a primal factorization; infinite for one that is not possible."""
     N, M = point.problem.rows, point.problem.size
-    possible = point.sparse and max(len(point.y), len(point.u)) <= DENSE_LIMIT
-    return N**3 / 3 + 40 * N * (len(point.y) + len(point.u)) if possible else np.inf, N * M**2 + M**3 / 3
+    primal = N * M**2 + M**3 / 3
+    if not point.sparse or max(len(point.y), len(point.u)) > DENSE_LIMIT:
+        return np.inf, primal
+    dual = N**3 / 3 + 40 * N * (len(point.y) + len(point.u))
+    return dual, primal
 
 
 def is_costly(point: ExpandedPoint) -> bool:
@@ -113,7 +127,7 @@ def is_costly(point: ExpandedPoint) -> bool:
 def factorize(point: ExpandedPoint, single: bool = False) -> Factor:
     """The cheaper factorization at ``point``; in single precision if that is asked for, pays, and succeeds."""
     dual, primal = factor_flops(point)
-    kind = DualFactor if dual < primal else PrimalFactor
+    kind: type[DualFactor | PrimalFactor] = DualFactor if dual < primal else PrimalFactor
     if single and point.sparse and is_costly(point):
         try:
             return kind(point, np.float32)

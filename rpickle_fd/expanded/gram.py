@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import DTypeLike
 
 from ..arrays import Array
 from ..pyop2_internals import compiled
@@ -32,7 +33,7 @@ def _kernel() -> Any:
     return kernel
 
 
-def dual_matrix(jacobians: Sequence[sp.csr_matrix], covariances: Sequence[Array], dtype: Any) -> Array:
+def dual_matrix(jacobians: Sequence[sp.csr_matrix], covariances: Sequence[Array], dtype: DTypeLike) -> Array:
     """I + Σ J C Jᵀ over the two fields, in Fortran order. Only the lower triangle is set."""
     rows = jacobians[0].shape[0]
     arrays = [

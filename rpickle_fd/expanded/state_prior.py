@@ -7,19 +7,16 @@ from firedrake import Ensemble
 
 from ..arrays import Array, blocks, stream
 from ..errors import SolveError, require_count, warn
-from ..models.model import Model
+from ..models.base import AnyModel
+from ..models.steady import SteadyEquation
 from ..parallel.team import Team
 from ..priors.expansion import Expansion
 from ..priors.fields import SnapshotField
+from ..problem.free.parts import ADVICE
+from .relay import Relayed
 
 #: The largest share of the forward solves that may fail. Leaving more out would distort the prior.
 TOLERATED_FAILURES = 0.1
-
-ADVICE = (
-    "Check that solve(F == 0, u, bcs) converges for the prior's mean and that the boundary conditions make the "
-    "solution unique. Then pass more robust solver_parameters, start the state at a better initial guess, "
-    "or give a prior with a smaller variance."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +27,20 @@ class StatePrior(SnapshotField):
 
 
 def state_prior(
-    model: Model, parameter: Expansion, size: int, *, seed: int = 0, ensemble: Ensemble | None = None
+    model: AnyModel, parameter: Expansion, size: int, *, seed: int = 0, ensemble: Ensemble | None = None
 ) -> StatePrior:
     """The mean and covariance of the state over ``size`` draws from ``parameter``, an untruncated expansion."""
     require_count("ensemble_size", size, 2)
-    team = model.team(ensemble)
-    states, failed = solve_draws(model, parameter, range(size), seed, team)
-    return prior_of_states(model, states, len(failed), team)
+    relayed = Relayed(model.frozen())
+    team = relayed.team(ensemble)
+    states, failed = solve_draws(relayed.equation, parameter, range(size), seed, team)
+    return prior_of_states(relayed.equation, states, len(failed), team)
 
 
-def prior_of_states(model: Model, states: Array, failed: int, team: Team) -> StatePrior:
+def prior_of_states(equation: SteadyEquation, states: Array, failed: int, team: Team) -> StatePrior:
     if failed:
         warn(f"{failed} of {len(states) + failed} forward solves of the prior failed and were left out", team.comm)
-    field = SnapshotField.of(model.state_space, states)
+    field = SnapshotField.of(equation.state_space, states)
     if not field.variance.any():
         raise SolveError("the state is the same for every parameter: the PDE needs a source or a boundary value")
     return StatePrior(field.space, field.mean, field.anomalies, failed)
@@ -52,7 +50,8 @@ class ParameterDraws:
     """Draws of the parameter. The variance that the expansion left out is added as independent noise."""
 
     def __init__(self, parameter: Expansion, seed: int) -> None:
-        self._parameter, self._seed = parameter, seed
+        self._parameter = parameter
+        self._seed = seed
 
     def __call__(self, members: range | Array) -> Array:
         parameter = self._parameter
@@ -62,11 +61,14 @@ class ParameterDraws:
         return held + np.sqrt(parameter.tail_variance) * noise[:, 1]
 
 
-def solve_draws(model: Model, parameter: Expansion, members: range, seed: int, team: Team) -> tuple[Array, Array]:
+def solve_draws(
+    equation: SteadyEquation, parameter: Expansion, members: range, seed: int, team: Team
+) -> tuple[Array, Array]:
     """The states of the ``members`` whose solves converged, and the numbers of the others."""
-    guess = team.once(lambda: solve_at_mean(model, parameter.mean))
+    guess = team.once(lambda: solve_at_mean(equation, parameter.mean))
     draws = ParameterDraws(parameter, seed)
-    states, failed = np.zeros((len(members), model.state_space.size)), np.zeros(len(members))
+    states = np.zeros((len(members), equation.state_space.size))
+    failed = np.zeros(len(members))
     allowed = TOLERATED_FAILURES * len(members)
 
     def too_many(cause: str) -> SolveError:
@@ -78,7 +80,7 @@ def solve_draws(model: Model, parameter: Expansion, members: range, seed: int, t
     def solve_batch(batch: slice) -> None:
         for row, y in enumerate(draws(members[batch]), start=batch.start):
             try:
-                states[row] = model.solve(y, guess)
+                states[row] = equation.solve(y, guess)
             except SolveError as error:
                 failed[row] = 1
                 if failed.sum() > allowed:
@@ -88,12 +90,13 @@ def solve_draws(model: Model, parameter: Expansion, members: range, seed: int, t
     if team.add_up(failed).sum() > allowed:
         raise too_many("")
     team.add_up(states)
-    states[:, model.fixed] = model.initial_state[model.fixed]
-    return states[failed == 0] if failed.any() else states, np.asarray(members)[failed > 0]
+    states[:, equation.fixed] = equation.initial_state[equation.fixed]
+    solved = states[failed == 0] if failed.any() else states
+    return solved, np.asarray(members)[failed > 0]
 
 
-def solve_at_mean(model: Model, mean: Array) -> Array:
+def solve_at_mean(equation: SteadyEquation, mean: Array) -> Array:
     try:
-        return model.solve(mean)
+        return equation.solve(mean)
     except SolveError as error:
         raise SolveError(f"for the prior's mean, {error}. {ADVICE}") from None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..models.model import Model
+from ..models.steady import SteadyEquation
 from ..priors.expansion import Expansion
 from ..problem.scaling import Scaling
 
@@ -36,13 +36,16 @@ class HeldOutMembers:
 
     def __init__(
         self,
-        model: Model,
+        equation: SteadyEquation,
         scaling: Scaling | None,
         expansions: tuple[Expansion, Expansion],
         members: tuple[Array, Array],
         unexplained: Array,
     ) -> None:
-        self._model, self._scaling, self._expansions, self._members = model, scaling, expansions, members
+        self._equation = equation
+        self._scaling = scaling
+        self._expansions = expansions
+        self._members = members
         self._anomalies = (members[0] - expansions[0].mean, unexplained)
         self._eigenvalues = [expansion.eigenvalues for expansion in expansions]
         self._coefficients = [
@@ -58,12 +61,13 @@ class HeldOutMembers:
             )
         ]
         ys, us = (member - tail for member, tail in zip(self._members, tails, strict=True))
-        errors = np.array([self._model.residual(y, u) for y, u in zip(ys, us, strict=True)])
+        errors = np.array([self._equation.residual(y, u) for y, u in zip(ys, us, strict=True)])
         if self._scaling is not None:
             errors *= [self._scaling.factors(y) for y in ys]
         errors = errors[np.isfinite(errors).all(axis=1)]
         variance = np.mean(errors**2, axis=0)
-        return Truncation(variance * _overcounting(errors / np.sqrt(variance + 1e-300)), np.mean(tails[1] ** 2, axis=0))
+        overcounting = _overcounting(errors / np.sqrt(variance + 1e-300))
+        return Truncation(variance * overcounting, np.mean(tails[1] ** 2, axis=0))
 
     def fewest_modes(self, counts: list[int], free: list[bool], residual_variance: float) -> list[int]:
         """Cut the ``free`` counts by quarters while the error stays negligible, or hardly grows."""
@@ -74,7 +78,10 @@ class HeldOutMembers:
         for which in np.flatnonzero(free):
             expansion = self._expansions[which]
             shares = np.cumsum(self._eigenvalues[which]) / (expansion.weights @ expansion.variance)
-            while (fewer := counts[which] * 3 // 4) >= 1 and shares[fewer - 1] >= LEAST_SHARE:
+            while True:
+                fewer = counts[which] * 3 // 4
+                if fewer < 1 or shares[fewer - 1] < LEAST_SHARE:
+                    break
                 trial = [fewer if index == which else count for index, count in enumerate(counts)]
                 if self.truncation(trial).size > allowed:
                     break

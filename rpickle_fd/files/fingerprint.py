@@ -9,6 +9,7 @@ import numpy as np
 
 from ..options import inserted_options
 from ..problem.arguments import Inputs
+from ..problem.beliefs import prior_signature
 from .archive import plain
 
 
@@ -31,17 +32,9 @@ def fingerprint(inputs: Inputs, method: str, options: Mapping[str, Any]) -> dict
         if derived := data.derived():
             record["measured expressions"] = np.sum([rows @ term.values(y, u) for term, rows in derived], 0)[order]
     names = ["prior"] + [f"prior of unknown {index}:" for index in range(1, len(inputs.beliefs))]
-    for name, prior in (
-        *zip(names, (b.field for b in inputs.beliefs), strict=True),
-        ("state prior", inputs.state_prior),
-    ):
-        if prior is not None:
-            some = np.linspace(0, prior.space.size - 1, 30).astype(int)
-            record[f"{name} mean"], record[f"{name} covariance"] = (
-                prior.mean,
-                prior.covariance(some, slice(None)).sum(0),
-            )
     for name, belief in zip(names, inputs.beliefs, strict=True):
+        if belief.field is not None:
+            record |= prior_signature(name, belief.field)
         if belief.mean is not None:
             record[f"{name} mean"] = belief.part.space.values_of(belief.mean, "the prior mean")
         if belief.variance != settings.variance and belief.field is None:
@@ -49,10 +42,7 @@ def fingerprint(inputs: Inputs, method: str, options: Mapping[str, Any]) -> dict
     with inserted_options(inputs.solver_parameters, inputs.options_prefix) as prefix:
         tolerance = fd.PETSc.Options(prefix or None).getReal("tao_gatol", 0.0)
     choices = {**settings.described(), "seed": inputs.seed, "method": method, **options, "tao_gatol": tolerance}
-    if not inputs.expanded:
-        # Scatter is fitted to each set of observations.
-        record["sets of observations"] = inputs.data.group.astype(float)
-        choices["state"] = "free"
+    record |= inputs.kind.signature(inputs)
     return record | json.loads(json.dumps(choices, default=plain))
 
 

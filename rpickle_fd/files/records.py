@@ -5,38 +5,40 @@ from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from ..arrays import Array
 from ..data.groups import AllData
-from ..posterior.field import Nodal
 from ..priors.expansion import Expansion
+from ..priors.roots import Root
 from ..priors.sparse import SparseRoot
 from ..priors.stacked import StackedRoot
 from ..problem.choice import Choice, ChosenPrior, HeldOut, Learned
-from ..problem.free import FreeState
-from ..problem.posing import Posed
-from ..problem.scaling import Scaling
+from ..problem.kind import Posed
+from ..problem.terms import FieldMap, Nodal
 
 FIELDS = ("parameter", "state")
-FREE_STATE = ("scatter", "rows", "noise", "start", "mean", "units")
 
 
-def expansions_record(expansions: tuple[Any, Any], unresolved: tuple[Any, Any]) -> dict[str, Any]:
-    record: dict[str, Any] = {}
-    for name, expansion, variance in zip(FIELDS, expansions, unresolved, strict=True):
-        record |= _root_record(name, expansion) | {f"{name}_unresolved_variance": variance}
-    return record
+def expansions_record(expansions: tuple[Root, FieldMap], unresolved: tuple[Array, Array]) -> dict[str, Any]:
+    parameter, state = expansions
+    return _root_record("parameter", parameter) | _root_record("state", state) | _unresolved_record(unresolved)
 
 
-def expansions_from(record: Mapping[str, Any]) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
-    state = _root_from(record, "state") if "state_modes" in record else Nodal()
-    return (_root_from(record, "parameter"), state), (
-        record["parameter_unresolved_variance"],
-        record["state_unresolved_variance"],
-    )
+def expansions_from(record: Mapping[str, Any]) -> tuple[Root, FieldMap]:
+    """A field that was stored without a root is its own coefficients."""
+    state = _root_from(record, "state") if "state_mean" in record else Nodal()
+    return _root_from(record, "parameter"), state
 
 
-def _root_record(name: str, root: Any) -> dict[str, Any]:
+def _unresolved_record(variances: tuple[Array, Array]) -> dict[str, Array]:
+    return {f"{name}_unresolved_variance": variance for name, variance in zip(FIELDS, variances, strict=True)}
+
+
+def unresolved_from(record: Mapping[str, Any]) -> tuple[Array, Array]:
+    return record["parameter_unresolved_variance"], record["state_unresolved_variance"]
+
+
+def _root_record(name: str, root: FieldMap) -> dict[str, Any]:
     if isinstance(root, StackedRoot):
         record = {f"{name}_places": [[place.start, place.stop, place.step] for place in root.places]}
         for index, part in enumerate(root.roots):
@@ -47,37 +49,22 @@ def _root_record(name: str, root: Any) -> dict[str, Any]:
     return {}
 
 
-def _root_from(record: Mapping[str, Any], name: str) -> Any:
-    if places := record.get(f"{name}_places"):
+def _root_from(record: Mapping[str, Any], name: str) -> Root:
+    places = record.get(f"{name}_places")
+    if places:
         roots = [_root_from(record, f"{name}_part{index}") for index in range(len(places))]
         return StackedRoot(roots, [slice(*place) for place in places])
-    kind: Any = SparseRoot if f"{name}_neighbours" in record else Expansion
+    kind: type[SparseRoot | Expansion] = SparseRoot if f"{name}_neighbours" in record else Expansion
     return kind(*(record[f"{name}_{part.name}"] for part in fields(kind)))
 
 
 def posed_record(posed: Posed) -> dict[str, Any]:
-    record = expansions_record((posed.parameter, posed.state), posed.unresolved_variances)
-    record |= {"settings": posed.record, "truncation_variance": posed.truncation_variance}
-    if isinstance(posed.state, FreeState):
-        record |= {f"free_{part}": getattr(posed.state, part) for part in FREE_STATE}
-    if posed.scaling is not None:
-        record["scaling_offset"] = posed.scaling.offset
-        record |= {
-            f"scaling_slope_{part}": getattr(posed.scaling.slope, part) for part in ("data", "indices", "indptr")
-        }
-    return record
+    record = _root_record("parameter", posed.parameter) | _unresolved_record(posed.unresolved_variances)
+    return {**record, **posed.state, "settings": posed.settings}
 
 
-def posed_from(record: Mapping[str, Any], data: AllData) -> Posed:
-    (y, u), unresolved = expansions_from(record)
-    if isinstance(u, Nodal):
-        u = FreeState(data, *(record[f"free_{part}"] for part in FREE_STATE))
-    scaling = None
-    if "scaling_offset" in record:
-        offset = record["scaling_offset"]
-        parts = tuple(record[f"scaling_slope_{part}"] for part in ("data", "indices", "indptr"))
-        scaling = Scaling(offset, sp.csr_matrix(parts, shape=(len(offset), len(y.mean))))
-    return Posed(y, u, unresolved, record["settings"], scaling, record["truncation_variance"])
+def posed_from(record: Mapping[str, Any]) -> Posed:
+    return Posed(_root_from(record, "parameter"), unresolved_from(record), record, record["settings"])
 
 
 def choice_record(choice: Choice) -> dict[str, Any]:

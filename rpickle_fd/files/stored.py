@@ -21,7 +21,7 @@ from ..solver.map import MapEstimate
 from ..spaces.space import ScalarSpace, Space
 from ..spaces.unknowns import Unknown
 from .archive import Mapped, read_archive, write_archive
-from .records import expansions_from, expansions_record
+from .records import expansions_from, expansions_record, unresolved_from
 from .spaces import checkpoint, restore
 
 NAME = "posterior.npz"
@@ -71,7 +71,7 @@ def load(folder: Path | str, model: Any = None, *, comm: Any = fd.COMM_WORLD) ->
     mesh, over ``comm``.
     """
     path = Path(folder) if Path(folder).is_file() else Path(folder) / NAME
-    model = None if model is None else checked_model(model)
+    model = None if model is None else checked_model(model).frozen()
     team = Team(comm) if model is None else model.team(None)
     record = team.once(lambda: _read(path))
     layout = _stored_layout(record, comm, path.parent) if model is None else Layout.of(model)
@@ -81,7 +81,8 @@ def load(folder: Path | str, model: Any = None, *, comm: Any = fd.COMM_WORLD) ->
     failed = tuple(record["failed"])
     return Posterior(
         (layout.unknowns[0].space if model is None else model.parameter_space, layout.states[0].space),
-        *expansions_from(record),
+        expansions_from(record),
+        unresolved_from(record),
         Draws(record["method"], coefficients, stats, record["info"], failed, record["chains"], states),
         MapEstimate(record["map"], record["map_loss"], record["map_iterations"], record.get("map_state")),
         record["settings"],

@@ -26,8 +26,6 @@ from ..equations.substitution import Private
 from ..equations.taped.residual import MatrixFree, TapedResidual, sparse_part
 from ..errors import InputError, SolveError, require_choice
 from ..parallel.progress import progress
-from ..parallel.relay import Relay
-from ..parallel.team import Team
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .base import AnyModel, StateLayout
@@ -113,15 +111,11 @@ class Model(AnyModel):
 
     @property
     def steady(self) -> SteadyEquation:
-        backend: Any = self._relay._target
-        source = _Backend(backend._source, self.solve)
+        source = _Backend(self._backend._source, self.solve)
         taped = self.derivatives != "ufl"
         return SteadyEquation(
             source, self.state_space, self.fixed, self.free, self.initial_state, self.expandable, taped
         )
-
-    def team(self, ensemble: fd.Ensemble | None) -> Team:
-        return Team(self.comm, ensemble, self._relay)
 
     def located(self, data: Any, label: str = "state_data") -> Measurements:
         return locate(self.state_space, data, label, Instruments(self._private))
@@ -140,31 +134,31 @@ class Model(AnyModel):
     def sweep_seconds(self) -> tuple[float, int]:
         """The time of one sweep of a taped residual, and how many sweeps its Jacobians take; 0 for one per column."""
         y, u = self.unknowns.gather(self.parameter), self.initial_state
-        self._relay.call("tangent", y, u, 0, np.ones(len(y)))
+        self._backend.tangent(y, u, 0, np.ones(len(y)))
         started = time.perf_counter()
-        self._relay.call("tangent", y, u, 0, np.ones(len(y)))
-        return time.perf_counter() - started, self._relay.call("sweeps", y, u)
+        self._backend.tangent(y, u, 0, np.ones(len(y)))
+        return time.perf_counter() - started, self._backend.sweeps(y, u)
 
     def residual(self, y: Array, u: Array) -> Array:
         """R(y, u), without the rows of the Dirichlet conditions."""
-        return self._relay.call("residual", y, u)
+        return self._backend.residual(y, u)
 
     def jacobian(self, y: Array, u: Array) -> tuple[Operator, Operator]:
         """J_y and J_u: sparse matrices, or operators where a taped residual's are not sparse."""
-        J_y, J_u = self._relay.call("jacobian", y, u)
+        J_y, J_u = self._backend.jacobian(y, u)
         return (self._matrix_free(y, u, 0) if J_y is None else J_y, self._matrix_free(y, u, 1) if J_u is None else J_u)
 
     def curvature(self, y: Array, u: Array, multiplier: Array) -> Curvature:
         """The Hessian of multiplier·R, as a function that applies it."""
         weights = self._on_all_rows(multiplier)
         if self.derivatives == "ufl":
-            yy, yu, uu = self._relay.call("second_derivatives", y, u, weights)
+            yy, yu, uu = self._backend.second_derivatives(y, u, weights)
             uy = yu.T
             return lambda dy, du: (yy @ dy + yu @ du, uy @ dy + uu @ du)
 
         def apply(dy: Array, du: Array) -> tuple[Array, Array]:
             if dy.ndim == 1:
-                return tuple(self._relay.call("second_action", y, u, weights, dy, du))
+                return tuple(self._backend.second_action(y, u, weights, dy, du))
             first, second = zip(*(apply(*pair) for pair in zip(dy.T, du.T, strict=True)), strict=True)
             return np.column_stack(first), np.column_stack(second)
 
@@ -174,7 +168,7 @@ class Model(AnyModel):
         """The state for the parameter ``y``. Raises :class:`SolveError` if the solve fails."""
         u = (self.initial_state if guess is None else guess).copy()
         if self._is_form or self._forward is not None:
-            return self._relay.call("solve", y, u)
+            return self._backend.solve(y, u)
 
         def filled(values: Array) -> Array:
             u[self.free] = values
@@ -242,7 +236,7 @@ class Model(AnyModel):
             self._equation = TapedEquation(
                 space, boundary, self.residual, self._taped_block, self._square_jacobian, self.solve
             )
-        self._relay = Relay(space.comm, backend)
+        self._backend = backend
 
     def _taped(self, form: Any, boundary: Boundary) -> TapedResidual:
         variables = self._private.variables
@@ -263,7 +257,7 @@ class Model(AnyModel):
             )
 
     def _taped_block(self, block: int, y: Array, u: Array) -> Operator:
-        matrix = self._relay.call("sparse_block", y, u, block)
+        matrix = self._backend.sparse_block(y, u, block)
         return self._matrix_free(y, u, block) if matrix is None else matrix
 
     def _square_jacobian(self, y: Array, u: Array) -> tuple[Operator, sp.csr_matrix]:
@@ -278,9 +272,9 @@ class Model(AnyModel):
     def _matrix_free(self, y: Array, u: Array, block: int) -> MatrixFree:
         return MatrixFree(
             (len(self.free), len((y, u)[block])),
-            lambda v: self._relay.call("tangent", y, u, block, v),
-            lambda w: self._relay.call("adjoint", y, u, self._on_all_rows(w))[block],
-            partial(self._relay.call, "lumped", y, u, block),
+            lambda v: self._backend.tangent(y, u, block, v),
+            lambda w: self._backend.adjoint(y, u, self._on_all_rows(w))[block],
+            partial(self._backend.lumped, y, u, block),
         )
 
 

@@ -14,9 +14,9 @@ from tqdm import tqdm
 
 from ..arrays import Array, blocks
 from ..errors import InputError
+from .abort import all_or_abort
 from .counter import Counter
 from .progress import progress
-from .relay import Relay, all_or_abort
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -28,6 +28,9 @@ class Team:
     A worker is one rank, or with ``whole_meshes`` all the ranks that share a mesh, which then do the same work in
     step. Every method is collective and gives every rank the same result.
 
+    ``while_apart`` gives a context that every rank is in while the workers go their own ways. In it the ranks of a
+    mesh may wait for each other.
+
     Attributes:
         leader: whether this is the first rank of all.
         speaks: whether this is the first rank of its worker, which reports what the worker made.
@@ -37,18 +40,22 @@ class Team:
         self,
         mesh_comm: MPI.Comm,
         ensemble: Ensemble | None = None,
-        relay: Relay | None = None,
         whole_meshes: bool = False,
+        while_apart: Callable[[], AbstractContextManager[None]] | None = None,
     ) -> None:
         if ensemble is not None and MPI.Comm.Compare(mesh_comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise InputError("the mesh is not on the ensemble's communicator: build it with comm=ensemble.comm")
         self.comm: Any = mesh_comm if ensemble is None else ensemble.global_comm
-        self._mesh_comm, self._ensemble, self._relay = mesh_comm, ensemble, relay
+        self._mesh_comm = mesh_comm
+        self._ensemble = ensemble
+        self._while_apart = while_apart
         self._worker: Any = mesh_comm if whole_meshes else MPI.COMM_SELF
         self._across: Any = self.comm
         if whole_meshes:
             self._across = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
-        self.leader, self.speaks, self.workers = self.comm.rank == 0, self._worker.rank == 0, self._across.size
+        self.leader: bool = self.comm.rank == 0
+        self.speaks: bool = self._worker.rank == 0
+        self.workers: int = self._across.size
 
     def each(
         self,
@@ -61,13 +68,12 @@ class Team:
 
         Each rank calls ``finish`` when it runs out of items, or is interrupted.
         """
-        # A rank that waits for a relay's others cannot answer one of them.
-        relayed = self._relay is not None and self._mesh_comm.size > 1
-        counter = Counter(self._across if self.speaks else MPI.COMM_SELF, len(items), not relayed)
+        # A rank that waits for the others of its mesh cannot hand one of them a number.
+        waits = self._while_apart is not None and self._mesh_comm.size > 1
+        counter = Counter(self._across if self.speaks else MPI.COMM_SELF, len(items), not waits)
         with self._apart(), counter, self.progress(len(items), label) as bar:
             try:
-                numbers = iter(counter)
-                while (index := self._worker.bcast(next(numbers, None) if self.speaks else None)) is not None:
+                for index in self._dealt(counter):
                     bar.update(max(index - self.workers + 1 - bar.n, 0))
                     with all_or_abort(self._worker):
                         work(items[index])
@@ -123,11 +129,20 @@ class Team:
         """A stage's progress, which only the first rank shows."""
         return progress(label, total, self.leader)
 
+    def _dealt(self, counter: Counter) -> Iterator[int]:
+        """The numbers that this worker gets, on each of its ranks."""
+        numbers = iter(counter)
+        while True:
+            number = self._worker.bcast(next(numbers, None) if self.speaks else None)
+            if number is None:
+                return
+            yield number
+
     @contextmanager
     def _apart(self) -> Iterator[None]:
         """Workers go their own ways, each rank on one thread, so that results do not depend on how many there are."""
-        relay = nullcontext() if self._relay is None else self._relay.independently()
-        with self._sharing_errors(), relay, _thread_pools().limit(limits=1):
+        context = self._while_apart or nullcontext
+        with self._sharing_errors(), context(), _thread_pools().limit(limits=1):
             yield
 
     @contextmanager

@@ -1,5 +1,6 @@
 """What a posterior can say about itself with no true field, in figures and in plain words."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +11,8 @@ from ..arrays import Array
 from ..data.groups import AllData
 from ..priors.roots import INACCURATE
 from ..problem.choice import HeldOut, Learned
+from ..problem.standard import Remark
 from ..samplers.draws import Draws
-from ..samplers.metropolis import TRUSTED_SHARE
-from ..samplers.rpickle import remedy
 from ..spaces.unknowns import Part
 
 #: A held-out measurement this many standard deviations from its prediction conflicts with the rest.
@@ -44,80 +44,55 @@ class Diagnostics:
     @classmethod
     def of_draws(cls, draws: Draws) -> "Diagnostics":
         """Failed samples, the sampler's own report, and the Monte Carlo error."""
-        result, info, count, failed = cls(), draws.info, len(draws.coefficients), len(draws.failed)
-        effective = float(count)
-        if failed:
-            advice = f"They are left out, which may narrow the intervals: {remedy(draws.states is not None)}."
-            result.say(f"{failed} of {count + failed} samples did not converge.", advice=advice)
-        elif draws.method in ("rpickle", "metropolis"):
-            result.say(f"All {count} samples converged.")
-        if draws.method == "metropolis":
-            effective, rate = info["weights_effective_size"], info["acceptance_rate"]
-            result.say(
-                f"The Metropolis step accepted {rate:.1%} of the proposals; the weights' effective sample size is "
-                f"{effective:.0f}.",
-                advice="That is too low to trust: use method='nuts'." * (min(rate, effective / count) < TRUSTED_SHARE),
-            )
-            effective = min(effective, count * rate / (2 - rate))
-        if draws.method == "nuts":
-            effective = info["effective_size_median"]
-            result.say(
-                f"NUTS had {info['divergences']} divergences, a largest R-hat of {info['r_hat']:.3f} and a median "
-                f"effective sample size of {effective:.0f}.",
-                advice="The chains may not have mixed: take more draws, or raise target_acceptance."
-                * bool(info["divergences"] or info["r_hat"] > 1.05),
-            )
+        result = cls()
+        result.add_remarks(draws.remarks)
+        effective = len(draws.coefficients) if draws.effective_size is None else draws.effective_size
         error = max(effective, 1.0) ** -0.5
         result.say(
             f"The Monte Carlo error of the mean is {error:.0%} of a posterior standard deviation, and that of the "
             f"standard deviation is {error / 2**0.5:.0%} of itself.",
-            advice="Take 100 samples or more for steady intervals." * (effective < 50),
+            advice="Take 100 samples or more for steady intervals." if effective < 50 else None,
             monte_carlo_error=error,
-            failed=failed,
+            failed=len(draws.failed),
         )
         return result
+
+    def add_remarks(self, remarks: Iterable[Remark]) -> None:
+        for remark in remarks:
+            self.say(remark.sentence, advice=remark.advice)
 
     def add_settings(self, settings: dict[str, Any], notes: list[str]) -> None:
         """What the user should know about how the priors came about."""
         self.findings.extend(notes)
-        if failed := settings["failed_forward_solves"]:
-            self.say(
-                f"{failed} of the {settings['ensemble_size']} forward solves for the state's prior failed.",
-                advice="They were left out; more robust solver_parameters would keep them.",
-            )
         if settings.get("root") == "sparse":
+            error = settings["root_error"]
             self.say(
-                f"The prior's sparse root gives its standard deviations to within {settings['root_error']:.1%}.",
-                advice="Give parameter_modes, or a rougher kernel." * (settings["root_error"] > INACCURATE),
-            )
-        if settings.get("state") == "free" and settings["residual_variance"]:
-            fitted = "residual_variance" in settings["chosen_from_data"]
-            self.say(
-                f"The PDE has an error of variance σ_r² = {settings['residual_variance']:.2g}, "
-                + ("since the state measurements clearly call for one." if fitted else "as given."),
-                advice="Look for a missing source or a wrong condition; residual_variance=0 rules it out." * fitted,
+                f"The prior's sparse root gives its standard deviations to within {error:.1%}.",
+                advice="Give parameter_modes, or a rougher kernel." if error > INACCURATE else None,
             )
 
     def add_scatter(self, data: AllData, scatter: list[float]) -> None:
         stated = data.group_means(data.joined("noise") ** 2)
         # Exact values are allowed a scatter of 1% of their spread.
         allowed = np.where(stated > 0, 4 * stated, 1e-4 * data.spreads**2)
+        advice = "Check the stated noise, and that the model and the prior allow these values."
         for group, extra, limit in zip(data.groups, scatter, allowed, strict=True):
             if extra:
                 self.say(
                     f"The {group.label} scatter by about {np.sqrt(extra):.2g} more than their stated noise and the "
                     "model explain; that was added to their noise.",
-                    advice="Check the stated noise, and that the model and the prior allow these values."
-                    * bool(extra > limit),
+                    advice=advice if extra > limit else None,
                 )
 
     def add_strain(self, mode: Array, measurements: int) -> None:
         """The data move the MAP in at most as many directions as there are of them, by about one deviation each."""
-        if measurements and mode @ mode > chdtri(count := min(measurements, len(mode)), 1e-5):
+        count = min(measurements, len(mode))
+        if measurements and mode @ mode > chdtri(count, 1e-5):
             strain = float(np.sqrt(mode @ mode / count))
+            advice = "The intervals may miss the truth: check the prior's mean, or widen the prior."
             self.say(
                 f"To fit the data the estimate has to move {strain:.1f} times as far as the prior expects.",
-                advice="The intervals may miss the truth: check the prior's mean, or widen the prior." * (strain > 3),
+                advice=advice if strain > 3 else None,
             )
 
     def add_learned(self, learned: Learned, parts: list[Part]) -> None:
@@ -132,14 +107,16 @@ class Diagnostics:
         ]
         weak += [name for name, share in zip(numbers, left, strict=True) if share > UNCHANGED]
         self.figures["informed_directions"] = dict(zip((part.name for part in parts), learned.directions, strict=True))
-        self.figures["hardly_informed"], self.figures["entangled"] = weak, []
+        self.figures["hardly_informed"] = weak
+        self.figures["entangled"] = []
         if weak:
             self.say(
                 f"The data hardly inform {', '.join(weak)}: the posterior there is about the prior.",
                 advice="Add measurements that are sensitive to it, or make sure of its prior.",
             )
         for first, second in zip(*np.triu_indices(len(numbers), 1), strict=True):
-            if abs(correlation := covariance[first, second] / (left[first] * left[second])) > ENTANGLED:
+            correlation = covariance[first, second] / (left[first] * left[second])
+            if abs(correlation) > ENTANGLED:
                 self.figures["entangled"].append([numbers[first], numbers[second]])
                 self.say(
                     f"The data cannot tell {numbers[first]} from {numbers[second]}: their correlation is "
@@ -150,9 +127,10 @@ class Diagnostics:
     def add_repeats(self, kind: str, names: Array, merged: Array) -> None:
         if len(merged) < len(names):
             repeats = [name[:60] for name in sorted(set(merged) - set(names))]
+            shown = repeats if len(repeats) <= 5 else [*repeats[:5], "and more"]
             self.say(
                 f"{len(names)} {kind} measurements were merged into {len(merged)}, since some share a cell or a point "
-                f"({'; '.join(repeats[:5])}{'; and more' * (len(repeats) > 5)}). Where those disagree by more than "
+                f"({'; '.join(shown)}). Where those disagree by more than "
                 "their noise, the disagreement counts as noise."
             )
 
@@ -163,20 +141,21 @@ class Diagnostics:
         # Scatter that a few wild values have caused must not excuse them.
         strict = z.copy()
         for number in np.flatnonzero(scatter):
-            if (rows := groups == number).sum() >= 10:
-                strict[rows] /= min(np.quantile(z[rows], 0.8) / 1.28, 1.0)
+            members = groups == number
+            if members.sum() >= 10:
+                strict[members] /= min(np.quantile(z[members], 0.8) / 1.28, 1.0)
         for kind in ("parameter", "state"):
             rows = np.flatnonzero([data.groups[number].kind == kind for number in groups])
             if not len(rows):
                 continue
             coverage = float(np.mean(z[rows] <= 2))
             low = coverage < 0.9 - 2 * np.sqrt(0.09 / len(rows))
+            advice = "The intervals may be too narrow: check the stated noise and the boundary conditions."
             table = {"names": names[rows], "errors": errors[rows], "deviations": deviations[rows]}
             self.say(
                 f"Held out in turn, {coverage:.0%} of the {len(rows)} {kind} measurements fell inside their 95% "
                 f"intervals; the typical error was {np.median(np.abs(errors[rows])):.3g}.",
-                advice="The intervals may be too narrow: check the stated noise and the boundary conditions."
-                * bool(low),
+                advice=advice if low else None,
                 **{f"held_out_coverage_{kind}": coverage},
                 **{f"held_out_{kind}": {name: column.tolist() for name, column in table.items()}},
             )

@@ -15,6 +15,7 @@ from ..data.measurements import Data, locate
 from ..errors import InputError
 from ..parallel.table import batches
 from ..priors.expansion import Expansion
+from ..problem.terms import FieldMap
 from ..spaces.points import point_operator
 from ..spaces.space import Space
 from .metrics import Metrics, metrics
@@ -29,17 +30,6 @@ class Values:
     map: Array
 
 
-class Nodal:
-    """Stands for the expansion of a free state, whose coefficients are its values."""
-
-    def __len__(self) -> int:
-        """The number of its modes."""
-        return 0
-
-    def field(self, coefficients: Array) -> Array:
-        return np.array(coefficients)
-
-
 class FieldPosterior:
     """The posterior of an unknown or of a state.
 
@@ -48,10 +38,14 @@ class FieldPosterior:
     """
 
     def __init__(
-        self, name: str, space: Space, expansion: Any, coefficients: Array, estimate: Array, extra_variance: Array
+        self, name: str, space: Space, expansion: FieldMap, coefficients: Array, estimate: Array, extra_variance: Array
     ) -> None:
-        self.name, self.space, self.expansion = name, space, expansion
-        self.coefficients, self.map_coefficients, self.extra_variance = coefficients, estimate, extra_variance
+        self.name = name
+        self.space = space
+        self.expansion = expansion
+        self.coefficients = coefficients
+        self.map_coefficients = estimate
+        self.extra_variance = extra_variance
 
     @cached_property
     def mean(self) -> fd.Function:
@@ -91,17 +85,17 @@ class FieldPosterior:
         if operator is not None:
             extra = (abs(operator) @ np.sqrt(extra)) ** 2
             if isinstance(expansion, Expansion) and operator.shape[0] < operator.shape[1]:
-                expansion, operator = (
-                    replace(expansion, mean=operator @ expansion.mean, modes=operator @ expansion.modes),
-                    None,
-                )
+                # It is cheaper to apply it to the modes once than to every sample.
+                expansion = replace(expansion, mean=operator @ expansion.mean, modes=operator @ expansion.modes)
+                operator = None
 
         def read(coefficients: Array) -> Array:
             values = expansion.field(coefficients)
             return values if operator is None else (operator @ values.T).T
 
         # Sums about the MAP keep their digits, and keep values that all samples share exact.
-        mode, count = read(self.map_coefficients), len(self.coefficients)
+        mode = read(self.map_coefficients)
+        count = len(self.coefficients)
         total, squares = np.zeros(len(mode)), np.zeros(len(mode))
         for batch in batches(self.coefficients, max(len(mode), self.space.size)):
             offsets = read(batch) - mode

@@ -10,9 +10,10 @@ from ..arrays import Array
 from ..errors import InputError
 from ..models.instruments import Timeline
 from ..parallel.table import batches
+from ..problem.terms import Nodal
 from ..spaces.points import point_operator
 from ..spaces.space import Space
-from .field import FieldPosterior, Nodal, Values
+from .field import FieldPosterior, Values
 
 #: Gives the states at a time past the last: a row for each sample, and then one for the MAP.
 Forecast = Callable[[float], Array]
@@ -22,7 +23,10 @@ class History(FieldPosterior):
     """The state of an :class:`Evolution`. Its own statistics are those at the last of ``times``."""
 
     def __init__(self, name: str, space: Space, times: Array, states: Array, mode: Array, forecast: Forecast) -> None:
-        self.times, self._states, self._mode, self._forecast = times, states, mode, forecast
+        self.times = times
+        self._states = states
+        self._mode = mode
+        self._forecast = forecast
         last = slice(-space.size, None)
         super().__init__(name, space, Nodal(), states[:, last], mode[last], np.zeros(space.size))
 
@@ -50,9 +54,10 @@ class History(FieldPosterior):
         where = np.asarray(points, dtype=float).reshape(-1, self.space.points.shape[1])
         if np.shape(times) not in ((), (len(where),)):
             raise InputError(f"lengths differ: {len(where)} points but times has shape {np.shape(times)}")
-        when, operator = np.broadcast_to(times, len(where)), point_operator(self.space, where)
+        operator = point_operator(self.space, where)
         width = operator.shape[0] // len(where)
-        table, when = np.empty((3, operator.shape[0])), np.repeat(when, width)
+        when = np.repeat(np.broadcast_to(times, len(where)), width)
+        table = np.empty((3, operator.shape[0]))
         for time in np.unique(when):
             table[:, when == time] = list(vars(self.at_time(time).through(operator[when == time])).values())
         return self.shaped(Values(*table), len(where))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..models.base import AnyModel, StateLayout
-from ..models.experiments import Experiments
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknown
 
@@ -19,7 +18,7 @@ class Layout:
 
     @classmethod
     def of(cls, model: AnyModel) -> "Layout":
-        return cls(model.unknowns.items, model.states, (model.unknowns.listed, isinstance(model, Experiments)))
+        return cls(model.unknowns.items, model.states, (model.unknowns.listed, model.lists_states))
 
     @classmethod
     def of_spaces(cls, parameter: Space, state: Space) -> "Layout":

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -17,18 +17,21 @@ from ..models.experiments import Experiments
 from ..models.instruments import Timeline
 from ..parallel.table import release
 from ..parallel.team import Team
+from ..priors.roots import Root
 from ..priors.stacked import StackedRoot
-from ..problem.free import FreeState
 from ..problem.problem import Problem
+from ..problem.terms import FieldMap
 from ..samplers.draws import Draws, Job, Journal
 from ..samplers.methods import draw
 from ..samplers.nuts import by_chain
 from ..solver.map import MapEstimate
+from ..spaces.space import Space
+from ..spaces.unknowns import Unknowns
 from .diagnostics import Diagnostics
-from .field import FieldPosterior, Nodal
+from .field import FieldPosterior
 from .history import History
 from .layout import Layout
-from .misfit import Standard, add_misfit
+from .misfit import add_misfit
 
 
 @dataclass(eq=False, repr=False)
@@ -43,12 +46,12 @@ class Posterior:
         estimate: the MAP.
         settings: every choice that was made or given.
         seconds: the wall time of each stage.
-        model: the PDE; None for a posterior that was loaded without one.
+        model: the PDE as it was read for the inversion; None for a posterior that was loaded without one.
         problem: the problem that was sampled, for :func:`sweep` or another sampler; None for a loaded posterior.
     """
 
-    spaces: tuple[Any, Any]
-    expansions: tuple[Any, Any]
+    spaces: tuple[Space | Unknowns, Space]
+    expansions: tuple[Root, FieldMap]
     extra_variances: tuple[Array, Array]
     draws: Draws
     estimate: MapEstimate
@@ -64,7 +67,11 @@ class Posterior:
 
     @cached_property
     def layout(self) -> Layout:
-        return self.given_layout or (Layout.of_spaces(*self.spaces) if self.model is None else Layout.of(self.model))
+        if self.given_layout is not None:
+            return self.given_layout
+        if self.model is not None:
+            return Layout.of(self.model)
+        return Layout.of_spaces(cast(Space, self.spaces[0]), self.spaces[1])
 
     @property
     def parameter(self) -> Any:
@@ -86,7 +93,8 @@ class Posterior:
             if key not in self.fields:
                 raise KeyError(f"the posterior has no '{key}': {suggestion(key, self.fields)}")
             return self.fields[key]
-        functions = [each.function for each in (*self.layout.unknowns, *self.layout.states)]  # type: ignore[attr-defined]
+        functions = [unknown.function for unknown in self.layout.unknowns]
+        functions += [state.function for state in self.layout.states]
         found = [each for function, each in zip(functions, self.fields.values(), strict=True) if function is key]
         if len(found) != 1:
             raise KeyError(
@@ -124,12 +132,12 @@ class Posterior:
 
     def arrays(self, index: int | None) -> tuple[Array, Array]:
         """The model's arrays y and u for one sample, or with None for the MAP."""
-        (root, basis), states = self.expansions, self.draws.states
-        coefficients = np.array(self.estimate.coefficients if index is None else self.coefficients[index])
-        u = coefficients[len(root) :] if states is None else self.estimate.state if index is None else states[index]
-        result = root.field(coefficients[: len(root)]), basis.field(u)
+        root, state_map = self.expansions
+        rows, mode = self._state_coefficients
+        xi = np.array((self.estimate.coefficients if index is None else self.coefficients[index])[: len(root)])
+        own = np.array(mode if index is None else rows[index])
         release(self.coefficients)
-        return result
+        return root.field(xi), state_map.field(own)
 
     @no_annotations
     def evaluate(
@@ -163,11 +171,10 @@ class Posterior:
 
     def to_arviz(self, fields: bool = False) -> Any:
         """The coefficients ``xi`` and ``eta`` and any unknown numbers as ArviZ data; with ``fields``, those too."""
-        chains, last = self.draws.chains, self._states[0]
-        eta = last.coefficients
-        if self.draws.states is not None:  # The coefficients of a free state are those of its values that vary.
-            eta = eta[:, last.values.std > 0]
-        variables = {"xi": self.coefficients[:, : len(self.expansions[0])], "eta": eta}
+        chains = self.draws.chains
+        state = self._states[0]
+        varies = (state.coefficients != state.map_coefficients).any(axis=0)
+        variables = {"xi": self.coefficients[:, : len(self.expansions[0])], "eta": state.coefficients[:, varies]}
         for name, each in self.fields.items():
             if fields or each.space.scalar:
                 values = each.expansion.field(each.coefficients)
@@ -182,27 +189,37 @@ class Posterior:
 
     @cached_property
     def _unknowns(self) -> list[FieldPosterior]:
-        root, fields = self.expansions[0], []
+        root = self.expansions[0]
+        fields = []
         for unknown in self.layout.unknowns:
             own, run = root.within(unknown.place) if isinstance(root, StackedRoot) else (root, slice(len(root)))
-            values = self.coefficients[:, run], self.estimate.coefficients[run], self.extra_variances[0][unknown.place]
-            fields.append(FieldPosterior(unknown.name, unknown.space, own, *values))
+            rows, mode = self.coefficients[:, run], self.estimate.coefficients[run]
+            unresolved = self.extra_variances[0][unknown.place]
+            fields.append(FieldPosterior(unknown.name, unknown.space, own, rows, mode, unresolved))
         return fields
 
     @cached_property
     def _states(self) -> list[FieldPosterior]:
-        rows, mode, count = self.draws.states, self.estimate.state, len(self.expansions[0])
-        if rows is None or mode is None:
-            values = self.coefficients[:, count:], self.estimate.coefficients[count:], self.extra_variances[1]
-            return [FieldPosterior("state", self.spaces[1], self.expansions[1], *values)]
+        all_rows, whole_mode = self._state_coefficients
+        layout = self.layout
         fields: list[FieldPosterior] = []
-        for name, state in zip(self.layout.state_names, self.layout.states, strict=True):
-            own = rows[:, state.place], mode[state.place]
+        for number, (name, state) in enumerate(zip(layout.state_names, layout.states, strict=True)):
+            run = state.place if len(layout.states) > 1 else slice(None)
+            rows, mode = all_rows[:, run], whole_mode[run]
             if state.times is None:
-                fields.append(FieldPosterior(name, state.space, Nodal(), *own, np.zeros(state.space.size)))
+                unresolved = self.extra_variances[1][state.place]
+                fields.append(FieldPosterior(name, state.space, self.expansions[1], rows, mode, unresolved))
             else:
-                fields.append(History(name, state.space, state.times, *own, partial(self._forecast, len(fields))))
+                fields.append(History(name, state.space, state.times, rows, mode, partial(self._forecast, number)))
         return fields
+
+    @property
+    def _state_coefficients(self) -> tuple[Array, Array]:
+        """Those of the samples and of the MAP: the values that were kept, or else what follows ξ in ζ."""
+        if self.draws.states is not None and self.estimate.state is not None:
+            return self.draws.states, self.estimate.state
+        count = len(self.expansions[0])
+        return self.coefficients[:, count:], self.estimate.coefficients[count:]
 
     def _forecast(self, number: int, time: float) -> Array:
         def one(index: int | None) -> Array:
@@ -250,12 +267,12 @@ def sample(
 
 
 def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble: fd.Ensemble | None) -> Posterior:
-    model, free = problem.model, isinstance(problem.state, FreeState)
-    if free and estimate.state is None:
+    model, terms = problem.model, problem.terms
+    if terms.kept and estimate.state is None:
         estimate = replace(estimate, state=model.members(ensemble).once(lambda: problem.at(estimate.coefficients).u))
     posterior = Posterior(
         (model.parameter_space, model.states[0].space),
-        (problem.parameter, Nodal() if free else problem.state),
+        (problem.parameter, terms.state_map),
         problem.unresolved_variances,
         draws,
         estimate,
@@ -265,9 +282,8 @@ def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble
         ensemble=ensemble,
         problem=problem,
     )
-    if free:
-        state = problem.state
-        standard = Standard(state.data, state.scatter, state.rows, state.noise)
-        add_misfit(posterior, standard, "linearized" if draws.method == "laplace" else "solved")
+    standard = terms.standard()
+    if standard is not None:
+        add_misfit(posterior, model, standard)
         posterior.diagnostics.add_strain(estimate.coefficients, problem.rows)
     return posterior

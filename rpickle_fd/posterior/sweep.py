@@ -9,9 +9,8 @@ import numpy as np
 from ..data.groups import AllData
 from ..data.measurements import Data, locate_unknowns
 from ..errors import InputError, require_choice
-from ..problem.problem import Problem
+from ..problem.problem import Problem, find_map
 from ..samplers.methods import checked_options
-from ..solver.map import find_map
 from .metrics import Metrics, metrics
 from .posterior import Posterior, sample
 

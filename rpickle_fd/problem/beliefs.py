@@ -1,11 +1,14 @@
 """What the user said of each part of the unknowns before any data."""
 
+import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import ufl
 
+from ..arrays import Array
 from ..errors import InputError
 from ..priors.fields import GaussianField
 from ..priors.normal import Normal
@@ -22,10 +25,10 @@ class Belief:
 
     part: Part
     field: GaussianField | None = None
-    mean: Any = None
+    mean: float | Array | None = None
     smoothness: float | None = None
     variance: float | None = None
-    length: Any = None
+    length: float | Sequence[float] | None = None
 
     @property
     def subject(self) -> str:
@@ -43,11 +46,17 @@ def beliefs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[Belief]:
         raise InputError("with several unknowns, prior must say whose it is, as in {y: prior, c: Normal(2.0, 1.0)}")
     result = [_belief(part, given.get(part.unknown), settings) for part in unknowns.parts]
     stated = {name for name in MATERN if getattr(settings, name) is not None}
-    if all(each.field is not None for each in result) and (
-        clash := stated - ({"smoothness"} if not settings.cross_validate else set())
-    ):
-        raise InputError(f"give either a prior or its {' and '.join(sorted(clash))}, not both")
+    if not settings.cross_validate:
+        stated.discard("smoothness")  # The paper's settings always have one.
+    if stated and all(each.field is not None for each in result):
+        raise InputError(f"give either a prior or its {' and '.join(sorted(stated))}, not both")
     return result
+
+
+def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
+    """Numbers by which a prior can be recognized."""
+    some = np.linspace(0, prior.space.size - 1, 30).astype(int)
+    return {f"{name} mean": prior.mean, f"{name} covariance": prior.covariance(some, slice(None)).sum(0)}
 
 
 def _belief(part: Part, prior: Any, settings: Settings) -> Belief:
@@ -59,14 +68,13 @@ def _belief(part: Part, prior: Any, settings: Settings) -> Belief:
     if part.space.scalar and not isinstance(prior, Normal):
         raise InputError(f"'{part.name}' is one number and needs its prior, as in prior={{c: Normal(mean, std)}}")
     if prior is None:
-        return Belief(
-            part, None, _component(settings.mean, part), settings.smoothness, settings.variance, settings.length
-        )
+        mean = _read(_component(settings.mean, part), part)
+        return Belief(part, None, mean, settings.smoothness, settings.variance, settings.length)
     if isinstance(prior, Normal):
         mean = _component(prior.mean, part)
         if part.space.scalar or prior.zones is not None:
             return Belief(part, prior.on(part.space, mean))
-        return Belief(part, None, mean, settings.smoothness, prior.std**2, settings.length)
+        return Belief(part, None, _read(mean, part), settings.smoothness, prior.std**2, settings.length)
     if shape and isinstance(prior, EnsemblePrior) and prior.fields[0].ufl_shape:
         raise InputError(
             "the components of a vector have independent priors: give an EnsemblePrior for each, in a list"
@@ -74,6 +82,13 @@ def _belief(part: Part, prior: Any, settings: Settings) -> Belief:
     if isinstance(prior, GaussianPrior):
         prior = replace(prior, mean=_component(prior.mean, part))
     return Belief(part, condition(part.space, prior))
+
+
+def _read(mean: Any, part: Part) -> float | Array | None:
+    """A field's values as they are now."""
+    if mean is None or isinstance(mean, numbers.Real):
+        return cast(float | None, mean)
+    return part.space.values_of(mean, "the prior mean")
 
 
 def _component(mean: Any, part: Part) -> Any:

@@ -8,7 +8,7 @@ import pyadjoint
 from pyadjoint import AdjFloat, OverloadedType
 
 from ..arrays import Array
-from .point import Point
+from ..solver.point import Point
 
 
 class Coefficients(OverloadedType):
@@ -87,7 +87,8 @@ class _LossBlock(pyadjoint.Block):
     def evaluate_hessian_component(
         self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, variable: Any, *unused: Any
     ) -> Coefficients:
-        point, direction = self._at(inputs[0].values), np.asarray(variable.tlm_value)
+        point = self._at(inputs[0].values)
+        direction = np.asarray(variable.tlm_value)
         action = direction + point.pull(point.push(direction)) + point.curvature(point.residual)(direction)
         return Coefficients(float(adj_inputs[0]) * action + float(hessian_inputs[0]) * point.gradient())
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..priors.eigen import DENSE_LIMIT
 from ..priors.expansion import MANY_MODES
 from ..priors.roots import FEW_MODES, NEIGHBOURS
-from .free import DENSE_SIDE, TALL_ENTRIES
+from ..solver.hessians import DENSE_SIDE, TALL_ENTRIES
 from .settings import ENSEMBLE_SIZES, Settings
 
 #: What a rank takes once it has imported Firedrake and compiled the forms.

@@ -1,7 +1,6 @@
 """An early word on how slow taped code will be."""
 
 from ..errors import warn
-from ..models.model import Model
 from .arguments import Inputs
 
 #: A run that is forecast to spend longer than this in sweeps of the tape gets a warning.
@@ -13,13 +12,13 @@ SETUP, EACH, PRODUCTS = 20, 7, 60
 def warn_if_slow(inputs: Inputs, samples: int) -> None:
     """Collective."""
     team = inputs.model.members(inputs.ensemble)
-    for model in getattr(inputs.model, "models", [inputs.model]):
-        if not isinstance(model, Model) or model.derivatives != "pyadjoint":
-            continue
-        seconds, colours = team.once(model.sweep_seconds, "timing the tape")
-        columns = min(len(inputs.state_data), model.unknowns.size)
-        setup, each = (SETUP * 2 * colours, EACH * 2 * colours) if colours else (SETUP * columns, columns + PRODUCTS)
-        if (total := seconds * (setup + samples * each / team.workers)) > SLOW_SECONDS:
+    columns = min(len(inputs.state_data), inputs.model.unknowns.size)
+    for timer in inputs.model.sweep_timers():
+        seconds, colours = team.once(timer, "timing the tape")
+        linearization = 2 * colours if colours else columns
+        each = EACH * linearization if colours else linearization + PRODUCTS
+        total = seconds * (SETUP * linearization + samples * each / team.workers)
+        if total > SLOW_SECONDS:
             warn(
                 f"one sweep of the taped residual takes {seconds:.2g} s and a sample takes about {each}, so this run "
                 f"will take roughly {total / 60:.0f} min. A plain UFL form is tens of times as fast, and a time loop "

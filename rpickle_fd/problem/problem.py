@@ -1,21 +1,22 @@
 """The loss of the coefficients ζ: ½ |r(ζ)|² + ½ |ζ|², with the residual r weighted by its errors."""
 
 import copy
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from firedrake import Ensemble
 
-from ..arrays import Array, stream
+from ..arrays import Array
 from ..errors import InputError
-from ..expanded.loss import ExpandedTerms
-from ..models.model import Model
+from ..models.base import AnyModel
 from ..parallel.team import Team
-from ..priors.expansion import Expansion
 from ..priors.roots import Root
-from .free import FreeState, FreeTerms
+from ..solver.map import MapEstimate, Options
+from ..solver.point import Point
 from .functional import reduced_functional
 from .scaling import Scaling
+from .terms import State, Weighting, terms_of
 
 if TYPE_CHECKING:
     from pyadjoint import ReducedFunctional
@@ -29,6 +30,7 @@ class Problem:
     the misfit of the data over their noise, and ζ is ξ followed by the model's errors over σ_r if there are any.
 
     Args:
+        model: it is read now. Later changes to its Functions and Constants do not reach the problem.
         parameter: the root of the parameter's prior. An expanded state needs an :class:`Expansion`.
         state: the expansion of u, or the ``state`` of a problem from :func:`pose`.
         residual_variance: σ_r². It may be 0 for a free state.
@@ -43,32 +45,36 @@ class Problem:
 
     def __init__(
         self,
-        model: Any,
+        model: AnyModel,
         parameter: Root,
-        state: Expansion | FreeState,
+        state: State,
         residual_variance: float,
         *,
         scaling: Scaling | None = None,
         truncation_variance: Array | float = 0.0,
         unresolved_variances: tuple[Array, Array] | None = None,
     ) -> None:
-        sizes = model.unknowns.size, model.state_size
-        for name, part, size in zip(("parameter", "state"), (parameter, state), sizes, strict=True):
-            if len(part.mean) != size:
-                raise InputError(f"the {name}'s expansion has {len(part.mean)} values but its space has {size}")
-        self.model, self.scaling = model, scaling
-        self.parameter: Any = parameter
-        self.state: Any = state
-        rows = len(model.free) if isinstance(model, Model) else 0
-        self.truncation_variance = np.full(rows, truncation_variance, dtype=float)
-        self.unresolved_variances = unresolved_variances or (np.zeros(sizes[0]), np.zeros(sizes[1]))
-        self.terms: ExpandedTerms | FreeTerms
-        if isinstance(state, FreeState):
-            self.terms = FreeTerms(model, parameter, state, residual_variance)
-        elif isinstance(parameter, Expansion) and isinstance(model, Model) and model.expandable:
-            self.terms = ExpandedTerms(model, parameter, state, residual_variance, scaling, self.truncation_variance)
-        else:
-            raise InputError("an expanded state needs an Expansion of one scalar field of a steady Model")
+        self.model: AnyModel = model.frozen()
+        sizes = {"parameter": model.unknowns.size, "state": model.state_size}
+        for name, part in (("parameter", parameter), ("state", state)):
+            if len(part.mean) != sizes[name]:
+                raise InputError(f"the {name}'s expansion has {len(part.mean)} values but its space has {sizes[name]}")
+        self.parameter = parameter
+        self.state = state
+        self.scaling = scaling
+        steady = self.model.steady
+        self.truncation_variance = np.full(0 if steady is None else len(steady.free), truncation_variance, dtype=float)
+        self.unresolved_variances = unresolved_variances or (np.zeros(sizes["parameter"]), np.zeros(sizes["state"]))
+        weighting = Weighting(residual_variance, scaling, self.truncation_variance)
+        self.terms = terms_of(state, self.model, parameter, weighting)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """What only one kind of state has, such as the ``basis`` and ``row_weights`` of an expanded one."""
+            if name == "terms" or name.startswith("_") or not hasattr(self.terms, name):
+                raise AttributeError(f"'Problem' object has no attribute '{name}'")
+            return getattr(self.terms, name)
 
     @property
     def residual_variance(self) -> float:
@@ -88,7 +94,7 @@ class Problem:
         problem.terms = self.terms.with_variance(residual_variance)
         return problem
 
-    def at(self, coefficients: Array) -> Any:
+    def at(self, coefficients: Array) -> Point:
         """The :class:`Point` of these coefficients."""
         return self.terms.at(coefficients)
 
@@ -107,9 +113,26 @@ class Problem:
 
     def perturbation(self, seed: int, number: int) -> tuple[Array, Array]:
         """The random centre and target of sample ``number``, which depend on nothing else but the seed."""
-        rng = stream(seed, "sample", number)
-        return self.terms.draw(rng), rng.standard_normal(self.rows)
+        return self.terms.perturbation(seed, number)
 
     def team(self, ensemble: Ensemble | None) -> Team:
         """The workers that can each solve a sample. Collective."""
         return self.terms.team(ensemble)
+
+
+def find_map(
+    problem: Problem,
+    *,
+    ensemble: Ensemble | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> MapEstimate:
+    """Minimize the loss. Collective."""
+    return best_fit(problem, ensemble, (solver_parameters, options_prefix))
+
+
+def best_fit(problem: Problem, ensemble: Ensemble | None, options: Options) -> MapEstimate:
+    """:func:`find_map`, for arguments that have been checked."""
+    team = problem.team(ensemble)
+    with team.progress(None, "best fit"):
+        return problem.terms.minimum(team, options)

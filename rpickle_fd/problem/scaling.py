@@ -9,9 +9,7 @@ from ..arrays import Array
 from ..equations.taped.colouring import Colouring
 from ..equations.taped.residual import sparse_part
 from ..errors import InputError
-from ..models.model import Model
-from ..priors.expansion import Expansion
-from ..priors.fields import GaussianField
+from ..models.steady import SteadyEquation
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +29,10 @@ class Scaling:
         return np.exp(-(self.offset + self.slope @ y))
 
 
-def state_units(model: Model, u: Array, variance: Array) -> Array:
+def state_units(equation: SteadyEquation, u: Array, variance: Array) -> Array:
     """For each degree of freedom, the root mean square of the standard deviation over its sub-space."""
     units = np.empty(len(u))
-    for block in model.state_space.blocks:
+    for block in equation.state_space.blocks:
         size = np.abs(u[block]).max()
         spread = np.sqrt(variance[block].mean())
         units[block] = spread if spread > 1e-12 * size else size or 1.0
@@ -48,31 +46,25 @@ def row_norms(J_u: sp.csr_matrix, units: Array) -> Array:
     return norms
 
 
-def equation_scales(model: Model, y: Array, u: Array, units: Array | None) -> Array:
+def equation_scales(equation: SteadyEquation, y: Array, u: Array, units: Array | None) -> Array:
     """d at one point, for a state with ``units`` in each sub-space. Without units the residual is not scaled."""
     if units is None:
-        return np.ones(len(model.free))
-    return row_norms(sparse_part(model.jacobian(y, u)[1]), by_value(model, units))
+        return np.ones(len(equation.free))
+    return row_norms(sparse_part(equation.jacobian(y, u)[1]), by_value(equation, units))
 
 
-def by_value(model: Model, units: Array) -> Array:
-    return np.repeat(units, [block.stop - block.start for block in model.state_space.blocks])
+def by_value(equation: SteadyEquation, units: Array) -> Array:
+    return np.repeat(units, [block.stop - block.start for block in equation.state_space.blocks])
 
 
-def residual_scaling(model: Model, parameter: Expansion, state: GaussianField) -> Scaling:
-    """The scaling that is exact at the means of the parameter's expansion and of the state's unconditioned prior."""
-    y, u = parameter.mean, state.mean
-    return scaling_at(model, y, u, state_units(model, u, state.variance), float(np.sqrt(parameter.variance.mean())))
-
-
-def scaling_at(model: Model, y: Array, u: Array, units: Array, deviation: float) -> Scaling:
+def scaling_at(equation: SteadyEquation, y: Array, u: Array, units: Array, deviation: float) -> Scaling:
     """``deviation`` is a typical change of the parameter."""
     step = 1e-3 * deviation
-    J_y, J_u = model.jacobian(y, u)
+    J_y, J_u = equation.jacobian(y, u)
     logs = np.log(row_norms(sparse_part(J_u), units))
 
     def change(direction: Array) -> Array:
-        moved = sparse_part(model.jacobian(y + step * direction, u)[1])
+        moved = sparse_part(equation.jacobian(y + step * direction, u)[1])
         return (np.log(row_norms(moved, units)) - logs) / step
 
     slope = Colouring(sparse_part(J_y)).recover(change)

@@ -66,13 +66,11 @@ class Settings:
         require_choice("weighting", self.weighting, ("mass", "plain"))
         if self.ensemble_size is not None:
             require_count("ensemble_size", self.ensemble_size, 2)
-        if self.residual_variance is not None and (self.expanded or self.residual_variance != 0):
+        if self.residual_variance is not None and self.residual_variance != 0:
             require_positive("residual_variance", self.residual_variance)
         for name in ("scale_residual", "truncation_error", "cross_validate"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
-        if self.expanded and not self.cross_validate and None in (self.residual_variance, self.ensemble_size):
-            raise InputError("without cross_validate, give residual_variance and ensemble_size")
 
     @property
     def expanded(self) -> bool:

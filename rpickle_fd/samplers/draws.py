@@ -10,8 +10,8 @@ import numpy as np
 from ..arrays import Array, blocks
 from ..parallel.table import Table, selected
 from ..parallel.team import Team
-from ..problem.free import FreeTerms
 from ..problem.problem import Problem
+from ..problem.standard import Remark
 
 
 class Journal:
@@ -51,7 +51,7 @@ class Job:
     @property
     def state_size(self) -> int:
         """How many values of the state end each row: none where the coefficients give it."""
-        return self.problem.model.state_size * isinstance(self.problem.terms, FreeTerms)
+        return self.problem.terms.kept
 
     def fill(self, name: str, width: int, make: Callable[[range], Array], block: int = 1) -> Array:
         """The table of all samples: what the journal has, and the rest shared among the workers.
@@ -111,7 +111,10 @@ class Draws:
         stats: an array with an entry for each row, under each name.
         info: plain values that describe the run, such as the acceptance rate.
         failed: the numbers of the samples that did not converge. They have no row.
-        states: a free state's values, a row for each sample.
+        states: the values of the state that the samples keep, if any: a row for each.
+        linearized: whether those are linearized about the MAP.
+        remarks: what the sampler has to say of its run.
+        effective_size: how many independent samples these are worth, if that is not their number.
     """
 
     method: str
@@ -121,3 +124,17 @@ class Draws:
     failed: tuple[int, ...] = ()
     chains: int = 1
     states: Array | None = None
+    linearized: bool = False
+    remarks: tuple[Remark, ...] = ()
+    effective_size: float | None = None
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """``draw(job, **options)`` gives the :class:`Draws`, and its defaults are those of the options.
+
+    ``check(samples, **options)`` refuses bad options, before any long work.
+    """
+
+    draw: Callable[..., Draws]
+    check: Callable[..., None] = lambda samples: None

@@ -1,18 +1,15 @@
 """Metropolized rPICKLE: the samples are proposals of an independence sampler. docs/samplers.md derives the weight."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, stream
-from ..errors import warn
-from ..expanded.factors import factorize
-from ..problem.free import FreePoint
-from ..solver.hessians import dense_hessian_at
-from .draws import Draws, Job
-from .laplace import require_dense
-from .precision import dense_hessian
+from ..errors import require_choice, warn
+from ..problem.standard import Remark
+from ..solver.gaussians import require_dense
+from ..solver.point import Point
+from .draws import Draws, Job, Sampler
 from .rpickle import solve_samples
 
 WEIGHTS = ("full", "gauss-newton", "paper")
@@ -24,35 +21,64 @@ def metropolis(job: Job, weight: str = "full") -> Draws:
     """``weight`` is ``"full"``, which is exact; ``"gauss-newton"``, its cheap form; or the ``"paper"``'s ratio."""
     if weight != "gauss-newton":
         require_dense(job.problem.size, job.team, f"the Hessian in the {weight} weight")
-    proposals, stats, failed = solve_samples(job, "metropolis", partial(log_weight, weight))
-    logs = stats["log_weight"]
-    held = np.zeros(len(logs), dtype=int)
-    for k in range(1, len(logs)):
-        threshold = np.log1p(-stream(job.seed, "accept", int(stats["number"][k])).random())
-        held[k] = k if threshold <= logs[k] - logs[held[k - 1]] else held[k - 1]
-    stats["accepted"] = held == np.arange(len(held))
-    acceptance = float(stats["accepted"][1:].mean()) if len(held) > 1 else 1.0
+    proposals = solve_samples(job, "metropolis", partial(log_weight, weight))
+    logs = proposals.stats["log_weight"]
+    count = len(logs)
+    held = _chain(logs, proposals.stats["number"], job.seed)
+    accepted = held == np.arange(count)
+    acceptance = float(accepted[1:].mean()) if count > 1 else 1.0
     weights = np.exp(logs - logs.max())
     effective = float(weights.sum() ** 2 / (weights @ weights))
-    if min(acceptance, effective / len(logs)) < TRUSTED_SHARE:
+    advice = None
+    if min(acceptance, effective / count) < TRUSTED_SHARE:
+        advice = "That is too low to trust: use method='nuts'."
         warn(
             f"the Metropolis chain is not to be trusted: it accepted {acceptance:.1%} of the proposals, and their "
-            f"weights' effective sample size is {effective:.1f} of {len(logs)}. Use method='nuts' for exact samples",
+            f"weights' effective sample size is {effective:.1f} of {count}. Use method='nuts' for exact samples",
             job.team.comm,
         )
-    info = {"weight": weight, "acceptance_rate": acceptance, "weights_effective_size": effective}
-    return job.draws("metropolis", job.select(proposals, held), stats=stats, info=info, failed=failed)
+    finding = (
+        f"The Metropolis step accepted {acceptance:.1%} of the proposals; the weights' effective sample size is "
+        f"{effective:.0f}."
+    )
+    return job.draws(
+        "metropolis",
+        job.select(proposals.rows, held),
+        stats=proposals.stats | {"accepted": accepted},
+        info={"weight": weight, "acceptance_rate": acceptance, "weights_effective_size": effective},
+        failed=proposals.failed,
+        remarks=(proposals.remark, Remark(finding, advice)),
+        effective_size=min(effective, count * acceptance / (2 - acceptance)),
+    )
 
 
-def log_weight(kind: str, point: Any, target: Array) -> float:
+def _chain(logs: Array, numbers: Array, seed: int) -> Array:
+    """Which proposal the chain holds after each of them."""
+    held = np.zeros(len(logs), dtype=int)
+    for k in range(1, len(logs)):
+        threshold = np.log1p(-stream(seed, "accept", int(numbers[k])).random())
+        held[k] = k if threshold <= logs[k] - logs[held[k - 1]] else held[k - 1]
+    return held
+
+
+def log_weight(kind: str, point: Point, target: Array) -> float:
     """½ log det H_gn − log |det H| − ½ kᵀS⁻¹k with k = r − Gζ, or the paper's ½ log |det H|."""
-    full = None if kind == "gauss-newton" else np.linalg.slogdet(dense_hessian(point, point.residual - target))[1]
-    if kind == "paper" and full is not None:
-        return 0.5 * float(full)
-    factor: Any = dense_hessian_at(point) if isinstance(point, FreePoint) else factorize(point)
+
+    def full() -> float:
+        return float(np.linalg.slogdet(point.hessian(point.residual - target))[1])
+
+    if kind == "paper":
+        return 0.5 * full()
+    exact = full() if kind == "full" else None
     k = point.residual - point.push(point.coefficients)
-    # kᵀS⁻¹k is the minimum over z of |k − Gz|² + |z|², which either kind of factor finds.
-    nearest = factor.solve(point, np.zeros(point.problem.size), k)
-    distance = nearest.z @ nearest.z + np.sum((k - nearest.image) ** 2)
-    gauss_newton = factor.log_determinant()
-    return float(0.5 * gauss_newton - (gauss_newton if full is None else full) - 0.5 * distance)
+    # kᵀS⁻¹k is the minimum over z of |k − Gz|² + |z|².
+    z, image, gauss_newton = point.exact_solve(k)
+    distance = z @ z + np.sum((k - image) ** 2)
+    return float(0.5 * gauss_newton - (gauss_newton if exact is None else exact) - 0.5 * distance)
+
+
+def _check(samples: int, weight: str) -> None:
+    require_choice("weight", weight, WEIGHTS)
+
+
+METROPOLIS = Sampler(metropolis, _check)

@@ -1,6 +1,7 @@
 """The No-U-Turn sampler of mici, with dual averaging and dispersed chains shared among the ranks."""
 
 import itertools
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +12,9 @@ from ..errors import InputError, SolveError, require_choice, require_count, warn
 from ..extras import extra
 from ..parallel.table import Table, batches
 from ..problem.problem import Problem
-from .draws import Draws, Job
-from .precision import Metric, averaged_metric, metric_from
+from ..problem.standard import Remark
+from .draws import Draws, Job, Sampler
+from .metrics import Metric, averaged_metric, metric_from
 from .rpickle import solve_samples
 
 METRICS = ("hessian", "identity")
@@ -20,7 +22,8 @@ METRICS = ("hessian", "identity")
 METRIC_SAMPLES = 32
 #: Mixing is judged on at most this many coefficients, evenly spaced.
 JUDGED = 4000
-STATS = ("loss", "diverging", "n_steps", "acceptance_rate")
+#: A row has the position, then these, then ``ADAPTATION``, then the values of the state that a sample keeps.
+STATS = ("loss", "diverging", "n_steps", "acceptance_rate", "step_size")
 #: Dual averaging's state, which is stored with each draw so that a chain can resume anywhere.
 ADAPTATION = ("iter", "smoothed_log_step_size", "adapt_stat_error", "log_step_size_reg_target")
 
@@ -33,58 +36,92 @@ def nuts(
     ``metric="identity"`` is the paper's plain set-up, whose chains start from draws of the prior.
     With ``"hessian"`` they start from rPICKLE samples.
     """
-    size = job.problem.size
     if metric == "hessian":
         stage = job.journal.stage("nuts-metric", lambda: _hessian_metric(job, chains))
-        whitening, starts = metric_from(stage), stage["starts"]
+        whitening = metric_from(stage)
+        starts = stage["starts"]
     else:
-        whitening, starts = Metric(), stream(job.seed, "starts").standard_normal((chains, size))
+        whitening = Metric()
+        starts = stream(job.seed, "starts").standard_normal((chains, job.problem.size))
     target = _Target(job.problem, job.start, whitening)
-    length = warmup + -(-job.samples // chains)
-    width = size + len(STATS) + 1 + len(ADAPTATION) + job.state_size
+    whitened = _run_chains(job, target, starts, warmup, target_acceptance)
+    rows = _in_coefficients(job, target, whitened[warmup * chains :][: job.samples])
+
+    size = job.problem.size
+    stride = math.ceil(size / JUDGED)
+    judged = np.vstack([np.array(batch[:, :size:stride]) for batch in batches(rows)])
+    figures = np.vstack([np.array(batch[:, size : size + len(STATS)]) for batch in batches(rows)])
+    stats = {name: figures[:, column].copy() for column, name in enumerate(STATS)}
+    stats["diverging"] = stats["diverging"] > 0
+    info: dict[str, Any] = {"metric": metric, "warmup": warmup, "divergences": int(stats["diverging"].sum())}
+    info.update(job.team.by_rank().once(lambda: mixing(judged, chains)))
+    remarks = (_report(job, info),)
+    effective = info["effective_size_median"]
+    return job.draws("nuts", rows, stats=stats, info=info, chains=chains, remarks=remarks, effective_size=effective)
+
+
+def _run_chains(job: Job, target: "_Target", starts: Array, warmup: int, target_acceptance: float) -> Array:
+    """The rows of all chains, interleaved, with the warm-up and in the target's coordinates."""
+    size = job.problem.size
+    chains = len(starts)
+    length = warmup + math.ceil(job.samples / chains)
+    width = size + len(STATS) + len(ADAPTATION) + job.state_size
     table, known = job.restore("nuts", length * chains, width)
-    done = [int(np.argmin(np.r_[known[chain::chains], False])) for chain in range(chains)]
-    last = job.team.by_rank().once(lambda: np.array(table.rows[(np.array(done) - 1) * chains + np.arange(chains)]))
+    # A chain goes on from the draw before its first missing one.
+    done = [int(np.cumprod(known[chain::chains]).sum()) for chain in range(chains)]
+    latest = [(count - 1) * chains + chain for chain, count in enumerate(done)]
+    last_rows = job.team.by_rank().once(lambda: np.array(table.rows[latest]))
 
     def run(chain: int) -> None:
         sampler = _Chain(target, warmup, target_acceptance)
         if done[chain]:
-            sampler.resume(last[chain], done[chain])
+            sampler.resume(last_rows[chain], done[chain])
         else:
             sampler.begin(target.whitened(starts[chain]), stream(job.seed, "chain", chain))
         with job.team.progress(length - done[chain], f"NUTS chain {chain + 1} of {chains}") as bar:
             for number in range(done[chain] * chains + chain, length * chains, chains):
                 row = sampler.draw(stream(job.seed, "nuts", number))
                 if job.state_size:
-                    row = np.r_[row, job.problem.at(target.coefficients(row[:size])).u]
+                    state = job.problem.at(target.coefficients(row[:size])).u
+                    row = np.concatenate([row, state])
                 if not known[number]:
                     job.keep("nuts", table, number, row)
                 bar.update()
 
     job.run(run, range(chains), None)
-    whitened, result = (
-        table.complete()[warmup * chains :][: job.samples],
-        Table(job.team, job.samples, width, job.journal.scratch),
-    )
-    for number, row in enumerate(itertools.chain.from_iterable(batches(whitened)) if job.team.leader else ()):
-        result.set(number, np.r_[target.coefficients(np.array(row[:size])), row[size:]])
-    rows = result.complete()
-    columns = np.r_[np.arange(0, size, -(-size // JUDGED)), size + np.arange(len(STATS) + 1)]
-    judged, figures = np.hsplit(np.vstack([batch[:, columns] for batch in batches(rows)]), [-len(STATS) - 1])
-    stats = {name: figures[:, column].copy() for column, name in enumerate((*STATS, "step_size"))}
-    stats["diverging"] = stats["diverging"] > 0
-    info: dict[str, Any] = {"metric": metric, "warmup": warmup, "divergences": int(stats["diverging"].sum())}
-    info.update(job.team.by_rank().once(lambda: mixing(judged, chains)))
-    if info["divergences"] or info["r_hat"] > 1.05:
+    return table.complete()
+
+
+def _in_coefficients(job: Job, target: "_Target", whitened: Array) -> Array:
+    """The rows with ζ in place of their position. Collective."""
+    size = job.problem.size
+    table = Table(job.team, len(whitened), whitened.shape[1], job.journal.scratch)
+    if job.team.leader:
+        for number, row in enumerate(itertools.chain.from_iterable(batches(whitened))):
+            coefficients = target.coefficients(np.array(row[:size]))
+            table.set(number, np.concatenate([coefficients, row[size:]]))
+    return table.complete()
+
+
+def _report(job: Job, info: dict[str, Any]) -> Remark:
+    """Warn if the chains have not mixed."""
+    divergences, r_hat = info["divergences"], info["r_hat"]
+    advice = None
+    if divergences or r_hat > 1.05:
+        advice = "The chains may not have mixed: take more draws, or raise target_acceptance."
         warn(
-            f"NUTS had {info['divergences']} divergences and a largest R-hat of {info['r_hat']:.3f}: take more "
-            f"draws, or raise target_acceptance or {'the data noise' if job.state_size else 'residual_variance'}",
+            f"NUTS had {divergences} divergences and a largest R-hat of {r_hat:.3f}: take more "
+            f"draws, or raise target_acceptance or {job.problem.terms.softener}",
             job.team.comm,
         )
-    return job.draws("nuts", rows, stats=stats, info=info, chains=chains)
+    finding = (
+        f"NUTS had {divergences} divergences, a largest R-hat of {r_hat:.3f} and a median "
+        f"effective sample size of {info['effective_size_median']:.0f}."
+    )
+    return Remark(finding, advice)
 
 
-def check_options(samples: int, chains: int, warmup: int, metric: str, target_acceptance: float) -> None:
+def _check(samples: int, chains: int, warmup: int, metric: str, target_acceptance: float) -> None:
     extra("mici", "mcmc")
     extra("arviz", "mcmc")
     require_count("chains", chains, 2)
@@ -113,7 +150,7 @@ def mixing(values: Array, chains: int) -> dict[str, float]:
 
 
 def _hessian_metric(job: Job, chains: int) -> dict[str, Any]:
-    rows = solve_samples(replace(job, samples=max(METRIC_SAMPLES, chains)), "nuts-starts", None)[0]
+    rows = solve_samples(replace(job, samples=max(METRIC_SAMPLES, chains)), "nuts-starts", None).rows
     samples = np.array(rows[:, : job.problem.size])
     return averaged_metric(job.problem, samples, job.team) | {"starts": samples[np.arange(chains) % len(samples)]}
 
@@ -122,7 +159,9 @@ class _Target:
     """The loss in coordinates w where the metric is the identity."""
 
     def __init__(self, problem: Problem, origin: Array, metric: Metric) -> None:
-        self.problem, self._origin, self._metric = problem, origin, metric
+        self.problem = problem
+        self._origin = origin
+        self._metric = metric
 
     def coefficients(self, w: Array) -> Array:
         return self._origin + self._metric.coloured(w)
@@ -135,7 +174,8 @@ class _Target:
 
     def gradient_and_loss(self, w: Array) -> tuple[Array, float]:
         point = self.problem.at(self.coefficients(w))
-        if (loss := point.loss()) > 1e100:
+        loss = point.loss()
+        if loss > 1e100:
             return np.zeros_like(w), loss
         try:
             return self._metric.gradient(point.gradient()), loss
@@ -148,7 +188,9 @@ class _Chain:
 
     def __init__(self, target: _Target, warmup: int, target_acceptance: float) -> None:
         self._mici = mici = extra("mici", "mcmc")
-        self._size, self._warmup, self._done = target.problem.size, warmup, 0
+        self._size = target.problem.size
+        self._warmup = warmup
+        self._done = 0
         self._system = mici.systems.EuclideanMetricSystem(target.loss, grad_neg_log_dens=target.gradient_and_loss)
         self._integrator = mici.integrators.LeapfrogIntegrator(self._system)
         self._transition = mici.transitions.MultinomialDynamicIntegrationTransition(self._system, self._integrator)
@@ -160,20 +202,29 @@ class _Chain:
             self._adaptation = self._adapter.initialize(self._state(rng), self._transition)
 
     def resume(self, row: Array, done: int) -> None:
-        self._position, self._done = row[: self._size].copy(), done
-        self._integrator.step_size, *adaptation = row[self._size + len(STATS) :][: 1 + len(ADAPTATION)].tolist()
-        self._adaptation = dict(zip(ADAPTATION, adaptation, strict=True))
+        self._position = row[: self._size].copy()
+        self._done = done
+        names = STATS + ADAPTATION
+        figures = dict(zip(names, row[self._size :][: len(names)].tolist(), strict=True))
+        self._integrator.step_size = figures["step_size"]
+        self._adaptation = {name: figures[name] for name in ADAPTATION}
 
     def draw(self, rng: np.random.Generator) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             state, stats = self._transition.sample(self._state(rng), rng)
-        self._position, self._done = state.pos, self._done + 1
+        self._position = state.pos
+        self._done += 1
         if self._done <= self._warmup:
             self._adapter.update(self._adaptation, state, stats, self._transition)
         if self._done == self._warmup:
             self._adapter.finalize(self._adaptation, state, self._transition, rng)
-        report = (self._system.neg_log_dens(state), stats["diverging"], stats["n_step"], stats["accept_stat"])
-        return np.r_[state.pos, report, self._integrator.step_size, [self._adaptation[key] for key in ADAPTATION]]
+        loss = self._system.neg_log_dens(state)
+        figures = [loss, stats["diverging"], stats["n_step"], stats["accept_stat"], self._integrator.step_size]
+        adaptation = [self._adaptation[name] for name in ADAPTATION]
+        return np.concatenate([state.pos, figures, adaptation])
 
     def _state(self, rng: np.random.Generator) -> Any:
         return self._mici.states.ChainState(pos=self._position.copy(), mom=rng.standard_normal(self._size), dir=1)
+
+
+NUTS = Sampler(nuts, _check)

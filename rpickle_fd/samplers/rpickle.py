@@ -1,72 +1,83 @@
 """Randomized PICKLE: each sample minimizes the loss with its own perturbed centre and target."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
 from ..errors import SolveError, warn
 from ..parallel.table import batches
-from ..problem.point import Point
-from ..solver.tao import Minimizer, first_factor
-from .draws import Draws, Job
+from ..problem.standard import Remark
+from ..solver.point import Point
+from ..solver.tao import Minimizer
+from .draws import Draws, Job, Sampler
 
+#: A row has the coefficients, then these, then the values of the state that a sample keeps.
 STATS = ("converged", "loss", "decrement", "iterations", "factorizations", "log_weight")
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The ``rows`` of the samples that converged, their ``stats``, and the numbers of those that ``failed``."""
+
+    rows: Array
+    stats: dict[str, Array]
+    failed: tuple[int, ...]
+    remark: Remark
 
 
 def rpickle(job: Job) -> Draws:
     """Independent samples, exact for a linear residual."""
-    rows, stats, failed = solve_samples(job, "rpickle", None)
-    del stats["log_weight"]
-    return job.draws("rpickle", rows, stats=stats, failed=failed)
+    solved = solve_samples(job, "rpickle", None)
+    del solved.stats["log_weight"]
+    return job.draws("rpickle", solved.rows, stats=solved.stats, failed=solved.failed, remarks=(solved.remark,))
 
 
-def solve_samples(
-    job: Job, table: str, weigh: Callable[[Point, Array], float] | None
-) -> tuple[Array, dict[str, Array], tuple[int, ...]]:
-    """The rows of the samples that converged, their statistics, and the numbers of the others.
-
-    Every sample starts from the MAP and its factorization, so none depends on which was solved before it.
-    """
+def solve_samples(job: Job, table: str, weigh: Callable[[Point, Array], float] | None) -> Solved:
+    """Every sample starts from the MAP and its factorization, so none depends on which was solved before it."""
     problem = job.problem
 
     @cache
-    def start() -> tuple[Point, Any]:
+    def start() -> tuple[Point, object]:
         point = problem.at(job.start)
-        return point, first_factor(point)
+        return point, point.first_factor()
 
     with Minimizer(problem.size, job.solver_parameters, job.options_prefix) as minimize:
 
         def solve(numbers: range) -> Array:
-            (centre, target), (point, factor) = problem.perturbation(job.seed, numbers[0]), start()
+            centre, target = problem.perturbation(job.seed, numbers[0])
+            point, factor = start()
             result = minimize(point, centre, target, factor)
             weight = weigh(result.point, target) if weigh is not None and result.converged else 0.0
-            stats = (result.converged, result.loss, result.decrement, result.iterations, result.factorizations, weight)
-            return np.r_[result.point.coefficients, stats, result.point.u[: job.state_size]][None]
+            stats = [result.converged, result.loss, result.decrement, result.iterations, result.factorizations, weight]
+            row = np.concatenate([result.point.coefficients, stats, result.point.u[: job.state_size]])
+            return row[None]
 
         rows = job.fill(table, problem.size + len(STATS) + job.state_size, solve)
 
-    figures = np.vstack([np.array(batch[:, problem.size : problem.size + len(STATS)]) for batch in batches(rows)])
-    converged = figures[:, 0] > 0
+    columns = slice(problem.size, problem.size + len(STATS))
+    figures = np.vstack([np.array(batch[:, columns]) for batch in batches(rows)])
+    converged = figures[:, STATS.index("converged")] > 0
     failed = tuple(np.flatnonzero(~converged).tolist())
-    if failed:
-        advice = f"watch them with -tao_monitor; {remedy(bool(job.state_size))}"
-        if converged.sum() < min(2, job.samples):
-            raise SolveError(f"{len(failed)} of {job.samples} samples did not converge: {advice}")
-        warn(
-            f"{len(failed)} of {job.samples} samples did not converge and are left out of the statistics "
-            f"(posterior.failed lists them): {advice}",
-            job.team.comm,
-        )
+    remark = _report(job, len(failed))
     stats = {"number": np.flatnonzero(converged)}
-    stats.update({name: figures[converged, column] for column, name in enumerate(STATS) if column})
-    return job.select(rows, stats["number"]), stats, failed
+    stats |= {name: figures[converged, column] for column, name in enumerate(STATS) if name != "converged"}
+    return Solved(job.select(rows, stats["number"]), stats, failed, remark)
 
 
-def remedy(free: bool) -> str:
-    """For samples that do not converge."""
-    if free:
-        return "raise tao_max_it, give precise data a larger noise, or narrow the prior to where the PDE can be solved"
-    return "raise tao_max_it or residual_variance"
+def _report(job: Job, failed: int) -> Remark:
+    """Warn of samples that failed, and stop if hardly any are left."""
+    if not failed:
+        return Remark(f"All {job.samples} samples converged.")
+    remedy = job.problem.terms.remedy
+    finding = f"{failed} of {job.samples} samples did not converge"
+    advice = f"watch them with -tao_monitor; {remedy}"
+    if job.samples - failed < min(2, job.samples):
+        raise SolveError(f"{finding}: {advice}")
+    warn(f"{finding} and are left out of the statistics (posterior.failed lists them): {advice}", job.team.comm)
+    return Remark(f"{finding}.", f"They are left out, which may narrow the intervals: {remedy}.")
+
+
+RPICKLE = Sampler(rpickle)

@@ -13,8 +13,8 @@ from .. import plots
 from ..console import parse, plain_errors, say
 from ..errors import InputError, require_count, warn
 from ..files.archive import write_atomically
+from ..inversion import checked_inputs
 from ..parallel.team import Team
-from ..problem.arguments import checked_inputs
 from .arguments import pose
 from .plausibility import Doubt, doubts
 from .report.figures import site_figure

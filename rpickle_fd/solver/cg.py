@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..problem.point import Point
+from .point import Point
 
 #: Keeps a column that is already solved from dividing zero by zero.
 TINY = 1e-300

@@ -12,10 +12,14 @@ import scipy.linalg as la
 
 from ..arrays import Array, blocks
 from ..errors import SolveError
-from ..problem.free import DENSE_SIDE, TALL_ENTRIES, FreePoint
 from .cg import LinearProblem, Step, Stopping, dual_cg, primal_cg
 from .nystrom import sketched_eigenpairs
+from .point import Point
 
+#: The side of the largest dense matrix that is formed.
+DENSE_SIDE = 2000
+#: The most numbers that G, or a block of the leading eigenvectors of GᵀG, may take.
+TALL_ENTRIES = 60_000_000
 #: The leading part grows until what it leaves to CG has about this condition number.
 LEFT_TO_CG = 30.0
 #: It may have this many directions, however long they are.
@@ -37,7 +41,7 @@ class Hessian(ABC):
 
     def solve(
         self,
-        point: FreePoint,
+        point: Point,
         a: Array,
         b: Array,
         inflation: float = 1.0,
@@ -134,7 +138,7 @@ class LowRankHessian(Hessian):
         return right - self.vectors @ removed.astype(precision)
 
 
-def hessian_at(point: FreePoint) -> Hessian:
+def hessian_at(point: Point) -> Hessian:
     size = point.problem.size
     rank = min(size, point.problem.rows)
     if rank <= DENSE_SIDE:
@@ -143,7 +147,7 @@ def hessian_at(point: FreePoint) -> Hessian:
     return LowRankHessian(values, vectors)
 
 
-def dense_hessian_at(point: FreePoint) -> DenseHessian:
+def dense_hessian_at(point: Point) -> DenseHessian:
     """Where G is too large to hold, each column of its Gram matrix takes two solves in place of one."""
     size, rows = point.problem.size, point.problem.rows
     if size * rows <= TALL_ENTRIES:

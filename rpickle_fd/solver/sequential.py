@@ -13,10 +13,10 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import SolveError
-from ..problem.free import FreePoint
 from .anderson import Anderson
 from .cg import Step
 from .hessians import Hessian, hessian_at
+from .point import Point
 
 #: τ is this share of the mean square misfit, and never rises again.
 INFLATION = 0.03
@@ -49,14 +49,14 @@ class _KeptHessian:
     It is ``fresh`` if it was made at the current point, and worn if a new one is due. ``made`` counts the new ones.
     """
 
-    def __init__(self, point: FreePoint, hessian: Hessian | None) -> None:
+    def __init__(self, point: Point, hessian: Hessian | None) -> None:
         self.made = 0
         if hessian is None:
             self.renew(point)
         else:
             self._keep(hessian)
 
-    def renew(self, point: FreePoint) -> None:
+    def renew(self, point: Point) -> None:
         self.made += 1
         self._keep(hessian_at(point))
 
@@ -66,7 +66,7 @@ class _KeptHessian:
             self._worn = True
 
     def solve(
-        self, point: FreePoint, a: Array, b: Array, inflation: float, enough: float = 0.0, guess: Array | None = None
+        self, point: Point, a: Array, b: Array, inflation: float, enough: float = 0.0, guess: Array | None = None
     ) -> Step:
         """As :meth:`Hessian.solve`."""
         budget = self.hessian.cost // COLUMNS_A_STEP + 2
@@ -105,7 +105,7 @@ class SequentialDescent:
     """
 
     def __init__(
-        self, start: FreePoint, centre: Array, target: Array, tolerance: float, factor: Hessian | None = None
+        self, start: Point, centre: Array, target: Array, tolerance: float, factor: Hessian | None = None
     ) -> None:
         self.point = start
         self.loss = start.loss(centre, target)
@@ -210,7 +210,7 @@ class SequentialDescent:
             self._max_inflation = self._inflation / STALLED_DEFLATION
             self._waited = 0
 
-    def _onto_floor(self) -> FreePoint | None:
+    def _onto_floor(self) -> Point | None:
         """A step across the valley, if it has arrived along it. Moving on would only lift it off the floor again."""
         point, step = self.point, self._step
         arrived = self._inflation == 1 and step.z @ step.z <= 0.5 * self._tolerance
@@ -221,7 +221,7 @@ class SequentialDescent:
         trial = _moved(point, drop.z)
         return trial if self._loss_at(trial) < self.loss - SUFFICIENT * drop.energy else None
 
-    def _along_valley(self) -> FreePoint | None:
+    def _along_valley(self) -> Point | None:
         """The first of these that gains enough: the mixed step, the Gauss-Newton step, and ever shorter parts of it."""
         point, step = self.point, self._step
         promised = 0.5 * (step.z @ step.z + step.image @ step.image / self._width())
@@ -247,7 +247,7 @@ class SequentialDescent:
                 return trial
         return None
 
-    def _corrected(self, trial: FreePoint, fraction: float) -> FreePoint | None:
+    def _corrected(self, trial: Point, fraction: float) -> Point | None:
         """``trial`` moved back to where the linearization said that its residual would be, if that is its fault."""
         point, step = self.point, self._step
         gain = self._gain(trial)
@@ -264,7 +264,7 @@ class SequentialDescent:
         corrected = _moved(trial, back.z)
         return corrected if self._gain(corrected) > gain else None
 
-    def _gain(self, trial: FreePoint) -> float:
+    def _gain(self, trial: Point) -> float:
         """How far the augmented Lagrangian falls from here to ``trial``; −∞ where the forward solve failed.
 
         With the valley's width w, it is ½ |ζ − centre|² + ½ |r − target − (w − τ) μ|² / w.
@@ -286,9 +286,9 @@ class SequentialDescent:
         """The a and b of the linearized problem: what ζ lacks of the centre, and r of the target."""
         return self._centre - self.point.coefficients, self._target - self.point.residual
 
-    def _loss_at(self, trial: FreePoint) -> float:
+    def _loss_at(self, trial: Point) -> float:
         return trial.loss(self._centre, self._target)
 
 
-def _moved(point: FreePoint, step: Array) -> FreePoint:
+def _moved(point: Point, step: Array) -> Point:
     return point.moved(point.coefficients + step)

@@ -10,13 +10,9 @@ from firedrake.petsc import PETSc
 
 from ..arrays import Array
 from ..errors import SolveError
-from ..expanded.descent import Descent
-from ..expanded.factors import factorize
 from ..options import inserted_options
 from ..parallel.progress import remark
-from ..problem.free import FreePoint
-from .hessians import hessian_at
-from .sequential import SequentialDescent
+from .point import Descent, Point
 
 #: The Newton decrement at which a minimization has converged. Problems with fewer than 100 coefficients get
 #: a smaller one in proportion, so that it stays small against the posterior's own spread.
@@ -26,21 +22,25 @@ MAX_ITERATIONS = 200
 
 @dataclass(frozen=True)
 class Minimum:
-    """``factor`` is the last that was made. ``failure`` is the cause of a breakdown."""
+    """Where a minimization ended. ``failure`` is the cause of a breakdown."""
 
-    point: Any
+    point: Point
     loss: float
     decrement: float
     converged: bool
     iterations: int
     factorizations: int
-    factor: Any = None
     failure: str = ""
 
 
-def first_factor(point: Any) -> Any:
-    """What all minimizations that start from ``point`` can share."""
-    return hessian_at(point) if isinstance(point, FreePoint) else factorize(point, single=True)
+@dataclass
+class _Search:
+    """The minimization that TAO's callbacks work on, and the ``error`` that one of them met."""
+
+    descent: Descent
+    centre: Array
+    target: Array
+    error: BaseException | None = None
 
 
 class Minimizer:
@@ -54,14 +54,15 @@ class Minimizer:
     def __init__(
         self, size: int, parameters: Mapping[str, Any] | None = None, prefix: str | None = None, tighten: float = 1.0
     ) -> None:
+        self._options = (parameters, prefix)
+        self._tightened = tighten < 1
+        self._search: _Search
         self._x = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
-        self._error: BaseException | None = None
-        self._descent: Any = None
-        self._tightened, self._options = tighten < 1, (parameters, prefix)
-        tao = self._tao = PETSc.TAO().createPython(_Steps(self._guarded(self._step)), comm=PETSc.COMM_SELF)
+        tao = self._tao = PETSc.TAO().createPython(_Steps(self._guarded_step), comm=PETSc.COMM_SELF)
         tao.setSolution(self._x)
         tao.setObjectiveGradient(self._objective, self._x.duplicate())
-        tao.setTolerances(gatol=np.sqrt(tighten * TOLERANCE * min(1.0, size / 100)), grtol=0.0, gttol=0.0)
+        decrement = tighten * TOLERANCE * min(1.0, size / 100)
+        tao.setTolerances(gatol=np.sqrt(decrement), grtol=0.0, gttol=0.0)
         tao.setMaximumIterations(MAX_ITERATIONS)
         with inserted_options(parameters, prefix) as used:
             tao.setOptionsPrefix(used or None)
@@ -71,34 +72,20 @@ class Minimizer:
             tao.getLineSearch().setType("unit")  # Descent searches along a curve, and hands over the whole step.
         self.tolerance = tao.getTolerances()[0] ** 2
 
-    def __call__(self, start: Any, centre: Array, target: Array, factor: Any = None) -> Minimum:
-        """Minimize ½ |r − target|² + ½ |ζ − centre|². A breakdown gives a result that has not converged."""
-        self._problem, self._centre, self._target, self._error = start.problem, centre, target, None
-        free = isinstance(start, FreePoint)
-        kind: Any = SequentialDescent if free else Descent
+    def __call__(self, start: Point, centre: Array, target: Array, factor: object = None) -> Minimum:
+        """Minimize ½ |r − target|² + ½ |ζ − centre|². A breakdown gives a result that has not converged.
+
+        ``factor`` is the start's :meth:`Point.first_factor`, if that has been made.
+        """
         try:
-            if free:
-                start.require_solved()
-            if not np.isfinite(start.loss(centre, target)):
-                raise SolveError("the residual is NaN or infinite at the starting point")
-            self._descent = kind(start, centre, target, self.tolerance, factor)
-            self._x.array_w[:] = start.coefficients
-            with inserted_options(*self._options):  # Some, such as tao_view, are read only now.
-                self._tao.solve()
-            if self._error is not None:
-                raise self._error
-            if not self._structured:
-                self._descent = kind(start.problem.at(self._x.array_r.copy()), centre, target, self.tolerance)
-            descent = self._descent
-            # For a free state, one more step costs as much as any other.
-            if (converged := descent.decrement <= self.tolerance) and (self._tightened or not free):
+            descent = self._descended(start, centre, target, factor)
+            converged = descent.decrement <= self.tolerance
+            if converged and (self._tightened or start.polish_is_paid_for):
                 descent.polish()
         except (SolveError, fd.ConvergenceError) as error:
             return Minimum(start, np.inf, np.inf, False, 0, 0, failure=str(error))
-        finally:
-            self._descent = self._error = None  # They hold the PDE's factors.
-        counts = self._tao.getIterationNumber(), descent.factorizations
-        return Minimum(descent.point, descent.loss, descent.decrement, converged, *counts, descent.factor)
+        iterations = self._tao.getIterationNumber()
+        return Minimum(descent.point, descent.loss, descent.decrement, converged, iterations, descent.factorizations)
 
     def __enter__(self) -> "Minimizer":
         return self
@@ -106,37 +93,59 @@ class Minimizer:
     def __exit__(self, *error: object) -> None:
         self._tao.destroy()
 
-    def _objective(self, tao: Any, x: Any, gradient: Any) -> float:
+    def _descended(self, start: Point, centre: Array, target: Array, factor: object) -> Descent:
+        """The descent at the point where TAO stops."""
+        if start.failure:
+            raise SolveError(start.failure)
+        if not np.isfinite(start.loss(centre, target)):
+            raise SolveError("the residual is NaN or infinite at the starting point")
+        search = self._search = _Search(start.descent(centre, target, self.tolerance, factor), centre, target)
+        self._x.array_w[:] = start.coefficients
+        try:
+            with inserted_options(*self._options):  # Some, such as tao_view, are read only now.
+                self._tao.solve()
+        finally:
+            del self._search  # It holds the PDE's factors.
+        if search.error is not None:
+            raise search.error
+        if self._structured:
+            return search.descent
+        end = start.problem.at(self._x.array_r.copy())
+        return end.descent(centre, target, self.tolerance, None)
+
+    def _objective(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        search = self._search
+        descent = search.descent
         if self._structured:
             # TAO's python type takes the norm of this vector for its residual, and leaves the rest to the step.
-            gradient.set(np.sqrt(max(self._descent.decrement, 0.0) / gradient.getSize()))
-            return self._descent.loss
-        point = self._problem.at(x.array_r.copy())
-        if not np.isfinite(loss := point.loss(self._centre, self._target)):
+            gradient.set(np.sqrt(max(descent.decrement, 0.0) / gradient.getSize()))
+            return descent.loss
+        point = descent.point.problem.at(x.array_r.copy())
+        loss = point.loss(search.centre, search.target)
+        if np.isfinite(loss):
+            gradient.array_w[:] = point.coefficients - search.centre + point.pull(point.residual - search.target)
+        else:
             gradient.set(0.0)
-            return loss
-        gradient.array_w[:] = point.coefficients - self._centre + point.pull(point.residual - self._target)
         return loss
 
-    def _step(self, tao: Any, x: Any, gradient: Any, step: Any) -> None:
-        if not self._descent.advance():
+    def _step(self, tao: PETSc.TAO, x: PETSc.Vec, step: PETSc.Vec) -> None:
+        descent = self._search.descent
+        if not descent.advance():
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE)
-        step.array_w[:] = self._descent.point.coefficients - x.array_r
-        remark(f"step {tao.getIterationNumber() + 1}, {self._descent.decrement**0.5:.2g} standard deviations to go")
+        step.array_w[:] = descent.point.coefficients - x.array_r
+        remark(f"step {tao.getIterationNumber() + 1}, {descent.decrement**0.5:.2g} standard deviations to go")
 
-    def _guarded(self, callback: Callable[..., None]) -> Callable[..., None]:
-        """Carry an exception past PETSc, which would wrap it and leave the solver in disarray."""
-
-        def guarded(tao: Any, *vectors: Any) -> None:
-            try:
-                callback(tao, *vectors)
-            except BaseException as error:
-                self._error = error
-                tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
-
-        return guarded
+    def _guarded_step(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
+        """Carries an exception past PETSc, which would wrap it and leave the solver in disarray."""
+        try:
+            self._step(tao, x, step)
+        except BaseException as error:
+            self._search.error = error
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
 
 
 @dataclass
 class _Steps:
+    """The context of TAO's python type."""
+
     step: Callable[..., None]

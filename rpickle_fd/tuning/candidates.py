@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import cast
 
 import numpy as np
 import scipy.linalg as la
 
 from ..arrays import Array
 from ..errors import SolveError
-from ..models.model import Model
 from ..parallel.progress import remark
 from ..priors.fields import SnapshotField
 from ..problem.arguments import Inputs
 from ..problem.choice import Choice, ChosenPrior, Learned
-from ..problem.free import FreeTerms
-from ..problem.free_posing import FreePoser
+from ..problem.free.loss import FreePoint, FreeTerms
+from ..problem.free.parts import FreePoser
 from ..solver.tao import Minimizer
 from .field import OpenField
 from .hyperparameters import EVIDENCE, Fit, Likelihood, Term, stable_cholesky
@@ -90,7 +90,7 @@ class Candidates:
             result = minimize(terms.at(terms.start), np.zeros(terms.size), np.zeros(terms.rows))
         if result.failure:
             raise SolveError(f"while choosing the settings, {result.failure}")
-        point, self.scales = result.point, self._poser.scales
+        point, self.scales = cast(FreePoint, result.point), self._poser.scales
         self._choice = replace(choice, fields=(point.y, point.u), units=self.scales.units.tolist())
         units = self.scales.units if inputs.settings.scale_residual else None
         self.linear = Linearized(inputs.data, self.summary, point, units)
@@ -157,7 +157,7 @@ class Candidates:
         """An error of the model takes the place of the state's scatter if it explains the data clearly better."""
         inputs, given = self._inputs, self._inputs.settings.residual_variance
         of_state = np.array([False] * own + [group.kind == "state" for group in inputs.data.groups], dtype=bool)
-        if given is not None or not isinstance(inputs.model, Model) or not fit.extras[of_state].any():
+        if given is not None or inputs.model.steady is None or not fit.extras[of_state].any():
             return likelihood, fit, given or 0.0
         blur = self.linear.model_error
         if not (largest := np.max(np.diag(blur) / self._typical[self.summary.group])):

@@ -9,15 +9,10 @@ from scipy.stats import t as student
 from ..arrays import Array
 from ..problem.arguments import Inputs
 from ..problem.choice import Choice, HeldOut
-from ..problem.free_posing import FreePoser
-from ..problem.scaling import equation_scales
+from ..problem.free.parts import FreePoser
 from .candidates import Candidates, Outcome
 from .field import OpenField
 
-#: An expanded state needs a σ_r², which is harmless while it blurs the state at the measurements by less than this
-#: share of their held-out variance. Scaled, it stays within ``RESIDUAL_VARIANCES``.
-HARMLESS = 0.25
-RESIDUAL_VARIANCES = (1e-10, 1e-2)
 #: With fewer distinct measurements of the parameter than this, a smoother prior must win more clearly.
 FEW = 30
 
@@ -46,8 +41,8 @@ def choose(inputs: Inputs, poser: FreePoser) -> Choice:
             priors[index], widenings[index] = replace(prior, **wider), factor
             notes += _notes(field, factor)
     choice, widening = replace(best.choice, priors=priors, notes=notes), np.r_[widenings, widenings.max()][part]
-    if inputs.expanded and inputs.settings.residual_variance is None:
-        choice = replace(choice, residual_variance=max(choice.residual_variance, _harmless(inputs, candidates, best)))
+    variance = inputs.kind.residual_variance(inputs, choice, candidates.scales.units, lambda: _blur(candidates, best))
+    choice = replace(choice, residual_variance=variance)
     deviations = np.sqrt(widening * best.field_variance + best.noise_variance)
     names = data.joined("names")[rows]
     return replace(choice, held_out=HeldOut(*(a.tolist() for a in (names, best.errors, deviations, data.group[rows]))))
@@ -82,16 +77,10 @@ def _widening(outcome: Outcome, direct: Array, of_state: Array) -> float:
     return factor
 
 
-def _harmless(inputs: Inputs, candidates: Candidates, outcome: Outcome) -> float:
-    """The largest harmless power of ten."""
-    assert outcome.choice.fields is not None
-    unit = 1.0
-    if not inputs.settings.scale_residual:
-        unit = float(np.median(equation_scales(inputs.model, *outcome.choice.fields, candidates.scales.units))) ** 2
-    blur = unit * np.diag(candidates.linear.model_error)[candidates.summary.single >= 0]
-    shares = (blur / (outcome.field_variance + outcome.noise_variance))[blur > 0]
-    wanted = 10 ** np.floor(np.log10(HARMLESS / np.median(shares))) if len(shares) else 1e-6
-    return unit * float(np.clip(wanted, *RESIDUAL_VARIANCES))
+def _blur(candidates: Candidates, outcome: Outcome) -> Array:
+    """The variance that σ_r = 1 would add to each held-out prediction, as a share of what it has."""
+    added = np.diag(candidates.linear.model_error)[candidates.summary.single >= 0]
+    return added / (outcome.field_variance + outcome.noise_variance)
 
 
 def _first_good_enough(log_scores: list[Array], standard_errors: int = 1) -> int:

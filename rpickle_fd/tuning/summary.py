@@ -12,8 +12,9 @@ import scipy.sparse as sp
 
 from ..arrays import Array, blocks, stream
 from ..data.groups import AllData
-from ..problem.free import TALL_ENTRIES, FreePoint
+from ..problem.free.loss import FreePoint
 from ..problem.scaling import equation_scales
+from ..solver.hessians import TALL_ENTRIES
 
 #: The most rows of a summary, and the fewest that a large mesh cuts that to.
 MOST_ROWS, FEWEST_ROWS = 700, 250
@@ -82,7 +83,7 @@ class Linearized:
     @cached_property
     def model_error(self) -> Array:
         """The summary's covariance from an error of the model with σ_r = 1."""
-        point, model = self._point, self._point.problem.model
+        point, model = self._point, self._point.problem.equation
         half = np.empty((len(model.free), self.sensitivity.shape[1]))
         for rows in blocks(half.shape[1], point.problem.block):
             half[:, rows] = self._adjoint(self._slopes.pull(self._weights[rows].T.toarray())[1], True)[model.free]

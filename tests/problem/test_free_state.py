@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 
 import rpickle_fd as rp
 from rpickle_fd.data.measurements import locate
-from rpickle_fd.samplers import precision
+from rpickle_fd.problem.free.loss import FreeTerms
 from rpickle_fd.samplers.nuts import mixing
 from rpickle_fd.solver import hessians
 
@@ -78,7 +78,7 @@ def test_every_sampler_gives_the_closed_form_with_an_error_of_the_model(method, 
     points, kernel, count = case.model.parameter_space.points, rp.Matern(1.5, 1.0, 0.5), 400
     errors = 0.02**2 * np.eye(3) + 0.003 * case.of_source @ case.of_source.T
     mean, covariance = gaussian_posterior(np.zeros(5), kernel(points, points), case.A, case.data.values, errors)
-    monkeypatch.setattr(precision, "DENSE_METRIC", 0 if "low-rank" in method else 100)
+    monkeypatch.setattr(FreeTerms, "largest_dense", 0 if "low-rank" in method else 100)
     method, options = ("nuts", {"warmup": 30, "chains": 2}) if "nuts" in method else (method, {})
     given = {"prior": rp.GaussianPrior(kernel), "residual_variance": 0.003, "scale_residual": False}
     posterior = rp.invert(case.model, None, case.data, samples=count, method=method, method_options=options, **given)

@@ -4,40 +4,32 @@ Dense algebra, not assembly, is the cost of a sample. So the ranks that share a 
 samples. When one needs an assembly it posts a request, and all of them carry out the posted requests in turn.
 """
 
-import sys
-import time
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from firedrake import Ensemble
 from mpi4py import MPI
 
-from ..pyop2_internals import temp_internal_comm
+from ..errors import InputError
+from ..models.base import AnyModel
+from ..parallel.abort import all_or_abort
+from ..parallel.team import Team
 
-#: How long a rank that failed inside a collective call waits to learn that the others failed too.
-GRACE_SECONDS = 10.0
 
+class Relayed:
+    """A steady model's ``equation``, which each worker of a :meth:`team` may call by itself."""
 
-@contextmanager
-def all_or_abort(comm: MPI.Comm) -> Iterator[None]:
-    """Guard collective code. An error on all ranks is raised; one that leaves others waiting ends the job."""
-    try:
-        yield
-    except Exception:
-        if comm.size > 1:
-            with temp_internal_comm(comm) as private:
-                others = [rank for rank in range(comm.size) if rank != comm.rank]
-                requests = [private.Isend(b"", rank, tag=911) for rank in others]
-                requests += [private.Irecv(bytearray(), rank, tag=911) for rank in others]
-                deadline = time.monotonic() + GRACE_SECONDS
-                while not MPI.Request.Testall(requests):
-                    if time.monotonic() > deadline:
-                        traceback.print_exc()
-                        sys.stderr.flush()
-                        comm.Abort(1)
-                    time.sleep(0.001)
-        raise
+    def __init__(self, model: AnyModel) -> None:
+        steady = model.steady
+        if steady is None:
+            raise InputError("an expanded state needs one steady Model")
+        self._comm = model.comm
+        self._relay = Relay(model.comm, steady.source)
+        self.equation = steady.routed(self._relay.call)
+
+    def team(self, ensemble: Ensemble | None) -> Team:
+        return Team(self._comm, ensemble, while_apart=self._relay.independently)
 
 
 class Relay:
@@ -65,7 +57,10 @@ class Relay:
         try:
             yield
         finally:
-            while self._comm.size > 1 and any(requests := self._comm.allgather(None)):
+            while self._comm.size > 1:
+                requests = self._comm.allgather(None)
+                if not any(requests):
+                    break
                 self._serve(requests)
             self._independent = False
 

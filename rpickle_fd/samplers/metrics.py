@@ -1,36 +1,15 @@
-"""The loss's Hessian as a whole, and the coordinates in which it is the identity."""
+"""The metrics of NUTS: coordinates in which an average of the loss's Hessian is the identity."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, blocks
-from ..expanded.factors import gauss_newton_hessian
+from ..arrays import Array
 from ..parallel.team import Team
-from ..problem.free import FreePoint, FreeTerms
 from ..problem.problem import Problem
 from ..solver.hessians import leading_part
-
-#: With a free state and more coefficients than this, NUTS's metric is the leading part of the Hessian.
-DENSE_METRIC = 3000
-
-
-def dense_hessian(point: Any, multiplier: Array | None = None) -> Array:
-    """I + GᵀG, plus the second derivatives of the residual weighted by ``multiplier`` if there is one."""
-    if isinstance(point, FreePoint):
-        G = point.dense_jacobian()
-        hessian = G.T @ G
-        hessian[np.diag_indices(len(hessian))] += 1.0
-    else:
-        hessian = np.tril(gauss_newton_hessian(point))
-        hessian += np.tril(hessian, -1).T
-    if multiplier is not None:
-        curvature = point.curvature(multiplier)
-        for columns in blocks(len(hessian), 500):
-            hessian[:, columns] += curvature(np.eye(len(hessian), columns.stop - columns.start, -columns.start))
-    return hessian
+from ..solver.point import Point
 
 
 class Metric:
@@ -68,7 +47,8 @@ class LowRankMetric(Metric):
     """The metric is I + V Λ Vᵀ."""
 
     def __init__(self, values: Array, vectors: Array) -> None:
-        self._roots, self._vectors = np.sqrt(1 + values), vectors
+        self._roots = np.sqrt(1 + values)
+        self._vectors = vectors
 
     def coloured(self, w: Array) -> Array:
         return w + self._vectors @ ((1 / self._roots - 1) * (w @ self._vectors))
@@ -77,21 +57,24 @@ class LowRankMetric(Metric):
         return offset + self._vectors @ ((self._roots - 1) * (offset @ self._vectors))
 
 
-def metric_from(record: Mapping[str, Any]) -> Metric:
+def metric_from(record: Mapping[str, Array]) -> Metric:
     return DenseMetric(record["lower"]) if "lower" in record else LowRankMetric(record["values"], record["vectors"])
 
 
-def averaged_metric(problem: Problem, samples: Array, team: Team) -> dict[str, Any]:
+def averaged_metric(problem: Problem, samples: Array, team: Team) -> dict[str, Array]:
     """The Gauss-Newton Hessian averaged over ``samples``, as a record for :func:`metric_from`. Collective."""
     # Fixed groups, summed in order, give the same digits on any number of ranks; chains amplify any difference.
     groups = np.array_split(samples, 4)
 
-    def mean(term: Any) -> Array:
+    def mean(term: Callable[[Point], Array]) -> Array:
         sums = team.map(lambda group: sum(term(problem.at(sample)) for sample in group), groups, "metric")
         return np.asarray(sum(sums)) / len(samples)
 
-    if isinstance(problem.terms, FreeTerms) and problem.size > DENSE_METRIC:
-        parts = leading_part(lambda block: mean(lambda at: at.pull(at.push(block))), problem.size, problem.size)
-        return dict(zip(("values", "vectors"), team.once(lambda: parts), strict=True))
-    hessian = mean(dense_hessian)
+    def product(block: Array) -> Array:
+        return mean(lambda point: point.pull(point.push(block)))
+
+    if problem.size > problem.terms.largest_dense:
+        values, vectors = leading_part(product, problem.size, problem.size)
+        return team.once(lambda: {"values": values, "vectors": vectors})
+    hessian = mean(lambda point: point.hessian())
     return {"lower": team.once(lambda: la.cholesky(hessian, lower=True))}

@@ -5,20 +5,24 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, stream
-from ..equations.solution import Solution
-from ..errors import SolveError
-from ..expanded.state_prior import ADVICE
-from ..models.model import Model
-from ..priors.fields import GaussianField, SnapshotField
-from ..priors.roots import ACCURATE, INACCURATE, Root, Roots, anomalies
-from ..priors.sparse import SparseRoot
-from ..priors.stacked import stacked
-from .arguments import Inputs
-from .choice import Choice
-from .free import FreeState
-from .scaling import state_units
+from ...arrays import Array, stream
+from ...equations.solution import Solution
+from ...errors import SolveError
+from ...priors.fields import GaussianField, SnapshotField
+from ...priors.roots import ACCURATE, INACCURATE, Root, Roots, anomalies
+from ...priors.sparse import SparseRoot
+from ...priors.stacked import stacked
+from ..arguments import Inputs
+from ..choice import Choice
+from ..scaling import state_units
+from .loss import FreeState
 
+#: For a forward solve that fails.
+ADVICE = (
+    "Check that solve(F == 0, u, bcs) converges for the prior's mean and that the boundary conditions make the "
+    "solution unique. Then pass more robust solver_parameters, start the state at a better initial guess, "
+    "or give a prior with a smaller variance."
+)
 #: Exact data are fitted to this share of the prior's deviation of their group. Squared, it is half the digits of a
 #: double, which leaves the other half to the solves. A noise that the user states may go down to ``FINEST``.
 EXACT, FINEST = 1e-4, 1e-6
@@ -41,7 +45,8 @@ class FreePoser:
     """Poses one problem after another for the same inputs. The ranks of one mesh use it together."""
 
     def __init__(self, inputs: Inputs) -> None:
-        self._inputs, self._parts = inputs, inputs.model.unknowns.parts
+        self._inputs = inputs
+        self._parts = inputs.model.unknowns.parts
         #: The direct measurements of each part of the unknowns, and what makes its roots.
         self.direct = [inputs.data.of_part(index, part) for index, part in enumerate(self._parts)]
         expand = partial(inputs.expand, together=False)
@@ -63,14 +68,18 @@ class FreePoser:
     ) -> tuple[Root, FreeState]:
         """``looseness`` adds that share of their prior deviation to the noise of the state's data."""
         inputs, data = self._inputs, self._inputs.data
-        scatter, in_loss = np.array(choice.scatter)[data.group], data.of_state.copy()
+        wanted = inputs.settings.parameter_modes if final else None
+        scatter = np.array(choice.scatter)[data.group]
+        in_loss = data.of_state.copy()
         roots: list[Root] = []
-        tail, draws = None, np.empty((inputs.model.unknowns.size, DRAWS))
+        tail = None
+        draws = np.empty((inputs.model.unknowns.size, DRAWS))
         for index, prior in enumerate(priors):
-            mine, whole = np.flatnonzero(data.parameter.block == index), self.whole(index, prior, final)
+            mine = np.flatnonzero(data.parameter.block == index)
+            whole = self.whole(index, prior, final)
             direct = self.direct[index].with_noise(scatter[mine])
             draws[self._parts[index].place] = anomalies(whole, stream(0, "spread", index), DRAWS)
-            if final and (wanted := inputs.settings.parameter_modes) is not None:
+            if wanted is not None:
                 modes = inputs.all_modes(prior.conditioned(direct), together=False)
                 roots.append(modes.truncated(wanted))
                 tail = modes.modes[:, len(roots[0]) :] if inputs.settings.truncation_error else None
@@ -82,7 +91,8 @@ class FreePoser:
         self.scales = scales = self._scales(solution, draws)
         variance = scales.noise**2 + scatter + data.of_state * (looseness * scales.groups[data.group]) ** 2
         if tail is not None:
-            variance += self._variances(solution, tail @ stream(0, "tail").standard_normal((tail.shape[1], 64)))[0]
+            left_out = tail @ stream(0, "tail").standard_normal((tail.shape[1], 64))
+            variance += self._variances(solution, left_out)[0]
         rows = np.flatnonzero(in_loss)
         units = np.array(choice.units or scales.units) if inputs.settings.scale_residual else None
         return root, FreeState(data, np.array(choice.scatter), rows, np.sqrt(variance[rows]), start, solution.u, units)
@@ -101,7 +111,8 @@ class FreePoser:
             raise SolveError(f"for the prior's mean, {error}. {ADVICE}") from None
 
     def _scales(self, solution: Solution, draws: Array) -> Scales:
-        model, data, y, u = self._inputs.model, self._inputs.data, solution.y, solution.u
+        model, data = self._inputs.model, self._inputs.data
+        y, u = solution.y, solution.u
         of_data, of_state = self._variances(solution, draws)
         predicted = data.readings(y, u)
         size = np.sqrt(data.group_means(predicted**2 + data.joined("values") ** 2))
@@ -117,12 +128,14 @@ class FreePoser:
         noise = data.joined("noise")
         noise = np.maximum(noise, np.where(noise > 0, FINEST, EXACT) * spread[data.group])
         units = np.empty(0)
-        if isinstance(model, Model):
-            units = state_units(model, u, of_state)[[block.start for block in model.state_space.blocks]]
+        steady = model.steady
+        if steady is not None:
+            units = state_units(steady, u, of_state)[[block.start for block in steady.state_space.blocks]]
         return Scales(spread, units, np.maximum(noise, least[data.group]))
 
     def _variances(self, solution: Solution, draws: Array) -> tuple[Array, Array]:
         """Those of the readings and of the state, to first order, for ``draws`` of the parameter's anomaly."""
-        data, du = self._inputs.data, solution.tangent(draws)
+        data = self._inputs.data
+        du = solution.tangent(draws)
         change = data.readings.slopes(solution.y, solution.u, np.ones(len(data))).push(draws, du)
         return np.mean(change**2, axis=1), np.mean(du**2, axis=1)

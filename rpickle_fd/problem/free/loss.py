@@ -7,26 +7,31 @@ With an error of the model, R(y, u) = σ_r d(y) η for standard normal η, and �
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 from firedrake import Ensemble
 
-from ..arrays import Array, blocks, stream
-from ..data.groups import AllData
-from ..data.readings import Readings, Slopes, summed
-from ..errors import InputError, SolveError, require_positive
-from ..models.model import Model
-from ..parallel.team import Team
-from ..priors.roots import Root
-from .point import Point
-from .scaling import Scaling, by_value, scaling_at
+from ...arrays import Array, blocks, frozen, stream
+from ...data.groups import AllData
+from ...data.readings import Readings, Slopes, summed
+from ...errors import InputError, SolveError, require_positive
+from ...models.base import AnyModel
+from ...models.steady import SteadyEquation
+from ...parallel.team import Team
+from ...priors.roots import Root
+from ...solver.gaussians import ImplicitGaussian
+from ...solver.hessians import Hessian, dense_hessian_at, hessian_at
+from ...solver.map import TIGHTER, MapEstimate, Options, require_converged
+from ...solver.point import Point
+from ...solver.sequential import SequentialDescent
+from ...solver.tao import Minimizer
+from ..scaling import Scaling, by_value, scaling_at
+from ..standard import Standard
+from ..terms import Nodal, Terms, Weighting, terms_of
 
-#: The side of the largest dense matrix that is formed.
-DENSE_SIDE = 2000
-#: The most numbers that G, or a block of the leading eigenvectors of GᵀG, may take.
-TALL_ENTRIES = 60_000_000
+ONLY_STEADY = "residual_variance is for one steady Model: elsewhere, scatter is fitted to the data"
 #: A block of directions has at most this many columns, and this many numbers in each field.
 WIDEST_BLOCK, BLOCK_ENTRIES = 64, 8_000_000
 
@@ -64,30 +69,50 @@ class FreeState:
         return 0
 
 
-class FreeTerms:
-    def __init__(self, model: Any, parameter: Root, state: FreeState, residual_variance: float) -> None:
+class FreeTerms(Terms):
+    state_map = Nodal()
+    draws_at_once = 10
+    largest_dense = 3000
+    remedy = "raise tao_max_it, give precise data a larger noise, or narrow the prior to where the PDE can be solved"
+    softener = "the data noise"
+
+    def __init__(self, model: AnyModel, parameter: Root, state: FreeState, residual_variance: float) -> None:
+        self.model = model
+        self.parameter = parameter
+        self.state = state
+        self.size = len(parameter)
         if residual_variance != 0:
             require_positive("residual_variance", residual_variance)
-            if not isinstance(model, Model):
-                raise InputError("residual_variance is for one steady Model: elsewhere, scatter is fitted to the data")
-        self.model, self.parameter, self.state = model, parameter, state
+            self.size += len(self.equation.free)
         self.residual_variance = float(residual_variance)
-        self.size, self.rows = len(parameter) + (len(model.free) if residual_variance else 0), len(state.values)
-        self.start = np.r_[state.start, np.zeros(self.size - len(parameter))]
+        self.rows = len(state.values)
+        self.kept = model.state_size
+        self.start = np.zeros(self.size)
+        self.start[: len(parameter)] = state.start
         largest = max(model.state_size, self.size, self.rows)
         self.block = int(np.clip(BLOCK_ENTRIES // largest, 4, WIDEST_BLOCK))
 
     @cached_property
+    def equation(self) -> SteadyEquation:
+        """The one that an error of the model is added to."""
+        steady = self.model.steady
+        if steady is None:
+            raise InputError(ONLY_STEADY)
+        return steady
+
+    @cached_property
     def scaling(self) -> Scaling:
         """d(y), which keeps the error's effect on the state from changing with the parameter's level."""
-        model, root, state = self.model, self.parameter, self.state
+        equation, root, state = self.equation, self.parameter, self.state
         if state.units is None:
-            return Scaling(np.zeros(len(model.free)), sp.csr_matrix((len(model.free), len(root.mean))))
-        deviation = float(np.sqrt(np.mean(root.times(root.draw(stream(0, "deviation"))) ** 2)))
-        return scaling_at(model, root.field(state.start), state.mean, by_value(model, state.units), deviation)
+            rows = len(equation.free)
+            return Scaling(np.zeros(rows), sp.csr_matrix((rows, len(root.mean))))
+        anomaly = root.times(root.draw(stream(0, "deviation")))
+        deviation = float(np.sqrt(np.mean(anomaly**2)))
+        return scaling_at(equation, root.field(state.start), state.mean, by_value(equation, state.units), deviation)
 
-    def with_variance(self, residual_variance: float) -> "FreeTerms":
-        return FreeTerms(self.model, self.parameter, self.state, residual_variance)
+    def with_variance(self, residual_variance: float) -> Self:
+        return type(self)(self.model, self.parameter, self.state, residual_variance)
 
     def at(self, coefficients: Array) -> "FreePoint":
         if np.shape(coefficients) != (self.size,):
@@ -95,17 +120,43 @@ class FreeTerms:
         return FreePoint(self, coefficients, self.state.mean)
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return np.r_[self.parameter.draw(rng), rng.standard_normal(self.size - len(self.parameter))]
+        xi = self.parameter.draw(rng)
+        eta = rng.standard_normal(self.size - len(xi))
+        return np.concatenate([xi, eta])
 
     def team(self, ensemble: Ensemble | None) -> Team:
         return self.model.members(ensemble)
+
+    def minimum(self, team: Team, options: Options) -> MapEstimate:
+        def descend() -> MapEstimate:
+            with Minimizer(self.size, *options, TIGHTER) as minimize:
+                result = minimize(self.at(self.start), np.zeros(self.size), np.zeros(self.rows))
+            require_converged(result, "check the noise of the data, or give a prior that allows them")
+            return MapEstimate(result.point.coefficients, result.loss, result.iterations, result.point.u)
+
+        return team.once(descend)
+
+    def gaussian(self, coefficients: Array) -> ImplicitGaussian:
+        return ImplicitGaussian(self, coefficients)
+
+    def standard(self) -> Standard:
+        state = self.state
+        remedy = "Check their values and noise, the boundary conditions, and that the prior allows them."
+        return Standard(state.data, state.scatter, state.rows, state.noise, remedy, solved=True, in_loss=True)
+
+
+@terms_of.register
+def _(state: FreeState, model: AnyModel, parameter: Root, weighting: Weighting) -> Terms:
+    return FreeTerms(model, parameter, state, weighting.residual_variance)
 
 
 class _ModelError:
     """The PDE's source σ_r d(y) η at one point, and its derivatives. They take vectors or columns."""
 
     def __init__(self, problem: FreeTerms, y: Array, eta: Array) -> None:
-        self._free, self._size, self._slope = problem.model.free, problem.model.state_space.size, problem.scaling.slope
+        self._free = problem.equation.free
+        self._size = problem.equation.state_space.size
+        self._slope = problem.scaling.slope
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             self._scales = np.sqrt(problem.residual_variance) / problem.scaling.factors(y)
             self._values = self._scales * eta
@@ -122,9 +173,9 @@ class _ModelError:
     def curvature(self, on_source: Array, dy: Array, d_eta: Array) -> tuple[Array, Array]:
         """The change of :meth:`gradients`."""
         weights = on_source[self._free]
-        return self._slope.T @ (weights * self._change(dy, d_eta).T).T, (
-            weights * self._scales * (self._slope @ dy).T
-        ).T
+        on_y = self._slope.T @ (weights * self._change(dy, d_eta).T).T
+        on_eta = (weights * self._scales * (self._slope @ dy).T).T
+        return on_y, on_eta
 
     def _change(self, dy: Array, d_eta: Array) -> Array:
         return (self._scales * d_eta.T + self._values * (self._slope @ dy).T).T
@@ -135,15 +186,18 @@ class _ModelError:
         return full
 
 
-class FreePoint(Point):
+class FreePoint(Point[Hessian]):
     """Products with G take vectors or columns, and cost a linearized or an adjoint solve for each.
 
     Where the forward solve fails the loss is infinite, and ``failure`` says why.
     """
 
+    problem: FreeTerms
+
     def __init__(self, problem: FreeTerms, coefficients: Array, guess: Array) -> None:
-        self.problem, self.coefficients, self.failure = problem, coefficients, ""
-        self._count, state = len(problem.parameter), problem.state
+        self.problem = problem
+        self.coefficients = coefficients
+        self._count = len(problem.parameter)
         self._dense: Array | None = None
         self.y = problem.parameter.mean + problem.parameter.times(coefficients[: self._count])
         self._error = _ModelError(problem, self.y, coefficients[self._count :]) if problem.residual_variance else None
@@ -151,16 +205,18 @@ class FreePoint(Point):
         try:
             self.solution = problem.model.solution(self.y, guess, self.source)
         except SolveError as error:
-            self.failure, self.u, self.residual = str(error), guess, np.full(problem.rows, np.inf)
+            self.failure = str(error)
+            self.u = guess
+            self.residual = np.full(problem.rows, np.inf)
             return
         self.u = self.solution.u
+        state = problem.state
         self.residual = (state.readings(self.y, self.u) - state.values) / state.noise
 
-    def moved(self, coefficients: Array) -> "FreePoint":
-        return FreePoint(self.problem, coefficients, self.u)
+    def moved(self, coefficients: Array) -> Self:
+        return type(self)(self.problem, coefficients, self.u)
 
     def changes(self, direction: Array) -> tuple[Array, Array]:
-        """The linearized change of the parameter and of the state."""
         self.require_solved()
         dy = self.problem.parameter.times(direction[: self._count])
         source = None if self._error is None else self._error.change(dy, direction[self._count :])
@@ -180,7 +236,7 @@ class FreePoint(Point):
         """A small one is kept, and then spares the solves of later products."""
         G = self._dense if self._dense is not None else self._formed()
         if G.size <= BLOCK_ENTRIES:
-            self._dense, G.flags.writeable = G, False
+            self._dense = frozen(G)
         return G
 
     def _formed(self) -> Array:
@@ -212,6 +268,23 @@ class FreePoint(Point):
             return result
 
         return lambda direction: self._in_blocks(apply, direction, self.problem.size)
+
+    def gauss_newton_hessian(self) -> Array:
+        G = self.dense_jacobian()
+        hessian = G.T @ G
+        hessian[np.diag_indices(len(hessian))] += 1.0
+        return hessian
+
+    def exact_solve(self, right: Array) -> tuple[Array, Array, float]:
+        hessian = dense_hessian_at(self)
+        step = hessian.solve(self, np.zeros(self.problem.size), right)
+        return step.z, step.image, hessian.log_determinant()
+
+    def first_factor(self) -> Hessian:
+        return hessian_at(self)
+
+    def descent(self, centre: Array, target: Array, tolerance: float, factor: Hessian | None) -> SequentialDescent:
+        return SequentialDescent(self, centre, target, tolerance, factor)
 
     def through_state(self, weights: Array) -> tuple[Array, Array | None]:
         """The gradient of weights·u with respect to y, and to η if there is one."""

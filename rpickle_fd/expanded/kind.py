@@ -1,0 +1,168 @@
+"""How a problem with an expanded state is checked, posed, stored and judged."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array
+from ..data.measurements import DERIVED
+from ..errors import InputError, require_positive
+from ..models.base import AnyModel
+from ..priors.expansion import Expansion
+from ..priors.fields import GaussianField, SnapshotField
+from ..priors.prior import Prior, condition
+from ..problem.arguments import Inputs
+from ..problem.beliefs import prior_signature
+from ..problem.choice import Choice
+from ..problem.free.parts import FreePoser
+from ..problem.kind import Posed, StateKind
+from ..problem.memory_estimate import Sizes, rank_bytes
+from ..problem.problem import Problem
+from ..problem.scaling import Scaling, equation_scales
+from ..problem.settings import ENSEMBLE_SIZES, Settings
+from ..problem.standard import Remark, Standard
+from .ensemble import StateBuilder
+from .loss import meets_conditions
+
+NOT_EXPANDABLE = (
+    "an expanded state, as in the paper, takes one scalar field of one steady model, known Dirichlet values and point "
+    "values: leave out settings='paper', state_modes, ensemble_size, state_inflation and state_prior"
+)
+#: σ_r² is harmless while it blurs the state at the measurements by less than this share of their held-out variance.
+#: Scaled, it stays within ``RESIDUAL_VARIANCES``.
+HARMLESS = 0.25
+RESIDUAL_VARIANCES = (1e-10, 1e-2)
+#: Exact measurements are to be fitted to this share of their spread.
+EXACT = 0.03
+#: The arrays of a sparse matrix.
+CSR = ("data", "indices", "indptr")
+
+
+class ExpandedKind(StateKind):
+    """The state's prior is the user's ensemble, which is read now, or else comes from forward solves."""
+
+    name = "expanded"
+    unused_settings = ()
+    repeats_are_noise = True
+
+    def __init__(self, model: AnyModel, prior: Prior | None) -> None:
+        steady = model.steady
+        if steady is None or not steady.expandable:
+            raise InputError(NOT_EXPANDABLE)
+        self._equation = steady
+        self._prior = None if prior is None else condition(steady.state_space, prior)
+
+    def check(self, inputs: Inputs) -> None:
+        settings, equation, prior = inputs.settings, self._equation, self._prior
+        if settings.residual_variance is not None:
+            require_positive("residual_variance", settings.residual_variance)
+        needed = [settings.residual_variance] if prior else [settings.residual_variance, settings.ensemble_size]
+        if not settings.cross_validate and None in needed:
+            raise InputError("without cross_validate, give residual_variance and ensemble_size")
+        if (inputs.state_data.block == DERIVED).any():
+            raise InputError(NOT_EXPANDABLE)
+        if prior is not None:
+            if not isinstance(prior, SnapshotField):
+                raise InputError("the state's prior must be an EnsemblePrior")
+            if not meets_conditions(equation, prior.mean, prior.variance[equation.fixed]):
+                raise InputError("the fields of the state's prior do not all satisfy the Dirichlet conditions")
+        rank = prior.rank if prior else (settings.ensemble_size or ENSEMBLE_SIZES[-1]) - 1
+        inputs.require_modes("state_modes", min(len(equation.free), rank), inputs.data.state, "_size − 1")
+
+    def rank_bytes(self, sizes: Sizes, settings: Settings) -> float:
+        return rank_bytes(sizes, settings, True)
+
+    def signature(self, inputs: Inputs) -> dict[str, Any]:
+        return {} if self._prior is None else prior_signature("state prior", self._prior)
+
+    def residual_variance(self, inputs: Inputs, choice: Choice, units: Array, blur: Callable[[], Array]) -> float:
+        """An expanded state needs one, so it is at least the largest harmless power of ten."""
+        if inputs.settings.residual_variance is not None:
+            return choice.residual_variance
+        unit = 1.0
+        if not inputs.settings.scale_residual:
+            assert choice.fields is not None
+            unit = float(np.median(equation_scales(self._equation, *choice.fields, units))) ** 2
+        shares = unit * blur()
+        shares = shares[shares > 0]
+        wanted = 10 ** np.floor(np.log10(HARMLESS / np.median(shares))) if len(shares) else 1e-6
+        return max(choice.residual_variance, unit * float(np.clip(wanted, *RESIDUAL_VARIANCES)))
+
+    def pose(self, inputs: Inputs, priors: list[GaussianField], choice: Choice, poser: FreePoser) -> Posed:
+        settings, data = inputs.settings, inputs.data
+        scatter = np.array(choice.scatter)[data.group]
+        y_data = data.parameter.with_noise(scatter[~data.of_state])
+        u_data = data.state.with_noise(scatter[data.of_state])
+        all_modes = inputs.all_modes(condition(inputs.model.parameter_space, priors[0], y_data))
+        builder = StateBuilder(inputs, all_modes, u_data, choice, self._prior)
+        held_out, team = builder.held_out, builder.team
+        counts = builder.counts
+        if held_out is not None:
+            left_open = [settings.parameter_modes is None, settings.state_modes is None]
+            counts = team.once(lambda: held_out.fewest_modes(builder.counts, left_open, builder.residual_variance))
+        parameter = all_modes.truncated(counts[0])
+        state = builder.state.truncated(counts[1])
+        if held_out is None:
+            row_variance = np.zeros(len(self._equation.free))
+            unresolved = np.zeros(len(parameter.mean)), np.zeros(len(state.mean))
+        else:
+            truncation = team.once(lambda: held_out.truncation(counts))
+            row_variance = truncation.residual_variance
+            unresolved = parameter.tail_variance, truncation.state_variance
+        stored = {f"state_{part.name}": getattr(state, part.name) for part in fields(state)}
+        stored |= {"truncation_variance": row_variance, **_scaling_record(builder.scaling)}
+        figures = {
+            "state_modes": len(state),
+            "state_variance_share": state.share,
+            "ensemble_size": builder.size,
+            "failed_forward_solves": builder.failed,
+            "residual_variance": builder.residual_variance,
+        }
+        return Posed(parameter, unresolved, stored, figures)
+
+    def problem(self, inputs: Inputs, posed: Posed) -> Problem:
+        comm = inputs.model.team(inputs.ensemble).comm
+        state = Expansion(*(posed.state[f"state_{part.name}"] for part in fields(Expansion)))
+        return Problem(
+            inputs.model,
+            posed.parameter.shared(comm),
+            state.shared(comm),
+            posed.settings["residual_variance"],
+            scaling=_scaling_from(posed.state, inputs.model.unknowns.size),
+            truncation_variance=posed.state["truncation_variance"],
+            unresolved_variances=posed.unresolved_variances,
+        )
+
+    def remarks(self, settings: Mapping[str, Any]) -> list[Remark]:
+        failed = settings["failed_forward_solves"]
+        if not failed:
+            return []
+        sentence = f"{failed} of the {settings['ensemble_size']} forward solves for the state's prior failed."
+        return [Remark(sentence, "They were left out; more robust solver_parameters would keep them.")]
+
+    def standard(self, inputs: Inputs, scatter: Array) -> Standard:
+        data = inputs.data
+        size = np.sqrt(data.group_means(data.joined("values") ** 2))
+        exact = EXACT * np.where(data.spreads > 0, data.spreads, size + 1e-300)
+        noise = np.sqrt(data.joined("noise") ** 2 + scatter[data.group])
+        noise = np.where(noise > 0, noise, exact[data.group])
+        rows = np.flatnonzero(data.of_state)
+        remedy = "Lower residual_variance and keep more modes, or leave the state free, as it is by default."
+        return Standard(data, scatter, rows, noise[rows], remedy, solved=False, in_loss=False)
+
+
+def _scaling_record(scaling: Scaling | None) -> dict[str, Array]:
+    if scaling is None:
+        return {}
+    return {"scaling_offset": scaling.offset} | {f"scaling_slope_{part}": getattr(scaling.slope, part) for part in CSR}
+
+
+def _scaling_from(record: Mapping[str, Any], columns: int) -> Scaling | None:
+    if "scaling_offset" not in record:
+        return None
+    offset = record["scaling_offset"]
+    parts = tuple(record[f"scaling_slope_{part}"] for part in CSR)
+    return Scaling(offset, sp.csr_matrix(parts, shape=(len(offset), columns)))

@@ -1,0 +1,21 @@
+"""The scale of the residual's rows for an expanded state."""
+
+import numpy as np
+
+from ..models.base import AnyModel
+from ..models.steady import SteadyEquation
+from ..priors.expansion import Expansion
+from ..priors.fields import GaussianField
+from ..problem.scaling import Scaling, scaling_at, state_units
+from .relay import Relayed
+
+
+def residual_scaling(model: AnyModel, parameter: Expansion, state: GaussianField) -> Scaling:
+    """The scaling that is exact at the means of the parameter's expansion and of the state's unconditioned prior."""
+    return scaling_at_means(Relayed(model.frozen()).equation, parameter, state)
+
+
+def scaling_at_means(equation: SteadyEquation, parameter: Expansion, state: GaussianField) -> Scaling:
+    units = state_units(equation, state.mean, state.variance)
+    deviation = float(np.sqrt(parameter.variance.mean()))
+    return scaling_at(equation, parameter.mean, state.mean, units, deviation)

@@ -1,0 +1,72 @@
+"""How a problem with a free state is posed and stored."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...priors.expansion import Expansion
+from ...priors.fields import GaussianField
+from ..arguments import Inputs
+from ..choice import Choice
+from ..kind import Posed, StateKind
+from ..memory_estimate import Sizes, rank_bytes
+from ..problem import Problem
+from ..settings import Settings
+from ..standard import Remark
+from .loss import FreeState
+from .parts import FreePoser
+
+#: The members of a :class:`FreeState` that are stored. Its data hold Firedrake's objects, and every rank has its own.
+STORED = ("scatter", "rows", "noise", "start", "mean", "units")
+
+
+class FreeKind(StateKind):
+    name = "free"
+    unused_settings = ("parameter_modes", "state_modes", "ensemble_size")
+    repeats_are_noise = False
+
+    def check(self, inputs: Inputs) -> None:
+        """It takes every model and all data."""
+
+    def rank_bytes(self, sizes: Sizes, settings: Settings) -> float:
+        return rank_bytes(sizes, settings, False)
+
+    def signature(self, inputs: Inputs) -> dict[str, Any]:
+        """Scatter is fitted to each set of observations, so the sets count."""
+        return {"state": self.name, "sets of observations": inputs.data.group.astype(float)}
+
+    def pose(self, inputs: Inputs, priors: list[GaussianField], choice: Choice, poser: FreePoser) -> Posed:
+        def build() -> Posed:
+            root, state = poser.parts(priors, choice, final=True)
+            counted = inputs.settings.parameter_modes is not None and inputs.settings.truncation_error
+            tail = root.tail_variance if counted and isinstance(root, Expansion) else np.zeros(len(root.mean))
+            stored = {f"free_{name}": getattr(state, name) for name in STORED}
+            settings = {
+                "state_modes": 0,
+                "state_variance_share": 1.0,
+                "ensemble_size": 0,
+                "failed_forward_solves": 0,
+                "residual_variance": choice.residual_variance,
+            }
+            return Posed(root, (tail, np.zeros(len(state.mean))), stored, settings)
+
+        return inputs.model.members(inputs.ensemble).once(build)
+
+    def problem(self, inputs: Inputs, posed: Posed) -> Problem:
+        return Problem(
+            inputs.model,
+            posed.parameter.shared(inputs.model.team(inputs.ensemble).comm),
+            FreeState(inputs.data, *(posed.state[f"free_{name}"] for name in STORED)),
+            posed.settings["residual_variance"],
+            unresolved_variances=posed.unresolved_variances,
+        )
+
+    def remarks(self, settings: Mapping[str, Any]) -> list[Remark]:
+        if not settings["residual_variance"]:
+            return []
+        error = f"The PDE has an error of variance σ_r² = {settings['residual_variance']:.2g}"
+        if "residual_variance" not in settings["chosen_from_data"]:
+            return [Remark(f"{error}, as given.")]
+        advice = "Look for a missing source or a wrong condition; residual_variance=0 rules it out."
+        return [Remark(f"{error}, since the state measurements clearly call for one.", advice)]

@@ -1,0 +1,83 @@
+"""What :func:`invert` and :func:`pose` ask of a kind of state. The loss that it poses is a :class:`Terms`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from ..arrays import Array
+from ..priors.fields import GaussianField
+from ..priors.roots import Root
+from .choice import Choice
+from .memory_estimate import Sizes
+from .problem import Problem
+from .settings import Settings
+from .standard import Remark, Standard
+
+if TYPE_CHECKING:
+    from .arguments import Inputs
+    from .free.parts import FreePoser
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """What a :class:`Problem` is made from, in a form that can be stored.
+
+    Attributes:
+        state: arrays and plain values that only the kind of state reads.
+        settings: the choices behind it all.
+    """
+
+    parameter: Root
+    unresolved_variances: tuple[Array, Array]
+    state: Mapping[str, Any]
+    settings: dict[str, Any]
+
+
+class StateKind(ABC):
+    """A way to hold the state.
+
+    Attributes:
+        name: for ``settings["state"]``.
+        unused_settings: those that it does not choose when they are left open.
+        repeats_are_noise: whether any disagreement of repeated measurements counts as noise, and not only a clear one.
+    """
+
+    name: str
+    unused_settings: tuple[str, ...]
+    repeats_are_noise: bool
+
+    @abstractmethod
+    def check(self, inputs: "Inputs") -> None:
+        """Raise :class:`InputError` for what this kind cannot take."""
+
+    @abstractmethod
+    def rank_bytes(self, sizes: Sizes, settings: Settings) -> float:
+        """The peak memory of one rank."""
+
+    @abstractmethod
+    def signature(self, inputs: "Inputs") -> dict[str, Any]:
+        """What this kind adds to the numbers by which inputs are recognized."""
+
+    @abstractmethod
+    def pose(self, inputs: "Inputs", priors: list[GaussianField], choice: Choice, poser: "FreePoser") -> Posed:
+        """Its ``settings`` have ``residual_variance``, and the figures of the state's modes. Collective."""
+
+    @abstractmethod
+    def problem(self, inputs: "Inputs", posed: Posed) -> Problem:
+        """Collective."""
+
+    @abstractmethod
+    def remarks(self, settings: Mapping[str, Any]) -> list[Remark]:
+        """What the user should know about how the problem was posed."""
+
+    def residual_variance(self, inputs: "Inputs", choice: Choice, units: Array, blur: Callable[[], Array]) -> float:
+        """σ_r², once the rest has been chosen with a free state whose prior deviations are ``units``.
+
+        ``blur()`` is the variance that σ_r = 1 would add to each held-out prediction, as a share of what it has.
+        """
+        return choice.residual_variance
+
+    def standard(self, inputs: "Inputs", scatter: Array) -> Standard | None:
+        """For the measurements that the samples should reproduce, though they are not terms of the loss."""
+        return None

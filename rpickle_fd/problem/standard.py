@@ -1,0 +1,33 @@
+"""What samples are judged by, and the form in which a stage tells the diagnostics what it found."""
+
+from dataclasses import dataclass
+
+from ..arrays import Array
+from ..data.groups import AllData
+
+
+@dataclass(frozen=True)
+class Remark:
+    """A finding, which with ``advice`` is a warning."""
+
+    sentence: str
+    advice: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Standard:
+    """The measurements ``rows`` of ``data`` are judged by ``noise``, which includes their groups' ``scatter``.
+
+    Attributes:
+        remedy: what to do if the samples miss them.
+        solved: whether the state of a point solves the PDE already.
+        in_loss: whether the loss has that noise, so that the user should know what it adds to the stated one.
+    """
+
+    data: AllData
+    scatter: Array
+    rows: Array
+    noise: Array
+    remedy: str
+    solved: bool
+    in_loss: bool

@@ -1,0 +1,119 @@
+"""The loss of one kind of state, behind the interface that the solver, the samplers and the posterior use."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import singledispatch
+from typing import Protocol, Self
+
+import numpy as np
+from firedrake import Ensemble
+
+from ..arrays import Array, stream
+from ..errors import InputError
+from ..models.base import AnyModel
+from ..parallel.team import Team
+from ..priors.roots import Root
+from ..solver.gaussians import Gaussian
+from ..solver.map import MapEstimate, Options
+from ..solver.point import Point
+from .scaling import Scaling
+from .standard import Standard
+
+
+class State(Protocol):
+    """What a problem is given for its state. Its length is the number of its modes."""
+
+    @property
+    def mean(self) -> Array: ...
+
+    def __len__(self) -> int: ...
+
+
+class FieldMap(Protocol):
+    """Turns a field's own coefficients, a vector or rows, into its values. Its length is the number of its modes."""
+
+    def __len__(self) -> int: ...
+
+    def field(self, coefficients: Array) -> Array: ...
+
+
+class Nodal:
+    """The :class:`FieldMap` of a field whose coefficients are its values."""
+
+    def __len__(self) -> int:
+        return 0
+
+    def field(self, coefficients: Array) -> Array:
+        return np.array(coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """σ_r², the scale of the residual's rows if any, and the variance t that truncation adds to each."""
+
+    residual_variance: float
+    scaling: Scaling | None
+    truncation_variance: Array
+
+
+class Terms(ABC):
+    """The terms of ½ |r(ζ)|² + ½ |ζ|², which has ``size`` coefficients and ``rows`` residuals.
+
+    Attributes:
+        block: how many columns a product with G should take at once.
+        state_map: gives the state of a sample, from the end of its ζ or from the values that it keeps.
+        kept: how many values of the state a sample keeps: none where its coefficients give them.
+        draws_at_once: how many of a Gaussian's draws are best made together.
+        largest_dense: the most coefficients for which a whole Hessian is better than its leading part.
+        remedy: for samples that do not converge.
+        softener: what to raise to make the posterior easier to sample.
+    """
+
+    size: int
+    rows: int
+    block: int
+    residual_variance: float
+    state_map: FieldMap
+    kept: int
+    draws_at_once: int
+    largest_dense: float
+    remedy: str
+    softener: str
+
+    @abstractmethod
+    def with_variance(self, residual_variance: float) -> Self:
+        """The same priors with another σ_r²."""
+
+    @abstractmethod
+    def at(self, coefficients: Array) -> Point: ...
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Coefficients from their prior."""
+
+    @abstractmethod
+    def team(self, ensemble: Ensemble | None) -> Team:
+        """The workers that can each make points by themselves. Collective."""
+
+    @abstractmethod
+    def minimum(self, team: Team, options: Options) -> MapEstimate:
+        """Collective."""
+
+    @abstractmethod
+    def gaussian(self, coefficients: Array) -> Gaussian:
+        """That of the Gauss-Newton Hessian there."""
+
+    def standard(self) -> Standard | None:
+        """The measurements that are terms of the loss, if it has any."""
+        return None
+
+    def perturbation(self, seed: int, number: int) -> tuple[Array, Array]:
+        """The random centre and target of sample ``number``, which depend on nothing else but the seed."""
+        rng = stream(seed, "sample", number)
+        return self.draw(rng), rng.standard_normal(self.rows)
+
+
+@singledispatch
+def terms_of(state: State, model: AnyModel, parameter: Root, weighting: Weighting) -> Terms:
+    """Each kind of state registers its class here."""
+    raise InputError(f"the state must be an Expansion, or the state of a problem from pose, not {type(state).__name__}")
