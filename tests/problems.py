@@ -114,28 +114,57 @@ def gaussian_posterior(mean, covariance, A, values, errors):
 
 
 def require_closed_form(model, priors, predict, data, noise=0.05):
-    """``predict()`` is the user's own Firedrake code, and is linear in the Functions that ``priors`` has as keys."""
+    """``predict()`` is the user's own Firedrake code, and is linear in the Functions that ``priors`` has as keys.
+
+    The MAP, Laplace's variances and each of rPICKLE's samples must then be those of a Gaussian.
+    """
     means, covariances = zip(*(_moments(function, prior) for function, prior in priors.items()), strict=True)
-    mean, covariance, ends = np.concatenate(means), block_diag(*covariances), np.cumsum([len(each) for each in means])
+    prior_mean = np.concatenate(means)
+    prior_covariance = block_diag(*covariances)
+    ends = np.cumsum([len(each) for each in means])
 
     def at(values):
         for function, own in zip(priors, np.split(values, ends[:-1]), strict=True):
             function.dat.data[:] = own.reshape(function.dat.data.shape)
         return np.array(predict())
 
-    offset = at(0 * mean)
-    A, rng = np.column_stack([at(unit) - offset for unit in np.eye(len(mean))]), np.random.default_rng(0)
-    values = offset + A @ rng.multivariate_normal(mean, covariance) + noise * rng.standard_normal(len(A))
-    mean, covariance = gaussian_posterior(mean, covariance, A, values - offset, noise**2)
-    posterior = rp.invert(model, None, data(values, noise), prior=priors, samples=2)
-    variances = rp.Laplace(posterior.problem, posterior.estimate).variances()[0]
-    ours = np.concatenate([posterior[function].map.dat.data_ro.ravel() for function in priors])
-    variances = np.concatenate(
-        [each.dat.data_ro.ravel() for each in (variances if isinstance(variances, list) else [variances])]
-    )
-    assert np.allclose(ours, mean, atol=1e-5) and np.allclose(variances, np.diag(covariance), rtol=1e-5)
-    assert np.allclose(posterior.problem.state.readings(*posterior.arrays(None)).sum(), at(mean).sum(), atol=1e-4)
+    offset = at(0 * prior_mean)
+    A = np.column_stack([at(unit) - offset for unit in np.eye(len(prior_mean))])
+    rng = np.random.default_rng(0)
+    values = offset + A @ rng.multivariate_normal(prior_mean, prior_covariance) + noise * rng.standard_normal(len(A))
+    mean, covariance = gaussian_posterior(prior_mean, prior_covariance, A, values - offset, noise**2)
+
+    posterior = rp.invert(model, None, data(values, noise), prior=priors, samples=2, seed=0)
+    problem = posterior.problem
+    assert np.allclose(_joined([posterior[function].map for function in priors]), mean, atol=1e-5)
+    assert np.allclose(_joined(rp.Laplace(problem, posterior.estimate).variances()[0]), np.diag(covariance), rtol=1e-5)
+    assert np.allclose(problem.state.readings(*posterior.arrays(None)).sum(), at(mean).sum(), atol=1e-4)
+
+    # A sample is the posterior mean for a prior mean and data that were both perturbed.
+    _require_white_perturbations(problem)
+    row_of_value = [np.argmin(abs(problem.state.values - value)) for value in values]
+    for number in range(2):
+        centre, target = problem.perturbation(0, number)
+        perturbed_mean = _joined(problem.model.parameter_space.function(problem.parameter.field(centre)))
+        perturbed_values = values + noise * target[row_of_value]
+        exact, _ = gaussian_posterior(perturbed_mean, prior_covariance, A, perturbed_values - offset, noise**2)
+        sample = _joined([posterior[function].samples[number] for function in priors])
+        assert np.allclose(sample, exact, atol=1e-5), f"sample {number} does not solve its own perturbed problem"
     return posterior
+
+
+def _require_white_perturbations(problem, count=1000):
+    """The entries of the centre and the target are independent and standard normal. This takes no solve."""
+    draws = np.array([np.concatenate(problem.perturbation(0, number)) for number in range(count)])
+    moments = draws.T @ draws / count
+    assert np.abs(draws.mean(axis=0)).max() < 5 / np.sqrt(count), "the perturbations are biased"
+    assert np.abs(moments - np.eye(len(moments))).max() < 5 * np.sqrt(2 / count), "the perturbations are not white"
+
+
+def _joined(functions):
+    """The values of a Function or of a list of them, in Firedrake's order."""
+    functions = functions if isinstance(functions, list) else [functions]
+    return np.concatenate([function.dat.data_ro.ravel() for function in functions])
 
 
 def _moments(function, prior):
