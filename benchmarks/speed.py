@@ -21,6 +21,7 @@ import rpickle_fd as rp
 from rpickle_fd.console import markdown_table, parse, say
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
+from rpickle_fd.solver.map import MapEstimate
 from rpickle_fd.solver.tao import TOLERANCE
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -46,9 +47,8 @@ def dense_gauss_newton(problem: rp.Problem, start: np.ndarray, centre: np.ndarra
         if decrement <= TOLERANCE * min(1.0, problem.size / 100):
             return loss
         for fraction in 0.5 ** np.arange(30):
-            if (trial := problem.at(point.coefficients + fraction * step)).loss(
-                centre, target
-            ) < loss - 0.1 * fraction * decrement:
+            trial = problem.at(point.coefficients + fraction * step)
+            if trial.loss(centre, target) < loss - 0.1 * fraction * decrement:
                 break
         point = trial
     raise RuntimeError("the dense Gauss-Newton did not converge")
@@ -64,8 +64,10 @@ def paper_algorithm(problem: rp.Problem, start: np.ndarray, centre: np.ndarray, 
     ).cost
 
 
-def measure(label: str, problem: rp.Problem, samples: int, peers: dict[str, tuple[Solver, int]]) -> list[list]:
-    estimate = rp.find_map(problem)
+def measure(
+    label: str, problem: rp.Problem, estimate: MapEstimate, samples: int, peers: dict[str, tuple[Solver, int]]
+) -> list[list]:
+    """The table's rows for our solver, and for each of the ``peers`` with its own number of samples."""
     rp.sample(problem, estimate, 2)  # Compiles and loads the kernels.
     unit, started = cholesky_seconds(), time.perf_counter()
     stats = rp.sample(problem, estimate, samples).draws.stats
@@ -97,16 +99,22 @@ dense, paper = "dense Gauss-Newton", "paper's algorithm"
 
 problem = rp.pose(model, low.parameter_data, low.state_data, settings=paper_settings("low"))
 count = 10 * args.samples
-rows += measure("low, 1e-2", problem, count, {dense: (dense_gauss_newton, count), paper: (paper_algorithm, count)})
+peers = {dense: (dense_gauss_newton, count), paper: (paper_algorithm, count)}
+rows += measure("low, 1e-2", problem, rp.find_map(problem), count, peers)
+
 problem = rp.pose(model, high.parameter_data, high.state_data, settings=paper_settings("high"))
 peers = {dense: (dense_gauss_newton, 3)}
-rows += measure(
-    "high, 1e-2", problem, args.samples, peers | ({paper: (paper_algorithm, 1)} if args.paper_algorithm else {})
-)
-rows += measure("high, 1e-4", problem.with_variance(1e-4), args.samples, peers)
+slow_peers = {paper: (paper_algorithm, 1)} if args.paper_algorithm else {}
+rows += measure("high, 1e-2", problem, rp.find_map(problem), args.samples, peers | slow_peers)
+
+problem = problem.with_variance(1e-4)
+rows += measure("high, 1e-4", problem, rp.find_map(problem), args.samples, peers)
+
 started = time.perf_counter()
-rp.find_map(problem := rp.pose(model, high.parameter_data, high.state_data))
+problem = rp.pose(model, high.parameter_data, high.state_data)
+estimate = rp.find_map(problem)
 say(f"high, auto: the choices and the MAP take {time.perf_counter() - started:.1f} s")
-rows += measure("high, auto", problem, args.samples, {})
+rows += measure("high, auto", problem, estimate, args.samples, {})
+
 say(markdown_table(["case", "solver", "samples", "seconds a sample", "units", "times ours", "loss of sample 0"], rows))
 say(f"peak memory: {peak_megabytes()} MB")
