@@ -27,18 +27,6 @@ def peak_megabytes() -> int:
     return max(fd.COMM_WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024))
 
 
-def matern_field(points: np.ndarray, smoothness: float, length: float, seed: int, waves: int = 4000) -> np.ndarray:
-    """A draw of variance 1 as a sum of random waves, which owes nothing to our roots and is the same on any mesh."""
-    rng, freedom = np.random.default_rng(seed), 2 * smoothness
-    numbers = rng.standard_normal((points.shape[1], waves)) / np.sqrt(rng.chisquare(freedom, waves) / freedom)
-    numbers, phases = numbers / length, rng.uniform(0, 2 * np.pi, waves)
-    parts = [
-        np.cos((part @ numbers + phases).astype(np.float32)).sum(axis=1)
-        for part in np.array_split(points, len(points) // 500 + 1)
-    ]
-    return np.sqrt(2 / waves) * np.concatenate(parts, dtype=float)
-
-
 def diffusion(mesh: Any, degree: int = 1, **options: Any) -> rp.Model:
     """−∇·(exp(y) ∇u) = 0 with a P1 parameter, and u equal to the second coordinate where that is 0 or 1."""
     V = fd.FunctionSpace(mesh, "CG", degree)

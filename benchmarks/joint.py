@@ -7,8 +7,9 @@ import argparse
 
 import firedrake as fd
 import numpy as np
-from common import matern_field, measured
+from common import measured
 from firedrake import dx, exp, grad, inner
+from waves import matern_field
 
 import rpickle_fd as rp
 from rpickle_fd.console import markdown_table, parse, say

@@ -13,7 +13,8 @@ import argparse
 import time
 
 import firedrake as fd
-from common import diffusion, matern_field, measured, peak_megabytes, scored
+from common import diffusion, measured, peak_megabytes, scored
+from waves import matern_field
 
 import rpickle_fd as rp
 from rpickle_fd.console import parse, say

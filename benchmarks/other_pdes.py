@@ -6,8 +6,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from common import matern_field
 from firedrake import dot, ds, dx, exp, grad, inner, sym, tr
+from waves import matern_field
 
 import rpickle_fd as rp
 from rpickle_fd.posterior.metrics import Metrics, metrics

@@ -16,9 +16,10 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from common import diffusion, matern_field, measured, peak_megabytes, scored
+from common import diffusion, measured, peak_megabytes, scored
 from scipy.spatial.distance import cdist
 from scipy.special import k1
+from waves import matern_field
 
 import rpickle_fd as rp
 from rpickle_fd.console import markdown_table, parse, say

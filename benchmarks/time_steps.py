@@ -8,8 +8,9 @@ import time
 
 import firedrake as fd
 import numpy as np
-from common import matern_field, measured, peak_megabytes, scored
+from common import measured, peak_megabytes, scored
 from firedrake import dx, exp, grad, inner
+from waves import matern_field
 
 import rpickle_fd as rp
 from rpickle_fd.console import markdown_table, parse, say

@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from matplotlib.figure import Figure
+from waves import matern_field
 
 import rpickle_fd as rp
 from rpickle_fd import plots
@@ -32,16 +33,14 @@ def arguments(description: str | None, size: int, samples: int = 200) -> argpars
 
 
 def draw(field: fd.Function, std: float, length: Any, mean: float = 0.0, seed: int = 0, nu: float = 0.5) -> fd.Function:
-    """Set ``field`` to a draw of a Matérn process with smoothness ``nu``, as a sum of random waves.
+    """Set ``field`` to a draw of a Matérn process with smoothness ``nu``, and one ``length`` or one for each axis.
 
     By default it is as rough as any prior that is tried, so intervals that are too narrow will miss it.
     """
-    V, rng, waves = field.function_space(), np.random.default_rng(seed), 2000
+    V = field.function_space()
     nodes = fd.Function(fd.VectorFunctionSpace(V.mesh(), V.ufl_element())).interpolate(fd.SpatialCoordinate(V.mesh()))
-    points = nodes.dat.data_ro.reshape(-1, V.mesh().geometric_dimension) / length
-    numbers = rng.standard_normal((points.shape[1], waves)) / np.sqrt(rng.chisquare(2 * nu, waves) / (2 * nu))
-    phases = points @ numbers + 2 * np.pi * rng.random(waves)
-    field.dat.data[:] = mean + std * np.sqrt(2 / waves) * np.cos(phases).sum(axis=1)
+    points = nodes.dat.data_ro.reshape(-1, V.mesh().geometric_dimension)
+    field.dat.data[:] = mean + std * matern_field(points / length, nu, 1.0, seed, waves=2000)
     return field
 
 
@@ -53,8 +52,10 @@ def measure(field: Any, points: np.ndarray, noise: float, rng: np.random.Generat
 
 def along_the_diagonal(field: Any, truth: fd.Function) -> Figure:
     """The posterior and the truth on the line from one corner of a box to the opposite one."""
-    corners, share = (field.space.points.min(axis=0), field.space.points.max(axis=0)), np.linspace(0, 1, 200)
-    values = field.at(line := np.linspace(*corners, len(share)))
+    points = field.space.points
+    share = np.linspace(0, 1, 200)
+    line = np.linspace(points.min(axis=0), points.max(axis=0), len(share))
+    values = field.at(line)
     figure = Figure(figsize=(7.5, 3.6), layout="constrained")
     axis = figure.subplots()
     axis.fill_between(share, values.mean - 2 * values.std, values.mean + 2 * values.std, alpha=0.25, label="± 2 sd")
@@ -91,7 +92,8 @@ def report(
 def compare(posterior: rp.Posterior, truth: fd.Function, data: rp.Observations, out: Path | None) -> None:
     """:func:`report`, beside kriging of the parameter's data alone."""
     space = posterior.parameter.space
-    kriged, exact = rp.condition(space, rp.fit_prior(space, data), data), space.gather(truth)
+    kriged = rp.condition(space, rp.fit_prior(space, data), data)
+    exact = space.gather(truth)
     error = kriged.mean - exact
     kriging = {
         "relative_l2": float(np.linalg.norm(error) / np.linalg.norm(exact)),

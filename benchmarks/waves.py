@@ -1,0 +1,1 @@
+../demos/waves.py
