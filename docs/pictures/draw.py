@@ -6,6 +6,7 @@ No map of the Hanford Site is among them, since its files are not ours to hand o
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -17,8 +18,10 @@ from matplotlib.figure import Figure
 from meshio import read
 from PIL import Image
 
+from rpickle_fd.cli import EXAMPLE
+from rpickle_fd.console import parse
+
 ROOT = Path(__file__).resolve().parents[2]
-EXAMPLE = ROOT / "rpickle_fd" / "site" / "example"
 #: Each demo's figure that is shown.
 SHOWN = {
     **dict.fromkeys(("heat", "elasticity", "darcy_3d", "transient", "taped"), "parameter.png"),
@@ -29,13 +32,20 @@ SHOWN = {
 }
 
 
+def run_python(*arguments: str | Path) -> None:
+    """``os.environ`` lacks what MPI has since added to this process's environment, which is not for the new one."""
+    subprocess.run([sys.executable, *arguments], env=os.environ, check=True)
+
+
 def aquifer(out: Path) -> Path:
     """The true field of the synthetic aquifer beside the posterior that the command finds from its wells."""
-    subprocess.run([sys.executable, "-m", "rpickle_fd", "run", EXAMPLE / "site.toml", "--out", out], check=True)
-    result, truth = read(out / "fields.vtu"), np.loadtxt(EXAMPLE / "truth.txt")
+    run_python("-m", "rpickle_fd", "run", EXAMPLE / "site.toml", "--out", out)
+    result = read(out / "fields.vtu")
+    truth = np.loadtxt(EXAMPLE / "truth.txt")
     wells = np.genfromtxt(out / "wells.csv", delimiter=",", names=True, usecols=("x", "y"))
     mean, std = (result.cell_data[f"parameter_{name}"][0] for name in ("mean", "std"))
-    figure, polygons = Figure(figsize=(12, 3.7), layout="compressed"), result.points[result.cells[0].data, :2]
+    polygons = result.points[result.cells[0].data, :2]
+    figure = Figure(figsize=(12, 3.7), layout="compressed")
     panels = {"true ln T (synthetic)": truth, "posterior mean": mean, "standard deviation, and the wells": std}
     for axis, (title, values) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         style = {"cmap": "magma"} if values is std else {"clim": (truth.min(), truth.max())}
@@ -52,15 +62,16 @@ def aquifer(out: Path) -> Path:
 
 def demo(name: str, out: Path, data: Path | None) -> Path:
     flags = ["--data", data] if data and name.startswith("hanford") else []
-    subprocess.run([sys.executable, ROOT / "demos" / f"{name}.py", "--out", out, *flags], check=True)
+    run_python(ROOT / "demos" / f"{name}.py", "--out", out, *flags)
     return out / SHOWN[name]
 
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("names", nargs="*", default=["aquifer", *SHOWN], help="aquifer, or demos (default: all)")
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")
-args = parser.parse_args()
-if unknown := set(args.names) - {"aquifer", *SHOWN}:
+args = parse(parser)
+unknown = set(args.names) - {"aquifer", *SHOWN}
+if unknown:
     parser.error(f"no picture is called {', '.join(unknown)}")
 for name in args.names:
     print(f"\n{name}", flush=True)
