@@ -1,7 +1,7 @@
 """Figures. Each function returns a matplotlib ``Figure`` and needs no display; :func:`save` writes one."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,9 @@ from .spaces.cells import cell_operator, input_numbers
 from .spaces.space import Space
 
 __all__ = ["convergence", "densities", "fields", "maps", "numbers", "save", "series", "spectrum"]
+
+#: The colours of a map that says no or yes.
+NO_AND_YES = ("#d55e00", "#cfe3f1")
 
 
 def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
@@ -95,12 +98,13 @@ def map_figure(polygons: Array, panels: int) -> tuple[Figure, Any]:
 def draw_cells(axis: Any, polygons: Any, values: Array, title: str, colours: str) -> None:
     cells = PolyCollection(polygons, array=values.astype(float), edgecolors="face", linewidths=0.3)
     if colours == "coverage":
-        cells.set(cmap=ListedColormap(["#d55e00", "#cfe3f1"]), clim=(0, 1))
+        cells.set(cmap=ListedColormap(NO_AND_YES), clim=(0, 1))
         axis.figure.colorbar(cells, ax=axis, ticks=[0.25, 0.75]).set_ticklabels(["no", "yes"])
     else:
         cells.set_cmap(colours)
         # A few extreme errors or deviations would leave the rest of their map black.
-        clipped = colours == "magma" and values.max() > 1.5 * (top := np.quantile(values, 0.97)) > 0
+        top = np.quantile(values, 0.97)
+        clipped = colours == "magma" and values.max() > 1.5 * top > 0
         if clipped:
             cells.set_clim(0, top)
         axis.figure.colorbar(cells, ax=axis, extend="max" if clipped else "neither")
@@ -139,17 +143,12 @@ def densities(posteriors: Mapping[str, Posterior], coefficients: Sequence[int] =
     """Marginal and joint densities of some of the coefficients ζ, overlaid, with the first posterior's MAP marked."""
     count = len(coefficients)
     figure = Figure(figsize=(2.5 * count + 1, 2.5 * count + 0.5), layout="constrained")
-    axes: Any = figure.subplots(count, count, sharex="col", squeeze=False)
     first = next(iter(posteriors.values()))
     mode = first.estimate.coefficients[list(coefficients)]
     samples = [each.coefficients[:, list(coefficients)] for each in posteriors.values()]
     low, high = np.quantile(np.vstack(samples), [0.001, 0.999], axis=0)
     grids = np.linspace(low - 0.15 * (high - low), high + 0.15 * (high - low), 50).T
-    for row, column in np.ndindex(count, count):
-        axis = axes[row, column]
-        if column > row:
-            axis.set_visible(False)
-            continue
+    for row, column, axis in _triangle(figure, [_symbol(first, index) for index in coefficients]):
         for index, values in enumerate(samples):
             if len(np.unique(values[:, row])) < 4:  # A chain that never moved has no density.
                 continue
@@ -165,8 +164,6 @@ def densities(posteriors: Mapping[str, Posterior], coefficients: Sequence[int] =
             axis.set_yticks([])
         else:
             axis.plot(mode[column], mode[row], "kx")
-        axis.set_xlabel(_symbol(first, coefficients[column]) * (row == count - 1))
-        axis.set_ylabel(_symbol(first, coefficients[row]) * (column == 0 < row))
     handles = [Line2D([], [], color=f"C{index}", label=name) for index, name in enumerate(posteriors)]
     figure.legend(handles=[*handles, Line2D([], [], color="black", marker="x", label="MAP")], loc="upper right")
     return figure
@@ -190,24 +187,19 @@ def convergence(posteriors: Mapping[str, Posterior], coefficients: Sequence[int]
 def numbers(posterior: Posterior, truths: Mapping[str, float] | None = None) -> Figure:
     """A histogram of each unknown number, and a scatter plot of each pair. ``truths`` are marked, by name."""
     fields = [field for field in posterior.fields.values() if field.space.scalar]
-    if not (count := len(fields)):
+    if not fields:
         raise InputError("the posterior has no unknown numbers")
-    samples, truths = [field.expansion.field(field.coefficients)[:, 0] for field in fields], truths or {}
-    figure = Figure(figsize=(2.6 * count + 0.8, 2.4 * count + 0.4), layout="constrained")
-    axes: Any = figure.subplots(count, count, sharex="col", squeeze=False)
-    for row, column in np.ndindex(count, count):
-        axis = axes[row, column]
-        if column > row:
-            axis.set_visible(False)
-            continue
+    samples = [field.expansion.field(field.coefficients)[:, 0] for field in fields]
+    marks = [(truths or {}).get(field.name, np.nan) for field in fields]
+    figure = Figure(figsize=(2.6 * len(fields) + 0.8, 2.4 * len(fields) + 0.4), layout="constrained")
+    for row, column, axis in _triangle(figure, [field.name for field in fields]):
         if row == column:
             axis.hist(samples[row], bins="auto")
             axis.set_yticks([])
         else:
             axis.plot(samples[column], samples[row], ".", ms=4)
-            axis.axhline(truths.get(fields[row].name, np.nan), color="black", linewidth=1)
-        axis.axvline(truths.get(fields[column].name, np.nan), color="black", linewidth=1)
-        axis.set(xlabel=fields[column].name * (row == count - 1), ylabel=fields[row].name * (column == 0 < row))
+            axis.axhline(marks[row], color="black", linewidth=1)
+        axis.axvline(marks[column], color="black", linewidth=1)
     return figure
 
 
@@ -236,13 +228,31 @@ def spectrum(spectra: Mapping[str, Array]) -> Figure:
     figure = Figure(figsize=(6, 4.2), layout="constrained")
     axis = figure.subplots()
     for name, values in spectra.items():
-        axis.semilogy(np.arange(1, len(values) + 1), values, marker="." * (len(values) < 60), label=name)
+        axis.semilogy(np.arange(1, len(values) + 1), values, marker="." if len(values) < 60 else "", label=name)
     axis.axhline(1.0, color="red", linestyle="--", label="prior")
     axis.set(xlabel="index", ylabel="eigenvalue of the covariance")
     axis.legend()
     return figure
 
 
+def _triangle(figure: Figure, names: Sequence[str]) -> Iterator[tuple[int, int, Any]]:
+    """The row, column and axes of each panel on and below the diagonal of a grid, with ``names`` along its edges."""
+    axes: Any = figure.subplots(len(names), len(names), sharex="col", squeeze=False)
+    for (row, column), axis in np.ndenumerate(axes):
+        if column > row:
+            axis.set_visible(False)
+            continue
+        if row == len(names) - 1:
+            axis.set_xlabel(names[column])
+        if column == 0 and row > 0:
+            axis.set_ylabel(names[row])
+        yield row, column, axis
+
+
 def _symbol(posterior: Posterior, index: int) -> str:
-    index, split = index % posterior.coefficients.shape[1], len(posterior.expansions[0])
-    return rf"$\xi_{{{index + 1}}}$" if index < split else rf"$\eta_{{{index - split + 1}}}$"
+    """The name of a coefficient: the parameter's are ξ, and the others η."""
+    index %= posterior.coefficients.shape[1]
+    of_parameter = len(posterior.expansions[0])
+    if index < of_parameter:
+        return rf"$\xi_{{{index + 1}}}$"
+    return rf"$\eta_{{{index - of_parameter + 1}}}$"
