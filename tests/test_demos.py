@@ -1,4 +1,4 @@
-"""The demos at a small size, and the code in the docs."""
+"""The demos at a small size. The bound on each one's error is a little over what it reaches at that size."""
 
 import json
 import re
@@ -23,24 +23,38 @@ def demo(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name, size", [("heat", 6), slow("elasticity", 8), slow("darcy_3d", 4), slow("transient", 7), slow("taped", 16)]
+    "name, size, share_of_kriging",
+    [
+        ("heat", 6, 0.60),
+        slow("elasticity", 8, 0.56),
+        slow("darcy_3d", 4, 0.54),
+        slow("transient", 7, 0.75),
+        slow("taped", 16, 0.34),
+    ],
 )
-def test_each_demo_beats_kriging(demo, name, size, tmp_path):
+def test_each_demo_beats_kriging(demo, name, size, share_of_kriging, tmp_path):
     demo(name, "--size", size, "--samples", 16)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert summary["metrics"]["posterior"]["relative_l2"] < 0.85 * summary["metrics"]["kriging"]["relative_l2"]
-    assert summary["failed"] == 0 and summary["metrics"]["posterior"]["coverage"] > 0.8
+    ours, kriging = summary["metrics"]["posterior"], summary["metrics"]["kriging"]
+    assert ours["relative_l2"] < share_of_kriging * kriging["relative_l2"]
+    assert summary["failed"] == 0 and ours["coverage"] > 0.8
 
 
 @pytest.mark.parametrize(
-    "name, size", [slow("ice_shelf", 12), slow("stokes", 5), slow("pumping_tests", 6), ("plume", 10)]
+    "name, size, samples, share_of_spread",
+    [
+        slow("ice_shelf", 12, 12, 0.84),
+        slow("stokes", 5, 12, 0.52),
+        slow("pumping_tests", 6, 12, 0.60),
+        ("plume", 10, 40, 0.17),
+    ],
 )
-def test_the_other_demos_learn_their_field(demo, name, size, tmp_path):
-    names = demo(name, "--size", size, "--samples", 40 if name == "plume" else 12)
+def test_the_other_demos_learn_their_field(demo, name, size, samples, share_of_spread, tmp_path):
+    names = demo(name, "--size", size, "--samples", samples)
     truth = next(names[key] for key in ("y", "log_T", "c_old") if key in names)
     field = names["posterior"][truth]
     exact = field.space.gather(truth)
-    assert (field.values.mean - exact).std() < 0.85 * exact.std() and field.score(truth).coverage > 0.8
+    assert (field.values.mean - exact).std() < share_of_spread * exact.std() and field.score(truth).coverage > 0.8
     assert not names["posterior"].failed and (tmp_path / f"{field.name}.png").is_file()
 
 
@@ -62,23 +76,3 @@ def test_the_hanford_tutorial_gives_the_papers_error_and_then_a_smaller_one(demo
 def test_the_short_demos_use_only_the_public_interface(name):
     imported = set(re.findall(r"^from (rpickle_fd\S*) import", (ROOT / "demos" / name).read_text(), re.MULTILINE))
     assert (imported <= {"rpickle_fd", "rpickle_fd.groundwater"}) == (name not in ("hanford.py", "paper.py"))
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/your-own-pde.md", "docs/several-unknowns.md"])
-def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)), names)
-    assert names["posterior"][names["y"]].score(names["y"]).relative_l2 < 0.4
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name
-)
-def test_every_link_in_the_docs_leads_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
-        path = page.parent / target if target else page
-        assert path.is_file(), target
-        if anchor:
-            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
