@@ -26,7 +26,7 @@ demo: env
 
 test: env
 	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) --dist loadfile -m "not slow and (not parallel or parallel[1])"
-	mpiexec -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "parallel[2]" tests/parallel
+	mpiexec -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "parallel[2]"
 
 test-slow: env
 	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) -m slow
