@@ -1,7 +1,7 @@
 """Fits one candidate prior after another: find its MAP, linearize there, fit again, until the fit stands."""
 
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -16,48 +16,84 @@ from ..problem.choice import Choice, ChosenPrior, Learned
 from ..problem.free.loss import FreePoint, FreeTerms
 from ..problem.free.parts import FreePoser
 from ..solver.tao import Minimizer
-from .field import OpenField
-from .hyperparameters import EVIDENCE, Fit, Likelihood, Term, stable_cholesky
-from .summary import Linearized, Summary
+from .field import ROUGHEST, OpenField
+from .held_out import Outcome
+from .hyperparameters import EVIDENCE, Fit, Likelihood
+from .linearized import Linearized
+from .summary import Summary
+from .variances import Term, stable_cholesky
 
+SMOOTHNESSES = (ROUGHEST, 1.5, 2.5)
 #: The first MAP must not chase data that will turn out to be noisy: their noise is this share of their spread.
 LOOSE = 0.03
 #: A MAP is near enough for linearizing when it is within a posterior standard deviation, or has had this many steps.
 NEAR = {"tao_gatol": 1.0, "tao_max_it": 25}
 MAX_ROUNDS = 6
+#: Two choices have much the same MAP if none of their variances and lengths differ by more than this factor.
+ALIKE = 2
+#: Scatter does nothing below this share of the variance of its group's least noise, and an error of the model below
+#: this share of its typical variance.
+NEGLIGIBLE_SCATTER, NEGLIGIBLE_MODEL_ERROR = 0.01, 1e-14
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """A fitted candidate, and how it predicts each single measurement of the summary from all the rest.
+class _Account:
+    """A ``fit`` of a ``likelihood`` with ``matrix`` for its K, and the σ_r² that goes with it.
 
-    The variance of a prediction is in two parts: one that scales with the prior's variance, and the noise.
+    The extras are the field's own, then each group's scatter at ``groups``, then any fitted error of the model.
     """
 
-    choice: Choice
-    errors: Array
-    field_variance: Array
-    noise_variance: Array
+    likelihood: Likelihood
+    matrix: Array
+    fit: Fit
+    groups: slice
+    residual_variance: float
+
+    @property
+    def scatter(self) -> Array:
+        return self.fit.extras[self.groups]
+
+    @property
+    def fine_variance(self) -> float:
+        """That on the scale of the mesh, which is the one extra that a field may have."""
+        return float(self.fit.extras[0]) if self.groups.start else 0.0
+
+    def of_field(self) -> Array:
+        """The summary's covariance from the field that was fitted."""
+        covariance = self.fit.variance * self.matrix
+        if self.fine_variance:
+            self.likelihood.extras[0].add_to(covariance, self.fine_variance)
+        return covariance
+
+    def total(self) -> Array:
+        """The summary's whole covariance."""
+        return self.likelihood.total(self.matrix, self.fit)
 
 
 class Candidates:
-    """The priors of the ``fields`` that are open, by their place among the parts. Collective over the mesh."""
+    """The priors of the ``fields`` that are open, by their place among the parts. Collective over the mesh.
+
+    ``linear`` and ``scales`` are those of the latest MAP.
+    """
 
     def __init__(self, inputs: Inputs, poser: FreePoser) -> None:
-        self._inputs, self._poser, data = inputs, poser, inputs.data
-        self.summary = Summary.of(data, inputs.model.unknowns.size)
+        self._inputs = inputs
+        self._poser = poser
+        self._given_model_error = inputs.settings.residual_variance or 0.0
+        self.summary = Summary.of(inputs.data, inputs.model.unknowns.size)
         self.fields = {
             index: OpenField(belief, poser.direct[index], poser.roots[index])
             for index, belief in enumerate(inputs.beliefs)
             if belief.field is None
         }
-        rough_or_smooth = any(field.belief.smoothness is None for field in self.fields.values())
-        self.smoothnesses = (0.5, 1.5, 2.5) if rough_or_smooth else (0.5,)
+        smoothness_is_open = any(field.belief.smoothness is None for field in self.fields.values())
+        self.smoothnesses = SMOOTHNESSES if smoothness_is_open else SMOOTHNESSES[:1]
         self._mean = np.empty(inputs.model.unknowns.size)
         for index, belief in enumerate(inputs.beliefs):
             self._mean[belief.part.place] = (belief.field or self.fields[index]).mean
-        self._choice = Choice(self._priors(), inputs.settings.residual_variance or 0.0, [0.0] * len(data.groups))
-        self._solve(LOOSE)
+        no_scatter = [0.0] * len(inputs.data.groups)
+        self._choice = Choice(self._priors(), self._given_model_error, no_scatter)
+        self._linearize_at(self._map(LOOSE))
 
     def fitted(self, smoothness: float) -> Outcome:
         """Each candidate starts from the MAP of the one before. Several fields take turns, each given the others.
@@ -65,38 +101,44 @@ class Candidates:
         The errors of a linearization look like scatter. So scatter must also be called for at the MAP that it
         leads to, and once it is not, it is not tried again.
         """
-        scattered = np.array([group.may_scatter for group in self._inputs.data.groups], dtype=bool)
+        may_scatter = np.array([group.may_scatter for group in self._inputs.data.groups], dtype=bool)
         for attempt in range(MAX_ROUNDS):
             remark(f"smoothness {smoothness}" if self.fields else "")
             before = self._choice
             for index in self.fields or [None]:
-                total, called_for = self._refit(index, smoothness, scattered)
-            scattered = called_for
-            if (attempt and _alike(before, self._choice)) or attempt == MAX_ROUNDS - 1:
+                total, scattered = self._refit(index, smoothness, may_scatter)
+            may_scatter = scattered
+            stands = attempt > 0 and _alike(before, self._choice)
+            if stands or attempt == MAX_ROUNDS - 1:
                 break
-            self._solve(0.0)
+            del self.linear  # It holds a factorization and a tall matrix.
+            self._linearize_at(self._map(0.0))
         return self._outcome(total)
 
     def _priors(self) -> list[ChosenPrior | None]:
         return [self.fields[k].prior if k in self.fields else None for k in range(len(self._inputs.beliefs))]
 
-    def _solve(self, looseness: float) -> None:
-        """Move to the MAP of the current choice, and linearize there."""
+    def _map(self, looseness: float) -> FreePoint:
+        """Near the MAP of the current choice."""
         inputs, choice = self._inputs, self._choice
         root, state = self._poser.parts(choice.priors_for(inputs.beliefs), choice, looseness=looseness)
         terms = FreeTerms(inputs.model, root, state, choice.residual_variance)
-        self.__dict__.pop("linear", None)  # It holds a factorization and a tall matrix.
         with Minimizer(terms.size, NEAR, "rpickle_choice") as minimize:
             result = minimize(terms.at(terms.start), np.zeros(terms.size), np.zeros(terms.rows))
         if result.failure:
             raise SolveError(f"while choosing the settings, {result.failure}")
-        point, self.scales = cast(FreePoint, result.point), self._poser.scales
-        self._choice = replace(choice, fields=(point.y, point.u), units=self.scales.units.tolist())
-        units = self.scales.units if inputs.settings.scale_residual else None
-        self.linear = Linearized(inputs.data, self.summary, point, units)
-        # A group's typical variance is what the prior gives it, or what it is off by if that is more.
-        group, squares = self.summary.group, self.linear.anomaly(self._mean) ** 2
-        self._typical = np.maximum(self.scales.groups**2, np.bincount(group, squares) / np.bincount(group))
+        return cast(FreePoint, result.point)
+
+    def _linearize_at(self, point: FreePoint) -> None:
+        self.scales = self._poser.scales
+        self._choice = replace(self._choice, fields=(point.y, point.u), units=self.scales.units.tolist())
+        units = self.scales.units if self._inputs.settings.scale_residual else None
+        self.linear = Linearized(self._inputs.data, self.summary, point, units)
+        self._anomaly = self.linear.anomaly(self._mean)
+        group = self.summary.group
+        mean_squares = np.bincount(group, self._anomaly**2) / np.bincount(group)
+        #: A group's typical variance is what the prior gives it, or what it is off by if that is more.
+        self._typical = np.maximum(self.scales.groups**2, mean_squares)
         #: The summary's covariance from each part of the unknowns, as far as it has been needed.
         self._seen: dict[int, Array] = {}
 
@@ -104,85 +146,135 @@ class Candidates:
         return self.linear.sensitivity[self._inputs.beliefs[index].part.place]
 
     def _covariance(self, index: int) -> Array:
-        if index not in self._seen:
-            tall, given = self._sensitivity(index), self._inputs.beliefs[index].field
-            if given is None:
-                self._seen[index] = self.fields[index].current(tall)
-            else:
-                whole = self._poser.whole(index, given)
-                half = whole.anomalies @ tall if isinstance(whole, SnapshotField) else whole.transposed_times(tall)
-                self._seen[index] = half.T @ half
+        """The summary's covariance from one part of the unknowns, under its current prior."""
+        if index in self._seen:
+            return self._seen[index]
+        sensitivity = self._sensitivity(index)
+        given = self._inputs.beliefs[index].field
+        if given is None:
+            self._seen[index] = self.fields[index].current(sensitivity)
+        else:
+            root = self._poser.whole(index, given)
+            half = (
+                root.anomalies @ sensitivity if isinstance(root, SnapshotField) else root.transposed_times(sensitivity)
+            )
+            self._seen[index] = half.T @ half
         return self._seen[index]
 
-    def _refit(self, index: int | None, smoothness: float, scattered: Array) -> tuple[Array, Array]:
+    def _refit(self, index: int | None, smoothness: float, may_scatter: Array) -> tuple[Array, Array]:
         """Fit one field, if any, and the scatter. Gives the summary's covariance, and which groups still scatter."""
-        inputs, field = self._inputs, None if index is None else self.fields[index]
-        errors = np.diag(self.summary.variances(self.scales.noise**2))
-        for other in set(range(len(inputs.beliefs))) - {index}:
-            errors += self._covariance(other)
-        if inputs.settings.residual_variance:
-            errors += inputs.settings.residual_variance * self.linear.model_error
-        anomaly = self.linear.anomaly(self._mean)
-        own = [] if index is None else self.fields[index].extras(self._sensitivity(index))
-        active = np.r_[np.ones(len(own), dtype=bool), scattered]
-        if index is None or field is None:
-            likelihood, matrix = Likelihood(anomaly, errors, self._scatter_terms(), 1.0, True), 0 * errors
-            fit = likelihood.best(lambda length: matrix, None, np.nan, active)
-        else:
-            fixed, unit = field.belief.variance is not None, field.diameter if field.belief.length is None else None
-            likelihood = Likelihood(anomaly, errors, [*own, *self._scatter_terms()], field.typical, fixed)
-            covariance = cache(partial(field.covariance, self._sensitivity(index), smoothness))
-            fit = likelihood.best(covariance, unit, field.length, active)
-            matrix = covariance(fit.length)
-        called_for = fit.extras[len(own) :] > 0
-        likelihood, fit, model_error = self._with_model_error(likelihood, matrix, fit, len(own))
-        if index is not None and field is not None:
-            field.choose(smoothness, fit.variance, fit.length, float(fit.extras[0]) if own else 0.0)
-            self._seen[index] = fit.variance * matrix + (fit.extras[0] * own[0].matrix if own else 0.0)
-        scatter = fit.extras[len(own) :][: len(scattered)].tolist()
-        self._choice = replace(self._choice, priors=self._priors(), scatter=scatter, residual_variance=model_error)
-        return likelihood.total(matrix, fit.variance, fit.extras), called_for
+        account = self._fit_scatter(may_scatter) if index is None else self._fit_field(index, smoothness, may_scatter)
+        scattered = account.scatter > 0
+        account = self._with_model_error(account)
+        if index is not None:
+            self.fields[index].choose(smoothness, account.fit.variance, account.fit.length, account.fine_variance)
+            self._seen[index] = account.of_field()
+        self._choice = replace(
+            self._choice,
+            priors=self._priors(),
+            scatter=account.scatter.tolist(),
+            residual_variance=account.residual_variance,
+        )
+        return account.total(), scattered
+
+    def _fit_scatter(self, may_scatter: Array) -> _Account:
+        """Where no field is open, K is zero."""
+        errors = self._held_covariance(None)
+        likelihood = Likelihood(self._anomaly, errors, self._scatter_terms(), variance=1.0, fixed=True)
+        matrix = np.zeros_like(errors)
+        fit = likelihood.pruned_fit(matrix, may_scatter, np.nan)
+        return _Account(likelihood, matrix, fit, slice(0, len(may_scatter)), self._given_model_error)
+
+    def _fit_field(self, index: int, smoothness: float, may_scatter: Array) -> _Account:
+        field = self.fields[index]
+        sensitivity = self._sensitivity(index)
+        errors = self._held_covariance(index)
+        own = field.extras(sensitivity)
+        extras = [*own, *self._scatter_terms()]
+        groups = slice(len(own), len(extras))
+        active = np.ones(len(extras), dtype=bool)
+        active[groups] = may_scatter
+        likelihood = Likelihood(self._anomaly, errors, extras, field.typical, fixed=field.belief.variance is not None)
+
+        covariance = partial(field.covariance, sensitivity, smoothness)
+        length = np.nan
+        if field.belief.length is None:
+            length = likelihood.best_length(covariance, active, field.diameter, near=field.length)
+        matrix = covariance(length)
+        fit = likelihood.pruned_fit(matrix, active, length)
+        return _Account(likelihood, matrix, fit, groups, self._given_model_error)
+
+    def _held_covariance(self, fitted: int | None) -> Array:
+        """The summary's covariance from all that is not being fitted: the noise, the other parts, a given σ_r²."""
+        covariance = np.diag(self.summary.variances(self.scales.noise**2))
+        for index in range(len(self._inputs.beliefs)):
+            if index != fitted:
+                covariance += self._covariance(index)
+        if self._given_model_error:
+            covariance += self._given_model_error * self.linear.model_error
+        return covariance
 
     def _scatter_terms(self) -> list[Term]:
-        data, terms = self._inputs.data, []
+        data = self._inputs.data
+        terms = []
         for number, group in enumerate(data.groups):
             members = data.group == number
-            shares, least = self.summary.variances(members.astype(float)), 0.01 * self.scales.noise[members].min() ** 2
-            terms.append(Term(shares, self._typical[number], EVIDENCE[group.kind], least))
+            shares = self.summary.variances(members.astype(float))
+            negligible = NEGLIGIBLE_SCATTER * self.scales.noise[members].min() ** 2
+            terms.append(Term(shares, self._typical[number], EVIDENCE[group.kind], negligible))
         return terms
 
-    def _with_model_error(
-        self, likelihood: Likelihood, matrix: Array, fit: Fit, own: int
-    ) -> tuple[Likelihood, Fit, float]:
+    def _with_model_error(self, account: _Account) -> _Account:
         """An error of the model takes the place of the state's scatter if it explains the data clearly better."""
-        inputs, given = self._inputs, self._inputs.settings.residual_variance
-        of_state = np.array([False] * own + [group.kind == "state" for group in inputs.data.groups], dtype=bool)
-        if given is not None or inputs.model.steady is None or not fit.extras[of_state].any():
-            return likelihood, fit, given or 0.0
+        inputs, fit = self._inputs, account.fit
+        of_state = np.zeros(len(fit.extras), dtype=bool)
+        of_state[account.groups] = [group.kind == "state" for group in inputs.data.groups]
+        is_open = inputs.settings.residual_variance is None and inputs.model.steady is not None
+        if not is_open or not fit.extras[of_state].any():
+            return account
         blur = self.linear.model_error
-        if not (largest := np.max(np.diag(blur) / self._typical[self.summary.group])):
-            return likelihood, fit, 0.0
+        largest = np.max(np.diag(blur) / self._typical[self.summary.group])
+        if not largest:
+            return account
         # Its typical size is that which would blur the data by their typical variance.
-        wider = replace(likelihood, extras=[*likelihood.extras, Term(blur, 1 / largest, negligible=1e-14 / largest)])
-        rival = wider.fit(matrix, np.r_[(fit.extras > 0) & ~of_state, True], fit.length)
+        term = Term(blur, 1 / largest, negligible=NEGLIGIBLE_MODEL_ERROR / largest)
+        likelihood = replace(account.likelihood, extras=[*account.likelihood.extras, term])
+        others = (fit.extras > 0) & ~of_state
+        rival = likelihood.fit(account.matrix, np.append(others, True), fit.length)
         if rival.surprise < fit.surprise - EVIDENCE["model"]:
-            return wider, rival, float(rival.extras[-1])
-        return likelihood, fit, 0.0
+            return replace(account, likelihood=likelihood, fit=rival, residual_variance=float(rival.extras[-1]))
+        return account
 
     def _outcome(self, total: Array) -> Outcome:
-        choice, summary = self._choice, self.summary
+        """For the summary's covariance C = ``total``.
+
+        Held out, row i has the variance 1/(C⁻¹)ᵢᵢ, and is missed by that times (C⁻¹ anomaly)ᵢ.
+        """
         inverse = la.cho_solve((stable_cholesky(total), True), np.eye(len(total)))
-        weights, alone, priors = inverse @ self.linear.anomaly(self._mean), summary.single >= 0, self._priors()
-        for index, field in self.fields.items():
-            if (prior := field.prior).mean is not None:
-                shift = prior.variance * float(self._sensitivity(index).sum(axis=0) @ weights)
-                priors[index] = replace(prior, mean=prior.mean + shift)
+        weights = inverse @ self._anomaly
         variance = 1 / np.diag(inverse)
-        noise = summary.variances(self.scales.noise**2 + np.array(choice.scatter)[self._inputs.data.group])
-        choice = replace(choice, priors=priors, learned=self._learned(inverse))
-        return Outcome(choice, (weights * variance)[alone], np.maximum(variance - noise, 0.0)[alone], noise[alone])
+        scatter = np.array(self._choice.scatter)[self._inputs.data.group]
+        noise = self.summary.variances(self.scales.noise**2 + scatter)
+        alone = self.summary.alone
+        return Outcome(
+            choice=replace(self._choice, priors=self._with_estimated_means(weights), learned=self._learned(inverse)),
+            errors=(weights * variance)[alone],
+            field_variance=np.maximum(variance - noise, 0.0)[alone],
+            noise_variance=noise[alone],
+        )
+
+    def _with_estimated_means(self, weights: Array) -> list[ChosenPrior | None]:
+        """The priors, with each mean that was left open moved to its posterior value. ``weights`` are C⁻¹ anomaly."""
+        priors = self._priors()
+        for index, field in self.fields.items():
+            prior = field.prior
+            if prior.mean is not None:
+                to_mean = self._sensitivity(index).sum(axis=0)
+                priors[index] = replace(prior, mean=prior.mean + prior.mean_variance * float(to_mean @ weights))
+        return priors
 
     def _learned(self, inverse: Array) -> Learned:
+        """From C⁻¹: a part fixes tr(C⁻¹ its own covariance) directions, and the numbers are left with I − G C⁻¹Gᵀ."""
         beliefs = self._inputs.beliefs
         directions = [float(np.vdot(inverse, self._covariance(index))) for index in range(len(beliefs))]
         slopes = [
@@ -191,17 +283,20 @@ class Candidates:
             if belief.field is not None and belief.part.space.scalar
         ]
         G = np.reshape(slopes, (len(slopes), len(inverse)))
-        return Learned(directions, (np.eye(len(G)) - G @ inverse @ G.T).tolist())
+        covariance = np.eye(len(G)) - G @ inverse @ G.T
+        return Learned(directions, covariance.tolist())
 
 
 def _alike(one: Choice, other: Choice) -> bool:
     """Whether the MAPs of two choices would be much the same."""
-    first, second = (
-        np.concatenate([choice.scatter, [choice.residual_variance], *(_shape(p) for p in choice.priors if p)])
-        for choice in (one, other)
-    )
-    return bool(np.all((first <= 2 * second) & (second <= 2 * first)))
+    first, second = _magnitudes(one), _magnitudes(other)
+    return bool(np.all((first <= ALIKE * second) & (second <= ALIKE * first)))
 
 
-def _shape(prior: ChosenPrior) -> Array:
-    return np.r_[prior.variance, prior.length, prior.fine_variance + 0.01 * prior.variance]
+def _magnitudes(choice: Choice) -> Array:
+    """Its variances and lengths. Variation on the mesh's scale counts only from 1% of its field's variance."""
+    magnitudes = [*choice.scatter, choice.residual_variance]
+    for prior in choice.priors:
+        if prior is not None:
+            magnitudes += [prior.variance, *np.atleast_1d(prior.length), prior.fine_variance + 0.01 * prior.variance]
+    return np.array(magnitudes)

@@ -6,67 +6,43 @@ those before it. Weak priors keep the answer sensible when there are very few.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
-import scipy.linalg as la
 
 from ..arrays import Array
+from .variances import LOG_SPREAD, FactorSearch, Term, total_covariance
 
 #: The lengths that are tried, and the middle of their prior, as shares of the domain's diameter.
 LENGTHS = np.geomspace(0.01, 1.5, 7)
 TYPICAL_LENGTH = 0.15
-#: The standard deviations of the priors of the log length and the log variance.
-LOG_SPREAD = 1.5
 #: By how much an extra variance must raise the log likelihood to count. That for scatter of the parameter's data is
 #: high, since a rough field explains the same and keeps the measured values; data that truly contradict each other
 #: clear it easily.
 EVIDENCE = {"fine": 2.0, "parameter": 15.0, "state": 4.0, "model": 4.0}
-#: A fit ends when a step promises less than this gain in log likelihood.
-SETTLED = 0.02
-MAX_STEPS = 40
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """A covariance, or its diagonal, whose factor is fitted. Factors above ``typical`` are unlikely.
-
-    ``evidence`` is the gain in log likelihood for which the term is kept. A factor of ``negligible`` does nothing.
-    """
-
-    matrix: Array
-    typical: float
-    evidence: float = 0.0
-    negligible: float = 0.0
-
-    def add_to(self, covariance: Array, factor: float) -> None:
-        if self.matrix.ndim == 1:
-            covariance[np.diag_indices(len(covariance))] += factor * self.matrix
-        else:
-            covariance += factor * self.matrix
-
-    def times(self, vector: Array) -> Array:
-        return self.matrix * vector if self.matrix.ndim == 1 else self.matrix @ vector
-
-    def trace_with(self, upper: Array) -> float:
-        """The trace of the product with a symmetric matrix, given as its upper triangle."""
-        if self.matrix.ndim == 1:
-            return float(self.matrix @ np.diag(upper))
-        return float(2 * np.vdot(upper, self.matrix) - np.diag(upper) @ np.diag(self.matrix))
+#: An extra whose factor is at most this many times its negligible one is dropped without a new fit.
+NEARLY_NEGLIGIBLE = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The Matérn ``variance`` and ``length``, and the factor of each extra term, which is zero unless it is needed."""
+    """The Matérn ``variance`` and ``length``, and the factor of each extra term, which is zero unless it is needed.
+
+    ``surprise`` is the negative log of the likelihood times the factors' priors, up to a constant.
+    """
 
     variance: float
     length: float
     extras: Array
-    surprise: float = np.inf
+    surprise: float
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """anomaly ~ N(0, variance · K + Σ factor · extra + ``errors``). ``variance`` is typical, or ``fixed``."""
+    """anomaly ~ N(0, variance · K + Σ factor · extra + ``errors``). ``variance`` is typical, or ``fixed``.
+
+    The methods' ``matrix`` is K, and their ``active`` says of each of the ``extras`` whether it may be used.
+    """
 
     anomaly: Array
     errors: Array
@@ -74,100 +50,64 @@ class Likelihood:
     variance: float
     fixed: bool
 
-    def best(self, covariance: Callable[[float], Array], unit: float | None, near: float, active: Array) -> Fit:
-        """The fit with those of the ``active`` extras that earn their place.
+    def best_length(self, covariance: Callable[[float], Array], active: Array, diameter: float, near: float) -> float:
+        """The best length for K = ``covariance(length)``, searched for from ``near``."""
 
-        ``covariance(length)`` is K. The search starts ``near`` a length; without a ``unit`` there is none to fit.
-        """
-        length = np.nan if unit is None else self._best_length(covariance, unit, active, near)
-        matrix = covariance(length)
-        result = self.fit(matrix, active, length)
+        def surprise(share: float) -> float:
+            fit = self.fit(covariance(diameter * share), active, np.nan)
+            from_typical = np.log(share) - np.log(TYPICAL_LENGTH)
+            return fit.surprise + 0.5 * (from_typical / LOG_SPREAD) ** 2
+
+        return diameter * _least_surprising_length(surprise, near / diameter)
+
+    def pruned_fit(self, matrix: Array, active: Array, length: float) -> Fit:
+        """The fit with those of the ``active`` extras that earn their place. The last is the first to be tested."""
+        fit = self.fit(matrix, active, length)
         for index in np.flatnonzero(active)[::-1]:
-            fewer, term = active & (np.arange(len(active)) != index), self.extras[index]
-            if result.extras[index] <= 10 * term.negligible:
-                result, active = replace(result, extras=result.extras * fewer), fewer
-            elif (
-                simpler := self.fit(matrix, fewer, length, result.variance)
-            ).surprise < result.surprise + term.evidence:
-                result, active = simpler, fewer
-        return result
-
-    def total(self, matrix: Array, variance: float, extras: Array) -> Array:
-        covariance = variance * matrix + self.errors
-        for term, factor in zip(self.extras, extras, strict=True):
-            if factor:
-                term.add_to(covariance, factor)
-        return covariance
+            term = self.extras[index]
+            fewer = active.copy()
+            fewer[index] = False
+            if fit.extras[index] <= NEARLY_NEGLIGIBLE * term.negligible:
+                simpler = replace(fit, extras=np.where(fewer, fit.extras, 0.0))
+            else:
+                simpler = self.fit(matrix, fewer, length, fit.variance)
+                if simpler.surprise >= fit.surprise + term.evidence:
+                    continue
+            fit = simpler
+            active = fewer
+        return fit
 
     def fit(self, matrix: Array, active: Array, length: float, variance: float | None = None) -> Fit:
         """The best factors of K and of the ``active`` extras. ``variance`` is a guess at the first."""
+        extras = np.zeros(len(active))
         if not len(self.anomaly):
-            return Fit(self.variance, length, np.zeros(len(active)), 0.0)
-        terms = [Term(matrix, self.variance), *(term for term, on in zip(self.extras, active, strict=True) if on)]
-        typical, extras = np.array([term.typical for term in terms]), np.zeros(len(active))
-        lowest = np.array(
-            [0.0 if self.fixed else -7.0, *(min(np.log(t.negligible / t.typical), -7) for t in terms[1:])]
-        )
-        highest = np.array([0.0 if self.fixed else 9.0, *[3.0] * len(terms[1:])])
-
-        def evaluated(logs: Array) -> tuple[float, Array, Array]:
-            factors = np.exp(logs) * typical
-            extras[active] = factors[1:]
-            lower = stable_cholesky(self.total(matrix, factors[0], extras))
-            weights = la.cho_solve((lower, True), self.anomaly, check_finite=False)
-            # The priors: log-normal on the variance, exponential on the extras' standard deviations.
-            prior = 0.5 * (logs[0] / LOG_SPREAD) ** 2 + 3 * np.exp(logs[1:] / 2).sum()
-            return 0.5 * self.anomaly @ weights + np.log(np.diag(lower)).sum() + prior, lower, weights
-
-        logs = np.r_[np.log((variance or self.variance) / self.variance), np.full(len(terms) - 1, -6.0)]
-        surprise, lower, weights = evaluated(logs)
-        # Newton's method with the average of the observed and the expected information, which needs only vectors.
-        for _ in range(MAX_STEPS if (lowest < highest).any() else 0):
-            factors, pull = np.exp(logs) * typical, 1.5 * np.exp(logs[1:] / 2)
-            images = np.column_stack([term.times(weights) for term in terms]) * factors
-            half = la.solve_triangular(lower, images, lower=True, check_finite=False)
-            inverse = la.lapack.dpotri(lower, lower=True, overwrite_c=True)[0].T
-            traces = factors * [term.trace_with(inverse) for term in terms]
-            gradient = 0.5 * (traces - weights @ images) + np.r_[logs[0] / LOG_SPREAD**2, pull]
-            information = 0.5 * half.T @ half + np.diag(np.r_[LOG_SPREAD**-2, 0.1 * pull])
-            step = _bounded_step(gradient, information, np.maximum(lowest - logs, -4), np.minimum(highest - logs, 3))
-            if -gradient @ step < SETTLED:
-                break
-            for fraction in (1.0, 0.4, 0.1):
-                if (trial := evaluated(logs + fraction * step))[0] < surprise:
-                    break
-            else:
-                break
-            logs, (surprise, lower, weights) = logs + fraction * step, trial
-        factors = np.exp(logs) * typical
+            return Fit(self.variance, length, extras, 0.0)
+        terms = [Term(matrix, self.variance), *compress(self.extras, active)]
+        search = FactorSearch(self.anomaly, self.errors, terms, self.fixed)
+        factors, surprise = search.best(variance or self.variance)
         extras[active] = factors[1:]
-        return Fit(float(factors[0]), length, extras, float(surprise))
+        return Fit(float(factors[0]), length, extras, surprise)
 
-    def _best_length(self, covariance: Callable[[float], Array], unit: float, active: Array, near: float) -> float:
-        """Walk downhill among ``LENGTHS``, and lay a parabola through the lowest and its neighbours."""
-        logs = np.log(LENGTHS)
-        surprises: dict[int, float] = {}
-        lowest = int(np.argmin(np.abs(logs - np.log(near / unit))))
-        while missing := {(middle := int(np.clip(lowest, 1, len(logs) - 2))) - 1, middle, middle + 1} - set(surprises):
-            for index in missing:
-                fit = self.fit(covariance(unit * LENGTHS[index]), active, np.nan)
-                surprises[index] = fit.surprise + 0.5 * ((logs[index] - np.log(TYPICAL_LENGTH)) / LOG_SPREAD) ** 2
-            lowest = min(surprises, key=surprises.__getitem__)
+    def total(self, matrix: Array, fit: Fit) -> Array:
+        """The anomaly's covariance under ``fit``."""
+        terms = [Term(matrix, self.variance), *self.extras]
+        return total_covariance(self.errors, terms, np.append(fit.variance, fit.extras))
+
+
+def _least_surprising_length(surprise: Callable[[float], float], start: float) -> float:
+    """Walk downhill among ``LENGTHS``, and lay a parabola through the lowest and its neighbours."""
+    logs = np.log(LENGTHS)
+    surprises: dict[int, float] = {}
+    lowest = int(np.argmin(np.abs(logs - np.log(start))))
+    while True:
+        middle = int(np.clip(lowest, 1, len(logs) - 2))
         three = [middle - 1, middle, middle + 1]
-        bend, slope, _ = np.polyfit(logs[three], [surprises[index] for index in three], 2)
-        return float(unit * np.exp(np.clip(-slope / (2 * bend) if bend > 0 else logs[lowest], logs[0], logs[-1])))
-
-
-def stable_cholesky(matrix: Array) -> Array:
-    """The lower factor, after adding what rounding may have taken from the diagonal."""
-    matrix[np.diag_indices(len(matrix))] *= 1 + 1e-12
-    return la.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-
-
-def _bounded_step(gradient: Array, information: Array, low: Array, high: Array) -> Array:
-    """The minimum of a small quadratic in a box, one coordinate at a time."""
-    step = np.zeros(len(gradient))
-    for index in list(range(len(step))) * 20:
-        move = (gradient[index] + information[index] @ step) / information[index, index]
-        step[index] = min(max(step[index] - move, low[index]), high[index])
-    return step
+        untried = [index for index in three if index not in surprises]
+        if not untried:
+            break
+        for index in untried:
+            surprises[index] = surprise(LENGTHS[index])
+        lowest = min(surprises, key=lambda index: surprises[index])
+    bend, slope, _ = np.polyfit(logs[three], [surprises[index] for index in three], 2)
+    best = -slope / (2 * bend) if bend > 0 else logs[lowest]
+    return float(np.exp(np.clip(best, logs[0], logs[-1])))

@@ -1,0 +1,77 @@
+"""The summary of the measurements as a linear function of the parameter, about a point that the solver found.
+
+Linearized, the measurements of both fields are jointly Gaussian, so fitting a prior or predicting held-out data takes
+a few small factorizations.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, blocks
+from ..data.groups import AllData
+from ..problem.free.loss import FreePoint
+from ..problem.scaling import equation_scales
+from .summary import Summary
+
+
+class Linearized:
+    """summary ≈ its value at the ``point`` + ``sensitivity``ᵀ (y − the point's y). Collective over the mesh.
+
+    ``units`` are those by which an error of the model is scaled, or None.
+    """
+
+    def __init__(self, data: AllData, summary: Summary, point: FreePoint, units: Array | None) -> None:
+        self._point = point
+        self._units = units
+        self._weights = summary.weights
+        self._slopes = data.readings.slopes(point.y, point.u, np.ones(len(data)))
+        self._blocks = list(blocks(len(summary), point.problem.block))
+
+        self.sensitivity = np.empty((len(point.y), len(summary)))
+        for rows in self._blocks:
+            self.sensitivity[:, rows] = self._to_parameter(rows)
+
+        self._misfit = summary.weights @ (data.joined("values") - data.readings(point.y, point.u))
+        if point.source is not None:  # What the point's error of the model explains is left to be explained anew.
+            unmoved = np.zeros_like(point.y)
+            of_source = point.solution.tangent(unmoved, point.source)
+            self._misfit += summary.weights @ self._slopes.push(unmoved, of_source)
+
+    def anomaly(self, mean: Array) -> Array:
+        """The summary less what the parameter ``mean`` predicts, with no error of the model."""
+        return self._misfit - (mean - self._point.y) @ self.sensitivity
+
+    @cached_property
+    def model_error(self) -> Array:
+        """The summary's covariance from an error of the model with σ_r = 1."""
+        point = self._point
+        equation = point.problem.equation
+        half = np.empty((len(equation.free), self.sensitivity.shape[1]))
+        for rows in self._blocks:
+            half[:, rows] = self._to_source(rows)[equation.free]
+        half *= equation_scales(equation, point.y, point.u, self._units)[:, None]
+        return half.T @ half
+
+    def _to_parameter(self, rows: slice) -> Array:
+        """The gradients of these ``rows`` of the summary with respect to y, as columns."""
+        point = self._point
+        on_y, on_u = self._slopes.pull(self._weights[rows].T.toarray())
+        through_state = _unless_zero(lambda weights: point.through_state(weights)[0], on_u, len(point.y))
+        return through_state if on_y is None else on_y + through_state
+
+    def _to_source(self, rows: slice) -> Array:
+        """The same with respect to a source in the PDE."""
+        point = self._point
+        _, on_u = self._slopes.pull(self._weights[rows].T.toarray())
+        return _unless_zero(lambda weights: point.solution.adjoint(weights, True)[1], on_u, len(point.u))
+
+
+def _unless_zero(adjoint: Callable[[Array], Array | None], on_u: Array, height: int) -> Array:
+    """The ``adjoint`` of each column. Those of rows that do not read the state are zero, and need no solve."""
+    result = np.zeros((height, on_u.shape[1]))
+    needed = on_u.any(axis=0)
+    if needed.any():
+        result[:, needed] = adjoint(on_u[:, needed])
+    return result
