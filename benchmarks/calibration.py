@@ -124,7 +124,7 @@ def summary(label: str, suite: str, chosen: list[tuple]) -> list[list]:
         error, coverage, lpp, seconds = (
             np.array([score[key] for score in scores]) for key in ("relative_l2", "coverage", "lpp", "seconds")
         )
-        spread = f" ({coverage.min():.0%} to {coverage.max():.0%})" * (len(scores) > 1)
+        spread = f" ({coverage.min():.0%} to {coverage.max():.0%})" if len(scores) > 1 else ""
         figures = [
             f"{error.mean():.4f}",
             f"{coverage.mean():.1%}{spread}",

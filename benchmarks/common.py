@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 import rpickle_fd as rp
+from rpickle_fd.spaces.space import Space
 
 
 def cholesky_seconds() -> float:
@@ -35,7 +36,7 @@ def diffusion(mesh: Any, degree: int = 1, **options: Any) -> rp.Model:
     return rp.Model(F, y, u, [fd.DirichletBC(V, 0.0, 3), fd.DirichletBC(V, 1.0, 4)], **options)
 
 
-def measured(space: Any, values: np.ndarray, count: int, noise: float, seed: int) -> rp.Observations:
+def measured(space: Space, values: np.ndarray, count: int, noise: float, seed: int) -> rp.Observations:
     """Synthetic measurements at random points."""
     rng = np.random.default_rng(seed)
     points = rng.uniform(0.02, 0.98, (count, space.points.shape[1]))

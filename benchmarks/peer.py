@@ -72,8 +72,10 @@ for cells in [8, *args.cells]:  # The first compiles and loads the forms.
     if cells == 8:
         continue
     rows.append([cells, "ours: Laplace", f"{ours:.2f}", peak_megabytes(), *judged(truth, draws), ""])
-    if (theirs := peer(cells, model, data)) is not None:
-        name, seconds = "hIPPYlib" + ", not converged" * (not theirs["converged"]), theirs["seconds"]
+    theirs = peer(cells, model, data)
+    if theirs is not None:
+        name = "hIPPYlib" if theirs["converged"] else "hIPPYlib, not converged"
+        seconds = theirs["seconds"]
         rows[-1][-1] = f"{ours / seconds:.2f}"
         rows.append([cells, name, f"{seconds:.2f}", f"{theirs['megabytes']:.0f}", *judged(truth, theirs["draws"]), "1"])
     started = time.process_time()

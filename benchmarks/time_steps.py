@@ -29,12 +29,15 @@ bcs, rows = [fd.DirichletBC(V, 1.0, 1), fd.DirichletBC(V, 0.0, 2)], []
 for steps in args.steps:
     model = rp.Evolution(F, y, u, old, np.linspace(0, 0.2, steps + 1), step=dt, bcs=bcs)
     truth = 0.7 * matern_field(model.parameter_space.points, 1.5, 0.25, 0)
-    states, rng = model.solve(truth)[steps // 10 :: steps // 10], np.random.default_rng(0)
-    sensors = fd.PointEvaluator(mesh, points := rng.uniform(0.05, 0.95, (30, 2)))
+    states = model.solve(truth)[steps // 10 :: steps // 10]
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0.05, 0.95, (30, 2))
+    sensors = fd.PointEvaluator(mesh, points)
     values = np.ravel([sensors.evaluate(model.state_space.function(state)) for state in states])
     when = np.repeat(model.times[steps // 10 :: steps // 10], 30)
     series = rp.Observations(np.tile(points, (10, 1)), values + 0.002 * rng.standard_normal(300), 0.002, times=when)
-    y_data, started = measured(model.parameter_space, truth, 10, 0.05, 1), time.perf_counter()
+    y_data = measured(model.parameter_space, truth, 10, 0.05, 1)
+    started = time.perf_counter()
     posterior = rp.invert(model, y_data, series, samples=args.samples, ensemble=ensemble)
     seconds = [f"{value:.1f}" for value in (time.perf_counter() - started, *posterior.seconds.values())]
     result = posterior.parameter.values

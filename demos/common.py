@@ -25,7 +25,8 @@ def arguments(description: str | None, size: int, samples: int = 200) -> argpars
     parser.add_argument("--seed", type=int, default=0, help="of the samples")
     parser.add_argument("--out", type=Path, help="a folder for the results, VTK files and maps")
     args, others = parser.parse_known_args()
-    if unknown := [word for word in others if word.startswith("--")]:
+    unknown = [word for word in others if word.startswith("--")]
+    if unknown:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
     for name in vars(args):  # PETSc has read these too, and would complain at exit that nothing used them.
         del fd.PETSc.Options()[f"--{name}"]
@@ -50,8 +51,9 @@ def measure(field: Any, points: np.ndarray, noise: float, rng: np.random.Generat
     return rp.Observations(points, exact + noise * rng.standard_normal(exact.shape), noise, **options)
 
 
-def along_the_diagonal(field: Any, truth: fd.Function) -> Figure:
+def along_the_diagonal(posterior: rp.Posterior, truth: fd.Function) -> Figure:
     """The posterior and the truth on the line from one corner of a box to the opposite one."""
+    field = posterior[truth]
     points = field.space.points
     share = np.linspace(0, 1, 200)
     line = np.linspace(points.min(axis=0), points.max(axis=0), len(share))
@@ -82,7 +84,7 @@ def report(
             fd.VTKFile(str(out / f"{field.name}.pvd"), comm=field.space.comm).write(field.mean, field.std, truth)
         if out is not None:
             plane = field.space.mesh.geometric_dimension == 2
-            figure = plots.maps(field, truth, points=points) if plane else along_the_diagonal(field, truth)
+            figure = plots.maps(field, truth, points=points) if plane else along_the_diagonal(posterior, truth)
             plots.save(figure, out / f"{field.name}.png")
     if out is not None and fd.COMM_WORLD.rank == 0:
         summary = json.loads((out / "summary.json").read_text())

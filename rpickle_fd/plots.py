@@ -7,6 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
@@ -87,11 +88,11 @@ def fields(functions: Mapping[str, fd.Function]) -> Figure:
     return figure
 
 
-def map_figure(polygons: Array, panels: int) -> tuple[Figure, Any]:
+def map_figure(polygons: Array, panels: int) -> tuple[Figure, list[Axes]]:
     width, height = np.ptp(polygons.reshape(-1, 2), axis=0)
     columns, rows = min(panels, 2), (panels + 1) // 2
-    size = (11.0, rows * (float(np.clip(4.3 * height / width, 1.5, 5.5)) + 0.7) + 0.3)
-    figure = Figure(figsize=size, layout="compressed")
+    map_height = float(np.clip(4.3 * height / width, 1.5, 5.5))
+    figure = Figure(figsize=(11.0, rows * (map_height + 0.7) + 0.3), layout="compressed")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
 
 
@@ -112,7 +113,7 @@ def draw_cells(axis: Any, polygons: Any, values: Array, title: str, colours: str
     style_map(axis, title)
 
 
-def style_map(axis: Any, title: str) -> None:
+def style_map(axis: Axes, title: str) -> None:
     axis.autoscale_view()
     axis.set(title=title, aspect="equal")
     axis.ticklabel_format(useOffset=False, scilimits=(-4, 9))
@@ -235,7 +236,7 @@ def spectrum(spectra: Mapping[str, Array]) -> Figure:
     return figure
 
 
-def _triangle(figure: Figure, names: Sequence[str]) -> Iterator[tuple[int, int, Any]]:
+def _triangle(figure: Figure, names: Sequence[str]) -> Iterator[tuple[int, int, Axes]]:
     """The row, column and axes of each panel on and below the diagonal of a grid, with ``names`` along its edges."""
     axes: Any = figure.subplots(len(names), len(names), sharex="col", squeeze=False)
     for (row, column), axis in np.ndenumerate(axes):
