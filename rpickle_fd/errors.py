@@ -31,6 +31,19 @@ def warn(message: str, comm: MPI.Comm) -> None:
         warnings.warn(message, InversionWarning, stacklevel=3)
 
 
+class Notes:
+    """Warnings that are each given once, and kept for the diagnostics."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self.messages: list[str] = []
+
+    def warn(self, message: str) -> None:
+        if message not in self.messages:
+            self.messages.append(message)
+            warn(message, self._comm)
+
+
 def suggestion(word: object, known: Collection[str]) -> str:
     """The end of a message about an unknown ``word``: the closest known one, or all of them."""
     close = difflib.get_close_matches(str(word).lower(), known, n=1)

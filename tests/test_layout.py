@@ -7,7 +7,7 @@ from problems import ROOT
 PACKAGE = ROOT / "rpickle_fd"
 #: Each may import only from those before it.
 ORDER = [
-    *("startup", "arrays", "errors", "extras", "options", "pyop2_internals"),
+    *("startup", "arrays", "errors", "extras", "options", "pyop2_internals", "firedrake_internals"),
     *("parallel", "spaces", "data", "equations", "models", "priors", "solver", "problem", "expanded"),
     *("tuning", "samplers", "posterior", "files", "inversion"),
     *("console", "plots", "groundwater", "site", "cli", "__main__", "__init__"),
@@ -38,7 +38,7 @@ def imports():
 
 def test_imports_run_one_way():
     backward = {(path, other) for path, room, other in imports() if ORDER.index(other) > ORDER.index(room)}
-    assert backward <= {("data/measurements.py", "models")}
+    assert not backward
 
 
 def test_only_the_entry_points_import_the_expanded_state():
@@ -54,7 +54,7 @@ def test_no_code_asks_for_a_kind_of_another_folder():
         for folder, classes in KINDS.items():
             if names & classes and not path.is_relative_to(folder):
                 asked.append(path.as_posix())
-    assert asked in ([], ["posterior/posterior.py"])
+    assert not asked
 
 
 def test_only_the_one_choice_asks_whether_the_state_is_expanded():

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -11,12 +11,12 @@ from scipy.special import chdtrc
 
 from ..arrays import Array
 from ..errors import InputError
-from ..models.instruments import Instruments
 from ..spaces.points import Cloud, OutsideMeshError, point_operator
 from ..spaces.space import Space, coordinate_ranks
 from ..spaces.unknowns import Unknowns
 from .datasets import Integral, Observations
 from .readings import Derived
+from .timeline import Timeline
 
 Dataset: TypeAlias = Observations | Integral | fd.Function
 #: The ``block`` of derived measurements.
@@ -108,6 +108,17 @@ class Measurements:
 
 
 Data: TypeAlias = Dataset | Sequence[Dataset] | Measurements | None
+
+
+class Instruments(Protocol):
+    """What a model lends for locating measurements of one of its states."""
+
+    @property
+    def timeline(self) -> Timeline | None: ...
+
+    def point_values(self, expression: Any, cloud: Cloud, when: Array) -> Derived: ...
+
+    def integral(self, form: Any, when: Array) -> Derived: ...
 
 
 def _weights(variance: Array) -> Array:

@@ -1,69 +1,132 @@
-"""The equation R(p, u) = source for the state, with its Jacobians. Every method is collective over the mesh.
+"""The operation that solves R(inputs, u) = source for the state u. Every method is collective over the mesh.
 
-p is the parameter, to which a time step adds the previous state and the clock. It and the state are whole on every
-rank. Residuals, matrices and factors are not: each rank has the ``rows`` that it owns.
+Inputs and the state are whole on every rank. Residuals, matrices and factors are not: each rank has the ``rows`` that
+it owns. Rows with a Dirichlet condition have a residual of zero.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse as sp
 from mpi4py import MPI
-from pyadjoint import no_annotations
-from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array, Operator, stream
-from ..errors import SolveError
-from ..spaces.space import Space
-from .forms import Assembler, integrals, vanishes
-from .forward import CollectiveSolver
-from .linear.nullspace import Gauge, loose_pressures
-from .linear.solvers import DefaultSolver, Lease, LinearSolver, Pool, TapedSolver, UsersSolver
-from .newton import Inverse, damped_newton
-from .prescribed import Boundary
+from ..errors import Notes, SolveError
+from ..spaces.fields import Fields
+from .linear.lease import Lease, LinearSolver, Pool, Rows
+from .linear.nullspace import Gauge, LooseLevels
+from .operation import Guesses, StepCurvature
+from .prescribed import Dirichlet, with_value
 from .solver_options import SolverOptions
-from .variables import Remembered, Variable, Variables
+from .variables import Given, Moment, Values, Variable, Variables
 
-#: Solves for the state given p and a guess.
-Forward = Callable[[Array, Array], Array]
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """All about an equation but its residual.
+
+    Attributes:
+        variables: those in the residual and the options, but for the ``state``.
+        dirichlet: the operation that gives the Dirichlet values, which are an input of the equation.
+        guess: the value of the user's state. It also sets the level of what the equation leaves open.
+        forward: the user's own function that solves for the state's Function in place, if there is one.
+    """
+
+    variables: Variables
+    state: Variable
+    dirichlet: Dirichlet
+    options: SolverOptions
+    guess: Array
+    notes: Notes
+    forward: Callable[[], object] | None = None
 
 
 class Equation(ABC):
-    """``rows`` are degrees of freedom of the state; those with a Dirichlet condition have a residual of zero."""
+    """``rows`` are the degrees of freedom of the state whose equations this rank of ``comm`` owns."""
 
-    def __init__(self, space: Space, boundary: Boundary, rows: Array, comm: MPI.Comm, gauge: Gauge | None) -> None:
-        self.space, self.boundary, self.rows, self.comm, self._gauge = space, boundary, rows, comm, gauge
-        self.fixed_rows = np.flatnonzero(np.isin(rows, boundary.fixed))
-        self.pool = Pool(self._linear_solver, comm, gauge)
+    def __init__(self, setting: Setting, rows: Array, comm: MPI.Comm) -> None:
+        self.setting, self.rows, self.comm = setting, rows, comm
+        self.state, self.space = setting.state, setting.state.space
+        self.fixed, self.free = setting.dirichlet.fixed, setting.dirichlet.free
+        self.fixed_rows = np.flatnonzero(np.isin(rows, self.fixed))
+        self.fields = Fields.of_components(self.space).on_rows(rows, comm)
+        #: The input that holds the Dirichlet values, and the conditions that impose it.
+        self.boundary = Variable(fd.Function(self.space.V), self.space)
+        self.bcs = [with_value(bc, _part(self.boundary.function, bc.function_space())) for bc in setting.dirichlet.bcs]
+        self.pools: dict[tuple[int, ...], Pool] = {}
+        self._levels = LooseLevels(self.space, self.fixed, self.fields)
+
+    @property
+    def inputs(self) -> Sequence[Variable]:
+        return [*self.setting.variables.items, self.boundary]
+
+    @property
+    def may_have_nullspace(self) -> bool:
+        return self.setting.options.nullspace is not None or bool(self._levels.candidates)
+
+    def apply(self, given: Given, guesses: Guesses, source: Array | None) -> "Solved":
+        try:
+            return Solved(self, given, source, *self.solve(given, guesses, source))
+        except fd.ConvergenceError as error:
+            raise SolveError(f"a solve inside the residual failed: {error}") from None
 
     @abstractmethod
-    def residual(self, p: Array, u: Array) -> Array: ...
+    def solve(self, given: Given, guesses: Guesses, source: Array | None) -> tuple[Array, Lease | None]:
+        """The state, and the solver for its Jacobian if finding the state has already paid for that."""
 
     @abstractmethod
-    def parameter_jacobian(self, p: Array, u: Array) -> Operator: ...
+    def residual(self, given: Given, u: Array) -> Array: ...
 
     @abstractmethod
-    def state_jacobian(self, p: Array, u: Array) -> Operator:
-        """With all its columns, those of Dirichlet values included."""
+    def jacobian(self, variable: Variable, given: Given, u: Array) -> Operator:
+        """The derivative by an input, or by the state with all its columns, those of Dirichlet values included."""
+
+    @abstractmethod
+    def state_action(self, given: Given, u: Array, direction: Array) -> Array:
+        """J_u times a whole state."""
+
+    @abstractmethod
+    def hessian(
+        self, given: Given, u: Array, multiplier: Array, wanted: Collection[Variable]
+    ) -> Callable[[Values], Values]:
+        """That of multiplier·R, among the ``wanted`` inputs and the state."""
 
     @abstractmethod
     def whole(self, local: Array) -> Array:
         """A state, or columns of states, from each rank's rows."""
 
     @abstractmethod
-    def solve(self, p: Array, guess: Array, source: Array | None = None) -> tuple[Array, Lease | None]:
-        """The state, and the solver for its Jacobian if finding the state has already paid for that."""
+    def linear_solver(self, options: SolverOptions, gauge: Gauge | None) -> LinearSolver: ...
 
-    @abstractmethod
-    def _linear_solver(self) -> LinearSolver: ...
+    def solver_at(self, given: Given, u: Array) -> Lease:
+        """Without a nullspace from the user, each Jacobian is tested for levels that it leaves open."""
+        loose: tuple[int, ...] = ()
+        if self.setting.options.nullspace is None:
+            loose = self._levels.found(partial(self.state_action, given, u))
+        if loose not in self.pools:
+            self.pools[loose] = self._pool(loose)
+        return self.pools[loose].at(given, u)
 
-    def solver_at(self, p: Array, u: Array) -> Lease:
-        return self.pool.at(p, u)
+    def warn_of_loose_pressures(self, moment: Moment) -> None:
+        """Say so before any solve, if the equation has the shape of a closed flow's at arbitrary fields."""
+        if self.setting.options.nullspace is not None or not self._levels.candidates:
+            return
+        rng = stream(0, "probe")
+        values = {variable: rng.uniform(0.5, 1.5, variable.space.size) for variable in self.inputs}
+        times = partial(self.state_action, Given(values, moment), rng.uniform(0.5, 1.5, self.space.size))
+        try:
+            self._warn_of(self._levels.found(times, saddle_only=True))
+        except fd.ConvergenceError:
+            return  # A solve inside a taped residual may not work at such fields.
+
+    def pose(self, given: Given) -> None:
+        """Set the Functions that Firedrake's own solver reads."""
+        self.setting.variables.set(given)
+        self.boundary.set(given.values[self.boundary])
 
     def local(self, whole: Array) -> Array:
         """This rank's rows of a right-hand side."""
@@ -71,174 +134,106 @@ class Equation(ABC):
         local[self.fixed_rows] = 0.0
         return local
 
-    def defect(self, p: Array, source: Array | None, u: Array) -> Array:
-        residual = self.residual(p, u)
+    def defect(self, given: Given, source: Array | None, u: Array) -> Array:
+        residual = self.residual(given, u)
         return residual if source is None else residual - self.local(source)
 
     def correction(self, solver: Lease, defect: Array) -> Array:
-        if not self.comm.allreduce(bool(np.isfinite(defect).all()), MPI.LAND):
+        if not np.isfinite(self.fields.norms(defect)).all():
             return np.full(self.space.size, np.nan)
         return self.whole(solver.solve(defect))
 
-    def _newton(self, p: Array, guess: Array, source: Array | None) -> Array:
-        return damped_newton(partial(self.defect, p, source), partial(self._inverse, p), guess, self.space.blocks)
+    def summed(self, of_rank: Array) -> Array:
+        """The sum over the ranks."""
+        if self.comm.size == 1:
+            return of_rank
+        total = np.ascontiguousarray(of_rank)
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total
 
-    def _inverse(self, p: Array, u: Array) -> Inverse:
-        return partial(self.correction, self.solver_at(p, u))
-
-
-class FormEquation(Equation):
-    """For a plain ``form`` in private ``variables``. ``forward`` is the user's own function, if there is one."""
-
-    @no_annotations
-    def __init__(
-        self, form: Any, variables: Variables, boundary: Boundary, options: SolverOptions, forward: Any = None
-    ) -> None:
-        space, gauge = variables.state.space, None
-        self._vector, self._first_guess = Assembler(form), space.gather(variables.state.function)
-        if options.nullspace is None:
-            options = replace(
-                options, nullspace=loose_pressures(partial(self._probe, variables, boundary), space, boundary.fixed)
-            )
-            variables.state.set(self._first_guess)
+    def _pool(self, loose: tuple[int, ...]) -> Pool:
+        options, gauge = self.setting.options, None
+        if loose:
+            self._warn_of(loose)
+            options = replace(options, nullspace=self._levels.nullspace(loose))
         if options.nullspace is not None:
-            gauge = Gauge(options.nullspace, options.transpose_nullspace, space)
-        super().__init__(space, boundary, space.owned, space.comm, gauge)
-        self._form, self._variables, self._options = form, variables, options
-        self._jacobian = expand_derivatives(variables.state.derivative(integrals(form)))
-        self._matrix = Assembler(self._jacobian, bcs=boundary.bcs, mat_type="aij")
-        self._solvers = Remembered[Lease]([self._jacobian], variables)
-        self._linear = variables.state.function not in self._jacobian.coefficients()
-        self._firedrake = CollectiveSolver(form, variables, boundary.bcs, options, forward)
-        # For a linear form, a solve with the user's options is one with the linear solver that they describe.
-        self._users = forward is not None or (bool(options.given) and not self._linear)
+            gauge = Gauge(options.nullspace, options.transpose_nullspace, self.space, self.rows, self.comm)
+        scatter = stream(0, "terms").standard_normal(self.space.size)[self.rows]
+        return Pool(partial(self.linear_solver, options, gauge), Rows(self.fields, scatter), gauge)
 
-    def residual(self, p: Array, u: Array) -> Array:
-        self._variables.set(p, u)
-        local = _owned(self._vector())
-        local[self.fixed_rows] = 0.0
-        return local
+    def _warn_of(self, loose: tuple[int, ...]) -> None:
+        for part in loose:
+            self.setting.notes.warn(
+                f"the PDE fixes part {part} of the state only up to a constant, so its mean stays that of the initial "
+                "guess. Pass nullspace= if that is meant, or add a condition that sets its level"
+            )
 
-    def parameter_jacobian(self, p: Array, u: Array) -> Operator:
-        return self._variables.side_by_side([block(p, u) for block in self._blocks])
 
-    def state_jacobian(self, p: Array, u: Array) -> Operator:
-        return self._state_block(p, u)
+class Solved:
+    """The :class:`Outcome` of an equation. Its Jacobians and its factor are made when they are first needed."""
 
-    def whole(self, local: Array) -> Array:
-        return self.space.joined(local)
+    def __init__(self, equation: Equation, given: Given, source: Array | None, u: Array, solver: Lease | None) -> None:
+        self._equation, self._given, self._source, self._known_solver = equation, given, source, solver
+        self.value = u
+        self._jacobians: dict[Variable, Operator] = {}
+        self._transposes: dict[Variable, Operator] = {}
 
-    def solver_at(self, p: Array, u: Array) -> Lease:
-        """A factor serves for as long as the matrix does not change."""
-        return self._solvers.get(p, lambda: self.pool.at(p, u))
+    def tangent(self, changes: Values, source: Array | None) -> Array:
+        equation = self._equation
+        terms = [self._jacobian(variable) @ change for variable, change in changes.items()]
+        if source is not None:
+            terms.append(-equation.local(source))
+        right = -sum(terms[1:], terms[0])
+        right[equation.fixed_rows] = 0.0
+        change = equation.whole(self._solver.solve(right))
+        return change + changes[equation.boundary] if equation.boundary in changes else change
 
-    def solve(self, p: Array, guess: Array, source: Array | None = None) -> tuple[Array, Lease | None]:
-        if self.boundary.moving:
-            guess = self.boundary.imposed(p, guess)
-        if self._users and source is None:
-            try:
-                return self._by_firedrake(p, guess), None
-            except SolveError:
-                # A guess that is already close may put the user's relative tolerances out of reach.
-                if np.array_equal(first := self.boundary.imposed(p, self._first_guess), guess):
-                    raise
-            return self._by_firedrake(p, first), None
-        if self._linear:
-            solver = self.solver_at(p, guess)
-            u = guess - self.correction(solver, self.defect(p, source, guess))
-            if not np.isfinite(u).all():
-                raise SolveError("the forward solve gave NaN or infinity")
-            return u, solver
-        try:
-            return self._newton(p, guess, source), None
-        except SolveError:
-            if source is not None:
-                raise
-        return self._by_firedrake(p, guess), None
+    def adjoint(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+        equation = self._equation
+        multiplier = np.ascontiguousarray(self._solver.solve(equation.local(weights), transposed=True))
+        multiplier[equation.fixed_rows] = 0.0
+        gradients = {}
+        for variable in wanted:
+            gradients[variable] = equation.summed(self._transposed(variable) @ multiplier)
+            gradients[variable] *= -1.0
+        if equation.boundary in gradients:
+            gradients[equation.boundary] += weights
+        return gradients, equation.whole(multiplier) if on_source else None
 
-    def _probe(self, variables: Variables, boundary: Boundary, u: Array) -> Array:
-        """The whole residual, for a parameter at which no term is likely to vanish."""
-        variables.set(stream(0, "probe").uniform(0.5, 1.5, variables.size), u)
-        residual = variables.state.space.joined(_owned(self._vector()))
-        residual[boundary.fixed] = 0.0
-        return residual
+    def curvature(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
+        equation = self._equation
+        hessian = equation.hessian(self._given, self.value, -multiplier, wanted)
 
-    def _by_firedrake(self, p: Array, guess: Array) -> Array:
-        u = self._firedrake(p, guess)
-        return u if self._gauge is None else u - self._gauge.basis @ ((u - guess) @ self._gauge.basis)
+        def apply(changes: Values, change: Array) -> tuple[Values, Array | None]:
+            products = dict(hessian({**changes, equation.state: change}))
+            on_state = products.pop(equation.state, None)
+            return products, on_state
+
+        return apply
+
+    def error(self) -> Array:
+        return self._equation.correction(self._solver, self._equation.defect(self._given, self._source, self.value))
 
     @cached_property
-    def _blocks(self) -> list["_LocalBlock"]:
-        return [_LocalBlock(self._form, item, self._variables) for item in self._variables.items]
+    def _solver(self) -> Lease:
+        return self._known_solver or self._equation.solver_at(self._given, self.value)
 
-    @cached_property
-    def _state_block(self) -> "_LocalBlock":
-        return _LocalBlock(self._form, self._variables.state, self._variables)
+    def _jacobian(self, variable: Variable) -> Operator:
+        """Dirichlet values act through the state's own columns."""
+        if variable not in self._jacobians:
+            equation = self._equation
+            by = equation.state if variable is equation.boundary else variable
+            self._jacobians[variable] = equation.jacobian(by, self._given, self.value)
+        return self._jacobians[variable]
 
-    def _linear_solver(self) -> LinearSolver:
-        if self._options.linear:
-            return UsersSolver(self._jacobian, self.boundary.bcs, self._variables, self._options)
-        return DefaultSolver(self._matrix, self._variables, self._gauge)
-
-
-class TapedEquation(Equation):
-    """For a residual on the tape, whose Jacobians are whole on every rank. The functions give the free rows."""
-
-    def __init__(
-        self,
-        space: Space,
-        boundary: Boundary,
-        residual: Callable[[Array, Array], Array],
-        block: Callable[[int, Array, Array], Operator],
-        square: Callable[[Array, Array], tuple[Operator, sp.csr_matrix]],
-        forward: Forward,
-    ) -> None:
-        super().__init__(space, boundary, boundary.free, MPI.COMM_SELF, None)
-        self._residual, self._block, self._square, self._forward = residual, block, square, forward
-
-    def residual(self, p: Array, u: Array) -> Array:
-        return self._residual(p, u)
-
-    def parameter_jacobian(self, p: Array, u: Array) -> Operator:
-        return self._block(0, p, u)
-
-    def state_jacobian(self, p: Array, u: Array) -> Operator:
-        return self._block(1, p, u)
-
-    def whole(self, local: Array) -> Array:
-        whole = np.zeros((self.space.size, *local.shape[1:]))
-        whole[self.rows] = local
-        return whole
-
-    def solve(self, p: Array, guess: Array, source: Array | None = None) -> tuple[Array, Lease | None]:
-        return self._forward(p, guess) if source is None else self._newton(p, guess, source), None
-
-    def _linear_solver(self) -> LinearSolver:
-        return TapedSolver(self._square)
+    def _transposed(self, variable: Variable) -> Operator:
+        if variable not in self._transposes:
+            self._transposes[variable] = self._jacobian(variable).T
+        return self._transposes[variable]
 
 
-class _LocalBlock:
-    """This rank's rows of the derivative by one variable, assembled again only when it has changed."""
-
-    def __init__(self, form: Any, variable: Variable, variables: Variables) -> None:
-        slope = expand_derivatives(variable.derivative(integrals(form)))
-        self._variables, self._space = variables, variable.space
-        self._assemble = None if vanishes(slope) else Assembler(slope, mat_type="aij")
-        self._known = Remembered[sp.csr_matrix]([] if self._assemble is None else [slope], variables)
-
-    def __call__(self, p: Array, u: Array) -> sp.csr_matrix:
-        return self._known.get(p, lambda: self._assembled(p, u))
-
-    def _assembled(self, p: Array, u: Array) -> sp.csr_matrix:
-        shape = len(self._variables.state.space.owned), self._space.size
-        if self._assemble is None:
-            return sp.csr_matrix(shape)
-        self._variables.set(p, u)
-        if self._space.scalar:
-            return sp.csr_matrix(_owned(self._assemble())[:, None])
-        starts, columns, entries = self._assemble().petscmat.getValuesCSR()
-        return sp.csr_matrix((entries, self._space.positions[columns], starts), shape=shape)
-
-
-def _owned(vector: fd.Cofunction) -> Array:
-    return np.concatenate([dat.data_ro.ravel() for dat in vector.dat])
+def _part(function: fd.Function, V: Any) -> fd.Function:
+    """The part of ``function`` in ``V``, which is its space, a sub-space or a component."""
+    if V.parent is None or function.function_space() == V:
+        return function
+    return _part(function, V.parent).sub(V.index if V.component is None else V.component)

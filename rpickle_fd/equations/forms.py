@@ -1,9 +1,9 @@
-"""A residual or a functional, and its derivatives, assembled from UFL through kept assemblers."""
+"""Forms and their derivatives, assembled through kept assemblers."""
 
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -14,102 +14,8 @@ from ufl.algorithms import expand_derivatives
 from ..arrays import Array
 from ..spaces.matrices import MatrixReader, row_positions
 from ..spaces.space import Space
-from .variables import Variable, Variables
-
-
-class FormResidual:
-    """R(y, u) and its first and second derivatives for a form in private ``variables``, whole on every rank.
-
-    Only the ``free`` rows, those without a Dirichlet condition, are kept. Every method is collective.
-    """
-
-    def __init__(self, form: Any, variables: Variables, free: Array) -> None:
-        self._form, self._variables, self._free = form, variables, free
-        self._space, self._vector = variables.state.space, Assembler(form)
-        self._multiplier = fd.Function(self._space.V)
-
-    def residual(self, y: Array, u: Array) -> Array:
-        self._variables.set(y, u)
-        return self._space.gather(self._vector())[self._free]
-
-    def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        self._variables.set(y, u)
-        *of_parameter, of_state = (block() for block in self._first)
-        return self._variables.side_by_side(of_parameter), of_state
-
-    def second_derivatives(self, y: Array, u: Array, multiplier: Array) -> list[sp.csr_matrix]:
-        """The blocks yy, yu and uu of the Hessian of multiplier·R."""
-        self._space.scatter(multiplier, self._multiplier)
-        return self._weighted.hessian(y, u)
-
-    @cached_property
-    def _first(self) -> list["_Block"]:
-        form, variables = integrals(self._form), [*self._variables.items, self._variables.state]
-        return [_Block(each.derivative(form), self._space, each.space, self._free) for each in variables]
-
-    @cached_property
-    def _weighted(self) -> "Functional":
-        return Functional(fd.action(integrals(self._form), self._multiplier), self._variables)
-
-
-class Functional:
-    """A 0-form in private ``variables``. Every method is collective."""
-
-    def __init__(self, form: Any, variables: Variables) -> None:
-        self._form, self._variables, self._all = form, variables, [*variables.items, variables.state]
-        self._value = Assembler(form)
-
-    def value(self, y: Array, u: Array) -> float:
-        self._variables.set(y, u)
-        return float(self._value())
-
-    def gradient(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        """As two rows."""
-        self._variables.set(y, u)
-        *of_parameter, of_state = (block() for block in self._first)
-        return self._variables.side_by_side(of_parameter), of_state
-
-    def hessian(self, y: Array, u: Array) -> list[sp.csr_matrix]:
-        """The blocks yy, yu and uu."""
-        self._variables.set(y, u)
-        upper = {pair: block() for pair, block in self._second.items()}
-        last, beside = len(self._all) - 1, self._variables.side_by_side
-        if last == 1 and self._all[0].lift is None and not self._variables.constants:
-            return [upper[0, 0], upper[0, 1], upper[1, 1]]
-        rows = [beside([upper[i, j] if i <= j else upper[j, i].T for j in range(last)]) for i in range(last + 1)]
-        return [beside([row.T for row in rows[:-1]]), rows[-1].T, upper[last, last]]
-
-    @cached_property
-    def _first(self) -> list["_Block"]:
-        return [_Block(each.derivative(self._form), None, each.space) for each in self._all]
-
-    @cached_property
-    def _second(self) -> dict[tuple[int, int], "_Block"]:
-        def block(first: Variable, second: Variable) -> _Block:
-            slope = expand_derivatives(first.derivative(self._form))
-            return _Block(slope if vanishes(slope) else second.derivative(slope), first.space, second.space)
-
-        return {(i, j): block(a, b) for i, a in enumerate(self._all) for j, b in enumerate(self._all) if i <= j}
-
-
-def is_plain(form: Any) -> bool:
-    """Whether ``form`` is made of integrals and constant Cofunctions, with no operator such as ``interpolate``."""
-    parts = form.components() if isinstance(form, ufl.FormSum) else [form]
-    return all(isinstance(p, fd.Cofunction) or (isinstance(p, ufl.Form) and not p.base_form_operators()) for p in parts)
-
-
-def integrals(form: Any) -> Any:
-    """A plain form without its Cofunctions, which are constant."""
-    if not isinstance(form, ufl.FormSum):
-        return form
-    return sum(
-        w * part for part, w in zip(form.components(), form.weights(), strict=True) if isinstance(part, ufl.Form)
-    )
-
-
-def vanishes(form: Any) -> bool:
-    form = expand_derivatives(form)
-    return isinstance(form, ufl.ZeroBaseForm) or form.empty()
+from .quadrature import with_fixed_degrees
+from .variables import Given, Values, Variable, Variables
 
 
 class Assembler:
@@ -129,8 +35,11 @@ class Assembler:
         return result
 
 
-class _Block:
-    """A derivative as a whole sparse matrix, of which only some rows may be ``kept``. Scalars have no argument."""
+class WholeBlock:
+    """A derivative as a sparse matrix that is whole on every rank, of which only some rows may be ``kept``.
+
+    A derivative by a number has no argument for it.
+    """
 
     def __init__(self, form: Any, rows: Space | None, columns: Space, kept: Array | None = None) -> None:
         self._fields = [space for space in (rows, columns) if space is not None and not space.scalar]
@@ -138,6 +47,10 @@ class _Block:
         self._shape = len(self._kept), columns.size
         self._assemble = None if vanishes(form) else Assembler(expand_derivatives(form), mat_type="aij")
         self._read: MatrixReader | None = None
+
+    @property
+    def vanishes(self) -> bool:
+        return self._assemble is None
 
     def __call__(self) -> sp.csr_matrix:
         if self._assemble is None:
@@ -150,3 +63,84 @@ class _Block:
             rows, columns = row_positions(self._fields[0], self._kept), self._fields[1]
             self._read = MatrixReader(columns, tensor.petscmat, rows, columns.positions, self._shape)
         return self._read(tensor.petscmat)
+
+
+class Hessian:
+    """Second derivatives, as a sparse block for each pair of variables whose block is not zero."""
+
+    def __init__(self, blocks: Mapping[tuple[Variable, Variable], sp.spmatrix]) -> None:
+        self.blocks = blocks
+
+    def __call__(self, changes: Values) -> dict[Variable, Array]:
+        result: dict[Variable, Array] = {}
+        for (row, column), block in self.blocks.items():
+            if column in changes:
+                term = block @ changes[column]
+                result[row] = result[row] + term if row in result else term
+        return result
+
+
+class Functional:
+    """A 0-form in ``variables``. Every method is collective."""
+
+    def __init__(self, form: Any, variables: Variables) -> None:
+        self._form, self.variables = form, variables.within([form])
+        self._value = Assembler(form)
+        self._second: dict[tuple[Variable, Variable], WholeBlock] = {}
+
+    def value(self, given: Given) -> float:
+        self.variables.set(given)
+        return float(self._value())
+
+    def gradient(self, given: Given) -> dict[Variable, sp.csr_matrix]:
+        """A row for each variable."""
+        self.variables.set(given)
+        return {variable: block() for variable, block in self._first.items()}
+
+    def hessian(self, given: Given, wanted: Collection[Variable]) -> Hessian:
+        """The blocks among the ``wanted`` variables."""
+        self.variables.set(given)
+        chosen = [variable for variable in self.variables.items if variable in wanted]
+        blocks = {}
+        for index, row in enumerate(chosen):
+            for column in chosen[index:]:
+                block = self._second_block(row, column)
+                if block.vanishes:
+                    continue
+                blocks[row, column] = block()
+                if column is not row:
+                    blocks[column, row] = blocks[row, column].T
+        return Hessian(blocks)
+
+    @cached_property
+    def _fixed(self) -> ufl.Form:
+        return with_fixed_degrees(self._form)
+
+    @cached_property
+    def _first(self) -> dict[Variable, WholeBlock]:
+        return {each: WholeBlock(each.derivative(self._fixed), None, each.space) for each in self.variables.items}
+
+    def _second_block(self, row: Variable, column: Variable) -> WholeBlock:
+        if (row, column) not in self._second:
+            slope = expand_derivatives(row.derivative(self._fixed))
+            form = slope if vanishes(slope) else column.derivative(slope)
+            self._second[row, column] = WholeBlock(form, row.space, column.space)
+        return self._second[row, column]
+
+
+def vanishes(form: Any) -> bool:
+    form = expand_derivatives(form)
+    return isinstance(form, ufl.ZeroBaseForm) or form.empty()
+
+
+def owned_values(function: Any) -> Array:
+    """A copy of this rank's values of a Function, Cofunction or Constant, in Firedrake's order."""
+    return np.concatenate([dat.data_ro.ravel() for dat in function.dat])
+
+
+def set_owned_values(function: Any, values: Array) -> None:
+    start = 0
+    for dat in function.dat:
+        data = dat.data
+        data[...] = values[start : start + data.size].reshape(data.shape)
+        start += data.size

@@ -1,22 +1,20 @@
-"""Forward solves: the state that makes the residual vanish for a given parameter."""
+"""Forward solves that are not ours: by Firedrake's own solver, or by the user's function."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
-from ..arrays import Array, Operator
+from ..arrays import Array
 from ..errors import SolveError
-from ..options import inserted_options
 from .solver_options import SolverOptions
-from .variables import Variables
+from .variables import Given, Variable
 
-#: For the second attempt at a nonlinear solve. Whether it has converged is judged as by ``solve``.
-RETRY = {
+#: For a user who gave no options: Firedrake's defaults, with tighter tolerances and room for pivoting.
+DEFAULTS = {
     "snes_rtol": 1e-10,
     "snes_atol": 0.0,
     "snes_stol": 1e-10,
@@ -28,90 +26,54 @@ RETRY = {
 }
 
 
-class CollectiveSolver:
-    """Solves with the user's function ``forward``, or else with Firedrake's solver and the user's options.
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """An equation as Firedrake's solvers take it. ``load`` sets all of its Functions but the ``state``."""
 
-    Without either it takes Newton's full steps, which is what ``solve`` does, and then tries a line search.
-    """
+    form: Any
+    state: Variable
+    bcs: list[fd.DirichletBC]
+    load: Callable[[Given], None]
 
-    def __init__(self, form: Any, variables: Variables, bcs: list[Any], options: SolverOptions, forward: Any) -> None:
-        self._form, self._variables, self._bcs, self._options, self._forward = form, variables, bcs, options, forward
+
+class ForwardSolver:
+    """Tries the ``attempts`` in turn. Each solves for the state's Function in place."""
+
+    def __init__(self, posed: Posed, attempts: list[Callable[[], object]]) -> None:
+        self._posed, self._attempts = posed, attempts
 
     @no_annotations
-    def __call__(self, p: Array, guess: Array) -> Array:
-        state, failure = self._variables.state, ""
+    def __call__(self, given: Given, guess: Array) -> Array:
+        state, failure = self._posed.state, ""
         for attempt in self._attempts:
-            self._variables.set(p, guess)
+            self._posed.load(given)
+            state.set(guess)
             try:
                 attempt()
             except fd.ConvergenceError as error:
                 failure = "the forward solve failed: " + " ".join(str(error).split())
                 continue
-            if np.isfinite(u := state.space.gather(state.function)).all():
+            u = state.space.gather(state.function)
+            if np.isfinite(u).all():
                 return u
             failure = "the forward solve gave NaN or infinity"
         raise SolveError(failure)
 
-    @cached_property
-    def _attempts(self) -> list[Callable[[], object]]:
-        if self._forward is not None:
-            return [self._forward]
-        options = self._options
-        searches = [RETRY | {"snes_linesearch_type": kind} for kind in ("none", "bt")]
-        problem = fd.NonlinearVariationalProblem(
-            self._form, self._variables.state.function, self._bcs, options.J, options.Jp
-        )
-        return [
-            fd.NonlinearVariationalSolver(problem, **options.keywords(parameters)).solve
-            for parameters in ([options.parameters] if options.given else searches)
-        ]
 
+class FiredrakeSolver(ForwardSolver):
+    """With the user's ``options``. Without any it takes full steps, as ``solve`` does, and then tries a line search."""
 
-def newton_solve(
-    residual: Callable[[Array], Array],
-    jacobian: Callable[[Array], tuple[Operator, Any]],
-    guess: Array,
-    parameters: Mapping[str, Any] | None,
-    prefix: str | None,
-) -> Array:
-    """Solve by SNES where there is no form. ``jacobian`` gives the operator and a sparse preconditioner."""
-    shell = _Shell()
-    size = len(guess)
-    operator = PETSc.Mat().createPython((size, size), shell, comm=PETSc.COMM_SELF)
-    operator.setUp()
-    preconditioner = PETSc.Mat().createAIJ((size, size), comm=PETSc.COMM_SELF)
-    preconditioner.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    @no_annotations
+    def __init__(self, posed: Posed, options: SolverOptions) -> None:
+        problem = fd.NonlinearVariationalProblem(posed.form, posed.state.function, posed.bcs, options.J, options.Jp)
+        choices: list[Mapping[str, Any]] = [DEFAULTS | {"snes_linesearch_type": kind} for kind in ("none", "bt")]
+        if options.given or options.Jp is not None:
+            steps = {"snes_type": "ksponly"} if options.one_step else {}
+            choices = [steps | dict(options.parameters or {})]
+        self._solvers = [fd.NonlinearVariationalSolver(problem, **options.keywords(each)) for each in choices]
+        super().__init__(posed, [solver.solve for solver in self._solvers])
 
-    def form_function(snes: Any, x: Any, f: Any) -> None:
-        f.array_w[:] = residual(x.array_r.copy())
-
-    def form_jacobian(snes: Any, x: Any, J: Any, P: Any) -> None:
-        shell.operator, matrix = jacobian(x.array_r.copy())
-        csr = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
-        P.setPreallocationCSR(csr)
-        P.assemble()
-        J.assemble()
-
-    x = PETSc.Vec().createWithArray(guess.copy(), comm=PETSc.COMM_SELF)
-    snes = PETSc.SNES().create(PETSc.COMM_SELF)
-    snes.setFunction(form_function, x.duplicate())
-    snes.setJacobian(form_jacobian, operator, preconditioner)
-    defaults = {"snes_rtol": 1e-10, "snes_stol": 1e-12, "ksp_rtol": 1e-11, "ksp_gmres_restart": 200, "pc_type": "lu"}
-    try:
-        with inserted_options({**defaults, **(parameters or {})}, prefix or "rpickle_forward") as used:
-            snes.setOptionsPrefix(used)
-            snes.setFromOptions()
-            snes.solve(None, x)
-        if (reason := snes.getConvergedReason()) <= 0:
-            names = {value: name for name, value in vars(PETSc.SNES.ConvergedReason).items() if name.isupper()}
-            raise SolveError(f"the forward solve failed: {names.get(reason, reason)}")
-        return x.array_r.copy()
-    finally:
-        snes.destroy()
-
-
-class _Shell:
-    operator: Operator
-
-    def mult(self, matrix: Any, x: Any, y: Any) -> None:
-        y.array_w[:] = self.operator @ x.array_r.copy()
+    @property
+    def tested_convergence(self) -> bool:
+        """False if the last solve ended after a fixed number of steps."""
+        return self._solvers[0].snes.getConvergedReason() != fd.PETSc.SNES.ConvergedReason.CONVERGED_ITS

@@ -1,12 +1,13 @@
-"""Point values of a UFL expression in the unknowns and the state, with first and second derivatives.
+"""Point values of a UFL expression, with first and second derivatives.
 
 An expression is a pointwise function of its features: the components of Functions and of their gradients. Each feature
-of a variable is a sparse matrix times y or u, and UFL differentiates the pointwise function.
+of a variable is a sparse matrix times its values, and UFL differentiates the pointwise function.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -17,91 +18,112 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Coefficient, GeometricQuantity, Grad
 
 from ..arrays import Array
-from ..data.readings import Curvature
-from ..spaces.points import Cloud
-from .variables import Variable, Variables
+from ..spaces.points import Cloud, Nodes
+from .variables import Variable
+
+#: The name of an array on which the values depend.
+Key = TypeVar("Key", bound=Hashable)
 
 
-class PointValues:
-    """The scalar ``expression`` at the points of ``cloud``.
+@dataclass(frozen=True, eq=False)
+class _Feature(Generic[Key]):
+    """``holder`` has its value at each point: the sum of the ``matrices``, each times its array."""
 
-    ``by_point`` gives some Constants a value for each point. ``spread`` turns a matrix that acts on the state's
-    Function into one that acts on u, where u holds more than that.
+    holder: fd.Function
+    matrices: Mapping[Key, sp.csr_matrix]
+
+    def of(self, arrays: Mapping[Key, Array]) -> Any:
+        """An array that is missing counts as zero."""
+        return sum(matrix @ arrays[key] for key, matrix in self.matrices.items() if key in arrays)
+
+
+class PointValues(Generic[Key]):
+    """The scalar ``expression`` in ``variables`` at some ``points``, as a function of named arrays.
+
+    ``spread`` turns a matrix that acts on a variable into matrices that act on those arrays. ``by_point`` gives some
+    Constants a value for each point.
     """
 
     @no_annotations
     def __init__(
         self,
         expression: Any,
-        cloud: Cloud,
-        variables: Variables,
+        points: Cloud | Nodes,
+        variables: Sequence[Variable],
+        spread: Callable[[Variable, sp.csr_matrix], Mapping[Key, sp.csr_matrix]],
         by_point: Mapping[Any, Array] | None = None,
-        spread: Callable[[sp.csr_matrix], sp.csr_matrix] = lambda matrix: matrix,
     ) -> None:
-        count, expression = len(cloud), expand_derivatives(expression)
+        self._count, expression = len(points), expand_derivatives(expression)
         # Any mesh with a cell for each point will do for pointwise arithmetic.
-        self._V = fd.FunctionSpace(fd.IntervalMesh(count, count, comm=fd.COMM_SELF), "DG", 0)
+        self._V = fd.FunctionSpace(fd.IntervalMesh(self._count, self._count, comm=fd.COMM_SELF), "DG", 0)
         holders = {
             feature: {index: fd.Function(self._V) for index in np.ndindex(*feature.ufl_shape)}
-            for feature in dict.fromkeys(_features(expression))
+            for feature in _features(expression)
         }
         mapping = {feature: _tensor(parts, feature.ufl_shape) for feature, parts in holders.items()}
-        mapping |= {
-            constant: fd.Function(self._V, val=np.array(values)) for constant, values in (by_point or {}).items()
-        }
+        for constant, values in (by_point or {}).items():
+            mapping[constant] = fd.Function(self._V, val=np.array(values))
         self._expression = ufl.replace(expression, mapping)
+
         used = set(extract_coefficients(self._expression))
-        owners = {item.function: item for item in (*variables.items, variables.state)}
-        #: For each feature of a variable: its Function, whether it is of the state, and its matrix.
-        self._inputs: list[tuple[fd.Function, int, sp.csr_matrix]] = []
+        owners = {variable.function: variable for variable in variables}
+        self._features: list[_Feature[Key]] = []
         for feature, parts in holders.items():
-            variable = owners.get(terminal := _terminal(feature))
-            for index, holder in ((index, holder) for index, holder in parts.items() if holder in used):
-                if variable is None:
-                    holder.dat.data_wo[:] = cloud.values(feature[index])
+            variable = owners.get(_terminal(feature))
+            for index, holder in parts.items():
+                if holder not in used:
                     continue
-                matrix = _matrix(variable, cloud, index[: len(terminal.ufl_shape)], index[len(terminal.ufl_shape) :])
-                if variable is variables.state:
-                    self._inputs.append((holder, 1, spread(matrix)))
+                if variable is None:
+                    holder.dat.data_wo[:] = points.values(feature[index])
                 else:
-                    placed = matrix @ sp.eye(variable.size, variables.size, variable.place.start, format="csr")
-                    self._inputs.append((holder, 0, placed))
-        self._count = count
+                    self._features.append(_Feature(holder, spread(variable, _matrix(variable, points, index))))
 
-    def values(self, y: Array, u: Array) -> Array:
-        return self._evaluate(self._value, y, u)[:, 0]
+    def values(self, arrays: Mapping[Key, Array]) -> Array:
+        return self._evaluate(self._value, arrays)[:, 0]
 
-    def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        blocks = [sp.csr_matrix((self._count, len(values))) for values in (y, u)]
-        slopes = self._evaluate(self._first, y, u).T if self._inputs else []
-        for slope, (_, which, matrix) in zip(slopes, self._inputs, strict=True):
-            blocks[which] = blocks[which] + sp.diags(slope) @ matrix
-        return blocks[0], blocks[1]
+    def jacobian(self, arrays: Mapping[Key, Array]) -> dict[Key, sp.csr_matrix]:
+        """A block for each array on which the values depend."""
+        blocks: dict[Key, sp.csr_matrix] = {}
+        slopes = self._evaluate(self._first, arrays).T if self._features else []
+        for slope, feature in zip(slopes, self._features, strict=True):
+            for key, matrix in feature.matrices.items():
+                blocks[key] = blocks.get(key, 0) + sp.diags(slope) @ matrix
+        return blocks
 
-    def curvature(self, y: Array, u: Array, weights: Array) -> Curvature:
-        size = len(self._inputs)
-        second = self._evaluate(self._second, y, u) if size else np.empty((self._count, 0))
+    def curvature(
+        self, arrays: Mapping[Key, Array], weights: Array
+    ) -> Callable[[Mapping[Key, Array]], dict[Key, Array]]:
+        """The Hessian of weights·values, as a function that applies it to changes of some of the arrays."""
+        size = len(self._features)
+        second = self._evaluate(self._second, arrays) if size else np.empty((self._count, 0))
         second = (weights[:, None] * second).reshape(self._count, size, size)
 
-        def apply(dy: Array, du: Array) -> tuple[Array, Array]:
-            results, changes = [np.zeros_like(dy), np.zeros_like(du)], [m @ (dy, du)[w] for _, w, m in self._inputs]
-            for row, (_, which, matrix) in enumerate(self._inputs):
-                results[which] += matrix.T @ sum((second[:, row, k] * change.T).T for k, change in enumerate(changes))
-            return results[0], results[1]
+        def apply(changes: Mapping[Key, Array]) -> dict[Key, Array]:
+            moved = {
+                column: feature.of(changes)
+                for column, feature in enumerate(self._features)
+                if any(key in changes for key in feature.matrices)
+            }
+            results: dict[Key, Array] = {}
+            for row in moved:
+                pull = sum((second[:, row, column] * change.T).T for column, change in moved.items())
+                for key, matrix in self._features[row].matrices.items():
+                    results[key] = results.get(key, 0) + matrix.T @ pull
+            return results
 
         return apply
 
     @no_annotations
-    def _evaluate(self, interpolation: tuple[Any, fd.Function], y: Array, u: Array) -> Array:
-        for holder, which, matrix in self._inputs:
-            holder.dat.data_wo[:] = matrix @ (y, u)[which]
+    def _evaluate(self, interpolation: tuple[Any, fd.Function], arrays: Mapping[Key, Array]) -> Array:
+        for feature in self._features:
+            feature.holder.dat.data_wo[:] = feature.of(arrays)
         interpolator, result = interpolation
         interpolator.assemble(tensor=result)
         return result.dat.data_ro.reshape(self._count, -1).copy()
 
     def _slopes(self, expression: Any) -> list[Any]:
         one = ufl.as_ufl(1.0)
-        return [expand_derivatives(ufl.derivative(expression, holder, one)) for holder, _, _ in self._inputs]
+        return [expand_derivatives(ufl.derivative(expression, feature.holder, one)) for feature in self._features]
 
     def _kept(self, entries: list[Any]) -> tuple[Any, fd.Function]:
         result = fd.Function(fd.VectorFunctionSpace(self._V.mesh(), "DG", 0, dim=len(entries)))
@@ -142,8 +164,11 @@ def _tensor(parts: Mapping[tuple[int, ...], Any], shape: tuple[int, ...], index:
     return ufl.as_tensor([_tensor(parts, shape, (*index, row)) for row in range(shape[len(index)])])
 
 
-def _matrix(variable: Variable, cloud: Cloud, component: tuple[int, ...], axes: tuple[int, ...]) -> sp.csr_matrix:
+def _matrix(variable: Variable, points: Cloud | Nodes, index: tuple[int, ...]) -> sp.csr_matrix:
+    """``index`` is that of a component of the variable, followed by the axes along which it is differentiated."""
+    shape = variable.function.ufl_shape
+    component, axes = index[: len(shape)], index[len(shape) :]
     if variable.space.scalar:
-        return sp.csr_matrix(np.full((len(cloud), 1), float(not axes)))
-    flat = int(np.ravel_multi_index(component, variable.function.ufl_shape)) if component else 0
-    return variable.lifted(cloud.operator(variable.space, [flat], axes))
+        return sp.csr_matrix(np.full((len(points), 1), 0.0 if axes else 1.0))
+    flat = int(np.ravel_multi_index(component, shape)) if component else 0
+    return points.operator(variable.space, [flat], axes)

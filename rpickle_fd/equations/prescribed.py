@@ -1,7 +1,10 @@
-"""Values of the state that are given and not solved for: Dirichlet values and the initial state."""
+"""Operations whose value is given and not solved for: Dirichlet values, an interpolated expression, and a copy."""
 
 import copy
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -10,147 +13,215 @@ import scipy.sparse as sp
 import ufl
 from pyadjoint import no_annotations
 
-from ..arrays import Array
-from ..data.readings import Curvature
+from ..arrays import Array, frozen
 from ..errors import InputError
-from ..spaces.points import Cloud
+from ..spaces.points import Nodes
 from ..spaces.space import Space
+from .operation import Guesses, StepCurvature
 from .pointwise import PointValues
-from .substitution import Private
-from .variables import Remembered, Variables, terminals
-
-_NO_STATE = np.empty(0)
+from .variables import Given, Remembered, Values, Variable, Variables
 
 
-class Prescribed:
-    """How some values of the state depend on p. Those that do not have rows of zeros."""
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """The ``rows`` of the value are the scalar ``expression`` at their nodes, which are in one sub-space."""
 
-    def __init__(self, space: Space, variables: Variables) -> None:
-        self._space, self._variables = space, variables
-        self._pieces: list[tuple[Array, PointValues]] = []
+    expression: Any
+    rows: Array
+
+
+class Prescribed(ABC):
+    """A value in ``space``, from ``expressions`` in ``variables``. Firedrake gives the value, and UFL its slopes."""
+
+    def __init__(self, space: Space, expressions: Sequence[Any], variables: Variables) -> None:
+        self.space, self.expressions, self.variables = space, expressions, variables.within(expressions)
+        self._known = Remembered[Array](expressions, variables)
+        self._pieces: list[_Piece] = []
 
     @property
-    def unknown(self) -> bool:
-        return bool(self._pieces)
+    def inputs(self) -> Sequence[Variable]:
+        return self.variables.items
 
-    def add(self, expression: Any, rows: Array, kept: Array | None = None) -> None:
-        """``rows`` take the components of ``expression``, node by node. Only those that are ``kept`` count."""
-        used = terminals(expression)
-        if self._variables.state.function in used:
-            raise InputError("a Dirichlet value that depends on the state is not supported: impose it weakly")
-        if not any(item.function in used for item in self._variables.items):
+    def apply(self, given: Given, guesses: Guesses, source: Array | None) -> "_Evaluated":
+        def evaluate() -> Array:
+            self.variables.set(given)
+            return frozen(self.as_it_stands())
+
+        return _Evaluated(self, given, self._known.get(given, evaluate))
+
+    @abstractmethod
+    def as_it_stands(self) -> Array:
+        """The value for the variables as they are."""
+
+    @cached_property
+    def terms(self) -> list[tuple[Array, PointValues[Variable]]]:
+        """The rows that depend on a variable, in groups, each with its function of those."""
+        terms = []
+        for piece in self._pieces:
+            block = next(index for index, rows in enumerate(self.space.blocks) if piece.rows[0] < rows.stop)
+            nodes = (piece.rows - self.space.blocks[block].start) // self.space.V.subspaces[block].block_size
+            points = Nodes(self.space.scalar_part(block), nodes)
+            values = PointValues(piece.expression, points, self.inputs, lambda variable, matrix: {variable: matrix})
+            terms.append((piece.rows, values))
+        return terms
+
+    def _differentiate(self, expression: Any, rows: Array, counted: Array) -> None:
+        """``rows`` take the components of ``expression``, node by node. Only those that are ``counted`` keep them."""
+        if not self.variables.within([expression]).items:
             return
-        if np.isnan(self._space.points[rows]).any():
-            raise InputError("an unknown can set only the values of a Lagrange element: impose this condition weakly")
         indices = list(np.ndindex(*expression.ufl_shape))
+        if np.isnan(self.space.points[rows]).any() or len(rows) % len(indices):
+            raise InputError("an unknown can set only the values of a Lagrange element: impose this condition weakly")
         for offset, index in enumerate(indices):
             mine = rows[offset :: len(indices)]
-            if len(mine := mine if kept is None else mine[kept[mine]]):
-                cloud = Cloud(self._space.mesh, self._space.points[mine])
-                self._pieces.append((mine, PointValues(expression[index], cloud, self._variables)))
-
-    def jacobian(self, p: Array) -> sp.csr_matrix:
-        self._variables.set(p)
-        blocks = sp.vstack([term.jacobian(p, _NO_STATE)[0] for _, term in self._pieces])
-        rows = np.concatenate([rows for rows, _ in self._pieces])
-        return sp.identity(self._space.size, format="csc")[:, rows].tocsr() @ blocks
-
-    def curvature(self, p: Array, weights: Array) -> Curvature:
-        """The Hessian of weights·values, which has no part in the state."""
-        self._variables.set(p)
-        parts = [term.curvature(p, _NO_STATE, weights[rows]) for rows, term in self._pieces]
-        return lambda dp, du: (sum((part(dp, du[:0])[0] for part in parts), 0 * dp), 0 * du)
+            if counted[mine].any():
+                self._pieces.append(_Piece(expression[index], mine[counted[mine]]))
 
 
-class Boundary(Prescribed):
-    """Dirichlet conditions in private variables. ``moving`` is whether their values depend on those."""
+class Dirichlet(Prescribed):
+    """The values of the conditions ``bcs``, with private ``expressions`` in place of their own, and zero elsewhere.
+
+    ``fixed`` and ``free`` are the degrees of freedom with and without a condition.
+    """
 
     @no_annotations
-    def __init__(self, bcs: Sequence[fd.DirichletBC], private: Private, space: Space) -> None:
-        super().__init__(space, private.variables)
-        # A copy keeps the nodes of a subclass, such as one that pins a single value.
-        self.bcs, moving = [copy.copy(bc) for bc in bcs], []
-        masks = [self._mask(bc) for bc in bcs]
-        for index, bc in enumerate(self.bcs):
-            theirs = _expression(bc._original_arg)
-            if terminals(ours := private.of(theirs, in_step=True)) != terminals(theirs):
-                bc.set_value(ours)
-                moving.append(ours)
-                overruled = np.any([np.zeros(space.size, dtype=bool), *masks[index + 1 :]], axis=0)
-                self.add(ours, np.flatnonzero(masks[index]), ~overruled)
-        fixed = np.any([np.zeros(space.size, dtype=bool), *masks], axis=0)
+    def __init__(
+        self, space: Space, bcs: Sequence[fd.DirichletBC], expressions: Sequence[Any], variables: Variables
+    ) -> None:
+        super().__init__(space, expressions, variables)
+        self.bcs = [with_value(bc, value) for bc, value in zip(bcs, expressions, strict=True)]
+        self._holder = fd.Function(space.V)
+        fixed = np.zeros(space.size, dtype=bool)
+        for bc, expression in reversed(list(zip(bcs, expressions, strict=True))):  # A later one overrules.
+            mask = self._mask(bc)
+            self._differentiate(expression, np.flatnonzero(mask), ~fixed)
+            fixed |= mask
         if fixed.all():
             raise InputError("the boundary conditions fix every degree of freedom of the state: refine the mesh")
-        self.fixed, self.free, self.moving = np.flatnonzero(fixed), np.flatnonzero(~fixed), bool(moving)
-        self.expressions = moving
-        self._holder, self._known = fd.Function(space.V), Remembered[Array](moving, private.variables)
-
-    def imposed(self, p: Array | None, u: Array) -> Array:
-        """``u`` with its Dirichlet values for p, or for the variables as they stand."""
-        result = u.copy()
-        result[self.fixed] = self._values(p) if p is None else self._known.get(p, lambda: self._values(p))
-        return result
+        self.fixed, self.free = np.flatnonzero(fixed), np.flatnonzero(~fixed)
 
     @no_annotations
-    def _values(self, p: Array | None) -> Array:
-        if p is not None:
-            self._variables.set(p)
+    def as_it_stands(self) -> Array:
         for bc in self.bcs:
             bc.apply(self._holder)
-        return self._space.gather(self._holder)[self.fixed]
+        return self.space.gather(self._holder)
 
     def _mask(self, bc: fd.DirichletBC) -> Array:
-        ones = self._space.function(np.ones(self._space.size))
+        ones = self.space.function(np.ones(self.space.size))
         bc.zero(ones)
-        return self._space.gather(ones) == 0
+        return self.space.gather(ones) == 0
 
 
-class Start(Prescribed):
-    """The initial state of an evolution, from an ``expression`` in the ``variables``."""
+class Interpolation(Prescribed):
+    """An ``expression`` with the shape of the space. A Function in that space is taken as it is."""
 
     @no_annotations
-    def __init__(self, expression: Any, variables: Variables, space: Space) -> None:
-        super().__init__(space, variables)
-        if expression.ufl_shape != space.V.value_shape:
-            raise InputError(f"the initial state has shape {expression.ufl_shape}, not {space.V.value_shape}")
-        self._itself = next((v for v in variables.items if v.function is expression and v.space.V == space.V), None)
-        self._base = np.zeros(space.size)
-        if self._itself is not None:
+    def __init__(self, space: Space, expression: Any, variables: Variables) -> None:
+        super().__init__(space, [expression], variables)
+        self._holder = fd.Function(space.V)
+        self._parts: list[tuple[fd.Function, Any]] = []
+        if isinstance(expression, fd.Function) and expression.function_space() == space.V and not self.inputs:
+            self._holder = expression
             return
-        if isinstance(expression, fd.Function) and expression.function_space() == space.V:
-            self._base = space.gather(expression)
-            return
-        flat, start = [expression[index] for index in np.ndindex(*expression.ufl_shape)], 0
-        known = fd.Function(space.V)
-        for part, block in zip(known.subfunctions, space.blocks, strict=True):
-            entries = np.empty(int(np.prod(part.ufl_shape)), dtype=object)
-            for offset in range(len(entries)):
-                entries[offset] = flat[start + offset]
-            value, start = ufl.as_tensor(entries.reshape(part.ufl_shape).tolist()), start + len(entries)
+        entries = iter([expression[index] for index in np.ndindex(*expression.ufl_shape)])
+        for part, block in zip(self._holder.subfunctions, space.blocks, strict=True):
+            value = shaped([next(entries) for _ in np.ndindex(*part.ufl_shape)], part.ufl_shape)
+            self._parts.append((part, value))
+            self._differentiate(value, np.arange(block.start, block.stop), np.ones(space.size, dtype=bool))
+
+    @no_annotations
+    def as_it_stands(self) -> Array:
+        for part, value in self._parts:
             part.interpolate(value)
-            self.add(value, np.arange(block.start, block.stop))
-        self._base = space.gather(known)
+        return self.space.gather(self._holder)
+
+
+class _Evaluated:
+    """The :class:`Outcome` of a prescribed value."""
+
+    def __init__(self, operation: Prescribed, given: Given, value: Array) -> None:
+        self._operation, self._given, self.value = operation, given, value
+
+    def tangent(self, changes: Values, source: Array | None) -> Array:
+        return sum((self._jacobian[variable] @ change for variable, change in changes.items()), _or_zero(source))
+
+    def adjoint(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+        return {variable: self._jacobian[variable].T @ weights for variable in wanted}, weights
+
+    def curvature(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
+        self._operation.variables.set(self._given)
+        parts = [term.curvature(self._given.values, multiplier[rows]) for rows, term in self._operation.terms]
+
+        def apply(changes: Values, change: Array) -> tuple[Values, None]:
+            totals: dict[Variable, Array] = {}
+            for part in parts:
+                for variable, term in part(changes).items():
+                    totals[variable] = totals.get(variable, 0) + term
+            return totals, None
+
+        return apply
+
+    def error(self) -> Array:
+        return np.zeros(len(self.value))
+
+    @cached_property
+    def _jacobian(self) -> dict[Variable, sp.csr_matrix]:
+        operation, size = self._operation, len(self.value)
+        operation.variables.set(self._given)
+        blocks = {variable: sp.csr_matrix((size, variable.space.size)) for variable in operation.inputs}
+        for rows, term in operation.terms:
+            placing = sp.csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(size, len(rows)))
+            for variable, block in term.jacobian(self._given.values).items():
+                blocks[variable] = blocks[variable] + placing @ block
+        return blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Copy:
+    """The value of ``variable`` itself."""
+
+    variable: Variable
 
     @property
-    def unknown(self) -> bool:
-        return self._itself is not None or super().unknown
+    def inputs(self) -> Sequence[Variable]:
+        return [self.variable]
 
-    def values(self, y: Array) -> Array:
-        if self._itself is not None:
-            return self.jacobian(y) @ y
-        u = self._base.copy()
-        for rows, term in self._pieces:
-            u[rows] = term.values(y, _NO_STATE)
-        return u
-
-    def jacobian(self, p: Array) -> sp.csr_matrix:
-        if (item := self._itself) is None:
-            return super().jacobian(p)
-        selection = sp.eye(item.size, len(p), item.place.start, format="csr")
-        return selection if item.lift is None else item.lift @ selection
+    def apply(self, given: Given, guesses: Guesses, source: Array | None) -> "_Copied":
+        return _Copied(self.variable, given.values[self.variable])
 
 
-def _expression(value: Any) -> Any:
-    return (
-        ufl.as_tensor(value) if isinstance(value, list | tuple | np.ndarray) and np.ndim(value) else ufl.as_ufl(value)
-    )
+@dataclass(eq=False)
+class _Copied:
+    variable: Variable
+    value: Array
+
+    def tangent(self, changes: Values, source: Array | None) -> Array:
+        return sum(changes.values(), _or_zero(source))
+
+    def adjoint(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+        return dict.fromkeys(wanted, weights), weights
+
+    def curvature(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
+        return lambda changes, change: ({}, None)
+
+    def error(self) -> Array:
+        return np.zeros(len(self.value))
+
+
+def with_value(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:
+    """A copy keeps the nodes of a subclass, such as one that pins a single value."""
+    condition = copy.copy(bc)
+    condition.set_value(value)
+    return condition
+
+
+def shaped(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
+    """The UFL tensor with these entries, row by row."""
+    if not shape:
+        return entries[0]
+    size = len(entries) // shape[0]
+    return ufl.as_tensor([shaped(entries[row * size : (row + 1) * size], shape[1:]) for row in range(shape[0])])
+
+
+def _or_zero(source: Array | None) -> Any:
+    return 0.0 if source is None else source

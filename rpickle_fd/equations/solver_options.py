@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -10,12 +11,19 @@ import ufl
 from firedrake.solving_utils import set_defaults
 
 from ..errors import InputError
+from ..firedrake_internals import SolverParts
 from ..options import given_options
+
+#: What a solver adds to its own ``appctx``.
+FIREDRAKES_CONTEXT = ("state", "form_compiler_parameters")
 
 
 @dataclass(frozen=True)
 class SolverOptions:
-    """The arguments of Firedrake's solvers. ``J`` and ``Jp`` serve Newton's method and the preconditioner only."""
+    """The arguments of Firedrake's solvers. ``J`` and ``Jp`` serve Newton's method and the preconditioner only.
+
+    ``one_step`` is whether the problem was posed as ``a == L``, for which Firedrake takes one step by default.
+    """
 
     parameters: Mapping[str, Any] | None = None
     prefix: str | None = None
@@ -25,34 +33,47 @@ class SolverOptions:
     appctx: Mapping[str, Any] | None = None
     J: Any = None
     Jp: Any = None
+    one_step: bool = False
 
     def __post_init__(self) -> None:
         for name in ("nullspace", "transpose_nullspace", "near_nullspace"):
             if not isinstance(getattr(self, name), fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None):
                 raise InputError(f"{name} must be a VectorSpaceBasis or a MixedVectorSpaceBasis")
+        if str(self.given.get("snes_type", "")).startswith("vi"):
+            raise InputError(
+                f"snes_type '{self.given['snes_type']}' solves with bounds, which are an argument of solve and "
+                "cannot be read or differentiated: write the constraint into the form, as with a penalty"
+            )
 
     @classmethod
     def of_solver(cls, solver: Any) -> "SolverOptions":
         """Options that are only Firedrake's defaults are left out, so that ours apply."""
-        context, problem = solver._ctx, solver._problem
-        hooks = [f"{when}_{what}_callback" for when in ("pre", "post") for what in ("function", "jacobian")]
-        if used := [name for name in hooks if getattr(context, f"_{name}") is not None]:
-            raise InputError(f"the solver's {used[0]} would act on your Functions, not on our copies: use forward=")
+        parts = SolverParts.of(solver)
+        if parts.callbacks:
+            raise InputError(
+                f"the solver's {parts.callbacks[0]} would act on your Functions, not on our copies: use forward="
+            )
         defaults = set_defaults(
             {},
-            problem.J.arguments(),
+            parts.problem.J.arguments(),
             ksp_defaults=solver.DEFAULT_KSP_PARAMETERS,
             snes_defaults=solver.DEFAULT_SNES_PARAMETERS,
         )
         changed = [key for key, value in solver.parameters.items() if key not in defaults or defaults[key] != value]
+        # A change to the nonlinear or to the linear solver keeps all the options of that solver.
         kinds = {key.startswith("snes_") for key in changed}
-        parameters = {key: value for key, value in solver.parameters.items() if key.startswith("snes_") in kinds}
-        own = ("state", "form_compiler_parameters")
-        appctx = {key: value for key, value in context.appctx.items() if key not in own}
-        spaces = context._nullspace, context._nullspace_T, context._near_nullspace
-        return cls(parameters, None, *spaces, appctx, problem.J, problem.Jp)
+        return cls(
+            parameters={key: value for key, value in solver.parameters.items() if key.startswith("snes_") in kinds},
+            nullspace=parts.nullspace,
+            transpose_nullspace=parts.transpose_nullspace,
+            near_nullspace=parts.near_nullspace,
+            appctx={key: value for key, value in parts.appctx.items() if key not in FIREDRAKES_CONTEXT},
+            J=parts.problem.J,
+            Jp=parts.problem.Jp,
+            one_step=isinstance(solver, fd.LinearVariationalSolver),
+        )
 
-    @property
+    @cached_property
     def given(self) -> dict[str, Any]:
         return given_options(self.parameters, self.prefix)
 
@@ -65,6 +86,11 @@ class SolverOptions:
     def factored(self) -> bool:
         return self.linear.get("pc_type", "lu") in ("lu", "cholesky")
 
+    @property
+    def expressions(self) -> list[Any]:
+        """The forms and expressions among the options."""
+        return [value for value in (self.J, self.Jp, *(self.appctx or {}).values()) if _is_symbolic(value)]
+
     def overridden(self, parameters: Mapping[str, Any] | None, prefix: str | None) -> "SolverOptions":
         return dataclasses.replace(self, parameters=parameters or self.parameters, prefix=self.prefix or prefix)
 
@@ -72,7 +98,7 @@ class SolverOptions:
         """With ``rewrite`` applied to every form and expression."""
 
         def new(value: Any) -> Any:
-            return rewrite(value) if isinstance(value, ufl.Form | ufl.core.expr.Expr) else value
+            return rewrite(value) if _is_symbolic(value) else value
 
         appctx = {key: new(value) for key, value in (self.appctx or {}).items()}
         return dataclasses.replace(self, appctx=appctx, J=new(self.J), Jp=new(self.Jp))
@@ -88,7 +114,7 @@ def problem_of_solver(solver: Any) -> tuple[Any, fd.Function, Any]:
     """The residual, with the problem's options for the form compiler in its integrals; the state; the conditions."""
     if not isinstance(solver, fd.NonlinearVariationalSolver):
         raise InputError(f"from_solver needs a Nonlinear- or LinearVariationalSolver, not {type(solver).__name__}")
-    problem = solver._problem
+    problem = SolverParts.of(solver).problem
     if problem.restrict:
         raise InputError("a problem with restrict=True is not supported: build the solver without it")
     if isinstance(problem.J, fd.matrix.MatrixBase):
@@ -102,3 +128,7 @@ def problem_of_solver(solver: Any) -> tuple[Any, fd.Function, Any]:
         return ufl.Form([each.reconstruct(metadata={**options, **each.metadata()}) for each in form.integrals()])
 
     return with_options(problem.F), problem.u, problem.bcs
+
+
+def _is_symbolic(value: Any) -> bool:
+    return isinstance(value, ufl.Form | ufl.FormSum | ufl.core.expr.Expr)

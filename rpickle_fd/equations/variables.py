@@ -1,112 +1,149 @@
-"""Private Functions that stand for the user's, whose own are never changed, and the arrays that set them."""
+"""Private Functions and Constants that stand for the user's, and the arrays that set them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse as sp
 import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 
-from ..arrays import Array, Operator
+from ..arrays import Array
 from ..spaces.space import Space
 
-Value = TypeVar("Value")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """``function`` holds ``place`` of an array, times ``lift`` if the unknown lives on another mesh."""
+    """A Function of our own in a form or an expression, by which that can be differentiated."""
 
     function: fd.Function
     space: Space
-    place: slice
-    lift: sp.csr_matrix | None = None
-
-    @property
-    def size(self) -> int:
-        return self.place.stop - self.place.start
 
     def set(self, values: Array) -> None:
-        self.space.scatter(values[self.place] if self.lift is None else self.lift @ values[self.place], self.function)
-
-    def lifted(self, matrix: Operator) -> Operator:
-        """A matrix that acts on ``function``, as one that acts on the unknown."""
-        return matrix if self.lift is None else matrix @ self.lift
+        self.space.scatter(values, self.function)
 
     def derivative(self, form: Any) -> Any:
-        """That by a scalar has no new argument."""
+        """That by a number has no new argument."""
         if self.space.scalar:
             return ufl.derivative(form, self.function, self.space.function(np.ones(1)))
         return fd.derivative(form, self.function)
 
+    def copy(self) -> "Variable":
+        return Variable(self.function.copy(deepcopy=True), self.space)
+
+
+#: An array for each of some variables: their values, their changes, or gradients by them.
+Values: TypeAlias = Mapping[Variable, Array]
+
+
+class Moment(NamedTuple):
+    """The end of a time step and its length. Those of a forecast do not ``recur`` in every solution."""
+
+    time: float = 0.0
+    length: float = 0.0
+    recurs: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """The Constants that hold a :class:`Moment`. Nothing is differentiated by them."""
+
+    time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
+    length: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
+
+    def set(self, moment: Moment) -> None:
+        self.time.dat.data[:] = moment.time
+        self.length.dat.data[:] = moment.length
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """What one step is given."""
+
+    values: Values
+    moment: Moment = Moment()
+
+    def plus(self, variable: Variable, values: Array) -> "Given":
+        return Given({**self.values, variable: values}, self.moment)
+
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """An array p sets the ``items``, and its last entries set the ``constants``, by which nothing is differentiated."""
+    """All that can change in some forms: the ``items``, and the ``clock`` if they have one."""
 
-    items: list[Variable]
-    state: Variable
-    constants: Sequence[fd.Constant] = ()
+    items: Sequence[Variable]
+    clock: Clock | None = None
 
-    @property
-    def size(self) -> int:
-        return sum(item.size for item in self.items) + len(self.constants)
-
-    def set(self, p: Array, u: Array | None = None) -> None:
+    def set(self, given: Given) -> None:
         for item in self.items:
-            item.set(p)
-        for constant, value in zip(self.constants, p[len(p) - len(self.constants) :], strict=True):
-            constant.dat.data[:] = value
-        if u is not None:
-            self.state.set(u)
+            item.set(given.values[item])
+        if self.clock is not None:
+            self.clock.set(given.moment)
 
-    def copy(self) -> tuple["Variables", dict[Any, Any]]:
-        """Variables with Functions of their own, and the substitution that leads to them."""
-        old = [*self.items, self.state]
-        new = [replace(item, function=item.function.copy(deepcopy=True)) for item in old]
-        constants = [fd.Constant(float(constant)) for constant in self.constants]
-        pairs = [(a.function, b.function) for a, b in zip(old, new, strict=True)]
-        return Variables(new[:-1], new[-1], constants), dict([*pairs, *zip(self.constants, constants, strict=True)])
-
-    def side_by_side(self, blocks: list[Operator]) -> Operator:
-        """The matrix that acts on p, from one for each item."""
-        blocks = [item.lifted(block) for item, block in zip(self.items, blocks, strict=True)]
-        if self.constants:
-            blocks.append(sp.csr_matrix((blocks[0].shape[0], len(self.constants))))
-        return blocks[0] if len(blocks) == 1 else sp.hstack(blocks, format="csr")
+    def within(self, expressions: Iterable[Any]) -> "Variables":
+        """Those that the ``expressions`` contain."""
+        used = terminals(*expressions)
+        ticks = self.clock is not None and (self.clock.time in used or self.clock.length in used)
+        return Variables([item for item in self.items if item.function in used], self.clock if ticks else None)
 
 
-class Remembered(Generic[Value]):
-    """Results that depend on p only through ``expressions``, kept until a variable in those changes.
+class Remembered(Generic[Result]):
+    """Results that depend only on what is in ``expressions``, each kept until a variable in those changes.
 
-    One is kept for each value of the constants, so time steps of the same length share one.
+    There is one for each reading of the clock that recurs, so time steps with the same matrix share its factor.
+    Of the other readings only the latest is kept. What depends on a variable that is not given is never kept.
     """
 
     def __init__(self, expressions: Sequence[Any], variables: Variables) -> None:
-        used = set().union(*(terminals(expression) for expression in expressions))
-        self._places = [item.place for item in variables.items if item.function in used]
-        first = variables.size - len(variables.constants)
-        self._constants = [first + index for index, constant in enumerate(variables.constants) if constant in used]
-        self._possible = variables.state.function not in used
-        self._fields: list[Array] = []
-        self._known: dict[bytes, Value] = {}
+        used, clock = terminals(*expressions), variables.clock
+        self.variables = variables.within(expressions).items
+        self._reads_time = clock is not None and clock.time in used
+        self._reads_length = clock is not None and clock.length in used
+        self._values: list[Array] = []
+        self._recurring: dict[tuple[float, float], Result] = {}
+        self._latest: dict[tuple[float, float], Result] = {}
 
-    def get(self, p: Array, make: Callable[[], Value]) -> Value:
-        if not self._possible:
+    def key(self, moment: Moment) -> tuple[float, float]:
+        """What of a moment matters."""
+        return moment.time if self._reads_time else 0.0, moment.length if self._reads_length else 0.0
+
+    def get(self, given: Given, make: Callable[[], Result]) -> Result:
+        if any(variable not in given.values for variable in self.variables):
             return make()
-        if not all(np.array_equal(p[place], old) for place, old in zip(self._places, self._fields, strict=False)):
-            self._known.clear()
-        if not self._known:
-            self._fields = [p[place].copy() for place in self._places]
-        if (key := p[self._constants].tobytes()) not in self._known:
-            self._known[key] = make()
-        return self._known[key]
+        values = [given.values[variable] for variable in self.variables]
+        if len(values) != len(self._values) or not all(map(np.array_equal, values, self._values)):
+            self._values = [array.copy() for array in values]
+            self._recurring.clear()
+            self._latest.clear()
+        key = self.key(given.moment)
+        known = self._recurring if given.moment.recurs or key in self._recurring else self._latest
+        if key not in known:
+            self._latest.clear()
+            known[key] = make()
+        return known[key]
 
 
-def terminals(expression: Any) -> set[Any]:
-    """The Functions and Constants in a form or an expression."""
-    return {*extract_coefficients(expression), *extract_type(expression, fd.Constant)}
+def terminals(*expressions: Any) -> set[Any]:
+    """The Functions, Cofunctions and Constants in forms or expressions, those in the weights of a sum included."""
+    found: set[Any] = set()
+    for expression in expressions:
+        if isinstance(expression, fd.Cofunction):
+            found.add(expression)
+        elif isinstance(expression, ufl.FormSum):
+            found |= terminals(*expression.components(), *map(ufl.as_ufl, expression.weights()))
+        elif isinstance(expression, ufl.Action | ufl.Adjoint):
+            found |= terminals(*expression.ufl_operands)
+        elif isinstance(expression, ufl.Interpolate):
+            found |= terminals(*expression.argument_slots())
+        elif isinstance(expression, ufl.Form | ufl.core.expr.Expr):
+            found.update(extract_coefficients(expression), extract_type(expression, fd.Constant))
+    return found
+
+
+def in_order(found: Iterable[Any]) -> list[Any]:
+    """Functions and Constants in the order in which they were made, which is the same on every rank."""
+    return sorted(found, key=lambda each: (isinstance(each, fd.Constant), each.count()))

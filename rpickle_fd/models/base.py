@@ -1,19 +1,30 @@
-"""What an inversion asks of a model: of a steady one, an evolution, or several experiments."""
+"""What an inversion asks of a model, whether it is a steady one, an evolution, or several experiments."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import firedrake as fd
+import numpy as np
+from mpi4py import MPI
 
 from ..arrays import Array
 from ..data.measurements import Measurements
-from ..equations.solution import Solution
+from ..data.timeline import Timeline
+from ..equations.solver_options import SolverOptions
+from ..errors import InputError
 from ..parallel.team import Team
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
+from .reading import NO_OVERRIDES, Description, Overrides, Reading
+from .snapshot import Snapshot
+from .solution import Solution
 from .steady import SteadyEquation
+from .track import Context, Track
+from .validation import checked_bcs, require_state
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,40 +38,44 @@ class StateLayout:
 
 
 class AnyModel(ABC):
-    """Arrays y hold the ``unknowns``, and arrays u the ``states``. Every method is collective."""
+    """Arrays y hold the ``unknowns``, and arrays u the ``states``. Every method is collective.
+
+    Each call reads the user's objects as they then are, unless this is the copy that :meth:`frozen` gives.
+    """
 
     unknowns: Unknowns
     states: list[StateLayout]
-    #: The first guess of u.
-    initial_state: Array
-    derivatives: str
     #: Whether the user gave a list of models, and so gets a list of states.
     lists_states = False
 
+    _is_frozen = False
+    _reading: Reading
+
     @property
-    def steady(self) -> SteadyEquation | None:
-        """The one equation that is the whole model, if there is one."""
-        return None
+    @abstractmethod
+    def _experiments(self) -> Sequence[Description]: ...
 
-    def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Any:
+    @abstractmethod
+    def _lay_out(self) -> None:
+        """Make the spaces, the ``unknowns`` and the ``states``, for the meshes as they are."""
+
+    @abstractmethod
+    def located(self, data: Any, label: str = "state_data") -> Measurements:
+        """Measurements of the states, and derived ones."""
+
+    def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Self:
         """A copy that keeps the user's objects as they are now, with these forward options if there are any."""
-        if getattr(self, "_frozen", False) and not solver_parameters and not options_prefix:
+        if not self.unknowns.size:
+            raise InputError("the list of unknowns is empty")
+        if self._is_frozen and not solver_parameters and not options_prefix:
             return self
-        model = self.reconnected(solver_parameters, options_prefix)
-        model._frozen = True
+        if not self._is_frozen:
+            self._follow_mesh()
+        earlier, model = self._reading.overrides, copy.copy(self)
+        overrides = Overrides(solver_parameters or earlier.parameters, earlier.prefix or options_prefix)
+        model._read(overrides, self._reading.snapshot if self._is_frozen else None)
+        model._is_frozen = True
         return model
-
-    def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
-        """For each taped residual, what gives the time of a sweep and the sweeps of a Jacobian; 0 for one a column."""
-        models = getattr(self, "models", [self])
-        return [model.sweep_seconds for model in models if model.derivatives == "pyadjoint"]
-
-    def require_same_on(self, ensemble: fd.Ensemble | None) -> None:
-        """Refuse coefficients and conditions that differ between the members."""
-
-    def notes(self) -> list[str]:
-        """The warnings that reading the user's objects gave, for the diagnostics."""
-        return []
 
     @property
     def parameter_space(self) -> Any:
@@ -68,7 +83,7 @@ class AnyModel(ABC):
         return self.unknowns if self.unknowns.listed else self.unknowns.items[0].space
 
     @property
-    def comm(self) -> Any:
+    def comm(self) -> MPI.Comm:
         return self.states[0].space.comm
 
     @property
@@ -76,25 +91,64 @@ class AnyModel(ABC):
         return self.states[-1].place.stop
 
     @property
-    @abstractmethod
+    def initial_state(self) -> Array:
+        """The first guess of u."""
+        return np.concatenate([track.first_guess() for track in self._current().tracks])
+
+    @property
+    def derivatives(self) -> str:
+        """``"pyadjoint"`` if any residual is taped, and else ``"ufl"``."""
+        return "pyadjoint" if any(track.derivatives == "pyadjoint" for track in self._reading.tracks) else "ufl"
+
+    @property
     def factored(self) -> bool:
-        """Whether the PDE's Jacobian is factored, which it is unless the options name another preconditioner."""
+        """Whether a Jacobian is factored, which it is unless the options name another preconditioner."""
+        return any(track.context.options.factored for track in self._reading.tracks)
 
-    @abstractmethod
-    def reconnected(self, solver_parameters: Mapping[str, Any] | None, options_prefix: str | None) -> Any:
-        """A copy that reads the form's other coefficients afresh, with these forward options if there are any."""
+    @property
+    def steady(self) -> SteadyEquation | None:
+        """The one equation that is the whole model, if there is one."""
+        return None
 
-    @abstractmethod
     def solution(self, y: Array, guess: Array | None = None, source: Array | None = None) -> Solution:
-        """The state for the parameter ``y``, with its derivatives. All the ranks of the mesh must ask together."""
+        """The states for the parameter ``y``, with their derivatives. A ``guess`` is the u of a solution nearby."""
+        reading = self._current()
+        if self._is_frozen:
+            reading.snapshot.require_unmoved_mesh()
+        if np.shape(y) != (self.unknowns.size,):
+            raise InputError(f"the parameter must be an array of {self.unknowns.size} values, not shape {np.shape(y)}")
+        return Solution(reading.chain, y, guess, source)
 
-    @abstractmethod
-    def located(self, data: Any, label: str = "state_data") -> Measurements:
-        """Measurements of the state, and derived ones."""
+    def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
+        """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""
+        return self._current().state_at(number, y, u, time)
 
-    @abstractmethod
+    def at_time(self, y: Array, u: Array, time: float | None) -> AbstractContextManager[list[Array]]:
+        """Gives each experiment's state. Inside, the user's time, step and previous state are those of that time."""
+        return self._current().at_time(y, u, time)
+
     def signature(self, y: Array, u: Array) -> dict[str, Array]:
         """Numbers by which the model can be recognized, from arbitrary fields. Their names suit a message."""
+        reading = self._current()
+        values = reading.chain.split(y, u)
+        record: dict[str, Array] = {}
+        for number, track in enumerate(reading.tracks):
+            which = f" of experiment {number}" if self.lists_states else ""
+            record |= {name + which: numbers for name, numbers in track.signature(values).items()}
+        return record
+
+    def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
+        """For each taped residual, what gives the time of a sweep and the sweeps of a Jacobian; 0 for one a column."""
+        return [timer for track in self._current().tracks for timer in track.sweep_timers()]
+
+    def require_same_on(self, ensemble: fd.Ensemble | None) -> None:
+        """Refuse coefficients and conditions that differ between the members."""
+        if ensemble is not None:
+            self._current().require_same_on(ensemble)
+
+    def notes(self) -> list[str]:
+        """The warnings that reading and solving the model have given, for the diagnostics."""
+        return list(self._reading.notes.messages)
 
     def team(self, ensemble: fd.Ensemble | None) -> Team:
         """The ranks that share work on this model, each by itself."""
@@ -103,3 +157,48 @@ class AnyModel(ABC):
     def members(self, ensemble: fd.Ensemble | None) -> Team:
         """The same ranks, with those that share a mesh working as one, as :meth:`solution` needs."""
         return Team(self.comm, ensemble, whole_meshes=True)
+
+    def _read(self, overrides: Overrides = NO_OVERRIDES, snapshot: Snapshot | None = None) -> None:
+        self._reading = Reading(self._experiments, self.unknowns, overrides, snapshot)
+
+    def _current(self) -> Reading:
+        """The last reading, unless the user has changed something since."""
+        if not self._is_frozen and self._reading.snapshot.is_outdated():
+            self._follow_mesh()
+            self._read()
+        return self._reading
+
+    def _follow_mesh(self) -> None:
+        if self._reading.snapshot.mesh_has_moved():
+            self._lay_out()
+            self._read()
+
+
+class Experiment(AnyModel):
+    """A model with one state. A new kind of model is a subclass that says how it becomes a :class:`Track`."""
+
+    timeline: Timeline | None = None
+    previous: fd.Function | None = None
+
+    def __init__(self, parameter: Any, state: fd.Function, bcs: Any, options: SolverOptions) -> None:
+        self.parameter, self.state, self.options = parameter, state, options
+        require_state(state, parameter)
+        self._lay_out()
+        self.bcs = checked_bcs(bcs, state)
+
+    @abstractmethod
+    def track(self, context: Context) -> Track:
+        """Read the user's objects into steps."""
+
+    def located(self, data: Any, label: str = "state_data") -> Measurements:
+        return self._current().located(0, data, label)
+
+    @property
+    def _experiments(self) -> Sequence[Description]:
+        return [self]
+
+    def _lay_out(self) -> None:
+        self.unknowns, self.state_space = Unknowns(self.parameter), Space(self.state.function_space())
+        times = None if self.timeline is None else self.timeline.times
+        size = self.state_space.size * (1 if times is None else len(times))
+        self.states = [StateLayout(self.state_space, slice(0, size), times, self.state)]

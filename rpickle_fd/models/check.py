@@ -41,7 +41,7 @@ def check_derivatives(model: Any, parameter: Any = None, state: Any = None, *, s
     They are made near ``parameter`` and ``state``, by default the values of the model's own functions. Where
     the residual does not tell all, in time or with unknown Dirichlet values, they are tests of the solution.
     """
-    rng = stream(seed, "derivative check")
+    rng, model = stream(seed, "derivative check"), model.frozen()
     y = model.parameter_space.values_of(model.parameter if parameter is None else parameter, "parameter")
     if not isinstance(model, Model) or model.has_unknown_boundary:
         return _check_solution(model, y, rng)

@@ -1,6 +1,5 @@
 """A PDE in time, given as the form of one step."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,24 +10,22 @@ from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
 from ..arrays import Array
-from ..data.measurements import Measurements, locate
-from ..data.readings import Curvature
-from ..equations.equation import FormEquation
-from ..equations.forms import FormResidual, is_plain
-from ..equations.prescribed import Boundary, Start
-from ..equations.solution import SteadySolution
-from ..equations.solver_options import SolverOptions
-from ..equations.substitution import Private
-from ..equations.variables import terminals
-from ..errors import InputError, SolveError
-from ..spaces.space import Space
-from ..spaces.unknowns import Unknowns
-from .base import AnyModel, StateLayout
-from .instruments import Instruments, Timeline
-from .validation import checked_bcs, checked_form, require_state, require_used
+from ..data.timeline import Timeline
+from ..equations.operation import Operation
+from ..equations.plain import PlainEquation
+from ..equations.prescribed import Copy, Interpolation
+from ..equations.sources import is_plain
+from ..equations.variables import Moment, in_order, terminals
+from ..errors import InputError
+from .base import Experiment
+from .chain import Arrays, Link, Step, Value, evaluated
+from .roles import parts_of
+from .snapshot import Snapshot
+from .track import Context, Track
+from .validation import checked_form, checked_options
 
 
-class Evolution(AnyModel):
+class Evolution(Experiment):
     """``F`` is one step from ``previous`` to ``state``, taken from each of ``times`` to the next.
 
     Args:
@@ -36,12 +33,13 @@ class Evolution(AnyModel):
         previous: the Function that holds the state before the step. Its value is the initial state, at ``times[0]``.
             To infer the initial state, list it among the unknowns.
         times: rising, evenly or not.
-        time, step: Constants in F, in the conditions or in measured expressions, which get each step's end and length.
+        time, step: Constants that get each step's end and length. Like ``previous``, they work in F, in the
+            conditions and in measurements.
         initial: an expression in the unknowns to use as the initial state, such as ``exp(y)``.
         solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace: as for ``solve``.
     """
 
-    derivatives = "ufl"
+    timeline: Timeline
 
     @no_annotations
     def __init__(
@@ -62,41 +60,38 @@ class Evolution(AnyModel):
         transpose_nullspace: Any = None,
         near_nullspace: Any = None,
     ) -> None:
-        self.unknowns = Unknowns(parameter)
-        require_state(state, self.unknowns)
+        self.times = _checked_times(times)
+        self.timeline, self.previous = Timeline(self.times), previous
+        options = checked_options(F, solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace)
+        super().__init__(parameter, state, bcs, options)
         if not isinstance(previous, fd.Function) or previous.function_space() != state.function_space():
             raise InputError("previous must be a Function in the state's space")
-        if previous is state:
+        if previous.dat is state.dat:
             raise InputError("previous and state are the same Function")
-        self.parameter, self.state, self.previous = parameter, state, previous
-        self.state_space, self.bcs = Space(state.function_space()), checked_bcs(bcs, state)
-        self.times, self._clock = _checked_times(times), (time, step)
-        self._F, self._initial = checked_form(F, state), previous if initial is None else ufl.as_ufl(initial)
-        for name, given in zip(("time", "step"), self._clock, strict=True):
-            number = isinstance(given, fd.Function) and given.ufl_element().family() == "Real"
-            if given is not None and (not (number or isinstance(given, fd.Constant)) or given.ufl_shape):
-                raise InputError(f"{name} must be the scalar Constant that is in the form, not {type(given).__name__}")
-        self._lengths = _lengths(self.times)
-        if step is None and np.ptp(self._lengths) > 1e-6 * self._lengths.max():
+        self._F, self._time, self._step = (
+            checked_form(F, state),
+            _checked_number("time", time),
+            _checked_number("step", step),
+        )
+        self._initial = previous if initial is None else ufl.as_ufl(initial)
+        if self._initial.ufl_shape != state.ufl_shape:
+            raise InputError(f"the initial state has shape {self._initial.ufl_shape}, not {state.ufl_shape}")
+        if step is None and np.ptp(self.timeline.lengths) > 1e-6 * self.timeline.lengths.max():
             raise InputError("the times are uneven, so the form must be told each step's length: pass step=dt")
-        self._options = SolverOptions(solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace)
-        self.states = [
-            StateLayout(self.state_space, slice(0, len(self.times) * self.state_space.size), self.times, state)
-        ]
-        self._connect()
+        #: The known Functions and Constants of the initial state, as they were when the model was made.
+        self._start_as_made = Snapshot(self.comm)
+        self._read()
 
-    @property
-    def factored(self) -> bool:
-        return self._options.factored
-
-    def reconnected(self, solver_parameters: Mapping[str, Any] | None, options_prefix: str | None) -> "Evolution":
-        model = copy.copy(self)
-        model._options = self._options.overridden(solver_parameters, options_prefix)
-        model._connect()
-        return model
-
-    def solution(self, y: Array, guess: Array | None = None, source: Array | None = None) -> "Trajectory":
-        return Trajectory(self, y, guess)
+    def track(self, context: Context) -> Track:
+        track = _TimeSteps(context, self)
+        symbols = in_order(terminals(self._initial) - {self._time, self._step})
+        known = [part for each in symbols for part in context.scope.at_start.known_parts(each)]
+        if context.snapshot.differs(self._start_as_made, known):
+            context.notes.warn(
+                "the initial state has changed since the Evolution was made, and is read as it is now. If a time loop "
+                "of yours has overwritten it, set it back; if the change is meant, make the Evolution again"
+            )
+        return track
 
     def solve(self, y: Array) -> Array:
         """The state for the parameter ``y``, a row for each of ``times``."""
@@ -104,138 +99,90 @@ class Evolution(AnyModel):
 
     def forecast(self, y: Array, last: Array, until: float) -> Array:
         """The state at ``until``, from that at the last of ``times``, in steps as long as the last."""
-        length, u = self._lengths[-1], last
-        count = (until - self.times[-1]) / length
-        for number in range(1, (whole := int(np.ceil(count - 1e-9))) + 1):
-            last, u = u, self.step(y, u, self.times[-1] + number * length, length, u).u
-        return u + (whole - count) * (last - u)
+        return self.state_at(0, y, np.tile(last, len(self.times)), until)
 
-    def step(self, y: Array, before: Array, end: float, length: float, guess: Array) -> SteadySolution:
-        try:
-            return SteadySolution(self._equation, np.r_[y, before, end, length], guess, None, self._curvature)
-        except SolveError as error:
-            raise SolveError(f"in the step to time {end:g}, {error}") from None
 
-    def located(self, data: Any, label: str = "state_data") -> Measurements:
-        return locate(self.state_space, data, label, Instruments(self._private, Timeline(self.times)))
+class _TimeSteps(Track):
+    """Level 0 is the initial state, and each further one solves the equation."""
 
-    def signature(self, y: Array, u: Array) -> dict[str, Array]:
-        levels = u.reshape(len(self.times), -1)
-        steps = [np.r_[y, levels[k], self.times[k + 1], self._lengths[k]] for k in range(len(self._lengths))]
+    def __init__(self, context: Context, model: Evolution) -> None:
+        super().__init__(context, model._F, model.bcs, (model._time, model._step))
+        self._timeline, self._model = model.timeline, model
+        if not is_plain(self.form):
+            raise InputError("the step of an Evolution must be a plain form, with no operator such as interpolate")
+        used = terminals(model._F)
+        if not any(each in used for each in _with_parts(model.previous)):
+            raise InputError("the form does not contain previous: a step must depend on the state before it")
+        if model._step is not None and model._step not in used:
+            raise InputError("the form does not contain step: write it with that Constant, not with a number")
+        initial = self.substitution.of(model._initial, self.scope.at_start)
+        self.require_used(initial, named=model.unknowns.listed)
+        self._start = self._starting(initial)
+        self.equation = PlainEquation(self.form, self.setting())
+
+    def step(self, level: int) -> Step:
+        moment, series = self.moment(level), self.own.series
+        if level == 0:
+            return Step(self._start, self.substitution.links(self._start.inputs, moment.time), Value(series), moment)
+        return self.solving(level, Value(series, level - 1), f"in the step to time {moment.time:g}, ")
+
+    def moment(self, level: int) -> Moment:
+        timeline = self._timeline
+        return Moment(timeline.time_of(level), timeline.length_of(level), recurs=level <= timeline.last)
+
+    def first_guess(self) -> Array:
+        """One in which no step changes anything."""
+        return np.zeros(len(self._timeline.times) * self.own.space.size)
+
+    def signature(self, values: Arrays) -> dict[str, Array]:
+        levels = range(1, len(self._timeline.times))
+        first, second = (values[Value(self.own.series, level)] for level in (0, 1))
+        boundary_values = [evaluated([self.boundary_values(level)], values)[0] @ first for level in levels]
+        sources = [
+            self.free_residual(self.step(level), values, second) @ first[self.dirichlet.free] for level in levels
+        ]
         return {
-            "times": self.times,
-            "initial state": self.start.values(y),
-            "boundary conditions": np.r_[self.boundary.fixed, 0.0],
-            "boundary values": np.array([self.boundary.imposed(p, 0 * levels[0]) @ levels[0] for p in steps]),
-            "equation or its coefficients": self._residual.residual(steps[0], levels[1]),
-            "sources": np.array([self._residual.residual(p, levels[1]) @ levels[0, self.boundary.free] for p in steps]),
+            "times": self._timeline.times,
+            "initial state": self.step(0).take(values).value,
+            "boundary conditions": self.conditions(),
+            "boundary values": np.array(boundary_values),
+            "equation or its coefficients": self.free_residual(self.step(1), values, second),
+            "sources": np.array(sources),
         }
 
-    @no_annotations
-    def _connect(self) -> None:
-        space = self.state_space
-        self._private = private = Private(self._F, self.unknowns, self.state, space, self.previous, self._clock)
-        form, variables = private.of(self._F, in_step=True), private.variables
-        if not is_plain(form):
-            raise InputError("the step of an Evolution must be a plain form, with no operator such as interpolate")
-        if variables.items[-1].function not in terminals(form):
-            raise InputError("the form does not contain previous: a step must depend on the state before it")
-        if self._clock[1] is not None and variables.constants[1] not in terminals(form):
-            raise InputError("the form does not contain step: write it with that Constant, not with a number")
-        variables.constants[0].assign(self.times[0])
-        initial = ufl.replace(private.of(self._initial), {variables.constants[0]: ufl.as_ufl(float(self.times[0]))})
-        self.boundary, self.start = Boundary(self.bcs, private, space), Start(initial, private.measured, space)
-        require_used(self.unknowns, variables, [form, initial, *self.boundary.expressions])
-        options = self._options.rewritten(lambda expression: private.of(expression, in_step=True))
-        self._equation = FormEquation(form, variables, self.boundary, options)
-        self._residual = FormResidual(form, variables, self.boundary.free)
-        self.initial_state = np.zeros(self.state_size)
-        self._fixed_values = self.boundary.imposed(None, np.zeros(space.size))[self.boundary.fixed]
+    def state_at(self, time: float | None) -> Link:
+        return Link(self.scope.state.shares(self._or_last(time)))
 
-    def _curvature(self, p: Array, u: Array, multiplier: Array) -> Curvature:
-        weights = np.zeros(len(u))
-        weights[self.boundary.free] = multiplier
-        pp, pu, uu = self._residual.second_derivatives(p, u, weights)
-        return lambda dp, du: (pp @ dp + pu @ du, pu.T @ dp + uu @ du)
+    def companions(self, time: float | None) -> list[tuple[Any, Link | float]]:
+        model, time = self._model, self._or_last(time)
+        length = self._timeline.length_of(self._timeline.step_at(time))
+        pairs: list[tuple[Any, Link | float]] = [
+            (model._time, time),
+            (model._step, length),
+            (model.previous, Link(self.own.before().shares(time))),
+        ]
+        return [(theirs, held) for theirs, held in pairs if theirs is not None]
 
-    def steps(self, y: Array, guess: Array | None) -> tuple[Array, list[SteadySolution]]:
-        """The initial state and the steps. Each starts from the change that it made in the ``guess``."""
-        first = u = self.start.values(y)
-        levels = (self.initial_state if guess is None else guess).reshape(len(self.times), -1)
-        solutions = []
-        for end, length, change in zip(self.times[1:], self._lengths, np.diff(levels, axis=0), strict=True):
-            near = u + change
-            near[self.boundary.fixed] = self._fixed_values
-            solutions.append(self.step(y, u, end, length, near))
-            u = solutions[-1].u
-        return first, solutions
+    def _or_last(self, time: float | None) -> float:
+        return float(self._timeline.times[-1]) if time is None else time
+
+    def _starting(self, initial: Any) -> Operation:
+        variables = self.substitution.within(initial)
+        for variable in variables.items:
+            if variable.function is initial and variable.space.V == self.own.space.V:
+                return Copy(variable)
+        return Interpolation(self.own.space, initial, variables)
 
 
-class Trajectory:
-    """The :class:`Solution` of an evolution. Derivatives are chains of those of the steps."""
+def _with_parts(function: fd.Function) -> list[fd.Function]:
+    return [function, *(each for part in parts_of(function) for each in _with_parts(part))]
 
-    def __init__(self, model: Evolution, y: Array, guess: Array | None) -> None:
-        first, self._steps = model.steps(y, guess)
-        self.y, self.u = y, np.concatenate([first, *(step.u for step in self._steps)])
-        self._start, self._size = model.start, len(first)
 
-    def tangent(self, dy: Array, source: Array | None = None) -> Array:
-        levels = np.zeros((len(self._steps) + 1, self._size, *dy.shape[1:]))
-        if self._start.unknown:
-            levels[0] = self._start.jacobian(self.y) @ dy
-        dp = self._direction(dy, levels[0])
-        for number, step in enumerate(self._steps):
-            dp[len(dy) : -2] = levels[number]
-            levels[number + 1] = step.tangent(dp)
-        return levels.reshape(-1, *dy.shape[1:])
-
-    def adjoint(self, weights: Array, on_source: bool = False) -> tuple[Array, Array | None]:
-        levels, count = weights.reshape(len(self._steps) + 1, self._size, -1), len(self.y)
-        on_y, carried = np.zeros((count, levels.shape[2])), np.zeros(levels.shape[1:])
-        multipliers = np.zeros(levels.shape) if on_source else None
-        for number in reversed(range(len(self._steps))):
-            carried += levels[number + 1]
-            # A measurement needs no solves for the steps after it.
-            if not (active := carried.any(axis=0)).any():
-                continue
-            columns: Any = 0 if active.size == 1 else slice(None) if active.all() else active
-            on_p, multiplier = self._steps[number].adjoint(carried[:, columns], on_source)
-            on_y[:, columns] += on_p[:count]
-            carried[:, columns] = on_p[count:-2]
-            if multipliers is not None:
-                multipliers[number + 1][:, columns] = multiplier
-        carried += levels[0]
-        if self._start.unknown:
-            on_y += self._start.jacobian(self.y).T @ carried
-        if multipliers is not None:
-            multipliers[0] = carried
-        return on_y.reshape(count, *weights.shape[1:]), None if multipliers is None else multipliers.reshape(
-            weights.shape
-        )
-
-    def curvature(self, multiplier: Array) -> Curvature:
-        levels = multiplier.reshape(-1, self._size)
-        of_start = self._start.curvature(self.y, levels[0])
-        of_steps = [step.curvature(weights) for step, weights in zip(self._steps, levels[1:], strict=True)]
-
-        def apply(dy: Array, du: Array) -> tuple[Array, Array]:
-            changes = du.reshape(len(levels), self._size, *du.shape[1:])
-            on_y, on_u = of_start(dy, changes[0])[0], np.zeros(changes.shape)
-            for number, of_step in enumerate(of_steps):
-                on_p, on_u[number + 1] = of_step(self._direction(dy, changes[number]), changes[number + 1])
-                on_y += on_p[: len(dy)]
-                on_u[number] += on_p[len(dy) : -2]
-            return on_y, on_u.reshape(du.shape)
-
-        return apply
-
-    def error(self) -> Array:
-        return np.concatenate([np.zeros(self._size), *(step.error() for step in self._steps)])
-
-    @staticmethod
-    def _direction(dy: Array, before: Array) -> Array:
-        """That of a step's p, whose clock does not change."""
-        return np.concatenate([dy, before, np.zeros((2, *dy.shape[1:]))])
+def _checked_number(name: str, given: Any) -> Any:
+    number = isinstance(given, fd.Function) and given.ufl_element().family() == "Real"
+    if given is not None and (not (number or isinstance(given, fd.Constant)) or given.ufl_shape):
+        raise InputError(f"{name} must be the scalar Constant that is in the form, not {type(given).__name__}")
+    return given
 
 
 def _checked_times(given: ArrayLike) -> Array:
@@ -246,11 +193,3 @@ def _checked_times(given: ArrayLike) -> Array:
     if times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
         raise InputError("times must be the start and then the end of each step, strictly rising")
     return times
-
-
-def _lengths(times: Array) -> Array:
-    """Steps that differ only by rounding get the very same length, so that they can share a factor."""
-    lengths = np.diff(times)
-    ordered = np.sort(lengths)
-    distinct = ordered[np.r_[True, np.diff(ordered) > 1e-14 * np.abs(times).max()]]
-    return distinct[np.searchsorted(distinct, lengths, "right") - 1]

@@ -1,119 +1,187 @@
 """Derived measurements of a model: integrals and point values of expressions, steady or at given times."""
 
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.domain import extract_domains
 
 from ..arrays import Array
-from ..data.readings import Curvature, Derived, summed
+from ..data.readings import Curvature, Derived
+from ..data.timeline import Timeline
 from ..equations.forms import Functional
 from ..equations.pointwise import PointValues
-from ..equations.substitution import Private
-from ..equations.variables import terminals
+from ..equations.variables import Given, Moment, Variable
 from ..errors import InputError
 from ..spaces.points import Cloud
-
-
-@dataclass(frozen=True, eq=False)
-class Timeline:
-    """The state of an evolution is that at each of ``times``, end to end, and is linear in between."""
-
-    times: Array
-
-    def is_past(self, time: float) -> bool:
-        """Whether ``time`` is after the last by more than rounding."""
-        return bool(time > self.times[-1] + self._slack)
-
-    @property
-    def _slack(self) -> float:
-        return float(1e-9 * np.diff(self.times).min() + 4e-16 * np.abs(self.times).max())
-
-    def weights(self, when: Array) -> sp.csr_matrix:
-        """A row for each of ``when``, with the share of each level."""
-        times, slack = self.times, self._slack
-        if (outside := (when < times[0] - slack) | (when > times[-1] + slack)).any():
-            raise InputError(
-                f"the time {when[outside][0]:g} is outside the model's, from {times[0]:g} to {times[-1]:g}"
-            )
-        level = np.clip(np.searchsorted(times, when, "right") - 1, 0, len(times) - 2)
-        after, length = when - times[level], np.diff(times)[level]
-        share = np.where(after <= slack, 0.0, np.where(after >= length - slack, 1.0, after / length))
-        rows, columns = np.tile(np.arange(len(when)), 2), np.r_[level, level + 1]
-        weights = sp.csr_matrix((np.r_[1 - share, share], (rows, columns)), shape=(len(when), len(times)))
-        weights.eliminate_zeros()
-        return weights
-
-    def spread(self, matrix: sp.csr_matrix, when: Array) -> sp.csr_matrix:
-        """The matrix whose row i reads, at ``when[i]``, what row i of ``matrix`` reads of one level."""
-        weights, (height, width) = self.weights(when).tocoo(), matrix.shape
-        entries = matrix[weights.row].tocoo()
-        columns = entries.col + width * weights.col.astype(np.int64)[entries.row]
-        values = entries.data * weights.data[entries.row]
-        return sp.csr_matrix((values, (weights.row[entries.row], columns)), shape=(height, width * len(self.times)))
+from .chain import Chain, Link, Places, Value, read_all
+from .track import Track
 
 
 @dataclass(frozen=True, eq=False)
 class Instruments:
-    """Makes the derived measurements of one model."""
+    """Makes the derived measurements of one ``track``. They read what its form would at their time."""
 
-    private: Private
-    timeline: Timeline | None = None
+    track: Track
+    chain: Chain
+
+    @property
+    def timeline(self) -> Timeline | None:
+        return self.track.own.timeline
 
     def point_values(self, expression: Any, cloud: Cloud, when: Array) -> Derived:
-        ours, variables, timeline = self._rewritten(expression), self.private.measured, self.timeline
-        if timeline is None:
-            return PointValues(ours, cloud, variables)
-        clock = {self.private.variables.constants[0]: when}
-        return PointValues(ours, cloud, variables, clock, lambda matrix: timeline.spread(matrix, when))
+        substitution, ours = self.track.substitution, self._rewritten(expression)
+        moments = self._moments(when)
+        times = np.array([moment.time for moment in moments])
+        by_point = {
+            substitution.clock.time: times,
+            substitution.clock.length: np.array([moment.length for moment in moments]),
+        }
+        spread = partial(self._spread, times)
+        return _AtPoints(
+            PointValues(ours, cloud, substitution.within(ours).items, spread, by_point), self.chain, len(when)
+        )
 
     def integral(self, form: Any, when: Array) -> Derived:
-        variables = self.private.measured
-        functional, size = Functional(expand_derivatives(self._rewritten(form)), variables), variables.state.size
-        if self.timeline is None:
-            return _Integrals(functional, [sp.identity(size, format="csr")] * len(when), None, when)
-        weights = self.timeline.weights(when)
-        readers = [sp.kron(weights[row], sp.identity(size), format="csr") for row in range(len(when))]
-        return _Integrals(functional, readers, self.private.variables.constants[0], when)
+        substitution, ours = self.track.substitution, expand_derivatives(self._rewritten(form))
+        if ours.base_form_operators():
+            raise InputError("an Integral must be a plain form, with no operator such as interpolate")
+        by_mesh = defaultdict(list)
+        for integral in ours.integrals():
+            _require_one_mesh(integral)
+            by_mesh[integral.ufl_domain()].append(integral)
+        variables = substitution.within(ours)
+        functionals = [Functional(ufl.Form(integrals), variables) for integrals in by_mesh.values()]
+        rows = [_Row(substitution.links(variables.items, moment.time), moment) for moment in self._moments(when)]
+        return _Integrals(functionals, rows, self.chain)
 
     def _rewritten(self, expression: Any) -> Any:
-        ours, variables = self.private.of(expression), self.private.measured
-        if isinstance(ours, ufl.Form) and ours.base_form_operators():
-            raise InputError("an Integral must be a plain form, with no operator such as interpolate")
-        if not terminals(ours) & {item.function for item in (*variables.items, variables.state)}:
+        ours = self.track.private(expression)
+        if not self.track.substitution.within(ours).items:
             raise InputError("a measured expression or Integral contains neither the state nor an unknown of its model")
         return ours
+
+    def _moments(self, when: Array) -> list[Moment]:
+        timeline = self.timeline
+        if timeline is None:
+            return [Moment()] * len(when)
+        timeline.require_within(when)
+        moments = {time: Moment(time, timeline.length_of(timeline.step_at(time))) for time in np.unique(when).tolist()}
+        return [moments[time] for time in when.tolist()]
+
+    def _spread(self, times: Array, variable: Variable, matrix: sp.csr_matrix) -> dict[Places, sp.csr_matrix]:
+        """Each row of ``matrix`` reads ``variable`` at its own time. The result acts on y and on u."""
+        substitution = self.track.substitution
+        if not substitution.roles[variable].varies:
+            times = np.zeros(len(times))
+        groups = [np.flatnonzero(times == time) for time in np.unique(times)]
+        links = [substitution.links([variable], times[rows[0]])[variable] for rows in groups]
+        order, result = np.argsort(np.concatenate(groups)), {}
+        for places in (self.chain.unknowns, self.chain.states):
+            blocks = [places.spread(matrix[rows], link) for rows, link in zip(groups, links, strict=True)]
+            if any(value in places.of for value in links[0].shares):
+                result[places] = sp.vstack(blocks, format="csr")[order]
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class _AtPoints:
+    """``count`` point values, as functions of y and u."""
+
+    points: PointValues[Places]
+    chain: Chain
+    count: int
+
+    def values(self, y: Array, u: Array) -> Array:
+        return self.points.values(self._named(y, u))
+
+    def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        arrays = self._named(y, u)
+        blocks = self.points.jacobian(arrays)
+        of_y, of_u = (blocks.get(places, sp.csr_matrix((self.count, places.size))) for places in arrays)
+        return of_y, of_u
+
+    def curvature(self, y: Array, u: Array, weights: Array) -> Curvature:
+        hessian = self.points.curvature(self._named(y, u), weights)
+
+        def apply(dy: Array, du: Array) -> tuple[Array, Array]:
+            changes = self._named(dy, du)
+            products = hessian(changes)
+            on_y, on_u = (products.get(places, 0 * change) for places, change in changes.items())
+            return on_y, on_u
+
+        return apply
+
+    def _named(self, y: Array, u: Array) -> dict[Places, Array]:
+        return {self.chain.unknowns: y, self.chain.states: u}
+
+
+@dataclass(frozen=True, eq=False)
+class _Row:
+    """What one value of an integral reads."""
+
+    links: Mapping[Variable, Link]
+    moment: Moment
+
+    def given(self, values: Mapping[Value, Array]) -> Given:
+        return Given(read_all(self.links, values), self.moment)
 
 
 @dataclass(frozen=True, eq=False)
 class _Integrals:
-    """One functional of each of the states that ``readers`` take from u, with the ``clock`` set to its time."""
+    """The sum of ``functionals``, one for each mesh, for each of ``rows``."""
 
-    functional: Functional
-    readers: list[sp.csr_matrix]
-    clock: Any
-    when: Array
+    functionals: Sequence[Functional]
+    rows: Sequence[_Row]
+    chain: Chain
 
     def values(self, y: Array, u: Array) -> Array:
-        return np.array([self.functional.value(y, self._state(row, u)) for row in range(len(self.when))])
+        values = self.chain.split(y, u)
+        return np.array([sum(each.value(row.given(values)) for each in self.functionals) for row in self.rows])
 
     def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        rows = [self.functional.gradient(y, self._state(row, u)) for row in range(len(self.when))]
-        of_state = [row[1] @ reader for row, reader in zip(rows, self.readers, strict=True)]
-        return sp.vstack([row[0] for row in rows], format="csr"), sp.vstack(of_state, format="csr")
+        values = self.chain.split(y, u)
+        gradients = [
+            [
+                (slope, row.links[variable])
+                for each in self.functionals
+                for variable, slope in each.gradient(row.given(values)).items()
+            ]
+            for row in self.rows
+        ]
+
+        def block(places: Places) -> sp.csr_matrix:
+            zero = sp.csr_matrix((1, places.size))
+            return sp.vstack([sum((places.spread(*term) for term in terms), zero) for terms in gradients], format="csr")
+
+        return block(self.chain.unknowns), block(self.chain.states)
 
     def curvature(self, y: Array, u: Array, weights: Array) -> Curvature:
-        def part(row: int) -> Curvature:
-            yy, yu, uu = (weights[row] * block for block in self.functional.hessian(y, self._state(row, u)))
-            E = self.readers[row]
-            return lambda dy, du: (yy @ dy + yu @ (E @ du), E.T @ (yu.T @ dy + uu @ (E @ du)))
+        values = self.chain.split(y, u)
+        terms = [
+            (weight, row, functional.hessian(row.given(values), row.links))
+            for weight, row in zip(weights, self.rows, strict=True)
+            for functional in self.functionals
+        ]
 
-        return summed([part(row) for row in range(len(self.when))])
+        def apply(dy: Array, du: Array) -> tuple[Array, Array]:
+            changes = self.chain.split(dy, du)
+            totals: dict[Value, Array] = {}
+            for weight, row, hessian in terms:
+                for variable, product in hessian(read_all(row.links, changes)).items():
+                    row.links[variable].add_back(weight * product, totals)
+            return self.chain.joined(totals, dy.shape[1:])
 
-    def _state(self, row: int, u: Array) -> Array:
-        if self.clock is not None:
-            self.clock.dat.data[:] = self.when[row]
-        return self.readers[row] @ u
+        return apply
+
+
+def _require_one_mesh(integral: ufl.Integral) -> None:
+    reached = {integral.ufl_domain(), *integral.extra_domain_integral_type_map()}
+    if not set(extract_domains(integral.integrand())) <= reached:
+        raise InputError("an Integral holds a known Function on another mesh than its measure's: interpolate it first")

@@ -1,44 +1,45 @@
-"""The user's PDE behind one interface, whichever source gives its derivatives."""
+"""A steady PDE: a chain with one equation, whose derivatives come from UFL or from pyadjoint."""
 
-import copy
 import time
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse as sp
 import ufl
 from pyadjoint import no_annotations
-from scipy.sparse.linalg import LinearOperator
 
 from ..arrays import Array, Operator
-from ..data.measurements import Measurements, locate
 from ..data.readings import Curvature
-from ..equations.equation import Equation, FormEquation, TapedEquation
-from ..equations.forms import FormResidual, is_plain
-from ..equations.forward import CollectiveSolver, newton_solve
-from ..equations.prescribed import Boundary
-from ..equations.solution import SteadySolution
+from ..equations.plain import PlainEquation
 from ..equations.solver_options import SolverOptions, problem_of_solver
-from ..equations.substitution import Private
-from ..equations.taped.residual import MatrixFree, TapedResidual, sparse_part
-from ..errors import InputError, SolveError, require_choice
+from ..equations.sources import is_plain
+from ..equations.taped.equation import PARAMETER, TapedEquation, on_free_columns
+from ..equations.taped.residual import TapedResidual
+from ..equations.variables import Moment, Variable
+from ..errors import InputError, require_choice
 from ..parallel.progress import progress
-from ..spaces.space import Space
-from ..spaces.unknowns import Unknowns
-from .base import AnyModel, StateLayout
-from .instruments import Instruments
-from .steady import SteadyEquation
-from .validation import checked_bcs, checked_form, require_state, require_used
+from .base import Experiment
+from .chain import Arrays, Chain, Link, Step, Value, evaluated
+from .reading import NO_OVERRIDES, Overrides
+from .snapshot import Snapshot
+from .steady import PlainSource, SteadyEquation, TapedSource
+from .track import Context, Track
+from .validation import checked_form, checked_options
+
+_NO_LINKS = (
+    "a taped residual or forward= is given only its own unknowns and state, but this one also uses {}: write it as a "
+    "plain form"
+)
 
 
-class Model(AnyModel):
+class Model(Experiment):
     """A steady PDE ``F(u, y; v) == 0`` with unknowns y and state u.
 
     The model works on copies, so ``parameter`` and ``state`` are never changed. The value of ``state`` is
-    the initial guess of nonlinear forward solves.
+    the initial guess of nonlinear forward solves. Each call reads your other Functions, Constants and conditions as
+    they then are.
 
     Args:
         F: the residual form or the equation ``a == L``, as for ``solve``; or a function ``F(y, u)`` that pyadjoint
@@ -71,218 +72,205 @@ class Model(AnyModel):
         transpose_nullspace: Any = None,
         near_nullspace: Any = None,
     ) -> None:
-        self.unknowns = Unknowns(parameter)
-        require_state(state, self.unknowns)
-        self.parameter, self.state = parameter, state
-        self.state_space, self.bcs = Space(state.function_space()), checked_bcs(bcs, state)
-        self.states = [StateLayout(self.state_space, slice(0, self.state_space.size), None, state)]
-        self._is_form = not callable(F) or isinstance(F, ufl.BaseForm | ufl.core.expr.Expr)
-        self._F, self._forward = checked_form(F, state) if self._is_form else F, forward
-        self._wanted = derivatives
-        self._options = SolverOptions(solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace)
-        self._connect()
+        options = checked_options(F, solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace)
+        self._describe(F, parameter, state, bcs, options, derivatives, forward)
 
     @classmethod
     def from_solver(cls, solver: Any, parameter: Any) -> "Model":
         """The model of a nonlinear or linear variational solver, with its conditions, options and nullspaces."""
         F, state, bcs = problem_of_solver(solver)
-        model = cls(F, parameter, state, bcs)
-        model._options = SolverOptions.of_solver(solver)
-        return model.reconnected(None, None)
-
-    def reconnected(self, solver_parameters: Mapping[str, Any] | None, options_prefix: str | None) -> "Model":
-        model = copy.copy(self)
-        model._options = self._options.overridden(solver_parameters, options_prefix)
-        model._connect()
+        model = cls.__new__(cls)
+        model._describe(F, parameter, state, bcs, SolverOptions.of_solver(solver), None, None)
         return model
 
+    def track(self, context: Context) -> Track:
+        return _OneEquation(context, self)
+
     @property
-    def factored(self) -> bool:
-        return self._options.factored
+    def steady(self) -> SteadyEquation:
+        self._current()
+        return self._steady
+
+    @property
+    def fixed(self) -> Array:
+        """The degrees of freedom of the state with a Dirichlet condition."""
+        return self._steady.fixed
+
+    @property
+    def free(self) -> Array:
+        """Those without one."""
+        return self._steady.free
 
     @property
     def expandable(self) -> bool:
         """Whether the paper's method applies: to one scalar field, and a state that the PDE alone determines."""
-        return self.unknowns.one_field and not self.unknowns.listed and not self.has_unknown_boundary
+        return self.steady.expandable
 
     @property
     def has_unknown_boundary(self) -> bool:
-        return self._equation.boundary.unknown
-
-    @property
-    def steady(self) -> SteadyEquation:
-        source = _Backend(self._backend._source, self.solve)
-        taped = self.derivatives != "ufl"
-        return SteadyEquation(
-            source, self.state_space, self.fixed, self.free, self.initial_state, self.expandable, taped
-        )
-
-    def located(self, data: Any, label: str = "state_data") -> Measurements:
-        return locate(self.state_space, data, label, Instruments(self._private))
-
-    def signature(self, y: Array, u: Array) -> dict[str, Array]:
-        boundary = self._equation.boundary
-        values = boundary.imposed(y, u) if boundary.moving else self.initial_state
-        record = {"boundary conditions": np.r_[self.fixed, 0.0], "boundary values": values[self.fixed]}
-        try:
-            record["equation or its coefficients"] = self.residual(y, u)
-            record["sources or boundary values"] = self.residual(y, 0 * u)
-        except fd.ConvergenceError:  # A solve inside a taped residual may not work at such fields.
-            record["equation or its coefficients"] = self.residual(self.unknowns.gather(self.parameter), values)
-        return record
-
-    def sweep_seconds(self) -> tuple[float, int]:
-        """The time of one sweep of a taped residual, and how many sweeps its Jacobians take; 0 for one per column."""
-        y, u = self.unknowns.gather(self.parameter), self.initial_state
-        self._backend.tangent(y, u, 0, np.ones(len(y)))
-        started = time.perf_counter()
-        self._backend.tangent(y, u, 0, np.ones(len(y)))
-        return time.perf_counter() - started, self._backend.sweeps(y, u)
+        return bool(self._current().tracks[0].dirichlet.inputs)
 
     def residual(self, y: Array, u: Array) -> Array:
         """R(y, u), without the rows of the Dirichlet conditions."""
-        return self._backend.residual(y, u)
+        return self.steady.residual(y, u)
 
     def jacobian(self, y: Array, u: Array) -> tuple[Operator, Operator]:
         """J_y and J_u: sparse matrices, or operators where a taped residual's are not sparse."""
-        J_y, J_u = self._backend.jacobian(y, u)
-        return (self._matrix_free(y, u, 0) if J_y is None else J_y, self._matrix_free(y, u, 1) if J_u is None else J_u)
+        return self.steady.jacobian(y, u)
 
     def curvature(self, y: Array, u: Array, multiplier: Array) -> Curvature:
         """The Hessian of multiplier·R, as a function that applies it."""
-        weights = self._on_all_rows(multiplier)
-        if self.derivatives == "ufl":
-            yy, yu, uu = self._backend.second_derivatives(y, u, weights)
-            uy = yu.T
-            return lambda dy, du: (yy @ dy + yu @ du, uy @ dy + uu @ du)
-
-        def apply(dy: Array, du: Array) -> tuple[Array, Array]:
-            if dy.ndim == 1:
-                return tuple(self._backend.second_action(y, u, weights, dy, du))
-            first, second = zip(*(apply(*pair) for pair in zip(dy.T, du.T, strict=True)), strict=True)
-            return np.column_stack(first), np.column_stack(second)
-
-        return apply
+        return self.steady.curvature(y, u, multiplier)
 
     def solve(self, y: Array, guess: Array | None = None) -> Array:
         """The state for the parameter ``y``. Raises :class:`SolveError` if the solve fails."""
-        u = (self.initial_state if guess is None else guess).copy()
-        if self._is_form or self._forward is not None:
-            return self._backend.solve(y, u)
-
-        def filled(values: Array) -> Array:
-            u[self.free] = values
-            return u.copy()
-
-        def jacobian(values: Array) -> tuple[Operator, sp.csr_matrix]:
-            return self._square_jacobian(y, filled(values))
-
-        def residual(values: Array) -> Array:
-            return self.residual(y, filled(values))
-
-        try:
-            return filled(
-                newton_solve(residual, jacobian, u[self.free], self._options.parameters, self._options.prefix)
-            )
-        except fd.ConvergenceError as error:
-            raise SolveError(f"a solve inside the residual failed: {error}") from None
-
-    def solution(self, y: Array, guess: Array | None = None, source: Array | None = None) -> SteadySolution:
-        try:
-            guess = self.initial_state if guess is None else guess
-            return SteadySolution(self._equation, y, guess, source, self.curvature)
-        except fd.ConvergenceError as error:
-            raise SolveError(f"a solve inside the residual failed: {error}") from None
+        return self.solution(y, guess).u
 
     def on_free_columns(self, J_u: Operator) -> Operator:
         """The square part of J_u."""
-        if sp.issparse(J_u):
-            return J_u[:, self.free]
-        return LinearOperator(
-            (len(self.free),) * 2,
-            matvec=lambda v: J_u @ self._on_all_rows(v.ravel()),
-            rmatvec=lambda w: (J_u.T @ w.ravel())[self.free],
-            dtype=float,
-        )
+        return on_free_columns(J_u, self.free)
 
     @no_annotations
-    def _connect(self) -> None:
-        space = self.state_space
-        self._private = private = Private(self._F, self.unknowns, self.state, space)
-        variables, boundary = private.variables, Boundary(self.bcs, private, space)
-        #: The degrees of freedom of the state with and without a Dirichlet condition.
-        self.fixed, self.free = boundary.fixed, boundary.free
-        self.initial_state = boundary.imposed(None, space.gather(self.state))
-        variables.state.set(self.initial_state)
-        form = private.of(self._F) if self._is_form else None
-        if form is not None:
-            require_used(self.unknowns, variables, [form, *boundary.expressions])
-        plain = form is not None and is_plain(form)
-        self.derivatives = self._wanted or ("ufl" if plain else "pyadjoint")
-        require_choice("source of derivatives", self.derivatives, ("ufl", "pyadjoint"))
+    def _describe(
+        self,
+        F: Any,
+        parameter: Any,
+        state: fd.Function,
+        bcs: Any,
+        options: SolverOptions,
+        derivatives: str | None,
+        forward: Callable[[Any, fd.Function], object] | None,
+    ) -> None:
+        super().__init__(parameter, state, bcs, options)
+        if derivatives is not None:
+            require_choice("source of derivatives", derivatives, ("ufl", "pyadjoint"))
+        self._is_form = not callable(F) or isinstance(F, ufl.BaseForm | ufl.core.expr.Expr)
+        self._F = checked_form(F, state) if self._is_form else F
+        self._derivatives, self._forward = derivatives, forward
+        self._read()
+
+    def _read(self, overrides: Overrides = NO_OVERRIDES, snapshot: Snapshot | None = None) -> None:
+        super()._read(overrides, snapshot)
+        track = self._reading.tracks[0]
+        assert isinstance(track, _OneEquation)
+        one_field = self.unknowns.one_field and not self.unknowns.listed
+        self._steady = track.as_whole(self._reading.chain, one_field)
+
+
+class _OneEquation(Track):
+    """Level 0 is the state."""
+
+    equation: PlainEquation | TapedEquation
+
+    def __init__(self, context: Context, model: Model) -> None:
+        super().__init__(context, model._F if model._is_form else None, model.bcs)
+        self._model = model
+        if self.form is not None:
+            self.require_used(named=model.unknowns.listed)
+        plain = self.form is not None and is_plain(self.form)
+        self.derivatives = model._derivatives or ("ufl" if plain else "pyadjoint")
         if self.derivatives == "ufl" and not plain:
             raise InputError("derivatives='ufl' needs a plain form; this residual needs derivatives='pyadjoint'")
-        options, forward = self._options.rewritten(private.of), None
-        if self._forward is not None:
-            given = self.unknowns.as_given([item.function for item in variables.items])
-            forward = partial(self._forward, given, variables.state.function)
-        self._equation: Equation
+        # The user's own code is given all the unknowns, whether or not the form has them.
+        opaque = model._forward is not None or self.derivatives == "pyadjoint"
+        self._unknowns = [self.substitution.variable(role) for role in context.unknowns] if opaque else []
+        forward = None if model._forward is None else self._solve_by_users_function
+        setting = self.setting(forward, also=[variable.function for variable in self._unknowns])
+        if opaque:
+            self._require_no_links(setting.variables.items)
         if self.derivatives == "ufl":
-            self._equation = equation = FormEquation(form, variables, boundary, options, forward)
-            backend = _Backend(FormResidual(form, variables, self.free), lambda y, guess: equation.solve(y, guess)[0])
+            self.equation = PlainEquation(self.form, setting)
         else:
-            solver = CollectiveSolver(form, variables, boundary.bcs, options, forward)
-            backend = _Backend(self._taped(form, boundary), solver)
-            self._equation = TapedEquation(
-                space, boundary, self.residual, self._taped_block, self._square_jacobian, self.solve
-            )
-        self._backend = backend
+            self.equation = TapedEquation(self._recorded(), self.form, self._unknowns[0], setting)
 
-    def _taped(self, form: Any, boundary: Boundary) -> TapedResidual:
-        variables = self._private.variables
-        first = variables.items[0]
-        if self.unknowns.listed or not self.unknowns.one_field or first.space.mesh is not self.state_space.mesh:
-            raise InputError("a taped residual takes one scalar field: several unknowns or numbers need a plain form")
-        if first.lift is not None or boundary.moving or self._options.nullspace is not None:
-            raise InputError("another mesh, an unknown Dirichlet value and a nullspace each need a plain form")
-        ours = first.function, variables.state.function
+    def step(self, level: int) -> Step:
+        return self.solving(0)
 
-        def of_form(*fields: fd.Function) -> Any:
-            return ufl.replace(form, dict(zip(ours, fields, strict=True)))
+    def moment(self, level: int) -> Moment:
+        return Moment()
 
-        with progress("recording the tape", None, self.comm.rank == 0):
-            fields = ours[0].copy(deepcopy=True), ours[1].copy(deepcopy=True)
-            return TapedResidual(
-                of_form if self._is_form else self._F, fields, (first.space, self.state_space), self.free
-            )
+    def first_guess(self) -> Array:
+        return self._first_guess.copy()
 
-    def _taped_block(self, block: int, y: Array, u: Array) -> Operator:
-        matrix = self._backend.sparse_block(y, u, block)
-        return self._matrix_free(y, u, block) if matrix is None else matrix
+    def signature(self, values: Arrays) -> dict[str, Array]:
+        step, u = self.step(0), values[Value(self.own.series)]
+        boundary_values = evaluated([self.boundary_values(0)], values)[0]
+        record = {"boundary conditions": self.conditions(), "boundary values": boundary_values[self.dirichlet.fixed]}
+        try:
+            record["equation or its coefficients"] = self.free_residual(step, values, u)
+            record["sources or boundary values"] = self.free_residual(step, values, 0 * u)
+        except fd.ConvergenceError:  # A solve inside a taped residual may not work at such fields.
+            as_given = dict.fromkeys(step.links[self._unknowns[0]].shares, self._parameter_as_given)
+            record["equation or its coefficients"] = self.free_residual(step, as_given, self.first_guess())
+        return record
 
-    def _square_jacobian(self, y: Array, u: Array) -> tuple[Operator, sp.csr_matrix]:
-        J_u = self._taped_block(1, y, u)
-        return self.on_free_columns(J_u), sparse_part(J_u)[:, self.free]
+    def state_at(self, time: float | None) -> Link:
+        return Link({Value(self.own.series): 1.0})
 
-    def _on_all_rows(self, values: Array) -> Array:
-        full = np.zeros(self.state_space.size)
-        full[self.free] = values
-        return full
+    def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
+        return [self._time_a_sweep] if self.derivatives == "pyadjoint" else []
 
-    def _matrix_free(self, y: Array, u: Array, block: int) -> MatrixFree:
-        return MatrixFree(
-            (len(self.free), len((y, u)[block])),
-            lambda v: self._backend.tangent(y, u, block, v),
-            lambda w: self._backend.adjoint(y, u, self._on_all_rows(w))[block],
-            partial(self._backend.lumped, y, u, block),
+    def as_whole(self, chain: Chain, one_field: bool) -> SteadyEquation:
+        """This equation, where it is the whole ``chain``."""
+        equation, dirichlet = self.equation, self.dirichlet
+        taped = isinstance(equation, TapedEquation)
+        source = (
+            TapedSource(equation.tape, chain) if isinstance(equation, TapedEquation) else PlainSource(equation, chain)
+        )
+        expandable = one_field and not dirichlet.inputs
+        return SteadyEquation(
+            source, self.own.space, dirichlet.fixed, dirichlet.free, self.first_guess(), expandable, taped
         )
 
+    @cached_property
+    def _first_guess(self) -> Array:
+        """The user's state, with the Dirichlet values for the unknowns as the user left them."""
+        roles = [self.substitution.roles[variable] for variable in self.dirichlet.inputs]
+        as_left = {value: role.space.gather(role.function) for role in roles for value in role.shares(0.0)}
+        guess, fixed = self.guess.copy(), self.dirichlet.fixed
+        guess[fixed] = evaluated([self.boundary_values(0)], as_left)[0][fixed]
+        return guess
 
-class _Backend:
-    """What a relay can call: the methods of the ``source`` of derivatives, and ``solve``."""
+    def _solve_by_users_function(self) -> None:
+        unknowns = self._model.unknowns.as_given([variable.function for variable in self._unknowns])
+        assert self._model._forward is not None
+        with self.context.snapshot.restored():
+            self._model._forward(unknowns, self.state.function)
 
-    def __init__(self, source: FormResidual | TapedResidual, solve: Callable[[Array, Array], Array]) -> None:
-        self._source, self.solve = source, solve
+    def _require_no_links(self, variables: Sequence[Variable]) -> None:
+        for variable in variables:
+            role = self.substitution.roles[variable]
+            if role not in self.context.unknowns:
+                raise InputError(_NO_LINKS.format(role.name))
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._source, name)
+    def _recorded(self) -> TapedResidual:
+        unknowns, snapshot = self._model.unknowns, self.context.snapshot
+        if unknowns.listed or not unknowns.one_field:
+            raise InputError("a taped residual takes one scalar field: several unknowns or numbers need a plain form")
+        parameter = self._unknowns[0]
+        if self.substitution.is_lifted(parameter):
+            raise InputError("an unknown on another mesh needs a plain form")
+        self._parameter_as_given = parameter.space.gather(self.context.unknowns[0].function)
+        fields = parameter.space.function(self._parameter_as_given), self.own.space.function(self.first_guess())
+
+        def of_form(y: fd.Function, u: fd.Function) -> Any:
+            return ufl.replace(self.form, {parameter.function: y, self.state.function: u})
+
+        function = self._model._F if self.form is None else of_form
+        with progress("recording the tape", None, self.own.space.comm.rank == 0):
+            spaces = parameter.space, self.own.space
+            tape = TapedResidual(function, fields, spaces, self.dirichlet.free, snapshot.restored)
+        for theirs in tape.outside if self.form is None else ():
+            place = self.scope.in_steps.find(theirs)
+            if place is not None and place.role not in (*self.context.unknowns, self.scope.state):
+                raise InputError(_NO_LINKS.format(place.role.name))
+            snapshot.copy(theirs)
+        return tape
+
+    def _time_a_sweep(self) -> tuple[float, int]:
+        assert isinstance(self.equation, TapedEquation)
+        tape, y, u = self.equation.tape, self._parameter_as_given, self.first_guess()
+        tape.tangent(y, u, PARAMETER, np.ones(len(y)))  # The first compiles.
+        started = time.perf_counter()
+        tape.tangent(y, u, PARAMETER, np.ones(len(y)))
+        return time.perf_counter() - started, tape.sweeps(y, u)

@@ -1,9 +1,8 @@
 """The residual R(y, u) of a model that is one steady equation, for states that need not solve it."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,14 @@ import scipy.sparse as sp
 
 from ..arrays import Array, Operator
 from ..data.readings import Curvature
-from ..equations.taped.residual import MatrixFree
+from ..equations.forms import WholeBlock
+from ..equations.plain import PlainEquation
+from ..equations.taped.equation import PARAMETER, STATE
+from ..equations.taped.residual import MatrixFree, TapedResidual
+from ..equations.variables import Given, Variable
 from ..spaces.space import Space
+from .chain import Chain
+from .solution import Solution
 
 
 @dataclass(eq=False)
@@ -26,7 +31,7 @@ class SteadyEquation:
         expandable: whether the paper's method applies: to one scalar field, and known Dirichlet values.
     """
 
-    source: Any
+    source: "PlainSource | TapedSource"
     state_space: Space
     fixed: Array
     free: Array
@@ -44,7 +49,7 @@ class SteadyEquation:
         return equation
 
     def solve(self, y: Array, guess: Array | None = None) -> Array:
-        return self._call("solve", y, (self.initial_state if guess is None else guess).copy())
+        return self._call("solve", y, guess)
 
     def residual(self, y: Array, u: Array) -> Array:
         """The free rows of R."""
@@ -53,33 +58,81 @@ class SteadyEquation:
     def jacobian(self, y: Array, u: Array) -> tuple[Operator, Operator]:
         """J_y and J_u: sparse matrices, or operators where a taped residual's are not sparse."""
         J_y, J_u = self._call("jacobian", y, u)
-        return (self._matrix_free(y, u, 0) if J_y is None else J_y, self._matrix_free(y, u, 1) if J_u is None else J_u)
+        return (
+            MatrixFree(self._call, y, u, PARAMETER, self.free) if J_y is None else J_y,
+            MatrixFree(self._call, y, u, STATE, self.free) if J_u is None else J_u,
+        )
 
     def curvature(self, y: Array, u: Array, multiplier: Array) -> Curvature:
         """The Hessian of multiplier·R, as a function that applies it."""
-        weights = self._on_all_rows(multiplier)
-        if not self.taped:
-            yy, yu, uu = self._call("second_derivatives", y, u, weights)
-            uy: sp.csc_matrix = yu.T
-            return lambda dy, du: (yy @ dy + yu @ du, uy @ dy + uu @ du)
+        weights = np.zeros(self.state_space.size)
+        weights[self.free] = multiplier
+        if self.taped:
+            return lambda dy, du: tuple(self._call("second_action", y, u, weights, dy, du))
+        yy, yu, uu = self._call("second_derivatives", y, u, weights)
+        uy = yu.T
+        return lambda dy, du: (yy @ dy + yu @ du, uy @ dy + uu @ du)
 
-        def apply(dy: Array, du: Array) -> tuple[Array, Array]:
-            if dy.ndim == 1:
-                return tuple(self._call("second_action", y, u, weights, dy, du))
-            first, second = zip(*(apply(*pair) for pair in zip(dy.T, du.T, strict=True)), strict=True)
-            return np.column_stack(first), np.column_stack(second)
 
-        return apply
+class PlainSource:
+    """The free rows of a plain ``equation`` that is the last step of ``chain``, whole on every rank."""
 
-    def _on_all_rows(self, values: Array) -> Array:
-        full = np.zeros(self.state_space.size)
-        full[self.free] = values
-        return full
+    def __init__(self, equation: PlainEquation, chain: Chain) -> None:
+        self._equation, self._chain, self._step = equation, chain, chain.steps[-1]
+        self._inputs = list(equation.setting.variables.items)
+        self._blocks: dict[Variable, WholeBlock] = {}
 
-    def _matrix_free(self, y: Array, u: Array, block: int) -> MatrixFree:
-        return MatrixFree(
-            (len(self.free), len((y, u)[block])),
-            lambda v: self._call("tangent", y, u, block, v),
-            lambda w: self._call("adjoint", y, u, self._on_all_rows(w))[block],
-            partial(self._call, "lumped", y, u, block),
-        )
+    def solve(self, y: Array, guess: Array | None) -> Array:
+        return Solution(self._chain, y, guess).u
+
+    def residual(self, y: Array, u: Array) -> Array:
+        return self._equation.whole(self._equation.residual(self._given(y), u))[self._equation.free]
+
+    def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        equation, given = self._equation, self._given(y)
+        equation.set(given, u)
+        blocks = {variable: self._block(variable, given, u) for variable in self._inputs}
+        return self._on_parameter(blocks, len(equation.free)), self._block(equation.state, given, u)
+
+    def second_derivatives(self, y: Array, u: Array, multiplier: Array) -> list[sp.csr_matrix]:
+        """The blocks yy, yu and uu of the Hessian of multiplier·R."""
+        state = self._equation.state
+        blocks = self._equation.hessian(self._given(y), u, multiplier, self._inputs).blocks
+
+        def by_parameter(row: Variable) -> sp.csr_matrix:
+            mine = {column: blocks[row, column] for column in self._inputs if (row, column) in blocks}
+            return self._on_parameter(mine, row.space.size)
+
+        yy = self._on_parameter({row: by_parameter(row).T for row in self._inputs}, len(y))
+        return [yy, by_parameter(state).T.tocsr(), blocks.get((state, state), sp.csr_matrix((len(u), len(u))))]
+
+    def _given(self, y: Array) -> Given:
+        return self._step.given(self._chain.unknowns.split(y))
+
+    def _block(self, variable: Variable, given: Given, u: Array) -> sp.csr_matrix:
+        equation = self._equation
+        if variable.space.scalar:  # A number may also be in the weight of a source.
+            return sp.csr_matrix(equation.whole(equation.jacobian(variable, given, u).toarray())[equation.free])
+        if variable not in self._blocks:
+            self._blocks[variable] = WholeBlock(equation.slope(variable), equation.space, variable.space, equation.free)
+        return self._blocks[variable]()
+
+    def _on_parameter(self, blocks: Mapping[Variable, sp.spmatrix], height: int) -> sp.csr_matrix:
+        """The matrix that acts on y, from one for each of some inputs."""
+        unknowns = self._chain.unknowns
+        terms = [unknowns.spread(block, self._step.links[variable]) for variable, block in blocks.items()]
+        return sum(terms[1:], terms[0]) if terms else sp.csr_matrix((height, unknowns.size))
+
+
+@dataclass(frozen=True, eq=False)
+class TapedSource:
+    """The methods of a ``tape``, and the solve of its ``chain``."""
+
+    tape: TapedResidual
+    chain: Chain
+
+    def solve(self, y: Array, guess: Array | None) -> Array:
+        return Solution(self.chain, y, guess).u
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return getattr(self.tape, name)

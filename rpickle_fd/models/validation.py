@@ -1,21 +1,22 @@
 """Refuses, with the reason, a model that cannot be inverted."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import ufl
-from ufl.algorithms import extract_coefficients
+from petsctools import flatten_parameters
 
-from ..equations.variables import Variables, terminals
+from ..equations.solver_options import SolverOptions
+from ..equations.variables import terminals
 from ..errors import InputError
-from ..spaces.unknowns import Unknowns
 
 
-def require_state(state: Any, unknowns: Unknowns) -> None:
+def require_state(state: Any, parameter: Any) -> None:
     if not isinstance(state, fd.Function):
         raise InputError(f"the state must be a firedrake Function, not {type(state).__name__}")
-    if any(unknown.function is state for unknown in unknowns):
+    if any(unknown is state for unknown in (parameter if isinstance(parameter, list | tuple) else [parameter])):
         raise InputError("the parameter and the state are the same Function")
 
 
@@ -27,7 +28,9 @@ def checked_form(F: Any, state: fd.Function) -> Any:
             raise InputError("an assembled matrix no longer depends on the unknowns: give the form")
         if len(left.arguments()) == 2 and left.arguments()[1].function_space() == state.function_space():
             left = fd.action(left, state)
-        F = left - right if isinstance(right, ufl.BaseForm) else left
+        F = left
+        if isinstance(right, ufl.BaseForm):
+            F = left - right if isinstance(right, ufl.Form) else ufl.FormSum((left, 1), (right, -1))
         if not isinstance(right, ufl.BaseForm) and right != 0:
             raise InputError("the right side of the equation must be a form or 0")
     if not isinstance(F, ufl.BaseForm):
@@ -39,7 +42,7 @@ def checked_form(F: Any, state: fd.Function) -> Any:
         )
     if F.arguments()[0].function_space() != state.function_space():
         raise InputError("the residual's test function is not in the state's space")
-    used = extract_coefficients(F)
+    used = terminals(F)
     if len(state.dat) > 1 and any(part.dat is dat for part in used if hasattr(part, "dat") for dat in state.dat):
         raise InputError("the form takes parts of the state with sub() or subfunctions: use split()")
     if state not in used:
@@ -47,12 +50,12 @@ def checked_form(F: Any, state: fd.Function) -> Any:
     return F
 
 
-def require_used(unknowns: Unknowns, variables: Variables, expressions: Sequence[Any]) -> None:
-    used = set().union(*(terminals(expression) for expression in expressions))
-    for unknown, variable in zip(unknowns, variables.items, strict=False):
-        if variable.function not in used:
-            which = f" '{unknown.name}'" * unknowns.listed
-            raise InputError(f"the form does not contain the parameter{which}, and nor does a condition")
+def checked_options(
+    F: Any, parameters: Mapping[str, Any] | None, prefix: str | None, *nullspaces: Any
+) -> SolverOptions:
+    """The options are copied, as a solver's are when it is made."""
+    one_step = isinstance(F, ufl.equation.Equation) and len(F.lhs.arguments()) == 2
+    return replace(SolverOptions(flatten_parameters(dict(parameters or {})), prefix, *nullspaces), one_step=one_step)
 
 
 def checked_bcs(bcs: Any, state: fd.Function) -> list[fd.DirichletBC]:
@@ -60,6 +63,8 @@ def checked_bcs(bcs: Any, state: fd.Function) -> list[fd.DirichletBC]:
     for bc in conditions:
         if not isinstance(bc, fd.DirichletBC):
             raise InputError(f"only DirichletBC is supported, not {type(bc).__name__}: put other conditions in F")
+        if type(bc).function_arg is not fd.DirichletBC.function_arg:
+            raise InputError(f"a {type(bc).__name__} computes its own value, which we cannot read: give an expression")
         V = bc.function_space()
         while V.parent is not None:
             V = V.parent

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
+from ..data.timeline import Timeline
 from ..errors import InputError
-from ..models.instruments import Timeline
 from ..parallel.table import batches
 from ..problem.terms import Nodal
 from ..spaces.points import point_operator

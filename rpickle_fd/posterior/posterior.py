@@ -1,6 +1,7 @@
 """What every sampler returns."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -11,10 +12,10 @@ import ufl
 from pyadjoint import no_annotations
 
 from ..arrays import Array
+from ..data.timeline import Timeline
 from ..errors import InputError, suggestion
 from ..extras import extra
-from ..models.experiments import Experiments
-from ..models.instruments import Timeline
+from ..models.base import StateLayout
 from ..parallel.table import release
 from ..parallel.team import Team
 from ..priors.roots import Root
@@ -32,6 +33,8 @@ from .field import FieldPosterior
 from .history import History
 from .layout import Layout
 from .misfit import add_misfit
+
+NEEDS_MODEL = "a forecast needs the model: use load(folder, model)"
 
 
 @dataclass(eq=False, repr=False)
@@ -146,26 +149,29 @@ class Posterior:
         """``quantity(y, u)`` for each sample. It returns a number, an array, or a 0-form to assemble. Collective.
 
         y is a list where the model was given one, and u is one for several experiments. A state that changes is
-        taken at ``time``, by default its last. With ``resolve``, u is the solution of the PDE for the sampled y, and
-        not the sampled state. They differ where there is a σ_r, and for the Laplace approximation.
+        taken at ``time``, by default its last, and so are the model's ``time``, ``step`` and ``previous``.
+        With ``resolve``, u is the solution of the PDE for the sampled y, and not the sampled state. They differ
+        where there is a σ_r, and for the Laplace approximation.
         """
         layout = self.layout
         if resolve and self.model is None:
             raise InputError("solving again needs the model: use load(folder, model)")
         if time is not None and all(state.times is None for state in layout.states):
             raise InputError("time is for an Evolution, and this model does not change in time")
-        ys, us = ([fd.Function(each.space.V) for each in items] for items in (layout.unknowns, layout.states))  # type: ignore[attr-defined]
+        ys = [fd.Function(unknown.space.V) for unknown in layout.unknowns]
+        us = [fd.Function(state.space.V) for state in layout.states]
 
-        def one(index: int) -> Any:
+        def one(index: int) -> Array:
             y, u = self.arrays(index)
             if resolve:
                 u = self.model.solution(y, u).u
             for unknown, function in zip(layout.unknowns, ys, strict=True):
                 unknown.space.scatter(y[unknown.place], function)
-            for number, (state, function) in enumerate(zip(layout.states, us, strict=True)):
-                state.space.scatter(self._at_time(number, y, u, time), function)
-            value = quantity(layout.as_given(0, ys), layout.as_given(1, us))
-            return np.array(fd.assemble(value) if isinstance(value, ufl.BaseForm) else value, dtype=float)
+            with self._at_time(y, u, time) as states:
+                for state, values, function in zip(layout.states, states, us, strict=True):
+                    state.space.scatter(values, function)
+                value = quantity(layout.as_given(0, ys), layout.as_given(1, us))
+                return np.array(fd.assemble(value) if isinstance(value, ufl.BaseForm) else value, dtype=float)
 
         return np.array(self.team.by_member().map(one, range(len(self)), "evaluating"))
 
@@ -222,23 +228,28 @@ class Posterior:
         return self.coefficients[:, count:], self.estimate.coefficients[count:]
 
     def _forecast(self, number: int, time: float) -> Array:
+        if self.model is None:
+            raise InputError(NEEDS_MODEL)
+
         def one(index: int | None) -> Array:
-            return self._at_time(number, *self.arrays(index), time)
+            return self.model.state_at(number, *self.arrays(index), time)
 
         return np.array(self.team.by_member().map(one, [*range(len(self)), None], "forecast"))
 
-    def _at_time(self, number: int, y: Array, u: Array, time: float | None) -> Array:
-        """One sample of the state of one experiment."""
-        state = self.layout.states[number]
-        levels = u[state.place].reshape(-1, state.space.size)
-        if state.times is None or time is None:
-            return levels[-1]
-        if not Timeline(state.times).is_past(time):
-            return (Timeline(state.times).weights(np.array([time], dtype=float)) @ levels)[0]
-        if self.model is None:
-            raise InputError("a forecast needs the model: use load(folder, model)")
-        model, own = self.model.part(number, y) if isinstance(self.model, Experiments) else (self.model, y)
-        return model.forecast(own, levels[-1], time)
+    def _at_time(self, y: Array, u: Array, time: float | None) -> AbstractContextManager[list[Array]]:
+        """Gives one sample of each experiment's state."""
+        if self.model is not None:
+            return self.model.at_time(y, u, time)
+        return nullcontext([_stored_level(state, u, time) for state in self.layout.states])
+
+
+def _stored_level(state: StateLayout, u: Array, time: float | None) -> Array:
+    levels = u[state.place].reshape(-1, state.space.size)
+    if state.times is None or time is None:
+        return levels[-1]
+    if Timeline(state.times).is_past(time):
+        raise InputError(NEEDS_MODEL)
+    return (Timeline(state.times).weights(np.array([time], dtype=float)) @ levels)[0]
 
 
 def sample(

@@ -68,6 +68,33 @@ class Cloud:
         return np.concatenate(self._comm.allgather(fd.assemble(fd.interpolate(expression, self._target)).dat.data_ro))
 
 
+class Nodes:
+    """The ``chosen`` nodes of a scalar ``space``, with the interface of a :class:`Cloud`. Collective.
+
+    A discontinuous field has several values at a node. Each node is read in the cell from which Firedrake's
+    interpolation takes its value, so that slopes belong to that value.
+    """
+
+    @no_annotations
+    def __init__(self, space: Space, chosen: Array) -> None:
+        self._space, self._chosen = space, chosen
+        self._broken = fd.FunctionSpace(space.mesh, fd.BrokenElement(space.V.ufl_element()))
+        number = fd.Function(self._broken)
+        number.dat.data_wo[:] = np.arange(*self._broken.dof_dset.layout_vec.getOwnershipRange())
+        self._rows = np.full(self._broken.dim(), -1)
+        self._rows[np.rint(self.values(number)).astype(int)] = np.arange(len(chosen))
+
+    def __len__(self) -> int:
+        return len(self._chosen)
+
+    def operator(self, space: Space, components: Any = None, axes: Sequence[int] = ()) -> sp.csr_matrix:
+        return interpolation_operator(space, self._broken, self._rows, components, axes)
+
+    @no_annotations
+    def values(self, expression: Any) -> Array:
+        return self._space.gather(fd.Function(self._space.V).interpolate(expression))[self._chosen]
+
+
 def point_operator(space: Space, points: Array, components: Array | None = None) -> sp.csr_matrix:
     """The matrix that evaluates a field at ``points``: a row for each point and component, point by point."""
     return Cloud(space.mesh, points).operator(space, components)
@@ -77,21 +104,24 @@ def point_operator(space: Space, points: Array, components: Array | None = None)
 def interpolation_operator(
     space: Space, target: Any, rows: Array, components: Any = None, axes: Sequence[int] = ()
 ) -> sp.csr_matrix:
-    """The matrix that interpolates components into the scalar space ``target``, whose rows go to ``rows``."""
+    """The matrix that interpolates components into the scalar space ``target``, whose rows go to ``rows``.
+
+    A row at −1 is left out.
+    """
     matrices = []
+    shape = (int(np.sum(rows >= 0)), space.size)
     for component in range(len(space.components)) if components is None else components:
         block, index = space.components[component]
         trial = fd.TrialFunction(space.V.subspaces[block].collapse())
         value = trial[index] if index else trial
         for axis in axes:
             value = value.dx(axis)
-        shape = (len(rows), space.size)
         if isinstance(expand_derivatives(value), Zero):
             matrices.append(sp.csr_matrix(shape))
             continue
         matrix = fd.assemble(fd.interpolate(value, target), mat_type="aij").petscmat
         matrices.append(MatrixReader(space, matrix, rows, space.block_positions[block], shape)(matrix))
-    by_point = np.arange(len(matrices) * len(rows)).reshape(len(matrices), -1).T.ravel()
+    by_point = np.arange(len(matrices) * shape[0]).reshape(len(matrices), -1).T.ravel()
     operator = sp.vstack(matrices, format="csr")[by_point]
     operator.eliminate_zeros()
     return operator

@@ -65,6 +65,12 @@ class Space:
         """Each scalar component of the field, as its sub-space and its index there."""
         return [(block, i) for block, sub in enumerate(self.V.subspaces) for i in np.ndindex(*sub.value_shape)]
 
+    def scalar_part(self, block: int) -> "Space":
+        """The space of one component of a sub-space. Its nodes are in the same order as here."""
+        if not self.V.value_shape:
+            return self
+        return Space(fd.FunctionSpace(self.mesh, _scalar_element(self.V.subspaces[block].ufl_element())))
+
     def concatenated(self, local: Array) -> Array:
         """The ranks' pieces, joined."""
         if self.comm.size == 1:

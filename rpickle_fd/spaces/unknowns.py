@@ -1,6 +1,7 @@
 """The unknowns of a model, laid end to end in one array y."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -40,8 +41,6 @@ class Unknowns:
     def __init__(self, given: Any) -> None:
         self.listed = isinstance(given, list | tuple)
         functions = list(given) if self.listed else [given]
-        if not functions:
-            raise InputError("the list of unknowns is empty")
         self.items: list[Unknown] = []
         self.size = 0
         for index, function in enumerate(functions):
@@ -53,7 +52,7 @@ class Unknowns:
             self.items.append(Unknown(function, name, space, slice(self.size, self.size + space.size)))
             self.size += space.size
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[Unknown]:
         return iter(self.items)
 
     @cached_property
@@ -64,7 +63,7 @@ class Unknowns:
             if not V.value_shape:
                 parts.append(Part(unknown, unknown.name, unknown.space, place))
                 continue
-            scalar = Space(fd.FunctionSpace(V.mesh(), V.ufl_element().sub_elements[0]))
+            scalar = unknown.space.scalar_part(0)
             for offset, index in enumerate(np.ndindex(*V.value_shape)):
                 strided = slice(place.start + offset, place.stop, V.block_size)
                 parts.append(Part(unknown, f"{unknown.name}{list(index)}", scalar, strided, index))
@@ -94,7 +93,8 @@ class Unknowns:
         fields = fields if self.listed else [fields]
         if not isinstance(fields, list | tuple) or len(fields) != len(self.items):
             raise InputError(f"{name} must be a list with a value for each of the {len(self.items)} unknowns")
-        return np.concatenate([u.space.values_of(field, name) for u, field in zip(self.items, fields, strict=True)])
+        values = [unknown.space.values_of(field, name) for unknown, field in zip(self.items, fields, strict=True)]
+        return np.concatenate([np.empty(0), *values])
 
     def function(self, values: Array) -> Any:
         return self.as_given([unknown.space.function(values[unknown.place], unknown.name) for unknown in self.items])

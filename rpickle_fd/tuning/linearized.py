@@ -65,10 +65,10 @@ class Linearized:
         """The same with respect to a source in the PDE."""
         point = self._point
         _, on_u = self._slopes.pull(self._weights[rows].T.toarray())
-        return _unless_zero(lambda weights: point.solution.adjoint(weights, True)[1], on_u, len(point.u))
+        return _unless_zero(point.solution.source_gradient, on_u, len(point.u))
 
 
-def _unless_zero(adjoint: Callable[[Array], Array | None], on_u: Array, height: int) -> Array:
+def _unless_zero(adjoint: Callable[[Array], Array], on_u: Array, height: int) -> Array:
     """The ``adjoint`` of each column. Those of rows that do not read the state are zero, and need no solve."""
     result = np.zeros((height, on_u.shape[1]))
     needed = on_u.any(axis=0)

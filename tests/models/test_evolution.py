@@ -12,7 +12,7 @@ from problems import factorizations, require_closed_form, require_taylor_rates, 
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.models.instruments import Timeline
+from rpickle_fd.data.timeline import Timeline
 from rpickle_fd.problem import pace
 
 TIMES = np.array([1.0, 1.05, 1.15, 1.2, 1.4])

@@ -1,7 +1,7 @@
-"""The linear solver for users who gave no options: the cheapest of PETSc's factorizations that suits the matrix."""
+"""The cheapest of PETSc's factorizations that suits a matrix, and safer ones to fall back on."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -9,87 +9,133 @@ from mpi4py import MPI
 
 from ...arrays import Array, stream
 from ...errors import SolveError
+from ...spaces.fields import Fields
+from ...spaces.space import Space
+from ..variables import Given
+from .nullspace import Gauge
 
 SINGULAR = "the PDE's Jacobian is singular or NaN: is a boundary condition or a nullspace missing?"
 
 #: By the mesh's dimension, the most entries of a matrix whose factors fill in little.
 LIGHT_ENTRIES = {1: np.inf, 2: 250_000, 3: 20_000}
+#: A matrix is symmetric if each block of it differs from its mirror image by this share of its own size.
+ASYMMETRY = 1e-12
 
 
-class DirectSolver:
+class Method(NamedTuple):
+    kind: str
+    package: str
+
+
+class Factorization:
     """Factors one PETSc ``matrix`` whenever its entries have changed. Symbolic factorizations are kept.
 
-    Right-hand sides are this rank's rows of a vector, or of the columns of a matrix.
+    Right-hand sides are this rank's rows of a vector, or of the columns of a matrix. ``pivots`` is whether a matrix
+    that is not symmetric needs pivoting, as that of a mixed space may.
     """
 
-    def __init__(self, matrix: Any, comm: MPI.Comm, mixed: bool, dimension: int) -> None:
+    def __init__(self, matrix: Any, fields: Fields, pivots: bool, dimension: int) -> None:
         self._light = matrix.getInfo()["nz_used"] <= LIGHT_ENTRIES.get(dimension, 0)
-        self._matrix, self._comm, self._mixed = matrix, comm, mixed
-        self._solvers: dict[tuple[str, str], Any] = {}
+        self._matrix, self._fields, self._pivots = matrix, fields, pivots
+        self._probe = SymmetryProbe(matrix, fields)
+        self._solvers: dict[Method, Any] = {}
         self._x, self._b = matrix.createVecs()
 
     def factor(self) -> None:
-        self.symmetric, positive = inspected(self._matrix, self._comm)
-        for method in self._methods(positive):
-            self.method = method
-            if self.method not in self._solvers:
-                self._solvers[self.method] = self._created(*self.method)
-            self._ksp = self._solvers[self.method]
-            self._ksp.setUp()
-            if not self._comm.allreduce(self._ksp.getPC().getFailedReason() != 0, MPI.LOR):
-                return
-            self._solvers.pop(self.method).destroy()
-        raise SolveError(SINGULAR)
+        self.symmetric, positive = self._probe.inspect()
+        self._untried = self._methods(positive)
+        if not self.fall_back():
+            raise SolveError(SINGULAR)
+
+    def fall_back(self) -> bool:
+        """Factor by the next method that does not break down, if there is one."""
+        while self._untried:
+            method = self._untried.pop(0)
+            if method not in self._solvers:
+                self._solvers[method] = self._created(method)
+            ksp = self._solvers[method]
+            ksp.setUp()
+            if not self._fields.comm.allreduce(ksp.getPC().getFailedReason() != 0, MPI.LOR):
+                self.method, self._ksp = method, ksp
+                return True
+            self._solvers.pop(method).destroy()
+        return False
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        transposed = transposed and not self.symmetric
+        transposed = transposed and self.method.kind == "lu"
         if right.ndim == 2:
             return solve_block(self._ksp, right, transposed)
         self._b.array_w[:] = right
         (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._b, self._x)
         return self._x.array_r.copy()
 
-    def _methods(self, positive: bool) -> Iterator[tuple[str, str]]:
+    def _methods(self, positive: bool) -> list[Method]:
         """PETSc's own factors solve the fastest, but are slow to make if they fill in, and do not pivot."""
-        kind = "cholesky" if self.symmetric else "lu"
-        if self._comm.size == 1 and positive:
-            if self._light and (self.symmetric or not self._mixed):
-                yield kind, "petsc"
+        kind, methods = "cholesky" if self.symmetric else "lu", []
+        if self._fields.comm.size == 1 and positive:
+            if self._light and (self.symmetric or not self._pivots):
+                methods.append(Method(kind, "petsc"))
             if self.symmetric and PETSc.Sys.hasExternalPackage("suitesparse"):
-                yield kind, "cholmod"
-        yield kind, "mumps"
+                methods.append(Method(kind, "cholmod"))
+        if self.symmetric:
+            methods.append(Method(kind, "mumps"))
+        return [*methods, Method("lu", "mumps")]
 
-    def _created(self, kind: str, package: str) -> Any:
+    def _created(self, method: Method) -> Any:
         ksp = PETSc.KSP().create(self._matrix.comm)
         ksp.setOperators(self._matrix)
         ksp.setType("preonly")
         pc = ksp.getPC()
-        pc.setType(kind)
-        pc.setFactorSolverType(package)
-        if package == "petsc":
+        pc.setType(method.kind)
+        pc.setFactorSolverType(method.package)
+        if method.package == "petsc":
             pc.setFactorOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")
             pc.setFactorPivot(zeropivot=1e-300)  # The default is absolute, and so depends on the units.
-        if package == "mumps":
+        if method.package == "mumps":
             pc.setFactorSetUpSolverType()
             pc.getFactorMatrix().setMumpsIcntl(14, 200)  # Room for the fill that pivoting adds.
         return ksp
 
 
-def inspected(matrix: Any, comm: MPI.Comm) -> tuple[bool, bool]:
-    """Whether ``matrix`` is symmetric, judged row by row so that units do not matter, and its diagonal positive."""
-    probe, forward = matrix.createVecs()
-    backward, diagonal = forward.duplicate(), matrix.getDiagonal()
-    probe.array_w[:] = stream(0, "symmetry", comm.rank).random(probe.getLocalSize())
-    matrix.mult(probe, forward)
-    matrix.multTranspose(probe, backward)
-    gap, size = np.abs(forward.array_r - backward.array_r), np.abs(forward.array_r) + np.abs(diagonal.array_r)
-    flags = np.array([np.isfinite(size).all(), (gap <= 1e-10 * size).all(), (diagonal.array_r > 0).all()])
-    for vector in (probe, forward, backward, diagonal):
-        vector.destroy()
-    comm.Allreduce(MPI.IN_PLACE, flags, MPI.LAND)
-    if not flags[0]:
-        raise SolveError(SINGULAR)
-    return bool(flags[1]), bool(flags[2])
+class Product:
+    """Multiplies this rank's rows of a vector by a PETSc ``matrix``, or by its transpose."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix
+        self._vector, self._result = matrix.createVecs()
+
+    def __call__(self, vector: Array, transposed: bool = False) -> Array:
+        self._vector.array_w[:] = vector
+        (self._matrix.multTranspose if transposed else self._matrix.mult)(self._vector, self._result)
+        return self._result.array_r.copy()
+
+
+class SymmetryProbe:
+    """Compares a ``matrix`` with its transpose, block by block of ``fields``, so that their units play no part."""
+
+    def __init__(self, matrix: Any, fields: Fields) -> None:
+        self._matrix, self._fields, self._times = matrix, fields, Product(matrix)
+        self._probe = stream(0, "symmetry", fields.comm.rank).random(len(fields.labels))
+        self._diagonal = matrix.createVecLeft()
+
+    def inspect(self) -> tuple[bool, bool]:
+        """Whether the matrix is symmetric, and whether its diagonal is positive. Collective."""
+        fields, finite, symmetric = self._fields, True, True
+        diagonal = self._matrix.getDiagonal(self._diagonal).array_r.copy()
+        for field in range(fields.count):
+            own = fields.labels == field
+            forward, backward = self._times(self._probe * own), self._times(self._probe * own, transposed=True)
+            # Terms may cancel in a row. The diagonal says how large they are, or off it the rest of the block.
+            size = np.abs(forward) + np.abs(diagonal) * own
+            if fields.count > 1:
+                size += fields.norms(forward)[fields.labels] * ~own
+            finite = finite and np.isfinite(size).all()
+            symmetric = symmetric and finite and (np.abs(forward - backward) <= ASYMMETRY * size).all()
+        flags = np.array([finite, symmetric, (diagonal > 0).all()])
+        fields.comm.Allreduce(MPI.IN_PLACE, flags, MPI.LAND)
+        if not flags[0]:
+            raise SolveError(SINGULAR)
+        return bool(flags[1]), bool(flags[2])
 
 
 def solve_block(ksp: Any, right: Array, transposed: bool = False) -> Array:
@@ -103,3 +149,46 @@ def solve_block(ksp: Any, right: Array, transposed: bool = False) -> Array:
         B.destroy()
         X.destroy()
     return result
+
+
+class DirectSolver:
+    """The :class:`LinearSolver` of users who gave no options. It factors its own copy of what ``assemble`` gives."""
+
+    direct = True
+
+    def __init__(
+        self, assemble: Callable[[Given, Array], Any], space: Space, fields: Fields, gauge: Gauge | None
+    ) -> None:
+        self._assemble, self._space, self._fields, self._gauge = assemble, space, fields, gauge
+        self._matrix: Any = None
+
+    def move_to(self, given: Given, u: Array) -> None:
+        assembled = self._assemble(given, u)
+        if self._matrix is None:
+            self._allocate(assembled)
+        assembled.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if self._gauge is not None:
+            assembled.copy(self._pinned, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._pinned.zeroRowsColumns(self._gauge.global_pins, 1.0)
+        self._factorization.factor()
+        self.symmetric = self._factorization.symmetric
+
+    def times(self, vector: Array, transposed: bool) -> Array:
+        return self._times(vector, transposed)
+
+    def solve(self, right: Array, transposed: bool) -> Array:
+        if self._gauge is not None:
+            right = right.copy()
+            right[self._gauge.pins] = 0.0
+        return self._factorization.solve(right, transposed)
+
+    def fall_back(self) -> bool:
+        return self._factorization.fall_back()
+
+    def _allocate(self, like: Any) -> None:
+        self._matrix = like.duplicate()
+        self._pinned = self._matrix if self._gauge is None else like.duplicate()
+        self._pinned.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self._times = Product(self._matrix)
+        mixed, dimension = len(self._space.blocks) > 1, self._space.mesh.topological_dimension
+        self._factorization = Factorization(self._pinned, self._fields, mixed, dimension)

@@ -1,6 +1,6 @@
 """A Jacobian with a nullspace, such as that of a pressure that is known only up to a constant."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import firedrake as fd
@@ -9,28 +9,50 @@ import scipy.linalg as la
 from mpi4py import MPI
 
 from ...arrays import Array, stream
-from ...errors import InputError, warn
+from ...errors import InputError
+from ...firedrake_internals import basis_vectors
+from ...spaces.fields import Fields
 from ...spaces.space import Space
+
+#: A constant is in the nullspace if it changes each field's residual by this share of what a rough field does.
+UNFELT = 1e-11
 
 
 class Gauge:
-    """As in Firedrake, corrections of the state have no part in the nullspace. ``pins`` make the matrix regular."""
+    """As in Firedrake, corrections of the state have no part in the nullspace. ``pins`` make the matrix regular.
 
-    def __init__(self, nullspace: Any, transposed: Any, space: Space) -> None:
-        basis, self._comm = _basis(nullspace, space), space.comm
-        self.basis, self._right = basis, basis[space.owned]
-        self._left = None if transposed is None else _basis(transposed, space)[space.owned]
-        chosen = la.qr(basis.T * np.linspace(1.001, 1, space.size), mode="r", pivoting=True)[1][: basis.shape[1]]
+    The ranks of ``comm`` each own some ``rows`` of the matrix.
+    """
+
+    def __init__(self, nullspace: Any, transposed: Any, space: Space, rows: Array, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._basis = _basis(nullspace, space)
+        self._right = self._basis[rows]
+        self._left = None if transposed is None else _basis(transposed, space)[rows]
+        preference = np.linspace(1.001, 1, space.size)  # Settles ties whatever the rounding.
+        pivots = la.qr(self._basis.T * preference, mode="r", pivoting=True)[1]
         #: This rank's rows that are pinned, in its own numbering and in that of the whole matrix.
-        self.pins = np.flatnonzero(np.isin(space.owned, chosen))
-        self.global_pins = np.flatnonzero(np.isin(space.positions, space.owned[self.pins])).astype(fd.PETSc.IntType)
+        self.pins = np.flatnonzero(np.isin(rows, pivots[: self._basis.shape[1]]))
+        first_row = sum(comm.allgather(len(rows))[: comm.rank])
+        self.global_pins = (first_row + self.pins).astype(fd.PETSc.IntType)
+
+    def levelled(self, u: Array, like: Array) -> Array:
+        """The whole state ``u``, with the part in the nullspace that ``like`` has."""
+        return u - self._basis @ ((u - like) @ self._basis)
 
     def before(self, right: Array, transposed: bool, symmetric: bool) -> Array:
-        """The part of a right-hand side that has a solution."""
+        """The part of a right-hand side that has a solution, as far as is known."""
         return self._without(self._right if transposed else self._left_basis(symmetric), right)
 
     def after(self, solution: Array, transposed: bool, symmetric: bool) -> Array:
         return self._without(self._left_basis(symmetric) if transposed else self._right, solution)
+
+    def removable(self, residual: Array, transposed: bool, symmetric: bool) -> Array:
+        """Where it is not known which part of a residual has no solution, that part gathers at the pins."""
+        result = self.before(residual, transposed, symmetric)
+        if not transposed and self._left_basis(symmetric) is None:
+            result[self.pins] = 0.0
+        return result
 
     def _left_basis(self, symmetric: bool) -> Array | None:
         return self._right if self._left is None and symmetric else self._left
@@ -43,33 +65,44 @@ class Gauge:
         return values - basis @ along
 
 
-def loose_pressures(residual: Callable[[Array], Array], space: Space, fixed: Array) -> Any:
-    """The nullspace of those parts of a mixed state that are pressures with no level, or None. Collective.
+class LooseLevels:
+    """Finds the parts of a mixed state that the Jacobian fixes only up to a constant, like a closed flow's pressure.
 
-    Such a part is absent from its own equations, and adding a constant to it changes none of the others.
+    ``fields`` are those of the rows that this rank owns.
     """
-    u, loose = stream(0, "pressure").uniform(0.5, 1.5, space.size), []
 
-    def change(block: slice, by: Array | float) -> Array:
-        moved = u.copy()
-        moved[block] += by
-        return np.abs(residual(moved) - residual(u))
+    def __init__(self, space: Space, fixed: Array, fields: Fields) -> None:
+        self._space, self._fields = space, fields
+        self.candidates = [
+            index
+            for index, (block, sub) in enumerate(zip(space.blocks, space.V.subspaces, strict=True))
+            if len(space.blocks) > 1
+            and not sub.value_shape
+            and not np.any((fixed >= block.start) & (fixed < block.stop))
+        ]
 
-    for index, block in enumerate(space.blocks if len(space.blocks) > 1 else ()):
-        if space.V.sub(index).value_shape or ((fixed >= block.start) & (fixed < block.stop)).any():
-            continue
-        rough = change(block, u[block])
-        if rough.any() and not rough[block].any() and change(block, 1.0).max() <= 1e-10 * rough.max():
-            loose.append(index)
-    if not loose:
-        return None
-    warn(
-        f"the PDE fixes part {loose[0]} of the state only up to a constant, so its mean stays that of the initial "
-        "guess. Pass nullspace= if that is meant, or add a condition that sets its level",
-        space.comm,
-    )
-    constant = fd.VectorSpaceBasis(constant=True, comm=space.comm)
-    return fd.MixedVectorSpaceBasis(space.V, [constant if k in loose else space.V.sub(k) for k in range(len(space.V))])
+    def found(self, times: Callable[[Array], Array], saddle_only: bool = False) -> tuple[int, ...]:
+        """``times`` gives this rank's rows of the Jacobian times a whole state. Collective.
+
+        With ``saddle_only``, a part must also be absent from its own equations.
+        """
+        space, loose = self._space, []
+        for index in self.candidates:
+            block, direction = space.blocks[index], np.zeros(space.size)
+            direction[block] = stream(0, "pressure").standard_normal(block.stop - block.start)
+            of_rough = self._fields.norms(times(direction))
+            direction[block] = 1.0
+            of_constant = self._fields.norms(times(direction))
+            own_field = sum(sub.block_size for sub in space.V.subspaces[:index])
+            if saddle_only and of_rough[own_field] != 0:
+                continue
+            if of_rough.any() and np.isfinite(of_rough).all() and np.all(of_constant <= UNFELT * of_rough):
+                loose.append(index)
+        return tuple(loose)
+
+    def nullspace(self, loose: Collection[int]) -> Any:
+        V, constant = self._space.V, fd.VectorSpaceBasis(constant=True, comm=self._space.comm)
+        return fd.MixedVectorSpaceBasis(V, [constant if index in loose else V.sub(index) for index in range(len(V))])
 
 
 def _basis(nullspace: Any, space: Space) -> Array:
@@ -78,12 +111,17 @@ def _basis(nullspace: Any, space: Space) -> Array:
     if mixed and len(nullspace) != len(space.blocks):
         raise InputError(f"the nullspace has {len(nullspace)} parts but the state has {len(space.blocks)}")
     for index, basis in enumerate(nullspace):
-        if not isinstance(basis, fd.VectorSpaceBasis):
-            continue
-        for vector in [*basis._vecs, *[1.0] * basis._constant]:
+        for vector in basis_vectors(basis) if isinstance(basis, fd.VectorSpaceBasis) else ():
             function = fd.Function(space.V)
             (function.subfunctions[index] if mixed else function).assign(vector)
             columns.append(space.gather(function))
     if not columns:
         raise InputError("the nullspace is empty")
-    return la.orth(np.column_stack(columns))
+    # Gram-Schmidt keeps exact zeros, where a decomposition would let one field's rounding into another.
+    orthonormal = np.empty((space.size, 0))
+    for column in columns:
+        rest = column - orthonormal @ (column @ orthonormal)
+        rest -= orthonormal @ (rest @ orthonormal)
+        if np.linalg.norm(rest) > 1e-12 * np.linalg.norm(column):
+            orthonormal = np.column_stack([orthonormal, rest / np.linalg.norm(rest)])
+    return orthonormal

@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -16,8 +17,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from ...arrays import Array, Operator, stream
 from ...errors import InputError
+from ...firedrake_internals import condition_value
 from ...spaces.cells import cell_incidence, cell_neighbours
+from ...spaces.fields import Fields
 from ...spaces.space import Space
+from ..variables import in_order, terminals
 from .colouring import Colouring
 
 #: Patterns are tried up to this many layers of neighbours beyond a cell and its facets.
@@ -29,21 +33,36 @@ class TapedResidual:
 
     Each block of the Jacobian is recovered by colouring and then checked against one more sweep in a random
     direction. If the check fails the pattern is widened, and in the end given up, so no entry is ever lost.
+
+    The function may read objects from ``outside``, which cannot be replaced by copies. Every sweep is made inside
+    ``as_read``, which gives them the values that the model was read with.
     """
 
     def __init__(
-        self, function: Callable[[Any, Any], Any], fields: tuple[Any, Any], spaces: tuple[Space, Space], free: Array
+        self,
+        function: Callable[[Any, Any], Any],
+        fields: tuple[Any, Any],
+        spaces: tuple[Space, Space],
+        free: Array,
+        as_read: Callable[[], AbstractContextManager[None]],
     ) -> None:
-        self._spaces, self._free = spaces, free
-        self._functional = _record(function, fields, spaces[1])
+        self._spaces, self._free, self._as_read = spaces, free, as_read
+        with as_read():
+            self._functional = _record(function, fields, spaces[1])
+        self.outside = _read_from_outside(self._functional.tape, self._functional.controls)
         # A sweep for one field skips what depends only on the other, which may be a whole loop of solves.
         result, tape = self._functional.functional, self._functional.tape
         self._of_one = [pyadjoint.ReducedFunctional(result, each, tape=tape) for each in self._functional.controls]
+        self._fields = Fields.of_components(spaces[1]).labels[free]
         self._last: list[sp.csr_matrix | None] = [None, None]
         self._at: tuple[Array, Array] | None = None
         self._stencils: dict[int, int] = {}
         self._colourings: dict[tuple[int, int], Colouring] = {}
-        self._require_complete_tape(function, fields)
+        with as_read():
+            self._require_complete_tape(function, fields)
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        return getattr(self, method)(*arguments)
 
     def residual(self, y: Array, u: Array) -> Array:
         self._move_to(y, u)
@@ -60,18 +79,28 @@ class TapedResidual:
     @no_annotations
     def tangent(self, y: Array, u: Array, block: int, direction: Array) -> Array:
         self._move_to(y, u)
-        return self._spaces[1].gather(self._of_one[block].tlm(self._spaces[block].function(direction)))[self._free]
+        with self._as_read():
+            change = self._of_one[block].tlm(self._spaces[block].function(direction))
+        return self._spaces[1].gather(change)[self._free]
 
     @no_annotations
     def adjoint(self, y: Array, u: Array, multiplier: Array) -> list[Array]:
         """J_yᵀ and J_uᵀ times ``multiplier``, which has an entry for every degree of freedom of the state."""
         self._move_to(y, u)
-        return self._gather(self._functional.derivative(adj_input=self._spaces[1].function(multiplier)))
+        with self._as_read():
+            return self._gather(self._functional.derivative(adj_input=self._spaces[1].function(multiplier)))
 
     @no_annotations
     def second_action(self, y: Array, u: Array, multiplier: Array, dy: Array, du: Array) -> list[Array]:
-        """The Hessian of multiplier·R times (dy, du)."""
+        """The Hessian of multiplier·R times (dy, du), which may be columns."""
+        if dy.ndim == 2:
+            columns = [self.second_action(y, u, multiplier, *pair) for pair in zip(dy.T, du.T, strict=True)]
+            return [np.column_stack(part) for part in zip(*columns, strict=True)]
         self.adjoint(y, u, multiplier)
+        with self._as_read():
+            return self._second_sweep(dy, du)
+
+    def _second_sweep(self, dy: Array, du: Array) -> list[Array]:
         directions = [space.function(values) for space, values in zip(self._spaces, (dy, du), strict=True)]
         functional, tape = self._functional, self._functional.tape
         functional.tlm(directions)
@@ -107,7 +136,8 @@ class TapedResidual:
     def _move_to(self, y: Array, u: Array) -> None:
         if self._at is None or not (np.array_equal(y, self._at[0]) and np.array_equal(u, self._at[1])):
             self._at = None
-            value = self._functional([self._spaces[0].function(y), self._spaces[1].function(u)])
+            with self._as_read():
+                value = self._functional([self._spaces[0].function(y), self._spaces[1].function(u)])
             self._value = self._spaces[1].gather(value)[self._free]
             self._at = (y.copy(), u.copy())
 
@@ -120,7 +150,8 @@ class TapedResidual:
 
         def fits(matrix: sp.csr_matrix) -> bool:
             scale = abs(matrix) @ probe
-            return not (np.abs(matrix @ probe - image) > 1e-11 * (scale + 1e-3 * scale.mean())).any()
+            typical = np.bincount(self._fields, scale) / np.maximum(np.bincount(self._fields), 1)
+            return not (np.abs(matrix @ probe - image) > 1e-11 * (scale + 1e-3 * typical[self._fields])).any()
 
         if (last := self._last[block]) is not None and fits(last):
             return last
@@ -166,23 +197,22 @@ class TapedResidual:
 
 
 class MatrixFree(LinearOperator):
-    """A Jacobian known only through tangent-linear and adjoint sweeps."""
+    """A block of the Jacobian that is known only through sweeps. ``call`` reaches the tape's methods by name."""
 
-    def __init__(
-        self,
-        shape: tuple[int, int],
-        tangent: Callable[[Array], Array],
-        adjoint: Callable[[Array], Array],
-        lumped: Callable[[], sp.csr_matrix],
-    ) -> None:
-        super().__init__(float, shape)
-        self._tangent, self._transposed, self.lumped = tangent, adjoint, lumped
+    def __init__(self, call: Callable[..., Any], y: Array, u: Array, block: int, free: Array) -> None:
+        super().__init__(float, (len(free), len((y, u)[block])))
+        self._call, self._y, self._u, self._block, self._free = call, y, u, block, free
+
+    def lumped(self) -> sp.csr_matrix:
+        return self._call("lumped", self._y, self._u, self._block)
 
     def _matvec(self, v: Array) -> Array:
-        return self._tangent(np.ravel(v).astype(float))
+        return self._call("tangent", self._y, self._u, self._block, np.ravel(v).astype(float))
 
     def _rmatvec(self, w: Array) -> Array:
-        return self._transposed(np.ravel(w).astype(float))
+        multiplier = np.zeros(len(self._u))
+        multiplier[self._free] = np.ravel(w)
+        return self._call("adjoint", self._y, self._u, multiplier)[self._block]
 
 
 def sparse_part(jacobian: Operator) -> sp.csr_matrix:
@@ -232,3 +262,18 @@ def _detach(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> None:
                     with pyadjoint.stop_annotating():
                         copies[variable].checkpoint = variable.output.copy(deepcopy=True)
                 dependencies[index] = copies[variable]
+
+
+def _read_from_outside(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> list[Any]:
+    """The Functions, Cofunctions and Constants that the blocks read and none of them writes."""
+    written = {id(control.control) for control in controls}
+    found = []
+    for block in tape.get_blocks():
+        written.update(id(variable.output) for variable in block.get_outputs())
+        found += [variable.output for variable in block.get_dependencies()]
+        for member in vars(block).values():  # The tape does not record Constants, which stay in the blocks' forms.
+            for item in member if isinstance(member, list | tuple) else [member]:
+                symbolic = condition_value(item) if isinstance(item, fd.DirichletBC) else item
+                found += [each for each in in_order(terminals(symbolic)) if isinstance(each, fd.Constant)]
+    kinds = fd.Function | fd.Cofunction | fd.Constant
+    return list({id(each): each for each in found if isinstance(each, kinds) and id(each) not in written}.values())

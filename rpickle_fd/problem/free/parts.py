@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from ...arrays import Array, stream
-from ...equations.solution import Solution
 from ...errors import SolveError
+from ...models.solution import Solution
 from ...priors.fields import GaussianField, SnapshotField
 from ...priors.roots import ACCURATE, INACCURATE, Root, Roots, anomalies
 from ...priors.sparse import SparseRoot

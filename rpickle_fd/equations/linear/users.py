@@ -1,0 +1,149 @@
+"""Linearized and adjoint solves with the user's own Krylov method and preconditioner."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
+
+from ...arrays import Array
+from ...errors import SolveError
+from ...firedrake_internals import ready_to_solve
+from ...spaces.fields import Fields
+from ..prescribed import with_value
+from ..solver_options import SolverOptions
+from ..variables import Clock, Given, Variable, Variables
+from .direct import Product, SymmetryProbe, solve_block
+
+#: Iterative solves are at least this accurate. A step's digits are lost in proportion to the data's precision.
+RELATIVE_TOLERANCE = 1e-10
+#: A limit on iterations that suits the user's tolerance may not suit that one.
+LEAST_ITERATIONS = 1000
+
+
+class UsersSolver:
+    """Firedrake's linear solvers with the user's options, so that any preconditioner of a ``solve`` works here.
+
+    It has its own copies of the ``variables`` and the ``state``, which a matrix-free operator reads at every product.
+    """
+
+    @no_annotations
+    def __init__(
+        self,
+        jacobian: Any,
+        bcs: Sequence[fd.DirichletBC],
+        variables: Variables,
+        state: Variable,
+        options: SolverOptions,
+        fields: Fields,
+    ) -> None:
+        self._copies = {variable: variable.copy() for variable in dict.fromkeys([*variables.items, state])}
+        self._state, self._clock, self._fields = state, Clock(), fields
+        mapping = {ours.function: own.function for ours, own in self._copies.items()}
+        if variables.clock is not None:
+            mapping |= {variables.clock.time: self._clock.time, variables.clock.length: self._clock.length}
+        self._jacobian = ufl.replace(jacobian, mapping)
+        self._options = options.rewritten(lambda expression: ufl.replace(expression, mapping))
+        self._bcs = [with_value(bc, ufl.zero(bc.function_space().value_shape)) for bc in bcs]
+        self._solvers: dict[bool, Any] = {}
+        self._current: set[bool] = set()
+        self._iterates = options.Jp is not None
+        self._probe: SymmetryProbe | None = None
+
+    def move_to(self, given: Given, u: Array) -> None:
+        values = given.plus(self._state, u).values
+        for ours, own in self._copies.items():
+            own.set(values[ours])
+        self._clock.set(given.moment)
+        self._current.clear()
+        ksp = self._solver(False).snes.ksp
+        if self._probe is None:
+            matrix = ksp.getOperators()[0]
+            self._probe, self._times = SymmetryProbe(matrix, self._fields), Product(matrix)
+        self.symmetric = self._probe.inspect()[0]
+        self.direct = ksp.getType() == "preonly"
+
+    @no_annotations
+    def times(self, vector: Array, transposed: bool) -> Array:
+        return self._times(vector, transposed)
+
+    @no_annotations
+    def solve(self, right: Array, transposed: bool) -> Array:
+        solver = self._solver(transposed and not self.symmetric)
+        with ready_to_solve(solver):
+            return solve_with(solver.snes.ksp, right)
+
+    def fall_back(self) -> bool:
+        """A factor that is not the Jacobian's, such as Cholesky's of a matrix that is not symmetric, preconditions."""
+        if not self.direct:
+            return False
+        self._iterates, self.direct = True, False
+        for solver in self._solvers.values():
+            tighten(solver.snes.ksp, iterate=True)
+        return True
+
+    @no_annotations
+    def _solver(self, transposed: bool) -> Any:
+        if transposed not in self._solvers:
+            self._solvers[transposed] = self._created(transposed)
+        solver = self._solvers[transposed]
+        if transposed not in self._current:
+            solver.invalidate_jacobian()
+            try:
+                solver.solve()  # With a right-hand side of zero this only assembles and sets up.
+            except fd.ConvergenceError as error:
+                raise SolveError("a linear solve failed: " + " ".join(str(error).split())) from None
+            self._current.add(transposed)
+        return solver
+
+    def _created(self, transposed: bool) -> Any:
+        options, state = self._options, self._copies[self._state]
+        a, aP, keywords = self._jacobian, options.Jp, options.keywords(options.linear)
+        if transposed:
+            a = fd.adjoint(a)
+            aP = None if aP is None else fd.adjoint(aP)
+            keywords["nullspace"] = options.transpose_nullspace or options.nullspace
+            keywords["transpose_nullspace"] = options.nullspace
+        keywords["appctx"]["state"] = state.function
+        zero, unknown = fd.Cofunction(state.space.V.dual()), fd.Function(state.space.V)
+        problem = fd.LinearVariationalProblem(a, zero, unknown, self._bcs, aP, constant_jacobian=True)
+        solver = fd.LinearVariationalSolver(problem, **keywords)
+        solver.snes.setType("ksponly")
+        tighten(solver.snes.ksp, self._iterates)
+        return solver
+
+
+def tighten(ksp: Any, iterate: bool = False) -> None:
+    """Newton's method forgives a rough linear solve, or a fixed number of iterations. A derivative does not."""
+    if ksp.getType() == "preonly":
+        if not iterate and ksp.getPC().getType() in ("lu", "cholesky"):
+            return
+        ksp.setType("fgmres")
+    rtol, _, _, iterations = ksp.getTolerances()
+    ksp.setTolerances(rtol=min(rtol, RELATIVE_TOLERANCE), atol=1e-200, max_it=max(iterations, LEAST_ITERATIONS))
+    ksp.setConvergenceTest(None)
+    if ksp.getNormType() == PETSc.KSP.NormType.NONE:
+        ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+    ksp.setInitialGuessNonzero(False)
+
+
+def solve_with(ksp: Any, right: Array) -> Array:
+    if right.ndim == 2:
+        if ksp.getType() == "preonly":
+            return solve_block(ksp, right)
+        return np.array([solve_with(ksp, column) for column in right.T]).T
+    x, b = ksp.getOperators()[0].createVecs()
+    try:
+        b.array_w[:] = right
+        ksp.solve(b, x)
+        reason = ksp.getConvergedReason()
+        if reason < 0:
+            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            raise SolveError(f"a linear solve failed: {names.get(reason, reason)}")
+        return x.array_r.copy()
+    finally:
+        x.destroy()
+        b.destroy()

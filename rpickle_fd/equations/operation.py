@@ -1,0 +1,48 @@
+"""What a step of a model's chain does: it makes one value from those that it is given."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple, Protocol, TypeAlias
+
+from ..arrays import Array
+from .variables import Given, Values, Variable
+
+#: Applies a Hessian to changes of a step's inputs and of its value, and gives the parts on each, or None.
+StepCurvature: TypeAlias = Callable[[Values, Array], tuple[Values, Array | None]]
+
+
+class Guesses(NamedTuple):
+    """Where a solve may start: where the user's own would, if not at their state; and near an earlier solution."""
+
+    first: Array | None = None
+    near: Array | None = None
+
+
+class Outcome(Protocol):
+    """The ``value`` that a step made, with its derivatives. Methods are collective, and take vectors or columns."""
+
+    value: Array
+
+    def tangent(self, changes: Values, source: Array | None) -> Array:
+        """The change of the value for changes of some inputs, and of the source. At least one is given."""
+
+    def adjoint(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+        """The gradient of weights·value by the ``wanted`` inputs, and by the source if that is asked for.
+
+        The source is the right side of an equation, or an addition to a value that is prescribed.
+        """
+
+    def curvature(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
+        """The second derivatives that this step adds to a Lagrangian whose gradient by the source is ``multiplier``."""
+
+    def error(self) -> Array:
+        """The size of the value's error, rounding included: the correction that one more iteration would make."""
+
+
+class Operation(Protocol):
+    """Steps that do the same thing share one operation, and with it their compiled kernels and their factors."""
+
+    @property
+    def inputs(self) -> Sequence[Variable]: ...
+
+    def apply(self, given: Given, guesses: Guesses, source: Array | None) -> Outcome:
+        """Raises :class:`SolveError` if there is no value."""

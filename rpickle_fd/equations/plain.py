@@ -1,0 +1,157 @@
+"""An equation whose residual is a plain form, which UFL differentiates."""
+
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives
+
+from ..arrays import Array
+from .equation import Equation, Setting
+from .forms import Assembler, Functional, Hessian, owned_values, set_owned_values, vanishes
+from .forward import Posed
+from .linear.direct import DirectSolver
+from .linear.lease import Lease, LinearSolver
+from .linear.nullspace import Gauge
+from .linear.users import UsersSolver
+from .operation import Guesses
+from .quadrature import with_fixed_degrees
+from .root import RootFinder
+from .solver_options import SolverOptions
+from .sources import Sources, separated
+from .variables import Given, Remembered, Variable, Variables
+
+
+class PlainEquation(Equation):
+    """``form`` is made of integrals and Cofunctions, in private variables."""
+
+    @no_annotations
+    def __init__(self, form: Any, setting: Setting) -> None:
+        space = setting.state.space
+        super().__init__(setting, space.owned, space.comm)
+        integrals, self._sources = separated(form)
+        self._variables = Variables([*setting.variables.items, self.state], setting.variables.clock)
+        self._vector = Assembler(integrals)
+        self._differentiable = with_fixed_degrees(integrals)
+        self._slopes: dict[Variable, _Slope] = {}
+        self._jacobian = self.slope(self.state)
+        self._matrix = Assembler(self._jacobian, bcs=self.bcs, mat_type="aij")
+        #: A factor serves for as long as the matrix does not change.
+        self.factors = Remembered[Lease]([self._jacobian], self._variables)
+        # Firedrake's own solver gets the sources as one Cofunction, since it takes few kinds of weight.
+        self._load = fd.Cofunction(space.V.dual()) if self._sources else None
+        whole = integrals if self._load is None else integrals + self._load
+        posed = Posed(whole, self.state, self.bcs, self.pose)
+        self._find_root = RootFinder(self, posed, linear=self.state not in self.factors.variables)
+
+    def slope(self, variable: Variable) -> Any:
+        """The derivative of the integrals, as a form."""
+        return expand_derivatives(variable.derivative(self._differentiable))
+
+    def set(self, given: Given, u: Array) -> None:
+        self.setting.variables.set(given)
+        self.state.set(u)
+
+    def solve(self, given: Given, guesses: Guesses, source: Array | None) -> tuple[Array, Lease | None]:
+        return self._find_root(given, guesses, source)
+
+    def residual(self, given: Given, u: Array) -> Array:
+        self.set(given, u)
+        local = owned_values(self._vector())
+        if self._sources:
+            local += self._sources.values()
+        local[self.fixed_rows] = 0.0
+        return local
+
+    def jacobian(self, variable: Variable, given: Given, u: Array) -> sp.csr_matrix:
+        slope = self.slope_by(variable)
+
+        def assembled() -> sp.csr_matrix:
+            self.set(given, u)
+            return slope.assembled()
+
+        return slope.known.get(given, assembled)
+
+    def slope_by(self, variable: Variable) -> "_Slope":
+        if variable not in self._slopes:
+            sources = self._sources.derivative(variable)
+            self._slopes[variable] = _Slope(self.slope(variable), sources, variable, len(self.rows), self._variables)
+        return self._slopes[variable]
+
+    def state_action(self, given: Given, u: Array, direction: Array) -> Array:
+        self.set(given, u)
+        self.space.scatter(direction, self._direction)
+        local = owned_values(self._action())
+        local[self.fixed_rows] = 0.0
+        return local
+
+    def hessian(self, given: Given, u: Array, multiplier: Array, wanted: Collection[Variable]) -> Hessian:
+        multiplier = multiplier.copy()
+        multiplier[self.fixed] = 0.0
+        self.space.scatter(multiplier, self._direction)
+        blocks = dict(self._weighted.hessian(given.plus(self.state, u), [*wanted, self.state]).blocks)
+        self.set(given, u)
+        for row in wanted:
+            for column in wanted:
+                second = self._sources.derivative(row).derivative(column)
+                if second:
+                    entry = self.summed(np.array([[second.values() @ multiplier[self.rows]]]))
+                    blocks[row, column] = blocks.get((row, column), 0) + sp.csr_matrix(entry)
+        return Hessian(blocks)
+
+    def whole(self, local: Array) -> Array:
+        return self.space.joined(local)
+
+    def solver_at(self, given: Given, u: Array) -> Lease:
+        return self.factors.get(given, lambda: Equation.solver_at(self, given, u))
+
+    def linear_solver(self, options: SolverOptions, gauge: Gauge | None) -> LinearSolver:
+        if not options.linear:
+            return DirectSolver(self._assembled_jacobian, self.space, self.fields, gauge)
+        return UsersSolver(self._jacobian, self.bcs, self.setting.variables, self.state, options, self.fields)
+
+    def _assembled_jacobian(self, given: Given, u: Array) -> Any:
+        self.set(given, u)
+        return self._matrix().petscmat
+
+    def pose(self, given: Given) -> None:
+        super().pose(given)
+        if self._load is not None:
+            set_owned_values(self._load, self._sources.values())
+
+    @cached_property
+    def _direction(self) -> fd.Function:
+        """Holds what a form is multiplied by."""
+        return fd.Function(self.space.V)
+
+    @cached_property
+    def _action(self) -> Assembler:
+        return Assembler(fd.action(self._jacobian, self._direction))
+
+    @cached_property
+    def _weighted(self) -> Functional:
+        return Functional(fd.action(self._differentiable, self._direction), self._variables)
+
+
+class _Slope:
+    """This rank's rows of the derivative by one variable. Those that are ``known`` need no assembly."""
+
+    def __init__(self, form: Any, sources: Sources, variable: Variable, height: int, variables: Variables) -> None:
+        self._sources, self._space, self._shape = sources, variable.space, (height, variable.space.size)
+        self._assemble = None if vanishes(form) else Assembler(form, mat_type="aij")
+        self.known = Remembered[sp.csr_matrix]([form, *sources.weights], variables)
+
+    def assembled(self) -> sp.csr_matrix:
+        if self._space.scalar:
+            column = np.zeros(self._shape[0]) if self._assemble is None else owned_values(self._assemble())
+            if self._sources:
+                column += self._sources.values()
+            return sp.csr_matrix(column[:, None])
+        if self._assemble is None:
+            return sp.csr_matrix(self._shape)
+        starts, columns, entries = self._assemble().petscmat.getValuesCSR()
+        return sp.csr_matrix((entries, self._space.positions[columns], starts), shape=self._shape)

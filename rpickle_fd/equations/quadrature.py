@@ -1,0 +1,106 @@
+"""Gives a form's integrals the quadrature that Firedrake estimates for them, so that its derivatives keep it.
+
+Firedrake estimates a degree for each form by itself. A derivative would then be integrated by another rule than its
+form, and be that form's derivative only to within the error of quadrature.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.formmanipulation import split_form
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms.compute_form_data import preprocess_form
+
+EVERYWHERE = "everywhere"
+
+
+def with_fixed_degrees(form: ufl.Form) -> ufl.Form:
+    """The same 0-form or 1-form, with a degree in every integral."""
+    kept, groups = [], defaultdict(list)
+    for integral in form.integrals():
+        if _is_estimated(integral):
+            groups[_kernel_of(integral)].append(integral)
+        else:
+            kept.append(integral)
+    for integrals in groups.values():
+        kept.extend(_fixed(integrals))
+    return ufl.Form(kept)
+
+
+def _is_estimated(integral: ufl.Integral) -> bool:
+    options = {**fd.parameters["form_compiler"], **integral.metadata()}
+    if options.get("quadrature_degree", "auto") != "auto" or not isinstance(options.get("quadrature_rule", ""), str):
+        return False
+    alone = ufl.Form([integral])
+    elements = [each.ufl_element() for each in (*alone.arguments(), *alone.coefficients())]
+    return not any("Quadrature" in part.family() for element in elements for part in (element, *element.sub_elements))
+
+
+def _kernel_of(integral: ufl.Integral) -> tuple[Any, ...]:
+    """Integrals that agree in this are added up before their degree is estimated, where their subdomains meet."""
+    other_meshes = tuple(integral.extra_domain_integral_type_map().items())
+    return integral.ufl_domain(), integral.integral_type(), repr(sorted(integral.metadata().items())), other_meshes
+
+
+def _fixed(integrals: list[ufl.Integral]) -> Iterator[ufl.Integral]:
+    """Each sub-space of a mixed test function has a kernel, and so a degree, of its own."""
+    by_block: dict[int, list[tuple[ufl.Integral, Any]]] = defaultdict(list)
+    for integral in integrals:
+        for index, part in split_form(ufl.Form([integral])):
+            for lowered in preprocess_form(part, False).integrals() if isinstance(part, ufl.Form) else ():
+                by_block[index[0] if index else 0].append((_in_block(integral, index), _degree(lowered)))
+    for terms in by_block.values():
+        yield from _with_common_degrees(terms)
+
+
+def _with_common_degrees(terms: list[tuple[ufl.Integral, Any]]) -> Iterator[ufl.Integral]:
+    """In a marked subdomain, the integrals over it and those over everywhere share the highest of their degrees."""
+    by_place = defaultdict(list)
+    for integral, degree in terms:
+        places = integral.subdomain_id()
+        for place in places if isinstance(places, tuple) else [places]:
+            by_place[place].append((integral, degree))
+    general = by_place.pop(EVERYWHERE, [])
+    general_degree = _highest(general) if general else None
+    for integral, _ in general:
+        yield _at(integral, EVERYWHERE, general_degree)
+    for place, own in by_place.items():
+        degree = _highest(own + general)
+        for integral, _ in own:
+            yield _at(integral, place, degree)
+        for integral, _ in general if degree != general_degree else ():
+            yield _at(integral, place, degree)
+            yield _at(-integral, place, general_degree)
+
+
+def _degree(integral: ufl.Integral) -> Any:
+    """A number, or on an extruded mesh a pair."""
+    of_scale = compute_integrand_scaling_factor(integral)[1]
+    degree = np.add(estimate_total_polynomial_degree(integral.integrand()), of_scale)
+    options = {**fd.parameters["form_compiler"], **integral.metadata()}
+    return np.minimum(degree, options.get("max_quadrature_degree", degree))
+
+
+def _highest(terms: list[tuple[ufl.Integral, Any]]) -> Any:
+    highest = np.max(np.broadcast_arrays(*(degree for _, degree in terms)), axis=0)
+    return tuple(highest.tolist()) if highest.ndim else int(highest)
+
+
+def _at(integral: ufl.Integral, place: Any, degree: Any) -> ufl.Integral:
+    return integral.reconstruct(subdomain_id=place, metadata={**integral.metadata(), "quadrature_degree": degree})
+
+
+def _in_block(integral: ufl.Integral, index: tuple[int, ...]) -> ufl.Integral:
+    """The part that one sub-space of the test function sees."""
+    arguments = ufl.Form([integral]).arguments()
+    if not arguments or len(arguments[0].function_space()) == 1:
+        return integral
+    test = arguments[0]
+    blocks = [block for block, sub in enumerate(test.function_space()) for _ in range(sub.value_size)]
+    masked = ufl.as_vector([test[place] if block == index[0] else 0 for place, block in enumerate(blocks)])
+    return integral.reconstruct(integrand=ufl.replace(integral.integrand(), {test: masked}))

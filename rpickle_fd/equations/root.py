@@ -1,0 +1,194 @@
+"""Finds the state that the user's own ``solve`` would give, by the quickest way that can be verified.
+
+In order: one step for a linear equation; Newton's method near an earlier solution; Newton's method from the user's
+guess, with full steps as in ``solve`` and then with a line search; and Firedrake's own solver. A solver that the user
+gave comes first, and Newton's method then finishes its work.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, SolveError
+from ..spaces.fields import Fields
+from .equation import Equation
+from .forward import FiredrakeSolver, ForwardSolver, Posed
+from .linear.lease import Lease
+from .newton import MAX_STEPS, Newton
+from .operation import Guesses
+from .variables import Given
+
+#: A field's residual is rounding if it is this share of the terms in its rows.
+ROUNDING = 1e-14
+#: Firedrake's result counts without Newton's method if each field's residual has fallen to this share.
+REDUCED = 1e-6
+#: The user is told if their own solver ends further than this share of a field from the solution.
+FAR = 1e-3
+
+Root = tuple[Array, Lease | None]
+
+
+@dataclass(frozen=True, eq=False)
+class _System:
+    """The equations of one step, as Newton's method sees them."""
+
+    equation: Equation
+    given: Given
+    source: Array | None
+
+    def defect(self, u: Array) -> Array:
+        return self.equation.defect(self.given, self.source, u)
+
+    def solver_at(self, u: Array) -> Lease:
+        return self.equation.solver_at(self.given, u)
+
+    def correction(self, solver: Lease, defect: Array) -> Array:
+        return self.equation.correction(solver, defect)
+
+    def satisfied(self, solver: Lease, defect: Array, u: Array) -> Array:
+        terms = solver.terms(self.equation.local(u))
+        return (self.equation.fields.norms(solver.removable(defect)) <= ROUNDING * terms) & np.isfinite(terms)
+
+    def imposed(self, guess: Array) -> Array:
+        """``guess`` with this step's Dirichlet values."""
+        u, fixed = guess.copy(), self.equation.fixed
+        u[fixed] = self.given.values[self.equation.boundary][fixed]
+        return u
+
+
+class RootFinder:
+    """Solves an ``equation``, which Firedrake can also solve as ``posed`` if that has a form.
+
+    Args:
+        linear: whether the Jacobian does not depend on the state.
+        costly: whether a Jacobian costs so much more than Firedrake's solve that the latter comes first.
+    """
+
+    def __init__(self, equation: Equation, posed: Posed, linear: bool = False, costly: bool = False) -> None:
+        self._equation, self._posed, self._linear = equation, posed, linear
+        self._setting, options = equation.setting, equation.setting.options
+        self._newton = Newton(equation.space, max(int(options.given.get("snes_max_it", 0)), MAX_STEPS))
+        self._has_form, self._costly = posed.form is not None, costly
+        self._has_solver = self._has_form and (bool(options.given) or options.Jp is not None)
+        self._judged = not self._has_solver and self._setting.forward is None
+
+    def __call__(self, given: Given, guesses: Guesses, source: Array | None) -> Root:
+        system = _System(self._equation, given, source)
+        first = system.imposed(self._setting.guess if guesses.first is None else guesses.first)
+        if guesses.near is not None:
+            with suppress(SolveError):  # A guess that is close may put the user's relative tolerances out of reach.
+                return self._solve(system, system.imposed(guesses.near), near=True)
+        root = self._solve(system, first, near=False)
+        if not self._judged and source is None:
+            self._judge(system, first, root[0])
+        return root
+
+    def _solve(self, system: _System, guess: Array, near: bool) -> Root:
+        if system.source is not None:
+            return self._ours(system, guess, near)
+        if self._setting.forward is not None:
+            return ForwardSolver(self._posed, [self._setting.forward])(system.given, guess), None
+        if self._has_solver and not self._linear:
+            return self._by_firedrake(system, guess)
+        if self._has_form and self._costly:
+            with suppress(SolveError):
+                return self._by_firedrake(system, guess)
+        try:
+            return self._ours(system, guess, near)
+        except SolveError:
+            if near or not self._has_form or self._linear or self._costly:
+                raise
+        return self._by_firedrake(system, guess)
+
+    def _ours(self, system: _System, guess: Array, near: bool) -> Root:
+        solver = system.solver_at(guess)
+        if solver.gauge is not None:
+            guess = system.imposed(solver.gauge.levelled(guess, self._setting.guess))
+        if self._linear:
+            u = guess - system.correction(solver, system.defect(guess))
+            if system.satisfied(solver, system.defect(u), u).all():
+                return u, solver
+            guess = u  # A source may switch on the state, or the solve may have lost digits.
+        if not near:
+            with suppress(SolveError):
+                return self._newton(system, guess, solver, damped=False)
+        return self._newton(system, guess, solver, damped=True)
+
+    def _by_firedrake(self, system: _System, guess: Array) -> Root:
+        """Firedrake judges the whole residual by one norm, in which a large field hides a small one."""
+        u = self._firedrake(system.given, guess)
+        if self._costly and not self._equation.may_have_nullspace and self._is_reduced(system, guess, u):
+            return u, None
+        try:
+            return self._ours(system, u, near=True)
+        except SolveError:
+            if not self._is_reduced(system, guess, u):
+                raise
+        return u, None
+
+    def _is_reduced(self, system: _System, guess: Array, u: Array) -> bool:
+        """A field whose equations held at the guess is judged halfway to ``u``, with noise added to the way."""
+        norms = self._equation.fields.norms
+        rough = guess + (u - guess) * np.cos(np.arange(len(u)))
+        before = np.fmax(norms(system.defect(guess)), 1e-3 * norms(system.defect(rough)))
+        return bool(np.all(norms(system.defect(u)) <= REDUCED * before))
+
+    @cached_property
+    def _firedrake(self) -> FiredrakeSolver:
+        return FiredrakeSolver(self._posed, self._setting.options)
+
+    def _judge(self, system: _System, guess: Array, u: Array) -> None:
+        """Once, compare what the user's own solver gives with the solution of the equation."""
+        if self._setting.forward is not None:
+            self._judge_function(system, guess, u)
+        else:
+            self._judge_options(system, guess, u)
+        self._judged = True
+
+    def _judge_function(self, system: _System, guess: Array, u: Array) -> None:
+        try:
+            step = system.correction(system.solver_at(u), system.defect(u))
+        except SolveError:
+            return
+        gap = self._gap(u, system.imposed(u) - step, guess)
+        if gap:
+            self._setting.notes.warn(
+                f"the state from forward= is {gap:.1%} from the solution of the residual, which gives the derivatives: "
+                "check that both are the same problem"
+            )
+
+    def _judge_options(self, system: _System, guess: Array, u: Array) -> None:
+        # A linear equation needs Firedrake's solver only here, so its memory is not kept.
+        solver = FiredrakeSolver(self._posed, self._setting.options) if self._linear else self._firedrake
+        try:
+            theirs = solver(system.given, guess)
+            if not self._costly:
+                u = self._ours(system, theirs, near=True)[0]
+            elif not solver.tested_convergence:
+                u = theirs - system.correction(system.solver_at(theirs), system.defect(theirs))
+        except SolveError:
+            return
+        gap = self._gap(theirs, u, guess)
+        if gap and not self._linear and not solver.tested_convergence:
+            raise InputError(
+                f"with these options Firedrake takes a fixed number of steps, which end {gap:.1%} from the solution of "
+                "the nonlinear equation and have no derivative: let it converge, or write the linearized equation"
+            )
+        if gap:
+            self._setting.notes.warn(
+                f"with these options Firedrake's solve ends {gap:.1%} from the solution, in one part of the state. "
+                "The model goes on to the solution, and so differs from your own solve: tighten its tolerances"
+            )
+
+    def _gap(self, theirs: Array, solution: Array, guess: Array) -> float:
+        """The largest share by which a sub-space is off, or 0 if none is ``FAR``. One that should be zero has none."""
+        gauges = [pool.gauge for pool in self._equation.pools.values() if pool.gauge is not None]
+        for gauge in gauges:
+            theirs = gauge.levelled(theirs, solution)
+        blocks = Fields.of_blocks(self._equation.space)
+        gaps, sizes = blocks.norms(theirs - solution), np.maximum(blocks.norms(solution), blocks.norms(guess))
+        far = (gaps > FAR * sizes) & (FAR**2 * gaps < sizes)
+        return float(np.max(gaps[far] / sizes[far], initial=0.0))

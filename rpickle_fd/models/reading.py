@@ -1,0 +1,158 @@
+"""One moment of reading: the chain that some experiments describe, with the user's objects as they then were."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+from pyadjoint import no_annotations
+
+from ..arrays import Array
+from ..data.measurements import Measurements, locate
+from ..data.timeline import Timeline
+from ..equations.solver_options import SolverOptions
+from ..equations.sources import terms_of
+from ..errors import InputError, Notes
+from ..parallel.agreement import require_same
+from ..spaces.space import Space
+from ..spaces.unknowns import Unknowns
+from .chain import Chain, Link, Series, Step, Value, evaluated
+from .instruments import Instruments
+from .roles import Member, Role, Roles, Scope
+from .snapshot import Snapshot, holding
+from .track import Context, Track
+
+
+class Description(Protocol):
+    """One experiment, as the user wrote it."""
+
+    unknowns: Unknowns
+    state: fd.Function
+    state_space: Space
+    options: SolverOptions
+    timeline: Timeline | None
+    previous: fd.Function | None
+
+    def track(self, context: Context) -> Track: ...
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """Options for the forward solves that a call gives, in place of the model's own."""
+
+    parameters: Mapping[str, Any] | None = None
+    prefix: str | None = None
+
+
+NO_OVERRIDES = Overrides()
+
+
+class Reading:
+    """Nothing that the user does later changes it. Every method is collective.
+
+    With the ``snapshot`` of an earlier reading, it reads the objects as they were then.
+    """
+
+    @no_annotations
+    def __init__(
+        self, experiments: Sequence[Description], unknowns: Unknowns, overrides: Overrides, snapshot: Snapshot | None
+    ) -> None:
+        self._comm = experiments[0].state_space.comm
+        self.overrides, self.notes = overrides, Notes(self._comm)
+        self.snapshot = snapshot or Snapshot(self._comm)
+        for space in [*(unknown.space for unknown in unknowns), *(each.state_space for each in experiments)]:
+            self.snapshot.watch(space.mesh)
+
+        values = [Value(Series(unknown.space.size)) for unknown in unknowns]
+        roles = [Role.of_value(u.function, u.name, u.space, value) for u, value in zip(unknowns, values, strict=True)]
+        members = [self._member(number, each) for number, each in enumerate(experiments)]
+        _require_no_unknown_state(members, Roles(roles))
+        self.tracks: list[Track] = []
+        for member, each in zip(members, experiments, strict=True):
+            listed = [role for unknown in each.unknowns for role in roles if role.function is unknown.function]
+            options = each.options.overridden(overrides.parameters, overrides.prefix)
+            scope = Scope(member, members, roles, listed)
+            self.tracks.append(each.track(Context(scope, listed, options, self.snapshot, self.notes)))
+        require_same(self._comm, self._shared_values())
+        self.chain = Chain(values, [level for member in members for level in _levels(member)])
+        for track in self.tracks:
+            track.equation.warn_of_loose_pressures(track.moment(1))
+
+    def located(self, number: int, data: Any, label: str) -> Measurements:
+        """The measurements of one experiment, as functions of all the unknowns and states."""
+        track = self.tracks[number]
+        found = locate(track.own.space, data, label, Instruments(track, self.chain))
+        width, states = found.operator.shape[1], self.chain.states
+        if width == states.size:
+            return found
+        start = states.of[Value(track.own.series)].start
+        return replace(found, operator=found.operator @ sp.eye(width, states.size, start, format="csr"))
+
+    def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
+        """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""
+        return self._evaluated([self.tracks[number].state_at(time)], y, u)[0]
+
+    @contextmanager
+    def at_time(self, y: Array, u: Array, time: float | None) -> Iterator[list[Array]]:
+        """Gives each experiment's state. Inside, the user's time, step and previous state are those of that time.
+
+        Where experiments share one of these, it is that of the first.
+        """
+        companions = [(track, *pair) for track in reversed(self.tracks) for pair in track.companions(time)]
+        links = [track.state_at(time) for track in self.tracks]
+        arrays = self._evaluated([*links, *(held for *_, held in companions if isinstance(held, Link))], y, u)
+        previous = iter(arrays[len(links) :])
+        assignments = [
+            (theirs, next(previous)[track.own.space.owned] if isinstance(held, Link) else np.array([held]))
+            for track, theirs, held in companions
+        ]
+        with holding(assignments):
+            yield arrays[: len(links)]
+
+    def require_same_on(self, ensemble: fd.Ensemble) -> None:
+        """Fields may differ by rounding, as they do between kinds of processor."""
+        mine = self.snapshot.moments()
+        first = ensemble.ensemble_comm.bcast(mine)
+        alike = first.shape == mine.shape and np.allclose(mine, first, rtol=1e-9, atol=0)
+        require_same(
+            ensemble.global_comm, {**self._shared_values(), "meshes or coefficients": first if alike else mine}
+        )
+
+    def _member(self, number: int, each: Description) -> Member:
+        series = Series(each.state_space.size, partial(self._step, number))
+        return Member(number, each.state, each.state_space, series, each.timeline, each.previous)
+
+    def _step(self, number: int, level: int) -> Step:
+        return self.tracks[number].step(level)
+
+    def _evaluated(self, links: list[Link], y: Array, u: Array) -> list[Array]:
+        known = self.chain.split(y, u)
+        if any(value not in known for link in links for value in link.shares):
+            self.snapshot.require_unmoved_mesh()
+        return evaluated(links, known)
+
+    def _shared_values(self) -> dict[str, object]:
+        forms = [part for track in self.tracks for _, part in terms_of(track.form) if isinstance(part, fd.Form)]
+        timelines = [track.own.timeline for track in self.tracks]
+        return {
+            "Constants or boundary values": self.snapshot.numbers(),
+            "forms": [form.signature() for form in forms],
+            "times": [None if each is None else each.times.tolist() for each in timelines],
+        }
+
+
+def _levels(member: Member) -> list[Value]:
+    count = 1 if member.timeline is None else len(member.timeline.times)
+    return [Value(member.series, level) for level in range(count)]
+
+
+def _require_no_unknown_state(members: Sequence[Member], unknowns: Roles) -> None:
+    for member in members:
+        if unknowns.reach(member.state):
+            raise InputError(
+                f"{member.name} is also listed as an unknown: leave it out of the list, as a form may simply use it"
+            )

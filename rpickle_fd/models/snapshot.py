@@ -1,0 +1,135 @@
+"""The user's Functions, Constants and conditions as they were at one moment."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from pyadjoint import no_annotations
+
+from ..arrays import Array
+from ..equations.forms import owned_values, set_owned_values
+from ..equations.variables import in_order, terminals
+from ..errors import InputError
+from ..firedrake_internals import condition_value
+
+
+class Snapshot:
+    """Each object is read when it is first asked for, and never again. Collective over ``comm``."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        # By the id of the user's object: that object, and what was read of it.
+        self._copies: dict[int, tuple[Any, Any]] = {}
+        self._guesses: dict[int, tuple[Any, Any]] = {}
+        self._coordinates: dict[int, tuple[Any, Any]] = {}
+        self._conditions: dict[int, tuple[fd.DirichletBC, Any]] = {}
+        self._assembled: dict[Any, Any] = {}
+
+    def copy(self, theirs: Any) -> Any:
+        """That of a Function, a Cofunction or a Constant."""
+        return _copy_in(self._copies, theirs)
+
+    def guess(self, state: fd.Function) -> fd.Function:
+        return _copy_in(self._guesses, state)
+
+    def watch(self, mesh: Any) -> None:
+        _copy_in(self._coordinates, mesh.coordinates)
+
+    def condition(self, bc: fd.DirichletBC) -> Any:
+        """The value of ``bc``, as an expression in the user's objects."""
+        return self._conditions.setdefault(id(bc), (bc, condition_value(bc)))[1]
+
+    @no_annotations
+    def assembled(self, operator: Any) -> Any:
+        """The value of an operator, such as an interpolation, in which nothing is unknown."""
+        if operator not in self._assembled:
+            for each in in_order(terminals(operator)):
+                self.copy(each)
+            with self.restored():
+                self._assembled[operator] = fd.assemble(operator)
+        return self._assembled[operator]
+
+    def is_outdated(self) -> bool:
+        """Whether the user has changed anything that was read."""
+        pairs = [*self._copies.values(), *self._guesses.values(), *self._coordinates.values()]
+        replaced = any(condition_value(bc) is not value for bc, value in self._conditions.values())
+        return bool(self._differing(pairs)) or self._comm.allreduce(replaced, MPI.LOR)
+
+    def differs(self, earlier: "Snapshot", objects: Iterable[Any]) -> bool:
+        """Whether one of the user's ``objects`` had changed between the two times that it was read."""
+        return bool(self._differing([(self.copy(each), earlier.copy(each)) for each in objects]))
+
+    def mesh_has_moved(self) -> bool:
+        return bool(self._differing(list(self._coordinates.values())))
+
+    def require_unmoved_mesh(self) -> None:
+        """A mesh cannot be copied with the forms that are on it."""
+        if self.mesh_has_moved():
+            raise InputError(
+                "the mesh has moved since this posterior or problem was made: move it back, or invert again"
+            )
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """For the user's own code, which cannot be given copies: inside, their objects are as they were read."""
+        changed = self._differing(list(self._copies.values()))
+        with holding([(theirs, owned_values(ours)) for theirs, ours in changed]):
+            yield
+
+    def numbers(self) -> Array:
+        """The values that every rank should hold alike: Constants, numbers in "R", and plain Dirichlet values."""
+        values = [owned_values(ours) for _, ours in self._copies.values() if _is_number(ours)]
+        literals = [float(value) for _, value in self._conditions.values() if isinstance(value, ufl.classes.RealValue)]
+        return np.concatenate([literals, *values])
+
+    def moments(self) -> Array:
+        """For each field, the sum of its sizes and its norm, over all the ranks."""
+        pairs = [*self._copies.values(), *self._coordinates.values()]
+        values = [np.nan_to_num(dat.data_ro) for _, ours in pairs if not _is_number(ours) for dat in ours.dat]
+        return self._comm.allreduce(np.array([(np.abs(each).sum(), np.sum(each**2)) for each in values]))
+
+    def _differing(self, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+        flags = np.array([not _equal(*pair) for pair in pairs], dtype=bool)
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
+        return [pair for pair, differs in zip(pairs, flags, strict=True) if differs]
+
+
+@contextmanager
+def holding(assignments: Iterable[tuple[Any, Array]]) -> Iterator[None]:
+    """Give some of the user's objects other values, this rank's own, and then give theirs back."""
+    before = []
+    try:
+        for theirs, values in assignments:
+            before.append((theirs, owned_values(theirs)))
+            set_owned_values(theirs, values)
+        yield
+    finally:
+        for theirs, values in reversed(before):
+            set_owned_values(theirs, values)
+
+
+@no_annotations
+def _copy_in(copies: dict[int, tuple[Any, Any]], theirs: Any) -> Any:
+    if id(theirs) not in copies:
+        if isinstance(theirs, fd.Constant):
+            ours = fd.Constant(np.zeros(theirs.ufl_shape))
+        else:
+            V = theirs.function_space()
+            ours = fd.Function(V if getattr(V, "component", None) is None else V.collapse())
+        set_owned_values(ours, owned_values(theirs))
+        copies[id(theirs)] = theirs, ours
+    return copies[id(theirs)][1]
+
+
+def _equal(one: Any, other: Any) -> bool:
+    pairs = zip(one.dat, other.dat, strict=True)
+    return all(a.data_ro.tobytes() == b.data_ro.tobytes() for a, b in pairs)
+
+
+def _is_number(each: Any) -> bool:
+    return isinstance(each, fd.Constant) or each.function_space().ufl_element().family() == "Real"

@@ -1,0 +1,44 @@
+"""The scalar fields of a state, each of which may have its own units."""
+
+import numpy as np
+from mpi4py import MPI
+
+from ..arrays import Array
+from .space import Space
+
+
+class Fields:
+    """Which field each entry of an array belongs to. The ranks of ``comm`` each hold some of the entries."""
+
+    def __init__(self, labels: Array, count: int, comm: MPI.Comm = MPI.COMM_SELF) -> None:
+        self.labels, self.count, self.comm = labels, count, comm
+
+    @classmethod
+    def of_components(cls, space: Space) -> "Fields":
+        """A field for each component of each sub-space."""
+        labels, count = np.empty(space.size, dtype=np.intp), 0
+        for block, sub in zip(space.blocks, space.V.subspaces, strict=True):
+            labels[block] = count + np.arange(block.stop - block.start) % sub.block_size
+            count += sub.block_size
+        return cls(labels, count)
+
+    @classmethod
+    def of_blocks(cls, space: Space) -> "Fields":
+        """A field for each sub-space."""
+        sizes = [block.stop - block.start for block in space.blocks]
+        return cls(np.repeat(np.arange(len(sizes)), sizes), len(sizes))
+
+    def on_rows(self, rows: Array, comm: MPI.Comm) -> "Fields":
+        """The same fields, for arrays that hold this rank's ``rows``."""
+        return Fields(self.labels[rows], self.count, comm)
+
+    def norms(self, vector: Array) -> Array:
+        """The Euclidean norm of each field. Collective."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if self.count == 1:
+                squares = np.array([vector @ vector])
+            else:
+                squares = np.bincount(self.labels, vector * vector, self.count).astype(float)
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, squares)
+        return np.sqrt(squares)

@@ -1,0 +1,130 @@
+"""Experiments that use each other's states and unknowns, against the script that solves them in turn."""
+
+from types import SimpleNamespace
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import dx, exp, grad, inner
+from problems import require_closed_form, require_taylor_rates
+
+import rpickle_fd as rp
+
+TIMES = np.array([0.0, 0.1, 0.2, 0.3])
+POINTS = np.array([[0.3], [0.8]])
+
+
+@pytest.fixture
+def case():
+    mesh = fd.UnitIntervalMesh(6)
+    V, R = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0)
+    k, q = fd.Function(R, name="k").assign(0.3), fd.Function(R, name="q").assign(1.5)
+    h, h_old, c, c_old = (fd.Function(V) for _ in range(4))
+    v, bc = fd.TestFunction(V), fd.DirichletBC(V, 0, 1)
+
+    def diffusion(u, source, old=None):
+        stored = 0 if old is None else (u - old) / 0.1 * v
+        return (stored + exp(k) * inner(grad(u), grad(v)) - source * v) * dx(degree=2)
+
+    def solved(F, u, bcs=bc):
+        fd.solve(F == 0, u, bcs, solver_parameters={"snes_rtol": 1e-12, "snes_atol": 1e-14})
+        return u.copy(deepcopy=True)
+
+    def require_states(models, expected):
+        """``expected`` are the last states. The user's own are spoiled first, so that they cannot have been read."""
+        for function in (h, c, h_old, c_old):
+            function.assign(0)
+        prior = {k: rp.Normal(0, 1), q: rp.Normal(1, 1)}
+        data = [rp.Observations(POINTS, [0.1, 0.2], 0.1, times=getattr(m, "times", [None])[-1]) for m in models]
+        problem = rp.pose(models, None, data, prior=prior, cross_validate=False)
+        y = np.array([float(unknown.function) for unknown in problem.model.unknowns])
+        u = problem.model.solution(y).u
+        for state, theirs in zip(problem.model.states, expected, strict=True):
+            assert np.allclose(u[state.place][-state.space.size :], state.space.gather(theirs), atol=1e-9)
+        require_taylor_rates(problem)
+        return problem.model, y, u
+
+    return SimpleNamespace(**locals())
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_one_uses_the_state_and_an_unknown_of_another_in_its_form_and_its_condition(case, order):
+    h, c, k, q = case.h, case.c, case.k, case.q
+    flow, transport, bc = case.diffusion(h, q), case.diffusion(c, q * h**2), fd.DirichletBC(case.V, exp(h), 2)
+    expected = [case.solved(flow, h), case.solved(transport, c, bc)]
+    case.require_states([rp.Model(flow, [k, q], h, case.bc), rp.Model(transport, k, c, bc)][::order], expected[::order])
+
+
+def test_an_evolution_starts_from_a_steady_state_and_a_steady_model_reads_its_end(case):
+    h, c, k, q = case.h, case.c, case.k, case.q
+    last = fd.Function(case.V)
+    steady, step, after = case.diffusion(h, q), case.diffusion(c, -c * c, case.c_old), case.diffusion(last, c)
+    case.c_old.assign(case.solved(steady, h))
+    for _ in TIMES[1:]:
+        case.c_old.assign(case.solved(step, c))
+    expected = [h.copy(deepcopy=True), c.copy(deepcopy=True), case.solved(after, last)]
+    case.c_old.assign(0)
+    models = [
+        rp.Model(steady, [k, q], h, case.bc),
+        rp.Evolution(step, [], c, case.c_old, TIMES, bcs=case.bc, initial=h),
+        rp.Model(after, k, last, case.bc),
+    ]
+    case.require_states(models, expected)
+
+
+def test_two_evolutions_take_turns_and_are_forecast_together(case):
+    h, c, h_old, c_old = case.h, case.c, case.h_old, case.c_old
+    flow, transport = case.diffusion(h, case.q + c_old**2, h_old), case.diffusion(c, 9 * (h - h_old) + h * h, c_old)
+    models = [
+        rp.Evolution(flow, [case.k, case.q], h, h_old, TIMES, bcs=case.bc),
+        rp.Evolution(transport, case.k, c, c_old, TIMES, bcs=case.bc),
+    ]
+    levels = []
+    for _ in range(5):
+        levels.append([case.solved(flow, h), case.solved(transport, c)])
+        h_old.assign(h), c_old.assign(c)
+    model, y, u = case.require_states(models, levels[2])
+    assert np.allclose(model.state_at(1, y, u, 0.5), model.states[1].space.gather(levels[4][1]))
+
+
+def test_a_state_on_another_mesh_and_a_measurement_of_both_have_the_closed_form(case):
+    fine = fd.UnitIntervalMesh(9)
+    W, h, q, v = fd.FunctionSpace(fine, "CG", 1), case.h, case.q, case.v
+    c, w, bc = fd.Function(W), fd.TestFunction(W), fd.DirichletBC(W, 0, 1)
+    flow = (inner(grad(h), grad(v)) - q * v) * dx
+    transport = (inner(grad(c), grad(w)) - fd.interpolate(h, W) * w) * dx(fine)
+
+    def predict():
+        case.solved(flow, h)
+        carried = fd.Function(W).interpolate(h)
+        case.solved((inner(grad(c), grad(w)) - carried * w) * dx, c, bc)
+        return [*fd.PointEvaluator(fine, POINTS).evaluate(c), fd.assemble((c + carried) * dx), fd.assemble(h * dx)]
+
+    def data(values, noise):
+        integrals = [rp.Integral((c + h) * dx(fine), values[2], noise), rp.Integral(h * dx, values[3], noise)]
+        return [None, [rp.Observations(POINTS, values[:2], noise), *integrals]]
+
+    models = [rp.Model(flow, q, h, case.bc), rp.Model(transport, [], c, bc)]
+    require_closed_form(models, {q: rp.Normal(1.0, 0.5)}, predict, data)
+
+
+def test_links_that_cannot_be_followed_are_refused(case):
+    h, c, k, bc, diffusion = case.h, case.c, case.k, case.bc, case.diffusion
+    y, flow = fd.Function(case.V), rp.Model(diffusion(h, 1), k, h, bc)
+    in_time = rp.Evolution(diffusion(h, 1, case.h_old), k, h, case.h_old, TIMES, bcs=bc)
+
+    def second(source, times, **options):
+        return rp.Evolution(diffusion(c, source, case.c_old), k, c, case.c_old, times, bcs=bc, **options)
+
+    for message, models in {
+        "in a circle": [rp.Model(diffusion(h, c), k, h, bc), rp.Model(diffusion(c, h), k, c, bc)],
+        "also listed as an unknown": [flow, rp.Model(diffusion(c, h), [k, h], c, bc)],
+        "neither cover its own": [in_time, second(h, [0.2, 0.3, 0.4])],
+        "but has other times": [in_time, second(case.h_old, [0, 0.2])],
+        "start the times at 0.3": [in_time, second(1, TIMES, initial=h)],
+        "forward= is given only": [flow, rp.Model(diffusion(c, h), k, c, bc, forward=print)],
+        "also uses the state of experiment 0": [flow, rp.Model(lambda y, c: (c - h * y) * case.v * dx, y, c)],
+        "list of unknowns is empty": [rp.Model(diffusion(h, 1), [], h, bc)],
+    }.items():
+        with pytest.raises(rp.InputError, match=message):
+            rp.pose(models)
