@@ -3,17 +3,20 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from firedrake import Ensemble, Function
 
+from .arrays import Array
 from .data.measurements import Data, locate_unknowns
 from .expanded.kind import ExpandedKind
 from .extras import slepc
-from .files.fingerprint import fingerprint
+from .files.fingerprint import Fingerprint
+from .files.proof import require_same_problem, witness
 from .files.records import choice_from, choice_record, posed_from, posed_record
 from .files.run import FolderJournal, locked, stored_format
 from .files.stored import save
@@ -29,14 +32,18 @@ from .problem.choice import Choice
 from .problem.free.kind import FreeKind
 from .problem.free.parts import FreePoser
 from .problem.kind import StateKind
+from .problem.outline import solver_arguments
 from .problem.pace import warn_if_slow
 from .problem.priors_stage import make_priors
 from .problem.problem import Problem, best_fit
 from .problem.settings import Settings, resolved
 from .samplers.draws import Job, Journal
-from .samplers.methods import checked_options, draw
+from .samplers.methods import METHODS, checked_options, draw
 from .solver.map import MapEstimate
 from .tuning.selection import choose
+
+#: A stage's record; and the parameter that it arrived at, with a state near its solution if one is known.
+_Computed = tuple[dict[str, Any], Array, Array | None]
 
 
 def invert(
@@ -73,10 +80,13 @@ def invert(
         ensemble: shares the samples among its members. The mesh must be on ``ensemble.comm``.
         solver_parameters: ``tao_*`` and ``eps_*`` options, and options for the forward solves.
     """
-    options = checked_options(method, samples, seed, method_options)
-    model = checked_model(model)
-    settings = resolved(settings, overrides)
     folder = None if out is None else Path(out)
+    problem_arguments = _named(parameter_data, state_data, prior, state_prior, settings, overrides, seed)
+    run_arguments = {"samples": samples, "method": method, "method_options": method_options or {}, "out": folder}
+    solver = solver_arguments(solver_parameters, options_prefix)
+    model = checked_model(model, ensemble, problem_arguments | run_arguments | solver)
+    options = checked_options(method, samples, seed, method_options)
+    settings = resolved(settings, overrides)
     team = model.team(ensemble)
     with ExitStack() as stack:
         stack.enter_context(team.progress(None, "inversion"))
@@ -97,14 +107,17 @@ def invert(
         journal = Journal()
         if folder is not None:
             stack.enter_context(locked(folder, team))
-            journal = FolderJournal(folder, team, fingerprint(inputs, method, options))
+            copy_model = partial(model.frozen, split_parameters(solver_parameters)[1], options_prefix)
+            journal = _opened(folder, inputs, copy_model, method, options)
         warn_if_slow(inputs, samples)
-        stages = _Stages(journal)
+        stages = _Stages(inputs, journal, witnessed=folder is not None)
         problem, record, choice = _pose(inputs, stages)
-        tao_options = inputs.solver_parameters, options_prefix
-        estimate = MapEstimate(**stages.run("map", "map", lambda: asdict(best_fit(problem, ensemble, tao_options))))
+        estimate = _estimate(inputs, stages, problem)
         started = time.perf_counter()
-        job = Job(problem, estimate.coefficients, samples, seed, problem.team(ensemble), journal, *tao_options)
+        workers = problem.team(ensemble)
+        job = Job(
+            problem, estimate.coefficients, samples, seed, workers, journal, inputs.solver_parameters, options_prefix
+        )
         draws = draw(job, method, options)
         seconds = team.once(lambda: {**stages.seconds, "sampling": time.perf_counter() - started})
         posterior = posterior_of(problem, estimate, draws, ensemble)
@@ -133,7 +146,8 @@ def pose(
     **overrides: Any,
 ) -> Problem:
     """The first part of :func:`invert`: the problem, ready for :func:`find_map` and :func:`sample`."""
-    model = checked_model(model)
+    arguments = _named(parameter_data, state_data, prior, state_prior, settings, overrides, seed)
+    model = checked_model(model, ensemble, arguments | solver_arguments(solver_parameters, options_prefix))
     with model.team(ensemble).progress(None, "posing"):
         inputs = checked_inputs(
             model,
@@ -147,7 +161,7 @@ def pose(
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
         )
-        return _pose(inputs, _Stages(Journal()))[0]
+        return _pose(inputs, _Stages(inputs, Journal()))[0]
 
 
 def checked_inputs(
@@ -166,28 +180,74 @@ def checked_inputs(
     """The one moment at which the user's objects are read, and the one choice of the kind of state. Collective."""
     slepc()
     inverse, forward = split_parameters(solver_parameters)
-    model = model.frozen(forward, options_prefix)
-    kind: StateKind = ExpandedKind(model, state_prior) if settings.expanded or state_prior is not None else FreeKind()
-    y_data = locate_unknowns(model.unknowns, parameter_data)
-    u_data = model.located(state_data)
-    require_room(model, len(y_data) + len(u_data), settings, kind, ensemble)
-    stated = beliefs(model.unknowns, prior, settings)
-    return Inputs(model, y_data, u_data, settings, stated, kind, seed, ensemble, inverse, options_prefix)
+    members = model.members(ensemble)
+
+    def read() -> Inputs:
+        frozen = model.frozen(forward, options_prefix)
+        expanded = settings.expanded or state_prior is not None
+        kind: StateKind = ExpandedKind(frozen, state_prior) if expanded else FreeKind()
+        y_data = locate_unknowns(frozen.unknowns, parameter_data)
+        u_data = frozen.located(state_data)
+        stated = beliefs(frozen.unknowns, prior, settings)
+        return Inputs(frozen, y_data, u_data, settings, stated, kind, seed, ensemble, inverse, options_prefix)
+
+    # What one member of the ensemble refuses, all refuse.
+    inputs = members.everywhere(read)
+    inputs.model.require_same_on(ensemble)
+    members.require_alike(
+        lambda: Fingerprint(inputs).record | {"solver options": sorted(inputs.solver_options.items())}
+    )
+    require_room(inputs)
+    return inputs
 
 
-@dataclass
+def _named(
+    parameter_data: object,
+    state_data: object,
+    prior: object,
+    state_prior: object,
+    settings: object,
+    overrides: Mapping[str, object],
+    seed: object,
+) -> dict[str, object]:
+    """The arguments that define a problem, by the names that a message should give them."""
+    data = {"parameter_data": parameter_data, "state_data": state_data}
+    return {**data, "prior": prior, "state_prior": state_prior, "settings": settings, "seed": seed, **overrides}
+
+
+def _opened(
+    folder: Path, inputs: Inputs, copy_model: Callable[[], AnyModel], method: str, options: Mapping[str, Any]
+) -> Journal:
+    """The journal in a locked ``folder``, which is new or holds a run of this very problem."""
+    fingerprint = Fingerprint(inputs)
+    fingerprint.add_run(method, options)
+    journal = FolderJournal(folder, inputs.model.team(inputs.ensemble), fingerprint, inputs.solver_options)
+    if journal.resumes:
+        # A solver's last digits depend on what it has solved before, so the proof has solvers of its own.
+        require_same_problem(replace(inputs, model=copy_model()), journal, METHODS[method])
+    journal.tidy()
+    return journal
+
+
 class _Stages:
     """Runs stages through the journal. A stage that was stored still reports the time that it took."""
 
-    journal: Journal
-
-    def __post_init__(self) -> None:
+    def __init__(self, inputs: Inputs, journal: Journal, witnessed: bool = False) -> None:
+        self._inputs = inputs
+        self._journal = journal
+        self._witnessed = witnessed
         self.seconds = {"prior": 0.0, "map": 0.0}
 
-    def run(self, name: str, account: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        started = time.perf_counter()
-        record = self.journal.stage(name, lambda: {**compute(), "seconds": time.perf_counter() - started})
-        self.seconds[account] += record.pop("seconds")
+    def run(self, name: str, account: str, compute: Callable[[], _Computed]) -> dict[str, Any]:
+        def timed() -> dict[str, Any]:
+            started = time.perf_counter()
+            record, y, guess = compute()
+            if self._witnessed:
+                record |= witness(self._inputs, y, guess)
+            return record | {"seconds": time.perf_counter() - started}
+
+        record = self._journal.stage(name, timed)
+        self.seconds[account] += record["seconds"]
         return record
 
 
@@ -196,15 +256,30 @@ def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Cho
     poser = FreePoser(inputs)
     choice = None
 
-    def chosen() -> dict[str, Any]:
-        return choice_record(members.once(lambda: choose(inputs, poser), "choosing the settings"))
+    def chosen() -> _Computed:
+        found = members.once(lambda: choose(inputs, poser), "choosing the settings")
+        assert found.fields is not None
+        return choice_record(found), *found.fields
+
+    def priors() -> _Computed:
+        made = make_priors(inputs, choice, poser)
+        return posed_record(made), made.parameter.mean, None
 
     if inputs.settings.cross_validate:
         choice = choice_from(stages.run("choice", "prior", chosen), inputs.data)
     with members.progress(None, "priors"):
-        record = stages.run("priors", "prior", lambda: posed_record(make_priors(inputs, choice, poser)))
-    posed = posed_from(record)
+        posed = posed_from(stages.run("priors", "prior", priors))
     return inputs.kind.problem(inputs, posed), posed.settings, choice
+
+
+def _estimate(inputs: Inputs, stages: _Stages, problem: Problem) -> MapEstimate:
+    def minimized() -> _Computed:
+        found = best_fit(problem, inputs.ensemble, (inputs.solver_parameters, inputs.options_prefix))
+        xi = found.coefficients[: len(problem.parameter)]
+        return asdict(found), problem.parameter.field(xi), found.state
+
+    record = stages.run("map", "map", minimized)
+    return MapEstimate(record["coefficients"], record["loss"], record["iterations"], record.get("state"))
 
 
 def _diagnose(posterior: Posterior, inputs: Inputs, choice: Choice | None) -> None:

@@ -1,11 +1,15 @@
 """PETSc options for TAO, SLEPc and SNES that leave the user's options database as it was."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
+
+#: Options with one of these in their name only print.
+REPORTING = ("monitor", "view", "converged_reason")
 
 
 @contextmanager
@@ -32,6 +36,25 @@ def given_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> d
     """The options for forward solves that the user gave, in ``parameters`` or on the command line."""
     prefixed = PETSc.Options(prefix if prefix.endswith("_") else prefix + "_").getAll() if prefix else {}
     return split_parameters({**flatten_parameters(dict(parameters or {})), **prefixed})[1]
+
+
+def tao_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> dict[str, Any]:
+    """Those that TAO reads, from ``parameters`` or the command line."""
+    with inserted_options(parameters, prefix) as used:
+        return {key: value for key, value in PETSc.Options(used or None).getAll().items() if key.startswith("tao_")}
+
+
+def effective(options: Mapping[str, Any]) -> dict[str, float | str]:
+    """The ``options`` that can change a result, each value in one spelling wherever it came from."""
+
+    def spelled(value: object) -> float | str:
+        text = "true" if value is None or value == "" else str(value).lower()
+        try:
+            return float(text) if math.isfinite(float(text)) else text
+        except ValueError:
+            return text
+
+    return {key: spelled(value) for key, value in options.items() if not any(word in key for word in REPORTING)}
 
 
 def split_parameters(parameters: Mapping[str, Any] | None) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -78,6 +78,12 @@ class ExpandedTerms(Terms):
     def gaussian(self, coefficients: Array) -> DenseGaussian:
         return DenseGaussian(self, coefficients, "gauss-newton")
 
+    def stored_residual(self, coefficients: Array, kept: Array) -> tuple[Array, Array]:
+        point = self.at(coefficients)
+        of_state = point.jacobian[1]
+        terms = abs(of_state) @ np.abs(point.u) if sp.issparse(of_state) else 0.0
+        return point.residual, np.abs(point.residual) + terms
+
     def row_weights(self, y: Array) -> Array:
         weights = 1 / np.sqrt(self.residual_variance + self._truncation_variance)
         return weights if self.scaling is None else weights * self.scaling.factors(y)

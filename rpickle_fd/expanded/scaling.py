@@ -6,12 +6,14 @@ from ..models.base import AnyModel
 from ..models.steady import SteadyEquation
 from ..priors.expansion import Expansion
 from ..priors.fields import GaussianField
+from ..problem.outline import require_same_arguments
 from ..problem.scaling import Scaling, scaling_at, state_units
 from .relay import Relayed
 
 
 def residual_scaling(model: AnyModel, parameter: Expansion, state: GaussianField) -> Scaling:
     """The scaling that is exact at the means of the parameter's expansion and of the state's unconditioned prior."""
+    require_same_arguments(model.team(None), {"parameter": parameter, "state": state}, [model])
     return scaling_at_means(Relayed(model.frozen()).equation, parameter, state)
 
 

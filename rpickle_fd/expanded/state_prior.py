@@ -13,6 +13,7 @@ from ..parallel.team import Team
 from ..priors.expansion import Expansion
 from ..priors.fields import SnapshotField
 from ..problem.free.parts import ADVICE
+from ..problem.outline import require_same_arguments
 from .relay import Relayed
 
 #: The largest share of the forward solves that may fail. Leaving more out would distort the prior.
@@ -30,8 +31,11 @@ def state_prior(
     model: AnyModel, parameter: Expansion, size: int, *, seed: int = 0, ensemble: Ensemble | None = None
 ) -> StatePrior:
     """The mean and covariance of the state over ``size`` draws from ``parameter``, an untruncated expansion."""
+    require_same_arguments(model.team(ensemble), {"parameter": parameter, "size": size, "seed": seed}, [model])
     require_count("ensemble_size", size, 2)
-    relayed = Relayed(model.frozen())
+    model = model.frozen()
+    model.require_same_on(ensemble)
+    relayed = Relayed(model)
     team = relayed.team(ensemble)
     states, failed = solve_draws(relayed.equation, parameter, range(size), seed, team)
     return prior_of_states(relayed.equation, states, len(failed), team)

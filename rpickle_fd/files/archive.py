@@ -18,7 +18,9 @@ from ..arrays import Array
 from ..errors import StorageError
 from ..parallel import table
 
-FORMAT = 2
+#: The newest format, which is that of checkpoints. The results have not changed since ``RESULTS_FORMAT``.
+FORMAT = 3
+RESULTS_FORMAT = 2
 PARTIAL = ".partial"
 
 
@@ -51,10 +53,10 @@ def unwritable(path: Path, error: Exception) -> StorageError:
     return StorageError(f"cannot write {path}: {cause}. What was saved is intact: put this right and run again")
 
 
-def write_archive(path: Path, content: Mapping[str, Any]) -> None:
+def write_archive(path: Path, content: Mapping[str, Any], version: int = FORMAT) -> None:
     """Arrays become members of the archive, and everything else goes into its header."""
     arrays: dict[str, Any] = {name: value for name, value in content.items() if isinstance(value, np.ndarray)}
-    header = {"format": FORMAT, **{name: value for name, value in content.items() if name not in arrays}}
+    header = {"format": version, **{name: value for name, value in content.items() if name not in arrays}}
     arrays["header"] = np.frombuffer(json.dumps(header, default=plain).encode(), dtype=np.uint8)
 
     def write(file: BinaryIO) -> None:
@@ -99,7 +101,8 @@ def read_archive(path: Path, tables: Collection[str] = ()) -> "Content":
             file.seek(0)
             archive = np.load(file, allow_pickle=False)
             content = json.loads(archive["header"].tobytes())
-            if (version := content.pop("format")) > FORMAT:
+            version = content.pop("format")
+            if version > FORMAT:
                 raise StorageError(
                     f"{path} has format {version}, and this rpickle_fd reads up to format {FORMAT}: upgrade it"
                 )
@@ -144,7 +147,8 @@ class Content(dict[str, Any]):
 
     def __init__(self, path: Path, version: int, content: dict[str, Any]) -> None:
         super().__init__(content)
-        self._path, self.format = path, version
+        self._path = path
+        self.format = version
 
     def __missing__(self, name: str) -> Any:
         raise StorageError(f"{self._path} is damaged or of another kind: it has no '{name}'")

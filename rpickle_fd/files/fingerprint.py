@@ -4,59 +4,131 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 
-from ..options import inserted_options
+from ..arrays import Array
+from ..data.measurements import Measurements
 from ..problem.arguments import Inputs
 from ..problem.beliefs import prior_signature
-from .archive import plain
+from .archive import Content, plain
+from .states import state_fields
+
+#: Another split of the mesh may change a number by this share of itself, and by this share of the largest of its kind.
+OWN, LARGEST = 1e-10, 1e-12
+#: Rounding cannot have changed a measured value by this share of its noise.
+NOISE = 1e-4
 
 
-def fingerprint(inputs: Inputs, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Named as a message would name them. The PDE is known by its residual at fixed, irregular fields. Collective."""
-    model, settings = inputs.model, inputs.settings
-    spaces = [each.space for each in (*model.unknowns, *model.states) if not each.space.scalar]
-    rng = np.random.Generator(np.random.PCG64(0))  # Its uniform stream is the same in every version of NumPy.
-    y, u = (0.5 + rng.random(size) for size in (model.unknowns.size, model.state_size))
-    origin = np.nan_to_num(spaces[0].points[0])
-    record: dict[str, Any] = {
-        "mesh": np.nan_to_num(np.vstack([space.points for space in spaces]) - origin),
-        "mesh position": origin,
-        **model.signature(y, u),
-    }
-    for name, data, probe in (("parameter", inputs.parameter_data, y), ("state", inputs.state_data, u)):
+class Fingerprint:
+    """Its ``record`` has arrays and plain values, named as a message would name them. Making one is collective.
+
+    It has the data, the priors and the settings. :meth:`add_run` completes it for a run's folder.
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+        self.record: dict[str, Any] = {}
+        #: By how much each entry may differ, for arrays whose entries do not share their units.
+        self._tolerances: dict[str, Array] = {}
+        #: The names that formats 1 and 2 did not have.
+        self._newer: set[str] = set()
+        model = inputs.model
+        rng = np.random.Generator(np.random.PCG64(0))  # Its uniform stream is the same in every version of NumPy.
+        #: Fixed, irregular fields, at which the equation and the measurements are read.
+        self._y = 0.5 + rng.random(model.unknowns.size)
+        self._u = 0.5 + rng.random(model.state_size)
+        self._add_data("parameter", inputs.parameter_data, self._y)
+        self._add_data("state", inputs.state_data, self._u)
+        self._add_priors()
+        self._add_plain({**inputs.settings.described(), "seed": inputs.seed})
+        self._add_kind()
+
+    def add_run(self, method: str, options: Mapping[str, Any]) -> None:
+        """Add the model, and how it is sampled. Collective."""
+        model = self._inputs.model
+        spaces = [each.space for each in (*model.unknowns, *model.states) if not each.space.scalar]
+        origin = np.nan_to_num(spaces[0].points[0])
+        points = np.nan_to_num(np.vstack([space.points for space in spaces]) - origin)
+        self.record = {"mesh": points, "mesh position": origin, **model.signature(self._y, self._u), **self.record}
+        tolerance = self._inputs.solver_options.get("tao_gatol", 0.0)
+        self._add_plain({"method": method, **options, "tao_gatol": tolerance})
+        if len(model.unknowns.items) > 1:
+            self.record["unknowns"] = [unknown.name for unknown in model.unknowns]
+            self._newer.add("unknowns")
+
+    def differences(self, stored: Content) -> list[str]:
+        """What changed, beyond the rounding that another split of the mesh brings."""
+        found = []
+        for name in {**stored, **self.record}:
+            if stored.format < 3 and name in self._newer:
+                continue
+            old, new = stored.get(name), self.record.get(name)
+            if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
+                if not self._same_arrays(name, old, new):
+                    found.append(f"the {name}")
+            elif old != new:
+                found.append(f"{name} (was {old!r}, now {new!r})")
+        return found
+
+    def _same_arrays(self, name: str, old: object, new: object) -> bool:
+        if not isinstance(old, np.ndarray) or not isinstance(new, np.ndarray) or old.shape != new.shape:
+            return False
+        tolerance = self._tolerances[name] if name in self._tolerances else _rounding(old)
+        return bool(np.isclose(new, old, rtol=0, atol=tolerance, equal_nan=True).all())
+
+    def _add_data(self, name: str, data: Measurements, probe: Array) -> None:
         order = np.lexsort([data.noise, data.values, *data.points.T])
-        record[f"{name} data"], record[f"noise of the {name} data"] = data.values[order], data.noise[order]
-        record[f"positions of the {name} data"] = (data.operator @ probe)[order]
-        if derived := data.derived():
-            record["measured expressions"] = np.sum([rows @ term.values(y, u) for term, rows in derived], 0)[order]
-    names = ["prior"] + [f"prior of unknown {index}:" for index in range(1, len(inputs.beliefs))]
-    for name, belief in zip(names, inputs.beliefs, strict=True):
-        if belief.field is not None:
-            record |= prior_signature(name, belief.field)
-        if belief.mean is not None:
-            record[f"{name} mean"] = belief.part.space.values_of(belief.mean, "the prior mean")
-        if belief.variance != settings.variance and belief.field is None:
-            record[f"{name} variance"] = belief.variance
-    with inserted_options(inputs.solver_parameters, inputs.options_prefix) as prefix:
-        tolerance = fd.PETSc.Options(prefix or None).getReal("tao_gatol", 0.0)
-    choices = {**settings.described(), "seed": inputs.seed, "method": method, **options, "tao_gatol": tolerance}
-    record |= inputs.kind.signature(inputs)
-    return record | json.loads(json.dumps(choices, default=plain))
+        values, noise = data.values[order], data.noise[order]
+        # One component of one set has one unit, and within it the noise tells what is small.
+        sets = np.column_stack([data.origin, data.block, data.component])[order]
+        kinds = np.unique(sets, axis=0, return_inverse=True)[1].ravel()
+        noticeable = np.where(noise > 0, NOISE * noise + 1e-14 * np.abs(values), np.inf)
+        self._add(f"{name} data", values, np.minimum(_rounding(values, kinds), noticeable))
+        self._add(f"noise of the {name} data", noise, np.minimum(_rounding(noise, kinds), NOISE * noise))
+        self.record[f"positions of the {name} data"] = (data.operator @ probe)[order]
+        derived = [rows @ term.values(self._y, self._u) for term, rows in data.derived()]
+        if derived:
+            readings = np.sum(derived, axis=0)[order]
+            self._add("measured expressions", readings, _rounding(readings, kinds))
+
+    def _add_priors(self) -> None:
+        for index, belief in enumerate(self._inputs.beliefs):
+            name = f"prior of unknown {index}:" if index else "prior"
+            if belief.field is not None:
+                self.record |= prior_signature(name, belief.field)
+                self.record[f"{name} rank"] = belief.field.rank
+                self._newer.add(f"{name} rank")
+                continue
+            if belief.mean is not None:
+                self.record[f"{name} mean"] = belief.part.space.values_of(belief.mean, "the prior mean")
+            if belief.variance != self._inputs.settings.variance:
+                self._add_plain({f"{name} variance": belief.variance})
+
+    def _add_kind(self) -> None:
+        """What the kind of state adds. Values of the whole state are compared field by field."""
+        model = self._inputs.model
+        kinds = np.zeros(model.state_size, dtype=int)
+        for number, field in enumerate(state_fields(model.states)):
+            kinds[field.entries] = number
+        for name, value in self._inputs.kind.signature(self._inputs).items():
+            self.record[name] = value
+            if np.shape(value) == kinds.shape:
+                self._tolerances[name] = _rounding(value, kinds)
+
+    def _add(self, name: str, values: Array, tolerance: Array) -> None:
+        self.record[name] = values
+        self._tolerances[name] = tolerance
+
+    def _add_plain(self, values: Mapping[str, Any]) -> None:
+        """As they will be after they have been stored."""
+        self.record |= json.loads(json.dumps(values, default=plain))
 
 
-def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
-    """What changed, beyond the rounding that another split of the mesh brings."""
-    found = []
-    for name in {**stored, **current}:
-        old, new = stored.get(name), current.get(name)
-        if isinstance(old, np.ndarray) and isinstance(new, np.ndarray):
-            scale = np.abs(old[np.isfinite(old)]).max(initial=0.0)
-            if old.shape != new.shape or not np.allclose(new, old, rtol=1e-10, atol=1e-12 * scale, equal_nan=True):
-                found.append(f"the {name}")
-        elif isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
-            found.append(f"the {name}")
-        elif old != new:
-            found.append(f"{name} (was {old!r}, now {new!r})")
-    return found
+def _rounding(values: Array, kinds: Array | None = None) -> Array:
+    """How far each of ``values`` may be off. Those with the same number in ``kinds`` share their units."""
+    sizes = np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0))
+    if kinds is None:
+        return OWN * sizes + LARGEST * sizes.max(initial=0.0)
+    largest = np.zeros(kinds.max(initial=0) + 1)
+    np.maximum.at(largest, kinds, sizes)
+    return OWN * sizes + LARGEST * largest[kinds]

@@ -1,10 +1,11 @@
 """A run's folder: locked while in use, tied to its inputs, and holding each piece of work as it finishes."""
 
 import fcntl
+import os
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,9 @@ from ..arrays import Array
 from ..errors import StorageError
 from ..parallel.table import BATCH_BYTES
 from ..parallel.team import Team
-from ..samplers.draws import Journal
+from ..samplers.draws import Batch, Journal, SolverOptions
 from .archive import PARTIAL, read_archive, unwritable, write_archive
-from .fingerprint import differences
+from .fingerprint import Fingerprint
 
 #: A rank saves its finished samples when the next one would keep the oldest waiting longer than this.
 SAVE_SECONDS = 10.0
@@ -32,13 +33,20 @@ def locked(folder: Path, team: Team) -> Iterator[None]:
     if key in _locked:
         yield
         return
+    path = folder / ".lock"
     handles = []
+    made = False
 
     def acquire() -> None:
+        nonlocal made
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            handles.append(open(folder / ".lock", "a"))  # noqa: SIM115
+            missing = not path.exists()
+            handles.append(open(path, "a"))  # noqa: SIM115
             fcntl.flock(handles[0], fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not os.fstat(handles[0].fileno()).st_nlink:  # Its holder has just taken it away.
+                raise BlockingIOError
+            made = missing
         except BlockingIOError:
             raise StorageError(f"another run is using {folder}: wait for it, or choose another folder") from None
         except OSError as error:
@@ -48,6 +56,10 @@ def locked(folder: Path, team: Team) -> Iterator[None]:
         team.once(acquire)
         _locked.add(key)
         yield
+    except StorageError:
+        if made:  # A folder that is refused is left as it was.
+            path.unlink(missing_ok=True)
+        raise
     finally:
         _locked.discard(key)
         for handle in handles:
@@ -63,24 +75,32 @@ def stored_format(folder: Path, team: Team) -> int | None:
 class FolderJournal(Journal):
     """Keeps stages and samples in ``folder``/checkpoint. Each rank writes its own files, so none waits."""
 
-    def __init__(self, folder: Path, team: Team, inputs: Mapping[str, Any]) -> None:
-        self._folder, self._team, self.scratch = folder / "checkpoint", team, folder
+    def __init__(self, folder: Path, team: Team, fingerprint: Fingerprint, options: SolverOptions) -> None:
+        """Refuses a folder that holds a run with another ``fingerprint``. Collective."""
+        self.folder = self.scratch = folder
+        self.options = options
+        self._folder = folder / "checkpoint"
+        self._team = team
         self._pending: dict[str, dict[int, Array]] = defaultdict(dict)
         self._saved = self._added = time.monotonic()
-        team.once(lambda: self._claim(folder, inputs))
+        #: Whether the folder held a run already.
+        self.resumes = team.once(lambda: self._claim(fingerprint))
+
+    def stored(self, name: str) -> dict[str, Any] | None:
+        path = self._folder / f"{name}.npz"
+        return _read_checkpoint(path) if path.exists() else None
 
     def stage(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        path = self._folder / f"{name}.npz"
-        record = self._team.once(lambda: _read_checkpoint(path) if path.exists() else None)
+        record = self._team.once(lambda: self.stored(name))
         if record is None:
             computed = record = compute()
-            self._team.once(lambda: write_archive(path, computed))
+            self._team.once(lambda: write_archive(self._folder / f"{name}.npz", computed))
         return record
 
-    def rows(self, table: str) -> Iterator[tuple[Array, Array]]:
+    def rows(self, table: str) -> Iterator[Batch]:
         for path in sorted((self._folder / table).glob("*.npz")):
             content = _read_checkpoint(path)
-            yield content["numbers"], content["rows"]
+            yield Batch(content["numbers"], content["rows"], content.get("options"))
 
     def add(self, table: str, number: int, row: Array) -> None:
         self._pending[table][number] = row.copy()
@@ -94,27 +114,41 @@ class FolderJournal(Journal):
         while self._pending:
             table, rows = self._pending.popitem()
             path = self._folder / table / f"{min(rows):07d}-{uuid.uuid4().hex[:8]}.npz"
-            write_archive(path, {"numbers": np.array(list(rows)), "rows": np.array(list(rows.values()))})
+            numbers, values = np.array(list(rows)), np.array(list(rows.values()))
+            write_archive(path, {"numbers": numbers, "rows": values, "options": self.options})
         self._saved = time.monotonic()
 
-    def _claim(self, folder: Path, inputs: Mapping[str, Any]) -> None:
+    def tidy(self) -> None:
+        """Remove the half-written files of a run that was killed. Collective."""
+
+        def remove() -> None:
+            for pattern in (".*", "checkpoint/**/.*"):
+                for leftover in self.folder.glob(pattern + PARTIAL):
+                    leftover.unlink()
+
+        self._team.once(remove)
+
+    def refusal(self, changes: str) -> StorageError:
+        return StorageError(
+            f"{self.folder} holds a run with other inputs, and was left as it is. What changed: {changes}. "
+            "Choose another folder, or delete this one"
+        )
+
+    def _claim(self, fingerprint: Fingerprint) -> bool:
         path = self._folder / "inputs.npz"
         if path.exists():
-            if changed := differences(read_archive(path), inputs):
-                raise StorageError(
-                    f"{folder} holds a run with other inputs, and was left as it is. What changed: "
-                    f"{', '.join(changed)}. Choose another folder, or delete this one"
-                )
-        else:
-            results = ("posterior.npz", "summary.json", "fields.csv", "wells.csv", "report.html", "checkpoint/*.npz")
-            if present := [found.name for pattern in results for found in folder.glob(pattern)]:
-                raise StorageError(
-                    f"{folder} already holds {present[0]}, from no run that can be resumed: choose another"
-                )
-            write_archive(path, inputs)
-        for pattern in (".*", "checkpoint/**/.*"):
-            for leftover in folder.glob(pattern + PARTIAL):
-                leftover.unlink()
+            changed = fingerprint.differences(read_archive(path))
+            if changed:
+                raise self.refusal(", ".join(changed))
+            return True
+        results = ("posterior.npz", "summary.json", "fields.csv", "wells.csv", "report.html", "checkpoint/*.npz")
+        present = [found.name for pattern in results for found in self.folder.glob(pattern)]
+        if present:
+            raise StorageError(
+                f"{self.folder} already holds {present[0]}, from no run that can be resumed: choose another"
+            )
+        write_archive(path, fingerprint.record)
+        return False
 
 
 def _read_checkpoint(path: Path) -> dict[str, Any]:

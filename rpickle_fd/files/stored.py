@@ -1,26 +1,30 @@
 """A posterior on disk: ``posterior.npz``, which also holds the meshes and the function spaces."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from ..errors import StorageError
-from ..models.base import StateLayout
+from ..models.base import AnyModel, StateLayout
 from ..parallel.team import Team
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.layout import Layout
 from ..posterior.posterior import Posterior
 from ..problem.arguments import checked_model
+from ..problem.outline import require_same_arguments
 from ..samplers.draws import Draws
 from ..solver.map import MapEstimate
 from ..spaces.space import ScalarSpace, Space
-from ..spaces.unknowns import Unknown
-from .archive import Mapped, read_archive, write_archive
+from ..spaces.unknowns import Unknown, Unknowns
+from .archive import RESULTS_FORMAT, Mapped, read_archive, write_archive
+from .matching import Reordering, require_same_order, stored_numbers
 from .records import expansions_from, expansions_record, unresolved_from
 from .spaces import checkpoint, restore
 
@@ -31,7 +35,9 @@ ONE_FIELD = {"unknowns": ["parameter"], "times": [None], "listed": [False, False
 
 def save(posterior: Posterior, folder: Path | str) -> None:
     """Write ``folder``/posterior.npz, replacing one that is there. Collective."""
-    folder, draws, team, layout = Path(folder), posterior.draws, posterior.team, posterior.layout
+    folder = Path(folder)
+    draws, team, layout = posterior.draws, posterior.team, posterior.layout
+    require_same_arguments(team, {"folder": folder})
     spaces = dict(zip(_keys(layout), layout.spaces.values(), strict=True))
     fields = {key: space for key, space in spaces.items() if not space.scalar}
     meshes = list({id(space.mesh): space.mesh for space in fields.values()}.values())
@@ -59,31 +65,65 @@ def save(posterior: Posterior, folder: Path | str) -> None:
         "mesh_ranks": meshes[0].comm.size,
     }
     for index, group in enumerate(groups):
-        record[_member(index)] = team.by_member().once(lambda group=group: checkpoint(group, folder))  # type: ignore[misc]
-    team.once(lambda: write_archive(folder / NAME, record), "saving")
+        record[_member(index)] = team.by_member().once(partial(checkpoint, group, folder))
+    team.once(lambda: write_archive(folder / NAME, record, RESULTS_FORMAT), "saving")
 
 
 @no_annotations
-def load(folder: Path | str, model: Any = None, *, comm: Any = fd.COMM_WORLD) -> Posterior:
+def load(
+    folder: Path | str, model: AnyModel | Sequence[AnyModel] | None = None, *, comm: MPI.Comm = fd.COMM_WORLD
+) -> Posterior:
     """The posterior stored in ``folder``, on any number of ranks. Collective.
 
-    With a ``model``, or the list of them, its fields are in that model's spaces. Otherwise they are on the stored
-    mesh, over ``comm``.
+    With a ``model``, or the list of them, its fields are in that model's spaces, and its unknowns are matched by
+    name. Otherwise they are on the stored mesh, over ``comm``.
     """
-    path = Path(folder) if Path(folder).is_file() else Path(folder) / NAME
-    model = None if model is None else checked_model(model).frozen()
-    team = Team(comm) if model is None else model.team(None)
+    folder = Path(folder)
+    if model is None:
+        team = Team(comm)
+        require_same_arguments(team, {"folder": folder})
+    else:
+        model = checked_model(model, None, {"folder": folder})
+        team = model.team(None)
+    path = team.once(lambda: folder if folder.is_file() else folder / NAME)
     record = team.once(lambda: _read(path))
-    layout = _stored_layout(record, comm, path.parent) if model is None else Layout.of(model)
-    _require_same_spaces(record, layout, path, model is not None)
-    stats = {name.removeprefix("stats_"): value for name, value in record.items() if name.startswith("stats_")}
-    coefficients, states = _opened(record["coefficients"]), _opened(record.get("states"))
-    failed = tuple(record["failed"])
+    if model is not None:
+        return _with_model(record, model.frozen(), path)
+    layout = _stored_layout(record, comm, path.parent)
+    _require_same_spaces(record, layout, _keys(layout), path, with_model=False)
+    return _posterior(record, layout, layout.unknowns[0].space, None)
+
+
+def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Posterior:
+    model.require_same_on(None)
+    layout = Layout.of(model)
+    numbers = stored_numbers(record["layout"]["unknowns"], [unknown.name for unknown in layout.unknowns], path)
+    keys = _keys(layout)
+    keys[: len(numbers)] = [keys[number] for number in numbers]
+    _require_same_spaces(record, layout, keys, path, with_model=True)
+    posterior = _posterior(record, layout, model.parameter_space, model)
+    reordering = Reordering(layout.unknowns, numbers)
+    posterior.expansions = reordering.root(posterior.expansions[0]), posterior.expansions[1]
+    posterior.extra_variances = reordering.values(posterior.extra_variances[0]), posterior.extra_variances[1]
+    require_same_order(model, *posterior.arrays(None), path)
+    return posterior
+
+
+def _posterior(record: Mapping[str, Any], layout: Layout, space: Space | Unknowns, model: AnyModel | None) -> Posterior:
+    draws = Draws(
+        record["method"],
+        _opened(record["coefficients"]),
+        stats={name.removeprefix("stats_"): value for name, value in record.items() if name.startswith("stats_")},
+        info=record["info"],
+        failed=tuple(record["failed"]),
+        chains=record["chains"],
+        states=_opened(record.get("states")),
+    )
     return Posterior(
-        (layout.unknowns[0].space if model is None else model.parameter_space, layout.states[0].space),
+        (space, layout.states[0].space),
         expansions_from(record),
         unresolved_from(record),
-        Draws(record["method"], coefficients, stats, record["info"], failed, record["chains"], states),
+        draws,
         MapEstimate(record["map"], record["map_loss"], record["map_iterations"], record.get("map_state")),
         record["settings"],
         record["seconds"],
@@ -118,27 +158,34 @@ def _read(path: Path) -> dict[str, Any]:
     return record
 
 
-def _stored_layout(record: Mapping[str, Any], comm: Any, near: Path) -> Layout:
-    stored, spaces = record["layout"], dict[str, Space]()
+def _stored_layout(record: Mapping[str, Any], comm: MPI.Comm, near: Path) -> Layout:
+    stored = record["layout"]
+    spaces: dict[str, Space] = {}
     for index, (mesh_name, keys) in enumerate(record["meshes"]):
         spaces |= restore(record[_member(index)], mesh_name, keys, comm, near)
-    unknowns, states, start = [], [], 0
+    unknowns = []
+    start = 0
     for key, name in zip(_numbered("parameter", len(stored["unknowns"])), stored["unknowns"], strict=True):
         space = spaces.get(key) or ScalarSpace(fd.FunctionSpace(spaces["state"].mesh, "R", 0))
-        unknowns.append(Unknown(None, name, space, slice(start, start := start + space.size)))
+        unknowns.append(Unknown(None, name, space, slice(start, start + space.size)))
+        start += space.size
+    states = []
     start = 0
     for key, times in zip(_numbered("state", len(stored["times"])), stored["times"], strict=True):
-        place = slice(start, start := start + spaces[key].size * len(times or [0]))
-        states.append(StateLayout(spaces[key], place, None if times is None else np.array(times)))
+        size = spaces[key].size * (1 if times is None else len(times))
+        states.append(StateLayout(spaces[key], slice(start, start + size), None if times is None else np.array(times)))
+        start += size
     return Layout(unknowns, states, (stored["listed"][0], stored["listed"][1]))
 
 
-def _require_same_spaces(record: Mapping[str, Any], layout: Layout, path: Path, with_model: bool) -> None:
-    stored = record["layout"]
+def _require_same_spaces(
+    record: Mapping[str, Any], layout: Layout, keys: list[str], path: Path, with_model: bool
+) -> None:
+    """``keys`` are those under which the ``layout``'s spaces were stored."""
     times = [None if state.times is None else state.times.tolist() for state in layout.states]
-    if len(stored["unknowns"]) != len(layout.unknowns) or stored["times"] != times:
+    if record["layout"]["times"] != times:
         raise StorageError(f"{path} holds other unknowns, experiments or times than the model's")
-    for key, (name, space) in zip(_keys(layout), layout.spaces.items(), strict=True):
+    for key, (name, space) in zip(keys, layout.spaces.items(), strict=True):
         if space.scalar and f"{key}_points" not in record:
             continue
         points = record.get(f"{key}_points", np.empty(0))

@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Array
 from ..posterior.posterior import Posterior
 from ..spaces.cells import cell_centroids, cell_operator
-from .archive import FORMAT, plain, write_atomically
+from .archive import RESULTS_FORMAT, plain, write_atomically
 
 _PER_MEGABYTE = 2**20 if platform.system() == "Darwin" else 2**10
 
@@ -31,7 +31,7 @@ def versions() -> dict[str, str]:
 
 def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] | None = None) -> None:
     summary = {
-        "format": FORMAT,
+        "format": RESULTS_FORMAT,
         "samples": len(posterior),
         "failed": len(posterior.failed),
         "failed_samples": posterior.failed,

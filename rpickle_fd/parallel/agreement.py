@@ -5,8 +5,14 @@ from collections.abc import Mapping
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
+from ..arrays import blocks
 from ..errors import InputError
+
+#: The members of an ensemble agree if their numbers differ by less than this share.
+ROUNDING = 1e-11
+MOST_NAMED = 6
 
 
 def require_same(comm: MPI.Comm, values: Mapping[str, object], among: MPI.Comm | None = None) -> None:
@@ -16,20 +22,58 @@ def require_same(comm: MPI.Comm, values: Mapping[str, object], among: MPI.Comm |
     """
     if comm.size == 1:
         return
-    digests = (comm if among is None else among).allgather({name: _digest(value) for name, value in values.items()})
+    _refuse(comm, _differing(comm if among is None else among, values))
+
+
+def require_alike(comm: MPI.Comm, mesh_comm: MPI.Comm, values: Mapping[str, object]) -> None:
+    """As :func:`require_same`, but the members of an ensemble may differ by the rounding of their own solves.
+
+    The ranks of one mesh may not: they work in step, and a last digit could send them different ways.
+    """
+    require_same(comm, values, among=mesh_comm)
+    if comm.size == mesh_comm.size:
+        return
+    mine = set()
+    for name in sorted(_differing(comm, values)):
+        first = pkl5.Intracomm(comm).bcast(values.get(name))
+        if not _close(first, values.get(name)):
+            mine.add(name)
+    _refuse(comm, mine)
+
+
+def _differing(comm: MPI.Comm, values: Mapping[str, object]) -> set[str]:
+    digests = comm.allgather({name: _digest(value) for name, value in values.items()})
     names = {name for each in digests for name in each}
-    mine = {name for name in names if len({each.get(name) for each in digests}) > 1}
+    return {name for name in names if len({each.get(name) for each in digests}) > 1}
+
+
+def _refuse(comm: MPI.Comm, mine: set[str]) -> None:
+    """Raise on all ranks if any of them has found a difference."""
     differing = sorted(set().union(*comm.allgather(mine)))
     if differing:
+        shown = differing if len(differing) <= MOST_NAMED else [*differing[:MOST_NAMED], "and more"]
         raise InputError(
-            f"the ranks were given different {', '.join(differing)}: pass the same, complete values on every rank, "
+            f"the ranks were given different {', '.join(shown)}: pass the same, complete values on every rank, "
             "and give random numbers a seed"
         )
 
 
+def _close(first: object, own: object) -> bool:
+    """Each column of a table is judged in its own scale."""
+    if not isinstance(first, np.ndarray | float) or not isinstance(own, np.ndarray | float):
+        return _digest(first) == _digest(own)
+    if np.shape(first) != np.shape(own):
+        return False
+    scale = np.abs(np.nan_to_num(np.atleast_1d(first))).max(axis=0, initial=0.0)
+    return bool(np.isclose(own, first, rtol=ROUNDING, atol=1e-2 * ROUNDING * scale, equal_nan=True).all())
+
+
 def _digest(value: object) -> bytes:
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        plain = np.ascontiguousarray(value + 0.0, dtype=float)  # Adding zero turns −0 into 0.
-        return hashlib.blake2b(repr(plain.shape).encode() + plain.tobytes()).digest()
+        digest = hashlib.blake2b(repr(value.shape).encode())
+        flat = value.reshape(-1)
+        for piece in blocks(flat.size, 2**20):
+            digest.update(np.ascontiguousarray(flat[piece] + 0.0, dtype=float).tobytes())  # Adding 0 turns −0 into 0.
+        return digest.digest()
     text = repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
     return hashlib.blake2b(text.encode()).digest()

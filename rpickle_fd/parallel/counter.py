@@ -68,7 +68,10 @@ class Counter:
             yield from range(self._comm.rank, self._count, self._comm.size)
             return
         quick = False
-        while (number := self._take()) < self._count:
+        while True:
+            number = self._take()
+            if number >= self._count:
+                return
             if quick and self._comm.rank:
                 self._ask(_NEXT)
             started = time.monotonic()
@@ -103,7 +106,8 @@ class Counter:
                 self._comm.Recv(bytearray(), status.source, status.tag)
                 if status.tag == _CANCEL:
                     self._numbers = itertools.count(self._count)
-                if (number := next(self._numbers)) >= self._count:
+                number = next(self._numbers)
+                if number >= self._count:
                     self._unfinished.discard(status.source)
                 self._comm.Send(np.array([number], np.int64), status.source)
         finally:

@@ -80,7 +80,8 @@ def batches(rows: Array, width: int = 0) -> Iterator[Array]:
 
 def release(rows: Array) -> None:
     """Let go of the pages of a mapped array that have been touched. The file keeps them."""
-    if (mapped := getattr(rows, "_mmap", None)) is not None:
+    mapped = getattr(rows, "_mmap", None)
+    if mapped is not None:
         mapped.madvise(mmap.MADV_DONTNEED)
 
 

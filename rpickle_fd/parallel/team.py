@@ -1,7 +1,7 @@
 """Deals independent items of work to ranks, shows progress, and makes one rank's error everyone's."""
 
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
@@ -15,6 +15,7 @@ from tqdm import tqdm
 from ..arrays import Array, blocks
 from ..errors import InputError
 from .abort import all_or_abort
+from .agreement import require_alike
 from .counter import Counter
 from .progress import progress
 
@@ -116,6 +117,11 @@ class Team:
     def by_member(self) -> "Team":
         """The same ranks, for work that is collective over the mesh, such as a user's Firedrake code."""
         return Team(self._mesh_comm, self._ensemble, whole_meshes=True)
+
+    def require_alike(self, values: Callable[[], Mapping[str, object]]) -> None:
+        """Raise :class:`InputError` unless the ranks agree on ``values()``. A team of one does not call it."""
+        if self.comm.size > 1:
+            require_alike(self.comm, self._mesh_comm, values())
 
     def add_up(self, array: Array) -> Array:
         """Sum a C-contiguous ``array`` over the ranks, in place and in pieces, so that it is never held twice."""

@@ -20,6 +20,7 @@ from ..parallel.table import release
 from ..parallel.team import Team
 from ..priors.roots import Root
 from ..priors.stacked import StackedRoot
+from ..problem.outline import solver_arguments
 from ..problem.problem import Problem
 from ..problem.terms import FieldMap
 from ..samplers.draws import Draws, Job, Journal
@@ -268,6 +269,9 @@ def sample(
 
     ``method`` is ``"rpickle"``, ``"metropolis"``, ``"nuts"`` or ``"laplace"``; docs/samplers.md has their options.
     """
+    sampler = {"samples": samples, "seed": seed, "method": method, "method_options": method_options or {}}
+    solver = solver_arguments(solver_parameters, options_prefix)
+    problem.require_same_on(ensemble, estimate=estimate, **sampler, **solver)
     if np.shape(estimate.coefficients) != (problem.size,):
         raise InputError(
             f"the estimate has {len(estimate.coefficients)} coefficients but the problem has {problem.size}"

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array
 from ..data.groups import AllData
 from ..data.measurements import Data, locate_unknowns
 from ..errors import InputError, require_choice
@@ -24,7 +25,8 @@ class Sweep:
     posterior: Posterior
 
     def __str__(self) -> str:
-        return "\n".join(f"σ_r² = {s:<8g} {score}{'  ← best' * (s == self.best)}" for s, score in self.scores.items())
+        marks = {self.best: "  ← best"}
+        return "\n".join(f"σ_r² = {s:<8g} {score}{marks.get(s, '')}" for s, score in self.scores.items())
 
 
 def sweep(
@@ -44,46 +46,56 @@ def sweep(
     Score against a ``reference`` parameter field, leaving out what was ``observed``; or against validation data,
     which must not have been used to pose the problem. Other ``options`` are those of :func:`sample`.
     """
+    variances = list(residual_variances)
+    ensemble = options.get("ensemble")
+    problem.require_same_on(
+        ensemble,
+        residual_variances=variances,
+        scoring=[reference, observed, parameter_validation, state_validation, criterion],
+        samples=samples,
+        options=options,
+    )
     require_choice("criterion", criterion, ("lpp", "error"))
     checked_options(options.get("method", "rpickle"), samples, options.get("seed", 0), options.get("method_options"))
     model = problem.model
-    validation = locate_unknowns(model.unknowns, parameter_validation), model.located(state_validation)
-    held = AllData(*validation, np.zeros(sum(map(len, validation)), dtype=int), [])
-    if (reference is None) == (not any(len(data) for data in validation)):
+    y_data = locate_unknowns(model.unknowns, parameter_validation)
+    u_data = model.located(state_validation)
+    held = AllData(y_data, u_data, np.zeros(len(y_data) + len(u_data), dtype=int), [])
+    if (reference is None) == (not len(held)):
         raise InputError("give either a reference field or validation data")
     truth = None if reference is None else model.parameter_space.values_of(reference, "the reference")
-    problems = [problem.with_variance(variance) for variance in residual_variances]
+    model.team(ensemble).require_alike(lambda: {"reference": truth, "validation data": held.joined("values")})
+    problems = [problem.with_variance(variance) for variance in variances]
     if not problems:
         raise InputError("residual_variances is empty")
-
-    def score(posterior: Posterior) -> Metrics:
-        if truth is not None and not model.unknowns.listed:
-            return posterior.parameter.score(truth, observed)
-        if truth is not None:
-            mean, std = (
-                np.concatenate([getattr(f.values, name) for f in posterior.parameter]) for name in ("mean", "std")
-            )
-            return metrics(truth, mean, std, std > 0)
-
-        def predicted(index: int) -> np.ndarray:
-            return held.readings(*posterior.arrays(index))
-
-        samples = np.array(model.members(posterior.ensemble).map(predicted, range(len(posterior))))
-        cut = [
-            abs(data.operator) @ np.sqrt(extra)
-            for data, extra in zip(validation, posterior.extra_variances, strict=True)
-        ]
-        variance = (
-            samples.var(axis=0, ddof=min(len(samples) - 1, 1)) + np.concatenate(cut) ** 2 + held.joined("noise") ** 2
-        )
-        return metrics(held.joined("values"), samples.mean(axis=0), np.sqrt(variance))
 
     solver = {name: options[name] for name in ("ensemble", "solver_parameters", "options_prefix") if name in options}
     scores: dict[float, Metrics] = {}
     for each in problems:
         posterior = sample(each, find_map(each, **solver), samples, **options)
-        scores[each.residual_variance] = score(posterior)
+        score = _against_data(posterior, held) if truth is None else _against_field(posterior, truth, observed)
+        scores[each.residual_variance] = score
         best = max(scores, key=lambda s: scores[s].lpp if criterion == "lpp" else -scores[s].relative_l2)
         if best == each.residual_variance:
             kept = posterior
     return Sweep(scores, best, kept)
+
+
+def _against_field(posterior: Posterior, truth: Array, observed: Data) -> Metrics:
+    if not posterior.layout.listed[0]:
+        return posterior.parameter.score(truth, observed)
+    mean = np.concatenate([field.values.mean for field in posterior.parameter])
+    std = np.concatenate([field.values.std for field in posterior.parameter])
+    return metrics(truth, mean, std, std > 0)
+
+
+def _against_data(posterior: Posterior, held: AllData) -> Metrics:
+    def predicted(index: int) -> Array:
+        return held.readings(*posterior.arrays(index))
+
+    samples = np.array(posterior.team.by_member().map(predicted, range(len(posterior))))
+    sampled = samples.var(axis=0, ddof=min(len(samples) - 1, 1))
+    pairs = zip((held.parameter, held.state), posterior.extra_variances, strict=True)
+    unresolved = np.concatenate([abs(data.operator) @ np.sqrt(extra) for data, extra in pairs])
+    variance = sampled + unresolved**2 + held.joined("noise") ** 2
+    return metrics(held.joined("values"), samples.mean(axis=0), np.sqrt(variance))

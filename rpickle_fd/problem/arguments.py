@@ -13,6 +13,7 @@ from ..data.measurements import Measurements
 from ..errors import InputError
 from ..models.base import AnyModel
 from ..models.experiments import Experiments
+from ..options import effective, tao_options
 from ..parallel.memory import require_memory
 from ..priors.expansion import Expansion, expand, require_modes
 from ..priors.fields import GaussianField
@@ -21,6 +22,7 @@ from .beliefs import Belief
 from .free.loss import ONLY_STEADY
 from .kind import StateKind
 from .memory_estimate import Sizes
+from .outline import require_same_arguments
 from .settings import Settings
 
 
@@ -57,6 +59,14 @@ class Inputs:
         parts = self.model.unknowns.parts
         return AllData.merged(self.parameter_data, self.state_data, self.kind.repeats_are_noise, parts)
 
+    @cached_property
+    def solver_options(self) -> dict[str, float | str]:
+        """All that decide whether a sample converges: TAO's, and those of each model's forward solver."""
+        options = tao_options(self.solver_parameters, self.options_prefix)
+        for number, track in enumerate(self.model._reading.tracks):
+            options |= {f"{number} {key}": value for key, value in track.context.options.given.items()}
+        return effective(options)
+
     def all_modes(self, field: GaussianField, together: bool = True) -> Expansion:
         """As many of the parameter's modes as are usually found, or more if the settings ask for more."""
         wanted = self.settings.parameter_modes
@@ -83,8 +93,13 @@ class Inputs:
         require_modes(name, getattr(self.settings, name), max(rank - exact, 1), reason)
 
 
-def checked_model(model: AnyModel | Sequence[AnyModel]) -> AnyModel:
-    """A list of models is a set of experiments."""
+def checked_model(
+    model: AnyModel | Sequence[AnyModel], ensemble: Ensemble | None, arguments: Mapping[str, object]
+) -> AnyModel:
+    """The model of a call, once the ranks are known to agree on the call's other ``arguments``. Collective.
+
+    A list of models is a set of experiments.
+    """
     listed = isinstance(model, list | tuple)
     models: list[Any] = list(model) if isinstance(model, list | tuple) and model else [model]
     for each in models:
@@ -93,26 +108,26 @@ def checked_model(model: AnyModel | Sequence[AnyModel]) -> AnyModel:
                 "the first argument must be a Model(F, parameter, state, bcs), an Evolution or a list of them, "
                 f"not {type(each).__name__}"
             )
+    require_same_arguments(models[0].team(ensemble), {**arguments, "kind of model": listed}, models)
     return Experiments(models) if listed else models[0]
 
 
-def require_room(
-    model: AnyModel, measurements: int, settings: Settings, kind: StateKind, ensemble: Ensemble | None
-) -> None:
+def require_room(inputs: Inputs) -> None:
     """Refuse an inversion that the machine's memory cannot hold. Collective."""
+    model = inputs.model
     space = max((state.space for state in model.states), key=lambda space: space.size)
     sizes = Sizes(
         model.unknowns.size,
         space.size,
-        measurements,
+        len(inputs.parameter_data) + len(inputs.state_data),
         space.mesh.topological_dimension,
         ranks=model.comm.size,
         factored=model.factored,
         levels=model.state_size / space.size,
     )
     require_memory(
-        kind.rank_bytes(sizes, settings),
-        model.team(ensemble).comm,
+        inputs.kind.rank_bytes(sizes, inputs.settings),
+        model.team(inputs.ensemble).comm,
         "this inversion",
         "use fewer ranks or a coarser mesh, split the mesh over more ranks, or give options for an iterative solver",
     )

@@ -15,6 +15,7 @@ from ..priors.roots import Root
 from ..solver.map import MapEstimate, Options
 from ..solver.point import Point
 from .functional import reduced_functional
+from .outline import require_same_arguments, solver_arguments
 from .scaling import Scaling
 from .terms import State, Weighting, terms_of
 
@@ -115,6 +116,19 @@ class Problem:
         """The random centre and target of sample ``number``, which depend on nothing else but the seed."""
         return self.terms.perturbation(seed, number)
 
+    def require_same_on(self, ensemble: Ensemble | None, **arguments: object) -> None:
+        """Refuse this problem, or the ``arguments`` of a call on it, if they differ between the ranks. Collective."""
+        parts = {
+            "parameter": self.parameter,
+            "state": self.state,
+            "residual_variance": self.residual_variance,
+            "scaling": self.scaling,
+            "truncation_variance": self.truncation_variance,
+            "unresolved_variances": self.unresolved_variances,
+        }
+        require_same_arguments(self.model.team(ensemble), {**arguments, "problem": parts}, [self.model])
+        self.model.require_same_on(ensemble)
+
     def team(self, ensemble: Ensemble | None) -> Team:
         """The workers that can each solve a sample. Collective."""
         return self.terms.team(ensemble)
@@ -128,6 +142,7 @@ def find_map(
     options_prefix: str | None = None,
 ) -> MapEstimate:
     """Minimize the loss. Collective."""
+    problem.require_same_on(ensemble, **solver_arguments(solver_parameters, options_prefix))
     return best_fit(problem, ensemble, (solver_parameters, options_prefix))
 
 

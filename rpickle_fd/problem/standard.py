@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..arrays import Array
 from ..data.groups import AllData
+from ..data.readings import Readings
 
 
 @dataclass(frozen=True)
@@ -31,3 +34,10 @@ class Standard:
     remedy: str
     solved: bool
     in_loss: bool
+
+
+def reading_sizes(readings: Readings, y: Array, u: Array) -> Array:
+    """The size of the terms that add up to each reading, to which its rounding is in proportion."""
+    values = readings(y, u)
+    linear = readings.slopes(y, u, np.ones(len(values))).readings
+    return np.abs(values) + np.nan_to_num(abs(linear.of_parameter) @ np.abs(y) + abs(linear.of_state) @ np.abs(u))

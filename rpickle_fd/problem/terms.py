@@ -11,6 +11,7 @@ from firedrake import Ensemble
 from ..arrays import Array, stream
 from ..errors import InputError
 from ..models.base import AnyModel
+from ..models.solution import Solution
 from ..parallel.team import Team
 from ..priors.roots import Root
 from ..solver.gaussians import Gaussian
@@ -102,6 +103,18 @@ class Terms(ABC):
     @abstractmethod
     def gaussian(self, coefficients: Array) -> Gaussian:
         """That of the Gauss-Newton Hessian there."""
+
+    @abstractmethod
+    def stored_residual(self, coefficients: Array, kept: Array) -> tuple[Array, Array]:
+        """r for a sample that ``kept`` these values of the state, with no solve; and the size of each row's terms."""
+
+    def solution(self, coefficients: Array, guess: Array | None) -> Solution:
+        """The PDE's solution whose values a sample keeps. Only asked for if it keeps any."""
+        raise NotImplementedError
+
+    def known_solution(self) -> tuple[Array, Array] | None:
+        """Coefficients, and the values that they keep, from a solve that was made when the problem was posed."""
+        return None
 
     def standard(self) -> Standard | None:
         """The measurements that are terms of the loss, if it has any."""

@@ -13,19 +13,55 @@ from ..parallel.team import Team
 from ..problem.problem import Problem
 from ..problem.standard import Remark
 
+#: Options by name, as :func:`effective` spells them.
+SolverOptions = Mapping[str, float | str]
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Stored ``rows`` of a table, their ``numbers``, and the ``options`` that they were made with, if known."""
+
+    numbers: Array
+    rows: Array
+    options: SolverOptions | None
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSample:
+    """What a stored row says of the problem that it was made for.
+
+    Attributes:
+        state: the values of the state that it keeps, which may be none.
+        loss: its loss, if that was stored. With a ``perturbation`` it is that of the sample with this number.
+        linearized: whether the state is linearized about the MAP.
+    """
+
+    coefficients: Array
+    state: Array
+    options: SolverOptions | None = None
+    loss: float | None = None
+    perturbation: int | None = None
+    linearized: bool = False
+
 
 class Journal:
     """Where finished work is kept, so that it need not be done again. This one keeps nothing."""
 
     #: Where tables that are too large for memory go, if not to TMPDIR.
     scratch: Path | None = None
+    #: Those of the solvers now. They are kept with each row.
+    options: SolverOptions = {}
+
+    def stored(self, name: str) -> dict[str, Any] | None:
+        """A stage, if it has been stored. Any rank may call this by itself."""
+        return None
 
     def stage(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         """The arrays and plain values of a stage: those stored, or else ``compute()``. Collective."""
         return compute()
 
-    def rows(self, table: str) -> Iterator[tuple[Array, Array]]:
-        """The stored rows of a table, in batches of (numbers, rows)."""
+    def rows(self, table: str) -> Iterator[Batch]:
+        """The stored rows of a table. A sample that was tried again has several."""
         return iter(())
 
     def add(self, table: str, number: int, row: Array) -> None:
@@ -53,13 +89,16 @@ class Job:
         """How many values of the state end each row: none where the coefficients give it."""
         return self.problem.terms.kept
 
-    def fill(self, name: str, width: int, make: Callable[[range], Array], block: int = 1) -> Array:
+    def fill(
+        self, name: str, width: int, make: Callable[[range], Array], block: int = 1, converged: int | None = None
+    ) -> Array:
         """The table of all samples: what the journal has, and the rest shared among the workers.
 
         ``make`` gives the rows of ``block`` samples at once. Blocks are always whole, and start at multiples of
-        that number, so that a sample's digits do not depend on which others are wanted.
+        that number, so that a sample's digits do not depend on which others are wanted. ``converged`` is as for
+        :meth:`restore`.
         """
-        table, known = self.restore(name, self.samples, width)
+        table, known = self.restore(name, self.samples, width, converged)
 
         def work(first: int) -> None:
             for number, row in enumerate(make(range(first, first + block)), first):
@@ -70,19 +109,31 @@ class Job:
         self.run(work, missing, "samples" if block == 1 else f"samples ({block} each)")
         return table.complete()
 
-    def restore(self, name: str, count: int, width: int) -> tuple[Table, Array]:
-        """A table whose first rank has the stored rows among the first ``count``, and which those are. Collective."""
+    def restore(self, name: str, count: int, width: int, converged: int | None = None) -> tuple[Table, Array]:
+        """A table whose first rank has the stored rows among the first ``count``, and which those are. Collective.
+
+        A row with a zero in the column ``converged`` is a failure. It stands only if it was made with the present
+        options, and if no other row of that sample converged.
+        """
         table = Table(self.team, count, width, self.journal.scratch)
 
         def read() -> Array:
             known = np.zeros(count, dtype=bool)
-            for numbers, batch in self.journal.rows(name):
-                wanted = numbers < count
-                table.set(numbers[wanted], batch[wanted])
-                known[numbers[wanted]] = True
+            for batch in self.journal.rows(name):
+                wanted = batch.numbers < count
+                if converged is not None:
+                    unanswered = ~np.isin(batch.numbers, np.flatnonzero(known))
+                    failure_stands = unanswered & (batch.options == self.journal.options)
+                    wanted &= (batch.rows[:, converged] > 0) | failure_stands
+                table.set(batch.numbers[wanted], batch.rows[wanted])
+                known[batch.numbers[wanted]] = True
             return known
 
         return table, self.team.by_rank().once(read)
+
+    def kept(self, row: Array) -> Array:
+        """The values of the state that end a row."""
+        return row[len(row) - self.state_size :]
 
     def keep(self, name: str, table: Table, number: int, row: Array) -> None:
         if self.team.speaks:
@@ -133,8 +184,10 @@ class Draws:
 class Sampler:
     """``draw(job, **options)`` gives the :class:`Draws`, and its defaults are those of the options.
 
+    ``stored(job)`` gives the samples that the job's journal holds, on one rank, for a resumed run to be checked at.
     ``check(samples, **options)`` refuses bad options, before any long work.
     """
 
     draw: Callable[..., Draws]
+    stored: Callable[[Job], Iterator[StoredSample]]
     check: Callable[..., None] = lambda samples: None

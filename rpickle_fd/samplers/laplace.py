@@ -1,5 +1,6 @@
 """The Laplace approximation: a Gaussian at the MAP whose precision is the Hessian of the loss."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import firedrake as fd
@@ -12,7 +13,7 @@ from ..parallel.team import Team
 from ..problem.problem import Problem
 from ..solver.gaussians import DenseGaussian, Gaussian, require_dense
 from ..solver.map import MapEstimate
-from .draws import Draws, Job, Sampler
+from .draws import Draws, Job, Sampler, StoredSample
 
 HESSIANS = ("gauss-newton", "full")
 #: Where a sum over all directions would take too long, pointwise variances are means over this many.
@@ -32,6 +33,7 @@ class Laplace:
         hessian: str = "gauss-newton",
         ensemble: fd.Ensemble | None = None,
     ) -> None:
+        problem.require_same_on(ensemble, estimate=estimate, hessian=hessian)
         require_choice("hessian", hessian, HESSIANS)
         self._problem = problem
         self._team = problem.team(ensemble)
@@ -108,8 +110,14 @@ def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, team: 
     return gaussian
 
 
+def _stored(job: Job) -> Iterator[StoredSample]:
+    for batch in job.journal.rows("laplace"):
+        for row in batch.rows:
+            yield StoredSample(row[: job.problem.size], job.kept(row), batch.options, linearized=True)
+
+
 def _check(samples: int, hessian: str) -> None:
     require_choice("hessian", hessian, HESSIANS)
 
 
-LAPLACE = Sampler(laplace, _check)
+LAPLACE = Sampler(laplace, _stored, _check)

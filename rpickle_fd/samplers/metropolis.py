@@ -10,7 +10,7 @@ from ..problem.standard import Remark
 from ..solver.gaussians import require_dense
 from ..solver.point import Point
 from .draws import Draws, Job, Sampler
-from .rpickle import solve_samples
+from .rpickle import solve_samples, stored_minima
 
 WEIGHTS = ("full", "gauss-newton", "paper")
 #: The chain is not to be trusted if its acceptance rate, or the weights' effective share of the samples, is lower.
@@ -81,4 +81,4 @@ def _check(samples: int, weight: str) -> None:
     require_choice("weight", weight, WEIGHTS)
 
 
-METROPOLIS = Sampler(metropolis, _check)
+METROPOLIS = Sampler(metropolis, partial(stored_minima, "metropolis"), _check)

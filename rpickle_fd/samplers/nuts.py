@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +14,9 @@ from ..extras import extra
 from ..parallel.table import Table, batches
 from ..problem.problem import Problem
 from ..problem.standard import Remark
-from .draws import Draws, Job, Sampler
+from .draws import Draws, Job, Sampler, StoredSample
 from .metrics import Metric, averaged_metric, metric_from
-from .rpickle import solve_samples
+from .rpickle import solve_samples, stored_minima
 
 METRICS = ("hessian", "identity")
 #: The metric is the Gauss-Newton Hessian averaged over this many rPICKLE samples.
@@ -121,6 +122,23 @@ def _report(job: Job, info: dict[str, Any]) -> Remark:
     return Remark(finding, advice)
 
 
+def _stored(job: Job) -> Iterator[StoredSample]:
+    """The starts of the chains, and their draws."""
+    yield from stored_minima("nuts-starts", job)
+    size = job.problem.size
+    stage = job.journal.stored("nuts-metric")
+    if stage is None and next(job.journal.rows("nuts-starts"), None) is not None:
+        return  # The draws' coordinates are those of a metric that is yet to be made.
+    target = _Target(job.problem, job.start, Metric() if stage is None else metric_from(stage))
+    for batch in job.journal.rows("nuts"):
+        for row in batch.rows:
+            loss = row[size + STATS.index("loss")]
+            if np.isfinite(loss):
+                # A state that is kept comes from another solve than the loss does.
+                known_loss = None if job.state_size else loss
+                yield StoredSample(target.coefficients(row[:size]), job.kept(row), batch.options, known_loss)
+
+
 def _check(samples: int, chains: int, warmup: int, metric: str, target_acceptance: float) -> None:
     extra("mici", "mcmc")
     extra("arviz", "mcmc")
@@ -150,6 +168,7 @@ def mixing(values: Array, chains: int) -> dict[str, float]:
 
 
 def _hessian_metric(job: Job, chains: int) -> dict[str, Any]:
+    """Once this is stored it stays, whichever starts failed: the chains' rows are in its coordinates."""
     rows = solve_samples(replace(job, samples=max(METRIC_SAMPLES, chains)), "nuts-starts", None).rows
     samples = np.array(rows[:, : job.problem.size])
     return averaged_metric(job.problem, samples, job.team) | {"starts": samples[np.arange(chains) % len(samples)]}
@@ -227,4 +246,4 @@ class _Chain:
         return self._mici.states.ChainState(pos=self._position.copy(), mom=rng.standard_normal(self._size), dir=1)
 
 
-NUTS = Sampler(nuts, _check)
+NUTS = Sampler(nuts, _stored, _check)

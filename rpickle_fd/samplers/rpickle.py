@@ -1,8 +1,8 @@
 """Randomized PICKLE: each sample minimizes the loss with its own perturbed centre and target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..parallel.table import batches
 from ..problem.standard import Remark
 from ..solver.point import Point
 from ..solver.tao import Minimizer
-from .draws import Draws, Job, Sampler
+from .draws import Draws, Job, Sampler, StoredSample
 
 #: A row has the coefficients, then these, then the values of the state that a sample keeps.
 STATS = ("converged", "loss", "decrement", "iterations", "factorizations", "log_weight")
@@ -55,7 +55,7 @@ def solve_samples(job: Job, table: str, weigh: Callable[[Point, Array], float] |
             row = np.concatenate([result.point.coefficients, stats, result.point.u[: job.state_size]])
             return row[None]
 
-        rows = job.fill(table, problem.size + len(STATS) + job.state_size, solve)
+        rows = job.fill(table, problem.size + len(STATS) + job.state_size, solve, converged=problem.size)
 
     columns = slice(problem.size, problem.size + len(STATS))
     figures = np.vstack([np.array(batch[:, columns]) for batch in batches(rows)])
@@ -65,6 +65,16 @@ def solve_samples(job: Job, table: str, weigh: Callable[[Point, Array], float] |
     stats = {"number": np.flatnonzero(converged)}
     stats |= {name: figures[converged, column] for column, name in enumerate(STATS) if name != "converged"}
     return Solved(job.select(rows, stats["number"]), stats, failed, remark)
+
+
+def stored_minima(table: str, job: Job) -> Iterator[StoredSample]:
+    """The samples that :func:`solve_samples` has stored in ``table``, without its failures."""
+    size = job.problem.size
+    for batch in job.journal.rows(table):
+        for number, row in zip(batch.numbers.tolist(), batch.rows, strict=True):
+            stats = dict(zip(STATS, row[size:], strict=False))
+            if stats["converged"]:
+                yield StoredSample(row[:size], job.kept(row), batch.options, stats["loss"], number)
 
 
 def _report(job: Job, failed: int) -> Remark:
@@ -80,4 +90,4 @@ def _report(job: Job, failed: int) -> Remark:
     return Remark(f"{finding}.", f"They are left out, which may narrow the intervals: {remedy}.")
 
 
-RPICKLE = Sampler(rpickle)
+RPICKLE = Sampler(rpickle, partial(stored_minima, "rpickle"))

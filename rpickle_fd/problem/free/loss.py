@@ -18,6 +18,7 @@ from ...data.groups import AllData
 from ...data.readings import Readings, Slopes, summed
 from ...errors import InputError, SolveError, require_positive
 from ...models.base import AnyModel
+from ...models.solution import Solution
 from ...models.steady import SteadyEquation
 from ...parallel.team import Team
 from ...priors.roots import Root
@@ -28,7 +29,7 @@ from ...solver.point import Point
 from ...solver.sequential import SequentialDescent
 from ...solver.tao import Minimizer
 from ..scaling import Scaling, by_value, scaling_at
-from ..standard import Standard
+from ..standard import Standard, reading_sizes
 from ..terms import Nodal, Terms, Weighting, terms_of
 
 ONLY_STEADY = "residual_variance is for one steady Model: elsewhere, scatter is fitted to the data"
@@ -138,6 +139,20 @@ class FreeTerms(Terms):
 
     def gaussian(self, coefficients: Array) -> ImplicitGaussian:
         return ImplicitGaussian(self, coefficients)
+
+    def stored_residual(self, coefficients: Array, kept: Array) -> tuple[Array, Array]:
+        state = self.state
+        y = self.parameter.field(coefficients[: len(self.parameter)])
+        residual = (state.readings(y, kept) - state.values) / state.noise
+        return residual, reading_sizes(state.readings, y, kept) / state.noise
+
+    def solution(self, coefficients: Array, guess: Array | None) -> Solution:
+        point = FreePoint(self, coefficients, self.model.initial_state if guess is None else guess)
+        point.require_solved()
+        return point.solution
+
+    def known_solution(self) -> tuple[Array, Array]:
+        return self.start, self.state.mean
 
     def standard(self) -> Standard:
         state = self.state

@@ -1,0 +1,124 @@
+"""Which of a stored posterior's unknowns is which of a model's."""
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import SolveError, StorageError
+from ..models.base import AnyModel
+from ..priors.roots import Root
+from ..priors.stacked import StackedRoot
+from ..spaces.unknowns import Unknown
+from .states import StateComparison
+
+#: Two states are taken for the same if they agree to this share of each field's range.
+SAME = 1e-3
+#: The most orders of unknowns without names that are tried.
+MOST_ORDERS = 24
+
+
+def stored_numbers(stored: Sequence[str], names: Sequence[str], path: Path) -> list[int]:
+    """The place of each of ``names`` among the ``stored`` ones. Unknowns without a name of their own go in order."""
+    if len(stored) == len(names) == 1 and (_made_up(stored[0]) or _made_up(names[0])):
+        return [0]
+    if len(stored) != len(names) or set(filter(_own, stored)) != set(filter(_own, names)):
+        raise StorageError(
+            f"{path} holds other unknowns than the model's: {', '.join(stored)} and not {', '.join(names)}. "
+            "They are matched by the names of their Functions"
+        )
+    unnamed = iter(number for number, name in enumerate(stored) if _made_up(name))
+    return [stored.index(name) if _own(name) else next(unnamed) for name in names]
+
+
+@dataclass(frozen=True, eq=False)
+class Reordering:
+    """From the stored y to the model's. Each of the model's ``unknowns`` was stored at its place in ``numbers``."""
+
+    unknowns: Sequence[Unknown]
+    numbers: Sequence[int]
+
+    def values(self, stored: Array) -> Array:
+        return np.concatenate([stored[place] for place in self._stored_places()])
+
+    def root(self, stored: Root) -> Root:
+        """The same coefficients give the same values of each unknown."""
+        if not isinstance(stored, StackedRoot):
+            return stored
+        places = []
+        for part in stored.places:
+            for unknown, old in zip(self.unknowns, self._stored_places(), strict=True):
+                if old.start <= part.start < old.stop:
+                    shift = unknown.place.start - old.start
+                    places.append(slice(part.start + shift, part.stop + shift, part.step))
+        return replace(stored, places=places)
+
+    def _stored_places(self) -> list[slice]:
+        sizes = np.array([unknown.space.size for unknown in self.unknowns])
+        ends = np.cumsum(sizes[np.argsort(self.numbers)])[list(self.numbers)]
+        return [slice(int(end - size), int(end)) for end, size in zip(ends, sizes, strict=True)]
+
+
+def require_same_order(model: AnyModel, y: Array, u: Array, path: Path) -> None:
+    """Experiments, and unknowns without names, are known only by their place. The stored MAP (y, u) tells more.
+
+    A model that gives that state in no order is a new case for the same unknowns, which is allowed. Collective.
+    """
+    orders = list(itertools.islice(_orders(model.unknowns.items), MOST_ORDERS))
+    if len(orders) == len(model.states) == 1:
+        return
+    for attempt, order in enumerate(orders):
+        matches = _matching_states(model, np.concatenate([y[unknown.place] for unknown in order]), u)
+        if attempt == 0 and matches.diagonal().all():
+            return
+        astray = ~matches.diagonal()
+        if attempt == 0 and matches[np.ix_(astray, astray)].any():
+            raise StorageError(f"{path} holds the model's experiments in another order: list them as they were")
+        if attempt > 0 and matches.any(axis=1).all():
+            raise StorageError(
+                f"{path} holds the model's unknowns in another order, and they have no names to match them by: "
+                "list them as they were"
+            )
+
+
+def _orders(unknowns: Sequence[Unknown]) -> Iterator[list[Unknown]]:
+    """The given order, and then those in which unknowns of one size without names have changed places."""
+    rivals: dict[int, list[int]] = {}
+    for number, unknown in enumerate(unknowns):
+        if _made_up(unknown.name):
+            rivals.setdefault(unknown.space.size, []).append(number)
+    places = [number for group in rivals.values() for number in group]
+    shuffles = [itertools.islice(itertools.permutations(group), MOST_ORDERS) for group in rivals.values()]
+    for shuffled in itertools.product(*shuffles):
+        source = dict(zip(places, itertools.chain(*shuffled), strict=True))
+        yield [unknowns[source.get(number, number)] for number in range(len(unknowns))]
+
+
+def _matching_states(model: AnyModel, y: Array, stored: Array) -> Array:
+    """Entry (i, j) is whether the model's state i for ``y`` is the stored state j."""
+    matches = np.zeros((len(model.states),) * 2, dtype=bool)
+    try:
+        solution = model.solution(y)
+        error = solution.error()
+    except SolveError:
+        return matches
+    for i, state in enumerate(model.states):
+        solved = solution.u[state.place]
+        comparison = StateComparison([replace(state, place=slice(0, len(solved)))])
+        comparison.allow(error[state.place])
+        for j, other in enumerate(model.states):
+            old = stored[other.place]
+            matches[i, j] = len(old) == len(solved) and comparison.difference(old, solved, SAME) is None
+    return matches
+
+
+def _made_up(name: str) -> bool:
+    return re.fullmatch(r"parameter(_\d+)?", name) is not None
+
+
+def _own(name: str) -> bool:
+    return not _made_up(name)
