@@ -19,6 +19,7 @@ from ..errors import InputError
 from ..parallel.team import Team
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
+from .footprint import Footprint, footprint_of
 from .reading import NO_OVERRIDES, Description, Overrides, Reading
 from .snapshot import Snapshot
 from .solution import Solution
@@ -136,6 +137,11 @@ class AnyModel(ABC):
             which = f" of experiment {number}" if self.lists_states else ""
             record |= {name + which: numbers for name, numbers in track.signature(values).items()}
         return record
+
+    def footprints(self) -> list[Footprint]:
+        """The sizes of each experiment's equation, and of what a solution holds for it. Nothing is solved."""
+        reading = self._current()
+        return [footprint_of(track, reading.chain) for track in reading.tracks]
 
     def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
         """For each taped residual, what gives the time of a sweep and the sweeps of a Jacobian; 0 for one a column."""
