@@ -62,6 +62,7 @@ def invert(
     ensemble: Ensemble | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
+    memory_limit: float | None = None,
     **overrides: Any,
 ) -> Posterior:
     """Sample the posterior of the parameter and the state of ``model`` given the data. Collective.
@@ -79,6 +80,8 @@ def invert(
         out: a folder for the results. Work is saved there as it finishes, and the same call resumes it.
         ensemble: shares the samples among its members. The mesh must be on ``ensemble.comm``.
         solver_parameters: ``tao_*`` and ``eps_*`` options, and options for the forward solves.
+        memory_limit: the bytes that each rank may use, by default its share of the machine. A run that is estimated
+            to need more is refused; ``math.inf`` turns that check off.
     """
     folder = None if out is None else Path(out)
     problem_arguments = _named(parameter_data, state_data, prior, state_prior, settings, overrides, seed)
@@ -103,6 +106,8 @@ def invert(
             ensemble=ensemble,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
+            samples=samples,
+            memory_limit=memory_limit,
         )
         journal = Journal()
         if folder is not None:
@@ -143,6 +148,7 @@ def pose(
     ensemble: Ensemble | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
+    memory_limit: float | None = None,
     **overrides: Any,
 ) -> Problem:
     """The first part of :func:`invert`: the problem, ready for :func:`find_map` and :func:`sample`."""
@@ -160,8 +166,14 @@ def pose(
             ensemble=ensemble,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
+            memory_limit=memory_limit,
         )
         return _pose(inputs, _Stages(inputs, Journal()))[0]
+
+
+def kind_of_state(settings: Settings, state_prior: Prior | None = None) -> type[StateKind]:
+    """The one place where it is chosen."""
+    return ExpandedKind if settings.expanded or state_prior is not None else FreeKind
 
 
 def checked_inputs(
@@ -176,16 +188,17 @@ def checked_inputs(
     ensemble: Ensemble | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
+    samples: int = 0,
+    memory_limit: float | None = None,
 ) -> Inputs:
-    """The one moment at which the user's objects are read, and the one choice of the kind of state. Collective."""
+    """The one moment at which the user's objects are read. Collective."""
     slepc()
     inverse, forward = split_parameters(solver_parameters)
     members = model.members(ensemble)
 
     def read() -> Inputs:
         frozen = model.frozen(forward, options_prefix)
-        expanded = settings.expanded or state_prior is not None
-        kind: StateKind = ExpandedKind(frozen, state_prior) if expanded else FreeKind()
+        kind = kind_of_state(settings, state_prior)(frozen, state_prior)
         y_data = locate_unknowns(frozen.unknowns, parameter_data)
         u_data = frozen.located(state_data)
         stated = beliefs(frozen.unknowns, prior, settings)
@@ -197,7 +210,7 @@ def checked_inputs(
     members.require_alike(
         lambda: Fingerprint(inputs).record | {"solver options": sorted(inputs.solver_options.items())}
     )
-    require_room(inputs)
+    require_room(inputs, samples, memory_limit)
     return inputs
 
 

@@ -59,4 +59,4 @@ def test_no_code_asks_for_a_kind_of_another_folder():
 
 def test_only_the_one_choice_asks_whether_the_state_is_expanded():
     asking = [path.as_posix() for path, node in nodes(ast.Attribute) if node.attr == "expanded"]
-    assert [path for path in asking if path != "site/run_estimate.py"] == ["inversion.py"]
+    assert asking == ["inversion.py"]

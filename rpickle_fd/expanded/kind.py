@@ -19,11 +19,13 @@ from ..problem.beliefs import prior_signature
 from ..problem.choice import Choice
 from ..problem.free.parts import FreePoser
 from ..problem.kind import Posed, StateKind
-from ..problem.memory_estimate import Sizes, rank_bytes
+from ..problem.memory_estimate import Sizes
 from ..problem.problem import Problem
 from ..problem.scaling import Scaling, equation_scales
 from ..problem.settings import ENSEMBLE_SIZES, Settings
 from ..problem.standard import Remark, Standard
+from ..problem.time_estimate import Seconds
+from .cost import expanded_bytes, expanded_seconds
 from .ensemble import StateBuilder
 from .loss import meets_conditions
 
@@ -72,8 +74,13 @@ class ExpandedKind(StateKind):
         rank = prior.rank if prior else (settings.ensemble_size or ENSEMBLE_SIZES[-1]) - 1
         inputs.require_modes("state_modes", min(len(equation.free), rank), inputs.data.state, "_size − 1")
 
-    def rank_bytes(self, sizes: Sizes, settings: Settings) -> float:
-        return rank_bytes(sizes, settings, True)
+    @staticmethod
+    def rank_bytes(sizes: Sizes, settings: Settings) -> float:
+        return expanded_bytes(sizes, settings)
+
+    @staticmethod
+    def seconds(sizes: Sizes, settings: Settings, flop_rate: float) -> Seconds:
+        return expanded_seconds(sizes, settings, flop_rate)
 
     def signature(self, inputs: Inputs) -> dict[str, Any]:
         return {} if self._prior is None else prior_signature("state prior", self._prior)

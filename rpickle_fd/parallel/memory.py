@@ -2,6 +2,8 @@
 
 import os
 import tempfile
+from collections import Counter
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +15,54 @@ from ..errors import InputError, warn
 
 #: Smaller arrays stay private: together they are less than what importing Firedrake costs each rank.
 SHARED_BYTES = 32 * 2**20
+#: The environment variable with the bytes that each rank may use, in place of its share of the machine.
+LIMIT_VARIABLE = "RPICKLE_FD_MEMORY_LIMIT"
 
 
-def require_memory(rank_bytes: float, comm: Any, what: str, remedy: str) -> None:
-    """Refuse on all ranks if those of any node would need more than it has. Collective."""
-    reports = comm.allgather((MPI.Get_processor_name(), machine_bytes()))
-    for name, available in dict(reports).items():
-        ranks = sum(other == name for other, _ in reports)
-        if ranks * rank_bytes > available:
+def require_memory(
+    rank_bytes: float, comm: MPI.Comm, what: str, remedy: str, limit: float | None = None, keyword: str = ""
+) -> None:
+    """Refuse on all ranks if any would need more than it may use. Collective.
+
+    That is ``limit``, which the user gives by the ``keyword``; else what ``LIMIT_VARIABLE`` says; else an equal share
+    of the memory of its node.
+    """
+    reports = comm.allgather((MPI.Get_processor_name(), machine_bytes(), limit, os.environ.get(LIMIT_VARIABLE)))
+    ranks_on = Counter(node for node, *_ in reports)
+    for node, available, given, variable in reports:
+        ranks = ranks_on[node]
+        allowed = _stated_limit(given, keyword, variable)
+        if allowed is None:
+            allowed = available / ranks
+            need = f"{ranks * rank_bytes / 1e9:.1f} GB for {ranks} rank(s)"
+            room = f"this machine has {available / 1e9:.1f} GB"
+        else:
+            need = f"{rank_bytes / 1e9:.1f} GB for each rank"
+            room = f"the limit is {allowed / 1e9:.3g} GB"
+        if rank_bytes > allowed:
+            override = keyword or f"the environment variable {LIMIT_VARIABLE}"
             raise InputError(
-                f"{what} would need about {ranks * rank_bytes / 1e9:.1f} GB for {ranks} rank(s), and this machine "
-                f"has {available / 1e9:.1f} GB: {remedy}"
+                f"{what} would need about {need}, and {room}: {remedy}. To try it anyway, set {override} to the "
+                "bytes that each rank may use, or to inf"
             )
+
+
+def _stated_limit(given: object, keyword: str, variable: str | None) -> float | None:
+    if given is not None:
+        return _checked_limit(keyword, given)
+    if not variable:
+        return None
+    try:
+        number: object = float(variable)
+    except ValueError:
+        number = variable
+    return _checked_limit(LIMIT_VARIABLE, number)
+
+
+def _checked_limit(name: str, limit: object) -> float:
+    if isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) > 0:
+        raise InputError(f"{name} must be a positive number of bytes, such as 8e9, or inf, not {limit!r}")
+    return float(limit)
 
 
 def machine_bytes(root: Path = Path("/")) -> float:

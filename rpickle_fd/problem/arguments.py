@@ -112,24 +112,23 @@ def checked_model(
     return Experiments(models) if listed else models[0]
 
 
-def require_room(inputs: Inputs) -> None:
-    """Refuse an inversion that the machine's memory cannot hold. Collective."""
+def estimated_bytes(inputs: Inputs, samples: int) -> float:
+    """The peak memory of one rank. Collective."""
     model = inputs.model
-    space = max((state.space for state in model.states), key=lambda space: space.size)
-    sizes = Sizes(
-        model.unknowns.size,
-        space.size,
-        len(inputs.parameter_data) + len(inputs.state_data),
-        space.mesh.topological_dimension,
-        ranks=model.comm.size,
-        factored=model.factored,
-        levels=model.state_size / space.size,
-    )
+    measurements = len(inputs.parameter_data) + len(inputs.state_data)
+    sizes = Sizes(model.unknowns.size, model.state_size, measurements, model.footprints(), samples)
+    return inputs.kind.rank_bytes(sizes, inputs.settings)
+
+
+def require_room(inputs: Inputs, samples: int, memory_limit: float | None) -> None:
+    """Refuse an inversion that the memory cannot hold. Collective."""
     require_memory(
-        inputs.kind.rank_bytes(sizes, inputs.settings),
-        model.team(inputs.ensemble).comm,
+        estimated_bytes(inputs, samples),
+        inputs.model.team(inputs.ensemble).comm,
         "this inversion",
         "use fewer ranks or a coarser mesh, split the mesh over more ranks, or give options for an iterative solver",
+        limit=memory_limit,
+        keyword="memory_limit",
     )
 
 

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ..arrays import Array
+from ..models.base import AnyModel
 from ..priors.fields import GaussianField
+from ..priors.prior import Prior
 from ..priors.roots import Root
 from .choice import Choice
 from .memory_estimate import Sizes
 from .problem import Problem
 from .settings import Settings
 from .standard import Remark, Standard
+from .time_estimate import Seconds
 
 if TYPE_CHECKING:
     from .arguments import Inputs
@@ -48,12 +51,22 @@ class StateKind(ABC):
     repeats_are_noise: bool
 
     @abstractmethod
+    def __init__(self, model: AnyModel, prior: Prior | None) -> None:
+        """Reads the user's ``prior`` of the state, if there is one."""
+
+    @abstractmethod
     def check(self, inputs: "Inputs") -> None:
         """Raise :class:`InputError` for what this kind cannot take."""
 
+    @staticmethod
     @abstractmethod
-    def rank_bytes(self, sizes: Sizes, settings: Settings) -> float:
-        """The peak memory of one rank."""
+    def rank_bytes(sizes: Sizes, settings: Settings) -> float:
+        """The peak memory of one rank, good to a factor of two."""
+
+    @staticmethod
+    @abstractmethod
+    def seconds(sizes: Sizes, settings: Settings, flop_rate: float) -> Seconds:
+        """The time that a steady model takes."""
 
     @abstractmethod
     def signature(self, inputs: "Inputs") -> dict[str, Any]:

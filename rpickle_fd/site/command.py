@@ -14,12 +14,13 @@ from ..console import parse, plain_errors, say
 from ..errors import InputError, require_count, warn
 from ..files.archive import write_atomically
 from ..inversion import checked_inputs
+from ..parallel.memory import require_memory
 from ..parallel.team import Team
 from .arguments import pose
 from .plausibility import Doubt, doubts
 from .report.figures import site_figure
 from .results import any_script, errors_in_plain_words, run_site
-from .run_estimate import Estimate, estimate, require_memory
+from .run_estimate import Estimate, estimate
 from .site import Site, read_site
 from .summary import summary
 
@@ -100,10 +101,10 @@ def _load(path: Path, samples: int | None) -> tuple[Site, Estimate]:
     world = MPI.COMM_WORLD
     if samples is not None:
         require_count("--samples", samples)
-    team, names = Team(world), world.allgather(MPI.Get_processor_name())
+    team = Team(world)
     site = team.once(lambda: read_site(path))
     forecast = team.once(lambda: estimate(site, samples or site.samples))
-    team.once(lambda: require_memory(site, forecast, names.count(names[0])))
+    require_memory(forecast.rank_bytes, world, f"{site.path}: the run", "use fewer ranks or cells")
     say("\n".join(summary(site)))
     for note in site.notes:
         warn(note, world)

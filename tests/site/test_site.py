@@ -13,7 +13,7 @@ from problems import run
 from sites import DATA, edit
 
 from rpickle_fd import cli
-from rpickle_fd.site import run_estimate
+from rpickle_fd.parallel import memory
 from rpickle_fd.site.site import read_aquifer
 from rpickle_fd.spaces.cells import cell_operator
 
@@ -91,10 +91,12 @@ def test_faults_end_with_status_2_and_their_cause(site, capsys, name, old, new, 
 
 
 def test_a_machine_that_is_too_small_is_refused(site, monkeypatch, capsys):
-    monkeypatch.setattr(run_estimate, "machine_bytes", lambda: 1e8)
+    monkeypatch.setattr(memory, "machine_bytes", lambda: 1e8)
     with pytest.raises(SystemExit):
         cli.main(["run", str(site), "--out", str(site.parent / "out")])
-    assert "GB" in capsys.readouterr().err and not (site.parent / "out").exists()
+    assert memory.LIMIT_VARIABLE in capsys.readouterr().err and not (site.parent / "out").exists()
+    monkeypatch.setenv(memory.LIMIT_VARIABLE, "inf")
+    cli.main(["check", str(site)])
 
 
 def test_check_draws_the_site_and_warns_of_skewed_cells(site, capsys):

@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from ...models.base import AnyModel
 from ...priors.expansion import Expansion
 from ...priors.fields import GaussianField
+from ...priors.prior import Prior
 from ..arguments import Inputs
 from ..choice import Choice
 from ..kind import Posed, StateKind
-from ..memory_estimate import Sizes, rank_bytes
+from ..memory_estimate import Sizes
 from ..problem import Problem
 from ..settings import Settings
 from ..standard import Remark
+from ..time_estimate import Seconds, free_seconds
 from .loss import FreeState
+from .memory import free_bytes
 from .parts import FreePoser
 
 #: The members of a :class:`FreeState` that are stored. Its data hold Firedrake's objects, and every rank has its own.
@@ -26,11 +30,19 @@ class FreeKind(StateKind):
     unused_settings = ("parameter_modes", "state_modes", "ensemble_size")
     repeats_are_noise = False
 
+    def __init__(self, model: AnyModel, prior: Prior | None) -> None:
+        """It has no prior."""
+
     def check(self, inputs: Inputs) -> None:
         """It takes every model and all data."""
 
-    def rank_bytes(self, sizes: Sizes, settings: Settings) -> float:
-        return rank_bytes(sizes, settings, False)
+    @staticmethod
+    def rank_bytes(sizes: Sizes, settings: Settings) -> float:
+        return free_bytes(sizes)
+
+    @staticmethod
+    def seconds(sizes: Sizes, settings: Settings, flop_rate: float) -> Seconds:
+        return free_seconds(sizes, flop_rate)
 
     def signature(self, inputs: Inputs) -> dict[str, Any]:
         """Scatter is fitted to each set of observations, so the sets count."""

@@ -37,6 +37,11 @@ ONLY_STEADY = "residual_variance is for one steady Model: elsewhere, scatter is 
 WIDEST_BLOCK, BLOCK_ENTRIES = 64, 8_000_000
 
 
+def block_width(longest: int) -> int:
+    """The columns of a block of directions, given the ``longest`` array that each becomes."""
+    return int(np.clip(BLOCK_ENTRIES // longest, 4, WIDEST_BLOCK))
+
+
 @dataclass(frozen=True, eq=False)
 class FreeState:
     """What a problem knows of a state that has no prior of its own.
@@ -90,8 +95,7 @@ class FreeTerms(Terms):
         self.kept = model.state_size
         self.start = np.zeros(self.size)
         self.start[: len(parameter)] = state.start
-        largest = max(model.state_size, self.size, self.rows)
-        self.block = int(np.clip(BLOCK_ENTRIES // largest, 4, WIDEST_BLOCK))
+        self.block = block_width(max(model.state_size, self.size, self.rows))
 
     @cached_property
     def equation(self) -> SteadyEquation:

@@ -1,0 +1,35 @@
+"""The peak memory of a rank whose state is free."""
+
+from ...priors.roots import FEW_MODES, NEIGHBOURS
+from ...solver.hessians import DENSE_SIDE, TALL_ENTRIES
+from ..memory_estimate import NUMBER_BYTES, Sizes, model_bytes, table_bytes
+from .loss import block_width
+from .parts import DRAWS
+
+
+def free_bytes(sizes: Sizes) -> float:
+    numbers = _root_numbers(sizes) + _hessian_numbers(sizes) + _block_numbers(sizes)
+    table = table_bytes(sizes.samples, sizes.parameter + sizes.state)
+    return model_bytes(sizes) + NUMBER_BYTES * numbers + table
+
+
+def _root_numbers(sizes: Sizes) -> float:
+    """The prior's root, and what it takes to find it."""
+    nodes = sizes.parameter
+    return nodes * (3 * nodes if nodes <= FEW_MODES else 4 * NEIGHBOURS[-1])
+
+
+def _hessian_numbers(sizes: Sizes) -> float:
+    """G or its leading directions, a Gram matrix with its factors, and the measurements' own arrays."""
+    nodes = sizes.parameter
+    side = min(sizes.measurements, nodes, DENSE_SIDE)
+    whole = side * max(nodes, sizes.measurements)
+    tall = min(whole, max(TALL_ENTRIES, 250 * nodes))
+    return 1.5 * tall + 2 * side**2 + 100 * sizes.measurements
+
+
+def _block_numbers(sizes: Sizes) -> float:
+    """A block of tangents or adjoints has all the states twice, and a few fields for the step that it is at."""
+    widest = block_width(max(sizes.state, sizes.parameter, sizes.measurements))
+    columns = max(min(widest, sizes.measurements, sizes.parameter), DRAWS)
+    return columns * (2 * sizes.state + 4 * sizes.largest_field)

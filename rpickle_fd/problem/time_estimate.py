@@ -1,0 +1,29 @@
+"""The time that a steady inversion takes, from operation counts of its large steps."""
+
+from typing import NamedTuple
+
+from ..solver.hessians import DENSE_SIDE
+from .memory_estimate import Sizes, factor_entries
+
+
+class Seconds(NamedTuple):
+    """On one core, good to a factor of about three: for all before the samples, and for each of them."""
+
+    setup: float
+    sample: float
+
+
+def solve_seconds(sizes: Sizes) -> float:
+    """One forward solve."""
+    return 2e-3 + 1e-6 * sizes.state**1.05
+
+
+def free_seconds(sizes: Sizes, flop_rate: float) -> Seconds:
+    """With a free state, which is also that with which the settings are chosen."""
+    side = min(sizes.measurements, DENSE_SIDE)
+    entries = sum(factor_entries(equation) for equation in sizes.equations)
+    solve = solve_seconds(sizes)
+    linearization = side * (80 * entries + 2 * side * sizes.parameter) / flop_rate
+    choices = 500 * min(sizes.measurements, 700) ** 3 / flop_rate
+    setup = 5 + 100 * (solve + linearization) + choices
+    return Seconds(setup, sample=15 * solve + 4 * linearization)
