@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError, SolveError
-from ..spaces.fields import Fields
+from ..spaces.fields import clear_gap
 from .equation import Equation
 from .forward import FiredrakeSolver, ForwardSolver, Posed
 from .linear.lease import Lease
@@ -25,8 +25,6 @@ from .variables import Given
 ROUNDING = 1e-14
 #: Firedrake's result counts without Newton's method if each field's residual has fallen to this share.
 REDUCED = 1e-6
-#: The user is told if their own solver ends further than this share of a field from the solution.
-FAR = 1e-3
 
 Root = tuple[Array, Lease | None]
 
@@ -83,7 +81,9 @@ class RootFinder:
                 return self._solve(system, system.imposed(guesses.near), near=True)
         root = self._solve(system, first, near=False)
         if not self._judged and source is None:
-            self._judge(system, first, root[0])
+            with suppress(SolveError):  # Then there is nothing to compare.
+                self._judge(system, first, root[0])
+            self._judged = True
         return root
 
     def _solve(self, system: _System, guess: Array, near: bool) -> Root:
@@ -141,37 +141,18 @@ class RootFinder:
         return FiredrakeSolver(self._posed, self._setting.options)
 
     def _judge(self, system: _System, guess: Array, u: Array) -> None:
-        """Once, compare what the user's own solver gives with the solution of the equation."""
+        """Compare what the user's own solver gives with the solution of the equation."""
         if self._setting.forward is not None:
-            self._judge_function(system, guess, u)
-        else:
-            self._judge_options(system, guess, u)
-        self._judged = True
-
-    def _judge_function(self, system: _System, guess: Array, u: Array) -> None:
-        try:
-            step = system.correction(system.solver_at(u), system.defect(u))
-        except SolveError:
+            gap = self._gap(system, guess, u)
+            if gap:
+                self._setting.notes.warn(
+                    f"the state from forward= is {gap:.1%} from the solution of the residual, which gives the "
+                    "derivatives: check that both are the same problem"
+                )
             return
-        gap = self._gap(u, system.imposed(u) - step, guess)
-        if gap:
-            self._setting.notes.warn(
-                f"the state from forward= is {gap:.1%} from the solution of the residual, which gives the derivatives: "
-                "check that both are the same problem"
-            )
-
-    def _judge_options(self, system: _System, guess: Array, u: Array) -> None:
         # A linear equation needs Firedrake's solver only here, so its memory is not kept.
         solver = FiredrakeSolver(self._posed, self._setting.options) if self._linear else self._firedrake
-        try:
-            theirs = solver(system.given, guess)
-            if not self._costly:
-                u = self._ours(system, theirs, near=True)[0]
-            elif not solver.tested_convergence:
-                u = theirs - system.correction(system.solver_at(theirs), system.defect(theirs))
-        except SolveError:
-            return
-        gap = self._gap(theirs, u, guess)
+        gap = self._gap(system, guess, solver(system.given, guess))
         if gap and not self._linear and not solver.tested_convergence:
             raise InputError(
                 f"with these options Firedrake takes a fixed number of steps, which end {gap:.1%} from the solution of "
@@ -183,12 +164,11 @@ class RootFinder:
                 "The model goes on to the solution, and so differs from your own solve: tighten its tolerances"
             )
 
-    def _gap(self, theirs: Array, solution: Array, guess: Array) -> float:
-        """The largest share by which a sub-space is off, or 0 if none is ``FAR``. One that should be zero has none."""
-        gauges = [pool.gauge for pool in self._equation.pools.values() if pool.gauge is not None]
-        for gauge in gauges:
-            theirs = gauge.levelled(theirs, solution)
-        blocks = Fields.of_blocks(self._equation.space)
-        gaps, sizes = blocks.norms(theirs - solution), np.maximum(blocks.norms(solution), blocks.norms(guess))
-        far = (gaps > FAR * sizes) & (FAR**2 * gaps < sizes)
-        return float(np.max(gaps[far] / sizes[far], initial=0.0))
+    def _gap(self, system: _System, guess: Array, theirs: Array) -> float:
+        """How far ``theirs`` is from the nearest solution. A level that the equation leaves open does not count."""
+        solution, known = self._ours(system, system.imposed(theirs), near=True)
+        solver = known or system.solver_at(solution)
+        if solver.gauge is not None:
+            theirs = solver.gauge.levelled(theirs, solution)
+        rounding = system.correction(solver, system.defect(solution))
+        return clear_gap(self._equation.space, theirs - solution, [solution, guess], rounding)

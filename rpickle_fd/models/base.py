@@ -15,7 +15,7 @@ from ..arrays import Array
 from ..data.measurements import Measurements
 from ..data.timeline import Timeline
 from ..equations.solver_options import SolverOptions
-from ..errors import InputError
+from ..errors import InputError, SolveError
 from ..parallel.team import Team
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
@@ -151,6 +151,19 @@ class AnyModel(ABC):
         """Refuse coefficients and conditions that differ between the members."""
         if ensemble is not None:
             self._current().require_same_on(ensemble)
+
+    def other_solution(self, y: Array, u: Array) -> str | None:
+        """A warning if the user's own solve for ``y`` leads elsewhere than to ``u``, which was reached step by step."""
+        try:
+            gap = self._current().gap(u, self.solution(y))
+        except SolveError:
+            return None
+        if not gap:
+            return None
+        return (
+            f"the PDE has more than one solution: at the MAP, a solve from your own guess ends {gap:.0%} from the one "
+            "that the inversion followed. Give the state a guess near the solution that you mean"
+        )
 
     def notes(self) -> list[str]:
         """The warnings that reading and solving the model have given, for the diagnostics."""

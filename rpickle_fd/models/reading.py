@@ -18,12 +18,14 @@ from ..equations.solver_options import SolverOptions
 from ..equations.sources import terms_of
 from ..errors import InputError, Notes
 from ..parallel.agreement import require_same
+from ..spaces.fields import clear_gap
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .chain import Chain, Link, Series, Step, Value, evaluated
 from .instruments import Instruments
 from .roles import Member, Role, Roles, Scope
 from .snapshot import Snapshot, holding
+from .solution import Solution
 from .track import Context, Track
 
 
@@ -112,6 +114,16 @@ class Reading:
         ]
         with holding(assignments):
             yield arrays[: len(links)]
+
+    def gap(self, u: Array, solution: Solution) -> float:
+        """The largest share by which a level of ``u`` is clearly off that of ``solution`` in a sub-space, or 0."""
+        error, gaps = solution.error(), []
+        for track in self.tracks:
+            for level in _levels(track.own):
+                place = self.chain.states.of[level]
+                states = u[place], solution.u[place]
+                gaps.append(clear_gap(track.own.space, states[0] - states[1], states, error[place]))
+        return max(gaps)
 
     def require_same_on(self, ensemble: fd.Ensemble) -> None:
         """Fields may differ by rounding, as they do between kinds of processor."""

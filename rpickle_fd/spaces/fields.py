@@ -1,10 +1,15 @@
 """The scalar fields of a state, each of which may have its own units."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from mpi4py import MPI
 
 from ..arrays import Array
 from .space import Space
+
+#: Two states clearly differ if they are this share of a sub-space apart.
+FAR = 1e-3
 
 
 class Fields:
@@ -42,3 +47,15 @@ class Fields:
         if self.comm.size > 1:
             self.comm.Allreduce(MPI.IN_PLACE, squares)
         return np.sqrt(squares)
+
+
+def clear_gap(space: Space, difference: Array, states: Sequence[Array], rounding: Array) -> float:
+    """The largest share that ``difference`` is of a sub-space of the ``states``, or 0 if none is ``FAR``.
+
+    A sub-space that is little more than its ``rounding`` error, such as the velocity of a fluid at rest, has no size.
+    """
+    blocks = Fields.of_blocks(space)
+    gaps = blocks.norms(difference)
+    sizes = np.max([blocks.norms(state) for state in states], axis=0)
+    far = (gaps > FAR * sizes) & (FAR * sizes > blocks.norms(rounding))
+    return float(np.max(gaps[far] / sizes[far], initial=0.0))

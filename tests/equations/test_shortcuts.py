@@ -171,3 +171,24 @@ def test_derivatives_are_integrated_by_the_rule_of_their_form(cells):
     assert all("quadrature_degree" in integral.metadata() for integral in fixed.integrals())
     for ours, theirs in zip(fd.assemble(fixed).dat, fd.assemble(F).dat, strict=True):
         assert np.allclose(ours.data_ro, theirs.data_ro, rtol=0, atol=1e-13)
+
+
+def test_a_fluid_at_rest_is_not_taken_for_a_disagreement():
+    F, y, w, _ = cavity(1.0)
+    Z = w.function_space()
+    at_rest, walls = F + fd.TestFunctions(Z)[0][1] * dx(degree=2), fd.DirichletBC(Z.sub(0), (0, 0), (1, 2, 3))
+    model = rp.Model(at_rest, y, w, walls, solver_parameters={"pc_factor_mat_solver_type": "mumps"})
+    values = np.sin(np.arange(18))
+    u = model.solve(values, model.solve(-values))
+    assert np.abs(u[model.state_space.blocks[0]]).max() < 1e-14 and model.other_solution(values, u) is None
+
+
+def test_an_inversion_that_has_left_the_branch_of_the_users_guess_says_so(bar):
+    """From a guess of 1.3, Newton's method reaches the nearest root for a small right side, and else a far one."""
+    V = fd.FunctionSpace(bar.mesh, "DG", 0)
+    u = fd.Function(V).assign(1.3)
+    model = rp.Model((fd.sin(u) - 0.5 - 0.4 * bar.k) * fd.TestFunction(V) * dx(degree=0), bar.k, u)
+    for value, elsewhere in ((0.6, False), (-0.3, True)):
+        data = rp.Observations([0.5], [value], 1e-3)
+        posterior = rp.invert(model, None, data, prior=rp.Normal(0.5, 2.0), samples=2)
+        assert ("more than one solution" in str(posterior)) == elsewhere
