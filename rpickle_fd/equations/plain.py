@@ -1,7 +1,7 @@
 """An equation whose residual is a plain form, which UFL differentiates."""
 
 from collections.abc import Collection
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -15,7 +15,7 @@ from .equation import Equation, Setting
 from .forms import Assembler, Functional, Hessian, owned_values, set_owned_values, vanishes
 from .forward import Posed
 from .linear.direct import DirectSolver
-from .linear.lease import Lease, LinearSolver
+from .linear.lease import Lease, LinearSolver, WithReserve
 from .linear.nullspace import Gauge
 from .linear.users import UsersSolver
 from .operation import Guesses
@@ -110,9 +110,20 @@ class PlainEquation(Equation):
         return self.factors.get(given, lambda: Equation.solver_at(self, given, u))
 
     def linear_solver(self, options: SolverOptions, gauge: Gauge | None) -> LinearSolver:
-        if not options.linear:
-            return DirectSolver(self._assembled_jacobian, self.space, self.fields, gauge)
-        return UsersSolver(self._jacobian, self.bcs, self.setting.variables, self.state, options, self.fields)
+        direct = partial(DirectSolver, self._assembled_jacobian, self.space, self.fields, gauge)
+        # Whether the user's factorization of a singular matrix works is a matter of rounding. Ours pins it.
+        if not options.linear or (gauge is not None and options.factored):
+            return direct()
+
+        def in_reserve() -> LinearSolver:
+            self.setting.notes.warn(
+                "your linear solver leaves a residual in one field, as a Krylov method does where fields differ vastly "
+                "in size, so a factorization takes over there. Choose units in which they are alike to avoid its cost"
+            )
+            return direct()
+
+        users = UsersSolver(self._jacobian, self.bcs, self.setting.variables, self.state, options, self.fields)
+        return WithReserve(users, in_reserve)
 
     def _assembled_jacobian(self, given: Given, u: Array) -> Any:
         self.set(given, u)

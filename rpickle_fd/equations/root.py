@@ -105,8 +105,7 @@ class RootFinder:
 
     def _ours(self, system: _System, guess: Array, near: bool) -> Root:
         solver = system.solver_at(guess)
-        if solver.gauge is not None:
-            guess = system.imposed(solver.gauge.levelled(guess, self._setting.guess))
+        guess = self._levelled(system, solver, guess)
         if self._linear:
             u = guess - system.correction(solver, system.defect(guess))
             if system.satisfied(solver, system.defect(u), u).all():
@@ -127,7 +126,13 @@ class RootFinder:
         except SolveError:
             if not self._is_reduced(system, guess, u):
                 raise
+        if self._equation.may_have_nullspace:
+            u = self._levelled(system, system.solver_at(u), u)
         return u, None
+
+    def _levelled(self, system: _System, solver: Lease, u: Array) -> Array:
+        """What the equation leaves open stays as in the user's state."""
+        return u if solver.gauge is None else system.imposed(solver.gauge.levelled(u, self._setting.guess))
 
     def _is_reduced(self, system: _System, guess: Array, u: Array) -> bool:
         """A field whose equations held at the guess is judged halfway to ``u``, with noise added to the way."""

@@ -145,3 +145,33 @@ class Pool:
         idle = np.frombuffer(bytes(self._idle) + b"\1", dtype=bool).copy()
         self._rows.fields.comm.Allreduce(MPI.IN_PLACE, idle, MPI.LAND)  # Ranks collect garbage at different times.
         return int(np.argmax(idle))
+
+
+class WithReserve:
+    """A ``first`` solver, and one ``made`` for a point at which that has nothing left to fall back on."""
+
+    def __init__(self, first: LinearSolver, made: Callable[[], LinearSolver]) -> None:
+        self._first, self._made = first, made
+
+    def move_to(self, given: Given, u: Array) -> None:
+        self._point = given, u
+        self._use(self._first)
+
+    def times(self, vector: Array, transposed: bool) -> Array:
+        return self._solver.times(vector, transposed)
+
+    def solve(self, right: Array, transposed: bool) -> Array:
+        return self._solver.solve(right, transposed)
+
+    def fall_back(self) -> bool:
+        if self._solver.fall_back():
+            self.direct = self._solver.direct
+            return True
+        if self._solver is not self._first:
+            return False
+        self._use(self._made())
+        return True
+
+    def _use(self, solver: LinearSolver) -> None:
+        solver.move_to(*self._point)
+        self._solver, self.symmetric, self.direct = solver, solver.symmetric, solver.direct

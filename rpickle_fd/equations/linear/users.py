@@ -22,6 +22,8 @@ from .direct import Product, SymmetryProbe, solve_block
 RELATIVE_TOLERANCE = 1e-10
 #: A limit on iterations that suits the user's tolerance may not suit that one.
 LEAST_ITERATIONS = 1000
+#: A Krylov method ends so where fields differ vastly in size. Its result is judged by its residual, and refined.
+LOST_DIGITS = (PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN,)
 
 
 class UsersSolver:
@@ -140,7 +142,7 @@ def solve_with(ksp: Any, right: Array) -> Array:
         b.array_w[:] = right
         ksp.solve(b, x)
         reason = ksp.getConvergedReason()
-        if reason < 0:
+        if reason < 0 and reason not in LOST_DIGITS:
             names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
             raise SolveError(f"a linear solve failed: {names.get(reason, reason)}")
         return x.array_r.copy()
