@@ -70,8 +70,9 @@ class RootFinder:
         self._setting, options = equation.setting, equation.setting.options
         self._newton = Newton(equation.space, max(int(options.given.get("snes_max_it", 0)), MAX_STEPS))
         self._has_form, self._costly = posed.form is not None, costly
-        self._has_solver = self._has_form and (bool(options.given) or options.Jp is not None)
-        self._judged = not self._has_solver and self._setting.forward is None
+        has_solver = self._has_form and (bool(options.given) or options.Jp is not None)
+        self._firedrake_first = (has_solver and not linear) or (self._has_form and costly)
+        self._judged = not has_solver and self._setting.forward is None
 
     def __call__(self, given: Given, guesses: Guesses, source: Array | None) -> Root:
         system = _System(self._equation, given, source)
@@ -91,15 +92,17 @@ class RootFinder:
             return self._ours(system, guess, near)
         if self._setting.forward is not None:
             return ForwardSolver(self._posed, [self._setting.forward])(system.given, guess), None
-        if self._has_solver and not self._linear:
-            return self._by_firedrake(system, guess)
-        if self._has_form and self._costly:
-            with suppress(SolveError):
+        if self._firedrake_first:
+            try:
                 return self._by_firedrake(system, guess)
+            except SolveError:
+                # With several fields, the rounding of a large one can keep Firedrake's one norm from falling.
+                if self._equation.fields.count == 1:
+                    raise
         try:
             return self._ours(system, guess, near)
         except SolveError:
-            if near or not self._has_form or self._linear or self._costly:
+            if near or not self._has_form or self._linear or self._firedrake_first:
                 raise
         return self._by_firedrake(system, guess)
 
