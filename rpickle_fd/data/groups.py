@@ -97,3 +97,13 @@ class AllData:
 
     def group_means(self, values: Array) -> Array:
         return np.bincount(self.group, values, len(self.groups)) / np.bincount(self.group, None, len(self.groups))
+
+    def component_sums(self, values: Array) -> Array:
+        """For each measurement, the sum over those of its group that read its component, and so share its units."""
+        alike = np.unique(np.column_stack([self.group, self.joined("component")]), return_inverse=True, axis=0)[
+            1
+        ].ravel()
+        return np.bincount(alike, values)[alike]
+
+    def component_means(self, values: Array) -> Array:
+        return self.component_sums(values) / self.component_sums(np.ones(len(self)))

@@ -138,7 +138,7 @@ class Candidates:
         group = self.summary.group
         mean_squares = np.bincount(group, self._anomaly**2) / np.bincount(group)
         #: A group's typical variance is what the prior gives it, or what it is off by if that is more.
-        self._typical = np.maximum(self.scales.groups**2, mean_squares)
+        self._typical = np.maximum(self._inputs.data.group_means(self.scales.spread**2), mean_squares)
         #: The summary's covariance from each part of the unknowns, as far as it has been needed.
         self._seen: dict[int, Array] = {}
 

@@ -23,8 +23,9 @@ ADVICE = (
     "solution unique. Then pass more robust solver_parameters, start the state at a better initial guess, "
     "or give a prior with a smaller variance."
 )
-#: Exact data are fitted to this share of the prior's deviation of their group. Squared, it is half the digits of a
-#: double, which leaves the other half to the solves. A noise that the user states may go down to ``FINEST``.
+#: Exact data are fitted to this share of the prior's deviation of their kind: of one component in one group. Squared,
+#: it is half the digits of a double, which leaves the other half to the solves. A noise that the user states may go
+#: down to ``FINEST``.
 EXACT, FINEST = 1e-4, 1e-6
 #: The noise is at least this many times the norm of the errors that a forward solve leaves in a group's readings.
 ABOVE_ROUNDING = 100.0
@@ -34,9 +35,9 @@ DRAWS = 16
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """The prior's deviation of each group of measurements and of each part of the state, and the noise that counts."""
+    """The prior's deviation of each measurement's kind and of each part of the state, and the noise that counts."""
 
-    groups: Array
+    spread: Array
     units: Array
     noise: Array
 
@@ -89,7 +90,7 @@ class FreePoser:
         root = stacked(roots, [part.place for part in self._parts])
         start, solution = self._start(root, choice)
         self.scales = scales = self._scales(solution, draws)
-        variance = scales.noise**2 + scatter + data.of_state * (looseness * scales.groups[data.group]) ** 2
+        variance = scales.noise**2 + scatter + data.of_state * (looseness * scales.spread) ** 2
         if tail is not None:
             left_out = tail @ stream(0, "tail").standard_normal((tail.shape[1], 64))
             variance += self._variances(solution, left_out)[0]
@@ -115,23 +116,23 @@ class FreePoser:
         y, u = solution.y, solution.u
         of_data, of_state = self._variances(solution, draws)
         predicted = data.readings(y, u)
-        size = np.sqrt(data.group_means(predicted**2 + data.joined("values") ** 2))
-        spread = np.sqrt(data.group_means(of_data))
+        size = np.sqrt(data.component_means(predicted**2 + data.joined("values") ** 2))
+        spread = np.sqrt(data.component_means(of_data))
         if not np.isfinite(size + spread).all():
-            label = data.groups[int(np.argmin(np.isfinite(size + spread)))].label
+            label = data.groups[data.group[np.argmin(np.isfinite(size + spread))]].label
             raise SolveError(f"at the prior's mean, the model's values or derivatives for the {label} are NaN")
         # Where the parameter has no effect to first order, as when nothing flows, the data's own size must do.
         spread = np.where(spread > 1e-12 * size, spread, np.where(size > 0, size, 1.0))
-        errors = np.sqrt(np.bincount(data.group, (data.readings(y, u + solution.error()) - predicted) ** 2))
+        errors = np.sqrt(data.component_sums((data.readings(y, u + solution.error()) - predicted) ** 2))
         # A power of two hides the differences of rounding between one split of the mesh and another.
         least = 2.0 ** np.ceil(np.log2(ABOVE_ROUNDING * np.maximum(errors, 1e-15 * size) + 1e-300))
         noise = data.joined("noise")
-        noise = np.maximum(noise, np.where(noise > 0, FINEST, EXACT) * spread[data.group])
+        noise = np.maximum(noise, np.where(noise > 0, FINEST, EXACT) * spread)
         units = np.empty(0)
         steady = model.steady
         if steady is not None:
             units = state_units(steady, u, of_state)[[block.start for block in steady.state_space.blocks]]
-        return Scales(spread, units, np.maximum(noise, least[data.group]))
+        return Scales(spread, units, np.maximum(noise, least))
 
     def _variances(self, solution: Solution, draws: Array) -> tuple[Array, Array]:
         """Those of the readings and of the state, to first order, for ``draws`` of the parameter's anomaly."""
