@@ -20,7 +20,7 @@ from other_pdes import PDES, TRUTHS, other_problem
 import rpickle_fd as rp
 from rpickle_fd.cli import EXAMPLE
 from rpickle_fd.console import markdown_table, parse, say
-from rpickle_fd.data.measurements import locate
+from rpickle_fd.data.locating import locate
 from rpickle_fd.files.archive import write_atomically
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.experiment import Experiment

@@ -12,7 +12,8 @@ import numpy as np
 from firedrake import Ensemble, Function
 
 from .arrays import Array
-from .data.measurements import Data, locate_unknowns
+from .data.locating import locate_unknowns
+from .data.measurements import Data
 from .expanded.kind import ExpandedKind
 from .extras import slepc
 from .files.fingerprint import Fingerprint
@@ -310,4 +311,16 @@ def _diagnose(posterior: Posterior, inputs: Inputs, choice: Choice | None) -> No
     standard = inputs.kind.standard(inputs, np.array(scatter))
     if standard is not None:
         add_misfit(posterior, inputs.model, standard)
-    diagnostics.warnings.extend(inputs.model.notes())
+    diagnostics.warnings.extend(_notes_on_the_model(posterior, inputs))
+
+
+def _notes_on_the_model(posterior: Posterior, inputs: Inputs) -> list[str]:
+    """Those of the first member of the ensemble, which has made the first solves."""
+    model = inputs.model
+
+    def notes() -> list[str]:
+        solves_the_pde = not posterior.settings["residual_variance"]
+        elsewhere = model.other_solution(*posterior.arrays(None)) if solves_the_pde else None
+        return model.notes() if elsewhere is None else [*model.notes(), elsewhere]
+
+    return model.members(inputs.ensemble).once(notes)

@@ -13,7 +13,7 @@ from .readings import Readings
 
 #: Smaller sets of observations say too little about their own scatter, and are pooled where their units allow.
 SMALLEST_SET = 5
-#: With a free state, repeated measurements keep their own noise unless it makes their differences this unlikely.
+#: Unless all their disagreement is noise, repeats keep their own noise while it makes their differences this likely.
 SIGNIFICANCE = 1e-3
 
 
@@ -37,8 +37,10 @@ class AllData:
     groups: list[Group]
 
     @classmethod
-    def merged(cls, parameter: Measurements, state: Measurements, expanded: bool, parts: list[Part]) -> "AllData":
-        both = [data.merged(1.0 if expanded else SIGNIFICANCE) for data in (parameter, state)]
+    def merged(
+        cls, parameter: Measurements, state: Measurements, repeats_are_noise: bool, parts: list[Part]
+    ) -> "AllData":
+        both = [data.merged(1.0 if repeats_are_noise else SIGNIFICANCE) for data in (parameter, state)]
         groups: list[Group] = []
         numbers = []
         for kind, data in zip(("parameter", "state"), both, strict=True):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array, stream
-from ..data.measurements import Observations
+from ..data.datasets import Observations
 from ..models.model import Model
 from ..posterior.metrics import Metrics, metrics
 from ..posterior.posterior import Posterior

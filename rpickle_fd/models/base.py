@@ -107,6 +107,11 @@ class AnyModel(ABC):
         return any(track.context.options.factored for track in self._reading.tracks)
 
     @property
+    def solver_parameters(self) -> list[Mapping[str, Any]]:
+        """The options of each experiment's forward solves, those from the command line included."""
+        return [track.context.options.given for track in self._reading.tracks]
+
+    @property
     def steady(self) -> SteadyEquation | None:
         """The one equation that is the whole model, if there is one."""
         return None

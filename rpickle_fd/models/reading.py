@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from pyadjoint import no_annotations
 
 from ..arrays import Array
-from ..data.measurements import Measurements, locate
+from ..data.locating import locate
+from ..data.measurements import Measurements
 from ..data.timeline import Timeline
 from ..equations.solver_options import SolverOptions
 from ..equations.sources import terms_of

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..data.measurements import Data, locate
+from ..data.locating import locate
+from ..data.measurements import Data
 from ..errors import InputError
 from ..parallel.table import batches
 from ..priors.expansion import Expansion

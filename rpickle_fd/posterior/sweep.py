@@ -8,7 +8,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.groups import AllData
-from ..data.measurements import Data, locate_unknowns
+from ..data.locating import locate_unknowns
+from ..data.measurements import Data
 from ..errors import InputError, require_choice
 from ..problem.problem import Problem, find_map
 from ..samplers.methods import checked_options

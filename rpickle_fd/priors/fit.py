@@ -7,7 +7,8 @@ import scipy.linalg as la
 from scipy.optimize import minimize
 
 from ..arrays import Array
-from ..data.measurements import Data, locate
+from ..data.locating import locate
+from ..data.measurements import Data
 from ..errors import InputError
 from ..spaces.space import Space
 from .fields import JITTER

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from ..data.measurements import Data, locate
+from ..data.locating import locate
+from ..data.measurements import Data
 from ..errors import InputError
 from ..spaces.space import Space
 from .fields import GaussianField, KernelField, SnapshotField

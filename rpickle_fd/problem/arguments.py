@@ -63,8 +63,8 @@ class Inputs:
     def solver_options(self) -> dict[str, float | str]:
         """All that decide whether a sample converges: TAO's, and those of each model's forward solver."""
         options = tao_options(self.solver_parameters, self.options_prefix)
-        for number, track in enumerate(self.model._reading.tracks):
-            options |= {f"{number} {key}": value for key, value in track.context.options.given.items()}
+        for number, given in enumerate(self.model.solver_parameters):
+            options |= {f"{number} {key}": value for key, value in given.items()}
         return effective(options)
 
     def all_modes(self, field: GaussianField, together: bool = True) -> Expansion:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..data.measurements import Observations
+from ..data.datasets import Observations
 from ..errors import InputError
 from ..groundwater.darcy import Aquifer
 from ..groundwater.stresses import Boundary, Source

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import rpickle_fd as rp
-from rpickle_fd.data.measurements import locate
+from rpickle_fd.data.locating import locate
 from rpickle_fd.spaces.space import Space
 
 

@@ -7,7 +7,7 @@ from problems import QUICK, diffusion
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.data.measurements import locate
+from rpickle_fd.data.locating import locate
 from rpickle_fd.files.tables import cell_table
 from rpickle_fd.parallel import memory, table
 from rpickle_fd.parallel.team import Team

@@ -10,7 +10,7 @@ from problems import ROOT, diffusion, gaussian_posterior, require_taylor_rates, 
 from scipy.optimize import least_squares
 
 import rpickle_fd as rp
-from rpickle_fd.data.measurements import locate
+from rpickle_fd.data.locating import locate
 from rpickle_fd.problem.free.loss import FreeTerms
 from rpickle_fd.samplers.nuts import mixing
 from rpickle_fd.solver import hessians

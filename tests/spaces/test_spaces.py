@@ -7,7 +7,7 @@ from firedrake import dx, exp, grad, inner
 from problems import QUICK, slow
 
 import rpickle_fd as rp
-from rpickle_fd.data.measurements import locate
+from rpickle_fd.data.locating import locate
 from rpickle_fd.spaces.space import Space
 
 MESHES = {

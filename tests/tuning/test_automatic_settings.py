@@ -8,7 +8,7 @@ import pytest
 from problems import diffusion, gaussian_posterior, source_problem
 
 import rpickle_fd as rp
-from rpickle_fd.data.measurements import locate
+from rpickle_fd.data.locating import locate
 from rpickle_fd.groundwater.darcy import Aquifer
 from rpickle_fd.groundwater.experiment import Experiment
 from rpickle_fd.groundwater.grid import Grid

@@ -7,7 +7,7 @@ from problems import source_problem
 
 import rpickle_fd as rp
 from rpickle_fd.data.groups import AllData
-from rpickle_fd.data.measurements import locate
+from rpickle_fd.data.locating import locate
 from rpickle_fd.tuning.summary import Summary
 
 
