@@ -61,7 +61,9 @@ class Observations:
         if (errors < 0).any():
             raise InputError("noise is a standard deviation and cannot be negative")
         self.noise = np.broadcast_to(errors.T, self.values.T.shape).T
-        self.component, self.expression, self.times = component, expression, _times(times, len(self.points))
+        self.component = component
+        self.expression = expression
+        self.times = _times(times, len(self.points))
         if expression is not None and (not isinstance(expression, ufl.core.expr.Expr) or extract_arguments(expression)):
             raise InputError(
                 "expression must be a UFL expression with no test or trial function; for a form use Integral"
@@ -80,8 +82,9 @@ class Observations:
         ``noise`` is a number, or a Function in the same space. Nodes whose value is NaN are left out. The
         ``options`` are ``component``, ``expression``, and one time as ``times``.
         """
-        if not isinstance(function, fd.Function) or len(V := function.function_space()) > 1:
+        if not isinstance(function, fd.Function) or len(function.function_space()) > 1:
             raise InputError("the measurements must be a Function that is not mixed: give each part with component=")
+        V = function.function_space()
         if isinstance(noise, fd.Function) and noise.function_space() != V:
             raise InputError("the noise must be a number, or a Function in the space of the measurements")
         given = [function, noise] if isinstance(noise, fd.Function) else [function]
@@ -89,11 +92,14 @@ class Observations:
             local = [f.dat.data_ro.reshape(-1, f.dat.cdim) for f in (V.mesh().coordinates, *given)]
             points, *tables = (np.concatenate(V.mesh().comm.allgather(part)) for part in local)
             order = np.lexsort([*tables[0].T, *points.T])
-            points, tables = points[order], [table[order] for table in tables]
+            points = points[order]
+            tables = [table[order] for table in tables]
         else:
-            if not (space := Space(V)).nodal:
+            space = Space(V)
+            if not space.nodal:
                 raise InputError("the measurements must be point values: interpolate them into a Lagrange space")
-            points, tables = space.points[:: V.block_size], [space.gather(f).reshape(-1, V.block_size) for f in given]
+            points = space.points[:: V.block_size]
+            tables = [space.gather(f).reshape(-1, V.block_size) for f in given]
         result = cls._where_known(points, tables[0], tables[1] if len(tables) > 1 else noise, options)
         result.space = V if len(result) == len(points) else None
         return result
@@ -107,7 +113,10 @@ class Observations:
         ``noise`` is a number or a raster. Pixels that are NaN, masked or outside the mesh are left out. The ``options``
         are as for :meth:`from_function`.
         """
-        x, y, raster, errors = _finite("x", x), _finite("y", y), _numbers("values", values), _numbers("noise", noise)
+        x = _finite("x", x)
+        y = _finite("y", y)
+        raster = _numbers("values", values)
+        errors = _numbers("noise", noise)
         if x.ndim != 1 or y.ndim != 1 or raster.shape[:2] != (len(y), len(x)) or raster.ndim > 3:
             raise InputError(
                 f"the raster must have a row for each y and a column for each x, but the shapes of x, y and "
@@ -130,7 +139,8 @@ class Observations:
 
     @classmethod
     def _where_known(cls, points: Array, table: Array, noise: Any, options: dict[str, Any]) -> "Observations":
-        if not (known := ~np.isnan(table).any(axis=1)).any():
+        known = ~np.isnan(table).any(axis=1)
+        if not known.any():
             raise InputError("all the measurements are NaN")
         errors = np.broadcast_to(_numbers("noise", noise), table.shape)
         column = 0 if table.shape[1] == 1 else slice(None)
@@ -158,12 +168,16 @@ class Integral:
     ) -> None:
         if not isinstance(form, ufl.Form) or form.arguments():
             raise InputError("an Integral needs a 0-form, such as u * dx: one with a measure and no test function")
-        self.form, self.name, self.values = form, name, np.atleast_1d(_finite("value", value))
-        if self.values.ndim != 1 or (errors := _finite("noise", noise)).shape not in ((), self.values.shape):
+        self.form = form
+        self.name = name
+        self.values = np.atleast_1d(_finite("value", value))
+        errors = _finite("noise", noise)
+        if self.values.ndim != 1 or errors.shape not in ((), self.values.shape):
             raise InputError("an Integral has one value and one noise, or one of each for each time")
         if (errors < 0).any():
             raise InputError("noise is a standard deviation and cannot be negative")
-        self.noise, self.times = np.broadcast_to(errors, self.values.shape), _times(times, len(self.values))
+        self.noise = np.broadcast_to(errors, self.values.shape)
+        self.times = _times(times, len(self.values))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -172,7 +186,8 @@ class Integral:
 def _times(given: ArrayLike | None, count: int) -> Array | None:
     if given is None:
         return None
-    if (times := _finite("times", given)).shape not in ((), (count,)):
+    times = _finite("times", given)
+    if times.shape not in ((), (count,)):
         raise InputError(f"lengths differ: {count} rows but times has shape {times.shape}; give one time for each row")
     return np.broadcast_to(times, (count,))
 

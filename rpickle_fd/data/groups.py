@@ -13,6 +13,8 @@ from .readings import Readings
 
 #: Smaller sets of observations say too little about their own scatter, and are pooled where their units allow.
 SMALLEST_SET = 5
+#: Stands for the number of the set, where those are pooled.
+POOLED = -1
 #: Unless all their disagreement is noise, repeats keep their own noise while it makes their differences this likely.
 SIGNIFICANCE = 1e-3
 
@@ -40,29 +42,13 @@ class AllData:
     def merged(
         cls, parameter: Measurements, state: Measurements, repeats_are_noise: bool, parts: list[Part]
     ) -> "AllData":
-        both = [data.merged(1.0 if repeats_are_noise else SIGNIFICANCE) for data in (parameter, state)]
-        groups: list[Group] = []
-        numbers = []
-        for kind, data in zip(("parameter", "state"), both, strict=True):
-            large = np.bincount(data.origin)[data.origin] >= SMALLEST_SET
-            origin = np.where(large | (data.block == DERIVED), data.origin, -1)
-            columns = np.column_stack([origin, data.block, data.experiment])
-            keys, first, inverse, counts = np.unique(columns, True, True, True, axis=0)
-            numbers.append(len(groups) + inverse.ravel())
-            several = [len(set(column)) > 1 for column in keys[keys[:, 1] != DERIVED].T]
-            for (number, block, experiment), row, count in zip(keys.tolist(), first, counts, strict=True):
-                which = (f" of set {number}" if number >= 0 else " of the small sets") * several[0]
-                if block == DERIVED:
-                    label = (
-                        f"measurement of {data.names[row]}" if count == 1 else f"derived measurements of set {number}"
-                    )
-                elif kind == "parameter":
-                    label = f"{parts[block].name} measurements{which}"
-                else:
-                    label = f"state measurements{which}{f' in part {block}' * several[1]}"
-                    label += f" of experiment {experiment}" * several[2]
-                groups.append(Group(kind, block, label, bool(block != DERIVED or count >= SMALLEST_SET)))
-        return cls(both[0], both[1], np.concatenate(numbers), groups)
+        significance = 1.0 if repeats_are_noise else SIGNIFICANCE
+        parameter = parameter.merged(significance)
+        state = state.merged(significance)
+        of_parameter, parameter_groups = _grouped("parameter", parameter, parts)
+        of_state, state_groups = _grouped("state", state, parts)
+        numbers = np.concatenate([of_parameter, len(parameter_groups) + of_state])
+        return cls(parameter, state, numbers, parameter_groups + state_groups)
 
     def __len__(self) -> int:
         return len(self.group)
@@ -109,3 +95,30 @@ class AllData:
 
     def component_means(self, values: Array) -> Array:
         return self.component_sums(values) / self.component_sums(np.ones(len(self)))
+
+
+def _grouped(kind: str, data: Measurements, parts: list[Part]) -> tuple[Array, list[Group]]:
+    """The group of each measurement, and the groups: one for each set, sub-space and experiment."""
+    large = np.bincount(data.origin)[data.origin] >= SMALLEST_SET
+    origin = np.where(large | (data.block == DERIVED), data.origin, POOLED)
+    columns = np.column_stack([origin, data.block, data.experiment])
+    keys, first_rows, numbers, counts = np.unique(
+        columns, return_index=True, return_inverse=True, return_counts=True, axis=0
+    )
+    direct = keys[keys[:, 1] != DERIVED]
+    several_sets, several_parts, several_experiments = (len(set(column)) > 1 for column in direct.T)
+    groups = []
+    for (number, block, experiment), row, count in zip(keys.tolist(), first_rows, counts, strict=True):
+        if block == DERIVED:
+            label = f"measurement of {data.names[row]}" if count == 1 else f"derived measurements of set {number}"
+            groups.append(Group(kind, block, label, bool(count >= SMALLEST_SET)))
+            continue
+        label = f"{parts[block].name} measurements" if kind == "parameter" else "state measurements"
+        if several_sets:
+            label += " of the small sets" if number == POOLED else f" of set {number}"
+        if kind == "state" and several_parts:
+            label += f" in part {block}"
+        if kind == "state" and several_experiments:
+            label += f" of experiment {experiment}"
+        groups.append(Group(kind, block, label, True))
+    return numbers.ravel(), groups

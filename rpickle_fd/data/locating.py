@@ -87,7 +87,8 @@ def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data"
 
 
 def _locate_integral(space: Space, data: Integral, instruments: Instruments, width: int, origin: int) -> Measurements:
-    count, name = len(data), data.name or f"integral {origin}"
+    count = len(data)
+    name = data.name or f"integral {origin}"
     times = np.full(count, np.nan) if data.times is None else data.times
     return Measurements.of(
         sp.csr_matrix((count, width)),
@@ -117,10 +118,12 @@ def _locate_set(
             f"{label} has {columns} value(s) a point for {len(chosen)} component(s): say which with component="
         )
     names = data.names or [f"point {index}" for index in range(len(data))]
-    times, terms = np.full(len(data), np.nan) if data.times is None else data.times, np.full(columns, None)
+    times = np.full(len(data), np.nan) if data.times is None else data.times
+    terms = np.full(columns, None)
     try:
         if data.expression is not None and instruments is not None:
-            cloud, operator = Cloud(space.mesh, data.points), sp.csr_matrix((data.values.size, width))
+            cloud = Cloud(space.mesh, data.points)
+            operator = sp.csr_matrix((data.values.size, width))
             terms[:] = [instruments.point_values(data.expression[available[k][1]], cloud, times) for k in chosen]
         elif data.space is not None and data.space == space.V and data.component is None:
             operator = sp.identity(space.size, format="csr")  # Even where a discontinuous field has two values.

@@ -86,13 +86,17 @@ class Measurements:
             return self
         probe = np.random.default_rng(0).random((self.operator.shape[1], 2))
         readings = coordinate_ranks(np.vstack([self.operator @ probe, [[0, 0], [1, 1]]]))[:-2]
-        if (derived := self.block == DERIVED).any():  # These are never merged.
+        derived = self.block == DERIVED
+        if derived.any():  # These are never merged.
             readings = np.column_stack([derived * (1 + np.arange(len(self))), readings])
         _, first, group, counts = np.unique(readings, True, True, True, axis=0)
-        result, members, ends = self.take(first), np.argsort(group.ravel(), kind="stable"), np.cumsum(counts)
+        result = self.take(first)
+        members = np.argsort(group.ravel(), kind="stable")
+        ends = np.cumsum(counts)
         for index in np.flatnonzero(counts > 1):
             rows = members[ends[index] - counts[index] : ends[index]]
-            values, variance = self.values[rows], self.noise[rows] ** 2
+            values = self.values[rows]
+            variance = self.noise[rows] ** 2
             result.origin[index] = self.origin[rows[np.argmin(variance)]]
             if significance == 1 or _agreement(values, variance) <= significance:
                 variance = variance + max(values.var(ddof=1) - variance.mean(), 0.0)

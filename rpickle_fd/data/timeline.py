@@ -68,7 +68,8 @@ class Timeline:
 
         At a step's end that is the level before. Anywhere in the step, the two differ by what the step does.
         """
-        step, shares = self.step_at(time), self.shares(time)
+        step = self.step_at(time)
+        shares = self.shares(time)
         if step > 0:
             shares[step] -= 1.0
             shares[step - 1] = shares.get(step - 1, 0.0) + 1.0

@@ -49,9 +49,13 @@ class Equation(ABC):
     """``rows`` are the degrees of freedom of the state whose equations this rank of ``comm`` owns."""
 
     def __init__(self, setting: Setting, rows: Array, comm: MPI.Comm) -> None:
-        self.setting, self.rows, self.comm = setting, rows, comm
-        self.state, self.space = setting.state, setting.state.space
-        self.fixed, self.free = setting.dirichlet.fixed, setting.dirichlet.free
+        self.setting = setting
+        self.rows = rows
+        self.comm = comm
+        self.state = setting.state
+        self.space = setting.state.space
+        self.fixed = setting.dirichlet.fixed
+        self.free = setting.dirichlet.free
         self.fixed_rows = np.flatnonzero(np.isin(rows, self.fixed))
         self.fields = Fields.of_components(self.space).on_rows(rows, comm)
         #: The input that holds the Dirichlet values, and the conditions that impose it.
@@ -152,7 +156,8 @@ class Equation(ABC):
         return total
 
     def _pool(self, loose: tuple[int, ...]) -> Pool:
-        options, gauge = self.setting.options, None
+        options = self.setting.options
+        gauge = None
         if loose:
             self._warn_of(loose)
             options = replace(options, nullspace=self._levels.nullspace(loose))
@@ -173,7 +178,10 @@ class Solved:
     """The :class:`Outcome` of an equation. Its Jacobians and its factor are made when they are first needed."""
 
     def __init__(self, equation: Equation, given: Given, source: Array | None, u: Array, solver: Lease | None) -> None:
-        self._equation, self._given, self._source, self._known_solver = equation, given, source, solver
+        self._equation = equation
+        self._given = given
+        self._source = source
+        self._known_solver = solver
         self.value = u
         self._jacobians: dict[Variable, Operator] = {}
         self._transposes: dict[Variable, Operator] = {}

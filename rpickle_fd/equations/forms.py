@@ -22,7 +22,8 @@ class Assembler:
     """Assembles one form again and again into one tensor, without the set-up that ``assemble`` repeats."""
 
     def __init__(self, form: Any, **options: Any) -> None:
-        self._form, self._options = form, options
+        self._form = form
+        self._options = options
         self._assembler: Any = None
         self._tensor: Any = None
 
@@ -60,7 +61,8 @@ class WholeBlock:
             values = self._fields[0].gather(tensor) if self._fields else np.array(tensor)
             return sp.csr_matrix(values.reshape(-1, self._shape[1])[self._kept])
         if self._read is None:
-            rows, columns = row_positions(self._fields[0], self._kept), self._fields[1]
+            rows = row_positions(self._fields[0], self._kept)
+            columns = self._fields[1]
             self._read = MatrixReader(columns, tensor.petscmat, rows, columns.positions, self._shape)
         return self._read(tensor.petscmat)
 
@@ -84,7 +86,8 @@ class Functional:
     """A 0-form in ``variables``. Every method is collective."""
 
     def __init__(self, form: Any, variables: Variables) -> None:
-        self._form, self.variables = form, variables.within([form])
+        self._form = form
+        self.variables = variables.within([form])
         self._value = Assembler(form)
         self._second: dict[tuple[Variable, Variable], WholeBlock] = {}
 

@@ -40,11 +40,13 @@ class ForwardSolver:
     """Tries the ``attempts`` in turn. Each solves for the state's Function in place."""
 
     def __init__(self, posed: Posed, attempts: list[Callable[[], object]]) -> None:
-        self._posed, self._attempts = posed, attempts
+        self._posed = posed
+        self._attempts = attempts
 
     @no_annotations
     def __call__(self, given: Given, guess: Array) -> Array:
-        state, failure = self._posed.state, ""
+        state = self._posed.state
+        failure = ""
         for attempt in self._attempts:
             self._posed.load(given)
             state.set(guess)

@@ -46,7 +46,9 @@ class Newton:
     """Solves systems for a state in ``space``. Every rank of the mesh takes the same steps on the whole state."""
 
     def __init__(self, space: Space, max_steps: int = MAX_STEPS) -> None:
-        self._fields, self._blocks, self._max_steps = Fields.of_components(space), Fields.of_blocks(space), max_steps
+        self._fields = Fields.of_components(space)
+        self._blocks = Fields.of_blocks(space)
+        self._max_steps = max_steps
         self._solvers: dict[bool, Any] = {}
         self._shell = _Shell()
 
@@ -67,7 +69,8 @@ class Newton:
         raise SolveError("the forward solve failed: Newton's method did not converge")
 
     def _created(self, line_search: dict[str, Any], size: int) -> tuple[Any, Any]:
-        x, shell = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF), self._shell
+        x = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
+        shell = self._shell
         jacobian = PETSc.Mat().createPython((size, size), shell, comm=PETSc.COMM_SELF)
         jacobian.setUp()
         snes = PETSc.SNES().create(PETSc.COMM_SELF)
@@ -89,20 +92,28 @@ class _Iteration:
     """One solve. ``step`` is the correction at the point ``u`` that was last evaluated."""
 
     def __init__(self, system: System, guess: Array, solver: Lease, fields: Fields, blocks: Fields) -> None:
-        self._system, self._solver, self._fields, self._blocks = system, solver, fields, blocks
-        self._made_at, self._fresh, self._steps = guess, True, 0
-        self.u, self._defect = guess, system.defect(guess)
+        self._system = system
+        self._solver = solver
+        self._fields = fields
+        self._blocks = blocks
+        self._made_at = guess
+        self._fresh = True
+        self._steps = 0
+        self.u = guess
+        self._defect = system.defect(guess)
         self.step = system.correction(solver, self._defect)
         if not np.isfinite(self.step).all():
             raise SolveError("the forward solve gave NaN or infinity")
         # A field whose solution is zero has no scale. It has converged once it has all but gone.
         self._floor = SLIGHT * np.maximum(fields.norms(guess), fields.norms(self.step))
-        self._contraction, self._stalled = 0.0, False
+        self._contraction = 0.0
+        self._stalled = False
         self.weights = np.ones(len(guess))
 
     def evaluate(self, u: Array) -> None:
         if not np.array_equal(u, self.u):
-            self.u, self._defect = u.copy(), self._system.defect(u)
+            self.u = u.copy()
+            self._defect = self._system.defect(u)
             self.step = self._system.correction(self._solver, self._defect)
 
     def prepare_step(self) -> None:
@@ -111,7 +122,8 @@ class _Iteration:
             self._fresh = not self._contraction < CONTRACTION
         if self._steps and self._fresh:
             del self._solver  # The pool can then use its memory again.
-            self._solver, self._made_at = self._system.solver_at(self.u), self.u
+            self._solver = self._system.solver_at(self.u)
+            self._made_at = self.u
             self.step = self._system.correction(self._solver, self._defect)
         if self._blocks.count > 1:
             self.weights = self._block_weights()[self._blocks.labels]
@@ -163,7 +175,8 @@ class _Shell:
 
     def run(self, iteration: _Iteration, solve: Callable[[], None]) -> BaseException | None:
         """An exception is carried past PETSc, which would leave the solver in disarray."""
-        self._iteration, self._error = iteration, None
+        self._iteration = iteration
+        self._error = None
         try:
             solve()
             return self._error

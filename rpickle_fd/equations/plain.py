@@ -152,7 +152,9 @@ class _Slope:
     """This rank's rows of the derivative by one variable. Those that are ``known`` need no assembly."""
 
     def __init__(self, form: Any, sources: Sources, variable: Variable, height: int, variables: Variables) -> None:
-        self._sources, self._space, self._shape = sources, variable.space, (height, variable.space.size)
+        self._sources = sources
+        self._space = variable.space
+        self._shape = (height, variable.space.size)
         self._assemble = None if vanishes(form) else Assembler(form, mat_type="aij")
         self.known = Remembered[sp.csr_matrix]([form, *sources.weights], variables)
 

@@ -53,7 +53,8 @@ class PointValues(Generic[Key]):
         spread: Callable[[Variable, sp.csr_matrix], Mapping[Key, sp.csr_matrix]],
         by_point: Mapping[Any, Array] | None = None,
     ) -> None:
-        self._count, expression = len(points), expand_derivatives(expression)
+        self._count = len(points)
+        expression = expand_derivatives(expression)
         # Any mesh with a cell for each point will do for pointwise arithmetic.
         self._V = fd.FunctionSpace(fd.IntervalMesh(self._count, self._count, comm=fd.COMM_SELF), "DG", 0)
         holders = {
@@ -143,9 +144,11 @@ class PointValues(Generic[Key]):
 
 
 def _features(expression: Any) -> Iterator[Any]:
-    seen, waiting = set(), [expression]
+    seen = set()
+    waiting = [expression]
     while waiting:
-        if (node := waiting.pop()) in seen:
+        node = waiting.pop()
+        if node in seen:
             continue
         seen.add(node)
         if isinstance(node, Coefficient | GeometricQuantity | Grad):
@@ -167,7 +170,8 @@ def _tensor(parts: Mapping[tuple[int, ...], Any], shape: tuple[int, ...], index:
 def _matrix(variable: Variable, points: Cloud | Nodes, index: tuple[int, ...]) -> sp.csr_matrix:
     """``index`` is that of a component of the variable, followed by the axes along which it is differentiated."""
     shape = variable.function.ufl_shape
-    component, axes = index[: len(shape)], index[len(shape) :]
+    component = index[: len(shape)]
+    axes = index[len(shape) :]
     if variable.space.scalar:
         return sp.csr_matrix(np.full((len(points), 1), 0.0 if axes else 1.0))
     flat = int(np.ravel_multi_index(component, shape)) if component else 0

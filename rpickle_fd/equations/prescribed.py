@@ -34,7 +34,9 @@ class Prescribed(ABC):
     """A value in ``space``, from ``expressions`` in ``variables``. Firedrake gives the value, and UFL its slopes."""
 
     def __init__(self, space: Space, expressions: Sequence[Any], variables: Variables) -> None:
-        self.space, self.expressions, self.variables = space, expressions, variables.within(expressions)
+        self.space = space
+        self.expressions = expressions
+        self.variables = variables.within(expressions)
         self._known = Remembered[Array](expressions, variables)
         self._pieces: list[_Piece] = []
 
@@ -98,7 +100,8 @@ class Dirichlet(Prescribed):
             fixed |= mask
         if fixed.all():
             raise InputError("the boundary conditions fix every degree of freedom of the state: refine the mesh")
-        self.fixed, self.free = np.flatnonzero(fixed), np.flatnonzero(~fixed)
+        self.fixed = np.flatnonzero(fixed)
+        self.free = np.flatnonzero(~fixed)
 
     @no_annotations
     def as_it_stands(self) -> Array:
@@ -140,7 +143,9 @@ class _Evaluated:
     """The :class:`Outcome` of a prescribed value."""
 
     def __init__(self, operation: Prescribed, given: Given, value: Array) -> None:
-        self._operation, self._given, self.value = operation, given, value
+        self._operation = operation
+        self._given = given
+        self.value = value
 
     def tangent(self, changes: Values, source: Array | None) -> Array:
         return sum((self._jacobian[variable] @ change for variable, change in changes.items()), _or_zero(source))
@@ -166,7 +171,8 @@ class _Evaluated:
 
     @cached_property
     def _jacobian(self) -> dict[Variable, sp.csr_matrix]:
-        operation, size = self._operation, len(self.value)
+        operation = self._operation
+        size = len(self.value)
         operation.variables.set(self._given)
         blocks = {variable: sp.csr_matrix((size, variable.space.size)) for variable in operation.inputs}
         for rows, term in operation.terms:

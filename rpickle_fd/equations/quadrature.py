@@ -21,7 +21,8 @@ EVERYWHERE = "everywhere"
 
 def with_fixed_degrees(form: ufl.Form) -> ufl.Form:
     """The same 0-form or 1-form, with a degree in every integral."""
-    kept, groups = [], defaultdict(list)
+    kept = []
+    groups = defaultdict(list)
     for integral in form.integrals():
         if _is_estimated(integral):
             groups[_kernel_of(integral)].append(integral)

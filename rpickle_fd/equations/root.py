@@ -52,7 +52,8 @@ class _System:
 
     def imposed(self, guess: Array) -> Array:
         """``guess`` with this step's Dirichlet values."""
-        u, fixed = guess.copy(), self.equation.fixed
+        u = guess.copy()
+        fixed = self.equation.fixed
         u[fixed] = self.given.values[self.equation.boundary][fixed]
         return u
 
@@ -66,10 +67,14 @@ class RootFinder:
     """
 
     def __init__(self, equation: Equation, posed: Posed, linear: bool = False, costly: bool = False) -> None:
-        self._equation, self._posed, self._linear = equation, posed, linear
-        self._setting, options = equation.setting, equation.setting.options
+        self._equation = equation
+        self._posed = posed
+        self._linear = linear
+        self._setting = equation.setting
+        options = equation.setting.options
         self._newton = Newton(equation.space, max(int(options.given.get("snes_max_it", 0)), MAX_STEPS))
-        self._has_form, self._costly = posed.form is not None, costly
+        self._has_form = posed.form is not None
+        self._costly = costly
         has_solver = self._has_form and (bool(options.given) or options.Jp is not None)
         self._firedrake_first = (has_solver and not linear) or (self._has_form and costly)
         self._judged = not has_solver and self._setting.forward is None

@@ -123,7 +123,8 @@ def problem_of_solver(solver: Any) -> tuple[Any, fd.Function, Any]:
     def with_options(form: Any) -> Any:
         if isinstance(form, ufl.FormSum):
             return ufl.FormSum(*zip(map(with_options, form.components()), form.weights(), strict=True))
-        if not isinstance(form, ufl.Form) or not (options := problem.form_compiler_parameters):
+        options = problem.form_compiler_parameters
+        if not isinstance(form, ufl.Form) or not options:
             return form
         return ufl.Form([each.reconstruct(metadata={**options, **each.metadata()}) for each in form.integrals()])
 

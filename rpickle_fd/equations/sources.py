@@ -30,7 +30,8 @@ class Sources:
         return np.sum([_number(weight) * owned_values(cofunction) for weight, cofunction in terms], axis=0)
 
     def derivative(self, variable: Variable) -> "Sources":
-        weights, cofunctions = [], []
+        weights = []
+        cofunctions = []
         for weight, cofunction in zip(self.weights, self.cofunctions, strict=True):
             if variable.function in terminals(weight):
                 weights.append(expand_derivatives(ufl.derivative(weight, variable.function, ufl.as_ufl(1.0))))

@@ -99,7 +99,8 @@ class Remembered(Generic[Result]):
     """
 
     def __init__(self, expressions: Sequence[Any], variables: Variables) -> None:
-        used, clock = terminals(*expressions), variables.clock
+        used = terminals(*expressions)
+        clock = variables.clock
         self.variables = variables.within(expressions).items
         self._reads_time = clock is not None and clock.time in used
         self._reads_length = clock is not None and clock.length in used

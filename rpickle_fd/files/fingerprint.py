@@ -62,7 +62,8 @@ class Fingerprint:
         for name in {**stored, **self.record}:
             if stored.format < 3 and name in self._newer:
                 continue
-            old, new = stored.get(name), self.record.get(name)
+            old = stored.get(name)
+            new = self.record.get(name)
             if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
                 if not self._same_arrays(name, old, new):
                     found.append(f"the {name}")
@@ -78,7 +79,8 @@ class Fingerprint:
 
     def _add_data(self, name: str, data: Measurements, probe: Array) -> None:
         order = np.lexsort([data.noise, data.values, *data.points.T])
-        values, noise = data.values[order], data.noise[order]
+        values = data.values[order]
+        noise = data.noise[order]
         # One component of one set has one unit, and within it the noise tells what is small.
         sets = np.column_stack([data.origin, data.block, data.component])[order]
         kinds = np.unique(sets, axis=0, return_inverse=True)[1].ravel()

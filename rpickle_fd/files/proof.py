@@ -103,11 +103,13 @@ class _Proof:
             raise self._journal.refusal(f"unknowns (was {stored}, now {names})")
 
     def check_witness(self, where: str, record: Mapping[str, Any]) -> None:
-        y, u = record["witness_y"], record["witness_u"]
+        y = record["witness_y"]
+        u = record["witness_u"]
         self._comparison.errors = np.maximum(self._comparison.errors, record["witness_errors"])
         self._check_state(where, partial(self._inputs.model.solution, y), u, self._share(record["witness_options"]))
         data = self._inputs.data
-        old, new = record["witness_readings"], data.readings(y, u)
+        old = record["witness_readings"]
+        new = data.readings(y, u)
         if old.shape != new.shape:
             raise self._journal.refusal("which measurements read the same thing")
         same = np.isclose(

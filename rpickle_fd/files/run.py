@@ -114,7 +114,8 @@ class FolderJournal(Journal):
         while self._pending:
             table, rows = self._pending.popitem()
             path = self._folder / table / f"{min(rows):07d}-{uuid.uuid4().hex[:8]}.npz"
-            numbers, values = np.array(list(rows)), np.array(list(rows.values()))
+            numbers = np.array(list(rows))
+            values = np.array(list(rows.values()))
             write_archive(path, {"numbers": numbers, "rows": values, "options": self.options})
         self._saved = time.monotonic()
 

@@ -57,7 +57,8 @@ class StateComparison:
     def difference(self, stored: Array, solved: Array, share: float) -> str | None:
         """The first field that differs by more than errors explain and ``share`` of its range, in words."""
         for field, error in zip(self._fields, self.errors, strict=True):
-            old, new = stored[field.entries], solved[field.entries]
+            old = stored[field.entries]
+            new = solved[field.entries]
             gap = np.abs(new - old).max()
             allowed = share * np.ptp(old) + ROUNDING * np.abs(old).max() + ABOVE_ERROR * error
             if not gap <= allowed:

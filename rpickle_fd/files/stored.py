@@ -36,7 +36,9 @@ ONE_FIELD = {"unknowns": ["parameter"], "times": [None], "listed": [False, False
 def save(posterior: Posterior, folder: Path | str) -> None:
     """Write ``folder``/posterior.npz, replacing one that is there. Collective."""
     folder = Path(folder)
-    draws, team, layout = posterior.draws, posterior.team, posterior.layout
+    draws = posterior.draws
+    team = posterior.team
+    layout = posterior.layout
     require_same_arguments(team, {"folder": folder})
     spaces = dict(zip(_keys(layout), layout.spaces.values(), strict=True))
     fields = {key: space for key, space in spaces.items() if not space.scalar}

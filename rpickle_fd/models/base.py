@@ -72,7 +72,8 @@ class AnyModel(ABC):
             return self
         if not self._is_frozen:
             self._follow_mesh()
-        earlier, model = self._reading.overrides, copy.copy(self)
+        earlier = self._reading.overrides
+        model = copy.copy(self)
         overrides = Overrides(solver_parameters or earlier.parameters, earlier.prefix or options_prefix)
         model._read(overrides, self._reading.snapshot if self._is_frozen else None)
         model._is_frozen = True
@@ -205,7 +206,9 @@ class Experiment(AnyModel):
     previous: fd.Function | None = None
 
     def __init__(self, parameter: Any, state: fd.Function, bcs: Any, options: SolverOptions) -> None:
-        self.parameter, self.state, self.options = parameter, state, options
+        self.parameter = parameter
+        self.state = state
+        self.options = options
         require_state(state, parameter)
         self._lay_out()
         self.bcs = checked_bcs(bcs, state)
@@ -222,7 +225,8 @@ class Experiment(AnyModel):
         return [self]
 
     def _lay_out(self) -> None:
-        self.unknowns, self.state_space = Unknowns(self.parameter), Space(self.state.function_space())
+        self.unknowns = Unknowns(self.parameter)
+        self.state_space = Space(self.state.function_space())
         times = None if self.timeline is None else self.timeline.times
         size = self.state_space.size * (1 if times is None else len(times))
         self.states = [StateLayout(self.state_space, slice(0, size), times, self.state)]

@@ -111,8 +111,8 @@ class Places:
 
     def joined(self, arrays: Arrays, columns: tuple[int, ...] = ()) -> Array:
         """An array that is missing counts as zero."""
-        if len(self.of) == 1 and (only := next(iter(self.of))) in arrays:
-            return arrays[only]
+        if len(self.of) == 1 and self.of.keys() <= arrays.keys():
+            return arrays[next(iter(self.of))]
         whole = np.zeros((self.size, *columns))
         for value, array in arrays.items():
             if value in self.of:
@@ -122,7 +122,8 @@ class Places:
     def spread(self, matrix: sp.spmatrix, link: Link) -> sp.csr_matrix:
         """A ``matrix`` that acts on what ``link`` reads, as one that acts on this array."""
         matrix = (matrix if link.lift is None else matrix @ link.lift).tocsr()
-        shape, terms = (matrix.shape[0], self.size), []
+        shape = (matrix.shape[0], self.size)
+        terms = []
         for value, share in link.shares.items():
             if value in self.of and share == 1 and matrix.shape == shape:
                 terms.append(matrix)
@@ -144,7 +145,8 @@ class Chain:
     """
 
     def __init__(self, unknowns: Sequence[Value], states: Sequence[Value]) -> None:
-        self.unknowns, self.states = Places(unknowns), Places(states)
+        self.unknowns = Places(unknowns)
+        self.states = Places(states)
         self.steps = steps_to(states, self.unknowns.of)
         self.active = set(unknowns)
         #: For each step, its variables that depend on an unknown.
@@ -189,7 +191,8 @@ def steps_to(targets: Iterable[Value], known: Collection[Value]) -> list[Step]:
 def evaluated(links: Sequence[Link], known: Arrays) -> list[Array]:
     """What the ``links`` read, once the steps that they need have been taken. No value is kept past its last use."""
     targets = [value for link in links for value in link.shares]
-    steps, values = steps_to(targets, known), dict(known)
+    steps = steps_to(targets, known)
+    values = dict(known)
     last_use = {need: step for step in steps for need in step.needs if need not in targets}
     for step in steps:
         values[step.output] = step.take(values).value

@@ -6,8 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, stream
-from .base import AnyModel
+from ..spaces.fields import Fields
+from .base import Experiment
 from .model import Model
+
+#: The shares of a direction by which the Taylor tests move.
+STEPS = 0.1 * 0.5 ** np.arange(4)
 
 
 @dataclass(frozen=True)
@@ -35,63 +39,80 @@ class DerivativeCheck:
         return "\n".join([*lines, "passed" if self.passed else "FAILED"])
 
 
-def check_derivatives(model: Any, parameter: Any = None, state: Any = None, *, seed: int = 0) -> DerivativeCheck:
+def check_derivatives(model: Experiment, parameter: Any = None, state: Any = None, *, seed: int = 0) -> DerivativeCheck:
     """Taylor tests of the first and second derivatives of the residual, and a test of its adjoint.
 
     They are made near ``parameter`` and ``state``, by default the values of the model's own functions. Where
     the residual does not tell all, in time or with unknown Dirichlet values, they are tests of the solution.
     """
-    rng, model = stream(seed, "derivative check"), model.frozen()
+    rng = stream(seed, "derivative check")
+    model = model.frozen()
     y = model.parameter_space.values_of(model.parameter if parameter is None else parameter, "parameter")
+    of_unknowns = np.repeat(np.arange(len(model.unknowns.items)), [each.space.size for each in model.unknowns])
     if not isinstance(model, Model) or model.has_unknown_boundary:
-        return _check_solution(model, y, rng)
+        return _check_solution(model, y, _direction(y, of_unknowns, rng), rng)
     u = model.initial_state if state is None else model.state_space.values_of(state, "state")
-
-    def direction(values: Array) -> Array:
-        return 0.1 * (values.std() or np.abs(values).max() or 1.0) * rng.uniform(-1, 1, len(values))
-
+    of_state = Fields.of_components(model.state_space).labels
     # A constant state would hide the parameter from most PDEs.
-    y, u = y + direction(y), u + direction(u)
-    dy, du, w = direction(y), direction(u), rng.standard_normal(len(model.free))
-    r = model.residual(y, u)
+    y = y + _direction(y, of_unknowns, rng)
+    u = u + _direction(u, of_state, rng)
+    return _check_residual(model, (y, u), (_direction(y, of_unknowns, rng), _direction(u, of_state, rng)), rng)
+
+
+def _direction(values: Array, fields: Array, rng: np.random.Generator) -> Array:
+    """A random change that is small for each of the ``fields``, whatever its units."""
+    change = rng.uniform(-0.1, 0.1, len(values))
+    for field in np.unique(fields):
+        own = values[fields == field]
+        change[fields == field] *= own.std() or np.abs(own).max() or 1.0
+    return change
+
+
+def _check_residual(
+    model: Model, point: tuple[Array, Array], direction: tuple[Array, Array], rng: np.random.Generator
+) -> DerivativeCheck:
+    y, u = point
+    dy, du = direction
+    weights = rng.standard_normal(len(model.free))
+
+    def gradient(step: float) -> Array:
+        return np.concatenate([J.T @ weights for J in model.jacobian(y + step * dy, u + step * du)])
+
+    residual = model.residual(y, u)
     J_y, J_u = model.jacobian(y, u)
-
-    def gradient(t: float) -> Array:
-        return np.concatenate([J.T @ w for J in model.jacobian(y + t * dy, u + t * du)])
-
-    steps = 0.1 * 0.5 ** np.arange(4)
-    g, Hd = gradient(0.0), np.concatenate(model.curvature(y, u, w)(dy, du))
+    slope = gradient(0.0)
+    bend = np.concatenate(model.curvature(y, u, weights)(dy, du))
     orders = {
-        "parameter Jacobian": _order([model.residual(y + t * dy, u) - r for t in steps], J_y @ dy, steps, r),
-        "state Jacobian": _order([model.residual(y, u + t * du) - r for t in steps], J_u @ du, steps, r),
-        "second derivatives": _order([gradient(t) - g for t in steps], Hd, steps, g),
+        "parameter Jacobian": _order([model.residual(y + step * dy, u) for step in STEPS], residual, J_y @ dy),
+        "state Jacobian": _order([model.residual(y, u + step * du) for step in STEPS], residual, J_u @ du),
+        "second derivatives": _order([gradient(step) for step in STEPS], slope, bend),
     }
-    tangent = J_y @ dy + J_u @ du
-    gap = abs(w @ tangent - g @ np.r_[dy, du]) / (np.abs(w) @ np.abs(tangent))
-    return DerivativeCheck(orders, float(gap))
+    return DerivativeCheck(orders, _adjoint_error(weights, J_y @ dy + J_u @ du, slope @ np.concatenate(direction)))
 
 
-def _check_solution(model: AnyModel, y: Array, rng: np.random.Generator) -> DerivativeCheck:
-    dy = np.concatenate(
-        [
-            0.1 * (y[u.place].std() or np.abs(y[u.place]).max() or 1.0) * rng.uniform(-1, 1, u.space.size)
-            for u in model.unknowns
-        ]
-    )
-    y, w, steps = y + dy, rng.standard_normal(model.state_size), 0.1 * 0.5 ** np.arange(4)
-    at = model.solution(y)
-    du, (g, multiplier), moved = at.tangent(dy), at.adjoint(w, True), [model.solution(y + t * dy) for t in steps]
+def _check_solution(model: Experiment, y: Array, dy: Array, rng: np.random.Generator) -> DerivativeCheck:
+    weights = rng.standard_normal(model.state_size)
+    at = model.solution(y + dy)
+    moved = [model.solution(at.y + step * dy) for step in STEPS]
+    du = at.tangent(dy)
+    slope, multiplier = at.adjoint(weights, on_source=True)
     assert multiplier is not None
     on_y, on_u = at.curvature(multiplier)(dy, du)
+    bend = on_y + at.adjoint(on_u)[0]
     orders = {
-        "state's derivative": _order([each.u - at.u for each in moved], du, steps, at.u),
-        "second derivatives": _order([each.adjoint(w)[0] - g for each in moved], on_y + at.adjoint(on_u)[0], steps, g),
+        "state's derivative": _order([each.u for each in moved], at.u, du),
+        "second derivatives": _order([each.adjoint(weights)[0] for each in moved], slope, bend),
     }
-    return DerivativeCheck(orders, float(abs(w @ du - g @ dy) / (np.abs(w) @ np.abs(du))))
+    return DerivativeCheck(orders, _adjoint_error(weights, du, float(slope @ dy)))
 
 
-def _order(changes: list[Array], slope: Array, steps: Array, value: Array) -> float:
-    remainders = np.array([np.linalg.norm(change - t * slope) for change, t in zip(changes, steps, strict=True)])
-    if remainders[0] <= 1e-8 * np.linalg.norm(changes[0]) + 1e-13 * np.linalg.norm(value):
+def _adjoint_error(weights: Array, tangent: Array, by_adjoint: float) -> float:
+    return float(abs(weights @ tangent - by_adjoint) / (np.abs(weights) @ np.abs(tangent)))
+
+
+def _order(moved: list[Array], value: Array, slope: Array) -> float:
+    """``moved`` has the value at each of ``STEPS``."""
+    remainders = [np.linalg.norm(each - value - step * slope) for each, step in zip(moved, STEPS, strict=True)]
+    if remainders[0] <= 1e-8 * np.linalg.norm(moved[0] - value) + 1e-13 * np.linalg.norm(value):
         return float("inf")
     return float(np.log2(remainders[-2] / remainders[-1]))

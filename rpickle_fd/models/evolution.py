@@ -61,18 +61,17 @@ class Evolution(Experiment):
         near_nullspace: Any = None,
     ) -> None:
         self.times = _checked_times(times)
-        self.timeline, self.previous = Timeline(self.times), previous
+        self.timeline = Timeline(self.times)
+        self.previous = previous
         options = checked_options(F, solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace)
         super().__init__(parameter, state, bcs, options)
         if not isinstance(previous, fd.Function) or previous.function_space() != state.function_space():
             raise InputError("previous must be a Function in the state's space")
         if previous.dat is state.dat:
             raise InputError("previous and state are the same Function")
-        self._F, self._time, self._step = (
-            checked_form(F, state),
-            _checked_number("time", time),
-            _checked_number("step", step),
-        )
+        self._F = checked_form(F, state)
+        self._time = _checked_number("time", time)
+        self._step = _checked_number("step", step)
         self._initial = previous if initial is None else ufl.as_ufl(initial)
         if self._initial.ufl_shape != state.ufl_shape:
             raise InputError(f"the initial state has shape {self._initial.ufl_shape}, not {state.ufl_shape}")
@@ -107,7 +106,8 @@ class _TimeSteps(Track):
 
     def __init__(self, context: Context, model: Evolution) -> None:
         super().__init__(context, model._F, model.bcs, (model._time, model._step))
-        self._timeline, self._model = model.timeline, model
+        self._timeline = model.timeline
+        self._model = model
         if not is_plain(self.form):
             raise InputError("the step of an Evolution must be a plain form, with no operator such as interpolate")
         used = terminals(model._F)
@@ -121,7 +121,8 @@ class _TimeSteps(Track):
         self.equation = PlainEquation(self.form, self.setting())
 
     def step(self, level: int) -> Step:
-        moment, series = self.moment(level), self.own.series
+        moment = self.moment(level)
+        series = self.own.series
         if level == 0:
             return Step(self._start, self.substitution.links(self._start.inputs, moment.time), Value(series), moment)
         return self.solving(level, Value(series, level - 1), f"in the step to time {moment.time:g}, ")
@@ -154,7 +155,8 @@ class _TimeSteps(Track):
         return Link(self.scope.state.shares(self._or_last(time)))
 
     def companions(self, time: float | None) -> list[tuple[Any, Link | float]]:
-        model, time = self._model, self._or_last(time)
+        model = self._model
+        time = self._or_last(time)
         length = self._timeline.length_of(self._timeline.step_at(time))
         pairs: list[tuple[Any, Link | float]] = [
             (model._time, time),

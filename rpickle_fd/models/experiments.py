@@ -29,7 +29,9 @@ class Experiments(AnyModel):
         data = [None] * len(self.models) if data is None else data
         if not isinstance(data, list | tuple) or len(data) != len(self.models):
             raise InputError(f"{label} must be a list with the data of each of the {len(self.models)} experiments")
-        reading, parts, sets = self._current(), [], 0
+        reading = self._current()
+        parts = []
+        sets = 0
         for number, given in enumerate(data):
             found = reading.located(number, given, f"{label}[{number}]")
             names = np.array([f"{name} of experiment {number}" for name in found.names], dtype=object)
@@ -49,7 +51,8 @@ class Experiments(AnyModel):
         functions = list({id(u.function): u.function for model in self.models for u in model.unknowns}.values())
         listed = len(functions) != 1 or any(model.unknowns.listed and model.unknowns.size for model in self.models)
         self.unknowns = Unknowns(functions if listed else functions[0])
-        self.states, start = [], 0
+        self.states = []
+        start = 0
         for model in self.models:
             self.states.append(replace(model.states[0], place=slice(start, start + model.state_size)))
             start += model.state_size

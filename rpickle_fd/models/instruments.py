@@ -36,7 +36,8 @@ class Instruments:
         return self.track.own.timeline
 
     def point_values(self, expression: Any, cloud: Cloud, when: Array) -> Derived:
-        substitution, ours = self.track.substitution, self._rewritten(expression)
+        substitution = self.track.substitution
+        ours = self._rewritten(expression)
         moments = self._moments(when)
         times = np.array([moment.time for moment in moments])
         by_point = {
@@ -49,7 +50,8 @@ class Instruments:
         )
 
     def integral(self, form: Any, when: Array) -> Derived:
-        substitution, ours = self.track.substitution, expand_derivatives(self._rewritten(form))
+        substitution = self.track.substitution
+        ours = expand_derivatives(self._rewritten(form))
         if ours.base_form_operators():
             raise InputError("an Integral must be a plain form, with no operator such as interpolate")
         by_mesh = defaultdict(list)
@@ -82,7 +84,8 @@ class Instruments:
             times = np.zeros(len(times))
         groups = [np.flatnonzero(times == time) for time in np.unique(times)]
         links = [substitution.links([variable], times[rows[0]])[variable] for rows in groups]
-        order, result = np.argsort(np.concatenate(groups)), {}
+        order = np.argsort(np.concatenate(groups))
+        result = {}
         for places in (self.chain.unknowns, self.chain.states):
             blocks = [places.spread(matrix[rows], link) for rows, link in zip(groups, links, strict=True)]
             if any(value in places.of for value in links[0].shares):

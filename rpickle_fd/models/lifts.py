@@ -23,7 +23,9 @@ def same_element(name: str, space: Space, mesh: Any) -> Any:
     continuous = element.sobolev_space != ufl.L2
     if not continuous and space.mesh.topological_dimension < mesh.topological_dimension:
         raise InputError("a discontinuous field on a boundary's mesh needs a measure with intersect_measures")
-    family, degree, shape = "CG" if continuous else "DG", element.degree(), space.V.value_shape
+    family = "CG" if continuous else "DG"
+    degree = element.degree()
+    shape = space.V.value_shape
     if len(shape) > 1:
         return fd.TensorFunctionSpace(mesh, family, degree, shape=shape)
     if shape:

@@ -146,7 +146,8 @@ class Model(Experiment):
             require_choice("source of derivatives", derivatives, ("ufl", "pyadjoint"))
         self._is_form = not callable(F) or isinstance(F, ufl.BaseForm | ufl.core.expr.Expr)
         self._F = checked_form(F, state) if self._is_form else F
-        self._derivatives, self._forward = derivatives, forward
+        self._derivatives = derivatives
+        self._forward = forward
         self._read()
 
     def _read(self, overrides: Overrides = NO_OVERRIDES, snapshot: Snapshot | None = None) -> None:
@@ -193,7 +194,8 @@ class _OneEquation(Track):
         return self._first_guess.copy()
 
     def signature(self, values: Arrays) -> dict[str, Array]:
-        step, u = self.step(0), values[Value(self.own.series)]
+        step = self.step(0)
+        u = values[Value(self.own.series)]
         boundary_values = evaluated([self.boundary_values(0)], values)[0]
         record = {"boundary conditions": self.conditions(), "boundary values": boundary_values[self.dirichlet.fixed]}
         try:
@@ -212,7 +214,8 @@ class _OneEquation(Track):
 
     def as_whole(self, chain: Chain, one_field: bool) -> SteadyEquation:
         """This equation, where it is the whole ``chain``."""
-        equation, dirichlet = self.equation, self.dirichlet
+        equation = self.equation
+        dirichlet = self.dirichlet
         taped = isinstance(equation, TapedEquation)
         source = (
             TapedSource(equation.tape, chain) if isinstance(equation, TapedEquation) else PlainSource(equation, chain)
@@ -227,7 +230,8 @@ class _OneEquation(Track):
         """The user's state, with the Dirichlet values for the unknowns as the user left them."""
         roles = [self.substitution.roles[variable] for variable in self.dirichlet.inputs]
         as_left = {value: role.space.gather(role.function) for role in roles for value in role.shares(0.0)}
-        guess, fixed = self.guess.copy(), self.dirichlet.fixed
+        guess = self.guess.copy()
+        fixed = self.dirichlet.fixed
         guess[fixed] = evaluated([self.boundary_values(0)], as_left)[0][fixed]
         return guess
 
@@ -244,7 +248,8 @@ class _OneEquation(Track):
                 raise InputError(_NO_LINKS.format(role.name))
 
     def _recorded(self) -> TapedResidual:
-        unknowns, snapshot = self._model.unknowns, self.context.snapshot
+        unknowns = self._model.unknowns
+        snapshot = self.context.snapshot
         if unknowns.listed or not unknowns.one_field:
             raise InputError("a taped residual takes one scalar field: several unknowns or numbers need a plain form")
         parameter = self._unknowns[0]
@@ -269,7 +274,9 @@ class _OneEquation(Track):
 
     def _time_a_sweep(self) -> tuple[float, int]:
         assert isinstance(self.equation, TapedEquation)
-        tape, y, u = self.equation.tape, self._parameter_as_given, self.first_guess()
+        tape = self.equation.tape
+        y = self._parameter_as_given
+        u = self.first_guess()
         tape.tangent(y, u, PARAMETER, np.ones(len(y)))  # The first compiles.
         started = time.perf_counter()
         tape.tangent(y, u, PARAMETER, np.ones(len(y)))

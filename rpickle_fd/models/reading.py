@@ -65,7 +65,8 @@ class Reading:
         self, experiments: Sequence[Description], unknowns: Unknowns, overrides: Overrides, snapshot: Snapshot | None
     ) -> None:
         self._comm = experiments[0].state_space.comm
-        self.overrides, self.notes = overrides, Notes(self._comm)
+        self.overrides = overrides
+        self.notes = Notes(self._comm)
         self.snapshot = snapshot or Snapshot(self._comm)
         for space in [*(unknown.space for unknown in unknowns), *(each.state_space for each in experiments)]:
             self.snapshot.watch(space.mesh)
@@ -89,7 +90,8 @@ class Reading:
         """The measurements of one experiment, as functions of all the unknowns and states."""
         track = self.tracks[number]
         found = locate(track.own.space, data, label, Instruments(track, self.chain))
-        width, states = found.operator.shape[1], self.chain.states
+        width = found.operator.shape[1]
+        states = self.chain.states
         if width == states.size:
             return found
         start = states.of[Value(track.own.series)].start
@@ -118,7 +120,8 @@ class Reading:
 
     def gap(self, u: Array, solution: Solution) -> float:
         """The largest share by which a level of ``u`` is clearly off that of ``solution`` in a sub-space, or 0."""
-        error, gaps = solution.error(), []
+        error = solution.error()
+        gaps = []
         for track in self.tracks:
             for level in _levels(track.own):
                 place = self.chain.states.of[level]

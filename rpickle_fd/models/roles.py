@@ -52,7 +52,8 @@ class Roles:
         place = self._places.get(id(function.dat)) if isinstance(function, fd.Function) else None
         if place is None:
             return None
-        ours, theirs = place.function.function_space(), function.function_space()
+        ours = place.function.function_space()
+        theirs = function.function_space()
         if ours.ufl_element() != theirs.ufl_element() or ours.subspaces[0].mesh() is not theirs.subspaces[0].mesh():
             raise InputError(
                 f"a Function in another space shares the values of '{place.role.name}': use that one itself"
@@ -132,7 +133,8 @@ class Scope:
     def __init__(
         self, own: Member, members: Sequence[Member], unknowns: Sequence[Role], listed: Sequence[Role]
     ) -> None:
-        self.own, self.state = own, own.current()
+        self.own = own
+        self.state = own.current()
         # A Function that is the state of several is that of the nearest earlier one, as in a script that runs them.
         others = [*members[: own.number : -1], *members[: own.number]]
         in_time = [each for each in others if each.timeline is not None and own.timeline is not None]
@@ -144,7 +146,8 @@ class Scope:
 
     def _during(self, other: Member) -> Role:
         """An evolution is read at the same time, or at its end by a steady model and by one that comes after it."""
-        mine, theirs = self.own.timeline, other.timeline
+        mine = self.own.timeline
+        theirs = other.timeline
         if mine is None or theirs is None or mine.times[0] >= theirs.times[-1]:
             return other.final()
         if mine.times[0] >= theirs.times[0] and not theirs.is_past(mine.times[-1]):
@@ -156,7 +159,8 @@ class Scope:
 
     def _before(self, other: Member) -> Role:
         assert self.own.timeline is not None and other.timeline is not None
-        mine, theirs = self.own.timeline.times, other.timeline.times
+        mine = self.own.timeline.times
+        theirs = other.timeline.times
         if len(mine) == len(theirs) and np.allclose(mine, theirs, rtol=0, atol=1e-9 * np.diff(mine).min()):
             return other.before()
         reason = (
@@ -166,7 +170,8 @@ class Scope:
 
     def _at_start(self, other: Member) -> Role:
         assert self.own.timeline is not None
-        start, theirs = self.own.timeline.times[0], other.timeline
+        start = self.own.timeline.times[0]
+        theirs = other.timeline
         if theirs is None or start >= theirs.times[-1]:
             return other.final()
         if start > theirs.times[0]:

@@ -16,7 +16,8 @@ class Solution:
     """
 
     def __init__(self, chain: Chain, y: Array, guess: Array | None = None, source: Array | None = None) -> None:
-        self._chain, self.y = chain, y
+        self._chain = chain
+        self.y = y
         values = chain.unknowns.split(np.array(y, dtype=float))
         earlier = None if guess is None else chain.states.split(guess)
         sources = {} if source is None else chain.states.split(source)
@@ -31,7 +32,8 @@ class Solution:
         chain = self._chain
         sources = {} if source is None else chain.states.split(source)
         du = np.zeros((chain.states.size, *dy.shape[1:]))
-        states, changes = chain.states.split(du), chain.unknowns.split(dy)
+        states = chain.states.split(du)
+        changes = chain.unknowns.split(dy)
         for step in chain.steps:
             self._push(step, changes, sources.get(step.output))
             if step.output in states and step.output in changes:
@@ -44,7 +46,8 @@ class Solution:
 
         That is the gradient by the source, followed by what :meth:`curvature` needs of the values on the way.
         """
-        chain, columns = self._chain, weights.shape[1:]
+        chain = self._chain
+        columns = weights.shape[1:]
         totals = chain.states.split(weights)
         multipliers: dict[Value, Array] = {}
         for step in reversed(chain.steps):
@@ -61,7 +64,8 @@ class Solution:
 
     def curvature(self, multiplier: Array) -> Curvature:
         """The second derivatives that the steps add to a Lagrangian whose :meth:`adjoint` gave ``multiplier``."""
-        chain, multipliers = self._chain, self._chain.sources.split(multiplier)
+        chain = self._chain
+        multipliers = self._chain.sources.split(multiplier)
         parts = {
             step: self._outcomes[step].curvature(multipliers[step.output], chain.wanted[step])
             for step in chain.steps
@@ -99,7 +103,8 @@ class Solution:
 
     def _pull(self, step: Step, totals: dict[Value, Array], on_source: bool) -> Array | None:
         """Move the weights on the step's value, in ``totals``, to its inputs. Gives their multiplier."""
-        weights, wanted = totals.pop(step.output, None), self._chain.wanted[step]
+        weights = totals.pop(step.output, None)
+        wanted = self._chain.wanted[step]
         if weights is None or not (wanted or (on_source and step.output in self._chain.states.of)):
             return None
         # A measurement needs no solves for the steps after it.

@@ -78,7 +78,9 @@ class PlainSource:
     """The free rows of a plain ``equation`` that is the last step of ``chain``, whole on every rank."""
 
     def __init__(self, equation: PlainEquation, chain: Chain) -> None:
-        self._equation, self._chain, self._step = equation, chain, chain.steps[-1]
+        self._equation = equation
+        self._chain = chain
+        self._step = chain.steps[-1]
         self._inputs = list(equation.setting.variables.items)
         self._blocks: dict[Variable, WholeBlock] = {}
 
@@ -89,7 +91,8 @@ class PlainSource:
         return self._equation.whole(self._equation.residual(self._given(y), u))[self._equation.free]
 
     def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        equation, given = self._equation, self._given(y)
+        equation = self._equation
+        given = self._given(y)
         equation.set(given, u)
         blocks = {variable: self._block(variable, given, u) for variable in self._inputs}
         return self._on_parameter(blocks, len(equation.free)), self._block(equation.state, given, u)

@@ -29,7 +29,9 @@ class Substitution:
     """
 
     def __init__(self, mesh: Any, snapshot: Snapshot, time: Any = None, step: Any = None) -> None:
-        self.mesh, self.snapshot, self.clock = mesh, snapshot, Clock()
+        self.mesh = mesh
+        self.snapshot = snapshot
+        self.clock = Clock()
         pairs = (time, self.clock.time), (step, self.clock.length)
         self._ticks = {theirs: ours for theirs, ours in pairs if theirs is not None}
         self._variables: dict[tuple[Role, Any], Variable] = {}
@@ -113,7 +115,8 @@ class Substitution:
             return None
         if self._is_known(operator, roles):
             return self.snapshot.assembled(operator)
-        place, V = roles.find(operator.ufl_operands[0]), operator.ufl_function_space()
+        place = roles.find(operator.ufl_operands[0])
+        V = operator.ufl_function_space()
         if (
             place is None
             or place.role.space.scalar

@@ -38,7 +38,9 @@ class Track(ABC):
     derivatives = "ufl"
 
     def __init__(self, context: Context, form: Any, bcs: Sequence[fd.DirichletBC], clock: Sequence[Any] = ()) -> None:
-        self.context, self.scope, self.own = context, context.scope, context.scope.own
+        self.context = context
+        self.scope = context.scope
+        self.own = context.scope.own
         self.substitution = Substitution(self.own.space.mesh, context.snapshot, *clock)
         self.state = self.substitution.variable(self.scope.state)
         self.form = None if form is None else self.private(form)
@@ -88,7 +90,8 @@ class Track(ABC):
 
     def solving(self, level: int, start: Value | None = None, place: str = "") -> Step:
         """The step that solves the equation."""
-        moment, equation = self.moment(level), self.equation
+        moment = self.moment(level)
+        equation = self.equation
         links = self.substitution.links(equation.setting.variables.items, moment.time)
         links[equation.boundary] = self.boundary_values(level)
         return Step(equation, links, Value(self.own.series, level), moment, start, place)

@@ -23,7 +23,8 @@ def require_state(state: Any, parameter: Any) -> None:
 def checked_form(F: Any, state: fd.Function) -> Any:
     """The residual of a form, or of an equation ``F == 0`` or ``a == L``."""
     if isinstance(F, ufl.equation.Equation):
-        left, right = F.lhs, F.rhs
+        left = F.lhs
+        right = F.rhs
         if isinstance(left, fd.matrix.MatrixBase):
             raise InputError("an assembled matrix no longer depends on the unknowns: give the form")
         if len(left.arguments()) == 2 and left.arguments()[1].function_space() == state.function_space():

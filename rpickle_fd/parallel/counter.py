@@ -28,17 +28,20 @@ class Counter:
     """
 
     def __init__(self, comm: Any, count: int, possible: bool = True) -> None:
-        self._comm, self._count = comm, count
+        self._comm = comm
+        self._count = count
         possible = possible and threading.current_thread() is threading.main_thread()
         self._served = comm.size > 1 and comm.allreduce(possible, MPI.LAND)
-        self._numbers, self._unfinished = itertools.count(), set(range(1, comm.size))
+        self._numbers = itertools.count()
+        self._unfinished = set(range(1, comm.size))
         self._asked = self._finished = self._answering = False
 
     def __enter__(self) -> "Counter":
         if self._served:
             self._comm = self._comm.Dup()
             if self._comm.rank == 0:
-                self._handler, self._stop = signal.signal(BORROWED, self._answer), threading.Event()
+                self._handler = signal.signal(BORROWED, self._answer)
+                self._stop = threading.Event()
                 self._prompter = threading.Thread(target=self._prompt, daemon=True)
                 self._prompter.start()
         return self
@@ -85,7 +88,8 @@ class Counter:
             self._ask(_NEXT)
         answer = np.zeros(1, np.int64)
         self._comm.Recv(answer, 0)
-        self._asked, self._finished = False, answer[0] >= self._count
+        self._asked = False
+        self._finished = answer[0] >= self._count
         return int(answer[0])
 
     def _ask(self, request: int) -> None:
@@ -99,7 +103,8 @@ class Counter:
     def _answer(self, *signalled: object) -> None:
         if self._answering:
             return
-        self._answering, status = True, MPI.Status()
+        self._answering = True
+        status = MPI.Status()
         try:
             # The first probe may only make MPI read its sockets.
             while self._comm.Iprobe(status=status) or self._comm.Iprobe(status=status):

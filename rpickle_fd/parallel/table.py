@@ -25,7 +25,8 @@ class Table:
     """
 
     def __init__(self, team: Team, count: int, width: int, folder: Path | None = None) -> None:
-        self._team, self._on_disk = team, 8 * count * width > MEMORY_BYTES
+        self._team = team
+        self._on_disk = 8 * count * width > MEMORY_BYTES
         if not self._on_disk:
             self.rows = np.zeros((count, width))
             return

@@ -82,7 +82,8 @@ class FieldPosterior:
 
     def through(self, operator: sp.csr_matrix | None) -> Values:
         """The statistics of ``operator`` times the field."""
-        expansion, extra = self.expansion, self.extra_variance
+        expansion = self.expansion
+        extra = self.extra_variance
         if operator is not None:
             extra = (abs(operator) @ np.sqrt(extra)) ** 2
             if isinstance(expansion, Expansion) and operator.shape[0] < operator.shape[1]:
@@ -97,7 +98,8 @@ class FieldPosterior:
         # Sums about the MAP keep their digits, and keep values that all samples share exact.
         mode = read(self.map_coefficients)
         count = len(self.coefficients)
-        total, squares = np.zeros(len(mode)), np.zeros(len(mode))
+        total = np.zeros(len(mode))
+        squares = np.zeros(len(mode))
         for batch in batches(self.coefficients, max(len(mode), self.space.size)):
             offsets = read(batch) - mode
             total += offsets.sum(axis=0)

@@ -40,7 +40,8 @@ def metrics(truth: Array, mean: Array, std: Array | None = None, unobserved: Arr
     if std is None:
         return Metrics(*errors)
     if unobserved is not None:
-        error, std = error[unobserved], std[unobserved]
+        error = error[unobserved]
+        std = std[unobserved]
     std = np.maximum(std, 1e-100)
     lpp = -np.sum(0.5 * (error / std) ** 2 + 0.5 * np.log(2 * np.pi * std**2))
     return Metrics(*errors, float(np.mean(np.abs(error) <= 2 * std)), float(lpp))
@@ -67,7 +68,8 @@ def neighbour_average(field: Any, rounds: int = 1) -> fd.Function:
     if not isinstance(field, fd.Function) or field.ufl_shape or field.ufl_element().embedded_superdegree != 0:
         raise InputError("neighbour averaging needs a scalar DG0 Function")
     cells = Space(field.function_space())
-    neighbours, values = cell_neighbours(cells), cells.gather(field)
+    neighbours = cell_neighbours(cells)
+    values = cells.gather(field)
     for _ in range(rounds):
         values = neighbours @ values / np.diff(neighbours.indptr)
     return cells.function(values, field.name())

@@ -23,7 +23,8 @@ TOO_NONLINEAR = "The PDE is too nonlinear for the Laplace approximation to keep 
 
 def add_misfit(posterior: "Posterior", model: AnyModel, standard: Standard) -> None:
     """Add to the ``posterior``'s diagnostics. Collective."""
-    data, rows = standard.data, standard.rows
+    data = standard.data
+    rows = standard.rows
     if not len(rows):
         return
     diagnostics = posterior.diagnostics
@@ -40,7 +41,8 @@ def add_misfit(posterior: "Posterior", model: AnyModel, standard: Standard) -> N
     remedy = TOO_NONLINEAR if posterior.draws.linearized else standard.remedy
     for group in np.unique(data.group[rows]):
         diagnostics.add_remarks([_of_group(standard, group, misses, remedy), *_of_added_noise(standard, group)])
-    blocks, of_state = data.joined("block")[rows], data.of_state[rows]
+    blocks = data.joined("block")[rows]
+    of_state = data.of_state[rows]
     mixed = len(posterior.spaces[1].blocks) > 1
     for block in np.unique(blocks[of_state & (blocks != DERIVED)]):
         name = f"forward_misfit_{block}" if mixed else "forward_misfit"

@@ -200,7 +200,8 @@ class Posterior:
         fields = []
         for unknown in self.layout.unknowns:
             own, run = root.within(unknown.place) if isinstance(root, StackedRoot) else (root, slice(len(root)))
-            rows, mode = self.coefficients[:, run], self.estimate.coefficients[run]
+            rows = self.coefficients[:, run]
+            mode = self.estimate.coefficients[run]
             unresolved = self.extra_variances[0][unknown.place]
             fields.append(FieldPosterior(unknown.name, unknown.space, own, rows, mode, unresolved))
         return fields
@@ -212,7 +213,8 @@ class Posterior:
         fields: list[FieldPosterior] = []
         for number, (name, state) in enumerate(zip(layout.state_names, layout.states, strict=True)):
             run = state.place if len(layout.states) > 1 else slice(None)
-            rows, mode = all_rows[:, run], whole_mode[run]
+            rows = all_rows[:, run]
+            mode = whole_mode[run]
             if state.times is None:
                 unresolved = self.extra_variances[1][state.place]
                 fields.append(FieldPosterior(name, state.space, self.expansions[1], rows, mode, unresolved))
@@ -282,7 +284,8 @@ def sample(
 
 
 def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble: fd.Ensemble | None) -> Posterior:
-    model, terms = problem.model, problem.terms
+    model = problem.model
+    terms = problem.terms
     if terms.kept and estimate.state is None:
         estimate = replace(estimate, state=model.members(ensemble).once(lambda: problem.at(estimate.coefficients).u))
     posterior = Posterior(

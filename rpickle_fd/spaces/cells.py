@@ -50,7 +50,8 @@ def cell_incidence(space: Space, cells: Space) -> sp.csr_matrix:
 
 def cell_neighbours(cells: Space) -> sp.csr_matrix:
     """Which cells of a DG0 space share a facet. Each is its own neighbour."""
-    p, q = fd.TrialFunction(cells.V), fd.TestFunction(cells.V)
+    p = fd.TrialFunction(cells.V)
+    q = fd.TestFunction(cells.V)
     facets = fd.dS_h + fd.dS_v if cells.mesh.extruded else fd.dS
     return _pattern(p * q * fd.dx + fd.avg(p) * fd.avg(q) * facets, cells, cells)
 

@@ -16,12 +16,15 @@ class Fields:
     """Which field each entry of an array belongs to. The ranks of ``comm`` each hold some of the entries."""
 
     def __init__(self, labels: Array, count: int, comm: MPI.Comm = MPI.COMM_SELF) -> None:
-        self.labels, self.count, self.comm = labels, count, comm
+        self.labels = labels
+        self.count = count
+        self.comm = comm
 
     @classmethod
     def of_components(cls, space: Space) -> "Fields":
         """A field for each component of each sub-space."""
-        labels, count = np.empty(space.size, dtype=np.intp), 0
+        labels = np.empty(space.size, dtype=np.intp)
+        count = 0
         for block, sub in zip(space.blocks, space.V.subspaces, strict=True):
             labels[block] = count + np.arange(block.stop - block.start) % sub.block_size
             count += sub.block_size

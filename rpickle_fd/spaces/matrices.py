@@ -23,7 +23,7 @@ class MatrixReader:
         kept = np.flatnonzero(new_rows >= 0)
         self._order = kept[np.lexsort((new_columns[kept], new_rows[kept]))]
         self._indices = new_columns[self._order].astype(np.int32)
-        self._starts = np.r_[0, np.cumsum(np.bincount(new_rows[kept], minlength=shape[0]))].astype(np.int32)
+        self._starts = np.append(0, np.cumsum(np.bincount(new_rows[kept], minlength=shape[0]))).astype(np.int32)
         self._shape = shape
 
     def __call__(self, matrix: Any) -> sp.csr_matrix:

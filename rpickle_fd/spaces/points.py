@@ -44,11 +44,13 @@ class Cloud:
             cloud = fd.VertexOnlyMesh(mesh, points, missing_points_behaviour="ignore", tolerance=tolerance)
         finally:
             mesh.tolerance = users_tolerance
-        self._comm, self._target = mesh.comm, fd.FunctionSpace(cloud, "DG", 0)
+        self._comm = mesh.comm
+        self._target = fd.FunctionSpace(cloud, "DG", 0)
         number = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
         number.dat.data_wo[:] = np.arange(len(number.dat.data_ro))
         self._rows = np.rint(self._interpolated(number)).astype(int)
-        if missing := np.setdiff1d(np.arange(len(points)), self._rows).tolist():
+        missing = np.setdiff1d(np.arange(len(points)), self._rows).tolist()
+        if missing:
             where = tuple(points[missing[0]].tolist())
             raise OutsideMeshError(f"point {missing[0]} at {where} is outside the mesh", missing)
 
@@ -77,7 +79,8 @@ class Nodes:
 
     @no_annotations
     def __init__(self, space: Space, chosen: Array) -> None:
-        self._space, self._chosen = space, chosen
+        self._space = space
+        self._chosen = chosen
         self._broken = fd.FunctionSpace(space.mesh, fd.BrokenElement(space.V.ufl_element()))
         number = fd.Function(self._broken)
         number.dat.data_wo[:] = np.arange(*self._broken.dof_dset.layout_vec.getOwnershipRange())

@@ -41,7 +41,9 @@ class Space:
         self.blocks: list[slice] = []
         #: For each sub-space, the position here of each of its degrees of freedom in Firedrake's numbering.
         self.block_positions: list[Array] = []
-        owned, points, start = [], [], 0
+        owned = []
+        points = []
+        start = 0
         for sub in V.subspaces:
             where, order = self._sorted_nodes(sub)
             width = sub.block_size
@@ -166,8 +168,13 @@ class ScalarSpace(Space):
     def __init__(self, V: Any) -> None:
         if V.value_shape:
             raise InputError('a vector in the "R" space is not supported: make a Function of each component')
-        self.V, self.mesh, self.comm, self.nodal = V, V.mesh(), V.mesh().comm, True
-        self.size, self.blocks, self.weights = 1, [slice(0, 1)], np.ones(1)
+        self.V = V
+        self.mesh = V.mesh()
+        self.comm = V.mesh().comm
+        self.nodal = True
+        self.size = 1
+        self.blocks = [slice(0, 1)]
+        self.weights = np.ones(1)
         self.points = np.zeros((1, self.mesh.geometric_dimension))
 
     def gather(self, function: Any) -> Array:
@@ -192,7 +199,8 @@ def space_of(function: fd.Function) -> Space:
 @no_annotations
 def centroids(mesh: Any) -> Array:
     """The centre of mass of each cell that this rank owns, in Firedrake's order of DG0."""
-    v, x = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)), fd.SpatialCoordinate(mesh)
+    v = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
+    x = fd.SpatialCoordinate(mesh)
     # Integrals use |det J|, but det J changes sign within a quadrilateral that is not convex.
     square = mesh.geometric_dimension == mesh.topological_dimension
     weight = fd.sign(ufl.JacobianDeterminant(mesh)) if square else 1.0

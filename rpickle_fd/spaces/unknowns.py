@@ -59,7 +59,8 @@ class Unknowns:
     def parts(self) -> list[Part]:
         parts = []
         for unknown in self.items:
-            V, place = unknown.space.V, unknown.place
+            V = unknown.space.V
+            place = unknown.place
             if not V.value_shape:
                 parts.append(Part(unknown, unknown.name, unknown.space, place))
                 continue

@@ -36,7 +36,9 @@ class Factorization:
 
     def __init__(self, matrix: Any, fields: Fields, pivots: bool, dimension: int) -> None:
         self._light = matrix.getInfo()["nz_used"] <= LIGHT_ENTRIES.get(dimension, 0)
-        self._matrix, self._fields, self._pivots = matrix, fields, pivots
+        self._matrix = matrix
+        self._fields = fields
+        self._pivots = pivots
         self._probe = SymmetryProbe(matrix, fields)
         self._solvers: dict[Method, Any] = {}
         self._x, self._b = matrix.createVecs()
@@ -56,7 +58,8 @@ class Factorization:
             ksp = self._solvers[method]
             ksp.setUp()
             if not self._fields.comm.allreduce(ksp.getPC().getFailedReason() != 0, MPI.LOR):
-                self.method, self._ksp = method, ksp
+                self.method = method
+                self._ksp = ksp
                 return True
             self._solvers.pop(method).destroy()
         return False
@@ -71,7 +74,8 @@ class Factorization:
 
     def _methods(self, positive: bool) -> list[Method]:
         """PETSc's own factors solve the fastest, but are slow to make if they fill in, and do not pivot."""
-        kind, methods = "cholesky" if self.symmetric else "lu", []
+        kind = "cholesky" if self.symmetric else "lu"
+        methods = []
         if self._fields.comm.size == 1 and positive:
             if self._light and (self.symmetric or not self._pivots):
                 methods.append(Method(kind, "petsc"))
@@ -114,17 +118,22 @@ class SymmetryProbe:
     """Compares a ``matrix`` with its transpose, block by block of ``fields``, so that their units play no part."""
 
     def __init__(self, matrix: Any, fields: Fields) -> None:
-        self._matrix, self._fields, self._times = matrix, fields, Product(matrix)
+        self._matrix = matrix
+        self._fields = fields
+        self._times = Product(matrix)
         self._probe = stream(0, "symmetry", fields.comm.rank).random(len(fields.labels))
         self._diagonal = matrix.createVecLeft()
 
     def inspect(self) -> tuple[bool, bool]:
         """Whether the matrix is symmetric, and whether its diagonal is positive. Collective."""
-        fields, finite, symmetric = self._fields, True, True
+        fields = self._fields
+        finite = True
+        symmetric = True
         diagonal = self._matrix.getDiagonal(self._diagonal).array_r.copy()
         for field in range(fields.count):
             own = fields.labels == field
-            forward, backward = self._times(self._probe * own), self._times(self._probe * own, transposed=True)
+            forward = self._times(self._probe * own)
+            backward = self._times(self._probe * own, transposed=True)
             # Terms may cancel in a row. The diagonal says how large they are, or off it the rest of the block.
             size = np.abs(forward) + np.abs(diagonal) * own
             if fields.count > 1:
@@ -159,7 +168,10 @@ class DirectSolver:
     def __init__(
         self, assemble: Callable[[Given, Array], Any], space: Space, fields: Fields, gauge: Gauge | None
     ) -> None:
-        self._assemble, self._space, self._fields, self._gauge = assemble, space, fields, gauge
+        self._assemble = assemble
+        self._space = space
+        self._fields = fields
+        self._gauge = gauge
         self._matrix: Any = None
 
     def move_to(self, given: Given, u: Array) -> None:
@@ -190,5 +202,6 @@ class DirectSolver:
         self._pinned = self._matrix if self._gauge is None else like.duplicate()
         self._pinned.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._times = Product(self._matrix)
-        mixed, dimension = len(self._space.blocks) > 1, self._space.mesh.topological_dimension
+        mixed = len(self._space.blocks) > 1
+        dimension = self._space.mesh.topological_dimension
         self._factorization = Factorization(self._pinned, self._fields, mixed, dimension)

@@ -52,7 +52,9 @@ class Lease:
     """
 
     def __init__(self, solver: LinearSolver, rows: Rows, gauge: Gauge | None) -> None:
-        self._solver, self._rows, self.gauge = solver, rows, gauge
+        self._solver = solver
+        self._rows = rows
+        self.gauge = gauge
         self._passed: set[tuple[bool, bytes]] = set()
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
@@ -91,7 +93,8 @@ class Lease:
 
     def _mended(self, right: Array, solution: Array, transposed: bool) -> bool:
         """Whether ``solution`` passes, once it has been refined in place as far as it needs."""
-        fields, direct = self._rows.fields, self._solver.direct
+        fields = self._rows.fields
+        direct = self._solver.direct
         sizes = fields.norms(right)
         key = self._key(sizes, transposed)
         if key in self._passed or not sizes.any() or not np.isfinite(sizes).all():
@@ -126,7 +129,9 @@ class Pool:
     """As many solvers as there are points in use at once, so that symbolic work is done that many times only."""
 
     def __init__(self, make: Callable[[], LinearSolver], rows: Rows, gauge: Gauge | None) -> None:
-        self._make, self._rows, self.gauge = make, rows, gauge
+        self._make = make
+        self._rows = rows
+        self.gauge = gauge
         self.solvers: list[LinearSolver] = []
         self._idle = bytearray()
 
@@ -151,7 +156,8 @@ class WithReserve:
     """A ``first`` solver, and one ``made`` for a point at which that has nothing left to fall back on."""
 
     def __init__(self, first: LinearSolver, made: Callable[[], LinearSolver]) -> None:
-        self._first, self._made = first, made
+        self._first = first
+        self._made = made
 
     def move_to(self, given: Given, u: Array) -> None:
         self._point = given, u
@@ -174,4 +180,6 @@ class WithReserve:
 
     def _use(self, solver: LinearSolver) -> None:
         solver.move_to(*self._point)
-        self._solver, self.symmetric, self.direct = solver, solver.symmetric, solver.direct
+        self._solver = solver
+        self.symmetric = solver.symmetric
+        self.direct = solver.direct

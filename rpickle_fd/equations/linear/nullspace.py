@@ -72,7 +72,8 @@ class LooseLevels:
     """
 
     def __init__(self, space: Space, fixed: Array, fields: Fields) -> None:
-        self._space, self._fields = space, fields
+        self._space = space
+        self._fields = fields
         self.candidates = [
             index
             for index, (block, sub) in enumerate(zip(space.blocks, space.V.subspaces, strict=True))
@@ -86,9 +87,11 @@ class LooseLevels:
 
         With ``saddle_only``, a part must also be absent from its own equations.
         """
-        space, loose = self._space, []
+        space = self._space
+        loose = []
         for index in self.candidates:
-            block, direction = space.blocks[index], np.zeros(space.size)
+            block = space.blocks[index]
+            direction = np.zeros(space.size)
             direction[block] = stream(0, "pressure").standard_normal(block.stop - block.start)
             of_rough = self._fields.norms(times(direction))
             direction[block] = 1.0
@@ -101,13 +104,15 @@ class LooseLevels:
         return tuple(loose)
 
     def nullspace(self, loose: Collection[int]) -> Any:
-        V, constant = self._space.V, fd.VectorSpaceBasis(constant=True, comm=self._space.comm)
+        V = self._space.V
+        constant = fd.VectorSpaceBasis(constant=True, comm=self._space.comm)
         return fd.MixedVectorSpaceBasis(V, [constant if index in loose else V.sub(index) for index in range(len(V))])
 
 
 def _basis(nullspace: Any, space: Space) -> Array:
     """Orthonormal columns."""
-    columns, mixed = [], isinstance(nullspace, fd.MixedVectorSpaceBasis)
+    columns = []
+    mixed = isinstance(nullspace, fd.MixedVectorSpaceBasis)
     if mixed and len(nullspace) != len(space.blocks):
         raise InputError(f"the nullspace has {len(nullspace)} parts but the state has {len(space.blocks)}")
     for index, basis in enumerate(nullspace):

@@ -43,7 +43,9 @@ class UsersSolver:
         fields: Fields,
     ) -> None:
         self._copies = {variable: variable.copy() for variable in dict.fromkeys([*variables.items, state])}
-        self._state, self._clock, self._fields = state, Clock(), fields
+        self._state = state
+        self._clock = Clock()
+        self._fields = fields
         mapping = {ours.function: own.function for ours, own in self._copies.items()}
         if variables.clock is not None:
             mapping |= {variables.clock.time: self._clock.time, variables.clock.length: self._clock.length}
@@ -64,7 +66,8 @@ class UsersSolver:
         ksp = self._solver(False).snes.ksp
         if self._probe is None:
             matrix = ksp.getOperators()[0]
-            self._probe, self._times = SymmetryProbe(matrix, self._fields), Product(matrix)
+            self._probe = SymmetryProbe(matrix, self._fields)
+            self._times = Product(matrix)
         self.symmetric = self._probe.inspect()[0]
         self.direct = ksp.getType() == "preonly"
 
@@ -82,7 +85,8 @@ class UsersSolver:
         """A factor that is not the Jacobian's, such as Cholesky's of a matrix that is not symmetric, preconditions."""
         if not self.direct:
             return False
-        self._iterates, self.direct = True, False
+        self._iterates = True
+        self.direct = False
         for solver in self._solvers.values():
             tighten(solver.snes.ksp, iterate=True)
         return True
@@ -102,15 +106,19 @@ class UsersSolver:
         return solver
 
     def _created(self, transposed: bool) -> Any:
-        options, state = self._options, self._copies[self._state]
-        a, aP, keywords = self._jacobian, options.Jp, options.keywords(options.linear)
+        options = self._options
+        state = self._copies[self._state]
+        a = self._jacobian
+        aP = options.Jp
+        keywords = options.keywords(options.linear)
         if transposed:
             a = fd.adjoint(a)
             aP = None if aP is None else fd.adjoint(aP)
             keywords["nullspace"] = options.transpose_nullspace or options.nullspace
             keywords["transpose_nullspace"] = options.nullspace
         keywords["appctx"]["state"] = state.function
-        zero, unknown = fd.Cofunction(state.space.V.dual()), fd.Function(state.space.V)
+        zero = fd.Cofunction(state.space.V.dual())
+        unknown = fd.Function(state.space.V)
         problem = fd.LinearVariationalProblem(a, zero, unknown, self._bcs, aP, constant_jacobian=True)
         solver = fd.LinearVariationalSolver(problem, **keywords)
         solver.snes.setType("ksponly")

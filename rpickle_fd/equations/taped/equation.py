@@ -33,7 +33,8 @@ class TapedEquation(Equation):
 
     def __init__(self, tape: TapedResidual, form: Any, parameter: Variable, setting: Setting) -> None:
         super().__init__(setting, setting.dirichlet.free, MPI.COMM_SELF)
-        self.tape, self._parameter = tape, parameter
+        self.tape = tape
+        self._parameter = parameter
         self._vector = None if form is None else Assembler(form)
         posed = Posed(form, self.state, self.bcs, self.pose)
         self._find_root = RootFinder(self, posed, costly=True)
@@ -49,7 +50,8 @@ class TapedEquation(Equation):
         return self.space.gather(self._vector())[self.free]
 
     def jacobian(self, variable: Variable, given: Given, u: Array) -> Operator:
-        y, block = given.values[self._parameter], STATE if variable is self.state else PARAMETER
+        y = given.values[self._parameter]
+        block = STATE if variable is self.state else PARAMETER
         matrix = self.tape.sparse_block(y, u, block)
         return MatrixFree(self.tape.call, y, u, block, self.free) if matrix is None else matrix
 
@@ -59,7 +61,8 @@ class TapedEquation(Equation):
     def hessian(
         self, given: Given, u: Array, multiplier: Array, wanted: Collection[Variable]
     ) -> Callable[[Values], Values]:
-        y, weights = given.values[self._parameter], self.whole(multiplier[self.free])
+        y = given.values[self._parameter]
+        weights = self.whole(multiplier[self.free])
 
         def apply(changes: Values) -> Values:
             on_y, on_u = self.tape.second_action(y, u, weights, changes[self._parameter], changes[self.state])
@@ -86,7 +89,8 @@ class TapedSolver:
     def __init__(
         self, jacobian: Callable[[Given, Array], tuple[Operator, sp.csr_matrix]], fields: Fields, gauge: Gauge | None
     ) -> None:
-        self._jacobian, self._fields = jacobian, fields
+        self._jacobian = jacobian
+        self._fields = fields
         self._pinned = np.zeros(len(fields.labels))
         if gauge is not None:
             self._pinned[gauge.pins] = 1.0
@@ -140,7 +144,8 @@ class _Shell:
     """An operator and its preconditioner, as PETSc's ``python`` types call them."""
 
     def __init__(self, times: Callable[[Array], Array], precondition: Callable[[Array], Array]) -> None:
-        self._times, self._precondition = times, precondition
+        self._times = times
+        self._precondition = precondition
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         y.array_w[:] = self._times(x.array_r.copy())

@@ -46,12 +46,15 @@ class TapedResidual:
         free: Array,
         as_read: Callable[[], AbstractContextManager[None]],
     ) -> None:
-        self._spaces, self._free, self._as_read = spaces, free, as_read
+        self._spaces = spaces
+        self._free = free
+        self._as_read = as_read
         with as_read():
             self._functional = _record(function, fields, spaces[1])
         self.outside = _read_from_outside(self._functional.tape, self._functional.controls)
         # A sweep for one field skips what depends only on the other, which may be a whole loop of solves.
-        result, tape = self._functional.functional, self._functional.tape
+        result = self._functional.functional
+        tape = self._functional.tape
         self._of_one = [pyadjoint.ReducedFunctional(result, each, tape=tape) for each in self._functional.controls]
         self._fields = Fields.of_components(spaces[1]).labels[free]
         self._last: list[sp.csr_matrix | None] = [None, None]
@@ -102,7 +105,8 @@ class TapedResidual:
 
     def _second_sweep(self, dy: Array, du: Array) -> list[Array]:
         directions = [space.function(values) for space, values in zip(self._spaces, (dy, du), strict=True)]
-        functional, tape = self._functional, self._functional.tape
+        functional = self._functional
+        tape = self._functional.tape
         functional.tlm(directions)
         # ReducedFunctional.hessian cannot seed a Cofunction's sweep (pyadjoint 2026.10), so we do.
         tape.reset_hessian_values()
@@ -117,7 +121,8 @@ class TapedResidual:
     @no_annotations
     def _require_complete_tape(self, function: Callable[[Any, Any], Any], fields: tuple[Any, Any]) -> None:
         """A step that pyadjoint did not record would be frozen in every replay, and no Taylor test would show it."""
-        rng, moved = stream(0, "replay"), []
+        rng = stream(0, "replay")
+        moved = []
         for space, field in zip(self._spaces, fields, strict=True):
             values = space.gather(field)
             moved.append(values + 0.01 * (np.abs(values).max() or 1.0) * rng.random(space.size))
@@ -153,7 +158,8 @@ class TapedResidual:
             typical = np.bincount(self._fields, scale) / np.maximum(np.bincount(self._fields), 1)
             return not (np.abs(matrix @ probe - image) > 1e-11 * (scale + 1e-3 * typical[self._fields])).any()
 
-        if (last := self._last[block]) is not None and fits(last):
+        last = self._last[block]
+        if last is not None and fits(last):
             return last
         while self._stencils[block] <= WIDEST_STENCIL + 1:
             self._last[block] = matrix = self._colouring(block, self._stencils[block]).recover(product)
@@ -201,7 +207,11 @@ class MatrixFree(LinearOperator):
 
     def __init__(self, call: Callable[..., Any], y: Array, u: Array, block: int, free: Array) -> None:
         super().__init__(float, (len(free), len((y, u)[block])))
-        self._call, self._y, self._u, self._block, self._free = call, y, u, block, free
+        self._call = call
+        self._y = y
+        self._u = u
+        self._block = block
+        self._free = free
 
     def lumped(self) -> sp.csr_matrix:
         return self._call("lumped", self._y, self._u, self._block)
