@@ -1,6 +1,5 @@
 """What several benchmarks share: the unit of time, peak memory, and synthetic problems on the unit square or cube."""
 
-import resource
 import time
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 import rpickle_fd as rp
+from rpickle_fd.parallel.memory import peak_bytes
 from rpickle_fd.spaces.space import Space
 
 
@@ -25,7 +25,7 @@ def cholesky_seconds() -> float:
 
 def peak_megabytes() -> int:
     """That of the largest rank."""
-    return max(fd.COMM_WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024))
+    return max(fd.COMM_WORLD.allgather(peak_bytes() // 2**20))
 
 
 def diffusion(mesh: Any, degree: int = 1, **options: Any) -> rp.Model:

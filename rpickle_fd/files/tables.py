@@ -2,7 +2,6 @@
 
 import json
 import platform
-import resource
 from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
@@ -12,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..parallel.memory import peak_bytes
 from ..posterior.posterior import Posterior
 from ..spaces.cells import cell_centroids, cell_operator
 from .archive import RESULTS_FORMAT, plain, write_atomically
-
-_PER_MEGABYTE = 2**20 if platform.system() == "Darwin" else 2**10
 
 
 def versions() -> dict[str, str]:
@@ -47,9 +45,7 @@ def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] |
         "sampler": posterior.info,
         "diagnostics": asdict(posterior.diagnostics),
         "ranks": posterior.team.comm.size,
-        "peak_megabytes": posterior.team.comm.allgather(
-            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // _PER_MEGABYTE
-        ),
+        "peak_megabytes": posterior.team.comm.allgather(peak_bytes() // 2**20),
         "versions": versions(),
         **(extra or {}),
     }

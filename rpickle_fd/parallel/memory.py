@@ -1,6 +1,9 @@
 """How much memory a node has, and one copy a node of large read-only arrays."""
 
 import os
+import re
+import resource
+import sys
 import tempfile
 from collections import Counter
 from numbers import Real
@@ -17,6 +20,14 @@ from ..errors import InputError, warn
 SHARED_BYTES = 32 * 2**20
 #: The environment variable with the bytes that each rank may use, in place of its share of the machine.
 LIMIT_VARIABLE = "RPICKLE_FD_MEMORY_LIMIT"
+
+
+def peak_bytes() -> int:
+    """The most that this process has held. On Linux, ``getrusage`` would count that of the one which started it."""
+    status = Path("/proc/self/status")
+    if status.exists() and (found := re.search(rb"VmHWM:\s*(\d+)", status.read_bytes())):
+        return 1024 * int(found[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def require_memory(
