@@ -14,7 +14,7 @@ ORDER = [
 ]
 #: The classes of a kind, by the folder that alone may ask for them.
 KINDS = {
-    "models": {"Model", "Evolution", "Experiments", "Simulation"},
+    "models": {"Model", "Evolution", "Experiments"},
     "problem/free": {"FreeKind", "FreeState", "FreeTerms", "FreePoint"},
     "expanded": {"ExpandedKind", "ExpandedTerms", "ExpandedPoint"},
 }

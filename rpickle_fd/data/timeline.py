@@ -41,6 +41,13 @@ class Timeline:
         """The start counts as part of the first step."""
         return float(self.lengths[min(max(step, 1), self.last) - 1])
 
+    def has_begun(self, time: float) -> bool:
+        """Whether ``time`` is the first or later, to within rounding."""
+        return bool(time >= self.times[0] - self._slack(time))
+
+    def has_ended(self, time: float) -> bool:
+        return bool(time >= self.times[-1] - self._slack(time))
+
     def is_past(self, time: float) -> bool:
         """Whether ``time`` is after the last by more than rounding."""
         return bool(time > self.times[-1] + self._slack(time))
@@ -48,7 +55,7 @@ class Timeline:
     def step_at(self, time: float) -> int:
         """The step that ends at ``time`` or holds it; 0 at the start."""
         slack = self._slack(time)
-        if time < self.times[0] - slack:
+        if not self.has_begun(time):
             raise self._outside(time)
         if self.is_past(time):
             return self.last + int(np.ceil((time - slack - self.times[-1]) / self.lengths[-1]))

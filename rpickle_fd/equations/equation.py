@@ -17,8 +17,9 @@ from mpi4py import MPI
 from ..arrays import Array, Operator, stream
 from ..errors import Notes, SolveError
 from ..spaces.fields import Fields
-from .linear.lease import Lease, LinearSolver, Pool, Rows
+from .linear.lease import Lease, LinearSolver, Pool
 from .linear.nullspace import Gauge, LooseLevels
+from .linear.rows import Rows
 from .operation import Guesses, StepCurvature
 from .prescribed import Dirichlet, with_value
 from .solver_options import SolverOptions
@@ -163,8 +164,7 @@ class Equation(ABC):
             options = replace(options, nullspace=self._levels.nullspace(loose))
         if options.nullspace is not None:
             gauge = Gauge(options.nullspace, options.transpose_nullspace, self.space, self.rows, self.comm)
-        scatter = stream(0, "terms").standard_normal(self.space.size)[self.rows]
-        return Pool(partial(self.linear_solver, options, gauge), Rows(self.fields, scatter), gauge)
+        return Pool(partial(self.linear_solver, options, gauge), Rows(self.fields, self.rows, self.space.size), gauge)
 
     def _warn_of(self, loose: tuple[int, ...]) -> None:
         for part in loose:

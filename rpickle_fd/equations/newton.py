@@ -38,8 +38,8 @@ class System(Protocol):
     def correction(self, solver: Lease, defect: Array) -> Array:
         """J⁻¹ times the defect, as a whole state; NaN if the defect is not finite."""
 
-    def satisfied(self, solver: Lease, defect: Array, u: Array) -> Array:
-        """For each field, whether the defect in its rows is only rounding."""
+    def satisfied(self, solver: Lease, defect: Array, u: Array, pooled: bool = False) -> Array:
+        """For each field, whether the defect in its rows is only rounding; if ``pooled``, whether it may be."""
 
 
 class Newton:
@@ -107,7 +107,6 @@ class _Iteration:
         # A field whose solution is zero has no scale. It has converged once it has all but gone.
         self._floor = SLIGHT * np.maximum(fields.norms(guess), fields.norms(self.step))
         self._contraction = 0.0
-        self._stalled = False
         self.weights = np.ones(len(guess))
 
     def evaluate(self, u: Array) -> None:
@@ -136,15 +135,18 @@ class _Iteration:
             return True
         if self._steps:
             self._contraction = self._weighted_size() / self._size if self._size else np.inf
-            if self._fresh and self._contraction > 0.5 and self._within(SLIGHT, self.u, self.step):
-                return True
-        self._satisfied = self._system.satisfied(self._solver, self._defect, self.u)
-        return bool(self._satisfied.all())
+        stalled = self._fresh and self._contraction > 0.5
+        if stalled and self._within(SLIGHT, self.u, self.step):
+            return True
+        self._satisfied = self._system.satisfied(self._solver, self._defect, self.u, pooled=True)
+        if not self._satisfied.all():
+            return False
+        return stalled or bool(self._system.satisfied(self._solver, self._defect, self.u).all())
 
     def stalled_at_rounding(self) -> bool:
         """Whether a line search failed only because there was nothing left to gain. It goes back to its start."""
         self.u, self.step = self._start
-        return self._within(SLIGHT, self.u, self.step)
+        return self._within(SLIGHT, self.u, self.step) or bool(self._satisfied.all())
 
     def result(self) -> tuple[Array, Lease | None]:
         u = self.u - self.step

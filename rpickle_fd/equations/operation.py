@@ -11,9 +11,12 @@ StepCurvature: TypeAlias = Callable[[Values, Array], tuple[Values, Array | None]
 
 
 class Guesses(NamedTuple):
-    """Where a solve may start: where the user's own would, if not at their state; and near an earlier solution."""
+    """Where a solve may start: ``near`` an earlier solution, and else at each of the user's ``own`` guesses in turn.
 
-    first: Array | None = None
+    Among those, None stands for the value of their state.
+    """
+
+    own: Sequence[Array | None] = (None,)
     near: Array | None = None
 
 

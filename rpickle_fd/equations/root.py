@@ -21,7 +21,7 @@ from .newton import MAX_STEPS, Newton
 from .operation import Guesses
 from .variables import Given
 
-#: A field's residual is rounding if it is this share of the terms in its rows.
+#: A field's residual is rounding if it is typically this share of the terms in each row.
 ROUNDING = 1e-14
 #: Firedrake's result counts without Newton's method if each field's residual has fallen to this share.
 REDUCED = 1e-6
@@ -46,9 +46,8 @@ class _System:
     def correction(self, solver: Lease, defect: Array) -> Array:
         return self.equation.correction(solver, defect)
 
-    def satisfied(self, solver: Lease, defect: Array, u: Array) -> Array:
-        terms = solver.terms(self.equation.local(u))
-        return (self.equation.fields.norms(solver.removable(defect)) <= ROUNDING * terms) & np.isfinite(terms)
+    def satisfied(self, solver: Lease, defect: Array, u: Array, pooled: bool = False) -> Array:
+        return solver.unexplained(defect, self.equation.local(u), pooled) <= ROUNDING
 
     def imposed(self, guess: Array) -> Array:
         """``guess`` with this step's Dirichlet values."""
@@ -76,19 +75,27 @@ class RootFinder:
         self._has_form = posed.form is not None
         self._costly = costly
         has_solver = self._has_form and (bool(options.given) or options.Jp is not None)
+        # The user's options are for their nonlinear solver too. A linear equation needs only their linear one.
         self._firedrake_first = (has_solver and not linear) or (self._has_form and costly)
+        #: Whether the user's own solver, if any, has been compared with the solution. That is done once.
         self._judged = not has_solver and self._setting.forward is None
 
     def __call__(self, given: Given, guesses: Guesses, source: Array | None) -> Root:
         system = _System(self._equation, given, source)
-        first = system.imposed(self._setting.guess if guesses.first is None else guesses.first)
         if guesses.near is not None:
             with suppress(SolveError):  # A guess that is close may put the user's relative tolerances out of reach.
                 return self._solve(system, system.imposed(guesses.near), near=True)
-        root = self._solve(system, first, near=False)
-        if not self._judged and source is None:
+        *preferred, last = (system.imposed(self._setting.guess if each is None else each) for each in guesses.own)
+        for guess in preferred:
+            with suppress(SolveError):
+                return self._from_users_guess(system, guess)
+        return self._from_users_guess(system, last)
+
+    def _from_users_guess(self, system: _System, guess: Array) -> Root:
+        root = self._solve(system, guess, near=False)
+        if not self._judged and system.source is None:
             with suppress(SolveError):  # Then there is nothing to compare.
-                self._judge(system, first, root[0])
+                self._judge(system, guess, root[0])
             self._judged = True
         return root
 

@@ -13,6 +13,8 @@ from firedrake.solving_utils import set_defaults
 from ..errors import InputError
 from ..firedrake_internals import SolverParts
 from ..options import given_options
+from .sources import terms_of
+from .variables import terminals
 
 #: What a solver adds to its own ``appctx``.
 FIREDRAKES_CONTEXT = ("state", "form_compiler_parameters")
@@ -23,6 +25,7 @@ class SolverOptions:
     """The arguments of Firedrake's solvers. ``J`` and ``Jp`` serve Newton's method and the preconditioner only.
 
     ``one_step`` is whether the problem was posed as ``a == L``, for which Firedrake takes one step by default.
+    It is ``lagged`` instead if a or L holds the state, so that one step is not a solution.
     """
 
     parameters: Mapping[str, Any] | None = None
@@ -34,6 +37,7 @@ class SolverOptions:
     J: Any = None
     Jp: Any = None
     one_step: bool = False
+    lagged: bool = False
 
     def __post_init__(self) -> None:
         for name in ("nullspace", "transpose_nullspace", "near_nullspace"):
@@ -62,6 +66,8 @@ class SolverOptions:
         changed = [key for key, value in solver.parameters.items() if key not in defaults or defaults[key] != value]
         # A change to the nonlinear or to the linear solver keeps all the options of that solver.
         kinds = {key.startswith("snes_") for key in changed}
+        linear = isinstance(solver, fd.LinearVariationalSolver)
+        lagged = linear and _holds_lagged_state(parts.problem)
         return cls(
             parameters={key: value for key, value in solver.parameters.items() if key.startswith("snes_") in kinds},
             nullspace=parts.nullspace,
@@ -70,7 +76,8 @@ class SolverOptions:
             appctx={key: value for key, value in parts.appctx.items() if key not in FIREDRAKES_CONTEXT},
             J=parts.problem.J,
             Jp=parts.problem.Jp,
-            one_step=isinstance(solver, fd.LinearVariationalSolver),
+            one_step=linear and not lagged,
+            lagged=lagged,
         )
 
     @cached_property
@@ -129,6 +136,16 @@ def problem_of_solver(solver: Any) -> tuple[Any, fd.Function, Any]:
         return ufl.Form([each.reconstruct(metadata={**options, **each.metadata()}) for each in form.integrals()])
 
     return with_options(problem.F), problem.u, problem.bcs
+
+
+def _holds_lagged_state(problem: Any) -> bool:
+    """A linear problem keeps only a, and the residual a(u) − L."""
+
+    def with_state(form: Any) -> int:
+        integrals = [each for _, part in terms_of(form) if isinstance(part, ufl.Form) for each in part.integrals()]
+        return sum(problem.u in terminals(each.integrand()) for each in integrals)
+
+    return with_state(problem.J) > 0 or with_state(problem.F) > with_state(fd.action(problem.J, problem.u))
 
 
 def _is_symbolic(value: Any) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array
@@ -27,7 +28,7 @@ class Sources:
     def values(self) -> Array:
         """This rank's rows of the sum, for the weights as they stand."""
         terms = zip(self.weights, self.cofunctions, strict=True)
-        return np.sum([_number(weight) * owned_values(cofunction) for weight, cofunction in terms], axis=0)
+        return np.sum([_number(weight, cofunction) * owned_values(cofunction) for weight, cofunction in terms], axis=0)
 
     def derivative(self, variable: Variable) -> "Sources":
         weights = []
@@ -61,8 +62,9 @@ def separated(form: Any) -> tuple[ufl.Form, Sources]:
     return integrals, Sources([weight for weight, _ in sources], [cofunction for _, cofunction in sources])
 
 
-def _number(weight: Any) -> float:
-    """NaN where the weight is out of range, as the value of a form would be."""
+@no_annotations
+def _number(weight: Any, cofunction: fd.Cofunction) -> float:
+    """Python's arithmetic is quick, but raises where C's gives an infinity that may not matter. Then C does it."""
     if isinstance(weight, fd.Constant | fd.Function | ufl.classes.RealValue):
         return float(weight)
     values = {each: each.dat.data_ro.reshape(each.ufl_shape).tolist() for each in terminals(weight)}
@@ -70,4 +72,5 @@ def _number(weight: Any) -> float:
     try:
         return float(ufl.replace(weight, numbers)(()))
     except (ArithmeticError, TypeError, ValueError):
-        return np.nan
+        measure = fd.dx(cofunction.function_space().subspaces[0].mesh(), degree=0)
+        return fd.assemble(weight * measure) / fd.assemble(fd.Constant(1.0) * measure)

@@ -15,16 +15,16 @@ from ..arrays import Array
 from ..data.measurements import Measurements
 from ..data.timeline import Timeline
 from ..equations.solver_options import SolverOptions
-from ..errors import InputError, SolveError
+from ..errors import InputError, SolveError, warn
 from ..parallel.team import Team
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .footprint import Footprint, footprint_of
-from .reading import NO_OVERRIDES, Description, Overrides, Reading
-from .snapshot import Snapshot
+from .reading.reading import NO_OVERRIDES, Description, Overrides, Reading
+from .reading.snapshot import Snapshot
+from .reading.track import Context, Track
 from .solution import Solution
 from .steady import SteadyEquation
-from .track import Context, Track
 from .validation import checked_bcs, require_state
 
 
@@ -78,6 +78,8 @@ class AnyModel(ABC):
         model._read(overrides, self._reading.snapshot if self._is_frozen else None)
         model._is_frozen = True
         return model
+
+    reconnected = frozen
 
     @property
     def parameter_space(self) -> Any:
@@ -171,6 +173,15 @@ class AnyModel(ABC):
             "that the inversion followed. Give the state a guess near the solution that you mean"
         )
 
+    def warn_if_changed(self) -> None:
+        """Say that a frozen model goes on with values that the user has since replaced."""
+        if self._is_frozen and self._reading.snapshot.coefficients_have_changed():
+            warn(
+                "a coefficient, a condition or the initial state has changed since this posterior was made, and it "
+                "goes on with the old one. For the new one, save the posterior and use load(folder, model)",
+                self.comm,
+            )
+
     def notes(self) -> list[str]:
         """The warnings that reading and solving the model have given, for the diagnostics."""
         return list(self._reading.notes.messages)
@@ -204,6 +215,9 @@ class Experiment(AnyModel):
 
     timeline: Timeline | None = None
     previous: fd.Function | None = None
+    #: The user's Constants for each step's end and length.
+    time_constant: Any = None
+    step_constant: Any = None
 
     def __init__(self, parameter: Any, state: fd.Function, bcs: Any, options: SolverOptions) -> None:
         self.parameter = parameter

@@ -62,7 +62,8 @@ class Step:
     """The ``operation`` makes ``output`` from the variables that its ``links`` read.
 
     Attributes:
-        start: the value from which the user's own solve would start, if not from their state.
+        start: the value from which a solve starts, if not from the user's state.
+        is_first: whether the user's own loop would start from their state all the same, which is then tried first.
         place: where in the model this is, for messages.
     """
 
@@ -71,6 +72,7 @@ class Step:
     output: Value
     moment: Moment = Moment()
     start: Value | None = None
+    is_first: bool = False
     place: str = ""
 
     @property
@@ -91,7 +93,9 @@ class Step:
         if earlier is not None and near is not None and self.start is not None:
             near = first + (near - earlier[self.start])
         try:
-            return self.operation.apply(self.given(values), Guesses(first, near), source)
+            return self.operation.apply(
+                self.given(values), Guesses((None, first) if self.is_first else (first,), near), source
+            )
         except SolveError as error:
             raise SolveError(f"{self.place}{error}") from None
 

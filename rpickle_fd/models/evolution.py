@@ -19,9 +19,9 @@ from ..equations.variables import Moment, in_order, terminals
 from ..errors import InputError
 from .base import Experiment
 from .chain import Arrays, Link, Step, Value, evaluated
-from .roles import parts_of
-from .snapshot import Snapshot
-from .track import Context, Track
+from .reading.roles import parts_of
+from .reading.snapshot import Snapshot
+from .reading.track import Context, Track
 from .validation import checked_form, checked_options
 
 
@@ -63,15 +63,17 @@ class Evolution(Experiment):
         self.times = _checked_times(times)
         self.timeline = Timeline(self.times)
         self.previous = previous
-        options = checked_options(F, solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace)
+        options = checked_options(
+            F, state, solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace
+        )
         super().__init__(parameter, state, bcs, options)
         if not isinstance(previous, fd.Function) or previous.function_space() != state.function_space():
             raise InputError("previous must be a Function in the state's space")
         if previous.dat is state.dat:
             raise InputError("previous and state are the same Function")
         self._F = checked_form(F, state)
-        self._time = _checked_number("time", time)
-        self._step = _checked_number("step", step)
+        self.time_constant = _checked_number("time", time)
+        self.step_constant = _checked_number("step", step)
         self._initial = previous if initial is None else ufl.as_ufl(initial)
         if self._initial.ufl_shape != state.ufl_shape:
             raise InputError(f"the initial state has shape {self._initial.ufl_shape}, not {state.ufl_shape}")
@@ -79,11 +81,11 @@ class Evolution(Experiment):
             raise InputError("the times are uneven, so the form must be told each step's length: pass step=dt")
         #: The known Functions and Constants of the initial state, as they were when the model was made.
         self._start_as_made = Snapshot(self.comm)
-        self._read()
+        self._read()  # So that what is wrong is said now. Each later call reads again.
 
     def track(self, context: Context) -> Track:
         track = _TimeSteps(context, self)
-        symbols = in_order(terminals(self._initial) - {self._time, self._step})
+        symbols = in_order(terminals(self._initial) - {self.time_constant, self.step_constant})
         known = [part for each in symbols for part in context.scope.at_start.known_parts(each)]
         if context.snapshot.differs(self._start_as_made, known):
             context.notes.warn(
@@ -105,7 +107,7 @@ class _TimeSteps(Track):
     """Level 0 is the initial state, and each further one solves the equation."""
 
     def __init__(self, context: Context, model: Evolution) -> None:
-        super().__init__(context, model._F, model.bcs, (model._time, model._step))
+        super().__init__(context, model._F, model.bcs)
         self._timeline = model.timeline
         self._model = model
         if not is_plain(self.form):
@@ -113,9 +115,10 @@ class _TimeSteps(Track):
         used = terminals(model._F)
         if not any(each in used for each in _with_parts(model.previous)):
             raise InputError("the form does not contain previous: a step must depend on the state before it")
-        if model._step is not None and model._step not in used:
+        if model.step_constant is not None and model.step_constant not in used:
             raise InputError("the form does not contain step: write it with that Constant, not with a number")
-        initial = self.substitution.of(model._initial, self.scope.at_start)
+        self.warn_of(self.scope.unclear_at_start, model._initial)
+        initial = self.pointwise(self.substitution.of(model._initial, self.scope.at_start), self.own.space.V)
         self.require_used(initial, named=model.unknowns.listed)
         self._start = self._starting(initial)
         self.equation = PlainEquation(self.form, self.setting())
@@ -159,11 +162,14 @@ class _TimeSteps(Track):
         time = self._or_last(time)
         length = self._timeline.length_of(self._timeline.step_at(time))
         pairs: list[tuple[Any, Link | float]] = [
-            (model._time, time),
-            (model._step, length),
+            (model.time_constant, time),
+            (model.step_constant, length),
             (model.previous, Link(self.own.before().shares(time))),
         ]
         return [(theirs, held) for theirs, held in pairs if theirs is not None]
+
+    def expressions(self) -> list[Any]:
+        return [*super().expressions(), self._model._initial]
 
     def _or_last(self, time: float | None) -> float:
         return float(self._timeline.times[-1]) if time is None else time

@@ -10,7 +10,7 @@ from ..data.measurements import Measurements
 from ..errors import InputError
 from ..spaces.unknowns import Unknowns
 from .base import AnyModel, Experiment
-from .reading import Description
+from .reading.reading import Description
 
 
 class Experiments(AnyModel):

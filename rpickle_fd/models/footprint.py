@@ -13,7 +13,7 @@ from ..equations.plain import PlainEquation
 from ..equations.variables import Given, Remembered, Variable
 from ..spaces.space import Space
 from .chain import Chain, Step
-from .track import Track
+from .reading.track import Track
 
 #: The entries of a matrix are counted in about this many of its rows.
 COUNTED_ROWS = 500

@@ -22,10 +22,10 @@ from ..errors import InputError, require_choice
 from ..parallel.progress import progress
 from .base import Experiment
 from .chain import Arrays, Chain, Link, Step, Value, evaluated
-from .reading import NO_OVERRIDES, Overrides
-from .snapshot import Snapshot
+from .reading.reading import NO_OVERRIDES, Overrides
+from .reading.snapshot import Snapshot
+from .reading.track import Context, Track
 from .steady import PlainSource, SteadyEquation, TapedSource
-from .track import Context, Track
 from .validation import checked_form, checked_options
 
 _NO_LINKS = (
@@ -72,7 +72,9 @@ class Model(Experiment):
         transpose_nullspace: Any = None,
         near_nullspace: Any = None,
     ) -> None:
-        options = checked_options(F, solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace)
+        options = checked_options(
+            F, state, solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace
+        )
         self._describe(F, parameter, state, bcs, options, derivatives, forward)
 
     @classmethod
@@ -126,6 +128,13 @@ class Model(Experiment):
         """The state for the parameter ``y``. Raises :class:`SolveError` if the solve fails."""
         return self.solution(y, guess).u
 
+    def sweep_seconds(self) -> tuple[float, int]:
+        """The time of one sweep of a taped residual, and how many sweeps its Jacobians take; 0 for one per column."""
+        timers = self.sweep_timers()
+        if not timers:
+            raise InputError("only a taped residual has sweeps")
+        return timers[0]()
+
     def on_free_columns(self, J_u: Operator) -> Operator:
         """The square part of J_u."""
         return on_free_columns(J_u, self.free)
@@ -148,7 +157,7 @@ class Model(Experiment):
         self._F = checked_form(F, state) if self._is_form else F
         self._derivatives = derivatives
         self._forward = forward
-        self._read()
+        self._read()  # So that what is wrong is said now. Each later call reads again.
 
     def _read(self, overrides: Overrides = NO_OVERRIDES, snapshot: Snapshot | None = None) -> None:
         super()._read(overrides, snapshot)

@@ -52,11 +52,14 @@ def checked_form(F: Any, state: fd.Function) -> Any:
 
 
 def checked_options(
-    F: Any, parameters: Mapping[str, Any] | None, prefix: str | None, *nullspaces: Any
+    F: Any, state: Any, parameters: Mapping[str, Any] | None, prefix: str | None, *nullspaces: Any
 ) -> SolverOptions:
     """The options are copied, as a solver's are when it is made."""
-    one_step = isinstance(F, ufl.equation.Equation) and len(F.lhs.arguments()) == 2
-    return replace(SolverOptions(flatten_parameters(dict(parameters or {})), prefix, *nullspaces), one_step=one_step)
+    options = SolverOptions(flatten_parameters(dict(parameters or {})), prefix, *nullspaces)
+    if not isinstance(F, ufl.equation.Equation) or len(F.lhs.arguments()) != 2:
+        return options
+    lagged = any(each is state for each in terminals(F.lhs, F.rhs))
+    return replace(options, one_step=not lagged, lagged=lagged)
 
 
 def checked_bcs(bcs: Any, state: fd.Function) -> list[fd.DirichletBC]:

@@ -192,3 +192,43 @@ def test_an_inversion_that_has_left_the_branch_of_the_users_guess_says_so(bar):
         data = rp.Observations([0.5], [value], 1e-3)
         posterior = rp.invert(model, None, data, prior=rp.Normal(0.5, 2.0), samples=2)
         assert ("more than one solution" in str(posterior)) == elsewhere
+
+
+@pytest.mark.parametrize("size", [1e12, 1e16])
+@pytest.mark.parametrize("kind", ["penalty", "contrast"])
+def test_a_few_huge_rows_do_not_hide_the_residual_of_the_others(bar, kind, size):
+    u, v = bar.u.assign(1), bar.v
+    zone = fd.Function(fd.FunctionSpace(bar.mesh, "DG", 0)).assign(1)
+    F = (zone * (1 + u**2) * bar.stiffness - 30 * v) * dx(degree=2)
+    bc = fd.DirichletBC(bar.V, 1, "on_boundary")
+    if kind == "contrast":
+        zone.dat.data[:3] = size
+        model = rp.Model(F, bar.k, u, bc)
+    else:
+        model = rp.Model(F + fd.Constant(size) * (u - 1) * v * ds, bar.k, u)
+    ours = model.solve(ZERO)
+    fd.solve(F == 0, u, bc, solver_parameters={"snes_rtol": 1e-12})
+    assert np.allclose(ours, model.state_space.gather(u), rtol=1e-8)
+
+
+def test_a_linear_problem_that_holds_its_own_state_gets_a_warning(bar):
+    a = exp(bar.k) * (1 + bar.u**2) * inner(grad(fd.TrialFunction(bar.V)), grad(bar.v)) * dx
+    solver = fd.LinearVariationalSolver(fd.LinearVariationalProblem(a, bar.v * dx, bar.u, bar.bc))
+    with pytest.warns(rp.InversionWarning, match="holds the state"):
+        rp.Model(a == bar.v * dx, bar.k, bar.u, bar.bc)
+    with pytest.warns(rp.InversionWarning, match="holds the state"):
+        rp.Model.from_solver(solver, bar.k)
+
+
+def test_the_first_step_starts_from_the_state_as_the_users_loop_does(bar):
+    """The second field has two roots. The initial state lies nearer to 1, and the guess nearer to the other."""
+    W = bar.V * bar.V
+    w, old, (p, q) = fd.Function(W), fd.Function(W), fd.TestFunctions(W)
+    F = ((w[0] - old[0] - 0.1 * exp(bar.k) * w[1]) * p + (w[1] - 1) * (w[1] - 3 - w[0]) * q) * dx
+    w.sub(1).assign(4)
+    model = rp.Evolution(F, bar.k, w, old, [0, 1, 2])
+    ours = model.solve(ZERO)[-1]
+    for _ in range(2):
+        fd.solve(F == 0, w, solver_parameters={"snes_rtol": 1e-12})
+        old.assign(w)
+    assert np.allclose(ours, model.state_space.gather(w), rtol=1e-8)

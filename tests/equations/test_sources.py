@@ -66,3 +66,14 @@ def test_the_residuals_derivatives_include_those_of_a_weight(wells):
     model = rp.Model(exp(a) * inner(grad(u), grad(v)) * dx - exp(a * b) * delta, [a, b], u, fd.DirichletBC(V, 0, 1))
     check = rp.check_derivatives(model)
     assert check and np.isfinite(check.orders["second derivatives"])
+
+
+def test_a_weight_may_overflow_where_that_does_no_harm(wells):
+    V, _, delta = wells
+    y, u, old, v, t = fd.Function(V), fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.Constant(0.0)
+    step = ((u - old) * v + exp(y) * inner(grad(u), grad(v))) * dx
+    switch = 1 / (1 + exp((1.5 - t) / 1e-4))
+    states = rp.Evolution(step - switch * delta, y, u, old, [0, 1, 2], time=t).solve(np.zeros(9))
+    fd.solve(step - delta == 0, u)
+    assert not states[1].any()
+    assert np.allclose(np.sort(states[2]), np.sort(u.dat.data_ro))

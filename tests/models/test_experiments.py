@@ -128,3 +128,47 @@ def test_links_that_cannot_be_followed_are_refused(case):
     }.items():
         with pytest.raises(rp.InputError, match=message):
             rp.pose(models)
+
+
+def test_a_second_phase_goes_on_from_the_first_although_their_times_differ_by_rounding(case):
+    h, old = case.h, case.h_old
+    pumping, recovery = case.diffusion(h, case.q, old), case.diffusion(h, 0.1, old)
+    expected = []
+    for step in (pumping, recovery):
+        for _ in range(3):
+            old.assign(case.solved(step, h))
+        expected.append(h.copy(deepcopy=True))
+    old.assign(0)
+    models = [
+        rp.Evolution(pumping, [case.k, case.q], h, old, 0.1 * np.arange(4), bcs=case.bc),
+        rp.Evolution(recovery, case.k, h, old, [0.3, 0.4, 0.5, 0.6], bcs=case.bc),
+    ]
+    case.require_states(models, expected)
+
+
+def test_an_evolution_may_use_the_clock_of_another(case):
+    h, c, t = case.h, case.c, fd.Constant(0.0)
+    flow, transport = case.diffusion(h, case.q * t, case.h_old), case.diffusion(c, h + t, case.c_old)
+    models = [
+        rp.Evolution(flow, [case.k, case.q], h, case.h_old, TIMES, time=t, bcs=case.bc),
+        rp.Evolution(transport, case.k, c, case.c_old, TIMES, bcs=case.bc),
+    ]
+    for time in TIMES[1:]:
+        t.assign(time)
+        expected = [case.solved(flow, h), case.solved(transport, c)]
+        case.h_old.assign(h), case.c_old.assign(c)
+    t.assign(-7)
+    case.require_states(models, expected)
+
+
+@pytest.mark.parametrize("kind", ["steady", "after a pause"])
+def test_what_an_earlier_loop_would_leave_in_previous_gets_a_warning(case, kind):
+    h, old = case.h, case.h_old
+    step = case.diffusion(h, 1.0, old)
+    if kind == "steady":
+        second = rp.Model(case.diffusion(case.c, old), case.k, case.c, case.bc)
+    else:
+        second = rp.Evolution(step, case.k, h, old, 1 + TIMES, bcs=case.bc)
+    models = [rp.Evolution(step, case.k, h, old, TIMES, bcs=case.bc), second]
+    with pytest.warns(rp.InversionWarning, match="experiment 1 (is steady and uses|starts from the same)"):
+        rp.pose(models, prior=rp.Normal(0, 1), cross_validate=False)

@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -10,11 +9,11 @@ from mpi4py import MPI
 
 from ...arrays import Array
 from ...errors import SolveError
-from ...spaces.fields import Fields
 from ..variables import Given
 from .nullspace import Gauge
+from .rows import Rows
 
-#: The residual of each field may be this share of the terms in its rows: for a factorization, and for an iteration.
+#: In each field, a row's residual may typically be this share of its terms: for a factorization, for an iteration.
 FACTORED, ITERATED = 1e-12, 1e-9
 MAX_REFINEMENTS = 12
 
@@ -36,14 +35,6 @@ class LinearSolver(Protocol):
         """Change to a safer method, if there is one."""
 
 
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """The rows that this rank owns: their ``fields``, and a standard normal number for each."""
-
-    fields: Fields
-    scatter: Array
-
-
 class Lease:
     """The use of a pool's solver, for as long as this object lives. Every method is collective.
 
@@ -56,6 +47,7 @@ class Lease:
         self._rows = rows
         self.gauge = gauge
         self._passed: set[tuple[bool, bytes]] = set()
+        self._entry_sizes: dict[bool, Array] = {}
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         right = self._solvable(right, transposed)
@@ -71,14 +63,22 @@ class Lease:
                     "and that a boundary condition or a nullspace is neither missing nor wrong"
                 )
 
-    def terms(self, vector: Array, transposed: bool = False) -> Array:
-        """For each field, the size of the terms that its rows add up when they multiply ``vector``.
+    def unexplained(self, residual: Array, vector: Array, pooled: bool) -> Array:
+        """For each field, the share that a ``residual`` is of the terms in its rows, when they multiply ``vector``."""
+        shares = self._rows.shares(self._removable(residual, False), self._terms(vector, False, pooled))
+        return self._rows.typical(shares)
 
-        Random factors keep the terms from cancelling. This is the field's own scale, whatever its units.
-        """
-        return self._rows.fields.norms(self._solver.times(self._rows.scatter * vector, transposed))
+    def _terms(self, vector: Array, transposed: bool, pooled: bool = False) -> Array:
+        """About the size of those that each row adds up, for fields that are as large as those of ``vector``."""
+        transposed = transposed and not self._solver.symmetric
+        if transposed not in self._entry_sizes:
+            self._entry_sizes[transposed] = self._rows.entry_sizes(lambda probe: self._solver.times(probe, transposed))
+        sizes = self._entry_sizes[transposed]
+        with np.errstate(invalid="ignore", over="ignore"):
+            terms = (self._rows.pooled(sizes) if pooled else sizes) @ self._rows.typical(vector)
+        return terms if self.gauge is None else terms + self.gauge.leak(terms)
 
-    def removable(self, residual: Array, transposed: bool = False) -> Array:
+    def _removable(self, residual: Array, transposed: bool) -> Array:
         """The part of a residual that a solve can remove."""
         if self.gauge is None:
             return residual
@@ -93,28 +93,27 @@ class Lease:
 
     def _mended(self, right: Array, solution: Array, transposed: bool) -> bool:
         """Whether ``solution`` passes, once it has been refined in place as far as it needs."""
-        fields = self._rows.fields
-        direct = self._solver.direct
-        sizes = fields.norms(right)
+        sizes = self._rows.typical(right)
         key = self._key(sizes, transposed)
         if key in self._passed or not sizes.any() or not np.isfinite(sizes).all():
             return True
-        tolerance = FACTORED if direct else ITERATED
+        tolerance = FACTORED if self._solver.direct else ITERATED
         for refinement in range(MAX_REFINEMENTS):
-            residual = self.removable(right - self._solver.times(solution, transposed), transposed)
-            scale = sizes + self.terms(solution, transposed)
-            if not np.isfinite(scale).all():
+            if not np.isfinite(self._rows.typical(solution)).all():
                 return False
+            residual = self._removable(right - self._solver.times(solution, transposed), transposed)
+            terms = np.abs(right) + self._terms(solution, transposed)
             if refinement == 0:
                 # A field whose solution is zero has no scale. It passes once its noise has all but gone.
-                floor = tolerance * scale
-            failing = fields.norms(residual) > tolerance * (scale + floor)
-            if not failing.any():
-                if direct and refinement == 0:
+                floor = tolerance * terms
+            shares = self._rows.shares(residual, terms + floor)
+            if np.all(self._rows.typical(shares) <= tolerance):
+                if self._solver.direct and refinement == 0:
                     self._passed.add(key)
                 return True
-            # The rounding of the fields that pass may be far larger than the residual of the others.
-            solution += self._solved(self._solvable(residual * failing[fields.labels], transposed), transposed)
+            # The rounding of the rows that pass may be far larger than the residual of the others.
+            failing = residual * (shares > tolerance / 10)
+            solution += self._solved(self._solvable(failing, transposed), transposed)
         return False
 
     def _solvable(self, right: Array, transposed: bool) -> Array:

@@ -16,6 +16,8 @@ from ...spaces.space import Space
 
 #: A constant is in the nullspace if it changes each field's residual by this share of what a rough field does.
 UNFELT = 1e-11
+#: The rounding of a row is about this share of the smallest residual that is asked of it.
+LEAK = 1e-2
 
 
 class Gauge:
@@ -53,6 +55,13 @@ class Gauge:
         if not transposed and self._left_basis(symmetric) is None:
             result[self.pins] = 0.0
         return result
+
+    def leak(self, terms: Array) -> Array:
+        """What each row's ``terms`` gain from the others', whose rounding a projection spreads over all of them."""
+        sizes = np.abs(self._right)
+        along = np.ascontiguousarray(sizes.T @ terms)
+        self._comm.Allreduce(MPI.IN_PLACE, along)
+        return LEAK * sizes @ along
 
     def _left_basis(self, symmetric: bool) -> Array | None:
         return self._right if self._left is None and symmetric else self._left

@@ -11,11 +11,11 @@ from pyadjoint import no_annotations
 from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_base_form_operators
 
-from ..equations.prescribed import shaped
-from ..equations.sources import terms_of
-from ..equations.variables import Clock, Variable, Variables, in_order, terminals
-from ..spaces.space import ScalarSpace, Space
-from .chain import Link
+from ...equations.prescribed import shaped
+from ...equations.sources import terms_of
+from ...equations.variables import Clock, Variable, Variables, in_order, terminals
+from ...spaces.space import ScalarSpace, Space
+from ..chain import Link
 from .lifts import lift, same_element
 from .roles import Role, Roles, parts_of
 from .snapshot import Snapshot
@@ -24,16 +24,15 @@ from .snapshot import Snapshot
 class Substitution:
     """Rewrites the expressions of one experiment on ``mesh``.
 
-    A Function with a role becomes a variable, and the user's ``time`` and ``step`` become the ``clock``. Everything
+    A Function with a role becomes a variable, and the user's ``times`` and ``steps`` become the ``clock``. Everything
     else becomes its copy in the ``snapshot``.
     """
 
-    def __init__(self, mesh: Any, snapshot: Snapshot, time: Any = None, step: Any = None) -> None:
+    def __init__(self, mesh: Any, snapshot: Snapshot, times: Iterable[Any], steps: Iterable[Any]) -> None:
         self.mesh = mesh
         self.snapshot = snapshot
         self.clock = Clock()
-        pairs = (time, self.clock.time), (step, self.clock.length)
-        self._ticks = {theirs: ours for theirs, ours in pairs if theirs is not None}
+        self._ticks = dict.fromkeys(times, self.clock.time) | dict.fromkeys(steps, self.clock.length)
         self._variables: dict[tuple[Role, Any], Variable] = {}
         self.roles: dict[Variable, Role] = {}
         self._lifts: dict[Variable, sp.csr_matrix] = {}

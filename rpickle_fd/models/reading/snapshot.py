@@ -6,15 +6,14 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from ..arrays import Array
-from ..equations.forms import owned_values, set_owned_values
-from ..equations.variables import in_order, terminals
-from ..errors import InputError
-from ..firedrake_internals import condition_value
+from ...arrays import Array, stream
+from ...equations.forms import owned_values, set_owned_values
+from ...equations.variables import in_order, terminals
+from ...errors import InputError
+from ...firedrake_internals import condition_value
 
 
 class Snapshot:
@@ -55,9 +54,13 @@ class Snapshot:
 
     def is_outdated(self) -> bool:
         """Whether the user has changed anything that was read."""
-        pairs = [*self._copies.values(), *self._guesses.values(), *self._coordinates.values()]
+        others = [*self._guesses.values(), *self._coordinates.values()]
+        return self.coefficients_have_changed() or bool(self._differing(others))
+
+    def coefficients_have_changed(self) -> bool:
+        """Those of the conditions and of the initial state too."""
         replaced = any(condition_value(bc) is not value for bc, value in self._conditions.values())
-        return bool(self._differing(pairs)) or self._comm.allreduce(replaced, MPI.LOR)
+        return bool(self._differing(list(self._copies.values()))) or self._comm.allreduce(replaced, MPI.LOR)
 
     def differs(self, earlier: "Snapshot", objects: Iterable[Any]) -> bool:
         """Whether one of the user's ``objects`` had changed between the two times that it was read."""
@@ -81,16 +84,17 @@ class Snapshot:
             yield
 
     def numbers(self) -> Array:
-        """The values that every rank should hold alike: Constants, numbers in "R", and plain Dirichlet values."""
+        """The values of Constants and of numbers in "R"."""
         values = [owned_values(ours) for _, ours in self._copies.values() if _is_number(ours)]
-        literals = [float(value) for _, value in self._conditions.values() if isinstance(value, ufl.classes.RealValue)]
-        return np.concatenate([literals, *values])
+        return np.concatenate([np.empty(0), *values])
 
     def moments(self) -> Array:
-        """For each field, the sum of its sizes and its norm, over all the ranks."""
+        """For each field, its norm and its product with a random vector."""
         pairs = [*self._copies.values(), *self._coordinates.values()]
-        values = [np.nan_to_num(dat.data_ro) for _, ours in pairs if not _is_number(ours) for dat in ours.dat]
-        return self._comm.allreduce(np.array([(np.abs(each).sum(), np.sum(each**2)) for each in values]))
+        fields = [np.nan_to_num(dat.data_ro.ravel()) for _, ours in pairs if not _is_number(ours) for dat in ours.dat]
+        rng = stream(0, "moments", self._comm.rank)
+        sums = self._comm.allreduce(np.array([(each @ each, each @ rng.standard_normal(len(each))) for each in fields]))
+        return np.column_stack([np.sqrt(sums[:, 0]), sums[:, 1]])
 
     def _differing(self, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
         flags = np.array([not _equal(*pair) for pair in pairs], dtype=bool)

@@ -12,15 +12,15 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
-from ..arrays import Array
-from ..data.readings import Curvature, Derived
-from ..data.timeline import Timeline
-from ..equations.forms import Functional
-from ..equations.pointwise import PointValues
-from ..equations.variables import Given, Moment, Variable
-from ..errors import InputError
-from ..spaces.points import Cloud
-from .chain import Chain, Link, Places, Value, read_all
+from ...arrays import Array
+from ...data.readings import Curvature, Derived
+from ...data.timeline import Timeline
+from ...equations.forms import Functional
+from ...equations.pointwise import PointValues
+from ...equations.variables import Given, Moment, Variable
+from ...errors import InputError
+from ...spaces.points import Cloud
+from ..chain import Chain, Link, Places, Value, read_all
 from .track import Track
 
 
@@ -38,6 +38,7 @@ class Instruments:
     def point_values(self, expression: Any, cloud: Cloud, when: Array) -> Derived:
         substitution = self.track.substitution
         ours = self._rewritten(expression)
+        self.track.require_pointwise(ours)
         moments = self._moments(when)
         times = np.array([moment.time for moment in moments])
         by_point = {

@@ -9,24 +9,27 @@ from typing import Any, Protocol
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
+import ufl
 from pyadjoint import no_annotations
+from ufl.algorithms.analysis import extract_type
 
-from ..arrays import Array
-from ..data.locating import locate
-from ..data.measurements import Measurements
-from ..data.timeline import Timeline
-from ..equations.solver_options import SolverOptions
-from ..equations.sources import terms_of
-from ..errors import InputError, Notes
-from ..parallel.agreement import require_same
-from ..spaces.fields import clear_gap
-from ..spaces.space import Space
-from ..spaces.unknowns import Unknowns
-from .chain import Chain, Link, Series, Step, Value, evaluated
+from ...arrays import Array
+from ...data.locating import locate
+from ...data.measurements import Measurements
+from ...data.timeline import Timeline
+from ...equations.solver_options import SolverOptions
+from ...equations.sources import terms_of
+from ...errors import InputError, Notes
+from ...parallel.agreement import require_same
+from ...spaces.fields import clear_gap
+from ...spaces.space import Space
+from ...spaces.unknowns import Unknowns
+from ..chain import Chain, Link, Series, Step, Value, evaluated
+from ..solution import Solution
 from .instruments import Instruments
-from .roles import Member, Role, Roles, Scope
+from .roles import Role, Roles
+from .scope import Member, Scope
 from .snapshot import Snapshot, holding
-from .solution import Solution
 from .track import Context, Track
 
 
@@ -39,6 +42,8 @@ class Description(Protocol):
     options: SolverOptions
     timeline: Timeline | None
     previous: fd.Function | None
+    time_constant: Any
+    step_constant: Any
 
     def track(self, context: Context) -> Track: ...
 
@@ -133,14 +138,14 @@ class Reading:
         """Fields may differ by rounding, as they do between kinds of processor."""
         mine = self.snapshot.moments()
         first = ensemble.ensemble_comm.bcast(mine)
-        alike = first.shape == mine.shape and np.allclose(mine, first, rtol=1e-9, atol=0)
-        require_same(
-            ensemble.global_comm, {**self._shared_values(), "meshes or coefficients": first if alike else mine}
-        )
+        alike = first.shape == mine.shape and np.all(np.abs(mine - first) <= 1e-9 * first[:, :1])
+        fields = {"meshes or coefficients": first if alike else mine}
+        require_same(ensemble.global_comm, self._shared_values() | fields)
 
     def _member(self, number: int, each: Description) -> Member:
         series = Series(each.state_space.size, partial(self._step, number))
-        return Member(number, each.state, each.state_space, series, each.timeline, each.previous)
+        clock = each.time_constant, each.step_constant
+        return Member(number, each.state, each.state_space, series, each.timeline, each.previous, *clock)
 
     def _step(self, number: int, level: int) -> Step:
         return self.tracks[number].step(level)
@@ -152,13 +157,21 @@ class Reading:
         return evaluated(links, known)
 
     def _shared_values(self) -> dict[str, object]:
+        """What every rank should have read alike."""
         forms = [part for track in self.tracks for _, part in terms_of(track.form) if isinstance(part, fd.Form)]
         timelines = [track.own.timeline for track in self.tracks]
         return {
-            "Constants or boundary values": self.snapshot.numbers(),
+            "Constants": self.snapshot.numbers(),
             "forms": [form.signature() for form in forms],
+            "weights, boundary values or initial states": [_literals(track.expressions()) for track in self.tracks],
+            "boundaries": np.concatenate([track.dirichlet.fixed for track in self.tracks]),
             "times": [None if each is None else each.times.tolist() for each in timelines],
         }
+
+
+def _literals(expressions: Sequence[Any]) -> list[list[float]]:
+    """The plain numbers in each."""
+    return [sorted(map(float, extract_type(each, ufl.classes.RealValue))) for each in expressions]
 
 
 def _levels(member: Member) -> list[Value]:

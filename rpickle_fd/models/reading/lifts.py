@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 
-from ..errors import InputError
-from ..spaces.points import Cloud, OutsideMeshError
-from ..spaces.space import Space
+from ...errors import InputError
+from ...spaces.points import Cloud, OutsideMeshError
+from ...spaces.space import Space
 
 #: A node may be this many cell widths outside the coarser mesh of an unknown, as it is along a curved boundary.
 OVERHANG = 0.5
