@@ -18,14 +18,11 @@ from ..models.solution import Solution
 from ..problem.arguments import Inputs
 from ..problem.problem import Problem
 from ..problem.standard import reading_sizes
-from ..samplers.draws import Job, Sampler, SolverOptions, StoredSample
+from ..samplers.draws import Job, Sampler, StoredSample
 from .records import posed_from
 from .run import FolderJournal
 from .states import StateComparison
 
-#: States agree to this share of each field's range, or to ten times a solver's stated tolerance, up to ``LOOSEST``.
-TIGHTEST, LOOSEST = 1e-7, 1e-3
-TOLERANCES = ("ksp_rtol", "snes_rtol", "snes_stol")
 #: Formats 1 and 2 do not say how accurate their solves were. That at the MAP was the last of many, and the best.
 UNRECORDED_MAP, UNRECORDED = 1e-4, 3e-3
 #: The share by which a loss may differ, and the share of the size of its terms by which a reading may.
@@ -106,7 +103,7 @@ class _Proof:
         y = record["witness_y"]
         u = record["witness_u"]
         self._comparison.errors = np.maximum(self._comparison.errors, record["witness_errors"])
-        self._check_state(where, partial(self._inputs.model.solution, y), u, self._share(record["witness_options"]))
+        self._check_state(where, partial(self._inputs.model.solution, y), u, slack=0.0)
         data = self._inputs.data
         old = record["witness_readings"]
         new = data.readings(y, u)
@@ -140,17 +137,17 @@ class _Proof:
             self._check_state("starting point", partial(problem.terms.solution, coefficients), state, UNRECORDED)
 
     def check_samples(self, problem: Problem, estimate: StoredSample, samples: list[StoredSample]) -> None:
-        self._check_sample("MAP", problem, estimate, self._share(estimate.options, UNRECORDED_MAP))
+        self._check_sample("MAP", problem, estimate, _slack(estimate, UNRECORDED_MAP))
         for sample in samples:
             if not sample.linearized:
-                self._check_sample("samples", problem, sample, self._share(sample.options))
+                self._check_sample("samples", problem, sample, _slack(sample))
         linearized = [sample for sample in samples if sample.linearized and len(sample.state)]
         if linearized:
             point = problem.at(estimate.coefficients)
             for sample in linearized:
                 _, change = point.changes(sample.coefficients - estimate.coefficients)
-                share = max(self._share(sample.options), self._share(estimate.options))
-                self._refuse_if("samples", self._comparison.difference(sample.state, point.u + change, share))
+                slack = max(_slack(sample), _slack(estimate))
+                self._refuse_if("samples", self._comparison.difference(sample.state, point.u + change, slack))
 
     def farthest(self, samples: Iterable[StoredSample], estimate: StoredSample) -> list[StoredSample]:
         """Those whose state lies highest and lowest, at any one place and on the whole; and so for the first mode."""
@@ -165,10 +162,10 @@ class _Proof:
                     leaders[contest] = score, number, sample
         return list({number: sample for _, number, sample in leaders.values()}.values())
 
-    def _check_sample(self, where: str, problem: Problem, sample: StoredSample, share: float) -> None:
+    def _check_sample(self, where: str, problem: Problem, sample: StoredSample, slack: float) -> None:
         terms = problem.terms
         if len(sample.state):
-            self._check_state(where, partial(terms.solution, sample.coefficients), sample.state, share)
+            self._check_state(where, partial(terms.solution, sample.coefficients), sample.state, slack)
         if sample.loss is None:
             return
         misfit, sizes = terms.stored_residual(sample.coefficients, sample.state)
@@ -186,13 +183,13 @@ class _Proof:
                 f"{loss:.9g})"
             )
 
-    def _check_state(self, where: str, solve: Callable[[Array | None], Solution], stored: Array, share: float) -> None:
+    def _check_state(self, where: str, solve: Callable[[Array | None], Solution], stored: Array, slack: float) -> None:
         """First from the model's own guess. If that fails, or finds another solution, from the stored state."""
         comparison = self._comparison
         try:
             solution = solve(None)
             comparison.allow(solution.error())
-            difference = comparison.difference(stored, solution.u, share)
+            difference = comparison.difference(stored, solution.u, slack)
         except SolveError as error:
             difference = f"the PDE can no longer be solved: {error}"
         if difference is None:
@@ -200,7 +197,7 @@ class _Proof:
         try:
             solution = solve(stored)
             # A solver may take the guess for converged, so its next step counts too.
-            difference = comparison.difference(stored, solution.u + solution.error(), share)
+            difference = comparison.difference(stored, solution.u + solution.error(), slack)
         except SolveError:
             pass
         self._refuse_if(where, difference)
@@ -211,12 +208,7 @@ class _Proof:
                 f"the equation, its coefficients or its conditions (at the stored {where}, {difference})"
             )
 
-    def _share(self, options: SolverOptions | None, unrecorded: float = UNRECORDED) -> float:
-        """How closely a solve that was made with ``options`` should agree with one that is made now."""
-        stated = [
-            value
-            for key, value in (*self._inputs.solver_options.items(), *(options or {}).items())
-            if key.split()[-1] in TOLERANCES and isinstance(value, float)
-        ]
-        share = float(np.clip(10 * max(stated, default=0.0), TIGHTEST, LOOSEST))
-        return max(share, unrecorded) if options is None else share
+
+def _slack(sample: StoredSample, unrecorded: float = UNRECORDED) -> float:
+    """A sample that has its options is from a run whose witnesses say how accurate its solves were."""
+    return unrecorded if sample.options is None else 0.0

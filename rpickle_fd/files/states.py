@@ -8,10 +8,14 @@ import numpy as np
 from ..arrays import Array
 from ..models.base import StateLayout
 
+#: States agree to this share of each field's range, or of its size at a time when it is smaller than that.
+SHARE = 1e-7
 #: A difference must exceed the error that a solve reports of itself this many times.
 ABOVE_ERROR = 100.0
-#: And this share of a field's largest value, which counts where it hardly varies.
+#: And this share of a field's largest value at the time, which counts where it hardly varies.
 ROUNDING = 1e-11
+#: And this share of its largest value at any time, for what is left when terms cancel.
+CANCELLATION = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,15 +58,22 @@ class StateComparison:
         errors = [np.linalg.norm(sizes[field.entries].max(axis=1)) for field in self._fields]
         self.errors = np.maximum(self.errors, errors)
 
-    def difference(self, stored: Array, solved: Array, share: float) -> str | None:
-        """The first field that differs by more than errors explain and ``share`` of its range, in words."""
+    def difference(self, stored: Array, solved: Array, slack: float) -> str | None:
+        """The first field that differs by more than errors explain, in words.
+
+        ``slack`` is the share of its range that is allowed for an error that was not recorded.
+        """
         for field, error in zip(self._fields, self.errors, strict=True):
             old = stored[field.entries]
-            new = solved[field.entries]
-            gap = np.abs(new - old).max()
-            allowed = share * np.ptp(old) + ROUNDING * np.abs(old).max() + ABOVE_ERROR * error
-            if not gap <= allowed:
-                return f"{field.name} is off by {gap:.2g}, where it ranges from {old.min():.3g} to {old.max():.3g}"
+            gaps = np.abs(solved[field.entries] - old).max(axis=1)
+            sizes = np.abs(old).max(axis=1)
+            at_each_time = SHARE * np.minimum(sizes, np.ptp(old)) + ROUNDING * sizes
+            at_all_times = slack * np.ptp(old) + CANCELLATION * sizes.max() + ABOVE_ERROR * error
+            agrees = gaps <= at_each_time + at_all_times
+            if not agrees.all():
+                level = int(np.argmin(agrees))
+                extent = f"{old[level].min():.3g} to {old[level].max():.3g}"
+                return f"{field.name} is off by {gaps[level]:.2g}, where it ranges from {extent}"
         return None
 
     def scales(self, u: Array) -> Array:

@@ -248,3 +248,24 @@ def test_the_starts_of_nuts_are_tried_again(tmp_path):
     with pytest.raises(rp.SolveError, match="samples did not converge"):
         drain(tmp_path, 0.5, **options | {"solver_parameters": {"tao_gatol": 1e-5, "tao_max_it": 1}})
     assert np.array_equal(drain(tmp_path, 0.5, **options).coefficients, fresh.coefficients)
+
+
+def test_a_change_that_shows_only_once_the_state_has_decayed_is_refused(tmp_path):
+    def decay(source, samples):
+        k, u, old, v = fd.Function(R), fd.Function(V), fd.Function(V).assign(1e-3), fd.TestFunction(V)
+        F = ((u - old + exp(k) * u - fd.Constant(source)) * v + inner(grad(u), grad(v))) * dx
+        late = 1e-3 / 2**30
+        data = rp.Observations([0.5], [late], 0.02 * late, times=30)
+        model = rp.Evolution(F, k, u, old, np.arange(31))
+        return rp.invert(model, None, data, prior=rp.Normal(0, 0.03), samples=samples, out=tmp_path)
+
+    decay(0.0, 2)
+    require_refused(tmp_path, lambda: decay(5e-13, 3), "at the stored MAP")
+    assert len(decay(0.0, 3)) == 3
+
+
+def test_a_loose_tolerance_does_not_hide_a_change(tmp_path):
+    loose = {"solver_parameters": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-4}}
+    drain(tmp_path, 0.5, **loose)
+    require_refused(tmp_path, lambda: drain(tmp_path, 0.5001, **loose), "at the stored MAP")
+    assert len(drain(tmp_path, 0.5, samples=9)) == 9
