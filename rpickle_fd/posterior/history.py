@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..data.timeline import Timeline
 from ..errors import InputError
+from ..parallel.agreement import require_same
 from ..parallel.table import batches
 from ..problem.terms import Nodal
 from ..spaces.points import point_operator
@@ -32,6 +33,7 @@ class History(FieldPosterior):
 
     def at_time(self, time: float) -> FieldPosterior:
         """The posterior at any time: linear between steps, and a forecast past the last. Collective."""
+        require_same(self.space.comm, {"time": time})
         if not isinstance(time, numbers.Real) or not np.isfinite(time):
             raise InputError(f"the time must be one finite number, not {time!r}")
         size = self.space.size
@@ -49,6 +51,7 @@ class History(FieldPosterior):
 
     def at(self, points: ArrayLike, times: ArrayLike | None = None) -> Values:
         """The statistics at ``points``, at the last time or at ``times``: one for all, or one for each. Collective."""
+        require_same(self.space.comm, {"times": None if times is None else np.asarray(times)})
         if times is None:
             return super().at(points)
         where = np.asarray(points, dtype=float).reshape(-1, self.space.points.shape[1])

@@ -16,6 +16,7 @@ from ..data.timeline import Timeline
 from ..errors import InputError, suggestion
 from ..extras import extra
 from ..models.base import StateLayout
+from ..parallel.agreement import require_same
 from ..parallel.table import release
 from ..parallel.team import Team
 from ..priors.roots import Root
@@ -155,10 +156,13 @@ class Posterior:
         where there is a σ_r, and for the Laplace approximation.
         """
         layout = self.layout
+        require_same(self.team.comm, {"resolve": bool(resolve), "time": time})
         if resolve and self.model is None:
             raise InputError("solving again needs the model: use load(folder, model)")
         if time is not None and all(state.times is None for state in layout.states):
             raise InputError("time is for an Evolution, and this model does not change in time")
+        if self.model is not None and (resolve or _is_forecast(layout, time)):
+            self.model.warn_if_changed()
         ys = [fd.Function(unknown.space.V) for unknown in layout.unknowns]
         us = [fd.Function(state.space.V) for state in layout.states]
 
@@ -233,6 +237,8 @@ class Posterior:
     def _forecast(self, number: int, time: float) -> Array:
         if self.model is None:
             raise InputError(NEEDS_MODEL)
+        require_same(self.team.comm, {"time": time})
+        self.model.warn_if_changed()
 
         def one(index: int | None) -> Array:
             return self.model.state_at(number, *self.arrays(index), time)
@@ -244,6 +250,11 @@ class Posterior:
         if self.model is not None:
             return self.model.at_time(y, u, time)
         return nullcontext([_stored_level(state, u, time) for state in self.layout.states])
+
+
+def _is_forecast(layout: Layout, time: float | None) -> bool:
+    timelines = [Timeline(state.times) for state in layout.states if state.times is not None]
+    return time is not None and any(timeline.is_past(time) for timeline in timelines)
 
 
 def _stored_level(state: StateLayout, u: Array, time: float | None) -> Array:

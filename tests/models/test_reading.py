@@ -76,7 +76,8 @@ def test_a_posterior_keeps_what_it_was_made_with(case):
         if name != "the mesh":
             change(case)
     case.old.assign(5.0)
-    assert np.allclose(results(), before, rtol=1e-10)
+    with pytest.warns(rp.InversionWarning, match="goes on with the old one"):
+        assert np.allclose(results(), before, rtol=1e-10)
 
 
 @pytest.mark.parametrize("kind", ["forward", "taped"])

@@ -113,3 +113,29 @@ def test_a_run_of_one_rank_resumes_on_a_split_mesh(tmp_path, options):
     changed = rp.Model(split.F + fd.conditional(split.y < -0.01, v, 0) * fd.dx(degree=2), split.y, split.u, split.bcs)
     with pytest.raises(rp.StorageError, match="at the stored MAP"):
         rp.invert(changed, *split.data, prior=KERNEL, samples=6, out=folder, **options)
+
+
+def test_models_that_differ_between_members_in_a_sign_a_place_or_a_boundary():
+    ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(8, comm=ensemble.comm), "CG", 1)
+    y, u, source, v = fd.Function(V), fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    F = (fd.exp(y) * u.dx(0) * v.dx(0) - source * v) * fd.dx
+    for values, marker in ((1 - 2 * RANK, 1), (np.eye(9)[3 + RANK], 1), (1, 1 + RANK)):
+        source.dat.data[:] = values
+        with refused():
+            rp.pose(rp.Model(F, y, u, fd.DirichletBC(V, 0, marker)), prior=KERNEL, ensemble=ensemble)
+
+
+def test_times_that_a_posterior_is_asked_for(case):
+    V = case.u.function_space()
+    k, u, old = fd.Function(fd.FunctionSpace(V.mesh(), "R", 0)), fd.Function(V), fd.Function(V)
+    model = rp.Evolution((u - old - k) * fd.TestFunction(V) * fd.dx, k, u, old, [0, 1, 2])
+    data = rp.Integral(u * fd.dx, 0.5, 0.1, times=2)
+    posterior = rp.invert(model, None, data, prior=rp.Normal(0, 1), samples=2, ensemble=case.ensemble)
+    for call in (
+        lambda: posterior.evaluate(lambda k, u: u * fd.dx, time=1 + 3 * RANK),
+        lambda: posterior.evaluate(lambda k, u: u * fd.dx, resolve=bool(RANK)),
+        lambda: posterior.state.at_time(3 + RANK),
+    ):
+        with refused():
+            call()
