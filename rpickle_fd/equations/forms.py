@@ -10,12 +10,13 @@ import ufl
 from firedrake.assemble import get_assembler
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 
 from ..arrays import Array
 from ..spaces.matrices import MatrixReader, row_positions
 from ..spaces.space import Space
 from .quadrature import with_fixed_degrees
-from .variables import Given, Values, Variable, Variables
+from .variables import Given, Values, Variable, Variables, terminals
 
 
 class Assembler:
@@ -134,6 +135,12 @@ class Functional:
 def vanishes(form: Any) -> bool:
     form = expand_derivatives(form)
     return isinstance(form, ufl.ZeroBaseForm) or form.empty()
+
+
+def switches_on(form: Any, function: Any) -> bool:
+    """Whether a condition reads the ``function``. The form may then jump where its derivative shows nothing."""
+    conditions = extract_type(expand_derivatives(form), ufl.classes.Condition)
+    return any(function in terminals(condition) for condition in conditions)
 
 
 def owned_values(function: Any) -> Array:

@@ -12,7 +12,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array
 from .equation import Equation, Setting
-from .forms import Assembler, Functional, Hessian, owned_values, set_owned_values, vanishes
+from .forms import Assembler, Functional, Hessian, owned_values, set_owned_values, switches_on, vanishes
 from .forward import Posed
 from .linear.direct import DirectSolver
 from .linear.lease import Lease, LinearSolver, WithReserve
@@ -46,7 +46,9 @@ class PlainEquation(Equation):
         self._load = fd.Cofunction(space.V.dual()) if self._sources else None
         whole = integrals if self._load is None else integrals + self._load
         posed = Posed(whole, self.state, self.bcs, self.pose)
-        self._find_root = RootFinder(self, posed, linear=self.state not in self.factors.variables)
+        linear = self.state not in self.factors.variables
+        affine = linear and not switches_on(integrals, self.state.function)
+        self._find_root = RootFinder(self, posed, linear=linear, affine=affine)
 
     def slope(self, variable: Variable) -> Any:
         """The derivative of the integrals, as a form."""

@@ -23,6 +23,8 @@ from .variables import Given
 
 #: A field's residual is rounding if it is typically this share of the terms in each row.
 ROUNDING = 1e-14
+#: The defect at a guess that is larger than this many solutions holds more rounding than that.
+MOST_SHRINKAGE = 10.0
 #: Firedrake's result counts without Newton's method if each field's residual has fallen to this share.
 REDUCED = 1e-6
 
@@ -62,13 +64,17 @@ class RootFinder:
 
     Args:
         linear: whether the Jacobian does not depend on the state.
+        affine: whether no condition does either, so that the Jacobian gives the change of the residual exactly.
         costly: whether a Jacobian costs so much more than Firedrake's solve that the latter comes first.
     """
 
-    def __init__(self, equation: Equation, posed: Posed, linear: bool = False, costly: bool = False) -> None:
+    def __init__(
+        self, equation: Equation, posed: Posed, linear: bool = False, affine: bool = False, costly: bool = False
+    ) -> None:
         self._equation = equation
         self._posed = posed
         self._linear = linear
+        self._affine = affine
         self._setting = equation.setting
         options = equation.setting.options
         self._newton = Newton(equation.space, max(int(options.given.get("snes_max_it", 0)), MAX_STEPS))
@@ -122,14 +128,25 @@ class RootFinder:
         solver = system.solver_at(guess)
         guess = self._levelled(system, solver, guess)
         if self._linear:
-            u = guess - system.correction(solver, system.defect(guess))
-            if system.satisfied(solver, system.defect(u), u).all():
+            u, defect = self._one_step(system, solver, guess)
+            if system.satisfied(solver, defect, u).all():
                 return u, solver
             guess = u  # A source may switch on the state, or the solve may have lost digits.
         if not near:
             with suppress(SolveError):
                 return self._newton(system, guess, solver, damped=False)
         return self._newton(system, guess, solver, damped=True)
+
+    def _one_step(self, system: _System, solver: Lease, guess: Array) -> tuple[Array, Array]:
+        """Where a full step leads, and the defect there. A product with the matrix is cheaper than an assembly."""
+        local = self._equation.local
+        norms = self._equation.fields.norms
+        before = system.defect(guess)
+        step = system.correction(solver, before)
+        u = guess - step
+        if self._affine and np.all(norms(local(guess)) <= MOST_SHRINKAGE * norms(local(u))):
+            return u, before - solver.times(local(step))
+        return u, system.defect(u)
 
     def _by_firedrake(self, system: _System, guess: Array) -> Root:
         """Firedrake judges the whole residual by one norm, in which a large field hides a small one."""

@@ -232,3 +232,15 @@ def test_the_first_step_starts_from_the_state_as_the_users_loop_does(bar):
         fd.solve(F == 0, w, solver_parameters={"snes_rtol": 1e-12})
         old.assign(w)
     assert np.allclose(ours, model.state_space.gather(w), rtol=1e-8)
+
+
+def test_a_switch_that_appears_only_when_an_energy_is_differentiated_is_seen(bar):
+    energy = (exp(bar.k) * bar.u.dx(0) ** 2 / 2 - bar.u - fd.max_value(bar.u - 0.2, 0)) * dx(degree=2)
+    F = fd.derivative(energy, bar.u)
+    require_firedrakes(rp.Model(F, bar.k, bar.u, bar.bc), F, bar.bc)
+
+
+def test_a_linear_solve_from_a_huge_guess_keeps_its_digits(bar):
+    model = rp.Model((bar.stiffness - bar.v) * dx, bar.k, bar.u, bar.bc)
+    x = model.state_space.points[:, 0]
+    assert np.allclose(model.solve(ZERO, 1e12 * np.cos(9 * x)), x - x**2 / 2, rtol=1e-11, atol=0)

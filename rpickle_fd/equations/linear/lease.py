@@ -63,6 +63,9 @@ class Lease:
                     "and that a boundary condition or a nullspace is neither missing nor wrong"
                 )
 
+    def times(self, vector: Array) -> Array:
+        return self._solver.times(vector, False)
+
     def unexplained(self, residual: Array, vector: Array, pooled: bool) -> Array:
         """For each field, the share that a ``residual`` is of the terms in its rows, when they multiply ``vector``."""
         shares = self._rows.shares(self._removable(residual, False), self._terms(vector, False, pooled))

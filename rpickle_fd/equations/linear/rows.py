@@ -38,6 +38,8 @@ class Rows:
         A row's entries may cancel as they are assembled, such as those of a pressure at the vertices of a quadratic
         velocity, and leave the rounding of their parts. Collective.
         """
+        if self.fields.count == 1:
+            return sizes
         typical = np.column_stack([self.typical(column) for column in sizes.T])
         np.fill_diagonal(typical, 0.0)
         return np.maximum(sizes, typical[self.fields.labels])
