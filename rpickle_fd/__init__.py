@@ -18,11 +18,11 @@ from .models.model import Model
 from .posterior.metrics import neighbour_average, running_statistics
 from .posterior.posterior import Posterior, sample
 from .posterior.sweep import sweep
-from .priors.expansion import Expansion, expand
-from .priors.fit import fit_prior
+from .priors.expansion import Expansion
 from .priors.kernels import Matern, SquaredExponential
 from .priors.normal import Normal
-from .priors.prior import EnsemblePrior, GaussianPrior, condition
+from .priors.prior import EnsemblePrior, GaussianPrior
+from .problem.prior_steps import condition, expand, fit_prior
 from .problem.problem import Problem, find_map
 from .problem.settings import Settings
 from .samplers.laplace import Laplace

@@ -100,6 +100,23 @@ def test_arguments_of_the_steps(case, tmp_path):
             call()
 
 
+def test_arguments_of_the_steps_of_a_prior():
+    case = diffusion(size=3)
+    space, values = case.model.parameter_space, case.data[0]
+    field = rp.condition(space, KERNEL, values)
+    for call in (
+        lambda: rp.fit_prior(space, values.without([0] * RANK)),
+        lambda: rp.fit_prior(space, values, smoothness=1.5 + RANK),
+        lambda: rp.condition(space, replace(KERNEL, mean=RANK), values),
+        lambda: rp.condition(space, KERNEL, values if RANK else None),
+        lambda: rp.expand(field, 3 + RANK),
+        lambda: rp.expand(replace(field, mean=field.mean + RANK), 3),
+    ):
+        with refused():
+            call()
+    assert len(rp.expand(field, 3) if RANK else rp.expand(field=field, modes=3, weighting="mass")) == 3
+
+
 @pytest.mark.parametrize("options", [{}, QUICK, {"solver_parameters": {"ksp_type": "gmres", "pc_type": "bjacobi"}}])
 def test_a_run_of_one_rank_resumes_on_a_split_mesh(tmp_path, options):
     folder = fd.COMM_WORLD.bcast(tmp_path)
