@@ -141,7 +141,9 @@ class _Iteration:
         self._satisfied = self._system.satisfied(self._solver, self._defect, self.u, pooled=True)
         if not self._satisfied.all():
             return False
-        return stalled or bool(self._system.satisfied(self._solver, self._defect, self.u).all())
+        if stalled or self._fields.count == 1:  # One field has nothing to pool.
+            return True
+        return bool(self._system.satisfied(self._solver, self._defect, self.u).all())
 
     def stalled_at_rounding(self) -> bool:
         """Whether a line search failed only because there was nothing left to gain. It goes back to its start."""

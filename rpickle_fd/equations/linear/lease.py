@@ -47,7 +47,7 @@ class Lease:
         self._rows = rows
         self.gauge = gauge
         self._passed: set[tuple[bool, bytes]] = set()
-        self._entry_sizes: dict[bool, Array] = {}
+        self._entry_sizes: dict[tuple[bool, bool], Array] = {}
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         right = self._solvable(right, transposed)
@@ -73,13 +73,19 @@ class Lease:
 
     def _terms(self, vector: Array, transposed: bool, pooled: bool = False) -> Array:
         """About the size of those that each row adds up, for fields that are as large as those of ``vector``."""
-        transposed = transposed and not self._solver.symmetric
-        if transposed not in self._entry_sizes:
-            self._entry_sizes[transposed] = self._rows.entry_sizes(lambda probe: self._solver.times(probe, transposed))
-        sizes = self._entry_sizes[transposed]
+        sizes = self._sizes(transposed and not self._solver.symmetric, pooled)
         with np.errstate(invalid="ignore", over="ignore"):
-            terms = (self._rows.pooled(sizes) if pooled else sizes) @ self._rows.typical(vector)
+            terms = sizes @ self._rows.typical(vector)
         return terms if self.gauge is None else terms + self.gauge.leak(terms)
+
+    def _sizes(self, transposed: bool, pooled: bool) -> Array:
+        if (transposed, pooled) not in self._entry_sizes:
+            if pooled:
+                sizes = self._rows.pooled(self._sizes(transposed, False))
+            else:
+                sizes = self._rows.entry_sizes(lambda probe: self._solver.times(probe, transposed))
+            self._entry_sizes[transposed, pooled] = sizes
+        return self._entry_sizes[transposed, pooled]
 
     def _removable(self, residual: Array, transposed: bool) -> Array:
         """The part of a residual that a solve can remove."""
