@@ -16,7 +16,7 @@ from ..arrays import Array
 from ..errors import StorageError
 from ..parallel.table import BATCH_BYTES
 from ..parallel.team import Team
-from ..samplers.draws import Batch, Journal, SolverOptions
+from ..samplers.draws import Batch, EffectiveOptions, Journal
 from .archive import PARTIAL, read_archive, unwritable, write_archive
 from .fingerprint import Fingerprint
 
@@ -75,7 +75,7 @@ def stored_format(folder: Path, team: Team) -> int | None:
 class FolderJournal(Journal):
     """Keeps stages and samples in ``folder``/checkpoint. Each rank writes its own files, so none waits."""
 
-    def __init__(self, folder: Path, team: Team, fingerprint: Fingerprint, options: SolverOptions) -> None:
+    def __init__(self, folder: Path, team: Team, fingerprint: Fingerprint, options: EffectiveOptions) -> None:
         """Refuses a folder that holds a run with another ``fingerprint``. Collective."""
         self.folder = self.scratch = folder
         self.options = options

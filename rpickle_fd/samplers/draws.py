@@ -14,7 +14,7 @@ from ..problem.problem import Problem
 from ..problem.standard import Remark
 
 #: Options by name, as :func:`effective` spells them.
-SolverOptions = Mapping[str, float | str]
+EffectiveOptions = Mapping[str, float | str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Batch:
 
     numbers: Array
     rows: Array
-    options: SolverOptions | None
+    options: EffectiveOptions | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class StoredSample:
 
     coefficients: Array
     state: Array
-    options: SolverOptions | None = None
+    options: EffectiveOptions | None = None
     loss: float | None = None
     perturbation: int | None = None
     linearized: bool = False
@@ -50,7 +50,7 @@ class Journal:
     #: Where tables that are too large for memory go, if not to TMPDIR.
     scratch: Path | None = None
     #: Those of the solvers now. They are kept with each row.
-    options: SolverOptions = {}
+    options: EffectiveOptions = {}
 
     def stored(self, name: str) -> dict[str, Any] | None:
         """A stage, if it has been stored. Any rank may call this by itself."""
