@@ -96,12 +96,12 @@ class Model(Experiment):
     @property
     def fixed(self) -> Array:
         """The degrees of freedom of the state with a Dirichlet condition."""
-        return self._steady.fixed
+        return self.steady.fixed
 
     @property
     def free(self) -> Array:
         """Those without one."""
-        return self._steady.free
+        return self.steady.free
 
     @property
     def expandable(self) -> bool:
