@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..data.timeline import Timeline
 from ..equations.operation import Operation
 from ..equations.plain import PlainEquation
-from ..equations.prescribed import Copy, Interpolation
+from ..equations.prescribed import Copy, Dirichlet, Interpolation
 from ..equations.sources import is_plain
 from ..equations.variables import Moment, in_order, terminals
 from ..errors import InputError
@@ -22,6 +22,8 @@ from .chain import Arrays, Link, Step, Value, evaluated
 from .reading.roles import parts_of
 from .reading.snapshot import Snapshot
 from .reading.track import Context, Track
+from .solution import Solution
+from .stepping import Stepping
 from .validation import checked_form, checked_options
 
 
@@ -101,6 +103,27 @@ class Evolution(Experiment):
     def forecast(self, y: Array, last: Array, until: float) -> Array:
         """The state at ``until``, from that at the last of ``times``, in steps as long as the last."""
         return self.state_at(0, y, np.tile(last, len(self.times)), until)
+
+    @property
+    def boundary(self) -> Dirichlet:
+        """Its ``fixed`` and ``free`` are the degrees of freedom with and without a Dirichlet condition."""
+        return self._current().tracks[0].dirichlet
+
+    @property
+    def start(self) -> Stepping:
+        """Its ``values(y)`` are the initial state."""
+        reading = self._current()
+        return Stepping(reading.tracks[0], reading.chain)
+
+    def step(self, y: Array, before: Array, end: float, length: float, guess: Array) -> Solution:
+        """One step from the state ``before``, of any ``length``. Its ``u`` is the state at ``end``."""
+        return self.start.step(y, before, end, length, guess)
+
+    def steps(self, y: Array, guess: Array | None) -> tuple[Array, list[Solution]]:
+        """The initial state and each :meth:`step`. A ``guess`` is the u of a solution nearby."""
+        levels = self.solution(y, guess).u.reshape(len(self.times), -1)
+        arguments = zip(levels[:-1], self.times[1:], self.timeline.lengths, levels[1:], strict=True)
+        return levels[0], [self.step(y, *each) for each in arguments]
 
 
 class _TimeSteps(Track):

@@ -52,7 +52,7 @@ class Track(ABC):
         if self.state.function in terminals(*values):
             raise InputError("a Dirichlet value that depends on the state is not supported: impose it weakly")
         self.dirichlet = Dirichlet(self.own.space, bcs, values, self.substitution.within(*values))
-        self._boundary_values = Series(self.own.space.size, self._boundary_step)
+        self._boundary_values = Series(self.own.space.size, self.boundary_step)
         self.guess = self.own.space.gather(context.snapshot.guess(self.own.state))
 
     @abstractmethod
@@ -135,6 +135,11 @@ class Track(ABC):
         varies = variables.clock is not None or any(self.substitution.roles[each].varies for each in variables.items)
         return Link({Value(self._boundary_values, level if varies else 0): 1.0})
 
+    def boundary_step(self, level: int) -> Step:
+        moment = self.moment(level)
+        links = self.substitution.links(self.dirichlet.inputs, moment.time)
+        return Step(self.dirichlet, links, Value(self._boundary_values, level), moment)
+
     def free_residual(self, step: Step, values: Arrays, u: Array) -> Array:
         equation = self.equation
         return equation.whole(equation.residual(step.given(values), u))[equation.free]
@@ -154,8 +159,3 @@ class Track(ABC):
                     f"the form does not contain the parameter{which}, and nor does a condition. An experiment that "
                     "has no unknown of its own takes an empty list"
                 )
-
-    def _boundary_step(self, level: int) -> Step:
-        moment = self.moment(level)
-        links = self.substitution.links(self.dirichlet.inputs, moment.time)
-        return Step(self.dirichlet, links, Value(self._boundary_values, level), moment)
