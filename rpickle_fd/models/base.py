@@ -79,6 +79,7 @@ class AnyModel(ABC):
         model._is_frozen = True
         return model
 
+    #: Its name in earlier releases.
     reconnected = frozen
 
     @property

@@ -15,8 +15,8 @@ from ..data.readings import Curvature
 from ..equations.plain import PlainEquation
 from ..equations.solver_options import SolverOptions, problem_of_solver
 from ..equations.sources import is_plain
-from ..equations.taped.equation import PARAMETER, TapedEquation, on_free_columns
-from ..equations.taped.residual import TapedResidual
+from ..equations.taped.equation import TapedEquation, on_free_columns
+from ..equations.taped.residual import PARAMETER, TapedResidual
 from ..equations.variables import Moment, Variable
 from ..errors import InputError, require_choice
 from ..parallel.progress import progress

@@ -12,8 +12,7 @@ from ..arrays import Array, Operator
 from ..data.readings import Curvature
 from ..equations.forms import WholeBlock
 from ..equations.plain import PlainEquation
-from ..equations.taped.equation import PARAMETER, STATE
-from ..equations.taped.residual import MatrixFree, TapedResidual
+from ..equations.taped.residual import PARAMETER, STATE, MatrixFree, TapedResidual
 from ..equations.variables import Given, Variable
 from ..spaces.space import Space
 from .chain import Chain

@@ -244,3 +244,39 @@ def test_a_linear_solve_from_a_huge_guess_keeps_its_digits(bar):
     model = rp.Model((bar.stiffness - bar.v) * dx, bar.k, bar.u, bar.bc)
     x = model.state_space.points[:, 0]
     assert np.allclose(model.solve(ZERO, 1e12 * np.cos(9 * x)), x - x**2 / 2, rtol=1e-11, atol=0)
+
+
+@pytest.fixture
+def pair(bar):
+    """A field of size 1e13 and one of size 1."""
+    y, w = fd.Function(bar.V), fd.Function(bar.V * bar.V)
+    w.sub(0).assign(1e13)
+    return y, w, *fd.TestFunctions(w.function_space())
+
+
+def test_a_step_that_the_tape_misses_is_seen_beside_a_large_field(bar, pair):
+    y, w, q, v = pair
+
+    def residual(y, w):
+        hidden = fd.Function(bar.V)
+        hidden.dat.data[:] = y.dat.data_ro
+        return ((w[0] - 1e13 * y) * q + (w[1] - hidden) * v) * dx
+
+    with pytest.raises(rp.InputError, match="does not record"):
+        rp.Model(residual, y, w)
+
+
+def test_a_far_reaching_term_in_a_large_field_is_kept_in_a_taped_jacobian(bar, pair):
+    y, w, q, v = pair
+    x = fd.SpatialCoordinate(bar.mesh)[0]
+
+    def residual(y, w):
+        smooth = fd.Function(bar.V)
+        fd.solve((smooth - 1e-13 * w[0] * x) * bar.v * dx == 0, smooth)
+        return ((w[0] - 1e13 * y) * q + (w[1] - smooth * x**2) * v) * dx
+
+    model = rp.Model(residual, y, w)
+    zero, u = np.zeros(bar.V.dim()), model.initial_state
+    change = u * np.random.default_rng(0).random(len(u))
+    expected = model.residual(zero, u + change) - model.residual(zero, u)
+    assert np.allclose(model.jacobian(zero, u)[1] @ change, expected, rtol=1e-9, atol=0)

@@ -23,9 +23,7 @@ from ..operation import Guesses
 from ..root import RootFinder
 from ..solver_options import SolverOptions
 from ..variables import Given, Values, Variable
-from .residual import MatrixFree, TapedResidual, sparse_part
-
-PARAMETER, STATE = 0, 1
+from .residual import PARAMETER, STATE, MatrixFree, TapedResidual, sparse_part
 
 
 class TapedEquation(Equation):
@@ -156,9 +154,9 @@ class _Shell:
 
 def on_free_columns(J_u: Operator, free: Array) -> Operator:
     """The square part of J_u."""
-    embedding = sp.identity(J_u.shape[1], format="csc")[:, free]
     if sp.issparse(J_u):
         return J_u[:, free]
+    embedding = sp.identity(J_u.shape[1], format="csc")[:, free]
     return LinearOperator(
         (len(free), len(free)),
         matvec=lambda v: J_u @ (embedding @ v.ravel()),

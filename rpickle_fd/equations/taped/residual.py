@@ -26,13 +26,15 @@ from .colouring import Colouring
 
 #: Patterns are tried up to this many layers of neighbours beyond a cell and its facets.
 WIDEST_STENCIL = 2
+#: The blocks of the Jacobian.
+PARAMETER, STATE = 0, 1
 
 
 class TapedResidual:
     """R(y, u) for any function that pyadjoint can tape. Every method is collective.
 
-    Each block of the Jacobian is recovered by colouring and then checked against one more sweep in a random
-    direction. If the check fails the pattern is widened, and in the end given up, so no entry is ever lost.
+    Each block of the Jacobian is recovered by colouring and then checked against a sweep in a random direction
+    of each field. If the check fails the pattern is widened, and in the end given up, so no entry is ever lost.
 
     The function may read objects from ``outside``, which cannot be replaced by copies. Every sweep is made inside
     ``as_read``, which gives them the values that the model was read with.
@@ -50,13 +52,14 @@ class TapedResidual:
         self._free = free
         self._as_read = as_read
         with as_read():
-            self._functional = _record(function, fields, spaces[1])
+            self._functional = _record(function, fields, spaces[STATE])
         self.outside = _read_from_outside(self._functional.tape, self._functional.controls)
         # A sweep for one field skips what depends only on the other, which may be a whole loop of solves.
         result = self._functional.functional
         tape = self._functional.tape
         self._of_one = [pyadjoint.ReducedFunctional(result, each, tape=tape) for each in self._functional.controls]
-        self._fields = Fields.of_components(spaces[1]).labels[free]
+        self._columns = [Fields.of_components(space) for space in spaces]
+        self._rows = Fields(self._columns[STATE].labels[free], self._columns[STATE].count)
         self._last: list[sp.csr_matrix | None] = [None, None]
         self._at: tuple[Array, Array] | None = None
         self._stencils: dict[int, int] = {}
@@ -73,7 +76,7 @@ class TapedResidual:
 
     def jacobian(self, y: Array, u: Array) -> list[sp.csr_matrix | None]:
         """The blocks J_y and J_u, with None for one that is not sparse."""
-        return [self.sparse_block(y, u, block) for block in (0, 1)]
+        return [self.sparse_block(y, u, block) for block in (PARAMETER, STATE)]
 
     def lumped(self, y: Array, u: Array, block: int) -> sp.csr_matrix:
         """A sparse stand-in for a block that is not sparse, good enough for scaling and preconditioning."""
@@ -84,14 +87,14 @@ class TapedResidual:
         self._move_to(y, u)
         with self._as_read():
             change = self._of_one[block].tlm(self._spaces[block].function(direction))
-        return self._spaces[1].gather(change)[self._free]
+        return self._spaces[STATE].gather(change)[self._free]
 
     @no_annotations
     def adjoint(self, y: Array, u: Array, multiplier: Array) -> list[Array]:
         """J_yᵀ and J_uᵀ times ``multiplier``, which has an entry for every degree of freedom of the state."""
         self._move_to(y, u)
         with self._as_read():
-            return self._gather(self._functional.derivative(adj_input=self._spaces[1].function(multiplier)))
+            return self._gather(self._functional.derivative(adj_input=self._spaces[STATE].function(multiplier)))
 
     @no_annotations
     def second_action(self, y: Array, u: Array, multiplier: Array, dy: Array, du: Array) -> list[Array]:
@@ -110,7 +113,7 @@ class TapedResidual:
         functional.tlm(directions)
         # ReducedFunctional.hessian cannot seed a Cofunction's sweep (pyadjoint 2026.10), so we do.
         tape.reset_hessian_values()
-        functional.functional.block_variable.hessian_value = fd.Function(self._spaces[1].V)
+        functional.functional.block_variable.hessian_value = fd.Function(self._spaces[STATE].V)
         with (
             tape.marked_control_dependents(functional.controls),
             tape.marked_functional_dependencies(functional.functional),
@@ -123,12 +126,13 @@ class TapedResidual:
         """A step that pyadjoint did not record would be frozen in every replay, and no Taylor test would show it."""
         rng = stream(0, "replay")
         moved = []
-        for space, field in zip(self._spaces, fields, strict=True):
+        for space, field, columns in zip(self._spaces, fields, self._columns, strict=True):
             values = space.gather(field)
-            moved.append(values + 0.01 * (np.abs(values).max() or 1.0) * rng.random(space.size))
+            sizes = np.array([np.abs(values[columns.labels == each]).max() or 1.0 for each in range(columns.count)])
+            moved.append(values + 0.01 * sizes[columns.labels] * rng.random(space.size))
         value = function(*(space.function(values) for space, values in zip(self._spaces, moved, strict=True)))
-        direct = self._spaces[1].gather(fd.assemble(value))[self._free]
-        if np.abs(self.residual(*moved) - direct).max() > 1e-6 * np.abs(direct).max():
+        direct = self._spaces[STATE].gather(fd.assemble(value))[self._free]
+        if np.any(self._rows.norms(self.residual(*moved) - direct) > 1e-6 * self._rows.norms(direct)):
             raise InputError(
                 "replaying the tape does not reproduce the residual function: it has a step that pyadjoint does not "
                 "record, such as writing to .dat.data or branching on a value"
@@ -142,21 +146,21 @@ class TapedResidual:
         if self._at is None or not (np.array_equal(y, self._at[0]) and np.array_equal(u, self._at[1])):
             self._at = None
             with self._as_read():
-                value = self._functional([self._spaces[0].function(y), self._spaces[1].function(u)])
-            self._value = self._spaces[1].gather(value)[self._free]
+                value = self._functional([self._spaces[PARAMETER].function(y), self._spaces[STATE].function(u)])
+            self._value = self._spaces[STATE].gather(value)[self._free]
             self._at = (y.copy(), u.copy())
 
     def sparse_block(self, y: Array, u: Array, block: int) -> sp.csr_matrix | None:
         product = partial(self.tangent, y, u, block)
-        probe = stream(0, "sparsity").uniform(0.5, 1.5, self._spaces[block].size)
         if self._stencil(y, u, block) > WIDEST_STENCIL + 1:
             return None
-        image = product(probe)
+        columns = self._columns[block]
+        direction = stream(0, "sparsity").uniform(0.5, 1.5, len(columns.labels))
+        probes = [direction * (columns.labels == field) for field in range(columns.count)]
+        images = [product(probe) for probe in probes]
 
         def fits(matrix: sp.csr_matrix) -> bool:
-            scale = abs(matrix) @ probe
-            typical = np.bincount(self._fields, scale) / np.maximum(np.bincount(self._fields), 1)
-            return not (np.abs(matrix @ probe - image) > 1e-11 * (scale + 1e-3 * typical[self._fields])).any()
+            return all(self._gives(matrix, *pair) for pair in zip(probes, images, strict=True))
 
         last = self._last[block]
         if last is not None and fits(last):
@@ -170,8 +174,15 @@ class TapedResidual:
 
     def sweeps(self, y: Array, u: Array) -> int:
         """How many it takes to recover J_y, or 0 if that is not sparse."""
-        stencil = self._stencil(y, u, 0)
-        return 0 if stencil > WIDEST_STENCIL + 1 else self._colouring(0, stencil).count
+        stencil = self._stencil(y, u, PARAMETER)
+        return 0 if stencil > WIDEST_STENCIL + 1 else self._colouring(PARAMETER, stencil).count
+
+    def _gives(self, matrix: sp.csr_matrix, probe: Array, image: Array) -> bool:
+        """Whether ``matrix`` times the ``probe`` is the ``image``, to within the rounding of each row."""
+        labels = self._rows.labels
+        scale = abs(matrix) @ probe
+        typical = np.bincount(labels, scale) / np.maximum(np.bincount(labels), 1)
+        return not np.any(np.abs(matrix @ probe - image) > 1e-11 * (scale + 1e-3 * typical[labels]))
 
     def _stencil(self, y: Array, u: Array, block: int) -> int:
         """The narrowest that holds one column. That one sweep spares the hundreds of trying each stencil in turn."""
@@ -192,7 +203,7 @@ class TapedResidual:
 
     def _pattern(self, block: int, stencil: int) -> sp.csr_matrix:
         """Stencil 0 couples what shares a cell, 1 what shares a facet, and each further one adds a layer."""
-        state = self._spaces[1]
+        state = self._spaces[STATE]
         cells = Space(fd.FunctionSpace(state.mesh, "DG", 0))
         reach = cell_incidence(state, cells)[self._free]
         for _ in range(stencil):
