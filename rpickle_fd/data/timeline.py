@@ -1,5 +1,7 @@
 """The times of a state that changes, and how it is read between them and past the last."""
 
+from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,10 +29,15 @@ class Timeline:
     def lengths(self) -> Array:
         """Steps that differ only by rounding get the very same length, so that they can share a factor."""
         lengths = np.diff(self.times)
-        ordered = np.sort(lengths)
-        is_new = np.diff(ordered, prepend=-np.inf) > 1e-14 * np.abs(self.times).max()
-        distinct = ordered[is_new]
-        return distinct[np.searchsorted(distinct, lengths, "right") - 1]
+        ends = np.maximum(np.abs(self.times[:-1]), np.abs(self.times[1:]))
+        roundings = 4e-15 * ends + 1e-11 * lengths
+        distinct: list[float] = []
+        for step in np.argsort(roundings, kind="stable"):  # Those that are known best come first.
+            place = bisect_left(distinct, lengths[step] - roundings[step])
+            if place == len(distinct) or distinct[place] > lengths[step] + roundings[step]:
+                distinct.insert(place, lengths[step])
+            lengths[step] = distinct[place]
+        return lengths
 
     def time_of(self, level: int) -> float:
         if level <= self.last:
@@ -106,7 +113,7 @@ class Timeline:
         return sp.csr_matrix((values, (weights.row[entries.row], columns)), shape=(height, width * len(self.times)))
 
     def _slack(self, time: float) -> float:
-        return self._shortest * 1e-9 + 4e-16 * max(abs(time), abs(self.times[0]), abs(self.times[-1]))
+        return self._shortest * 1e-9 + 4e-16 * abs(time)
 
     @cached_property
     def _shortest(self) -> float:
@@ -114,3 +121,13 @@ class Timeline:
 
     def _outside(self, time: float) -> InputError:
         return InputError(f"the time {time:g} is outside the model's, from {self.times[0]:g} to {self.times[-1]:g}")
+
+
+def begun(timelines: Sequence[Timeline | None], time: float | None) -> list[bool]:
+    """Whether each state, steady or not, is there at ``time``. A time before all the timelines is refused."""
+    if time is None:
+        return [True] * len(timelines)
+    changing = [each for each in timelines if each is not None]
+    if changing:
+        min(changing, key=lambda each: each.times[0]).step_at(time)
+    return [each is None or each.has_begun(time) for each in timelines]

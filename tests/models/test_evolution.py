@@ -188,3 +188,11 @@ def test_slow_taped_code_says_so_before_the_long_work(case, monkeypatch):
     taped = rp.Model((exp(case.y) * case.u - 1) * case.v * dx(degree=2), case.y, case.u, derivatives="pyadjoint")
     with pytest.raises(rp.InversionWarning, match="roughly .* min.*Evolution"):
         rp.invert(taped, None, rp.Observations([0.5], [1.0], 0.1), prior=PRIOR, samples=10**5)
+
+
+def test_short_steps_keep_their_lengths_and_their_places_beside_very_long_ones():
+    times = np.r_[0, np.geomspace(1e-5, 1e11, 33)]
+    timeline = Timeline(times)
+    assert np.allclose(timeline.lengths, np.diff(times), rtol=1e-10, atol=0)
+    assert [timeline.step_at(time) for time in times] == list(range(len(times)))
+    assert len(set(Timeline(1e4 + 0.1 * np.arange(1000)).lengths)) == 1
