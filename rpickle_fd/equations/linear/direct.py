@@ -129,7 +129,7 @@ class SymmetryProbe:
         fields = self._fields
         finite = True
         symmetric = True
-        diagonal = self._matrix.getDiagonal(self._diagonal).array_r.copy()
+        diagonal = self._diagonal_or_like()
         for field in range(fields.count):
             own = fields.labels == field
             forward = self._times(self._probe * own)
@@ -145,6 +145,16 @@ class SymmetryProbe:
         if not flags[0]:
             raise SolveError(SINGULAR)
         return bool(flags[1]), bool(flags[2])
+
+    def _diagonal_or_like(self) -> Array:
+        """Not every matrix-free operator has one. In a product with mixed signs, a row's terms do not cancel either."""
+        if self._matrix.getType() != "python":
+            return self._matrix.getDiagonal(self._diagonal).array_r.copy()
+        like = np.zeros(len(self._probe))
+        for field in range(self._fields.count):
+            own = self._fields.labels == field
+            like[own] = self._times((self._probe - 0.5) * own)[own]
+        return like
 
 
 def solve_block(ksp: Any, right: Array, transposed: bool = False) -> Array:

@@ -13,9 +13,12 @@ from ...errors import InputError
 from ...firedrake_internals import basis_vectors
 from ...spaces.fields import Fields
 from ...spaces.space import Space
+from .rows import PRODUCTS
 
 #: A constant is in the nullspace if it changes each field's residual by this share of what a rough field does.
 UNFELT = 1e-11
+#: And if it typically changes each row of its own equation by this share of that row's entries.
+ROUNDING = 1e-13
 #: The rounding of a row is about this share of the smallest residual that is asked of it.
 LEAK = 1e-2
 
@@ -104,13 +107,29 @@ class LooseLevels:
             direction[block] = stream(0, "pressure").standard_normal(block.stop - block.start)
             of_rough = self._fields.norms(times(direction))
             direction[block] = 1.0
-            of_constant = self._fields.norms(times(direction))
+            change = times(direction)
+            of_constant = self._fields.norms(change)
             own_field = sum(sub.block_size for sub in space.V.subspaces[:index])
             if saddle_only and of_rough[own_field] != 0:
                 continue
-            if of_rough.any() and np.isfinite(of_rough).all() and np.all(of_constant <= UNFELT * of_rough):
+            is_unfelt = of_rough.any() and np.isfinite(of_rough).all() and np.all(of_constant <= UNFELT * of_rough)
+            if is_unfelt and (of_constant[own_field] == 0 or self._share(times, block, change)[own_field] <= ROUNDING):
                 loose.append(index)
         return tuple(loose)
+
+    def _share(self, times: Callable[[Array], Array], block: slice, change: Array) -> Array:
+        """For each field, the typical share that a ``change`` is of its row's entries in the columns ``block``.
+
+        A norm would lose the few rows of a Robin condition beside those of a very conductive zone.
+        """
+        rng = stream(0, "level")
+        sizes = np.zeros(len(change))
+        direction = np.zeros(self._space.size)
+        for _ in range(PRODUCTS):
+            direction[block] = rng.standard_normal(block.stop - block.start)
+            sizes = np.maximum(sizes, np.abs(times(direction)))
+        shares = np.divide(change, sizes, out=np.zeros(len(change)), where=sizes > 0)
+        return self._fields.norms(shares) / np.maximum(self._fields.norms(np.ones(len(change))), 1.0)
 
     def nullspace(self, loose: Collection[int]) -> Any:
         V = self._space.V

@@ -13,6 +13,8 @@ from ...spaces.fields import Fields
 
 #: The size of a row's entries is estimated from this many random products, which also a matrix-free operator has.
 PRODUCTS = 3
+#: The square of a smaller number is about to underflow, and the norm of a field that has decayed so far is lost.
+NOTHING = 1e-140
 
 
 class Rows:
@@ -49,7 +51,7 @@ class Rows:
         return self.fields.norms(vector) / self._counts
 
     def shares(self, residual: Array, terms: Array) -> Array:
-        """Each row's residual over its ``terms``. It is infinite where those are not finite, and 0 for 0/0."""
+        """Each row's residual over its ``terms``. It is infinite where those are not finite, and 0 for no residual."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            shares = np.where(residual == 0, 0.0, np.abs(residual) / terms)
+            shares = np.where(np.abs(residual) < NOTHING, 0.0, np.abs(residual) / terms)
         return np.where(np.isfinite(shares) & np.isfinite(terms), shares, np.inf)
