@@ -239,7 +239,7 @@ def _opened(
     if journal.resumes:
         # A solver's last digits depend on what it has solved before, so the proof has solvers of its own.
         require_same_problem(replace(inputs, model=copy_model()), journal, METHODS[method])
-    journal.tidy()
+    journal.take_over()
     return journal
 
 

@@ -10,6 +10,7 @@ from ..arrays import Array
 from ..data.measurements import Measurements
 from ..problem.arguments import Inputs
 from ..problem.beliefs import prior_signature
+from ..solver.tao import default_gatol
 from .archive import Content, plain
 from .states import state_fields
 
@@ -17,6 +18,10 @@ from .states import state_fields
 OWN, LARGEST = 1e-10, 1e-12
 #: Rounding cannot have changed a measured value by this share of its noise.
 NOISE = 1e-4
+#: The ends of the names that a run of an earlier format does not have.
+NEWER = ("unknowns", " rank", " at some nodes")
+#: The record of TAO's tolerance. It is 0 for the default, which depends on the number of coefficients.
+TOLERANCE = "tao_gatol"
 
 
 class Fingerprint:
@@ -30,8 +35,6 @@ class Fingerprint:
         self.record: dict[str, Any] = {}
         #: By how much each entry may differ, for arrays whose entries do not share their units.
         self._tolerances: dict[str, Array] = {}
-        #: The names that formats 1 and 2 did not have.
-        self._newer: set[str] = set()
         model = inputs.model
         rng = np.random.Generator(np.random.PCG64(0))  # Its uniform stream is the same in every version of NumPy.
         #: Fixed, irregular fields, at which the equation and the measurements are read.
@@ -50,23 +53,25 @@ class Fingerprint:
         origin = np.nan_to_num(spaces[0].points[0])
         points = np.nan_to_num(np.vstack([space.points for space in spaces]) - origin)
         self.record = {"mesh": points, "mesh position": origin, **model.signature(self._y, self._u), **self.record}
-        tolerance = self._inputs.solver_options.get("tao_gatol", 0.0)
-        self._add_plain({"method": method, **options, "tao_gatol": tolerance})
+        tolerance = self._inputs.solver_options.get(TOLERANCE, 0.0)
+        self._add_plain({"method": method, **options, TOLERANCE: tolerance})
         if len(model.unknowns.items) > 1:
             self.record["unknowns"] = [unknown.name for unknown in model.unknowns]
-            self._newer.add("unknowns")
 
     def differences(self, stored: Content) -> list[str]:
         """What changed, beyond the rounding that another split of the mesh brings."""
         found = []
         for name in {**stored, **self.record}:
-            if stored.format < 3 and name in self._newer:
+            if name not in stored and name.endswith(NEWER):
                 continue
             old = stored.get(name)
             new = self.record.get(name)
             if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
                 if not self._same_arrays(name, old, new):
                     found.append(f"the {name}")
+            elif name == TOLERANCE:
+                if not _is_as_loose(new, old):
+                    found.append(f"{name} (was {old or 'the default'}, now {new or 'the default'})")
             elif old != new:
                 found.append(f"{name} (was {old!r}, now {new!r})")
         return found
@@ -99,7 +104,6 @@ class Fingerprint:
             if belief.field is not None:
                 self.record |= prior_signature(name, belief.field)
                 self.record[f"{name} rank"] = belief.field.rank
-                self._newer.add(f"{name} rank")
                 continue
             if belief.mean is not None:
                 self.record[f"{name} mean"] = belief.part.space.values_of(belief.mean, "the prior mean")
@@ -124,6 +128,11 @@ class Fingerprint:
     def _add_plain(self, values: Mapping[str, Any]) -> None:
         """As they will be after they have been stored."""
         self.record |= json.loads(json.dumps(values, default=plain))
+
+
+def _is_as_loose(new: Any, old: Any) -> bool:
+    """Then the stored samples meet the new tolerance too."""
+    return new == old or float(new or default_gatol(1)) >= float(old or default_gatol(np.inf))
 
 
 def _rounding(values: Array, kinds: Array | None = None) -> Array:

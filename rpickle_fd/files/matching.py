@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..arrays import Array
-from ..errors import SolveError, StorageError
+from ..errors import SolveError, StorageError, warn
 from ..models.base import AnyModel
 from ..priors.roots import Root
 from ..priors.stacked import StackedRoot
@@ -33,6 +33,14 @@ def stored_numbers(stored: Sequence[str], names: Sequence[str], path: Path) -> l
         )
     unnamed = iter(number for number, name in enumerate(stored) if _made_up(name))
     return [stored.index(name) if _own(name) else next(unnamed) for name in names]
+
+
+def warn_of_another_name(stored: Sequence[str | None], model: AnyModel, path: Path) -> None:
+    """The only unknown is taken whatever its Function is called."""
+    old = stored[0]
+    new = model.unknowns.items[0].own_name
+    if len(stored) == 1 and old and new and _own(old) and _own(new) and old != new:
+        warn(f"{path} holds the unknown '{old}', which is taken for the model's '{new}'", model.comm)
 
 
 @dataclass(frozen=True, eq=False)

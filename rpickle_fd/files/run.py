@@ -18,10 +18,12 @@ from ..parallel.table import BATCH_BYTES
 from ..parallel.team import Team
 from ..samplers.draws import Batch, EffectiveOptions, Journal
 from .archive import PARTIAL, read_archive, unwritable, write_archive
-from .fingerprint import Fingerprint
+from .fingerprint import TOLERANCE, Fingerprint
 
 #: A rank saves its finished samples when the next one would keep the oldest waiting longer than this.
 SAVE_SECONDS = 10.0
+#: The record of a tolerance that has replaced the one that the run was started with.
+LOOSENED = "tolerance"
 
 _locked: set[Path] = set()
 
@@ -83,6 +85,7 @@ class FolderJournal(Journal):
         self._team = team
         self._pending: dict[str, dict[int, Array]] = defaultdict(dict)
         self._saved = self._added = time.monotonic()
+        self._loosened: dict[str, Any] = {}
         #: Whether the folder held a run already.
         self.resumes = team.once(lambda: self._claim(fingerprint))
 
@@ -119,15 +122,17 @@ class FolderJournal(Journal):
             write_archive(path, {"numbers": numbers, "rows": values, "options": self.options})
         self._saved = time.monotonic()
 
-    def tidy(self) -> None:
-        """Remove the half-written files of a run that was killed. Collective."""
+    def take_over(self) -> None:
+        """Remove the half-written files of a run that was killed, and record a looser tolerance. Collective."""
 
-        def remove() -> None:
+        def prepare() -> None:
             for pattern in (".*", "checkpoint/**/.*"):
                 for leftover in self.folder.glob(pattern + PARTIAL):
                     leftover.unlink()
+            if self._loosened:
+                write_archive(self._folder / f"{LOOSENED}.npz", self._loosened)
 
-        self._team.once(remove)
+        self._team.once(prepare)
 
     def refusal(self, changes: str) -> StorageError:
         return StorageError(
@@ -138,9 +143,13 @@ class FolderJournal(Journal):
     def _claim(self, fingerprint: Fingerprint) -> bool:
         path = self._folder / "inputs.npz"
         if path.exists():
-            changed = fingerprint.differences(read_archive(path))
+            stored = read_archive(path)
+            stored.update(self.stored(LOOSENED) or {})
+            changed = fingerprint.differences(stored)
             if changed:
                 raise self.refusal(", ".join(changed))
+            if stored[TOLERANCE] != fingerprint.record[TOLERANCE]:
+                self._loosened = {TOLERANCE: fingerprint.record[TOLERANCE]}
             return True
         results = ("posterior.npz", "summary.json", "fields.csv", "wells.csv", "report.html", "checkpoint/*.npz")
         present = [found.name for pattern in results for found in self.folder.glob(pattern)]

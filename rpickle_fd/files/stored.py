@@ -24,7 +24,7 @@ from ..solver.map import MapEstimate
 from ..spaces.space import ScalarSpace, Space
 from ..spaces.unknowns import Unknown, Unknowns
 from .archive import RESULTS_FORMAT, Mapped, read_archive, write_archive
-from .matching import Reordering, require_same_order, stored_numbers
+from .matching import Reordering, require_same_order, stored_numbers, warn_of_another_name
 from .records import expansions_from, expansions_record, unresolved_from
 from .spaces import checkpoint, restore
 
@@ -60,6 +60,7 @@ def save(posterior: Posterior, folder: Path | str) -> None:
         "diagnostics": asdict(posterior.diagnostics),
         "layout": {
             "unknowns": [unknown.name for unknown in layout.unknowns],
+            "own_names": [unknown.own_name for unknown in layout.unknowns],
             "times": [state.times for state in layout.states],
             "listed": layout.listed,
         },
@@ -100,6 +101,7 @@ def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Poste
     model.require_same_on(None)
     layout = Layout.of(model)
     numbers = stored_numbers(record["layout"]["unknowns"], [unknown.name for unknown in layout.unknowns], path)
+    warn_of_another_name(_own_names(record["layout"]), model, path)
     keys = _keys(layout)
     keys[: len(numbers)] = [keys[number] for number in numbers]
     _require_same_spaces(record, layout, keys, path, with_model=True)
@@ -143,6 +145,10 @@ def _numbered(name: str, count: int) -> list[str]:
     return [name] + [f"{name}{index}" for index in range(1, count)]
 
 
+def _own_names(layout: Mapping[str, Any]) -> list[str | None]:
+    return layout.get("own_names", layout["unknowns"])
+
+
 def _member(index: int) -> str:
     return _numbered("spaces", index + 1)[index]
 
@@ -167,9 +173,10 @@ def _stored_layout(record: Mapping[str, Any], comm: MPI.Comm, near: Path) -> Lay
         spaces |= restore(record[_member(index)], mesh_name, keys, comm, near)
     unknowns = []
     start = 0
-    for key, name in zip(_numbered("parameter", len(stored["unknowns"])), stored["unknowns"], strict=True):
+    names = stored["unknowns"]
+    for key, name, own_name in zip(_numbered("parameter", len(names)), names, _own_names(stored), strict=True):
         space = spaces.get(key) or ScalarSpace(fd.FunctionSpace(spaces["state"].mesh, "R", 0))
-        unknowns.append(Unknown(None, name, space, slice(start, start + space.size)))
+        unknowns.append(Unknown(None, name, space, slice(start, start + space.size), own_name))
         start += space.size
     states = []
     start = 0

@@ -42,6 +42,10 @@ class GaussianField(ABC):
     @abstractmethod
     def conditioned(self, data: Measurements) -> "GaussianField": ...
 
+    def sketch(self) -> Array:
+        """A number for each node, which changes if the covariance changes there."""
+        return self.variance
+
 
 @dataclass(frozen=True, eq=False)
 class KernelField(GaussianField):
@@ -117,6 +121,11 @@ class SnapshotField(GaussianField):
 
     def covariance(self, rows: Array | slice, columns: Array | slice) -> Array:
         return self.anomalies[:, rows].T @ self.anomalies[:, columns]
+
+    def sketch(self) -> Array:
+        """The covariance times an irregular field. The variance would not show that a node has changed its zone."""
+        probe = 1.5 + np.cos(np.arange(self.space.size))
+        return (self.anomalies @ probe) @ self.anomalies
 
     def conditioned(self, data: Measurements, in_place: bool = False) -> "SnapshotField":
         """A square-root update, so the covariance stays positive semi-definite however exact the data are.

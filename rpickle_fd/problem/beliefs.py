@@ -56,7 +56,11 @@ def beliefs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[Belief]:
 def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
     """Numbers by which a prior can be recognized."""
     some = np.linspace(0, prior.space.size - 1, 30).astype(int)
-    return {f"{name} mean": prior.mean, f"{name} covariance": prior.covariance(some, slice(None)).sum(0)}
+    return {
+        f"{name} mean": prior.mean,
+        f"{name} covariance": prior.covariance(some, slice(None)).sum(0),
+        f"{name} at some nodes": prior.sketch(),
+    }
 
 
 def _belief(part: Part, prior: Any, settings: Settings) -> Belief:

@@ -20,6 +20,10 @@ TOLERANCE = 1e-2
 MAX_ITERATIONS = 200
 
 
+def default_gatol(size: float, tighten: float = 1.0) -> float:
+    return float(np.sqrt(tighten * TOLERANCE * min(1.0, size / 100)))
+
+
 @dataclass(frozen=True)
 class Minimum:
     """Where a minimization ended. ``failure`` is the cause of a breakdown."""
@@ -61,8 +65,7 @@ class Minimizer:
         tao = self._tao = PETSc.TAO().createPython(_Steps(self._guarded_step), comm=PETSc.COMM_SELF)
         tao.setSolution(self._x)
         tao.setObjectiveGradient(self._objective, self._x.duplicate())
-        decrement = tighten * TOLERANCE * min(1.0, size / 100)
-        tao.setTolerances(gatol=np.sqrt(decrement), grtol=0.0, gttol=0.0)
+        tao.setTolerances(gatol=default_gatol(size, tighten), grtol=0.0, gttol=0.0)
         tao.setMaximumIterations(MAX_ITERATIONS)
         with inserted_options(parameters, prefix) as used:
             tao.setOptionsPrefix(used or None)

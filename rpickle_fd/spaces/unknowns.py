@@ -16,12 +16,16 @@ from .space import Space, space_of
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """One of the user's Functions. Its values are ``y[place]``."""
+    """One of the user's Functions. Its values are ``y[place]``.
+
+    One that is not in a list has the ``name`` "parameter", whatever its ``own_name``.
+    """
 
     function: fd.Function
     name: str
     space: Space
     place: slice
+    own_name: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +52,9 @@ class Unknowns:
             space = space_of(function)
             if not space.nodal:
                 raise InputError("the parameter needs a Lagrange element (CG or DG): its prior is one of point values")
-            name = _name(function, index, functions) if self.listed else "parameter"
-            self.items.append(Unknown(function, name, space, slice(self.size, self.size + space.size)))
+            own_name = _name(function, index, functions)
+            place = slice(self.size, self.size + space.size)
+            self.items.append(Unknown(function, own_name if self.listed else "parameter", space, place, own_name))
             self.size += space.size
 
     def __iter__(self) -> Iterator[Unknown]:

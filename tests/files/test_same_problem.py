@@ -1,6 +1,7 @@
 """A stored run is resumed only for the problem that it was made for, and loaded only under its own names."""
 
 import shutil
+import warnings
 
 import firedrake as fd
 import numpy as np
@@ -36,7 +37,7 @@ def as_format_2(folder):
     """Take out of a run's checkpoint all that format 3 added."""
     for path in (folder / "checkpoint").rglob("*.npz"):
         record = archive.read_archive(path)
-        added = [name for name in record if name.startswith("witness_") or name.endswith(" rank")]
+        added = [name for name in record if name.startswith("witness_") or name.endswith((" rank", " nodes"))]
         kept = {name: value for name, value in record.items() if name not in (*added, "options", "unknowns")}
         archive.write_archive(path, kept, 2)
 
@@ -269,3 +270,48 @@ def test_a_loose_tolerance_does_not_hide_a_change(tmp_path):
     drain(tmp_path, 0.5, **loose)
     require_refused(tmp_path, lambda: drain(tmp_path, 0.5001, **loose), "at the stored MAP")
     assert len(drain(tmp_path, 0.5, samples=9)) == 9
+
+
+def test_any_cell_that_has_changed_its_zone_is_refused(tmp_path):
+    """The zones are equally large before and after, and most cells lie between those whose covariance is stored."""
+    mesh = fd.UnitIntervalMesh(200, comm=fd.COMM_SELF)
+    cells, nodes = fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "CG", 1)
+    y, zones, u, v = fd.Function(cells), fd.Function(cells), fd.Function(nodes), fd.TestFunction(nodes)
+    model = rp.Model((exp(y) * inner(grad(u), grad(v)) - v) * dx, y, u, fd.DirichletBC(nodes, 0, 1))
+
+    def invert():
+        data = rp.Observations([0.5], [0.3], 0.1)
+        return rp.invert(model, None, data, prior=rp.Normal(0, 1, zones=zones), samples=2, out=tmp_path)
+
+    zones.dat.data[100:] = 1
+    invert()
+    invert()
+    zones.dat.data[[98, 101]] = 1, 0
+    require_refused(tmp_path, invert, "at some nodes")
+
+
+def test_a_single_unknown_loads_under_another_name_with_a_warning(tmp_path):
+    def model(name):
+        k, u, v = fd.Function(R, name=name), fd.Function(V), fd.TestFunction(V)
+        return rp.Model((u - k) * v * dx, k, u)
+
+    data = rp.Observations([0.5], [0.3], 0.1)
+    rp.invert(model("recharge"), None, data, prior=rp.Normal(0, 1), samples=2, out=tmp_path / "first")
+    rp.save(rp.load(tmp_path / "first"), tmp_path / "second")
+    for folder in ("first", "second"):
+        with pytest.warns(rp.InversionWarning, match="'recharge', which is taken for the model's 'stage'"):
+            rp.load(tmp_path / folder, model("stage"))
+    with warnings.catch_warnings(action="error", category=rp.InversionWarning):
+        assert len(rp.load(tmp_path / "first", model("recharge"))) == len(rp.load(tmp_path / "first", model(None)))
+
+
+def test_a_tolerance_may_be_loosened_but_never_tightened(tmp_path):
+    def invert(samples, tolerance=None):
+        return drain(tmp_path, 0.5, samples=samples, solver_parameters={"tao_gatol": tolerance} if tolerance else None)
+
+    first = invert(3, 1e-5)
+    require_refused(tmp_path, lambda: invert(4, 1e-6), "tao_gatol")
+    assert np.array_equal(invert(4, 1e-3).coefficients[:3], first.coefficients)
+    require_refused(tmp_path, lambda: invert(5, 1e-5), "tao_gatol")
+    assert len(invert(5)) == 5
+    require_refused(tmp_path, lambda: invert(6, 1e-3), "tao_gatol .was the default")
