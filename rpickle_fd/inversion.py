@@ -319,8 +319,8 @@ def _notes_on_the_model(posterior: Posterior, inputs: Inputs) -> list[str]:
     model = inputs.model
 
     def notes() -> list[str]:
+        y, u = posterior.arrays(None)
         solves_the_pde = not posterior.settings["residual_variance"]
-        elsewhere = model.other_solution(*posterior.arrays(None)) if solves_the_pde else None
-        return model.notes() if elsewhere is None else [*model.notes(), elsewhere]
+        return model.notes_at(y, u if solves_the_pde else None)
 
     return model.members(inputs.ensemble).once(notes)

@@ -1,7 +1,8 @@
 """Forward solves that are not ours: by Firedrake's own solver, or by the user's function."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -67,15 +68,26 @@ class FiredrakeSolver(ForwardSolver):
 
     @no_annotations
     def __init__(self, posed: Posed, options: SolverOptions) -> None:
-        problem = fd.NonlinearVariationalProblem(posed.form, posed.state.function, posed.bcs, options.J, options.Jp)
-        choices: list[Mapping[str, Any]] = [DEFAULTS | {"snes_linesearch_type": kind} for kind in ("none", "bt")]
+        self._options = options
+        self._problem = fd.NonlinearVariationalProblem(
+            posed.form, posed.state.function, posed.bcs, options.J, options.Jp
+        )
+        self._choices = [DEFAULTS | {"snes_linesearch_type": kind} for kind in ("none", "bt")]
         if options.given or options.Jp is not None:
             steps = {"snes_type": "ksponly"} if options.one_step else {}
-            choices = [steps | dict(options.parameters or {})]
-        self._solvers = [fd.NonlinearVariationalSolver(problem, **options.keywords(each)) for each in choices]
-        super().__init__(posed, [solver.solve for solver in self._solvers])
+            self._choices = [steps | dict(options.parameters or {})]
+        self._solvers: dict[int, Any] = {}
+        # In Firedrake 2026.10, a solver with nonlinear multigrid fails when it is used again.
+        self._is_single_use = "fas" in options.given.values()
+        super().__init__(posed, [partial(self._solve, number) for number in range(len(self._choices))])
 
     @property
     def tested_convergence(self) -> bool:
         """False if the last solve ended after a fixed number of steps."""
         return self._solvers[0].snes.getConvergedReason() != fd.PETSc.SNES.ConvergedReason.CONVERGED_ITS
+
+    def _solve(self, number: int) -> None:
+        if number not in self._solvers or self._is_single_use:
+            keywords = self._options.keywords(self._choices[number])
+            self._solvers[number] = fd.NonlinearVariationalSolver(self._problem, **keywords)
+        self._solvers[number].solve()

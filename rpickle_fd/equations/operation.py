@@ -13,11 +13,13 @@ StepCurvature: TypeAlias = Callable[[Values, Array], tuple[Values, Array | None]
 class Guesses(NamedTuple):
     """Where a solve may start: ``near`` an earlier solution, and else at each of the user's ``own`` guesses in turn.
 
-    Among those, None stands for the value of their state.
+    Among those, None stands for the value of their state. With ``judged``, the result is compared with what the user's
+    own code gives, as the first one always is.
     """
 
     own: Sequence[Array | None] = (None,)
     near: Array | None = None
+    judged: bool = False
 
 
 class Outcome(Protocol):

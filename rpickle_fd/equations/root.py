@@ -83,26 +83,32 @@ class RootFinder:
         has_solver = self._has_form and (bool(options.given) or options.Jp is not None)
         # The user's options are for their nonlinear solver too. A linear equation needs only their linear one.
         self._firedrake_first = (has_solver and not linear) or (self._has_form and costly)
-        #: Whether the user's own solver, if any, has been compared with the solution. That is done once.
-        self._judged = not has_solver and self._setting.forward is None
+        #: Whether the user has a solver of their own that has not been found to differ; and whether it is untried.
+        self._is_doubted = has_solver or self._setting.forward is not None
+        self._is_untried = True
+        #: Whether that solver stops untested on a nonlinear equation, so that no result says anything of the next.
+        self._takes_fixed_steps = False
 
     def __call__(self, given: Given, guesses: Guesses, source: Array | None) -> Root:
         system = _System(self._equation, given, source)
-        if guesses.near is not None:
+        if guesses.near is not None and not self._takes_fixed_steps:
             with suppress(SolveError):  # A guess that is close may put the user's relative tolerances out of reach.
                 return self._solve(system, system.imposed(guesses.near), near=True)
         *preferred, last = (system.imposed(self._setting.guess if each is None else each) for each in guesses.own)
         for guess in preferred:
             with suppress(SolveError):
-                return self._from_users_guess(system, guess)
-        return self._from_users_guess(system, last)
+                return self._from_users_guess(system, guess, guesses.judged)
+        return self._from_users_guess(system, last, guesses.judged)
 
-    def _from_users_guess(self, system: _System, guess: Array) -> Root:
+    def _from_users_guess(self, system: _System, guess: Array, judged: bool) -> Root:
         root = self._solve(system, guess, near=False)
-        if not self._judged and system.source is None:
+        is_due = judged or self._is_untried or self._takes_fixed_steps
+        if self._is_doubted and is_due and system.source is None:
             with suppress(SolveError):  # Then there is nothing to compare.
                 self._judge(system, guess, root[0])
-            self._judged = True
+            self._is_untried = False
+            if self._linear and not judged:  # A linear equation does not need Firedrake's solver before the MAP.
+                vars(self).pop("_firedrake", None)
         return root
 
     def _solve(self, system: _System, guess: Array, near: bool) -> Root:
@@ -181,25 +187,25 @@ class RootFinder:
         """Compare what the user's own solver gives with the solution of the equation."""
         if self._setting.forward is not None:
             gap = self._gap(system, guess, u)
-            if gap:
-                self._setting.notes.warn(
-                    f"the state from forward= is {gap:.1%} from the solution of the residual, which gives the "
-                    "derivatives: check that both are the same problem"
-                )
-            return
-        # A linear equation needs Firedrake's solver only here, so its memory is not kept.
-        solver = FiredrakeSolver(self._posed, self._setting.options) if self._linear else self._firedrake
-        gap = self._gap(system, guess, solver(system.given, guess))
-        if gap and not self._linear and not solver.tested_convergence:
+            warning = (
+                f"the state from forward= is {gap:.1%} from the solution of the residual, which gives the "
+                "derivatives: check that both are the same problem"
+            )
+        else:
+            gap = self._gap(system, guess, self._firedrake(system.given, guess))
+            self._takes_fixed_steps = not self._linear and not self._firedrake.tested_convergence
+            warning = (
+                f"with these options Firedrake's solve ends {gap:.1%} from the solution, in one part of the state. "
+                "The model goes on to the solution, and so differs from your own solve: tighten its tolerances"
+            )
+        if gap and self._takes_fixed_steps:
             raise InputError(
                 f"with these options Firedrake takes a fixed number of steps, which end {gap:.1%} from the solution of "
                 "the nonlinear equation and have no derivative: let it converge, or write the linearized equation"
             )
         if gap:
-            self._setting.notes.warn(
-                f"with these options Firedrake's solve ends {gap:.1%} from the solution, in one part of the state. "
-                "The model goes on to the solution, and so differs from your own solve: tighten its tolerances"
-            )
+            self._setting.notes.warn(warning)
+            self._is_doubted = False
 
     def _gap(self, system: _System, guess: Array, theirs: Array) -> float:
         """How far ``theirs`` is from the nearest solution. A level that the equation leaves open does not count."""

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..firedrake_internals import SolverParts
 from ..options import given_options
 from .sources import terms_of
-from .variables import terminals
+from .variables import holds
 
 #: What a solver adds to its own ``appctx``.
 FIREDRAKES_CONTEXT = ("state", "form_compiler_parameters")
@@ -143,7 +143,7 @@ def _holds_lagged_state(problem: Any) -> bool:
 
     def with_state(form: Any) -> int:
         integrals = [each for _, part in terms_of(form) if isinstance(part, ufl.Form) for each in part.integrals()]
-        return sum(problem.u in terminals(each.integrand()) for each in integrals)
+        return sum(holds(each.integrand(), problem.u) for each in integrals)
 
     return with_state(problem.J) > 0 or with_state(problem.F) > with_state(fd.action(problem.J, problem.u))
 

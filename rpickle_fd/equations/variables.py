@@ -145,6 +145,23 @@ def terminals(*expressions: Any) -> set[Any]:
     return found
 
 
+def parts_of(function: Any) -> list[fd.Function]:
+    """What ``sub`` gives."""
+    if not isinstance(function, fd.Function) or not function.ufl_shape:
+        return []
+    V = function.function_space()
+    if len(V) > 1:
+        return list(function.subfunctions)
+    return [function.sub(index) for index in range(V.block_size)] if V.block_size == V.value_size > 1 else []
+
+
+def holds(expression: Any, function: fd.Function) -> bool:
+    """Whether a form or an expression has the values of ``function`` in it, or those of one of its parts."""
+    if any(each.dat is function.dat for each in terminals(expression)):
+        return True
+    return any(holds(expression, part) for part in parts_of(function))
+
+
 def in_order(found: Iterable[Any]) -> list[Any]:
     """Functions and Constants in the order in which they were made, which is the same on every rank."""
     return sorted(found, key=lambda each: (isinstance(each, fd.Constant), each.count()))

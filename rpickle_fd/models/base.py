@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from ..data.measurements import Measurements
 from ..data.timeline import Timeline
 from ..equations.solver_options import SolverOptions
 from ..errors import InputError, SolveError, warn
+from ..parallel.agreement import require_same
 from ..parallel.team import Team
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
@@ -125,6 +126,7 @@ class AnyModel(ABC):
         reading = self._current()
         if self._is_frozen:
             reading.snapshot.require_unmoved_mesh()
+        self._require_same(parameters=y, guesses=guess, sources=source)
         if np.shape(y) != (self.unknowns.size,):
             raise InputError(f"the parameter must be an array of {self.unknowns.size} values, not shape {np.shape(y)}")
         return Solution(reading.chain, y, guess, source)
@@ -161,18 +163,27 @@ class AnyModel(ABC):
         if ensemble is not None:
             self._current().require_same_on(ensemble)
 
-    def other_solution(self, y: Array, u: Array) -> str | None:
-        """A warning if the user's own solve for ``y`` leads elsewhere than to ``u``, which was reached step by step."""
-        try:
-            gap = self._current().gap(u, self.solution(y))
-        except SolveError:
-            return None
-        if not gap:
-            return None
-        return (
-            f"the PDE has more than one solution: at the MAP, a solve from your own guess ends {gap:.0%} from the one "
-            "that the inversion followed. Give the state a guess near the solution that you mean"
-        )
+    def notes(self) -> list[str]:
+        """The warnings that reading and solving the model have given, for the diagnostics."""
+        return list(self._reading.notes.messages)
+
+    def notes_at(self, y: Array, u: Array | None) -> list[str]:
+        """The :meth:`notes`, once the user's own solve has been tried at the MAP ``y``.
+
+        ``u`` is the solution that was reached there step by step, if the state solves the PDE.
+        """
+        reading = self._current()
+        gap = 0.0
+        with suppress(SolveError):
+            own = Solution(reading.chain, y, judged=True)
+            gap = 0.0 if u is None else reading.gap(u, own)
+        notes = self.notes()
+        if gap:
+            notes.append(
+                f"the PDE has more than one solution: at the MAP, a solve from your own guess ends {gap:.0%} from the "
+                "one that the inversion followed. Give the state a guess near the solution that you mean"
+            )
+        return notes
 
     def warn_if_changed(self) -> None:
         """Say that a frozen model goes on with values that the user has since replaced."""
@@ -182,10 +193,6 @@ class AnyModel(ABC):
                 "goes on with the old one. For the new one, save the posterior and use load(folder, model)",
                 self.comm,
             )
-
-    def notes(self) -> list[str]:
-        """The warnings that reading and solving the model have given, for the diagnostics."""
-        return list(self._reading.notes.messages)
 
     def team(self, ensemble: fd.Ensemble | None) -> Team:
         """The ranks that share work on this model, each by itself."""
@@ -204,6 +211,11 @@ class AnyModel(ABC):
             self._follow_mesh()
             self._read()
         return self._reading
+
+    def _require_same(self, **arrays: object) -> None:
+        """Refuse the arguments of a user's call if they differ between the ranks of the mesh."""
+        if not self._is_frozen:
+            require_same(self.comm, arrays)
 
     def _follow_mesh(self) -> None:
         if self._reading.snapshot.mesh_has_moved():
@@ -231,6 +243,11 @@ class Experiment(AnyModel):
     @abstractmethod
     def track(self, context: Context) -> Track:
         """Read the user's objects into steps."""
+
+    def _read_first(self) -> None:
+        """So that what is wrong is said when the model is made. Each later call reads again."""
+        self._read()
+        self.as_made = self._reading.snapshot
 
     def located(self, data: Any, label: str = "state_data") -> Measurements:
         return self._current().located(0, data, label)

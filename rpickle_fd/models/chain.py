@@ -86,16 +86,17 @@ class Step:
     def given(self, values: Arrays) -> Given:
         return Given(self.read(values), self.moment)
 
-    def take(self, values: Arrays, earlier: Arrays | None = None, source: Array | None = None) -> Outcome:
+    def take(
+        self, values: Arrays, earlier: Arrays | None = None, source: Array | None = None, judged: bool = False
+    ) -> Outcome:
         """With the values of an ``earlier`` solution, a solve first tries the change that it made there."""
         first = None if self.start is None else values[self.start]
         near = None if earlier is None else earlier.get(self.output)
         if earlier is not None and near is not None and self.start is not None:
             near = first + (near - earlier[self.start])
+        own = (None, first) if self.is_first else (first,)
         try:
-            return self.operation.apply(
-                self.given(values), Guesses((None, first) if self.is_first else (first,), near), source
-            )
+            return self.operation.apply(self.given(values), Guesses(own, near, judged), source)
         except SolveError as error:
             raise SolveError(f"{self.place}{error}") from None
 

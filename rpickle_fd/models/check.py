@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, stream
+from ..parallel.agreement import require_same
 from ..spaces.fields import Fields
 from .base import Experiment
 from .model import Model
@@ -48,10 +49,11 @@ def check_derivatives(model: Experiment, parameter: Any = None, state: Any = Non
     rng = stream(seed, "derivative check")
     model = model.frozen()
     y = model.parameter_space.values_of(model.parameter if parameter is None else parameter, "parameter")
+    u = model.initial_state if state is None else model.state_space.values_of(state, "state")
+    require_same(model.comm, {"parameters": y, "states": u, "seeds": seed})
     of_unknowns = np.repeat(np.arange(len(model.unknowns.items)), [each.space.size for each in model.unknowns])
     if not isinstance(model, Model) or model.has_unknown_boundary:
         return _check_solution(model, y, _direction(y, of_unknowns, rng), rng)
-    u = model.initial_state if state is None else model.state_space.values_of(state, "state")
     of_state = Fields.of_components(model.state_space).labels
     # A constant state would hide the parameter from most PDEs.
     y = y + _direction(y, of_unknowns, rng)

@@ -15,11 +15,10 @@ from ..equations.operation import Operation
 from ..equations.plain import PlainEquation
 from ..equations.prescribed import Copy, Dirichlet, Interpolation
 from ..equations.sources import is_plain
-from ..equations.variables import Moment, in_order, terminals
+from ..equations.variables import Moment, holds, in_order, terminals
 from ..errors import InputError
 from .base import Experiment
 from .chain import Arrays, Link, Step, Value, evaluated
-from .reading.roles import parts_of
 from .reading.snapshot import Snapshot
 from .reading.track import Context, Track
 from .solution import Solution
@@ -83,7 +82,7 @@ class Evolution(Experiment):
             raise InputError("the times are uneven, so the form must be told each step's length: pass step=dt")
         #: The known Functions and Constants of the initial state, as they were when the model was made.
         self._start_as_made = Snapshot(self.comm)
-        self._read()  # So that what is wrong is said now. Each later call reads again.
+        self._read_first()
 
     def track(self, context: Context) -> Track:
         track = _TimeSteps(context, self)
@@ -135,10 +134,9 @@ class _TimeSteps(Track):
         self._model = model
         if not is_plain(self.form):
             raise InputError("the step of an Evolution must be a plain form, with no operator such as interpolate")
-        used = terminals(model._F)
-        if not any(each in used for each in _with_parts(model.previous)):
+        if not holds(model._F, model.previous):
             raise InputError("the form does not contain previous: a step must depend on the state before it")
-        if model.step_constant is not None and model.step_constant not in used:
+        if model.step_constant is not None and model.step_constant not in terminals(model._F):
             raise InputError("the form does not contain step: write it with that Constant, not with a number")
         self.warn_of(self.scope.unclear_at_start, model._initial)
         initial = self.pointwise(self.substitution.of(model._initial, self.scope.at_start), self.own.space.V)
@@ -203,10 +201,6 @@ class _TimeSteps(Track):
             if variable.function is initial and variable.space.V == self.own.space.V:
                 return Copy(variable)
         return Interpolation(self.own.space, initial, variables)
-
-
-def _with_parts(function: fd.Function) -> list[fd.Function]:
-    return [function, *(each for part in parts_of(function) for each in _with_parts(part))]
 
 
 def _checked_number(name: str, given: Any) -> Any:

@@ -1,8 +1,8 @@
 """Several models, each with its own form and data. They may share unknowns, and use each other's states."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,6 +24,16 @@ class Experiments(AnyModel):
             raise InputError("the experiments' meshes must have the same communicator and number of coordinates")
         self._lay_out()
         self._read()
+
+    def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Self:
+        model = super().frozen(solver_parameters, options_prefix)
+        reading = model._reading
+        if reading.snapshot.was_read_differently([each.as_made for each in self.models]):
+            reading.notes.warn(
+                "the experiments share a Function, a Constant or a condition that was changed between making them, "
+                "and all of them read it as it is now. If they are meant to differ, give each one its own"
+            )
+        return model
 
     def located(self, data: Any, label: str = "state_data") -> Measurements:
         data = [None] * len(self.models) if data is None else data

@@ -19,6 +19,7 @@ from ..equations.taped.equation import TapedEquation, on_free_columns
 from ..equations.taped.residual import PARAMETER, TapedResidual
 from ..equations.variables import Moment, Variable
 from ..errors import InputError, require_choice
+from ..parallel.agreement import require_same
 from ..parallel.progress import progress
 from .base import Experiment
 from .chain import Arrays, Chain, Link, Step, Value, evaluated
@@ -114,14 +115,17 @@ class Model(Experiment):
 
     def residual(self, y: Array, u: Array) -> Array:
         """R(y, u), without the rows of the Dirichlet conditions."""
+        self._require_same(parameters=y, states=u)
         return self.steady.residual(y, u)
 
     def jacobian(self, y: Array, u: Array) -> tuple[Operator, Operator]:
         """J_y and J_u: sparse matrices, or operators where a taped residual's are not sparse."""
+        self._require_same(parameters=y, states=u)
         return self.steady.jacobian(y, u)
 
     def curvature(self, y: Array, u: Array, multiplier: Array) -> Curvature:
         """The Hessian of multiplier·R, as a function that applies it."""
+        self._require_same(parameters=y, states=u, multipliers=multiplier)
         return self.steady.curvature(y, u, multiplier)
 
     def solve(self, y: Array, guess: Array | None = None) -> Array:
@@ -154,10 +158,12 @@ class Model(Experiment):
         if derivatives is not None:
             require_choice("source of derivatives", derivatives, ("ufl", "pyadjoint"))
         self._is_form = not callable(F) or isinstance(F, ufl.BaseForm | ufl.core.expr.Expr)
+        routes = {"derivatives": derivatives, "kinds of residual": self._is_form, "forward": forward is None}
+        require_same(self.comm, routes)
         self._F = checked_form(F, state) if self._is_form else F
         self._derivatives = derivatives
         self._forward = forward
-        self._read()  # So that what is wrong is said now. Each later call reads again.
+        self._read_first()
 
     def _read(self, overrides: Overrides = NO_OVERRIDES, snapshot: Snapshot | None = None) -> None:
         super()._read(overrides, snapshot)

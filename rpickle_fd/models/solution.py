@@ -12,10 +12,12 @@ class Solution:
     """The states ``u`` for the unknowns ``y``. Every method is collective, and takes vectors or columns.
 
     A ``guess`` is the u of a solution nearby. A ``source`` has the shape of u: each state's part of it is the right
-    side of that state's equation.
+    side of that state's equation. With ``judged``, each step is compared with what the user's own code gives.
     """
 
-    def __init__(self, chain: Chain, y: Array, guess: Array | None = None, source: Array | None = None) -> None:
+    def __init__(
+        self, chain: Chain, y: Array, guess: Array | None = None, source: Array | None = None, judged: bool = False
+    ) -> None:
         self._chain = chain
         self.y = y
         values = chain.unknowns.split(np.array(y, dtype=float))
@@ -23,7 +25,7 @@ class Solution:
         sources = {} if source is None else chain.states.split(source)
         self._outcomes: dict[Step, Outcome] = {}
         for step in chain.steps:
-            self._outcomes[step] = step.take(values, earlier, sources.get(step.output))
+            self._outcomes[step] = step.take(values, earlier, sources.get(step.output), judged)
             values[step.output] = self._outcomes[step].value
         self.u = chain.states.joined(values)
 

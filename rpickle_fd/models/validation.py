@@ -9,7 +9,7 @@ import ufl
 from petsctools import flatten_parameters
 
 from ..equations.solver_options import SolverOptions
-from ..equations.variables import terminals
+from ..equations.variables import holds, terminals
 from ..errors import InputError
 
 
@@ -58,7 +58,7 @@ def checked_options(
     options = SolverOptions(flatten_parameters(dict(parameters or {})), prefix, *nullspaces)
     if not isinstance(F, ufl.equation.Equation) or len(F.lhs.arguments()) != 2:
         return options
-    lagged = any(each is state for each in terminals(F.lhs, F.rhs))
+    lagged = isinstance(state, fd.Function) and (holds(F.lhs, state) or holds(F.rhs, state))
     return replace(options, one_step=not lagged, lagged=lagged)
 
 

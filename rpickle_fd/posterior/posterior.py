@@ -12,7 +12,7 @@ import ufl
 from pyadjoint import no_annotations
 
 from ..arrays import Array
-from ..data.timeline import Timeline
+from ..data.timeline import Timeline, begun
 from ..errors import InputError, suggestion
 from ..extras import extra
 from ..models.base import StateLayout
@@ -249,7 +249,13 @@ class Posterior:
         """Gives one sample of each experiment's state."""
         if self.model is not None:
             return self.model.at_time(y, u, time)
-        return nullcontext([_stored_level(state, u, time) for state in self.layout.states])
+        states = self.layout.states
+        has_begun = begun([None if state.times is None else Timeline(state.times) for state in states], time)
+        levels = [
+            _stored_level(state, u, time) if is_there else np.full(state.space.size, np.nan)
+            for state, is_there in zip(states, has_begun, strict=True)
+        ]
+        return nullcontext(levels)
 
 
 def _is_forecast(layout: Layout, time: float | None) -> bool:

@@ -10,6 +10,7 @@ from firedrake import Ensemble
 from ..arrays import Array
 from ..errors import InputError
 from ..models.base import AnyModel
+from ..parallel.agreement import require_same
 from ..parallel.team import Team
 from ..priors.roots import Root
 from ..solver.map import MapEstimate, Options
@@ -100,9 +101,11 @@ class Problem:
         return self.terms.at(coefficients)
 
     def loss(self, coefficients: Array) -> float:
+        require_same(self.model.comm, {"coefficients": coefficients})
         return self.at(coefficients).loss()
 
     def gradient(self, coefficients: Array) -> Array:
+        require_same(self.model.comm, {"coefficients": coefficients})
         return self.at(coefficients).gradient()
 
     def reduced_functional(self, coefficients: Array | None = None) -> "ReducedFunctional":

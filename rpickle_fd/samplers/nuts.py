@@ -189,7 +189,7 @@ class _Target:
         return self._metric.whitened(coefficients - self._origin)
 
     def loss(self, w: Array) -> float:
-        return self.problem.loss(self.coefficients(w))
+        return self.problem.at(self.coefficients(w)).loss()
 
     def gradient_and_loss(self, w: Array) -> tuple[Array, float]:
         point = self.problem.at(self.coefficients(w))

@@ -180,7 +180,7 @@ def test_a_fluid_at_rest_is_not_taken_for_a_disagreement():
     model = rp.Model(at_rest, y, w, walls, solver_parameters={"pc_factor_mat_solver_type": "mumps"})
     values = np.sin(np.arange(18))
     u = model.solve(values, model.solve(-values))
-    assert np.abs(u[model.state_space.blocks[0]]).max() < 1e-14 and model.other_solution(values, u) is None
+    assert np.abs(u[model.state_space.blocks[0]]).max() < 1e-14 and not model.notes_at(values, u)
 
 
 def test_an_inversion_that_has_left_the_branch_of_the_users_guess_says_so(bar):
@@ -280,3 +280,82 @@ def test_a_far_reaching_term_in_a_large_field_is_kept_in_a_taped_jacobian(bar, p
     change = u * np.random.default_rng(0).random(len(u))
     expected = model.residual(zero, u + change) - model.residual(zero, u)
     assert np.allclose(model.jacobian(zero, u)[1] @ change, expected, rtol=1e-9, atol=0)
+
+
+def test_a_step_that_the_tape_misses_is_seen_though_it_acts_only_at_the_size_of_the_solution(bar):
+    y = fd.Function(bar.V)
+
+    def residual(y, u):
+        drain = fd.Function(bar.V)
+        drain.dat.data[:] = np.maximum(u.dat.data_ro - 1e4, 0)
+        return (exp(y) * inner(grad(u), grad(bar.v)) + (drain - 1e5) * bar.v) * dx(degree=2)
+
+    with pytest.raises(rp.InputError, match="does not record"):
+        rp.Model(residual, y, bar.u, bar.bc).solve(np.zeros(13))
+
+
+def test_a_fixed_number_of_steps_is_refused_though_it_was_enough_at_first(bar):
+    F = ((1 + (bar.k * bar.u) ** 2) * bar.stiffness - 4 * bar.v) * dx
+    model = rp.Model(F, bar.k, bar.u, bar.bc, solver_parameters={"snes_type": "ksponly"}).frozen()
+    first = model.solve(ZERO)
+    with pytest.raises(rp.InputError, match="fixed number of steps"):
+        model.solve(ZERO + 0.5, first)
+
+
+def test_a_forward_function_that_is_right_only_at_the_prior_is_named_at_the_map(bar):
+    y, x = fd.Function(bar.V), fd.SpatialCoordinate(bar.mesh)[0]
+
+    def forward(y, u):
+        u.interpolate((1 + 1.2 * y) * x)
+
+    model = rp.Model((bar.u - (1 + y) * x) * bar.v * dx(degree=3), y, bar.u, forward=forward).frozen()
+    model.solve(np.zeros(13))
+    with pytest.warns(rp.InversionWarning, match="from the solution of the residual"):
+        assert "forward=" in model.notes_at(np.ones(13), None)[0]
+
+
+@pytest.mark.parametrize("mixed", [True, False])
+def test_a_linear_problem_that_holds_a_part_of_its_state_gets_a_warning(bar, mixed):
+    W = bar.V * bar.V if mixed else fd.VectorFunctionSpace(bar.mesh, "CG", 1, dim=2)
+    w, test = fd.Function(W), fd.TestFunction(W)
+    a = exp(bar.k) * (1 + w.sub(0) ** 2) * inner(fd.TrialFunction(W), test) * dx
+    with pytest.warns(rp.InversionWarning, match="holds the state"):
+        rp.Model(a == test[0] * dx, bar.k, w)
+
+
+def test_a_robin_condition_gives_a_level_beside_a_very_conductive_zone(bar):
+    w, (p, q) = fd.Function(bar.V * bar.V), fd.TestFunctions(bar.V * bar.V)
+    zone = fd.Function(fd.FunctionSpace(bar.mesh, "DG", 0)).assign(1)
+    zone.dat.data[5:7] = 1e11
+    F = (exp(bar.k) * zone * inner(grad(w[0]), grad(p)) + (w[1] - 1) * q) * dx + (w[0] - 5) * p * ds
+    model = rp.Model(F, bar.k, w)
+    assert np.allclose(model.solve(ZERO)[model.state_space.blocks[0]], 5, rtol=1e-2)
+
+
+def test_a_state_may_decay_until_it_underflows(bar):
+    old = fd.Function(bar.V).assign(1)
+    F = ((bar.u - old + 1e9 * exp(bar.k) * bar.u) * bar.v + bar.stiffness) * dx
+    levels = rp.Evolution(F, bar.k, bar.u, old, np.arange(41)).solve(ZERO)
+    assert np.allclose(levels[:15, 0], (1 + 1e9) ** -np.arange(15.0), rtol=1e-9, atol=0)
+    assert np.abs(levels[-1]).max() < 1e-139
+
+
+def test_a_matrix_free_operator_may_have_interior_facets(bar):
+    V = fd.FunctionSpace(bar.mesh, "DG", 0)
+    u, v = fd.Function(V), fd.TestFunction(V)
+    F = exp(bar.k("+")) * fd.jump(u) * fd.jump(v) * fd.dS + u * v * ds(1) - v * dx
+    options = {"mat_type": "matfree", "ksp_type": "cg", "pc_type": "none", "ksp_rtol": 1e-12}
+    require_firedrakes(rp.Model(F, bar.k, u, solver_parameters=options), F, None)
+
+
+def test_nonlinear_multigrid_solves_more_than_once():
+    mesh = fd.MeshHierarchy(fd.UnitIntervalMesh(4), 1)[-1]
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    y, u, v, bc = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.DirichletBC(V, 0, 1)
+    F = (exp(y) * inner(grad(u), grad(v)) + (u**3 - 3) * v) * dx(degree=4)
+    model = rp.Model(F, y, u, bc, solver_parameters={"snes_type": "fas", "snes_rtol": 1e-9}).frozen()
+    for value in (0.0, 0.5):
+        ours = model.solve(np.full(9, value))
+        y.assign(value)
+        fd.solve(F == 0, u, bc, solver_parameters={"snes_rtol": 1e-12})
+        assert np.allclose(ours, model.state_space.gather(u), rtol=1e-8)

@@ -172,3 +172,74 @@ def test_what_an_earlier_loop_would_leave_in_previous_gets_a_warning(case, kind)
     models = [rp.Evolution(step, case.k, h, old, TIMES, bcs=case.bc), second]
     with pytest.warns(rp.InversionWarning, match="experiment 1 (is steady and uses|starts from the same)"):
         rp.pose(models, prior=rp.Normal(0, 1), cross_validate=False)
+
+
+def run_loop(case, step, state, old, steps=3):
+    for _ in range(steps):
+        old.assign(case.solved(step, state))
+    return state.copy(deepcopy=True)
+
+
+@pytest.mark.filterwarnings("error::rpickle_fd.InversionWarning")
+def test_each_phase_after_a_steady_state_goes_on_from_the_one_before(case):
+    h, old, k, bc = case.h, case.h_old, case.k, case.bc
+    spin_up, steps = case.diffusion(old, case.q), [case.diffusion(h, source, old) for source in (-2.0, 0.1, 3.0)]
+    expected = [case.solved(spin_up, old), *(run_loop(case, step, h, old) for step in steps)]
+    old.assign(0)
+    phases = [rp.Evolution(step, k, h, old, 0.3 * number + TIMES, bcs=bc) for number, step in enumerate(steps)]
+    case.require_states([rp.Model(spin_up, [k, case.q], old, bc), *phases], expected)
+
+
+def test_a_rate_after_a_steady_state_is_that_of_the_step_and_gets_a_warning(case):
+    h, c, h_old, c_old, k, bc = case.h, case.c, case.h_old, case.c_old, case.k, case.bc
+    spin_up, flow = case.diffusion(h_old, case.q), case.diffusion(h, -1.0, h_old)
+    transport = case.diffusion(c, 9 * (h - h_old), c_old)
+    start = case.solved(spin_up, h_old)
+    for _ in TIMES[1:]:
+        expected = [start, case.solved(flow, h), case.solved(transport, c)]
+        h_old.assign(h), c_old.assign(c)
+    h_old.assign(0), c_old.assign(0)
+    models = [
+        rp.Model(spin_up, [k, case.q], h_old, bc),
+        rp.Evolution(flow, k, h, h_old, TIMES, bcs=bc),
+        rp.Evolution(transport, k, c, c_old, TIMES, bcs=bc),
+    ]
+    with pytest.warns(rp.InversionWarning, match="reads it as the previous state of experiment 1"):
+        case.require_states(models, expected)
+
+
+def test_an_unknown_initial_state_that_both_phases_list_starts_only_the_first(case):
+    h, old = case.h, case.h_old
+    steps = [case.diffusion(h, source, old) for source in (1.0, -2.0)]
+    models = [rp.Evolution(step, old, h, old, 0.3 * number + TIMES, bcs=case.bc) for number, step in enumerate(steps)]
+    model = rp.pose(models, prior=rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.5)), cross_validate=False).model
+    y = model.states[0].space.gather(old.interpolate(fd.SpatialCoordinate(case.mesh)[0]))
+    u = model.solution(y).u
+    for state, step in zip(model.states, steps, strict=True):
+        assert np.allclose(u[state.place][-len(y) :], state.space.gather(run_loop(case, step, h, old)), atol=1e-9)
+
+
+def test_evaluate_takes_the_clock_of_the_phase_that_runs_and_no_state_before_its_start(case, tmp_path):
+    h, old, k, t = case.h, case.h_old, case.k, fd.Constant(0.0)
+    step = ((h - old) / 0.1 - k * t) * case.v * dx
+    models = [rp.Evolution(step, k, h, old, start + TIMES, time=t) for start in (0, 0.3)]
+    data = [None, rp.Observations([0.5], [0.2], 0.01, times=0.6)]
+    posterior = rp.invert(models, None, data, prior=rp.Normal(0, 1), samples=3, out=tmp_path)
+    rates = posterior.evaluate(lambda k, _: k * dx)
+    for phase, time in ((0, 0.2), (1, 0.5)):
+        ours = posterior.evaluate(lambda _, states, phase=phase: (states[phase] - old) / 0.1 / t * dx, time=time)
+        assert np.allclose(ours, rates)
+    for each in (posterior, rp.load(tmp_path)):
+        assert np.allclose(each.evaluate(lambda _, states: states[0] * dx, time=0.1), 0.01 * rates)
+        assert np.isnan(each.evaluate(lambda _, states: states[1] * dx, time=0.1)).all()
+
+
+@pytest.mark.parametrize("changed", ["Constant", "condition"])
+def test_a_value_that_was_changed_between_making_two_experiments_gets_a_warning(case, changed):
+    rate, bc = fd.Constant(1.0), fd.DirichletBC(case.V, 0, 1)
+    first = rp.Model(case.diffusion(case.h, rate), case.k, case.h, bc)
+    rate.assign(2.0) if changed == "Constant" else bc.set_value(fd.Constant(1.0))
+    second, third = (rp.Model(case.diffusion(u, rate), case.k, u, bc) for u in (case.c, case.c_old))
+    with pytest.warns(rp.InversionWarning, match="changed between making them"):
+        rp.pose([first, second], prior=rp.Normal(0, 1), cross_validate=False)
+    assert not rp.pose([second, third], prior=rp.Normal(0, 1), cross_validate=False).model.notes()

@@ -128,3 +128,17 @@ def test_a_function_that_shares_the_values_of_an_unknown_is_that_unknown(case):
     y, u, v = fd.Function(case.V), case.u, case.v
     F = (inner(grad(u), grad(v)) - (y + y.sub(0) + fd.Function(case.V, val=y.dat)) * v) * dx
     assert rp.Model(F, y, u, case.bc).solve(np.ones(7))[-1] == pytest.approx(1.5)
+
+
+def test_a_condition_inside_a_taped_residual_is_read_again(case):
+    y, level, v = fd.Function(case.V), fd.Function(case.V).assign(1.0), case.v
+
+    def residual(y, u):
+        inside = fd.Function(case.V)
+        fd.solve((inner(grad(inside), grad(v)) - y * v) * dx == 0, inside, fd.DirichletBC(case.V, level, 1))
+        return (u - inside) * v * dx
+
+    model = rp.Model(residual, y, case.u)
+    frozen = model.frozen()
+    level.assign(3.0)
+    assert np.allclose(model.solve(np.zeros(7)), 3) and np.allclose(frozen.solve(np.zeros(7)), 1)

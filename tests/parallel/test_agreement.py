@@ -156,3 +156,24 @@ def test_times_that_a_posterior_is_asked_for(case):
     ):
         with refused():
             call()
+
+
+def test_arguments_of_a_models_own_methods_on_a_split_mesh():
+    case = diffusion(size=3)
+    model = case.model
+    y, u = np.zeros(model.parameter_space.size), model.initial_state
+    problem = rp.pose(model, *case.data, prior=KERNEL, cross_validate=False)
+    coefficients = rp.find_map(problem).coefficients
+    for call in (
+        lambda: model.solve(y + RANK),
+        lambda: model.solve(y, u + RANK),
+        lambda: model.residual(y, u + RANK),
+        lambda: model.jacobian(y + RANK, u),
+        lambda: model.curvature(y, u, model.residual(y, u) + RANK),
+        lambda: problem.loss(coefficients + RANK),
+        lambda: problem.gradient(coefficients + RANK),
+        lambda: rp.check_derivatives(model, seed=RANK),
+        lambda: rp.Model(case.F, case.y, case.u, case.bcs, derivatives="pyadjoint" if RANK else None),
+    ):
+        with refused():
+            call()

@@ -36,9 +36,14 @@ class TapedEquation(Equation):
         self._vector = None if form is None else Assembler(form)
         posed = Posed(form, self.state, self.bcs, self.pose)
         self._find_root = RootFinder(self, posed, costly=True)
+        self._has_solved = False
 
     def solve(self, given: Given, guesses: Guesses, source: Array | None) -> tuple[Array, Lease | None]:
-        return self._find_root(given, guesses, source)
+        u, solver = self._find_root(given, guesses, source)
+        if guesses.judged or not self._has_solved:  # Only a solution tells how large the state gets.
+            self.tape.require_complete(given.values[self._parameter], u)
+        self._has_solved = True
+        return u, solver
 
     def residual(self, given: Given, u: Array) -> Array:
         if self._vector is None:

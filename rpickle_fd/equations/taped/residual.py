@@ -48,6 +48,7 @@ class TapedResidual:
         free: Array,
         as_read: Callable[[], AbstractContextManager[None]],
     ) -> None:
+        self._function = function
         self._spaces = spaces
         self._free = free
         self._as_read = as_read
@@ -64,8 +65,7 @@ class TapedResidual:
         self._at: tuple[Array, Array] | None = None
         self._stencils: dict[int, int] = {}
         self._colourings: dict[tuple[int, int], Colouring] = {}
-        with as_read():
-            self._require_complete_tape(function, fields)
+        self.require_complete(*(space.gather(field) for space, field in zip(spaces, fields, strict=True)))
 
     def call(self, method: str, *arguments: Any) -> Any:
         return getattr(self, method)(*arguments)
@@ -122,16 +122,19 @@ class TapedResidual:
         return self._gather([control.get_hessian() for control in functional.controls])
 
     @no_annotations
-    def _require_complete_tape(self, function: Callable[[Any, Any], Any], fields: tuple[Any, Any]) -> None:
-        """A step that pyadjoint did not record would be frozen in every replay, and no Taylor test would show it."""
+    def require_complete(self, y: Array, u: Array) -> None:
+        """Compare the tape with the function near (y, u).
+
+        A step that pyadjoint did not record would be frozen in every replay, and no Taylor test would show it.
+        """
         rng = stream(0, "replay")
         moved = []
-        for space, field, columns in zip(self._spaces, fields, self._columns, strict=True):
-            values = space.gather(field)
+        for space, values, columns in zip(self._spaces, (y, u), self._columns, strict=True):
             sizes = np.array([np.abs(values[columns.labels == each]).max() or 1.0 for each in range(columns.count)])
             moved.append(values + 0.01 * sizes[columns.labels] * rng.random(space.size))
-        value = function(*(space.function(values) for space, values in zip(self._spaces, moved, strict=True)))
-        direct = self._spaces[STATE].gather(fd.assemble(value))[self._free]
+        fields = [space.function(values) for space, values in zip(self._spaces, moved, strict=True)]
+        with self._as_read():
+            direct = self._spaces[STATE].gather(fd.assemble(self._function(*fields)))[self._free]
         if np.any(self._rows.norms(self.residual(*moved) - direct) > 1e-6 * self._rows.norms(direct)):
             raise InputError(
                 "replaying the tape does not reproduce the residual function: it has a step that pyadjoint does not "
@@ -283,6 +286,9 @@ def _detach(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> None:
                     with pyadjoint.stop_annotating():
                         copies[variable].checkpoint = variable.output.copy(deepcopy=True)
                 dependencies[index] = copies[variable]
+    for variable in own:
+        if isinstance(variable.output, fd.DirichletBC):  # Its checkpoint is the record of its value.
+            variable.checkpoint = copies.get(variable.checkpoint, variable.checkpoint)
 
 
 def _read_from_outside(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> list[Any]:

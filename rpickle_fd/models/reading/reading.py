@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any, Protocol
 
 import firedrake as fd
@@ -16,7 +17,7 @@ from ufl.algorithms.analysis import extract_type
 from ...arrays import Array
 from ...data.locating import locate
 from ...data.measurements import Measurements
-from ...data.timeline import Timeline
+from ...data.timeline import Timeline, begun
 from ...equations.solver_options import SolverOptions
 from ...equations.sources import terms_of
 from ...errors import InputError, Notes
@@ -110,18 +111,22 @@ class Reading:
     def at_time(self, y: Array, u: Array, time: float | None) -> Iterator[list[Array]]:
         """Gives each experiment's state. Inside, the user's time, step and previous state are those of that time.
 
-        Where experiments share one of these, it is that of the first.
+        Where experiments share one of these, it is that of the first that runs then, or else of the last to end.
+        A state that has not yet begun is NaN.
         """
-        companions = [(track, *pair) for track in reversed(self.tracks) for pair in track.companions(time)]
-        links = [track.state_at(time) for track in self.tracks]
+        there = list(compress(self.tracks, begun([track.own.timeline for track in self.tracks], time)))
+        by_claim = sorted(there, key=lambda track: _remoteness(track.own.timeline, time))
+        companions = [(track, *pair) for track in reversed(by_claim) for pair in track.companions(time)]
+        links = [track.state_at(time) for track in there]
         arrays = self._evaluated([*links, *(held for *_, held in companions if isinstance(held, Link))], y, u)
+        states = dict(zip(there, arrays, strict=False))
         previous = iter(arrays[len(links) :])
         assignments = [
             (theirs, next(previous)[track.own.space.owned] if isinstance(held, Link) else np.array([held]))
             for track, theirs, held in companions
         ]
         with holding(assignments):
-            yield arrays[: len(links)]
+            yield [states[track] if track in states else np.full(track.own.space.size, np.nan) for track in self.tracks]
 
     def gap(self, u: Array, solution: Solution) -> float:
         """The largest share by which a level of ``u`` is clearly off that of ``solution`` in a sub-space, or 0."""
@@ -165,8 +170,16 @@ class Reading:
             "forms": [form.signature() for form in forms],
             "weights, boundary values or initial states": [_literals(track.expressions()) for track in self.tracks],
             "boundaries": np.concatenate([track.dirichlet.fixed for track in self.tracks]),
+            "derivatives": [track.derivatives for track in self.tracks],
             "times": [None if each is None else each.times.tolist() for each in timelines],
         }
+
+
+def _remoteness(timeline: Timeline | None, time: float | None) -> float:
+    """Least for one that runs at ``time``, and then for one that has ended later."""
+    if timeline is None or (time is not None and not timeline.is_past(time)):
+        return -np.inf
+    return -float(timeline.times[-1])
 
 
 def _literals(expressions: Sequence[Any]) -> list[list[float]]:

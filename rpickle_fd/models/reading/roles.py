@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 
+from ...equations.variables import parts_of
 from ...errors import InputError
 from ...spaces.space import Space
 from ..chain import Value
@@ -75,16 +76,6 @@ class Roles:
         for part in parts_of(function):
             self._add(role, part, start)
             start += _size(part)
-
-
-def parts_of(function: Any) -> list[fd.Function]:
-    """What ``sub`` gives."""
-    if not isinstance(function, fd.Function) or not function.ufl_shape:
-        return []
-    V = function.function_space()
-    if len(V) > 1:
-        return list(function.subfunctions)
-    return [function.sub(index) for index in range(V.block_size)] if V.block_size == V.value_size > 1 else []
 
 
 def _size(function: fd.Function) -> int:

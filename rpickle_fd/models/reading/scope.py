@@ -42,7 +42,8 @@ class Member:
 
     def before(self) -> Role:
         assert self.timeline is not None
-        return self._role(self.previous, self.timeline.shares_before)
+        role = self._role(self.previous, self.timeline.shares_before)
+        return replace(role, name=f"the previous state of experiment {self.number}")
 
     def refused(self, function: fd.Function, reason: str) -> Role:
         """A role that it is an error to use."""
@@ -67,7 +68,7 @@ class Scope:
         in_steps: the roles in its form, its conditions and its measurements.
         at_start: those in its initial state.
         clocks: the user's Constants that hold its time, and those that hold its step.
-        unclear_in_steps, unclear_at_start: objects that have no role there but may be meant to, each with a warning.
+        unclear_in_steps, unclear_at_start: objects that a script could mean otherwise there, each with a warning.
     """
 
     def __init__(
@@ -77,27 +78,36 @@ class Scope:
         self.state = own.current()
         self.unclear_in_steps: dict[Any, str] = {}
         self.unclear_at_start: dict[Any, str] = {}
+        self._listed = Roles(listed)
         earlier = members[: own.number]
         later = members[own.number + 1 :]
-        # The last role of a Function counts. So it is the state of the nearest earlier experiment that has it, as in a
-        # script that runs them in turn; and what this experiment says of it comes before all else.
+        # The last role of a Function counts. So it holds what the nearest earlier experiment leaves in it, as in a
+        # script that runs them in turn; and what this experiment itself writes to it comes before all else.
         others = [*reversed(later), *earlier]
-        states = [self._during(each) for each in others]
         if own.timeline is None:
-            self.in_steps = Roles([*unknowns, *states, *listed, self.state])
+            self.in_steps = Roles([*unknowns, *map(self._during, others), self.state])
             self.at_start = Roles([])
             self.clocks: tuple[list[Any], list[Any]] = [], []
-            for each in earlier:
-                self._doubt_what_a_loop_leaves(each)
+            self._doubt_what_loops_leave(earlier)
             return
+        self._previous = own.before()
+        running = [role for each in others for role in (self._during(each), *self._before(each))]
+        self.in_steps = Roles([*unknowns, *running, self.state, self._previous])
+        starting = [role for each in others for role in (self._at_start(each), *self._continued(each))]
+        self.at_start = Roles([*unknowns, *starting])
         evolutions = [each for each in others if each.timeline is not None]
-        previous_states = [self._before(each) for each in evolutions]
-        self.in_steps = Roles([*unknowns, *previous_states, *states, *listed, self.state, own.before()])
-        continued = [role for each in earlier for role in self._continued(each)]
-        self.at_start = Roles([*unknowns, *continued, *map(self._at_start, others), *listed])
         times = [each.time for each in (*evolutions, own) if each.time is not None]
         steps = [each.step for each in (*evolutions, own) if each.step is not None]
         self.clocks = times, steps
+        self._doubt_a_start_after_a_pause(earlier)
+        self._doubt_previous_states(evolutions, Roles([*listed, *(each.final() for each in others)]))
+
+    def is_overwritten(self, unknown: Role) -> bool:
+        """Whether its Function holds, for this experiment, what the loop of another one puts there."""
+        if self.own.timeline is None:
+            return False
+        places = [roles.find(unknown.function) for roles in (self.at_start, self.in_steps)]
+        return any(place is not None and place.role not in (unknown, self._previous) for place in places)
 
     def _during(self, other: Member) -> Role:
         """An evolution is read at the same time, or at its end by a steady model and by one that comes after it."""
@@ -110,14 +120,19 @@ class Scope:
         reason = f"{self._subject} uses {other.name}, whose times neither cover its own nor come before them"
         return other.refused(other.state, reason)
 
-    def _before(self, other: Member) -> Role:
-        assert self.own.timeline is not None and other.timeline is not None
+    def _before(self, other: Member) -> list[Role]:
+        """That of the other's ``previous``, unless it has none or this experiment can only mean an unknown by it."""
+        assert self.own.timeline is not None
+        if other.timeline is None:
+            return []
         mine = self.own.timeline.times
         theirs = other.timeline.times
         if len(mine) == len(theirs) and np.allclose(mine, theirs, rtol=0, atol=1e-9 * np.diff(mine).min()):
-            return other.before()
+            return [other.before()]
+        if self._listed.reach(other.previous):
+            return []
         reason = f"{self._subject} uses the previous state of experiment {other.number}, but has other times"
-        return other.refused(other.previous, reason)
+        return [other.refused(other.previous, reason)]
 
     def _at_start(self, other: Member) -> Role:
         assert self.own.timeline is not None
@@ -133,28 +148,55 @@ class Scope:
         )
         return other.refused(other.state, reason)
 
-    def _continued(self, earlier: Member) -> list[Role]:
+    def _continued(self, other: Member) -> list[Role]:
         """A loop leaves its last state in ``previous``, and one that starts at that very time goes on from there."""
-        assert self.own.timeline is not None
-        start = self.own.timeline.times[0]
-        if earlier.timeline is None or not earlier.timeline.has_ended(start):
-            return []
-        if not earlier.timeline.is_past(start):
-            return [replace(earlier.final(), function=earlier.previous)]
-        self.unclear_at_start[earlier.previous] = (
-            f"{self._subject} starts from the same Function as experiment {earlier.number} did, and not from where "
-            "that one ended. To go on from there, give that one's state as initial=; else give it a Function of its own"
-        )
+        if other.number < self.own.number and self._follows(other) and not self._pauses_after(other):
+            return [replace(other.final(), function=other.previous)]
         return []
 
-    def _doubt_what_a_loop_leaves(self, earlier: Member) -> None:
-        for name in ("previous", "time", "step"):
-            theirs = getattr(earlier, name)
-            if theirs is not None and self.in_steps.find(theirs) is None:
-                self.unclear_in_steps[theirs] = (
-                    f"{self._subject} is steady and uses the '{name}' of experiment {earlier.number}, which is read as "
-                    "it is now, and not as that one's loop would leave it. If that is meant, list the steady one first"
+    def _follows(self, other: Member) -> bool:
+        assert self.own.timeline is not None
+        return other.timeline is not None and other.timeline.has_ended(self.own.timeline.times[0])
+
+    def _pauses_after(self, other: Member) -> bool:
+        assert self.own.timeline is not None
+        return other.timeline is not None and other.timeline.is_past(self.own.timeline.times[0])
+
+    def _doubt_a_start_after_a_pause(self, earlier: Sequence[Member]) -> None:
+        unclear = self.unclear_at_start
+        for each in earlier:
+            unclear.pop(each.state, None)
+            if self._pauses_after(each):
+                unclear[each.previous] = (
+                    f"{self._subject} starts from the same Function as experiment {each.number} did, and not from "
+                    "where that one ended. To go on from there, give that one's state as initial=; else give it a "
+                    "Function of its own"
                 )
+            elif self._follows(each):
+                unclear.pop(each.previous, None)
+
+    def _doubt_previous_states(self, evolutions: Sequence[Member], rivals: Roles) -> None:
+        """A loop overwrites its ``previous``, which may also be a state or an unknown: one of the ``rivals``."""
+        for each in evolutions:
+            rival = rivals.find(each.previous)
+            read = self.in_steps.find(each.previous)
+            if rival is not None and read is not None and read.role not in (self.state, self._previous):
+                self.unclear_in_steps[each.previous] = (
+                    f"{self._subject} uses a Function that is both {rival.role.name} and the previous state of "
+                    f"experiment {each.number}, and reads it as {read.role.name}. To tell them apart, give that "
+                    "evolution a previous of its own, and this Function as initial="
+                )
+
+    def _doubt_what_loops_leave(self, earlier: Sequence[Member]) -> None:
+        for each in earlier:
+            self.unclear_in_steps.pop(each.state, None)
+            for name in ("previous", "time", "step"):
+                theirs = getattr(each, name)
+                if theirs is not None and theirs is not self.own.state and not self._listed.reach(theirs):
+                    self.unclear_in_steps[theirs] = (
+                        f"{self._subject} is steady and uses the '{name}' of experiment {each.number}, which is not "
+                        "read as that one's loop would leave it. If that is meant, list the steady one first"
+                    )
 
     @property
     def _subject(self) -> str:

@@ -1,6 +1,7 @@
 """The user's Functions, Constants and conditions as they were at one moment."""
 
-from collections.abc import Iterable, Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -65,6 +66,18 @@ class Snapshot:
     def differs(self, earlier: "Snapshot", objects: Iterable[Any]) -> bool:
         """Whether one of the user's ``objects`` had changed between the two times that it was read."""
         return bool(self._differing([(self.copy(each), earlier.copy(each)) for each in objects]))
+
+    def was_read_differently(self, earlier: Sequence["Snapshot"]) -> bool:
+        """Whether two of the ``earlier`` ones have other values for a coefficient that this one has too."""
+        pairs: list[tuple[Any, Any]] = []
+        for key in self._copies:
+            copies = [each._copies[key][1] for each in earlier if key in each._copies]
+            pairs += itertools.pairwise(copies)
+        replaced = any(
+            len({id(each._conditions[key][1]) for each in earlier if key in each._conditions}) > 1
+            for key in self._conditions
+        )
+        return bool(self._differing(pairs)) or self._comm.allreduce(replaced, MPI.LOR)
 
     def mesh_has_moved(self) -> bool:
         return bool(self._differing(list(self._coordinates.values())))

@@ -13,11 +13,11 @@ from ufl.algorithms.analysis import extract_base_form_operators
 
 from ...equations.prescribed import shaped
 from ...equations.sources import terms_of
-from ...equations.variables import Clock, Variable, Variables, in_order, terminals
+from ...equations.variables import Clock, Variable, Variables, in_order, parts_of, terminals
 from ...spaces.space import ScalarSpace, Space
 from ..chain import Link
 from .lifts import lift, same_element
-from .roles import Role, Roles, parts_of
+from .roles import Role, Roles
 from .snapshot import Snapshot
 
 

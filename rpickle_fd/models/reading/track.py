@@ -153,7 +153,7 @@ class Track(ABC):
         variables = self.substitution.within(self.form, *self.dirichlet.expressions, *expressions).items
         used = {self.substitution.roles[variable] for variable in variables}
         for role in self.context.unknowns:
-            if role not in used:
+            if role not in used and not self.scope.is_overwritten(role):
                 which = f" '{role.name}'" if named else ""
                 raise InputError(
                     f"the form does not contain the parameter{which}, and nor does a condition. An experiment that "
