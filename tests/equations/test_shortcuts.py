@@ -314,13 +314,16 @@ def test_a_forward_function_that_is_right_only_at_the_prior_is_named_at_the_map(
         assert "forward=" in model.notes_at(np.ones(13), None)[0]
 
 
-@pytest.mark.parametrize("mixed", [True, False])
-def test_a_linear_problem_that_holds_a_part_of_its_state_gets_a_warning(bar, mixed):
-    W = bar.V * bar.V if mixed else fd.VectorFunctionSpace(bar.mesh, "CG", 1, dim=2)
-    w, test = fd.Function(W), fd.TestFunction(W)
-    a = exp(bar.k) * (1 + w.sub(0) ** 2) * inner(fd.TrialFunction(W), test) * dx
-    with pytest.warns(rp.InversionWarning, match="holds the state"):
+def test_a_linear_problem_that_holds_a_part_of_its_state_is_not_taken_silently(bar):
+    def describe(W):
+        w, test = fd.Function(W), fd.TestFunction(W)
+        a = exp(bar.k) * (1 + w.sub(0) ** 2) * inner(fd.TrialFunction(W), test) * dx
         rp.Model(a == test[0] * dx, bar.k, w)
+
+    with pytest.warns(rp.InversionWarning, match="holds the state"):
+        describe(fd.VectorFunctionSpace(bar.mesh, "CG", 1, dim=2))
+    with pytest.raises(rp.InputError, match="use split"):
+        describe(bar.V * bar.V)
 
 
 def test_a_robin_condition_gives_a_level_beside_a_very_conductive_zone(bar):
