@@ -116,16 +116,24 @@ class Solution:
         if needed.all():
             gradients, multiplier = self._outcomes[step].adjoint(weights, wanted, on_source)
         else:
-            gradients, multiplier = self._outcomes[step].adjoint(weights[:, needed], wanted, on_source)
-            gradients = {variable: _among(needed, gradient) for variable, gradient in gradients.items()}
-            multiplier = None if multiplier is None else _among(needed, multiplier)
+            chosen = _places(needed)
+            gradients, multiplier = self._outcomes[step].adjoint(weights[:, chosen], wanted, on_source)
+            gradients = {variable: _among(len(needed), chosen, each) for variable, each in gradients.items()}
+            multiplier = None if multiplier is None else _among(len(needed), chosen, multiplier)
         for variable, gradient in gradients.items():
             step.links[variable].add_back(gradient, totals)
         return multiplier
 
 
-def _among(chosen: Array, columns: Array) -> Array:
-    """The ``columns`` in their ``chosen`` places, and zeros in the others."""
-    whole = np.zeros((len(columns), len(chosen)))
+def _places(flags: Array) -> Array | slice:
+    """Where they are set. Measurements in the order of time give a slice, which is much faster to copy."""
+    places = np.flatnonzero(flags)
+    span = slice(places[0], places[-1] + 1)
+    return span if flags[span].all() else places
+
+
+def _among(count: int, chosen: Array | slice, columns: Array) -> Array:
+    """The ``columns`` in their ``chosen`` places among ``count``, and zeros in the others."""
+    whole = np.zeros((len(columns), count))
     whole[:, chosen] = columns
     return whole

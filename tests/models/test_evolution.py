@@ -196,3 +196,16 @@ def test_short_steps_keep_their_lengths_and_their_places_beside_very_long_ones()
     assert np.allclose(timeline.lengths, np.diff(times), rtol=1e-10, atol=0)
     assert [timeline.step_at(time) for time in times] == list(range(len(times)))
     assert len(set(Timeline(1e4 + 0.1 * np.arange(1000)).lengths)) == 1
+
+
+@pytest.mark.parametrize("levels", [[1, 2, 3], [3, 1, 2], [2, 1, 3]])
+def test_a_block_of_adjoints_is_its_columns_in_any_order_of_their_times(levels):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1)
+    y, u, old, v = fd.Function(V), fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    F = ((u - old - 1) * v + exp(y) * inner(grad(u), grad(v))) * dx(degree=2)
+    solution = rp.Evolution(F, y, u, old, np.arange(4), bcs=fd.DirichletBC(V, 0, 1)).solution(np.zeros(5))
+    weights = np.zeros((4, 5, 3))
+    weights[levels, :, range(3)] = np.random.default_rng(0).random((3, 5))
+    weights = weights.reshape(20, 3)
+    expected = solution.tangent(np.eye(5)).T @ weights
+    assert expected.any(axis=0).all() and np.allclose(solution.adjoint(weights)[0], expected)

@@ -1,7 +1,7 @@
 """The use of a linear solver at one point. No solution is handed on unless the solver has passed a test by residual."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Protocol
 
 import numpy as np
@@ -46,15 +46,14 @@ class Lease:
         self._solver = solver
         self._rows = rows
         self.gauge = gauge
-        self._passed: set[tuple[bool, bytes]] = set()
+        self._passed: set[tuple[bool, ...]] = set()
         self._entry_sizes: dict[tuple[bool, bool], Array] = {}
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         right = self._solvable(right, transposed)
         while True:
             solution = self._solved(right, transposed)
-            columns = zip(np.atleast_2d(right.T), np.atleast_2d(solution.T), strict=True)
-            if self._is_proven(transposed) or all(self._mended(*column, transposed) for column in columns):
+            if self._all_mended(right, solution, transposed):
                 return solution
             self._passed.clear()
             if not self._solver.fall_back():
@@ -95,15 +94,24 @@ class Lease:
 
     def _is_proven(self, transposed: bool) -> bool:
         """With one field there is only one kind of right-hand side."""
-        return self._rows.fields.count == 1 and self._key(np.ones(1), transposed) in self._passed
+        return self._rows.fields.count == 1 and self._key([True], transposed) in self._passed
 
-    def _key(self, sizes: Array, transposed: bool) -> tuple[bool, bytes]:
-        return transposed and not self._solver.symmetric, (sizes > 0).tobytes()
+    def _key(self, reached: Iterable[bool], transposed: bool) -> tuple[bool, ...]:
+        return transposed and not self._solver.symmetric, *reached
+
+    def _all_mended(self, right: Array, solution: Array, transposed: bool) -> bool:
+        columns = [(right, solution)] if right.ndim == 1 else zip(right.T, solution.T, strict=True)
+        for its_right, its_solution in columns:
+            if self._is_proven(transposed):
+                break
+            if not self._mended(its_right, its_solution, transposed):
+                return False
+        return True
 
     def _mended(self, right: Array, solution: Array, transposed: bool) -> bool:
         """Whether ``solution`` passes, once it has been refined in place as far as it needs."""
         sizes = self._rows.typical(right)
-        key = self._key(sizes, transposed)
+        key = self._key(sizes > 0, transposed)
         if key in self._passed or not sizes.any() or not np.isfinite(sizes).all():
             return True
         tolerance = FACTORED if self._solver.direct else ITERATED

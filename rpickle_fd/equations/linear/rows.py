@@ -29,9 +29,9 @@ class Rows:
         """For each row and field, about the norm of the row's entries in that field's columns. Collective."""
         squares = np.zeros((len(self.fields.labels), self.fields.count))
         for field in range(self.fields.count):
-            for probe in self._probes:
-                with np.errstate(over="ignore"):
-                    squares[:, field] += times(probe * (self.fields.labels == field)) ** 2
+            probes = self._probes if self.fields.count == 1 else self._probes * (self.fields.labels == field)
+            with np.errstate(over="ignore"):
+                squares[:, field] = sum(times(probe) ** 2 for probe in probes)
         return np.sqrt(squares / PRODUCTS)
 
     def pooled(self, sizes: Array) -> Array:
