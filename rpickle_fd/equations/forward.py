@@ -67,7 +67,7 @@ class FiredrakeSolver(ForwardSolver):
     """With the user's ``options``. Without any it takes full steps, as ``solve`` does, and then tries a line search."""
 
     @no_annotations
-    def __init__(self, posed: Posed, options: SolverOptions) -> None:
+    def __init__(self, posed: Posed, options: SolverOptions, keep: bool) -> None:
         self._options = options
         self._problem = fd.NonlinearVariationalProblem(
             posed.form, posed.state.function, posed.bcs, options.J, options.Jp
@@ -76,18 +76,18 @@ class FiredrakeSolver(ForwardSolver):
         if options.given or options.Jp is not None:
             steps = {"snes_type": "ksponly"} if options.one_step else {}
             self._choices = [steps | dict(options.parameters or {})]
-        self._solvers: dict[int, Any] = {}
+        self._kept: dict[int, Any] = {}
         # In Firedrake 2026.10, a solver with nonlinear multigrid fails when it is used again.
-        self._is_single_use = "fas" in options.given.values()
+        self._keeps = keep and "fas" not in options.given.values()
+        #: False if the last solve ended after a fixed number of steps.
+        self.tested_convergence = True
         super().__init__(posed, [partial(self._solve, number) for number in range(len(self._choices))])
 
-    @property
-    def tested_convergence(self) -> bool:
-        """False if the last solve ended after a fixed number of steps."""
-        return self._solvers[0].snes.getConvergedReason() != fd.PETSc.SNES.ConvergedReason.CONVERGED_ITS
-
     def _solve(self, number: int) -> None:
-        if number not in self._solvers or self._is_single_use:
-            keywords = self._options.keywords(self._choices[number])
-            self._solvers[number] = fd.NonlinearVariationalSolver(self._problem, **keywords)
-        self._solvers[number].solve()
+        solver = self._kept.get(number)
+        if solver is None:
+            solver = fd.NonlinearVariationalSolver(self._problem, **self._options.keywords(self._choices[number]))
+        if self._keeps:
+            self._kept[number] = solver
+        solver.solve()
+        self.tested_convergence = solver.snes.getConvergedReason() != fd.PETSc.SNES.ConvergedReason.CONVERGED_ITS

@@ -107,8 +107,6 @@ class RootFinder:
             with suppress(SolveError):  # Then there is nothing to compare.
                 self._judge(system, guess, root[0])
             self._is_untried = False
-            if self._linear and not judged:  # A linear equation does not need Firedrake's solver before the MAP.
-                vars(self).pop("_firedrake", None)
         return root
 
     def _solve(self, system: _System, guess: Array, near: bool) -> Root:
@@ -181,7 +179,8 @@ class RootFinder:
 
     @cached_property
     def _firedrake(self) -> FiredrakeSolver:
-        return FiredrakeSolver(self._posed, self._setting.options)
+        """A linear equation needs it only for a comparison, so its matrix and preconditioner are not kept."""
+        return FiredrakeSolver(self._posed, self._setting.options, keep=not self._linear)
 
     def _judge(self, system: _System, guess: Array, u: Array) -> None:
         """Compare what the user's own solver gives with the solution of the equation."""
