@@ -55,3 +55,9 @@ def ready_to_solve(solver: Any) -> Iterator[None]:
     """Inside, the KSP of a variational solver can be called directly, with any preconditioner."""
     with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx):
         yield
+
+
+def free_matrices(solver: Any) -> None:
+    """Of a variational solver that is done with. The assembler that its Jacobian's form caches would keep them."""
+    for matrix in (solver._ctx._jac, solver._ctx._pjac):
+        matrix.petscmat.destroy()

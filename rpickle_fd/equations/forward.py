@@ -11,6 +11,7 @@ from pyadjoint import no_annotations
 
 from ..arrays import Array
 from ..errors import SolveError
+from ..firedrake_internals import free_matrices
 from .solver_options import SolverOptions
 from .variables import Given, Variable
 
@@ -87,7 +88,11 @@ class FiredrakeSolver(ForwardSolver):
         solver = self._kept.get(number)
         if solver is None:
             solver = fd.NonlinearVariationalSolver(self._problem, **self._options.keywords(self._choices[number]))
-        if self._keeps:
-            self._kept[number] = solver
-        solver.solve()
+        try:
+            solver.solve()
+        finally:
+            if self._keeps:
+                self._kept[number] = solver
+            else:
+                free_matrices(solver)
         self.tested_convergence = solver.snes.getConvergedReason() != fd.PETSc.SNES.ConvergedReason.CONVERGED_ITS

@@ -84,3 +84,23 @@ def test_a_linear_solver_gives_the_model_of_its_residual_and_callbacks_are_refus
     )
     with pytest.raises(rp.InputError, match="pre_function_callback"):
         rp.Model.from_solver(fd.LinearVariationalSolver(problem, pre_function_callback=print), case.y)
+
+
+@pytest.mark.filterwarnings("error::rpickle_fd.InversionWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mat_type": "aij", "pc_type": "lu"},
+        {"mat_type": "nest", "pc_type": "fieldsplit"},
+        {"mat_type": "matfree", "pmat_type": "aij", "pc_type": "lu"},
+    ],
+)
+def test_each_step_of_a_linear_evolution_is_compared_with_a_new_solver_of_the_users(options):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(5), "CG", 1)
+    y, w, old, v = fd.Function(V), fd.Function(V * V), fd.Function(V * V), fd.TestFunction(V * V)
+    F = (inner(w - old, v) + exp(y) * inner(grad(w), grad(v)) - v[0] - w[0] * v[1]) * dx(degree=2)
+    options = options | {"ksp_type": "gmres", "ksp_rtol": 1e-12}
+    model = rp.Evolution(F, y, w, old, np.arange(4), solver_parameters=options).frozen()
+    levels = model.solve(np.zeros(6))
+    assert not model.notes_at(np.zeros(6), levels.ravel())
+    assert np.allclose(levels[-1], np.repeat([3, 6], 6))
