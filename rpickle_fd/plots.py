@@ -24,7 +24,7 @@ from .posterior.field import FieldPosterior
 from .posterior.history import History
 from .posterior.metrics import running_statistics
 from .posterior.posterior import Posterior
-from .spaces.cells import cell_operator, input_numbers
+from .spaces.cells import cell_centroids, cell_operator, input_numbers
 from .spaces.space import Space
 
 __all__ = ["convergence", "densities", "fields", "maps", "numbers", "save", "series", "spectrum"]
@@ -54,7 +54,8 @@ def maps(
 ) -> Figure:
     """The mean and standard deviation on a plane mesh; with a ``truth``, also the error and the coverage.
 
-    Values are those at the cells' middles. ``points`` are marked on the standard deviation. Collective.
+    Values are those at the cells' middles, or dots at the points of a ``VertexOnlyMesh``. ``points`` are marked on the
+    standard deviation. Collective.
     """
     if field.space.scalar:
         raise InputError(f"'{field.name}' is one number and has no map: use plots.numbers")
@@ -91,13 +92,18 @@ def fields(functions: Mapping[str, fd.Function]) -> Figure:
 def map_figure(polygons: Array, panels: int) -> tuple[Figure, list[Axes]]:
     width, height = np.ptp(polygons.reshape(-1, 2), axis=0)
     columns, rows = min(panels, 2), (panels + 1) // 2
-    map_height = float(np.clip(4.3 * height / width, 1.5, 5.5))
+    map_height = float(np.clip(4.3 * height / width, 1.5, 5.5)) if width else 5.5
     figure = Figure(figsize=(11.0, rows * (map_height + 0.7) + 0.3), layout="compressed")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
 
 
 def draw_cells(axis: Any, polygons: Any, values: Array, title: str, colours: str) -> None:
-    cells = PolyCollection(polygons, array=values.astype(float), edgecolors="face", linewidths=0.3)
+    if len(polygons[0]) == 1:
+        area = np.clip(10_000 / len(polygons), 2, 40)
+        cells = axis.scatter(*polygons[:, 0].T, s=area, c=values.astype(float), linewidths=0)
+    else:
+        cells = PolyCollection(polygons, array=values.astype(float), edgecolors="face", linewidths=0.3)
+        axis.add_collection(cells)
     if colours == "coverage":
         cells.set(cmap=ListedColormap(NO_AND_YES), clim=(0, 1))
         axis.figure.colorbar(cells, ax=axis, ticks=[0.25, 0.75]).set_ticklabels(["no", "yes"])
@@ -109,7 +115,6 @@ def draw_cells(axis: Any, polygons: Any, values: Array, title: str, colours: str
         if clipped:
             cells.set_clim(0, top)
         axis.figure.colorbar(cells, ax=axis, extend="max" if clipped else "neither")
-    axis.add_collection(cells)
     style_map(axis, title)
 
 
@@ -123,10 +128,12 @@ def style_map(axis: Axes, title: str) -> None:
 
 @no_annotations
 def cell_polygons(space: Space) -> Array:
-    """The corners of each cell, in order around it, in the input's cell order."""
+    """The corners of each cell, in order around it, in the input's cell order. A point of a cloud is one corner."""
     mesh = space.mesh
-    if mesh.geometric_dimension != 2 or mesh.topological_dimension != 2:
+    if mesh.geometric_dimension != 2 or mesh.topological_dimension not in (0, 2):
         raise InputError("maps need a plane mesh: write the fields with VTKFile instead")
+    if space.on_cloud:
+        return cell_centroids(space)[:, None]
     corners = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
     family, count = ("DG", 3) if mesh.ufl_cell().is_simplex else ("DQ", 4)
     broken = fd.Function(fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced")).interpolate(corners)

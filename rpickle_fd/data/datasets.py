@@ -11,6 +11,7 @@ from ufl.algorithms import extract_arguments
 
 from ..arrays import Array, frozen
 from ..errors import InputError
+from ..spaces.clouds import copy_numbers
 from ..spaces.space import Space
 
 
@@ -32,6 +33,8 @@ class Observations:
     #: The space whose nodes the points are, if any; and whether points outside the mesh are simply not data.
     space: Any = None
     may_overhang = False
+    #: Where a ``VertexOnlyMesh`` repeats a point, which of those each row came from.
+    copies: Array | None = None
 
     def __init__(
         self,
@@ -88,20 +91,18 @@ class Observations:
         if isinstance(noise, fd.Function) and noise.function_space() != V:
             raise InputError("the noise must be a number, or a Function in the space of the measurements")
         given = [function, noise] if isinstance(noise, fd.Function) else [function]
-        if V.mesh().topological_dimension == 0:
-            local = [f.dat.data_ro.reshape(-1, f.dat.cdim) for f in (V.mesh().coordinates, *given)]
-            points, *tables = (np.concatenate(V.mesh().comm.allgather(part)) for part in local)
-            order = np.lexsort([*tables[0].T, *points.T])
-            points = points[order]
-            tables = [table[order] for table in tables]
-        else:
-            space = Space(V)
-            if not space.nodal:
-                raise InputError("the measurements must be point values: interpolate them into a Lagrange space")
-            points = space.points[:: V.block_size]
-            tables = [space.gather(f).reshape(-1, V.block_size) for f in given]
-        result = cls._where_known(points, tables[0], tables[1] if len(tables) > 1 else noise, options)
-        result.space = V if len(result) == len(points) else None
+        space = Space(V)
+        if not space.nodal:
+            raise InputError("the measurements must be point values: interpolate them into a Lagrange space")
+        points = space.points[:: V.block_size]
+        tables = [space.gather(f).reshape(-1, V.block_size) for f in given]
+        order = np.lexsort([*tables[0].T, *points.T]) if space.on_cloud else np.arange(len(points))
+        values = tables[0][order]
+        result = cls._where_known(points[order], values, tables[1][order] if len(tables) > 1 else noise, options)
+        if space.on_cloud:
+            result.copies = copy_numbers(points)[order][_known(values)]
+        elif len(result) == len(points):
+            result.space = V
         return result
 
     @classmethod
@@ -139,7 +140,7 @@ class Observations:
 
     @classmethod
     def _where_known(cls, points: Array, table: Array, noise: Any, options: dict[str, Any]) -> "Observations":
-        known = ~np.isnan(table).any(axis=1)
+        known = _known(table)
         if not known.any():
             raise InputError("all the measurements are NaN")
         errors = np.broadcast_to(_numbers("noise", noise), table.shape)
@@ -181,6 +182,10 @@ class Integral:
 
     def __len__(self) -> int:
         return len(self.values)
+
+
+def _known(table: Array) -> Array:
+    return np.asarray(~np.isnan(table).any(axis=1))
 
 
 def _times(given: ArrayLike | None, count: int) -> Array | None:

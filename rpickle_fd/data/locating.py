@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..errors import InputError
-from ..spaces.points import Cloud, OutsideMeshError, point_operator
+from ..spaces.clouds import copy_numbers
+from ..spaces.points import NOT_IN_CLOUD, Cloud, Nodes, OutsideMeshError, located
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .datasets import Integral, Observations
@@ -24,7 +25,7 @@ class Instruments(Protocol):
     @property
     def timeline(self) -> Timeline | None: ...
 
-    def point_values(self, expression: Any, cloud: Cloud, when: Array) -> Derived: ...
+    def point_values(self, expression: Any, cloud: Cloud | Nodes, when: Array) -> Derived: ...
 
     def integral(self, form: Any, when: Array) -> Derived: ...
 
@@ -120,21 +121,23 @@ def _locate_set(
     names = data.names or [f"point {index}" for index in range(len(data))]
     times = np.full(len(data), np.nan) if data.times is None else data.times
     terms = np.full(columns, None)
+    copies = _copies(data) if space.on_cloud else None
     try:
         if data.expression is not None and instruments is not None:
-            cloud = Cloud(space.mesh, data.points)
+            cloud = located(space, data.points, copies)
             operator = sp.csr_matrix((data.values.size, width))
             terms[:] = [instruments.point_values(data.expression[available[k][1]], cloud, times) for k in chosen]
         elif data.space is not None and data.space == space.V and data.component is None:
             operator = sp.identity(space.size, format="csr")  # Even where a discontinuous field has two values.
         else:
-            operator = point_operator(space, data.points, chosen)
+            operator = located(space, data.points, copies).operator(space, chosen)
     except OutsideMeshError as error:
         if data.may_overhang and len(error.indices) < len(data):
             return _locate_set(space, data.without(error.indices), label, instruments, width)
         listed = ", ".join(f"{names[i]} at {tuple(data.points[i].tolist())}" for i in error.indices[:5])
         count = len(error.indices)
-        raise OutsideMeshError(f"{label}: {count} of {len(data)} outside the mesh: {listed}", error.indices) from None
+        fault = NOT_IN_CLOUD if space.on_cloud else "outside the mesh"
+        raise OutsideMeshError(f"{label}: {count} of {len(data)} {fault}: {listed}", error.indices) from None
     if instruments is not None and instruments.timeline is not None and data.expression is None:
         operator = instruments.timeline.spread(operator, np.repeat(times, columns))
     tags = [f", component {index}" if len(available) > 1 else "" for index in chosen]
@@ -152,6 +155,13 @@ def _locate_set(
         term=np.tile(terms, len(data)),
         entry=np.repeat(np.arange(len(data)), columns),
     )
+
+
+def _copies(data: Observations) -> Array:
+    """Which of a cloud's repeated points each row means. They are counted anew at each time."""
+    if data.copies is not None:
+        return data.copies
+    return copy_numbers(data.points if data.times is None else np.column_stack([data.points, data.times]))
 
 
 def _at(time: float) -> str:

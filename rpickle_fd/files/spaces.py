@@ -18,12 +18,16 @@ from ..options import no_new_options
 from ..parallel.team import Team
 from ..spaces.space import Space
 from .archive import unwritable
+from .clouds import cloud_bytes, holds_cloud, restore_cloud
 
 
 @no_annotations
 def checkpoint(spaces: Mapping[str, Space], near: Path) -> Array:
     """The bytes of a checkpoint with one mesh and a function in each of its ``spaces``. Collective over the mesh."""
-    comm = next(iter(spaces.values())).comm
+    first = next(iter(spaces.values()))
+    if first.on_cloud:
+        return cloud_bytes(spaces)
+    comm = first.comm
     try:
         with _scratch(comm, near) as path:
             with fd.CheckpointFile(str(path), "w", comm=comm) as file:
@@ -35,6 +39,8 @@ def checkpoint(spaces: Mapping[str, Space], near: Path) -> Array:
 
 
 def restore(content: Array, mesh_name: str, names: Sequence[str], comm: MPI.Comm, near: Path) -> dict[str, Any]:
+    if holds_cloud(content):
+        return restore_cloud(content, mesh_name, names, comm)
     with _scratch(comm, near) as path:
         Team(comm).once(lambda: content.tofile(path))
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:

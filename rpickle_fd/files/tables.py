@@ -57,9 +57,11 @@ def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] |
 def cell_table(posterior: Posterior) -> dict[str, Array]:
     """Each cell's centroid and the statistics at its middle, in the input's cell order. Collective.
 
-    The mesh is that of the first state. Fields on other meshes are left out.
+    The mesh is that of the first state, or if that is a cloud of points, of the first field that has cells. Fields on
+    other meshes are left out.
     """
-    mesh_space = posterior.spaces[1]
+    spaces = [posterior.spaces[1], *(field.space for field in posterior.fields.values())]
+    mesh_space = next((space for space in spaces if not space.on_cloud and not space.scalar), spaces[0])
     centroids = cell_centroids(mesh_space)
     columns = dict(zip("xyz", centroids.T, strict=False))
     for field in posterior.fields.values():

@@ -1,4 +1,7 @@
-"""The cells of a mesh: values in them, in the order of the mesh's input, and how they connect."""
+"""The cells of a mesh: values in them, in the order of the mesh's input, and how they connect.
+
+The cells of a ``VertexOnlyMesh`` are its points.
+"""
 
 from typing import Any
 
@@ -8,6 +11,7 @@ import scipy.sparse as sp
 from pyadjoint import no_annotations
 
 from ..arrays import Array
+from .clouds import point_numbers
 from .matrices import MatrixReader
 from .points import interpolation_operator
 from .space import Space, centroids, coordinate_ranks
@@ -19,13 +23,17 @@ def cell_operator(space: Space) -> sp.csr_matrix:
 
 
 def cell_centroids(space: Space) -> Array:
-    return space.concatenated(centroids(space.mesh))[np.argsort(input_numbers(space))]
+    mesh = space.mesh
+    middles = mesh.coordinates.dat.data_ro if space.on_cloud else centroids(mesh)
+    return space.concatenated(middles.reshape(-1, mesh.geometric_dimension))[np.argsort(input_numbers(space))]
 
 
 @no_annotations
 def input_numbers(space: Space) -> Array:
     """The input's number of each cell, in Firedrake's order of DG0. Extruded cells are sorted by position."""
     mesh: Any = space.mesh
+    if space.on_cloud:
+        return np.argsort(np.argsort(space.concatenated(point_numbers(mesh))))
     if mesh.extruded:
         middles = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh))
         return np.argsort(np.lexsort(coordinate_ranks(space.concatenated(middles.dat.data_ro)).T[::-1]))
@@ -50,6 +58,8 @@ def cell_incidence(space: Space, cells: Space) -> sp.csr_matrix:
 
 def cell_neighbours(cells: Space) -> sp.csr_matrix:
     """Which cells of a DG0 space share a facet. Each is its own neighbour."""
+    if cells.on_cloud:
+        return sp.identity(cells.size, format="csr")
     p = fd.TrialFunction(cells.V)
     q = fd.TestFunction(cells.V)
     facets = fd.dS_h + fd.dS_v if cells.mesh.extruded else fd.dS

@@ -13,11 +13,13 @@ from ufl.classes import Zero
 
 from ..arrays import Array
 from ..errors import InputError
+from .clouds import copy_numbers, matching_nodes
 from .matrices import MatrixReader
 from .space import Space
 
 #: How far outside a cell, in cell widths, a point still counts as inside. Firedrake's default is half a cell.
 LOCATION_TOLERANCE = 1e-3
+NOT_IN_CLOUD = "not among the points of the field's VertexOnlyMesh"
 
 
 class OutsideMeshError(InputError):
@@ -33,12 +35,7 @@ class Cloud:
 
     @no_annotations
     def __init__(self, mesh: Any, points: Array, tolerance: float = LOCATION_TOLERANCE) -> None:
-        if points.shape[1] != mesh.geometric_dimension:
-            raise InputError(
-                f"the points have {points.shape[1]} coordinates but the mesh has {mesh.geometric_dimension}"
-            )
-        if len(set(mesh.comm.allgather(zlib.crc32(np.ascontiguousarray(points + 0.0).data)))) > 1:
-            raise InputError("the points differ between ranks: pass the same, complete arrays on every rank")
+        _require_points(mesh, points)
         users_tolerance = mesh.tolerance
         try:
             cloud = fd.VertexOnlyMesh(mesh, points, missing_points_behaviour="ignore", tolerance=tolerance)
@@ -81,26 +78,48 @@ class Nodes:
     def __init__(self, space: Space, chosen: Array) -> None:
         self._space = space
         self._chosen = chosen
-        self._broken = fd.FunctionSpace(space.mesh, fd.BrokenElement(space.V.ufl_element()))
+        element = space.V.ufl_element()
+        self._broken = fd.FunctionSpace(space.mesh, element if space.on_cloud else fd.BrokenElement(element))
         number = fd.Function(self._broken)
         number.dat.data_wo[:] = np.arange(*self._broken.dof_dset.layout_vec.getOwnershipRange())
+        distinct, self._among_distinct = np.unique(np.rint(self.values(number)).astype(int), return_inverse=True)
         self._rows = np.full(self._broken.dim(), -1)
-        self._rows[np.rint(self.values(number)).astype(int)] = np.arange(len(chosen))
+        self._rows[distinct] = np.arange(len(distinct))
 
     def __len__(self) -> int:
         return len(self._chosen)
 
     def operator(self, space: Space, components: Any = None, axes: Sequence[int] = ()) -> sp.csr_matrix:
-        return interpolation_operator(space, self._broken, self._rows, components, axes)
+        operator = interpolation_operator(space, self._broken, self._rows, components, axes)
+        width = len(space.components if components is None else components)
+        return operator[(width * self._among_distinct[:, None] + np.arange(width)).ravel()]
 
     @no_annotations
     def values(self, expression: Any) -> Array:
         return self._space.gather(fd.Function(self._space.V).interpolate(expression))[self._chosen]
 
 
+def located(space: Space, points: Array, copies: Array | None = None) -> Cloud | Nodes:
+    """The ``points`` in the mesh of ``space``. Collective.
+
+    Those in a ``VertexOnlyMesh`` must be its own. Where it repeats a point, ``copies`` says which is meant: by default
+    the first at the first mention, the second at the second, and so on.
+    """
+    if not space.on_cloud:
+        return Cloud(space.mesh, points)
+    _require_points(space.mesh, points)
+    scalar = space.scalar_part(0)
+    nodes = matching_nodes(scalar.points, points, copy_numbers(points) if copies is None else copies)
+    missing = np.flatnonzero(nodes < 0).tolist()
+    if missing:
+        where = tuple(points[missing[0]].tolist())
+        raise OutsideMeshError(f"point {missing[0]} at {where} is {NOT_IN_CLOUD}", missing)
+    return Nodes(scalar, nodes)
+
+
 def point_operator(space: Space, points: Array, components: Array | None = None) -> sp.csr_matrix:
     """The matrix that evaluates a field at ``points``: a row for each point and component, point by point."""
-    return Cloud(space.mesh, points).operator(space, components)
+    return located(space, points).operator(space, components)
 
 
 @no_annotations
@@ -114,17 +133,47 @@ def interpolation_operator(
     matrices = []
     shape = (int(np.sum(rows >= 0)), space.size)
     for component in range(len(space.components)) if components is None else components:
-        block, index = space.components[component]
-        trial = fd.TrialFunction(space.V.subspaces[block].collapse())
-        value = trial[index] if index else trial
-        for axis in axes:
-            value = value.dx(axis)
-        if isinstance(expand_derivatives(value), Zero):
+        if not space.on_cloud:
+            matrices.append(_interpolation(space, component, axes, target, rows, shape))
+        elif axes:
             matrices.append(sp.csr_matrix(shape))
-            continue
-        matrix = fd.assemble(fd.interpolate(value, target), mat_type="aij").petscmat
-        matrices.append(MatrixReader(space, matrix, rows, space.block_positions[block], shape)(matrix))
+        else:
+            matrices.append(_selection(space, component, target, rows, shape))
     by_point = np.arange(len(matrices) * shape[0]).reshape(len(matrices), -1).T.ravel()
     operator = sp.vstack(matrices, format="csr")[by_point]
     operator.eliminate_zeros()
     return operator
+
+
+def _interpolation(
+    space: Space, component: int, axes: Sequence[int], target: Any, rows: Array, shape: tuple[int, int]
+) -> sp.csr_matrix:
+    block, index = space.components[component]
+    trial = fd.TrialFunction(space.V.subspaces[block].collapse())
+    value = trial[index] if index else trial
+    for axis in axes:
+        value = value.dx(axis)
+    if isinstance(expand_derivatives(value), Zero):
+        return sp.csr_matrix(shape)
+    matrix = fd.assemble(fd.interpolate(value, target), mat_type="aij").petscmat
+    return MatrixReader(space, matrix, rows, space.block_positions[block], shape)(matrix)
+
+
+def _selection(space: Space, component: int, target: Any, rows: Array, shape: tuple[int, int]) -> sp.csr_matrix:
+    """From a cloud, interpolation only moves values, so their numbers show where each goes.
+
+    Firedrake's own matrix between a cloud and its input ordering is that of all the components, whichever is asked for.
+    """
+    block, index = space.components[component]
+    numbers = space.function(1.0 + np.arange(space.size)).subfunctions[block]
+    moved = fd.Function(target).interpolate(numbers[index] if index else numbers)
+    columns = np.rint(space.concatenated(moved.dat.data_ro)).astype(int) - 1
+    kept = (rows >= 0) & (columns >= 0)  # Nothing reaches a point of the input that is outside the mesh.
+    return sp.csr_matrix((np.ones(kept.sum()), (rows[kept], columns[kept])), shape=shape)
+
+
+def _require_points(mesh: Any, points: Array) -> None:
+    if points.shape[1] != mesh.geometric_dimension:
+        raise InputError(f"the points have {points.shape[1]} coordinates but the mesh has {mesh.geometric_dimension}")
+    if len(set(mesh.comm.allgather(zlib.crc32(np.ascontiguousarray(points + 0.0).data)))) > 1:
+        raise InputError("the points differ between ranks: pass the same, complete arrays on every rank")

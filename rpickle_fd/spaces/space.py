@@ -10,6 +10,7 @@ from pyadjoint import no_annotations
 
 from ..arrays import Array
 from ..errors import InputError
+from .clouds import is_cloud, point_numbers
 
 _NODAL_FAMILIES = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart"}
 
@@ -26,6 +27,7 @@ class Space:
         nodal: whether every degree of freedom is a value at a point. Sub-spaces that are not, such as
             Raviart-Thomas, keep Firedrake's own order, which changes with the split of the mesh.
         points: where each degree of freedom is: the cell's centroid for DG0, and NaN if it is not nodal.
+        on_cloud: whether the mesh is a ``VertexOnlyMesh``. Its repeated points are in the order of its input.
     """
 
     #: Whether this is the "R" space of one number.
@@ -36,6 +38,7 @@ class Space:
         self.V = V
         self.mesh = V.subspaces[0].mesh()
         self.comm = self.mesh.comm
+        self.on_cloud = is_cloud(self.mesh)
         _require_supported(V, self.mesh)
         self.nodal = all(_is_nodal(sub.ufl_element()) for sub in V.subspaces)
         self.blocks: list[slice] = []
@@ -66,6 +69,11 @@ class Space:
     def components(self) -> list[tuple[int, tuple[int, ...]]]:
         """Each scalar component of the field, as its sub-space and its index there."""
         return [(block, i) for block, sub in enumerate(self.V.subspaces) for i in np.ndindex(*sub.value_shape)]
+
+    @property
+    def dimension(self) -> int:
+        """That of the region over which the nodes are spread."""
+        return int(self.mesh.geometric_dimension if self.on_cloud else self.mesh.topological_dimension)
 
     def scalar_part(self, block: int) -> "Space":
         """The space of one component of a sub-space. Its nodes are in the same order as here."""
@@ -143,6 +151,12 @@ class Space:
         if not _is_nodal(element):
             count = sub.dim() // sub.block_size
             return np.full((count, dimension), np.nan), np.arange(count)
+        if self.on_cloud:
+            where = self.concatenated(self.mesh.coordinates.dat.data_ro.reshape(-1, dimension))
+            if not len(where):
+                raise InputError("the VertexOnlyMesh has no points")
+            keys = np.column_stack([coordinate_ranks(where), self.concatenated(point_numbers(self.mesh))])
+            return where, np.lexsort(keys.T[::-1])
         if element.embedded_superdegree == 0:
             where = self.concatenated(centroids(self.mesh))
             return where, np.lexsort(coordinate_ranks(where).T[::-1])
@@ -171,6 +185,7 @@ class ScalarSpace(Space):
         self.V = V
         self.mesh = V.mesh()
         self.comm = V.mesh().comm
+        self.on_cloud = False
         self.nodal = True
         self.size = 1
         self.blocks = [slice(0, 1)]
@@ -243,5 +258,5 @@ def _require_supported(V: Any, mesh: Any) -> None:
         raise InputError("a mixed space over several meshes is not supported")
     if any(getattr(sub, "boundary_set", None) for sub in V.subspaces):
         raise InputError("restricted function spaces are not supported: use the whole space and pass bcs")
-    if _scalar_element(mesh.coordinates.ufl_element()).sobolev_space == ufl.L2:
+    if not is_cloud(mesh) and _scalar_element(mesh.coordinates.ufl_element()).sobolev_space == ufl.L2:
         raise InputError("periodic meshes are not supported: the priors measure distance in straight lines")

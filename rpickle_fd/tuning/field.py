@@ -40,7 +40,7 @@ class OpenField:
         self._roots = roots
         self._space = space = belief.part.space
         self.diameter = float(np.linalg.norm(np.ptp(space.points, axis=0))) or 1.0
-        nodes_a_side = space.size ** (1 / space.mesh.topological_dimension)
+        nodes_a_side = space.size ** (1 / space.dimension)
         self._fine_length = FINE_LENGTH * self.diameter / nodes_a_side
 
         self._free_mean = belief.mean is None

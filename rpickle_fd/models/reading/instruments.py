@@ -19,7 +19,7 @@ from ...equations.forms import Functional
 from ...equations.pointwise import PointValues
 from ...equations.variables import Given, Moment, Variable
 from ...errors import InputError
-from ...spaces.points import Cloud
+from ...spaces.points import Cloud, Nodes
 from ..chain import Chain, Link, Places, Value, read_all
 from .track import Track
 
@@ -35,7 +35,7 @@ class Instruments:
     def timeline(self) -> Timeline | None:
         return self.track.own.timeline
 
-    def point_values(self, expression: Any, cloud: Cloud, when: Array) -> Derived:
+    def point_values(self, expression: Any, cloud: Cloud | Nodes, when: Array) -> Derived:
         substitution = self.track.substitution
         ours = self._rewritten(expression)
         self.track.require_pointwise(ours)
