@@ -15,6 +15,7 @@ from .inversion import invert, pose
 from .models.check import check_derivatives
 from .models.evolution import Evolution
 from .models.model import Model
+from .models.simulation import Simulation
 from .posterior.metrics import neighbour_average, running_statistics
 from .posterior.posterior import Posterior, sample
 from .posterior.sweep import sweep
@@ -43,6 +44,7 @@ __all__ = [
     "Posterior",
     "Problem",
     "Settings",
+    "Simulation",
     "SolveError",
     "SquaredExponential",
     "StorageError",

@@ -8,6 +8,12 @@ from typing import Any
 
 from mpi4py import MPI
 
+#: The end of a message about something that is not a form, or whose form is not the whole problem.
+USE_SIMULATION = (
+    "For a program, a library's solver or a time stepper, write a function that runs it and gives the state, and use "
+    "Simulation(function, parameter)"
+)
+
 
 class InputError(ValueError):
     """The input cannot be used. The message names the cause."""

@@ -69,7 +69,7 @@ def invert(
     """Sample the posterior of the parameter and the state of ``model`` given the data. Collective.
 
     Args:
-        model: a :class:`Model`, an :class:`Evolution`, or a list of them that share unknowns.
+        model: a :class:`Model`, an :class:`Evolution`, a :class:`Simulation`, or a list of them that share unknowns.
         parameter_data: :class:`Observations` or a list of them; for several fields, a dictionary by unknown.
         state_data: :class:`Observations`, an :class:`Integral` or a list of them; for a list of models, one for each.
         samples: how many to draw. Sample k depends only on the inputs, ``seed`` and k.

@@ -8,13 +8,14 @@ PACKAGE = ROOT / "rpickle_fd"
 #: Each may import only from those before it.
 ORDER = [
     *("startup", "arrays", "errors", "extras", "options", "pyop2_internals", "firedrake_internals"),
+    "pyadjoint_internals",
     *("parallel", "spaces", "data", "equations", "models", "priors", "solver", "problem", "expanded"),
     *("tuning", "samplers", "posterior", "files", "inversion"),
     *("console", "plots", "groundwater", "site", "cli", "__main__", "__init__"),
 ]
 #: The classes of a kind, by the folder that alone may ask for them.
 KINDS = {
-    "models": {"Model", "Evolution", "Experiments"},
+    "models": {"Model", "Evolution", "Experiments", "Simulation"},
     "problem/free": {"FreeKind", "FreeState", "FreeTerms", "FreePoint"},
     "expanded": {"ExpandedKind", "ExpandedTerms", "ExpandedPoint"},
 }

@@ -63,19 +63,38 @@ class Readings:
         return [term.curvature(y, u, placing.T @ weights) for term, placing in self.derived]
 
     @cached_property
+    def entries(self) -> Array:
+        """Those of u that ``of_state`` reads, rising."""
+        return np.unique(self.of_state.indices)
+
+    @cached_property
+    def of_entries(self) -> sp.csr_matrix:
+        """``of_state``, as it acts on those alone."""
+        matrix = self.of_state
+        columns = np.searchsorted(self.entries, matrix.indices)
+        return sp.csr_matrix((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], len(self.entries)))
+
+    @cached_property
     def transposed(self) -> tuple[sp.csc_matrix, sp.csc_matrix]:
-        return self.of_parameter.T, self.of_state.T
+        return self.of_parameter.T, self.of_entries.T
 
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """Linear ``readings`` over their ``noise``. None stands for the part of a parameter that is not read."""
+    """Linear ``readings`` over their ``noise``. None stands for the part of a parameter that is not read.
+
+    Changes of the state, and weights on it, are those of its ``entries`` alone.
+    """
 
     readings: Readings
     noise: Array
 
+    @property
+    def entries(self) -> Array:
+        return self.readings.entries
+
     def push(self, dy: Array, du: Array) -> Array:
-        change = self.readings.of_state @ du
+        change = self.readings.of_entries @ du
         if self.readings.of_parameter.nnz:
             change += self.readings.of_parameter @ dy
         return (change.T / self.noise).T

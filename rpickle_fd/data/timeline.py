@@ -27,7 +27,12 @@ class Timeline:
 
     @cached_property
     def lengths(self) -> Array:
-        """Steps that differ only by rounding get the very same length, so that they can share a factor."""
+        """Steps that differ only by rounding get the very same length, so that they can share a factor.
+
+        A single time has a nominal step, which sets the scale of its rounding.
+        """
+        if not self.last:
+            return np.abs(self.times) + (self.times == 0)
         lengths = np.diff(self.times)
         ends = np.maximum(np.abs(self.times[:-1]), np.abs(self.times[1:]))
         roundings = 4e-15 * ends + 1e-11 * lengths
@@ -46,7 +51,7 @@ class Timeline:
 
     def length_of(self, step: int) -> float:
         """The start counts as part of the first step."""
-        return float(self.lengths[min(max(step, 1), self.last) - 1])
+        return float(self.lengths[min(max(step, 1), len(self.lengths)) - 1])
 
     def has_begun(self, time: float) -> bool:
         """Whether ``time`` is the first or later, to within rounding."""
@@ -117,7 +122,7 @@ class Timeline:
 
     @cached_property
     def _shortest(self) -> float:
-        return float(self.lengths.min())
+        return float(np.diff(self.times).min() if self.last else self.lengths[0])
 
     def _outside(self, time: float) -> InputError:
         return InputError(f"the time {time:g} is outside the model's, from {self.times[0]:g} to {self.times[-1]:g}")

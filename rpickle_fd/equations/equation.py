@@ -222,6 +222,9 @@ class Solved:
     def error(self) -> Array:
         return self._equation.correction(self._solver, self._equation.defect(self._given, self._source, self.value))
 
+    def bare(self) -> "Solved":
+        return Solved(self._equation, self._given, self._source, self.value, None)
+
     @cached_property
     def _solver(self) -> Lease:
         return self._known_solver or self._equation.solver_at(self._given, self.value)

@@ -42,6 +42,9 @@ class Outcome(Protocol):
     def error(self) -> Array:
         """The size of the value's error, rounding included: the correction that one more iteration would make."""
 
+    def bare(self) -> "Outcome":
+        """The same, without the matrices and factors that were made for it. It makes its own when it needs them."""
+
 
 class Operation(Protocol):
     """Steps that do the same thing share one operation, and with it their compiled kernels and their factors."""

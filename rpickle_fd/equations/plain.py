@@ -70,6 +70,9 @@ class PlainEquation(Equation):
         return local
 
     def jacobian(self, variable: Variable, given: Given, u: Array) -> sp.csr_matrix:
+        if isinstance(variable.function, fd.Cofunction):
+            self.set(given, u)
+            return self._sources.weight_of(variable) * sp.eye(self.space.size, format="csr")[self.rows]
         slope = self.slope_by(variable)
 
         def assembled() -> sp.csr_matrix:

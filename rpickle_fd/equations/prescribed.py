@@ -1,8 +1,8 @@
-"""Operations whose value is given and not solved for: Dirichlet values, an interpolated expression, and a copy."""
+"""Operations whose value is given and not solved for: Dirichlet values, and an interpolated expression."""
 
 import copy
-from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,12 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array, frozen
 from ..errors import InputError
 from ..spaces.points import Nodes
 from ..spaces.space import Space
-from .operation import Guesses, StepCurvature
+from .explicit import Explicit
 from .pointwise import PointValues
 from .variables import Given, Remembered, Values, Variable, Variables
 
@@ -30,7 +31,7 @@ class _Piece:
     rows: Array
 
 
-class Prescribed(ABC):
+class Prescribed(Explicit):
     """A value in ``space``, from ``expressions`` in ``variables``. Firedrake gives the value, and UFL its slopes."""
 
     def __init__(self, space: Space, expressions: Sequence[Any], variables: Variables) -> None:
@@ -44,12 +45,28 @@ class Prescribed(ABC):
     def inputs(self) -> Sequence[Variable]:
         return self.variables.items
 
-    def apply(self, given: Given, guesses: Guesses, source: Array | None) -> "_Evaluated":
+    def value(self, given: Given) -> Array:
         def evaluate() -> Array:
             self.variables.set(given)
             return frozen(self.as_it_stands())
 
-        return _Evaluated(self, given, self._known.get(given, evaluate))
+        return self._known.get(given, evaluate)
+
+    def jacobian(self, variable: Variable, given: Given) -> sp.csr_matrix:
+        return self._known_slopes.get(given, lambda: self._slopes(given))[variable]
+
+    def hessian(self, given: Given, multiplier: Array, wanted: Collection[Variable]) -> Callable[[Values], Values]:
+        self.variables.set(given)
+        parts = [term.curvature(given.values, multiplier[rows]) for rows, term in self.terms]
+
+        def apply(changes: Values) -> Values:
+            totals: dict[Variable, Array] = {}
+            for part in parts:
+                for variable, term in part(changes).items():
+                    totals[variable] = totals.get(variable, 0) + term
+            return totals
+
+        return apply
 
     @abstractmethod
     def as_it_stands(self) -> Array:
@@ -66,6 +83,26 @@ class Prescribed(ABC):
             values = PointValues(piece.expression, points, self.inputs, lambda variable, matrix: {variable: matrix})
             terms.append((piece.rows, values))
         return terms
+
+    @cached_property
+    def _known_slopes(self) -> Remembered[dict[Variable, sp.csr_matrix]]:
+        """Those of a linear expression serve every step."""
+        slopes = [
+            expand_derivatives(ufl.derivative(piece.expression, variable.function, fd.Function(variable.space.V)))
+            for piece in self._pieces
+            for variable in self.inputs
+        ]
+        return Remembered(slopes, self.variables)
+
+    def _slopes(self, given: Given) -> dict[Variable, sp.csr_matrix]:
+        size = self.space.size
+        self.variables.set(given)
+        blocks = {variable: sp.csr_matrix((size, variable.space.size)) for variable in self.inputs}
+        for rows, term in self.terms:
+            placing = sp.csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(size, len(rows)))
+            for variable, block in term.jacobian(given.values).items():
+                blocks[variable] = blocks[variable] + placing @ block
+        return blocks
 
     def _differentiate(self, expression: Any, rows: Array, counted: Array) -> None:
         """``rows`` take the components of ``expression``, node by node. Only those that are ``counted`` keep them."""
@@ -134,84 +171,15 @@ class Interpolation(Prescribed):
 
     @no_annotations
     def as_it_stands(self) -> Array:
-        for part, value in self._parts:
-            part.interpolate(value)
+        for part, interpolator in self._interpolators:
+            interpolator.assemble(tensor=part)
         return self.space.gather(self._holder)
 
-
-class _Evaluated:
-    """The :class:`Outcome` of a prescribed value."""
-
-    def __init__(self, operation: Prescribed, given: Given, value: Array) -> None:
-        self._operation = operation
-        self._given = given
-        self.value = value
-
-    def tangent(self, changes: Values, source: Array | None) -> Array:
-        return sum((self._jacobian[variable] @ change for variable, change in changes.items()), _or_zero(source))
-
-    def adjoint(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
-        return {variable: self._jacobian[variable].T @ weights for variable in wanted}, weights
-
-    def curvature(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
-        self._operation.variables.set(self._given)
-        parts = [term.curvature(self._given.values, multiplier[rows]) for rows, term in self._operation.terms]
-
-        def apply(changes: Values, change: Array) -> tuple[Values, None]:
-            totals: dict[Variable, Array] = {}
-            for part in parts:
-                for variable, term in part(changes).items():
-                    totals[variable] = totals.get(variable, 0) + term
-            return totals, None
-
-        return apply
-
-    def error(self) -> Array:
-        return np.zeros(len(self.value))
-
     @cached_property
-    def _jacobian(self) -> dict[Variable, sp.csr_matrix]:
-        operation = self._operation
-        size = len(self.value)
-        operation.variables.set(self._given)
-        blocks = {variable: sp.csr_matrix((size, variable.space.size)) for variable in operation.inputs}
-        for rows, term in operation.terms:
-            placing = sp.csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(size, len(rows)))
-            for variable, block in term.jacobian(self._given.values).items():
-                blocks[variable] = blocks[variable] + placing @ block
-        return blocks
-
-
-@dataclass(frozen=True, eq=False)
-class Copy:
-    """The value of ``variable`` itself."""
-
-    variable: Variable
-
-    @property
-    def inputs(self) -> Sequence[Variable]:
-        return [self.variable]
-
-    def apply(self, given: Given, guesses: Guesses, source: Array | None) -> "_Copied":
-        return _Copied(self.variable, given.values[self.variable])
-
-
-@dataclass(eq=False)
-class _Copied:
-    variable: Variable
-    value: Array
-
-    def tangent(self, changes: Values, source: Array | None) -> Array:
-        return sum(changes.values(), _or_zero(source))
-
-    def adjoint(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
-        return dict.fromkeys(wanted, weights), weights
-
-    def curvature(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
-        return lambda changes, change: ({}, None)
-
-    def error(self) -> Array:
-        return np.zeros(len(self.value))
+    def _interpolators(self) -> list[tuple[fd.Function, Any]]:
+        return [
+            (part, fd.get_interpolator(fd.interpolate(value, part.function_space()))) for part, value in self._parts
+        ]
 
 
 def with_value(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:
@@ -227,7 +195,3 @@ def shaped(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
         return entries[0]
     size = len(entries) // shape[0]
     return ufl.as_tensor([shaped(entries[row * size : (row + 1) * size], shape[1:]) for row in range(shape[0])])
-
-
-def _or_zero(source: Array | None) -> Any:
-    return 0.0 if source is None else source

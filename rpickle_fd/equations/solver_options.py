@@ -55,7 +55,8 @@ class SolverOptions:
         parts = SolverParts.of(solver)
         if parts.callbacks:
             raise InputError(
-                f"the solver's {parts.callbacks[0]} would act on your Functions, not on our copies: use forward="
+                f"the solver's {parts.callbacks[0]} would act on your Functions, not on our copies: write what it "
+                "does into the form, or for a Model use forward="
             )
         defaults = set_defaults(
             {},
@@ -119,23 +120,22 @@ class SolverOptions:
 
 def problem_of_solver(solver: Any) -> tuple[Any, fd.Function, Any]:
     """The residual, with the problem's options for the form compiler in its integrals; the state; the conditions."""
-    if not isinstance(solver, fd.NonlinearVariationalSolver):
-        raise InputError(f"from_solver needs a Nonlinear- or LinearVariationalSolver, not {type(solver).__name__}")
     problem = SolverParts.of(solver).problem
     if problem.restrict:
         raise InputError("a problem with restrict=True is not supported: build the solver without it")
     if isinstance(problem.J, fd.matrix.MatrixBase):
         raise InputError("an assembled matrix no longer depends on the unknowns: build the solver from forms")
+    return with_compiler_options(problem.F, problem.form_compiler_parameters), problem.u, problem.bcs
 
-    def with_options(form: Any) -> Any:
-        if isinstance(form, ufl.FormSum):
-            return ufl.FormSum(*zip(map(with_options, form.components()), form.weights(), strict=True))
-        options = problem.form_compiler_parameters
-        if not isinstance(form, ufl.Form) or not options:
-            return form
-        return ufl.Form([each.reconstruct(metadata={**options, **each.metadata()}) for each in form.integrals()])
 
-    return with_options(problem.F), problem.u, problem.bcs
+def with_compiler_options(form: Any, options: Mapping[str, Any] | None) -> Any:
+    """``form`` with these ``form_compiler_parameters`` in its integrals."""
+    options = {key: value for key, value in (options or {}).items() if key != "scalar_type"}
+    if options and isinstance(form, ufl.FormSum):
+        return ufl.FormSum(*((with_compiler_options(part, options), weight) for weight, part in terms_of(form)))
+    if not options or not isinstance(form, ufl.Form):
+        return form
+    return ufl.Form([each.reconstruct(metadata={**options, **each.metadata()}) for each in form.integrals()])
 
 
 def _holds_lagged_state(problem: Any) -> bool:

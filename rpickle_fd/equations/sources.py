@@ -28,7 +28,14 @@ class Sources:
     def values(self) -> Array:
         """This rank's rows of the sum, for the weights as they stand."""
         terms = zip(self.weights, self.cofunctions, strict=True)
-        return np.sum([_number(weight, cofunction) * owned_values(cofunction) for weight, cofunction in terms], axis=0)
+        return np.sum(
+            [number(weight, _mesh(cofunction)) * owned_values(cofunction) for weight, cofunction in terms], axis=0
+        )
+
+    def weight_of(self, variable: Variable) -> float:
+        """The weight, as it stands, of a variable that is a Cofunction."""
+        terms = zip(self.weights, self.cofunctions, strict=True)
+        return sum(number(weight, _mesh(each)) for weight, each in terms if each is variable.function)
 
     def derivative(self, variable: Variable) -> "Sources":
         weights = []
@@ -63,7 +70,7 @@ def separated(form: Any) -> tuple[ufl.Form, Sources]:
 
 
 @no_annotations
-def _number(weight: Any, cofunction: fd.Cofunction) -> float:
+def number(weight: Any, mesh: Any) -> float:
     """Python's arithmetic is quick, but raises where C's gives an infinity that may not matter. Then C does it."""
     if isinstance(weight, fd.Constant | fd.Function | ufl.classes.RealValue):
         return float(weight)
@@ -72,5 +79,9 @@ def _number(weight: Any, cofunction: fd.Cofunction) -> float:
     try:
         return float(ufl.replace(weight, numbers)(()))
     except (ArithmeticError, TypeError, ValueError):
-        measure = fd.dx(cofunction.function_space().subspaces[0].mesh(), degree=0)
+        measure = fd.dx(mesh, degree=0)
         return fd.assemble(weight * measure) / fd.assemble(fd.Constant(1.0) * measure)
+
+
+def _mesh(cofunction: fd.Cofunction) -> Any:
+    return cofunction.function_space().subspaces[0].mesh()

@@ -1,7 +1,8 @@
 """Private Functions and Constants that stand for the user's, and the arrays that set them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import firedrake as fd
@@ -41,11 +42,20 @@ Values: TypeAlias = Mapping[Variable, Array]
 
 
 class Moment(NamedTuple):
-    """The end of a time step and its length. Those of a forecast do not ``recur`` in every solution."""
+    """The end of a time step, its length, and the other ``numbers`` that are known then.
+
+    What is made for a moment is worth keeping if that ``recurs`` in every solution, as those of a forecast do not.
+    """
 
     time: float = 0.0
     length: float = 0.0
     recurs: bool = True
+    numbers: tuple[tuple[float, ...], ...] = ()
+
+    @property
+    def readings(self) -> tuple[Hashable, ...]:
+        """One for each of a clock's hands."""
+        return self.time, self.length, *self.numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +64,18 @@ class Clock:
 
     time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
     length: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
+    numbers: Sequence[fd.Constant] = ()
+
+    @property
+    def hands(self) -> list[fd.Constant]:
+        return [self.time, self.length, *self.numbers]
 
     def set(self, moment: Moment) -> None:
-        self.time.dat.data[:] = moment.time
-        self.length.dat.data[:] = moment.length
+        for hand, reading in zip(self.hands, moment.readings, strict=False):
+            hand.dat.data.flat = reading
+
+    def copy(self) -> "Clock":
+        return Clock(numbers=[fd.Constant(np.zeros(each.ufl_shape)) for each in self.numbers])
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +105,7 @@ class Variables:
     def within(self, expressions: Iterable[Any]) -> "Variables":
         """Those that the ``expressions`` contain."""
         used = terminals(*expressions)
-        ticks = self.clock is not None and (self.clock.time in used or self.clock.length in used)
+        ticks = self.clock is not None and not used.isdisjoint(self.clock.hands)
         return Variables([item for item in self.items if item.function in used], self.clock if ticks else None)
 
 
@@ -100,17 +118,16 @@ class Remembered(Generic[Result]):
 
     def __init__(self, expressions: Sequence[Any], variables: Variables) -> None:
         used = terminals(*expressions)
-        clock = variables.clock
+        hands = [] if variables.clock is None else variables.clock.hands
         self.variables = variables.within(expressions).items
-        self._reads_time = clock is not None and clock.time in used
-        self._reads_length = clock is not None and clock.length in used
+        self._is_read = [hand in used for hand in hands]
         self._values: list[Array] = []
-        self._recurring: dict[tuple[float, float], Result] = {}
-        self._latest: dict[tuple[float, float], Result] = {}
+        self._recurring: dict[Hashable, Result] = {}
+        self._latest: dict[Hashable, Result] = {}
 
-    def key(self, moment: Moment) -> tuple[float, float]:
+    def key(self, moment: Moment) -> Hashable:
         """What of a moment matters."""
-        return moment.time if self._reads_time else 0.0, moment.length if self._reads_length else 0.0
+        return tuple(compress(moment.readings, self._is_read))
 
     def get(self, given: Given, make: Callable[[], Result]) -> Result:
         if any(variable not in given.values for variable in self.variables):
@@ -160,6 +177,13 @@ def holds(expression: Any, function: fd.Function) -> bool:
     if any(each.dat is function.dat for each in terminals(expression)):
         return True
     return any(holds(expression, part) for part in parts_of(function))
+
+
+def name_of(each: Any) -> str:
+    """A Function, a Cofunction or a Constant in a message."""
+    if isinstance(each, fd.Constant):
+        return f"the Constant '{each.name}'"
+    return f"the {type(each).__name__} '{each.name()}'"
 
 
 def in_order(found: Iterable[Any]) -> list[Any]:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ..models.footprint import NUMBER_BYTES
 from ..priors.eigen import DENSE_LIMIT
 from ..priors.expansion import MANY_MODES
 from ..problem.free.memory import free_bytes
-from ..problem.memory_estimate import NUMBER_BYTES, Sizes, model_bytes, table_bytes
+from ..problem.memory_estimate import Sizes, model_bytes, table_bytes
 from ..problem.settings import ENSEMBLE_SIZES, Settings
 from ..problem.time_estimate import Seconds, free_seconds, solve_seconds
 

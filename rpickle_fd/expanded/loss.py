@@ -125,8 +125,9 @@ class ExpandedPoint(Point[Factor]):
     def moved(self, coefficients: Array) -> Self:
         return type(self)(self.problem, coefficients)
 
-    def changes(self, direction: Array) -> tuple[Array, Array]:
-        return self.problem.basis.fields(direction)
+    def changes(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
+        dy, du = self.problem.basis.fields(direction)
+        return dy, du if entries is None else du[entries]
 
     @cached_property
     def jacobian(self) -> tuple[Operator, Operator]:

@@ -18,7 +18,7 @@ from ..arrays import Array
 from ..errors import StorageError
 from ..parallel import table
 
-#: The newest format, which is that of checkpoints. The results have not changed since ``RESULTS_FORMAT``.
+#: The newest format, which is that of checkpoints. Results need it only if their samples keep some of the times.
 FORMAT = 3
 RESULTS_FORMAT = 2
 PARTIAL = ".partial"

@@ -55,6 +55,10 @@ class Fingerprint:
         self.record = {"mesh": points, "mesh position": origin, **model.signature(self._y, self._u), **self.record}
         tolerance = self._inputs.solver_options.get(TOLERANCE, 0.0)
         self._add_plain({"method": method, **options, TOLERANCE: tolerance})
+        if any(state.kept is not None for state in model.states):
+            self.record["times that are kept"] = [
+                None if each.kept is None else each.kept.tolist() for each in model.states
+            ]
         if len(model.unknowns.items) > 1:
             self.record["unknowns"] = [unknown.name for unknown in model.unknowns]
 

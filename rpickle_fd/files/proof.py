@@ -7,6 +7,7 @@ forward solve at its own parameter, so that a run which stopped early, or which 
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..models.solution import Solution
 from ..problem.arguments import Inputs
 from ..problem.problem import Problem
 from ..problem.standard import reading_sizes
+from ..problem.terms import Terms
 from ..samplers.draws import Job, Sampler, StoredSample
 from .records import posed_from
 from .run import FolderJournal
@@ -73,7 +75,7 @@ def require_same_problem(inputs: Inputs, journal: FolderJournal, sampler: Sample
     state = np.empty(0) if best.get("state") is None else best["state"]
     estimate = StoredSample(best["coefficients"], state, best.get("witness_options"), best["loss"])
     job = Job(problem, estimate.coefficients, 0, inputs.seed, inputs.model.team(inputs.ensemble), journal)
-    samples = job.team.once(lambda: proof.farthest(sampler.stored(job), estimate))
+    samples = job.team.once(lambda: proof.farthest(sampler.stored(job), estimate, problem.terms))
     proof.run(partial(proof.check_samples, problem, estimate, samples))
 
 
@@ -147,15 +149,17 @@ class _Proof:
             for sample in linearized:
                 _, change = point.changes(sample.coefficients - estimate.coefficients)
                 slack = max(_slack(sample), _slack(estimate))
-                self._refuse_if("samples", self._comparison.difference(sample.state, point.u + change, slack))
+                stored = problem.terms.with_kept(point.u + change, sample.state)
+                self._refuse_if("samples", self._comparison.difference(stored, point.u + change, slack))
 
-    def farthest(self, samples: Iterable[StoredSample], estimate: StoredSample) -> list[StoredSample]:
+    def farthest(self, samples: Iterable[StoredSample], estimate: StoredSample, terms: Terms) -> list[StoredSample]:
         """Those whose state lies highest and lowest, at any one place and on the whole; and so for the first mode."""
-        scales = self._comparison.scales(estimate.state) if len(estimate.state) else 1.0
+        scales = terms.kept_of(self._comparison.scales(estimate.state)) if len(estimate.state) else 1.0
+        centre = terms.kept_of(estimate.state)
         leaders: dict[int, tuple[float, int, StoredSample]] = {}
         for number, sample in enumerate(itertools.islice(samples, SEARCHED)):
             moved = sample.coefficients - estimate.coefficients
-            offsets = (sample.state - estimate.state) / scales if len(sample.state) else moved
+            offsets = (sample.state - centre) / scales if len(sample.state) else moved
             scores = [offsets.max(), -offsets.min(), offsets.sum(), -offsets.sum(), moved[0], -moved[0]]
             for contest, score in enumerate(scores):
                 if contest not in leaders or score > leaders[contest][0]:
@@ -164,6 +168,9 @@ class _Proof:
 
     def _check_sample(self, where: str, problem: Problem, sample: StoredSample, slack: float) -> None:
         terms = problem.terms
+        if terms.kept_entries is not None and len(sample.state) == terms.kept:
+            solved = terms.solution(sample.coefficients, None).u
+            sample = replace(sample, state=terms.with_kept(solved, sample.state), loss=None)
         if len(sample.state):
             self._check_state(where, partial(terms.solution, sample.coefficients), sample.state, slack)
         if sample.loss is None:

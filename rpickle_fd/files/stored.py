@@ -1,7 +1,7 @@
 """A posterior on disk: ``posterior.npz``, which also holds the meshes and the function spaces."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from ..errors import StorageError
-from ..models.base import AnyModel, StateLayout
+from ..models.base import AnyModel, StateLayout, end_to_end
 from ..parallel.team import Team
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.layout import Layout
@@ -23,7 +23,7 @@ from ..samplers.draws import Draws
 from ..solver.map import MapEstimate
 from ..spaces.space import ScalarSpace, Space
 from ..spaces.unknowns import Unknown, Unknowns
-from .archive import RESULTS_FORMAT, Mapped, read_archive, write_archive
+from .archive import FORMAT, RESULTS_FORMAT, Mapped, read_archive, write_archive
 from .matching import Reordering, require_same_order, stored_numbers, warn_of_another_name
 from .records import expansions_from, expansions_record, unresolved_from
 from .spaces import checkpoint, restore
@@ -62,6 +62,7 @@ def save(posterior: Posterior, folder: Path | str) -> None:
             "unknowns": [unknown.name for unknown in layout.unknowns],
             "own_names": [unknown.own_name for unknown in layout.unknowns],
             "times": [state.times for state in layout.states],
+            "kept": [state.kept for state in layout.states],
             "listed": layout.listed,
         },
         "meshes": [[mesh.name, list(group)] for mesh, group in zip(meshes, groups, strict=True)],
@@ -69,7 +70,8 @@ def save(posterior: Posterior, folder: Path | str) -> None:
     }
     for index, group in enumerate(groups):
         record[_member(index)] = team.by_member().once(partial(checkpoint, group, folder))
-    team.once(lambda: write_archive(folder / NAME, record, RESULTS_FORMAT), "saving")
+    version = RESULTS_FORMAT if all(state.kept is None for state in layout.states) else FORMAT
+    team.once(lambda: write_archive(folder / NAME, record, version), "saving")
 
 
 @no_annotations
@@ -105,6 +107,7 @@ def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Poste
     keys = _keys(layout)
     keys[: len(numbers)] = [keys[number] for number in numbers]
     _require_same_spaces(record, layout, keys, path, with_model=True)
+    layout = replace(layout, states=_as_kept(layout.states, record["layout"]))
     posterior = _posterior(record, layout, model.parameter_space, model)
     reordering = Reordering(layout.unknowns, numbers)
     posterior.expansions = reordering.root(posterior.expansions[0]), posterior.expansions[1]
@@ -178,13 +181,17 @@ def _stored_layout(record: Mapping[str, Any], comm: MPI.Comm, near: Path) -> Lay
         space = spaces.get(key) or ScalarSpace(fd.FunctionSpace(spaces["state"].mesh, "R", 0))
         unknowns.append(Unknown(None, name, space, slice(start, start + space.size), own_name))
         start += space.size
-    states = []
-    start = 0
-    for key, times in zip(_numbered("state", len(stored["times"])), stored["times"], strict=True):
-        size = spaces[key].size * (1 if times is None else len(times))
-        states.append(StateLayout(spaces[key], slice(start, start + size), None if times is None else np.array(times)))
-        start += size
-    return Layout(unknowns, states, (stored["listed"][0], stored["listed"][1]))
+    states = [
+        StateLayout(spaces[key], slice(0), None if times is None else np.array(times))
+        for key, times in zip(_numbered("state", len(stored["times"])), stored["times"], strict=True)
+    ]
+    return Layout(unknowns, _as_kept(end_to_end(states), stored), (stored["listed"][0], stored["listed"][1]))
+
+
+def _as_kept(states: Sequence[StateLayout], stored: Mapping[str, Any]) -> list[StateLayout]:
+    """With the times that the stored samples keep."""
+    levels = stored.get("kept", [None] * len(states))
+    return [replace(state, kept=kept and np.array(kept)) for state, kept in zip(states, levels, strict=True)]
 
 
 def _require_same_spaces(

@@ -1,10 +1,10 @@
-"""What an inversion asks of a model, whether it is a steady one, an evolution, or several experiments."""
+"""What an inversion asks of a model, whether it is a steady one, an evolution, a program, or several experiments."""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import firedrake as fd
@@ -14,13 +14,15 @@ from mpi4py import MPI
 from ..arrays import Array
 from ..data.measurements import Measurements
 from ..data.timeline import Timeline
+from ..equations.equation import Equation
 from ..equations.solver_options import SolverOptions
 from ..errors import InputError, SolveError, warn
 from ..parallel.agreement import require_same
 from ..parallel.team import Team
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
-from .footprint import Footprint, footprint_of
+from .footprint import Footprint, explicit_bytes, value_bytes
+from .reading.equation_track import EquationTrack
 from .reading.reading import NO_OVERRIDES, Description, Overrides, Reading
 from .reading.snapshot import Snapshot
 from .reading.track import Context, Track
@@ -31,12 +33,43 @@ from .validation import checked_bcs, require_state
 
 @dataclass(frozen=True, eq=False)
 class StateLayout:
-    """One experiment's state is ``u[place]``: a Function in ``space``, or one for each of ``times``, end to end."""
+    """One experiment's state is ``u[place]``: a Function in ``space``, or one for each of ``times``, end to end.
+
+    If a sample keeps only some of those, ``kept`` has their numbers.
+    """
 
     space: Space
     place: slice
     times: Array | None = None
     function: fd.Function | None = None
+    kept: Array | None = None
+
+    @property
+    def kept_size(self) -> int:
+        return self.place.stop - self.place.start if self.kept is None else len(self.kept) * self.space.size
+
+
+def end_to_end(states: Sequence[StateLayout]) -> list[StateLayout]:
+    """The same states, each placed after the one before."""
+    placed = []
+    start = 0
+    for state in states:
+        size = state.space.size * (1 if state.times is None else len(state.times))
+        placed.append(replace(state, place=slice(start, start + size)))
+        start += size
+    return placed
+
+
+def kept_entries(states: Sequence[StateLayout]) -> Array | None:
+    """Those of u that a sample keeps, or None if it keeps all."""
+    if all(state.kept is None for state in states):
+        return None
+    entries = []
+    for state in states:
+        starts = np.arange(state.place.start, state.place.stop, state.space.size)
+        kept = starts if state.kept is None else starts[state.kept]
+        entries.append(np.add.outer(kept, np.arange(state.space.size)).ravel())
+    return np.concatenate(entries)
 
 
 class AnyModel(ABC):
@@ -47,7 +80,7 @@ class AnyModel(ABC):
 
     unknowns: Unknowns
     states: list[StateLayout]
-    #: Whether the user gave a list of models, and so gets a list of states.
+    #: Whether the user gave a list of models or of states, and so gets a list of states.
     lists_states = False
 
     _is_frozen = False
@@ -61,9 +94,10 @@ class AnyModel(ABC):
     def _lay_out(self) -> None:
         """Make the spaces, the ``unknowns`` and the ``states``, for the meshes as they are."""
 
-    @abstractmethod
     def located(self, data: Any, label: str = "state_data") -> Measurements:
         """Measurements of the states, and derived ones."""
+        reading = self._current()
+        return reading.located_in_each(data, label) if self.lists_states else reading.located(0, data, label)
 
     def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Self:
         """A copy that keeps the user's objects as they are now, with these forward options if there are any."""
@@ -109,27 +143,27 @@ class AnyModel(ABC):
     @property
     def factored(self) -> bool:
         """Whether a Jacobian is factored, which it is unless the options name another preconditioner."""
-        return any(track.context.options.factored for track in self._reading.tracks)
+        return any(equation.setting.options.factored for equation in self._equations)
 
     @property
     def solver_parameters(self) -> list[Mapping[str, Any]]:
-        """The options of each experiment's forward solves, those from the command line included."""
-        return [track.context.options.given for track in self._reading.tracks]
+        """The options of each equation's forward solves, those from the command line included."""
+        return [equation.setting.options.given for equation in self._equations]
 
     @property
     def steady(self) -> SteadyEquation | None:
         """The one equation that is the whole model, if there is one."""
         return None
 
-    def solution(self, y: Array, guess: Array | None = None, source: Array | None = None) -> Solution:
-        """The states for the parameter ``y``, with their derivatives. A ``guess`` is the u of a solution nearby."""
+    def solution(self, y: Array, guess: Array | Solution | None = None, source: Array | None = None) -> Solution:
+        """The states for the parameter ``y``, with their derivatives. A ``guess`` is a solution nearby, or its u."""
         reading = self._current()
         if self._is_frozen:
             reading.snapshot.require_unmoved_mesh()
-        self._require_same(parameters=y, guesses=guess, sources=source)
+        self._require_same(parameters=y, guesses=guess.u if isinstance(guess, Solution) else guess, sources=source)
         if np.shape(y) != (self.unknowns.size,):
             raise InputError(f"the parameter must be an array of {self.unknowns.size} values, not shape {np.shape(y)}")
-        return Solution(reading.chain, y, guess, source)
+        return reading.solution(y, guess, source)
 
     def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
         """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""
@@ -150,9 +184,29 @@ class AnyModel(ABC):
         return record
 
     def footprints(self) -> list[Footprint]:
-        """The sizes of each experiment's equation, and of what a solution holds for it. Nothing is solved."""
+        """The sizes of each equation, and of what a solution holds for it. Nothing is solved."""
+        return self._current().footprints
+
+    def other_bytes(self) -> float:
+        """What a solution holds for the steps that are not equations."""
+        chain = self._current().chain
+        others = [step for step in chain.steps if not isinstance(step.operation, Equation)]
+        return value_bytes(others) + explicit_bytes(chain)
+
+    @property
+    def budget(self) -> float:
+        """The bytes that a solution keeps at most. It makes the rest again when that is needed."""
+        return self._reading.budget
+
+    def fit_into(self, limit: float | None, comm: MPI.Comm) -> None:
+        """Set the ``budget`` from the user's ``limit`` for a rank, or from the memory of the ranks of ``comm``."""
+        self._reading.fit_into(limit, comm)
+
+    def require_faithful(self, y: Array, where: str) -> None:
+        """Raise :class:`InputError` if a user's program does something else for ``y`` than the chain does."""
         reading = self._current()
-        return [footprint_of(track, reading.chain) for track in reading.tracks]
+        for track in reading.tracks:
+            track.require_faithful(reading.chain, y, where)
 
     def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
         """For each taped residual, what gives the time of a sweep and the sweeps of a Jacobian; 0 for one a column."""
@@ -175,7 +229,7 @@ class AnyModel(ABC):
         reading = self._current()
         gap = 0.0
         with suppress(SolveError):
-            own = Solution(reading.chain, y, judged=True)
+            own = reading.solution(y, judged=True)
             gap = 0.0 if u is None else reading.gap(u, own)
         notes = self.notes()
         if gap:
@@ -202,8 +256,17 @@ class AnyModel(ABC):
         """The same ranks, with those that share a mesh working as one, as :meth:`solution` needs."""
         return Team(self.comm, ensemble, whole_meshes=True)
 
+    @property
+    def _equations(self) -> list[Equation]:
+        return [equation for track in self._reading.tracks for equation, _ in track.equations()]
+
     def _read(self, overrides: Overrides = NO_OVERRIDES, snapshot: Snapshot | None = None) -> None:
         self._reading = Reading(self._experiments, self.unknowns, overrides, snapshot)
+
+    def _read_first(self, snapshot: Snapshot | None = None) -> None:
+        """So that what is wrong is said when the model is made. Each later call reads again."""
+        self._read(NO_OVERRIDES, snapshot)
+        self.as_made = self._reading.snapshot
 
     def _current(self) -> Reading:
         """The last reading, unless the user has changed something since."""
@@ -224,7 +287,7 @@ class AnyModel(ABC):
 
 
 class Experiment(AnyModel):
-    """A model with one state. A new kind of model is a subclass that says how it becomes a :class:`Track`."""
+    """A model with one state and one equation. A subclass says how it becomes an :class:`EquationTrack`."""
 
     timeline: Timeline | None = None
     previous: fd.Function | None = None
@@ -244,13 +307,13 @@ class Experiment(AnyModel):
     def track(self, context: Context) -> Track:
         """Read the user's objects into steps."""
 
-    def _read_first(self) -> None:
-        """So that what is wrong is said when the model is made. Each later call reads again."""
-        self._read()
-        self.as_made = self._reading.snapshot
+    def hides(self, theirs: Any) -> bool:
+        return False
 
-    def located(self, data: Any, label: str = "state_data") -> Measurements:
-        return self._current().located(0, data, label)
+    def _current_track(self) -> EquationTrack:
+        track = self._current().tracks[0]
+        assert isinstance(track, EquationTrack)
+        return track
 
     @property
     def _experiments(self) -> Sequence[Description]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -75,7 +76,7 @@ class Step:
     is_first: bool = False
     place: str = ""
 
-    @property
+    @cached_property
     def needs(self) -> list[Value]:
         needed = [value for link in self.links.values() for value in link.shares]
         return needed if self.start is None else [*needed, self.start]
@@ -87,16 +88,25 @@ class Step:
         return Given(self.read(values), self.moment)
 
     def take(
-        self, values: Arrays, earlier: Arrays | None = None, source: Array | None = None, judged: bool = False
+        self,
+        values: Arrays,
+        earlier: Arrays | None = None,
+        recurs: bool = True,
+        source: Array | None = None,
+        judged: bool = False,
     ) -> Outcome:
-        """With the values of an ``earlier`` solution, a solve first tries the change that it made there."""
+        """With the values of an ``earlier`` solution, a solve first tries the change that it made there.
+
+        Unless the step ``recurs``, its operation does not keep what it makes for this moment alone.
+        """
         first = None if self.start is None else values[self.start]
         near = None if earlier is None else earlier.get(self.output)
-        if earlier is not None and near is not None and self.start is not None:
+        if earlier is not None and near is not None and self.start is not None and self.start in earlier:
             near = first + (near - earlier[self.start])
         own = (None, first) if self.is_first else (first,)
+        moment = self.moment if recurs else self.moment._replace(recurs=False)
         try:
-            return self.operation.apply(self.given(values), Guesses(own, near, judged), source)
+            return self.operation.apply(Given(self.read(values), moment), Guesses(own, near, judged), source)
         except SolveError as error:
             raise SolveError(f"{self.place}{error}") from None
 
@@ -110,6 +120,21 @@ class Places:
         for value in values:
             self.of[value] = slice(self.size, self.size + value.series.size)
             self.size += value.series.size
+        self._entries: Array | None = None
+        self._parts: dict[Value, tuple[slice, Array]] = {}
+
+    def parts(self, entries: Array) -> Mapping[Value, tuple[slice, Array]]:
+        """For each value that has some of the rising ``entries``: which of them, and where they are in it."""
+        if entries is not self._entries:
+            ends = np.searchsorted(entries, [place.stop for place in self.of.values()]).tolist()
+            spans = map(slice, [0, *ends], ends)
+            self._parts = {
+                value: (span, entries[span] - place.start)
+                for (value, place), span in zip(self.of.items(), spans, strict=False)
+                if span.stop > span.start
+            }
+            self._entries = entries
+        return self._parts
 
     def split(self, array: Array) -> dict[Value, Array]:
         return {value: array[place] for value, place in self.of.items()}
@@ -147,6 +172,7 @@ class Chain:
         active: the values that depend on an unknown.
         on_the_way: the steps that make the active ones that are not states.
         sources: the states and then those. An array of multipliers has one for each of their entries.
+        last_use: the last step that needs each value.
     """
 
     def __init__(self, unknowns: Sequence[Value], states: Sequence[Value]) -> None:
@@ -161,6 +187,7 @@ class Chain:
             if self.wanted[step]:
                 self.active.add(step.output)
         self.on_the_way = [step for step in self.steps if self.wanted[step] and step.output not in self.states.of]
+        self.last_use = {need: step for step in self.steps for need in step.needs}
         self.sources = Places([*states, *(step.output for step in self.on_the_way)])
 
     def split(self, y: Array, u: Array) -> dict[Value, Array]:
@@ -198,9 +225,11 @@ def evaluated(links: Sequence[Link], known: Arrays) -> list[Array]:
     targets = [value for link in links for value in link.shares]
     steps = steps_to(targets, known)
     values = dict(known)
-    last_use = {need: step for step in steps for need in step.needs if need not in targets}
+    last_use = {need: step for step in steps for need in step.needs}
+    for target in targets:
+        last_use.pop(target, None)
     for step in steps:
-        values[step.output] = step.take(values).value
+        values[step.output] = step.take(values, recurs=False).value
         for need in step.needs:
             if last_use.get(need) is step:
                 values.pop(need, None)

@@ -11,19 +11,22 @@ from pyadjoint import no_annotations
 
 from ..arrays import Array
 from ..data.timeline import Timeline
+from ..equations.combination import Combination
 from ..equations.operation import Operation
 from ..equations.plain import PlainEquation
-from ..equations.prescribed import Copy, Dirichlet, Interpolation
+from ..equations.prescribed import Dirichlet, Interpolation
 from ..equations.sources import is_plain
-from ..equations.variables import Moment, holds, in_order, terminals
-from ..errors import InputError
+from ..equations.variables import Moment, holds, in_order, name_of, terminals
+from ..errors import USE_SIMULATION, InputError
+from ..spaces.unknowns import Unknowns
 from .base import Experiment
 from .chain import Arrays, Link, Step, Value, evaluated
+from .reading.equation_track import EquationTrack
 from .reading.snapshot import Snapshot
 from .reading.track import Context, Track
 from .solution import Solution
 from .stepping import Stepping
-from .validation import checked_form, checked_options
+from .validation import checked_form, checked_options, checked_times
 
 
 class Evolution(Experiment):
@@ -61,7 +64,7 @@ class Evolution(Experiment):
         transpose_nullspace: Any = None,
         near_nullspace: Any = None,
     ) -> None:
-        self.times = _checked_times(times)
+        self.times = checked_times(times, 2, "the start and then the end of each step")
         self.timeline = Timeline(self.times)
         self.previous = previous
         options = checked_options(
@@ -82,6 +85,7 @@ class Evolution(Experiment):
             raise InputError("the times are uneven, so the form must be told each step's length: pass step=dt")
         #: The known Functions and Constants of the initial state, as they were when the model was made.
         self._start_as_made = Snapshot(self.comm)
+        self._copied = _copied_unknown(self._F, self.unknowns, [state, previous])
         self._read_first()
 
     def track(self, context: Context) -> Track:
@@ -92,6 +96,11 @@ class Evolution(Experiment):
             context.notes.warn(
                 "the initial state has changed since the Evolution was made, and is read as it is now. If a time loop "
                 "of yours has overwritten it, set it back; if the change is meant, make the Evolution again"
+            )
+        if self._copied is not None:
+            context.notes.warn(
+                f"{name_of(self._copied)} in the form had the space and the values of an unknown. If it is a copy that "
+                f"your loop refreshes, it stays as it is here, and the posterior is wrong. {USE_SIMULATION}"
             )
         return track
 
@@ -106,13 +115,12 @@ class Evolution(Experiment):
     @property
     def boundary(self) -> Dirichlet:
         """Its ``fixed`` and ``free`` are the degrees of freedom with and without a Dirichlet condition."""
-        return self._current().tracks[0].dirichlet
+        return self._current_track().dirichlet
 
     @property
     def start(self) -> Stepping:
         """Its ``values(y)`` are the initial state."""
-        reading = self._current()
-        return Stepping(reading.tracks[0], reading.chain)
+        return Stepping(self._current_track(), self._reading.chain)
 
     def step(self, y: Array, before: Array, end: float, length: float, guess: Array) -> Solution:
         """One step from the state ``before``, of any ``length``. Its ``u`` is the state at ``end``."""
@@ -125,7 +133,7 @@ class Evolution(Experiment):
         return levels[0], [self.step(y, *each) for each in arguments]
 
 
-class _TimeSteps(Track):
+class _TimeSteps(EquationTrack):
     """Level 0 is the initial state, and each further one solves the equation."""
 
     def __init__(self, context: Context, model: Evolution) -> None:
@@ -199,8 +207,21 @@ class _TimeSteps(Track):
         variables = self.substitution.within(initial)
         for variable in variables.items:
             if variable.function is initial and variable.space.V == self.own.space.V:
-                return Copy(variable)
+                return Combination.copying(variable)
         return Interpolation(self.own.space, initial, variables)
+
+
+def _copied_unknown(form: Any, unknowns: Unknowns, states: list[fd.Function]) -> fd.Function | None:
+    """A library may keep the last step's coefficient in a Function of its own. Zeros and single numbers say nothing."""
+    own = [*states, *(unknown.function for unknown in unknowns)]
+    others = [each for each in in_order(terminals(form)) if not any(holds(each, function) for function in own)]
+    for unknown in unknowns:
+        values = unknown.space.gather(unknown.function)
+        for other in others if values.any() and not unknown.space.scalar else ():
+            is_alike = isinstance(other, fd.Function) and other.function_space() == unknown.space.V
+            if is_alike and np.array_equal(unknown.space.gather(other), values):
+                return other
+    return None
 
 
 def _checked_number(name: str, given: Any) -> Any:
@@ -208,13 +229,3 @@ def _checked_number(name: str, given: Any) -> Any:
     if given is not None and (not (number or isinstance(given, fd.Constant)) or given.ufl_shape):
         raise InputError(f"{name} must be the scalar Constant that is in the form, not {type(given).__name__}")
     return given
-
-
-def _checked_times(given: ArrayLike) -> Array:
-    try:
-        times = np.array(given, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"times must be an array of numbers: {error}") from None
-    if times.ndim != 1 or len(times) < 2 or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
-        raise InputError("times must be the start and then the end of each step, strictly rising")
-    return times

@@ -1,19 +1,21 @@
 """The sizes of what a chain keeps in memory, found without a solve or a factorization."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, NamedTuple
 
+import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array, stream
 from ..equations.equation import Equation
+from ..equations.explicit import Explicit
 from ..equations.plain import PlainEquation
 from ..equations.variables import Given, Remembered, Variable
 from ..spaces.space import Space
 from .chain import Chain, Step
-from .reading.track import Track
 
 #: The entries of a matrix are counted in about this many of its rows.
 COUNTED_ROWS = 500
@@ -21,6 +23,19 @@ COUNTED_ROWS = 500
 ASYMMETRY = 1e-10
 #: That test compiles a kernel, which is not worth it until all the states have this many values together.
 TESTED_SIZE = 10_000
+#: Of a number, and of an entry of a sparse matrix with its index.
+NUMBER_BYTES = 8
+ENTRY_BYTES = 12
+#: The Python objects of one step of a solution.
+STEP_BYTES = 4e3
+#: A linear solver has this many vectors. If it is not a factorization, its preconditioner is this many matrices.
+SOLVER_VECTORS = 20
+PRECONDITIONER_MATRICES = 3
+#: By dimension, the entries in a row of J_u for P1 elements. A factor grows with this power of the ratio to those.
+P1_ROW_ENTRIES = {1: 3.0, 2: 7.0, 3: 15.0}
+FILL_POWER = 0.6
+#: A guess of the entries in a row of an interpolation's or an assembly's Jacobians.
+EXPLICIT_ROW_ENTRIES = 10
 
 
 class Held(NamedTuple):
@@ -57,16 +72,52 @@ class Footprint:
     ranks: int = 1
 
 
-def footprint_of(track: Track, chain: Chain) -> Footprint:
-    """Collective."""
-    equation = track.equation
+def factor_entries(equation: Footprint) -> float:
+    """Those of a Cholesky factor of J_u, by nested dissection."""
+    rows = equation.rows
+    if equation.dimension == 1:
+        return rows * equation.row_entries
+    of_p1 = 3.0 * np.log2(rows + 1) if equation.dimension == 2 else 11.0 * rows ** (1 / 3)
+    density = equation.row_entries / P1_ROW_ENTRIES[equation.dimension]
+    return float(rows * of_p1 * density**FILL_POWER)
+
+
+def solver_bytes(equation: Footprint) -> float:
+    """One that is not symmetric has two triangles, or a second preconditioner for the adjoint."""
+    matrix = ENTRY_BYTES * equation.rows * equation.row_entries
+    vectors = SOLVER_VECTORS * NUMBER_BYTES * equation.rows
+    inverse = ENTRY_BYTES * factor_entries(equation) if equation.factored else PRECONDITIONER_MATRICES * matrix
+    sides = 1 if equation.symmetric else 2
+    return matrix + vectors + sides * inverse
+
+
+def derivative_bytes(equation: Footprint) -> Held:
+    """A rank's share of the factors and the Jacobians."""
+    pairs = zip(equation.factors, equation.slope_entries, strict=True)
+    return Held(
+        *((count * solver_bytes(equation) + entries * ENTRY_BYTES) / equation.ranks for count, entries in pairs)
+    )
+
+
+def value_bytes(steps: Iterable[Step]) -> float:
+    return sum(NUMBER_BYTES * step.output.series.size + STEP_BYTES for step in steps)
+
+
+def explicit_bytes(chain: Chain) -> float:
+    """Those of the Jacobians of the steps that compute their values directly."""
+    steps = [step for step in chain.steps if chain.wanted[step] and isinstance(step.operation, Explicit)]
+    return ENTRY_BYTES * EXPLICIT_ROW_ENTRIES * sum(step.output.series.size for step in steps)
+
+
+def footprint_of(equation: Equation, form: Any, chain: Chain) -> Footprint:
+    """That of an equation whose residual is ``form``, or a function if that is None. Collective."""
     space = equation.space
     steps = [step for step in chain.steps if step.operation is equation]
-    across_facets = _has_interior_facets(track.form)
+    across_facets = _has_interior_facets(form)
     slopes = []
     for variable in equation.inputs:
         asking = [step for step in steps if variable in chain.wanted[step]]
-        if not asking:
+        if not asking or isinstance(variable.function, fd.Cofunction):
             continue
         by = equation.state if variable is equation.boundary else variable
         entries = space.size * _row_entries(space, by.space, across_facets)
@@ -80,7 +131,7 @@ def footprint_of(track: Track, chain: Chain) -> Footprint:
         slope_entries=Held(sum(each.own for each in slopes), sum(each.common for each in slopes)),
         factors=_matrices(equation, equation.state, steps, chain),
         steps=len(steps),
-        factored=track.context.options.factored,
+        factored=equation.setting.options.factored,
         symmetric=tested and _is_symmetric(equation, steps[0]),
         ranks=equation.comm.size,
     )
@@ -96,13 +147,13 @@ def _matrices(equation: Equation, by: Variable, steps: Sequence[Step], chain: Ch
 
 
 def _distinct(remembered: Remembered[Any], steps: Sequence[Step], chain: Chain) -> Held:
-    first = steps[0]
-    for variable in remembered.variables:
-        is_state = variable not in first.links
-        if is_state or any(step.links[variable].shares != first.links[variable].shares for step in steps):
-            return Held(own=len(steps))
-    count = len({remembered.key(step.moment) for step in steps})
-    if any(variable in chain.wanted[first] for variable in remembered.variables):
+    """What is remembered serves a run of steps that give its variables the same values."""
+    variables = remembered.variables
+    if any(variable not in steps[0].links for variable in variables):  # That is the state.
+        return Held(own=len(steps))
+    runs = [list(run) for _, run in groupby(steps, lambda step: [step.links[each].shares for each in variables])]
+    count = sum(len({remembered.key(step.moment) for step in run}) for run in runs)
+    if len(runs) > 1 or any(variable in chain.wanted[steps[0]] for variable in variables):
         return Held(own=count)
     return Held(common=count)
 

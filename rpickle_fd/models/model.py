@@ -18,16 +18,17 @@ from ..equations.sources import is_plain
 from ..equations.taped.equation import TapedEquation, on_free_columns
 from ..equations.taped.residual import PARAMETER, TapedResidual
 from ..equations.variables import Moment, Variable
-from ..errors import InputError, require_choice
+from ..errors import USE_SIMULATION, InputError, require_choice
 from ..parallel.agreement import require_same
 from ..parallel.progress import progress
 from .base import Experiment
 from .chain import Arrays, Chain, Link, Step, Value, evaluated
+from .reading.equation_track import EquationTrack
 from .reading.reading import NO_OVERRIDES, Overrides
 from .reading.snapshot import Snapshot
 from .reading.track import Context, Track
 from .steady import PlainSource, SteadyEquation, TapedSource
-from .validation import checked_form, checked_options
+from .validation import checked_form, checked_options, require_residual_function
 
 _NO_LINKS = (
     "a taped residual or forward= is given only its own unknowns and state, but this one also uses {}: write it as a "
@@ -81,9 +82,17 @@ class Model(Experiment):
     @classmethod
     def from_solver(cls, solver: Any, parameter: Any) -> "Model":
         """The model of a nonlinear or linear variational solver, with its conditions, options and nullspaces."""
+        if not isinstance(solver, fd.NonlinearVariationalSolver):
+            raise InputError(
+                f"from_solver needs a Nonlinear- or LinearVariationalSolver, not {type(solver).__name__}. "
+                f"{USE_SIMULATION}"
+            )
         F, state, bcs = problem_of_solver(solver)
+        options = SolverOptions.of_solver(solver)
+        if hasattr((options.appctx or {}).get("stepper"), "advance"):
+            raise InputError(f"this solver finds the stages of one of Irksome's steps, not the state. {USE_SIMULATION}")
         model = cls.__new__(cls)
-        model._describe(F, parameter, state, bcs, SolverOptions.of_solver(solver), None, None)
+        model._describe(F, parameter, state, bcs, options, None, None)
         return model
 
     def track(self, context: Context) -> Track:
@@ -111,7 +120,7 @@ class Model(Experiment):
 
     @property
     def has_unknown_boundary(self) -> bool:
-        return bool(self._current().tracks[0].dirichlet.inputs)
+        return bool(self._current_track().dirichlet.inputs)
 
     def residual(self, y: Array, u: Array) -> Array:
         """R(y, u), without the rows of the Dirichlet conditions."""
@@ -160,6 +169,8 @@ class Model(Experiment):
         self._is_form = not callable(F) or isinstance(F, ufl.BaseForm | ufl.core.expr.Expr)
         routes = {"derivatives": derivatives, "kinds of residual": self._is_form, "forward": forward is None}
         require_same(self.comm, routes)
+        if not self._is_form:
+            require_residual_function(F)
         self._F = checked_form(F, state) if self._is_form else F
         self._derivatives = derivatives
         self._forward = forward
@@ -173,7 +184,7 @@ class Model(Experiment):
         self._steady = track.as_whole(self._reading.chain, one_field)
 
 
-class _OneEquation(Track):
+class _OneEquation(EquationTrack):
     """Level 0 is the state."""
 
     equation: PlainEquation | TapedEquation

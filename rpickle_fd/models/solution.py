@@ -1,109 +1,164 @@
 """The states of a chain for one parameter, with their tangent, adjoint and curvature."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..arrays import Array
 from ..data.readings import Curvature
-from ..equations.operation import Outcome
-from .chain import Chain, Step, Value, add_to
+from ..equations.operation import Outcome, StepCurvature
+from .chain import Arrays, Chain, Step, Value, add_to
+from .keeping import EVERYTHING, Keeping, Outcomes
 
 
 class Solution:
     """The states ``u`` for the unknowns ``y``. Every method is collective, and takes vectors or columns.
 
-    A ``guess`` is the u of a solution nearby. A ``source`` has the shape of u: each state's part of it is the right
+    A ``guess`` is a solution nearby, or its u. A ``source`` has the shape of u: each state's part of it is the right
     side of that state's equation. With ``judged``, each step is compared with what the user's own code gives.
+
+    Where a method is given rising ``entries`` of u, its changes or weights are those of these entries alone. A block
+    of directions then never holds all the times at once.
     """
 
+    _outcomes: Outcomes
+
     def __init__(
-        self, chain: Chain, y: Array, guess: Array | None = None, source: Array | None = None, judged: bool = False
+        self,
+        chain: Chain,
+        y: Array,
+        guess: "Array | Solution | None" = None,
+        source: Array | None = None,
+        judged: bool = False,
+        keeping: Keeping = EVERYTHING,
     ) -> None:
         self._chain = chain
         self.y = y
-        values = chain.unknowns.split(np.array(y, dtype=float))
-        earlier = None if guess is None else chain.states.split(guess)
         sources = {} if source is None else chain.states.split(source)
-        self._outcomes: dict[Step, Outcome] = {}
-        for step in chain.steps:
-            self._outcomes[step] = step.take(values, earlier, sources.get(step.output), judged)
-            values[step.output] = self._outcomes[step].value
-        self.u = chain.states.joined(values)
+        earlier = None
+        if guess is not None:
+            earlier = guess._outcomes.values if isinstance(guess, Solution) else chain.states.split(guess)
 
-    def tangent(self, dy: Array, source: Array | None = None) -> Array:
+        def take(step: Step, values: Arrays, earlier: Arrays | None, recurs: bool) -> Outcome:
+            return step.take(values, earlier, recurs, sources.get(step.output), judged)
+
+        self._outcomes = Outcomes(chain, keeping, take, chain.unknowns.split(np.array(y, dtype=float)), earlier)
+        self.u = chain.states.joined(self._outcomes.values)
+
+    def tangent(self, dy: Array, source: Array | None = None, entries: Array | None = None) -> Array:
         """The change of the states for a change of the unknowns and of the source."""
-        chain = self._chain
-        sources = {} if source is None else chain.states.split(source)
-        du = np.zeros((chain.states.size, *dy.shape[1:]))
-        states = chain.states.split(du)
-        changes = chain.unknowns.split(dy)
-        for step in chain.steps:
-            self._push(step, changes, sources.get(step.output))
-            if step.output in states and step.output in changes:
-                states[step.output][...] = changes[step.output]
-                changes[step.output] = states[step.output]  # So that no change is held twice.
+        states = self._chain.states
+        du = np.zeros((states.size if entries is None else len(entries), *dy.shape[1:]))
+        parts = {} if entries is None else states.parts(entries)
+        for value, change in self._changes(dy, source):
+            if entries is None and value in states.of:
+                du[states.of[value]] = change
+            elif value in parts:
+                span, own = parts[value]
+                du[span] = change[own]
         return du
 
-    def adjoint(self, weights: Array, on_source: bool = False) -> tuple[Array, Array | None]:
+    def adjoint(
+        self, weights: Array, on_source: bool = False, entries: Array | None = None
+    ) -> tuple[Array, Array | None]:
         """The gradient of weights·u by the unknowns; and if it is asked for, the multiplier.
 
         That is the gradient by the source, followed by what :meth:`curvature` needs of the values on the way.
         """
         chain = self._chain
         columns = weights.shape[1:]
-        totals = chain.states.split(weights)
+        totals = chain.states.split(weights) if entries is None else {}
+        parts = {} if entries is None else chain.states.parts(entries)
         multipliers: dict[Value, Array] = {}
-        for step in reversed(chain.steps):
-            multiplier = self._pull(step, totals, on_source)
+        for step, outcome in self._outcomes.backward():
+            if step.output in parts:
+                span, own = parts[step.output]
+                spread = np.zeros((step.output.series.size, *columns))
+                spread[own] = weights[span]
+                add_to(totals, step.output, spread)
+            multiplier = self._pull(step, outcome, totals, on_source)
             if on_source and multiplier is not None:
                 multipliers[step.output] = multiplier
         return chain.unknowns.joined(totals, columns), chain.sources.joined(multipliers, columns) if on_source else None
 
-    def source_gradient(self, weights: Array) -> Array:
+    def source_gradient(self, weights: Array, entries: Array | None = None) -> Array:
         """The gradient of weights·u by the source."""
-        multiplier = self.adjoint(weights, on_source=True)[1]
+        multiplier = self.adjoint(weights, True, entries)[1]
         assert multiplier is not None
         return multiplier[: len(self.u)]
 
     def curvature(self, multiplier: Array) -> Curvature:
         """The second derivatives that the steps add to a Lagrangian whose :meth:`adjoint` gave ``multiplier``."""
         chain = self._chain
-        multipliers = self._chain.sources.split(multiplier)
-        parts = {
-            step: self._outcomes[step].curvature(multipliers[step.output], chain.wanted[step])
-            for step in chain.steps
-            if chain.wanted[step] and multipliers[step.output].any()
-        }
+        multipliers = chain.sources.split(multiplier)
+        on_the_way = set(chain.on_the_way)
+
+        def part_of(step: Step, outcome: Outcome) -> StepCurvature | None:
+            bends = chain.wanted[step] and multipliers[step.output].any()
+            return outcome.curvature(multipliers[step.output], chain.wanted[step]) if bends else None
+
+        kept = {step: part_of(step, outcome) for step, outcome in self._outcomes.whole.items()}
 
         def apply(dy: Array, du: Array) -> tuple[Array, Array]:
             changes = {value: change for value, change in chain.split(dy, du).items() if value in chain.active}
-            for step in chain.on_the_way:
-                self._push(step, changes, None)
             totals: dict[Value, Array] = {}
-            for step, part in parts.items():
+            for step, outcome in self._outcomes.forward():
+                if step in on_the_way:
+                    changes[step.output] = outcome.tangent(step.read(changes), None)
+                part = kept[step] if step in kept else part_of(step, outcome)
+                if part is None:
+                    continue
                 on_inputs, on_output = part(step.read(changes), changes[step.output])
                 for variable, term in on_inputs.items():
                     step.links[variable].add_back(term, totals)
                 if on_output is not None:
                     add_to(totals, step.output, on_output)
-            for step in reversed(chain.on_the_way):
-                self._pull(step, totals, False)
+            for step, outcome in self._outcomes.backward():
+                if step in on_the_way:
+                    self._pull(step, outcome, totals, False)
             return chain.joined(totals, dy.shape[1:])
 
         return apply
 
     def error(self) -> Array:
-        """The size of each solve's own error, rounding included: the correction that one more iteration would make."""
-        states = self._chain.states
-        errors = {step.output: made.error() for step, made in self._outcomes.items() if step.output in states.of}
-        return states.joined(errors)
+        """The size of each solve's own error, rounding included: the correction that one more iteration would make.
 
-    def _push(self, step: Step, changes: dict[Value, Array], source: Array | None) -> None:
-        """Add the change of the step's value to ``changes``, if it has one."""
-        of_inputs = step.read(changes)
-        if of_inputs or source is not None:
-            changes[step.output] = self._outcomes[step].tangent(of_inputs, source)
+        A state also has the errors of the solves on the way to it from the states before.
+        """
+        chain = self._chain
+        errors = np.zeros(len(self.u))
+        passed_on: dict[Value, Array] = {}
+        for step, outcome in self._outcomes.forward():
+            inherited = step.read(passed_on)
+            error = outcome.error() + outcome.tangent(inherited, None) if inherited else outcome.error()
+            if step.output in chain.states.of:
+                errors[chain.states.of[step.output]] = error
+            elif error.any():
+                passed_on[step.output] = error
+            self._forget_inputs(step, passed_on)
+        return errors
 
-    def _pull(self, step: Step, totals: dict[Value, Array], on_source: bool) -> Array | None:
+    def _changes(self, dy: Array, source: Array | None) -> Iterator[tuple[Value, Array]]:
+        """That of each step's value, if it has one."""
+        chain = self._chain
+        sources = {} if source is None else chain.states.split(source)
+        changes = chain.unknowns.split(dy)
+        for step, outcome in self._outcomes.forward():
+            of_inputs = step.read(changes)
+            if of_inputs or step.output in sources:
+                change = outcome.tangent(of_inputs, sources.get(step.output))
+                if step.output in chain.last_use:
+                    changes[step.output] = change
+                yield step.output, change
+            self._forget_inputs(step, changes)
+
+    def _forget_inputs(self, step: Step, arrays: dict[Value, Array]) -> None:
+        """Those that no later step needs."""
+        for need in step.needs:
+            if self._chain.last_use[need] is step:
+                arrays.pop(need, None)
+
+    def _pull(self, step: Step, outcome: Outcome, totals: dict[Value, Array], on_source: bool) -> Array | None:
         """Move the weights on the step's value, in ``totals``, to its inputs. Gives their multiplier."""
         weights = totals.pop(step.output, None)
         wanted = self._chain.wanted[step]
@@ -114,10 +169,10 @@ class Solution:
         if not needed.any():
             return None
         if needed.all():
-            gradients, multiplier = self._outcomes[step].adjoint(weights, wanted, on_source)
+            gradients, multiplier = outcome.adjoint(weights, wanted, on_source)
         else:
             chosen = _places(needed)
-            gradients, multiplier = self._outcomes[step].adjoint(weights[:, chosen], wanted, on_source)
+            gradients, multiplier = outcome.adjoint(weights[:, chosen], wanted, on_source)
             gradients = {variable: _among(len(needed), chosen, each) for variable, each in gradients.items()}
             multiplier = None if multiplier is None else _among(len(needed), chosen, multiplier)
         for variable, gradient in gradients.items():

@@ -7,14 +7,14 @@ import numpy as np
 from ..arrays import Array
 from ..equations.variables import Moment
 from .chain import Chain, Link, Series, Step, Value
-from .reading.track import Track
+from .reading.equation_track import EquationTrack
 from .solution import Solution
 
 
 class Stepping:
     """``track`` is the only one of its ``chain``."""
 
-    def __init__(self, track: Track, chain: Chain) -> None:
+    def __init__(self, track: EquationTrack, chain: Chain) -> None:
         self._track = track
         self._unknowns = list(chain.unknowns.of)
         self._start = Value(track.own.series)

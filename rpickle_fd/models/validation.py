@@ -1,16 +1,21 @@
 """Refuses, with the reason, a model that cannot be inverted."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 from petsctools import flatten_parameters
+from ufl.corealg.traversal import unique_pre_traversal
 
+from ..arrays import Array
 from ..equations.solver_options import SolverOptions
 from ..equations.variables import holds, terminals
-from ..errors import InputError
+from ..errors import USE_SIMULATION, InputError
 
 
 def require_state(state: Any, parameter: Any) -> None:
@@ -22,6 +27,7 @@ def require_state(state: Any, parameter: Any) -> None:
 
 def checked_form(F: Any, state: fd.Function) -> Any:
     """The residual of a form, or of an equation ``F == 0`` or ``a == L``."""
+    _require_no_time_derivative(F.lhs if isinstance(F, ufl.equation.Equation) else F)
     if isinstance(F, ufl.equation.Equation):
         left = F.lhs
         right = F.rhs
@@ -35,7 +41,10 @@ def checked_form(F: Any, state: fd.Function) -> Any:
         if not isinstance(right, ufl.BaseForm) and right != 0:
             raise InputError("the right side of the equation must be a form or 0")
     if not isinstance(F, ufl.BaseForm):
-        raise InputError(f"the residual must be a UFL form or a function of (y, u), not {type(F).__name__}")
+        raise InputError(
+            f"the residual must be a UFL form, or for a Model a function of (y, u), not {type(F).__name__}. "
+            f"{USE_SIMULATION}"
+        )
     if len(F.arguments()) != 1:
         raise InputError(
             f"the residual must have one test function and no trial function, but it has {len(F.arguments())} "
@@ -49,6 +58,27 @@ def checked_form(F: Any, state: fd.Function) -> Any:
     if state not in used:
         raise InputError("the form does not contain the state")
     return F
+
+
+def require_residual_function(F: Any) -> None:
+    """It must take (y, u)."""
+    try:
+        inspect.signature(F).bind(None, None)
+    except TypeError:
+        raise InputError(
+            f"the residual must be a form or a function of (y, u), and this {type(F).__name__} does not take those. "
+            f"{USE_SIMULATION}"
+        ) from None
+
+
+def checked_times(given: ArrayLike, fewest: int, meaning: str) -> Array:
+    try:
+        times = np.array(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"times must be an array of numbers: {error}") from None
+    if times.ndim != 1 or len(times) < fewest or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
+        raise InputError(f"times must be {meaning}, strictly rising")
+    return times
 
 
 def checked_options(
@@ -75,3 +105,11 @@ def checked_bcs(bcs: Any, state: fd.Function) -> list[fd.DirichletBC]:
         if state.function_space() != V:
             raise InputError("a boundary condition is not on the state's space")
     return conditions
+
+
+def _require_no_time_derivative(F: Any) -> None:
+    """Irksome's is known by its name, since we do not import that."""
+    integrals = F.integrals() if isinstance(F, ufl.Form) else ()
+    nodes = (node for integral in integrals for node in unique_pre_traversal(integral.integrand()))
+    if any(type(node).__name__ == "TimeDerivative" for node in nodes):
+        raise InputError(f"a form with Dt is for Irksome's stepper to solve. {USE_SIMULATION}")

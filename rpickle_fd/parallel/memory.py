@@ -1,5 +1,6 @@
 """How much memory a node has, and one copy a node of large read-only arrays."""
 
+import math
 import os
 import re
 import resource
@@ -38,7 +39,7 @@ def require_memory(
     That is ``limit``, which the user gives by the ``keyword``; else what ``LIMIT_VARIABLE`` says; else an equal share
     of the memory of its node.
     """
-    reports = comm.allgather((MPI.Get_processor_name(), machine_bytes(), limit, os.environ.get(LIMIT_VARIABLE)))
+    reports = _reports(comm, limit)
     ranks_on = Counter(node for node, *_ in reports)
     for node, available, given, variable in reports:
         ranks = ranks_on[node]
@@ -56,6 +57,20 @@ def require_memory(
                 f"{what} would need about {need}, and {room}: {remedy}. To try it anyway, set {override} to the "
                 "bytes that each rank may use, or to inf"
             )
+
+
+def allowed_bytes(comm: MPI.Comm, limit: float | None = None, keyword: str = "", usual: float = math.inf) -> float:
+    """The least that any rank may use, as for :func:`require_memory`. Unless it is stated, it is at most ``usual``."""
+    reports = _reports(comm, limit)
+    ranks_on = Counter(node for node, *_ in reports)
+    return min(
+        _stated_limit(given, keyword, variable) or min(available / ranks_on[node], usual)
+        for node, available, given, variable in reports
+    )
+
+
+def _reports(comm: MPI.Comm, limit: float | None) -> list[tuple[str, float, object, str | None]]:
+    return comm.allgather((MPI.Get_processor_name(), machine_bytes(), limit, os.environ.get(LIMIT_VARIABLE)))
 
 
 def _stated_limit(given: object, keyword: str, variable: str | None) -> float | None:

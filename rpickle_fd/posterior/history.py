@@ -4,30 +4,45 @@ import numbers
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
 from ..data.timeline import Timeline
 from ..errors import InputError
+from ..models.base import StateLayout
 from ..parallel.agreement import require_same
 from ..parallel.table import batches
 from ..problem.terms import Nodal
 from ..spaces.points import point_operator
-from ..spaces.space import Space
 from .field import FieldPosterior, Values
 
 #: Gives the states at a time past the last: a row for each sample, and then one for the MAP.
 Forecast = Callable[[float], Array]
+#: Gives an operator times the states at all the times, in the same rows, by solving for each sample again.
+Solver = Callable[[sp.csr_matrix], Array]
 
 
 class History(FieldPosterior):
-    """The state of an :class:`Evolution`. Its own statistics are those at the last of ``times``."""
+    """A state that changes. Its own statistics are those at the last of ``times``.
 
-    def __init__(self, name: str, space: Space, times: Array, states: Array, mode: Array, forecast: Forecast) -> None:
-        self.times = times
+    The samples' ``states`` are those at the ``kept_times``, and the ``mode`` is that at all.
+    """
+
+    def __init__(
+        self, name: str, layout: StateLayout, states: Array, mode: Array, forecast: Forecast, solver: Solver
+    ) -> None:
+        assert layout.times is not None
+        self.times = layout.times
+        self._kept = np.arange(len(self.times)) if layout.kept is None else layout.kept
+        self.kept_times = self.times[self._kept]
+        self._layout = layout
+        self._timeline = Timeline(self.times)
         self._states = states
         self._mode = mode
         self._forecast = forecast
+        self._solver = solver
+        space = layout.space
         last = slice(-space.size, None)
         super().__init__(name, space, Nodal(), states[:, last], mode[last], np.zeros(space.size))
 
@@ -37,17 +52,20 @@ class History(FieldPosterior):
         if not isinstance(time, numbers.Real) or not np.isfinite(time):
             raise InputError(f"the time must be one finite number, not {time!r}")
         size = self.space.size
-        if Timeline(self.times).is_past(time):
+        if self._timeline.is_past(time):
             rows = self._forecast(float(time))
+        elif not keeps(self._layout, float(time)):
+            rows = self._solver(self._timeline.spread(sp.identity(size, format="csr"), np.full(size, time)))
         else:
-            weights = Timeline(self.times).weights(np.array([time], dtype=float))
+            weights = self._timeline.weights(np.array([time], dtype=float))
 
-            def read(states: Array) -> Array:
-                levels = [states[:, k * size : (k + 1) * size] for k in weights.indices]
-                return np.tensordot(weights.data, levels, 1)
+            def read(places: Array, states: Array) -> Array:
+                return np.tensordot(weights.data, [states[:, k * size : (k + 1) * size] for k in places], 1)
 
-            rows = np.vstack([*map(read, batches(self._states)), read(self._mode[None])])
-        return FieldPosterior(self.name, self.space, Nodal(), rows[:-1], rows[-1], self.extra_variance)
+            in_samples = np.searchsorted(self._kept, weights.indices)
+            samples = [read(in_samples, batch) for batch in batches(self._states)]
+            rows = np.vstack([*samples, read(weights.indices, self._mode[None])])
+        return self._of_rows(rows)
 
     def at(self, points: ArrayLike, times: ArrayLike | None = None) -> Values:
         """The statistics at ``points``, at the last time or at ``times``: one for all, or one for each. Collective."""
@@ -61,6 +79,23 @@ class History(FieldPosterior):
         width = operator.shape[0] // len(where)
         when = np.repeat(np.broadcast_to(times, len(where)), width)
         table = np.empty((3, operator.shape[0]))
-        for time in np.unique(when):
+        is_kept = np.isin(when, [time for time in np.unique(when).tolist() if keeps(self._layout, time)])
+        if not is_kept.all():  # One solve for each sample serves all those times.
+            rows = self._solver(self._timeline.spread(operator[~is_kept], when[~is_kept]))
+            table[:, ~is_kept] = list(vars(self._of_rows(rows).values).values())
+        for time in np.unique(when[is_kept]):
             table[:, when == time] = list(vars(self.at_time(time).through(operator[when == time])).values())
         return self.shaped(Values(*table), len(where))
+
+    def _of_rows(self, rows: Array) -> FieldPosterior:
+        return FieldPosterior(self.name, self.space, Nodal(), rows[:-1], rows[-1], np.zeros(rows.shape[1]))
+
+
+def keeps(state: StateLayout, time: float | None) -> bool:
+    """Whether the samples have what it takes to read the state at ``time``. Past the last, that is the last."""
+    if state.kept is None or state.times is None or time is None:
+        return True
+    timeline = Timeline(state.times)
+    if timeline.is_past(time) or not timeline.has_begun(time):
+        return True
+    return bool(np.isin(list(timeline.shares(time)), state.kept).all())

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from pyadjoint import no_annotations
 
@@ -15,7 +16,7 @@ from ..arrays import Array
 from ..data.timeline import Timeline, begun
 from ..errors import InputError, suggestion
 from ..extras import extra
-from ..models.base import StateLayout
+from ..models.base import StateLayout, kept_entries
 from ..parallel.agreement import require_same
 from ..parallel.table import release
 from ..parallel.team import Team
@@ -32,11 +33,12 @@ from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .diagnostics import Diagnostics
 from .field import FieldPosterior
-from .history import History
+from .history import History, keeps
 from .layout import Layout
 from .misfit import add_misfit
 
 NEEDS_MODEL = "a forecast needs the model: use load(folder, model)"
+NOT_KEPT = "the samples keep the state only at its kept_times. The others need the model: use load(folder, model)"
 
 
 @dataclass(eq=False, repr=False)
@@ -136,13 +138,18 @@ class Posterior:
         return str(self.diagnostics) or repr(self)
 
     def arrays(self, index: int | None) -> tuple[Array, Array]:
-        """The model's arrays y and u for one sample, or with None for the MAP."""
-        root, state_map = self.expansions
-        rows, mode = self._state_coefficients
-        xi = np.array((self.estimate.coefficients if index is None else self.coefficients[index])[: len(root)])
-        own = np.array(mode if index is None else rows[index])
-        release(self.coefficients)
-        return root.field(xi), state_map.field(own)
+        """The model's arrays y and u for one sample, or with None for the MAP.
+
+        If the samples keep only some of the times, this solves for the others, and is collective over the mesh.
+        """
+        y, u = self._kept_arrays(index)
+        if index is None or self._kept_entries is None:
+            return y, u
+        if self.model is None:
+            raise InputError(NOT_KEPT)
+        whole = self.model.solution(y, self.estimate.state).u
+        whole[self._kept_entries] = u[self._kept_entries]
+        return y, whole
 
     @no_annotations
     def evaluate(
@@ -160,16 +167,17 @@ class Posterior:
         if resolve and self.model is None:
             raise InputError("solving again needs the model: use load(folder, model)")
         if time is not None and all(state.times is None for state in layout.states):
-            raise InputError("time is for an Evolution, and this model does not change in time")
+            raise InputError("time is for a model that changes in time, and this one does not")
         if self.model is not None and (resolve or _is_forecast(layout, time)):
             self.model.warn_if_changed()
+        is_kept = all(keeps(state, time) for state in layout.states)
         ys = [fd.Function(unknown.space.V) for unknown in layout.unknowns]
         us = [fd.Function(state.space.V) for state in layout.states]
 
         def one(index: int) -> Array:
-            y, u = self.arrays(index)
+            y, u = self._kept_arrays(index) if is_kept or resolve else self.arrays(index)
             if resolve:
-                u = self.model.solution(y, u).u
+                u = self.model.solution(y, u if self._kept_entries is None else self.estimate.state).u
             for unknown, function in zip(layout.unknowns, ys, strict=True):
                 unknown.space.scatter(y[unknown.place], function)
             with self._at_time(y, u, time) as states:
@@ -215,15 +223,18 @@ class Posterior:
         all_rows, whole_mode = self._state_coefficients
         layout = self.layout
         fields: list[FieldPosterior] = []
+        start = 0
         for number, (name, state) in enumerate(zip(layout.state_names, layout.states, strict=True)):
-            run = state.place if len(layout.states) > 1 else slice(None)
-            rows = all_rows[:, run]
-            mode = whole_mode[run]
+            alone = len(layout.states) == 1
+            rows = all_rows if alone else all_rows[:, start : start + state.kept_size]
+            mode = whole_mode if alone else whole_mode[state.place]
+            start += state.kept_size
             if state.times is None:
                 unresolved = self.extra_variances[1][state.place]
                 fields.append(FieldPosterior(name, state.space, self.expansions[1], rows, mode, unresolved))
             else:
-                fields.append(History(name, state.space, state.times, rows, mode, partial(self._forecast, number)))
+                remakers = partial(self._forecast, number), partial(self._solved_again, state)
+                fields.append(History(name, state, rows, mode, *remakers))
         return fields
 
     @property
@@ -233,6 +244,32 @@ class Posterior:
             return self.draws.states, self.estimate.state
         count = len(self.expansions[0])
         return self.coefficients[:, count:], self.estimate.coefficients[count:]
+
+    @cached_property
+    def _kept_entries(self) -> Array | None:
+        return kept_entries(self.layout.states)
+
+    def _kept_arrays(self, index: int | None) -> tuple[Array, Array]:
+        """What the sample does not keep of u is NaN."""
+        root, state_map = self.expansions
+        rows, mode = self._state_coefficients
+        xi = np.array((self.estimate.coefficients if index is None else self.coefficients[index])[: len(root)])
+        own = np.array(mode if index is None else rows[index])
+        release(self.coefficients)
+        if index is None or self._kept_entries is None:
+            return root.field(xi), state_map.field(own)
+        u = np.full(len(mode), np.nan)
+        u[self._kept_entries] = own
+        return root.field(xi), u
+
+    def _solved_again(self, state: StateLayout, operator: sp.csr_matrix) -> Array:
+        if self.model is None:
+            raise InputError(NOT_KEPT)
+
+        def one(index: int | None) -> Array:
+            return operator @ self.arrays(index)[1][state.place]
+
+        return np.array(self.team.by_member().map(one, [*range(len(self)), None], "solving again"))
 
     def _forecast(self, number: int, time: float) -> Array:
         if self.model is None:

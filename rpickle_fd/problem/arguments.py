@@ -10,7 +10,7 @@ from firedrake import Ensemble
 
 from ..data.groups import AllData
 from ..data.measurements import Measurements
-from ..errors import InputError
+from ..errors import USE_SIMULATION, InputError
 from ..models.base import AnyModel
 from ..models.experiments import Experiments
 from ..options import effective, tao_options
@@ -105,8 +105,8 @@ def checked_model(
     for each in models:
         if not isinstance(each, AnyModel):
             raise InputError(
-                "the first argument must be a Model(F, parameter, state, bcs), an Evolution or a list of them, "
-                f"not {type(each).__name__}"
+                "the first argument must be a Model(F, parameter, state, bcs), an Evolution, a Simulation or a list of "
+                f"them, not {type(each).__name__}. {USE_SIMULATION}"
             )
     require_same_arguments(models[0].team(ensemble), {**arguments, "kind of model": listed}, models)
     return Experiments(models) if listed else models[0]
@@ -116,15 +116,18 @@ def estimated_bytes(inputs: Inputs, samples: int) -> float:
     """The peak memory of one rank. Collective."""
     model = inputs.model
     measurements = len(inputs.parameter_data) + len(inputs.state_data)
-    sizes = Sizes(model.unknowns.size, model.state_size, measurements, model.footprints(), samples)
+    held = model.other_bytes(), model.budget
+    sizes = Sizes(model.unknowns.size, model.state_size, measurements, model.footprints(), samples, *held)
     return inputs.kind.rank_bytes(sizes, inputs.settings)
 
 
 def require_room(inputs: Inputs, samples: int, memory_limit: float | None) -> None:
-    """Refuse an inversion that the memory cannot hold. Collective."""
+    """Give the model its share of the memory, and refuse an inversion that does not fit even so. Collective."""
+    comm = inputs.model.team(inputs.ensemble).comm
+    inputs.model.fit_into(memory_limit, comm)
     require_memory(
         estimated_bytes(inputs, samples),
-        inputs.model.team(inputs.ensemble).comm,
+        comm,
         "this inversion",
         "use fewer ranks or a coarser mesh, split the mesh over more ranks, or give options for an iterative solver",
         limit=memory_limit,

@@ -153,4 +153,7 @@ def best_fit(problem: Problem, ensemble: Ensemble | None, options: Options) -> M
     """:func:`find_map`, for arguments that have been checked."""
     team = problem.team(ensemble)
     with team.progress(None, "best fit"):
-        return problem.terms.minimum(team, options)
+        estimate = problem.terms.minimum(team, options)
+    y = problem.parameter.field(estimate.coefficients[: len(problem.parameter)])
+    problem.model.members(ensemble).everywhere(lambda: problem.model.require_faithful(y, "at the MAP"))
+    return estimate

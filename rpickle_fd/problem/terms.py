@@ -64,6 +64,7 @@ class Terms(ABC):
         block: how many columns a product with G should take at once.
         state_map: gives the state of a sample, from the end of its ζ or from the values that it keeps.
         kept: how many values of the state a sample keeps: none where its coefficients give them.
+        kept_entries: which they are, unless they are the first. A solve gives the others again.
         draws_at_once: how many of a Gaussian's draws are best made together.
         largest_dense: the most coefficients for which a whole Hessian is better than its leading part.
         remedy: for samples that do not converge.
@@ -76,6 +77,7 @@ class Terms(ABC):
     residual_variance: float
     state_map: FieldMap
     kept: int
+    kept_entries: Array | None = None
     draws_at_once: int
     largest_dense: float
     remedy: str
@@ -107,6 +109,16 @@ class Terms(ABC):
     @abstractmethod
     def stored_residual(self, coefficients: Array, kept: Array) -> tuple[Array, Array]:
         """r for a sample that ``kept`` these values of the state, with no solve; and the size of each row's terms."""
+
+    def kept_of(self, u: Array) -> Array:
+        """The values of the state that a sample keeps."""
+        return u[: self.kept] if self.kept_entries is None else u[self.kept_entries]
+
+    def with_kept(self, u: Array, kept: Array) -> Array:
+        """``u`` with the values that a sample has ``kept``."""
+        whole = u.copy()
+        whole[slice(self.kept) if self.kept_entries is None else self.kept_entries] = kept
+        return whole
 
     def solution(self, coefficients: Array, guess: Array | None) -> Solution:
         """The PDE's solution whose values a sample keeps. Only asked for if it keeps any."""

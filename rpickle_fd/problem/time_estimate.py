@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+from ..models.footprint import factor_entries
 from ..solver.hessians import DENSE_SIDE
-from .memory_estimate import Sizes, factor_entries
+from .memory_estimate import Sizes
 
 
 class Seconds(NamedTuple):

@@ -96,8 +96,8 @@ def laplace(job: Job, hessian: str = "gauss-newton") -> Draws:
         coefficients = job.start + offsets.T
         if not job.state_size:
             return coefficients
-        _, changes = gaussian.point.changes(offsets)
-        return np.hstack([coefficients, gaussian.point.u + changes.T])
+        _, changes = gaussian.point.changes(offsets, problem.terms.kept_entries)
+        return np.hstack([coefficients, problem.terms.kept_of(gaussian.point.u) + changes.T])
 
     rows = job.fill("laplace", problem.size + job.state_size, draw, problem.terms.draws_at_once)
     return job.draws("laplace", rows, info={"hessian": hessian}, linearized=job.state_size > 0)

@@ -84,7 +84,7 @@ def _run_chains(job: Job, target: "_Target", starts: Array, warmup: int, target_
                 row = sampler.draw(stream(job.seed, "nuts", number))
                 if job.state_size:
                     state = job.problem.at(target.coefficients(row[:size])).u
-                    row = np.concatenate([row, state])
+                    row = np.concatenate([row, job.problem.terms.kept_of(state)])
                 if not known[number]:
                     job.keep("nuts", table, number, row)
                 bar.update()

@@ -52,7 +52,7 @@ def solve_samples(job: Job, table: str, weigh: Callable[[Point, Array], float] |
             result = minimize(point, centre, target, factor)
             weight = weigh(result.point, target) if weigh is not None and result.converged else 0.0
             stats = [result.converged, result.loss, result.decrement, result.iterations, result.factorizations, weight]
-            row = np.concatenate([result.point.coefficients, stats, result.point.u[: job.state_size]])
+            row = np.concatenate([result.point.coefficients, stats, problem.terms.kept_of(result.point.u)])
             return row[None]
 
         rows = job.fill(table, problem.size + len(STATS) + job.state_size, solve, converged=problem.size)

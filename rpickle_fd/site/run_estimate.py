@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg as la
 
 from ..inversion import kind_of_state
-from ..models.footprint import Footprint, Held
-from ..problem.memory_estimate import P1_ROW_ENTRIES, Sizes
+from ..models.footprint import P1_ROW_ENTRIES, Footprint, Held
+from ..problem.memory_estimate import Sizes
 from .site import Site
 
 

@@ -80,8 +80,8 @@ class Point(ABC, Generic[Preconditioner]):
         """The same loss at other coefficients."""
 
     @abstractmethod
-    def changes(self, direction: Array) -> tuple[Array, Array]:
-        """The linearized change of the parameter and of the state, for a vector or for columns."""
+    def changes(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
+        """The linearized change of the parameter and of the state or its ``entries``, for a vector or for columns."""
 
     @abstractmethod
     def push(self, direction: Array) -> Array:

@@ -5,7 +5,7 @@ a few small factorizations.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Linearized:
         self._units = units
         self._weights = summary.weights
         self._slopes = data.readings.slopes(point.y, point.u, np.ones(len(data)))
-        self._blocks = list(blocks(len(summary), point.problem.block))
+        self._blocks = list(blocks(len(summary), point.block))
 
         self.sensitivity = np.empty((len(point.y), len(summary)))
         for rows in self._blocks:
@@ -36,7 +36,7 @@ class Linearized:
         self._misfit = summary.weights @ (data.joined("values") - data.readings(point.y, point.u))
         if point.source is not None:  # What the point's error of the model explains is left to be explained anew.
             unmoved = np.zeros_like(point.y)
-            of_source = point.solution.tangent(unmoved, point.source)
+            of_source = point.solution.tangent(unmoved, point.source, self._slopes.entries)
             self._misfit += summary.weights @ self._slopes.push(unmoved, of_source)
 
     def anomaly(self, mean: Array) -> Array:
@@ -58,14 +58,15 @@ class Linearized:
         """The gradients of these ``rows`` of the summary with respect to y, as columns."""
         point = self._point
         on_y, on_u = self._slopes.pull(self._weights[rows].T.toarray())
-        through_state = _unless_zero(lambda weights: point.through_state(weights)[0], on_u, len(point.y))
+        entries = self._slopes.entries
+        through_state = _unless_zero(lambda weights: point.through_state(weights, entries)[0], on_u, len(point.y))
         return through_state if on_y is None else on_y + through_state
 
     def _to_source(self, rows: slice) -> Array:
         """The same with respect to a source in the PDE."""
         point = self._point
         _, on_u = self._slopes.pull(self._weights[rows].T.toarray())
-        return _unless_zero(point.solution.source_gradient, on_u, len(point.u))
+        return _unless_zero(partial(point.solution.source_gradient, entries=self._slopes.entries), on_u, len(point.u))
 
 
 def _unless_zero(adjoint: Callable[[Array], Array], on_u: Array, height: int) -> Array:

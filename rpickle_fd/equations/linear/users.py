@@ -44,11 +44,11 @@ class UsersSolver:
     ) -> None:
         self._copies = {variable: variable.copy() for variable in dict.fromkeys([*variables.items, state])}
         self._state = state
-        self._clock = Clock()
+        self._clock = (variables.clock or Clock()).copy()
         self._fields = fields
         mapping = {ours.function: own.function for ours, own in self._copies.items()}
         if variables.clock is not None:
-            mapping |= {variables.clock.time: self._clock.time, variables.clock.length: self._clock.length}
+            mapping |= dict(zip(variables.clock.hands, self._clock.hands, strict=True))
         self._jacobian = ufl.replace(jacobian, mapping)
         self._options = options.rewritten(lambda expression: ufl.replace(expression, mapping))
         self._bcs = [with_value(bc, ufl.zero(bc.function_space().value_shape)) for bc in bcs]

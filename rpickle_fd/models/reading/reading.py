@@ -3,29 +3,30 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
-import ufl
+from mpi4py import MPI
 from pyadjoint import no_annotations
-from ufl.algorithms.analysis import extract_type
 
 from ...arrays import Array
 from ...data.locating import locate
 from ...data.measurements import Measurements
 from ...data.timeline import Timeline, begun
 from ...equations.solver_options import SolverOptions
-from ...equations.sources import terms_of
 from ...errors import InputError, Notes
 from ...parallel.agreement import require_same
+from ...parallel.memory import allowed_bytes
 from ...spaces.fields import clear_gap
 from ...spaces.space import Space
 from ...spaces.unknowns import Unknowns
 from ..chain import Chain, Link, Series, Step, Value, evaluated
+from ..footprint import Footprint, footprint_of
+from ..keeping import SOLUTION_SHARE, Keeping, keeping_within
 from ..solution import Solution
 from .instruments import Instruments
 from .roles import Role, Roles
@@ -47,6 +48,8 @@ class Description(Protocol):
     step_constant: Any
 
     def track(self, context: Context) -> Track: ...
+
+    def hides(self, theirs: Any) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -86,11 +89,31 @@ class Reading:
             listed = [role for unknown in each.unknowns for role in roles if role.function is unknown.function]
             options = each.options.overridden(overrides.parameters, overrides.prefix)
             scope = Scope(member, members, roles, listed)
-            self.tracks.append(each.track(Context(scope, listed, options, self.snapshot, self.notes)))
+            self.tracks.append(
+                each.track(Context(scope, listed, options, self.snapshot, self.notes, tuple(self.tracks)))
+            )
         require_same(self._comm, self._shared_values())
         self.chain = Chain(values, [level for member in members for level in _levels(member)])
         for track in self.tracks:
-            track.equation.warn_of_loose_pressures(track.moment(1))
+            track.inspect(self.chain)
+        self.fit_into(None, self._comm)
+
+    def fit_into(self, limit: float | None, comm: MPI.Comm) -> None:
+        """Set the ``budget`` of a solution, from the user's ``limit`` or from the memory of the ranks of ``comm``."""
+        usual = min(track.usual_memory for track in self.tracks)
+        self.budget = SOLUTION_SHARE * allowed_bytes(comm, limit, "memory_limit", usual)
+        self._keeping: Keeping | None = None
+
+    def solution(
+        self, y: Array, guess: Array | Solution | None = None, source: Array | None = None, judged: bool = False
+    ) -> Solution:
+        if self._keeping is None:
+            self._keeping = keeping_within(self.budget, self.chain, lambda: self.footprints)
+        return Solution(self.chain, y, guess, source, judged, self._keeping)
+
+    @cached_property
+    def footprints(self) -> list[Footprint]:
+        return [footprint_of(*pair, self.chain) for track in self.tracks for pair in track.equations()]
 
     def located(self, number: int, data: Any, label: str) -> Measurements:
         """The measurements of one experiment, as functions of all the unknowns and states."""
@@ -102,6 +125,23 @@ class Reading:
             return found
         start = states.of[Value(track.own.series)].start
         return replace(found, operator=found.operator @ sp.eye(width, states.size, start, format="csr"))
+
+    def located_in_each(self, data: Any, label: str) -> Measurements:
+        """Those of all the experiments, from a list with the data of each."""
+        count = len(self.tracks)
+        data = [None] * count if data is None else data
+        if not isinstance(data, list | tuple) or len(data) != count:
+            raise InputError(f"{label} must be a list with the data of each of the {count} experiments or states")
+        parts = []
+        sets = 0
+        for number, given in enumerate(data):
+            found = self.located(number, given, f"{label}[{number}]")
+            names = np.array([f"{name} of experiment {number}" for name in found.names], dtype=object)
+            parts.append(
+                replace(found, names=names, origin=found.origin + sets, experiment=np.full(len(found), number))
+            )
+            sets += len(given) if isinstance(given, list | tuple) else 1
+        return Measurements.stacked(parts)
 
     def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
         """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""
@@ -150,7 +190,7 @@ class Reading:
     def _member(self, number: int, each: Description) -> Member:
         series = Series(each.state_space.size, partial(self._step, number))
         clock = each.time_constant, each.step_constant
-        return Member(number, each.state, each.state_space, series, each.timeline, each.previous, *clock)
+        return Member(number, each.state, each.state_space, series, each.timeline, each.previous, *clock, each.hides)
 
     def _step(self, number: int, level: int) -> Step:
         return self.tracks[number].step(level)
@@ -163,16 +203,16 @@ class Reading:
 
     def _shared_values(self) -> dict[str, object]:
         """What every rank should have read alike."""
-        forms = [part for track in self.tracks for _, part in terms_of(track.form) if isinstance(part, fd.Form)]
         timelines = [track.own.timeline for track in self.tracks]
-        return {
+        shared: dict[str, object] = {
             "Constants": self.snapshot.numbers(),
-            "forms": [form.signature() for form in forms],
-            "weights, boundary values or initial states": [_literals(track.expressions()) for track in self.tracks],
-            "boundaries": np.concatenate([track.dirichlet.fixed for track in self.tracks]),
             "derivatives": [track.derivatives for track in self.tracks],
             "times": [None if each is None else each.times.tolist() for each in timelines],
         }
+        for number, track in enumerate(self.tracks):
+            which = f" of experiment {number}" if len(self.tracks) > 1 else ""
+            shared |= {name + which: value for name, value in track.shared_values().items()}
+        return shared
 
 
 def _remoteness(timeline: Timeline | None, time: float | None) -> float:
@@ -180,11 +220,6 @@ def _remoteness(timeline: Timeline | None, time: float | None) -> float:
     if timeline is None or (time is not None and not timeline.is_past(time)):
         return -np.inf
     return -float(timeline.times[-1])
-
-
-def _literals(expressions: Sequence[Any]) -> list[list[float]]:
-    """The plain numbers in each."""
-    return [sorted(map(float, extract_type(each, ufl.classes.RealValue))) for each in expressions]
 
 
 def _levels(member: Member) -> list[Value]:

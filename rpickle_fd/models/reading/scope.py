@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ...data.timeline import Timeline
+from ...equations.variables import in_order, name_of, terminals
 from ...errors import InputError
 from ...spaces.space import Space
 from ..chain import Series, Value
@@ -16,7 +17,10 @@ from .roles import Role, Roles, Shares
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """What the other experiments may use of one: its state, which is ``series``, its previous state and clock."""
+    """What the other experiments may use of one: its state, which is ``series``, its previous state and clock.
+
+    It ``hides`` the user's objects that it changes on the way, whose values the chain does not offer.
+    """
 
     number: int
     state: fd.Function
@@ -26,6 +30,7 @@ class Member:
     previous: fd.Function | None = None
     time: Any = None
     step: Any = None
+    hides: Callable[[Any], bool] = lambda theirs: False
 
     @property
     def name(self) -> str:
@@ -67,6 +72,7 @@ class Scope:
         state: the role of its own state.
         in_steps: the roles in its form, its conditions and its measurements.
         at_start: those in its initial state.
+        foreign: those of the others' states, and of the unknowns that it does not list.
         clocks: the user's Constants that hold its time, and those that hold its step.
         unclear_in_steps, unclear_at_start: objects that a script could mean otherwise there, each with a warning.
     """
@@ -79,11 +85,13 @@ class Scope:
         self.unclear_in_steps: dict[Any, str] = {}
         self.unclear_at_start: dict[Any, str] = {}
         self._listed = Roles(listed)
+        self._members = members
         earlier = members[: own.number]
         later = members[own.number + 1 :]
         # The last role of a Function counts. So it holds what the nearest earlier experiment leaves in it, as in a
         # script that runs them in turn; and what this experiment itself writes to it comes before all else.
         others = [*reversed(later), *earlier]
+        self.foreign = [*(each.final() for each in others), *(role for role in unknowns if role not in listed)]
         if own.timeline is None:
             self.in_steps = Roles([*unknowns, *map(self._during, others), self.state])
             self.at_start = Roles([])
@@ -101,6 +109,16 @@ class Scope:
         self.clocks = times, steps
         self._doubt_a_start_after_a_pause(earlier)
         self._doubt_previous_states(evolutions, Roles([*listed, *(each.final() for each in others)]))
+
+    def require_visible(self, expression: Any) -> None:
+        """A copy of what a program changes would stand still."""
+        times, steps = self.clocks
+        for theirs in in_order(terminals(expression) - {*times, *steps}):
+            if any(each.hides(part) for part in self.in_steps.known_parts(theirs) for each in self._members):
+                raise InputError(
+                    f"{name_of(theirs)} changes while a Simulation's program runs, so a measurement or another model "
+                    "cannot use it: write it in the unknowns and the states, or have the program give it as a state"
+                )
 
     def is_overwritten(self, unknown: Role) -> bool:
         """Whether its Function holds, for this experiment, what the loop of another one puts there."""

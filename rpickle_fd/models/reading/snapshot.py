@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
@@ -17,6 +17,16 @@ from ...errors import InputError
 from ...firedrake_internals import condition_value
 
 
+class Watcher(Protocol):
+    """What a program read of the user's objects, which it knows better than a copy of each would. Not collective."""
+
+    def has_changed(self, overwritten_too: bool) -> bool:
+        """Whether the user has since changed one of them. Those that the program overwrites may be left out."""
+
+    def disagrees(self, other: Any) -> bool:
+        """Whether the ``other`` watcher read another value in an object that neither program changes."""
+
+
 class Snapshot:
     """Each object is read when it is first asked for, and never again. Collective over ``comm``."""
 
@@ -28,6 +38,8 @@ class Snapshot:
         self._coordinates: dict[int, tuple[Any, Any]] = {}
         self._conditions: dict[int, tuple[fd.DirichletBC, Any]] = {}
         self._assembled: dict[Any, Any] = {}
+        #: The recording of each of the user's programs.
+        self.recordings: dict[object, Watcher] = {}
 
     def copy(self, theirs: Any) -> Any:
         """That of a Function, a Cofunction or a Constant."""
@@ -56,11 +68,14 @@ class Snapshot:
     def is_outdated(self) -> bool:
         """Whether the user has changed anything that was read."""
         others = [*self._guesses.values(), *self._coordinates.values()]
-        return self.coefficients_have_changed() or bool(self._differing(others))
+        starts_differ = any(each.has_changed(overwritten_too=True) for each in self.recordings.values())
+        changed = self.coefficients_have_changed() or bool(self._differing(others))
+        return changed or self._comm.allreduce(starts_differ, MPI.LOR)
 
     def coefficients_have_changed(self) -> bool:
         """Those of the conditions and of the initial state too."""
         replaced = any(condition_value(bc) is not value for bc, value in self._conditions.values())
+        replaced |= any(each.has_changed(overwritten_too=False) for each in self.recordings.values())
         return bool(self._differing(list(self._copies.values()))) or self._comm.allreduce(replaced, MPI.LOR)
 
     def differs(self, earlier: "Snapshot", objects: Iterable[Any]) -> bool:
@@ -77,6 +92,8 @@ class Snapshot:
             len({id(each._conditions[key][1]) for each in earlier if key in each._conditions}) > 1
             for key in self._conditions
         )
+        recordings = [recording for each in earlier for recording in each.recordings.values()]
+        replaced |= any(one.disagrees(other) for one, other in itertools.combinations(recordings, 2))
         return bool(self._differing(pairs)) or self._comm.allreduce(replaced, MPI.LOR)
 
     def mesh_has_moved(self) -> bool:

@@ -17,7 +17,7 @@ from ...arrays import Array, blocks, frozen, stream
 from ...data.groups import AllData
 from ...data.readings import Readings, Slopes, summed
 from ...errors import InputError, SolveError, require_positive
-from ...models.base import AnyModel
+from ...models.base import AnyModel, kept_entries
 from ...models.solution import Solution
 from ...models.steady import SteadyEquation
 from ...parallel.team import Team
@@ -92,7 +92,8 @@ class FreeTerms(Terms):
             self.size += len(self.equation.free)
         self.residual_variance = float(residual_variance)
         self.rows = len(state.values)
-        self.kept = model.state_size
+        self.kept = sum(each.kept_size for each in model.states)
+        self.kept_entries = kept_entries(model.states)
         self.start = np.zeros(self.size)
         self.start[: len(parameter)] = state.start
         self.block = block_width(max(model.state_size, self.size, self.rows))
@@ -213,7 +214,7 @@ class FreePoint(Point[Hessian]):
 
     problem: FreeTerms
 
-    def __init__(self, problem: FreeTerms, coefficients: Array, guess: Array) -> None:
+    def __init__(self, problem: FreeTerms, coefficients: Array, guess: Array | Solution) -> None:
         self.problem = problem
         self.coefficients = coefficients
         self._count = len(problem.parameter)
@@ -225,7 +226,7 @@ class FreePoint(Point[Hessian]):
             self.solution = problem.model.solution(self.y, guess, self.source)
         except SolveError as error:
             self.failure = str(error)
-            self.u = guess
+            self.u = guess.u if isinstance(guess, Solution) else guess
             self.residual = np.full(problem.rows, np.inf)
             return
         self.u = self.solution.u
@@ -233,23 +234,40 @@ class FreePoint(Point[Hessian]):
         self.residual = (state.readings(self.y, self.u) - state.values) / state.noise
 
     def moved(self, coefficients: Array) -> Self:
-        return type(self)(self.problem, coefficients, self.u)
+        return type(self)(self.problem, coefficients, self.u if self.failure else self.solution)
 
-    def changes(self, direction: Array) -> tuple[Array, Array]:
+    @cached_property
+    def block(self) -> int:
+        """The columns of a product with G, which holds only what is measured of the state."""
+        problem = self.problem
+        fields = [state.space.size for state in problem.model.states]
+        return block_width(max(*fields, len(self._slopes.entries), problem.size, problem.rows))
+
+    def changes(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
         self.require_solved()
         dy = self.problem.parameter.times(direction[: self._count])
         source = None if self._error is None else self._error.change(dy, direction[self._count :])
-        return dy, self.solution.tangent(dy, source)
+        return dy, self.solution.tangent(dy, source, entries)
 
     def push(self, direction: Array) -> Array:
         if self._dense is not None:
             return self._dense @ direction
-        return self._in_blocks(lambda part: self._slopes.push(*self.changes(part)), direction, self.problem.rows)
+        slopes = self._slopes
+
+        def product(part: Array) -> Array:
+            return slopes.push(*self.changes(part, slopes.entries))
+
+        return _in_blocks(product, direction, self.problem.rows, self.block)
 
     def pull(self, multiplier: Array) -> Array:
         if self._dense is not None:
             return self._dense.T @ multiplier
-        return self._in_blocks(lambda part: self._back(*self._slopes.pull(part)), multiplier, self.problem.size)
+        slopes = self._slopes
+
+        def product(part: Array) -> Array:
+            return self._back(*slopes.pull(part), slopes.entries)
+
+        return _in_blocks(product, multiplier, self.problem.size, self.block)
 
     def dense_jacobian(self) -> Array:
         """A small one is kept, and then spares the solves of later products."""
@@ -263,13 +281,13 @@ class FreePoint(Point[Hessian]):
         if problem.size < problem.rows:
             return self.push(np.eye(problem.size))
         transposed = np.empty((problem.size, problem.rows))
-        for rows in blocks(problem.rows, problem.block):
-            transposed[:, rows] = self._back(*self._slopes.columns(rows))
+        for rows in blocks(problem.rows, self.block):
+            transposed[:, rows] = self._back(*self._slopes.columns(rows), self._slopes.entries)
         return transposed.T
 
     def curvature(self, multiplier: Array) -> Callable[..., Array]:
         self.require_solved()
-        on_source = self.solution.adjoint(self._slopes.pull(multiplier)[1], on_source=True)[1]
+        on_source = self.solution.adjoint(self._slopes.pull(multiplier)[1], True, self._slopes.entries)[1]
         assert on_source is not None
         state = self.problem.state
         second = summed(
@@ -286,7 +304,7 @@ class FreePoint(Point[Hessian]):
             result[self._count :] += on_eta
             return result
 
-        return lambda direction: self._in_blocks(apply, direction, self.problem.size)
+        return lambda direction: _in_blocks(apply, direction, self.problem.size, self.problem.block)
 
     def gauss_newton_hessian(self) -> Array:
         G = self.dense_jacobian()
@@ -305,9 +323,9 @@ class FreePoint(Point[Hessian]):
     def descent(self, centre: Array, target: Array, tolerance: float, factor: Hessian | None) -> SequentialDescent:
         return SequentialDescent(self, centre, target, tolerance, factor)
 
-    def through_state(self, weights: Array) -> tuple[Array, Array | None]:
+    def through_state(self, weights: Array, entries: Array | None = None) -> tuple[Array, Array | None]:
         """The gradient of weights·u with respect to y, and to η if there is one."""
-        on_y, on_source = self.solution.adjoint(weights, self._error is not None)
+        on_y, on_source = self.solution.adjoint(weights, self._error is not None, entries)
         if self._error is None or on_source is None:
             return on_y, None
         more_on_y, on_eta = self._error.gradients(on_source)
@@ -322,17 +340,18 @@ class FreePoint(Point[Hessian]):
         self.require_solved()
         return self.problem.state.readings.slopes(self.y, self.u, self.problem.state.noise)
 
-    def _back(self, direct: Array | None, on_u: Array) -> Array:
-        on_y, on_eta = self.through_state(on_u)
+    def _back(self, direct: Array | None, on_u: Array, entries: Array | None = None) -> Array:
+        on_y, on_eta = self.through_state(on_u, entries)
         on_xi = self.problem.parameter.transposed_times(on_y if direct is None else on_y + direct)
         return on_xi if on_eta is None else np.concatenate([on_xi, on_eta])
 
-    def _in_blocks(self, product: Callable[[Array], Array], columns: Array, height: int) -> Array:
-        if columns.ndim == 1:
-            return product(columns)
-        if columns.shape[1] == 1:
-            return product(columns[:, 0])[:, None]
-        result = np.empty((height, columns.shape[1]))
-        for part in blocks(columns.shape[1], self.problem.block):
-            result[:, part] = product(columns[:, part])
-        return result
+
+def _in_blocks(product: Callable[[Array], Array], columns: Array, height: int, width: int) -> Array:
+    if columns.ndim == 1:
+        return product(columns)
+    if columns.shape[1] == 1:
+        return product(columns[:, 0])[:, None]
+    result = np.empty((height, columns.shape[1]))
+    for part in blocks(columns.shape[1], width):
+        result[:, part] = product(columns[:, part])
+    return result

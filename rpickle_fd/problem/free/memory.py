@@ -1,10 +1,14 @@
 """The peak memory of a rank whose state is free."""
 
+from ...models.footprint import NUMBER_BYTES
 from ...priors.roots import FEW_MODES, NEIGHBOURS
 from ...solver.hessians import DENSE_SIDE, TALL_ENTRIES
-from ..memory_estimate import NUMBER_BYTES, Sizes, model_bytes, table_bytes
+from ..memory_estimate import Sizes, model_bytes, table_bytes
 from .loss import block_width
 from .parts import DRAWS
+
+#: Beside the solutions, this many arrays have all the times of the state: guesses, probes and stored stages.
+STATE_COPIES = 8
 
 
 def free_bytes(sizes: Sizes) -> float:
@@ -29,7 +33,7 @@ def _hessian_numbers(sizes: Sizes) -> float:
 
 
 def _block_numbers(sizes: Sizes) -> float:
-    """A block of tangents or adjoints has all the states twice, and a few fields for the step that it is at."""
-    widest = block_width(max(sizes.state, sizes.parameter, sizes.measurements))
+    """A block of tangents or adjoints has what is measured, and a few fields for the step that it is at."""
+    widest = block_width(max(sizes.largest_field, sizes.measurements))
     columns = max(min(widest, sizes.measurements, sizes.parameter), DRAWS)
-    return columns * (2 * sizes.state + 4 * sizes.largest_field)
+    return 6 * columns * sizes.largest_field + STATE_COPIES * max(sizes.state - sizes.largest_field, 0)

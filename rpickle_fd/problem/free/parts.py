@@ -135,8 +135,12 @@ class FreePoser:
         return Scales(spread, units, np.maximum(noise, least))
 
     def _variances(self, solution: Solution, draws: Array) -> tuple[Array, Array]:
-        """Those of the readings and of the state, to first order, for ``draws`` of the parameter's anomaly."""
+        """Those of the readings and of a steady state, to first order, for ``draws`` of the parameter's anomaly."""
         data = self._inputs.data
+        slopes = data.readings.slopes(solution.y, solution.u, np.ones(len(data)))
+        if self._inputs.model.steady is None:
+            change = slopes.push(draws, solution.tangent(draws, entries=slopes.entries))
+            return np.mean(change**2, axis=1), np.empty(0)
         du = solution.tangent(draws)
-        change = data.readings.slopes(solution.y, solution.u, np.ones(len(data))).push(draws, du)
+        change = slopes.push(draws, du[slopes.entries])
         return np.mean(change**2, axis=1), np.mean(du**2, axis=1)

@@ -1,0 +1,227 @@
+"""Runs the user's function, plainly or on a tape of our own, and leaves their tape and their inputs as they were."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+from pyadjoint import no_annotations
+
+from ...arrays import Array
+from ...equations.forms import owned_values, set_owned_values
+from ...errors import InputError
+from ...pyadjoint_internals import set_aside, working_on
+from ...spaces.space import Space, space_of
+from ...spaces.unknowns import Unknowns
+from .graph import Held, Known, Made, needed_for, whole
+from .ledger import Ledger
+from .recorder import Recorder
+from .store import Store
+
+_NOT_TAPEABLE = (
+    "the program runs, but not on pyadjoint's tape ({}). Use variational solvers in place of an assembled matrix, "
+    "project in place of a Projector, and a VertexOnlyMesh in place of a PointEvaluator. Put what the state does not "
+    "depend on, such as output, under pyadjoint.stop_annotating()"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What a program gave for the unknowns ``y``.
+
+    Attributes:
+        states: the values of each state, with a row for each time.
+        functions: those of its last result, which was a list if it is ``listed``.
+    """
+
+    y: Array
+    states: list[Array]
+    functions: list[fd.Function]
+    listed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """A ``run``, with the steps from the ``unknowns`` to its ``results``: what each state held at each time."""
+
+    run: Run
+    unknowns: list[Made]
+    results: list[list[Held]]
+    store: Store
+
+    @cached_property
+    def steps(self) -> list[Made]:
+        """Those on which a result depends, after the unknowns on which one does."""
+        return needed_for(held for state in self.results for held in state)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for two recordings that have the same steps and the same known values."""
+        numbers = {node: number for number, node in enumerate(self.steps)}
+
+        def spelled(helds: Iterable[Held]) -> list[Any]:
+            pieces = [piece for held in helds for piece in held]
+            return [(node.digest if isinstance(node, Known) else numbers[node], entries) for node, entries in pieces]
+
+        steps = [(node.recipe and node.recipe.key, spelled(node.operands)) for node in self.steps]
+        return hashlib.sha1(repr([steps, *map(spelled, self.results)]).encode()).digest()
+
+    def has_changed(self, overwritten_too: bool) -> bool:
+        return self.store.has_changed(overwritten_too)
+
+    def disagrees(self, other: "Recording") -> bool:
+        return self.store.disagrees(other.store)
+
+
+class Program:
+    """``function`` takes the user's own ``unknowns``. It gives one result, or one for each of ``times``. Collective.
+
+    ``tapes`` are the user's beside the working one.
+    """
+
+    def __init__(
+        self, function: Callable[[Any], Any], unknowns: Unknowns, times: Array | None, tapes: Iterable[pyadjoint.Tape]
+    ) -> None:
+        self.unknowns = unknowns
+        self.times = times
+        self._function = function
+        self._tapes = list(tapes)
+        self._spaces: dict[Any, Space] = {}
+        #: The latest recording for the unknowns as the user left them.
+        self.latest: Recording | None = None
+        #: The digests of the recordings that have passed their first check, with the warnings that it gave.
+        self.checked: dict[bytes, list[str]] = {}
+
+    @no_annotations
+    def space(self, V: Any) -> Space:
+        """That for the Functions in ``V``, or with None for a number."""
+        if V is None:
+            V = fd.FunctionSpace(self.unknowns.items[0].space.mesh, "R", 0)
+        if V not in self._spaces:
+            self._spaces[V] = space_of(fd.Function(V if V.component is None else V.collapse()))
+        return self._spaces[V]
+
+    @no_annotations
+    def read(self) -> Recording:
+        """Record it with the user's objects as they are now."""
+        y = np.concatenate([unknown.space.gather(unknown.function) for unknown in self.unknowns])
+        with nullcontext() if self.latest is None else self.latest.store.preserved():
+            recording = self._recorded(y, keeps_values=False)
+        recording.store.settle()
+        self.latest = recording
+        return recording
+
+    @no_annotations
+    def recorded_again(self, like: Recording, y: Array, keeps_values: bool = False) -> Recording:
+        """For other unknowns, with the rest as it was for the recording ``like``."""
+        with like.store.preserved():
+            like.store.rewind()
+            return self._recorded(y, keeps_values)
+
+    @no_annotations
+    def run_again(self, like: Recording, y: Array, from_its_end: bool = False) -> Run:
+        """The same with no tape. ``from_its_end`` is as a second call of the user's own would start."""
+        with like.store.preserved():
+            like.store.rewind(from_its_end)
+            with self._given(y), self._on(pyadjoint.Tape(), annotating=False):
+                return self._run(y, lambda functions: None)
+
+    def _recorded(self, y: Array, keeps_values: bool) -> Recording:
+        ledger = Ledger(keeps_values)
+        recorder = Recorder(ledger, self.space)
+        results: list[list[Held]] = []
+        recorder.when = self._on_the_way_to(0)
+
+        def note(functions: list[fd.Function]) -> None:
+            recorder.catch_up()
+            results.append([ledger.read(function) for function in functions])
+            ledger.store.mark_result()
+            recorder.when = self._on_the_way_to(len(results))
+
+        with self._given(y):
+            unknowns = [ledger.new(unknown.space.V, None, ()) for unknown in self.unknowns]
+            for unknown, node in zip(self.unknowns, unknowns, strict=True):
+                ledger.write(unknown.function, whole(node))
+            try:
+                with self._on(recorder, annotating=True):
+                    run = self._run(y, note)
+            except (NotImplementedError, AttributeError, TypeError, RuntimeError) as error:
+                ledger.store.undo()
+                with self._on(pyadjoint.Tape(), annotating=False):
+                    self._run(y, lambda functions: None)  # This raises the error if it is the program's own.
+                raise InputError(_NOT_TAPEABLE.format(error)) from error
+            finally:
+                ledger.store.undo()
+        return Recording(run, unknowns, [list(state) for state in zip(*results, strict=True)], ledger.store)
+
+    def _run(self, y: Array, note: Callable[[list[fd.Function]], None]) -> Run:
+        count = 1 if self.times is None else len(self.times)
+        states: list[Array] = []
+        level = -1
+        for level, result in enumerate(islice(self._results(), count + 1)):
+            if level == count:
+                break
+            with no_annotations:
+                functions = _functions_in(result)
+                spaces = [self.space(function.function_space()) for function in functions]
+                states = states or [np.empty((count, space.size)) for space in spaces]
+                if [space.size for space in spaces] != [state.shape[1] for state in states]:
+                    raise InputError("the program must yield Functions in the same spaces at every time")
+                for state, space, function in zip(states, spaces, functions, strict=True):
+                    state[level] = space.gather(function)
+                note(functions)
+        if level + 1 != count:
+            given = f"more than {count}" if level == count else level + 1
+            raise InputError(
+                f"the program yields {given} states for {count} times. It must yield one for each, whatever the "
+                "unknowns are; if the times include the start, yield the initial state too"
+            )
+        return Run(y, states, functions, isinstance(result, list | tuple))
+
+    def _results(self) -> Iterator[Any]:
+        returned = self._function(self.unknowns.as_given([unknown.function for unknown in self.unknowns]))
+        yields = isinstance(returned, Iterator)
+        if yields and self.times is None:
+            raise InputError("the program yields its states, so the Simulation needs their times=")
+        if not yields and self.times is not None:
+            raise InputError("with times=, the program must yield the state at each of them, and not return it")
+        return returned if yields else iter([returned])
+
+    def _on_the_way_to(self, level: int) -> str:
+        is_due = self.times is not None and level < len(self.times)
+        return f", on the way to time {self.times[level]:g}" if self.times is not None and is_due else ""
+
+    @contextmanager
+    def _given(self, y: Array) -> Iterator[None]:
+        """The program gets the user's own Functions, since its solvers may have been built on them."""
+        before = [owned_values(unknown.function) for unknown in self.unknowns]
+        try:
+            for unknown in self.unknowns:
+                unknown.space.scatter(y[unknown.place], unknown.function)
+            yield
+        finally:
+            for unknown, values in zip(self.unknowns, before, strict=True):
+                set_owned_values(unknown.function, values)
+
+    @contextmanager
+    def _on(self, tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
+        theirs = [pyadjoint.get_working_tape(), *self._tapes]
+        with set_aside(theirs, [unknown.function for unknown in self.unknowns]), working_on(tape, annotating):
+            yield
+
+
+def _functions_in(result: Any) -> list[fd.Function]:
+    functions = list(result) if isinstance(result, list | tuple) else [result]
+    wrong = [each for each in functions if not isinstance(each, fd.Function)] if functions else [result]
+    if wrong:
+        raise InputError(
+            f"the program must give a Function or a list of them, not {type(wrong[0]).__name__}. Give the state "
+            "itself, and say what is measured of it with Observations or an Integral"
+        )
+    return functions

@@ -1,0 +1,202 @@
+"""Every use of the private side of pyadjoint and of Firedrake's blocks, checked against the versions that we install.
+
+A block leaves out some of what was called: the subset of an assignment, whether it works in place, and a solver's
+quadrature and preconditioning form. Those are read from the frame of the wrapper that adds the block to the tape.
+"""
+
+import copy
+import importlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyadjoint
+from firedrake.adjoint_utils import blocks
+from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
+from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
+from firedrake.assign import Assigner
+from pyadjoint.adjfloat import AdjFloatExprBlock
+from pyadjoint.block_variable import BlockVariable
+from pyadjoint.overloaded_type import _overloaded_types
+
+#: These tie a Function to its parts, a condition to its value and a mesh to its coordinates. Each has one output.
+TIES = (
+    blocks.SubfunctionBlock,
+    blocks.FunctionMergeBlock,
+    blocks.DirichletBCBlock,
+    blocks.MeshInputBlock,
+    blocks.MeshOutputBlock,
+)
+#: These are recomputed by calls that are themselves taped.
+SELF_TAPING = (
+    *TIES,
+    blocks.GenericSolveBlock,
+    blocks.FunctionAssignBlock,
+    blocks.AssembleBlock,
+    CofunctionAssignBlock,
+)
+#: These cost next to nothing, whoever differentiates them.
+SLIGHT = (AdjFloatExprBlock,)
+
+
+class Assignment(NamedTuple):
+    """``target.assign(expression, subset)``. One in place, such as ``+=``, is ``done`` before its block is added."""
+
+    target: Any
+    expression: Any
+    subset: Any = None
+    done: bool = False
+
+
+class Copying(NamedTuple):
+    """That of one Cofunction to another. It is made after its block is added, and nothing marks its end."""
+
+    target: Any
+    source: Any
+
+
+class Assembly(NamedTuple):
+    """``assemble(form)`` has given ``target``. That includes an interpolation."""
+
+    target: Any
+    form: Any
+    compiler_options: Mapping[str, Any] | None
+
+
+class Solving(NamedTuple):
+    """``solver.solve()``; or without a solver, ``solve(equation, target, bcs, **keywords)``."""
+
+    target: Any
+    bcs: Sequence[Any]
+    solver: Any = None
+    equation: Any = None
+    keywords: Mapping[str, Any] = {}
+
+
+class Projection(NamedTuple):
+    """The ``equation`` of a projection, which may be ``done`` before its block is added."""
+
+    target: Any
+    bcs: Sequence[Any]
+    equation: Any
+    compiler_options: Mapping[str, Any] | None
+    done: bool
+
+
+Call = Assignment | Copying | Assembly | Solving | Projection
+
+
+def call_of(block: pyadjoint.Block, frame: FrameType) -> Call | None:
+    """What one of Firedrake's own blocks stands for, given the ``frame`` that adds it. None for any other block."""
+    if not frame.f_globals["__name__"].startswith("firedrake."):
+        return None
+    local = frame.f_locals
+    keywords = local.get("kwargs", {})
+    kind = type(block)
+    if kind is blocks.FunctionAssignBlock and "other" not in local:
+        return Assignment(local["func"], local["self"], done=True)  # A deep copy.
+    if kind is blocks.FunctionAssignBlock and "func" in local:
+        expression = block.get_dependencies()[0].output if block.expr is None else block.expr
+        return Assignment(local["self"], expression, done=True)
+    if kind is blocks.FunctionAssignBlock:
+        return Assignment(local["self"], local["other"], keywords.get("subset", next(iter(local["args"]), None)))
+    if kind is blocks.ConstantAssignBlock:
+        return Assignment(local["self"], local["other"])
+    if kind is CofunctionAssignBlock:
+        return Copying(local["self"], local["expr"])
+    if kind is blocks.AssembleBlock:
+        return Assembly(local["output"], block.form, keywords.get("form_compiler_parameters"))
+    if kind is blocks.NonlinearVariationalSolveBlock:
+        return Solving(local["self"].get_solution(), list(block.bcs), solver=local["self"])
+    if kind is blocks.SolveVarFormBlock:
+        return Solving(block.func, list(block.bcs), equation=local["args"][0], keywords=keywords)
+    if kind is blocks.ProjectBlock:
+        options = keywords.get("form_compiler_parameters")
+        return Projection(block.func, list(block.bcs), block.lhs == block.rhs, options, done="output" in local)
+    return None
+
+
+def weighted_terms(target: Any, expression: Any) -> list[tuple[Any, float]]:
+    """The Functions and Constants that ``target.assign(expression)`` adds up, each with its weight as it stands."""
+    return [(each, float(weight)) for each, weight in Assigner(target, expression)._weighted_coefficients]
+
+
+@contextmanager
+def working_on(tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
+    """Inside, ``tape`` is the working one. The user's, and whether it is annotated, come back afterwards."""
+    users_tape = pyadjoint.get_working_tape()
+    importlib.import_module("firedrake.adjoint")  # Teaches pyadjoint NumPy's floats, and starts a new tape.
+    if users_tape is not None:
+        pyadjoint.set_working_tape(users_tape)
+    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape(tape):
+        if annotating:
+            pyadjoint.continue_annotation()
+        added = [kind for kind in (int, np.int32, np.int64, np.float32, list, tuple) if kind not in _overloaded_types]
+        _overloaded_types.update(dict.fromkeys(added, _AsFloats))
+        try:
+            yield
+        finally:
+            for kind in added:
+                del _overloaded_types[kind]
+
+
+class _AsFloats:
+    """Without it, a tape fails at ``constant.assign(0)``, and at a list of numbers."""
+
+    @staticmethod
+    def _ad_init_object(numbers: Any) -> Any:
+        return np.array(numbers, dtype=float) if isinstance(numbers, list | tuple) else pyadjoint.AdjFloat(numbers)
+
+
+@contextmanager
+def set_aside(tapes: Iterable[pyadjoint.Tape | None], others: Iterable[Any]) -> Iterator[None]:
+    """Inside, the objects on the ``tapes`` and the ``others`` have no record, so that no other tape can touch it."""
+    on_tapes = [each.output for tape in tapes if tape is not None for each in variables_of(tape.get_blocks())]
+    objects = {id(each): each for each in (*on_tapes, *others) if isinstance(each, pyadjoint.OverloadedType)}
+    records = [(each, each.block_variable) for each in objects.values()]
+    for each, _ in records:
+        each.clear_block_variable()
+    try:
+        yield
+    finally:
+        for each, record in records:
+            each.block_variable = record
+
+
+def variables_of(some_blocks: Iterable[pyadjoint.Block]) -> list[BlockVariable]:
+    return [variable for block in some_blocks for variable in (*block.get_dependencies(), *block.get_outputs())]
+
+
+def has_schedule(tape: pyadjoint.Tape) -> bool:
+    return tape._checkpoint_manager is not None
+
+
+@contextmanager
+def replaying(controls: Mapping[BlockVariable, Any], some_blocks: Sequence[pyadjoint.Block]) -> Iterator[None]:
+    """Inside, the ``controls`` have these values and the blocks can be recomputed. What they held comes back."""
+    outputs = [variable for block in some_blocks for variable in block.get_outputs()]
+    held = [(variable, variable._checkpoint) for variable in (*controls, *outputs)]
+    for variable in outputs:
+        # A solve would write into the Function that it holds. A condition holds the record of its value.
+        if not isinstance(variable._checkpoint, DelegatedFunctionCheckpoint | BlockVariable):
+            variable._checkpoint = None
+    for variable, value in controls.items():
+        variable._checkpoint = value
+    for block in some_blocks:
+        if isinstance(block, blocks.NonlinearVariationalSolveBlock):
+            block._ad_solvers["forward_nlvs"]._ctx._jacobian_assembled = False
+    try:
+        yield
+    finally:
+        for variable, checkpoint in held:
+            variable._checkpoint = checkpoint
+
+
+def rewired(block: pyadjoint.Block, dependencies: Iterable[BlockVariable], outputs: Iterable[BlockVariable]) -> Any:
+    """A copy of ``block`` between other variables."""
+    twin = copy.copy(block)
+    twin._dependencies = list(dependencies)
+    twin._outputs = list(outputs)
+    return twin

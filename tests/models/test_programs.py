@@ -1,0 +1,152 @@
+"""A Simulation is the user's program, or it is refused: both judged by plain runs of that program."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import exp
+from programs import PROGRAMS, TIMES, fields, heat_step, require_follows, with_a_block_of_its_own
+
+import rpickle_fd as rp
+
+pytestmark = pytest.mark.filterwarnings("error::rpickle_fd.InversionWarning")
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_it_follows_the_program(name):
+    run, *arguments = PROGRAMS[name](fd.UnitIntervalMesh(6))
+    model = rp.Simulation(run, *arguments)
+    assert model.derivatives == "ufl"
+    require_follows(model, run)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_its_second_derivatives_pass_taylor_tests(name):
+    assert rp.check_derivatives(rp.Simulation(*PROGRAMS[name](fd.UnitIntervalMesh(6))))
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("name", ["splitting_in_place", "parts_and_components", "numbers"])
+def test_it_follows_the_program_on_a_split_mesh(name):
+    run, *arguments = PROGRAMS[name](fd.UnitIntervalMesh(6))
+    require_follows(rp.Simulation(run, *arguments), run)
+
+
+def test_a_block_that_we_do_not_know_is_left_to_pyadjoint():
+    run, y = with_a_block_of_its_own(fd.UnitIntervalMesh(6))
+    with pytest.warns(rp.InversionWarning, match="pyadjoint differentiates the Smoothing.*each measurement"):
+        model = rp.Simulation(run, y)
+        require_follows(model, run)
+    assert model.derivatives == "pyadjoint"
+
+
+def looping(before=None, after=None, steps=lambda y: 3):
+    """A heat equation whose loop calls ``before`` and ``after`` each solve."""
+    V, y, u, v = fields(fd.UnitIntervalMesh(6))
+    k, old, level = fd.Function(V, name="k"), fd.Function(V, name="old"), fd.Constant(1.0, name="level")
+    solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(heat_step(k, u, old, v, level), u))
+
+    def run(y):
+        old.assign(y)
+        k.interpolate(exp(y))
+        for _ in range(steps(y)):
+            if before:
+                before(y=y, k=k, level=level, old=old)
+            solver.solve()
+            if after:
+                after(u=u, y=y)
+            old.assign(u)
+        return u
+
+    return run, y
+
+
+def raw_coefficient(y, k, **_):
+    k.dat.data[:] = 1 + y.dat.data_ro**2
+
+
+def raw_clip(u, **_):
+    u.dat.data[:] = np.minimum(u.dat.data_ro, u.dat.data_ro.mean())
+
+
+def raw_number(old, level, **_):
+    level.assign(float(old.dat.data_ro.max()))
+
+
+def applied_condition(u, **_):
+    fd.DirichletBC(u.function_space(), 0.0, 1).apply(u)
+
+
+def number_in_a_formula(u, **_):
+    u.assign(u / fd.assemble(u * fd.dx))
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"before": raw_coefficient}, r"solve for the Function 'u' at line \d+ of test_programs.py: the Function 'k'"),
+        ({"after": raw_clip}, "the state: it depends on the unknowns otherwise"),
+        ({"before": raw_number}, "solve for the Function 'u'.*the Constant 'level' depends"),
+        ({"after": applied_condition}, "bc.apply"),
+        ({"after": number_in_a_formula}, "assignment to the Function 'u'.*Python number in a formula"),
+        ({"steps": lambda y: int(10 * y.dat.data_ro.max() + 0.001)}, "only one of two runs takes.*number of steps"),
+    ],
+)
+def test_what_the_tape_misses_is_refused_by_its_step(options, message):
+    with pytest.raises(rp.InputError, match=f"for a second value of the unknowns.*{message}"):
+        rp.Simulation(*looping(**options))
+
+
+def test_a_branch_that_only_the_map_takes_is_refused_there():
+    def doubled_if_high(u, y):
+        if y.dat.data_ro.mean() > 0.6:
+            u.assign(2 * u)
+
+    model = rp.Simulation(*looping(after=doubled_if_high))
+    data = rp.Observations([0.2, 0.7], [1.5, 1.5], 0.01)
+    with pytest.raises(rp.InputError, match="at the MAP, .* part at the assignment to the Function 'u'.*branch"):
+        rp.invert(model, None, data, prior=rp.GaussianPrior(rp.Matern(2.5, 1.0, 1.0)), samples=2)
+
+
+def test_a_matrix_that_is_kept_from_other_unknowns_is_named():
+    V, y, u, v = fields(fd.UnitIntervalMesh(6))
+    a = heat_step(exp(3 * y), fd.TrialFunction(V), 0, v, 0)
+    problem = fd.LinearVariationalProblem(a, v * fd.dx, u, fd.DirichletBC(V, 0, 1), constant_jacobian=True)
+    solver = fd.LinearVariationalSolver(problem)
+
+    def run(y):
+        u.assign(0)
+        solver.solve()
+        return u
+
+    with pytest.raises(rp.InputError, match=r"part at the solve for the Function 'u'.*% off.*keeps no matrix"):
+        rp.Simulation(run, y)
+
+
+def test_a_program_that_does_not_set_its_start_is_run_from_the_present_one():
+    V, y, u, v = fields(fd.UnitIntervalMesh(6))
+    old = fd.Function(V, name="old").assign(0.5)
+    F = heat_step(exp(y), u, old, v)
+
+    def run(y):
+        for _ in TIMES:
+            fd.solve(F == 0, u, fd.DirichletBC(V, 0, 1))
+            old.assign(u)
+            yield u
+
+    with pytest.warns(rp.InversionWarning, match="a second call of the program would go on from.*'old'"):
+        model = rp.Simulation(run, y, TIMES)
+        ours = model.solve(model.unknowns.gather(y))
+    assert (old.dat.data_ro == 0.5).all()
+    assert np.allclose(ours, [model.state_space.gather(state) for state in run(y)])
+
+
+def test_a_counter_that_is_never_set_back_is_refused():
+    calls = []
+
+    def counted(level, **_):
+        calls.append(None)
+        level.assign(len(calls))
+
+    with pytest.raises(rp.InputError, match="does not repeat itself"):
+        rp.Simulation(*looping(before=counted))
