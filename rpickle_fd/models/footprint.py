@@ -127,7 +127,7 @@ def footprint_of(equation: Equation, form: Any, chain: Chain) -> Footprint:
     return Footprint(
         rows=space.size,
         row_entries=_row_entries(space, space, across_facets),
-        dimension=space.mesh.topological_dimension,
+        dimension=space.dimension,
         slope_entries=Held(sum(each.own for each in slopes), sum(each.common for each in slopes)),
         factors=_matrices(equation, equation.state, steps, chain),
         steps=len(steps),
