@@ -127,7 +127,7 @@ def _locate_set(
             cloud = located(space, data.points, copies)
             operator = sp.csr_matrix((data.values.size, width))
             terms[:] = [instruments.point_values(data.expression[available[k][1]], cloud, times) for k in chosen]
-        elif data.space is not None and data.space == space.V and data.component is None:
+        elif data.space is not None and data.space == space.V and space.nodal and data.component is None:
             operator = sp.identity(space.size, format="csr")  # Even where a discontinuous field has two values.
         else:
             operator = located(space, data.points, copies).operator(space, chosen)

@@ -294,6 +294,8 @@ class Experiment(AnyModel):
     #: The user's Constants for each step's end and length.
     time_constant: Any = None
     step_constant: Any = None
+    #: Whether stored runs have this kind's state in Firedrake's order where its element is not Lagrange's.
+    sorts_only_lagrange = False
 
     def __init__(self, parameter: Any, state: fd.Function, bcs: Any, options: SolverOptions) -> None:
         self.parameter = parameter
@@ -321,7 +323,7 @@ class Experiment(AnyModel):
 
     def _lay_out(self) -> None:
         self.unknowns = Unknowns(self.parameter)
-        self.state_space = Space(self.state.function_space())
+        self.state_space = Space(self.state.function_space(), self.sorts_only_lagrange and self.unknowns.only_lagrange)
         times = None if self.timeline is None else self.timeline.times
         size = self.state_space.size * (1 if times is None else len(times))
         self.states = [StateLayout(self.state_space, slice(0, size), times, self.state)]

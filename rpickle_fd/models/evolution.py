@@ -43,6 +43,7 @@ class Evolution(Experiment):
         solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace: as for ``solve``.
     """
 
+    sorts_only_lagrange = True
     timeline: Timeline
 
     @no_annotations
@@ -206,7 +207,8 @@ class _TimeSteps(EquationTrack):
     def _starting(self, initial: Any) -> Operation:
         variables = self.substitution.within(initial)
         for variable in variables.items:
-            if variable.function is initial and variable.space.V == self.own.space.V:
+            same_order = variable.space.V == self.own.space.V and variable.space.nodal == self.own.space.nodal
+            if variable.function is initial and same_order:
                 return Combination.copying(variable)
         return Interpolation(self.own.space, initial, variables)
 

@@ -58,6 +58,8 @@ class Model(Experiment):
     The methods take and give arrays in the order of ``parameter_space`` and ``state_space``.
     """
 
+    sorts_only_lagrange = True
+
     @no_annotations
     def __init__(
         self,

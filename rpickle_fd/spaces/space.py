@@ -11,8 +11,7 @@ from pyadjoint import no_annotations
 from ..arrays import Array
 from ..errors import InputError
 from .clouds import is_cloud, point_numbers
-
-_NODAL_FAMILIES = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart"}
+from .elements import is_lagrange, is_nodal, is_vertically_constant, scalar_element
 
 
 class Space:
@@ -20,6 +19,9 @@ class Space:
 
     They are sorted by sub-space, then by position, then by component. Random numbers and stored runs refer
     to this order, which is why both carry over between rank counts.
+
+    With ``only_lagrange``, other elements do not count as nodal. Stored runs have the state of a ``Model`` or an
+    ``Evolution`` in that order, unless one of their unknowns is in such an element too.
 
     Attributes:
         size: the number of degrees of freedom.
@@ -34,13 +36,14 @@ class Space:
     scalar = False
 
     @no_annotations
-    def __init__(self, V: Any) -> None:
+    def __init__(self, V: Any, only_lagrange: bool = False) -> None:
         self.V = V
+        self._counts_as_nodal = is_lagrange if only_lagrange else is_nodal
         self.mesh = V.subspaces[0].mesh()
         self.comm = self.mesh.comm
         self.on_cloud = is_cloud(self.mesh)
         _require_supported(V, self.mesh)
-        self.nodal = all(_is_nodal(sub.ufl_element()) for sub in V.subspaces)
+        self.nodal = all(self._counts_as_nodal(sub.ufl_element()) for sub in V.subspaces)
         self.blocks: list[slice] = []
         #: For each sub-space, the position here of each of its degrees of freedom in Firedrake's numbering.
         self.block_positions: list[Array] = []
@@ -73,13 +76,15 @@ class Space:
     @property
     def dimension(self) -> int:
         """That of the region over which the nodes are spread."""
-        return int(self.mesh.geometric_dimension if self.on_cloud else self.mesh.topological_dimension)
+        if self.on_cloud:
+            return int(self.mesh.geometric_dimension)
+        return int(self.mesh.topological_dimension) - is_vertically_constant(self.V.ufl_element())
 
     def scalar_part(self, block: int) -> "Space":
         """The space of one component of a sub-space. Its nodes are in the same order as here."""
         if not self.V.value_shape:
             return self
-        return Space(fd.FunctionSpace(self.mesh, _scalar_element(self.V.subspaces[block].ufl_element())))
+        return Space(fd.FunctionSpace(self.mesh, scalar_element(self.V.subspaces[block].ufl_element())))
 
     def concatenated(self, local: Array) -> Array:
         """The ranks' pieces, joined."""
@@ -147,8 +152,8 @@ class Space:
     def _sorted_nodes(self, sub: Any) -> tuple[Array, Array]:
         """The nodes' coordinates in Firedrake's order, and the permutation that sorts them."""
         dimension = self.mesh.geometric_dimension
-        element = _scalar_element(sub.ufl_element())
-        if not _is_nodal(element):
+        element = scalar_element(sub.ufl_element())
+        if not self._counts_as_nodal(element):
             count = sub.dim() // sub.block_size
             return np.full((count, dimension), np.nan), np.arange(count)
         if self.on_cloud:
@@ -157,7 +162,7 @@ class Space:
                 raise InputError("the VertexOnlyMesh has no points")
             keys = np.column_stack([coordinate_ranks(where), self.concatenated(point_numbers(self.mesh))])
             return where, np.lexsort(keys.T[::-1])
-        if element.embedded_superdegree == 0:
+        if element.embedded_superdegree == 0 and not is_vertically_constant(element):
             where = self.concatenated(centroids(self.mesh))
             return where, np.lexsort(coordinate_ranks(where).T[::-1])
         vectors = fd.VectorFunctionSpace(self.mesh, element, dim=dimension)
@@ -238,17 +243,6 @@ def coordinate_ranks(points: Array) -> Array:
     return ranks
 
 
-def _scalar_element(element: Any) -> Any:
-    return element.sub_elements[0] if isinstance(element, fd.VectorElement | fd.TensorElement) else element
-
-
-def _is_nodal(element: Any) -> bool:
-    element = _scalar_element(element)
-    if isinstance(element, fd.TensorProductElement):
-        return all(_is_nodal(factor) for factor in element.factor_elements)
-    return element.family() in _NODAL_FAMILIES and "integral" not in str(element.variant())
-
-
 def _require_supported(V: Any, mesh: Any) -> None:
     if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
         raise InputError("complex builds of Firedrake are not supported: the priors and the loss are real")
@@ -258,5 +252,5 @@ def _require_supported(V: Any, mesh: Any) -> None:
         raise InputError("a mixed space over several meshes is not supported")
     if any(getattr(sub, "boundary_set", None) for sub in V.subspaces):
         raise InputError("restricted function spaces are not supported: use the whole space and pass bcs")
-    if not is_cloud(mesh) and _scalar_element(mesh.coordinates.ufl_element()).sobolev_space == ufl.L2:
+    if not is_cloud(mesh) and scalar_element(mesh.coordinates.ufl_element()).sobolev_space == ufl.L2:
         raise InputError("periodic meshes are not supported: the priors measure distance in straight lines")

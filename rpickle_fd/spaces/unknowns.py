@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from .elements import is_lagrange
 from .space import Space, space_of
 
 
@@ -51,7 +52,10 @@ class Unknowns:
             _require_unknown(function, functions[:index])
             space = space_of(function)
             if not space.nodal:
-                raise InputError("the parameter needs a Lagrange element (CG or DG): its prior is one of point values")
+                raise InputError(
+                    "the parameter needs an element whose degrees of freedom are point values, such as a Lagrange "
+                    "element (CG or DG): its prior is one of point values"
+                )
             own_name = _name(function, index, functions)
             place = slice(self.size, self.size + space.size)
             self.items.append(Unknown(function, own_name if self.listed else "parameter", space, place, own_name))
@@ -78,6 +82,11 @@ class Unknowns:
     @property
     def one_field(self) -> bool:
         return len(self.parts) == 1 and not self.parts[0].space.scalar
+
+    @property
+    def only_lagrange(self) -> bool:
+        """Whether all the fields are in Lagrange elements."""
+        return all(unknown.space.scalar or is_lagrange(unknown.space.V.ufl_element()) for unknown in self.items)
 
     def find(self, function: Any, label: str) -> Unknown:
         for unknown in self.items:
