@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..errors import InputError
 from ..spaces.clouds import copy_numbers
-from ..spaces.points import NOT_IN_CLOUD, Cloud, Nodes, OutsideMeshError, located
+from ..spaces.points import NOT_IN_CLOUD, Cloud, Nodes, OutsideMeshError, located, point_operator
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .datasets import Integral, Observations
@@ -130,7 +130,7 @@ def _locate_set(
         elif data.space is not None and data.space == space.V and space.nodal and data.component is None:
             operator = sp.identity(space.size, format="csr")  # Even where a discontinuous field has two values.
         else:
-            operator = located(space, data.points, copies).operator(space, chosen)
+            operator = point_operator(space, data.points, chosen, copies)
     except OutsideMeshError as error:
         if data.may_overhang and len(error.indices) < len(data):
             return _locate_set(space, data.without(error.indices), label, instruments, width)

@@ -1,6 +1,6 @@
 """Forms and their derivatives, assembled through kept assemblers."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from ..arrays import Array
+from ..spaces.bordered import BorderedAssembler
 from ..spaces.matrices import MatrixReader, row_positions
 from ..spaces.space import Space
 from .quadrature import with_fixed_degrees
@@ -37,6 +38,31 @@ class Assembler:
         return result
 
 
+class MatrixAssembler:
+    """Assembles a 2-form between two spaces, which may have parts in "R", again and again into one PETSc matrix.
+
+    The Jacobian of an equation is given its ``bcs``, and the degrees of freedom that they have ``fixed``.
+    """
+
+    def __init__(
+        self, form: Any, rows: Space, columns: Space, bcs: Sequence[Any] = (), fixed: Array | None = None
+    ) -> None:
+        self._form = form
+        self._spaces = rows, columns
+        self._bcs = bcs
+        self._fixed = fixed
+
+    def __call__(self) -> Any:
+        return self._assemble()
+
+    @cached_property
+    def _assemble(self) -> Callable[[], Any]:
+        if any(space.numbers for space in self._spaces):
+            return BorderedAssembler(self._form, *self._spaces, self._fixed)
+        assembler = Assembler(self._form, bcs=self._bcs, mat_type="aij")
+        return lambda: assembler().petscmat
+
+
 class WholeBlock:
     """A derivative as a sparse matrix that is whole on every rank, of which only some rows may be ``kept``.
 
@@ -47,7 +73,7 @@ class WholeBlock:
         self._fields = [space for space in (rows, columns) if space is not None and not space.scalar]
         self._kept = np.arange(1 if rows is None else rows.size) if kept is None else kept
         self._shape = len(self._kept), columns.size
-        self._assemble = None if vanishes(form) else Assembler(expand_derivatives(form), mat_type="aij")
+        self._assemble = None if vanishes(form) else assembler_of(expand_derivatives(form), self._fields)
         self._read: MatrixReader | None = None
 
     @property
@@ -64,8 +90,8 @@ class WholeBlock:
         if self._read is None:
             rows = row_positions(self._fields[0], self._kept)
             columns = self._fields[1]
-            self._read = MatrixReader(columns, tensor.petscmat, rows, columns.positions, self._shape)
-        return self._read(tensor.petscmat)
+            self._read = MatrixReader(columns, tensor, rows, columns.positions, self._shape)
+        return self._read(tensor)
 
 
 class Hessian:
@@ -130,6 +156,11 @@ class Functional:
             form = slope if vanishes(slope) else column.derivative(slope)
             self._second[row, column] = WholeBlock(form, row.space, column.space)
         return self._second[row, column]
+
+
+def assembler_of(form: Any, spaces: Sequence[Space]) -> Assembler | MatrixAssembler:
+    """That of a form whose arguments are in these ``spaces``."""
+    return MatrixAssembler(form, spaces[0], spaces[1]) if len(spaces) == 2 else Assembler(form)
 
 
 def vanishes(form: Any) -> bool:

@@ -11,8 +11,9 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array
+from ..spaces.space import Space
 from .equation import Equation, Setting
-from .forms import Assembler, Functional, Hessian, owned_values, set_owned_values, switches_on, vanishes
+from .forms import Assembler, Functional, Hessian, MatrixAssembler, assembler_of, owned_values, set_owned_values, switches_on, vanishes
 from .forward import Posed
 from .linear.direct import DirectSolver
 from .linear.lease import Lease, LinearSolver, WithReserve
@@ -38,8 +39,8 @@ class PlainEquation(Equation):
         self._vector = Assembler(integrals)
         self._differentiable = with_fixed_degrees(integrals)
         self._slopes: dict[Variable, _Slope] = {}
-        self._jacobian = self.slope(self.state)
-        self._matrix = Assembler(self._jacobian, bcs=self.bcs, mat_type="aij")
+        self._jacobian = expand_derivatives(fd.derivative(self._differentiable, self.state.function))
+        self._matrix = MatrixAssembler(self._jacobian, space, space, self.bcs, self.fixed)
         #: A factor serves for as long as the matrix does not change.
         self.factors = Remembered[Lease]([self._jacobian], self._variables)
         # Firedrake's own solver gets the sources as one Cofunction, since it takes few kinds of weight.
@@ -66,6 +67,7 @@ class PlainEquation(Equation):
         local = owned_values(self._vector())
         if self._sources:
             local += self._sources.values()
+        local = self.space.owned_part(local)
         local[self.fixed_rows] = 0.0
         return local
 
@@ -84,13 +86,13 @@ class PlainEquation(Equation):
     def slope_by(self, variable: Variable) -> "_Slope":
         if variable not in self._slopes:
             sources = self._sources.derivative(variable)
-            self._slopes[variable] = _Slope(self.slope(variable), sources, variable, len(self.rows), self._variables)
+            self._slopes[variable] = _Slope(self.slope(variable), sources, variable, self.space, self._variables)
         return self._slopes[variable]
 
     def state_action(self, given: Given, u: Array, direction: Array) -> Array:
         self.set(given, u)
         self.space.scatter(direction, self._direction)
-        local = owned_values(self._action())
+        local = self.space.owned_part(owned_values(self._action()))
         local[self.fixed_rows] = 0.0
         return local
 
@@ -104,7 +106,8 @@ class PlainEquation(Equation):
             for column in wanted:
                 second = self._sources.derivative(row).derivative(column)
                 if second:
-                    entry = self.summed(np.array([[second.values() @ multiplier[self.rows]]]))
+                    own_rows = self.space.owned_part(second.values())
+                    entry = self.summed(np.array([[own_rows @ multiplier[self.rows]]]))
                     blocks[row, column] = blocks.get((row, column), 0) + sp.csr_matrix(entry)
         return Hessian(blocks)
 
@@ -132,7 +135,7 @@ class PlainEquation(Equation):
 
     def _assembled_jacobian(self, given: Given, u: Array) -> Any:
         self.set(given, u)
-        return self._matrix().petscmat
+        return self._matrix()
 
     def pose(self, given: Given) -> None:
         super().pose(given)
@@ -156,20 +159,22 @@ class PlainEquation(Equation):
 class _Slope:
     """This rank's rows of the derivative by one variable. Those that are ``known`` need no assembly."""
 
-    def __init__(self, form: Any, sources: Sources, variable: Variable, height: int, variables: Variables) -> None:
+    def __init__(self, form: Any, sources: Sources, variable: Variable, rows: Space, variables: Variables) -> None:
         self._sources = sources
+        self._rows = rows
         self._space = variable.space
-        self._shape = (height, variable.space.size)
-        self._assemble = None if vanishes(form) else Assembler(form, mat_type="aij")
+        self._shape = (len(rows.owned), variable.space.size)
+        arguments = [rows] if variable.space.scalar else [rows, variable.space]
+        self._assemble = None if vanishes(form) else assembler_of(form, arguments)
         self.known = Remembered[sp.csr_matrix]([form, *sources.weights], variables)
 
     def assembled(self) -> sp.csr_matrix:
         if self._space.scalar:
-            column = np.zeros(self._shape[0]) if self._assemble is None else owned_values(self._assemble())
+            column = np.zeros(len(self._rows.held)) if self._assemble is None else owned_values(self._assemble())
             if self._sources:
                 column += self._sources.values()
-            return sp.csr_matrix(column[:, None])
+            return sp.csr_matrix(self._rows.owned_part(column)[:, None])
         if self._assemble is None:
             return sp.csr_matrix(self._shape)
-        starts, columns, entries = self._assemble().petscmat.getValuesCSR()
+        starts, columns, entries = self._assemble().getValuesCSR()
         return sp.csr_matrix((entries, self._space.positions[columns], starts), shape=self._shape)

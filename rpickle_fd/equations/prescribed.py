@@ -16,6 +16,7 @@ from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array, frozen
 from ..errors import InputError
+from ..spaces.numbers import interpolator
 from ..spaces.points import Nodes
 from ..spaces.space import Space
 from .explicit import Explicit
@@ -171,15 +172,13 @@ class Interpolation(Prescribed):
 
     @no_annotations
     def as_it_stands(self) -> Array:
-        for part, interpolator in self._interpolators:
-            interpolator.assemble(tensor=part)
+        for interpolate in self._interpolators:
+            interpolate()
         return self.space.gather(self._holder)
 
     @cached_property
-    def _interpolators(self) -> list[tuple[fd.Function, Any]]:
-        return [
-            (part, fd.get_interpolator(fd.interpolate(value, part.function_space()))) for part, value in self._parts
-        ]
+    def _interpolators(self) -> list[Callable[[], object]]:
+        return [interpolator(part, value) for part, value in self._parts]
 
 
 def with_value(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:

@@ -189,9 +189,9 @@ def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
         return 1.0
     if columns.mesh is not rows.mesh:
         return _cell_entries(columns)
-    column_patches = [(_patches(sub, across_facets), sub.block_size) for sub in columns.V.subspaces]
-    entries = 0.0
-    for sub, block in zip(rows.V.subspaces, rows.blocks, strict=True):
+    column_patches = [(_patches(sub, across_facets), sub.block_size) for sub, _ in _fields(columns)]
+    entries = float(len(columns.numbers) * rows.size + len(rows.numbers) * (columns.size - len(columns.numbers)))
+    for sub, block in _fields(rows):
         patches = _patches(sub, across_facets)
         nodes = np.flatnonzero(patches.getnnz(axis=0))
         counted = stream(0, "rows").permutation(nodes)[:COUNTED_ROWS]
@@ -203,7 +203,13 @@ def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
 
 def _cell_entries(space: Space) -> float:
     """A guess for spaces whose cells do not match: a row reaches about three cells' worth of columns."""
-    return 3.0 * sum(sub.finat_element.space_dimension() for sub in space.V.subspaces)
+    return 3.0 * sum(sub.finat_element.space_dimension() for sub, _ in _fields(space)) + len(space.numbers)
+
+
+def _fields(space: Space) -> list[tuple[Any, slice]]:
+    """The sub-spaces that are not "R", with their blocks."""
+    pairs = zip(space.V.subspaces, space.blocks, strict=True)
+    return [pair for index, pair in enumerate(pairs) if index not in space.numbers]
 
 
 def _patches(V: Any, across_facets: bool) -> sp.csr_matrix:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from pyadjoint import no_annotations
 
 from ..arrays import Array
+from .bordered import BorderedAssembler
 from .clouds import point_numbers
 from .matrices import MatrixReader
 from .points import interpolation_operator
@@ -68,7 +69,7 @@ def cell_neighbours(cells: Space) -> sp.csr_matrix:
 
 @no_annotations
 def _pattern(form: Any, rows: Space, columns: Space) -> sp.csr_matrix:
-    matrix = fd.assemble(form, mat_type="aij").petscmat
+    matrix = BorderedAssembler(form, rows, columns)() if rows.numbers else fd.assemble(form, mat_type="aij").petscmat
     pattern = MatrixReader(rows, matrix, rows.positions, columns.positions, (rows.size, columns.size))(matrix)
     pattern.data[:] = 1.0
     return pattern

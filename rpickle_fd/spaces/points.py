@@ -15,6 +15,7 @@ from ..arrays import Array
 from ..errors import InputError
 from .clouds import copy_numbers, matching_nodes
 from .matrices import MatrixReader
+from .numbers import VARIES, interpolated
 from .space import Space
 
 #: How far outside a cell, in cell widths, a point still counts as inside. Firedrake's default is half a cell.
@@ -78,6 +79,8 @@ class Nodes:
     def __init__(self, space: Space, chosen: Array) -> None:
         self._space = space
         self._chosen = chosen
+        if space.numbers:
+            return
         element = space.V.ufl_element()
         self._broken = fd.FunctionSpace(space.mesh, element if space.on_cloud else fd.BrokenElement(element))
         number = fd.Function(self._broken)
@@ -90,13 +93,16 @@ class Nodes:
         return len(self._chosen)
 
     def operator(self, space: Space, components: Any = None, axes: Sequence[int] = ()) -> sp.csr_matrix:
+        components = range(len(space.components)) if components is None else components
+        if self._space.numbers:
+            return _of_numbers(space, components, axes, len(self))
         operator = interpolation_operator(space, self._broken, self._rows, components, axes)
-        width = len(space.components if components is None else components)
+        width = len(components)
         return operator[(width * self._among_distinct[:, None] + np.arange(width)).ravel()]
 
     @no_annotations
     def values(self, expression: Any) -> Array:
-        return self._space.gather(fd.Function(self._space.V).interpolate(expression))[self._chosen]
+        return self._space.gather(interpolated(fd.Function(self._space.V), expression))[self._chosen]
 
 
 def located(space: Space, points: Array, copies: Array | None = None) -> Cloud | Nodes:
@@ -117,9 +123,18 @@ def located(space: Space, points: Array, copies: Array | None = None) -> Cloud |
     return Nodes(scalar, nodes)
 
 
-def point_operator(space: Space, points: Array, components: Array | None = None) -> sp.csr_matrix:
-    """The matrix that evaluates a field at ``points``: a row for each point and component, point by point."""
-    return located(space, points).operator(space, components)
+def point_operator(
+    space: Space, points: Array, components: Array | None = None, copies: Array | None = None
+) -> sp.csr_matrix:
+    """The matrix that evaluates a field at ``points``: a row for each point and component, point by point.
+
+    A number in "R" has its value everywhere, outside the mesh too.
+    """
+    chosen = list(range(len(space.components)) if components is None else components)
+    if all(space.components[component][0] in space.numbers for component in chosen):
+        _require_points(space.mesh, points)
+        return _of_numbers(space, chosen, (), len(points))
+    return located(space, points, copies).operator(space, components)
 
 
 @no_annotations
@@ -133,7 +148,9 @@ def interpolation_operator(
     matrices = []
     shape = (int(np.sum(rows >= 0)), space.size)
     for component in range(len(space.components)) if components is None else components:
-        if not space.on_cloud:
+        if space.components[component][0] in space.numbers:
+            matrices.append(_of_numbers(space, [component], axes, shape[0]))
+        elif not space.on_cloud:
             matrices.append(_interpolation(space, component, axes, target, rows, shape))
         elif axes:
             matrices.append(sp.csr_matrix(shape))
@@ -143,6 +160,16 @@ def interpolation_operator(
     operator = sp.vstack(matrices, format="csr")[by_point]
     operator.eliminate_zeros()
     return operator
+
+
+def _of_numbers(space: Space, components: Sequence[int], axes: Sequence[int], count: int) -> sp.csr_matrix:
+    """The operator at ``count`` points, whichever they are, for components in "R"."""
+    blocks = [space.components[component][0] for component in components]
+    if not set(blocks) <= set(space.numbers):
+        raise InputError(VARIES)
+    columns = np.tile([space.blocks[block].start for block in blocks], count)
+    entries = np.full(len(columns), 0.0 if axes else 1.0)
+    return sp.csr_matrix((entries, columns, np.arange(len(columns) + 1)), shape=(len(columns), space.size))
 
 
 def _interpolation(

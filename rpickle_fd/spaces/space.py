@@ -11,7 +11,8 @@ from pyadjoint import no_annotations
 from ..arrays import Array
 from ..errors import InputError
 from .clouds import is_cloud, point_numbers
-from .elements import is_lagrange, is_nodal, is_vertically_constant, scalar_element
+from .elements import is_lagrange, is_nodal, is_real, is_vertically_constant, scalar_element
+from .numbers import interpolated
 
 
 class Space:
@@ -29,25 +30,27 @@ class Space:
         nodal: whether every degree of freedom is a value at a point. Sub-spaces that are not, such as
             Raviart-Thomas, keep Firedrake's own order, which changes with the split of the mesh.
         points: where each degree of freedom is: the cell's centroid for DG0, and NaN if it is not nodal.
+        numbers: which sub-spaces are "R". Each has one value, whose point is the origin, and whose row is rank 0's.
         on_cloud: whether the mesh is a ``VertexOnlyMesh``. Its repeated points are in the order of its input.
     """
 
-    #: Whether this is the "R" space of one number.
+    #: Whether this is the "R" space of one unknown number, by which a derivative has no argument.
     scalar = False
 
     @no_annotations
     def __init__(self, V: Any, only_lagrange: bool = False) -> None:
         self.V = V
-        self._counts_as_nodal = is_lagrange if only_lagrange else is_nodal
+        self._only_lagrange = only_lagrange
         self.mesh = V.subspaces[0].mesh()
         self.comm = self.mesh.comm
         self.on_cloud = is_cloud(self.mesh)
         _require_supported(V, self.mesh)
         self.nodal = all(self._counts_as_nodal(sub.ufl_element()) for sub in V.subspaces)
+        self.numbers = [block for block, sub in enumerate(V.subspaces) if is_real(sub.ufl_element())]
         self.blocks: list[slice] = []
         #: For each sub-space, the position here of each of its degrees of freedom in Firedrake's numbering.
         self.block_positions: list[Array] = []
-        owned = []
+        held = []
         points = []
         start = 0
         for sub in V.subspaces:
@@ -55,17 +58,23 @@ class Space:
             width = sub.block_size
             order = (order[:, None] * width + np.arange(width)).ravel()
             position = start + np.argsort(order)
-            owned.append(position[slice(*sub.dof_dset.layout_vec.getOwnershipRange())])
+            is_number = is_real(sub.ufl_element())
+            held.append(position if is_number else position[slice(*sub.dof_dset.layout_vec.getOwnershipRange())])
             points.append(np.repeat(where, width, axis=0)[order])
             self.block_positions.append(position)
             self.blocks.append(slice(start, start + len(order)))
             start += len(order)
         self.size = start
         self.points = np.concatenate(points)
-        self._owned = owned
+        self._held = held
+        #: The position here of each value that this rank has of a Function: those that it owns, and every number.
+        self.held = np.concatenate(held)
+        self._is_owned: Array | slice = slice(None)
+        if self.numbers and self.comm.rank > 0:
+            self._is_owned = ~np.isin(self.held, [self.blocks[block].start for block in self.numbers])
         #: The position here of each row of a matrix that Firedrake assembles on the whole space: of those that
         #: this rank owns, and of all.
-        self.owned = np.concatenate(owned)
+        self.owned = self.owned_part(self.held)
         self.positions = self.concatenated(self.owned)
 
     @cached_property
@@ -96,6 +105,10 @@ class Space:
         self.comm.Allgatherv(np.ascontiguousarray(local), (whole, heights * int(np.prod(local.shape[1:]))))
         return whole
 
+    def owned_part(self, held: Array) -> Array:
+        """This rank's rows, of the values that it holds."""
+        return held[self._is_owned]
+
     def joined(self, local: Array) -> Array:
         """Values, or columns of values, in this order, from the rows that each rank owns."""
         return np.take(self.concatenated(local), self._rows, axis=0)
@@ -106,12 +119,12 @@ class Space:
 
     def gather(self, function: Any) -> Array:
         """The values of a Function or Cofunction."""
-        return self.joined(np.concatenate([dat.data_ro.ravel() for dat in function.dat]))
+        return self.joined(self.owned_part(np.concatenate([dat.data_ro.ravel() for dat in function.dat])))
 
     def scatter(self, values: Array, function: Any) -> Any:
         """Set a Function or Cofunction from ``values``, and return it."""
-        for dat, owned in zip(function.dat, self._owned, strict=True):
-            dat.data_wo.reshape(-1)[:] = values[owned]
+        for dat, held in zip(function.dat, self._held, strict=True):
+            dat.data_wo.reshape(-1)[:] = values[held]
         return function
 
     def function(self, values: Array, name: str | None = None) -> fd.Function:
@@ -125,7 +138,7 @@ class Space:
         elif isinstance(field, ufl.core.expr.Expr):
             if field.ufl_shape != self.V.value_shape:
                 raise InputError(f"{name} has shape {field.ufl_shape}, but its space has {self.V.value_shape}")
-            values = self.gather(fd.Function(self.V).interpolate(field))
+            values = self.gather(interpolated(fd.Function(self.V), field))
         elif np.shape(field) in ((), (self.size,)) and np.asarray(field).dtype.kind in "iuf":
             values = np.full(self.size, field, dtype=float)
         else:
@@ -141,18 +154,25 @@ class Space:
 
         On DG0 they are the cells' shares of the domain. Unlike row sums, they are positive for every element.
         """
-        weights = np.empty(self.size)
+        weights = np.ones(self.size)
         for sub, position in zip(self.V.subspaces, self.block_positions, strict=True):
+            if is_real(sub.ufl_element()):
+                continue
             sub = sub.collapse()
             mass = fd.assemble(fd.inner(fd.TrialFunction(sub), fd.TestFunction(sub)) * fd.dx, diagonal=True)
             diagonal = self.concatenated(mass.dat.data_ro.ravel())
             weights[position] = diagonal / diagonal.sum()
         return weights
 
+    def _counts_as_nodal(self, element: Any) -> bool:
+        return is_real(element) or (is_lagrange(element) if self._only_lagrange else is_nodal(element))
+
     def _sorted_nodes(self, sub: Any) -> tuple[Array, Array]:
         """The nodes' coordinates in Firedrake's order, and the permutation that sorts them."""
         dimension = self.mesh.geometric_dimension
         element = scalar_element(sub.ufl_element())
+        if is_real(element):
+            return np.zeros((1, dimension)), np.arange(1)
         if not self._counts_as_nodal(element):
             count = sub.dim() // sub.block_size
             return np.full((count, dimension), np.nan), np.arange(count)
@@ -180,29 +200,12 @@ class Space:
 
 
 class ScalarSpace(Space):
-    """The "R" space, whose one value every rank has."""
+    """The "R" space, whose one value every rank has, as that of an unknown number."""
 
     scalar = True
 
-    def __init__(self, V: Any) -> None:
-        if V.value_shape:
-            raise InputError('a vector in the "R" space is not supported: make a Function of each component')
-        self.V = V
-        self.mesh = V.mesh()
-        self.comm = V.mesh().comm
-        self.on_cloud = False
-        self.nodal = True
-        self.size = 1
-        self.blocks = [slice(0, 1)]
-        self.weights = np.ones(1)
-        self.points = np.zeros((1, self.mesh.geometric_dimension))
-
     def gather(self, function: Any) -> Array:
         return np.array(function.dat.data_ro, dtype=float).ravel()
-
-    def scatter(self, values: Array, function: Any) -> Any:
-        function.dat.data[:] = values
-        return function
 
     def values_of(self, field: Any, name: str) -> Array:
         return super().values_of(float(field) if isinstance(field, fd.Function | fd.Constant) else field, name)
@@ -213,7 +216,7 @@ def space_of(function: fd.Function) -> Space:
     V = function.function_space()
     if V.parent is not None:
         V = fd.FunctionSpace(V.mesh(), V.ufl_element())
-    return ScalarSpace(V) if V.ufl_element().family() == "Real" else Space(V)
+    return ScalarSpace(V) if is_real(V.ufl_element()) else Space(V)
 
 
 @no_annotations
@@ -246,8 +249,11 @@ def coordinate_ranks(points: Array) -> Array:
 def _require_supported(V: Any, mesh: Any) -> None:
     if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
         raise InputError("complex builds of Firedrake are not supported: the priors and the loss are real")
-    if any(sub.ufl_element().family() == "Real" for sub in V.subspaces):
-        raise InputError("'Real' spaces are not supported in the state: for a pure Neumann problem give nullspace=")
+    if any(is_real(sub.ufl_element()) and sub.value_shape for sub in V.subspaces):
+        raise InputError(
+            'a vector in the "R" space is not supported: make a Function of each unknown component, and a mixed '
+            "space such as R * R of a state"
+        )
     if any(sub.mesh() is not mesh for sub in V.subspaces):
         raise InputError("a mixed space over several meshes is not supported")
     if any(getattr(sub, "boundary_set", None) for sub in V.subspaces):

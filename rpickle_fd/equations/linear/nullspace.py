@@ -91,6 +91,7 @@ class LooseLevels:
             for index, (block, sub) in enumerate(zip(space.blocks, space.V.subspaces, strict=True))
             if len(space.blocks) > 1
             and not sub.value_shape
+            and index not in space.numbers
             and not np.any((fixed >= block.start) & (fixed < block.stop))
         ]
 

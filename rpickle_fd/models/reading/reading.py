@@ -162,7 +162,7 @@ class Reading:
         states = dict(zip(there, arrays, strict=False))
         previous = iter(arrays[len(links) :])
         assignments = [
-            (theirs, next(previous)[track.own.space.owned] if isinstance(held, Link) else np.array([held]))
+            (theirs, next(previous)[track.own.space.held] if isinstance(held, Link) else np.array([held]))
             for track, theirs, held in companions
         ]
         with holding(assignments):
