@@ -134,7 +134,7 @@ def cell_polygons(space: Space) -> Array:
         raise InputError("maps need a plane mesh: write the fields with VTKFile instead")
     if space.on_cloud:
         return cell_centroids(space)[:, None]
-    corners = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)).interpolate(fd.SpatialCoordinate(mesh))
+    corners = fd.SpatialCoordinate(mesh)
     family, count = ("DG", 3) if mesh.ufl_cell().is_simplex else ("DQ", 4)
     broken = fd.Function(fd.VectorFunctionSpace(mesh, family, 1, variant="equispaced")).interpolate(corners)
     if mesh.extruded:

@@ -14,7 +14,7 @@ from ..arrays import Array, blocks
 from ..data.measurements import Measurements
 from ..errors import InputError
 from ..spaces.space import Space
-from .kernels import Kernel, layers
+from .kernels import Kernel, layers, placed
 
 #: Added to the variance of every measurement, as a share of the prior's, so that exact data stay solvable.
 JITTER = 1.5e-8
@@ -55,6 +55,10 @@ class KernelField(GaussianField):
     explained: Array
 
     @cached_property
+    def placed(self) -> tuple[Kernel, Array]:
+        return placed(self.kernel, self.space)
+
+    @cached_property
     def variance(self) -> Array:
         if layers(self.kernel) is not None and not self.explained.size:
             return np.full(self.space.size, self.covariance(slice(1), slice(1)).item())
@@ -66,8 +70,8 @@ class KernelField(GaussianField):
         return self.space.size
 
     def covariance(self, rows: Array | slice, columns: Array | slice) -> Array:
-        points = self.space.points
-        matrix = np.asarray(self.kernel(points[rows], points[columns]), dtype=float)
+        kernel, points = self.placed
+        matrix = np.asarray(kernel(points[rows], points[columns]), dtype=float)
         if not self.explained.size:
             return matrix
         return matrix - self.explained[rows] @ self.explained[columns].T

@@ -12,7 +12,7 @@ from ..data.measurements import Data
 from ..errors import InputError
 from ..spaces.space import Space
 from .fields import JITTER
-from .kernels import Matern
+from .kernels import Matern, placed
 from .prior import GaussianPrior
 
 #: The fewest distinct measurements to which a variance or a length is fitted.
@@ -52,8 +52,7 @@ def fit_prior(
         raise InputError("the measurements of the parameter are all the same: give variance and length")
     used = np.unique(measured.operator.indices)
     reading = measured.operator[:, used]
-    points = space.points[used]
-    extent = float(np.linalg.norm(np.ptp(space.points, axis=0))) or 1.0
+    extent = space.embedding.diameter
 
     def kernel(logs: Array) -> Matern:
         fitted_length = extent * float(np.exp(logs[1])) if length is None else length
@@ -61,7 +60,8 @@ def fit_prior(
 
     def surprise(logs: Array) -> float:
         matern = kernel(logs)
-        covariance = reading @ (reading @ matern(points, points)).T
+        on_points, points = placed(matern, space)
+        covariance = reading @ (reading @ on_points(points[used], points[used])).T
         factor = la.cholesky(covariance + np.diag(measured.noise**2 + JITTER * matern.variance), lower=True)
         whitened = la.solve_triangular(factor, anomaly, lower=True)
         return 0.5 * np.sum(whitened**2) + np.log(np.diag(factor)).sum()

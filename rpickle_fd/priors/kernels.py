@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from ..arrays import Array
 from ..errors import InputError, require_positive
+from ..spaces.space import Space
 
 Kernel = Callable[[Array, Array], Array]
 
@@ -39,14 +40,19 @@ class Matern:
             require_positive("length", length)
 
     def __call__(self, a: Array, b: Array) -> Array:
-        length = np.asarray(self.length, dtype=float)
-        if length.shape not in ((), a.shape[1:]):
-            raise InputError(f"the kernel has {length.size} lengths but the mesh has {a.shape[1]} coordinates")
+        length = self.lengths(a.shape[1])
         # Map coordinates are large: subtracting before dividing keeps their digits.
         origin = b[:1] if len(b) else 0.0
         covariance = correlation(self.smoothness, cdist((a - origin) / length, (b - origin) / length))
         covariance *= self.variance
         return covariance
+
+    def lengths(self, dimension: int) -> Array:
+        """The one length, or that of each of this many coordinates."""
+        length = np.asarray(self.length, dtype=float)
+        if length.shape not in ((), (dimension,)):
+            raise InputError(f"the kernel has {length.size} lengths but the mesh has {dimension} coordinates")
+        return length
 
     def of_distance(self, distance: Array) -> Array:
         """The covariance at distances that are measured in ``length``."""
@@ -81,6 +87,24 @@ def layers(kernel: Kernel) -> Layered | None:
     if type(kernel) in (Matern, SquaredExponential):  # A user's subclass may compute anything.
         return Layered(cast(Matern, kernel))
     return kernel if isinstance(kernel, Layered) else None
+
+
+def placed(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
+    """A kernel and the points at which it gives the covariance of the nodes.
+
+    One of ours acts on the space's embedding, and so wraps around a periodic mesh. Any other gets the coordinates.
+    """
+    ours = layers(kernel)
+    embedding = space.embedding
+    if ours is None or embedding.places is space.points:
+        return kernel, space.points
+
+    def embedded(term: Matern) -> Matern:
+        length = term.lengths(space.points.shape[1])
+        return Matern(term.smoothness, term.variance, length[embedding.axes].tolist() if length.ndim else term.length)
+
+    fine = None if ours.fine is None else embedded(ours.fine)
+    return replace(ours, matern=embedded(ours.matern), fine=fine), embedding.places
 
 
 def correlation(smoothness: float, distance: Array) -> Array:

@@ -16,17 +16,16 @@ BATCH = 8192
 class Ordering:
     """``order`` lists the nodes: the ``first`` ones, then ever finer nets of the rest.
 
-    Distances are those of ``points``. Neither the order nor the neighbours depend on their units or origin.
+    The nets are laid over the ``points``. Neighbours are near in ``places``, which by default are the same. Neither
+    the order nor the neighbours depend on their units or origin.
     """
 
-    def __init__(self, points: Array, first: Array) -> None:
-        # The shake settles ties, which a regular mesh is full of, the same way whatever the rounding.
-        points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
-        points = points + 1e-6 * stream(0, "ordering").random(points.shape)
+    def __init__(self, points: Array, first: Array, places: Array | None = None) -> None:
+        points = _shaken(points)
         if len(first):
             first = first[_coarse_to_fine(points[first], np.empty(0, dtype=int))]
         self.order = _coarse_to_fine(points, first).astype(np.int32)
-        self._points = points[self.order]
+        self._points = (points if places is None else _shaken(places))[self.order]
         self._found = np.empty((len(points), 0), dtype=np.int32)
 
     @cached_property
@@ -40,6 +39,12 @@ class Ordering:
             places = _nearest_earlier(self._points, count)
             self._found = np.where(places < 0, -1, self.order[places]).astype(np.int32)
         return self._found[:, :count]
+
+
+def _shaken(points: Array) -> Array:
+    """In the unit box. The shake settles ties, which a regular mesh is full of, the same way whatever the rounding."""
+    points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
+    return points + 1e-6 * stream(0, "ordering").random(points.shape)
 
 
 def _coarse_to_fine(points: Array, first: Array) -> Array:

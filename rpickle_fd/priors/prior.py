@@ -21,7 +21,8 @@ class GaussianPrior:
 
     Args:
         kernel: a :class:`Matern`, or a function ``kernel(a, b)`` of points with shapes (m, d) and (n, d)
-            that returns their (m, n) covariance matrix.
+            that returns their (m, n) covariance matrix. A ``Matern`` wraps around a periodic mesh. A function gets
+            the nodes' coordinates, and wraps only if it is periodic itself.
         mean: a number, a Function or a UFL expression.
     """
 

@@ -90,7 +90,7 @@ class Roots:
         lengths = np.atleast_1d(1.0 if kernel is None else kernel.matern.length)
         proportions = tuple(lengths / lengths[0])
         if proportions not in self._orderings:
-            self._orderings[proportions] = Ordering(self._space.points / proportions, self._nodes)
+            self._orderings[proportions] = self._ordering(proportions)
         return sparse_root(field, self._orderings[proportions], count)
 
     def conditioned(self, whole: SnapshotField | SparseRoot, data: Measurements) -> tuple[Root, Array]:
@@ -103,6 +103,15 @@ class Roots:
         if not self._at_node.any() or data.noise[self._at_node].any():
             return whole, np.ones(len(data), dtype=bool)
         return whole.pinned(self._nodes, data.values[self._at_node]), ~self._at_node
+
+    def _ordering(self, proportions: tuple[float, ...]) -> Ordering:
+        points = self._space.points
+        embedding = self._space.embedding
+        if embedding.places is points:
+            return Ordering(points / proportions, self._nodes)
+        scales = np.broadcast_to(proportions, points.shape[1])
+        unrolled = (points / scales)[:, np.unique(embedding.axes)]
+        return Ordering(unrolled, self._nodes, embedding.places / scales[embedding.axes])
 
     def _accurate(self, field: KernelField, accuracy: float) -> SparseRoot:
         """The sparse root with about the fewest neighbours that give this ``accuracy``, or else with the most."""

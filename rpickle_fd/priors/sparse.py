@@ -141,7 +141,7 @@ def root_error(root: SparseRoot, field: KernelField) -> float:
 
     Half of the nodes are scattered, and the others are next to some of those, which tests the finest scale.
     """
-    points = field.space.points
+    points = field.space.embedding.places
     scattered = stream(0, "root error").permutation(len(points))[:SCATTERED]
     _, clusters = cKDTree(points).query(points[scattered[:CLUSTERS]], min(CLUSTER_SIZE, len(points)))
     nodes = np.union1d(scattered, clusters)
@@ -183,10 +183,11 @@ def _regressions(covariances: Array, present: Array) -> tuple[Array, Array]:
 
 def _from_distances(field: KernelField, groups: Array) -> Array:
     """The covariance matrix of each row of nodes, for a kernel of ours. Each pair is evaluated once."""
-    kernel = layers(field.kernel)
+    on_points, points = field.placed
+    kernel = layers(on_points)
     assert kernel is not None
     first, second, pair = _pairs(groups.shape[1])
-    axes = field.space.points[groups.T].transpose(2, 0, 1)
+    axes = points[groups.T].transpose(2, 0, 1)
     squares = [(axis[first] - axis[second]) ** 2 for axis in axes]
     of_pairs = np.full(squares[0].shape, kernel.constant)
     for term in kernel.terms:

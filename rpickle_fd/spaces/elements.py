@@ -24,25 +24,26 @@ def is_real(element: Any) -> bool:
 
 def is_vertically_constant(element: Any) -> bool:
     """Whether it has one value for each column of an extruded mesh, as with ``vfamily="R"``."""
-    return any(is_real(factor) for factor in _factors(element)[1:])
+    return any(is_real(factor) for factor in factors(element)[1:])
 
 
 def is_lagrange(element: Any) -> bool:
     return all(
         factor.family() in _LAGRANGE_FAMILIES and "integral" not in str(factor.variant())
-        for factor in _factors(element)
+        for factor in factors(element)
     )
 
 
 def is_nodal(element: Any) -> bool:
     """Whether every degree of freedom is the field's value at a point."""
-    return all(is_real(factor) or is_lagrange(factor) or _has_point_basis(factor) for factor in _factors(element))
+    return all(is_real(factor) or is_lagrange(factor) or _has_point_basis(factor) for factor in factors(element))
 
 
-def _factors(element: Any) -> list[Any]:
+def factors(element: Any) -> list[Any]:
+    """The scalar elements whose tensor product it is, or else only its own."""
     element = scalar_element(element)
     if isinstance(element, fd.TensorProductElement):
-        return [factor for each in element.factor_elements for factor in _factors(each)]
+        return [factor for each in element.factor_elements for factor in factors(each)]
     return [element]
 
 

@@ -12,7 +12,9 @@ from ..arrays import Array
 from ..errors import InputError
 from .clouds import is_cloud, point_numbers
 from .elements import is_lagrange, is_nodal, is_real, is_vertically_constant, scalar_element
+from .embedding import Embedding, has_upright_columns
 from .numbers import interpolated
+from .periods import periods
 
 
 class Space:
@@ -30,6 +32,8 @@ class Space:
         nodal: whether every degree of freedom is a value at a point. Sub-spaces that are not, such as
             Raviart-Thomas, keep Firedrake's own order, which changes with the split of the mesh.
         points: where each degree of freedom is: the cell's centroid for DG0, and NaN if it is not nodal.
+            A node on the seam of a periodic mesh is at the lower end of the axis.
+        periods: that of each coordinate axis, or 0.
         numbers: which sub-spaces are "R". Each has one value, whose point is the origin, and whose row is rank 0's.
         on_cloud: whether the mesh is a ``VertexOnlyMesh``. Its repeated points are in the order of its input.
     """
@@ -47,6 +51,8 @@ class Space:
         _require_supported(V, self.mesh)
         self.nodal = all(self._counts_as_nodal(sub.ufl_element()) for sub in V.subspaces)
         self.numbers = [block for block, sub in enumerate(V.subspaces) if is_real(sub.ufl_element())]
+        self.periods = np.zeros(self.mesh.geometric_dimension) if self.scalar else periods(self.mesh)
+        self._without_height = is_vertically_constant(V.ufl_element()) and has_upright_columns(self.mesh)
         self.blocks: list[slice] = []
         #: For each sub-space, the position here of each of its degrees of freedom in Firedrake's numbering.
         self.block_positions: list[Array] = []
@@ -88,6 +94,11 @@ class Space:
         if self.on_cloud:
             return int(self.mesh.geometric_dimension)
         return int(self.mesh.topological_dimension) - is_vertically_constant(self.V.ufl_element())
+
+    @cached_property
+    def embedding(self) -> Embedding:
+        """The ``points`` as priors measure them: around a periodic axis, and between columns on the level."""
+        return Embedding.of(self.points, self.periods, self._without_height)
 
     def scalar_part(self, block: int) -> "Space":
         """The space of one component of a sub-space. Its nodes are in the same order as here."""
@@ -188,7 +199,10 @@ class Space:
         vectors = fd.VectorFunctionSpace(self.mesh, element, dim=dimension)
 
         def at_nodes(expression: Any) -> Array:
-            return self.concatenated(fd.Function(vectors).interpolate(expression).dat.data_ro.reshape(-1, dimension))
+            # Each cell at a seam has its own position for a node, and the last to write it depends on the split.
+            access = fd.MIN if self.periods.any() else None
+            values = fd.assemble(fd.interpolate(expression, vectors, access=access))
+            return self.concatenated(values.dat.data_ro.reshape(-1, dimension))
 
         where = at_nodes(fd.SpatialCoordinate(self.mesh))
         keys = coordinate_ranks(where)
@@ -258,5 +272,3 @@ def _require_supported(V: Any, mesh: Any) -> None:
         raise InputError("a mixed space over several meshes is not supported")
     if any(getattr(sub, "boundary_set", None) for sub in V.subspaces):
         raise InputError("restricted function spaces are not supported: use the whole space and pass bcs")
-    if not is_cloud(mesh) and scalar_element(mesh.coordinates.ufl_element()).sobolev_space == ufl.L2:
-        raise InputError("periodic meshes are not supported: the priors measure distance in straight lines")

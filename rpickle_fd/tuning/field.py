@@ -39,7 +39,7 @@ class OpenField:
         self.belief = belief
         self._roots = roots
         self._space = space = belief.part.space
-        self.diameter = float(np.linalg.norm(np.ptp(space.points, axis=0))) or 1.0
+        self.diameter = space.embedding.diameter
         nodes_a_side = space.size ** (1 / space.dimension)
         self._fine_length = FINE_LENGTH * self.diameter / nodes_a_side
 
@@ -100,9 +100,9 @@ class OpenField:
     def _seen(self, sensitivity: Array, kernel: Matern) -> Array:
         """SᵀC S for the covariance C of ``kernel``."""
         space = self._space
-        if space.size <= DENSE_NODES:
-            return sensitivity.T @ kernel(space.points, space.points) @ sensitivity
         field = KernelField(space, self.mean, kernel, np.empty((space.size, 0)))
+        if space.size <= DENSE_NODES:
+            return sensitivity.T @ field.covariance(slice(None), slice(None)) @ sensitivity
         half = self._roots.sparse(field).transposed_times(sensitivity)
         return half.T @ half
 
