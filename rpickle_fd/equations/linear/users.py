@@ -57,6 +57,7 @@ class UsersSolver:
         self._iterates = options.Jp is not None
         self._probe: SymmetryProbe | None = None
 
+    @no_annotations
     def move_to(self, given: Given, u: Array) -> None:
         values = given.plus(self._state, u).values
         for ours, own in self._copies.items():
@@ -66,6 +67,10 @@ class UsersSolver:
         ksp = self._solver(False).snes.ksp
         if self._probe is None:
             matrix = ksp.getOperators()[0]
+            space = self._state.space
+            if space.numbers and space.comm.size > 1:
+                # In Firedrake 2026.10, the transpose of an assembled row of a number acts only on the first rank.
+                matrix = fd.assemble(self._jacobian, bcs=self._bcs, mat_type="matfree").petscmat
             self._probe = SymmetryProbe(matrix, self._fields)
             self._times = Product(matrix)
         self.symmetric = self._probe.inspect()[0]
