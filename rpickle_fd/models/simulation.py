@@ -17,6 +17,7 @@ from ..equations.solver_options import SolverOptions
 from ..equations.variables import holds
 from ..errors import InputError
 from ..spaces.fields import clear_gap
+from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .base import AnyModel, StateLayout, end_to_end
 from .programs.program import Program, Recording
@@ -123,6 +124,7 @@ class Simulation(AnyModel):
     def _output(self, function: fd.Function) -> Output:
         """In a formula, a Function that is also an unknown or another state stands for that."""
         space = self._program.space(function.function_space())
+        space = Space(space.V) if space.scalar else space  # As a state, a number is a field with one value.
         taken = [*(unknown.function for unknown in self.unknowns), *(output.state for output in self._outputs)]
         is_taken = any(holds(function, each) or holds(each, function) for each in taken)
         state = fd.Function(space.V) if is_taken else function
