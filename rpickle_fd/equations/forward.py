@@ -7,19 +7,20 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import DEFAULT_KSP_PARAMETERS
+from firedrake.solving_utils import set_defaults
 from pyadjoint import no_annotations
 
 from ..arrays import Array
-from ..errors import SolveError
+from ..errors import InputError, SolveError
 from ..firedrake_internals import free_matrices
+from ..spaces.space import Space
 from .solver_options import SolverOptions
 from .variables import Given, Variable
 
 #: For a user who gave no options: Firedrake's defaults, with tighter tolerances and room for pivoting.
-DEFAULTS = {
-    "snes_rtol": 1e-10,
-    "snes_atol": 0.0,
-    "snes_stol": 1e-10,
+NONLINEAR_DEFAULTS = {"snes_rtol": 1e-10, "snes_atol": 0.0, "snes_stol": 1e-10}
+LINEAR_DEFAULTS = {
     "mat_type": "aij",
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -73,10 +74,13 @@ class FiredrakeSolver(ForwardSolver):
         self._problem = fd.NonlinearVariationalProblem(
             posed.form, posed.state.function, posed.bcs, options.J, options.Jp
         )
-        self._choices = [DEFAULTS | {"snes_linesearch_type": kind} for kind in ("none", "bt")]
+        space = posed.state.space
+        for_numbers = _defaults_for_numbers(space) if space.numbers and not options.linear else {}
+        defaults = NONLINEAR_DEFAULTS | (for_numbers or LINEAR_DEFAULTS)
+        self._choices = [defaults | {"snes_linesearch_type": kind} for kind in ("none", "bt")]
         if options.given or options.Jp is not None:
             steps = {"snes_type": "ksponly"} if options.one_step else {}
-            self._choices = [steps | dict(options.parameters or {})]
+            self._choices = [for_numbers | steps | dict(options.parameters or {})]
         self._kept: dict[int, Any] = {}
         # In Firedrake 2026.10, a solver with nonlinear multigrid fails when it is used again.
         self._keeps = keep and "fas" not in options.given.values()
@@ -96,3 +100,20 @@ class FiredrakeSolver(ForwardSolver):
             else:
                 free_matrices(solver)
         self.tested_convergence = solver.snes.getConvergedReason() != fd.PETSc.SNES.ConvergedReason.CONVERGED_ITS
+
+
+def require_options_for_numbers(space: Space, options: SolverOptions) -> None:
+    """Firedrake cannot make one matrix for a mixed space with a part in "R"."""
+    is_in_blocks = options.linear.get("mat_type") in ("nest", "matfree")
+    if space.numbers and len(space.blocks) > 1 and options.linear and not is_in_blocks:
+        raise InputError(
+            'a mixed state with a part in "R" needs the mat_type "nest" or "matfree" among its linear solver\'s '
+            "options: add it, or give none of those, and the whole matrix is factored"
+        )
+
+
+def _defaults_for_numbers(space: Space) -> dict[str, Any]:
+    """Firedrake's own for the linear solver of a state with parts in "R"."""
+    arguments = fd.TestFunction(space.V), fd.TrialFunction(space.V)
+    defaults = set_defaults({}, arguments, ksp_defaults=DEFAULT_KSP_PARAMETERS)
+    return defaults | {"mat_type": "matfree"}

@@ -13,7 +13,17 @@ from ufl.algorithms import expand_derivatives
 from ..arrays import Array
 from ..spaces.space import Space
 from .equation import Equation, Setting
-from .forms import Assembler, Functional, Hessian, MatrixAssembler, assembler_of, owned_values, set_owned_values, switches_on, vanishes
+from .forms import (
+    Assembler,
+    Functional,
+    Hessian,
+    MatrixAssembler,
+    assembler_of,
+    owned_values,
+    set_owned_values,
+    switches_on,
+    vanishes,
+)
 from .forward import Posed
 from .linear.direct import DirectSolver
 from .linear.lease import Lease, LinearSolver, WithReserve

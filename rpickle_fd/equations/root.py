@@ -15,7 +15,7 @@ from ..arrays import Array
 from ..errors import InputError, SolveError
 from ..spaces.fields import clear_gap
 from .equation import Equation
-from .forward import FiredrakeSolver, ForwardSolver, Posed
+from .forward import FiredrakeSolver, ForwardSolver, Posed, require_options_for_numbers
 from .linear.lease import Lease
 from .newton import MAX_STEPS, Newton
 from .operation import Guesses
@@ -77,6 +77,7 @@ class RootFinder:
         self._affine = affine
         self._setting = equation.setting
         options = equation.setting.options
+        require_options_for_numbers(equation.space, options)
         self._newton = Newton(equation.space, max(int(options.given.get("snes_max_it", 0)), MAX_STEPS))
         self._has_form = posed.form is not None
         self._costly = costly

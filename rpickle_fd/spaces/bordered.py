@@ -80,7 +80,7 @@ class BorderedAssembler:
         row_indices = np.concatenate([nothing, *(piece.rows for piece in self._pieces)])
         column_indices = np.concatenate([nothing, *(piece.columns for piece in self._pieces)])
         diagonal = nothing
-        self._on_diagonal = np.empty(0)
+        self._on_diagonal: Array = np.empty(0)
         if fixed is not None:
             is_fixed = np.isin(rows.positions, fixed)
             row_indices[is_fixed[row_indices] | is_fixed[column_indices]] = -1  # PETSc ignores these.

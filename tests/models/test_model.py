@@ -146,7 +146,6 @@ def test_a_cofunction_can_be_part_of_the_form(case):
 def test_what_cannot_be_supported_is_refused(case):
     V, mesh = case.u.function_space(), case.mesh
     v, other = fd.TestFunction(V), fd.Function(V)
-    periodic = fd.FunctionSpace(fd.PeriodicUnitIntervalMesh(5), "CG", 1)
     for message, arguments in {
         "does not contain the parameter": (case.F, other, case.u),
         "does not contain the state": (case.F, case.y, other),
@@ -154,8 +153,7 @@ def test_what_cannot_be_supported_is_refused(case):
         "must be a firedrake Function": (case.F, fd.Constant(1.0), case.u),
         "does not contain the parameter 'parameter_1'": (case.F, [case.y, other], case.u),
         "cannot be a mixed Function": (case.F, fd.Function(V * V), case.u),
-        "'Real' spaces": (case.F, case.y, fd.Function(V * fd.FunctionSpace(mesh, "R", 0))),
-        "periodic": (case.F, fd.Function(periodic), fd.Function(periodic)),
+        'a vector in the "R" space': (case.F, case.y, fd.Function(fd.VectorFunctionSpace(mesh, "R", 0))),
         "depends on the state": (case.F, case.y, case.u, fd.DirichletBC(V, 2 * case.u, 1)),
         "only DirichletBC": (case.F, case.y, case.u, fd.EquationBC(case.u * v * fd.ds(1) == 0, case.u, 1)),
         "does not depend on the parameter": (lambda y, u: other * u * v * dx, case.y, case.u),
