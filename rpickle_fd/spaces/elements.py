@@ -29,8 +29,7 @@ def is_vertically_constant(element: Any) -> bool:
 
 def is_lagrange(element: Any) -> bool:
     return all(
-        factor.family() in _LAGRANGE_FAMILIES and "integral" not in str(factor.variant())
-        for factor in factors(element)
+        factor.family() in _LAGRANGE_FAMILIES and "integral" not in str(factor.variant()) for factor in factors(element)
     )
 
 

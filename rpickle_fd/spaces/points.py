@@ -16,6 +16,7 @@ from ..errors import InputError
 from .clouds import copy_numbers, matching_nodes
 from .matrices import MatrixReader
 from .numbers import VARIES, interpolated
+from .seams import MISREAD, in_broken_spaces, reaches_seam, without_seam
 from .space import Space
 
 #: How far outside a cell, in cell widths, a point still counts as inside. Firedrake's default is half a cell.
@@ -43,6 +44,7 @@ class Cloud:
         finally:
             mesh.tolerance = users_tolerance
         self._comm = mesh.comm
+        self._has_seam_on_top = reaches_seam(cloud, mesh)
         self._target = fd.FunctionSpace(cloud, "DG", 0)
         number = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
         number.dat.data_wo[:] = np.arange(len(number.dat.data_ro))
@@ -57,11 +59,16 @@ class Cloud:
 
     def operator(self, space: Space, components: Any = None, axes: Sequence[int] = ()) -> sp.csr_matrix:
         """The matrix that evaluates a field, or its derivative along ``axes``: a row for each point and component."""
-        return interpolation_operator(space, self._target, self._rows, components, axes)
+        if not self._has_seam_on_top:
+            return interpolation_operator(space, self._target, self._rows, components, axes)
+        broken, breaking = without_seam(space)
+        return interpolation_operator(broken, self._target, self._rows, components, axes) @ breaking
 
     @no_annotations
     def values(self, expression: Any) -> Array:
         """Those of a scalar expression."""
+        if self._has_seam_on_top:
+            expression = in_broken_spaces(expression)
         return self._interpolated(expression)[np.argsort(self._rows)]
 
     def _interpolated(self, expression: Any) -> Array:
@@ -96,6 +103,8 @@ class Nodes:
         components = range(len(space.components)) if components is None else components
         if self._space.numbers:
             return _of_numbers(space, components, axes, len(self))
+        if self._space.on_cloud and reaches_seam(self._space.mesh, space.mesh):
+            raise InputError(MISREAD)
         operator = interpolation_operator(space, self._broken, self._rows, components, axes)
         width = len(components)
         return operator[(width * self._among_distinct[:, None] + np.arange(width)).ravel()]
