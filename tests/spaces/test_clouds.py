@@ -59,6 +59,7 @@ def require_slopes(source, target, expression):
     assert difference.any() and np.allclose(outcome.tangent({variable: direction}, None), difference, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 def test_interpolation_onto_a_cloud_and_its_input_ordering_has_slopes():
     mesh = fd.UnitSquareMesh(3, 3)

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, exp, grad, inner
-from problems import require_closed_form, slow
+from problems import require_closed_form
 from test_clouds import require_slopes
 
 import rpickle_fd as rp
@@ -62,7 +62,8 @@ def test_only_bases_that_are_dual_to_point_values_are_nodal():
     assert not is_nodal(element("CG", 2, variant="integral"))
 
 
-@pytest.mark.parametrize("name", ["CG x R", *(slow(name) for name in CASES if name != "CG x R")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
 def test_the_posterior_has_the_closed_form_and_loads_without_its_model(name, tmp_path):
     F, y, u, points = posed(name, lambda y: y)
     evaluator = fd.PointEvaluator(u.function_space().mesh(), points)
