@@ -154,7 +154,7 @@ def test_what_cannot_be_supported_is_refused(case):
         "does not contain the parameter 'parameter_1'": (case.F, [case.y, other], case.u),
         "cannot be a mixed Function": (case.F, fd.Function(V * V), case.u),
         'a vector in the "R" space': (case.F, case.y, fd.Function(fd.VectorFunctionSpace(mesh, "R", 0))),
-        "depends on the state": (case.F, case.y, case.u, fd.DirichletBC(V, 2 * case.u, 1)),
+        "formula in the state": (case.F, case.y, case.u, fd.DirichletBC(V, 2 * case.u, 1)),
         "only DirichletBC": (case.F, case.y, case.u, fd.EquationBC(case.u * v * fd.ds(1) == 0, case.u, 1)),
         "does not depend on the parameter": (lambda y, u: other * u * v * dx, case.y, case.u),
         "1-form or a Cofunction": (lambda y, u: fd.assemble(y * u * dx), case.y, case.u),
