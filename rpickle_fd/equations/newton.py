@@ -41,6 +41,9 @@ class System(Protocol):
     def satisfied(self, solver: Lease, defect: Array, u: Array, pooled: bool = False) -> Array:
         """For each field, whether the defect in its rows is only rounding; if ``pooled``, whether it may be."""
 
+    def blur(self, solver: Lease, u: Array) -> Array:
+        """How far the rounding of the other inputs moves the root, as a whole state."""
+
 
 class Newton:
     """Solves systems for a state in ``space``. Every rank of the mesh takes the same steps on the whole state."""
@@ -136,7 +139,7 @@ class _Iteration:
         if self._steps:
             self._contraction = self._weighted_size() / self._size if self._size else np.inf
         stalled = self._fresh and self._contraction > 0.5
-        if stalled and self._within(SLIGHT, self.u, self.step):
+        if stalled and self._is_rounding():
             return True
         self._satisfied = self._system.satisfied(self._solver, self._defect, self.u, pooled=True)
         if not self._satisfied.all():
@@ -148,15 +151,22 @@ class _Iteration:
     def stalled_at_rounding(self) -> bool:
         """Whether a line search failed only because there was nothing left to gain. It goes back to its start."""
         self.u, self.step = self._start
-        return self._within(SLIGHT, self.u, self.step) or bool(self._satisfied.all())
+        return self._is_rounding() or bool(self._satisfied.all())
 
     def result(self) -> tuple[Array, Lease | None]:
         u = self.u - self.step
         return u, self._solver if self._within(SLIGHT, u, u - self._made_at) else None
 
-    def _within(self, share: float, u: Array, change: Array) -> bool:
-        sizes = np.maximum(self._fields.norms(u), self._floor)
-        return bool(np.isfinite(sizes).all() and np.all(self._fields.norms(change) <= share * sizes))
+    def _is_rounding(self) -> bool:
+        """The correction, that is. A rate of change at an equilibrium has only the scale of the terms that cancel."""
+        if self._within(SLIGHT, self.u, self.step):
+            return True
+        blur = self._fields.norms(self._system.blur(self._solver, self.u))
+        return self._within(SLIGHT, self.u, self.step, blur)
+
+    def _within(self, share: float, u: Array, change: Array, slack: Array | float = 0.0) -> bool:
+        limits = share * np.maximum(self._fields.norms(u), self._floor) + slack
+        return bool(np.isfinite(limits).all() and np.all(self._fields.norms(change) <= limits))
 
     def _block_weights(self) -> Array:
         """A sub-space whose equations already hold is left out, as all that is left of it may be noise."""

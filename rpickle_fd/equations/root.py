@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, stream
 from ..errors import InputError, SolveError
 from ..spaces.fields import clear_gap
 from .equation import Equation
@@ -23,6 +23,8 @@ from .variables import Given
 
 #: A field's residual is rounding if it is typically this share of the terms in each row.
 ROUNDING = 1e-14
+#: Inputs are moved by this share of themselves, to see how their rounding shows in the root.
+NUDGE = 1e-7
 #: The defect at a guess that is larger than this many solutions holds more rounding than that.
 MOST_SHRINKAGE = 10.0
 #: Firedrake's result counts without Newton's method if each field's residual has fallen to this share.
@@ -50,6 +52,15 @@ class _System:
 
     def satisfied(self, solver: Lease, defect: Array, u: Array, pooled: bool = False) -> Array:
         return solver.unexplained(defect, self.equation.local(u), pooled) <= ROUNDING
+
+    def blur(self, solver: Lease, u: Array) -> Array:
+        rng = stream(0, "nudge")
+        given = self.given
+        for variable in self.equation.setting.variables.items:
+            values = given.values[variable]
+            given = given.plus(variable, values * (1 + NUDGE * rng.uniform(-1, 1, len(values))))
+        change = self.equation.defect(given, self.source, u) - self.defect(u)
+        return ROUNDING / NUDGE * self.correction(solver, change)
 
     def imposed(self, guess: Array) -> Array:
         """``guess`` with this step's Dirichlet values."""

@@ -178,6 +178,25 @@ def condition_holds_the_guess(mesh):
     return run, y
 
 
+def rates_of_change(mesh, conductivity):
+    """It solves for du/dt, as Runge-Kutta libraries do. For a uniform y the start is an equilibrium."""
+    V, y, u, v = fields(mesh)
+    rate = fd.Function(V)
+    ahead = u + 0.05 * rate
+    flux = exp(y) * conductivity(ahead) * grad(ahead)
+    F = (rate * v + inner(flux, grad(v))) * dx(degree=2)
+    solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, rate, fd.DirichletBC(V, 0, (1, 2))))
+
+    def run(y):
+        u.interpolate(300 - fd.SpatialCoordinate(mesh)[0])
+        for _ in TIMES:
+            solver.solve()
+            u.assign(u + 0.1 * rate)
+            yield u
+
+    return run, y, TIMES
+
+
 class Smoothing(pyadjoint.Block):
     """u ↦ tanh(u), node by node, as a user's own block."""
 

@@ -3,8 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import exp
-from programs import PROGRAMS, TIMES, fields, heat_step, require_follows, with_a_block_of_its_own
+from firedrake import exp, grad, inner
+from programs import PROGRAMS, TIMES, fields, heat_step, rates_of_change, require_follows, with_a_block_of_its_own
 
 import rpickle_fd as rp
 
@@ -30,6 +30,16 @@ def test_its_second_derivatives_pass_taylor_tests(name):
 def test_it_follows_the_program_on_a_split_mesh(name):
     run, *arguments = PROGRAMS[name](fd.UnitIntervalMesh(6))
     require_follows(rp.Simulation(run, *arguments), run)
+
+
+@pytest.mark.parametrize("conductivity", [lambda u: 1, lambda u: 1 + inner(grad(u), grad(u))], ids=["linear", "not"])
+def test_a_rate_of_change_may_be_nothing_but_rounding(conductivity):
+    run, y, times = rates_of_change(fd.UnitSquareMesh(5, 5), conductivity)
+    model = rp.Simulation(run, y, times).frozen()
+    at_rest = np.tile(300 - model.state_space.points[:, 0], len(times))
+    uniform = np.full(model.unknowns.size, 0.3)
+    for guess in (None, model.solution(model.unknowns.gather(y))):
+        assert np.allclose(model.solution(uniform, guess).u, at_rest, rtol=1e-12)
 
 
 def test_a_block_that_we_do_not_know_is_left_to_pyadjoint():
