@@ -34,7 +34,7 @@ from .problem.free.kind import FreeKind
 from .problem.free.parts import FreePoser
 from .problem.kind import StateKind
 from .problem.outline import solver_arguments
-from .problem.pace import warn_if_slow
+from .problem.pace import warn_if_slow, watch_iterative_solves
 from .problem.priors_stage import make_priors
 from .problem.problem import Problem, best_fit
 from .problem.settings import Settings, resolved
@@ -212,6 +212,7 @@ def checked_inputs(
         lambda: Fingerprint(inputs).record | {"solver options": sorted(inputs.solver_options.items())}
     )
     require_room(inputs, samples, memory_limit)
+    watch_iterative_solves(inputs)
     return inputs
 
 

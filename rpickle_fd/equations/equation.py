@@ -20,6 +20,7 @@ from ..spaces.fields import Fields
 from .linear.lease import Lease, LinearSolver, Pool
 from .linear.nullspace import Gauge, LooseLevels
 from .linear.rows import Rows
+from .linear.stopwatch import Stopwatch
 from .operation import Guesses, StepCurvature
 from .prescribed import Dirichlet, with_value
 from .solver_options import SolverOptions
@@ -63,6 +64,7 @@ class Equation(ABC):
         self.boundary = Variable(fd.Function(self.space.V), self.space)
         self.bcs = [with_value(bc, _part(self.boundary.function, bc.function_space())) for bc in setting.dirichlet.bcs]
         self.pools: dict[tuple[int, ...], Pool] = {}
+        self.stopwatch = Stopwatch()
         self._levels = LooseLevels(self.space, self.fixed, self.fields)
 
     @property

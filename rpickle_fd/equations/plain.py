@@ -140,7 +140,8 @@ class PlainEquation(Equation):
             )
             return direct()
 
-        users = UsersSolver(self._jacobian, self.bcs, self.setting.variables, self.state, options, self.fields)
+        variables = self.setting.variables
+        users = UsersSolver(self._jacobian, self.bcs, variables, self.state, options, self.fields, self.stopwatch)
         return WithReserve(users, in_reserve)
 
     def _assembled_jacobian(self, given: Given, u: Array) -> Any:

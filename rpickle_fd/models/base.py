@@ -15,6 +15,7 @@ from ..arrays import Array
 from ..data.measurements import Measurements
 from ..data.timeline import Timeline
 from ..equations.equation import Equation
+from ..equations.linear.stopwatch import Stopwatch
 from ..equations.solver_options import SolverOptions
 from ..errors import InputError, SolveError, warn
 from ..parallel.agreement import require_same
@@ -186,6 +187,10 @@ class AnyModel(ABC):
     def footprints(self) -> list[Footprint]:
         """The sizes of each equation, and of what a solution holds for it. Nothing is solved."""
         return self._current().footprints
+
+    def stopwatches(self) -> list[Stopwatch]:
+        """That of each equation's iterative solves, in the order of the :meth:`footprints`."""
+        return [equation.stopwatch for equation in self._equations]
 
     def other_bytes(self) -> float:
         """What a solution holds for the steps that are not equations."""

@@ -2,9 +2,13 @@
 
 from typing import NamedTuple
 
-from ..models.footprint import factor_entries
+from ..models.footprint import Footprint, factor_entries
 from ..solver.hessians import DENSE_SIDE
 from .memory_estimate import Sizes
+
+#: Operations a second, on a modest core: in the dense blocks of a sparse factorization, and in a solve with its factor.
+FACTOR_RATE = 5e9
+SUBSTITUTION_RATE = 1e9
 
 
 class Seconds(NamedTuple):
@@ -17,6 +21,17 @@ class Seconds(NamedTuple):
 def solve_seconds(sizes: Sizes) -> float:
     """One forward solve."""
     return 2e-3 + 1e-6 * sizes.state**1.05
+
+
+def factor_seconds(equation: Footprint) -> float:
+    """To assemble its Jacobian and factor it."""
+    assembly = 2e-3 + 1e-7 * equation.rows * equation.row_entries
+    return assembly + 8 * factor_entries(equation) ** 2 / equation.rows / FACTOR_RATE
+
+
+def substitution_seconds(equation: Footprint) -> float:
+    """To solve for one right-hand side with that factor."""
+    return 1e-4 + 4 * factor_entries(equation) / SUBSTITUTION_RATE
 
 
 def free_seconds(sizes: Sizes, flop_rate: float) -> Seconds:

@@ -1,6 +1,8 @@
 """Linearized and adjoint solves with the user's own Krylov method and preconditioner."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -17,6 +19,7 @@ from ..prescribed import with_value
 from ..solver_options import SolverOptions
 from ..variables import Clock, Given, Variable, Variables
 from .direct import Product, SymmetryProbe, solve_block
+from .stopwatch import Stopwatch
 
 #: Iterative solves are at least this accurate. A step's digits are lost in proportion to the data's precision.
 RELATIVE_TOLERANCE = 1e-10
@@ -41,11 +44,13 @@ class UsersSolver:
         state: Variable,
         options: SolverOptions,
         fields: Fields,
+        stopwatch: Stopwatch,
     ) -> None:
         self._copies = {variable: variable.copy() for variable in dict.fromkeys([*variables.items, state])}
         self._state = state
         self._clock = (variables.clock or Clock()).copy()
         self._fields = fields
+        self._stopwatch = stopwatch
         mapping = {ours.function: own.function for ours, own in self._copies.items()}
         if variables.clock is not None:
             mapping |= dict(zip(variables.clock.hands, self._clock.hands, strict=True))
@@ -54,6 +59,7 @@ class UsersSolver:
         self._bcs = [with_value(bc, ufl.zero(bc.function_space().value_shape)) for bc in bcs]
         self._solvers: dict[bool, Any] = {}
         self._current: set[bool] = set()
+        self._used: set[bool] = set()
         self._iterates = options.Jp is not None
         self._probe: SymmetryProbe | None = None
 
@@ -64,6 +70,7 @@ class UsersSolver:
             own.set(values[ours])
         self._clock.set(given.moment)
         self._current.clear()
+        self._stopwatch.count_matrix()
         ksp = self._solver(False).snes.ksp
         if self._probe is None:
             matrix = ksp.getOperators()[0]
@@ -82,9 +89,10 @@ class UsersSolver:
 
     @no_annotations
     def solve(self, right: Array, transposed: bool) -> Array:
-        solver = self._solver(transposed and not self.symmetric)
+        transposed = transposed and not self.symmetric
+        solver = self._solver(transposed)
         with ready_to_solve(solver):
-            return solve_with(solver.snes.ksp, right)
+            return solve_with(solver.snes.ksp, right, partial(self._timing, transposed))
 
     def fall_back(self) -> bool:
         """A factor that is not the Jacobian's, such as Cholesky's of a matrix that is not symmetric, preconditions."""
@@ -95,6 +103,12 @@ class UsersSolver:
         for solver in self._solvers.values():
             tighten(solver.snes.ksp, iterate=True)
         return True
+
+    def _timing(self, transposed: bool) -> AbstractContextManager[None]:
+        """A solver's first solve does not count, as it may compile kernels."""
+        is_first = transposed not in self._used
+        self._used.add(transposed)
+        return nullcontext() if is_first else self._stopwatch.solving()
 
     @no_annotations
     def _solver(self, transposed: bool) -> Any:
@@ -145,15 +159,17 @@ def tighten(ksp: Any, iterate: bool = False) -> None:
     ksp.setInitialGuessNonzero(False)
 
 
-def solve_with(ksp: Any, right: Array) -> Array:
+def solve_with(ksp: Any, right: Array, timing: Callable[[], AbstractContextManager[None]] = nullcontext) -> Array:
+    """Each solve for a single column is made inside ``timing``."""
     if right.ndim == 2:
         if ksp.getType() == "preonly":
             return solve_block(ksp, right)
-        return np.array([solve_with(ksp, column) for column in right.T]).T
+        return np.array([solve_with(ksp, column, timing) for column in right.T]).T
     x, b = ksp.getOperators()[0].createVecs()
     try:
         b.array_w[:] = right
-        ksp.solve(b, x)
+        with timing():
+            ksp.solve(b, x)
         reason = ksp.getConvergedReason()
         if reason < 0 and reason not in LOST_DIGITS:
             names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}

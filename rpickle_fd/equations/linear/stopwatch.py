@@ -1,0 +1,53 @@
+"""Times the user's iterative solves against the factorization that could replace them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from time import perf_counter
+
+#: Iterations are far slower once they have taken this many times as long, which is well beyond the forecast's error.
+FAR_SLOWER = 10.0
+#: Nothing is said until they have taken this many seconds.
+PATIENCE = 5.0
+
+
+@dataclass(frozen=True)
+class Rival:
+    """The seconds that a factorization would take for each ``matrix`` and each ``solve``.
+
+    ``wins`` is called once, with the seconds that the iterations have taken and those that it would have.
+    """
+
+    matrix: float
+    solve: float
+    wins: Callable[[float, float], None]
+
+
+class Stopwatch:
+    """That of one equation. It never communicates, so each rank has its own verdict."""
+
+    def __init__(self) -> None:
+        self.race(None)
+
+    def race(self, rival: Rival | None) -> None:
+        self._rival = rival
+        self._taken = 0.0
+        self._forecast = 0.0
+
+    def count_matrix(self) -> None:
+        if self._rival is not None:
+            self._forecast += self._rival.matrix
+
+    @contextmanager
+    def solving(self) -> Iterator[None]:
+        """For one right-hand side."""
+        started = perf_counter()
+        yield
+        rival = self._rival
+        if rival is None:
+            return
+        self._taken += perf_counter() - started
+        self._forecast += rival.solve
+        if self._taken > max(PATIENCE, FAR_SLOWER * self._forecast):
+            self._rival = None
+            rival.wins(self._taken, self._forecast)
