@@ -214,7 +214,7 @@ def numbers(posterior: Posterior, truths: Mapping[str, float] | None = None) -> 
 def series(state: History, points: Array, times: Array | None = None, *, component: int = 0) -> Figure:
     """The state of an evolution at ``points`` over ``times``, with two standard deviations. Collective."""
     if not isinstance(state, History):
-        raise InputError("a series needs the state of an Evolution")
+        raise InputError("a series needs the state of an Evolution, or of a Simulation with times")
     where = np.asarray(points, dtype=float).reshape(-1, state.space.points.shape[1])
     times = state.times if times is None else np.asarray(times, dtype=float)
     values = state.at(np.repeat(where, len(times), axis=0), np.tile(times, len(where)))

@@ -25,7 +25,7 @@ class Observations:
         component: for a vector-valued or mixed field ``u``, the ``i`` of the observed ``u[i]``, or a
             sequence with one for each column of ``values``. By default all are observed.
         names: what to call the points in messages.
-        times: for an :class:`Evolution`, when each row was measured.
+        times: for a state that changes in time, when each row was measured.
         expression: a UFL expression in the unknowns and the state, such as a speed, that is measured in place of
             the state itself.
     """
@@ -153,7 +153,7 @@ class Integral:
     """A measured value of a 0-form in the unknowns and the state, such as a discharge or an average.
 
     Args:
-        value: one number; or for an :class:`Evolution`, one for each of ``times``.
+        value: one number; or for a state that changes in time, one for each of ``times``.
         noise: the standard deviation of the error.
         name: what to call it in messages.
     """

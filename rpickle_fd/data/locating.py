@@ -45,7 +45,7 @@ def locate(space: Space, data: Data, label: str = "data", instruments: Instrumen
             continue
         if (given.times is None) != (timeline is None):
             wrong = (
-                "needs times=, as the model is an Evolution" if timeline else "has times, but does not change in time"
+                "needs times=, as the state changes in time" if timeline else "has times, but does not change in time"
             )
             raise InputError(f"{label} {wrong}")
         if instruments is None and (isinstance(given, Integral) or given.expression is not None):

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 from firedrake import Ensemble
+from pyadjoint import ReducedFunctional
 
 from ..data.groups import AllData
 from ..data.measurements import Measurements
 from ..errors import USE_SIMULATION, InputError
 from ..models.base import AnyModel
 from ..models.experiments import Experiments
+from ..models.simulation import Simulation
 from ..options import effective, tao_options
 from ..parallel.memory import require_memory
 from ..priors.expansion import Expansion, expand, require_modes
@@ -98,10 +100,11 @@ def checked_model(
 ) -> AnyModel:
     """The model of a call, once the ranks are known to agree on the call's other ``arguments``. Collective.
 
-    A list of models is a set of experiments.
+    A list of models is a set of experiments, and a ``ReducedFunctional`` stands for its Simulation.
     """
     listed = isinstance(model, list | tuple)
     models: list[Any] = list(model) if isinstance(model, list | tuple) and model else [model]
+    models = [Simulation(each) if isinstance(each, ReducedFunctional) else each for each in models]
     for each in models:
         if not isinstance(each, AnyModel):
             raise InputError(

@@ -1,5 +1,8 @@
 """A Simulation does all that the other models do."""
 
+import itertools
+import warnings
+
 import firedrake as fd
 import numpy as np
 import pyadjoint
@@ -9,6 +12,7 @@ from problems import require_closed_form
 from programs import PROGRAMS, TIMES, fields, heat_step, plain_states, require_follows, with_a_block_of_its_own
 
 import rpickle_fd as rp
+from rpickle_fd.equations.linear import stopwatch
 from rpickle_fd.models.keeping import Keeping
 from rpickle_fd.models.solution import Solution
 from rpickle_fd.pyadjoint_internals import variables_of, working_on
@@ -109,9 +113,11 @@ def test_a_reduced_functional_is_followed_and_the_users_tape_is_left_as_it_was()
     before = on_tape(functional.tape)
     with working_on(functional.tape, annotating=True):
         models = rp.Simulation(functional), rp.Simulation(last, heat.y)
-        rp.invert(models[1], None, rp.Observations(POINTS, POINTS / 3, 0.02), prior=PRIOR, samples=2)
+        data = rp.Observations(POINTS, POINTS / 3, 0.02)
+        of_tape, of_function = (rp.invert(each, None, data, prior=PRIOR, samples=2) for each in (functional, models[1]))
         assert pyadjoint.annotate_tape() and pyadjoint.get_working_tape() is functional.tape
     assert on_tape(functional.tape) == before
+    assert np.allclose(fields_of(of_tape), fields_of(of_function), atol=1e-6)
     weights = np.cos(np.arange(7))
     space = models[0].state_space
     theirs = space.gather(functional.derivative(adj_input=space.scatter(weights, fd.Cofunction(heat.V.dual()))))
@@ -260,6 +266,25 @@ def test_a_solve_keeps_its_nullspace_and_its_options():
     assert model.solver_parameters == [options] and not model.factored
     require_follows(model, run)
     assert rp.Simulation(run, y, solver_parameters={}).factored
+
+
+@pytest.mark.parametrize("method, limit, warns", [("jacobi", None, True), ("lu", None, False), ("jacobi", 1, False)])
+def test_iterations_that_are_far_slower_than_a_factor_that_fits_get_a_warning(method, limit, warns, monkeypatch):
+    """By a clock on which each solve takes a second."""
+    monkeypatch.setattr(stopwatch, "perf_counter", itertools.count().__next__)
+    V, y, u, v = fields(fd.UnitIntervalMesh(6))
+
+    def run(y):
+        fd.solve(heat_step(exp(y), u, 0, v) == 0, u, solver_parameters={"ksp_type": "cg", "pc_type": method})
+        return u
+
+    if limit:
+        monkeypatch.setattr(rp.Simulation, "budget", limit)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rp.invert(rp.Simulation(run, y), None, rp.Observations(POINTS, POINTS / 9, 0.02), prior=PRIOR, samples=2)
+    said = [str(each.message) for each in caught if "a factorization would fit" in str(each.message)]
+    assert len(said) == warns and all("taken 6 s" in each and "solver_parameters={}" in each for each in said)
 
 
 @pytest.mark.parametrize(

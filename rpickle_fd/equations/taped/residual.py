@@ -1,6 +1,5 @@
 """A residual and its derivatives from pyadjoint, on a tape of our own."""
 
-import importlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
@@ -18,6 +17,7 @@ from scipy.sparse.linalg import LinearOperator
 from ...arrays import Array, Operator, stream
 from ...errors import InputError
 from ...firedrake_internals import condition_value
+from ...pyadjoint_internals import working_on
 from ...spaces.cells import cell_incidence, cell_neighbours
 from ...spaces.fields import Fields
 from ...spaces.space import Space
@@ -245,12 +245,8 @@ def sparse_part(jacobian: Operator) -> sp.csr_matrix:
 
 
 def _record(function: Callable[[Any, Any], Any], fields: tuple[Any, Any], state: Space) -> pyadjoint.ReducedFunctional:
-    users_tape = pyadjoint.get_working_tape()
-    importlib.import_module("firedrake.adjoint")  # Teaches pyadjoint NumPy's floats, and starts a new tape.
-    if users_tape is not None:
-        pyadjoint.set_working_tape(users_tape)
-    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:
-        pyadjoint.continue_annotation()
+    tape = pyadjoint.Tape()
+    with working_on(tape, annotating=True):
         controls = [pyadjoint.Control(field) for field in fields]
         value = function(*fields)
         if isinstance(value, ufl.BaseForm) and not isinstance(value, fd.Cofunction) and len(value.arguments()) == 1:

@@ -11,7 +11,7 @@ from ...pyadjoint_internals import SELF_TAPING, has_schedule, replaying, rewired
 
 
 class Replay:
-    """Its ``parameter`` is the controls, as the user gave them, and ``recorded`` the output for ``taped_values``."""
+    """Its ``parameter`` is the controls, as the user gave them."""
 
     def __init__(self, functional: pyadjoint.ReducedFunctional) -> None:
         output = functional.functional
