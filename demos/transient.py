@@ -1,7 +1,9 @@
-"""Transient diffusion, ∂u/∂t = ∇·(exp(y) ∇u), with three implicit time levels held in one mixed state.
+"""Transient diffusion, ∂u/∂t = ∇·(exp(y) ∇u), as a time loop that is inverted as it stands.
 
-The residual is the sum of the time steps' forms. Each level is a component of the state with its own data.
+The loop is a function of the unknown that yields the state at each time. It may call any solver or library.
 """
+
+from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
@@ -11,28 +13,35 @@ from firedrake import dx, exp, grad, inner
 import rpickle_fd as rp
 
 args = arguments(__doc__, size=12)
-levels, dt = 3, fd.Constant(0.04)
+dt = 0.04
+times = dt * np.arange(1, 4)
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 mesh = fd.UnitSquareMesh(args.size, args.size, comm=ensemble.comm)
 V = fd.FunctionSpace(mesh, "CG", 1)
-W = fd.MixedFunctionSpace([V] * levels)
-y, u = fd.Function(V, name="truth"), fd.Function(W)
-history = [fd.Constant(0.0), *fd.split(u)]
-F = sum(
-    ((new - old) / dt * v + exp(y) * inner(grad(new), grad(v))) * dx(degree=2)
-    for old, new, v in zip(history, history[1:], fd.TestFunctions(W), strict=False)
-)
-bcs = [fd.DirichletBC(W.sub(level), 1.0, (1, 2)) for level in range(levels)]
+y, u, old, v = fd.Function(V, name="truth"), fd.Function(V), fd.Function(V), fd.TestFunction(V)
+F = ((u - old) / dt * v + exp(y) * inner(grad(u), grad(v))) * dx(degree=2)
+solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, u, fd.DirichletBC(V, 1.0, (1, 2))))
 
-# Synthetic data: the same sensors are read at the first and the last level.
+
+def run(y: fd.Function) -> Iterator[fd.Function]:
+    u.assign(0)
+    for _ in times:
+        old.assign(u)
+        solver.solve()
+        yield u
+
+
+# Synthetic data: the same sensors are read at the first and the last time.
 draw(y, std=0.6, length=0.3)
-fd.solve(F == 0, u, bcs)
 rng = np.random.default_rng(0)
 y_data = measure(y, rng.random((8, 2)), 0.02, rng)
 sensors = rng.random((30, 2))
-u_data = [measure(u.subfunctions[level], sensors, 0.001, rng, component=level) for level in (0, levels - 1)]
+u_data = []
+for time, state in zip(times, run(y), strict=True):
+    if time in (times[0], times[-1]):
+        u_data.append(measure(state, sensors, 0.001, rng, times=np.full(len(sensors), time)))
 
-model = rp.Model(F, parameter=y, state=u, bcs=bcs)
+model = rp.Simulation(run, parameter=y, times=times)
 posterior = rp.invert(model, y_data, u_data, samples=args.samples, seed=args.seed, ensemble=ensemble, out=args.out)
 compare(posterior, y, y_data, args.out)

@@ -47,6 +47,7 @@ def test_the_readme(run_page):
     page = run_page("README.md")
     require_field(page.posterior.parameter, page.y, 0.015)
     require_field(page.posterior.state, page.u, 0.002)
+    assert np.allclose(page.of_program.parameter.values.mean, page.posterior.parameter.values.mean, atol=1e-3)
 
 
 def test_your_own_pde(run_page, tmp_path, capsys):
@@ -89,6 +90,15 @@ def test_several_unknowns(run_page):
     require_field(page.both.parameter, y, 0.085)
     require_field(page.first_state, steady, 0.0009)
     require_field(page.second_state, state_at(page.times[-1]), 0.0016)
+
+
+def test_your_own_program(run_page):
+    page = run_page("docs/programs.md")
+    require_field(page.posterior.parameter, page.y, 0.3)
+    require_field(page.posterior.state, page.forward(page.y), 0.01)
+    require_field(page.in_time.parameter, page.y, 0.3)
+    states = [state.copy(deepcopy=True) for state in page.run(page.y)]
+    require_field(page.midway, fd.Function(page.V).assign((states[1] + states[2]) / 2), 0.01)
 
 
 def own_time_loop(page, until):
