@@ -282,7 +282,7 @@ class _OneEquation(EquationTrack):
             raise InputError("a taped residual takes one scalar field: several unknowns or numbers need a plain form")
         parameter = self._unknowns[0]
         if self.substitution.is_lifted(parameter):
-            raise InputError("an unknown on another mesh needs a plain form")
+            raise InputError(f"an unknown on another mesh needs a plain form. {USE_SIMULATION}")
         self._parameter_as_given = parameter.space.gather(self.context.unknowns[0].function)
         fields = parameter.space.function(self._parameter_as_given), self.own.space.function(self.first_guess())
 

@@ -72,6 +72,12 @@ def test_interpolation_onto_a_cloud_and_its_input_ordering_has_slopes():
     require_slopes(vectors, fd.FunctionSpace(cloud, "DG", 0), lambda f: f[0] * f[1] ** 2)
 
 
+def test_a_taped_residual_on_a_cloud_points_to_simulation():
+    case = gauges()
+    with pytest.raises(rp.InputError, match="on another mesh.*Simulation"):
+        rp.Model(lambda y, u: u * fd.TestFunction(u.function_space()) * dx, case.y, case.u)
+
+
 @pytest.mark.parallel([1, 2])
 def test_data_are_located_at_their_own_copy_of_a_repeated_point():
     cloud = fd.VertexOnlyMesh(fd.UnitSquareMesh(3, 3), POINTS)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import ufl
 
 from ...errors import InputError
+from ...spaces.clouds import is_cloud
 from ...spaces.points import Cloud, OutsideMeshError
 from ...spaces.space import Space
 
@@ -23,8 +24,8 @@ def same_element(name: str, space: Space, mesh: Any) -> Any:
     continuous = element.sobolev_space != ufl.L2
     if not continuous and space.mesh.topological_dimension < mesh.topological_dimension:
         raise InputError("a discontinuous field on a boundary's mesh needs a measure with intersect_measures")
-    family = "CG" if continuous else "DG"
-    degree = element.degree()
+    family = "CG" if continuous and not is_cloud(mesh) else "DG"
+    degree = 0 if is_cloud(mesh) else element.degree()
     shape = space.V.value_shape
     if len(shape) > 1:
         return fd.TensorFunctionSpace(mesh, family, degree, shape=shape)
