@@ -1,7 +1,8 @@
 """Every use of the private side of pyadjoint and of Firedrake's blocks, checked against the versions that we install.
 
-A block leaves out some of what was called: the subset of an assignment, whether it works in place, and a solver's
-quadrature and preconditioning form. Those are read from the frame of the wrapper that adds the block to the tape.
+A block leaves out some of what was called: the subset of an assignment, whether it works in place, an assembly's
+conditions, and a solver's quadrature and preconditioning form. Those are read from the frame of the wrapper that adds
+the block to the tape.
 """
 
 import copy
@@ -20,6 +21,7 @@ from firedrake.assign import Assigner
 from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.overloaded_type import _overloaded_types
+from ufl.classes import Operator, all_ufl_classes
 
 #: These tie a Function to its parts, a condition to its value and a mesh to its coordinates. Each has one output.
 TIES = (
@@ -39,6 +41,8 @@ SELF_TAPING = (
 )
 #: These cost next to nothing, whoever differentiates them.
 SLIGHT = (AdjFloatExprBlock,)
+#: What ``Constant.assign`` takes, and pyadjoint does not.
+_NUMBERS = (int, np.int32, np.int64, np.float32, list, tuple, *(k for k in all_ufl_classes if issubclass(k, Operator)))
 
 
 class Assignment(NamedTuple):
@@ -58,11 +62,12 @@ class Copying(NamedTuple):
 
 
 class Assembly(NamedTuple):
-    """``assemble(form)`` has given ``target``. That includes an interpolation."""
+    """``assemble(form)`` or an interpolation has given ``target``, with zeros in the rows of conditions ``zeroed``."""
 
     target: Any
     form: Any
     compiler_options: Mapping[str, Any] | None
+    zeroed: Sequence[Any] = ()
 
 
 class Solving(NamedTuple):
@@ -103,11 +108,13 @@ def call_of(block: pyadjoint.Block, frame: FrameType) -> Call | None:
     if kind is blocks.FunctionAssignBlock:
         return Assignment(local["self"], local["other"], keywords.get("subset", next(iter(local["args"]), None)))
     if kind is blocks.ConstantAssignBlock:
-        return Assignment(local["self"], local["other"])
+        given = local["args"][0]
+        return Assignment(local["self"], given if isinstance(given, Operator) else local["other"])
     if kind is CofunctionAssignBlock:
         return Copying(local["self"], local["expr"])
     if kind is blocks.AssembleBlock:
-        return Assembly(local["output"], block.form, keywords.get("form_compiler_parameters"))
+        bcs = keywords.get("bcs") if keywords.get("zero_bc_nodes", True) else None
+        return Assembly(local["output"], block.form, keywords.get("form_compiler_parameters"), tuple(bcs or ()))
     if kind is blocks.NonlinearVariationalSolveBlock:
         return Solving(local["self"].get_solution(), list(block.bcs), solver=local["self"])
     if kind is blocks.SolveVarFormBlock:
@@ -133,7 +140,7 @@ def working_on(tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
     with pyadjoint.stop_annotating(), pyadjoint.set_working_tape(tape):
         if annotating:
             pyadjoint.continue_annotation()
-        added = [kind for kind in (int, np.int32, np.int64, np.float32, list, tuple) if kind not in _overloaded_types]
+        added = [kind for kind in _NUMBERS if kind not in _overloaded_types]
         _overloaded_types.update(dict.fromkeys(added, _AsFloats))
         try:
             yield
@@ -143,11 +150,13 @@ def working_on(tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
 
 
 class _AsFloats:
-    """Without it, a tape fails at ``constant.assign(0)``, and at a list of numbers."""
+    """Without it, a tape fails at ``constant.assign(0)``, at ``t.assign(t + dt)``, and at a list of numbers."""
 
     @staticmethod
     def _ad_init_object(numbers: Any) -> Any:
-        return np.array(numbers, dtype=float) if isinstance(numbers, list | tuple) else pyadjoint.AdjFloat(numbers)
+        if isinstance(numbers, list | tuple):
+            return np.array(numbers, dtype=float)
+        return pyadjoint.AdjFloat(float(numbers))
 
 
 @contextmanager

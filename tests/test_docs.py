@@ -98,6 +98,9 @@ def test_your_own_program(run_page):
     require_field(page.posterior.state, page.forward(page.y), 0.01)
     require_field(page.in_time.parameter, page.y, 0.3)
     states = [state.copy(deepcopy=True) for state in page.run(page.y)]
+    last = page.longer.state_space.gather(states[-1])
+    assert np.mean(abs(page.forecast.mean(axis=0) - last) <= 3 * page.forecast.std(axis=0) + 1e-12) > 0.95
+    assert 0 < np.linalg.norm(page.forecast.std(axis=0)) < 0.05 * np.linalg.norm(last)
     require_field(page.midway, fd.Function(page.V).assign((states[1] + states[2]) / 2), 0.01)
 
 

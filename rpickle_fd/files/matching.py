@@ -93,6 +93,11 @@ def require_same_order(model: AnyModel, y: Array, u: Array, path: Path) -> None:
             )
 
 
+def gives_states(model: AnyModel, y: Array, u: Array) -> bool:
+    """Whether the model's states for ``y`` are the stored ``u``. Collective."""
+    return bool(_matching_states(model, y, u).diagonal().all())
+
+
 def _orders(unknowns: Sequence[Unknown]) -> Iterator[list[Unknown]]:
     """The given order, and then those in which unknowns of one size without names have changed places."""
     rivals: dict[int, list[int]] = {}

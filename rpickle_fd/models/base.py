@@ -213,6 +213,10 @@ class AnyModel(ABC):
         for track in reading.tracks:
             track.require_faithful(reading.chain, y, where)
 
+    def require_visible(self, form: Any) -> None:
+        """Refuse a ``form`` of the user's that holds what a program changes on its way."""
+        self._reading.tracks[-1].scope.require_visible(form, thorough=False)
+
     def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
         """For each taped residual, what gives the time of a sweep and the sweeps of a Jacobian; 0 for one a column."""
         return [timer for track in self._current().tracks for timer in track.sweep_timers()]
@@ -314,8 +318,8 @@ class Experiment(AnyModel):
     def track(self, context: Context) -> Track:
         """Read the user's objects into steps."""
 
-    def hides(self, theirs: Any) -> bool:
-        return False
+    def hidden(self, objects: Sequence[Any], thorough: bool) -> list[Any]:
+        return []
 
     def _current_track(self) -> EquationTrack:
         track = self._current().tracks[0]

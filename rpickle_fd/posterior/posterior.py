@@ -38,7 +38,10 @@ from .layout import Layout
 from .misfit import add_misfit
 
 NEEDS_MODEL = "a forecast needs the model: use load(folder, model)"
-NOT_KEPT = "the samples keep the state only at its kept_times. The others need the model: use load(folder, model)"
+NOT_KEPT = (
+    "the samples keep the state only at its kept_times. The others need the model as it was inverted: use "
+    "load(folder, model) with that. For the states of a changed one, use evaluate(resolve=True)"
+)
 
 
 @dataclass(eq=False, repr=False)
@@ -69,6 +72,8 @@ class Posterior:
     ensemble: fd.Ensemble | None = None
     problem: Problem | None = None
     given_layout: Layout | None = None
+    #: False if it was loaded with a model that gives other states than the samples had.
+    model_remakes_states: bool = True
 
     __iter__ = None
 
@@ -145,8 +150,7 @@ class Posterior:
         y, u = self._kept_arrays(index)
         if index is None or self._kept_entries is None:
             return y, u
-        if self.model is None:
-            raise InputError(NOT_KEPT)
+        self._require_remaker()
         whole = self.model.solution(y, self.estimate.state).u
         whole[self._kept_entries] = u[self._kept_entries]
         return y, whole
@@ -184,7 +188,11 @@ class Posterior:
                 for state, values, function in zip(layout.states, states, us, strict=True):
                     state.space.scatter(values, function)
                 value = quantity(layout.as_given(0, ys), layout.as_given(1, us))
-                return np.array(fd.assemble(value) if isinstance(value, ufl.BaseForm) else value, dtype=float)
+                if not isinstance(value, ufl.BaseForm):
+                    return np.array(value, dtype=float)
+                if self.model is not None:
+                    self.model.require_visible(value)
+                return np.array(fd.assemble(value), dtype=float)
 
         return np.array(self.team.by_member().map(one, range(len(self)), "evaluating"))
 
@@ -262,9 +270,12 @@ class Posterior:
         u[self._kept_entries] = own
         return root.field(xi), u
 
-    def _solved_again(self, state: StateLayout, operator: sp.csr_matrix) -> Array:
-        if self.model is None:
+    def _require_remaker(self) -> None:
+        if self.model is None or not self.model_remakes_states:
             raise InputError(NOT_KEPT)
+
+    def _solved_again(self, state: StateLayout, operator: sp.csr_matrix) -> Array:
+        self._require_remaker()
 
         def one(index: int | None) -> Array:
             return operator @ self.arrays(index)[1][state.place]

@@ -51,6 +51,10 @@ class Fields:
             self.comm.Allreduce(MPI.IN_PLACE, squares)
         return np.sqrt(squares)
 
+    def means(self, vector: Array) -> Array:
+        """For each entry of a whole ``vector``, the mean of its field."""
+        return (np.bincount(self.labels, vector) / np.bincount(self.labels))[self.labels]
+
 
 def clear_gap(space: Space, difference: Array, states: Sequence[Array], rounding: Array) -> float:
     """The largest share that ``difference`` is of a sub-space of the ``states``, or 0 if none is ``FAR``.

@@ -178,6 +178,26 @@ def condition_holds_the_guess(mesh):
     return run, y
 
 
+@program
+def a_clock_in_ufl_and_assembled_conditions(mesh):
+    V, y, u, v = fields(mesh)
+    t, dt, load = fd.Constant(0.0), fd.Constant(0.1), fd.Cofunction(V.dual())
+    mass, twice = fd.Constant(0.0), fd.Constant(0.0)
+
+    def run(y):
+        u.assign(1)
+        t.assign(0)
+        for _ in TIMES:
+            t.assign(t + dt)
+            mass.assign(fd.assemble(u * dx))
+            twice.assign(2 * mass)
+            fd.assemble(exp(y) * (t * u + twice) * v * dx(degree=2), tensor=load, bcs=fd.DirichletBC(V, 0, 1))
+            fd.solve(fd.TrialFunction(V) * v * dx == load, u)
+            yield u
+
+    return run, y, TIMES
+
+
 def rates_of_change(mesh, conductivity):
     """It solves for du/dt, as Runge-Kutta libraries do. For a uniform y the start is an equilibrium."""
     V, y, u, v = fields(mesh)

@@ -4,7 +4,17 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import exp, grad, inner
-from programs import PROGRAMS, TIMES, fields, heat_step, rates_of_change, require_follows, with_a_block_of_its_own
+from programs import (
+    PROGRAMS,
+    TIMES,
+    Smoothing,
+    fields,
+    heat_step,
+    plain_states,
+    rates_of_change,
+    require_follows,
+    with_a_block_of_its_own,
+)
 
 import rpickle_fd as rp
 
@@ -118,37 +128,90 @@ def test_a_branch_that_only_the_map_takes_is_refused_there():
         rp.invert(model, None, data, prior=rp.GaussianPrior(rp.Matern(2.5, 1.0, 1.0)), samples=2)
 
 
-def test_a_matrix_that_is_kept_from_other_unknowns_is_named():
+def warmed(offset, source_is_set, **options):
+    """Heat from a tabulated source, in units whose zero is at ``offset``."""
     V, y, u, v = fields(fd.UnitIntervalMesh(6))
-    a = heat_step(exp(3 * y), fd.TrialFunction(V), 0, v, 0)
-    problem = fd.LinearVariationalProblem(a, v * fd.dx, u, fd.DirichletBC(V, 0, 1), constant_jacobian=True)
-    solver = fd.LinearVariationalSolver(problem)
+    old, source = fd.Function(V, name="old"), fd.Function(V, name="source")
+    start = y.copy(deepcopy=True)
+    a = heat_step(exp(y), fd.TrialFunction(V), 0, v, 0)
+    problem = fd.LinearVariationalProblem(a, (old / 0.1 + source) * v * fd.dx, u, **options.pop("problem", {}))
+    solver = fd.LinearVariationalSolver(problem, solver_parameters=options)
 
     def run(y):
+        nonlocal source
+        old.assign(offset + start)
+        source.assign(0)
         u.assign(0)
-        solver.solve()
-        return u
+        for rate in (1.0, 0.2, 0.6):
+            source_is_set(source, rate)
+            source += 0.01 * y
+            solver.solve()
+            old.assign(u)
+            yield u
 
-    with pytest.raises(rp.InputError, match=r"part at the solve for the Function 'u'.*% off.*keeps no matrix"):
+    return run, y, TIMES
+
+
+@pytest.mark.parametrize("offset", [0, 300])
+def test_a_step_that_is_not_the_recorded_one_is_named_whatever_the_offset(offset):
+    with pytest.raises(rp.InputError, match="part at the solve for the Function 'u'.*keeps no matrix"):
+        rp.Simulation(*warmed(offset, fd.Function.assign, problem={"constant_jacobian": True}))
+    with pytest.raises(rp.InputError, match="part at the assignment to the Function 'source'.*time 0.2.*in place"):
+        rp.Simulation(*warmed(offset, lambda source, rate: source.dat.data.fill(rate)))
+
+
+@pytest.mark.parametrize("offset", [0, 300])
+def test_a_solvers_tolerance_is_no_fault(offset):
+    options = {"ksp_type": "richardson", "ksp_richardson_scale": 0.9, "pc_type": "sor", "ksp_rtol": 1e-5}
+    run, *arguments = warmed(offset, fd.Function.assign, **options)
+    model = rp.Simulation(run, *arguments)
+    y = model.unknowns.gather(model.parameter)
+    assert 1e-7 < np.abs(model.solve(y).ravel() - plain_states(model, run, y)).max() < 1e-4 * (1 + offset)
+
+
+def test_the_second_value_stays_where_the_program_gives_numbers():
+    _, y, u, _ = fields(fd.UnitIntervalMesh(6))
+    y.assign(0.95)
+    assert np.allclose(rp.Simulation(lambda y: u.interpolate(fd.sqrt(1 - y)), y).solve(np.full(7, 0.75)), 0.5)
+
+
+def test_what_pyadjoint_cannot_tape_is_refused_by_its_line():
+    V, y, u, v = fields(fd.UnitIntervalMesh(6))
+
+    def run(y):
+        load = fd.assemble(y * v * fd.dx)
+        load += fd.assemble(v * fd.dx)
+        return load.riesz_representation()
+
+    with pytest.raises(rp.InputError, match=f"cannot tape its call at line {run.__code__.co_firstlineno + 2} of"):
         rp.Simulation(run, y)
 
 
-def test_a_program_that_does_not_set_its_start_is_run_from_the_present_one():
+def test_a_block_whose_tangent_and_adjoint_disagree_is_refused(monkeypatch):
+    monkeypatch.setattr(Smoothing, "evaluate_tlm_component", lambda self, inputs, tangents, *_: tangents[0])
+    with pytest.warns(rp.InversionWarning):
+        model = rp.Simulation(*with_a_block_of_its_own(fd.UnitIntervalMesh(6)))
+    with pytest.raises(rp.InputError, match="tangent and adjoint of the Smoothing.*disagree"):
+        model.solution(np.ones(7)).adjoint(np.ones(7))
+
+
+@pytest.mark.parametrize("offset", [0, 300])
+def test_a_program_that_does_not_set_its_start_is_run_from_the_present_one(offset):
     V, y, u, v = fields(fd.UnitIntervalMesh(6))
-    old = fd.Function(V, name="old").assign(0.5)
+    old = fd.Function(V, name="old").assign(offset + 0.5)
     F = heat_step(exp(y), u, old, v)
 
     def run(y):
         for _ in TIMES:
-            fd.solve(F == 0, u, fd.DirichletBC(V, 0, 1))
+            fd.solve(F == 0, u, fd.DirichletBC(V, offset, 1))
             old.assign(u)
             yield u
 
     with pytest.warns(rp.InversionWarning, match="a second call of the program would go on from.*'old'"):
         model = rp.Simulation(run, y, TIMES)
         ours = model.solve(model.unknowns.gather(y))
-    assert (old.dat.data_ro == 0.5).all()
-    assert np.allclose(ours, [model.state_space.gather(state) for state in run(y)])
+    assert (old.dat.data_ro == offset + 0.5).all()
+    assert np.allclose(ours - offset, [model.state_space.gather(state) - offset for state in run(y)])
 
 
 def test_a_counter_that_is_never_set_back_is_refused():

@@ -174,6 +174,26 @@ def test_what_the_program_changes_cannot_be_measured_as_if_it_stood_still():
     flux = rp.Integral(heat.k * heat.u.dx(0) * fd.ds(1), [0.6], 0.1, times=[0.2])
     with pytest.raises(rp.InputError, match="the Function 'k' changes while"):
         rp.pose(heat.simulation(), None, flux, prior=PRIOR)
+    posterior = rp.invert(heat.simulation(), None, heat.data, prior=PRIOR, samples=2)
+    with pytest.raises(rp.InputError, match="the Function 'k' changes while"):
+        posterior.evaluate(lambda y, u: heat.k * u * dx)
+
+
+@pytest.mark.parallel([1, 2])
+def test_nor_can_what_it_changes_beside_the_tape():
+    V, y, u, _ = fields(fd.UnitIntervalMesh(6))
+    output, weight = fd.Function(V, name="output"), fd.Function(V).assign(2)
+
+    def run(y):
+        with pyadjoint.stop_annotating():
+            output.interpolate(exp(y))
+        return u.assign(y)
+
+    model = rp.Simulation(run, y)
+    with pytest.raises(rp.InputError, match="the Function 'output' changes while"):
+        rp.pose(model, None, rp.Integral(weight * output * u * dx, 0.6, 0.1), prior=PRIOR)
+    posterior = rp.invert(model, None, rp.Integral(weight * u * dx, 0.6, 1e-4), prior=PRIOR, samples=2)
+    assert fd.assemble(posterior.parameter.map * dx) == pytest.approx(0.3, abs=1e-4)
 
 
 def test_it_shares_unknowns_with_a_model_which_may_use_its_state():
@@ -239,6 +259,11 @@ def test_times_that_are_not_kept_are_solved_for_again_and_the_run_resumes(method
     heat.rate.assign(2.001)
     with pytest.raises(rp.StorageError, match="its coefficients"):
         rp.invert(model, None, heat.data, samples=4, out=tmp_path, **options)
+    heat.rate.assign(3)
+    scenario = rp.load(tmp_path, model)
+    with pytest.raises(rp.InputError, match="as it was inverted"):
+        scenario.state.at_time(0.2)
+    assert (scenario.evaluate(lambda y, u: u * dx, time=0.2, resolve=True) > 1.2 * solved).all()
 
 
 @pytest.mark.slow
@@ -296,7 +321,7 @@ def test_iterations_that_are_far_slower_than_a_factor_that_fits_get_a_warning(me
         (lambda y: iter([y, y]), TIMES, "yields 2 states for 3 times"),
         (lambda y: iter(lambda: y, None), TIMES, "yields more than 3"),
         (lambda y: fd.Function(y.function_space()), None, "does not depend on the parameter"),
-        (lambda y: y.copy(), None, "runs, but not on pyadjoint's tape"),
+        (lambda y: y.copy(), None, "pyadjoint cannot tape its call"),
     ],
 )
 def test_a_program_of_the_wrong_shape_is_refused(function, times, message):

@@ -12,8 +12,9 @@ from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
 from scipy.sparse.linalg import LinearOperator
 
-from ...arrays import Array, Operator
+from ...arrays import Array, Operator, stream
 from ...errors import InputError, SolveError
+from ...spaces.fields import FAR
 from ...spaces.space import Space
 from ..explicit import Explicit
 from ..forms import set_owned_values
@@ -54,6 +55,7 @@ class TapedBlock(Explicit):
             if variable.function is ours
         }
         self._has_tangent = True
+        self._tested: set[Variable] = set()
         self._loaded: Given | None = None
 
     @property
@@ -86,6 +88,9 @@ class TapedBlock(Explicit):
                     self._has_tangent = False
             return whole() @ np.ravel(change)
 
+        if variable not in self._tested:
+            self._tested.add(variable)
+            self._require_transposes(variable, given)
         return LinearOperator((self._space.size, variable.space.size), pushed, pulled, dtype=float)
 
     def hessian(self, given: Given, multiplier: Array, wanted: Collection[Variable]) -> Callable[[Values], Values]:
@@ -97,6 +102,22 @@ class TapedBlock(Explicit):
             return {variable: np.column_stack([column[variable] for column in columns]) for variable in wanted}
 
         return apply
+
+    def _require_transposes(self, variable: Variable, given: Given) -> None:
+        """The adjoint must be that of the tangent, if the block has both."""
+        rng = stream(0, "transposes")
+        change = rng.standard_normal(variable.space.size)
+        weights = rng.standard_normal(self._space.size)
+        try:
+            forward = weights * self._tangent(given, {variable: change})
+        except NotImplementedError:
+            return
+        backward = change * self._adjoint(given, weights, [variable])[variable]
+        if abs(forward.sum() - backward.sum()) > FAR * np.linalg.norm(np.concatenate([forward, backward])):
+            raise InputError(
+                f"pyadjoint's tangent and adjoint of {self._name} disagree, so one of them is wrong. If it "
+                "interpolates an expression that jumps between cells, use project"
+            )
 
     def _load(self, given: Given) -> None:
         """Give the block its inputs, and let it make its outputs."""

@@ -74,7 +74,12 @@ class Assignments:
             )
         if isinstance(call.form, ufl.Interpolate):
             return self._interpolated(call.form, target)
-        return self._assembled(self.hoisted(call.form, target), target, call.compiler_options)
+        assembled = self._assembled(self.hoisted(call.form, target), target, call.compiler_options)
+        if not call.zeroed:
+            return assembled
+        V = primal_space(target)
+        mask = ledger.mask_of(V, call.zeroed)
+        return ledger.overlaid(V, assembled, ledger.store.as_it_stands(fd.Function(V)), mask)
 
     def hoisted(self, part: Any, target: Any) -> Any:
         """``part`` with a Function for each ``interpolate`` that does not read ``target``, each made by a step."""

@@ -1,44 +1,26 @@
-"""Checks the chain of a recording against runs of the program, and says where they part.
+"""Checks the chain of a recording against plain runs of the program, and says where they part."""
 
-A tape misses a write to ``.dat.data``, a Python number that is computed from a Function, and a branch. Where one of
-those depends on the unknowns, the chain is another function of them than the program is.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from itertools import zip_longest
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
-from ...arrays import Array, stream
-from ...equations.variables import name_of
+from ...arrays import Array
 from ...errors import InputError, SolveError
 from ...spaces.fields import FAR, Fields
 from ...spaces.space import Space
-from ..chain import Link, Value, evaluated
-from .graph import Held, Known, Made, whole
-from .program import Recording, Run
+from ..chain import Value
+from .differences import UNTAPED, first_difference
+from .faults import first_fault
+from .program import SLIGHT_MOVE, Recording, Run
 from .steps import Steps
 
 #: The second parameter is about this share of its size from the first; or less, where the program fails there.
-MOVES = (0.1, 0.01, 0.001)
+MOVES = (0.1, 0.01, SLIGHT_MOVE)
 #: No more is asked if the states agree to this share of how far they have moved, or of their size.
 AGREED, ROUNDING = 1e-6, 1e-12
-#: Known values are the same in two runs if they agree to this share of their range. They may come from rough solves.
-SAME = 1e-5
 
-_UNSEEN = "depends on the unknowns otherwise than the tape says"
-_UNTAPED = (
-    "The tape cannot follow a write to .dat.data, bc.apply, or a Python number that is taken from a Function. Use "
-    "assign, with subset=bc.node_set for a condition, or interpolate; keep a number in a Function in 'R'"
-)
-_BRANCH = (
-    "A branch, a number of steps or a Python number in a formula depends on the unknowns, and has no derivative. Fix "
-    "the steps, write a switch with conditional, and keep a number in a Function in 'R'"
-)
 _RESTART = "Have it set its initial state, its time and any counter of its own at its start"
 
 
@@ -54,66 +36,78 @@ class Comparison:
 
     def at_second_parameter(self) -> list[str]:
         """Raise :class:`InputError` if they differ. Gives the warnings."""
+        where = "for a second value of the unknowns"
         failure = None
         for move in MOVES:
-            y = self._moved(move)
             try:
-                theirs = self._program.run_again(self._recording, y)
-            except fd.ConvergenceError as error:
+                theirs = self._run(self._program.moved(self._recording.run.y, move), where)
+            except SolveError as error:
                 failure = error
                 continue
-            self._require_same(theirs, "for a second value of the unknowns")
+            self._require_same(theirs, where)
             return self._of_what_is_carried_over(theirs)
         raise SolveError(f"the program fails for any slight change of the unknowns: {failure}")
 
     def at(self, y: Array, where: str) -> list[str]:
         try:
-            theirs = self._program.run_again(self._recording, y)
-        except fd.ConvergenceError:
+            theirs = self._run(y, where)
+        except SolveError:
             return [f"the program's own solver fails {where}, so its recording could not be checked there"]
         self._require_same(theirs, where)
         return []
 
-    def _moved(self, share: float) -> Array:
-        """Upward, so that what must be positive stays so."""
-        y = self._recording.run.y.copy()
-        for number, unknown in enumerate(self._program.unknowns):
-            size = np.abs(y[unknown.place]).max() or 1.0
-            y[unknown.place] += share * size * stream(0, "second", number).uniform(0.5, 1.0, unknown.space.size)
-        return y
+    def _run(self, y: Array, where: str) -> Run:
+        """Any other error than a solver's may be one rank's alone, and so ends the call."""
+        try:
+            run = self._program.run_again(self._recording, y)
+        except fd.ConvergenceError as error:
+            raise SolveError(str(error)) from None
+        except Exception as error:
+            error.add_note(f"The program raised this in a run that checks its recording, {where}.")
+            raise
+        if not all(np.isfinite(state).all() for state in run.states):
+            raise SolveError("it gives NaN or infinity")
+        return run
 
     def _require_same(self, theirs: Run, where: str) -> None:
-        """A slight difference may be the tolerance of the program's solvers, so it counts only if the steps differ."""
+        """A slight difference may be the tolerance of the program's solvers, so it counts only if a step is wrong."""
         y = theirs.y
         try:
             ours = self._states(y)
         except SolveError:
             self._require_same_steps(y, where)
             raise
-        if self._agree(ours, theirs.states):
+        if self._agree(ours, theirs, AGREED):
             return
         again = self._require_same_steps(y, where)
-        if self._first_gap(ours, theirs.states) is None:
+        gap = self._first_gap(ours, theirs.states)
+        if gap is None and self._agree(ours, theirs, FAR):
             return
         if self._first_gap(again.run.states, theirs.states) is not None:
             raise InputError(f"the program gives other states {where} each time that it is run. {_RESTART}")
-        raise InputError(f"{where}, the program and its recording part at {self._first_wrong_step(y, ours, theirs)}")
+        again = self._program.recorded_again(self._recording, y, keeps_values=True)
+        is_alike = first_difference(self._recording, again, self._comm) is None
+        fault = first_fault(self._steps, again) if is_alike else None
+        parting = f"{where}, the program and its recording part at"
+        if fault is not None and (fault.is_sure or gap is not None):
+            raise InputError(f"{parting} {fault}")
+        if gap is not None:
+            raise InputError(f"{parting} a step that the tape does not have: {gap}. {UNTAPED}")
 
     def _states(self, y: Array) -> list[Array]:
         count = len(self._recording.results[0])
         levels = [Value(series, level) for series in self._steps.states for level in range(count)]
-        values = self._evaluated(levels, y)
+        values = self._steps.evaluated(levels, y)
         return [np.array(values[start : start + count]) for start in range(0, len(values), count)]
 
-    def _evaluated(self, values: Sequence[Value], y: Array) -> list[Array]:
-        pairs = zip(self._steps.unknowns, self._program.unknowns, strict=True)
-        return evaluated([Link({value: 1.0}) for value in values], {value: y[each.place] for value, each in pairs})
-
-    def _agree(self, ours: Sequence[Array], theirs: Sequence[Array]) -> bool:
-        for space, mine, other, first in zip(self._spaces, ours, theirs, self._recording.run.states, strict=True):
+    def _agree(self, ours: Sequence[Array], theirs: Run, share: float) -> bool:
+        """To a ``share`` of how far each field has moved from the recording's."""
+        for space, mine, other, first in zip(
+            self._spaces, ours, theirs.states, self._recording.run.states, strict=True
+        ):
             fields = Fields.of_components(space)
             gaps, moves, sizes = (_norms(fields, each).max(axis=0) for each in (mine - other, other - first, other))
-            if not np.all(gaps <= AGREED * moves + ROUNDING * sizes):
+            if not np.all(gaps <= share * moves + ROUNDING * sizes):
                 return False
         return True
 
@@ -123,85 +117,22 @@ class Comparison:
             shares = _shares(space, mine, other) if mine.shape == other.shape else np.ones(1)
             if (shares > FAR).any():
                 level = int(np.argmax(shares > FAR))
-                return f"{self._result(number, level)} is {shares[level]:.2%} off"
+                return f"{self._recording.run.result_name(number, level)} is {shares[level]:.2%} off"
         return None
-
-    def _result(self, number: int, level: int) -> str:
-        times = self._program.times
-        state = f"state {number}" if self._recording.run.listed else "the state"
-        return state if times is None else f"{state} at time {times[level]:g}"
 
     def _require_same_steps(self, y: Array, where: str) -> Recording:
         again = self._program.recorded_again(self._recording, y)
-        if self._first_difference(self._recording, again) is None:
+        if first_difference(self._recording, again, self._comm) is None:
             return again
         # The first run may have set things up that later ones find ready.
         repeated = self._program.recorded_again(self._recording, self._recording.run.y)
         gap = self._first_gap(repeated.run.states, self._recording.run.states)
         if gap is not None:
             raise InputError(f"the program does not repeat itself: in a second run, {gap}. {_RESTART}")
-        difference = self._first_difference(repeated, again)
+        difference = first_difference(repeated, again, self._comm)
         if difference is not None:
             raise InputError(f"{where}, the program and its recording part at {difference}")
         return again
-
-    def _first_difference(self, one: Recording, other: Recording) -> str | None:
-        """The first step that is another, or that is given other known values, in words."""
-        twins: dict[Made, Made] = dict(zip(one.unknowns, other.unknowns, strict=True))
-        for old, new in zip_longest(_with_recipes(one), _with_recipes(other)):
-            if old is None or new is None:
-                return f"{(old or new).place}, which only one of two runs takes. {_BRANCH}"
-            if old.recipe.key != new.recipe.key:
-                instead = "" if old.place == new.place else f", where the recording has {old.place}"
-                return f"{new.place}{instead}. {_BRANCH}"
-            for name, before, now in zip(_operand_names(new), old.operands, new.operands, strict=False):
-                if not self._same(before, now, twins):
-                    return f"{new.place}: {name} {_UNSEEN}. {_UNTAPED}"
-            twins[old] = new
-        for number, levels in enumerate(zip(one.results, other.results, strict=True)):
-            for level, (before, now) in enumerate(zip(*levels, strict=True)):
-                if not self._same(before, now, twins):
-                    return f"{self._result(number, level)}: it {_UNSEEN}. {_UNTAPED}"
-        return None
-
-    def _same(self, before: Held, now: Held, twins: dict[Made, Made]) -> bool:
-        for (old, old_entries), (new, new_entries) in zip(before, now, strict=True):
-            if isinstance(old, Known) and isinstance(new, Known):
-                if old.digest != new.digest and not self._are_close(old.values, new.values):
-                    return False
-            elif not isinstance(old, Made) or twins.get(old) is not new or old_entries != new_entries:
-                return False
-        return True
-
-    def _are_close(self, old: Array, new: Array) -> bool:
-        if self._comm.allreduce(old.shape != new.shape, MPI.LOR):
-            return False
-        extremes = np.array([each.max(initial=-np.inf) for each in (np.abs(new - old), old, -old)])
-        self._comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-        gap, highest, negated_lowest = extremes
-        size = max(highest, negated_lowest)
-        return bool(gap <= SAME * (highest + negated_lowest) + ROUNDING * size)
-
-    def _first_wrong_step(self, y: Array, ours: Sequence[Array], theirs: Run) -> str:
-        """The steps are the same, so one of them gives another value here than in the program."""
-        steps = self._steps
-        again = self._program.recorded_again(self._recording, y, keeps_values=True)
-        pairs = list(zip(_with_recipes(self._recording), _with_recipes(again), strict=False))
-        values = self._evaluated([steps.value(whole(old)) for old, _ in pairs], y)
-        result = self._first_gap(ours, theirs.states)
-        kept = [(new, value) for (_, new), value in zip(pairs, values, strict=True) if new.values is not None]
-        gaps = [
-            _shares(self._program.space(new.V), value[None], steps.whole_values(new.V, new.values)[None])[0]
-            for new, value in kept
-        ]
-        clear = min(FAR, 0.1 * max(gaps, default=0.0))
-        for (node, _), gap in zip(kept, gaps, strict=True):
-            if gap > clear:
-                return (
-                    f"{node.place}: its value is {gap:.2%} off, and in the end {result}. If that is a solve, tighten "
-                    "its tolerances, and see that it has one solution and keeps no matrix from other unknowns"
-                )
-        return f"a step that the tape does not have: {result}. {_UNTAPED}"
 
     def _of_what_is_carried_over(self, theirs: Run) -> list[str]:
         """Most of what a run leaves behind, such as a first guess, does not matter to the next."""
@@ -210,24 +141,23 @@ class Comparison:
             return []
         with suppress(fd.ConvergenceError):
             second = self._program.run_again(self._recording, theirs.y, from_its_end=True)
-            if self._first_gap(second.states, theirs.states) is None:
+            if not self._goes_on(second, theirs):
                 return []
         return [
             "a second call of the program would go on from what the first left in one of these: "
             f"{', '.join(names[:6])}. Each of our runs starts from the values that they have now. {_RESTART}"
         ]
 
-
-def _with_recipes(recording: Recording) -> list[Any]:
-    return [node for node in recording.steps if node.recipe is not None]
-
-
-def _operand_names(node: Made) -> Iterator[str]:
-    assert node.recipe is not None
-    symbols = node.recipe.symbols or [None] * len(node.inputs)
-    for symbol in symbols:
-        yield "what it is given" if symbol is None or isinstance(symbol, float) else name_of(symbol)
-    yield "a Dirichlet value"
+    def _goes_on(self, second: Run, first: Run) -> bool:
+        """Whether they clearly differ, with or without the offset of each field."""
+        if self._agree(second.states, first, FAR):
+            return False
+        pairs = zip(self._spaces, first.states, strict=True)
+        offsets = [Fields.of_components(space).means(state.mean(axis=0)) for space, state in pairs]
+        levelled = (
+            [state - offset for state, offset in zip(run.states, offsets, strict=True)] for run in (second, first)
+        )
+        return self._first_gap(*levelled) is not None
 
 
 def _norms(fields: Fields, levels: Array) -> Array:

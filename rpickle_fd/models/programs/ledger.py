@@ -72,6 +72,13 @@ class Ledger:
         key = "sum", *((each.weight, each.placed, each.mask and each.mask.digest, each.wanted) for each in entries)
         return self.step(V, Sum(key, (), entries), [(piece,) for piece, _ in addends])
 
+    def mask_of(self, V: Any, bcs: Sequence[fd.DirichletBC]) -> Held:
+        """Ones at the nodes of the conditions, and else zeros."""
+        ones = fd.Function(V)
+        for bc in bcs:
+            bc.set(ones, 1.0)
+        return self.store.as_it_stands(ones)
+
     def overlaid(self, V: Any, under: Held, over: Held, mask: Held) -> Held:
         """``over`` where the known ``mask`` is 1, and else ``under``."""
         addends = []

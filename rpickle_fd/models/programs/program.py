@@ -1,33 +1,40 @@
 """Runs the user's function, plainly or on a tape of our own, and leaves their tape and their inputs as they were."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice
-from typing import Any
+from itertools import compress, islice
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
+from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from ...arrays import Array
+from ...arrays import Array, stream
 from ...equations.forms import owned_values, set_owned_values
 from ...errors import InputError
 from ...pyadjoint_internals import set_aside, working_on
 from ...spaces.space import Space, space_of
 from ...spaces.unknowns import Unknowns
+from ..reading.snapshot import holding
 from .graph import Held, Known, Made, needed_for, whole
 from .ledger import Ledger
-from .recorder import Recorder
+from .recorder import Recorder, line_of_error
 from .store import Store
 
+#: Is called with each result of a run.
+Note: TypeAlias = Callable[[list[fd.Function]], None]
+#: A program runs for unknowns that have moved by this share of their size.
+SLIGHT_MOVE = 0.001
+
 _NOT_TAPEABLE = (
-    "the program runs, but not on pyadjoint's tape ({}). Use variational solvers in place of an assembled matrix, "
-    "project in place of a Projector, and a VertexOnlyMesh in place of a PointEvaluator. Put what the state does not "
-    "depend on, such as output, under pyadjoint.stop_annotating()"
+    "the program runs, but pyadjoint cannot tape its call{} ({}). It has no assembled matrix, Projector, limiter, "
+    "PointEvaluator, interpolation on a subset, or += and *= of a Cofunction: use a variational solver, project, a "
+    "VertexOnlyMesh or assign. Put what the state does not depend on, such as output, under pyadjoint.stop_annotating()"
 )
 
 
@@ -44,6 +51,11 @@ class Run:
     states: list[Array]
     functions: list[fd.Function]
     listed: bool
+    times: Array | None
+
+    def result_name(self, number: int, level: int) -> str:
+        state = f"state {number}" if self.listed else "the state"
+        return state if self.times is None else f"{state} at time {self.times[level]:g}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +66,18 @@ class Recording:
     unknowns: list[Made]
     results: list[list[Held]]
     store: Store
+    #: The user's objects that a run has been seen to leave alone.
+    steady_objects: set[Any] = field(default_factory=set)
 
     @cached_property
     def steps(self) -> list[Made]:
         """Those on which a result depends, after the unknowns on which one does."""
         return needed_for(held for state in self.results for held in state)
+
+    @cached_property
+    def operations(self) -> list[Any]:
+        """The :attr:`steps` without the unknowns."""
+        return [node for node in self.steps if node.recipe is not None]
 
     @cached_property
     def digest(self) -> bytes:
@@ -125,12 +144,44 @@ class Program:
             return self._recorded(y, keeps_values)
 
     @no_annotations
-    def run_again(self, like: Recording, y: Array, from_its_end: bool = False) -> Run:
+    def run_again(self, like: Recording, y: Array, from_its_end: bool = False, note: Note = lambda _: None) -> Run:
         """The same with no tape. ``from_its_end`` is as a second call of the user's own would start."""
         with like.store.preserved():
             like.store.rewind(from_its_end)
             with self._given(y), self._on(pyadjoint.Tape(), annotating=False):
-                return self._run(y, lambda functions: None)
+                return self._run(y, note)
+
+    def moved(self, y: Array, share: float, way: str = "second") -> Array:
+        """By about this ``share`` of each unknown's size. Upward, so that what must be positive stays so."""
+        y = y.copy()
+        for number, unknown in enumerate(self.unknowns):
+            size = np.abs(y[unknown.place]).max() or 1.0
+            y[unknown.place] += share * size * stream(0, way, number).uniform(0.5, 1.0, unknown.space.size)
+        return y
+
+    @no_annotations
+    def changed(self, objects: Sequence[Any], by_running: bool) -> list[Any]:
+        """Those of the user's ``objects`` that hold something else at one of its results, or for other unknowns.
+
+        The tape shows most. What is written beside it, such as output, is found only ``by_running`` the program.
+        """
+        recording = self.latest
+        assert recording is not None
+        on_tape = [each for each in objects if recording.store.varies(each)]
+        untried = [each for each in objects if each not in recording.steady_objects]
+        if on_tape or not untried or not by_running:
+            return on_tape
+        before = [(each, owned_values(each)) for each in untried]
+        flags = np.zeros(len(untried), dtype=bool)
+
+        def note(functions: list[fd.Function]) -> None:
+            flags[:] |= [owned_values(each).tobytes() != values.tobytes() for each, values in before]
+
+        with holding(before):
+            self.run_again(recording, self.moved(recording.run.y, SLIGHT_MOVE, "third"), note=note)
+        self.unknowns.items[0].space.comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
+        recording.steady_objects.update(compress(untried, ~flags))
+        return list(compress(untried, flags))
 
     def _recorded(self, y: Array, keeps_values: bool) -> Recording:
         ledger = Ledger(keeps_values)
@@ -155,12 +206,12 @@ class Program:
                 ledger.store.undo()
                 with self._on(pyadjoint.Tape(), annotating=False):
                     self._run(y, lambda functions: None)  # This raises the error if it is the program's own.
-                raise InputError(_NOT_TAPEABLE.format(error)) from error
+                raise InputError(_NOT_TAPEABLE.format(line_of_error(error), error)) from error
             finally:
                 ledger.store.undo()
         return Recording(run, unknowns, [list(state) for state in zip(*results, strict=True)], ledger.store)
 
-    def _run(self, y: Array, note: Callable[[list[fd.Function]], None]) -> Run:
+    def _run(self, y: Array, note: Note) -> Run:
         count = 1 if self.times is None else len(self.times)
         states: list[Array] = []
         level = -1
@@ -182,7 +233,7 @@ class Program:
                 f"the program yields {given} states for {count} times. It must yield one for each, whatever the "
                 "unknowns are; if the times include the start, yield the initial state too"
             )
-        return Run(y, states, functions, isinstance(result, list | tuple))
+        return Run(y, states, functions, isinstance(result, list | tuple), self.times)
 
     def _results(self) -> Iterator[Any]:
         returned = self._function(self.unknowns.as_given([unknown.function for unknown in self.unknowns]))

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import FrameType
@@ -27,6 +28,7 @@ from .store import primal_space
 
 #: The values that the chain can follow.
 FOLLOWED = fd.Function | fd.Cofunction | fd.Constant | float
+OURS = __name__.split(".")[0]
 _CALLS = {
     Assignment: "the assignment to",
     Copying: "the assignment to",
@@ -152,14 +154,27 @@ class Recorder(pyadjoint.Tape):
         return held if is_active(held) else self._ledger.store.as_it_stands(dependency.saved_output)
 
 
+def line_of_error(error: BaseException) -> str:
+    """That of the user's own function, which we have called, in which it was raised."""
+    theirs = (pair for pair in traceback.walk_tb(error.__traceback__) if _package(pair[0]) != OURS)
+    return _in_words(*next(theirs, (None, 0)))
+
+
 def _line(frame: FrameType) -> str:
     """That of the user's own function, which we have called, from which ``frame`` was reached."""
-    package = __name__.split(".")[0]
     theirs = None
     current: FrameType | None = frame
-    while current is not None and current.f_globals.get("__name__", "").split(".")[0] != package:
+    while current is not None and _package(current) != OURS:
         theirs = current
         current = current.f_back
-    if theirs is None or theirs.f_globals.get("__name__", "").split(".")[0] in ("pyadjoint", "firedrake"):
+    return _in_words(theirs, 0 if theirs is None else theirs.f_lineno)
+
+
+def _in_words(frame: FrameType | None, line: int) -> str:
+    if frame is None or _package(frame) in ("pyadjoint", "firedrake"):
         return ""
-    return f" at line {theirs.f_lineno} of {os.path.basename(theirs.f_code.co_filename)}"
+    return f" at line {line} of {os.path.basename(frame.f_code.co_filename)}"
+
+
+def _package(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "").split(".")[0]

@@ -124,11 +124,9 @@ class Solves:
         """The Dirichlet values, which are zero elsewhere; and ones in their place."""
         ledger = self._ledger
         V = state.function_space()
-        holder = fd.Function(V)
-        for bc in bcs:
-            bc.set(holder, 1.0)
-        mask = ledger.store.as_it_stands(holder)
+        mask = ledger.mask_of(V, bcs)
         if not is_active(*ledger.read_all(_symbols_of_conditions(bcs))):
+            holder = fd.Function(V)
             for bc in bcs:
                 bc.apply(holder)
             return ledger.store.as_it_stands(holder), mask

@@ -19,7 +19,7 @@ from ...equations.solver_options import SolverOptions
 from ...equations.variables import Clock, Moment, Variable, Variables
 from ...errors import InputError, Notes
 from ...spaces.space import Space
-from ..chain import Link, Series, Step, Value
+from ..chain import Link, Series, Step, Value, evaluated
 from .assignments import is_number
 from .graph import Held, Known, Made, Node, is_active, needed_for, whole
 from .ledger import Addend, addends_of
@@ -96,6 +96,13 @@ class Steps:
             size = sum(len(piece.entries) for piece in held)
             self._values[key] = Value(Series(size, lambda _: self._step(key)))
         return self._values[key]
+
+    def given(self, y: Array) -> dict[Value, Array]:
+        """The chain's values for the program's own array of unknowns."""
+        return {value: y[unknown.place] for value, unknown in zip(self.unknowns, self.program.unknowns, strict=True)}
+
+    def evaluated(self, values: Sequence[Value], y: Array) -> list[Array]:
+        return evaluated([Link({value: 1.0}) for value in values], self.given(y))
 
     def whole_values(self, V: Any, owned: Array) -> Array:
         """From this rank's own."""

@@ -1,5 +1,6 @@
 """The share of a chain that makes one of a program's states."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -46,8 +47,8 @@ class Output:
     def track(self, context: Context) -> Track:
         return _Results(context, self) if self.number else _FirstResults(context, self)
 
-    def hides(self, theirs: Any) -> bool:
-        return self.program.latest is not None and self.program.latest.store.varies(theirs)
+    def hidden(self, objects: Sequence[Any], thorough: bool) -> list[Any]:
+        return self.program.changed(objects, by_running=thorough)
 
 
 class _Results(Track):
@@ -68,8 +69,8 @@ class _Results(Track):
     def step(self, level: int) -> Step:
         if level >= len(self._recorded[0]):
             raise InputError(
-                "a Simulation ends at the last of its times. For a forecast, run your program further in the "
-                "function that you give to posterior.evaluate"
+                "a Simulation ends at the last of its times. For a forecast, make a longer one, and call its solve "
+                "in the function that you give to posterior.evaluate"
             )
         return self.steps.of_state(self._number, level)
 

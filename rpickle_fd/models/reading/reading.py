@@ -49,7 +49,7 @@ class Description(Protocol):
 
     def track(self, context: Context) -> Track: ...
 
-    def hides(self, theirs: Any) -> bool: ...
+    def hidden(self, objects: Sequence[Any], thorough: bool) -> list[Any]: ...
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,7 @@ class Reading:
     def _member(self, number: int, each: Description) -> Member:
         series = Series(each.state_space.size, partial(self._step, number))
         clock = each.time_constant, each.step_constant
-        return Member(number, each.state, each.state_space, series, each.timeline, each.previous, *clock, each.hides)
+        return Member(number, each.state, each.state_space, series, each.timeline, each.previous, *clock, each.hidden)
 
     def _step(self, number: int, level: int) -> Step:
         return self.tracks[number].step(level)

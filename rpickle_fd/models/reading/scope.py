@@ -19,7 +19,8 @@ from .roles import Role, Roles, Shares
 class Member:
     """What the other experiments may use of one: its state, which is ``series``, its previous state and clock.
 
-    It ``hides`` the user's objects that it changes on the way, whose values the chain does not offer.
+    ``hidden`` picks those of the user's objects that it changes on the way, whose values the chain does not offer.
+    If that is to be thorough, it may run the user's code.
     """
 
     number: int
@@ -30,7 +31,7 @@ class Member:
     previous: fd.Function | None = None
     time: Any = None
     step: Any = None
-    hides: Callable[[Any], bool] = lambda theirs: False
+    hidden: Callable[[Sequence[Any], bool], list[Any]] = lambda objects, thorough: []
 
     @property
     def name(self) -> str:
@@ -110,15 +111,17 @@ class Scope:
         self._doubt_a_start_after_a_pause(earlier)
         self._doubt_previous_states(evolutions, Roles([*listed, *(each.final() for each in others)]))
 
-    def require_visible(self, expression: Any) -> None:
+    def require_visible(self, expression: Any, thorough: bool = True) -> None:
         """A copy of what a program changes would stand still."""
         times, steps = self.clocks
-        for theirs in in_order(terminals(expression) - {*times, *steps}):
-            if any(each.hides(part) for part in self.in_steps.known_parts(theirs) for each in self._members):
-                raise InputError(
-                    f"{name_of(theirs)} changes while a Simulation's program runs, so a measurement or another model "
-                    "cannot use it: write it in the unknowns and the states, or have the program give it as a state"
-                )
+        used = in_order(terminals(expression) - {*times, *steps})
+        known = [part for theirs in used for part in self.in_steps.known_parts(theirs)]
+        hidden = [theirs for each in self._members for theirs in each.hidden(known, thorough)]
+        if hidden:
+            raise InputError(
+                f"{name_of(hidden[0])} changes while a Simulation's program runs, so a formula outside the program "
+                "cannot use it: write it in the unknowns and the states, or have the program give it as a state"
+            )
 
     def is_overwritten(self, unknown: Role) -> bool:
         """Whether its Function holds, for this experiment, what the loop of another one puts there."""
