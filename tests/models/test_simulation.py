@@ -1,6 +1,7 @@
 """A Simulation does all that the other models do."""
 
 import itertools
+import shutil
 import warnings
 
 import firedrake as fd
@@ -8,7 +9,7 @@ import numpy as np
 import pyadjoint
 import pytest
 from firedrake import dx, exp, grad, inner
-from problems import require_closed_form
+from problems import ROOT, require_closed_form
 from programs import PROGRAMS, TIMES, fields, heat_step, plain_states, require_follows, with_a_block_of_its_own
 
 import rpickle_fd as rp
@@ -264,6 +265,20 @@ def test_times_that_are_not_kept_are_solved_for_again_and_the_run_resumes(method
     with pytest.raises(rp.InputError, match="as it was inverted"):
         scenario.state.at_time(0.2)
     assert (scenario.evaluate(lambda y, u: u * dx, time=0.2, resolve=True) > 1.2 * solved).all()
+
+
+def test_a_stored_run_that_keeps_some_times_opens_and_extends(tmp_path):
+    """The fixture has the first two samples of the call below. Never write it again."""
+    fixture = ROOT / "tests" / "fixtures" / "run-format-3-kept-times"
+    stored = rp.load(fixture)
+    shutil.copytree(fixture, tmp_path, dirs_exist_ok=True)
+    heat = Heat()
+    extended = rp.invert(heat.simulation(keep=[0.1]), None, heat.data, prior=PRIOR, samples=3, out=tmp_path)
+    assert np.array_equal(extended.coefficients[:2], stored.coefficients) and len(extended) == 3
+    for y, state in zip(stored.parameter.samples, stored.state.at_time(0.1).samples, strict=True):
+        extended.parameter.space.scatter(stored.parameter.space.gather(y), heat.y)
+        plain = [fd.assemble(u * dx) for u in heat.run(heat.y)]
+        assert fd.assemble(state * dx) == pytest.approx(plain[1])
 
 
 @pytest.mark.slow
