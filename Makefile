@@ -26,10 +26,11 @@ demo: env
 
 test: env
 	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) --dist loadfile -m "not slow and (not parallel or parallel[1])"
-	mpiexec -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "parallel[2]"
+	mpiexec -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "not slow and parallel[2]"
 
 test-slow: env
-	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) -m slow
+	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) -m "slow and (not parallel or parallel[1])"
+	mpiexec -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "slow and parallel[2]"
 
 lint: env
 	.venv/bin/ruff check .
