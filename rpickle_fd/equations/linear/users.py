@@ -74,9 +74,9 @@ class UsersSolver:
         ksp = self._solver(False).snes.ksp
         if self._probe is None:
             matrix = ksp.getOperators()[0]
-            space = self._state.space
-            if space.numbers and space.comm.size > 1:
-                # In Firedrake 2026.10, the transpose of an assembled row of a number acts only on the first rank.
+            if self._state.space.numbers:
+                # In Firedrake 2026.10, the transpose of an assembled row of a number acts only on the first rank,
+                # and overwrites the products of the other blocks.
                 matrix = fd.assemble(self._jacobian, bcs=self._bcs, mat_type="matfree").petscmat
             self._probe = SymmetryProbe(matrix, self._fields)
             self._times = Product(matrix)
