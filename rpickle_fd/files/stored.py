@@ -24,7 +24,7 @@ from ..solver.map import MapEstimate
 from ..spaces.space import ScalarSpace, Space
 from ..spaces.unknowns import Unknown, Unknowns
 from .archive import FORMAT, RESULTS_FORMAT, Mapped, read_archive, write_archive
-from .matching import Reordering, gives_states, require_same_order, stored_numbers, warn_of_another_name
+from .matching import Reordering, StoredMap, stored_numbers, warn_of_another_name
 from .records import expansions_from, expansions_record, unresolved_from
 from .spaces import checkpoint, restore
 
@@ -112,9 +112,10 @@ def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Poste
     reordering = Reordering(layout.unknowns, numbers)
     posterior.expansions = reordering.root(posterior.expansions[0]), posterior.expansions[1]
     posterior.extra_variances = reordering.values(posterior.extra_variances[0]), posterior.extra_variances[1]
-    require_same_order(model, *posterior.arrays(None), path)
+    stored_map = StoredMap(model, *posterior.arrays(None))
+    stored_map.require_same_order(path)
     if any(state.kept is not None for state in layout.states):
-        posterior.model_remakes_states = gives_states(model, *posterior.arrays(None))
+        posterior.model_remakes_states = stored_map.is_solved_by_model()
     return posterior
 
 
