@@ -18,6 +18,7 @@ from ..equations.prescribed import Dirichlet, Interpolation
 from ..equations.sources import is_plain
 from ..equations.variables import Moment, holds, in_order, name_of, terminals
 from ..errors import USE_SIMULATION, InputError
+from ..spaces.elements import is_real
 from ..spaces.unknowns import Unknowns
 from .base import Experiment
 from .chain import Arrays, Link, Step, Value, evaluated
@@ -227,7 +228,7 @@ def _copied_unknown(form: Any, unknowns: Unknowns, states: list[fd.Function]) ->
 
 
 def _checked_number(name: str, given: Any) -> Any:
-    number = isinstance(given, fd.Function) and given.ufl_element().family() == "Real"
+    number = isinstance(given, fd.Function) and is_real(given.ufl_element())
     if given is not None and (not (number or isinstance(given, fd.Constant)) or given.ufl_shape):
         raise InputError(f"{name} must be the scalar Constant that is in the form, not {type(given).__name__}")
     return given

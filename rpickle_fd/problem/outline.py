@@ -15,6 +15,7 @@ from ..models.base import AnyModel
 from ..options import effective, tao_options
 from ..parallel.team import Team
 from ..priors.prior import EnsemblePrior
+from ..spaces.elements import is_real
 
 #: Members that only label a message, and may differ.
 LABELS = ("name", "names")
@@ -102,7 +103,7 @@ def _nodes(expression: ufl.core.expr.Expr) -> list[str]:
 
 
 def _node(node: ufl.core.expr.Expr) -> str:
-    if isinstance(node, fd.Function) and node.ufl_element().family() != "Real":
+    if isinstance(node, fd.Function) and not is_real(node.ufl_element()):
         return f"a Function in {node.ufl_element()}"
     if isinstance(node, fd.Function | fd.Constant):
         return " ".join(f"{number:.11g}" for number in np.ravel(node.dat.data_ro))

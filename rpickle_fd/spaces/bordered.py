@@ -19,6 +19,7 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array
+from ..parallel.offsets import first_index
 from .space import Space
 
 
@@ -116,8 +117,7 @@ def _bands(space: Space) -> list[_Band]:
 
 
 def _own_indices(space: Space) -> Array:
-    first = sum(space.comm.allgather(len(space.owned))[: space.comm.rank])
-    return first + np.arange(len(space.owned))
+    return first_index(space.comm, len(space.owned)) + np.arange(len(space.owned))
 
 
 def _without_numbers(arguments: Sequence[tuple[Any, _Band]], form: Any) -> Any:

@@ -8,6 +8,7 @@ from pyadjoint import no_annotations
 from scipy.spatial import cKDTree
 
 from ..arrays import Array
+from ..parallel.offsets import first_index
 
 #: Two points are the same if they are this share of the cloud's extent apart, or this share of their coordinates.
 SAME, ROUNDING = 1e-9, 1e-14
@@ -28,8 +29,7 @@ def point_numbers(cloud: Any) -> Array:
     given = cloud if is_input_ordering(cloud) else cloud.input_ordering
     numbers = fd.Function(fd.FunctionSpace(given, "DG", 0))
     count = len(numbers.dat.data_ro)
-    first = sum(cloud.comm.allgather(count)[: cloud.comm.rank])
-    numbers.dat.data_wo[:] = first + np.arange(count)
+    numbers.dat.data_wo[:] = first_index(cloud.comm, count) + np.arange(count)
     if given is not cloud:
         numbers = fd.assemble(fd.interpolate(numbers, fd.FunctionSpace(cloud, "DG", 0)))
     return np.rint(numbers.dat.data_ro).astype(np.int64)

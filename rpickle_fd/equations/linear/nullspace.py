@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ...arrays import Array, stream
 from ...errors import InputError
 from ...firedrake_internals import basis_vectors
+from ...parallel.offsets import first_index
 from ...spaces.fields import Fields
 from ...spaces.space import Space
 from .rows import PRODUCTS
@@ -38,8 +39,7 @@ class Gauge:
         pivots = la.qr(self._basis.T * preference, mode="r", pivoting=True)[1]
         #: This rank's rows that are pinned, in its own numbering and in that of the whole matrix.
         self.pins = np.flatnonzero(np.isin(rows, pivots[: self._basis.shape[1]]))
-        first_row = sum(comm.allgather(len(rows))[: comm.rank])
-        self.global_pins = (first_row + self.pins).astype(fd.PETSc.IntType)
+        self.global_pins = (first_index(comm, len(rows)) + self.pins).astype(fd.PETSc.IntType)
 
     def levelled(self, u: Array, like: Array) -> Array:
         """The whole state ``u``, with the part in the nullspace that ``like`` has."""

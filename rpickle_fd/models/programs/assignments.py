@@ -18,6 +18,7 @@ from ...equations.sources import is_plain, number, terms_of
 from ...equations.variables import holds, in_order, name_of, terminals
 from ...errors import InputError
 from ...pyadjoint_internals import Assembly, Assignment, weighted_terms
+from ...spaces.elements import is_real
 from ...spaces.space import Space
 from .graph import Held, is_active
 from .ledger import Addend, Ledger, addends_of
@@ -208,7 +209,7 @@ class Assignments:
 def is_number(each: Any) -> bool:
     """Whether it is a Constant, a float or a Function in "R"."""
     if isinstance(each, fd.Function):
-        return each.ufl_element().family() == "Real"
+        return is_real(each.ufl_element())
     return isinstance(each, fd.Constant | float)
 
 

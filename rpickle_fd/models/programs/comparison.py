@@ -149,7 +149,7 @@ class Comparison:
         ]
 
     def _goes_on(self, second: Run, first: Run) -> bool:
-        """Whether they clearly differ, with or without the offset of each field."""
+        """Whether they clearly differ. A field's offset, such as that of kelvins, does not count toward its size."""
         if self._agree(second.states, first, FAR):
             return False
         pairs = zip(self._spaces, first.states, strict=True)

@@ -15,6 +15,7 @@ from ...equations.forms import owned_values, set_owned_values
 from ...equations.variables import in_order, terminals
 from ...errors import InputError
 from ...firedrake_internals import condition_value
+from ...spaces.elements import is_real
 
 
 class Watcher(Protocol):
@@ -115,13 +116,13 @@ class Snapshot:
 
     def numbers(self) -> Array:
         """The values of Constants and of numbers in "R"."""
-        values = [owned_values(ours) for _, ours in self._copies.values() if _is_number(ours)]
+        values = [owned_values(ours) for _, ours in self._copies.values() if _is_global(ours)]
         return np.concatenate([np.empty(0), *values])
 
     def moments(self) -> Array:
         """For each field, its norm and its product with a random vector."""
         pairs = [*self._copies.values(), *self._coordinates.values()]
-        fields = [np.nan_to_num(dat.data_ro.ravel()) for _, ours in pairs if not _is_number(ours) for dat in ours.dat]
+        fields = [np.nan_to_num(dat.data_ro.ravel()) for _, ours in pairs if not _is_global(ours) for dat in ours.dat]
         rng = stream(0, "moments", self._comm.rank)
         sums = self._comm.allreduce(np.array([(each @ each, each @ rng.standard_normal(len(each))) for each in fields]))
         return np.column_stack([np.sqrt(sums[:, 0]), sums[:, 1]])
@@ -165,5 +166,6 @@ def _equal(one: Any, other: Any) -> bool:
     return all(a.data_ro.tobytes() == b.data_ro.tobytes() for a, b in pairs)
 
 
-def _is_number(each: Any) -> bool:
-    return isinstance(each, fd.Constant) or each.function_space().ufl_element().family() == "Real"
+def _is_global(each: Any) -> bool:
+    """Whether every rank holds all its values: a Constant, or a Function or a Cofunction in "R"."""
+    return isinstance(each, fd.Constant) or is_real(each.function_space().ufl_element())
