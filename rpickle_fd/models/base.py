@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -22,6 +22,7 @@ from ..parallel.agreement import require_same
 from ..parallel.team import Team
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
+from .chain import Arrays
 from .footprint import Footprint, explicit_bytes, value_bytes
 from .reading.equation_track import EquationTrack
 from .reading.reading import NO_OVERRIDES, Description, Overrides, Reading
@@ -207,15 +208,25 @@ class AnyModel(ABC):
         """Set the ``budget`` from the user's ``limit`` for a rank, or from the memory of the ranks of ``comm``."""
         self._reading.fit_into(limit, comm)
 
-    def require_faithful(self, y: Array, where: str) -> None:
-        """Raise :class:`InputError` if a user's program does something else for ``y`` than the chain does."""
-        reading = self._current()
-        for track in reading.tracks:
-            track.require_faithful(reading.chain, y, where)
+    def require_faithful(self, y: Array, where: str, measured: Callable[[Array], Array]) -> None:
+        """Raise :class:`InputError` if a user's program does something else for ``y`` than the chain does.
 
-    def require_visible(self, form: Any) -> None:
-        """Refuse a ``form`` of the user's that holds what a program changes on its way."""
-        self._reading.tracks[-1].scope.require_visible(form, thorough=False)
+        ``measured`` gives the readings of a u, over their noise.
+        """
+        reading = self._current()
+        places = reading.chain.states
+
+        def seen(states: Arrays) -> float:
+            ours = self.solution(y).u
+            theirs = places.joined({**places.split(ours), **states})
+            return float(np.linalg.norm(measured(theirs) - measured(ours)))
+
+        for track in reading.tracks:
+            track.require_faithful(reading.chain, y, where, seen)
+
+    def require_visible(self, form: Any, ours: Collection[fd.Function], thorough: bool) -> None:
+        """Refuse a user's ``form`` that holds, beside ``ours``, what a program changes. If ``thorough``, run it."""
+        self._reading.tracks[-1].scope.require_visible(form, ours, thorough)
 
     def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
         """For each taped residual, what gives the time of a sweep and the sweeps of a Jacobian; 0 for one a column."""

@@ -159,7 +159,11 @@ def _kept_levels(times: Array | None, keep: ArrayLike | None, size: int) -> Arra
     if keep is None:
         levels = np.linspace(timeline.last, 0, min(max(KEPT_VALUES // size, 1), len(times))).round().tolist()
     else:
-        shares = [timeline.shares(time) for time in np.ravel(np.array(keep, dtype=float)).tolist()]
+        try:
+            wanted = np.ravel(np.array(keep, dtype=float)).tolist()
+        except (TypeError, ValueError):
+            raise InputError(f"keep must list some of the Simulation's own times, not {keep!r}") from None
+        shares = [timeline.shares(time) for time in wanted]
         if any(len(each) > 1 or max(each) > timeline.last for each in shares):
             raise InputError("keep must list some of the Simulation's own times")
         levels = [timeline.last, *map(max, shares)]

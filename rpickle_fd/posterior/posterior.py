@@ -1,5 +1,6 @@
 """What every sampler returns."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -177,6 +178,7 @@ class Posterior:
         is_kept = all(keeps(state, time) for state in layout.states)
         ys = [fd.Function(unknown.space.V) for unknown in layout.unknowns]
         us = [fd.Function(state.space.V) for state in layout.states]
+        forms_seen = itertools.count()
 
         def one(index: int) -> Array:
             y, u = self._kept_arrays(index) if is_kept or resolve else self.arrays(index)
@@ -191,7 +193,7 @@ class Posterior:
                 if not isinstance(value, ufl.BaseForm):
                     return np.array(value, dtype=float)
                 if self.model is not None:
-                    self.model.require_visible(value)
+                    self.model.require_visible(value, [*ys, *us], thorough=next(forms_seen) == 0)
                 return np.array(fd.assemble(value), dtype=float)
 
         return np.array(self.team.by_member().map(one, range(len(self)), "evaluating"))

@@ -155,5 +155,10 @@ def best_fit(problem: Problem, ensemble: Ensemble | None, options: Options) -> M
     with team.progress(None, "best fit"):
         estimate = problem.terms.minimum(team, options)
     y = problem.parameter.field(estimate.coefficients[: len(problem.parameter)])
-    problem.model.members(ensemble).everywhere(lambda: problem.model.require_faithful(y, "at the MAP"))
+    standard = problem.terms.standard()
+
+    def measured(u: Array) -> Array:
+        return np.empty(0) if standard is None else standard.data.readings(y, u)[standard.rows] / standard.noise
+
+    problem.model.members(ensemble).everywhere(lambda: problem.model.require_faithful(y, "at the MAP", measured))
     return estimate

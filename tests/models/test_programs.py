@@ -1,5 +1,8 @@
 """A Simulation is the user's program, or it is refused: both judged by plain runs of that program."""
 
+import re
+import warnings
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -167,6 +170,51 @@ def test_a_solvers_tolerance_is_no_fault(offset):
     model = rp.Simulation(run, *arguments)
     y = model.unknowns.gather(model.parameter)
     assert 1e-7 < np.abs(model.solve(y).ravel() - plain_states(model, run, y)).max() < 1e-4 * (1 + offset)
+
+
+def inverted(run, y, noise):
+    """For the program's own states at a synthetic truth."""
+    points = np.array([[0.1], [0.4], [0.9]])
+    truth = y.copy(deepcopy=True).interpolate(0.5 * fd.sin(4 * fd.SpatialCoordinate(y.function_space().mesh())[0]))
+    data = rp.Observations(points, fd.PointEvaluator(y.function_space().mesh(), points).evaluate(run(truth)), noise)
+    return rp.invert(rp.Simulation(run, y), None, data, prior=rp.GaussianPrior(rp.Matern(2.5, 1.0, 0.5)), samples=2)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_difference_that_a_tolerance_could_explain_is_judged_by_the_noise():
+    V, y, u, v = fields(fd.UnitIntervalMesh(6))
+    lumped = {"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_type": "rowsum"}
+
+    def run(y):
+        u.assign(0)
+        fd.solve(fd.TrialFunction(V) * v * fd.dx == (293 + y) * v * fd.dx, u, solver_parameters=lumped)
+        return u
+
+    assert "its recording" not in str(inverted(run, y, noise=1.0))
+    with warnings.catch_warnings(action="ignore"):
+        posterior = inverted(run, y, noise=0.005)
+    assert re.search("at the MAP, .* move the posterior .* the solve for the Function 'u'", str(posterior), re.S)
+
+
+def test_a_raw_write_is_refused_however_large_the_field_that_it_hides_in():
+    V, y, u, v = fields(fd.UnitIntervalMesh(6))
+    source = fd.Function(V, name="source")
+    background = fd.Function(V).interpolate(1e7 * fd.SpatialCoordinate(V.mesh())[0])
+
+    def run(y):
+        source.dat.data[:] = background.dat.data_ro + 0.5 * y.dat.data_ro
+        u.assign(0)
+        fd.solve(fd.TrialFunction(V) * v * fd.dx == (source + y) * v * fd.dx, u)
+        return u
+
+    with pytest.raises(rp.InputError, match="at the MAP, .* the Function 'source' depends on the unknowns otherwise"):
+        inverted(run, y, noise=0.01)
+
+
+def test_an_unknown_in_tiny_units_may_be_recorded_at_zero():
+    _, y, u, _ = fields(fd.UnitIntervalMesh(6))
+    y.assign(0)
+    assert np.allclose(rp.Simulation(lambda y: u.interpolate(exp(1e9 * y)), y).solve(np.full(7, 1e-9)), np.e)
 
 
 def test_the_second_value_stays_where_the_program_gives_numbers():

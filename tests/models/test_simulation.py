@@ -195,6 +195,29 @@ def test_nor_can_what_it_changes_beside_the_tape():
         rp.pose(model, None, rp.Integral(weight * output * u * dx, 0.6, 0.1), prior=PRIOR)
     posterior = rp.invert(model, None, rp.Integral(weight * u * dx, 0.6, 1e-4), prior=PRIOR, samples=2)
     assert fd.assemble(posterior.parameter.map * dx) == pytest.approx(0.3, abs=1e-4)
+    assert np.allclose(posterior.evaluate(lambda y, u: weight * u * dx), 0.6, atol=1e-3)
+
+
+def test_nor_can_that_be_evaluated():
+    V, y, u, _ = fields(fd.UnitIntervalMesh(6))
+    output, times = fd.Function(V, name="output"), [1.0]
+
+    def run(y):
+        for time in times:
+            output.dat.data[:] = u.assign(time * y).dat.data_ro
+            yield u
+
+    data = rp.Observations([0.5], [0.6], 0.1, times=times)
+    posterior = rp.invert(rp.Simulation(run, y, times), None, data, prior=PRIOR, samples=2)
+    times.append(2.0)
+    with pytest.raises(rp.InputError, match="the Function 'output' changes while"):
+        posterior.evaluate(lambda y, u: output * dx)
+
+
+@pytest.mark.parametrize("keep", ["all", [0.123]])
+def test_only_its_own_times_can_be_kept(keep):
+    with pytest.raises(rp.InputError, match="keep must list"):
+        Heat().simulation(keep=keep)
 
 
 def test_it_shares_unknowns_with_a_model_which_may_use_its_state():

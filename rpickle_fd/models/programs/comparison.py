@@ -1,7 +1,8 @@
 """Checks the chain of a recording against plain runs of the program, and says where they part."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import chain
 
 import firedrake as fd
 import numpy as np
@@ -10,16 +11,20 @@ from ...arrays import Array
 from ...errors import InputError, SolveError
 from ...spaces.fields import FAR, Fields
 from ...spaces.space import Space
-from ..chain import Value
+from ..chain import Arrays, Value
 from .differences import UNTAPED, first_difference
 from .faults import first_fault
-from .program import SLIGHT_MOVE, Recording, Run
+from .program import Recording, Run
 from .steps import Steps
 
 #: The second parameter is about this share of its size from the first; or less, where the program fails there.
-MOVES = (0.1, 0.01, SLIGHT_MOVE)
+#: The smallest are for an unknown that is zero, and so has no size to go by.
+MOVES = (0.1, 0.01, 1e-3, 1e-6, 1e-9, 1e-12)
 #: No more is asked if the states agree to this share of how far they have moved, or of their size.
 AGREED, ROUNDING = 1e-6, 1e-12
+#: A difference matters if the measurements see this many of their standard deviations of it, in their norm. That
+#: bounds how many of its own the posterior can move.
+MATTERS = 0.25
 
 _RESTART = "Have it set its initial state, its time and any counter of its own at its start"
 
@@ -33,6 +38,8 @@ class Comparison:
         self._recording = steps.recording
         self._spaces = [self._program.space(each.function_space()) for each in steps.recording.run.functions]
         self._comm = self._spaces[0].comm
+        count = len(steps.recording.results[0])
+        self._levels = [Value(series, level) for series in steps.states for level in range(count)]
 
     def at_second_parameter(self) -> list[str]:
         """Raise :class:`InputError` if they differ. Gives the warnings."""
@@ -44,17 +51,18 @@ class Comparison:
             except SolveError as error:
                 failure = error
                 continue
-            self._require_same(theirs, where)
+            self._program.slight_move = min(self._program.slight_move, move)
+            self._require_same(theirs, where, lambda states: 0.0)
             return self._of_what_is_carried_over(theirs)
         raise SolveError(f"the program fails for any slight change of the unknowns: {failure}")
 
-    def at(self, y: Array, where: str) -> list[str]:
+    def at(self, y: Array, where: str, seen: Callable[[Arrays], float]) -> list[str]:
+        """The same for ``y``. ``seen`` is how far some states are from the chain's, as the measurements see it."""
         try:
             theirs = self._run(y, where)
         except SolveError:
             return [f"the program's own solver fails {where}, so its recording could not be checked there"]
-        self._require_same(theirs, where)
-        return []
+        return self._require_same(theirs, where, seen)
 
     def _run(self, y: Array, where: str) -> Run:
         """Any other error than a solver's may be one rank's alone, and so ends the call."""
@@ -69,8 +77,11 @@ class Comparison:
             raise SolveError("it gives NaN or infinity")
         return run
 
-    def _require_same(self, theirs: Run, where: str) -> None:
-        """A slight difference may be the tolerance of the program's solvers, so it counts only if a step is wrong."""
+    def _require_same(self, theirs: Run, where: str, seen: Callable[[Arrays], float]) -> list[str]:
+        """A slight difference may be the tolerance of the program's solvers, so it is an error only if a step is wrong.
+
+        Otherwise it gets a warning if it matters.
+        """
         y = theirs.y
         try:
             ours = self._states(y)
@@ -78,11 +89,13 @@ class Comparison:
             self._require_same_steps(y, where)
             raise
         if self._agree(ours, theirs, AGREED):
-            return
-        again = self._require_same_steps(y, where)
+            return []
+        deviations = seen(dict(zip(self._levels, chain.from_iterable(theirs.states), strict=True)))
+        matters = deviations > MATTERS
+        again = self._require_same_steps(y, where, strict=matters)
         gap = self._first_gap(ours, theirs.states)
-        if gap is None and self._agree(ours, theirs, FAR):
-            return
+        if gap is None and not matters and self._agree(ours, theirs, FAR):
+            return []
         if self._first_gap(again.run.states, theirs.states) is not None:
             raise InputError(f"the program gives other states {where} each time that it is run. {_RESTART}")
         again = self._program.recorded_again(self._recording, y, keeps_values=True)
@@ -93,11 +106,17 @@ class Comparison:
             raise InputError(f"{parting} {fault}")
         if gap is not None:
             raise InputError(f"{parting} a step that the tape does not have: {gap}. {UNTAPED}")
+        if not matters:
+            return []
+        cause = "" if fault is None else f". They part most at {fault}"
+        return [
+            f"{where}, the program and its recording differ by enough to move the posterior by up to {deviations:.2g} "
+            f"standard deviations. The posterior is that of the recording, whose equations are solved in full{cause}"
+        ]
 
     def _states(self, y: Array) -> list[Array]:
+        values = self._steps.evaluated(self._levels, y)
         count = len(self._recording.results[0])
-        levels = [Value(series, level) for series in self._steps.states for level in range(count)]
-        values = self._steps.evaluated(levels, y)
         return [np.array(values[start : start + count]) for start in range(0, len(values), count)]
 
     def _agree(self, ours: Sequence[Array], theirs: Run, share: float) -> bool:
@@ -120,16 +139,16 @@ class Comparison:
                 return f"{self._recording.run.result_name(number, level)} is {shares[level]:.2%} off"
         return None
 
-    def _require_same_steps(self, y: Array, where: str) -> Recording:
+    def _require_same_steps(self, y: Array, where: str, strict: bool = False) -> Recording:
         again = self._program.recorded_again(self._recording, y)
-        if first_difference(self._recording, again, self._comm) is None:
+        if first_difference(self._recording, again, self._comm, strict) is None:
             return again
         # The first run may have set things up that later ones find ready.
         repeated = self._program.recorded_again(self._recording, self._recording.run.y)
         gap = self._first_gap(repeated.run.states, self._recording.run.states)
         if gap is not None:
             raise InputError(f"the program does not repeat itself: in a second run, {gap}. {_RESTART}")
-        difference = first_difference(repeated, again, self._comm)
+        difference = first_difference(repeated, again, self._comm, strict)
         if difference is not None:
             raise InputError(f"{where}, the program and its recording part at {difference}")
         return again

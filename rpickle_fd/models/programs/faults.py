@@ -22,7 +22,10 @@ WRONG_SOLVE = 0.1
 #: No step is wrong by less than this share of its size.
 ROUNDING = 1e-10
 
-_OF_A_SOLVE = "Tighten its tolerances, and see that it has one solution and keeps no matrix from other unknowns"
+_OF_A_SOLVE = (
+    "Tighten its tolerances, and see that it has one solution, keeps no matrix from other unknowns, and is not lumped "
+    "by its preconditioner alone"
+)
 _OF_ANOTHER = (
     "The tape misses one of that call's options, or a write to .dat.data just before an operation in place: use assign"
 )

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress, islice
@@ -28,8 +28,6 @@ from .store import Store
 
 #: Is called with each result of a run.
 Note: TypeAlias = Callable[[list[fd.Function]], None]
-#: A program runs for unknowns that have moved by this share of their size.
-SLIGHT_MOVE = 0.001
 
 _NOT_TAPEABLE = (
     "the program runs, but pyadjoint cannot tape its call{} ({}). It has no assembled matrix, Projector, limiter, "
@@ -116,6 +114,8 @@ class Program:
         self.latest: Recording | None = None
         #: The digests of the recordings that have passed their first check, with the warnings that it gave.
         self.checked: dict[bytes, list[str]] = {}
+        #: It runs for unknowns that have moved by this share of their size.
+        self.slight_move = 0.001
 
     @no_annotations
     def space(self, V: Any) -> Space:
@@ -177,8 +177,9 @@ class Program:
         def note(functions: list[fd.Function]) -> None:
             flags[:] |= [owned_values(each).tobytes() != values.tobytes() for each, values in before]
 
-        with holding(before):
-            self.run_again(recording, self.moved(recording.run.y, SLIGHT_MOVE, "third"), note=note)
+        # The user may since have made the program longer, as for a forecast. Its first results still tell.
+        with holding(before), suppress(InputError):
+            self.run_again(recording, self.moved(recording.run.y, self.slight_move, "third"), note=note)
         self.unknowns.items[0].space.comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
         recording.steady_objects.update(compress(untried, ~flags))
         return list(compress(untried, flags))

@@ -174,7 +174,8 @@ class Foreign(Formula):
             site.notes.warn(
                 f"pyadjoint differentiates {name}, as we do not know it. That takes one of its sweeps for each "
                 "measurement at each linearization, often hundreds of times what a solve or an interpolation takes "
-                "us. Without a tangent of its own it takes one for each of its values"
+                "us. Without a tangent of its own it takes one for each of its values. check_derivatives(model) tests "
+                "the block's derivatives"
             )
         dependencies = list(self.block.get_dependencies())
         for place in self.places:

@@ -1,6 +1,6 @@
 """The share of a chain that makes one of a program's states."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -123,9 +123,9 @@ class _FirstResults(_Results):
                 which = f" '{unknown.name}'" if program.unknowns.listed else ""
                 raise InputError(f"what the program gives does not depend on the parameter{which}")
 
-    def require_faithful(self, chain: Chain, y: Array, where: str) -> None:
+    def require_faithful(self, chain: Chain, y: Array, where: str, seen: Callable[[Arrays], float]) -> None:
         own = np.concatenate([y[chain.unknowns.of[value]] for value in self.steps.unknowns])
-        for warning in Comparison(self.steps).at(own, where):
+        for warning in Comparison(self.steps).at(own, where, seen):
             self.context.notes.warn(warning)
 
     def _steps_of(self, program: Program) -> Steps:

@@ -1,6 +1,6 @@
 """What one experiment sees of the others: their unknowns, their states, and for an evolution their clocks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -111,10 +111,10 @@ class Scope:
         self._doubt_a_start_after_a_pause(earlier)
         self._doubt_previous_states(evolutions, Roles([*listed, *(each.final() for each in others)]))
 
-    def require_visible(self, expression: Any, thorough: bool = True) -> None:
+    def require_visible(self, expression: Any, ours: Collection[Any] = (), thorough: bool = True) -> None:
         """A copy of what a program changes would stand still."""
         times, steps = self.clocks
-        used = in_order(terminals(expression) - {*times, *steps})
+        used = in_order(terminals(expression) - {*times, *steps, *ours})
         known = [part for theirs in used for part in self.in_steps.known_parts(theirs)]
         hidden = [theirs for each in self._members for theirs in each.hidden(known, thorough)]
         if hidden:

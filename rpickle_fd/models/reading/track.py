@@ -76,8 +76,11 @@ class Track(ABC):
     def inspect(self, chain: Chain) -> None:
         """Say what is wrong or doubtful, now that the whole ``chain`` is known."""
 
-    def require_faithful(self, chain: Chain, y: Array, where: str) -> None:  # noqa: B027
-        """Raise :class:`InputError` if its steps are not what the user's code does for ``y``. A form's always are."""
+    def require_faithful(self, chain: Chain, y: Array, where: str, seen: Callable[[Arrays], float]) -> None:  # noqa: B027
+        """Raise :class:`InputError` if its steps are not what the user's code does for ``y``. A form's always are.
+
+        ``seen`` is how far some states are from the chain's, in the measurements' standard deviations.
+        """
 
     def companions(self, time: float | None) -> list[tuple[Any, Link | float]]:
         """The user's other objects that change with time, each with what it holds then."""
