@@ -23,6 +23,10 @@ class StorageError(InputError):
     """A run's folder or file is damaged, too new, in use, unwritable, or belongs to other inputs."""
 
 
+class NoSecondDerivativeError(InputError):
+    """A step of the model has first derivatives alone."""
+
+
 class SolveError(RuntimeError):
     """A forward solve, an eigenproblem or a minimization did not converge."""
 

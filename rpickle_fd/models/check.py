@@ -1,11 +1,13 @@
 """A derivative check for users to run on their own model."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Array, stream
+from ..errors import NoSecondDerivativeError
 from ..parallel.agreement import require_same
 from ..spaces.fields import Fields
 from .base import Experiment
@@ -44,7 +46,8 @@ def check_derivatives(model: Experiment, parameter: Any = None, state: Any = Non
     """Taylor tests of the first and second derivatives of the residual, and a test of its adjoint.
 
     They are made near ``parameter`` and ``state``, by default the values of the model's own functions. Where
-    the residual does not tell all, in time or with unknown Dirichlet values, they are tests of the solution.
+    the residual does not tell all, in time or with unknown Dirichlet values, they are tests of the solution. Second
+    derivatives are left out for a program with a block that has none.
     """
     rng = stream(seed, "derivative check")
     model = model.frozen()
@@ -99,12 +102,11 @@ def _check_solution(model: Experiment, y: Array, dy: Array, rng: np.random.Gener
     du = at.tangent(dy)
     slope, multiplier = at.adjoint(weights, on_source=True)
     assert multiplier is not None
-    on_y, on_u = at.curvature(multiplier)(dy, du)
-    bend = on_y + at.adjoint(on_u)[0]
-    orders = {
-        "state's derivative": _order([each.u for each in moved], at.u, du),
-        "second derivatives": _order([each.adjoint(weights)[0] for each in moved], slope, bend),
-    }
+    orders = {"state's derivative": _order([each.u for each in moved], at.u, du)}
+    with suppress(NoSecondDerivativeError):
+        on_y, on_u = at.curvature(multiplier)(dy, du)
+        bend = on_y + at.adjoint(on_u)[0]
+        orders["second derivatives"] = _order([each.adjoint(weights)[0] for each in moved], slope, bend)
     return DerivativeCheck(orders, _adjoint_error(weights, du, float(slope @ dy)))
 
 

@@ -13,7 +13,7 @@ from pyadjoint.block_variable import BlockVariable
 from scipy.sparse.linalg import LinearOperator
 
 from ...arrays import Array, Operator, stream
-from ...errors import InputError, SolveError
+from ...errors import InputError, NoSecondDerivativeError, SolveError
 from ...spaces.fields import FAR
 from ...spaces.space import Space
 from ..explicit import Explicit
@@ -172,7 +172,7 @@ class TapedBlock(Explicit):
             with self._as_recorded():
                 self._block.evaluate_hessian(markings=True)
         except NotImplementedError:
-            raise InputError(
+            raise NoSecondDerivativeError(
                 f"this needs second derivatives, and {self._name} has none: use method='rpickle' or 'nuts'"
             ) from None
         return {variable: _array(self._records[variable].hessian_value, variable.space) for variable in wanted}

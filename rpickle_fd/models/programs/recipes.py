@@ -189,5 +189,5 @@ class Foreign(Formula):
             stand_ins,
             site.variables,
             lambda: holding(self.constants.items()),
-            f"{name} of {site.place}",
+            site.place if site.place.startswith(name) else f"{name} of {site.place}",
         )
