@@ -193,8 +193,8 @@ def _stored_layout(record: Mapping[str, Any], comm: MPI.Comm, near: Path) -> Lay
 
 def _as_kept(states: Sequence[StateLayout], stored: Mapping[str, Any]) -> list[StateLayout]:
     """With the times that the stored samples keep."""
-    levels = stored.get("kept", [None] * len(states))
-    return [replace(state, kept=kept and np.array(kept)) for state, kept in zip(states, levels, strict=True)]
+    levels = [None if kept is None else np.array(kept) for kept in stored.get("kept", [None] * len(states))]
+    return [replace(state, kept=kept) for state, kept in zip(states, levels, strict=True)]
 
 
 def _require_same_spaces(

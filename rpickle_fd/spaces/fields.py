@@ -56,13 +56,18 @@ class Fields:
         return (np.bincount(self.labels, vector) / np.bincount(self.labels))[self.labels]
 
 
+def has_size(sizes: Array, rounding: Array) -> Array:
+    """A sub-space that is little more than its ``rounding``, such as the velocity of a fluid at rest, has none."""
+    return FAR * sizes > rounding
+
+
 def clear_gap(space: Space, difference: Array, states: Sequence[Array], rounding: Array) -> float:
     """The largest share that ``difference`` is of a sub-space of the ``states``, or 0 if none is ``FAR``.
 
-    A sub-space that is little more than its ``rounding`` error, such as the velocity of a fluid at rest, has no size.
+    Only those count that have a size beside their ``rounding`` error.
     """
     blocks = Fields.of_blocks(space)
     gaps = blocks.norms(difference)
     sizes = np.max([blocks.norms(state) for state in states], axis=0)
-    far = (gaps > FAR * sizes) & (FAR * sizes > blocks.norms(rounding))
+    far = (gaps > FAR * sizes) & has_size(sizes, blocks.norms(rounding))
     return float(np.max(gaps[far] / sizes[far], initial=0.0))

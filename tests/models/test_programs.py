@@ -55,6 +55,48 @@ def test_a_rate_of_change_may_be_nothing_but_rounding(conductivity):
         assert np.allclose(model.solution(uniform, guess).u, at_rest, rtol=1e-12)
 
 
+@pytest.mark.parametrize("restarts", [True, False])
+def test_a_part_of_the_state_may_be_nothing_but_rounding(restarts):
+    """A force with a potential leaves a fluid at rest."""
+    V, y, _, _ = fields(fd.UnitSquareMesh(3, 3))
+    W = fd.VectorFunctionSpace(V.mesh(), "CG", 2) * V
+    w, (u, p), (v, q) = fd.Function(W), fd.TrialFunctions(W), fd.TestFunctions(W)
+    a = (inner(grad(u), grad(v)) - p * fd.div(v) - q * fd.div(u)) * fd.dx
+
+    def run(y):
+        if restarts:
+            w.assign(0)
+        fd.solve(a == -y * fd.div(v) * fd.dx, w, fd.DirichletBC(W.sub(0), 0, (1, 2, 3)))
+        return w
+
+    model = rp.Simulation(run, y)
+    potential = np.random.default_rng(0).random(V.dim())
+    assert np.allclose(model.solve(potential), [*np.zeros(W.sub(0).dim()), *potential])
+
+
+def test_or_nothing_but_the_rounding_of_its_guess():
+    V, y, _, _ = fields(fd.UnitSquareMesh(3, 3))
+    w = fd.Function(V * V)
+    (a, b), (p, q) = fd.split(w), fd.TestFunctions(V * V)
+    F = (exp(y) * inner(grad(a), grad(p)) + inner(grad(b), grad(q)) + (b - 10) * p) * fd.dx(degree=2)
+
+    def run(y):
+        w.assign(1)
+        fd.solve(F == 0, w, [fd.DirichletBC(part, 0, "on_boundary") for part in w.function_space()])
+        return w
+
+    require_follows(rp.Simulation(run, y), run)
+
+
+def test_check_derivatives_finds_a_block_whose_tangent_and_adjoint_are_wrong_alike(monkeypatch):
+    with pytest.warns(rp.InversionWarning, match="check_derivatives"):
+        model = rp.Simulation(*with_a_block_of_its_own(fd.UnitIntervalMesh(6)))
+        assert rp.check_derivatives(model)
+        for method in ("evaluate_tlm_component", "evaluate_adj_component"):
+            monkeypatch.setattr(Smoothing, method, lambda self, inputs, given, *_: given[0])
+        assert rp.check_derivatives(model).orders["state's derivative"] == pytest.approx(1, abs=0.1)
+
+
 def test_a_block_that_we_do_not_know_is_left_to_pyadjoint():
     run, y = with_a_block_of_its_own(fd.UnitIntervalMesh(6))
     with pytest.warns(rp.InversionWarning, match="pyadjoint differentiates the Smoothing.*each measurement"):

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import chain
 
 import firedrake as fd
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError, SolveError
-from ...spaces.fields import FAR, Fields
+from ...spaces.fields import FAR, Fields, has_size
 from ...spaces.space import Space
-from ..chain import Arrays, Value
+from ..chain import Arrays, Chain, Value
+from ..keeping import Keeping
+from ..solution import Solution
 from .differences import UNTAPED, first_difference
 from .faults import first_fault
 from .program import Recording, Run
@@ -90,13 +91,13 @@ class Comparison:
             raise
         if self._agree(ours, theirs, AGREED):
             return []
-        deviations = seen(dict(zip(self._levels, chain.from_iterable(theirs.states), strict=True)))
+        deviations = seen(dict(zip(self._levels, (level for state in theirs.states for level in state), strict=True)))
         matters = deviations > MATTERS
         again = self._require_same_steps(y, where, strict=matters)
-        gap = self._first_gap(ours, theirs.states)
+        gap = self._first_gap(ours, theirs.states, y)
         if gap is None and not matters and self._agree(ours, theirs, FAR):
             return []
-        if self._first_gap(again.run.states, theirs.states) is not None:
+        if self._first_gap(again.run.states, theirs.states, y) is not None:
             raise InputError(f"the program gives other states {where} each time that it is run. {_RESTART}")
         again = self._program.recorded_again(self._recording, y, keeps_values=True)
         is_alike = first_difference(self._recording, again, self._comm) is None
@@ -130,14 +131,29 @@ class Comparison:
                 return False
         return True
 
-    def _first_gap(self, ours: Sequence[Array], theirs: Sequence[Array]) -> str | None:
-        """The first state that is clearly off, in words."""
+    def _first_gap(self, ours: Sequence[Array], theirs: Sequence[Array], y: Array) -> str | None:
+        """The first state for ``y`` that is clearly off, in words."""
         for number, (space, mine, other) in enumerate(zip(self._spaces, ours, theirs, strict=True)):
-            shares = _shares(space, mine, other) if mine.shape == other.shape else np.ones(1)
+            shares = _shares(space, mine, other)
             if (shares > FAR).any():
-                level = int(np.argmax(shares > FAR))
-                return f"{self._recording.run.result_name(number, level)} is {shares[level]:.2%} off"
+                shares[:, ~self._have_size(number, y)] = 0.0
+            for level, share in enumerate(shares.max(axis=1)):
+                if share > FAR:
+                    return f"{self._recording.run.result_name(number, level)} is {share:.2%} off"
         return None
+
+    def _have_size(self, number: int, y: Array) -> Array:
+        """Whether each sub-space of a state is more than the rounding of our solves, at any level."""
+        series = self._steps.states[number]
+        chain = Chain(self._steps.unknowns, [level for level in self._levels if level.series is series])
+        blocks = Fields.of_blocks(self._spaces[number])
+        try:
+            solution = Solution(chain, y, keeping=Keeping(whole=0))
+            errors = solution.error()
+        except SolveError:
+            return np.ones(blocks.count, dtype=bool)
+        sizes, rounding = (_norms(blocks, each.reshape(-1, series.size)).max(axis=0) for each in (solution.u, errors))
+        return has_size(sizes, rounding)
 
     def _require_same_steps(self, y: Array, where: str, strict: bool = False) -> Recording:
         again = self._program.recorded_again(self._recording, y)
@@ -145,7 +161,7 @@ class Comparison:
             return again
         # The first run may have set things up that later ones find ready.
         repeated = self._program.recorded_again(self._recording, self._recording.run.y)
-        gap = self._first_gap(repeated.run.states, self._recording.run.states)
+        gap = self._first_gap(repeated.run.states, self._recording.run.states, repeated.run.y)
         if gap is not None:
             raise InputError(f"the program does not repeat itself: in a second run, {gap}. {_RESTART}")
         difference = first_difference(repeated, again, self._comm, strict)
@@ -173,10 +189,10 @@ class Comparison:
             return False
         pairs = zip(self._spaces, first.states, strict=True)
         offsets = [Fields.of_components(space).means(state.mean(axis=0)) for space, state in pairs]
-        levelled = (
+        ours, theirs = (
             [state - offset for state, offset in zip(run.states, offsets, strict=True)] for run in (second, first)
         )
-        return self._first_gap(*levelled) is not None
+        return self._first_gap(ours, theirs, first.y) is not None
 
 
 def _norms(fields: Fields, levels: Array) -> Array:
@@ -185,9 +201,11 @@ def _norms(fields: Fields, levels: Array) -> Array:
 
 
 def _shares(space: Space, ours: Array, theirs: Array) -> Array:
-    """For each level, the largest share by which a sub-space is off, of the size that it has at any level."""
+    """For each level, the share by which each sub-space is off, of the size that it has at any level."""
     blocks = Fields.of_blocks(space)
+    if ours.shape != theirs.shape:
+        return np.ones((1, blocks.count))
     sizes = np.maximum(_norms(blocks, ours), _norms(blocks, theirs)).max(axis=0)
     with np.errstate(invalid="ignore"):
         shares = _norms(blocks, ours - theirs) / np.where(sizes == 0, 1.0, sizes)
-    return np.nan_to_num(shares, nan=np.inf).max(axis=1)
+    return np.nan_to_num(shares, nan=np.inf)

@@ -25,6 +25,7 @@ UNTAPED = (
     "The tape cannot follow a write to .dat.data, bc.apply, or a Python number that is taken from a Function. Use "
     "assign, with subset=bc.node_set for a condition, or interpolate; keep a number in a Function in 'R'"
 )
+_OR_A_GUESS = "If it comes from a solve whose first guess alone depends on them, tighten that solve's tolerances"
 _UNSEEN = "depends on the unknowns otherwise than the tape says"
 _BRANCH = (
     "A branch, a number of steps or a Python number in a formula depends on the unknowns, and has no derivative. Fix "
@@ -47,7 +48,7 @@ def first_difference(one: Recording, other: Recording, comm: MPI.Comm, strict: b
             return f"{new.place}{instead}. {_BRANCH}"
         for name, before, now in zip(_operand_names(new), old.operands, new.operands, strict=False):
             if not _same(before, now, twins, are_close):
-                return f"{new.place}: {name} {_UNSEEN}. {UNTAPED}"
+                return f"{new.place}: {name} {_UNSEEN}. {UNTAPED}. {_OR_A_GUESS}"
         twins[old] = new
     for number, levels in enumerate(zip(one.results, other.results, strict=True)):
         for level, (before, now) in enumerate(zip(*levels, strict=True)):

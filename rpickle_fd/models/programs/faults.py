@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
-from ...spaces.fields import FAR, Fields
+from ...equations.operation import Outcome
+from ...spaces.fields import FAR, Fields, has_size
 from ...spaces.space import Space
 from ..chain import steps_to
 from .graph import Made, whole
@@ -52,23 +53,27 @@ def first_fault(steps: Steps, again: Recording) -> Fault | None:
     values = steps.given(again.run.y)
     faults = []
     for step in steps_to(nodes, values):
-        ours = values[step.output] = step.take(values, recurs=False).value
+        outcome = step.take(values, recurs=False)
+        ours = values[step.output] = outcome.value
         node = nodes.get(step.output)
         if node is not None:
             theirs = values[step.output] = steps.whole_values(node.V, node.values)
             move = ours - as_recorded.pop(step.output)
             way = ours if step.start is None else ours - values[step.start]
-            faults.append(_judged(node, steps.program.space(node.V), ours, theirs, move, way))
+            faults.append(_judged(node, steps.program.space(node.V), outcome, theirs, move, way))
     sure = [fault for fault in faults if fault.is_sure]
     if sure:
         return min(sure, key=lambda fault: fault.node.order)
     return max((fault for fault in faults if fault.share), key=lambda fault: fault.share, default=None)
 
 
-def _judged(node: Made, space: Space, ours: Array, theirs: Array, move: Array, way: Array) -> Fault:
+def _judged(node: Made, space: Space, outcome: Outcome, theirs: Array, move: Array, way: Array) -> Fault:
     """A solver's tolerance is a share of the ``way`` from its guess."""
     norms = Fields.of_blocks(space).norms
+    ours = outcome.value
     gaps = norms(ours - theirs)
+    if isinstance(node.recipe, Solve):
+        gaps *= has_size(norms(ours), norms(outcome.error()))
     sizes = np.maximum(norms(ours), norms(theirs))
     allowed = FAR * norms(move)
     if isinstance(node.recipe, Solve | Foreign):
