@@ -9,7 +9,7 @@ import shutil
 import firedrake as fd
 import numpy as np
 import pytest
-from problems import QUICK, ROOT, diffusion, run
+from problems import QUICK, ROOT, diffusion, run, slow
 from stored_run import invert
 
 import rpickle_fd as rp
@@ -49,7 +49,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("point", ["choice:1", "priors:1", "map:1", "rpickle:5"])
+@pytest.mark.parametrize("point", [slow("choice:1"), slow("priors:1"), slow("map:1"), "rpickle:5"])
 def test_a_killed_two_rank_run_resumes_on_one(finished, tmp_path, solved, computed, point):
     assert run("tests/stored_run.py", tmp_path, SAMPLES, point, ranks=2, status=None).returncode != 0
     with pytest.raises(rp.StorageError, match="has not finished"):
@@ -68,6 +68,7 @@ def test_two_members_with_split_meshes_give_the_serial_posterior(finished, tmp_p
     assert len(invert(tmp_path, SAMPLES + 1)) == SAMPLES + 1
 
 
+@pytest.mark.slow
 def test_ranks_that_have_only_tcp_between_them_share_uneven_work_evenly(tmp_path):
     """These options leave Open MPI as it is between nodes: with no one-sided calls."""
     settings = {"btl": "self,tcp", "btl_tcp_if_include": "lo", "pml": "ob1", "osc": "^sm,ucx,pt2pt"}

@@ -98,6 +98,7 @@ def test_missing_and_truncated_files_are_named(hanford_data, tmp_path):
             read()
 
 
+@pytest.mark.slow
 def test_the_demo_on_two_ranks_gives_the_serial_samples(hanford_data, hanford_reference, posed, tmp_path):
     done = run("demos/hanford.py", "--data", hanford_data, "--case", "low", "--samples", 50, "--out", tmp_path, ranks=2)
     summary = json.loads((tmp_path / "summary.json").read_text())

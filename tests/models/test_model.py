@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from firedrake import dx, exp, grad, inner
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import QUICK, diffusion
+from problems import QUICK, diffusion, slow
 
 import rpickle_fd as rp
 from rpickle_fd.equations.taped.colouring import Colouring
@@ -118,7 +118,7 @@ def test_the_loss_is_a_reduced_functional(case):
     assert min(pyadjoint.taylor_to_dict(functional, at, direction)["R2"]["Rate"]) > 2.9
 
 
-@pytest.mark.parametrize("derivatives", ["ufl", "pyadjoint"])
+@pytest.mark.parametrize("derivatives", ["ufl", slow("pyadjoint")])
 def test_the_users_functions_tape_and_options_are_untouched(case, derivatives, tmp_path):
     before = [f.dat.data_ro.copy() for f in (case.y, case.u)], fd.PETSc.Options().getAll(), case.mesh.tolerance
     with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:

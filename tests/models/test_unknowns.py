@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dot, ds, dx, exp, grad, inner
-from problems import require_closed_form, require_taylor_rates
+from problems import require_closed_form, require_taylor_rates, slow
 
 import rpickle_fd as rp
 from rpickle_fd import plots
@@ -165,7 +165,7 @@ def test_taylor_tests_of_all_kinds_together(nonlinear, residual_variance):
 
 
 @pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
-@pytest.mark.parametrize("method", ["rpickle", "metropolis", "laplace", "nuts"])
+@pytest.mark.parametrize("method", ["rpickle", "metropolis", "laplace", slow("nuts")])
 def test_several_unknowns_are_sampled_saved_resumed_and_drawn(nonlinear, method, tmp_path):
     model, inputs, flux = nonlinear
     y, robin, source, stage = model.parameter

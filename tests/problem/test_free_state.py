@@ -91,6 +91,7 @@ def test_every_sampler_gives_the_closed_form_with_an_error_of_the_model(method, 
     assert posterior.info.get("acceptance_rate", 1) == 1
 
 
+@pytest.mark.slow
 def test_exact_samplers_match_quadrature_on_a_bar_of_two_materials():
     """A unit flux through two halves with conductivities exp(y): the end's value is (e^−y₁ + e^−y₂) / 2."""
     mesh = fd.UnitIntervalMesh(2)

@@ -10,8 +10,17 @@ import rpickle_fd as rp
 from rpickle_fd.models.experiments import Experiments
 from rpickle_fd.models.footprint import Held
 
-QUICK = ["stokes", "shared-factor", "matrix-in-time"]
-LONG = ["square-p2", "multigrid", "long-shared-factor", "nonlinear-in-time", "experiments", "expanded"]
+QUICK = ["shared-factor"]
+LONG = [
+    "stokes",
+    "matrix-in-time",
+    "square-p2",
+    "multigrid",
+    "long-shared-factor",
+    "nonlinear-in-time",
+    "experiments",
+    "expanded",
+]
 
 
 @pytest.mark.parametrize("case", [*QUICK, *map(slow, LONG)])

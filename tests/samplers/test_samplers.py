@@ -20,7 +20,7 @@ def linear():
     return problem, rp.find_map(problem), covariance @ G.T @ np.full(3, 2.0), covariance
 
 
-@pytest.mark.parametrize("method", ["rpickle", "metropolis", "nuts", "laplace"])
+@pytest.mark.parametrize("method", ["rpickle", "metropolis", slow("nuts"), "laplace"])
 def test_a_linear_residual_gives_the_closed_form_posterior(linear, method):
     problem, estimate, mean, covariance = linear
     count, options = 1200, {"warmup": 60} if method == "nuts" else {}

@@ -121,6 +121,7 @@ def test_the_example_is_what_its_generator_writes(tmp_path):
     assert all(path.read_text() == (tmp_path / path.name).read_text() for path in cli.EXAMPLE.iterdir())
 
 
+@pytest.mark.slow
 def test_a_whole_run_on_two_ranks(site):
     names, out = ["<script>alert(1)</script>", "=1+1", "007", "$x^{$"], site.parent / "out"
     for number, name in enumerate(names, 1):

@@ -76,6 +76,7 @@ def test_what_check_says(tmp_path, capsys, old, new, status, pattern):
     assert done.status == status and re.search(pattern, done.text)
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_the_recharge_is_twice_its_stated_mean(tmp_path):
     path = stored("river_inside", tmp_path)
     edit(path, "head = 104", "head = 104\nconductance = 2")

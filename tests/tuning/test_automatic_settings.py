@@ -39,6 +39,7 @@ def measured(aquifer, kind, seed, noise=(0.05, 0.005)):
     return Experiment.measure(aquifer.grid, aquifer.model(), truth, cells[:12], cells, noise, seed)
 
 
+@pytest.mark.slow
 def test_intervals_cover_and_the_mean_beats_kriging(aquifer):
     ours, kriging = [], []
     for seed, kind in enumerate(2 * KINDS):
