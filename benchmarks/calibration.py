@@ -15,7 +15,8 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 from iterative_ensemble_smoother import ESMDA
-from other_pdes import PDES, TRUTHS, other_problem
+from other_pdes import PDES, TRUTHS, OtherProblem, other_problem
+from troubles import troubled
 
 import rpickle_fd as rp
 from rpickle_fd.cli import EXAMPLE
@@ -29,8 +30,12 @@ from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.parallel.team import Team
 from rpickle_fd.site.site import read_aquifer
 
-SUITES = ("high", "low", "few", "synthetic", "other", "esmda-tuning")
+SUITES = ("high", "low", "few", "synthetic", "other", "mixed", "esmda-tuning")
+#: The suites that need no Hanford files.
+SYNTHETIC = ("synthetic", "other", "mixed")
 PEERS = ("laplace", "esmda", "paper", "kriging")
+#: A case of the mixed suite has all of these, or all but one.
+TROUBLES = ("layers", "wild", "smooth")
 MEMBERS = 1000
 #: ES-MDA's steps and assumed head noise: the best LPP of ESMDA_GRID on set 0, judged with the truth in view.
 ESMDA_BEST = (8, 0.05)
@@ -64,7 +69,12 @@ def esmda(experiment: Experiment, posterior: rp.Posterior, steps: int, noise: fl
     return members.mean(axis=1), members.std(axis=1, ddof=1)
 
 
-def experiment_for(suite: str, case: tuple) -> Experiment:
+def experiment_for(suite: str, case: tuple) -> Experiment | OtherProblem:
+    if suite == "other":
+        return other_problem(*case)
+    if suite == "mixed":
+        pde, left_out = case
+        return troubled(pde, 100, **{name: name != left_out for name in TROUBLES}).problem
     if suite != "synthetic":
         site = Hanford.read(data)
         count = {"low": 10, "few": 25}.get(suite, 100)
@@ -78,7 +88,7 @@ def experiment_for(suite: str, case: tuple) -> Experiment:
 
 
 def run(suite: str, case: tuple) -> dict[str, dict]:
-    experiment, scores = other_problem(*case) if suite == "other" else experiment_for(suite, case), {}
+    experiment, scores = experiment_for(suite, case), {}
     model, data = experiment.model, (experiment.parameter_data, experiment.state_data)
     clock = [time.perf_counter()]
 
@@ -106,7 +116,7 @@ def run(suite: str, case: tuple) -> dict[str, dict]:
         paper = rp.invert(model, *data, samples=args.samples, settings=paper_settings("high"))
         record_posterior("paper's settings", paper)
     if "kriging" in args.peers:
-        space, mean = model.parameter_space, None if suite in ("synthetic", "other") else PRIOR_MEAN
+        space, mean = model.parameter_space, None if suite in SYNTHETIC else PRIOR_MEAN
         kriged = rp.condition(space, rp.fit_prior(space, data[0], mean=mean), data[0])
         record("kriging", kriged.mean, np.sqrt(kriged.variance))
     return scores
@@ -135,11 +145,12 @@ def summary(label: str, suite: str, chosen: list[tuple]) -> list[list]:
     return rows
 
 
-data = args.data or (download(comm=fd.COMM_WORLD) if set(args.suites) - {"synthetic", "other"} else None)
+data = args.data or (download(comm=fd.COMM_WORLD) if set(args.suites) - set(SYNTHETIC) else None)
 sets = [(row,) for row in range(args.sets)]
 truths = [(kind, noisy, 100 + 2 * n + noisy) for kind in KINDS for noisy in (0, 1) for n in range(args.truths)]
 cases = {"high": sets, "low": sets, "few": sets, "synthetic": truths, "esmda-tuning": [(0, 0), (0, 1)]}
 cases["other"] = [(pde, truth, seed) for pde in PDES for truth in TRUTHS for seed in range(2)]
+cases["mixed"] = [(pde, left_out) for pde in PDES for left_out in (*TROUBLES, "none")]
 team = Team(fd.COMM_WORLD)
 jobs = team.once(lambda: [(s, case) for s in args.suites for case in cases[s] if not path_of(s, case).exists()])
 team.each(lambda job: write_atomically(path_of(*job), json.dumps(run(*job))), jobs, "cases")
@@ -153,6 +164,6 @@ for suite in args.suites:
         groups = {kind: [case for case in truths if case[0] == kind] for kind in KINDS}
         groups |= {name: [case for case in truths if case[1] == noisy] for noisy, name in enumerate(("exact", "noisy"))}
         table += [summary(f"synthetic, {name}", suite, chosen)[0] for name, chosen in groups.items()]
-    if suite == "other":
-        table += [summary(f"other, {pde}", suite, [case for case in cases[suite] if case[0] == pde])[0] for pde in PDES]
+    for pde in PDES if suite in ("other", "mixed") else ():
+        table += summary(f"{suite}, {pde}", suite, [case for case in cases[suite] if case[0] == pde])[:1]
 say(markdown_table(["suite", "cases", "method", "rel. ℓ2", "coverage", "LPP", "seconds", "failed samples"], table))

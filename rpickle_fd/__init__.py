@@ -24,9 +24,10 @@ from .priors.kernels import Matern, SquaredExponential
 from .priors.normal import Normal
 from .priors.prior import EnsemblePrior, GaussianPrior
 from .problem.prior_steps import condition, expand, fit_prior
-from .problem.problem import Problem, find_map
+from .problem.problem import Problem
 from .problem.settings import Settings
 from .samplers.laplace import Laplace
+from .samplers.search import find_map
 
 __all__ = [
     "EnsemblePrior",

@@ -3,12 +3,11 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from firedrake import Ensemble, Function
 
 from .arrays import Array
@@ -18,28 +17,31 @@ from .expanded.kind import ExpandedKind
 from .extras import slepc
 from .files.fingerprint import Fingerprint
 from .files.proof import require_same_problem, witness
-from .files.records import choice_from, choice_record, posed_from, posed_record
+from .files.records import choice_from, choice_record, estimate_from, estimate_record, posed_from, posed_record
 from .files.run import FolderJournal, locked, stored_format
 from .files.stored import save
 from .files.tables import write_fields, write_summary
 from .models.base import AnyModel
 from .options import split_parameters
+from .posterior.fitted import remarks_on_errors, wild_names
 from .posterior.misfit import add_misfit
 from .posterior.posterior import Posterior, posterior_of
 from .priors.prior import Prior
 from .problem.arguments import Inputs, checked_model, require_room
 from .problem.beliefs import beliefs
 from .problem.choice import Choice
+from .problem.fitted_errors import FittedErrors
 from .problem.free.kind import FreeKind
 from .problem.free.parts import FreePoser
 from .problem.kind import StateKind
 from .problem.outline import solver_arguments
 from .problem.pace import warn_if_slow, watch_iterative_solves
 from .problem.priors_stage import make_priors
-from .problem.problem import Problem, best_fit
+from .problem.problem import Problem
 from .problem.settings import Settings, resolved
 from .samplers.draws import Job, Journal
 from .samplers.methods import METHODS, checked_options, draw
+from .samplers.search import best_fit
 from .solver.map import MapEstimate
 from .tuning.selection import choose
 
@@ -118,12 +120,10 @@ def invert(
         warn_if_slow(inputs, samples)
         stages = _Stages(inputs, journal, witnessed=folder is not None)
         problem, record, choice = _pose(inputs, stages)
-        estimate = _estimate(inputs, stages, problem)
+        estimate = _estimate(inputs, stages, problem, journal)
         started = time.perf_counter()
         workers = problem.team(ensemble)
-        job = Job(
-            problem, estimate.coefficients, samples, seed, workers, journal, inputs.solver_parameters, options_prefix
-        )
+        job = Job(problem, estimate, samples, seed, workers, journal, inputs.solver_parameters, options_prefix)
         draws = draw(job, method, options)
         seconds = team.once(lambda: {**stages.seconds, "sampling": time.perf_counter() - started})
         posterior = posterior_of(problem, estimate, draws, ensemble)
@@ -272,7 +272,7 @@ def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Cho
     choice = None
 
     def chosen() -> _Computed:
-        found = members.once(lambda: choose(inputs, poser), "choosing the settings")
+        found = choose(inputs, poser)
         assert found.fields is not None
         return choice_record(found), *found.fields
 
@@ -284,32 +284,35 @@ def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Cho
         choice = choice_from(stages.run("choice", "prior", chosen), inputs.data)
     with members.progress(None, "priors"):
         posed = posed_from(stages.run("priors", "prior", priors))
-    return inputs.kind.problem(inputs, posed), posed.settings, choice
+    problem = inputs.kind.problem(inputs, posed)
+    problem.starts = inputs.settings.starts
+    return problem, posed.settings, choice
 
 
-def _estimate(inputs: Inputs, stages: _Stages, problem: Problem) -> MapEstimate:
+def _estimate(inputs: Inputs, stages: _Stages, problem: Problem, journal: Journal) -> MapEstimate:
     def minimized() -> _Computed:
-        found = best_fit(problem, inputs.ensemble, (inputs.solver_parameters, inputs.options_prefix))
+        options = inputs.solver_parameters, inputs.options_prefix
+        found = best_fit(problem, inputs.ensemble, options, problem.starts, journal)
         xi = found.coefficients[: len(problem.parameter)]
-        return asdict(found), problem.parameter.field(xi), found.state
+        return estimate_record(found), problem.parameter.field(xi), found.state
 
-    record = stages.run("map", "map", minimized)
-    return MapEstimate(record["coefficients"], record["loss"], record["iterations"], record.get("state"))
+    return estimate_from(stages.run("map", "map", minimized))
 
 
 def _diagnose(posterior: Posterior, inputs: Inputs, choice: Choice | None) -> None:
     diagnostics, data = posterior.diagnostics, inputs.data
-    scatter = [0.0] * len(data.groups) if choice is None else choice.scatter
+    errors = FittedErrors.none(data) if choice is None else choice.errors
     diagnostics.add_settings(posterior.settings, [] if choice is None else choice.notes)
     diagnostics.add_remarks(inputs.kind.remarks(posterior.settings))
-    diagnostics.add_scatter(data, scatter)
+    diagnostics.add_remarks(remarks_on_errors(data, errors))
+    diagnostics.figures |= wild_names(data, errors)
     diagnostics.add_repeats("parameter", inputs.parameter_data.names, data.parameter.names)
     diagnostics.add_repeats("state", inputs.state_data.names, data.state.names)
     if choice is not None and choice.held_out is not None:
-        diagnostics.add_held_out(choice.held_out, data, scatter)
+        diagnostics.add_held_out(choice.held_out, data)
     if choice is not None and choice.learned is not None and len(data):
         diagnostics.add_learned(choice.learned, inputs.model.unknowns.parts)
-    standard = inputs.kind.standard(inputs, np.array(scatter))
+    standard = inputs.kind.standard(inputs, errors)
     if standard is not None:
         add_misfit(posterior, inputs.model, standard)
     diagnostics.warnings.extend(_notes_on_the_model(posterior, inputs))

@@ -13,6 +13,7 @@ from ..arrays import Array, frozen
 from ..errors import InputError
 from ..spaces.clouds import copy_numbers
 from ..spaces.space import Space
+from .covariance import checked_covariance, covariance_of_some
 
 
 class Observations:
@@ -28,6 +29,9 @@ class Observations:
         times: for a state that changes in time, when each row was measured.
         expression: a UFL expression in the unknowns and the state, such as a speed, that is measured in place of
             the state itself.
+        covariance: that of errors which the values share, on top of ``noise``. It is a kernel of their points, such
+            as a :class:`Matern`, or a dense or sparse matrix with a row for each point or for each value.
+        outliers: whether a value that the others contradict may lose its weight.
     """
 
     #: The space whose nodes the points are, if any; and whether points outside the mesh are simply not data.
@@ -46,6 +50,8 @@ class Observations:
         names: Sequence[str] | None = None,
         times: ArrayLike | None = None,
         expression: Any = None,
+        covariance: Any = None,
+        outliers: bool = True,
     ) -> None:
         self.points = _finite("points", points)
         self.values = _finite("values", values)
@@ -64,6 +70,8 @@ class Observations:
         if (errors < 0).any():
             raise InputError("noise is a standard deviation and cannot be negative")
         self.noise = np.broadcast_to(errors.T, self.values.T.shape).T
+        self.covariance = checked_covariance(covariance, self.points, self.values.size)
+        self.outliers = _flag("outliers", outliers)
         self.component = component
         self.expression = expression
         self.times = _times(times, len(self.points))
@@ -83,13 +91,16 @@ class Observations:
         """A value at every node of a Lagrange ``function``, or of one on a ``VertexOnlyMesh``. Collective.
 
         ``noise`` is a number, or a Function in the same space. Nodes whose value is NaN are left out. The
-        ``options`` are ``component``, ``expression``, and one time as ``times``.
+        ``options`` are ``component``, ``expression``, ``outliers``, a kernel as ``covariance``, and one time as
+        ``times``.
         """
         if not isinstance(function, fd.Function) or len(function.function_space()) > 1:
             raise InputError("the measurements must be a Function that is not mixed: give each part with component=")
         V = function.function_space()
         if isinstance(noise, fd.Function) and noise.function_space() != V:
             raise InputError("the noise must be a number, or a Function in the space of the measurements")
+        if options.get("covariance") is not None and not callable(options["covariance"]):
+            raise InputError("the covariance of a Function must be a kernel, since its nodes have no fixed order")
         given = [function, noise] if isinstance(noise, fd.Function) else [function]
         space = Space(V)
         if not space.nodal:
@@ -112,7 +123,7 @@ class Observations:
         """``values[row, column]`` at ``(x[column], y[row])``, with a last axis where there are several components.
 
         ``noise`` is a number or a raster. Pixels that are NaN, masked or outside the mesh are left out. The ``options``
-        are as for :meth:`from_function`.
+        are as for :meth:`from_function`. A matrix as ``covariance`` has all the pixels, row by row.
         """
         x = _finite("x", x)
         y = _finite("y", y)
@@ -127,7 +138,10 @@ class Observations:
             raise InputError(f"the raster has shape {raster.shape} but its noise has shape {errors.shape}")
         points = np.column_stack([axis.ravel() for axis in np.meshgrid(x, y)])
         errors = errors.reshape(len(points), -1) if errors.ndim else errors
-        result = cls._where_known(points, raster.reshape(len(points), -1), errors, options)
+        table = raster.reshape(len(points), -1)
+        covariance = checked_covariance(options.get("covariance"), points, table.size)
+        options["covariance"] = covariance_of_some(covariance, _known(table), len(points))
+        result = cls._where_known(points, table, errors, options)
         result.may_overhang = True
         return result
 
@@ -135,8 +149,17 @@ class Observations:
         kept = np.setdiff1d(np.arange(len(self)), indices)
         names = None if self.names is None else [self.names[index] for index in kept]
         times = None if self.times is None else self.times[kept]
-        options = {"component": self.component, "names": names, "times": times, "expression": self.expression}
-        return Observations(self.points[kept], self.values[kept], self.noise[kept], **options)
+        return Observations(
+            self.points[kept],
+            self.values[kept],
+            self.noise[kept],
+            component=self.component,
+            names=names,
+            times=times,
+            expression=self.expression,
+            covariance=covariance_of_some(self.covariance, kept, len(self)),
+            outliers=self.outliers,
+        )
 
     @classmethod
     def _where_known(cls, points: Array, table: Array, noise: Any, options: dict[str, Any]) -> "Observations":
@@ -156,6 +179,7 @@ class Integral:
         value: one number; or for a state that changes in time, one for each of ``times``.
         noise: the standard deviation of the error.
         name: what to call it in messages.
+        covariance, outliers: as for :class:`Observations`. A kernel is one of the ``times``.
     """
 
     def __init__(
@@ -166,6 +190,8 @@ class Integral:
         *,
         times: ArrayLike | None = None,
         name: str | None = None,
+        covariance: Any = None,
+        outliers: bool = True,
     ) -> None:
         if not isinstance(form, ufl.Form) or form.arguments():
             raise InputError("an Integral needs a 0-form, such as u * dx: one with a measure and no test function")
@@ -179,9 +205,22 @@ class Integral:
             raise InputError("noise is a standard deviation and cannot be negative")
         self.noise = np.broadcast_to(errors, self.values.shape)
         self.times = _times(times, len(self.values))
+        self.covariance = checked_covariance(covariance, self.moments, len(self.values))
+        self.outliers = _flag("outliers", outliers)
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def moments(self) -> Array:
+        """The times, as the points of a kernel."""
+        return np.zeros((len(self), 1)) if self.times is None else self.times[:, None]
+
+
+def _flag(name: str, given: object) -> bool:
+    if not isinstance(given, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {given!r}")
+    return bool(given)
 
 
 def _known(table: Array) -> Array:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from ..arrays import Array
 from ..spaces.unknowns import Part
+from .covariance import Sharing, sharings
 from .measurements import DERIVED, Measurements
 from .readings import Readings
 
@@ -57,6 +58,22 @@ class AllData:
         """One of the arrays of :class:`Measurements`, for both fields."""
         return np.concatenate([getattr(self.parameter, name), getattr(self.state, name)])
 
+    def sharings(self, rows: Array | slice = slice(None)) -> list[Sharing]:
+        """The errors that these ``rows`` share, by their places among them."""
+        return sharings(self.joined("shared")[rows], self.joined("slot")[rows])
+
+    @cached_property
+    def variances(self) -> Array:
+        """That of each measurement's whole error."""
+        return np.concatenate([self.parameter.variances(), self.state.variances()])
+
+    def with_columns(self, **columns: Array) -> "AllData":
+        """With these arrays of :class:`Measurements` replaced, for both fields."""
+        count = len(self.parameter)
+        parameter = replace(self.parameter, **{name: column[:count] for name, column in columns.items()})
+        state = replace(self.state, **{name: column[count:] for name, column in columns.items()})
+        return replace(self, parameter=parameter, state=state)
+
     def of_part(self, index: int, part: Part) -> Measurements:
         """The direct measurements of one part of the unknowns, in its own space."""
         mine = self.parameter.take(np.flatnonzero(self.parameter.block == index))
@@ -86,12 +103,15 @@ class AllData:
     def group_means(self, values: Array) -> Array:
         return np.bincount(self.group, values, len(self.groups)) / np.bincount(self.group, None, len(self.groups))
 
+    @cached_property
+    def kinds(self) -> Array:
+        """A number for each measurement. Those of one kind read one component in one group, and share their units."""
+        keys = np.column_stack([self.group, self.joined("component")])
+        return np.unique(keys, return_inverse=True, axis=0)[1].ravel()
+
     def component_sums(self, values: Array) -> Array:
-        """For each measurement, the sum over those of its group that read its component, and so share its units."""
-        alike = np.unique(np.column_stack([self.group, self.joined("component")]), return_inverse=True, axis=0)[
-            1
-        ].ravel()
-        return np.bincount(alike, values)[alike]
+        """For each measurement, the sum over those of its kind."""
+        return np.bincount(self.kinds, values)[self.kinds]
 
     def component_means(self, values: Array) -> Array:
         return self.component_sums(values) / self.component_sums(np.ones(len(self)))

@@ -13,6 +13,7 @@ from ..spaces.clouds import copy_numbers
 from ..spaces.points import NOT_IN_CLOUD, Cloud, Nodes, OutsideMeshError, located, point_operator
 from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
+from .covariance import shared_columns
 from .datasets import Integral, Observations
 from .measurements import DERIVED, Data, Measurements
 from .readings import Derived
@@ -101,6 +102,8 @@ def _locate_integral(space: Space, data: Integral, instruments: Instruments, wid
         times=times,
         term=instruments.integral(data.form, times),
         entry=np.arange(count),
+        believed=not data.outliers,
+        **shared_columns(data.covariance, data.moments, 1),
     )
 
 
@@ -154,6 +157,8 @@ def _locate_set(
         times=np.repeat(times, columns),
         term=np.tile(terms, len(data)),
         entry=np.repeat(np.arange(len(data)), columns),
+        believed=not data.outliers,
+        **shared_columns(data.covariance, data.points, columns),
     )
 
 

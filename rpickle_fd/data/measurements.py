@@ -1,7 +1,7 @@
 """Observations located in a space, with the sparse matrix that reads them off a field."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 
 from ..arrays import Array
 from ..spaces.space import coordinate_ranks
+from .covariance import Sharing, is_shared, sharings
 from .datasets import Integral, Observations
 from .readings import Derived
 
@@ -39,14 +40,20 @@ class Measurements:
     #: A derived measurement has a row of zeros, and is entry ``entry`` of its ``term``. For others that is None.
     term: Array
     entry: Array
+    #: Whether it keeps its weight whatever the others say.
+    believed: Array
+    #: The errors that it shares with others on top of its ``noise``, or None; and its place among them.
+    shared: Array
+    slot: Array
 
     @classmethod
     def of(cls, operator: sp.csr_matrix, points: Array, **columns: Any) -> "Measurements":
         """Columns may be one value for all, and most have a default."""
-        kinds = dict.fromkeys(("values", "noise", "times"), float) | dict.fromkeys(("names", "term"), object)
-        defaults = {"times": np.nan, "term": None, "names": ""}
+        kinds: dict[str, type] = {"values": float, "noise": float, "times": float, "believed": bool}
+        kinds |= {"names": object, "term": object, "shared": object}
+        defaults = {"times": np.nan, "term": None, "names": "", "shared": None}
         names = [name for name in cls.__dataclass_fields__ if name not in ("operator", "points")]
-        arrays = {
+        arrays: dict[str, Array] = {
             name: np.full(len(points), columns.get(name, defaults.get(name, 0)), kinds.get(name, int)) for name in names
         }
         return cls(operator=operator, points=points, **arrays)
@@ -72,9 +79,27 @@ class Measurements:
     def take(self, rows: Array) -> "Measurements":
         return Measurements(*(part[rows] for part in vars(self).values()))
 
-    def with_noise(self, variance: Array | float) -> "Measurements":
-        """These measurements with ``variance`` added to that of their errors."""
-        return replace(self, noise=np.sqrt(self.noise**2 + variance))
+    def sharings(self) -> list[Sharing]:
+        return sharings(self.shared, self.slot)
+
+    @property
+    def exact(self) -> Array:
+        """Which have no error of any kind."""
+        return (self.noise == 0) & ~is_shared(self.shared)
+
+    def variances(self) -> Array:
+        """That of each one's whole error."""
+        variances = self.noise**2
+        for rows, errors in self.sharings():
+            variances[rows] += errors.variances()
+        return variances
+
+    def covariance(self) -> Array:
+        """That of the errors, as a dense matrix."""
+        matrix = np.diag(self.noise**2)
+        for rows, errors in self.sharings():
+            matrix[np.ix_(rows, rows)] += errors.between(slice(None), slice(None))
+        return matrix
 
     def merged(self, significance: float = 1.0) -> "Measurements":
         """One measurement in place of those that read the same thing, such as wells in one cell, sorted by place.
@@ -86,9 +111,9 @@ class Measurements:
             return self
         probe = np.random.default_rng(0).random((self.operator.shape[1], 2))
         readings = coordinate_ranks(np.vstack([self.operator @ probe, [[0, 0], [1, 1]]]))[:-2]
-        derived = self.block == DERIVED
-        if derived.any():  # These are never merged.
-            readings = np.column_stack([derived * (1 + np.arange(len(self))), readings])
+        apart = (self.block == DERIVED) | is_shared(self.shared)
+        if apart.any():  # These are never merged.
+            readings = np.column_stack([apart * (1 + np.arange(len(self))), readings])
         _, first, group, counts = np.unique(readings, True, True, True, axis=0)
         result = self.take(first)
         members = np.argsort(group.ravel(), kind="stable")
@@ -103,6 +128,7 @@ class Measurements:
             weight = _weights(variance)
             result.values[index] = weight @ values / weight.sum()
             result.noise[index] = weight.sum() ** -0.5 if variance.all() else 0.0
+            result.believed[index] = self.believed[rows].any()
             result.names[index] = " and ".join(self.names[rows])
         return result
 

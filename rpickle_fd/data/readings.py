@@ -50,13 +50,12 @@ class Readings:
             (placing @ term.values(y, u) for term, placing in self.derived), self.of_parameter @ y + self.of_state @ u
         )
 
-    def slopes(self, y: Array, u: Array, noise: Array) -> "Slopes":
-        """The derivatives of the readings over their ``noise``."""
+    def slopes(self, y: Array, u: Array) -> "Slopes":
         linear = self
         for term, placing in self.derived:
             of_y, of_u = term.jacobian(y, u)
             linear = Readings(linear.of_parameter + placing @ of_y, linear.of_state + placing @ of_u)
-        return Slopes(linear, noise)
+        return Slopes(linear)
 
     def curvatures(self, y: Array, u: Array, weights: Array) -> list[Curvature]:
         """The terms of the Hessian of weights·readings."""
@@ -81,13 +80,12 @@ class Readings:
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """Linear ``readings`` over their ``noise``. None stands for the part of a parameter that is not read.
+    """The derivatives of readings, as linear ``readings``. None stands for the part of a parameter that is not read.
 
     Changes of the state, and weights on it, are those of its ``entries`` alone.
     """
 
     readings: Readings
-    noise: Array
 
     @property
     def entries(self) -> Array:
@@ -97,13 +95,8 @@ class Slopes:
         change = self.readings.of_entries @ du
         if self.readings.of_parameter.nnz:
             change += self.readings.of_parameter @ dy
-        return (change.T / self.noise).T
+        return change
 
-    def pull(self, multiplier: Array) -> tuple[Array | None, Array]:
-        weights = (multiplier.T / self.noise).T
+    def pull(self, weights: Array) -> tuple[Array | None, Array]:
         on_y, on_u = self.readings.transposed
         return on_y @ weights if on_y.nnz else None, on_u @ weights
-
-    def columns(self, rows: slice) -> tuple[Array | None, Array]:
-        """:meth:`pull` for some columns of the identity."""
-        return self.pull(np.eye(len(self.noise), rows.stop - rows.start, -rows.start))

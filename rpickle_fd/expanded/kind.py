@@ -14,9 +14,11 @@ from ..models.base import AnyModel
 from ..priors.expansion import Expansion
 from ..priors.fields import GaussianField, SnapshotField
 from ..priors.prior import Prior, condition
+from ..priors.whitening import Whitening
 from ..problem.arguments import Inputs
 from ..problem.beliefs import prior_signature
 from ..problem.choice import Choice
+from ..problem.fitted_errors import FittedErrors
 from ..problem.free.parts import FreePoser
 from ..problem.kind import Posed, StateKind
 from ..problem.memory_estimate import Sizes
@@ -47,7 +49,7 @@ class ExpandedKind(StateKind):
     """The state's prior is the user's ensemble, which is read now, or else comes from forward solves."""
 
     name = "expanded"
-    unused_settings = ()
+    unused_settings = ("starts",)
     repeats_are_noise = True
 
     def __init__(self, model: AnyModel, prior: Prior | None) -> None:
@@ -99,12 +101,10 @@ class ExpandedKind(StateKind):
         return max(choice.residual_variance, unit * float(np.clip(wanted, *RESIDUAL_VARIANCES)))
 
     def pose(self, inputs: Inputs, priors: list[GaussianField], choice: Choice, poser: FreePoser) -> Posed:
-        settings, data = inputs.settings, inputs.data
-        scatter = np.array(choice.scatter)[data.group]
-        y_data = data.parameter.with_noise(scatter[~data.of_state])
-        u_data = data.state.with_noise(scatter[data.of_state])
-        all_modes = inputs.all_modes(condition(inputs.model.parameter_space, priors[0], y_data))
-        builder = StateBuilder(inputs, all_modes, u_data, choice, self._prior)
+        settings = inputs.settings
+        data = choice.errors.added_to(inputs.data)
+        all_modes = inputs.all_modes(condition(inputs.model.parameter_space, priors[0], data.parameter))
+        builder = StateBuilder(inputs, all_modes, data.state, choice, self._prior)
         held_out, team = builder.held_out, builder.team
         counts = builder.counts
         if held_out is not None:
@@ -150,15 +150,16 @@ class ExpandedKind(StateKind):
         sentence = f"{failed} of the {settings['ensemble_size']} forward solves for the state's prior failed."
         return [Remark(sentence, "They were left out; more robust solver_parameters would keep them.")]
 
-    def standard(self, inputs: Inputs, scatter: Array) -> Standard:
+    def standard(self, inputs: Inputs, errors: FittedErrors) -> Standard:
         data = inputs.data
         size = np.sqrt(data.group_means(data.joined("values") ** 2))
         exact = EXACT * np.where(data.spreads > 0, data.spreads, size + 1e-300)
-        noise = np.sqrt(data.joined("noise") ** 2 + scatter[data.group])
-        noise = np.where(noise > 0, noise, exact[data.group])
+        fitted = errors.added_to(data)
         rows = np.flatnonzero(data.of_state)
+        noise = np.where(fitted.state.noise > 0, fitted.state.noise, exact[data.group[rows]])
+        whitening = Whitening(noise, fitted.state.sharings())
         remedy = "Lower residual_variance and keep more modes, or leave the state free, as it is by default."
-        return Standard(data, scatter, rows, noise[rows], remedy, solved=False, in_loss=False)
+        return Standard(data, errors, rows, noise, whitening, remedy, solved=False, in_loss=False)
 
 
 def _scaling_record(scaling: Scaling | None) -> dict[str, Array]:

@@ -35,6 +35,7 @@ class ExpandedTerms(Terms):
     kept = 0
     draws_at_once = 1
     largest_dense = np.inf
+    is_searched = False
     remedy = "raise tao_max_it or residual_variance"
     softener = "residual_variance"
 

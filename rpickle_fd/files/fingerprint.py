@@ -8,6 +8,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.measurements import Measurements
+from ..priors.fields import probed
+from ..priors.normal import read_mean
 from ..problem.arguments import Inputs
 from ..problem.beliefs import prior_signature
 from ..solver.tao import default_gatol
@@ -97,6 +99,10 @@ class Fingerprint:
         self._add(f"{name} data", values, np.minimum(_rounding(values, kinds), noticeable))
         self._add(f"noise of the {name} data", noise, np.minimum(_rounding(noise, kinds), NOISE * noise))
         self.record[f"positions of the {name} data"] = (data.operator @ probe)[order]
+        if data.believed.any():
+            self.record[f"{name} data with outliers=False"] = data.believed[order].astype(float)
+        if data.sharings():
+            self._add(f"covariance of the {name} data", *_shared_errors(data, order, kinds))
         derived = [rows @ term.values(self._y, self._u) for term, rows in data.derived()]
         if derived:
             readings = np.sum(derived, axis=0)[order]
@@ -110,7 +116,10 @@ class Fingerprint:
                 self.record[f"{name} rank"] = belief.field.rank
                 continue
             if belief.mean is not None:
-                self.record[f"{name} mean"] = belief.part.space.values_of(belief.mean, "the prior mean")
+                mean = read_mean(belief.mean, belief.part.space)
+                self.record[f"{name} mean"] = mean.values
+                if mean.levels.size:
+                    self.record[f"{name} mean's deviation and zones"] = probed(mean.levels.T)
             if belief.variance != self._inputs.settings.variance:
                 self._add_plain({f"{name} variance": belief.variance})
 
@@ -132,6 +141,15 @@ class Fingerprint:
     def _add_plain(self, values: Mapping[str, Any]) -> None:
         """As they will be after they have been stored."""
         self.record |= json.loads(json.dumps(values, default=plain))
+
+
+def _shared_errors(data: Measurements, order: Array, kinds: Array) -> tuple[Array, Array]:
+    """For each measurement, its shared variance plus its covariances with some of the others; and their rounding."""
+    sums = np.zeros(len(data))
+    for rows, errors in data.sharings():
+        some = np.arange(0, len(rows), max(len(rows) // 100, 1))
+        sums[rows] = errors.variances() + errors.between(slice(None), some) @ (1.5 + np.cos(some))
+    return sums[order], _rounding(sums[order], kinds)
 
 
 def _is_as_loose(new: Any, old: Any) -> bool:

@@ -21,7 +21,7 @@ from ..problem.problem import Problem
 from ..problem.standard import reading_sizes
 from ..problem.terms import Terms
 from ..samplers.draws import Job, Sampler, StoredSample
-from .records import posed_from
+from .records import estimate_from, posed_from
 from .run import FolderJournal
 from .states import StateComparison
 
@@ -74,7 +74,7 @@ def require_same_problem(inputs: Inputs, journal: FolderJournal, sampler: Sample
         return
     state = np.empty(0) if best.get("state") is None else best["state"]
     estimate = StoredSample(best["coefficients"], state, best.get("witness_options"), best["loss"])
-    job = Job(problem, estimate.coefficients, 0, inputs.seed, inputs.model.team(inputs.ensemble), journal)
+    job = Job(problem, estimate_from(best), 0, inputs.seed, inputs.model.team(inputs.ensemble), journal)
     samples = job.team.once(lambda: proof.farthest(sampler.stored(job), estimate, problem.terms))
     proof.run(partial(proof.check_samples, problem, estimate, samples))
 
@@ -141,13 +141,11 @@ class _Proof:
     def check_samples(self, problem: Problem, estimate: StoredSample, samples: list[StoredSample]) -> None:
         self._check_sample("MAP", problem, estimate, _slack(estimate, UNRECORDED_MAP))
         for sample in samples:
-            if not sample.linearized:
+            if sample.linearized_at is None:
                 self._check_sample("samples", problem, sample, _slack(sample))
-        linearized = [sample for sample in samples if sample.linearized and len(sample.state)]
-        if linearized:
-            point = problem.at(estimate.coefficients)
-            for sample in linearized:
-                _, change = point.changes(sample.coefficients - estimate.coefficients)
+            elif len(sample.state):
+                point = problem.at(sample.linearized_at)
+                _, change = point.changes(sample.coefficients - point.coefficients)
                 slack = max(_slack(sample), _slack(estimate))
                 stored = problem.terms.with_kept(point.u + change, sample.state)
                 self._refuse_if("samples", self._comparison.difference(stored, point.u + change, slack))

@@ -13,8 +13,10 @@ from ..priors.roots import Root
 from ..priors.sparse import SparseRoot
 from ..priors.stacked import StackedRoot
 from ..problem.choice import Choice, ChosenPrior, HeldOut, Learned
+from ..problem.fitted_errors import FittedErrors
 from ..problem.kind import Posed
 from ..problem.terms import FieldMap, Nodal
+from ..solver.map import MapEstimate, Minima, Search
 
 FIELDS = ("parameter", "state")
 
@@ -55,7 +57,7 @@ def _root_from(record: Mapping[str, Any], name: str) -> Root:
         roots = [_root_from(record, f"{name}_part{index}") for index in range(len(places))]
         return StackedRoot(roots, [slice(*place) for place in places])
     kind: type[SparseRoot | Expansion] = SparseRoot if f"{name}_neighbours" in record else Expansion
-    return kind(*(record[f"{name}_{part.name}"] for part in fields(kind)))
+    return kind(*(record[key] for part in fields(kind) if (key := f"{name}_{part.name}") in record))
 
 
 def posed_record(posed: Posed) -> dict[str, Any]:
@@ -65,6 +67,30 @@ def posed_record(posed: Posed) -> dict[str, Any]:
 
 def posed_from(record: Mapping[str, Any]) -> Posed:
     return Posed(_root_from(record, "parameter"), unresolved_from(record), record, record["settings"])
+
+
+def estimate_record(estimate: MapEstimate) -> dict[str, Any]:
+    record = {name: getattr(estimate, name) for name in ("coefficients", "loss", "iterations", "state")}
+    return record | search_record(estimate)
+
+
+def estimate_from(record: Mapping[str, Any]) -> MapEstimate:
+    return MapEstimate(
+        record["coefficients"], record["loss"], record["iterations"], record.get("state"), *search_from(record)
+    )
+
+
+def search_record(estimate: MapEstimate) -> dict[str, Any]:
+    minima = {} if estimate.minima is None else vars(estimate.minima)
+    search = None if estimate.search is None else asdict(estimate.search)
+    return {f"minima_{name}": values for name, values in minima.items()} | {"search": search}
+
+
+def search_from(record: Mapping[str, Any]) -> tuple[Minima | None, Search | None]:
+    """Formats 1 and 2 had one minimum."""
+    has_minima = "minima_weights" in record
+    minima = Minima(*(record[f"minima_{part.name}"] for part in fields(Minima))) if has_minima else None
+    return minima, Search(**record["search"]) if record.get("search") else None
 
 
 def choice_record(choice: Choice) -> dict[str, Any]:
@@ -80,15 +106,17 @@ def choice_from(record: Mapping[str, Any], data: AllData) -> Choice:
         fields=(record["parameter"], record["state"]),
         held_out=HeldOut(**record["held_out"]),
         learned=Learned(**record["learned"]),
-        **{name: record[name] for name in ("residual_variance", "scatter", "units", "notes")},
+        errors=FittedErrors.from_record(record["errors"]) if "errors" in record else FittedErrors(record["scatter"]),
+        **{name: record[name] for name in ("residual_variance", "units", "notes")},
     )
 
 
 def _choice_of_format_1(record: Mapping[str, Any], data: AllData) -> Choice:
     """It had one scatter for the parameter and one for each sub-space of the state."""
+    scatter = [record["scatter"][0 if group.kind == "parameter" else 1 + group.block] for group in data.groups]
     return Choice(
         priors=[ChosenPrior(**record["prior"]) if record["prior"] else None],
-        scatter=[record["scatter"][0 if group.kind == "parameter" else 1 + group.block] for group in data.groups],
+        errors=FittedErrors(scatter),
         held_out=_held_out_of_format_1(record, data),
         **{name: record[name] for name in ("residual_variance", "units", "notes")},
     )

@@ -25,7 +25,7 @@ from ..spaces.space import ScalarSpace, Space
 from ..spaces.unknowns import Unknown, Unknowns
 from .archive import FORMAT, RESULTS_FORMAT, Mapped, read_archive, write_archive
 from .matching import Reordering, StoredMap, stored_numbers, warn_of_another_name
-from .records import expansions_from, expansions_record, unresolved_from
+from .records import expansions_from, expansions_record, search_from, search_record, unresolved_from
 from .spaces import checkpoint, restore
 
 NAME = "posterior.npz"
@@ -54,6 +54,7 @@ def save(posterior: Posterior, folder: Path | str) -> None:
         "map": posterior.estimate.coefficients,
         "map_loss": posterior.estimate.loss,
         "map_iterations": posterior.estimate.iterations,
+        **search_record(posterior.estimate),
         **{name: getattr(draws, name) for name in ("method", "info", "failed", "chains")},
         "settings": posterior.settings,
         "seconds": posterior.seconds,
@@ -70,7 +71,9 @@ def save(posterior: Posterior, folder: Path | str) -> None:
     }
     for index, group in enumerate(groups):
         record[_member(index)] = team.by_member().once(partial(checkpoint, group, folder))
-    version = RESULTS_FORMAT if all(state.kept is None for state in layout.states) else FORMAT
+    has_levels = any(name.endswith("_levels") and value is not None for name, value in record.items())
+    keeps_all = all(state.kept is None for state in layout.states)
+    version = RESULTS_FORMAT if keeps_all and not has_levels else FORMAT
     team.once(lambda: write_archive(folder / NAME, record, version), "saving")
 
 
@@ -134,7 +137,9 @@ def _posterior(record: Mapping[str, Any], layout: Layout, space: Space | Unknown
         expansions_from(record),
         unresolved_from(record),
         draws,
-        MapEstimate(record["map"], record["map_loss"], record["map_iterations"], record.get("map_state")),
+        MapEstimate(
+            record["map"], record["map_loss"], record["map_iterations"], record.get("map_state"), *search_from(record)
+        ),
         record["settings"],
         record["seconds"],
         Diagnostics(**record["diagnostics"]),

@@ -1,7 +1,7 @@
 """What a posterior can say about itself with no true field, in figures and in plain words."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,14 @@ from ..priors.roots import INACCURATE
 from ..problem.choice import HeldOut, Learned
 from ..problem.standard import Remark
 from ..samplers.draws import Draws
+from ..solver.map import MapEstimate
 from ..spaces.unknowns import Part
+from .fitted import KINDS, listed, remarks_on_anisotropy
 
 #: A held-out measurement this many standard deviations from its prediction conflicts with the rest.
 CONFLICT = 5.0
+#: Other minima are a cause for a warning unless one has this share of the posterior.
+DOMINANT = 0.99
 #: The data hardly inform a number if they leave this share of its deviation, or a field if they fix less than this
 #: many directions of it. Two numbers whose posterior correlation is higher cannot be told apart.
 UNCHANGED, FEW_DIRECTIONS, ENTANGLED = 0.9, 0.5, 0.9
@@ -64,6 +68,7 @@ class Diagnostics:
     def add_settings(self, settings: dict[str, Any], notes: list[str]) -> None:
         """What the user should know about how the priors came about."""
         self.findings.extend(notes)
+        self.add_remarks(remarks_on_anisotropy(settings))
         if settings.get("root") == "sparse":
             error = settings["root_error"]
             self.say(
@@ -71,18 +76,33 @@ class Diagnostics:
                 advice="Give parameter_modes, or a rougher kernel." if error > INACCURATE else None,
             )
 
-    def add_scatter(self, data: AllData, scatter: list[float]) -> None:
-        stated = data.group_means(data.joined("noise") ** 2)
-        # Exact values are allowed a scatter of 1% of their spread.
-        allowed = np.where(stated > 0, 4 * stated, 1e-4 * data.spreads**2)
-        advice = "Check the stated noise, and that the model and the prior allow these values."
-        for group, extra, limit in zip(data.groups, scatter, allowed, strict=True):
-            if extra:
-                self.say(
-                    f"The {group.label} scatter by about {np.sqrt(extra):.2g} more than their stated noise and the "
-                    "model explain; that was added to their noise.",
-                    advice=advice if extra > limit else None,
-                )
+    def add_minima(self, estimate: MapEstimate) -> None:
+        """What the search for other minima found."""
+        search, minima = estimate.search, estimate.minima
+        if search is None:
+            return
+        weights = [1.0] if minima is None else minima.weights.tolist()
+        self.figures |= {"search": asdict(search), "minima_weights": weights}
+        lost = f" ({search.lost} did not converge)" if search.lost else ""
+        found = f"{search.found} minima" if search.found > 1 else "no other minimum"
+        sentence = f"Descents from {search.starts} draws of the prior{lost} found {found} of the loss."
+        if len(weights) == 1:
+            self.say(sentence + " One has all the weight." * (search.found > 1))
+        else:
+            shares = " : ".join(f"{weight:.1%}" for weight in weights)
+            advice = (
+                "The data allow several answers, so a mean and a standard deviation say little: look at the samples, "
+                "or measure what tells the answers apart."
+            )
+            self.say(
+                f"{sentence} The samples come from {len(weights)} of them, in the proportions {shares}.",
+                advice=advice if weights[0] < DOMINANT else None,
+            )
+        if not search.complete:
+            self.say(
+                "The search is not complete: new minima kept turning up, or a descent broke off below the best one.",
+                advice=f"A better answer may have been missed: give starts={4 * search.starts}, or a narrower prior.",
+            )
 
     def add_strain(self, mode: Array, measurements: int) -> None:
         """The data move the MAP in at most as many directions as there are of them, by about one deviation each."""
@@ -134,38 +154,46 @@ class Diagnostics:
                 "their noise, the disagreement counts as noise."
             )
 
-    def add_held_out(self, held_out: HeldOut, data: AllData, scatter: list[float]) -> None:
+    def add_held_out(self, held_out: HeldOut, data: AllData) -> None:
         """Coverage and conflicts, from how each measurement is predicted by the others."""
-        names, errors, deviations, groups = (np.array(part) for part in vars(held_out).values())
+        names = np.array(held_out.names)
+        errors = np.array(held_out.errors)
+        deviations = np.array(held_out.deviations)
         z = np.abs(errors / deviations)
-        # Scatter that a few wild values have caused must not excuse them.
-        strict = z.copy()
-        for number in np.flatnonzero(scatter):
-            members = groups == number
-            if members.sum() >= 10:
-                strict[members] /= min(np.quantile(z[members], 0.8) / 1.28, 1.0)
-        for kind in ("parameter", "state"):
-            rows = np.flatnonzero([data.groups[number].kind == kind for number in groups])
-            if not len(rows):
+        is_wild = np.isin(np.arange(len(z)), held_out.wild)
+        for kind in KINDS:
+            of_kind = np.array([data.groups[number].kind == kind for number in held_out.groups], dtype=bool)
+            if not of_kind.any():
                 continue
-            coverage = float(np.mean(z[rows] <= 2))
-            low = coverage < 0.9 - 2 * np.sqrt(0.09 / len(rows))
-            advice = "The intervals may be too narrow: check the stated noise and the boundary conditions."
-            table = {"names": names[rows], "errors": errors[rows], "deviations": deviations[rows]}
-            self.say(
-                f"Held out in turn, {coverage:.0%} of the {len(rows)} {kind} measurements fell inside their 95% "
-                f"intervals; the typical error was {np.median(np.abs(errors[rows])):.3g}.",
-                advice=advice if low else None,
-                **{f"held_out_coverage_{kind}": coverage},
-                **{f"held_out_{kind}": {name: column.tolist() for name, column in table.items()}},
-            )
-            conflicts = [k for k in rows[np.argsort(-strict[rows])] if strict[k] > CONFLICT]
+            table = {"names": names, "errors": errors, "deviations": deviations}
+            self.figures[f"held_out_{kind}"] = {name: column[of_kind].tolist() for name, column in table.items()}
+            self._add_coverage(kind, errors[of_kind & ~is_wild], z[of_kind & ~is_wild])
+            conflicts = [k for k in np.argsort(-z) if of_kind[k] and (z[k] > CONFLICT or is_wild[k])]
             self.figures[f"conflicts_{kind}"] = names[conflicts].tolist()
-            if conflicts:
-                listed = "; ".join(
-                    f"{names[k]} (by {errors[k]:+.3g}, {strict[k]:.0f} standard deviations)" for k in conflicts[:8]
-                )
+            kept = [
+                f"{names[k]} (by {errors[k]:+.3g}, {z[k]:.0f} standard deviations)" for k in conflicts if not is_wild[k]
+            ]
+            if kept:
                 self.say(
-                    f"{len(conflicts)} {kind} measurement(s) conflict with what the rest predict: {listed}.",
+                    f"{len(kept)} {kind} measurement(s) conflict with what the rest predict, but kept their weight: "
+                    f"{listed(kept)}.",
                     advice="Check their values and positions; if they are right, the field changes sharply there.",
                 )
+
+    def _add_coverage(self, kind: str, errors: Array, z: Array) -> None:
+        coverage = float(np.mean(z <= 2))
+        median = float(np.median(np.abs(errors)))
+        rms = float(np.sqrt(np.mean(errors**2)))
+        low = coverage < 0.9 - 2 * np.sqrt(0.09 / len(z))
+        advice = "The intervals may be too narrow: check the stated noise and the boundary conditions."
+        self.say(
+            f"Held out in turn, {coverage:.0%} of the {len(z)} {kind} measurements fell inside their 95% intervals, "
+            f"with a median absolute error of {median:.3g} and a root mean square error of {rms:.3g}. These are "
+            "predictions of the problem linearized at the MAP.",
+            advice=advice if low else None,
+            **{
+                f"held_out_coverage_{kind}": coverage,
+                f"held_out_median_error_{kind}": median,
+                f"held_out_rms_error_{kind}": rms,
+            },
+        )

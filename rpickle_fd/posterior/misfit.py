@@ -1,4 +1,4 @@
-"""Whether the samples reproduce the measurements, each judged by its own noise and any fitted scatter."""
+"""Whether the samples reproduce the measurements, each judged by its own errors, stated and fitted."""
 
 from typing import TYPE_CHECKING
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import binom, chi2, norm
 
 from ..arrays import Array
+from ..data.groups import AllData
 from ..data.measurements import DERIVED
 from ..errors import SolveError
 from ..models.base import AnyModel
@@ -38,11 +39,15 @@ def add_misfit(posterior: "Posterior", model: AnyModel, standard: Standard) -> N
     if not solved:
         return
     misses = np.sqrt(np.mean(np.square(solved), axis=0))
+    ratios = np.sqrt(np.mean(standard.whitening.times(np.transpose(solved)) ** 2, axis=1))
+    counted = ~standard.errors.is_wild(data)[rows]
     remedy = TOO_NONLINEAR if posterior.draws.linearized else standard.remedy
-    for group in np.unique(data.group[rows]):
-        diagnostics.add_remarks([_of_group(standard, group, misses, remedy), *_of_added_noise(standard, group)])
+    for group in np.unique(data.group[rows[counted]]):
+        mine = counted & (data.group[rows] == group)
+        diagnostics.add_remarks([_of_group(data, rows[mine], misses[mine], ratios[mine], remedy)])
+        diagnostics.add_remarks(_of_added_noise(standard, mine))
     blocks = data.joined("block")[rows]
-    of_state = data.of_state[rows]
+    of_state = data.of_state[rows] & counted
     mixed = len(posterior.spaces[1].blocks) > 1
     for block in np.unique(blocks[of_state & (blocks != DERIVED)]):
         name = f"forward_misfit_{block}" if mixed else "forward_misfit"
@@ -69,17 +74,14 @@ def _misses(posterior: "Posterior", model: AnyModel, standard: Standard) -> list
     return model.members(posterior.ensemble).map(one, chosen.tolist(), "checking the samples")
 
 
-def _of_group(standard: Standard, number: int, misses: Array, remedy: str) -> Remark:
-    data = standard.data
-    group = data.groups[number]
-    mine = data.group[standard.rows] == number
-    rows = standard.rows[mine]
-    ratios = misses[mine] / standard.noise[mine]
+def _of_group(data: AllData, rows: Array, misses: Array, ratios: Array, remedy: str) -> Remark:
+    """The ``ratios`` of the ``rows`` of one group are their ``misses``, whitened."""
+    group = data.groups[data.group[rows[0]]]
     spread = float(data.joined("values")[rows].std())
     subject = "Run through the forward model, sampled parameters" if group.kind == "state" else "The samples"
     variation = f"; they vary by {spread:.3g}" if spread else ""
     sentence = (
-        f"{subject} miss the {group.label} by {_rms(misses[mine]):.3g} (root mean square), "
+        f"{subject} miss the {group.label} by {_rms(misses):.3g} (root mean square), "
         f"which is {_rms(ratios):.2g} times the noise{variation}."
     )
     if not _too_large(ratios):
@@ -90,16 +92,15 @@ def _of_group(standard: Standard, number: int, misses: Array, remedy: str) -> Re
     return Remark(f"{sentence} The samples do not reproduce the data well, least of all {listed}.", remedy)
 
 
-def _of_added_noise(standard: Standard, number: int) -> list[Remark]:
-    """A word if the loss has added more to a group's noise than was stated and fitted."""
-    data = standard.data
-    mine = data.group[standard.rows] == number
+def _of_added_noise(standard: Standard, mine: Array) -> list[Remark]:
+    """A word if the loss has added more to the noise of one group's rows than was stated and fitted."""
+    data = standard.errors.added_to(standard.data)
     rows = standard.rows[mine]
-    known = data.joined("noise")[rows] ** 2 + standard.scatter[number]
+    known = data.joined("noise")[rows] ** 2
     added = _rms(np.sqrt(np.maximum(standard.noise[mine] ** 2 - known, 0.0)))
-    if not standard.in_loss or added <= _rms(np.sqrt(known)):
+    if not standard.in_loss or added <= _rms(np.sqrt(data.variances[rows])):
         return []
-    label = data.groups[number].label
+    label = data.groups[data.group[rows[0]]].label
     spread = float(data.joined("values")[rows].std())
     sentence = f"The {label} were given a noise of {added:.2g}, as a closer fit would not be numerically sound."
     advice = "Keep more parameter_modes if you gave them, and check that the PDE determines the state."

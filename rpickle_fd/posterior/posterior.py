@@ -346,7 +346,7 @@ def sample(
             f"the estimate has {len(estimate.coefficients)} coefficients but the problem has {problem.size}"
         )
     team = problem.team(ensemble)
-    job = Job(problem, estimate.coefficients, samples, seed, team, Journal(), solver_parameters, options_prefix)
+    job = Job(problem, estimate, samples, seed, team, Journal(), solver_parameters, options_prefix)
     return posterior_of(problem, estimate, draw(job, method, method_options), ensemble)
 
 
@@ -367,6 +367,7 @@ def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble
         ensemble=ensemble,
         problem=problem,
     )
+    posterior.diagnostics.add_minima(estimate)
     standard = terms.standard()
     if standard is not None:
         add_misfit(posterior, model, standard)

@@ -11,8 +11,9 @@ from ..data.groups import AllData
 from ..data.locating import locate_unknowns
 from ..data.measurements import Data
 from ..errors import InputError, require_choice
-from ..problem.problem import Problem, find_map
+from ..problem.problem import Problem
 from ..samplers.methods import checked_options
+from ..samplers.search import find_map
 from .metrics import Metrics, metrics
 from .posterior import Posterior, sample
 
@@ -98,5 +99,5 @@ def _against_data(posterior: Posterior, held: AllData) -> Metrics:
     sampled = samples.var(axis=0, ddof=min(len(samples) - 1, 1))
     pairs = zip((held.parameter, held.state), posterior.extra_variances, strict=True)
     unresolved = np.concatenate([abs(data.operator) @ np.sqrt(extra) for data, extra in pairs])
-    variance = sampled + unresolved**2 + held.joined("noise") ** 2
+    variance = sampled + unresolved**2 + held.variances
     return metrics(held.joined("values"), samples.mean(axis=0), np.sqrt(variance))

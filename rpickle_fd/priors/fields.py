@@ -15,6 +15,7 @@ from ..data.measurements import Measurements
 from ..errors import InputError
 from ..spaces.space import Space
 from .kernels import Kernel, layers, placed
+from .whitening import Whitening
 
 #: Added to the variance of every measurement, as a share of the prior's, so that exact data stay solvable.
 JITTER = 1.5e-8
@@ -49,10 +50,25 @@ class GaussianField(ABC):
 
 @dataclass(frozen=True, eq=False)
 class KernelField(GaussianField):
-    """Covariance k(x, x') − E Eᵀ, where ``explained`` (E) has a column for each measurement conditioned on."""
+    """Covariance k(x, x') + Z Zᵀ − E Eᵀ.
+
+    ``explained`` (E) has a column for each measurement conditioned on, and ``levels`` (Z) one for each level of the
+    mean that is uncertain.
+    """
 
     kernel: Kernel
     explained: Array
+    levels: Array
+
+    @classmethod
+    def of(cls, space: Space, mean: Array, kernel: Kernel, levels: Array | None = None) -> "KernelField":
+        none = np.empty((space.size, 0))
+        return cls(space, mean, kernel, none, none if levels is None else levels)
+
+    @property
+    def stationary(self) -> bool:
+        """Whether the covariance is a kernel of ours and nothing else."""
+        return layers(self.kernel) is not None and not self.explained.size and not self.levels.size
 
     @cached_property
     def placed(self) -> tuple[Kernel, Array]:
@@ -60,7 +76,7 @@ class KernelField(GaussianField):
 
     @cached_property
     def variance(self) -> Array:
-        if layers(self.kernel) is not None and not self.explained.size:
+        if self.stationary:
             return np.full(self.space.size, self.covariance(slice(1), slice(1)).item())
         diagonals = [np.diag(self.covariance(rows, rows)) for rows in blocks(self.space.size, 128)]
         return np.maximum(np.concatenate(diagonals), 0.0)
@@ -72,9 +88,14 @@ class KernelField(GaussianField):
     def covariance(self, rows: Array | slice, columns: Array | slice) -> Array:
         kernel, points = self.placed
         matrix = np.asarray(kernel(points[rows], points[columns]), dtype=float)
+        if self.levels.size:
+            matrix = matrix + self.levels[rows] @ self.levels[columns].T
         if not self.explained.size:
             return matrix
         return matrix - self.explained[rows] @ self.explained[columns].T
+
+    def sketch(self) -> Array:
+        return self.variance + probed(self.levels.T)
 
     def conditioned(self, data: Measurements) -> "KernelField":
         if not len(data):
@@ -83,9 +104,10 @@ class KernelField(GaussianField):
         reading = data.operator[:, used]
         cross = np.hstack([reading @ self.covariance(used, part) for part in blocks(self.space.size, 4096)])
         among = data.operator @ cross.T
-        errors = data.noise**2 + JITTER * np.diag(among).mean()
+        errors = data.covariance()
+        errors[np.diag_indices(len(data))] += JITTER * np.diag(among).mean()
         try:
-            factor = la.cholesky(among + np.diag(errors), lower=True)
+            factor = la.cholesky(among + errors, lower=True)
         except la.LinAlgError:
             raise InputError("the kernel is not positive definite at the measurements") from None
         explained = la.solve_triangular(factor, cross, lower=True).T
@@ -127,9 +149,11 @@ class SnapshotField(GaussianField):
         return self.anomalies[:, rows].T @ self.anomalies[:, columns]
 
     def sketch(self) -> Array:
-        """The covariance times an irregular field. The variance would not show that a node has changed its zone."""
-        probe = 1.5 + np.cos(np.arange(self.space.size))
-        return (self.anomalies @ probe) @ self.anomalies
+        return probed(self.anomalies)
+
+    def transposed_times(self, values: Array) -> Array:
+        """As for a root of the covariance."""
+        return self.anomalies @ values
 
     def conditioned(self, data: Measurements, in_place: bool = False) -> "SnapshotField":
         """A square-root update, so the covariance stays positive semi-definite however exact the data are.
@@ -138,8 +162,8 @@ class SnapshotField(GaussianField):
         """
         if not len(data):
             return self
-        left, sigma, right, error = self._seen_through(data)
-        misfit = (data.values - data.operator @ self.mean) / error
+        left, sigma, right, whitening = self._seen_through(data)
+        misfit = whitening.times(data.values - data.operator @ self.mean)
         patterns = left.T @ self.anomalies
         # Along a pattern that is seen with the strength σ, the deviation shrinks by √(1 + σ²).
         shrinking = 1 / np.sqrt(1 + sigma**2) - 1
@@ -153,16 +177,22 @@ class SnapshotField(GaussianField):
         """How the mean moves with each measurement: a row for each."""
         if not len(data):
             return np.empty((0, self.space.size))
-        left, sigma, right, error = self._seen_through(data)
+        left, sigma, right, whitening = self._seen_through(data)
         patterns = left.T @ self.anomalies
-        amplitudes = right.T * (sigma / (1 + sigma**2)) / error[:, None]
+        amplitudes = whitening.transposed_times(right.T * (sigma / (1 + sigma**2)))
         return amplitudes @ patterns
 
-    def _seen_through(self, data: Measurements) -> tuple[Array, Array, Array, Array]:
-        """The SVD of the anomalies at the measurements, in units of their errors; and those errors."""
+    def _seen_through(self, data: Measurements) -> tuple[Array, Array, Array, Whitening]:
+        """The SVD of the anomalies at the measurements, in units of their errors; and what gives those units."""
         used = np.unique(data.operator.indices)
-        seen = (data.operator[:, used] @ self.anomalies[:, used].T).T
+        seen = data.operator[:, used] @ self.anomalies[:, used].T
         typical = np.array([self.variance[block].mean() or 1.0 for block in self.space.blocks])
-        error = np.sqrt(data.noise**2 + JITTER * typical[data.block])
-        left, sigma, right = la.svd(seen / error, full_matrices=False)
-        return left, sigma, right, error
+        whitening = Whitening(np.sqrt(data.noise**2 + JITTER * typical[data.block]), data.sharings())
+        left, sigma, right = la.svd(whitening.times(seen).T, full_matrices=False)
+        return left, sigma, right, whitening
+
+
+def probed(rows: Array) -> Array:
+    """The covariance AᵀA times an irregular field. The variance would not show that a node has changed its zone."""
+    probe = 1.5 + np.cos(np.arange(rows.shape[1]))
+    return (rows @ probe) @ rows

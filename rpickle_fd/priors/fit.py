@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..spaces.space import Space
 from .fields import JITTER
 from .kernels import Matern, placed
+from .normal import read_mean
 from .prior import GaussianPrior
 
 #: The fewest distinct measurements to which a variance or a length is fitted.
@@ -46,7 +47,10 @@ def fit_prior(
     mean = float(measured.values.mean()) if mean is None else mean
     if variance is not None and length is not None:
         return GaussianPrior(Matern(smoothness, variance, length), mean)
-    anomaly = measured.values - measured.operator @ space.values_of(mean, "the prior mean")
+    given = read_mean(mean, space)
+    anomaly = measured.values - measured.operator @ given.values
+    of_levels = measured.operator @ given.levels
+    others = measured.covariance() + of_levels @ of_levels.T
     spread = float(np.mean(anomaly**2))
     if variance is None and np.ptp(anomaly) <= 1e-12 * np.abs(measured.values).max():
         raise InputError("the measurements of the parameter are all the same: give variance and length")
@@ -62,7 +66,7 @@ def fit_prior(
         matern = kernel(logs)
         on_points, points = placed(matern, space)
         covariance = reading @ (reading @ on_points(points[used], points[used])).T
-        factor = la.cholesky(covariance + np.diag(measured.noise**2 + JITTER * matern.variance), lower=True)
+        factor = la.cholesky(covariance + (others + JITTER * matern.variance * np.eye(len(others))), lower=True)
         whitened = la.solve_triangular(factor, anomaly, lower=True)
         return 0.5 * np.sum(whitened**2) + np.log(np.diag(factor)).sum()
 

@@ -1,18 +1,17 @@
 """Covariance kernels. Any function of two arrays of points that returns their covariance matrix will also do."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..arrays import Array
+from ..data.covariance import Kernel
 from ..errors import InputError, require_positive
 from ..spaces.space import Space
-
-Kernel = Callable[[Array, Array], Array]
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
 #: Correlations decay no further than exp(−this), or 1e-26. Far beyond lie subnormal numbers, which slow BLAS down.
@@ -26,26 +25,35 @@ class Matern:
     Args:
         smoothness: ν, one of 0.5, 1.5, 2.5 and ``math.inf``, which is the squared exponential.
         variance: σ².
-        length: the correlation length l, or one for each coordinate axis.
+        length: the correlation length l, or one for each of the ``axes``.
+        axes: a matrix whose columns are perpendicular directions. By default they are those of the coordinates.
     """
 
     smoothness: float
     variance: float
     length: float | Sequence[float]
+    axes: Any = None
 
     def __post_init__(self) -> None:
         require_smoothness(self.smoothness)
         require_positive("variance", self.variance)
         for length in np.atleast_1d(self.length).tolist():
             require_positive("length", length)
+        if self.axes is not None:
+            object.__setattr__(self, "axes", _unit_columns(self.axes, np.size(self.length)))
 
     def __call__(self, a: Array, b: Array) -> Array:
         length = self.lengths(a.shape[1])
         # Map coordinates are large: subtracting before dividing keeps their digits.
         origin = b[:1] if len(b) else 0.0
-        covariance = correlation(self.smoothness, cdist((a - origin) / length, (b - origin) / length))
+        distance = cdist(self.turned(a - origin) / length, self.turned(b - origin) / length)
+        covariance = correlation(self.smoothness, distance)
         covariance *= self.variance
         return covariance
+
+    def turned(self, points: Array) -> Array:
+        """The coordinates of ``points`` along the axes."""
+        return points if self.axes is None else points @ np.array(self.axes)
 
     def lengths(self, dimension: int) -> Array:
         """The one length, or that of each of this many coordinates."""
@@ -62,8 +70,8 @@ class Matern:
 class SquaredExponential(Matern):
     """σ² exp(−r² / 2l²), the limit of the Matérn kernel for infinite smoothness."""
 
-    def __init__(self, variance: float, length: float | Sequence[float]) -> None:
-        super().__init__(math.inf, variance, length)
+    def __init__(self, variance: float, length: float | Sequence[float], axes: Any = None) -> None:
+        super().__init__(math.inf, variance, length, axes)
 
 
 @dataclass(frozen=True)
@@ -92,10 +100,13 @@ def layers(kernel: Kernel) -> Layered | None:
 def placed(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
     """A kernel and the points at which it gives the covariance of the nodes.
 
-    One of ours acts on the space's embedding, and so wraps around a periodic mesh. Any other gets the coordinates.
+    One of ours acts on the space's embedding, and so wraps around a periodic mesh; or the points are turned to its
+    axes. Any other gets the coordinates.
     """
     ours = layers(kernel)
     embedding = space.embedding
+    if ours is not None and ours.matern.axes is not None:
+        return _along_axes(ours, space)
     if ours is None or embedding.places is space.points:
         return kernel, space.points
 
@@ -105,6 +116,30 @@ def placed(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
 
     fine = None if ours.fine is None else embedded(ours.fine)
     return replace(ours, matern=embedded(ours.matern), fine=fine), embedding.places
+
+
+def _along_axes(kernel: Layered, space: Space) -> tuple[Kernel, Array]:
+    matern = kernel.matern
+    if space.embedding.places is not space.points:
+        raise InputError("where a field is periodic or has no height, give a length for each coordinate, and no axes")
+    upright = Matern(matern.smoothness, matern.variance, matern.lengths(space.points.shape[1]).tolist())
+    return replace(kernel, matern=upright), matern.turned(space.points - space.points[0])
+
+
+def _unit_columns(axes: Any, lengths: int) -> tuple[tuple[float, ...], ...]:
+    """As tuples, which cannot change and can be compared."""
+    wrong = "axes must be a square matrix whose columns are perpendicular directions, one for each length"
+    try:
+        matrix = np.array(axes, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(wrong) from None
+    if matrix.shape != (lengths, lengths):
+        raise InputError(f"{wrong}: its shape is {matrix.shape}, for {lengths} length(s)")
+    with np.errstate(invalid="ignore"):
+        matrix /= np.linalg.norm(matrix, axis=0)
+    if not np.allclose(matrix.T @ matrix, np.eye(lengths), rtol=0, atol=0.01):
+        raise InputError(wrong)
+    return tuple(map(tuple, matrix.tolist()))
 
 
 def correlation(smoothness: float, distance: Array) -> Array:

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg as la
 
+from ..data.covariance import require_kernel
 from ..data.locating import locate
 from ..data.measurements import Data
 from ..errors import InputError
 from ..spaces.space import Space
 from .fields import GaussianField, KernelField, SnapshotField
 from .kernels import Kernel
+from .normal import read_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class GaussianPrior:
         kernel: a :class:`Matern`, or a function ``kernel(a, b)`` of points with shapes (m, d) and (n, d)
             that returns their (m, n) covariance matrix. A ``Matern`` wraps around a periodic mesh. A function gets
             the nodes' coordinates, and wraps only if it is periodic itself.
-        mean: a number, a Function or a UFL expression.
+        mean: a number, a Function or a UFL expression; or a :class:`Normal`, if its level is a guess.
     """
 
     kernel: Kernel
@@ -32,8 +33,9 @@ class GaussianPrior:
     def on(self, space: Space) -> GaussianField:
         if not space.nodal or space.V.value_shape:
             raise InputError("a kernel describes a scalar Lagrange field: use an EnsemblePrior for this space")
-        _require_kernel(self.kernel, space)
-        return KernelField(space, space.values_of(self.mean, "the prior mean"), self.kernel, np.empty((space.size, 0)))
+        require_kernel(self.kernel, space.points, "the kernel")
+        mean = read_mean(self.mean, space)
+        return KernelField.of(space, mean.values, self.kernel, mean.levels)
 
 
 class EnsemblePrior:
@@ -64,21 +66,3 @@ def condition(space: Space, prior: Prior, data: Data = None) -> GaussianField:
     if field.space.V != space.V:
         raise InputError("the prior is on another function space")
     return field.conditioned(locate(space, data).merged())
-
-
-def _require_kernel(kernel: Kernel, space: Space) -> None:
-    if not callable(kernel):
-        raise InputError(f"the kernel must be a function of two arrays of points, not {type(kernel).__name__}")
-    points = space.points[:: max(space.size // 200, 1)]
-    shape = np.shape(kernel(points, points[:1]))
-    if shape != (len(points), 1):
-        raise InputError(
-            f"for {len(points)} points and 1 point the kernel must give a ({len(points)}, 1) matrix, not {shape}"
-        )
-    matrix = np.asarray(kernel(points, points), dtype=float)
-    if not np.isfinite(matrix).all():
-        raise InputError("the kernel gives NaN or infinity")
-    size = np.abs(matrix).max()
-    asymmetry = np.abs(matrix - matrix.T).max()
-    if size == 0 or asymmetry > 1e-8 * size or la.eigvalsh(matrix)[0] < -1e-6 * size:
-        raise InputError("the kernel is not a covariance: it must be symmetric and positive semi-definite")

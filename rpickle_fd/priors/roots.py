@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..data.measurements import Measurements
 from ..spaces.space import Space
 from .expansion import Expansion
 from .fields import GaussianField, KernelField, SnapshotField
-from .kernels import layers
+from .kernels import Matern, layers
 from .ordering import Ordering
 from .sparse import SparseRoot, root_error, sparse_root
 
@@ -65,15 +66,19 @@ class Roots:
         operator.data[np.abs(operator.data) < 1e-9] = 0.0
         operator.eliminate_zeros()
         #: Which measurements are exact values of single nodes, and those nodes.
-        self._at_node = (np.diff(operator.indptr) == 1) & (data.noise == 0)
+        self._at_node = (np.diff(operator.indptr) == 1) & data.exact
         self._nodes = operator[self._at_node].indices
-        self._orderings: dict[tuple[float, ...], Ordering] = {}
+        self._ordering = lru_cache(maxsize=2)(self._new_ordering)
 
     def whole(self, field: GaussianField, accuracy: float | None) -> SnapshotField | SparseRoot:
         """A root of ``field``. With no ``accuracy`` it is only good enough for comparing priors."""
         if isinstance(field, SnapshotField):
             return field
         assert isinstance(field, KernelField)
+        if field.levels.size and not field.explained.size:
+            # Neighbours would not tie the separate patches of one zone together.
+            plain = KernelField.of(field.space, field.mean, field.kernel)
+            return _with_levels(self.whole(plain, accuracy), field.levels)
         modes = _low_rank(field, FEW_MODES)
         if modes is not None:
             return modes
@@ -84,14 +89,13 @@ class Roots:
             modes = _low_rank(field, min(MODE_ENTRIES // len(root), MOST_MODES))
         return root if modes is None else modes
 
-    def sparse(self, field: KernelField, count: int = NEIGHBOURS[0]) -> SparseRoot:
-        """The root with ``count`` neighbours. Kernels whose lengths have the same proportions share an ordering."""
+    def sparse(self, field: KernelField, count: int = NEIGHBOURS[0], like: Matern | None = None) -> SparseRoot:
+        """The root with ``count`` neighbours, which are near for its own kernel or for the one that it is ``like``."""
         kernel = layers(field.kernel)
-        lengths = np.atleast_1d(1.0 if kernel is None else kernel.matern.length)
-        proportions = tuple(lengths / lengths[0])
-        if proportions not in self._orderings:
-            self._orderings[proportions] = self._ordering(proportions)
-        return sparse_root(field, self._orderings[proportions], count)
+        matern = like or (Matern(0.5, 1.0, 1.0) if kernel is None else kernel.matern)
+        lengths = np.atleast_1d(matern.length)
+        proportions = np.round(lengths / lengths[0], 12)
+        return sparse_root(field, self._ordering(Matern(0.5, 1.0, tuple(proportions.tolist()), matern.axes)), count)
 
     def conditioned(self, whole: SnapshotField | SparseRoot, data: Measurements) -> tuple[Root, Array]:
         """The root given as many of the ``data`` as it can take, and which are left for the loss.
@@ -104,12 +108,12 @@ class Roots:
             return whole, np.ones(len(data), dtype=bool)
         return whole.pinned(self._nodes, data.values[self._at_node]), ~self._at_node
 
-    def _ordering(self, proportions: tuple[float, ...]) -> Ordering:
+    def _new_ordering(self, shape: Matern) -> Ordering:
         points = self._space.points
         embedding = self._space.embedding
         if embedding.places is points:
-            return Ordering(points / proportions, self._nodes)
-        scales = np.broadcast_to(proportions, points.shape[1])
+            return Ordering(shape.turned(points) / shape.length, self._nodes)
+        scales = np.broadcast_to(shape.length, points.shape[1])
         unrolled = (points / scales)[:, np.unique(embedding.axes)]
         return Ordering(unrolled, self._nodes, embedding.places / scales[embedding.axes])
 
@@ -131,6 +135,12 @@ def anomalies(whole: SnapshotField | SparseRoot, rng: np.random.Generator, count
     if isinstance(whole, SparseRoot):
         return whole.times(rng.standard_normal((len(whole), count)))
     return whole.anomalies.T @ rng.standard_normal((len(whole.anomalies), count))
+
+
+def _with_levels(root: SnapshotField | SparseRoot, levels: Array) -> SnapshotField | SparseRoot:
+    if isinstance(root, SparseRoot):
+        return replace(root, levels=levels)
+    return replace(root, anomalies=np.vstack([levels.T, root.anomalies]))
 
 
 def _low_rank(field: KernelField, most: int) -> SnapshotField | None:

@@ -7,7 +7,7 @@ then its mean plus (I − W)⁻¹ d ξ. Nothing is truncated: there is a coeffic
 import ctypes
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -15,20 +15,15 @@ import scipy.linalg as la
 from mpi4py import MPI
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, blocks, stream
+from ..arrays import Array, stream
 from ..errors import InputError
 from ..parallel.memory import shared
 from ..pyop2_internals import compiled
 from .fields import KernelField
-from .kernels import layers
+from .kernels import Layered, layers
 from .ordering import Ordering
+from .regressions import from_blocks, from_distances, regressions
 
-#: White noise with this share of the variance keeps the regressions of a smooth kernel solvable.
-NUGGET = 1e-10
-#: The regressions are solved in batches whose covariance matrices have about this many entries together.
-BATCH_ENTRIES = 100_000
-#: One call of a user's kernel serves this many regressions.
-SHARED_CALL = 24
 #: A root is judged at this many scattered nodes, and at the nodes of a small cluster around some of them.
 SCATTERED, CLUSTERS, CLUSTER_SIZE = 48, 12, 5
 #: Variances below this share of the field's are not judged.
@@ -39,7 +34,8 @@ UNJUDGED = 1e-6
 class SparseRoot:
     """Row i of ``neighbours`` and ``weights`` belongs to node ``order[i]``; the rest is in the order of the space.
 
-    ``error`` is the largest relative error of a standard deviation that :func:`root_error` found.
+    ``error`` is the largest relative error of a standard deviation that :func:`root_error` found. Each column of
+    ``levels`` is added to the field with a coefficient of its own, and those follow the nodes' coefficients.
     """
 
     mean: Array
@@ -48,21 +44,26 @@ class SparseRoot:
     weights: Array
     deviations: Array
     error: float = np.nan
+    levels: Array | None = None
 
     #: The share of the variance that is held, as for an :class:`Expansion`.
     share = 1.0
 
     def __len__(self) -> int:
-        return len(self.mean)
+        return len(self.mean) + (0 if self.levels is None else self.levels.shape[1])
 
     def times(self, coefficients: Array) -> Array:
         """The root times a vector, or times the columns of a matrix."""
-        return self._solve("forward", np.multiply(coefficients, self._along(coefficients), order="C"))
+        if len(coefficients) != len(self):
+            raise InputError(f"the prior has {len(self)} coefficients, not {len(coefficients)}")
+        of_nodes, of_levels = np.split(coefficients, [len(self.mean)])
+        result = self._solve("forward", np.multiply(of_nodes, self._along(of_nodes), order="C"))
+        return result if self.levels is None else result + self.levels @ of_levels
 
     def transposed_times(self, values: Array) -> Array:
         result = self._solve("backward", np.array(values, dtype=float, order="C"))
         result *= self._along(result)
-        return result
+        return result if self.levels is None else np.concatenate([result, self.levels.T @ values])
 
     def field(self, coefficients: Array) -> Array:
         """The field for one vector of coefficients, or a row for each row of them."""
@@ -72,10 +73,13 @@ class SparseRoot:
         return rng.standard_normal(len(self))
 
     def coefficients_of(self, field: Array) -> Array:
-        """The coefficients that give ``field``, but for the nodes that are pinned."""
-        anomaly = np.where(self.deviations > 0, field - self.mean, 0.0)
-        anomaly[self.order] -= np.einsum("nk,nk->n", self.weights, anomaly[self.neighbours])
-        return np.divide(anomaly, self.deviations, out=np.zeros(len(self)), where=self.deviations > 0)
+        """The smallest coefficients that give ``field``, but for the nodes that are pinned."""
+        innovations = self._innovations(field - self.mean)
+        if self.levels is None:
+            return innovations
+        of_levels = np.column_stack([self._innovations(level) for level in self.levels.T])
+        heights, _ = _fitted(of_levels, innovations)
+        return np.concatenate([innovations - of_levels @ heights, heights])
 
     def pinned(self, nodes: Array, values: Array) -> "SparseRoot":
         """The root given exact ``values`` at ``nodes``, which must be the first in the order."""
@@ -83,14 +87,35 @@ class SparseRoot:
         weights[: len(nodes)] = 0.0
         deviations = self.deviations.copy()
         deviations[nodes] = 0.0
-        shift = np.zeros(len(self))
-        shift[nodes] = values - self.mean[nodes]
         root = replace(self, weights=weights, deviations=deviations)
-        return replace(root, mean=self.mean + root._solve("forward", shift))
+
+        def kriged(field: Array) -> Array:
+            """From its values at the ``nodes``."""
+            known = np.zeros(field.shape)
+            known[nodes] = field[nodes]
+            return root._solve("forward", known)
+
+        shift = np.zeros(len(self.mean))
+        shift[nodes] = values - self.mean[nodes]
+        mean = self.mean + kriged(shift)
+        if self.levels is None:
+            return replace(root, mean=mean)
+        of_levels = np.column_stack([self._innovations(level)[nodes] for level in self.levels.T])
+        heights, upper = _fitted(of_levels, self._innovations(shift)[nodes])
+        unpinned = self.levels - kriged(self.levels)
+        levels = la.solve_triangular(upper, unpinned.T, trans=1).T
+        return replace(root, mean=mean + unpinned @ heights, levels=levels)
 
     def shared(self, comm: MPI.Comm) -> "SparseRoot":
         """This root with one copy of its large arrays for each node."""
         return replace(self, neighbours=shared(self.neighbours, comm), weights=shared(self.weights, comm))
+
+    def _innovations(self, anomaly: Array) -> Array:
+        """The coefficients of the nodes that give this ``anomaly``."""
+        free = self.deviations > 0
+        anomaly = np.where(free, anomaly, 0.0)
+        anomaly[self.order] -= np.einsum("nk,nk->n", self.weights, anomaly[self.neighbours])
+        return np.divide(anomaly, self.deviations, out=np.zeros(len(anomaly)), where=free)
 
     def _along(self, array: Array) -> Array:
         """The deviations, shaped to scale the rows of ``array``."""
@@ -98,8 +123,8 @@ class SparseRoot:
 
     def _solve(self, direction: str, right: Array) -> Array:
         """Solve in place with I − W (``"forward"``) or with its transpose (``"backward"``)."""
-        if len(right) != len(self):
-            raise InputError(f"the prior has {len(self)} coefficients, not {len(right)}")
+        if len(right) != len(self.mean):
+            raise InputError(f"the prior has {len(self.mean)} values, not {len(right)}")
         order = np.ascontiguousarray(self.order, np.int32)
         neighbours = np.ascontiguousarray(self.neighbours, np.int32)
         weights = np.ascontiguousarray(self.weights, float)
@@ -108,6 +133,12 @@ class SparseRoot:
         solve = _triangular_solve(direction)
         solve(size, count, order.ctypes.data, neighbours.ctypes.data, weights.ctypes.data, width, right.ctypes.data)
         return right
+
+
+def _fitted(matrix: Array, values: Array) -> tuple[Array, Array]:
+    """The β that minimizes |β|² + |``matrix`` β − ``values``|², and the upper factor of its precision."""
+    upper = la.cholesky(np.eye(matrix.shape[1]) + matrix.T @ matrix)
+    return la.cho_solve((upper, False), matrix.T @ values), upper
 
 
 @cache
@@ -121,19 +152,18 @@ def _triangular_solve(name: str) -> Callable[..., None]:
 
 def sparse_root(field: KernelField, ordering: Ordering, count: int) -> SparseRoot:
     """The root of ``field`` with ``count`` neighbours a node."""
-    order = ordering.order
-    found = ordering.neighbours(count)
-    neighbours = np.where(found < 0, order[:, None], found)  # A missing one is the node itself, with no weight.
-    weights = np.empty(found.shape)
-    deviations = np.empty(len(order))
-    stationary = layers(field.kernel) is not None and not field.explained.size
-    places = np.arange(len(order)) if stationary else ordering.nearby
-    covariances = _from_distances if stationary else _from_kernel
-    for batch in blocks(len(order), max(BATCH_ENTRIES // count**2, 8)):
-        rows = places[batch]
-        groups = np.column_stack([neighbours[rows], order[rows]])
-        weights[rows], deviations[order[rows]] = _regressions(covariances(field, groups), found[rows] >= 0)
-    return SparseRoot(field.mean, order, neighbours, weights, deviations)
+    on_points, points = field.placed
+    kernel = layers(on_points)
+    if kernel is not None and field.stationary:
+        return stationary_root(kernel, points, ordering, count, field.mean)
+    found = regressions(partial(from_blocks, field.covariance), ordering, count, ordering.nearby)
+    return SparseRoot(field.mean, ordering.order, *found)
+
+
+def stationary_root(kernel: Layered, points: Array, ordering: Ordering, count: int, mean: Array) -> SparseRoot:
+    """The same for a kernel of ours, along the coordinate axes of any ``points``."""
+    found = regressions(partial(from_distances, kernel, points), ordering, count, np.arange(len(points)))
+    return SparseRoot(mean, ordering.order, *found)
 
 
 def root_error(root: SparseRoot, field: KernelField) -> float:
@@ -157,61 +187,3 @@ def root_error(root: SparseRoot, field: KernelField) -> float:
 def _variances(covariance: Array) -> Array:
     """That of each variable alone, and then that of each given all the others."""
     return np.concatenate([np.diag(covariance), 1 / np.diag(la.inv(covariance))])
-
-
-def _regressions(covariances: Array, present: Array) -> tuple[Array, Array]:
-    """The weights and the deviation of the last variable of each covariance matrix, given those that are ``present``.
-
-    Overwrites ``covariances``.
-    """
-    variances = covariances[:, -1, -1].copy()
-    if not present.all():
-        used = np.column_stack([present, np.ones(len(present), dtype=bool)])
-        covariances *= used[:, :, None] & used[:, None, :]
-    diagonal = np.arange(covariances.shape[1])
-    largest = covariances[:, diagonal, diagonal].max(axis=1, keepdims=True)
-    covariances[:, diagonal, diagonal] += NUGGET * largest + 1e-300
-
-    among_neighbours = covariances[:, :-1, :-1]
-    with_node = covariances[:, :-1, -1]
-    weights = np.linalg.solve(among_neighbours, with_node[..., None])[..., 0]
-    unexplained = covariances[:, -1, -1] - np.einsum("nk,nk->n", weights, with_node)
-    if not (unexplained >= -1e-6 * variances).all():
-        raise InputError("the kernel is not a covariance: it must be symmetric and positive semi-definite")
-    return weights, np.sqrt(np.maximum(unexplained, 0.0))
-
-
-def _from_distances(field: KernelField, groups: Array) -> Array:
-    """The covariance matrix of each row of nodes, for a kernel of ours. Each pair is evaluated once."""
-    on_points, points = field.placed
-    kernel = layers(on_points)
-    assert kernel is not None
-    first, second, pair = _pairs(groups.shape[1])
-    axes = points[groups.T].transpose(2, 0, 1)
-    squares = [(axis[first] - axis[second]) ** 2 for axis in axes]
-    of_pairs = np.full(squares[0].shape, kernel.constant)
-    for term in kernel.terms:
-        lengths = np.broadcast_to(term.length, len(squares))
-        squared_distance = sum(square / length**2 for square, length in zip(squares, lengths, strict=True))
-        of_pairs += term.of_distance(np.sqrt(squared_distance))
-    return of_pairs[pair].transpose(2, 0, 1)
-
-
-def _from_kernel(field: KernelField, groups: Array) -> Array:
-    """The same for any kernel. Nearby nodes share most of their neighbours, so one call of it serves several rows."""
-    matrices = []
-    for rows in blocks(len(groups), SHARED_CALL):
-        nodes, places = np.unique(groups[rows], return_inverse=True)
-        places = places.reshape(groups[rows].shape)
-        entries = places[:, :, None] * len(nodes) + places[:, None, :]
-        matrices.append(np.take(field.covariance(nodes, nodes), entries))
-    return np.concatenate(matrices)
-
-
-@cache
-def _pairs(size: int) -> tuple[Array, Array, Array]:
-    """The pairs of a triangle, and which of them each entry of the symmetric matrix is."""
-    first, second = np.triu_indices(size)
-    pair = np.empty((size, size), dtype=int)
-    pair[first, second] = pair[second, first] = np.arange(len(first))
-    return first, second, pair

@@ -90,7 +90,7 @@ class Inputs:
         )
 
     def require_modes(self, name: str, rank: int, data: Measurements, detail: str) -> None:
-        exact = int(np.sum(data.noise == 0))
+        exact = int(np.sum(data.exact))
         reason = f" (the size of the space or ensemble{detail}, less {exact} exact data)"
         require_modes(name, getattr(self.settings, name), max(rank - exact, 1), reason)
 

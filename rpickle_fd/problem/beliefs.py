@@ -11,7 +11,7 @@ import ufl
 from ..arrays import Array
 from ..errors import InputError
 from ..priors.fields import GaussianField
-from ..priors.normal import Normal
+from ..priors.normal import Mean, Normal, read_mean
 from ..priors.prior import EnsemblePrior, GaussianPrior, condition
 from ..spaces.unknowns import Part, Unknowns
 from .settings import Settings
@@ -25,7 +25,7 @@ class Belief:
 
     part: Part
     field: GaussianField | None = None
-    mean: float | Array | None = None
+    mean: float | Mean | None = None
     smoothness: float | None = None
     variance: float | None = None
     length: float | Sequence[float] | None = None
@@ -88,17 +88,22 @@ def _belief(part: Part, prior: Any, settings: Settings) -> Belief:
     return Belief(part, condition(part.space, prior))
 
 
-def _read(mean: Any, part: Part) -> float | Array | None:
+def _read(mean: Any, part: Part) -> float | Mean | None:
     """A field's values as they are now."""
     if mean is None or isinstance(mean, numbers.Real):
         return cast(float | None, mean)
-    return part.space.values_of(mean, "the prior mean")
+    return read_mean(mean, part.space)
 
 
 def _component(mean: Any, part: Part) -> Any:
     """A vector's mean serves its components one by one, and a scalar mean serves them all."""
     if not part.component:
         return mean
+    if isinstance(mean, Normal):
+        return replace(mean, mean=_component(mean.mean, part))
     if isinstance(mean, ufl.core.expr.Expr):
         return mean[part.component] if mean.ufl_shape else mean
-    return float(np.asarray(mean)[part.component]) if isinstance(mean, list | tuple) else mean
+    if not isinstance(mean, list | tuple):
+        return mean
+    own = np.asarray(mean, dtype=object)[part.component]
+    return own if isinstance(own, Normal) else float(own)

@@ -1,6 +1,6 @@
 """What the settings left open, once it has been chosen."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 from ..arrays import Array
@@ -8,6 +8,7 @@ from ..priors.fields import GaussianField
 from ..priors.kernels import Layered, Matern
 from ..priors.prior import GaussianPrior
 from .beliefs import Belief
+from .fitted_errors import FittedErrors
 
 
 @dataclass(frozen=True)
@@ -21,21 +22,26 @@ class ChosenPrior:
     fine_variance: float
     fine_length: float
     length: float | list[float]
+    axes: list[list[float]] | None = None
 
     def prior(self, given_mean: Any) -> GaussianPrior:
         fine = Matern(0.5, self.fine_variance, self.fine_length) if self.fine_variance else None
-        kernel = Layered(Matern(self.smoothness, self.variance, self.length), self.mean_variance, fine)
+        kernel = Layered(Matern(self.smoothness, self.variance, self.length, self.axes), self.mean_variance, fine)
         return GaussianPrior(kernel, given_mean if self.mean is None else self.mean)
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """Each measurement less what the others predict for it, and the standard deviation of that difference."""
+    """Each measurement less what the others predict for it, and the standard deviation of that difference.
+
+    ``wild`` has the places in these lists of those that lost their weight.
+    """
 
     names: list[str]
     errors: list[float]
     deviations: list[float]
     groups: list[int]
+    wild: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -56,18 +62,21 @@ class Choice:
     Attributes:
         priors: that of each part of the unknowns, or None for the user's own.
         residual_variance: σ_r² for a residual scaled by ``units``, which has one entry for each sub-space.
-        scatter: the variance beyond the stated noise, for each group of measurements.
+        errors: those of the measurements, beyond what was stated.
         fields: a parameter and its state that are near the MAP.
     """
 
     priors: list[ChosenPrior | None]
     residual_variance: float
-    scatter: list[float]
+    errors: FittedErrors
     units: list[float] = field(default_factory=list)
     fields: tuple[Array, Array] | None = None
     held_out: HeldOut | None = None
     notes: list[str] = field(default_factory=list)
     learned: Learned | None = None
+
+    def with_prior(self, index: int, prior: ChosenPrior) -> "Choice":
+        return replace(self, priors=[*self.priors[:index], prior, *self.priors[index + 1 :]])
 
     def priors_for(self, beliefs: list[Belief]) -> list[GaussianField]:
         """The prior of each part of the unknowns: the user's, or the chosen one."""

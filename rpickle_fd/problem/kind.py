@@ -11,6 +11,7 @@ from ..priors.fields import GaussianField
 from ..priors.prior import Prior
 from ..priors.roots import Root
 from .choice import Choice
+from .fitted_errors import FittedErrors
 from .memory_estimate import Sizes
 from .problem import Problem
 from .settings import Settings
@@ -91,6 +92,6 @@ class StateKind(ABC):
         """
         return choice.residual_variance
 
-    def standard(self, inputs: "Inputs", scatter: Array) -> Standard | None:
+    def standard(self, inputs: "Inputs", errors: FittedErrors) -> Standard | None:
         """For the measurements that the samples should reproduce, though they are not terms of the loss."""
         return None

@@ -7,11 +7,13 @@ import numpy as np
 
 from ..priors.fields import GaussianField, KernelField
 from ..priors.fit import fit_prior
+from ..priors.normal import Mean
 from ..priors.sparse import SparseRoot
 from ..priors.stacked import parts_of
 from .arguments import Inputs
 from .beliefs import MATERN, Belief
 from .choice import Choice
+from .fitted_errors import SMOOTHNESS, FittedErrors
 from .free.parts import FreePoser
 from .kind import Posed
 from .settings import Settings
@@ -21,8 +23,7 @@ def make_priors(inputs: Inputs, choice: Choice | None, poser: FreePoser) -> Pose
     """Without a ``choice`` there is no scatter, and open priors are fitted to their own data. Collective."""
     settings, kind = inputs.settings, inputs.kind
     if choice is None:
-        no_scatter = [0.0] * len(inputs.data.groups)
-        choice = Choice([None] * len(inputs.beliefs), settings.residual_variance or 0.0, no_scatter)
+        choice = Choice([None] * len(inputs.beliefs), settings.residual_variance or 0.0, FittedErrors.none(inputs.data))
     priors, descriptions = [], []
     for index in range(len(inputs.beliefs)):
         prior, description = _prior(inputs, index, choice, poser)
@@ -42,6 +43,7 @@ def make_priors(inputs: Inputs, choice: Choice | None, poser: FreePoser) -> Pose
         "parameter_modes": len(posed.parameter),
         "parameter_variance_share": posed.parameter.share,
         **_scatter(inputs, choice),
+        "shared_errors": _shared_errors(inputs, choice),
         **posed.settings,
     }
     left_open = [name for name, value in vars(settings).items() if value is None and name not in kind.unused_settings]
@@ -51,7 +53,7 @@ def make_priors(inputs: Inputs, choice: Choice | None, poser: FreePoser) -> Pose
 
 def _scatter(inputs: Inputs, choice: Choice) -> dict[str, Any]:
     """As standard deviations: the largest of each field, and that of each group."""
-    pairs = list(zip(inputs.data.groups, np.sqrt(choice.scatter).tolist(), strict=True))
+    pairs = list(zip(inputs.data.groups, np.sqrt(choice.errors.scatter).tolist(), strict=True))
 
     def largest(kind: str, block: int | None = None) -> float:
         matching = [value for group, value in pairs if group.kind == kind and block in (None, group.block)]
@@ -62,6 +64,19 @@ def _scatter(inputs: Inputs, choice: Choice) -> dict[str, Any]:
         "parameter_scatter": largest("parameter"),
         "state_scatter": [largest("state", block) for block in range(blocks)],
         "scatter": {group.label: value for group, value in pairs},
+    }
+
+
+def _shared_errors(inputs: Inputs, choice: Choice) -> dict[str, Any]:
+    return {
+        inputs.data.groups[each.group].label: {
+            "smoothness": SMOOTHNESS,
+            "variance": each.variance,
+            "length": each.length,
+            "in_time": each.in_time,
+            "noise_factor": each.own_share**0.5,
+        }
+        for each in choice.errors.correlated
     }
 
 
@@ -86,4 +101,7 @@ def _prior(inputs: Inputs, index: int, choice: Choice, poser: FreePoser) -> tupl
 
 def _stated(belief: Belief) -> dict[str, Any]:
     given = {name: getattr(belief, name) for name in MATERN if getattr(belief, name) is not None}
-    return {name: value for name, value in Settings(**given).described().items() if name in given}
+    stated = {name: value for name, value in Settings(**given).described().items() if name in given}
+    if isinstance(belief.mean, Mean):
+        stated |= belief.mean.described()
+    return stated

@@ -1,7 +1,6 @@
 """The loss of the coefficients ζ: ½ |r(ζ)|² + ½ |ζ|², with the residual r weighted by its errors."""
 
 import copy
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +12,9 @@ from ..models.base import AnyModel
 from ..parallel.agreement import require_same
 from ..parallel.team import Team
 from ..priors.roots import Root
-from ..solver.map import MapEstimate, Options
 from ..solver.point import Point
 from .functional import reduced_functional
-from .outline import require_same_arguments, solver_arguments
+from .outline import require_same_arguments
 from .scaling import Scaling
 from .terms import State, Weighting, terms_of
 
@@ -43,7 +41,10 @@ class Problem:
 
     Attributes:
         size, rows: M and N, the numbers of coefficients and of residuals.
+        starts: the setting of that name, for :func:`find_map`.
     """
+
+    starts: int | None = None
 
     def __init__(
         self,
@@ -136,29 +137,14 @@ class Problem:
         """The workers that can each solve a sample. Collective."""
         return self.terms.team(ensemble)
 
+    def require_faithful(self, coefficients: Array, ensemble: Ensemble | None) -> None:
+        """Refuse a model that is not the user's at this minimum, as far as the measurements can tell. Collective."""
+        y = self.parameter.field(coefficients[: len(self.parameter)])
+        standard = self.terms.standard()
 
-def find_map(
-    problem: Problem,
-    *,
-    ensemble: Ensemble | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
-    options_prefix: str | None = None,
-) -> MapEstimate:
-    """Minimize the loss. Collective."""
-    problem.require_same_on(ensemble, **solver_arguments(solver_parameters, options_prefix))
-    return best_fit(problem, ensemble, (solver_parameters, options_prefix))
+        def measured(u: Array) -> Array:
+            if standard is None:
+                return np.empty(0)
+            return standard.whitening.times(standard.data.readings(y, u)[standard.rows])
 
-
-def best_fit(problem: Problem, ensemble: Ensemble | None, options: Options) -> MapEstimate:
-    """:func:`find_map`, for arguments that have been checked."""
-    team = problem.team(ensemble)
-    with team.progress(None, "best fit"):
-        estimate = problem.terms.minimum(team, options)
-    y = problem.parameter.field(estimate.coefficients[: len(problem.parameter)])
-    standard = problem.terms.standard()
-
-    def measured(u: Array) -> Array:
-        return np.empty(0) if standard is None else standard.data.readings(y, u)[standard.rows] / standard.noise
-
-    problem.model.members(ensemble).everywhere(lambda: problem.model.require_faithful(y, "at the MAP", measured))
-    return estimate
+        self.model.members(ensemble).everywhere(lambda: self.model.require_faithful(y, "at the MAP", measured))

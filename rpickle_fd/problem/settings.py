@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import InputError, require_choice, require_count, require_positive, suggestion
 from ..priors.expansion import require_modes
 from ..priors.kernels import Matern
+from ..priors.normal import Normal
 
 #: The sizes through which the state's ensemble grows until it can represent the members held out of it.
 ENSEMBLE_SIZES = (250, 500, 1000, 2000, 4000)
@@ -28,7 +29,7 @@ class Settings:
 
     Attributes:
         mean, smoothness, variance, length: the parameter's Matérn prior; see :class:`Matern`. The mean may be a
-            number, a Function or a UFL expression.
+            number, a Function or a UFL expression; or a :class:`Normal`, if its level is a guess.
         parameter_modes, state_modes: a count, or a share of the variance between 0 and 1. A free state keeps the
             whole of the parameter's prior unless ``parameter_modes`` is given.
         ensemble_size: the number of forward solves for the state's prior.
@@ -41,6 +42,8 @@ class Settings:
         truncation_error: whether the truncated modes count in the residual's error and the reported variance.
         cross_validate: whether open choices are made by held-out prediction. Otherwise the prior is fitted to the
             parameter's data by marginal likelihood, and an expanded state's other settings must be given.
+        starts: from how many draws of the prior other minima of the loss are looked for. By default the search goes
+            on while new ones turn up.
     """
 
     mean: Any = None
@@ -56,6 +59,7 @@ class Settings:
     weighting: str = "mass"
     truncation_error: bool = True
     cross_validate: bool = True
+    starts: int | None = None
 
     def __post_init__(self) -> None:
         defaults = {"smoothness": 0.5, "variance": 1.0, "length": 1.0}
@@ -66,6 +70,8 @@ class Settings:
         require_choice("weighting", self.weighting, ("mass", "plain"))
         if self.ensemble_size is not None:
             require_count("ensemble_size", self.ensemble_size, 2)
+        if self.starts is not None:
+            require_count("starts", self.starts, 0)
         if self.residual_variance is not None and self.residual_variance != 0:
             require_positive("residual_variance", self.residual_variance)
         for name in ("scale_residual", "truncation_error", "cross_validate"):
@@ -84,8 +90,7 @@ class Settings:
     def described(self) -> dict[str, Any]:
         """The settings in plain values."""
         plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        if not isinstance(self.mean, numbers.Real | None):
-            plain["mean"] = "a field"
+        plain["mean"] = _described_mean(self.mean)
         if self.smoothness == np.inf:
             plain["smoothness"] = "inf"
         return {name: np.asarray(value).tolist() for name, value in plain.items()}
@@ -110,6 +115,12 @@ class Settings:
             if name not in known:
                 raise InputError(f"unknown setting '{name}': {suggestion(name, known)}")
         return dataclasses.replace(self, **overrides)
+
+
+def _described_mean(mean: Any) -> Any:
+    if isinstance(mean, Normal):
+        return f"{_described_mean(mean.mean)} ± {mean.std:.12g}" + ("" if mean.zones is None else " in each zone")
+    return mean if isinstance(mean, numbers.Real | None) else "a field"
 
 
 def resolved(settings: "Settings | str", overrides: Mapping[str, Any]) -> Settings:

@@ -7,6 +7,8 @@ import numpy as np
 from ..arrays import Array
 from ..data.groups import AllData
 from ..data.readings import Readings
+from ..priors.whitening import Whitening
+from .fitted_errors import FittedErrors
 
 
 @dataclass(frozen=True)
@@ -19,18 +21,20 @@ class Remark:
 
 @dataclass(frozen=True, eq=False)
 class Standard:
-    """The measurements ``rows`` of ``data`` are judged by ``noise``, which includes their groups' ``scatter``.
+    """The measurements ``rows`` of ``data``, with the ``errors`` that were fitted to them, are judged by ``whitening``.
 
     Attributes:
+        noise: the standard deviations of the independent errors in that.
         remedy: what to do if the samples miss them.
         solved: whether the state of a point solves the PDE already.
         in_loss: whether the loss has that noise, so that the user should know what it adds to the stated one.
     """
 
     data: AllData
-    scatter: Array
+    errors: FittedErrors
     rows: Array
     noise: Array
+    whitening: Whitening
     remedy: str
     solved: bool
     in_loss: bool
@@ -39,5 +43,5 @@ class Standard:
 def reading_sizes(readings: Readings, y: Array, u: Array) -> Array:
     """The size of the terms that add up to each reading, to which its rounding is in proportion."""
     values = readings(y, u)
-    linear = readings.slopes(y, u, np.ones(len(values))).readings
+    linear = readings.slopes(y, u).readings
     return np.abs(values) + np.nan_to_num(abs(linear.of_parameter) @ np.abs(y) + abs(linear.of_state) @ np.abs(u))

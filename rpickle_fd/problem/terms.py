@@ -67,6 +67,7 @@ class Terms(ABC):
         kept_entries: which they are, unless they are the first. A solve gives the others again.
         draws_at_once: how many of a Gaussian's draws are best made together.
         largest_dense: the most coefficients for which a whole Hessian is better than its leading part.
+        is_searched: whether other minima than that of :meth:`minimum` are looked for from draws of the prior.
         remedy: for samples that do not converge.
         softener: what to raise to make the posterior easier to sample.
     """
@@ -80,6 +81,7 @@ class Terms(ABC):
     kept_entries: Array | None = None
     draws_at_once: int
     largest_dense: float
+    is_searched: bool
     remedy: str
     softener: str
 

@@ -6,13 +6,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..arrays import Array, blocks
+from ..arrays import Array, blocks, stream
 from ..parallel.table import Table, selected
 from ..parallel.team import Team
 from ..problem.problem import Problem
 from ..problem.standard import Remark
+from ..solver.map import MapEstimate, Minima
 
+#: Its multiples spread evenly over the unit interval.
+GOLDEN = (5**0.5 - 1) / 2
 #: Options by name, as :func:`effective` spells them.
 EffectiveOptions = Mapping[str, float | str]
 
@@ -33,7 +37,7 @@ class StoredSample:
     Attributes:
         state: the values of the state that it keeps, which may be none.
         loss: its loss, if that was stored. With a ``perturbation`` it is that of the sample with this number.
-        linearized: whether the state is linearized about the MAP.
+        linearized_at: the coefficients of the minimum about which the state is linearized, if it is.
     """
 
     coefficients: Array
@@ -41,7 +45,7 @@ class StoredSample:
     options: EffectiveOptions | None = None
     loss: float | None = None
     perturbation: int | None = None
-    linearized: bool = False
+    linearized_at: Array | None = None
 
 
 class Journal:
@@ -73,10 +77,10 @@ class Journal:
 
 @dataclass(frozen=True)
 class Job:
-    """A request for ``samples`` draws. ``start`` is the MAP."""
+    """A request for ``samples`` draws about the minima of an ``estimate``."""
 
     problem: Problem
-    start: Array
+    estimate: MapEstimate
     samples: int
     seed: int
     team: Team
@@ -85,12 +89,33 @@ class Job:
     options_prefix: str | None = None
 
     @property
+    def minima(self) -> Minima:
+        """Those that are sampled."""
+        estimate = self.estimate
+        return estimate.minima or Minima(estimate.coefficients[None], np.array([estimate.loss]), np.ones(1))
+
+    def minimum_of(self, numbers: ArrayLike) -> Array:
+        """Which of the minima each of these samples belongs to. Any run of samples keeps close to their proportions."""
+        places = (stream(self.seed, "minimum").random() + GOLDEN * np.asarray(numbers)) % 1
+        return np.searchsorted(np.cumsum(self.minima.weights)[:-1], places)
+
+    def labels(self, numbers: ArrayLike) -> dict[str, Array]:
+        """That as a statistic of the samples, where there are several minima."""
+        return {"minimum": self.minimum_of(numbers)} if len(self.minima.weights) > 1 else {}
+
+    @property
     def state_size(self) -> int:
         """How many values of the state end each row: none where the coefficients give it."""
         return self.problem.terms.kept
 
     def fill(
-        self, name: str, width: int, make: Callable[[range], Array], block: int = 1, converged: int | None = None
+        self,
+        name: str,
+        width: int,
+        make: Callable[[range], Array],
+        block: int = 1,
+        converged: int | None = None,
+        label: str = "samples",
     ) -> Array:
         """The table of all samples: what the journal has, and the rest shared among the workers.
 
@@ -106,7 +131,7 @@ class Job:
                     self.keep(name, table, number, row)
 
         missing = [part.start for part in blocks(self.samples, block) if not known[part].all()]
-        self.run(work, missing, "samples" if block == 1 else f"samples ({block} each)")
+        self.run(work, missing, label if block == 1 else f"{label} ({block} each)")
         return table.complete()
 
     def restore(self, name: str, count: int, width: int, converged: int | None = None) -> tuple[Table, Array]:
@@ -163,7 +188,7 @@ class Draws:
         info: plain values that describe the run, such as the acceptance rate.
         failed: the numbers of the samples that did not converge. They have no row.
         states: the values of the state that the samples keep, if any: a row for each.
-        linearized: whether those are linearized about the MAP.
+        linearized: whether those are linearized about a minimum.
         remarks: what the sampler has to say of its run.
         effective_size: how many independent samples these are worth, if that is not their number.
     """

@@ -23,7 +23,8 @@ ESTIMATED = 2000
 class Laplace:
     """The Laplace approximation of ``problem`` at ``estimate``, with the ``"gauss-newton"`` or ``"full"`` Hessian.
 
-    For draws use ``sample(problem, estimate, n, method="laplace")``. Every member is collective.
+    It is one Gaussian, at the MAP, whatever other minima there are. For draws, which come from them all, use
+    ``sample(problem, estimate, n, method="laplace")``. Every member is collective.
     """
 
     def __init__(
@@ -86,21 +87,31 @@ class Laplace:
 
 
 def laplace(job: Job, hessian: str = "gauss-newton") -> Draws:
-    """The values of the state that a sample keeps are linearized too."""
+    """A Gaussian at each minimum. The values of the state that a sample keeps are linearized too."""
     problem = job.problem
-    gaussian = _shared_gaussian(problem, job.start, hessian, job.team)
+    terms = problem.terms
+    gaussians = [_shared_gaussian(problem, origin, hessian, job.team) for origin in job.minima.coefficients]
 
-    def draw(numbers: range) -> Array:
-        centres, targets = zip(*(problem.perturbation(job.seed, number) for number in numbers), strict=True)
+    def about(minimum: int, numbers: Array) -> Array:
+        gaussian = gaussians[minimum]
+        centres, targets = zip(*(problem.perturbation(job.seed, number) for number in numbers.tolist()), strict=True)
         offsets = gaussian.offsets(np.column_stack(centres), np.column_stack(targets))
-        coefficients = job.start + offsets.T
+        coefficients = job.minima.coefficients[minimum] + offsets.T
         if not job.state_size:
             return coefficients
-        _, changes = gaussian.point.changes(offsets, problem.terms.kept_entries)
-        return np.hstack([coefficients, problem.terms.kept_of(gaussian.point.u) + changes.T])
+        _, changes = gaussian.point.changes(offsets, terms.kept_entries)
+        return np.hstack([coefficients, terms.kept_of(gaussian.point.u) + changes.T])
 
-    rows = job.fill("laplace", problem.size + job.state_size, draw, problem.terms.draws_at_once)
-    return job.draws("laplace", rows, info={"hessian": hessian}, linearized=job.state_size > 0)
+    def draw(numbers: range) -> Array:
+        rows = np.empty((len(numbers), problem.size + job.state_size))
+        minima = job.minimum_of(numbers)
+        for minimum in np.unique(minima):
+            rows[minima == minimum] = about(minimum, np.array(numbers)[minima == minimum])
+        return rows
+
+    rows = job.fill("laplace", problem.size + job.state_size, draw, terms.draws_at_once)
+    stats = job.labels(range(job.samples))
+    return job.draws("laplace", rows, stats=stats, info={"hessian": hessian}, linearized=job.state_size > 0)
 
 
 def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, team: Team) -> Gaussian:
@@ -112,8 +123,9 @@ def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, team: 
 
 def _stored(job: Job) -> Iterator[StoredSample]:
     for batch in job.journal.rows("laplace"):
-        for row in batch.rows:
-            yield StoredSample(row[: job.problem.size], job.kept(row), batch.options, linearized=True)
+        for minimum, row in zip(job.minimum_of(batch.numbers), batch.rows, strict=True):
+            origin = job.minima.coefficients[minimum]
+            yield StoredSample(row[: job.problem.size], job.kept(row), batch.options, linearized_at=origin)
 
 
 def _check(samples: int, hessian: str) -> None:

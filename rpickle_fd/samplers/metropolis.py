@@ -22,9 +22,11 @@ def metropolis(job: Job, weight: str = "full") -> Draws:
     if weight != "gauss-newton":
         require_dense(job.problem.size, job.team, f"the Hessian in the {weight} weight")
     proposals = solve_samples(job, "metropolis", partial(log_weight, weight))
-    logs = proposals.stats["log_weight"]
+    numbers = proposals.stats["number"]
+    # A minimum proposes only its share of the time.
+    logs = proposals.stats["log_weight"] - np.log(job.minima.weights[job.minimum_of(numbers)])
     count = len(logs)
-    held = _chain(logs, proposals.stats["number"], job.seed)
+    held = _chain(logs, numbers, job.seed)
     accepted = held == np.arange(count)
     acceptance = float(accepted[1:].mean()) if count > 1 else 1.0
     weights = np.exp(logs - logs.max())
@@ -44,7 +46,7 @@ def metropolis(job: Job, weight: str = "full") -> Draws:
     return job.draws(
         "metropolis",
         job.select(proposals.rows, held),
-        stats=proposals.stats | {"accepted": accepted},
+        stats=proposals.stats | {"log_weight": logs, "accepted": accepted} | job.labels(numbers[held]),
         info={"weight": weight, "acceptance_rate": acceptance, "weights_effective_size": effective},
         failed=proposals.failed,
         remarks=(proposals.remark, Remark(finding, advice)),

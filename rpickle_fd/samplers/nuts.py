@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ METRICS = ("hessian", "identity")
 METRIC_SAMPLES = 32
 #: Mixing is judged on at most this many coefficients, evenly spaced.
 JUDGED = 4000
+#: The chains of a light minimum still make this many draws, for their mixing to be judged.
+FEWEST_JUDGED = 400
 #: A row has the position, then these, then ``ADAPTATION``, then the values of the state that a sample keeps.
 STATS = ("loss", "diverging", "n_steps", "acceptance_rate", "step_size")
 #: Dual averaging's state, which is stored with each draw so that a chain can resume anywhere.
@@ -35,39 +37,105 @@ def nuts(
     """``job.samples`` draws over all chains together.
 
     ``metric="identity"`` is the paper's plain set-up, whose chains start from draws of the prior.
-    With ``"hessian"`` they start from rPICKLE samples.
+    With ``"hessian"`` they start from rPICKLE samples. Chains hardly ever leave a minimum, so each has its own, and
+    the draws are taken from those in proportion.
     """
-    if metric == "hessian":
-        stage = job.journal.stage("nuts-metric", lambda: _hessian_metric(job, chains))
-        whitening = metric_from(stage)
-        starts = stage["starts"]
-    else:
-        whitening = Metric()
-        starts = stream(job.seed, "starts").standard_normal((chains, job.problem.size))
-    target = _Target(job.problem, job.start, whitening)
-    whitened = _run_chains(job, target, starts, warmup, target_acceptance)
-    rows = _in_coefficients(job, target, whitened[warmup * chains :][: job.samples])
+    minimum_of = job.minimum_of(range(job.samples))
+    chain_of = np.arange(job.samples) % chains
+    runs = []
+    for minimum in np.unique(minimum_of):
+        numbers = np.flatnonzero(minimum_of == minimum)
+        places = _next_draws(chain_of[numbers], chains)
+        count = max(int(places.max()) + 1, min(job.samples, FEWEST_JUDGED))
+        own = _about(replace(job, samples=count), minimum)
+        runs.append(_Run(_draws(own, _suffix(minimum), chains, warmup, metric, target_acceptance), numbers, places))
+    rows = _joined(job, runs)
 
     size = job.problem.size
-    stride = math.ceil(size / JUDGED)
-    judged = np.vstack([np.array(batch[:, :size:stride]) for batch in batches(rows)])
     figures = np.vstack([np.array(batch[:, size : size + len(STATS)]) for batch in batches(rows)])
     stats = {name: figures[:, column].copy() for column, name in enumerate(STATS)}
     stats["diverging"] = stats["diverging"] > 0
+    stats |= job.labels(range(job.samples))
     info: dict[str, Any] = {"metric": metric, "warmup": warmup, "divergences": int(stats["diverging"].sum())}
-    info.update(job.team.by_rank().once(lambda: mixing(judged, chains)))
+    info.update(job.team.by_rank().once(lambda: _mixing_of(runs, size, chains)))
     remarks = (_report(job, info),)
     effective = info["effective_size_median"]
     return job.draws("nuts", rows, stats=stats, info=info, chains=chains, remarks=remarks, effective_size=effective)
 
 
-def _run_chains(job: Job, target: "_Target", starts: Array, warmup: int, target_acceptance: float) -> Array:
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """The draws of the chains in one minimum. Its ``rows`` at these ``places`` are the samples ``numbers``."""
+
+    rows: Array
+    numbers: Array
+    places: Array
+
+
+def _about(job: Job, minimum: int) -> Job:
+    """The job of one minimum alone."""
+    origin = job.minima.coefficients[minimum]
+    return replace(job, estimate=replace(job.estimate, coefficients=origin, minima=None))
+
+
+def _suffix(minimum: int) -> str:
+    """For the names of what the journal keeps of a minimum."""
+    return f"-{minimum}" if minimum else ""
+
+
+def _next_draws(chain_of: Array, chains: int) -> Array:
+    """Among interleaved draws, the places that give each chain's one after another."""
+    earlier = np.cumsum(chain_of[:, None] == np.arange(chains), axis=0)[np.arange(len(chain_of)), chain_of] - 1
+    return earlier * chains + chain_of
+
+
+def _joined(job: Job, runs: list[_Run]) -> Array:
+    """The samples in their order. Collective."""
+    if len(runs) == 1:
+        return runs[0].rows
+    table = Table(job.team, job.samples, runs[0].rows.shape[1], job.journal.scratch)
+    for run in runs if job.team.leader else ():
+        for number, place in zip(run.numbers, run.places, strict=True):
+            table.set(number, run.rows[place])
+    return table.complete()
+
+
+def _mixing_of(runs: list[_Run], size: int, chains: int) -> dict[str, float]:
+    """The worst R-hat within a minimum, and what the draws that were taken from all of them are worth."""
+    stride = math.ceil(size / JUDGED)
+    total = {"r_hat": 0.0, "effective_size_median": 0.0, "effective_size_least": 0.0}
+    for run in runs:
+        own = mixing(np.vstack([np.array(batch[:, :size:stride]) for batch in batches(run.rows)]), chains)
+        total["r_hat"] = max(own.pop("r_hat"), total["r_hat"])
+        for name, effective in own.items():
+            total[name] += effective * (len(run.numbers) / len(run.rows))
+    return total
+
+
+def _draws(job: Job, suffix: str, chains: int, warmup: int, metric: str, target_acceptance: float) -> Array:
+    """The rows of the chains about one minimum, without the warm-up."""
+    origin = job.estimate.coefficients
+    if metric == "hessian":
+        stage = job.journal.stage(f"nuts-metric{suffix}", lambda: _hessian_metric(job, suffix, chains))
+        whitening = metric_from(stage)
+        starts = stage["starts"]
+    else:
+        whitening = Metric()
+        starts = stream(job.seed, "starts").standard_normal((chains, job.problem.size))
+        if job.estimate.search is not None and job.estimate.search.found > 1:  # Those could lead to any of them.
+            starts[:] = origin
+    target = _Target(job.problem, origin, whitening)
+    whitened = _run_chains(job, f"nuts{suffix}", target, starts, warmup, target_acceptance)
+    return _in_coefficients(job, target, whitened[warmup * chains :][: job.samples])
+
+
+def _run_chains(job: Job, name: str, target: "_Target", starts: Array, warmup: int, target_acceptance: float) -> Array:
     """The rows of all chains, interleaved, with the warm-up and in the target's coordinates."""
     size = job.problem.size
     chains = len(starts)
     length = warmup + math.ceil(job.samples / chains)
     width = size + len(STATS) + len(ADAPTATION) + job.state_size
-    table, known = job.restore("nuts", length * chains, width)
+    table, known = job.restore(name, length * chains, width)
     # A chain goes on from the draw before its first missing one.
     done = [int(np.cumprod(known[chain::chains]).sum()) for chain in range(chains)]
     latest = [(count - 1) * chains + chain for chain, count in enumerate(done)]
@@ -86,7 +154,7 @@ def _run_chains(job: Job, target: "_Target", starts: Array, warmup: int, target_
                     state = job.problem.at(target.coefficients(row[:size])).u
                     row = np.concatenate([row, job.problem.terms.kept_of(state)])
                 if not known[number]:
-                    job.keep("nuts", table, number, row)
+                    job.keep(name, table, number, row)
                 bar.update()
 
     job.run(run, range(chains), None)
@@ -123,14 +191,19 @@ def _report(job: Job, info: dict[str, Any]) -> Remark:
 
 
 def _stored(job: Job) -> Iterator[StoredSample]:
-    """The starts of the chains, and their draws."""
-    yield from stored_minima("nuts-starts", job)
+    for minimum in range(len(job.minima.weights)):
+        yield from _stored_about(_about(job, minimum), _suffix(minimum))
+
+
+def _stored_about(job: Job, suffix: str) -> Iterator[StoredSample]:
+    """The starts of the chains about one minimum, and their draws."""
+    yield from stored_minima(f"nuts-starts{suffix}", job)
     size = job.problem.size
-    stage = job.journal.stored("nuts-metric")
-    if stage is None and next(job.journal.rows("nuts-starts"), None) is not None:
+    stage = job.journal.stored(f"nuts-metric{suffix}")
+    if stage is None and next(job.journal.rows(f"nuts-starts{suffix}"), None) is not None:
         return  # The draws' coordinates are those of a metric that is yet to be made.
-    target = _Target(job.problem, job.start, Metric() if stage is None else metric_from(stage))
-    for batch in job.journal.rows("nuts"):
+    target = _Target(job.problem, job.estimate.coefficients, Metric() if stage is None else metric_from(stage))
+    for batch in job.journal.rows(f"nuts{suffix}"):
         for row in batch.rows:
             loss = row[size + STATS.index("loss")]
             if np.isfinite(loss):
@@ -167,9 +240,9 @@ def mixing(values: Array, chains: int) -> dict[str, float]:
     }
 
 
-def _hessian_metric(job: Job, chains: int) -> dict[str, Any]:
+def _hessian_metric(job: Job, suffix: str, chains: int) -> dict[str, Any]:
     """Once this is stored it stays, whichever starts failed: the chains' rows are in its coordinates."""
-    rows = solve_samples(replace(job, samples=max(METRIC_SAMPLES, chains)), "nuts-starts", None).rows
+    rows = solve_samples(replace(job, samples=max(METRIC_SAMPLES, chains)), f"nuts-starts{suffix}", None).rows
     samples = np.array(rows[:, : job.problem.size])
     return averaged_metric(job.problem, samples, job.team) | {"starts": samples[np.arange(chains) % len(samples)]}
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from .draws import Draws, Job, Sampler, StoredSample
 
 #: A row has the coefficients, then these, then the values of the state that a sample keeps.
 STATS = ("converged", "loss", "decrement", "iterations", "factorizations", "log_weight")
+#: A worker keeps the factorizations of this many minima.
+KEPT_MINIMA = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,19 +38,19 @@ def rpickle(job: Job) -> Draws:
 
 
 def solve_samples(job: Job, table: str, weigh: Callable[[Point, Array], float] | None) -> Solved:
-    """Every sample starts from the MAP and its factorization, so none depends on which was solved before it."""
+    """Every sample starts from its minimum and the factorization there, so none depends on those solved before it."""
     problem = job.problem
 
-    @cache
-    def start() -> tuple[Point, object]:
-        point = problem.at(job.start)
+    @lru_cache(maxsize=KEPT_MINIMA)
+    def start(minimum: int) -> tuple[Point, object]:
+        point = problem.at(job.minima.coefficients[minimum])
         return point, point.first_factor()
 
     with Minimizer(problem.size, job.solver_parameters, job.options_prefix) as minimize:
 
         def solve(numbers: range) -> Array:
             centre, target = problem.perturbation(job.seed, numbers[0])
-            point, factor = start()
+            point, factor = start(int(job.minimum_of(numbers[0])))
             result = minimize(point, centre, target, factor)
             weight = weigh(result.point, target) if weigh is not None and result.converged else 0.0
             stats = [result.converged, result.loss, result.decrement, result.iterations, result.factorizations, weight]
@@ -64,6 +66,7 @@ def solve_samples(job: Job, table: str, weigh: Callable[[Point, Array], float] |
     remark = _report(job, len(failed))
     stats = {"number": np.flatnonzero(converged)}
     stats |= {name: figures[converged, column] for column, name in enumerate(STATS) if name != "converged"}
+    stats |= job.labels(stats["number"])
     return Solved(job.select(rows, stats["number"]), stats, failed, remark)
 
 

@@ -61,6 +61,10 @@ class Hessian(ABC):
         return primal_cg(problem, self._precondition, stopping)
 
     @abstractmethod
+    def log_determinant(self) -> float:
+        """log det H, up to a constant that is the same at every point."""
+
+    @abstractmethod
     def _precondition(self, right: Array, inflation: float) -> Array:
         """Apply an approximate inverse of the matrix that :meth:`_cg` solves with."""
 
@@ -82,7 +86,7 @@ class DenseHessian(Hessian):
         return self._lower
 
     def log_determinant(self) -> float:
-        """log det H."""
+        """Here the constant is zero."""
         return 2 * float(np.log(np.diag(self.lower())).sum())
 
     def _inverse(self, right: Array, inflation: float) -> Array:
@@ -121,6 +125,10 @@ class LowRankHessian(Hessian):
         self.vectors = vectors.astype(np.float32) if values[0] < SINGLE_PRECISION else vectors
         self.cost = 2 * len(values)
         self.stiffness = float(values.mean())
+
+    def log_determinant(self) -> float:
+        """The directions that are left to CG count as if they were alike at all points."""
+        return float(np.log(np.maximum((1 + self.values) / (1 + LEFT_TO_CG), 1.0)).sum())
 
     def _precondition(self, right: Array, inflation: float) -> Array:
         """Bring each eigenvalue of H in the leading part down to the last of them."""

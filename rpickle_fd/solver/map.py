@@ -16,13 +16,37 @@ Options = tuple[Mapping[str, Any] | None, str | None]
 
 
 @dataclass(frozen=True, eq=False)
+class Minima:
+    """Those that carry weight, the heaviest first: a row of coefficients, a loss and a share of the posterior each."""
+
+    coefficients: Array
+    losses: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Search:
+    """How many ``starts`` were made, how many minima they ``found``, and how many were ``lost`` on the way."""
+
+    starts: int
+    found: int
+    lost: int
+    complete: bool
+
+
+@dataclass(frozen=True, eq=False)
 class MapEstimate:
-    """The coefficients ζ at the minimum, the loss there, the steps that all stages took, and a free state there."""
+    """The coefficients ζ at the lowest minimum, the loss there, the steps of the first descent, and a free state there.
+
+    ``minima`` is None unless another one carries weight, and ``search`` is None if none was looked for.
+    """
 
     coefficients: Array
     loss: float
     iterations: int
     state: Array | None = None
+    minima: Minima | None = None
+    search: Search | None = None
 
 
 def require_converged(result: Minimum, remedy: str) -> None:

@@ -1,110 +1,190 @@
 """The Matérn priors that one field may have, as far as the user left them open."""
 
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
 import numpy as np
+import scipy.linalg as la
 
 from ..arrays import Array
 from ..data.measurements import Measurements
 from ..priors.fields import KernelField
 from ..priors.kernels import Matern
+from ..priors.normal import read_mean
 from ..priors.roots import Roots
 from ..problem.beliefs import Belief
-from ..problem.choice import ChosenPrior
-from .hyperparameters import EVIDENCE, TYPICAL_LENGTH
-from .variances import Term
+from ..problem.choice import Choice, ChosenPrior
+from .stretch import Stretches
+from .terms import PRICE, Range, Term
+
+if TYPE_CHECKING:
+    from .view import View
 
 #: Kernels are evaluated whole on up to this many nodes, and through a sparse root on more.
 DENSE_NODES = 1000
-#: The smoothness of the first candidate, and of variation on the scale of the mesh.
-ROUGHEST = 0.5
-#: The correlation length of that variation, as a share of the nodes' spacing.
+#: The first is also that of variation on the scale of the mesh.
+SMOOTHNESSES = (0.5, 1.5, 2.5)
+#: The price of the next smoother prior. It adds no number, but its intervals are the less cautious.
+SMOOTHER = 1.0
+#: The correlation length of variation on the scale of the mesh, as a share of the nodes' spacing.
 FINE_LENGTH = 0.2
 #: Its variance does nothing below this share of the field's.
 NEGLIGIBLE_FINE = 1e-8
+#: The shortest length, the middle of its prior and the longest, as shares of the domain's diameter.
+SHORTEST, TYPICAL_LENGTH, LONGEST = 0.01, 0.15, 1.5
+#: The variance is within these multiples of the typical one.
+LOWEST, HIGHEST = 1e-3, 1e4
+#: Stretches that differ by less than this share the neighbours of their sparse roots.
+SAME_NEIGHBOURS = 0.4
 
 
 class OpenField:
-    """A field whose prior is being chosen.
-
-    The methods' ``sensitivity`` is S, the derivative of the measurements, with a row for each of this field's nodes.
-    A covariance C of the field gives them the covariance SᵀC S.
+    """A field whose prior is being chosen. It is part number ``index`` of the unknowns.
 
     Attributes:
-        direct: the field's own measurements, less the mean that was given.
-        mean: the mean that was given, or else the average of those measurements.
+        direct: the field's own measurements that have their weight, less the mean that was given.
+        level: their average, where no mean was given.
+        mean: the mean that was given, or else that level.
+        levels: a column for each level of the given mean that is uncertain.
         typical: the variance on which the search is centred.
-        prior, length: the current candidate, and the length that was fitted for it.
     """
 
-    def __init__(self, belief: Belief, data: Measurements, roots: Roots) -> None:
+    def __init__(self, index: int, belief: Belief, data: Measurements, roots: Roots) -> None:
+        self.index = index
         self.belief = belief
+        self._data = data
         self._roots = roots
         self._space = space = belief.part.space
         self.diameter = space.embedding.diameter
+        self.stretches = Stretches(space)
         nodes_a_side = space.size ** (1 / space.dimension)
-        self._fine_length = FINE_LENGTH * self.diameter / nodes_a_side
+        self.fine_length = FINE_LENGTH * self.diameter / nodes_a_side
+        given = read_mean(0.0 if belief.mean is None else belief.mean, space)
+        self._given = given.values
+        self.levels = given.levels
 
-        self._free_mean = belief.mean is None
-        given = space.values_of(0.0 if self._free_mean else belief.mean, "the prior mean")
-        self.direct = data.values - data.operator @ given
-        self._level = float(self.direct.mean()) if self._free_mean else 0.0
-        self.mean = given + self._level
-        self.typical = belief.variance or self._variance_of_data()
-        self.choose(ROUGHEST, self.typical, TYPICAL_LENGTH * self.diameter, 0.0)
+    def centre(self, kept: Array) -> None:
+        """On those of its own measurements that are ``kept``."""
+        operator = self._data.operator[kept]
+        self.direct = self._data.values[kept] - operator @ self._given
+        self.level = float(self.direct.mean()) if self.belief.mean is None else None
+        self.mean = self._given + (self.level or 0.0)
+        unknown = np.ones((len(self.direct), 1)) if self.belief.mean is None else operator @ self.levels
+        self.typical = self.belief.variance or _variance(self.direct, unknown)
 
-    def choose(self, smoothness: float, variance: float, length: float, fine_variance: float) -> None:
-        """Make this the current candidate. A smoothness or a length that the user gave stands."""
-        self.length = length
-        self.prior = ChosenPrior(
-            mean=self._level if self._free_mean else None,
-            mean_variance=variance if self._free_mean else 0.0,
-            smoothness=self.belief.smoothness or smoothness,
-            variance=variance,
-            fine_variance=fine_variance,
-            fine_length=self._fine_length,
-            length=self._lengths(length),
-        )
+    def simplest(self) -> tuple["Variation", Array]:
+        """The roughest isotropic prior, with its typical variance and length."""
+        term = Variation(self, self.belief.smoothness or SMOOTHNESSES[0])
+        return term, np.append(self.typical, np.zeros(len(term.shape_bounds)))
 
-    def covariance(self, sensitivity: Array, smoothness: float, length: float) -> Array:
-        """The measurements' covariance for a variance of 1. An unknown mean adds as much again."""
-        kernel = Matern(self.belief.smoothness or smoothness, 1.0, self._lengths(length))
-        covariance = self._seen(sensitivity, kernel)
-        if self._free_mean:
-            to_mean = sensitivity.sum(axis=0)
+    def seen(self, view: "View", kernel: Matern, like: Matern | None = None) -> Array:
+        """SᵀC S for the covariance C of ``kernel``, and the derivative S of the summary."""
+        sensitivity = view.sensitivity(self.index)
+        field = KernelField.of(self._space, self.mean, kernel)
+        if self._space.size <= DENSE_NODES:
+            return sensitivity.T @ field.covariance(slice(None), slice(None)) @ sensitivity
+        half = self._roots.sparse(field, like=like).transposed_times(sensitivity)
+        return half.T @ half
+
+
+@dataclass(frozen=True)
+class Variation(Term):
+    """A field's Matérn prior. Its shape is the length, unless that was given, and then any stretch.
+
+    A mean that was left open has the same variance again.
+    """
+
+    field: OpenField
+    smoothness: float
+    stretched: bool = False
+
+    extra = False
+
+    @property
+    def price(self) -> float:
+        smoother = 0 if self.field.belief.smoothness else SMOOTHNESSES.index(self.smoothness)
+        return SMOOTHER * smoother + PRICE * self.stretched * len(self.field.stretches)
+
+    @property
+    def shape_bounds(self) -> list[tuple[float, float]]:
+        if self.field.belief.length is not None:
+            return []
+        length = np.log(SHORTEST / TYPICAL_LENGTH), np.log(LONGEST / TYPICAL_LENGTH)
+        return [length, *(self.field.stretches.bounds if self.stretched else [])]
+
+    def range(self, view: "View") -> Range:
+        typical = self.field.typical
+        if self.field.belief.variance is not None:
+            return Range(typical, typical, typical)
+        return Range(typical, LOWEST * typical, HIGHEST * typical)
+
+    def covariance(self, view: "View", shape: Array, near: Array) -> Array:
+        like = self._kernel(SAME_NEIGHBOURS * np.round(near / SAME_NEIGHBOURS))
+        covariance = self.field.seen(view, self._kernel(shape), like)
+        if self.field.level is not None:
+            to_mean = view.sensitivity(self.field.index).sum(axis=0)
             covariance += np.outer(to_mean, to_mean)
         return covariance
 
-    def extras(self, sensitivity: Array) -> list[Term]:
-        """Variation on the scale of the mesh, unless the variance was given."""
-        if self.belief.variance is not None:
-            return []
-        return [Term(self._fine(sensitivity), self.typical, EVIDENCE["fine"], NEGLIGIBLE_FINE * self.typical)]
+    def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
+        # A sparse root's neighbours depend on the stretch, and should not depend on its rounding errors.
+        kernel = self._kernel(np.append(shape[:1], np.round(shape[1:], 2)))
+        prior = ChosenPrior(
+            mean=self.field.level,
+            mean_variance=0.0 if self.field.level is None else factor,
+            smoothness=self.smoothness,
+            variance=factor,
+            fine_variance=0.0,
+            fine_length=self.field.fine_length,
+            length=np.asarray(kernel.length, dtype=float).tolist(),
+            axes=None if kernel.axes is None else np.array(kernel.axes).tolist(),
+        )
+        return choice.with_prior(self.field.index, prior)
 
-    def current(self, sensitivity: Array) -> Array:
-        """The measurements' covariance from the current candidate."""
-        prior = self.prior
-        covariance = prior.variance * self.covariance(sensitivity, prior.smoothness, self.length)
-        if prior.fine_variance:
-            covariance += prior.fine_variance * self._fine(sensitivity)
-        return covariance
+    def richer(self, values: Array) -> list[tuple["Variation", Array]]:
+        """What may take its place: the next smoother prior and the stretched one, each with where its fit starts."""
+        belief = self.field.belief
+        found = []
+        if belief.smoothness is None and self.smoothness != SMOOTHNESSES[-1]:
+            smoother = SMOOTHNESSES[SMOOTHNESSES.index(self.smoothness) + 1]
+            found.append((replace(self, smoothness=smoother), values))
+        if belief.length is None and not self.stretched and len(self.field.stretches):
+            found.append((replace(self, stretched=True), np.append(values, np.zeros(len(self.field.stretches)))))
+        return found
 
-    def _variance_of_data(self) -> float:
-        """That of the field's own measurements, or 1 if they have none."""
-        freedom = len(self.direct) - 1 if self._free_mean else len(self.direct)
-        variance = float(np.sum((self.direct - self._level) ** 2)) / max(freedom, 1)
-        rounding = 1e-20 * self._level**2
-        return variance if variance > rounding else 1.0
+    def _kernel(self, shape: Array) -> Matern:
+        field = self.field
+        if field.belief.length is not None:
+            return Matern(self.smoothness, 1.0, field.belief.length)
+        length = TYPICAL_LENGTH * field.diameter * float(np.exp(shape[0]))
+        if not self.stretched:
+            return Matern(self.smoothness, 1.0, length)
+        factors, axes = field.stretches.principal(shape[1:])
+        return Matern(self.smoothness, 1.0, (length * factors).tolist(), axes)
 
-    def _fine(self, sensitivity: Array) -> Array:
-        return self._seen(sensitivity, Matern(ROUGHEST, 1.0, self._fine_length))
 
-    def _seen(self, sensitivity: Array, kernel: Matern) -> Array:
-        """SᵀC S for the covariance C of ``kernel``."""
-        space = self._space
-        field = KernelField(space, self.mean, kernel, np.empty((space.size, 0)))
-        if space.size <= DENSE_NODES:
-            return sensitivity.T @ field.covariance(slice(None), slice(None)) @ sensitivity
-        half = self._roots.sparse(field).transposed_times(sensitivity)
-        return half.T @ half
+@dataclass(frozen=True)
+class Fine(Term):
+    """Variation of a field on the scale of the mesh."""
 
-    def _lengths(self, fitted: float) -> float | list[float]:
-        return fitted if self.belief.length is None else np.asarray(self.belief.length, dtype=float).tolist()
+    field: OpenField
+
+    def range(self, view: "View") -> Range:
+        return Range.of_extra(self.field.typical, NEGLIGIBLE_FINE * self.field.typical)
+
+    def covariance(self, view: "View", shape: Array, near: Array) -> Array:
+        return self.field.seen(view, Matern(SMOOTHNESSES[0], 1.0, self.field.fine_length))
+
+    def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
+        prior = choice.priors[self.field.index]
+        assert prior is not None
+        return choice.with_prior(self.field.index, replace(prior, fine_variance=factor))
+
+
+def _variance(values: Array, unknown: Array) -> float:
+    """That of ``values`` about any sum of the ``unknown`` columns, or 1 if they have none."""
+    basis = la.orth(unknown) if unknown.size else unknown[:, :0]
+    rest = values - basis @ (basis.T @ values)
+    if not rest @ rest > 1e-20 * (values @ values):
+        return 1.0
+    return float(rest @ rest) / max(len(values) - basis.shape[1], 1)

@@ -1,64 +1,42 @@
-"""How a candidate predicts each measurement from all the others: its score, and how far to widen its prior."""
+"""How each row of the summary is predicted from all the others."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.stats import t as student
+import scipy.linalg as la
 
 from ..arrays import Array
-from ..problem.choice import Choice
-
-#: The degrees of freedom of the distribution by which predictions are scored.
-TAILS = 4
-#: The most that held-out errors widen a prior's variance, and the fewest of one kind that may.
-WIDEST, FEWEST_ERRORS = 4.0, 3
-
-
-@dataclass(frozen=True)
-class _Cap:
-    """Squared errors, in standard deviations, count up to ``most``. Those of normal errors then average ``mean``."""
-
-    most: float
-    mean: float
-
-
-#: Against outliers. The state's errors are capped sooner, since the linearization gives them long tails that the
-#: sampler does not have.
-DIRECT_CAP = _Cap(most=9.0, mean=0.995)
-STATE_CAP = _Cap(most=2.0, mean=0.742)
+from .likelihood import stable_cholesky
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """A fitted candidate, and how it predicts each single measurement of the summary from all the rest.
+class Predictions:
+    """Each row less what the others predict for it, and the variance of that. Rows that are aside predict nothing.
 
-    The variance of a prediction is in two parts: one that scales with the prior's variance, and the noise.
+    ``inverse`` is that of the covariance of the rows that are kept, with zeros for the rest.
     """
 
-    choice: Choice
     errors: Array
-    field_variance: Array
-    noise_variance: Array
+    variances: Array
+    inverse: Array
 
-    def variance(self, widening: Array | float = 1.0) -> Array:
-        """That of each prediction, with the prior's multiplied by ``widening``."""
-        return widening * self.field_variance + self.noise_variance
+    @classmethod
+    def of(cls, covariance: Array, anomaly: Array, aside: Array) -> "Predictions":
+        """Held out, a kept row i has the variance 1/(C⁻¹)ᵢᵢ, and is missed by that times (C⁻¹ anomaly)ᵢ."""
+        kept = np.ix_(~aside, ~aside)
+        inverse = np.zeros_like(covariance)
+        inverse[kept] = la.cho_solve((stable_cholesky(covariance[kept]), True), np.eye(np.sum(~aside)))
+        weights = inverse @ np.where(aside, 0.0, anomaly)
+        variances = 1 / np.where(aside, 1.0, np.diag(inverse))
+        errors = weights * variances
 
-    def log_scores(self) -> Array:
-        """Log predictive densities with Student's tails, so that one wild measurement cannot decide."""
-        return student.logpdf(self.errors, TAILS, scale=np.sqrt(self.variance()))
+        cross = covariance[aside]
+        whole = np.diag(covariance)[aside]
+        errors[aside] = anomaly[aside] - cross @ weights
+        variances[aside] = np.maximum(whole - np.sum(cross @ inverse * cross, axis=1), 1e-12 * whole)
+        return cls(errors, variances, inverse)
 
-    def widening(self, direct: Array, of_state: Array) -> float:
-        """The factor on a prior's variance, at least 1, that brings both of these sets of errors in line with it."""
-        for_direct = self._widening_for(direct, DIRECT_CAP, least=1.0)
-        return self._widening_for(of_state, STATE_CAP, least=for_direct)
-
-    def _widening_for(self, rows: Array, cap: _Cap, least: float) -> float:
-        def excess(widening: float) -> float:
-            squares = self.errors**2 / self.variance(widening)
-            return float(np.minimum(squares[rows], cap.most).mean()) - cap.mean
-
-        if rows.sum() >= FEWEST_ERRORS and excess(least) > 0:
-            return WIDEST if excess(WIDEST) > 0 else brentq(excess, least, WIDEST)
-        return least
+    @property
+    def scores(self) -> Array:
+        """The sizes of the errors in standard deviations."""
+        return np.abs(self.errors) / np.sqrt(self.variances)

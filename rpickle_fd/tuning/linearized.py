@@ -26,22 +26,29 @@ class Linearized:
         self._point = point
         self._units = units
         self._weights = summary.weights
-        self._slopes = data.readings.slopes(point.y, point.u, np.ones(len(data)))
+        self._slopes = data.readings.slopes(point.y, point.u)
         self._blocks = list(blocks(len(summary), point.block))
 
         self.sensitivity = np.empty((len(point.y), len(summary)))
         for rows in self._blocks:
             self.sensitivity[:, rows] = self._to_parameter(rows)
 
-        self._misfit = summary.weights @ (data.joined("values") - data.readings(point.y, point.u))
+        #: Each measurement less its reading at the point.
+        self.residuals = data.joined("values") - data.readings(point.y, point.u)
+        self._of_source = np.zeros(len(data))
         if point.source is not None:  # What the point's error of the model explains is left to be explained anew.
             unmoved = np.zeros_like(point.y)
             of_source = point.solution.tangent(unmoved, point.source, self._slopes.entries)
-            self._misfit += summary.weights @ self._slopes.push(unmoved, of_source)
+            self._of_source = self._slopes.push(unmoved, of_source)
 
-    def anomaly(self, mean: Array) -> Array:
-        """The summary less what the parameter ``mean`` predicts, with no error of the model."""
-        return self._misfit - (mean - self._point.y) @ self.sensitivity
+    def anomaly(self, mean: Array, replaced: Array) -> Array:
+        """The summary less what the parameter ``mean`` predicts, with no error of the model.
+
+        The measurements ``replaced`` count with their readings at the point.
+        """
+        residuals = self.residuals.copy()
+        residuals[replaced] = 0.0
+        return self._weights @ (residuals + self._of_source) - (mean - self._point.y) @ self.sensitivity
 
     @cached_property
     def model_error(self) -> Array:

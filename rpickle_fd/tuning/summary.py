@@ -28,7 +28,7 @@ class Summary:
     def of(cls, data: AllData, nodes: int) -> "Summary":
         """The summary of ``data``, for a parameter with this many ``nodes``."""
         most = int(np.clip(TALL_ENTRIES // nodes, FEWEST_ROWS, MOST_ROWS))
-        weights = _averages(_rows(data, most), data.joined("noise"))
+        weights = _averages(_rows(data, most), np.sqrt(data.variances))
         first = weights.indices[weights.indptr[:-1]]
         alone = np.diff(weights.indptr) == 1
         return cls(weights, data.group[first], np.where(alone, first, -1))
@@ -54,7 +54,7 @@ def _rows(data: AllData, most: int) -> list[Array]:
     """
     counts = np.bincount(data.group)
     allowed = _rows_a_group(counts, most)
-    places = _places(data)
+    places = places_of(data)
     component = data.joined("component")
     rows: list[Array] = []
     for number, count in enumerate(counts):
@@ -76,7 +76,7 @@ def _rows_a_group(counts: Array, most: int) -> int:
     return max(fitting, default=2)
 
 
-def _places(data: AllData) -> Array:
+def places_of(data: AllData) -> Array:
     """The measurements' points. Times that differ are one more coordinate, stretched to the longest of the others."""
     points = data.joined("points")
     times = np.nan_to_num(data.joined("times"))

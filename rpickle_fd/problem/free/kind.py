@@ -1,6 +1,7 @@
 """How a problem with a free state is posed and stored."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...priors.fields import GaussianField
 from ...priors.prior import Prior
 from ..arguments import Inputs
 from ..choice import Choice
+from ..fitted_errors import FittedErrors
 from ..kind import Posed, StateKind
 from ..memory_estimate import Sizes
 from ..problem import Problem
@@ -22,12 +24,12 @@ from .memory import free_bytes
 from .parts import FreePoser
 
 #: The members of a :class:`FreeState` that are stored. Its data hold Firedrake's objects, and every rank has its own.
-STORED = ("scatter", "rows", "noise", "start", "mean", "units")
+STORED = ("rows", "noise", "start", "mean", "units")
 
 
 class FreeKind(StateKind):
     name = "free"
-    unused_settings = ("parameter_modes", "state_modes", "ensemble_size")
+    unused_settings = ("parameter_modes", "state_modes", "ensemble_size", "starts")
     repeats_are_noise = False
 
     def __init__(self, model: AnyModel, prior: Prior | None) -> None:
@@ -54,6 +56,7 @@ class FreeKind(StateKind):
             counted = inputs.settings.parameter_modes is not None and inputs.settings.truncation_error
             tail = root.tail_variance if counted and isinstance(root, Expansion) else np.zeros(len(root.mean))
             stored = {f"free_{name}": getattr(state, name) for name in STORED}
+            stored["free_errors"] = asdict(state.errors)
             settings = {
                 "state_modes": 0,
                 "state_variance_share": 1.0,
@@ -66,10 +69,15 @@ class FreeKind(StateKind):
         return inputs.model.members(inputs.ensemble).once(build)
 
     def problem(self, inputs: Inputs, posed: Posed) -> Problem:
+        stored = posed.state
+        if "free_errors" in stored:
+            errors = FittedErrors.from_record(stored["free_errors"])
+        else:  # Format 2 had scatter alone.
+            errors = FittedErrors(stored["free_scatter"].tolist())
         return Problem(
             inputs.model,
             posed.parameter.shared(inputs.model.team(inputs.ensemble).comm),
-            FreeState(inputs.data, *(posed.state[f"free_{name}"] for name in STORED)),
+            FreeState(inputs.data, errors, *(stored[f"free_{name}"] for name in STORED)),
             posed.settings["residual_variance"],
             unresolved_variances=posed.unresolved_variances,
         )

@@ -1,4 +1,4 @@
-"""The loss with a free state: u solves the PDE, and the residual r is the misfit of the data over their noise.
+"""The loss with a free state: u solves the PDE, and the residual r is the misfit of the data, whitened.
 
 With an error of the model, R(y, u) = σ_r d(y) η for standard normal η, and ζ = (ξ, η). That is the loss
 ½ |ξ|² + ½ |R / σ_r d|² + ½ |r|² of y and u, in coordinates where it stays well scaled as σ_r goes to zero.
@@ -22,12 +22,14 @@ from ...models.solution import Solution
 from ...models.steady import SteadyEquation
 from ...parallel.team import Team
 from ...priors.roots import Root
+from ...priors.whitening import Whitening
 from ...solver.gaussians import ImplicitGaussian
 from ...solver.hessians import Hessian, dense_hessian_at, hessian_at
 from ...solver.map import TIGHTER, MapEstimate, Options, require_converged
 from ...solver.point import Point
 from ...solver.sequential import SequentialDescent
 from ...solver.tao import Minimizer
+from ..fitted_errors import FittedErrors
 from ..scaling import Scaling, by_value, scaling_at
 from ..standard import Standard, reading_sizes
 from ..terms import Nodal, Terms, Weighting, terms_of
@@ -47,15 +49,16 @@ class FreeState:
     """What a problem knows of a state that has no prior of its own.
 
     Attributes:
-        data: all the measurements. ``scatter`` is the variance that was fitted to each group of them.
-        rows, noise: those that are terms of the loss, and their whole noise. The parameter's root holds the others.
+        data: all the measurements. ``errors`` are those that were fitted to them.
+        rows, noise: those that are terms of the loss, and the deviations of their independent errors. The parameter's
+            root holds the others.
         start: the ξ from which the search for the MAP starts.
         mean: the state there, which is the first guess of nonlinear solves.
         units: the state's prior deviation in each sub-space, by which the model's error is scaled; or None.
     """
 
     data: AllData
-    scatter: Array
+    errors: FittedErrors
     rows: Array
     noise: Array
     start: Array
@@ -70,6 +73,13 @@ class FreeState:
     def values(self) -> Array:
         return self.data.joined("values")[self.rows]
 
+    @cached_property
+    def whitening(self) -> Whitening:
+        return Whitening(self.noise, self.errors.added_to(self.data).sharings(self.rows))
+
+    def residual(self, y: Array, u: Array) -> Array:
+        return self.whitening.times(self.readings(y, u) - self.values)
+
     def __len__(self) -> int:
         """The number of its modes."""
         return 0
@@ -79,6 +89,7 @@ class FreeTerms(Terms):
     state_map = Nodal()
     draws_at_once = 10
     largest_dense = 3000
+    is_searched = True
     remedy = "raise tao_max_it, give precise data a larger noise, or narrow the prior to where the PDE can be solved"
     softener = "the data noise"
 
@@ -148,8 +159,7 @@ class FreeTerms(Terms):
     def stored_residual(self, coefficients: Array, kept: Array) -> tuple[Array, Array]:
         state = self.state
         y = self.parameter.field(coefficients[: len(self.parameter)])
-        residual = (state.readings(y, kept) - state.values) / state.noise
-        return residual, reading_sizes(state.readings, y, kept) / state.noise
+        return state.residual(y, kept), reading_sizes(state.readings, y, kept) / state.noise
 
     def solution(self, coefficients: Array, guess: Array | None) -> Solution:
         point = FreePoint(self, coefficients, self.model.initial_state if guess is None else guess)
@@ -162,7 +172,9 @@ class FreeTerms(Terms):
     def standard(self) -> Standard:
         state = self.state
         remedy = "Check their values and noise, the boundary conditions, and that the prior allows them."
-        return Standard(state.data, state.scatter, state.rows, state.noise, remedy, solved=True, in_loss=True)
+        return Standard(
+            state.data, state.errors, state.rows, state.noise, state.whitening, remedy, solved=True, in_loss=True
+        )
 
 
 @terms_of.register
@@ -230,8 +242,7 @@ class FreePoint(Point[Hessian]):
             self.residual = np.full(problem.rows, np.inf)
             return
         self.u = self.solution.u
-        state = problem.state
-        self.residual = (state.readings(self.y, self.u) - state.values) / state.noise
+        self.residual = problem.state.residual(self.y, self.u)
 
     def moved(self, coefficients: Array) -> Self:
         return type(self)(self.problem, coefficients, self.u if self.failure else self.solution)
@@ -255,19 +266,14 @@ class FreePoint(Point[Hessian]):
         slopes = self._slopes
 
         def product(part: Array) -> Array:
-            return slopes.push(*self.changes(part, slopes.entries))
+            return self.problem.state.whitening.times(slopes.push(*self.changes(part, slopes.entries)))
 
         return _in_blocks(product, direction, self.problem.rows, self.block)
 
     def pull(self, multiplier: Array) -> Array:
         if self._dense is not None:
             return self._dense.T @ multiplier
-        slopes = self._slopes
-
-        def product(part: Array) -> Array:
-            return self._back(*slopes.pull(part), slopes.entries)
-
-        return _in_blocks(product, multiplier, self.problem.size, self.block)
+        return _in_blocks(self._pulled, multiplier, self.problem.size, self.block)
 
     def dense_jacobian(self) -> Array:
         """A small one is kept, and then spares the solves of later products."""
@@ -282,17 +288,16 @@ class FreePoint(Point[Hessian]):
             return self.push(np.eye(problem.size))
         transposed = np.empty((problem.size, problem.rows))
         for rows in blocks(problem.rows, self.block):
-            transposed[:, rows] = self._back(*self._slopes.columns(rows), self._slopes.entries)
+            transposed[:, rows] = self._pulled(np.eye(problem.rows, rows.stop - rows.start, -rows.start))
         return transposed.T
 
     def curvature(self, multiplier: Array) -> Callable[..., Array]:
         self.require_solved()
-        on_source = self.solution.adjoint(self._slopes.pull(multiplier)[1], True, self._slopes.entries)[1]
-        assert on_source is not None
         state = self.problem.state
-        second = summed(
-            [self.solution.curvature(on_source), *state.readings.curvatures(self.y, self.u, multiplier / state.noise)]
-        )
+        weights = state.whitening.transposed_times(multiplier)
+        on_source = self.solution.adjoint(self._slopes.pull(weights)[1], True, self._slopes.entries)[1]
+        assert on_source is not None
+        second = summed([self.solution.curvature(on_source), *state.readings.curvatures(self.y, self.u, weights)])
 
         def apply(direction: Array) -> Array:
             changes = self.changes(direction)
@@ -338,7 +343,11 @@ class FreePoint(Point[Hessian]):
     @cached_property
     def _slopes(self) -> Slopes:
         self.require_solved()
-        return self.problem.state.readings.slopes(self.y, self.u, self.problem.state.noise)
+        return self.problem.state.readings.slopes(self.y, self.u)
+
+    def _pulled(self, multiplier: Array) -> Array:
+        weights = self.problem.state.whitening.transposed_times(multiplier)
+        return self._back(*self._slopes.pull(weights), self._slopes.entries)
 
     def _back(self, direct: Array | None, on_u: Array, entries: Array | None = None) -> Array:
         on_y, on_eta = self.through_state(on_u, entries)

@@ -70,7 +70,7 @@ class FreePoser:
         """``looseness`` adds that share of their prior deviation to the noise of the state's data."""
         inputs, data = self._inputs, self._inputs.data
         wanted = inputs.settings.parameter_modes if final else None
-        scatter = np.array(choice.scatter)[data.group]
+        fitted = choice.errors.added_to(data)
         in_loss = data.of_state.copy()
         roots: list[Root] = []
         tail = None
@@ -78,7 +78,7 @@ class FreePoser:
         for index, prior in enumerate(priors):
             mine = np.flatnonzero(data.parameter.block == index)
             whole = self.whole(index, prior, final)
-            direct = self.direct[index].with_noise(scatter[mine])
+            direct = fitted.of_part(index, self._parts[index])
             draws[self._parts[index].place] = anomalies(whole, stream(0, "spread", index), DRAWS)
             if wanted is not None:
                 modes = inputs.all_modes(prior.conditioned(direct), together=False)
@@ -89,14 +89,14 @@ class FreePoser:
                 roots.append(part)
         root = stacked(roots, [part.place for part in self._parts])
         start, solution = self._start(root, choice)
-        self.scales = scales = self._scales(solution, draws)
-        variance = scales.noise**2 + scatter + data.of_state * (looseness * scales.spread) ** 2
+        self.scales = scales = self._scales(solution, draws, choice.errors.is_wild(data))
+        variance = choice.errors.own_variances(data, scales.noise) + data.of_state * (looseness * scales.spread) ** 2
         if tail is not None:
             left_out = tail @ stream(0, "tail").standard_normal((tail.shape[1], 64))
             variance += self._variances(solution, left_out)[0]
         rows = np.flatnonzero(in_loss)
         units = np.array(choice.units or scales.units) if inputs.settings.scale_residual else None
-        return root, FreeState(data, np.array(choice.scatter), rows, np.sqrt(variance[rows]), start, solution.u, units)
+        return root, FreeState(data, choice.errors, rows, np.sqrt(variance[rows]), start, solution.u, units)
 
     def _start(self, root: Root, choice: Choice) -> tuple[Array, Solution]:
         model = self._inputs.model
@@ -111,12 +111,13 @@ class FreePoser:
         except SolveError as error:
             raise SolveError(f"for the prior's mean, {error}. {ADVICE}") from None
 
-    def _scales(self, solution: Solution, draws: Array) -> Scales:
+    def _scales(self, solution: Solution, draws: Array, wild: Array) -> Scales:
         model, data = self._inputs.model, self._inputs.data
         y, u = solution.y, solution.u
         of_data, of_state = self._variances(solution, draws)
         predicted = data.readings(y, u)
-        size = np.sqrt(data.component_means(predicted**2 + data.joined("values") ** 2))
+        values = np.where(wild, predicted, data.joined("values"))
+        size = np.sqrt(data.component_means(predicted**2 + values**2))
         spread = np.sqrt(data.component_means(of_data))
         if not np.isfinite(size + spread).all():
             label = data.groups[data.group[np.argmin(np.isfinite(size + spread))]].label
@@ -126,8 +127,7 @@ class FreePoser:
         errors = np.sqrt(data.component_sums((data.readings(y, u + solution.error()) - predicted) ** 2))
         # A power of two hides the differences of rounding between one split of the mesh and another.
         least = 2.0 ** np.ceil(np.log2(ABOVE_ROUNDING * np.maximum(errors, 1e-15 * size) + 1e-300))
-        noise = data.joined("noise")
-        noise = np.maximum(noise, np.where(noise > 0, FINEST, EXACT) * spread)
+        noise = np.maximum(data.joined("noise"), np.where(data.joined("exact"), EXACT, FINEST) * spread)
         units = np.empty(0)
         steady = model.steady
         if steady is not None:
@@ -137,7 +137,7 @@ class FreePoser:
     def _variances(self, solution: Solution, draws: Array) -> tuple[Array, Array]:
         """Those of the readings and of a steady state, to first order, for ``draws`` of the parameter's anomaly."""
         data = self._inputs.data
-        slopes = data.readings.slopes(solution.y, solution.u, np.ones(len(data)))
+        slopes = data.readings.slopes(solution.y, solution.u)
         if self._inputs.model.steady is None:
             change = slopes.push(draws, solution.tangent(draws, entries=slopes.entries))
             return np.mean(change**2, axis=1), np.empty(0)

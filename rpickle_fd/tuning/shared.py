@@ -1,0 +1,134 @@
+"""Errors that measurements share, as the summary sees them: those that were given, and those that may be fitted."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array, blocks
+from ..data.covariance import SharedErrors, Sharing, is_shared
+from ..data.groups import AllData
+from ..priors.kernels import layers
+from ..priors.ordering import Ordering
+from ..priors.regressions import from_blocks, regressions
+from ..priors.sparse import SparseRoot, stationary_root
+from ..problem.choice import Choice
+from ..problem.fitted_errors import Correlated, series
+from .terms import PRICE, Range, Scatter, Term
+
+if TYPE_CHECKING:
+    from .view import View
+
+#: A kernel is evaluated whole at up to this many points. At more it has a sparse root with this many neighbours.
+DENSE_POINTS, NEIGHBOURS = 2000, 24
+#: The shortest length, the middle of its prior and the longest, as shares of the extent of the measurements.
+SHORTEST, TYPICAL_LENGTH, LONGEST = 0.002, 0.05, 1.5
+#: The fewest measurements in a run that can show errors which they share.
+SHORTEST_RUN = 10
+#: The least share of the stated noise's variance that may be left as each measurement's own.
+LEAST_OWN = 1e-4
+
+
+def seen_through(weights: sp.csr_matrix, sharings: list[Sharing]) -> Array:
+    """The covariance of ``weights`` times the measurements, from the errors that they share."""
+    total = np.zeros((weights.shape[0],) * 2)
+    by_column = weights.tocsc()
+    for rows, errors in sharings:
+        mine = by_column[:, rows]
+        touched = np.unique(mine.indices)
+        total[np.ix_(touched, touched)] += _seen(mine.tocsr()[touched], errors)
+    return total
+
+
+def _seen(weights: sp.csr_matrix, errors: SharedErrors) -> Array:
+    places, site = np.unique(errors.places, return_inverse=True, axis=0)
+    errors = replace(errors, places=places)
+    weights = weights @ sp.csr_matrix((np.ones(site.size), (np.arange(site.size), site.ravel())))
+    if len(places) <= DENSE_POINTS or not callable(errors.covariance):
+        half = np.hstack([weights @ errors.between(slice(None), some) for some in blocks(len(places), 500)])
+        return weights @ half.T
+    half = _root(errors).transposed_times(weights.T.toarray())
+    return half.T @ half
+
+
+def _root(errors: SharedErrors) -> SparseRoot:
+    ordering = Ordering(errors.places, np.empty(0, dtype=int))
+    mean = np.zeros(len(errors.places))
+    kernel = layers(errors.covariance)
+    if kernel is not None:
+        return stationary_root(kernel, kernel.matern.turned(errors.places), ordering, NEIGHBOURS, mean)
+    found = regressions(lambda groups: from_blocks(errors.between, groups), ordering, NEIGHBOURS, ordering.nearby)
+    return SparseRoot(mean, ordering.order, *found)
+
+
+@dataclass(frozen=True)
+class Shared(Term):
+    """:class:`Correlated` errors of a ``group``, whose runs have this ``extent``. Its shape is their length."""
+
+    group: int
+    in_time: bool
+    extent: float
+
+    @classmethod
+    def possible(cls, data: AllData) -> list["Shared"]:
+        """Those of the parameter's own measurements could not be told from the field."""
+        found = []
+        for number, group in enumerate(data.groups):
+            if group.kind != "state" or is_shared(data.joined("shared")[data.group == number]).any():
+                continue
+            for in_time in (False, True):
+                runs = [places for _, places in series(data, number, in_time) if len(places) >= SHORTEST_RUN]
+                extent = max((float(np.linalg.norm(np.ptp(places, axis=0))) for places in runs), default=0.0)
+                if extent:
+                    found.append(cls(number, in_time, extent))
+        return found
+
+    @property
+    def price(self) -> float:
+        return 2 * PRICE
+
+    @property
+    def shape_bounds(self) -> list[tuple[float, float]]:
+        return [(np.log(SHORTEST / TYPICAL_LENGTH), np.log(LONGEST / TYPICAL_LENGTH))]
+
+    def range(self, view: "View") -> Range:
+        return Scatter(self.group).range(view)
+
+    def first(self, view: "View") -> Array:
+        return np.append(super().first(view), 0.0)
+
+    def covariance(self, view: "View", shape: Array, near: Array) -> Array:
+        return seen_through(view.summary.weights, self._errors(1.0, shape).sharings(view.data))
+
+    def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
+        correlated = [*choice.errors.correlated, self._errors(factor, shape)]
+        return replace(choice, errors=replace(choice.errors, correlated=correlated))
+
+    def _errors(self, variance: float, shape: Array) -> Correlated:
+        return Correlated(self.group, self.in_time, variance, TYPICAL_LENGTH * self.extent * float(np.exp(shape[0])))
+
+
+@dataclass(frozen=True)
+class OwnShare(Term):
+    """The share of a group's stated noise that is independent. A stated noise often includes what is shared."""
+
+    group: int
+
+    extra = False
+    held = 1.0
+
+    def range(self, view: "View") -> Range:
+        return Range(1.0, LEAST_OWN, 1.0)
+
+    def first(self, view: "View") -> Array:
+        return np.ones(1)
+
+    def covariance(self, view: "View", shape: Array, near: Array) -> Array:
+        return view.summary.variances((view.data.group == self.group) * view.scales.noise**2)
+
+    def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
+        correlated = [
+            replace(each, own_share=factor) if each.group == self.group else each for each in choice.errors.correlated
+        ]
+        return replace(choice, errors=replace(choice.errors, correlated=correlated))

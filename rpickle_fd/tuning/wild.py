@@ -1,0 +1,203 @@
+"""Finds wild values: those that the other measurements contradict by more than any likely field explains.
+
+Suspects are set aside one by one, the terms are fitted without them, and each is then judged by the rest. A noise is
+taken at its word. A prior is not, since real fields have channels and lenses, so its share of a miss has long tails.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.special import logsumexp
+from scipy.stats import norm
+
+from ..arrays import Array
+from ..data.groups import SMALLEST_SET, AllData
+from .held_out import Predictions
+from .likelihood import Fit, covariance_of
+from .shared import OwnShare
+from .summary import places_of
+from .terms import PRICE, Scatter, factor_of
+from .view import Misses, View
+
+#: A wild value adds two numbers: which it is, and how far it is off.
+WILD_PRICE = 2 * PRICE
+#: At most this share of a group is wild. More than that is scatter.
+MINORITY = 0.25
+#: A value is a suspect beyond this many standard deviations; sooner where fitted scatter may hide many like it.
+SUSPECT, SUSPECT_IN_SCATTER = 3.5, 2.5
+#: The first MAP does not chase values that lie this many times as far out as the bulk of their kind.
+FAR_OUT = 10.0
+#: Student's degrees of freedom for the prior's share of a miss: where the field alone could make it, and elsewhere.
+LONG_TAILS, TAILS = 2.5, 6.0
+#: How often suspects are looked for anew, with terms that were fitted without the earlier ones.
+PASSES = 4
+#: A measurement that is in an average is compared with this many of its neighbours.
+NEIGHBOURS = 8
+
+
+def far_out(data: AllData) -> dict[int, float]:
+    """By their values alone, such as a −9999 that stands for none."""
+    values = data.joined("values")
+    misses = np.zeros(len(data))
+    for kind in np.unique(data.kinds):
+        rows = np.flatnonzero(data.kinds == kind)
+        offsets = values[rows] - np.median(values[rows])
+        bulk = np.hypot(np.quantile(np.abs(offsets), 1 - MINORITY, method="lower"), np.sqrt(data.variances[rows]))
+        misses[rows] = np.where((np.abs(offsets) > FAR_OUT * bulk) & (bulk > 0), offsets, 0.0)
+    return _as_misses(misses, (misses != 0) & _may_be_wild(data))
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The ``wild`` values, and the ``fit`` without them.
+
+    ``suspects`` has each one's error and its variance, from a fit that none of them had a part in.
+    """
+
+    fit: Fit
+    wild: Misses
+    suspects: Mapping[int, tuple[float, float]]
+
+
+def judged(view: View, fit: Fit, aside: Misses, refit: Callable[[Fit, Misses], Fit]) -> Verdict:
+    """``fit`` was made with the values ``aside``, as ``refit`` makes one."""
+    for _ in range(PASSES if _may_be_wild(view.data).any() else 0):
+        suspects = _Jury(view, fit, aside).suspects()
+        if suspects.keys() == aside.keys():
+            break
+        aside = suspects
+        fit = refit(fit, aside)
+    if not aside:
+        return Verdict(fit, {}, {})
+    wild, predictions = _Jury(view, fit, aside).wild()
+    return Verdict(fit if wild.keys() == aside.keys() else refit(fit, wild), wild, predictions)
+
+
+class _Jury:
+    """Looks at all the measurements under one ``fit``, which was made with the values ``aside``."""
+
+    def __init__(self, view: View, fit: Fit, aside: Misses) -> None:
+        self._view = view
+        self._data = data = view.data
+        self._summary = view.summary
+        self._aside = np.isin(np.arange(len(data)), list(aside))
+        self._anomaly = view.anomaly(aside)
+        self._covariance = view.errors({}) + covariance_of(view, fit.account)
+        groups = range(len(data.groups))
+        self._scatter = np.array([factor_of(fit.account, Scatter(group)) for group in groups])
+        shares = np.array([factor_of(fit.account, OwnShare(group)) for group in groups])
+        self._noise = shares[data.group] * view.scales.noise**2 + self._scatter[data.group]
+
+    def suspects(self) -> dict[int, float]:
+        """The worst goes first, since it also spoils the predictions of its neighbours."""
+        summary, data = self._summary, self._data
+        room = _room(data)
+        inverse = Predictions.of(self._covariance, self._anomaly, np.zeros(len(summary), dtype=bool)).inverse
+        allowed = np.where(self._scatter > 0, SUSPECT_IN_SCATTER, SUSPECT) * self._scales()
+        open_rows = summary.alone & _may_be_wild(data)[summary.single]
+        anomaly = self._anomaly.copy()
+        suspect = np.zeros(len(data), dtype=bool)
+        while open_rows.any():
+            rows = np.flatnonzero(open_rows)
+            scores = np.abs(inverse @ anomaly)[rows] / np.sqrt(np.diag(inverse)[rows])
+            excess = scores / allowed[summary.group[rows]]
+            if excess.max() <= 1:
+                break
+            worst = rows[np.argmax(excess)]
+            suspect[summary.single[worst]] = True
+            room[summary.group[worst]] -= 1
+            inverse = inverse - np.outer(inverse[worst], inverse[worst] / inverse[worst, worst])
+            anomaly[worst] = 0.0
+            open_rows[worst] = False
+            open_rows &= room[summary.group] > 0
+
+        errors, variances, _ = self._held_out(suspect)
+        excess = np.abs(errors) / np.sqrt(variances) / allowed[data.group]
+        averaged = np.setdiff1d(np.flatnonzero((excess > 1) & _may_be_wild(data)), summary.single)
+        for group in np.unique(data.group[averaged]):
+            rows = averaged[data.group[averaged] == group]
+            suspect[rows[np.argsort(-excess[rows])][: room[group]]] = True
+        return _as_misses(errors, suspect)
+
+    def wild(self) -> tuple[dict[int, float], dict[int, tuple[float, float]]]:
+        """Those of the values aside that earn their price, and each one's error and variance when it was judged.
+
+        One that is cleared may clear others.
+        """
+        aside = self._aside.copy()
+        predictions = {}
+        while True:
+            errors, variances, informed = self._held_out(aside)
+            predictions |= {row: (errors[row], variances[row]) for row in np.flatnonzero(aside).tolist()}
+            noise = np.minimum(self._noise, variances)[aside]
+            tails = np.where(informed & self._data.of_state, TAILS, LONG_TAILS)[aside]
+            if_right = _log_density(errors[aside], noise, variances[aside] - noise, tails)
+            if_wild = norm.logpdf(1.0) - np.log(np.abs(errors[aside]) + np.sqrt(variances[aside])) - WILD_PRICE
+            cleared = np.flatnonzero(aside)[if_right > if_wild]
+            if not len(cleared):
+                return _as_misses(errors, aside), predictions
+            aside[cleared] = False
+
+    def _scales(self) -> Array:
+        """What each group's bulk is off by, if that is less than expected: wild values inflate what is fitted."""
+        summary = self._summary
+        scores = Predictions.of(self._covariance, self._anomaly, self._rows_of(self._aside)).scores
+        bulks = [scores[summary.alone & (summary.group == group)] for group in range(len(self._data.groups))]
+        return np.array([min(np.median(bulk) / norm.ppf(0.75), 1.0) or 1.0 if len(bulk) else 1.0 for bulk in bulks])
+
+    def _rows_of(self, measurements: Array) -> Array:
+        return self._summary.alone & measurements[self._summary.single]
+
+    def _held_out(self, aside: Array) -> tuple[Array, Array, Array]:
+        """Each measurement's error and variance, and whether the others explain most of what its prior leaves open.
+
+        One that is in an average has dense neighbours. It is compared with the MAP, less what those are off by, and
+        takes the rest from the nearest that is alone.
+        """
+        data, summary = self._data, self._summary
+        predictions = Predictions.of(self._covariance, self._anomaly, self._rows_of(aside))
+        singles = summary.single[summary.alone]
+        errors = np.zeros(len(data))
+        errors[singles] = predictions.errors[summary.alone]
+        row = np.zeros(len(data), dtype=int)
+        row[singles] = np.flatnonzero(summary.alone)
+        averaged = ~np.isin(np.arange(len(data)), singles)
+        for kind in np.unique(data.kinds[averaged]):
+            members = np.flatnonzero(data.kinds == kind)
+            mine = members[averaged[members]]
+            alone = members[~averaged[members]]
+            if len(alone):
+                places = places_of(data)
+                residuals = self._view.linear.residuals
+                _, near = cKDTree(places[members]).query(places[mine], min(NEIGHBOURS + 1, len(members)))
+                errors[mine] = residuals[mine] - np.median(residuals[members[near[:, 1:]]], axis=1)
+                row[mine] = row[alone[cKDTree(places[alone]).query(places[mine])[1]]]
+        noise_there = summary.variances(self._noise)[row]
+        variances = predictions.variances[row]
+        variances = np.where(averaged, np.maximum(variances - noise_there, 0.0) + self._noise, variances)
+        informed = predictions.variances < 0.5 * np.diag(self._covariance)
+        return errors, variances, informed[row]
+
+
+def _log_density(errors: Array, noise: Array, of_prior: Array, tails: Array) -> Array:
+    """Of a normal error with the variance ``noise``, plus one of Student's with the squared scale ``of_prior``."""
+    factors = np.geomspace(0.03, 1e8, 80)[:, None]
+    log_weights = -tails / 2 * (np.log(factors) + 1 / factors)
+    log_weights -= logsumexp(log_weights, axis=0)
+    return logsumexp(log_weights + norm.logpdf(errors, scale=np.sqrt(noise + factors * of_prior)), axis=0)
+
+
+def _room(data: AllData) -> Array:
+    """How many values of each group may be wild."""
+    counts = np.bincount(data.group, minlength=len(data.groups))
+    return np.where(counts >= SMALLEST_SET, MINORITY * counts, 0).astype(int)
+
+
+def _may_be_wild(data: AllData) -> Array:
+    return ~data.joined("believed") & (_room(data) > 0)[data.group]
+
+
+def _as_misses(errors: Array, chosen: Array) -> dict[int, float]:
+    return {row: float(errors[row]) for row in np.flatnonzero(chosen).tolist()}

@@ -1,0 +1,136 @@
+"""Posteriors with several answers, against quadrature."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import dx, exp, grad, inner
+from problems import diffusion, slow, source_problem
+
+import rpickle_fd as rp
+from rpickle_fd.samplers import search
+
+GRID = np.linspace(-5, 5, 20001)
+
+
+def number_problem(reading, values, noise, prior, comm=fd.COMM_WORLD):
+    """The state is ``reading(a, x)`` in cells whose middles are x = 0.5, 1.5, ..., and each cell is measured."""
+    count = len(values)
+    mesh = fd.IntervalMesh(count, count, comm=comm)
+    V = fd.FunctionSpace(mesh, "DG", 0)
+    a, u = fd.Function(fd.FunctionSpace(mesh, "R", 0)), fd.Function(V)
+    F = (u - reading(a, fd.SpatialCoordinate(mesh)[0])) * fd.TestFunction(V) * dx(degree=0)
+    data = rp.Observations(np.arange(count) + 0.5, values, noise)
+    return {"model": rp.Model(F, a, u), "state_data": data, "prior": prior}
+
+
+def two_roots(comm=fd.COMM_WORLD):
+    return number_problem(lambda a, x: a * a * exp(0.3 * a), [1.0], 0.05, rp.Normal(-0.2, 0.9), comm)
+
+
+def two_roots_by_quadrature():
+    """The share of the negative root, and the mean and the deviation of the whole."""
+    density = np.exp(-0.5 * ((GRID**2 * np.exp(0.3 * GRID) - 1) / 0.05) ** 2 - 0.5 * ((GRID + 0.2) / 0.9) ** 2)
+    density /= density.sum()
+    mean = density @ GRID
+    return density[GRID < 0].sum(), mean, np.sqrt(density @ (GRID - mean) ** 2)
+
+
+def numbers(posterior):
+    return np.array([float(sample) for sample in posterior.parameter.samples])
+
+
+@pytest.mark.parametrize("method", ["rpickle", "laplace", "metropolis", slow("nuts")])
+def test_every_sampler_takes_each_minimum_in_proportion(method, tmp_path):
+    options = {"method": method, "method_options": {"warmup": 50, "chains": 2} if method == "nuts" else {}}
+    share, mean, std = two_roots_by_quadrature()
+    posterior = rp.invert(**two_roots(), samples=200, out=tmp_path, **options)
+    drawn = numbers(posterior)
+    assert np.mean(drawn < 0) == pytest.approx(share, abs=0.015)
+    assert abs(drawn.mean() - mean) < 0.1 * std and drawn.std() == pytest.approx(std, rel=0.1)
+    assert np.array_equal(posterior.draws.stats["minimum"] == 0, drawn < 0)
+    assert any("several answers" in warning for warning in posterior.diagnostics.warnings)
+
+    longer = rp.invert(**two_roots(), samples=210, out=tmp_path, **options)
+    assert np.array_equal(numbers(longer)[:200], drawn)
+    assert np.allclose(rp.load(tmp_path).estimate.minima.weights, [share, 1 - share], atol=0.01)
+
+
+def test_a_source_between_two_sensors_has_a_mirror_image():
+    mesh = fd.UnitSquareMesh(10, 10)
+    V, R, x = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0), fd.SpatialCoordinate(mesh)
+    height, u, v = fd.Function(R), fd.Function(V), fd.TestFunction(V)
+    source = 1e-6 * exp(-((x[0] - 0.4) ** 2 + (x[1] - height) ** 2) / 0.03)
+    F = (inner(grad(u), grad(v)) + (9 * u - source) * v) * dx(degree=4)
+    sensors = [[0.2, 0.5], [0.7, 0.5]]
+    read = fd.PointEvaluator(mesh, sensors).evaluate
+    solver = fd.NonlinearVariationalSolver(
+        fd.NonlinearVariationalProblem(F, u), solver_parameters={"snes_type": "ksponly"}
+    )
+
+    def readings(value):
+        height.assign(value)
+        solver.solve()
+        return read(u)
+
+    values, noise = readings(0.75), 2e-10
+    grid = np.linspace(0.1, 0.9, 200)
+    misfits = [np.sum(((readings(value) - values) / noise) ** 2) for value in grid]
+    density = np.exp(-0.5 * (misfits + ((grid - 0.45) / 0.2) ** 2))
+    mean = np.average(grid, weights=density)
+    std = np.sqrt(np.average((grid - mean) ** 2, weights=density))
+    data = rp.Observations(sensors, values, noise)
+    drawn = numbers(rp.invert(rp.Model(F, height, u), None, data, prior=rp.Normal(0.45, 0.2), samples=100))
+    assert abs(drawn.mean() - mean) < 0.1 * std and drawn.std() == pytest.approx(std, rel=0.1)
+
+
+def test_the_misfit_of_a_poor_minimum_is_not_taken_for_scatter():
+    times = np.arange(12) + 0.5
+    values = np.sin(1.9 * times) + 0.02 * np.random.default_rng(0).standard_normal(12)
+    posterior = rp.invert(**number_problem(lambda a, x: fd.sin(a * x), values, 0.02, rp.Normal(1.4, 0.4)), samples=10)
+    assert float(posterior.parameter.map) == pytest.approx(1.9, abs=0.005) and float(posterior.parameter.std) < 0.003
+    assert not any(posterior.settings["scatter"].values()) and not posterior.diagnostics.figures["wild_state"]
+    assert posterior.estimate.search.found > 1 and posterior.estimate.minima is None
+
+
+def test_a_search_that_keeps_finding_minima_says_so():
+    rugged = number_problem(lambda a, x: fd.sin(60 * a), [0.3], 0.01, rp.Normal(0, 1))
+    posterior = rp.invert(**rugged, starts=10, samples=10)
+    assert posterior.estimate.search.starts == 10 and "search is not complete" in str(posterior)
+    assert rp.invert(**rugged, starts=0, samples=2).estimate.search is None
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_one_minimum_is_found_once_however_curved_its_valley(exact):
+    case = diffusion()
+    state = rp.Observations(case.data[1].points, case.data[1].values, 0.0 if exact else 0.003)
+    problem = rp.pose(case.model, None, state, prior=rp.GaussianPrior(rp.Matern(0.5, 1.0, 0.4)), cross_validate=False)
+    found = rp.find_map(problem).search
+    assert (found.found, found.lost, found.complete) == (1, 0, True)
+
+
+def test_a_linear_problem_takes_no_descents():
+    case = source_problem(fd.UnitIntervalMesh(20))
+    problem = rp.pose(case.model, None, case.data, prior=rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.3)))
+    explorer = search.Explorer(problem.terms, rp.find_map(problem, starts=0).coefficients)
+    assert [explorer.rough(number) for number in range(4)] == [None] * 4
+
+
+def test_stored_starts_are_not_made_again(tmp_path, monkeypatch):
+    first = rp.invert(**two_roots(), samples=8, out=tmp_path)
+    (tmp_path / "checkpoint" / "map.npz").unlink()
+    monkeypatch.setattr(search, "_row", lambda *arguments: pytest.fail("a start was made again"))
+    again = rp.invert(**two_roots(), samples=8, out=tmp_path)
+    assert np.allclose(again.estimate.minima.weights, first.estimate.minima.weights)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("split", [False, True])
+def test_two_ranks_find_the_minima_of_one(split):
+    ensemble = fd.Ensemble(fd.COMM_WORLD, 2 if split else 1)
+
+    def problem(comm):
+        return number_problem(lambda a, x: a * a * exp(0.3 * a), [1.0] * 4, 0.1, rp.Normal(-0.2, 0.9), comm)
+
+    together = rp.invert(**problem(ensemble.comm), samples=20, ensemble=ensemble)
+    alone = rp.invert(**problem(fd.COMM_SELF), samples=20)
+    assert len(together.estimate.minima.weights) == 2 and np.allclose(numbers(together), numbers(alone), atol=1e-4)

@@ -1,0 +1,100 @@
+"""Wild values lose their weight, and values that are surprising but right keep theirs."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from problems import gaussian_posterior, slow, source_problem
+
+import rpickle_fd as rp
+
+KERNEL = rp.Matern(1.5, 1.0, 0.3)
+
+
+def spoiled(data, misses, **options):
+    values = data.values.copy()
+    values[list(misses)] += list(misses.values())
+    return rp.Observations(data.points, values, data.noise, **options)
+
+
+def wild(posterior, kind="state"):
+    return {int(name.split()[1]) for name in posterior.diagnostics.figures[f"wild_{kind}"]}
+
+
+def fitted(case, data, **options):
+    return rp.invert(case.model, None, data, samples=2, **{"prior": rp.GaussianPrior(KERNEL)} | options)
+
+
+def distance(posterior, case, rows):
+    """From the MAP to the closed form for these ``rows``, in its standard deviations."""
+    points = case.model.parameter_space.points
+    data = case.data
+    mean, covariance = gaussian_posterior(
+        np.zeros(len(points)), KERNEL(points, points), case.A[rows], data.values[rows], data.noise[rows] ** 2
+    )
+    ours = case.model.parameter_space.gather(posterior.parameter.map)
+    return np.abs((ours - mean) / np.sqrt(np.diag(covariance))).max()
+
+
+@pytest.mark.parametrize(
+    "count, misses",
+    [
+        (40, {3: 0.05, 17: -0.02}),
+        (40, {5: -9999.0, 6: 9.97e36, 20: 0.03}),
+        (40, dict.fromkeys(range(8), 0.04)),
+        (1500, {row: (-1) ** row * (0.02 + row / 500) for row in range(75)}),
+    ],
+    ids=["two", "stand-ins for none", "a fifth, all one way", "among dense data"],
+)
+def test_the_posterior_is_that_of_the_other_values(count, misses):
+    case = source_problem(fd.UnitIntervalMesh(40), count)
+    posterior = fitted(case, spoiled(case.data, misses))
+    assert wild(posterior) == set(misses) and not any(posterior.settings["scatter"].values())
+    assert distance(posterior, case, np.setdiff1d(np.arange(count), list(misses))) < 0.3
+    (warning,) = [text for text in posterior.diagnostics.warnings if "Monte Carlo" not in text]
+    assert "lost their weight" in warning and "outliers=False" in warning
+
+
+def test_clean_values_keep_their_weight():
+    lost = 0
+    for seed in range(5):
+        case = source_problem(fd.UnitIntervalMesh(30), 100, seed=seed)
+        lost += len(wild(fitted(case, case.data)))
+    assert lost <= 1
+
+
+def test_values_that_are_believed_keep_their_weight(tmp_path):
+    case = source_problem(fd.UnitIntervalMesh(40), 40)
+    posterior = fitted(case, spoiled(case.data, {3: 0.05}, outliers=False), out=tmp_path)
+    assert not wild(posterior) and "point 3" in posterior.diagnostics.figures["conflicts_state"]
+    with pytest.raises(rp.StorageError, match="outliers=False"):
+        fitted(case, spoiled(case.data, {3: 0.05}), out=tmp_path)
+
+
+def test_scatter_is_not_taken_for_wild_values_nor_raised_by_them():
+    case = source_problem(fd.UnitIntervalMesh(30), 100, 0.01)
+    boastful = rp.Observations(case.data.points, case.data.values, 0.001)
+    posterior = fitted(case, spoiled(boastful, {1: 0.2, 2: -0.3, 3: 0.1}))
+    assert wild(posterior) == {1, 2, 3} and posterior.settings["state_scatter"][0] == pytest.approx(0.01, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
+def test_the_only_well_in_a_channel_keeps_its_weight_and_a_wrong_unit_does_not(seed):
+    mesh = fd.UnitSquareMesh(20, 20)
+    V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    y, u, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    F = (fd.exp(y) * fd.inner(fd.grad(u), fd.grad(v)) - v) * fd.dx(degree=2)
+    bcs = [fd.DirichletBC(V, 1, 1), fd.DirichletBC(V, 0, 2)]
+    y.interpolate(0.7 * fd.sin(5 * x[0] + seed) * fd.cos(4 * x[1]) + 3.5 * fd.exp(-(((x[1] - 0.5) / 0.05) ** 2)))
+    fd.solve(F == 0, u, bcs)
+    rng = np.random.default_rng(seed)
+    wells = rng.random((30, 2))
+    wells = np.vstack([[0.5, 0.5], wells[abs(wells[:, 1] - 0.5) > 0.12]])
+    data = []
+    for field, points, noise in ((y, wells, 0.05), (u, rng.random((30, 2)), 0.005)):
+        values = fd.PointEvaluator(mesh, points).evaluate(field) + noise * rng.standard_normal(len(points))
+        data.append(rp.Observations(points, values, noise))
+    posterior = rp.invert(rp.Model(F, y, u, bcs), spoiled(data[0], {4: np.log(86400)}), data[1], samples=2)
+    assert wild(posterior, "parameter") == {4} and not wild(posterior)
+    there = fd.PointEvaluator(mesh, wells[:1]).evaluate(posterior.parameter.map)
+    assert there == pytest.approx(data[0].values[0], abs=0.1)
+    assert "point 0" in posterior.diagnostics.figures["conflicts_parameter"]
