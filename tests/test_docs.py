@@ -50,6 +50,20 @@ def test_the_readme(run_page):
     assert np.allclose(page.of_program.parameter.values.mean, page.posterior.parameter.values.mean, atol=1e-3)
 
 
+@pytest.mark.slow
+def test_real_data(run_page):
+    page = run_page("docs/real-data.md")
+    places = np.array([float(sample) for sample in page.two.parameter.samples])
+    assert np.allclose(places, np.where(page.side == 0, 0.3, 0.7), atol=0.02) and 10 < page.side.sum() < 25
+    assert page.robust.diagnostics.figures["wild_state"] == ["point 7"]
+    for posterior in (page.robust, page.from_image, page.layered):
+        score = posterior.parameter.score(page.y)
+        assert score.relative_l2 < 0.7 and score.coverage > 0.85
+    true_facies = fd.Function(page.V).interpolate(page.facies(page.y)).dat.data_ro
+    assert page.fields.min() >= 1 and page.fields.max() <= 5
+    assert np.mean((page.fields.mean(axis=0) > 3) == (true_facies > 3)) > 0.8
+
+
 def test_your_own_pde(run_page, tmp_path, capsys):
     page = run_page("docs/your-own-pde.md")
     y, u = page.y, page.u

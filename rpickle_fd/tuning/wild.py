@@ -127,7 +127,7 @@ class _Jury:
         One that is cleared may clear others.
         """
         aside = self._aside.copy()
-        predictions = {}
+        predictions: dict[int, tuple[float, float]] = {}
         while True:
             errors, variances, informed = self._held_out(aside)
             predictions |= {row: (errors[row], variances[row]) for row in np.flatnonzero(aside).tolist()}
