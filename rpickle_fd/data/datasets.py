@@ -66,7 +66,8 @@ class Observations:
             raise InputError(f"lengths differ: {len(self.points)} points but {len(self.values)} values")
         errors = _finite("noise", noise)
         if errors.shape not in ((), self.values.shape, self.values.shape[:1]):
-            raise InputError(f"lengths differ: {len(self.values)} values but noise has shape {errors.shape}")
+            hint = ". Give a covariance matrix as covariance=" * (errors.ndim == 2 and len(errors) == len(errors.T))
+            raise InputError(f"lengths differ: {len(self.values)} values but noise has shape {errors.shape}{hint}")
         if (errors < 0).any():
             raise InputError("noise is a standard deviation and cannot be negative")
         self.noise = np.broadcast_to(errors.T, self.values.T.shape).T

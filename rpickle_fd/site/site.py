@@ -37,7 +37,10 @@ class Measured:
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """``logs`` are the natural logs of the ``field`` at the wells. ``notes`` are warnings about the input."""
+    """``logs`` are the natural logs of the ``field`` at the wells. ``notes`` are warnings about the input.
+
+    ``outliers`` is whether a well that the others contradict may lose its weight.
+    """
 
     path: Path
     aquifer: Aquifer
@@ -50,6 +53,7 @@ class Site:
     notes: list[str]
     uncertain: list[Uncertain]
     gauges: list[Gauge]
+    outliers: bool = True
 
     @property
     def field(self) -> str:
@@ -70,7 +74,8 @@ class Site:
 
         def observed(data: Measured) -> Observations:
             rows = data.rows
-            return Observations(points[rows], data.values[rows], data.errors[rows], names=[labels[k] for k in rows])
+            names = [labels[k] for k in rows]
+            return Observations(points[rows], data.values[rows], data.errors[rows], names=names, outliers=self.outliers)
 
         return observed(self.logs), observed(self.heads)
 
@@ -92,6 +97,7 @@ def _site(path: Path, content: dict[str, Any], settings: Settings, tagged: Tagge
     (aquifer, uncertain, gauges), options = build_aquifer(path, content, tagged), dict(content["wells"])
     units = Units(symbol(content["units"].get("length"), LENGTHS), symbol(content["units"].get("time"), TIMES))
     field = _field(aquifer)
+    outliers = options.pop("outliers", True)
     wells = read_wells(
         beside(path, options.pop("file")), **options, units=units, with_conductivity=field == "conductivity"
     )
@@ -106,7 +112,7 @@ def _site(path: Path, content: dict[str, Any], settings: Settings, tagged: Tagge
     measured = wells.points[~np.isnan(logs.values) | ~np.isnan(wells.head)]
     notes = tagged.notes + wells.notes + untested_ground(aquifer.grid, measured)
     run = content.get("samples", 500), content.get("seed", 0)
-    return Site(path, aquifer, wells, logs, content["pumping"], settings, *run, notes, uncertain, gauges)
+    return Site(path, aquifer, wells, logs, content["pumping"], settings, *run, notes, uncertain, gauges, outliers)
 
 
 def read_aquifer(path: Path) -> Aquifer:

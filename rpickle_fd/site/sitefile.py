@@ -64,6 +64,7 @@ TABLES: dict[str, dict[str, Rule]] = {
         "log_conductivity_error": ERROR,
         "encoding": TEXT,
         "decimal": ('"." or ","', lambda value: value in (".", ",")),
+        "outliers": ("true or false", lambda value: isinstance(value, bool)),
     },
     "settings": {field.name: ANYTHING for field in dataclasses.fields(Settings)} | {"mean": NUMBER},
     "units": {

@@ -144,8 +144,12 @@ class _Jury:
         """What each group's bulk is off by, if that is less than expected: wild values inflate what is fitted."""
         summary = self._summary
         scores = Predictions.of(self._covariance, self._anomaly, self._rows_of(self._aside)).scores
-        bulks = [scores[summary.alone & (summary.group == group)] for group in range(len(self._data.groups))]
-        return np.array([min(np.median(bulk) / norm.ppf(0.75), 1.0) or 1.0 if len(bulk) else 1.0 for bulk in bulks])
+        scales = np.ones(len(self._data.groups))
+        for group in np.unique(summary.group[summary.alone]):
+            bulk = np.median(scores[summary.alone & (summary.group == group)]) / norm.ppf(0.75)
+            if 0 < bulk < 1:
+                scales[group] = bulk
+        return scales
 
     def _rows_of(self, measurements: Array) -> Array:
         return self._summary.alone & measurements[self._summary.single]

@@ -83,6 +83,34 @@ def test_a_source_between_two_sensors_has_a_mirror_image():
     assert abs(drawn.mean() - mean) < 0.1 * std and drawn.std() == pytest.approx(std, rel=0.1)
 
 
+@pytest.mark.parametrize("kind", ["an evolution", slow("a program")])
+def test_a_rotation_that_is_seen_along_one_axis_may_go_either_way(kind):
+    mesh = fd.UnitIntervalMesh(2)
+    V = fd.VectorFunctionSpace(mesh, "DG", 0, dim=2)
+    angle, u, previous = fd.Function(fd.FunctionSpace(mesh, "R", 0)), fd.Function(V), fd.Function(V)
+    turn = fd.as_matrix([[fd.cos(angle), -fd.sin(angle)], [fd.sin(angle), fd.cos(angle)]])
+    F = inner(u - turn * previous, fd.TestFunction(V)) * dx(degree=0)
+    previous.dat.data[:] = [1.0, 0.0]
+    times = np.arange(1.0, 4)
+
+    def program(angle):
+        previous.interpolate(fd.as_vector([1.0, 0.0]))
+        for _ in times:
+            fd.solve(F == 0, u)
+            previous.assign(u)
+            yield u
+
+    if kind == "a program":
+        model = rp.Simulation(program, parameter=angle, times=times)
+    else:
+        model = rp.Evolution(F, angle, u, previous, times=np.r_[0, times])
+    data = rp.Observations([0.3] * 3, np.cos(0.5 * times), 0.02, times=times, expression=u[0])
+    posterior = rp.invert(model, None, data, prior=rp.Normal(0.1, 0.4), samples=40)
+    density = np.exp(-0.5 * np.sum((np.cos(np.outer(GRID, times)) - data.values) ** 2, axis=1) / 0.02**2)
+    density *= np.exp(-0.5 * ((GRID - 0.1) / 0.4) ** 2)
+    assert np.mean(numbers(posterior) < 0) == pytest.approx(density[GRID < 0].sum() / density.sum(), abs=0.04)
+
+
 def test_the_misfit_of_a_poor_minimum_is_not_taken_for_scatter():
     times = np.arange(12) + 0.5
     values = np.sin(1.9 * times) + 0.02 * np.random.default_rng(0).standard_normal(12)

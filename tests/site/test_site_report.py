@@ -2,6 +2,7 @@
 
 import io
 import re
+import shutil
 from types import SimpleNamespace
 from unittest.mock import MagicMock
 
@@ -10,8 +11,9 @@ import openpyxl
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from problems import slow
 from scipy.optimize import brentq
-from sites import LENGTH, MIDDLE, WIDTH, boundary, columns, command, stored, strip
+from sites import LENGTH, MIDDLE, WIDTH, boundary, columns, command, edit, stored, strip
 
 from rpickle_fd import SolveError, cli
 from rpickle_fd.site import results
@@ -84,6 +86,19 @@ def test_the_page_opens_with_its_verdict_and_speaks_of_the_aquifer(out):
     assert "net inflow (m³/d)" in text and "Head contours with flow directions" in page
 
 
+@pytest.mark.parametrize("outliers", [True, slow(False)])
+def test_a_head_with_a_wrong_datum_loses_its_weight_unless_it_is_believed(out, tmp_path, capsys, outliers):
+    shutil.copytree(out.parent, tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("out"))
+    edit(tmp_path / "site.toml", "[wells]", f"[wells]\noutliers = {str(outliers).lower()}")
+    head = (tmp_path / "wells.csv").read_text(encoding="utf-8").splitlines()[15].split(",")[3]
+    edit(tmp_path / "wells.csv", head, str(float(head) + 3))
+    said = command(capsys, "run", tmp_path / "site.toml", "--out", tmp_path / "out", "--samples", 10).text
+    assert "W14" in said and ("write outliers = false under [wells]" in said) == outliers
+    if outliers:
+        wells = columns(tmp_path / "out" / "wells.csv")
+        assert np.abs(wells["head_predicted"] - exact(wells["x"])).max() < 0.1 and "Use with care" in said
+
+
 def test_held_out_predictions_find_their_wells(tmp_path):
     path = stored("plain", tmp_path)
     rows = ["A and B,100,100,109,200", "C,500,500,107,", "C,900,200,105,", "D,1500,700,102.1,", "E,1500,700,101.9,"]
@@ -117,7 +132,9 @@ def test_the_verdict(tmp_path, coverage, misfit, failed, warnings, line):
     posterior.diagnostics = SimpleNamespace(
         findings=[], warnings=warnings, figures={"held_out_coverage_state": coverage}
     )
-    heads = SimpleNamespace(measured=site.heads.values, errors=site.heads.errors, mean=site.heads.values + misfit)
+    measured = site.heads.values
+    wild = np.arange(len(measured)) == 0
+    heads = SimpleNamespace(measured=measured + 50 * wild, errors=site.heads.errors, mean=measured + misfit, wild=wild)
     assert re.match(line, judge(site, posterior, heads, None, None).line)
 
 

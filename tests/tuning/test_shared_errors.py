@@ -1,11 +1,14 @@
 """Errors that measurements share: given ones against the closed form, and fitted ones against their truth."""
 
+import tracemalloc
+
 import firedrake as fd
 import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from problems import QUICK, diffusion, gaussian_posterior, require_taylor_rates, source_problem
+from scipy.sparse.linalg import LinearOperator, cg
 
 import rpickle_fd as rp
 from rpickle_fd.data.covariance import SharedErrors
@@ -102,6 +105,43 @@ def test_the_whitening_of_many_errors_gives_smooth_signals_their_weight(layout):
     assert np.allclose(signals.T @ whitening.transposed_times(white), white.T @ white)
 
 
+@pytest.mark.slow
+def test_twenty_thousand_pixels_match_the_closed_form_with_nothing_dense():
+    side, noise = 142, 0.01
+    line = np.linspace(0.01, 0.99, side)
+    kernel = rp.Matern(1.5, 0.03**2, 0.05)
+    # On a grid the covariance is a convolution, which also draws the errors.
+    lags = np.fft.fftfreq(2 * side, 1 / (2 * side)) * (line[1] - line[0])
+    offsets = np.stack(np.meshgrid(lags, lags), axis=-1).reshape(-1, 2)
+    spectrum = np.fft.fft2(kernel(offsets, np.zeros((1, 2))).reshape(2 * side, -1)).real + noise**2
+
+    def filtered(image, power=1.0):
+        return np.fft.ifft2(spectrum**power * np.fft.fft2(image, spectrum.shape)).real[:side, :side]
+
+    X, Y = np.meshgrid(line, line)
+    image = 2 * X - Y + filtered(np.random.default_rng(0).standard_normal(spectrum.shape), 0.5)
+    A = np.column_stack([X.ravel(), Y.ravel()])
+    covariance = LinearOperator((side**2,) * 2, lambda vector: filtered(vector.reshape(side, side)).ravel())
+    weighted = np.array([cg(covariance, column, rtol=1e-8)[0] for column in A.T])
+    exact = la.inv(weighted @ A + np.eye(2) / 9)
+
+    mesh = fd.UnitSquareMesh(4, 4)
+    V, R, x = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0), fd.SpatialCoordinate(mesh)
+    a, b, u = fd.Function(R), fd.Function(R), fd.Function(V)
+    model = rp.Model((u - a * x[0] - b * x[1]) * fd.TestFunction(V) * fd.dx, [a, b], u)
+    tracemalloc.start()
+    data = rp.Observations.from_raster(line, line, image, noise, covariance=kernel)
+    posterior = rp.invert(model, None, data, prior={a: rp.Normal(0, 3), b: rp.Normal(0, 3)}, samples=2)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 8 * side**4 / 5
+    std = np.sqrt(np.diag(exact))
+    ours = np.array([float(posterior[each].map) for each in (a, b)])
+    assert np.abs((ours - exact @ weighted @ image.ravel()) / std).max() < 0.1
+    variances = rp.Laplace(posterior.problem, posterior.estimate).variances()[0]
+    assert np.allclose(np.sqrt([float(each) for each in variances]), std, rtol=0.03)
+
+
 def test_a_matrix_follows_the_pixels_that_are_left_out():
     mesh = fd.UnitSquareMesh(4, 4)
     V, R = fd.VectorFunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0)
@@ -137,6 +177,11 @@ def test_a_matrix_follows_the_pixels_that_are_left_out():
 def test_what_is_no_covariance_is_refused(covariance, message):
     with pytest.raises(rp.InputError, match=message):
         rp.Observations([0.1, 0.2, 0.3], [1, 2, 3], covariance=covariance)
+
+
+def test_a_matrix_in_the_place_of_the_noise_is_sent_to_its_own():
+    with pytest.raises(rp.InputError, match="as covariance="):
+        rp.Observations([0.1, 0.2, 0.3], [1, 2, 3], np.eye(3))
 
 
 def test_shared_errors_are_fitted_where_the_data_call_for_them_and_a_run_keeps_them(tmp_path):

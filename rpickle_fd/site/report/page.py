@@ -162,12 +162,15 @@ def _wells(field: str, wells: Mapping[str, Array]) -> str:
 
 
 def _prior(settings: Mapping[str, Any]) -> str:
-    names = {"mean": "mean", "variance": "variance", "length": "correlation length", "smoothness": "Matérn smoothness"}
+    names = {"mean": "mean", "variance": "variance", "smoothness": "Matérn smoothness", "length": "correlation length"}
     rows = [
         (label, settings[name], "from the data" if name in settings["chosen_from_data"] else "in the site file")
         for name, label in names.items()
         if settings.get(name) is not None
     ]
+    if settings.get("axes"):
+        bearings = [float(np.degrees(np.arctan2(east, north)) % 180) for east, north in np.transpose(settings["axes"])]
+        rows.append(("direction of each length, in degrees clockwise from the y axis", bearings, "from the data"))
     return _table(("", "value", "chosen"), rows)
 
 

@@ -16,9 +16,10 @@ class Predicted:
     Attributes:
         errors: the stated errors of the measurements.
         std: the uncertainty of the modelled value.
-        predictive_std: that of a measurement there, which adds the well's error and the fitted scatter.
+        predictive_std: that of a measurement there, which adds the well's error and those that were fitted.
         held_out, held_out_std: the prediction without this well's measurement, and its predictive deviation. NaN
             where there is none.
+        wild: whether the measurement lost its weight.
     """
 
     measured: Array
@@ -28,6 +29,7 @@ class Predicted:
     predictive_std: Array
     held_out: Array
     held_out_std: Array
+    wild: Array
 
     @property
     def scores(self) -> Array:
@@ -38,15 +40,21 @@ class Predicted:
 
 def predict(site: Site, posterior: Posterior) -> tuple[Predicted, Predicted]:
     """The heads, and the logs of the site's field."""
+    settings, figures = posterior.settings, posterior.diagnostics.figures
+    labels = site.wells.labels
 
-    def one(kind: str, data: Measured) -> Predicted:
+    def one(kind: str, data: Measured, shared_variance: float) -> Predicted:
         values = posterior[kind].at(site.wells.points)
-        scatter = np.max(posterior.settings[f"{kind}_scatter"])
-        predictive = np.sqrt(values.std**2 + data.errors**2 + scatter**2)
-        held_out = _held_out(site.wells.labels, data, posterior.diagnostics.figures.get(f"held_out_{kind}"))
-        return Predicted(data.values, data.errors, values.mean, values.std, predictive, *held_out)
+        scatter = np.max(settings[f"{kind}_scatter"])
+        predictive = np.sqrt(values.std**2 + data.errors**2 + scatter**2 + shared_variance)
+        rows = {labels[k]: k for k in data.rows}
+        held_out = _held_out(rows, data, figures.get(f"held_out_{kind}"))
+        wild = [row for name in figures.get(f"wild_{kind}", ()) for row in _rows_named(name, rows)]
+        is_wild = np.isin(np.arange(len(labels)), wild)
+        return Predicted(data.values, data.errors, values.mean, values.std, predictive, *held_out, is_wild)
 
-    return one("state", site.heads), one("parameter", site.logs)
+    of_heads = sum(errors["variance"] for errors in settings.get("shared_errors", {}).values())
+    return one("state", site.heads, of_heads), one("parameter", site.logs, 0.0)
 
 
 def well_table(site: Site, heads: Predicted, logs: Predicted) -> dict[str, Array]:
@@ -75,9 +83,8 @@ def well_table(site: Site, heads: Predicted, logs: Predicted) -> dict[str, Array
     return table
 
 
-def _held_out(labels: list[str], data: Measured, record: dict[str, list] | None) -> tuple[Array, Array]:
-    predictions, deviations = np.full((2, len(labels)), np.nan)
-    rows = {labels[k]: k for k in data.rows}
+def _held_out(rows: dict[str, int], data: Measured, record: dict[str, list] | None) -> tuple[Array, Array]:
+    predictions, deviations = np.full((2, len(data.values)), np.nan)
     entries = zip(record["names"], record["errors"], record["deviations"], strict=True) if record else ()
     for name, error, deviation in entries:
         if merged := _rows_named(name, rows):

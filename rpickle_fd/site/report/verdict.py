@@ -56,7 +56,7 @@ def judge(site: Site, posterior: Posterior, heads: Predicted, logs: Predicted, c
 
 def _unexplained(heads: Predicted) -> float:
     """The root mean square misfit, if it is far above the stated errors and a good part of how the heads vary."""
-    measured = ~np.isnan(heads.measured)
+    measured = ~np.isnan(heads.measured) & ~heads.wild
     if measured.sum() < 3:
         return 0.0
     misfit = float(np.sqrt(np.mean((heads.mean - heads.measured)[measured] ** 2)))

@@ -17,6 +17,16 @@ RETOLD = {
     r"The prior's sparse root gives its standard deviations": "The prior's standard deviations are reproduced",
     r"Give parameter_modes, or a rougher kernel": "Give a lower smoothness under [settings]",
     r"Give more robust solver_parameters, or a narrower prior": "Give a smaller variance under [settings]",
+    r"give them as Observations with outliers=False": "write outliers = false under [wells]",
+    r"Give their covariance if you know it\. If they have no such errors, look for what the model lacks": (
+        "Look for wells that share a wrong datum, and for a source or a boundary that the site file lacks"
+    ),
+    r"Descents from (\d+) draws of the prior": r"Searches from \1 other starting fields",
+    r"no other minimum of the loss": "no other fit",
+    r"minima of the loss": "different fits",
+    r"new minima kept turning up, or a descent broke off below the best one": "new fits kept turning up",
+    r"give starts=(\d+), or a narrower prior": r"write starts = \1 under [settings]",
+    r"the problem linearized at the MAP": "the flow model linearized at the best fit",
     r": raise tao_max_it or residual_variance": "",
     r"raise tao_max_it, ": "",
 }
