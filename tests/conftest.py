@@ -16,6 +16,22 @@ def pytest_unconfigure():
         sys.modules["firedrake"].PETSc.Options()["options_left"] = False
 
 
+@pytest.fixture
+def solved(monkeypatch):
+    """The numbers of the samples that get solved, as opposed to read back."""
+    from rpickle_fd.files.run import FolderJournal
+
+    numbers, add = [], FolderJournal.add
+
+    def noted(journal, table, number, row):
+        if not table.startswith("starts-"):
+            numbers.append(number)
+        add(journal, table, number, row)
+
+    monkeypatch.setattr(FolderJournal, "add", noted)
+    return numbers
+
+
 @pytest.fixture(scope="session")
 def hanford_data():
     from rpickle_fd.groundwater.download import cache_folder

@@ -15,6 +15,9 @@ from ..spaces.clouds import copy_numbers
 from ..spaces.space import Space
 from .covariance import checked_covariance, covariance_of_some
 
+#: A larger value can only stand for a gap, as in some rasters, and its square would overflow.
+LARGEST = 1e150
+
 
 class Observations:
     """Values of a field at scattered points. Pass the same, complete arrays on every rank.
@@ -55,6 +58,10 @@ class Observations:
     ) -> None:
         self.points = _finite("points", points)
         self.values = _finite("values", values)
+        if (np.abs(self.values) > LARGEST).any():
+            raise InputError(
+                f"values holds {self.values.flat[np.abs(self.values).argmax()]:.3g}: leave out what was not measured"
+            )
         if self.points.ndim == 1:
             self.points = self.points[:, None]
         if self.points.ndim != 2 or self.values.ndim not in (1, 2):

@@ -109,6 +109,10 @@ class AllData:
         keys = np.column_stack([self.group, self.joined("component")])
         return np.unique(keys, return_inverse=True, axis=0)[1].ravel()
 
+    def members(self, group: int, component: int) -> Array:
+        """Which measurements are of this kind."""
+        return (self.group == group) & (self.joined("component") == component)
+
     def component_sums(self, values: Array) -> Array:
         """For each measurement, the sum over those of its kind."""
         return np.bincount(self.kinds, values)[self.kinds]

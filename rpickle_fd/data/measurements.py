@@ -7,13 +7,13 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import chdtrc
 
 from ..arrays import Array
 from ..spaces.space import coordinate_ranks
 from .covariance import Sharing, is_shared, sharings
 from .datasets import Integral, Observations
 from .readings import Derived
+from .repeats import Merged
 
 Dataset: TypeAlias = Observations | Integral | fd.Function
 #: The ``block`` of derived measurements.
@@ -45,13 +45,15 @@ class Measurements:
     #: The errors that it shares with others on top of its ``noise``, or None; and its place among them.
     shared: Array
     slot: Array
+    #: A :class:`Dispute` among the repeats that it was merged from, or None.
+    dispute: Array
 
     @classmethod
     def of(cls, operator: sp.csr_matrix, points: Array, **columns: Any) -> "Measurements":
         """Columns may be one value for all, and most have a default."""
         kinds: dict[str, type] = {"values": float, "noise": float, "times": float, "believed": bool}
-        kinds |= {"names": object, "term": object, "shared": object}
-        defaults = {"times": np.nan, "term": None, "names": "", "shared": None}
+        kinds |= {"names": object, "term": object, "shared": object, "dispute": object}
+        defaults = {"times": np.nan, "term": None, "names": "", "shared": None, "dispute": None}
         names = [name for name in cls.__dataclass_fields__ if name not in ("operator", "points")]
         arrays: dict[str, Array] = {
             name: np.full(len(points), columns.get(name, defaults.get(name, 0)), kinds.get(name, int)) for name in names
@@ -104,8 +106,7 @@ class Measurements:
     def merged(self, significance: float = 1.0) -> "Measurements":
         """One measurement in place of those that read the same thing, such as wells in one cell, sorted by place.
 
-        Their scatter counts as noise where it exceeds the stated one, if chance would give as much with a
-        probability of at most ``significance``.
+        ``significance`` is that of :meth:`Merged.of`. With 1, all their scatter counts as noise.
         """
         if not len(self):
             return self
@@ -120,30 +121,15 @@ class Measurements:
         ends = np.cumsum(counts)
         for index in np.flatnonzero(counts > 1):
             rows = members[ends[index] - counts[index] : ends[index]]
-            values = self.values[rows]
-            variance = self.noise[rows] ** 2
-            result.origin[index] = self.origin[rows[np.argmin(variance)]]
-            if significance == 1 or _agreement(values, variance) <= significance:
-                variance = variance + max(values.var(ddof=1) - variance.mean(), 0.0)
-            weight = _weights(variance)
-            result.values[index] = weight @ values / weight.sum()
-            result.noise[index] = weight.sum() ** -0.5 if variance.all() else 0.0
+            merged = Merged.of(self.values[rows], self.noise[rows], self.names[rows], self.believed[rows], significance)
+            rows = rows[merged.kept]
+            result.values[index] = merged.value
+            result.noise[index] = merged.noise
+            result.dispute[index] = merged.dispute
+            result.origin[index] = self.origin[rows[np.argmin(self.noise[rows])]]
             result.believed[index] = self.believed[rows].any()
             result.names[index] = " and ".join(self.names[rows])
         return result
 
 
 Data: TypeAlias = Dataset | Sequence[Dataset] | Measurements | None
-
-
-def _weights(variance: Array) -> Array:
-    return 1 / variance if variance.all() else (variance == 0).astype(float)
-
-
-def _agreement(values: Array, variance: Array) -> float:
-    """The chance that measurements of one thing differ by as much as these."""
-    noisy = variance > 0
-    if not noisy.all() and np.ptp(values[~noisy]):
-        return 0.0
-    misfit = (values - np.average(values, weights=_weights(variance)))[noisy]
-    return float(chdtrc(len(values) - 1, np.sum(misfit**2 / variance[noisy])))

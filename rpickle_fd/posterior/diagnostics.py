@@ -10,15 +10,13 @@ from scipy.special import chdtri
 from ..arrays import Array
 from ..data.groups import AllData
 from ..priors.roots import INACCURATE
-from ..problem.choice import HeldOut, Learned
+from ..problem.choice import CONFLICT, HeldOut, Learned
 from ..problem.standard import Remark
 from ..samplers.draws import Draws
 from ..solver.map import MapEstimate
 from ..spaces.unknowns import Part
 from .fitted import KINDS, listed, remarks_on_anisotropy
 
-#: A held-out measurement this many standard deviations from its prediction conflicts with the rest.
-CONFLICT = 5.0
 #: Other minima are a cause for a warning unless one has this share of the posterior.
 DOMINANT = 0.99
 #: The data hardly inform a number if they leave this share of its deviation, or a field if they fix less than this
@@ -100,7 +98,7 @@ class Diagnostics:
             )
         if not search.complete:
             self.say(
-                "The search is not complete: new minima kept turning up, or a descent broke off below the best one.",
+                "The search is not complete: new minima kept turning up, or descents broke off.",
                 advice=f"A better answer may have been missed: give starts={4 * search.starts}, or a narrower prior.",
             )
 
@@ -189,7 +187,7 @@ class Diagnostics:
         self.say(
             f"Held out in turn, {coverage:.0%} of the {len(z)} {kind} measurements fell inside their 95% intervals, "
             f"with a median absolute error of {median:.3g} and a root mean square error of {rms:.3g}. These are "
-            "predictions of the problem linearized at the MAP.",
+            "predictions of the linearized problem.",
             advice=advice if low else None,
             **{
                 f"held_out_coverage_{kind}": coverage,

@@ -7,6 +7,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.groups import AllData
+from ..data.measurements import Measurements
+from ..data.repeats import WILD
 from ..problem.fitted_errors import Correlated, FittedErrors
 from ..problem.standard import Remark
 
@@ -18,6 +20,7 @@ NAMED = 8
 def remarks_on_errors(data: AllData, errors: FittedErrors) -> Iterator[Remark]:
     for kind in KINDS:
         yield from _of_wild_values(data, errors, kind)
+        yield from _of_repeats(getattr(data, kind), kind)
     for each in errors.correlated:
         yield _of_shared_errors(data, each)
     yield from _of_scatter(data, errors)
@@ -53,6 +56,8 @@ def _wild(data: AllData, errors: FittedErrors, kind: str) -> list[tuple[str, flo
     names = data.joined("names")
     pairs = zip(errors.wild, errors.misses, strict=True)
     mine = [(names[row], miss) for row, miss in pairs if data.groups[data.group[row]].kind == kind]
+    for dispute in filter(None, getattr(data, kind).dispute):
+        mine += dispute.outvoted.items()
     return sorted(mine, key=lambda pair: -abs(pair[1]))
 
 
@@ -66,10 +71,25 @@ def _of_wild_values(data: AllData, errors: FittedErrors, kind: str) -> Iterator[
         )
 
 
+def _of_repeats(data: Measurements, kind: str) -> Iterator[Remark]:
+    """Exact values are allowed to differ by a tenth of the spread of their like."""
+    far = [
+        f"{name[:60]} (by about {dispute.deviation:.2g})"
+        for name, dispute, block in zip(data.names, data.dispute, data.block, strict=True)
+        if dispute and dispute.deviation > (WILD * dispute.stated or 0.1 * data.values[data.block == block].std())
+    ]
+    if far:
+        yield Remark(
+            f"Some {kind} measurements at one place differ by far more than their noise, which leaves them little "
+            f"weight: {listed(far)}.",
+            "Check their values and positions.",
+        )
+
+
 def _of_shared_errors(data: AllData, fitted: Correlated) -> Remark:
     own = f" Their independent noise is {fitted.own_share**0.5:.2g} times the stated one." * (fitted.own_share < 0.9)
     return Remark(
-        f"The {data.groups[fitted.group].label} share errors with a standard deviation of {fitted.variance**0.5:.2g} "
+        f"The {fitted.label(data)} share errors with a standard deviation of {fitted.variance**0.5:.2g} "
         f"and a correlation length of {fitted.length:.2g} in {'time' if fitted.in_time else 'space'}, which were "
         f"fitted.{own}",
         "Give their covariance if you know it. If they have no such errors, look for what the model lacks.",

@@ -10,6 +10,9 @@ from ..priors.prior import GaussianPrior
 from .beliefs import Belief
 from .fitted_errors import FittedErrors
 
+#: A held-out measurement this many standard deviations from its prediction conflicts with the rest.
+CONFLICT = 5.0
+
 
 @dataclass(frozen=True)
 class ChosenPrior:
@@ -42,6 +45,10 @@ class HeldOut:
     deviations: list[float]
     groups: list[int]
     wild: list[int] = field(default_factory=list)
+
+    @property
+    def has_conflict(self) -> bool:
+        return any(abs(error) > CONFLICT * std for error, std in zip(self.errors, self.deviations, strict=True))
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ SMOOTHNESS = 1.5
 
 @dataclass(frozen=True)
 class Correlated:
-    """Errors that the measurements of one ``group`` share, as a Matérn kernel.
+    """Errors that the measurements of one ``component`` in one ``group`` share, as a Matérn kernel.
 
     Attributes:
         in_time: whether the kernel is one of the times at each point, and not one of the points at each time.
@@ -24,6 +24,7 @@ class Correlated:
     """
 
     group: int
+    component: int
     in_time: bool
     variance: float
     length: float
@@ -31,7 +32,13 @@ class Correlated:
 
     def sharings(self, data: AllData) -> list[Sharing]:
         kernel = Matern(SMOOTHNESS, self.variance, self.length)
-        return [(rows, SharedErrors(kernel, places)) for rows, places in series(data, self.group, self.in_time)]
+        runs = series(data, data.members(self.group, self.component), self.in_time)
+        return [(rows, SharedErrors(kernel, places)) for rows, places in runs]
+
+    def label(self, data: AllData) -> str:
+        """What to call those measurements."""
+        has_others = (data.members(self.group, self.component) != (data.group == self.group)).any()
+        return data.groups[self.group].label + f" in component {self.component}" * bool(has_others)
 
 
 @dataclass(frozen=True)
@@ -62,10 +69,10 @@ class FittedErrors:
 
         A wild value's is the square of its miss. That leaves it next to no weight, and the loss a sum of squares.
         """
-        shares = np.ones(len(data.groups))
+        shares = np.ones(len(data))
         for each in self.correlated:
-            shares[each.group] = each.own_share
-        variances = shares[data.group] * noise**2 + np.array(self.scatter)[data.group]
+            shares[data.members(each.group, each.component)] = each.own_share
+        variances = shares * noise**2 + np.array(self.scatter)[data.group]
         variances[self.wild] += np.square(self.misses)
         return variances
 
@@ -83,16 +90,12 @@ class FittedErrors:
         return data.with_columns(noise=noise, shared=shared, slot=slots)
 
 
-def series(data: AllData, group: int, in_time: bool) -> list[tuple[Array, Array]]:
-    """The runs of a ``group``'s measurements that may share errors, with their places.
-
-    One run has one component at one time; or ``in_time``, one component at one point.
-    """
-    rows = np.flatnonzero(data.group == group)
+def series(data: AllData, members: Array, in_time: bool) -> list[tuple[Array, Array]]:
+    """The runs of those ``members`` that may share errors, with their places: at one time, or ``in_time`` one point."""
+    rows = np.flatnonzero(members)
     points = data.joined("points")[rows]
     times = np.nan_to_num(data.joined("times")[rows, None])
     places, fixed = (times, points) if in_time else (points, times)
-    keys = np.column_stack([data.joined("component")[rows], fixed])
-    _, run, counts = np.unique(keys, return_inverse=True, return_counts=True, axis=0)
+    _, run, counts = np.unique(fixed, return_inverse=True, return_counts=True, axis=0)
     runs = np.split(np.argsort(run.ravel(), kind="stable"), np.cumsum(counts)[:-1])
     return [(rows[members], places[members]) for members in runs]

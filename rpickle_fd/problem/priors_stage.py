@@ -69,7 +69,7 @@ def _scatter(inputs: Inputs, choice: Choice) -> dict[str, Any]:
 
 def _shared_errors(inputs: Inputs, choice: Choice) -> dict[str, Any]:
     return {
-        inputs.data.groups[each.group].label: {
+        each.label(inputs.data): {
             "smoothness": SMOOTHNESS,
             "variance": each.variance,
             "length": each.length,

@@ -13,15 +13,15 @@ from ..errors import SolveError, require_count
 from ..problem.outline import solver_arguments
 from ..problem.problem import Problem
 from ..solver.map import MapEstimate, Minima, Options, Search
-from ..solver.starts import BATCH, End, Explorer, first_batch, settled
+from ..solver.starts import BATCH, SAME_LOSS, End, Explorer, first_batch, settled
 from .draws import Job, Journal
 
-#: A search ends when the chance that another start finds a new minimum is at most this, or after this many starts.
-UNSEEN, MOST_STARTS = 0.05, 96
+#: A search ends after this many starts at the latest.
+MOST_STARTS = 96
+#: It is not complete if the chance that another start finds a new minimum is more than this.
+UNSEEN = 0.05
 #: A minimum with a smaller share of the posterior is not sampled.
 LEAST_WEIGHT = 1e-3
-#: Two descents to one minimum end with losses that differ by less than this.
-SAME_LOSS = 0.5
 
 
 def find_map(
@@ -58,7 +58,7 @@ def best_fit(
 
 
 def _searched(job: Job, starts: int | None) -> MapEstimate:
-    """Batches of starts, until Good and Turing's estimate says that few are left to find."""
+    """Batches of starts, until no minimum is likely to be left."""
     first = job.estimate
     terms = job.problem.terms
     explorer = Explorer(terms, first.coefficients)
@@ -71,7 +71,7 @@ def _searched(job: Job, starts: int | None) -> MapEstimate:
         )
         tally.add([End(np.array(row[:-2]), float(row[-2]), bool(row[-1])) for row in rows])
         done += count
-        is_over = starts is not None or done >= MOST_STARTS or tally.unseen <= UNSEEN
+        is_over = starts is not None or done >= MOST_STARTS or tally.is_enough(done)
         count = 0 if is_over else BATCH
     del explorer
     return tally.estimate(done)
@@ -80,7 +80,7 @@ def _searched(job: Job, starts: int | None) -> MapEstimate:
 def _row(explorer: Explorer, first: MapEstimate, done: int, numbers: range) -> Array:
     """Where one start leads: the coefficients, the loss, and whether it converged."""
     end = explorer.rough(done + numbers[0])
-    if end is None or (end.converged and explorer.holds(end.coefficients)):
+    if end is None or (end.converged and explorer.holds(end)):
         end = End(first.coefficients, first.loss, True)
     elif np.isfinite(end.loss):
         end = settled(explorer.loss, end.coefficients)
@@ -101,8 +101,14 @@ class _Tally:
 
     @property
     def unseen(self) -> float:
-        """The share of the descents that found what no other did."""
-        return self._counts.count(1) / sum(self._counts) if len(self._counts) > 1 else 0.0
+        """Good and Turing's estimate: the share of the descents that found what no other did."""
+        return self._counts.count(1) / sum(self._counts)
+
+    def is_enough(self, starts: int) -> bool:
+        """Boender and Rinnooy Kan's rule: after n descents to w minima, expect w (n − 1) / (n − w − 2) in all."""
+        found = len(self._ends)
+        descents = starts + 1
+        return found * (descents - 1) < (found + 0.5) * (descents - found - 2)
 
     def add(self, ends: list[End]) -> None:
         first = self._job.estimate.coefficients
@@ -116,11 +122,12 @@ class _Tally:
     def estimate(self, starts: int) -> MapEstimate:
         first, team = self._job.estimate, self._job.team
         ends = self._ends
-        best = min(ends, key=lambda end: end.loss)
-        lower = min(self._lost, default=np.inf) < best.loss - SAME_LOSS
-        search = Search(starts, len(ends), len(self._lost), self.unseen <= UNSEEN and not lower)
         if len(ends) == 1:
-            return replace(first, search=search)
+            return replace(first, search=self._search(starts))
+        best = min(ends, key=lambda end: end.loss)
+        # The prior's mean may lie on a line of symmetry, which its descent never leaves.
+        if best is not ends[0] and team.once(lambda: self._from(ends[0]).falls_toward(best.coefficients)):
+            del ends[0], self._counts[0]
         logs = np.array(team.map(self._log_weight, ends, "weighing the minima"))
         weights = np.exp(logs - logs.max())
         heavy = [index for index in np.argsort(-weights) if weights[index] >= LEAST_WEIGHT * weights.sum()]
@@ -131,7 +138,15 @@ class _Tally:
         )
         is_alone = len(heavy) == 1 and ends[heavy[0]] is best
         state = team.once(lambda: self._terms.at(best.coefficients).u)
+        search = self._search(starts)
         return MapEstimate(best.coefficients, best.loss, first.iterations, state, None if is_alone else minima, search)
+
+    def _search(self, starts: int) -> Search:
+        lost_lower = min(self._lost, default=np.inf) < min(end.loss for end in self._ends) - SAME_LOSS
+        return Search(starts, len(self._ends), len(self._lost), self.unseen <= UNSEEN and not lost_lower)
+
+    def _from(self, end: End) -> Explorer:
+        return Explorer(self._terms, end.coefficients)
 
     def _place(self, end: End) -> int:
         """That of its minimum, which is added if it is new."""
@@ -143,7 +158,7 @@ class _Tally:
 
         def holds(known: End) -> bool:
             is_level = abs(known.loss - end.loss) < SAME_LOSS
-            return is_level and Explorer(self._terms, known.coefficients).holds(end.coefficients)
+            return is_level and self._from(known).holds(end)
 
         index = team.once(lambda: next((index for index, known in enumerate(self._ends) if holds(known)), None))
         if index is not None:
@@ -155,7 +170,7 @@ class _Tally:
     def _log_weight(self, end: End) -> float:
         """That of exp(−loss) / √det H, the mass of the Gaussian there."""
         try:
-            return -end.loss - 0.5 * Explorer(self._terms, end.coefficients).hessian.log_determinant()
+            return -end.loss - 0.5 * self._from(end).hessian.log_determinant()
         except SolveError as error:
             raise SolveError(
                 f"at one of the minima of the loss, {error}. Give more robust solver_parameters, or starts=0"

@@ -21,7 +21,9 @@ ROUGH = {"tao_gatol": 0.3, "tao_max_it": 25}
 #: A start where the PDE cannot be solved is drawn back toward the known point, to these shares of its distance.
 SHARES = (1.0, 0.5, 0.25)
 #: The way to a start is straight if no residual misses its linear prediction by this share of that, plus this much.
-STRAIGHT, UNSEEN = 0.01, 0.1
+STRAIGHT, IN_NOISE = 0.01, 0.1
+#: Two descents to one minimum end with losses that differ by less than this.
+SAME_LOSS = 0.5
 #: An offset lies along a valley if the data pull back under this share of it.
 ACROSS = 0.5
 
@@ -85,14 +87,14 @@ class Explorer:
         with Minimizer(self.loss.size, ROUGH, "rpickle_start") as minimize:
             return End.of(minimize(start, np.zeros(self.loss.size), np.zeros(self.loss.rows)))
 
-    def holds(self, coefficients: Array) -> bool:
-        """Whether they are within a posterior standard deviation of the known minimum.
+    def holds(self, end: End) -> bool:
+        """Whether it is within a posterior standard deviation of the known minimum, and no lower.
 
         Precise data make a curved valley, which a straight line leaves at once. So an offset that lies along the
         valley is measured by the prior alone.
         """
-        offset = coefficients - self.known
-        if offset @ offset > 1:
+        offset = end.coefficients - self.known
+        if offset @ offset > 1 or end.loss < self.point.loss() - SAME_LOSS:
             return False
         image = self.point.push(offset)
         if offset @ offset + image @ image <= 1:
@@ -100,10 +102,17 @@ class Explorer:
         across = self.hessian.solve(self.point, np.zeros_like(offset), image, forcing=1e-6).z
         return bool(across @ across < ACROSS**2 * (offset @ offset))
 
+    def falls_toward(self, coefficients: Array) -> bool:
+        """Whether the loss is lower half a posterior standard deviation that way. Then this is a saddle at best."""
+        offset = coefficients - self.known
+        image = self.point.push(offset)
+        step = 0.5 * offset / max(np.sqrt(offset @ offset + image @ image), 1.0)
+        return bool(self.point.moved(self.known + step).loss() < self.point.loss())
+
     def _is_straight(self, start: Point) -> bool:
         try:
             change = self.point.push(start.coefficients - self.known)
         except SolveError:
             return False
         defect = start.residual - self.point.residual - change
-        return bool(np.all(np.abs(defect) <= STRAIGHT * np.abs(change) + UNSEEN))
+        return bool(np.all(np.abs(defect) <= STRAIGHT * np.abs(change) + IN_NOISE))

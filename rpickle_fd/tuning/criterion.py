@@ -40,11 +40,11 @@ class Chooser:
         """The terms that may be added, each with the account from which its fit starts."""
         inputs, data = self._view.inputs, self._view.data
         for term in shared:
-            is_stated = data.variances[data.group == term.group].any()
-            is_taken = any(isinstance(other, Shared) and other.group == term.group for other in account)
+            is_stated = data.variances[data.members(term.group, term.component)].any()
+            is_taken = any(isinstance(other, Shared) and other.own_share == term.own_share for other in account)
             # Exact values share no errors unless they have been found to have some.
             if not is_taken and (is_stated or Scatter(term.group) in account):
-                yield term, self._with(account, [term, OwnShare(term.group)] if is_stated else [term])
+                yield term, self._with(account, [term, term.own_share] if is_stated else [term])
         for variation in [term for term in account if isinstance(term, Variation)]:
             for richer, values in variation.richer(account[variation]):
                 yield richer, {richer: values} | _without(account, variation)
@@ -59,9 +59,9 @@ class Chooser:
 
     def _is_less_noise(self, new: Term, rival: Fit, fit: Fit) -> bool:
         """Whether shared errors do no better than a noise that is merely smaller than was stated."""
-        if not isinstance(new, Shared) or OwnShare(new.group) not in rival.account:
+        if not isinstance(new, Shared) or new.own_share not in rival.account:
             return False
-        return cost(self.refitted(self._with(fit.account, [OwnShare(new.group)]))) < cost(rival)
+        return cost(self.refitted(self._with(fit.account, [new.own_share]))) < cost(rival)
 
     def _rival(self, new: Term, start: Account, to_beat: float) -> Fit:
         """The fit from ``start``, which is cut short if it cannot win, or if its ``new`` extra does nothing."""
@@ -98,5 +98,5 @@ def _price(terms: Iterable[Term]) -> float:
 
 def _without(account: Account, term: Term) -> Account:
     """A stated noise is lowered only in favour of shared errors."""
-    dropped = [term, OwnShare(term.group)] if isinstance(term, Shared) else [term]
+    dropped = [term, term.own_share] if isinstance(term, Shared) else [term]
     return {other: values for other, values in account.items() if other not in dropped}

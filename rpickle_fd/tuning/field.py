@@ -56,7 +56,7 @@ class OpenField:
         self._roots = roots
         self._space = space = belief.part.space
         self.diameter = space.embedding.diameter
-        self.stretches = Stretches(space)
+        self.stretches = Stretches.on(space)
         nodes_a_side = space.size ** (1 / space.dimension)
         self.fine_length = FINE_LENGTH * self.diameter / nodes_a_side
         given = read_mean(0.0 if belief.mean is None else belief.mean, space)
@@ -96,21 +96,21 @@ class Variation(Term):
 
     field: OpenField
     smoothness: float
-    stretched: bool = False
+    stretches: Stretches | None = None
 
     extra = False
 
     @property
     def price(self) -> float:
         smoother = 0 if self.field.belief.smoothness else SMOOTHNESSES.index(self.smoothness)
-        return SMOOTHER * smoother + PRICE * self.stretched * len(self.field.stretches)
+        return SMOOTHER * smoother + PRICE * len(self.stretches or ())
 
     @property
     def shape_bounds(self) -> list[tuple[float, float]]:
         if self.field.belief.length is not None:
             return []
         length = np.log(SHORTEST / TYPICAL_LENGTH), np.log(LONGEST / TYPICAL_LENGTH)
-        return [length, *(self.field.stretches.bounds if self.stretched else [])]
+        return [length, *(self.stretches.bounds if self.stretches else [])]
 
     def range(self, view: "View") -> Range:
         typical = self.field.typical
@@ -142,14 +142,14 @@ class Variation(Term):
         return choice.with_prior(self.field.index, prior)
 
     def richer(self, values: Array) -> list[tuple["Variation", Array]]:
-        """What may take its place: the next smoother prior and the stretched one, each with where its fit starts."""
+        """What may take its place: the next smoother prior and the stretched ones, each with where its fit starts."""
         belief = self.field.belief
         found = []
         if belief.smoothness is None and self.smoothness != SMOOTHNESSES[-1]:
             smoother = SMOOTHNESSES[SMOOTHNESSES.index(self.smoothness) + 1]
             found.append((replace(self, smoothness=smoother), values))
-        if belief.length is None and not self.stretched and len(self.field.stretches):
-            found.append((replace(self, stretched=True), np.append(values, np.zeros(len(self.field.stretches)))))
+        for stretches in self.field.stretches if belief.length is None and self.stretches is None else ():
+            found.append((replace(self, stretches=stretches), np.append(values, np.zeros(len(stretches)))))
         return found
 
     def _kernel(self, shape: Array) -> Matern:
@@ -157,9 +157,9 @@ class Variation(Term):
         if field.belief.length is not None:
             return Matern(self.smoothness, 1.0, field.belief.length)
         length = TYPICAL_LENGTH * field.diameter * float(np.exp(shape[0]))
-        if not self.stretched:
+        if self.stretches is None:
             return Matern(self.smoothness, 1.0, length)
-        factors, axes = field.stretches.principal(shape[1:])
+        factors, axes = self.stretches.principal(shape[1:])
         return Matern(self.smoothness, 1.0, (length * factors).tolist(), axes)
 
 

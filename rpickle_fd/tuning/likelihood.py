@@ -65,10 +65,10 @@ class Likelihood:
             return Fit(start, 0.0)
         return _Search(self, start).best(shapes, goal)
 
-    def standard_errors(self, account: Account) -> dict[Term, float]:
-        """That of the logarithm of each factor of a fitted ``account``, with the other numbers as uncertain."""
+    def standard_errors(self, account: Account) -> dict[Term, Array]:
+        """Those of each log factor and shape of a fitted ``account``, with the other numbers as uncertain."""
         if not len(self.anomaly):
-            return dict.fromkeys(account, LOG_SPREAD)
+            return {term: np.full(len(values), LOG_SPREAD) for term, values in account.items()}
         return _Search(self, account).standard_errors()
 
 
@@ -119,14 +119,14 @@ class _Search:
         values = [np.append(factor, shape) for factor, shape in zip(factors, self._shapes(trial.logs), strict=True)]
         return Fit(dict(zip(self._terms, values, strict=True)), trial.surprise)
 
-    def standard_errors(self) -> dict[Term, float]:
+    def standard_errors(self) -> dict[Term, Array]:
         free = np.flatnonzero(self._lowest < self._highest)
         variances = np.zeros(len(self._start))
         if len(free):
             _, information = self._derivatives(self._at(self._start), free)
             # An extra that was kept is not as free to vanish as its prior says.
             variances[free] = np.diag(la.inv(information + np.diag(self._is_extra[free] / LOG_SPREAD**2)))
-        return dict(zip(self._terms, np.sqrt(variances[self._factors]).tolist(), strict=True))
+        return dict(zip(self._terms, np.split(np.sqrt(variances), self._ends)[:-1], strict=True))
 
     def _with_best_factors(self, trial: _Trial) -> _Trial:
         free = self._is_factor & (self._lowest < self._highest)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..problem.choice import Choice, ChosenPrior, HeldOut, Learned
+from ..problem.choice import Choice, HeldOut, Learned
 from .field import Fine, OpenField, Variation
 from .held_out import Predictions
 from .likelihood import Likelihood, covariance_of
@@ -19,28 +19,32 @@ FEW = 30
 
 
 def outcome(rounds: Rounds) -> Choice:
-    """A fitted variance is raised by one standard error of its logarithm. Collective over the mesh."""
+    """Each prior is widened by one standard error. Collective over the mesh."""
     view = rounds.view
     inputs, summary = view.inputs, view.summary
     account = rounds.fit.account
-    choice = rounds.choice()
     aside = np.isin(summary.single, list(rounds.wild))
     anomaly = view.anomaly(rounds.wild)
     fitted = Predictions.of(view.errors({}) + covariance_of(view, account), anomaly, aside)
     weights = fitted.inverse @ np.where(aside, 0.0, anomaly)
 
+    variations = [term for term in account if isinstance(term, Variation)]
     standard_errors = Likelihood(view, rounds.wild).standard_errors(account)
     widened = dict(account)
+    for term in variations:
+        widened |= _widened(account, term, standard_errors[term])
+    choice = rounds.choice(widened)
     notes = []
-    for term in [term for term in account if isinstance(term, Variation)]:
+    for term in variations:
         field = term.field
-        factor = float(np.exp(standard_errors[term]))
-        prior = _with_estimated_mean(choice.priors[field.index], view.sensitivity(field.index), weights)
-        choice = choice.with_prior(field.index, _widened(prior, factor))
-        for own, values in _of_field(account, field.index).items():
-            widened[own] = np.append(factor * values[0], values[1:])
+        variance = account[term][0]
+        prior = choice.priors[field.index]
+        assert prior is not None
+        if prior.mean is not None:  # It was left open, and moves to its posterior value.
+            shift = variance * view.sensitivity(field.index).sum(axis=0) @ weights
+            choice = choice.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
         if field.belief.variance is None:
-            notes += _notes(field, factor)
+            notes += _notes(field, widened[term][0] / variance)
 
     def blur() -> Array:
         """The variance that σ_r = 1 would add to each held-out prediction, as a share of what it has."""
@@ -82,21 +86,15 @@ def _of_field(account: Account, index: int) -> Account:
     }
 
 
-def _with_estimated_mean(prior: ChosenPrior | None, sensitivity: Array, weights: Array) -> ChosenPrior:
-    """A mean that was left open is moved to its posterior value. ``weights`` are C⁻¹ anomaly."""
-    assert prior is not None
-    if prior.mean is None:
-        return prior
-    return replace(prior, mean=prior.mean + prior.mean_variance * float(sensitivity.sum(axis=0) @ weights))
-
-
-def _widened(prior: ChosenPrior, factor: float) -> ChosenPrior:
-    return replace(
-        prior,
-        variance=factor * prior.variance,
-        mean_variance=factor * prior.mean_variance,
-        fine_variance=factor * prior.fine_variance,
-    )
+def _widened(account: Account, term: Variation, standard_errors: Array) -> Account:
+    """The terms of its field with a higher variance, or with a shorter length where the variance was given."""
+    if term.field.belief.variance is None:
+        factor = np.exp(standard_errors[0])
+        own = _of_field(account, term.field.index)
+        return {each: np.append(factor * values[0], values[1:]) for each, values in own.items()}
+    values = account[term].copy()
+    values[1:2] -= standard_errors[1:2]
+    return {term: values}
 
 
 def _learned(view: View, account: Account, inverse: Array) -> Learned:

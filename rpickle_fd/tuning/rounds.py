@@ -60,14 +60,14 @@ class Rounds:
     def cost(self) -> float:
         return cost(self.fit) + WILD_PRICE * len(self.wild)
 
-    def run(self, start: Array) -> float:
-        """From these coefficients of the ``first`` problem. Gives the loss of the MAP there."""
+    def run(self, start: Array) -> tuple[Array, Array]:
+        """From these coefficients of the ``first`` problem. Gives the coefficients and the residual of its MAP."""
         data = self._inputs.data
         self._summary = Summary.of(data, self._inputs.model.unknowns.size)
         self._shared = seen_through(self._summary.weights, data.sharings())
         possible = Shared.possible(data)
         minimum = _near_minimum(self.first, start)
-        loss = minimum.loss
+        loose = minimum.point.coefficients, minimum.point.residual
         self._look_from(minimum)
         del minimum
         self._settle(self._extras(every_scatter=True), stands=False)
@@ -81,17 +81,18 @@ class Rounds:
                 break
             if not self._adopted(new, rival):
                 refused.add(new)
-        return loss
+        return loose
 
-    def choice(self) -> Choice:
-        """What the latest fit amounts to."""
+    def choice(self, account: Account | None = None) -> Choice:
+        """What an ``account`` amounts to; by default that of the latest fit."""
         inputs = self._inputs
+        account = self.fit.account if account is None else account
         errors = replace(FittedErrors.none(inputs.data), wild=list(self.wild), misses=list(self.wild.values()))
         given = inputs.settings.residual_variance or 0.0
         choice = Choice([None] * len(inputs.beliefs), given, errors, self._units, self._near)
         # A field's variation comes before what is added to it, and shared errors before what they leave.
-        for term in sorted(self.fit.account, key=lambda term: (isinstance(term, OwnShare), term.extra)):
-            values = self.fit.account[term]
+        for term in sorted(account, key=lambda term: (isinstance(term, OwnShare), term.extra)):
+            values = account[term]
             choice = term.chosen(choice, float(values[0]), values[1:])
         return choice
 

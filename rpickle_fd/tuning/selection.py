@@ -1,7 +1,9 @@
 """Chooses what the settings leave open by how likely it makes the data. docs/automatic-settings.md explains."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+
+import numpy as np
 
 from ..arrays import Array
 from ..problem.arguments import Inputs
@@ -10,6 +12,7 @@ from ..problem.free.parts import FreePoser
 from ..solver.starts import Explorer, first_batch
 from .outcome import outcome
 from .rounds import Rounds
+from .wild import MINORITY
 
 #: The choices are made again from another minimum if its loss is under this share of the first one's.
 CLEARLY_LOWER = 0.5
@@ -17,42 +20,64 @@ CLEARLY_LOWER = 0.5
 
 @dataclass(frozen=True, eq=False)
 class _Attempt:
-    """A ``choice`` and its ``cost``; and the minimum of the first, loose problem that it started from."""
+    """A ``choice`` and its ``cost``; and the :func:`_losses` of the first, loose problem where it started."""
 
     choice: Choice
     cost: float
-    loss: float
+    losses: Array
     explained: bool
 
 
 def choose(inputs: Inputs, poser: FreePoser) -> Choice:
-    """Errors that were not stated may be just the misfit of a poor minimum, so a better one is sought. Collective."""
+    """Conflicts, and errors that were not stated, may be a poor minimum's, so a better one is sought. Collective."""
     members = inputs.model.members(inputs.ensemble)
 
     def attempt(start: Array | None) -> _Attempt:
         rounds = Rounds(inputs, poser)
-        loss = rounds.run(rounds.first.start if start is None else start)
+        losses = _losses(*rounds.run(rounds.first.start if start is None else start))
         found = rounds.choice()
-        explained = not found.errors and found.residual_variance == (inputs.settings.residual_variance or 0.0)
-        return _Attempt(outcome(rounds), rounds.cost, loss, explained)
+        choice = outcome(rounds)
+        assert choice.held_out is not None
+        added = found.errors or found.residual_variance != (inputs.settings.residual_variance or 0.0)
+        return _Attempt(choice, rounds.cost, losses, not added and not choice.held_out.has_conflict)
 
     first = members.once(lambda: attempt(None), "choosing the settings")
     if first.explained:
         return first.choice
+    starts = _better_starts(inputs, poser, first.losses)
+    others = [members.once(partial(attempt, start), "choosing the settings again") for start in starts]
+    return min([first, *others], key=lambda each: each.cost).choice
+
+
+def _better_starts(inputs: Inputs, poser: FreePoser, to_beat: Array) -> list[Array]:
+    """The minima of the loose problem that are the lowest by one of the :func:`_losses`, if clearly so. Collective."""
+    members = inputs.model.members(inputs.ensemble)
 
     @cache
     def explorer() -> Explorer:
         terms = Rounds(inputs, poser).first
         return Explorer(terms, terms.start)
 
+    def descend(number: int) -> tuple[Array, Array] | None:
+        end = explorer().rough(number)
+        if end is None or not np.isfinite(end.loss):
+            return None
+        return end.coefficients, _losses(end.coefficients, explorer().loss.at(end.coefficients).residual)
+
     count = inputs.settings.starts
     if count is None:
         count = members.once(lambda: first_batch(explorer().loss))
-    ends = members.map(lambda number: explorer().rough(number), range(count), "other starts")
+    ends = [end for end in members.map(descend, range(count), "other starts") if end is not None]
     explorer.cache_clear()
-    lower = [end for end in ends if end is not None and end.loss < CLEARLY_LOWER * first.loss]
-    if not lower:
-        return first.choice
-    best = min(lower, key=lambda end: end.loss)
-    second = members.once(lambda: attempt(best.coefficients), "choosing the settings again")
-    return second.choice if second.cost < first.cost else first.choice
+    if not ends:
+        return []
+    coefficients, losses = zip(*ends, strict=True)
+    clearly = np.min(losses, axis=0) < CLEARLY_LOWER * to_beat
+    return [coefficients[index] for index in np.unique(np.argmin(losses, axis=0)[clearly])]
+
+
+def _losses(coefficients: Array, residual: Array) -> Array:
+    """The whole loss, and that without as many of the largest residuals as may be wild."""
+    squares = np.sort(residual**2)
+    bulk = squares[: len(squares) - int(MINORITY * len(squares))]
+    return 0.5 * (coefficients @ coefficients + np.array([squares.sum(), bulk.sum()]))

@@ -1,6 +1,7 @@
 """Errors that measurements share, as the summary sees them: those that were given, and those that may be fitted."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -64,25 +65,29 @@ def _root(errors: SharedErrors) -> SparseRoot:
 
 @dataclass(frozen=True)
 class Shared(Term):
-    """:class:`Correlated` errors of a ``group``, whose runs have this ``extent``. Its shape is their length."""
+    """:class:`Correlated` errors of one kind of data, whose runs have this ``extent``. Its shape is their length."""
 
     group: int
+    component: int
     in_time: bool
     extent: float
 
     @classmethod
     def possible(cls, data: AllData) -> list["Shared"]:
         """Those of the parameter's own measurements could not be told from the field."""
+        kinds = np.unique(np.column_stack([data.group, data.joined("component")])[data.of_state], axis=0)
         found = []
-        for number, group in enumerate(data.groups):
-            if group.kind != "state" or is_shared(data.joined("shared")[data.group == number]).any():
-                continue
-            for in_time in (False, True):
-                runs = [places for _, places in series(data, number, in_time) if len(places) >= SHORTEST_RUN]
-                extent = max((float(np.linalg.norm(np.ptp(places, axis=0))) for places in runs), default=0.0)
-                if extent:
-                    found.append(cls(number, in_time, extent))
+        for (group, component), in_time in product(kinds.tolist(), (False, True)):
+            members = data.members(group, component)
+            runs = [places for _, places in series(data, members, in_time) if len(places) >= SHORTEST_RUN]
+            extent = max((float(np.linalg.norm(np.ptp(places, axis=0))) for places in runs), default=0.0)
+            if extent and not is_shared(data.joined("shared")[members]).any():
+                found.append(cls(group, component, in_time, extent))
         return found
+
+    @property
+    def own_share(self) -> "OwnShare":
+        return OwnShare(self.group, self.component)
 
     @property
     def price(self) -> float:
@@ -106,14 +111,16 @@ class Shared(Term):
         return replace(choice, errors=replace(choice.errors, correlated=correlated))
 
     def _errors(self, variance: float, shape: Array) -> Correlated:
-        return Correlated(self.group, self.in_time, variance, TYPICAL_LENGTH * self.extent * float(np.exp(shape[0])))
+        length = TYPICAL_LENGTH * self.extent * float(np.exp(shape[0]))
+        return Correlated(self.group, self.component, self.in_time, variance, length)
 
 
 @dataclass(frozen=True)
 class OwnShare(Term):
-    """The share of a group's stated noise that is independent. A stated noise often includes what is shared."""
+    """The share of one kind's stated noise that is independent. A stated noise often includes what is shared."""
 
     group: int
+    component: int
 
     extra = False
     held = 1.0
@@ -125,10 +132,11 @@ class OwnShare(Term):
         return np.ones(1)
 
     def covariance(self, view: "View", shape: Array, near: Array) -> Array:
-        return view.summary.variances((view.data.group == self.group) * view.scales.noise**2)
+        return view.summary.variances(view.data.members(self.group, self.component) * view.scales.noise**2)
 
     def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
         correlated = [
-            replace(each, own_share=factor) if each.group == self.group else each for each in choice.errors.correlated
+            replace(each, own_share=factor) if OwnShare(each.group, each.component) == self else each
+            for each in choice.errors.correlated
         ]
         return replace(choice, errors=replace(choice.errors, correlated=correlated))

@@ -23,7 +23,7 @@ from .view import Misses, View
 
 #: A wild value adds two numbers: which it is, and how far it is off.
 WILD_PRICE = 2 * PRICE
-#: At most this share of a group is wild. More than that is scatter.
+#: At most this share of a kind of measurement is wild. More than that is scatter.
 MINORITY = 0.25
 #: A value is a suspect beyond this many standard deviations; sooner where fitted scatter may hide many like it.
 SUSPECT, SUSPECT_IN_SCATTER = 3.5, 2.5
@@ -85,41 +85,23 @@ class _Jury:
         self._aside = np.isin(np.arange(len(data)), list(aside))
         self._anomaly = view.anomaly(aside)
         self._covariance = view.errors({}) + covariance_of(view, fit.account)
-        groups = range(len(data.groups))
-        self._scatter = np.array([factor_of(fit.account, Scatter(group)) for group in groups])
-        shares = np.array([factor_of(fit.account, OwnShare(group)) for group in groups])
-        self._noise = shares[data.group] * view.scales.noise**2 + self._scatter[data.group]
+        self._is_averaged = ~np.isin(np.arange(len(data)), view.summary.single)
+        #: The kind of each row of the summary.
+        self._kinds = data.kinds[view.summary.weights.indices[view.summary.weights.indptr[:-1]]]
+        scatter = np.array([factor_of(fit.account, Scatter(group)) for group in range(len(data.groups))])[data.group]
+        self._noise = view.scales.noise**2
+        for term in [term for term in fit.account if isinstance(term, OwnShare)]:
+            self._noise[data.members(term.group, term.component)] *= factor_of(fit.account, term)
+        self._noise += scatter
+        self._allowed = np.where(scatter > 0, SUSPECT_IN_SCATTER, SUSPECT) * self._scales()[data.kinds]
 
     def suspects(self) -> dict[int, float]:
-        """The worst goes first, since it also spoils the predictions of its neighbours."""
-        summary, data = self._summary, self._data
-        room = _room(data)
-        inverse = Predictions.of(self._covariance, self._anomaly, np.zeros(len(summary), dtype=bool)).inverse
-        allowed = np.where(self._scatter > 0, SUSPECT_IN_SCATTER, SUSPECT) * self._scales()
-        open_rows = summary.alone & _may_be_wild(data)[summary.single]
-        anomaly = self._anomaly.copy()
-        suspect = np.zeros(len(data), dtype=bool)
-        while open_rows.any():
-            rows = np.flatnonzero(open_rows)
-            scores = np.abs(inverse @ anomaly)[rows] / np.sqrt(np.diag(inverse)[rows])
-            excess = scores / allowed[summary.group[rows]]
-            if excess.max() <= 1:
-                break
-            worst = rows[np.argmax(excess)]
-            suspect[summary.single[worst]] = True
-            room[summary.group[worst]] -= 1
-            inverse = inverse - np.outer(inverse[worst], inverse[worst] / inverse[worst, worst])
-            anomaly[worst] = 0.0
-            open_rows[worst] = False
-            open_rows &= room[summary.group] > 0
-
-        errors, variances, _ = self._held_out(suspect)
-        excess = np.abs(errors) / np.sqrt(variances) / allowed[data.group]
-        averaged = np.setdiff1d(np.flatnonzero((excess > 1) & _may_be_wild(data)), summary.single)
-        for group in np.unique(data.group[averaged]):
-            rows = averaged[data.group[averaged] == group]
-            suspect[rows[np.argsort(-excess[rows])][: room[group]]] = True
-        return _as_misses(errors, suspect)
+        """Within an average a lone wild value shows against its neighbours, and a patch of them by the average."""
+        lone, _ = self._confirmed(self._aside)
+        odd = self._odd_rows(self._view.anomaly(dict.fromkeys(np.flatnonzero(lone).tolist(), 0.0)))
+        in_odd_rows = self._summary.weights.T @ odd > 0
+        averaged, errors = self._confirmed(lone | in_odd_rows)
+        return _as_misses(errors, averaged | (in_odd_rows & ~self._is_averaged))
 
     def wild(self) -> tuple[dict[int, float], dict[int, tuple[float, float]]]:
         """Those of the values aside that earn their price, and each one's error and variance when it was judged.
@@ -140,15 +122,46 @@ class _Jury:
                 return _as_misses(errors, aside), predictions
             aside[cleared] = False
 
+    def _odd_rows(self, anomaly: Array) -> Array:
+        """Those of the summary that the others contradict. The worst goes first, as it spoils their predictions."""
+        weights = self._summary.weights
+        sizes = np.diff(weights.indptr)
+        room = _room(self._data)
+        allowed = weights @ self._allowed
+        is_open = weights @ ~_may_be_wild(self._data) == 0
+        odd = np.zeros(len(sizes), dtype=bool)
+        inverse = Predictions.of(self._covariance, anomaly, odd).inverse
+        while (rows := np.flatnonzero(is_open & ~odd & (sizes <= room[self._kinds]))).size:
+            scores = np.abs(inverse @ np.where(odd, 0.0, anomaly))[rows] / np.sqrt(np.diag(inverse)[rows])
+            excess = scores / allowed[rows]
+            if excess.max() <= 1:
+                break
+            worst = rows[np.argmax(excess)]
+            odd[worst] = True
+            room[self._kinds[worst]] -= sizes[worst]
+            inverse = inverse - np.outer(inverse[worst], inverse[worst] / inverse[worst, worst])
+        return odd
+
+    def _confirmed(self, aside: Array) -> tuple[Array, Array]:
+        """Which of the averaged measurements are suspects when these are ``aside``, and everyone's error."""
+        data = self._data
+        errors, variances, _ = self._held_out(aside)
+        excess = np.abs(errors) / np.sqrt(variances) / self._allowed
+        found = np.zeros(len(data), dtype=bool)
+        for kind, room in enumerate(_room(data)):
+            rows = np.flatnonzero((excess > 1) & self._is_averaged & _may_be_wild(data) & (data.kinds == kind))
+            found[rows[np.argsort(-excess[rows])][:room]] = True
+        return found, errors
+
     def _scales(self) -> Array:
-        """What each group's bulk is off by, if that is less than expected: wild values inflate what is fitted."""
-        summary = self._summary
+        """What each kind's bulk is off by, if that is less than expected: wild values inflate what is fitted."""
+        alone = self._summary.alone
         scores = Predictions.of(self._covariance, self._anomaly, self._rows_of(self._aside)).scores
-        scales = np.ones(len(self._data.groups))
-        for group in np.unique(summary.group[summary.alone]):
-            bulk = np.median(scores[summary.alone & (summary.group == group)]) / norm.ppf(0.75)
+        scales = np.ones(len(_room(self._data)))
+        for kind in np.unique(self._kinds[alone]):
+            bulk = np.median(scores[alone & (self._kinds == kind)]) / norm.ppf(0.75)
             if 0 < bulk < 1:
-                scales[group] = bulk
+                scales[kind] = bulk
         return scales
 
     def _rows_of(self, measurements: Array) -> Array:
@@ -157,8 +170,8 @@ class _Jury:
     def _held_out(self, aside: Array) -> tuple[Array, Array, Array]:
         """Each measurement's error and variance, and whether the others explain most of what its prior leaves open.
 
-        One that is in an average has dense neighbours. It is compared with the MAP, less what those are off by, and
-        takes the rest from the nearest that is alone.
+        One that is in an average has dense neighbours. It is compared with the MAP, less what those that are not
+        aside are off by, and takes the rest from the nearest that is alone.
         """
         data, summary = self._data, self._summary
         predictions = Predictions.of(self._covariance, self._anomaly, self._rows_of(aside))
@@ -167,7 +180,7 @@ class _Jury:
         errors[singles] = predictions.errors[summary.alone]
         row = np.zeros(len(data), dtype=int)
         row[singles] = np.flatnonzero(summary.alone)
-        averaged = ~np.isin(np.arange(len(data)), singles)
+        averaged = self._is_averaged
         for kind in np.unique(data.kinds[averaged]):
             members = np.flatnonzero(data.kinds == kind)
             mine = members[averaged[members]]
@@ -175,8 +188,9 @@ class _Jury:
             if len(alone):
                 places = places_of(data)
                 residuals = self._view.linear.residuals
-                _, near = cKDTree(places[members]).query(places[mine], min(NEIGHBOURS + 1, len(members)))
-                errors[mine] = residuals[mine] - np.median(residuals[members[near[:, 1:]]], axis=1)
+                kept = members[~aside[members]]
+                _, near = cKDTree(places[kept]).query(places[mine], min(NEIGHBOURS + 1, len(kept)))
+                errors[mine] = residuals[mine] - np.median(residuals[kept[near[:, 1:]]], axis=1)
                 row[mine] = row[alone[cKDTree(places[alone]).query(places[mine])[1]]]
         noise_there = summary.variances(self._noise)[row]
         variances = predictions.variances[row]
@@ -194,13 +208,13 @@ def _log_density(errors: Array, noise: Array, of_prior: Array, tails: Array) -> 
 
 
 def _room(data: AllData) -> Array:
-    """How many values of each group may be wild."""
-    counts = np.bincount(data.group, minlength=len(data.groups))
+    """How many values of each kind may be wild."""
+    counts = np.bincount(data.kinds)
     return np.where(counts >= SMALLEST_SET, MINORITY * counts, 0).astype(int)
 
 
 def _may_be_wild(data: AllData) -> Array:
-    return ~data.joined("believed") & (_room(data) > 0)[data.group]
+    return ~data.joined("believed") & (_room(data) > 0)[data.kinds]
 
 
 def _as_misses(errors: Array, chosen: Array) -> dict[int, float]:

@@ -26,14 +26,6 @@ def finished(tmp_path_factory):
 
 
 @pytest.fixture
-def solved(monkeypatch):
-    """The numbers of the samples that get solved, as opposed to read back."""
-    numbers, add = [], folder_run.FolderJournal.add
-    monkeypatch.setattr(folder_run.FolderJournal, "add", lambda *args: (numbers.append(args[2]), add(*args)))
-    return numbers
-
-
-@pytest.fixture
 def computed(monkeypatch):
     """The stages that get computed, as opposed to read back."""
     names, stage = [], folder_run.FolderJournal.stage

@@ -11,7 +11,6 @@ from problems import QUICK, diffusion
 
 import rpickle_fd as rp
 from rpickle_fd.files import archive
-from rpickle_fd.files import run as folder_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
 
@@ -203,14 +202,6 @@ def test_a_run_is_not_resumed_under_other_names(tmp_path, version):
         as_format_2(tmp_path)
     require_refused(tmp_path, lambda: run_reach(tmp_path, ("stage", "recharge")), "unknowns .was")
     run_reach(tmp_path)
-
-
-@pytest.fixture
-def solved(monkeypatch):
-    """The numbers of the samples that get solved, as opposed to read back."""
-    numbers, add = [], folder_run.FolderJournal.add
-    monkeypatch.setattr(folder_run.FolderJournal, "add", lambda *args: (numbers.append(args[2]), add(*args)))
-    return numbers
 
 
 @pytest.mark.parametrize("method", ["rpickle", "metropolis"])

@@ -41,26 +41,31 @@ def test_axes_must_be_perpendicular_directions(axes):
         rp.Matern(1.5, 1.0, (1, 2), axes=axes)
 
 
-@pytest.mark.parametrize("dimension, ratio", [(2, 1), (2, 6), slow(3, 1), slow(3, 6)])
-def test_layers_are_fitted_where_there_are_any(dimension, ratio):
-    model = copying(fd.UnitSquareMesh(24, 24) if dimension == 2 else fd.UnitCubeMesh(10, 10, 10))
-    axes = TURNED if dimension == 2 else Rotation.from_rotvec([0.4, -0.3, 0.2]).as_matrix()
+def fitted_to_a_draw(mesh, kernel):
+    model = copying(mesh)
     points, rng = model.parameter_space.points, np.random.default_rng(0)
-    kernel = rp.Matern(1.5, 1.0, [0.9] * (dimension - 1) + [0.9 / ratio], axes)
-    truth = la.cholesky(kernel(points, points) + 1e-10 * np.eye(len(points)), lower=True) @ rng.standard_normal(
-        len(points)
-    )
+    root = la.cholesky(kernel(points, points) + 1e-10 * np.eye(len(points)), lower=True)
+    truth = root @ rng.standard_normal(len(points))
     nodes = rng.permutation(len(points))[:150]
     data = rp.Observations(points[nodes], truth[nodes] + 0.01 * rng.standard_normal(150), 0.01)
-    posterior = rp.invert(model, None, data, mean=0.0, variance=1.0, samples=2)
-    settings = posterior.settings
-    if ratio == 1:
-        assert np.ndim(settings["length"]) == 0 and "layers" not in str(posterior)
-        return
-    assert settings["length"][0] / settings["length"][-1] == pytest.approx(ratio, rel=0.4) and "layers" in str(
-        posterior
-    )
-    assert abs(np.array(settings["axes"])[:, -1] @ axes[:, -1]) > np.cos(0.1)
+    return rp.invert(model, None, data, mean=0.0, variance=1.0, samples=2)
+
+
+@pytest.mark.parametrize("dimension, ratio", [(2, 1), (2, 6), slow(3, 1), slow(3, 6)])
+def test_layers_are_fitted_where_there_are_any(dimension, ratio):
+    mesh = fd.UnitSquareMesh(24, 24) if dimension == 2 else fd.UnitCubeMesh(10, 10, 10)
+    axes = TURNED if dimension == 2 else Rotation.from_rotvec([0.4, -0.3, 0.2]).as_matrix()
+    posterior = fitted_to_a_draw(mesh, rp.Matern(1.5, 1.0, [0.9] * (dimension - 1) + [0.9 / ratio], axes))
+    length = posterior.settings["length"]
+    assert ("layers" in str(posterior)) == (np.ndim(length) == 1) == (ratio > 1)
+    if ratio > 1:
+        assert length[0] / length[-1] == pytest.approx(ratio, rel=0.4)
+        assert abs(np.array(posterior.settings["axes"])[:, -1] @ axes[:, -1]) > np.cos(0.1)
+
+
+def test_layers_are_found_in_a_thin_section():
+    settings = fitted_to_a_draw(fd.RectangleMesh(20, 20, 1000, 10), rp.Matern(1.5, 1.0, (400, 2))).settings
+    assert settings["length"] == pytest.approx([400, 2], rel=0.4) and abs(settings["axes"][1][0]) < 0.005
 
 
 @pytest.mark.parametrize("cells", [30, 700], ids=["modes", "a sparse root"])

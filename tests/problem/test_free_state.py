@@ -33,13 +33,14 @@ def test_a_linear_problem_has_the_closed_form_posterior_on_any_mesh(cells, smoot
     case = source_problem(fd.UnitIntervalMesh(*cells) if len(cells) == 1 else fd.UnitSquareMesh(*cells))
     space, kernel = case.model.parameter_space, rp.Matern(smoothness, 1.0, 0.3)
     at = np.vstack([space.points[len(space.points) // 3], np.full(len(cells), 0.777)])
-    direct = [rp.Observations(at[:1], [0.4]), rp.Observations(at[1:], [-0.2], 0.1)]
+    exact_value, noisy_value = locate(space, rp.Observations(at, [0, 0])).operator @ case.truth + [0.0, 0.1]
+    direct = [rp.Observations(at[:1], [exact_value]), rp.Observations(at[1:], [noisy_value], 0.1)]
     rows = np.vstack([case.A, locate(space, direct).operator.toarray()])
     mean, covariance = gaussian_posterior(
         np.full(space.size, 0.1),
         kernel(space.points, space.points),
         rows,
-        np.r_[case.data.values, 0.4, -0.2],
+        np.r_[case.data.values, exact_value, noisy_value],
         np.r_[case.data.noise**2, 1e-12, 0.01],
     )
     problem = rp.pose(case.model, direct, case.data, prior=rp.GaussianPrior(kernel, 0.1))

@@ -120,6 +120,40 @@ def test_the_misfit_of_a_poor_minimum_is_not_taken_for_scatter():
     assert posterior.estimate.search.found > 1 and posterior.estimate.minima is None
 
 
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2), slow(3)])
+def test_wild_values_do_not_hide_the_best_minimum(seed):
+    rng = np.random.default_rng(seed)
+    values = np.sin(21 * (np.arange(40) + 0.5) / 40) + 0.02 * rng.standard_normal(40)
+    values[[7, 22]] += [8.0, -3.0]
+    problem = number_problem(lambda a, x: fd.sin(a * x / 40), values, 0.02, rp.Normal(10 + seed, 6))
+    posterior = rp.invert(**problem, samples=20)
+    assert posterior.diagnostics.figures["wild_state"] == ["point 7", "point 22"]
+    assert float(posterior.parameter.map) == pytest.approx(21, abs=0.03) and float(posterior.parameter.std) < 0.02
+    assert not posterior.settings["shared_errors"] and not any(posterior.settings["scatter"].values())
+
+
+def test_a_prior_mean_on_a_line_of_symmetry_is_no_minimum():
+    posterior = rp.invert(**number_problem(lambda a, x: a * a, [1.0], 0.3, rp.Normal(0, 2)), samples=20)
+    assert abs(float(posterior.parameter.map)) == pytest.approx(1, abs=0.02)
+    assert np.allclose(posterior.estimate.minima.weights, [0.5, 0.5], atol=0.01)
+
+
+def test_no_conflict_is_told_of_a_minimum_that_is_not_sampled():
+    posterior = rp.invert(**number_problem(lambda a, x: a**3 - 3 * a, [2.5], 0.05, rp.Normal(0, 1)), samples=20)
+    assert float(posterior.parameter.map) == pytest.approx(2.05, abs=0.01)
+    assert not posterior.diagnostics.figures["conflicts_state"]
+
+
+def test_a_search_goes_on_the_longer_the_more_minima_it_finds():
+    posterior = rp.invert(**number_problem(lambda a, x: fd.sin(3 * a), [0.3], 0.02, rp.Normal(0, 1)), samples=2)
+    roots = (
+        np.ravel([(np.arcsin(0.3) + 2 * np.pi * k, np.pi - np.arcsin(0.3) + 2 * np.pi * k) for k in range(-2, 2)]) / 3
+    )
+    weights = np.sort(np.exp(-0.5 * roots**2))[::-1]
+    assert posterior.estimate.search.starts > 32
+    assert np.allclose(posterior.estimate.minima.weights[:5], weights[:5] / weights.sum(), atol=0.01)
+
+
 def test_a_search_that_keeps_finding_minima_says_so():
     rugged = number_problem(lambda a, x: fd.sin(60 * a), [0.3], 0.01, rp.Normal(0, 1))
     posterior = rp.invert(**rugged, starts=10, samples=10)

@@ -208,6 +208,24 @@ def test_independent_errors_are_left_so(stated):
     assert not problem.state.errors and np.allclose(problem.state.noise, stated)
 
 
+def test_errors_that_one_component_shares_leave_the_other_its_weight():
+    mesh = fd.UnitIntervalMesh(4)
+    V, R = fd.VectorFunctionSpace(mesh, "CG", 1, dim=2), fd.FunctionSpace(mesh, "R", 0)
+    a, u, x = fd.Function(R), fd.Function(V), fd.SpatialCoordinate(mesh)[0]
+    model = rp.Model(fd.inner(u - a * fd.as_vector([x, 1 - x]), fd.TestFunction(V)) * fd.dx, a, u)
+    points, rng = np.linspace(0, 1, 100)[:, None], np.random.default_rng(0)
+    slopes = np.hstack([points, 1 - points])
+    shared = rp.Matern(1.5, 0.1**2, 0.05)(points, points)
+    errors = la.block_diag(np.zeros((100, 100)), shared) + 1e-4 * np.eye(200)
+    values = 2 * slopes.T.ravel() + la.cholesky(errors, lower=True) @ rng.standard_normal(200)
+    data = rp.Observations(points, values.reshape(2, -1).T, 0.01)
+    posterior = rp.invert(model, None, data, prior=rp.Normal(0, 3), samples=2)
+    (label,) = posterior.settings["shared_errors"]
+    _, exact = gaussian_posterior(np.zeros(1), 9 * np.eye(1), slopes.T.reshape(-1, 1), values, errors)
+    variance = float(rp.Laplace(posterior.problem, posterior.estimate).variances()[0])
+    assert "component 1" in label and variance == pytest.approx(exact[0, 0], rel=0.05)
+
+
 def test_a_drifting_sensor_shares_its_errors_in_time():
     mesh = fd.UnitIntervalMesh(4)
     V, R = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0)

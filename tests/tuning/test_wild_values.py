@@ -17,7 +17,7 @@ def spoiled(data, misses, **options):
 
 
 def wild(posterior, kind="state"):
-    return {int(name.split()[1]) for name in posterior.diagnostics.figures[f"wild_{kind}"]}
+    return {int(name.split()[1].rstrip(",")) for name in posterior.diagnostics.figures[f"wild_{kind}"]}
 
 
 def fitted(case, data, **options):
@@ -52,6 +52,68 @@ def test_the_posterior_is_that_of_the_other_values(count, misses):
     assert distance(posterior, case, np.setdiff1d(np.arange(count), list(misses))) < 0.3
     (warning,) = [text for text in posterior.diagnostics.warnings if "Monte Carlo" not in text]
     assert "lost their weight" in warning and "outliers=False" in warning
+
+
+@pytest.mark.parametrize("fault", ["a cloud", slow("a gap"), slow("two scan lines")])
+def test_wild_pixels_side_by_side_do_not_vouch_for_each_other(fault):
+    case = source_problem(fd.UnitSquareMesh(10, 10))
+    line = np.linspace(0.03, 0.97, 30)
+    X, Y = np.meshgrid(line, line)
+    pixels = np.column_stack([X.ravel(), Y.ravel()])
+    state = case.model.state_space.function(case.model.solve(case.truth))
+    values = fd.PointEvaluator(case.u.function_space().mesh(), pixels).evaluate(state)
+    values += 1e-3 * np.random.default_rng(0).standard_normal(900)
+    bad = np.isin(Y, line[[11, 12]]).ravel() if fault == "two scan lines" else np.hypot(X - 0.4, Y - 0.6).ravel() < 0.11
+    values[bad] = -9999 if fault == "a gap" else values[bad] + 0.05
+    posterior = fitted(case, rp.Observations(pixels, values, 1e-3))
+    others = fitted(case, rp.Observations(pixels[~bad], values[~bad], 1e-3), cross_validate=False)
+    assert wild(posterior) == set(np.flatnonzero(bad)) and not posterior.settings["shared_errors"]
+    std = np.sqrt(rp.Laplace(others.problem, others.estimate).variances()[0].dat.data_ro)
+    assert np.abs((posterior.parameter.map.dat.data_ro - others.parameter.map.dat.data_ro) / std).max() < 0.1
+
+
+def test_a_logger_that_died_loses_its_weight_and_the_others_keep_theirs():
+    mesh = fd.UnitIntervalMesh(10)
+    V, R = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0)
+    rate, u, previous = fd.Function(R), fd.Function(V), fd.Function(V)
+    F = (u - previous - rate * (1 + fd.SpatialCoordinate(mesh)[0])) * fd.TestFunction(V) * fd.dx
+    model = rp.Evolution(F, rate, u, previous, times=np.arange(21.0))
+    x, times = (each.ravel() for each in np.meshgrid(np.linspace(0.1, 0.9, 6), np.arange(1.0, 21)))
+    slopes = (1 + x) * times
+    values = 0.3 * slopes + 0.02 * np.random.default_rng(0).standard_normal(120)
+    dead = x == x[2]
+    values[dead] = 0
+    data = rp.Observations(x, values, 0.02, times=times)
+    posterior = rp.invert(model, None, data, prior=rp.Normal(0, 1), samples=2)
+    assert wild(posterior) == set(np.flatnonzero(dead)) and not posterior.settings["shared_errors"]
+    mean, variance = gaussian_posterior(np.zeros(1), np.eye(1), slopes[~dead, None], values[~dead], 0.02**2)
+    assert float(posterior.parameter.map) == pytest.approx(mean[0], abs=0.1 * variance[0, 0] ** 0.5)
+
+
+def with_repeats(case, misses):
+    """Point 0 is measured again, once for each of the ``misses``."""
+    rows = np.r_[np.arange(len(case.data)), np.zeros(len(misses), dtype=int)]
+    values = case.data.values[rows] + np.r_[np.zeros(len(case.data)), misses]
+    return rp.Observations(case.data.points[rows], values, case.data.noise[rows])
+
+
+def test_repeats_that_agree_outvote_one_that_does_not():
+    case = source_problem(fd.UnitIntervalMesh(40), 20)
+    posterior = fitted(case, with_repeats(case, [1e-3, -1e-3, 0.5]))
+    others = fitted(case, with_repeats(case, [1e-3, -1e-3]))
+    assert wild(posterior) == {22} and np.allclose(posterior.coefficients, others.coefficients)
+
+
+def test_repeats_with_no_majority_are_named():
+    case = source_problem(fd.UnitIntervalMesh(40), 20)
+    posterior = fitted(case, with_repeats(case, [0.5]))
+    assert any("at one place" in text and "point 0 and point 20" in text for text in posterior.diagnostics.warnings)
+    assert distance(posterior, case, np.arange(1, 20)) < 0.3
+
+
+def test_a_value_whose_square_overflows_is_refused():
+    with pytest.raises(rp.InputError, match="leave out what was not measured"):
+        rp.Observations([0.1, 0.2], [1.0, np.finfo(float).min])
 
 
 def test_clean_values_keep_their_weight():

@@ -24,9 +24,9 @@ RETOLD = {
     r"Descents from (\d+) draws of the prior": r"Searches from \1 other starting fields",
     r"no other minimum of the loss": "no other fit",
     r"minima of the loss": "different fits",
-    r"new minima kept turning up, or a descent broke off below the best one": "new fits kept turning up",
+    r"new minima kept turning up, or descents": "new fits kept turning up, or searches",
     r"give starts=(\d+), or a narrower prior": r"write starts = \1 under [settings]",
-    r"the problem linearized at the MAP": "the flow model linearized at the best fit",
+    r"the linearized problem": "the linearized flow model",
     r": raise tao_max_it or residual_variance": "",
     r"raise tao_max_it, ": "",
 }
