@@ -67,13 +67,14 @@ class FittedErrors:
     def own_variances(self, data: AllData, noise: Array) -> Array:
         """That of each measurement's independent error, for this stated ``noise``.
 
-        A wild value's is the square of its miss. That leaves it next to no weight, and the loss a sum of squares.
+        A wild value's is so large that all of them, if they erred one way, would pull like one value whose noise is
+        its miss. That leaves them next to no weight, and the loss a sum of squares.
         """
         shares = np.ones(len(data))
         for each in self.correlated:
             shares[data.members(each.group, each.component)] = each.own_share
         variances = shares * noise**2 + np.array(self.scatter)[data.group]
-        variances[self.wild] += np.square(self.misses)
+        variances[self.wild] += len(self.wild) * np.square(self.misses)
         return variances
 
     def added_to(self, data: AllData) -> AllData:

@@ -15,7 +15,7 @@ from ..problem.free.loss import FreePoint, FreeTerms
 from ..problem.free.parts import FreePoser
 from ..solver.tao import Minimizer, Minimum
 from .criterion import Chooser, cost
-from .field import Fine, OpenField
+from .field import Fine, OpenField, Variation
 from .likelihood import Fit, Likelihood
 from .shared import OwnShare, Shared, seen_through
 from .summary import Summary
@@ -108,12 +108,16 @@ class Rounds:
         return self._posed(LOOSE)
 
     def _adopted(self, new: Term, rival: Fit) -> bool:
-        """Whether the ``rival`` is still cheaper at its own MAP. If not, the old account comes back."""
+        """Whether the ``rival`` is still cheaper at its own MAP. If not, the old account comes back.
+
+        A richer prior must explain the same values of the parameter: one that rules out a channel is no better.
+        """
         verdict, near, to_beat = self.verdict, self._near, self.cost
         self.fit = rival
         self._move()
         self._settle(self._extras(), stands=True)
-        if new in self.fit.account and self.cost < to_beat:
+        dropped = [row for row in self.wild.keys() - verdict.wild.keys() if not self._inputs.data.of_state[row]]
+        if new in self.fit.account and self.cost < to_beat and not (isinstance(new, Variation) and dropped):
             return True
         self._accept(verdict)
         self._near = near
