@@ -82,6 +82,7 @@ def test_your_own_pde(run_page, tmp_path, capsys):
     assert "passed" in capsys.readouterr().out.splitlines(), "the derivative check of the taped residual"
 
 
+@pytest.mark.slow
 def test_several_unknowns(run_page):
     page = run_page("docs/several-unknowns.md")
     y, posterior = page.y, page.posterior

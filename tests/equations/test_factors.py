@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, exp, grad, inner
-from problems import diffusion, factorizations
+from problems import diffusion, factorizations, slow
 
 import rpickle_fd as rp
 
@@ -24,7 +24,7 @@ def test_a_symmetric_problem_gets_cholesky_and_symbolic_factors_are_kept(nonline
     "nonlinear, options",
     [
         (False, {"ksp_type": "cg", "pc_type": "gamg", "mg_coarse_pc_type": "jacobi", "ksp_rtol": 1e-3}),
-        (True, {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "jacobi", "snes_rtol": 1e-10}),
+        slow(True, {"mat_type": "matfree", "ksp_type": "gmres", "pc_type": "jacobi", "snes_rtol": 1e-10}),
     ],
 )
 def test_the_users_iterative_solver_does_all_solves_and_gives_the_same_samples(nonlinear, options):

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import div, dx, exp, grad, inner
-from problems import diffusion, require_closed_form
+from problems import diffusion, require_closed_form, slow
 
 import rpickle_fd as rp
 
@@ -31,7 +31,7 @@ def test_a_pure_neumann_problem_as_an_equation_has_the_closed_form(options):
     require_closed_form(model, {y: PRIOR}, predict, lambda values, noise: rp.Observations(POINTS, values, noise))
 
 
-@pytest.mark.parametrize("kind", ["direct", "Schur complement", "no nullspace"])
+@pytest.mark.parametrize("kind", ["direct", slow("Schur complement"), "no nullspace"])
 def test_a_cavity_from_the_users_solver_with_its_nullspace(kind):
     mesh = fd.UnitSquareMesh(3, 3)
     Q = fd.FunctionSpace(mesh, "CG", 1)

@@ -15,7 +15,7 @@ from rpickle_fd.spaces.fields import Fields
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
 
-SEEDS = [*range(7), *map(slow, [*range(7, 16), 25])]
+SEEDS = [*range(2), *map(slow, [*range(2, 16), 25])]
 if "RPICKLE_FD_SEEDS" in os.environ:
     SEEDS = range(*map(int, os.environ["RPICKLE_FD_SEEDS"].split(":")))
 

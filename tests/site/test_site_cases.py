@@ -127,6 +127,7 @@ def test_predictive_deviations_cover_heads_that_were_held_back(tmp_path, capsys)
     assert np.sum(np.abs(scores) <= 2) >= 36 and scores.std() > 0.6
 
 
+@pytest.mark.slow
 def test_a_locale_that_knows_only_ascii(tmp_path):
     path = stored("ascii_locale", tmp_path / "Brünn")
     path.with_name("wells.csv").rename(path.with_name("Brünn.csv"))

@@ -14,7 +14,7 @@ from rpickle_fd.site.site import read_aquifer
 
 L, A, T, K = LENGTH, MIDDLE, 100.0, 5.0
 WEST, EAST = boundary("west", head=20), boundary("east", head=10)
-both_kinds = pytest.mark.parametrize("kind", ["triangles", "quadrilaterals"])
+both_kinds = pytest.mark.parametrize("kind", ["triangles", slow("quadrilaterals")])
 
 
 def solved(flow, stresses, value):

@@ -26,7 +26,7 @@ MESHES = {
         slow("interval", ("DG", 2), 3),
         ("triangle", ("DG", 1), 2),
         ("quadrilateral", ("CG", 2), 1),
-        ("tetrahedron", ("DG", 0), 1),
+        slow("tetrahedron", ("DG", 0), 1),
         slow("hexahedron", ("CG", 1), 2),
         slow("extruded", ("DG", 0), 1),
     ],
