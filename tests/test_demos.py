@@ -44,7 +44,7 @@ def test_each_demo_beats_kriging(demo, name, size, share_of_kriging, tmp_path):
     "name, size, samples, share_of_spread",
     [
         slow("ice_shelf", 12, 12, 0.84),
-        slow("stokes", 5, 12, 0.52),
+        slow("stokes", 5, 12, 0.57),
         slow("pumping_tests", 6, 12, 0.60),
         ("plume", 10, 40, 0.17),
     ],
