@@ -15,7 +15,7 @@ from ..problem.standard import Remark
 from ..samplers.draws import Draws
 from ..solver.map import MapEstimate
 from ..spaces.unknowns import Part
-from .fitted import KINDS, listed, remarks_on_anisotropy
+from .fitted import KINDS, NAMED, listed, remarks_on_anisotropy
 
 #: Other minima are a cause for a warning unless one has this share of the posterior.
 DOMINANT = 0.99
@@ -87,7 +87,8 @@ class Diagnostics:
         if len(weights) == 1:
             self.say(sentence + " One has all the weight." * (search.found > 1))
         else:
-            shares = " : ".join(f"{weight:.1%}" for weight in weights)
+            shares = " : ".join(f"{weight:.1%}" for weight in weights[:NAMED])
+            shares += " and smaller ones" * (len(weights) > NAMED)
             advice = (
                 "The data allow several answers, so a mean and a standard deviation say little: look at the samples, "
                 "or measure what tells the answers apart."

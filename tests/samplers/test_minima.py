@@ -158,6 +158,7 @@ def test_a_search_that_keeps_finding_minima_says_so():
     rugged = number_problem(lambda a, x: fd.sin(60 * a), [0.3], 0.01, rp.Normal(0, 1))
     posterior = rp.invert(**rugged, starts=10, samples=10)
     assert posterior.estimate.search.starts == 10 and "search is not complete" in str(posterior)
+    assert str(posterior).count("% : ") == 7 and "and smaller ones" in str(posterior)
     assert rp.invert(**rugged, starts=0, samples=2).estimate.search is None
 
 
