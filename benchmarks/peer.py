@@ -59,25 +59,34 @@ def judged(truth: np.ndarray, draws: np.ndarray) -> list[str]:
     return scored(truth - truth.mean(), draws.mean(axis=0), draws.std(axis=0, ddof=1))
 
 
+def ours(model: rp.Model, data: rp.Observations, starts: int | None) -> tuple[rp.Posterior, np.ndarray, float]:
+    started = time.process_time()
+    fresh = diffusion(model.parameter.function_space().mesh(), 2)
+    posterior = rp.invert(
+        fresh, None, data, prior=rp.GaussianPrior(kernel), method="laplace", samples=100, starts=starts
+    )
+    draws = np.array([model.parameter_space.gather(sample) for sample in posterior.parameter.samples])
+    return posterior, draws, time.process_time() - started
+
+
 rows = []
-for cells in [8, *args.cells]:  # The first compiles and loads the forms.
-    mesh = fd.UnitSquareMesh(cells, cells, diagonal="right")
-    model = diffusion(mesh, 2)
+for cells in [8, *args.cells]:
+    model = diffusion(fd.UnitSquareMesh(cells, cells, diagonal="right"), 2)
     truth = matern_field(model.parameter_space.points, 1.0, LENGTH, 0)
     data = measured(model.state_space, model.solve(truth), 100, NOISE, 0)
-    started = time.process_time()
-    posterior = rp.invert(diffusion(mesh, 2), None, data, prior=rp.GaussianPrior(kernel), method="laplace", samples=100)
-    draws = np.array([model.parameter_space.gather(sample) for sample in posterior.parameter.samples])
-    ours = time.process_time() - started
-    if cells == 8:
+    if cells == 8:  # This compiles and loads the forms.
+        ours(model, data, None)
         continue
-    rows.append([cells, "ours: Laplace", f"{ours:.2f}", peak_megabytes(), *judged(truth, draws), ""])
     theirs = peer(cells, model, data)
     if theirs is not None:
         name = "hIPPYlib" if theirs["converged"] else "hIPPYlib, not converged"
-        seconds = theirs["seconds"]
-        rows[-1][-1] = f"{ours / seconds:.2f}"
-        rows.append([cells, name, f"{seconds:.2f}", f"{theirs['megabytes']:.0f}", *judged(truth, theirs["draws"]), "1"])
+        figures = [f"{theirs['seconds']:.2f}", f"{theirs['megabytes']:.0f}", *judged(truth, theirs["draws"])]
+        rows.append([cells, name, *figures, "1"])
+    for name, starts in (("ours: Laplace, starts=0", 0), ("ours: Laplace", None)):
+        posterior = None  # It holds the PDE's factors.
+        posterior, draws, seconds = ours(model, data, starts)
+        share = "" if theirs is None else f"{seconds / theirs['seconds']:.2f}"
+        rows.append([cells, name, f"{seconds:.2f}", peak_megabytes(), *judged(truth, draws), share])
     started = time.process_time()
     rp.sample(posterior.problem, posterior.estimate, args.samples)
     each = f"{(time.process_time() - started) / args.samples:.2f} a sample"
