@@ -1,22 +1,42 @@
 """Every use of PyOP2's internals, which Firedrake plans to remove."""
 
-from functools import cache
-from pathlib import Path
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import petsctools
 from mpi4py import MPI
 from pyop2.compilation import load
+from pyop2.global_kernel import compile_global_kernel
 from pyop2.mpi import temp_internal_comm
 from pyop2.types.dat import DatView
 
-__all__ = ["compiled", "storage_of", "temp_internal_comm"]
+__all__ = ["can_run_bare", "compiled", "run_bare", "storage_of", "temp_internal_comm"]
 
 
 @cache
-def compiled(source: Path) -> Any:
-    """The library of a C file, compiled and cached like any of Firedrake's kernels. Not collective."""
-    return load(source.read_text(), "c", comm=MPI.COMM_SELF)
+def compiled(code: str) -> Any:
+    """The library of some C, compiled and cached like any of Firedrake's kernels. Not collective."""
+    headers = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+    folders = [petsctools.get_petsc_dirs(prefix=prefix, subdir="lib") for prefix in ("-L", "-Wl,-rpath,")]
+    return load(code, "c", cppargs=headers, ldargs=(*folders[0], *folders[1], "-lpetsc", "-lm"), comm=MPI.COMM_SELF)
+
+
+def can_run_bare(loop: Any) -> bool:
+    """Whether a parallel loop is nothing but its compiled function: it has no halos to exchange and no sum to take."""
+    return loop.comm.size == 1 and not loop.reduced_globals
+
+
+def run_bare(loop: Any, stand_in: Any = None) -> Callable[[], None]:
+    """That function, with the loop's present arguments. A PETSc matrix may be the ``stand_in`` for the first of them.
+
+    It holds their addresses, so the loop must outlive it.
+    """
+    arguments = list(loop.arglist)
+    if stand_in is not None:
+        arguments[len(loop.iterset._kernel_args_)] = stand_in.handle
+    return partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *arguments)
 
 
 def storage_of(dat: Any) -> tuple[Any, int | None]:

@@ -9,7 +9,7 @@ PACKAGE = ROOT / "rpickle_fd"
 ORDER = [
     *("startup", "arrays", "errors", "extras", "options", "pyop2_internals", "firedrake_internals"),
     "pyadjoint_internals",
-    *("parallel", "spaces", "data", "equations", "models", "priors", "solver", "problem", "expanded"),
+    *("sparse", "parallel", "spaces", "data", "equations", "models", "priors", "solver", "problem", "expanded"),
     *("tuning", "samplers", "posterior", "files", "inversion"),
     *("console", "plots", "groundwater", "site", "cli", "__main__", "__init__"),
 ]

@@ -13,8 +13,9 @@ from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array
 from ..spaces.space import Space
+from .assemblers import Assembler
 from .explicit import Explicit
-from .forms import Assembler, Functional, Hessian, WholeBlock
+from .forms import Functional, Hessian, WholeBlock
 from .quadrature import with_fixed_degrees
 from .sources import number
 from .variables import Given, Remembered, Variable, Variables

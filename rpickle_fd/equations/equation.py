@@ -17,6 +17,7 @@ from mpi4py import MPI
 from ..arrays import Array, Operator, stream
 from ..errors import Notes, SolveError
 from ..spaces.fields import Fields
+from ..sparse.products import product
 from .linear.lease import Lease, LinearSolver, Pool
 from .linear.nullspace import Gauge, LooseLevels
 from .linear.rows import Rows
@@ -190,7 +191,7 @@ class Solved:
 
     def tangent(self, changes: Values, source: Array | None) -> Array:
         equation = self._equation
-        terms = [self._jacobian(variable) @ change for variable, change in changes.items()]
+        terms = [product(self._jacobian(variable), change) for variable, change in changes.items()]
         if source is not None:
             terms.append(-equation.local(source))
         right = -sum(terms[1:], terms[0])
@@ -204,7 +205,7 @@ class Solved:
         multiplier[equation.fixed_rows] = 0.0
         gradients = {}
         for variable in wanted:
-            gradients[variable] = equation.summed(self._transposed(variable) @ multiplier)
+            gradients[variable] = equation.summed(product(self._transposed(variable), multiplier))
             gradients[variable] *= -1.0
         if equation.boundary in gradients:
             gradients[equation.boundary] += weights

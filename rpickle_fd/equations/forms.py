@@ -1,66 +1,21 @@
 """Forms and their derivatives, assembled through kept assemblers."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from firedrake.assemble import get_assembler
-from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from ..arrays import Array
-from ..spaces.bordered import BorderedAssembler
 from ..spaces.matrices import MatrixReader, row_positions
 from ..spaces.space import Space
+from .assemblers import Assembler, assembler_of
 from .quadrature import with_fixed_degrees
 from .variables import Given, Values, Variable, Variables, terminals
-
-
-class Assembler:
-    """Assembles one form again and again into one tensor, without the set-up that ``assemble`` repeats."""
-
-    def __init__(self, form: Any, **options: Any) -> None:
-        self._form = form
-        self._options = options
-        self._assembler: Any = None
-        self._tensor: Any = None
-
-    @no_annotations
-    def __call__(self) -> Any:
-        if self._assembler is None:
-            self._assembler = get_assembler(self._form, **self._options)
-        result = self._assembler.assemble(tensor=self._tensor)
-        self._tensor = None if np.isscalar(result) else result
-        return result
-
-
-class MatrixAssembler:
-    """Assembles a 2-form between two spaces, which may have parts in "R", again and again into one PETSc matrix.
-
-    The Jacobian of an equation is given its ``bcs``, and the degrees of freedom that they have ``fixed``.
-    """
-
-    def __init__(
-        self, form: Any, rows: Space, columns: Space, bcs: Sequence[Any] = (), fixed: Array | None = None
-    ) -> None:
-        self._form = form
-        self._spaces = rows, columns
-        self._bcs = bcs
-        self._fixed = fixed
-
-    def __call__(self) -> Any:
-        return self._assemble()
-
-    @cached_property
-    def _assemble(self) -> Callable[[], Any]:
-        if any(space.numbers for space in self._spaces):
-            return BorderedAssembler(self._form, *self._spaces, self._fixed)
-        assembler = Assembler(self._form, bcs=self._bcs, mat_type="aij")
-        return lambda: assembler().petscmat
 
 
 class WholeBlock:
@@ -156,11 +111,6 @@ class Functional:
             form = slope if vanishes(slope) else column.derivative(slope)
             self._second[row, column] = WholeBlock(form, row.space, column.space)
         return self._second[row, column]
-
-
-def assembler_of(form: Any, spaces: Sequence[Space]) -> Assembler | MatrixAssembler:
-    """That of a form whose arguments are in these ``spaces``."""
-    return MatrixAssembler(form, spaces[0], spaces[1]) if len(spaces) == 2 else Assembler(form)
 
 
 def vanishes(form: Any) -> bool:

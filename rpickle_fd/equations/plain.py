@@ -11,19 +11,11 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
 from ..arrays import Array
+from ..spaces.matrices import RowReader
 from ..spaces.space import Space
+from .assemblers import Assembler, MatrixAssembler, assembler_of
 from .equation import Equation, Setting
-from .forms import (
-    Assembler,
-    Functional,
-    Hessian,
-    MatrixAssembler,
-    assembler_of,
-    owned_values,
-    set_owned_values,
-    switches_on,
-    vanishes,
-)
+from .forms import Functional, Hessian, owned_values, set_owned_values, switches_on, vanishes
 from .forward import Posed
 from .linear.direct import DirectSolver
 from .linear.lease import Lease, LinearSolver, WithReserve
@@ -128,7 +120,7 @@ class PlainEquation(Equation):
         return self.factors.get(given, lambda: Equation.solver_at(self, given, u))
 
     def linear_solver(self, options: SolverOptions, gauge: Gauge | None) -> LinearSolver:
-        direct = partial(DirectSolver, self._assembled_jacobian, self.space, self.fields, gauge)
+        direct = partial(DirectSolver, self._assembled_jacobian, self.fields, gauge)
         # Whether the user's factorization of a singular matrix works is a matter of rounding. Ours pins it.
         if not options.linear or (gauge is not None and options.factored):
             return direct()
@@ -177,6 +169,7 @@ class _Slope:
         self._shape = (len(rows.owned), variable.space.size)
         arguments = [rows] if variable.space.scalar else [rows, variable.space]
         self._assemble = None if vanishes(form) else assembler_of(form, arguments)
+        self._read: RowReader | None = None
         self.known = Remembered[sp.csr_matrix]([form, *sources.weights], variables)
 
     def assembled(self) -> sp.csr_matrix:
@@ -187,5 +180,7 @@ class _Slope:
             return sp.csr_matrix(self._rows.owned_part(column)[:, None])
         if self._assemble is None:
             return sp.csr_matrix(self._shape)
-        starts, columns, entries = self._assemble().getValuesCSR()
-        return sp.csr_matrix((entries, self._space.positions[columns], starts), shape=self._shape)
+        matrix = self._assemble()
+        if self._read is None:
+            self._read = RowReader(matrix, self._space)
+        return self._read(matrix)

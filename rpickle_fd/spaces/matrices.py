@@ -1,11 +1,13 @@
 """Firedrake's distributed matrices as SciPy matrices in the order of a :class:`Space`."""
 
+import copy
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Array
+from ..sparse.aij import entries_of
 from .space import Space
 
 
@@ -29,6 +31,21 @@ class MatrixReader:
     def __call__(self, matrix: Any) -> sp.csr_matrix:
         entries = self._space.concatenated(matrix.getValuesCSR()[2])
         return sp.csr_matrix((entries[self._order], self._indices, self._starts), shape=self._shape)
+
+
+class RowReader:
+    """Copies this rank's rows of one PETSc matrix, whose columns belong to ``space``. The copies share a pattern."""
+
+    def __init__(self, matrix: Any, space: Space) -> None:
+        starts, indices, _ = matrix.getValuesCSR()
+        numbers = np.arange(len(indices), dtype=starts.dtype)
+        self._numbered = sp.csr_matrix((numbers, space.positions[indices], starts), (len(starts) - 1, space.size))
+        self._numbered.sort_indices()
+
+    def __call__(self, matrix: Any) -> sp.csr_matrix:
+        rows = copy.copy(self._numbered)  # SciPy's constructor would check the pattern again.
+        rows.data = entries_of(matrix, rows.nnz).take(rows.data)
+        return rows
 
 
 def row_positions(space: Space, free: Array) -> Array:

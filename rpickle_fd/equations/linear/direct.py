@@ -1,7 +1,7 @@
-"""The cheapest of PETSc's factorizations that suits a matrix, and safer ones to fall back on."""
+"""The cheapest factorization that suits a matrix, and safer ones to fall back on."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,95 +10,111 @@ from mpi4py import MPI
 from ...arrays import Array, stream
 from ...errors import SolveError
 from ...spaces.fields import Fields
-from ...spaces.space import Space
+from ...sparse.aij import entries_of
+from ...sparse.factor import Factor
+from ...sparse.fronts import fronts_of
 from ..variables import Given
 from .nullspace import Gauge
 
 SINGULAR = "the PDE's Jacobian is singular or NaN: is a boundary condition or a nullspace missing?"
 
-#: By the mesh's dimension, the most entries of a matrix whose factors fill in little.
-LIGHT_ENTRIES = {1: np.inf, 2: 250_000, 3: 20_000}
 #: A matrix is symmetric if each block of it differs from its mirror image by this share of its own size.
 ASYMMETRY = 1e-12
+#: PETSc's names for the analysis and the factoring of a matrix that is symmetric, and of one that is not.
+EVENTS = {True: ("MatCholFctrSym", "MatCholFctrNum"), False: ("MatLUFactorSym", "MatLUFactorNum")}
 
 
-class Method(NamedTuple):
-    kind: str
-    package: str
+class Method(Protocol):
+    """One way to factor a matrix. Right-hand sides are this rank's rows of a vector, or of the columns of a matrix."""
+
+    def factor(self) -> bool:
+        """False if it breaks down."""
+
+    def solve(self, right: Array, transposed: bool) -> Array: ...
 
 
 class Factorization:
-    """Factors one PETSc ``matrix`` whenever its entries have changed. Symbolic factorizations are kept.
+    """Factors one PETSc ``matrix`` whenever its entries have changed. Symbolic factorizations are kept."""
 
-    Right-hand sides are this rank's rows of a vector, or of the columns of a matrix. ``pivots`` is whether a matrix
-    that is not symmetric needs pivoting, as that of a mixed space may.
-    """
-
-    def __init__(self, matrix: Any, fields: Fields, pivots: bool, dimension: int) -> None:
-        self._light = matrix.getInfo()["nz_used"] <= LIGHT_ENTRIES.get(dimension, 0)
+    def __init__(self, matrix: Any, fields: Fields) -> None:
         self._matrix = matrix
-        self._fields = fields
-        self._pivots = pivots
+        self._is_split = fields.comm.size > 1
         self._probe = SymmetryProbe(matrix, fields)
-        self._solvers: dict[Method, Any] = {}
-        self._x, self._b = matrix.createVecs()
+        self._methods: dict[tuple[type, bool], Method] = {}
 
     def factor(self) -> None:
-        self.symmetric, positive = self._probe.inspect()
-        self._untried = self._methods(positive)
+        self.symmetric, has_diagonal = self._probe.inspect()
+        self._untried: list[tuple[type, bool]] = [(_Mumps, False)]
+        if self.symmetric:
+            self._untried.append((_Mumps, True))
+        if has_diagonal and not self._is_split:
+            self._untried.append((_WithoutPivoting, self.symmetric))
         if not self.fall_back():
             raise SolveError(SINGULAR)
 
     def fall_back(self) -> bool:
         """Factor by the next method that does not break down, if there is one."""
         while self._untried:
-            method = self._untried.pop(0)
-            if method not in self._solvers:
-                self._solvers[method] = self._created(method)
-            ksp = self._solvers[method]
-            ksp.setUp()
-            if not self._fields.comm.allreduce(ksp.getPC().getFailedReason() != 0, MPI.LOR):
-                self.method = method
-                self._ksp = ksp
+            kind, symmetric = key = self._untried.pop()
+            if key not in self._methods:
+                self._methods[key] = kind(self._matrix, symmetric)
+            if self._methods[key].factor():
+                self._method = self._methods[key]
                 return True
-            self._solvers.pop(method).destroy()
+            del self._methods[key]
         return False
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        transposed = transposed and self.method.kind == "lu"
+        return self._method.solve(right, transposed and not self.symmetric)
+
+
+class _WithoutPivoting:
+    """Our own factor. PETSc's log counts its work with that of PETSc's."""
+
+    def __init__(self, matrix: Any, symmetric: bool) -> None:
+        self._matrix = matrix
+        self._symmetric = symmetric
+        analysis, self._event = map(PETSc.Log.Event, EVENTS[symmetric])
+        with analysis:
+            self._fronts = fronts_of(*matrix.getValuesCSR()[:2])
+        self._factor = Factor(self._fronts)
+
+    def factor(self) -> bool:
+        with self._event:
+            return self._factor.make(entries_of(self._matrix, self._fronts.matrix_entries), self._symmetric)
+
+    def solve(self, right: Array, transposed: bool) -> Array:
+        return self._factor.solve(right, transposed)
+
+
+class _Mumps:
+    """It pivots, and takes a matrix that is split over ranks."""
+
+    def __init__(self, matrix: Any, symmetric: bool) -> None:
+        self._comm = matrix.comm.tompi4py()
+        self._x, self._b = matrix.createVecs()
+        self._ksp = PETSc.KSP().create(matrix.comm)
+        self._ksp.setOperators(matrix)
+        self._ksp.setType("preonly")
+        pc = self._ksp.getPC()
+        pc.setType("cholesky" if symmetric else "lu")
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        pc.getFactorMatrix().setMumpsIcntl(14, 200)  # Room for the fill that pivoting adds.
+
+    def factor(self) -> bool:
+        self._ksp.setUp()
+        if not self._comm.allreduce(self._ksp.getPC().getFailedReason() != 0, MPI.LOR):
+            return True
+        self._ksp.destroy()
+        return False
+
+    def solve(self, right: Array, transposed: bool) -> Array:
         if right.ndim == 2:
             return solve_block(self._ksp, right, transposed)
         self._b.array_w[:] = right
         (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._b, self._x)
         return self._x.array_r.copy()
-
-    def _methods(self, positive: bool) -> list[Method]:
-        """PETSc's own factors solve the fastest, but are slow to make if they fill in, and do not pivot."""
-        kind = "cholesky" if self.symmetric else "lu"
-        methods = []
-        if self._fields.comm.size == 1 and positive:
-            if self._light and (self.symmetric or not self._pivots):
-                methods.append(Method(kind, "petsc"))
-            if self.symmetric and PETSc.Sys.hasExternalPackage("suitesparse"):
-                methods.append(Method(kind, "cholmod"))
-        if self.symmetric:
-            methods.append(Method(kind, "mumps"))
-        return [*methods, Method("lu", "mumps")]
-
-    def _created(self, method: Method) -> Any:
-        ksp = PETSc.KSP().create(self._matrix.comm)
-        ksp.setOperators(self._matrix)
-        ksp.setType("preonly")
-        pc = ksp.getPC()
-        pc.setType(method.kind)
-        pc.setFactorSolverType(method.package)
-        if method.package == "petsc":
-            pc.setFactorOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")
-            pc.setFactorPivot(zeropivot=1e-300)  # The default is absolute, and so depends on the units.
-        if method.package == "mumps":
-            pc.setFactorSetUpSolverType()
-            pc.getFactorMatrix().setMumpsIcntl(14, 200)  # Room for the fill that pivoting adds.
-        return ksp
 
 
 class Product:
@@ -125,7 +141,7 @@ class SymmetryProbe:
         self._diagonal = matrix.createVecLeft()
 
     def inspect(self) -> tuple[bool, bool]:
-        """Whether the matrix is symmetric, and whether its diagonal is positive. Collective."""
+        """Whether the matrix is symmetric, and whether its diagonal has no zero. Collective."""
         fields = self._fields
         finite = True
         symmetric = True
@@ -140,7 +156,7 @@ class SymmetryProbe:
                 size += fields.norms(forward)[fields.labels] * ~own
             finite = finite and np.isfinite(size).all()
             symmetric = symmetric and finite and (np.abs(forward - backward) <= ASYMMETRY * size).all()
-        flags = np.array([finite, symmetric, (diagonal > 0).all()])
+        flags = np.array([finite, symmetric, diagonal.all()])
         fields.comm.Allreduce(MPI.IN_PLACE, flags, MPI.LAND)
         if not flags[0]:
             raise SolveError(SINGULAR)
@@ -175,11 +191,8 @@ class DirectSolver:
 
     direct = True
 
-    def __init__(
-        self, assemble: Callable[[Given, Array], Any], space: Space, fields: Fields, gauge: Gauge | None
-    ) -> None:
+    def __init__(self, assemble: Callable[[Given, Array], Any], fields: Fields, gauge: Gauge | None) -> None:
         self._assemble = assemble
-        self._space = space
         self._fields = fields
         self._gauge = gauge
         self._matrix: Any = None
@@ -212,6 +225,4 @@ class DirectSolver:
         self._pinned = self._matrix if self._gauge is None else like.duplicate()
         self._pinned.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._times = Product(self._matrix)
-        mixed = len(self._space.blocks) > 1
-        dimension = self._space.mesh.topological_dimension
-        self._factorization = Factorization(self._pinned, self._fields, mixed, dimension)
+        self._factorization = Factorization(self._pinned, self._fields)

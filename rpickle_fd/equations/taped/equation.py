@@ -12,8 +12,8 @@ from scipy.sparse.linalg import LinearOperator
 from ...arrays import Array, Operator
 from ...options import inserted_options
 from ...spaces.fields import Fields
+from ..assemblers import Assembler
 from ..equation import Equation, Setting
-from ..forms import Assembler
 from ..forward import Posed
 from ..linear.direct import Factorization
 from ..linear.lease import Lease, LinearSolver
@@ -106,7 +106,7 @@ class TapedSolver:
         near.sort_indices()
         csr = near.indptr.astype(PETSc.IntType), near.indices.astype(PETSc.IntType), near.data
         matrix = PETSc.Mat().createAIJ(near.shape, csr=csr, comm=PETSc.COMM_SELF)
-        self._near = Factorization(matrix, self._fields, pivots=True, dimension=2)
+        self._near = Factorization(matrix, self._fields)
         self._near.factor()
         self.direct = sp.issparse(self._operator)
         self.symmetric = self.direct and self._near.symmetric

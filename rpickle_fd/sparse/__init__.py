@@ -1,0 +1,1 @@
+"""Sparse factors and products in C, for blocks whose columns lie side by side in memory."""
