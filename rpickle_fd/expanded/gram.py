@@ -6,16 +6,16 @@ C kernel. PyOP2 compiles and caches it like any of Firedrake's.
 
 import ctypes
 from collections.abc import Sequence
-from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from ..arrays import Array
-from ..pyop2_internals import compiled
+from ..sparse.library import Library, aligned, doubles, integers
+
+_c = Library(Path(__file__).with_suffix(".c"))
 
 
 class _Term(ctypes.Structure):
@@ -25,34 +25,14 @@ class _Term(ctypes.Structure):
     ]
 
 
-@cache
-def _kernel() -> Any:
-    kernel = compiled(Path(__file__).with_suffix(".c")).gram
-    kernel.argtypes = [ctypes.POINTER(_Term), ctypes.c_int, ctypes.c_int, ctypes.c_void_p]
-    kernel.restype = None
-    return kernel
-
-
 def dual_matrix(jacobians: Sequence[sp.csr_matrix], covariances: Sequence[Array], dtype: DTypeLike) -> Array:
     """I + Σ J C Jᵀ over the two fields, in Fortran order. Only the lower triangle is set."""
     rows = jacobians[0].shape[0]
     arrays = [
-        (
-            np.ascontiguousarray(J.indptr, np.int32),
-            np.ascontiguousarray(J.indices, np.int32),
-            np.ascontiguousarray(J.data, float),
-            np.ascontiguousarray(C, float),
-            _aligned(2 * 16 * len(C)),
-        )
+        (integers(J.indptr), integers(J.indices), doubles(J.data), doubles(C), aligned(2 * 16 * len(C)))
         for J, C in zip(jacobians, covariances, strict=True)
     ]
     terms = (_Term * 2)(*(_Term(*(array.ctypes.data for array in term), len(term[3])) for term in arrays))
     result = np.empty((rows, rows), dtype, order="F")
-    _kernel()(terms, rows, result.dtype == np.float32, result.ctypes.data)
+    _c("gram", terms, rows, int(result.dtype == np.float32), result.T)
     return result
-
-
-def _aligned(count: int) -> Array:
-    """Scratch space that starts on a cache line."""
-    room = np.empty(count + 8)
-    return room[-room.ctypes.data % 64 // 8 :][:count]

@@ -1,5 +1,6 @@
 """Ends a job in which one rank has failed inside collective code, where the others would wait for ever."""
 
+import pickle
 import sys
 import time
 import traceback
@@ -33,3 +34,11 @@ def all_or_abort(comm: MPI.Comm) -> Iterator[None]:
                         comm.Abort(1)
                     time.sleep(0.001)
         raise
+
+
+def portable(error: BaseException) -> BaseException:
+    """``error`` if it survives the trip to another rank, else its text."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"another rank failed with {type(error).__name__}: {error}")

@@ -42,7 +42,7 @@ def require_alike(comm: MPI.Comm, mesh_comm: MPI.Comm, values: Mapping[str, obje
 
 
 def _differing(comm: MPI.Comm, values: Mapping[str, object]) -> set[str]:
-    digests = comm.allgather({name: _digest(value) for name, value in values.items()})
+    digests = comm.allgather({name: digest(value) for name, value in values.items()})
     names = {name for each in digests for name in each}
     return {name for name in names if len({each.get(name) for each in digests}) > 1}
 
@@ -61,19 +61,20 @@ def _refuse(comm: MPI.Comm, mine: set[str]) -> None:
 def _close(first: object, own: object) -> bool:
     """Each column of a table is judged in its own scale."""
     if not isinstance(first, np.ndarray | float) or not isinstance(own, np.ndarray | float):
-        return _digest(first) == _digest(own)
+        return digest(first) == digest(own)
     if np.shape(first) != np.shape(own):
         return False
     scale = np.abs(np.nan_to_num(np.atleast_1d(first))).max(axis=0, initial=0.0)
     return bool(np.isclose(own, first, rtol=ROUNDING, atol=1e-2 * ROUNDING * scale, equal_nan=True).all())
 
 
-def _digest(value: object) -> bytes:
+def digest(value: object) -> bytes:
+    """Of an array, or of a plain value with a ``repr``."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        digest = hashlib.blake2b(repr(value.shape).encode())
+        hashed = hashlib.blake2b(repr(value.shape).encode())
         flat = value.reshape(-1)
         for piece in blocks(flat.size, 2**20):
-            digest.update(np.ascontiguousarray(flat[piece] + 0.0, dtype=float).tobytes())  # Adding 0 turns −0 into 0.
-        return digest.digest()
+            hashed.update(np.ascontiguousarray(flat[piece] + 0.0, dtype=float).tobytes())  # Adding 0 turns −0 into 0.
+        return hashed.digest()
     text = repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
     return hashlib.blake2b(text.encode()).digest()

@@ -1,6 +1,5 @@
 """Deals independent items of work to ranks, shows progress, and makes one rank's error everyone's."""
 
-import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
@@ -14,9 +13,10 @@ from tqdm import tqdm
 
 from ..arrays import Array, blocks
 from ..errors import InputError
-from .abort import all_or_abort
+from .abort import all_or_abort, portable
 from .agreement import require_alike
 from .counter import Counter
+from .crew import with_crew
 from .progress import progress
 
 Item = TypeVar("Item")
@@ -100,10 +100,18 @@ class Team:
             if self._across.rank == 0:
                 with all_or_abort(self._worker):
                     result = work()
-        if self.comm.size == 1:
-            return result
-        with all_or_abort(self.comm):
-            return pkl5.Intracomm(self.comm).bcast(result)
+        return self._of_leader(result)
+
+    def together(self, work: Callable[[], Result], label: str | None = None) -> Result:
+        """As :meth:`once`, but the other workers run it too, and help with the loops that it has ``shared_out``."""
+
+        def guarded() -> Result:
+            with all_or_abort(self._worker):
+                return work()
+
+        with self._apart(), self.progress(None, label):
+            result = with_crew(self._across, guarded)
+        return self._of_leader(result)
 
     def everywhere(self, work: Callable[[], Result], label: str | None = None) -> Result:
         """Run ``work`` on every worker, for a result that cannot travel."""
@@ -135,6 +143,12 @@ class Team:
         """A stage's progress, which only the first rank shows."""
         return progress(label, total, self.leader)
 
+    def _of_leader(self, result: Any) -> Any:
+        if self.comm.size == 1:
+            return result
+        with all_or_abort(self.comm):
+            return pkl5.Intracomm(self.comm).bcast(result)
+
     def _dealt(self, counter: Counter) -> Iterator[int]:
         """The numbers that this worker gets, on each of its ranks."""
         numbers = iter(counter)
@@ -159,7 +173,7 @@ class Team:
         try:
             yield
         except BaseException as error:
-            self.comm.allgather(_portable(error))
+            self.comm.allgather(portable(error))
             raise
         for other in self.comm.allgather(None):
             if other is not None:
@@ -169,11 +183,3 @@ class Team:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
-
-
-def _portable(error: BaseException) -> BaseException:
-    """``error`` if it survives the trip to another rank, else its text."""
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"another rank failed with {type(error).__name__}: {error}")

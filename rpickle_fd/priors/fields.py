@@ -151,9 +151,10 @@ class SnapshotField(GaussianField):
     def sketch(self) -> Array:
         return probed(self.anomalies)
 
-    def transposed_times(self, values: Array) -> Array:
-        """As for a root of the covariance."""
-        return self.anomalies @ values
+    def seen_through(self, operator: Array) -> Array:
+        """As for a sparse root."""
+        half = self.anomalies @ operator
+        return half.T @ half
 
     def conditioned(self, data: Measurements, in_place: bool = False) -> "SnapshotField":
         """A square-root update, so the covariance stays positive semi-definite however exact the data are.

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..spaces.space import Space
 from .expansion import Expansion
 from .fields import GaussianField, KernelField, SnapshotField
 from .kernels import Matern, layers
-from .ordering import Ordering
+from .ordering import Orderings
 from .sparse import SparseRoot, root_error, sparse_root
 
 #: Modes hold a prior if no node is left with more than this share of the largest variance.
@@ -60,7 +59,6 @@ class Roots:
     """Makes roots of priors on ``space``, and conditions them on ``data``. Not collective, but for ``expand``."""
 
     def __init__(self, space: Space, data: Measurements, expand: Callable[[GaussianField, int], Expansion]) -> None:
-        self._space = space
         self._expand = expand
         operator = data.operator.copy()
         operator.data[np.abs(operator.data) < 1e-9] = 0.0
@@ -68,7 +66,7 @@ class Roots:
         #: Which measurements are exact values of single nodes, and those nodes.
         self._at_node = (np.diff(operator.indptr) == 1) & data.exact
         self._nodes = operator[self._at_node].indices
-        self._ordering = lru_cache(maxsize=2)(self._new_ordering)
+        self.orderings = Orderings(space, self._nodes)
 
     def whole(self, field: GaussianField, accuracy: float | None) -> SnapshotField | SparseRoot:
         """A root of ``field``. With no ``accuracy`` it is only good enough for comparing priors."""
@@ -93,9 +91,7 @@ class Roots:
         """The root with ``count`` neighbours, which are near for its own kernel or for the one that it is ``like``."""
         kernel = layers(field.kernel)
         matern = like or (Matern(0.5, 1.0, 1.0) if kernel is None else kernel.matern)
-        lengths = np.atleast_1d(matern.length)
-        proportions = np.round(lengths / lengths[0], 12)
-        return sparse_root(field, self._ordering(Matern(0.5, 1.0, tuple(proportions.tolist()), matern.axes)), count)
+        return sparse_root(field, self.orderings.near_for(matern), count)
 
     def conditioned(self, whole: SnapshotField | SparseRoot, data: Measurements) -> tuple[Root, Array]:
         """The root given as many of the ``data`` as it can take, and which are left for the loss.
@@ -107,15 +103,6 @@ class Roots:
         if not self._at_node.any() or data.noise[self._at_node].any():
             return whole, np.ones(len(data), dtype=bool)
         return whole.pinned(self._nodes, data.values[self._at_node]), ~self._at_node
-
-    def _new_ordering(self, shape: Matern) -> Ordering:
-        points = self._space.points
-        embedding = self._space.embedding
-        if embedding.places is points:
-            return Ordering(shape.turned(points) / shape.length, self._nodes)
-        scales = np.broadcast_to(shape.length, points.shape[1])
-        unrolled = (points / scales)[:, np.unique(embedding.axes)]
-        return Ordering(unrolled, self._nodes, embedding.places / scales[embedding.axes])
 
     def _accurate(self, field: KernelField, accuracy: float) -> SparseRoot:
         """The sparse root with about the fewest neighbours that give this ``accuracy``, or else with the most."""

@@ -5,29 +5,31 @@ then its mean plus (I − W)⁻¹ d ξ. Nothing is truncated: there is a coeffic
 """
 
 import ctypes
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg as la
+import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, stream
+from ..arrays import Array, Operator, stream
 from ..errors import InputError
 from ..parallel.memory import shared
-from ..pyop2_internals import compiled
+from ..parallel.tall import block_width, gram_by_columns
+from ..sparse.library import Library, aligned, doubles, integers
 from .fields import KernelField
 from .kernels import Layered, layers
-from .ordering import Ordering
-from .regressions import from_blocks, from_distances, regressions
+from .ordering import Graph, Ordering
+from .regressions import Covariances, from_blocks, from_distances, regressions
 
 #: A root is judged at this many scattered nodes, and at the nodes of a small cluster around some of them.
 SCATTERED, CLUSTERS, CLUSTER_SIZE = 48, 12, 5
 #: Variances below this share of the field's are not judged.
 UNJUDGED = 1e-6
+
+_c = Library(Path(__file__).with_name("triangular.c"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +58,25 @@ class SparseRoot:
         """The root times a vector, or times the columns of a matrix."""
         if len(coefficients) != len(self):
             raise InputError(f"the prior has {len(self)} coefficients, not {len(coefficients)}")
-        of_nodes, of_levels = np.split(coefficients, [len(self.mean)])
-        result = self._solve("forward", np.multiply(of_nodes, self._along(of_nodes), order="C"))
-        return result if self.levels is None else result + self.levels @ of_levels
+        size = len(self.mean)
+        result = self._forward(self.deviations, coefficients[:size])
+        return result if self.levels is None else result + self.levels @ coefficients[size:]
 
     def transposed_times(self, values: Array) -> Array:
-        result = self._solve("backward", np.array(values, dtype=float, order="C"))
-        result *= self._along(result)
+        result = aligned(*values.shape)
+        result[...] = values
+        self._sweep("backward", self.deviations, result)
         return result if self.levels is None else np.concatenate([result, self.levels.T @ values])
+
+    def seen_through(self, operator: Operator) -> Array:
+        """AᵀC A for the covariance C, and a tall or sparse matrix A."""
+
+        def half(columns: slice) -> Array:
+            some = operator[:, columns]
+            return self.transposed_times(some.toarray() if sp.issparse(some) else some)
+
+        shape = len(self), operator.shape[1]
+        return gram_by_columns(half, shape, block_width(len(self)), self.deviations, operator[-1].sum())
 
     def field(self, coefficients: Array) -> Array:
         """The field for one vector of coefficients, or a row for each row of them."""
@@ -93,7 +106,7 @@ class SparseRoot:
             """From its values at the ``nodes``."""
             known = np.zeros(field.shape)
             known[nodes] = field[nodes]
-            return root._solve("forward", known)
+            return root._forward(np.ones(len(field)), known)
 
         shift = np.zeros(len(self.mean))
         shift[nodes] = values - self.mean[nodes]
@@ -117,22 +130,26 @@ class SparseRoot:
         anomaly[self.order] -= np.einsum("nk,nk->n", self.weights, anomaly[self.neighbours])
         return np.divide(anomaly, self.deviations, out=np.zeros(len(anomaly)), where=free)
 
-    def _along(self, array: Array) -> Array:
-        """The deviations, shaped to scale the rows of ``array``."""
-        return self.deviations if array.ndim == 1 else self.deviations[:, None]
+    def _forward(self, scales: Array, given: Array) -> Array:
+        """(I − W)⁻¹ times the ``given`` rows, each times its scale."""
+        result = aligned(*given.shape)
+        self._sweep("forward", scales, doubles(given), result)
+        return result
 
-    def _solve(self, direction: str, right: Array) -> Array:
-        """Solve in place with I − W (``"forward"``) or with its transpose (``"backward"``)."""
-        if len(right) != len(self.mean):
-            raise InputError(f"the prior has {len(self.mean)} values, not {len(right)}")
-        order = np.ascontiguousarray(self.order, np.int32)
-        neighbours = np.ascontiguousarray(self.neighbours, np.int32)
-        weights = np.ascontiguousarray(self.weights, float)
-        size, count = weights.shape
-        width = right.size // size
-        solve = _triangular_solve(direction)
-        solve(size, count, order.ctypes.data, neighbours.ctypes.data, weights.ctypes.data, width, right.ctypes.data)
-        return right
+    def _sweep(self, direction: str, scales: Array, *arrays: Array) -> None:
+        size = len(self.mean)
+        if len(arrays[0]) != size:
+            raise InputError(f"the prior has {size} values, not {len(arrays[0])}")
+        parts = integers(self.order), integers(self.neighbours), doubles(self.weights), doubles(scales)
+        root = _Root(*self.weights.shape, *(part.ctypes.data for part in parts))
+        _c(direction, root, *arrays, arrays[0].size // size)
+
+
+class _Root(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_long) for name in ("size", "count")),
+        *((name, ctypes.c_void_p) for name in ("order", "neighbours", "weights", "scales")),
+    ]
 
 
 def _fitted(matrix: Array, values: Array) -> tuple[Array, Array]:
@@ -141,29 +158,22 @@ def _fitted(matrix: Array, values: Array) -> tuple[Array, Array]:
     return la.cho_solve((upper, False), matrix.T @ values), upper
 
 
-@cache
-def _triangular_solve(name: str) -> Callable[..., None]:
-    function = getattr(compiled(Path(__file__).with_name("triangular.c")), name)
-    number, address = ctypes.c_int, ctypes.c_void_p
-    function.argtypes = [number, number, address, address, address, number, address]
-    function.restype = None
-    return function
-
-
 def sparse_root(field: KernelField, ordering: Ordering, count: int) -> SparseRoot:
     """The root of ``field`` with ``count`` neighbours a node."""
     on_points, points = field.placed
     kernel = layers(on_points)
     if kernel is not None and field.stationary:
         return stationary_root(kernel, points, ordering, count, field.mean)
-    found = regressions(partial(from_blocks, field.covariance), ordering, count, ordering.nearby)
-    return SparseRoot(field.mean, ordering.order, *found)
+    return regressed(from_blocks(field.covariance, ordering.nearness), ordering.graph(count), field.mean)
 
 
 def stationary_root(kernel: Layered, points: Array, ordering: Ordering, count: int, mean: Array) -> SparseRoot:
     """The same for a kernel of ours, along the coordinate axes of any ``points``."""
-    found = regressions(partial(from_distances, kernel, points), ordering, count, np.arange(len(points)))
-    return SparseRoot(mean, ordering.order, *found)
+    return regressed(from_distances(kernel, points), ordering.graph(count), mean)
+
+
+def regressed(covariances: Covariances, graph: Graph, mean: Array) -> SparseRoot:
+    return SparseRoot(mean, graph.order, graph.neighbours, *regressions(covariances, graph))
 
 
 def root_error(root: SparseRoot, field: KernelField) -> float:
@@ -175,12 +185,10 @@ def root_error(root: SparseRoot, field: KernelField) -> float:
     scattered = stream(0, "root error").permutation(len(points))[:SCATTERED]
     _, clusters = cKDTree(points).query(points[scattered[:CLUSTERS]], min(CLUSTER_SIZE, len(points)))
     nodes = np.union1d(scattered, clusters)
-    picks = np.zeros((len(points), len(nodes)))
-    picks[nodes, np.arange(len(nodes))] = 1.0
-    half = root.transposed_times(picks)
+    picks = sp.csc_matrix((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))), (len(points), len(nodes)))
     exact = field.covariance(nodes, nodes)
     floor = UNJUDGED * np.diag(exact).max() * np.eye(len(nodes))
-    ratios = _variances(half.T @ half + floor) / _variances(exact + floor)
+    ratios = _variances(root.seen_through(picks) + floor) / _variances(exact + floor)
     return float(np.abs(np.sqrt(ratios) - 1).max())
 
 

@@ -1,47 +1,77 @@
-/* Solves with I - W and its transpose, in place, where W is triangular in the given order.
+/* Products with the root (I - W)^-1 D and with its transpose, where W is triangular in the given order.
  *
- * Row order[i] of W has the k entries weights[i][.] in the columns neighbours[i][.]. The right-hand sides of a
- * node lie side by side in x, so that the inner loops run on whole vectors. SciPy's and PETSc's sparse triangular
- * solves take one right-hand side at a time.
+ * Row order[i] of W has the entries weights[i][.] in the columns neighbours[i][.], and D is diagonal. The columns of
+ * a block lie side by side. SciPy's and PETSc's sparse triangular solves take one at a time.
  */
-#include <stddef.h>
+#include "../sparse/lanes.h"
 
-void forward(int n, int k, const int *order, const int *neighbours, const double *weights, int width, double *x)
+typedef struct {
+    long size, count;
+    const int *order, *neighbours;
+    const double *weights, *scales;
+} Root;
+
+SPECIALIZED void forward_strip(const Root *root, const double *given, double *x, long stride, long columns,
+                               const int vectors)
 {
-    for (size_t i = 0; i < n; i++) {
-        const int *columns = neighbours + i * k;
-        const double *entries = weights + i * k;
-        if (width == 1) {
-            double sum = 0.0;
-            for (int j = 0; j < k; j++) sum += entries[j] * x[columns[j]];
-            x[order[i]] += sum;
-            continue;
+    for (long i = 0; i < root->size; i++) {
+        const long node = root->order[i];
+        Vector sum[VECTORS], other[VECTORS];
+        read_strip(sum, given + node * stride, columns, vectors);
+        EACH(v, vectors) sum[v] *= root->scales[node];
+        write_strip(x + node * stride, sum, columns, vectors); /* A missing neighbour is the node itself. */
+        for (long j = i * root->count; j < (i + 1) * root->count; j++) {
+            read_strip(other, x + root->neighbours[j] * stride, columns, vectors);
+            EACH(v, vectors) sum[v] += root->weights[j] * other[v];
         }
-        double *row = x + (size_t)order[i] * width;
-        for (int j = 0; j < k; j++) {
-            const double *other = x + (size_t)columns[j] * width, entry = entries[j];
-            if (entry != 0.0)
-                for (int b = 0; b < width; b++) row[b] += entry * other[b];
-        }
+        write_strip(x + node * stride, sum, columns, vectors);
     }
 }
 
-void backward(int n, int k, const int *order, const int *neighbours, const double *weights, int width, double *x)
+SPECIALIZED void backward_strip(const Root *root, double *x, long stride, long columns, const int vectors)
 {
-    for (size_t i = n; i-- > 0;) {
-        const int *columns = neighbours + i * k;
-        const double *entries = weights + i * k, *row = x + (size_t)order[i] * width;
-        if (width == 1) {
-            const double value = *row;
-#pragma GCC unroll 4
-            for (int j = 0; j < k; j++) x[columns[j]] += entries[j] * value;
-            continue;
+    for (long i = root->size - 1; i >= 0; i--) {
+        const long node = root->order[i], end = (i + 1) * root->count;
+        const int *restrict neighbours = root->neighbours;
+        const double *restrict weights = root->weights;
+        Vector own[VECTORS], other[VECTORS];
+        read_strip(own, x + node * stride, columns, vectors);
+        for (long j = i * root->count; j < end; j++) {
+            const double weight = weights[j];
+            double *row = x + neighbours[j] * stride;
+            read_strip(other, row, columns, vectors);
+            EACH(v, vectors) other[v] += weight * own[v];
+            write_strip(row, other, columns, vectors);
         }
-        for (int j = 0; j < k; j++) {
-            double *other = x + (size_t)columns[j] * width;
-            const double entry = entries[j];
-            if (entry != 0.0)
-                for (int b = 0; b < width; b++) other[b] += entry * row[b];
-        }
+        EACH(v, vectors) own[v] *= root->scales[node];
+        write_strip(x + node * stride, own, columns, vectors);
+    }
+}
+
+void forward(const Root *root, const double *given, double *restrict x, long width)
+{
+    for (long start = 0; start < width && width > 1; start += STRIP) {
+        BY_VECTORS(width - start, forward_strip, root, given + start, x + start, width);
+    }
+    for (long i = 0; i < root->size && width == 1; i++) {
+        const long node = root->order[i];
+        double sum = x[node] = root->scales[node] * given[node];
+        for (long j = i * root->count; j < (i + 1) * root->count; j++) sum += root->weights[j] * x[root->neighbours[j]];
+        x[node] = sum;
+    }
+}
+
+/* In place. */
+void backward(const Root *root, double *restrict x, long width)
+{
+    for (long start = 0; start < width && width > 1; start += STRIP) {
+        BY_VECTORS(width - start, backward_strip, root, x + start, width);
+    }
+    for (long i = root->size - 1; i >= 0 && width == 1; i--) {
+        const long node = root->order[i];
+        const double own = x[node];
+        UNROLLED for (long j = i * root->count; j < (i + 1) * root->count; j++)
+            x[root->neighbours[j]] += root->weights[j] * own;
+        x[node] = root->scales[node] * own;
     }
 }

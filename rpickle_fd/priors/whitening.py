@@ -106,17 +106,11 @@ class _Regressed(_Factor):
 
     def __init__(self, errors: SharedErrors, own: Array) -> None:
         ordering = Ordering(errors.places, np.empty(0, dtype=int))
-
-        def covariances(groups: Array) -> Array:
-            matrices = from_blocks(errors.between, groups)
-            diagonal = np.arange(groups.shape[1])
-            matrices[:, diagonal, diagonal] += own[groups]
-            return matrices
-
-        neighbours, weights, deviations = regressions(covariances, ordering, NEIGHBOURS, ordering.nearby)
+        graph = ordering.graph(NEIGHBOURS)
+        weights, deviations = regressions(from_blocks(errors.between, ordering.nearness, own), graph)
         size = len(own)
-        rows = np.repeat(ordering.order, NEIGHBOURS)
-        predicting = sp.csr_matrix((weights.ravel(), (rows, neighbours.ravel())), shape=(size, size))
+        rows = np.repeat(graph.order, NEIGHBOURS)
+        predicting = sp.csr_matrix((weights.ravel(), (rows, graph.neighbours.ravel())), shape=(size, size))
         self._matrix = sp.csr_matrix(sp.diags(1 / deviations) @ (sp.identity(size) - predicting))
 
     def times(self, errors: Array) -> Array:

@@ -152,7 +152,7 @@ class _Tally:
         """That of its minimum, which is added if it is new."""
         team = self._job.team
         if not self._is_first_settled:  # The user's tolerance may be too loose to tell minima apart.
-            again = team.once(lambda: settled(self._terms, self._ends[0].coefficients))
+            again = team.together(lambda: settled(self._terms, self._ends[0].coefficients))
             self._ends[0] = again if again.converged else self._ends[0]
             self._is_first_settled = True
 

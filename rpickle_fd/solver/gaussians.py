@@ -46,7 +46,7 @@ class Gaussian(ABC):
 
     @abstractmethod
     def share(self, team: Team) -> None:
-        """Have the first worker make the Hessian for all. Collective."""
+        """Make the Hessian once for all the workers. Collective."""
 
     @abstractmethod
     def offsets(self, centres: Array, targets: Array) -> Array:
@@ -88,7 +88,7 @@ class ImplicitGaussian(Gaussian):
         self._preconditioner: Hessian
 
     def share(self, team: Team) -> None:
-        self._preconditioner = team.once(lambda: hessian_at(self.point), "Hessian")
+        self._preconditioner = team.together(lambda: hessian_at(self.point), "Hessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
         step = self._preconditioner.solve(self.point, centres, targets, forcing=1e-9)

@@ -10,8 +10,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, blocks
+from ..arrays import Array
 from ..errors import SolveError
+from ..parallel.tall import by_columns, unit_columns
 from .cg import LinearProblem, Step, Stopping, dual_cg, primal_cg
 from .nystrom import sketched_eigenpairs
 from .point import Point
@@ -20,6 +21,8 @@ from .point import Point
 DENSE_SIDE = 2000
 #: The most numbers that G, or a block of the leading eigenvectors of GᵀG, may take.
 TALL_ENTRIES = 60_000_000
+#: G is held anyway if its shorter side is no longer than this, as it then takes less than the PDE's factors do.
+ALWAYS_HELD = 250
 #: The leading part grows until what it leaves to CG has about this condition number.
 LEFT_TO_CG = 30.0
 #: It may have this many directions, however long they are.
@@ -158,27 +161,23 @@ def hessian_at(point: Point) -> Hessian:
 def dense_hessian_at(point: Point) -> DenseHessian:
     """Where G is too large to hold, each column of its Gram matrix takes two solves in place of one."""
     size, rows = point.problem.size, point.problem.rows
-    if size * rows <= TALL_ENTRIES:
-        G = point.dense_jacobian()
-        return DualHessian(G @ G.T) if rows <= size else PrimalHessian(G.T @ G)
-    width = point.problem.block
-    if rows <= size:
-        return DualHessian(_symmetric_matrix(lambda block: point.push(point.pull(block)), rows, width))
-    return PrimalHessian(_symmetric_matrix(lambda block: point.pull(point.push(block)), size, width))
+    kind = DualHessian if rows <= size else PrimalHessian
+    if size * rows <= TALL_ENTRIES or min(size, rows) <= ALWAYS_HELD:
+        return kind(point.gram())
+    first, second = (point.pull, point.push) if rows <= size else (point.push, point.pull)
+    side = min(size, rows)
+
+    def of_gram(columns: slice) -> Array:
+        return second(first(unit_columns(side, columns)))
+
+    gram = by_columns(of_gram, (side, side), point.problem.block, point.residual)
+    return kind(0.5 * (gram + gram.T))
 
 
 def leading_part(product: Callable[[Array], Array], size: int, rank: int) -> tuple[Array, Array]:
     """Leading eigenvalues and eigenvectors of GᵀG, which ``product`` applies: as many as help CG and fit in memory."""
     affordable = max(TALL_ENTRIES // 2 // size, FEW_DIRECTIONS)
     return sketched_eigenpairs(product, size, min(rank, DENSE_SIDE, affordable), LEFT_TO_CG)
-
-
-def _symmetric_matrix(product: Callable[[Array], Array], side: int, width: int) -> Array:
-    """The matrix of a symmetric operator, formed ``width`` columns at a time."""
-    matrix = np.eye(side)
-    for columns in blocks(side, width):
-        matrix[:, columns] = product(matrix[:, columns])
-    return 0.5 * (matrix + matrix.T)
 
 
 def _shifted_cholesky(gram: Array, shift: float) -> Array:

@@ -75,6 +75,11 @@ class Point(ABC, Generic[Preconditioner]):
                 hessian[:, columns] += curvature(identity)
         return hessian
 
+    def gram(self) -> Array:
+        """The smaller of G Gᵀ and GᵀG, from the whole of G."""
+        G = self.dense_jacobian()
+        return G @ G.T if self.problem.rows <= self.problem.size else G.T @ G
+
     @abstractmethod
     def moved(self, coefficients: Array) -> Self:
         """The same loss at other coefficients."""

@@ -14,6 +14,7 @@ from ..priors.normal import read_mean
 from ..priors.roots import Roots
 from ..problem.beliefs import Belief
 from ..problem.choice import Choice, ChosenPrior
+from .net import Net
 from .stretch import Stretches
 from .terms import PRICE, Range, Term
 
@@ -62,6 +63,7 @@ class OpenField:
         given = read_mean(0.0 if belief.mean is None else belief.mean, space)
         self._given = given.values
         self.levels = given.levels
+        self._nets: dict[float, Net | None] = {}
 
     def centre(self, kept: Array) -> None:
         """On those of its own measurements that are ``kept``."""
@@ -83,8 +85,17 @@ class OpenField:
         field = KernelField.of(self._space, self.mean, kernel)
         if self._space.size <= DENSE_NODES:
             return sensitivity.T @ field.covariance(slice(None), slice(None)) @ sensitivity
-        half = self._roots.sparse(field, like=like).transposed_times(sensitivity)
-        return half.T @ half
+        return self._roots.sparse(field, like=like).seen_through(sensitivity)
+
+    def seen_on_net(self, view: "View", kernel: Matern, like: Matern) -> Array:
+        """The same for a length that is being chosen, from no more nodes than the shortest needs."""
+        # A field that has slopes needs kriging that keeps them, and one that has none would be made rougher by it.
+        smoothness = min(kernel.smoothness, SMOOTHNESSES[1])
+        if smoothness not in self._nets and self.belief.length is None:
+            typical = Matern(smoothness, 1.0, TYPICAL_LENGTH * self.diameter)
+            self._nets[smoothness] = Net.of(self._space, self._roots, typical)
+        net = self._nets.get(smoothness)
+        return self.seen(view, kernel, like) if net is None else net.seen(view.gathered(self.index, net), kernel, like)
 
 
 @dataclass(frozen=True)
@@ -120,9 +131,9 @@ class Variation(Term):
 
     def covariance(self, view: "View", shape: Array, near: Array) -> Array:
         like = self._kernel(SAME_NEIGHBOURS * np.round(near / SAME_NEIGHBOURS))
-        covariance = self.field.seen(view, self._kernel(shape), like)
+        covariance = self.field.seen_on_net(view, self._kernel(shape), like)
         if self.field.level is not None:
-            to_mean = view.sensitivity(self.field.index).sum(axis=0)
+            to_mean = view.to_mean(self.field.index)
             covariance += np.outer(to_mean, to_mean)
         return covariance
 

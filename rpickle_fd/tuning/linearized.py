@@ -9,8 +9,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..arrays import Array, blocks
+from ..arrays import Array
 from ..data.groups import AllData
+from ..parallel.tall import by_columns, gram_by_columns
 from ..problem.free.loss import FreePoint
 from ..problem.scaling import equation_scales
 from .summary import Summary
@@ -27,11 +28,8 @@ class Linearized:
         self._units = units
         self._weights = summary.weights
         self._slopes = data.readings.slopes(point.y, point.u)
-        self._blocks = list(blocks(len(summary), point.block))
-
-        self.sensitivity = np.empty((len(point.y), len(summary)))
-        for rows in self._blocks:
-            self.sensitivity[:, rows] = self._to_parameter(rows)
+        shape = len(point.y), len(summary)
+        self.sensitivity = by_columns(self._to_parameter, shape, point.block, point.coefficients, point.residual)
 
         #: Each measurement less its reading at the point.
         self.residuals = data.joined("values") - data.readings(point.y, point.u)
@@ -55,11 +53,12 @@ class Linearized:
         """The summary's covariance from an error of the model with σ_r = 1."""
         point = self._point
         equation = point.problem.equation
-        half = np.empty((len(equation.free), self.sensitivity.shape[1]))
-        for rows in self._blocks:
-            half[:, rows] = self._to_source(rows)[equation.free]
-        half *= equation_scales(equation, point.y, point.u, self._units)[:, None]
-        return half.T @ half
+        scales = equation_scales(equation, point.y, point.u, self._units)
+
+        def half(rows: slice) -> Array:
+            return scales[:, None] * self._to_source(rows)[equation.free]
+
+        return gram_by_columns(half, (len(scales), self.sensitivity.shape[1]), point.block, point.residual)
 
     def _to_parameter(self, rows: slice) -> Array:
         """The gradients of these ``rows`` of the summary with respect to y, as columns."""
@@ -78,8 +77,10 @@ class Linearized:
 
 def _unless_zero(adjoint: Callable[[Array], Array], on_u: Array, height: int) -> Array:
     """The ``adjoint`` of each column. Those of rows that do not read the state are zero, and need no solve."""
-    result = np.zeros((height, on_u.shape[1]))
     needed = on_u.any(axis=0)
+    if needed.all():
+        return adjoint(on_u)
+    result = np.zeros((height, on_u.shape[1]))
     if needed.any():
         result[:, needed] = adjoint(on_u[:, needed])
     return result

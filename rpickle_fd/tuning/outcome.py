@@ -41,7 +41,7 @@ def outcome(rounds: Rounds) -> Choice:
         prior = choice.priors[field.index]
         assert prior is not None
         if prior.mean is not None:  # It was left open, and moves to its posterior value.
-            shift = variance * view.sensitivity(field.index).sum(axis=0) @ weights
+            shift = variance * view.to_mean(field.index) @ weights
             choice = choice.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
         if field.belief.variance is None:
             notes += _notes(field, widened[term][0] / variance)

@@ -41,11 +41,11 @@ def choose(inputs: Inputs, poser: FreePoser) -> Choice:
         added = found.errors or found.residual_variance != (inputs.settings.residual_variance or 0.0)
         return _Attempt(choice, rounds.cost, losses, not added and not choice.held_out.has_conflict)
 
-    first = members.once(lambda: attempt(None), "choosing the settings")
+    first = members.together(lambda: attempt(None), "choosing the settings")
     if first.explained:
         return first.choice
     starts = _better_starts(inputs, poser, first.losses)
-    others = [members.once(partial(attempt, start), "choosing the settings again") for start in starts]
+    others = [members.together(partial(attempt, start), "choosing the settings again") for start in starts]
     return min([first, *others], key=lambda each: each.cost).choice
 
 

@@ -12,8 +12,8 @@ from ..data.covariance import SharedErrors, Sharing, is_shared
 from ..data.groups import AllData
 from ..priors.kernels import layers
 from ..priors.ordering import Ordering
-from ..priors.regressions import from_blocks, regressions
-from ..priors.sparse import SparseRoot, stationary_root
+from ..priors.regressions import from_blocks
+from ..priors.sparse import SparseRoot, regressed, stationary_root
 from ..problem.choice import Choice
 from ..problem.fitted_errors import Correlated, series
 from .terms import PRICE, Range, Scatter, Term
@@ -49,8 +49,7 @@ def _seen(weights: sp.csr_matrix, errors: SharedErrors) -> Array:
     if len(places) <= DENSE_POINTS or not callable(errors.covariance):
         half = np.hstack([weights @ errors.between(slice(None), some) for some in blocks(len(places), 500)])
         return weights @ half.T
-    half = _root(errors).transposed_times(weights.T.toarray())
-    return half.T @ half
+    return _root(errors).seen_through(weights.T)
 
 
 def _root(errors: SharedErrors) -> SparseRoot:
@@ -59,8 +58,7 @@ def _root(errors: SharedErrors) -> SparseRoot:
     kernel = layers(errors.covariance)
     if kernel is not None:
         return stationary_root(kernel, kernel.matern.turned(errors.places), ordering, NEIGHBOURS, mean)
-    found = regressions(lambda groups: from_blocks(errors.between, groups), ordering, NEIGHBOURS, ordering.nearby)
-    return SparseRoot(mean, ordering.order, *found)
+    return regressed(from_blocks(errors.between, ordering.nearness), ordering.graph(NEIGHBOURS), mean)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from ..problem.free.loss import FreePoint
 from ..problem.free.parts import FreePoser
 from .field import OpenField
 from .linearized import Linearized
+from .net import Gathered, Net
 from .summary import Summary
 from .terms import Term
 
@@ -54,12 +55,26 @@ class View:
         counted = ~np.isin(summary.single, list(aside))
         squares = np.bincount(summary.group, counted * self.anomaly(aside) ** 2) / np.bincount(summary.group, counted)
         self.typical = np.maximum(self.data.group_means(self.scales.spread**2), squares)
+        self._to_mean: dict[int, Array] = {}
+        self._gathered: dict[Net, Gathered] = {}
         self._plain: dict[Term, Array] = {}
         self._shaped: dict[tuple[Term, bytes, bytes], Array] = {}
 
     def sensitivity(self, index: int) -> Array:
         """The derivative of the summary, with a row for each node of one part of the unknowns."""
         return self.linear.sensitivity[self.inputs.beliefs[index].part.place]
+
+    def to_mean(self, index: int) -> Array:
+        """Its derivative by the level of that part."""
+        if index not in self._to_mean:
+            self._to_mean[index] = self.sensitivity(index).sum(axis=0)
+        return self._to_mean[index]
+
+    def gathered(self, index: int, net: Net) -> Gathered:
+        """Its derivative by the nodes of that part's ``net``."""
+        if net not in self._gathered:
+            self._gathered[net] = net.gathered(self.sensitivity(index))
+        return self._gathered[net]
 
     def anomaly(self, aside: Misses) -> Array:
         """The summary less what the priors' means predict. In an average, a value that is aside reads as the MAP."""
@@ -88,9 +103,7 @@ class View:
     def _given(self, index: int, poser: FreePoser) -> Array:
         sensitivity = self.sensitivity(index)
         given = self.inputs.beliefs[index].field
-        if given is None:
-            half = self._fields[index].levels.T @ sensitivity
-        else:
-            root = poser.whole(index, given)
-            half = root.transposed_times(sensitivity)
+        if given is not None:
+            return poser.whole(index, given).seen_through(sensitivity)
+        half = self._fields[index].levels.T @ sensitivity
         return half.T @ half

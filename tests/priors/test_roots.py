@@ -25,15 +25,19 @@ def test_neighbours_are_the_nearest_earlier_nodes(seed, size, dimension, count):
     ordering = Ordering(points, np.array([size - 1]))
     order, distances = ordering.order, cdist(points, points)
     assert sorted(order) == list(range(size)) and order[0] == size - 1
-    for place, found in enumerate(ordering.neighbours(count)):
-        found = found[found >= 0]
+    graph = ordering.graph(count)
+    assert sorted(graph.order) == list(range(size)) and graph.order[0] == size - 1
+    for row, (node, found) in enumerate(zip(graph.order, graph.neighbours, strict=True)):
+        found, place = found[found != node], list(order).index(node)
+        assert set(found) <= set(graph.order[:row])
         nearest = np.sort(distances[order[place], order[:place]])[:count]
         assert set(found) <= set(order[:place]) and np.allclose(distances[order[place], found], nearest, atol=1e-5)
 
 
 def test_the_order_of_a_regular_mesh_does_not_depend_on_units_or_origin(space):
     one, other = (Ordering(points, np.empty(0, int)) for points in (space.points, 1234.5 * space.points + 5e6))
-    assert np.array_equal(one.order, other.order) and np.array_equal(one.neighbours(6), other.neighbours(6))
+    by_node = [each.graph(6).neighbours[np.argsort(each.graph(6).order)] for each in (one, other)]
+    assert np.array_equal(one.order, other.order) and np.array_equal(*by_node)
 
 
 @given(st.integers(0, 1000), st.sampled_from([0.5, 1.5, 2.5]), st.integers(1, 9), st.booleans())

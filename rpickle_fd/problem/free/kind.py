@@ -66,7 +66,7 @@ class FreeKind(StateKind):
             }
             return Posed(root, (tail, np.zeros(len(state.mean))), stored, settings)
 
-        return inputs.model.members(inputs.ensemble).once(build)
+        return inputs.model.members(inputs.ensemble).together(build)
 
     def problem(self, inputs: Inputs, posed: Posed) -> Problem:
         stored = posed.state

@@ -13,13 +13,14 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake import Ensemble
 
-from ...arrays import Array, blocks, frozen, stream
+from ...arrays import Array, frozen, stream
 from ...data.groups import AllData
 from ...data.readings import Readings, Slopes, summed
 from ...errors import InputError, SolveError, require_positive
 from ...models.base import AnyModel, kept_entries
 from ...models.solution import Solution
 from ...models.steady import SteadyEquation
+from ...parallel.tall import Columns, block_width, by_columns, gram_by_columns, unit_columns
 from ...parallel.team import Team
 from ...priors.roots import Root
 from ...priors.whitening import Whitening
@@ -35,13 +36,8 @@ from ..standard import Standard, reading_sizes
 from ..terms import Nodal, Terms, Weighting, terms_of
 
 ONLY_STEADY = "residual_variance is for one steady Model: elsewhere, scatter is fitted to the data"
-#: A block of directions has at most this many columns, and this many numbers in each field.
-WIDEST_BLOCK, BLOCK_ENTRIES = 64, 8_000_000
-
-
-def block_width(longest: int) -> int:
-    """The columns of a block of directions, given the ``longest`` array that each becomes."""
-    return int(np.clip(BLOCK_ENTRIES // longest, 4, WIDEST_BLOCK))
+#: A G with no more entries than this is kept, once it has been formed.
+KEPT_ENTRIES = 8_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +147,7 @@ class FreeTerms(Terms):
             require_converged(result, "check the noise of the data, or give a prior that allows them")
             return MapEstimate(result.point.coefficients, result.loss, result.iterations, result.point.u)
 
-        return team.once(descend)
+        return team.together(descend)
 
     def gaussian(self, coefficients: Array) -> ImplicitGaussian:
         return ImplicitGaussian(self, coefficients)
@@ -268,28 +264,34 @@ class FreePoint(Point[Hessian]):
         def product(part: Array) -> Array:
             return self.problem.state.whitening.times(slopes.push(*self.changes(part, slopes.entries)))
 
-        return _in_blocks(product, direction, self.problem.rows, self.block)
+        return _in_blocks(product, direction, self.problem.rows, self.block, self.residual)
 
     def pull(self, multiplier: Array) -> Array:
         if self._dense is not None:
             return self._dense.T @ multiplier
-        return _in_blocks(self._pulled, multiplier, self.problem.size, self.block)
+        return _in_blocks(self._pulled, multiplier, self.problem.size, self.block, self.residual)
 
     def dense_jacobian(self) -> Array:
         """A small one is kept, and then spares the solves of later products."""
-        G = self._dense if self._dense is not None else self._formed()
-        if G.size <= BLOCK_ENTRIES:
+        if self._dense is not None:
+            return self._dense
+        tall = by_columns(*self._tall(), self.block, self.coefficients, self.residual)
+        G = tall if self.problem.size < self.problem.rows else tall.T
+        if G.size <= KEPT_ENTRIES:
             self._dense = frozen(G)
         return G
 
-    def _formed(self) -> Array:
-        problem = self.problem
-        if problem.size < problem.rows:
-            return self.push(np.eye(problem.size))
-        transposed = np.empty((problem.size, problem.rows))
-        for rows in blocks(problem.rows, self.block):
-            transposed[:, rows] = self._pulled(np.eye(problem.rows, rows.stop - rows.start, -rows.start))
-        return transposed.T
+    def gram(self) -> Array:
+        if self.problem.size * self.problem.rows <= KEPT_ENTRIES:
+            return super().gram()
+        return gram_by_columns(*self._tall(), self.block, self.coefficients, self.residual)
+
+    def _tall(self) -> tuple[Columns, tuple[int, int]]:
+        """G or Gᵀ, whichever has fewer columns, and its shape."""
+        size, rows = self.problem.size, self.problem.rows
+        if size < rows:
+            return lambda columns: self.push(unit_columns(size, columns)), (rows, size)
+        return lambda columns: self._pulled(unit_columns(rows, columns)), (size, rows)
 
     def curvature(self, multiplier: Array) -> Callable[..., Array]:
         self.require_solved()
@@ -309,7 +311,7 @@ class FreePoint(Point[Hessian]):
             result[self._count :] += on_eta
             return result
 
-        return lambda direction: _in_blocks(apply, direction, self.problem.size, self.problem.block)
+        return lambda direction: _in_blocks(apply, direction, self.problem.size, self.problem.block, self.residual)
 
     def gauss_newton_hessian(self) -> Array:
         G = self.dense_jacobian()
@@ -355,12 +357,9 @@ class FreePoint(Point[Hessian]):
         return on_xi if on_eta is None else np.concatenate([on_xi, on_eta])
 
 
-def _in_blocks(product: Callable[[Array], Array], columns: Array, height: int, width: int) -> Array:
+def _in_blocks(product: Callable[[Array], Array], columns: Array, height: int, width: int, witness: Array) -> Array:
     if columns.ndim == 1:
         return product(columns)
     if columns.shape[1] == 1:
         return product(columns[:, 0])[:, None]
-    result = np.empty((height, columns.shape[1]))
-    for part in blocks(columns.shape[1], width):
-        result[:, part] = product(columns[:, part])
-    return result
+    return by_columns(lambda part: product(columns[:, part]), (height, columns.shape[1]), width, columns[:1], witness)

@@ -1,10 +1,10 @@
 """The peak memory of a rank whose state is free."""
 
 from ...models.footprint import NUMBER_BYTES
+from ...parallel.tall import block_width
 from ...priors.roots import FEW_MODES, NEIGHBOURS
 from ...solver.hessians import DENSE_SIDE, TALL_ENTRIES
 from ..memory_estimate import Sizes, model_bytes, table_bytes
-from .loss import block_width
 from .parts import DRAWS
 
 #: Beside the solutions, this many arrays have all the times of the state: guesses, probes and stored stages.

@@ -1,0 +1,105 @@
+"""The members of an ensemble share the loops of one piece of work, and get what one member would."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from problems import diffusion
+
+import rpickle_fd as rp
+from rpickle_fd.parallel import tall
+from rpickle_fd.parallel.crew import shared_out
+from rpickle_fd.parallel.team import Team
+from rpickle_fd.problem.free import loss
+
+WORLD = fd.COMM_WORLD
+
+
+def squares(done, count, *witnesses):
+    return list(shared_out(lambda item: done.append(item) or item**2, range(count), *witnesses))
+
+
+@pytest.mark.parallel(2)
+def test_each_item_is_done_once_and_a_loop_within_one_is_its_own():
+    done = []
+    assert Team(WORLD).together(lambda: squares(done, 7)) == [0, 1, 4, 9, 16, 25, 36]
+    assert WORLD.allgather(done) == [[0, 2, 4, 6], [1, 3, 5]]
+    nested = Team(WORLD).together(lambda: list(shared_out(lambda item: sum(squares([], item)), [3, 4, 5])))
+    assert nested == [5, 14, 30]
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("loops", [(3, 3), (1, 3), (3, 1)])
+def test_a_member_that_is_out_of_step_has_no_part_in_the_result(loops):
+    def work():
+        found = squares([], 4)
+        for _ in range(loops[WORLD.rank] - 1):
+            shift = 1e-15 * WORLD.rank
+            found += shared_out(lambda item: item + shift, range(3), np.array([shift]))  # noqa: B023
+        return found
+
+    assert Team(WORLD).together(work) == [0, 1, 4, 9] + [0, 1, 2] * (loops[0] - 1)
+
+
+@pytest.mark.parallel(2)
+def test_an_error_in_an_item_is_raised_where_one_member_would_meet_it():
+    def item(number):
+        if number >= 3:
+            raise rp.SolveError(f"item {number}")
+
+    def work():
+        try:
+            list(shared_out(item, range(6)))
+        except rp.SolveError as error:
+            return str(error), squares([], 3)
+
+    assert Team(WORLD).together(work) == ("item 3", [0, 1, 4])
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("rank", [0, 1])
+def test_an_error_of_one_member_between_loops_is_raised_on_all(rank):
+    def work():
+        squares([], 4)
+        if WORLD.rank == rank:
+            raise MemoryError("only here")
+        return squares([], 4)
+
+    with pytest.raises(MemoryError, match="only here"):
+        Team(WORLD).together(work)
+
+
+@pytest.mark.parallel(2)
+def test_the_choices_and_the_map_are_shared_and_keep_every_digit(monkeypatch, capfd):
+    monkeypatch.setattr(tall, "BLOCK_COLUMNS", 2)
+    columns, pulled = [], loss.FreePoint.through_state
+
+    def counted(point, weights, entries=None):
+        columns.append(weights.shape[1] if weights.ndim == 2 else 0)
+        return pulled(point, weights, entries)
+
+    def found(ensemble, comm):
+        case = diffusion(comm, size=32, nonlinear=True)
+        problem = rp.pose(case.model, *case.data, ensemble=ensemble, starts=0)
+        estimate = rp.find_map(problem, ensemble=ensemble, solver_parameters={"tao_monitor": None})
+        counts = WORLD.allgather(sum(columns))
+        columns.clear()
+        return estimate.coefficients, counts, capfd.readouterr().out
+
+    monkeypatch.setattr(loss.FreePoint, "through_state", counted)
+    expected, (alone, _), monitored = found(None, fd.COMM_SELF)
+    ensemble = fd.Ensemble(WORLD, 1)
+    ours, shares, printed = found(ensemble, ensemble.comm)
+    assert np.array_equal(ours, expected) and max(shares) < 0.6 * alone
+    assert monitored and printed == ("" if WORLD.rank else monitored)
+
+
+def test_a_gram_matrix_in_single_precision_keeps_small_singular_values_in_any_units(monkeypatch):
+    monkeypatch.setattr(tall, "DOUBLE_ENTRIES", 0)
+    monkeypatch.setattr(tall, "SHARED_ROWS", 3000)
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((height, 40)))[0] for height in (10_000, 40))
+    values, units = np.logspace(-5, 0, 40), 10.0 ** rng.uniform(-100, 100, 40)
+    matrix = np.column_stack([left * values @ right * units, np.zeros(10_000)])
+    gram = tall.gram_by_columns(lambda columns: matrix[:, columns], matrix.shape, 16)
+    assert not gram[-1].any()
+    assert np.allclose(np.linalg.eigvalsh(gram[:-1, :-1] / np.outer(units, units)), values**2, rtol=1e-3, atol=0)
