@@ -1,6 +1,13 @@
-"""What several benchmarks share: the unit of time, peak memory, and synthetic problems on the unit square or cube."""
+"""What several benchmarks share: the unit of time, peak memory, and synthetic problems on the unit square or cube.
 
+headlines.py runs these with earlier releases too, so they use only the public interface.
+"""
+
+import json
+import os
+import re
 import time
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -8,8 +15,6 @@ import numpy as np
 import scipy.linalg as la
 
 import rpickle_fd as rp
-from rpickle_fd.parallel.memory import peak_bytes
-from rpickle_fd.spaces.space import Space
 
 
 def cholesky_seconds() -> float:
@@ -25,7 +30,15 @@ def cholesky_seconds() -> float:
 
 def peak_megabytes() -> int:
     """That of the largest rank."""
-    return max(fd.COMM_WORLD.allgather(peak_bytes() // 2**20))
+    kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+    return max(fd.COMM_WORLD.allgather(int(kilobytes) // 1024))
+
+
+def record(figures: dict[str, Any]) -> None:
+    """Hand some figures to headlines.py, if that runs this."""
+    if "BENCHMARK_FIGURES" in os.environ and fd.COMM_WORLD.rank == 0:
+        with open(os.environ["BENCHMARK_FIGURES"], "a") as file:
+            print(json.dumps(figures), file=file)
 
 
 def diffusion(mesh: Any, degree: int = 1, **options: Any) -> rp.Model:
@@ -36,7 +49,7 @@ def diffusion(mesh: Any, degree: int = 1, **options: Any) -> rp.Model:
     return rp.Model(F, y, u, [fd.DirichletBC(V, 0.0, 3), fd.DirichletBC(V, 1.0, 4)], **options)
 
 
-def measured(space: Space, values: np.ndarray, count: int, noise: float, seed: int) -> rp.Observations:
+def measured(space: Any, values: np.ndarray, count: int, noise: float, seed: int) -> rp.Observations:
     """Synthetic measurements at random points."""
     rng = np.random.default_rng(seed)
     points = rng.uniform(0.02, 0.98, (count, space.points.shape[1]))

@@ -13,7 +13,7 @@ import argparse
 import time
 
 import firedrake as fd
-from common import diffusion, measured, peak_megabytes, scored
+from common import diffusion, measured, peak_megabytes, record, scored
 from waves import matern_field
 
 import rpickle_fd as rp
@@ -26,7 +26,10 @@ parser.add_argument("case", choices=("square", "cube", "dense"))
 parser.add_argument("--cells", type=int, required=True, help="along a side")
 parser.add_argument("--split", action="store_true", help="split the mesh over the ranks, which then share each sample")
 parser.add_argument("--seed", type=int, default=0, help="of the truth and the data")
+parser.add_argument("--samples", type=int, help="of rPICKLE, in place of the case's own number")
+parser.add_argument("--starts", type=int, help="of the search for other minima")
 args = parse(parser)
+samples = args.samples or {"square": 10, "cube": 4, "dense": 20}[args.case]
 
 started, n = time.perf_counter(), args.cells
 ensemble = fd.Ensemble(fd.COMM_WORLD, fd.COMM_WORLD.size if args.split else 1)
@@ -36,6 +39,7 @@ else:
     model = diffusion(fd.UnitSquareMesh(n, n, comm=ensemble.comm))
 kernel = rp.Matern(1.5, 1.0, 0.25)
 truth = matern_field(model.parameter_space.points, 1.5, 0.25, args.seed)
+options = {"ensemble": ensemble} | ({} if args.starts is None else {"starts": args.starts})
 count = {"square": 200, "cube": 100, "dense": 20_000}[args.case]
 u_data = measured(model.state_space, model.solve(truth), count, 0.002, args.seed)
 
@@ -51,13 +55,15 @@ def report(label: str, posterior: rp.Posterior) -> None:
 
 if args.case == "cube":
     prior = rp.GaussianPrior(kernel)
-    posterior = rp.invert(model, None, u_data, prior=prior, method="laplace", samples=100, ensemble=ensemble)
+    posterior = rp.invert(model, None, u_data, prior=prior, method="laplace", samples=100, **options)
     report("Laplace", posterior)
-    report("rPICKLE", rp.sample(posterior.problem, posterior.estimate, 4, ensemble=ensemble))
+    report("rPICKLE", rp.sample(posterior.problem, posterior.estimate, samples, ensemble=ensemble))
 else:
     y_data = measured(model.parameter_space, truth, 20, 0.05, args.seed + 1)
-    posterior = rp.invert(model, y_data, u_data, samples=10 if args.case == "square" else 20, ensemble=ensemble)
+    posterior = rp.invert(model, y_data, u_data, samples=samples, **options)
     report("rPICKLE", posterior)
+before = posterior.seconds["prior"] + posterior.seconds["map"]
+record({"seconds": time.perf_counter() - started, "before": before, "megabytes": peak_megabytes()})
 say({stage: round(seconds, 1) for stage, seconds in posterior.seconds.items()})
 say({name: posterior.settings[name] for name in ("smoothness", "variance", "length", "root", "root_error")})
 say(posterior)

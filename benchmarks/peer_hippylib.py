@@ -8,7 +8,6 @@ from pathlib import Path
 import dolfin as dl
 import hippylib as hp
 import numpy as np
-from scipy.spatial import cKDTree
 
 try:
     import ufl_legacy as ufl
@@ -69,9 +68,7 @@ def run(cells: int) -> dict:
         hp.parRandom.normal(1.0, noise)
         posterior.sample(noise, of_prior, draw)
         draws.append(draw.get_local())
-    seconds = time.process_time() - started
-    order = cKDTree(parameter.tabulate_dof_coordinates()).query(given["nodes"])[1]
-    return {"seconds": seconds, "draws": np.array(draws)[:, order], "converged": newton.converged}
+    return {"seconds": time.process_time() - started, "converged": newton.converged}
 
 
 run(8)  # Compiles and loads the forms.

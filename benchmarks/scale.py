@@ -14,15 +14,12 @@ import tempfile
 import time
 from pathlib import Path
 
-PARTS = ("startup", "ranks", "memory", "meshes", "automatic")
+PARTS = ("startup", "ranks", "memory", "meshes")
 CELLS = {"1x": 1475, "4x": 5900, "16x": 23_600}
-#: The samples of each mesh with automatic settings.
-SAMPLES = {"1x": 100, "4x": 50, "16x": 30}
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")
 parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-parser.add_argument("--resolutions", nargs="+", choices=CELLS, default=CELLS, help="for the automatic settings")
 args = parser.parse_args()
 
 
@@ -51,22 +48,6 @@ def meshes(samples: int = 20) -> None:
         )
 
 
-def automatic(resolution: str) -> None:
-    # Importing Firedrake here would start MPI, after which mpiexec cannot be run.
-    timing = [sys.executable, "-c", "import common; print(common.cholesky_seconds())"]
-    unit = float(subprocess.run(timing, cwd=Path(__file__).parent, check=True, capture_output=True).stdout)
-    run = demo(2, SAMPLES[resolution], "--resolution", resolution, "--settings", "auto")
-    seconds, score = run["seconds"], run["metrics"]["mean"]
-    print(
-        f"{resolution}, automatic: {run['wall']:.0f} s in all, choices and MAP {seconds['prior'] + seconds['map']:.0f} "
-        f"s, {2 * seconds['sampling'] / SAMPLES[resolution] / unit:.1f} units of {unit * 1e3:.1f} ms a sample; "
-        f"{run['peak_megabytes']} MB; {run['failed']} of {SAMPLES[resolution]} failed; error "
-        f"{score['relative_l2']:.4f}, coverage {score['coverage']:.1%}, heads missed by "
-        f"{run['diagnostics']['figures']['forward_misfit']:.2g} m",
-        flush=True,
-    )
-
-
 if "startup" in args.parts:
     run = demo(2, 2)
     print(f"start-up: {run['wall']:.1f} s for a whole run of 2 samples on 2 ranks, figures included; {run['seconds']}")
@@ -80,5 +61,3 @@ if "memory" in args.parts:
         print(f"low case, {samples} samples: {run['wall']:.0f} s in all, {run['seconds']}; {run['peak_megabytes']} MB")
 if "meshes" in args.parts:
     meshes()
-for resolution in args.resolutions if "automatic" in args.parts else ():
-    automatic(resolution)

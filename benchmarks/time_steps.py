@@ -8,7 +8,7 @@ import time
 
 import firedrake as fd
 import numpy as np
-from common import measured, peak_megabytes, scored
+from common import measured, peak_megabytes, record, scored
 from firedrake import dx, exp, grad, inner
 from waves import matern_field
 
@@ -39,7 +39,9 @@ for steps in args.steps:
     y_data = measured(model.parameter_space, truth, 10, 0.05, 1)
     started = time.perf_counter()
     posterior = rp.invert(model, y_data, series, samples=args.samples, ensemble=ensemble)
-    seconds = [f"{value:.1f}" for value in (time.perf_counter() - started, *posterior.seconds.values())]
+    whole = time.perf_counter() - started
+    record({"seconds": whole})
+    seconds = [f"{value:.1f}" for value in (whole, *posterior.seconds.values())]
     result = posterior.parameter.values
     rows.append([steps, *seconds, peak_megabytes(), len(posterior.failed), *scored(truth, result.mean, result.std)])
 say(markdown_table(["steps", "seconds", "choices", "MAP", "samples", "peak MB", "failed", "error", "coverage"], rows))
