@@ -138,7 +138,7 @@ class Equation(ABC):
 
     def local(self, whole: Array) -> Array:
         """This rank's rows of a right-hand side."""
-        local = whole[self.rows]
+        local = whole.take(self.rows, axis=0)
         local[self.fixed_rows] = 0.0
         return local
 

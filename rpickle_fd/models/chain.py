@@ -171,6 +171,7 @@ class Chain:
     Attributes:
         active: the values that depend on an unknown.
         on_the_way: the steps that make the active ones that are not states.
+        has_one_solve: whether no more than one step makes an active value.
         sources: the states and then those. An array of multipliers has one for each of their entries.
         last_use: the last step that needs each value.
     """
@@ -187,6 +188,7 @@ class Chain:
             if self.wanted[step]:
                 self.active.add(step.output)
         self.on_the_way = [step for step in self.steps if self.wanted[step] and step.output not in self.states.of]
+        self.has_one_solve = len(self.active) <= len(unknowns) + 1
         self.last_use = {need: step for step in self.steps for need in step.needs}
         self.sources = Places([*states, *(step.output for step in self.on_the_way)])
 

@@ -165,10 +165,10 @@ class Solution:
         if weights is None or not (wanted or (on_source and step.output in self._chain.states.of)):
             return None
         # A measurement needs no solves for the steps after it.
-        needed = np.asarray(weights.any(axis=0))
+        needed = np.ones(1, dtype=bool) if self._chain.has_one_solve else _nonzero_columns(weights)
         if not needed.any():
             return None
-        if needed.all():
+        if 2 * np.count_nonzero(needed) > needed.size:  # Leaving out a few would cost more in copies.
             gradients, multiplier = outcome.adjoint(weights, wanted, on_source)
         else:
             chosen = _places(needed)
@@ -178,6 +178,12 @@ class Solution:
         for variable, gradient in gradients.items():
             step.links[variable].add_back(gradient, totals)
         return multiplier
+
+
+def _nonzero_columns(weights: Array) -> Array:
+    """One row shows most of them."""
+    middle = np.atleast_1d(weights[len(weights) // 2] != 0)
+    return middle if middle.all() else np.atleast_1d(weights.any(axis=0))
 
 
 def _places(flags: Array) -> Array | slice:

@@ -29,15 +29,28 @@ void distances(long groups, long size, const int *members, long dimension, const
     for (long entry = 0; entry < pair(size, 0) * groups; entry++) result[entry] = sqrt(result[entry]);
 }
 
-/* Each pair's entry in the upper triangle of a square `table`. */
-void look_up(long groups, long size, const int *members, const double *table, long side, double *restrict result)
+/* Hands out a table of covariances. Here `result` has a row for each group, and `members` are numbers of variables.
+ *
+ * Each `tile` of variables has a row of the table for each, with a column for each of its `partners`. Those are all the
+ * variables from its first on that share a group with one of its own. `uses` are the places of each variable in
+ * `members`. `columns` is room for a number for each variable.
+ */
+void hand_out(long size, const int *members, long variables, const int *use_starts, const int *uses, long tile,
+              const int *partner_starts, const int *partners, const double *table, int *columns, double *result)
 {
-    for (long i = 0; i < size; i++)
-        for (long j = 0; j <= i; j++)
-            for (long group = 0; group < groups; group++) {
-                const long one = members[group * size + i], other = members[group * size + j];
-                result[pair(i, j) * groups + group] = table[least(one, other) * (side - 1) + one + other];
+    for (long variable = 0; variable < variables; variable++) {
+        const int *own = partner_starts + variable / tile;
+        for (int k = own[0]; variable % tile == 0 && k < own[1]; k++) columns[partners[k]] = k - own[0];
+        for (int use = use_starts[variable]; use < use_starts[variable + 1]; use++) {
+            const long group = uses[use] / size, i = uses[use] % size;
+            double *pairs = result + group * pair(size, 0);
+            for (long j = 0; j < size; j++) {
+                const int other = members[group * size + j];
+                if (other >= variable) pairs[i < j ? pair(j, i) : pair(i, j)] = table[columns[other]];
             }
+        }
+        table += own[1] - own[0];
+    }
 }
 
 /* Factors each covariance as L D L^T. The last row of L then gives the weights, and the last of D what is unexplained. */

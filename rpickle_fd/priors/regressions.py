@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..arrays import Array, blocks
 from ..data.covariance import NOT_A_COVARIANCE
@@ -18,14 +19,14 @@ from .ordering import Graph
 NUGGET = 1e-10
 #: The regressions are solved in batches with about this many pairs of variables, and a multiple of this many groups.
 BATCH_PAIRS, SIDE_BY_SIDE = 30_000, 32
-#: A table of a user's kernel serves this many regressions. It is filled in tiles with this side.
-SHARED_TABLE, TILE = 1024, 12
+#: A table of a user's kernel serves this many regressions. It is filled this many rows at a time.
+SHARED_TABLE, TILE = 2048, 6
 #: A member of the ensemble takes this many regressions at a time.
-SHARED_ROWS = 8 * SHARED_TABLE
+SHARED_ROWS = 4 * SHARED_TABLE
 
-#: For some groups of variables, the covariance of each pair i ≥ j of members: a row for a pair, a column for a group.
-Pairs = Callable[[Array], Array]
-#: Gives what serves all of these groups, or any of them.
+#: For a batch of groups, the covariance of each pair i ≥ j of members: a row for a pair, a column for a group.
+Pairs = Callable[[slice], Array]
+#: Gives what serves any batch of these groups of variables.
 Covariances = Callable[[Array], Pairs]
 Size = TypeVar("Size", int, Array)
 
@@ -43,8 +44,7 @@ def regressions(covariances: Covariances, graph: Graph) -> tuple[Array, Array]:
         for run in blocks(len(groups), SHARED_TABLE):
             pairs = covariances(groups[run])
             for batch in blocks(run.stop - run.start, batch_size):
-                some = groups[run][batch]
-                results[run][batch] = _of_the_last(pairs(some), some)
+                results[run][batch] = _of_the_last(pairs(batch), groups[run][batch])
         return results
 
     weights = np.empty(neighbours.shape)
@@ -71,7 +71,7 @@ def from_distances(kernel: Layered, points: Array) -> Covariances:
             total = term.of_distance(distances) + total
         return np.asarray(total)
 
-    return lambda groups: pairs
+    return lambda groups: lambda batch: pairs(groups[batch])
 
 
 def from_blocks(between: Callable[[Array, Array], Array], nearness: Array, own: Array | None = None) -> Covariances:
@@ -80,35 +80,38 @@ def from_blocks(between: Callable[[Array, Array], Array], nearness: Array, own: 
     Groups that are near each other share most of their pairs, so each pair is evaluated about once for many of them.
     """
 
-    def tabulated(all_groups: Array) -> Pairs:
-        keys, firsts, members = np.unique(nearness[all_groups], return_index=True, return_inverse=True)
-        variables = all_groups.ravel()[firsts]
-        table = _upper_table(between, variables, members.reshape(all_groups.shape))
+    def tabulated(groups: Array) -> Pairs:
+        _, firsts, members = np.unique(nearness[groups], return_index=True, return_inverse=True)
+        pairs = _pairs(between, groups.ravel()[firsts], integers(members.reshape(groups.shape)))
         if own is not None:
-            table[np.diag_indices(len(table))] += own[variables]
-
-        def pairs(groups: Array) -> Array:
-            count, size = groups.shape
-            result = np.empty((_pair_count(size), count))
-            _c("look_up", count, size, integers(np.searchsorted(keys, nearness[groups])), table, len(table), result)
-            return result
-
-        return pairs
+            pairs[:, _diagonal(groups.shape[1])] += own[groups]
+        return lambda batch: pairs[batch].T.copy()
 
     return tabulated
 
 
-def _upper_table(between: Callable[[Array, Array], Array], variables: Array, members: Array) -> Array:
-    """The covariances of the ``variables``, in those tiles of the upper triangle that a row of ``members`` needs."""
-    tile_of = np.arange(len(variables)) // TILE
-    touched = np.zeros((len(members), tile_of[-1] + 1), np.float32)
-    np.put_along_axis(touched, members // TILE, 1.0, axis=1)
-    needed = np.triu(touched.T @ touched) > 0
-    table = np.empty((len(variables), len(variables)))
-    for rows, tiles in zip(blocks(len(variables), TILE), needed, strict=True):
-        columns = np.flatnonzero(tiles[tile_of])
-        table[rows, columns] = between(variables[rows], variables[columns])
-    return table
+def _pairs(between: Callable[[Array, Array], Array], variables: Array, members: Array) -> Array:
+    """A row of pairs for each row of ``members``, which are places among the ``variables``."""
+    count, size = members.shape
+    starts = np.arange(0, members.size + 1, size)
+    in_groups, in_tiles = (
+        sp.csr_matrix((np.ones(members.size, bool), each.ravel(), starts)) for each in (members, members // TILE)
+    )
+    sharing = (in_tiles.T.tocsr() @ in_groups).tocoo()
+    onward = sharing.col >= TILE * sharing.row
+    partners, partner_starts = sharing.col[onward], _starts(sharing.row[onward])
+    tiles = zip(blocks(len(variables), TILE), np.split(variables[partners], partner_starts[1:-1]), strict=True)
+    table = np.concatenate([np.ravel(between(variables[rows], others)) for rows, others in tiles], dtype=float)
+    uses = _starts(members.ravel()), integers(np.argsort(members, axis=None))
+    result = np.empty((count, _pair_count(size)))
+    tiling = TILE, partner_starts, integers(partners), table
+    _c("hand_out", size, members, len(variables), *uses, *tiling, np.empty(len(variables), np.int32), result)
+    return result
+
+
+def _starts(labels: Array) -> Array:
+    """Where each label starts, and the last ends, once they are sorted."""
+    return integers(np.append(0, np.cumsum(np.bincount(labels))))
 
 
 def _of_the_last(covariances: Array, groups: Array) -> Array:
@@ -120,7 +123,7 @@ def _of_the_last(covariances: Array, groups: Array) -> Array:
         used = np.vstack([~missing, np.ones(count, dtype=bool)])
         first, second = np.tril_indices(size)
         covariances *= used[first] & used[second]
-    diagonal = _pair_count(np.arange(1, size + 1)) - 1
+    diagonal = _diagonal(size)
     covariances[diagonal] += NUGGET * covariances[diagonal].max(axis=0) + 1e-300
 
     results = np.empty((size, count))
@@ -131,6 +134,11 @@ def _of_the_last(covariances: Array, groups: Array) -> Array:
         raise InputError(f"the kernel {NOT_A_COVARIANCE}")
     results[-1] = np.sqrt(np.maximum(unexplained, 0.0))
     return results.T
+
+
+def _diagonal(size: int) -> Array:
+    """The pairs of each member with itself."""
+    return _pair_count(np.arange(1, size + 1)) - 1
 
 
 def _pair_count(size: Size) -> Size:

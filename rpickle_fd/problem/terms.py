@@ -62,6 +62,7 @@ class Terms(ABC):
 
     Attributes:
         block: how many columns a product with G should take at once.
+        columns_a_step: how many of those cost as much as a step of CG.
         state_map: gives the state of a sample, from the end of its ζ or from the values that it keeps.
         kept: how many values of the state a sample keeps: none where its coefficients give them.
         kept_entries: which they are, unless they are the first. A solve gives the others again.
@@ -75,6 +76,7 @@ class Terms(ABC):
     size: int
     rows: int
     block: int
+    columns_a_step = 2
     residual_variance: float
     state_map: FieldMap
     kept: int

@@ -13,11 +13,15 @@ Preconditioner = TypeVar("Preconditioner")
 
 
 class Loss(Protocol):
-    """½ |r(ζ)|² + ½ |ζ|², with ``size`` coefficients and ``rows`` residuals. Products take ``block`` columns."""
+    """½ |r(ζ)|² + ½ |ζ|², with ``size`` coefficients and ``rows`` residuals. Products take ``block`` columns.
+
+    A product with G and one with Gᵀ, which are a step of CG, cost as much as ``columns_a_step`` of those columns.
+    """
 
     size: int
     rows: int
     block: int
+    columns_a_step: int
 
     def at(self, coefficients: Array) -> "Point": ...
 

@@ -38,19 +38,23 @@ FORCING, MAX_CG_STEPS = 1e-3, 1000
 #: The same for a correction, and for the polishing step.
 CORRECTION_FORCING, CORRECTION_CG_STEPS = 0.01, 30
 POLISH_FORCING, POLISH_CG_STEPS = 1e-8, 50
-#: A new Hessian is made after a step of this many prior deviations in the mean coefficient, or once CG has spent what
-#: it costs. One step of CG costs about as much as this many of its columns, which are solved for in blocks.
-LONG_STEP, COLUMNS_A_STEP = 0.5, 4
+#: A new Hessian is made after a step of this many prior deviations in the mean coefficient, or of this share of one
+#: that CG could not follow. Unless that is, the residual missed its linear prediction by no more than this share.
+LONG_STEP, NEARLY_AS_LONG, LINEAR = 0.5, 0.5, 1e-6
 
 
 class _KeptHessian:
     """Solves by CG with the ``hessian`` of an earlier point, unless making a new one is cheaper.
 
-    It is ``fresh`` if it was made at the current point, and worn if a new one is due. ``made`` counts the new ones.
+    It is ``fresh`` if it was made at the current point. It is lost after a step that is too long, and worn once CG has
+    spent what a new one costs. ``made`` counts the new ones.
     """
 
     def __init__(self, point: Point, hessian: Hessian | None) -> None:
         self.made = 0
+        #: The length of the latest step, and from which one on a Hessian is lost.
+        self._moved = 0.0
+        self._too_long = LONG_STEP * len(point.coefficients) ** 0.5
         if hessian is None:
             self.renew(point)
         else:
@@ -60,20 +64,24 @@ class _KeptHessian:
         self.made += 1
         self._keep(hessian_at(point))
 
-    def moved_by(self, move: Array) -> None:
+    def moved(self, point: Point, trial: Point, step: Step) -> None:
+        """From ``point`` to ``trial``, where that ``step`` was proposed."""
         self.fresh = False
-        if move @ move > LONG_STEP**2 * len(move):
-            self._worn = True
+        self._moved = float(np.linalg.norm(trial.coefficients - point.coefficients))
+        defect = trial.residual - point.residual - step.image
+        self._is_lost = self._moved > self._too_long and defect @ defect > LINEAR**2 * (step.image @ step.image)
 
     def solve(
         self, point: Point, a: Array, b: Array, inflation: float, enough: float = 0.0, guess: Array | None = None
     ) -> Step:
         """As :meth:`Hessian.solve`."""
-        budget = self.hessian.cost // COLUMNS_A_STEP + 2
+        if self._is_lost:
+            self.renew(point)
+        budget = self.hessian.cost // point.problem.columns_a_step + 2
         if self.fresh:
             limit = MAX_CG_STEPS
         elif self._worn:
-            limit = 1  # That is all that a linear problem needs.
+            limit = 1  # That may be all that it takes to show convergence.
         else:
             limit = budget
 
@@ -82,6 +90,8 @@ class _KeptHessian:
 
         step = by_cg(limit)
         if not step.solved and not self.fresh:
+            if not self._worn:
+                self._too_long = min(self._too_long, NEARLY_AS_LONG * self._moved)
             self.renew(point)
             step = by_cg(MAX_CG_STEPS)
         if not np.isfinite(step.energy):
@@ -93,7 +103,7 @@ class _KeptHessian:
     def _keep(self, hessian: Hessian) -> None:
         self.hessian = hessian
         self.fresh = True
-        self._worn = False
+        self._worn = self._is_lost = False
         self._spent = 0
 
 
@@ -143,7 +153,7 @@ class SequentialDescent:
             if not self._fall_back():
                 return False
             self._assess()
-        self._kept.moved_by(trial.coefficients - self.point.coefficients)
+        self._kept.moved(self.point, trial, self._step)
         self.point = trial
         self.loss = self._loss_at(trial)
         self._assess()

@@ -38,6 +38,8 @@ from ..terms import Nodal, Terms, Weighting, terms_of
 ONLY_STEADY = "residual_variance is for one steady Model: elsewhere, scatter is fitted to the data"
 #: A G with no more entries than this is kept, once it has been formed.
 KEPT_ENTRIES = 8_000_000
+#: A factor solves for this many columns of a block in the time of one vector. An iteration takes each by itself.
+BLOCK_GAIN = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +106,7 @@ class FreeTerms(Terms):
         self.start = np.zeros(self.size)
         self.start[: len(parameter)] = state.start
         self.block = block_width(max(model.state_size, self.size, self.rows))
+        self.columns_a_step = 2 * BLOCK_GAIN if model.factored else 2
 
     @cached_property
     def equation(self) -> SteadyEquation:
