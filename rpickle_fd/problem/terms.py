@@ -76,7 +76,7 @@ class Terms(ABC):
     size: int
     rows: int
     block: int
-    columns_a_step = 2
+    columns_a_step = 2.0
     residual_variance: float
     state_map: FieldMap
     kept: int

@@ -4,7 +4,7 @@ Its Hessian is H = I + GᵀG/τ. CG runs among the data or among the coefficient
 product with G and one with Gᵀ. ``a`` and ``b`` are vectors, or the columns of matrices that are solved side by side.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,6 +56,8 @@ class Step:
     energy: Array
     iterations: int
     solved: bool
+    #: Among the data: each direction of CG, and G Gᵀ times it.
+    secants: Sequence[tuple[Array, Array]] = ()
 
 
 def dual_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stopping, guess: Array | None) -> Step:
@@ -65,6 +67,7 @@ def dual_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stop
     z = problem.a + point.pull(multiplier) if multiplier.any() else problem.a
     direction = np.zeros_like(problem.b)
     previous_error: Array | float = np.inf
+    secants = []
     defect = None  # It costs a solve, which a small enough energy spares.
     for iteration in range(stopping.limit + 1):
         aim = problem.b - inflation * multiplier  # What G z is at the solution.
@@ -89,10 +92,12 @@ def dual_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stop
         size = error / (curvature + TINY)
         multiplier = multiplier + size * direction
         z = z + size * pulled
-        defect = defect - size * (point.push(pulled) + inflation * direction)
+        pushed = point.push(pulled)
+        secants.append((direction, pushed))
+        defect = defect - size * (pushed + inflation * direction)
         previous_error = error + TINY
     image = aim if defect is None else aim - defect
-    return Step(z, image, multiplier, energy, iteration, solved)
+    return Step(z, image, multiplier, energy, iteration, solved, secants)
 
 
 def primal_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stopping) -> Step:

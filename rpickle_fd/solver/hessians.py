@@ -4,6 +4,7 @@ The smaller of G Gᵀ and GᵀG is formed if it is small, and else the leading p
 preconditions CG there and at others. Right-hand sides are vectors, or the columns of matrices.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -16,6 +17,7 @@ from ..parallel.tall import by_columns, unit_columns
 from .cg import LinearProblem, Step, Stopping, dual_cg, primal_cg
 from .nystrom import sketched_eigenpairs
 from .point import Point
+from .secants import Secants, corrected
 
 #: The side of the largest dense matrix that is formed.
 DENSE_SIDE = 2000
@@ -32,6 +34,8 @@ FEW_DIRECTIONS = 50
 SINGLE_PRECISION = 1e10
 #: One product may shrink a direction to this share. Further, rounding could cost the preconditioner its positive sign.
 SAFE_SHRINKING = 1e-5
+#: A Gram matrix is corrected by what was learned in this many of the latest steps.
+MOST_LESSONS = 6
 #: The shares of a Gram matrix's diagonal that are added to it, one after another until it can be factored.
 ROUNDINGS = (0.0, 1e-13, 1e-10)
 
@@ -59,6 +63,10 @@ class Hessian(ABC):
         ``guess`` is the multiplier of a similar problem. :class:`Stopping` explains the other options.
         """
         return self._cg(LinearProblem(point, a, b, inflation), Stopping(forcing, enough, limit), guess)
+
+    def taught(self, step: Step) -> "Hessian":
+        """A copy that also has what CG learned of the present G on its way to this ``step``, if it can use that."""
+        return self
 
     def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> Step:
         return primal_cg(problem, self._precondition, stopping)
@@ -106,11 +114,20 @@ class DenseHessian(Hessian):
 class DualHessian(DenseHessian):
     """``gram`` is G Gᵀ, for data that are no more than the coefficients."""
 
+    _lessons: tuple[Secants, ...] = ()
+
+    def taught(self, step: Step) -> "DualHessian":
+        if not step.secants:
+            return self
+        taught = copy.copy(self)
+        taught._lessons = *self._lessons[1 - MOST_LESSONS :], Secants(step.secants)
+        return taught
+
     def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> Step:
         return dual_cg(problem, self._precondition, stopping, guess)
 
     def _precondition(self, right: Array, inflation: float) -> Array:
-        return self._inverse(right, inflation)
+        return corrected(self._inverse, self._lessons, right, inflation)
 
 
 class PrimalHessian(DenseHessian):

@@ -21,7 +21,7 @@ class Loss(Protocol):
     size: int
     rows: int
     block: int
-    columns_a_step: int
+    columns_a_step: float
 
     def at(self, coefficients: Array) -> "Point": ...
 

@@ -40,7 +40,7 @@ CORRECTION_FORCING, CORRECTION_CG_STEPS = 0.01, 30
 POLISH_FORCING, POLISH_CG_STEPS = 1e-8, 50
 #: A new Hessian is made after a step of this many prior deviations in the mean coefficient, or of this share of one
 #: that CG could not follow. Unless that is, the residual missed its linear prediction by no more than this share.
-LONG_STEP, NEARLY_AS_LONG, LINEAR = 0.5, 0.5, 1e-6
+LONG_STEP, NEARLY_AS_LONG, LINEAR = 0.5, 1 / 3, 1e-6
 
 
 class _KeptHessian:
@@ -77,7 +77,7 @@ class _KeptHessian:
         """As :meth:`Hessian.solve`."""
         if self._is_lost:
             self.renew(point)
-        budget = self.hessian.cost // point.problem.columns_a_step + 2
+        budget = int(self.hessian.cost / point.problem.columns_a_step) + 2
         if self.fresh:
             limit = MAX_CG_STEPS
         elif self._worn:
@@ -96,6 +96,8 @@ class _KeptHessian:
             step = by_cg(MAX_CG_STEPS)
         if not np.isfinite(step.energy):
             raise SolveError("the measurements' derivatives are NaN or infinite")
+        if not self.fresh:
+            self.hessian = self.hessian.taught(step)
         self._spent += step.iterations
         self._worn = self._spent > budget
         return step

@@ -25,7 +25,7 @@ from ...parallel.team import Team
 from ...priors.roots import Root
 from ...priors.whitening import Whitening
 from ...solver.gaussians import ImplicitGaussian
-from ...solver.hessians import Hessian, dense_hessian_at, hessian_at
+from ...solver.hessians import DENSE_SIDE, Hessian, dense_hessian_at, hessian_at
 from ...solver.map import TIGHTER, MapEstimate, Options, require_converged
 from ...solver.point import Point
 from ...solver.sequential import SequentialDescent
@@ -40,6 +40,8 @@ ONLY_STEADY = "residual_variance is for one steady Model: elsewhere, scatter is 
 KEPT_ENTRIES = 8_000_000
 #: A factor solves for this many columns of a block in the time of one vector. An iteration takes each by itself.
 BLOCK_GAIN = 6
+#: For each value of the state, a solve for one vector takes as long as this many terms of a Gram matrix's sums.
+SOLVE_TERMS = 2500
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +108,8 @@ class FreeTerms(Terms):
         self.start = np.zeros(self.size)
         self.start[: len(parameter)] = state.start
         self.block = block_width(max(model.state_size, self.size, self.rows))
-        self.columns_a_step = 2 * BLOCK_GAIN if model.factored else 2
+        column = (1 / BLOCK_GAIN if model.factored else 1.0) + min(self.rows * self.size, DENSE_SIDE * max(self.rows, self.size)) / (SOLVE_TERMS * model.state_size)
+        self.columns_a_step = 2 / column
 
     @cached_property
     def equation(self) -> SteadyEquation:
