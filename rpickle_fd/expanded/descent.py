@@ -39,6 +39,8 @@ class ExpandedDescent:
     the minimum in posterior standard deviations. ``factor`` is one made at ``start``, if there is one.
     """
 
+    heading = None
+
     def __init__(
         self, start: ExpandedPoint, centre: Array, target: Array, tolerance: float, factor: Factor | None = None
     ) -> None:

@@ -23,7 +23,7 @@ Columns = Callable[[slice], Array]
 def block_width(longest: int) -> int:
     """The columns of a block of directions, given the ``longest`` array that each becomes."""
     quickest = 2 * BLOCK_COLUMNS if 2 * BLOCK_COLUMNS * longest <= CACHED_ENTRIES else BLOCK_COLUMNS
-    return int(np.clip(BLOCK_ENTRIES // max(longest, 1), FEWEST_COLUMNS, quickest))
+    return max(min(BLOCK_ENTRIES // max(longest, 1), quickest), FEWEST_COLUMNS)
 
 
 def unit_columns(size: int, columns: slice) -> Array:

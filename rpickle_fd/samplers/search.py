@@ -79,7 +79,7 @@ def _searched(job: Job, starts: int | None) -> MapEstimate:
 
 def _row(explorer: Explorer, first: MapEstimate, done: int, numbers: range) -> Array:
     """Where one start leads: the coefficients, the loss, and whether it converged."""
-    end = explorer.rough(done + numbers[0])
+    end = explorer.rough(done + numbers[0], from_minimum=True)
     if end is None or (end.converged and explorer.holds(end)):
         end = End(first.coefficients, first.loss, True)
     elif np.isfinite(end.loss):

@@ -38,6 +38,10 @@ class Descent(Protocol):
     @property
     def factorizations(self) -> int: ...
 
+    @property
+    def heading(self) -> Array | None:
+        """The coefficients at the minimum of the linearized loss, if they are known."""
+
     def advance(self) -> bool:
         """Take one step. False if no step lowers the loss."""
 

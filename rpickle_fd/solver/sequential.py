@@ -146,6 +146,11 @@ class SequentialDescent:
     def factorizations(self) -> int:
         return self._kept.made
 
+    @property
+    def heading(self) -> Array | None:
+        is_known = self._inflation == 1 and self._step.solved
+        return self.point.coefficients + self._step.z if is_known else None
+
     def advance(self) -> bool:
         """Take one step. False if no step lowers the loss."""
         while True:

@@ -10,7 +10,7 @@ from ..arrays import Array, stream
 from ..errors import SolveError
 from .hessians import Hessian
 from .map import TIGHTER
-from .point import Loss, Point
+from .point import Descent, Loss, Point
 from .tao import Minimizer, Minimum
 
 #: A search has at least this many starts. It has twice as many where the data or the unknowns are ``FEW``, since other
@@ -72,9 +72,10 @@ class Explorer:
     def hessian(self) -> Hessian:
         return self.point.first_factor()
 
-    def rough(self, number: int) -> End | None:
+    def rough(self, number: int, from_minimum: bool = False) -> End | None:
         """The end of the descent from start ``number``; None if the loss is a parabola all the way there.
 
+        ``from_minimum``, it is also None as soon as a step of the descent would end at the known one.
         Starts come in opposite pairs, and depend on nothing but their number.
         """
         drawn = (-1) ** number * self.loss.draw(stream(0, "start", number // 2))
@@ -84,8 +85,16 @@ class Explorer:
                 break
         if not start.failure and self._is_straight(start):
             return None
+        comes_back = False
+
+        def until(descent: Descent) -> bool:
+            nonlocal comes_back
+            comes_back = from_minimum and self._is_ahead(descent)
+            return comes_back
+
         with Minimizer(self.loss.size, ROUGH, "rpickle_start") as minimize:
-            return End.of(minimize(start, np.zeros(self.loss.size), np.zeros(self.loss.rows)))
+            end = End.of(minimize(start, np.zeros(self.loss.size), np.zeros(self.loss.rows), until=until))
+        return None if comes_back else end
 
     def holds(self, end: End) -> bool:
         """Whether it is within a posterior standard deviation of the known minimum, and no lower.
@@ -108,6 +117,13 @@ class Explorer:
         image = self.point.push(offset)
         step = 0.5 * offset / max(np.sqrt(offset @ offset + image @ image), 1.0)
         return bool(self.point.moved(self.known + step).loss() < self.point.loss())
+
+    def _is_ahead(self, descent: Descent) -> bool:
+        """Whether its next step aims as near to the known minimum as a rough descent would end."""
+        heading = descent.heading
+        if heading is None or np.linalg.norm(heading - self.known) > ROUGH["tao_gatol"]:
+            return False
+        return self.holds(End(heading, descent.loss, True))
 
     def _is_straight(self, start: Point) -> bool:
         try:

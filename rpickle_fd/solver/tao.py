@@ -37,6 +37,10 @@ class Minimum:
     failure: str = ""
 
 
+#: Whether a descent may end before it has converged.
+Until = Callable[[Descent], bool]
+
+
 @dataclass
 class _Search:
     """The minimization that TAO's callbacks work on, and the ``error`` that one of them met."""
@@ -44,6 +48,7 @@ class _Search:
     descent: Descent
     centre: Array
     target: Array
+    until: Until | None
     error: BaseException | None = None
 
 
@@ -75,13 +80,21 @@ class Minimizer:
             tao.getLineSearch().setType("unit")  # Descent searches along a curve, and hands over the whole step.
         self.tolerance = tao.getTolerances()[0] ** 2
 
-    def __call__(self, start: Point, centre: Array, target: Array, factor: object = None) -> Minimum:
+    def __call__(
+        self,
+        start: Point,
+        centre: Array,
+        target: Array,
+        factor: object = None,
+        until: Until | None = None,
+    ) -> Minimum:
         """Minimize ½ |r − target|² + ½ |ζ − centre|². A breakdown gives a result that has not converged.
 
-        ``factor`` is the start's :meth:`Point.first_factor`, if that has been made.
+        ``factor`` is the start's :meth:`Point.first_factor`, if that has been made. It ends early after a step at which
+        ``until`` is true.
         """
         try:
-            descent = self._descended(start, centre, target, factor)
+            descent = self._descended(start, centre, target, factor, until)
             converged = descent.decrement <= self.tolerance
             if converged and (self._tightened or start.polish_is_paid_for):
                 descent.polish()
@@ -96,13 +109,13 @@ class Minimizer:
     def __exit__(self, *error: object) -> None:
         self._tao.destroy()
 
-    def _descended(self, start: Point, centre: Array, target: Array, factor: object) -> Descent:
+    def _descended(self, start: Point, centre: Array, target: Array, factor: object, until: Until | None) -> Descent:
         """The descent at the point where TAO stops."""
         if start.failure:
             raise SolveError(start.failure)
         if not np.isfinite(start.loss(centre, target)):
             raise SolveError("the residual is NaN or infinite at the starting point")
-        search = self._search = _Search(start.descent(centre, target, self.tolerance, factor), centre, target)
+        search = self._search = _Search(start.descent(centre, target, self.tolerance, factor), centre, target, until)
         self._x.array_w[:] = start.coefficients
         try:
             with inserted_options(*self._options):  # Some, such as tao_view, are read only now.
@@ -132,9 +145,11 @@ class Minimizer:
         return loss
 
     def _step(self, tao: PETSc.TAO, x: PETSc.Vec, step: PETSc.Vec) -> None:
-        descent = self._search.descent
+        descent, until = self._search.descent, self._search.until
         if not descent.advance():
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE)
+        elif until is not None and until(descent):
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
         step.array_w[:] = descent.point.coefficients - x.array_r
         remark(f"step {tao.getIterationNumber() + 1}, {descent.decrement**0.5:.2g} standard deviations to go")
 

@@ -108,8 +108,9 @@ class FreeTerms(Terms):
         self.start = np.zeros(self.size)
         self.start[: len(parameter)] = state.start
         self.block = block_width(max(model.state_size, self.size, self.rows))
-        column = (1 / BLOCK_GAIN if model.factored else 1.0) + min(self.rows * self.size, DENSE_SIDE * max(self.rows, self.size)) / (SOLVE_TERMS * model.state_size)
-        self.columns_a_step = 2 / column
+        solving = 1 / BLOCK_GAIN if model.factored else 1.0
+        summed_terms = min(self.rows, self.size, DENSE_SIDE) * max(self.rows, self.size)
+        self.columns_a_step = 2 / (solving + summed_terms / (SOLVE_TERMS * model.state_size))
 
     @cached_property
     def equation(self) -> SteadyEquation:
