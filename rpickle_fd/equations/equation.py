@@ -16,6 +16,7 @@ from mpi4py import MPI
 
 from ..arrays import Array, Operator, stream
 from ..errors import Notes, SolveError
+from ..parallel.pieces import summed
 from ..spaces.fields import Fields
 from ..sparse.products import product
 from .linear.lease import Lease, LinearSolver, Pool
@@ -153,11 +154,7 @@ class Equation(ABC):
 
     def summed(self, of_rank: Array) -> Array:
         """The sum over the ranks."""
-        if self.comm.size == 1:
-            return of_rank
-        total = np.ascontiguousarray(of_rank)
-        self.comm.Allreduce(MPI.IN_PLACE, total)
-        return total
+        return summed(of_rank, self.comm)
 
     def _pool(self, loose: tuple[int, ...]) -> Pool:
         options = self.setting.options

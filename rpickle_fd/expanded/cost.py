@@ -18,7 +18,7 @@ def expanded_bytes(sizes: Sizes, settings: Settings) -> float:
     bases = 2.5 * modes * sizes.largest_field
     eigenproblem = 4 * min(sizes.largest_field, DENSE_LIMIT) ** 2
     arrays = NUMBER_BYTES * (ensemble + bases + eigenproblem)
-    peak = model_bytes(sizes, solutions=1) + arrays + table_bytes(sizes.samples, modes)
+    peak = model_bytes(sizes, solutions=1) + arrays + table_bytes(sizes, modes)
     return max(peak, free_bytes(sizes)) if settings.cross_validate else peak
 
 

@@ -13,7 +13,7 @@ from ..arrays import Array, blocks
 from ..errors import StorageError
 from .team import Team
 
-#: Larger tables are on disk.
+#: A table is on disk if the ranks of one mesh, each with its own copy, would hold more than this.
 MEMORY_BYTES = 128 * 2**20
 BATCH_BYTES = 16 * 2**20
 
@@ -26,7 +26,7 @@ class Table:
 
     def __init__(self, team: Team, count: int, width: int, folder: Path | None = None) -> None:
         self._team = team
-        self._on_disk = 8 * count * width > MEMORY_BYTES
+        self._on_disk = 8 * count * width * team.mesh_ranks > MEMORY_BYTES
         if not self._on_disk:
             self.rows = np.zeros((count, width))
             return

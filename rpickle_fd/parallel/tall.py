@@ -1,15 +1,21 @@
-"""Matrices with a row for each node, which a crew makes a block of columns at a time."""
+"""Matrices with a row for each node. A crew makes them a block of columns at a time, and a mesh's ranks divide them."""
 
+from bisect import bisect_left
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
 
-from ..arrays import Array, blocks
+from ..arrays import Array, Operator, blocks
 from .crew import shared_out
+from .pieces import concatenated, summed
 
 #: A block of directions has this many columns. It has up to twice as many while they stay in the processor's cache.
 BLOCK_COLUMNS, CACHED_ENTRIES = 32, 250_000
-#: It has fewer where it would take more numbers than this, down to the fewest.
+#: It has fewer where it would take more numbers than this, or where each rank of a mesh has all of it; down to a few.
 BLOCK_ENTRIES, FEWEST_COLUMNS = 40_000_000, 4
 #: A matrix with more entries is held in single precision on the way to its Gram matrix.
 DOUBLE_ENTRIES = 4_000_000
@@ -20,10 +26,11 @@ SHARED_ROWS, CACHED_ROWS = 32_768, 1024
 Columns = Callable[[slice], Array]
 
 
-def block_width(longest: int) -> int:
-    """The columns of a block of directions, given the ``longest`` array that each becomes."""
-    quickest = 2 * BLOCK_COLUMNS if 2 * BLOCK_COLUMNS * longest <= CACHED_ENTRIES else BLOCK_COLUMNS
-    return max(min(BLOCK_ENTRIES // max(longest, 1), quickest), FEWEST_COLUMNS)
+def block_width(longest: int, ranks: int = 1) -> int:
+    """The columns of a block of directions, given the ``longest`` array that each becomes and the mesh's ``ranks``."""
+    if 2 * BLOCK_COLUMNS * longest <= CACHED_ENTRIES:
+        return 2 * BLOCK_COLUMNS
+    return max(min(BLOCK_ENTRIES // longest, BLOCK_COLUMNS) // ranks, FEWEST_COLUMNS)
 
 
 def unit_columns(size: int, columns: slice) -> Array:
@@ -42,18 +49,73 @@ def by_columns(make: Columns, shape: tuple[int, int], width: int, *witnesses: ob
     return matrix
 
 
-def gram_by_columns(make: Columns, shape: tuple[int, int], width: int, *witnesses: object) -> Array:
-    """AᵀA for that matrix A.
+@dataclass(frozen=True, eq=False)
+class Tall:
+    """Each rank of a mesh's ``comm`` has its ``own`` run of ``rows``. Methods are collective, on whole arrays."""
+
+    own: Operator
+    rows: slice
+    height: int
+    comm: MPI.Comm
+
+    @classmethod
+    def of(cls, matrix: Operator, comm: MPI.Comm = MPI.COMM_SELF) -> "Tall":
+        rows = _own_rows(matrix.shape[0], comm)
+        return cls(matrix[rows], rows, matrix.shape[0], comm)
+
+    @classmethod
+    def made(cls, make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *witnesses: object) -> "Tall":
+        """As by :func:`by_columns`."""
+        height, count = shape
+        rows = _own_rows(height, comm)
+        own = by_columns(lambda part: make(part)[rows], (rows.stop - rows.start, count), width, *witnesses)
+        return cls(own, rows, height, comm)
+
+    @property
+    def count(self) -> int:
+        """That of the columns."""
+        return int(self.own.shape[1])
+
+    @cached_property
+    def sums(self) -> Array:
+        """Those of the columns."""
+        return summed(np.ravel(self.own.sum(axis=0)), self.comm)
+
+    def part(self, rows: slice) -> "Tall":
+        """The matrix of these rows."""
+        chosen = range(self.height)[rows]
+        place = slice(bisect_left(chosen, self.rows.start), bisect_left(chosen, self.rows.stop))
+        mine = chosen[place]
+        own = self.own[mine.start - self.rows.start :: mine.step][: len(mine)]
+        return Tall(own, place, len(chosen), self.comm)
+
+    def columns(self, columns: slice = slice(None)) -> Array:
+        own = self.own[:, columns]
+        return concatenated(own.toarray() if sp.issparse(own) else own, self.comm)
+
+    def times(self, weights: Array) -> Array:
+        return concatenated(self.own @ weights, self.comm)
+
+    def transposed_times(self, values: Array) -> Array:
+        return summed(self.own.T @ values[self.rows], self.comm)
+
+    def gram(self) -> Array:
+        return summed(self.own.T @ self.own, self.comm)
+
+
+def gram_by_columns(make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *witnesses: object) -> Array:
+    """AᵀA for the :class:`Tall` matrix A that would be ``made``.
 
     Rounding A to single precision moves a singular value by less than 1e-7 of the largest. Rounding the sums too would
     do so to its square, so they are taken in double precision.
     """
     height, count = shape
     if height * count <= DOUBLE_ENTRIES:
-        matrix = by_columns(make, shape, width, *witnesses)
-        return matrix.T @ matrix
+        return Tall.made(make, shape, width, comm, *witnesses).gram()
+    own = _own_rows(height, comm)
     parts = list(blocks(count, width))
-    rounded, norms = zip(*shared_out(lambda part: _normalized(make(part)), parts, shape, *witnesses), strict=True)
+    normalized = shared_out(lambda part: _normalized(make(part), own), parts, shape, *witnesses)
+    rounded, norms = zip(*normalized, strict=True)
     scales = np.concatenate(norms)
 
     def of_rows(rows: slice) -> Array:
@@ -63,13 +125,18 @@ def gram_by_columns(make: Columns, shape: tuple[int, int], width: int, *witnesse
             total += some.T @ some
         return total
 
-    return sum(shared_out(of_rows, list(blocks(height, SHARED_ROWS)), scales)) * np.outer(scales, scales)
+    totals = shared_out(of_rows, list(blocks(own.stop - own.start, SHARED_ROWS)), scales)
+    return summed(sum(totals, np.zeros((count, count))), comm) * np.outer(scales, scales)
 
 
-def _normalized(block: Array) -> tuple[Array, Array]:
-    """In single precision, whatever the units of its columns; and their norms."""
+def _own_rows(height: int, comm: MPI.Comm) -> slice:
+    return slice(height * comm.rank // comm.size, height * (comm.rank + 1) // comm.size)
+
+
+def _normalized(block: Array, rows: slice) -> tuple[Array, Array]:
+    """These ``rows`` in single precision, whatever the units of the columns; and the columns' norms."""
     norms = np.sqrt(np.einsum("nk,nk->k", block, block))
-    rounded = np.empty(block.shape, np.float32)
+    rounded = np.empty(block[rows].shape, np.float32)
     with np.errstate(invalid="ignore"):
-        np.multiply(block, 1 / np.where(norms > 0, norms, 1.0), out=rounded, casting="same_kind")
+        np.multiply(block[rows], 1 / np.where(norms > 0, norms, 1.0), out=rounded, casting="same_kind")
     return rounded, norms

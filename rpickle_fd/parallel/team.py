@@ -57,6 +57,7 @@ class Team:
         self.leader: bool = self.comm.rank == 0
         self.speaks: bool = self._worker.rank == 0
         self.workers: int = self._across.size
+        self.mesh_ranks: int = mesh_comm.size
 
     def each(
         self,

@@ -13,6 +13,7 @@ import scipy.linalg as la
 from ..arrays import Array, blocks
 from ..data.measurements import Measurements
 from ..errors import InputError
+from ..parallel.tall import Tall
 from ..spaces.space import Space
 from .kernels import Kernel, layers, placed
 from .whitening import Whitening
@@ -151,10 +152,10 @@ class SnapshotField(GaussianField):
     def sketch(self) -> Array:
         return probed(self.anomalies)
 
-    def seen_through(self, operator: Array) -> Array:
+    def seen_through(self, operator: Tall) -> Array:
         """As for a sparse root."""
-        half = self.anomalies @ operator
-        return half.T @ half
+        half = operator.transposed_times(self.anomalies.T)
+        return half @ half.T
 
     def conditioned(self, data: Measurements, in_place: bool = False) -> "SnapshotField":
         """A square-root update, so the covariance stays positive semi-definite however exact the data are.

@@ -126,13 +126,15 @@ def _middles_of_empty_boxes(points: Array, taken: Array, level: int) -> Array:
     """In a grid of 2^``level`` boxes a side, the most central node of each box that has none ``taken``."""
     scaled = points * (0.9999 * 2**level)
     corner = scaled.astype(np.int64)
-    strides = 1 << (LEVELS * np.arange(points.shape[1]))
-    box = corner @ strides
-    waiting = np.flatnonzero(~np.isin(box, box[taken]))
-    off_middle = np.sum((scaled - corner - 0.5)[waiting] ** 2, axis=1)
-    waiting = waiting[np.lexsort((off_middle, box[waiting]))]
-    _, first_in_box = np.unique(box[waiting], return_index=True)
-    return waiting[first_in_box]
+    box = corner @ (1 << (level * np.arange(points.shape[1])))
+    if box.max() > 4 * len(box):  # Most boxes have no node.
+        box = np.unique(box, return_inverse=True)[1]
+    offsets = scaled - corner - 0.5
+    off_middle = np.where(taken, -1.0, np.einsum("nk,nk->n", offsets, offsets))
+    least = np.full(box.max() + 1, np.inf)
+    np.minimum.at(least, box, off_middle)
+    central = np.flatnonzero((off_middle == least[box]) & ~taken)
+    return central[np.unique(box[central], return_index=True)[1]]
 
 
 def _nearest_earlier(points: Array, nearby: Array, count: int) -> Array:

@@ -56,7 +56,7 @@ class Root(Protocol):
 
 
 class Roots:
-    """Makes roots of priors on ``space``, and conditions them on ``data``. Not collective, but for ``expand``."""
+    """Makes roots of priors on ``space``, and conditions them on ``data``. Collective over the mesh."""
 
     def __init__(self, space: Space, data: Measurements, expand: Callable[[GaussianField, int], Expansion]) -> None:
         self._expand = expand

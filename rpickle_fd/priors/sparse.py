@@ -14,10 +14,10 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, Operator, stream
+from ..arrays import Array, stream
 from ..errors import InputError
 from ..parallel.memory import shared
-from ..parallel.tall import block_width, gram_by_columns
+from ..parallel.tall import Tall, block_width, gram_by_columns
 from ..sparse.library import Library, aligned, doubles, integers
 from .fields import KernelField
 from .kernels import Layered, layers
@@ -68,15 +68,15 @@ class SparseRoot:
         self._sweep("backward", self.deviations, result)
         return result if self.levels is None else np.concatenate([result, self.levels.T @ values])
 
-    def seen_through(self, operator: Operator) -> Array:
-        """AᵀC A for the covariance C, and a tall or sparse matrix A."""
+    def seen_through(self, operator: Tall) -> Array:
+        """AᵀC A for the covariance C, and a matrix A. Collective over the ranks that have A."""
 
         def half(columns: slice) -> Array:
-            some = operator[:, columns]
-            return self.transposed_times(some.toarray() if sp.issparse(some) else some)
+            return self.transposed_times(operator.columns(columns))
 
-        shape = len(self), operator.shape[1]
-        return gram_by_columns(half, shape, block_width(len(self)), self.deviations, operator[-1].sum())
+        comm = operator.comm
+        width = block_width(len(self), comm.size)
+        return gram_by_columns(half, (len(self), operator.count), width, comm, self.deviations, operator.sums)
 
     def field(self, coefficients: Array) -> Array:
         """The field for one vector of coefficients, or a row for each row of them."""
@@ -180,6 +180,7 @@ def root_error(root: SparseRoot, field: KernelField) -> float:
     """The largest relative error of a standard deviation at some nodes: alone, and given the values at the others.
 
     Half of the nodes are scattered, and the others are next to some of those, which tests the finest scale.
+    Collective over the mesh.
     """
     points = field.space.embedding.places
     scattered = stream(0, "root error").permutation(len(points))[:SCATTERED]
@@ -188,7 +189,7 @@ def root_error(root: SparseRoot, field: KernelField) -> float:
     picks = sp.csc_matrix((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))), (len(points), len(nodes)))
     exact = field.covariance(nodes, nodes)
     floor = UNJUDGED * np.diag(exact).max() * np.eye(len(nodes))
-    ratios = _variances(root.seen_through(picks) + floor) / _variances(exact + floor)
+    ratios = _variances(root.seen_through(Tall.of(picks, field.space.comm)) + floor) / _variances(exact + floor)
     return float(np.abs(np.sqrt(ratios) - 1).max())
 
 

@@ -37,6 +37,11 @@ class Sizes:
     def largest_field(self) -> int:
         return max([self.parameter, *(equation.rows for equation in self.equations)])
 
+    @property
+    def ranks(self) -> int:
+        """Those that share the mesh."""
+        return max((equation.ranks for equation in self.equations), default=1)
+
 
 def model_bytes(sizes: Sizes, solutions: float = SOLUTIONS) -> float:
     """A rank that holds that many ``solutions`` of the model, with their derivatives."""
@@ -50,9 +55,9 @@ def model_bytes(sizes: Sizes, solutions: float = SOLUTIONS) -> float:
     return BASE_BYTES + assembly + min(derivatives + solutions * values, solutions * bounded)
 
 
-def table_bytes(samples: int, width: int) -> float:
+def table_bytes(sizes: Sizes, width: int) -> float:
     """A small table is in memory, and is copied if samples fail. A large one is on disk, and is read in batches."""
-    whole = NUMBER_BYTES * samples * width
-    if whole <= MEMORY_BYTES:
+    whole = NUMBER_BYTES * sizes.samples * width
+    if whole * sizes.ranks <= MEMORY_BYTES:
         return 2.0 * whole
     return 2.0 * max(BATCH_BYTES, NUMBER_BYTES * width)

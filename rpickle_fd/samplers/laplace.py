@@ -9,6 +9,7 @@ import scipy.linalg as la
 
 from ..arrays import Array, blocks, stream
 from ..errors import require_choice
+from ..parallel.tall import unit_columns
 from ..parallel.team import Team
 from ..problem.problem import Problem
 from ..solver.gaussians import DenseGaussian, Gaussian, require_dense
@@ -67,11 +68,11 @@ class Laplace:
 
         def squares(columns: slice) -> Array:
             """Those of y and then of u, summed over some directions."""
-            shape = gaussian.directions, columns.stop - columns.start
             if exact:
-                noise = np.eye(*shape, -columns.start)
+                noise = unit_columns(gaussian.directions, columns)
             else:
-                noise = stream(0, "variances", columns.start).standard_normal(shape) / np.sqrt(ESTIMATED)
+                streams = (stream(0, "variances", column) for column in range(ESTIMATED)[columns])
+                noise = np.column_stack([rng.standard_normal(gaussian.directions) for rng in streams]) / ESTIMATED**0.5
             offsets = gaussian.offsets(noise[: problem.size], noise[problem.size :])
             return np.concatenate([np.sum(change**2, axis=1) for change in gaussian.point.changes(offsets)])
 

@@ -50,6 +50,10 @@ class _KeptHessian:
     spent what a new one costs. ``made`` counts the new ones.
     """
 
+    hessian: Hessian
+    _worn: bool
+    _spent: int
+
     def __init__(self, point: Point, hessian: Hessian | None) -> None:
         self.made = 0
         #: The length of the latest step, and from which one on a Hessian is lost.

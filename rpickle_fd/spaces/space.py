@@ -10,6 +10,7 @@ from pyadjoint import no_annotations
 
 from ..arrays import Array
 from ..errors import InputError
+from ..parallel.pieces import concatenated
 from .clouds import is_cloud, point_numbers
 from .elements import is_lagrange, is_nodal, is_real, is_vertically_constant, scalar_element
 from .embedding import Embedding, has_upright_columns
@@ -108,13 +109,7 @@ class Space:
 
     def concatenated(self, local: Array) -> Array:
         """The ranks' pieces, joined."""
-        if self.comm.size == 1:
-            return local
-        # Counted in entries, where a pickle is counted in bytes and ends at 2 GB.
-        heights = np.array(self.comm.allgather(len(local)))
-        whole = np.empty((heights.sum(), *local.shape[1:]), local.dtype)
-        self.comm.Allgatherv(np.ascontiguousarray(local), (whole, heights * int(np.prod(local.shape[1:]))))
-        return whole
+        return concatenated(local, self.comm)
 
     def owned_part(self, held: Array) -> Array:
         """This rank's rows, of the values that it holds."""

@@ -84,7 +84,8 @@ class OpenField:
         sensitivity = view.sensitivity(self.index)
         field = KernelField.of(self._space, self.mean, kernel)
         if self._space.size <= DENSE_NODES:
-            return sensitivity.T @ field.covariance(slice(None), slice(None)) @ sensitivity
+            whole = sensitivity.columns()
+            return whole.T @ field.covariance(slice(None), slice(None)) @ whole
         return self._roots.sparse(field, like=like).seen_through(sensitivity)
 
     def seen_on_net(self, view: "View", kernel: Matern, like: Matern) -> Array:
@@ -133,7 +134,7 @@ class Variation(Term):
         like = self._kernel(SAME_NEIGHBOURS * np.round(near / SAME_NEIGHBOURS))
         covariance = self.field.seen_on_net(view, self._kernel(shape), like)
         if self.field.level is not None:
-            to_mean = view.to_mean(self.field.index)
+            to_mean = view.sensitivity(self.field.index).sums
             covariance += np.outer(to_mean, to_mean)
         return covariance
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.groups import AllData
-from ..parallel.tall import by_columns, gram_by_columns
+from ..parallel.tall import Tall, gram_by_columns
 from ..problem.free.loss import FreePoint
 from ..problem.scaling import equation_scales
 from .summary import Summary
@@ -29,7 +29,8 @@ class Linearized:
         self._weights = summary.weights
         self._slopes = data.readings.slopes(point.y, point.u)
         shape = len(point.y), len(summary)
-        self.sensitivity = by_columns(self._to_parameter, shape, point.block, point.coefficients, point.residual)
+        witnesses = point.coefficients, point.residual
+        self.sensitivity = Tall.made(self._to_parameter, shape, point.block, point.problem.comm, *witnesses)
 
         #: Each measurement less its reading at the point.
         self.residuals = data.joined("values") - data.readings(point.y, point.u)
@@ -46,7 +47,8 @@ class Linearized:
         """
         residuals = self.residuals.copy()
         residuals[replaced] = 0.0
-        return self._weights @ (residuals + self._of_source) - (mean - self._point.y) @ self.sensitivity
+        to_mean = self.sensitivity.transposed_times(mean - self._point.y)
+        return self._weights @ (residuals + self._of_source) - to_mean
 
     @cached_property
     def model_error(self) -> Array:
@@ -58,7 +60,8 @@ class Linearized:
         def half(rows: slice) -> Array:
             return scales[:, None] * self._to_source(rows)[equation.free]
 
-        return gram_by_columns(half, (len(scales), self.sensitivity.shape[1]), point.block, point.residual)
+        shape = len(scales), self.sensitivity.count
+        return gram_by_columns(half, shape, point.block, point.problem.comm, point.residual)
 
     def _to_parameter(self, rows: slice) -> Array:
         """The gradients of these ``rows`` of the summary with respect to y, as columns."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..parallel.tall import block_width, by_columns
+from ..parallel.tall import Tall, block_width
 from ..priors.fields import KernelField
 from ..priors.kernels import Layered, Matern, layers
 from ..priors.ordering import Orderings
@@ -29,7 +29,7 @@ LEVEL_VARIANCE = 10.0
 class Gathered:
     """A derivative S as one by the nodes of the net, and SᵀC S for what the typical prior has ``between`` them."""
 
-    sensitivity: Array
+    sensitivity: Tall
     between: Array
 
 
@@ -56,12 +56,13 @@ class Net:
         nodes = np.sort(ordering.order[: max(ordering.count_after(HALVINGS), FEWEST_NODES)])
         return cls(space, roots, nodes, typical) if space.size >= 2 * len(nodes) else None
 
-    def gathered(self, sensitivity: Array) -> Gathered:
+    def gathered(self, sensitivity: Tall) -> Gathered:
         def on_net(columns: slice) -> Array:
-            return self._kriging.transposed_times(sensitivity[:, columns])[self._nodes]
+            return self._kriging.transposed_times(sensitivity.columns(columns))[self._nodes]
 
-        shape = len(self._nodes), sensitivity.shape[1]
-        gathered = by_columns(on_net, shape, block_width(len(sensitivity)), sensitivity[0])
+        comm = sensitivity.comm
+        shape = len(self._nodes), sensitivity.count
+        gathered = Tall.made(on_net, shape, block_width(sensitivity.height, comm.size), comm, sensitivity.sums)
         return Gathered(gathered, self._rest.seen_through(sensitivity))
 
     def seen(self, gathered: Gathered, kernel: Matern, like: Matern) -> Array:

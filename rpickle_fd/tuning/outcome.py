@@ -41,7 +41,7 @@ def outcome(rounds: Rounds) -> Choice:
         prior = choice.priors[field.index]
         assert prior is not None
         if prior.mean is not None:  # It was left open, and moves to its posterior value.
-            shift = variance * view.to_mean(field.index) @ weights
+            shift = variance * view.sensitivity(field.index).sums @ weights
             choice = choice.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
         if field.belief.variance is None:
             notes += _notes(field, widened[term][0] / variance)
@@ -104,7 +104,7 @@ def _learned(view: View, account: Account, inverse: Array) -> Learned:
         for index, given in enumerate(view.of_parts)
     ]
     slopes = [
-        np.sqrt(belief.field.variance) * view.sensitivity(index)[0]
+        np.sqrt(belief.field.variance) * view.sensitivity(index).sums
         for index, belief in enumerate(view.inputs.beliefs)
         if belief.field is not None and belief.part.space.scalar
     ]

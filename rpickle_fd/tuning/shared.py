@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ..arrays import Array, blocks
 from ..data.covariance import SharedErrors, Sharing, is_shared
 from ..data.groups import AllData
+from ..parallel.tall import Tall
 from ..priors.kernels import layers
 from ..priors.ordering import Ordering
 from ..priors.regressions import from_blocks
@@ -49,7 +50,7 @@ def _seen(weights: sp.csr_matrix, errors: SharedErrors) -> Array:
     if len(places) <= DENSE_POINTS or not callable(errors.covariance):
         half = np.hstack([weights @ errors.between(slice(None), some) for some in blocks(len(places), 500)])
         return weights @ half.T
-    return _root(errors).seen_through(weights.T)
+    return _root(errors).seen_through(Tall.of(weights.T))
 
 
 def _root(errors: SharedErrors) -> SparseRoot:

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..arrays import Array
+from ..parallel.tall import Tall
 from ..problem.arguments import Inputs
 from ..problem.free.loss import FreePoint
 from ..problem.free.parts import FreePoser
@@ -48,6 +49,7 @@ class View:
         self._fields = fields
         units = self.scales.units if inputs.settings.scale_residual else None
         self.linear = Linearized(self.data, summary, point, units)
+        self._sensitivities = [self.linear.sensitivity.part(belief.part.place) for belief in inputs.beliefs]
         self.of_parts = [self._given(index, poser) for index in range(len(inputs.beliefs))]
         self._errors = np.diag(summary.variances(self.scales.noise**2)) + shared + sum(self.of_parts)
         if inputs.settings.residual_variance:
@@ -55,20 +57,13 @@ class View:
         counted = ~np.isin(summary.single, list(aside))
         squares = np.bincount(summary.group, counted * self.anomaly(aside) ** 2) / np.bincount(summary.group, counted)
         self.typical = np.maximum(self.data.group_means(self.scales.spread**2), squares)
-        self._to_mean: dict[int, Array] = {}
         self._gathered: dict[Net, Gathered] = {}
         self._plain: dict[Term, Array] = {}
         self._shaped: dict[tuple[Term, bytes, bytes], Array] = {}
 
-    def sensitivity(self, index: int) -> Array:
+    def sensitivity(self, index: int) -> Tall:
         """The derivative of the summary, with a row for each node of one part of the unknowns."""
-        return self.linear.sensitivity[self.inputs.beliefs[index].part.place]
-
-    def to_mean(self, index: int) -> Array:
-        """Its derivative by the level of that part."""
-        if index not in self._to_mean:
-            self._to_mean[index] = self.sensitivity(index).sum(axis=0)
-        return self._to_mean[index]
+        return self._sensitivities[index]
 
     def gathered(self, index: int, net: Net) -> Gathered:
         """Its derivative by the nodes of that part's ``net``."""
@@ -105,5 +100,5 @@ class View:
         given = self.inputs.beliefs[index].field
         if given is not None:
             return poser.whole(index, given).seen_through(sensitivity)
-        half = self._fields[index].levels.T @ sensitivity
-        return half.T @ half
+        half = sensitivity.transposed_times(self._fields[index].levels)
+        return half @ half.T

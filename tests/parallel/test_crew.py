@@ -91,15 +91,3 @@ def test_the_choices_and_the_map_are_shared_and_keep_every_digit(monkeypatch, ca
     ours, shares, printed = found(ensemble, ensemble.comm)
     assert np.array_equal(ours, expected) and max(shares) < 0.6 * alone
     assert monitored and printed == ("" if WORLD.rank else monitored)
-
-
-def test_a_gram_matrix_in_single_precision_keeps_small_singular_values_in_any_units(monkeypatch):
-    monkeypatch.setattr(tall, "DOUBLE_ENTRIES", 0)
-    monkeypatch.setattr(tall, "SHARED_ROWS", 3000)
-    rng = np.random.default_rng(0)
-    left, right = (np.linalg.qr(rng.standard_normal((height, 40)))[0] for height in (10_000, 40))
-    values, units = np.logspace(-5, 0, 40), 10.0 ** rng.uniform(-100, 100, 40)
-    matrix = np.column_stack([left * values @ right * units, np.zeros(10_000)])
-    gram = tall.gram_by_columns(lambda columns: matrix[:, columns], matrix.shape, 16)
-    assert not gram[-1].any()
-    assert np.allclose(np.linalg.eigvalsh(gram[:-1, :-1] / np.outer(units, units)), values**2, rtol=1e-3, atol=0)

@@ -56,6 +56,7 @@ def test_every_hessian_gives_the_same_sample(kind, tall, monkeypatch):
     case = source_problem(fd.UnitIntervalMesh(40), 12 if kind == "DualHessian" else 300)
     monkeypatch.setattr(hessians, "DENSE_SIDE", 6 if kind == "LowRankHessian" else 2000)
     monkeypatch.setattr(hessians, "TALL_ENTRIES", hessians.TALL_ENTRIES if tall else 10)
+    monkeypatch.setattr(hessians, "ALWAYS_HELD", 0)
     problem = rp.pose(
         case.model, None, case.data, prior=rp.GaussianPrior(rp.Matern(0.5, 1.0, 0.3)), cross_validate=False
     )

@@ -12,7 +12,9 @@ def test_a_corrected_inverse_is_exact_on_the_latest_products_and_stays_positive(
     old = np.linalg.inv(inflation * np.eye(size) + grams[0])
     directions = rng.standard_normal((2, 4, size)) * 10.0 ** rng.uniform(-8, 8, (2, 4, 1))
     directions[:, 3] = 3 * directions[:, 0]  # Rounding makes CG repeat itself.
-    lessons = [Secants([(each, gram @ each) for each in some]) for gram, some in zip(grams[1:], directions, strict=True)]
+    lessons = [
+        Secants([(each, gram @ each) for each in some]) for gram, some in zip(grams[1:], directions, strict=True)
+    ]
 
     inverse = corrected(lambda right, _: old @ right, lessons, np.eye(size), inflation)
     for direction in directions[1]:

@@ -8,6 +8,7 @@ from scipy.linalg import eigvalsh
 
 import rpickle_fd as rp
 from rpickle_fd.data.locating import locate
+from rpickle_fd.parallel.tall import Tall
 from rpickle_fd.priors.roots import Roots
 from rpickle_fd.spaces.space import Space
 from rpickle_fd.tuning import net
@@ -34,8 +35,8 @@ def test_in_its_worst_direction_a_covariance_is_about_as_close_as_that_from_all_
     roots, kernel = Roots(space, direct, None), rp.Matern(smoothness, 1.0, length, axes)
     some = net.Net.of(space, roots, rp.Matern(min(smoothness, 1.5), 1.0, 200.0))
     exact = sensitivity.T @ kernel(space.points, space.points) @ sensitivity
-    on_net = some.seen(some.gathered(sensitivity), kernel, kernel)
-    on_all = roots.sparse(rp.GaussianPrior(kernel).on(space)).seen_through(sensitivity)
+    on_net = some.seen(some.gathered(Tall.of(sensitivity)), kernel, kernel)
+    on_all = roots.sparse(rp.GaussianPrior(kernel).on(space)).seen_through(Tall.of(sensitivity))
     errors = [np.abs(np.log(eigvalsh(each, exact))).max() for each in (on_net, on_all)]
     assert errors[0] < errors[1] + np.log(1.25)
 

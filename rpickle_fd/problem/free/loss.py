@@ -13,14 +13,14 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake import Ensemble
 
-from ...arrays import Array, frozen, stream
+from ...arrays import Array, stream
 from ...data.groups import AllData
 from ...data.readings import Readings, Slopes, summed
 from ...errors import InputError, SolveError, require_positive
 from ...models.base import AnyModel, kept_entries
 from ...models.solution import Solution
 from ...models.steady import SteadyEquation
-from ...parallel.tall import Columns, block_width, by_columns, gram_by_columns, unit_columns
+from ...parallel.tall import Columns, Tall, block_width, by_columns, gram_by_columns, unit_columns
 from ...parallel.team import Team
 from ...priors.roots import Root
 from ...priors.whitening import Whitening
@@ -107,7 +107,8 @@ class FreeTerms(Terms):
         self.kept_entries = kept_entries(model.states)
         self.start = np.zeros(self.size)
         self.start[: len(parameter)] = state.start
-        self.block = block_width(max(model.state_size, self.size, self.rows))
+        self.comm = model.comm
+        self.block = block_width(max(model.state_size, self.size, self.rows), self.comm.size)
         solving = 1 / BLOCK_GAIN if model.factored else 1.0
         summed_terms = min(self.rows, self.size, DENSE_SIDE) * max(self.rows, self.size)
         self.columns_a_step = 2 / (solving + summed_terms / (SOLVE_TERMS * model.state_size))
@@ -233,7 +234,8 @@ class FreePoint(Point[Hessian]):
         self.problem = problem
         self.coefficients = coefficients
         self._count = len(problem.parameter)
-        self._dense: Array | None = None
+        self._is_tall = problem.size < problem.rows
+        self._kept: Tall | None = None
         self.y = problem.parameter.mean + problem.parameter.times(coefficients[: self._count])
         self._error = _ModelError(problem, self.y, coefficients[self._count :]) if problem.residual_variance else None
         self.source = None if self._error is None else self._error.source
@@ -255,7 +257,7 @@ class FreePoint(Point[Hessian]):
         """The columns of a product with G, which holds only what is measured of the state."""
         problem = self.problem
         fields = [state.space.size for state in problem.model.states]
-        return block_width(max(*fields, len(self._slopes.entries), problem.size, problem.rows))
+        return block_width(max(*fields, len(self._slopes.entries), problem.size, problem.rows), problem.comm.size)
 
     def changes(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
         self.require_solved()
@@ -264,8 +266,8 @@ class FreePoint(Point[Hessian]):
         return dy, self.solution.tangent(dy, source, entries)
 
     def push(self, direction: Array) -> Array:
-        if self._dense is not None:
-            return self._dense @ direction
+        if self._kept is not None:
+            return self._kept.times(direction) if self._is_tall else self._kept.transposed_times(direction)
         slopes = self._slopes
 
         def product(part: Array) -> Array:
@@ -274,29 +276,33 @@ class FreePoint(Point[Hessian]):
         return _in_blocks(product, direction, self.problem.rows, self.block, self.residual)
 
     def pull(self, multiplier: Array) -> Array:
-        if self._dense is not None:
-            return self._dense.T @ multiplier
+        if self._kept is not None:
+            return self._kept.transposed_times(multiplier) if self._is_tall else self._kept.times(multiplier)
         return _in_blocks(self._pulled, multiplier, self.problem.size, self.block, self.residual)
 
     def dense_jacobian(self) -> Array:
-        """A small one is kept, and then spares the solves of later products."""
-        if self._dense is not None:
-            return self._dense
-        tall = by_columns(*self._tall(), self.block, self.coefficients, self.residual)
-        G = tall if self.problem.size < self.problem.rows else tall.T
-        if G.size <= KEPT_ENTRIES:
-            self._dense = frozen(G)
-        return G
+        tall = self._formed().columns()
+        return tall if self._is_tall else tall.T
 
     def gram(self) -> Array:
         if self.problem.size * self.problem.rows <= KEPT_ENTRIES:
-            return super().gram()
-        return gram_by_columns(*self._tall(), self.block, self.coefficients, self.residual)
+            return self._formed().gram()
+        return gram_by_columns(*self._tall(), self.block, self.problem.comm, self.coefficients, self.residual)
+
+    def _formed(self) -> Tall:
+        """G or Gᵀ, whichever has fewer columns. A small one is kept, and then spares the solves of later products."""
+        if self._kept is not None:
+            return self._kept
+        tall = Tall.made(*self._tall(), self.block, self.problem.comm, self.coefficients, self.residual)
+        if self.problem.size * self.problem.rows <= KEPT_ENTRIES:
+            tall.own.setflags(write=False)
+            self._kept = tall
+        return tall
 
     def _tall(self) -> tuple[Columns, tuple[int, int]]:
-        """G or Gᵀ, whichever has fewer columns, and its shape."""
+        """What makes that matrix, and its shape."""
         size, rows = self.problem.size, self.problem.rows
-        if size < rows:
+        if self._is_tall:
             return lambda columns: self.push(unit_columns(size, columns)), (rows, size)
         return lambda columns: self._pulled(unit_columns(rows, columns)), (size, rows)
 

@@ -3,7 +3,7 @@
 from ...models.footprint import NUMBER_BYTES
 from ...parallel.tall import block_width
 from ...priors.roots import FEW_MODES, NEIGHBOURS
-from ...solver.hessians import DENSE_SIDE, TALL_ENTRIES
+from ...solver.hessians import ALWAYS_HELD, DENSE_SIDE, TALL_ENTRIES
 from ..memory_estimate import Sizes, model_bytes, table_bytes
 from .parts import DRAWS
 
@@ -13,7 +13,7 @@ STATE_COPIES = 8
 
 def free_bytes(sizes: Sizes) -> float:
     numbers = _root_numbers(sizes) + _hessian_numbers(sizes) + _block_numbers(sizes)
-    table = table_bytes(sizes.samples, sizes.parameter + sizes.state)
+    table = table_bytes(sizes, sizes.parameter + sizes.state)
     return model_bytes(sizes) + NUMBER_BYTES * numbers + table
 
 
@@ -28,12 +28,12 @@ def _hessian_numbers(sizes: Sizes) -> float:
     nodes = sizes.parameter
     side = min(sizes.measurements, nodes, DENSE_SIDE)
     whole = side * max(nodes, sizes.measurements)
-    tall = min(whole, max(TALL_ENTRIES, 250 * nodes))
-    return 1.5 * tall + 2 * side**2 + 100 * sizes.measurements
+    tall = min(whole, max(TALL_ENTRIES, ALWAYS_HELD * nodes))
+    return 1.5 * tall / sizes.ranks + 2 * side**2 + 100 * sizes.measurements
 
 
 def _block_numbers(sizes: Sizes) -> float:
     """A block of tangents or adjoints has what is measured, and a few fields for the step that it is at."""
-    widest = block_width(max(sizes.largest_field, sizes.measurements))
+    widest = block_width(max(sizes.largest_field, sizes.measurements), sizes.ranks)
     columns = max(min(widest, sizes.measurements, sizes.parameter), DRAWS)
     return 6 * columns * sizes.largest_field + STATE_COPIES * max(sizes.state - sizes.largest_field, 0)
