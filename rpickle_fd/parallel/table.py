@@ -15,7 +15,7 @@ from .team import Team
 
 #: A table is on disk if the ranks of one mesh, each with its own copy, would hold more than this.
 MEMORY_BYTES = 128 * 2**20
-BATCH_BYTES = 16 * 2**20
+BATCH_BYTES = 8 * 2**20
 
 
 class Table:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,8 +16,8 @@ from .pieces import concatenated, summed
 #: A block of directions has this many columns. It has up to twice as many while they stay in the processor's cache.
 BLOCK_COLUMNS, CACHED_ENTRIES = 32, 250_000
 #: It has fewer where it would take more numbers than this, or where each rank of a mesh has all of it; down to a few.
-BLOCK_ENTRIES, FEWEST_COLUMNS = 40_000_000, 4
-#: A matrix with more entries is held in single precision on the way to its Gram matrix.
+BLOCK_ENTRIES, FEWEST_COLUMNS = 20_000_000, 4
+#: A matrix with more entries is :func:`compact` in single precision.
 DOUBLE_ENTRIES = 4_000_000
 #: A member multiplies this many rows in one go, in runs of that many.
 SHARED_ROWS, CACHED_ROWS = 32_768, 1024
@@ -30,7 +30,8 @@ def block_width(longest: int, ranks: int = 1) -> int:
     """The columns of a block of directions, given the ``longest`` array that each becomes and the mesh's ``ranks``."""
     if 2 * BLOCK_COLUMNS * longest <= CACHED_ENTRIES:
         return 2 * BLOCK_COLUMNS
-    return max(min(BLOCK_ENTRIES // longest, BLOCK_COLUMNS) // ranks, FEWEST_COLUMNS)
+    most = min(BLOCK_ENTRIES // longest, BLOCK_COLUMNS) // ranks
+    return max(most // FEWEST_COLUMNS * FEWEST_COLUMNS, FEWEST_COLUMNS)
 
 
 def unit_columns(size: int, columns: slice) -> Array:
@@ -79,7 +80,7 @@ class Tall:
     @cached_property
     def sums(self) -> Array:
         """Those of the columns."""
-        return summed(np.ravel(self.own.sum(axis=0)), self.comm)
+        return self.transposed_times(np.ones(self.height))
 
     def part(self, rows: slice) -> "Tall":
         """The matrix of these rows."""
@@ -87,7 +88,7 @@ class Tall:
         place = slice(bisect_left(chosen, self.rows.start), bisect_left(chosen, self.rows.stop))
         mine = chosen[place]
         own = self.own[mine.start - self.rows.start :: mine.step][: len(mine)]
-        return Tall(own, place, len(chosen), self.comm)
+        return replace(self, own=own, rows=place, height=len(chosen))
 
     def columns(self, columns: slice = slice(None)) -> Array:
         own = self.own[:, columns]
@@ -103,30 +104,54 @@ class Tall:
         return summed(self.own.T @ self.own, self.comm)
 
 
-def gram_by_columns(make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *witnesses: object) -> Array:
-    """AᵀA for the :class:`Tall` matrix A that would be ``made``.
+@dataclass(frozen=True, eq=False)
+class _Rounded(Tall):
+    """Its columns are held in single precision, divided by their ``scales``.
 
-    Rounding A to single precision moves a singular value by less than 1e-7 of the largest. Rounding the sums too would
-    do so to its square, so they are taken in double precision.
+    That moves a singular value by less than 1e-7 of the largest. Rounding the sums of a Gram matrix too would do so to
+    its square, so all sums are taken in double precision.
     """
+
+    scales: Array
+
+    def columns(self, columns: slice = slice(None)) -> Array:
+        return super().columns(columns) * self.scales[columns]
+
+    def times(self, weights: Array) -> Array:
+        return super().times((weights.T * self.scales).T)
+
+    def transposed_times(self, values: Array) -> Array:
+        own_values = values[self.rows]
+        total = np.zeros((self.count, *values.shape[1:]))
+        for run in blocks(len(self.own), CACHED_ROWS):
+            total += self.own[run].astype(float).T @ own_values[run]
+        return (summed(total, self.comm).T * self.scales).T
+
+    def gram(self) -> Array:
+        zero = np.zeros((self.count, self.count))
+
+        def of_rows(rows: slice) -> Array:
+            runs = blocks(rows.stop - rows.start, max(CACHED_ROWS, self.count))
+            doubled = (self.own[rows][run].astype(float) for run in runs)
+            return sum((some.T @ some for some in doubled), zero)
+
+        totals = shared_out(of_rows, list(blocks(len(self.own), SHARED_ROWS)), self.scales)
+        return summed(sum(totals, zero), self.comm) * np.outer(self.scales, self.scales)
+
+
+def compact(make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *witnesses: object) -> Tall:
+    """As :meth:`Tall.made`, but in single precision if it is large."""
     height, count = shape
     if height * count <= DOUBLE_ENTRIES:
-        return Tall.made(make, shape, width, comm, *witnesses).gram()
-    own = _own_rows(height, comm)
+        return Tall.made(make, shape, width, comm, *witnesses)
+    rows = _own_rows(height, comm)
+    own = np.empty((rows.stop - rows.start, count), np.float32)
+    scales = np.empty(count)
     parts = list(blocks(count, width))
-    normalized = shared_out(lambda part: _normalized(make(part), own), parts, shape, *witnesses)
-    rounded, norms = zip(*normalized, strict=True)
-    scales = np.concatenate(norms)
-
-    def of_rows(rows: slice) -> Array:
-        total = np.zeros((count, count))
-        for run in blocks(rows.stop - rows.start, max(CACHED_ROWS, count)):
-            some = np.concatenate([block[rows][run] for block in rounded], axis=1, dtype=float)
-            total += some.T @ some
-        return total
-
-    totals = shared_out(of_rows, list(blocks(own.stop - own.start, SHARED_ROWS)), scales)
-    return summed(sum(totals, np.zeros((count, count))), comm) * np.outer(scales, scales)
+    normalized = shared_out(lambda part: _normalized(make(part), rows), parts, shape, *witnesses)
+    for part in parts:
+        own[:, part], scales[part] = next(normalized)
+    return _Rounded(own, rows, height, comm, scales)
 
 
 def _own_rows(height: int, comm: MPI.Comm) -> slice:

@@ -16,7 +16,7 @@ from .kernels import Matern
 #: The most halvings of the grid. Three coordinates of this many bits fit in one integer.
 LEVELS = 21
 #: Neighbours are looked up for this many nodes at a time.
-BATCH = 8192
+BATCH = 4096
 
 _c = Library(Path(__file__).with_suffix(".c"))
 
@@ -70,8 +70,11 @@ class Ordering:
             wanted = np.append(np.arange(self._first_count), self._nearby[self._nearby >= self._first_count])
             sequence, stack, progress = np.zeros((3, size), np.int32)
             _c("after_their_needs", size, count, needs, integers(wanted), progress, stack, sequence)
-            np.copyto(needs, np.arange(size, dtype=np.int32)[:, None], where=needs < 0)
-            self._graphs[count] = Graph(self.order[sequence], self.order[needs[sequence]])
+            neighbours = np.empty_like(needs)
+            for rows in blocks(size, BATCH):
+                places = needs[sequence[rows]]
+                neighbours[rows] = self.order[np.where(places < 0, sequence[rows, None], places)]
+            self._graphs[count] = Graph(self.order[sequence], neighbours)
         return self._graphs[count]
 
     @cached_property

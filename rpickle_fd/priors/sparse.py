@@ -14,14 +14,14 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, stream
+from ..arrays import Array, blocks, stream
 from ..errors import InputError
 from ..parallel.memory import shared
-from ..parallel.tall import Tall, block_width, gram_by_columns
+from ..parallel.tall import Tall, block_width, compact
 from ..sparse.library import Library, aligned, doubles, integers
 from .fields import KernelField
 from .kernels import Layered, layers
-from .ordering import Graph, Ordering
+from .ordering import BATCH, Graph, Ordering
 from .regressions import Covariances, from_blocks, from_distances, regressions
 
 #: A root is judged at this many scattered nodes, and at the nodes of a small cluster around some of them.
@@ -76,7 +76,7 @@ class SparseRoot:
 
         comm = operator.comm
         width = block_width(len(self), comm.size)
-        return gram_by_columns(half, (len(self), operator.count), width, comm, self.deviations, operator.sums)
+        return compact(half, (len(self), operator.count), width, comm, self.deviations, operator.sums).gram()
 
     def field(self, coefficients: Array) -> Array:
         """The field for one vector of coefficients, or a row for each row of them."""
@@ -127,7 +127,11 @@ class SparseRoot:
         """The coefficients of the nodes that give this ``anomaly``."""
         free = self.deviations > 0
         anomaly = np.where(free, anomaly, 0.0)
-        anomaly[self.order] -= np.einsum("nk,nk->n", self.weights, anomaly[self.neighbours])
+        predicted = [
+            np.einsum("nk,nk->n", self.weights[rows], anomaly[self.neighbours[rows]])
+            for rows in blocks(len(anomaly), BATCH)
+        ]
+        anomaly[self.order] -= np.concatenate(predicted)
         return np.divide(anomaly, self.deviations, out=np.zeros(len(anomaly)), where=free)
 
     def _forward(self, scales: Array, given: Array) -> Array:

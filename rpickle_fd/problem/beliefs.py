@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 import ufl
 
-from ..arrays import Array
+from ..arrays import Array, blocks
 from ..errors import InputError
 from ..priors.fields import GaussianField
 from ..priors.normal import Mean, Normal, read_mean
@@ -56,9 +56,10 @@ def beliefs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[Belief]:
 def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
     """Numbers by which a prior can be recognized."""
     some = np.linspace(0, prior.space.size - 1, 30).astype(int)
+    sums = [prior.covariance(some, nodes).sum(0) for nodes in blocks(prior.space.size, 8192)]
     return {
         f"{name} mean": prior.mean,
-        f"{name} covariance": prior.covariance(some, slice(None)).sum(0),
+        f"{name} covariance": np.concatenate(sums),
         f"{name} at some nodes": prior.sketch(),
     }
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.groups import AllData
-from ..parallel.tall import Tall, gram_by_columns
+from ..parallel.tall import compact
 from ..problem.free.loss import FreePoint
 from ..problem.scaling import equation_scales
 from .summary import Summary
@@ -30,7 +30,7 @@ class Linearized:
         self._slopes = data.readings.slopes(point.y, point.u)
         shape = len(point.y), len(summary)
         witnesses = point.coefficients, point.residual
-        self.sensitivity = Tall.made(self._to_parameter, shape, point.block, point.problem.comm, *witnesses)
+        self.sensitivity = compact(self._to_parameter, shape, point.block, point.problem.comm, *witnesses)
 
         #: Each measurement less its reading at the point.
         self.residuals = data.joined("values") - data.readings(point.y, point.u)
@@ -61,7 +61,7 @@ class Linearized:
             return scales[:, None] * self._to_source(rows)[equation.free]
 
         shape = len(scales), self.sensitivity.count
-        return gram_by_columns(half, shape, point.block, point.problem.comm, point.residual)
+        return compact(half, shape, point.block, point.problem.comm, point.residual).gram()
 
     def _to_parameter(self, rows: slice) -> Array:
         """The gradients of these ``rows`` of the summary with respect to y, as columns."""

@@ -20,7 +20,7 @@ from ...errors import InputError, SolveError, require_positive
 from ...models.base import AnyModel, kept_entries
 from ...models.solution import Solution
 from ...models.steady import SteadyEquation
-from ...parallel.tall import Columns, Tall, block_width, by_columns, gram_by_columns, unit_columns
+from ...parallel.tall import Columns, Tall, block_width, by_columns, compact, unit_columns
 from ...parallel.team import Team
 from ...priors.roots import Root
 from ...priors.whitening import Whitening
@@ -287,7 +287,7 @@ class FreePoint(Point[Hessian]):
     def gram(self) -> Array:
         if self.problem.size * self.problem.rows <= KEPT_ENTRIES:
             return self._formed().gram()
-        return gram_by_columns(*self._tall(), self.block, self.problem.comm, self.coefficients, self.residual)
+        return compact(*self._tall(), self.block, self.problem.comm, self.coefficients, self.residual).gram()
 
     def _formed(self) -> Tall:
         """G or Gᵀ, whichever has fewer columns. A small one is kept, and then spares the solves of later products."""
