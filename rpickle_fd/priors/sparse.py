@@ -18,7 +18,7 @@ from ..arrays import Array, blocks, stream
 from ..errors import InputError
 from ..parallel.memory import shared
 from ..parallel.tall import Tall, block_width, compact
-from ..sparse.library import Library, aligned, doubles, integers
+from ..sparse.library import Library, address, aligned, doubles, integers
 from .fields import KernelField
 from .kernels import Layered, layers
 from .ordering import BATCH, Graph, Ordering
@@ -145,8 +145,7 @@ class SparseRoot:
         if len(arrays[0]) != size:
             raise InputError(f"the prior has {size} values, not {len(arrays[0])}")
         parts = integers(self.order), integers(self.neighbours), doubles(self.weights), doubles(scales)
-        root = _Root(*self.weights.shape, *(part.ctypes.data for part in parts))
-        _c(direction, root, *arrays, arrays[0].size // size)
+        _c(direction, _Root(*self.weights.shape, *map(address, parts)), *arrays, arrays[0].size // size)
 
 
 class _Root(ctypes.Structure):

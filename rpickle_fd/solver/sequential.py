@@ -106,6 +106,11 @@ class _KeptHessian:
         self._worn = self._spent > budget
         return step
 
+    def forget_wear(self) -> None:
+        """With the end in sight, a new Hessian would not pay for itself."""
+        self._worn = False
+        self._spent = 0
+
     def _keep(self, hessian: Hessian) -> None:
         self.hessian = hessian
         self.fresh = True
@@ -238,6 +243,7 @@ class SequentialDescent:
         if not (arrived and 0.9 * step.image @ step.image > 0.5 * self._tolerance):
             return None
         to_floor = self._target - point.residual - step.multiplier
+        self._kept.forget_wear()
         drop = self._kept.solve(point, np.zeros_like(step.z), to_floor, 1.0)
         trial = _moved(point, drop.z)
         return trial if self._loss_at(trial) < self.loss - SUFFICIENT * drop.energy else None

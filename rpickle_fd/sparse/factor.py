@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array
 from .fronts import Fronts
-from .library import Library, aligned, doubles
+from .library import Library, address, aligned, doubles
 
 #: The kernels read and write up to this many numbers before or past a row, and take up to this many more rows.
 OVERRUN = 16
@@ -69,4 +69,4 @@ class Factor:
 
     def _through(self, forward: Array, backward: Array) -> _Sweeps:
         arrays = forward, backward, self._inverses, self._reached
-        return _Sweeps(ctypes.addressof(self._fronts.layout), *(array.ctypes.data for array in arrays))
+        return _Sweeps(ctypes.addressof(self._fronts.layout), *map(address, arrays))

@@ -43,17 +43,25 @@ def _text(source: Path) -> str:
 def _passed(argument: Argument) -> Any:
     if isinstance(argument, np.ndarray):
         assert argument.flags.c_contiguous
-        return ctypes.c_void_p(argument.ctypes.data)
+        return ctypes.c_void_p(address(argument))
     if isinstance(argument, ctypes.Structure | ctypes.Array):
         return ctypes.byref(argument)
     return ctypes.c_long(argument)
+
+
+def address(array: Array) -> int:
+    """That of a contiguous array. NumPy's own way takes as long as a small kernel."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # It is read-only or empty.
+        return array.ctypes.data
 
 
 def aligned(*shape: int) -> Array:
     """An empty array that starts on a cache line."""
     count = math.prod(shape)
     room = np.empty(count + CACHE_LINE // 8)
-    start = -room.ctypes.data % CACHE_LINE // 8
+    start = -address(room) % CACHE_LINE // 8
     return room[start : start + count].reshape(shape)
 
 
