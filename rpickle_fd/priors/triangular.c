@@ -11,12 +11,22 @@ typedef struct {
     const double *weights, *scales;
 } Root;
 
+/* A node's row is fetched this many steps before it is needed. */
+enum { AHEAD = 32 };
+
+SPECIALIZED void fetch(const Root *root, long i, const double *block, long stride, const int vectors)
+{
+    if (i >= 0 && i < root->size) EACH(v, vectors) __builtin_prefetch(block + root->order[i] * stride + v * LANES);
+}
+
 SPECIALIZED void forward_strip(const Root *root, const double *given, double *x, long stride, long columns,
                                const int vectors)
 {
     for (long i = 0; i < root->size; i++) {
         const long node = root->order[i];
         Vector sum[VECTORS], other[VECTORS];
+        fetch(root, i + AHEAD, given, stride, vectors);
+        fetch(root, i + AHEAD, x, stride, vectors);
         read_strip(sum, given + node * stride, columns, vectors);
         EACH(v, vectors) sum[v] *= root->scales[node];
         write_strip(x + node * stride, sum, columns, vectors); /* A missing neighbour is the node itself. */
@@ -35,6 +45,8 @@ SPECIALIZED void backward_strip(const Root *root, double *x, long stride, long c
         const int *restrict neighbours = root->neighbours;
         const double *restrict weights = root->weights;
         Vector own[VECTORS], other[VECTORS];
+        fetch(root, i - AHEAD, x, stride, vectors);
+        __builtin_prefetch(weights + end - 512);
         read_strip(own, x + node * stride, columns, vectors);
         for (long j = i * root->count; j < end; j++) {
             const double weight = weights[j];

@@ -44,7 +44,7 @@ class Factor:
             self._sides.append(np.zeros(fronts.entries + 2 * OVERRUN)[OVERRUN:])
         sides = self._sides[0], self._sides[count - 1]
         dense_size = (fronts.tallest // OVERRUN * OVERRUN + 2 * OVERRUN) ** 2
-        room = aligned(count * (dense_size + fronts.waiting) + OVERRUN)
+        room = fronts.room(count * (dense_size + fronts.waiting) + OVERRUN)
         marks = np.empty(3 * fronts.size, np.int32)
         _factoring("factor", fronts.layout, doubles(entries), count, *sides, self._inverses, room, dense_size, marks)
         for side in sides:
@@ -62,9 +62,10 @@ class Factor:
         solution = aligned(*right.shape)
         width = right.size // size
         if width == 1:
-            _solving("solve_one", sweeps, right, solution, np.empty(size), self._dense)
+            _solving("solve_one", sweeps, right, solution, self._fronts.room(size), self._dense)
         else:
-            _solving("solve_block", sweeps, right, solution, width, aligned(size * _solving("strip_for", width)))
+            strip = self._fronts.room(size * _solving("strip_for", width))
+            _solving("solve_block", sweeps, right, solution, width, strip)
         return solution
 
     def _through(self, forward: Array, backward: Array) -> _Sweeps:

@@ -10,7 +10,7 @@ import pymetis
 import scipy.sparse as sp
 
 from ..arrays import Array
-from .library import Library, integers
+from .library import Library, aligned, integers
 
 #: A subtree with this many columns is one front.
 FEW_COLUMNS = 16
@@ -73,6 +73,13 @@ class Fronts:
             **_sources(pattern, _reordered(numbered, order)),
         }
         self.layout = _Layout(size, count, **{name: array.ctypes.data for name, array in self._arrays.items()})
+        self._room = np.empty(0)
+
+    def room(self, count: int) -> Array:
+        """For one kernel's work at a time. It is kept, since the system would clear new pages for every call."""
+        if len(self._room) < count:
+            self._room = aligned(count)
+        return self._room
 
 
 _in_use: WeakValueDictionary[bytes, Fronts] = WeakValueDictionary()

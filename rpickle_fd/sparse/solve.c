@@ -125,6 +125,7 @@ SPECIALIZED void forward_strip(const Front *front, const double *side, long k, V
     }
     for (long j = k + count; j < front->height; j++) {
         Vector row[VECTORS], *target = x + (long)front->rows[j] * vectors;
+        EACH(p, count) __builtin_prefetch(weights[p] + j + lead(front));
         EACH(v, vectors) row[v] = target[v];
         EACH(p, count) EACH(v, vectors) row[v] -= weights[p][j] * own[p][v];
         EACH(v, vectors) target[v] = row[v];
@@ -145,6 +146,7 @@ SPECIALIZED void backward_strip(const Front *front, const Sweeps *sweeps, int re
     }
     for (long j = k + count; j < front->height; j++) {
         const Vector *row = x + (long)front->rows[j] * vectors;
+        EACH(p, count) __builtin_prefetch(weights[p] + j - lead(front));
         EACH(v, vectors) EACH(p, count) own[p][v] -= weights[p][j] * row[v];
     }
     EACH(later, count) {
