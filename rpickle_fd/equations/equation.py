@@ -120,6 +120,9 @@ class Equation(ABC):
             self.pools[loose] = self._pool(loose)
         return self.pools[loose].at(given, u)
 
+    def forget_factors(self) -> None:  # noqa: B027
+        """Those that it keeps for another solve with the same matrix, if any."""
+
     def warn_of_loose_pressures(self, moment: Moment) -> None:
         """Say so before any solve, if the equation has the shape of a closed flow's at arbitrary fields."""
         if self.setting.options.nullspace is not None or not self._levels.candidates:

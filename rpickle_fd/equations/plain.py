@@ -119,6 +119,9 @@ class PlainEquation(Equation):
     def solver_at(self, given: Given, u: Array) -> Lease:
         return self.factors.get(given, lambda: Equation.solver_at(self, given, u))
 
+    def forget_factors(self) -> None:
+        self.factors.forget()
+
     def linear_solver(self, options: SolverOptions, gauge: Gauge | None) -> LinearSolver:
         direct = partial(DirectSolver, self._assembled_jacobian, self.fields, gauge)
         # Whether the user's factorization of a singular matrix works is a matter of rounding. Ours pins it.

@@ -135,14 +135,17 @@ class Remembered(Generic[Result]):
         values = [given.values[variable] for variable in self.variables]
         if len(values) != len(self._values) or not all(map(np.array_equal, values, self._values)):
             self._values = [array.copy() for array in values]
-            self._recurring.clear()
-            self._latest.clear()
+            self.forget()
         key = self.key(given.moment)
         known = self._recurring if given.moment.recurs or key in self._recurring else self._latest
         if key not in known:
             self._latest.clear()
             known[key] = make()
         return known[key]
+
+    def forget(self) -> None:
+        self._recurring.clear()
+        self._latest.clear()
 
 
 def terminals(*expressions: Any) -> set[Any]:

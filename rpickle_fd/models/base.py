@@ -109,6 +109,8 @@ class AnyModel(ABC):
             return self
         if not self._is_frozen:
             self._follow_mesh()
+            for equation in self._equations:
+                equation.forget_factors()  # The copy makes its own.
         earlier = self._reading.overrides
         model = copy.copy(self)
         overrides = Overrides(solver_parameters or earlier.parameters, earlier.prefix or options_prefix)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array
-from ..parallel.tall import Tall, block_width
+from ..parallel.tall import Tall, block_width, compact
 from ..priors.fields import KernelField
 from ..priors.kernels import Layered, Matern, layers
 from ..priors.ordering import Orderings
@@ -62,7 +62,7 @@ class Net:
 
         comm = sensitivity.comm
         shape = len(self._nodes), sensitivity.count
-        gathered = Tall.made(on_net, shape, block_width(sensitivity.height, comm.size), comm, sensitivity.sums)
+        gathered = compact(on_net, shape, block_width(sensitivity.height, comm.size), comm, sensitivity.sums)
         return Gathered(gathered, self._rest.seen_through(sensitivity))
 
     def seen(self, gathered: Gathered, kernel: Matern, like: Matern) -> Array:

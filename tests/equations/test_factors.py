@@ -1,5 +1,7 @@
 """Which factors are made and kept, and the user's own solvers in their place."""
 
+import weakref
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from firedrake import dx, exp, grad, inner
 from problems import diffusion, factorizations, slow
 
 import rpickle_fd as rp
+from rpickle_fd.equations.linear import direct
 
 PRIOR = rp.GaussianPrior(rp.Matern(2.5, 0.5, 0.4))
 
@@ -18,6 +21,18 @@ def test_a_symmetric_problem_gets_cholesky_and_symbolic_factors_are_kept(nonline
     counts = factorizations(lambda: rp.sample(problem, rp.find_map(problem), 10))
     used, unused = (counts[2:], counts[:2]) if nonlinear else (counts[:2], counts[2:])
     assert used[0] <= 4 and used[1] > 20 and unused == [0, 0]
+
+
+def test_a_large_factor_gives_its_memory_back_when_no_point_needs_it(monkeypatch):
+    case = diffusion()
+    expected = rp.invert(case.model, None, case.data[1], prior=PRIOR, samples=2)
+    monkeypatch.setattr(direct, "KEPT_ENTRIES", 0)
+    state = case.model.solve(np.zeros(case.model.parameter_space.size))
+    factor = case.model._reading.tracks[0].equation.pools[()].solvers[0]._factorization._method._factor
+    factor = weakref.ref(factor)
+    posterior = rp.invert(case.model, None, case.data[1], prior=PRIOR, samples=2)
+    assert factor() is None and np.array_equal(posterior.coefficients, expected.coefficients)
+    assert np.array_equal(case.model.solve(np.zeros(case.model.parameter_space.size)), state)
 
 
 @pytest.mark.parametrize(

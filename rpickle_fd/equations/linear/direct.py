@@ -20,6 +20,8 @@ SINGULAR = "the PDE's Jacobian is singular or NaN: is a boundary condition or a 
 
 #: A matrix is symmetric if each block of it differs from its mirror image by this share of its own size.
 ASYMMETRY = 1e-12
+#: An idle solver keeps the memory of a factor with up to this many entries.
+KEPT_ENTRIES = 10_000_000
 #: PETSc's names for the analysis and the factoring of a matrix that is symmetric, and of one that is not.
 EVENTS = {True: ("MatCholFctrSym", "MatCholFctrNum"), False: ("MatLUFactorSym", "MatLUFactorNum")}
 
@@ -31,6 +33,9 @@ class Method(Protocol):
         """False if it breaks down."""
 
     def solve(self, right: Array, transposed: bool) -> Array: ...
+
+    def rest(self) -> None:
+        """It may give up memory until it factors again. Not collective."""
 
 
 class Factorization:
@@ -67,6 +72,10 @@ class Factorization:
     def solve(self, right: Array, transposed: bool = False) -> Array:
         return self._method.solve(right, transposed and not self.symmetric)
 
+    def rest(self) -> None:
+        for method in self._methods.values():
+            method.rest()
+
 
 class _WithoutPivoting:
     """Our own factor. PETSc's log counts its work with that of PETSc's."""
@@ -85,6 +94,10 @@ class _WithoutPivoting:
 
     def solve(self, right: Array, transposed: bool) -> Array:
         return self._factor.solve(right, transposed)
+
+    def rest(self) -> None:
+        if self._fronts.entries > KEPT_ENTRIES:
+            self._factor = Factor(self._fronts)
 
 
 class _Mumps:
@@ -115,6 +128,9 @@ class _Mumps:
         self._b.array_w[:] = right
         (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._b, self._x)
         return self._x.array_r.copy()
+
+    def rest(self) -> None:
+        """Its analysis would go with its factor."""
 
 
 class Product:
@@ -219,6 +235,10 @@ class DirectSolver:
 
     def fall_back(self) -> bool:
         return self._factorization.fall_back()
+
+    def rest(self) -> None:
+        if self._matrix is not None:
+            self._factorization.rest()
 
     def _allocate(self, like: Any) -> None:
         self._matrix = like.duplicate()

@@ -34,6 +34,9 @@ class LinearSolver(Protocol):
     def fall_back(self) -> bool:
         """Change to a safer method, if there is one."""
 
+    def rest(self) -> None:
+        """It may give up memory until it is moved again. Not collective."""
+
 
 class Lease:
     """The use of a pool's solver, for as long as this object lives. Every method is collective.
@@ -158,7 +161,7 @@ class Pool:
             self._idle.append(False)
         self._idle[index] = False
         lease = Lease(self.solvers[index], self._rows, self.gauge)
-        weakref.finalize(lease, self._idle.__setitem__, index, True)
+        weakref.finalize(lease, _hand_back, weakref.ref(self.solvers[index]), self._idle, index)
         self.solvers[index].move_to(given, u)
         return lease
 
@@ -166,6 +169,13 @@ class Pool:
         idle = np.frombuffer(bytes(self._idle) + b"\1", dtype=bool).copy()
         self._rows.fields.comm.Allreduce(MPI.IN_PLACE, idle, MPI.LAND)  # Ranks collect garbage at different times.
         return int(np.argmax(idle))
+
+
+def _hand_back(known: Callable[[], LinearSolver | None], idle: bytearray, index: int) -> None:
+    """The solver is only weakly ``known``, since its equation may hold the lease."""
+    idle[index] = True
+    if (solver := known()) is not None:
+        solver.rest()
 
 
 class WithReserve:
@@ -193,6 +203,9 @@ class WithReserve:
             return False
         self._use(self._made())
         return True
+
+    def rest(self) -> None:
+        self._solver = self._first
 
     def _use(self, solver: LinearSolver) -> None:
         solver.move_to(*self._point)

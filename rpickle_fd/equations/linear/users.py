@@ -104,6 +104,9 @@ class UsersSolver:
             tighten(solver.snes.ksp, iterate=True)
         return True
 
+    def rest(self) -> None:
+        """The next preconditioner is made from the parts of this one."""
+
     def _timing(self, transposed: bool) -> AbstractContextManager[None]:
         """A solver's first solve does not count, as it may compile kernels."""
         is_first = transposed not in self._used

@@ -142,6 +142,9 @@ class TapedSolver:
     def fall_back(self) -> bool:
         return self._near.fall_back()
 
+    def rest(self) -> None:
+        vars(self).pop("_near", None)  # There is none if the first Jacobian failed.
+
 
 class _Shell:
     """An operator and its preconditioner, as PETSc's ``python`` types call them."""
