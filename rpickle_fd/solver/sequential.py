@@ -38,9 +38,10 @@ FORCING, MAX_CG_STEPS = 1e-3, 1000
 #: The same for a correction, and for the polishing step.
 CORRECTION_FORCING, CORRECTION_CG_STEPS = 0.01, 30
 POLISH_FORCING, POLISH_CG_STEPS = 1e-8, 50
-#: A new Hessian is made after a step of this many prior deviations in the mean coefficient, or of this share of one
-#: that CG could not follow. Unless that is, the residual missed its linear prediction by no more than this share.
-LONG_STEP, NEARLY_AS_LONG, LINEAR = 0.5, 1 / 3, 1e-6
+#: A step is long from this many prior deviations in the mean coefficient, or this share of one too long for CG.
+LONG_STEP, NEARLY_AS_LONG = 0.5, 1 / 3
+#: A long step calls for a new Hessian, unless the residual missed its linear prediction by no more than this share.
+LINEAR = 1e-6
 
 
 class _KeptHessian:

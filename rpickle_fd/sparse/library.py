@@ -52,7 +52,7 @@ def _passed(argument: Argument) -> Any:
 def address(array: Array) -> int:
     """That of a contiguous array. NumPy's own way takes as long as a small kernel."""
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):  # It is read-only or empty.
         return array.ctypes.data
 

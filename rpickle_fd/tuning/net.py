@@ -17,7 +17,7 @@ from ..priors.roots import NEIGHBOURS, Roots
 from ..priors.sparse import stationary_root
 from ..spaces.space import Space
 
-#: The net has a node in each box of a grid that is halved this often. The shortest length is over three boxes.
+#: The net has a node in each box of a grid that is halved this often. The shortest length is 2.5 boxes or more.
 HALVINGS = 8
 #: It has at least this many nodes, and is of use if the mesh has twice as many as it has.
 FEWEST_NODES = 50_000

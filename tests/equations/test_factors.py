@@ -26,7 +26,7 @@ def test_a_symmetric_problem_gets_cholesky_and_symbolic_factors_are_kept(nonline
 def test_a_large_factor_gives_its_memory_back_when_no_point_needs_it(monkeypatch):
     case = diffusion()
     expected = rp.invert(case.model, None, case.data[1], prior=PRIOR, samples=2)
-    monkeypatch.setattr(direct, "KEPT_ENTRIES", 0)
+    monkeypatch.setattr(direct, "IDLE_ENTRIES", 0)
     state = case.model.solve(np.zeros(case.model.parameter_space.size))
     factor = case.model._reading.tracks[0].equation.pools[()].solvers[0]._factorization._method._factor
     factor = weakref.ref(factor)

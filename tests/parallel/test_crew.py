@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from problems import diffusion
+from problems import diffusion, run
 
 import rpickle_fd as rp
 from rpickle_fd.parallel import tall
@@ -91,3 +91,8 @@ def test_the_choices_and_the_map_are_shared_and_keep_every_digit(monkeypatch, ca
     ours, shares, printed = found(ensemble, ensemble.comm)
     assert np.array_equal(ours, expected) and max(shares) < 0.6 * alone
     assert monitored and printed == ("" if WORLD.rank else monitored)
+
+
+@pytest.mark.slow
+def test_members_whose_meshes_are_split_differently_give_the_serial_samples():
+    assert run("tests/two_splits.py", ranks=4).returncode == 0

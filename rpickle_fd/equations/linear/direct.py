@@ -21,7 +21,7 @@ SINGULAR = "the PDE's Jacobian is singular or NaN: is a boundary condition or a 
 #: A matrix is symmetric if each block of it differs from its mirror image by this share of its own size.
 ASYMMETRY = 1e-12
 #: An idle solver keeps the memory of a factor with up to this many entries.
-KEPT_ENTRIES = 10_000_000
+IDLE_ENTRIES = 10_000_000
 #: PETSc's names for the analysis and the factoring of a matrix that is symmetric, and of one that is not.
 EVENTS = {True: ("MatCholFctrSym", "MatCholFctrNum"), False: ("MatLUFactorSym", "MatLUFactorNum")}
 
@@ -96,7 +96,7 @@ class _WithoutPivoting:
         return self._factor.solve(right, transposed)
 
     def rest(self) -> None:
-        if self._fronts.entries > KEPT_ENTRIES:
+        if self._fronts.entries > IDLE_ENTRIES:
             self._factor = Factor(self._fronts)
 
 

@@ -180,12 +180,24 @@ class Reading:
         return max(gaps)
 
     def require_same_on(self, ensemble: fd.Ensemble) -> None:
-        """Fields may differ by rounding, as they do between kinds of processor."""
-        mine = self.snapshot.moments()
+        """Fields may differ by rounding, as they do between kinds of processor.
+
+        A partitioner may also split the members' meshes differently. Only values at nodes keep their order then.
+        """
+        of_meshes = self.snapshot.moments(of_coordinates=True)
+        mine = np.vstack([of_meshes, self.snapshot.moments()])
         first = ensemble.ensemble_comm.bcast(mine)
-        alike = first.shape == mine.shape and np.all(np.abs(mine - first) <= 1e-9 * first[:, :1])
-        fields = {"meshes or coefficients": first if alike else mine}
+        alike = np.abs(mine - first) <= 1e-9 * first[:, :1] if first.shape == mine.shape else np.zeros(mine.shape, bool)
+        is_split_otherwise = ensemble.comm.size > 1 and not alike[: len(of_meshes), -1].all()
+        compared = alike[:, :-1] if is_split_otherwise else alike
+        fields = {"meshes or coefficients": first if compared.all() else mine}
         require_same(ensemble.global_comm, self._shared_values() | fields)
+        is_nodal = all(track.own.space.nodal for track in self.tracks)
+        if ensemble.global_comm.allreduce(is_split_otherwise and not is_nodal, MPI.LOR):
+            raise InputError(
+                "the members' meshes are split differently, and the order of this state's values depends on the split: "
+                'make the mesh with distribution_parameters={"partitioner_type": "simple"}'
+            )
 
     def _member(self, number: int, each: Description) -> Member:
         series = Series(each.state_space.size, partial(self._step, number))

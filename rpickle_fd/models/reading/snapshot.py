@@ -119,13 +119,17 @@ class Snapshot:
         values = [owned_values(ours) for _, ours in self._copies.values() if _is_global(ours)]
         return np.concatenate([np.empty(0), *values])
 
-    def moments(self) -> Array:
-        """For each field, its norm and its product with a random vector."""
-        pairs = [*self._copies.values(), *self._coordinates.values()]
-        fields = [np.nan_to_num(dat.data_ro.ravel()) for _, ours in pairs if not _is_global(ours) for dat in ours.dat]
+    def moments(self, of_coordinates: bool = False) -> Array:
+        """A row for each field: its norm, the mean size of its values, and its product with a random vector.
+
+        Only the last depends on how the mesh is split. The fields are the coefficients, or the meshes' coordinates.
+        """
+        copies = [ours for _, ours in (self._coordinates if of_coordinates else self._copies).values()]
+        fields = [np.nan_to_num(dat.data_ro.ravel()) for ours in copies if not _is_global(ours) for dat in ours.dat]
         rng = stream(0, "moments", self._comm.rank)
-        sums = self._comm.allreduce(np.array([(each @ each, each @ rng.standard_normal(len(each))) for each in fields]))
-        return np.column_stack([np.sqrt(sums[:, 0]), sums[:, 1]])
+        sums = [(each @ each, np.abs(each).sum(), len(each), each @ rng.standard_normal(len(each))) for each in fields]
+        squares, sizes, counts, products = self._comm.allreduce(np.reshape(sums, (-1, 4))).T
+        return np.column_stack([np.sqrt(squares), sizes / np.maximum(counts, 1), products])
 
     def _differing(self, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
         flags = np.array([not _equal(*pair) for pair in pairs], dtype=bool)
