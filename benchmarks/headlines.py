@@ -17,6 +17,8 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 #: The samples of each of Hanford's meshes.
 HANFORD = {"1x": 100, "4x": 50, "16x": 30}
+#: Commit 0dc4012 makes no search for other minima.
+SEARCHES = {", starts=0": ("--starts", 0), "": ()}
 
 #: What is compared, and its two figures.
 Ratio = tuple[str, float, float]
@@ -51,14 +53,20 @@ def hanford() -> Iterator[Ratio]:
 
 
 def steps() -> Iterator[Ratio]:
-    """The short run compiles the forms."""
-    now, then = (figures("time_steps.py", "--steps", 10, 100, ranks=2, earlier=each)[1] for each in (False, True))
-    yield f"100 time steps: seconds beside {args.commit}", now["seconds"], then["seconds"]
+    def seconds(*flags: object, earlier: bool = False) -> float:
+        """The short run compiles the forms."""
+        return figures("time_steps.py", "--steps", 10, 100, *flags, ranks=2, earlier=earlier)[1]["seconds"]
+
+    then = seconds(earlier=True)
+    for name, flags in SEARCHES.items():
+        yield f"100 time steps{name}: seconds beside {args.commit}", seconds(*flags), then
 
 
 def square() -> Iterator[Ratio]:
-    now, then = (_large("square", 256, ranks=2, earlier=each) for each in (False, True))
-    yield f"256² square: seconds beside {args.commit}", now["seconds"], then["seconds"]
+    then = _large("square", 256, ranks=2, earlier=True)["seconds"]
+    for name, flags in SEARCHES.items():
+        now = _large("square", 256, *flags, ranks=2)["seconds"]
+        yield f"256² square{name}: seconds beside {args.commit}", now, then
 
 
 def million() -> Iterator[Ratio]:

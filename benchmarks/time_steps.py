@@ -18,7 +18,9 @@ from rpickle_fd.console import markdown_table, parse, say
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--steps", type=int, nargs="+", default=[10, 100], help="rising, each a multiple of 10")
 parser.add_argument("--samples", type=int, default=20)
+parser.add_argument("--starts", type=int, help="of the search for other minima")
 args = parse(parser)
+search = {} if args.starts is None else {"starts": args.starts}
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 mesh = fd.UnitSquareMesh(32, 32, comm=ensemble.comm)
@@ -38,7 +40,7 @@ for steps in args.steps:
     series = rp.Observations(np.tile(points, (10, 1)), values + 0.002 * rng.standard_normal(300), 0.002, times=when)
     y_data = measured(model.parameter_space, truth, 10, 0.05, 1)
     started = time.perf_counter()
-    posterior = rp.invert(model, y_data, series, samples=args.samples, ensemble=ensemble)
+    posterior = rp.invert(model, y_data, series, samples=args.samples, ensemble=ensemble, **search)
     whole = time.perf_counter() - started
     record({"seconds": whole})
     seconds = [f"{value:.1f}" for value in (whole, *posterior.seconds.values())]
