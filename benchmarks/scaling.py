@@ -70,7 +70,7 @@ class Record:
             "shared loops": sum(map(max, rounds)),
             "messages": sending + hops * LATENCY * 2 * sum(map(len, self.loops)),
             "starts and checks": sum(last_end(times, ranks) for _, times in self.dealt if times is not sampled),
-            "samples": last_end(sampled, ranks, samples),
+            "sampling": last_end(sampled, ranks, samples),
         }
 
 
