@@ -19,8 +19,8 @@ BLOCK_COLUMNS, CACHED_ENTRIES = 32, 250_000
 BLOCK_ENTRIES, FEWEST_COLUMNS = 20_000_000, 4
 #: A matrix with more entries is :func:`compact` in single precision.
 DOUBLE_ENTRIES = 4_000_000
-#: A member multiplies this many rows in one go, in runs of that many.
-SHARED_ROWS, CACHED_ROWS = 32_768, 1024
+#: A member multiplies this many runs in one go, each of that many rows.
+SHARED_RUNS, CACHED_ROWS = 32, 1024
 
 #: Gives these columns of a matrix.
 Columns = Callable[[slice], Array]
@@ -105,6 +105,33 @@ class Tall:
 
 
 @dataclass(frozen=True, eq=False)
+class _Strips:
+    """A matrix as the blocks of columns in which it was made. Joining them is a copy that no crew could share."""
+
+    strips: list[Array]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), sum(strip.shape[1] for strip in self.strips)
+
+    def __len__(self) -> int:
+        return len(self.strips[0])
+
+    def __getitem__(self, rows: slice) -> "_Strips":
+        return _Strips([strip[rows] for strip in self.strips])
+
+    def columns(self, columns: slice = slice(None)) -> Array:
+        """A run of them, in double precision."""
+        start, stop, _ = columns.indices(self.shape[1])
+        pieces = []
+        for strip in self.strips:
+            pieces.append(strip[:, max(start, 0) : max(stop, 0)])
+            start -= strip.shape[1]
+            stop -= strip.shape[1]
+        return np.concatenate(pieces, axis=1, dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
 class _Rounded(Tall):
     """Its columns are held in single precision, divided by their ``scales``.
 
@@ -112,31 +139,39 @@ class _Rounded(Tall):
     its square, so all sums are taken in double precision.
     """
 
+    own: _Strips
     scales: Array
 
     def columns(self, columns: slice = slice(None)) -> Array:
-        return super().columns(columns) * self.scales[columns]
+        own = self.own.columns(columns)
+        own *= self.scales[columns]
+        return concatenated(own, self.comm)
 
     def times(self, weights: Array) -> Array:
-        return super().times((weights.T * self.scales).T)
+        scaled = (weights.T * self.scales).T
+        own = np.empty((len(self.own), *weights.shape[1:]))
+        for run in blocks(len(own), CACHED_ROWS):
+            own[run] = self.own[run].columns() @ scaled
+        return concatenated(own, self.comm)
 
     def transposed_times(self, values: Array) -> Array:
         own_values = values[self.rows]
-        total = np.zeros((self.count, *values.shape[1:]))
-        for run in blocks(len(self.own), CACHED_ROWS):
-            total += self.own[run].astype(float).T @ own_values[run]
-        return (summed(total, self.comm).T * self.scales).T
+        total = self._added_up(lambda some, run: some.T @ own_values[run], values.shape[1:], values.sum(axis=0))
+        return (total.T * self.scales).T
 
     def gram(self) -> Array:
-        zero = np.zeros((self.count, self.count))
+        return self._added_up(lambda some, _: some.T @ some, (self.count,)) * np.outer(self.scales, self.scales)
 
-        def of_rows(rows: slice) -> Array:
-            runs = blocks(rows.stop - rows.start, max(CACHED_ROWS, self.count))
-            doubled = (self.own[rows][run].astype(float) for run in runs)
-            return sum((some.T @ some for some in doubled), zero)
+    def _added_up(self, term: Callable[[Array, slice], Array], width: tuple[int, ...], *witnesses: object) -> Array:
+        """The sum of a ``term`` over all runs of rows, given their entries and their place among this rank's."""
+        zero = np.zeros((self.count, *width))
+        runs = list(blocks(len(self.own), max([CACHED_ROWS, *width])))
 
-        totals = shared_out(of_rows, list(blocks(len(self.own), SHARED_ROWS)), self.scales)
-        return summed(sum(totals, zero), self.comm) * np.outer(self.scales, self.scales)
+        def of_runs(some: slice) -> Array:
+            return sum((term(self.own[run].columns(), run) for run in runs[some]), zero)
+
+        totals = shared_out(of_runs, list(blocks(len(runs), SHARED_RUNS)), self.scales, *witnesses)
+        return summed(sum(totals, zero), self.comm)
 
 
 def compact(make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *witnesses: object) -> Tall:
@@ -145,13 +180,9 @@ def compact(make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *
     if height * count <= DOUBLE_ENTRIES:
         return Tall.made(make, shape, width, comm, *witnesses)
     rows = _own_rows(height, comm)
-    own = np.empty((rows.stop - rows.start, count), np.float32)
-    scales = np.empty(count)
-    parts = list(blocks(count, width))
-    normalized = shared_out(lambda part: _normalized(make(part), rows), parts, shape, *witnesses)
-    for part in parts:
-        own[:, part], scales[part] = next(normalized)
-    return _Rounded(own, rows, height, comm, scales)
+    normalized = shared_out(lambda part: _normalized(make(part), rows), list(blocks(count, width)), shape, *witnesses)
+    strips, scales = zip(*normalized, strict=True)
+    return _Rounded(_Strips(list(strips)), rows, height, comm, np.concatenate(scales))
 
 
 def _own_rows(height: int, comm: MPI.Comm) -> slice:

@@ -146,7 +146,7 @@ def _nearest_earlier(points: Array, nearby: Array, count: int) -> Array:
     start = 1
     while start < len(points):
         stop = min(start + start // 3 + 64, len(points))
-        tree = cKDTree(points[:stop])
+        tree = cKDTree(points[:stop], balanced_tree=False, compact_nodes=False)
         run = nearby[(nearby >= start) & (nearby < stop)]
         batches = [run[batch] for batch in blocks(len(run), BATCH)]
         looked_up = shared_out(partial(_looked_up, tree, count), batches, points[start])

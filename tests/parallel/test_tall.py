@@ -28,12 +28,14 @@ def test_any_part_of_a_divided_matrix_acts_as_the_whole_does(seed, monkeypatch):
     assert close(part.columns(), whole) and close(part.sums, whole.sum(axis=0))
     assert close(part.times(weights), whole @ weights) and close(part.gram(), whole.T @ whole)
     assert close(part.transposed_times(values), whole.T @ values)
+    columns = slice(*sorted(rng.choice(whole.shape[1] + 1, 2, replace=False)))
+    assert close(part.columns(columns), whole[:, columns])
 
 
 @pytest.mark.parallel([1, 2])
 def test_a_gram_matrix_in_single_precision_keeps_small_singular_values_in_any_units(monkeypatch):
     monkeypatch.setattr(tall, "DOUBLE_ENTRIES", 0)
-    monkeypatch.setattr(tall, "SHARED_ROWS", 3000)
+    monkeypatch.setattr(tall, "SHARED_RUNS", 3)
     rng = np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.standard_normal((height, 40)))[0] for height in (10_000, 40))
     values, units = np.logspace(-5, 0, 40), 10.0 ** rng.uniform(-100, 100, 40)
