@@ -5,6 +5,7 @@ number of members, so the result is too. A member whose digits have come to diff
 """
 
 import os
+import pickle
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,8 +13,8 @@ from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 from mpi4py import MPI
-from mpi4py.util import pkl5
 
 from ..errors import InversionWarning
 from .abort import portable
@@ -47,10 +48,9 @@ class _Crew:
         mine = _attempt(work, items[comm.rank]) if comm.rank < len(items) else None
         count = min(self.roll_call(place), len(items))
         sent = _Failure(portable(mine.error)) if isinstance(mine, _Failure) else mine
-        results: list[Any] = []
-        for rank in range(count):
-            result = pkl5.Intracomm(self.comm).bcast(sent, rank)
-            results.append(mine if rank == self.comm.rank else result)
+        results = _exchanged(self.comm, sent, count)
+        if self.comm.rank < count:
+            results[self.comm.rank] = mine
         for result in results:
             if isinstance(result, _Failure):
                 raise result.error
@@ -107,6 +107,21 @@ def shared_out(work: Callable[[Item], Result], items: Sequence[Item], *witnesses
         done += len(results)
         while results:
             yield results.pop(0)
+
+
+def _exchanged(comm: Any, mine: object, count: int) -> list[Any]:
+    """What each of the first ``count`` ranks has.
+
+    mpi4py's ``pkl5`` would send one rank's arrays at a time, and into memory that is slower to map than NumPy's.
+    """
+    buffers: list[pickle.PickleBuffer] = []
+    header = pickle.dumps(mine if comm.rank < count else None, 5, buffer_callback=buffers.append)
+    outlines = comm.allgather((header, [buffer.raw().nbytes for buffer in buffers]))[:count]
+    contents: list[list[Any]] = [[np.empty(size, np.uint8) for size in sizes] for _, sizes in outlines]
+    if comm.rank < count:
+        contents[comm.rank] = [buffer.raw() for buffer in buffers]
+    MPI.Request.Waitall([comm.Ibcast(each, rank) for rank, content in enumerate(contents) for each in content])
+    return [pickle.loads(outline[0], buffers=content) for outline, content in zip(outlines, contents, strict=True)]
 
 
 def _attempt(work: Callable[[Item], Result], item: Item) -> Any:
