@@ -1,6 +1,6 @@
 """Time and memory on large meshes and with dense data. Each run is one case, so that its peak memory is its own.
 
-mpiexec -n 2 .venv/bin/python benchmarks/large.py square --cells 512
+mpiexec -n 2 .venv/bin/python benchmarks/large.py square --cells 1024
 mpiexec -n 2 .venv/bin/python benchmarks/large.py cube --cells 40 [--split]
 mpiexec -n 2 .venv/bin/python benchmarks/large.py dense --cells 99
 
