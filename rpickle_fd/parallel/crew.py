@@ -16,9 +16,13 @@ from typing import Any, TypeVar
 import numpy as np
 from mpi4py import MPI
 
+from ..arrays import blocks
 from ..errors import InversionWarning
 from .abort import portable
 from .agreement import digest
+
+#: The most in one message. MPI counts them in 32 bits.
+MESSAGE_BYTES = 2**30
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -94,7 +98,8 @@ def with_crew(comm: Any, work: Callable[[], Result]) -> Result | None:
 def shared_out(work: Callable[[Item], Result], items: Sequence[Item], *witnesses: object) -> Iterator[Result]:
     """``work`` of each item in turn, shared among the crew if there is one.
 
-    The ``witnesses`` are arrays or plain values that would differ between two members whose ``work`` differs.
+    The ``witnesses`` are arrays or plain values that would differ between two members whose ``work`` differs. They and
+    the number of items must be the same on all the ranks of a mesh, or one of those could leave the crew alone.
     """
     crew = _Crew.current
     if crew is None or len(items) == 1:
@@ -120,7 +125,13 @@ def _exchanged(comm: Any, mine: object, count: int) -> list[Any]:
     contents: list[list[Any]] = [[np.empty(size, np.uint8) for size in sizes] for _, sizes in outlines]
     if comm.rank < count:
         contents[comm.rank] = [buffer.raw() for buffer in buffers]
-    MPI.Request.Waitall([comm.Ibcast(each, rank) for rank, content in enumerate(contents) for each in content])
+    requests = [
+        comm.Ibcast(each[piece], rank)
+        for rank, content in enumerate(contents)
+        for each in content
+        for piece in blocks(len(each), MESSAGE_BYTES)
+    ]
+    MPI.Request.Waitall(requests)
     return [pickle.loads(outline[0], buffers=content) for outline, content in zip(outlines, contents, strict=True)]
 
 

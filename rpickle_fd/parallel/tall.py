@@ -1,5 +1,6 @@
 """Matrices with a row for each node. A crew makes them a block of columns at a time, and a mesh's ranks divide them."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -156,7 +157,7 @@ class _Rounded(Tall):
 
     def transposed_times(self, values: Array) -> Array:
         own_values = values[self.rows]
-        total = self._added_up(lambda some, run: some.T @ own_values[run], values.shape[1:], values.sum(axis=0))
+        total = self._added_up(lambda some, run: some.T @ own_values[run], values.shape[1:], values)
         return (total.T * self.scales).T
 
     def gram(self) -> Array:
@@ -165,12 +166,15 @@ class _Rounded(Tall):
     def _added_up(self, term: Callable[[Array, slice], Array], width: tuple[int, ...], *witnesses: object) -> Array:
         """The sum of a ``term`` over all runs of rows, given their entries and their place among this rank's."""
         zero = np.zeros((self.count, *width))
-        runs = list(blocks(len(self.own), max([CACHED_ROWS, *width])))
+        length = max([CACHED_ROWS, *width])
+        runs = list(blocks(len(self.own), length))
+        # As many as if this rank had all the rows, so that each rank of the mesh has the same items.
+        items = list(blocks(math.ceil(self.height / length), SHARED_RUNS))
 
         def of_runs(some: slice) -> Array:
             return sum((term(self.own[run].columns(), run) for run in runs[some]), zero)
 
-        totals = shared_out(of_runs, list(blocks(len(runs), SHARED_RUNS)), self.scales, *witnesses)
+        totals = shared_out(of_runs, items, self.scales, *witnesses)
         return summed(sum(totals, zero), self.comm)
 
 

@@ -1,12 +1,14 @@
 """The members of an ensemble share the loops of one piece of work, and get what one member would."""
 
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
 from problems import diffusion, run
 
 import rpickle_fd as rp
-from rpickle_fd.parallel import tall
+from rpickle_fd.parallel import crew, tall
 from rpickle_fd.parallel.crew import shared_out
 from rpickle_fd.parallel.team import Team
 from rpickle_fd.problem.free import loss
@@ -38,6 +40,25 @@ def test_a_member_that_is_out_of_step_has_no_part_in_the_result(loops):
         return found
 
     assert Team(WORLD).together(work) == [0, 1, 4, 9] + [0, 1, 2] * (loops[0] - 1)
+
+
+@pytest.mark.parallel(2)
+def test_a_member_whose_vector_differs_in_its_last_digits_has_no_part_in_a_product():
+    rng = np.random.default_rng(0)
+    whole = rng.standard_normal((140_000, 32))
+    matrix = tall.compact(lambda columns: whole[:, columns], whole.shape, 16, fd.COMM_SELF)
+    for values in rng.standard_normal((20, len(whole))):
+        expected = matrix.transposed_times(values)
+        if WORLD.rank:
+            values[::140] = np.nextafter(values[::140], np.inf)
+        assert np.array_equal(Team(WORLD).together(partial(matrix.transposed_times, values)), expected)
+
+
+@pytest.mark.parallel(2)
+def test_an_array_that_takes_several_messages_arrives_whole(monkeypatch):
+    monkeypatch.setattr(crew, "MESSAGE_BYTES", 100)
+    arrays = Team(WORLD).together(lambda: list(shared_out(np.arange, [3, 70, 41, 0])))
+    assert [each.tolist() for each in arrays] == [list(range(count)) for count in (3, 70, 41, 0)]
 
 
 @pytest.mark.parallel(2)
@@ -96,3 +117,8 @@ def test_the_choices_and_the_map_are_shared_and_keep_every_digit(monkeypatch, ca
 @pytest.mark.slow
 def test_members_whose_meshes_are_split_differently_give_the_serial_samples():
     assert run("tests/two_splits.py", ranks=4).returncode == 0
+
+
+@pytest.mark.slow
+def test_the_ranks_of_a_mesh_leave_a_crew_together_however_uneven_their_rows():
+    assert run("tests/uneven_rows.py", ranks=4).returncode == 0

@@ -1,0 +1,28 @@
+"""Run on four ranks: two members share the sums of a matrix whose rows all lie on one rank of each mesh."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+
+from rpickle_fd.parallel import tall
+from rpickle_fd.parallel.team import Team
+
+ensemble = fd.Ensemble(fd.COMM_WORLD, 2)
+member = ensemble.ensemble_comm.rank
+team = Team(ensemble.comm, ensemble, whole_meshes=True)
+whole = np.random.default_rng(0).standard_normal((140_000, 32))
+half = whole[:70_000]
+matrix = tall.compact(lambda columns: whole[:, columns], whole.shape, 16, ensemble.comm).part(slice(len(half)))
+
+
+def failing():
+    if member == 0:
+        raise MemoryError("only here")
+    return matrix.gram()
+
+
+assert np.allclose(team.together(matrix.gram), half.T @ half, atol=1e-2)
+out_of_step = np.ones(len(half)) + 1e-15 * member
+assert np.allclose(team.together(lambda: matrix.transposed_times(out_of_step)), half.sum(axis=0), atol=1e-3)
+with pytest.raises(MemoryError, match="only here"):
+    team.together(failing)
