@@ -15,6 +15,7 @@ APT_PACKAGES=(
     build-essential cmake git gfortran libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev
     libmumps-dev libscalapack-openmpi-dev libptscotch-dev libsuitesparse-dev libmetis-dev libhwloc-dev
     zlib1g-dev pkg-config ninja-build bison flex patchelf python3 python3-dev python3-venv
+    libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 # Gmsh links to these
 )
 
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import cKDTree
 
 Array: TypeAlias = NDArray[Any]
 #: A SciPy sparse matrix, or a ``LinearOperator`` where the matrix is not available.
@@ -26,3 +27,16 @@ def blocks(count: int, size: int) -> Iterator[slice]:
 def frozen(values: Array) -> Array:
     values.flags.writeable = False
     return values
+
+
+def kd_tree(points: Array, **options: Any) -> cKDTree:
+    return cKDTree(off_zero(points), **options)
+
+
+def off_zero(points: Array) -> Array:
+    """With a number too small to change any distance for each 0, so that a k-d tree can be built of them.
+
+    Loading one of Firedrake's kernels makes the processor take subnormal numbers for zero. SciPy splits points that
+    share a coordinate at the next number up, which for 0 is then 0 again, and it recurses until it crashes.
+    """
+    return np.where(points == 0, 1e-280, points)

@@ -1,20 +1,21 @@
 """An aquifer on a Firedrake mesh: the residual of its flow, and the discharge of each of its stresses."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.assemble import get_assembler
 from pyadjoint import no_annotations
 
 from ..arrays import Array
 from ..models.model import Model
 from .grid import Grid
 from .schemes import LinearElements, Lines, TwoPointFluxes
-from .stresses import Boundary, FixedHead, Inflow, Leak, Source, Stress
+from .stresses import POSITIVE, Boundary, FixedHead, Inflow, Leak, LeakyZone, Source, Stress
 
-#: A stress and the name of one of its fields: head, inflow, conductance or rate.
+#: A stress and the name of one of its fields: head, inflow, conductance, leakance or rate.
 Variable = tuple[Stress, str]
 #: A dry cell keeps this share of the typical saturated thickness, so that its head stays determined.
 DRY = 1e-2
@@ -32,7 +33,8 @@ class Flow:
     Attributes:
         y, u: the log of transmissivity, or of conductivity if there is a ``thickness`` or ``base``; and the head.
         scalars: a Function in the "R" space for each ``variable``. It holds the mean of that value, or the log of a
-            conductance, and the forms follow it.
+            conductance or leakance, and the forms follow it.
+        least: the saturated thickness that a dry cell keeps.
     """
 
     @no_annotations
@@ -88,6 +90,8 @@ class Flow:
             F -= self._leak(1, v)
         if self._all(Inflow):
             F -= scheme.inflow(lines[Inflow], self._inflows, v)
+        if self._all(LeakyZone):
+            F -= self._leakage * v * scheme.at_nodes
         if self._all(Source):
             F -= self._sources * v * fd.dx(degree=1)
         return F
@@ -108,17 +112,47 @@ class Flow:
         """The water that ``stress`` adds per unit time: a number if it is prescribed, and otherwise a 0-form."""
         if isinstance(stress, Leak):
             return self._leak(self._marking([stress]), 1)
+        if isinstance(stress, LeakyZone):
+            return self._leakage * self._covering([stress]) * self._scheme.at_nodes
         if isinstance(stress, FixedHead) and isinstance(self._scheme, TwoPointFluxes):
             return self._scheme.fixed_head(self._lines[FixedHead], self._marking([stress]), self._heads, 1)
         if isinstance(stress, FixedHead):  # What its vertices lack for their balance, which conserves water exactly.
             return self.residual(self._at_vertices([stress], [np.ones(stress.edges.shape)]))
-        key, weights = (
-            ("rate", stress.weights) if isinstance(stress, Source) else ("inflow", self.grid.lengths(stress.edges))
-        )
+        key, weights = self._prescribed(stress)
         total = float(np.sum(getattr(stress, key) * weights))
         for _, change in self._changes([stress], key):
             return (total + change * weights.sum()) / self.grid.areas.sum() * fd.dx(self.mesh, degree=1)
         return total
+
+    @no_annotations
+    def exchanges(self, stress: Stress) -> Callable[[], Array]:
+        """A function that gives the discharge of ``stress`` in parts, by vertex, edge or cell. For one rank."""
+        if isinstance(stress, Source | Inflow):
+            key, weights = self._prescribed(stress)
+            scalar = self.scalars.get((stress, key))
+            stated = getattr(stress, key)
+            return lambda: weights * (stated if scalar is None else stated + float(scalar) - _stated(stress, key))
+        v = fd.TestFunction(self.u.function_space())
+        shares: Any = 1.0
+        if isinstance(stress, Leak):
+            form = self._leak(self._marking([stress]), v)
+        elif isinstance(stress, LeakyZone):
+            form = self._leakage * self._covering([stress]) * v * self._scheme.at_nodes
+        elif isinstance(self._scheme, TwoPointFluxes):  # By edge, so that what merely crosses an inner line cancels.
+            marking = self._marking([stress])
+            by_edge = marking * fd.TestFunction(marking.function_space())
+            form = self._scheme.fixed_head(self._lines[FixedHead], by_edge, self._heads, 1)
+        else:
+            form = self.residual(v)
+            shares = self._at_vertices([stress], [np.ones(stress.edges.shape)]).dat.data_ro
+        assembler = get_assembler(form)
+        return lambda: shares * assembler.assemble().dat.data_ro
+
+    def _prescribed(self, stress: Source | Inflow) -> tuple[str, Array]:
+        """The name of its value, and what that is multiplied by."""
+        if isinstance(stress, Source):
+            return "rate", stress.weights
+        return "inflow", stress.sinuosity * self.grid.lengths(stress.edges)
 
     def _discretized(self, thickness: Array | None, base: Array | None) -> LinearElements | TwoPointFluxes:
         """Also sets the head from which a nonlinear solve starts: one that wets every cell and river bed."""
@@ -126,18 +160,21 @@ class Flow:
         full = None if thickness is None else grid.cell_function(self.mesh, thickness)
         floor = None if base is None else grid.cell_function(self.mesh, base)
         held = self._all(FixedHead) + self._all(Leak)
-        heads = np.concatenate([each.head.ravel() for each in held])
+        zones = self._all(LeakyZone)
+        heads = np.concatenate([each.head.ravel() for each in held + zones])
         depth = np.ptp(heads) or 1.0
         rounding = fd.Constant(ROUNDING * depth)
         if base is not None:
-            below = np.concatenate([base[grid.edges[1][grid.edge_numbers(each.edges), 0]].repeat(2) for each in held])
+            beside = [grid.edges[1][grid.edge_numbers(each.edges), 0].repeat(2) for each in held]
+            below = base[np.concatenate(beside + [each.cells for each in zones])]
             depth = max(np.max(heads - below), 0.0) or depth
             self.u.assign(max(heads.max(), base.max() + depth))
         elif any(each.bottom is not None for each in self._all(Leak)):
             self.u.assign(heads.max() + depth)
         if floor is None and full is not None:
             y = y + fd.ln(full)
-        least = fd.Constant(DRY * (depth if thickness is None else min(depth, thickness.min())))
+        self.least = DRY * (depth if thickness is None else min(depth, thickness.min()))
+        least = fd.Constant(self.least)
 
         def saturated(head: Any) -> Any:
             if floor is None:
@@ -154,16 +191,19 @@ class Flow:
     @cached_property
     def _heads(self) -> Any:
         held = self._all(FixedHead) + self._all(Leak)
-        return self._varied(held, [each.head.mean(axis=1) for each in held], "head")
+        changes = [change * self._marking([each]) for each, change in self._changes(held, "head")]
+        return self._on_edges(held, [each.head.mean(axis=1) for each in held]) + sum(changes)
 
     @cached_property
     def _inflows(self) -> Any:
-        return self._varied(self._all(Inflow), [each.inflow for each in self._all(Inflow)], "inflow")
+        lines = self._all(Inflow)
+        changes = [change * self._on_edges([each], [each.sinuosity]) for each, change in self._changes(lines, "inflow")]
+        return self._on_edges(lines, [each.inflow * each.sinuosity for each in lines]) + sum(changes)
 
     @cached_property
     def _conductances(self) -> Any:
         leaks = self._all(Leak)
-        known = self._on_edges(leaks, [each.conductance for each in leaks])
+        known = self._on_edges(leaks, [each.conductance * each.sinuosity for each in leaks])
         changes = [change * self._marking([each]) for each, change in self._changes(leaks, "conductance")]
         return known * fd.exp(sum(changes)) if changes else known
 
@@ -178,6 +218,17 @@ class Flow:
         changes = [change * self._marking([each]) for each, change in self._changes(rivers, "head")]
         known = self._on_edges(leaks, depths)
         return fd.max_value(known + sum(changes), 0) if changes else known
+
+    @cached_property
+    def _leakage(self) -> Any:
+        """What enters the leaky zones per unit area."""
+        zones = self._all(LeakyZone)
+
+        def changed(key: str) -> Any:
+            return sum(change * self._covering([each]) for each, change in self._changes(zones, key))
+
+        leakance = self._on_cells(zones, [each.leakance for each in zones]) * fd.exp(changed("leakance"))
+        return leakance * (self._on_cells(zones, [each.head for each in zones]) + changed("head") - self.u)
 
     @cached_property
     def _sources(self) -> Any:
@@ -199,9 +250,14 @@ class Flow:
         variable = [each for each in stresses if (each, key) in self.scalars]
         return [(each, self.scalars[each, key] - fd.Constant(_stated(each, key))) for each in variable]
 
-    def _varied(self, boundaries: Sequence[Boundary], values: Sequence[Any], key: str) -> Any:
-        changes = [change * self._marking([each]) for each, change in self._changes(boundaries, key)]
-        return self._on_edges(boundaries, values) + sum(changes)
+    def _covering(self, zones: Sequence[LeakyZone]) -> fd.Function:
+        return self._on_cells(zones, [1.0] * len(zones))
+
+    def _on_cells(self, zones: Sequence[LeakyZone], values: Sequence[Any]) -> fd.Function:
+        everywhere = np.zeros(len(self.grid.cells))
+        for zone, value in zip(zones, values, strict=True):
+            everywhere[zone.cells] = value
+        return self.grid.cell_function(self.mesh, everywhere)
 
     def _marking(self, boundaries: Sequence[Boundary]) -> fd.Function:
         return self._on_edges(boundaries, [1.0] * len(boundaries))
@@ -220,4 +276,4 @@ class Flow:
 
 def _stated(stress: Stress, key: str) -> float:
     mean = float(np.mean(getattr(stress, key)))
-    return float(np.log(mean)) if key == "conductance" else mean
+    return float(np.log(mean)) if key in POSITIVE else mean

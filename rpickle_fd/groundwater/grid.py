@@ -10,9 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.mesh import plex_from_cell_list
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import cKDTree
 
-from ..arrays import Array
+from ..arrays import Array, kd_tree
 from ..spaces.space import centroids
 
 
@@ -35,6 +34,11 @@ class Grid:
     @cached_property
     def areas(self) -> Array:
         return np.abs(self._fans[0].sum(axis=1))
+
+    @property
+    def sizes(self) -> Array:
+        """The side of the regular cell with the same area."""
+        return np.sqrt(self.areas / (1 if self.quadrilateral else np.sqrt(3) / 4))
 
     @property
     def anticlockwise(self) -> Array:
@@ -112,9 +116,14 @@ class Grid:
         keys = np.hstack([0.25 * self.points + 0.75 * around, around])
         return self._matched(fd.FunctionSpace(mesh, "CG", 1), lambda f: f * fd.dx, keys, values)
 
+    def part(self, cells: Array) -> "Grid":
+        """The grid of these ``cells`` alone."""
+        used, corners = np.unique(self.cells[cells], return_inverse=True)
+        return Grid(self.points[used], corners.reshape(len(cells), -1))
+
     def nearest_cells(self, points: Array) -> Array:
         """The cells whose centroids are nearest to ``points``."""
-        return cKDTree(self.centroids).query(points)[1]
+        return kd_tree(self.centroids).query(points)[1]
 
     def containing(self, points: Array) -> Array:
         """The cell that holds each point, or -1. A point on the boundary is inside."""
@@ -143,7 +152,7 @@ class Grid:
         x, centroid = fd.SpatialCoordinate(V.mesh()), self.cell_function(V.mesh(), self.centroids)
         size, *moments = (fd.assemble(integral(f * v)).dat.data_ro.copy() for f in (1.0, *x, *centroid))
         found = np.flatnonzero(size > 0)
-        function.dat.data[found] = values[cKDTree(keys).query(np.column_stack(moments)[found] / size[found, None])[1]]
+        function.dat.data[found] = values[kd_tree(keys).query(np.column_stack(moments)[found] / size[found, None])[1]]
         return function
 
     @cached_property

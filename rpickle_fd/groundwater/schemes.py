@@ -50,7 +50,7 @@ class LinearElements:
     def outflow(self, v: Any) -> Any:
         """∫ exp(y) b ∇u·∇v dx, with b taken at the vertices: a dry one is then still fed by its wet neighbours."""
         b = self.thickness(self.u)
-        rule = dx(degree=1) if isinstance(b, int) else dx(degree=1, scheme="KMV")
+        rule = dx(degree=1) if isinstance(b, int) else self.at_nodes
         return exp(self.y) * b * dot(grad(self.u), grad(v)) * rule
 
     def inflow(self, lines: Lines, rate: Any, v: Any) -> Any:
@@ -61,6 +61,11 @@ class LinearElements:
         """∫ conductance min(head − u, limit) v ds"""
         rate = _leakage(conductance, head - self.u, limit, self.rounding) * v
         return lines.integral(rate, rate("+"), 2)
+
+    @property
+    def at_nodes(self) -> Any:
+        """The measure that takes u at the vertices. A strong leak would make the head oscillate under an exact one."""
+        return dx(degree=1, scheme="KMV")
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +106,10 @@ class TwoPointFluxes:
         drop = (head("+") - self._on_face(self.u)) / (1 + c("+") * both)
         inner = _leakage(c("+"), drop, None if limit is None else limit("+"), self.rounding)
         return lines.integral(outer * v, inner * self._on_face(v), 0)
+
+    @property
+    def at_nodes(self) -> Any:
+        return dx(degree=1)
 
     @cached_property
     def resistance(self) -> Any:

@@ -19,6 +19,7 @@ class Leak:
     """A river or general-head boundary: conductance × (head − max(u, bottom)) enters per unit length.
 
     ``head`` and ``bottom`` are given as for :class:`FixedHead`. With its bottom at its head it is a drain.
+    ``sinuosity`` is the length of the real line over that of the edges.
     """
 
     name: str
@@ -26,20 +27,35 @@ class Leak:
     head: Array
     conductance: float
     bottom: Array | None = None
+    sinuosity: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Inflow:
-    """``inflow`` enters through each of the ``edges``, per unit length."""
+    """``inflow`` enters through each of the ``edges``, per unit length. ``sinuosity`` is as for :class:`Leak`."""
 
     name: str
     edges: Array
     inflow: Array
+    sinuosity: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class LeakyZone:
+    """leakance × (head − u) enters the ``cells`` per unit area. ``head`` has a value for each."""
+
+    name: str
+    cells: Array
+    head: Array
+    leakance: float
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """``rate`` × ``weights`` enters the ``cells``. The weights are areas for recharge, and −1 for a pumping well."""
+    """``rate`` × ``weights`` enters the ``cells``.
+
+    The weight of a pumping well is −1. Those of recharge are the areas, times its pattern if it has one.
+    """
 
     name: str
     cells: Array
@@ -48,8 +64,12 @@ class Source:
 
     @property
     def is_areal(self) -> bool:
-        return bool(self.weights[0] > 0)
+        return bool(len(self.cells) > 1 or self.weights[0] > 0)
 
 
 Boundary = FixedHead | Leak | Inflow
-Stress = Boundary | Source
+#: What ties the aquifer's head to a known one.
+Held = FixedHead | Leak | LeakyZone
+Stress = Boundary | LeakyZone | Source
+#: Values that are positive, so that their logs are inverted.
+POSITIVE = ("conductance", "leakance")

@@ -1,9 +1,8 @@
 """Synthetic fields of log-transmissivity, for the example aquifer and for testing calibration."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-from ..arrays import Array, stream
+from ..arrays import Array, kd_tree, stream
 from ..errors import require_choice
 from ..priors.kernels import Matern
 
@@ -18,7 +17,7 @@ def synthetic_field(points: Array, kind: str, seed: int) -> Array:
     diameter, spread = float(np.linalg.norm(np.ptp(points, axis=0))), rng.uniform(0.6, 1.2)
     if kind == "zoned":
         centres = points[rng.choice(len(points), rng.integers(5, 13), replace=False)]
-        return MEAN + spread * rng.standard_normal(len(centres))[cKDTree(centres).query(points)[1]]
+        return MEAN + spread * rng.standard_normal(len(centres))[kd_tree(centres).query(points)[1]]
     kernel = Matern(2.5 if kind == "smooth" else 0.5, spread**2, diameter * rng.uniform(0.08, 0.2))
     root = np.linalg.cholesky(kernel(points, points) + 1e-10 * np.eye(len(points)))
     return MEAN + root @ rng.standard_normal(len(points))

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, blocks, stream
+from ..arrays import Array, blocks, kd_tree, stream
 from ..parallel.crew import shared_out
 from ..spaces.space import Space
 from ..sparse.library import Library, integers
@@ -80,7 +80,7 @@ class Ordering:
     @cached_property
     def _nearby(self) -> Array:
         """The places in the order, sorted so that consecutive ones are near each other."""
-        return cKDTree(self._points, leafsize=4).indices
+        return kd_tree(self._points, leafsize=4).indices
 
 
 class Orderings:
@@ -146,7 +146,7 @@ def _nearest_earlier(points: Array, nearby: Array, count: int) -> Array:
     start = 1
     while start < len(points):
         stop = min(start + start // 3 + 64, len(points))
-        tree = cKDTree(points[:stop], balanced_tree=False, compact_nodes=False)
+        tree = kd_tree(points[:stop], balanced_tree=False, compact_nodes=False)
         run = nearby[(nearby >= start) & (nearby < stop)]
         batches = [run[batch] for batch in blocks(len(run), BATCH)]
         looked_up = shared_out(partial(_looked_up, tree, count), batches, points[start])

@@ -12,9 +12,8 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from mpi4py import MPI
-from scipy.spatial import cKDTree
 
-from ..arrays import Array, blocks, stream
+from ..arrays import Array, blocks, kd_tree, stream
 from ..errors import InputError
 from ..parallel.memory import shared
 from ..parallel.tall import Tall, block_width, compact
@@ -187,7 +186,7 @@ def root_error(root: SparseRoot, field: KernelField) -> float:
     """
     points = field.space.embedding.places
     scattered = stream(0, "root error").permutation(len(points))[:SCATTERED]
-    _, clusters = cKDTree(points).query(points[scattered[:CLUSTERS]], min(CLUSTER_SIZE, len(points)))
+    _, clusters = kd_tree(points).query(points[scattered[:CLUSTERS]], min(CLUSTER_SIZE, len(points)))
     nodes = np.union1d(scattered, clusters)
     picks = sp.csc_matrix((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))), (len(points), len(nodes)))
     exact = field.covariance(nodes, nodes)

@@ -1,1 +1,1 @@
-"""The command: a site file, its Gmsh mesh and its table of wells, their checks, and the report."""
+"""The command: a site file, its mesh or outline and its table of wells, their checks, and the report."""

@@ -1,4 +1,4 @@
-"""Infers an aquifer's transmissivity and head, with their uncertainty, from a Gmsh mesh and a table of wells."""
+"""Infers an aquifer's transmissivity and head, with their uncertainty, from its outline and its wells."""
 
 import argparse
 import io
@@ -17,14 +17,18 @@ from ..inversion import checked_inputs
 from ..parallel.memory import require_memory
 from ..parallel.team import Team
 from .arguments import pose
-from .plausibility import Doubt, doubts
-from .report.figures import site_figure
-from .results import any_script, errors_in_plain_words, run_site
+from .checks.conflicts import conflicts
+from .checks.plausibility import Doubt, doubts
+from .forward import read_field, run_forward
+from .report.figures import any_script, site_figure
+from .results import errors_in_plain_words, run_site
 from .run_estimate import Estimate, estimate
 from .site import Site, read_site
 from .summary import summary
+from .text import counted
 
 EXAMPLE = Path(__file__).parent / "example"
+GIS_EXAMPLE = EXAMPLE.with_name("example_gis")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -34,6 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     example = commands.add_parser("example", help="write the example aquifer as a site to copy from")
     example.add_argument("folder", type=Path, metavar="DIR")
+    example.add_argument("--gis", action="store_true", help="as an outline in degrees, and not as a Gmsh mesh")
     example.set_defaults(command=_example)
 
     check = commands.add_parser("check", help="validate a site, draw it, and estimate time and memory")
@@ -42,6 +47,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--figure", type=Path, help="where to draw it (default: beside the site file, as NAME-check.png)"
     )
     check.set_defaults(command=_check)
+
+    forward = commands.add_parser("forward", help="compute the heads and the water budget for a given field")
+    forward.add_argument("site", type=Path, help="the site file")
+    forward.add_argument(
+        "--field",
+        required=True,
+        metavar="VALUE",
+        help="the transmissivity, or the conductivity if the site has a base or thickness: a number, a raster, a file "
+        "of points or polygons, or a .txt file with a number for each cell",
+    )
+    forward.add_argument("--attribute", metavar="NAME", help="the attribute or column of that file that has it")
+    forward.add_argument("--log", action="store_true", help="the field is given as its natural log")
+    forward.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+    forward.set_defaults(command=_forward)
 
     run = commands.add_parser("run", help="invert a site, or resume or extend its run; works under mpiexec")
     run.add_argument("site", type=Path, help="the site file")
@@ -58,8 +77,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _example(args: argparse.Namespace) -> None:
+    source = GIS_EXAMPLE if args.gis else EXAMPLE
+
     def copy() -> None:
-        files = {args.folder / path.name: path.read_bytes() for path in sorted(EXAMPLE.iterdir())}
+        files = {args.folder / path.name: path.read_bytes() for path in sorted(source.iterdir())}
         for path, content in files.items():
             if path.exists() and not (path.is_file() and path.read_bytes() == content):
                 raise InputError(f"{path} exists and differs from the example's: choose another folder")
@@ -82,8 +103,16 @@ def _check(args: argparse.Namespace) -> None:
         f"Estimate for {site.samples} samples: about {max(total / 60, 1):.0f} min on one core, less under mpiexec, "
         f"and {forecast.rank_bytes / 1e9:.1f} GB of memory for each rank."
     )
-    caveat = f", but see {len(site.notes)} warning{'s' * (len(site.notes) > 1)}" if site.notes else ""
+    caveat = f", but see {counted(len(site.notes), 'warning')}" if site.notes else ""
     say(f"The site is valid{caveat}. It is drawn in {figure}")
+
+
+def _forward(args: argparse.Namespace) -> None:
+    team = Team(MPI.COMM_WORLD)
+    site = team.once(lambda: read_site(args.site, to_invert=False))
+    _describe(site)
+    lines = team.once(lambda: run_forward(site, read_field(site, args.field, args.attribute, args.log), args.out))
+    say("\n".join([*lines, f"The results are in {args.out}"]))
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -105,10 +134,15 @@ def _load(path: Path, samples: int | None) -> tuple[Site, Estimate]:
     site = team.once(lambda: read_site(path))
     forecast = team.once(lambda: estimate(site, samples or site.samples))
     require_memory(forecast.rank_bytes, world, f"{site.path}: the run", "use fewer ranks or cells")
+    _describe(site)
+    return site, forecast
+
+
+def _describe(site: Site) -> None:
+    site.notes.extend(conflicts(site))
     say("\n".join(summary(site)))
     for note in site.notes:
-        warn(note, world)
-    return site, forecast
+        warn(note, MPI.COMM_WORLD)
 
 
 def _examine(site: Site, advice: str, force: bool = False) -> None:
@@ -117,7 +151,7 @@ def _examine(site: Site, advice: str, force: bool = False) -> None:
     def examine() -> list[Doubt]:
         with errors_in_plain_words(site):
             posed = pose(site, MPI.COMM_SELF)
-            checked_inputs(posed.model, *posed.data, site.settings, prior=posed.prior)
+            checked_inputs(posed.model, *posed.data, posed.settings, prior=posed.prior)
         return doubts(posed)
 
     for doubt in Team(MPI.COMM_WORLD).once(examine):

@@ -1,6 +1,5 @@
-"""Runs a site and writes what a modeller takes away: tables, a VTK file, figures and the report."""
+"""Runs a site and writes what a modeller takes away: tables, files for ParaView and a GIS, figures and the report."""
 
-import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,24 +8,35 @@ from pathlib import Path
 import firedrake as fd
 
 from .. import plots
-from ..arrays import Array
 from ..errors import InputError, InversionWarning, SolveError, StorageError
-from ..files.archive import unwritable, write_atomically
+from ..files.archive import write_atomically
 from ..files.run import locked
 from ..files.tables import cell_table
 from ..inversion import invert
 from ..posterior.posterior import Posterior
 from .arguments import pose
-from .plausibility import what_to_check
-from .report.budget import Budget, water_budget
-from .report.exports import as_csv, as_vtk, as_workbook
-from .report.figures import fit_figure, flow_figure, held_out_figure, site_figure
+from .checks.plausibility import what_to_check
+from .report.exports import as_csv, as_vtk, as_workbook, packed
+from .report.figures import (
+    any_script,
+    field_figure,
+    fit_figure,
+    flow_figure,
+    held_out_figure,
+    residual_figure,
+    site_figure,
+)
+from .report.layers import cell_columns, geopackage
 from .report.page import report
 from .report.predictions import predict, well_table
+from .report.samples import Sampled, sampled
 from .report.verdict import Verdict, judge
 from .report.wording import in_plain_words
 from .site import Site
 from .uncertain import value_table
+
+#: The results that a site's own files might be named as.
+TABLES = ("wells.csv", "wells.xlsx", "budget.csv", "values.csv", "fields.csv", "results.gpkg")
 
 
 def run_site(site: Site, out: Path, samples: int) -> Verdict:
@@ -34,6 +44,7 @@ def run_site(site: Site, out: Path, samples: int) -> Verdict:
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
     posed = pose(site, ensemble.comm)
     team = posed.model.team(ensemble)
+    team.once(lambda: site.ground.inputs.require_spared(out, TABLES))
     with locked(out, team):
         with errors_in_plain_words(site), warnings.catch_warnings():
             # The verdict tells of these too, in other words.
@@ -44,13 +55,12 @@ def run_site(site: Site, out: Path, samples: int) -> Verdict:
                 prior=posed.prior,
                 samples=samples,
                 seed=site.seed,
-                settings=site.settings,
+                settings=posed.settings,
                 ensemble=ensemble,
                 out=out,
             )
-        budget = water_budget(site.aquifer.stresses, posed.flow, posterior)
-        values = value_table(site.uncertain, posed.value_samples(posterior)) if site.uncertain else {}
-        return team.once(lambda: _write(site, posterior, budget, values, out))
+        of_samples = sampled(posed, posterior)
+        return team.once(lambda: _write(site, posterior, of_samples, out))
 
 
 @contextmanager
@@ -68,24 +78,20 @@ def errors_in_plain_words(site: Site) -> Iterator[None]:
         raise InputError(f"{site.path}: {in_plain_words(str(error), site.field)}") from None
 
 
-@contextmanager
-def any_script() -> Iterator[None]:
-    """For drawing names in a script that the font lacks. They are still in the tables."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        yield
-
-
-def _write(site: Site, posterior: Posterior, budget: Budget, values: dict[str, Array], out: Path) -> Verdict:
-    (heads, logs), cells, points = predict(site, posterior), cell_table(posterior), site.wells.points
-    wells, verdict = well_table(site, heads, logs), judge(site, posterior, heads, logs, cells["state_mean"])
-    head, log = "head" + site.wells.units.label(1), f"natural log of {site.field}"
+def _write(site: Site, posterior: Posterior, samples: Sampled, out: Path) -> Verdict:
+    grid, cells, budget = site.aquifer.grid, cell_table(posterior), samples.budget.table()
+    heads, logs = predict(site, posterior, samples.cone_heads)
+    wells = well_table(site, heads, logs)
+    verdict = judge(site, posterior, heads, logs, cells["state_mean"], samples)
+    head = "head" + site.wells.units.label(1)
+    at_vertices = None if grid.quadrilateral else posterior.state.at(grid.points).mean
     with any_script():
         figures = {
             "site": site_figure(site),
-            "parameter": plots.maps(posterior["parameter"], points=points[site.logs.rows], title=log),
-            "state": plots.maps(posterior.state, points=points[site.heads.rows], title=head),
-            "flow": flow_figure(site, posterior, cells["state_mean"]),
+            "parameter": field_figure(site, cells["parameter_mean"], cells["parameter_std"]),
+            "state": plots.maps(posterior.state, points=site.wells.points[site.heads.rows], title=head),
+            "flow": flow_figure(site, cells["state_mean"], at_vertices),
+            "residuals": residual_figure(site, heads.mean),
             "fit": fit_figure({head: heads, f"ln {site.field}": logs}),
             "held_out": held_out_figure({head: heads, f"ln {site.field}": logs}),
         }
@@ -93,14 +99,13 @@ def _write(site: Site, posterior: Posterior, budget: Budget, values: dict[str, A
     for name, content in images.items():
         write_atomically(out / f"{name}.png", content)
     write_atomically(out / "wells.csv", as_csv(wells))
-    write_atomically(out / "budget.csv", as_csv(budget.table()))
-    if values:
-        write_atomically(out / "values.csv", as_csv(values))
-    try:
-        workbook, vtk = as_workbook(wells), as_vtk(site.aquifer.grid, cells)
-    except OSError as error:
-        raise unwritable(Path(tempfile.gettempdir()), error) from None
-    write_atomically(out / "wells.xlsx", workbook)
-    write_atomically(out / "fields.vtu", vtk)
-    write_atomically(out / "report.html", report(site, posterior, verdict, wells, budget, values, images))
+    write_atomically(out / "budget.csv", as_csv(budget))
+    if site.uncertain:
+        write_atomically(out / "values.csv", as_csv(value_table(site.uncertain, samples.values)))
+    write_atomically(out / "wells.xlsx", packed(lambda: as_workbook(wells)))
+    write_atomically(out / "fields.vtu", packed(lambda: as_vtk(grid, cells)))
+    if site.ground.is_mapped:
+        columns = cell_columns(site, cells)
+        write_atomically(out / "results.gpkg", packed(lambda: geopackage(site, columns, wells, budget)))
+    write_atomically(out / "report.html", report(site, posterior, verdict, (heads, logs), wells, samples, images))
     return verdict

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..data.datasets import Observations
 from ..errors import InputError
 from ..groundwater.darcy import Aquifer
-from ..groundwater.stresses import Boundary, Source
+from ..groundwater.stresses import Boundary, Held
 from ..problem.settings import Settings
-from .conditions import build_aquifer
-from .mesh.gmsh import TaggedGrid, read_gmsh
-from .placing import cells_of
-from .sitefile import beside, read_site_file
+from .aquifer.build import Built, build_aquifer
+from .aquifer.cones import Cones
+from .aquifer.ground import Ground
+from .checks.unread import require_heads_read
+from .guesses import Guess, read_guesses
+from .inputs import Inputs
+from .sitefile import read_site_file
+from .tested import field_of, tested_logs
 from .uncertain import Gauge, Uncertain
-from .units import LENGTHS, TIMES, Units, symbol
-from .wells.records import some
 from .wells.spread import untested_ground
 from .wells.wells import Wells, read_wells
 
@@ -37,28 +38,55 @@ class Measured:
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """``logs`` are the natural logs of the ``field`` at the wells. ``notes`` are warnings about the input.
+    """All that was read.
 
-    ``outliers`` is whether a well that the others contradict may lose its weight.
+    Attributes:
+        cells, logs: the cell of each well, and the natural log of the ``field`` there.
+        settings: those of the inversion, but for the prior's mean, which is in ``guesses``.
+        notes: warnings about the input.
+        outliers: whether a well that the others contradict may lose its weight.
     """
 
-    path: Path
-    aquifer: Aquifer
+    built: Built
     wells: Wells
+    cells: Array
     logs: Measured
-    pumping: list[dict[str, Any]]
+    cones: Cones
     settings: Settings
+    guesses: list[Guess]
     samples: int
     seed: int
     notes: list[str]
-    uncertain: list[Uncertain]
-    gauges: list[Gauge]
-    outliers: bool = True
+    outliers: bool
+
+    @property
+    def path(self) -> Path:
+        return self.ground.inputs.path
+
+    @property
+    def ground(self) -> Ground:
+        return self.built.ground
+
+    @property
+    def aquifer(self) -> Aquifer:
+        return self.built.aquifer
+
+    @property
+    def uncertain(self) -> list[Uncertain]:
+        return self.built.uncertain
+
+    @property
+    def gauges(self) -> list[Gauge]:
+        return self.built.gauges
 
     @property
     def field(self) -> str:
         """What is inverted."""
-        return _field(self.aquifer)
+        return field_of(self.aquifer)
+
+    @property
+    def field_unit(self) -> str:
+        return self.wells.units.label(1 + (self.field == "transmissivity"), True)
 
     @property
     def heads(self) -> Measured:
@@ -66,87 +94,64 @@ class Site:
 
     @property
     def boundaries(self) -> list[Boundary]:
-        return [stress for stress in self.aquifer.stresses if not isinstance(stress, Source)]
-
-    def observations(self) -> tuple[Observations, Observations]:
-        """The ``logs`` and the heads."""
-        points, labels = self.wells.points, self.wells.labels
-
-        def observed(data: Measured) -> Observations:
-            rows = data.rows
-            names = [labels[k] for k in rows]
-            return Observations(points[rows], data.values[rows], data.errors[rows], names=names, outliers=self.outliers)
-
-        return observed(self.logs), observed(self.heads)
+        return [stress for stress in self.aquifer.stresses if isinstance(stress, Boundary)]
 
 
-def read_site(path: Path) -> Site:
-    content = read_site_file(path)
+def read_site(path: Path, to_invert: bool = True) -> Site:
+    """Unless it is ``to_invert``, it needs no wells and no prior."""
+    inputs = Inputs(path)
+    content = read_site_file(inputs)
+    if to_invert and not content["wells"]:
+        raise InputError(f"{path}: 'wells' is missing")
     try:
-        settings = Settings().replace(**content["settings"])
+        settings = Settings().replace(**content["settings"] | {"mean": None})
     except (InputError, TypeError, ValueError) as error:
         raise InputError(f"{path}, [settings]: {error}") from None
-    tagged = read_gmsh(beside(path, content["mesh"]))
     try:
-        return _site(path, content, settings, tagged)
-    except InputError as error:  # What is odd about the mesh may be the cause.
-        raise InputError("\nwarning: ".join([str(error), *tagged.notes])) from None
-
-
-def _site(path: Path, content: dict[str, Any], settings: Settings, tagged: TaggedGrid) -> Site:
-    (aquifer, uncertain, gauges), options = build_aquifer(path, content, tagged), dict(content["wells"])
-    units = Units(symbol(content["units"].get("length"), LENGTHS), symbol(content["units"].get("time"), TIMES))
-    field = _field(aquifer)
-    outliers = options.pop("outliers", True)
-    wells = read_wells(
-        beside(path, options.pop("file")), **options, units=units, with_conductivity=field == "conductivity"
-    )
-    cells = cells_of(aquifer.grid, wells.points, [wells.place(index) for index in range(len(wells.names))])
-    logs = _logs(aquifer, wells, cells)
-    if not logs.rows.size and None in (settings.mean, settings.variance):
-        ignored = "".join(f"\nwarning: {note}" for note in wells.notes if "is ignored" in note)
-        raise InputError(
-            f"{wells.path}: no well has a {field}, so give the prior of its natural log in {path}: "
-            f"mean and variance under [settings]{ignored}"
-        )
-    measured = wells.points[~np.isnan(logs.values) | ~np.isnan(wells.head)]
-    notes = tagged.notes + wells.notes + untested_ground(aquifer.grid, measured)
-    run = content.get("samples", 500), content.get("seed", 0)
-    return Site(path, aquifer, wells, logs, content["pumping"], settings, *run, notes, uncertain, gauges, outliers)
+        return _site(inputs, content, settings, to_invert)
+    except InputError as error:  # What is odd about the files may be the cause.
+        raise InputError("\nwarning: ".join([str(error), *inputs.notes])) from None
 
 
 def read_aquifer(path: Path) -> Aquifer:
     """The site without its wells, and with the mean of each uncertain value."""
-    content = read_site_file(path)
-    return build_aquifer(path, content, read_gmsh(beside(path, content["mesh"])))[0]
+    inputs = Inputs(path)
+    return build_aquifer(inputs, read_site_file(inputs)).aquifer
 
 
-def _field(aquifer: Aquifer) -> str:
-    return "transmissivity" if aquifer.thickness is aquifer.base is None else "conductivity"
-
-
-def _logs(aquifer: Aquifer, wells: Wells, cells: Array) -> Measured:
-    """Where conductivity is inverted, a transmissivity is divided by the saturated thickness at its well."""
-    if _field(aquifer) == "transmissivity":
-        return Measured(np.log(wells.transmissivity), wells.log_transmissivity_error)
-    thickness = aquifer.saturated(cells, wells.head)
-    given, tested = ~np.isnan(wells.conductivity), ~np.isnan(wells.transmissivity)
-    if aquifer.base is not None:
-        for k in np.flatnonzero(thickness <= 0).tolist():
+def _site(inputs: Inputs, content: dict[str, Any], settings: Settings, to_invert: bool) -> Site:
+    built = build_aquifer(inputs, content)
+    aquifer, field, options = built.aquifer, field_of(built.aquifer), dict(content["wells"])
+    outliers = options.pop("outliers", True)
+    wells = _wells(built, options)
+    cells = aquifer.grid.containing(wells.points)
+    logs = Measured(*tested_logs(aquifer, wells, cells))
+    notes, guesses = inputs.notes + wells.notes, []
+    if to_invert:
+        given = np.concatenate([each.head.ravel() for each in aquifer.stresses if isinstance(each, Held)])
+        require_heads_read(wells, given, options.get("columns", {}).get("head") is False, bool(logs.rows.size))
+        has_mean = "mean" in content["settings"] or bool(built.units)
+        if not logs.rows.size and (settings.variance is None or not has_mean):
+            ignored = "".join(f"\nwarning: {note}" for note in wells.notes if "is ignored" in note)
             raise InputError(
-                f"{wells.place(k)}: its head, {wells.head[k]:.6g}, is not above the aquifer's base, "
-                f"{aquifer.base[cells[k]]:.6g}: both are elevations above one datum"
+                f"{wells.path}: no well has a {field}, so give the prior of its natural log in {inputs.path}: mean and "
+                f"variance under [settings], as in mean = {{ mean = 5, sd = 1 }} and variance = 1{ignored}"
             )
-        for k in np.flatnonzero(np.isnan(thickness) & tested & ~given).tolist():
-            raise InputError(
-                f"{wells.place(k)}: in an unconfined aquifer a transmissivity needs the well's head, which gives the "
-                "saturated thickness: add it, or give the conductivity"
-            )
-    if (both := np.flatnonzero(given & tested)).size:
-        names = some([wells.names[k] for k in both])
-        wells.remarks.append(f"The transmissivity is not used where the conductivity is given too: {names}.")
-    derived = tested & ~given
-    return Measured(
-        np.log(np.where(derived, wells.transmissivity / thickness, wells.conductivity)),
-        np.where(derived, wells.log_transmissivity_error, wells.log_conductivity_error),
+        guesses = read_guesses(built, content["settings"], field, logs.values[logs.rows], cells[logs.rows])
+        notes += untested_ground(aquifer.grid, wells.points[~np.isnan(logs.values) | ~np.isnan(wells.head)])
+    run = content.get("samples", 500), content.get("seed", 0)
+    return Site(built, wells, cells, logs, Cones.of(built, wells, cells), settings, guesses, *run, notes, outliers)
+
+
+def _wells(built: Built, options: dict[str, Any]) -> Wells:
+    ground = built.ground
+    if not options:
+        return Wells.none(ground.inputs.path, ground.units)
+    return read_wells(
+        ground.inputs.file(options["file"]),
+        units=ground.units,
+        with_conductivity=field_of(built.aquifer) == "conductivity",
+        frame=ground.frame,
+        grid=ground.grid,
+        **{key: value for key, value in options.items() if key != "file"},
     )

@@ -1,149 +1,178 @@
 """The syntax of ``site.toml``: its keys, their types, and what to say when they are wrong."""
 
 import dataclasses
-import math
-import os
+import json
 import tomllib
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggestion
 from ..problem.settings import Settings
+from . import rules
+from .inputs import Inputs
+from .rules import ALONG, ANYTHING, ERROR, NUMBER, OVER, POSITIVE, TAG, TEXT, Rule, either, uncertain
 from .text import decode, read_bytes
 from .units import LENGTHS, TIMES, symbol
+from .wells.columns import COLUMNS
+from .wells.faults import KINDS
 
 MAX_MEGABYTES = 1
 
-#: What a value must be, in words, and a test of it.
-Rule = tuple[str, Callable[[Any], bool]]
-
-
-def _is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) < 1e30 and math.isfinite(value)
-
-
-def _is_profile(value: Any, least: int = 2) -> bool:
-    rows = value if isinstance(value, list) and len(value) >= least else [None]
-    return all(isinstance(row, list) and len(row) == 3 and all(map(_is_number, row)) for row in rows)
-
-
-NUMBER: Rule = ("a number", _is_number)
-ERROR: Rule = ("a number, 0 or more", lambda value: _is_number(value) and value >= 0)
-TEXT: Rule = ("text in quotes", lambda value: isinstance(value, str) and bool(value.strip()))
-POSITIVE: Rule = ("a positive number", lambda value: _is_number(value) and value > 0)
-TAG: Rule = ("a physical number or name", lambda value: type(value) in (int, str))
-ALONG: Rule = ("a number, or two or more [x, y, value]", lambda value: _is_number(value) or _is_profile(value))
-OVER: Rule = ("a number, or three or more [x, y, value]", lambda value: _is_number(value) or _is_profile(value, 3))
-ANYTHING: Rule = ("anything", lambda value: True)
-
-
-def _is_estimate(value: Any, mean: Rule, sd: Rule) -> bool:
-    return isinstance(value, dict) and value.keys() == {"mean", "sd"} and mean[1](value["mean"]) and sd[1](value["sd"])
-
-
-def _or_uncertain(rule: Rule) -> Rule:
-    words = f"{rule[0]}, or {{ mean = ..., sd = ... }} with such a mean and an sd of 0 or more"
-    return words, lambda value: rule[1](value) or _is_estimate(value, rule, ERROR)
-
-
-MEASURED: Rule = ("{ mean = ..., sd = ... } with a positive sd", lambda value: _is_estimate(value, NUMBER, POSITIVE))
 #: What is given for the whole aquifer, and may be given anew for a zone.
-AREAL: dict[str, Rule] = {"recharge": _or_uncertain(NUMBER), "thickness": OVER, "base": OVER}
+AREAL: dict[str, Rule] = {"recharge": uncertain(OVER), "thickness": OVER, "base": OVER}
+#: Which features of a GIS file are meant, and their system if the file does not say.
+FEATURES: dict[str, Rule] = {"file": TEXT, "layer": TEXT, "tag": TAG, "tag_attribute": TEXT, "crs": TEXT}
 TOP: dict[str, Rule] = {
     "mesh": TEXT,
-    "samples": ("a whole number, 1 or more", lambda value: type(value) is int and value >= 1),
-    "seed": ("a whole number, 0 or more", lambda value: type(value) is int and value >= 0),
+    "outline": either(TEXT, rules.of_file(FEATURES)),
+    "cell_size": POSITIVE,
+    "crs": TEXT,
+    "encoding": TEXT,
+    "samples": rules.whole(1),
+    "seed": rules.whole(0),
     **AREAL,
 }
 TABLES: dict[str, dict[str, Rule]] = {
     "wells": {
         "file": TEXT,
+        "layer": TEXT,
+        "crs": TEXT,
         "head_error": ERROR,
         "log_transmissivity_error": ERROR,
         "log_conductivity_error": ERROR,
         "encoding": TEXT,
-        "decimal": ('"." or ","', lambda value: value in (".", ",")),
-        "outliers": ("true or false", lambda value: isinstance(value, bool)),
+        "decimal": rules.one_of(".", ","),
+        "outliers": rules.FLAG,
+        "columns": ("a section headed [wells.columns]", lambda value: isinstance(value, dict)),
+        "only": rules.FILTER,
+        "period": rules.PERIOD,
+        "date_format": TEXT,
+        "weights": rules.one_of("inverse error", "relative"),
+        "leave_out": rules.some_of(*KINDS),
     },
-    "settings": {field.name: ANYTHING for field in dataclasses.fields(Settings)} | {"mean": NUMBER},
+    "settings": {field.name: ANYTHING for field in dataclasses.fields(Settings)} | {"mean": uncertain(NUMBER)},
     "units": {
         "length": ("one of " + ", ".join(LENGTHS), lambda value: bool(symbol(value, LENGTHS))),
         "time": ("one of " + ", ".join(TIMES), lambda value: bool(symbol(value, TIMES))),
     },
     "boundary": {
-        "tag": TAG,
-        "head": _or_uncertain(ALONG),
-        "inflow": _or_uncertain(NUMBER),
-        "conductance": _or_uncertain(POSITIVE),
+        **FEATURES,
+        "name": TEXT,
+        "line": rules.points(2),
+        "head": uncertain(ALONG),
+        "inflow": uncertain(NUMBER),
+        "conductance": uncertain(POSITIVE),
         "bottom": ALONG,
-        "discharge": MEASURED,
+        "discharge": rules.MEASURED,
     },
-    "zone": {"tag": TAG, **AREAL},
-    "pumping": {"name": TEXT, "x": NUMBER, "y": NUMBER, "rate": _or_uncertain(NUMBER)},
+    "zone": {
+        **FEATURES,
+        "name": TEXT,
+        "polygon": rules.points(3),
+        **AREAL,
+        "mean": either(uncertain(NUMBER), rules.one_of("measured")),
+        "head": uncertain(OVER),
+        "leakance": uncertain(POSITIVE),
+        "discharge": rules.MEASURED,
+    },
+    "pumping": {
+        **FEATURES,
+        "name": TEXT,
+        "x": NUMBER,
+        "y": NUMBER,
+        "rate": uncertain(either(NUMBER, rules.ATTRIBUTE)),
+        "radius": either(POSITIVE, rules.ATTRIBUTE),
+        "leave_out": rules.some_of("outside"),
+    },
 }
 REPEATED = ("boundary", "zone", "pumping")
-REQUIRED = {
-    "": ("mesh", "wells"),
-    "wells": ("file",),
-    "boundary": ("tag",),
-    "zone": ("tag",),
-    "pumping": ("x", "y", "rate"),
+#: One key of each group is needed.
+REQUIRED: dict[str, list[tuple[str, ...]]] = {
+    "": [("mesh", "outline")],
+    "wells": [("file",)],
+    "boundary": [("tag", "file", "line")],
+    "zone": [("tag", "file", "polygon")],
+    "pumping": [("x", "file"), ("y", "file"), ("rate",)],
 }
+EXCLUSIVE = (("mesh", "outline"), ("file", "line"), ("file", "polygon"), ("file", "x"), ("file", "y"))
 #: Other words that modellers have for our keys.
-SYNONYMS = {"stage": "head", "level": "head", "flux": "inflow", "leakance": "conductance", "bottom": "base"}
+SYNONYMS = {
+    "stage": "head",
+    "level": "head",
+    "flux": "inflow",
+    "leakance": "conductance",
+    "conductance": "leakance",
+    "bottom": "base",
+    "epsg": "crs",
+}
 
 
-def read_site_file(path: Path) -> dict[str, Any]:
+def read_site_file(inputs: Inputs) -> dict[str, Any]:
     """The file's content, with every key known and every value of the right kind.
 
-    Each ``{ mean, sd }`` is replaced by its mean, and the table that holds it has the deviation under ``"sd"``.
+    Each uncertain value is replaced by its mean, and the table that holds it has the deviation under ``"sd"``. A
+    prior's ``mean`` stays as it was given.
     """
-    text = decode(path, read_bytes(path, MAX_MEGABYTES))[0].replace("\u00a0", " ")
-    try:
-        content = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        hint = ""
-        if any(quote in text for quote in "“”‘’"):
-            hint = '. Use straight quotes (")'
-        elif "\\" in text:
-            hint = ". Write paths with / and not \\"
-        raise InputError(f"{path}: this is not valid TOML: {error}{hint}") from None
+    path, content = inputs.path, _parsed(inputs)
     _check(f"{path}", "", content, TOP | dict.fromkeys(TABLES, ANYTHING))
-    for name, rules in TABLES.items():
+    for name, known in TABLES.items():
         repeated = name in REPEATED
         heading = f"[[{name}]]" if repeated else f"[{name}]"
-        value = content.setdefault(name, [] if repeated else {})
-        tables = value if repeated else [value]
+        if name not in content:
+            content[name] = [] if repeated else {}
+            continue
+        tables = content[name] if repeated else [content[name]]
         if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
             raise InputError(f"{path}: write '{name}' as a section headed {heading}")
         for number, table in enumerate(tables, 1):
-            _check(f"{path}, {heading}" + f" number {number}" * repeated, name, table, rules)
+            _check(f"{path}, {heading}" + f" number {number}" * repeated, name, table, known)
+    columns = content["wells"].get("columns", {})
+    _check(f"{path}, [wells.columns]", "columns", columns, dict.fromkeys(COLUMNS, rules.HEADING))
     for table in (content, *(entry for name in REPEATED for entry in content[name])):
-        estimates = {key: value for key, value in table.items() if isinstance(value, dict) and key not in TABLES}
+        estimates = {key: value for key, value in table.items() if rules.is_estimate(value) and key != "mean"}
         table |= {key: value["mean"] for key, value in estimates.items()}
         table["sd"] = {key: float(value["sd"]) for key, value in estimates.items() if value["sd"]}
     return content
 
 
-def beside(path: Path, name: str) -> Path:
-    """A file that the site file names. Where the locale cannot spell the name, it is taken to be in UTF-8."""
+def _parsed(inputs: Inputs) -> dict[str, Any]:
+    """A file that is not Unicode is in its own ``encoding``, or else in Windows-1252."""
+    path = inputs.record(inputs.path)
+    saved = read_bytes(path, MAX_MEGABYTES)
+    text, guessed = decode(path, saved)
+    if guessed and (stated := rules.ENCODING.search(text.split("\n[")[0])):
+        text, guessed = decode(path, saved, stated[1])
     try:
-        os.fsencode(name)
-    except UnicodeError:
-        name = os.fsdecode(name.encode())
-    return path.parent / Path(name.strip().replace("\\", "/")).expanduser()
+        content = tomllib.loads(text.replace("\u00a0", " "))
+    except (ValueError, RecursionError) as error:
+        hint = ""
+        if any(quote in text for quote in "“”‘’"):
+            hint = '. Use straight quotes (")'
+        elif guessed:
+            hint = ". Save it as UTF-8"
+        elif "\\" in text:
+            hint = ". Write paths with / and not \\"
+        raise InputError(f"{path}: this is not valid TOML: {error}{hint}") from None
+    texts = json.dumps(content, ensure_ascii=False, default=str).split('"') if guessed else []
+    if odd := next((each for each in texts if not each.isascii()), None):
+        inputs.notes.append(
+            f"{path} is not UTF-8 and was read as Windows-1252: if '{odd}' is wrong, save it as UTF-8, or name its "
+            'encoding at its top, as in encoding = "cp1250"'
+        )
+    return content
 
 
-def _check(place: str, name: str, table: dict[str, Any], rules: dict[str, Rule]) -> None:
+def _check(place: str, name: str, table: dict[str, Any], known: dict[str, Rule]) -> None:
     for key, value in table.items():
-        if key not in rules:
+        if key not in known:
             homes = [f"under [{other}]" for other in ("wells", "settings", "units") if key in TABLES[other]]
             homes += ["at the top, above the first section"] * (key in TOP)
-            hint = f"it belongs {homes[0]}" if homes else suggestion(SYNONYMS.get(key, key), rules)
+            hint = f"it belongs {homes[0]}" if homes else suggestion(SYNONYMS.get(key, key), known)
             raise InputError(f"{place}: unknown key '{key}': {hint}")
-        if not rules[key][1](value):
-            raise InputError(f"{place}: {key} must be {rules[key][0]}, not {value!r}")
-    for key in REQUIRED.get(name, ()):
-        if key not in table:
-            raise InputError(f"{place}: '{key}' is missing")
+        if not known[key][1](value):
+            raise InputError(f"{place}: {key} must be {known[key][0]}, not {value!r}")
+    for first, *others in REQUIRED.get(name, ()):
+        if not table.keys() & {first, *others}:
+            raise InputError(f"{place}: '{first}' is missing" + "".join(f", or else '{key}'" for key in others))
+    for first, second in EXCLUSIVE:
+        if first in table and second in table:
+            raise InputError(f"{place}: give '{first}' or '{second}', but not both")

@@ -2,36 +2,79 @@
 
 import numpy as np
 
-from ..groundwater.stresses import Source
-from .conditions import described, span
+from ..groundwater.stresses import FixedHead, Inflow, LeakyZone, Source, Stress
+from .guesses import Guess
 from .site import Site
+from .text import counted, span
 
 
 def summary(site: Site) -> list[str]:
-    grid, wells = site.aquifer.grid, site.wells
+    grid, wells, pumps = site.aquifer.grid, site.wells, site.built.pumps
     kind = "quadrilaterals, two-point fluxes" if grid.quadrilateral else "triangles, linear elements"
     lines = [f"Mesh: {len(grid.cells)} {kind}. {flow_kind(site)}"]
-    lines.append("Boundaries: " + "; ".join(f"{each.name}: {described(each)}" for each in site.boundaries) + ".")
-    recharge = [each for each in site.aquifer.stresses if isinstance(each, Source) and each.is_areal]
-    if recharge:
-        lines.append("Sources: " + "; ".join(f"{each.name}: {described(each)}" for each in recharge) + ".")
-    if site.uncertain:
-        values = [f"{each.name} {each.mean:.6g} ± {each.sd:.3g}" for each in site.uncertain]
-        lines.append(f"Uncertain, and inverted too: {'; '.join(values)}.")
-    if site.gauges:
-        values = [f"{each.stress.name} {each.discharge:.6g} ± {each.sd:.3g}" for each in site.gauges]
-        lines.append(f"Measured discharges out of the aquifer: {'; '.join(values)}.")
-    counts = [
-        f"{len(known)} with a {name}" + (f" ({span(known)})" if len(known) else "")
-        for name in dict.fromkeys(("head", "transmissivity", site.field))
-        for known in [getattr(wells, name)[~np.isnan(getattr(wells, name))]]
-    ]
-    if unmeasured := int(np.sum(np.isnan(wells.head) & np.isnan(site.logs.values))):
-        counts.append(f"{unmeasured} only to be predicted")
-    lines.append(f"Wells: {len(wells.names)}; {', '.join(counts)}; {len(site.pumping)} pumping.")
+    areal = [each for each in site.aquifer.stresses if each not in site.boundaries and each not in pumps]
+    listings = {
+        "Boundaries": [f"{each.name}: {described(each)}" for each in site.boundaries],
+        "Sources": [f"{each.name}: {described(each)}" for each in areal],
+        "Uncertain, and inverted too": [f"{each.name} {each.mean:.6g} ± {each.sd:.3g}" for each in site.uncertain],
+        "Measured discharges out of the aquifer": [
+            f"{each.stress.name} {each.discharge:.6g} ± {each.sd:.3g}" for each in site.gauges
+        ],
+        f"Mean of ln {site.field}": [f"in {each.name} {guessed(each)}" for each in site.guesses],
+    }
+    lines += [f"{title}: {'; '.join(items)}." for title, items in listings.items() if items]
+    if wells.names:
+        lines.append(f"Wells: {census(site)}.")
+    if pumps:
+        lines.append(f"Pumping: {counted(len(pumps), 'well')}, taking out {sum(each.rate for each in pumps):.6g}.")
     if units := [unit for unit in (wells.units.length, wells.units.time) if unit]:
         lines.append(f"Units: {' and '.join(units)}, for the mesh, the site file and the results.")
-    return lines + wells.remarks
+    return lines + remarks(site)
+
+
+def remarks(site: Site) -> list[str]:
+    """What was converted, chosen or left out."""
+    cones = [site.wells.names[k] for k in site.cones.rows]
+    thiem = [f"Thiem's drawdown of the pumping well nearby is allowed for at {', '.join(cones)}."] * bool(cones)
+    return site.ground.frame.described() + site.ground.inputs.remarks + site.wells.remarks + thiem
+
+
+def census(site: Site) -> str:
+    """How many wells have what, however many rows they take."""
+    wells = site.wells
+    is_measured = ~np.isnan(wells.head) | ~np.isnan(site.logs.values)
+    counts = []
+    for name in dict.fromkeys(("head", "transmissivity", site.field)):
+        values = getattr(wells, name)
+        known = ~np.isnan(values)
+        readings = int(wells.readings.sum()) if name == "head" else int(known.sum())
+        details = [span(values[known])] if known.any() else []
+        details += [f"{readings} readings"] * (readings > wells.count(known))
+        counts.append(f"{wells.count(known)} with a {name}" + f" ({'; '.join(details)})" * bool(details))
+    unmeasured = wells.count(np.ones(len(wells.names))) - wells.count(is_measured)
+    return f"{wells.count(is_measured)} measured: {', '.join(counts)}" + f"; {unmeasured} only to be predicted" * (
+        unmeasured > 0
+    )
+
+
+def guessed(guess: Guess) -> str:
+    if not guess.given:
+        return f"{guess.mean:.4g}, from {counted(guess.tests, 'measurement')}"
+    return f"{guess.mean:.4g} ± {guess.sd:.3g}, a guess" if guess.sd else f"{guess.mean:.4g}, taken as exact"
+
+
+def described(stress: Stress) -> str:
+    """What the site file gives for it."""
+    if isinstance(stress, Source):
+        return f"rate {stress.rate:.6g}"
+    if isinstance(stress, Inflow):
+        return f"inflow {span(stress.inflow)}"
+    if isinstance(stress, FixedHead):
+        return f"head {span(stress.head)}"
+    if isinstance(stress, LeakyZone):
+        return f"head {span(stress.head)}, leakance {stress.leakance:.6g}"
+    bottom = "" if stress.bottom is None else f", bottom {span(stress.bottom)}"
+    return f"head {span(stress.head)}, conductance {stress.conductance:.6g}{bottom}"
 
 
 def flow_kind(site: Site) -> str:

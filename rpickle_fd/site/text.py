@@ -1,10 +1,12 @@
-"""Reads a file as people save it, within a limit on its size."""
+"""Text: a file as people save it, within a limit on its size, and the pieces of messages."""
 
 import codecs
 import re
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
+from ..arrays import Array
 from ..errors import InputError
 
 _MARKS = (
@@ -63,3 +65,15 @@ def clean(cell: str) -> str:
 def printable(text: str) -> str:
     """The text with a space for each control character, and U+FFFD for whatever else XML or UTF-8 cannot hold."""
     return re.sub("[\ud800-\udfff\ufffe\uffff]", "\ufffd", re.sub("[\x00-\x1f\x7f]", " ", text))
+
+
+def some(items: Sequence[object], most: int = 6) -> str:
+    return ", ".join(map(str, items[:most])) + f" and {len(items) - most} more" * (len(items) > most)
+
+
+def span(values: Array, digits: int = 6) -> str:
+    return " to ".join(dict.fromkeys(f"{value:.{digits}g}" for value in (values.min(), values.max())))
+
+
+def counted(number: int, thing: str) -> str:
+    return f"{number} {thing}{'s' * (number != 1)}"

@@ -1,11 +1,12 @@
 """What the site file gives as ``{ mean, sd }``: values that are inverted with the field, and measured discharges."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Array
-from ..groundwater.stresses import Source, Stress
+from ..groundwater.stresses import POSITIVE, Source, Stress
 from ..priors.normal import Normal
 
 
@@ -28,19 +29,19 @@ class Uncertain:
 
     @property
     def prior(self) -> Normal:
-        """That of the flow's scalar. A conductance is positive, so it is log-normal with the mean and sd given."""
-        if self.key != "conductance":
+        """That of the flow's scalar. What is positive is log-normal with the mean and sd given."""
+        if self.key not in POSITIVE:
             return Normal(self.mean, self.sd)
         variance = float(np.log1p((self.sd / self.mean) ** 2))
         return Normal(float(np.log(self.mean)) - variance / 2, variance**0.5)
 
-    def from_scalar(self, scalar: Array) -> Array:
-        return np.exp(scalar) if self.key == "conductance" else scalar
+    def from_scalar(self, scalar: Any) -> Any:
+        return np.exp(scalar) if self.key in POSITIVE else scalar
 
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
-    """The measured net outflow of the aquifer through a boundary."""
+    """The measured net outflow of the aquifer through a boundary or a leaky zone."""
 
     stress: Stress
     discharge: float

@@ -5,9 +5,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
-from scipy.spatial import cKDTree
 
-from ..arrays import Array
+from ..arrays import Array, kd_tree
 from ..parallel.offsets import first_index
 
 #: Two points are the same if they are this share of the cloud's extent apart, or this share of their coordinates.
@@ -51,7 +50,7 @@ def matching_nodes(nodes: Array, points: Array, copies: Array) -> Array:
     Where several nodes are equal, ``copies`` says which is meant, and counts round and round.
     """
     places, group, counts = np.unique(nodes, axis=0, return_inverse=True, return_counts=True)
-    distances, nearest = cKDTree(places).query(points)
+    distances, nearest = kd_tree(places).query(points)
     tolerance = SAME * np.ptp(nodes, axis=0).max() + ROUNDING * np.abs(nodes).max()
     by_place = np.argsort(group.ravel(), kind="stable")
     starts = np.cumsum(counts) - counts

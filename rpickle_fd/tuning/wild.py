@@ -8,11 +8,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from ..arrays import Array
+from ..arrays import Array, kd_tree
 from ..data.groups import SMALLEST_SET, AllData
 from .held_out import Predictions
 from .likelihood import Fit, covariance_of
@@ -189,9 +188,9 @@ class _Jury:
                 places = places_of(data)
                 residuals = self._view.linear.residuals
                 kept = members[~aside[members]]
-                _, near = cKDTree(places[kept]).query(places[mine], min(NEIGHBOURS + 1, len(kept)))
+                _, near = kd_tree(places[kept]).query(places[mine], min(NEIGHBOURS + 1, len(kept)))
                 errors[mine] = residuals[mine] - np.median(residuals[kept[near[:, 1:]]], axis=1)
-                row[mine] = row[alone[cKDTree(places[alone]).query(places[mine])[1]]]
+                row[mine] = row[alone[kd_tree(places[alone]).query(places[mine])[1]]]
         noise_there = summary.variances(self._noise)[row]
         variances = predictions.variances[row]
         variances = np.where(averaged, np.maximum(variances - noise_there, 0.0) + self._noise, variances)

@@ -8,6 +8,7 @@ import shapely
 from ...arrays import Array
 from ...errors import InputError
 from ...groundwater.grid import Grid
+from ..gis.frame import Frame
 
 #: Two-point fluxes are noticeably wrong where the line between centroids is this far from an edge's normal.
 SKEW_DEGREES = 20.0
@@ -17,6 +18,24 @@ TOUCHING = 1e-3
 
 def position(point: Array) -> str:
     return f"({point[0]:.7g}, {point[1]:.7g})"
+
+
+def where_outside(grid: Grid, frame: Frame, points: Array) -> str:
+    """Where the mesh is, and why these ``points`` may have missed it."""
+    own, given = frame.from_plane(grid.points), frame.from_plane(points)
+    low, high = own.min(axis=0), own.max(axis=0)
+
+    def is_within(points: Array) -> Array:
+        return ((low <= points) & (points <= high)).all(axis=1)
+
+    hint = f"The mesh spans x {low[0]:.8g} to {high[0]:.8g} and y {low[1]:.8g} to {high[1]:.8g}."
+    if is_within(given).all():
+        return f"{hint} The point is in a hole, or just past the boundary."
+    if is_within(given[:, ::-1]).mean() > 0.8:
+        return f"{hint} With x and y swapped it would be inside: are they swapped?"
+    if np.abs(given).max() <= 360 and np.abs(own).max() > 1000:
+        return f"{hint} These look like degrees of longitude and latitude: name their system, and the mesh's, with crs."
+    return hint
 
 
 def checked_geometry(path: Path, grid: Grid, elevations: Array) -> list[str]:
@@ -87,7 +106,7 @@ def _degrees(grid: Grid) -> str | None:
     return (
         f"the mesh spans x {low[0]:.6g} to {high[0]:.6g} and y {low[1]:.6g} to {high[1]:.6g}, which look like degrees "
         "of longitude and latitude. Coordinates are taken as lengths, so areas, recharge and flows would be wrong: "
-        "project the mesh and the wells, to UTM for instance"
+        'write crs = "EPSG:4326" at the top of the site file to have them projected'
     )
 
 

@@ -1,6 +1,7 @@
 """A Gmsh mesh as a plane grid with its physical groups, which the site file refers to by tag."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -76,7 +77,8 @@ class TaggedGrid:
         )
 
 
-def read_gmsh(path: Path) -> TaggedGrid:
+def read_gmsh(path: Path, to_plane: Callable[[Array], Array] = np.asarray) -> TaggedGrid:
+    """``to_plane`` projects the file's x and y."""
     mesh = read_msh(path)
     surfaces = [(nodes, groups) for nodes, groups in mesh.blocks if nodes.shape[1] > 2 and len(nodes)]
     _require_one_kind(path, [nodes for nodes, _ in surfaces])
@@ -87,7 +89,7 @@ def read_gmsh(path: Path) -> TaggedGrid:
         raise InputError(f"{path}: {len(first)} cells are over the limit of {MAX_CELLS}")
     used, cells = np.unique(listed[np.sort(first)], return_inverse=True)
     points = _coordinates(path, mesh, used)
-    grid = Grid(np.ascontiguousarray(points[:, :2]), cells.reshape(len(first), -1))
+    grid = Grid(np.ascontiguousarray(to_plane(points[:, :2])), cells.reshape(len(first), -1))
     notes = checked_geometry(path, grid, points[:, 2])
 
     parts: dict[tuple[int, int], list[Array]] = defaultdict(list)

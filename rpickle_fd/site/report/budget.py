@@ -1,49 +1,50 @@
-"""The water that enters or leaves through each boundary and source, over the posterior's samples."""
+"""The water that enters or leaves through each boundary and source."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 
 from ...arrays import Array
-from ...errors import SolveError
 from ...groundwater.flow import Flow
 from ...groundwater.stresses import Stress
-from ...posterior.posterior import Posterior
 
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """``flows`` has a row for each sample and a column for each stress. Inflows are positive."""
+    """What is ``entering`` and ``leaving`` has a row for each sample and a column for each stress."""
 
     stresses: tuple[Stress, ...]
-    flows: Array
+    entering: Array
+    leaving: Array
+
+    @property
+    def flows(self) -> Array:
+        """The net inflows."""
+        return self.entering - self.leaving
 
     def table(self) -> dict[str, Array]:
-        """The mean and standard deviation of each net inflow, and its 95% interval."""
-        known = np.ptp(self.flows, axis=0) == 0
-        low, high = np.quantile(self.flows, [0.025, 0.975], axis=0)
+        """The mean and standard deviation of each net inflow and its 95% interval, and the mean gross flows."""
+        flows = self.flows
+        known = np.ptp(flows, axis=0) == 0
+        low, high = np.quantile(flows, [0.025, 0.975], axis=0)
         return {
             "name": np.array([stress.name for stress in self.stresses], dtype=object),
-            "inflow_mean": np.where(known, low, self.flows.mean(axis=0)),
-            "inflow_std": np.where(known, 0.0, self.flows.std(axis=0, ddof=min(len(self.flows) - 1, 1))),
+            "inflow_mean": np.where(known, low, flows.mean(axis=0)),
+            "inflow_std": np.where(known, 0.0, flows.std(axis=0, ddof=min(len(flows) - 1, 1))),
             "inflow_low": low,
             "inflow_high": high,
+            "gross_inflow": np.where(known, self.entering[0], self.entering.mean(axis=0)),
+            "gross_outflow": np.where(known, self.leaving[0], self.leaving.mean(axis=0)),
         }
 
 
-def water_budget(stresses: tuple[Stress, ...], flow: Flow, posterior: Posterior) -> Budget:
-    """The flow is solved for each sampled field, so that its budget closes. Collective."""
-    discharges = [flow.discharge(stress) for stress in stresses]
-    assemblers = [None if isinstance(each, float) else get_assembler(each) for each in discharges]
+def gross_flows(stresses: tuple[Stress, ...], flow: Flow) -> Callable[[], Array]:
+    """A function that gives two rows for the flow as it is then: what enters through each stress, and what leaves."""
+    exchanges = [flow.exchanges(stress) for stress in stresses]
 
-    def flows(unknowns: Any, u: fd.Function) -> list[float]:
-        flow.move_to(unknowns, u)
-        return [known if each is None else each.assemble() for known, each in zip(discharges, assemblers, strict=True)]
+    def flows() -> Array:
+        parts = [each() for each in exchanges]
+        return np.array([[np.maximum(sign * each, 0.0).sum() for each in parts] for sign in (1, -1)])
 
-    try:
-        return Budget(stresses, posterior.evaluate(flows, resolve=True))
-    except SolveError:  # The sampled heads serve too, and the report shows how well their budget closes.
-        return Budget(stresses, posterior.evaluate(flows))
+    return flows

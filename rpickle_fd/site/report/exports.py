@@ -3,7 +3,7 @@
 import csv
 import io
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,15 @@ import meshio
 import numpy as np
 
 from ...arrays import Array
+from ...files.archive import unwritable
 from ...groundwater.grid import Grid
 from ..text import printable
 
 
 def as_csv(table: Mapping[str, Array]) -> bytes:
-    """The first column has names. An apostrophe goes before one that a spreadsheet would run as a formula."""
+    """An apostrophe goes before a name that a spreadsheet would run as a formula."""
     text = io.StringIO()
-    guarded = [["'" * name.startswith(("=", "+", "-", "@")) + name, *rest] for name, *rest in _rows(table)]
+    guarded = [[_guarded(first), *rest] for first, *rest in _rows(table)]
     csv.writer(text).writerows([list(table), *guarded])
     # Excel needs a byte-order mark to see UTF-8, and other readers are better off without one.
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig", errors="replace")
@@ -47,6 +48,18 @@ def as_vtk(grid: Grid, columns: Mapping[str, Array]) -> bytes:
         path = Path(folder) / "fields.vtu"
         meshio.Mesh(np.pad(grid.points, [(0, 0), (0, 1)]), cells, cell_data=fields).write(path)
         return path.read_bytes()
+
+
+def packed(pack: Callable[[], bytes]) -> bytes:
+    """For the libraries that write by way of a temporary file."""
+    try:
+        return pack()
+    except OSError as error:
+        raise unwritable(Path(tempfile.gettempdir()), error) from None
+
+
+def _guarded(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
 
 
 def _rows(table: Mapping[str, Array]) -> list[list[Any]]:

@@ -1,29 +1,41 @@
 """Drawings of a site, of its flow, and of the predictions at its wells."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.tri import Triangulation
 
 from ...arrays import Array
 from ...groundwater.grid import Grid
-from ...groundwater.stresses import FixedHead, Source
-from ...plots import style_map
-from ...posterior.posterior import Posterior
-from ..conditions import described
+from ...groundwater.stresses import FixedHead
+from ...plots import map_figure, style_map
 from ..site import Site
+from ..summary import described
 from ..text import printable
 from .predictions import Predicted
 
 #: With more wells than this their names would hide the map.
 MAX_LABELS = 80
+#: So many of the largest residuals are named on their map.
+WORST = 3
 #: About this many arrows show the flow.
 ARROWS = 220
 _LINE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7f3c8d", "#999933")
+
+
+@contextmanager
+def any_script() -> Iterator[None]:
+    """For drawing names in a script that the font lacks. They are still in the tables."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        yield
 
 
 def site_figure(site: Site) -> Figure:
@@ -32,10 +44,8 @@ def site_figure(site: Site) -> Figure:
     axis.add_collection(
         PolyCollection(list(grid.points[grid.cells]), facecolors="#f7f7f2", edgecolors="0.8", linewidths=0.3)
     )
-    zones = [each for each in site.aquifer.stresses if isinstance(each, Source) and each.is_areal]
-    zones = [zone for zone in zones if zone.name != "recharge"]
-    for index, zone in enumerate(zones):
-        shapes, label = list(grid.points[grid.cells[zone.cells]]), _label(f"{zone.name}: {zone.rate:.6g}")
+    for index, (name, cells) in enumerate(site.built.zones.items()):
+        shapes, label = list(grid.points[grid.cells[cells]]), _label(name)
         axis.add_collection(
             PolyCollection(shapes, facecolors=f"C{(index + 2) % 10}", alpha=0.2, linewidths=0, label=label)
         )
@@ -46,21 +56,64 @@ def site_figure(site: Site) -> Figure:
     _mark(axis, wells.points[unmeasured], "only predicted", marker="x", ms=5, color="0.3")
     for name, point in zip(wells.names, wells.points, strict=True) if len(wells.names) <= MAX_LABELS else ():
         axis.annotate(_label(name[:20]), point, xytext=(2, 4), textcoords="offset points", fontsize=6)
-    style_map(axis, f"{len(grid.cells)} cells, {len(wells.names)} wells")
+    style_map(axis, f"{len(grid.cells)} cells, {wells.count(~unmeasured)} measured wells")
     figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
-def flow_figure(site: Site, posterior: Posterior, cell_heads: Array) -> Figure:
-    """Contours of the posterior mean of the head, and arrows down its gradient."""
+def field_figure(site: Site, logs: Array, deviations: Array) -> Figure:
+    """The field in its own units, and the factor that its 95% interval reaches either way."""
     grid = site.aquifer.grid
-    if grid.quadrilateral:
+    polygons = grid.points[grid.cells]
+    figure, axes = map_figure(polygons, 2)
+    panels = {
+        f"median {site.field}{site.field_unit}": (logs, "viridis"),
+        "known to within a factor of": (2 * deviations, "magma"),
+    }
+    for axis, (title, (values, colours)) in zip(axes, panels.items(), strict=True):
+        low, high = np.exp([values.min(), max(values.max(), values.min() + 0.01)])
+        cells = PolyCollection(list(polygons), array=np.exp(values), cmap=colours, norm=LogNorm(low, high))
+        cells.set(edgecolor="face", linewidth=0.3)
+        axis.add_collection(cells)
+        steps = (1.0,) if high > 1e3 * low else (1.0, 2.0, 5.0)
+        ticks = LogLocator(subs=steps) if high > 8 * low else MaxNLocator(5)
+        figure.colorbar(cells, ax=axis, ticks=ticks, format="%g").ax.yaxis.set_minor_formatter(NullFormatter())
+        style_map(axis, title)
+    axes[1].plot(*site.wells.points[site.logs.rows].T, "o", ms=3, mfc="white", mec="black", mew=0.5)
+    return figure
+
+
+def residual_figure(site: Site, heads: Array) -> Figure | None:
+    """A map of modelled less measured heads. The marks point up or down, so that it can be printed in grey."""
+    rows, grid = site.heads.rows, site.aquifer.grid
+    if not rows.size:
+        return None
+    errors, points = (heads - site.heads.values)[rows], site.wells.points[rows]
+    largest = np.abs(errors).max() or 1.0
+    figure, axis = _map(grid)
+    _draw_stresses(axis, site)
+    style = {"cmap": "RdBu_r", "norm": CenteredNorm(0, largest), "edgecolors": "0.15", "linewidths": 0.6, "zorder": 3}
+    for chosen, marker in ((errors >= 0, "^"), (errors < 0, "v")):
+        sizes = 20 + 200 * np.abs(errors[chosen]) / largest
+        marks = axis.scatter(*points[chosen].T, sizes, errors[chosen], marker=marker, **style)
+    for k in np.argsort(-np.abs(errors))[:WORST]:
+        text = _label(f"{site.wells.names[rows[k]][:20]} {errors[k]:+.2g}")
+        axis.annotate(text, points[k], xytext=(5, 5), textcoords="offset points", fontsize=8)
+    figure.colorbar(marks, ax=axis, label="modelled − measured head" + site.wells.units.label(1), shrink=0.8)
+    style_map(axis, "residuals of the heads: ▲ modelled too high, ▼ too low")
+    return figure
+
+
+def flow_figure(site: Site, cell_heads: Array, vertex_heads: Array | None) -> Figure:
+    """Contours of the head, and arrows down its gradient. Quadrilaterals have no heads at their vertices."""
+    grid = site.aquifer.grid
+    if vertex_heads is None:
         heads = np.r_[_vertex_heads(site, cell_heads), cell_heads]
         corners, middles = grid.cells.ravel(), len(grid.points) + np.arange(len(grid.cells)).repeat(4)
         triangles = np.column_stack([corners, np.roll(grid.cells, -1, axis=1).ravel(), middles])
         nodes = np.vstack([grid.points, grid.centroids])
     else:
-        heads, nodes, triangles = posterior.state.at(grid.points).mean, grid.points, grid.cells
+        heads, nodes, triangles = vertex_heads, grid.points, grid.cells
     mesh = Triangulation(nodes[:, 0], nodes[:, 1], triangles)
     figure, axis = _map(grid)
     levels = MaxNLocator(20, steps=[1, 2, 2.5, 5, 10]).tick_values(heads.min(), heads.max())
@@ -131,8 +184,8 @@ def _draw_stresses(axis: Any, site: Site) -> None:
     if closed.any():
         lines = list(grid.points[grid.edges[0][closed]])
         axis.add_collection(LineCollection(lines, colors="0.25", linewidths=1, label="no flow"))
-    pumps = np.array([[pump["x"], pump["y"]] for pump in site.pumping])
-    _mark(axis, pumps, "pumping", marker="v", ms=9, color="crimson")
+    pumps = np.array([pump.point for pump in site.built.pumps.values()])
+    _mark(axis, pumps, "pumping", marker="*", ms=11, color="crimson")
     axis.use_sticky_edges = False
     axis.margins(0.02)
 

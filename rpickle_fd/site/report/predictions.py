@@ -20,6 +20,7 @@ class Predicted:
         held_out, held_out_std: the prediction without this well's measurement, and its predictive deviation. NaN
             where there is none.
         wild: whether the measurement lost its weight.
+        scatter, shared: the deviations of the errors that were fitted, each well's own and those that wells share.
     """
 
     measured: Array
@@ -30,6 +31,8 @@ class Predicted:
     held_out: Array
     held_out_std: Array
     wild: Array
+    scatter: float
+    shared: float
 
     @property
     def scores(self) -> Array:
@@ -38,20 +41,25 @@ class Predicted:
         return (self.measured - self.held_out)[tested] / self.held_out_std[tested]
 
 
-def predict(site: Site, posterior: Posterior) -> tuple[Predicted, Predicted]:
-    """The heads, and the logs of the site's field."""
+def predict(site: Site, posterior: Posterior, cone_heads: Array | None = None) -> tuple[Predicted, Predicted]:
+    """The heads, and the logs of the site's field. ``cone_heads`` has samples of those beside pumping wells."""
     settings, figures = posterior.settings, posterior.diagnostics.figures
     labels = site.wells.labels
 
     def one(kind: str, data: Measured, shared_variance: float) -> Predicted:
         values = posterior[kind].at(site.wells.points)
-        scatter = np.max(settings[f"{kind}_scatter"])
-        predictive = np.sqrt(values.std**2 + data.errors**2 + scatter**2 + shared_variance)
+        mean, std = values.mean.copy(), values.std.copy()
+        if kind == "state" and cone_heads is not None:
+            mean[site.cones.rows], std[site.cones.rows] = cone_heads.mean(axis=0), cone_heads.std(axis=0)
+        scatter = float(np.max(settings[f"{kind}_scatter"]))
+        predictive = np.sqrt(std**2 + data.errors**2 + scatter**2 + shared_variance)
         rows = {labels[k]: k for k in data.rows}
         held_out = _held_out(rows, data, figures.get(f"held_out_{kind}"))
         wild = [row for name in figures.get(f"wild_{kind}", ()) for row in _rows_named(name, rows)]
         is_wild = np.isin(np.arange(len(labels)), wild)
-        return Predicted(data.values, data.errors, values.mean, values.std, predictive, *held_out, is_wild)
+        return Predicted(
+            data.values, data.errors, mean, std, predictive, *held_out, is_wild, scatter, shared_variance**0.5
+        )
 
     of_heads = sum(errors["variance"] for errors in settings.get("shared_errors", {}).values())
     return one("state", site.heads, of_heads), one("parameter", site.logs, 0.0)
@@ -67,20 +75,25 @@ def well_table(site: Site, heads: Predicted, logs: Predicted) -> dict[str, Array
             f"{name}_std": predicted.std,
         }
 
-    table = {"name": np.array(wells.names, dtype=object), "x": wells.points[:, 0], "y": wells.points[:, 1]}
-    table |= columns("head", heads)
+    table = positions(site) | columns("head", heads)
     given = getattr(wells, field)
     table |= {f"{field}_measured": np.where(np.isnan(given), np.exp(logs.measured), given)}
     table |= {f"{field}_predicted": np.exp(logs.mean), **columns(f"log_{field}", logs)}
     for name, predicted in (("head", heads), (f"log_{field}", logs)):
         table |= {f"{name}_{key}": getattr(predicted, key) for key in ("predictive_std", "held_out", "held_out_std")}
     if field == "conductivity":
-        thickness = site.aquifer.saturated(site.aquifer.grid.containing(wells.points), heads.mean).clip(0)
+        thickness = site.aquifer.saturated(site.cells, heads.mean).clip(0)
         table |= {
             "transmissivity_measured": wells.transmissivity,
             "transmissivity_predicted": np.exp(logs.mean) * thickness,
         }
-    return table
+    return table | {"head_residual": heads.mean - heads.measured, "head_readings": wells.readings}
+
+
+def positions(site: Site) -> dict[str, Array]:
+    """The wells' names and coordinates, in the site's own system."""
+    x, y = site.ground.frame.from_plane(site.wells.points).T
+    return {"name": np.array(site.wells.names, dtype=object), "x": x, "y": y}
 
 
 def _held_out(rows: dict[str, int], data: Measured, record: dict[str, list] | None) -> tuple[Array, Array]:

@@ -3,34 +3,56 @@
 import math
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...errors import InputError, suggestion
+from ..text import folded
 from ..units import Unit, Units, parse_unit
+from .table import Table, is_blank, is_number
 
 
 def _errors(*names: str) -> tuple[str, ...]:
     return tuple(f"{name}_{word}" for name in names for word in ("error", "std", "sd"))
 
 
+#: Headings of a head that give way to one that says "head".
+_ELEVATIONS = (
+    *(f"{water}_{height}" for water in ("groundwater", "ground_water", "gw") for height in ("elevation", "elev")),
+    *(f"{water}_elevation" for water in ("water_level", "water_table", "groundwater_level", "water_surface")),
+    *("gwe", "piezometric_head", "piezometric_level"),
+)
 #: Each column, and the other headings that it may have.
 COLUMNS = {
-    "name": ("well", "well_name", "well_id", "id"),
+    "name": ("well", "well_name", "well_id", "id", "site_no"),
     "x": ("easting",),
     "y": ("northing",),
-    "head": ("hydraulic_head",),
-    "transmissivity": (),
-    "conductivity": ("hydraulic_conductivity",),
+    "longitude": ("lon", "long", "lng", "dec_long_va"),
+    "latitude": ("lat", "dec_lat_va"),
+    "head": ("hydraulic_head", *_ELEVATIONS),
+    "ground": (),
+    "depth": (),
+    "transmissivity": ("transmissi",),  # A shapefile's headings have ten letters.
+    "conductivity": ("hydraulic_conductivity", "conductivi"),
     "head_error": (*_errors("head"), "head_noise"),
     "log_transmissivity_error": _errors("log_transmissivity"),
     "transmissivity_error": _errors("transmissivity"),
     "log_conductivity_error": _errors("log_conductivity", "log_hydraulic_conductivity"),
     "conductivity_error": _errors("conductivity", "hydraulic_conductivity"),
+    "weight": (),
+    "date": ("datetime", "date_time", "timestamp", "measurement_date", "reading_date", "sample_date", "lev_dt"),
 }
+POSITIONS = ("x", "y", "longitude", "latitude")
+MEASURED = ("head", "depth", "transmissivity", "conductivity")
+NUMERIC = [name for name in COLUMNS if name not in ("name", "date")]
+#: These are read only where the site file names them, since a depth may be that of the well.
+_NAMED_ONLY = ("ground", "depth")
+#: What a heading means: its usual name; what else it says; and whether that had no brackets to set it apart.
+Meaning = tuple[str, list[str], bool]
 #: The power of length in each quantity, whether it is per time, and an example of its unit.
 _DIMENSIONS = {
-    **dict.fromkeys(("x", "y", "head"), (1, False, "m")),
+    **dict.fromkeys(("x", "y", "head", "ground", "depth"), (1, False, "m")),
     "transmissivity": (2, True, "m2/d"),
     "conductivity": (1, True, "m/d"),
 }
@@ -43,12 +65,20 @@ _HARMLESS = r"|±|\+/?-|(1 ?)?(σ|sigma|sd|s\.d\.|std)|standard deviation|abs\.?
 _REFUSALS = (
     (
         r"\b(log(10|e|arithm\w*)?|ln|lg)\b",
-        "head|transmissivity|conductivity",
+        "head|ground|depth|transmissivity|conductivity",
         "must hold the value itself, not its logarithm",
     ),
     (r"b\.?g\.?[ls]\b|toc\b|b[lm][sp]\b|below|depth", "head", "is a depth: give heads as elevations above one datum"),
-    (r"\b([hkm]?pa|[md]?bar|psi[ag]?|atm)\b", "head.*", "is a pressure: give heads as elevations above one datum"),
-    (_PERCENT, "x|y|head.*|transmissivity|conductivity", "cannot be in percent: give it in the site's units"),
+    (
+        r"\b([hkm]?pa|[md]?bar|psi[ag]?|atm)\b",
+        "head.*|depth",
+        "is a pressure: give heads as elevations above one datum",
+    ),
+    (
+        _PERCENT,
+        "x|y|head.*|ground|depth|transmissivity|conductivity",
+        "cannot be in percent: give it in the site's units",
+    ),
     (
         r"(?<![\d:./-])10 ?[-^*−]+\d\d?\b(?![-/.])|\de[-+]?\d|\b1?000|[x×] ?10",
         ".*",
@@ -76,46 +106,115 @@ class Header:
     remarks: list[str] = field(default_factory=list)
 
 
-def column_name(heading: str) -> str:
-    return _split(heading)[0]
+def axes_in(names: list[str]) -> tuple[str, ...]:
+    """The two columns of the position among these, if there are any."""
+    return next((pair for pair in (POSITIONS[:2], POSITIONS[2:]) if set(pair) <= set(names)), ())
 
 
-def read_header(path: Path, headings: list[str], units: Units, with_conductivity: bool) -> Header:
-    """``units`` are those of the site file. Conductivity is of use only where the aquifer's thickness is known."""
-    header = Header()
-    indices = _chosen(path, headings, with_conductivity, header.notes)
+def meanings_of(headings: list[str], named: Mapping[str, str | bool]) -> list[Meaning]:
+    """What the site file has ``named`` comes first, and no other heading can mean the same."""
+    in_degrees = named.get("longitude") or named.get("latitude")
+    taken = {*named, *_NAMED_ONLY, *(("x", "y") if in_degrees else ())}
+    meanings = [("", [], False) if each[0] in taken else each for each in map(split_heading, headings)]
+    for name, given in named.items():
+        if isinstance(given, str) and (found := _find(headings, given)):
+            meanings[found[0]] = name, found[1], False
+    return meanings
+
+
+def unit_words(heading: str) -> list[str]:
+    """What a heading has in brackets, and a unit at its end, as in dtw_ft."""
+    front, words = _bracketed(heading)
+    ends = (front[gap.end() :] for gap in re.finditer(r"[ _]+", front.strip()))
+    return words + [end for end in ends if _is_unit(end) and end.lower() not in ("in", "mi")][:1]
+
+
+def read_header(
+    path: Path, table: Table, named: Mapping[str, str | bool], units: Units, with_conductivity: bool, axes: str | None
+) -> Header:
+    """``units`` are those of the site file, and ``axes`` the unit of the table's coordinate system if it has one.
+
+    Conductivity is of use only where the aquifer's thickness is known.
+    """
+    header, headings = Header(), table.header
+    parts = meanings_of(headings, named)
+    for name, given in named.items():
+        if given and name not in [part[0] for part in parts]:
+            raise InputError(f"{path}: there is no column '{given}' for {name}; the header has {', '.join(headings)}")
+    indices = _chosen(path, headings, parts, named, with_conductivity, header.notes)
+    if "weight" in indices and "weight" not in named and not _holds_numbers(table, indices["weight"]):
+        header.notes.append(f"{path}: the column '{headings[indices.pop('weight')]}' is ignored, as it is not numbers")
+    labels = {name: headings[index] for name, index in indices.items()}
     meanings = {
-        name: _meaning(f"{path}: the column '{headings[index]}'", name, _split(headings[index])[1], header)
+        name: _meaning(f"{path}: the column '{labels[name]}'", name, parts[index][1], header)
         for name, index in indices.items()
-        if name != "name"
+        if _quantity(name) in _DIMENSIONS and not (name in POSITIONS and axes == "degrees")
     }
     stated = {name: unit for name, unit in meanings.items() if isinstance(unit, Unit)}
-    labels = {name: headings[index] for name, index in indices.items()}
     header.units = Units(*(getattr(units, kind) or _common(path, kind, stated, labels) for kind in ("length", "time")))
     for name, index in indices.items():
         meaning = meanings.get(name, (1.0, False))
-        column = Column(index, meaning.factor(header.units)) if isinstance(meaning, Unit) else Column(index, *meaning)
+        target = Units(axes) if name in POSITIONS and axes else header.units
+        column = Column(index, meaning.factor(target)) if isinstance(meaning, Unit) else Column(index, *meaning)
         header.columns[name] = column
         if column.relative:
             header.remarks.append(f"The column '{labels[name]}' is taken as relative to each well's value.")
         elif column.factor != 1:
             header.remarks.append(f"The column '{labels[name]}' is converted: multiplied by {column.factor:.6g}.")
+    for name, other in (("ground", "depth"), ("depth", "ground")):
+        if name in indices and other not in indices:
+            raise InputError(f"{path}: a {name} needs a {other}: name its column under [wells.columns]")
+        if name in indices and header.columns[name].factor != 1 and other not in stated:
+            raise InputError(
+                f"{path}: the {name} is in {stated[name].length}, but the {other} has no unit: give it under "
+                f'[wells.columns], as in {other} = "{labels[other]} ({stated[name].length})"'
+            )
     return header
 
 
-def _split(heading: str) -> tuple[str, list[str], bool]:
-    """The heading by its usual name; what else it says; and whether that had no brackets to set it apart."""
-    text = unicodedata.normalize("NFKC", heading)
-    brackets = re.search(r"[(\[].*[)\]]\s*$", text, re.DOTALL)
-    front = text[: brackets.start()] if brackets else text
-    rest = [part.strip() for part in re.split(r"[()\[\],;]", brackets[0] if brackets else "") if part.strip()]
+def split_heading(heading: str) -> Meaning:
+    front, rest = _bracketed(heading)
     for cut in [len(front), *(gap.start() for gap in reversed(list(re.finditer(r"[\W_]+", front))))]:
-        key = re.sub(r"[\W_]+", "_", front[:cut].lower()).strip("_")
+        key = _key(front[:cut])
         name = next((name for name, others in COLUMNS.items() if key == name or key in others), None)
         suffix = front[cut:].strip(" _,/:-\n")
         if name and "%" not in front[:cut] and (not suffix or _is_unit(suffix)):
             return name, [suffix] * bool(suffix) + rest, bool(suffix)
-    return re.sub(r"[\W_]+", "_", front.lower()).strip("_"), rest, False
+    return _key(front), rest, False
+
+
+def _bracketed(heading: str) -> tuple[str, list[str]]:
+    """What stands before the brackets, and the words in them."""
+    text = unicodedata.normalize("NFKC", heading)
+    brackets = re.search(r"[(\[].*[)\]]\s*$", text, re.DOTALL)
+    words = [part.strip() for part in re.split(r"[()\[\],;]", brackets[0] if brackets else "") if part.strip()]
+    return text[: brackets.start()] if brackets else text, words
+
+
+def _key(text: str) -> str:
+    return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
+
+
+def _find(headings: list[str], given: str) -> tuple[int, list[str]] | None:
+    """The column that the site file names, and what is said of its unit there or in its heading."""
+    front, words = _bracketed(given)
+    whole = [k for k, heading in enumerate(headings) if folded(heading) == folded(given)]
+    partly = [
+        k for k, heading in enumerate(headings) if folded(front) in map(folded, (heading, _bracketed(heading)[0]))
+    ]
+    if len(whole or partly) != 1:
+        return None
+    index = (whole or partly)[0]
+    return index, unit_words(headings[index]) + words * (not whole)
+
+
+def _holds_numbers(table: Table, index: int) -> bool:
+    cells = {row[index] for _, row in table.rows if index < len(row) and not is_blank(row[index])}
+    return 2 * sum(map(is_number, cells)) >= len(cells)
+
+
+def _quantity(name: str) -> str:
+    return name.removeprefix("log_").removesuffix("_error")
 
 
 def _is_unit(text: str) -> bool:
@@ -125,11 +224,20 @@ def _is_unit(text: str) -> bool:
     return bool(re.fullmatch(_PERCENT, text.lower()) or (unit and (unit.time or alone)))
 
 
-def _chosen(path: Path, headings: list[str], with_conductivity: bool, notes: list[str]) -> dict[str, int]:
-    parts, indices = [_split(heading) for heading in headings], {}
+def _chosen(
+    path: Path,
+    headings: list[str],
+    parts: list[Meaning],
+    named: Mapping[str, str | bool],
+    with_conductivity: bool,
+    notes: list[str],
+) -> dict[str, int]:
+    indices: dict[str, int] = {}
     electrical = [bool(re.search(r"[µμumd(\[ ](S|mhos?) ?/ ?c?m", heading, re.IGNORECASE)) for heading in headings]
-    for name in COLUMNS:
+    axes = axes_in([part[0] for part in parts])
+    for name in (name for name in COLUMNS if name in axes or name not in POSITIONS):
         matches = [index for index, part in enumerate(parts) if part[0] == name and not electrical[index]]
+        matches = [index for index in matches if not _key(headings[index]).startswith(_ELEVATIONS)] or matches
         exact = [index for index in matches if headings[index].lower() == name]
         matches = exact or [index for index in matches if not parts[index][2]] or matches
         if matches and "conductivity" in name and not with_conductivity:
@@ -137,34 +245,33 @@ def _chosen(path: Path, headings: list[str], with_conductivity: bool, notes: lis
                 f"{path}: the column '{headings[matches[0]]}' is ignored: to use it, give the aquifer's thickness, "
                 "or its base if it is unconfined, at the top of the site file"
             ] * (name == "conductivity")
-        elif len(matches) > 1 and name != "name":
-            raise InputError(f"{path}: the header has more than one column for {name}")
+        elif len(matches) > 1 and name not in ("name", "date", "weight"):
+            raise InputError(f"{path}: the header has more than one column for {name}: choose under [wells.columns]")
         elif matches:
             indices[name] = matches[0]
     measured = ["head", "transmissivity", *["conductivity"] * with_conductivity]
-    unused = [name for name in list(COLUMNS)[3:] if name not in indices]
+    read = {*indices, *named, *["head"] * ("depth" in indices)}
+    unused = [name for name in COLUMNS if _quantity(name) in ("head", *MEASURED[2:]) and name not in read]
     unused = [name for name in unused if with_conductivity or "conductivity" not in name]
     listing = f"the header has {', '.join(headings)}"
     for heading, (key, _, _) in zip(headings, parts, strict=True):
         hint = f"did you mean '{_LIKELY[key]}'?" if _LIKELY.get(key) in unused else suggestion(key, unused)
-        if key not in COLUMNS and hint.startswith("did"):
+        if key and key not in COLUMNS and hint.startswith("did"):
             if key not in _LIKELY and (meant := hint.split("'")[1]) in measured[:2] and "conductivity" not in indices:
                 raise InputError(f"{path}: there is no column '{meant}'; {listing}")
             notes.append(f"{path}: the column '{heading}' is ignored: {hint}")
     for name in ("transmissivity", "conductivity"):
         if f"{name}_error" in indices and f"log_{name}_error" in indices:
             raise InputError(f"{path}: keep one of the columns {name}_error and log_{name}_error")
-    if not indices.keys() & measured:
-        raise InputError("; ".join([f"{path}: there is no column 'head' or 'transmissivity'", listing, *notes]))
     for name, kinds in (("head", measured[:1]), (measured[-1], measured[1:])):
-        if not indices.keys() & kinds:
+        if not read & {*kinds}:
             notes.append(f"{path} has no column '{name}', so none is measured; {listing}")
     return indices
 
 
 def _meaning(place: str, name: str, parts: list[str], header: Header) -> Unit | tuple[float, bool]:
     """The column's unit; or else a factor, and whether it is relative. Words that cannot be followed are refused."""
-    quantity, is_error = name.removeprefix("log_").removesuffix("_error"), name.endswith("_error")
+    quantity, is_error = _quantity(name), name.endswith("_error")
     power, per_time, example = _DIMENSIONS[quantity]
     found: list[Unit | tuple[float, bool]] = []
     for part in parts:
@@ -189,7 +296,7 @@ def _meaning(place: str, name: str, parts: list[str], header: Header) -> Unit | 
         elif unit or (per_time and re.search(r"/|\bper\b|-1|darc|\bmd\b|[a-z][23]\b", text)):
             raise InputError(f"{place} has '{part}', which is not a known unit of {quantity}, such as {example}")
         elif name in ("x", "y") and re.search(r"°|\bdeg|\bdd\b", text):
-            header.notes.append(f"{place} is in degrees, but coordinates are taken as lengths: project them")
+            header.notes.append(f"{place} is in degrees, but coordinates are taken as lengths: give a crs")
         elif not any(map(parse_unit, parts)):
             said = header.remarks if name in ("x", "y") else header.notes  # Wrong positions would miss the mesh.
             said.append(f"{place} is taken to be in the site's units, since '{part}' is not a known unit")

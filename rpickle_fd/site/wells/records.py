@@ -1,25 +1,26 @@
 """Which rows of the table are wells. Every other row, and every column that is not used, is accounted for."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 from typing import Any
 
-from ...errors import InputError
+from ...errors import InputError, suggestion
+from ..gis.features import as_text
+from ..text import counted, folded, some
 from ..units import parse_unit
-from .columns import Header, column_name
+from .columns import POSITIONS, Header
 from .sheets import Row, Uncalculated
-from .table import Table, is_blank, is_number
+from .table import Table, is_blank, is_number, parse_number
 
+#: The cells of a row by column, with the number of the ``row``.
+Record = dict[str, Any]
 SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")
 
 
 def place_of(path: Path, row: int, name: str) -> str:
     return f"{path}, row {row}, well {name}"
-
-
-def some(items: Sequence[object], most: int = 6) -> str:
-    return ", ".join(map(str, items[:most])) + f" and {len(items) - most} more" * (len(items) > most)
 
 
 def with_unit_row(table: Table) -> Table:
@@ -32,27 +33,29 @@ def with_unit_row(table: Table) -> Table:
     return replace(table, header=header, rows=table.rows[1:])
 
 
-def read_records(path: Path, table: Table, header: Header) -> list[dict[str, Any]]:
-    """The cells of each well by column, with its ``row``. What is left out goes into the header's notes or remarks."""
+def read_records(path: Path, table: Table, header: Header, only: Mapping[str, Any]) -> list[Record]:
+    """Those that have the values in ``only``. What is left out goes into the header's notes or remarks."""
+    axes = [name for name in POSITIONS if name in header.columns]
     indices = {name: column.index for name, column in header.columns.items()}
     skipped: dict[str, list[int]] = {"comments": [], "repeats of the header": []}
-    records: list[dict[str, Any]] = []
+    records: list[Record] = []
     kept: list[Row] = []
-    for number, cells in table.rows:
+    for number, cells in _filtered(path, table, header, only):
         record = {name: cells[index] if index < len(cells) else "" for name, index in indices.items()}
-        if [column_name(str(record[name])) for name in "xy"] == ["x", "y"] and _repeats(cells, table.header):
+        if all(record[name] != "" and not is_number(record[name]) for name in axes) and _repeats(cells, table.header):
             skipped["repeats of the header"].append(number)
-        elif _is_marked(cells) and not any(is_number(record[k]) or isinstance(record[k], Uncalculated) for k in "xy"):
+        elif _is_marked(cells) and not any(is_number(record[k]) or isinstance(record[k], Uncalculated) for k in axes):
             skipped["comments"].append(number)
         else:
             records.append(record | {"row": number, "name": _name(record.get("name", ""), number)})
             kept.append((number, cells))
     # Where all the names start with #, it is a number sign. Where some do, "# " comments a well out.
     marked = [_is_marked(cells) for _, cells in kept]
+    all_marked = all(marked)
     wells, rows = [], []
     for record, row, mark in zip(records, kept, marked, strict=True):
         place = place_of(path, record["row"], record["name"])
-        if mark and not all(marked) and str(row[1][0])[:2] in ("# ", "#"):
+        if mark and not all_marked and str(row[1][0])[:2] in ("# ", "#"):
             header.notes.append(f"{place}: skipped as a comment")
         elif str(record["name"]).lower().rstrip(":") in SUMMARIES:
             header.notes.append(f"{place}: skipped as a summary of the other rows; rename it if it is a well")
@@ -61,11 +64,39 @@ def read_records(path: Path, table: Table, header: Header) -> list[dict[str, Any
             rows.append(row)
         else:
             header.notes.append(f"{path}, row {row[0]}: skipped, as it has no position and no measurement")
-    if not all(marked) and (hashed := [number for number, cells in rows if _is_marked(cells)]):
+    if not all_marked and (hashed := [number for number, cells in rows if _is_marked(cells)]):
         header.notes.append(f"{path}: rows {some(hashed)} start with # and are read as wells; '# ' makes a comment")
     header.remarks += [f"Skipped as {kind}: rows {some(numbers)}." for kind, numbers in skipped.items() if numbers]
     _account(path, table, header, rows)
     return wells
+
+
+def spare_numbers(table: Table, header: Header, decimal: str) -> dict[str, float]:
+    """The median of each column that is not used and mostly has numbers, by its heading."""
+    used, found = {column.index for column in header.columns.values()}, {}
+    for index in sorted(set(range(len(table.header))) - used):
+        cells = {row[index] for _, row in table.rows if index < len(row) and not is_blank(row[index])}
+        numbers = [number for cell in cells if (number := parse_number(cell, decimal)) is not None]
+        if 2 * len(numbers) > len(cells):
+            found[table.header[index]] = median(numbers)
+    return found
+
+
+def _filtered(path: Path, table: Table, header: Header, only: Mapping[str, Any]) -> list[Row]:
+    rows, headings = table.rows, [folded(heading) for heading in table.header]
+    for heading, given in only.items():
+        if folded(heading) not in headings:
+            raise InputError(f"{path}: only names the column '{heading}': {suggestion(heading, table.header)}")
+        index = headings.index(folded(heading))
+        wanted = {folded(as_text(value)) for value in (given if isinstance(given, list) else [given])}
+        texts = [as_text(cells[index]) if index < len(cells) else "" for _, cells in rows]
+        others = [f"'{text}'" for text in dict.fromkeys(texts) if folded(text) not in wanted]
+        rows = [row for row, text in zip(rows, texts, strict=True) if folded(text) in wanted]
+        if not rows:
+            raise InputError(f"{path}: only leaves no row, since '{heading}' has just {some(others)}")
+        if others:
+            header.remarks.append(f"Left out for '{heading}' {some(others)}: {counted(len(texts) - len(rows), 'row')}.")
+    return rows
 
 
 def _name(cell: Any, row: int) -> Any:
@@ -80,7 +111,7 @@ def _repeats(cells: list[Any], headings: list[str]) -> bool:
     return all(heading.startswith(str(cell)) for cell, heading in zip(cells, headings, strict=False))
 
 
-def _is_well(place: str, table: Table, record: dict[str, Any], cells: list[Any]) -> bool:
+def _is_well(place: str, table: Table, record: Record, cells: list[Any]) -> bool:
     for name, cell in record.items():
         if isinstance(cell, Uncalculated):
             raise InputError(
@@ -94,7 +125,7 @@ def _is_well(place: str, table: Table, record: dict[str, Any], cells: list[Any])
         )
     if table.delimiter == " " and len(cells) < len(table.header):
         raise InputError(f"{place}: a value is missing, and with spaces between columns it is unclear which: write NA")
-    return not all(is_blank(cell) for name, cell in record.items() if name not in ("name", "row"))
+    return not all(is_blank(cell) for name, cell in record.items() if name not in ("name", "row", "date"))
 
 
 def _account(path: Path, table: Table, header: Header, rows: list[Row]) -> None:
@@ -106,7 +137,7 @@ def _account(path: Path, table: Table, header: Header, rows: list[Row]) -> None:
             header.notes.append(f"{path}: a column with no heading is ignored; it has values in rows {some(filled)}")
     if short := [number for number, cells in rows if len(cells) <= max(used)]:
         header.remarks.append(f"Rows {some(short)} end early; their last columns count as not measured.")
-    x, y = (header.columns[name].index for name in "xy")
+    x, y = (header.columns[name].index for name in POSITIONS if name in header.columns)
     if early := [
         n for n, cells in table.above if len(cells) > max(x, y) and is_number(cells[x]) and is_number(cells[y])
     ]:

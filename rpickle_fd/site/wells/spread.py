@@ -1,9 +1,8 @@
 """Whether the wells are spread widely enough for their held-out predictions to speak for the whole aquifer."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
-from ...arrays import Array
+from ...arrays import Array, kd_tree
 from ...groundwater.grid import Grid
 
 #: Wells are on a line if, across it, they spread less than this share of what they do along it and the aquifer does.
@@ -21,7 +20,7 @@ def untested_ground(grid: Grid, points: Array) -> list[str]:
     consequence = "the intervals there rest on the prior alone, and may be too narrow"
     if across < NARROW * min(along, width):
         return [f"The wells lie on one line, so nothing was tested off that line: {consequence}"]
-    tree = cKDTree(points)
+    tree = kd_tree(points)
     reach = 2 * np.quantile(tree.query(points, 2)[0][:, 1], 0.9)
     far = np.average(tree.query(grid.centroids)[0] > reach, weights=grid.areas)
     if far > 0.4:

@@ -1,4 +1,4 @@
-"""A table of text cells from a CSV file or a workbook, and the numbers in it. What is ambiguous is refused."""
+"""The cells of a text file, a workbook or a GIS file, and the numbers in them. What is ambiguous is refused."""
 
 import csv
 import io
@@ -7,11 +7,14 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import islice
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...errors import InputError
+from ..gis.features import POINTS, read_features
 from ..text import clean, decode, read_bytes
 from .sheets import Row, Uncalculated, read_sheets
 
@@ -19,6 +22,10 @@ MAX_MEGABYTES = 20
 #: The header may stand this many rows down, below a title.
 HEADER_ROWS = 50
 DELIMITERS = (",", ";", "\t", "|", " ")
+#: The headings that the points of a GIS file are given.
+GEOMETRY = {"x": "geometry x", "y": "geometry y"}
+#: The tab-separated files of the USGS: comments, the header, and a row with each column's width and type.
+_RDB = re.compile(r"((?:#.*\n|\n)*)(.*\t.*\n)\d*[sdn](?:\t\d*[sdn])+\t*(\n|$)", re.IGNORECASE)
 BLANKS = {
     "",
     "na",
@@ -65,25 +72,54 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
         readings = [(None, rows, [other for other in sheets if other != title]) for title, rows in sheets.items()]
     else:
         text, guessed = decode(path, content, encoding)
-        readings = ((delimiter, _split(path, text, delimiter), []) for delimiter in DELIMITERS)
+        if rdb := _RDB.match(text):
+            readings = [("\t", _rdb_rows(text, rdb[1].count("\n") + 2), [])]
+        else:
+            readings = ((delimiter, _split(path, text, delimiter), []) for delimiter in DELIMITERS)
     found, first = [], None
     for delimiter, reading, others in readings:
         rows, above = (row for row in reading if any(cell != "" for cell in row[1])), list[Row]()
-        for number, cells in islice(rows, HEADER_ROWS):
-            first = first or cells
+        titles = 0
+        for number, cells in rows:
             if is_header(header := [str(cell) for cell in cells]):
                 header = header[delimiter == " " and header[0] == "#" :]  # As NumPy writes it.
                 found.append(Table(above, header, list(rows), delimiter, guessed, others))
                 break
             above.append((number, cells))
+            if not header[0].startswith("#"):
+                first, titles = first or cells, titles + 1
+            if titles == HEADER_ROWS:
+                break
         if found and delimiter:
             break
     if len(found) > 1:
         raise InputError(f"{path}: {len(found)} sheets look like the table: keep one, or save that one as CSV")
     if not found:
-        seen = f"; its first row is {', '.join(map(str, first))[:100]!r}" if first else "; the file is empty"
+        seen = f"; its first row is {', '.join(map(str, first))[:300]!r}" if first else "; the file is empty"
         raise InputError(f"{path}: found no header row with {wanted}{seen}")
     return found[0]
+
+
+def read_feature_table(path: Path, layer: str | None) -> tuple[Table, Any]:
+    """The attributes and the points, with a row for each feature; and the system that the file states."""
+    features = read_features(path, (POINTS,), "[wells]", {} if layer is None else {"layer": layer})
+    columns = [*features.attributes.values(), *features.points(str(path)).T]
+    rows = [(number, list(map(_cell, cells))) for number, cells in enumerate(zip(*columns, strict=True), 1)]
+    return Table([], [*features.attributes, *GEOMETRY.values()], rows, None, False, []), features.crs
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, np.number) and np.isfinite(value):
+        return int(value) if value == int(value) else float(str(value))  # As it is shown, if it has single precision.
+    return "" if value is None or str(value) == "nan" else clean(str(value))
+
+
+def _rdb_rows(text: str, types: int) -> Iterable[Row]:
+    """Without the comments, and the row of ``types``. Nothing is quoted in such a file."""
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
+        if not line.startswith("#") and line != lines[types - 1]:
+            yield number, [clean(cell) for cell in line.split("\t")]
 
 
 def _split(path: Path, text: str, delimiter: str) -> Iterable[Row]:
@@ -103,6 +139,7 @@ def is_blank(cell: Any) -> bool:
     return isinstance(cell, str) and cell.lower() in BLANKS
 
 
+@lru_cache(maxsize=2**16)
 def parse_number(cell: Any, decimal: str) -> float | None:
     """The number in ``cell`` if it is one with this ``decimal`` mark, with thousands in groups of three or not."""
     if not isinstance(cell, str):

@@ -1,7 +1,7 @@
 """The table of wells: names, positions and measurements, with their errors."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,37 +9,35 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ...groundwater.grid import Grid
+from ..gis.features import has_features
+from ..gis.frame import Frame, system, unit_of
+from ..text import counted, some
 from ..units import Units
-from .columns import COLUMNS, Column, column_name, read_header
-from .records import place_of, read_records, some, with_unit_row
-from .sheets import Percentage, Zero
-from .table import decimal_mark, is_blank, parse_number, read_table
+from .cells import mark_of, read_column
+from .columns import NUMERIC, Header, axes_in, meanings_of, read_header
+from .faults import Fault, settle
+from .options import Options
+from .positions import locate, system_of
+from .readings import averaged, clear_unwanted, has_level, head_errors, wells_of
+from .records import Record, place_of, read_records, spare_numbers, with_unit_row
+from .table import GEOMETRY, Table, read_feature_table, read_table
 
 MAX_WELLS = 5000
-#: Numbers that databases write for "not measured".
-SENTINELS = (
-    -999,
-    -999.9,
-    -999.99,
-    -999.25,
-    -9999,
-    -9999.9,
-    -9999.99,
-    -99999,
-    -999999,
-    -8888,
-    -32768,
-    9999,
-    99999,
-    999999,
-)
 
 
 @dataclass(frozen=True, eq=False)
 class Wells:
     """An entry for each well, in the site's ``units``, with NaN for what was not measured.
 
-    Errors are standard deviations. ``notes`` are warnings, and ``remarks`` say what else was skipped or converted.
+    Attributes:
+        rows: the first of each well's rows in the table.
+        points: in the coordinates of the mesh.
+        head_error, log_transmissivity_error, log_conductivity_error: standard deviations.
+        readings: how many the head is the mean of.
+        levels: how many water levels the table has, whether they are used or not.
+        spare: the median of each column of numbers that is not used, by its heading.
+        notes, remarks: warnings, and what else was skipped or converted.
     """
 
     path: Path
@@ -47,14 +45,24 @@ class Wells:
     rows: list[int]
     points: Array
     head: Array
-    transmissivity: Array
-    conductivity: Array
     head_error: Array
+    transmissivity: Array
     log_transmissivity_error: Array
+    conductivity: Array
     log_conductivity_error: Array
+    readings: Array
+    levels: int
+    spare: dict[str, float]
     units: Units
     notes: list[str]
     remarks: list[str]
+
+    @classmethod
+    def none(cls, path: Path, units: Units) -> "Wells":
+        empty = np.empty(0)
+        return cls(
+            path, [], [], np.empty((0, 2)), empty, empty, empty, empty, empty, empty, empty, 0, {}, units, [], []
+        )
 
     def place(self, index: int) -> str:
         return place_of(self.path, self.rows[index], self.names[index])
@@ -65,92 +73,134 @@ class Wells:
         repeated = {name for name, count in Counter(self.names).items() if count > 1}
         return [name + f" (row {row})" * (name in repeated) for name, row in zip(self.names, self.rows, strict=True)]
 
+    def count(self, chosen: Array) -> int:
+        """How many wells the ``chosen`` entries are of. Undated repeats are entries of their own."""
+        return len({(self.names[k], *self.points[k]) for k in np.flatnonzero(chosen)})
+
 
 def read_wells(
     path: Path,
-    head_error: float = 0.0,
-    log_transmissivity_error: float | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    log_conductivity_error: float | None = None,
+    *,
     units: Units | None = None,
     with_conductivity: bool = False,
+    frame: Frame | None = None,
+    grid: Grid | None = None,
+    **given: Any,
 ) -> Wells:
-    """The errors given here apply to wells that have none in the table. One of the two logs' serves for both."""
-    table = read_table(path, lambda cells: {"x", "y"} <= set(map(column_name, cells)), "the columns x and y", encoding)
-    table = with_unit_row(table)
-    header = read_header(path, table.header, units or Units(), with_conductivity)
-    if len(table.rows) > MAX_WELLS:
-        raise InputError(f"{path}: {len(table.rows)} wells are over the limit of {MAX_WELLS}")
-    records = read_records(path, table, header)
+    """``given`` are the :class:`Options`. With a ``grid``, the wells must be in it."""
+    frame = frame or Frame()
+    table, options, crs = _table(path, Options(**given))
+    axes = axes_in([name for name, *_ in meanings_of(table.header, options.columns)])
+    crs = system_of(path, axes, frame, crs)
+    axis_unit = None if frame.crs is None else unit_of(crs or frame.crs) or "degrees"
+    header = read_header(path, table, options.columns, units or Units(), with_conductivity, axis_unit)
+    records = read_records(path, table, header, options.only)
     if not records:
         raise InputError(f"{path}: there are no wells below the header")
-    places = [place_of(path, record["row"], record["name"]) for record in records]
-    cells = {name: [record.get(name, "") for record in records] for name in list(COLUMNS)[1:]}
-    bare = [(place, _without_percent(cells[name][k])) for k, place in enumerate(places) for name in cells]
-    decimal = decimal or decimal_mark(bare, table.delimiter)
-    values, relative = {}, {}
-    for name, column in ((name, header.columns.get(name, Column(-1))) for name in cells):
-        read = [_number(place, name, column, cell, decimal) for place, cell in zip(places, cells[name], strict=True)]
-        values[name], relative[name] = map(np.array, zip(*read, strict=True))
+    decimal = options.decimal or mark_of(path, records, header, table.delimiter)
+    levels = sum(map(has_level, records))
+    period = clear_unwanted(path, records, header, options, decimal)
+    values, faults = _values(path, records, header, options, decimal)
 
-    def log_error(name: str, *defaults: float | None) -> Array:
-        own, log = f"{name}_error", f"log_{name}_error"
-        share = np.where(relative[log], values[log], values[own] / np.where(relative[own], 1.0, values[name]))
-        error = np.where(np.isnan(share), values[log], np.sqrt(np.log1p(share**2)))
-        return np.nan_to_num(error, nan=next((default for default in defaults if default is not None), 0.0))
+    positions = np.column_stack([values[name] for name in axes])
+    points = frame.to_plane(positions, str(path), crs)
+    usable, hint = ~np.isnan(positions).any(axis=1), ""
+    if grid is not None:
+        usable, outside, hint = locate(records, positions, points, frame, grid)
+        faults += outside
+    header.remarks += settle(path, sorted(faults, key=lambda fault: fault.row), options.leave_out, hint)
+    if not usable.any():
+        raise InputError(f"{path}: every well was left out. {hint}")
 
-    names, points = [record["name"] for record in records], np.column_stack([values["x"], values["y"]])
-    if table.encoding_guessed and (odd := next((name for name in names if not name.isascii()), None)):
-        header.notes.append(
-            f"{path} is not UTF-8 and was read as Windows-1252: if '{odd}' is wrong, set encoding under [wells]"
-        )
-    sites = Counter(name for name, *_ in set(zip(names, *points.T, strict=True)))
-    if moved := sorted(name for name, count in sites.items() if count > 1):
-        header.notes.append(
-            f"{path}: these names stand at more than one position, and count as several wells: {some(moved)}"
-        )
+    kept = np.flatnonzero(usable)
+    if "date" in header.columns:
+        keys = [(records[k]["name"] * ("name" in header.columns), *positions[k]) for k in kept]
+    else:
+        keys = [(k,) for k in kept]
+    wells = [kept[rows].tolist() for rows in wells_of(keys)]
+    if len(wells) > MAX_WELLS:
+        hint = ". If they are readings, name the column of their dates" * ("date" not in header.columns)
+        raise InputError(f"{path}: {len(wells)} wells are over the limit of {MAX_WELLS}{hint}")
+    first = [rows[0] for rows in wells]
+    readings = np.array([np.sum(~np.isnan(values["head"][rows])) for rows in wells])
+    if readings.max() > 1 or options.period is not None:
+        advice = " A period under [wells] would choose among them." * (options.period is None)
+        header.remarks.append(f"Each head is the mean of its well's readings{period}.{advice}")
+    names = [records[k]["name"] for k in first]
+    header.notes += _about_names(path, names, positions[first], table.encoding_guessed)
     return Wells(
         path,
         names,
-        [record["row"] for record in records],
-        points,
-        values["head"],
-        values["transmissivity"],
-        values["conductivity"],
-        np.nan_to_num(values["head_error"], nan=head_error),
-        log_error("transmissivity", log_transmissivity_error, log_conductivity_error),
-        log_error("conductivity", log_conductivity_error, log_transmissivity_error),
-        header.units,
-        header.notes,
-        header.remarks,
+        [records[k]["row"] for k in first],
+        points[first],
+        *averaged(values["head"], values["head_error"], wells),
+        *_tested(values, "transmissivity", wells),
+        *_tested(values, "conductivity", wells),
+        readings=readings,
+        levels=levels,
+        spare=spare_numbers(table, header, decimal),
+        units=header.units,
+        notes=header.notes,
+        remarks=header.remarks,
     )
 
 
-def _without_percent(cell: Any) -> Any:
-    return cell.removesuffix("%").rstrip() if isinstance(cell, str) else cell
+def _table(path: Path, options: Options) -> tuple[Table, Options, Any]:
+    """Also the options as they apply to it, and the system of its coordinates if one is stated."""
+    crs = None if options.crs is None else system(options.crs, f"{path}, crs under [wells]")
+    if has_features(path):
+        table, stated = read_feature_table(path, options.layer)
+        return table, replace(options, columns={**options.columns, **GEOMETRY}), crs or stated
+
+    def is_header(cells: list[str]) -> bool:
+        return bool(axes_in([name for name, *_ in meanings_of(cells, options.columns)]))
+
+    named = [f"'{options.columns[name]}'" for name in ("x", "y", "longitude", "latitude") if options.columns.get(name)]
+    wanted = "the columns x and y, or longitude and latitude (other headings can be named under [wells.columns])"
+    table = read_table(path, is_header, " and ".join(named) or wanted, options.encoding)
+    return with_unit_row(table), options, crs
 
 
-def _number(place: str, name: str, column: Column, cell: Any, decimal: str) -> tuple[float, bool]:
-    """The cell's value in the site's units, or as a fraction; and whether it is a fraction."""
-    if is_blank(cell):
-        if name in ("x", "y"):
-            raise InputError(f"{place}: {name} is missing")
-        return np.nan, False
-    value, percent = parse_number(_without_percent(cell), decimal), isinstance(cell, Percentage) or str(cell)[-1] == "%"
-    if value is None:
-        raise InputError(f"{place}: {name} is '{cell}', which is not a number")
-    if isinstance(cell, Zero) and name == "head":
-        raise InputError(
-            f"{place}: the formula in cell {cell.cell} gives a head of 0, as one does that was never calculated or "
-            "refers to an empty cell. If 0 is right, type it in"
+def _values(
+    path: Path, records: list[Record], header: Header, options: Options, decimal: str
+) -> tuple[dict[str, Array], list[Fault]]:
+    """A number for each row, by column. Heads and errors are complete, wherever they came from."""
+    values, relative, faults = {}, {}, []
+    for name in NUMERIC:
+        values[name], relative[name], unusable = read_column(records, name, header, decimal)
+        faults += unusable
+    by_depth = np.isnan(values["head"]) & ~np.isnan(values["depth"])
+    faulty = {fault.row for fault in faults}
+    for record in (records[k] for k in np.flatnonzero(by_depth & np.isnan(values["ground"]))):
+        if record["row"] not in faulty:
+            faults.append(Fault("unreadable", record["row"], record["name"], "it has a depth, but no ground"))
+    values["head"][by_depth] = (values["ground"] - values["depth"])[by_depth]
+    if by_depth.any():
+        header.remarks.append(f"A head is the ground less the depth in {counted(int(by_depth.sum()), 'row')}.")
+    values["head_error"] = head_errors(path, values["head_error"], values["weight"], header, options)
+    defaults = options.log_transmissivity_error, options.log_conductivity_error
+    for name, order in (("transmissivity", defaults), ("conductivity", defaults[::-1])):
+        own, log = f"{name}_error", f"log_{name}_error"
+        share = np.where(relative[log], values[log], values[own] / np.where(relative[own], 1.0, values[name]))
+        error = np.where(np.isnan(share), values[log], np.sqrt(np.log1p(share**2)))
+        values[log] = np.nan_to_num(error, nan=next((default for default in order if default is not None), 0.0))
+    return values, faults
+
+
+def _tested(values: dict[str, Array], name: str, wells: list[list[int]]) -> tuple[Array, Array]:
+    """The geometric mean of each well's tests, and the error of its log. A single test keeps its digits."""
+    logs, errors = averaged(np.log(values[name]), values[f"log_{name}_error"], wells, distinct=True)
+    largest = np.array([np.fmax.reduce(values[name][rows]) for rows in wells])
+    return np.where(logs == np.log(largest), largest, np.exp(logs)), errors
+
+
+def _about_names(path: Path, names: list[str], positions: Array, encoding_guessed: bool) -> list[str]:
+    notes = []
+    if encoding_guessed and (odd := next((name for name in names if not name.isascii()), None)):
+        notes.append(
+            f"{path} is not UTF-8 and was read as Windows-1252: if '{odd}' is wrong, set encoding under [wells]"
         )
-    if percent and not name.endswith("ivity_error"):
-        raise InputError(f"{place}: {name} is {cell}, but cannot be a percentage")
-    if (value in SENTINELS and (name not in ("x", "y") or value <= -9999)) or abs(value) >= 1e20:
-        raise InputError(f"{place}: {name} is {cell}, which looks like a code for 'not measured': leave the cell blank")
-    if name in ("transmissivity", "conductivity") and value <= 0:
-        raise InputError(f"{place}: {name} is {cell}, but must be positive; give it itself, not its logarithm")
-    if name.endswith("error") and value < 0:
-        raise InputError(f"{place}: {name} is {cell}, but a standard deviation cannot be negative")
-    return (value / 100, True) if percent else (value * column.factor, column.relative)
+    sites = Counter(name for name, *_ in set(zip(names, *positions.T, strict=True)))
+    if moved := sorted(name for name, count in sites.items() if count > 1):
+        notes.append(f"{path}: these names stand at more than one position, and count as several wells: {some(moved)}")
+    return notes

@@ -7,14 +7,12 @@ from itertools import product
 import firedrake as fd
 import numpy as np
 
-from ..arrays import Array
-from ..errors import SolveError
-from ..groundwater.stresses import FixedHead, Inflow, Leak, Source
-from ..models.model import Model
-from .arguments import Posed
-from .conditions import span
-from .site import Site
-from .wells.records import some
+from ...arrays import Array
+from ...errors import SolveError
+from ...groundwater.stresses import POSITIVE, FixedHead, Held, Inflow, Leak, LeakyZone, Source
+from ..arguments import Posed
+from ..site import Site
+from ..text import some, span
 
 #: The uniform aquifers reach at least this factor above and below the typical measured value.
 FACTOR = 10.0
@@ -35,23 +33,27 @@ def doubts(posed: Posed) -> list[Doubt]:
     site, solutions = posed.site, _uniform_solutions(posed)
     if not solutions:
         return [Doubt(f"{site.path}: no steady flow could be found for this aquifer. {what_to_check(site)}", True)]
-    about_heads = _doubt_about_heads(site, posed.model, [heads for _, heads in solutions])
+    about_heads = _doubt_about_heads(posed, solutions)
     return [about_heads] if about_heads else _doubts_about_discharges(posed, solutions)
 
 
-def _doubt_about_heads(site: Site, model: Model, fields: list[Array]) -> Doubt | None:
+def _doubt_about_heads(posed: Posed, solutions: list[tuple[Array, Array]]) -> Doubt | None:
     """Heads stay between the boundaries' unless sources drive them out, and those act most in the tightest aquifer."""
+    site, fields = posed.site, [heads for _, heads in solutions]
     if not (rows := site.heads.rows).size:
         return None
     measured, tolerance = site.heads.values[rows], 4 * site.heads.errors[rows]
-    evaluator = fd.PointEvaluator(model.state_space.mesh, site.wells.points[rows])
-    uniform = np.array([evaluator.evaluate(model.state_space.function(field)) for field in fields])
-    given = np.concatenate([each.head.ravel() for each in site.boundaries if not isinstance(each, Inflow)])
+    uniform = np.empty((len(solutions), len(rows)))
+    for heads, solution in zip(uniform, solutions, strict=True):
+        posed.move_to(*solution)
+        heads[:] = posed.heads_at_wells()[rows]
+    given = np.concatenate([each.head.ravel() for each in site.aquifer.stresses if isinstance(each, Held)])
     slack = DEVIATIONS * max((each.sd for each in site.uncertain if each.key == "head"), default=0.0)
     limits = np.array([min(given.min(), np.min(fields)), max(given.max(), np.max(fields))])
     typical = uniform[0]
     scale = max(np.ptp(given), np.ptp(typical))
-    outside = np.maximum(limits[0] - measured, measured - limits[1]) - tolerance
+    lowest, highest = np.minimum(limits[0], uniform.min(axis=0)), np.maximum(limits[1], uniform.max(axis=0))
+    outside = np.maximum(lowest - measured, measured - highest) - tolerance
     apart = np.maximum(uniform.min(axis=0) - measured, measured - uniform.max(axis=0)) - tolerance
     agreement = max(_correlation(measured, heads) for heads in uniform)
     varied = len(rows) >= 5 and np.ptp(measured) > max(0.2 * np.ptp(given), 2 * np.median(tolerance), 2 * slack)
@@ -83,17 +85,18 @@ def what_to_check(site: Site) -> str:
     causes = ["the units of the rates and of the table agree", "the heads and the boundaries share one datum"]
     if site.aquifer.base is not None:
         causes.append("the base is not so high, or pumping so strong, that the aquifer runs dry")
-    if not any(isinstance(b, FixedHead) or (isinstance(b, Leak) and b.bottom is None) for b in site.boundaries):
+    stresses = site.aquifer.stresses
+    if not any(isinstance(s, FixedHead | LeakyZone) or (isinstance(s, Leak) and s.bottom is None) for s in stresses):
         causes.append("no more water is taken out than the rivers and recharge can supply")
     return f"Check that {'; that '.join(causes)}"
 
 
 def _doubts_about_discharges(posed: Posed, solutions: list[tuple[Array, Array]]) -> list[Doubt]:
-    model, found = posed.model, []
+    found = []
     for gauge in posed.site.gauges:
         form, discharges = posed.flow.discharge(gauge.stress), []
-        for unknowns, heads in solutions:
-            posed.flow.move_to(model.unknowns.function(unknowns), model.state_space.function(heads))
+        for solution in solutions:
+            posed.move_to(*solution)
             discharges.append(-fd.assemble(form))
         if max(min(discharges) - gauge.discharge, gauge.discharge - max(discharges)) > 4 * gauge.sd:
             message = (
@@ -109,18 +112,21 @@ def _uniform_solutions(posed: Posed) -> list[tuple[Array, Array]]:
     """The unknowns and the heads, the most typical first. Uncertain values also all raise the heads, or lower them."""
     site, model = posed.site, posed.model
     logs = site.logs.values[site.logs.rows]
-    level = np.median(logs) if logs.size else site.settings.mean
-    reach = max(np.log(FACTOR), 2 * np.sqrt(site.settings.variance or 0.0), 2 * logs.std() if logs.size else 0.0)
-    means = np.array([each.prior.mean for each in site.uncertain])
+    level = np.full(len(site.aquifer.grid.cells), np.median(logs) if logs.size else 0.0)
+    for guess in site.guesses if len(site.guesses) > 1 or not logs.size else ():
+        level[guess.cells] = guess.mean
+    guessed = max((guess.sd for guess in site.guesses if not guess.tests), default=0.0)
+    variance = (site.settings.variance or 0.0) + guessed**2
+    reach = max(np.log(FACTOR), 2 * np.sqrt(variance), 2 * logs.std() if logs.size else 0.0)
     # Less pumping raises the heads, and so does a tighter bed wherever the aquifer drains into it.
     lowers = [
-        each.key == "conductance" or (isinstance(each.stress, Source) and not each.stress.is_areal)
+        each.key in POSITIVE or (isinstance(each.stress, Source) and not each.stress.is_areal)
         for each in site.uncertain
     ]
     rises = DEVIATIONS * np.where(lowers, -1, 1) * [each.prior.std for each in site.uncertain]
     solutions = []
     for way, step in product((0, 1, -1) if site.uncertain else (0,), (0, -0.5, 0.5, -1, 1)):
-        unknowns = np.r_[np.full(len(site.aquifer.grid.cells), level + step * reach), means + way * rises]
+        unknowns = posed.unknowns(level + step * reach, way * rises)
         with suppress(SolveError):
             solutions.append((unknowns, model.solution(unknowns).u))
     return solutions

@@ -1,0 +1,1 @@
+"""The aquifer that a site file describes: its mesh, boundaries, zones and pumping wells."""

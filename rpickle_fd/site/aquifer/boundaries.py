@@ -1,0 +1,65 @@
+"""The boundaries of a site: fixed heads, rivers and inflows."""
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...groundwater.stresses import Boundary, FixedHead, Inflow, Leak
+from .ground import Ground
+from .shapes import Located
+from .stages import Course, along
+from .values import Spatial
+
+
+def build_boundaries(ground: Ground) -> list[Boundary]:
+    grid = ground.grid
+    owners, found = np.full(len(grid.outer), -1), []
+    for index, located in enumerate(ground.boundaries):
+        _require_one_kind(located)
+        edges, sinuosity = ground.edges(located)
+        numbers = grid.edge_numbers(edges)
+        taken = owners[numbers] >= 0
+        # Lines that meet at a sharp angle are traced along the same edges there.
+        if taken.mean() > (0 if located.shape is None else 0.5):
+            other = ground.boundaries[owners[numbers].max()]
+            raise InputError(f"{located.place}: it shares edges with the boundary {other.name!r} above it")
+        if taken.any():
+            ground.inputs.remarks.append(f"{located.name} leaves {taken.sum()} edges to the boundaries that it meets.")
+            sinuosity *= grid.lengths(edges).sum() / grid.lengths(edges[~taken]).sum()
+        owners[numbers[~taken]] = index
+        found.append(_boundary(ground, located, edges[~taken], sinuosity))
+    return found
+
+
+def _require_one_kind(located: Located) -> None:
+    entry, place = located.entry, located.place
+    if ("head" in entry) == ("inflow" in entry):
+        raise InputError(f"{place}: give either a head or an inflow")
+    for key, needed in (("conductance", "head"), ("bottom", "conductance")):
+        if key in entry and needed not in entry:
+            raise InputError(f"{place}: a {key} needs a {needed}")
+    if "discharge" in entry and "inflow" in entry and "inflow" not in entry["sd"]:
+        raise InputError(f"{place}: its inflow is given exactly, so a measured discharge adds nothing: keep one")
+
+
+def _boundary(ground: Ground, located: Located, edges: Array, sinuosity: float) -> Boundary:
+    entry, name, ends = located.entry, located.name, ground.grid.points[edges].reshape(-1, 2)
+    if "inflow" in entry:
+        return Inflow(name, edges, np.full(len(edges), float(entry["inflow"])), sinuosity)
+    if located.shape is None:
+        course = Course.of_edges(ground.grid.points, edges)
+    else:
+        course = Course.of_shape(located.shape, ground.cell_size / 2)
+
+    def elevation(key: str) -> Array:
+        given = Spatial.of(ground, entry[key], located.place, key)
+        return along(given, isinstance(entry[key], list), course, ends).reshape(-1, 2)
+
+    head = elevation("head")
+    if "conductance" not in entry:
+        return FixedHead(name, edges, head)
+    bottom = elevation("bottom") if "bottom" in entry else None
+    if bottom is not None and (bottom > head).any():
+        where = ground.frame.position(ends[np.argmax(bottom - head)])
+        raise InputError(f"{located.place}: its bottom is above its head at {where}; both are elevations")
+    return Leak(name, edges, head, float(entry["conductance"]), bottom, sinuosity)

@@ -1,0 +1,90 @@
+"""The pumping wells of a site."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ...groundwater.grid import Grid
+from ...groundwater.stresses import Source
+from ..gis.features import POINTS, as_text
+from ..gis.frame import Frame, system
+from ..inputs import Inputs
+from ..mesh.geometry import where_outside
+from ..text import some
+from .shapes import features_of
+
+
+@dataclass(frozen=True, eq=False)
+class Pump:
+    """``point`` is in the coordinates of the mesh, and ``entry`` is the site file's. One with no name is numbered."""
+
+    name: str
+    is_named: bool
+    point: Array
+    rate: float
+    radius: float | None
+    entry: dict[str, Any]
+
+
+def read_pumps(inputs: Inputs, frame: Frame, entries: list[dict[str, Any]]) -> list[Pump]:
+    pumps: list[Pump] = []
+    for number, entry in enumerate(entries, 1):
+        place = f"{inputs.path}, [[pumping]] number {number}"
+        if "file" in entry:
+            pumps += _of_file(inputs, frame, entry, place, len(pumps))
+            continue
+        for key in ("rate", "radius"):
+            if isinstance(entry.get(key), str):
+                raise InputError(f"{place}: {key} must be a number, not {entry[key]!r}")
+        stated = system(entry["crs"], place) if "crs" in entry else None
+        point = frame.to_plane(np.array([[entry["x"], entry["y"]]], dtype=float), place, stated)[0]
+        name = str(entry.get("name", len(pumps) + 1))
+        pumps.append(Pump(name, "name" in entry, point, float(entry["rate"]), entry.get("radius"), entry))
+    return pumps
+
+
+def place_pumps(inputs: Inputs, frame: Frame, grid: Grid, pumps: list[Pump]) -> dict[Source, Pump]:
+    """The source of each, but for those that are outside and may be left out."""
+    points = np.reshape([pump.point for pump in pumps], (-1, 2))
+    cells = grid.containing(points)
+    outside = np.flatnonzero(cells < 0).tolist()
+    if refused := [k for k in outside if not pumps[k].entry.get("leave_out")]:
+        listing = "; ".join(f"pumping well {pumps[k].name}: {frame.position(points[k])} is outside" for k in refused)
+        raise InputError(
+            f"{inputs.path}, {listing} the mesh. {where_outside(grid, frame, points[refused])} To go on without them, "
+            'write leave_out = ["outside"] under their [[pumping]]'
+        )
+    if outside:
+        inputs.remarks.append(f"Pumping wells left out as outside: {some([pumps[k].name for k in outside], 20)}.")
+    return {
+        Source(f"pumping well {pump.name}", cells[k : k + 1], -np.ones(1), pump.rate): pump
+        for k, pump in enumerate(pumps)
+        if cells[k] >= 0
+    }
+
+
+def _of_file(inputs: Inputs, frame: Frame, entry: dict[str, Any], place: str, before: int) -> list[Pump]:
+    """A name, and a rate or radius that is text, are attributes."""
+    features = features_of(inputs, entry, (POINTS,), place)
+
+    def numbers(key: str) -> list[Any]:
+        given = entry.get(key)
+        return features.numbers(given, place).tolist() if isinstance(given, str) else [given] * len(features)
+
+    points, radii = features.points(place), numbers("radius")
+    if np.isnan(points).any():
+        raise InputError(
+            f"{place}: features {some((np.flatnonzero(np.isnan(points[:, 0])) + 1).tolist())} have no point"
+        )
+    if "radius" in entry and min(radii) <= 0:
+        raise InputError(f"{place}: a radius is {min(radii):g}, but must be positive")
+    heading = entry.get("name") or next((name for name in features.attributes if name.lower() == "name"), None)
+    names = [""] * len(features) if heading is None else list(map(as_text, features.attribute(heading, place)))
+    rows = zip(names, frame.to_plane(points, place, features.crs), numbers("rate"), radii, strict=True)
+    return [
+        Pump(name or str(number), bool(name), point, float(rate), radius, entry)
+        for number, (name, point, rate, radius) in enumerate(rows, before + 1)
+    ]

@@ -1,0 +1,70 @@
+"""The lines and polygons that the site file gives, by their points or by a file."""
+
+from dataclasses import dataclass, replace
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import shapely
+
+from ...errors import InputError
+from ..gis.features import LINES, POLYGONS, Features, read_features
+from ..gis.frame import Frame, system
+from ..inputs import Inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """An ``entry`` of the site file of the ``kind`` boundary or zone. Its ``shape`` is None if it only has a tag."""
+
+    kind: str
+    name: str
+    place: str
+    entry: dict[str, Any]
+    shape: Any = None
+
+    @classmethod
+    def of(cls, inputs: Inputs, frame: Frame, kind: str, number: int, entry: dict[str, Any]) -> "Located":
+        fallback = entry.get("layer") or (PurePath(entry["file"]).stem if "file" in entry else f"{kind} {number}")
+        name = str(entry.get("name", entry.get("tag", fallback)))
+        place = f"{inputs.path}, [[{kind}]] " + (f"with tag {entry['tag']!r}" if "tag" in entry else repr(name))
+        located = cls(kind, name, place, entry)
+        if "file" in entry:
+            features = features_of(inputs, entry, (LINES if kind == "boundary" else POLYGONS,), place)
+            return located.at(joined(features, frame, place))
+        if (points := entry.get("line", entry.get("polygon"))) is None:
+            return located
+        shape = (shapely.LineString if kind == "boundary" else shapely.Polygon)(points)
+        stated = system(entry["crs"], place) if "crs" in entry else None
+        return located.at(joined(Features("", np.array([shape]), {}, stated), frame, place))
+
+    def at(self, shape: Any) -> "Located":
+        return replace(self, shape=shape)
+
+
+def features_of(inputs: Inputs, choice: dict[str, Any], kinds: tuple[int, ...], place: str) -> Features:
+    """A ``crs`` in the site file overrules the file's own."""
+    features = read_features(inputs.file(choice["file"]), kinds, place, choice)
+    return features.stating(system(choice["crs"], place)) if "crs" in choice else features
+
+
+def joined(features: Features, frame: Frame, place: str) -> Any:
+    """All the lines, or all the polygons, as one shape in the coordinates of the mesh."""
+    shapes = frame.shapes(features.shapes[~shapely.is_missing(features.shapes)], place, features.crs)
+    dimension = shapely.get_dimensions(shapes).max(initial=0)
+    if not np.isfinite(shapely.get_coordinates(shapes)).all():
+        raise InputError(f"{place}: some of its points cannot be projected: check their coordinate system")
+    # Mending a ring that touches or crosses itself can leave lines beside the polygons.
+    parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapes)))
+    shape = shapely.union_all(parts[shapely.get_dimensions(parts) == dimension])
+    if not shape.length:
+        raise InputError(f"{place}: it has no extent")
+    return _without_slivers(shape) if dimension == POLYGONS else shape
+
+
+def _without_slivers(shape: Any) -> Any:
+    """Neighbouring polygons leave hairline gaps where their vertices differ, and those would be walls."""
+    if len(shapely.get_rings(shapely.get_parts(shape))) == 1:
+        return shape
+    gap = 1e-5 * np.sqrt(shape.area)
+    return shape.buffer(gap, join_style="mitre").buffer(-gap, join_style="mitre")

@@ -1,0 +1,173 @@
+"""Values that vary in space, as the site file gives them: a number, points, polygons or a raster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from scipy.interpolate import RBFInterpolator
+
+from ...arrays import Array, off_zero
+from ...errors import InputError
+from ..gis.features import POINTS, POLYGONS, Features, has_features
+from ..gis.frame import system
+from ..gis.rasters import sample_raster
+from ..text import some
+from ..units import parse_unit
+from ..wells.cells import SENTINELS
+from ..wells.points import TABLE_SUFFIXES, read_points
+from .ground import Ground
+from .shapes import features_of
+
+#: The power of length in each quantity, and whether it is per time. Others are lengths.
+_DIMENSIONS = {"recharge": (1, True), "conductivity": (1, True), "transmissivity": (2, True)}
+#: Kriging solves a dense system, so with more points than this it takes the nearest ones.
+MAX_KRIGED, NEIGHBOURS = 3000, 50
+#: A cell's mean is taken over this many points along each of its sides.
+_SIDE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Spatial:
+    """The ``key`` that is given at ``place``: ``values`` at ``points`` or in ``polygons``, or a ``raster``.
+
+    A number has one of ``values`` and nothing else. Coordinates are those of the mesh, and ``convert`` is applied to
+    a raster's values as they are read.
+    """
+
+    ground: Ground
+    place: str
+    key: str
+    values: Array
+    points: Array | None = None
+    polygons: Array | None = None
+    raster: dict[str, Any] | None = None
+    convert: Callable[[Array], Array] = np.asarray
+
+    @classmethod
+    def of(cls, ground: Ground, given: Any, place: str, key: str) -> "Spatial":
+        if isinstance(given, int | float):
+            return cls(ground, place, key, np.array([float(given)]))
+        if isinstance(given, list):
+            rows = np.array(given, dtype=float)
+            return cls(ground, place, key, rows[:, 2], ground.frame.to_plane(rows[:, :2], f"{place}, {key}"))
+        choice = given if isinstance(given, dict) else {"file": given}
+        path, within = ground.inputs.file(choice["file"]), f"{place}, {key}"
+        stated = system(choice["crs"], within) if "crs" in choice else None
+        if path.suffix.lower() in TABLE_SUFFIXES:
+            points, values, unit, stated = read_points(path, choice.get("attribute"), ground.frame, stated)
+            values = values * _factor(ground, choice.get("unit", unit), within, key)
+            return cls(ground, place, key, values, ground.frame.to_plane(points, within, stated))
+        factor = _factor(ground, choice.get("unit"), within, key)
+        if not has_features(path):
+            raster = {"path": path, "band": choice.get("band"), "crs": stated}
+            return cls(ground, place, key, np.empty(0), raster=raster, convert=lambda values: factor * values)
+        features = features_of(ground.inputs, choice, (POINTS, POLYGONS), within)
+        features = features.take(~shapely.is_missing(features.shapes))
+        values = factor * features.numbers(choice.get("attribute") or _only_number(features, path, within), within)
+        if (shapely.get_dimensions(features.shapes) == POLYGONS).all():
+            return cls(ground, place, key, values, polygons=ground.frame.shapes(features.shapes, within, features.crs))
+        return cls(ground, place, key, values, ground.frame.to_plane(features.points(within), within, features.crs))
+
+    def __post_init__(self) -> None:
+        self._require_measured(self.values)
+
+    def through(self, function: Callable[[Array], Array]) -> "Spatial":
+        """With ``function`` applied before anything is interpolated or averaged."""
+        return replace(self, values=function(self.values), convert=lambda values: function(self.convert(values)))
+
+    def at(self, points: Array) -> Array:
+        return self._required(self._sampled(points), points)
+
+    def over(self, cells: Array) -> Array:
+        """Its mean over each cell. Points are smooth enough to be taken at its middle."""
+        grid = self.ground.grid
+        if self.raster is None and self.polygons is None:
+            return self.at(grid.centroids[cells])
+        samples = _shares(grid.quadrilateral) @ grid.points[grid.cells[cells]]
+        values = np.ma.masked_invalid(self._sampled(samples.reshape(-1, 2)).reshape(len(cells), -1))
+        return self._required(values.mean(axis=1).filled(np.nan), grid.centroids[cells])
+
+    def require_near(self, distance: float, points: Array) -> None:
+        if distance > 0.5 * np.linalg.norm(np.ptp(points, axis=0)):
+            raise InputError(
+                f"{self.place}: its {self.key} points are {distance:.4g} away from it: each is [x, y, {self.key}]"
+            )
+
+    def _sampled(self, points: Array) -> Array:
+        """NaN where there is no value."""
+        if self.raster is not None:
+            smooth = self.key not in _DIMENSIONS  # Elevations are; rates and materials hold over their pixels.
+            place = f"{self.place}, {self.key}"
+            values = sample_raster(points=points, frame=self.ground.frame, place=place, smooth=smooth, **self.raster)
+            return self.convert(self._require_measured(values))
+        if self.polygons is not None:
+            point, polygon = shapely.STRtree(self.polygons).query(shapely.points(points), "intersects")
+            # Where polygons overlap, the smaller lies on top.
+            order = np.argsort(-shapely.area(self.polygons)[polygon], kind="stable")
+            values = np.full(len(points), np.nan)
+            values[point[order]] = self.values[polygon[order]]
+            return values
+        return np.full(len(points), self.values[0]) if self.points is None else self._kriged(self.points, points)
+
+    def _kriged(self, known: Array, points: Array) -> Array:
+        """With a linear variogram and trend."""
+        rows = np.unique(np.c_[known, self.values], axis=0)
+        where = rows[:, :2] - rows[0, :2]
+        if (twice := np.flatnonzero(~np.diff(where, axis=0).any(axis=1))).size:
+            position = self.ground.frame.position(rows[twice[0], :2])
+            raise InputError(f"{self.place}: {self.key} has two values at one point, {position}")
+        if np.linalg.matrix_rank(where, 1e-6 * np.abs(where).max()) < 2:
+            raise InputError(f"{self.place}: the points of {self.key} are all on one line: add one beside it")
+        gaps = np.maximum(known.min(axis=0) - points.max(axis=0), points.min(axis=0) - known.max(axis=0))
+        self.require_near(gaps.max(), points)
+        nearest = {"neighbors": NEIGHBOURS, "degree": 0} if len(rows) > MAX_KRIGED else {"degree": 1}
+        return RBFInterpolator(off_zero(where), rows[:, 2], kernel="linear", **nearest)(points - rows[0, :2])
+
+    def _required(self, values: Array, points: Array) -> Array:
+        if (missing := np.flatnonzero(np.isnan(values))).size:
+            raise InputError(
+                f"{self.place}: the file of the {self.key} has no value at {len(missing)} of {len(values)} places, "
+                f"such as {self.ground.frame.position(points[missing[0]])}: check its extent and its coordinate system"
+            )
+        return values
+
+    def _require_measured(self, values: Array) -> Array:
+        if np.isin(values, SENTINELS).any() or (np.abs(values) > 1e20).any():
+            raise InputError(f"{self.place}: the {self.key} looks like a code for 'not measured'")
+        return values
+
+
+def _shares(quadrilateral: bool) -> Array:
+    """The weights of a cell's corners in points that each stand for an equal part of it."""
+    i, j = (index.ravel() for index in np.indices((_SIDE, _SIDE)))
+    if quadrilateral:
+        s, t = (i + 0.5) / _SIDE, (j + 0.5) / _SIDE
+        return np.c_[(1 - s) * (1 - t), s * (1 - t), s * t, (1 - s) * t]
+    upright, inverted = np.c_[i, j][i + j < _SIDE] + 1 / 3, np.c_[i, j][i + j < _SIDE - 1] + 2 / 3
+    along = np.vstack([upright, inverted]) / _SIDE
+    return np.c_[1 - along.sum(axis=1), along]
+
+
+def _only_number(features: Features, path: Path, place: str) -> str:
+    names = [name for name, values in features.attributes.items() if values.dtype.kind in "iuf"]
+    names = [name for name in names if name.lower() not in ("id", "fid", "objectid", "x", "y")]
+    if len(names) != 1:
+        raise InputError(
+            f'{place}: say which attribute is meant, as in {{ file = "{path.name}", attribute = ... }}; it has '
+            f"{some(list(features.attributes), 12) or 'none'}"
+        )
+    return names[0]
+
+
+def _factor(ground: Ground, text: str | None, place: str, key: str) -> float:
+    if text is None:
+        return 1.0
+    unit, units = parse_unit(text), ground.units
+    if unit is None or (unit.power, unit.time is not None) != _DIMENSIONS.get(key, (1, False)):
+        raise InputError(f"{place}: '{text}' is not a known unit of {key}")
+    if units.length is None or (unit.time and units.time is None):
+        raise InputError(f"{place}: to convert from {text}, give the site's own length and time under [units]")
+    return unit.factor(units)

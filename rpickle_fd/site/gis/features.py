@@ -1,0 +1,150 @@
+"""Points, lines and polygons with their attributes, from a shapefile, GeoJSON or GeoPackage."""
+
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from ...arrays import Array
+from ...errors import InputError, suggestion
+from ...extras import extra
+from ..text import folded, some
+from .frame import are_degrees, stated_system
+
+SUFFIXES = (".shp", ".geojson", ".json", ".gpkg", ".zip")
+POINTS, LINES, POLYGONS = 0, 1, 2
+_KINDS = ("points", "lines", "polygons")
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Some of a layer. A shape is None if its feature has none, and ``crs`` is None if the file states no system."""
+
+    layer: str
+    shapes: Array
+    attributes: dict[str, Array]
+    crs: Any
+
+    def __len__(self) -> int:
+        return len(self.shapes)
+
+    def take(self, chosen: Array) -> "Features":
+        attributes = {name: values[chosen] for name, values in self.attributes.items()}
+        return replace(self, shapes=self.shapes[chosen], attributes=attributes)
+
+    def stating(self, crs: Any) -> "Features":
+        return replace(self, crs=crs)
+
+    def attribute(self, name: str, place: str) -> Array:
+        for known in sorted(self.attributes, key=lambda known: known != name):
+            if folded(known) == folded(name):
+                return self.attributes[known]
+        raise InputError(f"{place}: there is no attribute '{name}': {suggestion(name, list(self.attributes))}")
+
+    def numbers(self, name: str, place: str) -> Array:
+        """An attribute that every feature must have."""
+        values = np.full(len(self), np.nan)
+        for index, value in enumerate(self.attribute(name, place)):
+            try:
+                values[index] = float(value)
+            except (TypeError, ValueError):
+                continue
+        if (missing := np.flatnonzero(~np.isfinite(values))).size:
+            raise InputError(f"{place}: '{name}' is not a number in features {some((missing + 1).tolist())}")
+        return values
+
+    def points(self, place: str) -> Array:
+        """A row for each feature, which is NaN if it has no shape."""
+        coordinates, owners = shapely.get_coordinates(self.shapes, return_index=True)
+        if len(set(owners)) < len(owners):
+            raise InputError(f"{place}: a feature has several points: give each its own")
+        points = np.full((len(self), 2), np.nan)
+        points[owners] = coordinates
+        return points
+
+
+def has_features(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES
+
+
+def read_features(path: Path, kinds: tuple[int, ...], place: str, choice: dict[str, Any]) -> Features:
+    """Those of these ``kinds`` that the ``layer``, ``tag`` and ``tag_attribute`` in ``choice`` pick."""
+    layers = layers_of(path, kinds, place, choice.get("layer"))
+    if not layers:
+        raise InputError(f"{place}: {path} has no {' or '.join(_KINDS[kind] for kind in kinds)}")
+    if "tag" in choice:
+        if (found := tagged(layers, place, choice)) is None:
+            raise InputError(f"{place}: {path} has no such feature; {known_tags(layers)}. With no tag, all are taken")
+        return found
+    if len(layers) > 1:
+        raise InputError(f"{place}: {path} has the layers {some([each.layer for each in layers])}: name one as layer")
+    return layers[0]
+
+
+def layers_of(path: Path, kinds: tuple[int, ...], place: str, name: str | None = None) -> list[Features]:
+    """Each layer's features of these ``kinds``, with those that have no shape."""
+    if not has_features(path):
+        raise InputError(f"{place}: {path} is not a shapefile, GeoJSON or GeoPackage ({', '.join(SUFFIXES)})")
+    pyogrio = extra("pyogrio", "gis")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Of measures and heights that are dropped.
+            names = [layer for layer, geometry in pyogrio.list_layers(path) if geometry is not None]
+            if name is not None and name not in names:
+                raise InputError(f"{place}: {path} has no layer '{name}': {suggestion(name, names)}")
+            layers = [_layer(pyogrio, path, each) for each in (names if name is None else [name])]
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, shapely.errors.ShapelyError) as error:
+        raise InputError(f"{place}: {path} cannot be read: {error}") from None
+    except UnicodeError:
+        raise InputError(f"{place}: {path} is not in the encoding that it claims: save it as UTF-8") from None
+    dimensions = [shapely.get_dimensions(layer.shapes) for layer in layers]
+    return [
+        layer.take(np.isin(own, (*kinds, -1)))
+        for layer, own in zip(layers, dimensions, strict=True)
+        if np.isin(own, kinds).any()
+    ]
+
+
+def tagged(layers: list[Features], place: str, choice: dict[str, Any]) -> Features | None:
+    """The features that have the tag as the value of an attribute, or else the layer with that name."""
+    tag, only = folded(str(choice["tag"])), choice.get("tag_attribute")
+    found: dict[tuple[str, bytes], tuple[str, Features]] = {}
+    for layer in layers:
+        for name, values in layer.attributes.items():
+            matches = np.array([folded(as_text(value)) == tag for value in values])
+            if matches.any() and (only is None or folded(only) == folded(name)):
+                found[layer.layer, matches.tobytes()] = f"'{name}' in {layer.layer}", layer.take(matches)
+    if len(found) > 1:
+        raise InputError(
+            f"{place}: the tag is a value of {' and of '.join(where for where, _ in found.values())}: say which is "
+            "meant, with layer or tag_attribute"
+        )
+    named = [layer for layer in layers if folded(layer.layer) == tag]
+    return next((features for _, features in found.values()), named[0] if named else None)
+
+
+def known_tags(layers: list[Features]) -> str:
+    texts = [value for layer in layers for values in layer.attributes.values() for value in values]
+    names = [*(value for value in texts if isinstance(value, str) and value), *(layer.layer for layer in layers)]
+    return f"it has {some(list(dict.fromkeys(names)), 12)}"
+
+
+def as_text(value: Any) -> str:
+    """An attribute as a GIS shows it. Whole numbers come as floats where some are missing."""
+    if value is None or value != value:
+        return ""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def _layer(pyogrio: Any, path: Path, name: str) -> Features:
+    meta, _, geometry, columns = pyogrio.raw.read(path, layer=name, force_2d=True, datetime_as_string=True)
+    shapes = shapely.from_wkb(geometry)
+    shapes[shapely.is_empty(shapes)] = None
+    crs = stated_system(meta["crs"])
+    # GeoJSON that names no system is in degrees by its standard, which many writers of lengths ignore.
+    if crs is not None and crs.is_geographic and not are_degrees(shapely.get_coordinates(shapes)):
+        crs = None if path.suffix.lower().endswith("json") else crs
+    return Features(name, shapes, dict(zip(meta["fields"], columns, strict=True)), crs)

@@ -1,0 +1,60 @@
+"""The files that a site is read from, and what there is to say about them."""
+
+import hashlib
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ..errors import InputError
+
+#: The files beside a shapefile or a raster that change what it means.
+_COMPANIONS = (".shx", ".dbf", ".prj", ".cpg", ".tfw", ".hdr")
+
+
+@dataclass(eq=False)
+class Inputs:
+    """``path`` is that of the site file. ``notes`` are warnings, and ``remarks`` are not.
+
+    ``checksums`` has the SHA-256 of each file, as it was when it was read.
+    """
+
+    path: Path
+    notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    checksums: dict[Path, str] = field(default_factory=dict)
+
+    def file(self, name: str) -> Path:
+        """One that the site file names. Where the locale cannot spell the name, it is taken to be in UTF-8."""
+        try:
+            os.fsencode(name)
+        except UnicodeError:
+            name = os.fsdecode(name.encode())
+        return self.record(self.path.parent / Path(name.strip().replace("\\", "/")).expanduser())
+
+    def record(self, path: Path) -> Path:
+        try:
+            if not path.is_file():
+                raise InputError(f"{path}: " + ("this is not a file" if path.exists() else "no such file"))
+            for each in (path, *_companions(path)):
+                if each not in self.checksums:
+                    with each.open("rb") as file:
+                        self.checksums[each] = hashlib.file_digest(file, "sha256").hexdigest()
+        except InputError:
+            raise
+        except (OSError, ValueError) as error:
+            raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
+        return path
+
+    def require_spared(self, folder: Path, names: tuple[str, ...]) -> None:
+        """Refuses a ``folder`` in which results with these ``names`` would replace an input."""
+        for output in (folder / name for name in names if (folder / name).exists()):
+            if any(output.samefile(path) for path in self.checksums):
+                raise InputError(f"{output} is one of the site's own files and would be overwritten: use another --out")
+
+
+def _companions(path: Path) -> list[Path]:
+    if path.suffix.lower() not in (".shp", ".asc", ".tif", ".tiff", ".bil", ".flt"):
+        return []
+    suffixes = _COMPANIONS if path.suffix.lower() == ".shp" else _COMPANIONS[2:]
+    beside = [path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix) for suffix in suffixes]
+    return [each for each in (*beside, path.with_name(f"{path.name}.aux.xml")) if each.is_file()]

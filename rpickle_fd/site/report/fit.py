@@ -1,0 +1,32 @@
+"""The statistics of the fit that modellers report."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...arrays import Array
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Of modelled less measured values. ``scaled`` is the RMS over the range of the measurements, or NaN."""
+
+    count: int
+    mean: float
+    absolute: float
+    rms: float
+    scaled: float
+
+    @classmethod
+    def of(cls, modelled: Array, measured: Array) -> "Fit | None":
+        known = ~np.isnan(modelled - measured)
+        if not known.any():
+            return None
+        errors = (modelled - measured)[known]
+        rms = float(np.sqrt(np.mean(errors**2)))
+        scaled = rms / (np.ptp(measured[known]) or np.nan)
+        return cls(len(errors), float(errors.mean()), float(np.abs(errors).mean()), rms, float(scaled))
+
+    def cells(self) -> list[str]:
+        scaled = "" if np.isnan(self.scaled) else f"{self.scaled:.2%}"
+        return [str(self.count), f"{self.mean:+.3g}", f"{self.absolute:.3g}", f"{self.rms:.3g}", scaled]

@@ -1,0 +1,52 @@
+"""A site's results for a GIS: its cells, its wells, and its boundaries and pumping wells with their flows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import shapely
+
+from ...arrays import Array
+from ..gis.geopackage import Layer, as_geopackage
+from ..site import Site
+
+
+def geopackage(
+    site: Site, cells: Mapping[str, Array], wells: Mapping[str, Array], budget: Mapping[str, Array]
+) -> bytes:
+    """The tables have a row for each cell, well and stress."""
+    grid, stresses = site.aquifer.grid, site.aquifer.stresses
+
+    def with_flows(shapes: dict) -> Layer:
+        rows = [stresses.index(stress) for stress in shapes]
+        return np.array(list(shapes.values()), dtype=object), {name: column[rows] for name, column in budget.items()}
+
+    layers = {
+        "cells": (shapely.polygons(grid.points[grid.cells]), cells),
+        "wells": (shapely.points(site.wells.points), wells),
+        "boundaries": with_flows({each: shapely.multilinestrings(grid.points[each.edges]) for each in site.boundaries}),
+        "pumping": with_flows({source: shapely.Point(pump.point) for source, pump in site.built.pumps.items()}),
+    }
+    return as_geopackage(layers, site.ground.frame)
+
+
+def cell_columns(site: Site, cells: Mapping[str, Array]) -> dict[str, Array]:
+    """The columns of ``fields.csv`` under a modeller's names, and the field in its own units."""
+    field, logs, deviations = site.field, cells["parameter_mean"], cells["parameter_std"]
+    return {
+        "head": cells["state_mean"],
+        "head_std": cells["state_std"],
+        field: np.exp(logs),
+        f"{field}_low": np.exp(logs - 2 * deviations),
+        f"{field}_high": np.exp(logs + 2 * deviations),
+        f"log_{field}": logs,
+        f"log_{field}_std": deviations,
+        **derived_columns(site, logs, cells["state_mean"]),
+    }
+
+
+def derived_columns(site: Site, logs: Array, heads: Array) -> dict[str, Array]:
+    """Where conductivity is the field: what it is multiplied by, and the product."""
+    if site.field == "transmissivity":
+        return {}
+    thickness = site.aquifer.saturated(np.arange(len(logs)), heads).clip(0)
+    return {"saturated_thickness": thickness, "transmissivity": np.exp(logs) * thickness}

@@ -1,0 +1,54 @@
+"""What the report needs of each sample."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ...arrays import Array
+from ...errors import SolveError
+from ...posterior.posterior import Posterior
+from ..arguments import Posed
+from .budget import Budget, gross_flows
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """Each has a row for each sample.
+
+    Attributes:
+        values: the site's uncertain values.
+        levels: the mean log of the field over the zone of each guess.
+        cone_heads: the heads in and beside the pumping wells that have a radius.
+    """
+
+    budget: Budget
+    values: Array
+    levels: Array
+    cone_heads: Array
+
+
+def sampled(posed: Posed, posterior: Posterior) -> Sampled:
+    """The flow is solved for each sampled field, so that its budget closes. Collective."""
+    site, stresses = posed.site, posed.site.aquifer.stresses
+    areas, flows = site.aquifer.grid.areas, gross_flows(stresses, posed.flow)
+
+    def quantities(unknowns: Any, u: fd.Function) -> Array:
+        posed.flow.move_to(unknowns, u)
+        logs = posed.logs()
+        values = [each.from_scalar(float(posed.flow.scalars[each.stress, each.key])) for each in site.uncertain]
+        levels = [np.average(logs[guess.cells], weights=areas[guess.cells]) for guess in site.guesses]
+        return np.r_[flows().ravel(), values, levels]
+
+    def cone_heads(unknowns: Any, u: fd.Function) -> Array:
+        posed.flow.move_to(unknowns, u)
+        return posed.heads_at_wells()[site.cones.rows]
+
+    try:
+        rows = posterior.evaluate(quantities, resolve=True)
+    except SolveError:  # The sampled heads serve too, and the report shows how well their budget closes.
+        rows = posterior.evaluate(quantities)
+    entering, leaving, values, levels = np.hsplit(rows, np.cumsum([len(stresses), len(stresses), len(site.uncertain)]))
+    heads = posterior.evaluate(cone_heads) if site.cones.rows.size else np.empty((len(rows), 0))
+    return Sampled(Budget(stresses, entering, leaving), values, levels, heads)

@@ -1,0 +1,102 @@
+"""The dates of readings, and which of them fall in a period. What is ambiguous is refused."""
+
+import calendar
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError
+from ..text import counted
+from .options import Options
+from .records import Record, place_of
+from .table import is_blank, parse_number
+
+#: The first and the last day that a date may mean, as 2021-03 does a month. Times that are plain numbers stay so.
+Days = tuple[Any, Any]
+_CLOCK = r"(?:[ T]+\d\d?:\d\d.*)?"
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+
+def in_period(path: Path, records: list[Record], options: Options, decimal: str) -> tuple[list[bool], str]:
+    """Whether each reading is in the period, and that period in words. Without one all are, whatever their dates."""
+    if options.period is None:
+        with suppress(InputError):
+            return [True] * len(records), _extent(_dates(path, records, options.date_format, decimal, False))
+        return [True] * len(records), ""
+    numeric = all(isinstance(end, int | float) for end in options.period)
+    days = _dates(path, records, options.date_format, decimal, not numeric)
+    plain = not any(each and isinstance(each[0], date) for each in days)
+    ends = [(end, end) if plain and numeric else _year_first(str(end)) for end in options.period]
+    if ends[0] is None or ends[1] is None or ends[0][0] > ends[1][1]:
+        raise InputError(f"{path}: the period under [wells] must be two dates in order, as in [2021-01-01, 2021-12-31]")
+    start, stop = ends[0][0], ends[1][1]
+    inside = [each is not None and start <= each[0] and each[1] <= stop for each in days]
+    if records and not any(inside):
+        raise InputError(
+            f"{path}: of its {counted(len(records), 'reading')}{_extent(days)}, none is in the period {start} to {stop}"
+        )
+    return inside, f" from {start} to {stop}"
+
+
+def _extent(days: Sequence[Days | None]) -> str:
+    known = [each for each in days if each]
+    return f" from {min(each[0] for each in known)} to {max(each[1] for each in known)}" if known else ""
+
+
+def _dates(path: Path, records: list[Record], form: str | None, decimal: str, as_dates: bool) -> list[Days | None]:
+    """None where the cell is blank."""
+    first = {record["date"]: record for record in reversed(records) if not is_blank(record["date"])}
+    numbers = {cell: parse_number(cell, decimal) for cell in first}
+    if not (as_dates or form) and not any(
+        value is None or re.fullmatch(r"\d{8}", str(c)) for c, value in numbers.items()
+    ):
+        return [None if is_blank(each["date"]) else (_shortest(numbers[each["date"]]),) * 2 for each in records]
+    orders = [{cell: _days(str(cell), form, day_first) for cell in first} for day_first in (True, False)]
+    readable = [order for order in orders if None not in order.values()]
+    if len(readable) == 2 and readable[0] != readable[1]:
+        cell = next(cell for cell in first if readable[0][cell] != readable[1][cell])
+        fault = "could have its day or its month first"
+    elif not readable:
+        best = min(orders, key=lambda order: list(order.values()).count(None))
+        cell, fault = next(cell for cell in reversed(first) if best[cell] is None), "cannot be read"
+    else:
+        return [readable[0].get(record["date"]) for record in records]
+    raise InputError(
+        f"{place_of(path, first[cell]['row'], first[cell]['name'])}: the date '{cell}' {fault}: say how dates are "
+        'written under [wells], as in date_format = "%d/%m/%Y"'
+    )
+
+
+def _shortest(number: Any) -> Any:
+    return int(number) if number == int(number) else number
+
+
+def _days(text: str, form: str | None, day_first: bool) -> Days | None:
+    with suppress(ValueError, re.error):
+        if form is not None and not re.fullmatch(
+            r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d", text
+        ):  # As a workbook's date comes.
+            return (datetime.strptime(text, form).date(),) * 2
+        if parts := re.fullmatch(rf"(\d\d?)[-/. ]+(\d\d?|[A-Za-z]{{3}})[-/. ]+(\d{{4}}){_CLOCK}", text):
+            if parts[2].isalpha():
+                return (date(int(parts[3]), _MONTHS.index(parts[2].lower()) + 1, int(parts[1])),) * 2
+            day, month = (parts[1], parts[2]) if day_first else (parts[2], parts[1])
+            return (date(int(parts[3]), int(month), int(day)),) * 2
+        return _year_first(text)
+    return None
+
+
+def _year_first(text: str) -> Days | None:
+    parts = re.fullmatch(rf"(\d{{4}})(?:[-/.](\d\d?)(?:[-/.](\d\d?){_CLOCK})?)?", text)
+    parts = parts or re.fullmatch(rf"(\d{{4}})(\d\d)(\d\d){_CLOCK}", text)
+    if parts is None:
+        return None
+    year, (month, day) = int(parts[1]), (None if part is None else int(part) for part in parts.groups()[1:])
+    with suppress(ValueError):
+        last = 12 if month is None else month
+        days = calendar.monthrange(year, last)[1] if day is None else day
+        return date(year, month or 1, day or 1), date(year, last, days)
+    return None

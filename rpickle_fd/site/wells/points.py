@@ -1,0 +1,59 @@
+"""A table of points with one value each, such as the elevations of an aquifer's base."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ..gis.frame import Frame
+from ..text import folded, some
+from ..units import parse_unit
+from .columns import axes_in, split_heading, unit_words
+from .positions import system_of
+from .records import with_unit_row
+from .table import decimal_mark, is_blank, parse_number, read_table
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
+
+
+def read_points(path: Path, heading: str | None, frame: Frame, crs: Any) -> tuple[Array, Array, str | None, Any]:
+    """The points; the values under ``heading``, or in the only other column; their unit; and the points' system."""
+
+    def axes(cells: list[str]) -> tuple[str, ...]:
+        return axes_in([split_heading(cell)[0] for cell in cells])
+
+    table = with_unit_row(read_table(path, lambda cells: bool(axes(cells)), "the columns x and y", None))
+    keys = [split_heading(each)[0] for each in table.header]
+    indices = [keys.index(name) for name in axes(table.header)]
+    others = [index for index, key in enumerate(keys) if key and key != "name" and index not in indices]
+    if heading is not None:
+        others = [k for k in others if folded(heading) in (folded(table.header[k]), keys[k])]
+    if len(others) != 1:
+        raise InputError(
+            f'{path}: say which column is meant, as in {{ file = "{path.name}", attribute = ... }}; it has '
+            f"{some(table.header, 12)}"
+        )
+    stated = {unit.length for k in indices for unit in map(parse_unit, unit_words(table.header[k])) if unit}
+    if frame.crs is None and frame.length and stated - {frame.length}:
+        raise InputError(f"{path}: its x and y must be in {frame.length}, as those of the mesh are")
+    if any(re.search(r"\b(log\w*|ln|lg)\b|b\.?g\.?[ls]\b|below", word) for word in unit_words(table.header[others[0]])):
+        raise InputError(f"{path}: '{table.header[others[0]]}' must hold the value itself, not a depth or a logarithm")
+    cells = []
+    for number, row in table.rows:
+        if any(cell != "" for cell in row[len(table.header) :]):
+            raise InputError(f"{path}, row {number}: the row has {len(row)} cells and the header {len(table.header)}")
+        own = [row[index] if index < len(row) else "" for index in (*indices, *others)]
+        if not is_blank(own[2]) and not str(row[0]).startswith("# "):
+            cells += [(f"{path}, row {number}", cell) for cell in own]
+    decimal = decimal_mark(cells, table.delimiter)
+    for place, cell in cells:
+        if parse_number(cell, decimal) is None:
+            raise InputError(f"{place}: '{cell}' is not a number")
+    if not cells:
+        raise InputError(f"{path}: there are no points below the header")
+    rows = np.array([parse_number(cell, decimal) for _, cell in cells]).reshape(-1, 3)
+    unit = next(filter(parse_unit, unit_words(table.header[others[0]])), None)
+    return rows[:, :2], rows[:, 2], unit, system_of(path, axes(table.header), frame, crs)
