@@ -58,6 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "of points or polygons, or a .txt file with a number for each cell",
     )
     forward.add_argument("--attribute", metavar="NAME", help="the attribute or column of that file that has it")
+    forward.add_argument("--layer", metavar="NAME", help="its layer, if it has several")
     forward.add_argument("--log", action="store_true", help="the field is given as its natural log")
     forward.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     forward.set_defaults(command=_forward)
@@ -111,7 +112,8 @@ def _forward(args: argparse.Namespace) -> None:
     team = Team(MPI.COMM_WORLD)
     site = team.once(lambda: read_site(args.site, to_invert=False))
     _describe(site)
-    lines = team.once(lambda: run_forward(site, read_field(site, args.field, args.attribute, args.log), args.out))
+    choice = {key: value for key in ("attribute", "layer") if (value := getattr(args, key))}
+    lines = team.once(lambda: run_forward(site, read_field(site, args.field, choice, args.log), args.out))
     say("\n".join([*lines, f"The results are in {args.out}"]))
 
 

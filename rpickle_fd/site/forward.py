@@ -29,7 +29,7 @@ OUTPUTS = ("wells.csv", "budget.csv", "fields.csv", "fields.vtu", "flow.png", "r
 MAX_MEGABYTES = 20
 
 
-def read_field(site: Site, given: str, attribute: str | None, is_log: bool) -> Array:
+def read_field(site: Site, given: str, choice: dict[str, str], is_log: bool) -> Array:
     """The natural log in each cell, from a number, a list with a number for each cell, or a map of it."""
     cells, place = np.arange(len(site.aquifer.grid.cells)), f"--field {given}"
 
@@ -49,8 +49,7 @@ def read_field(site: Site, given: str, attribute: str | None, is_log: bool) -> A
     path = Path(given).absolute()
     if path.suffix.lower() == ".txt":
         return logs(_listed(site.ground.inputs.record(path), len(cells)))
-    choice = {"file": str(path)} | ({} if attribute is None else {"attribute": attribute})
-    return Spatial.of(site.ground, choice, place, site.field).through(logs).over(cells)
+    return Spatial.of(site.ground, choice | {"file": str(path)}, place, site.field).through(logs).over(cells)
 
 
 def run_forward(site: Site, logs: Array, out: Path) -> list[str]:

@@ -117,7 +117,11 @@ def are_degrees(points: Array) -> bool:
 
 def _named(crs: Any) -> str:
     code = crs.to_authority(min_confidence=100)
-    return f"{crs.name} ({':'.join(code)})" if code else crs.srs[:120] if crs.name == "unknown" else crs.name
+    if code:
+        return f"{crs.name} ({':'.join(code)})"
+    return (
+        f"a custom {crs.coordinate_operation.method_name}" if crs.name == "unknown" and crs.is_projected else crs.name
+    )
 
 
 def _moved(points: Array, source: Any, target: Any, place: str) -> Array:
