@@ -6,6 +6,8 @@ import warnings
 from types import SimpleNamespace
 
 import numpy as np
+import pyogrio
+import shapely
 from problems import ROOT
 
 from rpickle_fd import InversionWarning, cli
@@ -41,7 +43,10 @@ def command(capsys, *arguments):
 
 def columns(path):
     rows = list(csv.DictReader(path.read_text(encoding="utf-8-sig").splitlines()))
-    return {key: np.array([row[key] if key == "name" else float(row[key] or "nan") for row in rows]) for key in rows[0]}
+    return {
+        key: np.array([row[key] if key == "name" else float(row[key] or "nan") for row in rows])
+        for key in (rows or [()])[0]
+    }
 
 
 def write_mesh(path, points, cells, lines=(), zones=()):
@@ -85,3 +90,25 @@ def section(kind, tag, **values):
 
 def boundary(tag, **values):
     return section("boundary", tag, **values)
+
+
+def about(mean, sd):
+    return f"{{ mean = {mean}, sd = {sd} }}"
+
+
+def write_features(path, shapes, crs=None, layer=None, **attributes):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        kinds = {shape.geom_type for shape in shapes if shape is not None}
+        kind = kinds.pop() if len(kinds) == 1 else "Unknown"
+        values = [np.array(each, dtype=object if isinstance(each[0], str) else None) for each in attributes.values()]
+        pyogrio.raw.write(
+            path, shapely.to_wkb(shapes), values, list(attributes), layer=layer, geometry_type=kind, crs=crs
+        )
+
+
+def forward(capsys, path, field, *options):
+    """The wells and the budget of a forward run."""
+    done = command(capsys, "forward", path, "--field", field, *options, "--out", path.parent / "forward")
+    assert done.status == 0, done.text
+    return [columns(path.parent / "forward" / name) for name in ("wells.csv", "budget.csv")]

@@ -153,5 +153,6 @@ def _wells(built: Built, options: dict[str, Any]) -> Wells:
         with_conductivity=field_of(built.aquifer) == "conductivity",
         frame=ground.frame,
         grid=ground.grid,
+        outline=ground.outline,
         **{key: value for key, value in options.items() if key != "file"},
     )

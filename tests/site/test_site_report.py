@@ -17,8 +17,10 @@ from sites import LENGTH, MIDDLE, WIDTH, boundary, columns, command, edit, store
 
 from rpickle_fd import SolveError, cli
 from rpickle_fd.site import results
+from rpickle_fd.site.report.budget import Budget
 from rpickle_fd.site.report.exports import as_csv, as_workbook
 from rpickle_fd.site.report.predictions import predict
+from rpickle_fd.site.report.samples import Sampled
 from rpickle_fd.site.report.verdict import judge
 from rpickle_fd.site.report.wording import finding
 from rpickle_fd.site.site import read_site
@@ -135,7 +137,8 @@ def test_the_verdict(tmp_path, coverage, misfit, failed, warnings, line):
     measured = site.heads.values
     wild = np.arange(len(measured)) == 0
     heads = SimpleNamespace(measured=measured + 50 * wild, errors=site.heads.errors, mean=measured + misfit, wild=wild)
-    assert re.match(line, judge(site, posterior, heads, None, None).line)
+    samples = Sampled(Budget(site.aquifer.stresses, *np.ones((2, 100, 2))), *np.empty((3, 100, 0)))
+    assert re.match(line, judge(site, posterior, heads, None, None, samples).line)
 
 
 def test_force_goes_on_and_a_failure_is_told_in_plain_words(tmp_path, capsys, monkeypatch):

@@ -7,17 +7,14 @@ import numpy as np
 import pytest
 from problems import slow
 from scipy.stats import lognorm
-from sites import LENGTH, WIDTH, boundary, columns, command, edit, stored, strip
+from sites import LENGTH, WIDTH, about, boundary, columns, command, edit, stored, strip
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.synthetic import synthetic_field
 from rpickle_fd.site.arguments import pose
 from rpickle_fd.site.report.predictions import predict
+from rpickle_fd.site.report.samples import sampled
 from rpickle_fd.site.site import read_aquifer, read_site
-
-
-def about(mean, sd):
-    return f"{{ mean = {mean}, sd = {sd} }}"
 
 
 @pytest.mark.parametrize("kind", ["triangles", slow("quadrilaterals")])
@@ -100,7 +97,7 @@ def test_intervals_cover_when_the_recharge_is_twice_its_stated_mean(tmp_path):
         posed = pose(site := read_site(path), fd.COMM_WORLD)
         posterior = rp.invert(posed.model, *posed.data, prior=posed.prior, samples=60, seed=seed)
         logs, predicted = posterior["parameter"].at(grid.centroids), predict(site, posterior)[0]
-        recharge = posed.value_samples(posterior)
+        recharge = sampled(posed, posterior).values
         outcomes.append(
             [
                 np.mean(np.abs(logs.mean - truth) < 2 * logs.std),

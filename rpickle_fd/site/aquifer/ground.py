@@ -1,6 +1,6 @@
 """The mesh of a site, read or made, and where on it the boundaries and zones lie."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from ..inputs import Inputs
 from ..mesh.geometry import checked_geometry
 from ..mesh.gmsh import TaggedGrid, read_gmsh
 from ..mesh.outline import SIDES, cell_size, mesh_outline, side
-from ..mesh.tracing import footprint, pieces_within, traced
+from ..mesh.tracing import footprint, onto_mesh, pieces_within, traced
 from ..text import folded
 from ..units import LENGTHS, TIMES, Units, symbol
 from .pumping import Pump, read_pumps
@@ -30,12 +30,13 @@ AREA_ERROR = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Ground:
-    """``tagged`` is None if the mesh was made from an outline."""
+    """It has an ``outline`` that the mesh was made from, or else the ``tagged`` mesh of a Gmsh file."""
 
     inputs: Inputs
     frame: Frame
     units: Units
     grid: Grid
+    outline: Any
     tagged: TaggedGrid | None
     boundaries: list[Located]
     zones: list[Located]
@@ -116,12 +117,13 @@ def read_ground(inputs: Inputs, content: dict[str, Any]) -> Ground:
         lines = [each.shape for each in boundaries] + [each.shape.boundary for each in zones]
         wells = np.reshape([pump.point for pump in pumps], (-1, 2))
         grid = mesh_outline(outline, lines, wells[shapely.intersects_xy(outline, *wells.T)], size, str(path))
+        pumps = [replace(pump, point=point) for pump, point in zip(pumps, onto_mesh(grid, outline, wells), strict=True)]
         inputs.remarks.append(f"The outline is meshed with a cell_size of {size:g}.")
         inputs.notes += checked_geometry(path, grid, np.zeros(1))
     else:
         grid = tagged_grid.grid
     units = Units(frame.length, symbol(content["units"].get("time"), TIMES))
-    ground = Ground(inputs, frame, units, grid, tagged_grid, boundaries, zones, pumps)
+    ground = Ground(inputs, frame, units, grid, outline, tagged_grid, boundaries, zones, pumps)
     if ground.is_mapped:
         extra("pyogrio", "gis")  # It writes the results, which is too late to miss it.
     return ground

@@ -50,21 +50,24 @@ def features_of(inputs: Inputs, choice: dict[str, Any], kinds: tuple[int, ...], 
 
 def joined(features: Features, frame: Frame, place: str) -> Any:
     """All the lines, or all the polygons, as one shape in the coordinates of the mesh."""
-    shapes = frame.shapes(features.shapes[~shapely.is_missing(features.shapes)], place, features.crs)
+    shapes = features.shapes[~shapely.is_missing(features.shapes)]
     dimension = shapely.get_dimensions(shapes).max(initial=0)
-    if not np.isfinite(shapely.get_coordinates(shapes)).all():
-        raise InputError(f"{place}: some of its points cannot be projected: check their coordinate system")
     # Mending a ring that touches or crosses itself can leave lines beside the polygons.
     parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapes)))
     shape = shapely.union_all(parts[shapely.get_dimensions(parts) == dimension])
     if not shape.length:
         raise InputError(f"{place}: it has no extent")
+    if frame.crs is not None and (features.crs or frame.crs) != frame.plane:  # Long, straight sides become curves.
+        shape = shape.segmentize(shape.envelope.length / 100)
+    shape = frame.shapes(shape, place, features.crs)
+    if not np.isfinite(shapely.get_coordinates(shape)).all():
+        raise InputError(f"{place}: some of its points cannot be projected: check their coordinate system")
     return _without_slivers(shape) if dimension == POLYGONS else shape
 
 
 def _without_slivers(shape: Any) -> Any:
     """Neighbouring polygons leave hairline gaps where their vertices differ, and those would be walls."""
-    if len(shapely.get_rings(shapely.get_parts(shape))) == 1:
+    if shape.is_valid and len(shapely.get_rings(shapely.get_parts(shape))) == 1:
         return shape
     gap = 1e-5 * np.sqrt(shape.area)
     return shape.buffer(gap, join_style="mitre").buffer(-gap, join_style="mitre")

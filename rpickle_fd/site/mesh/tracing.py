@@ -36,6 +36,18 @@ def footprint(grid: Grid) -> Any:
     return shapely.build_area(shapely.node(shapely.multilinestrings(grid.points[grid.edges[0][grid.outer]])))
 
 
+def onto_mesh(grid: Grid, outline: Any, points: Array) -> Array:
+    """Points in the ``outline`` that the mesh's straight edges cut off are moved just inside those."""
+    if outline is None:
+        return points
+    covered, moved = footprint(grid), points.copy()
+    cut_off = shapely.intersects_xy(outline, *points.T) & ~shapely.contains_xy(covered, *points.T)
+    if cut_off.any():
+        inside = covered.buffer(-1e-3 * grid.sizes.min())
+        moved[cut_off] = shapely.get_coordinates(shapely.shortest_line(inside, shapely.points(points[cut_off])))[::2]
+    return moved
+
+
 def traced(grid: Grid, pieces: list[Array]) -> Array:
     """Pairs of vertices. A piece that is shorter than a cell gets the edge nearest to it."""
     vertices = grid.edges[0]

@@ -23,8 +23,8 @@ from .predictions import Predicted
 
 #: With more wells than this their names would hide the map.
 MAX_LABELS = 80
-#: So many of the largest residuals are named on their map.
-WORST = 3
+#: The largest residuals are named on their map, each at another offset in case they are neighbours.
+WORST = ((5, 7), (5, -13), (-55, 7))
 #: About this many arrows show the flow.
 ARROWS = 220
 _LINE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7f3c8d", "#999933")
@@ -96,9 +96,9 @@ def residual_figure(site: Site, heads: Array) -> Figure | None:
     for chosen, marker in ((errors >= 0, "^"), (errors < 0, "v")):
         sizes = 20 + 200 * np.abs(errors[chosen]) / largest
         marks = axis.scatter(*points[chosen].T, sizes, errors[chosen], marker=marker, **style)
-    for k in np.argsort(-np.abs(errors))[:WORST]:
+    for k, offset in zip(np.argsort(-np.abs(errors)), WORST, strict=False):
         text = _label(f"{site.wells.names[rows[k]][:20]} {errors[k]:+.2g}")
-        axis.annotate(text, points[k], xytext=(5, 5), textcoords="offset points", fontsize=8)
+        axis.annotate(text, points[k], xytext=offset, textcoords="offset points", fontsize=8)
     figure.colorbar(marks, ax=axis, label="modelled − measured head" + site.wells.units.label(1), shrink=0.8)
     style_map(axis, "residuals of the heads: ▲ modelled too high, ▼ too low")
     return figure

@@ -22,7 +22,7 @@ def geopackage(
 
     layers = {
         "cells": (shapely.polygons(grid.points[grid.cells]), cells),
-        "wells": (shapely.points(site.wells.points), wells),
+        "wells": (shapely.points(site.wells.surveyed), wells),
         "boundaries": with_flows({each: shapely.multilinestrings(grid.points[each.edges]) for each in site.boundaries}),
         "pumping": with_flows({source: shapely.Point(pump.point) for source, pump in site.built.pumps.items()}),
     }

@@ -92,7 +92,7 @@ def well_table(site: Site, heads: Predicted, logs: Predicted) -> dict[str, Array
 
 def positions(site: Site) -> dict[str, Array]:
     """The wells' names and coordinates, in the site's own system."""
-    x, y = site.ground.frame.from_plane(site.wells.points).T
+    x, y = site.ground.frame.from_plane(site.wells.surveyed).T
     return {"name": np.array(site.wells.names, dtype=object), "x": x, "y": y}
 
 

@@ -12,6 +12,7 @@ from ...errors import InputError
 from ...groundwater.grid import Grid
 from ..gis.features import has_features
 from ..gis.frame import Frame, system, unit_of
+from ..mesh.tracing import onto_mesh
 from ..text import counted, some
 from ..units import Units
 from .cells import mark_of, read_column
@@ -32,7 +33,7 @@ class Wells:
 
     Attributes:
         rows: the first of each well's rows in the table.
-        points: in the coordinates of the mesh.
+        points, surveyed: in the coordinates of the mesh. They differ for a well that was moved onto its edge.
         head_error, log_transmissivity_error, log_conductivity_error: standard deviations.
         readings: how many the head is the mean of.
         levels: how many water levels the table has, whether they are used or not.
@@ -50,6 +51,7 @@ class Wells:
     log_transmissivity_error: Array
     conductivity: Array
     log_conductivity_error: Array
+    surveyed: Array
     readings: Array
     levels: int
     spare: dict[str, float]
@@ -59,10 +61,9 @@ class Wells:
 
     @classmethod
     def none(cls, path: Path, units: Units) -> "Wells":
-        empty = np.empty(0)
-        return cls(
-            path, [], [], np.empty((0, 2)), empty, empty, empty, empty, empty, empty, empty, 0, {}, units, [], []
-        )
+        no_points, empty = np.empty((0, 2)), np.empty(0)
+        pair = empty, empty
+        return cls(path, [], [], no_points, *pair, *pair, *pair, no_points, empty, 0, {}, units, [], [])
 
     def place(self, index: int) -> str:
         return place_of(self.path, self.rows[index], self.names[index])
@@ -85,9 +86,10 @@ def read_wells(
     with_conductivity: bool = False,
     frame: Frame | None = None,
     grid: Grid | None = None,
+    outline: Any = None,
     **given: Any,
 ) -> Wells:
-    """``given`` are the :class:`Options`. With a ``grid``, the wells must be in it."""
+    """``given`` are the :class:`Options`. With a ``grid``, the wells must be in it or in its ``outline``."""
     frame = frame or Frame()
     table, options, crs = _table(path, Options(**given))
     axes = axes_in([name for name, *_ in meanings_of(table.header, options.columns)])
@@ -103,9 +105,10 @@ def read_wells(
     values, faults = _values(path, records, header, options, decimal)
 
     positions = np.column_stack([values[name] for name in axes])
-    points = frame.to_plane(positions, str(path), crs)
+    points = surveyed = frame.to_plane(positions, str(path), crs)
     usable, hint = ~np.isnan(positions).any(axis=1), ""
     if grid is not None:
+        points = onto_mesh(grid, outline, surveyed)
         usable, outside, hint = locate(records, positions, points, frame, grid)
         faults += outside
     header.remarks += settle(path, sorted(faults, key=lambda fault: fault.row), options.leave_out, hint)
@@ -136,6 +139,7 @@ def read_wells(
         *averaged(values["head"], values["head_error"], wells),
         *_tested(values, "transmissivity", wells),
         *_tested(values, "conductivity", wells),
+        surveyed=surveyed[first],
         readings=readings,
         levels=levels,
         spare=spare_numbers(table, header, decimal),

@@ -1,0 +1,286 @@
+"""Sites from the files of a GIS: the same answers as from a mesh, in any format and coordinate system."""
+
+import re
+import shutil
+
+import numpy as np
+import pyogrio
+import pyproj
+import pytest
+import rasterio
+import shapely
+from hypothesis import given
+from hypothesis import strategies as st
+from problems import run, slow
+from sites import columns, command, edit, forward, stored, write_features, write_mesh
+
+import rpickle_fd as rp
+from rpickle_fd.site.command import EXAMPLE, GIS_EXAMPLE
+from rpickle_fd.site.mesh.outline import mesh_outline
+from rpickle_fd.site.mesh.tracing import footprint, pieces_within, traced
+from rpickle_fd.site.site import read_aquifer, read_site
+
+#: Metres east and north of a place where lengths in this projection are true.
+TRUE = "+proj=tmerc +lat_0=40.3 +lon_0=-99.1 +datum=WGS84"
+OUTLINE = shapely.box(0, 0, 2000, 1000)
+MEANDER = shapely.LineString([(-300, 150), (1700, 150), (1700, 400), (500, 400), (500, 650), (2300, 650)])
+ENDS = '[[boundary]]\ntag = "west"\nhead = 110\n[[boundary]]\ntag = "east"\nhead = 100\n'
+
+
+def moved(shape, crs):
+    to = pyproj.Transformer.from_crs(TRUE, crs, always_xy=True)
+    return shapely.transform(shape, lambda points: np.column_stack(to.transform(*points.T)))
+
+
+def site_of(folder, text, top="", outline="outline.geojson", crs=None):
+    write_features(folder / outline, [OUTLINE if crs is None else moved(OUTLINE, crs)], crs)
+    units = '[units]\nlength = "m"\ntime = "d"'
+    (folder / "site.toml").write_text(f'outline = "{outline}"\ncell_size = 100\n{top}\n{units}\n{text}')
+    return folder / "site.toml"
+
+
+def write_raster(path, function, crs, pixel=50.0, hole=None):
+    """``function`` of the true coordinates, over the outline and a margin, in pixels of about this size."""
+    west, south, east, north = moved(OUTLINE.buffer(200), crs).bounds
+    shape = round(1400 / pixel), round(2400 / pixel)
+    transform = rasterio.transform.from_bounds(west, south, east, north, *shape[::-1])
+    middles = transform * tuple(np.indices(shape)[::-1] + 0.5)
+    x, y = pyproj.Transformer.from_crs(crs, TRUE, always_xy=True).transform(*middles)
+    values = np.where(hole(x, y), -9999.0, function(x, y)) if hole else function(x, y)
+    with rasterio.open(path, "w", "GTiff", *shape[::-1], 1, crs, transform, "float64", -9999) as raster:
+        raster.write(values, 1)
+
+
+def true_points(site, points):
+    frame = site.ground.frame
+    return np.array(pyproj.Transformer.from_crs(frame.crs, TRUE, always_xy=True).transform(*frame.from_plane(points).T))
+
+
+@pytest.mark.parametrize(
+    "name, crs",
+    [
+        ("outline.geojson", "EPSG:4326"),
+        ("outline.shp", "EPSG:32614"),
+        ("outline.gpkg", "EPSG:3857"),
+        ("outline.shp", "EPSG:6880"),
+    ],
+    ids=["degrees", "UTM", "Web Mercator", "survey feet"],
+)
+def test_every_system_gives_the_true_flow_and_gets_its_results_back(tmp_path, capsys, name, crs):
+    """Recharge on a strip between two heads. The wells are in yet another system."""
+    path = site_of(tmp_path, f'{ENDS}[wells]\nfile = "wells.gpkg"', "recharge = 1e-3", name, crs)
+    x, places = np.array([300, 1100.0]), shapely.points([[300, 700], [1100, 200]])
+    write_features(tmp_path / "wells.gpkg", moved(places, "EPSG:5070"), "EPSG:5070", name=["A", "B"])
+    wells, budget = forward(capsys, path, 200)
+    assert np.allclose(wells["head_predicted"], 110 - x / 200 + 1e-3 * x * (2000 - x) / 400, atol=0.01)
+    assert budget["inflow"] == pytest.approx([0, -2000, 2000], abs=4)
+    expected = shapely.get_coordinates(moved(places, crs))
+    assert np.allclose(np.c_[wells["x"], wells["y"]], expected, rtol=1e-7)
+    meta, _, cells, _ = pyogrio.raw.read(tmp_path / "forward" / "results.gpkg", layer="cells")
+    covered, outline = shapely.union_all(shapely.from_wkb(cells)), moved(OUTLINE, crs)
+    assert meta["crs"] == crs and covered.symmetric_difference(outline).area < 1e-3 * outline.area
+
+
+@pytest.mark.parametrize("run_it", [False, slow(True)])
+def test_the_example_is_the_same_site_as_a_mesh_and_in_degrees(tmp_path, capsys, run_it):
+    """The error of the mesh is what halving its cells changes. On quadrilaterals a well reads its cell's head."""
+    shutil.copytree(EXAMPLE, tmp_path / "mesh")
+    shutil.copytree(GIS_EXAMPLE, tmp_path / "gis")
+    if run_it:
+        for name in ("mesh", "gis"):
+            assert (
+                "passed" in command(capsys, "run", tmp_path / name / "site.toml", "--out", tmp_path / name / "o").text
+            )
+        mesh, gis = (columns(tmp_path / name / "o" / "wells.csv") for name in ("mesh", "gis"))
+        assert np.abs(mesh["head_predicted"] - gis["head_predicted"])[4:].max() < 0.05
+        meta, _, _, values = pyogrio.raw.read(tmp_path / "gis" / "o" / "results.gpkg", layer="wells")
+        assert np.allclose(values[list(meta["fields"]).index("head_predicted")], gis["head_predicted"])
+    mesh, gis = (read_site(tmp_path / name / "site.toml") for name in ("mesh", "gis"))
+    assert np.allclose(mesh.wells.points, gis.wells.points, rtol=0, atol=0.1)
+    assert np.allclose(mesh.wells.head, gis.wells.head, equal_nan=True)
+    assert gis.aquifer.grid.areas.sum() == pytest.approx(mesh.aquifer.grid.areas.sum(), rel=5e-3)
+
+
+def test_a_gmsh_mesh_and_files_in_degrees_agree_within_the_error_of_the_mesh(tmp_path, capsys):
+    """With a river inside, recharge, a pumping well, and a field that varies. Run with -s, it prints its figures."""
+    path = stored("river_inside", tmp_path / "mesh")
+    aquifer, wells = read_aquifer(path), read_site(path).wells
+    grid, pump = aquifer.grid, shapely.Point(1500, 320)
+    edit(path, "head = 104", "head = 104\nconductance = 2\n[[pumping]]\nx = 1500\ny = 320\nrate = 200")
+    edit(path, "samples", f'crs = "{TRUE}"\nrecharge = 5e-4\nsamples')
+    write_raster(tmp_path / "T.tif", lambda x, y: 200 * np.exp(np.sin(x / 350) * np.cos(y / 300)), "EPSG:4326", 10)
+    results = [forward(capsys, path, tmp_path / "T.tif")]
+
+    lines = [moved(shapely.multilinestrings(grid.points[each.edges]), "EPSG:4326") for each in aquifer.stresses]
+    write_features(tmp_path / "lines.shp", lines, "EPSG:4326", name=["west", "east", "river"])
+    write_features(tmp_path / "pumps.geojson", [moved(pump, "EPSG:4326")], "EPSG:4326", Q=[200])
+    write_features(
+        tmp_path / "wells.shp", moved(shapely.points(wells.points), "EPSG:4326"), "EPSG:4326", id=wells.names
+    )
+    text = f'{ENDS}[[boundary]]\ntag = "river"\nhead = 104\nconductance = 2\n'.replace("tag", 'file = "lines.shp"\ntag')
+    text += '[[pumping]]\nfile = "pumps.geojson"\nrate = "Q"\n[wells]\nfile = "wells.shp"'
+    for size in (np.median(grid.sizes), np.median(grid.sizes) / 6):
+        edit(
+            gis := site_of(tmp_path, text, "recharge = 5e-4", crs="EPSG:4326"), "cell_size = 100", f"cell_size = {size}"
+        )
+        results.append(forward(capsys, gis, tmp_path / "T.tif"))
+    for table, name, scale in ((0, "head_predicted", 10), (1, "inflow", 1000)):
+        mesh, coarse, fine = (each[table][name] for each in results)
+        apart, errors = np.abs(mesh - coarse).max(), [np.abs(each - fine).max() for each in (mesh, coarse)]
+        print(f"{name}: {apart:.3g} apart; {errors[0]:.3g} and {errors[1]:.3g} from a mesh six times as fine")
+        assert apart < 2 * errors[0] and max(errors) < 0.02 * scale
+
+
+def test_the_example_is_what_its_generator_writes(tmp_path):
+    run("meshes/make_gis_example.py", "--out", tmp_path)
+    assert all(path.read_bytes() == (tmp_path / path.name).read_bytes() for path in GIS_EXAMPLE.iterdir())
+
+
+@pytest.mark.parametrize("gauges", ["[[-200, 150, 108], [2200, 650, 102]]", '"gauges.geojson"', '"gauges.csv"'])
+def test_a_stage_follows_its_river_from_gauges_outside_the_aquifer(tmp_path, gauges):
+    write_features(tmp_path / "river.shp", [MEANDER])
+    write_features(tmp_path / "gauges.geojson", shapely.points([(2200, 650), (0, 5000), (-200, 150)]), z=[102, 7, 108])
+    (tmp_path / "gauges.csv").write_text("name;x;y;stage (cm)\nlow;2200;650;10200,5\nhigh;-200;150;10800\n")
+    aquifer = read_aquifer(site_of(tmp_path, f'[[boundary]]\nfile = "river.shp"\nhead = {gauges}\nconductance = 1'))
+    (river,) = aquifer.stresses
+    points = shapely.points(aquifer.grid.points[river.edges])
+    assert shapely.distance(points, MEANDER).max() < 1e-6
+    assert np.allclose(
+        river.head, np.interp(MEANDER.project(points), [100, MEANDER.length - 100], [108, 102]), atol=0.01
+    )
+
+
+def test_a_stage_follows_a_curve_of_a_gmsh_mesh(tmp_path):
+    """The sides of the outline are three parts of one curve, which the straight line between the gauges cuts across."""
+    bend = shapely.LineString([(0, 1000), (0, 0), (2000, 0), (2000, 300)])
+    grid = mesh_outline(OUTLINE, [bend], np.empty((0, 2)), 100, "")
+    write_mesh(tmp_path / "m.msh", grid.points, grid.cells, {"bank": traced(grid, pieces_within(bend, OUTLINE, 100))})
+    (tmp_path / "site.toml").write_text('mesh = "m.msh"\n[[boundary]]\ntag = 1\nhead = [[0, 900, 9], [2000, 200, 3]]')
+    aquifer = read_aquifer(tmp_path / "site.toml")
+    along = bend.project(shapely.points(aquifer.grid.points[aquifer.stresses[0].edges]))
+    assert np.allclose(aquifer.stresses[0].head, np.interp(along, [100, 3200], [9, 3]))
+
+
+def test_a_tributary_that_falls_short_meets_its_river_at_its_stage(tmp_path):
+    lines = [shapely.LineString([(0, 500), (2000, 500)]), shapely.LineString([(1000, 1000), (1000, 503)])]
+    write_features(tmp_path / "rivers.shp", lines)
+    text = '[[boundary]]\nfile = "rivers.shp"\nhead = [[0, 500, 110], [2000, 500, 100], [1000, 1000, 105]]'
+    aquifer = read_aquifer(site_of(tmp_path, text))
+    river = aquifer.stresses[0]
+    assert np.allclose(river.head, 110 - aquifer.grid.points[river.edges][..., 0] / 200, atol=0.02)
+
+
+@pytest.mark.parametrize("on_a_mesh", [False, True])
+def test_a_line_keeps_its_length_whatever_the_cells(tmp_path, capsys, on_a_mesh):
+    x = np.linspace(300, 1700, 2000)
+    wiggly = shapely.LineString(np.c_[x, 200 + 0.3 * x + 8 * np.sin(x / 5)])
+    text = '[[boundary]]\nfile = "ditch.shp"\ninflow = 0.1\n'
+    path = stored("plain", tmp_path) if on_a_mesh else site_of(tmp_path, ENDS)
+    path.write_text(path.read_text() + text)
+    write_features(tmp_path / "ditch.shp", [wiggly])
+    budget = forward(capsys, path, 200)[1]
+    assert budget["inflow"][2] == pytest.approx(0.1 * wiggly.length) and abs(budget["inflow"].sum()) < 1e-6
+
+
+@given(st.integers(0, 10**6))
+def test_any_tangle_of_lines_is_meshed_and_followed(seed):
+    rng = np.random.default_rng(seed)
+    angles, radii = np.linspace(0, 2 * np.pi, 200, endpoint=False), 1000 + np.cumsum(rng.normal(0, 15, 200))
+    outline = shapely.Polygon(np.c_[radii * np.cos(angles), radii * np.sin(angles)]) - shapely.Point(0, 300).buffer(90)
+    lines = [shapely.LineString(np.cumsum(rng.normal(0, step, (40, 2)), axis=0)) for step in (15, 80, 300)]
+    lines += [shapely.transform(lines[1], lambda points: points + rng.normal(0, 1, points.shape)), outline.exterior]
+    grid = mesh_outline(outline, lines, rng.normal(0, 100, (2, 2)), 100, "")
+    covered = footprint(grid)
+    assert covered.hausdorff_distance(outline) < 15 and covered.area == pytest.approx(grid.areas.sum())
+    assert grid.areas.min() > 1e-3 * np.median(grid.areas) and len(grid.cells) < 3 * outline.area / 4330
+    for line in lines:
+        pieces = pieces_within(line, covered, 100)
+        edges = shapely.multilinestrings(grid.points[traced(grid, pieces)])
+        assert shapely.distance(shapely.points(shapely.get_coordinates(edges)), line).max() < 120
+        assert shapely.distance(shapely.points(np.vstack(pieces)), edges).max() < 220
+
+
+def test_rasters_and_points_in_other_systems_and_units(tmp_path):
+    write_raster(tmp_path / "base.tif", lambda x, y: (80 - x / 500 + y / 1000) / 0.3048, "EPSG:4326", 200)
+    write_raster(tmp_path / "rain.tif", lambda x, y: 200 + 150 * np.sin(x * y), "EPSG:5070", 4, lambda x, y: x < -5)
+    corners = np.array([[0, 0], [2000, 0], [0, 1000], [900, 600]])
+    write_features(
+        tmp_path / "b.shp", moved(shapely.points(corners), "EPSG:3857"), "EPSG:3857", b=40 + corners[:, 0] / 100
+    )
+    top = 'base = { file = "base.tif", unit = "ft" }\nrecharge = { file = "rain.tif", unit = "mm/yr" }\nthickness = "b.shp"'
+    site = read_site(site_of(tmp_path, ENDS, top, "outline.shp", "EPSG:32614"), to_invert=False)
+    x, y = true_points(site, site.aquifer.grid.centroids)
+    assert np.allclose(site.aquifer.base, 80 - x / 500 + y / 1000, atol=1e-3)
+    assert np.allclose(site.aquifer.thickness, 40 + x / 100, atol=1e-3)
+    rain = site.aquifer.stresses[2]
+    assert rain.rate * rain.weights.sum() == pytest.approx(0.2 / 365.25 * 2e6, rel=0.02)
+    assert {path.name for path in site.ground.inputs.checksums} >= {"rain.tif", "outline.prj", "b.dbf", "site.toml"}
+
+
+def test_one_geopackage_has_the_whole_site(tmp_path):
+    book, clay = tmp_path / "site.gpkg", shapely.Polygon([(800, -50), (1200, -50), (1000, 700)])
+    text = '[[boundary]]\ntag = "Platte"\nhead = 100\n[[zone]]\ntag = "clay"\nrecharge = 1e-3\n'
+    path = site_of(
+        tmp_path, text + '[[pumping]]\nfile = "site.gpkg"\nrate = "Q"\nradius = 0.2\nleave_out = ["outside"]'
+    )
+    edit(path, '"outline.geojson"', '{ file = "site.gpkg", layer = "extent" }')
+    write_features(book, [shapely.box(0, 0, 900, 1000), shapely.box(900 + 1e-6, 0, 2000, 1000)], layer="extent")
+    write_features(book, [MEANDER, MEANDER.offset_curve(90)], layer="streams", GNIS_NAME=["platte", "Loup"])
+    write_features(book, [clay, OUTLINE - clay], layer="geology", unit=["clay", "sand"])
+    write_features(book, shapely.points([(100, 900), (-5, 0)]), layer="pumps", Name=["P1", "P2"], Q=[30, 40])
+    aquifer = read_aquifer(path)
+    river, recharge, pump = aquifer.stresses
+    assert not aquifer.grid.pieces.any() and (pump.name, pump.rate) == ("pumping well P1", 30)
+    assert aquifer.grid.lengths(river.edges).sum() == pytest.approx((MEANDER & OUTLINE).length, rel=0.02)
+    assert recharge.weights.sum() == pytest.approx((clay & OUTLINE).area, rel=0.03)
+
+
+def test_a_well_that_the_cells_cut_off_is_still_in_the_aquifer(tmp_path):
+    path = site_of(tmp_path, f'{ENDS}[wells]\nfile = "wells.csv"')
+    write_features(tmp_path / "outline.geojson", [OUTLINE | shapely.Point(1000, 0).buffer(8)])
+    (tmp_path / "wells.csv").write_text("name,x,y,head,transmissivity\nA,1000,-5,105,100\n")
+    site = read_site(path)
+    assert site.cells[0] >= 0 and site.wells.surveyed.tolist() == [[1000, -5]]
+
+
+@pytest.mark.parametrize(
+    "top, text, message",
+    [
+        (
+            "",
+            '[[boundary]]\ntag = "river"\nhead = 1',
+            "no such line. Name the file that has it, or use one of the tags",
+        ),
+        ("", '[[boundary]]\nfile = "lines.shp"\ntag = "rivr"\nhead = 1', "no such feature; it has river, far"),
+        ("", '[[boundary]]\nfile = "lines.shp"\ntag = 1\nhead = 1', "a value of 'a' in lines and of 'b' in lines"),
+        ("", '[[boundary]]\nfile = "lines.shp"\ntag = "far"\nhead = 1', r"lies around \(9000, 50\), outside"),
+        ("", '[[boundary]]\nfile = "outline.geojson"\nhead = 1', "has no lines"),
+        ("", '[[boundary]]\nfile = "utm.shp"\nhead = 1', 'as in crs = "EPSG:32614"'),
+        ("", '[[boundary]]\nfile = "broken.gpkg"\nhead = 1', "cannot be read"),
+        ("", ENDS + "[[zone]]\npolygon = [[0, 0], [9, 0], [9, 9]]\nrecharge = 1", "make the cells smaller"),
+        ("", ENDS + '[[zone]]\ntag = "aquifer"\nhead = 1', "a head needs a leakance"),
+        ('crs = "EPSG:4326"', ENDS, "is not a longitude and a latitude"),
+        ('crs = "UTM"', ENDS, "not a known coordinate system"),
+        ('base = "half.asc"', ENDS, r"has no value at \d+ of \d+ places"),
+        ('base = "coded.asc"', ENDS, "looks like a code"),
+        ('base = "broken.tif"', ENDS, "cannot be read as a raster"),
+        ('recharge = { file = "half.asc", unit = "mm" }', ENDS, "not a known unit of recharge"),
+        ('mesh = "a.msh"', ENDS, "but not both"),
+    ],
+)
+def test_faults_are_named(tmp_path, top, text, message):
+    lines = [MEANDER, shapely.LineString([(9000, 0), (9000, 100)])]
+    write_features(tmp_path / "lines.shp", lines, name=["river", "far"], a=[1, 2], b=[2, 1])
+    write_features(tmp_path / "utm.shp", lines, "EPSG:32614")
+    header = "nrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1000\n"
+    files = {"half.asc": "ncols 1\nnrows 10\nxllcorner 0\nyllcorner 0\ncellsize 100\n" + "5\n" * 10}
+    files |= {"coded.asc": f"ncols 2\n{header}5 -999\n", "broken.gpkg": "no", "broken.tif": "no"}
+    for name, content in files.items():
+        (tmp_path / name).write_text(content)
+    with pytest.raises(rp.InputError, match=message):
+        read_aquifer(site_of(tmp_path, text, top))
+
+
+def test_a_cell_size_in_degrees_is_refused(tmp_path, capsys):
+    edit(path := site_of(tmp_path, ENDS, crs="EPSG:4326"), "cell_size = 100", "cell_size = 0.001")
+    assert re.search("not in degrees; 48 gives", command(capsys, "forward", path, "--field", 1, "--out", tmp_path).text)

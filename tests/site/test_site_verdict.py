@@ -1,0 +1,172 @@
+"""Guessed means, and what the checks and the verdict say of them. Run with -s, the calibration prints its figures."""
+
+import hashlib
+import json
+import re
+
+import numpy as np
+import pytest
+from sites import about, columns, command, edit, forward, stored
+
+from rpickle_fd.site.site import read_aquifer, read_site
+
+CLAY = "polygon = [[800, 0], [1200, 0], [1200, 1000], [800, 1000]]"
+
+
+def append(path, text):
+    path.write_text(f"{path.read_text()}\n{text}\n")
+    return path
+
+
+def synthetic(path, capsys, logs, tested, rng):
+    """Fills the table from the field ``logs``, with tests where x is ``tested``. Returns the true inflow."""
+    grid = read_aquifer(path).grid
+    points = rng.uniform([20, 20], [1980, 980], (30, 2))
+    np.savetxt(path.with_name("truth.txt"), logs(grid.centroids))
+    np.savetxt(path.with_name("wells.csv"), points, delimiter=",", header="x,y", comments="")
+    wells, budget = forward(capsys, path, path.with_name("truth.txt"), "--log")
+    heads = wells["head_predicted"] + 0.02 * rng.standard_normal(30)
+    tests = np.exp(logs(grid.centroids)[grid.containing(points)] + 0.1 * rng.standard_normal(30))
+    rows = np.c_[points, heads, np.where(tested(points[:, 0]), tests, np.nan)]
+    np.savetxt(path.with_name("wells.csv"), rows, delimiter=",", header="x,y,head,transmissivity", comments="")
+    return budget["inflow"][0]
+
+
+def inverted(capsys, path, samples=40):
+    done = command(capsys, "run", path, "--out", path.parent / "out", "--samples", samples)
+    assert done.status == 0, done.text
+    return done.text, {name: column[0] for name, column in columns(path.parent / "out" / "budget.csv").items()}
+
+
+def wavy(points):
+    return 5.3 + 0.8 * np.sin(points[:, 0] / 350) * np.cos(points[:, 1] / 300)
+
+
+def test_a_budget_from_heads_alone_rests_on_the_guess_and_holds_the_truth(tmp_path, capsys):
+    path = append(stored("plain", tmp_path), "[settings]\nmean = 4.3\nvariance = 1")
+    truth = synthetic(path, capsys, wavy, lambda x: x < 0, np.random.default_rng(0))
+    said, west = inverted(capsys, path)
+    assert west["inflow_low"] < truth < west["inflow_high"] and west["inflow_high"] > 15 * west["inflow_low"]
+    assert "Use with care: the water budget rests on a guess" in said and "4.3 ± 1, a guess" in said
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "<td>mean in the aquifer</td><td>4.3 ± 1, a guess: a transmissivity of 73.7</td>" in page
+
+
+@pytest.mark.slow
+def test_ten_budgets_from_heads_alone(tmp_path, capsys):
+    """Each truth is a Matérn field about its own mean, and each guess is anywhere within its sd of that."""
+    held = []
+    for seed in range(10):
+        rng, path = np.random.default_rng(seed), stored("plain", tmp_path / str(seed))
+        centroids, mean = read_aquifer(path).grid.centroids, rng.uniform(2, 7)
+        distances = np.linalg.norm(centroids[:, None] - centroids, axis=2) * np.sqrt(3) / rng.uniform(200, 800)
+        logs = rng.multivariate_normal(np.full(len(centroids), mean), (1 + distances) * np.exp(-distances))
+        append(path, f"[settings]\nmean = {about(mean + rng.uniform(-1, 1), 1)}\nvariance = 1")
+        truth = synthetic(path, capsys, lambda _, logs=logs: logs, lambda x: x < 0, rng)
+        said, west = inverted(capsys, path, 100)
+        held.append(west["inflow_low"] < truth < west["inflow_high"])
+        assert "rests on a guess" in said
+    print(f"the budget's interval held the truth {sum(held)} times in 10")
+    assert sum(held) >= 8
+
+
+@pytest.mark.slow
+def test_a_known_recharge_frees_the_budget_from_the_guess_and_may_refute_it(tmp_path, capsys):
+    path = append(stored("plain", tmp_path), f"[settings]\nmean = {about(1, 1)}\nvariance = 0.2")
+    edit(path, "samples", "recharge = 3e-3\nsamples")
+    synthetic(path, capsys, wavy, lambda x: x < 0, np.random.default_rng(0))
+    done = command(capsys, "run", path, "--out", tmp_path / "out", "--force")
+    assert "rests on" not in done.text and re.search(
+        r"moved the mean of ln transmissivity .* 1 ± 1 .* to 5\.", done.text
+    )
+
+
+def test_each_zone_has_its_own_prior(tmp_path, capsys):
+    """Only the sand is tested. The heads tell how much tighter the clay is."""
+    path = append(stored("plain", tmp_path), f'[[zone]]\nname = "clay"\n{CLAY}\nmean = {about(3, 1.5)}')
+
+    def logs(points):
+        return np.where(np.abs(points[:, 0] - 1000) < 200, 1.6, 6.2) + 0.2 * np.sin(points[:, 1] / 200)
+
+    truth = synthetic(path, capsys, logs, lambda x: np.abs(x - 1000) > 400, np.random.default_rng(1))
+    said, west = inverted(capsys, path)
+    assert west["inflow_low"] < truth < west["inflow_high"] < 1.7 * west["inflow_low"] and "rests on" not in said
+
+
+def test_a_value_that_the_data_move_far_and_the_whole_report(tmp_path, capsys):
+    edit(path := stored("plain", tmp_path), "samples", f"recharge = {about(2e-3, 4e-4)}\nsamples")
+    edit(path, "[wells]", '[units]\nlength = "m"\ntime = "d"\n[wells]')
+    rng = np.random.default_rng(0)
+    with open(tmp_path / "wells.csv", "a") as table:
+        for k, (x, y) in enumerate(rng.uniform(0, [2000, 1000], (60, 2))):
+            table.write(f"T{k},{x},{y},,{200 * np.exp(0.8 * rng.standard_normal())}\n")
+    said, _ = inverted(capsys, path, 20)
+    assert re.search(r"moved the recharge from the 0.002 ± 0.0004 that was given to .*, by [45]\.\d standard", said)
+
+    page, wells = (
+        (tmp_path / "out" / "report.html").read_text(encoding="utf-8"),
+        columns(tmp_path / "out" / "wells.csv"),
+    )
+    errors = (wells["head_predicted"] - wells["head_measured"])[:24]
+    rms = np.sqrt(np.mean(errors**2))
+    fit = [
+        24,
+        f"{errors.mean():+.3g}",
+        f"{np.abs(errors).mean():.3g}",
+        f"{rms:.3g}",
+        f"{rms / np.ptp(wells['head_measured'][:24]):.2%}",
+    ]
+    assert "<td>head (m), fitted</td>" + "".join(f"<td>{cell}</td>" for cell in fit) in page
+    fine = json.loads((tmp_path / "out" / "summary.json").read_text())["settings"]["fine_variance"]
+    assert fine > 0 and f"<td>added variance from cell to cell</td><td>{fine:.3g}</td>" in page
+    assert all(
+        hashlib.sha256((tmp_path / name).read_bytes()).hexdigest() in page
+        for name in ("site.toml", "mesh.msh", "wells.csv")
+    )
+
+
+@pytest.mark.parametrize(
+    "text, guesses",
+    [
+        ("", []),
+        ("[settings]\nmean = 5", [(5, 0)]),
+        (f"[settings]\nmean = {about(5, 2)}", [(5, 2)]),
+        (f"[[zone]]\n{CLAY}\nmean = 2\n[settings]\nmean = 5\nvariance = 4", [(2, 2), (5, 0)]),
+    ],
+)
+def test_how_sure_a_mean_is(tmp_path, text, guesses):
+    assert [(each.mean, each.sd) for each in read_site(append(stored("plain", tmp_path), text)).guesses] == guesses
+
+
+PUMP = '[[pumping]]\nname = "PW"\nx = 1022\ny = 905\nrate = 1'
+RIVER = "[[boundary]]\nline = [[100, 500], [1900, 500]]\nconductance = 1e-3\nhead = [[100, 500, {}], [900, 500, {}], [1900, 500, {}]]"
+
+
+@pytest.mark.parametrize(
+    "text, rows, pattern",
+    [
+        (PUMP, "", r"beside a pumped well: W01 \(at pumping well PW\)"),
+        (PUMP, "PW,1060,890,105.3,", r"W01 .*, PW \(at pumping well PW\)"),
+        (f"{PUMP}\nradius = 0.1", "", "allowed for at W01.*The site is valid. It"),
+        ("", "deep,1023,905,103,", r"at one place, but disagree: deep \(103\) and W01 \(105.46\)"),
+        ("", "again,1022,905,105.5,", "The site is valid. It"),
+        ("", "again,1022,905,,1600", r"transmissivity are at one place, but disagree: W01 \(159.8\) and again"),
+        (RIVER.format(108, 109, 101), "", "runs uphill: from .* rises by (0.9|1 )"),
+        (RIVER.format(108, 101, 102), "", "runs uphill"),
+        (RIVER.format(101, 107, 108), "", "The site is valid. It"),
+        (f"[[zone]]\n{CLAY}\nmean = 2", "", "say how sure its mean is"),
+    ],
+)
+def test_what_check_names(tmp_path, capsys, text, rows, pattern):
+    with open(append(stored("plain", tmp_path), text).with_name("wells.csv"), "a") as table:
+        table.write(rows)
+    assert re.search(pattern, command(capsys, "check", tmp_path / "site.toml").text, re.DOTALL)
+
+
+@pytest.mark.slow
+def test_twins_that_disagree_do_not_condemn_a_good_run(tmp_path, capsys):
+    path = stored("plain", tmp_path)
+    rows = [row.split(",") for row in (tmp_path / "wells.csv").read_text().splitlines()[1:4]]
+    with open(tmp_path / "wells.csv", "a") as table:
+        table.writelines(f"{name}-deep,{x},{y},{float(head) - 4},\n" for name, x, y, head, _ in rows)
+    assert "Use with care" in inverted(capsys, path, 10)[0]
