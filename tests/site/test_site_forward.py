@@ -75,7 +75,10 @@ def test_a_well_on_an_island_has_thiems_head(tmp_path, capsys, size, layer):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind, layer", [("triangles", ""), ("quadrilaterals", ""), ("triangles", "base = 0")])
 def test_the_heads_at_a_pumped_well_give_the_field_and_the_rate(tmp_path, capsys, kind, layer):
-    """Two of them share a cell. A measured discharge tells the rate from the field."""
+    """Two of them share a cell. A measured discharge tells the rate from the field.
+
+    The water is taken from the middle of the well's cell, which changes that discharge by up to 4%.
+    """
     field, points = (5.0 if layer else T), np.vstack([WELL + [[RADIUS, 0], [1, 1]], [[200, 75], [800, 125]]])
     heads = np.sqrt(400 - 2 * cone(points) / field) if layer else 20 - cone(points) / field
     gauged = boundary("west", head=20, discharge=about(-RATE * (1 - WELL[0] / LENGTH), 1)) + boundary("east", head=20)
@@ -86,7 +89,7 @@ def test_the_heads_at_a_pumped_well_give_the_field_and_the_rate(tmp_path, capsys
     assert command(capsys, "run", path, "--out", tmp_path / "out", "--samples", 30).status == 0
     wells, values = (columns(tmp_path / "out" / name) for name in ("wells.csv", "values.csv"))
     assert wells["conductivity_predicted" if layer else "transmissivity_predicted"][0] == pytest.approx(field, rel=0.04)
-    assert values["mean"][0] == pytest.approx(RATE, rel=0.03) and np.allclose(wells["head_predicted"], heads, atol=0.1)
+    assert values["mean"][0] == pytest.approx(RATE, rel=0.05) and np.allclose(wells["head_predicted"], heads, atol=0.1)
 
 
 @both_kinds

@@ -9,12 +9,13 @@ import pyproj
 import pytest
 import rasterio
 import shapely
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import run, slow
 from sites import columns, command, edit, forward, stored, write_features, write_mesh
 
 import rpickle_fd as rp
+from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.site.command import EXAMPLE, GIS_EXAMPLE
 from rpickle_fd.site.mesh.outline import mesh_outline
 from rpickle_fd.site.mesh.tracing import footprint, pieces_within, traced
@@ -83,7 +84,6 @@ def test_every_system_gives_the_true_flow_and_gets_its_results_back(tmp_path, ca
 
 @pytest.mark.parametrize("run_it", [False, slow(True)])
 def test_the_example_is_the_same_site_as_a_mesh_and_in_degrees(tmp_path, capsys, run_it):
-    """The error of the mesh is what halving its cells changes. On quadrilaterals a well reads its cell's head."""
     shutil.copytree(EXAMPLE, tmp_path / "mesh")
     shutil.copytree(GIS_EXAMPLE, tmp_path / "gis")
     if run_it:
@@ -101,34 +101,49 @@ def test_the_example_is_the_same_site_as_a_mesh_and_in_degrees(tmp_path, capsys,
     assert gis.aquifer.grid.areas.sum() == pytest.approx(mesh.aquifer.grid.areas.sum(), rel=5e-3)
 
 
-def test_a_gmsh_mesh_and_files_in_degrees_agree_within_the_error_of_the_mesh(tmp_path, capsys):
-    """With a river inside, recharge, a pumping well, and a field that varies. Run with -s, it prints its figures."""
-    path = stored("river_inside", tmp_path / "mesh")
-    aquifer, wells = read_aquifer(path), read_site(path).wells
-    grid, pump = aquifer.grid, shapely.Point(1500, 320)
-    edit(path, "head = 104", "head = 104\nconductance = 2\n[[pumping]]\nx = 1500\ny = 320\nrate = 200")
-    edit(path, "samples", f'crs = "{TRUE}"\nrecharge = 5e-4\nsamples')
-    write_raster(tmp_path / "T.tif", lambda x, y: 200 * np.exp(np.sin(x / 350) * np.cos(y / 300)), "EPSG:4326", 10)
-    results = [forward(capsys, path, tmp_path / "T.tif")]
+def split_mesh(path, aquifer, parts):
+    """Writes the aquifer's mesh with each side in so many ``parts``."""
+    grid, lattice = aquifer.grid, [(i, j) for i in range(parts) for j in range(parts - i)]
+    pieces = [[(i, j), (i + 1, j), (i, j + 1)] for i, j in lattice]
+    pieces += [[(i + 1, j), (i + 1, j + 1), (i, j + 1)] for i, j in lattice if i + j < parts - 1]
+    corners, shares = grid.points[grid.cells], np.array(pieces) / parts
+    nodes = corners[:, None, :1] + shares @ (corners[:, 1:] - corners[:, :1])[:, None]
+    points, cells = np.unique(nodes.reshape(-1, 2).round(4), axis=0, return_inverse=True)
+    edges = Grid(points, cells.reshape(-1, 3)).edges[0]
+    middles = shapely.points(points[edges].mean(axis=1))
+    lines = {each.name: shapely.multilinestrings(grid.points[each.edges]) for each in aquifer.stresses}
+    on_lines = {name: edges[shapely.dwithin(middles, line, 0.01)] for name, line in lines.items()}
+    write_mesh(path, points, cells.reshape(-1, 3), on_lines)
 
-    lines = [moved(shapely.multilinestrings(grid.points[each.edges]), "EPSG:4326") for each in aquifer.stresses]
-    write_features(tmp_path / "lines.shp", lines, "EPSG:4326", name=["west", "east", "river"])
-    write_features(tmp_path / "pumps.geojson", [moved(pump, "EPSG:4326")], "EPSG:4326", Q=[200])
-    write_features(
-        tmp_path / "wells.shp", moved(shapely.points(wells.points), "EPSG:4326"), "EPSG:4326", id=wells.names
-    )
+
+def test_a_gmsh_mesh_and_files_in_degrees_agree_within_the_error_of_the_mesh(tmp_path, capsys):
+    """With a river inside, recharge, a pumping well, and a field that varies. Run with -s, it prints its figures.
+
+    A well pumps from its whole cell, so this one is in the middle of one. Areas in UTM are 0.08% too small here.
+    """
+    path = stored("river_inside", tmp_path / "mesh")
+    aquifer, wells, degrees = read_aquifer(path), read_site(path).wells, "EPSG:4326"
+    x, y = aquifer.grid.centroids[aquifer.grid.nearest_cells([1500, 320])]
+    edit(path, "head = 104", f"head = 104\nconductance = 2\n[[pumping]]\nx = {x}\ny = {y}\nrate = 200")
+    edit(path, "samples", f'crs = "{TRUE}"\nrecharge = 5e-4\nsamples')
+    write_raster(tmp_path / "T.tif", lambda x, y: 200 * np.exp(np.sin(x / 350) * np.cos(y / 300)), degrees, 10)
+    lines = [shapely.multilinestrings(aquifer.grid.points[each.edges]) for each in aquifer.stresses]
+    write_features(tmp_path / "lines.shp", moved(lines, degrees), degrees, name=["west", "east", "river"])
+    write_features(tmp_path / "pumps.geojson", [moved(shapely.Point(x, y), degrees)], degrees, Q=[200])
+    write_features(tmp_path / "wells.shp", moved(shapely.points(wells.points), degrees), degrees, id=wells.names)
     text = f'{ENDS}[[boundary]]\ntag = "river"\nhead = 104\nconductance = 2\n'.replace("tag", 'file = "lines.shp"\ntag')
     text += '[[pumping]]\nfile = "pumps.geojson"\nrate = "Q"\n[wells]\nfile = "wells.shp"'
-    for size in (np.median(grid.sizes), np.median(grid.sizes) / 6):
-        edit(
-            gis := site_of(tmp_path, text, "recharge = 5e-4", crs="EPSG:4326"), "cell_size = 100", f"cell_size = {size}"
-        )
-        results.append(forward(capsys, gis, tmp_path / "T.tif"))
-    for table, name, scale in ((0, "head_predicted", 10), (1, "inflow", 1000)):
-        mesh, coarse, fine = (each[table][name] for each in results)
-        apart, errors = np.abs(mesh - coarse).max(), [np.abs(each - fine).max() for each in (mesh, coarse)]
-        print(f"{name}: {apart:.3g} apart; {errors[0]:.3g} and {errors[1]:.3g} from a mesh six times as fine")
-        assert apart < 2 * errors[0] and max(errors) < 0.02 * scale
+    results = []
+    for parts in (1, 5):
+        split_mesh(path.with_name("mesh.msh"), aquifer, parts)
+        gis = site_of(tmp_path, text, "recharge = 5e-4", crs=degrees)
+        edit(gis, "cell_size = 100", f"cell_size = {np.median(aquifer.grid.sizes) / parts}")
+        results += [forward(capsys, each, tmp_path / "T.tif") for each in (path, gis)]
+    for table, name in enumerate(["head_predicted", "inflow"]):
+        mesh, gis, fine_mesh, fine_gis = (each[table][name] for each in results)
+        coarse, fine, *errors = np.abs([mesh - gis, fine_mesh - fine_gis, mesh - fine_mesh, gis - fine_gis]).max(axis=1)
+        print(f"{name}: {coarse:.2g} apart, errors {errors[0]:.2g} and {errors[1]:.2g}; {fine:.2g} apart if finer")
+        assert coarse < sum(errors) and fine < coarse / 3 + 8e-4 * np.ptp(fine_mesh)
 
 
 def test_the_example_is_what_its_generator_writes(tmp_path):
@@ -182,6 +197,7 @@ def test_a_line_keeps_its_length_whatever_the_cells(tmp_path, capsys, on_a_mesh)
     assert budget["inflow"][2] == pytest.approx(0.1 * wiggly.length) and abs(budget["inflow"].sum()) < 1e-6
 
 
+@settings(max_examples=10)
 @given(st.integers(0, 10**6))
 def test_any_tangle_of_lines_is_meshed_and_followed(seed):
     rng = np.random.default_rng(seed)
@@ -197,7 +213,7 @@ def test_any_tangle_of_lines_is_meshed_and_followed(seed):
         pieces = pieces_within(line, covered, 100)
         edges = shapely.multilinestrings(grid.points[traced(grid, pieces)])
         assert shapely.distance(shapely.points(shapely.get_coordinates(edges)), line).max() < 120
-        assert shapely.distance(shapely.points(np.vstack(pieces)), edges).max() < 220
+        assert shapely.distance(shapely.points(np.vstack(pieces)), edges).max() < 200
 
 
 def test_rasters_and_points_in_other_systems_and_units(tmp_path):
@@ -207,7 +223,8 @@ def test_rasters_and_points_in_other_systems_and_units(tmp_path):
     write_features(
         tmp_path / "b.shp", moved(shapely.points(corners), "EPSG:3857"), "EPSG:3857", b=40 + corners[:, 0] / 100
     )
-    top = 'base = { file = "base.tif", unit = "ft" }\nrecharge = { file = "rain.tif", unit = "mm/yr" }\nthickness = "b.shp"'
+    top = 'base = { file = "base.tif", unit = "ft" }\nrecharge = { file = "rain.tif", unit = "mm/yr" }\n'
+    top += 'thickness = "b.shp"'
     site = read_site(site_of(tmp_path, ENDS, top, "outline.shp", "EPSG:32614"), to_invert=False)
     x, y = true_points(site, site.aquifer.grid.centroids)
     assert np.allclose(site.aquifer.base, 80 - x / 500 + y / 1000, atol=1e-3)

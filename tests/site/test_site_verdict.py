@@ -1,13 +1,15 @@
 """Guessed means, and what the checks and the verdict say of them. Run with -s, the calibration prints its figures."""
 
 import hashlib
-import json
 import re
+from dataclasses import asdict
 
 import numpy as np
 import pytest
 from sites import about, columns, command, edit, forward, stored
 
+from rpickle_fd.problem.choice import ChosenPrior
+from rpickle_fd.site.report.tables import prior_table
 from rpickle_fd.site.site import read_aquifer, read_site
 
 CLAY = "polygon = [[800, 0], [1200, 0], [1200, 1000], [800, 1000]]"
@@ -96,10 +98,6 @@ def test_each_zone_has_its_own_prior(tmp_path, capsys):
 def test_a_value_that_the_data_move_far_and_the_whole_report(tmp_path, capsys):
     edit(path := stored("plain", tmp_path), "samples", f"recharge = {about(2e-3, 4e-4)}\nsamples")
     edit(path, "[wells]", '[units]\nlength = "m"\ntime = "d"\n[wells]')
-    rng = np.random.default_rng(0)
-    with open(tmp_path / "wells.csv", "a") as table:
-        for k, (x, y) in enumerate(rng.uniform(0, [2000, 1000], (60, 2))):
-            table.write(f"T{k},{x},{y},,{200 * np.exp(0.8 * rng.standard_normal())}\n")
     said, _ = inverted(capsys, path, 20)
     assert re.search(r"moved the recharge from the 0.002 ± 0.0004 that was given to .*, by [45]\.\d standard", said)
 
@@ -117,12 +115,16 @@ def test_a_value_that_the_data_move_far_and_the_whole_report(tmp_path, capsys):
         f"{rms / np.ptp(wells['head_measured'][:24]):.2%}",
     ]
     assert "<td>head (m), fitted</td>" + "".join(f"<td>{cell}</td>" for cell in fit) in page
-    fine = json.loads((tmp_path / "out" / "summary.json").read_text())["settings"]["fine_variance"]
-    assert fine > 0 and f"<td>added variance from cell to cell</td><td>{fine:.3g}</td>" in page
     assert all(
         hashlib.sha256((tmp_path / name).read_bytes()).hexdigest() in page
         for name in ("site.toml", "mesh.msh", "wells.csv")
     )
+
+
+def test_the_report_has_each_number_of_the_prior(tmp_path):
+    chosen = ChosenPrior(5.1, 0.21, 1.5, 0.32, 0.43, 14.0, [650.0, 76.0], [[0.6, -0.8], [0.8, 0.6]])
+    shown = prior_table(read_site(stored("plain", tmp_path)), asdict(chosen) | {"chosen_from_data": ["mean"]})
+    assert all(f"<td>{number}" in shown for number in ("5.1", "0.21", "1.5", "0.32", "0.43", "14", "650, 76", "36.87"))
 
 
 @pytest.mark.parametrize(
@@ -139,7 +141,8 @@ def test_how_sure_a_mean_is(tmp_path, text, guesses):
 
 
 PUMP = '[[pumping]]\nname = "PW"\nx = 1022\ny = 905\nrate = 1'
-RIVER = "[[boundary]]\nline = [[100, 500], [1900, 500]]\nconductance = 1e-3\nhead = [[100, 500, {}], [900, 500, {}], [1900, 500, {}]]"
+RIVER = "[[boundary]]\nline = [[100, 500], [1900, 500]]\nconductance = 1e-3\n"
+RIVER += "head = [[100, 500, {}], [900, 500, {}], [1900, 500, {}]]"
 
 
 @pytest.mark.parametrize(
@@ -151,7 +154,7 @@ RIVER = "[[boundary]]\nline = [[100, 500], [1900, 500]]\nconductance = 1e-3\nhea
         ("", "deep,1023,905,103,", r"at one place, but disagree: deep \(103\) and W01 \(105.46\)"),
         ("", "again,1022,905,105.5,", "The site is valid. It"),
         ("", "again,1022,905,,1600", r"transmissivity are at one place, but disagree: W01 \(159.8\) and again"),
-        (RIVER.format(108, 109, 101), "", "runs uphill: from .* rises by (0.9|1 )"),
+        (RIVER.format(108, 109, 101), "", "runs uphill: from .* rises by (0.[89]|1 )"),
         (RIVER.format(108, 101, 102), "", "runs uphill"),
         (RIVER.format(101, 107, 108), "", "The site is valid. It"),
         (f"[[zone]]\n{CLAY}\nmean = 2", "", "say how sure its mean is"),

@@ -38,7 +38,7 @@ class Course:
     @classmethod
     def of_shape(cls, shape: Any, gap: float) -> "Course":
         """A tributary that ends within ``gap`` of another line joins it."""
-        coordinates, owners = shapely.get_coordinates(shapely.get_parts(shape.segmentize(gap)), return_index=True)
+        coordinates, owners = shapely.get_coordinates(shapely.get_parts(shape.segmentize(gap / 10)), return_index=True)
         points, numbers = np.unique(coordinates, axis=0, return_inverse=True)
         segments = np.c_[numbers.ravel()[:-1], numbers.ravel()[1:]][owners[:-1] == owners[1:]]
         course = cls.of_edges(points, segments[segments[:, 0] != segments[:, 1]])

@@ -34,7 +34,8 @@ def sample_raster(
                 crs = crs or stated_system(raster.crs and raster.crs.to_wkt())
                 if frame.crs is None:
                     frame.to_plane(points, f"{place}: {path}", crs)
-                pixels = np.array(~raster.transform * tuple(frame.from_plane(points, crs).T))[::-1].T
+                to_pixels = np.reshape(tuple(~raster.transform), (3, 3))[1::-1]
+                pixels = frame.from_plane(points, crs) @ to_pixels[:, :2].T + to_pixels[:, 2]
                 return _at(raster, band or 1, pixels, smooth)
     except rasterio.errors.RasterioError as error:
         raise InputError(f"{place}: {path} cannot be read as a raster: {error}") from None

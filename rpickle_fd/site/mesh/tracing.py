@@ -76,13 +76,9 @@ def _path(points: Array, edges: Array, costs: Array, line: Any, spacing: float) 
     walk = [stops[0]]
     for start, end in pairwise(stops):
         toward = dijkstra(graph, directed=False, indices=end, return_predecessors=True)[1]
-        while toward[start] >= 0:
-            start = toward[start]
-            if len(walk) > 1 and walk[-2] == start:  # It went out to a station and comes back the same way.
-                walk.pop()
-            else:
-                walk.append(start)
-        if walk[-1] != end:  # There is no way, as across a hole.
-            walk.append(end)
+        if len(walk) > 1 and toward[start] == walk[-2]:  # It stepped aside to the station, and comes straight back.
+            walk.pop()
+        while walk[-1] != end:
+            walk.append(end if toward[walk[-1]] < 0 else toward[walk[-1]])  # Across a hole there is no way.
     steps = np.sort(np.c_[walk[:-1], walk[1:]], axis=1).astype(int)
     return used[steps[np.isin(steps @ [len(used), 1], np.sort(pairs.reshape(-1, 2), axis=1) @ [len(used), 1])]]
