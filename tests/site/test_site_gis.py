@@ -155,7 +155,9 @@ def test_the_example_is_what_its_generator_writes(tmp_path):
 def test_a_stage_follows_its_river_from_gauges_outside_the_aquifer(tmp_path, gauges):
     write_features(tmp_path / "river.shp", [MEANDER])
     write_features(tmp_path / "gauges.geojson", shapely.points([(2200, 650), (0, 5000), (-200, 150)]), z=[102, 7, 108])
-    (tmp_path / "gauges.csv").write_text("name;x;y;stage (cm)\nlow;2200;650;10200,5\nhigh;-200;150;10800\n")
+    (tmp_path / "gauges.csv").write_text(
+        "name;x;y;stage (cm);by\nlow;2200;650;10200,5;us\nhigh;-200;150;10800;\nTotal;1;1;3;"
+    )
     aquifer = read_aquifer(site_of(tmp_path, f'[[boundary]]\nfile = "river.shp"\nhead = {gauges}\nconductance = 1'))
     (river,) = aquifer.stresses
     points = shapely.points(aquifer.grid.points[river.edges])

@@ -4,7 +4,7 @@ import calendar
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,8 @@ from .table import is_blank, parse_number
 #: The first and the last day that a date may mean, as 2021-03 does a month. Times that are plain numbers stay so.
 Days = tuple[Any, Any]
 _CLOCK = r"(?:[ T]+\d\d?:\d\d.*)?"
+#: Spreadsheets count days from this one.
+_SERIAL_ORIGIN = date(1899, 12, 30)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
@@ -80,9 +82,12 @@ def _days(text: str, form: str | None, day_first: bool) -> Days | None:
             r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d", text
         ):  # As a workbook's date comes.
             return (datetime.strptime(text, form).date(),) * 2
-        if parts := re.fullmatch(rf"(\d\d?)[-/. ]+(\d\d?|[A-Za-z]{{3}})[-/. ]+(\d{{4}}){_CLOCK}", text):
+        if re.fullmatch(r"\d{5}(\.\d+)?", text):
+            return (_SERIAL_ORIGIN + timedelta(int(text[:5])),) * 2
+        text = re.sub(r"^([A-Za-z]{3,})\.? (\d\d?),?", r"\2 \1", text)
+        if parts := re.fullmatch(rf"(\d\d?)[-/. ]+(\d\d?|[A-Za-z]{{3,}})[-/. ]+(\d{{4}}){_CLOCK}", text):
             if parts[2].isalpha():
-                return (date(int(parts[3]), _MONTHS.index(parts[2].lower()) + 1, int(parts[1])),) * 2
+                return (date(int(parts[3]), _MONTHS.index(parts[2][:3].lower()) + 1, int(parts[1])),) * 2
             day, month = (parts[1], parts[2]) if day_first else (parts[2], parts[1])
             return (date(int(parts[3]), int(month), int(day)),) * 2
         return _year_first(text)

@@ -13,14 +13,14 @@ from ..text import folded, some
 from ..units import parse_unit
 from .columns import axes_in, split_heading, unit_words
 from .positions import system_of
-from .records import with_unit_row
-from .table import decimal_mark, is_blank, parse_number, read_table
+from .records import is_summary, with_unit_row
+from .table import decimal_mark, is_blank, is_number, parse_number, read_table
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 
 
 def read_points(path: Path, heading: str | None, frame: Frame, crs: Any) -> tuple[Array, Array, str | None, Any]:
-    """The points; the values under ``heading``, or in the only other column; their unit; and the points' system."""
+    """The points; the values under ``heading``, or in the only other column of numbers; their unit; and the points' system."""
 
     def axes(cells: list[str]) -> tuple[str, ...]:
         return axes_in([split_heading(cell)[0] for cell in cells])
@@ -29,7 +29,9 @@ def read_points(path: Path, heading: str | None, frame: Frame, crs: Any) -> tupl
     keys = [split_heading(each)[0] for each in table.header]
     indices = [keys.index(name) for name in axes(table.header)]
     others = [index for index, key in enumerate(keys) if key and key != "name" and index not in indices]
-    if heading is not None:
+    if heading is None:
+        others = [k for k in others if any(k < len(row) and is_number(row[k]) for _, row in table.rows)]
+    else:
         others = [k for k in others if folded(heading) in (folded(table.header[k]), keys[k])]
     if len(others) != 1:
         raise InputError(
@@ -46,7 +48,7 @@ def read_points(path: Path, heading: str | None, frame: Frame, crs: Any) -> tupl
         if any(cell != "" for cell in row[len(table.header) :]):
             raise InputError(f"{path}, row {number}: the row has {len(row)} cells and the header {len(table.header)}")
         own = [row[index] if index < len(row) else "" for index in (*indices, *others)]
-        if not is_blank(own[2]) and not str(row[0]).startswith("# "):
+        if not (is_blank(own[2]) or str(row[0]).startswith("# ") or any(map(is_summary, row))):
             cells += [(f"{path}, row {number}", cell) for cell in own]
     decimal = decimal_mark(cells, table.delimiter)
     for place, cell in cells:

@@ -16,11 +16,17 @@ from .table import Table, is_blank, is_number, parse_number
 
 #: The cells of a row by column, with the number of the ``row``.
 Record = dict[str, Any]
+#: With its number, this names a row that has no name.
+UNNAMED = "in row "
 SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")
 
 
 def place_of(path: Path, row: int, name: str) -> str:
     return f"{path}, row {row}, well {name}"
+
+
+def is_summary(name: Any) -> bool:
+    return str(name).lower().rstrip(":") in SUMMARIES
 
 
 def with_unit_row(table: Table) -> Table:
@@ -57,7 +63,7 @@ def read_records(path: Path, table: Table, header: Header, only: Mapping[str, An
         place = place_of(path, record["row"], record["name"])
         if mark and not all_marked and str(row[1][0])[:2] in ("# ", "#"):
             header.notes.append(f"{place}: skipped as a comment")
-        elif str(record["name"]).lower().rstrip(":") in SUMMARIES:
+        elif is_summary(record["name"]):
             header.notes.append(f"{place}: skipped as a summary of the other rows; rename it if it is a well")
         elif _is_well(place, table, record, row[1]):
             wells.append(record)
@@ -100,7 +106,7 @@ def _filtered(path: Path, table: Table, header: Header, only: Mapping[str, Any])
 
 
 def _name(cell: Any, row: int) -> Any:
-    return cell if isinstance(cell, Uncalculated) else str(cell) or f"in row {row}"
+    return cell if isinstance(cell, Uncalculated) else str(cell) or f"{UNNAMED}{row}"
 
 
 def _is_marked(cells: list[Any]) -> bool:

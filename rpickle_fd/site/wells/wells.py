@@ -21,7 +21,7 @@ from .faults import Fault, settle
 from .options import Options
 from .positions import locate, system_of
 from .readings import averaged, clear_unwanted, has_level, head_errors, wells_of
-from .records import Record, place_of, read_records, spare_numbers, with_unit_row
+from .records import UNNAMED, Record, place_of, read_records, spare_numbers, with_unit_row
 from .table import GEOMETRY, Table, read_feature_table, read_table
 
 MAX_WELLS = 5000
@@ -76,7 +76,7 @@ class Wells:
 
     def count(self, chosen: Array) -> int:
         """How many wells the ``chosen`` entries are of. Undated repeats are entries of their own."""
-        return len({(self.names[k], *self.points[k]) for k in np.flatnonzero(chosen)})
+        return len({(_identity(self.names[k]), *self.points[k]) for k in np.flatnonzero(chosen)})
 
 
 def read_wells(
@@ -117,7 +117,7 @@ def read_wells(
 
     kept = np.flatnonzero(usable)
     if "date" in header.columns:
-        keys = [(records[k]["name"] * ("name" in header.columns), *positions[k]) for k in kept]
+        keys = [(_identity(records[k]["name"]), *positions[k]) for k in kept]
     else:
         keys = [(k,) for k in kept]
     wells = [kept[rows].tolist() for rows in wells_of(keys)]
@@ -189,6 +189,11 @@ def _values(
         error = np.where(np.isnan(share), values[log], np.sqrt(np.log1p(share**2)))
         values[log] = np.nan_to_num(error, nan=next((default for default in order if default is not None), 0.0))
     return values, faults
+
+
+def _identity(name: str) -> str:
+    """Rows with no name are told apart by their positions alone."""
+    return "" if name.startswith(UNNAMED) else name
 
 
 def _tested(values: dict[str, Array], name: str, wells: list[list[int]]) -> tuple[Array, Array]:
