@@ -1,5 +1,6 @@
 """Runs a site and writes what a modeller takes away: tables, files for ParaView and a GIS, figures and the report."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -73,7 +74,11 @@ def errors_in_plain_words(site: Site) -> Iterator[None]:
             "that the errors under [wells] are not too small"
         ) from None
     except StorageError as error:
-        raise StorageError(in_plain_words(str(error), site.field)) from None
+        exact = re.search(r"mean \(was ([-\d.e]+), now 'a field'", str(error))
+        hint = (
+            f". That run took its mean as exact: extend it with mean = {{ mean = {exact[1]}, sd = 0 }}" if exact else ""
+        )
+        raise StorageError(in_plain_words(str(error), site.field) + hint) from None
     except InputError as error:
         raise InputError(f"{site.path}: {in_plain_words(str(error), site.field)}") from None
 

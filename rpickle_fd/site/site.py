@@ -122,7 +122,7 @@ def read_aquifer(path: Path) -> Aquifer:
 def _site(inputs: Inputs, content: dict[str, Any], settings: Settings, to_invert: bool) -> Site:
     built = build_aquifer(inputs, content)
     aquifer, field, options = built.aquifer, field_of(built.aquifer), dict(content["wells"])
-    outliers = options.pop("outliers", True)
+    outliers = options.get("outliers", True)
     wells = _wells(built, options)
     cells = aquifer.grid.containing(wells.points)
     logs = Measured(*tested_logs(aquifer, wells, cells))

@@ -12,8 +12,8 @@ from .inputs import Inputs
 from .rules import ALONG, ANYTHING, ERROR, NUMBER, OVER, POSITIVE, TAG, TEXT, Rule, either, uncertain
 from .text import decode, read_bytes
 from .units import LENGTHS, TIMES, symbol
-from .wells.columns import COLUMNS
 from .wells.faults import KINDS
+from .wells.headings import COLUMNS
 
 MAX_MEGABYTES = 1
 

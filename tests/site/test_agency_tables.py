@@ -1,6 +1,7 @@
 """Tables as agencies export them: named columns, depths, dated readings, weights, and wells that cannot be used."""
 
 import datetime
+from contextlib import nullcontext
 
 import numpy as np
 import openpyxl
@@ -57,6 +58,9 @@ def test_an_error_quotes_the_header_and_not_a_comment(tmp_path):
         ("head,dtw_ft", {"head": False, "ground": "head (m)", "depth": "dtw_ft"}, 96.952),
         ("TOC (ft),DTW (ft btoc)", {"ground": "TOC (ft)", "depth": "DTW"}, 27.432),
         ("head,depth", {}, 100),
+        ("ground_m,dtw_ft_bgs", {"ground": "ground_m", "depth": "dtw_ft_bgs"}, 96.952),
+        ("GroundM,DepthFt", {"ground": "GroundM", "depth": "DepthFt"}, 96.952),
+        ('z (m),"Depth, feet below land"', {"ground": "z", "depth": "Depth, feet below land"}, 96.952),
     ],
 )
 def test_which_column_is_the_head(tmp_path, header, columns, head):
@@ -81,7 +85,7 @@ def test_what_cannot_be_followed_is_refused(tmp_path, options, message):
 
 
 def dated(dates):
-    return "name,x,y,head,date\n" + "".join(f"A,1,2,{10 * k},{day}\n" for k, day in enumerate(dates))
+    return "name,x,y,head,date\n" + "".join(f'A,1,2,{10 * k},"{day}"\n' for k, day in enumerate(dates))
 
 
 @pytest.mark.parametrize(
@@ -97,6 +101,8 @@ def dated(dates):
         (["2021", "2021-01", "2021-03", "2021-04"], {}),
         (["01.12.20", "01.01.21", "01.03.21", "01.04.21"], {"date_format": "%d.%m.%y"}),
         (["2020-06-01", "2021-01-01", "2021-12-31", "2022-01-01"], {"period": [2021, 2021]}),
+        (["2019.9", "2020.0", "2021.75", "2022.0"], {"period": [2020, 2021]}),
+        (["2020-01-01", "2021-01-01", "2021-02-01", "unknown"], {"leave_out": ["unreadable"]}),
         (["9", "10", "99.5", "100"], {"period": [10, 99.5]}),
     ],
 )
@@ -127,6 +133,56 @@ def test_dates_matter_only_to_a_period(tmp_path, dates, message):
         read(tmp_path, dated(dates), period=["2021-01-01", "2021-02-15"])
 
 
+@pytest.mark.parametrize(
+    "heading, given, expected",
+    [
+        ("T_ft2_d", "", 0.3048**2),
+        ("T in m2/s", "", 86400),
+        ("T_m2s", " (m2/s)", 86400),
+        ("T_m2s", "", r'cannot be made out.*"T_m2s \(m2/d\)"'),
+        ("T_gpdft", "", "cannot be made out"),
+        ("T in feet squared per day", "", "cannot be made out"),
+        ("log10_T", "", "not its logarithm"),
+        ("lnT", " (m2/d)", "not its logarithm"),
+        ("T_pumping_test", "", 1),
+    ],
+)
+def test_a_named_heading_is_converted_or_refused(tmp_path, heading, given, expected):
+    with pytest.raises(rp.InputError, match=expected) if isinstance(expected, str) else nullcontext():
+        wells = read(
+            tmp_path, f"x,y,{heading}\n1,2,1\n", columns={"transmissivity": heading + given}, units=Units("m", "d")
+        )
+        assert wells.transmissivity[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("outliers, head", [(True, 105.5), (False, 330.5)])
+def test_readings_that_a_mean_would_hide_are_named(tmp_path, outliers, head):
+    rows = [f"A,1,1,{level},{day}" for day, level in enumerate([105.4, 105.5, 1005.5, 105.6])]
+    rows += ["B,2,2,101,1", "B,2,2,98,1", "C,3,3,107,1", "C,3,3,108,2"]
+    wells = read(tmp_path, "\n".join(["name,x,y,head,date", *rows]), head_error=0.05, outliers=outliers)
+    wild, twins = wells.notes[1:]
+    assert (
+        wells.head[0] == pytest.approx(head) and wild.endswith(": A (row 4: 1005.5)") and ": B (rows 6, 7). " in twins
+    )
+
+
+def test_a_status_names_dry_and_pumped_wells(tmp_path):
+    wells = read(tmp_path, "name,x,y,head,lev_status_cd\nA,1,1,5,1\nB,1,2,,D\nC,1,3,2,P\n")
+    assert (
+        "No level, with the status dry: B." in wells.remarks and "pumping at levels that are used: C" in wells.notes[1]
+    )
+
+
+@pytest.mark.parametrize(
+    "header, cells, valid",
+    [("ground,depth", "115,9", False), ("ground,depth", "115,60", True), ("elevation,duration_h", "105,24", True)],
+)
+def test_other_numbers_beside_tests_alone(tmp_path, capsys, header, cells, valid):
+    path = stored("plain", tmp_path)
+    (tmp_path / "wells.csv").write_text(f"x,y,transmissivity,{header}\n5,5,100,{cells}\n900,500,200,{cells}\n")
+    assert (command(capsys, "check", path).status == 0) == valid
+
+
 def test_a_logger_counts_as_one_well_and_its_test_as_one_test(tmp_path):
     rows = "".join(f"A,1,2,{k % 2},{k},250\n" for k in range(6000))
     wells = read(tmp_path, f"name,x,y,head,date,transmissivity\n{rows}", log_transmissivity_error=0.1)
@@ -137,8 +193,9 @@ def test_a_logger_counts_as_one_well_and_its_test_as_one_test(tmp_path):
 @pytest.mark.parametrize(
     "options, errors, warned",
     [
-        ({"head_error": 0.1}, [0.05, 0.1, 0.3], False),
-        ({"head_error": 1.0}, [0.05, 1.0, 0.3], True),
+        ({"head_error": 0.06}, [0.05, 0.06, 0.3], False),
+        ({"head_error": 0.1}, [0.1, 0.1, 0.3], True),
+        ({}, [0, 0, 0.3], True),
         ({"head_error": 1.0, "weights": "inverse error"}, [0.05, 1.0, 0.3], False),
         ({"head_error": 0.1, "weights": "relative"}, [0.005, 0.1, 0.3], False),
     ],
@@ -172,6 +229,8 @@ def test_unusable_wells_are_listed_at_once_and_left_out_on_request(tmp_path, cap
         ("Wasserspiegel", "", "no head was read, but 'Wasserspiegel' may hold water levels"),
         ("DTW", "", "no head was read, but 'DTW'"),
         ("Wasserspiegel", "columns = { head = false }", "The site is valid"),
+        ("xyz", "", "no head was read, but 'xyz'"),
+        ("head", 'only = { name = "T" }', "none of its 24 water levels is left"),
         ("ground elevation", "", "The site is valid"),
         ("head", 'columns = { weight = "zero" }', "none of its 24 water levels is left"),
     ],
@@ -179,7 +238,7 @@ def test_unusable_wells_are_listed_at_once_and_left_out_on_request(tmp_path, cap
 def test_a_site_whose_heads_were_all_ignored_is_not_valid(tmp_path, capsys, heading, option, message):
     edit(path := stored("plain", tmp_path), "[wells]", f"[wells]\n{option}")
     header, *rows = (tmp_path / "wells.csv").read_text().replace("head", heading).splitlines()
-    (tmp_path / "wells.csv").write_text("\n".join([f"{header},zero", *(f"{row},0" for row in rows)]))
+    (tmp_path / "wells.csv").write_text("\n".join([f"{header},zero", *(f"{row},0" for row in rows), "T,9,9,,100,1"]))
     assert message in command(capsys, "check", path).text
 
 

@@ -137,7 +137,7 @@ def test_the_verdict(tmp_path, coverage, misfit, failed, warnings, line):
     measured = site.heads.values
     wild = np.arange(len(measured)) == 0
     heads = SimpleNamespace(measured=measured + 50 * wild, errors=site.heads.errors, mean=measured + misfit, wild=wild)
-    samples = Sampled(Budget(site.aquifer.stresses, *np.ones((2, 100, 2))), *np.empty((3, 100, 0)))
+    samples = Sampled(Budget(site.aquifer.stresses, *np.ones((2, 100, 2))), *np.empty((4, 100, 0)))
     assert re.match(line, judge(site, posterior, heads, None, None, samples).line)
 
 

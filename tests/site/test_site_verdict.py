@@ -95,6 +95,20 @@ def test_each_zone_has_its_own_prior(tmp_path, capsys):
     assert west["inflow_low"] < truth < west["inflow_high"] < 1.7 * west["inflow_low"] and "rests on" not in said
 
 
+@pytest.mark.slow
+def test_a_wrong_guess_is_told_of_though_the_variance_would_hide_it(tmp_path, capsys):
+    said, _ = inverted(capsys, append(stored("plain", tmp_path), f"[settings]\nmean = {about(2, 0.3)}"))
+    assert re.search(r"moved the mean of ln transmissivity .* 2 ± 0.3 .* to 5\.", said) and "rests on" not in said
+
+
+@pytest.mark.slow
+def test_one_poor_test_does_not_free_the_budget_from_the_guess(tmp_path, capsys):
+    path = append(stored("plain", tmp_path), "[settings]\nmean = 3\nvariance = 0.3")
+    synthetic(path, capsys, wavy, lambda x: x == x[0], np.random.default_rng(0))
+    edit(path, "log_transmissivity_error = 0.1", "log_transmissivity_error = 3")
+    assert "the water budget rests on a guess" in inverted(capsys, path)[0]
+
+
 def test_a_value_that_the_data_move_far_and_the_whole_report(tmp_path, capsys):
     edit(path := stored("plain", tmp_path), "samples", f"recharge = {about(2e-3, 4e-4)}\nsamples")
     edit(path, "[wells]", '[units]\nlength = "m"\ntime = "d"\n[wells]')

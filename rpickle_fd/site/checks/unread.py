@@ -9,8 +9,10 @@ from ...errors import InputError
 from ..text import counted
 from ..wells.wells import Wells
 
-_WATER = r"head|level|water|piez|potentio|stage|stand|niveau|nivel|\b(s?wl|gw[el]?|wt|dtw|lev|h)\d*\b"
-_NOT_WATER = r"temp|quality|ground ?(?!water)|surface(?! elev)|screen|top|bottom|base|casing|well ?head|thick"
+#: Words in the heading of a water level, of the ground, and of other things that may have such numbers.
+_WATER = r"head|level|water|piez|potentio|stand\b|spiegel|wasser|niveau|nivel|peil|\b(s?wl|gw[el]?|dtw|lev)\d*\b|^h$"
+_GROUND = r"\b(ground|land|surface|casing|toc|alt\w*|z)\b(?! water)|^elev\w*( m| ft)?$"
+_OTHER = r"temp|quality|screen|top|bottom|base|well ?head|thick|\b(id|fid|no|nr|number|code|year|x|y|lat|lon\w*)\b"
 
 
 def require_heads_read(wells: Wells, given: Array, has_none: bool, is_tested: bool) -> None:
@@ -24,9 +26,7 @@ def require_heads_read(wells: Wells, given: Array, has_none: bool, is_tested: bo
         'Name the column of the heads under [wells.columns], as head = "...", or name ground and depth to take the one '
         "less the other"
     )
-    suspects = (
-        [] if has_none else [f"'{name}'" for name, median in wells.spare.items() if _is_suspect(name, median, given)]
-    )
+    suspects = [] if has_none else [f"'{heading}'" for heading in _suspects(wells.spare, given)]
     if suspects:
         raise InputError(
             f"{wells.path}: no head was read, but {' or '.join(suspects)} may hold water levels. {advice}. If the "
@@ -36,11 +36,16 @@ def require_heads_read(wells: Wells, given: Array, has_none: bool, is_tested: bo
         raise InputError(f"{wells.path}: no column 'head' or 'transmissivity' has a value. {advice}{said}")
 
 
-def _is_suspect(heading: str, median: float, given: Array) -> bool:
-    """By its heading, or by numbers that are like the boundaries' heads."""
-    words = re.sub(r"[\W_]+", " ", heading.lower())
-    if re.search(_NOT_WATER, words.replace("ground water", "groundwater")) and not re.search("water|depth", words):
-        return False
-    reach = np.ptp(given) or 0.1 * abs(given[0])
-    is_label = re.search(r"\b(id|fid|no|nr|number|code|year|x|y|lat\w*|lon\w*|depth)\b", words)
-    return bool(re.search(_WATER, words) or (not is_label and given.min() - reach <= median <= given.max() + reach))
+def _suspects(medians: dict[str, float], given: Array) -> list[str]:
+    """By their headings; or by numbers between the boundaries' heads, as they are or as depths below the ground."""
+    words = {heading: re.sub(r"[\W_]+", " ", heading.lower()).strip() for heading in medians}
+    grounds = [medians[heading] for heading in medians if re.search(_GROUND, words[heading])]
+
+    def is_suspect(heading: str) -> bool:
+        text, median = words[heading], medians[heading]
+        if re.search(f"{_GROUND}|{_OTHER}", text) and not re.search("water|depth", text):
+            return False
+        levels = [ground - median for ground in grounds] if "depth" in text else [median]
+        return bool(re.search(_WATER, text)) or any(given.min() < level < given.max() for level in levels)
+
+    return list(filter(is_suspect, medians))

@@ -1,33 +1,40 @@
 """How the result bears on what the site file gave: whether it rests on a guess, and whether it contradicts a value."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from scipy.stats import rankdata
 
 from ...groundwater.stresses import POSITIVE
 from ...posterior.posterior import Posterior
+from ...priors.kernels import Matern
+from ..guesses import Guess
 from ..site import Site
 from ..summary import guessed
 from .samples import Sampled
 
 #: A value has moved far if it is this many of its standard deviations from what was given.
 FAR = 3.0
-#: A flow rests on the guesses if moving each by its sd would move the flow by this share of its own.
+#: A flow rests on the guesses if moving each by its prior sd would move the flow by this share of its own.
 RESTS = 0.5
+#: The prior's covariance over a zone is averaged over about this many cells.
+_CELLS = 400
 
 
-def resting_on_guesses(site: Site, samples: Sampled) -> list[str]:
-    """A posterior mean moves with its prior's by their posterior covariance over the prior's variance.
+def resting_on_guesses(site: Site, posterior: Posterior, samples: Sampled) -> list[str]:
+    """A posterior mean moves with the prior mean of a zone's level by their covariance over that level's variance.
 
-    Flows are far from normal, so their ranks are correlated. A zone's mean field stands for its level.
+    The level is the mean log of the field there. Flows are far from normal, so their ranks are correlated.
     """
     flows = samples.budget.flows
     varies = flows.std(axis=0) > 1e-6 * samples.budget.entering.sum(axis=1).mean()
-    guesses = [k for k, guess in enumerate(site.guesses) if guess.given and not guess.tests]
+    guesses = [k for k, guess in enumerate(site.guesses) if guess.given]
     if not guesses or not varies.any():
         return []
-    levels, deviations = samples.levels[:, guesses], np.array([site.guesses[k].sd for k in guesses])
-    spread = levels.std(axis=0)
-    left = spread / np.maximum(np.maximum(deviations, spread), 1e-300)  # The share of each guess's sd that remains.
+    levels = samples.levels[:, guesses]
+    deviations = [_prior_deviation(site, posterior.settings, site.guesses[k]) for k in guesses]
+    left = np.minimum(levels.std(axis=0) / deviations, 1.0)
     with np.errstate(invalid="ignore"):
         together = np.corrcoef(rankdata(np.c_[levels, flows[:, varies]], axis=0).T)
     shifts = left[:, None] * np.nan_to_num(together[: len(guesses), len(guesses) :])
@@ -39,22 +46,21 @@ def resting_on_guesses(site: Site, samples: Sampled) -> list[str]:
     means = "; ".join(f"in {guess.name} {guessed(guess)}" for guess in culprits)
     names = [samples.budget.stresses[k].name for k in np.flatnonzero(varies)[resting]]
     return [
-        f"The water budget rests on the guessed mean of ln {site.field} ({means}). No well measures it there and the "
-        f"heads do not fix it, so the flows of {', '.join(names)} are only as good as that guess. A measured "
-        f"{site.field} or discharge would settle them."
+        f"The water budget rests on the guessed mean of ln {site.field} ({means}). The measurements do not fix it, so "
+        f"the flows of {', '.join(names)} are only as good as that guess. A well-measured {site.field} there, or a "
+        "discharge, would settle them."
     ]
 
 
-def moved_far(site: Site, posterior: Posterior, samples: Sampled) -> list[str]:
+def moved_far(site: Site, samples: Sampled) -> list[str]:
     found = []
     for value, column in zip(site.uncertain, samples.values.T, strict=True):
         scalars = np.log(column) if value.key in POSITIVE else column
         if (distance := abs(scalars.mean() - value.prior.mean) / value.prior.std) > FAR:
             found.append((f"the {value.name}", f"{value.mean:.4g} ± {value.sd:.3g}", column.mean(), distance))
-    # The mean over a zone also has some of the field's own variance.
-    variance = (posterior.settings.get("variance") or 0.0) if site.guesses else 0.0
-    for guess, column in zip(site.guesses, samples.levels.T, strict=True):
-        distance = abs(column.mean() - guess.mean) / np.sqrt(guess.sd**2 + variance)
+    for guess, column, variances in zip(site.guesses, samples.levels.T, samples.variances.T, strict=True):
+        # A zone's level also has some of the field's variation. The prior's variance would grow to hide a wrong guess.
+        distance = abs(column.mean() - guess.mean) / np.sqrt(guess.sd**2 + variances.mean() or np.inf)
         if guess.given and distance > FAR:
             given = f"{guess.mean:.4g}" + f" ± {guess.sd:.3g}" * (guess.sd > 0)
             found.append((f"the mean of ln {site.field} in {guess.name}", given, column.mean(), distance))
@@ -63,3 +69,11 @@ def moved_far(site: Site, posterior: Posterior, samples: Sampled) -> list[str]:
         "Either that value is wrong, or it makes up for a fault elsewhere: check it, its units, and the boundaries."
         for name, given, mean, distance in found
     ]
+
+
+def _prior_deviation(site: Site, settings: Mapping[str, Any], guess: Guess) -> float:
+    """That of the zone's level: the guess's own, and what is left of the field's variation in its mean."""
+    grid, cells = site.aquifer.grid, guess.cells[:: 1 + len(guess.cells) // _CELLS]
+    kernel = Matern(float(settings["smoothness"]), settings["variance"], settings["length"], settings.get("axes"))
+    weights = grid.areas[cells] / grid.areas[cells].sum()
+    return float(np.sqrt(guess.sd**2 + weights @ kernel(grid.centroids[cells], grid.centroids[cells]) @ weights))

@@ -19,13 +19,14 @@ class Sampled:
 
     Attributes:
         values: the site's uncertain values.
-        levels: the mean log of the field over the zone of each guess.
+        levels, variances: the mean and the variance of the log of the field over the zone of each guess.
         cone_heads: the heads in and beside the pumping wells that have a radius.
     """
 
     budget: Budget
     values: Array
     levels: Array
+    variances: Array
     cone_heads: Array
 
 
@@ -39,7 +40,8 @@ def sampled(posed: Posed, posterior: Posterior) -> Sampled:
         logs = posed.logs()
         values = [each.from_scalar(float(posed.flow.scalars[each.stress, each.key])) for each in site.uncertain]
         levels = [np.average(logs[guess.cells], weights=areas[guess.cells]) for guess in site.guesses]
-        return np.r_[flows().ravel(), values, levels]
+        variances = [np.cov(logs[guess.cells], aweights=areas[guess.cells], ddof=0) for guess in site.guesses]
+        return np.r_[flows().ravel(), values, levels, variances]
 
     def cone_heads(unknowns: Any, u: fd.Function) -> Array:
         posed.flow.move_to(unknowns, u)
@@ -49,6 +51,7 @@ def sampled(posed: Posed, posterior: Posterior) -> Sampled:
         rows = posterior.evaluate(quantities, resolve=True)
     except SolveError:  # The sampled heads serve too, and the report shows how well their budget closes.
         rows = posterior.evaluate(quantities)
-    entering, leaving, values, levels = np.hsplit(rows, np.cumsum([len(stresses), len(stresses), len(site.uncertain)]))
+    widths = [len(stresses), len(stresses), len(site.uncertain), len(site.guesses)]
+    entering, leaving, values, levels, variances = np.hsplit(rows, np.cumsum(widths))
     heads = posterior.evaluate(cone_heads) if site.cones.rows.size else np.empty((len(rows), 0))
-    return Sampled(Budget(stresses, entering, leaving), values, levels, heads)
+    return Sampled(Budget(stresses, entering, leaving), values, levels, variances, heads)

@@ -32,8 +32,8 @@ def judge(
 ) -> Verdict:
     diagnostics = posterior.diagnostics
     names = {identifier: f"the {each.name}" for identifier, each in zip(identifiers(site), site.uncertain, strict=True)}
-    guessed = resting_on_guesses(site, samples)
-    warnings = [*guessed, *moved_far(site, posterior, samples)]
+    guessed = resting_on_guesses(site, posterior, samples)
+    warnings = [*guessed, *moved_far(site, samples)]
     warnings += [finding(text, site.field, names) for text in diagnostics.warnings] + dry_cells(site, cell_heads)
     findings = [finding(text, site.field, names) for text in diagnostics.findings]
     if site.gauges:  # They are held out with the heads.

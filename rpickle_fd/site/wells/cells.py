@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from .columns import NUMERIC, POSITIONS, Column, Header
+from .columns import Column, Header
 from .faults import Fault, kind_of
+from .headings import NUMERIC, POSITIONS
 from .records import Record, place_of
 from .sheets import Percentage, Zero
 from .table import decimal_mark, is_blank, parse_number

@@ -1,55 +1,16 @@
-"""What the headings of a table of wells say: which column holds what, and in which unit."""
+"""Which columns of a table of wells are read, and how their numbers are converted."""
 
 import math
 import re
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ...errors import InputError, suggestion
-from ..text import folded
 from ..units import Unit, Units, parse_unit
+from .headings import COLUMNS, ELEVATIONS, MEASURED, PERCENT, POSITIONS, Meaning, axes_in, key_of, meanings_of
 from .table import Table, is_blank, is_number
 
-
-def _errors(*names: str) -> tuple[str, ...]:
-    return tuple(f"{name}_{word}" for name in names for word in ("error", "std", "sd"))
-
-
-#: Headings of a head that give way to one that says "head".
-_ELEVATIONS = (
-    *(f"{water}_{height}" for water in ("groundwater", "ground_water", "gw") for height in ("elevation", "elev")),
-    *(f"{water}_elevation" for water in ("water_level", "water_table", "groundwater_level", "water_surface")),
-    *("gwe", "piezometric_head", "piezometric_level"),
-)
-#: Each column, and the other headings that it may have.
-COLUMNS = {
-    "name": ("well", "well_name", "well_id", "id", "site_no"),
-    "x": ("easting",),
-    "y": ("northing",),
-    "longitude": ("lon", "long", "lng", "dec_long_va"),
-    "latitude": ("lat", "dec_lat_va"),
-    "head": ("hydraulic_head", *_ELEVATIONS),
-    "ground": (),
-    "depth": (),
-    "transmissivity": ("transmissi",),  # A shapefile's headings have ten letters.
-    "conductivity": ("hydraulic_conductivity", "conductivi"),
-    "head_error": (*_errors("head"), "head_noise"),
-    "log_transmissivity_error": _errors("log_transmissivity"),
-    "transmissivity_error": _errors("transmissivity"),
-    "log_conductivity_error": _errors("log_conductivity", "log_hydraulic_conductivity"),
-    "conductivity_error": _errors("conductivity", "hydraulic_conductivity"),
-    "weight": (),
-    "date": ("datetime", "date_time", "timestamp", "measurement_date", "reading_date", "sample_date", "lev_dt"),
-}
-POSITIONS = ("x", "y", "longitude", "latitude")
-MEASURED = ("head", "depth", "transmissivity", "conductivity")
-NUMERIC = [name for name in COLUMNS if name not in ("name", "date")]
-#: These are read only where the site file names them, since a depth may be that of the well.
-_NAMED_ONLY = ("ground", "depth")
-#: What a heading means: its usual name; what else it says; and whether that had no brackets to set it apart.
-Meaning = tuple[str, list[str], bool]
 #: The power of length in each quantity, whether it is per time, and an example of its unit.
 _DIMENSIONS = {
     **dict.fromkeys(("x", "y", "head", "ground", "depth"), (1, False, "m")),
@@ -58,7 +19,6 @@ _DIMENSIONS = {
 }
 #: Headings that are too short or too loose to take on trust.
 _LIKELY = {"t": "transmissivity", "k": "conductivity", "kh": "conductivity", "h": "head", "water_level": "head"}
-_PERCENT = r"%|percent|per cent|pct"
 _FRACTION = r"rel\.?|relative|fraction|cv"
 _HARMLESS = r"|±|\+/?-|(1 ?)?(σ|sigma|sd|s\.d\.|std)|standard deviation|abs\.?|absolute"
 #: Words that change what the numbers mean, with the columns where they do and the remedy.
@@ -75,7 +35,7 @@ _REFUSALS = (
         "is a pressure: give heads as elevations above one datum",
     ),
     (
-        _PERCENT,
+        PERCENT,
         "x|y|head.*|ground|depth|transmissivity|conductivity",
         "cannot be in percent: give it in the site's units",
     ),
@@ -106,29 +66,6 @@ class Header:
     remarks: list[str] = field(default_factory=list)
 
 
-def axes_in(names: list[str]) -> tuple[str, ...]:
-    """The two columns of the position among these, if there are any."""
-    return next((pair for pair in (POSITIONS[:2], POSITIONS[2:]) if set(pair) <= set(names)), ())
-
-
-def meanings_of(headings: list[str], named: Mapping[str, str | bool]) -> list[Meaning]:
-    """What the site file has ``named`` comes first, and no other heading can mean the same."""
-    in_degrees = named.get("longitude") or named.get("latitude")
-    taken = {*named, *_NAMED_ONLY, *(("x", "y") if in_degrees else ())}
-    meanings = [("", [], False) if each[0] in taken else each for each in map(split_heading, headings)]
-    for name, given in named.items():
-        if isinstance(given, str) and (found := _find(headings, given)):
-            meanings[found[0]] = name, found[1], False
-    return meanings
-
-
-def unit_words(heading: str) -> list[str]:
-    """What a heading has in brackets, and a unit at its end, as in dtw_ft."""
-    front, words = _bracketed(heading)
-    ends = (front[gap.end() :] for gap in re.finditer(r"[ _]+", front.strip()))
-    return words + [end for end in ends if _is_unit(end) and end.lower() not in ("in", "mi")][:1]
-
-
 def read_header(
     path: Path, table: Table, named: Mapping[str, str | bool], units: Units, with_conductivity: bool, axes: str | None
 ) -> Header:
@@ -145,6 +82,12 @@ def read_header(
     if "weight" in indices and "weight" not in named and not _holds_numbers(table, indices["weight"]):
         header.notes.append(f"{path}: the column '{headings[indices.pop('weight')]}' is ignored, as it is not numbers")
     labels = {name: headings[index] for name, index in indices.items()}
+    for name in (name for name in indices if name in named and _quantity(name) in _DIMENSIONS):
+        if any(word.endswith("?") for word in parts[indices[name]][1]):
+            raise InputError(
+                f"{path}: the unit of '{labels[name]}' cannot be made out: give it under [wells.columns], as in "
+                f'{name} = "{labels[name]} ({_DIMENSIONS[_quantity(name)][2]})"'
+            )
     meanings = {
         name: _meaning(f"{path}: the column '{labels[name]}'", name, parts[index][1], header)
         for name, index in indices.items()
@@ -172,42 +115,6 @@ def read_header(
     return header
 
 
-def split_heading(heading: str) -> Meaning:
-    front, rest = _bracketed(heading)
-    for cut in [len(front), *(gap.start() for gap in reversed(list(re.finditer(r"[\W_]+", front))))]:
-        key = _key(front[:cut])
-        name = next((name for name, others in COLUMNS.items() if key == name or key in others), None)
-        suffix = front[cut:].strip(" _,/:-\n")
-        if name and "%" not in front[:cut] and (not suffix or _is_unit(suffix)):
-            return name, [suffix] * bool(suffix) + rest, bool(suffix)
-    return _key(front), rest, False
-
-
-def _bracketed(heading: str) -> tuple[str, list[str]]:
-    """What stands before the brackets, and the words in them."""
-    text = unicodedata.normalize("NFKC", heading)
-    brackets = re.search(r"[(\[].*[)\]]\s*$", text, re.DOTALL)
-    words = [part.strip() for part in re.split(r"[()\[\],;]", brackets[0] if brackets else "") if part.strip()]
-    return text[: brackets.start()] if brackets else text, words
-
-
-def _key(text: str) -> str:
-    return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
-
-
-def _find(headings: list[str], given: str) -> tuple[int, list[str]] | None:
-    """The column that the site file names, and what is said of its unit there or in its heading."""
-    front, words = _bracketed(given)
-    whole = [k for k, heading in enumerate(headings) if folded(heading) == folded(given)]
-    partly = [
-        k for k, heading in enumerate(headings) if folded(front) in map(folded, (heading, _bracketed(heading)[0]))
-    ]
-    if len(whole or partly) != 1:
-        return None
-    index = (whole or partly)[0]
-    return index, unit_words(headings[index]) + words * (not whole)
-
-
 def _holds_numbers(table: Table, index: int) -> bool:
     cells = {row[index] for _, row in table.rows if index < len(row) and not is_blank(row[index])}
     return 2 * sum(map(is_number, cells)) >= len(cells)
@@ -215,13 +122,6 @@ def _holds_numbers(table: Table, index: int) -> bool:
 
 def _quantity(name: str) -> str:
     return name.removeprefix("log_").removesuffix("_error")
-
-
-def _is_unit(text: str) -> bool:
-    """Strictly so, for text outside brackets: head_m_2019 and head_in_may are other columns than the head."""
-    unit = parse_unit(text)
-    alone = re.fullmatch(r"(in[ _])?[^\W_]+([ _]a?m?sl)?", text, re.IGNORECASE)
-    return bool(re.fullmatch(_PERCENT, text.lower()) or (unit and (unit.time or alone)))
 
 
 def _chosen(
@@ -237,7 +137,7 @@ def _chosen(
     axes = axes_in([part[0] for part in parts])
     for name in (name for name in COLUMNS if name in axes or name not in POSITIONS):
         matches = [index for index, part in enumerate(parts) if part[0] == name and not electrical[index]]
-        matches = [index for index in matches if not _key(headings[index]).startswith(_ELEVATIONS)] or matches
+        matches = [index for index in matches if not key_of(headings[index]).startswith(ELEVATIONS)] or matches
         exact = [index for index in matches if headings[index].lower() == name]
         matches = exact or [index for index in matches if not parts[index][2]] or matches
         if matches and "conductivity" in name and not with_conductivity:
@@ -245,7 +145,7 @@ def _chosen(
                 f"{path}: the column '{headings[matches[0]]}' is ignored: to use it, give the aquifer's thickness, "
                 "or its base if it is unconfined, at the top of the site file"
             ] * (name == "conductivity")
-        elif len(matches) > 1 and name not in ("name", "date", "weight"):
+        elif len(matches) > 1 and name not in ("name", "date", "weight", "status"):
             raise InputError(f"{path}: the header has more than one column for {name}: choose under [wells.columns]")
         elif matches:
             indices[name] = matches[0]
@@ -283,8 +183,8 @@ def _meaning(place: str, name: str, parts: list[str], header: Header) -> Unit | 
             found += [(math.log(10), False)] * (
                 "log10" in text.replace(" ", "")
             )  # A difference of logarithms has no unit.
-        elif is_error and per_time and re.fullmatch(f"{_PERCENT}|{_FRACTION}", text):
-            found.append((0.01 if re.fullmatch(_PERCENT, text) else 1.0, True))
+        elif is_error and per_time and re.fullmatch(f"{PERCENT}|{_FRACTION}", text):
+            found.append((0.01 if re.fullmatch(PERCENT, text) else 1.0, True))
         elif unit and (unit.power, unit.time is not None) == (power, per_time):
             found.append(unit)
         elif re.fullmatch(_HARMLESS, text):

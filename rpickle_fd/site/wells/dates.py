@@ -19,6 +19,7 @@ Days = tuple[Any, Any]
 _CLOCK = r"(?:[ T]+\d\d?:\d\d.*)?"
 #: Spreadsheets count days from this one.
 _SERIAL_ORIGIN = date(1899, 12, 30)
+_IN_WORKBOOKS = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
@@ -29,9 +30,11 @@ def in_period(path: Path, records: list[Record], options: Options, decimal: str)
             return [True] * len(records), _extent(_dates(path, records, options.date_format, decimal, False))
         return [True] * len(records), ""
     numeric = all(isinstance(end, int | float) for end in options.period)
-    days = _dates(path, records, options.date_format, decimal, not numeric)
-    plain = not any(each and isinstance(each[0], date) for each in days)
-    ends = [(end, end) if plain and numeric else _year_first(str(end)) for end in options.period]
+    days = _dates(path, records, options.date_format, decimal, not numeric, "unreadable" in options.leave_out)
+    plain = numeric and not any(each and isinstance(each[0], date) for each in days)
+    ends = [(end, end) if plain else _year_first(str(end)) for end in options.period]
+    if plain and isinstance(options.period[1], int) and all(each[0] // 100 in (18, 19, 20) for each in days if each):
+        days = [each and (each[0], int(each[1])) for each in days]  # 2021.75 is in the year 2021.
     if ends[0] is None or ends[1] is None or ends[0][0] > ends[1][1]:
         raise InputError(f"{path}: the period under [wells] must be two dates in order, as in [2021-01-01, 2021-12-31]")
     start, stop = ends[0][0], ends[1][1]
@@ -48,27 +51,28 @@ def _extent(days: Sequence[Days | None]) -> str:
     return f" from {min(each[0] for each in known)} to {max(each[1] for each in known)}" if known else ""
 
 
-def _dates(path: Path, records: list[Record], form: str | None, decimal: str, as_dates: bool) -> list[Days | None]:
-    """None where the cell is blank."""
+def _dates(
+    path: Path, records: list[Record], form: str | None, decimal: str, as_dates: bool, lenient: bool = False
+) -> list[Days | None]:
+    """None where the cell is blank; and if ``lenient``, where a few cannot be read."""
     first = {record["date"]: record for record in reversed(records) if not is_blank(record["date"])}
     numbers = {cell: parse_number(cell, decimal) for cell in first}
-    if not (as_dates or form) and not any(
-        value is None or re.fullmatch(r"\d{8}", str(c)) for c, value in numbers.items()
-    ):
+    are_plain = None not in numbers.values() and not any(re.fullmatch(r"\d{8}", str(cell)) for cell in first)
+    if are_plain and not (as_dates or form):
         return [None if is_blank(each["date"]) else (_shortest(numbers[each["date"]]),) * 2 for each in records]
     orders = [{cell: _days(str(cell), form, day_first) for cell in first} for day_first in (True, False)]
-    readable = [order for order in orders if None not in order.values()]
-    if len(readable) == 2 and readable[0] != readable[1]:
-        cell = next(cell for cell in first if readable[0][cell] != readable[1][cell])
-        fault = "could have its day or its month first"
-    elif not readable:
-        best = min(orders, key=lambda order: list(order.values()).count(None))
-        cell, fault = next(cell for cell in reversed(first) if best[cell] is None), "cannot be read"
+    best, other = sorted(orders, key=lambda order: list(order.values()).count(None))
+    unread = [cell for cell in reversed(first) if best[cell] is None]
+    if unread and not (lenient and all(other[cell] is None for cell in unread) and 2 * len(unread) < len(first)):
+        cell, fault = unread[0], "cannot be read"
+    elif best != other and list(other.values()).count(None) == len(unread):
+        cell, fault = next(cell for cell in first if best[cell] != other[cell]), "could have its day or its month first"
     else:
-        return [readable[0].get(record["date"]) for record in records]
+        return [best.get(record["date"]) for record in records]
+    otherwise = ', or leave_out = ["unreadable"] if it is no date' * bool(unread and not lenient)
     raise InputError(
-        f"{place_of(path, first[cell]['row'], first[cell]['name'])}: the date '{cell}' {fault}: say how dates are "
-        'written under [wells], as in date_format = "%d/%m/%Y"'
+        f"{place_of(path, first[cell]['row'], first[cell]['name'])}: the date '{cell}' {fault}. Under [wells], say how "
+        f'dates are written, as in date_format = "%d/%m/%Y"{otherwise}'
     )
 
 
@@ -78,9 +82,7 @@ def _shortest(number: Any) -> Any:
 
 def _days(text: str, form: str | None, day_first: bool) -> Days | None:
     with suppress(ValueError, re.error):
-        if form is not None and not re.fullmatch(
-            r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d", text
-        ):  # As a workbook's date comes.
+        if form is not None and not re.fullmatch(_IN_WORKBOOKS, text):
             return (datetime.strptime(text, form).date(),) * 2
         if re.fullmatch(r"\d{5}(\.\d+)?", text):
             return (_SERIAL_ORIGIN + timedelta(int(text[:5])),) * 2

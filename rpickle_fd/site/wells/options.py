@@ -21,4 +21,5 @@ class Options:
     period: Sequence[Any] | None = None
     date_format: str | None = None
     weights: str | None = None
+    outliers: bool = True
     leave_out: Sequence[str] = ()

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ..gis.frame import Frame
 from ..text import folded, some
 from ..units import parse_unit
-from .columns import axes_in, split_heading, unit_words
+from .headings import axes_in, split_heading, unit_words
 from .positions import system_of
 from .records import is_summary, with_unit_row
 from .table import decimal_mark, is_blank, is_number, parse_number, read_table
@@ -20,7 +20,7 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 
 
 def read_points(path: Path, heading: str | None, frame: Frame, crs: Any) -> tuple[Array, Array, str | None, Any]:
-    """The points; the values under ``heading``, or in the only other column of numbers; their unit; and the points' system."""
+    """The points; the values under ``heading``, or the only other numbers; their unit; and the points' system."""
 
     def axes(cells: list[str]) -> tuple[str, ...]:
         return axes_in([split_heading(cell)[0] for cell in cells])
@@ -57,5 +57,5 @@ def read_points(path: Path, heading: str | None, frame: Frame, crs: Any) -> tupl
     if not cells:
         raise InputError(f"{path}: there are no points below the header")
     rows = np.array([parse_number(cell, decimal) for _, cell in cells]).reshape(-1, 3)
-    unit = next(filter(parse_unit, unit_words(table.header[others[0]])), None)
+    unit = next((word for word in unit_words(table.header[others[0]]) if parse_unit(word) or word[-1] == "?"), None)
     return rows[:, :2], rows[:, 2], unit, system_of(path, axes(table.header), frame, crs)

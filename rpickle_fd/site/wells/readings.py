@@ -1,20 +1,31 @@
 """From the rows of the table to one measurement for each well: weights, the period, and means over time."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from ...arrays import Array
+from ...data.repeats import WILD
 from ...errors import InputError
 from ..text import counted, some
-from .columns import MEASURED, Header
+from .columns import Column, Header
 from .dates import in_period
+from .headings import MEASURED
 from .options import Options
 from .records import Record
 from .table import is_blank, parse_number
 
-#: Weights are doubted if the errors that they give differ from ``head_error`` by more than this factor.
-WEIGHT_DOUBT = 3.0
+#: Weights are evidently 1 / error if the errors that this gives are within this factor of ``head_error``.
+SAME_ERROR = 1.5
+#: A reading is wild if it is this many of its well's deviations from their median, and this share of the site's heads.
+WILD_READING, WILD_SHARE = 10.0, 0.3
+#: What a status may say of a level, in words and in the codes of the USGS.
+_STATUSES = {
+    "dry": (r"\bdry\b", "D"),
+    "flowing": ("flowing|artesian", "EF"),
+    "affected by pumping": (r"(?<!non-)(?<!not )\bpump(ing|ed)", "PRST"),
+}
 
 
 def clear_unwanted(path: Path, records: list[Record], header: Header, options: Options, decimal: str) -> str:
@@ -43,29 +54,74 @@ def has_level(record: Record) -> bool:
     return not (is_blank(record.get("head", "")) and is_blank(record.get("depth", "")))
 
 
+def about_statuses(path: Path, records: list[Record], header: Header, heading: str) -> None:
+    """Names the wells whose status says that they had no level, or none at rest."""
+    for meaning, (words, codes) in _STATUSES.items():
+        known = list(codes) if heading == "lev_status_cd" else []
+        own = [each for each in records if each["status"] in known or re.search(words, str(each["status"]).lower())]
+        if empty := [each["name"] for each in own if not has_level(each)]:
+            header.remarks.append(f"No level, with the status {meaning}: {some(list(dict.fromkeys(empty)), 200)}.")
+        if used := [each["name"] for each in own if has_level(each)]:
+            header.notes.append(
+                f"{path}: by '{heading}', these wells were {meaning} at levels that are used: "
+                f"{some(list(dict.fromkeys(used)), 20)}. Keep the other rows with only under [wells], or write "
+                "status = false under [wells.columns]"
+            )
+
+
 def head_errors(path: Path, own: Array, weights: Array, header: Header, options: Options) -> Array:
     """A row's own error, or else that of its weight, or else that of all wells."""
-    weighted = np.isnan(own) & (weights > 0)
-    if not weighted.any():
-        return np.nan_to_num(own, nan=options.head_error)
+    errors, weighted = np.nan_to_num(own, nan=options.head_error), np.isnan(own) & (weights > 0)
+    if not weighted.any() or (options.weights is None and (weights[weighted] == 1).all()):
+        return errors
     if options.weights == "relative" and not options.head_error:
         raise InputError(f"{path}: relative weights need the head_error of a weight of 1, under [wells]")
-    errors = own.copy()
-    errors[weighted] = (options.head_error if options.weights == "relative" else 1.0) / weights[weighted]
-    typical = float(np.median(errors[weighted]))
-    rule = f"{'head_error' if options.weights == 'relative' else 1} / weight, typically {typical:.3g}"
-    if (
-        options.weights is None
-        and options.head_error
-        and abs(np.log(typical / options.head_error)) > np.log(WEIGHT_DOUBT)
-    ):
+    levels = header.columns.get("head") or header.columns.get("depth") or Column(-1)
+    by_weight = (options.head_error if options.weights == "relative" else levels.factor) / weights[weighted]
+    typical = float(np.median(by_weight))
+    if options.weights is None and not typical / SAME_ERROR <= options.head_error <= typical * SAME_ERROR:
         header.notes.append(
-            f"{path}: a head's error is taken as {rule}, but head_error is {options.head_error:g}. Say what the "
-            'weights are under [wells]: weights = "inverse error", or "relative" if the error is head_error / weight'
+            f"{path}: weights other than 0 are not used, since 1 / weight, typically {typical:.3g}, is not the "
+            'head_error. Say what they are under [wells]: weights = "inverse error", or "relative" if the error is '
+            "head_error / weight"
         )
-    else:
-        header.remarks.append(f"A head's error is {rule}.")
-    return np.nan_to_num(errors, nan=options.head_error)
+        return errors
+    rule = f"{'head_error' if options.weights == 'relative' else 1} / weight"
+    header.remarks.append(f"A head's error is {rule}, typically {typical:.3g}.")
+    errors[weighted] = by_weight
+    return errors
+
+
+def screen_readings(
+    path: Path, records: list[Record], heads: Array, errors: Array, wells: list[list[int]], outliers: bool
+) -> list[str]:
+    """Warnings of readings that a mean would hide. With ``outliers``, the wild ones become NaN in ``heads``."""
+    known = [own for rows in wells if (own := np.array(rows)[~np.isnan(heads[rows])]).size]
+    if not any(len(own) > 1 for own in known):
+        return []
+    floor = WILD_SHARE * np.ptp([np.median(heads[own]) for own in known])
+    wild, twins = [], []
+    for own in known:
+        offsets = np.abs(heads[own] - np.median(heads[own]))
+        far = offsets > np.maximum(WILD_READING * np.maximum(1.48 * np.median(offsets), errors[own]), floor or np.inf)
+        wild += own[far].tolist()
+        for day in wells_of([(records[k]["date"],) for k in own[~far]]):
+            rows = own[~far][day]
+            # Many readings of one day are a logger's, and vary as any do.
+            if 1 < len(rows) <= 4 and np.ptp(heads[rows]) > max(WILD * np.sqrt(2) * errors[rows].max(), floor / 10):
+                twins.append(f"{records[rows[0]]['name']} (rows {some([records[k]['row'] for k in rows])})")
+    notes = []
+    if wild:
+        listing = some([f"{records[k]['name']} (row {records[k]['row']}: {heads[k]:.6g})" for k in wild], 20)
+        fate = "are left out, unless outliers = false under [wells]" if outliers else "are kept"
+        notes.append(f"{path}: these readings are far from the others of their wells, and {fate}: {listing}")
+        heads[wild * outliers] = np.nan
+    if twins:
+        notes.append(
+            f"{path}: these readings have one well and one date, but disagree: {some(twins, 20)}. They are averaged. "
+            "If they are from different depths, keep those of this aquifer with only under [wells]"
+        )
+    return notes
 
 
 def wells_of(keys: list[tuple]) -> list[list[int]]:

@@ -10,7 +10,8 @@ from ...errors import InputError, suggestion
 from ..gis.features import as_text
 from ..text import counted, folded, some
 from ..units import parse_unit
-from .columns import POSITIONS, Header
+from .columns import Header
+from .headings import POSITIONS
 from .sheets import Row, Uncalculated
 from .table import Table, is_blank, is_number, parse_number
 
@@ -77,6 +78,12 @@ def read_records(path: Path, table: Table, header: Header, only: Mapping[str, An
     return wells
 
 
+def count_levels(table: Table, header: Header) -> int:
+    """How many rows have a head or a depth, whatever becomes of them."""
+    indices = [header.columns[name].index for name in ("head", "depth") if name in header.columns]
+    return sum(any(k < len(cells) and not is_blank(cells[k]) for k in indices) for _, cells in table.rows)
+
+
 def spare_numbers(table: Table, header: Header, decimal: str) -> dict[str, float]:
     """The median of each column that is not used and mostly has numbers, by its heading."""
     used, found = {column.index for column in header.columns.values()}, {}
@@ -131,7 +138,7 @@ def _is_well(place: str, table: Table, record: Record, cells: list[Any]) -> bool
         )
     if table.delimiter == " " and len(cells) < len(table.header):
         raise InputError(f"{place}: a value is missing, and with spaces between columns it is unclear which: write NA")
-    return not all(is_blank(cell) for name, cell in record.items() if name not in ("name", "row", "date"))
+    return not all(is_blank(cell) for name, cell in record.items() if name not in ("name", "row", "date", "status"))
 
 
 def _account(path: Path, table: Table, header: Header, rows: list[Row]) -> None:

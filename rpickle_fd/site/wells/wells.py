@@ -16,12 +16,13 @@ from ..mesh.tracing import onto_mesh
 from ..text import counted, some
 from ..units import Units
 from .cells import mark_of, read_column
-from .columns import NUMERIC, Header, axes_in, meanings_of, read_header
+from .columns import Header, read_header
 from .faults import Fault, settle
+from .headings import NUMERIC, axes_in, meanings_of
 from .options import Options
 from .positions import locate, system_of
-from .readings import averaged, clear_unwanted, has_level, head_errors, wells_of
-from .records import UNNAMED, Record, place_of, read_records, spare_numbers, with_unit_row
+from .readings import about_statuses, averaged, clear_unwanted, head_errors, screen_readings, wells_of
+from .records import UNNAMED, Record, count_levels, place_of, read_records, spare_numbers, with_unit_row
 from .table import GEOMETRY, Table, read_feature_table, read_table
 
 MAX_WELLS = 5000
@@ -100,8 +101,9 @@ def read_wells(
     if not records:
         raise InputError(f"{path}: there are no wells below the header")
     decimal = options.decimal or mark_of(path, records, header, table.delimiter)
-    levels = sum(map(has_level, records))
     period = clear_unwanted(path, records, header, options, decimal)
+    if "status" in header.columns:
+        about_statuses(path, records, header, table.header[header.columns["status"].index])
     values, faults = _values(path, records, header, options, decimal)
 
     positions = np.column_stack([values[name] for name in axes])
@@ -110,7 +112,8 @@ def read_wells(
     if grid is not None:
         points = onto_mesh(grid, outline, surveyed)
         usable, outside, hint = locate(records, positions, points, frame, grid)
-        faults += outside
+        weightless = {records[k]["row"] for k in np.flatnonzero(values["weight"] == 0)}
+        faults += [fault for fault in outside if fault.row not in weightless]
     header.remarks += settle(path, sorted(faults, key=lambda fault: fault.row), options.leave_out, hint)
     if not usable.any():
         raise InputError(f"{path}: every well was left out. {hint}")
@@ -125,11 +128,14 @@ def read_wells(
         hint = ". If they are readings, name the column of their dates" * ("date" not in header.columns)
         raise InputError(f"{path}: {len(wells)} wells are over the limit of {MAX_WELLS}{hint}")
     first = [rows[0] for rows in wells]
+    header.notes += screen_readings(path, records, values["head"], values["head_error"], wells, options.outliers)
     readings = np.array([np.sum(~np.isnan(values["head"][rows])) for rows in wells])
     if readings.max() > 1 or options.period is not None:
         advice = " A period under [wells] would choose among them." * (options.period is None)
         header.remarks.append(f"Each head is the mean of its well's readings{period}.{advice}")
     names = [records[k]["name"] for k in first]
+    if len(set(zip(names, *positions[first].T, strict=True))) < len(wells) / 1.5:
+        header.remarks.append('Rows repeat their wells. If they are readings, name date = "..." under [wells.columns].')
     header.notes += _about_names(path, names, positions[first], table.encoding_guessed)
     return Wells(
         path,
@@ -141,7 +147,7 @@ def read_wells(
         *_tested(values, "conductivity", wells),
         surveyed=surveyed[first],
         readings=readings,
-        levels=levels,
+        levels=count_levels(table, header),
         spare=spare_numbers(table, header, decimal),
         units=header.units,
         notes=header.notes,

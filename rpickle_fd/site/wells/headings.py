@@ -1,0 +1,134 @@
+"""What one heading of a table says: which column it is, and what it tells of the unit."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+from ..text import folded
+from ..units import parse_unit
+
+PERCENT = r"%|percent|per cent|pct"
+#: Words of a heading that are a unit of length, and words that tell of some other unit.
+_LENGTH = (
+    r"[ck]?m|mm|ft|feet|foot|(?:centi|milli)?met(?:er|re)s?|inch(?:es)?|m(?:a?m?sl|a?od|ahd|nap|bg[ls]|btoc)|ftbgs"
+)
+_RATE = r"(?:[ck]?m|ft)[23]?(?:[sdh]|sec|day|yr)|(?:[ck]?m|ft)[23]|g(?:pd|al)\w*|darc\w+|per|sq|squared?"
+
+
+def _errors(*names: str) -> tuple[str, ...]:
+    return tuple(f"{name}_{word}" for name in names for word in ("error", "std", "sd"))
+
+
+#: Headings of a head that give way to one that says "head".
+ELEVATIONS = (
+    *(f"{water}_{height}" for water in ("groundwater", "ground_water", "gw") for height in ("elevation", "elev")),
+    *(f"{water}_elevation" for water in ("water_level", "water_table", "groundwater_level", "water_surface")),
+    *("gwe", "piezometric_head", "piezometric_level"),
+)
+#: Each column, and the other headings that it may have.
+COLUMNS = {
+    "name": ("well", "well_name", "well_id", "id", "site_no"),
+    "x": ("easting",),
+    "y": ("northing",),
+    "longitude": ("lon", "long", "lng", "dec_long_va"),
+    "latitude": ("lat", "dec_lat_va"),
+    "head": ("hydraulic_head", *ELEVATIONS),
+    "ground": (),
+    "depth": (),
+    "transmissivity": ("transmissi",),  # A shapefile's headings have ten letters.
+    "conductivity": ("hydraulic_conductivity", "conductivi"),
+    "head_error": (*_errors("head"), "head_noise"),
+    "log_transmissivity_error": _errors("log_transmissivity"),
+    "transmissivity_error": _errors("transmissivity"),
+    "log_conductivity_error": _errors("log_conductivity", "log_hydraulic_conductivity"),
+    "conductivity_error": _errors("conductivity", "hydraulic_conductivity"),
+    "weight": (),
+    "status": ("lev_status_cd", "level_status", "water_level_status"),
+    "date": ("datetime", "date_time", "timestamp", "measurement_date", "reading_date", "sample_date", "lev_dt"),
+}
+POSITIONS = ("x", "y", "longitude", "latitude")
+MEASURED = ("head", "depth", "transmissivity", "conductivity")
+NUMERIC = [name for name in COLUMNS if name not in ("name", "date", "status")]
+#: These are read only where the site file names them, since a depth may be that of the well.
+_NAMED_ONLY = ("ground", "depth")
+#: What a heading means: its usual name; what else it says; and whether that had no brackets to set it apart.
+Meaning = tuple[str, list[str], bool]
+
+
+def axes_in(names: list[str]) -> tuple[str, ...]:
+    """The two columns of the position among these, if there are any."""
+    return next((pair for pair in (POSITIONS[:2], POSITIONS[2:]) if set(pair) <= set(names)), ())
+
+
+def meanings_of(headings: list[str], named: Mapping[str, str | bool]) -> list[Meaning]:
+    """What the site file has ``named`` comes first, and no other heading can mean the same."""
+    in_degrees = named.get("longitude") or named.get("latitude")
+    taken = {*named, *_NAMED_ONLY, *(("x", "y") if in_degrees else ())}
+    meanings = [("", [], False) if each[0] in taken else each for each in map(split_heading, headings)]
+    for name, given in named.items():
+        if isinstance(given, str) and (found := _find(headings, given)):
+            meanings[found[0]] = name, found[1], False
+    return meanings
+
+
+def unit_words(heading: str, is_known: bool = False) -> list[str]:
+    """What a free heading has in brackets, and outside them of a logarithm or, unless that ``is_known``, of a unit.
+
+    A unit that cannot be made out is given as the whole of those words, with a question mark.
+    """
+    front, words = _bracketed(heading)
+    tokens = key_of(re.sub("(?<=[a-z])(?=[A-Z])", " ", front)).split("_")
+    words += [token for token in tokens if re.fullmatch(r"log(10|e)?|ln|lg", token)]
+    if is_known or any(map(parse_unit, words)):
+        return words
+    ends = [front[gap.end() :].strip() for gap in re.finditer(r"[ _,]+", front.strip())]
+    rates = [end for end in ends if (unit := parse_unit(end)) and unit.time]
+    lengths = [token for token in tokens[1:] if re.fullmatch(_LENGTH, token)]
+    if rates:
+        return [*words, rates[0]]
+    if ("/" in front and lengths) or any(re.fullmatch(_RATE, token) for token in tokens[1:]) or len(set(lengths)) > 1:
+        return [*words, f"{front.strip()}?"]
+    return words + [re.sub("(bg[ls]|btoc)$", "", token) for token in lengths[:1]]
+
+
+def split_heading(heading: str) -> Meaning:
+    front, rest = _bracketed(heading)
+    for cut in [len(front), *(gap.start() for gap in reversed(list(re.finditer(r"[\W_]+", front))))]:
+        key = key_of(front[:cut])
+        name = next((name for name, others in COLUMNS.items() if key == name or key in others), None)
+        suffix = front[cut:].strip(" _,/:-\n")
+        if name and "%" not in front[:cut] and (not suffix or _is_unit(suffix)):
+            return name, [suffix] * bool(suffix) + rest, bool(suffix)
+    return key_of(front), rest, False
+
+
+def _bracketed(heading: str) -> tuple[str, list[str]]:
+    """What stands before the brackets, and the words in them."""
+    text = unicodedata.normalize("NFKC", heading)
+    brackets = re.search(r"[(\[].*[)\]]\s*$", text, re.DOTALL)
+    words = [part.strip() for part in re.split(r"[()\[\],;]", brackets[0] if brackets else "") if part.strip()]
+    return text[: brackets.start()] if brackets else text, words
+
+
+def key_of(text: str) -> str:
+    return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
+
+
+def _find(headings: list[str], given: str) -> tuple[int, list[str]] | None:
+    """The column that the site file names, and what is said of its unit there or in its heading."""
+    front, words = _bracketed(given)
+    whole = [k for k, heading in enumerate(headings) if folded(heading) == folded(given)]
+    partly = [
+        k for k, heading in enumerate(headings) if folded(front) in map(folded, (heading, _bracketed(heading)[0]))
+    ]
+    if len(whole or partly) != 1:
+        return None
+    index, added = (whole or partly)[0], [] if whole else words
+    return index, unit_words(headings[index], bool(added)) + added
+
+
+def _is_unit(text: str) -> bool:
+    """Strictly so, for text outside brackets: head_m_2019 and head_in_may are other columns than the head."""
+    unit = parse_unit(text)
+    alone = re.fullmatch(r"(in[ _])?[^\W_]+([ _]a?m?sl)?", text, re.IGNORECASE)
+    return bool(re.fullmatch(PERCENT, text.lower()) or (unit and (unit.time or alone)))
