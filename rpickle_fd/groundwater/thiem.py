@@ -14,7 +14,7 @@ from .darcy import Aquifer
 from .grid import Grid
 from .stresses import FixedHead, Source
 
-#: The mesh's own cone is computed out to this many cells from the well.
+#: The mesh's own cone is computed out to this many cells from the well, or four times as far as any point.
 REACH = 8
 
 
@@ -24,7 +24,7 @@ def missed_drawdown(grid: Grid, well: Array, cell: int, points: Array, distances
     The mesh's is solved for around the well's ``cell``, with Thiem's heads on the rim.
     """
     size = grid.sizes[cell]
-    near = np.linalg.norm(grid.points[grid.cells] - well, axis=2).min(axis=1) < REACH * size
+    near = np.linalg.norm(grid.points[grid.cells] - well, axis=2).min(axis=1) < max(REACH * size, 4 * distances.max())
     cells = np.union1d(np.flatnonzero(near), [cell, *grid.containing(points)])
     patch = grid.part(cells)
 

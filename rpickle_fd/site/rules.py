@@ -86,7 +86,7 @@ MEASURED: Rule = (
 )
 _FILE = either(
     ("a file's name", lambda value: isinstance(value, str) and not re.fullmatch(r"[-+.,\deE\s]*", value)),
-    of_file({"file": TEXT, "layer": TEXT, "attribute": TEXT, "band": whole(1), "unit": TEXT, "crs": TEXT}),
+    of_file({"file": TEXT, "layer": TEXT, "tag": TAG, "attribute": TEXT, "band": whole(1), "unit": TEXT, "crs": TEXT}),
 )
 ALONG = either(NUMBER, ("two or more [x, y, value]", lambda value: _are_rows(value, 2, 3)), _FILE)
 OVER = either(NUMBER, ("three or more [x, y, value]", lambda value: _are_rows(value, 3, 3)), _FILE)

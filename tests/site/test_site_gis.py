@@ -1,5 +1,6 @@
 """Sites from the files of a GIS: the same answers as from a mesh, in any format and coordinate system."""
 
+import json
 import re
 import shutil
 
@@ -17,7 +18,7 @@ from sites import columns, command, edit, forward, stored, write_features, write
 import rpickle_fd as rp
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.site.command import EXAMPLE, GIS_EXAMPLE
-from rpickle_fd.site.mesh.outline import mesh_outline
+from rpickle_fd.site.mesh.outline import mesh_outline, tidied
 from rpickle_fd.site.mesh.tracing import footprint, pieces_within, traced
 from rpickle_fd.site.site import read_aquifer, read_site
 
@@ -64,8 +65,9 @@ def true_points(site, points):
         ("outline.shp", "EPSG:32614"),
         ("outline.gpkg", "EPSG:3857"),
         ("outline.shp", "EPSG:6880"),
+        ("outline.gpkg", "+proj=tmerc +lon_0=-99 +axis=wsu +datum=WGS84"),
     ],
-    ids=["degrees", "UTM", "Web Mercator", "survey feet"],
+    ids=["degrees", "UTM", "Web Mercator", "survey feet", "upside down"],
 )
 def test_every_system_gives_the_true_flow_and_gets_its_results_back(tmp_path, capsys, name, crs):
     """Recharge on a strip between two heads. The wells are in yet another system."""
@@ -79,7 +81,7 @@ def test_every_system_gives_the_true_flow_and_gets_its_results_back(tmp_path, ca
     assert np.allclose(np.c_[wells["x"], wells["y"]], expected, rtol=1e-7)
     meta, _, cells, _ = pyogrio.raw.read(tmp_path / "forward" / "results.gpkg", layer="cells")
     covered, outline = shapely.union_all(shapely.from_wkb(cells)), moved(OUTLINE, crs)
-    assert meta["crs"] == crs and covered.symmetric_difference(outline).area < 1e-3 * outline.area
+    assert pyproj.CRS(meta["crs"]).equals(crs) and covered.symmetric_difference(outline).area < 1e-3 * outline.area
 
 
 @pytest.mark.parametrize("run_it", [False, slow(True)])
@@ -151,10 +153,17 @@ def test_the_example_is_what_its_generator_writes(tmp_path):
     assert all(path.read_bytes() == (tmp_path / path.name).read_bytes() for path in GIS_EXAMPLE.iterdir())
 
 
-@pytest.mark.parametrize("gauges", ["[[-200, 150, 108], [2200, 650, 102]]", '"gauges.geojson"', '"gauges.csv"'])
+@pytest.mark.parametrize(
+    "gauges", ["[[-200, 150, 108], [2200, 650, 102]]", '{ file = "gauges.geojson", tag = "A" }', '"gauges.csv"']
+)
 def test_a_stage_follows_its_river_from_gauges_outside_the_aquifer(tmp_path, gauges):
     write_features(tmp_path / "river.shp", [MEANDER])
-    write_features(tmp_path / "gauges.geojson", shapely.points([(2200, 650), (0, 5000), (-200, 150)]), z=[102, 7, 108])
+    write_features(
+        tmp_path / "gauges.geojson",
+        shapely.points([(2200, 650), (0, 5000), (-200, 150)]),
+        z=[102, 7, 108],
+        on=list("ABA"),
+    )
     (tmp_path / "gauges.csv").write_text(
         "name;x;y;stage (cm);by\nlow;2200;650;10200,5;us\nhigh;-200;150;10800;\nTotal;1;1;3;"
     )
@@ -185,6 +194,73 @@ def test_a_tributary_that_falls_short_meets_its_river_at_its_stage(tmp_path):
     aquifer = read_aquifer(site_of(tmp_path, text))
     river = aquifer.stresses[0]
     assert np.allclose(river.head, 110 - aquifer.grid.points[river.edges][..., 0] / 200, atol=0.02)
+
+
+def test_a_low_tributary_lowers_the_confluence_so_that_no_branch_runs_uphill(tmp_path):
+    write_features(tmp_path / "rivers.shp", shapely.linestrings([[(0, 500), (2000, 500)], [(1000, 1000), (1000, 500)]]))
+    text = '[[boundary]]\nfile = "rivers.shp"\nhead = [[0, 500, 110], [2000, 500, 100], [1000, 1000, 103]]'
+    aquifer = read_aquifer(site_of(tmp_path, text))
+    x, y = aquifer.grid.points[aquifer.stresses[0].edges].transpose(2, 0, 1)
+    assert np.allclose(aquifer.stresses[0].head, np.interp(x, [0, 1000, 2000], [110, 102, 100]) + (y - 500) / 500)
+
+
+def test_a_main_stem_sets_the_stage_through_a_culvert_and_a_steep_tributary(tmp_path):
+    """The line is clipped to the outline, and the gauges are beyond it and beside it."""
+    lines = shapely.linestrings([[(0, 500), (400, 500)], [(480, 500), (2000, 500)], [(1000, 1000), (1000, 500)]])
+    write_features(tmp_path / "rivers.shp", lines)
+    write_features(
+        tmp_path / "gauges.shp",
+        shapely.points([(-500, 500), (1600, 570), (2400, 500), (1000, 1000)]),
+        z=[22.5, 12, 8, 40],
+    )
+    aquifer = read_aquifer(site_of(tmp_path, '[[boundary]]\nfile = "rivers.shp"\nhead = "gauges.shp"'))
+    x, y = aquifer.grid.points[aquifer.stresses[0].edges].transpose(2, 0, 1)
+    assert np.allclose(aquifer.stresses[0].head, 20 - x / 200 + (y - 500) / 20)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_polygonized_raster_is_meshed(tmp_path, seed):
+    """Its rings touch at corners, on which Gmsh can hang."""
+    x, y = 100 * np.argwhere(np.random.default_rng(seed).random((12, 12)) < 0.8).T
+    outline, _ = tidied(shapely.union_all(shapely.box(x, y, x + 100, y + 100)), 60)
+    assert mesh_outline(outline, [], np.empty((0, 2)), 60, "").areas.sum() == pytest.approx(1e4 * len(x), rel=0.02)
+
+
+def test_the_coast_of_an_island_with_a_rock_a_speck_and_a_crack(tmp_path, capsys):
+    """The rest of the coast has an inflow, and the rock none."""
+    text = '[[boundary]]\ntag = "south"\nhead = 0\n[[boundary]]\ntag = "outline"\ninflow = 0.1'
+    path = site_of(tmp_path, text)
+    parts = [shapely.box(0, 0, 500, 1000), shapely.box(500.5, 0, 2000, 1000) - shapely.Point(1200, 500).buffer(150)]
+    write_features(tmp_path / "outline.geojson", [*parts, shapely.box(2100, 0, 2105, 5)])
+    assert forward(capsys, path, 100)[1]["inflow"] == pytest.approx([-400, 400])
+
+
+def test_a_lake_a_line_with_its_own_stage_and_a_coast_that_drifts_off(tmp_path):
+    write_features(tmp_path / "lake.shp", [shapely.Point(1000, 500).buffer(200)])
+    (tmp_path / "in").mkdir()
+    write_features(tmp_path / "in" / "coast.shp", [shapely.LineString([(-30, 0), (-90, 1000)])], stage=[7.0])
+    shutil.make_archive(tmp_path / "coast", "zip", tmp_path, "in")
+    (tmp_path / "base.asc").write_text(
+        "ncols 4\nnrows 1\nxllcorner -1000\nyllcorner 0\ncellsize 1000\n-9999 -10 -10 -9999\n"
+    )
+    text = '[[boundary]]\nfile = "lake.shp"\nhead = 9\n[[boundary]]\nfile = "coast.zip"\nhead = "coast.zip"'
+    site = read_site(site_of(tmp_path, text, 'base = "base.asc"'), to_invert=False)
+    lake, coast = site.aquifer.stresses
+    assert np.allclose(np.linalg.norm(site.aquifer.grid.points[lake.edges] - (1000, 500), axis=2), 200, atol=10)
+    assert (
+        (coast.head == 7).all() and np.allclose(site.aquifer.base, -10) and "runs beside the aquifer" in site.notes[0]
+    )
+
+
+def test_a_list_among_the_properties(tmp_path):
+    line = {
+        "type": "Feature",
+        "properties": {"tags": ["a", "b"], "name": "river"},
+        "geometry": MEANDER.__geo_interface__,
+    }
+    (tmp_path / "lines.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": [line]}))
+    text = '[[boundary]]\nfile = "lines.geojson"\ntag = "river"\nhead = 1'
+    assert read_aquifer(site_of(tmp_path, text, "recharge = 1")).stresses[0].name == "river"
 
 
 @pytest.mark.parametrize("on_a_mesh", [False, True])
@@ -223,7 +299,7 @@ def test_rasters_and_points_in_other_systems_and_units(tmp_path):
     write_raster(tmp_path / "rain.tif", lambda x, y: 200 + 150 * np.sin(x * y), "EPSG:5070", 4, lambda x, y: x < -5)
     corners = np.array([[0, 0], [2000, 0], [0, 1000], [900, 600]])
     write_features(
-        tmp_path / "b.shp", moved(shapely.points(corners), "EPSG:3857"), "EPSG:3857", b=40 + corners[:, 0] / 100
+        tmp_path / "b.shp", moved(shapely.points(corners), "EPSG:3857"), "EPSG:3857", thickness=40 + corners[:, 0] / 100
     )
     top = 'base = { file = "base.tif", unit = "ft" }\nrecharge = { file = "rain.tif", unit = "mm/yr" }\n'
     top += 'thickness = "b.shp"'
@@ -273,7 +349,7 @@ def test_a_well_that_the_cells_cut_off_is_still_in_the_aquifer(tmp_path):
         ("", '[[boundary]]\nfile = "lines.shp"\ntag = "rivr"\nhead = 1', "no such feature; it has river, far"),
         ("", '[[boundary]]\nfile = "lines.shp"\ntag = 1\nhead = 1', "a value of 'a' in lines and of 'b' in lines"),
         ("", '[[boundary]]\nfile = "lines.shp"\ntag = "far"\nhead = 1', r"lies around \(9000, 50\), outside"),
-        ("", '[[boundary]]\nfile = "outline.geojson"\nhead = 1', "has no lines"),
+        ("", '[[zone]]\nfile = "lines.shp"\nrecharge = 1', "has no polygons"),
         ("", '[[boundary]]\nfile = "utm.shp"\nhead = 1', 'as in crs = "EPSG:32614"'),
         ("", '[[boundary]]\nfile = "broken.gpkg"\nhead = 1', "cannot be read"),
         ("", ENDS + "[[zone]]\npolygon = [[0, 0], [9, 0], [9, 9]]\nrecharge = 1", "make the cells smaller"),
@@ -281,7 +357,9 @@ def test_a_well_that_the_cells_cut_off_is_still_in_the_aquifer(tmp_path):
         ('crs = "EPSG:4326"', ENDS, "is not a longitude and a latitude"),
         ('crs = "UTM"', ENDS, "not a known coordinate system"),
         ('base = "half.asc"', ENDS, r"has no value at \d+ of \d+ places"),
-        ('base = "coded.asc"', ENDS, "looks like a code"),
+        ("base = [[0, 0, 1], [9, 0, 1], [0, 9, -999]]", ENDS, "looks like a code"),
+        ('base = "numbered.shp"', ENDS, "say which attribute is meant.*it has BH_NO"),
+        ("", '[[boundary]]\ntag = "west"\nhead = [[0, 0, 1], [500, 500, 2]]', "up to 500 from its line"),
         ('base = "broken.tif"', ENDS, "cannot be read as a raster"),
         ('recharge = { file = "half.asc", unit = "mm" }', ENDS, "not a known unit of recharge"),
         ('mesh = "a.msh"', ENDS, "but not both"),
@@ -291,9 +369,9 @@ def test_faults_are_named(tmp_path, top, text, message):
     lines = [MEANDER, shapely.LineString([(9000, 0), (9000, 100)])]
     write_features(tmp_path / "lines.shp", lines, name=["river", "far"], a=[1, 2], b=[2, 1])
     write_features(tmp_path / "utm.shp", lines, "EPSG:32614")
-    header = "nrows 1\nxllcorner 0\nyllcorner 0\ncellsize 1000\n"
+    write_features(tmp_path / "numbered.shp", shapely.points([(0, 0), (9, 0), (0, 9)]), BH_NO=[1, 2, 3])
     files = {"half.asc": "ncols 1\nnrows 10\nxllcorner 0\nyllcorner 0\ncellsize 100\n" + "5\n" * 10}
-    files |= {"coded.asc": f"ncols 2\n{header}5 -999\n", "broken.gpkg": "no", "broken.tif": "no"}
+    files |= {"broken.gpkg": "no", "broken.tif": "no"}
     for name, content in files.items():
         (tmp_path / name).write_text(content)
     with pytest.raises(rp.InputError, match=message):
@@ -303,3 +381,10 @@ def test_faults_are_named(tmp_path, top, text, message):
 def test_a_cell_size_in_degrees_is_refused(tmp_path, capsys):
     edit(path := site_of(tmp_path, ENDS, crs="EPSG:4326"), "cell_size = 100", "cell_size = 0.001")
     assert re.search("not in degrees; 48 gives", command(capsys, "forward", path, "--field", 1, "--out", tmp_path).text)
+
+
+def test_degrees_in_a_file_that_names_no_system_are_asked_about(tmp_path):
+    path = site_of(tmp_path, ENDS, outline="outline.shp", crs="EPSG:4326")
+    (tmp_path / "outline.prj").unlink()
+    with pytest.raises(rp.InputError, match='look like degrees.*crs = "EPSG:4326"'):
+        read_aquifer(path)

@@ -25,7 +25,6 @@ def build_boundaries(ground: Ground) -> list[Boundary]:
             raise InputError(f"{located.place}: it shares edges with the boundary {other.name!r} above it")
         if taken.any():
             ground.inputs.remarks.append(f"{located.name} leaves {taken.sum()} edges to the boundaries that it meets.")
-            sinuosity *= grid.lengths(edges).sum() / grid.lengths(edges[~taken]).sum()
         owners[numbers[~taken]] = index
         found.append(_boundary(ground, located, edges[~taken], sinuosity))
     return found
@@ -49,11 +48,11 @@ def _boundary(ground: Ground, located: Located, edges: Array, sinuosity: float) 
     if located.shape is None:
         course = Course.of_edges(ground.grid.points, edges)
     else:
-        course = Course.of_shape(located.shape, ground.cell_size / 2)
+        course = Course.of_shape(located.shape, ground.cell_size)
 
     def elevation(key: str) -> Array:
-        given = Spatial.of(ground, entry[key], located.place, key)
-        return along(given, isinstance(entry[key], list), course, ends).reshape(-1, 2)
+        given = Spatial.of(ground, entry[key], located.place, key, with_lines=True)
+        return along(given, course, ends, isinstance(entry[key], list), located.shape is None).reshape(-1, 2)
 
     head = elevation("head")
     if "conductance" not in entry:

@@ -89,9 +89,10 @@ def _require_heads_everywhere(ground: Ground, held: list[Held]) -> None:
         )
     touched = np.concatenate([_cells_beside(ground, each) for each in held])
     if (loose := np.flatnonzero(~np.isin(grid.pieces, grid.pieces[touched]))).size:
+        remedy = "the mesh's surfaces, so that they share their curves" if ground.outline is None else "the polygons"
         raise InputError(
             f"{path}: {len(loose)} cells around {ground.frame.position(grid.centroids[loose[0]])} are cut off from "
-            "every head boundary: join the mesh's surfaces, so that they share their curves, or give that part a head"
+            f"every head boundary: join {remedy}, or give that part a head"
         )
 
 

@@ -42,7 +42,7 @@ class Cones:
         for source, pump in built.pumps.items():
             size = grid.sizes[source.cells[0]]
             distances = distances_from(pump, wells, size)
-            if pump.radius is not None and (near := distances < NEAR * size).any():
+            if pump.radius is not None and (near := distances < NEAR * np.maximum(size, grid.sizes[cells])).any():
                 missed[source] = np.zeros(len(cells))
                 radii = distances[near].clip(pump.radius)
                 missed[source][near] = missed_drawdown(grid, pump.point, source.cells[0], points[near], radii)

@@ -15,10 +15,10 @@ from ...groundwater.grid import Grid
 from ..gis.features import LINES, POLYGONS, has_features, known_tags, layers_of, tagged
 from ..gis.frame import Frame, system
 from ..inputs import Inputs
-from ..mesh.geometry import checked_geometry
+from ..mesh.geometry import look_like_degrees
 from ..mesh.gmsh import TaggedGrid, read_gmsh
-from ..mesh.outline import SIDES, cell_size, mesh_outline, side
-from ..mesh.tracing import footprint, onto_mesh, pieces_within, traced
+from ..mesh.outline import SIDES, cell_size, mesh_outline, side, tidied
+from ..mesh.tracing import alongside, footprint, onto_mesh, pieces_within, traced
 from ..text import folded
 from ..units import LENGTHS, TIMES, Units, symbol
 from .pumping import Pump, read_pumps
@@ -61,6 +61,11 @@ class Ground:
             return self.tagged.edges(boundary.entry["tag"], boundary.place), 1.0
         if not (pieces := pieces_within(boundary.shape, self.footprint, self.cell_size)):
             raise self._elsewhere(boundary)
+        if (missed := alongside(boundary.shape, self.footprint, self.cell_size)) is not None:
+            self.inputs.notes.append(
+                f"{boundary.place}: around {self.frame.position(missed)} it runs beside the aquifer, but too far "
+                "outside to count as on its edge. If it should, move the outline or the line"
+            )
         edges = traced(self.grid, pieces)
         length = sum(shapely.linestrings(piece).length for piece in pieces)
         if length < 0.9 * boundary.shape.length:
@@ -100,6 +105,9 @@ def read_ground(inputs: Inputs, content: dict[str, Any]) -> Ground:
     path = inputs.file(choice["file"])
     if "outline" in content or has_features(path):
         frame, outline = _outline(inputs, choice, content.get("crs"), length)
+        size = cell_size(outline, content.get("cell_size"), str(inputs.path))
+        outline, changes = tidied(outline, size)
+        inputs.remarks += [f"The outline is meshed with a cell_size of {size:g}.", *changes]
         tagged_grid = None
     elif "cell_size" in content:
         raise InputError(f"{inputs.path}: a cell_size is for an outline, and {path} is a mesh already")
@@ -113,13 +121,10 @@ def read_ground(inputs: Inputs, content: dict[str, Any]) -> Ground:
 
     boundaries, zones, pumps = located("boundary"), located("zone"), read_pumps(inputs, frame, content["pumping"])
     if tagged_grid is None:
-        size = cell_size(outline, content.get("cell_size"), str(inputs.path))
         lines = [each.shape for each in boundaries] + [each.shape.boundary for each in zones]
         wells = np.reshape([pump.point for pump in pumps], (-1, 2))
         grid = mesh_outline(outline, lines, wells[shapely.intersects_xy(outline, *wells.T)], size, str(path))
         pumps = [replace(pump, point=point) for pump, point in zip(pumps, onto_mesh(grid, outline, wells), strict=True)]
-        inputs.remarks.append(f"The outline is meshed with a cell_size of {size:g}.")
-        inputs.notes += checked_geometry(path, grid, np.zeros(1))
     else:
         grid = tagged_grid.grid
     units = Units(frame.length, symbol(content["units"].get("time"), TIMES))
@@ -144,7 +149,13 @@ def _mesh(inputs: Inputs, path: Path, crs: str | None, length: str | None) -> tu
 def _outline(inputs: Inputs, choice: dict[str, Any], crs: str | None, length: str | None) -> tuple[Frame, Any]:
     place = f"{inputs.path}, outline"
     features = features_of(inputs, choice, (POLYGONS,), place)
-    frame = Frame.around(shapely.get_coordinates(features.shapes), features.crs, crs, length, place)
+    points = shapely.get_coordinates(features.shapes)
+    if crs is None and features.crs is None and look_like_degrees(points):
+        raise InputError(
+            f"{place}: {choice['file']} names no coordinate system, and its numbers look like degrees. Say which it "
+            'has at the top of the site file: crs = "EPSG:4326", or crs = "local" if they are lengths'
+        )
+    frame = Frame.around(points, features.crs, crs, length, place)
     if len(features) > 1:
         inputs.remarks.append(f"The outline is all {len(features)} polygons of {choice['file']} together.")
     return frame, joined(features, frame, place)
@@ -161,7 +172,9 @@ def _in_outline_file(located: Located, path: Path, outline: Any, frame: Frame, c
         return located.at(joined(features.stating(stated), frame, place))
     tag = folded(str(entry["tag"]))
     if tag in ("outline", "aquifer"):
-        return located.at(outline.boundary if is_line else outline)
+        return located.at(
+            shapely.multilinestrings(shapely.get_exterior_ring(shapely.get_parts(outline))) if is_line else outline
+        )
     if is_line and tag in SIDES:
         return located.at(side(outline, tag))
     others = ["outline", *(SIDES if is_line else ())]

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from ...errors import InputError
-from ..gis.features import LINES, POLYGONS, Features, read_features
+from ..gis.features import LINES, POLYGONS, Features, layers_of, read_features
 from ..gis.frame import Frame, system
 from ..inputs import Inputs
 
@@ -30,8 +30,11 @@ class Located:
         place = f"{inputs.path}, [[{kind}]] " + (f"with tag {entry['tag']!r}" if "tag" in entry else repr(name))
         located = cls(kind, name, place, entry)
         if "file" in entry:
-            features = features_of(inputs, entry, (LINES if kind == "boundary" else POLYGONS,), place)
-            return located.at(joined(features, frame, place))
+            has_lines = kind == "boundary" and layers_of(
+                inputs.file(entry["file"]), (LINES,), place, entry.get("layer")
+            )
+            shape = joined(features_of(inputs, entry, (LINES if has_lines else POLYGONS,), place), frame, place)
+            return located.at(shape if has_lines or kind == "zone" else shape.boundary)
         if (points := entry.get("line", entry.get("polygon"))) is None:
             return located
         shape = (shapely.LineString if kind == "boundary" else shapely.Polygon)(points)
@@ -62,12 +65,4 @@ def joined(features: Features, frame: Frame, place: str) -> Any:
     shape = frame.shapes(shape, place, features.crs)
     if not np.isfinite(shapely.get_coordinates(shape)).all():
         raise InputError(f"{place}: some of its points cannot be projected: check their coordinate system")
-    return _without_slivers(shape) if dimension == POLYGONS else shape
-
-
-def _without_slivers(shape: Any) -> Any:
-    """Neighbouring polygons leave hairline gaps where their vertices differ, and those would be walls."""
-    if shape.is_valid and len(shapely.get_rings(shapely.get_parts(shape))) == 1:
-        return shape
-    gap = 1e-5 * np.sqrt(shape.area)
-    return shape.buffer(gap, join_style="mitre").buffer(-gap, join_style="mitre")
+    return shape if shape.is_valid else shape.buffer(0)

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import shapely
-from scipy.sparse.csgraph import connected_components, laplacian
+from scipy.sparse.csgraph import connected_components, dijkstra, laplacian
 from scipy.sparse.linalg import spsolve
 
 from ...arrays import Array, kd_tree
 from ...errors import InputError
+from ..text import some
 from .values import Spatial
 
-#: Points beside the line by more than this share of their own spread are no gauges on it, but describe a slope.
-BESIDE = 0.1
-#: A file may have the gauges of other rivers. Those of this one are within this many cells of it.
-NEAR_CELLS = 2.0
+#: A gauge is on a line if it is within a cell of it, or this share of its length. A shorter break in it is bridged.
+NEAR = 0.05
 #: Straight lines between the gauges are kept if they are right to this share of the fall. Released versions always
 #: used them, and their runs can be resumed only with the very same heads.
 STRAIGHT = 0.01
@@ -36,20 +35,29 @@ class Course:
         return cls(points[used], segments.reshape(-1, 2), np.empty((0, 2), int))
 
     @classmethod
-    def of_shape(cls, shape: Any, gap: float) -> "Course":
-        """A tributary that ends within ``gap`` of another line joins it."""
-        coordinates, owners = shapely.get_coordinates(shapely.get_parts(shape.segmentize(gap / 10)), return_index=True)
+    def of_shape(cls, shape: Any, size: float) -> "Course":
+        """A part that ends near another joins it: a tributary that falls short, or a river beyond a culvert."""
+        gap = max(size, NEAR * shape.length)
+        coordinates, owners = shapely.get_coordinates(shapely.get_parts(shape.segmentize(size / 20)), return_index=True)
         points, numbers = np.unique(coordinates, axis=0, return_inverse=True)
         segments = np.c_[numbers.ravel()[:-1], numbers.ravel()[1:]][owners[:-1] == owners[1:]]
         course = cls.of_edges(points, segments[segments[:, 0] != segments[:, 1]])
         pieces, ends = course.pieces(), course.ends()
+        bridges: list[tuple[float, int, int]] = []
+        for piece in np.unique(pieces[ends]) if pieces.any() else ():
+            own, others = ends[pieces[ends] == piece], np.flatnonzero(pieces != piece)
+            distances, nearest = kd_tree(course.points[others]).query(course.points[own])
+            bridges += zip(distances, own, others[nearest], strict=True)
         links = []
-        for end, near in zip(ends, kd_tree(course.points).query_ball_point(course.points[ends], gap), strict=True):
-            if others := [other for other in near if pieces[other] != pieces[end]]:
-                other = others[np.argmin(np.linalg.norm(course.points[others] - course.points[end], axis=1))]
+        for distance, end, other in sorted(bridges):
+            if distance <= gap and pieces[end] != pieces[other]:
                 pieces[pieces == pieces[other]] = pieces[end]
                 links.append((end, other))
         return cls(course.points, course.segments, np.array(links, dtype=int).reshape(-1, 2))
+
+    @property
+    def length(self) -> float:
+        return float(np.linalg.norm(np.diff(self.points[self.segments], axis=1), axis=2).sum())
 
     def ends(self) -> Array:
         return np.flatnonzero(np.bincount(np.vstack([self.segments, self.links]).ravel()) == 1)
@@ -72,7 +80,7 @@ class Course:
         share = np.sum((points - start) * (end - start), axis=1) / length**2
         past = share - share.clip(0, 1)
         at_end = np.isin(self.segments[segment, (share > 0.5).astype(int)], self.ends())
-        ahead = at_end & (np.abs(past) * length > distance / 2)
+        ahead = at_end & (np.abs(past) * length > distance / 2) & (distance < self.length)
         return segment, share.clip(0, 1) + ahead * np.sign(past) * distance / length, distance * ~ahead
 
     def between(self, gauges: Array, values: Array, points: Array) -> tuple[Array, Array]:
@@ -92,47 +100,82 @@ class Course:
         chained = np.flatnonzero(np.diff(stations[:, 0]) == 0)
         steps = np.r_[np.diff(stations[:, 1])[chained] * lengths[stations[chained, 0].astype(int)], lengths[segments:]]
         pairs = np.vstack([np.c_[node[chained], node[chained + 1]], self.links])
-        graph = sp.csr_matrix((1 / steps, pairs.T), (count + len(gauges) + len(points),) * 2)
+        graph = sp.csr_matrix((steps, pairs.T), (count + len(gauges) + len(points),) * 2)
         gauged, asked = np.split(node[station.ravel()[2 * segments :]], [len(gauges)])
 
         readings = np.bincount(gauged, minlength=graph.shape[0])
-        solution = np.bincount(gauged, values - values.mean(), graph.shape[0]) / np.maximum(readings, 1)
+        with np.errstate(invalid="ignore"):
+            levels = np.bincount(gauged, values, graph.shape[0]) / readings
         pieces = connected_components(graph, directed=False)[1]
-        per_piece = np.bincount(pieces, readings > 0)
-        free = np.flatnonzero((readings == 0) & (per_piece[pieces] > 0))
-        rows = sp.csr_matrix(laplacian(graph + graph.T))[free]
-        solution[free] = spsolve(rows[:, free].tocsc(), -rows @ solution) if len(free) else 0
-        return values.mean() + solution[asked], per_piece[pieces[asked]]
+        return _filled(graph + graph.T, levels, pieces)[asked], np.bincount(pieces, readings > 0)[pieces[asked]]
 
 
-def along(given: Spatial, is_listed: bool, course: Course, points: Array) -> Array:
-    """The value at the ``points`` of a boundary. Points that are listed in the site file have an order."""
+def along(given: Spatial, course: Course, points: Array, is_listed: bool, is_tagged: bool) -> Array:
+    """The value at the ``points`` of a boundary, which ``is_tagged`` if it is a curve of a Gmsh mesh.
+
+    Points that are listed in the site file have an order, so straight lines can join them.
+    """
     if given.points is None:
         return given.at(points)
-    if not is_listed:
-        return _from_file(given, given.points, course, points)
-    straight = _straight(given, given.points, points)
-    is_beside = course.nearest(given.points)[2].max() > BESIDE * np.linalg.norm(np.ptp(given.points, axis=0))
-    if is_beside or not course.ends().size:
-        return straight
+    ground, distances = given.ground, course.nearest(given.points)[2]
+    far = np.flatnonzero(distances > max(ground.cell_size, NEAR * course.length))
     followed, gauges = course.between(given.points, given.values, points)
-    followed = np.where(gauges > 1, followed, straight)
-    return followed if np.abs(followed - straight).max() > STRAIGHT * np.ptp(given.values) else straight
-
-
-def _from_file(given: Spatial, gauges: Array, course: Course, points: Array) -> Array:
-    reach = NEAR_CELLS * given.ground.cell_size
-    near = kd_tree(course.points).query(gauges)[0] <= reach
-    if near.any():
-        values, counts = course.between(gauges[near], given.values[near], points)
-    if not near.any() or not counts.all():
-        where = given.ground.frame.position(points[np.argmin(counts) if near.any() else 0])
-        raise InputError(f"{given.place}: no {given.key} point is within {reach:.3g} of the line that passes {where}")
-    if not near.all():
-        given.ground.inputs.remarks.append(
-            f"{given.place}: {near.sum()} of the {len(near)} {given.key} points are on it; the others are not used."
+    if is_listed and not course.ends().size:
+        return _straight(given, given.points, points)
+    if is_listed and is_tagged:
+        straight = _straight(given, given.points, points)
+        followed = np.where(gauges > 1, followed, straight)
+        if np.abs(followed - straight).max() <= STRAIGHT * np.ptp(given.values):
+            return straight
+        if far.size:
+            ground.inputs.remarks.append(
+                f"{given.place}: its {given.key} is a slope and does not follow the line, as a point lies "
+                f"{distances.max():.3g} beside that."
+            )
+        return straight if far.size else followed
+    if far.size:
+        raise InputError(
+            f"{given.place}: the {given.key} points at {some([ground.frame.position(given.points[k]) for k in far])} "
+            f"are up to {distances.max():.3g} from its line. Give only its own gauges: a tag picks them in a GIS file"
         )
-    return values
+    if gauges.all():
+        return followed
+    where = ground.frame.position(points[np.argmin(gauges)])
+    raise InputError(f"{given.place}: the part of its line that passes {where} has no {given.key} point")
+
+
+def _filled(graph: sp.csr_matrix, levels: Array, pieces: Array) -> Array:
+    """``levels`` are NaN but at the gauges, and ``graph`` has the lengths between the nodes.
+
+    The longest branch sets the stage at a confluence. If another would then run uphill to it, the gentlest does.
+    """
+    joined, is_uphill = _joined(graph, levels, pieces, by_slope=False)
+    if is_uphill:
+        joined, _ = _joined(graph, levels, pieces, by_slope=True)
+    # What is left lies past the last gauges, or is a second channel between two points that are known.
+    if (free := np.flatnonzero(np.isnan(joined) & np.isin(pieces, pieces[~np.isnan(levels)]))).size:
+        rows, lowest = sp.csr_matrix(laplacian(graph.power(-1)))[free], np.nanmin(levels)
+        joined[free] = lowest + spsolve(rows[:, free].tocsc(), -rows @ np.nan_to_num(joined - lowest))
+    return joined
+
+
+def _joined(graph: sp.csr_matrix, levels: Array, pieces: Array, by_slope: bool) -> tuple[Array, bool]:
+    """The levels on the ways that join each gauge in turn to the lowest; and whether one is below where it joins."""
+    levels, is_uphill = levels.copy(), False
+    gauges = np.argsort(levels)[: np.sum(~np.isnan(levels))]
+    is_joined = np.zeros(len(levels), dtype=bool)
+    is_joined[gauges[np.unique(pieces[gauges], return_index=True)[1]]] = True
+    while (left := gauges[~is_joined[gauges]]).size:
+        sources = np.flatnonzero(is_joined)
+        lengths, toward, ends = dijkstra(graph, indices=sources, return_predecessors=True, min_only=True)
+        slopes = (levels[left] - levels[ends[left]]) / lengths[left]
+        is_uphill |= bool(slopes.min() < -1e-12)
+        way = [left[np.argmin(slopes if by_slope else -lengths[left])]]
+        while not is_joined[way[-1]]:
+            way.append(toward[way[-1]])
+        known = [node for node in reversed(way) if not np.isnan(levels[node])]
+        levels[way], is_joined[way] = np.interp(lengths[way], lengths[known], levels[known]), True
+    return levels, is_uphill
 
 
 def _straight(given: Spatial, gauges: Array, points: Array) -> Array:

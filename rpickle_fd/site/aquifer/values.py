@@ -11,7 +11,7 @@ from scipy.interpolate import RBFInterpolator
 
 from ...arrays import Array, off_zero
 from ...errors import InputError
-from ..gis.features import POINTS, POLYGONS, Features, has_features
+from ..gis.features import LINES, POINTS, POLYGONS, Features, has_features
 from ..gis.frame import system
 from ..gis.rasters import sample_raster
 from ..text import some
@@ -23,6 +23,8 @@ from .shapes import features_of
 
 #: The power of length in each quantity, and whether it is per time. Others are lengths.
 _DIMENSIONS = {"recharge": (1, True), "conductivity": (1, True), "transmissivity": (2, True)}
+#: What a GIS file's attribute may be called, beside the key itself, to be taken without being named.
+_ATTRIBUTES = ("value", "z", "elevation", "stage")
 #: Kriging solves a dense system, so with more points than this it takes the nearest ones.
 MAX_KRIGED, NEIGHBOURS = 3000, 50
 #: A cell's mean is taken over this many points along each of its sides.
@@ -31,7 +33,7 @@ _SIDE = 4
 
 @dataclass(frozen=True, eq=False)
 class Spatial:
-    """The ``key`` that is given at ``place``: ``values`` at ``points`` or in ``polygons``, or a ``raster``.
+    """The ``key`` that is given at ``place``: ``values`` at ``points`` or in ``shapes``, or a ``raster``.
 
     A number has one of ``values`` and nothing else. Coordinates are those of the mesh, and ``convert`` is applied to
     a raster's values as they are read.
@@ -42,12 +44,13 @@ class Spatial:
     key: str
     values: Array
     points: Array | None = None
-    polygons: Array | None = None
+    shapes: Array | None = None
     raster: dict[str, Any] | None = None
     convert: Callable[[Array], Array] = np.asarray
 
     @classmethod
-    def of(cls, ground: Ground, given: Any, place: str, key: str) -> "Spatial":
+    def of(cls, ground: Ground, given: Any, place: str, key: str, with_lines: bool = False) -> "Spatial":
+        """Along a boundary, a file may be one ``with_lines`` that each have a value."""
         if isinstance(given, int | float):
             return cls(ground, place, key, np.array([float(given)]))
         if isinstance(given, list):
@@ -56,6 +59,10 @@ class Spatial:
         choice = given if isinstance(given, dict) else {"file": given}
         path, within = ground.inputs.file(choice["file"]), f"{place}, {key}"
         stated = system(choice["crs"], within) if "crs" in choice else None
+        if "tag" in choice and not has_features(path):
+            raise InputError(
+                f"{within}: a tag picks features of a shapefile, GeoJSON or GeoPackage, and {path} has none"
+            )
         if path.suffix.lower() in TABLE_SUFFIXES:
             points, values, unit, stated = read_points(path, choice.get("attribute"), ground.frame, stated)
             values = values * _factor(ground, choice.get("unit", unit), within, key)
@@ -64,15 +71,16 @@ class Spatial:
         if not has_features(path):
             raster = {"path": path, "band": choice.get("band"), "crs": stated}
             return cls(ground, place, key, np.empty(0), raster=raster, convert=lambda values: factor * values)
-        features = features_of(ground.inputs, choice, (POINTS, POLYGONS), within)
+        features = features_of(ground.inputs, choice, (POINTS, POLYGONS, *[LINES] * with_lines), within)
         features = features.take(~shapely.is_missing(features.shapes))
-        values = factor * features.numbers(choice.get("attribute") or _only_number(features, path, within), within)
-        if (shapely.get_dimensions(features.shapes) == POLYGONS).all():
-            return cls(ground, place, key, values, polygons=ground.frame.shapes(features.shapes, within, features.crs))
+        values = factor * features.numbers(choice.get("attribute") or _attribute(features, key, path, within), within)
+        if np.ptp(kinds := shapely.get_dimensions(features.shapes)) == 0 and kinds[0] != POINTS:
+            return cls(ground, place, key, values, shapes=ground.frame.shapes(features.shapes, within, features.crs))
         return cls(ground, place, key, values, ground.frame.to_plane(features.points(within), within, features.crs))
 
     def __post_init__(self) -> None:
-        self._require_measured(self.values)
+        if np.isin(self.values, SENTINELS).any() or (np.abs(self.values) > 1e20).any():
+            raise InputError(f"{self.place}: the {self.key} looks like a code for 'not measured'")
 
     def through(self, function: Callable[[Array], Array]) -> "Spatial":
         """With ``function`` applied before anything is interpolated or averaged."""
@@ -84,7 +92,7 @@ class Spatial:
     def over(self, cells: Array) -> Array:
         """Its mean over each cell. Points are smooth enough to be taken at its middle."""
         grid = self.ground.grid
-        if self.raster is None and self.polygons is None:
+        if self.raster is None and self.shapes is None:
             return self.at(grid.centroids[cells])
         samples = _shares(grid.quadrilateral) @ grid.points[grid.cells[cells]]
         values = np.ma.masked_invalid(self._sampled(samples.reshape(-1, 2)).reshape(len(cells), -1))
@@ -102,11 +110,13 @@ class Spatial:
             smooth = self.key not in _DIMENSIONS  # Elevations are; rates and materials hold over their pixels.
             place = f"{self.place}, {self.key}"
             values = sample_raster(points=points, frame=self.ground.frame, place=place, smooth=smooth, **self.raster)
-            return self.convert(self._require_measured(values))
-        if self.polygons is not None:
-            point, polygon = shapely.STRtree(self.polygons).query(shapely.points(points), "intersects")
+            return self.convert(values)
+        if self.shapes is not None and shapely.get_dimensions(self.shapes[0]) == LINES:
+            return self.values[shapely.STRtree(self.shapes).nearest(shapely.points(points))]
+        if self.shapes is not None:
+            point, polygon = shapely.STRtree(self.shapes).query(shapely.points(points), "intersects")
             # Where polygons overlap, the smaller lies on top.
-            order = np.argsort(-shapely.area(self.polygons)[polygon], kind="stable")
+            order = np.argsort(-shapely.area(self.shapes)[polygon], kind="stable")
             values = np.full(len(points), np.nan)
             values[point[order]] = self.values[polygon[order]]
             return values
@@ -134,11 +144,6 @@ class Spatial:
             )
         return values
 
-    def _require_measured(self, values: Array) -> Array:
-        if np.isin(values, SENTINELS).any() or (np.abs(values) > 1e20).any():
-            raise InputError(f"{self.place}: the {self.key} looks like a code for 'not measured'")
-        return values
-
 
 def _shares(quadrilateral: bool) -> Array:
     """The weights of a cell's corners in points that each stand for an equal part of it."""
@@ -151,9 +156,9 @@ def _shares(quadrilateral: bool) -> Array:
     return np.c_[1 - along.sum(axis=1), along]
 
 
-def _only_number(features: Features, path: Path, place: str) -> str:
-    names = [name for name, values in features.attributes.items() if values.dtype.kind in "iuf"]
-    names = [name for name in names if name.lower() not in ("id", "fid", "objectid", "x", "y")]
+def _attribute(features: Features, key: str, path: Path, place: str) -> str:
+    names = [name for name in features.attributes if name.lower() in (key, key[:10])]
+    names = names or [name for name in features.attributes if name.lower() in _ATTRIBUTES]
     if len(names) != 1:
         raise InputError(
             f'{place}: say which attribute is meant, as in {{ file = "{path.name}", attribute = ... }}; it has '

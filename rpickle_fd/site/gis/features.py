@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 import shapely
@@ -90,13 +91,19 @@ def layers_of(path: Path, kinds: tuple[int, ...], place: str, name: str | None =
         raise InputError(f"{place}: {path} is not a shapefile, GeoJSON or GeoPackage ({', '.join(SUFFIXES)})")
     pyogrio = extra("pyogrio", "gis")
     try:
+        source = _within_zip(path) if path.suffix.lower() == ".zip" else path
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of measures and heights that are dropped.
-            names = [layer for layer, geometry in pyogrio.list_layers(path) if geometry is not None]
+            names = [layer for layer, geometry in pyogrio.list_layers(source) if geometry is not None]
             if name is not None and name not in names:
                 raise InputError(f"{place}: {path} has no layer '{name}': {suggestion(name, names)}")
-            layers = [_layer(pyogrio, path, each) for each in (names if name is None else [name])]
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, shapely.errors.ShapelyError) as error:
+            layers = [_layer(pyogrio, source, each) for each in (names if name is None else [name])]
+    except (
+        pyogrio.errors.DataSourceError,
+        pyogrio.errors.DataLayerError,
+        shapely.errors.ShapelyError,
+        BadZipFile,
+    ) as error:
         raise InputError(f"{place}: {path} cannot be read: {error}") from None
     except UnicodeError:
         raise InputError(f"{place}: {path} is not in the encoding that it claims: save it as UTF-8") from None
@@ -134,17 +141,25 @@ def known_tags(layers: list[Features]) -> str:
 
 def as_text(value: Any) -> str:
     """An attribute as a GIS shows it. Whole numbers come as floats where some are missing."""
-    if value is None or value != value:
+    if value is None or (not np.ndim(value) and value != value):
         return ""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def _layer(pyogrio: Any, path: Path, name: str) -> Features:
+def _within_zip(path: Path) -> Path | str:
+    """The one folder in it that has shapefiles."""
+    with ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
+    folders = {name.rpartition("/")[0] for name in names}
+    return f"/vsizip/{path.absolute()}/{folders.pop()}" if len(folders) == 1 and "" not in folders else path
+
+
+def _layer(pyogrio: Any, path: Path | str, name: str) -> Features:
     meta, _, geometry, columns = pyogrio.raw.read(path, layer=name, force_2d=True, datetime_as_string=True)
     shapes = shapely.from_wkb(geometry)
     shapes[shapely.is_empty(shapes)] = None
     crs = stated_system(meta["crs"])
     # GeoJSON that names no system is in degrees by its standard, which many writers of lengths ignore.
     if crs is not None and crs.is_geographic and not are_degrees(shapely.get_coordinates(shapes)):
-        crs = None if path.suffix.lower().endswith("json") else crs
+        crs = None if str(path).lower().endswith("json") else crs
     return Features(name, shapes, dict(zip(meta["fields"], columns, strict=True)), crs)

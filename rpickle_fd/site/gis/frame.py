@@ -42,7 +42,8 @@ class Frame:
             return cls(length, is_local=given == LOCAL)
         crs = stated if given is None else system(given, place)
         degrees = _moved(points, stated or crs, system(GLOBE, place), place)
-        plane = crs if crs.is_projected and _distortion(crs, degrees, place) < DISTORTION else _utm(degrees)
+        is_upright = crs.is_projected and all(axis.direction != "west" for axis in crs.axis_info)
+        plane = crs if is_upright and _distortion(crs, degrees, place) < DISTORTION else _utm(degrees)
         length = length or unit_of(plane) or "m"
         scale = plane.axis_info[0].unit_conversion_factor / LENGTHS[length][0]
         if (distortion := _distortion(plane, degrees, place)) > 4 * DISTORTION:

@@ -16,6 +16,8 @@ from .frame import Frame, stated_system
 GAP = 1.5
 #: A finer raster is averaged down to this many pixels a side.
 MAX_SIDE = 4000
+#: These mean that a pixel has no value, whether or not the raster says so.
+_NO_DATA = (-999, -9999, -99999, -999999, -32767, -32768)
 
 
 def sample_raster(
@@ -53,6 +55,7 @@ def _at(raster: Any, band: int, pixels: Array, smooth: bool) -> Array:
     average = extra("rasterio.enums", "gis").Resampling.average
     window = tuple(zip(low.tolist(), high.tolist(), strict=True))
     stored = raster.read(band, window=window, out_shape=tuple(shape), masked=True, resampling=average)
+    stored = np.ma.masked_where(np.isin(stored, _NO_DATA) | (np.abs(stored.astype(float)) > 1e20), stored)
     values = np.ma.filled(stored.astype(float), np.nan) * raster.scales[band - 1] + raster.offsets[band - 1]
     missing = ~np.isfinite(values)
     if missing.all():

@@ -96,13 +96,18 @@ def _pieces(grid: Grid) -> str | None:
     )
 
 
-def _degrees(grid: Grid) -> str | None:
+def look_like_degrees(points: Array) -> bool:
     """Local coordinates start near 0, and projected ones are large. Degrees are neither."""
-    low, high = grid.points.min(axis=0), grid.points.max(axis=0)
-    smaller, larger = np.sort(np.abs(grid.points).max(axis=0))
+    low, high = points.min(axis=0), points.max(axis=0)
+    smaller, larger = np.sort(np.abs(points).max(axis=0))
     size = (high - low).max()
-    if smaller > 90 or larger > 360 or size > 15 or np.abs(low + high).max() / 2 < 2 * size:
+    return bool(smaller <= 90 and larger <= 360 and size <= 15 and np.abs(low + high).max() / 2 >= 2 * size)
+
+
+def _degrees(grid: Grid) -> str | None:
+    if not look_like_degrees(grid.points):
         return None
+    low, high = grid.points.min(axis=0), grid.points.max(axis=0)
     return (
         f"the mesh spans x {low[0]:.6g} to {high[0]:.6g} and y {low[1]:.6g} to {high[1]:.6g}, which look like degrees "
         "of longitude and latitude. Coordinates are taken as lengths, so areas, recharge and flows would be wrong: "

@@ -4,6 +4,7 @@ Lines from a GIS cross, overlap and miss each other by little. Their points are 
 still conflicts with another is not forced on the mesh: tracing the line finds the edges nearest to it.
 """
 
+import threading
 from collections.abc import Sequence
 from itertools import islice
 from typing import Any
@@ -23,6 +24,8 @@ DEFAULT_CELLS = 2000
 FEWEST_CELLS = 10
 #: In cell sizes: the detail of a line that is dropped, and the distance within which points become one.
 DETAIL, SNAP = 0.1, 0.3
+#: In cell sizes: rings that are closer than this touch.
+PINCH = 1e-3
 #: In cell sizes: the cells at a pumping well, and the distance over which they grow to their full size.
 AT_WELLS, AROUND_WELLS = 0.25, 3.0
 #: The directions of the corners between which each side of an outline runs, anticlockwise.
@@ -48,6 +51,28 @@ def cell_size(outline: Any, given: float | None, place: str) -> float:
     return given
 
 
+def tidied(outline: Any, size: float) -> tuple[Any, list[str]]:
+    """Without the gaps and specks that cells of this ``size`` cannot show; and what was done to it."""
+    remarks = []
+    closed = outline.buffer(DETAIL * size / 2, join_style="mitre").buffer(-DETAIL * size / 2, join_style="mitre")
+    if outline.length - closed.length > DETAIL * size:
+        remarks.append(f"Gaps and holes in the outline that are narrower than {DETAIL * size:g} are closed.")
+        outline = closed
+    if _has_pinch(outline, size):
+        outline = outline.buffer(-10 * PINCH * size, join_style="mitre")
+    parts = shapely.get_parts(outline)
+    if (specks := shapely.area(parts) < _TRIANGLE * size**2).any() and not specks.all():
+        remarks.append(f"Parts of the outline that are smaller than a cell are dropped: {specks.sum()}.")
+        outline = shapely.multipolygons(parts[~specks])
+    return outline, remarks
+
+
+def _has_pinch(outline: Any, size: float) -> bool:
+    """Whether two rings touch, as those of a polygonized raster do. Gmsh may never finish with that."""
+    rings = shapely.get_rings(shapely.get_parts(outline))
+    return shapely.STRtree(rings).query(rings, "dwithin", PINCH * size).shape[1] > len(rings)
+
+
 def side(outline: Any, name: str) -> Any:
     """The stretch of its largest ring between two corners, which are the points that reach furthest diagonally."""
     ring = max(shapely.get_parts(outline), key=shapely.area).exterior
@@ -60,7 +85,8 @@ def mesh_outline(outline: Any, lines: Sequence[Any], wells: Array, size: float, 
     """Cells have sides of ``size``, and are smaller around the ``wells``."""
     pieces = [piece for line in lines for piece in pieces_within(line, outline, size)]
     ends = np.array([piece[k] for piece in pieces for k in (0, -1)]).reshape(-1, 2)
-    outline = shapely.simplify(outline, DETAIL * size)
+    if not _has_pinch(simple := shapely.simplify(outline, DETAIL * size), size):
+        outline = simple
     surfaces = [[_ring(ring, ends, size) for ring in shapely.get_rings(part)] for part in shapely.get_parts(outline)]
     rim = np.vstack([ring for rings in surfaces for ring in rings])
     points, segments = _network(outline, rim, pieces, size)
@@ -126,7 +152,7 @@ def _network(outline: Any, rim: Array, pieces: list[Array], size: float) -> tupl
 def _triangles(points: Array, counts: list[list[int]], inner: list[Array], wells: Array) -> tuple[Array, Array]:
     """For a cell size of 1. Each surface has rings with ``counts`` of the first points, and its ``inner`` segments."""
     gmsh = _gmsh()
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.initialize(readConfigFiles=False, interruptible=threading.current_thread() is threading.main_thread())
     try:
         options = {"General.Terminal": 0, "Mesh.MeshSizeMax": 1.001, "Mesh.MeshSizeExtendFromBoundary": 0}
         for name, value in options.items():

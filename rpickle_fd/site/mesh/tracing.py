@@ -31,6 +31,18 @@ def pieces_within(line: Any, outline: Any, size: float) -> list[Array]:
     return pieces
 
 
+def alongside(line: Any, outline: Any, size: float) -> Array | None:
+    """A point at which ``line`` follows the ``outline`` from outside, further off than counts as on it."""
+    outside = shapely.difference(line, outline.buffer(OUTSIDE * size, quad_segs=2))
+    for width in (size, 4 * size):
+        for part in shapely.get_parts(
+            shapely.intersection(outside, outline.buffer(OUTSIDE * size + width, quad_segs=2))
+        ):
+            if part.length and shapely.minimum_bounding_radius(part) > 2 * width:
+                return shapely.get_coordinates(part.interpolate(0.5, normalized=True))[0]
+    return None
+
+
 def footprint(grid: Grid) -> Any:
     """The ground that the cells cover."""
     return shapely.build_area(shapely.node(shapely.multilinestrings(grid.points[grid.edges[0][grid.outer]])))

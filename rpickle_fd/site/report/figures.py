@@ -14,7 +14,7 @@ from matplotlib.tri import Triangulation
 
 from ...arrays import Array
 from ...groundwater.grid import Grid
-from ...groundwater.stresses import FixedHead
+from ...groundwater.stresses import FixedHead, LeakyZone
 from ...plots import map_figure, style_map
 from ..site import Site
 from ..summary import described
@@ -174,6 +174,10 @@ def _map(grid: Grid) -> tuple[Figure, Any]:
 
 def _draw_stresses(axis: Any, site: Site) -> None:
     grid = site.aquifer.grid
+    for zone in (each for each in site.aquifer.stresses if isinstance(each, LeakyZone)):
+        part, label = grid.part(zone.cells), _label(f"{zone.name}: {described(zone)}")
+        rim = list(part.points[part.edges[0][part.outer]])
+        axis.add_collection(LineCollection(rim, colors="#008b8b", linewidths=1.8, linestyles=":", label=label))
     closed = grid.outer.copy()
     for index, boundary in enumerate(site.boundaries):
         closed[grid.edge_numbers(boundary.edges)] = False

@@ -1,11 +1,13 @@
-"""A site's results for a GIS: its cells, its wells, and its boundaries and pumping wells with their flows."""
+"""A site's results for a GIS: its cells, its wells, and its boundaries, zones and pumping wells with their flows."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import shapely
 
 from ...arrays import Array
+from ...groundwater.stresses import LeakyZone, Source
 from ..gis.geopackage import Layer, as_geopackage
 from ..site import Site
 
@@ -20,10 +22,16 @@ def geopackage(
         rows = [stresses.index(stress) for stress in shapes]
         return np.array(list(shapes.values()), dtype=object), {name: column[rows] for name, column in budget.items()}
 
+    def area(cells: Array) -> Any:
+        return shapely.multipolygons(shapely.get_parts(shapely.coverage_union_all(polygons[cells])))
+
+    polygons = shapely.polygons(grid.points[grid.cells])
+    zones = [each for each in stresses if isinstance(each, LeakyZone | Source) and each not in site.built.pumps]
     layers = {
-        "cells": (shapely.polygons(grid.points[grid.cells]), cells),
+        "cells": (polygons, cells),
         "wells": (shapely.points(site.wells.surveyed), wells),
         "boundaries": with_flows({each: shapely.multilinestrings(grid.points[each.edges]) for each in site.boundaries}),
+        "zones": with_flows({each: area(each.cells) for each in zones}),
         "pumping": with_flows({source: shapely.Point(pump.point) for source, pump in site.built.pumps.items()}),
     }
     return as_geopackage(layers, site.ground.frame)
