@@ -16,6 +16,8 @@ from .values import Spatial
 
 #: A gauge is on a line if it is within a cell of it, or this share of its length. A shorter break in it is bridged.
 NEAR = 0.05
+#: A stage may rise by this share of its range, as one that is read off a raster does.
+UPHILL = 0.02
 #: Straight lines between the gauges are kept if they are right to this share of the fall. Released versions always
 #: used them, and their runs can be resumed only with the very same heads.
 STRAIGHT = 0.01
@@ -168,9 +170,9 @@ def _joined(graph: sp.csr_matrix, levels: Array, pieces: Array, by_slope: bool) 
     while (left := gauges[~is_joined[gauges]]).size:
         sources = np.flatnonzero(is_joined)
         lengths, toward, ends = dijkstra(graph, indices=sources, return_predecessors=True, min_only=True)
-        slopes = (levels[left] - levels[ends[left]]) / lengths[left]
-        is_uphill |= bool(slopes.min() < -1e-12)
-        way = [left[np.argmin(slopes if by_slope else -lengths[left])]]
+        falls = levels[left] - levels[ends[left]]
+        is_uphill |= bool(-falls.min() > UPHILL * np.ptp(levels[gauges]))
+        way = [left[np.argmin(falls / lengths[left] if by_slope else -lengths[left])]]
         while not is_joined[way[-1]]:
             way.append(toward[way[-1]])
         known = [node for node in reversed(way) if not np.isnan(levels[node])]

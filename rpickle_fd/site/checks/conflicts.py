@@ -12,6 +12,7 @@ from ...arrays import Array, kd_tree
 from ...data.repeats import WILD
 from ...groundwater.stresses import FixedHead, Leak
 from ..aquifer.cones import distances_from
+from ..aquifer.stages import UPHILL
 from ..site import Measured, Site
 from ..text import some
 
@@ -19,8 +20,6 @@ from ..text import some
 IN_WELL = 0.25
 #: In cell sizes: wells that are closer than this are at one place.
 ONE_PLACE = 0.05
-#: A stage may rise by this share of its range, as one that is read off a raster does.
-UPHILL = 0.02
 _RIVER = re.compile(r"river|stream|creek|brook|canal|drain", re.IGNORECASE)
 
 
