@@ -5,9 +5,10 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...groundwater.stresses import Boundary, FixedHead, Inflow, Leak
+from .course import Course
 from .ground import Ground
 from .shapes import Located
-from .stages import Course, along
+from .stages import along
 from .values import Spatial
 
 

@@ -12,7 +12,7 @@ from ...arrays import Array, kd_tree
 from ...data.repeats import WILD
 from ...groundwater.stresses import FixedHead, Leak
 from ..aquifer.cones import distances_from
-from ..aquifer.stages import UPHILL
+from ..aquifer.course import UPHILL
 from ..site import Measured, Site
 from ..text import some
 

@@ -63,7 +63,8 @@ factor. Dots are measurements.</p>
 {image(images["state"], "Maps of the mean and standard deviation of head")}
 {_values(site, samples)}
 <h2>Water budget</h2>
-<p>Volume per time. Water may enter along one part of a boundary and leave along another. The net inflow is what comes
+<p>Volume per time, as means over the samples.
+Water may enter along one part of a boundary and leave along another. The net inflow is what comes
 in less what goes out, and the interval is that of the net inflow.{_balance(samples.budget)}</p>
 {budget_table(site, samples.budget)}
 <h2>The prior</h2>
