@@ -118,6 +118,7 @@ def split_mesh(path, aquifer, parts):
     write_mesh(path, points, cells.reshape(-1, 3), on_lines)
 
 
+@pytest.mark.slow
 def test_a_gmsh_mesh_and_files_in_degrees_agree_within_the_error_of_the_mesh(tmp_path, capsys):
     """With a river inside, recharge, a pumping well, and a field that varies. Run with -s, it prints its figures.
 
@@ -148,6 +149,7 @@ def test_a_gmsh_mesh_and_files_in_degrees_agree_within_the_error_of_the_mesh(tmp
         assert coarse < sum(errors) and fine < coarse / 3 + 8e-4 * np.ptp(fine_mesh)
 
 
+@pytest.mark.slow
 def test_the_example_is_what_its_generator_writes(tmp_path):
     run("meshes/make_gis_example.py", "--out", tmp_path)
     assert all(path.read_bytes() == (tmp_path / path.name).read_bytes() for path in GIS_EXAMPLE.iterdir())

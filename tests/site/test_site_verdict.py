@@ -83,6 +83,7 @@ def test_a_known_recharge_frees_the_budget_from_the_guess_and_may_refute_it(tmp_
     )
 
 
+@pytest.mark.slow
 def test_each_zone_has_its_own_prior(tmp_path, capsys):
     """Only the sand is tested. The heads tell how much tighter the clay is."""
     path = append(stored("plain", tmp_path), f'[[zone]]\nname = "clay"\n{CLAY}\nmean = {about(3, 1.5)}')
