@@ -109,8 +109,9 @@ def prior_table(site: Site, settings: Mapping[str, Any]) -> str:
     if settings.get("axes"):
         bearings = [float(np.degrees(np.arctan2(east, north)) % 180) for east, north in np.transpose(settings["axes"])]
         rows.append(("direction of each length, in degrees clockwise from the y axis", bearings, "from the data"))
-    if settings.get("fine_variance"):
+    if settings.get("fine_variance") is not None:
         rows.append(("added variance from cell to cell", settings["fine_variance"], "from the data"))
+    if settings.get("fine_variance"):
         rows.append((f"its correlation length{length}", settings["fine_length"], "from the mesh"))
     if site.settings.parameter_modes is not None:
         rows.append(("number of patterns that are kept", settings["parameter_modes"], "in the site file"))
