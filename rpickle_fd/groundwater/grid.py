@@ -35,7 +35,7 @@ class Grid:
     def areas(self) -> Array:
         return np.abs(self._fans[0].sum(axis=1))
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         """The side of the regular cell with the same area."""
         return np.sqrt(self.areas / (1 if self.quadrilateral else np.sqrt(3) / 4))

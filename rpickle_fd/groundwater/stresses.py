@@ -1,6 +1,9 @@
 """What adds water to an aquifer or takes it away. Flows are positive into the aquifer."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+
+import numpy as np
 
 from ..arrays import Array
 
@@ -73,3 +76,8 @@ Held = FixedHead | Leak | LeakyZone
 Stress = Boundary | LeakyZone | Source
 #: Values that are positive, so that their logs are inverted.
 POSITIVE = ("conductance", "leakance")
+
+
+def given_heads(stresses: Iterable[Stress]) -> Array:
+    """All the heads that an aquifer is tied to."""
+    return np.concatenate([each.head.ravel() for each in stresses if isinstance(each, Held)])

@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from ..arrays import Array
+from ..spaces.points import point_operator
 from .darcy import Aquifer
 from .grid import Grid
 from .stresses import FixedHead, Source
@@ -35,8 +36,7 @@ def missed_drawdown(grid: Grid, well: Array, cell: int, points: Array, distances
     to_rim = np.linalg.norm(patch.points[rim] - well, axis=2).clip(size / 10)
     pump = Source("well", np.flatnonzero(cells == cell), -np.ones(1), 1.0)
     model = Aquifer(patch, stresses=(FixedHead("rim", rim, thiem(to_rim)), pump)).model(fd.COMM_SELF)
-    head = model.state_space.function(model.solve(np.zeros(len(cells))))
-    return fd.PointEvaluator(model.state_space.mesh, points).evaluate(head) - thiem(distances)
+    return point_operator(model.state_space, points) @ model.solve(np.zeros(len(cells))) - thiem(distances)
 
 
 def lowered(head: Any, fall: Any, base: Any, thickness: Any, least: float) -> Any:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..errors import InputError
+from .text import reading
 
 #: The files beside a shapefile or a raster that change what it means.
 _COMPANIONS = (".shx", ".dbf", ".prj", ".cpg", ".tfw", ".hdr")
@@ -32,17 +33,11 @@ class Inputs:
         return self.record(self.path.parent / Path(name.strip().replace("\\", "/")).expanduser())
 
     def record(self, path: Path) -> Path:
-        try:
-            if not path.is_file():
-                raise InputError(f"{path}: " + ("this is not a file" if path.exists() else "no such file"))
+        with reading(path):
             for each in (path, *_companions(path)):
                 if each not in self.checksums:
                     with each.open("rb") as file:
                         self.checksums[each] = hashlib.file_digest(file, "sha256").hexdigest()
-        except InputError:
-            raise
-        except (OSError, ValueError) as error:
-            raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
         return path
 
     def require_spared(self, folder: Path, names: tuple[str, ...]) -> None:

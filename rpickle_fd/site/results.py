@@ -1,6 +1,5 @@
 """Runs a site and writes what a modeller takes away: tables, files for ParaView and a GIS, figures and the report."""
 
-import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,7 +31,7 @@ from .report.page import report
 from .report.predictions import predict, well_table
 from .report.samples import Sampled, sampled
 from .report.verdict import Verdict, judge
-from .report.wording import in_plain_words
+from .report.wording import about_stored_run, in_plain_words
 from .site import Site
 from .uncertain import value_table
 
@@ -74,11 +73,7 @@ def errors_in_plain_words(site: Site) -> Iterator[None]:
             "that the errors under [wells] are not too small"
         ) from None
     except StorageError as error:
-        exact = re.search(r"mean \(was ([-\d.e]+), now 'a field'", str(error))
-        hint = (
-            f". That run took its mean as exact: extend it with mean = {{ mean = {exact[1]}, sd = 0 }}" if exact else ""
-        )
-        raise StorageError(in_plain_words(str(error), site.field) + hint) from None
+        raise StorageError(about_stored_run(str(error), site.field)) from None
     except InputError as error:
         raise InputError(f"{site.path}: {in_plain_words(str(error), site.field)}") from None
 

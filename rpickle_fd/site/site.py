@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..groundwater.darcy import Aquifer
-from ..groundwater.stresses import Boundary, Held
+from ..groundwater.stresses import Boundary, LeakyZone, Source, given_heads
 from ..problem.settings import Settings
 from .aquifer.build import Built, build_aquifer
 from .aquifer.cones import Cones
@@ -96,6 +96,12 @@ class Site:
     def boundaries(self) -> list[Boundary]:
         return [stress for stress in self.aquifer.stresses if isinstance(stress, Boundary)]
 
+    @property
+    def areal(self) -> list[LeakyZone | Source]:
+        """Recharge and leakage."""
+        stresses, pumps = self.aquifer.stresses, self.built.pumps
+        return [stress for stress in stresses if isinstance(stress, LeakyZone | Source) and stress not in pumps]
+
 
 def read_site(path: Path, to_invert: bool = True) -> Site:
     """Unless it is ``to_invert``, it needs no wells and no prior."""
@@ -121,14 +127,14 @@ def read_aquifer(path: Path) -> Aquifer:
 
 def _site(inputs: Inputs, content: dict[str, Any], settings: Settings, to_invert: bool) -> Site:
     built = build_aquifer(inputs, content)
-    aquifer, field, options = built.aquifer, field_of(built.aquifer), dict(content["wells"])
+    aquifer, field, options = built.aquifer, field_of(built.aquifer), content["wells"]
     outliers = options.get("outliers", True)
     wells = _wells(built, options)
     cells = aquifer.grid.containing(wells.points)
     logs = Measured(*tested_logs(aquifer, wells, cells))
     notes, guesses = inputs.notes + wells.notes, []
     if to_invert:
-        given = np.concatenate([each.head.ravel() for each in aquifer.stresses if isinstance(each, Held)])
+        given = given_heads(aquifer.stresses)
         require_heads_read(wells, given, options.get("columns", {}).get("head") is False, bool(logs.rows.size))
         has_mean = "mean" in content["settings"] or bool(built.units)
         if not logs.rows.size and (settings.variance is None or not has_mean):

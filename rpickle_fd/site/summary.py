@@ -12,10 +12,9 @@ def summary(site: Site) -> list[str]:
     grid, wells, pumps = site.aquifer.grid, site.wells, site.built.pumps
     kind = "quadrilaterals, two-point fluxes" if grid.quadrilateral else "triangles, linear elements"
     lines = [f"Mesh: {len(grid.cells)} {kind}. {flow_kind(site)}"]
-    areal = [each for each in site.aquifer.stresses if each not in site.boundaries and each not in pumps]
     listings = {
         "Boundaries": [f"{each.name}: {described(each)}" for each in site.boundaries],
-        "Sources": [f"{each.name}: {described(each)}" for each in areal],
+        "Sources": [f"{each.name}: {described(each)}" for each in site.areal],
         "Uncertain, and inverted too": [f"{each.name} {each.mean:.6g} ± {each.sd:.3g}" for each in site.uncertain],
         "Measured discharges out of the aquifer": [
             f"{each.stress.name} {each.discharge:.6g} ± {each.sd:.3g}" for each in site.gauges

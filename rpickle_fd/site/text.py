@@ -3,7 +3,8 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..arrays import Array
@@ -18,19 +19,24 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path, megabytes: int) -> bytes:
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Requires the file, and names it in the errors of the system."""
     try:
         if not path.is_file():
             raise InputError(f"{path}: " + ("this is not a file" if path.exists() else "no such file"))
-        if path.stat().st_size > megabytes * 10**6:
-            raise InputError(
-                f"{path}: the file has {path.stat().st_size / 1e6:.0f} MB, over the limit of {megabytes} MB"
-            )
-        return path.read_bytes()
+        yield
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from None
+
+
+def read_bytes(path: Path, megabytes: int) -> bytes:
+    with reading(path):
+        if (size := path.stat().st_size) > megabytes * 10**6:
+            raise InputError(f"{path}: the file has {size / 1e6:.0f} MB, over the limit of {megabytes} MB")
+        return path.read_bytes()
 
 
 def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, bool]:

@@ -5,7 +5,6 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...groundwater.stresses import Boundary, FixedHead, Inflow, Leak
-from .course import Course
 from .ground import Ground
 from .shapes import Located
 from .stages import along
@@ -35,31 +34,25 @@ def _require_one_kind(located: Located) -> None:
     entry, place = located.entry, located.place
     if ("head" in entry) == ("inflow" in entry):
         raise InputError(f"{place}: give either a head or an inflow")
-    for key, needed in (("conductance", "head"), ("bottom", "conductance")):
-        if key in entry and needed not in entry:
-            raise InputError(f"{place}: a {key} needs a {needed}")
+    located.require_companions(conductance="head", bottom="conductance")
     if "discharge" in entry and "inflow" in entry and "inflow" not in entry["sd"]:
         raise InputError(f"{place}: its inflow is given exactly, so a measured discharge adds nothing: keep one")
 
 
 def _boundary(ground: Ground, located: Located, edges: Array, sinuosity: float) -> Boundary:
-    entry, name, ends = located.entry, located.name, ground.grid.points[edges].reshape(-1, 2)
+    entry, name = located.entry, located.name
     if "inflow" in entry:
         return Inflow(name, edges, np.full(len(edges), float(entry["inflow"])), sinuosity)
-    if located.shape is None:
-        course = Course.of_edges(ground.grid.points, edges)
-    else:
-        course = Course.of_shape(located.shape, ground.cell_size)
 
     def elevation(key: str) -> Array:
         given = Spatial.of(ground, entry[key], located.place, key, with_lines=True)
-        return along(given, course, ends, isinstance(entry[key], list), located.shape is None).reshape(-1, 2)
+        return along(given, located, edges).reshape(-1, 2)
 
     head = elevation("head")
     if "conductance" not in entry:
         return FixedHead(name, edges, head)
     bottom = elevation("bottom") if "bottom" in entry else None
     if bottom is not None and (bottom > head).any():
-        where = ground.frame.position(ends[np.argmax(bottom - head)])
+        where = ground.frame.position(ground.grid.points[edges.flat[np.argmax(bottom - head)]])
         raise InputError(f"{located.place}: its bottom is above its head at {where}; both are elevations")
     return Leak(name, edges, head, float(entry["conductance"]), bottom, sinuosity)

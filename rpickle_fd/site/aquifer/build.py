@@ -8,7 +8,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...groundwater.darcy import Aquifer
-from ...groundwater.stresses import FixedHead, Held, Leak, LeakyZone, Source, Stress
+from ...groundwater.stresses import FixedHead, Held, Leak, LeakyZone, Source, Stress, given_heads
 from ..inputs import Inputs
 from ..text import span
 from ..uncertain import Gauge, Uncertain
@@ -60,7 +60,7 @@ def build_aquifer(inputs: Inputs, content: dict[str, Any]) -> Built:
         if "discharge" in entry and not isinstance(stress, Source)
     ]
     rates = [getattr(stress, key, 0) for stress in entries for key in ("inflow", "rate")]
-    if not (np.ptp(np.concatenate([each.head.ravel() for each in held])) or any(map(np.any, rates))):
+    if not (np.ptp(given_heads(held)) or any(map(np.any, rates))):
         advice = ". Give an uncertain value the mean that you expect" * bool(uncertain)
         raise InputError(
             f"{inputs.path}: no water flows, as there is one head and no inflow, recharge or pumping{advice}"

@@ -40,9 +40,11 @@ class Cones:
         points = wells.points + 1e-3 * (grid.centroids[cells] - wells.points)
         missed = {}
         for source, pump in built.pumps.items():
+            if pump.radius is None:
+                continue
             size = grid.sizes[source.cells[0]]
             distances = distances_from(pump, wells, size)
-            if pump.radius is not None and (near := distances < NEAR * np.maximum(size, grid.sizes[cells])).any():
+            if (near := distances < NEAR * np.maximum(size, grid.sizes[cells])).any():
                 missed[source] = np.zeros(len(cells))
                 radii = distances[near].clip(pump.radius)
                 missed[source][near] = missed_drawdown(grid, pump.point, source.cells[0], points[near], radii)

@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...extras import extra
 from ...groundwater.grid import Grid
 from ..gis.features import LINES, POLYGONS, has_features, known_tags, layers_of, tagged
-from ..gis.frame import Frame, system
+from ..gis.frame import Frame
 from ..inputs import Inputs
 from ..mesh.geometry import look_like_degrees
 from ..mesh.gmsh import TaggedGrid, read_gmsh
@@ -168,8 +168,7 @@ def _in_outline_file(located: Located, path: Path, outline: Any, frame: Frame, c
     entry, place, is_line = located.entry, located.place, located.kind == "boundary"
     layers = layers_of(path, (LINES if is_line else POLYGONS,), place, entry.get("layer"))
     if (features := tagged(layers, place, entry)) is not None:
-        stated = system(choice["crs"], place) if "crs" in choice else features.crs
-        return located.at(joined(features.stating(stated), frame, place))
+        return located.at(joined(features.as_chosen(choice, place), frame, place))
     tag = folded(str(entry["tag"]))
     if tag in ("outline", "aquifer"):
         return located.at(

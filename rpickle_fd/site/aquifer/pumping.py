@@ -10,7 +10,7 @@ from ...errors import InputError
 from ...groundwater.grid import Grid
 from ...groundwater.stresses import Source
 from ..gis.features import POINTS, as_text
-from ..gis.frame import Frame, system
+from ..gis.frame import Frame, chosen_system
 from ..inputs import Inputs
 from ..mesh.geometry import where_outside
 from ..text import some
@@ -39,8 +39,7 @@ def read_pumps(inputs: Inputs, frame: Frame, entries: list[dict[str, Any]]) -> l
         for key in ("rate", "radius"):
             if isinstance(entry.get(key), str):
                 raise InputError(f"{place}: {key} must be a number, not {entry[key]!r}")
-        stated = system(entry["crs"], place) if "crs" in entry else None
-        point = frame.to_plane(np.array([[entry["x"], entry["y"]]], dtype=float), place, stated)[0]
+        point = frame.to_plane(np.array([[entry["x"], entry["y"]]], dtype=float), place, chosen_system(entry, place))[0]
         name = str(entry.get("name", len(pumps) + 1))
         pumps.append(Pump(name, "name" in entry, point, float(entry["rate"]), entry.get("radius"), entry))
     return pumps

@@ -8,8 +8,8 @@ import numpy as np
 import shapely
 
 from ...errors import InputError
-from ..gis.features import LINES, POLYGONS, Features, layers_of, read_features
-from ..gis.frame import Frame, system
+from ..gis.features import LINES, POLYGONS, Features, layers_of, picked, read_features
+from ..gis.frame import Frame, chosen_system
 from ..inputs import Inputs
 
 
@@ -30,25 +30,28 @@ class Located:
         place = f"{inputs.path}, [[{kind}]] " + (f"with tag {entry['tag']!r}" if "tag" in entry else repr(name))
         located = cls(kind, name, place, entry)
         if "file" in entry:
-            has_lines = kind == "boundary" and layers_of(
-                inputs.file(entry["file"]), (LINES,), place, entry.get("layer")
-            )
-            shape = joined(features_of(inputs, entry, (LINES if has_lines else POLYGONS,), place), frame, place)
-            return located.at(shape if has_lines or kind == "zone" else shape.boundary)
+            path = inputs.file(entry["file"])
+            if kind == "boundary" and (lines := layers_of(path, (LINES,), place, entry.get("layer"))):
+                return located.at(joined(picked(path, lines, place, entry).as_chosen(entry, place), frame, place))
+            area = joined(features_of(inputs, entry, (POLYGONS,), place), frame, place)
+            return located.at(area if kind == "zone" else area.boundary)
         if (points := entry.get("line", entry.get("polygon"))) is None:
             return located
         shape = (shapely.LineString if kind == "boundary" else shapely.Polygon)(points)
-        stated = system(entry["crs"], place) if "crs" in entry else None
-        return located.at(joined(Features("", np.array([shape]), {}, stated), frame, place))
+        return located.at(joined(Features("", np.array([shape]), {}, chosen_system(entry, place)), frame, place))
 
     def at(self, shape: Any) -> "Located":
         return replace(self, shape=shape)
 
+    def require_companions(self, **needs: str) -> None:
+        """Each key that the entry has must come with the one that it ``needs``."""
+        for key, needed in needs.items():
+            if key in self.entry and needed not in self.entry:
+                raise InputError(f"{self.place}: a {key} needs a {needed}")
+
 
 def features_of(inputs: Inputs, choice: dict[str, Any], kinds: tuple[int, ...], place: str) -> Features:
-    """A ``crs`` in the site file overrules the file's own."""
-    features = read_features(inputs.file(choice["file"]), kinds, place, choice)
-    return features.stating(system(choice["crs"], place)) if "crs" in choice else features
+    return read_features(inputs.file(choice["file"]), kinds, place, choice).as_chosen(choice, place)
 
 
 def joined(features: Features, frame: Frame, place: str) -> Any:

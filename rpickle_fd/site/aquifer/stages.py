@@ -6,6 +6,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ..text import some
 from .course import NEAR, Course
+from .shapes import Located
 from .values import Spatial
 
 #: Straight lines between the gauges are kept if they are right to this share of the fall. Released versions always
@@ -13,18 +14,22 @@ from .values import Spatial
 STRAIGHT = 0.01
 
 
-def along(given: Spatial, course: Course, points: Array, is_listed: bool, is_tagged: bool) -> Array:
-    """The value at the ``points`` of a boundary, which ``is_tagged`` if it is a curve of a Gmsh mesh.
-
-    Points that are listed in the site file have an order, so straight lines can join them.
-    """
+def along(given: Spatial, boundary: Located, edges: Array) -> Array:
+    """The value at the two ends of each of a boundary's ``edges`` in turn."""
+    ground, points = given.ground, given.ground.grid.points[edges].reshape(-1, 2)
     if given.points is None:
         return given.at(points)
-    ground, distances = given.ground, course.nearest(given.points)[2]
-    far = np.flatnonzero(distances > max(ground.cell_size, NEAR * course.length))
-    followed, gauges = course.between(given.points, given.values, points)
+    is_tagged = boundary.shape is None
+    course = (
+        Course.of_edges(ground.grid.points, edges) if is_tagged else Course.of_shape(boundary.shape, ground.cell_size)
+    )
+    # Points that are listed in the site file have an order, so straight lines can join them.
+    is_listed = isinstance(boundary.entry[given.key], list)
     if is_listed and not course.ends().size:
         return _straight(given, given.points, points)
+    distances = course.nearest(given.points)[2]
+    far = np.flatnonzero(distances > max(ground.cell_size, NEAR * course.length))
+    followed, gauges = course.between(given.points, given.values, points)
     if is_listed and is_tagged:
         straight = _straight(given, given.points, points)
         followed = np.where(gauges > 1, followed, straight)

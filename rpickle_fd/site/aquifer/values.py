@@ -12,7 +12,7 @@ from scipy.interpolate import RBFInterpolator
 from ...arrays import Array, off_zero
 from ...errors import InputError
 from ..gis.features import LINES, POINTS, POLYGONS, Features, has_features
-from ..gis.frame import system
+from ..gis.frame import chosen_system
 from ..gis.rasters import sample_raster
 from ..text import some
 from ..units import parse_unit
@@ -58,7 +58,7 @@ class Spatial:
             return cls(ground, place, key, rows[:, 2], ground.frame.to_plane(rows[:, :2], f"{place}, {key}"))
         choice = given if isinstance(given, dict) else {"file": given}
         path, within = ground.inputs.file(choice["file"]), f"{place}, {key}"
-        stated = system(choice["crs"], within) if "crs" in choice else None
+        stated = chosen_system(choice, within)
         if "tag" in choice and not has_features(path):
             raise InputError(
                 f"{within}: a tag picks features of a shapefile, GeoJSON or GeoPackage, and {path} has none"

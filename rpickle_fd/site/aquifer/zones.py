@@ -29,9 +29,7 @@ def zones_by_key(ground: Ground, content: dict[str, Any]) -> dict[str, list[Zone
     found: dict[str, list[Zone]] = {key: [] for key in KEYS}
     for located in ground.zones:
         entry, place = located.entry, located.place
-        for key, needed in (("leakance", "head"), ("head", "leakance"), ("discharge", "leakance")):
-            if key in entry and needed not in entry:
-                raise InputError(f"{place}: a {key} needs a {needed}")
+        located.require_companions(leakance="head", head="leakance", discharge="leakance")
         if not entry.keys() & KEYS:
             raise InputError(f"{place}: give its recharge, thickness or base, its mean, or a head and a leakance")
         cells = ground.cells(located)

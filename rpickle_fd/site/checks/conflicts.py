@@ -47,9 +47,9 @@ def disagreeing(site: Site, data: Measured) -> list[Array]:
 def _in_pumped_wells(site: Site) -> list[str]:
     found = []
     for source, pump in site.built.pumps.items():
-        size = site.aquifer.grid.sizes[source.cells[0]]
-        near = np.flatnonzero(distances_from(pump, site.wells, size) < IN_WELL * size)
         if pump.radius is None and pump.rate:
+            size = site.aquifer.grid.sizes[source.cells[0]]
+            near = np.flatnonzero(distances_from(pump, site.wells, size) < IN_WELL * size)
             found += [f"{site.wells.names[k]} (at {source.name})" for k in np.intersect1d(near, site.heads.rows)]
     if not found:
         return []

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import SolveError
-from ...groundwater.stresses import POSITIVE, FixedHead, Held, Inflow, Leak, LeakyZone, Source
+from ...groundwater.stresses import POSITIVE, FixedHead, Inflow, Leak, LeakyZone, Source, given_heads
 from ..arguments import Posed
 from ..site import Site
 from ..text import some, span
@@ -47,7 +47,7 @@ def _doubt_about_heads(posed: Posed, solutions: list[tuple[Array, Array]]) -> Do
     for heads, solution in zip(uniform, solutions, strict=True):
         posed.move_to(*solution)
         heads[:] = posed.heads_at_wells()[rows]
-    given = np.concatenate([each.head.ravel() for each in site.aquifer.stresses if isinstance(each, Held)])
+    given = given_heads(site.aquifer.stresses)
     slack = DEVIATIONS * max((each.sd for each in site.uncertain if each.key == "head"), default=0.0)
     limits = np.array([min(given.min(), np.min(fields)), max(given.max(), np.max(fields))])
     typical = uniform[0]

@@ -13,7 +13,7 @@ from ...arrays import Array
 from ...errors import InputError, suggestion
 from ...extras import extra
 from ..text import folded, some
-from .frame import are_degrees, stated_system
+from .frame import are_degrees, chosen_system, stated_system
 
 SUFFIXES = (".shp", ".geojson", ".json", ".gpkg", ".zip")
 POINTS, LINES, POLYGONS = 0, 1, 2
@@ -36,8 +36,9 @@ class Features:
         attributes = {name: values[chosen] for name, values in self.attributes.items()}
         return replace(self, shapes=self.shapes[chosen], attributes=attributes)
 
-    def stating(self, crs: Any) -> "Features":
-        return replace(self, crs=crs)
+    def as_chosen(self, choice: dict[str, Any], place: str) -> "Features":
+        """A ``crs`` in the site file overrules the file's own."""
+        return replace(self, crs=chosen_system(choice, place) or self.crs)
 
     def attribute(self, name: str, place: str) -> Array:
         for known in sorted(self.attributes, key=lambda known: known != name):
@@ -76,6 +77,11 @@ def read_features(path: Path, kinds: tuple[int, ...], place: str, choice: dict[s
     layers = layers_of(path, kinds, place, choice.get("layer"))
     if not layers:
         raise InputError(f"{place}: {path} has no {' or '.join(_KINDS[kind] for kind in kinds)}")
+    return picked(path, layers, place, choice)
+
+
+def picked(path: Path, layers: list[Features], place: str, choice: dict[str, Any]) -> Features:
+    """The features with the ``tag`` in ``choice``, or else the only one of the ``layers``."""
     if "tag" in choice:
         if (found := tagged(layers, place, choice)) is None:
             raise InputError(f"{place}: {path} has no such feature; {known_tags(layers)}. With no tag, all are taken")

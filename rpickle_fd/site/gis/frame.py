@@ -97,6 +97,11 @@ def system(name: Any, place: str) -> Any:
     return crs
 
 
+def chosen_system(entry: dict[str, Any], place: str) -> Any:
+    """The one that an ``entry`` of the site file names as its ``crs``, or None."""
+    return system(entry["crs"], place) if "crs" in entry else None
+
+
 def stated_system(name: Any) -> Any:
     """What a file says of its system, or None if that places it nowhere on the globe."""
     try:

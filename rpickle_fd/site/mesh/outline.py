@@ -94,10 +94,9 @@ def mesh_outline(outline: Any, lines: Sequence[Any], wells: Array, size: float, 
     inner = [segments[shapely.contains_xy(part, *middles.T)] for part in shapely.get_parts(outline)]
     origin = rim.mean(axis=0)
     counts = [[len(ring) for ring in rings] for rings in surfaces]
+    gmsh = _gmsh()
     try:
-        nodes, cells = _triangles((points - origin) / size, counts, inner, (wells - origin) / size)
-    except (ImportError, InputError):
-        raise
+        nodes, cells = _triangles(gmsh, (points - origin) / size, counts, inner, (wells - origin) / size)
     except Exception as error:  # Gmsh has no class of its own.
         raise InputError(f"{place}: Gmsh could not mesh it: {error}. Try another cell_size") from None
     if len(cells) > MAX_CELLS:
@@ -149,9 +148,10 @@ def _network(outline: Any, rim: Array, pieces: list[Array], size: float) -> tupl
     return points, pairs[kept]
 
 
-def _triangles(points: Array, counts: list[list[int]], inner: list[Array], wells: Array) -> tuple[Array, Array]:
+def _triangles(
+    gmsh: Any, points: Array, counts: list[list[int]], inner: list[Array], wells: Array
+) -> tuple[Array, Array]:
     """For a cell size of 1. Each surface has rings with ``counts`` of the first points, and its ``inner`` segments."""
-    gmsh = _gmsh()
     gmsh.initialize(readConfigFiles=False, interruptible=threading.current_thread() is threading.main_thread())
     try:
         options = {"General.Terminal": 0, "Mesh.MeshSizeMax": 1.001, "Mesh.MeshSizeExtendFromBoundary": 0}

@@ -7,7 +7,6 @@ import numpy as np
 import shapely
 
 from ...arrays import Array
-from ...groundwater.stresses import LeakyZone, Source
 from ..gis.geopackage import Layer, as_geopackage
 from ..site import Site
 
@@ -26,12 +25,11 @@ def geopackage(
         return shapely.multipolygons(shapely.get_parts(shapely.coverage_union_all(polygons[cells])))
 
     polygons = shapely.polygons(grid.points[grid.cells])
-    zones = [each for each in stresses if isinstance(each, LeakyZone | Source) and each not in site.built.pumps]
     layers = {
         "cells": (polygons, cells),
         "wells": (shapely.points(site.wells.surveyed), wells),
         "boundaries": with_flows({each: shapely.multilinestrings(grid.points[each.edges]) for each in site.boundaries}),
-        "zones": with_flows({each: area(each.cells) for each in zones}),
+        "zones": with_flows({each: area(each.cells) for each in site.areal}),
         "pumping": with_flows({source: shapely.Point(pump.point) for source, pump in site.built.pumps.items()}),
     }
     return as_geopackage(layers, site.ground.frame)

@@ -10,6 +10,7 @@ from ...arrays import Array
 from ...groundwater.stresses import Held, Stress
 from ..site import Site
 from ..summary import described, guessed
+from ..text import span
 from .budget import Budget
 from .fit import Fit
 from .markup import table
@@ -123,8 +124,7 @@ def errors_table(site: Site, heads: Predicted, logs: Predicted) -> str:
     rows = []
     for name, each in (("head" + site.wells.units.label(1), heads), (f"ln {site.field}", logs)):
         if (stated := each.errors[~np.isnan(each.measured)]).size:
-            spread = " to ".join(dict.fromkeys(f"{value:.3g}" for value in (stated.min(), stated.max())))
-            rows.append((name, spread, f"{each.scatter:.3g}", f"{each.shared:.3g}", int(each.wild.sum())))
+            rows.append((name, span(stated, 3), f"{each.scatter:.3g}", f"{each.shared:.3g}", int(each.wild.sum())))
     header = ("", "stated error", "added scatter", "error shared by neighbours", "wells that lost their weight")
     return table(header, rows)
 

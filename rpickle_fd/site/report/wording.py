@@ -50,6 +50,14 @@ def in_plain_words(text: str, field: str) -> str:
     return text
 
 
+def about_stored_run(text: str, field: str) -> str:
+    """Why a run cannot be extended, with the way on for one that took a guessed mean as exact."""
+    plain = in_plain_words(text, field)
+    if exact := re.search(r"mean \(was ([-\d.e]+), now 'a field'", text):
+        return f"{plain}. That run took its mean as exact: extend it with mean = {{ mean = {exact[1]}, sd = 0 }}"
+    return plain
+
+
 def finding(text: str, field: str, names: Mapping[str, str]) -> str:
     """A diagnostic, without the advice at its end that only a programmer could follow. ``names`` are the unknowns'."""
     clauses = re.split(r"(?<=[.;]) ", in_plain_words(text, field))

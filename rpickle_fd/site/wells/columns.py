@@ -9,7 +9,7 @@ from pathlib import Path
 from ...errors import InputError, suggestion
 from ..units import Unit, Units, parse_unit
 from .headings import COLUMNS, ELEVATIONS, MEASURED, PERCENT, POSITIONS, Meaning, axes_in, key_of, meanings_of
-from .table import Table, is_blank, is_number
+from .table import Table, is_number
 
 #: The power of length in each quantity, whether it is per time, and an example of its unit.
 _DIMENSIONS = {
@@ -116,7 +116,7 @@ def read_header(
 
 
 def _holds_numbers(table: Table, index: int) -> bool:
-    cells = {row[index] for _, row in table.rows if index < len(row) and not is_blank(row[index])}
+    cells = table.distinct(index)
     return 2 * sum(map(is_number, cells)) >= len(cells)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from ...errors import InputError
 from ..text import counted, some
+from .records import place_of
 
 #: Each kind, and what is wrong with it.
 KINDS = {
@@ -42,7 +43,7 @@ def settle(path: Path, faults: list[Fault], leave_out: Sequence[str], hint: str)
     if refused := [kind for kind in by_kind if kind not in leave_out]:
         lines = []
         for kind in refused:
-            lines += [f"{path}, row {each.row}, well {each.name}: {each.text}" for each in by_kind[kind][:TOLD]]
+            lines += [f"{place_of(path, each.row, each.name)}: {each.text}" for each in by_kind[kind][:TOLD]]
             if rest := by_kind[kind][TOLD:]:
                 lines.append(f"{len(rest)} more are {KINDS[kind]}, at the wells {_names(rest)}")
         wanted = ", ".join(f'"{kind}"' for kind in KINDS if kind in by_kind or kind in leave_out)

@@ -88,7 +88,7 @@ def spare_numbers(table: Table, header: Header, decimal: str) -> dict[str, float
     """The median of each column that is not used and mostly has numbers, by its heading."""
     used, found = {column.index for column in header.columns.values()}, {}
     for index in sorted(set(range(len(table.header))) - used):
-        cells = {row[index] for _, row in table.rows if index < len(row) and not is_blank(row[index])}
+        cells = table.distinct(index)
         numbers = [number for cell in cells if (number := parse_number(cell, decimal)) is not None]
         if 2 * len(numbers) > len(cells):
             found[table.header[index]] = median(numbers)

@@ -59,6 +59,10 @@ class Table:
     encoding_guessed: bool
     other_sheets: list[str]
 
+    def distinct(self, index: int) -> set[Any]:
+        """The cells of a column that are not blank."""
+        return {row[index] for _, row in self.rows if index < len(row) and not is_blank(row[index])}
+
 
 def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, encoding: str | None) -> Table:
     """The table whose header row ``is_header`` recognizes; the delimiter is the one under which there is such a row."""
