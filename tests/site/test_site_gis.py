@@ -332,6 +332,18 @@ def test_one_geopackage_has_the_whole_site(tmp_path):
     assert recharge.weights.sum() == pytest.approx((clay & OUTLINE).area, rel=0.03)
 
 
+def test_only_the_pumping_wells_in_the_aquifer_need_their_numbers(tmp_path):
+    path = site_of(tmp_path, f'{ENDS}[[pumping]]\nfile = "p.gpkg"\nrate = "Q"\nradius = "R"\nleave_out = ["outside"]')
+    places = shapely.points([(-500, 0), (-600, 0), (100, 900)])
+    write_features(tmp_path / "p.gpkg", places, name=["A", "B", "C"], Q=[np.nan, 5, 30], R=[np.nan, 0, 0.2])
+    (pump,) = read_site(path, to_invert=False).built.pumps.values()
+    assert (pump.name, pump.rate, pump.radius) == ("C", 30, 0.2)
+
+    write_features(tmp_path / "outline.geojson", [shapely.box(-1000, -100, 2000, 1000)])
+    with pytest.raises(rp.InputError, match=r"'Q' in p.gpkg is not a number at .* A; 'R' .* positive .* A, B$"):
+        read_aquifer(path)
+
+
 def test_a_well_that_the_cells_cut_off_is_still_in_the_aquifer(tmp_path):
     path = site_of(tmp_path, f'{ENDS}[wells]\nfile = "wells.csv"')
     write_features(tmp_path / "outline.geojson", [OUTLINE | shapely.Point(1000, 0).buffer(8)])

@@ -55,6 +55,19 @@ def test_a_budget_from_heads_alone_rests_on_the_guess_and_holds_the_truth(tmp_pa
 
 
 @pytest.mark.slow
+def test_a_run_that_took_its_mean_as_exact_says_how_to_extend_it(tmp_path, capsys):
+    exact = "mean = { mean = 4.3, sd = 0 }"
+    path = append(stored("plain", tmp_path), f"[settings]\n{exact}\nvariance = 1")
+    synthetic(path, capsys, wavy, lambda x: x < 0, np.random.default_rng(0))
+    inverted(capsys, path, 20)
+    edit(path, exact, "mean = 4.3")
+    refused = command(capsys, "run", path, "--out", tmp_path / "out", "--samples", 24)
+    assert refused.status == 2 and f"extend it with {exact}" in refused.text
+    edit(path, "mean = 4.3", exact)
+    inverted(capsys, path, 24)
+
+
+@pytest.mark.slow
 def test_ten_budgets_from_heads_alone(tmp_path, capsys):
     """Each truth is a Matérn field about its own mean, and each guess is anywhere within its sd of that."""
     held = []

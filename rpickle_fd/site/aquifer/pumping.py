@@ -1,5 +1,6 @@
 """The pumping wells of a site."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,11 +59,24 @@ def place_pumps(inputs: Inputs, frame: Frame, grid: Grid, pumps: list[Pump]) -> 
         )
     if outside:
         inputs.remarks.append(f"Pumping wells left out as outside: {some([pumps[k].name for k in outside], 20)}.")
+    inside = np.flatnonzero(cells >= 0).tolist()
+    _require_attributes(inputs, [pumps[k] for k in inside])
     return {
-        Source(f"pumping well {pump.name}", cells[k : k + 1], -np.ones(1), pump.rate): pump
-        for k, pump in enumerate(pumps)
-        if cells[k] >= 0
+        Source(f"pumping well {pumps[k].name}", cells[k : k + 1], -np.ones(1), pumps[k].rate): pumps[k] for k in inside
     }
+
+
+def _require_attributes(inputs: Inputs, pumps: list[Pump]) -> None:
+    """A file of a whole region may lack them at the wells that are left out."""
+    faults = defaultdict(list)
+    for pump in pumps:
+        if np.isnan(pump.rate):
+            faults[f"'{pump.entry['rate']}' in {pump.entry['file']} is not a number"].append(pump.name)
+        if pump.radius is not None and not pump.radius > 0:
+            faults[f"'{pump.entry['radius']}' in {pump.entry['file']} is not a positive number"].append(pump.name)
+    if faults:
+        listing = "; ".join(f"{fault} at the pumping wells {some(names, 20)}" for fault, names in faults.items())
+        raise InputError(f"{inputs.path}: {listing}")
 
 
 def _of_file(inputs: Inputs, frame: Frame, entry: dict[str, Any], place: str, before: int) -> list[Pump]:
@@ -73,16 +87,14 @@ def _of_file(inputs: Inputs, frame: Frame, entry: dict[str, Any], place: str, be
         given = entry.get(key)
         return features.numbers(given, place).tolist() if isinstance(given, str) else [given] * len(features)
 
-    points, radii = features.points(place), numbers("radius")
+    points = features.points(place)
     if np.isnan(points).any():
         raise InputError(
             f"{place}: features {some((np.flatnonzero(np.isnan(points[:, 0])) + 1).tolist())} have no point"
         )
-    if "radius" in entry and min(radii) <= 0:
-        raise InputError(f"{place}: a radius is {min(radii):g}, but must be positive")
     heading = entry.get("name") or next((name for name in features.attributes if name.lower() == "name"), None)
     names = [""] * len(features) if heading is None else list(map(as_text, features.attribute(heading, place)))
-    rows = zip(names, frame.to_plane(points, place, features.crs), numbers("rate"), radii, strict=True)
+    rows = zip(names, frame.to_plane(points, place, features.crs), numbers("rate"), numbers("radius"), strict=True)
     return [
         Pump(name or str(number), bool(name), point, float(rate), radius, entry)
         for number, (name, point, rate, radius) in enumerate(rows, before + 1)

@@ -73,7 +73,8 @@ class Spatial:
             return cls(ground, place, key, np.empty(0), raster=raster, convert=lambda values: factor * values)
         features = features_of(ground.inputs, choice, (POINTS, POLYGONS, *[LINES] * with_lines), within)
         features = features.take(~shapely.is_missing(features.shapes))
-        values = factor * features.numbers(choice.get("attribute") or _attribute(features, key, path, within), within)
+        attribute = choice.get("attribute") or _attribute(features, key, path, within)
+        values = factor * features.required_numbers(attribute, within)
         if np.ptp(kinds := shapely.get_dimensions(features.shapes)) == 0 and kinds[0] != POINTS:
             return cls(ground, place, key, values, shapes=ground.frame.shapes(features.shapes, within, features.crs))
         return cls(ground, place, key, values, ground.frame.to_plane(features.points(within), within, features.crs))

@@ -47,14 +47,18 @@ class Features:
         raise InputError(f"{place}: there is no attribute '{name}': {suggestion(name, list(self.attributes))}")
 
     def numbers(self, name: str, place: str) -> Array:
-        """An attribute that every feature must have."""
+        """An attribute, with NaN where it is not a finite number."""
         values = np.full(len(self), np.nan)
         for index, value in enumerate(self.attribute(name, place)):
             try:
                 values[index] = float(value)
             except (TypeError, ValueError):
                 continue
-        if (missing := np.flatnonzero(~np.isfinite(values))).size:
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def required_numbers(self, name: str, place: str) -> Array:
+        values = self.numbers(name, place)
+        if (missing := np.flatnonzero(np.isnan(values))).size:
             raise InputError(f"{place}: '{name}' is not a number in features {some((missing + 1).tolist())}")
         return values
 
