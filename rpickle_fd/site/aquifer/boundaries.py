@@ -44,15 +44,15 @@ def _boundary(ground: Ground, located: Located, edges: Array, sinuosity: float) 
     if "inflow" in entry:
         return Inflow(name, edges, np.full(len(edges), float(entry["inflow"])), sinuosity)
 
-    def elevation(key: str) -> Array:
-        given = Spatial.of(ground, entry[key], located.place, key, with_lines=True)
-        return along(given, located, edges).reshape(-1, 2)
-
-    head = elevation("head")
+    stage = Spatial.of(ground, entry["head"], located.place, "head", with_lines=True)
+    head = along(stage, located, edges, stage).reshape(-1, 2)
     if "conductance" not in entry:
         return FixedHead(name, edges, head)
-    bottom = elevation("bottom") if "bottom" in entry else None
-    if bottom is not None and (bottom > head).any():
+    if "bottom" not in entry:
+        return Leak(name, edges, head, float(entry["conductance"]), None, sinuosity)
+    bed = Spatial.of(ground, entry["bottom"], located.place, "bottom", with_lines=True)
+    bottom = along(bed, located, edges, stage).reshape(-1, 2)
+    if (bottom > head).any():
         where = ground.frame.position(ground.grid.points[edges.flat[np.argmax(bottom - head)]])
         raise InputError(f"{located.place}: its bottom is above its head at {where}; both are elevations")
     return Leak(name, edges, head, float(entry["conductance"]), bottom, sinuosity)

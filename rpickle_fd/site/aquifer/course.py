@@ -6,15 +6,25 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import shapely
-from scipy.sparse.csgraph import connected_components, dijkstra, laplacian
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.csgraph import connected_components
 
 from ...arrays import Array, kd_tree
+from .branches import Network
 
-#: A gauge is on a line if it is within a cell of it, or this share of its length. A shorter break in it is bridged.
+#: A gauge is on a line if it is within a cell of it, or this share of its extent. A shorter break in it is bridged.
 NEAR = 0.05
-#: A stage may rise by this share of its range, as one that is read off a raster does.
-UPHILL = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Followed:
+    """The ``values`` at some points, and how many ``gauges`` the part of the line at each has.
+
+    ``lowered`` are the places of confluences that were lowered so that no tributary runs uphill.
+    """
+
+    values: Array
+    gauges: Array
+    lowered: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,23 +43,15 @@ class Course:
     @classmethod
     def of_shape(cls, shape: Any, size: float) -> "Course":
         """A part that ends near another joins it: a tributary that falls short, or a river beyond a culvert."""
-        gap = max(size, NEAR * shape.length)
         coordinates, owners = shapely.get_coordinates(shapely.get_parts(shape.segmentize(size / 20)), return_index=True)
         points, numbers = np.unique(coordinates, axis=0, return_inverse=True)
         segments = np.c_[numbers.ravel()[:-1], numbers.ravel()[1:]][owners[:-1] == owners[1:]]
         course = cls.of_edges(points, segments[segments[:, 0] != segments[:, 1]])
-        pieces, ends = course.pieces(), course.ends()
-        bridges: list[tuple[float, int, int]] = []
-        for piece in np.unique(pieces[ends]) if pieces.any() else ():
-            own, others = ends[pieces[ends] == piece], np.flatnonzero(pieces != piece)
-            distances, nearest = kd_tree(course.points[others]).query(course.points[own])
-            bridges += zip(distances, own, others[nearest], strict=True)
-        links = []
-        for distance, end, other in sorted(bridges):
-            if distance <= gap and pieces[end] != pieces[other]:
-                pieces[pieces == pieces[other]] = pieces[end]
-                links.append((end, other))
-        return cls(course.points, course.segments, np.array(links, dtype=int).reshape(-1, 2))
+        return cls(course.points, course.segments, course._bridges(size))
+
+    def reach(self, size: float) -> float:
+        """What is near the line, where cells have this ``size``."""
+        return max(size, NEAR * float(np.linalg.norm(np.ptp(self.points, axis=0))))
 
     @property
     def length(self) -> float:
@@ -63,6 +65,25 @@ class Course:
         pairs = np.vstack([self.segments, self.links])
         graph = sp.coo_matrix((np.ones(len(pairs)), pairs.T), (len(self.points),) * 2)
         return connected_components(graph, directed=False)[1]
+
+    def _bridges(self, size: float) -> Array:
+        """Beyond a cell's ``size``, an end joins only what lies ahead of it, and not a stream alongside."""
+        pieces, ends, tree = self.pieces(), self.ends(), kd_tree(self.points)
+        behind = np.bincount(self.segments.ravel(), self.segments[:, ::-1].ravel()).astype(int)
+        bridges = []
+        for end, near in zip(ends, tree.query_ball_point(self.points[ends], self.reach(size)), strict=True):
+            if (others := np.compress(pieces[near] != pieces[end], near)).size:
+                steps, onward = self.points[others] - self.points[end], self.points[end] - self.points[behind[end]]
+                distances = np.linalg.norm(steps, axis=1)
+                k = distances.argmin()
+                if distances[k] <= size or steps[k] @ onward > distances[k] * np.linalg.norm(onward) / 2:
+                    bridges.append((distances[k], end, others[k]))
+        links = []
+        for _, end, other in sorted(bridges):
+            if pieces[end] != pieces[other]:
+                pieces[pieces == pieces[other]] = pieces[end]
+                links.append((end, other))
+        return np.array(links, dtype=int).reshape(-1, 2)
 
     def nearest(self, points: Array) -> tuple[Array, Array, Array]:
         """For each point the nearest segment, the share of the way along it, and the distance from it.
@@ -79,10 +100,10 @@ class Course:
         ahead = at_end & (np.abs(past) * length > distance / 2) & (distance < self.length)
         return segment, share.clip(0, 1) + ahead * np.sign(past) * distance / length, distance * ~ahead
 
-    def between(self, gauges: Array, values: Array, points: Array) -> tuple[Array, Array]:
+    def between(self, gauges: Array, values: Array, points: Array, stages: Array) -> Followed:
         """At ``points``, the value that is linear in the distance along the line, and level past the last gauge.
 
-        Also, how many gauges the part of the line at each point has.
+        The ``stages`` at the gauges decide which branch sets the value at a confluence.
         """
         segment, share, _ = self.nearest(gauges)
         own, own_share, _ = self.nearest(points)
@@ -101,40 +122,8 @@ class Course:
 
         readings = np.bincount(gauged, minlength=graph.shape[0])
         with np.errstate(invalid="ignore"):
-            levels = np.bincount(gauged, values, graph.shape[0]) / readings
-        pieces = connected_components(graph, directed=False)[1]
-        return _filled(graph + graph.T, levels, pieces)[asked], np.bincount(pieces, readings > 0)[pieces[asked]]
-
-
-def _filled(graph: sp.csr_matrix, levels: Array, pieces: Array) -> Array:
-    """``levels`` are NaN but at the gauges, and ``graph`` has the lengths between the nodes.
-
-    The longest branch sets the stage at a confluence. If another would then run uphill to it, the gentlest does.
-    """
-    joined, is_uphill = _joined(graph, levels, pieces, by_slope=False)
-    if is_uphill:
-        joined, _ = _joined(graph, levels, pieces, by_slope=True)
-    # What is left lies past the last gauges, or is a second channel between two points that are known.
-    if (free := np.flatnonzero(np.isnan(joined) & np.isin(pieces, pieces[~np.isnan(levels)]))).size:
-        rows, lowest = sp.csr_matrix(laplacian(graph.power(-1)))[free], np.nanmin(levels)
-        joined[free] = lowest + spsolve(rows[:, free].tocsc(), -rows @ np.nan_to_num(joined - lowest))
-    return joined
-
-
-def _joined(graph: sp.csr_matrix, levels: Array, pieces: Array, by_slope: bool) -> tuple[Array, bool]:
-    """The levels on the ways that join each gauge in turn to the lowest; and whether one is below where it joins."""
-    levels, is_uphill = levels.copy(), False
-    gauges = np.argsort(levels)[: np.sum(~np.isnan(levels))]
-    is_joined = np.zeros(len(levels), dtype=bool)
-    is_joined[gauges[np.unique(pieces[gauges], return_index=True)[1]]] = True
-    while (left := gauges[~is_joined[gauges]]).size:
-        sources = np.flatnonzero(is_joined)
-        lengths, toward, ends = dijkstra(graph, indices=sources, return_predecessors=True, min_only=True)
-        falls = levels[left] - levels[ends[left]]
-        is_uphill |= bool(-falls.min() > UPHILL * np.ptp(levels[gauges]))
-        way = [left[np.argmin(falls / lengths[left] if by_slope else -lengths[left])]]
-        while not is_joined[way[-1]]:
-            way.append(toward[way[-1]])
-        known = [node for node in reversed(way) if not np.isnan(levels[node])]
-        levels[way], is_joined[way] = np.interp(lengths[way], lengths[known], levels[known]), True
-    return levels, is_uphill
+            levels, stages = (np.bincount(gauged, each, graph.shape[0]) / readings for each in (values, stages))
+        network = Network(graph + graph.T, np.vstack([self.points, gauges, points]), stages)
+        ways, lowered = network.ways()
+        counts = np.bincount(network.pieces, readings > 0)[network.pieces[asked]]
+        return Followed(network.filled(ways, levels)[asked], counts, network.places[lowered])

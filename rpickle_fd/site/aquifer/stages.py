@@ -5,7 +5,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ..text import some
-from .course import NEAR, Course
+from .course import Course
 from .shapes import Located
 from .values import Spatial
 
@@ -14,8 +14,11 @@ from .values import Spatial
 STRAIGHT = 0.01
 
 
-def along(given: Spatial, boundary: Located, edges: Array) -> Array:
-    """The value at the two ends of each of a boundary's ``edges`` in turn."""
+def along(given: Spatial, boundary: Located, edges: Array, head: Spatial) -> Array:
+    """The value at the two ends of each of a boundary's ``edges`` in turn.
+
+    A bottom that has the gauges of the ``head`` follows the same branches, and so stays below it.
+    """
     ground, points = given.ground, given.ground.grid.points[edges].reshape(-1, 2)
     if given.points is None:
         return given.at(points)
@@ -28,8 +31,16 @@ def along(given: Spatial, boundary: Located, edges: Array) -> Array:
     if is_listed and not course.ends().size:
         return _straight(given, given.points, points)
     distances = course.nearest(given.points)[2]
-    far = np.flatnonzero(distances > max(ground.cell_size, NEAR * course.length))
-    followed, gauges = course.between(given.points, given.values, points)
+    far = np.flatnonzero(distances > course.reach(ground.cell_size))
+    guide = head if head.points is not None and np.array_equal(head.points, given.points) else given
+    found = course.between(given.points, given.values, points, guide.values)
+    followed, gauges = found.values, found.gauges
+    if found.lowered.size and guide is given and not far.size:
+        ground.inputs.remarks.append(
+            f"{given.place}: the gentlest branch sets the {given.key} at "
+            f"{some([ground.frame.position(each) for each in found.lowered])}, so that no tributary runs uphill. If a "
+            f"branch flows out of the river there, give the {given.key} at that point."
+        )
     if is_listed and is_tagged:
         straight = _straight(given, given.points, points)
         followed = np.where(gauges > 1, followed, straight)

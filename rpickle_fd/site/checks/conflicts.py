@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components
 from ...arrays import Array, kd_tree
 from ...data.repeats import WILD
 from ...groundwater.stresses import FixedHead, Leak
+from ..aquifer.branches import UPHILL
 from ..aquifer.cones import distances_from
-from ..aquifer.course import UPHILL
 from ..site import Measured, Site
 from ..text import some
 
@@ -88,9 +88,11 @@ def _uphill(site: Site) -> list[str]:
         )
         rise, vertex = _deepest_hollow(line.edges, line.head) if is_river else (0.0, 0)
         if rise > UPHILL * np.ptp(line.head):
+            degrees = np.bincount(line.edges.ravel())
+            unless = ", unless that is a second outlet" * bool(degrees[vertex] == 1 and degrees.max() > 2)
             notes.append(
                 f"{site.path}: {line.name} runs uphill: from {site.ground.frame.position(grid.points[vertex])} its "
-                f"head rises by {rise:.3g} on the way to its lower end. Check its gauges, and their datums"
+                f"head rises by {rise:.3g} on the way to its lower end. Check its gauges, and their datums{unless}"
             )
     return notes
 
