@@ -59,6 +59,11 @@ def test_an_error_quotes_the_header_and_not_a_comment(tmp_path):
         ("TOC (ft),DTW (ft btoc)", {"ground": "TOC (ft)", "depth": "DTW"}, 27.432),
         ("head,depth", {}, 100),
         ("ground_m,dtw_ft_bgs", {"ground": "ground_m", "depth": "dtw_ft_bgs"}, 96.952),
+        ("ground_m,DTW_ftbtoc", {"ground": "ground_m", "depth": "DTW_ftbtoc"}, 96.952),
+        ("ground_m,DTW_cmbgl", {"ground": "ground_m", "depth": "DTW_cmbgl"}, 99.9),
+        ("ground_m,DTWft", {"ground": "ground_m", "depth": "DTWft"}, 96.952),
+        ("Feet above MSL,other", {"head": "Feet above MSL"}, 30.48),
+        ("WL_ftamsl,other", {"head": "WL_ftamsl"}, 30.48),
         ("GroundM,DepthFt", {"ground": "GroundM", "depth": "DepthFt"}, 96.952),
         ('z (m),"Depth, feet below land"', {"ground": "z", "depth": "Depth, feet below land"}, 96.952),
     ],
@@ -84,6 +89,32 @@ def test_what_cannot_be_followed_is_refused(tmp_path, options, message):
         read(tmp_path, "x,y,a,b,empty\n1,2,100,10,\n", units=Units("m"), **options)
 
 
+@pytest.mark.parametrize(
+    "name, heading, message",
+    [
+        ("head", "WL_mbgl", "is a depth"),
+        ("transmissivity", "Log10T", "not its logarithm"),
+        ("transmissivity", "T x1000 ft2/d", "scale factor"),
+        ("conductivity", "K_1e-5_m_s", "scale factor"),
+        ("transmissivity", "T_m2hr", "cannot be made out"),
+        ("conductivity", "K_fpd", "cannot be made out"),
+    ],
+)
+def test_what_a_named_heading_says_is_not_lost(tmp_path, name, heading, message):
+    with pytest.raises(rp.InputError, match=message):
+        read(
+            tmp_path, f"x,y,{heading}\n1,2,3\n", columns={name: heading}, units=Units("m", "d"), with_conductivity=True
+        )
+
+
+def test_a_well_with_two_readings_at_odds_is_named_and_hides_no_other(tmp_path):
+    heads = [("A", 100), ("A", 1001), ("B", 105), ("B", 105.1), ("B", 150.1), ("C", 110)]
+    rows = "".join(f"{name},{ord(name)},2,{head},2021-01-0{k}\n" for k, (name, head) in enumerate(heads, 1))
+    wells = read(tmp_path, f"name,x,y,head,date\n{rows}", head_error=0.02)
+    assert wells.head[1] == pytest.approx(105.05)
+    assert "B (row 6: 150.1)" in wells.notes[-2] and "A (rows 2, 3)" in wells.notes[-1]
+
+
 def dated(dates):
     return "name,x,y,head,date\n" + "".join(f'A,1,2,{10 * k},"{day}"\n' for k, day in enumerate(dates))
 
@@ -97,6 +128,8 @@ def dated(dates):
         (["31-Dec-2020", "1 JAN 2021", "31-Mar-2021", ""], {}),
         (["December 31, 2020", "Jan 1, 2021", "31 March 2021", "Apr. 1 2021"], {}),
         (["44196", "44197", "44286.9", "44287"], {}),
+        (["44196", "44197", "44561,9", "44562"], {"period": [2021, 2021]}),
+        (["12/2020", "01/2021", "02/2021", "03/2021"], {"date_format": "%m/%Y", "period": ["2021", "2021-03-10"]}),
         (["20201231", "20210101", "20210331", "20210401"], {}),
         (["2021", "2021-01", "2021-03", "2021-04"], {}),
         (["01.12.20", "01.01.21", "01.03.21", "01.04.21"], {"date_format": "%d.%m.%y"}),

@@ -17,6 +17,7 @@ from sites import columns, command, edit, forward, stored, write_features, write
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.grid import Grid
+from rpickle_fd.site.checks.conflicts import conflicts
 from rpickle_fd.site.command import EXAMPLE, GIS_EXAMPLE
 from rpickle_fd.site.mesh.outline import mesh_outline, tidied
 from rpickle_fd.site.mesh.tracing import footprint, pieces_within, traced
@@ -220,6 +221,88 @@ def test_a_main_stem_sets_the_stage_through_a_culvert_and_a_steep_tributary(tmp_
     assert np.allclose(aquifer.stresses[0].head, 20 - x / 200 + (y - 500) / 20)
 
 
+def river_of(folder, lines, text):
+    write_features(folder / "rivers.shp", [shapely.LineString(line) for line in lines])
+    site = read_site(site_of(folder, f'[[boundary]]\nfile = "rivers.shp"\nconductance = 1\n{text}'), to_invert=False)
+    (river,) = site.boundaries
+    return site, river, *site.aquifer.grid.points[river.edges].transpose(2, 0, 1)
+
+
+@pytest.mark.parametrize("tributary", [False, True])
+def test_a_canal_that_leaves_a_river_does_not_flatten_it(tmp_path, tributary):
+    """A low tributary further up lowers its own confluence, on the straight slope from its gauge to the mouth."""
+    lines = [[(0, 500), (2000, 500)], [(1000, 500), (1800, 1000)], *[[(400, 100), (400, 500)]] * tributary]
+    gauges = [[0, 500, 110], [2000, 500, 100], [1800, 1000, 101], *[[400, 100, 105]] * tributary]
+    site, river, x, y = river_of(tmp_path, lines, f"head = {gauges}")
+    stem = np.interp(x, [0, 400, 2000], [110, 104 if tributary else 108, 100])
+    assert np.allclose(river.head[y == 500], stem[y == 500])
+    assert any("sets the head at (400, 500)" in remark for remark in site.ground.inputs.remarks) == tributary
+    assert "from (1800, 1000)" in conflicts(site)[0] and "unless that is a second outlet" in conflicts(site)[0]
+
+
+def test_a_river_with_two_mouths_falls_to_both(tmp_path):
+    """Along the lines, the mouths are further from each other than from the source."""
+    lines = [[(400, 500), (1200, 500)], [(1200, 500), (2000, 100)], [(1200, 500), (2000, 900)]]
+    _, river, x, _ = river_of(tmp_path, lines, "head = [[400, 500, 110], [2000, 100, 100], [2000, 900, 100]]")
+    arm = np.hypot(800, 400)
+    assert np.allclose(river.head, np.interp(x, [400, 1200, 2000], [110, 100 + 10 * arm / (800 + arm), 100]))
+
+
+def test_a_bottom_follows_the_branches_of_its_head(tmp_path):
+    text = "head = [[0, 500, 110], [2000, 500, 100], [1000, 1000, 104.7]]\n"
+    text += "bottom = [[0, 500, 109.5], [2000, 500, 98], [1000, 1000, 104.2]]"
+    _, river, x, y = river_of(tmp_path, [[(0, 500), (2000, 500)], [(1000, 500), (1000, 1000)]], text)
+    depth = np.interp(x, [0, 1000, 2000], [0.5, 1, 2]) - (y - 500) / 1000
+    assert np.allclose(river.head - river.bottom, depth)
+
+
+def test_streams_side_by_side_are_not_joined(tmp_path):
+    lines = [[(0, y), (2000, y)] for y in (447, 553)]
+    _, river, x, y = river_of(tmp_path, lines, "head = [[300, 447, 9], [2000, 447, 5], [300, 553, 7], [2000, 553, 3]]")
+    assert np.allclose(river.head, np.interp(x, [300, 2000], [9, 5]) - 2 * (y > 500))
+    with pytest.raises(rp.InputError, match="553.* has no head point"):
+        river_of(tmp_path, lines, "head = [[0, 447, 9], [2000, 447, 5]]")
+
+
+def test_a_break_longer_than_a_cell_is_bridged_straight_ahead(tmp_path):
+    lines = [[(-1000, 500), (900, 500)], [(1050, 500), (3000, 500)]]
+    _, river, x, _ = river_of(tmp_path, lines, "head = [[0, 500, 110], [2000, 500, 100]]")
+    assert np.allclose(river.head, 110 - x / 200)
+
+
+def test_only_the_name_of_a_point_makes_it_a_summary(tmp_path):
+    rows = "kind,name,x,y,stage\nspot,A,0,500,110\nmean,B,1000,500,102\nmean,C,2000,500,100\n,Mean,1000,500,104"
+    (tmp_path / "gauges.csv").write_text(rows)
+    site, river, x, _ = river_of(tmp_path, [[(0, 500), (2000, 500)]], 'head = "gauges.csv"')
+    assert np.allclose(river.head, np.interp(x, [0, 1000, 2000], [110, 102, 100]))
+    assert "row 5: skipped as a summary" in site.notes[0]
+
+
+@pytest.mark.parametrize("code", [9999, -8888, -999.9, -32767, 3e38])
+def test_a_code_that_a_raster_does_not_declare_is_no_value(tmp_path, code):
+    values = np.full((20, 40), 20, dtype="float32")
+    values[:, 20] = code
+    transform = rasterio.transform.from_origin(0, 1000, 50, 50)
+    with rasterio.open(tmp_path / "b.tif", "w", "GTiff", 40, 20, 1, None, transform, "float32") as raster:
+        raster.write(values, 1)
+    assert np.allclose(read_aquifer(site_of(tmp_path, ENDS, 'thickness = "b.tif"')).thickness, 20)
+
+
+def test_a_crack_in_a_lake_is_no_shore(tmp_path, capsys):
+    write_features(tmp_path / "lake.shp", [shapely.box(600, 200, 1000, 800), shapely.box(1000.01, 200, 1400, 800)])
+    path = site_of(tmp_path, f'{ENDS}[[boundary]]\nfile = "lake.shp"\ninflow = 1')
+    assert forward(capsys, path, 100)[1]["inflow"][2] == pytest.approx(2800)
+
+
+def test_a_well_on_the_edge_of_an_outline_whose_rings_touch(tmp_path):
+    path = site_of(tmp_path, f"{ENDS}[[pumping]]\nx = 1500\ny = 0\nrate = 1")
+    holes = shapely.box(400, 200, 600, 400) | shapely.box(600, 400, 800, 600)
+    write_features(tmp_path / "outline.geojson", [OUTLINE - holes])
+    site = read_site(path, to_invert=False)
+    (pump,) = site.built.pumps.values()
+    assert pump.point == pytest.approx([1500, 1], abs=0.2) and "moved in by 1." in site.ground.inputs.remarks[1]
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_polygonized_raster_is_meshed(tmp_path, seed):
     """Its rings touch at corners, on which Gmsh can hang."""
@@ -373,6 +456,10 @@ def test_a_well_that_the_cells_cut_off_is_still_in_the_aquifer(tmp_path):
         ('base = "half.asc"', ENDS, r"has no value at \d+ of \d+ places"),
         ("base = [[0, 0, 1], [9, 0, 1], [0, 9, -999]]", ENDS, "looks like a code"),
         ('base = "numbered.shp"', ENDS, "say which attribute is meant.*it has BH_NO"),
+        ('base = "bores.shp"', ENDS, "base: say which attribute is meant"),
+        ('thickness = "bores.shp"', ENDS, "thickness: say which attribute is meant"),
+        ("", '[[boundary]]\ntag = "west"\nhead = 9\nconductance = 1\nbottom = "bores.shp"', "bottom: say which"),
+        ("", ENDS + '[[pumping]]\nfile = "bores.shp"\nrate = "Q"', "'Q' in bores.shp is a code .* wells 2$"),
         ("", '[[boundary]]\ntag = "west"\nhead = [[0, 0, 1], [500, 500, 2]]', "up to 500 from its line"),
         ('base = "broken.tif"', ENDS, "cannot be read as a raster"),
         ('recharge = { file = "half.asc", unit = "mm" }', ENDS, "not a known unit of recharge"),
@@ -384,6 +471,8 @@ def test_faults_are_named(tmp_path, top, text, message):
     write_features(tmp_path / "lines.shp", lines, name=["river", "far"], a=[1, 2], b=[2, 1])
     write_features(tmp_path / "utm.shp", lines, "EPSG:32614")
     write_features(tmp_path / "numbered.shp", shapely.points([(0, 0), (9, 0), (0, 9)]), BH_NO=[1, 2, 3])
+    bores = shapely.points([(0, 0), (9, 0), (0, 9)])
+    write_features(tmp_path / "bores.shp", bores, elevation=[9, 8, 7], stage=[6, 5, 4], Q=[1, -9999, 3])
     files = {"half.asc": "ncols 1\nnrows 10\nxllcorner 0\nyllcorner 0\ncellsize 100\n" + "5\n" * 10}
     files |= {"broken.gpkg": "no", "broken.tif": "no"}
     for name, content in files.items():

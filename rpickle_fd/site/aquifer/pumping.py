@@ -10,6 +10,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...groundwater.grid import Grid
 from ...groundwater.stresses import Source
+from ..codes import are_codes
 from ..gis.features import POINTS, as_text
 from ..gis.frame import Frame, chosen_system
 from ..inputs import Inputs
@@ -72,6 +73,8 @@ def _require_attributes(inputs: Inputs, pumps: list[Pump]) -> None:
     for pump in pumps:
         if np.isnan(pump.rate):
             faults[f"'{pump.entry['rate']}' in {pump.entry['file']} is not a number"].append(pump.name)
+        elif isinstance(pump.entry["rate"], str) and are_codes(pump.rate):
+            faults[f"'{pump.entry['rate']}' in {pump.entry['file']} is a code for 'not measured'"].append(pump.name)
         if pump.radius is not None and not pump.radius > 0:
             faults[f"'{pump.entry['radius']}' in {pump.entry['file']} is not a positive number"].append(pump.name)
     if faults:

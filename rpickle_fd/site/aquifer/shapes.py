@@ -12,6 +12,9 @@ from ..gis.features import LINES, POLYGONS, Features, layers_of, picked, read_fe
 from ..gis.frame import Frame, chosen_system
 from ..inputs import Inputs
 
+#: Half the widest gap between polygons that is closed, as a share of their size.
+HAIRLINE = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Located:
@@ -34,7 +37,7 @@ class Located:
             if kind == "boundary" and (lines := layers_of(path, (LINES,), place, entry.get("layer"))):
                 return located.at(joined(picked(path, lines, place, entry).as_chosen(entry, place), frame, place))
             area = joined(features_of(inputs, entry, (POLYGONS,), place), frame, place)
-            return located.at(area if kind == "zone" else area.boundary)
+            return located.at(area if kind == "zone" else _shore(area))
         if (points := entry.get("line", entry.get("polygon"))) is None:
             return located
         shape = (shapely.LineString if kind == "boundary" else shapely.Polygon)(points)
@@ -69,3 +72,9 @@ def joined(features: Features, frame: Frame, place: str) -> Any:
     if not np.isfinite(shapely.get_coordinates(shape)).all():
         raise InputError(f"{place}: some of its points cannot be projected: check their coordinate system")
     return shape if shape.is_valid else shape.buffer(0)
+
+
+def _shore(area: Any) -> Any:
+    """Neighbouring polygons leave hairline gaps where their vertices differ, and those are no shore."""
+    gap = HAIRLINE * np.sqrt(area.area)
+    return area.buffer(gap, join_style="mitre").buffer(-gap, join_style="mitre").boundary

@@ -11,12 +11,12 @@ from scipy.interpolate import RBFInterpolator
 
 from ...arrays import Array, off_zero
 from ...errors import InputError
+from ..codes import are_codes
 from ..gis.features import LINES, POINTS, POLYGONS, Features, has_features
 from ..gis.frame import chosen_system
 from ..gis.rasters import sample_raster
 from ..text import some
 from ..units import parse_unit
-from ..wells.cells import SENTINELS
 from ..wells.points import TABLE_SUFFIXES, read_points
 from .ground import Ground
 from .shapes import features_of
@@ -24,7 +24,9 @@ from .shapes import features_of
 #: The power of length in each quantity, and whether it is per time. Others are lengths.
 _DIMENSIONS = {"recharge": (1, True), "conductivity": (1, True), "transmissivity": (2, True)}
 #: What a GIS file's attribute may be called, beside the key itself, to be taken without being named.
-_ATTRIBUTES = ("value", "z", "elevation", "stage")
+_SYNONYMS = {"head": ("stage",)}
+#: The same, if it is the only attribute with numbers. Beside others, an elevation may be that of the ground.
+_LOOSE = dict.fromkeys(("head", "bottom", "base"), ("z", "elevation"))
 #: Kriging solves a dense system, so with more points than this it takes the nearest ones.
 MAX_KRIGED, NEIGHBOURS = 3000, 50
 #: A cell's mean is taken over this many points along each of its sides.
@@ -64,7 +66,9 @@ class Spatial:
                 f"{within}: a tag picks features of a shapefile, GeoJSON or GeoPackage, and {path} has none"
             )
         if path.suffix.lower() in TABLE_SUFFIXES:
-            points, values, unit, stated = read_points(path, choice.get("attribute"), ground.frame, stated)
+            points, values, unit, stated = read_points(
+                path, choice.get("attribute"), ground.frame, stated, ground.inputs.notes
+            )
             values = values * _factor(ground, choice.get("unit", unit), within, key)
             return cls(ground, place, key, values, ground.frame.to_plane(points, within, stated))
         factor = _factor(ground, choice.get("unit"), within, key)
@@ -80,7 +84,7 @@ class Spatial:
         return cls(ground, place, key, values, ground.frame.to_plane(features.points(within), within, features.crs))
 
     def __post_init__(self) -> None:
-        if np.isin(self.values, SENTINELS).any() or (np.abs(self.values) > 1e20).any():
+        if are_codes(self.values).any():
             raise InputError(f"{self.place}: the {self.key} looks like a code for 'not measured'")
 
     def through(self, function: Callable[[Array], Array]) -> "Spatial":
@@ -159,7 +163,9 @@ def _shares(quadrilateral: bool) -> Array:
 
 def _attribute(features: Features, key: str, path: Path, place: str) -> str:
     names = [name for name in features.attributes if name.lower() in (key, key[:10])]
-    names = names or [name for name in features.attributes if name.lower() in _ATTRIBUTES]
+    names = names or [name for name in features.attributes if name.lower() in ("value", *_SYNONYMS.get(key, ()))]
+    numeric = [name for name, values in features.attributes.items() if np.issubdtype(values.dtype, np.number)]
+    names = names or [name for name in numeric if len(numeric) == 1 and name.lower() in _LOOSE.get(key, ())]
     if len(names) != 1:
         raise InputError(
             f'{place}: say which attribute is meant, as in {{ file = "{path.name}", attribute = ... }}; it has '

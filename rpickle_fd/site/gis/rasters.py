@@ -10,14 +10,13 @@ from scipy import ndimage
 from ...arrays import Array
 from ...errors import InputError
 from ...extras import extra
+from ..codes import are_codes
 from .frame import Frame, stated_system
 
 #: A raster that was clipped to the outline has gaps along it. Those within this many pixels of a value take that.
 GAP = 1.5
-#: A finer raster is averaged down to this many pixels a side.
+#: A finer raster is thinned to this many pixels a side. Averaging would blend in codes that it does not declare.
 MAX_SIDE = 4000
-#: These mean that a pixel has no value, whether or not the raster says so.
-_NO_DATA = (-999, -9999, -99999, -999999, -32767, -32768)
 
 
 def sample_raster(
@@ -52,10 +51,9 @@ def _at(raster: Any, band: int, pixels: Array, smooth: bool) -> Array:
     low = np.maximum(np.floor(pixels[covered].min(axis=0)) - 3, 0).astype(int)
     high = np.minimum(np.ceil(pixels[covered].max(axis=0)) + 3, raster.shape).astype(int)
     shape = np.minimum(high - low, MAX_SIDE)
-    average = extra("rasterio.enums", "gis").Resampling.average
     window = tuple(zip(low.tolist(), high.tolist(), strict=True))
-    stored = raster.read(band, window=window, out_shape=tuple(shape), masked=True, resampling=average)
-    stored = np.ma.masked_where(np.isin(stored, _NO_DATA) | (np.abs(stored.astype(float)) > 1e20), stored)
+    stored = raster.read(band, window=window, out_shape=tuple(shape), masked=True)
+    stored = np.ma.masked_where(are_codes(stored), stored)
     values = np.ma.filled(stored.astype(float), np.nan) * raster.scales[band - 1] + raster.offsets[band - 1]
     missing = ~np.isfinite(values)
     if missing.all():

@@ -17,7 +17,7 @@ from ...errors import InputError
 from ...extras import extra
 from ...groundwater.grid import Grid
 from .gmsh import MAX_CELLS
-from .tracing import pieces_within
+from .tracing import PARTING, pieces_within
 
 #: The number of cells if the site file gives no size.
 DEFAULT_CELLS = 2000
@@ -59,7 +59,8 @@ def tidied(outline: Any, size: float) -> tuple[Any, list[str]]:
         remarks.append(f"Gaps and holes in the outline that are narrower than {DETAIL * size:g} are closed.")
         outline = closed
     if _has_pinch(outline, size):
-        outline = outline.buffer(-10 * PINCH * size, join_style="mitre")
+        remarks.append(f"Rings of the outline touch. To part them, all its edges are moved in by {PARTING * size:g}.")
+        outline = outline.buffer(-PARTING * size, join_style="mitre")
     parts = shapely.get_parts(outline)
     if (specks := shapely.area(parts) < _TRIANGLE * size**2).any() and not specks.all():
         remarks.append(f"Parts of the outline that are smaller than a cell are dropped: {specks.sum()}.")

@@ -15,6 +15,8 @@ from ...groundwater.grid import Grid
 OUTSIDE = 0.5
 #: An edge costs its length, and this many times its distance from the line.
 DETOUR = 4.0
+#: In cell sizes: how far an outline is moved in if its rings touch. A point within twice that is on its edge.
+PARTING = 0.01
 
 
 def pieces_within(line: Any, outline: Any, size: float) -> list[Array]:
@@ -53,7 +55,8 @@ def onto_mesh(grid: Grid, outline: Any, points: Array) -> Array:
     if outline is None:
         return points
     covered, moved = footprint(grid), points.copy()
-    cut_off = shapely.intersects_xy(outline, *points.T) & ~shapely.contains_xy(covered, *points.T)
+    in_outline = shapely.dwithin(outline, shapely.points(points), 2 * PARTING * grid.sizes.max())
+    cut_off = in_outline & ~shapely.contains_xy(covered, *points.T)
     if cut_off.any():
         inside = covered.buffer(-1e-3 * grid.sizes.min())
         moved[cut_off] = shapely.get_coordinates(shapely.shortest_line(inside, shapely.points(points[cut_off])))[::2]

@@ -6,18 +6,13 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ..codes import CODES, HUGE
 from .columns import Column, Header
 from .faults import Fault, kind_of
 from .headings import NUMERIC, POSITIONS
 from .records import Record, place_of
 from .sheets import Percentage, Zero
 from .table import decimal_mark, is_blank, parse_number
-
-#: Numbers that databases write for "not measured".
-SENTINELS = (
-    *(-999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99, -99999, -999999),
-    *(-8888, -32768, 9999, 99999, 999999),
-)
 
 
 class _Unusable(Exception):
@@ -65,7 +60,7 @@ def _number(name: str, column: Column, cell: Any, decimal: str) -> tuple[float, 
         )
     if percent and not name.endswith("ivity_error"):
         raise _Unusable(f"{name} is {cell}, but cannot be a percentage")
-    if (value in SENTINELS and (name not in POSITIONS or value <= -9999)) or abs(value) >= 1e20:
+    if (value in CODES and (name not in POSITIONS or value <= -9999)) or abs(value) >= HUGE:
         raise _Unusable(f"{name} is {cell}, which looks like a code for 'not measured': leave the cell blank")
     if name in ("transmissivity", "conductivity") and value <= 0:
         raise _Unusable(f"{name} is {cell}, but must be positive; give it itself, not its logarithm")

@@ -8,7 +8,19 @@ from pathlib import Path
 
 from ...errors import InputError, suggestion
 from ..units import Unit, Units, parse_unit
-from .headings import COLUMNS, ELEVATIONS, MEASURED, PERCENT, POSITIONS, Meaning, axes_in, key_of, meanings_of
+from .headings import (
+    BELOW,
+    COLUMNS,
+    ELEVATIONS,
+    MEASURED,
+    PERCENT,
+    POSITIONS,
+    SCALE,
+    Meaning,
+    axes_in,
+    key_of,
+    meanings_of,
+)
 from .table import Table, is_number
 
 #: The power of length in each quantity, whether it is per time, and an example of its unit.
@@ -28,7 +40,7 @@ _REFUSALS = (
         "head|ground|depth|transmissivity|conductivity",
         "must hold the value itself, not its logarithm",
     ),
-    (r"b\.?g\.?[ls]\b|toc\b|b[lm][sp]\b|below|depth", "head", "is a depth: give heads as elevations above one datum"),
+    (f"{BELOW}|depth", "head", "is a depth: give heads as elevations above one datum"),
     (
         r"\b([hkm]?pa|[md]?bar|psi[ag]?|atm)\b",
         "head.*|depth",
@@ -39,11 +51,7 @@ _REFUSALS = (
         "x|y|head.*|ground|depth|transmissivity|conductivity",
         "cannot be in percent: give it in the site's units",
     ),
-    (
-        r"(?<![\d:./-])10 ?[-^*−]+\d\d?\b(?![-/.])|\de[-+]?\d|\b1?000|[x×] ?10",
-        ".*",
-        "has a scale factor: multiply it out",
-    ),
+    (SCALE, ".*", "has a scale factor: multiply it out"),
 )
 
 

@@ -19,6 +19,9 @@ Days = tuple[Any, Any]
 _CLOCK = r"(?:[ T]+\d\d?:\d\d.*)?"
 #: Spreadsheets count days from this one.
 _SERIAL_ORIGIN = date(1899, 12, 30)
+_SERIAL = r"\d{5}([.,]\d+)?"
+#: A number is taken for a year if it is in one of these.
+_CENTURIES = (18, 19, 20)
 _IN_WORKBOOKS = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
@@ -30,10 +33,11 @@ def in_period(path: Path, records: list[Record], options: Options, decimal: str)
             return [True] * len(records), _extent(_dates(path, records, options.date_format, decimal, False))
         return [True] * len(records), ""
     numeric = all(isinstance(end, int | float) for end in options.period)
-    days = _dates(path, records, options.date_format, decimal, not numeric, "unreadable" in options.leave_out)
+    as_dates = not numeric or _are_years_of_serials(options.period, records)
+    days = _dates(path, records, options.date_format, decimal, as_dates, "unreadable" in options.leave_out)
     plain = numeric and not any(each and isinstance(each[0], date) for each in days)
     ends = [(end, end) if plain else _year_first(str(end)) for end in options.period]
-    if plain and isinstance(options.period[1], int) and all(each[0] // 100 in (18, 19, 20) for each in days if each):
+    if plain and isinstance(options.period[1], int) and all(each[0] // 100 in _CENTURIES for each in days if each):
         days = [each and (each[0], int(each[1])) for each in days]  # 2021.75 is in the year 2021.
     if ends[0] is None or ends[1] is None or ends[0][0] > ends[1][1]:
         raise InputError(f"{path}: the period under [wells] must be two dates in order, as in [2021-01-01, 2021-12-31]")
@@ -44,6 +48,11 @@ def in_period(path: Path, records: list[Record], options: Options, decimal: str)
             f"{path}: of its {counted(len(records), 'reading')}{_extent(days)}, none is in the period {start} to {stop}"
         )
     return inside, f" from {start} to {stop}"
+
+
+def _are_years_of_serials(period: Sequence[Any], records: list[Record]) -> bool:
+    cells = {str(record["date"]) for record in records if not is_blank(record["date"])}
+    return all(end // 100 in _CENTURIES for end in period) and all(re.fullmatch(_SERIAL, cell) for cell in cells)
 
 
 def _extent(days: Sequence[Days | None]) -> str:
@@ -83,8 +92,8 @@ def _shortest(number: Any) -> Any:
 def _days(text: str, form: str | None, day_first: bool) -> Days | None:
     with suppress(ValueError, re.error):
         if form is not None and not re.fullmatch(_IN_WORKBOOKS, text):
-            return (datetime.strptime(text, form).date(),) * 2
-        if re.fullmatch(r"\d{5}(\.\d+)?", text):
+            return _formatted(text, form)
+        if re.fullmatch(_SERIAL, text):
             return (_SERIAL_ORIGIN + timedelta(int(text[:5])),) * 2
         text = re.sub(r"^([A-Za-z]{3,})\.? (\d\d?),?", r"\2 \1", text)
         if parts := re.fullmatch(rf"(\d\d?)[-/. ]+(\d\d?|[A-Za-z]{{3,}})[-/. ]+(\d{{4}}){_CLOCK}", text):
@@ -94,6 +103,14 @@ def _days(text: str, form: str | None, day_first: bool) -> Days | None:
             return (date(int(parts[3]), int(month), int(day)),) * 2
         return _year_first(text)
     return None
+
+
+def _formatted(text: str, form: str) -> Days | None:
+    """A ``form`` with no day means a whole month or year."""
+    first = datetime.strptime(text, form).date()
+    if re.search("%[djcxuwaA]", form):
+        return first, first
+    return _year_first(f"{first:%Y-%m}" if re.search("%[mbB]", form) else str(first.year))
 
 
 def _year_first(text: str) -> Days | None:

@@ -8,11 +8,20 @@ from ..text import folded
 from ..units import parse_unit
 
 PERCENT = r"%|percent|per cent|pct"
-#: Words of a heading that are a unit of length, and words that tell of some other unit.
-_LENGTH = (
-    r"[ck]?m|mm|ft|feet|foot|(?:centi|milli)?met(?:er|re)s?|inch(?:es)?|m(?:a?m?sl|a?od|ahd|nap|bg[ls]|btoc)|ftbgs"
+#: What says that numbers are depths, and that they are multiples.
+BELOW = r"b\.?g\.?[ls]\b|toc\b|b[lm][sp]\b|below"
+SCALE = r"(?<![\d:./-])10 ?[-^*−]+\d\d?\b(?![-/.])|\de[-+]?\d|\b1?000|(?<!ma)[x×] ?10|thousand|million"
+#: A word that is a unit of length, with what may be written against it to say what it is measured from.
+_LENGTH = re.compile(
+    r"(?!msl|mod)([cdkm]?m|ft|feet|foot|(?:centi|milli)?met(?:er|re)s?|inch(?:es)?)"
+    r"(a?m?sl|a?od|ahd|nap|n[ag]vd\d*|[ab]g[ls]|b?toc|b[lm][sp]|(?<=ft)[a-z]+)?"
 )
-_RATE = r"(?:[ck]?m|ft)[23]?(?:[sdh]|sec|day|yr)|(?:[ck]?m|ft)[23]|g(?:pd|al)\w*|darc\w+|per|sq|squared?"
+#: Words that tell of some other unit.
+_RATE = (
+    r"(?:[ckmu]?m|ft|in)[23]?p?(?:[sdh]|sec|min|hr|day|yr)|(?:[ck]?m|ft)[23]|fp[sd]"
+    r"|g(?:pd|al)\w*|darc\w+|per|sq(?:ft\w*|m)?|squared?"
+)
+_LOG = re.compile(r"(log(?:10|e)?|ln|lg)(?:t|kh?)?")
 
 
 def _errors(*names: str) -> tuple[str, ...]:
@@ -72,23 +81,26 @@ def meanings_of(headings: list[str], named: Mapping[str, str | bool]) -> list[Me
 
 
 def unit_words(heading: str, is_known: bool = False) -> list[str]:
-    """What a free heading has in brackets, and outside them of a logarithm or, unless that ``is_known``, of a unit.
+    """What a free heading has in brackets, and outside them of a logarithm, a multiple or a unit.
 
-    A unit that cannot be made out is given as the whole of those words, with a question mark.
+    A unit that ``is_known`` is not looked for. One that cannot be made out is given as the whole of those words, with
+    a question mark.
     """
     front, words = _bracketed(heading)
-    tokens = key_of(re.sub("(?<=[a-z])(?=[A-Z])", " ", front)).split("_")
-    words += [token for token in tokens if re.fullmatch(r"log(10|e)?|ln|lg", token)]
+    tokens = key_of(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=(ft|c?m)\b)", " ", front)).split("_")
+    words += [log[1] for log in map(_LOG.fullmatch, tokens) if log]
+    words += [scale[0] for scale in re.finditer(SCALE, front.lower().replace("_", " "))]
     if is_known or any(map(parse_unit, words)):
         return words
     ends = [front[gap.end() :].strip() for gap in re.finditer(r"[ _,]+", front.strip())]
     rates = [end for end in ends if (unit := parse_unit(end)) and unit.time]
-    lengths = [token for token in tokens[1:] if re.fullmatch(_LENGTH, token)]
+    lengths = [length for length in map(_LENGTH.fullmatch, tokens) if length]
     if rates:
         return [*words, rates[0]]
-    if ("/" in front and lengths) or any(re.fullmatch(_RATE, token) for token in tokens[1:]) or len(set(lengths)) > 1:
+    is_unclear = len({length[1] for length in lengths}) > 1 or ("/" in front and lengths) or tokens[1:][-1:] == ["in"]
+    if is_unclear or any(re.fullmatch(_RATE, token) for token in tokens[1:]):
         return [*words, f"{front.strip()}?"]
-    return words + [re.sub("(bg[ls]|btoc)$", "", token) for token in lengths[:1]]
+    return words + [" ".join(filter(None, length.groups())) for length in lengths[:1]]
 
 
 def split_heading(heading: str) -> Meaning:

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ..gis.frame import Frame
 from ..text import folded, some
 from ..units import parse_unit
-from .headings import axes_in, split_heading, unit_words
+from .headings import BELOW, SCALE, axes_in, split_heading, unit_words
 from .positions import system_of
 from .records import is_summary, with_unit_row
 from .table import decimal_mark, is_blank, is_number, parse_number, read_table
@@ -19,7 +19,9 @@ from .table import decimal_mark, is_blank, is_number, parse_number, read_table
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 
 
-def read_points(path: Path, heading: str | None, frame: Frame, crs: Any) -> tuple[Array, Array, str | None, Any]:
+def read_points(
+    path: Path, heading: str | None, frame: Frame, crs: Any, notes: list[str]
+) -> tuple[Array, Array, str | None, Any]:
     """The points; the values under ``heading``, or the only other numbers; their unit; and the points' system."""
 
     def axes(cells: list[str]) -> tuple[str, ...]:
@@ -41,14 +43,18 @@ def read_points(path: Path, heading: str | None, frame: Frame, crs: Any) -> tupl
     stated = {unit.length for k in indices for unit in map(parse_unit, unit_words(table.header[k])) if unit}
     if frame.crs is None and frame.length and stated - {frame.length}:
         raise InputError(f"{path}: its x and y must be in {frame.length}, as those of the mesh are")
-    if any(re.search(r"\b(log\w*|ln|lg)\b|b\.?g\.?[ls]\b|below", word) for word in unit_words(table.header[others[0]])):
-        raise InputError(f"{path}: '{table.header[others[0]]}' must hold the value itself, not a depth or a logarithm")
-    cells = []
+    heading = table.header[others[0]]
+    words = unit_words(heading)
+    if any(re.search(rf"\b(log\w*|ln|lg)\b|{BELOW}|{SCALE}", word.lower()) for word in words):
+        raise InputError(f"{path}: '{heading}' must hold the value itself, not a depth, a logarithm or a multiple")
+    cells, label = [], keys.index("name") if "name" in keys else 0
     for number, row in table.rows:
         if any(cell != "" for cell in row[len(table.header) :]):
             raise InputError(f"{path}, row {number}: the row has {len(row)} cells and the header {len(table.header)}")
         own = [row[index] if index < len(row) else "" for index in (*indices, *others)]
-        if not (is_blank(own[2]) or str(row[0]).startswith("# ") or any(map(is_summary, row))):
+        if any(is_summary(row[index]) for index in (label, *indices) if index < len(row)):
+            notes.append(f"{path}, row {number}: skipped as a summary of the other rows; rename it if it is a point")
+        elif not (is_blank(own[2]) or str(row[0]).startswith("# ")):
             cells += [(f"{path}, row {number}", cell) for cell in own]
     decimal = decimal_mark(cells, table.delimiter)
     for place, cell in cells:
@@ -57,5 +63,5 @@ def read_points(path: Path, heading: str | None, frame: Frame, crs: Any) -> tupl
     if not cells:
         raise InputError(f"{path}: there are no points below the header")
     rows = np.array([parse_number(cell, decimal) for _, cell in cells]).reshape(-1, 3)
-    unit = next((word for word in unit_words(table.header[others[0]]) if parse_unit(word) or word[-1] == "?"), None)
+    unit = next((word for word in words if parse_unit(word) or word[-1] == "?"), None)
     return rows[:, :2], rows[:, 2], unit, system_of(path, axes(table.header), frame, crs)

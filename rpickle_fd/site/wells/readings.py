@@ -99,12 +99,14 @@ def screen_readings(
     known = [own for rows in wells if (own := np.array(rows)[~np.isnan(heads[rows])]).size]
     if not any(len(own) > 1 for own in known):
         return []
-    floor = WILD_SHARE * np.ptp([np.median(heads[own]) for own in known])
-    wild, twins = [], []
+    floor = WILD_SHARE * _range(heads, known)
+    wild, twins, pairs = [], [], []
     for own in known:
         offsets = np.abs(heads[own] - np.median(heads[own]))
         far = offsets > np.maximum(WILD_READING * np.maximum(1.48 * np.median(offsets), errors[own]), floor or np.inf)
         wild += own[far].tolist()
+        if len(own) == 2 and np.ptp(heads[own]) > max(WILD_READING * errors[own].max(), floor / WILD_SHARE or np.inf):
+            pairs.append(f"{records[own[0]]['name']} (rows {some([records[k]['row'] for k in own])})")
         for day in wells_of([(records[k]["date"],) for k in own[~far]]):
             rows = own[~far][day]
             # Many readings of one day are a logger's, and vary as any do.
@@ -116,12 +118,23 @@ def screen_readings(
         fate = "are left out, unless outliers = false under [wells]" if outliers else "are kept"
         notes.append(f"{path}: these readings are far from the others of their wells, and {fate}: {listing}")
         heads[wild * outliers] = np.nan
+    if pairs:
+        notes.append(
+            f"{path}: these wells have two readings that differ by more than the heads of the whole site do: "
+            f"{some(pairs, 20)}. They are averaged"
+        )
     if twins:
         notes.append(
             f"{path}: these readings have one well and one date, but disagree: {some(twins, 20)}. They are averaged. "
             "If they are from different depths, keep those of this aquifer with only under [wells]"
         )
     return notes
+
+
+def _range(heads: Array, wells: list[Array]) -> float:
+    """That of the wells' medians. Of two middle readings, the one counts that is nearer to the site's."""
+    middles = np.array([np.sort(heads[own])[[(len(own) - 1) // 2, len(own) // 2]] for own in wells])
+    return float(np.ptp(np.clip(np.median(middles), *middles.T)))
 
 
 def wells_of(keys: list[tuple]) -> list[list[int]]:
