@@ -7,8 +7,7 @@ from ...errors import InputError
 from ...groundwater.stresses import Boundary, FixedHead, Inflow, Leak
 from .ground import Ground
 from .shapes import Located
-from .stages import along
-from .values import Spatial
+from .stages import Stages
 
 
 def build_boundaries(ground: Ground) -> list[Boundary]:
@@ -43,16 +42,12 @@ def _boundary(ground: Ground, located: Located, edges: Array, sinuosity: float) 
     entry, name = located.entry, located.name
     if "inflow" in entry:
         return Inflow(name, edges, np.full(len(edges), float(entry["inflow"])), sinuosity)
-
-    stage = Spatial.of(ground, entry["head"], located.place, "head", with_lines=True)
-    head = along(stage, located, edges, stage).reshape(-1, 2)
+    stages = Stages(ground, located, edges)
+    head = stages.head()
     if "conductance" not in entry:
         return FixedHead(name, edges, head)
-    if "bottom" not in entry:
-        return Leak(name, edges, head, float(entry["conductance"]), None, sinuosity)
-    bed = Spatial.of(ground, entry["bottom"], located.place, "bottom", with_lines=True)
-    bottom = along(bed, located, edges, stage).reshape(-1, 2)
-    if (bottom > head).any():
+    bottom = stages.bottom() if "bottom" in entry else None
+    if bottom is not None and (bottom > head).any():
         where = ground.frame.position(ground.grid.points[edges.flat[np.argmax(bottom - head)]])
         raise InputError(f"{located.place}: its bottom is above its head at {where}; both are elevations")
     return Leak(name, edges, head, float(entry["conductance"]), bottom, sinuosity)

@@ -70,13 +70,17 @@ def place_pumps(inputs: Inputs, frame: Frame, grid: Grid, pumps: list[Pump]) -> 
 def _require_attributes(inputs: Inputs, pumps: list[Pump]) -> None:
     """A file of a whole region may lack them at the wells that are left out."""
     faults = defaultdict(list)
+
+    def add(pump: Pump, key: str, fault: str) -> None:
+        faults[f"'{pump.entry[key]}' in {pump.entry['file']} is {fault}"].append(pump.name)
+
     for pump in pumps:
         if np.isnan(pump.rate):
-            faults[f"'{pump.entry['rate']}' in {pump.entry['file']} is not a number"].append(pump.name)
+            add(pump, "rate", "not a number")
         elif isinstance(pump.entry["rate"], str) and are_codes(pump.rate):
-            faults[f"'{pump.entry['rate']}' in {pump.entry['file']} is a code for 'not measured'"].append(pump.name)
+            add(pump, "rate", "a code for 'not measured'")
         if pump.radius is not None and not pump.radius > 0:
-            faults[f"'{pump.entry['radius']}' in {pump.entry['file']} is not a positive number"].append(pump.name)
+            add(pump, "radius", "not a positive number")
     if faults:
         listing = "; ".join(f"{fault} at the pumping wells {some(names, 20)}" for fault, names in faults.items())
         raise InputError(f"{inputs.path}: {listing}")

@@ -11,9 +11,10 @@ from ...errors import InputError
 from ..gis.features import LINES, POLYGONS, Features, layers_of, picked, read_features
 from ..gis.frame import Frame, chosen_system
 from ..inputs import Inputs
+from ..mesh.outline import without_gaps
 
-#: Half the widest gap between polygons that is closed, as a share of their size.
-HAIRLINE = 1e-3
+#: The widest gap between polygons that is closed, as a share of their size.
+HAIRLINE = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,5 +77,4 @@ def joined(features: Features, frame: Frame, place: str) -> Any:
 
 def _shore(area: Any) -> Any:
     """Neighbouring polygons leave hairline gaps where their vertices differ, and those are no shore."""
-    gap = HAIRLINE * np.sqrt(area.area)
-    return area.buffer(gap, join_style="mitre").buffer(-gap, join_style="mitre").boundary
+    return without_gaps(area, HAIRLINE * np.sqrt(area.area)).boundary

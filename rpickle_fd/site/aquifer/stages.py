@@ -1,11 +1,15 @@
 """A head or a bed's bottom along a boundary, from its values at gauges."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
 from ..text import some
 from .course import Course
+from .ground import Ground
 from .shapes import Located
 from .values import Spatial
 
@@ -14,27 +18,54 @@ from .values import Spatial
 STRAIGHT = 0.01
 
 
-def along(given: Spatial, boundary: Located, edges: Array, head: Spatial) -> Array:
-    """The value at the two ends of each of a boundary's ``edges`` in turn.
+@dataclass(frozen=True, eq=False)
+class Stages:
+    """The elevations of a ``boundary`` with these ``edges``, at both ends of each."""
 
-    A bottom that has the gauges of the ``head`` follows the same branches, and so stays below it.
-    """
-    ground, points = given.ground, given.ground.grid.points[edges].reshape(-1, 2)
-    if given.points is None:
-        return given.at(points)
-    is_tagged = boundary.shape is None
-    course = (
-        Course.of_edges(ground.grid.points, edges) if is_tagged else Course.of_shape(boundary.shape, ground.cell_size)
-    )
+    ground: Ground
+    boundary: Located
+    edges: Array
+
+    def head(self) -> Array:
+        return self._along(self._head, self._head)
+
+    def bottom(self) -> Array:
+        """One that has the gauges of the head follows the same branches, and so stays below it."""
+        bed, gauges = self._given("bottom"), self._head.points
+        shares_gauges = gauges is not None and bed.points is not None and np.array_equal(gauges, bed.points)
+        return self._along(bed, self._head if shares_gauges else bed)
+
+    @cached_property
+    def _head(self) -> Spatial:
+        return self._given("head")
+
+    @cached_property
+    def _course(self) -> Course:
+        if self.boundary.shape is None:
+            return Course.of_edges(self.ground.grid.points, self.edges)
+        return Course.of_shape(self.boundary.shape, self.ground.cell_size)
+
+    def _given(self, key: str) -> Spatial:
+        return Spatial.of(self.ground, self.boundary.entry[key], self.boundary.place, key, with_lines=True)
+
+    def _along(self, given: Spatial, guide: Spatial) -> Array:
+        points = self.ground.grid.points[self.edges].reshape(-1, 2)
+        if given.points is None:
+            return given.at(points).reshape(-1, 2)
+        return _between(given, given.points, guide, self.boundary, self._course, points).reshape(-1, 2)
+
+
+def _between(given: Spatial, gauges: Array, guide: Spatial, boundary: Located, course: Course, points: Array) -> Array:
+    """The value at the ``points`` of a boundary. The ``guide`` decides which branch sets it at a confluence."""
+    ground, is_tagged = given.ground, boundary.shape is None
     # Points that are listed in the site file have an order, so straight lines can join them.
     is_listed = isinstance(boundary.entry[given.key], list)
     if is_listed and not course.ends().size:
-        return _straight(given, given.points, points)
-    distances = course.nearest(given.points)[2]
+        return _straight(given, gauges, points)
+    distances = course.nearest(gauges)[2]
     far = np.flatnonzero(distances > course.reach(ground.cell_size))
-    guide = head if head.points is not None and np.array_equal(head.points, given.points) else given
-    found = course.between(given.points, given.values, points, guide.values)
-    followed, gauges = found.values, found.gauges
+    found = course.between(gauges, given.values, points, guide.values)
+    followed = found.values
     if found.lowered.size and guide is given and not far.size:
         ground.inputs.remarks.append(
             f"{given.place}: the gentlest branch sets the {given.key} at "
@@ -42,8 +73,8 @@ def along(given: Spatial, boundary: Located, edges: Array, head: Spatial) -> Arr
             f"branch flows out of the river there, give the {given.key} at that point."
         )
     if is_listed and is_tagged:
-        straight = _straight(given, given.points, points)
-        followed = np.where(gauges > 1, followed, straight)
+        straight = _straight(given, gauges, points)
+        followed = np.where(found.gauges > 1, followed, straight)
         if np.abs(followed - straight).max() <= STRAIGHT * np.ptp(given.values):
             return straight
         if far.size:
@@ -54,12 +85,12 @@ def along(given: Spatial, boundary: Located, edges: Array, head: Spatial) -> Arr
         return straight if far.size else followed
     if far.size:
         raise InputError(
-            f"{given.place}: the {given.key} points at {some([ground.frame.position(given.points[k]) for k in far])} "
+            f"{given.place}: the {given.key} points at {some([ground.frame.position(gauges[k]) for k in far])} "
             f"are up to {distances.max():.3g} from its line. Give only its own gauges: a tag picks them in a GIS file"
         )
-    if gauges.all():
+    if found.gauges.all():
         return followed
-    where = ground.frame.position(points[np.argmin(gauges)])
+    where = ground.frame.position(points[np.argmin(found.gauges)])
     raise InputError(f"{given.place}: the part of its line that passes {where} has no {given.key} point")
 
 

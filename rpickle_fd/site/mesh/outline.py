@@ -54,7 +54,7 @@ def cell_size(outline: Any, given: float | None, place: str) -> float:
 def tidied(outline: Any, size: float) -> tuple[Any, list[str]]:
     """Without the gaps and specks that cells of this ``size`` cannot show; and what was done to it."""
     remarks = []
-    closed = outline.buffer(DETAIL * size / 2, join_style="mitre").buffer(-DETAIL * size / 2, join_style="mitre")
+    closed = without_gaps(outline, DETAIL * size)
     if outline.length - closed.length > DETAIL * size:
         remarks.append(f"Gaps and holes in the outline that are narrower than {DETAIL * size:g} are closed.")
         outline = closed
@@ -66,6 +66,11 @@ def tidied(outline: Any, size: float) -> tuple[Any, list[str]]:
         remarks.append(f"Parts of the outline that are smaller than a cell are dropped: {specks.sum()}.")
         outline = shapely.multipolygons(parts[~specks])
     return outline, remarks
+
+
+def without_gaps(area: Any, width: float) -> Any:
+    """With the gaps and holes closed that are narrower than ``width``."""
+    return area.buffer(width / 2, join_style="mitre").buffer(-width / 2, join_style="mitre")
 
 
 def _has_pinch(outline: Any, size: float) -> bool:

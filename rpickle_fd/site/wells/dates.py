@@ -51,7 +51,7 @@ def in_period(path: Path, records: list[Record], options: Options, decimal: str)
 
 
 def _are_years_of_serials(period: Sequence[Any], records: list[Record]) -> bool:
-    cells = {str(record["date"]) for record in records if not is_blank(record["date"])}
+    cells = (str(record["date"]) for record in records if not is_blank(record["date"]))
     return all(end // 100 in _CENTURIES for end in period) and all(re.fullmatch(_SERIAL, cell) for cell in cells)
 
 

@@ -99,19 +99,20 @@ def screen_readings(
     known = [own for rows in wells if (own := np.array(rows)[~np.isnan(heads[rows])]).size]
     if not any(len(own) > 1 for own in known):
         return []
-    floor = WILD_SHARE * _range(heads, known)
+    spread = _range(heads, known)
+    floor = WILD_SHARE * spread
     wild, twins, pairs = [], [], []
     for own in known:
         offsets = np.abs(heads[own] - np.median(heads[own]))
         far = offsets > np.maximum(WILD_READING * np.maximum(1.48 * np.median(offsets), errors[own]), floor or np.inf)
         wild += own[far].tolist()
-        if len(own) == 2 and np.ptp(heads[own]) > max(WILD_READING * errors[own].max(), floor / WILD_SHARE or np.inf):
-            pairs.append(f"{records[own[0]]['name']} (rows {some([records[k]['row'] for k in own])})")
+        if len(own) == 2 and np.ptp(heads[own]) > max(WILD_READING * errors[own].max(), spread or np.inf):
+            pairs.append(_named(records, own))
         for day in wells_of([(records[k]["date"],) for k in own[~far]]):
             rows = own[~far][day]
             # Many readings of one day are a logger's, and vary as any do.
             if 1 < len(rows) <= 4 and np.ptp(heads[rows]) > max(WILD * np.sqrt(2) * errors[rows].max(), floor / 10):
-                twins.append(f"{records[rows[0]]['name']} (rows {some([records[k]['row'] for k in rows])})")
+                twins.append(_named(records, rows))
     notes = []
     if wild:
         listing = some([f"{records[k]['name']} (row {records[k]['row']}: {heads[k]:.6g})" for k in wild], 20)
@@ -129,6 +130,11 @@ def screen_readings(
             "If they are from different depths, keep those of this aquifer with only under [wells]"
         )
     return notes
+
+
+def _named(records: list[Record], readings: Array) -> str:
+    """The well of these ``readings``, and their rows."""
+    return f"{records[readings[0]]['name']} (rows {some([records[k]['row'] for k in readings])})"
 
 
 def _range(heads: Array, wells: list[Array]) -> float:
