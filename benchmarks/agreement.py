@@ -47,7 +47,7 @@ nuts = rp.invert(
     out=args.out,
 )
 posteriors = {"nuts": nuts}
-for method in ("rpickle", "metropolis")[: 1 + (args.case == "low")]:
+for method in ["rpickle", *["corrected"] * (args.settings == "auto"), *["metropolis"] * (args.case == "low")]:
     started = time.perf_counter()
     posteriors[method] = rp.sample(nuts.problem, nuts.estimate, args.samples, seed=1, method=method, ensemble=ensemble)
     posteriors[method].seconds["sampling"] = time.perf_counter() - started

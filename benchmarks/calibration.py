@@ -47,6 +47,7 @@ parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
 parser.add_argument("--sets", type=int, default=10, help="how many of the published sets of y values")
 parser.add_argument("--truths", type=int, default=4, help="synthetic truths of each kind, with and without noise")
 parser.add_argument("--samples", type=int, default=100)
+parser.add_argument("--method", choices=("corrected", "rpickle"), default="corrected")
 parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS, help="all but kriging run in the high suite")
 parser.add_argument("--out", type=Path, default=Path("results-calibration"))
 args = parse(parser)
@@ -100,7 +101,7 @@ def run(suite: str, case: tuple) -> dict[str, dict]:
         values = posterior.parameter.values
         record(name, values.mean, values.std, earlier, failed=len(posterior.failed), settings=posterior.settings)
 
-    auto = rp.invert(model, *data, samples=2 if suite == "esmda-tuning" else args.samples)
+    auto = rp.invert(model, *data, samples=2 if suite == "esmda-tuning" else args.samples, method=args.method)
     if suite == "esmda-tuning":
         clock.append(time.perf_counter())
         for steps, noise in ESMDA_GRID[case[1] :: 2]:

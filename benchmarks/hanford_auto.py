@@ -20,6 +20,7 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")
 parser.add_argument("--resolution", choices=RESOLUTIONS, default="1x")
 parser.add_argument("--samples", type=int, default=100)
+parser.add_argument("--method", choices=("corrected", "rpickle"), default="corrected")
 args = parse(parser)
 
 world = fd.COMM_WORLD
@@ -28,9 +29,11 @@ site = Hanford.read(args.data or download(comm=world), args.resolution)
 model = site.model(ensemble.comm)
 experiment = site.experiment(model, "high")
 unit = world.bcast(cholesky_seconds() if world.rank == 0 else None)
-posterior = rp.invert(model, experiment.parameter_data, experiment.state_data, samples=args.samples, ensemble=ensemble)
+data = experiment.parameter_data, experiment.state_data
+posterior = rp.invert(model, *data, samples=args.samples, method=args.method, ensemble=ensemble)
 seconds, score = posterior.seconds, experiment.score_posterior(posterior)
 units = world.size * seconds["sampling"] / args.samples / unit
+say(posterior)
 say(
     f"{args.resolution}: choices and MAP {seconds['prior'] + seconds['map']:.1f} s, {units:.1f} units of "
     f"{unit * 1e3:.1f} ms a sample; {peak_megabytes()} MB; {len(posterior.failed)} of {args.samples} failed; error "

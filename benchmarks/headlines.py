@@ -2,7 +2,7 @@
 
 .venv/bin/python benchmarks/headlines.py --data DIR
 
-Run it in a clone, on an idle machine with two cores. benchmarks/peer.py says how to install hIPPYlib.
+Run it in a clone, on an idle machine with two cores. benchmarks/peer_problem.py says how to install hIPPYlib.
 """
 
 import argparse
@@ -19,6 +19,8 @@ HERE = Path(__file__).resolve().parent
 HANFORD = {"1x": 100, "4x": 50, "16x": 30}
 #: Commit 0dc4012 makes no search for other minima.
 SEARCHES = {", starts=0": ("--starts", 0), "": ()}
+#: The parts that compare with it, or with one rank, time plain samples.
+PLAIN = "--method", "rpickle"
 
 #: What is compared, and its two figures.
 Ratio = tuple[str, float, float]
@@ -46,7 +48,7 @@ def peer() -> Iterator[Ratio]:
 def hanford() -> Iterator[Ratio]:
     data = ["--data", args.data] if args.data else []
     for mesh, samples in HANFORD.items():
-        flags = *data, "--resolution", mesh, "--samples", samples
+        flags = *data, *PLAIN, "--resolution", mesh, "--samples", samples
         now, then = (figures("hanford_auto.py", *flags, ranks=2, earlier=each)[0] for each in (False, True))
         for name in ("units a sample", "error", "coverage"):
             yield f"Hanford {mesh}: {name} beside {args.commit}", now[name], then[name]
@@ -55,7 +57,7 @@ def hanford() -> Iterator[Ratio]:
 def steps() -> Iterator[Ratio]:
     def seconds(*flags: object, earlier: bool = False) -> float:
         """The short run compiles the forms."""
-        return figures("time_steps.py", "--steps", 10, 100, *flags, ranks=2, earlier=earlier)[1]["seconds"]
+        return figures("time_steps.py", "--steps", 10, 100, *PLAIN, *flags, ranks=2, earlier=earlier)[1]["seconds"]
 
     then = seconds(earlier=True)
     for name, flags in SEARCHES.items():
@@ -88,6 +90,7 @@ def cube() -> Iterator[Ratio]:
 
 def _large(case: str, cells: int, *flags: object, ranks: int = 1, earlier: bool = False) -> dict:
     """After a small run that compiles the forms."""
+    flags = *PLAIN, *flags
     figures("large.py", case, "--cells", 4 if case == "cube" else 40, *flags, ranks=ranks, earlier=earlier)
     return figures("large.py", case, "--cells", cells, *flags, ranks=ranks, earlier=earlier)[0]
 

@@ -20,6 +20,7 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("--steps", type=int, default=1000, help="a multiple of 10")
 parser.add_argument("--cells", type=int, default=99, help="on a side")
 parser.add_argument("--samples", type=int, default=4)
+parser.add_argument("--method", choices=("corrected", "rpickle"), default="rpickle")
 args = parse(parser)
 
 mesh = fd.UnitSquareMesh(args.cells, args.cells)
@@ -51,7 +52,8 @@ sensors = fd.PointEvaluator(mesh, points)
 values = np.ravel([sensors.evaluate(model.state_space.function(state)) for state in states])
 when = np.repeat(times[every - 1 :: every], 20)
 series = rp.Observations(np.tile(points, (10, 1)), values + 0.01 * rng.standard_normal(200), 0.01, times=when)
-posterior = rp.invert(model, None, series, prior=rp.GaussianPrior(rp.Matern(1.5, 0.25, 0.3)), samples=args.samples)
+prior = rp.GaussianPrior(rp.Matern(1.5, 0.25, 0.3))
+posterior = rp.invert(model, None, series, prior=prior, samples=args.samples, method=args.method)
 seconds = [f"{value:.0f}" for value in (time.perf_counter() - started, *posterior.seconds.values())]
 result = posterior.parameter.values
 error = scored(truth, result.mean, result.std)[0]

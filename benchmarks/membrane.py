@@ -18,8 +18,8 @@ from rpickle_fd.console import markdown_table, parse, say
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, required=True)
-parser.add_argument("--methods", nargs="+", default=["rpickle", "laplace", "nuts"])
-parser.add_argument("--samples", type=int, default=300)
+parser.add_argument("--methods", nargs="+", default=["corrected", "rpickle", "laplace", "nuts"])
+parser.add_argument("--samples", type=int, default=400)
 parser.add_argument("--draws", type=int, default=2000, help="of NUTS, over all chains")
 parser.add_argument("--out", type=Path, help="a folder in which NUTS resumes and extends its chains")
 args = parse(parser)

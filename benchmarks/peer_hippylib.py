@@ -1,4 +1,4 @@
-"""hIPPYlib's side of benchmarks/peer.py, which runs it with the Python that has FEniCS: PROBLEM.npz RESULT.npz."""
+"""hIPPYlib's side of peer.py and peer_gpcn.py, for the Python that has FEniCS: PROBLEM.npz RESULT.npz."""
 
 import re
 import sys
@@ -16,9 +16,12 @@ except ImportError:
 
 dl.set_log_active(False)
 given = np.load(sys.argv[1])
+#: The steps of gpCN that are tried, and the number of proposals for each. Those proposals are the burn-in too.
+STEP_SIZES, TRIALS = (0.03, 0.06, 0.12, 0.25, 0.5, 1.0), 400
 
 
-def run(cells: int) -> dict:
+def run(cells: int) -> tuple[hp.Model, hp.GaussianLRPosterior, dict]:
+    """Find the MAP, and make 100 draws of the Laplace approximation."""
     mesh = dl.UnitSquareMesh(cells, cells)
     state, parameter = dl.FunctionSpace(mesh, "Lagrange", 2), dl.FunctionSpace(mesh, "Lagrange", 1)
     ends = "on_boundary && (x[1] < 1e-10 || x[1] > 1 - 1e-10)"
@@ -68,11 +71,37 @@ def run(cells: int) -> dict:
         hp.parRandom.normal(1.0, noise)
         posterior.sample(noise, of_prior, draw)
         draws.append(draw.get_local())
-    return {"seconds": time.process_time() - started, "converged": newton.converged}
+    return model, posterior, {"seconds": time.process_time() - started, "converged": newton.converged}
+
+
+def gpcn(model: hp.Model, laplace: hp.GaussianLRPosterior) -> dict:
+    """Run a chain with the step that gives the largest mean squared jump."""
+    np.random.seed(0)  # noqa: NPY002 - hIPPYlib's kernels use this generator.
+    kernel = hp.gpCNKernel(model, laplace)
+    current, proposed = hp.SampleStruct(kernel), hp.SampleStruct(kernel)
+    current.m.axpy(1.0, laplace.mean)
+    kernel.init_sample(current)
+    at_points = hp.assemblePointwiseObservation(model.problem.Vh[hp.PARAMETER], given["monitored"])
+
+    def chain(step: float, length: int) -> tuple[np.ndarray, float]:
+        kernel.parameters["s"] = step
+        trace, accepted = [], 0
+        for _ in range(length):
+            accepted += kernel.sample(current, proposed)
+            trace.append([current.m.get_local().mean(), *(at_points * current.m).get_local()])
+        return np.array(trace), accepted / length
+
+    chain(STEP_SIZES[2], TRIALS)
+    step = max(STEP_SIZES, key=lambda step: np.sum(np.diff(chain(step, TRIALS)[0], axis=0) ** 2))
+    started = time.process_time()
+    trace, acceptance = chain(step, int(given["steps"]))
+    return {"chain": trace, "chain_seconds": time.process_time() - started, "step": step, "acceptance": acceptance}
 
 
 run(8)  # Compiles and loads the forms.
-result = run(int(given["cells"]))
+*posed, result = run(int(given["cells"]))
+if "steps" in given:
+    result |= gpcn(*posed)
 # The peak that getrusage gives is inherited from the parent process.
 kilobytes = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
 np.savez(sys.argv[2], **result, megabytes=int(kilobytes) / 1024)

@@ -52,7 +52,8 @@ def inverted(make: Callable[[], Any], data: Any, samples: int) -> tuple[float, n
     u.assign(0)
     old.assign(0)
     started = time.perf_counter()
-    posterior = rp.invert(make(), None, data, prior=rp.GaussianPrior(rp.Matern(1.5, 0.5, 0.25)), samples=samples)
+    prior = rp.GaussianPrior(rp.Matern(1.5, 0.5, 0.25))
+    posterior = rp.invert(make(), None, data, prior=prior, samples=samples, method="rpickle")
     seconds = time.perf_counter() - started
     return seconds, np.array([posterior.arrays(index)[0] for index in range(len(posterior))])
 

@@ -148,7 +148,8 @@ def measure(name: str, case: Case, truths: int, samples: int) -> list[Any]:
         case.y.assign(0)
         when = np.repeat(case.times, SENSORS)
         data = rp.Observations(np.tile(points, (len(case.times), 1)), values.ravel(), case.noise, times=when)
-        posterior = rp.invert(model, None, data, prior=rp.GaussianPrior(KERNEL), samples=samples, seed=seed)
+        prior = rp.GaussianPrior(KERNEL)
+        posterior = rp.invert(model, None, data, prior=prior, samples=samples, seed=seed, method=args.method)
         result = posterior.parameter.values
         covered.append(np.mean(abs(result.mean - truth) <= 2 * result.std))
         failed += len(posterior.failed)
@@ -164,6 +165,7 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("cases", nargs="+", choices=CASES)
 parser.add_argument("--truths", type=int, default=5)
 parser.add_argument("--samples", type=int, default=30)
+parser.add_argument("--method", choices=("corrected", "rpickle"), default="corrected")
 args = parse(parser)
 rows = [measure(name, CASES[name](), args.truths, args.samples) for name in args.cases]
 in_runs = ["a sample, in plain runs", "the whole inversion", "100 iterations of L-BFGS"]

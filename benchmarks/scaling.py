@@ -103,7 +103,7 @@ def run(comm: Any, samples: int, cells: int = args.cells) -> float:
     y_data = measured(model.parameter_space, truth, 20, 0.05, 1)
     WORLD.Barrier()
     started = time.perf_counter()
-    rp.invert(model, y_data, u_data, samples=samples, ensemble=ensemble)
+    rp.invert(model, y_data, u_data, samples=samples, method="rpickle", ensemble=ensemble)
     return time.perf_counter() - started
 
 

@@ -68,9 +68,9 @@ def measure(
     label: str, problem: rp.Problem, estimate: MapEstimate, samples: int, peers: dict[str, tuple[Solver, int]]
 ) -> list[list]:
     """The table's rows for our solver, and for each of the ``peers`` with its own number of samples."""
-    rp.sample(problem, estimate, 2)  # Compiles and loads the kernels.
+    rp.sample(problem, estimate, 2, method="rpickle")  # Compiles and loads the kernels.
     unit, started = cholesky_seconds(), time.perf_counter()
-    stats = rp.sample(problem, estimate, samples).draws.stats
+    stats = rp.sample(problem, estimate, samples, method="rpickle").draws.stats
     results = {"ours": ((time.perf_counter() - started) / samples, stats["loss"])}
     for name, (solver, count) in peers.items():
         started = time.perf_counter()

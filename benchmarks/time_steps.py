@@ -19,8 +19,9 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("--steps", type=int, nargs="+", default=[10, 100], help="rising, each a multiple of 10")
 parser.add_argument("--samples", type=int, default=20)
 parser.add_argument("--starts", type=int, help="of the search for other minima")
+parser.add_argument("--method", choices=("corrected", "rpickle"), default="corrected")
 args = parse(parser)
-search = {} if args.starts is None else {"starts": args.starts}
+options = {"method": args.method} | ({} if args.starts is None else {"starts": args.starts})
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 mesh = fd.UnitSquareMesh(32, 32, comm=ensemble.comm)
@@ -40,8 +41,9 @@ for steps in args.steps:
     series = rp.Observations(np.tile(points, (10, 1)), values + 0.002 * rng.standard_normal(300), 0.002, times=when)
     y_data = measured(model.parameter_space, truth, 10, 0.05, 1)
     started = time.perf_counter()
-    posterior = rp.invert(model, y_data, series, samples=args.samples, ensemble=ensemble, **search)
+    posterior = rp.invert(model, y_data, series, samples=args.samples, ensemble=ensemble, **options)
     whole = time.perf_counter() - started
+    say(posterior)
     record({"seconds": whole})
     seconds = [f"{value:.1f}" for value in (whole, *posterior.seconds.values())]
     result = posterior.parameter.values

@@ -21,7 +21,11 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("--data", type=Path, help="the folder of the published files (default: download them once)")
 parser.add_argument("--case", choices=("high", "low"), default="high", help="2000 coefficients, or 15")
 parser.add_argument("--settings", choices=("paper", "auto"), default="paper", help="auto chooses from the data")
-parser.add_argument("--method", choices=("rpickle", "metropolis", "nuts", "laplace"), default="rpickle")
+parser.add_argument(
+    "--method",
+    choices=("corrected", "rpickle", "metropolis", "nuts", "laplace"),
+    help="the sampler (default: rpickle with the paper's settings, and else corrected)",
+)
 parser.add_argument("--weight", choices=("full", "gauss-newton", "paper"), help="for metropolis (default: full)")
 parser.add_argument("--metric", choices=("hessian", "identity"), help="for nuts (default: hessian)")
 parser.add_argument("--chains", type=int, help="for nuts (default: 4)")

@@ -16,6 +16,7 @@ from .models.check import check_derivatives
 from .models.evolution import Evolution
 from .models.model import Model
 from .models.simulation import Simulation
+from .posterior.calibration import check_calibration
 from .posterior.metrics import neighbour_average, running_statistics
 from .posterior.posterior import Posterior, sample
 from .posterior.sweep import sweep
@@ -49,6 +50,7 @@ __all__ = [
     "SolveError",
     "SquaredExponential",
     "StorageError",
+    "check_calibration",
     "check_derivatives",
     "condition",
     "expand",

@@ -59,7 +59,7 @@ def invert(
     prior: Any = None,
     state_prior: Prior | None = None,
     settings: Settings | str = "auto",
-    method: str = "rpickle",
+    method: str | None = None,
     method_options: Mapping[str, Any] | None = None,
     out: Path | str | None = None,
     ensemble: Ensemble | None = None,
@@ -79,7 +79,8 @@ def invert(
             chosen from the data. A number needs a :class:`Normal`.
         state_prior: an :class:`EnsemblePrior` of the state, which is then expanded in it.
         settings: ``"auto"``, ``"paper"`` or :class:`Settings`. Any of its fields can also be given by keyword.
-        method: ``"rpickle"``, ``"metropolis"``, ``"nuts"`` or ``"laplace"``, with its ``method_options``.
+        method: ``"corrected"``, ``"rpickle"``, ``"metropolis"``, ``"nuts"`` or ``"laplace"``, with its
+            ``method_options``. The default is ``"corrected"``, or for the paper's expanded state ``"rpickle"``.
         out: a folder for the results. Work is saved there as it finishes, and the same call resumes it.
         ensemble: shares the samples among its members. The mesh must be on ``ensemble.comm``.
         solver_parameters: ``tao_*`` and ``eps_*`` options, and options for the forward solves.
@@ -91,13 +92,14 @@ def invert(
     run_arguments = {"samples": samples, "method": method, "method_options": method_options or {}, "out": folder}
     solver = solver_arguments(solver_parameters, options_prefix)
     model = checked_model(model, ensemble, problem_arguments | run_arguments | solver)
-    options = checked_options(method, samples, seed, method_options)
     settings = resolved(settings, overrides)
     team = model.team(ensemble)
     with ExitStack() as stack:
         stack.enter_context(team.progress(None, "inversion"))
         if folder is not None and stored_format(folder, team) == 1:  # In that format every state is expanded.
             settings = settings.with_expanded_state()
+        method = kind_of_state(settings, state_prior).default_method if method is None else method
+        options = checked_options(method, samples, seed, method_options)
         inputs = checked_inputs(
             model,
             parameter_data,
@@ -117,7 +119,7 @@ def invert(
             stack.enter_context(locked(folder, team))
             copy_model = partial(model.frozen, split_parameters(solver_parameters)[1], options_prefix)
             journal = _opened(folder, inputs, copy_model, method, options)
-        warn_if_slow(inputs, samples)
+        warn_if_slow(inputs, METHODS[method].cost(samples))
         stages = _Stages(inputs, journal, witnessed=folder is not None)
         problem, record, choice = _pose(inputs, stages)
         estimate = _estimate(inputs, stages, problem, journal)

@@ -14,12 +14,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from pyadjoint import no_annotations
-from scipy.stats import gaussian_kde
+from scipy.stats import binom, gaussian_kde
 
 from .arrays import Array
 from .errors import InputError
 from .files.archive import write_atomically
 from .parallel.team import Team
+from .posterior.calibration import Calibration
 from .posterior.field import FieldPosterior
 from .posterior.history import History
 from .posterior.metrics import running_statistics
@@ -27,10 +28,11 @@ from .posterior.posterior import Posterior
 from .spaces.cells import cell_centroids, cell_operator, input_numbers
 from .spaces.space import Space
 
-__all__ = ["convergence", "densities", "fields", "maps", "numbers", "save", "series", "spectrum"]
+__all__ = ["convergence", "densities", "fields", "maps", "numbers", "ranks", "save", "series", "spectrum"]
 
 #: The colours of a map that says no or yes.
 NO_AND_YES = ("#d55e00", "#cfe3f1")
+RANK_BINS = 8
 
 
 def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
@@ -228,6 +230,28 @@ def series(state: History, points: Array, times: Array | None = None, *, compone
         axis.axvline(state.times[-1], color="black", linestyle="--", linewidth=1, label="start of the forecast")
     axis.set(xlabel="time", ylabel=state.name)
     axis.legend(fontsize=8)
+    return figure
+
+
+def ranks(calibration: Calibration, names: Sequence[str] | None = None) -> Figure:
+    """A histogram of the ranks for each value of the quantity, with the band that holds 99% of uniform counts.
+
+    A slope is a bias, a U shows samples that spread too little, and a hump shows samples that spread too much.
+    """
+    truths, count = calibration.ranks.shape
+    titles = [f"value {index}" if count > 1 else "the quantity" for index in range(count)] if names is None else names
+    if len(titles) != count:
+        raise InputError(f"the quantity has {count} values, but there are {len(titles)} names")
+    columns = min(count, 4)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(3.2 * columns, 2.6 * rows), layout="constrained")
+    for index, (title, p_value) in enumerate(zip(titles, calibration.p_values, strict=True)):
+        axis = figure.add_subplot(rows, columns, index + 1)
+        axis.axhspan(*binom.interval(0.99, truths, 1 / RANK_BINS), color="0.88")
+        axis.hist(calibration.ranks[:, index], RANK_BINS, (0, 1), rwidth=0.85)
+        axis.axhline(truths / RANK_BINS, color="0.3", linewidth=1)
+        axis.set(title=f"{title}: p = {p_value:.2g}", xlabel="rank of the truth among the samples", xlim=(0, 1))
+        axis.set_ylabel("truths" if index % columns == 0 else "")
     return figure
 
 

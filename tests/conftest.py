@@ -24,7 +24,7 @@ def solved(monkeypatch):
     numbers, add = [], FolderJournal.add
 
     def noted(journal, table, number, row):
-        if not table.startswith("starts-"):
+        if not table.startswith(("starts-", "pilot-")):
             numbers.append(number)
         add(journal, table, number, row)
 

@@ -58,6 +58,17 @@ def algebraic(residual, cells, y_modes, u_modes, variance):
     )
 
 
+def cellwise(reading, values, noise, prior, comm=fd.COMM_WORLD):
+    """The state is ``reading(a, x)`` in cells whose middles are x = 0.5, 1.5, ..., and each cell is measured."""
+    count = len(values)
+    mesh = fd.IntervalMesh(count, count, comm=comm)
+    V = fd.FunctionSpace(mesh, "DG", 0)
+    a, u = fd.Function(fd.FunctionSpace(mesh, "R", 0)), fd.Function(V)
+    F = (u - reading(a, fd.SpatialCoordinate(mesh)[0])) * fd.TestFunction(V) * dx(degree=0)
+    data = rp.Observations(np.arange(count) + 0.5, values, noise)
+    return {"model": rp.Model(F, a, u), "state_data": data, "prior": prior}
+
+
 def command(*arguments, ranks=1, launcher_options=()):
     launcher = ["mpiexec", "-n", str(ranks), *launcher_options] if ranks > 1 else []
     return [*launcher, sys.executable, *map(str, arguments)]

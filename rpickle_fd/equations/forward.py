@@ -89,15 +89,16 @@ class FiredrakeSolver(ForwardSolver):
         super().__init__(posed, [partial(self._solve, number) for number in range(len(self._choices))])
 
     def _solve(self, number: int) -> None:
-        solver = self._kept.get(number)
+        """A solver that fails is not kept, since PETSc cannot use a factorization again that has broken down."""
+        solver = self._kept.pop(number, None)
         if solver is None:
             solver = fd.NonlinearVariationalSolver(self._problem, **self._options.keywords(self._choices[number]))
         try:
             solver.solve()
-        finally:
             if self._keeps:
                 self._kept[number] = solver
-            else:
+        finally:
+            if number not in self._kept:
                 free_matrices(solver)
         self.tested_convergence = solver.snes.getConvergedReason() != fd.PETSc.SNES.ConvergedReason.CONVERGED_ITS
 

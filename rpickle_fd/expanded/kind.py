@@ -29,7 +29,7 @@ from ..problem.standard import Remark, Standard
 from ..problem.time_estimate import Seconds
 from .cost import expanded_bytes, expanded_seconds
 from .ensemble import StateBuilder
-from .loss import meets_conditions
+from .loss import ExpandedTerms, meets_conditions
 
 NOT_EXPANDABLE = (
     "an expanded state, as in the paper, takes one scalar field of one steady model, known Dirichlet values and point "
@@ -49,6 +49,7 @@ class ExpandedKind(StateKind):
     """The state's prior is the user's ensemble, which is read now, or else comes from forward solves."""
 
     name = "expanded"
+    default_method = ExpandedTerms.default_method
     unused_settings = ("starts",)
     repeats_are_noise = True
 

@@ -36,6 +36,7 @@ class ExpandedTerms(Terms):
     draws_at_once = 1
     largest_dense = np.inf
     is_searched = False
+    default_method = "rpickle"
     remedy = "raise tao_max_it or residual_variance"
     softener = "residual_variance"
 

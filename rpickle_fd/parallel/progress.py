@@ -17,6 +17,7 @@ class _Bar(tqdm):
     #: The open bars, outermost first, and when any of them was last shown.
     open: list["_Bar"] = []
     shown = 0.0
+    is_hidden = False
 
     def display(self, *arguments: Any, **options: Any) -> Any:
         _Bar.shown = time.monotonic()
@@ -26,7 +27,7 @@ class _Bar(tqdm):
 @contextmanager
 def progress(label: str | None, total: int | None = None, shown: bool = True) -> Iterator[tqdm]:
     """A bar with the time left, or without a ``total`` the time so far. It appears once the stage has proved long."""
-    options: dict[str, Any] = {} if shown and label else {"disable": True}
+    options: dict[str, Any] = {} if shown and label and not _Bar.is_hidden else {"disable": True}
     if total is None:
         options["bar_format"] = "{desc}: {elapsed}{postfix}"
     interval = 0.5 if sys.stderr.isatty() else SILENCE
@@ -46,6 +47,16 @@ def progress(label: str | None, total: int | None = None, shown: bool = True) ->
         with _Bar.get_lock():
             _Bar.open.pop()
             bar.close()
+
+
+@contextmanager
+def hidden() -> Iterator[None]:
+    """Show no progress for the stages inside, which are parts of one item of an outer stage."""
+    before, _Bar.is_hidden = _Bar.is_hidden, True
+    try:
+        yield
+    finally:
+        _Bar.is_hidden = before
 
 
 def remark(text: str) -> None:

@@ -16,6 +16,7 @@ from ..samplers.draws import Draws
 from ..solver.map import MapEstimate
 from ..spaces.unknowns import Part
 from .fitted import KINDS, NAMED, listed, remarks_on_anisotropy
+from .monte_carlo import monte_carlo_errors
 
 #: Other minima are a cause for a warning unless one has this share of the posterior.
 DOMINANT = 0.99
@@ -48,13 +49,13 @@ class Diagnostics:
         """Failed samples, the sampler's own report, and the Monte Carlo error."""
         result = cls()
         result.add_remarks(draws.remarks)
-        effective = len(draws.coefficients) if draws.effective_size is None else draws.effective_size
-        error = max(effective, 1.0) ** -0.5
+        error, error_of_std = monte_carlo_errors(draws)
         result.say(
-            f"The Monte Carlo error of the mean is {error:.0%} of a posterior standard deviation, and that of the "
-            f"standard deviation is {error / 2**0.5:.0%} of itself.",
-            advice="Take 100 samples or more for steady intervals." if effective < 50 else None,
+            f"The Monte Carlo error of the mean is {error:.1%} of a posterior standard deviation, and that of the "
+            f"standard deviation is {error_of_std:.1%} of itself.",
+            advice="Take 100 samples or more for steady intervals." if round(error**-2) < 50 else None,
             monte_carlo_error=error,
+            monte_carlo_error_of_std=error_of_std,
             failed=len(draws.failed),
         )
         return result

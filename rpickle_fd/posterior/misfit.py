@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 CHECKED, CHECKED_IF_LINEARIZED = 20, 5
 #: A warning needs misses that the noise would give with at most this probability.
 CHANCE = 1e-4
-TOO_NONLINEAR = "The PDE is too nonlinear for the Laplace approximation to keep to the data: method='rpickle' does."
+TOO_NONLINEAR = "The PDE is too nonlinear for the Laplace approximation to keep to the data: the default method does."
 
 
 def add_misfit(posterior: "Posterior", model: AnyModel, standard: Standard) -> None:

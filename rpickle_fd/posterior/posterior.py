@@ -27,7 +27,7 @@ from ..problem.outline import solver_arguments
 from ..problem.problem import Problem
 from ..problem.terms import FieldMap
 from ..samplers.draws import Draws, Job, Journal
-from ..samplers.methods import draw
+from ..samplers.methods import checked_options, draw
 from ..samplers.nuts import by_chain
 from ..solver.map import MapEstimate
 from ..spaces.space import Space
@@ -328,7 +328,7 @@ def sample(
     samples: int,
     *,
     seed: int = 0,
-    method: str = "rpickle",
+    method: str | None = None,
     method_options: Mapping[str, Any] | None = None,
     ensemble: fd.Ensemble | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
@@ -336,8 +336,10 @@ def sample(
 ) -> Posterior:
     """Sample the posterior of ``problem``, starting from its MAP ``estimate``.
 
-    ``method`` is ``"rpickle"``, ``"metropolis"``, ``"nuts"`` or ``"laplace"``; docs/samplers.md has their options.
+    ``method`` is ``"corrected"``, ``"rpickle"``, ``"metropolis"``, ``"nuts"`` or ``"laplace"``; docs/samplers.md has
+    their options. The default is ``"corrected"``, or for the paper's expanded state ``"rpickle"``.
     """
+    method = problem.terms.default_method if method is None else method
     sampler = {"samples": samples, "seed": seed, "method": method, "method_options": method_options or {}}
     solver = solver_arguments(solver_parameters, options_prefix)
     problem.require_same_on(ensemble, estimate=estimate, **sampler, **solver)
@@ -347,7 +349,10 @@ def sample(
         )
     team = problem.team(ensemble)
     job = Job(problem, estimate, samples, seed, team, Journal(), solver_parameters, options_prefix)
-    return posterior_of(problem, estimate, draw(job, method, method_options), ensemble)
+    options = checked_options(method, samples, seed, method_options)
+    posterior = posterior_of(problem, estimate, draw(job, method, options), ensemble)
+    posterior.settings |= {"seed": seed, "method": method, **options}
+    return posterior
 
 
 def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble: fd.Ensemble | None) -> Posterior:

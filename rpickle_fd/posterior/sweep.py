@@ -58,7 +58,8 @@ def sweep(
         options=options,
     )
     require_choice("criterion", criterion, ("lpp", "error"))
-    checked_options(options.get("method", "rpickle"), samples, options.get("seed", 0), options.get("method_options"))
+    method = options.get("method") or problem.terms.default_method
+    checked_options(method, samples, options.get("seed", 0), options.get("method_options"))
     model = problem.model
     y_data = locate_unknowns(model.unknowns, parameter_validation)
     u_data = model.located(state_validation)

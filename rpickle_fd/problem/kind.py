@@ -43,11 +43,13 @@ class StateKind(ABC):
 
     Attributes:
         name: for ``settings["state"]``.
+        default_method: the sampler that is used unless another is named.
         unused_settings: those that it does not choose when they are left open.
         repeats_are_noise: whether any disagreement of repeated measurements counts as noise, and not only a clear one.
     """
 
     name: str
+    default_method: str
     unused_settings: tuple[str, ...]
     repeats_are_noise: bool
 

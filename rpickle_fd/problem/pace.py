@@ -17,8 +17,8 @@ SLOW_SECONDS = 60.0
 SETUP, EACH, PRODUCTS = 20, 7, 60
 
 
-def warn_if_slow(inputs: Inputs, samples: int) -> None:
-    """Collective."""
+def warn_if_slow(inputs: Inputs, samples: float) -> None:
+    """Warn if the work of that many rPICKLE ``samples`` would spend long in sweeps of a tape. Collective."""
     team = inputs.model.members(inputs.ensemble)
     columns = min(len(inputs.state_data), inputs.model.unknowns.size)
     for timer in inputs.model.sweep_timers():

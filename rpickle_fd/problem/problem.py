@@ -97,6 +97,12 @@ class Problem:
         problem.terms = self.terms.with_variance(residual_variance)
         return problem
 
+    def with_simulated_data(self, truth: Point, noise: Array) -> "Problem":
+        """The same problem, but that its data are those of the ``truth``, with this whitened ``noise``."""
+        problem = copy.copy(self)
+        problem.terms = self.terms.with_target(truth.residual + noise)
+        return problem
+
     def at(self, coefficients: Array) -> Point:
         """The :class:`Point` of these coefficients."""
         return self.terms.at(coefficients)

@@ -69,6 +69,7 @@ class Terms(ABC):
         draws_at_once: how many of a Gaussian's draws are best made together.
         largest_dense: the most coefficients for which a whole Hessian is better than its leading part.
         is_searched: whether other minima than that of :meth:`minimum` are looked for from draws of the prior.
+        default_method: the sampler that is used unless another is named.
         remedy: for samples that do not converge.
         softener: what to raise to make the posterior easier to sample.
     """
@@ -84,6 +85,7 @@ class Terms(ABC):
     draws_at_once: int
     largest_dense: float
     is_searched: bool
+    default_method: str
     remedy: str
     softener: str
 
@@ -113,6 +115,10 @@ class Terms(ABC):
     @abstractmethod
     def stored_residual(self, coefficients: Array, kept: Array) -> tuple[Array, Array]:
         """r for a sample that ``kept`` these values of the state, with no solve; and the size of each row's terms."""
+
+    def with_target(self, target: Array) -> Self:
+        """The same priors, with the data moved so that the residual is r − ``target``."""
+        raise InputError("data can be simulated only for a free state, since an expanded state has them in its prior")
 
     def kept_of(self, u: Array) -> Array:
         """The values of the state that a sample keeps."""

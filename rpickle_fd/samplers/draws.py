@@ -1,5 +1,6 @@
 """What samplers are given and what they return."""
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -190,7 +191,6 @@ class Draws:
         states: the values of the state that the samples keep, if any: a row for each.
         linearized: whether those are linearized about a minimum.
         remarks: what the sampler has to say of its run.
-        effective_size: how many independent samples these are worth, if that is not their number.
     """
 
     method: str
@@ -202,7 +202,6 @@ class Draws:
     states: Array | None = None
     linearized: bool = False
     remarks: tuple[Remark, ...] = ()
-    effective_size: float | None = None
 
 
 @dataclass(frozen=True)
@@ -210,9 +209,18 @@ class Sampler:
     """``draw(job, **options)`` gives the :class:`Draws`, and its defaults are those of the options.
 
     ``stored(job)`` gives the samples that the job's journal holds, on one rank, for a resumed run to be checked at.
-    ``check(samples, **options)`` refuses bad options, before any long work.
+    ``check(samples, **options)`` refuses bad options, before any long work. The draws are ``correlated`` if
+    they are the successive states of Markov chains. ``cost(samples)`` is a run's typical work, in rPICKLE samples.
     """
 
     draw: Callable[..., Draws]
     stored: Callable[[Job], Iterator[StoredSample]]
     check: Callable[..., None] = lambda samples: None
+    correlated: bool = False
+    cost: Callable[[int], float] = float
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """The options by name, with their default values."""
+        _, *parameters = inspect.signature(self.draw).parameters.values()
+        return {parameter.name: parameter.default for parameter in parameters}

@@ -1,17 +1,23 @@
 """The samplers by name."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError, require_choice, require_count, suggestion
+from .corrected.sampler import CORRECTED
 from .draws import Draws, Job, Sampler
 from .laplace import LAPLACE
 from .metropolis import METROPOLIS
 from .nuts import NUTS
 from .rpickle import RPICKLE
 
-METHODS: dict[str, Sampler] = {"rpickle": RPICKLE, "metropolis": METROPOLIS, "nuts": NUTS, "laplace": LAPLACE}
+METHODS: dict[str, Sampler] = {
+    "corrected": CORRECTED,
+    "rpickle": RPICKLE,
+    "metropolis": METROPOLIS,
+    "nuts": NUTS,
+    "laplace": LAPLACE,
+}
 
 
 def checked_options(method: str, samples: int, seed: int, given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -19,8 +25,7 @@ def checked_options(method: str, samples: int, seed: int, given: Mapping[str, An
     require_choice("method", method, METHODS)
     require_count("samples", samples)
     require_count("seed", seed, 0)
-    _, *parameters = inspect.signature(METHODS[method].draw).parameters.values()
-    options = {parameter.name: parameter.default for parameter in parameters}
+    options = METHODS[method].defaults
     for name in given or {}:
         if name not in options:
             hint = f": {suggestion(name, options)}" if options else ""
@@ -30,7 +35,7 @@ def checked_options(method: str, samples: int, seed: int, given: Mapping[str, An
     return options
 
 
-def draw(job: Job, method: str, options: Mapping[str, Any] | None) -> Draws:
-    options = checked_options(method, job.samples, job.seed, options)
+def draw(job: Job, method: str, options: Mapping[str, Any]) -> Draws:
+    """Run the sampler ``method``, with ``options`` from :func:`checked_options`."""
     with job.team.progress(None, "sampling"):
         return METHODS[method].draw(job, **options)

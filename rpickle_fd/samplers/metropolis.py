@@ -33,10 +33,10 @@ def metropolis(job: Job, weight: str = "full") -> Draws:
     effective = float(weights.sum() ** 2 / (weights @ weights))
     advice = None
     if min(acceptance, effective / count) < TRUSTED_SHARE:
-        advice = "That is too low to trust: use method='nuts'."
+        advice = "That is too low to trust: use method='corrected'."
         warn(
             f"the Metropolis chain is not to be trusted: it accepted {acceptance:.1%} of the proposals, and their "
-            f"weights' effective sample size is {effective:.1f} of {count}. Use method='nuts' for exact samples",
+            f"weights' effective sample size is {effective:.1f} of {count}. Use method='corrected' for exact samples",
             job.team.comm,
         )
     finding = (
@@ -50,7 +50,6 @@ def metropolis(job: Job, weight: str = "full") -> Draws:
         info={"weight": weight, "acceptance_rate": acceptance, "weights_effective_size": effective},
         failed=proposals.failed,
         remarks=(proposals.remark, Remark(finding, advice)),
-        effective_size=min(effective, count * acceptance / (2 - acceptance)),
     )
 
 
@@ -83,4 +82,4 @@ def _check(samples: int, weight: str) -> None:
     require_choice("weight", weight, WEIGHTS)
 
 
-METROPOLIS = Sampler(metropolis, partial(stored_minima, "metropolis"), _check)
+METROPOLIS = Sampler(metropolis, partial(stored_minima, "metropolis"), _check, correlated=True)

@@ -59,8 +59,7 @@ def nuts(
     info: dict[str, Any] = {"metric": metric, "warmup": warmup, "divergences": int(stats["diverging"].sum())}
     info.update(job.team.by_rank().once(lambda: _mixing_of(runs, size, chains)))
     remarks = (_report(job, info),)
-    effective = info["effective_size_median"]
-    return job.draws("nuts", rows, stats=stats, info=info, chains=chains, remarks=remarks, effective_size=effective)
+    return job.draws("nuts", rows, stats=stats, info=info, chains=chains, remarks=remarks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -319,4 +318,4 @@ class _Chain:
         return self._mici.states.ChainState(pos=self._position.copy(), mom=rng.standard_normal(self._size), dir=1)
 
 
-NUTS = Sampler(nuts, _stored, _check)
+NUTS = Sampler(nuts, _stored, _check, correlated=True)

@@ -1,6 +1,7 @@
 """Randomized PICKLE: each sample minimizes the loss with its own perturbed centre and target."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -11,7 +12,7 @@ from ..errors import SolveError, warn
 from ..parallel.table import batches
 from ..problem.standard import Remark
 from ..solver.point import Point
-from ..solver.tao import Minimizer
+from ..solver.tao import Minimizer, Minimum
 from .draws import Draws, Job, Sampler, StoredSample
 
 #: A row has the coefficients, then these, then the values of the state that a sample keeps.
@@ -34,11 +35,16 @@ def rpickle(job: Job) -> Draws:
     """Independent samples, exact for a linear residual."""
     solved = solve_samples(job, "rpickle", None)
     del solved.stats["log_weight"]
-    return job.draws("rpickle", solved.rows, stats=solved.stats, failed=solved.failed, remarks=(solved.remark,))
+    remarks = solved.remark, Remark("The samples are uncorrected, and so are biased unless the problem is linear.")
+    return job.draws("rpickle", solved.rows, stats=solved.stats, failed=solved.failed, remarks=remarks)
 
 
-def solve_samples(job: Job, table: str, weigh: Callable[[Point, Array], float] | None) -> Solved:
-    """Every sample starts from its minimum and the factorization there, so none depends on those solved before it."""
+@contextmanager
+def minimizations(job: Job) -> Iterator[Callable[[int], Minimum]]:
+    """Give the function that minimizes the perturbed loss of a sample, by its number.
+
+    Every sample starts from its minimum and the factorization there, so none depends on those solved before it.
+    """
     problem = job.problem
 
     @lru_cache(maxsize=KEPT_MINIMA)
@@ -46,13 +52,25 @@ def solve_samples(job: Job, table: str, weigh: Callable[[Point, Array], float] |
         point = problem.at(job.minima.coefficients[minimum])
         return point, point.first_factor()
 
-    with Minimizer(problem.size, job.solver_parameters, job.options_prefix) as minimize:
+    with Minimizer(problem.size, job.solver_parameters, job.options_prefix) as minimizer:
+
+        def minimize(number: int) -> Minimum:
+            point, factor = start(int(job.minimum_of(number)))
+            return minimizer(point, *problem.perturbation(job.seed, number), factor)
+
+        yield minimize
+
+
+def solve_samples(job: Job, table: str, weigh: Callable[[Point, Array], float] | None) -> Solved:
+    """Fill the journal's ``table`` with rPICKLE samples, each with the log weight that ``weigh`` gives it."""
+    problem = job.problem
+    with minimizations(job) as minimize:
 
         def solve(numbers: range) -> Array:
-            centre, target = problem.perturbation(job.seed, numbers[0])
-            point, factor = start(int(job.minimum_of(numbers[0])))
-            result = minimize(point, centre, target, factor)
-            weight = weigh(result.point, target) if weigh is not None and result.converged else 0.0
+            result = minimize(numbers[0])
+            weight = 0.0
+            if weigh is not None and result.converged:
+                weight = weigh(result.point, problem.perturbation(job.seed, numbers[0])[1])
             stats = [result.converged, result.loss, result.decrement, result.iterations, result.factorizations, weight]
             row = np.concatenate([result.point.coefficients, stats, problem.terms.kept_of(result.point.u)])
             return row[None]

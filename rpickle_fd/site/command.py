@@ -99,9 +99,9 @@ def _check(args: argparse.Namespace) -> None:
     with any_script():
         plots.save(site_figure(site), figure)
     _examine(site, f"\nThe site is drawn in {figure}")
-    total = forecast.setup_seconds + site.samples * forecast.sample_seconds
+    minutes = max(forecast.seconds / 60, 1)
     say(
-        f"Estimate for {site.samples} samples: about {max(total / 60, 1):.0f} min on one core, less under mpiexec, "
+        f"Estimate for {site.samples} samples: about {minutes:.0f} min on one core, less under mpiexec, "
         f"and {forecast.rank_bytes / 1e9:.1f} GB of memory for each rank."
     )
     caveat = f", but see {counted(len(site.notes), 'warning')}" if site.notes else ""

@@ -48,13 +48,15 @@ def run_site(site: Site, out: Path, samples: int) -> Verdict:
     with locked(out, team):
         with errors_in_plain_words(site), warnings.catch_warnings():
             # The verdict tells of these too, in other words.
-            warnings.filterwarnings("ignore", ".*left out", InversionWarning)
+            warnings.filterwarnings("ignore", ".*(left out|take more moves)", InversionWarning)
             posterior = invert(
                 posed.model,
                 *posed.data,
                 prior=posed.prior,
                 samples=samples,
                 seed=site.seed,
+                method=site.method,
+                method_options=None if site.moves is None else {"moves": site.moves},
                 settings=posed.settings,
                 ensemble=ensemble,
                 out=out,

@@ -9,6 +9,7 @@ import scipy.linalg as la
 from ..inversion import kind_of_state
 from ..models.footprint import P1_ROW_ENTRIES, Footprint, Held
 from ..problem.memory_estimate import Sizes
+from ..samplers.methods import METHODS
 from .site import Site
 
 
@@ -16,8 +17,7 @@ from .site import Site
 class Estimate:
     """Seconds on one core, which are good to a factor of about three, and bytes for each rank."""
 
-    setup_seconds: float
-    sample_seconds: float
+    seconds: float
     rank_bytes: float
 
 
@@ -31,7 +31,8 @@ def estimate(site: Site, samples: int) -> Estimate:
     sizes = Sizes(cells, rows, len(site.wells.names), [flow], samples)
     kind = kind_of_state(site.settings)
     seconds = kind.seconds(sizes, site.settings, _flop_rate())
-    return Estimate(seconds.setup, seconds.sample, kind.rank_bytes(sizes, site.settings))
+    plain_samples = METHODS[site.method or kind.default_method].cost(samples)
+    return Estimate(seconds.setup + plain_samples * seconds.sample, kind.rank_bytes(sizes, site.settings))
 
 
 def _flop_rate() -> float:

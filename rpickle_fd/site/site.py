@@ -43,6 +43,7 @@ class Site:
     Attributes:
         cells, logs: the cell of each well, and the natural log of the ``field`` there.
         settings: those of the inversion, but for the prior's mean, which is in ``guesses``.
+        method, moves: the sampler and its number of moves, if the site file names them.
         notes: warnings about the input.
         outliers: whether a well that the others contradict may lose its weight.
     """
@@ -56,6 +57,8 @@ class Site:
     guesses: list[Guess]
     samples: int
     seed: int
+    method: str | None
+    moves: int | None
     notes: list[str]
     outliers: bool
 
@@ -145,7 +148,7 @@ def _site(inputs: Inputs, content: dict[str, Any], settings: Settings, to_invert
             )
         guesses = read_guesses(built, content["settings"], field, logs.values[logs.rows], cells[logs.rows])
         notes += untested_ground(aquifer.grid, wells.points[~np.isnan(logs.values) | ~np.isnan(wells.head)])
-    run = content.get("samples", 500), content.get("seed", 0)
+    run = content.get("samples", 500), content.get("seed", 0), content.get("method"), content.get("moves")
     return Site(built, wells, cells, logs, Cones.of(built, wells, cells), settings, guesses, *run, notes, outliers)
 
 

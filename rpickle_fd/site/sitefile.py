@@ -29,6 +29,8 @@ TOP: dict[str, Rule] = {
     "encoding": TEXT,
     "samples": rules.whole(1),
     "seed": rules.whole(0),
+    "method": rules.one_of("corrected", "rpickle"),
+    "moves": rules.whole(1),
     **AREAL,
 }
 TABLES: dict[str, dict[str, Rule]] = {

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, exp, grad, inner
-from problems import diffusion, slow, source_problem
+from problems import cellwise, diffusion, slow, source_problem
 
 import rpickle_fd as rp
 from rpickle_fd.samplers import search
@@ -12,19 +12,8 @@ from rpickle_fd.samplers import search
 GRID = np.linspace(-5, 5, 20001)
 
 
-def number_problem(reading, values, noise, prior, comm=fd.COMM_WORLD):
-    """The state is ``reading(a, x)`` in cells whose middles are x = 0.5, 1.5, ..., and each cell is measured."""
-    count = len(values)
-    mesh = fd.IntervalMesh(count, count, comm=comm)
-    V = fd.FunctionSpace(mesh, "DG", 0)
-    a, u = fd.Function(fd.FunctionSpace(mesh, "R", 0)), fd.Function(V)
-    F = (u - reading(a, fd.SpatialCoordinate(mesh)[0])) * fd.TestFunction(V) * dx(degree=0)
-    data = rp.Observations(np.arange(count) + 0.5, values, noise)
-    return {"model": rp.Model(F, a, u), "state_data": data, "prior": prior}
-
-
 def two_roots(comm=fd.COMM_WORLD):
-    return number_problem(lambda a, x: a * a * exp(0.3 * a), [1.0], 0.05, rp.Normal(-0.2, 0.9), comm)
+    return cellwise(lambda a, x: a * a * exp(0.3 * a), [1.0], 0.05, rp.Normal(-0.2, 0.9), comm)
 
 
 def two_roots_by_quadrature():
@@ -114,7 +103,7 @@ def test_a_rotation_that_is_seen_along_one_axis_may_go_either_way(kind):
 def test_the_misfit_of_a_poor_minimum_is_not_taken_for_scatter():
     times = np.arange(12) + 0.5
     values = np.sin(1.9 * times) + 0.02 * np.random.default_rng(0).standard_normal(12)
-    posterior = rp.invert(**number_problem(lambda a, x: fd.sin(a * x), values, 0.02, rp.Normal(1.4, 0.4)), samples=10)
+    posterior = rp.invert(**cellwise(lambda a, x: fd.sin(a * x), values, 0.02, rp.Normal(1.4, 0.4)), samples=10)
     assert float(posterior.parameter.map) == pytest.approx(1.9, abs=0.005) and float(posterior.parameter.std) < 0.003
     assert not any(posterior.settings["scatter"].values()) and not posterior.diagnostics.figures["wild_state"]
     assert posterior.estimate.search.found > 1 and posterior.estimate.minima is None
@@ -125,7 +114,7 @@ def test_wild_values_do_not_hide_the_best_minimum(seed):
     rng = np.random.default_rng(seed)
     values = np.sin(21 * (np.arange(40) + 0.5) / 40) + 0.02 * rng.standard_normal(40)
     values[[7, 22]] += [8.0, -3.0]
-    problem = number_problem(lambda a, x: fd.sin(a * x / 40), values, 0.02, rp.Normal(10 + seed, 6))
+    problem = cellwise(lambda a, x: fd.sin(a * x / 40), values, 0.02, rp.Normal(10 + seed, 6))
     posterior = rp.invert(**problem, samples=20)
     assert posterior.diagnostics.figures["wild_state"] == ["point 7", "point 22"]
     assert float(posterior.parameter.map) == pytest.approx(21, abs=0.03) and float(posterior.parameter.std) < 0.02
@@ -133,19 +122,19 @@ def test_wild_values_do_not_hide_the_best_minimum(seed):
 
 
 def test_a_prior_mean_on_a_line_of_symmetry_is_no_minimum():
-    posterior = rp.invert(**number_problem(lambda a, x: a * a, [1.0], 0.3, rp.Normal(0, 2)), samples=20)
+    posterior = rp.invert(**cellwise(lambda a, x: a * a, [1.0], 0.3, rp.Normal(0, 2)), samples=20)
     assert abs(float(posterior.parameter.map)) == pytest.approx(1, abs=0.02)
     assert np.allclose(posterior.estimate.minima.weights, [0.5, 0.5], atol=0.01)
 
 
 def test_no_conflict_is_told_of_a_minimum_that_is_not_sampled():
-    posterior = rp.invert(**number_problem(lambda a, x: a**3 - 3 * a, [2.5], 0.05, rp.Normal(0, 1)), samples=20)
+    posterior = rp.invert(**cellwise(lambda a, x: a**3 - 3 * a, [2.5], 0.05, rp.Normal(0, 1)), samples=20)
     assert float(posterior.parameter.map) == pytest.approx(2.05, abs=0.01)
     assert not posterior.diagnostics.figures["conflicts_state"]
 
 
 def test_a_search_goes_on_the_longer_the_more_minima_it_finds():
-    posterior = rp.invert(**number_problem(lambda a, x: fd.sin(3 * a), [0.3], 0.02, rp.Normal(0, 1)), samples=2)
+    posterior = rp.invert(**cellwise(lambda a, x: fd.sin(3 * a), [0.3], 0.02, rp.Normal(0, 1)), samples=2)
     roots = (
         np.ravel([(np.arcsin(0.3) + 2 * np.pi * k, np.pi - np.arcsin(0.3) + 2 * np.pi * k) for k in range(-2, 2)]) / 3
     )
@@ -155,7 +144,7 @@ def test_a_search_goes_on_the_longer_the_more_minima_it_finds():
 
 
 def test_a_search_that_keeps_finding_minima_says_so():
-    rugged = number_problem(lambda a, x: fd.sin(60 * a), [0.3], 0.01, rp.Normal(0, 1))
+    rugged = cellwise(lambda a, x: fd.sin(60 * a), [0.3], 0.01, rp.Normal(0, 1))
     posterior = rp.invert(**rugged, starts=10, samples=10)
     assert posterior.estimate.search.starts == 10 and "search is not complete" in str(posterior)
     assert str(posterior).count("% : ") == 7 and "and smaller ones" in str(posterior)
@@ -192,7 +181,7 @@ def test_two_ranks_find_the_minima_of_one(split):
     ensemble = fd.Ensemble(fd.COMM_WORLD, 2 if split else 1)
 
     def problem(comm):
-        return number_problem(lambda a, x: a * a * exp(0.3 * a), [1.0] * 4, 0.1, rp.Normal(-0.2, 0.9), comm)
+        return cellwise(lambda a, x: a * a * exp(0.3 * a), [1.0] * 4, 0.1, rp.Normal(-0.2, 0.9), comm)
 
     together = rp.invert(**problem(ensemble.comm), samples=20, ensemble=ensemble)
     alone = rp.invert(**problem(fd.COMM_SELF), samples=20)

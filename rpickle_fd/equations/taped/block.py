@@ -173,7 +173,7 @@ class TapedBlock(Explicit):
                 self._block.evaluate_hessian(markings=True)
         except NotImplementedError:
             raise NoSecondDerivativeError(
-                f"this needs second derivatives, and {self._name} has none: use method='rpickle' or 'nuts'"
+                f"this needs second derivatives, and {self._name} has none: use the default method"
             ) from None
         return {variable: _array(self._records[variable].hessian_value, variable.space) for variable in wanted}
 

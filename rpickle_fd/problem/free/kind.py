@@ -19,7 +19,7 @@ from ..problem import Problem
 from ..settings import Settings
 from ..standard import Remark
 from ..time_estimate import Seconds, free_seconds
-from .loss import FreeState
+from .loss import FreeState, FreeTerms
 from .memory import free_bytes
 from .parts import FreePoser
 
@@ -29,6 +29,7 @@ STORED = ("rows", "noise", "start", "mean", "units")
 
 class FreeKind(StateKind):
     name = "free"
+    default_method = FreeTerms.default_method
     unused_settings = ("parameter_modes", "state_modes", "ensemble_size", "starts")
     repeats_are_noise = False
 

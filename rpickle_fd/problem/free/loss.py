@@ -5,7 +5,7 @@ With an error of the model, R(y, u) = σ_r d(y) η for standard normal η, and �
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -55,6 +55,7 @@ class FreeState:
         start: the ξ from which the search for the MAP starts.
         mean: the state there, which is the first guess of nonlinear solves.
         units: the state's prior deviation in each sub-space, by which the model's error is scaled; or None.
+        target: what is subtracted from the whitened misfit, to put simulated data in place of the real ones.
     """
 
     data: AllData
@@ -64,6 +65,7 @@ class FreeState:
     start: Array
     mean: Array
     units: Array | None
+    target: Array | float = 0.0
 
     @cached_property
     def readings(self) -> Readings:
@@ -78,7 +80,7 @@ class FreeState:
         return Whitening(self.noise, self.errors.added_to(self.data).sharings(self.rows))
 
     def residual(self, y: Array, u: Array) -> Array:
-        return self.whitening.times(self.readings(y, u) - self.values)
+        return self.whitening.times(self.readings(y, u) - self.values) - self.target
 
     def __len__(self) -> int:
         """The number of its modes."""
@@ -90,6 +92,7 @@ class FreeTerms(Terms):
     draws_at_once = 10
     largest_dense = 3000
     is_searched = True
+    default_method = "corrected"
     remedy = "raise tao_max_it, give precise data a larger noise, or narrow the prior to where the PDE can be solved"
     softener = "the data noise"
 
@@ -134,6 +137,10 @@ class FreeTerms(Terms):
 
     def with_variance(self, residual_variance: float) -> Self:
         return type(self)(self.model, self.parameter, self.state, residual_variance)
+
+    def with_target(self, target: Array) -> Self:
+        state = replace(self.state, target=self.state.target + target)
+        return type(self)(self.model, self.parameter, state, self.residual_variance)
 
     def at(self, coefficients: Array) -> "FreePoint":
         if np.shape(coefficients) != (self.size,):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...posterior.posterior import Posterior
+from ...samplers.corrected.sampler import UNBOUNDED_BIAS
 from ..arguments import identifiers
 from ..checks.conflicts import disagreeing
 from ..site import Site
@@ -50,6 +51,8 @@ def judge(
         poor.append(f"the model misses the measured heads by {misfit:.2g}")
     if len(posterior.failed) > 0.1 * len(posterior):
         poor.append(f"{len(posterior.failed)} of its samples could not be computed")
+    if posterior.info.get("remaining_bias", 0.0) > UNBOUNDED_BIAS:
+        poor.append("the bias of its samples cannot be bounded")
     if poor:
         return Verdict("bad", f"Do not rely on this run: {poor[0]}.", warnings, findings)
     care = "Use with care: " + "the water budget rests on a guess; " * bool(guessed)

@@ -1,0 +1,195 @@
+"""Simulation-based calibration (Talts et al., arXiv:1804.06788): a test of a sampler that needs no reference."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..arrays import Array, stream
+from ..errors import InputError, InversionWarning, SolveError, require_count
+from ..parallel.progress import hidden
+from ..problem.outline import solver_arguments
+from ..problem.problem import Problem
+from ..samplers.draws import Draws, Job, Journal
+from ..samplers.methods import METHODS, checked_options, draw
+from ..samplers.search import best_fit
+from ..solver.point import Point
+from .posterior import Posterior
+
+#: A sampler that is exact fails the test with this probability, over all the quantities together.
+SIGNIFICANCE = 0.01
+#: The fewest truths that are tested, and how often one is drawn again if the PDE cannot be solved for it.
+FEWEST_TRUTHS, MOST_DRAWS = 10, 100
+#: The draws of a Markov chain are thinned by this factor, since the test needs independent samples.
+THINNING = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The result of :func:`check_calibration`. It prints as its verdict, and ``plots.ranks`` draws it.
+
+    Attributes:
+        method: the sampler that was tested.
+        samples: how many samples it drew for each truth.
+        ranks: the rank of each truth among its samples, scaled to lie between 0 and 1, with a row for each truth and a
+            column for each value of the quantity. They are uniform if the sampler is exact.
+        failed: the number of truths that could not be inverted. They have no row.
+    """
+
+    method: str
+    samples: int
+    ranks: Array
+    failed: int
+
+    @property
+    def p_values(self) -> Array:
+        """For each value of the quantity, the probability of ranks as far from uniform if the sampler is exact.
+
+        It joins three tests by Bonferroni's rule: of the mean, of the spread, and Kolmogorov and Smirnov's.
+        """
+        return np.minimum(3 * self._tests.min(axis=0), 1.0)
+
+    @property
+    def passed(self) -> bool:
+        """Whether the ranks are uniform, at a significance of 1% over all the values together."""
+        return not self._is_rejected.any() and self.failed <= len(self.ranks) / 10
+
+    def __str__(self) -> str:
+        count, values = self.ranks.shape
+        verdict = "passed" if self.passed else "failed"
+        lines = [f"Calibration {verdict}: method='{self.method}', {count} truths, {self.samples} samples each."]
+        if self.failed:
+            lines.append(f"Another {self.failed} truths could not be inverted.")
+        for index in np.flatnonzero(self._is_rejected):
+            name = f"value {index} of the quantity" if values > 1 else "the quantity"
+            lines.append(f"The ranks of {name} are not uniform (p = {self.p_values[index]:.1g}): {self._fault(index)}.")
+        if not self._is_rejected.any():
+            lines.append(
+                f"The ranks are consistent with uniform (least p = {self.p_values.min():.2g}). A bias under "
+                f"{4 / count**0.5:.1g} posterior standard deviations could have been missed."
+            )
+        return "\n".join(lines)
+
+    @property
+    def _is_rejected(self) -> Array:
+        return self.p_values < SIGNIFICANCE / self.ranks.shape[1]
+
+    @property
+    def _scores(self) -> Array:
+        """The ranks as standard normal numbers."""
+        return stats.norm.ppf(self.ranks)
+
+    @property
+    def _tests(self) -> Array:
+        """A row of p-values for each of the three tests."""
+        count = len(self.ranks)
+        of_mean = 2 * stats.norm.sf(np.abs(self._scores.mean(axis=0)) * count**0.5)
+        of_variance = stats.chi2.cdf(self._scores.var(axis=0) * count, count - 1)
+        of_shape = [stats.kstest(column, "uniform").pvalue for column in self.ranks.T]
+        return np.array([of_mean, 2 * np.minimum(of_variance, 1 - of_variance), of_shape])
+
+    def _fault(self, index: int) -> str:
+        scores = self._scores[:, index]
+        faults = [
+            f"the samples are too {'low' if scores.mean() > 0 else 'high'}",
+            f"the samples spread too {'little' if scores.var() > 1 else 'much'}",
+            "the distribution of the samples has the wrong shape",
+        ]
+        return faults[int(np.argmin(self._tests[:, index]))]
+
+
+def check_calibration(
+    posterior: Posterior,
+    quantity: Callable[[Any, Any], Any],
+    truths: int = 100,
+    *,
+    samples: int = 15,
+    seed: int = 0,
+    time: float | None = None,
+    method: str | None = None,
+    method_options: Mapping[str, Any] | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> Calibration:
+    """Test whether the sampler of ``posterior`` gives the true posterior of ``quantity`` on problems like its own.
+
+    Each truth is drawn from the prior, measured as the real data were, and inverted. The truth is then a draw of that
+    posterior, so its rank among the samples is uniform. The prior and the noise stay as they were chosen for the real
+    data, so this tests the sampler and not the model. Collective; the members of the ensemble share the truths.
+
+    Args:
+        posterior: a result of :func:`invert` or :func:`sample` with a free state.
+        quantity: a function of the unknowns and the state, as for :meth:`Posterior.evaluate`, which is also given
+            ``time``. It may return an array, whose values are tested one by one.
+        truths: how many inversions to make. 100 detect a bias of about 0.4 posterior standard deviations.
+        samples: how many to draw in each inversion.
+        method, method_options: the sampler to test, if not that of ``posterior``.
+        solver_parameters, options_prefix: TAO's options, as for :func:`sample`.
+
+    Raises:
+        InputError: if the posterior was loaded from a folder, or has an expanded state.
+        SolveError: if hardly any of the truths can be inverted.
+
+    Example:
+        >>> calibration = rp.check_calibration(posterior, lambda y, u: y * dx)
+        >>> print(calibration)
+    """
+    problem, ensemble = posterior.problem, posterior.ensemble
+    if problem is None:
+        raise InputError("a loaded posterior has no problem to simulate: repeat its call of invert, with the same out=")
+    arguments = {"truths": truths, "samples": samples, "seed": seed, "time": time, "method": method}
+    solver = solver_arguments(solver_parameters, options_prefix)
+    problem.require_same_on(ensemble, **arguments, method_options=method_options or {}, **solver)
+    require_count("truths", truths, FEWEST_TRUTHS)
+    require_count("samples", samples)
+    if method is None:
+        method = posterior.draws.method
+        own = {name: posterior.settings[name] for name in METHODS[method].defaults if name in posterior.settings}
+        method_options = own | dict(method_options or {})
+    options = checked_options(method, samples * THINNING, seed, method_options)
+    thinning = THINNING if METHODS[method].correlated else 1
+
+    def ranks_of(number: int) -> Array | None:
+        rng = stream(seed, "truth", number)
+        truth = _solvable_draw(problem, rng)
+        simulated = problem.with_simulated_data(truth, rng.standard_normal(problem.rows))
+        true_draw = Draws(method, truth.coefficients[None], states=problem.terms.kept_of(truth.u)[None])
+        true_value = replace(posterior, draws=true_draw, ensemble=None).evaluate(quantity, time=time).reshape(1, -1)
+        try:
+            estimate = best_fit(simulated, None, (solver_parameters, options_prefix), problem.starts, Journal())
+            run = samples * thinning, int(rng.integers(2**62)), simulated.team(None), Journal()
+            draws = draw(Job(simulated, estimate, *run, solver_parameters, options_prefix), method, options)
+        except SolveError:
+            return None
+        values = replace(posterior, draws=draws, estimate=estimate, ensemble=None).evaluate(quantity, time=time)
+        return _ranks(true_value, values.reshape(len(values), -1)[::thinning], rng)
+
+    def quietly(number: int) -> Array | None:
+        with hidden(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", InversionWarning)
+            return ranks_of(number)
+
+    found = [ranks for ranks in problem.team(ensemble).map(quietly, range(truths), "truths") if ranks is not None]
+    if len(found) < FEWEST_TRUTHS:
+        raise SolveError(f"only {len(found)} of {truths} simulated data sets could be inverted: {problem.terms.remedy}")
+    return Calibration(method, samples, np.array(found), truths - len(found))
+
+
+def _solvable_draw(problem: Problem, rng: np.random.Generator) -> Point:
+    """Draw from the prior, restricted as the posterior is: to where the PDE can be solved."""
+    for _ in range(MOST_DRAWS):
+        point = problem.at(problem.terms.draw(rng))
+        if np.isfinite(point.loss()):
+            return point
+    raise SolveError(f"the PDE could not be solved for any of {MOST_DRAWS} draws of the prior: {point.failure}")
+
+
+def _ranks(truth: Array, samples: Array, rng: np.random.Generator) -> Array:
+    """The rank of each ``truth`` in its column of ``samples``, spread at random over its ties to make it continuous."""
+    if not np.isfinite(truth).all() or not np.isfinite(samples).all():
+        raise InputError("the quantity is NaN or infinite for a simulated truth or for one of its samples")
+    below, equal = np.sum(samples < truth, axis=0), np.sum(samples == truth, axis=0)
+    return (below + (equal + 1) * rng.random(len(below))) / (len(samples) + 1)

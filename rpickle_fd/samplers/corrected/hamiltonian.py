@@ -1,0 +1,115 @@
+"""Two forms of Hamiltonian Monte Carlo (HMC): constrained to the manifold, and with a fixed Euclidean metric.
+
+Both use the leapfrog scheme with sin h for the step and tan(h/2) for the half step. For a standard normal density that
+is an exact rotation by the angle h, so the step need not shrink as the mesh is refined (Beskos et al., Stochastic
+Process. Appl. 121 (2011) 2201).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import SolveError
+from ...problem.terms import Terms
+from ..metrics import Metric
+from .manifold import ChainState, project
+from .modes import Modes
+
+#: A constrained step of size h ends within this many times sin h of the exact step, in posterior standard deviations.
+TOLERANCE = 0.03
+
+
+class Hamiltonian(ABC):
+    """A Hamiltonian system whose positions have the posterior as their marginal distribution."""
+
+    def trajectory(
+        self, state: ChainState, step_size: float, steps: int, rng: np.random.Generator
+    ) -> Iterator[tuple[ChainState, float]]:
+        """Yield the state after each step from a fresh momentum, with the log of its acceptance ratio.
+
+        The trajectory ends early at a step that fails, such as one for which the PDE cannot be solved.
+        """
+        try:
+            momentum = self._momentum(state, rng)
+            first_energy = self._potential(state) + 0.5 * momentum @ momentum
+            for _ in range(steps):
+                stepped = self._step(state, momentum, np.sin(step_size), np.tan(step_size / 2))
+                if stepped is None:
+                    return
+                state, momentum = stepped
+                energy = self._potential(state) + 0.5 * momentum @ momentum
+                if not np.isfinite(energy):
+                    return
+                yield state, float(first_energy - energy)
+        except SolveError:
+            return
+
+    @abstractmethod
+    def _momentum(self, state: ChainState, rng: np.random.Generator) -> Array:
+        """Draw a momentum."""
+
+    @abstractmethod
+    def _potential(self, state: ChainState) -> float:
+        """The negative log density of the position."""
+
+    @abstractmethod
+    def _step(self, state: ChainState, momentum: Array, drift: float, kick: float) -> tuple[ChainState, Array] | None:
+        """Take one leapfrog step, whose full and half steps are ``drift`` and ``kick``. Return None if it fails."""
+
+
+class ConstrainedHamiltonian(Hamiltonian):
+    """RATTLE on the manifold, with a reversibility check (Lelièvre, Rousset and Stoltz, Numer. Math. 143 (2019) 379).
+
+    The steps replace the gradient of ½ log det H by its average over each mode, a row of ``mean_gradients``. That
+    spares all second derivatives. The acceptance ratio has the exact determinant, so the posterior stays invariant.
+    """
+
+    def __init__(self, terms: Terms, modes: Modes, mean_gradients: Array) -> None:
+        self._terms = terms
+        self._modes = modes
+        self._mean_gradients = mean_gradients
+
+    def _momentum(self, state: ChainState, rng: np.random.Generator) -> Array:
+        return state.tangent(np.concatenate([self._terms.draw(rng), rng.standard_normal(self._terms.rows)]))
+
+    def _potential(self, state: ChainState) -> float:
+        return state.point.loss() + 0.5 * state.hessian.log_determinant()
+
+    def _step(self, state: ChainState, momentum: Array, drift: float, kick: float) -> tuple[ChainState, Array] | None:
+        tolerance = TOLERANCE * drift
+        point = project(state, state.lifted + drift * (momentum - kick * self._gradient(state)), tolerance)
+        if point is None:
+            return None
+        end = ChainState(point)
+        gradient = self._gradient(end)
+        momentum = end.tangent((end.lifted - state.lifted) / drift - kick * gradient)
+        reversed_point = project(end, end.lifted - drift * (momentum + kick * gradient), tolerance, state.point)
+        return (end, momentum) if reversed_point is state.point else None
+
+    def _gradient(self, state: ChainState) -> Array:
+        gradient = state.lifted.copy()
+        gradient[: self._terms.size] += self._mean_gradients[self._modes.nearest(state.point.coefficients)]
+        return gradient
+
+
+class EuclideanHamiltonian(Hamiltonian):
+    """HMC on the coefficients. The momentum is in the coordinates in which the ``metric`` is the identity."""
+
+    def __init__(self, terms: Terms, metric: Metric) -> None:
+        self._terms = terms
+        self._metric = metric
+
+    def _momentum(self, state: ChainState, rng: np.random.Generator) -> Array:
+        return self._terms.draw(rng)
+
+    def _potential(self, state: ChainState) -> float:
+        return state.point.loss()
+
+    def _step(self, state: ChainState, momentum: Array, drift: float, kick: float) -> tuple[ChainState, Array] | None:
+        momentum = momentum - kick * self._metric.gradient(state.gradient)
+        end = ChainState(state.point.moved(state.point.coefficients + drift * self._metric.coloured(momentum)))
+        if not np.isfinite(end.point.loss()):
+            return None
+        return end, momentum - kick * self._metric.gradient(end.gradient)

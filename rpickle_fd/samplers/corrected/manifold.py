@@ -1,0 +1,108 @@
+"""The posterior as a density on a manifold (Au, Graham and Thiery, J. R. Stat. Soc. B 85 (2023) 757).
+
+The whitened noise w is taken as an unknown too. The pair q = (ζ, w) is then standard normal, conditioned on lying on
+the manifold w = r(ζ). There its density is exp(−½ |q|² − ½ log det H), with H = I + GᵀG and G = ∂r/∂ζ. Precise data
+make the posterior of ζ a narrow valley, but leave this density as wide as the prior.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from ...arrays import Array
+from ...solver.anderson import Anderson
+from ...solver.hessians import DenseHessian, dense_hessian_at
+from ...solver.point import Point
+
+#: A projection fails after this many forward solves. Anderson's mixing uses this many of them.
+MOST_ITERATIONS, MEMORY = 30, 10
+#: A reversed projection has returned to its known solution when it is within this share of the whole way.
+RETURNED = 0.03
+#: CG's stopping rule for a tangent. It needs more than one step only where rounding has spoilt the Gram matrix.
+FORCING, MOST_CG_STEPS = 1e-10, 10
+#: The length of a finite difference, in posterior standard deviations.
+DIFFERENCE = 0.1
+
+
+class ChainState:
+    """A ``point`` of a Markov chain, with its derivatives, which are computed when a move first needs them."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+
+    @cached_property
+    def lifted(self) -> Array:
+        """The position q = (ζ, r(ζ)) on the manifold."""
+        return _lifted(self.point)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The gradient of the loss."""
+        return self.point.gradient()
+
+    @cached_property
+    def hessian(self) -> DenseHessian:
+        """The Gauss-Newton Hessian H."""
+        return dense_hessian_at(self.point)
+
+    def tangent(self, vector: Array) -> Array:
+        """Project ``vector`` orthogonally onto the tangent space of the manifold here."""
+        size = self.point.problem.size
+        step = self.hessian.solve(self.point, vector[:size], vector[size:], forcing=FORCING, limit=MOST_CG_STEPS)
+        return np.concatenate([step.z, step.image])
+
+
+def project(origin: ChainState, target: Array, tolerance: float, known: Point | None = None) -> Point | None:
+    """Find the point of the manifold that differs from ``target`` by a normal vector of the manifold at ``origin``.
+
+    This is the simplified Newton method with Anderson's mixing. It returns None if it diverges or a forward solve
+    fails. To check reversibility, give the solution that is ``known``: it is returned once the iterates come near it.
+    """
+    point = origin.point
+    size = point.problem.size
+    mixing = Anderson(MEMORY)
+    step = origin.tangent(target - origin.lifted)[:size]
+    longest = 2 * np.linalg.norm(step)
+    near = 0.0 if known is None else RETURNED * np.linalg.norm(known.coefficients - point.coefficients)
+    for _ in range(MOST_ITERATIONS):
+        coefficients = point.coefficients + step
+        if known is not None and np.linalg.norm(coefficients - known.coefficients) <= near:
+            return known
+        point = point.moved(coefficients)
+        if not np.isfinite(point.loss()):
+            return None
+        correction = origin.tangent(target - _lifted(point))
+        if np.linalg.norm(correction) <= tolerance:
+            return point
+        mixing.add(coefficients, correction[:size])
+        mixed = mixing.mixed_step()
+        step = correction[:size] if mixed is None else mixed
+        if not np.linalg.norm(step) <= longest:
+            return None
+    return None
+
+
+def log_determinant_gradient(state: ChainState, terms: slice) -> Array:
+    """Sum some ``terms`` of the gradient of ½ log det H, which has one for each row of the Gram matrix.
+
+    Term j is the second derivative of ω·r along a direction d, where the products d ωᵀ of all terms add up to H⁻¹Gᵀ.
+    It is a finite difference of adjoint solves, so the model needs no second derivatives.
+    """
+    point = state.point
+    lower = state.hessian.lower()
+    total = np.zeros(point.problem.size)
+    for index in range(len(lower))[terms]:
+        column = la.solve_triangular(lower, np.eye(1, len(lower), index)[0], lower=True, trans=1)
+        weights = column if point.problem.rows <= point.problem.size else point.push(column)
+        pulled = point.pull(weights)
+        direction = pulled if point.problem.rows <= point.problem.size else column
+        length = np.hypot(np.linalg.norm(direction), np.linalg.norm(point.push(direction)))
+        if length > 0:
+            nearby = point.moved(point.coefficients + DIFFERENCE / length * direction)
+            total += length / DIFFERENCE * (nearby.pull(weights) - pulled)
+    return total
+
+
+def _lifted(point: Point) -> Array:
+    return np.concatenate([point.coefficients, point.residual])

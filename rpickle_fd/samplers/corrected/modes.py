@@ -1,0 +1,70 @@
+"""The modes of the posterior, and Metropolis-Hastings jumps between them."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ...arrays import Array
+from ...parallel.tall import by_columns, unit_columns
+from ...problem.terms import Terms
+from ...solver.map import Minima
+from ...solver.point import Point
+from ..rpickle import KEPT_MINIMA
+from .manifold import ChainState, project
+
+#: A jump's projection ends within this many posterior standard deviations.
+TOLERANCE = 0.01
+
+
+class Modes:
+    """The ``minima`` of the loss. A point belongs to the mode whose minimum is nearest to its coefficients."""
+
+    def __init__(self, terms: Terms, minima: Minima) -> None:
+        self._terms = terms
+        self._minima = minima
+        self.count = len(minima.weights)
+        #: The chain state at the minimum of a mode.
+        self.minimum = lru_cache(KEPT_MINIMA)(lambda mode: ChainState(terms.at(minima.coefficients[mode])))
+
+    def nearest(self, coefficients: Array) -> int:
+        return int(np.argmin(np.linalg.norm(self._minima.coefficients - coefficients, axis=1))) if self.count > 1 else 0
+
+    def jump(self, state: ChainState, rng: np.random.Generator) -> tuple[ChainState, float]:
+        """Propose the corresponding point of another mode, and return it with the log of its acceptance ratio.
+
+        Each mode has a chart: the orthogonal projection of the manifold onto its tangent space at the minimum, as in
+        randomize-then-optimize (Bardsley et al., SIAM J. Sci. Comput. 36 (2014) A1895). The state's image in its own
+        chart is completed to a standard normal vector, whose image in the other chart is the proposal.
+        """
+        chances = 0.5 * (self._minima.weights + 1 / self.count)
+        source = self.nearest(state.point.coefficients)
+        destination = int(rng.choice(self.count, p=chances / chances.sum()))
+        if destination == source:
+            return state, 0.0
+        here, there = self.minimum(source), self.minimum(destination)
+        noise = np.concatenate([self._terms.draw(rng), rng.standard_normal(self._terms.rows)])
+        vector = noise + here.tangent(state.lifted - here.lifted - noise)
+        point = project(there, there.lifted + vector, TOLERANCE)
+        if point is None or self.nearest(point.coefficients) != destination:
+            return state, -np.inf
+        if project(here, here.lifted + vector, TOLERANCE, state.point) is not state.point:
+            return state, -np.inf
+        gain = _log_weight(there, point, vector) - _log_weight(here, state.point, vector)
+        return ChainState(point), gain + np.log(chances[source] / chances[destination])
+
+
+def _log_weight(minimum: ChainState, point: Point, vector: Array) -> float:
+    """The log of the posterior density of ``point`` in the chart at ``minimum``, over a standard normal density."""
+    problem = point.problem
+    side = min(problem.size, problem.rows)
+
+    def cross_gram(columns: slice) -> Array:
+        units = unit_columns(side, columns)
+        if problem.rows <= problem.size:
+            return point.push(minimum.point.pull(units))
+        return minimum.point.pull(point.push(units))
+
+    jacobian = np.eye(side) + by_columns(cross_gram, (side, side), problem.block)
+    log_volume = np.linalg.slogdet(jacobian)[1] - 0.5 * minimum.hessian.log_determinant()
+    image = minimum.tangent(vector)
+    return float(0.5 * image @ image - point.loss() - log_volume)

@@ -1,0 +1,81 @@
+"""One move of a chain: a jump between modes, pCN proposals and an HMC trajectory, each Metropolis-adjusted."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import SolveError
+from ...problem.terms import Terms
+from ...solver.hessians import DENSE_SIDE
+from .hamiltonian import Hamiltonian
+from .manifold import ChainState
+from .modes import Modes
+
+#: The number of pCN proposals in a move that has any.
+PCN_PROPOSALS = 8
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What the pilot has chosen for each move.
+
+    Attributes:
+        hamiltonian: the form of HMC, ``"constrained"`` or ``"euclidean"``.
+        step_size, steps: those of its trajectory. A length of π/2 makes the two ends independent for a Gaussian.
+        pcn_step: the smallest step of the pCN proposals, or None to make none.
+    """
+
+    hamiltonian: str
+    step_size: float
+    steps: int
+    pcn_step: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """A Markov transition that leaves the posterior invariant, since each of its parts does."""
+
+    terms: Terms
+    modes: Modes
+    hamiltonian: Hamiltonian
+    tuning: Tuning
+
+    def __call__(self, state: ChainState, rng: np.random.Generator) -> tuple[ChainState, bool]:
+        """Return the next state, and whether the HMC trajectory was accepted."""
+        tuning = self.tuning
+        if self.modes.count > 1 and has_determinant(self.terms):
+            with suppress(SolveError):
+                state = _metropolis(state, *self.modes.jump(state, rng), rng)
+        if tuning.pcn_step is not None:
+            state = pcn(self.terms, state, tuning.pcn_step, rng)
+        end = state
+        for count, proposal in enumerate(self.hamiltonian.trajectory(state, tuning.step_size, tuning.steps, rng), 1):
+            if count == tuning.steps:
+                end = _metropolis(state, *proposal, rng)
+        return end, end is not state
+
+
+def has_determinant(terms: Terms) -> bool:
+    """Whether the Gram matrix of G is small enough to factor at every step, as the moves on the manifold require."""
+    return min(terms.size, terms.rows) <= DENSE_SIDE
+
+
+def pcn(terms: Terms, state: ChainState, smallest_step: float, rng: np.random.Generator) -> ChainState:
+    """Make preconditioned Crank-Nicolson (pCN) proposals (Cotter et al., Stat. Sci. 28 (2013) 424).
+
+    Their steps are log-uniform from ``smallest_step`` to 1, which is a draw of the prior. They use no derivative, so
+    they cross the kinks, plateaus and low barriers at which HMC turns back.
+    """
+    for _ in range(PCN_PROPOSALS):
+        step = smallest_step ** rng.random()
+        old = state.point
+        new = old.moved(np.sqrt(1 - step**2) * old.coefficients + step * terms.draw(rng))
+        gain = 0.5 * (old.residual @ old.residual - new.residual @ new.residual)
+        state = _metropolis(state, ChainState(new), gain, rng)
+    return state
+
+
+def _metropolis(state: ChainState, proposal: ChainState, log_ratio: float, rng: np.random.Generator) -> ChainState:
+    """Accept or reject the ``proposal``. A ratio that is NaN rejects it."""
+    return proposal if -rng.standard_exponential() < log_ratio else state

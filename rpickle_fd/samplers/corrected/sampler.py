@@ -1,0 +1,175 @@
+"""Draws the corrected samples, and reports what the correction did."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import require_count, warn
+from ...parallel.table import batches
+from ...problem.standard import Remark
+from ..draws import Draws, Job, Sampler, StoredSample
+from ..rpickle import minimizations
+from .chains import Monitor, Starts, chain
+from .convergence import Convergence, mean_and_error
+from .linearity import is_linear
+from .modes import Modes
+from .moves import Move
+from .pilot import CHAINS, Pilot, Plan
+
+#: A row has the coefficients, then these, then the trace of the monitored quantities, then the values of the state that
+#: a sample keeps. ``restarted`` marks a chain that could not start from its rPICKLE sample.
+STATS = ("loss", "iterations", "factorizations", "restarted", "accepted", "minimum")
+#: A row's trace has the start and at most this many later states, evenly spaced.
+TRACED = 8
+#: A run does not pass if its bias may exceed both its Monte Carlo error and this many posterior standard deviations.
+TOLERATED_BIAS = 0.1
+#: An estimate above this bounds nothing, since the chains have not begun to converge.
+UNBOUNDED_BIAS = 1.0
+FORMS = {"constrained": "constrained Hamiltonian Monte Carlo", "euclidean": "Hamiltonian Monte Carlo"}
+
+
+def corrected(job: Job, moves: int | None = None) -> Draws:
+    """Draw independent samples of the posterior. ``moves`` replaces the number of moves that the pilot chooses."""
+    modes = Modes(job.problem.terms, job.minima)
+    if moves is None and job.journal.stage("corrected-linearity", lambda: {"linear": is_linear(job, modes)})["linear"]:
+        return _without_moves(job, modes)
+    pilot = Pilot(job, modes)
+    plan = pilot.plan()
+    hamiltonian = pilot.hamiltonian(plan.tuning.hamiltonian, plan.mean_gradients)
+    del pilot
+    move = Move(job.problem.terms, modes, hamiltonian, plan.tuning)
+    monitor = Monitor(job, modes, plan.mean_gradients)
+    count = moves or plan.moves
+    rows, stats, traces = _samples(job, modes, move, monitor, count)
+
+    bias = plan.convergence.bias(count)
+    if job.samples >= CHAINS:
+        bias = max(bias, Convergence.of(traces).bias(traces.shape[1] - 1))
+    info = asdict(plan.tuning) | {"moves": count, "acceptance_rate": float(stats["accepted"].mean() / count)}
+    info |= _shifts(monitor.names, traces)
+    info["remaining_bias"] = bias
+    remarks = (_of_moves(plan, info, modes), *_of_restarts(job, stats), *_of_shifts(info), _of_bias(job, count, bias))
+    return job.draws("corrected", rows, stats=stats, info=info, remarks=remarks)
+
+
+def _without_moves(job: Job, modes: Modes) -> Draws:
+    monitor = Monitor(job, modes, np.zeros((1, job.problem.size)))
+    rows, stats, _ = _samples(job, modes, None, monitor, 0)
+    finding = "The measurements are linear in the unknowns wherever that was tested, so the samples need no correction."
+    remarks = (Remark(finding), *_of_restarts(job, stats))
+    return job.draws("corrected", rows, stats=stats, info={"moves": 0, "remaining_bias": 0.0}, remarks=remarks)
+
+
+def _samples(
+    job: Job, modes: Modes, move: Move | None, monitor: Monitor, moves: int
+) -> tuple[Array, dict[str, Array], Array]:
+    """Run a chain for each sample. Return the rows, their statistics by name, and their traces."""
+    terms = job.problem.terms
+    starts = Starts(job, modes)
+    traced = np.linspace(0, moves, min(moves, TRACED) + 1).round().astype(int)
+    width = len(STATS) + len(traced) * monitor.count
+
+    with minimizations(job) as minimize:
+
+        def sample(numbers: range) -> Array:
+            minimum = minimize(numbers[0])
+            point = starts.of(numbers[0], minimum)
+            figures = [minimum.iterations, minimum.factorizations, point is not minimum.point or not minimum.converged]
+            del minimum  # It holds the PDE's factors.
+            trace = [monitor(point)]
+            accepted = 0
+            steps = iter(()) if move is None else chain(move, point, job.seed, numbers[0], range(moves))
+            for index, (point, is_accepted) in enumerate(steps, 1):
+                accepted += is_accepted
+                if index in traced:
+                    trace.append(monitor(point))
+            figures = [point.loss(), *figures, accepted, modes.nearest(point.coefficients)]
+            return np.concatenate([point.coefficients, figures, *trace, terms.kept_of(point.u)])[None]
+
+        rows = job.fill("corrected", terms.size + width + job.state_size, sample)
+
+    columns = np.vstack([np.array(batch[:, terms.size : terms.size + width]) for batch in batches(rows)])
+    stats = {"number": np.arange(job.samples), **dict(zip(STATS, columns.T.copy(), strict=False))}
+    stats["restarted"] = stats["restarted"] > 0
+    stats["minimum"] = stats["minimum"].astype(int)
+    if modes.count == 1:
+        del stats["minimum"]
+    return rows, stats, columns[:, len(STATS) :].reshape(job.samples, len(traced), monitor.count)
+
+
+def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
+    """How the moves changed the mean and the standard deviation of each named quantity."""
+    shifts = {}
+    for name, first, last in zip(names, traces[:, 0].T, traces[:, -1].T, strict=False):
+        if len(traces) > 2 and np.ptp(last) > 0:
+            deviation = last.std(ddof=1)
+            shift, error = mean_and_error((last - first) / deviation)
+            shifts[name] = {"shift": float(shift), "error": float(error), "width": float(first.std(ddof=1) / deviation)}
+    return {"shifts": shifts}
+
+
+def _of_moves(plan: Plan, info: dict[str, Any], modes: Modes) -> Remark:
+    extras = ["pCN proposals"] * (plan.tuning.pcn_step is not None) + ["a jump between modes"] * (modes.count > 1)
+    before = f" Each came after {' and '.join(extras)}." if extras else ""
+    return Remark(
+        f"Each sample started as an rPICKLE sample and took {info['moves']} move{'s' * (info['moves'] > 1)} of "
+        f"{FORMS[plan.tuning.hamiltonian]}, of which {info['acceptance_rate']:.0%} were accepted.{before}"
+    )
+
+
+def _of_restarts(job: Job, stats: dict[str, Array]) -> list[Remark]:
+    count = int(stats["restarted"].sum())
+    finding = f"The minimization failed for {count} of {job.samples} samples, which started near the best fit instead."
+    return [Remark(finding)] if count else []
+
+
+def _of_shifts(info: dict[str, Any]) -> list[Remark]:
+    if not info["shifts"]:
+        return []
+    name, figures = max(info["shifts"].items(), key=lambda item: abs(item[1]["shift"]))
+    return [
+        Remark(
+            f"The correction moved {name} by {figures['shift']:+.2f} ± {figures['error']:.2f} posterior standard "
+            f"deviations. Before it, the spread was {figures['width']:.0%} of what it is now."
+        )
+    ]
+
+
+def _of_bias(job: Job, moves: int, bias: float) -> Remark:
+    """Say what bias may remain, and warn if it is too large."""
+    if bias > UNBOUNDED_BIAS:
+        finding = "The bias that remains cannot be bounded: the moves are too slow, or the samples are still drifting."
+    else:
+        amount = math.ceil(100 * bias) / 100
+        finding = f"The bias that may remain is estimated at {amount:.2f} posterior standard deviations or less."
+    if bias <= max(TOLERATED_BIAS, max(job.samples, CHAINS) ** -0.5):
+        return Remark(finding)
+    advice = (
+        f"The samples are not shown to be the posterior: take more moves, with method_options={{'moves': {4 * moves}}}."
+    )
+    warn(f"{finding} {advice}", job.team.comm)
+    return Remark(finding, advice)
+
+
+def _stored(job: Job) -> Iterator[StoredSample]:
+    size = job.problem.size
+    for batch in job.journal.rows("corrected"):
+        for row in batch.rows:
+            yield StoredSample(row[:size], job.kept(row), batch.options, row[size + STATS.index("loss")])
+
+
+def _check(samples: int, moves: int | None) -> None:
+    if moves is not None:
+        require_count("moves", moves)
+
+
+def _cost(samples: int) -> float:
+    """A corrected sample costs about five plain ones, and a chain of the pilot about three corrected samples."""
+    return 5.0 * (samples + 3 * CHAINS)
+
+
+CORRECTED = Sampler(corrected, _stored, _check, cost=_cost)
