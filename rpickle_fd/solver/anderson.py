@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import Array
 
-#: How many earlier steps are mixed with the latest, by default.
+#: How many earlier steps are mixed with the latest.
 MEMORY = 4
 #: Keeps the mixing solvable when the steps change in nearly the same direction.
 RIDGE = 1e-8
@@ -13,12 +13,11 @@ RIDGE = 1e-8
 class Anderson:
     """The latest points of an iteration, and the step that was proposed at each."""
 
-    def __init__(self, memory: int = MEMORY) -> None:
-        self._memory = memory
+    def __init__(self) -> None:
         self._history: list[tuple[Array, Array]] = []
 
     def add(self, point: Array, step: Array) -> None:
-        self._history = [*self._history[-self._memory :], (point, step)]
+        self._history = [*self._history[-MEMORY:], (point, step)]
 
     def forget_all(self) -> None:
         self._history.clear()

@@ -100,6 +100,10 @@ class DenseHessian(Hessian):
         """Here the constant is zero."""
         return 2 * float(np.log(np.diag(self.lower())).sum())
 
+    @abstractmethod
+    def direct_solve(self, point: Point, b: Array) -> tuple[Array, Array]:
+        """The z that minimizes |z|² + |G z − b|², and b − G z, by the factor alone. It must be that of ``point``."""
+
     def _inverse(self, right: Array, inflation: float) -> Array:
         """(τ I + ``gram``)⁻¹ ``right``."""
         lower = self.lower(inflation)
@@ -123,6 +127,10 @@ class DualHessian(DenseHessian):
         taught._lessons = *self._lessons[1 - MOST_LESSONS :], Secants(step.secants)
         return taught
 
+    def direct_solve(self, point: Point, b: Array) -> tuple[Array, Array]:
+        multiplier = self._inverse(b, 1.0)
+        return point.pull(multiplier), multiplier
+
     def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> Step:
         return dual_cg(problem, self._precondition, stopping, guess)
 
@@ -132,6 +140,10 @@ class DualHessian(DenseHessian):
 
 class PrimalHessian(DenseHessian):
     """``gram`` is GᵀG, for more data than coefficients."""
+
+    def direct_solve(self, point: Point, b: Array) -> tuple[Array, Array]:
+        z = self._inverse(point.pull(b), 1.0)
+        return z, b - point.push(z)
 
     def _precondition(self, right: Array, inflation: float) -> Array:
         return inflation * self._inverse(right, inflation)

@@ -15,8 +15,8 @@ from ...solver.anderson import Anderson
 from ...solver.hessians import DenseHessian, dense_hessian_at
 from ...solver.point import Point
 
-#: A projection fails after this many forward solves. Anderson's mixing uses this many of them.
-MOST_ITERATIONS, MEMORY = 30, 10
+#: A projection fails after this many forward solves.
+MOST_ITERATIONS = 30
 #: A reversed projection has returned to its known solution when it is within this share of the whole way.
 RETURNED = 0.03
 #: CG's stopping rule for a tangent. It needs more than one step only where rounding has spoilt the Gram matrix.
@@ -61,24 +61,27 @@ def project(origin: ChainState, target: Array, tolerance: float, known: Point | 
     """
     point = origin.point
     size = point.problem.size
-    mixing = Anderson(MEMORY)
-    step = origin.tangent(target - origin.lifted)[:size]
-    longest = 2 * np.linalg.norm(step)
+    mixing = Anderson()
+    step = origin.tangent(target - origin.lifted)
+    position = origin.lifted
+    longest = 2 * np.linalg.norm(step[:size])
     near = 0.0 if known is None else RETURNED * np.linalg.norm(known.coefficients - point.coefficients)
     for _ in range(MOST_ITERATIONS):
-        coefficients = point.coefficients + step
-        if known is not None and np.linalg.norm(coefficients - known.coefficients) <= near:
+        position = position + step
+        if known is not None and np.linalg.norm(position[:size] - known.coefficients) <= near:
             return known
-        point = point.moved(coefficients)
+        point = point.moved(position[:size])
         if not np.isfinite(point.loss()):
             return None
-        correction = origin.tangent(target - _lifted(point))
-        if np.linalg.norm(correction) <= tolerance:
+        defect = position[size:] - point.residual
+        change, multiplier = origin.hessian.direct_solve(origin.point, defect)
+        if np.hypot(np.linalg.norm(change), np.linalg.norm(defect - multiplier)) <= tolerance:
             return point
-        mixing.add(coefficients, correction[:size])
+        normal = np.concatenate([change, -multiplier])
+        mixing.add(position, normal)
         mixed = mixing.mixed_step()
-        step = correction[:size] if mixed is None else mixed
-        if not np.linalg.norm(step) <= longest:
+        step = normal if mixed is None else mixed
+        if not np.linalg.norm(step[:size]) <= longest:
             return None
     return None
 

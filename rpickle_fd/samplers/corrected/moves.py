@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...arrays import Array
 from ...errors import SolveError
 from ...problem.terms import Terms
 from ...solver.hessians import DENSE_SIDE
@@ -16,7 +17,7 @@ from .modes import Modes
 PCN_PROPOSALS = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Tuning:
     """What the pilot has chosen for each move.
 
@@ -24,12 +25,14 @@ class Tuning:
         hamiltonian: the form of HMC, ``"constrained"`` or ``"euclidean"``.
         step_size, steps: those of its trajectory. A length of π/2 makes the two ends independent for a Gaussian.
         pcn_step: the smallest step of the pCN proposals, or None to make none.
+        mean_gradients: for the constrained form, the average gradient of ½ log det H, with a row for each mode.
     """
 
     hamiltonian: str
     step_size: float
     steps: int
     pcn_step: float | None
+    mean_gradients: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +49,13 @@ class Move:
         tuning = self.tuning
         if self.modes.count > 1 and has_determinant(self.terms):
             with suppress(SolveError):
-                state = _metropolis(state, *self.modes.jump(state, rng), rng)
+                state = metropolis(state, *self.modes.jump(state, rng), rng)
         if tuning.pcn_step is not None:
             state = pcn(self.terms, state, tuning.pcn_step, rng)
         end = state
         for count, proposal in enumerate(self.hamiltonian.trajectory(state, tuning.step_size, tuning.steps, rng), 1):
             if count == tuning.steps:
-                end = _metropolis(state, *proposal, rng)
+                end = metropolis(state, *proposal, rng)
         return end, end is not state
 
 
@@ -72,10 +75,10 @@ def pcn(terms: Terms, state: ChainState, smallest_step: float, rng: np.random.Ge
         old = state.point
         new = old.moved(np.sqrt(1 - step**2) * old.coefficients + step * terms.draw(rng))
         gain = 0.5 * (old.residual @ old.residual - new.residual @ new.residual)
-        state = _metropolis(state, ChainState(new), gain, rng)
+        state = metropolis(state, ChainState(new), gain, rng)
     return state
 
 
-def _metropolis(state: ChainState, proposal: ChainState, log_ratio: float, rng: np.random.Generator) -> ChainState:
+def metropolis(state: ChainState, proposal: ChainState, log_ratio: float, rng: np.random.Generator) -> ChainState:
     """Accept or reject the ``proposal``. A ratio that is NaN rejects it."""
     return proposal if -rng.standard_exponential() < log_ratio else state

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,8 @@ from .convergence import Convergence, mean_and_error
 from .linearity import is_linear
 from .modes import Modes
 from .moves import Move
-from .pilot import CHAINS, Pilot, Plan
+from .pilot import Plan, planned
+from .pilot_chains import CHAINS, PilotChains
 
 #: A row has the coefficients, then these, then the trace of the monitored quantities, then the values of the state that
 #: a sample keeps. ``restarted`` marks a chain that could not start from its rPICKLE sample.
@@ -37,19 +37,19 @@ def corrected(job: Job, moves: int | None = None) -> Draws:
     modes = Modes(job.problem.terms, job.minima)
     if moves is None and job.journal.stage("corrected-linearity", lambda: {"linear": is_linear(job, modes)})["linear"]:
         return _without_moves(job, modes)
-    pilot = Pilot(job, modes)
-    plan = pilot.plan()
-    hamiltonian = pilot.hamiltonian(plan.tuning.hamiltonian, plan.mean_gradients)
-    del pilot
-    move = Move(job.problem.terms, modes, hamiltonian, plan.tuning)
-    monitor = Monitor(job, modes, plan.mean_gradients)
+    pilot_chains = PilotChains(job, modes)
+    plan = planned(pilot_chains)
+    move = pilot_chains.move(plan.tuning)
+    del pilot_chains
+    monitor = Monitor(job, modes, plan.tuning.mean_gradients)
     count = moves or plan.moves
     rows, stats, traces = _samples(job, modes, move, monitor, count)
 
     bias = plan.convergence.bias(count)
     if job.samples >= CHAINS:
         bias = max(bias, Convergence.of(traces).bias(traces.shape[1] - 1))
-    info = asdict(plan.tuning) | {"moves": count, "acceptance_rate": float(stats["accepted"].mean() / count)}
+    info = {name: getattr(plan.tuning, name) for name in ("hamiltonian", "step_size", "steps", "pcn_step")}
+    info |= {"moves": count, "acceptance_rate": float(stats["accepted"].mean() / count)}
     info |= _shifts(monitor.names, traces)
     info["remaining_bias"] = bias
     remarks = (_of_moves(plan, info, modes), *_of_restarts(job, stats), *_of_shifts(info), _of_bias(job, count, bias))

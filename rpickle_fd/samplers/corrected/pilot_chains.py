@@ -1,0 +1,67 @@
+"""The chains of the pilot. Each round is a table of the journal, so the ranks share it and a kill loses none of it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...arrays import Array, stream
+from ...solver.point import Point
+from ..draws import Job
+from ..metrics import Metric, averaged_metric, metric_from
+from ..rpickle import minimizations
+from .chains import Starts
+from .hamiltonian import ConstrainedHamiltonian, EuclideanHamiltonian, Hamiltonian
+from .modes import Modes
+from .moves import Move, Tuning
+
+CHAINS = 16
+
+
+class PilotChains:
+    """The pilot's own ``job``, with a fixed number of samples and another seed. All but ``point`` is collective."""
+
+    def __init__(self, job: Job, modes: Modes) -> None:
+        self.job = replace(job, samples=CHAINS, seed=int(stream(job.seed, "pilot").integers(2**62)))
+        self.modes = modes
+
+    @cached_property
+    def starts(self) -> Array:
+        """The coefficients at which the chains start, a row for each."""
+        starts = Starts(self.job, self.modes)
+        with minimizations(self.job) as minimize:
+            size = self.job.problem.size
+            return self.table("starts", size, lambda number: starts.of(number, minimize(number)).coefficients)
+
+    def table(self, name: str, width: int, row: Callable[[int], Array]) -> Array:
+        """Compute the ``row`` of each chain, unless the journal holds it."""
+
+        def rows(numbers: range) -> Array:
+            with np.errstate(all="ignore"):
+                return row(numbers[0])[None]
+
+        return self.job.fill(f"pilot-{name}", width, rows, label=f"pilot: {name.replace('-', ' ')}")
+
+    def point(self, coefficients: Array) -> Point:
+        """Solve the PDE again for a chain. If that fails from its mode's state, the chain goes back to the minimum."""
+        origin = self.modes.minimum(self.modes.nearest(coefficients)).point
+        point = origin.moved(np.array(coefficients))
+        return point if np.isfinite(point.loss()) else origin
+
+    def hamiltonian(self, form: str, mean_gradients: Array) -> Hamiltonian:
+        terms = self.job.problem.terms
+        if form == "constrained":
+            return ConstrainedHamiltonian(terms, self.modes, mean_gradients)
+        return EuclideanHamiltonian(terms, self._metric)
+
+    def move(self, tuning: Tuning) -> Move:
+        hamiltonian = self.hamiltonian(tuning.hamiltonian, tuning.mean_gradients)
+        return Move(self.job.problem.terms, self.modes, hamiltonian, tuning)
+
+    @cached_property
+    def _metric(self) -> Metric:
+        """The Gauss-Newton Hessian, averaged over the starts."""
+        job = self.job
+        record = job.journal.stage("corrected-metric", lambda: averaged_metric(job.problem, self.starts, job.team))
+        return metric_from(record)
