@@ -150,6 +150,8 @@ class _Iteration:
 
     def stalled_at_rounding(self) -> bool:
         """Whether a line search failed only because there was nothing left to gain. It goes back to its start."""
+        if not self._steps:  # SNES stops before its first step where the norm of the correction overflows.
+            return False
         self.u, self.step = self._start
         return self._is_rounding() or bool(self._satisfied.all())
 

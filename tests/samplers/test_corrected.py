@@ -90,13 +90,13 @@ def test_data_too_dense_for_a_determinant_get_euclidean_moves(monkeypatch):
 
 def test_accepted_moves_that_go_nowhere_do_not_pass(monkeypatch):
     """Euclidean steps must be as short as the valley of an exact measurement is narrow."""
-    tiny_steps = moves.Tuning("euclidean", 1e-7, 1, None)
+    tiny_steps = moves.Tuning("euclidean", 1e-4, 2, None, np.zeros((1, 3)))
     monkeypatch.setattr(moves, "DENSE_SIDE", 0)
-    monkeypatch.setattr(pilot, "BUDGET", 20)
-    monkeypatch.setattr(pilot.Pilot, "_tuned", lambda *arguments: tiny_steps, raising=False)
+    monkeypatch.setattr(pilot, "BUDGET", {"euclidean": 20})
+    monkeypatch.setattr(pilot, "trials", lambda *arguments: [(tiny_steps, 1.0, 0)])
     with pytest.warns(rp.InversionWarning, match="cannot be bounded"):
         posterior = rp.invert(**curve(), samples=20)
-    assert posterior.info["remaining_bias"] > 1
+    assert posterior.info["acceptance_rate"] > 0.9 and posterior.info["remaining_bias"] > 1
     assert any("not shown to be the posterior" in warning for warning in posterior.diagnostics.warnings)
 
 

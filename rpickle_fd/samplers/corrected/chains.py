@@ -70,7 +70,7 @@ class Monitor:
         unknowns = job.problem.model.unknowns
         self._parts = unknowns.parts
         self._modes = modes
-        self._mean_gradient = mean_gradients[0]
+        self._mean_gradient = mean_gradients[0, : job.problem.size]
         self._nodes = stream(0, "monitored nodes").permutation(unknowns.size)[:NODES]
         self.names = [
             part.name if part.space.scalar else f"the average of {'the ' * (not unknowns.listed)}{part.name}"

@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ...arrays import Array
 
-#: A quantity counts as slower than the average one if it is so by this many standard errors: at the lag of one move,
-#: and at longer lags, of which there are several and whose estimates are noisier.
-FIRST_LAG_ERRORS, LATER_LAG_ERRORS = 2.0, 3.5
-#: A drift is significant from this many standard errors.
-DRIFT_ERRORS = 3.0
+#: A quantity counts as slower than the average one, or as shifted, if it is so by this many standard errors.
+STANDARD_ERRORS = 2.5
+#: Late drift and correlation at long lags are taken to be chance up to this probability, over all quantities together.
+SIGNIFICANCE = 0.002
 #: A quantity is constant if it varies by less than this share of its size.
 CONSTANT = 1e-12
 
@@ -36,7 +36,7 @@ class Convergence:
         values = np.concatenate([values, _standardized(np.abs(values))], axis=2)
         moves = values.shape[1] - 1
         shift, error = mean_and_error(values[:, -1] - values[:, 0])
-        is_shifted = np.abs(shift) > DRIFT_ERRORS * error
+        is_shifted = np.abs(shift) > STANDARD_ERRORS * error
         rate = np.maximum(_autocorrelation_rate(values, is_shifted), _drift_rate(values))
         is_stuck = (values[:, 1:] == values[:, :1]).all(axis=(0, 1)) | (rate >= 1)
         completed = 1 - np.where(is_stuck, 0.0, rate) ** moves
@@ -47,15 +47,22 @@ class Convergence:
         return float(np.max(self.initial_bias * self.rate**moves))
 
     def moves_for(self, bias: float) -> float:
-        """The number of moves after which no quantity is off by more than ``bias``, apart from those that are stuck."""
-        moving = self.rate < 1
-        needed = np.log(np.maximum(self.initial_bias[moving] / bias, 1.0)) / -np.log(self.rate[moving])
+        """The number of moves after which no quantity is off by more than ``bias``. It may be infinite."""
+        if np.any(self.rate >= 1):
+            return np.inf
+        needed = np.log(np.maximum(self.initial_bias / bias, 1.0)) / -np.log(self.rate)
         return float(np.ceil(needed.max(initial=1.0)))
 
 
 def mean_and_error(values: Array) -> tuple[Array, Array]:
     """The mean over the chains, and its standard error."""
     return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+
+def _critical_value(values: Array) -> float:
+    """The number of standard errors that chance is unlikely to reach for any quantity, by Student's t."""
+    chains, _, quantities = values.shape
+    return float(-stdtrit(chains - 1, SIGNIFICANCE / quantities))
 
 
 def _standardized(traces: Array) -> Array:
@@ -84,9 +91,9 @@ def _autocorrelation_rate(values: Array, is_shifted: Array) -> Array:
         return np.tanh(np.arctanh(np.clip(estimate, 0.0, 1 - 1e-12)) - errors * error)
 
     resolution = 1 / np.sqrt(chains * moves)
-    rate = np.maximum(correlation(1, FIRST_LAG_ERRORS * ~is_shifted), max(correlation(1, 0.0).mean(), resolution))
+    rate = np.maximum(correlation(1, STANDARD_ERRORS * ~is_shifted), max(correlation(1, 0.0).mean(), resolution))
     for lag in 2 ** np.arange(1, moves.bit_length()):
-        rate = np.maximum(rate, np.maximum(correlation(lag, LATER_LAG_ERRORS), 0.0) ** (1 / lag))
+        rate = np.maximum(rate, np.maximum(correlation(lag, _critical_value(values)), 0.0) ** (1 / lag))
     return rate
 
 
@@ -97,6 +104,6 @@ def _drift_rate(values: Array) -> Array:
         return np.zeros(values.shape[2])
     early, early_error = mean_and_error(values[:, half] - values[:, 0])
     late, late_error = mean_and_error(values[:, -1] - values[:, -1 - half])
-    significant = np.maximum(np.abs(late) - DRIFT_ERRORS * late_error, 0.0)
+    significant = np.maximum(np.abs(late) - _critical_value(values) * late_error, 0.0)
     ratio = significant / np.maximum(np.abs(early) + early_error, 1e-300)
     return np.minimum(ratio, 1.0) ** (1 / (values.shape[1] - 1 - half))

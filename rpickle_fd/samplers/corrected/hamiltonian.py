@@ -89,9 +89,7 @@ class ConstrainedHamiltonian(Hamiltonian):
         return (end, momentum) if reversed_point is state.point else None
 
     def _gradient(self, state: ChainState) -> Array:
-        gradient = state.lifted.copy()
-        gradient[: self._terms.size] += self._mean_gradients[self._modes.nearest(state.point.coefficients)]
-        return gradient
+        return state.lifted + self._mean_gradients[self._modes.nearest(state.point.coefficients)]
 
 
 class EuclideanHamiltonian(Hamiltonian):

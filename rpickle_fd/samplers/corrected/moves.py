@@ -15,6 +15,11 @@ from .modes import Modes
 
 #: The number of pCN proposals in a move that has any.
 PCN_PROPOSALS = 8
+#: Two steps of this size make the ends of a trajectory independent, for a Gaussian.
+LONGEST_STEP = np.pi / 4
+#: A step that had to be shorter than that may be unstable in the tails, where a chain would then stick. So this share of
+#: the moves, chosen at random, shrink it by this factor.
+SHRUNK_SHARE, SHRINKING = 0.25, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +28,9 @@ class Tuning:
 
     Attributes:
         hamiltonian: the form of HMC, ``"constrained"`` or ``"euclidean"``.
-        step_size, steps: those of its trajectory. A length of π/2 makes the two ends independent for a Gaussian.
+        step_size, steps: those of its trajectory.
         pcn_step: the smallest step of the pCN proposals, or None to make none.
-        mean_gradients: for the constrained form, the average gradient of ½ log det H, with a row for each mode.
+        mean_gradients: for the constrained form, the mean gradient of ½ log det H on the manifold in each mode.
     """
 
     hamiltonian: str
@@ -49,13 +54,18 @@ class Move:
         tuning = self.tuning
         if self.modes.count > 1 and has_determinant(self.terms):
             with suppress(SolveError):
-                state = metropolis(state, *self.modes.jump(state, rng), rng)
+                state = _metropolis(state, *self.modes.jump(state, rng), rng)
         if tuning.pcn_step is not None:
             state = pcn(self.terms, state, tuning.pcn_step, rng)
+        step_size = tuning.step_size
+        if step_size < LONGEST_STEP and rng.random() < SHRUNK_SHARE:
+            step_size *= SHRINKING
+        # A fixed length could be a half period, after which the distance from the mean is what it was.
+        steps = tuning.steps + int(rng.integers(-(tuning.steps // 3), tuning.steps // 3, endpoint=True))
         end = state
-        for count, proposal in enumerate(self.hamiltonian.trajectory(state, tuning.step_size, tuning.steps, rng), 1):
-            if count == tuning.steps:
-                end = metropolis(state, *proposal, rng)
+        for count, proposal in enumerate(self.hamiltonian.trajectory(state, step_size, steps, rng), 1):
+            if count == steps:
+                end = _metropolis(state, *proposal, rng)
         return end, end is not state
 
 
@@ -75,10 +85,10 @@ def pcn(terms: Terms, state: ChainState, smallest_step: float, rng: np.random.Ge
         old = state.point
         new = old.moved(np.sqrt(1 - step**2) * old.coefficients + step * terms.draw(rng))
         gain = 0.5 * (old.residual @ old.residual - new.residual @ new.residual)
-        state = metropolis(state, ChainState(new), gain, rng)
+        state = _metropolis(state, ChainState(new), gain, rng)
     return state
 
 
-def metropolis(state: ChainState, proposal: ChainState, log_ratio: float, rng: np.random.Generator) -> ChainState:
+def _metropolis(state: ChainState, proposal: ChainState, log_ratio: float, rng: np.random.Generator) -> ChainState:
     """Accept or reject the ``proposal``. A ratio that is NaN rejects it."""
     return proposal if -rng.standard_exponential() < log_ratio else state

@@ -14,7 +14,7 @@ from ...arrays import Array
 from .adaptation import pcn_step, trials
 from .chains import Monitor, chain
 from .convergence import Convergence
-from .moves import PCN_PROPOSALS, Move, Tuning, has_determinant
+from .moves import Move, Tuning, has_determinant
 from .pilot_chains import CHAINS, PilotChains
 
 #: The pilot aims at this bias, in posterior standard deviations.
@@ -23,10 +23,12 @@ TARGET_BIAS = 0.05
 FIRST_MOVES = 4
 #: Costs in forward solves: of a constrained step without its Jacobian, and of a Euclidean step.
 PROJECTION_COST, GRADIENT_COST = 10.0, 1.5
-#: The Euclidean form is tried once the constrained form has spent this many steps on each chain.
-HEAD_START = 24
-#: Each form may spend this many forward solves on each chain.
-BUDGET = 4000
+#: Before its chains have run, a form is expected to need this many e-fold decays of the autocorrelation.
+DECAYS = 3.0
+#: Chains are not taken to show that more than this many times their length is needed.
+EXTRAPOLATION = 32
+#: The chains of each form are not lengthened once they have taken this many steps.
+BUDGET = {"constrained": 256, "euclidean": 2048}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,46 +48,48 @@ class Plan:
         return cls(tuning, record["moves"], Convergence(record["initial_bias"], record["rate"]))
 
 
+@dataclass(frozen=True)
+class _Round:
+    """What is known of one form of HMC so far. ``steps`` is the least number that a sample is likely to need."""
+
+    steps: float
+    plan: Plan | None = None
+    has_converged: bool = False
+    is_last: bool = False
+
+
 def planned(chains: PilotChains) -> Plan:
     """Return the plan that the journal holds, or else run the pilot. Collective."""
-    return Plan.of(chains.job.journal.stage("corrected-plan", lambda: _first_to_converge(chains).record()))
+    return Plan.of(chains.job.journal.stage("corrected-plan", lambda: _cheapest(chains).record()))
 
 
-def _first_to_converge(chains: PilotChains) -> Plan:
-    """Give the next round to the form of HMC that has cost less so far, until the chains of one have converged."""
+def _cheapest(chains: PilotChains) -> Plan:
+    """Give each round to the form of HMC whose samples may yet cost least, until that form has converged."""
     terms = chains.job.problem.terms
     step_costs = {"euclidean": GRADIENT_COST}
-    spent = {"euclidean": 0.0}
     if has_determinant(terms):
         step_costs["constrained"] = PROJECTION_COST + 0.5 * min(terms.size, terms.rows) / terms.columns_a_step
-        spent = {"constrained": 0.0, "euclidean": HEAD_START * step_costs["constrained"]}
     smallest_pcn_step = pcn_step(chains)
-    rounds = {form: _rounds(chains, form, step_costs[form], smallest_pcn_step) for form in spent}
-    plans: dict[str, Plan] = {}
-    while affordable := [form for form in spent if spent[form] < BUDGET or not plans]:
-        form = min(affordable, key=spent.__getitem__)
-        cost, plan, has_converged = next(rounds[form])
-        spent[form] += cost
-        if plan is not None:
-            plans[form] = plan
-            if has_converged:
-                return plan
-    return min(plans.values(), key=lambda plan: plan.convergence.bias(plan.moves))
+    rounds = {form: _rounds(chains, form, smallest_pcn_step) for form in step_costs}
+    latest = {form: _Round(2 * DECAYS) for form in step_costs}
+    while True:
+        going = [form for form in latest if latest[form].has_converged or not latest[form].is_last]
+        if not going:
+            plans = [each.plan for each in latest.values() if each.plan is not None]
+            return min(plans, key=lambda plan: plan.convergence.bias(plan.moves))
+        form = min(going, key=lambda form: latest[form].steps * step_costs[form])
+        if latest[form].has_converged and (plan := latest[form].plan) is not None:
+            return plan
+        latest[form] = next(rounds[form])
 
 
-def _rounds(
-    chains: PilotChains, form: str, step_cost: float, smallest_pcn_step: float | None
-) -> Iterator[tuple[float, Plan | None, bool]]:
-    """Tune one ``form`` of HMC, and then lengthen chains that start as the samples do.
-
-    After each round, yield its cost for each chain, the plan if there is one yet, and whether it has converged.
-    """
-    for steps_taken, tuning in trials(chains, form, smallest_pcn_step):  # noqa: B007 - the last tuning is the best
-        yield steps_taken * step_cost, None, False
-    assert tuning is not None
+def _rounds(chains: PilotChains, form: str, smallest_pcn_step: float | None) -> Iterator[_Round]:
+    """Tune one ``form`` of HMC, and then lengthen chains that start as the samples do."""
+    for tuning, decay, next_steps in trials(chains, form, smallest_pcn_step):  # noqa: B007 - the last tuning is kept
+        steps = DECAYS / max(decay, 1e-9)
+        yield _Round(min(steps, DECAYS * next_steps) if next_steps else steps)
 
     move = chains.move(tuning)
-    move_cost = tuning.steps * step_cost + PCN_PROPOSALS * (smallest_pcn_step is not None)
     monitor = Monitor(chains.job, chains.modes, tuning.mean_gradients)
     positions = chains.starts
     traces = np.empty((CHAINS, 0, monitor.count))
@@ -94,12 +98,11 @@ def _rounds(
         positions, more = _lengthened(chains, move, monitor, positions, moves)
         traces = np.concatenate([traces[:, :-1], more], axis=1)
         convergence = Convergence.of(traces)
-        needed = convergence.moves_for(TARGET_BIAS)
-        plan = Plan(tuning, int(min(needed, moves.stop)), convergence)
-        has_converged = 2 * needed <= moves.stop and convergence.bias(plan.moves) <= TARGET_BIAS
-        yield len(moves) * move_cost, plan, has_converged
-        wanted = 2 * needed if 2 * needed > moves.stop else np.inf
-        moves = range(moves.stop, int(min(wanted, 2 * moves.stop)))
+        needed = int(min(convergence.moves_for(TARGET_BIAS), EXTRAPOLATION * moves.stop))
+        plan = Plan(tuning, min(needed, moves.stop // 2), convergence)
+        is_last = moves.stop * tuning.steps >= BUDGET[form]
+        yield _Round(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
+        moves = range(moves.stop, 2 * min(needed, moves.stop))
 
 
 def _lengthened(

@@ -20,7 +20,7 @@ CHAINS = 16
 
 
 class PilotChains:
-    """The pilot's own ``job``, with a fixed number of samples and another seed. All but ``point`` is collective."""
+    """The pilot's own ``job``, with a fixed number of samples and another seed. The ranks share its tables."""
 
     def __init__(self, job: Job, modes: Modes) -> None:
         self.job = replace(job, samples=CHAINS, seed=int(stream(job.seed, "pilot").integers(2**62)))
@@ -33,6 +33,18 @@ class PilotChains:
         with minimizations(self.job) as minimize:
             size = self.job.problem.size
             return self.table("starts", size, lambda number: starts.of(number, minimize(number)).coefficients)
+
+    @cached_property
+    def start_modes(self) -> Array:
+        """The mode of each start."""
+        return np.array([self.modes.nearest(start) for start in self.starts])
+
+    @cached_property
+    def total_variance(self) -> float:
+        """The variance of the starts within their modes, summed over the coefficients."""
+        groups = [self.starts[self.start_modes == mode] for mode in np.unique(self.start_modes)]
+        squares = sum(np.sum((group - group.mean(axis=0)) ** 2) for group in groups)
+        return float(squares / max(CHAINS - len(groups), 1))
 
     def table(self, name: str, width: int, row: Callable[[int], Array]) -> Array:
         """Compute the ``row`` of each chain, unless the journal holds it."""
