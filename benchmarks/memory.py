@@ -22,6 +22,7 @@ from rpickle_fd.inversion import checked_inputs
 from rpickle_fd.models.base import AnyModel
 from rpickle_fd.models.experiments import Experiments
 from rpickle_fd.problem.arguments import estimated_bytes
+from rpickle_fd.samplers.methods import METHODS
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
 SAMPLES = 2
@@ -141,27 +142,29 @@ CASES: dict[str, Callable[[], Case]] = {
 }
 
 
-def estimated_megabytes(case: Case) -> float:
+def estimated_megabytes(case: Case, method: str) -> float:
     model = Experiments(case.model) if isinstance(case.model, list) else case.model
     inputs = checked_inputs(model, None, case.data, case.settings, prior=case.prior)
-    return estimated_bytes(inputs, SAMPLES) / 2**20
+    return estimated_bytes(inputs, SAMPLES, METHODS[method].solutions) / 2**20
 
 
-def report(name: str) -> None:
+def report(name: str, method: str) -> None:
     case = CASES[name]()
-    rp.invert(case.model, None, case.data, prior=case.prior, settings=case.settings, samples=SAMPLES)
+    rp.invert(case.model, None, case.data, prior=case.prior, settings=case.settings, samples=SAMPLES, method=method)
     peak = peak_megabytes()
-    estimate = estimated_megabytes(case)
+    estimate = estimated_megabytes(case, method)
     print(f"| {name} | {estimate:.0f} | {peak} | {estimate / peak:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("cases", nargs="*", help=f"by default all: {', '.join(CASES)}")
-    names = parse(parser).cases or list(CASES)
+    parser.add_argument("--method", choices=("rpickle", "corrected"), default="rpickle")
+    args = parse(parser)
+    names = args.cases or list(CASES)
     if len(names) == 1:
-        report(names[0])
+        report(names[0], args.method)
     else:
         print("| Case | Estimate, MB | Peak, MB | Ratio |\n| --- | --- | --- | --- |", flush=True)
         for name in names:
-            subprocess.run([sys.executable, __file__, name], check=True)
+            subprocess.run([sys.executable, __file__, name, "--method", args.method], check=True)

@@ -34,6 +34,7 @@ from .problem.fitted_errors import FittedErrors
 from .problem.free.kind import FreeKind
 from .problem.free.parts import FreePoser
 from .problem.kind import StateKind
+from .problem.memory_estimate import SOLUTIONS
 from .problem.outline import solver_arguments
 from .problem.pace import warn_if_slow, watch_iterative_solves
 from .problem.priors_stage import make_priors
@@ -112,6 +113,7 @@ def invert(
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
             samples=samples,
+            solutions=METHODS[method].solutions,
             memory_limit=memory_limit,
         )
         journal = Journal()
@@ -192,6 +194,7 @@ def checked_inputs(
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
     samples: int = 0,
+    solutions: int = SOLUTIONS,
     memory_limit: float | None = None,
 ) -> Inputs:
     """The one moment at which the user's objects are read. Collective."""
@@ -213,7 +216,7 @@ def checked_inputs(
     members.require_alike(
         lambda: Fingerprint(inputs).record | {"solver options": sorted(inputs.solver_options.items())}
     )
-    require_room(inputs, samples, memory_limit)
+    require_room(inputs, samples, solutions, memory_limit)
     watch_iterative_solves(inputs)
     return inputs
 

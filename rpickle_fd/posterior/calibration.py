@@ -63,7 +63,7 @@ class Calibration:
         lines = [f"Calibration {verdict}: method='{self.method}', {count} truths, {self.samples} samples each."]
         if self.failed:
             lines.append(f"Another {self.failed} truths could not be inverted.")
-        for index in np.flatnonzero(self._is_rejected):
+        for index in np.flatnonzero(self._is_rejected).tolist():
             name = f"value {index} of the quantity" if values > 1 else "the quantity"
             lines.append(f"The ranks of {name} are not uniform (p = {self.p_values[index]:.1g}): {self._fault(index)}.")
         if not self._is_rejected.any():

@@ -115,21 +115,21 @@ def checked_model(
     return Experiments(models) if listed else models[0]
 
 
-def estimated_bytes(inputs: Inputs, samples: int) -> float:
+def estimated_bytes(inputs: Inputs, samples: int, solutions: int) -> float:
     """The peak memory of one rank. Collective."""
     model = inputs.model
     measurements = len(inputs.parameter_data) + len(inputs.state_data)
-    held = model.other_bytes(), model.budget
+    held = model.other_bytes(), model.budget, solutions
     sizes = Sizes(model.unknowns.size, model.state_size, measurements, model.footprints(), samples, *held)
     return inputs.kind.rank_bytes(sizes, inputs.settings)
 
 
-def require_room(inputs: Inputs, samples: int, memory_limit: float | None) -> None:
+def require_room(inputs: Inputs, samples: int, solutions: int, memory_limit: float | None) -> None:
     """Give the model its share of the memory, and refuse an inversion that does not fit even so. Collective."""
     comm = inputs.model.team(inputs.ensemble).comm
     inputs.model.fit_into(memory_limit, comm)
     require_memory(
-        estimated_bytes(inputs, samples),
+        estimated_bytes(inputs, samples, solutions),
         comm,
         "this inversion",
         "use fewer ranks or a coarser mesh, split the mesh over more ranks, or give options for an iterative solver",

@@ -22,7 +22,8 @@ ASSEMBLY_BYTES = 100
 class Sizes:
     """``parameter`` and ``state`` count degrees of freedom: the latter those of all the times and experiments.
 
-    A solution has ``other_bytes`` for the steps that are not equations, and keeps no more than its ``budget``.
+    A solution has ``other_bytes`` for the steps that are not equations, and keeps no more than its ``budget``. The
+    sampler holds that many ``solutions`` at once.
     """
 
     parameter: int
@@ -32,6 +33,7 @@ class Sizes:
     samples: int = 0
     other_bytes: float = 0.0
     budget: float = math.inf
+    solutions: int = SOLUTIONS
 
     @property
     def largest_field(self) -> int:
@@ -43,7 +45,7 @@ class Sizes:
         return max((equation.ranks for equation in self.equations), default=1)
 
 
-def model_bytes(sizes: Sizes, solutions: float = SOLUTIONS) -> float:
+def model_bytes(sizes: Sizes, solutions: int) -> float:
     """A rank that holds that many ``solutions`` of the model, with their derivatives."""
     equations = sizes.equations
     assembly = sum(ASSEMBLY_BYTES * each.rows * each.row_entries / each.ranks for each in equations)

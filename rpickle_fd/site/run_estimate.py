@@ -28,11 +28,11 @@ def estimate(site: Site, samples: int) -> Estimate:
     rows = cells if grid.quadrilateral else len(grid.points)
     row_entries = P1_ROW_ENTRIES[2]
     flow = Footprint(rows, row_entries, dimension=2, slope_entries=Held(own=rows * row_entries), symmetric=True)
-    sizes = Sizes(cells, rows, len(site.wells.names), [flow], samples)
     kind = kind_of_state(site.settings)
+    sampler = METHODS[site.method or kind.default_method]
+    sizes = Sizes(cells, rows, len(site.wells.names), [flow], samples, solutions=sampler.solutions)
     seconds = kind.seconds(sizes, site.settings, _flop_rate())
-    plain_samples = METHODS[site.method or kind.default_method].cost(samples)
-    return Estimate(seconds.setup + plain_samples * seconds.sample, kind.rank_bytes(sizes, site.settings))
+    return Estimate(seconds.setup + sampler.cost(samples) * seconds.sample, kind.rank_bytes(sizes, site.settings))
 
 
 def _flop_rate() -> float:

@@ -47,7 +47,9 @@ def test_the_users_iterative_solver_does_all_solves_and_gives_the_same_samples(n
     for given in (options, None):
         counts = factorizations(
             lambda given=given: results.append(
-                rp.invert(case.model, None, case.data[1], prior=PRIOR, samples=2, solver_parameters=given)
+                rp.invert(
+                    case.model, None, case.data[1], prior=PRIOR, samples=2, method="rpickle", solver_parameters=given
+                )
             )
         )
         assert any(counts) == (given is None)

@@ -41,15 +41,18 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("point", [slow("choice:1"), slow("priors:1"), slow("map:1"), "rpickle:5"])
+@pytest.mark.parametrize(
+    "point", [slow("choice:1"), slow("priors:1"), slow("map:1"), slow("pilot-starts:5"), "corrected/:5"]
+)
 def test_a_killed_two_rank_run_resumes_on_one(finished, tmp_path, solved, computed, point):
     assert run("tests/stored_run.py", tmp_path, SAMPLES, point, ranks=2, status=None).returncode != 0
     with pytest.raises(rp.StorageError, match="has not finished"):
         rp.load(tmp_path)
     assert np.allclose(invert(tmp_path, SAMPLES).coefficients, finished[1].coefficients, rtol=0, atol=1e-9)
-    assert len(solved) <= SAMPLES - 5 * point.startswith("rpickle") and not list(tmp_path.rglob("*.partial"))
-    stages = ["choice", "priors", "map", "rpickle"]
-    assert computed == stages[stages.index(point.split(":")[0]) + 1 : 3]
+    assert len(solved) <= SAMPLES - 5 * point.startswith("corrected") and not list(tmp_path.rglob("*.partial"))
+    stages = ["choice", "priors", "map", "corrected-linearity", "corrected-plan", "corrected-metric"]
+    finished_stages = {"choice:1": 1, "priors:1": 2, "map:1": 3, "pilot-starts:5": 4, "corrected/:5": 6}[point]
+    assert computed == stages[finished_stages:]
 
 
 @pytest.mark.slow
@@ -84,7 +87,7 @@ def test_more_samples_extend_a_run_and_fewer_lose_nothing(finished, tmp_path, so
 
 
 @pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
-@pytest.mark.parametrize("method", ["rpickle", "metropolis", "nuts", "laplace"])
+@pytest.mark.parametrize("method", ["corrected", "rpickle", "metropolis", "nuts", "laplace"])
 def test_every_sampler_resumes_after_ctrl_c(tmp_path, monkeypatch, solved, method):
     options = QUICK | {"method": method, "method_options": {"chains": 2, "warmup": 10} if method == "nuts" else {}}
     options |= {"parameter_modes": 5, "state_modes": 5}
@@ -154,7 +157,7 @@ def test_newer_and_damaged_files_get_clear_errors(finished, tmp_path):
         rp.load(tmp_path)
     with pytest.raises(rp.StorageError, match="another mesh"):
         rp.load(finished[0], diffusion(size=5).model)
-    next((tmp_path / "checkpoint" / "rpickle").iterdir()).write_bytes(b"PK")
+    next((tmp_path / "checkpoint" / "corrected").iterdir()).write_bytes(b"PK")
     with pytest.raises(rp.StorageError, match="Delete that file"):
         invert(tmp_path, SAMPLES)
 
@@ -172,8 +175,8 @@ def test_the_stored_run_of_each_format_opens_and_extends(version, tmp_path, solv
         assert np.allclose(means, table[f"{field.name}_mean"])
         assert np.allclose(field.at(points).std, table[f"{field.name}_std"])
     shutil.copytree(fixture, tmp_path, dirs_exist_ok=True)
-    invert(tmp_path, 11)
-    extended = invert(tmp_path, 12)
+    invert(tmp_path, 11, method="rpickle")
+    extended = invert(tmp_path, 12, method="rpickle")
     assert np.array_equal(extended.coefficients[:10], posterior.coefficients) and solved == [10, 11] and not computed
     assert np.allclose(extended.coefficients[10:], np.loadtxt(f"{fixture}-next.txt"), rtol=0, atol=1e-7)
     assert summary["format"] == min(version, 2) and np.array_equal(

@@ -58,7 +58,7 @@ def drain(folder, conductance, level=100.0, samples=8, measured=1.0, **options):
     if "ensemble_size" not in options:
         data.append(rp.Observations([0.5], [0.4], 0.3, expression=fd.Constant(measured) * max_value(u - 100, 0)))
     model = rp.Model(F, y, u, fd.DirichletBC(V, 100.0, 1))
-    return rp.invert(model, None, data, prior=KERNEL, samples=samples, out=folder, **options)
+    return rp.invert(model, None, data, prior=KERNEL, samples=samples, out=folder, **{"method": "rpickle"} | options)
 
 
 STATES = {
@@ -90,7 +90,14 @@ def test_a_change_that_the_fingerprint_cannot_see_is_refused_wherever_the_run_st
 
 @pytest.mark.parametrize(
     "method, state",
-    [("rpickle", "free"), ("metropolis", "free"), ("nuts", "free"), ("rpickle", "expanded"), ("nuts", "expanded")],
+    [
+        ("corrected", "free"),
+        ("rpickle", "free"),
+        ("metropolis", "free"),
+        ("nuts", "free"),
+        ("rpickle", "expanded"),
+        ("nuts", "expanded"),
+    ],
 )
 def test_a_change_that_shows_only_at_some_samples_is_refused(tmp_path, method, state):
     options = {"level": 100.6, "method": method, "samples": 24, **STATES[state]}
@@ -249,7 +256,7 @@ def test_a_change_that_shows_only_once_the_state_has_decayed_is_refused(tmp_path
         late = 1e-3 / 2**30
         data = rp.Observations([0.5], [late], 0.02 * late, times=30)
         model = rp.Evolution(F, k, u, old, np.arange(31))
-        return rp.invert(model, None, data, prior=rp.Normal(0, 0.03), samples=samples, out=tmp_path)
+        return rp.invert(model, None, data, prior=rp.Normal(0, 0.03), samples=samples, method="rpickle", out=tmp_path)
 
     decay(0.0, 2)
     require_refused(tmp_path, lambda: decay(5e-13, 3), "at the stored MAP")

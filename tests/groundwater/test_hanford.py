@@ -113,9 +113,10 @@ def test_the_demo_on_two_ranks_gives_the_serial_samples(hanford_data, hanford_re
     assert (tmp_path / "parameter.png").stat().st_size > 10_000
 
 
-def test_the_automatic_settings_beat_the_papers_and_fit_the_heads(site, model):
+@pytest.mark.parametrize("method", ["rpickle", pytest.param("corrected", marks=pytest.mark.slow)])
+def test_the_automatic_settings_beat_the_papers_and_fit_the_heads(site, model, method):
     experiment = site.experiment(model, "high")
-    posterior = rp.invert(model, experiment.parameter_data, experiment.state_data, samples=30)
+    posterior = rp.invert(model, experiment.parameter_data, experiment.state_data, samples=30, method=method)
     score = experiment.score_posterior(posterior)
     assert score.relative_l2 < 0.079 and 0.92 < score.coverage < 0.98
     assert posterior.diagnostics.figures["forward_misfit"] < 0.03 and not posterior.failed

@@ -74,7 +74,7 @@ def test_units_do_not_change_the_posterior(built):
         model = built.model()
         if values is None:
             values = _readings(model, built.measurements(np.zeros(7)), draw(built, model))
-        posterior = rp.invert(model, None, built.measurements(values), prior=prior, samples=2)
+        posterior = rp.invert(model, None, built.measurements(values), prior=prior, samples=2, method="rpickle")
         samples.append(np.array([posterior.arrays(index)[0] for index in (None, 0, 1)]))
         assert np.abs(samples[-1] - samples[0]).max() < 1e-4, str(built)
 

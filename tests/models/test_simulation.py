@@ -296,7 +296,9 @@ def test_a_stored_run_that_keeps_some_times_opens_and_extends(tmp_path):
     stored = rp.load(fixture)
     shutil.copytree(fixture, tmp_path, dirs_exist_ok=True)
     heat = Heat()
-    extended = rp.invert(heat.simulation(keep=[0.1]), None, heat.data, prior=PRIOR, samples=3, out=tmp_path)
+    extended = rp.invert(
+        heat.simulation(keep=[0.1]), None, heat.data, prior=PRIOR, samples=3, out=tmp_path, method="rpickle"
+    )
     assert np.array_equal(extended.coefficients[:2], stored.coefficients) and len(extended) == 3
     for y, state in zip(stored.parameter.samples, stored.state.at_time(0.1).samples, strict=True):
         extended.parameter.space.scatter(stored.parameter.space.gather(y), heat.y)

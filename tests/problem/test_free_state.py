@@ -117,7 +117,7 @@ def test_exact_samplers_match_quadrature_on_a_bar_of_two_materials():
 @pytest.fixture(scope="module")
 def case():
     case = diffusion(nonlinear=True)
-    case.posterior = rp.invert(case.model, *case.data, samples=4)
+    case.posterior = rp.invert(case.model, *case.data, samples=4, method="rpickle")
     return case
 
 

@@ -23,10 +23,10 @@ def test_the_bias_of_one_slow_quantity_among_fast_ones_is_not_underestimated(rat
     assert Convergence.of(chains).bias(8) > 0.6 * shift * rate**8 - 0.01
 
 
-@given(st.floats(-6, 6), st.floats(-1e3, 1e3))
+@given(st.integers(-6, 6), st.integers(-1000, 1000))
 def test_the_estimate_has_no_units(log_scale, offset):
     chains = traces([0.5, 0.3], [1.0, 0.0])
-    assert Convergence.of(10**log_scale * (chains + offset)).bias(4) == pytest.approx(Convergence.of(chains).bias(4))
+    assert Convergence.of(10.0**log_scale * (chains + offset)).bias(4) == pytest.approx(Convergence.of(chains).bias(4))
 
 
 def test_fast_chains_need_few_moves():

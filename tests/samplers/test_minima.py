@@ -68,7 +68,9 @@ def test_a_source_between_two_sensors_has_a_mirror_image():
     mean = np.average(grid, weights=density)
     std = np.sqrt(np.average((grid - mean) ** 2, weights=density))
     data = rp.Observations(sensors, values, noise)
-    drawn = numbers(rp.invert(rp.Model(F, height, u), None, data, prior=rp.Normal(0.45, 0.2), samples=100))
+    drawn = numbers(
+        rp.invert(rp.Model(F, height, u), None, data, prior=rp.Normal(0.45, 0.2), samples=100, method="rpickle")
+    )
     assert abs(drawn.mean() - mean) < 0.1 * std and drawn.std() == pytest.approx(std, rel=0.1)
 
 
@@ -145,10 +147,10 @@ def test_a_search_goes_on_the_longer_the_more_minima_it_finds():
 
 def test_a_search_that_keeps_finding_minima_says_so():
     rugged = cellwise(lambda a, x: fd.sin(60 * a), [0.3], 0.01, rp.Normal(0, 1))
-    posterior = rp.invert(**rugged, starts=10, samples=10)
+    posterior = rp.invert(**rugged, starts=10, samples=10, method="rpickle")
     assert posterior.estimate.search.starts == 10 and "search is not complete" in str(posterior)
     assert str(posterior).count("% : ") == 7 and "and smaller ones" in str(posterior)
-    assert rp.invert(**rugged, starts=0, samples=2).estimate.search is None
+    assert rp.invert(**rugged, starts=0, samples=2, method="rpickle").estimate.search is None
 
 
 @pytest.mark.parametrize("exact", [False, True])

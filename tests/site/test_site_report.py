@@ -118,18 +118,22 @@ def test_held_out_predictions_find_their_wells(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "coverage, misfit, failed, warnings, line",
+    "coverage, misfit, failed, bias, warnings, line",
     [
-        (0.96, 0.02, 0, [], "The run passed its checks: 96%"),
-        (0.96, 0.02, 0, ["Odd."], "Use with care: 96%.*see 1 warning."),
-        (None, 0.02, 0, [], "Use with care: no measurement was held out"),
-        (0.5, 0.02, 0, [], "Do not rely on this run: only 50% of held-out heads"),
-        (0.96, 3.0, 0, [], "Do not rely on this run: the model misses the measured heads by 3"),
-        (0.96, 0.02, 20, [], "Do not rely on this run: 20 of its samples"),
+        (0.96, 0.02, 0, 3.0, [], "Do not rely on this run: the bias of its samples cannot be bounded"),
+        (0.96, 0.02, 0, 0.0, [], "The run passed its checks: 96%"),
+        (0.96, 0.02, 0, 0.0, ["Odd."], "Use with care: 96%.*see 1 warning."),
+        (None, 0.02, 0, 0.0, [], "Use with care: no measurement was held out"),
+        (0.5, 0.02, 0, 0.0, [], "Do not rely on this run: only 50% of held-out heads"),
+        (0.96, 3.0, 0, 0.0, [], "Do not rely on this run: the model misses the measured heads by 3"),
+        (0.96, 0.02, 20, 0.0, [], "Do not rely on this run: 20 of its samples"),
     ],
 )
-def test_the_verdict(tmp_path, coverage, misfit, failed, warnings, line):
-    site, posterior = read_site(stored("plain", tmp_path)), MagicMock(failed=range(failed))
+def test_the_verdict(tmp_path, coverage, misfit, failed, bias, warnings, line):
+    site, posterior = (
+        read_site(stored("plain", tmp_path)),
+        MagicMock(failed=range(failed), info={"remaining_bias": bias}),
+    )
     posterior.__len__.return_value = 100
     posterior.diagnostics = SimpleNamespace(
         findings=[], warnings=warnings, figures={"held_out_coverage_state": coverage}

@@ -51,7 +51,8 @@ def test_intervals_cover_and_the_mean_beats_kriging(aquifer):
     assert np.mean([a.relative_l2 / b.relative_l2 for a, b in zip(ours, kriging, strict=True)]) < 0.85
 
 
-def test_units_and_origin_do_not_matter(aquifer):
+@pytest.mark.parametrize("method", ["rpickle", pytest.param("corrected", marks=pytest.mark.slow)])
+def test_units_and_origin_do_not_matter(aquifer, method):
     case = measured(aquifer, "rough", 1)
 
     def posterior(length=1.0, head=1.0, transmissivity=1.0, shift=0.0):
@@ -60,9 +61,8 @@ def test_units_and_origin_do_not_matter(aquifer):
         model = replace(aquifer, grid=grid, heads=head * aquifer.heads, inflows=inflows).model()
         y, u = case.parameter_data, case.state_data
         y = rp.Observations(length * y.points + shift, y.values + np.log(transmissivity), y.noise)
-        result = rp.invert(
-            model, y, rp.Observations(length * u.points + shift, head * u.values, head * u.noise), samples=10
-        )
+        u = rp.Observations(length * u.points + shift, head * u.values, head * u.noise)
+        result = rp.invert(model, y, u, samples=10, method=method)
         y, u = result.parameter.values, result.state.values
         return (y.mean - np.log(transmissivity), y.std), (u.mean / head, u.std / head)
 

@@ -14,7 +14,7 @@ STATE_COPIES = 8
 def free_bytes(sizes: Sizes) -> float:
     numbers = _root_numbers(sizes) + _hessian_numbers(sizes) + _block_numbers(sizes)
     table = table_bytes(sizes, sizes.parameter + sizes.state)
-    return model_bytes(sizes) + NUMBER_BYTES * numbers + table
+    return model_bytes(sizes, sizes.solutions) + NUMBER_BYTES * numbers + table
 
 
 def _root_numbers(sizes: Sizes) -> float:

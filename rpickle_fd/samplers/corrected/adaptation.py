@@ -64,7 +64,7 @@ def pcn_step(chains: PilotChains) -> float | None:
 
 
 def _jump(chains: PilotChains, number: int, end: ChainState) -> float:
-    """The squared distance of ``end`` from the start of its chain, over the mean of that between two starts in one mode."""
+    """The squared distance of ``end`` from the start of its chain, over that between two starts in one mode."""
     distance = np.sum((end.point.coefficients - chains.starts[number]) ** 2)
     return float(distance / max(2 * chains.total_variance, distance / 2, 1e-300))
 
@@ -87,7 +87,7 @@ def _trial(chains: PilotChains, name: str, hamiltonian: Hamiltonian, step_size: 
 def _mean_gradients(chains: PilotChains) -> Array:
     """Average the gradient of ½ log det H along the manifold over the starts, with a row for each mode.
 
-    The part across the manifold is far larger. It is removed at each start, since it would act as a force at the others.
+    The part across the manifold is far larger. It is removed at each start, or it would act as a force at the others.
     """
     terms, starts, modes = chains.job.problem.terms, chains.starts, chains.start_modes
 

@@ -17,8 +17,8 @@ from .modes import Modes
 PCN_PROPOSALS = 8
 #: Two steps of this size make the ends of a trajectory independent, for a Gaussian.
 LONGEST_STEP = np.pi / 4
-#: A step that had to be shorter than that may be unstable in the tails, where a chain would then stick. So this share of
-#: the moves, chosen at random, shrink it by this factor.
+#: A step that had to be shorter than that may be unstable in the tails, where a chain would then stick. So this share
+#: of the moves, chosen at random, shrink it by this factor.
 SHRUNK_SHARE, SHRINKING = 0.25, 0.3
 
 

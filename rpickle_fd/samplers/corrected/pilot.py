@@ -19,8 +19,9 @@ from .pilot_chains import CHAINS, PilotChains
 
 #: The pilot aims at this bias, in posterior standard deviations.
 TARGET_BIAS = 0.05
-#: Its chains first take this many moves. They go on until they have taken twice as many as the samples will.
-FIRST_MOVES = 4
+#: A sample takes at least this many moves, since so few chains cannot show that fewer would do. The pilot's chains go
+#: on until they have taken twice as many as the samples will.
+FEWEST_MOVES = 3
 #: Costs in forward solves: of a constrained step without its Jacobian, and of a Euclidean step.
 PROJECTION_COST, GRADIENT_COST = 10.0, 1.5
 #: Before its chains have run, a form is expected to need this many e-fold decays of the autocorrelation.
@@ -93,12 +94,12 @@ def _rounds(chains: PilotChains, form: str, smallest_pcn_step: float | None) -> 
     monitor = Monitor(chains.job, chains.modes, tuning.mean_gradients)
     positions = chains.starts
     traces = np.empty((CHAINS, 0, monitor.count))
-    moves = range(FIRST_MOVES)
+    moves = range(2 * FEWEST_MOVES)
     while True:
         positions, more = _lengthened(chains, move, monitor, positions, moves)
         traces = np.concatenate([traces[:, :-1], more], axis=1)
         convergence = Convergence.of(traces)
-        needed = int(min(convergence.moves_for(TARGET_BIAS), EXTRAPOLATION * moves.stop))
+        needed = int(np.clip(convergence.moves_for(TARGET_BIAS), FEWEST_MOVES, EXTRAPOLATION * moves.stop))
         plan = Plan(tuning, min(needed, moves.stop // 2), convergence)
         is_last = moves.stop * tuning.steps >= BUDGET[form]
         yield _Round(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)

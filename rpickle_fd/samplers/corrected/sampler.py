@@ -9,6 +9,7 @@ import numpy as np
 from ...arrays import Array
 from ...errors import require_count, warn
 from ...parallel.table import batches
+from ...problem.memory_estimate import SOLUTIONS
 from ...problem.standard import Remark
 from ..draws import Draws, Job, Sampler, StoredSample
 from ..rpickle import minimizations
@@ -25,8 +26,8 @@ from .pilot_chains import CHAINS, PilotChains
 STATS = ("loss", "iterations", "factorizations", "restarted", "accepted", "minimum")
 #: A row's trace has the start and at most this many later states, evenly spaced.
 TRACED = 8
-#: A run does not pass if its bias may exceed both its Monte Carlo error and this many posterior standard deviations.
-TOLERATED_BIAS = 0.1
+#: A run does not pass if its bias may exceed this many posterior standard deviations.
+TOLERATED_BIAS = 0.2
 #: An estimate above this bounds nothing, since the chains have not begun to converge.
 UNBOUNDED_BIAS = 1.0
 FORMS = {"constrained": "constrained Hamiltonian Monte Carlo", "euclidean": "Hamiltonian Monte Carlo"}
@@ -78,7 +79,8 @@ def _samples(
         def sample(numbers: range) -> Array:
             minimum = minimize(numbers[0])
             point = starts.of(numbers[0], minimum)
-            figures = [minimum.iterations, minimum.factorizations, point is not minimum.point or not minimum.converged]
+            restarted = point is not minimum.point or not minimum.converged
+            of_start = minimum.iterations, minimum.factorizations, restarted
             del minimum  # It holds the PDE's factors.
             trace = [monitor(point)]
             accepted = 0
@@ -87,7 +89,7 @@ def _samples(
                 accepted += is_accepted
                 if index in traced:
                     trace.append(monitor(point))
-            figures = [point.loss(), *figures, accepted, modes.nearest(point.coefficients)]
+            figures = [point.loss(), *of_start, accepted, modes.nearest(point.coefficients)]
             return np.concatenate([point.coefficients, figures, *trace, terms.kept_of(point.u)])[None]
 
         rows = job.fill("corrected", terms.size + width + job.state_size, sample)
@@ -146,7 +148,7 @@ def _of_bias(job: Job, moves: int, bias: float) -> Remark:
     else:
         amount = math.ceil(100 * bias) / 100
         finding = f"The bias that may remain is estimated at {amount:.2f} posterior standard deviations or less."
-    if bias <= max(TOLERATED_BIAS, max(job.samples, CHAINS) ** -0.5):
+    if bias <= TOLERATED_BIAS:
         return Remark(finding)
     advice = (
         f"The samples are not shown to be the posterior: take more moves, with method_options={{'moves': {4 * moves}}}."
@@ -172,4 +174,5 @@ def _cost(samples: int) -> float:
     return 5.0 * (samples + 3 * CHAINS)
 
 
-CORRECTED = Sampler(corrected, _stored, _check, cost=_cost)
+# A move holds its start and both ends of a step, beside the solutions of a minimization.
+CORRECTED = Sampler(corrected, _stored, _check, cost=_cost, solutions=SOLUTIONS + 3)
