@@ -18,7 +18,7 @@ from .moves import Move
 #: A start is implausible if a linear problem would give so high a perturbed loss with at most this probability.
 IMPLAUSIBLE = 1e-9
 #: The unknowns are monitored at this many nodes, beside their means.
-NODES = 8
+NODES = 64
 
 
 class Starts:

@@ -5,7 +5,7 @@ the seed, and not on how many samples are wanted.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,9 @@ FEWEST_MOVES = 3
 PROJECTION_COST, GRADIENT_COST = 10.0, 1.5
 #: Before its chains have run, a form is expected to need this many e-fold decays of the autocorrelation.
 DECAYS = 3.0
+#: If Euclidean HMC needs more than this many moves, some direction is far wider than its metric says. Trajectories that
+#: are longer by this factor cross such a direction in fewer steps.
+MANY_MOVES, LENGTHENING = 9, 3
 #: Chains are not taken to show that more than this many times their length is needed.
 EXTRAPOLATION = 32
 #: The chains of each form are not lengthened once they have taken this many steps.
@@ -85,11 +88,23 @@ def _cheapest(chains: PilotChains) -> Plan:
 
 
 def _rounds(chains: PilotChains, form: str, smallest_pcn_step: float | None) -> Iterator[_Round]:
-    """Tune one ``form`` of HMC, and then lengthen chains that start as the samples do."""
+    """Tune one ``form`` of HMC, and then find how many moves it needs."""
     for tuning, decay, next_steps in trials(chains, form, smallest_pcn_step):  # noqa: B007 - the last tuning is kept
         steps = DECAYS / max(decay, 1e-9)
         yield _Round(min(steps, DECAYS * next_steps) if next_steps else steps)
 
+    if form == "euclidean":
+        for result in _chain_rounds(chains, tuning):
+            if result.steps > MANY_MOVES * tuning.steps:
+                yield _Round(result.steps / LENGTHENING)
+                break
+            yield result
+        tuning = replace(tuning, steps=LENGTHENING * tuning.steps)
+    yield from _chain_rounds(chains, tuning)
+
+
+def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Round]:
+    """Run ever longer chains that start as the samples do."""
     move = chains.move(tuning)
     monitor = Monitor(chains.job, chains.modes, tuning.mean_gradients)
     positions = chains.starts
@@ -101,7 +116,7 @@ def _rounds(chains: PilotChains, form: str, smallest_pcn_step: float | None) -> 
         convergence = Convergence.of(traces)
         needed = int(np.clip(convergence.moves_for(TARGET_BIAS), FEWEST_MOVES, EXTRAPOLATION * moves.stop))
         plan = Plan(tuning, min(needed, moves.stop // 2), convergence)
-        is_last = moves.stop * tuning.steps >= BUDGET[form]
+        is_last = moves.stop * tuning.steps >= BUDGET[tuning.hamiltonian]
         yield _Round(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
         moves = range(moves.stop, 2 * min(needed, moves.stop))
 
@@ -119,5 +134,9 @@ def _lengthened(
             trace.append(monitor(point))
         return np.concatenate([point.coefficients, *trace])
 
-    rows = chains.table(f"{move.tuning.hamiltonian}-moves-{moves.stop}", size + (len(moves) + 1) * monitor.count, row)
+    rows = chains.table(
+        f"{move.tuning.hamiltonian}-{move.tuning.steps}-steps-{moves.stop}-moves",
+        size + (len(moves) + 1) * monitor.count,
+        row,
+    )
     return rows[:, :size], np.array(rows[:, size:]).reshape(CHAINS, -1, monitor.count)
