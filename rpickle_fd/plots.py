@@ -247,11 +247,12 @@ def ranks(calibration: Calibration, names: Sequence[str] | None = None) -> Figur
     figure = Figure(figsize=(3.2 * columns, 2.6 * rows), layout="constrained")
     for index, (title, p_value) in enumerate(zip(titles, calibration.p_values, strict=True)):
         axis = figure.add_subplot(rows, columns, index + 1)
-        axis.axhspan(*binom.interval(0.99, truths, 1 / RANK_BINS), color="0.88")
+        axis.axhspan(*binom.interval(0.99, truths, 1 / RANK_BINS), color="0.88", label="99% of uniform counts")
         axis.hist(calibration.ranks[:, index], RANK_BINS, range=(0, 1), rwidth=0.85)
         axis.axhline(truths / RANK_BINS, color="0.3", linewidth=1)
         axis.set(title=f"{title}: p = {p_value:.2g}", xlabel="rank of the truth among the samples", xlim=(0, 1))
         axis.set_ylabel("truths" if index % columns == 0 else "")
+    figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", frameon=False)
     return figure
 
 

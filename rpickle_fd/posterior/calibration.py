@@ -65,7 +65,9 @@ class Calibration:
             lines.append(f"Another {self.failed} truths could not be inverted.")
         for index in np.flatnonzero(self._is_rejected).tolist():
             name = f"value {index} of the quantity" if values > 1 else "the quantity"
-            lines.append(f"The ranks of {name} are not uniform (p = {self.p_values[index]:.1g}): {self._fault(index)}.")
+            lines.append(
+                f"The ranks of {name} are not uniform (p = {self.p_values[index]:.1g}): {self._diagnosis(index)}."
+            )
         if not self._is_rejected.any():
             lines.append(
                 f"The ranks are consistent with uniform (least p = {self.p_values.min():.2g}). A bias under "
@@ -91,14 +93,14 @@ class Calibration:
         of_shape = [stats.kstest(column, "uniform").pvalue for column in self.ranks.T]
         return np.array([of_mean, 2 * np.minimum(of_variance, 1 - of_variance), of_shape])
 
-    def _fault(self, index: int) -> str:
+    def _diagnosis(self, index: int) -> str:
         scores = self._scores[:, index]
-        faults = [
+        diagnoses = [
             f"the samples are too {'low' if scores.mean() > 0 else 'high'}",
             f"the samples spread too {'little' if scores.var() > 1 else 'much'}",
             "the distribution of the samples has the wrong shape",
         ]
-        return faults[int(np.argmin(self._tests[:, index]))]
+        return diagnoses[int(np.argmin(self._tests[:, index]))]
 
 
 def check_calibration(

@@ -7,7 +7,7 @@ from firedrake import dx, exp, grad, inner
 from problems import ROOT, cellwise, diffusion, slow, source_problem
 
 import rpickle_fd as rp
-from rpickle_fd.samplers.corrected import moves, pilot
+from rpickle_fd.samplers.corrected import linearity, moves, pilot
 
 GRID = np.linspace(-8, 8, 160_001)
 #: For a number k with a standard normal prior: the reading in UFL and in NumPy, its measured value, and its noise.
@@ -22,7 +22,9 @@ ONE_NUMBER = {
         0.4,
         0.15,
     ),
+    "a dead band": (lambda k: fd.max_value(abs(k) - 1.25, 0), lambda k: np.maximum(abs(k) - 1.25, 0), 0.0, 0.02),
 }
+QUICK_CASES = "a long tail", "a cap", "a dead band"
 
 
 def require_distribution(drawn, values, weights):
@@ -47,9 +49,7 @@ def numbers(posterior):
     return posterior.evaluate(lambda k, u: float(k))
 
 
-@pytest.mark.parametrize(
-    "name", ["a long tail", "a cap", *map(slow, list(ONE_NUMBER)[1::2]), slow("a narrow and a flat mode")]
-)
+@pytest.mark.parametrize("name", [name if name in QUICK_CASES else slow(name) for name in ONE_NUMBER])
 def test_one_number_matches_quadrature(name):
     posterior, density = one_number(name, samples=300)
     require_distribution(numbers(posterior), GRID, density)
@@ -104,7 +104,7 @@ def test_a_failed_minimization_is_not_dropped():
     posterior, density = one_number("a long tail", samples=2, method="rpickle")
     again = rp.sample(posterior.problem, posterior.estimate, 200, solver_parameters={"tao_max_it": 1})
     assert len(again) == 200 and again.draws.stats["restarted"].sum() > 50
-    assert "The minimization failed" in str(again)
+    assert "No good fit was found" in str(again)
     require_distribution(numbers(again), GRID, density)
 
 
@@ -151,6 +151,17 @@ def test_corrected_and_plain_samples_never_share_a_folder(tmp_path):
             rp.invert(**curve(noise=0.1), samples=3, method=second, out=folder)
         loaded = rp.load(folder)
         assert np.array_equal(loaded.coefficients, stored.coefficients) and str(loaded) == str(stored)
+
+
+def test_the_number_of_moves_may_be_given():
+    assert "took 2 moves" in str(rp.invert(**curve(noise=0.1), samples=2, method_options={"moves": np.int64(2)}))
+
+
+def test_a_sample_that_shows_a_nonlinearity_between_the_probes_does_not_pass(monkeypatch):
+    monkeypatch.setattr(linearity, "RADII", (0.5,))
+    with pytest.warns(rp.InversionWarning, match="cannot be bounded"):
+        posterior, _ = one_number("a dead band", samples=30)
+    assert posterior.info["moves"] == 0 and "need no correction" not in str(posterior)
 
 
 @pytest.mark.parametrize("count", [0, 1.5, "3"])

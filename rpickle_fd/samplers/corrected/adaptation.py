@@ -18,7 +18,7 @@ MOST_STEPS = 128
 #: The step is halved until this share of the trajectories is accepted.
 GOOD_ACCEPTANCE = 0.55
 #: A trajectory is then doubled until its proposals go this share of the way to independent draws.
-GOOD_JUMP = 0.6
+GOOD_SQUARED_JUMP = 0.6
 #: The gradient of ½ log det H is left out where that term's standard deviation is below this.
 NEGLIGIBLE_SPREAD = 0.5
 #: Each chain computes about this many terms of that gradient, or more to leave none out.
@@ -27,28 +27,28 @@ GRADIENT_TERMS = 200
 USEFUL_PCN = 0.02
 
 
-def trials(chains: PilotChains, form: str, smallest_pcn_step: float | None) -> Iterator[tuple[Tuning, float, int]]:
-    """Try shorter steps of one ``form`` of HMC, and then longer trajectories.
+def trials(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -> Iterator[tuple[Tuning, float, int]]:
+    """Try shorter steps of one ``variant`` of HMC, and then longer trajectories.
 
     After each trial, yield the best tuning so far, the decay of the autocorrelation that it gives for each step, and
     the number of steps of the next trial, which is 0 after the last.
     """
     terms = chains.job.problem.terms
-    gradients = _mean_gradients(chains) if form == "constrained" else np.zeros((1, terms.size + terms.rows))
-    hamiltonian = chains.hamiltonian(form, gradients)
+    gradients = _mean_gradients(chains) if variant == "constrained" else np.zeros((1, terms.size + terms.rows))
+    hamiltonian = chains.hamiltonian(variant, gradients)
     decays: dict[tuple[float, int], float] = {}
     step_size, steps = LONGEST_STEP, 2
     while steps:
-        acceptance, jumps = _trial(chains, f"{form}-trial-{steps}", hamiltonian, step_size, steps)
+        acceptance, jumps = _trial(chains, f"{variant}-trial-{steps}", hamiltonian, step_size, steps)
         latest = -np.log1p(-np.minimum(jumps, 0.95)) / np.arange(1, steps + 1)
         is_worse = latest.max() < max(decays.values(), default=0.0)
         decays |= {(step_size, count): decay for count, decay in enumerate(latest, 1)}
         is_accepted = acceptance[-1] >= GOOD_ACCEPTANCE
-        is_done = steps == MOST_STEPS or is_worse or (is_accepted and jumps[-1] >= GOOD_JUMP * acceptance[-1])
+        is_done = steps == MOST_STEPS or is_worse or (is_accepted and jumps[-1] >= GOOD_SQUARED_JUMP * acceptance[-1])
         step_size = step_size if is_accepted else step_size / 2
         steps = 0 if is_done else 2 * steps
         best = max(decays, key=decays.__getitem__)
-        yield Tuning(form, *best, smallest_pcn_step, gradients), decays[best], steps
+        yield Tuning(variant, *best, smallest_pcn_step, gradients), decays[best], steps
 
 
 def pcn_step(chains: PilotChains) -> float | None:
@@ -58,12 +58,12 @@ def pcn_step(chains: PilotChains) -> float | None:
     def jump(number: int) -> Array:
         rng = stream(chains.job.seed, "pCN", number)
         end = pcn(chains.job.problem.terms, ChainState(chains.point(chains.starts[number])), smallest, rng)
-        return np.array([_jump(chains, number, end)])
+        return np.array([_squared_jump(chains, number, end)])
 
     return smallest if chains.table("pcn", 1, jump).mean() >= USEFUL_PCN else None
 
 
-def _jump(chains: PilotChains, number: int, end: ChainState) -> float:
+def _squared_jump(chains: PilotChains, number: int, end: ChainState) -> float:
     """The squared distance of ``end`` from the start of its chain, over that between two starts in one mode."""
     distance = np.sum((end.point.coefficients - chains.starts[number]) ** 2)
     return float(distance / max(2 * chains.total_variance, distance / 2, 1e-300))
@@ -78,7 +78,7 @@ def _trial(chains: PilotChains, name: str, hamiltonian: Hamiltonian, step_size: 
         trajectory = hamiltonian.trajectory(ChainState(chains.point(starts[number])), step_size, steps, rng)
         figures = np.zeros((2, steps))
         for index, (proposal, log_ratio) in enumerate(trajectory):
-            figures[:, index] = np.exp(min(log_ratio, 0.0)) * np.array([1.0, _jump(chains, number, proposal)])
+            figures[:, index] = np.exp(min(log_ratio, 0.0)) * np.array([1.0, _squared_jump(chains, number, proposal)])
         return figures.ravel()
 
     return chains.table(name, 2 * steps, row).mean(axis=0).reshape(2, steps)

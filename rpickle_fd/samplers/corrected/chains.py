@@ -38,7 +38,7 @@ class Starts:
         job = self._job
         mode = int(job.minimum_of(number))
         centre, target = job.problem.perturbation(job.seed, number)
-        # By the triangle inequality, for a linear problem.
+        # A linear problem has √(2 loss) at most that of its minimum, plus the perturbation's part that it cannot fit.
         highest = 0.5 * (np.sqrt(2 * job.minima.losses[mode]) + self._longest_perturbation) ** 2
         if minimum.converged and minimum.loss <= highest:
             return minimum.point

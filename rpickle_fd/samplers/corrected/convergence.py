@@ -7,10 +7,10 @@ from scipy.special import stdtrit
 
 from ...arrays import Array
 
-#: A quantity counts as slower than the average one if it is so by this many standard errors.
-STANDARD_ERRORS = 2.5
-#: Significance levels over all the quantities together: for a shift, and for late drift or correlation at a long lag.
-SHIFT_SIGNIFICANCE, SIGNIFICANCE = 0.05, 0.002
+#: A quantity counts as slower than the average one, or as shifted, if it is so by this many standard errors.
+STANDARD_ERRORS = 3.0
+#: The significance level of late drift and of correlation at a long lag, over all the quantities together.
+SIGNIFICANCE = 0.002
 #: A quantity is constant if it varies by less than this share of its size.
 CONSTANT = 1e-12
 
@@ -36,7 +36,7 @@ class Convergence:
         values = np.concatenate([values, _standardized(np.abs(values))], axis=2)
         moves = values.shape[1] - 1
         shift, error = mean_and_error(values[:, -1] - values[:, 0])
-        is_shifted = np.abs(shift) > _critical_value(values, SHIFT_SIGNIFICANCE) * error
+        is_shifted = np.abs(shift) > STANDARD_ERRORS * error
         rate = np.maximum(_autocorrelation_rate(values, is_shifted), _drift_rate(values))
         is_stuck = (values[:, 1:] == values[:, :1]).all(axis=(0, 1)) | (rate >= 1)
         completed = 1 - np.where(is_stuck, 0.0, rate) ** moves
@@ -59,10 +59,10 @@ def mean_and_error(values: Array) -> tuple[Array, Array]:
     return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
 
-def _critical_value(values: Array, significance: float = SIGNIFICANCE) -> float:
+def _critical_value(values: Array) -> float:
     """The number of standard errors that chance is unlikely to reach for any quantity, by Student's t."""
     chains, _, quantities = values.shape
-    return float(-stdtrit(chains - 1, significance / quantities))
+    return float(-stdtrit(chains - 1, SIGNIFICANCE / quantities))
 
 
 def _standardized(traces: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Two forms of Hamiltonian Monte Carlo (HMC): constrained to the manifold, and with a fixed Euclidean metric.
+"""Two variants of Hamiltonian Monte Carlo (HMC): constrained to the manifold, and with a fixed Euclidean metric.
 
 Both use the leapfrog scheme with sin h for the step and tan(h/2) for the half step. For a standard normal density that
 is an exact rotation by the angle h, so the step need not shrink as the mesh is refined (Beskos et al., Stochastic
@@ -17,7 +17,7 @@ from ..metrics import Metric
 from .manifold import ChainState, project
 from .modes import Modes
 
-#: A constrained step of size h ends within this many times sin h of the exact step, in posterior standard deviations.
+#: A constrained step of size h ends within this many times sin h of the manifold, in standard deviations of the noise.
 TOLERANCE = 0.03
 
 

@@ -2,51 +2,57 @@
 
 import numpy as np
 
-from ...arrays import stream
+from ...arrays import Array, stream
 from ...errors import SolveError
+from ...solver.point import Point
 from ..draws import Job
 from .chains import Starts
+from .manifold import SOLVE_ERROR
 from .modes import Modes
 
-#: The residual is compared with its linearization for this many perturbations.
-PROBES = 8
-#: A draw of the Laplace approximation is stretched by this factor, to reach the tails of the posterior.
-STRETCH = 3.0
-#: The residual may miss its linearization by this many standard deviations of the noise, which the errors of forward
-#: solves can reach, and by this share of its change.
-IN_NOISE, SHARE = 0.02, 1e-7
+#: At a probe, every coefficient is one of these numbers of standard deviations from its centre, with a random sign.
+RADII = (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0)
+#: The residual may miss its linearization by the errors of the forward solves, and by this share of its change.
+SHARE = 1e-7
+
+
+class Nonlinearity:
+    """How far the residual is from its linearization at the minimum, over what rounding allows. It is a monitor."""
+
+    count = 1
+
+    def __init__(self, modes: Modes) -> None:
+        self._modes = modes
+
+    def __call__(self, point: Point) -> Array:
+        origin = self._modes.minimum(0).point
+        change = origin.push(point.coefficients - origin.coefficients)
+        defect = point.residual - origin.residual - change
+        return np.array([np.linalg.norm(defect) / (SOLVE_ERROR + SHARE * np.linalg.norm(change))])
 
 
 def is_linear(job: Job, modes: Modes) -> bool:
-    """Test whether the residual is linear, both across the prior and in the tails of the posterior. Collective.
+    """Test whether the residual is linear, across the prior and across the Laplace approximation. Collective.
 
     Linearity at rPICKLE's own samples would not do: they can all miss a plateau that holds much of the posterior.
     """
     if modes.count > 1:
         return False
-    starts = Starts(job, modes)
+    starts, nonlinearity = Starts(job, modes), Nonlinearity(modes)
 
-    def test() -> bool:
+    def holds_at(radius: float) -> bool:
         origin = modes.minimum(0).point
+        rng = stream(0, "linearity", RADII.index(radius))
+        of_prior = radius * np.sign(job.problem.terms.draw(rng))
+        offset = starts.laplace_offset(0, of_prior, radius * np.sign(rng.standard_normal(job.problem.rows)))
+        probes = of_prior, -of_prior, origin.coefficients + offset, origin.coefficients - offset
+        return all(nonlinearity(origin.moved(probe))[0] <= 1 for probe in probes)
 
-        def holds_at(offset: np.ndarray) -> bool:
-            change = origin.push(offset)
-            defect = origin.moved(origin.coefficients + offset).residual - origin.residual - change
-            return bool(np.linalg.norm(defect) <= IN_NOISE + SHARE * np.linalg.norm(change))
-
-        for number in range(PROBES):
-            rng = stream(0, "linearity", number // 2)
-            centre = (-1) ** number * job.problem.terms.draw(rng)
-            target = (-1) ** number * rng.standard_normal(job.problem.rows)
-            if not (holds_at(2 * centre) and holds_at(STRETCH * starts.laplace_offset(0, centre, target))):
-                return False
-        return True
-
-    def guarded() -> bool:
+    def holds_everywhere() -> bool:
         try:
             with np.errstate(all="ignore"):
-                return test()
+                return all(holds_at(radius) for radius in RADII)
         except SolveError:
             return False
 
-    return job.team.once(guarded)
+    return job.team.once(holds_everywhere)

@@ -15,8 +15,11 @@ from ...solver.anderson import Anderson
 from ...solver.hessians import DenseHessian, dense_hessian_at
 from ...solver.point import Point
 
-#: A projection fails after this many forward solves.
+#: A projection ends after this many forward solves.
 MOST_ITERATIONS = 30
+#: The errors of forward solves can reach this many standard deviations of the noise, since no noise is taken to be less
+#: than 100 times those errors.
+SOLVE_ERROR = 0.02
 #: A reversed projection has returned to its known solution when it is within this share of the whole way.
 RETURNED = 0.03
 #: CG's stopping rule for a tangent. It needs more than one step only where rounding has spoilt the Gram matrix.
@@ -56,8 +59,9 @@ class ChainState:
 def project(origin: ChainState, target: Array, tolerance: float, known: Point | None = None) -> Point | None:
     """Find the point of the manifold that differs from ``target`` by a normal vector of the manifold at ``origin``.
 
-    This is the simplified Newton method with Anderson's mixing. It returns None if it diverges or a forward solve
-    fails. To check reversibility, give the solution that is ``known``: it is returned once the iterates come near it.
+    This is the simplified Newton method with Anderson acceleration. It stops at |w − r(ζ)| ≤ ``tolerance``, and returns
+    None if it diverges or a forward solve fails. To check reversibility, give the solution that is ``known``: it is
+    returned once the iterates come near it.
     """
     point = origin.point
     size = point.problem.size
@@ -74,28 +78,28 @@ def project(origin: ChainState, target: Array, tolerance: float, known: Point | 
         if not np.isfinite(point.loss()):
             return None
         defect = position[size:] - point.residual
-        change, multiplier = origin.hessian.direct_solve(origin.point, defect)
-        if np.hypot(np.linalg.norm(change), np.linalg.norm(defect - multiplier)) <= tolerance:
+        if np.linalg.norm(defect) <= tolerance:
             return point
+        change, multiplier = origin.hessian.direct_solve(origin.point, defect)
         normal = np.concatenate([change, -multiplier])
         mixing.add(position, normal)
         mixed = mixing.mixed_step()
         step = normal if mixed is None else mixed
         if not np.linalg.norm(step[:size]) <= longest:
             return None
-    return None
+    return point if np.linalg.norm(defect) <= SOLVE_ERROR else None
 
 
-def log_determinant_gradient(state: ChainState, terms: slice) -> Array:
-    """Sum some ``terms`` of the gradient of ½ log det H, which has one for each row of the Gram matrix.
+def log_determinant_gradient(state: ChainState, rows: slice) -> Array:
+    """Sum the terms of the gradient of ½ log det H that belong to some ``rows`` of the Gram matrix.
 
-    Term j is the second derivative of ω·r along a direction d, where the products d ωᵀ of all terms add up to H⁻¹Gᵀ.
-    It is a finite difference of adjoint solves, so the model needs no second derivatives.
+    The differential of ½ log det H is tr(H⁻¹Gᵀ dG). The Cholesky factor splits H⁻¹Gᵀ into Σ_j d_j ω_jᵀ, so the gradient
+    is Σ_j ∇²(ω_j·r) d_j. Each term is a finite difference of adjoint solves, so the model needs no second derivatives.
     """
     point = state.point
     lower = state.hessian.lower()
     total = np.zeros(point.problem.size)
-    for index in range(len(lower))[terms]:
+    for index in range(len(lower))[rows]:
         column = la.solve_triangular(lower, np.eye(1, len(lower), index)[0], lower=True, trans=1)
         weights = column if point.problem.rows <= point.problem.size else point.push(column)
         pulled = point.pull(weights)

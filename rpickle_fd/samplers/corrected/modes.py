@@ -12,8 +12,11 @@ from ...solver.point import Point
 from ..rpickle import KEPT_MINIMA
 from .manifold import ChainState, project
 
-#: A jump's projection ends within this many posterior standard deviations.
-TOLERANCE = 0.01
+#: A jump's projections end within this many standard deviations of the noise. It is small since a chart is nearly
+#: singular where its mode is flat.
+TOLERANCE = 1e-6
+#: The reverse jump must end within this share of the state's distance from its minimum.
+RETURNED = 1e-3
 
 
 class Modes:
@@ -36,9 +39,9 @@ class Modes:
         randomize-then-optimize (Bardsley et al., SIAM J. Sci. Comput. 36 (2014) A1895). The state's image in its own
         chart is completed to a standard normal vector, whose image in the other chart is the proposal.
         """
-        chances = 0.5 * (self._minima.weights + 1 / self.count)
+        probabilities = 0.5 * (self._minima.weights + 1 / self.count)
         source = self.nearest(state.point.coefficients)
-        destination = int(rng.choice(self.count, p=chances / chances.sum()))
+        destination = int(rng.choice(self.count, p=probabilities / probabilities.sum()))
         if destination == source:
             return state, 0.0
         here, there = self.minimum(source), self.minimum(destination)
@@ -47,14 +50,21 @@ class Modes:
         point = project(there, there.lifted + vector, TOLERANCE)
         if point is None or self.nearest(point.coefficients) != destination:
             return state, -np.inf
-        if project(here, here.lifted + vector, TOLERANCE, state.point) is not state.point:
+        # The reverse jump must converge too, which it may not where a mode is far from Gaussian.
+        back = project(here, here.lifted + vector, TOLERANCE)
+        near = RETURNED * np.linalg.norm(state.point.coefficients - here.point.coefficients)
+        if back is None or np.linalg.norm(back.coefficients - state.point.coefficients) > near:
             return state, -np.inf
-        gain = _log_weight(there, point, vector) - _log_weight(here, state.point, vector)
-        return ChainState(point), gain + np.log(chances[source] / chances[destination])
+        log_ratio = _log_weight(there, point, vector) - _log_weight(here, state.point, vector)
+        return ChainState(point), log_ratio + np.log(probabilities[source] / probabilities[destination])
 
 
 def _log_weight(minimum: ChainState, point: Point, vector: Array) -> float:
-    """The log of the posterior density of ``point`` in the chart at ``minimum``, over a standard normal density."""
+    """The log of the posterior density of ``point`` in the chart at ``minimum``, over a standard normal density.
+
+    With G₀ and H₀ at the minimum, and t the tangent part of ``vector``, that is
+    ½ |t|² − loss − log |det(I + G₀ᵀG)| + ½ log det H₀.
+    """
     problem = point.problem
     side = min(problem.size, problem.rows)
 

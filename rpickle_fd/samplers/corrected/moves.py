@@ -1,4 +1,4 @@
-"""One move of a chain: a jump between modes, pCN proposals and an HMC trajectory, each Metropolis-adjusted."""
+"""One move (Markov transition) of a chain: a jump between modes, pCN proposals and an HMC trajectory."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -27,10 +27,10 @@ class Tuning:
     """What the pilot has chosen for each move.
 
     Attributes:
-        hamiltonian: the form of HMC, ``"constrained"`` or ``"euclidean"``.
+        hamiltonian: the variant of HMC, ``"constrained"`` or ``"euclidean"``.
         step_size, steps: those of its trajectory.
         pcn_step: the smallest step of the pCN proposals, or None to make none.
-        mean_gradients: for the constrained form, the mean gradient of ½ log det H on the manifold in each mode.
+        mean_gradients: for the constrained variant, the mean gradient of ½ log det H on the manifold in each mode.
     """
 
     hamiltonian: str
@@ -84,8 +84,8 @@ def pcn(terms: Terms, state: ChainState, smallest_step: float, rng: np.random.Ge
         step = smallest_step ** rng.random()
         old = state.point
         new = old.moved(np.sqrt(1 - step**2) * old.coefficients + step * terms.draw(rng))
-        gain = 0.5 * (old.residual @ old.residual - new.residual @ new.residual)
-        state = _metropolis(state, ChainState(new), gain, rng)
+        log_ratio = 0.5 * (old.residual @ old.residual - new.residual @ new.residual)
+        state = _metropolis(state, ChainState(new), log_ratio, rng)
     return state
 
 

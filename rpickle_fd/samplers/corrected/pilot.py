@@ -1,4 +1,4 @@
-"""The pilot run, which chooses the form of HMC and the number of moves.
+"""The pilot run, which chooses the variant of HMC and the number of moves.
 
 The pilot has a fixed number of chains with random streams of their own. Its choices therefore depend on the problem and
 the seed, and not on how many samples are wanted.
@@ -24,14 +24,14 @@ TARGET_BIAS = 0.05
 FEWEST_MOVES = 3
 #: Costs in forward solves: of a constrained step without its Jacobian, and of a Euclidean step.
 PROJECTION_COST, GRADIENT_COST = 10.0, 1.5
-#: Before its chains have run, a form is expected to need this many e-fold decays of the autocorrelation.
+#: The autocorrelation must fall by about e to this power, to take a bias of 1 down to the target.
 DECAYS = 3.0
 #: If Euclidean HMC needs more than this many moves, some direction is far wider than its metric says. Trajectories that
 #: are longer by this factor cross such a direction in fewer steps.
 MANY_MOVES, LENGTHENING = 9, 3
 #: Chains are not taken to show that more than this many times their length is needed.
 EXTRAPOLATION = 32
-#: The chains of each form are not lengthened once they have taken this many steps.
+#: The chains of each variant are not lengthened once they have taken this many steps.
 BUDGET = {"constrained": 256, "euclidean": 2048}
 
 
@@ -53,8 +53,14 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class _Round:
-    """What is known of one form of HMC so far. ``steps`` is the least number that a sample is likely to need."""
+class _Forecast:
+    """What the pilot's rounds have shown so far of one variant of HMC.
+
+    Attributes:
+        steps: the leapfrog steps that one sample is expected to need. It is optimistic while rounds remain.
+        plan: the plan, once chains have run. If it ``has_converged``, it needs no more rounds.
+        is_last: whether the variant has spent its budget.
+    """
 
     steps: float
     plan: Plan | None = None
@@ -68,42 +74,48 @@ def planned(chains: PilotChains) -> Plan:
 
 
 def _cheapest(chains: PilotChains) -> Plan:
-    """Give each round to the form of HMC whose samples may yet cost least, until that form has converged."""
+    """Find the variant of HMC with the cheaper samples, by best-first search.
+
+    Each round goes to the variant whose forecast is cheaper, until that variant has converged. A variant that could
+    not win even at its best is thus never run.
+    """
     terms = chains.job.problem.terms
     step_costs = {"euclidean": GRADIENT_COST}
     if has_determinant(terms):
         step_costs["constrained"] = PROJECTION_COST + 0.5 * min(terms.size, terms.rows) / terms.columns_a_step
     smallest_pcn_step = pcn_step(chains)
-    rounds = {form: _rounds(chains, form, smallest_pcn_step) for form in step_costs}
-    latest = {form: _Round(2 * DECAYS) for form in step_costs}
+    rounds = {variant: _rounds(chains, variant, smallest_pcn_step) for variant in step_costs}
+    latest = {variant: _Forecast(2 * DECAYS) for variant in step_costs}
     while True:
-        going = [form for form in latest if latest[form].has_converged or not latest[form].is_last]
+        going = [variant for variant in latest if latest[variant].has_converged or not latest[variant].is_last]
         if not going:
             plans = [each.plan for each in latest.values() if each.plan is not None]
             return min(plans, key=lambda plan: plan.convergence.bias(plan.moves))
-        form = min(going, key=lambda form: latest[form].steps * step_costs[form])
-        if latest[form].has_converged and (plan := latest[form].plan) is not None:
+        variant = min(going, key=lambda variant: latest[variant].steps * step_costs[variant])
+        if latest[variant].has_converged and (plan := latest[variant].plan) is not None:
             return plan
-        latest[form] = next(rounds[form])
+        latest[variant] = next(rounds[variant])
 
 
-def _rounds(chains: PilotChains, form: str, smallest_pcn_step: float | None) -> Iterator[_Round]:
-    """Tune one ``form`` of HMC, and then find how many moves it needs."""
-    for tuning, decay, next_steps in trials(chains, form, smallest_pcn_step):  # noqa: B007 - the last tuning is kept
+def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -> Iterator[_Forecast]:
+    """Tune one ``variant`` of HMC, and then find how many moves it needs."""
+    for best_so_far, decay, next_steps in trials(chains, variant, smallest_pcn_step):
+        tuning = best_so_far
         steps = DECAYS / max(decay, 1e-9)
-        yield _Round(min(steps, DECAYS * next_steps) if next_steps else steps)
+        # At best, each trajectory of the next trial would cut the autocorrelation by a factor of e.
+        yield _Forecast(min(steps, DECAYS * next_steps) if next_steps else steps)
 
-    if form == "euclidean":
+    if variant == "euclidean":
         for result in _chain_rounds(chains, tuning):
             if result.steps > MANY_MOVES * tuning.steps:
-                yield _Round(result.steps / LENGTHENING)
+                yield _Forecast(result.steps / LENGTHENING)
                 break
             yield result
         tuning = replace(tuning, steps=LENGTHENING * tuning.steps)
     yield from _chain_rounds(chains, tuning)
 
 
-def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Round]:
+def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Forecast]:
     """Run ever longer chains that start as the samples do."""
     move = chains.move(tuning)
     monitor = Monitor(chains.job, chains.modes, tuning.mean_gradients)
@@ -117,7 +129,7 @@ def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Round]:
         needed = int(np.clip(convergence.moves_for(TARGET_BIAS), FEWEST_MOVES, EXTRAPOLATION * moves.stop))
         plan = Plan(tuning, min(needed, moves.stop // 2), convergence)
         is_last = moves.stop * tuning.steps >= BUDGET[tuning.hamiltonian]
-        yield _Round(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
+        yield _Forecast(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
         moves = range(moves.stop, 2 * min(needed, moves.stop))
 
 

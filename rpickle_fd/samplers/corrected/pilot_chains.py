@@ -61,9 +61,9 @@ class PilotChains:
         point = origin.moved(np.array(coefficients))
         return point if np.isfinite(point.loss()) else origin
 
-    def hamiltonian(self, form: str, mean_gradients: Array) -> Hamiltonian:
+    def hamiltonian(self, variant: str, mean_gradients: Array) -> Hamiltonian:
         terms = self.job.problem.terms
-        if form == "constrained":
+        if variant == "constrained":
             return ConstrainedHamiltonian(terms, self.modes, mean_gradients)
         return EuclideanHamiltonian(terms, self._metric)
 

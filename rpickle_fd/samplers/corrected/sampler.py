@@ -15,10 +15,10 @@ from ..draws import Draws, Job, Sampler, StoredSample
 from ..rpickle import minimizations
 from .chains import Monitor, Starts, chain
 from .convergence import Convergence, mean_and_error
-from .linearity import is_linear
+from .linearity import Nonlinearity, is_linear
 from .modes import Modes
 from .moves import Move
-from .pilot import Plan, planned
+from .pilot import FEWEST_MOVES, Plan, planned
 from .pilot_chains import CHAINS, PilotChains
 
 #: A row has the coefficients, then these, then the trace of the monitored quantities, then the values of the state that
@@ -30,7 +30,9 @@ TRACED = 8
 TOLERATED_BIAS = 0.2
 #: An estimate above this bounds nothing, since the chains have not begun to converge.
 UNBOUNDED_BIAS = 1.0
-FORMS = {"constrained": "constrained Hamiltonian Monte Carlo", "euclidean": "Hamiltonian Monte Carlo"}
+#: Fewer samples than this cannot tell how far they were moved.
+FEWEST_FOR_SHIFT = 8
+VARIANTS = {"constrained": "constrained Hamiltonian Monte Carlo", "euclidean": "Hamiltonian Monte Carlo"}
 
 
 def corrected(job: Job, moves: int | None = None) -> Draws:
@@ -43,7 +45,7 @@ def corrected(job: Job, moves: int | None = None) -> Draws:
     move = pilot_chains.move(plan.tuning)
     del pilot_chains
     monitor = Monitor(job, modes, plan.tuning.mean_gradients)
-    count = moves or plan.moves
+    count = int(moves or plan.moves)
     rows, stats, traces = _samples(job, modes, move, monitor, count)
 
     bias = plan.convergence.bias(count)
@@ -58,15 +60,16 @@ def corrected(job: Job, moves: int | None = None) -> Draws:
 
 
 def _without_moves(job: Job, modes: Modes) -> Draws:
-    monitor = Monitor(job, modes, np.zeros((1, job.problem.size)))
-    rows, stats, _ = _samples(job, modes, None, monitor, 0)
+    """Return rPICKLE's samples, and check at each of them that the residual is as linear as it was at the probes."""
+    rows, stats, nonlinearities = _samples(job, modes, None, Nonlinearity(modes), 0)
     finding = "The measurements are linear in the unknowns wherever that was tested, so the samples need no correction."
-    remarks = (Remark(finding), *_of_restarts(job, stats))
-    return job.draws("corrected", rows, stats=stats, info={"moves": 0, "remaining_bias": 0.0}, remarks=remarks)
+    bias = 0.0 if np.all(nonlinearities <= 1) else np.inf
+    remarks = (_of_bias(job, 0, bias) if bias else Remark(finding), *_of_restarts(job, stats))
+    return job.draws("corrected", rows, stats=stats, info={"moves": 0, "remaining_bias": bias}, remarks=remarks)
 
 
 def _samples(
-    job: Job, modes: Modes, move: Move | None, monitor: Monitor, moves: int
+    job: Job, modes: Modes, move: Move | None, monitor: Monitor | Nonlinearity, moves: int
 ) -> tuple[Array, dict[str, Array], Array]:
     """Run a chain for each sample. Return the rows, their statistics by name, and their traces."""
     terms = job.problem.terms
@@ -107,36 +110,37 @@ def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
     """How the moves changed the mean and the standard deviation of each named quantity."""
     shifts = {}
     for name, first, last in zip(names, traces[:, 0].T, traces[:, -1].T, strict=False):
-        if len(traces) > 2 and np.ptp(last) > 0:
+        if len(traces) >= FEWEST_FOR_SHIFT and np.ptp(last) > 0:
             deviation = last.std(ddof=1)
             shift, error = mean_and_error((last - first) / deviation)
-            shifts[name] = {"shift": float(shift), "error": float(error), "width": float(first.std(ddof=1) / deviation)}
+            std_ratio = first.std(ddof=1) / deviation
+            shifts[name] = {"shift": float(shift), "error": float(error), "std_ratio": float(std_ratio)}
     return {"shifts": shifts}
 
 
 def _of_moves(plan: Plan, info: dict[str, Any], modes: Modes) -> Remark:
     extras = ["pCN proposals"] * (plan.tuning.pcn_step is not None) + ["a jump between modes"] * (modes.count > 1)
-    before = f" Each came after {' and '.join(extras)}." if extras else ""
+    more = f" Each move also had {' and '.join(extras)}." if extras else ""
     return Remark(
         f"Each sample started as an rPICKLE sample and took {info['moves']} move{'s' * (info['moves'] > 1)} of "
-        f"{FORMS[plan.tuning.hamiltonian]}, of which {info['acceptance_rate']:.0%} were accepted.{before}"
+        f"{VARIANTS[plan.tuning.hamiltonian]}, of which {info['acceptance_rate']:.0%} were accepted.{more}"
     )
 
 
 def _of_restarts(job: Job, stats: dict[str, Array]) -> list[Remark]:
     count = int(stats["restarted"].sum())
-    finding = f"The minimization failed for {count} of {job.samples} samples, which started near the best fit instead."
+    finding = f"No good fit was found for {count} of {job.samples} samples, which started near the best fit instead."
     return [Remark(finding)] if count else []
 
 
 def _of_shifts(info: dict[str, Any]) -> list[Remark]:
     if not info["shifts"]:
-        return []
+        return [Remark("The samples are too few to tell how far the correction moved them.")]
     name, figures = max(info["shifts"].items(), key=lambda item: abs(item[1]["shift"]))
     return [
         Remark(
             f"The correction moved {name} by {figures['shift']:+.2f} ± {figures['error']:.2f} posterior standard "
-            f"deviations. Before it, the spread was {figures['width']:.0%} of what it is now."
+            f"deviations. Before it, the standard deviation was {figures['std_ratio']:.0%} of what it is now."
         )
     ]
 
@@ -144,15 +148,14 @@ def _of_shifts(info: dict[str, Any]) -> list[Remark]:
 def _of_bias(job: Job, moves: int, bias: float) -> Remark:
     """Say what bias may remain, and warn if it is too large."""
     if bias > UNBOUNDED_BIAS:
-        finding = "The bias that remains cannot be bounded: the moves are too slow, or the samples are still drifting."
+        finding = "The bias that remains cannot be bounded: the moves are too few or too slow."
     else:
         amount = math.ceil(100 * bias) / 100
-        finding = f"The bias that may remain is estimated at {amount:.2f} posterior standard deviations or less."
+        finding = f"The bias that may remain is estimated at {amount:.2f} posterior standard deviations."
     if bias <= TOLERATED_BIAS:
         return Remark(finding)
-    advice = (
-        f"The samples are not shown to be the posterior: take more moves, with method_options={{'moves': {4 * moves}}}."
-    )
+    option = f"method_options={{'moves': {4 * max(moves, FEWEST_MOVES)}}}"
+    advice = f"The samples are not shown to be the posterior: take more moves, in a new run with {option}."
     warn(f"{finding} {advice}", job.team.comm)
     return Remark(finding, advice)
 

@@ -26,7 +26,7 @@ RETOLD = {
     r"minima of the loss": "different fits",
     r"new minima kept turning up, or descents": "new fits kept turning up, or searches",
     r"give starts=(\d+), or a narrower prior": r"write starts = \1 under [settings]",
-    r"with method_options=\{'moves': (\d+)\}": r"by writing moves = \1 at the top of the site file, for another folder",
+    r"method_options=\{'moves': (\d+)\}": r"moves = \1 at the top of the site file",
     r"give method='rpickle'": 'write method = "rpickle" at the top of the site file',
     r"the linearized problem": "the linearized flow model",
     r": raise tao_max_it or residual_variance": "",
