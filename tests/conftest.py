@@ -32,6 +32,14 @@ def solved(monkeypatch):
     return numbers
 
 
+@pytest.fixture
+def plain_samples(monkeypatch):
+    """Makes rPICKLE the default, for a test of something else whose inversions the correction would make long."""
+    from rpickle_fd.problem.free.kind import FreeKind
+
+    monkeypatch.setattr(FreeKind, "default_method", "rpickle")
+
+
 @pytest.fixture(scope="session")
 def hanford_data():
     from rpickle_fd.groundwater.download import cache_folder

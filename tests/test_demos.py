@@ -32,6 +32,7 @@ def demo(tmp_path, monkeypatch):
         slow("taped", 16, 0.34),
     ],
 )
+@pytest.mark.usefixtures("plain_samples")
 def test_each_demo_beats_kriging(demo, name, size, share_of_kriging, tmp_path):
     demo(name, "--size", size, "--samples", 16)
     summary = json.loads((tmp_path / "summary.json").read_text())
@@ -49,6 +50,7 @@ def test_each_demo_beats_kriging(demo, name, size, share_of_kriging, tmp_path):
         ("plume", 10, 40, 0.17),
     ],
 )
+@pytest.mark.usefixtures("plain_samples")
 def test_the_other_demos_learn_their_field(demo, name, size, samples, share_of_spread, tmp_path):
     names = demo(name, "--size", size, "--samples", samples)
     truth = next(names[key] for key in ("y", "log_T", "c_old") if key in names)
@@ -59,12 +61,14 @@ def test_the_other_demos_learn_their_field(demo, name, size, samples, share_of_s
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("plain_samples")
 def test_the_hanford_inflow_is_found(demo, hanford_data):
     factor = demo("hanford_inflow", "--data", hanford_data, "--samples", 12)["posterior"]["inflow_factor"]
     assert abs(float(factor.mean) - 1.5) < 3 * float(factor.std) < 0.9
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("plain_samples")
 def test_the_hanford_tutorial_gives_the_papers_error_and_then_a_smaller_one(demo, hanford_data):
     names = demo("hanford_tutorial", "--data", hanford_data, "--samples", 2)
     truth = names["model"].parameter_space.gather(names["y"])

@@ -1,4 +1,4 @@
-"""The metrics of NUTS: coordinates in which an average of the loss's Hessian is the identity."""
+"""The metrics of NUTS and HMC: coordinates in which an average of the loss's Hessian is the identity."""
 
 from collections.abc import Callable, Mapping
 
@@ -59,6 +59,14 @@ class LowRankMetric(Metric):
 
 def metric_from(record: Mapping[str, Array]) -> Metric:
     return DenseMetric(record["lower"]) if "lower" in record else LowRankMetric(record["values"], record["vectors"])
+
+
+def in_eigenpairs(record: dict[str, Array]) -> dict[str, Array]:
+    """The same metric, as a record whose root is symmetric. Unlike a Cholesky factor, that suits any basis alike."""
+    if "lower" not in record:
+        return record
+    values, vectors = la.eigh(record["lower"] @ record["lower"].T, subset_by_value=(1 + 1e-6, np.inf))
+    return {"values": values - 1, "vectors": vectors}
 
 
 def averaged_metric(problem: Problem, samples: Array, team: Team) -> dict[str, Array]:

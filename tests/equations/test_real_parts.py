@@ -117,7 +117,7 @@ def test_a_nonlinear_state_with_a_number_is_firedrakes_and_has_its_derivatives(r
         rp.Observations(POINTS[:1], [3.0], 0.5, expression=case.c * case.u),
         rp.Integral(case.c**2 * case.u * dx, 9.0, 2.0),
     ]
-    require_taylor_rates(rp.invert(model, None, data, prior=PRIOR, samples=1).problem)
+    require_taylor_rates(rp.invert(model, None, data, prior=PRIOR, samples=1, method="rpickle").problem)
 
 
 @pytest.mark.slow
@@ -126,7 +126,7 @@ def test_a_state_with_a_number_may_leave_a_residual(settings):
     case = fed()
     data = rp.Observations(POINTS[:1], [3.0], 0.01, component=1)
     model = rp.Model(case.F, case.y, case.w, case.bc)
-    posterior = rp.invert(model, None, data, prior=PRIOR, samples=2, **settings)
+    posterior = rp.invert(model, None, data, prior=PRIOR, samples=2, method="rpickle", **settings)
     assert float(posterior.state.map.subfunctions[1]) == pytest.approx(3.0, abs=0.05)
 
 
@@ -181,7 +181,9 @@ def test_scalar_equations_in_a_field_are_solved_and_differentiated(count, tmp_pa
         assert np.allclose(model.solve(np.zeros(5)), [2.0, 4.0][:count])
     data = rp.Integral(numbers[0] * dx, 2.2, 0.01)
     folder = shared_folder(tmp_path)
-    posterior = rp.invert(rp.Model(F, y, w), None, data, mean=0.0, variance=0.25, samples=2, out=folder)
+    posterior = rp.invert(
+        rp.Model(F, y, w), None, data, mean=0.0, variance=0.25, samples=2, method="rpickle", out=folder
+    )
     require_taylor_rates(posterior.problem)
     assert rp.load(folder).state.values.map[0] == pytest.approx(2.2, abs=0.01)
 

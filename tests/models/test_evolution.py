@@ -134,6 +134,7 @@ def test_every_sampler_saves_and_resumes(case, method, tmp_path):
     assert np.array_equal(at_data.std, posterior.state.at(POINTS, WHEN).std)
 
 
+@pytest.mark.usefixtures("plain_samples")
 def test_the_state_is_there_at_any_time_and_as_a_forecast(case, tmp_path):
     posterior, times = rp.invert(case.model, samples=3, out=tmp_path, **case.inputs), np.r_[TIMES, 1.6, 1.8]
     other = heat(True)

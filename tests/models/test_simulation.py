@@ -61,7 +61,7 @@ def test_it_gives_the_samples_of_the_evolution_for_every_kind_of_data():
     squares = rp.Observations([0.5], [0.05], 0.02, times=0.3, expression=heat.u**2)
     y_data = rp.Observations(POINTS, 0.2 * POINTS**2, 0.1)
     ours, theirs = (
-        rp.invert(model, y_data, [heat.data, flux, squares], samples=3, variance=0.25)
+        rp.invert(model, y_data, [heat.data, flux, squares], samples=3, variance=0.25, method="rpickle")
         for model in (heat.simulation(), heat.evolution())
     )
     assert np.allclose(fields_of(ours), fields_of(theirs), atol=1e-5)
@@ -220,6 +220,7 @@ def test_only_its_own_times_can_be_kept(keep):
         Heat().simulation(keep=keep)
 
 
+@pytest.mark.usefixtures("plain_samples")
 def test_it_shares_unknowns_with_a_model_which_may_use_its_state():
     heat = Heat()
     w, v = fd.Function(heat.V), fd.TestFunction(heat.V)

@@ -67,6 +67,7 @@ def test_a_sparse_root_gives_the_serial_samples(name):
     assert ours.settings["root"] == "sparse" and np.allclose(ours.coefficients, expected.coefficients, atol=1e-3)
 
 
+@pytest.mark.usefixtures("plain_samples")
 def test_a_split_mesh_divides_the_matrices_and_works_with_multigrid():
     options, prior = {"ksp_type": "cg", "pc_type": "gamg"}, rp.GaussianPrior(rp.Matern(1.5, 0.5, 0.4))
     alone, split = diffusion(fd.COMM_SELF), diffusion()
@@ -80,6 +81,7 @@ def test_a_split_mesh_divides_the_matrices_and_works_with_multigrid():
 
 
 @pytest.mark.parametrize("name", ["two members", "split mesh"])
+@pytest.mark.usefixtures("plain_samples")
 def test_experiments_in_time_with_several_unknowns_and_a_nullspace_give_the_serial_posterior(name, tmp_path):
     def posterior(ensemble, comm, out=None):
         mesh, coarse = fd.UnitSquareMesh(4, 4, comm=comm), fd.UnitSquareMesh(2, 2, comm=comm)

@@ -127,7 +127,7 @@ def test_a_whole_run_on_two_ranks(site):
     for number, name in enumerate(names, 1):
         edit(site.parent / "wells.csv", f"W0{number}", name)
     done = run("-m", "rpickle_fd", "run", site, "--out", out, "--samples", 60, ranks=2, cwd=site.parent)
-    assert done.stdout.count("All 60 samples converged") == 1 and "WARNING" not in done.stdout + done.stderr
+    assert done.stdout.count("The correction moved") == 1 and "WARNING" not in done.stdout + done.stderr
     table, truth = np.genfromtxt(out / "fields.csv", delimiter=",", names=True), np.loadtxt(site.parent / "truth.txt")
     assert np.mean(np.abs(table["parameter_mean"] - truth) < 2 * table["parameter_std"]) > 0.88
     assert np.corrcoef(table["parameter_mean"], truth)[0, 1] > 0.85

@@ -158,6 +158,7 @@ def test_each_side_of_a_wall_keeps_its_own_head(tmp_path, kind):
 
 
 @pytest.mark.parametrize("kind", [slow("triangles"), "quadrilaterals"])
+@pytest.mark.usefixtures("plain_samples")
 def test_any_value_can_be_a_scalar_function(tmp_path, kind):
     def text(recharge, inflow, stage, conductance, head, rate):
         lines = boundary("west", inflow=inflow) + boundary("middle", head=stage, conductance=conductance, bottom=17.5)

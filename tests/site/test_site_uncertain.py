@@ -74,6 +74,7 @@ def test_what_check_says(tmp_path, capsys, old, new, status, pattern):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("plain_samples")
 def test_intervals_cover_when_the_recharge_is_twice_its_stated_mean(tmp_path):
     path = stored("river_inside", tmp_path)
     edit(path, "head = 104", "head = 104\nconductance = 2")

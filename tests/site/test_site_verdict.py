@@ -68,6 +68,7 @@ def test_a_run_that_took_its_mean_as_exact_says_how_to_extend_it(tmp_path, capsy
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("plain_samples")
 def test_ten_budgets_from_heads_alone(tmp_path, capsys):
     """Each truth is a Matérn field about its own mean, and each guess is anywhere within its sd of that."""
     held = []

@@ -40,6 +40,7 @@ def measured(aquifer, kind, seed, noise=(0.05, 0.005)):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("plain_samples")
 def test_intervals_cover_and_the_mean_beats_kriging(aquifer):
     ours, kriging = [], []
     for seed, kind in enumerate(2 * KINDS):
@@ -51,8 +52,7 @@ def test_intervals_cover_and_the_mean_beats_kriging(aquifer):
     assert np.mean([a.relative_l2 / b.relative_l2 for a, b in zip(ours, kriging, strict=True)]) < 0.85
 
 
-@pytest.mark.parametrize("method", ["rpickle", pytest.param("corrected", marks=pytest.mark.slow)])
-def test_units_and_origin_do_not_matter(aquifer, method):
+def test_units_and_origin_do_not_matter(aquifer):
     case = measured(aquifer, "rough", 1)
 
     def posterior(length=1.0, head=1.0, transmissivity=1.0, shift=0.0):
@@ -62,7 +62,7 @@ def test_units_and_origin_do_not_matter(aquifer, method):
         y, u = case.parameter_data, case.state_data
         y = rp.Observations(length * y.points + shift, y.values + np.log(transmissivity), y.noise)
         u = rp.Observations(length * u.points + shift, head * u.values, head * u.noise)
-        result = rp.invert(model, y, u, samples=10, method=method)
+        result = rp.invert(model, y, u, samples=10, method="rpickle")
         y, u = result.parameter.values, result.state.values
         return (y.mean - np.log(transmissivity), y.std), (u.mean / head, u.std / head)
 

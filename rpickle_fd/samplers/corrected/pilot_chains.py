@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Array, stream
 from ...solver.point import Point
 from ..draws import Job
-from ..metrics import Metric, averaged_metric, metric_from
+from ..metrics import Metric, averaged_metric, in_eigenpairs, metric_from
 from ..rpickle import minimizations
 from .chains import Starts
 from .hamiltonian import ConstrainedHamiltonian, EuclideanHamiltonian, Hamiltonian
@@ -75,5 +75,9 @@ class PilotChains:
     def _metric(self) -> Metric:
         """The Gauss-Newton Hessian, averaged over the starts."""
         job = self.job
-        record = job.journal.stage("corrected-metric", lambda: averaged_metric(job.problem, self.starts, job.team))
-        return metric_from(record)
+
+        def record() -> dict[str, Array]:
+            averaged = averaged_metric(job.problem, self.starts, job.team)
+            return job.team.once(lambda: in_eigenpairs(averaged))
+
+        return metric_from(job.journal.stage("corrected-metric", record))
