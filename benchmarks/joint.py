@@ -18,6 +18,7 @@ from rpickle_fd.parallel.team import Team
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--truths", type=int, default=100)
 parser.add_argument("--samples", type=int, default=60)
+parser.add_argument("--method", choices=("corrected", "rpickle"), default="corrected")
 args = parse(parser)
 
 mesh = fd.UnitSquareMesh(12, 12, comm=fd.COMM_SELF)
@@ -34,7 +35,7 @@ def covered(seed: int) -> list[float]:
     truths = [0.5**0.5 * matern_field(space.points, 1.5, 0.3, seed), rng.normal(2, 1, 1), rng.normal(1, 0.5, 1)]
     y_data = measured(space, truths[0], 6, 0.05, 20_000 + seed)
     u_data = measured(space, model.solve(np.concatenate(truths)), 30, 0.005, 30_000 + seed)
-    posterior = rp.invert(model, {y: y_data}, u_data, prior=prior, samples=args.samples, seed=seed)
+    posterior = rp.invert(model, {y: y_data}, u_data, prior=prior, samples=args.samples, seed=seed, method=args.method)
     pairs = zip(posterior.parameter, truths, strict=True)
     return [*(np.mean(abs(f.values.mean - truth) <= 2 * f.values.std) for f, truth in pairs), len(posterior.failed)]
 
