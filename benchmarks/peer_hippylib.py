@@ -8,6 +8,7 @@ from pathlib import Path
 import dolfin as dl
 import hippylib as hp
 import numpy as np
+from hippylib.mcmc.chain import SampleStruct
 
 try:
     import ufl_legacy as ufl
@@ -78,7 +79,7 @@ def gpcn(model: hp.Model, laplace: hp.GaussianLRPosterior) -> dict:
     """Run a chain with the step that gives the largest mean squared jump."""
     np.random.seed(0)  # noqa: NPY002 - hIPPYlib's kernels use this generator.
     kernel = hp.gpCNKernel(model, laplace)
-    current, proposed = hp.SampleStruct(kernel), hp.SampleStruct(kernel)
+    current, proposed = SampleStruct(kernel), SampleStruct(kernel)
     current.m.axpy(1.0, laplace.mean)
     kernel.init_sample(current)
     at_points = hp.assemblePointwiseObservation(model.problem.Vh[hp.PARAMETER], given["monitored"])
