@@ -11,6 +11,7 @@ import argparse
 import sys
 import time
 
+import firedrake as fd
 import numpy as np
 from peer_problem import hippylib, invert, mesh_and_data
 
@@ -41,8 +42,8 @@ if result is None:
 started = time.process_time()
 posterior = invert(mesh, data, samples=args.samples)
 seconds = time.process_time() - started
-averages = [sample.dat.data_ro.mean() for sample in posterior.parameter.samples]
-ours = rates(np.column_stack([averages, posterior.parameter.at(POINTS).samples]), seconds)
+at_points = fd.PointEvaluator(mesh, POINTS).evaluate
+ours = rates(posterior.evaluate(lambda y, u: np.r_[y.dat.data_ro.mean(), at_points(y)]), seconds)
 theirs = rates(result["chain"], result["chain_seconds"])
 
 say(f"{posterior}\ngpCN: a step of {result['step']:.2g}, with {result['acceptance']:.0%} accepted")
