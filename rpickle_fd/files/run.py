@@ -146,11 +146,8 @@ class FolderJournal(Journal):
             stored = read_archive(path)
             stored.update(self.stored(LOOSENED) or {})
             changed = fingerprint.differences(stored)
-            if stored["method"] == "rpickle" and fingerprint.record["method"] == "corrected":
-                raise StorageError(
-                    f"{self.folder} holds uncorrected samples, which are never mixed with corrected ones, and was left "
-                    "as it is. Choose another folder for corrected samples, or to extend this run give method='rpickle'"
-                )
+            if stored["method"] != fingerprint.record["method"]:
+                raise self.refusal(f"{', '.join(changed)}. To extend that run, give method={stored['method']!r}")
             if changed:
                 raise self.refusal(", ".join(changed))
             if stored[TOLERANCE] != fingerprint.record[TOLERANCE]:

@@ -144,7 +144,7 @@ def test_a_sample_depends_only_on_the_seed_and_its_number():
 
 
 def test_corrected_and_plain_samples_never_share_a_folder(tmp_path):
-    for first, second, message in (("rpickle", None, "method='rpickle'"), (None, "rpickle", "method")):
+    for first, second, message in (("rpickle", None, "method='rpickle'"), (None, "rpickle", "method='corrected'")):
         folder = tmp_path / str(first)
         stored = rp.invert(**curve(noise=0.1), samples=2, method=first, out=folder)
         with pytest.raises(rp.StorageError, match=message):
@@ -157,11 +157,13 @@ def test_the_number_of_moves_may_be_given():
     assert "took 2 moves" in str(rp.invert(**curve(noise=0.1), samples=2, method_options={"moves": np.int64(2)}))
 
 
-def test_a_sample_that_shows_a_nonlinearity_between_the_probes_does_not_pass(monkeypatch):
+def test_a_sample_that_shows_a_nonlinearity_between_the_probes_has_all_samples_moved(monkeypatch, tmp_path):
     monkeypatch.setattr(linearity, "RADII", (0.5,))
-    with pytest.warns(rp.InversionWarning, match="cannot be bounded"):
-        posterior, _ = one_number("a dead band", samples=30)
-    assert posterior.info["moves"] == 0 and "need no correction" not in str(posterior)
+    posterior, density = one_number("a dead band", samples=100, out=tmp_path)
+    assert (tmp_path / "checkpoint" / "corrected-linear").exists() and posterior.info["moves"] > 0
+    require_distribution(numbers(posterior), GRID, density)
+    resumed, _ = one_number("a dead band", samples=101, out=tmp_path)
+    assert np.array_equal(resumed.coefficients[:100], posterior.coefficients)
 
 
 @pytest.mark.parametrize("count", [0, 1.5, "3"])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,8 @@ MOST_STEPS = 128
 GOOD_ACCEPTANCE = 0.55
 #: A trajectory is then doubled until its proposals go this share of the way to independent draws.
 GOOD_SQUARED_JUMP = 0.6
+#: The step of a lengthened trajectory is divided by this at a time.
+SHORTENING = math.sqrt(2)
 #: The gradient of ½ log det H is left out where that term's standard deviation is below this.
 NEGLIGIBLE_SPREAD = 0.5
 #: Each chain computes about this many terms of that gradient, or more to leave none out.
@@ -49,6 +52,18 @@ def trials(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -
         steps = 0 if is_done else 2 * steps
         best = max(decays, key=decays.__getitem__)
         yield Tuning(variant, *best, smallest_pcn_step, gradients), decays[best], steps
+
+
+def lengthened(chains: PilotChains, tuning: Tuning, factor: int) -> Tuning:
+    """Make the trajectories longer by that ``factor``. They then reach stiffer places, and may need a shorter step."""
+    hamiltonian = chains.hamiltonian(tuning.hamiltonian, tuning.mean_gradients)
+    step_size, steps = tuning.step_size, factor * tuning.steps
+    while steps < MOST_STEPS:
+        acceptance, _ = _trial(chains, f"{tuning.hamiltonian}-longer-trial-{steps}", hamiltonian, step_size, steps)
+        if acceptance[-1] >= GOOD_ACCEPTANCE:
+            break
+        step_size, steps = step_size / SHORTENING, round(steps * SHORTENING)
+    return replace(tuning, step_size=step_size, steps=steps)
 
 
 def pcn_step(chains: PilotChains) -> float | None:

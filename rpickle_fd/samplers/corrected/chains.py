@@ -1,13 +1,13 @@
 """Starts a chain from an rPICKLE sample, moves it, and records the quantities by which convergence is judged."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import chdtri
 
 from ...arrays import Array, stream
-from ...solver.hessians import Hessian, hessian_at
+from ...solver.hessians import hessian_at
 from ...solver.point import Point
 from ...solver.tao import Minimum
 from ..draws import Job
@@ -27,7 +27,7 @@ class Starts:
     def __init__(self, job: Job, modes: Modes) -> None:
         self._job = job
         self._modes = modes
-        self._hessians: dict[int, Hessian] = {}
+        self._hessian = lru_cache(1)(lambda mode: hessian_at(modes.minimum(mode).point))
 
     def of(self, number: int, minimum: Minimum) -> Point:
         """Return the rPICKLE sample ``number``, which is the result ``minimum`` of its minimization.
@@ -37,21 +37,18 @@ class Starts:
         """
         job = self._job
         mode = int(job.minimum_of(number))
-        centre, target = job.problem.perturbation(job.seed, number)
         # A linear problem has √(2 loss) at most that of its minimum, plus the perturbation's part that it cannot fit.
         highest = 0.5 * (np.sqrt(2 * job.minima.losses[mode]) + self._longest_perturbation) ** 2
         if minimum.converged and minimum.loss <= highest:
             return minimum.point
+        centre, target = job.problem.perturbation(job.seed, number)
         origin = self._modes.minimum(mode).point
         drawn = origin.moved(origin.coefficients + self.laplace_offset(mode, centre, target))
         return drawn if drawn.loss(centre, target) <= highest else origin
 
     def laplace_offset(self, mode: int, centre: Array, target: Array) -> Array:
         """Turn a perturbation into a draw of the Laplace approximation of a ``mode``, less its minimum."""
-        origin = self._modes.minimum(mode).point
-        if mode not in self._hessians:
-            self._hessians = {mode: hessian_at(origin)}
-        return self._hessians[mode].solve(origin, centre, target, forcing=1e-9).z
+        return self._hessian(mode).solve(self._modes.minimum(mode).point, centre, target, forcing=1e-9).z
 
     @cached_property
     def _longest_perturbation(self) -> float:

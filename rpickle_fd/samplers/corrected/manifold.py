@@ -37,7 +37,7 @@ class ChainState:
     @cached_property
     def lifted(self) -> Array:
         """The position q = (ζ, r(ζ)) on the manifold."""
-        return _lifted(self.point)
+        return np.concatenate([self.point.coefficients, self.point.residual])
 
     @cached_property
     def gradient(self) -> Array:
@@ -109,7 +109,3 @@ def log_determinant_gradient(state: ChainState, rows: slice) -> Array:
             nearby = point.moved(point.coefficients + DIFFERENCE / length * direction)
             total += length / DIFFERENCE * (nearby.pull(weights) - pulled)
     return total
-
-
-def _lifted(point: Point) -> Array:
-    return np.concatenate([point.coefficients, point.residual])

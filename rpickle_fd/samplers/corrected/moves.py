@@ -49,10 +49,15 @@ class Move:
     hamiltonian: Hamiltonian
     tuning: Tuning
 
+    @property
+    def jumps(self) -> bool:
+        """Whether it proposes a jump between modes."""
+        return self.modes.count > 1 and has_determinant(self.terms)
+
     def __call__(self, state: ChainState, rng: np.random.Generator) -> tuple[ChainState, bool]:
         """Return the next state, and whether the HMC trajectory was accepted."""
         tuning = self.tuning
-        if self.modes.count > 1 and has_determinant(self.terms):
+        if self.jumps:
             with suppress(SolveError):
                 state = _metropolis(state, *self.modes.jump(state, rng), rng)
         if tuning.pcn_step is not None:

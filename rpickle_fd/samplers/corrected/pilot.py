@@ -5,13 +5,13 @@ the seed, and not on how many samples are wanted.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
-from .adaptation import pcn_step, trials
+from .adaptation import lengthened, pcn_step, trials
 from .chains import Monitor, chain
 from .convergence import Convergence
 from .moves import Move, Tuning, has_determinant
@@ -31,7 +31,7 @@ DECAYS = 3.0
 MANY_MOVES, LENGTHENING = 9, 3
 #: Chains are not taken to show that more than this many times their length is needed.
 EXTRAPOLATION = 32
-#: The chains of each variant are not lengthened once they have taken this many steps.
+#: The chains of each variant are not continued once they have taken this many steps.
 BUDGET = {"constrained": 256, "euclidean": 2048}
 
 
@@ -111,7 +111,7 @@ def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None) 
                 yield _Forecast(result.steps / LENGTHENING)
                 break
             yield result
-        tuning = replace(tuning, steps=LENGTHENING * tuning.steps)
+        tuning = lengthened(chains, tuning, LENGTHENING)
     yield from _chain_rounds(chains, tuning)
 
 
@@ -123,7 +123,7 @@ def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Forecast]:
     traces = np.empty((CHAINS, 0, monitor.count))
     moves = range(2 * FEWEST_MOVES)
     while True:
-        positions, more = _lengthened(chains, move, monitor, positions, moves)
+        positions, more = _continued(chains, move, monitor, positions, moves)
         traces = np.concatenate([traces[:, :-1], more], axis=1)
         convergence = Convergence.of(traces)
         needed = int(np.clip(convergence.moves_for(TARGET_BIAS), FEWEST_MOVES, EXTRAPOLATION * moves.stop))
@@ -133,7 +133,7 @@ def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Forecast]:
         moves = range(moves.stop, 2 * min(needed, moves.stop))
 
 
-def _lengthened(
+def _continued(
     chains: PilotChains, move: Move, monitor: Monitor, positions: Array, moves: range
 ) -> tuple[Array, Array]:
     """Take ``moves`` from ``positions``. Return the new positions, and the traces from the old ones on."""

@@ -18,9 +18,11 @@ from .convergence import Convergence, mean_and_error
 from .linearity import Nonlinearity, is_linear
 from .modes import Modes
 from .moves import Move
-from .pilot import FEWEST_MOVES, Plan, planned
+from .pilot import FEWEST_MOVES, planned
 from .pilot_chains import CHAINS, PilotChains
 
+#: The journal's tables of samples. The second is for a residual that was linear at the probes.
+WITH_MOVES, WITHOUT_MOVES = "corrected", "corrected-linear"
 #: A row has the coefficients, then these, then the trace of the monitored quantities, then the values of the state that
 #: a sample keeps. ``restarted`` marks a chain that could not start from its rPICKLE sample.
 STATS = ("loss", "iterations", "factorizations", "restarted", "accepted", "minimum")
@@ -33,20 +35,31 @@ UNBOUNDED_BIAS = 1.0
 #: Fewer samples than this cannot tell how far they were moved.
 FEWEST_FOR_SHIFT = 8
 VARIANTS = {"constrained": "constrained Hamiltonian Monte Carlo", "euclidean": "Hamiltonian Monte Carlo"}
+LINEAR = "The measurements are linear in the unknowns wherever that was tested, so the samples need no correction."
 
 
 def corrected(job: Job, moves: int | None = None) -> Draws:
-    """Draw independent samples of the posterior. ``moves`` replaces the number of moves that the pilot chooses."""
+    """Draw independent samples of the posterior. ``moves`` replaces the number of moves that the pilot chooses.
+
+    No moves are made if the residual is linear at a set of probes, and then at every sample.
+    """
     modes = Modes(job.problem.terms, job.minima)
     if moves is None and job.journal.stage("corrected-linearity", lambda: {"linear": is_linear(job, modes)})["linear"]:
-        return _without_moves(job, modes)
+        rows, stats, nonlinearities = _samples(job, WITHOUT_MOVES, modes, None, Nonlinearity(modes), 0)
+        if np.all(nonlinearities <= 1):
+            remarks = Remark(LINEAR), *_of_restarts(job, stats)
+            return job.draws("corrected", rows, stats=stats, info={"moves": 0, "remaining_bias": 0.0}, remarks=remarks)
+    return _with_moves(job, modes, moves)
+
+
+def _with_moves(job: Job, modes: Modes, moves: int | None) -> Draws:
     pilot_chains = PilotChains(job, modes)
     plan = planned(pilot_chains)
     move = pilot_chains.move(plan.tuning)
     del pilot_chains
     monitor = Monitor(job, modes, plan.tuning.mean_gradients)
     count = int(moves or plan.moves)
-    rows, stats, traces = _samples(job, modes, move, monitor, count)
+    rows, stats, traces = _samples(job, WITH_MOVES, modes, move, monitor, count)
 
     bias = plan.convergence.bias(count)
     if job.samples >= CHAINS:
@@ -55,21 +68,12 @@ def corrected(job: Job, moves: int | None = None) -> Draws:
     info |= {"moves": count, "acceptance_rate": float(stats["accepted"].mean() / count)}
     info |= _shifts(monitor.names, traces)
     info["remaining_bias"] = bias
-    remarks = (_of_moves(plan, info, modes), *_of_restarts(job, stats), *_of_shifts(info), _of_bias(job, count, bias))
+    remarks = (_of_moves(move, info), *_of_restarts(job, stats), *_of_shifts(info), _of_bias(job, count, bias))
     return job.draws("corrected", rows, stats=stats, info=info, remarks=remarks)
 
 
-def _without_moves(job: Job, modes: Modes) -> Draws:
-    """Return rPICKLE's samples, and check at each of them that the residual is as linear as it was at the probes."""
-    rows, stats, nonlinearities = _samples(job, modes, None, Nonlinearity(modes), 0)
-    finding = "The measurements are linear in the unknowns wherever that was tested, so the samples need no correction."
-    bias = 0.0 if np.all(nonlinearities <= 1) else np.inf
-    remarks = (_of_bias(job, 0, bias) if bias else Remark(finding), *_of_restarts(job, stats))
-    return job.draws("corrected", rows, stats=stats, info={"moves": 0, "remaining_bias": bias}, remarks=remarks)
-
-
 def _samples(
-    job: Job, modes: Modes, move: Move | None, monitor: Monitor | Nonlinearity, moves: int
+    job: Job, table: str, modes: Modes, move: Move | None, monitor: Monitor | Nonlinearity, moves: int
 ) -> tuple[Array, dict[str, Array], Array]:
     """Run a chain for each sample. Return the rows, their statistics by name, and their traces."""
     terms = job.problem.terms
@@ -95,7 +99,7 @@ def _samples(
             figures = [point.loss(), *of_start, accepted, modes.nearest(point.coefficients)]
             return np.concatenate([point.coefficients, figures, *trace, terms.kept_of(point.u)])[None]
 
-        rows = job.fill("corrected", terms.size + width + job.state_size, sample)
+        rows = job.fill(table, terms.size + width + job.state_size, sample)
 
     columns = np.vstack([np.array(batch[:, terms.size : terms.size + width]) for batch in batches(rows)])
     stats = {"number": np.arange(job.samples), **dict(zip(STATS, columns.T.copy(), strict=False))}
@@ -118,12 +122,12 @@ def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
     return {"shifts": shifts}
 
 
-def _of_moves(plan: Plan, info: dict[str, Any], modes: Modes) -> Remark:
-    extras = ["pCN proposals"] * (plan.tuning.pcn_step is not None) + ["a jump between modes"] * (modes.count > 1)
+def _of_moves(move: Move, info: dict[str, Any]) -> Remark:
+    extras = ["pCN proposals"] * (move.tuning.pcn_step is not None) + ["a jump between modes"] * move.jumps
     more = f" Each move also had {' and '.join(extras)}." if extras else ""
     return Remark(
         f"Each sample started as an rPICKLE sample and took {info['moves']} move{'s' * (info['moves'] > 1)} of "
-        f"{VARIANTS[plan.tuning.hamiltonian]}, of which {info['acceptance_rate']:.0%} were accepted.{more}"
+        f"{VARIANTS[move.tuning.hamiltonian]}, of which {info['acceptance_rate']:.0%} were accepted.{more}"
     )
 
 
@@ -162,9 +166,10 @@ def _of_bias(job: Job, moves: int, bias: float) -> Remark:
 
 def _stored(job: Job) -> Iterator[StoredSample]:
     size = job.problem.size
-    for batch in job.journal.rows("corrected"):
-        for row in batch.rows:
-            yield StoredSample(row[:size], job.kept(row), batch.options, row[size + STATS.index("loss")])
+    for table in (WITH_MOVES, WITHOUT_MOVES):
+        for batch in job.journal.rows(table):
+            for row in batch.rows:
+                yield StoredSample(row[:size], job.kept(row), batch.options, row[size + STATS.index("loss")])
 
 
 def _check(samples: int, moves: int | None) -> None:
