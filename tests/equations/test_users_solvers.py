@@ -104,3 +104,22 @@ def test_each_step_of_a_linear_evolution_is_compared_with_a_new_solver_of_the_us
     levels = model.solve(np.zeros(6))
     assert not model.notes_at(np.zeros(6), levels.ravel())
     assert np.allclose(levels[-1], np.repeat([3, 6], 6))
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.parametrize("options", [None, {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}])
+def test_a_solve_that_breaks_down_leaves_later_solves_right(options, nonlinear):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(6), "CG", 1)
+    y, u, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    F = (exp(y) * (1 + u**2 if nonlinear else 1) * inner(grad(u), grad(v)) - v) * dx(degree=4)
+    bc = fd.DirichletBC(V, 0, "on_boundary")
+    model = rp.Model(F, y, u, bc, solver_parameters=options)
+    solutions = [model.solve(np.zeros(7))]
+    for zero_or_infinite_matrix in (-800.0, 800.0):
+        with pytest.raises(rp.SolveError):
+            model.solve(np.full(7, zero_or_infinite_matrix))
+        solutions.append(model.solve(np.zeros(7)))
+    y.assign(0)
+    u.assign(0)
+    fd.solve(F == 0, u, bc)
+    assert np.allclose(np.sort(solutions), np.sort(u.dat.data_ro))

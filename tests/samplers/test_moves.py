@@ -6,9 +6,13 @@ import pytest
 from problems import cellwise
 
 import rpickle_fd as rp
+from rpickle_fd.samplers.corrected.adaptation import lengthened
 from rpickle_fd.samplers.corrected.hamiltonian import ConstrainedHamiltonian
 from rpickle_fd.samplers.corrected.manifold import ChainState, log_determinant_gradient
 from rpickle_fd.samplers.corrected.modes import Modes
+from rpickle_fd.samplers.corrected.moves import Tuning
+from rpickle_fd.samplers.corrected.pilot_chains import PilotChains
+from rpickle_fd.samplers.draws import Job, Journal
 
 GRIDS = np.linspace(-1.06, -0.94, 2001), np.linspace(0.85, 1.15, 2001)
 
@@ -61,3 +65,15 @@ def test_the_gradient_of_the_log_determinant_is_its_derivative(count):
     assert log_determinant_gradient(ChainState(terms.at(np.array([0.2]))), slice(None)) == pytest.approx(
         exact, rel=0.01
     )
+
+
+def test_a_longer_trajectory_gets_a_shorter_step_where_it_would_be_unstable():
+    posterior = rp.invert(**cellwise(lambda a, x: a**3, [0], 0.01, rp.Normal(0, 1)), samples=2, method="laplace")
+    problem = posterior.problem
+    job = Job(problem, posterior.estimate, 1, 0, problem.team(None), Journal())
+    chains = PilotChains(job, Modes(problem.terms, job.minima))
+    stable, unstable = (
+        lengthened(chains, Tuning("euclidean", step, 4, None, np.zeros((1, 2))), 3) for step in (0.01, 1.5)
+    )
+    assert (stable.step_size, stable.steps) == (0.01, 12)
+    assert unstable.step_size < 1.5 and unstable.step_size * unstable.steps == pytest.approx(18, rel=0.05)

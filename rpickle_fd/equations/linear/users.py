@@ -1,7 +1,7 @@
 """Linearized and adjoint solves with the user's own Krylov method and preconditioner."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from pyadjoint import no_annotations
 
 from ...arrays import Array
 from ...errors import SolveError
-from ...firedrake_internals import ready_to_solve
+from ...firedrake_internals import free_matrices, ready_to_solve
 from ...spaces.fields import Fields
 from ..prescribed import with_value
 from ..solver_options import SolverOptions
@@ -62,9 +62,16 @@ class UsersSolver:
         self._used: set[bool] = set()
         self._iterates = options.Jp is not None
         self._probe: SymmetryProbe | None = None
+        self._has_failed = False
 
     @no_annotations
     def move_to(self, given: Given, u: Array) -> None:
+        if self._has_failed:
+            self._discard_solvers()
+        with self._noting_failure():
+            self._set_up(given, u)
+
+    def _set_up(self, given: Given, u: Array) -> None:
         values = given.plus(self._state, u).values
         for ours, own in self._copies.items():
             own.set(values[ours])
@@ -90,9 +97,10 @@ class UsersSolver:
     @no_annotations
     def solve(self, right: Array, transposed: bool) -> Array:
         transposed = transposed and not self.symmetric
-        solver = self._solver(transposed)
-        with ready_to_solve(solver):
-            return solve_with(solver.snes.ksp, right, partial(self._timing, transposed))
+        with self._noting_failure():
+            solver = self._solver(transposed)
+            with ready_to_solve(solver):
+                return solve_with(solver.snes.ksp, right, partial(self._timing, transposed))
 
     def fall_back(self) -> bool:
         """A factor that is not the Jacobian's, such as Cholesky's of a matrix that is not symmetric, preconditions."""
@@ -106,6 +114,22 @@ class UsersSolver:
 
     def rest(self) -> None:
         """The next preconditioner is made from the parts of this one."""
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except SolveError:
+            self._has_failed = True
+            raise
+
+    def _discard_solvers(self) -> None:
+        """PETSc cannot use a factorization again that has broken down."""
+        for solver in self._solvers.values():
+            free_matrices(solver)
+        self._solvers.clear()
+        self._probe = None
+        self._has_failed = False
 
     def _timing(self, transposed: bool) -> AbstractContextManager[None]:
         """A solver's first solve does not count, as it may compile kernels."""
