@@ -79,10 +79,18 @@ def averaged_metric(problem: Problem, samples: Array, team: Team) -> dict[str, A
         return np.asarray(sum(sums)) / len(samples)
 
     def product(block: Array) -> Array:
-        return mean(lambda point: point.pull(point.push(block)))
+        return mean(lambda point: _gram_times(point, block))
 
     if problem.size > problem.terms.largest_dense:
         values, vectors = leading_part(product, problem.size, problem.size)
         return team.once(lambda: {"values": values, "vectors": vectors})
     hessian = mean(lambda point: point.hessian())
     return {"lower": team.once(lambda: la.cholesky(hessian, lower=True))}
+
+
+def _gram_times(point: Point, block: Array) -> Array:
+    """GᵀG ``block``. That takes two solves for each column, so G is formed instead where it has fewer rows."""
+    if point.problem.rows < 2 * block.shape[1]:
+        G = point.dense_jacobian()
+        return G.T @ (G @ block)
+    return point.pull(point.push(block))
