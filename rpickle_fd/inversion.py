@@ -316,7 +316,8 @@ def _diagnose(posterior: Posterior, inputs: Inputs, choice: Choice | None) -> No
     if choice is not None and choice.held_out is not None:
         diagnostics.add_held_out(choice.held_out, data)
     if choice is not None and choice.learned is not None and len(data):
-        diagnostics.add_learned(choice.learned, inputs.model.unknowns.parts)
+        parts = inputs.model.unknowns.parts
+        diagnostics.add_learned(choice.learned, parts, {part.name: posterior[part.name].coefficients for part in parts})
     standard = inputs.kind.standard(inputs, errors)
     if standard is not None:
         add_misfit(posterior, inputs.model, standard)

@@ -237,7 +237,11 @@ def ranks(calibration: Calibration, names: Sequence[str] | None = None) -> Figur
     """A histogram of the ranks for each value of the quantity, with the band that holds 99% of uniform counts.
 
     A slope is a bias, a U shows samples that spread too little, and a hump shows samples that spread too much.
+    The p-value also weighs the ranks nearest to 0 and 1, so it can be small while every bar is inside the band.
     """
+    if not isinstance(calibration, Calibration):
+        raise InputError(f"plots.ranks takes the result of check_calibration, not a {type(calibration).__name__}")
+    names = [names] if isinstance(names, str) else names
     truths, count = calibration.ranks.shape
     titles = [f"value {index}" if count > 1 else "the quantity" for index in range(count)] if names is None else names
     if len(titles) != count:

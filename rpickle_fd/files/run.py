@@ -134,10 +134,9 @@ class FolderJournal(Journal):
 
         self._team.once(prepare)
 
-    def refusal(self, changes: str) -> StorageError:
+    def refusal(self, changes: str, advice: str = "Choose another folder, or delete this one") -> StorageError:
         return StorageError(
-            f"{self.folder} holds a run with other inputs, and was left as it is. What changed: {changes}. "
-            "Choose another folder, or delete this one"
+            f"{self.folder} holds a run with other inputs, and was left as it is. What changed: {changes}. {advice}"
         )
 
     def _claim(self, fingerprint: Fingerprint) -> bool:
@@ -147,7 +146,8 @@ class FolderJournal(Journal):
             stored.update(self.stored(LOOSENED) or {})
             changed = fingerprint.differences(stored)
             if stored["method"] != fingerprint.record["method"]:
-                raise self.refusal(f"{', '.join(changed)}. To extend that run, give method={stored['method']!r}")
+                advice = f"Give method={stored['method']!r} to extend that run, or choose another folder"
+                raise self.refusal(", ".join(changed), advice)
             if changed:
                 raise self.refusal(", ".join(changed))
             if stored[TOLERANCE] != fingerprint.record[TOLERANCE]:

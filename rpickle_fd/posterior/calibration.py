@@ -69,9 +69,11 @@ class Calibration:
                 f"The ranks of {name} are not uniform (p = {self.p_values[index]:.1g}): {self._diagnosis(index)}."
             )
         if not self._is_rejected.any():
+            # A rank among n samples has n / (n + 2) of the information that the whole distribution would give.
+            missed = 4 / (count * self.samples / (self.samples + 2)) ** 0.5
             lines.append(
                 f"The ranks are consistent with uniform (least p = {self.p_values.min():.2g}). A bias under "
-                f"{4 / count**0.5:.1g} posterior standard deviations could have been missed."
+                f"{missed:.1g} posterior standard deviations could have been missed."
             )
         return "\n".join(lines)
 
@@ -125,20 +127,22 @@ def check_calibration(
     Args:
         posterior: a result of :func:`invert` or :func:`sample` with a free state.
         quantity: a function of the unknowns and the state, as for :meth:`Posterior.evaluate`, which is also given
-            ``time``. It may return an array, whose values are tested one by one.
+            ``time``. It may return an array or a list of forms, whose values are tested one by one.
         truths: how many inversions to make. 100 detect a bias of about 0.4 posterior standard deviations.
         samples: how many to draw in each inversion.
         method, method_options: the sampler to test, if not that of ``posterior``.
         solver_parameters, options_prefix: TAO's options, as for :func:`sample`.
 
     Raises:
-        InputError: if the posterior was loaded from a folder, or has an expanded state.
+        InputError: if the posterior was loaded from a folder or has an expanded state, or if the quantity never varies.
         SolveError: if hardly any of the truths can be inverted.
 
     Example:
         >>> calibration = rp.check_calibration(posterior, lambda y, u: y * dx)
         >>> print(calibration)
     """
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"check_calibration takes the result of invert or sample, not a {type(posterior).__name__}")
     problem, ensemble = posterior.problem, posterior.ensemble
     if problem is None:
         raise InputError("a loaded posterior has no problem to simulate: repeat its call of invert, with the same out=")
@@ -147,14 +151,16 @@ def check_calibration(
     problem.require_same_on(ensemble, **arguments, method_options=method_options or {}, **solver)
     require_count("truths", truths, FEWEST_TRUTHS)
     require_count("samples", samples)
+    own = {}
     if method is None:
         method = posterior.draws.method
         own = {name: posterior.settings[name] for name in METHODS[method].defaults if name in posterior.settings}
-        method_options = own | dict(method_options or {})
     options = checked_options(method, samples * THINNING, seed, method_options)
+    options |= {name: value for name, value in own.items() if name not in (method_options or {})}
     thinning = THINNING if METHODS[method].correlated else 1
 
-    def ranks_of(number: int) -> Array | None:
+    def compared(number: int) -> tuple[Array, bool] | None:
+        """The ranks of one truth, and whether any of its samples differs from it."""
         rng = stream(seed, "truth", number)
         truth = _solvable_draw(problem, rng)
         simulated = problem.with_simulated_data(truth, rng.standard_normal(problem.rows))
@@ -167,17 +173,21 @@ def check_calibration(
         except SolveError:
             return None
         values = replace(posterior, draws=draws, estimate=estimate, ensemble=None).evaluate(quantity, time=time)
-        return _ranks(true_value, values.reshape(len(values), -1)[::thinning], rng)
+        values = values.reshape(len(values), true_value.size)[::thinning]
+        return _ranks(true_value, values, rng), bool(np.any(values != true_value))
 
-    def quietly(number: int) -> Array | None:
+    def quietly(number: int) -> tuple[Array, bool] | None:
         with hidden(), warnings.catch_warnings():
             warnings.simplefilter("ignore", InversionWarning)
-            return ranks_of(number)
+            return compared(number)
 
-    found = [ranks for ranks in problem.team(ensemble).map(quietly, range(truths), "truths") if ranks is not None]
+    found = [each for each in problem.team(ensemble).map(quietly, range(truths), "truths") if each is not None]
     if len(found) < FEWEST_TRUTHS:
         raise SolveError(f"only {len(found)} of {truths} simulated data sets could be inverted: {problem.terms.remedy}")
-    return Calibration(method, samples, np.array(found), truths - len(found))
+    ranks, differs = zip(*found, strict=True)
+    if not any(differs):
+        raise InputError("the quantity is empty or the same for every sample, so it cannot test the sampler")
+    return Calibration(method, samples, np.array(ranks), truths - len(found))
 
 
 def _solvable_draw(problem: Problem, rng: np.random.Generator) -> Point:

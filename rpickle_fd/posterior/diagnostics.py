@@ -1,6 +1,6 @@
 """What a posterior can say about itself with no true field, in figures and in plain words."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -95,7 +95,7 @@ class Diagnostics:
                 "or measure what tells the answers apart."
             )
             self.say(
-                f"{sentence} The samples come from {len(weights)} of them, in the proportions {shares}.",
+                f"{sentence} The samples start from {len(weights)} of them, in the proportions {shares}.",
                 advice=advice if weights[0] < DOMINANT else None,
             )
         if not search.complete:
@@ -115,8 +115,11 @@ class Diagnostics:
                 advice=advice if strain > 3 else None,
             )
 
-    def add_learned(self, learned: Learned, parts: list[Part]) -> None:
-        """Which unknowns the data hardly inform, and which numbers they cannot tell apart."""
+    def add_learned(self, learned: Learned, parts: list[Part], coefficients: Mapping[str, Array]) -> None:
+        """Which unknowns the data hardly inform, and which numbers they cannot tell apart.
+
+        That is ``learned`` from the linearization at the MAP, which the samples' ``coefficients`` may contradict.
+        """
         numbers = [part.name for part in parts if part.space.scalar]
         covariance = np.reshape(learned.covariance, (len(numbers), len(numbers)))
         left = np.sqrt(np.maximum(np.diag(covariance), 1e-12))
@@ -126,6 +129,7 @@ class Diagnostics:
             if not part.space.scalar and count < FEW_DIRECTIONS
         ]
         weak += [name for name, share in zip(numbers, left, strict=True) if share > UNCHANGED]
+        weak = [name for name in weak if _could_be_prior(coefficients[name])]
         self.figures["informed_directions"] = dict(zip((part.name for part in parts), learned.directions, strict=True))
         self.figures["hardly_informed"] = weak
         self.figures["entangled"] = []
@@ -197,3 +201,11 @@ class Diagnostics:
                 f"held_out_rms_error_{kind}": rms,
             },
         )
+
+
+def _could_be_prior(coefficients: Array) -> bool:
+    """Whether samples of standard normal ``coefficients``, a row for each, have not clearly moved or narrowed."""
+    count, size = coefficients.shape
+    has_moved = count * np.sum(coefficients.mean(axis=0) ** 2) > chdtri(size, 1e-4)
+    has_narrowed = np.sum(coefficients**2) < UNCHANGED**2 * chdtri(count * size, 1 - 1e-4)
+    return not (has_moved or has_narrowed)

@@ -160,7 +160,7 @@ class Posterior:
     def evaluate(
         self, quantity: Callable[[Any, Any], Any], *, resolve: bool = False, time: float | None = None
     ) -> Array:
-        """``quantity(y, u)`` for each sample. It returns a number, an array, or a 0-form to assemble. Collective.
+        """``quantity(y, u)`` for each sample. It returns a number, an array, a 0-form, or a list of those. Collective.
 
         y is a list where the model was given one, and u is one for several experiments. A state that changes is
         taken at ``time``, by default its last, and so are the model's ``time``, ``step`` and ``previous``.
@@ -168,6 +168,10 @@ class Posterior:
         where there is a σ_r, and for the Laplace approximation.
         """
         layout = self.layout
+        if not callable(quantity) or isinstance(quantity, ufl.BaseForm | ufl.core.expr.Expr):
+            raise InputError(
+                "the quantity must be a function of the unknowns and the state, such as lambda y, u: y * dx"
+            )
         require_same(self.team.comm, {"resolve": bool(resolve), "time": time})
         if resolve and self.model is None:
             raise InputError("solving again needs the model: use load(folder, model)")
@@ -178,7 +182,16 @@ class Posterior:
         is_kept = all(keeps(state, time) for state in layout.states)
         ys = [fd.Function(unknown.space.V) for unknown in layout.unknowns]
         us = [fd.Function(state.space.V) for state in layout.states]
-        forms_seen = itertools.count()
+        samples_seen = itertools.count()
+
+        def numbers(value: Any, is_first: bool) -> Any:
+            if isinstance(value, list | tuple):
+                return [numbers(each, is_first) for each in value]
+            if not isinstance(value, ufl.BaseForm):
+                return value
+            if self.model is not None:
+                self.model.require_visible(value, [*ys, *us], thorough=is_first)
+            return fd.assemble(value)
 
         def one(index: int) -> Array:
             y, u = self._kept_arrays(index) if is_kept or resolve else self.arrays(index)
@@ -190,11 +203,7 @@ class Posterior:
                 for state, values, function in zip(layout.states, states, us, strict=True):
                     state.space.scatter(values, function)
                 value = quantity(layout.as_given(0, ys), layout.as_given(1, us))
-                if not isinstance(value, ufl.BaseForm):
-                    return np.array(value, dtype=float)
-                if self.model is not None:
-                    self.model.require_visible(value, [*ys, *us], thorough=next(forms_seen) == 0)
-                return np.array(fd.assemble(value), dtype=float)
+                return np.array(numbers(value, next(samples_seen) == 0), dtype=float)
 
         return np.array(self.team.by_member().map(one, range(len(self)), "evaluating"))
 

@@ -25,6 +25,8 @@ def checked_options(method: str, samples: int, seed: int, given: Mapping[str, An
     require_choice("method", method, METHODS)
     require_count("samples", samples)
     require_count("seed", seed, 0)
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"method_options must be a dict of options by name, not {given!r}")
     options = METHODS[method].defaults
     for name in given or {}:
         if name not in options:

@@ -18,7 +18,7 @@ def linear(comm=fd.COMM_WORLD, **options):
 
 
 def test_the_exact_samples_of_a_linear_problem_pass(tmp_path):
-    calibration = rp.check_calibration(linear(), lambda y, u: [fd.assemble(y * dx), fd.assemble(u * dx), 1.0], 60)
+    calibration = rp.check_calibration(linear(), lambda y, u: [y * dx, fd.assemble(u * dx), 1.0], 60)
     assert calibration.passed and calibration.ranks.shape == (60, 3) and "passed" in str(calibration)
     figure = plots.ranks(calibration, ["y", "u", "a constant"])
     assert [sum(bar.get_height() for bar in axis.containers[0]) for axis in figure.axes] == [60] * 3
@@ -51,6 +51,17 @@ def test_what_cannot_be_calibrated_is_refused(tmp_path):
         rp.check_calibration(posterior, lambda y, u: y * dx, truths=3)
     with pytest.raises(rp.InputError, match="NaN"):
         rp.check_calibration(posterior, lambda y, u: np.nan, truths=10)
+    for constant in (1.0, []):
+        with pytest.raises(rp.InputError, match="cannot test"):
+            rp.check_calibration(posterior, lambda y, u: constant, truths=10, samples=1)  # noqa: B023
+    with pytest.raises(rp.InputError, match="must be a function"):
+        rp.check_calibration(posterior, posterior.parameter.mean * dx)
+    with pytest.raises(rp.InputError, match="method_options"):
+        rp.check_calibration(posterior, lambda y, u: y * dx, method_options=3)
+    with pytest.raises(rp.InputError, match="not a Problem"):
+        rp.check_calibration(posterior.problem, lambda y, u: y * dx)
+    with pytest.raises(rp.InputError, match="not a Posterior"):
+        plots.ranks(posterior)
 
 
 @pytest.mark.parallel(2)

@@ -41,3 +41,9 @@ def test_moves_that_go_nowhere_bound_nothing(rate):
 
 def test_a_start_that_is_only_too_narrow_counts_as_biased():
     assert Convergence.of(traces([0.9], [0.0], spread=0.2, moves=2)).bias(2) > 0.3
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_fast_part_of_a_quantity_does_not_hide_its_slow_part(seed):
+    chains = traces([0.9, 0.0], [1.5, 0.0], seed=seed).sum(axis=2, keepdims=True)
+    assert Convergence.of(chains).bias(8) > 0.4 * 1.5 * 0.9**8 / np.sqrt(2)

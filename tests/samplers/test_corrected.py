@@ -7,7 +7,8 @@ from firedrake import dx, exp, grad, inner
 from problems import ROOT, cellwise, diffusion, slow, source_problem
 
 import rpickle_fd as rp
-from rpickle_fd.samplers.corrected import linearity, moves, pilot
+from rpickle_fd.samplers.corrected import linearity, moves, pilot, sampler
+from rpickle_fd.samplers.corrected.convergence import Convergence
 
 GRID = np.linspace(-8, 8, 160_001)
 #: For a number k with a standard normal prior: the reading in UFL and in NumPy, its measured value, and its noise.
@@ -63,14 +64,36 @@ def test_plain_samples_fail_the_same_test_and_say_that_they_are_uncorrected():
         require_distribution(numbers(posterior), GRID, density)
 
 
-def curve(scale=1.0, noise=0.0):
-    """Two numbers with a exp(b) = 2, in units of ``scale``."""
+def two_numbers(reading, value, noise, mean):
     mesh = fd.IntervalMesh(1, 1)
     V = fd.FunctionSpace(mesh, "DG", 0)
     a, b, u = *(fd.Function(fd.FunctionSpace(mesh, "R", 0)) for _ in range(2)), fd.Function(V)
-    model = rp.Model((u - scale * a * exp(b)) * fd.TestFunction(V) * dx(degree=0), [a, b], u)
-    data = rp.Observations([0.5], [2 * scale], noise * scale)
-    return {"model": model, "state_data": data, "prior": {a: rp.Normal(1, 1), b: rp.Normal(0, 1)}}
+    model = rp.Model((u - reading(a, b)) * fd.TestFunction(V) * dx(degree=0), [a, b], u)
+    data = rp.Observations([0.5], [value], noise)
+    return {"model": model, "state_data": data, "prior": {a: rp.Normal(mean, 1), b: rp.Normal(0, 1)}}
+
+
+def curve(scale=1.0, noise=0.0):
+    """Two numbers with a exp(b) = 2, in units of ``scale``."""
+    return two_numbers(lambda a, b: scale * a * exp(b), 2 * scale, noise * scale, 1)
+
+
+@pytest.mark.slow
+def test_a_funnel_in_the_tail_of_the_prior_gets_its_weight():
+    """The reading fades for large a, where any b fits. That holds 68% of the posterior, and 7% of plain samples."""
+    posterior = rp.invert(**two_numbers(lambda a, b: b / (1 + exp(4 * (a - 1.5))), 0.0, 1e-3, 0), samples=100)
+    density = np.exp(-0.5 * GRID**2) / np.hypot(1 / (1 + np.exp(4 * (GRID - 1.5))), 1e-3)
+    require_distribution(posterior.evaluate(lambda y, u: float(y[0])), GRID, density)
+    assert not posterior.diagnostics.warnings
+
+
+def test_samples_that_show_more_bias_than_the_pilot_did_are_drawn_again_with_more_moves(monkeypatch):
+    short_steps = moves.Tuning("constrained", 0.6, 1, None, np.zeros((1, 2)))
+    too_hopeful = pilot.Plan(short_steps, 3, Convergence(np.ones(1), np.full(1, 0.1)))
+    monkeypatch.setattr(sampler, "planned", lambda chains: too_hopeful)
+    posterior, density = one_number("a long tail", samples=64)
+    assert posterior.info["moves"] >= 12 and posterior.info["remaining_bias"] <= 0.2
+    require_distribution(numbers(posterior), GRID, density)
 
 
 @pytest.mark.parametrize("scale", [1e-9, slow(1e7)])

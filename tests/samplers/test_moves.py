@@ -7,8 +7,8 @@ from problems import cellwise
 
 import rpickle_fd as rp
 from rpickle_fd.samplers.corrected.adaptation import lengthened
-from rpickle_fd.samplers.corrected.hamiltonian import ConstrainedHamiltonian
-from rpickle_fd.samplers.corrected.manifold import ChainState, log_determinant_gradient
+from rpickle_fd.samplers.corrected.hamiltonian import AdaptiveHamiltonian, ConstrainedHamiltonian
+from rpickle_fd.samplers.corrected.manifold import ChainState
 from rpickle_fd.samplers.corrected.modes import Modes
 from rpickle_fd.samplers.corrected.moves import Tuning
 from rpickle_fd.samplers.corrected.pilot_chains import PilotChains
@@ -43,15 +43,16 @@ def test_jumps_carry_equal_flux_both_ways(case):
     assert abs(np.diff(np.mean(fluxes, axis=1))) < 3 * error < np.mean(fluxes)
 
 
-def test_constrained_steps_carry_equal_flux_to_and_from_the_walls_of_a_flat_mode(case):
+@pytest.mark.parametrize("kind, step, count", [(ConstrainedHamiltonian, 0.05, 1500), (AdaptiveHamiltonian, 0.2, 600)])
+def test_constrained_steps_carry_equal_flux_to_and_from_the_walls_of_a_flat_mode(case, kind, step, count):
     terms, modes, weights = case
     rng, changes = np.random.default_rng(0), []
-    hamiltonian = ConstrainedHamiltonian(terms, modes, np.zeros((2, 2)))
-    for state in exact_states(terms, GRIDS[0], weights[0], 1500, rng):
-        for end, ratio in hamiltonian.trajectory(state, 0.05, 1, rng):
+    hamiltonian = kind(terms, modes, np.zeros((2, 2)))
+    for state in exact_states(terms, GRIDS[0], weights[0], count, rng):
+        for end, ratio in hamiltonian.trajectory(state, step, 1, rng):
             before, after = (abs(each.point.coefficients[0] + 1) for each in (state, end))
             changes.append(np.exp(min(ratio, 0)) * (after - before))
-    assert len(changes) > 300 and abs(np.mean(changes)) < 3 * np.std(changes) / len(changes) ** 0.5
+    assert len(changes) > count / 5 and abs(np.mean(changes)) < 3 * np.std(changes) / len(changes) ** 0.5
 
 
 @pytest.mark.parametrize("count", [1, 3])
@@ -62,9 +63,9 @@ def test_the_gradient_of_the_log_determinant_is_its_derivative(count):
     x = np.arange(count) + 0.5
     slopes = x * np.exp(0.2 * x) / 0.01
     exact = np.sum(x * slopes**2) / (1 + np.sum(slopes**2))
-    assert log_determinant_gradient(ChainState(terms.at(np.array([0.2]))), slice(None)) == pytest.approx(
-        exact, rel=0.01
-    )
+    state = ChainState(terms.at(np.array([0.2])))
+    tangent = np.r_[1.0, state.point.push(np.ones(1))]
+    assert state.determinant_gradient @ tangent == pytest.approx(exact, rel=0.01)
 
 
 def test_a_longer_trajectory_gets_a_shorter_step_where_it_would_be_unstable():

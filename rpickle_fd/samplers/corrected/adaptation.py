@@ -9,7 +9,7 @@ import numpy as np
 
 from ...arrays import Array, stream
 from ...errors import SolveError
-from .hamiltonian import Hamiltonian
+from .hamiltonian import Hamiltonian, has_exact_gradient
 from .manifold import ChainState, log_determinant_gradient
 from .moves import LONGEST_STEP, Tuning, pcn
 from .pilot_chains import PilotChains
@@ -37,7 +37,8 @@ def trials(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -
     the number of steps of the next trial, which is 0 after the last.
     """
     terms = chains.job.problem.terms
-    gradients = _mean_gradients(chains) if variant == "constrained" else np.zeros((1, terms.size + terms.rows))
+    is_averaged = variant == "constrained" and not has_exact_gradient(terms)
+    gradients = _mean_gradients(chains) if is_averaged else np.zeros((1, terms.size + terms.rows))
     hamiltonian = chains.hamiltonian(variant, gradients)
     decays: dict[tuple[float, int], float] = {}
     step_size, steps = LONGEST_STEP, 2
@@ -121,7 +122,7 @@ def _mean_gradients(chains: PilotChains) -> Array:
             with suppress(SolveError):
                 state = ChainState(chains.point(starts[number]))
                 gradient = log_determinant_gradient(state, slice(first, None, stride))
-                return state.tangent(np.pad(gradient, (0, terms.rows))) / len(peers[first::stride])
+                return gradient / len(peers[first::stride])
         return np.zeros(terms.size + terms.rows)
 
     shares = chains.table("gradients", terms.size + terms.rows, share)

@@ -78,6 +78,9 @@ def _autocorrelation_rate(values: Array, is_shifted: Array) -> Array:
 
     The largest of many noisy estimates would be too large. So a quantity has the average rate, unless it is
     significantly slower, or ``is_shifted``, which singles it out beforehand.
+
+    A quantity may have a fast part and a slow one, and the slow one keeps the bias. Its rate is the decay from one lag
+    to twice that, wherever the correlation at the longer lag is significant.
     """
     chains, moves = len(values), values.shape[1] - 1
     anomalies = values - values.mean(axis=0)
@@ -93,7 +96,9 @@ def _autocorrelation_rate(values: Array, is_shifted: Array) -> Array:
     resolution = 1 / np.sqrt(chains * moves)
     rate = np.maximum(correlation(1, STANDARD_ERRORS * ~is_shifted), max(correlation(1, 0.0).mean(), resolution))
     for lag in 2 ** np.arange(1, moves.bit_length()):
-        rate = np.maximum(rate, np.maximum(correlation(lag, _critical_value(values)), 0.0) ** (1 / lag))
+        is_correlated = correlation(lag, _critical_value(values)) > 0
+        decay = correlation(lag, 1.0) / np.maximum(correlation(lag // 2, 0.0), 1e-12)
+        rate = np.maximum(rate, np.clip(is_correlated * decay, 0.0, 1.0) ** (2 / lag))
     return rate
 
 

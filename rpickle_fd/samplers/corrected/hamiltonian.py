@@ -19,6 +19,18 @@ from .modes import Modes
 
 #: A constrained step of size h ends within this many times sin h of the manifold, in standard deviations of the noise.
 TOLERANCE = 0.03
+#: A constrained step takes about this many forward solves to reach the manifold and to check its reverse.
+PROJECTION_SOLVES = 10
+#: An adaptive step is divided into the first of these numbers of parts that changes the energy by less than this.
+SUBSTEPS, ENERGY_ERROR = (1, 4, 16), 0.5
+
+#: A point of phase space: a state and its momentum.
+Phase = tuple[ChainState, Array]
+
+
+def has_exact_gradient(terms: Terms) -> bool:
+    """Whether the gradient of log det H, at a solve for each row of the Gram matrix, is as cheap as a projection."""
+    return min(terms.size, terms.rows) <= PROJECTION_SOLVES
 
 
 class Hamiltonian(ABC):
@@ -33,18 +45,24 @@ class Hamiltonian(ABC):
         """
         try:
             momentum = self._momentum(state, rng)
-            first_energy = self._potential(state) + 0.5 * momentum @ momentum
+            first_energy = self._energy(state, momentum)
             for _ in range(steps):
-                stepped = self._step(state, momentum, np.sin(step_size), np.tan(step_size / 2))
+                stepped = self._step(state, momentum, step_size)
                 if stepped is None:
                     return
                 state, momentum = stepped
-                energy = self._potential(state) + 0.5 * momentum @ momentum
+                energy = self._energy(state, momentum)
                 if not np.isfinite(energy):
                     return
-                yield state, float(first_energy - energy)
+                yield state, first_energy - energy
         except SolveError:
             return
+
+    def _energy(self, state: ChainState, momentum: Array) -> float:
+        return float(self._potential(state) + 0.5 * momentum @ momentum)
+
+    def _step(self, state: ChainState, momentum: Array, step_size: float) -> Phase | None:
+        return self._leapfrog(state, momentum, np.sin(step_size), np.tan(step_size / 2))
 
     @abstractmethod
     def _momentum(self, state: ChainState, rng: np.random.Generator) -> Array:
@@ -55,7 +73,7 @@ class Hamiltonian(ABC):
         """The negative log density of the position."""
 
     @abstractmethod
-    def _step(self, state: ChainState, momentum: Array, drift: float, kick: float) -> tuple[ChainState, Array] | None:
+    def _leapfrog(self, state: ChainState, momentum: Array, drift: float, kick: float) -> Phase | None:
         """Take one leapfrog step, whose full and half steps are ``drift`` and ``kick``. Return None if it fails."""
 
 
@@ -77,7 +95,7 @@ class ConstrainedHamiltonian(Hamiltonian):
     def _potential(self, state: ChainState) -> float:
         return state.point.loss() + 0.5 * state.hessian.log_determinant()
 
-    def _step(self, state: ChainState, momentum: Array, drift: float, kick: float) -> tuple[ChainState, Array] | None:
+    def _leapfrog(self, state: ChainState, momentum: Array, drift: float, kick: float) -> Phase | None:
         tolerance = TOLERANCE * drift
         point = project(state, state.lifted + drift * (momentum - kick * self._gradient(state)), tolerance)
         if point is None:
@@ -90,6 +108,36 @@ class ConstrainedHamiltonian(Hamiltonian):
 
     def _gradient(self, state: ChainState) -> Array:
         return state.lifted + self._mean_gradients[self._modes.nearest(state.point.coefficients)]
+
+
+class AdaptiveHamiltonian(ConstrainedHamiltonian):
+    """Constrained HMC with the exact gradient of ½ log det H, and with steps that are divided where they must be.
+
+    A step is rejected if its reverse would be divided otherwise, which keeps detailed balance (Bou-Rabee et al.,
+    arXiv:2506.18746). The chains can so enter a funnel, whose mouth is far more curved than where they were tuned.
+    """
+
+    def _gradient(self, state: ChainState) -> Array:
+        return state.lifted + state.determinant_gradient
+
+    def _step(self, state: ChainState, momentum: Array, step_size: float) -> Phase | None:
+        for level, parts in enumerate(SUBSTEPS):
+            end = self._in_parts((state, momentum), step_size, parts)
+            if end is not None:
+                reverse = end[0], -end[1]
+                is_coarser = any(self._in_parts(reverse, step_size, fewer) for fewer in SUBSTEPS[:level])
+                return None if is_coarser else end
+        return None
+
+    def _in_parts(self, start: Phase, step_size: float, parts: int) -> Phase | None:
+        """Take a step in equal ``parts``. Return None if one of them fails, or if the energy changes too much."""
+        phase = start
+        for _ in range(parts):
+            stepped = super()._step(*phase, step_size / parts)
+            if stepped is None:
+                return None
+            phase = stepped
+        return phase if abs(self._energy(*phase) - self._energy(*start)) < ENERGY_ERROR else None
 
 
 class EuclideanHamiltonian(Hamiltonian):
@@ -105,7 +153,7 @@ class EuclideanHamiltonian(Hamiltonian):
     def _potential(self, state: ChainState) -> float:
         return state.point.loss()
 
-    def _step(self, state: ChainState, momentum: Array, drift: float, kick: float) -> tuple[ChainState, Array] | None:
+    def _leapfrog(self, state: ChainState, momentum: Array, drift: float, kick: float) -> Phase | None:
         momentum = momentum - kick * self._metric.gradient(state.gradient)
         end = ChainState(state.point.moved(state.point.coefficients + drift * self._metric.coloured(momentum)))
         if not np.isfinite(end.point.loss()):

@@ -49,6 +49,11 @@ class ChainState:
         """The Gauss-Newton Hessian H."""
         return dense_hessian_at(self.point)
 
+    @cached_property
+    def determinant_gradient(self) -> Array:
+        """The gradient of ½ log det H along the manifold."""
+        return log_determinant_gradient(self, slice(None))
+
     def tangent(self, vector: Array) -> Array:
         """Project ``vector`` orthogonally onto the tangent space of the manifold here."""
         size = self.point.problem.size
@@ -91,7 +96,7 @@ def project(origin: ChainState, target: Array, tolerance: float, known: Point | 
 
 
 def log_determinant_gradient(state: ChainState, rows: slice) -> Array:
-    """Sum the terms of the gradient of ½ log det H that belong to some ``rows`` of the Gram matrix.
+    """Sum the terms of the gradient of ½ log det H along the manifold that belong to some ``rows`` of the Gram matrix.
 
     The differential of ½ log det H is tr(H⁻¹Gᵀ dG). The Cholesky factor splits H⁻¹Gᵀ into Σ_j d_j ω_jᵀ, so the gradient
     is Σ_j ∇²(ω_j·r) d_j. Each term is a finite difference of adjoint solves, so the model needs no second derivatives.
@@ -107,5 +112,6 @@ def log_determinant_gradient(state: ChainState, rows: slice) -> Array:
         length = np.hypot(np.linalg.norm(direction), np.linalg.norm(point.push(direction)))
         if length > 0:
             nearby = point.moved(point.coefficients + DIFFERENCE / length * direction)
-            total += length / DIFFERENCE * (nearby.pull(weights) - pulled)
-    return total
+            if np.isfinite(nearby.loss()):
+                total += length / DIFFERENCE * (nearby.pull(weights) - pulled)
+    return state.tangent(np.pad(total, (0, point.problem.rows)))

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
+from ...problem.terms import Terms
 from .adaptation import lengthened, pcn_step, trials
 from .chains import Monitor, chain
 from .convergence import Convergence
+from .hamiltonian import PROJECTION_SOLVES, has_exact_gradient
 from .moves import Move, Tuning, has_determinant
 from .pilot_chains import CHAINS, PilotChains
 
@@ -22,8 +24,8 @@ TARGET_BIAS = 0.05
 #: A sample takes at least this many moves, since so few chains cannot show that fewer would do. The pilot's chains go
 #: on until they have taken twice as many as the samples will.
 FEWEST_MOVES = 3
-#: Costs in forward solves: of a constrained step without its Jacobian, and of a Euclidean step.
-PROJECTION_COST, GRADIENT_COST = 10.0, 1.5
+#: The cost of a Euclidean step, in forward solves.
+EUCLIDEAN_COST = 1.5
 #: The autocorrelation must fall by about e to this power, to take a bias of 1 down to the target.
 DECAYS = 3.0
 #: If Euclidean HMC needs more than this many moves, some direction is far wider than its metric says. Trajectories that
@@ -73,16 +75,18 @@ def planned(chains: PilotChains) -> Plan:
     return Plan.of(chains.job.journal.stage("corrected-plan", lambda: _cheapest(chains).record()))
 
 
+def is_in_budget(tuning: Tuning, moves: int) -> bool:
+    """Whether a chain can take that many ``moves`` and have steps to spare."""
+    return moves * tuning.steps < BUDGET[tuning.hamiltonian]
+
+
 def _cheapest(chains: PilotChains) -> Plan:
     """Find the variant of HMC with the cheaper samples, by best-first search.
 
     Each round goes to the variant whose forecast is cheaper, until that variant has converged. A variant that could
     not win even at its best is thus never run.
     """
-    terms = chains.job.problem.terms
-    step_costs = {"euclidean": GRADIENT_COST}
-    if has_determinant(terms):
-        step_costs["constrained"] = PROJECTION_COST + 0.5 * min(terms.size, terms.rows) / terms.columns_a_step
+    step_costs = _step_costs(chains.job.problem.terms)
     smallest_pcn_step = pcn_step(chains)
     rounds = {variant: _rounds(chains, variant, smallest_pcn_step) for variant in step_costs}
     latest = {variant: _Forecast(2 * DECAYS) for variant in step_costs}
@@ -95,6 +99,19 @@ def _cheapest(chains: PilotChains) -> Plan:
         if latest[variant].has_converged and (plan := latest[variant].plan) is not None:
             return plan
         latest[variant] = next(rounds[variant])
+
+
+def _step_costs(terms: Terms) -> dict[str, float]:
+    """The cost of a step of each variant of HMC that can be used, in forward solves.
+
+    Constrained steps with the exact gradient count as free, so that they come first. They enter a funnel, where the
+    data lose their hold on the unknowns. Euclidean chains can miss a funnel and yet seem to have converged.
+    """
+    costs = {"euclidean": EUCLIDEAN_COST}
+    if has_determinant(terms):
+        jacobian_cost = 0.5 * min(terms.size, terms.rows) / terms.columns_a_step
+        costs["constrained"] = 0.0 if has_exact_gradient(terms) else PROJECTION_SOLVES + jacobian_cost
+    return costs
 
 
 def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -> Iterator[_Forecast]:
@@ -128,7 +145,7 @@ def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Forecast]:
         convergence = Convergence.of(traces)
         needed = int(np.clip(convergence.moves_for(TARGET_BIAS), FEWEST_MOVES, EXTRAPOLATION * moves.stop))
         plan = Plan(tuning, min(needed, moves.stop // 2), convergence)
-        is_last = moves.stop * tuning.steps >= BUDGET[tuning.hamiltonian]
+        is_last = not is_in_budget(tuning, moves.stop)
         yield _Forecast(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
         moves = range(moves.stop, 2 * min(needed, moves.stop))
 

@@ -12,7 +12,13 @@ from ..draws import Job
 from ..metrics import Metric, averaged_metric, in_eigenpairs, metric_from
 from ..rpickle import minimizations
 from .chains import Starts
-from .hamiltonian import ConstrainedHamiltonian, EuclideanHamiltonian, Hamiltonian
+from .hamiltonian import (
+    AdaptiveHamiltonian,
+    ConstrainedHamiltonian,
+    EuclideanHamiltonian,
+    Hamiltonian,
+    has_exact_gradient,
+)
 from .modes import Modes
 from .moves import Move, Tuning
 
@@ -64,7 +70,8 @@ class PilotChains:
     def hamiltonian(self, variant: str, mean_gradients: Array) -> Hamiltonian:
         terms = self.job.problem.terms
         if variant == "constrained":
-            return ConstrainedHamiltonian(terms, self.modes, mean_gradients)
+            kind = AdaptiveHamiltonian if has_exact_gradient(terms) else ConstrainedHamiltonian
+            return kind(terms, self.modes, mean_gradients)
         return EuclideanHamiltonian(terms, self._metric)
 
     def move(self, tuning: Tuning) -> Move:

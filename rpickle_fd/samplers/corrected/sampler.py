@@ -18,7 +18,7 @@ from .convergence import Convergence, mean_and_error
 from .linearity import Nonlinearity, is_linear
 from .modes import Modes
 from .moves import Move
-from .pilot import FEWEST_MOVES, planned
+from .pilot import FEWEST_MOVES, is_in_budget, planned
 from .pilot_chains import CHAINS, PilotChains
 
 #: The journal's tables of samples. The second is for a residual that was linear at the probes.
@@ -32,6 +32,8 @@ TRACED = 8
 TOLERATED_BIAS = 0.2
 #: An estimate above this bounds nothing, since the chains have not begun to converge.
 UNBOUNDED_BIAS = 1.0
+#: Samples whose bias is too large need this many times the moves.
+MORE_MOVES = 4
 #: Fewer samples than this cannot tell how far they were moved.
 FEWEST_FOR_SHIFT = 8
 VARIANTS = {"constrained": "constrained Hamiltonian Monte Carlo", "euclidean": "Hamiltonian Monte Carlo"}
@@ -53,22 +55,31 @@ def corrected(job: Job, moves: int | None = None) -> Draws:
 
 
 def _with_moves(job: Job, modes: Modes, moves: int | None) -> Draws:
+    """Samples that far outnumber the pilot's chains can show a bias that those missed. All are then drawn again."""
     pilot_chains = PilotChains(job, modes)
     plan = planned(pilot_chains)
     move = pilot_chains.move(plan.tuning)
     del pilot_chains
     monitor = Monitor(job, modes, plan.tuning.mean_gradients)
     count = int(moves or plan.moves)
-    rows, stats, traces = _samples(job, WITH_MOVES, modes, move, monitor, count)
+    may_overrule = moves is None and job.samples >= 4 * CHAINS and plan.convergence.bias(count) <= TOLERATED_BIAS
+    table = WITH_MOVES
+    while True:
+        rows, stats, traces = _samples(job, table, modes, move, monitor, count)
+        bias = plan.convergence.bias(count)
+        if job.samples >= CHAINS:
+            bias = max(bias, Convergence.of(traces).bias(traces.shape[1] - 1))
+        if bias <= TOLERATED_BIAS or not may_overrule or not is_in_budget(plan.tuning, MORE_MOVES * count):
+            break
+        count *= MORE_MOVES
+        table = f"{WITH_MOVES}-{count}-moves"
 
-    bias = plan.convergence.bias(count)
-    if job.samples >= CHAINS:
-        bias = max(bias, Convergence.of(traces).bias(traces.shape[1] - 1))
     info = {name: getattr(plan.tuning, name) for name in ("hamiltonian", "step_size", "steps", "pcn_step")}
     info |= {"moves": count, "acceptance_rate": float(stats["accepted"].mean() / count)}
     info |= _shifts(monitor.names, traces)
     info["remaining_bias"] = bias
-    remarks = (_of_moves(move, info), *_of_restarts(job, stats), *_of_shifts(info), _of_bias(job, count, bias))
+    remarks = _of_moves(move, info), *_of_modes(modes, stats), *_of_restarts(job, stats), *_of_shifts(info)
+    remarks += (_of_bias(job, count, bias),)
     return job.draws("corrected", rows, stats=stats, info=info, remarks=remarks)
 
 
@@ -123,7 +134,7 @@ def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
 
 
 def _of_moves(move: Move, info: dict[str, Any]) -> Remark:
-    extras = ["pCN proposals"] * (move.tuning.pcn_step is not None) + ["a jump between modes"] * move.jumps
+    extras = ["Crank-Nicolson proposals"] * (move.tuning.pcn_step is not None) + ["a jump between modes"] * move.jumps
     more = f" Each move also had {' and '.join(extras)}." if extras else ""
     return Remark(
         f"Each sample started as an rPICKLE sample and took {info['moves']} move{'s' * (info['moves'] > 1)} of "
@@ -131,9 +142,20 @@ def _of_moves(move: Move, info: dict[str, Any]) -> Remark:
     )
 
 
+def _of_modes(modes: Modes, stats: dict[str, Array]) -> list[Remark]:
+    if modes.count == 1:
+        return []
+    counts = np.bincount(stats["minimum"], minlength=modes.count)
+    shares = " : ".join(f"{share:.0%}" for share in counts / counts.sum())
+    return [Remark(f"After the moves the samples lie nearest to the minima in the proportions {shares}.")]
+
+
 def _of_restarts(job: Job, stats: dict[str, Array]) -> list[Remark]:
     count = int(stats["restarted"].sum())
-    finding = f"No good fit was found for {count} of {job.samples} samples, which started near the best fit instead."
+    finding = (
+        f"No good fit was found for {count} of {job.samples} samples. Their chains started near the best fit instead, "
+        "which the estimate of the remaining bias allows for."
+    )
     return [Remark(finding)] if count else []
 
 
@@ -141,9 +163,10 @@ def _of_shifts(info: dict[str, Any]) -> list[Remark]:
     if not info["shifts"]:
         return [Remark("The samples are too few to tell how far the correction moved them.")]
     name, figures = max(info["shifts"].items(), key=lambda item: abs(item[1]["shift"]))
+    most = " the most," if len(info["shifts"]) > 1 else ""
     return [
         Remark(
-            f"The correction moved {name} by {figures['shift']:+.2f} ± {figures['error']:.2f} posterior standard "
+            f"The correction moved {name}{most} by {figures['shift']:+.2f} ± {figures['error']:.2f} posterior standard "
             f"deviations. Before it, the standard deviation was {figures['std_ratio']:.0%} of what it is now."
         )
     ]
@@ -158,7 +181,7 @@ def _of_bias(job: Job, moves: int, bias: float) -> Remark:
         finding = f"The bias that may remain is estimated at {amount:.2f} posterior standard deviations."
     if bias <= TOLERATED_BIAS:
         return Remark(finding)
-    option = f"method_options={{'moves': {4 * max(moves, FEWEST_MOVES)}}}"
+    option = f"method_options={{'moves': {MORE_MOVES * max(moves, FEWEST_MOVES)}}}"
     advice = f"The samples are not shown to be the posterior: take more moves, in a new run with {option}."
     warn(f"{finding} {advice}", job.team.comm)
     return Remark(finding, advice)
