@@ -27,6 +27,7 @@ from .posterior.fitted import remarks_on_errors, wild_names
 from .posterior.misfit import add_misfit
 from .posterior.posterior import Posterior, posterior_of
 from .priors.prior import Prior
+from .priors.stacked import split_by_part
 from .problem.arguments import Inputs, checked_model, require_room
 from .problem.beliefs import beliefs
 from .problem.choice import Choice
@@ -316,8 +317,8 @@ def _diagnose(posterior: Posterior, inputs: Inputs, choice: Choice | None) -> No
     if choice is not None and choice.held_out is not None:
         diagnostics.add_held_out(choice.held_out, data)
     if choice is not None and choice.learned is not None and len(data):
-        parts = inputs.model.unknowns.parts
-        diagnostics.add_learned(choice.learned, parts, {part.name: posterior[part.name].coefficients for part in parts})
+        by_part = split_by_part(posterior.expansions[0], posterior.coefficients)
+        diagnostics.add_learned(choice.learned, inputs.model.unknowns.parts, by_part)
     standard = inputs.kind.standard(inputs, errors)
     if standard is not None:
         add_misfit(posterior, inputs.model, standard)

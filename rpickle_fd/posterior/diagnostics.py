@@ -1,6 +1,6 @@
 """What a posterior can say about itself with no true field, in figures and in plain words."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -115,10 +115,10 @@ class Diagnostics:
                 advice=advice if strain > 3 else None,
             )
 
-    def add_learned(self, learned: Learned, parts: list[Part], coefficients: Mapping[str, Array]) -> None:
+    def add_learned(self, learned: Learned, parts: list[Part], coefficients: list[Array]) -> None:
         """Which unknowns the data hardly inform, and which numbers they cannot tell apart.
 
-        That is ``learned`` from the linearization at the MAP, which the samples' ``coefficients`` may contradict.
+        That is ``learned`` from the linearization at the MAP, which the sampled ``coefficients`` of a part may refute.
         """
         numbers = [part.name for part in parts if part.space.scalar]
         covariance = np.reshape(learned.covariance, (len(numbers), len(numbers)))
@@ -129,7 +129,8 @@ class Diagnostics:
             if not part.space.scalar and count < FEW_DIRECTIONS
         ]
         weak += [name for name, share in zip(numbers, left, strict=True) if share > UNCHANGED]
-        weak = [name for name in weak if _could_be_prior(coefficients[name])]
+        sampled = {part.name: each for part, each in zip(parts, coefficients, strict=True)}
+        weak = [name for name in weak if _could_be_prior(sampled[name])]
         self.figures["informed_directions"] = dict(zip((part.name for part in parts), learned.directions, strict=True))
         self.figures["hardly_informed"] = weak
         self.figures["entangled"] = []
@@ -207,5 +208,5 @@ def _could_be_prior(coefficients: Array) -> bool:
     """Whether samples of standard normal ``coefficients``, a row for each, have not clearly moved or narrowed."""
     count, size = coefficients.shape
     has_moved = count * np.sum(coefficients.mean(axis=0) ** 2) > chdtri(size, 1e-4)
-    has_narrowed = np.sum(coefficients**2) < UNCHANGED**2 * chdtri(count * size, 1 - 1e-4)
+    has_narrowed = np.einsum("ij,ij->", coefficients, coefficients) < UNCHANGED**2 * chdtri(count * size, 1 - 1e-4)
     return not (has_moved or has_narrowed)

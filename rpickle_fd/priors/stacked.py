@@ -77,3 +77,9 @@ def stacked(roots: Sequence[Root], places: Sequence[slice]) -> Root:
 
 def parts_of(root: Root) -> Sequence[Root]:
     return root.roots if isinstance(root, StackedRoot) else [root]
+
+
+def split_by_part(root: Root, coefficients: Array) -> list[Array]:
+    """The columns of ``coefficients`` that belong to each part of the ``root``."""
+    runs = root.runs if isinstance(root, StackedRoot) else [slice(len(root))]
+    return [coefficients[:, run] for run in runs]
