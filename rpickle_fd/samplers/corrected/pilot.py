@@ -59,7 +59,7 @@ class _Forecast:
     """What the pilot's rounds have shown so far of one variant of HMC.
 
     Attributes:
-        steps: the leapfrog steps that one sample is expected to need. It is optimistic while rounds remain.
+        steps: the leapfrog steps that one sample is expected to need.
         plan: the plan, once chains have run. If it ``has_converged``, it needs no more rounds.
         is_last: whether the variant has spent its budget.
     """
@@ -83,8 +83,8 @@ def is_in_budget(tuning: Tuning, moves: int) -> bool:
 def _cheapest(chains: PilotChains) -> Plan:
     """Find the variant of HMC with the cheaper samples, by best-first search.
 
-    Each round goes to the variant whose forecast is cheaper, until that variant has converged. A variant that could
-    not win even at its best is thus never run.
+    Each round goes to the variant whose forecast is cheaper, until that variant has converged. A variant that is not
+    expected to win is thus never run.
     """
     step_costs = _step_costs(chains.job.problem.terms)
     smallest_pcn_step = pcn_step(chains)
@@ -116,16 +116,18 @@ def _step_costs(terms: Terms) -> dict[str, float]:
 
 def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -> Iterator[_Forecast]:
     """Tune one ``variant`` of HMC, and then find how many moves it needs."""
+    # A trial measures the jump of all coefficients together. That hides the few directions in which a fixed metric is
+    # too stiff, so Euclidean chains need more moves than their trials show.
+    moves = MANY_MOVES if variant == "euclidean" else FEWEST_MOVES
     for best_so_far, decay, next_steps in trials(chains, variant, smallest_pcn_step):
         tuning = best_so_far
-        steps = DECAYS / max(decay, 1e-9)
-        # At best, each trajectory of the next trial would cut the autocorrelation by a factor of e.
-        yield _Forecast(min(steps, DECAYS * next_steps) if next_steps else steps)
+        steps = max(DECAYS / max(decay, 1e-9), moves * tuning.steps)
+        yield _Forecast(min(steps, moves * next_steps) if next_steps else steps)
 
     if variant == "euclidean":
         for result in _chain_rounds(chains, tuning):
             if result.steps > MANY_MOVES * tuning.steps:
-                yield _Forecast(result.steps / LENGTHENING)
+                yield _Forecast(max(result.steps / LENGTHENING, FEWEST_MOVES * LENGTHENING * tuning.steps))
                 break
             yield result
         tuning = lengthened(chains, tuning, LENGTHENING)
