@@ -81,7 +81,7 @@ def program() -> dict[str, Any]:
             yield u
 
     model = rp.Simulation(run, y, times)
-    data = series(model, times, [0.15, 0.4, 0.7], 0.01)
+    data = series(model, times, [0.1, 0.2, 0.3, 0.4, 0.55, 0.7], 0.01)
     return {"model": model, "state_data": data, "prior": rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.3))}
 
 
