@@ -47,3 +47,9 @@ def test_a_start_that_is_only_too_narrow_counts_as_biased():
 def test_a_fast_part_of_a_quantity_does_not_hide_its_slow_part(seed):
     chains = traces([0.9, 0.0], [1.5, 0.0], seed=seed).sum(axis=2, keepdims=True)
     assert Convergence.of(chains).bias(8) > 0.4 * 1.5 * 0.9**8 / np.sqrt(2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_bias_that_the_first_move_removes_is_not_charged_to_the_slow_part(seed):
+    chains = traces([0.8, 0.0], [0.5, 4.0], chains=4000, seed=seed).sum(axis=2, keepdims=True)
+    assert Convergence.of(chains).bias(8) < 2 * 0.5 * 0.8**8 / np.sqrt(2)

@@ -34,13 +34,11 @@ class Convergence:
             return cls(np.full(1, np.inf), np.ones(1))
         # The mean absolute deviation stands for the width of the distribution.
         values = np.concatenate([values, _standardized(np.abs(values))], axis=2)
-        moves = values.shape[1] - 1
         shift, error = mean_and_error(values[:, -1] - values[:, 0])
         is_shifted = np.abs(shift) > STANDARD_ERRORS * error
         rate = np.maximum(_autocorrelation_rate(values, is_shifted), _drift_rate(values))
         is_stuck = (values[:, 1:] == values[:, :1]).all(axis=(0, 1)) | (rate >= 1)
-        completed = 1 - np.where(is_stuck, 0.0, rate) ** moves
-        return cls(np.where(is_stuck, np.inf, (np.abs(shift) + error) / completed), np.where(is_stuck, 1.0, rate))
+        return cls(np.where(is_stuck, np.inf, _initial_bias(values, rate)), np.where(is_stuck, 1.0, rate))
 
     def bias(self, moves: int) -> float:
         """The largest bias of any quantity after that many ``moves``."""
@@ -71,6 +69,21 @@ def _standardized(traces: Array) -> Array:
     mean, deviation = late.mean(axis=(0, 1)), late.std(axis=(0, 1))
     varies = deviation > CONSTANT * np.abs(late).max(axis=(0, 1))
     return (traces[..., varies] - mean[varies]) / deviation[varies]
+
+
+def _initial_bias(values: Array, rate: Array) -> Array:
+    """Extrapolate the drift of the ensemble, plus its standard error, at that ``rate``.
+
+    The first move may remove a fast part of the bias, which must not be taken to decay at the rate of the slow part.
+    So the drift after that move is extrapolated too, and the smaller result counts.
+    """
+    moves = values.shape[1] - 1
+
+    def from_move(first: int) -> Array:
+        shift, error = mean_and_error(values[:, -1] - values[:, first])
+        return (np.abs(shift) + error) / np.maximum(rate**first - rate**moves, 1e-300)
+
+    return np.minimum(from_move(0), from_move(min(1, moves - 1)))
 
 
 def _autocorrelation_rate(values: Array, is_shifted: Array) -> Array:
