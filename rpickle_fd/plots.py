@@ -37,10 +37,14 @@ RANK_BINS = 8
 
 def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
     """Write ``figure``, from the first rank only. Collective over ``comm``."""
-    Team(comm).once(lambda: write_atomically(Path(path), rendered(figure, Path(path).suffix[1:] or "png")))
+    Team(comm).once(lambda: write_atomically(Path(path), rendered(figure, Path(path))))
 
 
-def rendered(figure: Figure, kind: str = "png") -> bytes:
+def rendered(figure: Figure, path: Path | None = None) -> bytes:
+    """Return the bytes of ``figure`` in the format that the suffix of ``path`` names, or else as PNG."""
+    kind = (path.suffix[1:].lower() if path else "") or "png"
+    if kind not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"{path}: a figure cannot be saved as .{kind}: end its name with .png, .pdf or .svg")
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=110, bbox_inches="tight")
     return buffer.getvalue()

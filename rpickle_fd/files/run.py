@@ -17,7 +17,7 @@ from ..errors import StorageError
 from ..parallel.table import BATCH_BYTES
 from ..parallel.team import Team
 from ..samplers.draws import Batch, EffectiveOptions, Journal
-from .archive import PARTIAL, read_archive, unwritable, write_archive
+from .archive import PARTIAL, Content, read_archive, unwritable, write_archive
 from .fingerprint import TOLERANCE, Fingerprint
 
 #: A rank saves its finished samples when the next one would keep the oldest waiting longer than this.
@@ -71,7 +71,7 @@ def locked(folder: Path, team: Team) -> Iterator[None]:
 def stored_format(folder: Path, team: Team) -> int | None:
     """The format in which the run in ``folder`` was started, if there is one."""
     path = folder / "checkpoint" / "inputs.npz"
-    return team.once(lambda: read_archive(path).format if path.exists() else None)
+    return team.once(lambda: _read_inputs(path).format if path.exists() else None)
 
 
 class FolderJournal(Journal):
@@ -142,7 +142,7 @@ class FolderJournal(Journal):
     def _claim(self, fingerprint: Fingerprint) -> bool:
         path = self._folder / "inputs.npz"
         if path.exists():
-            stored = read_archive(path)
+            stored = _read_inputs(path)
             stored.update(self.stored(LOOSENED) or {})
             changed = fingerprint.differences(stored)
             if stored["method"] != fingerprint.record["method"]:
@@ -163,9 +163,16 @@ class FolderJournal(Journal):
         return False
 
 
-def _read_checkpoint(path: Path) -> dict[str, Any]:
+def _read_checkpoint(path: Path, advice: str = "Delete that file to compute its part again") -> Content:
     try:
         return read_archive(path)
     except StorageError as error:
-        advice = ". Delete that file to compute its part again" if "damaged" in str(error) else ""
-        raise StorageError(f"{error}{advice}") from None
+        raise StorageError(f"{error}. {advice}" if "damaged" in str(error) else str(error)) from None
+
+
+def _read_inputs(path: Path) -> Content:
+    advice = (
+        "That file ties the samples to their inputs, so this run cannot be resumed: restore the file, or run into "
+        "another folder. Results that the run has written can still be opened"
+    )
+    return _read_checkpoint(path, advice)

@@ -172,7 +172,7 @@ class Diagnostics:
                 continue
             table = {"names": names, "errors": errors, "deviations": deviations}
             self.figures[f"held_out_{kind}"] = {name: column[of_kind].tolist() for name, column in table.items()}
-            self._add_coverage(kind, errors[of_kind & ~is_wild], z[of_kind & ~is_wild])
+            self._add_coverage(kind, errors[of_kind & ~is_wild], z[of_kind & ~is_wild], is_wild[of_kind].any())
             conflicts = [k for k in np.argsort(-z) if of_kind[k] and (z[k] > CONFLICT or is_wild[k])]
             self.figures[f"conflicts_{kind}"] = names[conflicts].tolist()
             kept = [
@@ -185,16 +185,17 @@ class Diagnostics:
                     advice="Check their values and positions; if they are right, the field changes sharply there.",
                 )
 
-    def _add_coverage(self, kind: str, errors: Array, z: Array) -> None:
+    def _add_coverage(self, kind: str, errors: Array, z: Array, has_outliers: bool) -> None:
         coverage = float(np.mean(z <= 2))
         median = float(np.median(np.abs(errors)))
         rms = float(np.sqrt(np.mean(errors**2)))
         low = coverage < 0.9 - 2 * np.sqrt(0.09 / len(z))
+        which = " that kept their weight" * bool(has_outliers)
         advice = "The intervals may be too narrow: check the stated noise and the boundary conditions."
         self.say(
-            f"Held out in turn, {coverage:.0%} of the {len(z)} {kind} measurements fell inside their 95% intervals, "
-            f"with a median absolute error of {median:.3g} and a root mean square error of {rms:.3g}. These are "
-            "predictions of the linearized problem.",
+            f"Held out in turn, {coverage:.0%} of the {len(z)} {kind} measurements{which} fell inside their 95% "
+            f"intervals, with a median absolute error of {median:.3g} and a root mean square error of {rms:.3g}. These "
+            "are predictions of the linearized problem.",
             advice=advice if low else None,
             **{
                 f"held_out_coverage_{kind}": coverage,

@@ -40,7 +40,7 @@ def remarks_on_anisotropy(settings: Mapping[str, Any]) -> Iterator[Remark]:
         if np.ndim(lengths):
             axes = np.array(prior.get("axes") or np.eye(len(lengths)))
             along = [f"{length:.3g} along {_direction(axis)}" for length, axis in zip(lengths, axes.T, strict=True)]
-            yield Remark(f"The data call for layers: the correlation length of {name} is {' and '.join(along)}.")
+            yield Remark(f"The fitted prior is anisotropic: the correlation length of {name} is {' and '.join(along)}.")
 
 
 def listed(items: list[str]) -> str:

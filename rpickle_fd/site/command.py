@@ -2,6 +2,8 @@
 
 import argparse
 import io
+import itertools
+import shutil
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -20,12 +22,13 @@ from .arguments import pose
 from .checks.conflicts import conflicts
 from .checks.plausibility import Doubt, doubts
 from .forward import read_field, run_forward
+from .outputs import foreign_files, write_outputs
 from .report.figures import any_script, site_figure
 from .results import errors_in_plain_words, run_site
 from .run_estimate import Estimate, estimate
 from .site import Site, read_site
 from .summary import summary
-from .text import counted
+from .text import counted, figure
 
 EXAMPLE = Path(__file__).parent / "example"
 GIS_EXAMPLE = EXAMPLE.with_name("example_gis")
@@ -59,6 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     forward.add_argument("--attribute", metavar="NAME", help="the attribute or column of that file that has it")
     forward.add_argument("--layer", metavar="NAME", help="its layer, if it has several")
+    forward.add_argument("--unit", help="the unit of that file's numbers, if it is not the site's or the one it states")
     forward.add_argument("--log", action="store_true", help="the field is given as its natural log")
     forward.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     forward.set_defaults(command=_forward)
@@ -94,41 +98,59 @@ def _example(args: argparse.Namespace) -> None:
 
 
 def _check(args: argparse.Namespace) -> None:
-    site, forecast = _load(args.site, None)
-    figure = args.figure or args.site.with_name(f"{args.site.stem}-check.png")
-    with any_script():
-        plots.save(site_figure(site), figure)
-    _examine(site, f"\nThe site is drawn in {figure}")
+    site, forecast = _load(args.site, None, args.site.parent)
+    drawing = Team(MPI.COMM_WORLD).once(lambda: _draw(site, args.figure))
+    _examine(site, f"\nThe site is drawn in {drawing}")
     minutes = max(forecast.seconds / 60, 1)
     say(
         f"Estimate for {site.samples} samples: about {minutes:.0f} min on one core, less under mpiexec, "
         f"and {forecast.rank_bytes / 1e9:.1f} GB of memory for each rank."
     )
     caveat = f", but see {counted(len(site.notes), 'warning')}" if site.notes else ""
-    say(f"The site is valid{caveat}. It is drawn in {figure}")
+    say(f"The site is valid{caveat}. It is drawn in {drawing}")
+
+
+def _draw(site: Site, path: Path | None) -> Path:
+    """Draw the site in ``path``, or else beside the site file, under the first name that is not another file's."""
+    inputs = site.ground.inputs
+    if path is None:
+        names = (f"{site.path.stem}-check{f'-{number}' * (number > 1)}.png" for number in itertools.count(1))
+        path = site.path.with_name(next(name for name in names if not foreign_files(site.path.parent, [name], inputs)))
+    with any_script():
+        write_outputs(path.parent, {path.name: plots.rendered(site_figure(site), path)}, inputs)
+    return path
 
 
 def _forward(args: argparse.Namespace) -> None:
     team = Team(MPI.COMM_WORLD)
     site = team.once(lambda: read_site(args.site, to_invert=False))
     _describe(site)
-    choice = {key: value for key in ("attribute", "layer") if (value := getattr(args, key))}
+    choice = {key: value for key in ("attribute", "layer", "unit") if (value := getattr(args, key))}
     lines = team.once(lambda: run_forward(site, read_field(site, args.field, choice, args.log), args.out))
     say("\n".join([*lines, f"The results are in {args.out}"]))
 
 
 def _run(args: argparse.Namespace) -> None:
-    site, _ = _load(args.site, args.samples)
+    site, _ = _load(args.site, args.samples, args.out)
     _examine(
         site, "\nIf the site is right as it is, run it with --force", args.force or (args.out / "checkpoint").is_dir()
     )
     verdict = run_site(site, args.out, args.samples or site.samples)
-    say("\n".join([*verdict.findings, *(f"Warning: {warning}" for warning in verdict.warnings), verdict.line]))
+    say(
+        "\n".join(
+            [
+                *verdict.findings,
+                *verdict.accuracy,
+                *(f"Warning: {warning}" for warning in verdict.warnings),
+                verdict.line,
+            ]
+        )
+    )
     say(f"Open {args.out / 'report.html'}")
 
 
-def _load(path: Path, samples: int | None) -> tuple[Site, Estimate]:
-    """Read and describe a site, and refuse it if the machine is too small."""
+def _load(path: Path, samples: int | None, out: Path) -> tuple[Site, Estimate]:
+    """Read and describe a site, and refuse it if the memory, or the disk of the folder ``out``, is too small."""
     world = MPI.COMM_WORLD
     if samples is not None:
         require_count("--samples", samples)
@@ -136,8 +158,20 @@ def _load(path: Path, samples: int | None) -> tuple[Site, Estimate]:
     site = team.once(lambda: read_site(path))
     forecast = team.once(lambda: estimate(site, samples or site.samples))
     require_memory(forecast.rank_bytes, world, f"{site.path}: the run", "use fewer ranks or cells")
+    team.once(lambda: _require_disk(site, samples or site.samples, out))
     _describe(site)
     return site, forecast
+
+
+def _require_disk(site: Site, samples: int, out: Path) -> None:
+    """The results hold at least a number for each cell of each sample."""
+    needed = 8 * samples * len(site.aquifer.grid.cells)
+    free = shutil.disk_usage(next(each for each in (out.absolute(), *out.absolute().parents) if each.exists())).free
+    if needed > free:
+        raise InputError(
+            f"{site.path}: {samples} samples need over {figure(needed / 1e9)} GB, and the disk of {out} has "
+            f"{figure(free / 1e9)} GB free: ask for fewer samples"
+        )
 
 
 def _describe(site: Site) -> None:

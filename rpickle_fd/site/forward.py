@@ -8,24 +8,22 @@ from mpi4py import MPI
 from .. import plots
 from ..arrays import Array
 from ..errors import InputError, SolveError
-from ..files.archive import write_atomically
 from ..spaces.cells import cell_operator
 from ..spaces.points import point_operator
 from .aquifer.values import Spatial
 from .arguments import pose
 from .checks.plausibility import what_to_check
+from .outputs import write_outputs
 from .report.budget import Budget, gross_flows
+from .report.concerns import above_ground, dry_cells
 from .report.exports import as_csv, as_vtk, packed
 from .report.figures import any_script, flow_figure, residual_figure
 from .report.fit import Fit
 from .report.layers import derived_columns, geopackage
 from .report.predictions import positions
-from .report.tables import flow_text
-from .report.verdict import dry_cells
 from .site import Site
-from .text import decode, read_bytes
+from .text import decode, figure, read_bytes
 
-OUTPUTS = ("wells.csv", "budget.csv", "fields.csv", "fields.vtu", "flow.png", "residuals.png", "results.gpkg")
 MAX_MEGABYTES = 20
 
 
@@ -33,30 +31,32 @@ def read_field(site: Site, given: str, choice: dict[str, str], is_log: bool) -> 
     """The natural log in each cell, from a number, a list with a number for each cell, or a map of it."""
     cells, place = np.arange(len(site.aquifer.grid.cells)), f"--field {given}"
 
-    def logs(values: Array) -> Array:
+    def logs(values: Array, factor: float = 1.0) -> Array:
         if not is_log and (values <= 0).any():
             raise InputError(f"{place}: a {site.field} must be positive, not {np.nanmin(values):g}. Is it --log?")
         if is_log and (np.abs(values) > 50).any():
             raise InputError(f"{place}: {np.nanmax(np.abs(values)):g} cannot be the natural log of a {site.field}")
-        return values if is_log else np.log(values)
+        return (values if is_log else np.log(values)) + np.log(factor)
 
     try:
         number = float(given)
     except ValueError:
         number = np.nan
+    if "unit" in choice and (np.isfinite(number) or given.lower().endswith(".txt")):
+        raise InputError(f"{place}: --unit is for a raster, a GIS file or a table. Give this in the site's units")
     if np.isfinite(number):
         return logs(np.full(len(cells), number))
     path = Path(given).absolute()
     if path.suffix.lower() == ".txt":
         return logs(_listed(site.ground.inputs.record(path), len(cells)))
-    return Spatial.of(site.ground, choice | {"file": str(path)}, place, site.field).through(logs).over(cells)
+    choice = choice | {"file": str(path)}
+    return Spatial.of(site.ground, choice, place, site.field, converted=logs, is_log=is_log).over(cells)
 
 
 def run_forward(site: Site, logs: Array, out: Path) -> list[str]:
     """Writes the results for the field with these ``logs``, and returns what there is to say. For one rank."""
     if (out / "checkpoint").exists():
         raise InputError(f"{out} holds an inversion, whose results would be overwritten: use another --out")
-    site.ground.inputs.require_spared(out, OUTPUTS)
     posed, grid = pose(site, MPI.COMM_SELF, variable=False), site.aquifer.grid
     try:
         solution = posed.model.solve(logs[posed.cells])
@@ -85,12 +85,10 @@ def run_forward(site: Site, logs: Array, out: Path) -> list[str]:
     with any_script():
         at_vertices = None if grid.quadrilateral else point_operator(space, grid.points) @ solution
         figures = {"flow": flow_figure(site, heads, at_vertices), "residuals": residual_figure(site, at_wells)}
-        files |= {f"{name}.png": plots.rendered(figure) for name, figure in figures.items() if figure is not None}
-    for name, content in files.items():
-        write_atomically(out / name, content)
-    return _told(site, budget, Fit.of(at_wells, site.wells.head)) + [
-        f"Warning: {text}" for text in dry_cells(site, heads)
-    ]
+        files |= {f"{name}.png": plots.rendered(each) for name, each in figures.items() if each is not None}
+    write_outputs(out, files, site.ground.inputs)
+    concerns = *dry_cells(site, heads), *above_ground(site, heads, at_wells)
+    return _told(site, budget, Fit.of(at_wells, site.wells.head)) + [f"Warning: {each}" for each in concerns]
 
 
 def _listed(path: Path, count: int) -> Array:
@@ -107,8 +105,10 @@ def _listed(path: Path, count: int) -> Array:
 def _told(site: Site, budget: dict[str, Array], fit: Fit | None) -> list[str]:
     units = site.wells.units
     rows: list[tuple[str, ...]] = [("", "in", "out", "net inflow")]
-    rows += [(name, *map(flow_text, (a, b, net))) for name, net, a, b in zip(*budget.values(), strict=True)]
-    rows.append(("total", *(flow_text(budget[name].sum()) for name in ("gross_inflow", "gross_outflow")), ""))
+    rows += [
+        (name, *(figure(each, 4) for each in (a, b, net))) for name, net, a, b in zip(*budget.values(), strict=True)
+    ]
+    rows.append(("total", *(figure(budget[name].sum(), 4) for name in ("gross_inflow", "gross_outflow")), ""))
     width = max(len(row[0]) for row in rows)
     lines = [f"Water budget{units.label(3, True)}:"]
     lines += [f"  {name:<{width}}{''.join(f'{cell:>12}' for cell in cells)}".rstrip() for name, *cells in rows]

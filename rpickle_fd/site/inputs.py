@@ -4,9 +4,11 @@ import hashlib
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
 from .text import reading
+from .units import Units
 
 #: The files beside a shapefile or a raster that change what it means.
 _COMPANIONS = (".shx", ".dbf", ".prj", ".cpg", ".tfw", ".hdr")
@@ -23,6 +25,7 @@ class Inputs:
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     checksums: dict[Path, str] = field(default_factory=dict)
+    _units: dict[str, tuple[str, Path]] = field(default_factory=dict)
 
     def file(self, name: str) -> Path:
         """One that the site file names. Where the locale cannot spell the name, it is taken to be in UTF-8."""
@@ -40,11 +43,20 @@ class Inputs:
                         self.checksums[each] = hashlib.file_digest(file, "sha256").hexdigest()
         return path
 
-    def require_spared(self, folder: Path, names: tuple[str, ...]) -> None:
-        """Refuses a ``folder`` in which results with these ``names`` would replace an input."""
-        for output in (folder / name for name in names if (folder / name).exists()):
-            if any(output.samefile(path) for path in self.checksums):
-                raise InputError(f"{output} is one of the site's own files and would be overwritten: use another --out")
+    def choice(self, given: str | dict[str, Any] | None) -> dict[str, Any] | None:
+        """What the site file gives as a file's name or as ``{ file = ... }``, with that file's path."""
+        choice = {"file": given} if isinstance(given, str) else given
+        return choice and choice | {"file": self.file(choice["file"])}
+
+    def require_same_units(self, units: Units, path: Path) -> None:
+        """Where the site file gives no units, those of a table's headings stand for them, so the tables must agree."""
+        for kind, unit in vars(units).items():
+            first, other = self._units.setdefault(kind, (unit, path)) if unit else (None, path)
+            if first != unit:
+                raise InputError(
+                    f"{path} is in {unit} and {other} in {first}: say which unit of {kind} the site file uses, under "
+                    "[units]"
+                )
 
 
 def _companions(path: Path) -> list[Path]:

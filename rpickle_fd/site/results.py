@@ -9,13 +9,13 @@ import firedrake as fd
 
 from .. import plots
 from ..errors import InputError, InversionWarning, SolveError, StorageError
-from ..files.archive import write_atomically
 from ..files.run import locked
 from ..files.tables import cell_table
 from ..inversion import invert
 from ..posterior.posterior import Posterior
 from .arguments import pose
 from .checks.plausibility import what_to_check
+from .outputs import RUN_RESULTS, require_replaceable, write_outputs
 from .report.exports import as_csv, as_vtk, as_workbook, packed
 from .report.figures import (
     any_script,
@@ -35,16 +35,13 @@ from .report.wording import about_stored_run, in_plain_words
 from .site import Site
 from .uncertain import value_table
 
-#: The results that a site's own files might be named as.
-TABLES = ("wells.csv", "wells.xlsx", "budget.csv", "values.csv", "fields.csv", "results.gpkg")
-
 
 def run_site(site: Site, out: Path, samples: int) -> Verdict:
     """Invert ``site`` into the folder ``out``, or resume the run there. Collective over all ranks."""
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
     posed = pose(site, ensemble.comm)
     team = posed.model.team(ensemble)
-    team.once(lambda: site.ground.inputs.require_spared(out, TABLES))
+    team.once(lambda: require_replaceable(out, RUN_RESULTS, site.ground.inputs))
     with locked(out, team):
         with errors_in_plain_words(site), warnings.catch_warnings():
             # The verdict tells of these too, in other words.
@@ -84,7 +81,7 @@ def _write(site: Site, posterior: Posterior, samples: Sampled, out: Path) -> Ver
     grid, cells, budget = site.aquifer.grid, cell_table(posterior), samples.budget.table()
     heads, logs = predict(site, posterior, samples.cone_heads)
     wells = well_table(site, heads, logs)
-    verdict = judge(site, posterior, heads, logs, cells["state_mean"], samples)
+    verdict = judge(site, posterior, heads, logs, cells, samples)
     head = "head" + site.wells.units.label(1)
     at_vertices = None if grid.quadrilateral else posterior.state.at(grid.points).mean
     with any_script():
@@ -98,16 +95,14 @@ def _write(site: Site, posterior: Posterior, samples: Sampled, out: Path) -> Ver
             "held_out": held_out_figure({head: heads, f"ln {site.field}": logs}),
         }
         images = {name: plots.rendered(figure) for name, figure in figures.items() if figure is not None}
-    for name, content in images.items():
-        write_atomically(out / f"{name}.png", content)
-    write_atomically(out / "wells.csv", as_csv(wells))
-    write_atomically(out / "budget.csv", as_csv(budget))
+    files = {f"{name}.png": content for name, content in images.items()}
+    files |= {"wells.csv": as_csv(wells), "budget.csv": as_csv(budget)}
     if site.uncertain:
-        write_atomically(out / "values.csv", as_csv(value_table(site.uncertain, samples.values)))
-    write_atomically(out / "wells.xlsx", packed(lambda: as_workbook(wells)))
-    write_atomically(out / "fields.vtu", packed(lambda: as_vtk(grid, cells)))
+        files["values.csv"] = as_csv(value_table(site.uncertain, samples.values))
+    files["wells.xlsx"] = packed(lambda: as_workbook(wells))
+    files["fields.vtu"] = packed(lambda: as_vtk(grid, cells))
     if site.ground.is_mapped:
-        columns = cell_columns(site, cells)
-        write_atomically(out / "results.gpkg", packed(lambda: geopackage(site, columns, wells, budget)))
-    write_atomically(out / "report.html", report(site, posterior, verdict, (heads, logs), wells, samples, images))
+        files["results.gpkg"] = packed(lambda: geopackage(site, cell_columns(site, cells), wells, budget))
+    files["report.html"] = report(site, posterior, verdict, (heads, logs), wells, samples, images).encode()
+    write_outputs(out, files, site.ground.inputs)
     return verdict

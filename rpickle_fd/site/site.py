@@ -15,6 +15,7 @@ from .aquifer.build import Built, build_aquifer
 from .aquifer.cones import Cones
 from .aquifer.ground import Ground
 from .checks.unread import require_heads_read
+from .checks.unusable import unusable_wells
 from .guesses import Guess, read_guesses
 from .inputs import Inputs
 from .sitefile import read_site_file
@@ -156,12 +157,16 @@ def _wells(built: Built, options: dict[str, Any]) -> Wells:
     ground = built.ground
     if not options:
         return Wells.none(ground.inputs.path, ground.units)
-    return read_wells(
+    wells = read_wells(
         ground.inputs.file(options["file"]),
         units=ground.units,
         with_conductivity=field_of(built.aquifer) == "conductivity",
         frame=ground.frame,
         grid=ground.grid,
         outline=ground.outline,
-        **{key: value for key, value in options.items() if key != "file"},
+        faults_of=lambda wells: unusable_wells(built, wells),
+        positions=ground.inputs.choice(options.get("positions")),
+        **{key: value for key, value in options.items() if key not in ("file", "positions")},
     )
+    ground.inputs.require_same_units(wells.units, wells.path)
+    return wells

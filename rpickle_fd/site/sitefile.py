@@ -13,7 +13,7 @@ from .rules import ALONG, ANYTHING, ERROR, NUMBER, OVER, POSITIVE, TAG, TEXT, Ru
 from .text import decode, read_bytes
 from .units import LENGTHS, TIMES, symbol
 from .wells.faults import KINDS
-from .wells.headings import COLUMNS
+from .wells.headings import OF_WELLS, POSITIONS
 
 MAX_MEGABYTES = 1
 
@@ -21,6 +21,19 @@ MAX_MEGABYTES = 1
 AREAL: dict[str, Rule] = {"recharge": uncertain(OVER), "thickness": OVER, "base": OVER}
 #: Which features of a GIS file are meant, and their system if the file does not say.
 FEATURES: dict[str, Rule] = {"file": TEXT, "layer": TEXT, "tag": TAG, "tag_attribute": TEXT, "crs": TEXT}
+#: How a table of observation wells or of pumping wells is read.
+READING: dict[str, Rule] = {
+    "file": TEXT,
+    "layer": TEXT,
+    "crs": TEXT,
+    "encoding": TEXT,
+    "decimal": rules.one_of(".", ","),
+    "positions": either(TEXT, rules.of_file(dict.fromkeys(("file", "name", "layer", "crs", "encoding"), TEXT))),
+    "columns": ("a section such as [wells.columns]", lambda value: isinstance(value, dict)),
+    "only": rules.FILTER,
+    "period": rules.PERIOD,
+    "date_format": TEXT,
+}
 TOP: dict[str, Rule] = {
     "mesh": TEXT,
     "outline": either(TEXT, rules.of_file(FEATURES)),
@@ -32,23 +45,16 @@ TOP: dict[str, Rule] = {
     "method": rules.one_of("corrected", "rpickle"),
     "moves": rules.whole(1),
     **AREAL,
+    "land_surface": OVER,
 }
 TABLES: dict[str, dict[str, Rule]] = {
     "wells": {
-        "file": TEXT,
-        "layer": TEXT,
-        "crs": TEXT,
+        **READING,
         "head_error": ERROR,
         "log_transmissivity_error": ERROR,
         "log_conductivity_error": ERROR,
-        "encoding": TEXT,
-        "decimal": rules.one_of(".", ","),
         "outliers": rules.FLAG,
-        "columns": ("a section headed [wells.columns]", lambda value: isinstance(value, dict)),
-        "only": rules.FILTER,
-        "period": rules.PERIOD,
-        "date_format": TEXT,
-        "weights": rules.one_of("inverse error", "relative"),
+        "weights": rules.one_of("inverse error", "relative", "zero only"),
         "leave_out": rules.some_of(*KINDS),
     },
     "settings": {field.name: ANYTHING for field in dataclasses.fields(Settings)} | {"mean": uncertain(NUMBER)},
@@ -78,12 +84,15 @@ TABLES: dict[str, dict[str, Rule]] = {
     },
     "pumping": {
         **FEATURES,
+        **READING,
         "name": TEXT,
         "x": NUMBER,
         "y": NUMBER,
         "rate": uncertain(either(NUMBER, rules.ATTRIBUTE)),
         "radius": either(POSITIVE, rules.ATTRIBUTE),
-        "leave_out": rules.some_of("outside"),
+        "leave_out": rules.some_of("unreadable", "outside"),
+        "positive": rules.one_of("extraction", "injection"),
+        "combine": rules.one_of("sum", "mean"),
     },
 }
 REPEATED = ("boundary", "zone", "pumping")
@@ -105,6 +114,10 @@ SYNONYMS = {
     "conductance": "leakance",
     "bottom": "base",
     "epsg": "crs",
+    "dem": "land_surface",
+    "ground": "land_surface",
+    "top": "land_surface",
+    "sign": "positive",
 }
 
 
@@ -128,7 +141,10 @@ def read_site_file(inputs: Inputs) -> dict[str, Any]:
         for number, table in enumerate(tables, 1):
             _check(f"{path}, {heading}" + f" number {number}" * repeated, name, table, known)
     columns = content["wells"].get("columns", {})
-    _check(f"{path}, [wells.columns]", "columns", columns, dict.fromkeys(COLUMNS, rules.HEADING))
+    _check(f"{path}, [wells.columns]", "columns", columns, dict.fromkeys(OF_WELLS, rules.HEADING))
+    for entry in content["pumping"]:
+        known = dict.fromkeys((*POSITIONS, "date"), rules.HEADING)
+        _check(f"{path}, [pumping.columns]", "columns", entry.get("columns", {}), known)
     for table in (content, *(entry for name in REPEATED for entry in content[name])):
         estimates = {key: value for key, value in table.items() if rules.is_estimate(value) and key != "mean"}
         table |= {key: value["mean"] for key, value in estimates.items()}

@@ -25,7 +25,9 @@ def summary(site: Site) -> list[str]:
     if wells.names:
         lines.append(f"Wells: {census(site)}.")
     if pumps:
-        lines.append(f"Pumping: {counted(len(pumps), 'well')}, taking out {sum(each.rate for each in pumps):.6g}.")
+        total = sum(each.rate for each in pumps)
+        amount = f"{'putting in' if total < 0 else 'taking out'} {abs(total):.6g}{wells.units.suffix(3, True)}"
+        lines.append(f"Pumping: {counted(len(pumps), 'well')}, {amount}.")
     if units := [unit for unit in (wells.units.length, wells.units.time) if unit]:
         lines.append(f"Units: {' and '.join(units)}, for the mesh, the site file and the results.")
     return lines + remarks(site)
@@ -39,7 +41,7 @@ def remarks(site: Site) -> list[str]:
 
 
 def census(site: Site) -> str:
-    """How many wells have what, however many rows they take."""
+    """How many wells have what."""
     wells = site.wells
     is_measured = ~np.isnan(wells.head) | ~np.isnan(site.logs.values)
     counts = []
@@ -47,11 +49,12 @@ def census(site: Site) -> str:
         values = getattr(wells, name)
         known = ~np.isnan(values)
         readings = int(wells.readings.sum()) if name == "head" else int(known.sum())
-        details = [span(values[known])] if known.any() else []
-        details += [f"{readings} readings"] * (readings > wells.count(known))
-        counts.append(f"{wells.count(known)} with a {name}" + f" ({'; '.join(details)})" * bool(details))
-    unmeasured = wells.count(np.ones(len(wells.names))) - wells.count(is_measured)
-    return f"{wells.count(is_measured)} measured: {', '.join(counts)}" + f"; {unmeasured} only to be predicted" * (
+        unit = wells.units.suffix(1 + (name == "transmissivity"), name != "head")
+        details = [span(values[known]) + unit] if known.any() else []
+        details += [f"{readings} readings"] * bool(readings > known.sum())
+        counts.append(f"{known.sum()} with a {name}" + f" ({'; '.join(details)})" * bool(details))
+    unmeasured = int(np.sum(~is_measured))
+    return f"{is_measured.sum()} measured: {', '.join(counts)}" + f"; {unmeasured} only to be predicted" * (
         unmeasured > 0
     )
 

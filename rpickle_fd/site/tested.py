@@ -21,15 +21,16 @@ def tested_logs(aquifer: Aquifer, wells: Wells, cells: Array) -> tuple[Array, Ar
     given, tested = ~np.isnan(wells.conductivity), ~np.isnan(wells.transmissivity)
     derived = tested & ~given
     heads, doubts = wells.head.copy(), np.zeros(len(cells))
-    if aquifer.base is not None and (headless := np.flatnonzero(derived & np.isnan(heads))).size:
-        heads[headless], doubts[headless] = _interpolated(wells, headless)
-    thickness = aquifer.saturated(cells, heads)
-    if aquifer.base is not None:
-        for k in np.flatnonzero(thickness <= 0).tolist():
+    if (headless := np.flatnonzero(needs_head(aquifer, wells))).size:
+        if (interpolated := interpolated_heads(wells, headless)) is None:
             raise InputError(
-                f"{wells.place(k)}: its head, {heads[k]:.6g}, is not above the aquifer's base, "
-                f"{aquifer.base[cells[k]]:.6g}: both are elevations above one datum"
+                f"{wells.place(headless[0])}: in an unconfined aquifer a transmissivity needs the well's head, which "
+                "gives the saturated thickness: add it, or give the conductivity"
             )
+        heads[headless], doubts[headless] = interpolated
+        names = some([wells.names[k] for k in headless])
+        wells.remarks.append(f"The saturated thickness is from the heads around, at tested wells with none: {names}.")
+    thickness = aquifer.saturated(cells, heads)
     if (both := np.flatnonzero(given & tested)).size:
         names = some([wells.names[k] for k in both])
         wells.remarks.append(f"The transmissivity is not used where the conductivity is given too: {names}.")
@@ -39,17 +40,21 @@ def tested_logs(aquifer: Aquifer, wells: Wells, cells: Array) -> tuple[Array, Ar
     )
 
 
-def _interpolated(wells: Wells, rows: Array) -> tuple[Array, Array]:
-    """Heads at ``rows`` from the measured ones. How far each is from the nearest of those stands for its error."""
+def needs_head(aquifer: Aquifer, wells: Wells) -> Array:
+    """Whether each well has a transmissivity, and no head to give the saturated thickness that divides it."""
+    is_tested = ~np.isnan(wells.transmissivity) & np.isnan(wells.conductivity)
+    return is_tested & np.isnan(wells.head) & (aquifer.base is not None)
+
+
+def interpolated_heads(wells: Wells, rows: Array) -> tuple[Array, Array] | None:
+    """Interpolate the measured heads at ``rows``, if there are three or more.
+
+    How far each result is from the nearest measured head stands for its error.
+    """
     measured = ~np.isnan(wells.head)
     points, first = np.unique(wells.points[measured], axis=0, return_index=True)
-    if len(points) < 3:
-        raise InputError(
-            f"{wells.place(rows[0])}: in an unconfined aquifer a transmissivity needs the well's head, which gives "
-            "the saturated thickness: add it, or give the conductivity"
-        )
+    if len(points) < 3 or not len(rows):
+        return None
     known = wells.head[measured][first]
     heads = RBFInterpolator(points, known, kernel="linear", degree=0)(wells.points[rows])
-    names = some([wells.names[k] for k in rows])
-    wells.remarks.append(f"The saturated thickness is from the heads around, at tested wells with none: {names}.")
     return heads, np.abs(heads - known[kd_tree(points).query(wells.points[rows])[1]])

@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..groundwater.stresses import POSITIVE, Source, Stress
 from ..priors.normal import Normal
+from .units import Units
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,13 @@ class Uncertain:
             return Normal(self.mean, self.sd)
         variance = float(np.log1p((self.sd / self.mean) ** 2))
         return Normal(float(np.log(self.mean)) - variance / 2, variance**0.5)
+
+    def suffix(self, units: Units) -> str:
+        """The unit of the value, to follow a number, if the site's ``units`` are known."""
+        if self.key == "leakance":
+            return f" /{units.time}" * bool(units.time)
+        is_pumping = isinstance(self.stress, Source) and not self.stress.is_areal
+        return units.suffix(3 if is_pumping else 1 + (self.key == "inflow"), self.key != "head")
 
     def from_scalar(self, scalar: Any) -> Any:
         return np.exp(scalar) if self.key in POSITIVE else scalar

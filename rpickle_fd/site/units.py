@@ -25,6 +25,22 @@ TIMES = {
     "yr": (365.25 * 86400, "a|y|years?"),
 }
 CUBIC_FEET_PER_GALLON = 231 / 1728
+#: Each unit of volume, by its spellings, as a multiple of the cube of a length. Gallons are those of the US.
+VOLUMES = {
+    "m3|cu ?m|cubic met(?:er|re)s?": (1.0, "m"),
+    "ft3|cu ?ft|cubic f(?:oo|ee)t": (1.0, "ft"),
+    "l|lit(?:er|re)s?": (1e-3, "m"),
+    "ml|megalit(?:er|re)s?": (1e3, "m"),
+    "gal|gallons?": (CUBIC_FEET_PER_GALLON, "ft"),
+    "mgal": (1e6 * CUBIC_FEET_PER_GALLON, "ft"),
+    "af|ac(?:re)?[-. _]?f(?:oo|ee)?t": (43560.0, "ft"),
+}
+#: The abbreviations of pumping rates that do not spell out their volume and time.
+_RATES = {
+    **{"gpm": "gal/min", "gpd": "gal/d", "mgd": "mgal/d", "cfs": "ft3/s", "cfd": "ft3/d"},
+    **{"lps": "l/s", "lpm": "l/min", "afy": "af/yr"},
+}
+_SURVEY_FOOT = r"us[-_ ]?(survey[_ ])?f(oo|ee)?t|(ft|foot)[_ ]?us"
 #: What is written against a unit of head to name its datum, as in masl and mAOD.
 _DATUMS = "a?m?sl|a?od|ahd|nap|nh?n|ngf|snm|navd|ngvd"
 
@@ -36,11 +52,16 @@ class Units:
     length: str | None = None
     time: str | None = None
 
-    def label(self, power: int, per_time: bool = False) -> str:
-        """Such as ' (m²/d)', to follow a quantity's name; nothing if it is not known."""
+    def suffix(self, power: int, per_time: bool = False) -> str:
+        """Such as ' m²/d', to follow a number; nothing if the unit is not known."""
         if self.length is None or (per_time and self.time is None):
             return ""
-        return f" ({self.length}{['', '²', '³'][power - 1]}" + f"/{self.time}" * per_time + ")"
+        return f" {self.length}{['', '²', '³'][power - 1]}" + f"/{self.time}" * per_time
+
+    def label(self, power: int, per_time: bool = False) -> str:
+        """Such as ' (m²/d)', to follow a quantity's name; nothing if the unit is not known."""
+        suffix = self.suffix(power, per_time)
+        return suffix and f" ({suffix.strip()})"
 
 
 @dataclass(frozen=True)
@@ -51,6 +72,11 @@ class Unit:
     power: int = 1
     time: str | None = None
     scale: float = 1.0
+
+    @property
+    def dimension(self) -> tuple[int, bool]:
+        """The power of length, and whether the unit is per time."""
+        return self.power, self.time is not None
 
     def factor(self, units: Units) -> float:
         """What to multiply a number by to have it in ``units``."""
@@ -64,9 +90,13 @@ def symbol(word: object, known: dict[str, tuple[float, str]]) -> str | None:
 
 
 def parse_unit(text: str) -> Unit | None:
-    """Reads such as ft, m a.s.l., m²/day, m2 s-1, m2_d, sq ft per day and gpd/ft."""
+    """Reads such as ft, m a.s.l., m²/day, m2 s-1, m2_d, sq ft per day, gpd/ft, L/s and m3d."""
     plain = re.sub(r"\^|\*\*|^in\s+", "", unicodedata.normalize("NFKC", text).lower().replace("−", "-").strip())
     plain = re.sub(r"\b(?:sq\.?|square)[ _]*([a-z]+)", r"\g<1>2", plain)
+    if re.fullmatch(_SURVEY_FOOT, plain):
+        return Unit("ft", scale=1200 / 3937 / LENGTHS["ft"][0])
+    if pumping := _volume_per_time(_RATES.get(plain, plain)):
+        return pumping
     if gallons := re.fullmatch(r"(?:gpd|gal/d|gal/day)[/_]ft(2?)", plain):
         return Unit("ft", 1 if gallons[1] else 2, "d", CUBIC_FEET_PER_GALLON)
     rate = re.fullmatch(r"([^\W\d_]+) ?(2?)(?:\s*(?:/|_per_|_| per )\s*([a-z]+)\.?|[ .·⋅*]*([a-z]+) ?-1)", plain)
@@ -74,3 +104,12 @@ def parse_unit(text: str) -> Unit | None:
         return Unit(length, int(rate[2] or 1), time)
     first = re.fullmatch(rf"([^\W\d_]+?)(?:{_DATUMS})?\.?(?:[ _]([^/]*))?", plain)
     return Unit(length) if first and (length := symbol(first[1], LENGTHS)) else None
+
+
+def _volume_per_time(text: str) -> Unit | None:
+    """Only a power may stand right against the time, as in m3d: "la" and "lh" are more likely words."""
+    for spellings, (scale, length) in VOLUMES.items():
+        found = re.fullmatch(rf"(?:{spellings})(?: ?/ ?|[ _]per[ _]|[_ .·⋅*]|(?<=3)p?)([a-z]+)(?: ?-1)?", text)
+        if found and (time := symbol(found[1], TIMES)):
+            return Unit(length, 3, time, scale)
+    return None

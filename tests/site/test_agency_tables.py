@@ -93,6 +93,7 @@ def test_what_cannot_be_followed_is_refused(tmp_path, options, message):
     "name, heading, message",
     [
         ("head", "WL_mbgl", "is a depth"),
+        ("head", "WL_m_bgl", "is a depth"),
         ("transmissivity", "Log10T", "not its logarithm"),
         ("transmissivity", "T x1000 ft2/d", "scale factor"),
         ("conductivity", "K_1e-5_m_s", "scale factor"),
@@ -110,9 +111,11 @@ def test_what_a_named_heading_says_is_not_lost(tmp_path, name, heading, message)
 def test_a_well_with_two_readings_at_odds_is_named_and_hides_no_other(tmp_path):
     heads = [("A", 100), ("A", 1001), ("B", 105), ("B", 105.1), ("B", 150.1), ("C", 110)]
     rows = "".join(f"{name},{ord(name)},2,{head},2021-01-0{k}\n" for k, (name, head) in enumerate(heads, 1))
-    wells = read(tmp_path, f"name,x,y,head,date\n{rows}", head_error=0.02)
+    with pytest.raises(rp.InputError, match="well A: its two readings differ .* 100 in row 2, 1001 in row 3"):
+        read(tmp_path, f"name,x,y,head,date\n{rows}", head_error=0.02)
+    wells = read(tmp_path, f"name,x,y,head,date\n{rows}", head_error=0.02, leave_out=["nested"])
     assert wells.head[1] == pytest.approx(105.05)
-    assert "B (row 6: 150.1)" in wells.notes[-2] and "A (rows 2, 3)" in wells.notes[-1]
+    assert "B (row 6: 150.1)" in wells.notes[-1] and np.isnan(wells.head[0])
 
 
 def dated(dates):
@@ -192,18 +195,19 @@ def test_a_named_heading_is_converted_or_refused(tmp_path, heading, given, expec
 def test_readings_that_a_mean_would_hide_are_named(tmp_path, outliers, head):
     rows = [f"A,1,1,{level},{day}" for day, level in enumerate([105.4, 105.5, 1005.5, 105.6])]
     rows += ["B,2,2,101,1", "B,2,2,98,1", "C,3,3,107,1", "C,3,3,108,2"]
-    wells = read(tmp_path, "\n".join(["name,x,y,head,date", *rows]), head_error=0.05, outliers=outliers)
-    wild, twins = wells.notes[1:]
-    assert (
-        wells.head[0] == pytest.approx(head) and wild.endswith(": A (row 4: 1005.5)") and ": B (rows 6, 7). " in twins
-    )
+    content = "\n".join(["name,x,y,head,date", *rows])
+    wells = read(tmp_path, content, head_error=0.05, outliers=outliers, leave_out=["nested"])
+    assert wells.head == pytest.approx([head, np.nan, 107.5], nan_ok=True)
+    assert wells.notes[0].endswith(": A (row 4: 1005.5)")
 
 
 def test_a_status_names_dry_and_pumped_wells(tmp_path):
-    wells = read(tmp_path, "name,x,y,head,lev_status_cd\nA,1,1,5,1\nB,1,2,,D\nC,1,3,2,P\n")
-    assert (
-        "No level, with the status dry: B." in wells.remarks and "pumping at levels that are used: C" in wells.notes[1]
-    )
+    content = "name,x,y,head,lev_status_cd\nA,1,1,5,1\nB,1,2,,D\nC,1,3,2,P\n"
+    with pytest.raises(rp.InputError, match="well C: by 'lev_status_cd', the well was affected by pumping"):
+        read(tmp_path, content)
+    wells = read(tmp_path, content, leave_out=["pumped"])
+    assert "No level, with the status dry: B." in wells.remarks and np.isnan(wells.head[2])
+    assert read(tmp_path, content, columns={"status": False}).head[2] == 2
 
 
 @pytest.mark.parametrize(
@@ -224,20 +228,22 @@ def test_a_logger_counts_as_one_well_and_its_test_as_one_test(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options, errors, warned",
+    "options, errors",
     [
-        ({"head_error": 0.06}, [0.05, 0.06, 0.3], False),
-        ({"head_error": 0.1}, [0.1, 0.1, 0.3], True),
-        ({}, [0, 0, 0.3], True),
-        ({"head_error": 1.0, "weights": "inverse error"}, [0.05, 1.0, 0.3], False),
-        ({"head_error": 0.1, "weights": "relative"}, [0.005, 0.1, 0.3], False),
+        ({"head_error": 0.06}, [0.05, 0.06, 0.3]),
+        ({"head_error": 0.1, "weights": "zero only"}, [0.1, 0.1, 0.3]),
+        ({"head_error": 0.1}, None),
+        ({}, None),
+        ({"head_error": 1.0, "weights": "inverse error"}, [0.05, 1.0, 0.3]),
+        ({"head_error": 0.1, "weights": "relative"}, [0.005, 0.1, 0.3]),
     ],
 )
-def test_weights(tmp_path, options, errors, warned):
+def test_weights(tmp_path, options, errors):
     rows = "A,1,1,5,9,20,\nB,1,2,5,9,,\nC,1,3,5,9,20,0.3\nD,1,4,dry,9,0,\n"
-    wells = read(tmp_path, f"name,x,y,head,transmissivity,weight,head_error\n{rows}", **options)
-    assert np.allclose(wells.head_error[:3], errors) and bool(wells.notes) == warned
-    assert np.isnan([wells.head[3], wells.transmissivity[3]]).all() and "1 row, of D" in wells.remarks[0]
+    with nullcontext() if errors else pytest.raises(rp.InputError, match="unclear what the weights are"):
+        wells = read(tmp_path, f"name,x,y,head,transmissivity,weight,head_error\n{rows}", **options)
+        assert np.allclose(wells.head_error[:3], errors) and not wells.notes
+        assert np.isnan([wells.head[3], wells.transmissivity[3]]).all() and "1 row, of D" in wells.remarks[0]
 
 
 def test_unusable_wells_are_listed_at_once_and_left_out_on_request(tmp_path, capsys):

@@ -52,7 +52,7 @@ def test_other_files_of_the_same_site(tmp_path, plain, name):
         ),
         ("swapped_heads", 2, "cannot come from these boundaries.*causes:\n  - the tags of two boundaries"),
         ("transect", 0, "nothing was tested off that line"),
-        ("degrees", 0, "look like degrees of longitude and latitude"),
+        ("degrees", 2, "look like degrees of longitude and latitude"),
         ("saveall22", 2, "Mesh.SaveAll = 1 does that"),
         ("conductivity", 2, "'hydraulic conductivity' is ignored: to use it, give the aquifer's thickness"),
     ],

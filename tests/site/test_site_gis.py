@@ -283,7 +283,7 @@ def test_only_the_pumping_wells_in_the_aquifer_need_their_numbers(tmp_path):
     assert (pump.name, pump.rate, pump.radius) == ("C", 30, 0.2)
 
     write_features(tmp_path / "outline.geojson", [shapely.box(-1000, -100, 2000, 1000)])
-    with pytest.raises(rp.InputError, match=r"'Q' in p.gpkg is not a number at .* A; 'R' .* positive .* A, B$"):
+    with pytest.raises(rp.InputError, match=r"(?s)p.gpkg, row 1, well A: radius is missing.*well B: .* positive"):
         read_aquifer(path)
 
 
@@ -319,7 +319,11 @@ def test_a_well_that_the_cells_cut_off_is_still_in_the_aquifer(tmp_path):
         ('base = "bores.shp"', ENDS, "base: say which attribute is meant"),
         ('thickness = "bores.shp"', ENDS, "thickness: say which attribute is meant"),
         ("", '[[boundary]]\ntag = "west"\nhead = 9\nconductance = 1\nbottom = "bores.shp"', "bottom: say which"),
-        ("", ENDS + '[[pumping]]\nfile = "bores.shp"\nrate = "Q"', "'Q' in bores.shp is a code .* wells 2$"),
+        (
+            "",
+            ENDS + '[[pumping]]\nfile = "bores.shp"\nrate = "Q"',
+            "bores.shp, row 2, .* rate is -9999, which looks like a code",
+        ),
         ("", '[[boundary]]\ntag = "west"\nhead = [[0, 0, 1], [500, 500, 2]]', "up to 500 from its line"),
         ('base = "broken.tif"', ENDS, "cannot be read as a raster"),
         ('recharge = { file = "half.asc", unit = "mm" }', ENDS, "not a known unit of recharge"),

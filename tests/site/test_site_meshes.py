@@ -113,10 +113,9 @@ def test_overlaps_are_refused(tmp_path, points, cells):
         (np.r_[SQUARE, SQUARE + [100, 0]], np.r_[HALVES, HALVES + 4], [r"2 edges between \(100, 0\) and", "2 parts"]),
         (np.r_[SQUARE, [[50, 50]]], [[0, 1, 2], [0, 4, 3], [4, 2, 3]], ["coincide", "2 parts"]),
         (np.r_[SQUARE, SQUARE + [101, 0]], np.r_[HALVES, HALVES + 4], ["2 parts"]),
-        (SQUARE / 1000 + [-119.5, 46.4], HALVES, ["degrees"]),
         (np.c_[SQUARE, [0, 0, 5, 5]], HALVES, ["z runs from 0 to 5"]),
     ],
-    ids=["either orientation", "unit square", "doubled line", "hanging node", "gap", "degrees", "relief"],
+    ids=["either orientation", "unit square", "doubled line", "hanging node", "gap", "relief"],
 )
 def test_what_is_unlikely_to_be_meant_is_named(tmp_path, points, cells, expected):
     notes = read_gmsh(write_mesh(tmp_path / "mesh.msh", points, cells)).notes

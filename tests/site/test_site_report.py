@@ -19,11 +19,13 @@ from rpickle_fd import SolveError, cli
 from rpickle_fd.site import results
 from rpickle_fd.site.report.budget import Budget
 from rpickle_fd.site.report.exports import as_csv, as_workbook
-from rpickle_fd.site.report.predictions import predict
+from rpickle_fd.site.report.predictions import Predicted, predict
 from rpickle_fd.site.report.samples import Sampled
 from rpickle_fd.site.report.verdict import judge
-from rpickle_fd.site.report.wording import finding
+from rpickle_fd.site.report.wording import finding, retold
 from rpickle_fd.site.site import read_site
+from rpickle_fd.site.text import rounded
+from rpickle_fd.site.units import Units
 
 K, CONDUCTANCE = 5.0, 0.2
 
@@ -103,7 +105,7 @@ def test_a_head_with_a_wrong_datum_loses_its_weight_unless_it_is_believed(out, t
 
 def test_held_out_predictions_find_their_wells(tmp_path):
     path = stored("plain", tmp_path)
-    rows = ["A and B,100,100,109,200", "C,500,500,107,", "C,900,200,105,", "D,1500,700,102.1,", "E,1500,700,101.9,"]
+    rows = ["A and B,100,100,109,200", "C,500,500,107,", "C,900,200,105,", "D,1500,700,102.03,", "E,1500,700,101.97,"]
     (tmp_path / "wells.csv").write_text("\n".join(["name,x,y,head,transmissivity", *rows]))
     field = SimpleNamespace(at=lambda points: SimpleNamespace(mean=np.zeros(5), std=np.full(5, 0.04)))
     record = {"names": ["C (row 4)", "D and E", "A and B"], "errors": [0.5, -1.0, 0.25], "deviations": [0.3] * 3}
@@ -117,32 +119,77 @@ def test_held_out_predictions_find_their_wells(tmp_path):
     assert np.allclose(heads.predictive_std, 0.06) and np.isnan(logs.held_out).all()
 
 
+def judged(site, held_out_errors, misfit=0.02, failed=0, bias=0.0, warnings=()):
+    """The verdict on a stand-in for a run, with these errors at the wells."""
+    posterior = MagicMock(failed=range(failed), info={"remaining_bias": bias})
+    posterior.__len__.return_value = 100
+    posterior.diagnostics = SimpleNamespace(findings=[], warnings=list(warnings))
+    measured, spread = site.heads.values, np.full(len(site.cells), 0.1)
+    none, wild = np.full(len(measured), np.nan), np.zeros(len(measured), dtype=bool)
+    heads = Predicted(
+        measured, site.heads.errors, measured + misfit, spread, spread, measured + held_out_errors, spread, wild, 0, 0
+    )
+    logs = Predicted(none, none, none, spread, spread, none, none, wild, 0, 0)
+    samples = Sampled(Budget(site.aquifer.stresses, *np.ones((2, 100, 2))), *np.empty((4, 100, 0)))
+    cells = dict.fromkeys(("state_mean", "state_std", "parameter_std"), np.ones(len(site.aquifer.grid.cells)))
+    return judge(site, posterior, heads, logs, cells, samples)
+
+
 @pytest.mark.parametrize(
-    "coverage, misfit, failed, bias, warnings, line",
+    "missed, options, line",
     [
-        (0.96, 0.02, 0, 3.0, [], "Do not rely on this run: the bias of its samples cannot be bounded"),
-        (0.96, 0.02, 0, 0.0, [], "The run passed its checks: 96%"),
-        (0.96, 0.02, 0, 0.0, ["Odd."], "Use with care: 96%.*see 1 warning."),
-        (None, 0.02, 0, 0.0, [], "Use with care: no measurement was held out"),
-        (0.5, 0.02, 0, 0.0, [], "Do not rely on this run: only 50% of held-out heads"),
-        (0.96, 3.0, 0, 0.0, [], "Do not rely on this run: the model misses the measured heads by 3"),
-        (0.96, 0.02, 20, 0.0, [], "Do not rely on this run: 20 of its samples"),
+        (1, {"bias": 3.0}, "Do not rely on this run: the bias of its samples cannot be bounded"),
+        (1, {}, r"The run passed its checks: 96%.* Heads are off by 0.051 m\."),
+        (1, {"warnings": ["Odd."]}, "Use with care: 96%.*see 1 warning."),
+        (None, {}, "Use with care: no measurement was held out"),
+        (12, {}, "Do not rely on this run: only 50% of held-out heads"),
+        (1, {"misfit": 3.0}, "Do not rely on this run: the model cannot reproduce the measured heads"),
+        (1, {"failed": 20}, "Do not rely on this run: 20 of its samples"),
     ],
 )
-def test_the_verdict(tmp_path, coverage, misfit, failed, bias, warnings, line):
-    site, posterior = (
-        read_site(stored("plain", tmp_path)),
-        MagicMock(failed=range(failed), info={"remaining_bias": bias}),
+def test_the_verdict(tmp_path, missed, options, line):
+    edit(path := stored("plain", tmp_path), "[wells]", '[units]\nlength = "m"\n[wells]')
+    errors = np.nan if missed is None else 0.25 * (np.arange(24) < missed)
+    assert re.match(line, judged(read_site(path), errors, **options).line)
+
+
+@pytest.mark.parametrize("sign, lacking", [(1, "an outlet"), (-1, None)])
+def test_the_lowest_wells_all_modelled_too_high_point_to_a_missing_outlet(tmp_path, sign, lacking):
+    site = read_site(stored("plain", tmp_path))
+    lowest = np.argsort(site.heads.values)[:4]
+    verdict = judged(site, sign * 3.0 * np.isin(np.arange(24), lowest))
+    assert all(site.wells.names[k] in verdict.actions[0] for k in lowest)
+    assert (lacking or "Check the head and the position") in verdict.actions[0]
+    assert any("Check the head" in action for action in verdict.actions) == (lacking is None)
+
+
+def test_heads_above_the_ground_reach_the_verdict(tmp_path):
+    """The heads of the stand-in for a run are 1 in every cell, and 0.02 above the measured ones at the wells."""
+    edit(
+        path := stored("plain", tmp_path), "samples", "land_surface = [[0, 0, 2], [2000, 0, -2], [0, 900, 2]]\nsamples"
     )
-    posterior.__len__.return_value = 100
-    posterior.diagnostics = SimpleNamespace(
-        findings=[], warnings=warnings, figures={"held_out_coverage_state": coverage}
-    )
-    measured = site.heads.values
-    wild = np.arange(len(measured)) == 0
-    heads = SimpleNamespace(measured=measured + 50 * wild, errors=site.heads.errors, mean=measured + misfit, wild=wild)
-    samples = Sampled(Budget(site.aquifer.stresses, *np.ones((2, 100, 2))), *np.empty((4, 100, 0)))
-    assert re.match(line, judge(site, posterior, heads, None, None, samples).line)
+    verdict = judged(read_site(path), 0.0)
+    assert verdict.grade == "doubtful" and "add the drain or spring" in verdict.actions[0]
+    assert re.search(r"above the land surface in 7[456]% of the aquifer, by up to (2.9|3.0)", verdict.warnings[0])
+
+
+@given(st.floats(1e-3, 1e9), st.floats(1e-4, 3))
+def test_a_figure_has_only_the_digits_that_its_uncertainty_leaves(value, share):
+    text = rounded(value, share * value)
+    assert "e" not in text and abs(float(text) - value) <= min(share, 1) * value
+    assert len(text.replace(".", "").strip("0")) <= max(2.5 - np.log10(share), 1)
+
+
+def test_findings_have_units_and_anisotropy_is_in_plan():
+    texts = [
+        "The fitted prior is anisotropic: the correlation length of parameter is 6.18e+03 along (-0.31, 0.95) and 812 "
+        "along (0.95, 0.31).",
+        "The state measurements share errors with a standard deviation of 0.3 and a correlation length of 6e+02 in "
+        "space, which were fitted.",
+    ]
+    anisotropy, shared = retold(texts, "transmissivity", Units("ft", "d"), {})
+    assert anisotropy.startswith("In plan") and "6200 ft at 162° clockwise from the y axis, and 810 ft" in anisotropy
+    assert "deviation of 0.30 ft and a correlation length of 600 ft" in shared
 
 
 def test_force_goes_on_and_a_failure_is_told_in_plain_words(tmp_path, capsys, monkeypatch):

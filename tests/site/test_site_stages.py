@@ -133,3 +133,20 @@ def test_only_the_name_of_a_point_makes_it_a_summary(tmp_path):
     site, river, x, _ = river_of(tmp_path, [[(0, 500), (2000, 500)]], 'head = "gauges.csv"')
     assert np.allclose(river.head, np.interp(x, [0, 1000, 2000], [110, 102, 100]))
     assert "row 5: skipped as a summary" in site.notes[0]
+
+
+def test_a_stage_from_a_dem_is_read_on_the_rivers_own_line(tmp_path):
+    """The river is so near the edge that the mesh's vertices lie beside it, up the side of its valley."""
+    rows = "\n".join(f"{146 + 0.2 * abs(y - 25)} " * 21 for y in range(1025, -1, -25))
+    (tmp_path / "dem.asc").write_text(f"ncols 21\nnrows 42\nxllcenter 0\nyllcenter 0\ndx 100\ndy 25\n{rows}\n")
+    text = '[[boundary]]\nline = [[300, 25], [1700, 25]]\nhead = "dem.asc"\nconductance = 1'
+    aquifer = read_aquifer(site_of(tmp_path, text, "recharge = 1e-4"))
+    river = aquifer.stresses[0]
+    assert (aquifer.grid.points[river.edges][..., 1] != 25).all() and np.allclose(river.head, 146)
+
+
+def test_a_river_does_not_take_the_stage_of_a_distant_line(tmp_path):
+    lines = [[(x, 0), (x, 1000)] for x in (300, 1700)]
+    write_features(tmp_path / "stages.shp", shapely.linestrings(lines[:1]), stage=[149.0])
+    with pytest.raises(rp.InputError, match=r"the head has no value at .* such as \(1700, "):
+        river_of(tmp_path, lines, 'head = "stages.shp"')

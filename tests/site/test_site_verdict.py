@@ -51,7 +51,7 @@ def test_a_budget_from_heads_alone_rests_on_the_guess_and_holds_the_truth(tmp_pa
     assert west["inflow_low"] < truth < west["inflow_high"] and west["inflow_high"] > 15 * west["inflow_low"]
     assert "Use with care: the water budget rests on a guess" in said and "4.3 ± 1, a guess" in said
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert "<td>mean in the aquifer</td><td>4.3 ± 1, a guess: a transmissivity of 73.7</td>" in page
+    assert "<td>mean in the aquifer</td><td>4.3 ± 1, a guess: a transmissivity of 74</td>" in page
 
 
 @pytest.mark.slow
@@ -128,7 +128,7 @@ def test_a_value_that_the_data_move_far_and_the_whole_report(tmp_path, capsys):
     edit(path := stored("plain", tmp_path), "samples", f"recharge = {about(2e-3, 4e-4)}\nsamples")
     edit(path, "[wells]", '[units]\nlength = "m"\ntime = "d"\n[wells]')
     said, _ = inverted(capsys, path, 20)
-    assert re.search(r"moved the recharge from the 0.002 ± 0.0004 that was given to .*, by [45]\.\d standard", said)
+    assert re.search(r"moved the recharge from the 0.002 ± 0.0004 m/d that was given to .*, by [45]\.\d standard", said)
 
     page, wells = (
         (tmp_path / "out" / "report.html").read_text(encoding="utf-8"),
@@ -138,12 +138,13 @@ def test_a_value_that_the_data_move_far_and_the_whole_report(tmp_path, capsys):
     rms = np.sqrt(np.mean(errors**2))
     fit = [
         24,
-        f"{errors.mean():+.3g}",
-        f"{np.abs(errors).mean():.3g}",
-        f"{rms:.3g}",
-        f"{rms / np.ptp(wells['head_measured'][:24]):.2%}",
+        errors.mean(),
+        np.abs(errors).mean(),
+        rms,
+        100 * rms / np.ptp(wells["head_measured"][:24]),
     ]
-    assert "<td>head (m), fitted</td>" + "".join(f"<td>{cell}</td>" for cell in fit) in page
+    shown = re.findall(r"<td>([^<%]*)", re.search(r"head \(m\), fitted(.*)", page)[1])
+    assert list(map(float, shown)) == [float(f"{each:.2g}") for each in fit]
     assert all(
         hashlib.sha256((tmp_path / name).read_bytes()).hexdigest() in page
         for name in ("site.toml", "mesh.msh", "wells.csv")
@@ -153,7 +154,9 @@ def test_a_value_that_the_data_move_far_and_the_whole_report(tmp_path, capsys):
 def test_the_report_has_each_number_of_the_prior(tmp_path):
     chosen = ChosenPrior(5.1, 0.21, 1.5, 0.32, 0.43, 14.0, [650.0, 76.0], [[0.6, -0.8], [0.8, 0.6]])
     shown = prior_table(read_site(stored("plain", tmp_path)), asdict(chosen) | {"chosen_from_data": ["mean"]})
-    assert all(f"<td>{number}" in shown for number in ("5.1", "0.21", "1.5", "0.32", "0.43", "14", "650, 76", "36.87"))
+    assert all(
+        f"<td>{number}" in shown for number in ("5.1", "0.21", "1.5", "0.32", "0.43", "14", "650, 76", "37, 127")
+    )
 
 
 @pytest.mark.parametrize(
@@ -177,10 +180,10 @@ RIVER += "head = [[100, 500, {}], [900, 500, {}], [1900, 500, {}]]"
 @pytest.mark.parametrize(
     "text, rows, pattern",
     [
-        (PUMP, "", r"beside a pumped well: W01 \(at pumping well PW\)"),
-        (PUMP, "PW,1060,890,105.3,", r"W01 .*, PW \(at pumping well PW\)"),
+        (PUMP, "", 'well W01: its head is in or right beside pumping well PW.*leave_out = ."pumped"'),
+        (PUMP, "PW,1060,890,105.3,", "well W01: its head is in .*well PW: its head is in"),
         (f"{PUMP}\nradius = 0.1", "", "allowed for at W01.*The site is valid. It"),
-        ("", "deep,1023,905,103,", r"at one place, but disagree: deep \(103\) and W01 \(105.46\)"),
+        ("", "deep,1023,905,103,", r'disagree: W01 \(105.46\), deep \(103\).*leave_out = ."nested"'),
         ("", "again,1022,905,105.5,", "The site is valid. It"),
         ("", "again,1022,905,,1600", r"transmissivity are at one place, but disagree: W01 \(159.8\) and again"),
         (RIVER.format(108, 109, 101), "", "runs uphill: from .* rises by (0.[89]|1 )"),
@@ -195,10 +198,20 @@ def test_what_check_names(tmp_path, capsys, text, rows, pattern):
     assert re.search(pattern, command(capsys, "check", tmp_path / "site.toml").text, re.DOTALL)
 
 
-@pytest.mark.slow
-def test_twins_that_disagree_do_not_condemn_a_good_run(tmp_path, capsys):
-    path = stored("plain", tmp_path)
-    rows = [row.split(",") for row in (tmp_path / "wells.csv").read_text().splitlines()[1:4]]
-    with open(tmp_path / "wells.csv", "a") as table:
-        table.writelines(f"{name}-deep,{x},{y},{float(head) - 4},\n" for name, x, y, head, _ in rows)
-    assert "Use with care" in inverted(capsys, path, 10)[0]
+def test_the_verdict_counts_the_wells_that_lost_their_weight(tmp_path, capsys):
+    """A fifth of the wells are 1 to 2 m off. Every figure of the first screen is that of wells.csv."""
+    rng = np.random.default_rng(1)
+    points = rng.uniform([100, 100], [1900, 900], (50, 2))
+    heads = 110 - points[:, 0] / 200 + rng.normal(0, 0.02, 50) + np.r_[np.linspace(1, 2, 10) * ([1, -1] * 5), [0] * 40]
+    path = append(stored("plain", tmp_path), "[settings]\nmean = 5\nvariance = 0.5")
+    np.savetxt(path.with_name("wells.csv"), np.c_[points, heads], delimiter=",", header="x (m),y,head", comments="")
+    said, _ = inverted(capsys, path, 10)
+    wells = columns(tmp_path / "out" / "wells.csv")
+    errors = wells["head_held_out"] - wells["head_measured"]
+    inside, rms = np.sum(np.abs(errors) <= 2 * wells["head_held_out_std"]), np.sqrt(np.mean(errors**2))
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert inside <= 40 and "has no column" not in page.split("Fit to the measurements")[0]
+    for text in (said, page):
+        assert set(re.findall(r"(\d+)% of held-out", text)) == {str(2 * inside)} and f"{inside} of 50 fell" in text
+        assert f"Heads are off by {rms:.2f} m" in text and "Held out in turn" not in text
+        assert re.search(r"lost their weight: the well in row 11 \(modelled (1.9|2.0) m too high\)", text)

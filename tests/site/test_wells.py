@@ -82,7 +82,7 @@ def test_a_workbook(tmp_path):
         (CLEAN.replace("Brünn", '"Brünn'), "quotation mark"),
         ("a,b\n1,2\n", "no header row"),
         ("", "empty"),
-        ("name,x,y,head\n" + "A,1,2,3\n" * 5001, "over the limit of 5000"),
+        ("name,x,y,head\n" + "".join(f"A,{k},2,3\n" for k in range(5001)), "over the limit of 5000"),
     ],
     ids=lambda value: value[:20],
 )

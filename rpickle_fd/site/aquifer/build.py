@@ -15,6 +15,7 @@ from ..uncertain import Gauge, Uncertain
 from .boundaries import build_boundaries
 from .ground import Ground, read_ground
 from .pumping import Pump, place_pumps
+from .values import Spatial
 from .zones import Zone, cell_values, leakage, recharge, zones_by_key
 
 #: The values of each kind of stress that may be uncertain, by their keys in the site file.
@@ -27,6 +28,7 @@ class Built:
     """The ``aquifer`` has the mean of each ``uncertain`` value.
 
     ``zones`` has the cells of each zone by its name, and ``units`` are those that have their own prior.
+    ``land_surface`` has its elevation in each cell, if it is given.
     """
 
     ground: Ground
@@ -36,6 +38,7 @@ class Built:
     pumps: dict[Source, Pump]
     zones: dict[str, Array]
     units: list[Zone]
+    land_surface: Array | None
 
 
 def build_aquifer(inputs: Inputs, content: dict[str, Any]) -> Built:
@@ -73,7 +76,14 @@ def build_aquifer(inputs: Inputs, content: dict[str, Any]) -> Built:
         _require_wet(ground, base, held)
     aquifer = Aquifer(ground.grid, stresses=tuple(entries), thickness=thickness, base=base)
     named = {zone.name: zone.cells for own in zones.values() for zone in own if zone.name is not None}
-    return Built(ground, aquifer, uncertain, gauges, pumps, named, zones["mean"])
+    return Built(ground, aquifer, uncertain, gauges, pumps, named, zones["mean"], _land_surface(ground, content))
+
+
+def _land_surface(ground: Ground, content: dict[str, Any]) -> Array | None:
+    if "land_surface" not in content:
+        return None
+    given = Spatial.of(ground, content["land_surface"], str(ground.inputs.path), "land_surface")
+    return given.over(np.arange(len(ground.grid.cells)))
 
 
 def _cells_beside(ground: Ground, stress: Held) -> Array:

@@ -1,6 +1,7 @@
 """The rows of the table that are in or beside a pumping well with a radius, and so in a cone that the mesh misses."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,15 +40,11 @@ class Cones:
         grid = built.aquifer.grid
         points = wells.points + 1e-3 * (grid.centroids[cells] - wells.points)
         missed = {}
-        for source, pump in built.pumps.items():
-            if pump.radius is None:
-                continue
-            size = grid.sizes[source.cells[0]]
-            distances = distances_from(pump, wells, size)
-            if (near := distances < NEAR * np.maximum(size, grid.sizes[cells])).any():
-                missed[source] = np.zeros(len(cells))
-                radii = distances[near].clip(pump.radius)
-                missed[source][near] = missed_drawdown(grid, pump.point, source.cells[0], points[near], radii)
+        for source, near, radii in _near_pumps(built, wells, cells):
+            missed[source] = np.zeros(len(cells))
+            missed[source][near] = missed_drawdown(
+                grid, built.pumps[source].point, source.cells[0], points[near], radii
+            )
         rows = np.flatnonzero(np.any([np.zeros(len(cells)), *missed.values()], axis=0))
         return cls(built.aquifer, rows, cells[rows], points[rows], {key: own[rows] for key, own in missed.items()})
 
@@ -83,6 +80,21 @@ class Cones:
     @property
     def _layer(self) -> tuple[Array | None, Array | None]:
         return self.aquifer.base, self.aquifer.thickness
+
+
+def are_in_cones(built: Built, wells: Wells, cells: Array) -> Array:
+    """Whether each of the ``wells``, which are in those ``cells``, is near a pumping well that has a radius."""
+    return np.any([np.zeros(len(cells)), *(near for _, near, _ in _near_pumps(built, wells, cells))], axis=0)
+
+
+def _near_pumps(built: Built, wells: Wells, cells: Array) -> Iterator[tuple[Source, Array, Array]]:
+    """Yield each pumping well that has a radius, which of the ``wells`` are near it, and their distances."""
+    sizes = built.aquifer.grid.sizes
+    for source, pump in built.pumps.items():
+        if pump.radius is not None:
+            distances = distances_from(pump, wells, sizes[source.cells[0]])
+            if (near := distances < NEAR * np.maximum(sizes[source.cells[0]], sizes[cells])).any():
+                yield source, near, distances[near].clip(pump.radius)
 
 
 def distances_from(pump: Pump, wells: Wells, size: float) -> Array:

@@ -19,7 +19,7 @@ from ..mesh.geometry import look_like_degrees
 from ..mesh.gmsh import TaggedGrid, read_gmsh
 from ..mesh.outline import SIDES, cell_size, mesh_outline, side, tidied
 from ..mesh.tracing import alongside, footprint, onto_mesh, pieces_within, traced
-from ..text import folded
+from ..text import folded, rounded
 from ..units import LENGTHS, TIMES, Units, symbol
 from .pumping import Pump, read_pumps
 from .shapes import Located, features_of, joined
@@ -54,6 +54,12 @@ class Ground:
     @property
     def cell_size(self) -> float:
         return float(np.quantile(self.grid.sizes, 0.9))
+
+    def cell_position(self, cell: int) -> str:
+        """The middle of a cell in the site's system, with the digits that it takes to find that cell."""
+        middle, size = self.grid.centroids[cell], self.grid.sizes[cell]
+        point, corner = self.frame.from_plane(np.array([middle, middle + size]))
+        return f"({', '.join(rounded(each, np.abs(corner - point).max() / 3) for each in point)})"
 
     def edges(self, boundary: Located) -> tuple[Array, float]:
         """Its edges, and its own length in the aquifer over theirs."""
@@ -119,7 +125,9 @@ def read_ground(inputs: Inputs, content: dict[str, Any]) -> Ground:
         found = [Located.of(inputs, frame, kind, number, entry) for number, entry in enumerate(content[kind], 1)]
         return found if outline is None else [_in_outline_file(each, path, outline, frame, choice) for each in found]
 
-    boundaries, zones, pumps = located("boundary"), located("zone"), read_pumps(inputs, frame, content["pumping"])
+    units = Units(frame.length, symbol(content["units"].get("time"), TIMES))
+    boundaries, zones = located("boundary"), located("zone")
+    pumps = read_pumps(inputs, frame, units, content["pumping"])
     if tagged_grid is None:
         lines = [each.shape for each in boundaries] + [each.shape.boundary for each in zones]
         wells = np.reshape([pump.point for pump in pumps], (-1, 2))
@@ -127,7 +135,6 @@ def read_ground(inputs: Inputs, content: dict[str, Any]) -> Ground:
         pumps = [replace(pump, point=point) for pump, point in zip(pumps, onto_mesh(grid, outline, wells), strict=True)]
     else:
         grid = tagged_grid.grid
-    units = Units(frame.length, symbol(content["units"].get("time"), TIMES))
     ground = Ground(inputs, frame, units, grid, outline, tagged_grid, boundaries, zones, pumps)
     if ground.is_mapped:
         extra("pyogrio", "gis")  # It writes the results, which is too late to miss it.
@@ -138,7 +145,7 @@ def _mesh(inputs: Inputs, path: Path, crs: str | None, length: str | None) -> tu
     frames = []
 
     def to_plane(points: Array) -> Array:
-        frames.append(Frame.around(points, None, crs, length, f"{inputs.path}, for {path}"))
+        frames.append(_frame(points, None, crs, length, f"{inputs.path}, for {path}"))
         return frames[0].to_plane(points, str(path))
 
     tagged_grid = read_gmsh(path, to_plane)
@@ -149,16 +156,20 @@ def _mesh(inputs: Inputs, path: Path, crs: str | None, length: str | None) -> tu
 def _outline(inputs: Inputs, choice: dict[str, Any], crs: str | None, length: str | None) -> tuple[Frame, Any]:
     place = f"{inputs.path}, outline"
     features = features_of(inputs, choice, (POLYGONS,), place)
-    points = shapely.get_coordinates(features.shapes)
-    if crs is None and features.crs is None and look_like_degrees(points):
-        raise InputError(
-            f"{place}: {choice['file']} names no coordinate system, and its numbers look like degrees. Say which it "
-            'has at the top of the site file: crs = "EPSG:4326", or crs = "local" if they are lengths'
-        )
-    frame = Frame.around(points, features.crs, crs, length, place)
+    place = f"{place} {choice['file']}"
+    frame = _frame(shapely.get_coordinates(features.shapes), features.crs, crs, length, place)
     if len(features) > 1:
         inputs.remarks.append(f"The outline is all {len(features)} polygons of {choice['file']} together.")
     return frame, joined(features, frame, place)
+
+
+def _frame(points: Array, stated: Any, crs: str | None, length: str | None, place: str) -> Frame:
+    if crs is None and stated is None and look_like_degrees(points):
+        raise InputError(
+            f"{place}: it names no coordinate system, and its numbers look like degrees of longitude and latitude. Say "
+            'which it has at the top of the site file: crs = "EPSG:4326", or crs = "local" if they are lengths'
+        )
+    return Frame.around(points, stated, crs, length, place)
 
 
 def _in_outline_file(located: Located, path: Path, outline: Any, frame: Frame, choice: dict[str, Any]) -> Located:

@@ -1,7 +1,7 @@
 """The pumping wells of a site."""
 
-from collections import defaultdict
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,24 @@ from ...arrays import Array
 from ...errors import InputError
 from ...groundwater.grid import Grid
 from ...groundwater.stresses import Source
-from ..codes import are_codes
-from ..gis.features import POINTS, as_text
 from ..gis.frame import Frame, chosen_system
 from ..inputs import Inputs
 from ..mesh.geometry import where_outside
 from ..text import some
-from .shapes import features_of
+from ..units import Units
+from ..wells.faults import Fault, settle
+from ..wells.rates import PumpingWell, read_rates
+
+#: The keys of a ``[[pumping]]`` that mean something only for a file.
+_OF_FILES = ("positions", "columns", "only", "period", "date_format", "positive", "combine")
 
 
 @dataclass(frozen=True, eq=False)
 class Pump:
-    """``point`` is in the coordinates of the mesh, and ``entry`` is the site file's. One with no name is numbered."""
+    """``point`` is in the coordinates of the mesh, and ``entry`` is the site file's. One with no name is numbered.
+
+    A well of a table has the table's ``path``, its ``row`` there, and the ``faults`` of its rows.
+    """
 
     name: str
     is_named: bool
@@ -29,80 +35,72 @@ class Pump:
     rate: float
     radius: float | None
     entry: dict[str, Any]
+    path: Path | None
+    row: Any
+    faults: list[Fault]
 
 
-def read_pumps(inputs: Inputs, frame: Frame, entries: list[dict[str, Any]]) -> list[Pump]:
+def read_pumps(inputs: Inputs, frame: Frame, units: Units, entries: list[dict[str, Any]]) -> list[Pump]:
     pumps: list[Pump] = []
     for number, entry in enumerate(entries, 1):
-        place = f"{inputs.path}, [[pumping]] number {number}"
-        if "file" in entry:
-            pumps += _of_file(inputs, frame, entry, place, len(pumps))
-            continue
-        for key in ("rate", "radius"):
-            if isinstance(entry.get(key), str):
-                raise InputError(f"{place}: {key} must be a number, not {entry[key]!r}")
-        point = frame.to_plane(np.array([[entry["x"], entry["y"]]], dtype=float), place, chosen_system(entry, place))[0]
-        name = str(entry.get("name", len(pumps) + 1))
-        pumps.append(Pump(name, "name" in entry, point, float(entry["rate"]), entry.get("radius"), entry))
+        path = inputs.file(entry["file"]) if "file" in entry else None
+        if path is None:
+            wells = [_listed(frame, entry, f"{inputs.path}, [[pumping]] number {number}")]
+        else:
+            wells, rows = read_rates(path, entry, inputs.choice(entry.get("positions")), units, frame)
+            inputs.require_same_units(rows.header.units, path)
+            inputs.notes += rows.header.notes
+            inputs.remarks += [f"{entry['file']}: {remark}" for remark in rows.header.remarks]
+        for well in wells:
+            name = well.name or str(len(pumps) + 1)
+            own = well.point, well.rate, well.radius, entry, path, well.row, well.faults
+            pumps.append(Pump(name, well.name is not None, *own))
     return pumps
 
 
 def place_pumps(inputs: Inputs, frame: Frame, grid: Grid, pumps: list[Pump]) -> dict[Source, Pump]:
-    """The source of each, but for those that are outside and may be left out."""
+    """Return the source of each well, but for those that cannot be used and may be left out."""
     points = np.reshape([pump.point for pump in pumps], (-1, 2))
     cells = grid.containing(points)
-    outside = np.flatnonzero(cells < 0).tolist()
-    if refused := [k for k in outside if not pumps[k].entry.get("leave_out")]:
+    is_outside = (cells < 0) & ~np.isnan(points).any(axis=1)
+    listed = [k for k in np.flatnonzero(is_outside) if pumps[k].path is None]
+    if refused := [k for k in listed if "outside" not in pumps[k].entry.get("leave_out", ())]:
         listing = "; ".join(f"pumping well {pumps[k].name}: {frame.position(points[k])} is outside" for k in refused)
         raise InputError(
             f"{inputs.path}, {listing} the mesh. {where_outside(grid, frame, points[refused])} To go on without them, "
             'write leave_out = ["outside"] under their [[pumping]]'
         )
-    if outside:
-        inputs.remarks.append(f"Pumping wells left out as outside: {some([pumps[k].name for k in outside], 20)}.")
-    inside = np.flatnonzero(cells >= 0).tolist()
-    _require_attributes(inputs, [pumps[k] for k in inside])
+    if listed:
+        inputs.remarks.append(f"Pumping wells left out as outside: {some([pumps[k].name for k in listed], 20)}.")
+    for entry in {id(pump.entry): pump.entry for pump in pumps if pump.path is not None}.values():
+        own = [k for k, pump in enumerate(pumps) if pump.entry is entry]
+        _settle(inputs, frame, grid, [pumps[k] for k in own], is_outside[own])
+    usable = [k for k in np.flatnonzero(cells >= 0) if not np.isnan([pumps[k].rate, pumps[k].radius or 0]).any()]
     return {
-        Source(f"pumping well {pumps[k].name}", cells[k : k + 1], -np.ones(1), pumps[k].rate): pumps[k] for k in inside
+        Source(f"pumping well {pumps[k].name}", cells[k : k + 1], -np.ones(1), pumps[k].rate): pumps[k] for k in usable
     }
 
 
-def _require_attributes(inputs: Inputs, pumps: list[Pump]) -> None:
-    """A file of a whole region may lack them at the wells that are left out."""
-    faults = defaultdict(list)
-
-    def add(pump: Pump, key: str, fault: str) -> None:
-        faults[f"'{pump.entry[key]}' in {pump.entry['file']} is {fault}"].append(pump.name)
-
-    for pump in pumps:
-        if np.isnan(pump.rate):
-            add(pump, "rate", "not a number")
-        elif isinstance(pump.entry["rate"], str) and are_codes(pump.rate):
-            add(pump, "rate", "a code for 'not measured'")
-        if pump.radius is not None and not pump.radius > 0:
-            add(pump, "radius", "not a positive number")
-    if faults:
-        listing = "; ".join(f"{fault} at the pumping wells {some(names, 20)}" for fault, names in faults.items())
-        raise InputError(f"{inputs.path}: {listing}")
+def _listed(frame: Frame, entry: dict[str, Any], place: str) -> PumpingWell:
+    for key in ("rate", "radius"):
+        if isinstance(entry.get(key), str):
+            raise InputError(f"{place}: {key} must be a number, not {entry[key]!r}")
+    for key in entry.keys() & _OF_FILES:
+        raise InputError(f"{place}: '{key}' is for wells that are read from a file")
+    point = frame.to_plane(np.array([[entry["x"], entry["y"]]], dtype=float), place, chosen_system(entry, place))[0]
+    return PumpingWell(entry.get("name"), point, float(entry["rate"]), entry.get("radius"))
 
 
-def _of_file(inputs: Inputs, frame: Frame, entry: dict[str, Any], place: str, before: int) -> list[Pump]:
-    """A name, and a rate or radius that is text, are attributes."""
-    features = features_of(inputs, entry, (POINTS,), place)
-
-    def numbers(key: str) -> list[Any]:
-        given = entry.get(key)
-        return features.numbers(given, place).tolist() if isinstance(given, str) else [given] * len(features)
-
-    points = features.points(place)
-    if np.isnan(points).any():
-        raise InputError(
-            f"{place}: features {some((np.flatnonzero(np.isnan(points[:, 0])) + 1).tolist())} have no point"
-        )
-    heading = entry.get("name") or next((name for name in features.attributes if name.lower() == "name"), None)
-    names = [""] * len(features) if heading is None else list(map(as_text, features.attribute(heading, place)))
-    rows = zip(names, frame.to_plane(points, place, features.crs), numbers("rate"), numbers("radius"), strict=True)
-    return [
-        Pump(name or str(number), bool(name), point, float(rate), radius, entry)
-        for number, (name, point, rate, radius) in enumerate(rows, before + 1)
-    ]
+def _settle(inputs: Inputs, frame: Frame, grid: Grid, pumps: list[Pump], is_outside: Array) -> None:
+    """Refuse or leave out the unusable wells of one table. That of a whole region may lack numbers at those outside."""
+    faults = []
+    for pump, outside in zip(pumps, is_outside, strict=True):
+        text = f"{frame.position(pump.point)} is outside the mesh" if outside else ""
+        faults += [Fault("outside", pump.row, pump.name, text)] if outside else pump.faults
+    points = np.array([pump.point for pump in pumps])[is_outside]
+    points = points[np.isfinite(points).all(axis=1)]
+    hint = where_outside(grid, frame, points) if len(points) else "Check their coordinate system."
+    entry, path = pumps[0].entry, pumps[0].path
+    assert path is not None
+    remarks = settle(path, faults, entry.get("leave_out", ()), hint, "its [[pumping]]")
+    inputs.remarks += [f"{entry['file']}: {remark}" for remark in remarks]

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from ...errors import InputError
-from ..gis.features import LINES, POLYGONS, Features, layers_of, picked, read_features
+from ..gis.features import LINES, POLYGONS, Features, layers_of, mended, picked, read_features
 from ..gis.frame import Frame, chosen_system
 from ..inputs import Inputs
 from ..mesh.outline import without_gaps
@@ -42,7 +42,9 @@ class Located:
         if (points := entry.get("line", entry.get("polygon"))) is None:
             return located
         shape = (shapely.LineString if kind == "boundary" else shapely.Polygon)(points)
-        return located.at(joined(Features("", np.array([shape]), {}, chosen_system(entry, place)), frame, place))
+        return located.at(
+            joined(Features("", mended(np.array([shape])), {}, chosen_system(entry, place)), frame, place)
+        )
 
     def at(self, shape: Any) -> "Located":
         return replace(self, shape=shape)
@@ -62,8 +64,8 @@ def joined(features: Features, frame: Frame, place: str) -> Any:
     """All the lines, or all the polygons, as one shape in the coordinates of the mesh."""
     shapes = features.shapes[~shapely.is_missing(features.shapes)]
     dimension = shapely.get_dimensions(shapes).max(initial=0)
-    # Mending a ring that touches or crosses itself can leave lines beside the polygons.
-    parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapes)))
+    # A collection may have a label's point beside its polygons.
+    parts = shapely.get_parts(shapely.get_parts(shapes))
     shape = shapely.union_all(parts[shapely.get_dimensions(parts) == dimension])
     if not shape.length:
         raise InputError(f"{place}: it has no extent")

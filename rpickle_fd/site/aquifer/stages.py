@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import shapely
 
 from ...arrays import Array
 from ...errors import InputError
@@ -51,7 +52,12 @@ class Stages:
     def _along(self, given: Spatial, guide: Spatial) -> Array:
         points = self.ground.grid.points[self.edges].reshape(-1, 2)
         if given.points is None:
-            return given.at(points).reshape(-1, 2)
+            # The mesh's edges may lie beside the river, and so up the side of its valley.
+            if self.boundary.shape is not None:
+                points = shapely.get_coordinates(shapely.shortest_line(self.boundary.shape, shapely.points(points)))[
+                    ::2
+                ]
+            return given.at(points, self.ground.cell_size).reshape(-1, 2)
         return _between(given, given.points, guide, self.boundary, self._course, points).reshape(-1, 2)
 
 

@@ -1,7 +1,7 @@
 """Values that vary in space, as the site file gives them: a number, points, polygons or a raster."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,10 @@ from ...errors import InputError
 from ..codes import are_codes
 from ..gis.features import LINES, POINTS, POLYGONS, Features, has_features
 from ..gis.frame import chosen_system
-from ..gis.rasters import sample_raster
+from ..gis.rasters import Raster, is_raster
 from ..text import some
 from ..units import parse_unit
-from ..wells.points import TABLE_SUFFIXES, read_points
+from ..wells.points import TABLE_SUFFIXES, read_points, require_plain, unit_in
 from .ground import Ground
 from .shapes import features_of
 
@@ -26,7 +26,7 @@ _DIMENSIONS = {"recharge": (1, True), "conductivity": (1, True), "transmissivity
 #: What a GIS file's attribute may be called, beside the key itself, to be taken without being named.
 _SYNONYMS = {"head": ("stage",)}
 #: The same, if it is the only attribute with numbers. Beside others, an elevation may be that of the ground.
-_LOOSE = dict.fromkeys(("head", "bottom", "base"), ("z", "elevation"))
+_LOOSE = dict.fromkeys(("head", "bottom", "base", "land_surface"), ("z", "elevation"))
 #: Kriging solves a dense system, so with more points than this it takes the nearest ones.
 MAX_KRIGED, NEIGHBOURS = 3000, 50
 #: A cell's mean is taken over this many points along each of its sides.
@@ -47,52 +47,70 @@ class Spatial:
     values: Array
     points: Array | None = None
     shapes: Array | None = None
-    raster: dict[str, Any] | None = None
+    raster: Raster | None = None
     convert: Callable[[Array], Array] = np.asarray
 
     @classmethod
-    def of(cls, ground: Ground, given: Any, place: str, key: str, with_lines: bool = False) -> "Spatial":
-        """Along a boundary, a file may be one ``with_lines`` that each have a value."""
+    def of(
+        cls,
+        ground: Ground,
+        given: Any,
+        place: str,
+        key: str,
+        with_lines: bool = False,
+        converted: Callable[[Array, float], Array] = np.multiply,
+        is_log: bool = False,
+    ) -> "Spatial":
+        """Along a boundary, a file may be one ``with_lines`` that each have a value.
+
+        The numbers are ``converted``, with the factor of their unit, before anything is interpolated or averaged. A
+        heading may say that they are logarithms only if the user has said that each ``is_log``.
+        """
+        frame, within = ground.frame, f"{place}, {key}"
+        choice = given if isinstance(given, dict) else {"file": given}
+
+        def conversion(stated_unit: str | None) -> Callable[[Array], Array]:
+            factor = _factor(ground, choice.get("unit", stated_unit), f"{within}, {choice['file']}", key)
+            return lambda values: converted(values, factor)
+
+        def made(values: Any, unit: str | None = None, **where: Any) -> "Spatial":
+            if are_codes(values).any():
+                raise InputError(f"{place}: the {key} looks like a code for 'not measured'")
+            return cls(ground, place, key, conversion(unit)(np.array(values, dtype=float)), **where)
+
         if isinstance(given, int | float):
-            return cls(ground, place, key, np.array([float(given)]))
+            return made([given])
         if isinstance(given, list):
             rows = np.array(given, dtype=float)
-            return cls(ground, place, key, rows[:, 2], ground.frame.to_plane(rows[:, :2], f"{place}, {key}"))
-        choice = given if isinstance(given, dict) else {"file": given}
-        path, within = ground.inputs.file(choice["file"]), f"{place}, {key}"
-        stated = chosen_system(choice, within)
+            return made(rows[:, 2], points=frame.to_plane(rows[:, :2], within))
+        path = ground.inputs.file(choice["file"])
         if "tag" in choice and not has_features(path):
-            raise InputError(
-                f"{within}: a tag picks features of a shapefile, GeoJSON or GeoPackage, and {path} has none"
-            )
+            raise InputError(f"{within}: a tag picks features of a GIS file, and {path} has none")
         if path.suffix.lower() in TABLE_SUFFIXES:
-            points, values, unit, stated = read_points(
-                path, choice.get("attribute"), ground.frame, stated, ground.inputs.notes
-            )
-            values = values * _factor(ground, choice.get("unit", unit), within, key)
-            return cls(ground, place, key, values, ground.frame.to_plane(points, within, stated))
-        factor = _factor(ground, choice.get("unit"), within, key)
-        if not has_features(path):
-            raster = {"path": path, "band": choice.get("band"), "crs": stated}
-            return cls(ground, place, key, np.empty(0), raster=raster, convert=lambda values: factor * values)
+            crs = chosen_system(choice, within)
+            points, values, heading = read_points(path, choice.get("attribute"), frame, crs, ground.inputs.notes)
+            require_plain(path, heading, is_log)
+            return made(values, unit_in(heading), points=points)
+        if is_raster(path, choice.get("layer")):
+            raster = Raster.of(path, choice, within)
+            return cls(ground, place, key, np.empty(0), raster=raster, convert=conversion(raster.unit))
         features = features_of(ground.inputs, choice, (POINTS, POLYGONS, *[LINES] * with_lines), within)
         features = features.take(~shapely.is_missing(features.shapes))
         attribute = choice.get("attribute") or _attribute(features, key, path, within)
-        values = factor * features.required_numbers(attribute, within)
+        values, unit = features.numbers(attribute, within), unit_in(attribute)
+        require_plain(path, attribute, is_log)
         if np.ptp(kinds := shapely.get_dimensions(features.shapes)) == 0 and kinds[0] != POINTS:
-            return cls(ground, place, key, values, shapes=ground.frame.shapes(features.shapes, within, features.crs))
-        return cls(ground, place, key, values, ground.frame.to_plane(features.points(within), within, features.crs))
+            return made(values, unit, shapes=frame.shapes(features.shapes, within, features.crs))
+        return made(values, unit, points=frame.to_plane(features.points(within), within, features.crs))
 
-    def __post_init__(self) -> None:
-        if are_codes(self.values).any():
-            raise InputError(f"{self.place}: the {self.key} looks like a code for 'not measured'")
-
-    def through(self, function: Callable[[Array], Array]) -> "Spatial":
-        """With ``function`` applied before anything is interpolated or averaged."""
-        return replace(self, values=function(self.values), convert=lambda values: function(self.convert(values)))
-
-    def at(self, points: Array) -> Array:
-        return self._required(self._sampled(points), points)
+    def at(self, points: Array, reach: float = 0.0) -> Array:
+        """Its values at ``points``. A line or a polygon also gives its value to points within ``reach`` of it."""
+        values = self._sampled(points)
+        if self.shapes is not None and reach and (missing := np.flatnonzero(np.isnan(values))).size:
+            tree = shapely.STRtree(self.shapes)
+            point, shape = tree.query_nearest(shapely.points(points[missing]), reach, all_matches=False)
+            values[missing[point]] = self.values[shape]
+        return self._required(values, points)
 
     def over(self, cells: Array) -> Array:
         """Its mean over each cell. Points are smooth enough to be taken at its middle."""
@@ -113,11 +131,7 @@ class Spatial:
         """NaN where there is no value."""
         if self.raster is not None:
             smooth = self.key not in _DIMENSIONS  # Elevations are; rates and materials hold over their pixels.
-            place = f"{self.place}, {self.key}"
-            values = sample_raster(points=points, frame=self.ground.frame, place=place, smooth=smooth, **self.raster)
-            return self.convert(values)
-        if self.shapes is not None and shapely.get_dimensions(self.shapes[0]) == LINES:
-            return self.values[shapely.STRtree(self.shapes).nearest(shapely.points(points))]
+            return self.convert(self.raster.at(points, self.ground.frame, smooth))
         if self.shapes is not None:
             point, polygon = shapely.STRtree(self.shapes).query(shapely.points(points), "intersects")
             # Where polygons overlap, the smaller lies on top.
@@ -178,8 +192,11 @@ def _factor(ground: Ground, text: str | None, place: str, key: str) -> float:
     if text is None:
         return 1.0
     unit, units = parse_unit(text), ground.units
-    if unit is None or (unit.power, unit.time is not None) != _DIMENSIONS.get(key, (1, False)):
-        raise InputError(f"{place}: '{text}' is not a known unit of {key}")
+    if unit is None or unit.dimension != _DIMENSIONS.get(key, (1, False)):
+        raise InputError(
+            f"{place}: '{text.rstrip('?')}' is not a known unit of {key}. Name the unit of its numbers, as in "
+            "{ file = ..., unit = ... }, or with --unit for a --field"
+        )
     if units.length is None or (unit.time and units.time is None):
         raise InputError(f"{place}: to convert from {text}, give the site's own length and time under [units]")
     return unit.factor(units)

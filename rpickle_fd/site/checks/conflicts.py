@@ -1,82 +1,38 @@
-"""What a modeller would question at a glance: heads in pumped wells, twins that disagree, rivers that run uphill."""
+"""What a modeller would question at a glance: tests at one place that disagree, and rivers that run uphill."""
 
 import heapq
 import re
 from collections import defaultdict
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from ...arrays import Array, kd_tree
-from ...data.repeats import WILD
+from ...arrays import Array
 from ...groundwater.stresses import FixedHead, Leak
 from ..aquifer.branches import UPHILL
-from ..aquifer.cones import distances_from
-from ..site import Measured, Site
+from ..site import Site
 from ..text import some
+from .unusable import disagreeing
 
-#: In cell sizes: within this distance of a pumping well the head is below that of its cell.
-IN_WELL = 0.25
-#: In cell sizes: wells that are closer than this are at one place.
-ONE_PLACE = 0.05
 _RIVER = re.compile(r"river|stream|creek|brook|canal|drain", re.IGNORECASE)
 
 
 def conflicts(site: Site) -> list[str]:
-    return [*_in_pumped_wells(site), *_twins(site), *_uphill(site)]
+    return [*_disagreeing_tests(site), *_uphill(site)]
 
 
-def disagreeing(site: Site, data: Measured) -> list[Array]:
-    """Sets of rows at one place whose values differ by more than their errors, and the way between them, allow."""
-    rows = data.rows
-    if len(rows) < 2:
-        return []
-    points, sizes = site.wells.points[rows], site.aquifer.grid.sizes[site.cells[rows]]
-    values, errors = data.values[rows], data.errors[rows]
-    one, other = kd_tree(points).query_pairs(ONE_PLACE * sizes.max(), output_type="ndarray").T
-    apart = np.linalg.norm(points[one] - points[other], axis=1) / sizes[one]
-    allowed = WILD * np.hypot(errors[one], errors[other]) + apart * np.ptp(values)
-    in_cone = np.isin(rows[one], site.cones.rows) & (apart > 0)
-    at_odds = (apart <= ONE_PLACE) & (np.abs(values[one] - values[other]) > allowed) & ~in_cone
-    graph = sp.coo_matrix((np.ones(at_odds.sum()), (one[at_odds], other[at_odds])), (len(rows),) * 2)
-    places = connected_components(graph, directed=False)[1]
-    return [rows[places == place] for place in np.flatnonzero(np.bincount(places) > 1)]
-
-
-def _in_pumped_wells(site: Site) -> list[str]:
-    found = []
-    for source, pump in site.built.pumps.items():
-        if pump.radius is None and pump.rate:
-            size = site.aquifer.grid.sizes[source.cells[0]]
-            near = np.flatnonzero(distances_from(pump, site.wells, size) < IN_WELL * size)
-            found += [f"{site.wells.names[k]} (at {source.name})" for k in np.intersect1d(near, site.heads.rows)]
-    if not found:
+def _disagreeing_tests(site: Site) -> list[str]:
+    logs, labels = site.logs.values, site.wells.labels
+    places = [
+        " and ".join(f"{labels[k]} ({np.exp(logs[k]):.6g})" for k in rows[np.argsort(logs[rows])[[0, -1]]])
+        for rows in disagreeing(site.built, site.wells, site.cells, logs, site.logs.errors)
+    ]
+    if not places:
         return []
     return [
-        f"{site.wells.path}: these heads are in or right beside a pumped well: {some(found, 20)}. No cell shows that "
-        f"drawdown, so the {site.field} there would come out far too low. Give the radius under [[pumping]], or leave "
-        "the head out"
+        f"{site.wells.path}: these values of {site.field} are at one place, but disagree: {some(places, 20)}. Their "
+        "difference counts as their error. If they are from different depths, keep those of this aquifer, with only "
+        "under [wells]"
     ]
-
-
-def _twins(site: Site) -> list[str]:
-    notes, labels = [], site.wells.labels
-    for what, data, shown in (("heads", site.heads, np.asarray), (f"values of {site.field}", site.logs, np.exp)):
-        places = [
-            " and ".join(
-                f"{labels[k]} ({shown(data.values[k]):.6g})" for k in rows[np.argsort(data.values[rows])[[0, -1]]]
-            )
-            for rows in disagreeing(site, data)
-        ]
-        if places:
-            more = f"; and at {len(places) - 20} more places" * (len(places) > 20)
-            notes.append(
-                f"{site.wells.path}: these {what} are at one place, but disagree: {'; '.join(places[:20])}{more}. One "
-                "layer cannot match both, so they count for little. If they are from different depths or times, keep "
-                "those of this aquifer, with only or period under [wells]"
-            )
-    return notes
 
 
 def _uphill(site: Site) -> list[str]:

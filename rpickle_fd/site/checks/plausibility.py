@@ -67,10 +67,13 @@ def _doubt_about_heads(posed: Posed, solutions: list[tuple[Array, Array]]) -> Do
         fault, fatal = "they rise where they should fall", agreement < -0.75
     elif (beyond := np.flatnonzero(outside > 0.01 * scale)).size:
         names = some([f"{site.wells.names[rows[k]]} ({measured[k]:.6g})" for k in beyond[np.argsort(-outside[beyond])]])
+        is_low = measured[beyond] < lowest[beyond]
+        lacking = ["an outlet, such as a drain, a river or pumping"] * bool(is_low.any())
+        lacking += ["a source, such as recharge or an inflow"] * (not is_low.all())
         return Doubt(
-            f"{site.wells.path}: {len(beyond)} of {len(rows)} heads are outside the {span(limits, 5)} that these "
-            f"boundaries and sources can produce: {names}. Check their datum and units, the boundaries' heads and "
-            "tags, and whether recharge or pumping is missing",
+            f"{site.wells.path}: {len(beyond)} of {len(rows)} heads are outside the {span(limits, 5)}"
+            f"{site.wells.units.suffix(1)} that these boundaries and sources can produce: {names}. The site file may "
+            f"lack {', or '.join(lacking)}. If not, check their datum and units, and the boundaries' heads and tags",
             False,
         )
     else:

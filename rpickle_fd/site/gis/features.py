@@ -1,5 +1,6 @@
-"""Points, lines and polygons with their attributes, from a shapefile, GeoJSON or GeoPackage."""
+"""Points, lines and polygons with their attributes, from a shapefile, GeoJSON, GeoPackage or KML."""
 
+import re
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from ...extras import extra
 from ..text import folded, some
 from .frame import are_degrees, chosen_system, stated_system
 
-SUFFIXES = (".shp", ".geojson", ".json", ".gpkg", ".zip")
+SUFFIXES = (".shp", ".geojson", ".json", ".gpkg", ".kml", ".kmz", ".zip")
 POINTS, LINES, POLYGONS = 0, 1, 2
 _KINDS = ("points", "lines", "polygons")
 
@@ -47,18 +48,14 @@ class Features:
         raise InputError(f"{place}: there is no attribute '{name}': {suggestion(name, list(self.attributes))}")
 
     def numbers(self, name: str, place: str) -> Array:
-        """An attribute, with NaN where it is not a finite number."""
+        """An attribute, which must be a finite number in every feature."""
         values = np.full(len(self), np.nan)
         for index, value in enumerate(self.attribute(name, place)):
             try:
                 values[index] = float(value)
             except (TypeError, ValueError):
                 continue
-        return np.where(np.isfinite(values), values, np.nan)
-
-    def required_numbers(self, name: str, place: str) -> Array:
-        values = self.numbers(name, place)
-        if (missing := np.flatnonzero(np.isnan(values))).size:
+        if (missing := np.flatnonzero(~np.isfinite(values))).size:
             raise InputError(f"{place}: '{name}' is not a number in features {some((missing + 1).tolist())}")
         return values
 
@@ -98,16 +95,16 @@ def picked(path: Path, layers: list[Features], place: str, choice: dict[str, Any
 def layers_of(path: Path, kinds: tuple[int, ...], place: str, name: str | None = None) -> list[Features]:
     """Each layer's features of these ``kinds``, with those that have no shape."""
     if not has_features(path):
-        raise InputError(f"{place}: {path} is not a shapefile, GeoJSON or GeoPackage ({', '.join(SUFFIXES)})")
+        raise InputError(f"{place}: {path} is not a shapefile, GeoJSON, GeoPackage or KML ({', '.join(SUFFIXES)})")
     pyogrio = extra("pyogrio", "gis")
     try:
-        source = _within_zip(path) if path.suffix.lower() == ".zip" else path
+        source = _source(path)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of measures and heights that are dropped.
             names = [layer for layer, geometry in pyogrio.list_layers(source) if geometry is not None]
             if name is not None and name not in names:
                 raise InputError(f"{place}: {path} has no layer '{name}': {suggestion(name, names)}")
-            layers = [_layer(pyogrio, source, each) for each in (names if name is None else [name])]
+            layers = [_layer(pyogrio, source, each, f"{place}: {path}") for each in (names if name is None else [name])]
     except (
         pyogrio.errors.DataSourceError,
         pyogrio.errors.DataLayerError,
@@ -156,20 +153,38 @@ def as_text(value: Any) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def _within_zip(path: Path) -> Path | str:
-    """The one folder in it that has shapefiles."""
-    with ZipFile(path) as archive:
-        names = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
-    folders = {name.rpartition("/")[0] for name in names}
-    return f"/vsizip/{path.absolute()}/{folders.pop()}" if len(folders) == 1 and "" not in folders else path
+def mended(shapes: Array) -> Array:
+    """Make the shapes valid. Where parts or loops of a polygon overlap, the result is their union."""
+    is_broken = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
+    shapes = shapes.copy()
+    shapes[is_broken] = shapely.make_valid(shapes[is_broken], method="structure", keep_collapsed=False)
+    return shapes
 
 
-def _layer(pyogrio: Any, path: Path | str, name: str) -> Features:
-    meta, _, geometry, columns = pyogrio.raw.read(path, layer=name, force_2d=True, datetime_as_string=True)
+def _source(path: Path) -> str:
+    """The name by which GDAL opens the file, or the one folder of an archive that has shapefiles."""
+    if path.suffix.lower() == ".zip":
+        with ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
+        folders = {name.rpartition("/")[0] for name in names}
+        return f"/vsizip/{path.absolute()}/{folders.pop() if len(folders) == 1 else ''}".rstrip("/")
+    # pyogrio parses a name as a URI, in which these marks divide it, unless it is one of GDAL's virtual files.
+    return "/vsisubfile/0," * bool(re.search("[!;?]", str(path.absolute()))) + str(path.absolute())
+
+
+def _layer(pyogrio: Any, path: str, name: str, place: str) -> Features:
+    options = {"force_2d": True, "datetime_as_string": True, "DATE_AS_STRING": "YES"}
+    meta, _, geometry, columns = pyogrio.raw.read(path, layer=name, **options)
     shapes = shapely.from_wkb(geometry)
+    coordinates, owners = shapely.get_coordinates(shapes, return_index=True)
+    if (broken := np.unique(owners[~np.isfinite(coordinates).all(axis=1)])).size:
+        raise InputError(
+            f"{place}: features {some((broken + 1).tolist())} have coordinates that are not finite numbers"
+        )
+    shapes = mended(shapes)
     shapes[shapely.is_empty(shapes)] = None
     crs = stated_system(meta["crs"])
     # GeoJSON that names no system is in degrees by its standard, which many writers of lengths ignore.
     if crs is not None and crs.is_geographic and not are_degrees(shapely.get_coordinates(shapes)):
-        crs = None if str(path).lower().endswith("json") else crs
+        crs = None if path.lower().endswith("json") else crs
     return Features(name, shapes, dict(zip(meta["fields"], columns, strict=True)), crs)

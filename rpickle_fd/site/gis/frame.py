@@ -1,7 +1,9 @@
 """The site's coordinate system, and the plane in which its flow is computed."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import shapely
 from ...arrays import Array
 from ...errors import InputError
 from ...extras import extra
-from ..units import LENGTHS
+from ..units import LENGTHS, Unit, Units
 
 #: What the site file calls coordinates that belong to no system.
 LOCAL = "local"
@@ -25,7 +27,7 @@ _SAME_UNIT = 1e-5
 class Frame:
     """Coordinates are given and written in ``crs``. Those of the mesh are ``scale`` times those of ``plane``.
 
-    Without a ``crs`` they are taken as they are, and a file that states a system is refused unless ``is_local``.
+    Without a ``crs`` they are taken as they are, and a file that is placed on the globe is refused unless ``is_local``.
     ``length`` is the site's unit, if it is known.
     """
 
@@ -41,23 +43,20 @@ class Frame:
         if given == LOCAL or (given is None and stated is None):
             return cls(length, is_local=given == LOCAL)
         crs = stated if given is None else system(given, place)
-        degrees = _moved(points, stated or crs, system(GLOBE, place), place)
-        is_upright = crs.is_projected and all(axis.direction != "west" for axis in crs.axis_info)
-        plane = crs if is_upright and _distortion(crs, degrees, place) < DISTORTION else _utm(degrees)
+        is_placed = stated is not None and not stated.is_engineering
+        plane = crs if crs.is_engineering else _plane(crs, points, stated if is_placed else crs, place)
         length = length or unit_of(plane) or "m"
-        scale = plane.axis_info[0].unit_conversion_factor / LENGTHS[length][0]
-        if (distortion := _distortion(plane, degrees, place)) > 4 * DISTORTION:
-            raise InputError(
-                f"{place}: taken to be in {(stated or crs).name}, the site is too large for a plane: its lengths would "
-                f'be {distortion:.0%} off. If its coordinates are plain lengths, write crs = "{LOCAL}"'
-            )
-        return cls(length, crs, plane, 1.0 if abs(scale - 1) < _SAME_UNIT else scale)
+        return cls(length, crs, plane, _ratio(_metres(plane), LENGTHS[length][0]))
 
     def to_plane(self, points: Array, place: str, stated: Any = None) -> Array:
         """``points`` are in the system that their file ``stated``, or else in the site's."""
         if self.crs is not None:
-            return self.scale * _moved(points, stated or self.crs, self.plane, place)
-        if stated is None or self.is_local:
+            return self.scale * _moved(points, self._source(stated, place), self.plane, place)
+        if stated is None:
+            return points
+        if self.is_local or stated.is_engineering:
+            if self.length and not stated.is_geographic:
+                _require_unit(stated, LENGTHS[self.length][0], self.length, place)
             return points
         example = f'"{stated.to_string()}"' if stated.is_projected and stated.to_authority() else '"EPSG:32614"'
         raise InputError(
@@ -66,9 +65,17 @@ class Frame:
             "coordinates as they are"
         )
 
-    def from_plane(self, points: Array, stated: Any = None) -> Array:
-        """In the system that a file ``stated``, or else in the site's."""
-        return points if self.crs is None else _moved(points / self.scale, self.plane, stated or self.crs, "the mesh")
+    def from_plane(self, points: Array, stated: Any = None, place: str = "the mesh") -> Array:
+        """In the system that the file at ``place`` has ``stated``, or else in the site's."""
+        if self.crs is None:
+            return self.to_plane(points, place, stated)
+        return _moved(points / self.scale, self.plane, self._source(stated, place), place)
+
+    def axis_metres(self, stated: Any = None) -> float | None:
+        """The size of the unit of a file's coordinates. It is None for degrees, and where it is not known."""
+        if self.crs is None:
+            return LENGTHS[self.length][0] if self.length else None
+        return None if (stated or self.crs).is_geographic else _metres(stated or self.crs)
 
     def shapes(self, shapes: Any, place: str, stated: Any = None) -> Any:
         return shapely.transform(shapes, lambda points: self.to_plane(points, place, stated))
@@ -83,6 +90,13 @@ class Frame:
             return []
         moved = f" The mesh and the maps are in {_named(self.plane)}." * (self.plane != self.crs)
         return [f"Coordinates: {_named(self.crs)}.{moved}" + f" They are scaled to {self.length}." * (self.scale != 1)]
+
+    def _source(self, stated: Any, place: str) -> Any:
+        """A local grid has no place on the globe, so in a site that has one it can only be the site's own system."""
+        if stated is not None and stated.is_engineering and not self.crs.is_engineering:
+            _require_unit(stated, _metres(self.crs), self.crs.axis_info[0].unit_name, place)
+            return self.crs
+        return stated or self.crs
 
 
 def system(name: Any, place: str) -> Any:
@@ -103,18 +117,22 @@ def chosen_system(entry: dict[str, Any], place: str) -> Any:
 
 
 def stated_system(name: Any) -> Any:
-    """What a file says of its system, or None if that places it nowhere on the globe."""
-    try:
-        crs = system(name, "") if name else None
-    except InputError:
+    """The system that a file states, or None if it states neither a place on the globe nor a unit."""
+    if not name:
         return None
-    return None if crs is None or crs.name.startswith("Undefined") else crs
+    crs = extra("pyproj", "gis").CRS.from_user_input(name).to_2d()
+    has_unit = crs.is_engineering and crs.axis_info[0].unit_name.lower() != "unknown"
+    return crs if (crs.is_projected or crs.is_geographic or has_unit) and not crs.name.startswith("Undefined") else None
 
 
 def unit_of(crs: Any) -> str | None:
-    """The symbol of the unit of a projection's axes."""
-    metres = crs.axis_info[0].unit_conversion_factor if crs.is_projected else 0.0
-    return next((name for name, (size, _) in LENGTHS.items() if abs(metres / size - 1) < _SAME_UNIT), None)
+    """The symbol of the unit of a plane's axes."""
+    return next((name for name, (size, _) in LENGTHS.items() if _ratio(_metres(crs), size) == 1), None)
+
+
+def to_axes(unit: Unit, axis_metres: float) -> float:
+    """The factor from coordinates in ``unit`` to those of a system. A foot is that system's own kind of foot."""
+    return _ratio(unit.factor(Units("m")), axis_metres)
 
 
 def are_degrees(points: Array) -> bool:
@@ -130,7 +148,24 @@ def _named(crs: Any) -> str:
     )
 
 
-def _moved(points: Array, source: Any, target: Any, place: str) -> Array:
+def _metres(crs: Any) -> float:
+    return float(crs.axis_info[0].unit_conversion_factor)
+
+
+def _ratio(size: float, other: float) -> float:
+    return 1.0 if abs(size / other - 1) < _SAME_UNIT else size / other
+
+
+def _require_unit(stated: Any, metres: float, name: str, place: str) -> None:
+    if _ratio(_metres(stated), metres) != 1:
+        raise InputError(
+            f"{place}: its coordinates are in the unit '{stated.axis_info[0].unit_name}' of {stated.name}, but would "
+            f"be taken as they are, in the site's '{name}'. Save it in the site's system, or give the site that unit"
+        )
+
+
+def _moved(points: Array, source: Any, target: Any, place: str, ballpark: bool = False) -> Array:
+    """With ``ballpark``, datums between which PROJ knows no shift are taken to be the same."""
     if source.is_geographic and not are_degrees(points):
         x, y = points[np.argmax((np.abs(points) > (360, 90)).any(axis=1))]
         raise InputError(
@@ -139,32 +174,72 @@ def _moved(points: Array, source: Any, target: Any, place: str) -> Array:
         )
     if source == target:
         return points
-    moved = np.column_stack(_transformer(source, target).transform(*points.T))
-    if np.isinf(moved).all() and len(moved):
+    if source.is_engineering and target.is_engineering:
+        return points * _ratio(_metres(source), _metres(target))
+    if not (route := _route(source, target, ballpark)):
+        raise InputError(
+            f"{place}: PROJ knows no transformation from {_named(source)} to {_named(target)}, and without one "
+            "positions can be hundreds of metres off. Name each system by its EPSG code, or with its +datum or "
+            "+towgs84. If both have one datum, name this file's system in that datum, with crs beside its name"
+        )
+    for step in route:
+        points = np.column_stack(step.transform(*points.T))
+    if np.isinf(points).all() and len(points):
         raise InputError(f"{place}: its coordinates cannot be in {source.name}: name their system with crs")
-    return moved
+    return points
 
 
 @lru_cache
-def _transformer(source: Any, target: Any) -> Any:
-    return extra("pyproj", "gis").Transformer.from_crs(source, target, always_xy=True)
+def _route(source: Any, target: Any, ballpark: bool) -> list[Any]:
+    """PROJ's transformations from one system to the other, directly or through WGS 84. There may be none."""
+    pyproj = extra("pyproj", "gis")
+    for stops in ((source, target), (source, GLOBE, target)):
+        with suppress(pyproj.exceptions.ProjError):
+            options = {"always_xy": True, "allow_ballpark": ballpark}
+            return [pyproj.Transformer.from_crs(*pair, **options) for pair in pairwise(stops)]
+    return []
 
 
-def _utm(degrees: Array) -> Any:
-    """The zone of the middle of the points. Longitudes are counted from the first, for sites on the date line."""
+def _plane(crs: Any, points: Array, stated: Any, place: str) -> Any:
+    """The site's ``crs`` if its lengths are true at the ``points``, which are in the system ``stated``; or else UTM."""
+    degrees = _moved(points, stated, system(GLOBE, place), place, ballpark=True)
+    is_upright = crs.is_projected and all(axis.direction != "west" for axis in crs.axis_info)
+    plane = crs if is_upright and _distortion(crs, degrees, place) < DISTORTION else _utm(crs, degrees)
+    if (distortion := _distortion(plane, degrees, place)) > 4 * DISTORTION:
+        raise InputError(
+            f"{place}: taken to be in {stated.name}, the site is too large for a plane: its lengths would "
+            f'be {distortion:.0%} off. If its coordinates are plain lengths, write crs = "{LOCAL}"'
+        )
+    return plane
+
+
+def _utm(crs: Any, degrees: Array) -> Any:
+    """The zone of the middle of the points, in WGS 84 if PROJ can shift the datum of ``crs``, and else in that datum.
+
+    Longitudes are counted from the first point's, for sites on the date line.
+    """
     start = degrees[0]
     east = start[0] + np.mean((degrees[:, 0] - start[0] + 180) % 360 - 180)
-    return system(f"EPSG:{32601 + 100 * int(start[1] < 0) + int((east + 180) % 360 // 6)}", "")
+    utm = system(f"EPSG:{32601 + 100 * int(start[1] < 0) + int((east + 180) % 360 // 6)}", "")
+    if _route(crs, utm, False):
+        return utm
+    name = f"{crs.geodetic_crs.name} / {utm.coordinate_operation.name}"
+    projected = extra("pyproj", "gis").crs.ProjectedCRS(utm.coordinate_operation, name, geodetic_crs=crs.geodetic_crs)
+    return system(projected.to_wkt(), "")
 
 
 def _distortion(plane: Any, degrees: Array, place: str) -> float:
-    """The largest error of a short length in ``plane``, northward or eastward, at some of the points."""
-    pyproj = extra("pyproj", "gis")
-    some = degrees[np.r_[degrees.argmin(axis=0), degrees.argmax(axis=0)]]
-    globe = system(GLOBE, place)
-    errors = []
-    for bearing in (0, 90):
-        ends = np.column_stack(pyproj.Geod(ellps="WGS84").fwd(*some.T, np.full(4, bearing), np.full(4, 100.0))[:2])
-        steps = _moved(ends, globe, plane, place) - _moved(some, globe, plane, place)
-        errors.append(np.linalg.norm(steps, axis=1) * plane.axis_info[0].unit_conversion_factor / 100 - 1)
-    return float(np.nan_to_num(np.abs(errors), nan=np.inf).max())
+    """The largest error of a short length in ``plane``, in any direction, at the outermost of the points.
+
+    The extreme scales at a point are the singular values of the projection's Jacobian: the axes of Tissot's ellipse.
+    """
+    globe, geodesics = system(GLOBE, place), extra("pyproj", "gis").Geod(ellps="WGS84")
+    starts = degrees[np.r_[degrees.argmin(axis=0), degrees.argmax(axis=0)]]
+    ends = [
+        np.column_stack(geodesics.fwd(*starts.T, np.full(4, bearing), np.full(4, 100.0))[:2]) for bearing in (0, 90)
+    ]
+    origin, *others = (_moved(each, globe, plane, place, ballpark=True) for each in (starts, *ends))
+    if not np.isfinite([origin, *others]).all():
+        return np.inf
+    jacobians = np.stack([each - origin for each in others], axis=2) * _metres(plane) / 100
+    return float(np.abs(np.linalg.svd(jacobians, compute_uv=False) - 1).max())

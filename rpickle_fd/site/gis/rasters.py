@@ -1,6 +1,10 @@
-"""The values of a raster at points of the mesh."""
+"""A band of a raster: its unit, and its values at points of the mesh."""
 
+import sqlite3
 import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +15,9 @@ from ...arrays import Array
 from ...errors import InputError
 from ...extras import extra
 from ..codes import are_codes
-from .frame import Frame, stated_system
+from ..text import some
+from .features import has_features
+from .frame import Frame, chosen_system, stated_system
 
 #: A raster that was clipped to the outline has gaps along it. Those within this many pixels of a value take that.
 GAP = 1.5
@@ -19,27 +25,62 @@ GAP = 1.5
 MAX_SIDE = 4000
 
 
-def sample_raster(
-    path: Path, band: int | None, crs: Any, points: Array, frame: Frame, place: str, smooth: bool
-) -> Array:
-    """NaN where it has no value. If ``smooth`` it is bilinear between pixels. ``crs`` overrules its own."""
+@dataclass(frozen=True)
+class Raster:
+    """A ``band`` of the dataset that GDAL calls ``source``. Its ``crs`` and ``unit`` are None if it states none."""
+
+    source: str
+    place: str
+    band: int
+    crs: Any
+    unit: str | None
+
+    @classmethod
+    def of(cls, path: Path, choice: dict[str, Any], place: str) -> "Raster":
+        """The site file's ``choice`` may name a ``layer``, a ``band``, and a ``crs`` that overrules the file's."""
+        crs, band = chosen_system(choice, place), choice.get("band")
+        place = f"{place}: {path}"
+        with _opened(str(path.absolute()), place) as raster:
+            layers = {name.rpartition(":")[2]: name for name in raster.subdatasets if not raster.count}
+        if layers and choice.get("layer") not in layers:
+            raise InputError(f"{place} has the rasters {some(list(layers), 12)}: name one as layer")
+        source = layers.get(choice.get("layer"), str(path.absolute()))
+        with _opened(source, place) as raster:
+            if raster.transform.is_identity:
+                raise InputError(f"{place} does not say where its pixels lie")
+            if (band is None and raster.count != 1) or (band or 1) > raster.count:
+                raise InputError(f"{place} has {raster.count} bands: choose one, as in band = 1")
+            crs = crs or stated_system(raster.crs and raster.crs.to_wkt())
+            return cls(source, place, band or 1, crs, raster.units[(band or 1) - 1] or None)
+
+    def at(self, points: Array, frame: Frame, smooth: bool) -> Array:
+        """Return NaN where the raster has no value. If ``smooth``, it is bilinear between pixels."""
+        with _opened(self.source, self.place, OVERVIEW_LEVEL="NONE") as raster:  # Overviews may be averages.
+            to_pixels = np.reshape(tuple(~raster.transform), (3, 3))[1::-1]
+            pixels = frame.from_plane(points, self.crs, self.place) @ to_pixels[:, :2].T + to_pixels[:, 2]
+            return _at(raster, self.band, pixels, smooth)
+
+
+def is_raster(path: Path, layer: str | None) -> bool:
+    """A GeoPackage may hold rasters, features or both."""
+    if path.suffix.lower() == ".gpkg":
+        address = f"{path.absolute().as_uri()}?mode=ro"
+        with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
+            kinds = dict(database.execute("SELECT table_name, data_type FROM gpkg_contents"))
+            return kinds[layer] != "features" if layer in kinds else "features" not in kinds.values()
+    return not has_features(path)
+
+
+@contextmanager
+def _opened(source: str, place: str, **options: str) -> Iterator[Any]:
     rasterio = extra("rasterio", "gis")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(path) as raster:
-                if raster.transform.is_identity:
-                    raise InputError(f"{place}: {path} does not say where its pixels lie")
-                if (band is None and raster.count != 1) or (band or 1) > raster.count:
-                    raise InputError(f"{place}: {path} has {raster.count} bands: choose one, as in band = 1")
-                crs = crs or stated_system(raster.crs and raster.crs.to_wkt())
-                if frame.crs is None:
-                    frame.to_plane(points, f"{place}: {path}", crs)
-                to_pixels = np.reshape(tuple(~raster.transform), (3, 3))[1::-1]
-                pixels = frame.from_plane(points, crs) @ to_pixels[:, :2].T + to_pixels[:, 2]
-                return _at(raster, band or 1, pixels, smooth)
+            with rasterio.open(source, **options) as raster:
+                yield raster
     except rasterio.errors.RasterioError as error:
-        raise InputError(f"{place}: {path} cannot be read as a raster: {error}") from None
+        raise InputError(f"{place} cannot be read as a raster: {error}") from None
 
 
 def _at(raster: Any, band: int, pixels: Array, smooth: bool) -> Array:

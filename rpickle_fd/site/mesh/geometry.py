@@ -48,7 +48,7 @@ def checked_geometry(path: Path, grid: Grid, elevations: Array) -> list[str]:
             "an inner zone out of the surface around it, as in 'Plane Surface(1) = {outer, inner};', and let "
             "neighbouring surfaces share their curves, which BooleanFragments does"
         )
-    notes = [_coincident(grid), _pieces(grid), _degrees(grid), _relief(grid, elevations), _skew(grid)]
+    notes = [_coincident(grid), _pieces(grid), _relief(grid, elevations), _skew(grid)]
     return [f"{path}: {note}" for note in notes if note]
 
 
@@ -102,17 +102,6 @@ def look_like_degrees(points: Array) -> bool:
     smaller, larger = np.sort(np.abs(points).max(axis=0))
     size = (high - low).max()
     return bool(smaller <= 90 and larger <= 360 and size <= 15 and np.abs(low + high).max() / 2 >= 2 * size)
-
-
-def _degrees(grid: Grid) -> str | None:
-    if not look_like_degrees(grid.points):
-        return None
-    low, high = grid.points.min(axis=0), grid.points.max(axis=0)
-    return (
-        f"the mesh spans x {low[0]:.6g} to {high[0]:.6g} and y {low[1]:.6g} to {high[1]:.6g}, which look like degrees "
-        "of longitude and latitude. Coordinates are taken as lengths, so areas, recharge and flows would be wrong: "
-        'write crs = "EPSG:4326" at the top of the site file to have them projected'
-    )
 
 
 def _relief(grid: Grid, elevations: Array) -> str | None:

@@ -4,8 +4,10 @@ Lines from a GIS cross, overlap and miss each other by little. Their points are 
 still conflicts with another is not forced on the mesh: tracing the line finds the edges nearest to it.
 """
 
+import signal
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -158,8 +160,7 @@ def _triangles(
     gmsh: Any, points: Array, counts: list[list[int]], inner: list[Array], wells: Array
 ) -> tuple[Array, Array]:
     """For a cell size of 1. Each surface has rings with ``counts`` of the first points, and its ``inner`` segments."""
-    gmsh.initialize(readConfigFiles=False, interruptible=threading.current_thread() is threading.main_thread())
-    try:
+    with _initialized(gmsh):
         options = {"General.Terminal": 0, "Mesh.MeshSizeMax": 1.001, "Mesh.MeshSizeExtendFromBoundary": 0}
         for name, value in options.items():
             gmsh.option.setNumber(name, value)
@@ -187,10 +188,21 @@ def _triangles(
         gmsh.model.mesh.generate(2)
         numbers, coordinates, _ = gmsh.model.mesh.getNodes()
         corners = gmsh.model.mesh.getElementsByType(2)[1]
-    finally:
-        gmsh.finalize()
     order = np.argsort(numbers)
     return coordinates.reshape(-1, 3)[order, :2], np.searchsorted(numbers[order], corners).reshape(-1, 3)
+
+
+@contextmanager
+def _initialized(gmsh: Any) -> Iterator[None]:
+    """Ctrl-C kills the process while Gmsh runs, which Python could not interrupt. Gmsh does not undo that itself."""
+    handler = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
+    gmsh.initialize(readConfigFiles=False, interruptible=handler is not None)
+    try:
+        yield
+    finally:
+        gmsh.finalize()
+        if handler is not None:
+            signal.signal(signal.SIGINT, handler)
 
 
 def _gmsh() -> Any:

@@ -55,9 +55,10 @@ def onto_mesh(grid: Grid, outline: Any, points: Array) -> Array:
     if outline is None:
         return points
     covered, moved = footprint(grid), points.copy()
-    in_outline = shapely.dwithin(outline, shapely.points(points), 2 * PARTING * grid.sizes.max())
-    cut_off = in_outline & ~shapely.contains_xy(covered, *points.T)
-    if cut_off.any():
+    known = np.flatnonzero(np.isfinite(points).all(axis=1))
+    placed = shapely.points(points[known])
+    cut_off = known[shapely.dwithin(outline, placed, 2 * PARTING * grid.sizes.max()) & ~covered.contains(placed)]
+    if cut_off.size:
         inside = covered.buffer(-1e-3 * grid.sizes.min())
         moved[cut_off] = shapely.get_coordinates(shapely.shortest_line(inside, shapely.points(points[cut_off])))[::2]
     return moved

@@ -8,6 +8,10 @@ import numpy as np
 from ...arrays import Array
 from ...groundwater.flow import Flow
 from ...groundwater.stresses import Stress
+from ..text import rounded
+
+#: The solves close a budget to about this share of its total. What is smaller is rounding.
+NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,14 @@ class Budget:
     def flows(self) -> Array:
         """The net inflows."""
         return self.entering - self.leaving
+
+    @property
+    def negligible(self) -> float:
+        return NEGLIGIBLE * float(self.entering.sum(axis=1).mean())
+
+    def text(self, flow: float, sd: float) -> str:
+        """Write a ``flow`` with the digits that its standard deviation leaves."""
+        return rounded(flow * (abs(flow) > self.negligible) + 0.0, sd * (sd > self.negligible))
 
     def table(self) -> dict[str, Array]:
         """The mean and standard deviation of each net inflow and its 95% interval, and the mean gross flows."""

@@ -16,9 +16,9 @@ from ...arrays import Array
 from ...groundwater.grid import Grid
 from ...groundwater.stresses import FixedHead, LeakyZone
 from ...plots import map_figure, style_map
+from .. import text
 from ..site import Site
 from ..summary import described
-from ..text import printable
 from .predictions import Predicted
 
 #: With more wells than this their names would hide the map.
@@ -56,7 +56,7 @@ def site_figure(site: Site) -> Figure:
     _mark(axis, wells.points[unmeasured], "only predicted", marker="x", ms=5, color="0.3")
     for name, point in zip(wells.names, wells.points, strict=True) if len(wells.names) <= MAX_LABELS else ():
         axis.annotate(_label(name[:20]), point, xytext=(2, 4), textcoords="offset points", fontsize=6)
-    style_map(axis, f"{len(grid.cells)} cells, {wells.count(~unmeasured)} measured wells")
+    style_map(axis, f"{len(grid.cells)} cells, {np.sum(~unmeasured)} measured wells")
     figure.legend(loc="outside lower center", ncols=2)
     return figure
 
@@ -97,8 +97,8 @@ def residual_figure(site: Site, heads: Array) -> Figure | None:
         sizes = 20 + 200 * np.abs(errors[chosen]) / largest
         marks = axis.scatter(*points[chosen].T, sizes, errors[chosen], marker=marker, **style)
     for k, offset in zip(np.argsort(-np.abs(errors)), WORST, strict=False):
-        text = _label(f"{site.wells.names[rows[k]][:20]} {errors[k]:+.2g}")
-        axis.annotate(text, points[k], xytext=offset, textcoords="offset points", fontsize=8)
+        label = _label(f"{site.wells.names[rows[k]][:20]} {'+' * int(errors[k] > 0)}{text.figure(errors[k])}")
+        axis.annotate(label, points[k], xytext=offset, textcoords="offset points", fontsize=8)
     figure.colorbar(marks, ax=axis, label="modelled − measured head" + site.wells.units.label(1), shrink=0.8)
     style_map(axis, "residuals of the heads: ▲ modelled too high, ▼ too low")
     return figure
@@ -153,7 +153,7 @@ def held_out_figure(predicted: Mapping[str, Predicted]) -> Figure | None:
         _draw_errors(bottom, each.measured, errors, each.held_out_std)
         top.axline((middle, middle), slope=1, color="black", linewidth=0.8)
         bottom.axhline(0, color="black", linewidth=0.8)
-        inside = f"{np.sum(np.abs(each.scores) <= 2)} of {len(each.scores)} inside their 95% intervals"
+        inside = f"{each.inside} of {len(each.scores)} inside their 95% intervals"
         top.set(ylabel="predicted without it", title=f"{name}: {inside}")
         bottom.set(xlabel=f"measured {name}", ylabel="predicted − measured")
     return figure
@@ -199,9 +199,9 @@ def _mark(axis: Any, points: Array, label: str, **style: Any) -> None:
         axis.plot(*points.T, linestyle="", label=label, **style)
 
 
-def _label(text: str) -> str:
+def _label(name: str) -> str:
     """Matplotlib would hide a label that starts with _, and typeset one with $."""
-    return " " + printable(text).replace("$", r"\$")
+    return " " + text.printable(name).replace("$", r"\$")
 
 
 def _vertex_heads(site: Site, cell_heads: Array) -> Array:

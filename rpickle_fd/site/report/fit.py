@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...arrays import Array
+from ..text import figure
 
 
 @dataclass(frozen=True)
@@ -28,5 +29,11 @@ class Fit:
         return cls(len(errors), float(errors.mean()), float(np.abs(errors).mean()), rms, float(scaled))
 
     def cells(self) -> list[str]:
-        scaled = "" if np.isnan(self.scaled) else f"{self.scaled:.2%}"
-        return [str(self.count), f"{self.mean:+.3g}", f"{self.absolute:.3g}", f"{self.rms:.3g}", scaled]
+        scaled = "" if np.isnan(self.scaled) else f"{figure(100 * self.scaled)}%"
+        return [
+            str(self.count),
+            "+" * (self.mean > 0) + figure(self.mean),
+            figure(self.absolute),
+            figure(self.rms),
+            scaled,
+        ]

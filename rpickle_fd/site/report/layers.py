@@ -51,8 +51,10 @@ def cell_columns(site: Site, cells: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def derived_columns(site: Site, logs: Array, heads: Array) -> dict[str, Array]:
-    """Where conductivity is the field: what it is multiplied by, and the product."""
+    """The depth below any land surface. Where conductivity is the field, what it is multiplied by, and the product."""
+    surface = site.built.land_surface
+    columns = {} if surface is None else {"depth_to_water": surface - heads}
     if site.field == "transmissivity":
-        return {}
+        return columns
     thickness = site.aquifer.saturated(np.arange(len(logs)), heads).clip(0)
-    return {"saturated_thickness": thickness, "transmissivity": np.exp(logs) * thickness}
+    return columns | {"saturated_thickness": thickness, "transmissivity": np.exp(logs) * thickness}

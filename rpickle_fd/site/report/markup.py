@@ -19,6 +19,8 @@ th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; min-
 .scroll { overflow: auto; max-height: 48rem } thead th { position: sticky; top: 0; background: white }
 .warning, .verdict { background: #fff4e0; border-left: 4px solid #e08a00; padding: .4rem .8rem; white-space: pre-line }
 .verdict { font-weight: 600; padding: .7rem .8rem }
+.summary { display: grid; grid-template-columns: repeat(auto-fit, minmax(17rem, 1fr)); gap: 0 2rem }
+.summary h2 { margin-top: .5rem; font-size: 1.2em } .summary ul { padding-left: 1.1rem } .summary li { margin: .4rem 0 }
 .good { background: #e6f4ea; border-color: #1e8e3e } .bad { background: #fce8e6; border-color: #c5221f }
 @page { margin: 16mm; @bottom-center { content: counter(page) " of " counter(pages); font: 9pt sans-serif } }
 @media print {

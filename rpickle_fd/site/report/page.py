@@ -31,24 +31,30 @@ def report(
     """``images`` has the PNG files named site, parameter, state, flow and fit, and any residuals and held_out."""
     name = os.fsencode(f"{site.path.resolve().parent.name}/{site.path.name}").decode(errors="replace")
     field, title = site.field, html(f"Inversion of {name}")
-    spread = float(np.exp(2 * np.median(posterior["parameter"].values.std)))
+    accuracy = verdict.accuracy or ["No head was measured, and no well was held out."]
+    odds = "<p>Each range should hold the truth 19 times in 20.</p>" * (verdict.grade != "bad")
     residuals = image(images["residuals"], "Map of the heads' residuals") if "residuals" in images else ""
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{title}</title><style>{STYLE}</style></head><body>
 <p class="verdict {verdict.grade}">{html(verdict.line)}</p>
 <h1>{title}</h1>
-<p>{len(posterior)} posterior samples on {len(site.aquifer.grid.cells)} cells, with the seed {site.seed}.
-Wells: {census(site)}.
-In a typical cell, {field} is known to within a factor of {spread:.{2 + (spread >= 10)}g}, with 95% probability.</p>
+<div class="summary">
+<section><h2>How far off is it?</h2>{listing(accuracy)}</section>
+<section><h2>What to rely on</h2>{listing(verdict.reliable)}{odds}</section>
+<section><h2>What to do</h2>{listing(verdict.actions)}</section>
+</div>
 <h2>Can it be trusted?</h2>
+<p>{len(posterior)} posterior samples on {len(site.aquifer.grid.cells)} cells, with the seed {site.seed}.
+Wells: {census(site)}.</p>
 {"".join(f'<p class="warning">{html(text)}</p>' for text in [*verdict.warnings, *site.notes])}
 {listing(verdict.findings)}
 <p>Heads, conductances and rates that the site file gives as plain numbers are taken as exact. An error in one shifts
 the {field}, and the intervals allow for that only if it is written as <code>{{ mean = …, sd = … }}</code>.</p>
 <h2>Fit to the measurements</h2>
 <p>An error is the modelled value less the measured one, and the scaled RMS is over the range of the measurements.
-Fitted values were used in the inversion, so they are expected to be close. Held-out ones say more.</p>
+Every well counts. Fitted values were used in the inversion, so they are expected to be close. Held-out ones say
+more.</p>
 {fit_table(site, *predicted)}
 {residuals}
 <h2>Held-out predictions</h2>
@@ -63,7 +69,7 @@ factor. Dots are measurements.</p>
 {image(images["state"], "Maps of the mean and standard deviation of head")}
 {_values(site, samples)}
 <h2>Water budget</h2>
-<p>Volume per time, as means over the samples.
+<p>Volume per time, as means over the samples. Each is rounded to its uncertainty, so the rows need not add up.
 Water may enter along one part of a boundary and leave along another. The net inflow is what comes
 in less what goes out, and the interval is that of the net inflow.{_balance(samples.budget)}</p>
 {budget_table(site, samples.budget)}
@@ -102,7 +108,7 @@ def _values(site: Site, samples: Sampled) -> str:
         return ""
     return f"""<h2>Uncertain values</h2>
 <p>These were inverted with the field. ± is one standard deviation. For a value that varies, this is its mean.</p>
-{values_table(value_table(site.uncertain, samples.values))}"""
+{values_table(site, value_table(site.uncertain, samples.values))}"""
 
 
 def _balance(budget: Budget) -> str:

@@ -40,6 +40,11 @@ class Predicted:
         tested = ~np.isnan(self.held_out)
         return (self.measured - self.held_out)[tested] / self.held_out_std[tested]
 
+    @property
+    def inside(self) -> int:
+        """How many of the held-out measurements fell inside their 95% intervals."""
+        return int(np.sum(np.abs(self.scores) <= 2))
+
 
 def predict(site: Site, posterior: Posterior, cone_heads: Array | None = None) -> tuple[Predicted, Predicted]:
     """The heads, and the logs of the site's field. ``cone_heads`` has samples of those beside pumping wells."""
@@ -57,6 +62,8 @@ def predict(site: Site, posterior: Posterior, cone_heads: Array | None = None) -
         held_out = _held_out(rows, data, figures.get(f"held_out_{kind}"))
         wild = [row for name in figures.get(f"wild_{kind}", ()) for row in _rows_named(name, rows)]
         is_wild = np.isin(np.arange(len(labels)), wild)
+        if f"held_out_{kind}" in figures:  # The samples themselves predict a well that lost its weight.
+            held_out[0][is_wild], held_out[1][is_wild] = mean[is_wild], predictive[is_wild]
         return Predicted(
             data.values, data.errors, mean, std, predictive, *held_out, is_wild, scatter, shared_variance**0.5
         )

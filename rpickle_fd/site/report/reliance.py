@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
+from ...arrays import Array
 from ...groundwater.stresses import POSITIVE
 from ...posterior.posterior import Posterior
 from ...priors.kernels import Matern
 from ..guesses import Guess
 from ..site import Site
 from ..summary import guessed
+from ..text import rounded
+from .concerns import Concern
 from .samples import Sampled
 
 #: A value has moved far if it is this many of its standard deviations from what was given.
@@ -22,13 +25,13 @@ RESTS = 0.5
 _CELLS = 400
 
 
-def resting_on_guesses(site: Site, posterior: Posterior, samples: Sampled) -> list[str]:
+def resting_on_guesses(site: Site, posterior: Posterior, samples: Sampled) -> list[Concern]:
     """A posterior mean moves with the prior mean of a zone's level by their covariance over that level's variance.
 
     The level is the mean log of the field there. Flows are far from normal, so their ranks are correlated.
     """
     flows = samples.budget.flows
-    varies = flows.std(axis=0) > 1e-6 * samples.budget.entering.sum(axis=1).mean()
+    varies = flows.std(axis=0) > samples.budget.negligible
     guesses = [k for k, guess in enumerate(site.guesses) if guess.given]
     if not guesses or not varies.any():
         return []
@@ -45,30 +48,40 @@ def resting_on_guesses(site: Site, posterior: Posterior, samples: Sampled) -> li
     culprits = [site.guesses[k] for k, weight in zip(guesses, weights, strict=True) if weight >= weights.max() / 2]
     means = "; ".join(f"in {guess.name} {guessed(guess)}" for guess in culprits)
     names = [samples.budget.stresses[k].name for k in np.flatnonzero(varies)[resting]]
-    return [
+    finding = (
         f"The water budget rests on the guessed mean of ln {site.field} ({means}). The measurements do not fix it, so "
-        f"the flows of {', '.join(names)} are only as good as that guess. A well-measured {site.field} there, or a "
-        "discharge, would settle them."
-    ]
+        f"the flows of {', '.join(names)} are only as good as that guess."
+    )
+    zones = " and in ".join(guess.name for guess in culprits)
+    return [Concern(finding, f"To settle the flows, measure the {site.field} in {zones}, or a discharge.")]
 
 
-def moved_far(site: Site, samples: Sampled) -> list[str]:
+def moved_far(site: Site, samples: Sampled) -> list[Concern]:
     found = []
     for value, column in zip(site.uncertain, samples.values.T, strict=True):
         scalars = np.log(column) if value.key in POSITIVE else column
         if (distance := abs(scalars.mean() - value.prior.mean) / value.prior.std) > FAR:
-            found.append((f"the {value.name}", f"{value.mean:.4g} ± {value.sd:.3g}", column.mean(), distance))
+            unit = value.suffix(site.wells.units)
+            given = f"{value.mean:.4g} ± {value.sd:.3g}{unit}"
+            found.append((f"the {value.name}", given, _inferred(column) + unit, distance))
     for guess, column, variances in zip(site.guesses, samples.levels.T, samples.variances.T, strict=True):
         # A zone's level also has some of the field's variation. The prior's variance would grow to hide a wrong guess.
         distance = abs(column.mean() - guess.mean) / np.sqrt(guess.sd**2 + variances.mean() or np.inf)
         if guess.given and distance > FAR:
             given = f"{guess.mean:.4g}" + f" ± {guess.sd:.3g}" * (guess.sd > 0)
-            found.append((f"the mean of ln {site.field} in {guess.name}", given, column.mean(), distance))
+            found.append((f"the mean of ln {site.field} in {guess.name}", given, _inferred(column), distance))
     return [
-        f"The data moved {name} from the {given} that was given to {mean:.4g}, by {distance:.1f} standard deviations. "
-        "Either that value is wrong, or it makes up for a fault elsewhere: check it, its units, and the boundaries."
+        Concern(
+            f"The data moved {name} from the {given} that was given to {mean}, by {distance:.1f} standard deviations. "
+            "Either that value is wrong, or it makes up for a fault elsewhere.",
+            f"Check {name}, its units, and the boundaries.",
+        )
         for name, given, mean, distance in found
     ]
+
+
+def _inferred(samples: Array) -> str:
+    return rounded(samples.mean(), samples.std(ddof=min(len(samples) - 1, 1)))
 
 
 def _prior_deviation(site: Site, settings: Mapping[str, Any], guess: Guess) -> float:

@@ -7,41 +7,42 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...groundwater.stresses import Held, Stress
+from ...groundwater.stresses import Held
 from ..site import Site
 from ..summary import described, guessed
-from ..text import span
+from ..text import figure, rounded, span
 from .budget import Budget
 from .fit import Fit
 from .markup import table
 from .predictions import Predicted
+from .wording import bearing
 
 
-def values_table(values: Mapping[str, Array]) -> str:
+def values_table(site: Site, values: Mapping[str, Array]) -> str:
     def row(name: str, given: float, given_std: float, mean: float, std: float, low: float, high: float) -> list[str]:
-        interval = f"{_rounded(low, std)} to {_rounded(high, std)}"
-        return [name, f"{given:.6g} ± {given_std:.3g}", f"{_rounded(mean, std)} ± {std:.2g}", interval]
+        interval = f"{rounded(low, std)} to {rounded(high, std)}"
+        return [name, f"{given:.6g} ± {given_std:.3g}", f"{rounded(mean, std)} ± {rounded(std, std)}", interval]
 
-    rows = [row(*entries) for entries in zip(*values.values(), strict=True)]
-    return table(("value", "given", "inferred", "95% interval"), rows)
+    units = [each.suffix(site.wells.units).strip() for each in site.uncertain]
+    rows = [[*row(*entries), unit] for unit, *entries in zip(units, *values.values(), strict=True)]
+    return table(("value", "given", "inferred", "95% interval", "unit" * any(units)), rows)
 
 
 def budget_table(site: Site, budget: Budget) -> str:
     columns, unit = budget.table(), site.wells.units.label(3, True)
     uncertain = [each.stress for each in site.uncertain]
     computed = [stress for stress in budget.stresses if isinstance(stress, Held) or stress in uncertain]
-    measured = {each.stress: f"{flow_text(-each.discharge)} ± {flow_text(each.sd)}" for each in site.gauges}
+    measured = {each.stress: f"{-each.discharge:.6g} ± {each.sd:.3g}" for each in site.gauges}
 
-    def row(stress: Stress, entering: float, leaving: float, mean: float, low: float, high: float) -> list[str]:
-        interval = "fixed by the others" if len(computed) == 1 else f"{flow_text(low)} to {flow_text(high)}"
-        given = described(stress) + ", uncertain" * (stress in uncertain)
-        cells = [stress.name, given, *map(flow_text, (entering, leaving, mean))]
-        return [*cells, interval if stress in computed else "given", *[measured.get(stress, "")] * bool(measured)]
-
-    names = ("gross_inflow", "gross_outflow", "inflow_mean", "inflow_low", "inflow_high")
-    rows = list(map(row, budget.stresses, *(columns[name] for name in names)))
-    totals = [flow_text(columns[name].sum()) for name in names[:2]]
-    rows.append(["total", "", *totals, *[""] * (2 + bool(measured))])
+    rows = []
+    for index, stress in enumerate(budget.stresses):
+        names = ("gross_inflow", "gross_outflow", "inflow_mean", "inflow_low", "inflow_high")
+        *means, low, high = (budget.text(columns[name][index], columns["inflow_std"][index]) for name in names)
+        interval = "fixed by the others" if len(computed) == 1 else f"{low} to {high}"
+        cells = [stress.name, described(stress) + ", uncertain" * (stress in uncertain), *means]
+        rows.append([*cells, interval if stress in computed else "given", *[measured.get(stress, "")] * bool(measured)])
+    totals = [each.sum(axis=1) for each in (budget.entering, budget.leaving)]
+    rows.append(["total", "", *(budget.text(each.mean(), each.std()) for each in totals), *[""] * (2 + bool(measured))])
     header = ["boundary or source", "given as", f"in{unit}", f"out{unit}", f"net inflow{unit}", "95% interval"]
     return table(header + ["measured"] * bool(measured), rows)
 
@@ -70,6 +71,12 @@ def wells_table(site: Site, wells: Mapping[str, Array]) -> str:
         f"{field}_predicted": "predicted",
         f"log_{field}_predictive_std": "± sd of its log",
     }
+    medians = zip(wells[f"{field}_predicted"], wells[f"log_{field}_predictive_std"], strict=True)
+    wells = {
+        **wells,
+        f"{field}_predicted": np.array([rounded(median, median * sd) for median, sd in medians]),
+        f"log_{field}_predictive_std": np.array(list(map(figure, wells[f"log_{field}_predictive_std"]))),
+    }
     shown = {name: label for name, label in columns.items() if any(value == value for value in wells[name])}
     if wells["head_readings"].max() <= 1:
         del shown["head_readings"]
@@ -91,7 +98,7 @@ def prior_table(site: Site, settings: Mapping[str, Any]) -> str:
         return "from the data" if name in settings["chosen_from_data"] else "in the site file"
 
     def with_median(text: str, mean: float) -> str:
-        return f"{text}: a {site.field} of {np.exp(mean):.3g}{unit.replace('(', '').replace(')', '')}"
+        return f"{text}: a {site.field} of {figure(np.exp(mean))}{unit.replace('(', '').replace(')', '')}"
 
     rows: list[tuple[str, Any, str]] = [
         (
@@ -102,18 +109,21 @@ def prior_table(site: Site, settings: Mapping[str, Any]) -> str:
         for guess in site.guesses
     ]
     if not rows:
-        rows.append(("mean", with_median(f"{settings['mean']:.4g}", settings["mean"]), origin("mean")))
+        rows.append(("mean", with_median(f"{settings['mean']:.3g}", settings["mean"]), origin("mean")))
         if settings.get("mean_variance"):
-            rows.append(("variance of that mean", settings["mean_variance"], "as the field's"))
+            rows.append(("variance of that mean", figure(settings["mean_variance"]), "as the field's"))
     names = {"variance": "variance", "smoothness": "Matérn smoothness", "length": f"correlation length{length}"}
-    rows += [(label, settings[name], origin(name)) for name, label in names.items() if settings.get(name) is not None]
+    for name, label in names.items():
+        if (value := settings.get(name)) is not None:
+            is_fitted = name in settings["chosen_from_data"]
+            rows.append((label, list(map(figure, np.ravel(value))) if is_fitted else value, origin(name)))
     if settings.get("axes"):
-        bearings = [float(np.degrees(np.arctan2(east, north)) % 180) for east, north in np.transpose(settings["axes"])]
+        bearings = [round(bearing(east, north)) for east, north in np.transpose(settings["axes"])]
         rows.append(("direction of each length, in degrees clockwise from the y axis", bearings, "from the data"))
     if settings.get("fine_variance") is not None:
-        rows.append(("added variance from cell to cell", settings["fine_variance"], "from the data"))
+        rows.append(("added variance from cell to cell", figure(settings["fine_variance"]), "from the data"))
     if settings.get("fine_variance"):
-        rows.append((f"its correlation length{length}", settings["fine_length"], "from the mesh"))
+        rows.append((f"its correlation length{length}", figure(settings["fine_length"]), "from the mesh"))
     if site.settings.parameter_modes is not None:
         rows.append(("number of patterns that are kept", settings["parameter_modes"], "in the site file"))
     return table(("", "value", "chosen"), rows, of_words=True)
@@ -124,7 +134,7 @@ def errors_table(site: Site, heads: Predicted, logs: Predicted) -> str:
     rows = []
     for name, each in (("head" + site.wells.units.label(1), heads), (f"ln {site.field}", logs)):
         if (stated := each.errors[~np.isnan(each.measured)]).size:
-            rows.append((name, span(stated, 3), f"{each.scatter:.3g}", f"{each.shared:.3g}", int(each.wild.sum())))
+            rows.append((name, span(stated, 3), figure(each.scatter), figure(each.shared), int(each.wild.sum())))
     header = ("", "stated error", "added scatter", "error shared by neighbours", "wells that lost their weight")
     return table(header, rows)
 
@@ -135,12 +145,3 @@ def inputs_table(site: Site) -> str:
 
     rows = [(name(path), checksum) for path, checksum in site.ground.inputs.checksums.items()]
     return table(("file", "SHA-256"), rows, of_words=True)
-
-
-def flow_text(value: float) -> str:
-    return f"{value:.0f}" if 999.5 <= abs(value) < 1e9 else f"{value:.3g}"
-
-
-def _rounded(value: float, std: float) -> str:
-    """To the place of the second digit of ``std``."""
-    return f"{value:.{int(np.clip(1 - np.floor(np.log10(std or 1e-6)), 0, 15))}f}"

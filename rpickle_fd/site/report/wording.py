@@ -1,10 +1,26 @@
 """Says in a modeller's words what the library says of a state, a parameter and their solvers."""
 
+import math
 import re
 from collections.abc import Mapping
 
+from ..text import figure
+from ..units import Units
+
 #: What has no meaning to someone who only has the command. Advice with any of it is left out.
 JARGON = re.compile(r"solver|\btao_|PETSc|Newton|Jacobian|Hessian|\bMAP\b|residual|σ_r|_modes|method=|posterior\.")
+#: The library leaves outliers out of these figures, and the report has its own, in which every well counts.
+RECOUNTED = re.compile(
+    r"Held out in turn"
+    r"|\d+ \w+ measurement\(s\) conflict(?!.*the discharge of)"
+    r"|.* miss the [^.]*? by (?!.*not reproduce)"
+)
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+#: An amount in a statement about the heads, which is a length.
+_LENGTH = re.compile(rf"((?:by about|vary by|measurements by|deviation of|noise of|length of) )({_NUMBER})")
+_ANISOTROPY = re.compile(
+    rf".* anisotropic: .* is ({_NUMBER}) along \((\S+), (\S+)\) and ({_NUMBER}) along \((\S+), (\S+)\)\."
+)
 #: Statements that a change of words would not explain.
 RETOLD = {
     r"The PDE has an error of variance .*? call for one\.": (
@@ -20,6 +36,9 @@ RETOLD = {
     r"give them as Observations with outliers=False": "write outliers = false under [wells]",
     r"Give their covariance if you know it\. If they have no such errors, look for what the model lacks": (
         "Look for wells that share a wrong datum, and for a source or a boundary that the site file lacks"
+    ),
+    r"Run through the forward model, sampled parameters miss": (
+        "Leaving aside wells that lost their weight, single samples miss"
     ),
     r"Descents from (\d+) draws of the prior": r"Searches from \1 other starting fields",
     r"no other minimum of the loss": "no other fit",
@@ -58,6 +77,30 @@ def about_stored_run(text: str, field: str) -> str:
     if exact := re.search(r"mean \(was ([-\d.e]+), now 'a field'", text):
         return f"{plain}. That run took its mean as exact: extend it with mean = {{ mean = {exact[1]}, sd = 0 }}"
     return plain
+
+
+def retold(texts: list[str], field: str, units: Units, names: Mapping[str, str]) -> list[str]:
+    """The library's diagnostics, in a modeller's words and with the site's units. ``names`` are the unknowns'."""
+    kept = [text for text in texts if not RECOUNTED.match(text)]
+    return [_with_units(finding(text, field, names), field, units.suffix(1)) for text in kept]
+
+
+def bearing(east: float, north: float) -> float:
+    """The direction of an axis, in degrees clockwise from the y axis."""
+    return math.degrees(math.atan2(east, north)) % 180
+
+
+def _with_units(text: str, field: str, unit: str) -> str:
+    if axes := _ANISOTROPY.fullmatch(text):
+        numbers = list(map(float, axes.groups()))
+        (short, *_), (long, *direction) = sorted([numbers[:3], numbers[3:]])
+        return (
+            f"In plan, the {field} is more continuous in one direction: its correlation length is {figure(long)}{unit} "
+            f"at {round(bearing(*direction))}° clockwise from the y axis, and {figure(short)}{unit} across that."
+        )
+    if "head measurement" not in text:
+        return text
+    return _LENGTH.sub(lambda found: f"{found[1]}{figure(float(found[2]))}{unit}", text)
 
 
 def finding(text: str, field: str, names: Mapping[str, str]) -> str:

@@ -1,32 +1,23 @@
 """The numbers in the cells of the wells' records, in the site's units."""
 
-from pathlib import Path
+import re
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
 from ..codes import CODES, HUGE
-from .columns import Column, Header
+from ..units import parse_unit
+from .columns import Header, unit_in_cell
 from .faults import Fault, kind_of
-from .headings import NUMERIC, POSITIONS
-from .records import Record, place_of
-from .sheets import Percentage, Zero
-from .table import decimal_mark, is_blank, parse_number
+from .headings import POSITIONS
+from .records import Record
+from .sheets import Formatted, Zero
+from .table import is_blank, parse_number
 
 
 class _Unusable(Exception):
     pass
-
-
-def mark_of(path: Path, records: list[Record], header: Header, delimiter: str | None) -> str:
-    """The decimal mark of the columns that are used."""
-    first: dict[Any, Record] = {}
-    for record in records:
-        for name in NUMERIC:
-            if name in header.columns:
-                first.setdefault(_without_percent(record[name]), record)
-    return decimal_mark([(place_of(path, each["row"], each["name"]), cell) for cell, each in first.items()], delimiter)
 
 
 def read_column(records: list[Record], name: str, header: Header, decimal: str) -> tuple[Array, Array, list[Fault]]:
@@ -34,23 +25,42 @@ def read_column(records: list[Record], name: str, header: Header, decimal: str) 
     values, relative, faults = np.full(len(records), np.nan), np.zeros(len(records), dtype=bool), []
     for index, record in enumerate(records if name in header.columns else ()):
         try:
-            values[index], relative[index] = _number(name, header.columns[name], record[name], decimal)
+            values[index], relative[index] = _number(name, header, record[name], decimal)
         except _Unusable as error:
             faults.append(Fault(kind_of(record[name]), record["row"], record["name"], str(error)))
     return values, relative, faults
 
 
-def _without_percent(cell: Any) -> Any:
-    return cell.removesuffix("%").rstrip() if isinstance(cell, str) else cell
+def number_and_words(cell: Any) -> tuple[Any, str]:
+    """Split a cell into its number, and the unit, % sign or other words that are shown with it."""
+    if isinstance(cell, Formatted):
+        return cell.number, cell.words
+    parts = re.fullmatch(r"(.*?\d)\s*([%°]|(?![eEdD][-+]?\d)[^\W\d].*)", cell) if isinstance(cell, str) else None
+    return (parts[1], parts[2]) if parts and (parts[2] in "%°" or parse_unit(parts[2])) else (cell, "")
 
 
-def _number(name: str, column: Column, cell: Any, decimal: str) -> tuple[float, bool]:
+def _factor(name: str, header: Header, cell: Any, words: str) -> float:
+    """The factor to the site's units for a cell that has ``words`` beside its number."""
+    column, unit = header.columns[name], unit_in_cell(name, words)
+    if not words or (words == "°" and name in ("longitude", "latitude")):
+        return column.factor
+    if unit is None:
+        raise _Unusable(f"{name} is '{cell}', which is not a number")
+    if column.unit not in (None, unit):
+        raise _Unusable(f"{name} is '{cell}', but its heading has another unit")
+    if header.units.length is None or (unit.time and header.units.time is None):
+        raise _Unusable(f"{name} is '{cell}', which can be converted only if [units] has the site's own")
+    return header.factor(name, unit)
+
+
+def _number(name: str, header: Header, cell: Any, decimal: str) -> tuple[float, bool]:
     """The cell's value in the site's units, or as a fraction; and whether it is a fraction."""
     if is_blank(cell):
-        if name in POSITIONS:
+        if name in (*POSITIONS, "radius"):
             raise _Unusable(f"{name} is missing")
         return np.nan, False
-    value, percent = parse_number(_without_percent(cell), decimal), isinstance(cell, Percentage) or str(cell)[-1] == "%"
+    number, words = number_and_words(cell)
+    value, percent = parse_number(number, decimal), words == "%"
     if value is None:
         raise _Unusable(f"{name} is '{cell}', which is not a number")
     if isinstance(cell, Zero) and name in ("head", "ground", "depth"):
@@ -68,4 +78,8 @@ def _number(name: str, column: Column, cell: Any, decimal: str) -> tuple[float, 
         raise _Unusable(f"{name} is {cell}, but a standard deviation cannot be negative")
     if name == "weight" and value < 0:
         raise _Unusable(f"the weight is {cell}, but cannot be negative")
-    return (value / 100, True) if percent else (value * column.factor, column.relative)
+    if name == "radius" and value <= 0:
+        raise _Unusable(f"radius is {cell}, but must be positive")
+    if percent:
+        return value / 100, True
+    return value * _factor(name, header, cell, words), header.columns[name].relative and not words

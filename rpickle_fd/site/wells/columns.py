@@ -5,8 +5,10 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ...errors import InputError, suggestion
+from ..gis.frame import Frame, to_axes
 from ..units import Unit, Units, parse_unit
 from .headings import (
     BELOW,
@@ -16,16 +18,19 @@ from .headings import (
     PERCENT,
     POSITIONS,
     SCALE,
+    YEAR,
     Meaning,
     axes_in,
     key_of,
     meanings_of,
 )
+from .options import Options
 from .table import Table, is_number
 
 #: The power of length in each quantity, whether it is per time, and an example of its unit.
 _DIMENSIONS = {
-    **dict.fromkeys(("x", "y", "head", "ground", "depth"), (1, False, "m")),
+    **dict.fromkeys(("x", "y", "head", "ground", "depth", "radius"), (1, False, "m")),
+    "rate": (3, True, "m3/d"),
     "transmissivity": (2, True, "m2/d"),
     "conductivity": (1, True, "m/d"),
 }
@@ -37,7 +42,7 @@ _HARMLESS = r"|±|\+/?-|(1 ?)?(σ|sigma|sd|s\.d\.|std)|standard deviation|abs\.?
 _REFUSALS = (
     (
         r"\b(log(10|e|arithm\w*)?|ln|lg)\b",
-        "head|ground|depth|transmissivity|conductivity",
+        "head|ground|depth|transmissivity|conductivity|rate",
         "must hold the value itself, not its logarithm",
     ),
     (f"{BELOW}|depth", "head", "is a depth: give heads as elevations above one datum"),
@@ -48,7 +53,7 @@ _REFUSALS = (
     ),
     (
         PERCENT,
-        "x|y|head.*|ground|depth|transmissivity|conductivity",
+        "x|y|head.*|ground|depth|transmissivity|conductivity|rate|radius",
         "cannot be in percent: give it in the site's units",
     ),
     (SCALE, ".*", "has a scale factor: multiply it out"),
@@ -57,65 +62,88 @@ _REFUSALS = (
 
 @dataclass(frozen=True)
 class Column:
-    """``factor`` converts its numbers to the site's units, or to a fraction of the value if it is ``relative``."""
+    """``factor`` converts its numbers to the site's units, or to a fraction of the value if it is ``relative``.
+
+    ``unit`` is the one that its heading states.
+    """
 
     index: int
     factor: float = 1.0
     relative: bool = False
+    unit: Unit | None = None
 
 
 @dataclass
 class Header:
-    """The columns that are used, and the units of the site. ``notes`` are warnings, and ``remarks`` are not."""
+    """The columns that are used, and the units of the site. ``notes`` are warnings, and ``remarks`` are not.
+
+    ``axis_metres`` is the size of the unit of the table's coordinate system, if it has one that is a length.
+    """
 
     columns: dict[str, Column] = field(default_factory=dict)
     units: Units = Units()
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    axis_metres: float | None = None
+
+    def factor(self, name: str, unit: Unit) -> float:
+        """Return the factor that converts a value of the column ``name`` from ``unit``."""
+        return to_axes(unit, self.axis_metres) if name in POSITIONS and self.axis_metres else unit.factor(self.units)
+
+
+def unit_in_cell(name: str, words: str) -> Unit | None:
+    """The unit that ``words`` beside a number state, if they are just a unit of the column ``name``."""
+    unit, known = parse_unit(words), _DIMENSIONS.get(_quantity(name))
+    is_refused = any(re.fullmatch(columns, name) and re.search(each, words.lower()) for each, columns, _ in _REFUSALS)
+    fits = unit and known and unit.dimension == known[:2] and not name.startswith("log_")
+    return unit if fits and not is_refused else None
 
 
 def read_header(
-    path: Path, table: Table, named: Mapping[str, str | bool], units: Units, with_conductivity: bool, axes: str | None
+    path: Path, table: Table, options: Options, units: Units, with_conductivity: bool, frame: Frame, crs: Any
 ) -> Header:
-    """``units`` are those of the site file, and ``axes`` the unit of the table's coordinate system if it has one.
+    """``units`` are those of the site file, and ``crs`` is the table's coordinate system if it is not the site's.
 
     Conductivity is of use only where the aquifer's thickness is known.
     """
-    header, headings = Header(), table.header
+    header, headings, named = Header(axis_metres=frame.axis_metres(crs)), table.header, options.columns
+    in_degrees = frame.crs is not None and header.axis_metres is None
     parts = meanings_of(headings, named)
     for name, given in named.items():
         if given and name not in [part[0] for part in parts]:
             raise InputError(f"{path}: there is no column '{given}' for {name}; the header has {', '.join(headings)}")
-    indices = _chosen(path, headings, parts, named, with_conductivity, header.notes)
+    indices = _chosen(path, headings, parts, named, with_conductivity, header)
     if "weight" in indices and "weight" not in named and not _holds_numbers(table, indices["weight"]):
         header.notes.append(f"{path}: the column '{headings[indices.pop('weight')]}' is ignored, as it is not numbers")
     labels = {name: headings[index] for name, index in indices.items()}
     for name in (name for name in indices if name in named and _quantity(name) in _DIMENSIONS):
         if any(word.endswith("?") for word in parts[indices[name]][1]):
             raise InputError(
-                f"{path}: the unit of '{labels[name]}' cannot be made out: give it under [wells.columns], as in "
+                f"{path}: the unit of '{labels[name]}' cannot be made out: give it after that heading, as in "
                 f'{name} = "{labels[name]} ({_DIMENSIONS[_quantity(name)][2]})"'
             )
     meanings = {
         name: _meaning(f"{path}: the column '{labels[name]}'", name, parts[index][1], header)
         for name, index in indices.items()
-        if _quantity(name) in _DIMENSIONS and not (name in POSITIONS and axes == "degrees")
+        if _quantity(name) in _DIMENSIONS and not (name in POSITIONS and in_degrees)
     }
     stated = {name: unit for name, unit in meanings.items() if isinstance(unit, Unit)}
     header.units = Units(*(getattr(units, kind) or _common(path, kind, stated, labels) for kind in ("length", "time")))
     for name, index in indices.items():
         meaning = meanings.get(name, (1.0, False))
-        target = Units(axes) if name in POSITIONS and axes else header.units
-        column = Column(index, meaning.factor(target)) if isinstance(meaning, Unit) else Column(index, *meaning)
+        if isinstance(meaning, Unit):
+            column = Column(index, header.factor(name, meaning), unit=meaning)
+        else:
+            column = Column(index, *meaning)
         header.columns[name] = column
         if column.relative:
             header.remarks.append(f"The column '{labels[name]}' is taken as relative to each well's value.")
         elif column.factor != 1:
             header.remarks.append(f"The column '{labels[name]}' is converted: multiplied by {column.factor:.6g}.")
+    if "depth" in indices and "ground" not in indices:
+        raise InputError(f"{path}: a depth needs a ground: name its column under [wells.columns]")
     for name, other in (("ground", "depth"), ("depth", "ground")):
-        if name in indices and other not in indices:
-            raise InputError(f"{path}: a {name} needs a {other}: name its column under [wells.columns]")
-        if name in indices and header.columns[name].factor != 1 and other not in stated:
+        if "depth" in indices and header.columns[name].factor != 1 and other not in stated:
             raise InputError(
                 f"{path}: the {name} is in {stated[name].length}, but the {other} has no unit: give it under "
                 f'[wells.columns], as in {other} = "{labels[other]} ({stated[name].length})"'
@@ -138,14 +166,15 @@ def _chosen(
     parts: list[Meaning],
     named: Mapping[str, str | bool],
     with_conductivity: bool,
-    notes: list[str],
+    header: Header,
 ) -> dict[str, int]:
+    notes = header.notes
     indices: dict[str, int] = {}
     electrical = [bool(re.search(r"[µμumd(\[ ](S|mhos?) ?/ ?c?m", heading, re.IGNORECASE)) for heading in headings]
     axes = axes_in([part[0] for part in parts])
     for name in (name for name in COLUMNS if name in axes or name not in POSITIONS):
         matches = [index for index, part in enumerate(parts) if part[0] == name and not electrical[index]]
-        matches = [index for index in matches if not key_of(headings[index]).startswith(ELEVATIONS)] or matches
+        matches = [index for index in matches if not key_of(headings[index]).startswith((*ELEVATIONS, YEAR))] or matches
         exact = [index for index in matches if headings[index].lower() == name]
         matches = exact or [index for index in matches if not parts[index][2]] or matches
         if matches and "conductivity" in name and not with_conductivity:
@@ -154,7 +183,7 @@ def _chosen(
                 "or its base if it is unconfined, at the top of the site file"
             ] * (name == "conductivity")
         elif len(matches) > 1 and name not in ("name", "date", "weight", "status"):
-            raise InputError(f"{path}: the header has more than one column for {name}: choose under [wells.columns]")
+            raise InputError(f"{path}: the header has more than one column for {name}: name the one that is meant")
         elif matches:
             indices[name] = matches[0]
     measured = ["head", "transmissivity", *["conductivity"] * with_conductivity]
@@ -173,7 +202,8 @@ def _chosen(
             raise InputError(f"{path}: keep one of the columns {name}_error and log_{name}_error")
     for name, kinds in (("head", measured[:1]), (measured[-1], measured[1:])):
         if not read & {*kinds}:
-            notes.append(f"{path} has no column '{name}', so none is measured; {listing}")
+            said = notes if name == "head" else header.remarks  # A prior must then be given in place of the tests.
+            said.append(f"{path} has no column '{name}', so none is measured; {listing}")
     return indices
 
 
@@ -193,7 +223,7 @@ def _meaning(place: str, name: str, parts: list[str], header: Header) -> Unit | 
             )  # A difference of logarithms has no unit.
         elif is_error and per_time and re.fullmatch(f"{PERCENT}|{_FRACTION}", text):
             found.append((0.01 if re.fullmatch(PERCENT, text) else 1.0, True))
-        elif unit and (unit.power, unit.time is not None) == (power, per_time):
+        elif unit and unit.dimension == (power, per_time):
             found.append(unit)
         elif re.fullmatch(_HARMLESS, text):
             continue
@@ -201,10 +231,12 @@ def _meaning(place: str, name: str, parts: list[str], header: Header) -> Unit | 
             raise InputError(
                 f"{place} must hold one standard deviation, such as in {example}, and '{part}' is not that"
             )
-        elif unit or (per_time and re.search(r"/|\bper\b|-1|darc|\bmd\b|[a-z][23]\b", text)):
+        elif name == "rate" and not unit and any(map(parse_unit, parts)):
+            continue
+        elif unit or name == "rate" or (per_time and re.search(r"/|\bper\b|-1|darc|\bmd\b|[a-z][23]\b", text)):
             raise InputError(f"{place} has '{part}', which is not a known unit of {quantity}, such as {example}")
         elif name in ("x", "y") and re.search(r"°|\bdeg|\bdd\b", text):
-            header.notes.append(f"{place} is in degrees, but coordinates are taken as lengths: give a crs")
+            raise InputError(f"{place} is in degrees, but would be taken as a length: name its system with crs")
         elif not any(map(parse_unit, parts)):
             said = header.remarks if name in ("x", "y") else header.notes  # Wrong positions would miss the mesh.
             said.append(f"{place} is taken to be in the site's units, since '{part}' is not a known unit")

@@ -5,20 +5,17 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, datetime, timedelta
-from pathlib import Path
 from typing import Any
 
 from ...errors import InputError
 from ..text import counted
-from .options import Options
 from .records import Record, place_of
+from .rows import Rows
 from .table import is_blank, parse_number
 
 #: The first and the last day that a date may mean, as 2021-03 does a month. Times that are plain numbers stay so.
 Days = tuple[Any, Any]
 _CLOCK = r"(?:[ T]+\d\d?:\d\d.*)?"
-#: Spreadsheets count days from this one.
-_SERIAL_ORIGIN = date(1899, 12, 30)
 _SERIAL = r"\d{5}([.,]\d+)?"
 #: A number is taken for a year if it is in one of these.
 _CENTURIES = (18, 19, 20)
@@ -26,21 +23,28 @@ _IN_WORKBOOKS = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
-def in_period(path: Path, records: list[Record], options: Options, decimal: str) -> tuple[list[bool], str]:
-    """Whether each reading is in the period, and that period in words. Without one all are, whatever their dates."""
+def in_period(rows: Rows, records: list[Record]) -> tuple[list[bool], str]:
+    """Whether each record is in the period, and that period in words. Without one all are, whatever their dates."""
+    path, options = rows.path, rows.options
+    if "date" not in rows.header.columns:
+        if options.period is not None:
+            raise InputError(
+                f'{path}: a period needs dates: name their column under {options.section}, as columns.date = "..."'
+            )
+        return [True] * len(records), ""
     if options.period is None:
         with suppress(InputError):
-            return [True] * len(records), _extent(_dates(path, records, options.date_format, decimal, False))
+            return [True] * len(records), _extent(_dates(rows, records, False))
         return [True] * len(records), ""
     numeric = all(isinstance(end, int | float) for end in options.period)
     as_dates = not numeric or _are_years_of_serials(options.period, records)
-    days = _dates(path, records, options.date_format, decimal, as_dates, "unreadable" in options.leave_out)
+    days = _dates(rows, records, as_dates, "unreadable" in options.leave_out)
     plain = numeric and not any(each and isinstance(each[0], date) for each in days)
     ends = [(end, end) if plain else _year_first(str(end)) for end in options.period]
     if plain and isinstance(options.period[1], int) and all(each[0] // 100 in _CENTURIES for each in days if each):
         days = [each and (each[0], int(each[1])) for each in days]  # 2021.75 is in the year 2021.
     if ends[0] is None or ends[1] is None or ends[0][0] > ends[1][1]:
-        raise InputError(f"{path}: the period under [wells] must be two dates in order, as in [2021-01-01, 2021-12-31]")
+        raise InputError(f"{path}: its period must be two dates in order, as in [2021-01-01, 2021-12-31]")
     start, stop = ends[0][0], ends[1][1]
     inside = [each is not None and start <= each[0] and each[1] <= stop for each in days]
     if records and not any(inside):
@@ -60,16 +64,17 @@ def _extent(days: Sequence[Days | None]) -> str:
     return f" from {min(each[0] for each in known)} to {max(each[1] for each in known)}" if known else ""
 
 
-def _dates(
-    path: Path, records: list[Record], form: str | None, decimal: str, as_dates: bool, lenient: bool = False
-) -> list[Days | None]:
+def _dates(rows: Rows, records: list[Record], as_dates: bool, lenient: bool = False) -> list[Days | None]:
     """None where the cell is blank; and if ``lenient``, where a few cannot be read."""
+    path, form, decimal = rows.path, rows.options.date_format, rows.decimals["date"]
     first = {record["date"]: record for record in reversed(records) if not is_blank(record["date"])}
     numbers = {cell: parse_number(cell, decimal) for cell in first}
     are_plain = None not in numbers.values() and not any(re.fullmatch(r"\d{8}", str(cell)) for cell in first)
     if are_plain and not (as_dates or form):
         return [None if is_blank(each["date"]) else (_shortest(numbers[each["date"]]),) * 2 for each in records]
-    orders = [{cell: _days(str(cell), form, day_first) for cell in first} for day_first in (True, False)]
+    orders = [
+        {cell: _days(str(cell), form, day_first, rows.table.epoch) for cell in first} for day_first in (True, False)
+    ]
     best, other = sorted(orders, key=lambda order: list(order.values()).count(None))
     unread = [cell for cell in reversed(first) if best[cell] is None]
     if unread and not (lenient and all(other[cell] is None for cell in unread) and 2 * len(unread) < len(first)):
@@ -80,8 +85,8 @@ def _dates(
         return [best.get(record["date"]) for record in records]
     otherwise = ', or leave_out = ["unreadable"] if it is no date' * bool(unread and not lenient)
     raise InputError(
-        f"{place_of(path, first[cell]['row'], first[cell]['name'])}: the date '{cell}' {fault}. Under [wells], say how "
-        f'dates are written, as in date_format = "%d/%m/%Y"{otherwise}'
+        f"{place_of(path, first[cell]['row'], first[cell]['name'])}: the date '{cell}' {fault}. Under "
+        f'{rows.options.section}, say how dates are written, as in date_format = "%d/%m/%Y"{otherwise}'
     )
 
 
@@ -89,12 +94,12 @@ def _shortest(number: Any) -> Any:
     return int(number) if number == int(number) else number
 
 
-def _days(text: str, form: str | None, day_first: bool) -> Days | None:
+def _days(text: str, form: str | None, day_first: bool, epoch: date) -> Days | None:
     with suppress(ValueError, re.error):
         if form is not None and not re.fullmatch(_IN_WORKBOOKS, text):
             return _formatted(text, form)
         if re.fullmatch(_SERIAL, text):
-            return (_SERIAL_ORIGIN + timedelta(int(text[:5])),) * 2
+            return (epoch + timedelta(int(text[:5])),) * 2
         text = re.sub(r"^([A-Za-z]{3,})\.? (\d\d?),?", r"\2 \1", text)
         if parts := re.fullmatch(rf"(\d\d?)[-/. ]+(\d\d?|[A-Za-z]{{3,}})[-/. ]+(\d{{4}}){_CLOCK}", text):
             if parts[2].isalpha():

@@ -19,7 +19,7 @@ _LENGTH = re.compile(
 #: Words that tell of some other unit.
 _RATE = (
     r"(?:[ckmu]?m|ft|in)[23]?p?(?:[sdh]|sec|min|hr|day|yr)|(?:[ck]?m|ft)[23]|fp[sd]"
-    r"|g(?:pd|al)\w*|darc\w+|per|sq(?:ft\w*|m)?|squared?"
+    r"|g(?:pd|al)\w*|ac(?:re)?(?:ft)?|af|m?l|lit(?:er|re)s?|mm3|darc\w+|per|sq(?:ft\w*|m)?|squared?"
 )
 _LOG = re.compile(r"(log(?:10|e)?|ln|lg)(?:t|kh?)?")
 
@@ -34,6 +34,8 @@ ELEVATIONS = (
     *(f"{water}_elevation" for water in ("water_level", "water_table", "groundwater_level", "water_surface")),
     *("gwe", "piezometric_head", "piezometric_level"),
 )
+#: The heading of a date that gives way to any other.
+YEAR = "year"
 #: Each column, and the other headings that it may have.
 COLUMNS = {
     "name": ("well", "well_name", "well_id", "id", "site_no"),
@@ -52,14 +54,20 @@ COLUMNS = {
     "log_conductivity_error": _errors("log_conductivity", "log_hydraulic_conductivity"),
     "conductivity_error": _errors("conductivity", "hydraulic_conductivity"),
     "weight": (),
+    "screen": (),
+    "rate": (),
+    "radius": (),
     "status": ("lev_status_cd", "level_status", "water_level_status"),
-    "date": ("datetime", "date_time", "timestamp", "measurement_date", "reading_date", "sample_date", "lev_dt"),
+    "date": ("datetime", "date_time", "timestamp", "measurement_date", "reading_date", "sample_date", "lev_dt", YEAR),
 }
 POSITIONS = ("x", "y", "longitude", "latitude")
 MEASURED = ("head", "depth", "transmissivity", "conductivity")
-NUMERIC = [name for name in COLUMNS if name not in ("name", "date", "status")]
+NUMERIC = [name for name in COLUMNS if name not in ("name", "date", "status", "screen")]
+#: The columns of a table of pumping rates, and those of a table of observation wells.
+OF_PUMPING = ("name", *POSITIONS, "date", "rate", "radius")
+OF_WELLS = [name for name in COLUMNS if name not in ("rate", "radius")]
 #: These are read only where the site file names them, since a depth may be that of the well.
-_NAMED_ONLY = ("ground", "depth")
+_NAMED_ONLY = ("ground", "depth", "screen", "rate", "radius")
 #: What a heading means: its usual name; what else it says; and whether that had no brackets to set it apart.
 Meaning = tuple[str, list[str], bool]
 
@@ -92,15 +100,16 @@ def unit_words(heading: str, is_known: bool = False) -> list[str]:
     words += [scale[0] for scale in re.finditer(SCALE, front.lower().replace("_", " "))]
     if is_known or any(map(parse_unit, words)):
         return words
-    ends = [front[gap.end() :].strip() for gap in re.finditer(r"[ _,]+", front.strip())]
-    rates = [end for end in ends if (unit := parse_unit(end)) and unit.time]
+    ends = [front, *(front[gap.end() :].strip() for gap in re.finditer(r"[ _,]+", front.strip()))]
+    rates = [end for end in ends if (unit := parse_unit(end)) and unit.time and (end != front or unit.power == 3)]
     lengths = [length for length in map(_LENGTH.fullmatch, tokens) if length]
     if rates:
         return [*words, rates[0]]
     is_unclear = len({length[1] for length in lengths}) > 1 or ("/" in front and lengths) or tokens[1:][-1:] == ["in"]
     if is_unclear or any(re.fullmatch(_RATE, token) for token in tokens[1:]):
         return [*words, f"{front.strip()}?"]
-    return words + [" ".join(filter(None, length.groups())) for length in lengths[:1]]
+    below = [token for token in tokens if re.fullmatch("bg[ls]|btoc|b[lm][sp]|below", token)]
+    return words + [" ".join(filter(None, [*length.groups(), *below])) for length in lengths[:1]]
 
 
 def split_heading(heading: str) -> Meaning:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ..gis.frame import Frame
+from ..gis.frame import Frame, to_axes
 from ..text import folded, some
 from ..units import parse_unit
 from .headings import BELOW, SCALE, axes_in, split_heading, unit_words
@@ -19,10 +19,8 @@ from .table import decimal_mark, is_blank, is_number, parse_number, read_table
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 
 
-def read_points(
-    path: Path, heading: str | None, frame: Frame, crs: Any, notes: list[str]
-) -> tuple[Array, Array, str | None, Any]:
-    """The points; the values under ``heading``, or the only other numbers; their unit; and the points' system."""
+def read_points(path: Path, heading: str | None, frame: Frame, crs: Any, notes: list[str]) -> tuple[Array, Array, str]:
+    """Return the points on the mesh; the values under ``heading``, or the only other numbers; and their heading."""
 
     def axes(cells: list[str]) -> tuple[str, ...]:
         return axes_in([split_heading(cell)[0] for cell in cells])
@@ -40,13 +38,6 @@ def read_points(
             f'{path}: say which column is meant, as in {{ file = "{path.name}", attribute = ... }}; it has '
             f"{some(table.header, 12)}"
         )
-    stated = {unit.length for k in indices for unit in map(parse_unit, unit_words(table.header[k])) if unit}
-    if frame.crs is None and frame.length and stated - {frame.length}:
-        raise InputError(f"{path}: its x and y must be in {frame.length}, as those of the mesh are")
-    heading = table.header[others[0]]
-    words = unit_words(heading)
-    if any(re.search(rf"\b(log\w*|ln|lg)\b|{BELOW}|{SCALE}", word.lower()) for word in words):
-        raise InputError(f"{path}: '{heading}' must hold the value itself, not a depth, a logarithm or a multiple")
     cells, label = [], keys.index("name") if "name" in keys else 0
     for number, row in table.rows:
         if any(cell != "" for cell in row[len(table.header) :]):
@@ -59,9 +50,24 @@ def read_points(
     decimal = decimal_mark(cells, table.delimiter)
     for place, cell in cells:
         if parse_number(cell, decimal) is None:
-            raise InputError(f"{place}: '{cell}' is not a number")
+            raise InputError(f"{place}: '{cell}' is not a plain number. A unit belongs in the heading")
     if not cells:
         raise InputError(f"{path}: there are no points below the header")
     rows = np.array([parse_number(cell, decimal) for _, cell in cells]).reshape(-1, 3)
-    unit = next((word for word in words if parse_unit(word) or word[-1] == "?"), None)
-    return rows[:, :2], rows[:, 2], unit, system_of(path, axes(table.header), frame, crs)
+    crs = system_of(path, axes(table.header), frame, crs)
+    metres = frame.axis_metres(crs)
+    units = [parse_unit(unit_in(table.header[index]) or "") for index in indices]
+    factors = [to_axes(unit, metres) if unit and metres else 1.0 for unit in units]
+    return frame.to_plane(rows[:, :2] * factors, str(path), crs), rows[:, 2], table.header[others[0]]
+
+
+def unit_in(heading: str) -> str | None:
+    """The words of a heading, or of an attribute's name, that state a unit."""
+    return next((word for word in unit_words(heading) if parse_unit(word) or word[-1] == "?"), None)
+
+
+def require_plain(path: Path, heading: str, is_log: bool) -> None:
+    """Refuse a heading which says that its numbers are not the values themselves, or their natural logs."""
+    logs = r"log10|lg" if is_log else r"log\w*|ln|lg"
+    if any(re.search(rf"\b({logs})\b|{BELOW}|{SCALE}", word.lower()) for word in unit_words(heading)):
+        raise InputError(f"{path}: '{heading}' must hold the value itself, not a depth, a logarithm or a multiple")

@@ -11,37 +11,38 @@ from ...errors import InputError
 from ..text import counted, some
 from .columns import Column, Header
 from .dates import in_period
-from .headings import MEASURED
+from .faults import Fault
+from .headings import MEASURED, key_of
 from .options import Options
 from .records import Record
+from .rows import Rows, grouped
 from .table import is_blank, parse_number
 
 #: Weights are evidently 1 / error if the errors that this gives are within this factor of ``head_error``.
 SAME_ERROR = 1.5
 #: A reading is wild if it is this many of its well's deviations from their median, and this share of the site's heads.
 WILD_READING, WILD_SHARE = 10.0, 0.3
-#: What a status may say of a level, in words and in the codes of the USGS.
+#: The headings of columns that tell the screens of a nested well apart.
+_SCREEN = r"(^|_)(screen|filter(?!ed)|piezometer|perforat|tube(_|$)|port(_|$)|aquifer|layer|(well|hole)_depth)"
+#: What a status may say of a level, in words and in the codes of the USGS, and the kind of fault that it is.
 _STATUSES = {
-    "dry": (r"\bdry\b", "D"),
-    "flowing": ("flowing|artesian", "EF"),
-    "affected by pumping": (r"(?<!non-)(?<!not )\bpump(ing|ed)", "PRST"),
+    "dry": (r"\bdry\b", "D", "dry"),
+    "flowing": ("flowing|artesian", "EF", "censored"),
+    "affected by pumping": (r"(?<!non-)(?<!not )\bpump(ing|ed)", "PRST", "pumped"),
 }
 
 
-def clear_unwanted(path: Path, records: list[Record], header: Header, options: Options, decimal: str) -> str:
+def clear_unwanted(rows: Rows) -> str:
     """Blanks what has no weight, and heads from outside the period. Returns the period in words."""
-    weightless = [record for record in records if parse_number(record.get("weight", ""), decimal) == 0]
+    records, header = rows.records, rows.header
+    weightless = [record for record in records if parse_number(record.get("weight", ""), rows.decimals["weight"]) == 0]
     for record in weightless:
         record.update(dict.fromkeys(MEASURED, ""))
     if weightless:
         names = some(list(dict.fromkeys(record["name"] for record in weightless)), 200)
         header.remarks.append(f"Left out for a weight of 0: {counted(len(weightless), 'row')}, of {names}.")
-    if "date" not in header.columns:
-        if options.period is not None:
-            raise InputError(f'{path}: a period needs dates: name their column under [wells.columns], as date = "..."')
-        return ""
     readings = [record for record in records if has_level(record)]
-    inside, period = in_period(path, readings, options, decimal)
+    inside, period = in_period(rows, readings)
     outside = [record for record, kept in zip(readings, inside, strict=True) if not kept]
     for record in outside:
         record.update(head="", depth="")
@@ -54,25 +55,32 @@ def has_level(record: Record) -> bool:
     return not (is_blank(record.get("head", "")) and is_blank(record.get("depth", "")))
 
 
-def about_statuses(path: Path, records: list[Record], header: Header, heading: str) -> None:
-    """Names the wells whose status says that they had no level, or none at rest."""
-    for meaning, (words, codes) in _STATUSES.items():
+def clear_by_status(rows: Rows) -> list[Fault]:
+    """Blanks the levels whose status says that they are not those of the aquifer at rest, and returns their faults."""
+    if "status" not in rows.header.columns:
+        return []
+    faults, heading = [], rows.table.header[rows.header.columns["status"].index]
+    for meaning, (words, codes, kind) in _STATUSES.items():
         known = list(codes) if heading == "lev_status_cd" else []
-        own = [each for each in records if each["status"] in known or re.search(words, str(each["status"]).lower())]
+        own = [
+            each for each in rows.records if each["status"] in known or re.search(words, str(each["status"]).lower())
+        ]
         if empty := [each["name"] for each in own if not has_level(each)]:
-            header.remarks.append(f"No level, with the status {meaning}: {some(list(dict.fromkeys(empty)), 200)}.")
-        if used := [each["name"] for each in own if has_level(each)]:
-            header.notes.append(
-                f"{path}: by '{heading}', these wells were {meaning} at levels that are used: "
-                f"{some(list(dict.fromkeys(used)), 20)}. Keep the other rows with only under [wells], or write "
-                "status = false under [wells.columns]"
-            )
+            rows.header.remarks.append(f"No level, with the status {meaning}: {some(list(dict.fromkeys(empty)), 200)}.")
+        for record in filter(has_level, own):
+            faults.append(Fault(kind, record["row"], record["name"], f"by '{heading}', the well was {meaning}"))
+            record.update(head="", depth="")
+    return faults
 
 
 def head_errors(path: Path, own: Array, weights: Array, header: Header, options: Options) -> Array:
     """A row's own error, or else that of its weight, or else that of all wells."""
     errors, weighted = np.nan_to_num(own, nan=options.head_error), np.isnan(own) & (weights > 0)
-    if not weighted.any() or (options.weights is None and (weights[weighted] == 1).all()):
+    if (
+        not weighted.any()
+        or options.weights == "zero only"
+        or (options.weights is None and (weights[weighted] == 1).all())
+    ):
         return errors
     if options.weights == "relative" and not options.head_error:
         raise InputError(f"{path}: relative weights need the head_error of a weight of 1, under [wells]")
@@ -80,75 +88,91 @@ def head_errors(path: Path, own: Array, weights: Array, header: Header, options:
     by_weight = (options.head_error if options.weights == "relative" else levels.factor) / weights[weighted]
     typical = float(np.median(by_weight))
     if options.weights is None and not typical / SAME_ERROR <= options.head_error <= typical * SAME_ERROR:
-        header.notes.append(
-            f"{path}: weights other than 0 are not used, since 1 / weight, typically {typical:.3g}, is not the "
-            'head_error. Say what they are under [wells]: weights = "inverse error", or "relative" if the error is '
-            "head_error / weight"
+        raise InputError(
+            f"{path}: 1 / weight, typically {typical:.3g}, is not the head_error, so it is unclear what the weights "
+            'are. Write weights = "inverse error" under [wells]; "relative" if the error is head_error / weight; or '
+            '"zero only" if they only leave rows out'
         )
-        return errors
     rule = f"{'head_error' if options.weights == 'relative' else 1} / weight"
     header.remarks.append(f"A head's error is {rule}, typically {typical:.3g}.")
     errors[weighted] = by_weight
     return errors
 
 
-def screen_readings(
-    path: Path, records: list[Record], heads: Array, errors: Array, wells: list[list[int]], outliers: bool
-) -> list[str]:
-    """Warnings of readings that a mean would hide. With ``outliers``, the wild ones become NaN in ``heads``."""
-    known = [own for rows in wells if (own := np.array(rows)[~np.isnan(heads[rows])]).size]
-    if not any(len(own) > 1 for own in known):
-        return []
-    spread = _range(heads, known)
+def nested_screens(rows: Rows, wells: list[list[int]], is_measured: Array) -> dict[int, str]:
+    """Find the wells whose measurements are from several screens. Return the evidence, by the index of the well."""
+    headings, named = rows.table.header, rows.options.columns
+    used = {column.index for column in rows.header.columns.values()}
+    if "screen" in named:
+        columns = [rows.header.columns["screen"].index] if named["screen"] else []
+    else:
+        columns = [k for k, heading in enumerate(headings) if k not in used and re.search(_SCREEN, key_of(heading))]
+    found = {}
+    for index, members in enumerate(wells):
+        measured = [rows.records[k]["cells"] for k in members if is_measured[k]]
+        for column in columns:
+            screens = dict.fromkeys(str(cells[column]) for cells in measured if column < len(cells))
+            if len(known := [screen for screen in screens if not is_blank(screen)]) > 1:
+                found[index] = (
+                    f"it has measurements from several screens, with {some(known)} under '{headings[column]}'"
+                )
+    return found
+
+
+def clear_repeats(rows: Rows, heads: Array, wells: list[list[int]]) -> None:
+    """Set each of ``heads`` to NaN that repeats an earlier one of its well and date."""
+    repeats = []
+    for members in wells:
+        known = [k for k in members if not np.isnan(heads[k])]
+        keys = [(rows.records[k].get("date"), heads[k]) for k in known]
+        repeats += [known[k] for same in grouped(keys) for k in same[1:]]
+    heads[repeats] = np.nan
+    if repeats:
+        rows.header.remarks.append(f"Left out as repeats of earlier rows: {counted(len(repeats), 'reading')}.")
+
+
+def discordant_readings(rows: Rows, heads: Array, errors: Array, wells: list[list[int]]) -> dict[int, str]:
+    """Find the wells whose readings cannot be averaged, and return the evidence by the index of the well.
+
+    A single reading that is far from the others of its well is an outlier. It becomes NaN in ``heads``, unless the
+    options say otherwise.
+    """
+    records = rows.records
+    known = {k: own for k, members in enumerate(wells) if (own := np.array(members)[~np.isnan(heads[members])]).size}
+    if not any(len(own) > 1 for own in known.values()):
+        return {}
+    spread = _range(heads, list(known.values()))
     floor = WILD_SHARE * spread
-    wild, twins, pairs = [], [], []
-    for own in known:
+    outliers, found = [], {}
+
+    def listed(readings: Array) -> str:
+        return some([f"{heads[k]:.6g} in row {records[k]['row']}" for k in readings])
+
+    for index, own in known.items():
         offsets = np.abs(heads[own] - np.median(heads[own]))
         far = offsets > np.maximum(WILD_READING * np.maximum(1.48 * np.median(offsets), errors[own]), floor or np.inf)
-        wild += own[far].tolist()
+        outliers += own[far].tolist()
         if len(own) == 2 and np.ptp(heads[own]) > max(WILD_READING * errors[own].max(), spread or np.inf):
-            pairs.append(_named(records, own))
-        for day in wells_of([(records[k]["date"],) for k in own[~far]]):
-            rows = own[~far][day]
+            found[index] = f"its two readings differ by more than the heads of the whole site do: {listed(own)}"
+        for day in grouped([records[k].get("date") for k in own[~far]]):
+            same = own[~far][day]
             # Many readings of one day are a logger's, and vary as any do.
-            if 1 < len(rows) <= 4 and np.ptp(heads[rows]) > max(WILD * np.sqrt(2) * errors[rows].max(), floor / 10):
-                twins.append(_named(records, rows))
-    notes = []
-    if wild:
-        listing = some([f"{records[k]['name']} (row {records[k]['row']}: {heads[k]:.6g})" for k in wild], 20)
-        fate = "are left out, unless outliers = false under [wells]" if outliers else "are kept"
-        notes.append(f"{path}: these readings are far from the others of their wells, and {fate}: {listing}")
-        heads[wild * outliers] = np.nan
-    if pairs:
-        notes.append(
-            f"{path}: these wells have two readings that differ by more than the heads of the whole site do: "
-            f"{some(pairs, 20)}. They are averaged"
+            if 1 < len(same) <= 4 and np.ptp(heads[same]) > max(WILD * np.sqrt(2) * errors[same].max(), floor / 10):
+                found[index] = f"its readings disagree, and no date tells them apart: {listed(same)}"
+    if outliers:
+        listing = some([f"{records[k]['name']} (row {records[k]['row']}: {heads[k]:.6g})" for k in outliers], 20)
+        fate = "are left out, unless outliers = false under [wells]" if rows.options.outliers else "are kept"
+        rows.header.notes.append(
+            f"{rows.path}: these readings are far from the others of their wells, and {fate}: {listing}"
         )
-    if twins:
-        notes.append(
-            f"{path}: these readings have one well and one date, but disagree: {some(twins, 20)}. They are averaged. "
-            "If they are from different depths, keep those of this aquifer with only under [wells]"
-        )
-    return notes
-
-
-def _named(records: list[Record], readings: Array) -> str:
-    """The well of these ``readings``, and their rows."""
-    return f"{records[readings[0]]['name']} (rows {some([records[k]['row'] for k in readings])})"
+        heads[outliers * rows.options.outliers] = np.nan
+    return found
 
 
 def _range(heads: Array, wells: list[Array]) -> float:
     """That of the wells' medians. Of two middle readings, the one counts that is nearer to the site's."""
     middles = np.array([np.sort(heads[own])[[(len(own) - 1) // 2, len(own) // 2]] for own in wells])
     return float(np.ptp(np.clip(np.median(middles), *middles.T)))
-
-
-def wells_of(keys: list[tuple]) -> list[list[int]]:
-    """The rows that share each key, in the order of their first."""
-    rows: dict[tuple, list[int]] = {}
-    for row, key in enumerate(keys):
-        rows.setdefault(key, []).append(row)
-    return list(rows.values())
 
 
 def averaged(values: Array, errors: Array, wells: list[list[int]], distinct: bool = False) -> tuple[Array, Array]:

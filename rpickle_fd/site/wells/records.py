@@ -15,14 +15,14 @@ from .headings import POSITIONS
 from .sheets import Row, Uncalculated
 from .table import Table, is_blank, is_number, parse_number
 
-#: The cells of a row by column, with the number of the ``row``.
+#: The cells of a row by column, with the number of the ``row`` and all its ``cells``.
 Record = dict[str, Any]
 #: With its number, this names a row that has no name.
 UNNAMED = "in row "
 SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")
 
 
-def place_of(path: Path, row: int, name: str) -> str:
+def place_of(path: Path, row: Any, name: str) -> str:
     return f"{path}, row {row}, well {name}"
 
 
@@ -36,7 +36,8 @@ def with_unit_row(table: Table) -> Table:
     if any(map(is_number, cells)) or not any(map(parse_unit, cells[1:])) or len(cells) > len(table.header):
         return table
     cells += [""] * (len(table.header) - len(cells))
-    header = [text if is_blank(unit) else f"{text} ({unit})" for text, unit in zip(table.header, cells, strict=True)]
+    pairs = zip(table.header, cells, strict=True)
+    header = [text if is_blank(unit) or unit == text.strip("()[] ") else f"{text} ({unit})" for text, unit in pairs]
     return replace(table, header=header, rows=table.rows[1:])
 
 
@@ -67,7 +68,7 @@ def read_records(path: Path, table: Table, header: Header, only: Mapping[str, An
         elif is_summary(record["name"]):
             header.notes.append(f"{place}: skipped as a summary of the other rows; rename it if it is a well")
         elif _is_well(place, table, record, row[1]):
-            wells.append(record)
+            wells.append(record | {"cells": row[1]})
             rows.append(row)
         else:
             header.notes.append(f"{path}, row {row[0]}: skipped, as it has no position and no measurement")
@@ -112,7 +113,7 @@ def _filtered(path: Path, table: Table, header: Header, only: Mapping[str, Any])
     return rows
 
 
-def _name(cell: Any, row: int) -> Any:
+def _name(cell: Any, row: Any) -> Any:
     return cell if isinstance(cell, Uncalculated) else str(cell) or f"{UNNAMED}{row}"
 
 
@@ -138,7 +139,9 @@ def _is_well(place: str, table: Table, record: Record, cells: list[Any]) -> bool
         )
     if table.delimiter == " " and len(cells) < len(table.header):
         raise InputError(f"{place}: a value is missing, and with spaces between columns it is unclear which: write NA")
-    return not all(is_blank(cell) for name, cell in record.items() if name not in ("name", "row", "date", "status"))
+    return not all(
+        is_blank(cell) for name, cell in record.items() if name not in ("name", "row", "date", "status", "screen")
+    )
 
 
 def _account(path: Path, table: Table, header: Header, rows: list[Row]) -> None:

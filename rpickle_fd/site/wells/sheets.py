@@ -4,7 +4,9 @@ import io
 import re
 import warnings
 import zipfile
+from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,12 @@ from ..text import clean
 
 MAX_UNPACKED_MEGABYTES = 200
 
-Row = tuple[int, list[Any]]
+#: In a number format: text that is shown as it is; and colours, conditions and padding, which show no text.
+_LITERAL = r'"[^"]*"|\\.'
+_CODE = r"\[[^\]]*\]|[_*]."
+
+#: The number of a row in its file, and its cells.
+Row = tuple[Any, list[Any]]
 
 
 @dataclass(frozen=True)
@@ -32,11 +39,16 @@ class Zero(float):
     cell: str
 
 
-class Percentage(float):
-    """The number that a cell shows before its % sign. The workbook holds a hundredth of it."""
+@dataclass(frozen=True)
+class Formatted:
+    """A ``number`` whose format shows ``words`` with it, such as a unit, % or <. ``text`` is all that is shown."""
+
+    number: float
+    words: str
+    text: str
 
     def __str__(self) -> str:
-        return f"{self:g}%"
+        return self.text
 
 
 class Padded(int):
@@ -48,16 +60,19 @@ class Padded(int):
         return f"{self:0{self.width}d}"
 
 
-def read_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
-    """The rows of each sheet that are not empty, all of one length."""
+def read_sheets(path: Path, content: bytes) -> tuple[dict[str, list[Row]], date]:
+    """Return each sheet's rows that are not empty, all of one length; and the day from which serial dates count."""
     try:
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
         if sum(member.file_size for member in members) > MAX_UNPACKED_MEGABYTES * 10**6:
             raise ValueError(f"it unpacks to over {MAX_UNPACKED_MEGABYTES} MB")
-        stored, written = _cells(content, results=True), _cells(content, results=False)
+        stored, book = _loaded(content)
     except Exception as error:  # openpyxl has no common error for a file that it cannot read.
         raise InputError(f"{path}: this is not a readable .xlsx workbook: {error}") from None
-    formulas = {key for key, cell in written.items() if cell.data_type == "f"}
+    if not book.worksheets:
+        raise InputError(f"{path}: no sheet can be read. If it is Strict Open XML, save it as an ordinary .xlsx or CSV")
+    written = {sheet.title: sheet for sheet in book.worksheets}
+    formulas = {key for key in stored if written[key[0]].cell(*key[1:]).data_type == "f"}
     # Programs that write formulas without calculating them store no result, or 0, for every one.
     calculated = any(stored[key].value for key in formulas)
     sheets: dict[str, dict[int, dict[int, Any]]] = {}
@@ -65,20 +80,22 @@ def read_sheets(path: Path, content: bytes) -> dict[str, list[Row]]:
         value = _result(cell, calculated) if key in formulas else _shown(cell)
         if value != "":
             sheets.setdefault(key[0], {}).setdefault(cell.row, {})[cell.column] = value
-    return {title: _rectangle(rows) for title, rows in sheets.items()}
+    rectangles = {title: _rectangle(rows, written[title].merged_cells.ranges) for title, rows in sheets.items()}
+    return rectangles, book.epoch.date()
 
 
-def _cells(content: bytes, results: bool) -> dict[tuple[str, int, int], Any]:
+def _loaded(content: bytes) -> tuple[dict[tuple[str, int, int], Any], Any]:
+    """Return the cells with their stored results, and the workbook with its formulas and merged cells."""
     import openpyxl  # Slow to import, and needed only for workbooks.
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         cells = {}
-        for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results).worksheets:
+        for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # The size that a sheet states can be out of date.
             for row in sheet.iter_rows():
                 cells.update({(sheet.title, cell.row, cell.column): cell for cell in row if hasattr(cell, "row")})
-        return cells
+        return cells, openpyxl.load_workbook(io.BytesIO(content))
 
 
 def _result(cell: Any, calculated: bool) -> Any:
@@ -95,16 +112,59 @@ def _result(cell: Any, calculated: bool) -> Any:
 def _shown(cell: Any) -> Any:
     if type(cell.value) not in (int, float):
         return "" if cell.value is None else clean(str(cell.value))
-    style = re.sub(r'"[^"]*"|[\\_*].', "", cell.number_format or "")
-    if "%" in style:
-        return Percentage(100 * cell.value)
-    if isinstance(cell.value, int) and re.fullmatch("00+", style):
-        number = Padded(cell.value)
-        number.width = len(style)
-        return number
-    return cell.value
+    section = _section(cell.number_format or "", cell.value)
+    style = re.sub(rf"{_LITERAL}|{_CODE}", "", section)
+    digits = cell.value
+    if isinstance(cell.value, int) and re.fullmatch("00+", style.strip()):
+        digits = Padded(cell.value)
+        digits.width = len(style.strip())
+    before, after = _literals(section)
+    # Brackets and dashes are how accountants write negative numbers and zeros.
+    if not (words := (before + after).strip(" ()+-")):
+        return digits
+    # A % sign multiplies what is shown by 100, and each comma after the last digit divides it by 1000.
+    scale = 100 ** style.count("%") / 1000 ** len((re.search(r"[0#?](,*)[^0#?]*$", style) or ["", ""])[1])
+    shown = digits if scale == 1 else f"{scale * cell.value:g}"
+    return Formatted(scale * cell.value, words, f"{before}{shown}{after}".strip())
 
 
-def _rectangle(rows: dict[int, dict[int, Any]]) -> list[Row]:
+def _section(number_format: str, value: float) -> str:
+    """The part of a format that applies to ``value``: by its condition, or else for positive, negative and zero."""
+    sections = re.findall(rf"((?:{_LITERAL}|[^;])*)(?:;|$)", number_format)[:-1][:3] or [""]
+    conditions = [re.search(r"\[([<>=]+)(-?\d*\.?\d+)\]", section) for section in sections]
+    if not any(conditions):
+        index = 1 if value < 0 else 2 * (value == 0)
+        return sections[index if index < len(sections) else 0]
+    for section, condition in zip(sections, conditions, strict=True):
+        if (
+            condition is None
+            or "<=>"[1 + (value > float(condition[2])) - (value < float(condition[2]))] in condition[1]
+        ):
+            return section
+    return ""
+
+
+def _literals(section: str) -> tuple[str, str]:
+    """The text that a part of a format shows before the digits, and after them."""
+    before: list[str] = []
+    after: list[str] | None = None
+    for token in re.findall(rf"{_LITERAL}|{_CODE}|General|[Ee][-+]|.", section, re.IGNORECASE):
+        if re.fullmatch(r"General|[Ee][-+]|[0#?.,/@]", token, re.IGNORECASE):
+            after = []
+        elif not re.fullmatch(_CODE, token):
+            (before if after is None else after).append(token.strip('"').removeprefix("\\"))
+    return "".join(before), "".join(after or ())
+
+
+def _rectangle(rows: dict[int, dict[int, Any]], merged: Iterable[Any]) -> list[Row]:
+    """A cell that is merged over rows holds in each. A number that is merged over columns belongs to none for sure."""
     columns = sorted({column for row in rows.values() for column in row})
+    for area in merged:
+        value = rows.get(area.min_row, {}).get(area.min_col, "")
+        spanned = [column for column in columns if area.min_col < column <= area.max_col]
+        for number in range(area.min_row, min(area.max_row, max(rows)) + 1):
+            if number in rows:
+                rows[number][area.min_col] = value
+                text = "" if isinstance(value, str) else f"{value}, merged over the cells {area.coord}"
+                rows[number] |= dict.fromkeys(spanned, text)
     return [(number, [rows[number].get(column, "") for column in columns]) for number in sorted(rows)]

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from datetime import date
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ import numpy as np
 from ...errors import InputError
 from ..gis.features import POINTS, read_features
 from ..text import clean, decode, read_bytes
-from .sheets import Row, Uncalculated, read_sheets
+from .sheets import Formatted, Row, Uncalculated, read_sheets
 
 MAX_MEGABYTES = 20
 #: The header may stand this many rows down, below a title.
@@ -26,6 +27,8 @@ DELIMITERS = (",", ";", "\t", "|", " ")
 GEOMETRY = {"x": "geometry x", "y": "geometry y"}
 #: The tab-separated files of the USGS: comments, the header, and a row with each column's width and type.
 _RDB = re.compile(r"((?:#.*\n|\n)*)(.*\t.*\n)\d*[sdn](?:\t\d*[sdn])+\t*(\n|$)", re.IGNORECASE)
+#: Spreadsheets count days from this one, unless a workbook states another.
+SERIAL_ORIGIN = date(1899, 12, 30)
 BLANKS = {
     "",
     "na",
@@ -50,7 +53,11 @@ BLANKS = {
 
 @dataclass(frozen=True)
 class Table:
-    """The rows that are not empty, each with its number in the file, ``above`` the header and below it."""
+    """The rows that are not empty, each with its number in the file, ``above`` the header and below it.
+
+    Serial dates count from the ``epoch``. In two tables that were joined, the columns from ``second_column`` on are
+    those of a file with the ``second_delimiter``.
+    """
 
     above: list[Row]
     header: list[str]
@@ -58,6 +65,9 @@ class Table:
     delimiter: str | None
     encoding_guessed: bool
     other_sheets: list[str]
+    epoch: date = SERIAL_ORIGIN
+    second_column: float = math.inf
+    second_delimiter: str | None = None
 
     def distinct(self, index: int) -> set[Any]:
         """The cells of a column that are not blank."""
@@ -69,10 +79,10 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
     content = read_bytes(path, MAX_MEGABYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: old .xls workbooks cannot be read: save it as .xlsx or CSV")
-    guessed = False
+    guessed, epoch = False, SERIAL_ORIGIN
     readings: Iterable[tuple[str | None, Iterable[Row], list[str]]]
     if content.startswith(b"PK\x03\x04"):
-        sheets = read_sheets(path, content)
+        sheets, epoch = read_sheets(path, content)
         readings = [(None, rows, [other for other in sheets if other != title]) for title, rows in sheets.items()]
     else:
         text, guessed = decode(path, content, encoding)
@@ -87,7 +97,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
         for number, cells in rows:
             if is_header(header := [str(cell) for cell in cells]):
                 header = header[delimiter == " " and header[0] == "#" :]  # As NumPy writes it.
-                found.append(Table(above, header, list(rows), delimiter, guessed, others))
+                found.append(Table(above, header, list(rows), delimiter, guessed, others, epoch))
                 break
             above.append((number, cells))
             if not header[0].startswith("#"):
@@ -104,9 +114,9 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
     return found[0]
 
 
-def read_feature_table(path: Path, layer: str | None) -> tuple[Table, Any]:
+def read_feature_table(path: Path, choice: dict[str, Any], place: str) -> tuple[Table, Any]:
     """The attributes and the points, with a row for each feature; and the system that the file states."""
-    features = read_features(path, (POINTS,), "[wells]", {} if layer is None else {"layer": layer})
+    features = read_features(path, (POINTS,), place, choice)
     columns = [*features.attributes.values(), *features.points(str(path)).T]
     rows = [(number, list(map(_cell, cells))) for number, cells in enumerate(zip(*columns, strict=True), 1)]
     return Table([], [*features.attributes, *GEOMETRY.values()], rows, None, False, []), features.crs
@@ -147,7 +157,7 @@ def is_blank(cell: Any) -> bool:
 def parse_number(cell: Any, decimal: str) -> float | None:
     """The number in ``cell`` if it is one with this ``decimal`` mark, with thousands in groups of three or not."""
     if not isinstance(cell, str):
-        return None if isinstance(cell, Uncalculated) else float(cell)
+        return None if isinstance(cell, Uncalculated | Formatted) else float(cell)
     text = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'")
     text = text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
     mark, group = re.escape(decimal), "[ '" + ("," if decimal == "." else ".") + "]"
@@ -177,6 +187,6 @@ def decimal_mark(cells: list[tuple[str, Any]], delimiter: str | None) -> str:
     if not evidence and unclear:
         raise InputError(
             f"{unclear[0]}: in '{unclear[1]}' the mark could be for decimals or thousands: "
-            'set decimal = "." or "," under [wells]'
+            'set decimal = "." or "," beside the name of the file'
         )
     return next(iter(evidence), ".")

@@ -1,0 +1,113 @@
+"""Pumping wells from tables, workbooks and GIS files: units, dates, signs, and rows that cannot be used."""
+
+import datetime
+
+import openpyxl
+import pytest
+import shapely
+from sites import edit, stored, write_features
+
+import rpickle_fd as rp
+from rpickle_fd.site.site import read_site
+
+UNITS = '[units]\nlength = "m"\ntime = "d"\n'
+YEARS = "well_id,x,y,year,Q\nP1,300,500,2020,290\nP1,300,500,2021,300\nP1,300,500,2022,340\nP2,700,500,2020,50\n"
+LAYERS = "x,y,layer,Q\n300,500,1,200\n300,500,2,200\n"
+
+
+def rates(folder, content, keys='rate = "Q"', units=UNITS, name="use.csv"):
+    path = stored("plain", folder)
+    path.write_text(f'{path.read_text()}\n{units}[[pumping]]\nfile = "{name}"\n{keys}\n')
+    if content is not None:
+        (folder / name).write_text(content, encoding="utf-8")
+    return {pump.name: pump.rate for pump in read_site(path).built.pumps.values()}
+
+
+@pytest.mark.parametrize(
+    "heading, cubic_metres_a_day",
+    [
+        ("Q", 1),
+        ("Q_m3d", 1),
+        ("Q (L/s)", 86.4),
+        ("Q_l_s", 86.4),
+        ("rate [m³/h]", 24),
+        ("Q in m3 per year", 1 / 365.25),
+        ("pumpage (m3 s-1)", 86400),
+        ("Q_gpm", 5.450993),
+        ("GPM", 5.450993),
+        ("Q (MGD)", 3785.412),
+        ("Q (cfs)", 2446.576),
+        ("Use (acre-ft/yr)", 1233.482 / 365.25),
+        ("Abstraction (Ml/d)", 1000),
+    ],
+)
+def test_the_unit_of_a_rate_is_converted(tmp_path, heading, cubic_metres_a_day):
+    found = rates(tmp_path, f"name,x,y,{heading}\nP1,300,500,5\n", f'rate = "{heading}"')
+    assert found == pytest.approx({"P1": 5 * cubic_metres_a_day}, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "heading", ["Q (m3)", "Q (acre-feet)", "Q_af", "Q (Mm3/yr)", "Q (m/d)", "Q (1000 m3/d)", "Q_m3"]
+)
+def test_a_heading_that_is_no_volume_per_time_is_refused(tmp_path, heading):
+    with pytest.raises(rp.InputError, match="use.csv.*(not a known unit|cannot be made out|scale factor)"):
+        rates(tmp_path, f"name,x,y,{heading}\nP1,300,500,5\n", f'rate = "{heading}"')
+
+
+def test_without_units_a_rate_is_taken_only_if_it_needs_no_conversion(tmp_path):
+    assert rates(tmp_path, "x,y,Q_m3d\n300,500,5\n", 'rate = "Q_m3d"', units="") == {"1": 5}
+    with pytest.raises(rp.InputError, match=r"give the site's own length and time under \[units\]"):
+        rates(tmp_path, "x,y,Q\n300,500,5\n", 'rate = "Q (L/s)"', units="")
+    rates(tmp_path, "x,y,Q_m3h\n300,500,5\n", 'rate = "Q_m3h"', units="")
+    edit(tmp_path / "wells.csv", "transmissivity", "transmissivity (m2/d)")
+    with pytest.raises(rp.InputError, match="wells.csv is in d and .*use.csv in h"):
+        read_site(tmp_path / "site.toml")
+
+
+@pytest.mark.parametrize(
+    "content, keys, expected",
+    [
+        (YEARS, "", {"P1": 310, "P2": 50}),
+        (YEARS + "P1,300,500,2022,340\n", "", {"P1": 310, "P2": 50}),
+        (YEARS, "period = [2021, 2022]", {"P1": 320}),
+        (YEARS.replace("290", "n/a").replace("50\n", "shut\n"), "period = [2021, 2021]", {"P1": 300}),
+        (YEARS.replace("year", "Jahr"), 'columns.date = "Jahr"\nonly = { well_id = "P1" }', {"P1": 310}),
+        (LAYERS, 'combine = "sum"', {"1": 400}),
+        (LAYERS, 'combine = "mean"', {"1": 200}),
+        ("x;y;Q\n300;500;-2,5\n700;500;0\n", 'positive = "injection"', {"1": 2.5, "2": 0}),
+        ("x,y,Q\n300,500,-2.5\n", 'positive = "extraction"', {"1": -2.5}),
+        ("x,y,Q\n300,500,-2.5\n700,500,4\n", "", {"1": -2.5, "2": 4}),
+        ("x,y,Q\n300,500,5 L/s\n,500,1\n9e9,0,\n700,500,\n", 'leave_out = ["unreadable", "outside"]', {"1": 432}),
+    ],
+)
+def test_each_well_gets_one_rate(tmp_path, content, keys, expected):
+    assert rates(tmp_path, content, f'rate = "Q"\n{keys}') == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (LAYERS, 'rows 2, 3 are of one well.*combine = "sum"'),
+        (YEARS.replace("year", "Jahr"), "no date tells them apart"),
+        ("x,y,Q\n300,500,-200\n700,500,0\n", 'no rate is positive.*positive = "injection"'),
+        (
+            "name,x,y,Q\nA,300,500,\nB,-5,0,1\nC,,5,1\n",
+            r"(?s)A: rate is missing.*C: x is missing.*B: \(-5, 0\) is outside",
+        ),
+    ],
+)
+def test_what_may_mean_two_things_is_refused(tmp_path, content, message):
+    with pytest.raises(rp.InputError, match=message):
+        rates(tmp_path, content)
+
+
+def test_monthly_rates_in_a_workbook_with_positions_in_a_gis_file(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Permit", "Date", "Q (L/s)"])
+    for month in range(1, 13):
+        book.active.append(["a-1", datetime.date(2021, month, 1), month])
+    book.save(tmp_path / "use.xlsx")
+    write_features(tmp_path / "permits.gpkg", shapely.points([(300, 500)]), PERMIT_NO=["A-1"])
+    keys = 'rate = "Q"\nname = "Permit"\nperiod = ["2021-04", "2021-06"]\n'
+    keys += 'positions = { file = "permits.gpkg", name = "PERMIT_NO" }'
+    assert rates(tmp_path, None, keys, name="use.xlsx") == pytest.approx({"a-1": 5 * 86.4})
