@@ -10,12 +10,13 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: help env demo test test-slow lint
+.PHONY: help env demo test test-slow test-oldest lint
 
 help:
 	@echo "make env    install Firedrake and this package (20 minutes the first time)"
 	@echo "make demo   install, then invert the example aquifer into $(OUT)/"
 	@echo "make test   install, then run the tests; make test-slow runs the long variants"
+	@echo "make test-oldest   run the tests with the oldest versions that pyproject.toml admits"
 	@echo "make lint   install, then run ruff and mypy"
 
 env:
@@ -31,6 +32,11 @@ test: env
 test-slow: env
 	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) -m "slow and (not parallel or parallel[1])"
 	mpiexec -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "slow and parallel[2]"
+
+test-oldest: env
+	grep -oP '"\K[a-z]+>=[0-9.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' >.venv/oldest.txt
+	$(PYTHON_IN_VENV) -m pip install -q --no-deps --upgrade --target .venv/oldest -r .venv/oldest.txt
+	PYTHONPATH=$(CURDIR)/.venv/oldest $(MAKE) test
 
 lint: env
 	.venv/bin/ruff check .

@@ -22,7 +22,6 @@ from rpickle_fd.inversion import checked_inputs
 from rpickle_fd.models.base import AnyModel
 from rpickle_fd.models.experiments import Experiments
 from rpickle_fd.problem.arguments import estimated_bytes
-from rpickle_fd.samplers.methods import METHODS
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
 SAMPLES = 2
@@ -142,17 +141,17 @@ CASES: dict[str, Callable[[], Case]] = {
 }
 
 
-def estimated_megabytes(case: Case, method: str) -> float:
+def estimated_megabytes(case: Case) -> float:
     model = Experiments(case.model) if isinstance(case.model, list) else case.model
     inputs = checked_inputs(model, None, case.data, case.settings, prior=case.prior)
-    return estimated_bytes(inputs, SAMPLES, METHODS[method].solutions) / 2**20
+    return estimated_bytes(inputs, SAMPLES) / 2**20
 
 
 def report(name: str, method: str) -> None:
     case = CASES[name]()
     rp.invert(case.model, None, case.data, prior=case.prior, settings=case.settings, samples=SAMPLES, method=method)
     peak = peak_megabytes()
-    estimate = estimated_megabytes(case, method)
+    estimate = estimated_megabytes(case)
     print(f"| {name} | {estimate:.0f} | {peak} | {estimate / peak:.2f} |", flush=True)
 
 

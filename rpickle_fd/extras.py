@@ -21,6 +21,6 @@ def slepc() -> Any:
     except ImportError as error:
         raise ImportError(
             "the priors' modes need SLEPc, which this Firedrake lacks. Configure PETSc again with --download-slepc, "
-            "set SLEPC_DIR=$PETSC_DIR/$PETSC_ARCH, and run: pip install --no-build-isolation --no-deps slepc4py. "
+            "set SLEPC_DIR=$PETSC_DIR/$PETSC_ARCH, and run: pip install 'firedrake[slepc]'. "
             "Or run 'make env' in a checkout of rpickle_fd, which builds everything"
         ) from error

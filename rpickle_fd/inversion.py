@@ -28,14 +28,13 @@ from .posterior.misfit import add_misfit
 from .posterior.posterior import Posterior, posterior_of
 from .priors.prior import Prior
 from .priors.stacked import split_by_part
-from .problem.arguments import Inputs, checked_model, require_room
+from .problem.arguments import Inputs, checked_model, require_room, with_named_data
 from .problem.beliefs import beliefs
 from .problem.choice import Choice
 from .problem.fitted_errors import FittedErrors
 from .problem.free.kind import FreeKind
 from .problem.free.parts import FreePoser
 from .problem.kind import StateKind
-from .problem.memory_estimate import SOLUTIONS
 from .problem.outline import solver_arguments
 from .problem.pace import warn_if_slow, watch_iterative_solves
 from .problem.priors_stage import make_priors
@@ -51,6 +50,7 @@ from .tuning.selection import choose
 _Computed = tuple[dict[str, Any], Array, Array | None]
 
 
+@with_named_data
 def invert(
     model: AnyModel | Sequence[AnyModel],
     parameter_data: Data | Mapping[Function, Data] = None,
@@ -114,7 +114,6 @@ def invert(
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
             samples=samples,
-            solutions=METHODS[method].solutions,
             memory_limit=memory_limit,
         )
         journal = Journal()
@@ -142,6 +141,7 @@ def invert(
     return posterior
 
 
+@with_named_data
 def pose(
     model: AnyModel | Sequence[AnyModel],
     parameter_data: Data | Mapping[Function, Data] = None,
@@ -195,7 +195,6 @@ def checked_inputs(
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
     samples: int = 0,
-    solutions: int = SOLUTIONS,
     memory_limit: float | None = None,
 ) -> Inputs:
     """The one moment at which the user's objects are read. Collective."""
@@ -217,7 +216,7 @@ def checked_inputs(
     members.require_alike(
         lambda: Fingerprint(inputs).record | {"solver options": sorted(inputs.solver_options.items())}
     )
-    require_room(inputs, samples, solutions, memory_limit)
+    require_room(inputs, samples, memory_limit)
     watch_iterative_solves(inputs)
     return inputs
 

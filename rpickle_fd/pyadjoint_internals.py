@@ -2,19 +2,20 @@
 
 A block leaves out some of what was called: the subset of an assignment, whether it works in place, an assembly's
 conditions, and a solver's quadrature and preconditioning form. Those are read from the frame of the wrapper that adds
-the block to the tape.
+the block to the tape. Some calls have no block at all, and get one from :func:`taping_linear_algebra`.
 """
 
 import copy
 import importlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from types import FrameType
 from typing import Any, NamedTuple
 
+import firedrake as fd
 import numpy as np
 import pyadjoint
-from firedrake.adjoint_utils import blocks
+from firedrake.adjoint_utils import annotate_assemble, blocks
 from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
 from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
 from firedrake.assign import Assigner
@@ -71,7 +72,10 @@ class Assembly(NamedTuple):
 
 
 class Solving(NamedTuple):
-    """``solver.solve()``; or without a solver, ``solve(equation, target, bcs, **keywords)``."""
+    """``solver.solve()``; or without a solver, ``solve(equation, target, bcs, **keywords)``.
+
+    For ``solve(A, target, b)`` the solver is a ``LinearSolver`` whose own Functions hold the target and b.
+    """
 
     target: Any
     bcs: Sequence[Any]
@@ -90,11 +94,27 @@ class Projection(NamedTuple):
     done: bool
 
 
-Call = Assignment | Copying | Assembly | Solving | Projection
+class MatrixAssembly(NamedTuple):
+    """``assemble`` has filled the matrix ``target``."""
+
+    target: Any
+
+
+Call = Assignment | Copying | Assembly | Solving | Projection | MatrixAssembly
+
+
+class OwnBlock(pyadjoint.Block):
+    """Stands for a ``call`` that Firedrake cannot tape. It has no derivatives."""
+
+    def __init__(self, call: Call) -> None:
+        super().__init__()
+        self.call = call
 
 
 def call_of(block: pyadjoint.Block, frame: FrameType) -> Call | None:
     """What one of Firedrake's own blocks stands for, given the ``frame`` that adds it. None for any other block."""
+    if isinstance(block, OwnBlock):
+        return block.call
     if not frame.f_globals["__name__"].startswith("firedrake."):
         return None
     local = frame.f_locals
@@ -147,6 +167,105 @@ def working_on(tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
         finally:
             for kind in added:
                 del _overloaded_types[kind]
+
+
+@contextmanager
+def taping_linear_algebra() -> Iterator[None]:
+    """Inside, the tape also gets assembled matrices, solves with them, kept assemblers and ``+=`` of Cofunctions.
+
+    Users have bound Firedrake's functions and methods to names of their own. So this replaces what those look up while
+    they run. Each replacement does what the original does whenever annotation is off.
+    """
+    assembling = importlib.import_module("firedrake.assemble")
+    solver = fd.NonlinearVariationalSolver
+    assemblers = assembling.ZeroFormAssembler, assembling.OneFormAssembler, assembling.ExplicitMatrixAssembler
+    replacements: list[tuple[Any, str, Any]] = [
+        (importlib.import_module("firedrake.adjoint_utils.solving"), "SolveLinearSystemBlock", _LinearSystemBlock),
+        (solver, "solve", _solve_with_matrices(solver.solve)),
+        (fd.MatrixBase, "form", property(assembled_form, _attach_form)),
+        (fd.MatrixBase, "ufl_domains", lambda matrix: matrix.arguments()[0].ufl_domains()),
+        (assembling, "annotate_tape", lambda: False),
+        *((kind, "result", _annotated(kind.result)) for kind in assemblers),
+        (assembling.BaseFormAssembler, "assemble", _annotated(assembling.BaseFormAssembler.assemble)),
+        (fd.Cofunction, "__iadd__", _by_assembly(fd.Cofunction.__iadd__, lambda f, other: f + other)),
+        (fd.Cofunction, "__isub__", _by_assembly(fd.Cofunction.__isub__, lambda f, other: f - other)),
+        (fd.Cofunction, "__imul__", _by_assembly(fd.Cofunction.__imul__, lambda f, other: other * f)),
+    ]
+    with ExitStack() as stack:
+        for owner, name, replacement in replacements:
+            if name in vars(owner):
+                stack.callback(setattr, owner, name, vars(owner)[name])
+            else:
+                stack.callback(delattr, owner, name)
+            setattr(owner, name, replacement)
+        yield
+
+
+def assembled_form(matrix: Any) -> Any:
+    """The form of the latest assembly of ``matrix``, or None. Its attribute ``a`` is that of the first."""
+    return vars(matrix).get("form", matrix.a)
+
+
+def _attach_form(matrix: Any, form: Any) -> None:
+    """``assemble`` sets this attribute on each matrix that it has filled."""
+    vars(matrix)["form"] = form
+    if pyadjoint.annotate_tape():
+        pyadjoint.get_working_tape().add_block(OwnBlock(MatrixAssembly(matrix)))
+
+
+class _LinearSystemBlock(OwnBlock):
+    """The block of ``solve(A, x, b)``."""
+
+    def __init__(self, A: Any, x: Any, b: Any, ad_block_tag: Any = None, bcs: Any = None, **keywords: Any) -> None:
+        solver = fd.LinearSolver(A, **keywords)
+        solver.x.assign(x)
+        solver.b.assign(b)
+        super().__init__(Solving(x, A.bcs, solver))
+
+
+def _solve_with_matrices(solve: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(solver: Any, **keywords: Any) -> Any:
+        problem = solver._problem
+        has_matrix = isinstance(problem.J, fd.MatrixBase) or isinstance(problem.Jp, fd.MatrixBase)
+        if keywords or not has_matrix or not pyadjoint.annotate_tape():
+            return solve(solver, **keywords)
+        block = OwnBlock(Solving(problem.u, problem.bcs, solver))
+        pyadjoint.get_working_tape().add_block(block)
+        solution = solve(solver, annotate=False)
+        block.add_output(problem.u.create_block_variable())
+        return solution
+
+    return wrapper
+
+
+def _annotated(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Annotate a ``method`` of an assembler that returns its tensor, as Firedrake annotates ``assemble``."""
+
+    def wrapper(assembler: Any, tensor: Any = None, **keywords: Any) -> Any:
+        if not pyadjoint.annotate_tape():
+            return method(assembler, tensor, **keywords)
+        return annotate_assemble(lambda form, **_: method(assembler, tensor, **keywords))(
+            assembler._form,
+            tensor=tensor,
+            bcs=assembler._bcs,
+            form_compiler_parameters=assembler._form_compiler_params,
+            zero_bc_nodes=getattr(assembler, "_zero_bc_nodes", True),
+        )
+
+    return wrapper
+
+
+def _by_assembly(in_place: Callable[..., Any], combined: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """Tape an operation ``in_place`` on a Cofunction as the assembly of the ``combined`` operands."""
+
+    def wrapper(cofunction: Any, other: Any) -> Any:
+        if not pyadjoint.annotate_tape():
+            return in_place(cofunction, other)
+        if not (isinstance(other, fd.Cofunction) or np.isscalar(other)):
+            return NotImplemented  # Python then makes a FormSum, as it does without a tape.
+        return cofunction.assign(fd.assemble(combined(cofunction, other)))
+
+    return wrapper
 
 
 class _AsFloats:

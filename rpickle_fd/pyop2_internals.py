@@ -1,7 +1,10 @@
 """Every use of PyOP2's internals, which Firedrake plans to remove."""
 
+import platform
+import re
 from collections.abc import Callable
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,10 +20,26 @@ __all__ = ["can_run_bare", "compiled", "run_bare", "storage_of", "temp_internal_
 
 @cache
 def compiled(code: str) -> Any:
-    """The library of some C, compiled and cached like any of Firedrake's kernels. Not collective."""
+    """The library of some C, compiled and cached like any of Firedrake's kernels. Not collective.
+
+    PyOP2 compiles for this processor, and keys its cache by the text alone. So the text names the processor's features.
+    """
+    code = f"/* {processor_features()} */\n{code}"
     headers = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
     folders = [petsctools.get_petsc_dirs(prefix=prefix, subdir="lib") for prefix in ("-L", "-Wl,-rpath,")]
     return load(code, "c", cppargs=headers, ldargs=(*folders[0], *folders[1], "-lpetsc", "-lm"), comm=MPI.COMM_SELF)
+
+
+def processor_features() -> str:
+    """The instruction sets that Linux lists for this processor, or elsewhere the name of this machine."""
+    listing = Path("/proc/cpuinfo")
+    found = re.search(r"^(?:flags|Features)\s*:(.*)", listing.read_text() if listing.exists() else "", re.MULTILINE)
+    return f"{platform.machine()} {found[1] if found else platform.node()}"
+
+
+def write_count(function: Any) -> int:
+    """How often this rank's values of a Function were opened for writing. An assignment counts once or twice."""
+    return max(dat.dat_version for dat in function.dat)
 
 
 def can_run_bare(loop: Any) -> bool:

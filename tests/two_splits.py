@@ -39,4 +39,4 @@ y, w = fd.Function(fd.FunctionSpace(split, "DG", 0)), fd.Function(W)
 (flux, head), (tau, v) = fd.split(w), fd.TestFunctions(W)
 mixed = rp.Model((exp(-y) * dot(flux, tau) - head * div(tau) + (div(flux) - 1) * v) * dx, y, w)
 with pytest.raises(rp.InputError, match="split differently"):
-    rp.invert(mixed, rp.Observations(POINTS, [0.0, 0.1], 0.1), prior=PRIOR, ensemble=ensemble)
+    rp.invert(mixed, parameter_data=rp.Observations(POINTS, [0.0, 0.1], 0.1), prior=PRIOR, ensemble=ensemble)

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..spaces.clouds import copy_numbers
 from ..spaces.space import Space
 from .covariance import checked_covariance, covariance_of_some
+from .fill_values import fill_value_among
 
 #: A larger value can only stand for a gap, as in some rasters, and its square would overflow.
 LARGEST = 1e150
@@ -71,6 +72,7 @@ class Observations:
             )
         if len(self.points) != len(self.values):
             raise InputError(f"lengths differ: {len(self.points)} points but {len(self.values)} values")
+        _require_no_fill_value("values", self.values)
         errors = _finite("noise", noise)
         if errors.shape not in ((), self.values.shape, self.values.shape[:1]):
             hint = ". Give a covariance matrix as covariance=" * (errors.ndim == 2 and len(errors) == len(errors.T))
@@ -209,6 +211,7 @@ class Integral:
         errors = _finite("noise", noise)
         if self.values.ndim != 1 or errors.shape not in ((), self.values.shape):
             raise InputError("an Integral has one value and one noise, or one of each for each time")
+        _require_no_fill_value("value", self.values)
         if (errors < 0).any():
             raise InputError("noise is a standard deviation and cannot be negative")
         self.noise = np.broadcast_to(errors, self.values.shape)
@@ -223,6 +226,17 @@ class Integral:
     def moments(self) -> Array:
         """The times, as the points of a kernel."""
         return np.zeros((len(self), 1)) if self.times is None else self.times[:, None]
+
+
+def _require_no_fill_value(name: str, values: Array) -> None:
+    """Each column is a component, with units of its own."""
+    for column in np.atleast_2d(values.T):
+        if (code := fill_value_among(column)) is not None:
+            raise InputError(
+                f"{name} holds {code:g} in {np.sum(column == code)} of {len(column)} places, which is a usual fill "
+                "value for 'not measured'. Leave those out, or in a raster or a Function make them NaN. If it was "
+                "measured, change it by less than its noise"
+            )
 
 
 def _flag(name: str, given: object) -> bool:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ..arrays import Array
 from ..spaces.unknowns import Part
 from .covariance import Sharing, sharings
-from .measurements import DERIVED, Measurements
+from .measurements import DERIVED, Measurements, concatenated
 from .readings import Readings
 
 #: Smaller sets of observations say too little about their own scatter, and are pooled where their units allow.
@@ -56,7 +56,7 @@ class AllData:
 
     def joined(self, name: str) -> Array:
         """One of the arrays of :class:`Measurements`, for both fields."""
-        return np.concatenate([getattr(self.parameter, name), getattr(self.state, name)])
+        return concatenated([getattr(self.parameter, name), getattr(self.state, name)])
 
     def sharings(self, rows: Array | slice = slice(None)) -> list[Sharing]:
         """The errors that these ``rows`` share, by their places among them."""
@@ -78,7 +78,10 @@ class AllData:
         """The direct measurements of one part of the unknowns, in its own space."""
         mine = self.parameter.take(np.flatnonzero(self.parameter.block == index))
         whole = mine.operator.shape[1] == part.space.size
-        return replace(mine, operator=mine.operator if whole else mine.operator[:, part.place], block=0 * mine.block)
+        operator = mine.operator if whole else mine.operator[:, part.place]
+        return replace(
+            mine, operator=operator, points=mine.points[:, : part.space.points.shape[1]], block=0 * mine.block
+        )
 
     @cached_property
     def of_state(self) -> Array:

@@ -63,7 +63,7 @@ class Measurements:
     @classmethod
     def stacked(cls, parts: Sequence["Measurements"]) -> "Measurements":
         operators, *others = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(sp.vstack(operators, format="csr"), *(np.concatenate(arrays) for arrays in others))
+        return cls(sp.vstack(operators, format="csr"), *map(concatenated, others))
 
     def derived(self) -> list[tuple[Derived, sp.csr_matrix]]:
         """Each term, with the matrix that takes its entries to these rows."""
@@ -130,6 +130,14 @@ class Measurements:
             result.believed[index] = self.believed[rows].any()
             result.names[index] = " and ".join(self.names[rows])
         return result
+
+
+def concatenated(columns: Sequence[Array]) -> Array:
+    """Join one column of several :class:`Measurements`. Points on a mesh of fewer dimensions are padded with zeros."""
+    if columns[0].ndim == 2:
+        width = max(each.shape[1] for each in columns)
+        columns = [np.pad(each, [(0, 0), (0, width - each.shape[1])]) for each in columns]
+    return np.concatenate(columns)
 
 
 Data: TypeAlias = Dataset | Sequence[Dataset] | Measurements | None

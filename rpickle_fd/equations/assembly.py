@@ -87,6 +87,39 @@ class AssembledVector(Explicit):
         return weights, Functional(fd.action(self._differentiable, weights), self._variables)
 
 
+class ScaledVector(Explicit):
+    """A number times a ``cofunction`` in ``space``. The number is the first variable, and the Cofunction may be one."""
+
+    def __init__(self, space: Space, cofunction: fd.Cofunction, variables: Variables) -> None:
+        self._space = space
+        self._cofunction = cofunction
+        self._variables = variables
+        self._factor = variables.items[0]
+
+    @property
+    def inputs(self) -> Sequence[Variable]:
+        return self._variables.items
+
+    def value(self, given: Given) -> Array:
+        return given.values[self._factor] * self._vector(given)
+
+    def jacobian(self, variable: Variable, given: Given) -> sp.csr_matrix:
+        if variable is self._factor:
+            return sp.csr_matrix(self._vector(given)[:, None])
+        return given.values[self._factor].item() * sp.identity(self._space.size, format="csr")
+
+    def hessian(self, given: Given, multiplier: Array, wanted: Collection[Variable]) -> Hessian:
+        if len(wanted) < 2:
+            return Hessian({})
+        factor, vector = self.inputs
+        row = sp.csr_matrix(multiplier[None])
+        return Hessian({(factor, vector): row, (vector, factor): row.T})
+
+    def _vector(self, given: Given) -> Array:
+        self._variables.set(given)
+        return self._space.gather(self._cofunction)
+
+
 class Arithmetic(Explicit):
     """A scalar ``expression`` in Constants and numbers in "R" on ``mesh``."""
 

@@ -117,7 +117,7 @@ class RootFinder:
         is_due = judged or self._is_untried or self._takes_fixed_steps
         if self._is_doubted and is_due and system.source is None:
             with suppress(SolveError):  # Then there is nothing to compare.
-                self._judge(system, guess, root[0])
+                self._judge(system, guess)
             self._is_untried = False
         return root
 
@@ -125,10 +125,10 @@ class RootFinder:
         if system.source is not None:
             return self._ours(system, guess, near)
         if self._setting.forward is not None:
-            return ForwardSolver(self._posed, [self._setting.forward])(system.given, guess), None
+            return self._finished(system, guess, self._by_users_function(system, guess))
         if self._firedrake_first:
             try:
-                return self._by_firedrake(system, guess)
+                return self._finished(system, guess, self._firedrake(system.given, guess))
             except SolveError:
                 # With several fields, the rounding of a large one can keep Firedrake's one norm from falling.
                 if self._equation.fields.count == 1:
@@ -138,7 +138,7 @@ class RootFinder:
         except SolveError:
             if near or not self._has_form or self._linear or self._firedrake_first:
                 raise
-        return self._by_firedrake(system, guess)
+        return self._finished(system, guess, self._firedrake(system.given, guess))
 
     def _ours(self, system: _System, guess: Array, near: bool) -> Root:
         solver = system.solver_at(guess)
@@ -164,9 +164,12 @@ class RootFinder:
             return u, before - solver.times(local(step))
         return u, system.defect(u)
 
-    def _by_firedrake(self, system: _System, guess: Array) -> Root:
-        """Firedrake judges the whole residual by one norm, in which a large field hides a small one."""
-        u = self._firedrake(system.given, guess)
+    def _by_users_function(self, system: _System, guess: Array) -> Array:
+        assert self._setting.forward is not None
+        return ForwardSolver(self._posed, [self._setting.forward])(system.given, guess)
+
+    def _finished(self, system: _System, guess: Array, u: Array) -> Root:
+        """Go on from another solver's ``u``. Its tolerance may be loose, or a large field may hide a small one."""
         if self._costly and not self._equation.may_have_nullspace and self._is_reduced(system, guess, u):
             return u, None
         try:
@@ -194,28 +197,28 @@ class RootFinder:
         """A linear equation needs it only for a comparison, so its matrix and preconditioner are not kept."""
         return FiredrakeSolver(self._posed, self._setting.options, keep=not self._linear)
 
-    def _judge(self, system: _System, guess: Array, u: Array) -> None:
+    def _judge(self, system: _System, guess: Array) -> None:
         """Compare what the user's own solver gives with the solution of the equation."""
         if self._setting.forward is not None:
-            gap = self._gap(system, guess, u)
-            warning = (
-                f"the state from forward= is {gap:.1%} from the solution of the residual, which gives the "
-                "derivatives: check that both are the same problem"
-            )
-        else:
-            gap = self._gap(system, guess, self._firedrake(system.given, guess))
-            self._takes_fixed_steps = not self._linear and not self._firedrake.tested_convergence
-            warning = (
-                f"with these options Firedrake's solve ends {gap:.1%} from the solution, in one part of the state. "
-                "The model goes on to the solution, and so differs from your own solve: tighten its tolerances"
-            )
+            if gap := self._gap(system, guess, self._by_users_function(system, guess)):
+                raise InputError(
+                    f"the state from forward= is {gap:.1%} from the solution of the residual. If both are the same "
+                    "problem, tighten the tolerances of its solver. If not, write the residual of what it solves, or "
+                    "give it as a Simulation"
+                )
+            return
+        gap = self._gap(system, guess, self._firedrake(system.given, guess))
+        self._takes_fixed_steps = not self._linear and not self._firedrake.tested_convergence
         if gap and self._takes_fixed_steps:
             raise InputError(
                 f"with these options Firedrake takes a fixed number of steps, which end {gap:.1%} from the solution of "
                 "the nonlinear equation and have no derivative: let it converge, or write the linearized equation"
             )
         if gap:
-            self._setting.notes.warn(warning)
+            self._setting.notes.warn(
+                f"with these options Firedrake's solve ends {gap:.1%} from the solution, in one part of the state. "
+                "The model goes on to the solution, and so differs from your own solve: tighten its tolerances"
+            )
             self._is_doubted = False
 
     def _gap(self, system: _System, guess: Array, theirs: Array) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 import firedrake as fd
 import ufl
 from firedrake.solving_utils import set_defaults
+from ufl.algorithms import expand_derivatives
 
 from ..errors import InputError
 from ..firedrake_internals import SolverParts
@@ -58,12 +59,15 @@ class SolverOptions:
                 f"the solver's {parts.callbacks[0]} would act on your Functions, not on our copies: write what it "
                 "does into the form, or for a Model use forward="
             )
+        J = parts.problem.J
         defaults = set_defaults(
             {},
-            parts.problem.J.arguments(),
+            J.arguments(),
             ksp_defaults=solver.DEFAULT_KSP_PARAMETERS,
             snes_defaults=solver.DEFAULT_SNES_PARAMETERS,
         )
+        if isinstance(J, fd.MatrixBase):
+            defaults |= {"mat_type": "aij", "pmat_type": "aij"}
         changed = [key for key, value in solver.parameters.items() if key not in defaults or defaults[key] != value]
         # A change to the nonlinear or to the linear solver keeps all the options of that solver.
         kinds = {key.startswith("snes_") for key in changed}
@@ -75,7 +79,7 @@ class SolverOptions:
             transpose_nullspace=parts.transpose_nullspace,
             near_nullspace=parts.near_nullspace,
             appctx={key: value for key, value in parts.appctx.items() if key not in FIREDRAKES_CONTEXT},
-            J=parts.problem.J,
+            J=expand_derivatives(J) if isinstance(J, ufl.FormSum) else J,  # That drops the Cofunctions' terms.
             Jp=parts.problem.Jp,
             one_step=linear and not lagged,
             lagged=lagged,
@@ -123,8 +127,6 @@ def problem_of_solver(solver: Any) -> tuple[Any, fd.Function, Any]:
     problem = SolverParts.of(solver).problem
     if problem.restrict:
         raise InputError("a problem with restrict=True is not supported: build the solver without it")
-    if isinstance(problem.J, fd.matrix.MatrixBase):
-        raise InputError("an assembled matrix no longer depends on the unknowns: build the solver from forms")
     return with_compiler_options(problem.F, problem.form_compiler_parameters), problem.u, problem.bcs
 
 
@@ -145,7 +147,9 @@ def _holds_lagged_state(problem: Any) -> bool:
         integrals = [each for _, part in terms_of(form) if isinstance(part, ufl.Form) for each in part.integrals()]
         return sum(holds(each.integrand(), problem.u) for each in integrals)
 
-    return with_state(problem.J) > 0 or with_state(problem.F) > with_state(fd.action(problem.J, problem.u))
+    is_assembled = isinstance(problem.J, fd.MatrixBase)
+    operator = fd.LinearVariationalProblem.compute_bc_lifting(problem.J, problem.u)
+    return (not is_assembled and with_state(problem.J) > 0) or with_state(problem.F) > with_state(operator)
 
 
 def _is_symbolic(value: Any) -> bool:

@@ -19,6 +19,8 @@ from .states import StateComparison
 
 #: Two states are taken for the same if they agree to this share of each field's range.
 SAME = 1e-3
+#: A stored state solves a model if it is within this share of each field's range from its solution.
+SOLVED = 1e-6
 #: The most orders of unknowns without names that are tried.
 MOST_ORDERS = 24
 
@@ -106,6 +108,18 @@ class StoredMap:
     @cached_property
     def _matches(self) -> Array:
         return _matching_states(self.model, self.y, self.u)
+
+
+def is_solution(model: AnyModel, y: Array, stored: Array) -> bool:
+    """Whether the ``model`` gives the ``stored`` state for ``y``, to the accuracy of a solve. Collective."""
+    try:
+        solution = model.solution(y, stored)
+        error = solution.error()
+    except SolveError:
+        return False
+    comparison = StateComparison(model.states)
+    comparison.allow(error)
+    return comparison.difference(stored, solution.u, SOLVED) is None
 
 
 def _orders(unknowns: Sequence[Unknown]) -> Iterator[list[Unknown]]:

@@ -1,5 +1,7 @@
 """Meshes and function spaces as the bytes of Firedrake's checkpoint files."""
 
+import errno
+import os
 import shutil
 import tempfile
 import warnings
@@ -17,8 +19,11 @@ from ..arrays import Array
 from ..options import no_new_options
 from ..parallel.team import Team
 from ..spaces.space import Space
-from .archive import unwritable
+from .archive import unwritable, write_atomically
 from .clouds import cloud_bytes, holds_cloud, restore_cloud
+
+#: A checkpoint file has at most this many bytes of its own, and so many for each entity of its mesh and each value.
+HEADER_BYTES, ENTITY_BYTES, VALUE_BYTES = 2**18, 128, 16
 
 
 @no_annotations
@@ -28,35 +33,48 @@ def checkpoint(spaces: Mapping[str, Space], near: Path) -> Array:
     if first.on_cloud:
         return cloud_bytes(spaces)
     comm = first.comm
-    try:
-        with _scratch(comm, near) as path:
+    entities = comm.allreduce(first.mesh.topology_dm.getChart()[1])
+    size = HEADER_BYTES + ENTITY_BYTES * entities + VALUE_BYTES * sum(space.size for space in spaces.values())
+    with _scratch(comm, near, size) as path:
+        try:
             with fd.CheckpointFile(str(path), "w", comm=comm) as file:
                 for name, space in spaces.items():
                     file.save_function(fd.Function(space.V, name=name))
             return np.fromfile(path, dtype=np.uint8)
-    except (OSError, fd.PETSc.Error) as error:
-        raise unwritable(Path(tempfile.gettempdir()), error) from None
+        except (OSError, RuntimeError) as error:  # h5py raises both, and PETSc's errors are of the second kind.
+            raise unwritable(path.parent.parent, error) from None
 
 
 def restore(content: Array, mesh_name: str, names: Sequence[str], comm: MPI.Comm, near: Path) -> dict[str, Any]:
     if holds_cloud(content):
         return restore_cloud(content, mesh_name, names, comm)
-    with _scratch(comm, near) as path:
-        Team(comm).once(lambda: content.tofile(path))
+    with _scratch(comm, near, content.nbytes) as path:
+        Team(comm).once(lambda: write_atomically(path, content.tobytes()))
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:
             mesh = file.load_mesh(mesh_name)
             return {name: Space(file.load_function(mesh, name).function_space()) for name in names}
 
 
 @contextmanager
-def _scratch(comm: MPI.Comm, near: Path) -> Iterator[Path]:
-    """A file name that all ranks can reach: in TMPDIR if they share a node, and else beside the run."""
+def _scratch(comm: MPI.Comm, near: Path, size: int) -> Iterator[Path]:
+    """A file name that all ranks can reach: in TMPDIR if they share a node, and else beside the run.
+
+    Room for ``size`` bytes is made sure of first, since HDF5 cannot close a file that it failed to write, and then
+    ends the process with a segmentation fault.
+    """
     one_node = len(set(comm.allgather(MPI.Get_processor_name()))) == 1
 
     def make() -> str:
-        if not one_node:
-            near.mkdir(parents=True, exist_ok=True)
-        return tempfile.mkdtemp(prefix=".rpickle_fd-", dir=None if one_node else near)
+        place = Path(tempfile.gettempdir()) if one_node else near
+        try:
+            place.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=place) as probe:
+                probe.truncate(size)
+            if shutil.disk_usage(place).free < size:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            return tempfile.mkdtemp(prefix=".rpickle_fd-", dir=place)
+        except OSError as error:
+            raise unwritable(place, error) from None
 
     folder = Team(comm).once(make)
     try:

@@ -1,6 +1,7 @@
 """A posterior on disk: ``posterior.npz``, which also holds the meshes and the function spaces."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -11,20 +12,22 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from ..errors import StorageError
-from ..models.base import AnyModel, StateLayout, end_to_end
+from ..arrays import Array
+from ..errors import SolveError, StorageError, warn
+from ..models.base import AnyModel, StateLayout, end_to_end, kept_entries
 from ..parallel.team import Team
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.layout import Layout
 from ..posterior.posterior import Posterior
 from ..problem.arguments import checked_model
 from ..problem.outline import require_same_arguments
+from ..problem.terms import Nodal
 from ..samplers.draws import Draws
 from ..solver.map import MapEstimate
 from ..spaces.space import ScalarSpace, Space
 from ..spaces.unknowns import Unknown, Unknowns
 from .archive import FORMAT, RESULTS_FORMAT, Mapped, read_archive, write_archive
-from .matching import Reordering, StoredMap, stored_numbers, warn_of_another_name
+from .matching import Reordering, StoredMap, is_solution, stored_numbers, warn_of_another_name
 from .records import expansions_from, expansions_record, search_from, search_record, unresolved_from
 from .spaces import checkpoint, restore
 
@@ -51,6 +54,7 @@ def save(posterior: Posterior, folder: Path | str) -> None:
         "coefficients": draws.coefficients,
         "states": draws.states,
         "map_state": posterior.estimate.state,
+        "solved_state": _solved_state(posterior),
         "map": posterior.estimate.coefficients,
         "map_loss": posterior.estimate.loss,
         "map_iterations": posterior.estimate.iterations,
@@ -84,7 +88,8 @@ def load(
     """The posterior stored in ``folder``, on any number of ranks. Collective.
 
     With a ``model``, or the list of them, its fields are in that model's spaces, and its unknowns are matched by
-    name. Otherwise they are on the stored mesh, over ``comm``.
+    name. If it is not the model that was inverted, the states are solved for again. Without one, the fields are
+    on the stored mesh, over ``comm``.
     """
     folder = Path(folder)
     if model is None:
@@ -117,9 +122,46 @@ def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Poste
     posterior.extra_variances = reordering.values(posterior.extra_variances[0]), posterior.extra_variances[1]
     stored_map = StoredMap(model, *posterior.arrays(None))
     stored_map.require_same_order(path)
-    if any(state.kept is not None for state in layout.states):
-        posterior.model_remakes_states = stored_map.is_solved_by_model()
+    # With an error of the model, the MAP's state solves no PDE. Formats 1 to 3 have nothing else to go by.
+    solved = record.get("solved_state") if record["settings"].get("residual_variance") else stored_map.u
+    if solved is None:
+        warn(f"{path} does not record its model, so its states are those of the model that was inverted", model.comm)
+    elif not is_solution(model, stored_map.y, solved):
+        return _solved_again(posterior, model)
     return posterior
+
+
+def _solved_state(posterior: Posterior) -> Array | None:
+    """The model's own solution for the MAP's parameter, if the MAP's state is not that. Collective."""
+    if posterior.model is None or not posterior.settings.get("residual_variance"):
+        return None
+    with suppress(SolveError):
+        return posterior.model.members(posterior.ensemble).once(
+            lambda: posterior.model.solution(*posterior.arrays(None)).u
+        )
+    return None
+
+
+def _solved_again(posterior: Posterior, model: AnyModel) -> Posterior:
+    """Return the posterior with the states that ``model`` gives for the sampled unknowns. Collective."""
+    root, kept = posterior.expansions[0], kept_entries(posterior.layout.states)
+    try:
+        at_map = model.solution(posterior.arrays(None)[0]).u
+
+        def state(index: int) -> Array:
+            u = model.solution(root.field(np.array(posterior.coefficients[index, : len(root)])), at_map).u
+            return u if kept is None else u[kept]
+
+        states = np.array(model.members(None).map(state, range(len(posterior)), "solving again"))
+    except SolveError as error:
+        raise SolveError(f"this is not the model that was inverted, and its states cannot be found: {error}") from None
+    return replace(
+        posterior,
+        expansions=(root, Nodal()),
+        extra_variances=(posterior.extra_variances[0], np.zeros(len(at_map))),
+        draws=replace(posterior.draws, states=states),
+        estimate=replace(posterior.estimate, state=at_map),
+    )
 
 
 def _posterior(record: Mapping[str, Any], layout: Layout, space: Space | Unknowns, model: AnyModel | None) -> Posterior:

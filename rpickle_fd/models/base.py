@@ -17,7 +17,7 @@ from ..data.timeline import Timeline
 from ..equations.equation import Equation
 from ..equations.linear.stopwatch import Stopwatch
 from ..equations.solver_options import SolverOptions
-from ..errors import InputError, SolveError, warn
+from ..errors import InputError, SolveError
 from ..parallel.agreement import require_same
 from ..parallel.team import Team
 from ..spaces.space import Space
@@ -115,6 +115,8 @@ class AnyModel(ABC):
         model = copy.copy(self)
         overrides = Overrides(solver_parameters or earlier.parameters, earlier.prefix or options_prefix)
         model._read(overrides, self._reading.snapshot if self._is_frozen else None)
+        for track in () if self._is_frozen else model._reading.tracks:
+            track.require_one_reading()
         model._is_frozen = True
         return model
 
@@ -143,6 +145,11 @@ class AnyModel(ABC):
     def derivatives(self) -> str:
         """``"pyadjoint"`` if any residual is taped, and else ``"ufl"``."""
         return "pyadjoint" if any(track.derivatives == "pyadjoint" for track in self._reading.tracks) else "ufl"
+
+    @property
+    def is_recorded(self) -> bool:
+        """Whether it has a program, which :meth:`require_faithful` can run."""
+        return any(track.is_recorded for track in self._reading.tracks)
 
     @property
     def factored(self) -> bool:
@@ -174,7 +181,7 @@ class AnyModel(ABC):
         return self._current().state_at(number, y, u, time)
 
     def at_time(self, y: Array, u: Array, time: float | None) -> AbstractContextManager[list[Array]]:
-        """Gives each experiment's state. Inside, the user's time, step and previous state are those of that time."""
+        """Gives each experiment's state. Inside, the user's unknowns, states and clocks are those of that time."""
         return self._current().at_time(y, u, time)
 
     def signature(self, y: Array, u: Array) -> dict[str, Array]:
@@ -261,13 +268,12 @@ class AnyModel(ABC):
             )
         return notes
 
-    def warn_if_changed(self) -> None:
-        """Say that a frozen model goes on with values that the user has since replaced."""
+    def require_unchanged(self) -> None:
+        """Refuse a new solve of a frozen model whose values the user has since replaced, since either may be meant."""
         if self._is_frozen and self._reading.snapshot.coefficients_have_changed():
-            warn(
-                "a coefficient, a condition or the initial state has changed since this posterior was made, and it "
-                "goes on with the old one. For the new one, save the posterior and use load(folder, model)",
-                self.comm,
+            raise InputError(
+                "a coefficient, a condition or the initial state has changed since this posterior was made. To solve "
+                "with the old value, set it back. For the new one, save the posterior and use load(folder, model)"
             )
 
     def team(self, ensemble: fd.Ensemble | None) -> Team:

@@ -6,24 +6,27 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
 from ..arrays import Array
 from ..data.timeline import Timeline
 from ..equations.combination import Combination
+from ..equations.forms import owned_values
 from ..equations.operation import Operation
 from ..equations.plain import PlainEquation
 from ..equations.prescribed import Dirichlet, Interpolation
 from ..equations.sources import is_plain
 from ..equations.variables import Moment, holds, in_order, name_of, terminals
 from ..errors import USE_SIMULATION, InputError
+from ..pyop2_internals import write_count
 from ..spaces.elements import is_real
+from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .base import Experiment
 from .chain import Arrays, Link, Step, Value, evaluated
 from .reading.equation_track import EquationTrack
-from .reading.snapshot import Snapshot
 from .reading.track import Context, Track
 from .solution import Solution
 from .stepping import Stepping
@@ -40,7 +43,8 @@ class Evolution(Experiment):
         times: rising, evenly or not.
         time, step: Constants that get each step's end and length. Like ``previous``, they work in F, in the
             conditions and in measurements.
-        initial: an expression in the unknowns to use as the initial state, such as ``exp(y)``.
+        initial: an expression in the unknowns to use as the initial state, such as ``exp(y)``. Give ``previous``
+            itself if it equals a state that was solved for, which would otherwise be taken for the end of a loop.
         solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace: as for ``solve``.
     """
 
@@ -85,26 +89,13 @@ class Evolution(Experiment):
             raise InputError(f"the initial state has shape {self._initial.ufl_shape}, not {state.ufl_shape}")
         if step is None and np.ptp(self.timeline.lengths) > 1e-6 * self.timeline.lengths.max():
             raise InputError("the times are uneven, so the form must be told each step's length: pass step=dt")
-        #: The known Functions and Constants of the initial state, as they were when the model was made.
-        self._start_as_made = Snapshot(self.comm)
-        self._copied = _copied_unknown(self._F, self.unknowns, [state, previous])
+        # Zeros say nothing yet, since the user may fill them later.
+        self._copies_as_made = [each for each in _copies(self._F, self.unknowns) if _has_values(each, self.comm)]
+        self._was_spent = initial is None and _may_be_spent(previous, state)
         self._read_first()
 
     def track(self, context: Context) -> Track:
-        track = _TimeSteps(context, self)
-        symbols = in_order(terminals(self._initial) - {self.time_constant, self.step_constant})
-        known = [part for each in symbols for part in context.scope.at_start.known_parts(each)]
-        if context.snapshot.differs(self._start_as_made, known):
-            context.notes.warn(
-                "the initial state has changed since the Evolution was made, and is read as it is now. If a time loop "
-                "of yours has overwritten it, set it back; if the change is meant, make the Evolution again"
-            )
-        if self._copied is not None:
-            context.notes.warn(
-                f"{name_of(self._copied)} in the form had the space and the values of an unknown. If it is a copy that "
-                f"your loop refreshes, it stays as it is here, and the posterior is wrong. {USE_SIMULATION}"
-            )
-        return track
+        return _TimeSteps(context, self)
 
     def solve(self, y: Array) -> Array:
         """The state for the parameter ``y``, a row for each of ``times``."""
@@ -148,11 +139,39 @@ class _TimeSteps(EquationTrack):
             raise InputError("the form does not contain previous: a step must depend on the state before it")
         if model.step_constant is not None and model.step_constant not in terminals(model._F):
             raise InputError("the form does not contain step: write it with that Constant, not with a number")
-        self.warn_of(self.scope.unclear_at_start, model._initial)
+        self.require_clear(self.scope.unclear_at_start, model._initial)
         initial = self.pointwise(self.substitution.of(model._initial, self.scope.at_start), self.own.space.V)
         self.require_used(initial, named=model.unknowns.listed)
         self._start = self._starting(initial)
         self.equation = PlainEquation(self.form, self.setting())
+
+    def require_one_reading(self) -> None:
+        self._require_own_start()
+        model, clocks = self._model, [each for clock in self.scope.clocks for each in clock]
+        for each in [*model._copies_as_made, *_copies(model._F, model.unknowns)]:
+            if not self.scope.in_steps.reach(each) and not any(each is clock for clock in clocks):
+                raise InputError(
+                    f"{name_of(each)} in the form has the space and the values of an unknown. If it is known, give the "
+                    "unknown another value before you make the Evolution. If it is a copy that your loop refreshes, "
+                    f"write the unknown itself in its place. {USE_SIMULATION}"
+                )
+
+    def _require_own_start(self) -> None:
+        """The user's own time loop may have left its last state where the initial state is read."""
+        model = self._model
+        symbols = in_order(terminals(model._initial) - {model.time_constant, model.step_constant})
+        known = [part for each in symbols for part in self.scope.at_start.known_parts(each)]
+        has_changed = self.context.snapshot.differs(model.as_made, known)
+        if model._was_spent and known and (not has_changed or _may_be_spent(model.previous, model.state)):
+            raise InputError(
+                "previous equals the state, as it does once a time loop has run. If yours has, set previous back to "
+                "the initial state. If it holds the initial state, say so with initial=previous"
+            )
+        if has_changed and not model._was_spent:
+            raise InputError(
+                "the initial state has changed since the Evolution was made. If a time loop of yours has overwritten "
+                "it, set it back. If the change is meant, make the Evolution again"
+            )
 
     def step(self, level: int) -> Step:
         moment = self.moment(level)
@@ -214,17 +233,29 @@ class _TimeSteps(EquationTrack):
         return Interpolation(self.own.space, initial, variables)
 
 
-def _copied_unknown(form: Any, unknowns: Unknowns, states: list[fd.Function]) -> fd.Function | None:
-    """A library may keep the last step's coefficient in a Function of its own. Zeros and single numbers say nothing."""
-    own = [*states, *(unknown.function for unknown in unknowns)]
-    others = [each for each in in_order(terminals(form)) if not any(holds(each, function) for function in own)]
-    for unknown in unknowns:
-        values = unknown.space.gather(unknown.function)
-        for other in others if values.any() and not unknown.space.scalar else ():
-            is_alike = isinstance(other, fd.Function) and other.function_space() == unknown.space.V
-            if is_alike and np.array_equal(unknown.space.gather(other), values):
-                return other
-    return None
+def _copies(form: Any, unknowns: Unknowns) -> list[fd.Function]:
+    """The Functions in ``form`` that have the space and the values of one of the ``unknowns``. Collective."""
+    functions = [each for each in in_order(terminals(form)) if isinstance(each, fd.Function)]
+    return [
+        other
+        for unknown in unknowns
+        for other in functions
+        if other.function_space() == unknown.space.V
+        and np.array_equal(unknown.space.gather(other), unknown.space.gather(unknown.function))
+    ]
+
+
+def _has_values(function: fd.Function, comm: MPI.Comm) -> bool:
+    return bool(comm.allreduce(bool(owned_values(function).any()), MPI.LOR))
+
+
+def _may_be_spent(previous: fd.Function, state: fd.Function) -> bool:
+    """Whether ``previous`` looks as a time loop leaves it: equal to a state that was solved for, and not uniform."""
+    space = Space(state.function_space())
+    values = space.gather(previous)
+    is_solved_for = space.comm.allreduce(write_count(state) > 2, MPI.LOR)
+    varies = any(np.ptp(values[field]) for field in space.blocks)
+    return bool(is_solved_for and varies and np.array_equal(values, space.gather(state)))
 
 
 def _checked_number(name: str, given: Any) -> Any:

@@ -23,11 +23,10 @@ class Experiments(AnyModel):
 
     def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Self:
         model = super().frozen(solver_parameters, options_prefix)
-        reading = model._reading
-        if reading.snapshot.was_read_differently([each.as_made for each in self.models]):
-            reading.notes.warn(
-                "the experiments share a Function, a Constant or a condition that was changed between making them, "
-                "and all of them read it as it is now. If they are meant to differ, give each one its own"
+        if not self._is_frozen and model._reading.snapshot.was_read_differently([each.as_made for each in self.models]):
+            raise InputError(
+                "the experiments share a Function, a Constant or a condition that was changed between making them. If "
+                "they are meant to differ, give each one its own. If not, make them all again"
             )
         return model
 

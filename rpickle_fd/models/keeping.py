@@ -75,6 +75,9 @@ class Outcomes:
             self._stretches.append(steps[start : start + keeping.stretch])
             self._pass_through(self._stretches[-1], earlier)
 
+    def forget_derivatives(self) -> None:
+        self.whole = {step: outcome.bare() for step, outcome in self.whole.items()}
+
     def forward(self) -> Iterator[tuple[Step, Outcome]]:
         yield from self.whole.items()
         for step, outcome in self._bare.items():

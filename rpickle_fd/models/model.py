@@ -91,6 +91,8 @@ class Model(Experiment):
             )
         F, state, bcs = problem_of_solver(solver)
         options = SolverOptions.of_solver(solver)
+        if isinstance(options.J, fd.MatrixBase):
+            raise InputError(f"an assembled matrix no longer depends on the unknowns: use its form. {USE_SIMULATION}")
         if hasattr((options.appctx or {}).get("stepper"), "advance"):
             raise InputError(f"this solver finds the stages of one of Irksome's steps, not the state. {USE_SIMULATION}")
         model = cls.__new__(cls)

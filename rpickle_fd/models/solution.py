@@ -45,6 +45,10 @@ class Solution:
         self._outcomes = Outcomes(chain, keeping, take, chain.unknowns.split(np.array(y, dtype=float)), earlier)
         self.u = chain.states.joined(self._outcomes.values)
 
+    def forget_derivatives(self) -> None:
+        """Free the Jacobians and factors. They are made again when they are next needed."""
+        self._outcomes.forget_derivatives()
+
     def tangent(self, dy: Array, source: Array | None = None, entries: Array | None = None) -> Array:
         """The change of the states for a change of the unknowns and of the source."""
         states = self._chain.states

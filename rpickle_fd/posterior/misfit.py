@@ -41,9 +41,15 @@ def add_misfit(posterior: "Posterior", model: AnyModel, standard: Standard) -> N
     misses = np.sqrt(np.mean(np.square(solved), axis=0))
     ratios = np.sqrt(np.mean(standard.whitening.times(np.transpose(solved)) ** 2, axis=1))
     counted = ~standard.errors.is_wild(data)[rows]
-    remedy = TOO_NONLINEAR if posterior.draws.linearized else standard.remedy
+    at_map = ratios
+    if posterior.draws.linearized:
+        at_map = np.abs(
+            standard.whitening.times((data.readings(*posterior.arrays(None)) - data.joined("values"))[rows])
+        )
     for group in np.unique(data.group[rows[counted]]):
         mine = counted & (data.group[rows] == group)
+        # Where the MAP misses the data too, the linearization is not to blame.
+        remedy = TOO_NONLINEAR if posterior.draws.linearized and not _too_large(at_map[mine]) else standard.remedy
         diagnostics.add_remarks([_of_group(data, rows[mine], misses[mine], ratios[mine], remedy)])
         diagnostics.add_remarks(_of_added_noise(standard, mine))
     blocks = data.joined("block")[rows]

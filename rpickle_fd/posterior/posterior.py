@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, cast
@@ -15,7 +15,7 @@ from pyadjoint import no_annotations
 
 from ..arrays import Array
 from ..data.timeline import Timeline, begun
-from ..errors import InputError, suggestion
+from ..errors import InputError, SolveError, suggestion
 from ..extras import extra
 from ..models.base import StateLayout, kept_entries
 from ..parallel.agreement import require_same
@@ -39,10 +39,7 @@ from .layout import Layout
 from .misfit import add_misfit
 
 NEEDS_MODEL = "a forecast needs the model: use load(folder, model)"
-NOT_KEPT = (
-    "the samples keep the state only at its kept_times. The others need the model as it was inverted: use "
-    "load(folder, model) with that. For the states of a changed one, use evaluate(resolve=True)"
-)
+NOT_KEPT = "the samples keep the state only at its kept_times. The others need the model: use load(folder, model)"
 
 
 @dataclass(eq=False, repr=False)
@@ -73,8 +70,6 @@ class Posterior:
     ensemble: fd.Ensemble | None = None
     problem: Problem | None = None
     given_layout: Layout | None = None
-    #: False if it was loaded with a model that gives other states than the samples had.
-    model_remakes_states: bool = True
 
     __iter__ = None
 
@@ -103,9 +98,11 @@ class Posterior:
 
     def __getitem__(self, key: fd.Function | str) -> Any:
         if isinstance(key, str):
-            if key not in self.fields:
-                raise KeyError(f"the posterior has no '{key}': {suggestion(key, self.fields)}")
-            return self.fields[key]
+            own_names = [unknown.own_name or unknown.name for unknown in self.layout.unknowns]
+            named = dict(zip(own_names, self._unknowns, strict=True)) | self.fields
+            if key not in named:
+                raise KeyError(f"the posterior has no '{key}': {suggestion(key, named)}")
+            return named[key]
         functions = [unknown.function for unknown in self.layout.unknowns]
         functions += [state.function for state in self.layout.states]
         found = [each for function, each in zip(functions, self.fields.values(), strict=True) if function is key]
@@ -164,6 +161,7 @@ class Posterior:
 
         y is a list where the model was given one, and u is one for several experiments. A state that changes is
         taken at ``time``, by default its last, and so are the model's ``time``, ``step`` and ``previous``.
+        The model's own unknowns and states hold the sample meanwhile, so a form in them reads the sample too.
         With ``resolve``, u is the solution of the PDE for the sampled y, and not the sampled state. They differ
         where there is a σ_r, and for the Laplace approximation.
         """
@@ -178,7 +176,7 @@ class Posterior:
         if time is not None and all(state.times is None for state in layout.states):
             raise InputError("time is for a model that changes in time, and this one does not")
         if self.model is not None and (resolve or _is_forecast(layout, time)):
-            self.model.warn_if_changed()
+            self.model.require_unchanged()
         is_kept = all(keeps(state, time) for state in layout.states)
         ys = [fd.Function(unknown.space.V) for unknown in layout.unknowns]
         us = [fd.Function(state.space.V) for state in layout.states]
@@ -208,11 +206,15 @@ class Posterior:
         return np.array(self.team.by_member().map(one, range(len(self)), "evaluating"))
 
     def to_arviz(self, fields: bool = False) -> Any:
-        """The coefficients ``xi`` and ``eta`` and any unknown numbers as ArviZ data; with ``fields``, those too."""
+        """The coefficients ``xi`` and ``eta`` and any unknown numbers as ArviZ data; with ``fields``, those too.
+
+        If an unknown is called xi or eta, those coefficients are ``xi_coefficients`` or ``eta_coefficients``.
+        """
         chains = self.draws.chains
         state = self._states[0]
         varies = (state.coefficients != state.map_coefficients).any(axis=0)
         variables = {"xi": self.coefficients[:, : len(self.expansions[0])], "eta": state.coefficients[:, varies]}
+        variables = {name + "_coefficients" * (name in self.fields): values for name, values in variables.items()}
         for name, each in self.fields.items():
             if fields or each.space.scalar:
                 values = each.expansion.field(each.coefficients)
@@ -282,7 +284,7 @@ class Posterior:
         return root.field(xi), u
 
     def _require_remaker(self) -> None:
-        if self.model is None or not self.model_remakes_states:
+        if self.model is None:
             raise InputError(NOT_KEPT)
 
     def _solved_again(self, state: StateLayout, operator: sp.csr_matrix) -> Array:
@@ -297,7 +299,7 @@ class Posterior:
         if self.model is None:
             raise InputError(NEEDS_MODEL)
         require_same(self.team.comm, {"time": time})
-        self.model.warn_if_changed()
+        self.model.require_unchanged()
 
         def one(index: int | None) -> Array:
             return self.model.state_at(number, *self.arrays(index), time)
@@ -364,6 +366,26 @@ def sample(
     return posterior
 
 
+def _require_faithful_in_the_tails(posterior: Posterior, problem: Problem) -> None:
+    """Run the user's program at the extreme samples, which may take a branch that the MAP does not. Collective.
+
+    Those are the samples with the least and the greatest value, and mean, of each unknown and of the state.
+    """
+    if not problem.model.is_recorded:
+        return
+    places = [part.place for part in problem.model.unknowns.parts]
+
+    def extremes(index: int) -> list[float]:
+        y, u = posterior._kept_arrays(index)
+        fields = [*(y[place] for place in places), u[~np.isnan(u)]]
+        return [each for field in fields for each in (field.max(), -field.min(), field.mean(), -field.mean())]
+
+    for index in np.unique(np.argmax([extremes(index) for index in range(len(posterior))], axis=0)):
+        with suppress(SolveError):  # A draw of the Laplace approximation need not have a solution.
+            coefficients = np.array(posterior.coefficients[index])
+            problem.require_faithful(coefficients, posterior.ensemble, f"at sample {index}, one of the most extreme")
+
+
 def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble: fd.Ensemble | None) -> Posterior:
     model = problem.model
     terms = problem.terms
@@ -381,6 +403,7 @@ def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble
         ensemble=ensemble,
         problem=problem,
     )
+    _require_faithful_in_the_tails(posterior, problem)
     posterior.diagnostics.add_minima(estimate)
     standard = terms.standard()
     if standard is not None:

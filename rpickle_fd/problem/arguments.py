@@ -1,14 +1,15 @@
 """Everything that defines an inversion, checked before the long work starts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from firedrake import Ensemble
 from pyadjoint import ReducedFunctional
 
+from ..data.datasets import Integral, Observations
 from ..data.groups import AllData
 from ..data.measurements import Measurements
 from ..errors import USE_SIMULATION, InputError
@@ -26,6 +27,9 @@ from .kind import StateKind
 from .memory_estimate import Sizes
 from .outline import require_same_arguments
 from .settings import Settings
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +99,34 @@ class Inputs:
         require_modes(name, getattr(self.settings, name), max(rank - exact, 1), reason)
 
 
+def with_named_data(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make ``function(model, parameter_data, state_data)`` refuse one unnamed set of data that could be either."""
+
+    @wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Result:
+        if len(arguments) == 2 and "state_data" not in keywords and not isinstance(arguments[1], dict | None):
+            model, data = arguments
+            if not _can_only_be_of_the_state(model, data):
+                raise InputError(
+                    "one set of data may measure the parameter or the state: say which, with parameter_data= or "
+                    "state_data="
+                )
+            arguments = model, None, data
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+def _can_only_be_of_the_state(model: Any, data: Any) -> bool:
+    """Only a field takes measurements, and those have no times and are not derived."""
+    if isinstance(model, AnyModel) and all(unknown.space.scalar for unknown in model.unknowns):
+        return True
+    if isinstance(data, list | tuple):
+        return any(_can_only_be_of_the_state(None, each) for each in data)
+    is_derived = isinstance(data, Observations) and (data.times is not None or data.expression is not None)
+    return is_derived or isinstance(data, Integral)
+
+
 def checked_model(
     model: AnyModel | Sequence[AnyModel], ensemble: Ensemble | None, arguments: Mapping[str, object]
 ) -> AnyModel:
@@ -115,21 +147,21 @@ def checked_model(
     return Experiments(models) if listed else models[0]
 
 
-def estimated_bytes(inputs: Inputs, samples: int, solutions: int) -> float:
+def estimated_bytes(inputs: Inputs, samples: int) -> float:
     """The peak memory of one rank. Collective."""
     model = inputs.model
     measurements = len(inputs.parameter_data) + len(inputs.state_data)
-    held = model.other_bytes(), model.budget, solutions
+    held = model.other_bytes(), model.budget
     sizes = Sizes(model.unknowns.size, model.state_size, measurements, model.footprints(), samples, *held)
     return inputs.kind.rank_bytes(sizes, inputs.settings)
 
 
-def require_room(inputs: Inputs, samples: int, solutions: int, memory_limit: float | None) -> None:
+def require_room(inputs: Inputs, samples: int, memory_limit: float | None) -> None:
     """Give the model its share of the memory, and refuse an inversion that does not fit even so. Collective."""
     comm = inputs.model.team(inputs.ensemble).comm
     inputs.model.fit_into(memory_limit, comm)
     require_memory(
-        estimated_bytes(inputs, samples, solutions),
+        estimated_bytes(inputs, samples),
         comm,
         "this inversion",
         "use fewer ranks or a coarser mesh, split the mesh over more ranks, or give options for an iterative solver",

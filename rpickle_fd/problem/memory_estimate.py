@@ -22,8 +22,7 @@ ASSEMBLY_BYTES = 100
 class Sizes:
     """``parameter`` and ``state`` count degrees of freedom: the latter those of all the times and experiments.
 
-    A solution has ``other_bytes`` for the steps that are not equations, and keeps no more than its ``budget``. The
-    sampler holds that many ``solutions`` at once.
+    A solution has ``other_bytes`` for the steps that are not equations, and keeps no more than its ``budget``.
     """
 
     parameter: int
@@ -33,7 +32,6 @@ class Sizes:
     samples: int = 0
     other_bytes: float = 0.0
     budget: float = math.inf
-    solutions: int = SOLUTIONS
 
     @property
     def largest_field(self) -> int:

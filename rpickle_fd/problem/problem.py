@@ -143,8 +143,8 @@ class Problem:
         """The workers that can each solve a sample. Collective."""
         return self.terms.team(ensemble)
 
-    def require_faithful(self, coefficients: Array, ensemble: Ensemble | None) -> None:
-        """Refuse a model that is not the user's at this minimum, as far as the measurements can tell. Collective."""
+    def require_faithful(self, coefficients: Array, ensemble: Ensemble | None, where: str = "at the MAP") -> None:
+        """Refuse a model that is not the user's at these ``coefficients``, as the measurements see it. Collective."""
         y = self.parameter.field(coefficients[: len(self.parameter)])
         standard = self.terms.standard()
 
@@ -153,4 +153,4 @@ class Problem:
                 return np.empty(0)
             return standard.whitening.times(standard.data.readings(y, u)[standard.rows])
 
-        self.model.members(ensemble).everywhere(lambda: self.model.require_faithful(y, "at the MAP", measured))
+        self.model.members(ensemble).everywhere(lambda: self.model.require_faithful(y, where, measured))

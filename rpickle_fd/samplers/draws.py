@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from ..arrays import Array, blocks, stream
 from ..parallel.table import Table, selected
 from ..parallel.team import Team
-from ..problem.memory_estimate import SOLUTIONS
 from ..problem.problem import Problem
 from ..problem.standard import Remark
 from ..solver.map import MapEstimate, Minima
@@ -212,7 +211,6 @@ class Sampler:
     ``stored(job)`` gives the samples that the job's journal holds, on one rank, for a resumed run to be checked at.
     ``check(samples, **options)`` refuses bad options, before any long work. The draws are ``correlated`` if
     they are the successive states of Markov chains. ``cost(samples)`` is a run's typical work, in rPICKLE samples.
-    The sampler holds at most that many ``solutions`` of the model at once.
     """
 
     draw: Callable[..., Draws]
@@ -220,7 +218,6 @@ class Sampler:
     check: Callable[..., None] = lambda samples: None
     correlated: bool = False
     cost: Callable[[int], float] = float
-    solutions: int = SOLUTIONS
 
     @property
     def defaults(self) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def estimate(site: Site, samples: int) -> Estimate:
     flow = Footprint(rows, row_entries, dimension=2, slope_entries=Held(own=rows * row_entries), symmetric=True)
     kind = kind_of_state(site.settings)
     sampler = METHODS[site.method or kind.default_method]
-    sizes = Sizes(cells, rows, len(site.wells.names), [flow], samples, solutions=sampler.solutions)
+    sizes = Sizes(cells, rows, len(site.wells.names), [flow], samples)
     seconds = kind.seconds(sizes, site.settings, _flop_rate())
     return Estimate(seconds.setup + sampler.cost(samples) * seconds.sample, kind.rank_bytes(sizes, site.settings))
 

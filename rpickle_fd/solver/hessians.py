@@ -205,8 +205,12 @@ def dense_hessian_at(point: Point) -> DenseHessian:
 
 def leading_part(product: Callable[[Array], Array], size: int, rank: int) -> tuple[Array, Array]:
     """Leading eigenvalues and eigenvectors of GᵀG, which ``product`` applies: as many as help CG and fit in memory."""
-    affordable = max(TALL_ENTRIES // 2 // size, FEW_DIRECTIONS)
-    return sketched_eigenpairs(product, size, min(rank, DENSE_SIDE, affordable), LEFT_TO_CG)
+    return sketched_eigenpairs(product, size, min(rank, most_directions(size)), LEFT_TO_CG)
+
+
+def most_directions(size: int) -> int:
+    """The most eigenvectors of that ``size`` that a leading part may have."""
+    return min(max(TALL_ENTRIES // 2 // size, FEW_DIRECTIONS), DENSE_SIDE)
 
 
 def _shifted_cholesky(gram: Array, shift: float) -> Array:

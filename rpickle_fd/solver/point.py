@@ -88,6 +88,9 @@ class Point(ABC, Generic[Preconditioner]):
         G = self.dense_jacobian()
         return G @ G.T if self.problem.rows <= self.problem.size else G.T @ G
 
+    def forget_derivatives(self) -> None:  # noqa: B027
+        """Free the PDE's Jacobians and factors, if they can be made again when they are next needed."""
+
     @abstractmethod
     def moved(self, coefficients: Array) -> Self:
         """The same loss at other coefficients."""

@@ -67,18 +67,10 @@ class Minimizer:
         self._tightened = tighten < 1
         self._search: _Search
         self._x = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
-        tao = self._tao = PETSc.TAO().createPython(_Steps(self._guarded_step), comm=PETSc.COMM_SELF)
-        tao.setSolution(self._x)
-        tao.setObjectiveGradient(self._objective, self._x.duplicate())
-        tao.setTolerances(gatol=default_gatol(size, tighten), grtol=0.0, gttol=0.0)
-        tao.setMaximumIterations(MAX_ITERATIONS)
-        with inserted_options(parameters, prefix) as used:
-            tao.setOptionsPrefix(used or None)
-            tao.setFromOptions()
-        self._structured = tao.getType() == "python"
-        if self._structured:
-            tao.getLineSearch().setType("unit")  # Descent searches along a curve, and hands over the whole step.
-        self.tolerance = tao.getTolerances()[0] ** 2
+        self._gatol = default_gatol(size, tighten)
+        self._tao = self._created()
+        self._structured = self._tao.getType() == "python"
+        self.tolerance = self._tao.getTolerances()[0] ** 2
 
     def __call__(
         self,
@@ -109,6 +101,19 @@ class Minimizer:
     def __exit__(self, *error: object) -> None:
         self._tao.destroy()
 
+    def _created(self) -> PETSc.TAO:
+        tao = PETSc.TAO().createPython(_Steps(self._guarded_step), comm=PETSc.COMM_SELF)
+        tao.setSolution(self._x)
+        tao.setObjectiveGradient(self._objective, self._x.duplicate())
+        tao.setTolerances(gatol=self._gatol, grtol=0.0, gttol=0.0)
+        tao.setMaximumIterations(MAX_ITERATIONS)
+        with inserted_options(*self._options) as used:
+            tao.setOptionsPrefix(used or None)
+            tao.setFromOptions()
+        if tao.getType() == "python":
+            tao.getLineSearch().setType("unit")  # Descent searches along a curve, and hands over the whole step.
+        return tao
+
     def _descended(self, start: Point, centre: Array, target: Array, factor: object, until: Until | None) -> Descent:
         """The descent at the point where TAO stops."""
         if start.failure:
@@ -116,6 +121,9 @@ class Minimizer:
         if not np.isfinite(start.loss(centre, target)):
             raise SolveError("the residual is NaN or infinite at the starting point")
         search = self._search = _Search(start.descent(centre, target, self.tolerance, factor), centre, target, until)
+        if not self._structured:  # Types such as lmvm and bncg carry their history from one solve to the next.
+            self._tao.destroy()
+            self._tao = self._created()
         self._x.array_w[:] = start.coefficients
         try:
             with inserted_options(*self._options):  # Some, such as tao_view, are read only now.

@@ -84,7 +84,7 @@ def test_a_users_solver_that_stops_beside_a_large_field_is_finished_with_a_warni
 
 def test_a_forward_function_that_solves_another_problem_is_named(bar):
     model = rp.Model((bar.stiffness - bar.v) * dx, bar.k, bar.u, bar.bc, forward=lambda k, u: u.assign(0.3))
-    with pytest.warns(rp.InversionWarning, match="from the solution of the residual"):
+    with pytest.raises(rp.InputError, match="from the solution of the residual"):
         model.solve(ZERO)
 
 
@@ -128,6 +128,16 @@ def test_a_loose_pressure_is_found_at_any_viscosity(derivatives):
         at, pressure = model.solution(np.sin(np.arange(18))), model.state_space.blocks[1]
         results.append(np.array([at.u[pressure], at.tangent(np.cos(np.arange(18)))[pressure]]) / viscosity)
     assert np.allclose(*results, rtol=1e-7) and np.abs(results[0].mean(axis=1)).max() < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore:the PDE fixes part 1")
+def test_only_measurements_of_a_loose_pressures_level_are_refused():
+    F, y, w, bcs = cavity(1.0)
+    model, x = rp.Model(F, y, w, bcs), fd.SpatialCoordinate(y.function_space().mesh())
+    options = {"prior": rp.GaussianPrior(rp.Matern(2.5, 0.1, 0.5)), "method": "laplace", "samples": 2, "starts": 0}
+    rp.invert(model, None, rp.Integral((x[0] - 0.5) * w[2] * dx, 0.7, 0.1), **options)
+    with pytest.raises(rp.InputError, match="measurements depend on that constant.*nullspace="):
+        rp.invert(model, None, rp.Integral(x[0] * w[2] * dx, 0.7, 0.1), **options)
 
 
 def test_a_pressure_is_loose_only_where_the_jacobian_says_so():
@@ -211,12 +221,12 @@ def test_a_few_huge_rows_do_not_hide_the_residual_of_the_others(bar, kind, size)
     assert np.allclose(ours, model.state_space.gather(u), rtol=1e-8)
 
 
-def test_a_linear_problem_that_holds_its_own_state_gets_a_warning(bar):
+def test_a_linear_problem_that_holds_its_own_state_is_refused(bar):
     a = exp(bar.k) * (1 + bar.u**2) * inner(grad(fd.TrialFunction(bar.V)), grad(bar.v)) * dx
     solver = fd.LinearVariationalSolver(fd.LinearVariationalProblem(a, bar.v * dx, bar.u, bar.bc))
-    with pytest.warns(rp.InversionWarning, match="holds the state"):
+    with pytest.raises(rp.InputError, match="holds the state"):
         rp.Model(a == bar.v * dx, bar.k, bar.u, bar.bc)
-    with pytest.warns(rp.InversionWarning, match="holds the state"):
+    with pytest.raises(rp.InputError, match="holds the state"):
         rp.Model.from_solver(solver, bar.k)
 
 
@@ -310,8 +320,8 @@ def test_a_forward_function_that_is_right_only_at_the_prior_is_named_at_the_map(
 
     model = rp.Model((bar.u - (1 + y) * x) * bar.v * dx(degree=3), y, bar.u, forward=forward).frozen()
     model.solve(np.zeros(13))
-    with pytest.warns(rp.InversionWarning, match="from the solution of the residual"):
-        assert "forward=" in model.notes_at(np.ones(13), None)[0]
+    with pytest.raises(rp.InputError, match="from the solution of the residual"):
+        model.notes_at(np.ones(13), None)
 
 
 def test_a_linear_problem_that_holds_a_part_of_its_state_is_not_taken_silently(bar):
@@ -320,7 +330,7 @@ def test_a_linear_problem_that_holds_a_part_of_its_state_is_not_taken_silently(b
         a = exp(bar.k) * (1 + w.sub(0) ** 2) * inner(fd.TrialFunction(W), test) * dx
         rp.Model(a == test[0] * dx, bar.k, w)
 
-    with pytest.warns(rp.InversionWarning, match="holds the state"):
+    with pytest.raises(rp.InputError, match="holds the state"):
         describe(fd.VectorFunctionSpace(bar.mesh, "CG", 1, dim=2))
     with pytest.raises(rp.InputError, match="use split"):
         describe(bar.V * bar.V)

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 from firedrake import dx, exp, grad, inner
+from firedrake.assemble import get_assembler
 
 TIMES = [0.1, 0.2, 0.3]
 PROGRAMS = {}
@@ -141,6 +142,70 @@ def assembled_sources_and_projections(mesh):
             yield u
 
     return run, y, TIMES
+
+
+@program
+def a_matrix_that_is_assembled_once(mesh):
+    """The conductivity changes after the assembly. With conditions, Firedrake's residual sees that."""
+    V, y, u, v = fields(mesh)
+    k, trial = fd.Function(V), fd.TrialFunction(V)
+    mass = fd.assemble(trial * v * dx)
+
+    def run(y):
+        u.assign(1)
+        k.interpolate(exp(y))
+        free = fd.assemble(heat_step(k, trial, 0, v, 0))
+        fixed = fd.assemble(heat_step(k, trial, 0, v, 0), bcs=fd.DirichletBC(V, 2.0, 1))
+        for _ in TIMES:
+            fd.solve(fixed, u, fd.assemble(10 * u * v * dx))
+            fd.solve(free, u, fd.assemble(fd.action(mass, u)), solver_parameters={"pc_type": "cholesky"})
+            k.assign(1.2 * k)
+            yield u
+
+    return run, y, TIMES
+
+
+@program
+def a_kept_linear_solver_and_assemblers(mesh):
+    V, y, u, v = fields(mesh)
+    a, bc = heat_step(exp(y) * (1 + u**2), fd.TrialFunction(V), 0, v, 0), fd.DirichletBC(V, 0, 1)
+    A, load, source = fd.assemble(a, bcs=bc), fd.Cofunction(V.dual()), fd.assemble(v * dx)
+    solver = fd.LinearSolver(A)
+    assemble_matrix, assemble_load = get_assembler(a, bcs=bc).assemble, get_assembler(u * v * dx).assemble
+    smooth = fd.Projector(u + y * u**2, fd.Function(V), solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+
+    def run(y):
+        nonlocal load
+        u.assign(0.5)
+        for _ in TIMES:
+            assemble_matrix(tensor=A)
+            assemble_load(tensor=load)
+            load *= 10.0
+            load += source
+            solver.solve(u, load)
+            yield smooth.project()
+
+    return run, y, TIMES
+
+
+@program
+def scaled_sources(mesh):
+    V, y, u, v = fields(mesh)
+    amplitude = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=2.0)
+    shot, load, memory = fd.assemble(v * dx), fd.Cofunction(V.dual()), fd.Cofunction(V.dual())
+    F = heat_step(exp(y), u, 0, v, 0) - load + amplitude * memory
+    solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(F, u))
+
+    def run(_):
+        memory.zero()
+        for _ in TIMES:
+            load.assign(amplitude * shot + memory)
+            load.assign(amplitude * load)
+            solver.solve()
+            fd.assemble(u * v * dx, tensor=memory)
+            yield u
+
+    return run, [y, amplitude], TIMES
 
 
 @program

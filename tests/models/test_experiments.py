@@ -162,7 +162,7 @@ def test_an_evolution_may_use_the_clock_of_another(case):
 
 
 @pytest.mark.parametrize("kind", ["steady", "after a pause"])
-def test_what_an_earlier_loop_would_leave_in_previous_gets_a_warning(case, kind):
+def test_what_an_earlier_loop_would_leave_in_previous_is_refused(case, kind):
     h, old = case.h, case.h_old
     step = case.diffusion(h, 1.0, old)
     if kind == "steady":
@@ -170,7 +170,7 @@ def test_what_an_earlier_loop_would_leave_in_previous_gets_a_warning(case, kind)
     else:
         second = rp.Evolution(step, case.k, h, old, 1 + TIMES, bcs=case.bc)
     models = [rp.Evolution(step, case.k, h, old, TIMES, bcs=case.bc), second]
-    with pytest.warns(rp.InversionWarning, match="experiment 1 (is steady and uses|starts from the same)"):
+    with pytest.raises(rp.InputError, match="experiment 1 (is steady and uses|starts from the same)"):
         rp.pose(models, prior=rp.Normal(0, 1), cross_validate=False)
 
 
@@ -190,7 +190,7 @@ def test_each_phase_after_a_steady_state_goes_on_from_the_one_before(case):
     case.require_states([rp.Model(spin_up, [k, case.q], old, bc), *phases], expected)
 
 
-def test_a_rate_after_a_steady_state_is_that_of_the_step_and_gets_a_warning(case):
+def test_a_rate_after_a_steady_state_needs_a_previous_of_its_own(case):
     h, c, h_old, c_old, k, bc = case.h, case.c, case.h_old, case.c_old, case.k, case.bc
     spin_up, flow = case.diffusion(h_old, case.q), case.diffusion(h, -1.0, h_old)
     transport = case.diffusion(c, 9 * (h - h_old), c_old)
@@ -204,8 +204,12 @@ def test_a_rate_after_a_steady_state_is_that_of_the_step_and_gets_a_warning(case
         rp.Evolution(flow, k, h, h_old, TIMES, bcs=bc),
         rp.Evolution(transport, k, c, c_old, TIMES, bcs=bc),
     ]
-    with pytest.warns(rp.InversionWarning, match="reads it as the previous state of experiment 1"):
+    with pytest.raises(rp.InputError, match="both the state of experiment 0 and the previous state of experiment 1"):
         case.require_states(models, expected)
+    steady = fd.Function(case.V)
+    models[0] = rp.Model(case.diffusion(steady, case.q), [k, case.q], steady, bc)
+    models[1] = rp.Evolution(flow, k, h, h_old, TIMES, bcs=bc, initial=steady)
+    case.require_states(models, expected)
 
 
 def test_an_unknown_initial_state_that_both_phases_list_starts_only_the_first(case):
@@ -235,11 +239,11 @@ def test_evaluate_takes_the_clock_of_the_phase_that_runs_and_no_state_before_its
 
 
 @pytest.mark.parametrize("changed", ["Constant", "condition"])
-def test_a_value_that_was_changed_between_making_two_experiments_gets_a_warning(case, changed):
+def test_a_value_that_was_changed_between_making_two_experiments_is_refused(case, changed):
     rate, bc = fd.Constant(1.0), fd.DirichletBC(case.V, 0, 1)
     first = rp.Model(case.diffusion(case.h, rate), case.k, case.h, bc)
     rate.assign(2.0) if changed == "Constant" else bc.set_value(fd.Constant(1.0))
     second, third = (rp.Model(case.diffusion(u, rate), case.k, u, bc) for u in (case.c, case.c_old))
-    with pytest.warns(rp.InversionWarning, match="changed between making them"):
+    with pytest.raises(rp.InputError, match="changed between making them"):
         rp.pose([first, second], prior=rp.Normal(0, 1), cross_validate=False)
     assert not rp.pose([second, third], prior=rp.Normal(0, 1), cross_validate=False).model.notes()

@@ -1,12 +1,10 @@
 """A Simulation is the user's program, or it is refused: both judged by plain runs of that program."""
 
-import re
-import warnings
-
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import exp, grad, inner
+from firedrake.assemble import OneFormAssembler
 from programs import (
     PROGRAMS,
     TIMES,
@@ -39,7 +37,7 @@ def test_its_second_derivatives_pass_taylor_tests(name):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("name", ["splitting_in_place", "parts_and_components", "numbers"])
+@pytest.mark.parametrize("name", ["splitting_in_place", "parts_and_components", "numbers", "scaled_sources"])
 def test_it_follows_the_program_on_a_split_mesh(name):
     run, *arguments = PROGRAMS[name](fd.UnitIntervalMesh(6))
     require_follows(rp.Simulation(run, *arguments), run)
@@ -232,10 +230,9 @@ def test_a_difference_that_a_tolerance_could_explain_is_judged_by_the_noise():
         fd.solve(fd.TrialFunction(V) * v * fd.dx == (293 + y) * v * fd.dx, u, solver_parameters=lumped)
         return u
 
-    assert "its recording" not in str(inverted(run, y, noise=1.0))
-    with warnings.catch_warnings(action="ignore"):
-        posterior = inverted(run, y, noise=0.005)
-    assert re.search("at the MAP, .* move the posterior .* the solve for the Function 'u'", str(posterior), re.S)
+    assert len(inverted(run, y, noise=1.0)) == 2
+    with pytest.raises(rp.InputError, match="at the MAP, .* move the posterior .* the solve for the Function 'u'"):
+        inverted(run, y, noise=0.005)
 
 
 def test_a_raw_write_is_refused_however_large_the_field_that_it_hides_in():
@@ -266,12 +263,11 @@ def test_the_second_value_stays_where_the_program_gives_numbers():
 
 
 def test_what_pyadjoint_cannot_tape_is_refused_by_its_line():
-    V, y, u, v = fields(fd.UnitIntervalMesh(6))
+    _, y, u, _ = fields(fd.UnitIntervalMesh(6))
 
     def run(y):
-        load = fd.assemble(y * v * fd.dx)
-        load += fd.assemble(v * fd.dx)
-        return load.riesz_representation()
+        u.assign(y)
+        return u.copy()
 
     with pytest.raises(rp.InputError, match=f"cannot tape its call at line {run.__code__.co_firstlineno + 2} of"):
         rp.Simulation(run, y)
@@ -286,7 +282,7 @@ def test_a_block_whose_tangent_and_adjoint_disagree_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("offset", [0, 300])
-def test_a_program_that_does_not_set_its_start_is_run_from_the_present_one(offset):
+def test_a_program_that_does_not_set_its_start_is_refused(offset):
     V, y, u, v = fields(fd.UnitIntervalMesh(6))
     old = fd.Function(V, name="old").assign(offset + 0.5)
     F = heat_step(exp(y), u, old, v)
@@ -297,11 +293,40 @@ def test_a_program_that_does_not_set_its_start_is_run_from_the_present_one(offse
             old.assign(u)
             yield u
 
-    with pytest.warns(rp.InversionWarning, match="a second call of the program would go on from.*'old'"):
-        model = rp.Simulation(run, y, TIMES)
-        ours = model.solve(model.unknowns.gather(y))
+    with pytest.raises(rp.InputError, match="a second call of the program would go on from.*'old'.*initial state"):
+        rp.Simulation(run, y, TIMES)
     assert (old.dat.data_ro == offset + 0.5).all()
-    assert np.allclose(ours - offset, [model.state_space.gather(state) - offset for state in run(y)])
+
+
+@pytest.mark.parametrize("fault", ["assembled before the call", "changed through PETSc", "made by PETSc"])
+def test_a_matrix_that_is_not_that_of_its_form_is_refused(fault):
+    V, y, u, v = fields(fd.UnitIntervalMesh(6))
+    a = heat_step(exp(y), fd.TrialFunction(V), 0, v, 0)
+    earlier = fd.assemble(a)
+
+    def run(y):
+        A = fd.assemble(a) if fault == "changed through PETSc" else earlier
+        if fault == "changed through PETSc":
+            A.petscmat.shift(1.0)
+        if fault == "made by PETSc":
+            A = fd.AssembledMatrix(a.arguments(), earlier.petscmat)
+        fd.solve(A, u, fd.assemble(y * v * fd.dx))
+        return u
+
+    with pytest.raises(
+        rp.InputError, match=f"the solve for the Function 'u' at line .*{fault.replace('made by', 'from')}"
+    ):
+        rp.Simulation(run, y)
+
+
+def test_firedrake_is_as_it_was_after_a_recording():
+    def attributes():
+        kinds = fd.Cofunction, fd.MatrixBase, fd.NonlinearVariationalSolver, OneFormAssembler
+        return [dict(vars(kind)) for kind in kinds]
+
+    before = attributes()
+    rp.Simulation(*PROGRAMS["a_kept_linear_solver_and_assemblers"](fd.UnitIntervalMesh(6)))
+    assert attributes() == before
 
 
 def test_a_counter_that_is_never_set_back_is_refused():

@@ -66,18 +66,22 @@ def test_a_posterior_keeps_what_it_was_made_with(case):
     data = rp.Integral(case.c * case.u * dx, 0.1, 0.01, times=2)
     posterior = rp.invert(model, None, data, prior=rp.Normal(0, 0.3), samples=2)
 
-    def results():
-        again = rp.sample(posterior.problem, posterior.estimate, 2).coefficients.ravel()
-        resolved = posterior.evaluate(lambda y, u: u * dx, resolve=True)
-        return np.concatenate([posterior.state.at([[1.0]], 9).mean, resolved, again])
+    def forecast():
+        return posterior.state.at([[1.0]], 9).mean
 
-    before = results()
+    before = forecast()
+    case.c.assign(2 * float(case.c))
+    for ambiguous in (forecast, lambda: posterior.evaluate(lambda y, u: u * dx, resolve=True)):
+        with pytest.raises(rp.InputError, match="set it back.*load"):
+            ambiguous()
+    case.c.assign(float(case.c) / 2)
+    assert np.allclose(forecast(), before, rtol=1e-10)
+
     for name, change in CHANGES.items():
         if name != "the mesh":
             change(case)
     case.old.assign(5.0)
-    with pytest.warns(rp.InversionWarning, match="goes on with the old one"):
-        assert np.allclose(results(), before, rtol=1e-10)
+    assert np.allclose(rp.sample(posterior.problem, posterior.estimate, 2).coefficients, posterior.coefficients)
 
 
 @pytest.mark.parametrize("kind", ["forward", "taped"])
@@ -101,15 +105,13 @@ def test_the_users_own_code_sees_the_objects_as_they_were_read(case, kind):
     assert float(c) == 2 and field.dat.data_ro[0] == 3
 
 
-def test_an_initial_state_that_has_changed_is_read_with_a_warning(case):
+def test_an_initial_state_that_has_changed_is_not_inverted(case):
     model = rp.Evolution(case.step, case.k, case.u, case.old, [0, 1], bcs=case.bc)
     inferred = rp.Evolution(case.step, [case.k, case.old], case.u, case.old, [0, 1], bcs=case.bc)
     case.old.assign(2.0)
-    with pytest.warns(rp.InversionWarning, match="initial state has changed"):
-        assert np.all(model.solve(np.zeros(1))[0] == 2)
-    with pytest.warns(rp.InversionWarning, match="initial state has changed"):
-        data = rp.Observations([1.0], [0.5], 0.1, times=1)
-        assert "initial state has changed" in str(rp.invert(model, None, data, prior=rp.Normal(0, 1), samples=2))
+    assert np.all(model.solve(np.zeros(1))[0] == 2) and inferred.frozen()
+    with pytest.raises(rp.InputError, match="initial state has changed"):
+        rp.invert(model, None, rp.Observations([1.0], [0.5], 0.1, times=1), prior=rp.Normal(0, 1), samples=2)
     case.old.assign(0.0)
     assert not model.frozen().notes() and not inferred.frozen().notes()
 

@@ -163,9 +163,8 @@ def test_each_call_reads_the_users_objects_and_a_posterior_keeps_them():
     assert np.array_equal(heat.u.dat.data_ro, left_by_the_first_run)
     heat.rate.assign(3.0)
     assert np.allclose(model.solve(y).ravel(), plain_states(model, heat.run, y))
-    with pytest.warns(rp.InversionWarning, match="has changed since"):
-        again = posterior.evaluate(lambda y, u: u * dx, resolve=True)
-    assert np.allclose(again, posterior.evaluate(lambda y, u: u * dx))
+    with pytest.raises(rp.InputError, match="has changed since"):
+        posterior.evaluate(lambda y, u: u * dx, resolve=True)
     assert np.allclose(rp.find_map(posterior.problem).coefficients, posterior.estimate.coefficients)
     assert float(heat.rate) == 3.0
 
@@ -286,9 +285,10 @@ def test_times_that_are_not_kept_are_solved_for_again_and_the_run_resumes(method
         rp.invert(model, None, heat.data, samples=4, out=tmp_path, **options)
     heat.rate.assign(3)
     scenario = rp.load(tmp_path, model)
-    with pytest.raises(rp.InputError, match="as it was inverted"):
-        scenario.state.at_time(0.2)
-    assert (scenario.evaluate(lambda y, u: u * dx, time=0.2, resolve=True) > 1.2 * solved).all()
+    wetter = scenario.evaluate(lambda y, u: u * dx, time=0.2, resolve=True)
+    assert (wetter > 1.2 * solved).all() and np.allclose(
+        fd.assemble(scenario.state.at_time(0.2).mean * dx), wetter.mean()
+    )
 
 
 def test_a_stored_run_that_keeps_some_times_opens_and_extends(tmp_path):
@@ -384,11 +384,11 @@ def test_the_wrong_calls_point_to_simulation():
             call()
 
 
-def test_an_evolution_warns_of_a_copy_of_its_unknown():
+def test_an_evolution_refuses_a_copy_of_its_unknown():
     V, y, u, v = fields(fd.UnitIntervalMesh(6))
     old, lagged = fd.Function(V), fd.Function(V, name="lagged").assign(y)
-    with pytest.warns(rp.InversionWarning, match="'lagged'.*values of an unknown.*Simulation"):
-        rp.Evolution(heat_step(exp(y + lagged), u, old, v), y, u, old, TIMES)
+    with pytest.raises(rp.InputError, match="'lagged'.*values of an unknown.*Simulation"):
+        rp.Evolution(heat_step(exp(y + lagged), u, old, v), y, u, old, TIMES).frozen()
 
 
 def test_a_models_condition_may_hold_its_state():

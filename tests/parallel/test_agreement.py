@@ -69,7 +69,7 @@ def test_fields_that_differ_between_members():
     field = fd.Function(case.y.function_space()).assign(RANK)
     for change in ({"mean": field}, {"prior": replace(KERNEL, mean=field)}, {"state_data": field}):
         with refused():
-            rp.pose(case.model, case.data[0], ensemble=ensemble, **change)
+            rp.pose(case.model, parameter_data=case.data[0], ensemble=ensemble, **change)
     field.assign(np.nan if RANK else 0.0)
     with pytest.raises(rp.InputError, match="NaN"):
         rp.pose(case.model, *case.data, mean=field, ensemble=ensemble)

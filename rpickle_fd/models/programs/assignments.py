@@ -22,8 +22,9 @@ from ...spaces.elements import is_real
 from ...spaces.space import Space
 from .graph import Held, is_active
 from .ledger import Addend, Ledger, addends_of
-from .recipes import Assembling, Interpolating
-from .store import leaves, primal_space
+from .matrices import Matrices
+from .recipes import Assembling, Interpolating, Scaling
+from .store import blank_like, leaves, primal_space
 from .symbols import outline, replaced
 
 #: What is left of a value that was overwritten in place is rounding, if it is this share of the new one.
@@ -37,8 +38,9 @@ class NotOurs(Exception):
 class Assignments:
     """Each method gives what the call's target is to hold, or None if that does not depend on an unknown."""
 
-    def __init__(self, ledger: Ledger, space: Callable[[Any], Space]) -> None:
+    def __init__(self, ledger: Ledger, matrices: Matrices, space: Callable[[Any], Space]) -> None:
         self._ledger = ledger
+        self._matrices = matrices
         self._space = space
 
     def assignment(self, call: Assignment) -> Held | None:
@@ -57,15 +59,16 @@ class Assignments:
         assigned = self._assigned(target, call.expression, helds)
         if call.subset is None:
             return assigned
-        ones = _blank(target).assign(1.0, subset=call.subset)
+        ones = blank_like(target).assign(1.0, subset=call.subset)
         return ledger.overlaid(primal_space(target), before, assigned, ledger.store.as_it_stands(ones))
 
     def assembly(self, call: Assembly) -> Held | None:
         ledger = self._ledger
         target = call.target
         overwritten = None if isinstance(target, float) else target
-        symbols = in_order(terminals(call.form))
-        is_lost = overwritten is not None and holds(call.form, target) and not ledger.store.has_seen(target)
+        form = self._matrices.as_forms(call.form)
+        symbols = in_order(terminals(form))
+        is_lost = overwritten is not None and holds(form, target) and not ledger.store.has_seen(target)
         if not is_active(*ledger.read_all(symbols, overwritten)):
             return None
         if is_lost:
@@ -73,9 +76,9 @@ class Assignments:
                 f"{ledger.place} overwrites {name_of(target)} with what it makes of it, and the tape does not have "
                 "its old value: assign that inside the program first"
             )
-        if isinstance(call.form, ufl.Interpolate):
-            return self._interpolated(call.form, target)
-        assembled = self._assembled(self.hoisted(call.form, target), target, call.compiler_options)
+        if isinstance(form, ufl.Interpolate):
+            return self._interpolated(form, target)
+        assembled = self._assembled(self.hoisted(form, target), target, call.compiler_options)
         if not call.zeroed:
             return assembled
         V = primal_space(target)
@@ -90,13 +93,31 @@ class Assignments:
                 extract_base_form_operators(term) if isinstance(term, ufl.Form | ufl.core.expr.Expr) else ()
             ):
                 if _is_interpolant(operator) and (isinstance(target, float) or not holds(operator, target)):
-                    with pyadjoint.stop_annotating():
-                        pyadjoint.continue_annotation()
-                        mapping[operator] = fd.assemble(operator)
+                    mapping[operator] = _assembled_on_tape(operator)
         if not mapping:
             return part
         terms = [(ufl.replace(term, mapping), weight) for weight, term in terms_of(part)]
         return ufl.FormSum(*terms) if isinstance(part, ufl.FormSum) else terms[0][0]
+
+    def has_product(self, form: Any) -> bool:
+        """Whether ``form`` has a Cofunction that depends on an unknown, with a weight that does too."""
+        return any(self._is_product(weight, term) for weight, term in terms_of(form))
+
+    def without_products(self, form: Any) -> Any:
+        """Return ``form`` with a Cofunction in place of each such product, which a step makes."""
+        if not self.has_product(form):
+            return form
+        return ufl.FormSum(
+            *(
+                (_assembled_on_tape(weight * term), 1) if self._is_product(weight, term) else (term, weight)
+                for weight, term in terms_of(form)
+            )
+        )
+
+    def _is_product(self, weight: Any, term: Any) -> bool:
+        read = self._ledger.read_all
+        is_source = isinstance(term, fd.Cofunction)
+        return is_source and all(is_active(*read(in_order(terminals(each)))) for each in (weight, term))
 
     def _of_float(self, call: Assignment) -> Held | None:
         """One that depends on an unknown goes by way of a Constant, which can be in a formula."""
@@ -132,7 +153,7 @@ class Assignments:
             else:
                 addends += addends_of(helds[each], weight)
         if np.any(level) or not addends:
-            uniform = _blank(target)
+            uniform = blank_like(target)
             for dat in uniform.dat:
                 dat.data.reshape(-1, dat.cdim)[:] = level
             addends += addends_of(self._ledger.store.as_it_stands(uniform))
@@ -161,25 +182,25 @@ class Assignments:
         return self._ledger.step(V, Interpolating(("interpolate", key), symbols, expression), inputs)
 
     def _assembled(self, form: Any, target: Any, options: Mapping[str, Any] | None) -> Held:
-        """Integrals and Cofunctions, with weights that are known."""
+        """A weighted sum of integrals and Cofunctions."""
         ledger = self._ledger
         V = primal_space(target)
         overwritten = None if V is None else target
-        terms = terms_of(with_compiler_options(form, options))
-        of_weights = ledger.read_all(in_order(terminals(*(weight for weight, _ in terms))))
-        if not is_plain(form) or is_active(*of_weights):
+        if not is_plain(form) or len(form.arguments()) > 1:
             raise NotOurs
-        helds = []
-        for _, term in terms:
+        addends = []
+        for weight, term in terms_of(with_compiler_options(form, options)):
             symbols, key = outline([term])
             inputs = ledger.read_all(symbols, overwritten)
             is_form = isinstance(term, ufl.Form)
-            helds.append(ledger.step(V, Assembling(("assemble", key), symbols, term), inputs) if is_form else inputs[0])
-        if isinstance(form, ufl.Form):
-            return helds[0]
-        mesh = ufl.domain.extract_domains(form)[0]
-        weights = [number(weight, mesh) for weight, _ in terms]
-        return ledger.summed(V, [each for pair in zip(helds, weights, strict=True) for each in addends_of(*pair)])
+            held = ledger.step(V, Assembling(("assemble", key), symbols, term), inputs) if is_form else inputs[0]
+            if isinstance(form, ufl.Form):
+                return held
+            if is_number(weight) and is_active(factor := ledger.read(weight)):
+                addends += addends_of(ledger.step(V, Scaling(("scale",), [weight, target]), [factor, held]))
+            else:
+                addends += addends_of(held, number(weight, ufl.domain.extract_domains(form)[0]))
+        return ledger.summed(V, addends)
 
     def _recover(self, target: Any, expression: Any) -> None:
         """Find the known values that ``target`` had before an operation in place, which is affine in them."""
@@ -191,12 +212,12 @@ class Assignments:
             was_known = not is_active(ledger.read(target, overwritten=target))
             if not was_known or not is_active(*ledger.read_all(others, target)):
                 return
-        earlier = _blank(target)
+        earlier = blank_like(target)
         size = len(owned_values(earlier))
         results = []
         for level in (0.0, 1.0):
             set_owned_values(earlier, np.full(size, level))
-            results.append(owned_values(_blank(target).assign(replaced(expression, {target: earlier}))))
+            results.append(owned_values(blank_like(target).assign(replaced(expression, {target: earlier}))))
         rest, with_ones = results
         now = owned_values(target)
         own = np.where(np.abs(now - rest) > ROUNDING * np.abs(now), now - rest, 0.0)
@@ -213,6 +234,12 @@ def is_number(each: Any) -> bool:
     return isinstance(each, fd.Constant | float)
 
 
+def _assembled_on_tape(form: Any) -> Any:
+    with pyadjoint.stop_annotating():
+        pyadjoint.continue_annotation()
+        return fd.assemble(form)
+
+
 def _is_like(source: Any, target: Any) -> bool:
     """Whether they have the same degrees of freedom."""
     if is_number(source) or is_number(target):
@@ -227,8 +254,3 @@ def _is_interpolant(operator: Any) -> bool:
         return False
     dual, operand = operator.argument_slots()
     return isinstance(dual, ufl.Coargument) and not extract_arguments(operand)
-
-
-def _blank(like: Any) -> Any:
-    V = like.function_space()
-    return fd.Function(V if getattr(V, "component", None) is None else V.collapse())

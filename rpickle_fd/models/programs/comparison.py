@@ -12,6 +12,7 @@ from ...spaces.fields import FAR, Fields, has_size
 from ...spaces.space import Space
 from ..chain import Arrays, Chain, Value
 from ..keeping import Keeping
+from ..reading.track import MATTERS
 from ..solution import Solution
 from .differences import UNTAPED, first_difference
 from .faults import first_fault
@@ -23,9 +24,6 @@ from .steps import Steps
 MOVES = (0.1, 0.01, 1e-3, 1e-6, 1e-9, 1e-12)
 #: No more is asked if the states agree to this share of how far they have moved, or of their size.
 AGREED, ROUNDING = 1e-6, 1e-12
-#: A difference matters if the measurements see this many of their standard deviations of it, in their norm. That
-#: bounds how many of its own the posterior can move.
-MATTERS = 0.25
 
 _RESTART = "Have it set its initial state, its time and any counter of its own at its start"
 
@@ -42,8 +40,8 @@ class Comparison:
         count = len(steps.recording.results[0])
         self._levels = [Value(series, level) for series in steps.states for level in range(count)]
 
-    def at_second_parameter(self) -> list[str]:
-        """Raise :class:`InputError` if they differ. Gives the warnings."""
+    def at_second_parameter(self) -> None:
+        """Raise :class:`InputError` if they differ."""
         where = "for a second value of the unknowns"
         failure = None
         for move in MOVES:
@@ -54,16 +52,21 @@ class Comparison:
                 continue
             self._program.slight_move = min(self._program.slight_move, move)
             self._require_same(theirs, where, lambda states: 0.0)
-            return self._of_what_is_carried_over(theirs)
+            self._require_nothing_carried_over(theirs)
+            return
         raise SolveError(f"the program fails for any slight change of the unknowns: {failure}")
 
     def at(self, y: Array, where: str, seen: Callable[[Arrays], float]) -> list[str]:
-        """The same for ``y``. ``seen`` is how far some states are from the chain's, as the measurements see it."""
+        """The same for ``y``. ``seen`` is how far some states are from the chain's, as the measurements see it.
+
+        Return the warnings.
+        """
         try:
             theirs = self._run(y, where)
         except SolveError:
             return [f"the program's own solver fails {where}, so its recording could not be checked there"]
-        return self._require_same(theirs, where, seen)
+        self._require_same(theirs, where, seen)
+        return []
 
     def _run(self, y: Array, where: str) -> Run:
         """Any other error than a solver's may be one rank's alone, and so ends the call."""
@@ -78,11 +81,8 @@ class Comparison:
             raise SolveError("it gives NaN or infinity")
         return run
 
-    def _require_same(self, theirs: Run, where: str, seen: Callable[[Arrays], float]) -> list[str]:
-        """A slight difference may be the tolerance of the program's solvers, so it is an error only if a step is wrong.
-
-        Otherwise it gets a warning if it matters.
-        """
+    def _require_same(self, theirs: Run, where: str, seen: Callable[[Arrays], float]) -> None:
+        """A slight difference may be a solver's tolerance. It is an error only if a step is wrong, or if it matters."""
         y = theirs.y
         try:
             ours = self._states(y)
@@ -90,13 +90,13 @@ class Comparison:
             self._require_same_steps(y, where)
             raise
         if self._agree(ours, theirs, AGREED):
-            return []
+            return
         deviations = seen(dict(zip(self._levels, (level for state in theirs.states for level in state), strict=True)))
         matters = deviations > MATTERS
         again = self._require_same_steps(y, where, strict=matters)
         gap = self._first_gap(ours, theirs.states, y)
         if gap is None and not matters and self._agree(ours, theirs, FAR):
-            return []
+            return
         if self._first_gap(again.run.states, theirs.states, y) is not None:
             raise InputError(f"the program gives other states {where} each time that it is run. {_RESTART}")
         again = self._program.recorded_again(self._recording, y, keeps_values=True)
@@ -107,13 +107,12 @@ class Comparison:
             raise InputError(f"{parting} {fault}")
         if gap is not None:
             raise InputError(f"{parting} a step that the tape does not have: {gap}. {UNTAPED}")
-        if not matters:
-            return []
-        cause = "" if fault is None else f". They part most at {fault}"
-        return [
-            f"{where}, the program and its recording differ by enough to move the posterior by up to {deviations:.2g} "
-            f"standard deviations. The posterior is that of the recording, whose equations are solved in full{cause}"
-        ]
+        if matters:
+            cause = "Tighten its solvers' tolerances" if fault is None else f"They part most at {fault}"
+            raise InputError(
+                f"{where}, the program differs from its recording, whose equations are solved in full, by enough to "
+                f"move the posterior by up to {deviations:.2g} standard deviations. {cause}"
+            )
 
     def _states(self, y: Array) -> list[Array]:
         values = self._steps.evaluated(self._levels, y)
@@ -169,19 +168,20 @@ class Comparison:
             raise InputError(f"{where}, the program and its recording part at {difference}")
         return again
 
-    def _of_what_is_carried_over(self, theirs: Run) -> list[str]:
+    def _require_nothing_carried_over(self, theirs: Run) -> None:
         """Most of what a run leaves behind, such as a first guess, does not matter to the next."""
         names = sorted({name for each in self._comm.allgather(self._recording.store.carried_over) for name in each})
         if not names:
-            return []
+            return
         with suppress(fd.ConvergenceError):
             second = self._program.run_again(self._recording, theirs.y, from_its_end=True)
             if not self._goes_on(second, theirs):
-                return []
-        return [
-            "a second call of the program would go on from what the first left in one of these: "
-            f"{', '.join(names[:6])}. Each of our runs starts from the values that they have now. {_RESTART}"
-        ]
+                return
+        raise InputError(
+            "a second call of the program would go on from what the first left in one of these, so their present "
+            f"values may not be its start: {', '.join(names[:6])}. {_RESTART}. To start from the present values, copy "
+            "them outside the program, and assign the copies inside"
+        )
 
     def _goes_on(self, second: Run, first: Run) -> bool:
         """Whether they clearly differ. A field's offset, such as that of kelvins, does not count toward its size."""

@@ -17,7 +17,7 @@ from pyadjoint import no_annotations
 from ...arrays import Array, stream
 from ...equations.forms import owned_values, set_owned_values
 from ...errors import InputError
-from ...pyadjoint_internals import set_aside, working_on
+from ...pyadjoint_internals import set_aside, taping_linear_algebra, working_on
 from ...spaces.space import Space, space_of
 from ...spaces.unknowns import Unknowns
 from ..reading.snapshot import holding
@@ -30,9 +30,9 @@ from .store import Store
 Note: TypeAlias = Callable[[list[fd.Function]], None]
 
 _NOT_TAPEABLE = (
-    "the program runs, but pyadjoint cannot tape its call{} ({}). It has no assembled matrix, Projector, limiter, "
-    "PointEvaluator, interpolation on a subset, or += and *= of a Cofunction: use a variational solver, project, a "
-    "VertexOnlyMesh or assign. Put what the state does not depend on, such as output, under pyadjoint.stop_annotating()"
+    "the program runs, but pyadjoint cannot tape its call{} ({}). It has no limiter, PointEvaluator or interpolation "
+    "on a subset: use a VertexOnlyMesh or assign. Put what the state does not depend on, such as output, under "
+    "pyadjoint.stop_annotating()"
 )
 
 
@@ -112,8 +112,8 @@ class Program:
         self._spaces: dict[Any, Space] = {}
         #: The latest recording for the unknowns as the user left them.
         self.latest: Recording | None = None
-        #: The digests of the recordings that have passed their first check, with the warnings that it gave.
-        self.checked: dict[bytes, list[str]] = {}
+        #: The digests of the recordings that have passed their first check.
+        self.checked: set[bytes] = set()
         #: It runs for unknowns that have moved by this share of their size.
         self.slight_move = 0.001
 
@@ -201,7 +201,7 @@ class Program:
             for unknown, node in zip(self.unknowns, unknowns, strict=True):
                 ledger.write(unknown.function, whole(node))
             try:
-                with self._on(recorder, annotating=True):
+                with self._on(recorder, annotating=True), taping_linear_algebra():
                     run = self._run(y, note)
             except (NotImplementedError, AttributeError, TypeError, RuntimeError) as error:
                 ledger.store.undo()

@@ -12,7 +12,7 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import expand_derivatives
 
 from ...arrays import Array
-from ...equations.assembly import Arithmetic, AssembledNumber, AssembledVector
+from ...equations.assembly import Arithmetic, AssembledNumber, AssembledVector, ScaledVector
 from ...equations.equation import Setting
 from ...equations.operation import Operation
 from ...equations.plain import PlainEquation
@@ -106,6 +106,14 @@ class Assembling(Formula):
         if form.arguments():
             return AssembledVector(site.space, form, site.variables)
         return AssembledNumber(form, site.variables)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling(Formula):
+    """Its symbols are a number that depends on an unknown, and the Cofunction that it multiplies."""
+
+    def operation(self, site: Site) -> Operation:
+        return ScaledVector(site.space, site.stand_ins[1], site.variables)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,24 @@ from ...arrays import Array
 from ...equations.forms import owned_values
 from ...equations.variables import name_of, terminals
 from ...errors import InputError
-from ...pyadjoint_internals import TIES, Assembly, Assignment, Call, Copying, Projection, Solving, call_of, rewired
+from ...pyadjoint_internals import (
+    TIES,
+    Assembly,
+    Assignment,
+    Call,
+    Copying,
+    MatrixAssembly,
+    OwnBlock,
+    Projection,
+    Solving,
+    call_of,
+    rewired,
+)
 from ...spaces.space import Space
 from .assignments import Assignments, NotOurs
 from .graph import Held, is_active, whole
 from .ledger import Ledger
+from .matrices import Matrices
 from .recipes import Foreign
 from .solves import Solves
 from .store import primal_space
@@ -29,6 +42,7 @@ from .store import primal_space
 #: The values that the chain can follow.
 FOLLOWED = fd.Function | fd.Cofunction | fd.Constant | float
 OURS = __name__.split(".")[0]
+_NO_FORM = "It must come from a plain UFL form with Dirichlet conditions, and not from PETSc or Slate"
 _CALLS = {
     Assignment: "the assignment to",
     Copying: "the assignment to",
@@ -54,8 +68,9 @@ class Recorder(pyadjoint.Tape):
         super().__init__()
         self.when = ""
         self._ledger = ledger
-        self._assignments = Assignments(ledger, space)
-        self._solves = Solves(ledger, self._assignments)
+        self._matrices = Matrices(ledger)
+        self._assignments = Assignments(ledger, self._matrices, space)
+        self._solves = Solves(ledger, self._matrices, self._assignments)
         #: The outputs that are still to come of blocks that only tie objects together.
         self._ties = 0
         #: What the target of the latest call is to hold once that has been made.
@@ -100,6 +115,9 @@ class Recorder(pyadjoint.Tape):
             self._waiting = _Waiting(block, f"the {type(block).__name__}{line}", {})
             return
         target = call.target
+        if isinstance(call, MatrixAssembly):
+            self._matrices.record(target)
+            return
         what = "a number" if isinstance(target, float) else name_of(target)
         ledger.place = place = f"{_CALLS[type(call)]} {what}{line}"
         if isinstance(call, Copying):
@@ -108,6 +126,8 @@ class Recorder(pyadjoint.Tape):
         try:
             self._result = target, self._result_of(call)
         except NotOurs:
+            if isinstance(block, OwnBlock):
+                raise InputError(f"{place} has an assembled matrix. {_NO_FORM}") from None
             parts = [getattr(block, name, None) for name in ("form", "expr", "lhs", "rhs")]
             constants = {each: owned_values(each) for each in terminals(*parts) if isinstance(each, fd.Constant)}
             self._waiting = _Waiting(block, place, constants)
@@ -164,7 +184,7 @@ def _line(frame: FrameType) -> str:
     """That of the user's own function, which we have called, from which ``frame`` was reached."""
     theirs = None
     current: FrameType | None = frame
-    while current is not None and _package(current) != OURS:
+    while current is not None and (_package(current) != OURS or current.f_globals["__name__"] == OwnBlock.__module__):
         theirs = current
         current = current.f_back
     return _in_words(theirs, 0 if theirs is None else theirs.f_lineno)

@@ -11,7 +11,7 @@ from petsctools import flatten_parameters
 from ufl.algorithms import expand_derivatives
 
 from ...equations.solver_options import SolverOptions, problem_of_solver, with_compiler_options
-from ...equations.sources import is_plain, terms_of
+from ...equations.sources import is_plain
 from ...equations.variables import holds, in_order, name_of, terminals
 from ...errors import InputError
 from ...firedrake_internals import SolverParts, condition_value
@@ -19,6 +19,7 @@ from ...pyadjoint_internals import Projection, Solving
 from .assignments import Assignments, NotOurs
 from .graph import Held, is_active
 from .ledger import Ledger
+from .matrices import Matrices
 from .recipes import Imposing, Solve
 from .symbols import outline
 
@@ -30,13 +31,15 @@ class _Posed:
     form: Any
     options: SolverOptions
     linearization: Any = None
+    has_matrix: bool = False
 
 
 class Solves:
     """Each method gives what the call's target is to hold, or None if that does not depend on an unknown."""
 
-    def __init__(self, ledger: Ledger, assignments: Assignments) -> None:
+    def __init__(self, ledger: Ledger, matrices: Matrices, assignments: Assignments) -> None:
         self._ledger = ledger
+        self._matrices = matrices
         self._assignments = assignments
         # A solver's forms do not change, so they are searched once.
         self._symbols: weakref.WeakKeyDictionary[Any, list[Any]] = weakref.WeakKeyDictionary()
@@ -44,7 +47,7 @@ class Solves:
 
     def solving(self, call: Solving) -> Held | None:
         ledger = self._ledger
-        state = call.target
+        state = call.target if call.solver is None else call.solver.get_solution()
         start = ledger.read(state)
         others = ledger.read_all(each for each in self._symbols_of(call) if each is not state)
         of_conditions = ledger.read_all(_symbols_of_conditions(call.bcs))
@@ -73,12 +76,6 @@ class Solves:
         return self._step(recipe, inputs, *self._conditions(state, call.bcs), ())
 
     def _step(self, recipe: Solve, inputs: Sequence[Held], boundary: Held, mask: Held, start: Held) -> Held:
-        for weight, term in terms_of(recipe.form):
-            helds = [
-                self._ledger.read_all(in_order(terminals(each))) for each in (weight, term) if term in recipe.symbols
-            ]
-            if helds and all(is_active(*each) for each in helds):
-                raise NotOurs  # Both a source and its weight depend on an unknown.
         fixed = tuple(piece.node.digest for piece in mask)  # type: ignore[union-attr]
         recipe = replace(recipe, key=(recipe.key, fixed))
         return self._ledger.step(recipe.state.function_space(), recipe, inputs, boundary, start)
@@ -86,27 +83,44 @@ class Solves:
     def _symbols_of(self, call: Solving) -> list[Any]:
         if call.solver is None:
             return in_order(terminals(call.equation.lhs, call.equation.rhs))
+        problem = SolverParts.of(call.solver).problem
+        if isinstance(problem.J, fd.MatrixBase):
+            return in_order(terminals(*map(self._matrices.as_forms, (problem.F, problem.J))))
         if call.solver not in self._symbols:
-            problem = SolverParts.of(call.solver).problem
             forms = [getattr(each, "form", each) for each in (problem.F, problem.J)]
             coefficients = [each for form in forms for each in form.coefficients()]
             self._symbols[call.solver] = in_order(terminals(*forms, *coefficients))
         return self._symbols[call.solver]
 
     def _recipe(self, call: Solving) -> Solve:
-        if call.solver in self._recipes:
-            return self._recipes[call.solver]
+        solver = call.solver
+        if solver in self._recipes and not self._assignments.has_product(self._recipes[solver].form):
+            return self._recipes[solver]
         try:
-            posed = _of_equation(call.equation, call.target, call.keywords) if call.solver is None else _of(call.solver)
+            posed = _of_equation(call.equation, call.target, call.keywords) if solver is None else self._of(solver)
         except InputError as error:
             raise InputError(f"in {self._ledger.place}, {error}") from None
-        recipe = self._outlined(posed, call.target, call.bcs)
-        if call.solver is not None and recipe.form is posed.form:
-            self._recipes[call.solver] = recipe
+        recipe = self._outlined(posed, call.target if solver is None else solver.get_solution(), call.bcs)
+        if solver is not None and recipe.form is posed.form and not posed.has_matrix:
+            self._recipes[solver] = recipe
         return recipe
 
+    def _of(self, solver: Any) -> _Posed:
+        """For a matrix with conditions, Firedrake takes one step on the residual of its form as that is now."""
+        as_forms = self._matrices.as_forms
+        form, state, _ = problem_of_solver(solver)
+        given = SolverOptions.of_solver(solver)
+        options = replace(given, J=as_forms(given.J), Jp=as_forms(given.Jp))
+        if isinstance(options.J, fd.MatrixBase) or isinstance(options.Jp, fd.MatrixBase):
+            raise NotOurs
+        is_linear = isinstance(solver, fd.LinearVariationalSolver)
+        if is_linear and isinstance(given.J, fd.MatrixBase) and self._matrices.is_outdated(given.J):
+            options = replace(options, one_step=False, lagged=True)
+        posed = _posed(as_forms(form), state, options, is_linear, solver.parameters.get("snes_type"))
+        return replace(posed, has_matrix=options.J is not given.J or options.Jp is not given.Jp)
+
     def _outlined(self, posed: _Posed, state: fd.Function, bcs: Sequence[Any]) -> Solve:
-        form = self._assignments.hoisted(posed.form, state)
+        form = self._assignments.without_products(self._assignments.hoisted(posed.form, state))
         options = posed.options
         if form is not posed.form:
             options = replace(options, J=None, Jp=None)
@@ -137,13 +151,6 @@ class Solves:
         places = [(str(bc.sub_domain), _path(bc.function_space())) for bc in bcs]
         recipe = Imposing(("conditions", key, *places), symbols, bcs, values)
         return ledger.step(V, recipe, ledger.read_all(symbols)), mask
-
-
-def _of(solver: Any) -> _Posed:
-    form, state, _ = problem_of_solver(solver)
-    options = SolverOptions.of_solver(solver)
-    is_linear = isinstance(solver, fd.LinearVariationalSolver)
-    return _posed(form, state, options, is_linear, solver.parameters.get("snes_type"))
 
 
 def _of_equation(equation: Any, state: fd.Function, keywords: Any) -> _Posed:

@@ -25,7 +25,7 @@ from .graph import Held, Known, Made, Node, is_active, needed_for, whole
 from .ledger import Addend, addends_of
 from .program import Program, Recording
 from .recipes import Foreign, Formula, Site, Solve, Sum
-from .store import primal_space
+from .store import blank_like, primal_space
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,8 +216,7 @@ def _known_values(held: Held) -> Array:
 def _copy(symbol: Any, held: Held) -> Any:
     if primal_space(symbol) is None:
         return fd.Constant(_known_values(held).reshape(getattr(symbol, "ufl_shape", ())))
-    V = symbol.function_space()
-    copy = fd.Function(V if V.component is None else V.collapse())
+    copy = blank_like(symbol)
     set_owned_values(copy, _known_values(held))
     return copy
 

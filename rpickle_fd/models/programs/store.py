@@ -215,6 +215,12 @@ def primal_space(theirs: Any) -> Any:
     return V.dual() if isinstance(theirs, fd.Cofunction) else V
 
 
+def blank_like(theirs: Any) -> Any:
+    """A Function or a Cofunction of zeros in the same space, or for a component in a space of its own."""
+    V = theirs.function_space()
+    return fd.Function(V if getattr(V, "component", None) is None else V.collapse())
+
+
 def _values(dat: Any) -> Array:
     return np.array(dat.data_ro).ravel()
 

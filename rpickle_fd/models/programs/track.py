@@ -55,6 +55,7 @@ class _Results(Track):
     """Level k is the program's k-th result."""
 
     usual_memory = 4e9
+    is_recorded = True
 
     def __init__(self, context: Context, output: Output) -> None:
         super().__init__(context)
@@ -115,9 +116,8 @@ class _FirstResults(_Results):
         program = self.steps.program
         recording = self.steps.recording
         if recording.digest not in program.checked:
-            program.checked[recording.digest] = Comparison(self.steps).at_second_parameter()
-        for warning in program.checked[recording.digest]:
-            self.context.notes.warn(warning)
+            Comparison(self.steps).at_second_parameter()
+            program.checked.add(recording.digest)
         for unknown, node in zip(program.unknowns, recording.unknowns, strict=True):
             if node not in recording.steps:
                 which = f" '{unknown.name}'" if program.unknowns.listed else ""

@@ -14,9 +14,10 @@ from ...equations.equation import Equation, Setting
 from ...equations.prescribed import Dirichlet
 from ...equations.sources import terms_of
 from ...equations.variables import Moment, Variables, holds, terminals
-from ...errors import InputError
+from ...errors import USE_SIMULATION, InputError
 from ..chain import Arrays, Chain, Link, Series, Step, Value
-from .track import Context, Track
+from ..solution import Solution
+from .track import MATTERS, Context, Track
 
 
 class EquationTrack(Track):
@@ -55,6 +56,20 @@ class EquationTrack(Track):
     def inspect(self, chain: Chain) -> None:
         self.equation.warn_of_loose_pressures(self.moment(1))
 
+    def require_faithful(self, chain: Chain, y: Array, where: str, seen: Callable[[Arrays], float]) -> None:
+        """Refuse measurements of a level that the equation leaves open, which Firedrake's solve would set by chance."""
+        for part in sorted({part for loose in self.equation.pools for part in loose}):
+            block = self.own.space.blocks[part]
+            states = chain.states.split(Solution(chain, y).u)
+            shifted = {level: state.copy() for level, state in states.items() if level.series is self.own.series}
+            for state in shifted.values():
+                state[block] += np.ptp(state[block])
+            if seen(shifted) > MATTERS:
+                raise InputError(
+                    f"the PDE fixes part {part} of the state only up to a constant, and the measurements depend on "
+                    "that constant. Add a condition that sets it, or pass nullspace= to keep the mean of the guess"
+                )
+
     def _value_of(self, bc: fd.DirichletBC) -> Any:
         """The state itself, or a part of it, keeps the values of the first guess."""
         snapshot = self.context.snapshot
@@ -74,9 +89,10 @@ class EquationTrack(Track):
         """``also`` are Functions that the equation takes even if its form does not."""
         options = self.context.options.rewritten(self.private)
         if options.lagged:
-            self.context.notes.warn(
-                "a or L holds the state, and the model solves for the fixed point that repeated solves would reach. If "
-                "you mean one solve with the state lagged, put a copy of it there, or for a time step its previous"
+            raise InputError(
+                "a or L holds the state, which may mean two things. For the fixed point of repeated solves, give the "
+                "residual: action(a, u) - L. For one solve, put a copy of the state there, or in a time step its "
+                f"previous. {USE_SIMULATION}"
             )
         used = self.substitution.within(self.form, *options.expressions, *also)
         inputs = Variables([variable for variable in used.items if variable is not self.state], used.clock)

@@ -74,6 +74,7 @@ class Reading:
         self, experiments: Sequence[Description], unknowns: Unknowns, overrides: Overrides, snapshot: Snapshot | None
     ) -> None:
         self._comm = experiments[0].state_space.comm
+        self._unknowns = unknowns
         self.overrides = overrides
         self.notes = Notes(self._comm)
         self.snapshot = snapshot or Snapshot(self._comm)
@@ -149,9 +150,10 @@ class Reading:
 
     @contextmanager
     def at_time(self, y: Array, u: Array, time: float | None) -> Iterator[list[Array]]:
-        """Gives each experiment's state. Inside, the user's time, step and previous state are those of that time.
+        """Gives each experiment's state. Inside, the user's unknowns, states and clocks are those of that time.
 
-        Where experiments share one of these, it is that of the first that runs then, or else of the last to end.
+        Where experiments share a Function, it is that of the first that runs then, or else of the last to end. One
+        that is a previous state and also an unknown or a state is the former.
         A state that has not yet begun is NaN.
         """
         there = list(compress(self.tracks, begun([track.own.timeline for track in self.tracks], time)))
@@ -165,7 +167,9 @@ class Reading:
             (theirs, next(previous)[track.own.space.held] if isinstance(held, Link) else np.array([held]))
             for track, theirs, held in companions
         ]
-        with holding(assignments):
+        own = [(unknown.function, y[unknown.place][unknown.space.held]) for unknown in self._unknowns]
+        own += [(track.own.state, states[track][track.own.space.held]) for track in reversed(by_claim)]
+        with holding(own + assignments):
             yield [states[track] if track in states else np.full(track.own.space.size, np.nan) for track in self.tracks]
 
     def gap(self, u: Array, solution: Solution) -> float:

@@ -75,7 +75,7 @@ class Scope:
         at_start: those in its initial state.
         foreign: those of the others' states, and of the unknowns that it does not list.
         clocks: the user's Constants that hold its time, and those that hold its step.
-        unclear_in_steps, unclear_at_start: objects that a script could mean otherwise there, each with a warning.
+        unclear_in_steps, unclear_at_start: objects that a script could mean otherwise there, each with its refusal.
     """
 
     def __init__(
@@ -189,8 +189,8 @@ class Scope:
             unclear.pop(each.state, None)
             if self._pauses_after(each):
                 unclear[each.previous] = (
-                    f"{self._subject} starts from the same Function as experiment {each.number} did, and not from "
-                    "where that one ended. To go on from there, give that one's state as initial=; else give it a "
+                    f"{self._subject} starts from the same Function as experiment {each.number} did, but later than "
+                    "that one ended. To go on from its end, give its state as initial=. To start afresh, give a "
                     "Function of its own"
                 )
             elif self._follows(each):
@@ -204,7 +204,7 @@ class Scope:
             if rival is not None and read is not None and read.role not in (self.state, self._previous):
                 self.unclear_in_steps[each.previous] = (
                     f"{self._subject} uses a Function that is both {rival.role.name} and the previous state of "
-                    f"experiment {each.number}, and reads it as {read.role.name}. To tell them apart, give that "
+                    f"experiment {each.number}. To tell them apart, give that "
                     "evolution a previous of its own, and this Function as initial="
                 )
 
@@ -215,8 +215,9 @@ class Scope:
                 theirs = getattr(each, name)
                 if theirs is not None and theirs is not self.own.state and not self._listed.reach(theirs):
                     self.unclear_in_steps[theirs] = (
-                        f"{self._subject} is steady and uses the '{name}' of experiment {each.number}, which is not "
-                        "read as that one's loop would leave it. If that is meant, list the steady one first"
+                        f"{self._subject} is steady and uses the '{name}' of experiment {each.number}, which that "
+                        "one's loop changes. For its value before the loop, list the steady one first. For the end of "
+                        "the loop, use that experiment's state, or a Constant of its own"
                     )
 
     @property

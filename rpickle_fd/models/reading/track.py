@@ -35,12 +35,19 @@ class Context:
     earlier: Sequence["Track"]
 
 
+#: A difference of the states matters if the measurements see this many of their standard deviations of it, in their
+#: norm. That bounds how many of its own standard deviations the posterior can move.
+MATTERS = 0.25
+
+
 class Track(ABC):
     """The steps that make one state."""
 
     derivatives = "ufl"
     #: The most bytes that a rank plans to use for it, unless the user states a limit.
     usual_memory = math.inf
+    #: Whether its steps were recorded from one run of the user's code, which may do otherwise for other unknowns.
+    is_recorded = False
 
     def __init__(self, context: Context) -> None:
         self.context = context
@@ -77,10 +84,13 @@ class Track(ABC):
         """Say what is wrong or doubtful, now that the whole ``chain`` is known."""
 
     def require_faithful(self, chain: Chain, y: Array, where: str, seen: Callable[[Arrays], float]) -> None:  # noqa: B027
-        """Raise :class:`InputError` if its steps are not what the user's code does for ``y``. A form's always are.
+        """Raise :class:`InputError` if its steps are not what the user's code does for ``y``.
 
         ``seen`` is how far some states are from the chain's, in the measurements' standard deviations.
         """
+
+    def require_one_reading(self) -> None:  # noqa: B027
+        """Refuse the user's objects, as they are at the start of an inversion, if they may mean two things."""
 
     def companions(self, time: float | None) -> list[tuple[Any, Link | float]]:
         """The user's other objects that change with time, each with what it holds then."""
@@ -92,13 +102,13 @@ class Track(ABC):
 
     def private(self, expression: Any) -> Any:
         self.scope.require_visible(expression)
-        self.warn_of(self.scope.unclear_in_steps, expression)
+        self.require_clear(self.scope.unclear_in_steps, expression)
         return self.substitution.of(expression, self.scope.in_steps)
 
-    def warn_of(self, unclear: Mapping[Any, str], expression: Any) -> None:
+    def require_clear(self, unclear: Mapping[Any, str], expression: Any) -> None:
         for each in in_order(terminals(expression)):
             if each in unclear:
-                self.context.notes.warn(unclear[each])
+                raise InputError(unclear[each])
 
     def require_pointwise(self, expression: Any) -> None:
         if any(self.substitution.within(each).items for each in extract_base_form_operators(expression)):

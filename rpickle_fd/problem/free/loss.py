@@ -259,6 +259,10 @@ class FreePoint(Point[Hessian]):
     def moved(self, coefficients: Array) -> Self:
         return type(self)(self.problem, coefficients, self.u if self.failure else self.solution)
 
+    def forget_derivatives(self) -> None:
+        if not self.failure:
+            self.solution.forget_derivatives()
+
     @cached_property
     def block(self) -> int:
         """The columns of a product with G, which holds only what is measured of the state."""

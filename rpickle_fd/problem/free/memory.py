@@ -4,7 +4,7 @@ from ...models.footprint import NUMBER_BYTES
 from ...parallel.tall import block_width
 from ...priors.roots import FEW_MODES, NEIGHBOURS
 from ...solver.hessians import ALWAYS_HELD, DENSE_SIDE, TALL_ENTRIES
-from ..memory_estimate import Sizes, model_bytes, table_bytes
+from ..memory_estimate import SOLUTIONS, Sizes, model_bytes, table_bytes
 from .parts import DRAWS
 
 #: Beside the solutions, this many arrays have all the times of the state: guesses, probes and stored stages.
@@ -14,7 +14,7 @@ STATE_COPIES = 8
 def free_bytes(sizes: Sizes) -> float:
     numbers = _root_numbers(sizes) + _hessian_numbers(sizes) + _block_numbers(sizes)
     table = table_bytes(sizes, sizes.parameter + sizes.state)
-    return model_bytes(sizes, sizes.solutions) + NUMBER_BYTES * numbers + table
+    return model_bytes(sizes, SOLUTIONS) + NUMBER_BYTES * numbers + table
 
 
 def _root_numbers(sizes: Sizes) -> float:

@@ -89,7 +89,6 @@ class Monitor:
 def chain(move: Move, start: Point, seed: int, number: int, moves: range) -> Iterator[tuple[Point, bool]]:
     """Yield the point of chain ``number`` after each of its ``moves``, and whether the trajectory was accepted."""
     state = ChainState(start)
-    del start  # It holds the PDE's factors.
     for index in moves:
         with np.errstate(all="ignore"):
             state, accepted = move(state, stream(seed, "move", number, index))

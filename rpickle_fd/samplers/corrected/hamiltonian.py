@@ -100,6 +100,7 @@ class ConstrainedHamiltonian(Hamiltonian):
         point = project(state, state.lifted + drift * (momentum - kick * self._gradient(state)), tolerance)
         if point is None:
             return None
+        state.point.forget_derivatives()
         end = ChainState(point)
         gradient = self._gradient(end)
         momentum = end.tangent((end.lifted - state.lifted) / drift - kick * gradient)
@@ -155,6 +156,7 @@ class EuclideanHamiltonian(Hamiltonian):
 
     def _leapfrog(self, state: ChainState, momentum: Array, drift: float, kick: float) -> Phase | None:
         momentum = momentum - kick * self._metric.gradient(state.gradient)
+        state.point.forget_derivatives()
         end = ChainState(state.point.moved(state.point.coefficients + drift * self._metric.coloured(momentum)))
         if not np.isfinite(end.point.loss()):
             return None

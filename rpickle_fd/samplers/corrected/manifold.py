@@ -79,6 +79,8 @@ def project(origin: ChainState, target: Array, tolerance: float, known: Point | 
         position = position + step
         if known is not None and np.linalg.norm(position[:size] - known.coefficients) <= near:
             return known
+        if point is not origin.point:
+            point.forget_derivatives()
         point = point.moved(position[:size])
         if not np.isfinite(point.loss()):
             return None

@@ -96,4 +96,7 @@ def pcn(terms: Terms, state: ChainState, smallest_step: float, rng: np.random.Ge
 
 def _metropolis(state: ChainState, proposal: ChainState, log_ratio: float, rng: np.random.Generator) -> ChainState:
     """Accept or reject the ``proposal``. A ratio that is NaN rejects it."""
-    return proposal if -rng.standard_exponential() < log_ratio else state
+    kept, dropped = (proposal, state) if -rng.standard_exponential() < log_ratio else (state, proposal)
+    if dropped is not kept:
+        dropped.point.forget_derivatives()  # Callers may still refer to it.
+    return kept

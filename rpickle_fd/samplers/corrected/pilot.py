@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ...problem.terms import Terms
+from ...solver.hessians import LEFT_TO_CG, dense_hessian_at, most_directions
 from .adaptation import lengthened, pcn_step, trials
 from .chains import Monitor, chain
 from .convergence import Convergence
@@ -86,7 +86,7 @@ def _cheapest(chains: PilotChains) -> Plan:
     Each round goes to the variant whose forecast is cheaper, until that variant has converged. A variant that is not
     expected to win is thus never run.
     """
-    step_costs = _step_costs(chains.job.problem.terms)
+    step_costs = _step_costs(chains)
     smallest_pcn_step = pcn_step(chains)
     rounds = {variant: _rounds(chains, variant, smallest_pcn_step) for variant in step_costs}
     latest = {variant: _Forecast(2 * DECAYS) for variant in step_costs}
@@ -101,17 +101,30 @@ def _cheapest(chains: PilotChains) -> Plan:
         latest[variant] = next(rounds[variant])
 
 
-def _step_costs(terms: Terms) -> dict[str, float]:
+def _step_costs(chains: PilotChains) -> dict[str, float]:
     """The cost of a step of each variant of HMC that can be used, in forward solves.
 
     Constrained steps with the exact gradient count as free, so that they come first. They enter a funnel, where the
     data lose their hold on the unknowns. Euclidean chains can miss a funnel and yet seem to have converged.
     """
-    costs = {"euclidean": EUCLIDEAN_COST}
-    if has_determinant(terms):
-        jacobian_cost = 0.5 * min(terms.size, terms.rows) / terms.columns_a_step
-        costs["constrained"] = 0.0 if has_exact_gradient(terms) else PROJECTION_SOLVES + jacobian_cost
-    return costs
+    terms = chains.job.problem.terms
+    if not has_determinant(terms):
+        return {"euclidean": EUCLIDEAN_COST}
+    jacobian_cost = 0.5 * min(terms.size, terms.rows) / terms.columns_a_step
+    constrained = {"constrained": 0.0 if has_exact_gradient(terms) else PROJECTION_SOLVES + jacobian_cost}
+    return {"euclidean": EUCLIDEAN_COST} | constrained if _metric_fits(chains) else constrained
+
+
+def _metric_fits(chains: PilotChains) -> bool:
+    """Whether the Euclidean metric has room for all the directions that the data constrain tightly at the MAP."""
+    problem = chains.job.problem
+    room = most_directions(problem.size)
+
+    def stiff_directions() -> int:
+        gram = dense_hessian_at(problem.at(chains.job.minima.coefficients[0])).gram
+        return int(np.sum(np.linalg.eigvalsh(gram) > LEFT_TO_CG))
+
+    return min(problem.size, problem.rows) <= room or chains.job.team.once(stiff_directions) <= room
 
 
 def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -> Iterator[_Forecast]:

@@ -64,6 +64,7 @@ class PilotChains:
     def point(self, coefficients: Array) -> Point:
         """Solve the PDE again for a chain. If that fails from its mode's state, the chain goes back to the minimum."""
         origin = self.modes.minimum(self.modes.nearest(coefficients)).point
+        origin.forget_derivatives()
         point = origin.moved(np.array(coefficients))
         return point if np.isfinite(point.loss()) else origin
 

@@ -9,7 +9,6 @@ import numpy as np
 from ...arrays import Array
 from ...errors import require_count, warn
 from ...parallel.table import batches
-from ...problem.memory_estimate import SOLUTIONS
 from ...problem.standard import Remark
 from ..draws import Draws, Job, Sampler, StoredSample
 from ..rpickle import minimizations
@@ -56,6 +55,7 @@ def corrected(job: Job, moves: int | None = None) -> Draws:
 
 def _with_moves(job: Job, modes: Modes, moves: int | None) -> Draws:
     """Samples that far outnumber the pilot's chains can show a bias that those missed. All are then drawn again."""
+    modes.minimum.cache_clear()  # The test of linearity has left the PDE's factors there.
     pilot_chains = PilotChains(job, modes)
     plan = planned(pilot_chains)
     move = pilot_chains.move(plan.tuning)
@@ -205,5 +205,4 @@ def _cost(samples: int) -> float:
     return 5.0 * (samples + 3 * CHAINS)
 
 
-# A move holds its start and both ends of a step, beside the solutions of a minimization.
-CORRECTED = Sampler(corrected, _stored, _check, cost=_cost, solutions=SOLUTIONS + 3)
+CORRECTED = Sampler(corrected, _stored, _check, cost=_cost)

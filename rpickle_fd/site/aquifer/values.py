@@ -10,8 +10,8 @@ import shapely
 from scipy.interpolate import RBFInterpolator
 
 from ...arrays import Array, off_zero
+from ...data.fill_values import are_codes
 from ...errors import InputError
-from ..codes import are_codes
 from ..gis.features import LINES, POINTS, POLYGONS, Features, has_features
 from ..gis.frame import chosen_system
 from ..gis.rasters import Raster, is_raster

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import ndimage
 
 from ...arrays import Array
+from ...data.fill_values import are_codes
 from ...errors import InputError
 from ...extras import extra
-from ..codes import are_codes
 from ..text import some
 from .features import has_features
 from .frame import Frame, chosen_system, stated_system

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Array
-from ..codes import CODES, HUGE
+from ...data.fill_values import CODES, HUGE
 from ..units import parse_unit
 from .columns import Header, unit_in_cell
 from .faults import Fault, kind_of

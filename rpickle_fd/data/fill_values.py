@@ -1,0 +1,36 @@
+"""Fill values: the numbers that databases and rasters write for "not measured"."""
+
+import numpy as np
+
+from ..arrays import Array
+
+CODES = (
+    *(-999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99, -99999, -999999),
+    *(-8888, -32767, -32768, 9999, 99999, 999999),
+)
+#: The fill values of floating-point formats start here, and run to netCDF's 9.97e36 and GDAL's 3.4e38.
+HUGE = 1e20
+
+
+def are_codes(values: Array | float) -> Array:
+    """Whether each of ``values`` is a usual fill value, also where it was stored in single precision."""
+    values = np.asarray(values, dtype=float)
+    return np.isin(values, np.r_[CODES, np.array(CODES, dtype=np.float32)]) | (np.abs(values) >= HUGE)
+
+
+def fill_value_among(values: Array) -> float | None:
+    """Return a usual fill value that stands apart from the other ``values``, which may be in any unit.
+
+    A pressure of 99999 Pa is data if another value is within half of it, and so is a viscosity of 1e21 Pa s if another
+    is within a factor of a million. With no other value, only the negative codes count.
+    """
+    is_code = are_codes(values)
+    others = values[~is_code]
+    for code in np.unique(values[is_code]).tolist():
+        if abs(code) >= HUGE:
+            is_apart = others.size and np.abs(others).max() < 1e-6 * HUGE
+        else:
+            is_apart = (others.size or code < 0) and not np.any(np.abs(others - code) < abs(code) / 2)
+        if is_apart:
+            return float(code)
+    return None
