@@ -35,8 +35,9 @@ test-slow: env
 
 test-oldest: env
 	grep -oP '"\K[a-z]+>=[0-9.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' >.venv/oldest.txt
-	$(PYTHON_IN_VENV) -m pip install -q --no-deps --upgrade --target .venv/oldest -r .venv/oldest.txt
-	PYTHONPATH=$(CURDIR)/.venv/oldest $(MAKE) test
+	rm -rf .venv/oldest
+	$(PYTHON_IN_VENV) -m pip install -q --prefix .venv/oldest -r .venv/oldest.txt
+	PYTHONPATH=$$(echo $(CURDIR)/.venv/oldest/lib/*/site-packages) $(MAKE) test
 
 lint: env
 	.venv/bin/ruff check .

@@ -203,8 +203,8 @@ class RootFinder:
             if gap := self._gap(system, guess, self._by_users_function(system, guess)):
                 raise InputError(
                     f"the state from forward= is {gap:.1%} from the solution of the residual. If both are the same "
-                    "problem, tighten the tolerances of its solver. If not, write the residual of what it solves, or "
-                    "give it as a Simulation"
+                    "problem, tighten its tolerances, and have it use the y and u that it is given. If not, write the "
+                    "residual of what it solves, or give it as a Simulation"
                 )
             return
         gap = self._gap(system, guess, self._firedrake(system.given, guess))

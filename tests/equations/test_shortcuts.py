@@ -130,14 +130,15 @@ def test_a_loose_pressure_is_found_at_any_viscosity(derivatives):
     assert np.allclose(*results, rtol=1e-7) and np.abs(results[0].mean(axis=1)).max() < 1e-9
 
 
-@pytest.mark.filterwarnings("ignore:the PDE fixes part 1")
 def test_only_measurements_of_a_loose_pressures_level_are_refused():
     F, y, w, bcs = cavity(1.0)
-    model, x = rp.Model(F, y, w, bcs), fd.SpatialCoordinate(y.function_space().mesh())
+    x = fd.SpatialCoordinate(y.function_space().mesh())
     options = {"prior": rp.GaussianPrior(rp.Matern(2.5, 0.1, 0.5)), "method": "laplace", "samples": 2, "starts": 0}
-    rp.invert(model, None, rp.Integral((x[0] - 0.5) * w[2] * dx, 0.7, 0.1), **options)
-    with pytest.raises(rp.InputError, match="measurements depend on that constant.*nullspace="):
-        rp.invert(model, None, rp.Integral(x[0] * w[2] * dx, 0.7, 0.1), **options)
+    with pytest.warns(rp.InversionWarning, match="only up to a constant"):
+        model = rp.Model(F, y, w, bcs)
+        rp.invert(model, None, rp.Integral((x[0] - 0.5) * w[2] * dx, 0.7, 0.1), **options)
+        with pytest.raises(rp.InputError, match="measurements depend on that constant.*nullspace="):
+            rp.invert(model, None, rp.Integral(x[0] * w[2] * dx, 0.7, 0.1), **options)
 
 
 def test_a_pressure_is_loose_only_where_the_jacobian_says_so():

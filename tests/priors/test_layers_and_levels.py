@@ -57,7 +57,7 @@ def test_layers_are_fitted_where_there_are_any(dimension, ratio):
     axes = TURNED if dimension == 2 else Rotation.from_rotvec([0.4, -0.3, 0.2]).as_matrix()
     posterior = fitted_to_a_draw(mesh, rp.Matern(1.5, 1.0, [0.9] * (dimension - 1) + [0.9 / ratio], axes))
     length = posterior.settings["length"]
-    assert ("layers" in str(posterior)) == (np.ndim(length) == 1) == (ratio > 1)
+    assert ("anisotropic" in str(posterior)) == (np.ndim(length) == 1) == (ratio > 1)
     if ratio > 1:
         assert length[0] / length[-1] == pytest.approx(ratio, rel=0.4)
         assert abs(np.array(posterior.settings["axes"])[:, -1] @ axes[:, -1]) > np.cos(0.1)

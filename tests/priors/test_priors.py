@@ -109,9 +109,9 @@ def test_failed_prior_solves_are_counted_and_too_many_stop_the_run():
         def forward(y, u):
             if y.dat.data_ro[0] > limit:
                 raise fd.ConvergenceError("diverged")
-            u.assign(case.u + 0.01 * y)
+            fd.solve(fd.replace(case.F, {case.y: y, case.u: u}) == 0, u, case.bcs)
 
-        return rp.Model(case.F, case.y, case.u, forward=forward)
+        return rp.Model(case.F, case.y, case.u, case.bcs, forward=forward)
 
     parameter = rp.expand(rp.condition(case.model.parameter_space, rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.3))))
     with pytest.warns(rp.InversionWarning, match="of 200 forward solves"):

@@ -39,11 +39,11 @@ def distance(posterior, case, rows):
     "count, misses",
     [
         (40, {3: 0.05, 17: -0.02}),
-        (40, {5: -9999.0, 6: 9.97e36, 20: 0.03}),
+        (40, {5: -7531.0, 6: 2.5e15, 20: 0.03}),
         (40, dict.fromkeys(range(8), 0.04)),
         (1500, {row: (-1) ** row * (0.02 + row / 500) for row in range(75)}),
     ],
-    ids=["two", "stand-ins for none", "a fifth, all one way", "among dense data"],
+    ids=["two", "vast ones", "a fifth, all one way", "among dense data"],
 )
 def test_the_posterior_is_that_of_the_other_values(count, misses):
     case = source_problem(fd.UnitIntervalMesh(40), count)
@@ -64,7 +64,7 @@ def test_wild_pixels_side_by_side_do_not_vouch_for_each_other(fault):
     values = fd.PointEvaluator(case.u.function_space().mesh(), pixels).evaluate(state)
     values += 1e-3 * np.random.default_rng(0).standard_normal(900)
     bad = np.isin(Y, line[[11, 12]]).ravel() if fault == "two scan lines" else np.hypot(X - 0.4, Y - 0.6).ravel() < 0.11
-    values[bad] = -9999 if fault == "a gap" else values[bad] + 0.05
+    values[bad] = -7531 if fault == "a gap" else values[bad] + 0.05
     posterior = fitted(case, rp.Observations(pixels, values, 1e-3))
     others = fitted(case, rp.Observations(pixels[~bad], values[~bad], 1e-3), cross_validate=False)
     assert wild(posterior) == set(np.flatnonzero(bad)) and not posterior.settings["shared_errors"]
