@@ -6,6 +6,7 @@ sequential quadratic programming, as if the data were constraints:
 - Each step z is a Gauss-Newton step. While the misfit is large, it is that of data whose variance is inflated by τ.
 - A step is judged by the augmented Lagrangian, which the same step minimizes and whose valley is wide.
 - A step that fails only because the valley curves is corrected back toward its floor.
+- Once the PDE could not be solved at the end of a step, the steps are kept within a trust region.
 - Anderson's mixing of the last few steps supplies the curvature that Gauss-Newton leaves out.
 """
 
@@ -17,6 +18,7 @@ from .anderson import Anderson
 from .cg import Step
 from .hessians import Hessian, hessian_at
 from .point import Point
+from .trust_region import TrustRegion
 
 #: τ is this share of the mean square misfit, and never rises again.
 INFLATION = 0.03
@@ -136,6 +138,7 @@ class SequentialDescent:
         self._tolerance = tolerance
         self._kept = _KeptHessian(start, factor)
         self._anderson = Anderson()
+        self._region = TrustRegion()
         #: τ and μ of the latest Gauss-Newton step.
         self._inflation = np.inf
         self._multiplier: Array | None = None
@@ -252,6 +255,8 @@ class SequentialDescent:
     def _along_valley(self) -> Point | None:
         """The first of these that gains enough: the mixed step, the Gauss-Newton step, and ever shorter parts of it."""
         point, step = self.point, self._step
+        if np.linalg.norm(step.z) > self._region.radius:
+            return self._in_region()
         promised = 0.5 * (step.z @ step.z + step.image @ step.image / self._width())
         self._anderson.add(point.coefficients, step.z)
         mixed = self._anderson.mixed_step()
@@ -264,6 +269,9 @@ class SequentialDescent:
             fraction = 0.5**halvings
             needed = SUFFICIENT * fraction * promised
             trial = _moved(point, fraction * step.z)
+            if trial.failure:
+                self._region.radius = 0.5 * fraction * float(np.linalg.norm(step.z))
+                return self._in_region()
             for _ in range(CORRECTIONS):
                 if self._gain(trial) > needed:
                     return trial
@@ -274,6 +282,10 @@ class SequentialDescent:
             if self._gain(trial) > needed:
                 return trial
         return None
+
+    def _in_region(self) -> Point | None:
+        self._anderson.forget_all()
+        return self._region.step(self.point, self.factor, *self._gaps(), self._inflation)
 
     def _corrected(self, trial: Point, fraction: float) -> Point | None:
         """``trial`` moved back to where the linearization said that its residual would be, if that is its fault."""

@@ -26,7 +26,7 @@ def default_gatol(size: float, tighten: float = 1.0) -> float:
 
 @dataclass(frozen=True)
 class Minimum:
-    """Where a minimization ended. ``failure`` is the cause of a breakdown."""
+    """Where a minimization ended. ``failure`` is the cause of a breakdown. It ``stalled`` if no step lowered the loss."""
 
     point: Point
     loss: float
@@ -35,6 +35,7 @@ class Minimum:
     iterations: int
     factorizations: int
     failure: str = ""
+    stalled: bool = False
 
 
 #: Whether a descent may end before it has converged.
@@ -93,7 +94,9 @@ class Minimizer:
         except (SolveError, fd.ConvergenceError) as error:
             return Minimum(start, np.inf, np.inf, False, 0, 0, failure=str(error))
         iterations = self._tao.getIterationNumber()
-        return Minimum(descent.point, descent.loss, descent.decrement, converged, iterations, descent.factorizations)
+        stalled = self._tao.getConvergedReason() == PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE
+        figures = descent.loss, descent.decrement, converged, iterations, descent.factorizations
+        return Minimum(descent.point, *figures, stalled=stalled)
 
     def __enter__(self) -> "Minimizer":
         return self

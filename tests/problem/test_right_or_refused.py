@@ -126,6 +126,19 @@ def test_a_loose_forward_function_is_finished(bar):
     assert np.allclose(model.solve(np.zeros(1)), exact, rtol=1e-10)
 
 
+@pytest.mark.parametrize("noise", [1.0, 0.01], ids=["a damped step avoids the boundary", "only another start does"])
+def test_a_descent_does_not_end_where_the_pde_stops_being_solvable(noise):
+    """The data fit a = 2 and b = 0. From the origin, Gauss-Newton aims at b = −8, and no solution has b < −½."""
+    mesh = fd.IntervalMesh(2, 2)
+    V, R = fd.FunctionSpace(mesh, "DG", 0), fd.FunctionSpace(mesh, "R", 0)
+    a, b, u = fd.Function(R), fd.Function(R), fd.Function(V)
+    reading = fd.conditional(fd.SpatialCoordinate(mesh)[0] < 1, a, fd.sqrt(b + 0.5) ** 2 - 0.5 + 4 * a - 2 * a**2)
+    model = rp.Model((u - reading) * fd.TestFunction(V) * dx(degree=0), [a, b], u)
+    data = rp.Observations([0.5, 1.5], [2.0, 0.0], [0.01, noise])
+    problem = rp.pose(model, None, data, prior={a: rp.Normal(0, 3), b: rp.Normal(0, 3)}, cross_validate=False)
+    assert 3 * rp.find_map(problem, starts=0).coefficients == pytest.approx([2, 0], abs=0.01)
+
+
 def test_every_failed_solve_is_a_solve_error(bar):
     F = (fd.max_value(bar.k, 0) * (1 + bar.u**2) * bar.u.dx(0) * bar.v.dx(0) - bar.v) * dx
     model = rp.Model(F, bar.k, bar.u, fd.DirichletBC(bar.V, 0, 1))

@@ -29,6 +29,7 @@ from ...solver.hessians import DENSE_SIDE, Hessian, dense_hessian_at, hessian_at
 from ...solver.map import TIGHTER, MapEstimate, Options, require_converged
 from ...solver.point import Point
 from ...solver.sequential import SequentialDescent
+from ...solver.starts import Explorer, first_batch
 from ...solver.tao import Minimizer
 from ..fitted_errors import FittedErrors
 from ..scaling import Scaling, by_value, scaling_at
@@ -156,9 +157,16 @@ class FreeTerms(Terms):
         return self.model.members(ensemble)
 
     def minimum(self, team: Team, options: Options) -> MapEstimate:
+        """A descent that ends where the PDE stops being solvable is made again, from a draw of the prior."""
+        zeros = np.zeros(self.size), np.zeros(self.rows)
+
         def descend() -> MapEstimate:
             with Minimizer(self.size, *options, TIGHTER) as minimize:
-                result = minimize(self.at(self.start), np.zeros(self.size), np.zeros(self.rows))
+                result = minimize(self.at(self.start), *zeros)
+                if result.stalled and not result.converged:
+                    ends = map(Explorer(self, self.start).rough, range(first_batch(self)))
+                    end = next((end for end in ends if end and end.converged and end.loss < result.loss), None)
+                    result = result if end is None else minimize(self.at(end.coefficients), *zeros)
             require_converged(result, "check the noise of the data, or give a prior that allows them")
             return MapEstimate(result.point.coefficients, result.loss, result.iterations, result.point.u)
 
