@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..data.measurements import Measurements
+from ..data.measurements import Measurements, concatenated
 from ..priors.fields import probed
 from ..priors.normal import read_mean
 from ..problem.arguments import Inputs
@@ -52,8 +52,9 @@ class Fingerprint:
         """Add the model, and how it is sampled. Collective."""
         model = self._inputs.model
         spaces = [each.space for each in (*model.unknowns, *model.states) if not each.space.scalar]
-        origin = np.nan_to_num(spaces[0].points[0])
-        points = np.nan_to_num(np.vstack([space.points for space in spaces]) - origin)
+        points = concatenated([space.points for space in spaces])
+        origin = np.nan_to_num(points[0])
+        points = np.nan_to_num(points - origin)
         self.record = {"mesh": points, "mesh position": origin, **model.signature(self._y, self._u), **self.record}
         tolerance = self._inputs.solver_options.get(TOLERANCE, 0.0)
         self._add_plain({"method": method, **options, TOLERANCE: tolerance})

@@ -18,7 +18,7 @@ from ..models.base import AnyModel, StateLayout, end_to_end, kept_entries
 from ..parallel.team import Team
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.layout import Layout
-from ..posterior.posterior import Posterior
+from ..posterior.posterior import Posterior, extreme_samples
 from ..problem.arguments import checked_model
 from ..problem.outline import require_same_arguments
 from ..problem.terms import Nodal
@@ -126,9 +126,19 @@ def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Poste
     solved = record.get("solved_state") if record["settings"].get("residual_variance") else stored_map.u
     if solved is None:
         warn(f"{path} does not record its model, so its states are those of the model that was inverted", model.comm)
-    elif not is_solution(model, stored_map.y, solved):
+    elif not is_solution(model, stored_map.y, solved) or not _solves_the_tails(posterior, model):
         return _solved_again(posterior, model)
     return posterior
+
+
+def _solves_the_tails(posterior: Posterior, model: AnyModel) -> bool:
+    """Whether ``model`` gives the states of the extreme samples, if the inverted model did. Collective."""
+    if posterior.settings.get("residual_variance") or posterior.draws.method == "laplace":
+        return True
+    try:
+        return all(is_solution(model, *posterior.arrays(index)) for index in extreme_samples(posterior))
+    except SolveError:
+        return False
 
 
 def _solved_state(posterior: Posterior) -> Array | None:

@@ -13,16 +13,15 @@ from pyadjoint import no_annotations
 from ..arrays import Array
 from ..data.timeline import Timeline
 from ..equations.combination import Combination
-from ..equations.forms import owned_values
+from ..equations.forms import owned_values, set_owned_values
 from ..equations.operation import Operation
 from ..equations.plain import PlainEquation
 from ..equations.prescribed import Dirichlet, Interpolation
-from ..equations.sources import is_plain
+from ..equations.sources import is_plain, separated
 from ..equations.variables import Moment, holds, in_order, name_of, terminals
 from ..errors import USE_SIMULATION, InputError
 from ..pyop2_internals import write_count
 from ..spaces.elements import is_real
-from ..spaces.space import Space
 from ..spaces.unknowns import Unknowns
 from .base import Experiment
 from .chain import Arrays, Link, Step, Value, evaluated
@@ -31,6 +30,9 @@ from .reading.track import Context, Track
 from .solution import Solution
 from .stepping import Stepping
 from .validation import checked_form, checked_options, checked_times
+
+#: A state solves a step if it leaves this share of the residual that the previous state does.
+SOLVED = 1e-4
 
 
 class Evolution(Experiment):
@@ -91,8 +93,35 @@ class Evolution(Experiment):
             raise InputError("the times are uneven, so the form must be told each step's length: pass step=dt")
         # Zeros say nothing yet, since the user may fill them later.
         self._copies_as_made = [each for each in _copies(self._F, self.unknowns) if _has_values(each, self.comm)]
-        self._was_spent = initial is None and _may_be_spent(previous, state)
+        #: Whether ``previous`` looked like the end of a time loop when the model was made.
+        self._was_spent = initial is None and self._may_be_spent()
         self._read_first()
+
+    def _may_be_spent(self) -> bool:
+        """Whether ``previous`` and the state look as a time loop of the user's leaves them. Collective.
+
+        A loop that copies the state after each step leaves them equal. One that copies it before each step leaves a
+        state that solves the step from ``previous``.
+        """
+        space = self.state_space
+        if not _was_overwritten(self.state, space.comm):
+            return False
+        before, after = space.gather(self.previous), space.gather(self.state)
+        if np.array_equal(before, after):
+            return any(np.ptp(before[field]) for field in space.blocks)  # A uniform one was most likely assigned.
+        if not _was_overwritten(self.previous, space.comm):
+            return False
+        return bool(self._residual_norm(self.state) < SOLVED * self._residual_norm(self.previous))
+
+    def _residual_norm(self, state: fd.Function) -> float:
+        """The norm of the user's form with ``state`` as the state, in the rows that have no condition."""
+        integrals, sources = separated(self._F)
+        residual = fd.assemble(ufl.replace(integrals, {self.state: state.copy(deepcopy=True)}))
+        if sources:
+            set_owned_values(residual, owned_values(residual) + sources.values())
+        for bc in self.bcs:
+            bc.zero(residual)
+        return float(residual.dat.norm)
 
     def track(self, context: Context) -> Track:
         return _TimeSteps(context, self)
@@ -162,11 +191,13 @@ class _TimeSteps(EquationTrack):
         symbols = in_order(terminals(model._initial) - {model.time_constant, model.step_constant})
         known = [part for each in symbols for part in self.scope.at_start.known_parts(each)]
         has_changed = self.context.snapshot.differs(model.as_made, known)
-        if model._was_spent and known and (not has_changed or _may_be_spent(model.previous, model.state)):
+        # A model that was made after the loop may be used once previous has been set back.
+        if model._was_spent and known and (not has_changed or model._may_be_spent()):
             raise InputError(
-                "previous equals the state, as it does once a time loop has run. If yours has, set previous back to "
-                "the initial state. If it holds the initial state, say so with initial=previous"
+                "previous and the state are as a time loop leaves them. If previous holds the initial state, say so "
+                "with initial=previous. If it holds the end of your loop, set it back"
             )
+        # One that was made before the loop may not be used until then.
         if has_changed and not model._was_spent:
             raise InputError(
                 "the initial state has changed since the Evolution was made. If a time loop of yours has overwritten "
@@ -249,13 +280,9 @@ def _has_values(function: fd.Function, comm: MPI.Comm) -> bool:
     return bool(comm.allreduce(bool(owned_values(function).any()), MPI.LOR))
 
 
-def _may_be_spent(previous: fd.Function, state: fd.Function) -> bool:
-    """Whether ``previous`` looks as a time loop leaves it: equal to a state that was solved for, and not uniform."""
-    space = Space(state.function_space())
-    values = space.gather(previous)
-    is_solved_for = space.comm.allreduce(write_count(state) > 2, MPI.LOR)
-    varies = any(np.ptp(values[field]) for field in space.blocks)
-    return bool(is_solved_for and varies and np.array_equal(values, space.gather(state)))
+def _was_overwritten(function: fd.Function, comm: MPI.Comm) -> bool:
+    """Whether it was written more often than by one assignment or interpolation, which counts as at most two writes."""
+    return bool(comm.allreduce(write_count(function) > 2, MPI.LOR))
 
 
 def _checked_number(name: str, given: Any) -> Any:

@@ -367,23 +367,23 @@ def sample(
 
 
 def _require_faithful_in_the_tails(posterior: Posterior, problem: Problem) -> None:
-    """Run the user's program at the extreme samples, which may take a branch that the MAP does not. Collective.
+    """Run the user's program at the extreme samples, which may take a branch that the MAP does not. Collective."""
+    for index in extreme_samples(posterior) if problem.model.is_recorded else ():
+        with suppress(SolveError):  # A draw of the Laplace approximation need not have a solution.
+            coefficients = np.array(posterior.coefficients[index])
+            problem.require_faithful(coefficients, posterior.ensemble, f"at sample {index}, one of the most extreme")
 
-    Those are the samples with the least and the greatest value, and mean, of each unknown and of the state.
-    """
-    if not problem.model.is_recorded:
-        return
-    places = [part.place for part in problem.model.unknowns.parts]
+
+def extreme_samples(posterior: Posterior) -> list[int]:
+    """The samples with the least and the greatest value, and mean, of each unknown and of the state."""
+    places = [part.place for part in posterior.model.unknowns.parts]
 
     def extremes(index: int) -> list[float]:
         y, u = posterior._kept_arrays(index)
         fields = [*(y[place] for place in places), u[~np.isnan(u)]]
         return [each for field in fields for each in (field.max(), -field.min(), field.mean(), -field.mean())]
 
-    for index in np.unique(np.argmax([extremes(index) for index in range(len(posterior))], axis=0)):
-        with suppress(SolveError):  # A draw of the Laplace approximation need not have a solution.
-            coefficients = np.array(posterior.coefficients[index])
-            problem.require_faithful(coefficients, posterior.ensemble, f"at sample {index}, one of the most extreme")
+    return np.unique(np.argmax([extremes(index) for index in range(len(posterior))], axis=0)).tolist()
 
 
 def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble: fd.Ensemble | None) -> Posterior:

@@ -5,7 +5,9 @@ Each folder of results has a hidden record of the SHA-256 of what was written th
 
 import hashlib
 import json
-from collections.abc import Collection, Mapping
+import os
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..errors import InputError
@@ -19,6 +21,8 @@ RUN_RESULTS = (
     *("report.html", "wells.csv", "wells.xlsx", "budget.csv", "values.csv", "fields.vtu", "results.gpkg"),
     *("site.png", "parameter.png", "state.png", "flow.png", "residuals.png", "fit.png", "held_out.png"),
 )
+#: The library's own results that a user may edit. The library refuses a folder in which they are another program's.
+LIBRARY_RESULTS = ("fields.csv", "summary.json")
 
 
 def foreign_files(folder: Path, names: Collection[str], inputs: Inputs) -> list[str]:
@@ -29,9 +33,11 @@ def foreign_files(folder: Path, names: Collection[str], inputs: Inputs) -> list[
 
     def is_ours(name: str) -> bool:
         path = folder / name
-        return _checksum(path) in record.get(name, ()) and not any(map(path.samefile, inputs.checksums))
+        return (
+            path.exists() and _checksum(path) in record.get(name, ()) and not any(map(path.samefile, inputs.checksums))
+        )
 
-    return [name for name in names if (folder / name).exists() and not is_ours(name)]
+    return [name for name in names if os.path.lexists(folder / name) and not is_ours(name)]
 
 
 def require_replaceable(folder: Path, names: Collection[str], inputs: Inputs) -> None:
@@ -53,11 +59,35 @@ def write_outputs(folder: Path, files: Mapping[str, bytes], inputs: Inputs) -> N
         write_atomically(folder / name, content)
 
 
+def require_unedited_library_results(folder: Path, inputs: Inputs) -> None:
+    require_replaceable(folder, [name for name in LIBRARY_RESULTS if name in _record(folder)], inputs)
+
+
+@contextmanager
+def library_writing(folder: Path) -> Iterator[None]:
+    """Inside, the library's results have no checksums, so that a kill does not make them look edited. For one rank."""
+    record = {name: checksums for name, checksums in _record(folder).items() if name not in LIBRARY_RESULTS}
+    was_recorded = record != _record(folder)
+    if was_recorded:
+        write_atomically(folder / RECORD, json.dumps(record))
+    has_finished = False
+    try:
+        yield
+        has_finished = True
+    finally:
+        if was_recorded or has_finished:
+            checksums = {name: [_checksum(folder / name)] for name in LIBRARY_RESULTS}
+            write_atomically(folder / RECORD, json.dumps(record | checksums))
+
+
 def _record(folder: Path) -> dict[str, list[str]]:
     if not (path := folder / RECORD).exists():
         return {}
     with reading(path):
-        return json.loads(path.read_bytes())
+        record = json.loads(path.read_bytes())
+    if not isinstance(record, dict) or not all(isinstance(each, list) for each in record.values()):
+        raise InputError(f"{path} is damaged: delete it")
+    return record
 
 
 def _holds_unrecorded_run(folder: Path) -> bool:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import firedrake as fd
@@ -15,7 +15,7 @@ from ..inversion import invert
 from ..posterior.posterior import Posterior
 from .arguments import pose
 from .checks.plausibility import what_to_check
-from .outputs import RUN_RESULTS, require_replaceable, write_outputs
+from .outputs import RUN_RESULTS, library_writing, require_replaceable, require_unedited_library_results, write_outputs
 from .report.exports import as_csv, as_vtk, as_workbook, packed
 from .report.figures import (
     any_script,
@@ -42,8 +42,10 @@ def run_site(site: Site, out: Path, samples: int) -> Verdict:
     posed = pose(site, ensemble.comm)
     team = posed.model.team(ensemble)
     team.once(lambda: require_replaceable(out, RUN_RESULTS, site.ground.inputs))
+    team.once(lambda: require_unedited_library_results(out, site.ground.inputs))
     with locked(out, team):
-        with errors_in_plain_words(site), warnings.catch_warnings():
+        recording = library_writing(out) if team.comm.rank == 0 else nullcontext()
+        with recording, errors_in_plain_words(site), warnings.catch_warnings():
             # The verdict tells of these too, in other words.
             warnings.filterwarnings("ignore", ".*(left out|take more moves)", InversionWarning)
             posterior = invert(

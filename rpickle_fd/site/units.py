@@ -22,6 +22,7 @@ TIMES = {
     "min": (60.0, "minutes?"),
     "h": (3600.0, "hrs?|hours?"),
     "d": (86400.0, "days?"),
+    "month": (365.25 * 86400 / 12, "mo|months"),
     "yr": (365.25 * 86400, "a|y|years?"),
 }
 CUBIC_FEET_PER_GALLON = 231 / 1728

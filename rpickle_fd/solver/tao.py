@@ -26,7 +26,7 @@ def default_gatol(size: float, tighten: float = 1.0) -> float:
 
 @dataclass(frozen=True)
 class Minimum:
-    """Where a minimization ended. ``failure`` is the cause of a breakdown. It ``stalled`` if no step lowered the loss."""
+    """Where a minimization ended. It ``stalled`` if no step lowered the loss. ``failure`` names a breakdown."""
 
     point: Point
     loss: float

@@ -197,7 +197,7 @@ def warmed(offset, source_is_set, **options):
 
 @pytest.mark.parametrize("offset", [0, 300])
 def test_a_step_that_is_not_the_recorded_one_is_named_whatever_the_offset(offset):
-    with pytest.raises(rp.InputError, match="part at the solve for the Function 'u'.*keeps no matrix"):
+    with pytest.raises(rp.InputError, match="part at the solve for the Function 'u'.*keeps a matrix"):
         rp.Simulation(*warmed(offset, fd.Function.assign, problem={"constant_jacobian": True}))
     with pytest.raises(rp.InputError, match="part at the assignment to the Function 'source'.*time 0.2.*in place"):
         rp.Simulation(*warmed(offset, lambda source, rate: source.dat.data.fill(rate)))

@@ -58,8 +58,9 @@ def test_an_initial_state_that_a_loop_has_spent(bar):
     bar.u.assign(bar.old.interpolate(fd.sin(fd.pi * bar.x)))
     before = bar.evolution()
     start = before.frozen().solve(np.zeros(1))[0]
-    fd.solve(bar.step(bar.k) == 0, bar.u, bar.bc)
-    bar.old.assign(bar.u)
+    for _ in range(2):
+        fd.solve(bar.step(bar.k) == 0, bar.u, bar.bc)
+        bar.old.assign(bar.u)
     after = bar.evolution()
     for model, message in ((before, "has changed since"), (after, "initial=previous")):
         with pytest.raises(rp.InputError, match=message):
@@ -69,6 +70,17 @@ def test_an_initial_state_that_a_loop_has_spent(bar):
     )
     bar.old.interpolate(fd.sin(fd.pi * bar.x))
     assert all(np.array_equal(model.frozen().solve(np.zeros(1))[0], start) for model in (before, after))
+
+
+def test_an_initial_state_that_a_loop_has_spent_which_copies_before_each_step(bar):
+    bar.u.interpolate(fd.sin(fd.pi * bar.x))
+    for _ in range(3):
+        bar.old.assign(bar.u)
+        fd.solve(bar.step(bar.k) == 0, bar.u, bar.bc)
+    with pytest.raises(rp.InputError, match="initial=previous"):
+        bar.evolution().frozen()
+    bar.old.interpolate(fd.sin(fd.pi * bar.x))
+    assert bar.evolution().frozen().solve(np.zeros(1))[0].max() == pytest.approx(1)
 
 
 def test_a_number_that_may_be_a_lagged_copy(bar):
@@ -102,6 +114,15 @@ def test_loaded_states_are_those_of_the_model_that_is_given(bar, tmp_path, optio
     for each in (scenario, rp.load(tmp_path / "again")):
         assert np.allclose(each.evaluate(lambda y, u: u * dx), 8.001 / 8 * volumes, rtol=1e-9, atol=0)
         assert fd.assemble(each.state.mean * dx) == pytest.approx(8.001 / 8 * volumes.mean(), rel=1e-9)
+
+
+def test_a_scenario_that_differs_only_in_the_tail_gets_its_own_states(bar, tmp_path):
+    rough = rp.Observations([0.5], [1.0], 0.3)
+    first = rp.invert(bar.model(bar.k), None, rough, prior=rp.Normal(0, 0.3), samples=20, out=tmp_path, **QUICK)
+    drain = 1e4 * fd.max_value(bar.u - 1.05, 0) * bar.v * dx(degree=2)
+    drained = rp.load(tmp_path, rp.Model(bar.residual(bar.k) + drain, bar.k, bar.u, bar.bc))
+    highest = [each.evaluate(lambda y, u: u.dat.data_ro.max()).max() for each in (first, drained)]
+    assert highest[0] > 1.2 and highest[1] < 1.06
 
 
 def test_a_branch_that_only_the_tail_takes_is_caught(bar):
@@ -158,6 +179,10 @@ def test_every_failed_solve_is_a_solve_error(bar):
         ([[1e5, 0.1], [1e5, 99999]], "99999"),
         ([99999, 101325], None),
         ([99999], None),
+        ([-5100, -5200, -9999, -5150], "-9999"),
+        ([1.0, 2.0, -99.9, 65535], "-99.9"),
+        ([1.0, 2.0, -(2**31)], "-2.14748e.09"),
+        ([-60, -99, -140], None),
         ([3e18, 1e21], None),
         ([1e21, 5e22], None),
     ],
@@ -178,7 +203,7 @@ def test_laplace_blames_nonlinearity_only_if_the_map_fits(bar):
     assert "Check their values and noise" in said and "nonlinear" not in said
 
 
-def test_an_unknown_on_a_mesh_of_another_dimension(bar):
+def test_an_unknown_on_a_mesh_of_another_dimension(bar, tmp_path):
     """The state is uniform, and equal to the integral of the unknown. The posterior is linear-Gaussian."""
     square = fd.UnitSquareMesh(2, 2)
     u, rate = fd.Function(fd.FunctionSpace(square, "CG", 1)), fd.Function(fd.FunctionSpace(square, "R", 0))
@@ -190,7 +215,7 @@ def test_an_unknown_on_a_mesh_of_another_dimension(bar):
 
     model, kernel = rp.Simulation(run, bar.y), rp.Matern(1.5, 1.0, 0.3)
     cores, data = rp.Observations([0.0], [0.2], 0.1), rp.Observations([[0.6, 0.4]], [1.0], 0.1)
-    posterior = rp.invert(model, cores, data, prior=rp.GaussianPrior(kernel), samples=2, method="laplace")
+    posterior = rp.invert(model, cores, data, prior=rp.GaussianPrior(kernel), samples=2, method="laplace", out=tmp_path)
     nodes = model.parameter_space.points
     G = np.array([nodes[:, 0] == 0, np.where(np.isin(nodes[:, 0], [0, 1]), 0.05, 0.1)])
     C = kernel(nodes, nodes)

@@ -42,6 +42,10 @@ def test_a_run_with_no_record_is_extended_and_a_damaged_one_says_what_to_do(site
     (tmp_path / RECORD).unlink()
     assert command(capsys, "run", site, "--out", tmp_path, "--samples", 4).status == 0
     assert "4 posterior samples" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    written = (tmp_path / "fields.csv").read_text()
+    (tmp_path / "fields.csv").write_text(f"{written}my note")
+    assert "fields.csv would be overwritten" in command(capsys, "run", site, "--out", tmp_path, "--samples", 5).text
+    (tmp_path / "fields.csv").write_text(written)
     (tmp_path / "checkpoint" / "inputs.npz").write_bytes(b"PK")
     done = command(capsys, "run", site, "--out", tmp_path)
     assert done.status == 2 and "inputs.npz is damaged" in done.text and "run into another folder" in done.text

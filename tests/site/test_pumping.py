@@ -12,6 +12,7 @@ from rpickle_fd.site.site import read_site
 
 UNITS = '[units]\nlength = "m"\ntime = "d"\n'
 YEARS = "well_id,x,y,year,Q\nP1,300,500,2020,290\nP1,300,500,2021,300\nP1,300,500,2022,340\nP2,700,500,2020,50\n"
+REPLACED = "name,x,y,year,Q\nA,300,500,2020,600\nB,700,500,2021,600\nB,700,500,2022,600\n"
 LAYERS = "x,y,layer,Q\n300,500,1,200\n300,500,2,200\n"
 
 
@@ -35,6 +36,8 @@ def rates(folder, content, keys='rate = "Q"', units=UNITS, name="use.csv"):
         ("pumpage (m3 s-1)", 86400),
         ("Q_gpm", 5.450993),
         ("GPM", 5.450993),
+        ("RateGPM", 5.450993),
+        ("Q (m3/month)", 12 / 365.25),
         ("Q (MGD)", 3785.412),
         ("Q (cfs)", 2446.576),
         ("Use (acre-ft/yr)", 1233.482 / 365.25),
@@ -47,7 +50,8 @@ def test_the_unit_of_a_rate_is_converted(tmp_path, heading, cubic_metres_a_day):
 
 
 @pytest.mark.parametrize(
-    "heading", ["Q (m3)", "Q (acre-feet)", "Q_af", "Q (Mm3/yr)", "Q (m/d)", "Q (1000 m3/d)", "Q_m3"]
+    "heading",
+    ["Q (m3)", "Q (acre-feet)", "Q_af", "Q (Mm3/yr)", "Q (m/d)", "Q (1000 m3/d)", "Q_m3", "Q_ls", "Q_hm3a", "Q_igpm"],
 )
 def test_a_heading_that_is_no_volume_per_time_is_refused(tmp_path, heading):
     with pytest.raises(rp.InputError, match="use.csv.*(not a known unit|cannot be made out|scale factor)"):
@@ -111,3 +115,39 @@ def test_monthly_rates_in_a_workbook_with_positions_in_a_gis_file(tmp_path):
     keys = 'rate = "Q"\nname = "Permit"\nperiod = ["2021-04", "2021-06"]\n'
     keys += 'positions = { file = "permits.gpkg", name = "PERMIT_NO" }'
     assert rates(tmp_path, None, keys, name="use.xlsx") == pytest.approx({"a-1": 5 * 86.4})
+
+
+@pytest.mark.parametrize(
+    "content, keys, expected",
+    [
+        ("name,x,y,Q,unit\nA,300,500,5,L/s\nB,700,500,10,gpm\n", "", {"A": 432, "B": 54.50993}),
+        ("name,x,y,Q,Q_unit\nA,300,500,5,L/s\n", 'columns.unit = "Q_unit"', {"A": 432}),
+        ("name,x,y,Q,Q_unit\nA,300,500,5,L/s\n", "", 'columns.unit = "Q_unit"'),
+        ("name,x,y,Q,unit\nA,300,500,5,buckets\n", "", "'5 buckets'"),
+        (",,,Rate (L/s)\nname,x,y,Q\nA,300,500,5\n", "", r'rate = "Q \(L/s\)"'),
+        ("name,x,y,year,Q\nA,300.4,500.2,2020,500\nA,300,500,2021,300\n", "", {"A": 400}),
+        ("name,x,y,year,layer,Q\n" + 2 * "A,300,500,2020,1,100\nA,300,500,2020,2,200\n", 'combine = "sum"', {"A": 300}),
+        ("name,x,y,date,Q\nA,300,500,2020-01-01,1\nA,300,500,2020/01/01,1\nA,300,500,2021-01-01,4\n", "", {"A": 2.5}),
+        ("name,x,y,year,Q\nA,300,500,2020,-5\nA,300,500,1990,9\n", "period = [2020, 2020]", "no rate is positive"),
+        ("name,x,y,Q\nA,300,500,-5\nB,-9e3,500,9\n", 'leave_out = ["outside"]', "no rate is positive"),
+        (REPLACED, "", "the well A end before those of B begin"),
+        (REPLACED, 'missing = "zero"', {"A": 200, "B": 400}),
+        (REPLACED, 'missing = "mean"', {"A": 600, "B": 600}),
+    ],
+)
+def test_a_rate_is_right_or_refused(tmp_path, content, keys, expected):
+    if isinstance(expected, str):
+        with pytest.raises(rp.InputError, match=f"use.csv.*{expected}"):
+            rates(tmp_path, content, f'rate = "Q"\n{keys}')
+    else:
+        assert rates(tmp_path, content, f'rate = "Q"\n{keys}') == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_rate_that_is_merged_over_two_wells_is_refused(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["name", "x", "y", "Q"], ["A", 300, 500, 600], ["B", 700, 500]):
+        book.active.append(row)
+    book.active.merge_cells("D2:D3")
+    book.save(tmp_path / "use.xlsx")
+    with pytest.raises(rp.InputError, match="merged cells D2:D3"):
+        rates(tmp_path, None, name="use.xlsx")

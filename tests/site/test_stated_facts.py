@@ -37,7 +37,10 @@ def write_uniform(path, values, crs=None, unit=None, bounds=OUTLINE.bounds):
     transform = rasterio.transform.from_bounds(*bounds, 20, 10)
     with rasterio.open(path, "w", "GTiff", 20, 10, len(values), crs, transform, "float32") as raster:
         raster.write(np.ones((len(values), 10, 20), "float32") * np.reshape(values, (-1, 1, 1)))
-        raster.units = [unit or ""] * len(values)
+        if unit == "metadata":
+            raster.update_tags(units="ft")
+        else:
+            raster.units = [unit or ""] * len(values)
 
 
 @pytest.mark.parametrize(
@@ -45,6 +48,7 @@ def write_uniform(path, values, crs=None, unit=None, bounds=OUTLINE.bounds):
     [
         ("EPSG:26914", "ft", "", 30.48),
         ("EPSG:26914+6360", None, "", 30.48006),
+        ("EPSG:26914", "metadata", "", 30.48),
         ("EPSG:26914", "unspecified", ', unit = "cm"', 1),
         ("EPSG:26914", "Pa", "", None),
     ],
@@ -224,6 +228,7 @@ def workbook(folder, rows, change, **options):
         ("head", '0.00,"km"', 330),
         ("head", r'_(* #,##0.00_);_(* \(#,##0.00\);_(* "-"??_);_(@_)', 330),
         ("head", "0.00E+00", 330),
+        ("head", "0.0 [$ft-409]", 100.584),
         ("head", '[<1]"<1";0.0', 330),
         ("head", '"<"0.0', 'leave_out = ["censored"]'),
         ("head", '[>=300]">"0;0.0', 'leave_out = ["censored"]'),
@@ -276,3 +281,37 @@ def test_a_strict_workbook_is_told_apart_from_an_empty_one(tmp_path):
             strict.writestr(name, re.sub(pattern, rb"purl.oclc.org/ooxml/\1", usual.read(name)))
     with pytest.raises(rp.InputError, match="Strict Open XML"):
         read_wells(tmp_path / "strict.xlsx")
+
+
+def test_a_raster_of_depths_is_refused_and_an_integer_fill_value_is_a_gap(tmp_path):
+    bounds = moved(OUTLINE.buffer(99), "EPSG:26914").bounds
+    write_uniform(tmp_path / "b.tif", [30], "EPSG:26914+5715", bounds=bounds)
+    path = site_of(tmp_path, ENDS, 'thickness = "b.tif"', "outline.shp", "EPSG:26914")
+    with pytest.raises(rp.InputError, match="b.tif holds depths"):
+        read_aquifer(path)
+    write_uniform(tmp_path / "b.tif", [30], "EPSG:26914", bounds=bounds)
+    with rasterio.open(tmp_path / "b.tif", "r+") as raster:
+        raster.write(np.array([[65535]], "float32"), 1, window=((5, 6), (5, 6)))
+    assert np.allclose(read_aquifer(path).thickness, 30)
+
+
+@pytest.mark.parametrize(
+    "header, cells, message",
+    [
+        ("longitude (ED50),latitude (ED50),datum", ["NAP", "NAP"], None),
+        ("longitude,latitude,datum", ["ED50", "ed50"], None),
+        ("longitude,latitude,EPSG", ["4230", "4230"], None),
+        ("longitude,latitude,datum", ["ED50", "WGS84"], "several systems"),
+        ("x,y,datum", ["ED50", "ED50"], "says that its positions are in ED50"),
+    ],
+)
+def test_the_datum_that_a_table_states(tmp_path, header, cells, message):
+    point = np.array([[500200.0, 5200250.0]])
+    frame = Frame.around(point, None, "EPSG:32632", "m", "")
+    east, north = pyproj.Transformer.from_crs(32632, 4230, always_xy=True).transform(*point[0])
+    (tmp_path / "wells.csv").write_text(f"{header},head\n" + "".join(f"{east},{north},{cell},1\n" for cell in cells))
+    if message:
+        with pytest.raises(rp.InputError, match=message):
+            read_wells(tmp_path / "wells.csv", frame=frame)
+    else:
+        assert np.allclose(read_wells(tmp_path / "wells.csv", frame=frame).points, point, rtol=0, atol=0.1)

@@ -12,6 +12,7 @@ from sites import command, edit, stored, write_features
 
 import rpickle_fd as rp
 from rpickle_fd.site.site import read_site
+from rpickle_fd.site.units import Units
 from rpickle_fd.site.wells.wells import read_wells
 
 LEVELS = "Well;date;DTW (m)\nb-1;2021-03-01;2,5\nB-1;2021-04-01;3,5\n007;2021-03-01;1\n"
@@ -105,3 +106,28 @@ def test_a_head_above_a_wells_ground_is_told_of(tmp_path, capsys):
     )
     said = command(capsys, "forward", path, "--field", 100, "--out", tmp_path / "out").text
     assert "The predicted head is above the ground at low (by 2.0)." in said
+
+
+def test_of_two_headings_that_mean_the_same_that_of_the_levels_counts(tmp_path):
+    (tmp_path / "sites.csv").write_text("name,x,y,head,date\nA,1,2,99,2020-03-01\n")
+    levels = "name,sample date,GWE\nA,2020-06-01,101.8\nA,1990-06-01,103\n"
+    assert read(tmp_path, levels, positions={"file": tmp_path / "sites.csv"}, period=[2020, 2020]).head == [101.8]
+
+
+@pytest.mark.parametrize(
+    "content, heads",
+    [
+        ("name,x,y,head,unit\nA,1,2,100,ft\nB,5,2,31,m\n", [30.48, 31]),
+        ("name,x,y,head,unit\nA,1,2,30,Upper sand\n", [30]),
+        ("name,x,y,head\nA,200.4,250.3,30\nA,200,250,30\n", [30]),
+        ("name,x,y,head,status\nA,1,2,30,No pumping\nB,5,2,31,Not flowing\nC,9,2,32,non-artesian\n", [30, 31, 32]),
+        ("name,x,y,head,year,well depth\nA,1,2,30,2020,10\nA,1,2,31,2021,10.0\n", [30.5]),
+    ],
+)
+def test_what_other_columns_say_of_a_head(tmp_path, content, heads):
+    assert read(tmp_path, content, units=Units("m", "d")).head == pytest.approx(heads)
+
+
+def test_open_intervals_tell_screens_apart(tmp_path):
+    with pytest.raises(rp.InputError, match="several screens, with 5-10"):
+        read(tmp_path, "name,x,y,head,year,open interval (m)\nA,1,2,30,2020,5-10\nA,1,2,31,2021,80-90\n")

@@ -24,8 +24,9 @@ WRONG_SOLVE = 0.1
 ROUNDING = 1e-10
 
 _OF_A_SOLVE = (
-    "Tighten its tolerances, and see that it has one solution, keeps no matrix that was assembled before the call or "
-    "changed through PETSc, and is not lumped by its preconditioner alone"
+    "If it keeps a matrix that was assembled before the call or changed through PETSc, assemble that from its form "
+    "inside the program. Otherwise tighten its tolerances, and see that it has one solution and is not lumped by its "
+    "preconditioner alone"
 )
 _OF_ANOTHER = (
     "The tape misses one of that call's options, or a write to .dat.data just before an operation in place: use assign"

@@ -163,7 +163,7 @@ class FreeTerms(Terms):
         def descend() -> MapEstimate:
             with Minimizer(self.size, *options, TIGHTER) as minimize:
                 result = minimize(self.at(self.start), *zeros)
-                if result.stalled and not result.converged:
+                if not result.converged and (result.stalled or result.failure):
                     ends = map(Explorer(self, self.start).rough, range(first_batch(self)))
                     end = next((end for end in ends if end and end.converged and end.loss < result.loss), None)
                     result = result if end is None else minimize(self.at(end.coefficients), *zeros)

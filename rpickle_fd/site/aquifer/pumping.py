@@ -19,7 +19,7 @@ from ..wells.faults import Fault, settle
 from ..wells.rates import PumpingWell, read_rates
 
 #: The keys of a ``[[pumping]]`` that mean something only for a file.
-_OF_FILES = ("positions", "columns", "only", "period", "date_format", "positive", "combine")
+_OF_FILES = ("positions", "columns", "only", "period", "date_format", "positive", "combine", "missing")
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,3 +104,15 @@ def _settle(inputs: Inputs, frame: Frame, grid: Grid, pumps: list[Pump], is_outs
     assert path is not None
     remarks = settle(path, faults, entry.get("leave_out", ()), hint, "its [[pumping]]")
     inputs.remarks += [f"{entry['file']}: {remark}" for remark in remarks]
+    if isinstance(entry["rate"], str) and "positive" not in entry:
+        _require_sign(path, np.array([pump.rate for pump in pumps])[~is_outside])
+
+
+def _require_sign(path: Path, rates: Array) -> None:
+    """Only the ``rates`` that are used count, and not those outside the aquifer or the period."""
+    if (rates < 0).any() and not (rates > 0).any():
+        raise InputError(
+            f"{path}: no rate is positive among those that are used. If negative rates take water out, as in MODFLOW, "
+            'write positive = "injection" under its [[pumping]]. If these wells all inject, write '
+            'positive = "extraction"'
+        )

@@ -88,7 +88,10 @@ def picked(path: Path, layers: list[Features], place: str, choice: dict[str, Any
             raise InputError(f"{place}: {path} has no such feature; {known_tags(layers)}. With no tag, all are taken")
         return found
     if len(layers) > 1:
-        raise InputError(f"{place}: {path} has the layers {some([each.layer for each in layers])}: name one as layer")
+        raise InputError(
+            f"{place}: {path} has the layers {some([each.layer for each in layers])}: name one as layer, beside the "
+            "name of the file"
+        )
     return layers[0]
 
 

@@ -125,6 +125,11 @@ def stated_system(name: Any) -> Any:
     return crs if (crs.is_projected or crs.is_geographic or has_unit) and not crs.name.startswith("Undefined") else None
 
 
+def is_depth(name: Any) -> bool:
+    """Whether the system that a file states has a vertical axis that points down."""
+    return any(axis.direction == "down" for axis in extra("pyproj", "gis").CRS.from_user_input(name).axis_info)
+
+
 def unit_of(crs: Any) -> str | None:
     """The symbol of the unit of a plane's axes."""
     return next((name for name, (size, _) in LENGTHS.items() if _ratio(_metres(crs), size) == 1), None)

@@ -1,5 +1,6 @@
 """A band of a raster: its unit, and its values at points of the mesh."""
 
+import re
 import sqlite3
 import warnings
 from collections.abc import Iterator
@@ -15,9 +16,9 @@ from ...arrays import Array
 from ...data.fill_values import are_codes
 from ...errors import InputError
 from ...extras import extra
-from ..text import some
+from ..text import reading, some
 from .features import has_features
-from .frame import Frame, chosen_system, stated_system
+from .frame import Frame, chosen_system, is_depth, stated_system
 
 #: A raster that was clipped to the outline has gaps along it. Those within this many pixels of a value take that.
 GAP = 1.5
@@ -50,8 +51,13 @@ class Raster:
                 raise InputError(f"{place} does not say where its pixels lie")
             if (band is None and raster.count != 1) or (band or 1) > raster.count:
                 raise InputError(f"{place} has {raster.count} bands: choose one, as in band = 1")
-            crs = crs or stated_system(raster.crs and raster.crs.to_wkt())
-            return cls(source, place, band or 1, crs, raster.units[(band or 1) - 1] or None)
+            wkt = raster.crs and raster.crs.to_wkt()
+            if crs is None and wkt and is_depth(wkt):
+                raise InputError(
+                    f"{place} holds depths, by its vertical system. Give elevations, or if it holds no depths, name "
+                    "its horizontal system with crs"
+                )
+            return cls(source, place, band or 1, crs or stated_system(wkt), _stated_unit(raster, band or 1, path))
 
     def at(self, points: Array, frame: Frame, smooth: bool) -> Array:
         """Return NaN where the raster has no value. If ``smooth``, it is bilinear between pixels."""
@@ -69,6 +75,17 @@ def is_raster(path: Path, layer: str | None) -> bool:
             kinds = dict(database.execute("SELECT table_name, data_type FROM gpkg_contents"))
             return kinds[layer] != "features" if layer in kinds else "features" not in kinds.values()
     return not has_features(path)
+
+
+def _stated_unit(raster: Any, band: int, path: Path) -> str | None:
+    """GDAL's unit of the band; or else one that GDAL skips, in the metadata or in an ArcInfo grid's ``.prj``."""
+    tags = {key.lower(): value for key, value in (raster.tags() | raster.tags(band)).items()}
+    stated = raster.units[band - 1] or tags.get("units") or tags.get("unit")
+    if not stated and (sidecar := path.with_suffix(".prj")).is_file():
+        with reading(sidecar):
+            found = re.search(r"^Zunits\s+(?!NO\b)(\w+)", sidecar.read_text("latin-1"), re.IGNORECASE | re.MULTILINE)
+        stated = found and found[1]
+    return stated or None
 
 
 @contextmanager

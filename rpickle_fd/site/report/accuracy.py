@@ -48,7 +48,9 @@ def precision(site: Site, heads: Predicted, cells: Mapping[str, Array], budget: 
     flows = f"Flows: {mean}{units.suffix(3, True)} enters the aquifer" + f", or between {low} and {high}" * (
         low != high
     )
-    outliers = f" That does not hold for wells like the {heads.wild.sum()} that the model cannot match."
+    outliers = (
+        f" The model cannot match {counted(int(heads.wild.sum()), 'well')}, and others like that may be further off."
+    )
     return [
         f"Heads: to {typical} in a typical place, and to {widest} where they are least known."
         + outliers * bool(heads.wild.any()),

@@ -75,8 +75,8 @@ def above_ground(site: Site, cell_heads: Array, well_heads: Array) -> list[Conce
         findings.append(f"The predicted head is above the ground at {listing}.")
         places.append(some([wells.mentions[k] for k in rows], 3))
     action = (
-        f"Unless the aquifer is artesian at {' and at '.join(places)}, where the head is above the ground, add the "
-        "drain or spring that takes the water there, or check the recharge."
+        f"Heads are above the ground at {' and at '.join(places)}. Unless the aquifer is artesian there, add the drain "
+        "or spring that takes the water, or check the recharge."
     )
     return [Concern(" ".join(findings), action)] if findings else []
 

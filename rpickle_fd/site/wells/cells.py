@@ -8,9 +8,9 @@ import numpy as np
 from ...arrays import Array
 from ...data.fill_values import CODES, HUGE
 from ..units import parse_unit
-from .columns import Header, unit_in_cell
+from .columns import Header, dimension_of, unit_in_cell
 from .faults import Fault, kind_of
-from .headings import POSITIONS
+from .headings import POSITIONS, WITH_UNIT
 from .records import Record
 from .sheets import Formatted, Zero
 from .table import is_blank, parse_number
@@ -25,7 +25,7 @@ def read_column(records: list[Record], name: str, header: Header, decimal: str) 
     values, relative, faults = np.full(len(records), np.nan), np.zeros(len(records), dtype=bool), []
     for index, record in enumerate(records if name in header.columns else ()):
         try:
-            values[index], relative[index] = _number(name, header, record[name], decimal)
+            values[index], relative[index] = _number(name, header, record[name], decimal, record.get("unit", ""))
         except _Unusable as error:
             faults.append(Fault(kind_of(record[name]), record["row"], record["name"], str(error)))
     return values, relative, faults
@@ -37,6 +37,13 @@ def number_and_words(cell: Any) -> tuple[Any, str]:
         return cell.number, cell.words
     parts = re.fullmatch(r"(.*?\d)\s*([%°]|(?![eEdD][-+]?\d)[^\W\d].*)", cell) if isinstance(cell, str) else None
     return (parts[1], parts[2]) if parts and (parts[2] in "%°" or parse_unit(parts[2])) else (cell, "")
+
+
+def _is_unit_of(name: str, row_unit: Any) -> bool:
+    """Whether a cell of the column of units may be meant for the column ``name``. One that is not known may."""
+    unit = parse_unit(str(row_unit))
+    is_alike = name in WITH_UNIT and (unit is None or name == "rate" or unit.dimension == dimension_of(name))
+    return is_alike and not is_blank(row_unit)
 
 
 def _factor(name: str, header: Header, cell: Any, words: str) -> float:
@@ -53,13 +60,15 @@ def _factor(name: str, header: Header, cell: Any, words: str) -> float:
     return header.factor(name, unit)
 
 
-def _number(name: str, header: Header, cell: Any, decimal: str) -> tuple[float, bool]:
+def _number(name: str, header: Header, cell: Any, decimal: str, row_unit: Any) -> tuple[float, bool]:
     """The cell's value in the site's units, or as a fraction; and whether it is a fraction."""
     if is_blank(cell):
         if name in (*POSITIONS, "radius"):
             raise _Unusable(f"{name} is missing")
         return np.nan, False
     number, words = number_and_words(cell)
+    if not words and _is_unit_of(name, row_unit):
+        cell, words = f"{cell} {row_unit}", str(row_unit)
     value, percent = parse_number(number, decimal), words == "%"
     if value is None:
         raise _Unusable(f"{name} is '{cell}', which is not a number")

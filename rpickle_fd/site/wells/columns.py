@@ -115,6 +115,8 @@ def read_header(
     indices = _chosen(path, headings, parts, named, with_conductivity, header)
     if "weight" in indices and "weight" not in named and not _holds_numbers(table, indices["weight"]):
         header.notes.append(f"{path}: the column '{headings[indices.pop('weight')]}' is ignored, as it is not numbers")
+    if "unit" in indices and not ("unit" in named or "rate" in indices or _holds_units(table, indices["unit"])):
+        del indices["unit"]  # It names a geological unit.
     labels = {name: headings[index] for name, index in indices.items()}
     for name in (name for name in indices if name in named and _quantity(name) in _DIMENSIONS):
         if any(word.endswith("?") for word in parts[indices[name]][1]):
@@ -138,6 +140,9 @@ def read_header(
         header.columns[name] = column
         if column.relative:
             header.remarks.append(f"The column '{labels[name]}' is taken as relative to each well's value.")
+        elif name == "rate" and column.unit is None and "unit" not in indices:
+            site_unit = header.units.label(3, True)
+            header.remarks.append(f"The column '{labels[name]}' is taken to be in the site's units{site_unit}.")
         elif column.factor != 1:
             header.remarks.append(f"The column '{labels[name]}' is converted: multiplied by {column.factor:.6g}.")
     if "depth" in indices and "ground" not in indices:
@@ -154,6 +159,15 @@ def read_header(
 def _holds_numbers(table: Table, index: int) -> bool:
     cells = table.distinct(index)
     return 2 * sum(map(is_number, cells)) >= len(cells)
+
+
+def _holds_units(table: Table, index: int) -> bool:
+    return any(parse_unit(str(cell)) for cell in table.distinct(index))
+
+
+def dimension_of(name: str) -> tuple[int, bool]:
+    """The power of length in the column ``name``, and whether it is per time."""
+    return _DIMENSIONS[_quantity(name)][:2]
 
 
 def _quantity(name: str) -> str:

@@ -54,6 +54,17 @@ def in_period(rows: Rows, records: list[Record]) -> tuple[list[bool], str]:
     return inside, f" from {start} to {stop}"
 
 
+def same_dates(rows: Rows) -> list[tuple[Any, str]]:
+    """A key for each record that is equal for equal dates, however they are spelt: its days, and its time of day."""
+    cells = [record.get("date", "") for record in rows.records]
+    with suppress(InputError):
+        if "date" in rows.header.columns:
+            clocks = ["".join(re.findall(r"\d\d?:\d\d.*|(?<=^\d{5})[.,]\d+", str(cell))) for cell in cells]
+            days = _dates(rows, rows.records, False)
+            return [(each, clock.strip("0:") and clock) for each, clock in zip(days, clocks, strict=True)]
+    return [(None, "" if is_blank(cell) else str(cell)) for cell in cells]
+
+
 def _are_years_of_serials(period: Sequence[Any], records: list[Record]) -> bool:
     cells = (str(record["date"]) for record in records if not is_blank(record["date"]))
     return all(end // 100 in _CENTURIES for end in period) and all(re.fullmatch(_SERIAL, cell) for cell in cells)

@@ -19,7 +19,7 @@ _LENGTH = re.compile(
 #: Words that tell of some other unit.
 _RATE = (
     r"(?:[ckmu]?m|ft|in)[23]?p?(?:[sdh]|sec|min|hr|day|yr)|(?:[ck]?m|ft)[23]|fp[sd]"
-    r"|g(?:pd|al)\w*|ac(?:re)?(?:ft)?|af|m?l|lit(?:er|re)s?|mm3|darc\w+|per|sq(?:ft\w*|m)?|squared?"
+    r"|[imuk]{0,2}g(?:p[mhd]|al)\w*|[hkm]?m3\w*|[km]?l(?:[sdh]|sec|min|day)|ac(?:re)?(?:ft)?|af|m?l|lit(?:er|re)s?|mm3|darc\w+|per|sq(?:ft\w*|m)?|squared?"
 )
 _LOG = re.compile(r"(log(?:10|e)?|ln|lg)(?:t|kh?)?")
 
@@ -57,14 +57,18 @@ COLUMNS = {
     "screen": (),
     "rate": (),
     "radius": (),
+    "unit": ("units", "uom"),
     "status": ("lev_status_cd", "level_status", "water_level_status"),
     "date": ("datetime", "date_time", "timestamp", "measurement_date", "reading_date", "sample_date", "lev_dt", YEAR),
 }
 POSITIONS = ("x", "y", "longitude", "latitude")
 MEASURED = ("head", "depth", "transmissivity", "conductivity")
-NUMERIC = [name for name in COLUMNS if name not in ("name", "date", "status", "screen")]
+#: A column of units is that of these, where its unit has their dimension.
+WITH_UNIT = (*MEASURED, "ground", "head_error", "rate")
+TEXTUAL = ("name", "date", "status", "screen", "unit")
+NUMERIC = [name for name in COLUMNS if name not in TEXTUAL]
 #: The columns of a table of pumping rates, and those of a table of observation wells.
-OF_PUMPING = ("name", *POSITIONS, "date", "rate", "radius")
+OF_PUMPING = ("name", *POSITIONS, "date", "rate", "radius", "unit")
 OF_WELLS = [name for name in COLUMNS if name not in ("rate", "radius")]
 #: These are read only where the site file names them, since a depth may be that of the well.
 _NAMED_ONLY = ("ground", "depth", "screen", "rate", "radius")
@@ -95,12 +99,13 @@ def unit_words(heading: str, is_known: bool = False) -> list[str]:
     a question mark.
     """
     front, words = _bracketed(heading)
-    tokens = key_of(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=(ft|c?m)\b)", " ", front)).split("_")
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=(ft|c?m)\b)", " ", front)
+    tokens = key_of(spaced).split("_")
     words += [log[1] for log in map(_LOG.fullmatch, tokens) if log]
     words += [scale[0] for scale in re.finditer(SCALE, front.lower().replace("_", " "))]
     if is_known or any(map(parse_unit, words)):
         return words
-    ends = [front, *(front[gap.end() :].strip() for gap in re.finditer(r"[ _,]+", front.strip()))]
+    ends = [front, *(spaced[gap.end() :].strip() for gap in re.finditer(r"[ _,]+", spaced.strip()))]
     rates = [end for end in ends if (unit := parse_unit(end)) and unit.time and (end != front or unit.power == 3)]
     lengths = [length for length in map(_LENGTH.fullmatch, tokens) if length]
     if rates:

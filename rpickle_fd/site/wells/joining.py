@@ -1,5 +1,6 @@
 """Joins a table of readings to the table of their wells' positions, by the wells' names."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from ...errors import InputError
 from ..gis.features import as_text
 from ..text import folded
-from .headings import POSITIONS, split_heading
+from .headings import COLUMNS, POSITIONS, meanings_of, split_heading
 from .table import Table
 
 
@@ -22,23 +23,30 @@ class JoinedRow:
     def __str__(self) -> str:
         if not self.second:
             return f"{self.first} (whose name is not in {self.file})"
-        return (
-            f"{self.first} (with row {self.second} of {self.file})" if self.first else f"{self.second} of {self.file}"
-        )
+        if not self.first:
+            return f"none (the well is only in row {self.second} of {self.file})"
+        return f"{self.first} (with row {self.second} of {self.file})"
 
 
-def joined(readings: Table, positions: Table, paths: tuple[Path, Path], names: tuple[int, int]) -> Table:
+def joined(
+    readings: Table, positions: Table, paths: tuple[Path, Path], names: tuple[int, int], named: Mapping[str, str | bool]
+) -> Table:
     """Give each row of ``readings`` the cells of its well in ``positions``. ``names`` are the columns of the names.
 
-    A well with no reading keeps a row of its own. Of a heading that both tables have, the readings' counts, unless it
-    is that of a position. The other gets the name of its file, and so is not recognized.
+    A well with no reading keeps a row of its own. Of two headings that are or mean the same, the readings' counts,
+    unless it is that of a position. The other gets the name of its file, and so is not recognized. The site file has
+    ``named`` some columns.
     """
     wells = _by_name(positions, names[1], paths[1])
     width, file = len(readings.header), paths[1].name
     first = [f"{paths[0].name}: {each}" if split_heading(each)[0] in POSITIONS else each for each in readings.header]
     taken = {folded(each) for each in first if each}
     others = [index for index in range(len(positions.header)) if index != names[1]]
-    second = [f"{file}: " * (folded(positions.header[k]) in taken) + positions.header[k] for k in others]
+    meant = {name for name, *_ in meanings_of(first, named) if name in COLUMNS}
+    second = []
+    for heading in (positions.header[k] for k in others):
+        is_taken = folded(heading) in taken or meanings_of([heading], named)[0][0] in meant
+        second.append(f"{file}: " * is_taken + heading)
 
     rows, unread = [], dict(wells)
     for number, cells in readings.rows:

@@ -11,6 +11,7 @@ from ...errors import InputError
 from ..gis.frame import Frame, to_axes
 from ..text import folded, some
 from ..units import parse_unit
+from .cells import number_and_words
 from .headings import BELOW, SCALE, axes_in, split_heading, unit_words
 from .positions import system_of
 from .records import is_summary, with_unit_row
@@ -30,7 +31,9 @@ def read_points(path: Path, heading: str | None, frame: Frame, crs: Any, notes: 
     indices = [keys.index(name) for name in axes(table.header)]
     others = [index for index, key in enumerate(keys) if key and key != "name" and index not in indices]
     if heading is None:
-        others = [k for k in others if any(k < len(row) and is_number(row[k]) for _, row in table.rows)]
+        others = [
+            k for k in others if any(k < len(row) and is_number(number_and_words(row[k])[0]) for _, row in table.rows)
+        ]
     else:
         others = [k for k in others if folded(heading) in (folded(table.header[k]), keys[k])]
     if len(others) != 1:
@@ -62,7 +65,7 @@ def read_points(path: Path, heading: str | None, frame: Frame, crs: Any, notes: 
 
 
 def unit_in(heading: str) -> str | None:
-    """The words of a heading, or of an attribute's name, that state a unit."""
+    """The words of a heading, or of an attribute's name, that state a unit. Unclear ones end in a question mark."""
     return next((word for word in unit_words(heading) if parse_unit(word) or word[-1] == "?"), None)
 
 

@@ -1,6 +1,7 @@
 """A table of pumping wells: one steady rate for each, from its rows."""
 
 from dataclasses import dataclass, field, replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,11 @@ from ...errors import InputError
 from ..gis.frame import Frame
 from ..text import counted, some
 from ..units import Units
-from .dates import in_period
+from .dates import in_period, same_dates
 from .faults import Fault
 from .headings import OF_PUMPING, OF_WELLS
 from .options import Options
-from .records import UNNAMED
+from .records import UNNAMED, Record
 from .rows import Rows, grouped, read_rows
 from .table import is_blank
 
@@ -59,7 +60,8 @@ def read_rates(
         if name in entry and name not in named:
             values[name][:] = entry[name]
     if "rate" in named:
-        values["rate"] *= _sign(path, entry, values["rate"])
+        _require_own_rates(rows)
+        values["rate"] *= -1.0 if entry.get("positive") == "injection" else 1.0
 
     coordinates = np.column_stack([values[name] for name in rows.axes])
     points = frame.to_plane(coordinates, str(path), rows.crs)
@@ -67,6 +69,9 @@ def read_rates(
     for fault in faults:
         by_row.setdefault(fault.row, []).append(fault)
     wells, idle = [], []
+    dates = same_dates(rows)
+    rated_dates = {dates[k] for k in np.flatnonzero(~np.isnan(values["rate"])) if records[k]["row"] not in outside}
+    spans = {}
     for members in rows.wells(np.arange(len(records)), coordinates):
         first = records[members[0]]
         current = [k for k in members if records[k]["row"] not in outside]
@@ -77,12 +82,18 @@ def read_rates(
                 idle.append(first["name"])
                 continue
             own_faults = [Fault("unreadable", first["row"], first["name"], "rate is missing")]
-        rate = _mean_rate(rows, known, values["rate"], entry.get("combine")) if known else np.nan
+        by_date = _rates_by_date(rows, known, dates, values["rate"], entry.get("combine"))
+        count = len(rated_dates) if entry.get("missing") == "zero" else len(by_date)
+        rate = sum(by_date) / count if known else np.nan
+        spans[first["name"]] = [dates[k][0] for k in known if _is_month_or_year(dates[k][0])]
         radius = float(np.fmax.reduce(values["radius"][members])) if "radius" in entry else None
         label = None if first["name"].startswith(UNNAMED) else first["name"]
         wells.append(PumpingWell(label, points[members[0]], rate, radius, first["row"], own_faults))
+    if "missing" not in entry:
+        _require_common_time(path, {name: span for name, span in spans.items() if span})
     if len(wells) + len(idle) < len(records) and "date" in rows.header.columns:
-        remarks.append(f"Each rate is the mean of its well's rows{period}. A date with no rate does not count as 0.")
+        counts = "counts" if entry.get("missing") == "zero" else "does not count"
+        remarks.append(f"Each rate is the mean of its well's rows{period}. A date with no rate {counts} as 0.")
     if idle:
         remarks.append(f"Left out with no rate in the period: {counted(len(idle), 'well')}, {some(idle, 20)}.")
     return wells, rows
@@ -98,28 +109,52 @@ def _require_convertible(rows: Rows, units: Units) -> None:
         )
 
 
-def _sign(path: Path, entry: dict[str, Any], rates: Array) -> float:
-    """The factor that makes extraction positive."""
-    if "positive" not in entry and (rates < 0).any() and not (rates > 0).any():
+def _require_own_rates(rows: Rows) -> None:
+    """A rate that is merged over rows may be that of each, or that of all together."""
+    index = rows.header.columns["rate"].index
+    for record in rows.records:
+        if area := rows.table.merged.get((getattr(record["row"], "first", record["row"]), index)):
+            raise InputError(
+                f"{rows.path}: the rate in the merged cells {area} may be that of each row or of all together. Give "
+                "each row its own"
+            )
+
+
+def _is_month_or_year(days: Any) -> bool:
+    """Whether a rate with this date is that of a period, and not a spot reading."""
+    return days is not None and (not isinstance(days[0], date) or days[0] != days[1])
+
+
+def _require_common_time(path: Path, periods: dict[str, list[Any]]) -> None:
+    """Refuse two wells whose ``periods`` do not overlap. If one replaced the other, both means would count."""
+    if not periods:
+        return
+    earlier = min(periods, key=lambda name: max(periods[name]))
+    later = max(periods, key=lambda name: min(periods[name]))
+    if max(periods[earlier]) < min(periods[later]):
         raise InputError(
-            f"{path}: no rate is positive. If negative rates take water out, as in MODFLOW, write positive = "
-            '"injection" under its [[pumping]]. If these wells all inject, write positive = "extraction"'
+            f"{path}: the rates of the well {earlier} end before those of {later} begin. Under its [[pumping]], write "
+            'missing = "zero" if a well with no rate stood still, or missing = "mean" if it pumped as usual'
         )
-    return -1.0 if entry.get("positive") == "injection" else 1.0
 
 
-def _mean_rate(rows: Rows, members: list[int], rates: Array, combine: str | None) -> float:
-    """Average one well's rates over its dates. Several rows of one date are added or averaged, as ``combine`` says."""
+def _rates_by_date(rows: Rows, members: list[int], dates: list[Any], rates: Array, combine: str | None) -> list[float]:
+    """One well's rate at each of its dates. Several rows of one date are added or averaged, as ``combine`` says."""
     records, by_date = rows.records, []
-    for same in grouped([records[k].get("date", "") for k in members]):
+    for same in grouped([dates[k] for k in members]):
         own = [members[k] for k in same]
         first = records[own[0]]
-        are_copies = not is_blank(first.get("date", "")) and all(records[k]["cells"] == first["cells"] for k in own)
-        if len(own) > 1 and combine is None and not are_copies:
+        if not is_blank(first.get("date", "")):
+            own = [own[copies[0]] for copies in grouped([_beside_date(rows, records[k]) for k in own])]
+        if len(own) > 1 and combine is None:
             raise InputError(
                 f"{rows.path}: rows {some([records[k]['row'] for k in own])} are of one well, {first['name']}, and no "
                 'date tells them apart. Under its [[pumping]], name their date column as columns.date = "..."; or '
                 'write combine = "sum" if they are pumped together, as from several layers, or "mean" if they are not'
             )
-        by_date.append(rates[own].sum() if combine == "sum" else rates[own].mean())
-    return float(np.mean(by_date))
+        by_date.append(float(rates[own].sum() if combine == "sum" else rates[own].mean()))
+    return by_date
+
+
+def _beside_date(rows: Rows, record: Record) -> tuple[Any, ...]:
+    return tuple(cell for index, cell in enumerate(record["cells"]) if index != rows.header.columns["date"].index)

@@ -8,9 +8,9 @@ import numpy as np
 from ...arrays import Array
 from ...data.repeats import WILD
 from ...errors import InputError
-from ..text import counted, some
+from ..text import counted, folded, some
 from .columns import Column, Header
-from .dates import in_period
+from .dates import in_period, same_dates
 from .faults import Fault
 from .headings import MEASURED, key_of
 from .options import Options
@@ -23,13 +23,18 @@ SAME_ERROR = 1.5
 #: A reading is wild if it is this many of its well's deviations from their median, and this share of the site's heads.
 WILD_READING, WILD_SHARE = 10.0, 0.3
 #: The headings of columns that tell the screens of a nested well apart.
-_SCREEN = r"(^|_)(screen|filter(?!ed)|piezometer|perforat|tube(_|$)|port(_|$)|aquifer|layer|(well|hole)_depth)"
+_SCREEN = (
+    r"(^|_)(screen|filter(?!ed)|piezometer|perforat|interval|intake"
+    r"|tube(_|$)|port(_|$)|aquifer|layer|(well|hole)_depth)"
+)
 #: What a status may say of a level, in words and in the codes of the USGS, and the kind of fault that it is.
 _STATUSES = {
     "dry": (r"\bdry\b", "D", "dry"),
     "flowing": ("flowing|artesian", "EF", "censored"),
-    "affected by pumping": (r"(?<!non-)(?<!not )\bpump(ing|ed)", "PRST", "pumped"),
+    "affected by pumping": (r"\bpump(ing|ed)", "PRST", "pumped"),
 }
+#: Words of a status that are denied, as in "not flowing".
+_DENIED = r"\b(no|not|non|without)[- ]+\w+"
 
 
 def clear_unwanted(rows: Rows) -> str:
@@ -62,15 +67,17 @@ def clear_by_status(rows: Rows) -> list[Fault]:
     faults, heading = [], rows.table.header[rows.header.columns["status"].index]
     for meaning, (words, codes, kind) in _STATUSES.items():
         known = list(codes) if heading == "lev_status_cd" else []
-        own = [
-            each for each in rows.records if each["status"] in known or re.search(words, str(each["status"]).lower())
-        ]
+        own = [each for each in rows.records if each["status"] in known or _says(each["status"], words)]
         if empty := [each["name"] for each in own if not has_level(each)]:
             rows.header.remarks.append(f"No level, with the status {meaning}: {some(list(dict.fromkeys(empty)), 200)}.")
         for record in filter(has_level, own):
             faults.append(Fault(kind, record["row"], record["name"], f"by '{heading}', the well was {meaning}"))
             record.update(head="", depth="")
     return faults
+
+
+def _says(status: object, words: str) -> bool:
+    return bool(re.search(words, re.sub(_DENIED, "", str(status).lower())))
 
 
 def head_errors(path: Path, own: Array, weights: Array, header: Header, options: Options) -> Array:
@@ -111,8 +118,9 @@ def nested_screens(rows: Rows, wells: list[list[int]], is_measured: Array) -> di
     for index, members in enumerate(wells):
         measured = [rows.records[k]["cells"] for k in members if is_measured[k]]
         for column in columns:
-            screens = dict.fromkeys(str(cells[column]) for cells in measured if column < len(cells))
-            if len(known := [screen for screen in screens if not is_blank(screen)]) > 1:
+            texts = [str(cells[column]) for cells in measured if column < len(cells)]
+            screens = {parse_number(text, ".") or folded(text): text for text in texts if not is_blank(text)}
+            if len(known := list(screens.values())) > 1:
                 found[index] = (
                     f"it has measurements from several screens, with {some(known)} under '{headings[column]}'"
                 )
@@ -121,10 +129,10 @@ def nested_screens(rows: Rows, wells: list[list[int]], is_measured: Array) -> di
 
 def clear_repeats(rows: Rows, heads: Array, wells: list[list[int]]) -> None:
     """Set each of ``heads`` to NaN that repeats an earlier one of its well and date."""
-    repeats = []
+    repeats, dates = [], same_dates(rows)
     for members in wells:
         known = [k for k in members if not np.isnan(heads[k])]
-        keys = [(rows.records[k].get("date"), heads[k]) for k in known]
+        keys = [(dates[k], heads[k]) for k in known]
         repeats += [known[k] for same in grouped(keys) for k in same[1:]]
     heads[repeats] = np.nan
     if repeats:
@@ -137,7 +145,7 @@ def discordant_readings(rows: Rows, heads: Array, errors: Array, wells: list[lis
     A single reading that is far from the others of its well is an outlier. It becomes NaN in ``heads``, unless the
     options say otherwise.
     """
-    records = rows.records
+    records, dates = rows.records, same_dates(rows)
     known = {k: own for k, members in enumerate(wells) if (own := np.array(members)[~np.isnan(heads[members])]).size}
     if not any(len(own) > 1 for own in known.values()):
         return {}
@@ -154,7 +162,7 @@ def discordant_readings(rows: Rows, heads: Array, errors: Array, wells: list[lis
         outliers += own[far].tolist()
         if len(own) == 2 and np.ptp(heads[own]) > max(WILD_READING * errors[own].max(), spread or np.inf):
             found[index] = f"its two readings differ by more than the heads of the whole site do: {listed(own)}"
-        for day in grouped([records[k].get("date") for k in own[~far]]):
+        for day in grouped([dates[k] for k in own[~far]]):
             same = own[~far][day]
             # Many readings of one day are a logger's, and vary as any do.
             if 1 < len(same) <= 4 and np.ptp(heads[same]) > max(WILD * np.sqrt(2) * errors[same].max(), floor / 10):

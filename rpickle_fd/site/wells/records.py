@@ -11,7 +11,7 @@ from ..gis.features import as_text
 from ..text import counted, folded, some
 from ..units import parse_unit
 from .columns import Header
-from .headings import POSITIONS
+from .headings import POSITIONS, TEXTUAL
 from .sheets import Row, Uncalculated
 from .table import Table, is_blank, is_number, parse_number
 
@@ -139,14 +139,14 @@ def _is_well(place: str, table: Table, record: Record, cells: list[Any]) -> bool
         )
     if table.delimiter == " " and len(cells) < len(table.header):
         raise InputError(f"{place}: a value is missing, and with spaces between columns it is unclear which: write NA")
-    return not all(
-        is_blank(cell) for name, cell in record.items() if name not in ("name", "row", "date", "status", "screen")
-    )
+    return not all(is_blank(cell) for name, cell in record.items() if name not in ("row", *TEXTUAL))
 
 
 def _account(path: Path, table: Table, header: Header, rows: list[Row]) -> None:
     used = {column.index for column in header.columns.values()}
-    if ignored := [f"'{heading}'" for index, heading in enumerate(table.header) if heading and index not in used]:
+    if ignored := [
+        f"'{heading}'" for k, heading in enumerate(table.header) if heading and k not in used and table.distinct(k)
+    ]:
         header.remarks.append(f"Ignored columns: {', '.join(ignored)}.")
     for index in (index for index, heading in enumerate(table.header) if not heading):
         if filled := [number for number, cells in rows if index < len(cells) and cells[index] != ""]:

@@ -14,6 +14,7 @@ from ..gis.features import has_features
 from ..gis.frame import Frame, system
 from ..text import folded
 from ..units import Units
+from .annotations import require_no_dropped_unit, with_stated_datum
 from .cells import number_and_words, read_column
 from .columns import Header, read_header
 from .faults import Fault
@@ -23,6 +24,9 @@ from .options import Options
 from .positions import system_of
 from .records import UNNAMED, Record, place_of, read_records, with_unit_row
 from .table import GEOMETRY, Table, decimal_mark, read_feature_table, read_table
+
+#: A position is written with fewer decimals than this.
+MOST_DECIMALS = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +52,20 @@ class Rows:
         return read_column(self.records, name, self.header, self.decimals[name])
 
     def wells(self, chosen: Array, positions: Array) -> list[list[int]]:
-        """Group the ``chosen`` records by well. Records with one name and one of the ``positions`` are of one well."""
-        names = (self.records[k]["name"] for k in chosen)
-        identities = ["" if name.startswith(UNNAMED) else folded(name) for name in names]
-        keys = list(zip(identities, *positions[chosen].T, strict=True))
+        """Group the ``chosen`` records by well. Records with one name and one of the ``positions`` are of one well.
+
+        For a well with a name, a position that is another one rounded counts as that one.
+        """
+        keys = []
+        seen: dict[str, list[Array]] = defaultdict(list)
+        first_alike: dict[tuple[Any, ...], Array] = {}
+        for k in chosen:
+            name, position = self.records[k]["name"], positions[k]
+            identity = "" if name.startswith(UNNAMED) else folded(name)
+            if (key := (identity, *position)) not in first_alike:
+                first_alike[key] = _rounded_alike(position, seen[identity]) if identity else position
+                seen[identity].append(first_alike[key])
+            keys.append((identity, *first_alike[key]))
         return [np.asarray(chosen)[members].tolist() for members in grouped(keys)]
 
 
@@ -59,11 +73,14 @@ def read_rows(path: Path, options: Options, units: Units, frame: Frame, with_con
     """``units`` are those that the site file gives."""
     table, options, crs = _table(path, options) if options.positions is None else _joined_table(path, options)
     axes = axes_in(_columns(table.header, options))
+    is_crs_given = crs is not None
     crs = system_of(path, axes, frame, crs)
     header = read_header(path, table, options, units, with_conductivity, frame, crs)
     records = read_records(path, table, header, options.only)
     if not records:
         raise InputError(f"{path}: there are no wells below the header")
+    require_no_dropped_unit(path, table, header, options)
+    crs = with_stated_datum(path, table, header, records, frame, crs, is_crs_given)
     return Rows(path, options, table, header, records, axes, crs, _decimals(path, table, header, records, options))
 
 
@@ -73,6 +90,16 @@ def grouped(keys: list[Any]) -> list[list[int]]:
     for index, key in enumerate(keys):
         members.setdefault(key, []).append(index)
     return list(members.values())
+
+
+def _rounded_alike(position: Array, earlier: list[Array]) -> Array:
+    """The first of the ``earlier`` positions that is ``position`` with more or fewer decimals, or else that itself."""
+    if not earlier:
+        return position
+    others = np.array(earlier)
+    matches = [(position.round(n) == others) | (others.round(n) == position) for n in range(MOST_DECIMALS)]
+    is_alike = np.any(matches, axis=0).all(axis=1)
+    return earlier[int(is_alike.argmax())] if is_alike.any() else position
 
 
 def _columns(headings: list[str], options: Options) -> list[str]:
@@ -114,7 +141,7 @@ def _joined_table(path: Path, options: Options) -> tuple[Table, Options, Any]:
     wanted = f"the column '{heading}', by which it is joined to {second_path.name}"
     readings = with_unit_row(read_table(path, is_header, wanted, options.encoding))
     names = _name_column(readings, options.columns.get("name"), path), _name_column(positions, second_name, second_path)
-    table = joined(readings, positions, (path, second_path), names)
+    table = joined(readings, positions, (path, second_path), names, options.columns)
     return table, replace(applied, columns={**applied.columns, "name": readings.header[names[0]]}), crs
 
 

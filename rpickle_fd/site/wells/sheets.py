@@ -60,8 +60,19 @@ class Padded(int):
         return f"{self:0{self.width}d}"
 
 
-def read_sheets(path: Path, content: bytes) -> tuple[dict[str, list[Row]], date]:
-    """Return each sheet's rows that are not empty, all of one length; and the day from which serial dates count."""
+@dataclass(frozen=True)
+class Sheet:
+    """The ``rows`` that are not empty, all of one length.
+
+    ``merged`` has the range of each cell that is merged over rows, by its row's number and its place in the row.
+    """
+
+    rows: list[Row]
+    merged: dict[tuple[int, int], str]
+
+
+def read_sheets(path: Path, content: bytes) -> tuple[dict[str, Sheet], date]:
+    """Return the sheets by their titles, and the day from which serial dates count."""
     try:
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
         if sum(member.file_size for member in members) > MAX_UNPACKED_MEGABYTES * 10**6:
@@ -151,20 +162,25 @@ def _literals(section: str) -> tuple[str, str]:
     for token in re.findall(rf"{_LITERAL}|{_CODE}|General|[Ee][-+]|.", section, re.IGNORECASE):
         if re.fullmatch(r"General|[Ee][-+]|[0#?.,/@]", token, re.IGNORECASE):
             after = []
+        elif currency := re.fullmatch(r"\[\$([^\]-]*).*", token):  # Spreadsheets take any text for its symbol.
+            (before if after is None else after).append(currency[1])
         elif not re.fullmatch(_CODE, token):
             (before if after is None else after).append(token.strip('"').removeprefix("\\"))
     return "".join(before), "".join(after or ())
 
 
-def _rectangle(rows: dict[int, dict[int, Any]], merged: Iterable[Any]) -> list[Row]:
+def _rectangle(rows: dict[int, dict[int, Any]], merged: Iterable[Any]) -> Sheet:
     """A cell that is merged over rows holds in each. A number that is merged over columns belongs to none for sure."""
     columns = sorted({column for row in rows.values() for column in row})
+    ranges = {}
     for area in merged:
         value = rows.get(area.min_row, {}).get(area.min_col, "")
         spanned = [column for column in columns if area.min_col < column <= area.max_col]
         for number in range(area.min_row, min(area.max_row, max(rows)) + 1):
             if number in rows:
                 rows[number][area.min_col] = value
+                if area.max_row > area.min_row and area.min_col in columns:
+                    ranges[number, columns.index(area.min_col)] = area.coord
                 text = "" if isinstance(value, str) else f"{value}, merged over the cells {area.coord}"
                 rows[number] |= dict.fromkeys(spanned, text)
-    return [(number, [rows[number].get(column, "") for column in columns]) for number in sorted(rows)]
+    return Sheet([(number, [rows[number].get(column, "") for column in columns]) for number in sorted(rows)], ranges)

@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from functools import lru_cache
 from pathlib import Path
@@ -56,7 +56,7 @@ class Table:
     """The rows that are not empty, each with its number in the file, ``above`` the header and below it.
 
     Serial dates count from the ``epoch``. In two tables that were joined, the columns from ``second_column`` on are
-    those of a file with the ``second_delimiter``.
+    those of a file with the ``second_delimiter``. ``merged`` is as for a :class:`Sheet`.
     """
 
     above: list[Row]
@@ -66,6 +66,7 @@ class Table:
     encoding_guessed: bool
     other_sheets: list[str]
     epoch: date = SERIAL_ORIGIN
+    merged: dict[tuple[int, int], str] = field(default_factory=dict)
     second_column: float = math.inf
     second_delimiter: str | None = None
 
@@ -80,24 +81,27 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: old .xls workbooks cannot be read: save it as .xlsx or CSV")
     guessed, epoch = False, SERIAL_ORIGIN
-    readings: Iterable[tuple[str | None, Iterable[Row], list[str]]]
+    readings: Iterable[tuple[str | None, Iterable[Row], list[str], dict[tuple[int, int], str]]]
     if content.startswith(b"PK\x03\x04"):
         sheets, epoch = read_sheets(path, content)
-        readings = [(None, rows, [other for other in sheets if other != title]) for title, rows in sheets.items()]
+        readings = [
+            (None, sheet.rows, [other for other in sheets if other != title], sheet.merged)
+            for title, sheet in sheets.items()
+        ]
     else:
         text, guessed = decode(path, content, encoding)
         if rdb := _RDB.match(text):
-            readings = [("\t", _rdb_rows(text, rdb[1].count("\n") + 2), [])]
+            readings = [("\t", _rdb_rows(text, rdb[1].count("\n") + 2), [], {})]
         else:
-            readings = ((delimiter, _split(path, text, delimiter), []) for delimiter in DELIMITERS)
+            readings = ((delimiter, _split(path, text, delimiter), [], {}) for delimiter in DELIMITERS)
     found, first = [], None
-    for delimiter, reading, others in readings:
+    for delimiter, reading, others, merged in readings:
         rows, above = (row for row in reading if any(cell != "" for cell in row[1])), list[Row]()
         titles = 0
         for number, cells in rows:
             if is_header(header := [str(cell) for cell in cells]):
                 header = header[delimiter == " " and header[0] == "#" :]  # As NumPy writes it.
-                found.append(Table(above, header, list(rows), delimiter, guessed, others, epoch))
+                found.append(Table(above, header, list(rows), delimiter, guessed, others, epoch, merged))
                 break
             above.append((number, cells))
             if not header[0].startswith("#"):
