@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dS, dx, exp, grad, inner, jump
-from problems import ROOT, factorizations, run, slow
+from problems import ROOT, diffusion, factorizations, run, slow
 
 import rpickle_fd as rp
 from rpickle_fd.models.experiments import Experiments
@@ -63,6 +63,16 @@ def test_the_factors_are_counted_as_solutions_hold_them(conductivity, factors):
         solution.tangent(np.ones(1))
     solvers = model._reading.tracks[0].equation.pools[()].solvers
     assert 0 <= len(solvers) - factors.by(len(solutions)) <= 2
+
+
+def test_corrected_samples_hold_no_more_factors_at_once_than_plain_ones():
+    def most_factors(method):
+        case = diffusion()
+        options = {"prior": rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.3)), "cross_validate": False, "starts": 0}
+        posterior = rp.invert(case.model, *case.data, samples=4, method=method, **options)
+        return len(posterior.model._reading.tracks[0].equation.pools[()].solvers)
+
+    assert most_factors("corrected") <= most_factors("rpickle")
 
 
 def test_each_experiment_has_its_own_footprint():

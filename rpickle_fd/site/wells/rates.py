@@ -113,7 +113,8 @@ def _require_own_rates(rows: Rows) -> None:
     """A rate that is merged over rows may be that of each, or that of all together."""
     index = rows.header.columns["rate"].index
     for record in rows.records:
-        if area := rows.table.merged.get((getattr(record["row"], "first", record["row"]), index)):
+        number: Any = getattr(record["row"], "first", record["row"])  # A joined row has a number in each table.
+        if area := rows.table.merged.get((number, index)):
             raise InputError(
                 f"{rows.path}: the rate in the merged cells {area} may be that of each row or of all together. Give "
                 "each row its own"
