@@ -165,7 +165,7 @@ def test_a_stored_posterior_loads_on_a_split_mesh(serial, tmp_path):
     if fd.COMM_WORLD.rank == 0:
         rp.save(serial, folder)
     fd.COMM_WORLD.Barrier()
-    for loaded in (rp.load(folder), rp.load(folder, diffusion().model)):
+    for loaded in (rp.load(folder), rp.load(folder, diffusion(nonlinear=True).model)):
         moments = [
             fd.assemble(each.state.samples[3] * fd.SpatialCoordinate(each.spaces[1].mesh)[1] * fd.dx)
             for each in (loaded, serial)
