@@ -68,6 +68,7 @@ def test_the_derivatives_are_those_of_the_state(built):
 
 def test_units_do_not_change_the_posterior(built):
     prior = {built.y: rp.GaussianPrior(rp.Matern(1.5, 0.1, 0.5)), built.q: rp.Normal(0.7, 0.2)}
+    built.choices["nullspace"] = True  # The pressure is measured, so its level must be stated.
     values, samples = None, []
     for odd in (False, True, True):
         built.set_units(odd)

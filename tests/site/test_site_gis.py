@@ -109,6 +109,8 @@ def test_a_gmsh_mesh_and_files_in_degrees_agree_within_the_error_of_the_mesh(tmp
     """
     path = stored("river_inside", tmp_path / "mesh")
     aquifer, wells, degrees = read_aquifer(path), read_site(path).wells, "EPSG:4326"
+    positions = [f"{name},{x},{y}" for name, (x, y) in zip(wells.names, wells.points, strict=True)]
+    path.with_name("wells.csv").write_text("\n".join(["name,x,y", *positions]))
     x, y = aquifer.grid.centroids[aquifer.grid.nearest_cells([1500, 320])]
     edit(path, "head = 104", f"head = 104\nconductance = 2\n[[pumping]]\nx = {x}\ny = {y}\nrate = 200")
     edit(path, "samples", f'crs = "{TRUE}"\nrecharge = 5e-4\nsamples')
