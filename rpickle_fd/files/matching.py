@@ -4,7 +4,6 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -74,40 +73,28 @@ class Reordering:
         return [slice(int(end - size), int(end)) for end, size in zip(ends, sizes, strict=True)]
 
 
-@dataclass(frozen=True, eq=False)
-class StoredMap:
-    """A stored MAP (y, u), beside the ``model`` that it is opened with. Every method is collective."""
+def require_same_order(model: AnyModel, y: Array, u: Array, path: Path) -> None:
+    """Refuse a ``model`` that gives the stored MAP (y, u) only in another order. Collective.
 
-    model: AnyModel
-    y: Array
-    u: Array
-
-    def is_solved_by_model(self) -> bool:
-        return bool(self._matches.diagonal().all())
-
-    def require_same_order(self, path: Path) -> None:
-        """Experiments, and unknowns without names, are known only by their place. The states tell more.
-
-        A model that gives them in no order is a new case for the same unknowns, which is allowed.
-        """
-        other_orders = list(itertools.islice(_orders(self.model.unknowns.items), 1, MOST_ORDERS))
-        has_one_order = not other_orders and len(self.model.states) == 1
-        if has_one_order or self.is_solved_by_model():
-            return
-        astray = ~self._matches.diagonal()
-        if self._matches[np.ix_(astray, astray)].any():
-            raise StorageError(f"{path} holds the model's experiments in another order: list them as they were")
-        for order in other_orders:
-            y = np.concatenate([self.y[unknown.place] for unknown in order])
-            if _matching_states(self.model, y, self.u).any(axis=1).all():
-                raise StorageError(
-                    f"{path} holds the model's unknowns in another order, and they have no names to match them by: "
-                    "list them as they were"
-                )
-
-    @cached_property
-    def _matches(self) -> Array:
-        return _matching_states(self.model, self.y, self.u)
+    Experiments, and unknowns without names, are known only by their place. A model that gives the state in no order
+    is a new case for the same unknowns, which is allowed.
+    """
+    other_orders = list(itertools.islice(_orders(model.unknowns.items), 1, MOST_ORDERS))
+    if not other_orders and len(model.states) == 1:
+        return
+    matches = _matching_states(model, y, u)
+    differs = ~matches.diagonal()
+    if not differs.any():
+        return
+    if matches[np.ix_(differs, differs)].any():
+        raise StorageError(f"{path} holds the model's experiments in another order: list them as they were")
+    for order in other_orders:
+        reordered = np.concatenate([y[unknown.place] for unknown in order])
+        if _matching_states(model, reordered, u).any(axis=1).all():
+            raise StorageError(
+                f"{path} holds the model's unknowns in another order, and they have no names to match them by: "
+                "list them as they were"
+            )
 
 
 def is_solution(model: AnyModel, y: Array, stored: Array) -> bool:

@@ -27,7 +27,7 @@ from ..solver.map import MapEstimate
 from ..spaces.space import ScalarSpace, Space
 from ..spaces.unknowns import Unknown, Unknowns
 from .archive import FORMAT, RESULTS_FORMAT, Mapped, read_archive, write_archive
-from .matching import Reordering, StoredMap, is_solution, stored_numbers, warn_of_another_name
+from .matching import Reordering, is_solution, require_same_order, stored_numbers, warn_of_another_name
 from .records import expansions_from, expansions_record, search_from, search_record, unresolved_from
 from .spaces import checkpoint, restore
 
@@ -120,15 +120,16 @@ def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Poste
     reordering = Reordering(layout.unknowns, numbers)
     posterior.expansions = reordering.root(posterior.expansions[0]), posterior.expansions[1]
     posterior.extra_variances = reordering.values(posterior.extra_variances[0]), posterior.extra_variances[1]
-    stored_map = StoredMap(model, *posterior.arrays(None))
-    stored_map.require_same_order(path)
+    y, u = posterior.arrays(None)
     # With an error of the model, the MAP's state solves no PDE. Formats 1 to 3 have nothing else to go by.
-    solved = record.get("solved_state") if record["settings"].get("residual_variance") else stored_map.u
+    solved = record.get("solved_state") if record["settings"].get("residual_variance") else u
+    if solved is not None and is_solution(model, y, solved) and _solves_the_tails(posterior, model):
+        return posterior
+    require_same_order(model, y, u if solved is None else solved, path)
     if solved is None:
         warn(f"{path} does not record its model, so its states are those of the model that was inverted", model.comm)
-    elif not is_solution(model, stored_map.y, solved) or not _solves_the_tails(posterior, model):
-        return _solved_again(posterior, model)
-    return posterior
+        return posterior
+    return _solved_again(posterior, model)
 
 
 def _solves_the_tails(posterior: Posterior, model: AnyModel) -> bool:

@@ -94,10 +94,10 @@ class Evolution(Experiment):
         # Zeros say nothing yet, since the user may fill them later.
         self._copies_as_made = [each for each in _copies(self._F, self.unknowns) if _has_values(each, self.comm)]
         #: Whether ``previous`` looked like the end of a time loop when the model was made.
-        self._was_spent = initial is None and self._may_be_spent()
+        self._made_after_loop = initial is None and self._looks_time_stepped()
         self._read_first()
 
-    def _may_be_spent(self) -> bool:
+    def _looks_time_stepped(self) -> bool:
         """Whether ``previous`` and the state look as a time loop of the user's leaves them. Collective.
 
         A loop that copies the state after each step leaves them equal. One that copies it before each step leaves a
@@ -192,13 +192,13 @@ class _TimeSteps(EquationTrack):
         known = [part for each in symbols for part in self.scope.at_start.known_parts(each)]
         has_changed = self.context.snapshot.differs(model.as_made, known)
         # A model that was made after the loop may be used once previous has been set back.
-        if model._was_spent and known and (not has_changed or model._may_be_spent()):
+        if model._made_after_loop and known and (not has_changed or model._looks_time_stepped()):
             raise InputError(
                 "previous and the state are as a time loop leaves them. If previous holds the initial state, say so "
                 "with initial=previous. If it holds the end of your loop, set it back"
             )
         # One that was made before the loop may not be used until then.
-        if has_changed and not model._was_spent:
+        if has_changed and not model._made_after_loop:
             raise InputError(
                 "the initial state has changed since the Evolution was made. If a time loop of yours has overwritten "
                 "it, set it back. If the change is meant, make the Evolution again"

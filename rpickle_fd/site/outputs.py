@@ -66,8 +66,9 @@ def require_unedited_library_results(folder: Path, inputs: Inputs) -> None:
 @contextmanager
 def library_writing(folder: Path) -> Iterator[None]:
     """Inside, the library's results have no checksums, so that a kill does not make them look edited. For one rank."""
-    record = {name: checksums for name, checksums in _record(folder).items() if name not in LIBRARY_RESULTS}
-    was_recorded = record != _record(folder)
+    before = _record(folder)
+    record = {name: checksums for name, checksums in before.items() if name not in LIBRARY_RESULTS}
+    was_recorded = record != before
     if was_recorded:
         write_atomically(folder / RECORD, json.dumps(record))
     has_finished = False

@@ -18,7 +18,7 @@ from .anderson import Anderson
 from .cg import Step
 from .hessians import Hessian, hessian_at
 from .point import Point
-from .trust_region import TrustRegion
+from .trust_region import FORCING, SUFFICIENT, TrustRegion
 
 #: τ is this share of the mean square misfit, and never rises again.
 INFLATION = 0.03
@@ -28,16 +28,16 @@ DEFLATION = 100
 PATIENCE = 6
 STALLED_NARROWING, STALLED_DEFLATION = 30, 10
 
-#: The share of the promised gain that a Gauss-Newton step must make, and that a mixed one must.
-SUFFICIENT, SUFFICIENT_MIXED = 0.1, 0.02
+#: The share of the promised gain that a mixed step must make.
+SUFFICIENT_MIXED = 0.02
 #: How often a step may be halved, and how often each of those trials may be corrected.
 HALVINGS, CORRECTIONS = 20, 3
 #: A correction is shorter than this share of its step, and is not tried for a rise of the misfit that is hopeless.
 LONGEST_CORRECTION, HOPELESS = 0.5, 1e30
 
-#: CG stops when its error is this share of the step's energy, or after this many steps.
-FORCING, MAX_CG_STEPS = 1e-3, 1000
-#: The same for a correction, and for the polishing step.
+#: The most steps of CG for a Gauss-Newton step.
+MAX_CG_STEPS = 1000
+#: CG's forcing term and most steps for a correction, and for the polishing step.
 CORRECTION_FORCING, CORRECTION_CG_STEPS = 0.01, 30
 POLISH_FORCING, POLISH_CG_STEPS = 1e-8, 50
 #: A step is long from this many prior deviations in the mean coefficient, or this share of one too long for CG.

@@ -16,8 +16,10 @@ SUFFICIENT = 0.1
 COLLAPSED = 0.01
 #: The most trial points for one step.
 MOST_TRIALS = 20
-#: CG's stopping rule.
-FORCING, MOST_CG_STEPS = 1e-3, 30
+#: CG stops when its error is this share of the step's energy.
+FORCING = 1e-3
+#: The most steps of CG for a damped step.
+MOST_CG_STEPS = 30
 
 
 class TrustRegion:

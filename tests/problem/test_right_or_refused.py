@@ -54,7 +54,7 @@ def test_one_set_of_data_needs_its_name_unless_it_can_only_be_of_the_state(bar):
     assert rp.pose(bar.model(bar.y), rp.Integral(bar.u * dx, 0.6, 0.01), prior=FIELD, cross_validate=False).rows == 1
 
 
-def test_an_initial_state_that_a_loop_has_spent(bar):
+def test_an_initial_state_overwritten_by_a_loop(bar):
     bar.u.assign(bar.old.interpolate(fd.sin(fd.pi * bar.x)))
     before = bar.evolution()
     start = before.frozen().solve(np.zeros(1))[0]
@@ -72,7 +72,7 @@ def test_an_initial_state_that_a_loop_has_spent(bar):
     assert all(np.array_equal(model.frozen().solve(np.zeros(1))[0], start) for model in (before, after))
 
 
-def test_an_initial_state_that_a_loop_has_spent_which_copies_before_each_step(bar):
+def test_an_initial_state_overwritten_by_a_loop_that_copies_before_each_step(bar):
     bar.u.interpolate(fd.sin(fd.pi * bar.x))
     for _ in range(3):
         bar.old.assign(bar.u)

@@ -131,3 +131,23 @@ def test_what_other_columns_say_of_a_head(tmp_path, content, heads):
 def test_open_intervals_tell_screens_apart(tmp_path):
     with pytest.raises(rp.InputError, match="several screens, with 5-10"):
         read(tmp_path, "name,x,y,head,year,open interval (m)\nA,1,2,30,2020,5-10\nA,1,2,31,2021,80-90\n")
+
+
+@pytest.mark.parametrize(
+    "content, columns, expected",
+    [
+        (",,,Level (ft)\nname,x,y,head\nA,1,2,100\n", {"unit": False}, r'columns.head = "head \(ft\)"'),
+        (",,,Level (ft)\nname,x,y,head,unit\nA,1,2,100,\nB,5,2,31,m\n", {}, r'columns.head = "head \(ft\)"'),
+        (",,,Level (ft)\nname,x,y,head,unit\nA,1,2,100,ft\n", {}, [30.48]),
+        (",,,Level (ft)\nname,x,y,head\nA,1,2,100 ft\n", {}, [30.48]),
+        ("name,x,y,head,h_unit,transmissivity,unit\nA,1,2,100,ft,5,m2/d\n", {}, r'columns.head = "head \(ft\)"'),
+        ("name,x,y,head,casing_unit\nA,1,2,100,ft\n", {}, "columns.unit = false"),
+        ("name,x,y,head,casing_unit\nA,1,2,100,ft\n", {"unit": False}, [100]),
+    ],
+)
+def test_a_unit_in_a_title_or_an_unused_column_is_never_dropped(tmp_path, content, columns, expected):
+    if isinstance(expected, str):
+        with pytest.raises(rp.InputError, match=expected):
+            read(tmp_path, content, units=Units("m", "d"), columns=columns)
+    else:
+        assert read(tmp_path, content, units=Units("m", "d"), columns=columns).head == pytest.approx(expected)

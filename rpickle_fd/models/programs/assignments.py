@@ -99,22 +99,22 @@ class Assignments:
         terms = [(ufl.replace(term, mapping), weight) for weight, term in terms_of(part)]
         return ufl.FormSum(*terms) if isinstance(part, ufl.FormSum) else terms[0][0]
 
-    def has_product(self, form: Any) -> bool:
+    def has_scaled_cofunction(self, form: Any) -> bool:
         """Whether ``form`` has a Cofunction that depends on an unknown, with a weight that does too."""
-        return any(self._is_product(weight, term) for weight, term in terms_of(form))
+        return any(self._is_scaled_cofunction(weight, term) for weight, term in terms_of(form))
 
-    def without_products(self, form: Any) -> Any:
-        """Return ``form`` with a Cofunction in place of each such product, which a step makes."""
-        if not self.has_product(form):
+    def with_scalings_assembled(self, form: Any) -> Any:
+        """Return ``form`` with a Cofunction in place of each such term, which a step assembles."""
+        if not self.has_scaled_cofunction(form):
             return form
         return ufl.FormSum(
             *(
-                (_assembled_on_tape(weight * term), 1) if self._is_product(weight, term) else (term, weight)
+                (_assembled_on_tape(weight * term), 1) if self._is_scaled_cofunction(weight, term) else (term, weight)
                 for weight, term in terms_of(form)
             )
         )
 
-    def _is_product(self, weight: Any, term: Any) -> bool:
+    def _is_scaled_cofunction(self, weight: Any, term: Any) -> bool:
         read = self._ledger.read_all
         is_source = isinstance(term, fd.Cofunction)
         return is_source and all(is_active(*read(in_order(terminals(each)))) for each in (weight, term))

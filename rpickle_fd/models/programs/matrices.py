@@ -6,14 +6,14 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from ...equations.forms import owned_values, set_owned_values
+from ...equations.forms import owned_values
 from ...equations.solver_options import with_compiler_options
 from ...equations.sources import terms_of
 from ...equations.variables import in_order, name_of, terminals
 from ...pyadjoint_internals import assembled_form
 from .graph import Held
 from .ledger import Ledger
-from .store import blank_like
+from .store import copy_with
 from .symbols import replaced
 
 
@@ -76,12 +76,7 @@ class Matrices:
         return self._records.get(matrix.count())
 
     def _copy(self, symbol: Any, held: Held) -> Any:
-        if isinstance(symbol, fd.Constant):
-            copy = fd.Constant(symbol.dat.data_ro.reshape(symbol.ufl_shape).copy(), name=symbol.name)
-        else:
-            copy = blank_like(symbol)
-            copy.rename(symbol.name())
-            set_owned_values(copy, owned_values(symbol))
+        copy = copy_with(symbol, owned_values(symbol))
         self._ledger.store.write(copy, held, name_of(symbol))
         return copy
 

@@ -94,7 +94,7 @@ class Solves:
 
     def _recipe(self, call: Solving) -> Solve:
         solver = call.solver
-        if solver in self._recipes and not self._assignments.has_product(self._recipes[solver].form):
+        if solver in self._recipes and not self._assignments.has_scaled_cofunction(self._recipes[solver].form):
             return self._recipes[solver]
         try:
             posed = _of_equation(call.equation, call.target, call.keywords) if solver is None else self._of(solver)
@@ -120,7 +120,7 @@ class Solves:
         return replace(posed, has_matrix=options.J is not given.J or options.Jp is not given.Jp)
 
     def _outlined(self, posed: _Posed, state: fd.Function, bcs: Sequence[Any]) -> Solve:
-        form = self._assignments.without_products(self._assignments.hoisted(posed.form, state))
+        form = self._assignments.with_scalings_assembled(self._assignments.hoisted(posed.form, state))
         options = posed.options
         if form is not posed.form:
             options = replace(options, J=None, Jp=None)

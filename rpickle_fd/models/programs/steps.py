@@ -25,7 +25,7 @@ from .graph import Held, Known, Made, Node, is_active, needed_for, whole
 from .ledger import Addend, addends_of
 from .program import Program, Recording
 from .recipes import Foreign, Formula, Site, Solve, Sum
-from .store import blank_like, primal_space
+from .store import copy_with, primal_space
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +177,7 @@ class Steps:
                 stand_ins.append(fd.Constant(np.zeros(symbol.ufl_shape)))
                 numbers[stand_ins[-1]] = place
             else:
-                stand_ins.append(_copy(symbol, first.inputs[place]))
+                stand_ins.append(copy_with(symbol, _known_values(first.inputs[place])))
         changing = Variables(list(variables), Clock(numbers=list(numbers)) if numbers else None)
         guess = partial(self._first_guess, first)
         site = Site(space, stand_ins, changing, guess, self._overridden, self._notes, first.place)
@@ -211,14 +211,6 @@ def _mesh_of(recipe: Formula, space: Space) -> Any:
 
 def _known_values(held: Held) -> Array:
     return np.concatenate([node.values for node, _ in held if isinstance(node, Known)])
-
-
-def _copy(symbol: Any, held: Held) -> Any:
-    if primal_space(symbol) is None:
-        return fd.Constant(_known_values(held).reshape(getattr(symbol, "ufl_shape", ())))
-    copy = blank_like(symbol)
-    set_owned_values(copy, _known_values(held))
-    return copy
 
 
 def _as_slice(entries: range, size: int) -> slice:

@@ -16,6 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ...arrays import Array, frozen
+from ...equations.forms import set_owned_values
 from ...pyop2_internals import storage_of
 from .graph import Held, Known, Piece, whole
 
@@ -219,6 +220,16 @@ def blank_like(theirs: Any) -> Any:
     """A Function or a Cofunction of zeros in the same space, or for a component in a space of its own."""
     V = theirs.function_space()
     return fd.Function(V if getattr(V, "component", None) is None else V.collapse())
+
+
+def copy_with(theirs: Any, values: Array) -> Any:
+    """A new Constant, Function or Cofunction like ``theirs``, with its name and with this rank's ``values``."""
+    if primal_space(theirs) is None:
+        return fd.Constant(values.reshape(getattr(theirs, "ufl_shape", ())), name=getattr(theirs, "name", None))
+    copy = blank_like(theirs)
+    copy.rename(theirs.name())
+    set_owned_values(copy, values)
+    return copy
 
 
 def _values(dat: Any) -> Array:

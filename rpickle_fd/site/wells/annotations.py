@@ -9,7 +9,7 @@ from ...errors import InputError
 from ..gis.features import as_text
 from ..gis.frame import Frame, system
 from ..text import some
-from ..units import Unit, parse_unit
+from .cells import has_number_without_unit
 from .columns import Header, unit_in_cell
 from .headings import POSITIONS, WITH_UNIT, key_of
 from .options import Options
@@ -23,34 +23,37 @@ _SYSTEMS = r"datum|crs|epsg|srid"
 _SYSTEM = r"\b(?:EPSG:? ?\d{4,5}|[A-Z]{2,6} ?\d{2}(?:\d\d)?)\b"
 
 
-def require_no_dropped_unit(path: Path, table: Table, header: Header, options: Options) -> None:
-    """Refuse a unit in an unused column or above the header, if it could be that of a column which has none."""
-    if "unit" in header.columns or "unit" in options.columns:
-        return
+def require_no_dropped_unit(path: Path, table: Table, header: Header, records: list[Record], options: Options) -> None:
+    """Refuse a unit in an unused column or above the header, if it could be that of a number which has none."""
     used = {column.index for column in header.columns.values()}
     columns = [k for k, heading in enumerate(table.header) if k not in used and re.search(_UNITS, heading.lower())]
+    if options.columns.get("unit") is False:
+        columns = []
     titles = [(number, str(cell)) for number, cells in table.above if str(cells[0])[:1] != "#" for cell in cells]
     for name in (name for name in WITH_UNIT if name in header.columns and header.columns[name].unit is None):
         heading = table.header[header.columns[name].index]
         key = name if name == "rate" else f"columns.{name}"
-        for index in columns:
-            if others := [cell for cell in map(str, table.distinct(index)) if _needs_conversion(name, cell, header)]:
-                raise InputError(
-                    f"{path}: the column '{table.header[index]}' has {some(sorted(others))}. If that is the unit of "
-                    f"'{heading}', write columns.unit = \"{table.header[index]}\" under {options.section}. If not, "
-                    "write columns.unit = false"
-                )
-        for number, title in titles:
-            for words in re.findall(r"[(\[]([^()\[\]]+)[)\]]", title):
-                if _needs_conversion(name, words, header):
-                    raise InputError(
-                        f"{path}: row {number} has '{title}', but '{heading}' below it has no unit. Give its unit "
-                        f'under {options.section}, as in {key} = "{heading} ({words})"'
-                    )
+        stated = [
+            (f"the column '{table.header[index]}' has {words}", words, table.header[index])
+            for index in columns
+            for words in sorted(map(str, table.distinct(index)))
+        ]
+        stated += [
+            (f"row {number} has '{title}'", words, None)
+            for number, title in titles
+            for words in re.findall(r"[(\[]([^()\[\]]+)[)\]]", title)
+        ]
+        for place, words, column in stated:
+            if not (_needs_conversion(name, words, header) and has_number_without_unit(records, name)):
+                continue
+            remedy = f'give its unit, as in {key} = "{heading} ({words})"'
+            if column and "unit" not in header.columns:
+                remedy = f'write columns.unit = "{column}" if that is its unit, and columns.unit = false if not'
+            raise InputError(f"{path}: {place}, but '{heading}' has no unit. Under {options.section}, {remedy}")
 
 
 def _needs_conversion(name: str, words: str, header: Header) -> bool:
-    unit: Unit | None = unit_in_cell(name, words) if parse_unit(words) else None
+    unit = unit_in_cell(name, words)
     return unit is not None and header.factor(name, unit) != 1
 
 

@@ -39,6 +39,12 @@ def number_and_words(cell: Any) -> tuple[Any, str]:
     return (parts[1], parts[2]) if parts and (parts[2] in "%°" or parse_unit(parts[2])) else (cell, "")
 
 
+def has_number_without_unit(records: list[Record], name: str) -> bool:
+    """Whether a cell of the column ``name`` gets no unit, either beside its number or from the column of units."""
+    cells = (each[name] for each in records if not _is_unit_of(name, each.get("unit", "")))
+    return any(not is_blank(cell) and not number_and_words(cell)[1] for cell in cells)
+
+
 def _is_unit_of(name: str, row_unit: Any) -> bool:
     """Whether a cell of the column of units may be meant for the column ``name``. One that is not known may."""
     unit = parse_unit(str(row_unit))

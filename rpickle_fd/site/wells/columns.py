@@ -93,9 +93,10 @@ class Header:
 
 def unit_in_cell(name: str, words: str) -> Unit | None:
     """The unit that ``words`` beside a number state, if they are just a unit of the column ``name``."""
-    unit, known = parse_unit(words), _DIMENSIONS.get(_quantity(name))
+    unit = parse_unit(words)
     is_refused = any(re.fullmatch(columns, name) and re.search(each, words.lower()) for each, columns, _ in _REFUSALS)
-    fits = unit and known and unit.dimension == known[:2] and not name.startswith("log_")
+    has_dimension = _quantity(name) in _DIMENSIONS and not name.startswith("log_")
+    fits = unit and has_dimension and unit.dimension == dimension_of(name)
     return unit if fits and not is_refused else None
 
 

@@ -19,7 +19,8 @@ _LENGTH = re.compile(
 #: Words that tell of some other unit.
 _RATE = (
     r"(?:[ckmu]?m|ft|in)[23]?p?(?:[sdh]|sec|min|hr|day|yr)|(?:[ck]?m|ft)[23]|fp[sd]"
-    r"|[imuk]{0,2}g(?:p[mhd]|al)\w*|[hkm]?m3\w*|[km]?l(?:[sdh]|sec|min|day)|ac(?:re)?(?:ft)?|af|m?l|lit(?:er|re)s?|mm3|darc\w+|per|sq(?:ft\w*|m)?|squared?"
+    r"|[imuk]{0,2}g(?:p[mhd]|al)\w*|[hkm]?m3\w*|[km]?l(?:[sdh]|sec|min|day)|ac(?:re)?(?:ft)?|af|m?l|lit(?:er|re)s?"
+    r"|darc\w+|per|sq(?:ft\w*|m)?|squared?"
 )
 _LOG = re.compile(r"(log(?:10|e)?|ln|lg)(?:t|kh?)?")
 

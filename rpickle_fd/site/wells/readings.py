@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ...data.repeats import WILD
 from ...errors import InputError
 from ..text import counted, folded, some
 from .columns import Column, Header
-from .dates import in_period, same_dates
+from .dates import in_period
 from .faults import Fault
 from .headings import MEASURED, key_of
 from .options import Options
@@ -127,9 +128,9 @@ def nested_screens(rows: Rows, wells: list[list[int]], is_measured: Array) -> di
     return found
 
 
-def clear_repeats(rows: Rows, heads: Array, wells: list[list[int]]) -> None:
+def clear_repeats(rows: Rows, heads: Array, dates: list[Any], wells: list[list[int]]) -> None:
     """Set each of ``heads`` to NaN that repeats an earlier one of its well and date."""
-    repeats, dates = [], same_dates(rows)
+    repeats = []
     for members in wells:
         known = [k for k in members if not np.isnan(heads[k])]
         keys = [(dates[k], heads[k]) for k in known]
@@ -139,13 +140,15 @@ def clear_repeats(rows: Rows, heads: Array, wells: list[list[int]]) -> None:
         rows.header.remarks.append(f"Left out as repeats of earlier rows: {counted(len(repeats), 'reading')}.")
 
 
-def discordant_readings(rows: Rows, heads: Array, errors: Array, wells: list[list[int]]) -> dict[int, str]:
+def discordant_readings(
+    rows: Rows, heads: Array, errors: Array, dates: list[Any], wells: list[list[int]]
+) -> dict[int, str]:
     """Find the wells whose readings cannot be averaged, and return the evidence by the index of the well.
 
     A single reading that is far from the others of its well is an outlier. It becomes NaN in ``heads``, unless the
     options say otherwise.
     """
-    records, dates = rows.records, same_dates(rows)
+    records = rows.records
     known = {k: own for k, members in enumerate(wells) if (own := np.array(members)[~np.isnan(heads[members])]).size}
     if not any(len(own) > 1 for own in known.values()):
         return {}

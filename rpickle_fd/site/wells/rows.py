@@ -79,7 +79,7 @@ def read_rows(path: Path, options: Options, units: Units, frame: Frame, with_con
     records = read_records(path, table, header, options.only)
     if not records:
         raise InputError(f"{path}: there are no wells below the header")
-    require_no_dropped_unit(path, table, header, options)
+    require_no_dropped_unit(path, table, header, records, options)
     crs = with_stated_datum(path, table, header, records, frame, crs, is_crs_given)
     return Rows(path, options, table, header, records, axes, crs, _decimals(path, table, header, records, options))
 

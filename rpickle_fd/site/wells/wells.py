@@ -16,6 +16,7 @@ from ..gis.frame import Frame
 from ..mesh.tracing import onto_mesh
 from ..text import counted, some
 from ..units import Units
+from .dates import same_dates
 from .faults import Fault, settle
 from .headings import NUMERIC
 from .options import Options
@@ -150,8 +151,9 @@ def _merged(
     records, header, first = rows.records, rows.header, [own[0] for own in members]
     is_measured = np.isfinite([values[name] for name in _MEASUREMENTS]).sum(axis=0) > 0
     nested = nested_screens(rows, members, is_measured)
-    clear_repeats(rows, values["head"], members)
-    nested = discordant_readings(rows, values["head"], values["head_error"], members) | nested
+    dates = same_dates(rows)
+    clear_repeats(rows, values["head"], dates, members)
+    nested = discordant_readings(rows, values["head"], values["head_error"], dates, members) | nested
     wells = Wells(
         rows.path,
         [records[k]["name"] for k in first],
