@@ -43,7 +43,7 @@ _RATES = {
 }
 _SURVEY_FOOT = r"us[-_ ]?(survey[_ ])?f(oo|ee)?t|(ft|foot)[_ ]?us"
 #: What is written against a unit of head to name its datum, as in masl and mAOD.
-_DATUMS = "a?m?sl|a?od|ahd|nap|nh?n|ngf|snm|navd|ngvd"
+VERTICAL_DATUMS = "a?m?sl|a?od|ahd|nap|nh?n|ngf|snm|navd|ngvd"
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,12 @@ def parse_unit(text: str) -> Unit | None:
     rate = re.fullmatch(r"([^\W\d_]+) ?(2?)(?:\s*(?:/|_per_|_| per )\s*([a-z]+)\.?|[ .·⋅*]*([a-z]+) ?-1)", plain)
     if rate and (length := symbol(rate[1], LENGTHS)) and (time := symbol(rate[3] or rate[4], TIMES)):
         return Unit(length, int(rate[2] or 1), time)
-    first = re.fullmatch(rf"([^\W\d_]+?)(?:{_DATUMS})?\.?(?:[ _]([^/]*))?", plain)
+    first = re.fullmatch(rf"([^\W\d_]+?)(?:{VERTICAL_DATUMS})?\.?(?:[ _]([^/]*))?", plain)
     return Unit(length) if first and (length := symbol(first[1], LENGTHS)) else None
+
+
+def is_volume(text: str) -> bool:
+    return any(re.fullmatch(spellings, unicodedata.normalize("NFKC", text).lower()) for spellings in VOLUMES)
 
 
 def _volume_per_time(text: str) -> Unit | None:

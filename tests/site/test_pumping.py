@@ -13,6 +13,9 @@ from rpickle_fd.site.site import read_site
 UNITS = '[units]\nlength = "m"\ntime = "d"\n'
 YEARS = "well_id,x,y,year,Q\nP1,300,500,2020,290\nP1,300,500,2021,300\nP1,300,500,2022,340\nP2,700,500,2020,50\n"
 REPLACED = "name,x,y,year,Q\nA,300,500,2020,600\nB,700,500,2021,600\nB,700,500,2022,600\n"
+ONE_WELL = "name,x,y,Q\nA,300,500,5\n"
+START_END = "name,x,y,start,end,Q\nA,300,500,2021-01-01,2021-01-31,365\nA,300,500,2021-02-01,2021-12-31,0\n"
+UNEVEN = "name,x,y,date,Q\nA,300,500,2020-01-01,1000\nA,300,500,2020-01-08,100\nA,300,500,2021-01-01,100\n"
 LAYERS = "x,y,layer,Q\n300,500,1,200\n300,500,2,200\n"
 
 
@@ -71,8 +74,8 @@ def test_without_units_a_rate_is_taken_only_if_it_needs_no_conversion(tmp_path):
 @pytest.mark.parametrize(
     "content, keys, expected",
     [
-        (YEARS, "", {"P1": 310, "P2": 50}),
-        (YEARS + "P1,300,500,2022,340\n", "", {"P1": 310, "P2": 50}),
+        (YEARS, 'missing = "mean"', {"P1": 310, "P2": 50}),
+        (YEARS + "P1,300,500,2022,340\n", 'missing = "mean"', {"P1": 310, "P2": 50}),
         (YEARS, "period = [2021, 2022]", {"P1": 320}),
         (YEARS.replace("290", "n/a").replace("50\n", "shut\n"), "period = [2021, 2021]", {"P1": 300}),
         (YEARS.replace("year", "Jahr"), 'columns.date = "Jahr"\nonly = { well_id = "P1" }', {"P1": 310}),
@@ -93,7 +96,7 @@ def test_each_well_gets_one_rate(tmp_path, content, keys, expected):
     [
         (LAYERS, 'rows 2, 3 are of one well.*combine = "sum"'),
         (YEARS.replace("year", "Jahr"), "no date tells them apart"),
-        ("x,y,Q\n300,500,-200\n700,500,0\n", 'no rate is positive.*positive = "injection"'),
+        ("x,y,Q\n300,500,-200\n700,500,0\n", 'a negative sum.*positive = "injection"'),
         (
             "name,x,y,Q\nA,300,500,\nB,-5,0,1\nC,,5,1\n",
             r"(?s)A: rate is missing.*C: x is missing.*B: \(-5, 0\) is outside",
@@ -128,9 +131,27 @@ def test_monthly_rates_in_a_workbook_with_positions_in_a_gis_file(tmp_path):
         ("name,x,y,year,Q\nA,300.4,500.2,2020,500\nA,300,500,2021,300\n", "", {"A": 400}),
         ("name,x,y,year,layer,Q\n" + 2 * "A,300,500,2020,1,100\nA,300,500,2020,2,200\n", 'combine = "sum"', {"A": 300}),
         ("name,x,y,date,Q\nA,300,500,2020-01-01,1\nA,300,500,2020/01/01,1\nA,300,500,2021-01-01,4\n", "", {"A": 2.5}),
-        ("name,x,y,year,Q\nA,300,500,2020,-5\nA,300,500,1990,9\n", "period = [2020, 2020]", "no rate is positive"),
-        ("name,x,y,Q\nA,300,500,-5\nB,-9e3,500,9\n", 'leave_out = ["outside"]', "no rate is positive"),
-        (REPLACED, "", "the well A end before those of B begin"),
+        ("name,x,y,year,Q\nA,300,500,2020,-5\nA,300,500,1990,9\n", "period = [2020, 2020]", "a negative sum"),
+        ("name,x,y,Q\nA,300,500,-5\nB,-9e3,500,9\n", 'leave_out = ["outside"]', "a negative sum"),
+        ("name,x,y,Q\nA,300,500,-500\nB,700,500,50\n", "", "a negative sum"),
+        ("name,x,y,type,Q\nA,300,500,Injection,50\n", "", "says that the well injects"),
+        ("name,x,y,type,Q\nA,300,500,Injection,50\n", 'positive = "injection"', {"A": -50}),
+        ('"[Withdrawals in gallons per minute; --, no data]"\n' + ONE_WELL, "", r"Q \(gallons per minute\)"),
+        ("Annual pumpage (acre-feet)\n" + ONE_WELL, "", "says 'acre-feet'"),
+        (ONE_WELL + "Note: rates in L/s,,,\n", "", "says 'rates in L/s'"),
+        ("# Wells in the valley that pump over 5 L/s, in m3/d\n" + ONE_WELL, "", {"A": 5}),
+        ("name,x,y,Q,Rate Units\nA,300,500,5,Igpm\n", "", "has 'Igpm'"),
+        ("name,x,y,Q (m3/d),Rate Units\nA,300,500,5,L/s\n", "", "has another unit"),
+        ("name,x,y,date,Q\nA,300,500,2020-01-01,5\nB,700,500,2021-01-01,6\n", "", {"A": 5, "B": 6}),
+        ("name,x,y,date,Q\nA,300,500,2021,365\nB,700,500,2021-02,365\n", 'missing = "zero"', {"A": 365, "B": 28}),
+        (REPLACED.replace(",600", "-01-01,600"), "", 'missing = "zero"'),
+        (START_END, 'columns.date = "start"', {"A": 31}),
+        (START_END.replace("01-31", "02-01").replace("2021-12-31", "2022-01-01"), 'columns.date = "start"', {"A": 31}),
+        (START_END, 'columns.date = "start"\nperiod = [2021-01-22, 2021-02-10]', {"A": 182.5}),
+        (UNEVEN, "", "uneven. Its mean rate is 400 if"),
+        (UNEVEN, 'combine = "mean"', {"A": 400}),
+        ("name,x,y,year,Q\n" + 2 * "A,300,500,2020,100\n", 'combine = "sum"', "Delete the repeats"),
+        (REPLACED, "", "A, B had no rate at dates"),
         (REPLACED, 'missing = "zero"', {"A": 200, "B": 400}),
         (REPLACED, 'missing = "mean"', {"A": 600, "B": 600}),
     ],

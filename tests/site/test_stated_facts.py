@@ -301,7 +301,11 @@ def test_a_raster_of_depths_is_refused_and_an_integer_fill_value_is_a_gap(tmp_pa
         ("longitude (ED50),latitude (ED50),datum", ["NAP", "NAP"], None),
         ("longitude,latitude,datum", ["ED50", "ed50"], None),
         ("longitude,latitude,EPSG", ["4230", "4230"], None),
-        ("longitude,latitude,datum", ["ED50", "WGS84"], "several systems"),
+        ("longitude,latitude,datum", ["ED50", "WGS84"], "several datums"),
+        ("longitude,latitude,Coordinate System", ["ED 1950", "ED-50"], None),
+        ("longitude,latitude,crs", ["4230", "4230"], None),
+        ("longitude,latitude,datum", ["European Datum 1950"], "may be the datum of its positions"),
+        ("longitude (ed50),latitude (ed50),vertical datum", ["NAP", "TAW"], "several datums"),
         ("x,y,datum", ["ED50", "ED50"], "says that its positions are in ED50"),
     ],
 )
@@ -315,3 +319,11 @@ def test_the_datum_that_a_table_states(tmp_path, header, cells, message):
             read_wells(tmp_path / "wells.csv", frame=frame)
     else:
         assert np.allclose(read_wells(tmp_path / "wells.csv", frame=frame).points, point, rtol=0, atol=0.1)
+
+
+def test_positions_in_feet_take_the_unit_of_the_crs_that_their_table_states(tmp_path):
+    point = np.array([[400200.0, 3770250.0]])
+    east, north = pyproj.Transformer.from_crs(26911, 2229, always_xy=True).transform(*point[0])
+    (tmp_path / "wells.csv").write_text(f"x (ft),y (ft),EPSG,head\n{east},{north},2229,1\n")
+    wells = read_wells(tmp_path / "wells.csv", frame=Frame.around(point, None, "EPSG:26911", "m", ""))
+    assert np.allclose(wells.points, point, rtol=0, atol=0.1)

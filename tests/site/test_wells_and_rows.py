@@ -141,7 +141,12 @@ def test_open_intervals_tell_screens_apart(tmp_path):
         (",,,Level (ft)\nname,x,y,head,unit\nA,1,2,100,ft\n", {}, [30.48]),
         (",,,Level (ft)\nname,x,y,head\nA,1,2,100 ft\n", {}, [30.48]),
         ("name,x,y,head,h_unit,transmissivity,unit\nA,1,2,100,ft,5,m2/d\n", {}, r'columns.head = "head \(ft\)"'),
-        ("name,x,y,head,casing_unit\nA,1,2,100,ft\n", {}, "columns.unit = false"),
+        ("name,x,y,head,casing_unit\nA,1,2,100,ft\n", {}, r'columns.head = "head \(m\)"'),
+        ("name,x,y,head,casing_unit\nA,1,2,100,ft\n", {"head": "head (m)"}, [100]),
+        ("Levels in feet above NAVD 88\nname,x,y,head\nA,1,2,100\n", {}, "row 1 says"),
+        ("Wells in Iowa that are over 100 ft deep\nname,x,y,head\nA,1,2,100\n", {}, [100]),
+        ("name,x,y,TOC,DTW,unit\nA,1,2,120,100,ft\n", COLUMNS, r'columns.ground = "TOC \(m\)"'),
+        ("name,x,y,TOC,DTW,unit\nA,1,2,120,100,ft\n", COLUMNS | {"ground": "TOC (m)"}, [89.52]),
         ("name,x,y,head,casing_unit\nA,1,2,100,ft\n", {"unit": False}, [100]),
     ],
 )
@@ -151,3 +156,16 @@ def test_a_unit_in_a_title_or_an_unused_column_is_never_dropped(tmp_path, conten
             read(tmp_path, content, units=Units("m", "d"), columns=columns)
     else:
         assert read(tmp_path, content, units=Units("m", "d"), columns=columns).head == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "sites, message",
+    [
+        ("name,x,y,casing,units\nA,1,2,40,ft\n", "the column 'units' has 'ft', but 'head' has no unit"),
+        ("T (ft2/d)\nname,x,y,transmissivity\nA,1,2,40\n", "row 1 of sites.csv says 'ft2/d'"),
+    ],
+)
+def test_a_unit_in_the_second_table_is_neither_dropped_nor_given_to_the_first(tmp_path, sites, message):
+    (tmp_path / "sites.csv").write_text(sites)
+    with pytest.raises(rp.InputError, match=message):
+        read(tmp_path, "name,head\nA,100\n", positions={"file": tmp_path / "sites.csv"}, units=Units("m", "d"))

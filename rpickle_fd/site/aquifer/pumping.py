@@ -110,9 +110,9 @@ def _settle(inputs: Inputs, frame: Frame, grid: Grid, pumps: list[Pump], is_outs
 
 def _require_sign(path: Path, rates: Array) -> None:
     """Only the ``rates`` that are used count, and not those outside the aquifer or the period."""
-    if (rates < 0).any() and not (rates > 0).any():
+    if np.nansum(rates) < 0:
         raise InputError(
-            f"{path}: no rate is positive among those that are used. If negative rates take water out, as in MODFLOW, "
-            'write positive = "injection" under its [[pumping]]. If these wells all inject, write '
+            f"{path}: the rates that are used have a negative sum. If negative rates take water out, as in MODFLOW, "
+            'write positive = "injection" under its [[pumping]]. If they put water in, write '
             'positive = "extraction"'
         )

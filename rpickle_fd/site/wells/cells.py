@@ -10,7 +10,7 @@ from ...data.fill_values import CODES, HUGE
 from ..units import parse_unit
 from .columns import Header, dimension_of, unit_in_cell
 from .faults import Fault, kind_of
-from .headings import POSITIONS, WITH_UNIT
+from .headings import POSITIONS
 from .records import Record
 from .sheets import Formatted, Zero
 from .table import is_blank, parse_number
@@ -39,17 +39,18 @@ def number_and_words(cell: Any) -> tuple[Any, str]:
     return (parts[1], parts[2]) if parts and (parts[2] in "%°" or parse_unit(parts[2])) else (cell, "")
 
 
-def has_number_without_unit(records: list[Record], name: str) -> bool:
+def has_number_without_unit(records: list[Record], name: str, header: Header) -> bool:
     """Whether a cell of the column ``name`` gets no unit, either beside its number or from the column of units."""
-    cells = (each[name] for each in records if not _is_unit_of(name, each.get("unit", "")))
+    cells = (each[name] for each in records if not _is_unit_of(name, header, each.get("unit", "")))
     return any(not is_blank(cell) and not number_and_words(cell)[1] for cell in cells)
 
 
-def _is_unit_of(name: str, row_unit: Any) -> bool:
+def _is_unit_of(name: str, header: Header, row_unit: Any) -> bool:
     """Whether a cell of the column of units may be meant for the column ``name``. One that is not known may."""
+    if not header.columns[name].has_row_units or is_blank(row_unit):
+        return False
     unit = parse_unit(str(row_unit))
-    is_alike = name in WITH_UNIT and (unit is None or name == "rate" or unit.dimension == dimension_of(name))
-    return is_alike and not is_blank(row_unit)
+    return unit is None or name == "rate" or unit.dimension == dimension_of(name)
 
 
 def _factor(name: str, header: Header, cell: Any, words: str) -> float:
@@ -73,7 +74,12 @@ def _number(name: str, header: Header, cell: Any, decimal: str, row_unit: Any) -
             raise _Unusable(f"{name} is missing")
         return np.nan, False
     number, words = number_and_words(cell)
-    if not words and _is_unit_of(name, row_unit):
+    if not words and _is_unit_of(name, header, row_unit):
+        if unit_in_cell(name, str(row_unit)) is None:
+            raise _Unusable(
+                f"{name} is '{cell} {row_unit}', which has no known unit of {name}. To state one after the heading "
+                "instead, write columns.unit = false"
+            )
         cell, words = f"{cell} {row_unit}", str(row_unit)
     value, percent = parse_number(number, decimal), words == "%"
     if value is None:

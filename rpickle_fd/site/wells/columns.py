@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from .headings import (
     PERCENT,
     POSITIONS,
     SCALE,
+    WITH_UNIT,
     YEAR,
     Meaning,
     axes_in,
@@ -64,13 +65,14 @@ _REFUSALS = (
 class Column:
     """``factor`` converts its numbers to the site's units, or to a fraction of the value if it is ``relative``.
 
-    ``unit`` is the one that its heading states.
+    ``unit`` is the one that its heading states. The table's column of units applies to it if it ``has_row_units``.
     """
 
     index: int
     factor: float = 1.0
     relative: bool = False
     unit: Unit | None = None
+    has_row_units: bool = False
 
 
 @dataclass
@@ -138,10 +140,13 @@ def read_header(
             column = Column(index, header.factor(name, meaning), unit=meaning)
         else:
             column = Column(index, *meaning)
+        if name in WITH_UNIT and "unit" in indices:
+            is_same_file = (index < table.second_column) == (indices["unit"] < table.second_column)
+            column = replace(column, has_row_units=is_same_file)
         header.columns[name] = column
         if column.relative:
             header.remarks.append(f"The column '{labels[name]}' is taken as relative to each well's value.")
-        elif name == "rate" and column.unit is None and "unit" not in indices:
+        elif name == "rate" and column.unit is None and not column.has_row_units:
             site_unit = header.units.label(3, True)
             header.remarks.append(f"The column '{labels[name]}' is taken to be in the site's units{site_unit}.")
         elif column.factor != 1:
@@ -149,7 +154,8 @@ def read_header(
     if "depth" in indices and "ground" not in indices:
         raise InputError(f"{path}: a depth needs a ground: name its column under [wells.columns]")
     for name, other in (("ground", "depth"), ("depth", "ground")):
-        if "depth" in indices and header.columns[name].factor != 1 and other not in stated:
+        is_converted = "depth" in indices and header.columns[name].factor != 1
+        if is_converted and other not in stated and not header.columns[other].has_row_units:
             raise InputError(
                 f"{path}: the {name} is in {stated[name].length}, but the {other} has no unit: give it under "
                 f'[wells.columns], as in {other} = "{labels[other]} ({stated[name].length})"'

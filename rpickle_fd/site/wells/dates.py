@@ -36,22 +36,32 @@ def in_period(rows: Rows, records: list[Record]) -> tuple[list[bool], str]:
         with suppress(InputError):
             return [True] * len(records), _extent(_dates(rows, records, False))
         return [True] * len(records), ""
-    numeric = all(isinstance(end, int | float) for end in options.period)
-    as_dates = not numeric or _are_years_of_serials(options.period, records)
-    days = _dates(rows, records, as_dates, "unreadable" in options.leave_out)
-    plain = numeric and not any(each and isinstance(each[0], date) for each in days)
-    ends = [(end, end) if plain else _year_first(str(end)) for end in options.period]
-    if plain and isinstance(options.period[1], int) and all(each[0] // 100 in _CENTURIES for each in days if each):
-        days = [each and (each[0], int(each[1])) for each in days]  # 2021.75 is in the year 2021.
-    if ends[0] is None or ends[1] is None or ends[0][0] > ends[1][1]:
-        raise InputError(f"{path}: its period must be two dates in order, as in [2021-01-01, 2021-12-31]")
-    start, stop = ends[0][0], ends[1][1]
+    days, period = days_and_period(rows, records)
+    assert period is not None
+    start, stop = period
     inside = [each is not None and start <= each[0] and each[1] <= stop for each in days]
     if records and not any(inside):
         raise InputError(
             f"{path}: of its {counted(len(records), 'reading')}{_extent(days)}, none is in the period {start} to {stop}"
         )
     return inside, f" from {start} to {stop}"
+
+
+def days_and_period(rows: Rows, records: list[Record]) -> tuple[list[Days | None], Days | None]:
+    """Return the date of each record, and the site file's period: all as calendar days, or all as plain numbers."""
+    period = rows.options.period
+    if period is None:
+        return _dates(rows, records, False), None
+    numeric = all(isinstance(end, int | float) for end in period)
+    as_dates = not numeric or _are_years_of_serials(period, records)
+    days = _dates(rows, records, as_dates, "unreadable" in rows.options.leave_out)
+    plain = numeric and not any(each and isinstance(each[0], date) for each in days)
+    ends = [(end, end) if plain else _year_first(str(end)) for end in period]
+    if plain and isinstance(period[1], int) and all(each[0] // 100 in _CENTURIES for each in days if each):
+        days = [each and (each[0], int(each[1])) for each in days]  # 2021.75 is in the year 2021.
+    if ends[0] is None or ends[1] is None or ends[0][0] > ends[1][1]:
+        raise InputError(f"{rows.path}: its period must be two dates in order, as in [2021-01-01, 2021-12-31]")
+    return days, (ends[0][0], ends[1][1])
 
 
 def same_dates(rows: Rows) -> list[tuple[Any, str]]:

@@ -64,8 +64,8 @@ COLUMNS = {
 }
 POSITIONS = ("x", "y", "longitude", "latitude")
 MEASURED = ("head", "depth", "transmissivity", "conductivity")
-#: A column of units is that of these, where its unit has their dimension.
-WITH_UNIT = (*MEASURED, "ground", "head_error", "rate")
+#: A column of units is that of these in its own file, where its unit has their dimension.
+WITH_UNIT = (*MEASURED, "head_error", "rate")
 TEXTUAL = ("name", "date", "status", "screen", "unit")
 NUMERIC = [name for name in COLUMNS if name not in TEXTUAL]
 #: The columns of a table of pumping rates, and those of a table of observation wells.

@@ -24,7 +24,7 @@ class JoinedRow:
         if not self.second:
             return f"{self.first} (whose name is not in {self.file})"
         if not self.first:
-            return f"none (the well is only in row {self.second} of {self.file})"
+            return f"{self.second} of {self.file}"
         return f"{self.first} (with row {self.second} of {self.file})"
 
 
@@ -62,6 +62,7 @@ def joined(
         rows.append((JoinedRow(0, other, file), cells + [place[k] for k in others]))
     return replace(
         readings,
+        above=readings.above + [(JoinedRow(0, number, file), cells) for number, cells in positions.above],
         header=first + second,
         rows=rows,
         encoding_guessed=readings.encoding_guessed or positions.encoding_guessed,

@@ -1,5 +1,6 @@
 """A table of pumping wells: one steady rate for each, from its rows."""
 
+import re
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
@@ -12,7 +13,8 @@ from ...errors import InputError
 from ..gis.frame import Frame
 from ..text import counted, some
 from ..units import Units
-from .dates import in_period, same_dates
+from .dates import same_dates
+from .durations import intervals, time_covered
 from .faults import Fault
 from .headings import OF_PUMPING, OF_WELLS
 from .options import Options
@@ -20,6 +22,8 @@ from .records import UNNAMED, Record
 from .rows import Rows, grouped, read_rows
 from .table import is_blank
 
+#: Two ways of averaging a well's rates agree if they are within this share of each other.
+SAME_MEAN = 0.1
 #: The keys of a ``[[pumping]]`` that are :class:`Options`.
 _OPTIONS = ("layer", "tag", "tag_attribute", "crs", "encoding", "decimal", "only", "period", "date_format", "leave_out")
 
@@ -50,9 +54,13 @@ def read_rates(
     _require_convertible(rows, units)
     records, remarks = rows.records, rows.header.remarks
 
-    rated = [record for record in records if not is_blank(record.get("rate", 0))]
-    inside, period = in_period(rows, rated)
-    outside = {record["row"] for record, kept in zip(rated, inside, strict=True) if not kept}
+    dates = same_dates(rows)
+    rated = [k for k, record in enumerate(records) if not is_blank(record.get("rate", 0))]
+    spans = np.zeros((len(records), 2))
+    spans[rated], period = intervals(rows, [records[k] for k in rated], [dates[k] for k in rated])
+    outside = {records[k]["row"] for k in rated if spans[k, 0] == spans[k, 1]}
+    if rated and len(outside) == len(rated):
+        raise InputError(f"{path}: none of its rates is in the period")
     values, faults = {}, []
     for name in (*rows.axes, "rate", "radius"):
         values[name], _, unusable = rows.column(name)
@@ -61,6 +69,8 @@ def read_rates(
             values[name][:] = entry[name]
     if "rate" in named:
         _require_own_rates(rows)
+        if "positive" not in entry:
+            _require_no_injection(rows, values["rate"])
         values["rate"] *= -1.0 if entry.get("positive") == "injection" else 1.0
 
     coordinates = np.column_stack([values[name] for name in rows.axes])
@@ -69,9 +79,8 @@ def read_rates(
     for fault in faults:
         by_row.setdefault(fault.row, []).append(fault)
     wells, idle = [], []
-    dates = same_dates(rows)
-    rated_dates = {dates[k] for k in np.flatnonzero(~np.isnan(values["rate"])) if records[k]["row"] not in outside}
-    spans = {}
+    whole_time = time_covered(spans[~np.isnan(values["rate"])])
+    with_gaps = []
     for members in rows.wells(np.arange(len(records)), coordinates):
         first = records[members[0]]
         current = [k for k in members if records[k]["row"] not in outside]
@@ -82,16 +91,23 @@ def read_rates(
                 idle.append(first["name"])
                 continue
             own_faults = [Fault("unreadable", first["row"], first["name"], "rate is missing")]
-        by_date = _rates_by_date(rows, known, dates, values["rate"], entry.get("combine"))
-        count = len(rated_dates) if entry.get("missing") == "zero" else len(by_date)
-        rate = sum(by_date) / count if known else np.nan
-        spans[first["name"]] = [dates[k][0] for k in known if _is_month_or_year(dates[k][0])]
+        rate = np.nan
+        if known:
+            rate = _mean_rate(rows, known, dates, spans, values["rate"], entry.get("combine"))
+            share = time_covered(spans[known]) / whole_time
+            with_gaps += [first["name"]] * (share < 1)
+            rate *= share if entry.get("missing") == "zero" else 1.0
         radius = float(np.fmax.reduce(values["radius"][members])) if "radius" in entry else None
         label = None if first["name"].startswith(UNNAMED) else first["name"]
         wells.append(PumpingWell(label, points[members[0]], rate, radius, first["row"], own_faults))
-    if "missing" not in entry:
-        _require_common_time(path, {name: span for name, span in spans.items() if span})
-    if len(wells) + len(idle) < len(records) and "date" in rows.header.columns:
+    has_series = len(wells) + len(idle) < len(records)
+    # A table with one row for each well may have a day that says nothing of its rate, such as that of a permit.
+    if with_gaps and "missing" not in entry and (has_series or not all(map(_is_day, dates))):
+        raise InputError(
+            f"{path}: {some(with_gaps)} had no rate at dates at which other wells had one. Under its [[pumping]], "
+            'write missing = "zero" if such a well was idle then, or missing = "mean" if it pumped as usual'
+        )
+    if has_series and "date" in rows.header.columns:
         counts = "counts" if entry.get("missing") == "zero" else "does not count"
         remarks.append(f"Each rate is the mean of its well's rows{period}. A date with no rate {counts} as 0.")
     if idle:
@@ -121,40 +137,64 @@ def _require_own_rates(rows: Rows) -> None:
             )
 
 
-def _is_month_or_year(days: Any) -> bool:
-    """Whether a rate with this date is that of a period, and not a spot reading."""
-    return days is not None and (not isinstance(days[0], date) or days[0] != days[1])
+def _require_no_injection(rows: Rows, rates: Array) -> None:
+    """By default a positive rate is an extraction, which the table must not contradict."""
+    heading = rows.table.header[rows.header.columns["rate"].index]
+    for record in (record for record, rate in zip(rows.records, rates, strict=True) if rate > 0):
+        for text in (text for text in (heading, *record["cells"]) if re.search("inject", str(text), re.IGNORECASE)):
+            raise InputError(
+                f"{rows.path}, row {record['row']}: '{text}' says that the well injects, but a positive rate takes "
+                'water out. Under its [[pumping]], write positive = "injection" or positive = "extraction". For '
+                "wells of both kinds, write a [[pumping]] for each kind, and choose its rows with only"
+            )
 
 
-def _require_common_time(path: Path, periods: dict[str, list[Any]]) -> None:
-    """Refuse two wells whose ``periods`` do not overlap. If one replaced the other, both means would count."""
-    if not periods:
-        return
-    earlier = min(periods, key=lambda name: max(periods[name]))
-    later = max(periods, key=lambda name: min(periods[name]))
-    if max(periods[earlier]) < min(periods[later]):
-        raise InputError(
-            f"{path}: the rates of the well {earlier} end before those of {later} begin. Under its [[pumping]], write "
-            'missing = "zero" if a well with no rate stood still, or missing = "mean" if it pumped as usual'
-        )
+def _is_day(key: Any) -> bool:
+    days = key[0]
+    return days is None or (isinstance(days[0], date) and days[0] == days[1])
 
 
-def _rates_by_date(rows: Rows, members: list[int], dates: list[Any], rates: Array, combine: str | None) -> list[float]:
-    """One well's rate at each of its dates. Several rows of one date are added or averaged, as ``combine`` says."""
-    records, by_date = rows.records, []
+def _mean_rate(
+    rows: Rows, members: list[int], dates: list[Any], spans: Array, rates: Array, combine: str | None
+) -> float:
+    """One well's rate, averaged over time. Several rows of one date are added or averaged, as ``combine`` says."""
+    records, by_date, weights = rows.records, [], []
     for same in grouped([dates[k] for k in members]):
         own = [members[k] for k in same]
         first = records[own[0]]
+        listing = f"{rows.path}: rows {some([records[k]['row'] for k in own])} are of one well, {first['name']}"
         if not is_blank(first.get("date", "")):
             own = [own[copies[0]] for copies in grouped([_beside_date(rows, records[k]) for k in own])]
+        if len(own) == 1 < len(same) and combine == "sum":
+            raise InputError(f"{listing}, and are equal. Delete the repeats, or add a column that names their layers")
         if len(own) > 1 and combine is None:
             raise InputError(
-                f"{rows.path}: rows {some([records[k]['row'] for k in own])} are of one well, {first['name']}, and no "
-                'date tells them apart. Under its [[pumping]], name their date column as columns.date = "..."; or '
-                'write combine = "sum" if they are pumped together, as from several layers, or "mean" if they are not'
+                f"{listing}, and no date tells them apart. Under its [[pumping]], name their date column as "
+                'columns.date = "..."; or write combine = "sum" if they are pumped together, as from several layers, '
+                'or "mean" if they are not'
             )
-        by_date.append(float(rates[own].sum() if combine == "sum" else rates[own].mean()))
-    return by_date
+        by_date += [rates[own].sum()] if combine == "sum" else list(rates[own])
+        weights += list(np.ptp(spans[own[:1] if combine == "sum" else own], axis=1))
+    if combine is None and all(dates[k][0] and _is_day(dates[k]) for k in members) and max(weights) == 1:
+        _require_even_readings(rows, records[members[0]], spans[members, 0], rates[members])
+    return float(np.average(by_date, weights=weights))
+
+
+def _require_even_readings(rows: Rows, record: Record, days: Array, rates: Array) -> None:
+    """Rates at single days may be readings, or each may hold until the next. The two means must agree."""
+    days, day_of_row = np.unique(days, return_inverse=True)
+    if len(days) < 3:
+        return
+    daily = np.bincount(day_of_row, rates) / np.bincount(day_of_row)
+    gaps = np.diff(days)
+    held = np.average(daily, weights=[*gaps, np.median(gaps)])
+    if abs(held - daily.mean()) > SAME_MEAN * np.abs(daily).mean():
+        raise InputError(
+            f"{rows.path}: the dates of the well {record['name']} are uneven. Its mean rate is {daily.mean():.4g} if "
+            f"its rows count equally, and {held:.4g} if each holds until the next. For the first, write "
+            'combine = "mean" under its [[pumping]]. For the second, give the table the columns start and end, '
+            'and write columns.date = "start"'
+        )
 
 
 def _beside_date(rows: Rows, record: Record) -> tuple[Any, ...]:

@@ -14,15 +14,16 @@ from ..gis.features import has_features
 from ..gis.frame import Frame, system
 from ..text import folded
 from ..units import Units
-from .annotations import require_no_dropped_unit, with_stated_datum
 from .cells import number_and_words, read_column
 from .columns import Header, read_header
+from .datums import stated_crs
 from .faults import Fault
 from .headings import NUMERIC, POSITIONS, axes_in, meanings_of
 from .joining import joined
 from .options import Options
 from .positions import system_of
 from .records import UNNAMED, Record, place_of, read_records, with_unit_row
+from .stated_units import require_no_dropped_unit
 from .table import GEOMETRY, Table, decimal_mark, read_feature_table, read_table
 
 #: A position is written with fewer decimals than this.
@@ -79,8 +80,12 @@ def read_rows(path: Path, options: Options, units: Units, frame: Frame, with_con
     records = read_records(path, table, header, options.only)
     if not records:
         raise InputError(f"{path}: there are no wells below the header")
+    if named := stated_crs(path, table, header, records, frame, crs, is_crs_given):
+        crs = named
+        header = read_header(path, table, options, units, with_conductivity, frame, crs)  # Its axes have a unit.
+        records = read_records(path, table, header, options.only)
+        header.remarks.append(f"Positions are in {crs.name}, as the table says.")
     require_no_dropped_unit(path, table, header, records, options)
-    crs = with_stated_datum(path, table, header, records, frame, crs, is_crs_given)
     return Rows(path, options, table, header, records, axes, crs, _decimals(path, table, header, records, options))
 
 

@@ -133,10 +133,12 @@ def _cell(value: Any) -> Any:
 
 
 def _rdb_rows(text: str, types: int) -> Iterable[Row]:
-    """Without the comments, and the row of ``types``. Nothing is quoted in such a file."""
+    """Without the row of ``types``, and the comments below it. Nothing is quoted in such a file."""
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):
-        if not line.startswith("#") and line != lines[types - 1]:
+        if line.startswith("#"):
+            yield from [(number, [clean(line)])] * (number < types)
+        elif line != lines[types - 1]:
             yield number, [clean(cell) for cell in line.split("\t")]
 
 

@@ -1,0 +1,98 @@
+"""The datums and coordinate reference systems (CRS) that a table states: in a column, a heading or a title."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError
+from ..gis.features import as_text
+from ..gis.frame import Frame, system
+from ..text import some
+from ..units import VERTICAL_DATUMS
+from .columns import Header
+from .headings import POSITIONS, key_of
+from .records import Record
+from .table import Table, is_blank
+
+#: The words in the heading of a column of datums or CRSs, and those that make it a vertical one.
+_HEADING = r"datum|crs|epsg|srid|projection|coord(inate)?_sys"
+_VERTICAL_HEADING = r"(^|_)(v|z|alt|lev|level|height)(_|$|datum)|vert|elev"
+#: The names of horizontal datums, such as NAD27 and ETRS 1989, and EPSG codes.
+_NAME = r"\b(EPSG:? ?(?=\d{4})|[A-Z]{2,6}[ -]?)(?:19(?=\d\d\b))?(\d{2,5})\b"
+
+
+def stated_crs(
+    path: Path, table: Table, header: Header, records: list[Record], frame: Frame, crs: Any, is_given: bool
+) -> Any:
+    """Return the CRS that the table names for its positions, or None. A ``crs`` that ``is_given`` overrules it."""
+    texts = [table.header[header.columns[name].index] for name in POSITIONS if name in header.columns]
+    texts += [str(cell) for _, cells in table.above for cell in cells if str(cells[0])[:1] != "#"]
+    stated, unknown = set(), []
+    for heading, cells in _datum_columns(table, header, records).items():
+        is_vertical = re.search(_VERTICAL_HEADING, key_of(heading))
+        vertical = {key_of(cell).replace("_", "") for cell in cells if is_vertical or _is_vertical(cell)}
+        if len(vertical) > 1 and header.columns.keys() & {"head", "depth"}:
+            raise _mixed(path, heading, cells)
+        if frame.crs is not None and not is_vertical:
+            named = {cell: _named_in(cell) for cell in cells if not _is_vertical(cell)}
+            if len(systems := set().union(*named.values())) > 1:
+                raise _mixed(path, heading, cells)
+            stated |= systems
+            unknown += [f"the column '{heading}' has '{cell}'" for cell, found in named.items() if not found]
+    if is_given or frame.crs is None:
+        return None
+    stated = stated.union(*map(_named_in, texts))
+    assumed = crs or frame.crs
+    remedy = "Name their CRS with crs, beside the name of the file"
+    if unknown:
+        raise InputError(f"{path}: {unknown[0]}, which may be the datum of its positions. {remedy}")
+    if len(stated) > 1:
+        raise InputError(f"{path} names {some(sorted(each.name for each in stated))} for its positions. {remedy}")
+    for named_crs in stated:
+        if named_crs.is_geographic == assumed.is_geographic:
+            return named_crs
+        if named_crs.geodetic_crs.name != assumed.geodetic_crs.name:
+            raise InputError(
+                f"{path} says that its positions are in {named_crs.name}, but they would be read in {assumed.name}. "
+                f"{remedy}"
+            )
+    return None
+
+
+def _datum_columns(table: Table, header: Header, records: list[Record]) -> dict[str, list[str]]:
+    """The distinct names and EPSG codes in each column of datums. Other numbers are dates or heights."""
+    keys = [key_of(heading) for heading in table.header]
+    used = {column.index for column in header.columns.values()}
+    found = {}
+    for index, key in enumerate(keys):
+        # The USGS gives the datum of the original survey too, which is not that of its decimal degrees.
+        if re.search(_HEADING, key) and index not in used and not (key == "coord_datum_cd" and "dec_lat_va" in keys):
+            cells = dict.fromkeys(as_text(each["cells"][index]) for each in records if index < len(each["cells"]))
+            codes = [re.sub(r"^(\d{4,5})(\.0)?$", r"EPSG:\1", cell) if "datum" not in key else cell for cell in cells]
+            found[table.header[index]] = [cell for cell in codes if cell[:1].isalpha() and not is_blank(cell)]
+    return found
+
+
+def _mixed(path: Path, heading: str, cells: list[str]) -> InputError:
+    return InputError(
+        f"{path}: the column '{heading}' has several datums, {some(cells)}. Convert the rows to one of them, or keep "
+        f'the rows of one, as in only = {{ "{heading}" = "{cells[0]}" }}'
+    )
+
+
+def _is_vertical(name: str) -> bool:
+    return re.fullmatch(rf"m?({VERTICAL_DATUMS})\d*", key_of(name).replace("_", "")) is not None
+
+
+def _named_in(text: str) -> set[Any]:
+    """The horizontal CRSs that ``text`` names."""
+    systems = set()
+    for letters, digits in re.findall(_NAME, text.upper().replace("_", " ")):
+        is_code = letters.startswith("EPSG")
+        name = ("EPSG:" if is_code else letters.rstrip(" -")) + digits
+        with suppress(InputError):  # A vertical datum, or no CRS at all.
+            found = system(name, "")
+            if is_code or found.name.replace(" ", "") == name:  # PROJ also finds similar names.
+                systems.add(found)
+    return systems
