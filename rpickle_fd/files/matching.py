@@ -86,7 +86,7 @@ def require_same_order(model: AnyModel, y: Array, u: Array, path: Path) -> None:
     differs = ~matches.diagonal()
     if not differs.any():
         return
-    if matches[np.ix_(differs, differs)].any():
+    if matches[np.ix_(differs, differs)].any(axis=1).all():
         raise StorageError(f"{path} holds the model's experiments in another order: list them as they were")
     for order in other_orders:
         reordered = np.concatenate([y[unknown.place] for unknown in order])

@@ -129,6 +129,12 @@ def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Poste
     if solved is None:
         warn(f"{path} does not record its model, so its states are those of the model that was inverted", model.comm)
         return posterior
+    if record["settings"].get("residual_variance"):
+        warn(
+            f"the states in {path} have an inferred error of the model, and those of this other model have none. "
+            "Compare them with evaluate(resolve=True) of the model that was inverted",
+            model.comm,
+        )
     return _solved_again(posterior, model)
 
 

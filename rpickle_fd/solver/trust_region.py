@@ -1,7 +1,7 @@
 """Levenberg-Marquardt steps, for a descent that has met parameters for which the PDE cannot be solved.
 
-Parts of a Gauss-Newton step all point the same way, so a line search would end on the boundary of those parameters.
-Damping also turns the step toward the steepest descent (Moré, Lecture Notes in Math. 630 (1978) 105).
+A line search only shortens the Gauss-Newton step, so it would end on the boundary of those parameters. Damping also
+turns the step toward the steepest descent (Moré, Lecture Notes in Math. 630 (1978) 105).
 """
 
 import numpy as np
@@ -14,6 +14,8 @@ from .point import Point
 SUFFICIENT = 0.1
 #: A descent has ended on the boundary once failures have shrunk the radius to this share of its longest step.
 COLLAPSED = 0.01
+#: The search for a step's damping starts this factor below that of the last step, and doubles it.
+DAMPING_RESET = 16
 #: The most trial points for one step.
 MOST_TRIALS = 20
 #: CG stops when its error is this share of the step's energy.
@@ -31,13 +33,17 @@ class TrustRegion:
         self._damping = 1.0
 
     def step(self, point: Point, hessian: Hessian, a: Array, b: Array, inflation: float) -> Point | None:
-        """Take a step z that lowers ½ |z − a|² + ½ |r(ζ + z) − r(ζ) − b|² / ``inflation``, or return None."""
+        """Take a step z that lowers ½ |z − a|² + ½ |r(ζ + z) − r(ζ) − b|² / ``inflation``, or return None.
+
+        ``a`` is the sample's prior mean less ζ, ``b`` its target less r(ζ), and ``inflation`` multiplies the data's
+        variance. The radius doubles after a step, unless a trial point had no solution: it is then that trial's length.
+        """
 
         def gain(z: Array, change: Array) -> float:
             with np.errstate(over="ignore", invalid="ignore"):
                 return float(z @ (a - 0.5 * z) + change @ (b - 0.5 * change) / inflation)
 
-        self._damping = max(self._damping / 16, 1.0)
+        self._damping = max(self._damping / DAMPING_RESET, 1.0)
         limit = self.radius
         radius_after = 2 * self.radius
         for _ in range(MOST_TRIALS):
@@ -58,7 +64,7 @@ class TrustRegion:
     def _damped(
         self, point: Point, hessian: Hessian, a: Array, b: Array, inflation: float, limit: float
     ) -> tuple[Array, Array]:
-        """Raise the damping until the step is no longer than ``limit``. Return that step and its image under G."""
+        """Raise the damping until the step is no longer than ``limit``. Return that step z, and G z."""
         while True:
             self._damping *= 2
             step = hessian.solve(

@@ -167,7 +167,7 @@ def test_a_branch_that_only_the_map_takes_is_refused_there():
 
     model = rp.Simulation(*looping(after=doubled_if_high))
     data = rp.Observations([0.2, 0.7], [1.5, 1.5], 0.01)
-    with pytest.raises(rp.InputError, match="at the MAP, .* part at the assignment to the Function 'u'.*branch"):
+    with pytest.raises(rp.InputError, match="at the MAP, .* diverge at the assignment to the Function 'u'.*branch"):
         rp.invert(model, None, data, prior=rp.GaussianPrior(rp.Matern(2.5, 1.0, 1.0)), samples=2)
 
 
@@ -197,9 +197,9 @@ def warmed(offset, source_is_set, **options):
 
 @pytest.mark.parametrize("offset", [0, 300])
 def test_a_step_that_is_not_the_recorded_one_is_named_whatever_the_offset(offset):
-    with pytest.raises(rp.InputError, match="part at the solve for the Function 'u'.*keeps a matrix"):
+    with pytest.raises(rp.InputError, match="diverge at the solve for the Function 'u'.*keeps a matrix"):
         rp.Simulation(*warmed(offset, fd.Function.assign, problem={"constant_jacobian": True}))
-    with pytest.raises(rp.InputError, match="part at the assignment to the Function 'source'.*time 0.2.*in place"):
+    with pytest.raises(rp.InputError, match="diverge at the assignment to the Function 'source'.*time 0.2.*in place"):
         rp.Simulation(*warmed(offset, lambda source, rate: source.dat.data.fill(rate)))
 
 

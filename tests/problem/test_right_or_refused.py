@@ -125,6 +125,17 @@ def test_a_scenario_that_differs_only_in_the_tail_gets_its_own_states(bar, tmp_p
     assert highest[0] > 1.2 and highest[1] < 1.06
 
 
+def test_a_scenario_in_which_one_experiment_equals_another_stored_one(bar, tmp_path):
+    def experiments(*rates):
+        states = [fd.Function(bar.V) for _ in rates]
+        forms = [(exp(bar.k) * u.dx(0) * bar.v.dx(0) - q * bar.v) * dx for u, q in zip(states, rates, strict=True)]
+        return [rp.Model(F, bar.k, u, bar.bc) for F, u in zip(forms, states, strict=True)]
+
+    first = rp.invert(experiments(8, 16), None, [bar.heads, None], prior=rp.Normal(0, 1), out=tmp_path, **QUICK)
+    doubled = rp.load(tmp_path, experiments(16, 32))
+    assert np.allclose(doubled.state[1].values.mean, 2 * first.state[1].values.mean)
+
+
 def test_a_branch_that_only_the_tail_takes_is_caught(bar):
     def program(k):
         u, rate = fd.Function(bar.V), k if float(k) < 1.5 else 1.5 + 0 * k
@@ -132,7 +143,7 @@ def test_a_branch_that_only_the_tail_takes_is_caught(bar):
         return u
 
     model, data = rp.Simulation(program, bar.k.assign(1)), rp.Observations([0.5], [1.45], 0.1)
-    with pytest.raises(rp.InputError, match="one of the most extreme, the program and its recording part"):
+    with pytest.raises(rp.InputError, match="one of the most extreme, the program and its recording diverge"):
         rp.invert(model, None, data, prior=rp.Normal(1, 1), samples=30)
 
 
@@ -158,6 +169,13 @@ def test_a_descent_does_not_end_where_the_pde_stops_being_solvable(noise):
     data = rp.Observations([0.5, 1.5], [2.0, 0.0], [0.01, noise])
     problem = rp.pose(model, None, data, prior={a: rp.Normal(0, 3), b: rp.Normal(0, 3)}, cross_validate=False)
     assert 3 * rp.find_map(problem, starts=0).coefficients == pytest.approx([2, 0], abs=0.01)
+
+
+def test_a_map_on_the_boundary_of_solvability_is_refused_as_that(bar):
+    F = (bar.u.dx(0) * bar.v.dx(0) - 8 * fd.sqrt(bar.k) * bar.v) * dx
+    data = rp.Observations([0.5], [-0.02], 0.05)
+    with pytest.raises(rp.SolveError, match="boundary of the parameters for which the PDE can be solved"):
+        rp.invert(rp.Model(F, bar.k.assign(1), bar.u, bar.bc), None, data, prior=rp.Normal(1, 1))
 
 
 def test_every_failed_solve_is_a_solve_error(bar):

@@ -102,11 +102,11 @@ class Comparison:
         again = self._program.recorded_again(self._recording, y, keeps_values=True)
         is_alike = first_difference(self._recording, again, self._comm) is None
         fault = first_fault(self._steps, again) if is_alike else None
-        parting = f"{where}, the program and its recording part at"
+        divergence = f"{where}, the program and its recording diverge at"
         if fault is not None and (fault.is_sure or gap is not None):
-            raise InputError(f"{parting} {fault}")
+            raise InputError(f"{divergence} {fault}")
         if gap is not None:
-            raise InputError(f"{parting} a step that the tape does not have: {gap}. {UNTAPED}")
+            raise InputError(f"{divergence} a step that the tape does not have: {gap}. {UNTAPED}")
         if matters:
             cause = "Tighten its solvers' tolerances" if fault is None else f"They part most at {fault}"
             raise InputError(
@@ -165,7 +165,7 @@ class Comparison:
             raise InputError(f"the program does not repeat itself: in a second run, {gap}. {_RESTART}")
         difference = first_difference(repeated, again, self._comm, strict)
         if difference is not None:
-            raise InputError(f"{where}, the program and its recording part at {difference}")
+            raise InputError(f"{where}, the program and its recording diverge at {difference}")
         return again
 
     def _require_nothing_carried_over(self, theirs: Run) -> None:

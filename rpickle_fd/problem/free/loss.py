@@ -37,6 +37,8 @@ from ..standard import Standard, reading_sizes
 from ..terms import Nodal, Terms, Weighting, terms_of
 
 ONLY_STEADY = "residual_variance is for one steady Model: elsewhere, scatter is fitted to the data"
+#: The step that tests whether a descent has ended on the boundary of solvability, in prior standard deviations.
+PROBE = 0.1
 #: A G with no more entries than this is kept, once it has been formed.
 KEPT_ENTRIES = 8_000_000
 #: A factor solves for this many columns of a block in the time of one vector. An iteration takes each by itself.
@@ -167,6 +169,8 @@ class FreeTerms(Terms):
                     ends = map(Explorer(self, self.start).rough, range(first_batch(self)))
                     end = next((end for end in ends if end and end.converged and end.loss < result.loss), None)
                     result = result if end is None else minimize(self.at(end.coefficients), *zeros)
+            if result.stalled and not result.converged:
+                _require_solvable_downhill(result.point)
             require_converged(result, "check the noise of the data, or give a prior that allows them")
             return MapEstimate(result.point.coefficients, result.loss, result.iterations, result.point.u)
 
@@ -193,6 +197,18 @@ class FreeTerms(Terms):
         remedy = "Check their values and noise, the boundary conditions, and that the prior allows them."
         return Standard(
             state.data, state.errors, state.rows, state.noise, state.whitening, remedy, solved=True, in_loss=True
+        )
+
+
+def _require_solvable_downhill(point: Point) -> None:
+    """Refuse a descent that has stalled where the PDE has no solution a little farther down the gradient."""
+    gradient = point.gradient()
+    beyond = point.moved(point.coefficients - PROBE * gradient / np.linalg.norm(gradient))
+    if beyond.failure:
+        raise SolveError(
+            "the MAP did not converge: the best fit lies on the boundary of the parameters for which the PDE can be "
+            f"solved. Beyond it, {beyond.failure}. Check that the model can give the measured values. If it can, "
+            "rewrite the unknown so that every value has a solution, as exp(y) does for a positive coefficient"
         )
 
 

@@ -20,8 +20,8 @@ from .loss import FreeState
 #: For a forward solve that fails.
 ADVICE = (
     "Check that solve(F == 0, u, bcs) converges for the prior's mean and that the boundary conditions make the "
-    "solution unique. Then pass more robust solver_parameters, start the state at a better initial guess, "
-    "or give a prior with a smaller variance."
+    "solution unique. If the PDE has no solution there, move that mean or rewrite the unknown. Otherwise pass more "
+    "robust solver_parameters, start the state at a better initial guess, or give a prior with a smaller variance."
 )
 #: Exact data are fitted to this share of the prior's deviation of their kind: of one component in one group. Squared,
 #: it is half the digits of a double, which leaves the other half to the solves. A noise that the user states may go
@@ -121,7 +121,10 @@ class FreePoser:
         spread = np.sqrt(data.component_means(of_data))
         if not np.isfinite(size + spread).all():
             label = data.groups[data.group[np.argmin(np.isfinite(size + spread))]].label
-            raise SolveError(f"at the prior's mean, the model's values or derivatives for the {label} are NaN")
+            raise SolveError(
+                f"at the prior's mean, the model's values or derivatives for the {label} are NaN. Move that mean to "
+                "where the model is differentiable"
+            )
         # Where the parameter has no effect to first order, as when nothing flows, the data's own size must do.
         spread = np.where(spread > 1e-12 * size, spread, np.where(size > 0, size, 1.0))
         errors = np.sqrt(data.component_sums((data.readings(y, u + solution.error()) - predicted) ** 2))
