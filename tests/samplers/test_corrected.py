@@ -79,12 +79,28 @@ def curve(scale=1.0, noise=0.0):
 
 
 @pytest.mark.slow
-def test_a_funnel_in_the_tail_of_the_prior_gets_its_weight():
+def test_a_plateau_in_the_tail_of_the_prior_gets_its_weight():
     """The reading fades for large a, where any b fits. That holds 68% of the posterior, and 7% of plain samples."""
     posterior = rp.invert(**two_numbers(lambda a, b: b / (1 + exp(4 * (a - 1.5))), 0.0, 1e-3, 0), samples=100)
     density = np.exp(-0.5 * GRID**2) / np.hypot(1 / (1 + np.exp(4 * (GRID - 1.5))), 1e-3)
     require_distribution(posterior.evaluate(lambda y, u: float(y[0])), GRID, density)
     assert not posterior.diagnostics.warnings
+
+
+def test_a_weak_detection_among_many_precise_data_gets_its_tail():
+    """Twelve zones, each with its own reading of exp(y). The first is only twice its noise."""
+    mesh = fd.IntervalMesh(12, 12)
+    Q = fd.FunctionSpace(mesh, "DG", 0)
+    y, u = fd.Function(Q), fd.Function(Q)
+    zones = fd.Function(Q).interpolate(fd.SpatialCoordinate(mesh)[0])
+    zones.dat.data[:] = np.floor(zones.dat.data_ro)
+    data = rp.Observations(np.arange(12) + 0.5, [0.02] + [1.0] * 11, [0.01] + [0.05] * 11)
+    model = rp.Model((u - exp(y)) * fd.TestFunction(Q) * dx(degree=0), y, u)
+    posterior = rp.invert(model, None, data, prior=rp.Normal(0, 3, zones=zones), samples=400)
+    density = np.exp(-0.5 * GRID**2 - 0.5 * ((np.exp(3 * GRID) - 0.02) / 0.01) ** 2)
+    first = posterior.evaluate(lambda y, u: y.dat.data_ro[zones.dat.data_ro.argmin()])
+    require_distribution(first, 3 * GRID, density)
+    assert posterior.info["heavy_tails"] == 1 and np.mean(first < -6) > 0.02
 
 
 def test_samples_that_show_more_bias_than_the_pilot_did_are_drawn_again_with_more_moves(monkeypatch):

@@ -8,7 +8,7 @@ from problems import cellwise
 import rpickle_fd as rp
 from rpickle_fd.samplers.corrected.adaptation import lengthened
 from rpickle_fd.samplers.corrected.hamiltonian import AdaptiveHamiltonian, ConstrainedHamiltonian
-from rpickle_fd.samplers.corrected.manifold import ChainState
+from rpickle_fd.samplers.corrected.manifold import ChainState, project
 from rpickle_fd.samplers.corrected.modes import Modes
 from rpickle_fd.samplers.corrected.moves import Tuning
 from rpickle_fd.samplers.corrected.pilot_chains import PilotChains
@@ -53,6 +53,18 @@ def test_constrained_steps_carry_equal_flux_to_and_from_the_walls_of_a_flat_mode
             before, after = (abs(each.point.coefficients[0] + 1) for each in (state, end))
             changes.append(np.exp(min(ratio, 0)) * (after - before))
     assert len(changes) > count / 5 and abs(np.mean(changes)) < 3 * np.std(changes) / len(changes) ** 0.5
+
+
+def test_a_projection_is_accurate_in_the_coefficients_where_the_likelihood_flattens():
+    """From where the reading is steep to where it is flat, a small misfit is a large error of the coefficient."""
+    problem = cellwise(lambda a, x: fd.exp(5 * a), [0.015], 0.01, rp.Normal(0, 1))
+    terms = rp.pose(**problem, cross_validate=False).terms
+    origin = ChainState(terms.at(np.array([-0.85])))
+    normal = np.r_[-origin.point.push(np.ones(1)), 1.0]
+    ends = [ChainState(terms.at(np.array([a]))).lifted for a in np.linspace(-1.5, -1.0, 26)]
+    found = [(project(origin, end + 0.3 * normal / np.linalg.norm(normal), 0.02), end[0]) for end in ends]
+    errors = [abs(point.coefficients[0] - exact) for point, exact in found if point is not None]
+    assert len(errors) > 10 and max(errors) < 0.005
 
 
 @pytest.mark.parametrize("count", [1, 3])

@@ -1,4 +1,4 @@
-"""Tunes a move on the pilot's chains: the step and length of HMC, its mean gradient, and the step of pCN."""
+"""Tunes a move on the pilot's chains: HMC's step, length and mean gradient, pCN's step, and the slice directions."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from ...errors import SolveError
 from .hamiltonian import Hamiltonian, has_exact_gradient
 from .manifold import ChainState, log_determinant_gradient
 from .moves import LONGEST_STEP, Tuning, pcn
-from .pilot_chains import PilotChains
+from .pilot_chains import CHAINS, PilotChains
 
 #: A trajectory has at most this many steps.
 MOST_STEPS = 128
@@ -28,6 +28,11 @@ NEGLIGIBLE_SPREAD = 0.5
 GRADIENT_TERMS = 200
 #: pCN proposals are kept if those of one move take the chains this share of the way to independent draws.
 USEFUL_PCN = 0.02
+#: Heavy tails are looked for along this many eigenvectors of GᵀG: those of the least eigenvalues above ``INFORMED``.
+TAIL_DIRECTIONS, INFORMED = 64, 3.0
+#: A tail is heavy if, this many standard deviations of the Laplace approximation out, the loss has risen by less than
+#: this share of what that approximation says.
+TAIL_DISTANCE, HEAVY_TAIL = 5.0, 0.5
 
 
 def trials(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -> Iterator[tuple[Tuning, float, int]]:
@@ -77,6 +82,31 @@ def pcn_step(chains: PilotChains) -> float | None:
         return np.array([_squared_jump(chains, number, end)])
 
     return smallest if chains.table("pcn", 1, jump).mean() >= USEFUL_PCN else None
+
+
+def heavy_tails(chains: PilotChains) -> Array:
+    """Return the directions from the MAP in which the likelihood flattens, as it does below a weak detection.
+
+    HMC enters such a tail so seldom that the pilot's few chains would seem to have converged without it.
+    """
+    values, vectors = chains.eigenpairs["values"], chains.eigenpairs["vectors"]
+    order = np.argsort(values)
+    candidates = order[values[order] > INFORMED][:TAIL_DIRECTIONS]
+    width = TAIL_DIRECTIONS // CHAINS
+
+    def is_heavy(direction: Array) -> bool:
+        origin = chains.modes.minimum(0).point
+        step = TAIL_DISTANCE * direction / np.hypot(1.0, np.linalg.norm(origin.push(direction)))
+        origin.forget_derivatives()
+        lowest = min(origin.moved(origin.coefficients + sign * step).loss() for sign in (-1, 1))
+        return bool(lowest - origin.loss() < HEAVY_TAIL * 0.5 * TAIL_DISTANCE**2)
+
+    def row(number: int) -> Array:
+        found = [is_heavy(vectors[:, index]) for index in candidates[number::CHAINS]]
+        return np.pad(np.array(found, dtype=float), (0, width - len(found)))
+
+    is_found = chains.table("tails", width, row).T.ravel()[: len(candidates)] > 0
+    return np.array(vectors[:, candidates[is_found]].T)
 
 
 def _squared_jump(chains: PilotChains, number: int, end: ChainState) -> float:

@@ -56,7 +56,7 @@ class Starts:
 
 
 class Monitor:
-    """The quantities whose drift is watched. rPICKLE's bias is small at each node, and adds up in sums like these.
+    """The quantities whose drift is monitored. rPICKLE's bias is small at each node, and adds up in sums like these.
 
     Attributes:
         names: those of the first quantities, which a report may name: the mean of each unknown.

@@ -115,7 +115,7 @@ class AdaptiveHamiltonian(ConstrainedHamiltonian):
     """Constrained HMC with the exact gradient of ½ log det H, and with steps that are divided where they must be.
 
     A step is rejected if its reverse would be divided otherwise, which keeps detailed balance (Bou-Rabee et al.,
-    arXiv:2506.18746). The chains can so enter a funnel, whose mouth is far more curved than where they were tuned.
+    arXiv:2506.18746). The chains can so enter a plateau of the likelihood, whose edge is far more curved than the rest.
     """
 
     def _gradient(self, state: ChainState) -> Array:

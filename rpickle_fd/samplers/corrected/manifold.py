@@ -20,6 +20,9 @@ MOST_ITERATIONS = 30
 #: The errors of forward solves can reach this many standard deviations of the noise, since no noise is taken to be less
 #: than 100 times those errors.
 SOLVE_ERROR = 0.02
+#: A projection's error in the coefficients is at most this share of that in the residual. It biases a chain where the
+#: likelihood flattens, since a small change of the residual is then a large one of the coefficients.
+COEFFICIENT_SHARE = 0.1
 #: A reversed projection has returned to its known solution when it is within this share of the whole way.
 RETURNED = 0.03
 #: CG's stopping rule for a tangent. It needs more than one step only where rounding has spoilt the Gram matrix.
@@ -64,8 +67,10 @@ class ChainState:
 def project(origin: ChainState, target: Array, tolerance: float, known: Point | None = None) -> Point | None:
     """Find the point of the manifold that differs from ``target`` by a normal vector of the manifold at ``origin``.
 
-    This is the simplified Newton method with Anderson acceleration. It stops at |w − r(ζ)| ≤ ``tolerance``, and returns
-    None if it diverges or a forward solve fails. To check reversibility, give the solution that is ``known``: it is
+    This is the simplified Newton method with Anderson acceleration. It stops once |w − r(ζ)| ≤ ``tolerance`` and ζ has
+    converged too. It returns None if it diverges or a forward solve fails.
+
+    To check reversibility, give the solution that is ``known``: it is
     returned once the iterates come near it.
     """
     point = origin.point
@@ -85,13 +90,13 @@ def project(origin: ChainState, target: Array, tolerance: float, known: Point | 
         if not np.isfinite(point.loss()):
             return None
         defect = position[size:] - point.residual
-        if np.linalg.norm(defect) <= tolerance:
-            return point
         change, multiplier = origin.hessian.direct_solve(origin.point, defect)
         normal = np.concatenate([change, -multiplier])
         mixing.add(position, normal)
         mixed = mixing.mixed_step()
         step = normal if mixed is None else mixed
+        if np.linalg.norm(defect) <= tolerance and np.linalg.norm(step[:size]) <= COEFFICIENT_SHARE * tolerance:
+            return point
         if not np.linalg.norm(step[:size]) <= longest:
             return None
     return point if np.linalg.norm(defect) <= SOLVE_ERROR else None

@@ -1,7 +1,7 @@
-"""One move (Markov transition) of a chain: a jump between modes, pCN proposals and an HMC trajectory."""
+"""One move (Markov transition) of a chain: a jump between modes, pCN proposals, slice sampling and HMC."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,10 @@ from .modes import Modes
 
 #: The number of pCN proposals in a move that has any.
 PCN_PROPOSALS = 8
+#: A move has this many steps of slice sampling along each heavy tail.
+SLICE_STEPS = 2
+#: Slice sampling shrinks an interval from the first of these widths to the second, in prior standard deviations.
+WIDEST_SLICE, NARROWEST_SLICE = 4.0, 1e-6
 #: Two steps of this size make the ends of a trajectory independent, for a Gaussian.
 LONGEST_STEP = np.pi / 4
 #: A step that had to be shorter than that may be unstable in the tails, where a chain would then stick. So this share
@@ -31,6 +35,7 @@ class Tuning:
         step_size, steps: those of its trajectory.
         pcn_step: the smallest step of the pCN proposals, or None to make none.
         mean_gradients: for the constrained variant, the mean gradient of ½ log det H on the manifold in each mode.
+        heavy_tails: the directions of slice sampling, a row for each.
     """
 
     hamiltonian: str
@@ -38,6 +43,7 @@ class Tuning:
     steps: int
     pcn_step: float | None
     mean_gradients: Array
+    heavy_tails: Array = field(default_factory=lambda: np.empty((0, 0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +68,8 @@ class Move:
                 state = _metropolis(state, *self.modes.jump(state, rng), rng)
         if tuning.pcn_step is not None:
             state = pcn(self.terms, state, tuning.pcn_step, rng)
+        for direction in list(tuning.heavy_tails) * SLICE_STEPS:
+            state = slice_step(state, direction, rng)
         step_size = tuning.step_size
         if step_size < LONGEST_STEP and rng.random() < SHRUNK_SHARE:
             step_size *= SHRINKING
@@ -91,6 +99,26 @@ def pcn(terms: Terms, state: ChainState, smallest_step: float, rng: np.random.Ge
         new = old.moved(np.sqrt(1 - step**2) * old.coefficients + step * terms.draw(rng))
         log_ratio = 0.5 * (old.residual @ old.residual - new.residual @ new.residual)
         state = _metropolis(state, ChainState(new), log_ratio, rng)
+    return state
+
+
+def slice_step(state: ChainState, direction: Array, rng: np.random.Generator) -> ChainState:
+    """Slice sampling along a unit ``direction``, by shrinkage (Neal, Ann. Stat. 31 (2003) 705).
+
+    Its interval is as wide as the prior, so one step can reach a plateau of the likelihood or return from it.
+    """
+    point = state.point
+    level = point.loss() + rng.standard_exponential()
+    low = -WIDEST_SLICE * rng.random()
+    high = low + WIDEST_SLICE
+    point.forget_derivatives()
+    while high - low > NARROWEST_SLICE:
+        distance = rng.uniform(low, high)
+        trial = point.moved(point.coefficients + distance * direction)
+        if trial.loss() < level:
+            return ChainState(trial)
+        trial.forget_derivatives()
+        low, high = (distance, high) if distance < 0 else (low, distance)
     return state
 
 

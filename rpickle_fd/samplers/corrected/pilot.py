@@ -5,14 +5,14 @@ the seed, and not on how many samples are wanted.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from ...arrays import Array
 from ...solver.hessians import LEFT_TO_CG, dense_hessian_at, most_directions
-from .adaptation import lengthened, pcn_step, trials
+from .adaptation import heavy_tails, lengthened, pcn_step, trials
 from .chains import Monitor, chain
 from .convergence import Convergence
 from .hamiltonian import PROJECTION_SOLVES, has_exact_gradient
@@ -24,6 +24,10 @@ TARGET_BIAS = 0.05
 #: A sample takes at least this many moves, since so few chains cannot show that fewer would do. The pilot's chains go
 #: on until they have taken twice as many as the samples will.
 FEWEST_MOVES = 3
+#: Before its first trial, a variant is expected to need that many moves of two steps.
+FEWEST_STEPS = 2 * FEWEST_MOVES
+#: The cost that is given to a step of the variant that must be tried first.
+PREFERRED = 0.0
 #: The cost of a Euclidean step, in forward solves.
 EUCLIDEAN_COST = 1.5
 #: The autocorrelation must fall by about e to this power, to take a bias of 1 down to the target.
@@ -55,13 +59,13 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class _Forecast:
+class _Progress:
     """What the pilot's rounds have shown so far of one variant of HMC.
 
     Attributes:
         steps: the leapfrog steps that one sample is expected to need.
         plan: the plan, once chains have run. If it ``has_converged``, it needs no more rounds.
-        is_last: whether the variant has spent its budget.
+        is_last: whether the chains have taken all the steps that ``BUDGET`` allows.
     """
 
     steps: float
@@ -83,13 +87,16 @@ def is_in_budget(tuning: Tuning, moves: int) -> bool:
 def _cheapest(chains: PilotChains) -> Plan:
     """Find the variant of HMC with the cheaper samples, by best-first search.
 
-    Each round goes to the variant whose forecast is cheaper, until that variant has converged. A variant that is not
+    Each round goes to the variant whose expected cost is lower, until that variant has converged. A variant that is not
     expected to win is thus never run.
     """
     step_costs = _step_costs(chains)
     smallest_pcn_step = pcn_step(chains)
-    rounds = {variant: _rounds(chains, variant, smallest_pcn_step) for variant in step_costs}
-    latest = {variant: _Forecast(2 * DECAYS) for variant in step_costs}
+    # Constrained steps with the exact gradient reach heavy tails by themselves.
+    needs_slices = "euclidean" in step_costs and step_costs.get("constrained") != PREFERRED
+    tails = heavy_tails(chains) if needs_slices else np.empty((0, 0))
+    rounds = {variant: _rounds(chains, variant, smallest_pcn_step, tails) for variant in step_costs}
+    latest = {variant: _Progress(FEWEST_STEPS) for variant in step_costs}
     while True:
         going = [variant for variant in latest if latest[variant].has_converged or not latest[variant].is_last]
         if not going:
@@ -104,50 +111,51 @@ def _cheapest(chains: PilotChains) -> Plan:
 def _step_costs(chains: PilotChains) -> dict[str, float]:
     """The cost of a step of each variant of HMC that can be used, in forward solves.
 
-    Constrained steps with the exact gradient count as free, so that they come first. They enter a funnel, where the
-    data lose their hold on the unknowns. Euclidean chains can miss a funnel and yet seem to have converged.
+    Constrained steps with the exact gradient come first. They follow a curved valley onto a plateau of the likelihood,
+    which Euclidean chains can miss and yet seem to have converged.
     """
     terms = chains.job.problem.terms
     if not has_determinant(terms):
         return {"euclidean": EUCLIDEAN_COST}
     jacobian_cost = 0.5 * min(terms.size, terms.rows) / terms.columns_a_step
-    constrained = {"constrained": 0.0 if has_exact_gradient(terms) else PROJECTION_SOLVES + jacobian_cost}
+    constrained = {"constrained": PREFERRED if has_exact_gradient(terms) else PROJECTION_SOLVES + jacobian_cost}
     return {"euclidean": EUCLIDEAN_COST} | constrained if _metric_fits(chains) else constrained
 
 
 def _metric_fits(chains: PilotChains) -> bool:
-    """Whether the Euclidean metric has room for all the directions that the data constrain tightly at the MAP."""
+    """Whether the Euclidean metric has a high enough rank for all the directions that the data constrain tightly."""
     problem = chains.job.problem
-    room = most_directions(problem.size)
+    rank = most_directions(problem.size)
 
     def stiff_directions() -> int:
         gram = dense_hessian_at(problem.at(chains.job.minima.coefficients[0])).gram
         return int(np.sum(np.linalg.eigvalsh(gram) > LEFT_TO_CG))
 
-    return min(problem.size, problem.rows) <= room or chains.job.team.once(stiff_directions) <= room
+    return min(problem.size, problem.rows) <= rank or chains.job.team.once(stiff_directions) <= rank
 
 
-def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -> Iterator[_Forecast]:
+def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None, tails: Array) -> Iterator[_Progress]:
     """Tune one ``variant`` of HMC, and then find how many moves it needs."""
     # A trial measures the jump of all coefficients together. That hides the few directions in which a fixed metric is
     # too stiff, so Euclidean chains need more moves than their trials show.
-    moves = MANY_MOVES if variant == "euclidean" else FEWEST_MOVES
+    fewest = MANY_MOVES if variant == "euclidean" else FEWEST_MOVES
     for best_so_far, decay, next_steps in trials(chains, variant, smallest_pcn_step):
-        tuning = best_so_far
-        steps = max(DECAYS / max(decay, 1e-9), moves * tuning.steps)
-        yield _Forecast(min(steps, moves * next_steps) if next_steps else steps)
+        tuning = replace(best_so_far, heavy_tails=tails)
+        steps = max(DECAYS / max(decay, 1e-9), fewest * tuning.steps)
+        # The next trial may find that the fewest moves of its longer trajectories are enough.
+        yield _Progress(min(steps, fewest * next_steps) if next_steps else steps)
 
     if variant == "euclidean":
         for result in _chain_rounds(chains, tuning):
             if result.steps > MANY_MOVES * tuning.steps:
-                yield _Forecast(max(result.steps / LENGTHENING, FEWEST_MOVES * LENGTHENING * tuning.steps))
+                yield _Progress(max(result.steps / LENGTHENING, FEWEST_MOVES * LENGTHENING * tuning.steps))
                 break
             yield result
         tuning = lengthened(chains, tuning, LENGTHENING)
     yield from _chain_rounds(chains, tuning)
 
 
-def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Forecast]:
+def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Progress]:
     """Run ever longer chains that start as the samples do."""
     move = chains.move(tuning)
     monitor = Monitor(chains.job, chains.modes, tuning.mean_gradients)
@@ -161,7 +169,7 @@ def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Forecast]:
         needed = int(np.clip(convergence.moves_for(TARGET_BIAS), FEWEST_MOVES, EXTRAPOLATION * moves.stop))
         plan = Plan(tuning, min(needed, moves.stop // 2), convergence)
         is_last = not is_in_budget(tuning, moves.stop)
-        yield _Forecast(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
+        yield _Progress(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
         moves = range(moves.stop, 2 * min(needed, moves.stop))
 
 

@@ -1,6 +1,6 @@
 """The chains of the pilot. Each round is a table of the journal, so the ranks share it and a kill loses none of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import Array, stream
 from ...solver.point import Point
 from ..draws import Job
-from ..metrics import Metric, averaged_metric, in_eigenpairs, metric_from
+from ..metrics import averaged_metric, in_eigenpairs, metric_from
 from ..rpickle import minimizations
 from .chains import Starts
 from .hamiltonian import (
@@ -73,19 +73,19 @@ class PilotChains:
         if variant == "constrained":
             kind = AdaptiveHamiltonian if has_exact_gradient(terms) else ConstrainedHamiltonian
             return kind(terms, self.modes, mean_gradients)
-        return EuclideanHamiltonian(terms, self._metric)
+        return EuclideanHamiltonian(terms, metric_from(self.eigenpairs))
 
     def move(self, tuning: Tuning) -> Move:
         hamiltonian = self.hamiltonian(tuning.hamiltonian, tuning.mean_gradients)
         return Move(self.job.problem.terms, self.modes, hamiltonian, tuning)
 
     @cached_property
-    def _metric(self) -> Metric:
-        """The Gauss-Newton Hessian, averaged over the starts."""
+    def eigenpairs(self) -> Mapping[str, Array]:
+        """The leading ``values`` and ``vectors`` of GᵀG, averaged over the starts. They define the Euclidean metric."""
         job = self.job
 
         def record() -> dict[str, Array]:
             averaged = averaged_metric(job.problem, self.starts, job.team)
             return job.team.once(lambda: in_eigenpairs(averaged))
 
-        return metric_from(job.journal.stage("corrected-metric", record))
+        return job.journal.stage("corrected-metric", record)

@@ -76,6 +76,7 @@ def _with_moves(job: Job, modes: Modes, moves: int | None) -> Draws:
 
     info = {name: getattr(plan.tuning, name) for name in ("hamiltonian", "step_size", "steps", "pcn_step")}
     info |= {"moves": count, "acceptance_rate": float(stats["accepted"].mean() / count)}
+    info["heavy_tails"] = len(plan.tuning.heavy_tails)
     info |= _shifts(monitor.names, traces)
     info["remaining_bias"] = bias
     remarks = _of_moves(move, info), *_of_modes(modes, stats), *_of_restarts(job, stats), *_of_shifts(info)
@@ -135,6 +136,7 @@ def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
 
 def _of_moves(move: Move, info: dict[str, Any]) -> Remark:
     extras = ["Crank-Nicolson proposals"] * (move.tuning.pcn_step is not None) + ["a jump between modes"] * move.jumps
+    extras += ["slice sampling along heavy tails"] * bool(len(move.tuning.heavy_tails))
     more = f" Each move also had {' and '.join(extras)}." if extras else ""
     return Remark(
         f"Each sample started as an rPICKLE sample and took {info['moves']} move{'s' * (info['moves'] > 1)} of "
