@@ -70,8 +70,7 @@ def project(origin: ChainState, target: Array, tolerance: float, known: Point | 
     This is the simplified Newton method with Anderson acceleration. It stops once |w − r(ζ)| ≤ ``tolerance`` and ζ has
     converged too. It returns None if it diverges or a forward solve fails.
 
-    To check reversibility, give the solution that is ``known``: it is
-    returned once the iterates come near it.
+    To check reversibility, give the solution that is ``known``: it is returned once the iterates come near it.
     """
     point = origin.point
     size = point.problem.size

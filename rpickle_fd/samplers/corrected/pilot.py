@@ -59,7 +59,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class _Progress:
+class _Estimate:
     """What the pilot's rounds have shown so far of one variant of HMC.
 
     Attributes:
@@ -93,10 +93,10 @@ def _cheapest(chains: PilotChains) -> Plan:
     step_costs = _step_costs(chains)
     smallest_pcn_step = pcn_step(chains)
     # Constrained steps with the exact gradient reach heavy tails by themselves.
-    needs_slices = "euclidean" in step_costs and step_costs.get("constrained") != PREFERRED
+    needs_slices = "euclidean" in step_costs and PREFERRED not in step_costs.values()
     tails = heavy_tails(chains) if needs_slices else np.empty((0, 0))
     rounds = {variant: _rounds(chains, variant, smallest_pcn_step, tails) for variant in step_costs}
-    latest = {variant: _Progress(FEWEST_STEPS) for variant in step_costs}
+    latest = {variant: _Estimate(FEWEST_STEPS) for variant in step_costs}
     while True:
         going = [variant for variant in latest if latest[variant].has_converged or not latest[variant].is_last]
         if not going:
@@ -134,7 +134,7 @@ def _metric_fits(chains: PilotChains) -> bool:
     return min(problem.size, problem.rows) <= rank or chains.job.team.once(stiff_directions) <= rank
 
 
-def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None, tails: Array) -> Iterator[_Progress]:
+def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None, tails: Array) -> Iterator[_Estimate]:
     """Tune one ``variant`` of HMC, and then find how many moves it needs."""
     # A trial measures the jump of all coefficients together. That hides the few directions in which a fixed metric is
     # too stiff, so Euclidean chains need more moves than their trials show.
@@ -143,19 +143,19 @@ def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None, 
         tuning = replace(best_so_far, heavy_tails=tails)
         steps = max(DECAYS / max(decay, 1e-9), fewest * tuning.steps)
         # The next trial may find that the fewest moves of its longer trajectories are enough.
-        yield _Progress(min(steps, fewest * next_steps) if next_steps else steps)
+        yield _Estimate(min(steps, fewest * next_steps) if next_steps else steps)
 
     if variant == "euclidean":
         for result in _chain_rounds(chains, tuning):
             if result.steps > MANY_MOVES * tuning.steps:
-                yield _Progress(max(result.steps / LENGTHENING, FEWEST_MOVES * LENGTHENING * tuning.steps))
+                yield _Estimate(max(result.steps / LENGTHENING, FEWEST_MOVES * LENGTHENING * tuning.steps))
                 break
             yield result
         tuning = lengthened(chains, tuning, LENGTHENING)
     yield from _chain_rounds(chains, tuning)
 
 
-def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Progress]:
+def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Estimate]:
     """Run ever longer chains that start as the samples do."""
     move = chains.move(tuning)
     monitor = Monitor(chains.job, chains.modes, tuning.mean_gradients)
@@ -169,7 +169,7 @@ def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Progress]:
         needed = int(np.clip(convergence.moves_for(TARGET_BIAS), FEWEST_MOVES, EXTRAPOLATION * moves.stop))
         plan = Plan(tuning, min(needed, moves.stop // 2), convergence)
         is_last = not is_in_budget(tuning, moves.stop)
-        yield _Progress(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
+        yield _Estimate(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
         moves = range(moves.stop, 2 * min(needed, moves.stop))
 
 

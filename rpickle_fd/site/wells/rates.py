@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +13,14 @@ from ..gis.frame import Frame
 from ..text import counted, some
 from ..units import Units
 from .dates import same_dates
-from .durations import intervals, time_covered
 from .faults import Fault
 from .headings import OF_PUMPING, OF_WELLS
 from .options import Options
-from .records import UNNAMED, Record
-from .rows import Rows, grouped, read_rows
+from .records import UNNAMED
+from .rows import Rows, read_rows
 from .table import is_blank
+from .time_averages import intervals, is_day, mean_rate, time_covered, whole_time
 
-#: Two ways of averaging a well's rates agree if they are within this share of each other.
-SAME_MEAN = 0.1
 #: The keys of a ``[[pumping]]`` that are :class:`Options`.
 _OPTIONS = ("layer", "tag", "tag_attribute", "crs", "encoding", "decimal", "only", "period", "date_format", "leave_out")
 
@@ -79,7 +76,7 @@ def read_rates(
     for fault in faults:
         by_row.setdefault(fault.row, []).append(fault)
     wells, idle = [], []
-    whole_time = time_covered(spans[~np.isnan(values["rate"])])
+    duration = whole_time(spans[~np.isnan(values["rate"])])
     with_gaps = []
     for members in rows.wells(np.arange(len(records)), coordinates):
         first = records[members[0]]
@@ -93,8 +90,8 @@ def read_rates(
             own_faults = [Fault("unreadable", first["row"], first["name"], "rate is missing")]
         rate = np.nan
         if known:
-            rate = _mean_rate(rows, known, dates, spans, values["rate"], entry.get("combine"))
-            share = time_covered(spans[known]) / whole_time
+            rate = mean_rate(rows, known, dates, spans, values["rate"], entry.get("combine"))
+            share = time_covered(spans[known]) / duration
             with_gaps += [first["name"]] * (share < 1)
             rate *= share if entry.get("missing") == "zero" else 1.0
         radius = float(np.fmax.reduce(values["radius"][members])) if "radius" in entry else None
@@ -102,9 +99,9 @@ def read_rates(
         wells.append(PumpingWell(label, points[members[0]], rate, radius, first["row"], own_faults))
     has_series = len(wells) + len(idle) < len(records)
     # A table with one row for each well may have a day that says nothing of its rate, such as that of a permit.
-    if with_gaps and "missing" not in entry and (has_series or not all(map(_is_day, dates))):
+    if with_gaps and "missing" not in entry and (has_series or not all(map(is_day, dates))):
         raise InputError(
-            f"{path}: {some(with_gaps)} had no rate at dates at which other wells had one. Under its [[pumping]], "
+            f"{path}: {some(with_gaps)} had no rate for a part of the table's time. Under its [[pumping]], "
             'write missing = "zero" if such a well was idle then, or missing = "mean" if it pumped as usual'
         )
     if has_series and "date" in rows.header.columns:
@@ -147,55 +144,3 @@ def _require_no_injection(rows: Rows, rates: Array) -> None:
                 'water out. Under its [[pumping]], write positive = "injection" or positive = "extraction". For '
                 "wells of both kinds, write a [[pumping]] for each kind, and choose its rows with only"
             )
-
-
-def _is_day(key: Any) -> bool:
-    days = key[0]
-    return days is None or (isinstance(days[0], date) and days[0] == days[1])
-
-
-def _mean_rate(
-    rows: Rows, members: list[int], dates: list[Any], spans: Array, rates: Array, combine: str | None
-) -> float:
-    """One well's rate, averaged over time. Several rows of one date are added or averaged, as ``combine`` says."""
-    records, by_date, weights = rows.records, [], []
-    for same in grouped([dates[k] for k in members]):
-        own = [members[k] for k in same]
-        first = records[own[0]]
-        listing = f"{rows.path}: rows {some([records[k]['row'] for k in own])} are of one well, {first['name']}"
-        if not is_blank(first.get("date", "")):
-            own = [own[copies[0]] for copies in grouped([_beside_date(rows, records[k]) for k in own])]
-        if len(own) == 1 < len(same) and combine == "sum":
-            raise InputError(f"{listing}, and are equal. Delete the repeats, or add a column that names their layers")
-        if len(own) > 1 and combine is None:
-            raise InputError(
-                f"{listing}, and no date tells them apart. Under its [[pumping]], name their date column as "
-                'columns.date = "..."; or write combine = "sum" if they are pumped together, as from several layers, '
-                'or "mean" if they are not'
-            )
-        by_date += [rates[own].sum()] if combine == "sum" else list(rates[own])
-        weights += list(np.ptp(spans[own[:1] if combine == "sum" else own], axis=1))
-    if combine is None and all(dates[k][0] and _is_day(dates[k]) for k in members) and max(weights) == 1:
-        _require_even_readings(rows, records[members[0]], spans[members, 0], rates[members])
-    return float(np.average(by_date, weights=weights))
-
-
-def _require_even_readings(rows: Rows, record: Record, days: Array, rates: Array) -> None:
-    """Rates at single days may be readings, or each may hold until the next. The two means must agree."""
-    days, day_of_row = np.unique(days, return_inverse=True)
-    if len(days) < 3:
-        return
-    daily = np.bincount(day_of_row, rates) / np.bincount(day_of_row)
-    gaps = np.diff(days)
-    held = np.average(daily, weights=[*gaps, np.median(gaps)])
-    if abs(held - daily.mean()) > SAME_MEAN * np.abs(daily).mean():
-        raise InputError(
-            f"{rows.path}: the dates of the well {record['name']} are uneven. Its mean rate is {daily.mean():.4g} if "
-            f"its rows count equally, and {held:.4g} if each holds until the next. For the first, write "
-            'combine = "mean" under its [[pumping]]. For the second, give the table the columns start and end, '
-            'and write columns.date = "start"'
-        )
-
-
-def _beside_date(rows: Rows, record: Record) -> tuple[Any, ...]:
-    return tuple(cell for index, cell in enumerate(record["cells"]) if index != rows.header.columns["date"].index)
