@@ -149,6 +149,8 @@ def test_monthly_rates_in_a_workbook_with_positions_in_a_gis_file(tmp_path):
         (START_END.replace("01-31", "02-01").replace("2021-12-31", "2022-01-01"), 'columns.date = "start"', {"A": 31}),
         (START_END, 'columns.date = "start"\nperiod = [2021-01-22, 2021-02-10]', {"A": 182.5}),
         (START_END.replace("2021-02-01", "2021-12-01"), 'columns.date = "start"', "A had no rate for a part"),
+        (YEARS.replace("290", "#VALUE!"), "", "rate is '#VALUE!'"),
+        (YEARS.replace("P2,700", "P2,-9e3"), 'leave_out = ["outside"]', {"P1": 310}),
         (UNEVEN, "", "uneven. Its mean rate is 400 if"),
         (UNEVEN, 'combine = "mean"', {"A": 400}),
         ("name,x,y,year,Q\n" + 2 * "A,300,500,2020,100\n", 'combine = "sum"', "Delete the repeats"),

@@ -26,7 +26,7 @@ _OF_FILES = ("positions", "columns", "only", "period", "date_format", "positive"
 class Pump:
     """``point`` is in the coordinates of the mesh, and ``entry`` is the site file's. One with no name is numbered.
 
-    A well of a table has the table's ``path``, its ``row`` there, and the ``faults`` of its rows.
+    A well of a table has the table's ``path``, its ``row`` there, the ``faults`` of its rows, and ``has_gap``.
     """
 
     name: str
@@ -38,6 +38,7 @@ class Pump:
     path: Path | None
     row: Any
     faults: list[Fault]
+    has_gap: bool
 
 
 def read_pumps(inputs: Inputs, frame: Frame, units: Units, entries: list[dict[str, Any]]) -> list[Pump]:
@@ -53,7 +54,7 @@ def read_pumps(inputs: Inputs, frame: Frame, units: Units, entries: list[dict[st
             inputs.remarks += [f"{entry['file']}: {remark}" for remark in rows.header.remarks]
         for well in wells:
             name = well.name or str(len(pumps) + 1)
-            own = well.point, well.rate, well.radius, entry, path, well.row, well.faults
+            own = well.point, well.rate, well.radius, entry, path, well.row, well.faults, well.has_gap
             pumps.append(Pump(name, well.name is not None, *own))
     return pumps
 
@@ -104,6 +105,12 @@ def _settle(inputs: Inputs, frame: Frame, grid: Grid, pumps: list[Pump], is_outs
     assert path is not None
     remarks = settle(path, faults, entry.get("leave_out", ()), hint, "its [[pumping]]")
     inputs.remarks += [f"{entry['file']}: {remark}" for remark in remarks]
+    with_gaps = [pump.name for pump, outside in zip(pumps, is_outside, strict=True) if pump.has_gap and not outside]
+    if with_gaps and "missing" not in entry:
+        raise InputError(
+            f"{path}: {some(with_gaps)} had no rate for a part of the table's time. Under its [[pumping]], write "
+            'missing = "zero" if such a well was idle then, or missing = "mean" if it pumped as usual'
+        )
     if isinstance(entry["rate"], str) and "positive" not in entry:
         _require_sign(path, np.array([pump.rate for pump in pumps])[~is_outside])
 

@@ -29,7 +29,8 @@ _OPTIONS = ("layer", "tag", "tag_attribute", "crs", "encoding", "decimal", "only
 class PumpingWell:
     """``rate`` is positive where water is taken out. ``name`` is None if the well has none.
 
-    ``point`` is in the coordinates of the mesh. The ``faults`` of its rows matter only if it is in the aquifer.
+    ``point`` is in the coordinates of the mesh. The ``faults`` of its rows matter only if it is in the aquifer. It
+    ``has_gap`` if it has no rate for a part of its table's time.
     """
 
     name: str | None
@@ -38,6 +39,7 @@ class PumpingWell:
     radius: float | None
     row: Any = None
     faults: list[Fault] = field(default_factory=list)
+    has_gap: bool = False
 
 
 def read_rates(
@@ -77,8 +79,10 @@ def read_rates(
         by_row.setdefault(fault.row, []).append(fault)
     wells, idle = [], []
     duration = whole_time(spans[~np.isnan(values["rate"])])
-    with_gaps = []
-    for members in rows.wells(np.arange(len(records)), coordinates):
+    groups = rows.wells(np.arange(len(records)), coordinates)
+    # A table with one row for each well may have a day that says nothing of its rate, such as that of a permit.
+    is_series = len(groups) < len(records) or not all(map(is_day, dates))
+    for members in groups:
         first = records[members[0]]
         current = [k for k in members if records[k]["row"] not in outside]
         known = [k for k in current if not np.isnan(values["rate"][k])]
@@ -88,23 +92,16 @@ def read_rates(
                 idle.append(first["name"])
                 continue
             own_faults = [Fault("unreadable", first["row"], first["name"], "rate is missing")]
-        rate = np.nan
+        rate, share = np.nan, 1.0
         if known:
             rate = mean_rate(rows, known, dates, spans, values["rate"], entry.get("combine"))
             share = time_covered(spans[known]) / duration
-            with_gaps += [first["name"]] * (share < 1)
             rate *= share if entry.get("missing") == "zero" else 1.0
         radius = float(np.fmax.reduce(values["radius"][members])) if "radius" in entry else None
         label = None if first["name"].startswith(UNNAMED) else first["name"]
-        wells.append(PumpingWell(label, points[members[0]], rate, radius, first["row"], own_faults))
-    has_series = len(wells) + len(idle) < len(records)
-    # A table with one row for each well may have a day that says nothing of its rate, such as that of a permit.
-    if with_gaps and "missing" not in entry and (has_series or not all(map(is_day, dates))):
-        raise InputError(
-            f"{path}: {some(with_gaps)} had no rate for a part of the table's time. Under its [[pumping]], "
-            'write missing = "zero" if such a well was idle then, or missing = "mean" if it pumped as usual'
-        )
-    if has_series and "date" in rows.header.columns:
+        has_gap = is_series and share < 1
+        wells.append(PumpingWell(label, points[members[0]], rate, radius, first["row"], own_faults, has_gap))
+    if len(groups) < len(records) and "date" in rows.header.columns:
         counts = "counts" if entry.get("missing") == "zero" else "does not count"
         remarks.append(f"Each rate is the mean of its well's rows{period}. A date with no rate {counts} as 0.")
     if idle:
