@@ -9,6 +9,7 @@ import numpy as np
 
 from ...arrays import Array, stream
 from ...errors import SolveError
+from ...solver.point import Point
 from .hamiltonian import Hamiltonian, has_exact_gradient
 from .manifold import ChainState, log_determinant_gradient
 from .moves import LONGEST_STEP, Tuning, pcn
@@ -98,8 +99,7 @@ def heavy_tails(chains: PilotChains) -> Array:
         origin = chains.modes.minimum(0).point
         step = TAIL_DISTANCE * direction / np.hypot(1.0, np.linalg.norm(origin.push(direction)))
         origin.forget_derivatives()
-        lowest = min(origin.moved(origin.coefficients + sign * step).loss() for sign in (-1, 1))
-        return bool(lowest - origin.loss() < HEAVY_TAIL * 0.5 * TAIL_DISTANCE**2)
+        return any(_reaches_plateau(origin, sign * step) for sign in (-1, 1))
 
     def row(number: int) -> Array:
         found = [is_heavy(vectors[:, index]) for index in candidates[number::CHAINS]]
@@ -107,6 +107,18 @@ def heavy_tails(chains: PilotChains) -> Array:
 
     is_found = chains.table("tails", width, row).T.ravel()[: len(candidates)] > 0
     return np.array(vectors[:, candidates[is_found]].T)
+
+
+def _reaches_plateau(origin: Point, step: Array) -> bool:
+    """Whether the loss is low after ``step``, and a second step changes the residual by less than the noise.
+
+    The second step tells a plateau from a line that only crosses a curved valley again.
+    """
+    near = origin.moved(origin.coefficients + step)
+    if not near.loss() - origin.loss() < HEAVY_TAIL * 0.5 * TAIL_DISTANCE**2:
+        return False
+    near.forget_derivatives()
+    return bool(np.linalg.norm(near.moved(near.coefficients + step).residual - near.residual) < 1)
 
 
 def _squared_jump(chains: PilotChains, number: int, end: ChainState) -> float:
