@@ -15,6 +15,7 @@ YEARS = "well_id,x,y,year,Q\nP1,300,500,2020,290\nP1,300,500,2021,300\nP1,300,50
 REPLACED = "name,x,y,year,Q\nA,300,500,2020,600\nB,700,500,2021,600\nB,700,500,2022,600\n"
 ONE_WELL = "name,x,y,Q\nA,300,500,5\n"
 START_END = "name,x,y,start,end,Q\nA,300,500,2021-01-01,2021-01-31,365\nA,300,500,2021-02-01,2021-12-31,0\n"
+MONTHS = "name,x,y,date,Q\nA,300,500,2020-12,9\nA,300,500,2021-01,5\nA,300,500,2021-02,5\n"
 UNEVEN = "name,x,y,date,Q\nA,300,500,2020-01-01,1000\nA,300,500,2020-01-08,100\nA,300,500,2021-01-01,100\n"
 LAYERS = "x,y,layer,Q\n300,500,1,200\n300,500,2,200\n"
 
@@ -151,6 +152,8 @@ def test_monthly_rates_in_a_workbook_with_positions_in_a_gis_file(tmp_path):
         (START_END.replace("2021-02-01", "2021-12-01"), 'columns.date = "start"', "A had no rate for a part"),
         (YEARS.replace("290", "#VALUE!"), "", "rate is '#VALUE!'"),
         (YEARS.replace("P2,700", "P2,-9e3"), 'leave_out = ["outside"]', {"P1": 310}),
+        (MONTHS, "period = [2021, 2021]", {"A": 5}),
+        (MONTHS, 'period = [2021, 2021]\nmissing = "zero"', {"A": 5}),
         (UNEVEN, "", "uneven. Its mean rate is 400 if"),
         (UNEVEN, 'combine = "mean"', {"A": 400}),
         ("name,x,y,year,Q\n" + 2 * "A,300,500,2020,100\n", 'combine = "sum"', "Delete the repeats"),

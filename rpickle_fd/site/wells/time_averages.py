@@ -51,6 +51,7 @@ def time_covered(spans: Array) -> float:
 
 def whole_time(spans: Array) -> float:
     """The time that a table stands for: from its first period to its last, or else the single days that it has."""
+    spans = spans[spans[:, 0] < spans[:, 1]]  # The others are outside the period.
     return float(np.ptp(spans)) if (np.diff(spans) > 1).any() else time_covered(spans)
 
 
