@@ -18,10 +18,9 @@ from ..models.base import AnyModel, StateLayout, end_to_end, kept_entries
 from ..parallel.team import Team
 from ..posterior.diagnostics import Diagnostics
 from ..posterior.layout import Layout
-from ..posterior.posterior import Posterior, extreme_samples
+from ..posterior.posterior import NoStates, Posterior, extreme_samples
 from ..problem.arguments import checked_model
 from ..problem.outline import require_same_arguments
-from ..problem.terms import Nodal
 from ..samplers.draws import Draws
 from ..solver.map import MapEstimate
 from ..spaces.space import ScalarSpace, Space
@@ -130,11 +129,8 @@ def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Poste
         warn(f"{path} does not record its model, so its states are those of the model that was inverted", model.comm)
         return posterior
     if record["settings"].get("residual_variance"):
-        warn(
-            f"the states in {path} have an inferred error of the model, and those of this other model have none. "
-            "Compare them with evaluate(resolve=True) of the model that was inverted",
-            model.comm,
-        )
+        expansions = posterior.expansions[0], NoStates()
+        return replace(posterior, expansions=expansions, estimate=replace(posterior.estimate, state=u))
     return _solved_again(posterior, model)
 
 
@@ -161,12 +157,12 @@ def _solved_state(posterior: Posterior) -> Array | None:
 
 def _solved_again(posterior: Posterior, model: AnyModel) -> Posterior:
     """Return the posterior with the states that ``model`` gives for the sampled unknowns. Collective."""
-    root, kept = posterior.expansions[0], kept_entries(posterior.layout.states)
+    kept = kept_entries(posterior.layout.states)
     try:
-        at_map = model.solution(posterior.arrays(None)[0]).u
+        at_map = model.solution(posterior.parameter_array(None)).u
 
         def state(index: int) -> Array:
-            u = model.solution(root.field(np.array(posterior.coefficients[index, : len(root)])), at_map).u
+            u = model.solution(posterior.parameter_array(index), at_map).u
             return u if kept is None else u[kept]
 
         states = np.array(model.members(None).map(state, range(len(posterior)), "solving again"))
@@ -174,8 +170,6 @@ def _solved_again(posterior: Posterior, model: AnyModel) -> Posterior:
         raise SolveError(f"this is not the model that was inverted, and its states cannot be found: {error}") from None
     return replace(
         posterior,
-        expansions=(root, Nodal()),
-        extra_variances=(posterior.extra_variances[0], np.zeros(len(at_map))),
         draws=replace(posterior.draws, states=states),
         estimate=replace(posterior.estimate, state=at_map),
     )

@@ -42,6 +42,20 @@ NEEDS_MODEL = "a forecast needs the model: use load(folder, model)"
 NOT_KEPT = "the samples keep the state only at its kept_times. The others need the model: use load(folder, model)"
 
 
+class NoStates:
+    """The :class:`FieldMap` of the state in a run with a σ_r that was loaded with another model."""
+
+    def __len__(self) -> int:
+        return 0
+
+    def field(self, coefficients: Array) -> Array:
+        raise InputError(
+            "the stored states include an error (σ_r) of the model that was inverted, and load was given another "
+            "model. For that one's own solutions write evaluate(..., resolve=True). For the stored states write "
+            "load(folder)"
+        )
+
+
 @dataclass(eq=False, repr=False)
 class Posterior:
     """Samples of the unknowns and the state. Every rank can read all of it. It prints as its diagnostics.
@@ -140,6 +154,13 @@ class Posterior:
     def __str__(self) -> str:
         return str(self.diagnostics) or repr(self)
 
+    def parameter_array(self, index: int | None) -> Array:
+        """The model's array y for one sample, or with None for the MAP."""
+        root = self.expansions[0]
+        xi = np.array((self.estimate.coefficients if index is None else self.coefficients[index])[: len(root)])
+        release(self.coefficients)
+        return root.field(xi)
+
     def arrays(self, index: int | None) -> tuple[Array, Array]:
         """The model's arrays y and u for one sample, or with None for the MAP.
 
@@ -178,6 +199,7 @@ class Posterior:
         if self.model is not None and (resolve or _is_forecast(layout, time)):
             self.model.require_unchanged()
         is_kept = all(keeps(state, time) for state in layout.states)
+        arrays = self._solved_arrays if resolve else self._kept_arrays if is_kept else self.arrays
         ys = [fd.Function(unknown.space.V) for unknown in layout.unknowns]
         us = [fd.Function(state.space.V) for state in layout.states]
         samples_seen = itertools.count()
@@ -192,9 +214,7 @@ class Posterior:
             return fd.assemble(value)
 
         def one(index: int) -> Array:
-            y, u = self._kept_arrays(index) if is_kept or resolve else self.arrays(index)
-            if resolve:
-                u = self.model.solution(y, u if self._kept_entries is None else self.estimate.state).u
+            y, u = arrays(index)
             for unknown, function in zip(layout.unknowns, ys, strict=True):
                 unknown.space.scatter(y[unknown.place], function)
             with self._at_time(y, u, time) as states:
@@ -272,16 +292,21 @@ class Posterior:
 
     def _kept_arrays(self, index: int | None) -> tuple[Array, Array]:
         """What the sample does not keep of u is NaN."""
-        root, state_map = self.expansions
         rows, mode = self._state_coefficients
-        xi = np.array((self.estimate.coefficients if index is None else self.coefficients[index])[: len(root)])
         own = np.array(mode if index is None else rows[index])
-        release(self.coefficients)
         if index is None or self._kept_entries is None:
-            return root.field(xi), state_map.field(own)
+            return self.parameter_array(index), self.expansions[1].field(own)
         u = np.full(len(mode), np.nan)
         u[self._kept_entries] = own
-        return root.field(xi), u
+        return self.parameter_array(index), u
+
+    def _solved_arrays(self, index: int) -> tuple[Array, Array]:
+        """A sample's y, and the model's solution for it."""
+        if self._kept_entries is None and not isinstance(self.expansions[1], NoStates):
+            y, guess = self._kept_arrays(index)
+            return y, self.model.solution(y, guess).u
+        y = self.parameter_array(index)
+        return y, self.model.solution(y, self.estimate.state).u
 
     def _require_remaker(self) -> None:
         if self.model is None:

@@ -101,11 +101,28 @@ def test_evaluate_reads_the_models_own_functions_as_the_samples(bar):
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"residual_variance": 1e-6}, {"settings": "paper", "ensemble_size": 30}])
-def test_loaded_states_are_those_of_the_model_that_is_given(bar, tmp_path, options):
-    modes = {"parameter_modes": 4, "state_modes": 4} if "settings" in options else {}
+PAPER = {"settings": "paper", "ensemble_size": 30, "parameter_modes": 4, "state_modes": 4}
+
+
+@pytest.mark.parametrize("options", [{"residual_variance": 1e-6}, PAPER])
+def test_a_scenario_of_a_run_with_a_model_error_is_read_by_solving_again(bar, tmp_path, options):
     model = bar.model(bar.y)
-    first = rp.invert(model, None, bar.heads, prior=FIELD, samples=3, out=tmp_path, **QUICK, **options, **modes)
+    first = rp.invert(model, None, bar.heads, prior=FIELD, samples=3, out=tmp_path, **QUICK, **options)
+    assert np.array_equal(rp.load(tmp_path, model).state.values.mean, first.state.values.mean)
+    volumes = first.evaluate(lambda y, u: u * dx, resolve=True)
+    bar.rate.assign(8.001)
+    scenario = rp.load(tmp_path, model)
+    assert np.allclose(scenario.evaluate(lambda y, u: u * dx, resolve=True), 8.001 / 8 * volumes, rtol=1e-9, atol=0)
+    assert np.array_equal(scenario[bar.y].values.std, first.parameter.values.std)
+    uses = (lambda: scenario.state.mean, lambda: scenario.evaluate(lambda y, u: 1), lambda: rp.save(scenario, tmp_path))
+    for use in uses:
+        with pytest.raises(rp.InputError, match="load was given another model.*resolve=True"):
+            use()
+
+
+def test_loaded_states_are_those_of_the_model_that_is_given(bar, tmp_path):
+    model = bar.model(bar.y)
+    first = rp.invert(model, None, bar.heads, prior=FIELD, samples=3, out=tmp_path, **QUICK)
     assert np.array_equal(rp.load(tmp_path, model).state.values.mean, first.state.values.mean)
     volumes = first.evaluate(lambda y, u: u * dx, resolve=True)
     bar.rate.assign(8.001)

@@ -2,6 +2,7 @@
 
 import datetime
 
+import numpy as np
 import openpyxl
 import pytest
 import shapely
@@ -154,6 +155,18 @@ def test_monthly_rates_in_a_workbook_with_positions_in_a_gis_file(tmp_path):
         (YEARS.replace("P2,700", "P2,-9e3"), 'leave_out = ["outside"]', {"P1": 310}),
         (MONTHS, "period = [2021, 2021]", {"A": 5}),
         (MONTHS, 'period = [2021, 2021]\nmissing = "zero"', {"A": 5}),
+        (MONTHS.replace("02,5", "02,8"), "period = [2021-01-22, 2021-02-05]", {"A": 6}),
+        (MONTHS + "B,700,500,2021,7\n", 'period = ["2021-01", "2021-02"]', {"A": 5, "B": 7}),
+        (MONTHS + "A,300,500,2021,7\n", 'missing = "mean"', "A overlap"),
+        (START_END + "A,300,500,2021-01-01,2021-12-31,9\n", 'columns.date = "start"', "A overlap"),
+        (
+            START_END + "B,700,500,2021-01-31,2021-12-31,0\n",
+            'columns.date = "start"\nmissing = "zero"',
+            {"A": 31, "B": 0},
+        ),
+        ("name,x,y,date,Q\nA,300,500,0,900\nA,300,500,1,0\nA,300,500,100,0\n", "", "uneven"),
+        ("name,x,y,type,Q\nA,300,500,,5\nB,-9e3,500,Injection,9\n", 'leave_out = ["outside"]', {"A": 5}),
+        ("name,x,y,year,use,Q\nA,300,500,2020,,5\nA,300,500,1990,injection,9\n", "period = [2020, 2020]", {"A": 5}),
         (UNEVEN, "", "uneven. Its mean rate is 400 if"),
         (UNEVEN, 'combine = "mean"', {"A": 400}),
         ("name,x,y,year,Q\n" + 2 * "A,300,500,2020,100\n", 'combine = "sum"', "Delete the repeats"),
@@ -168,6 +181,25 @@ def test_a_rate_is_right_or_refused(tmp_path, content, keys, expected):
             rates(tmp_path, content, f'rate = "Q"\n{keys}')
     else:
         assert rates(tmp_path, content, f'rate = "Q"\n{keys}') == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_rates_are_the_means_of_their_days(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    months = np.arange("2019-01", "2022-01", dtype="datetime64[M]")
+    first, last = np.datetime64("2019-06-01") + np.sort(rng.choice(700, 2)) + [0, 90]
+    missing, has_ends = ("zero", "mean")[seed % 2], seed % 4 > 1
+    daily = {"A": {}, "B": {}}
+    lines = []
+    for name, x in (("A", 300), ("B", 700)):
+        for month in months[rng.random(len(months)) < (1 if name == "A" else 0.8)]:
+            days, rate = np.arange(month, month + 1, dtype="datetime64[D]"), rng.integers(1000)
+            daily[name] |= {day: rate for day in days if first <= day <= last}
+            lines.append(f"{name},{x},500,{f'{days[0]},{days[-1]}' if has_ends else month},{rate}")
+    content = "\n".join(["name,x,y,start" + ",end" * has_ends + ",Q", *rng.permutation(lines)])
+    keys = f'rate = "Q"\ncolumns.date = "start"\nperiod = [{first}, {last}]\nmissing = "{missing}"'
+    expected = {name: sum(own.values()) / len(daily["A"] if missing == "zero" else own) for name, own in daily.items()}
+    assert rates(tmp_path, content, keys) == pytest.approx(expected)
 
 
 def test_a_rate_that_is_merged_over_two_wells_is_refused(tmp_path):

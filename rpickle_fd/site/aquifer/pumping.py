@@ -22,23 +22,14 @@ from ..wells.rates import PumpingWell, read_rates
 _OF_FILES = ("positions", "columns", "only", "period", "date_format", "positive", "combine", "missing")
 
 
-@dataclass(frozen=True, eq=False)
-class Pump:
-    """``point`` is in the coordinates of the mesh, and ``entry`` is the site file's. One with no name is numbered.
-
-    A well of a table has the table's ``path``, its ``row`` there, the ``faults`` of its rows, and ``has_gap``.
-    """
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pump(PumpingWell):
+    """A well with its ``entry`` in the site file, and the ``path`` of its table. One with no name is numbered."""
 
     name: str
     is_named: bool
-    point: Array
-    rate: float
-    radius: float | None
     entry: dict[str, Any]
     path: Path | None
-    row: Any
-    faults: list[Fault]
-    has_gap: bool
 
 
 def read_pumps(inputs: Inputs, frame: Frame, units: Units, entries: list[dict[str, Any]]) -> list[Pump]:
@@ -53,9 +44,8 @@ def read_pumps(inputs: Inputs, frame: Frame, units: Units, entries: list[dict[st
             inputs.notes += rows.header.notes
             inputs.remarks += [f"{entry['file']}: {remark}" for remark in rows.header.remarks]
         for well in wells:
-            name = well.name or str(len(pumps) + 1)
-            own = well.point, well.rate, well.radius, entry, path, well.row, well.faults, well.has_gap
-            pumps.append(Pump(name, well.name is not None, *own))
+            fields: dict[str, Any] = vars(well) | {"name": well.name or str(len(pumps) + 1)}
+            pumps.append(Pump(**fields, is_named=well.name is not None, entry=entry, path=path))
     return pumps
 
 
@@ -105,19 +95,26 @@ def _settle(inputs: Inputs, frame: Frame, grid: Grid, pumps: list[Pump], is_outs
     assert path is not None
     remarks = settle(path, faults, entry.get("leave_out", ()), hint, "its [[pumping]]")
     inputs.remarks += [f"{entry['file']}: {remark}" for remark in remarks]
-    with_gaps = [pump.name for pump, outside in zip(pumps, is_outside, strict=True) if pump.has_gap and not outside]
+    inside = [pump for pump, outside in zip(pumps, is_outside, strict=True) if not outside]
+    with_gaps = [pump.name for pump in inside if pump.has_gap]
     if with_gaps and "missing" not in entry:
         raise InputError(
             f"{path}: {some(with_gaps)} had no rate for a part of the table's time. Under its [[pumping]], write "
             'missing = "zero" if such a well was idle then, or missing = "mean" if it pumped as usual'
         )
     if isinstance(entry["rate"], str) and "positive" not in entry:
-        _require_sign(path, np.array([pump.rate for pump in pumps])[~is_outside])
+        _require_sign(path, inside)
 
 
-def _require_sign(path: Path, rates: Array) -> None:
-    """Only the ``rates`` that are used count, and not those outside the aquifer or the period."""
-    if np.nansum(rates) < 0:
+def _require_sign(path: Path, pumps: list[Pump]) -> None:
+    """By default a positive rate is an extraction, which the rates that are used must not contradict."""
+    for row, words in (pump.injection for pump in pumps if pump.injection):
+        raise InputError(
+            f"{path}, row {row}: '{words}' says that the well injects, but a positive rate takes water out. Under "
+            'its [[pumping]], write positive = "injection" or positive = "extraction". For wells of both kinds, '
+            "write a [[pumping]] for each kind, and choose its rows with only"
+        )
+    if np.nansum([pump.rate for pump in pumps]) < 0:
         raise InputError(
             f"{path}: the rates that are used have a negative sum. If negative rates take water out, as in MODFLOW, "
             'write positive = "injection" under its [[pumping]]. If they put water in, write '

@@ -25,14 +25,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 
 def in_period(rows: Rows, records: list[Record]) -> tuple[list[bool], str]:
     """Whether each record is in the period, and that period in words. Without one all are, whatever their dates."""
-    path, options = rows.path, rows.options
-    if "date" not in rows.header.columns:
-        if options.period is not None:
-            raise InputError(
-                f'{path}: a period needs dates: name their column under {options.section}, as columns.date = "..."'
-            )
-        return [True] * len(records), ""
-    if options.period is None:
+    if rows.options.period is None:
         with suppress(InputError):
             return [True] * len(records), _extent(_dates(rows, records, False))
         return [True] * len(records), ""
@@ -42,7 +35,8 @@ def in_period(rows: Rows, records: list[Record]) -> tuple[list[bool], str]:
     inside = [each is not None and start <= each[0] and each[1] <= stop for each in days]
     if records and not any(inside):
         raise InputError(
-            f"{path}: of its {counted(len(records), 'reading')}{_extent(days)}, none is in the period {start} to {stop}"
+            f"{rows.path}: of its {counted(len(records), 'reading')}{_extent(days)}, none is in the period {start} to "
+            f"{stop}"
         )
     return inside, f" from {start} to {stop}"
 
@@ -52,6 +46,11 @@ def days_and_period(rows: Rows, records: list[Record]) -> tuple[list[Days | None
     period = rows.options.period
     if period is None:
         return _dates(rows, records, False), None
+    if "date" not in rows.header.columns:
+        section = rows.options.section
+        raise InputError(
+            f'{rows.path}: a period needs dates: name their column under {section}, as columns.date = "..."'
+        )
     numeric = all(isinstance(end, int | float) for end in period)
     as_dates = not numeric or _are_years_of_serials(period, records)
     days = _dates(rows, records, as_dates, "unreadable" in rows.options.leave_out)
@@ -64,15 +63,17 @@ def days_and_period(rows: Rows, records: list[Record]) -> tuple[list[Days | None
     return days, (ends[0][0], ends[1][1])
 
 
-def same_dates(rows: Rows) -> list[tuple[Any, str]]:
-    """A key for each record that is equal for equal dates, however they are spelt: its days, and its time of day."""
-    cells = [record.get("date", "") for record in rows.records]
+def same_dates(rows: Rows, records: list[Record]) -> list[tuple[Days | None, str]]:
+    """A key for each record that is equal for equal dates, however they are spelt. Other texts are their own keys."""
     with suppress(InputError):
-        if "date" in rows.header.columns:
-            clocks = ["".join(re.findall(r"\d\d?:\d\d.*|(?<=^\d{5})[.,]\d+", str(cell))) for cell in cells]
-            days = _dates(rows, rows.records, False)
-            return [(each, clock.strip("0:") and clock) for each, clock in zip(days, clocks, strict=True)]
-    return [(None, "" if is_blank(cell) else str(cell)) for cell in cells]
+        return with_times_of_day(records, _dates(rows, records, False))
+    return [(None, "" if is_blank(record["date"]) else str(record["date"])) for record in records]
+
+
+def with_times_of_day(records: list[Record], days: list[Days | None]) -> list[tuple[Days | None, str]]:
+    """Pair the ``days`` of each record with its time of day, which is empty for midnight."""
+    clocks = ["".join(re.findall(r"\d\d?:\d\d.*|(?<=^\d{5})[.,]\d+", str(each.get("date")))) for each in records]
+    return [(each, clock.strip("0:") and clock) for each, clock in zip(days, clocks, strict=True)]
 
 
 def _are_years_of_serials(period: Sequence[Any], records: list[Record]) -> bool:
@@ -87,6 +88,8 @@ def _extent(days: Sequence[Days | None]) -> str:
 
 def _dates(rows: Rows, records: list[Record], as_dates: bool, lenient: bool = False) -> list[Days | None]:
     """None where the cell is blank; and if ``lenient``, where a few cannot be read."""
+    if "date" not in rows.header.columns:
+        return [None] * len(records)
     path, form, decimal = rows.path, rows.options.date_format, rows.decimals["date"]
     first = {record["date"]: record for record in reversed(records) if not is_blank(record["date"])}
     numbers = {cell: parse_number(cell, decimal) for cell in first}

@@ -76,14 +76,17 @@ def read_rows(path: Path, options: Options, units: Units, frame: Frame, with_con
     axes = axes_in(_columns(table.header, options))
     is_crs_given = crs is not None
     crs = system_of(path, axes, frame, crs)
-    header = read_header(path, table, options, units, with_conductivity, frame, crs)
-    records = read_records(path, table, header, options.only)
+
+    def read(crs: Any) -> tuple[Header, list[Record]]:
+        header = read_header(path, table, options, units, with_conductivity, frame, crs)
+        return header, read_records(path, table, header, options.only)
+
+    header, records = read(crs)
     if not records:
         raise InputError(f"{path}: there are no wells below the header")
     if named := stated_crs(path, table, header, records, frame, crs, is_crs_given):
         crs = named
-        header = read_header(path, table, options, units, with_conductivity, frame, crs)  # Its axes have a unit.
-        records = read_records(path, table, header, options.only)
+        header, records = read(crs)  # The unit of the axes decides how the headings are read.
         header.remarks.append(f"Positions are in {crs.name}, as the table says.")
     require_no_dropped_unit(path, table, header, records, options)
     return Rows(path, options, table, header, records, axes, crs, _decimals(path, table, header, records, options))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from ...errors import InputError
 from ..units import is_volume, parse_unit
@@ -19,62 +20,86 @@ _UNITS = r"unit|uom|einheit|eenheid|unidad"
 MOST_WORDS = 4
 
 
+class _Statement(NamedTuple):
+    """``words`` that may be a unit, their ``place`` for a message, and the heading of their ``column`` if any."""
+
+    place: str
+    words: str
+    column: str | None = None
+
+
 def require_no_dropped_unit(path: Path, table: Table, header: Header, records: list[Record], options: Options) -> None:
     """Refuse a table that states a unit which would convert a column, if that column is not read in it."""
-    columns = [k for k, heading in enumerate(table.header) if re.search(_UNITS, heading.lower())]
-    if options.columns.get("unit") is False:
-        columns = []
+    in_columns = [] if options.columns.get("unit") is False else list(_units_in_columns(table, records))
     in_notes = list(_units_in_notes(table))
-    for name in (name for name in (*WITH_UNIT, "ground", "radius") if name in header.columns):
-        column, heading = header.columns[name], table.header[header.columns[name].index]
-        # Only a rate has a dimension that no other column of its table has, so only its heading can be contradicted.
-        if (column.unit and name != "rate") or not has_number_without_unit(records, name, header):
+    for name in (*WITH_UNIT, "ground", "radius"):
+        if name not in header.columns or not has_number_without_unit(records, name, header):
             continue
-        key = name if name in ("rate", "radius") else f"columns.{name}"
-        for place, words, other in [*_units_in_columns(table, records, columns), *in_notes * (column.unit is None)]:
-            if not _would_convert(name, words, header):
-                continue
-            if column.unit:
-                problem, remedy = "has another unit", "write columns.unit = false if the heading is right"
-            else:
-                own = header.units.label(*dimension_of(name))
-                problem = "has no unit"
-                remedy = f'write {key} = "{heading} ({words})" if that is its unit'
-                remedy += f', or {key} = "{heading}{own}"' * bool(own)
-            if other and name in WITH_UNIT and "unit" not in header.columns and not column.unit:
-                remedy = f'write columns.unit = "{other}" if that has the unit of each row. Otherwise {remedy}'
-            raise InputError(f"{path}: {place}, but '{heading}' {problem}. Under {options.section}, {remedy}")
+        column = header.columns[name]
+        # Only a rate shares its dimension with no other column, so only its heading can be contradicted.
+        if column.unit and name != "rate":
+            continue
+        for statement in in_columns if column.unit else in_columns + in_notes:
+            if _would_convert(name, statement.words, header):
+                heading = table.header[column.index]
+                problem = "has another unit" if column.unit else "has no unit"
+                remedy = _remedy(name, heading, statement, header)
+                raise InputError(
+                    f"{path}: {statement.place}, but '{heading}' {problem}. Under {options.section}, {remedy}"
+                )
 
 
-def _units_in_columns(table: Table, records: list[Record], columns: list[int]) -> Iterator[tuple[str, str, str]]:
-    """Yield each distinct cell of the ``columns``: its place in words, its text, and its heading."""
-    for index in columns:
-        for words in dict.fromkeys(str(each["cells"][index]) for each in records if index < len(each["cells"])):
-            if not is_blank(words):
-                yield f"the column '{table.header[index]}' has '{words}'", words, table.header[index]
+def _remedy(name: str, heading: str, statement: _Statement, header: Header) -> str:
+    """What to write for each reading of the column ``name``."""
+    if header.columns[name].unit:
+        return "write columns.unit = false if the heading is right"
+    key = name if name in ("rate", "radius") else f"columns.{name}"
+    remedy = f'write {key} = "{heading} ({statement.words})" if that is its unit'
+    if site_unit := header.units.label(*dimension_of(name)):
+        remedy += f', or {key} = "{heading}{site_unit}"'
+    if statement.column and name in WITH_UNIT and "unit" not in header.columns:
+        return f'write columns.unit = "{statement.column}" if that has the unit of each row. Otherwise {remedy}'
+    return remedy
 
 
-def _units_in_notes(table: Table) -> Iterator[tuple[str, str, str]]:
-    """Yield the units in titles, comments and footnotes, as above. One that follows a number belongs to that."""
+def _units_in_columns(table: Table, records: list[Record]) -> Iterator[_Statement]:
+    """Yield each distinct cell of the columns of units."""
+    for index, heading in enumerate(table.header):
+        if re.search(_UNITS, heading.lower()):
+            for words in dict.fromkeys(str(each["cells"][index]) for each in records if index < len(each["cells"])):
+                if not is_blank(words):
+                    yield _Statement(f"the column '{heading}' has '{words}'", words, heading)
+
+
+def _units_in_notes(table: Table) -> Iterator[_Statement]:
+    """Yield the units in titles, comments and footnotes."""
     notes = [row for row in table.rows if not any(map(is_number, row[1])) and row[1] != table.header]
     for number, cells in [*table.above, *notes]:
         for phrase in re.split(r"[()\[\],;:#]", ",".join(map(str, cells))):
             for words in _units_in_phrase(phrase.split()):
-                yield f"row {number} says '{phrase.strip()}'", words, ""
+                yield _Statement(f"row {number} says '{phrase.strip()}'", words)
 
 
 def _units_in_phrase(words: list[str]) -> Iterator[str]:
-    """Each unit is the longest run of words that is one. Within a sentence, "in" is not the inch."""
+    """Yield the units that belong to no number of the phrase: in "over 5 L/s, in m3/d" that is m3/d alone."""
     start = 0
     while start < len(words):
-        runs = (" ".join(words[start : start + count]).rstrip(".") for count in range(MOST_WORDS, 0, -1))
-        runs = (run for run in runs if words == ["in"] or words[start].lower() != "in")
-        found = [run for run in runs if parse_unit(run) or is_volume(run)]
-        # A length may be followed by any words, so a unit of another dimension comes first.
-        unit = next((run for run in found if not _is_length(run)), found[0] if found else "")
-        if unit and not (start and is_number(words[start - 1])):
+        is_preposition = words[start].lower() == "in" and len(words) > 1
+        unit = "" if is_preposition else _leading_unit(words[start:])
+        follows_number = start > 0 and is_number(words[start - 1])
+        if unit and not follows_number:
             yield unit
-        start += max(len(unit.split()), 1) if not _is_length(unit) else 1
+        start += len(unit.split()) if unit and not _is_length(unit) else 1
+
+
+def _leading_unit(words: list[str]) -> str:
+    """The longest unit that the ``words`` start with, or nothing.
+
+    Any words may follow a length, as in "m below ground". So "feet per day here" is read as "feet per day".
+    """
+    runs = [" ".join(words[:count]).rstrip(".") for count in range(MOST_WORDS, 0, -1)]
+    units = [run for run in runs if parse_unit(run) or is_volume(run)]
+    return min(units, key=_is_length, default="")
 
 
 def _is_length(words: str) -> bool:
