@@ -46,6 +46,8 @@ def save(posterior: Posterior, folder: Path | str) -> None:
     fields = {key: space for key, space in spaces.items() if not space.scalar}
     meshes = list({id(space.mesh): space.mesh for space in fields.values()}.values())
     groups = [{key: space for key, space in fields.items() if space.mesh is mesh} for mesh in meshes]
+    posterior.arrays(None)  # A posterior whose states were withheld is refused here.
+    solutions = _model_solutions(posterior)
     record = {
         **expansions_record(posterior.expansions, posterior.extra_variances),
         **{f"{key}_points": space.points for key, space in fields.items()},
@@ -53,7 +55,8 @@ def save(posterior: Posterior, folder: Path | str) -> None:
         "coefficients": draws.coefficients,
         "states": draws.states,
         "map_state": posterior.estimate.state,
-        "solved_state": _solved_state(posterior),
+        "solved_samples": list(solutions),
+        "solved_states": np.array(list(solutions.values())),
         "map": posterior.estimate.coefficients,
         "map_loss": posterior.estimate.loss,
         "map_iterations": posterior.estimate.iterations,
@@ -120,39 +123,45 @@ def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Poste
     posterior.expansions = reordering.root(posterior.expansions[0]), posterior.expansions[1]
     posterior.extra_variances = reordering.values(posterior.extra_variances[0]), posterior.extra_variances[1]
     y, u = posterior.arrays(None)
-    # With an error of the model, the MAP's state solves no PDE. Formats 1 to 3 have nothing else to go by.
-    solved = record.get("solved_state") if record["settings"].get("residual_variance") else u
-    if solved is not None and is_solution(model, y, solved) and _solves_the_tails(posterior, model):
+    has_model_error = bool(record["settings"].get("residual_variance"))
+    can_tell = bool(posterior.solutions) or not has_model_error
+    if can_tell and _is_inverted_model(posterior, model):
         return posterior
-    require_same_order(model, y, u if solved is None else solved, path)
-    if solved is None:
+    require_same_order(model, y, posterior.solutions.get(None, u), path)
+    if not can_tell:
         warn(f"{path} does not record its model, so its states are those of the model that was inverted", model.comm)
         return posterior
-    if record["settings"].get("residual_variance"):
+    if has_model_error:
         expansions = posterior.expansions[0], NoStates()
         return replace(posterior, expansions=expansions, estimate=replace(posterior.estimate, state=u))
     return _solved_again(posterior, model)
 
 
-def _solves_the_tails(posterior: Posterior, model: AnyModel) -> bool:
-    """Whether ``model`` gives the states of the extreme samples, if the inverted model did. Collective."""
-    if posterior.settings.get("residual_variance") or posterior.draws.method == "laplace":
-        return True
+def _is_inverted_model(posterior: Posterior, model: AnyModel) -> bool:
+    """Whether ``model`` gives the inverted one's solutions for the MAP and the extreme samples. Collective."""
+    if posterior.solutions:
+        return all(is_solution(model, posterior.parameter_array(k), u) for k, u in posterior.solutions.items())
+    samples = [] if posterior.draws.method == "laplace" else extreme_samples(posterior)
     try:
-        return all(is_solution(model, *posterior.arrays(index)) for index in extreme_samples(posterior))
+        return all(is_solution(model, *posterior.arrays(index)) for index in (None, *samples))
     except SolveError:
         return False
 
 
-def _solved_state(posterior: Posterior) -> Array | None:
-    """The model's own solution for the MAP's parameter, if the MAP's state is not that. Collective."""
-    if posterior.model is None or not posterior.settings.get("residual_variance"):
-        return None
-    with suppress(SolveError):
-        return posterior.model.members(posterior.ensemble).once(
-            lambda: posterior.model.solution(*posterior.arrays(None)).u
-        )
-    return None
+def _model_solutions(posterior: Posterior) -> dict[int | None, Array]:
+    """The model's solutions for the MAP and the extreme samples, if their own states are not those. Collective."""
+    is_solved = not posterior.settings.get("residual_variance") and posterior.draws.method != "laplace"
+    if posterior.solutions or posterior.model is None or is_solved:
+        return posterior.solutions
+
+    def solve() -> dict[int | None, Array]:
+        solutions = {}
+        for index in (None, *extreme_samples(posterior)):
+            with suppress(SolveError):
+                solutions[index] = posterior.solved_arrays(index)[1]
+        return solutions
+
+    return posterior.model.members(posterior.ensemble).once(solve)
 
 
 def _solved_again(posterior: Posterior, model: AnyModel) -> Posterior:
@@ -172,6 +181,7 @@ def _solved_again(posterior: Posterior, model: AnyModel) -> Posterior:
         posterior,
         draws=replace(posterior.draws, states=states),
         estimate=replace(posterior.estimate, state=at_map),
+        solutions={},
     )
 
 
@@ -198,6 +208,7 @@ def _posterior(record: Mapping[str, Any], layout: Layout, space: Space | Unknown
         Diagnostics(**record["diagnostics"]),
         model,
         given_layout=layout,
+        solutions=dict(zip(record.get("solved_samples", ()), record.get("solved_states", ()), strict=True)),
     )
 
 

@@ -70,6 +70,7 @@ class Posterior:
         seconds: the wall time of each stage.
         model: the PDE as it was read for the inversion; None for a posterior that was loaded without one.
         problem: the problem that was sampled, for :func:`sweep` or another sampler; None for a loaded posterior.
+        solutions: for a loaded posterior whose states solve no PDE, the inverted model's solutions for some samples.
     """
 
     spaces: tuple[Space | Unknowns, Space]
@@ -84,6 +85,7 @@ class Posterior:
     ensemble: fd.Ensemble | None = None
     problem: Problem | None = None
     given_layout: Layout | None = None
+    solutions: dict[int | None, Array] = field(default_factory=dict)
 
     __iter__ = None
 
@@ -174,6 +176,14 @@ class Posterior:
         whole[self._kept_entries] = u[self._kept_entries]
         return y, whole
 
+    def solved_arrays(self, index: int | None) -> tuple[Array, Array]:
+        """The array y of one sample or of the MAP, and the model's solution for it. Collective over the mesh."""
+        if self._kept_entries is None and not isinstance(self.expansions[1], NoStates):
+            y, guess = self._kept_arrays(index)
+            return y, self.model.solution(y, guess).u
+        y = self.parameter_array(index)
+        return y, self.model.solution(y, self.estimate.state).u
+
     @no_annotations
     def evaluate(
         self, quantity: Callable[[Any, Any], Any], *, resolve: bool = False, time: float | None = None
@@ -199,7 +209,7 @@ class Posterior:
         if self.model is not None and (resolve or _is_forecast(layout, time)):
             self.model.require_unchanged()
         is_kept = all(keeps(state, time) for state in layout.states)
-        arrays = self._solved_arrays if resolve else self._kept_arrays if is_kept else self.arrays
+        arrays = self.solved_arrays if resolve else self._kept_arrays if is_kept else self.arrays
         ys = [fd.Function(unknown.space.V) for unknown in layout.unknowns]
         us = [fd.Function(state.space.V) for state in layout.states]
         samples_seen = itertools.count()
@@ -299,14 +309,6 @@ class Posterior:
         u = np.full(len(mode), np.nan)
         u[self._kept_entries] = own
         return self.parameter_array(index), u
-
-    def _solved_arrays(self, index: int) -> tuple[Array, Array]:
-        """A sample's y, and the model's solution for it."""
-        if self._kept_entries is None and not isinstance(self.expansions[1], NoStates):
-            y, guess = self._kept_arrays(index)
-            return y, self.model.solution(y, guess).u
-        y = self.parameter_array(index)
-        return y, self.model.solution(y, self.estimate.state).u
 
     def _require_remaker(self) -> None:
         if self.model is None:

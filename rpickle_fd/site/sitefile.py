@@ -144,7 +144,7 @@ def read_site_file(inputs: Inputs) -> dict[str, Any]:
     columns = content["wells"].get("columns", {})
     _check(f"{path}, [wells.columns]", "columns", columns, dict.fromkeys(OF_WELLS, rules.HEADING))
     for entry in content["pumping"]:
-        known = dict.fromkeys((*POSITIONS, "date", "unit"), rules.HEADING)
+        known = dict.fromkeys((*POSITIONS, "date", "end", "unit"), rules.HEADING)
         _check(f"{path}, [pumping.columns]", "columns", entry.get("columns", {}), known)
     for table in (content, *(entry for name in REPEATED for entry in content[name])):
         estimates = {key: value for key, value in table.items() if rules.is_estimate(value) and key != "mean"}

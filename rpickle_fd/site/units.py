@@ -37,7 +37,7 @@ VOLUMES = {
     "af|ac(?:re)?[-. _]?f(?:oo|ee)?t": (43560.0, "ft"),
 }
 #: The abbreviations of pumping rates that do not spell out their volume and time.
-_RATES = {
+RATE_ABBREVIATIONS = {
     **{"gpm": "gal/min", "gpd": "gal/d", "mgd": "mgal/d", "cfs": "ft3/s", "cfd": "ft3/d"},
     **{"lps": "l/s", "lpm": "l/min", "afy": "af/yr"},
 }
@@ -96,7 +96,7 @@ def parse_unit(text: str) -> Unit | None:
     plain = re.sub(r"\b(?:sq\.?|square)[ _]*([a-z]+)", r"\g<1>2", plain)
     if re.fullmatch(_SURVEY_FOOT, plain):
         return Unit("ft", scale=1200 / 3937 / LENGTHS["ft"][0])
-    if pumping := _volume_per_time(_RATES.get(plain, plain)):
+    if pumping := _volume_per_time(RATE_ABBREVIATIONS.get(plain, plain)):
         return pumping
     if gallons := re.fullmatch(r"(?:gpd|gal/d|gal/day)[/_]ft(2?)", plain):
         return Unit("ft", 1 if gallons[1] else 2, "d", CUBIC_FEET_PER_GALLON)
@@ -105,10 +105,6 @@ def parse_unit(text: str) -> Unit | None:
         return Unit(length, int(rate[2] or 1), time)
     first = re.fullmatch(rf"([^\W\d_]+?)(?:{VERTICAL_DATUMS})?\.?(?:[ _]([^/]*))?", plain)
     return Unit(length) if first and (length := symbol(first[1], LENGTHS)) else None
-
-
-def is_volume(text: str) -> bool:
-    return any(re.fullmatch(spellings, unicodedata.normalize("NFKC", text).lower()) for spellings in VOLUMES)
 
 
 def _volume_per_time(text: str) -> Unit | None:

@@ -142,6 +142,22 @@ def test_a_scenario_that_differs_only_in_the_tail_gets_its_own_states(bar, tmp_p
     assert highest[0] > 1.2 and highest[1] < 1.06
 
 
+@pytest.mark.parametrize("options", [{"residual_variance": 1e-4}, {"method": "laplace"}])
+def test_a_scenario_is_told_from_a_model_whose_samples_solve_no_pde(bar, tmp_path, options):
+    rough = rp.Observations([0.5], [1.0], 0.3)
+    model = bar.model(bar.k)
+    first = rp.invert(model, None, rough, prior=rp.Normal(0, 0.3), samples=20, out=tmp_path, **QUICK | options)
+    rp.save(rp.load(tmp_path), tmp_path / "copy")
+    assert np.array_equal(rp.load(tmp_path / "copy", model).state.values.mean, first.state.values.mean)
+    drain = 1e4 * fd.max_value(bar.u - 1.05, 0) * bar.v * dx(degree=2)
+    drained = rp.load(tmp_path / "copy", rp.Model(bar.residual(bar.k) + drain, bar.k, bar.u, bar.bc))
+    if "method" in options:
+        assert drained.evaluate(lambda y, u: u.dat.data_ro.max()).max() < 1.06
+    else:
+        with pytest.raises(rp.InputError, match="load was given another model"):
+            drained.arrays(0)
+
+
 def test_a_scenario_in_which_one_experiment_equals_another_stored_one(bar, tmp_path):
     def experiments(*rates):
         states = [fd.Function(bar.V) for _ in rates]

@@ -1,6 +1,7 @@
 """Pumping wells from tables, workbooks and GIS files: units, dates, signs, and rows that cannot be used."""
 
 import datetime
+import re
 
 import numpy as np
 import openpyxl
@@ -18,7 +19,20 @@ ONE_WELL = "name,x,y,Q\nA,300,500,5\n"
 START_END = "name,x,y,start,end,Q\nA,300,500,2021-01-01,2021-01-31,365\nA,300,500,2021-02-01,2021-12-31,0\n"
 MONTHS = "name,x,y,date,Q\nA,300,500,2020-12,9\nA,300,500,2021-01,5\nA,300,500,2021-02,5\n"
 UNEVEN = "name,x,y,date,Q\nA,300,500,2020-01-01,1000\nA,300,500,2020-01-08,100\nA,300,500,2021-01-01,100\n"
+ENDS = 'columns = { date = "start", end = "end" }'
+SUMMER = "name,x,y,date,Q\n" + "".join(f"A,300,500,2021-{k:02},{365 if k in (6, 7) else ''}\n" for k in range(1, 13))
+HOURS = "name,x,y,start,end,Q\nA,300,500,2021-01-01 22:00,2021-01-02 2:00,12\n"
+HOURS += "A,300,500,2021-01-02 2:00,2021-01-03 10:00 PM,0\n"
+READ_APART = "name,x,y,date,Q\n" + "".join(f"A,300,500,2021-{k}-5,9\nB,700,500,2021-{k}-6,7\n" for k in range(1, 13))
 LAYERS = "x,y,layer,Q\n300,500,1,200\n300,500,2,200\n"
+UNITS_OF_RATES = ["Rates in 1000 m3/d", "thousands of m³/d", "kL/yr", "Units=gpm", "Water year 2021 acre-feet", "CMH"]
+OTHER_TITLES = [
+    "Lansing, MI",
+    "By J. L. Smith",
+    "Rates in m3/d; depths in feet",
+    "Q (m³/d), n/a if unknown",
+    "K in m/s",
+]
 
 
 def rates(folder, content, keys='rate = "Q"', units=UNITS, name="use.csv"):
@@ -147,30 +161,57 @@ def test_monthly_rates_in_a_workbook_with_positions_in_a_gis_file(tmp_path):
         ("name,x,y,date,Q\nA,300,500,2020-01-01,5\nB,700,500,2021-01-01,6\n", "", {"A": 5, "B": 6}),
         ("name,x,y,date,Q\nA,300,500,2021,365\nB,700,500,2021-02,365\n", 'missing = "zero"', {"A": 365, "B": 28}),
         (REPLACED.replace(",600", "-01-01,600"), "", 'missing = "zero"'),
-        (START_END, 'columns.date = "start"', {"A": 31}),
-        (START_END.replace("01-31", "02-01").replace("2021-12-31", "2022-01-01"), 'columns.date = "start"', {"A": 31}),
-        (START_END, 'columns.date = "start"\nperiod = [2021-01-22, 2021-02-10]', {"A": 182.5}),
-        (START_END.replace("2021-02-01", "2021-12-01"), 'columns.date = "start"', "A had no rate for a part"),
+        (START_END, ENDS, {"A": 31}),
+        (START_END.replace("01-31", "02-01").replace("2021-12-31", "2022-01-01"), ENDS, {"A": 31}),
+        (START_END, ENDS + "\nperiod = [2021-01-22, 2021-02-10]", {"A": 182.5}),
+        (START_END.replace("2021-02-01", "2021-12-01"), ENDS, r"A \(83.0%\) had no rate for a part"),
         (YEARS.replace("290", "#VALUE!"), "", "rate is '#VALUE!'"),
         (YEARS.replace("P2,700", "P2,-9e3"), 'leave_out = ["outside"]', {"P1": 310}),
-        (MONTHS, "period = [2021, 2021]", {"A": 5}),
-        (MONTHS, 'period = [2021, 2021]\nmissing = "zero"', {"A": 5}),
+        (MONTHS, 'period = ["2021-01", "2021-02"]', {"A": 5}),
+        (MONTHS, 'period = ["2021-01", "2021-02"]\nmissing = "zero"', {"A": 5}),
+        ("name,x,y,year,Q\nA,300,500,2018,9\nA,300,500,2020,9\n", 'missing = "zero"', {"A": 6}),
         (MONTHS.replace("02,5", "02,8"), "period = [2021-01-22, 2021-02-05]", {"A": 6}),
         (MONTHS + "B,700,500,2021,7\n", 'period = ["2021-01", "2021-02"]', {"A": 5, "B": 7}),
         (MONTHS + "A,300,500,2021,7\n", 'missing = "mean"', "A overlap"),
-        (START_END + "A,300,500,2021-01-01,2021-12-31,9\n", 'columns.date = "start"', "A overlap"),
+        (START_END + "A,300,500,2021-01-01,2021-12-31,9\n", ENDS, "A overlap"),
         (
             START_END + "B,700,500,2021-01-31,2021-12-31,0\n",
-            'columns.date = "start"\nmissing = "zero"',
+            ENDS + '\nmissing = "zero"',
             {"A": 31, "B": 0},
         ),
         ("name,x,y,date,Q\nA,300,500,0,900\nA,300,500,1,0\nA,300,500,100,0\n", "", "uneven"),
         ("name,x,y,type,Q\nA,300,500,,5\nB,-9e3,500,Injection,9\n", 'leave_out = ["outside"]', {"A": 5}),
         ("name,x,y,year,use,Q\nA,300,500,2020,,5\nA,300,500,1990,injection,9\n", "period = [2020, 2020]", {"A": 5}),
+        (SUMMER, "", r"A \(83.3%\) had no rate"),
+        (SUMMER, 'missing = "zero"', {"A": 61}),
+        (MONTHS, 'period = [2021, 2022]\nmissing = "zero"', {"A": 5 * 59 / 730}),
+        (MONTHS.replace("-", ""), 'period = [2021, 2021]\nmissing = "mean"', {"A": 5}),
+        (MONTHS + "A,300,500,,19\n", "", "row 5 has no date"),
+        (MONTHS + "A,300,500,Total,19\n", "", "the date 'Total' cannot be read"),
+        (MONTHS.replace(",9", ",5") + "A,300,500,Total,19\n", 'leave_out = ["unreadable"]', {"A": 5}),
+        ("name,x,y,date,Q (m3/month)\nA,300,500,2021-02,2800\n", "", {"A": 100}),
+        (START_END, "", "may hold from 'start' to 'end'"),
+        (START_END.replace("start,end", "date,bis"), "", "may hold from 'date' to 'bis'"),
+        ("name,x,y,year,last,Q\nA,300,500,2010,2018,100\n", "", "may hold from 'year' to 'last'"),
+        ("name,x,y,date,drilled,depth,Q\nA,300,500,2021-01-01,1987-05-01,2100,5\n", "", {"A": 5}),
+        (START_END.replace("2021-12-31", "9999-12-31"), ENDS, "has no end"),
+        (START_END.replace("2021-12-31", "present"), ENDS + "\nperiod = [2021, 2021]", {"A": 31}),
+        (re.sub(r"2021-(..)-(..)", r"\2/\1/2021", START_END), ENDS, {"A": 31}),
+        ("name,x,y,date,off,Q\nA,300,500,2021-01-01 6:00,2021-01-01 9:00,9\n", "", "may hold from"),
+        ("name,x,y,start,stop,Q\nA,300,500,0,1,9\n", 'columns.date = "start"', "may hold from"),
+        (HOURS, ENDS, {"A": 1}),
+        ("name,x,y,start,end,Q\nA,300,500,0,1,9\nA,300,500,5,6,9\n", ENDS + '\nmissing = "zero"', {"A": 3}),
+        (READ_APART, "", {"A": 9, "B": 7}),
+        (UNEVEN.replace("2020-01-0", "1/1/2"), "", "cannot be read"),
+        ("name,x,y,date,Q\nA,300,500,2015-01-01,900\nA,300,500,2021-12-01,9\n", "period = [2021, 2021]", "uneven"),
+        *((f"{title}\n{ONE_WELL}", "", "'Q' has no unit") for title in UNITS_OF_RATES),
+        *((f'"{title}"\n{ONE_WELL}', "", {"A": 5}) for title in OTHER_TITLES),
+        ("name,x,y,Q,Notes\nA,300,500,5,rate in gpm\n", "", "'Q' has no unit"),
+        ("name,x,y,Q (m3/d),Aquifer Unit,Town\nA,300,500,5,Sand/Gravel,Elm/Oak\n", "", {"A": 5}),
         (UNEVEN, "", "uneven. Its mean rate is 400 if"),
         (UNEVEN, 'combine = "mean"', {"A": 400}),
         ("name,x,y,year,Q\n" + 2 * "A,300,500,2020,100\n", 'combine = "sum"', "Delete the repeats"),
-        (REPLACED, "", "A, B had no rate for a part"),
+        (REPLACED, "", r"A \(66.7%\), B \(33.3%\) had no rate for a part"),
         (REPLACED, 'missing = "zero"', {"A": 200, "B": 400}),
         (REPLACED, 'missing = "mean"', {"A": 600, "B": 600}),
     ],
@@ -197,7 +238,8 @@ def test_rates_are_the_means_of_their_days(tmp_path, seed):
             daily[name] |= {day: rate for day in days if first <= day <= last}
             lines.append(f"{name},{x},500,{f'{days[0]},{days[-1]}' if has_ends else month},{rate}")
     content = "\n".join(["name,x,y,start" + ",end" * has_ends + ",Q", *rng.permutation(lines)])
-    keys = f'rate = "Q"\ncolumns.date = "start"\nperiod = [{first}, {last}]\nmissing = "{missing}"'
+    columns = ENDS if has_ends else 'columns.date = "start"'
+    keys = f'rate = "Q"\n{columns}\nperiod = [{first}, {last}]\nmissing = "{missing}"'
     expected = {name: sum(own.values()) / len(daily["A"] if missing == "zero" else own) for name, own in daily.items()}
     assert rates(tmp_path, content, keys) == pytest.approx(expected)
 

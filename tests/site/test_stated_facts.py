@@ -306,6 +306,11 @@ def test_a_raster_of_depths_is_refused_and_an_integer_fill_value_is_a_gap(tmp_pa
         ("longitude,latitude,crs", ["4230", "4230"], None),
         ("longitude,latitude,datum", ["European Datum 1950"], "may be the datum of its positions"),
         ("longitude (ed50),latitude (ed50),vertical datum", ["NAP", "TAW"], "several datums"),
+        ("# Datum: ED50\nlongitude,latitude,id", ["A"], None),
+        ("Levels above Ordnance Datum\nlongitude,latitude,WKID", ["4230"], None),
+        ("longitude,latitude,datum", ["4230"], None),
+        ("longitude (ED50),latitude (ED50),vertical datum", ["NAVD88", "NAVD 1988"], None),
+        ("Datum: Tokyo\nlongitude,latitude,id", ["A"], "says 'Datum: Tokyo', which may be the datum"),
         ("x,y,datum", ["ED50", "ED50"], "says that its positions are in ED50"),
     ],
 )
@@ -319,6 +324,36 @@ def test_the_datum_that_a_table_states(tmp_path, header, cells, message):
             read_wells(tmp_path / "wells.csv", frame=frame)
     else:
         assert np.allclose(read_wells(tmp_path / "wells.csv", frame=frame).points, point, rtol=0, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    "title, refused",
+    [
+        ("T in feet squared per day", "transmissivity"),
+        ("T in gallons per day per foot", "transmissivity"),
+        ("T in 1e-3 m2/d", "transmissivity"),
+        ("NAVD 88 feet", "head"),
+        ("Water levels: ft-msl", "head"),
+        ("Heads in FASL", "head"),
+        ("Levels in m below ground", "head"),
+        ("Levels in m asl; T in m²/d", None),
+        ("Dates as dd/mm/yyyy; diameters in inches", None),
+        ("Six Mile Creek: checked by J. M. Smith and KM", None),
+    ],
+)
+def test_a_unit_in_a_title_is_not_dropped(tmp_path, title, refused):
+    (tmp_path / "wells.csv").write_text(f'"{title}"\nx,y,head,transmissivity\n1,2,3,4\n', encoding="utf-8")
+    if refused:
+        with pytest.raises(rp.InputError, match=f"row 1 says .* but '{refused}' has no unit"):
+            read_wells(tmp_path / "wells.csv", units=Units("m", "d"))
+    else:
+        assert read_wells(tmp_path / "wells.csv", units=Units("m", "d")).head.tolist() == [3]
+
+
+def test_a_column_of_units_must_agree_with_the_heading_that_it_belongs_to(tmp_path):
+    (tmp_path / "wells.csv").write_text("x,y,head (m),depth_units,head_units\n1,2,105,ft,m\n3,4,340,ft,ft\n")
+    with pytest.raises(rp.InputError, match="'head_units' has 'ft', but 'head .m.' has another unit"):
+        read_wells(tmp_path / "wells.csv", units=Units("m", "d"))
 
 
 def test_positions_in_feet_take_the_unit_of_the_crs_that_their_table_states(tmp_path):

@@ -96,10 +96,10 @@ def _settle(inputs: Inputs, frame: Frame, grid: Grid, pumps: list[Pump], is_outs
     remarks = settle(path, faults, entry.get("leave_out", ()), hint, "its [[pumping]]")
     inputs.remarks += [f"{entry['file']}: {remark}" for remark in remarks]
     inside = [pump for pump, outside in zip(pumps, is_outside, strict=True) if not outside]
-    with_gaps = [pump.name for pump in inside if pump.has_gap]
+    with_gaps = [f"{pump.name} ({pump.gap:.1%})" for pump in inside if pump.gap]
     if with_gaps and "missing" not in entry:
         raise InputError(
-            f"{path}: {some(with_gaps)} had no rate for a part of the table's time. Under its [[pumping]], write "
+            f"{path}: {some(with_gaps)} had no rate for a part of the period. Under its [[pumping]], write "
             'missing = "zero" if such a well was idle then, or missing = "mean" if it pumped as usual'
         )
     if isinstance(entry["rate"], str) and "positive" not in entry:

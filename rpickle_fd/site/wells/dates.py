@@ -41,19 +41,22 @@ def in_period(rows: Rows, records: list[Record]) -> tuple[list[bool], str]:
     return inside, f" from {start} to {stop}"
 
 
-def days_and_period(rows: Rows, records: list[Record]) -> tuple[list[Days | None], Days | None]:
-    """Return the date of each record, and the site file's period: all as calendar days, or all as plain numbers."""
-    period = rows.options.period
+def days_and_period(rows: Rows, records: list[Record], as_dates: bool = False) -> tuple[list[Days | None], Days | None]:
+    """Return the date of each record, and the site file's period: all as calendar days, or all as plain numbers.
+
+    With ``as_dates``, numbers such as 2021 are calendar dates.
+    """
+    period, lenient = rows.options.period, "unreadable" in rows.options.leave_out
     if period is None:
-        return _dates(rows, records, False), None
+        return _dates(rows, records, as_dates, lenient), None
     if "date" not in rows.header.columns:
         section = rows.options.section
         raise InputError(
             f'{rows.path}: a period needs dates: name their column under {section}, as columns.date = "..."'
         )
     numeric = all(isinstance(end, int | float) for end in period)
-    as_dates = not numeric or _are_years_of_serials(period, records)
-    days = _dates(rows, records, as_dates, "unreadable" in rows.options.leave_out)
+    as_dates = as_dates or not numeric or _are_years_of_serials(period, records)
+    days = _dates(rows, records, as_dates, lenient)
     plain = numeric and not any(each and isinstance(each[0], date) for each in days)
     ends = [(end, end) if plain else _year_first(str(end)) for end in period]
     if plain and isinstance(period[1], int) and all(each[0] // 100 in _CENTURIES for each in days if each):
@@ -63,17 +66,23 @@ def days_and_period(rows: Rows, records: list[Record]) -> tuple[list[Days | None
     return days, (ends[0][0], ends[1][1])
 
 
-def same_dates(rows: Rows, records: list[Record]) -> list[tuple[Days | None, str]]:
+def same_dates(rows: Rows) -> list[tuple[Any, Any]]:
     """A key for each record that is equal for equal dates, however they are spelt. Other texts are their own keys."""
+    cells = [record.get("date", "") for record in rows.records]
     with suppress(InputError):
-        return with_times_of_day(records, _dates(rows, records, False))
-    return [(None, "" if is_blank(record["date"]) else str(record["date"])) for record in records]
+        return list(zip(_dates(rows, rows.records, False), map(time_of_day, cells), strict=True))
+    return [(None, "" if is_blank(cell) else str(cell)) for cell in cells]
 
 
-def with_times_of_day(records: list[Record], days: list[Days | None]) -> list[tuple[Days | None, str]]:
-    """Pair the ``days`` of each record with its time of day, which is empty for midnight."""
-    clocks = ["".join(re.findall(r"\d\d?:\d\d.*|(?<=^\d{5})[.,]\d+", str(each.get("date")))) for each in records]
-    return [(each, clock.strip("0:") and clock) for each, clock in zip(days, clocks, strict=True)]
+def time_of_day(cell: Any) -> float:
+    """The share of a day that a date's clock time is, or the fraction of a spreadsheet's serial date."""
+    if re.fullmatch(_SERIAL, str(cell)):
+        return float(str(cell).replace(",", ".")) % 1
+    clock = re.search(r"(\d\d?):(\d\d)(?::(\d\d))?\s*([ap]m)?", str(cell).lower())
+    if clock is None:
+        return 0.0
+    hours = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
+    return (hours + int(clock[2]) / 60 + int(clock[3] or 0) / 3600) / 24
 
 
 def _are_years_of_serials(period: Sequence[Any], records: list[Record]) -> bool:
@@ -88,10 +97,10 @@ def _extent(days: Sequence[Days | None]) -> str:
 
 def _dates(rows: Rows, records: list[Record], as_dates: bool, lenient: bool = False) -> list[Days | None]:
     """None where the cell is blank; and if ``lenient``, where a few cannot be read."""
-    if "date" not in rows.header.columns:
-        return [None] * len(records)
     path, form, decimal = rows.path, rows.options.date_format, rows.decimals["date"]
-    first = {record["date"]: record for record in reversed(records) if not is_blank(record["date"])}
+    first = {record["date"]: record for record in reversed(records) if not is_blank(record.get("date", ""))}
+    if not first:
+        return [None] * len(records)
     numbers = {cell: parse_number(cell, decimal) for cell in first}
     are_plain = None not in numbers.values() and not any(re.fullmatch(r"\d{8}", str(cell)) for cell in first)
     if are_plain and not (as_dates or form):
@@ -144,7 +153,7 @@ def _formatted(text: str, form: str) -> Days | None:
 
 def _year_first(text: str) -> Days | None:
     parts = re.fullmatch(rf"(\d{{4}})(?:[-/.](\d\d?)(?:[-/.](\d\d?){_CLOCK})?)?", text)
-    parts = parts or re.fullmatch(rf"(\d{{4}})(\d\d)(\d\d){_CLOCK}", text)
+    parts = parts or re.fullmatch(rf"(\d{{4}})(\d\d)(?:(\d\d){_CLOCK})?", text)
     if parts is None:
         return None
     year, (month, day) = int(parts[1]), (None if part is None else int(part) for part in parts.groups()[1:])

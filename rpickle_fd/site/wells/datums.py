@@ -12,14 +12,17 @@ from ..text import some
 from ..units import VERTICAL_DATUMS
 from .columns import Header
 from .headings import POSITIONS, key_of
-from .records import Record
+from .records import Record, notes_of
 from .table import Table, is_blank
 
 #: The words in the heading of a column of datums or CRSs, and those that make it a vertical one.
-_HEADING = r"datum|crs|epsg|srid|projection|coord(inate)?_sys"
+_HEADING = r"datum|crs|epsg|srid|wkid|(^|_)srs|projection|coord.*(sys|ref)|spatial_?ref"
 _VERTICAL_HEADING = r"(^|_)(v|z|alt|lev|level|height)(_|$|datum)|vert|elev"
 #: The names of horizontal datums, such as NAD27 and ETRS 1989, and EPSG codes.
 _NAME = r"\b(EPSG:? ?(?=\d{4})|[A-Z]{2,6}[ -]?)(?:19(?=\d\d\b))?(\d{2,5})\b"
+#: The words of a note that speaks of a datum or a CRS, and those that make it a vertical datum or a German date.
+_NOTE = r"\b(datum|crs|epsg|srid|projection|gcs|[a-z]{3}\d\d zone)\b"
+_VERTICAL_NOTE = rf"vert|elev|level|height|above|\b({VERTICAL_DATUMS})|\d\.\d\d?\.\d"
 
 
 def stated_crs(
@@ -27,11 +30,10 @@ def stated_crs(
 ) -> Any:
     """Return the CRS that the table names for its positions, or None. A ``crs`` that ``is_given`` overrules it."""
     texts = [table.header[header.columns[name].index] for name in POSITIONS if name in header.columns]
-    texts += [str(cell) for _, cells in table.above for cell in cells if str(cells[0])[:1] != "#"]
     stated, unknown = set(), []
     for heading, cells in _datum_columns(table, header, records).items():
         is_vertical = re.search(_VERTICAL_HEADING, key_of(heading))
-        vertical = {key_of(cell).replace("_", "") for cell in cells if is_vertical or _is_vertical(cell)}
+        vertical = {re.sub(r"_|19(?=\d\d$)", "", key_of(cell)) for cell in cells if is_vertical or _is_vertical(cell)}
         if len(vertical) > 1 and header.columns.keys() & {"head", "depth"}:
             raise _mixed(path, heading, cells)
         if frame.crs is not None and not is_vertical:
@@ -43,8 +45,14 @@ def stated_crs(
     if is_given or frame.crs is None:
         return None
     stated = stated.union(*map(_named_in, texts))
+    # Beside a column of datums, comments list the codes that it may have, as those of the USGS do.
+    for number, text in [note for note in notes_of(table) if not (stated and note[1].startswith("#"))]:
+        stated |= (found := _named_in(text))
+        plain = text.lower().replace("_", " ")
+        if not found and re.search(_NOTE, plain) and not re.search(_VERTICAL_NOTE, plain):
+            unknown.append(f"row {number} says '{text}'")
     assumed = crs or frame.crs
-    remedy = "Name their CRS with crs, beside the name of the file"
+    remedy = 'Name their CRS in the site file, below the file\'s name, as in crs = "EPSG:4267"'
     if unknown:
         raise InputError(f"{path}: {unknown[0]}, which may be the datum of its positions. {remedy}")
     if len(stated) > 1:
@@ -61,7 +69,7 @@ def stated_crs(
 
 
 def _datum_columns(table: Table, header: Header, records: list[Record]) -> dict[str, list[str]]:
-    """The distinct names and EPSG codes in each column of datums. Other numbers are dates or heights."""
+    """The distinct names and EPSG codes in each column of datums."""
     keys = [key_of(heading) for heading in table.header]
     used = {column.index for column in header.columns.values()}
     found = {}
@@ -69,7 +77,9 @@ def _datum_columns(table: Table, header: Header, records: list[Record]) -> dict[
         # The USGS gives the datum of the original survey too, which is not that of its decimal degrees.
         if re.search(_HEADING, key) and index not in used and not (key == "coord_datum_cd" and "dec_lat_va" in keys):
             cells = dict.fromkeys(as_text(each["cells"][index]) for each in records if index < len(each["cells"]))
-            codes = [re.sub(r"^(\d{4,5})(\.0)?$", r"EPSG:\1", cell) if "datum" not in key else cell for cell in cells]
+            # Under "datum", other numbers than the codes of geographic CRSs and the years of NAD are heights or dates.
+            code = r"^(4\d{3}|27|83)$" if "datum" in key else r"^(\d{4,6})(\.0)?$"
+            codes = [re.sub(code, r"EPSG:\1", cell) for cell in cells]
             found[table.header[index]] = [cell for cell in codes if cell[:1].isalpha() and not is_blank(cell)]
     return found
 
@@ -87,6 +97,9 @@ def _is_vertical(name: str) -> bool:
 
 def _named_in(text: str) -> set[Any]:
     """The horizontal CRSs that ``text`` names."""
+    with suppress(InputError):
+        if (whole := system(text, "")).name.lower() == text.lower():
+            return {whole}
     systems = set()
     for letters, digits in re.findall(_NAME, text.upper().replace("_", " ")):
         is_code = letters.startswith("EPSG")

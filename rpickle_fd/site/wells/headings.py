@@ -61,18 +61,19 @@ COLUMNS = {
     "unit": ("units", "uom"),
     "status": ("lev_status_cd", "level_status", "water_level_status"),
     "date": ("datetime", "date_time", "timestamp", "measurement_date", "reading_date", "sample_date", "lev_dt", YEAR),
+    "end": (),
 }
 POSITIONS = ("x", "y", "longitude", "latitude")
 MEASURED = ("head", "depth", "transmissivity", "conductivity")
 #: A column of units is that of these in its own file, where its unit has their dimension.
 WITH_UNIT = (*MEASURED, "head_error", "rate")
-TEXTUAL = ("name", "date", "status", "screen", "unit")
+TEXTUAL = ("name", "date", "end", "status", "screen", "unit")
 NUMERIC = [name for name in COLUMNS if name not in TEXTUAL]
 #: The columns of a table of pumping rates, and those of a table of observation wells.
-OF_PUMPING = ("name", *POSITIONS, "date", "rate", "radius", "unit")
-OF_WELLS = [name for name in COLUMNS if name not in ("rate", "radius")]
+OF_PUMPING = ("name", *POSITIONS, "date", "end", "rate", "radius", "unit")
+OF_WELLS = [name for name in COLUMNS if name not in ("rate", "radius", "end")]
 #: These are read only where the site file names them, since a depth may be that of the well.
-_NAMED_ONLY = ("ground", "depth", "screen", "rate", "radius")
+_NAMED_ONLY = ("ground", "depth", "screen", "rate", "radius", "end")
 #: What a heading means: its usual name; what else it says; and whether that had no brackets to set it apart.
 Meaning = tuple[str, list[str], bool]
 

@@ -1,6 +1,5 @@
 """A table of pumping wells: one steady rate for each, from its rows."""
 
-import math
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,14 +11,14 @@ from ...arrays import Array
 from ...errors import InputError
 from ..gis.frame import Frame
 from ..text import counted, some
-from ..units import Units
+from ..units import TIMES, Units
 from .faults import Fault
 from .headings import OF_PUMPING, OF_WELLS
 from .options import Options
-from .records import UNNAMED, Record
+from .records import UNNAMED
 from .rows import Rows, read_rows
-from .table import is_blank
-from .time_averages import intervals, mean_rate, time_covered, whole_time
+from .schedule import Schedule, read_schedule
+from .time_averages import NEGLIGIBLE, mean_rate
 
 #: The keys of a ``[[pumping]]`` that are :class:`Options`.
 _OPTIONS = ("layer", "tag", "tag_attribute", "crs", "encoding", "decimal", "only", "period", "date_format", "leave_out")
@@ -29,8 +28,8 @@ _OPTIONS = ("layer", "tag", "tag_attribute", "crs", "encoding", "decimal", "only
 class PumpingWell:
     """``rate`` is positive where water is taken out. ``name`` is None if the well has none.
 
-    ``point`` is in the coordinates of the mesh. The ``faults`` of its rows matter only if it is in the aquifer. It
-    ``has_gap`` if it has no rate for a part of its table's time. ``injection`` is a row of its own that has a
+    ``point`` is in the coordinates of the mesh. The ``faults`` of its rows matter only if it is in the aquifer.
+    ``gap`` is the share of the period in which it has no rate. ``injection`` is a row of its own that has a
     positive rate and speaks of injection, with those words.
     """
 
@@ -40,7 +39,7 @@ class PumpingWell:
     radius: float | None
     row: Any = None
     faults: list[Fault] = field(default_factory=list)
-    has_gap: bool = False
+    gap: float = 0.0
     injection: tuple[Any, str] | None = None
 
 
@@ -55,11 +54,6 @@ def read_rates(
     _require_convertible(rows, units)
     records, remarks = rows.records, rows.header.remarks
 
-    rated = [record for record in records if not is_blank(record.get("rate", 0))]
-    by_row = intervals(rows, rated)
-    if rated and not by_row:
-        raise InputError(f"{path}: none of its rates is in the period")
-    outside = {record["row"] for record in rated} - by_row.keys()
     values = {}
     faults: dict[Any, list[Fault]] = defaultdict(list)
     for name in (*rows.axes, "rate", "radius"):
@@ -68,47 +62,54 @@ def read_rates(
             faults[fault.row].append(replace(fault, kind="unreadable"))
         if name in entry and name not in named:
             values[name][:] = entry[name]
-    if "rate" in named:
-        _require_own_rates(rows)
-        values["rate"] *= -1.0 if entry.get("positive") == "injection" else 1.0
-    usable = {k: by_row[each["row"]] for k, each in enumerate(records) if each["row"] in by_row}
-    usable = {k: interval for k, interval in usable.items() if not np.isnan(values["rate"][k])}
-    duration = whole_time(list(usable.values())) if usable else np.nan
-
     coordinates = np.column_stack([values[name] for name in rows.axes])
     points = frame.to_plane(coordinates, str(path), rows.crs)
     groups = rows.wells(np.arange(len(records)), coordinates)
+    schedule = read_schedule(rows, groups)
+    if not schedule.is_used.any():
+        raise InputError(f"{path}: none of its rates is in the period")
+    rates = values["rate"]
+    if "rate" in named:
+        _require_own_rates(rows)
+        rates *= _by_length_of_month(rows, schedule) * (-1.0 if entry.get("positive") == "injection" else 1.0)
+
     # A table with one row for each well may have a day that says nothing of its rate, such as that of a permit.
-    is_series = len(groups) < len(records) or not all(each.is_day for each in usable.values())
+    is_series = len(groups) < len(records) or schedule.step is None
     wells, idle = [], []
-    for members in groups:
-        first = records[members[0]]
-        current = [k for k in members if records[k]["row"] not in outside]
-        known = [k for k in members if k in usable]
-        own_faults = [fault for k in current for fault in faults[records[k]["row"]]]
-        if not known and not own_faults:
-            if len(current) < len(members):
+    for members in map(np.array, groups):
+        first, rated = records[members[0]], members[~np.isnan(rates[members])]
+        own_faults = [fault for k in members[schedule.is_used[members]] for fault in faults[records[k]["row"]]]
+        used = rated[schedule.is_used[rated]]
+        if not len(used) and not own_faults:
+            if not schedule.is_used[members].all():
                 idle.append(first["name"])
                 continue
             own_faults = [Fault("unreadable", first["row"], first["name"], "rate is missing")]
         label = None if first["name"].startswith(UNNAMED) else first["name"]
         radius = float(np.fmax.reduce(values["radius"][members])) if "radius" in entry else None
         well = PumpingWell(label, points[members[0]], np.nan, radius, first["row"], own_faults)
-        if known:
-            own, times, rates = [records[k] for k in known], [usable[k] for k in known], values["rate"][known]
-            share = time_covered(times) / duration
-            rate = mean_rate(rows, own, times, rates, entry.get("combine"))
+        if len(used):
+            rate, share = mean_rate(rows, schedule, rated, rates, entry.get("combine"))
             rate *= share if entry.get("missing") == "zero" else 1.0
-            has_gap = is_series and not math.isclose(share, 1)
-            well = replace(well, rate=rate, has_gap=has_gap, injection=_called_injection(rows, own, rates))
+            gap = 1 - share if is_series and share < 1 - NEGLIGIBLE else 0.0
+            well = replace(well, rate=rate, gap=gap, injection=_called_injection(rows, used, rates))
         wells.append(well)
-    if len(groups) < len(records) and "date" in rows.header.columns:
-        counts = "counts" if entry.get("missing") == "zero" else "does not count"
-        period = " in the period" * ("period" in entry)
-        remarks.append(f"Each rate is the mean of its well's rows{period}. A date with no rate {counts} as 0.")
+    if is_series and "date" in rows.header.columns:
+        period = "the period" if "period" in entry else "the time from the table's first date to its last"
+        without = "counts as a rate of 0" if entry.get("missing") == "zero" else "is left out of its mean"
+        remarks.append(f"Each rate is its well's mean over {period}. Time in which a well has no rate {without}.")
+    if left_out := int(np.sum(~schedule.is_used)):
+        remarks.append(f"Left out as undated or outside the period: {counted(left_out, 'row')}.")
     if idle:
         remarks.append(f"Left out with no rate in the period: {counted(len(idle), 'well')}, {some(idle, 20)}.")
     return wells, rows
+
+
+def _by_length_of_month(rows: Rows, schedule: Schedule) -> Array:
+    """The factor for each rate that makes a volume "per month" that of its own calendar month, if it has one."""
+    unit, days = rows.header.columns["rate"].unit, schedule.stops - schedule.starts
+    is_monthly = schedule.step is None and unit is not None and unit.time == "month"
+    return np.where(is_monthly & (days >= 28) & (days <= 31), TIMES["month"][0] / TIMES["d"][0] / days.clip(1), 1.0)
 
 
 def _require_convertible(rows: Rows, units: Units) -> None:
@@ -133,11 +134,11 @@ def _require_own_rates(rows: Rows) -> None:
             )
 
 
-def _called_injection(rows: Rows, records: list[Record], rates: Array) -> tuple[Any, str] | None:
+def _called_injection(rows: Rows, members: Array, rates: Array) -> tuple[Any, str] | None:
     """The first row with a positive rate whose heading or cells speak of injection, and those words."""
     heading = rows.table.header[rows.header.columns["rate"].index] if "rate" in rows.header.columns else ""
-    for record, rate in zip(records, rates, strict=True):
+    for record in (rows.records[k] for k in members if rates[k] > 0):
         for text in (heading, *map(str, record["cells"])):
-            if rate > 0 and "inject" in text.lower():
+            if "inject" in text.lower():
                 return record["row"], text
     return None

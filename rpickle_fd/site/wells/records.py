@@ -79,6 +79,12 @@ def read_records(path: Path, table: Table, header: Header, only: Mapping[str, An
     return wells
 
 
+def notes_of(table: Table) -> list[tuple[Any, str]]:
+    """The titles, comments and footnotes, by their rows."""
+    below = [row for row in table.rows if not any(map(is_number, row[1])) and row[1] != table.header]
+    return [(number, ", ".join(str(cell) for cell in cells if cell != "")) for number, cells in [*table.above, *below]]
+
+
 def count_levels(table: Table, header: Header) -> int:
     """How many rows have a head or a depth, whatever becomes of them."""
     indices = [header.columns[name].index for name in ("head", "depth") if name in header.columns]

@@ -151,7 +151,7 @@ def _merged(
     records, header, first = rows.records, rows.header, [own[0] for own in members]
     is_measured = np.isfinite([values[name] for name in _MEASUREMENTS]).sum(axis=0) > 0
     nested = nested_screens(rows, members, is_measured)
-    dates = same_dates(rows, records)
+    dates = same_dates(rows)
     clear_repeats(rows, values["head"], dates, members)
     nested = discordant_readings(rows, values["head"], values["head_error"], dates, members) | nested
     wells = Wells(
