@@ -1,19 +1,15 @@
 PYTHON_IN_VENV := .venv/bin/python
+MPIEXEC := .venv/bin/mpiexec
 # nproc would otherwise report OMP_NUM_THREADS, which Firedrake users set to 1.
 RANKS ?= $(shell [ "$$(env -u OMP_NUM_THREADS nproc)" -ge 2 ] && echo 2 || echo 1)
 OUT ?= results-demo
 
 export OMP_NUM_THREADS := 1
-# Open MPI refuses to run as root, as in a container, and to start more ranks than there are cores.
-export OMPI_ALLOW_RUN_AS_ROOT := 1
-export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
-export OMPI_MCA_rmaps_base_oversubscribe := 1
-export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 .PHONY: help env demo test test-slow test-oldest lint
 
 help:
-	@echo "make env    install Firedrake and this package (20 minutes the first time)"
+	@echo "make env    install Firedrake and this package (a few minutes the first time)"
 	@echo "make demo   install, then invert the example aquifer into $(OUT)/"
 	@echo "make test   install, then run the tests; make test-slow runs the long variants"
 	@echo "make test-oldest   run the tests with the oldest versions that pyproject.toml admits"
@@ -23,15 +19,15 @@ env:
 	@./install.sh
 
 demo: env
-	mpiexec -n $(RANKS) $(PYTHON_IN_VENV) -m rpickle_fd run rpickle_fd/site/example/site.toml --out $(OUT)
+	$(MPIEXEC) -n $(RANKS) $(PYTHON_IN_VENV) -m rpickle_fd run rpickle_fd/site/example/site.toml --out $(OUT)
 
 test: env
 	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) --dist loadfile -m "not slow and (not parallel or parallel[1])"
-	mpiexec -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "not slow and parallel[2]"
+	$(MPIEXEC) -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "not slow and parallel[2]"
 
 test-slow: env
 	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) -m "slow and (not parallel or parallel[1])"
-	mpiexec -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "slow and parallel[2]"
+	$(MPIEXEC) -n 2 $(PYTHON_IN_VENV) -m pytest -q -m "slow and parallel[2]"
 
 test-oldest: env
 	grep -oP '"\K[a-z]+>=[0-9.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' >.venv/oldest.txt

@@ -1,6 +1,6 @@
 """How far rPICKLE and Metropolized rPICKLE are from NUTS on the Hanford problem, and how well NUTS mixes.
 
-mpiexec -n 2 .venv/bin/python benchmarks/agreement.py --data DIR --case low --draws 10000 --samples 10000
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/agreement.py --data DIR --case low --draws 10000 --samples 10000
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Error, coverage, LPP and time of the automatic settings and of their peers, on fields whose truth is known.
 
-mpiexec -n 2 .venv/bin/python benchmarks/calibration.py --data DIR
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/calibration.py --data DIR
 
 Each rank takes whole cases, so times are on one core. Finished cases are kept in --out and not run again.
 """

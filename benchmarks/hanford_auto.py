@@ -1,6 +1,6 @@
 """The Hanford Site with automatic settings and exact heads: the cost of a sample, in units, and the accuracy.
 
-mpiexec -n 2 .venv/bin/python benchmarks/hanford_auto.py --data DIR --resolution 4x
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/hanford_auto.py --data DIR --resolution 4x
 
 The unit is one Cholesky factorization of a 1475² double matrix on one core, timed in the same run.
 """

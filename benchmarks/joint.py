@@ -1,6 +1,6 @@
 """Coverage with a field, a source's strength and a Dirichlet value unknown together, over truths from the prior.
 
-mpiexec -n 2 .venv/bin/python benchmarks/joint.py
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/joint.py
 """
 
 import argparse

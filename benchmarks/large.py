@@ -1,8 +1,8 @@
 """Time and memory on large meshes and with dense data. Each run is one case, so that its peak memory is its own.
 
-mpiexec -n 2 .venv/bin/python benchmarks/large.py square --cells 1024
-mpiexec -n 2 .venv/bin/python benchmarks/large.py cube --cells 40 [--split]
-mpiexec -n 2 .venv/bin/python benchmarks/large.py dense --cells 99
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/large.py square --cells 1024
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/large.py cube --cells 40 [--split]
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/large.py dense --cells 99
 
 square: P1 elements, 200 values of the state and 20 of the parameter, automatic settings, 10 samples.
 cube: hexahedra, CG and algebraic multigrid, 100 values, a given prior, 100 Laplace draws and 4 samples.

@@ -1,6 +1,6 @@
 """The benchmark of Aristoff and Bangerth (arXiv:2102.07263) against a reference posterior.
 
-mpiexec -n 2 .venv/bin/python benchmarks/membrane.py --data DIR
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/membrane.py --data DIR
 
 DIR has measurements.csv, with the columns x, y and u, and reference.csv, with x, y, mean and sd for each block.
 """

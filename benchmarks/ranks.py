@@ -1,6 +1,6 @@
 """Simulation-based calibration of the default sampler and of plain rPICKLE, on six synthetic problems.
 
-mpiexec -n 2 .venv/bin/python benchmarks/ranks.py --figures DIR
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/ranks.py --figures DIR
 
 Each problem is tested on the integral of its unknown field, on a flux, and on the field and the state at a point.
 """

@@ -1,6 +1,6 @@
 """A model of a run's time on any number of ranks, made from one short run, and checked on one rank and on two.
 
-mpiexec -n 2 .venv/bin/python benchmarks/scaling.py
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/scaling.py
 
 The problem is that of `large.py square`. Both ranks make each serial run, so that the cores are always as busy.
 """

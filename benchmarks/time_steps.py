@@ -1,6 +1,6 @@
 """Nonlinear diffusion in time on a 32 × 32 mesh: 300 measurements, automatic settings, the MAP and 20 samples.
 
-mpiexec -n 2 .venv/bin/python benchmarks/time_steps.py --steps 10 100
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/time_steps.py --steps 10 100
 """
 
 import argparse

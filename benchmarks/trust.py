@@ -1,6 +1,6 @@
 """What the default makes of several answers, wild values, layers and smooth errors. All data are synthetic.
 
-mpiexec -n 2 .venv/bin/python benchmarks/trust.py
+.venv/bin/mpiexec -n 2 .venv/bin/python benchmarks/trust.py
 
 Each rank takes whole cases. Errors are set beside those of a run that is told the truth about the trouble.
 """

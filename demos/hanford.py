@@ -1,6 +1,6 @@
 """Log-transmissivity and head at the Hanford Site, from the data of Zong, Barajas-Solano and Tartakovsky (2024).
 
-mpiexec -n 2 .venv/bin/python demos/hanford.py --case high --settings paper --samples 1000 --out results
+.venv/bin/mpiexec -n 2 .venv/bin/python demos/hanford.py --case high --settings paper --samples 1000 --out results
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """The Hanford Site from top to bottom, by the method of Zong, Barajas-Solano and Tartakovsky (2024).
 
-mpiexec -n 2 .venv/bin/python demos/hanford_tutorial.py --out results-tutorial
+.venv/bin/mpiexec -n 2 .venv/bin/python demos/hanford_tutorial.py --out results-tutorial
 """
 
 import argparse

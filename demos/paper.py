@@ -1,6 +1,6 @@
 """Regenerates both tables and each kind of figure of Zong, Barajas-Solano and Tartakovsky (2024).
 
-mpiexec -n 2 .venv/bin/python demos/paper.py --size quick --out results-paper
+.venv/bin/mpiexec -n 2 .venv/bin/python demos/paper.py --size quick --out results-paper
 """
 
 import argparse

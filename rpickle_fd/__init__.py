@@ -1,34 +1,44 @@
 """Bayesian inversion of PDEs in Firedrake by randomized PICKLE. What is listed here is public."""
 
+from importlib import import_module
 from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
 if find_spec("firedrake") is None:
     raise ImportError("rpickle_fd needs Firedrake: activate its environment, or run 'make env' in a checkout")
 
 from . import startup  # noqa: F401  (Firedrake must start PETSc and MPI before anything else does.)
-from .data.datasets import Integral, Observations
-from .errors import InputError, InversionWarning, SolveError, StorageError
-from .expanded.scaling import residual_scaling
-from .expanded.state_prior import state_prior
-from .files.stored import load, save
-from .inversion import invert, pose
-from .models.check import check_derivatives
-from .models.evolution import Evolution
-from .models.model import Model
-from .models.simulation import Simulation
-from .posterior.calibration import check_calibration
-from .posterior.metrics import neighbour_average, running_statistics
-from .posterior.posterior import Posterior, sample
-from .posterior.sweep import sweep
-from .priors.expansion import Expansion
-from .priors.kernels import Matern, SquaredExponential
-from .priors.normal import Normal
-from .priors.prior import EnsemblePrior, GaussianPrior
-from .problem.prior_steps import condition, expand, fit_prior
-from .problem.problem import Problem
-from .problem.settings import Settings
-from .samplers.laplace import Laplace
-from .samplers.search import find_map
+from .supported_versions import using_firedrake_internals
+
+with using_firedrake_internals():
+    from .data.datasets import Integral, Observations
+    from .errors import InputError, InversionWarning, SolveError, StorageError
+    from .expanded.scaling import residual_scaling
+    from .expanded.state_prior import state_prior
+    from .files.stored import load, save
+    from .inversion import invert, pose
+    from .models.check import check_derivatives
+    from .models.evolution import Evolution
+    from .models.model import Model
+    from .models.simulation import Simulation
+    from .posterior.calibration import check_calibration
+    from .posterior.metrics import neighbour_average, running_statistics
+    from .posterior.posterior import Posterior, sample
+    from .posterior.sweep import sweep
+    from .priors.expansion import Expansion
+    from .priors.kernels import Matern, SquaredExponential
+    from .priors.normal import Normal
+    from .priors.prior import EnsemblePrior, GaussianPrior
+    from .problem.prior_steps import condition, expand, fit_prior
+    from .problem.problem import Problem
+    from .problem.settings import Settings
+    from .samplers.laplace import Laplace
+    from .samplers.search import find_map
+
+if TYPE_CHECKING:
+    from . import plots as plots
+
+__version__ = "0.2.0"
 
 __all__ = [
     "EnsemblePrior",
@@ -67,3 +77,10 @@ __all__ = [
     "state_prior",
     "sweep",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import ``plots`` when it is first used, since Matplotlib would slow every start."""
+    if name == "plots":
+        return import_module(".plots", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -9,17 +9,21 @@ from typing import Any
 import firedrake as fd
 from firedrake import dmhooks
 
+from .supported_versions import using_firedrake_internals
 
+
+@using_firedrake_internals()
 def condition_value(bc: fd.DirichletBC) -> Any:
     """The expression that ``bc`` imposes now. ``function_arg`` gives only its interpolant."""
     update = getattr(bc, "_function_arg_update", None)
     if update is None:
-        return bc._function_arg
+        return bc.function_arg
     if isinstance(update, partial):
         return update.func.__self__.operand  # type: ignore[attr-defined]
     return update.__self__.source
 
 
+@using_firedrake_internals()
 def basis_vectors(basis: fd.VectorSpaceBasis) -> list[Any]:
     """Its Functions, and the number 1 if it holds the constants."""
     return [*basis._vecs, 1.0] if basis._constant else list(basis._vecs)
@@ -37,6 +41,7 @@ class SolverParts:
     callbacks: list[str]
 
     @classmethod
+    @using_firedrake_internals()
     def of(cls, solver: Any) -> "SolverParts":
         context = solver._ctx
         hooks = [f"{when}_{what}_callback" for when in ("pre", "post") for what in ("function", "jacobian")]
@@ -53,10 +58,13 @@ class SolverParts:
 @contextmanager
 def ready_to_solve(solver: Any) -> Iterator[None]:
     """Inside, the KSP of a variational solver can be called directly, with any preconditioner."""
-    with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx):
+    with using_firedrake_internals():
+        context = solver._ctx
+    with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=context):
         yield
 
 
+@using_firedrake_internals()
 def free_matrices(solver: Any) -> None:
     """Of a variational solver that is done with. The assembler that its Jacobian's form caches would keep them."""
     for matrix in (solver._ctx._jac, solver._ctx._pjac):

@@ -130,6 +130,7 @@ def invert(
         job = Job(problem, estimate, samples, seed, workers, journal, inputs.solver_parameters, options_prefix)
         draws = draw(job, method, options)
         seconds = team.once(lambda: {**stages.seconds, "sampling": time.perf_counter() - started})
+        team.log(f"sampling: {len(draws.coefficients)} {method} samples in {seconds['sampling']:.1f} s")
         posterior = posterior_of(problem, estimate, draws, ensemble)
         posterior.settings = {**record, "seed": seed, "method": method, **options, "derivatives": model.derivatives}
         posterior.seconds = seconds
@@ -138,6 +139,7 @@ def invert(
             save(posterior, folder)
             write_fields(posterior, folder)
             write_summary(posterior, folder)
+            team.log(f"saved in {folder}")
     return posterior
 
 
@@ -249,6 +251,10 @@ def _opened(
     return journal
 
 
+#: What each stored stage does, for the log.
+_STAGES = {"choice": "choosing the settings", "priors": "building the priors", "map": "finding the MAP"}
+
+
 class _Stages:
     """Runs stages through the journal. A stage that was stored still reports the time that it took."""
 
@@ -268,6 +274,7 @@ class _Stages:
 
         record = self._journal.stage(name, timed)
         self.seconds[account] += record["seconds"]
+        self._inputs.model.team(self._inputs.ensemble).log(f"{_STAGES[name]}: done in {record['seconds']:.1f} s")
         return record
 
 

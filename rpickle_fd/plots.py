@@ -35,6 +35,13 @@ NO_AND_YES = ("#d55e00", "#cfe3f1")
 RANK_BINS = 8
 
 
+class _NotebookFigure(Figure):
+    """A notebook shows a plain ``Figure`` only once pyplot has been started."""
+
+    def _repr_png_(self) -> bytes:
+        return rendered(self)
+
+
 def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
     """Write ``figure``, from the first rank only. Collective over ``comm``."""
     Team(comm).once(lambda: write_atomically(Path(path), rendered(figure, Path(path))))
@@ -99,7 +106,7 @@ def map_figure(polygons: Array, panels: int) -> tuple[Figure, list[Axes]]:
     width, height = np.ptp(polygons.reshape(-1, 2), axis=0)
     columns, rows = min(panels, 2), (panels + 1) // 2
     map_height = float(np.clip(4.3 * height / width, 1.5, 5.5)) if width else 5.5
-    figure = Figure(figsize=(11.0, rows * (map_height + 0.7) + 0.3), layout="compressed")
+    figure = _NotebookFigure(figsize=(11.0, rows * (map_height + 0.7) + 0.3), layout="compressed")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
 
 
@@ -156,7 +163,7 @@ def cell_polygons(space: Space) -> Array:
 def densities(posteriors: Mapping[str, Posterior], coefficients: Sequence[int] = (0, 1, 2)) -> Figure:
     """Marginal and joint densities of some of the coefficients ζ, overlaid, with the first posterior's MAP marked."""
     count = len(coefficients)
-    figure = Figure(figsize=(2.5 * count + 1, 2.5 * count + 0.5), layout="constrained")
+    figure = _NotebookFigure(figsize=(2.5 * count + 1, 2.5 * count + 0.5), layout="constrained")
     first = next(iter(posteriors.values()))
     mode = first.estimate.coefficients[list(coefficients)]
     samples = [each.coefficients[:, list(coefficients)] for each in posteriors.values()]
@@ -185,7 +192,7 @@ def densities(posteriors: Mapping[str, Posterior], coefficients: Sequence[int] =
 
 def convergence(posteriors: Mapping[str, Posterior], coefficients: Sequence[int] = (0,)) -> Figure:
     """The running mean and standard deviation of coefficients over their final values, against ensemble size."""
-    figure = Figure(figsize=(10, 3.2 * len(coefficients)), layout="constrained")
+    figure = _NotebookFigure(figsize=(10, 3.2 * len(coefficients)), layout="constrained")
     for pair, index in zip(figure.subplots(len(coefficients), 2, squeeze=False), coefficients, strict=True):
         for name, posterior in posteriors.items():
             statistics = running_statistics(posterior.coefficients[:, index])
@@ -205,7 +212,7 @@ def numbers(posterior: Posterior, truths: Mapping[str, float] | None = None) -> 
         raise InputError("the posterior has no unknown numbers")
     samples = [field.expansion.field(field.coefficients)[:, 0] for field in fields]
     marks = [(truths or {}).get(field.name, np.nan) for field in fields]
-    figure = Figure(figsize=(2.6 * len(fields) + 0.8, 2.4 * len(fields) + 0.4), layout="constrained")
+    figure = _NotebookFigure(figsize=(2.6 * len(fields) + 0.8, 2.4 * len(fields) + 0.4), layout="constrained")
     for row, column, axis in _triangle(figure, [field.name for field in fields]):
         if row == column:
             axis.hist(samples[row], bins="auto")
@@ -225,7 +232,7 @@ def series(state: History, points: Array, times: Array | None = None, *, compone
     times = state.times if times is None else np.asarray(times, dtype=float)
     values = state.at(np.repeat(where, len(times), axis=0), np.tile(times, len(where)))
     means, stds = (part.reshape(len(where), len(times), -1)[..., component] for part in (values.mean, values.std))
-    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+    figure = _NotebookFigure(figsize=(7.5, 4.2), layout="constrained")
     axis = figure.subplots()
     for point, mean, std in zip(where, means, stds, strict=True):
         (line,) = axis.plot(times, mean, label="(" + ", ".join(f"{value:.4g}" for value in point) + ")")
@@ -252,7 +259,7 @@ def ranks(calibration: Calibration, names: Sequence[str] | None = None) -> Figur
         raise InputError(f"the quantity has {count} values, but there are {len(titles)} names")
     columns = min(count, 4)
     rows = -(-count // columns)
-    figure = Figure(figsize=(3.2 * columns, 2.6 * rows), layout="constrained")
+    figure = _NotebookFigure(figsize=(3.2 * columns, 2.6 * rows), layout="constrained")
     for index, (title, p_value) in enumerate(zip(titles, calibration.p_values, strict=True)):
         axis = figure.add_subplot(rows, columns, index + 1)
         axis.axhspan(*binom.interval(0.99, truths, 1 / RANK_BINS), color="0.88", label="99% of uniform counts")
@@ -266,7 +273,7 @@ def ranks(calibration: Calibration, names: Sequence[str] | None = None) -> Figur
 
 def spectrum(spectra: Mapping[str, Array]) -> Figure:
     """Eigenvalues of posterior covariances, such as ``Laplace.spectrum``, beside the prior's."""
-    figure = Figure(figsize=(6, 4.2), layout="constrained")
+    figure = _NotebookFigure(figsize=(6, 4.2), layout="constrained")
     axis = figure.subplots()
     for name, values in spectra.items():
         axis.semilogy(np.arange(1, len(values) + 1), values, marker="." if len(values) < 60 else "", label=name)

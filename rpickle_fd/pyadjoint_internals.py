@@ -18,11 +18,12 @@ import pyadjoint
 from firedrake.adjoint_utils import annotate_assemble, blocks
 from firedrake.adjoint_utils.blocks.function import CofunctionAssignBlock
 from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
-from firedrake.assign import Assigner
 from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.overloaded_type import _overloaded_types
 from ufl.classes import Operator, all_ufl_classes
+
+from .supported_versions import using_firedrake_internals
 
 #: These tie a Function to its parts, a condition to its value and a mesh to its coordinates. Each has one output.
 TIES = (
@@ -111,6 +112,7 @@ class OwnBlock(pyadjoint.Block):
         self.call = call
 
 
+@using_firedrake_internals()
 def call_of(block: pyadjoint.Block, frame: FrameType) -> Call | None:
     """What one of Firedrake's own blocks stands for, given the ``frame`` that adds it. None for any other block."""
     if isinstance(block, OwnBlock):
@@ -145,11 +147,6 @@ def call_of(block: pyadjoint.Block, frame: FrameType) -> Call | None:
     return None
 
 
-def weighted_terms(target: Any, expression: Any) -> list[tuple[Any, float]]:
-    """The Functions and Constants that ``target.assign(expression)`` adds up, each with its weight as it stands."""
-    return [(each, float(weight)) for each, weight in Assigner(target, expression)._weighted_coefficients]
-
-
 @contextmanager
 def working_on(tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
     """Inside, ``tape`` is the working one. The user's, and whether it is annotated, come back afterwards."""
@@ -176,10 +173,23 @@ def taping_linear_algebra() -> Iterator[None]:
     Users have bound Firedrake's functions and methods to names of their own. So this replaces what those look up while
     they run. Each replacement does what the original does whenever annotation is off.
     """
+    with ExitStack() as stack:
+        for owner, name, replacement in _replacements():
+            if name in vars(owner):
+                stack.callback(setattr, owner, name, vars(owner)[name])
+            else:
+                stack.callback(delattr, owner, name)
+            setattr(owner, name, replacement)
+        yield
+
+
+@using_firedrake_internals()
+def _replacements() -> list[tuple[Any, str, Any]]:
+    """Each class or module, the name of its attribute, and what :func:`taping_linear_algebra` puts there."""
     assembling = importlib.import_module("firedrake.assemble")
     solver = fd.NonlinearVariationalSolver
     assemblers = assembling.ZeroFormAssembler, assembling.OneFormAssembler, assembling.ExplicitMatrixAssembler
-    replacements: list[tuple[Any, str, Any]] = [
+    return [
         (importlib.import_module("firedrake.adjoint_utils.solving"), "SolveLinearSystemBlock", _LinearSystemBlock),
         (solver, "solve", _solve_with_matrices(solver.solve)),
         (fd.MatrixBase, "form", property(assembled_form, _attach_form)),
@@ -191,14 +201,6 @@ def taping_linear_algebra() -> Iterator[None]:
         (fd.Cofunction, "__isub__", _by_assembly(fd.Cofunction.__isub__, lambda f, other: f - other)),
         (fd.Cofunction, "__imul__", _by_assembly(fd.Cofunction.__imul__, lambda f, other: other * f)),
     ]
-    with ExitStack() as stack:
-        for owner, name, replacement in replacements:
-            if name in vars(owner):
-                stack.callback(setattr, owner, name, vars(owner)[name])
-            else:
-                stack.callback(delattr, owner, name)
-            setattr(owner, name, replacement)
-        yield
 
 
 def assembled_form(matrix: Any) -> Any:
@@ -225,7 +227,8 @@ class _LinearSystemBlock(OwnBlock):
 
 def _solve_with_matrices(solve: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(solver: Any, **keywords: Any) -> Any:
-        problem = solver._problem
+        with using_firedrake_internals():
+            problem = solver._problem
         has_matrix = isinstance(problem.J, fd.MatrixBase) or isinstance(problem.Jp, fd.MatrixBase)
         if keywords or not has_matrix or not pyadjoint.annotate_tape():
             return solve(solver, **keywords)
@@ -244,11 +247,13 @@ def _annotated(method: Callable[..., Any]) -> Callable[..., Any]:
     def wrapper(assembler: Any, tensor: Any = None, **keywords: Any) -> Any:
         if not pyadjoint.annotate_tape():
             return method(assembler, tensor, **keywords)
+        with using_firedrake_internals():
+            form, bcs, options = assembler._form, assembler._bcs, assembler._form_compiler_params
         return annotate_assemble(lambda form, **_: method(assembler, tensor, **keywords))(
-            assembler._form,
+            form,
             tensor=tensor,
-            bcs=assembler._bcs,
-            form_compiler_parameters=assembler._form_compiler_params,
+            bcs=bcs,
+            form_compiler_parameters=options,
             zero_bc_nodes=getattr(assembler, "_zero_bc_nodes", True),
         )
 
@@ -297,6 +302,7 @@ def variables_of(some_blocks: Iterable[pyadjoint.Block]) -> list[BlockVariable]:
     return [variable for block in some_blocks for variable in (*block.get_dependencies(), *block.get_outputs())]
 
 
+@using_firedrake_internals()
 def has_schedule(tape: pyadjoint.Tape) -> bool:
     return tape._checkpoint_manager is not None
 
@@ -305,7 +311,8 @@ def has_schedule(tape: pyadjoint.Tape) -> bool:
 def replaying(controls: Mapping[BlockVariable, Any], some_blocks: Sequence[pyadjoint.Block]) -> Iterator[None]:
     """Inside, the ``controls`` have these values and the blocks can be recomputed. What they held comes back."""
     outputs = [variable for block in some_blocks for variable in block.get_outputs()]
-    held = [(variable, variable._checkpoint) for variable in (*controls, *outputs)]
+    with using_firedrake_internals():
+        held = [(variable, variable._checkpoint) for variable in (*controls, *outputs)]
     for variable in outputs:
         # A solve would write into the Function that it holds. A condition holds the record of its value.
         if not isinstance(variable._checkpoint, DelegatedFunctionCheckpoint | BlockVariable):
@@ -314,7 +321,8 @@ def replaying(controls: Mapping[BlockVariable, Any], some_blocks: Sequence[pyadj
         variable._checkpoint = value
     for block in some_blocks:
         if isinstance(block, blocks.NonlinearVariationalSolveBlock):
-            block._ad_solvers["forward_nlvs"]._ctx._jacobian_assembled = False
+            with using_firedrake_internals():
+                fd.LinearVariationalSolver.invalidate_jacobian(block._ad_solvers["forward_nlvs"])
     try:
         yield
     finally:

@@ -15,6 +15,8 @@ from pyop2.global_kernel import compile_global_kernel
 from pyop2.mpi import temp_internal_comm
 from pyop2.types.dat import DatView
 
+from .supported_versions import using_firedrake_internals
+
 __all__ = ["can_run_bare", "compiled", "run_bare", "storage_of", "temp_internal_comm"]
 
 
@@ -42,11 +44,13 @@ def write_count(function: Any) -> int:
     return max(dat.dat_version for dat in function.dat)
 
 
+@using_firedrake_internals()
 def can_run_bare(loop: Any) -> bool:
     """Whether a parallel loop is nothing but its compiled function: it has no halos to exchange and no sum to take."""
     return loop.comm.size == 1 and not loop.reduced_globals
 
 
+@using_firedrake_internals()
 def run_bare(loop: Any, stand_in: Any = None) -> Callable[[], None]:
     """That function, with the loop's present arguments. A PETSc matrix may be the ``stand_in`` for the first of them.
 
@@ -62,4 +66,5 @@ def storage_of(dat: Any) -> tuple[Any, int | None]:
     """The Dat that holds the values of ``dat``; and if that is a view of one component, its number."""
     if not isinstance(dat, DatView):
         return dat, None
-    return dat._parent, int(np.ravel_multi_index(dat.index, dat._parent.dim))
+    with using_firedrake_internals():
+        return dat._parent, int(np.ravel_multi_index(dat.index, dat._parent.dim))

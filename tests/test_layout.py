@@ -7,7 +7,16 @@ from problems import ROOT
 PACKAGE = ROOT / "rpickle_fd"
 #: Each may import only from those before it.
 ORDER = [
-    *("startup", "arrays", "errors", "extras", "options", "pyop2_internals", "firedrake_internals"),
+    *(
+        "startup",
+        "supported_versions",
+        "arrays",
+        "errors",
+        "extras",
+        "options",
+        "pyop2_internals",
+        "firedrake_internals",
+    ),
     "pyadjoint_internals",
     *("sparse", "parallel", "spaces", "data", "equations", "models", "priors", "solver", "problem", "expanded"),
     *("tuning", "samplers", "posterior", "files", "inversion"),

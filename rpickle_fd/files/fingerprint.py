@@ -18,6 +18,8 @@ from .states import state_fields
 
 #: Another split of the mesh may change a number by this share of itself, and by this share of the largest of its kind.
 OWN, LARGEST = 1e-10, 1e-12
+#: A number that is computed from the mesh has the rounding errors of at most this many coordinates.
+ROUNDINGS = 8
 #: Rounding cannot have changed a measured value by this share of its noise.
 NOISE = 1e-4
 #: The ends of the names that a run of an earlier format does not have.
@@ -37,6 +39,8 @@ class Fingerprint:
         self.record: dict[str, Any] = {}
         #: By how much each entry may differ, for arrays whose entries do not share their units.
         self._tolerances: dict[str, Array] = {}
+        #: For the other arrays, by what share of their largest entry.
+        self._of_largest = LARGEST
         model = inputs.model
         rng = np.random.Generator(np.random.PCG64(0))  # Its uniform stream is the same in every version of NumPy.
         #: Fixed, irregular fields, at which the equation and the measurements are read.
@@ -56,6 +60,10 @@ class Fingerprint:
         origin = np.nan_to_num(points[0])
         points = np.nan_to_num(points - origin)
         self.record = {"mesh": points, "mesh position": origin, **model.signature(self._y, self._u), **self.record}
+        self._tolerances["mesh position"] = _rounding(origin)
+        # Another compiler rounds differences of coordinates otherwise, which shows far from the origin, as in UTM.
+        if spacing := np.ptp(points, axis=0).max() / len(points) ** (1 / points.shape[1]):
+            self._of_largest += ROUNDINGS * np.spacing(np.abs(origin).max()) / spacing
         tolerance = self._inputs.solver_options.get(TOLERANCE, 0.0)
         self._add_plain({"method": method, **options, TOLERANCE: tolerance})
         if any(state.kept is not None for state in model.states):
@@ -86,7 +94,7 @@ class Fingerprint:
     def _same_arrays(self, name: str, old: object, new: object) -> bool:
         if not isinstance(old, np.ndarray) or not isinstance(new, np.ndarray) or old.shape != new.shape:
             return False
-        tolerance = self._tolerances[name] if name in self._tolerances else _rounding(old)
+        tolerance = self._tolerances.get(name, _rounding(old, of_largest=self._of_largest))
         return bool(np.isclose(new, old, rtol=0, atol=tolerance, equal_nan=True).all())
 
     def _add_data(self, name: str, data: Measurements, probe: Array) -> None:
@@ -158,11 +166,11 @@ def _is_as_loose(new: Any, old: Any) -> bool:
     return new == old or float(new or default_gatol(1)) >= float(old or default_gatol(np.inf))
 
 
-def _rounding(values: Array, kinds: Array | None = None) -> Array:
+def _rounding(values: Array, kinds: Array | None = None, of_largest: float = LARGEST) -> Array:
     """How far each of ``values`` may be off. Those with the same number in ``kinds`` share their units."""
     sizes = np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0))
     if kinds is None:
-        return OWN * sizes + LARGEST * sizes.max(initial=0.0)
+        return OWN * sizes + of_largest * sizes.max(initial=0.0)
     largest = np.zeros(kinds.max(initial=0) + 1)
     np.maximum.at(largest, kinds, sizes)
-    return OWN * sizes + LARGEST * largest[kinds]
+    return OWN * sizes + of_largest * largest[kinds]

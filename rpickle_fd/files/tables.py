@@ -4,7 +4,6 @@ import json
 import platform
 from collections.abc import Mapping
 from dataclasses import asdict
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +13,13 @@ from ..arrays import Array
 from ..parallel.memory import peak_bytes
 from ..posterior.posterior import Posterior
 from ..spaces.cells import cell_centroids, cell_operator
+from ..supported_versions import installed_version
 from .archive import RESULTS_FORMAT, plain, write_atomically
 
 
 def versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
-    for package in ("rpickle_fd", "firedrake", "petsc4py", "slepc4py", "pyadjoint-ad", "numpy", "scipy"):
-        try:
-            found[package] = version(package)
-        except PackageNotFoundError:
-            found[package] = "unknown"
-    return found
+    packages = "rpickle_fd", "firedrake", "petsc4py", "slepc4py", "pyadjoint-ad", "numpy", "scipy"
+    return {"python": platform.python_version()} | {package: installed_version(package) for package in packages}
 
 
 def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] | None = None) -> None:

@@ -1,5 +1,10 @@
-"""Progress on standard error. A thread speaks for a stage that is too busy to, so that none is silent for long."""
+"""Progress of the stages of a run: records of the logger ``rpickle_fd``, or else bars on standard error.
 
+Bars are drawn only in a program that has not configured logging. A thread refreshes them while a stage is busy.
+"""
+
+import io
+import logging
 import sys
 import threading
 import time
@@ -11,6 +16,17 @@ from tqdm import tqdm
 
 #: The longest silence, and the time between lines where standard error is a file.
 SILENCE = 5.0
+
+logger = logging.getLogger("rpickle_fd")
+
+
+class _LogStream(io.TextIOBase):
+    """Turns each line that a bar draws into a record."""
+
+    def write(self, text: str) -> int:
+        if line := text.strip():
+            logger.info("%s", line)
+        return len(text)
 
 
 class _Bar(tqdm):
@@ -27,11 +43,10 @@ class _Bar(tqdm):
 @contextmanager
 def progress(label: str | None, total: int | None = None, shown: bool = True) -> Iterator[tqdm]:
     """A bar with the time left, or without a ``total`` the time so far. It appears once the stage has proved long."""
-    options: dict[str, Any] = {} if shown and label and not _Bar.is_hidden else {"disable": True}
+    options: dict[str, Any] = _destination() if shown and label and not _Bar.is_hidden else {"disable": True}
     if total is None:
         options["bar_format"] = "{desc}: {elapsed}{postfix}"
-    interval = 0.5 if sys.stderr.isatty() else SILENCE
-    bar = _Bar(total=total, desc=label, delay=2.0, mininterval=interval, smoothing=0.0, ncols=80, position=0, **options)
+    bar = _Bar(total=total, desc=label, delay=2.0, smoothing=0.0, position=0, **options)
     if bar.disable:
         yield bar
         return
@@ -49,6 +64,17 @@ def progress(label: str | None, total: int | None = None, shown: bool = True) ->
             bar.close()
 
 
+def _destination() -> dict[str, Any]:
+    """The options of tqdm that send a bar to the program's logging if it has any, and else to standard error."""
+    if logger.hasHandlers():
+        line = "{desc}: {n_fmt} of {total_fmt} after {elapsed}, {remaining} to go{postfix}"
+        is_off = not logger.isEnabledFor(logging.INFO)
+        return {"file": _LogStream(), "disable": is_off, "bar_format": line, "mininterval": SILENCE, "ncols": None}
+    if logger.level > logging.INFO:
+        return {"disable": True}
+    return {"mininterval": 0.5 if sys.stderr.isatty() else SILENCE, "ncols": 80}
+
+
 @contextmanager
 def hidden() -> Iterator[None]:
     """Show no progress for the stages inside, which are parts of one item of an outer stage."""
@@ -57,6 +83,12 @@ def hidden() -> Iterator[None]:
         yield
     finally:
         _Bar.is_hidden = before
+
+
+def log(message: str) -> None:
+    """Record a finished step, unless it is a part of one item of an outer stage."""
+    if not _Bar.is_hidden:
+        logger.info("%s", message)
 
 
 def remark(text: str) -> None:

@@ -17,7 +17,7 @@ from .abort import all_or_abort, portable
 from .agreement import require_alike
 from .counter import Counter
 from .crew import with_crew
-from .progress import progress
+from .progress import log, progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -143,6 +143,11 @@ class Team:
     def progress(self, total: int | None, label: str | None) -> AbstractContextManager[tqdm]:
         """A stage's progress, which only the first rank shows."""
         return progress(label, total, self.leader)
+
+    def log(self, message: str) -> None:
+        """Record a finished step, from the first rank only."""
+        if self.leader:
+            log(message)
 
     def _of_leader(self, result: Any) -> Any:
         if self.comm.size == 1:

@@ -1,5 +1,6 @@
 """What every sampler returns."""
 
+import html
 import itertools
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -155,6 +156,16 @@ class Posterior:
 
     def __str__(self) -> str:
         return str(self.diagnostics) or repr(self)
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows: the unknowns, with the mean and deviation of each number, and the diagnostics."""
+        names = [
+            f"{each.name} = {each.values.mean[0]:.4g} ± {each.values.std[0]:.2g}" if each.space.scalar else each.name
+            for each in self._unknowns
+        ]
+        heading = html.escape(f"{repr(self)[1:-1]}. Unknowns: {', '.join(names)}")
+        lines = "".join(f"<li>{html.escape(line)}</li>" for line in str(self.diagnostics).splitlines())
+        return f"<p><b>{heading}</b></p><ul>{lines}</ul>"
 
     def parameter_array(self, index: int | None) -> Array:
         """The model's array y for one sample, or with None for the MAP."""

@@ -313,3 +313,18 @@ def test_a_tolerance_may_be_loosened_but_never_tightened(tmp_path):
     require_refused(tmp_path, lambda: invert(5, 1e-5), "tao_gatol")
     assert len(invert(5)) == 5
     require_refused(tmp_path, lambda: invert(6, 1e-3), "tao_gatol .was the default")
+
+
+def test_far_from_the_origin_a_run_is_extended_after_rounding_but_not_after_a_move(tmp_path):
+    def invert(samples, shift):
+        mesh = fd.IntervalMesh(8, 5143091.0, 5143099.0)
+        mesh.coordinates.dat.data[3] += shift
+        space = fd.FunctionSpace(mesh, "CG", 1)
+        y, u, v = fd.Function(space), fd.Function(space), fd.TestFunction(space)
+        model = rp.Model((exp(y) * u.dx(0) * v.dx(0) - v) * dx(degree=2), y, u, fd.DirichletBC(space, 0, 1))
+        data = rp.Observations([5143095.5], [25.0], 1.0)
+        return rp.invert(model, None, data, prior=KERNEL, samples=samples, method="rpickle", out=tmp_path)
+
+    invert(2, 0.0)
+    assert len(invert(3, np.spacing(5143091.0))) == 3
+    require_refused(tmp_path, lambda: invert(4, 1e-6))

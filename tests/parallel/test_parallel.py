@@ -1,4 +1,4 @@
-"""Two ranks against one. Run with: mpiexec -n 2 python -m pytest -m "parallel[2]" tests/parallel"""
+"""Two ranks against one. Run with: .venv/bin/mpiexec -n 2 .venv/bin/python -m pytest -m "parallel[2]" tests/parallel"""
 
 import firedrake as fd
 import numpy as np

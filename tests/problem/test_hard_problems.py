@@ -1,5 +1,6 @@
 """Slender bodies, odd units, precise and rough data together, strong nonlinearity; and what the diagnostics say."""
 
+import logging
 import time
 
 import firedrake as fd
@@ -129,9 +130,12 @@ def test_a_power_law_fluid_is_solved_where_full_newton_steps_fail():
     assert np.allclose(model.solve(np.full(31, 0.5)), np.exp(-1.5) * model.state_space.points[:, 0])
 
 
-def test_a_long_stage_is_never_silent(case, monkeypatch, capfd):
+@pytest.mark.parametrize("level", [None, logging.INFO, logging.WARNING])
+def test_progress_goes_to_the_programs_logging_or_else_to_standard_error(case, monkeypatch, capfd, caplog, level):
+    monkeypatch.setattr(progress.logger, "propagate", level is not None)
+    caplog.set_level(level or logging.NOTSET, "rpickle_fd")
     monkeypatch.setattr(progress, "SILENCE", 0.05)
-    monkeypatch.setattr(progress._Bar, "__init__", lambda *a, **k: progress.tqdm.__init__(*a, **k | {"disable": False}))
+    monkeypatch.setattr(progress._Bar, "__init__", lambda *a, **k: progress.tqdm.__init__(*a, **{"disable": False} | k))
     waited = []
 
     def forward(y, u):
@@ -140,4 +144,6 @@ def test_a_long_stage_is_never_silent(case, monkeypatch, capfd):
         fd.solve(fd.replace(case.F, {case.y: y, case.u: u}) == 0, u, case.bcs)
 
     rp.pose(rp.Model(case.F, case.y, case.u, case.bcs, forward=forward), None, case.data[1], prior=PRIOR)
-    assert "choosing the settings" in waited[0]
+    assert ("choosing the settings" in waited[0]) == (level is None)
+    for message in ("choosing the settings: 00:0", "choosing the settings: done in"):
+        assert (message in caplog.text) == (level == logging.INFO)

@@ -10,6 +10,7 @@ from sites import DATA, LENGTH, MIDDLE, WIDTH, boundary, section, strip, write_m
 
 import rpickle_fd as rp
 from rpickle_fd import cli
+from rpickle_fd.files.fingerprint import LARGEST, OWN
 from rpickle_fd.site.site import read_aquifer
 
 L, A, T, K = LENGTH, MIDDLE, 100.0, 5.0
@@ -182,7 +183,8 @@ def test_released_site_files_keep_their_residual(tmp_path, name):
     path = cli.EXAMPLE / "site.toml" if name == "example" else DATA / "released-site.toml"
     model, released = read_aquifer(path).model(), np.load(DATA / "released-residuals.npz")
     y, u = (np.cos(np.arange(space.size)) for space in (model.parameter_space, model.state_space))
-    assert np.allclose(model.residual(y, u), released[name], rtol=1e-11, atol=1e-11)
+    rounding = OWN * np.abs(released[name]) + LARGEST * np.abs(released[name]).max()
+    assert (np.abs(model.residual(y, u) - released[name]) <= rounding).all()
     assert np.allclose(model.initial_state[model.fixed], released[f"{name}_fixed"], rtol=1e-13)
 
 

@@ -10,6 +10,7 @@ import pyadjoint
 import ufl
 from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.classes import ComponentTensor, Division, Indexed, Product, Sum, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ...equations.forms import owned_values, set_owned_values
@@ -17,7 +18,7 @@ from ...equations.solver_options import with_compiler_options
 from ...equations.sources import is_plain, number, terms_of
 from ...equations.variables import holds, in_order, name_of, terminals
 from ...errors import InputError
-from ...pyadjoint_internals import Assembly, Assignment, weighted_terms
+from ...pyadjoint_internals import Assembly, Assignment
 from ...spaces.elements import is_real
 from ...spaces.space import Space
 from .graph import Held, is_active
@@ -147,8 +148,10 @@ class Assignments:
     def _addends(self, target: Any, expression: Any, helds: Mapping[Any, Held]) -> list[Addend]:
         addends = []
         level: Any = 0.0
-        for each, weight in weighted_terms(target, expression):
-            if is_number(each):
+        for each, weight in _weighted_terms(ufl.as_ufl(expression), 1.0, primal_space(target).mesh()):
+            if each is None:
+                level = level + weight
+            elif is_number(each):
                 level = level + weight * each.dat.data_ro.ravel()
             else:
                 addends += addends_of(helds[each], weight)
@@ -254,3 +257,29 @@ def _is_interpolant(operator: Any) -> bool:
         return False
     dual, operand = operator.argument_slots()
     return isinstance(dual, ufl.Coargument) and not extract_arguments(operand)
+
+
+def _weighted_terms(expression: Any, weight: float, mesh: Any) -> list[tuple[Any, float]]:
+    """The fields and vector Constants that an assignment adds up, with their weights. None stands for the number 1."""
+    if isinstance(expression, Zero):
+        return []
+    if _is_scalar(expression):
+        return [(None, weight * number(expression, mesh))]
+    operands = expression.ufl_operands
+    if isinstance(expression, Sum):
+        return [term for operand in operands for term in _weighted_terms(operand, weight, mesh)]
+    if isinstance(expression, Indexed | ComponentTensor):  # UFL scales a vector by way of an index.
+        return _weighted_terms(operands[0], weight, mesh)
+    if isinstance(expression, Product | Division):
+        scaled, factor = operands[::-1] if isinstance(expression, Product) and _is_scalar(operands[0]) else operands
+        if _is_scalar(factor):
+            power = 1 if isinstance(expression, Product) else -1
+            return _weighted_terms(scaled, weight * float(np.float64(number(factor, mesh)) ** power), mesh)
+    if operands:
+        raise NotOurs  # Firedrake refuses it too, and names the cause.
+    return [(expression, weight)]
+
+
+def _is_scalar(expression: Any) -> bool:
+    """Whether ``expression`` is one number, the same everywhere."""
+    return not (expression.ufl_shape or expression.ufl_free_indices) and all(map(is_number, terminals(expression)))
