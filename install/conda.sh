@@ -23,7 +23,7 @@ create_environment() {
     export CONDA_PKGS_DIRS=$cache/conda-packages
     rm -rf "$shared"
     if program=$(conda_program); then
-        "$program" create --yes --quiet --prefix "$shared" --override-channels --channel "$channel" --file "$packages"
+        "$program" create --yes --prefix "$shared" --override-channels --channel "$channel" --file "$packages"
     else
         create_with_rattler "$channel" "$packages"
     fi

@@ -1,7 +1,7 @@
 # The other route of install.sh: PETSc and SLEPc built from source, on Debian's compilers, MPI and libraries.
 
 APT_PACKAGES=(
-    build-essential cmake git gfortran libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev libhypre-dev
+    build-essential cmake git gfortran libopenmpi-dev openmpi-bin libopenblas-dev libhdf5-openmpi-dev
     libmumps-dev libscalapack-openmpi-dev libptscotch-dev libsuitesparse-dev libmetis-dev libhwloc-dev
     zlib1g-dev pkg-config ninja-build bison flex patchelf python3 python3-dev python3-venv
     libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 # Gmsh links to these
@@ -49,7 +49,6 @@ build_petsc() {
         --with-scalapack=1 --with-scalapack-lib=-lscalapack-openmpi
         --with-ptscotch=1 --with-ptscotch-include=/usr/include/scotch
         "--with-ptscotch-lib=[-lptesmumps,-lptscotch,-lptscotcherr,-lscotch,-lscotcherr]"
-        --with-hypre=1 --with-hypre-include=/usr/include/hypre --with-hypre-lib=-lHYPRE
     )
     PETSC_CONFIGURE_OPTIONS="${options[*]}" pip_build petsc
 }

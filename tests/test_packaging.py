@@ -97,6 +97,7 @@ def test_a_posterior_and_a_figure_show_themselves_in_a_notebook():
     assert rp.plots.maps(posterior.parameter)._repr_png_().startswith(b"\x89PNG")
 
 
+@pytest.mark.skipif(not fd.PETSc.Sys.hasExternalPackage("hypre"), reason="the build from source has no hypre")
 def test_hypre_preconditions_an_inversion():
     case = diffusion(size=6)
     options = {"ksp_type": "cg", "pc_type": "hypre", "ksp_rtol": 1e-12}
