@@ -79,7 +79,7 @@ def test_the_versions_agree():
     assert f"\nversion: {rp.__version__}\n" in (ROOT / "CITATION.cff").read_text()
     pins = dict(re.findall(r"^([\w-]+)==(.*)", (ROOT / "install/constraints.txt").read_text(), re.MULTILINE))
     assert all(pins[name].startswith(f"{release}.") for name, release in SUPPORTED.items())
-    conda = dict(re.findall(r"^([\w-]+)=([\d.]+)", (ROOT / "install/conda-packages.txt").read_text(), re.MULTILINE))
+    conda = dict(re.findall(r"^([\w-]+) ([\d.]+)\.\*", (ROOT / "install/conda-packages.txt").read_text(), re.MULTILINE))
     assert all(pins[name] == conda[name] for name in ("numpy", "mpi4py", "petsc", "petsc4py", "slepc4py"))
 
 
