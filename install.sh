@@ -41,6 +41,8 @@ step() {
     ((!status)) || die "the step '$1' failed; see $log. Run this again to resume from it"
 }
 
+site_packages() { "$1/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
+
 # -I keeps out the packages in ~/.local.
 pip_install() { "$shared/bin/python" -I -m pip install --constraint "$checkout/install/constraints.txt" "$@"; }
 pip_build() { pip_install --no-deps --no-build-isolation --no-cache-dir --force-reinstall "$@"; }
@@ -71,14 +73,13 @@ install_requirements() {
 }
 
 link_checkout() {
-    local purelib='import sysconfig; print(sysconfig.get_path("purelib"))'
     rm -rf "$venv" && mkdir "$venv" && touch "$venv/made-by-install"
     "$shared/bin/python" -m venv --without-pip "$venv"
     # These lines see the cached packages, give each rank one thread, as Firedrake asks, and let scripts find mpiexec.
-    printf '%s\n' "import site; site.addsitedir('$("$shared/bin/python" -c "$purelib")')" \
+    printf '%s\n' "import site; site.addsitedir('$(site_packages "$shared")')" \
         "import os; os.environ.setdefault('OMP_NUM_THREADS', '1')" \
         "import os, sys; os.environ['PATH'] = sys.prefix + '/bin:' + os.environ.get('PATH', os.defpath)" \
-        >"$("$venv/bin/python" -c "$purelib")/firedrake-cache.pth"
+        >"$(site_packages "$venv")/firedrake-cache.pth"
     "$venv/bin/python" -m pip install --no-deps --no-build-isolation --editable "$checkout"
     mkdir -p "$root/kernels" && ln -s "$root/kernels" "$venv/.cache" # Firedrake's compiled kernels
     ln -s "$shared/bin/ruff" "$venv/bin/ruff"
@@ -117,7 +118,7 @@ prepare() {
     fi
     if [[ $route != source ]]; then
         use_route conda
-        [[ -e $root/done/firedrake ]] || say "installing Firedrake in $root: about 4 minutes on 2 cores, once"
+        [[ -e $root/done/firedrake ]] || say "installing Firedrake in $root: a few minutes, once"
         attempt conda "compilers, MPI, PETSc and SLEPc from conda-forge" create_environment
         if ((!status)); then prepare_conda; return; fi
         [[ $route != conda ]] || die "the step 'conda' failed; see $log"
@@ -134,11 +135,11 @@ main() {
     [[ $cache != *[[:space:]]* ]] || die "PETSc cannot be used from a path with spaces: set RPICKLE_FD_CACHE"
     prepare
     # The two sides of this pipe run at the same time. Unlike a job in the background, both get a Ctrl-C.
-    step h5py "h5py with MPI (2 minutes)" build_h5py | {
+    step h5py "h5py with MPI" build_h5py | {
         step libsupermesh "libsupermesh" build_libsupermesh
-        step firedrake "Firedrake (2 minutes)" build_firedrake
+        step firedrake "Firedrake" build_firedrake
     }
-    step "requirements-$(requirements | cksum | cut -d' ' -f1)" "Python dependencies (1 minute)" install_requirements
+    step "requirements-$(requirements | cksum | cut -d' ' -f1)" "Python dependencies" install_requirements
     link_key="$checkout $shared $(cat "$checkout/pyproject.toml" "$checkout/install.sh" | cksum)"
     if [[ ! -e $venv/linked || $(<"$venv/linked") != "$link_key" ]]; then
         rm -f "$root/done/link"

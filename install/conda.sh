@@ -46,7 +46,13 @@ configure_mpi() {
     printf '%s\n' "mtl = ^ofi" "btl = ^ofi,uct" "reachable = weighted" >>"$settings"
 }
 
+# A wheel from PyPI that is imported first would load the system's C++ library, which may be too old for conda's.
+preload_cxx_library() {
+    echo "import ctypes; ctypes.CDLL('$shared/lib/libstdc++.so.6')" >"$(site_packages "$shared")/libstdcxx.pth"
+}
+
 configure_environment() {
+    preload_cxx_library
     name_compilers_by_path
     configure_mpi
 }
@@ -54,7 +60,7 @@ configure_environment() {
 prepare_conda() {
     [[ -e $root/done/settings ]] || say "this PETSc has ParMETIS, which is not free for commercial use:" \
         "see docs/installation.md"
-    step settings "the settings of the compilers and of MPI" configure_environment
+    step settings "settings of that environment" configure_environment
     step tools "Python build tools" install_build_tools
     # The flags and compilers of a cluster's modules are for other libraries than these.
     unset CXXFLAGS CPPFLAGS FFLAGS LDFLAGS CPATH LIBRARY_PATH PKG_CONFIG_PATH OMPI_CC OMPI_CXX OMPI_FC
