@@ -20,6 +20,8 @@ source "$checkout/install/source.sh"
 
 say() { printf 'install: %s\n' "$*" >&2; }
 die() { say "error: $*"; exit 1; }
+# conda ends with an ordinary failure at a Ctrl-C, which must not start the build from source.
+trap 'die "interrupted. Run this again to resume"' INT TERM
 
 # attempt NAME DESCRIPTION COMMAND...: runs COMMAND unless it has finished before, and sets $status.
 attempt() {
@@ -75,11 +77,16 @@ install_requirements() {
 link_checkout() {
     rm -rf "$venv" && mkdir "$venv" && touch "$venv/made-by-install"
     "$shared/bin/python" -m venv --without-pip "$venv"
-    # These lines see the cached packages, give each rank one thread, as Firedrake asks, and let scripts find mpiexec.
-    printf '%s\n' "import site; site.addsitedir('$(site_packages "$shared")')" \
-        "import os; os.environ.setdefault('OMP_NUM_THREADS', '1')" \
-        "import os, sys; os.environ['PATH'] = sys.prefix + '/bin:' + os.environ.get('PATH', os.defpath)" \
-        >"$(site_packages "$venv")/firedrake-cache.pth"
+    cat >"$(site_packages "$venv")/firedrake-cache.pth" <<PTH
+# The cached packages.
+import site; site.addsitedir('$(site_packages "$shared")')
+# One thread for each rank, as Firedrake asks.
+import os; os.environ.setdefault('OMP_NUM_THREADS', '1')
+# Scripts find this build's mpiexec.
+import os, sys; os.environ['PATH'] = sys.prefix + '/bin:' + os.environ.get('PATH', os.defpath)
+# Firedrake refuses to start if these name another PETSc.
+import os; [os.environ.pop(name, None) for name in ('PETSC_DIR', 'PETSC_ARCH', 'SLEPC_DIR')]
+PTH
     "$venv/bin/python" -m pip install --no-deps --no-build-isolation --editable "$checkout"
     mkdir -p "$root/kernels" && ln -s "$root/kernels" "$venv/.cache" # Firedrake's compiled kernels
     ln -s "$shared/bin/ruff" "$venv/bin/ruff"

@@ -20,13 +20,14 @@ create_with_rattler() {
 
 create_environment() {
     local program channel=${RPICKLE_FD_CHANNEL:-conda-forge} packages=$checkout/install/conda-packages.txt
-    export CONDA_PKGS_DIRS=$cache/conda-packages
-    rm -rf "$shared"
+    export CONDA_PKGS_DIRS=$root/downloads
+    rm -rf "$shared" "$CONDA_PKGS_DIRS"/*/ # An interrupted run may have unpacked half of a package.
     if program=$(conda_program); then
         "$program" create --yes --prefix "$shared" --override-channels --channel "$channel" --file "$packages"
     else
         create_with_rattler "$channel" "$packages"
     fi
+    rm -rf "$CONDA_PKGS_DIRS"
 }
 
 # PyOP2 calls the mpicc that PETSc names, and mpicc the compiler that its own file names. Both get full paths, so that
@@ -42,7 +43,7 @@ name_compilers_by_path() {
 # test of which interfaces reach each other prints errors in virtual machines.
 configure_mpi() {
     local settings=$shared/etc/openmpi-mca-params.conf
-    sed -i -E '/^(mtl|btl|reachable) =/d' "$settings" # This also parts the file from its copy in the package cache.
+    sed -i -E '/^(mtl|btl|reachable) =/d' "$settings"
     printf '%s\n' "mtl = ^ofi" "btl = ^ofi,uct" "reachable = weighted" >>"$settings"
 }
 

@@ -22,7 +22,15 @@ def install(tmp_path):
             (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{code}\n")
             (tmp_path / "bin" / name).chmod(0o755)
         shell = {"PATH": f"{tmp_path / 'bin'}:{os.defpath}", "RPICKLE_FD_CACHE": "cache", "PYTHON": "false"} | variables
-        done = subprocess.run(["./install.sh"], cwd=tmp_path, env=shell, capture_output=True, text=True, timeout=60)
+        done = subprocess.run(
+            ["./install.sh"],
+            cwd=tmp_path,
+            env=shell,
+            capture_output=True,
+            text=True,
+            timeout=60,
+            start_new_session=True,
+        )
         assert done.returncode == 1
         return done.stderr
 
@@ -47,6 +55,11 @@ def test_an_interrupted_step_is_taken_again_and_a_finished_one_is_not(install, t
     for _ in range(2):
         assert "the step 'settings' failed" in install(count)
     assert (tmp_path / "calls").read_text() == "\n\n"
+
+
+def test_a_conda_that_fails_at_a_ctrl_c_starts_no_build_from_source(install):
+    said = install("trap '' TERM; kill -TERM 0; exit 1")
+    assert "interrupted" in said and "from source" not in said
 
 
 def test_a_venv_of_the_users_own_is_left_alone(install, tmp_path):
