@@ -103,10 +103,8 @@ SH
 }
 
 # Other pinned versions get another folder, since a build cannot be upgraded in place.
-folder_of() { echo "$cache/$1-$(grep -hv '^#' "$checkout"/install/*.txt | cksum | cut -d' ' -f1)"; }
-
 use_route() {
-    root=$(folder_of "$1")
+    root=$cache/$1-$(uname -m)-$(grep -hv '^#' "$checkout"/install/*.txt | cksum | cut -d' ' -f1)
     shared=$root/environment
     mkdir -p "$root/done" "$root/logs" || die "cannot write to $cache: set RPICKLE_FD_CACHE"
     exec 9>"$root/lock"
@@ -120,8 +118,8 @@ use_route() {
 prepare() {
     local route=${RPICKLE_FD_ROUTE:-}
     [[ $route =~ ^(conda|source|)$ ]] || die "RPICKLE_FD_ROUTE must be conda or source, not '$route'"
-    if [[ -z $route && -e $(folder_of source)/done/petsc && ! -e $(folder_of conda)/done/conda ]]; then
-        route=source
+    if [[ -z $route ]] && grep -qsF "$cache/source-" "$venv/linked"; then
+        route=source # A checkout keeps the route that it has.
     fi
     if [[ $route != source ]]; then
         use_route conda
@@ -131,7 +129,7 @@ prepare() {
         [[ $route != conda ]] || die "the step 'conda' failed; see $log"
         say "conda-forge's packages could not be had; see $log. Going on with the build from source"
     fi
-    use_route source
+    use_route "source-$("$python" -c 'import sys; print("py%d.%d" % sys.version_info[:2])')"
     prepare_source
 }
 

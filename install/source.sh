@@ -57,17 +57,17 @@ build_slepc4py() { SLEPC_DIR=$("$shared/bin/python" -c 'import slepc; print(slep
 
 prepare_source() {
     if [[ ! -e $root/done/slepc4py ]]; then
-        say "building PETSc, SLEPc and Firedrake from source in $root: about 20 minutes on 2 cores"
+        say "building PETSc, SLEPc and Firedrake from source in $root: 10 to 20 minutes on 2 cores"
         install_system_packages
         require_python
     fi
     HDF5_DIR=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi
     export HDF5_DIR
     step tools "Python build tools" create_venv
-    step petsc "PETSc (8 minutes)" build_petsc
+    step petsc "PETSc, the longest step" build_petsc
     PETSC_DIR=$("$shared/bin/python" -m petsc --prefix)
     export PETSC_DIR CFLAGS="-O1 -g0"
-    step petsc4py "petsc4py (3 minutes)" pip_build petsc4py
-    step slepc "SLEPc (1 minute)" pip_build slepc
-    step slepc4py "slepc4py (1 minute)" build_slepc4py
+    step petsc4py "petsc4py" pip_build petsc4py
+    step slepc "SLEPc" pip_build slepc
+    step slepc4py "slepc4py" build_slepc4py
 }

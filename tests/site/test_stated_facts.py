@@ -306,6 +306,7 @@ def test_a_raster_of_depths_is_refused_and_an_integer_fill_value_is_a_gap(tmp_pa
         ("longitude,latitude,crs", ["4230", "4230"], None),
         ("longitude,latitude,datum", ["European Datum 1950"], "may be the datum of its positions"),
         ("longitude (ed50),latitude (ed50),vertical datum", ["NAP", "TAW"], "several datums"),
+        ("Tokyo\nlongitude,latitude,datum", ["ED50"], None),
         ("# Datum: ED50\nlongitude,latitude,id", ["A"], None),
         ("Levels above Ordnance Datum\nlongitude,latitude,WKID", ["4230"], None),
         ("longitude,latitude,datum", ["4230"], None),

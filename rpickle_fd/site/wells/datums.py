@@ -98,7 +98,8 @@ def _is_vertical(name: str) -> bool:
 def _named_in(text: str) -> set[Any]:
     """The horizontal CRSs that ``text`` names."""
     with suppress(InputError):
-        if (whole := system(text, "")).name.lower() == text.lower():
+        # The full name of a projected CRS has a slash. That of a geographic one may be just a town's, as Tokyo is.
+        if " / " in text and (whole := system(text, "")).name.lower() == text.lower():
             return {whole}
     systems = set()
     for letters, digits in re.findall(_NAME, text.upper().replace("_", " ")):
