@@ -75,7 +75,7 @@ install_requirements() {
 }
 
 link_checkout() {
-    rm -rf "$venv" && mkdir "$venv" && touch "$venv/made-by-install"
+    mkdir -p "$venv" && touch "$venv/made-by-install"
     "$shared/bin/python" -m venv --without-pip "$venv"
     cat >"$(site_packages "$venv")/firedrake-cache.pth" <<PTH
 # The cached packages.
@@ -88,8 +88,9 @@ import os, sys; os.environ['PATH'] = sys.prefix + '/bin:' + os.environ.get('PATH
 import os; [os.environ.pop(name, None) for name in ('PETSC_DIR', 'PETSC_ARCH', 'SLEPC_DIR')]
 PTH
     "$venv/bin/python" -m pip install --no-deps --no-build-isolation --editable "$checkout"
-    mkdir -p "$root/kernels" && ln -s "$root/kernels" "$venv/.cache" # Firedrake's compiled kernels
-    ln -s "$shared/bin/ruff" "$venv/bin/ruff"
+    mkdir -p "$root/kernels" && ln -sfn "$root/kernels" "$venv/.cache" # Firedrake's compiled kernels
+    ln -sf "$shared/bin/ruff" "$venv/bin/ruff"
+    printf '#!/bin/sh\nexec "$(dirname "$0")/python" -m pip "$@"\n' >"$venv/bin/pip"
     cat >"$venv/bin/mpiexec" <<SH
 #!/bin/sh
 # The launcher of this build's MPI. It also runs as root, as in a container, and with more ranks than cores.
@@ -98,7 +99,7 @@ export OMPI_MCA_rmaps_base_oversubscribe=1
 export PRTE_MCA_rmaps_default_mapping_policy=\${PRTE_MCA_rmaps_default_mapping_policy-:oversubscribe}
 exec "$(dirname "$(command -v mpicc)")/mpiexec" "\$@"
 SH
-    chmod +x "$venv/bin/mpiexec"
+    chmod +x "$venv/bin/mpiexec" "$venv/bin/pip"
     echo "$link_key" >"$venv/linked"
 }
 
@@ -147,6 +148,10 @@ main() {
     step "requirements-$(requirements | cksum | cut -d' ' -f1)" "Python dependencies" install_requirements
     link_key="$checkout $shared $(cat "$checkout/pyproject.toml" "$checkout/install.sh" | cksum)"
     if [[ ! -e $venv/linked || $(<"$venv/linked") != "$link_key" ]]; then
+        if [[ -e $venv/linked && $(<"$venv/linked") != "$checkout $shared "* ]]; then
+            say "$venv belongs to another build or path, and is kept as $venv.old. Add your own packages again"
+            rm -rf "$venv.old" && mv "$venv" "$venv.old"
+        fi
         rm -f "$root/done/link"
         step link "linking $venv to the cached packages" link_checkout
     fi

@@ -17,6 +17,9 @@ def condition_value(bc: fd.DirichletBC) -> Any:
     """The expression that ``bc`` imposes now. ``function_arg`` gives only its interpolant."""
     update = getattr(bc, "_function_arg_update", None)
     if update is None:
+        # Only a condition on an expression has the attribute, so its absence must not hide that it was renamed.
+        if "_function_arg_update" not in fd.DirichletBC.function_arg.fget.__code__.co_names:
+            raise AttributeError("DirichletBC has no _function_arg_update")
         return bc.function_arg
     if isinstance(update, partial):
         return update.func.__self__.operand  # type: ignore[attr-defined]

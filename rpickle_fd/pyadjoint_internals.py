@@ -249,12 +249,13 @@ def _annotated(method: Callable[..., Any]) -> Callable[..., Any]:
             return method(assembler, tensor, **keywords)
         with using_firedrake_internals():
             form, bcs, options = assembler._form, assembler._bcs, assembler._form_compiler_params
+            zero_bc_nodes = assembler._zero_bc_nodes if len(form.arguments()) == 1 else True
         return annotate_assemble(lambda form, **_: method(assembler, tensor, **keywords))(
             form,
             tensor=tensor,
             bcs=bcs,
             form_compiler_parameters=options,
-            zero_bc_nodes=getattr(assembler, "_zero_bc_nodes", True),
+            zero_bc_nodes=zero_bc_nodes,
         )
 
     return wrapper

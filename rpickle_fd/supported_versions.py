@@ -31,6 +31,7 @@ def using_firedrake_internals() -> Iterator[None]:
         supported = " with ".join(f"{name} {release}" for name, release in SUPPORTED.items())
         installed = " with ".join(f"{name} {installed_version(name)}" for name in SUPPORTED)
         raise UnsupportedFiredrakeError(
-            f"rpickle_fd supports {supported}. This is {installed}, which lacks a name that it uses ({error}). Install "
-            "the supported versions, or run 'make env' in a checkout of rpickle_fd, which does that"
+            f"rpickle_fd supports the releases {supported}. This is {installed}, which lacks a name that it uses "
+            f"({error}). Install those releases and no development branch, or run 'make env' in a checkout of "
+            "rpickle_fd, which does that"
         ) from error

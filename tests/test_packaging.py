@@ -12,7 +12,7 @@ import pytest
 from problems import ROOT, diffusion, run
 
 import rpickle_fd as rp
-from rpickle_fd.firedrake_internals import basis_vectors
+from rpickle_fd.firedrake_internals import basis_vectors, condition_value
 from rpickle_fd.supported_versions import SUPPORTED
 
 
@@ -59,19 +59,30 @@ def test_without_arviz_nuts_stops_before_any_work(monkeypatch, tmp_path):
 )
 def test_on_a_firedrake_that_lacks_a_name_the_import_names_the_supported_version(removal):
     done = run("-c", f"import sys, firedrake; {removal}; import rpickle_fd", status=1)
-    assert "rpickle_fd supports firedrake 2026.10 with pyadjoint-ad 2026.10" in done.stderr.splitlines()[-1]
+    assert (
+        "rpickle_fd supports the releases firedrake 2026.10 with pyadjoint-ad 2026.10" in done.stderr.splitlines()[-1]
+    )
 
 
 def test_so_does_a_call_that_meets_a_missing_attribute():
     basis = fd.VectorSpaceBasis(constant=True, comm=fd.COMM_WORLD)
     del basis._vecs
-    with pytest.raises(ImportError, match="supports firedrake 2026.10.*_vecs"):
+    with pytest.raises(ImportError, match="supports the releases firedrake 2026.10.*_vecs"):
         basis_vectors(basis)
+
+
+def test_a_renamed_attribute_of_a_condition_is_not_taken_for_a_fixed_value(monkeypatch):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(2), "CG", 1)
+    bc = fd.DirichletBC(V, 2 * fd.Function(V), 1)
+    bc.renamed = vars(bc).pop("_function_arg_update")
+    monkeypatch.setattr(fd.DirichletBC, "function_arg", property(lambda bc: bc.renamed()))
+    with pytest.raises(ImportError, match="_function_arg_update"):
+        condition_value(bc)
 
 
 def test_a_missing_dependency_is_not_blamed_on_firedrake():
     done = run("-c", "import sys; sys.modules['tqdm'] = None; import rpickle_fd", status=1)
-    assert "tqdm" in done.stderr and "supports firedrake" not in done.stderr
+    assert "tqdm" in done.stderr and "rpickle_fd supports" not in done.stderr
 
 
 def test_the_versions_agree():

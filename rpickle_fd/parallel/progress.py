@@ -21,11 +21,14 @@ logger = logging.getLogger("rpickle_fd")
 
 
 class _LogStream(io.TextIOBase):
-    """Turns each line that a bar draws into a record."""
+    """Turns the lines that bars draw into records. A line that closely follows another says nothing new."""
+
+    written = -SILENCE
 
     def write(self, text: str) -> int:
-        if line := text.strip():
-            logger.info("%s", line)
+        if text.strip() and time.monotonic() - _LogStream.written > SILENCE / 2:
+            _LogStream.written = time.monotonic()
+            logger.info("%s", text.strip())
         return len(text)
 
 
@@ -67,7 +70,7 @@ def progress(label: str | None, total: int | None = None, shown: bool = True) ->
 def _destination() -> dict[str, Any]:
     """The options of tqdm that send a bar to the program's logging if it has any, and else to standard error."""
     if logger.hasHandlers():
-        line = "{desc}: {n_fmt} of {total_fmt} after {elapsed}, {remaining} to go{postfix}"
+        line = "{desc}: {n_fmt} of {total_fmt} after {elapsed}, about {remaining} left{postfix}"
         is_off = not logger.isEnabledFor(logging.INFO)
         return {"file": _LogStream(), "disable": is_off, "bar_format": line, "mininterval": SILENCE, "ncols": None}
     if logger.level > logging.INFO:

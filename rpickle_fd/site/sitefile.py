@@ -93,6 +93,7 @@ TABLES: dict[str, dict[str, Rule]] = {
         "leave_out": rules.some_of("unreadable", "outside"),
         "positive": rules.one_of("extraction", "injection"),
         "combine": rules.one_of("sum", "mean"),
+        "interval": rules.one_of("day", "month", "year"),
         "missing": rules.one_of("zero", "mean"),
     },
 }

@@ -26,6 +26,7 @@ HOURS += "A,300,500,2021-01-02 2:00,2021-01-03 10:00 PM,0\n"
 READ_APART = "name,x,y,date,Q\n" + "".join(f"A,300,500,2021-{k}-5,9\nB,700,500,2021-{k}-6,7\n" for k in range(1, 13))
 LAYERS = "x,y,layer,Q\n300,500,1,200\n300,500,2,200\n"
 UNITS_OF_RATES = ["Rates in 1000 m3/d", "thousands of m³/d", "kL/yr", "Units=gpm", "Water year 2021 acre-feet", "CMH"]
+UNITS_OF_RATES += ["Rates up to 500 gpm", "Units: MLD", "Values in thousands", "Annual totals"]
 OTHER_TITLES = [
     "Lansing, MI",
     "By J. L. Smith",
@@ -201,6 +202,20 @@ def test_monthly_rates_in_a_workbook_with_positions_in_a_gis_file(tmp_path):
         ("name,x,y,start,stop,Q\nA,300,500,0,1,9\n", 'columns.date = "start"', "may hold from"),
         (HOURS, ENDS, {"A": 1}),
         ("name,x,y,start,end,Q\nA,300,500,0,1,9\nA,300,500,5,6,9\n", ENDS + '\nmissing = "zero"', {"A": 3}),
+        (READ_APART + "C,500,500,2021,5\n", 'missing = "zero"', "does not say how long its rate holds"),
+        (READ_APART + "C,500,500,2021,5\n", 'missing = "mean"', {"A": 9, "B": 7, "C": 5}),
+        (READ_APART + "C,500,500,2021-2-1,365\n", 'missing = "zero"', "does not say how long its rate holds"),
+        (READ_APART + "C,500,500,2021-2-1,365\n", 'missing = "zero"\ninterval = "month"', {"A": 9, "B": 7, "C": 28}),
+        (UNEVEN, 'missing = "zero"\ninterval = "day"', {"A": 1200 / 367}),
+        (
+            START_END + "B,700,500,2021-01-01 6:00,2021-01-01 18:00,730\n",
+            ENDS + '\nmissing = "zero"',
+            {"A": 31, "B": 1},
+        ),
+        (HOURS + "B,700,500,2021-01-02,2021-01-02,8\n", ENDS + '\nmissing = "zero"', {"A": 1, "B": 4}),
+        (START_END.replace("2021-12-31", "abandoned"), ENDS + "\nperiod = [2021, 2021]", "'abandoned' cannot be read"),
+        ("name,x,y,year,month,Q\nA,300,500,2021,7,365\n", 'missing = "zero"\nperiod = [2021, 2021]', {"A": 31}),
+        ("name,x,y,year,Q\nA,300,500,2009-10,1\nA,300,500,2010-11,2\n", "", "may be months or water years"),
         (READ_APART, "", {"A": 9, "B": 7}),
         (UNEVEN.replace("2020-01-0", "1/1/2"), "", "cannot be read"),
         ("name,x,y,date,Q\nA,300,500,2015-01-01,900\nA,300,500,2021-12-01,9\n", "period = [2021, 2021]", "uneven"),

@@ -312,6 +312,8 @@ def test_a_raster_of_depths_is_refused_and_an_integer_fill_value_is_a_gap(tmp_pa
         ("longitude,latitude,datum", ["4230"], None),
         ("longitude (ED50),latitude (ED50),vertical datum", ["NAVD88", "NAVD 1988"], None),
         ("Datum: Tokyo\nlongitude,latitude,id", ["A"], "says 'Datum: Tokyo', which may be the datum"),
+        ("Datum: Tokyo; levels above sea level (1.2.2020)\nlongitude,latitude,id", ["A"], "may be the datum"),
+        ("Datum: 1.2.2020\nlongitude,latitude,crs", ["ED50"], None),
         ("x,y,datum", ["ED50", "ED50"], "says that its positions are in ED50"),
     ],
 )

@@ -19,7 +19,7 @@ from ..wells.faults import Fault, settle
 from ..wells.rates import PumpingWell, read_rates
 
 #: The keys of a ``[[pumping]]`` that mean something only for a file.
-_OF_FILES = ("positions", "columns", "only", "period", "date_format", "positive", "combine", "missing")
+_OF_FILES = ("positions", "columns", "only", "period", "date_format", "positive", "combine", "missing", "interval")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -20,9 +20,13 @@ _HEADING = r"datum|crs|epsg|srid|wkid|(^|_)srs|projection|coord.*(sys|ref)|spati
 _VERTICAL_HEADING = r"(^|_)(v|z|alt|lev|level|height)(_|$|datum)|vert|elev"
 #: The names of horizontal datums, such as NAD27 and ETRS 1989, and EPSG codes.
 _NAME = r"\b(EPSG:? ?(?=\d{4})|[A-Z]{2,6}[ -]?)(?:19(?=\d\d\b))?(\d{2,5})\b"
-#: The words of a note that speaks of a datum or a CRS, and those that make it a vertical datum or a German date.
-_NOTE = r"\b(datum|crs|epsg|srid|projection|gcs|[a-z]{3}\d\d zone)\b"
-_VERTICAL_NOTE = rf"vert|elev|level|height|above|\b({VERTICAL_DATUMS})|\d\.\d\d?\.\d"
+#: The words of a note that speaks of a datum or a CRS.
+_NOTE = r"\b(datum|crs|epsg|srid|gcs|coordinate (reference )?system|n\.a\.d|[a-z]{3}\d\d zone)\b|projection ?[:=]"
+#: Other uses of those words: for a vertical datum, and in German for a date.
+_NOT_HORIZONTAL = (
+    r"\b(vertical|elevation|height|ordnance|chart|above( \w+)?) datum(\W*epsg)?"
+    rf"|\bdatum\W*(is )?((mean )?sea level|m?({VERTICAL_DATUMS})|\d)"
+)
 
 
 def stated_crs(
@@ -49,7 +53,7 @@ def stated_crs(
     for number, text in [note for note in notes_of(table) if not (stated and note[1].startswith("#"))]:
         stated |= (found := _named_in(text))
         plain = text.lower().replace("_", " ")
-        if not found and re.search(_NOTE, plain) and not re.search(_VERTICAL_NOTE, plain):
+        if not found and re.search(_NOTE, re.sub(_NOT_HORIZONTAL, "", plain)):
             unknown.append(f"row {number} says '{text}'")
     assumed = crs or frame.crs
     remedy = 'Name their CRS in the site file, below the file\'s name, as in crs = "EPSG:4267"'

@@ -15,7 +15,7 @@ from ..units import TIMES, Units
 from .faults import Fault
 from .headings import OF_PUMPING, OF_WELLS
 from .options import Options
-from .records import UNNAMED
+from .records import UNNAMED, place_of
 from .rows import Rows, read_rows
 from .schedule import Schedule, read_schedule
 from .time_averages import NEGLIGIBLE, mean_rate
@@ -65,7 +65,7 @@ def read_rates(
     coordinates = np.column_stack([values[name] for name in rows.axes])
     points = frame.to_plane(coordinates, str(path), rows.crs)
     groups = rows.wells(np.arange(len(records)), coordinates)
-    schedule = read_schedule(rows, groups)
+    schedule = read_schedule(rows, groups, entry.get("interval"))
     if not schedule.is_used.any():
         raise InputError(f"{path}: none of its rates is in the period")
     rates = values["rate"]
@@ -90,7 +90,9 @@ def read_rates(
         well = PumpingWell(label, points[members[0]], np.nan, radius, first["row"], own_faults)
         if len(used):
             rate, share = mean_rate(rows, schedule, rated, rates, entry.get("combine"))
-            rate *= share if entry.get("missing") == "zero" else 1.0
+            if entry.get("missing") == "zero" and share < 1 - NEGLIGIBLE:
+                _require_intervals(rows, schedule, used)
+                rate *= share
             gap = 1 - share if is_series and share < 1 - NEGLIGIBLE else 0.0
             well = replace(well, rate=rate, gap=gap, injection=_called_injection(rows, used, rates))
         wells.append(well)
@@ -103,6 +105,16 @@ def read_rates(
     if idle:
         remarks.append(f"Left out with no rate in the period: {counted(len(idle), 'well')}, {some(idle, 20)}.")
     return wells, rows
+
+
+def _require_intervals(rows: Rows, schedule: Schedule, members: Array) -> None:
+    """The time in which a well is idle is known only if the time of each of its rates is."""
+    for record in (rows.records[k] for k in members if schedule.is_instant[k]):
+        raise InputError(
+            f"{place_of(rows.path, record['row'], record['name'])}: the date '{record['date']}' does not say how long "
+            'its rate holds, which missing = "zero" needs. Under its [[pumping]], write interval = "day", "month" or '
+            '"year", or name a column of ends as columns.end = "..."'
+        )
 
 
 def _by_length_of_month(rows: Rows, schedule: Schedule) -> Array:

@@ -26,9 +26,12 @@ _LENGTH = rf"(?-i:c?m)|ft|f(?:oo|ee)t|(?:centi)?met(?:er|re)s?|f(?={VERTICAL_DAT
 _MENTIONS = {
     "per_time": (
         rf"(?!n/a)\w+(?: squared)?(?: ?/ ?| per )(?:{_TIME})(?:(?:/| per )\w+)?|\w+[ .](?:{_TIME})-1"
-        rf"|[im]?(?:{'|'.join(RATE_ABBREVIATIONS)}|gph|cm[hd])(?:/\w+)?|m[23]_?(?:{_TIME})"
+        rf"|[im]?(?:{'|'.join(RATE_ABBREVIATIONS)}|gph|t?cm[hd]|mld|cumecs?|g\.p\.[mhd])(?:/\w+)?|m[23]_?(?:{_TIME})"
     ),
-    "volume": r"ac(?:re)?[-. ]?f(?:oo|ee)?t|m?gal(?:lons?)?|\w*lit(?:er|re)s?|\w?m3|ft3|cubic \w+|(?-i:AF|[kM]L)",
+    "volume": (
+        r"ac(?:re)?[-. ]?f(?:oo|ee)?t|m?gal(?:lons?)?|\w*lit(?:er|re|ro)s?|\w?m3|ft3|cubic \w+|(?-i:AF|CCF|[kM]L)"
+        r"|thousands|millions|[x×] ?1000|(?:annual|monthly) totals?"
+    ),
     "length": rf"(?:{_LENGTH})(?:{VERTICAL_DATUMS})?",
     "diameter": r"(?-i:mm)|millimet(?:er|re)s?|inch(?:es)?",
 }
@@ -36,7 +39,7 @@ _MENTION = re.compile(
     "|".join(rf"(?<![^\W\d])(?P<{kind}>{words})(?!\w)" for kind, words in _MENTIONS.items()), re.IGNORECASE
 )
 #: The unit after such a number is that number's alone, as in "wells over 100 ft deep".
-_BOUND = r"(\b(over|under|than|within|least|most|to) |[<>] ?)[\d.]+ ?$"
+_BOUND = r"(\b(over|under|than|within|least|most) |[<>] ?)[\d.]+ ?$"
 
 
 def require_no_dropped_unit(path: Path, table: Table, header: Header, records: list[Record], options: Options) -> None:

@@ -68,7 +68,7 @@ def _rate_of_one_date(rows: Rows, members: Array, rates: Array, combine: str | N
         raise InputError(
             f"{listing}, and no date tells them apart. Under its [[pumping]], name their date column as "
             'columns.date = "..."; or write combine = "sum" if they are pumped at the same time, as from several '
-            'layers, or "mean" if they follow each other, as the months of a year do'
+            'layers, or "mean" if they are readings of one rate'
         )
     return float(rates.sum() if combine == "sum" else rates.mean())
 
