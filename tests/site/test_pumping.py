@@ -184,6 +184,8 @@ def test_monthly_rates_in_a_workbook_with_positions_in_a_gis_file(tmp_path):
         ("name,x,y,type,Q\nA,300,500,,5\nB,-9e3,500,Injection,9\n", 'leave_out = ["outside"]', {"A": 5}),
         ("name,x,y,year,use,Q\nA,300,500,2020,,5\nA,300,500,1990,injection,9\n", "period = [2020, 2020]", {"A": 5}),
         (SUMMER, "", r"A \(83.3%\) had no rate"),
+        (re.sub(r",\d\n", ",\n", MONTHS), "period = [2021, 2021]", "rate is missing"),
+        (MONTHS.replace(",5\n", ",\n"), "period = [2021, 2021]", "none of its rates is in the period"),
         (SUMMER, 'missing = "zero"', {"A": 61}),
         (MONTHS, 'period = [2021, 2022]\nmissing = "zero"', {"A": 5 * 59 / 730}),
         (MONTHS.replace("-", ""), 'period = [2021, 2021]\nmissing = "mean"', {"A": 5}),

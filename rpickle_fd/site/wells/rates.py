@@ -66,8 +66,6 @@ def read_rates(
     points = frame.to_plane(coordinates, str(path), rows.crs)
     groups = rows.wells(np.arange(len(records)), coordinates)
     schedule = read_schedule(rows, groups, entry.get("interval"))
-    if not schedule.is_used.any():
-        raise InputError(f"{path}: none of its rates is in the period")
     rates = values["rate"]
     if "rate" in named:
         _require_own_rates(rows)
@@ -81,7 +79,7 @@ def read_rates(
         own_faults = [fault for k in members[schedule.is_used[members]] for fault in faults[records[k]["row"]]]
         used = rated[schedule.is_used[rated]]
         if not len(used) and not own_faults:
-            if not schedule.is_used[members].all():
+            if len(rated) or not schedule.is_used[members].any():
                 idle.append(first["name"])
                 continue
             own_faults = [Fault("unreadable", first["row"], first["name"], "rate is missing")]
@@ -96,6 +94,8 @@ def read_rates(
             gap = 1 - share if is_series and share < 1 - NEGLIGIBLE else 0.0
             well = replace(well, rate=rate, gap=gap, injection=_called_injection(rows, used, rates))
         wells.append(well)
+    if not wells:
+        raise InputError(f"{path}: none of its rates is in the period")
     if is_series and "date" in rows.header.columns:
         period = "the period" if "period" in entry else "the time from the table's first date to its last"
         without = "counts as a rate of 0" if entry.get("missing") == "zero" else "is left out of its mean"
