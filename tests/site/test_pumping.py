@@ -208,6 +208,7 @@ def test_monthly_rates_in_a_workbook_with_positions_in_a_gis_file(tmp_path):
         (READ_APART + "C,500,500,2021,5\n", 'missing = "mean"', {"A": 9, "B": 7, "C": 5}),
         (READ_APART + "C,500,500,2021-2-1,365\n", 'missing = "zero"', "does not say how long its rate holds"),
         (READ_APART + "C,500,500,2021-2-1,365\n", 'missing = "zero"\ninterval = "month"', {"A": 9, "B": 7, "C": 28}),
+        (UNEVEN.replace("2021-01-01", "2020-01-20"), 'combine = "mean"\ninterval = "month"', {"A": 400}),
         (UNEVEN, 'missing = "zero"\ninterval = "day"', {"A": 1200 / 367}),
         (
             START_END + "B,700,500,2021-01-01 6:00,2021-01-01 18:00,730\n",

@@ -33,6 +33,7 @@ class Schedule:
     """The time of each record, in days if the table has calendar dates and else in its own numbers.
 
     Attributes:
+        dates: the date of each record as it is written, before an ``interval`` widens it.
         starts, stops: the interval of each record, or NaN if it has no date.
         period: the interval over which rates are averaged: the site file's, or else that of all the records.
         is_used: whether a record has time in the period. Without a period, one with a blank date has too.
@@ -40,6 +41,7 @@ class Schedule:
         step: the usual time between a well's readings, if the dates are instants and not intervals.
     """
 
+    dates: Array
     starts: Array
     stops: Array
     period: tuple[float, float]
@@ -62,9 +64,10 @@ def read_schedule(rows: Rows, wells: list[list[int]], interval: str | None) -> S
         cells = [""] * len(records)  # Each well has one rate, so their dates are of no use.
         days, period = [None] * len(records), None
     days, end_days = days[: len(records)], days[len(records) :]
+    dates = starts = _times(days, cells, 0)
     if interval and not end:
         days = [each and _widened(each, interval) for each in days]
-    starts = _times(days, cells, 0) // 1 if interval and not end else _times(days, cells, 0)
+        starts = np.floor(_times(days, cells, 0))
     is_instant = np.array([each is not None and not each[0] < each[1] for each in days])
     is_instant &= not (end or interval or _all_match(_YEAR, cells))
     step = None
@@ -77,13 +80,14 @@ def read_schedule(rows: Rows, wells: list[list[int]], interval: str | None) -> S
         stops, past_the_end = starts + step, step
     if period is None:
         is_used = ~np.isnan(starts) | np.array([is_blank(cell) for cell in cells])
-        return Schedule(starts, stops, (np.fmin.reduce(starts), np.fmax.reduce(stops)), is_used, is_instant, step)
+        extent = np.fmin.reduce(starts), np.fmax.reduce(stops)
+        return Schedule(dates, starts, stops, extent, is_used, is_instant, step)
     first, last = _number(period[0]), _number(period[1]) + (1 if isinstance(period[1], date) else past_the_end)
     if step is None:
         is_used = np.maximum(starts, first) < np.minimum(stops, last)
     else:
         is_used = np.array([each is not None and period[0] <= each[0] and each[1] <= period[1] for each in days])
-    return Schedule(starts, stops, (first, last), is_used, is_instant, step)
+    return Schedule(dates, starts, stops, (first, last), is_used, is_instant, step)
 
 
 def _date_cells(rows: Rows) -> list[Any]:
@@ -118,9 +122,13 @@ def _widened(days: Days, interval: str) -> Days:
 
 def _days(rows: Rows, records: list[Record], starts: list[Any], ends: list[Any]) -> tuple[list[Days | None], Any]:
     """Return the days of the ``starts`` and then of the ``ends``, and the period. All are read in one format."""
-    cells = [*starts, *("" if re.fullmatch(_OPEN_END, str(cell)) else cell for cell in ends)]
+    cells = [*starts, *("" if _is_open(cell) else cell for cell in ends)]
     dated = [{**record, "date": cell} for record, cell in zip(records * 2, cells, strict=False)]
     return days_and_period(rows, dated, _all_match(f"{_MONTH}|{_YEAR}" if ends else _MONTH, cells))
+
+
+def _is_open(end: Any) -> bool:
+    return is_blank(end) or re.fullmatch(_OPEN_END, str(end)) is not None
 
 
 def _all_match(pattern: str, cells: list[Any]) -> bool:
@@ -157,9 +165,7 @@ def _stops_at_ends(rows: Rows, starts: Array, days: list[Days | None], period: A
     with a time of day stops at its end, and one that starts and ends on one day lasts that day.
     """
     ends = _times(days, [record["end"] for record in rows.records], 1)
-    ends[[is_blank(record["end"]) or bool(re.fullmatch(_OPEN_END, str(record["end"]))) for record in rows.records]] = (
-        np.inf
-    )
+    ends[[_is_open(record["end"]) for record in rows.records]] = np.inf
     after_an_end = np.isin(starts, ends + 1).sum() + np.sum(starts == ends)
     at_an_end = np.isin(starts, ends[starts < ends]).sum()
     are_days = any(each and isinstance(each[0], date) for each in days)

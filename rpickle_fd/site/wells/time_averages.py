@@ -27,7 +27,7 @@ def mean_rate(rows: Rows, schedule: Schedule, members: Array, rates: Array, comb
     used = members[schedule.is_used[members]]
     is_undated = np.isnan(schedule.starts[used])
     if is_undated.all():
-        return _rate_of_one_date(rows, used, rates, combine), 1.0
+        return _rate_of_one_date(rows, schedule, used, rates, combine), 1.0
     first = rows.records[used[is_undated.argmax()]]
     if is_undated.any():
         raise InputError(
@@ -35,7 +35,7 @@ def mean_rate(rows: Rows, schedule: Schedule, members: Array, rates: Array, comb
         )
     used = used[np.argsort(schedule.starts[used], kind="stable")]
     dates = [used[same] for same in grouped([(schedule.starts[k], schedule.stops[k]) for k in used])]
-    by_date = np.array([_rate_of_one_date(rows, same, rates, combine) for same in dates])
+    by_date = np.array([_rate_of_one_date(rows, schedule, same, rates, combine) for same in dates])
     starts, stops = (times[[same[0] for same in dates]] for times in (schedule.starts, schedule.stops))
     duration = np.ptp(schedule.period)
     if schedule.step is not None:
@@ -56,12 +56,13 @@ def mean_rate(rows: Rows, schedule: Schedule, members: Array, rates: Array, comb
     return float(np.average(by_date, weights=stops - starts)), float(covered / duration)
 
 
-def _rate_of_one_date(rows: Rows, members: Array, rates: Array, combine: str | None) -> float:
+def _rate_of_one_date(rows: Rows, schedule: Schedule, members: Array, rates: Array, combine: str | None) -> float:
     """A dated row that is repeated whole counts once."""
     records, rates = [rows.records[k] for k in members], rates[members]
     listing = f"{rows.path}: rows {some([each['row'] for each in records])} are of one well, {records[0]['name']}"
     if not is_blank(records[0].get("date", "")):
-        rates = rates[[copies[0] for copies in grouped([_beside_date(rows, each) for each in records])]]
+        contents = [(schedule.dates[k], _beside_date(rows, rows.records[k])) for k in members]
+        rates = rates[[copies[0] for copies in grouped(contents)]]
     if len(rates) == 1 < len(records) and combine == "sum":
         raise InputError(f"{listing}, and are equal. Delete the repeats, or add a column that names their layers")
     if len(rates) > 1 and combine is None:
