@@ -19,7 +19,7 @@ env:
 	@./install.sh
 
 demo: env
-	$(MPIEXEC) -n $(RANKS) $(PYTHON_IN_VENV) -m rpickle_fd run rpickle_fd/site/example/site.toml --out $(OUT)
+	$(MPIEXEC) -n $(RANKS) $(PYTHON_IN_VENV) -m rpickle_fd run rpickle_fd/groundwater/site/example/site.toml --out $(OUT)
 
 test: env
 	$(PYTHON_IN_VENV) -m pytest -n $(RANKS) --dist loadfile -m "not slow and (not parallel or parallel[1])"

@@ -11,10 +11,10 @@ import firedrake as fd
 import numpy as np
 
 import rpickle_fd as rp
-from rpickle_fd.console import markdown_table, parse, say
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
-from rpickle_fd.samplers.nuts import mixing
+from rpickle_fd.inference.samplers.nuts import mixing
+from rpickle_fd.runtime.console import markdown_table, parse, say
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")

@@ -20,15 +20,15 @@ from troubles import troubled
 
 import rpickle_fd as rp
 from rpickle_fd.cli import EXAMPLE
-from rpickle_fd.console import markdown_table, parse, say
-from rpickle_fd.data.locating import locate
-from rpickle_fd.files.archive import write_atomically
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.experiment import Experiment
 from rpickle_fd.groundwater.hanford import PRIOR_MEAN, Hanford, paper_settings
+from rpickle_fd.groundwater.site.site import read_aquifer
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
-from rpickle_fd.parallel.team import Team
-from rpickle_fd.site.site import read_aquifer
+from rpickle_fd.observations.locating import locate
+from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.storage.archive import write_atomically
 
 SUITES = ("high", "low", "few", "synthetic", "other", "mixed", "esmda-tuning")
 #: The suites that need no Hanford files.

@@ -16,7 +16,7 @@ import numpy as np
 from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse, say
 
 REFERENCES = Path(__file__).resolve().parents[1] / "tests" / "fixtures"
 

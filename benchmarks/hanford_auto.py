@@ -12,9 +12,9 @@ import firedrake as fd
 from common import cholesky_seconds, peak_megabytes, record
 
 import rpickle_fd as rp
-from rpickle_fd.console import parse, say
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.hanford import RESOLUTIONS, Hanford
+from rpickle_fd.runtime.console import parse, say
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")

@@ -12,8 +12,8 @@ from firedrake import dx, exp, grad, inner
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.console import markdown_table, parse, say
-from rpickle_fd.parallel.team import Team
+from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.mpi.executor import Team
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--truths", type=int, default=100)

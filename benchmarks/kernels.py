@@ -16,14 +16,14 @@ import numpy as np
 from firedrake import dot, dx, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.console import markdown_table, parse, say
-from rpickle_fd.equations.assemblers import Assembler
-from rpickle_fd.equations.linear.direct import solve_block
-from rpickle_fd.priors.ordering import Ordering
-from rpickle_fd.priors.sparse import sparse_root
-from rpickle_fd.spaces.space import Space
-from rpickle_fd.sparse.factor import Factor
-from rpickle_fd.sparse.fronts import Fronts
+from rpickle_fd.forward.equations.assemblers import Assembler
+from rpickle_fd.forward.equations.linear.direct import solve_block
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.linalg.factor import Factor
+from rpickle_fd.linalg.fronts import Fronts
+from rpickle_fd.linalg.vecchia.ordering import Ordering
+from rpickle_fd.priors.vecchia import sparse_root
+from rpickle_fd.runtime.console import markdown_table, parse, say
 
 COLUMNS, NEIGHBOURS = 32, 24
 #: By whether the matrix is symmetric.

@@ -17,7 +17,7 @@ from common import diffusion, measured, peak_megabytes, record, scored
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.console import parse, say
+from rpickle_fd.runtime.console import parse, say
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
 

@@ -14,7 +14,7 @@ from firedrake import dx, exp, grad, inner
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse, say
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--steps", type=int, default=1000, help="a multiple of 10")

@@ -14,7 +14,7 @@ import numpy as np
 from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse, say
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, required=True)

@@ -17,11 +17,11 @@ from common import diffusion, measured, peak_megabytes
 from firedrake import div, dx, exp, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.console import parse
+from rpickle_fd.forward.models.base import AnyModel
+from rpickle_fd.forward.models.experiments import Experiments
+from rpickle_fd.inference.posing.arguments import estimated_bytes
 from rpickle_fd.inversion import checked_inputs
-from rpickle_fd.models.base import AnyModel
-from rpickle_fd.models.experiments import Experiments
-from rpickle_fd.problem.arguments import estimated_bytes
+from rpickle_fd.runtime.console import parse
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
 SAMPLES = 2

@@ -14,7 +14,7 @@ from common import peak_megabytes, record
 from peer_problem import hippylib, invert, mesh_and_data
 
 import rpickle_fd as rp
-from rpickle_fd.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse, say
 
 #: hIPPYlib makes one descent, as we do with starts=0.
 METHODS = {

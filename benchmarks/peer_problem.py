@@ -18,7 +18,7 @@ from scipy.special import k1
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.console import say
+from rpickle_fd.runtime.console import say
 
 LENGTH, NOISE = 0.3, 0.002
 

@@ -17,8 +17,8 @@ import pyadjoint
 from firedrake import dx, exp, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.console import markdown_table, parse, say
-from rpickle_fd.pyadjoint_internals import working_on
+from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.internals.pyadjoint_internals import working_on
 
 KERNEL = rp.Matern(2.5, 0.25, 0.3)
 SENSORS = 25

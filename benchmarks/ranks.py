@@ -17,7 +17,7 @@ from firedrake import ds, dx, exp, grad, inner
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.console import markdown_table, parse, say
+from rpickle_fd.runtime.console import markdown_table, parse, say
 
 NAMES = ["integral of y", "flux", "y at a point", "u at a point"]
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)

@@ -23,8 +23,9 @@ from mpi4py.util import pkl5
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.console import markdown_table, parse, say
-from rpickle_fd.parallel import crew, team
+from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.mpi import executor as team
+from rpickle_fd.runtime.mpi import replicas as crew
 
 RECORDED_SAMPLES, CHECKED_SAMPLES = 10, 40
 

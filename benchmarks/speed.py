@@ -18,11 +18,11 @@ from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 import rpickle_fd as rp
-from rpickle_fd.console import markdown_table, parse, say
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
-from rpickle_fd.solver.map import MapEstimate
-from rpickle_fd.solver.tao import TOLERANCE
+from rpickle_fd.inference.optimization.estimate import MapEstimate
+from rpickle_fd.inference.optimization.tao import TOLERANCE
+from rpickle_fd.runtime.console import markdown_table, parse, say
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")

@@ -16,8 +16,8 @@ from troubles import troubled
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.console import markdown_table, parse, say
-from rpickle_fd.parallel.team import Team
+from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.mpi.executor import Team
 
 PARTS = ("wild", "layers", "smooth", "waves")
 

@@ -10,11 +10,11 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from rpickle_fd.site.site import read_aquifer
+from rpickle_fd.spaces.points import point_operator
 
 from rpickle_fd.cli import EXAMPLE
 from rpickle_fd.groundwater.synthetic import synthetic_field
-from rpickle_fd.site.site import read_aquifer
-from rpickle_fd.spaces.points import point_operator
 
 ORIGIN = np.array([512_000.0, 5_143_000.0])
 COLUMNS, ROWS = 34, 22

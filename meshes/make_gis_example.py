@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pyproj
 import shapely
-
 from rpickle_fd.site.command import EXAMPLE, GIS_EXAMPLE
 from rpickle_fd.site.mesh.tracing import footprint
 from rpickle_fd.site.site import read_site

@@ -11,29 +11,29 @@ from . import startup  # noqa: F401  (Firedrake must start PETSc and MPI before 
 from .supported_versions import using_firedrake_internals
 
 with using_firedrake_internals():
-    from .data.datasets import Integral, Observations
-    from .errors import InputError, InversionWarning, SolveError, StorageError
-    from .expanded.scaling import residual_scaling
-    from .expanded.state_prior import state_prior
-    from .files.stored import load, save
+    from .forward.models.check import check_derivatives
+    from .forward.models.evolution import Evolution
+    from .forward.models.model import Model
+    from .forward.models.simulation import Simulation
+    from .inference.modes import find_map
+    from .inference.problem import Problem
+    from .inference.samplers.laplace import Laplace
+    from .inference.settings import Settings
     from .inversion import invert, pose
-    from .models.check import check_derivatives
-    from .models.evolution import Evolution
-    from .models.model import Model
-    from .models.simulation import Simulation
+    from .observations.datasets import Integral, Observations
+    from .paper.prior_steps import condition, expand, fit_prior
+    from .paper.scaling import residual_scaling
+    from .paper.state_prior import state_prior
+    from .paper.sweep import sweep
     from .posterior.calibration import check_calibration
     from .posterior.metrics import neighbour_average, running_statistics
     from .posterior.posterior import Posterior, sample
-    from .posterior.sweep import sweep
     from .priors.expansion import Expansion
     from .priors.kernels import Matern, SquaredExponential
     from .priors.normal import Normal
     from .priors.prior import EnsemblePrior, GaussianPrior
-    from .problem.prior_steps import condition, expand, fit_prior
-    from .problem.problem import Problem
-    from .problem.settings import Settings
-    from .samplers.laplace import Laplace
-    from .samplers.search import find_map
+    from .runtime.errors import InputError, InversionWarning, SolveError, StorageError
+    from .storage.stored import load, save
 
 if TYPE_CHECKING:
     from . import plots as plots

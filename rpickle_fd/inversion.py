@@ -10,41 +10,41 @@ from typing import Any
 
 from firedrake import Ensemble, Function
 
-from .arrays import Array
-from .data.locating import locate_unknowns
-from .data.measurements import Data
-from .expanded.kind import ExpandedKind
-from .extras import slepc
-from .files.fingerprint import Fingerprint
-from .files.proof import require_same_problem, witness
-from .files.records import choice_from, choice_record, estimate_from, estimate_record, posed_from, posed_record
-from .files.run import FolderJournal, locked, stored_format
-from .files.stored import save
-from .files.tables import write_fields, write_summary
-from .models.base import AnyModel
-from .options import split_parameters
+from .forward.models.base import AnyModel
+from .hyperparameters.estimation import choose
+from .inference.argument_digest import solver_arguments
+from .inference.modes import best_fit
+from .inference.optimization.estimate import MapEstimate
+from .inference.pace import warn_if_slow, watch_iterative_solves
+from .inference.posing.arguments import Inputs, checked_model, require_room, with_named_data
+from .inference.posing.builder import FreePoser
+from .inference.posing.formulation import StateKind
+from .inference.posing.hyperparameters import Choice
+from .inference.posing.prior_specs import beliefs
+from .inference.posing.priors_stage import make_priors
+from .inference.posing.reduced_formulation import FreeKind
+from .inference.problem import Problem
+from .inference.samplers.driver import Job, Journal
+from .inference.samplers.methods import METHODS, checked_options, draw
+from .inference.settings import Settings, resolved
+from .observations.fitted_noise import FittedErrors
+from .observations.located import Data
+from .observations.locating import locate_unknowns
+from .paper.formulation import ExpandedKind
 from .posterior.fitted import remarks_on_errors, wild_names
 from .posterior.misfit import add_misfit
 from .posterior.posterior import Posterior, posterior_of
 from .priors.prior import Prior
 from .priors.stacked import split_by_part
-from .problem.arguments import Inputs, checked_model, require_room, with_named_data
-from .problem.beliefs import beliefs
-from .problem.choice import Choice
-from .problem.fitted_errors import FittedErrors
-from .problem.free.kind import FreeKind
-from .problem.free.parts import FreePoser
-from .problem.kind import StateKind
-from .problem.outline import solver_arguments
-from .problem.pace import warn_if_slow, watch_iterative_solves
-from .problem.priors_stage import make_priors
-from .problem.problem import Problem
-from .problem.settings import Settings, resolved
-from .samplers.draws import Job, Journal
-from .samplers.methods import METHODS, checked_options, draw
-from .samplers.search import best_fit
-from .solver.map import MapEstimate
-from .tuning.selection import choose
+from .runtime.arrays import Array
+from .runtime.extras import slepc
+from .runtime.petsc_options import split_parameters
+from .storage.fingerprint import Fingerprint
+from .storage.proof import require_same_problem, witness
+from .storage.records import choice_from, choice_record, estimate_from, estimate_record, posed_from, posed_record
+from .storage.run import FolderJournal, locked, stored_format
+from .storage.stored import save
+from .storage.tables import write_fields, write_summary
 
 #: A stage's record; and the parameter that it arrived at, with a state near its solution if one is known.
 _Computed = tuple[dict[str, Any], Array, Array | None]

@@ -16,17 +16,17 @@ from matplotlib.ticker import MaxNLocator
 from pyadjoint import no_annotations
 from scipy.stats import binom, gaussian_kde
 
-from .arrays import Array
-from .errors import InputError
-from .files.archive import write_atomically
-from .parallel.team import Team
+from .forward.spaces.cells import cell_centroids, cell_operator, input_numbers
+from .forward.spaces.space import Space
 from .posterior.calibration import Calibration
 from .posterior.field import FieldPosterior
 from .posterior.history import History
 from .posterior.metrics import running_statistics
 from .posterior.posterior import Posterior
-from .spaces.cells import cell_centroids, cell_operator, input_numbers
-from .spaces.space import Space
+from .runtime.arrays import Array
+from .runtime.errors import InputError
+from .runtime.mpi.executor import Team
+from .storage.archive import write_atomically
 
 __all__ = ["convergence", "densities", "fields", "maps", "numbers", "ranks", "save", "series", "spectrum"]
 

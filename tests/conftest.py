@@ -19,7 +19,7 @@ def pytest_unconfigure():
 @pytest.fixture
 def solved(monkeypatch):
     """The numbers of the samples that get solved, as opposed to read back."""
-    from rpickle_fd.files.run import FolderJournal
+    from rpickle_fd.storage.run import FolderJournal
 
     numbers, add = [], FolderJournal.add
 
@@ -35,7 +35,7 @@ def solved(monkeypatch):
 @pytest.fixture
 def plain_samples(monkeypatch):
     """Makes rPICKLE the default, for a test of something else whose inversions the correction would make long."""
-    from rpickle_fd.problem.free.kind import FreeKind
+    from rpickle_fd.inference.posing.reduced_formulation import FreeKind
 
     monkeypatch.setattr(FreeKind, "default_method", "rpickle")
 

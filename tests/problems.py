@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 from scipy.sparse.linalg import spsolve
 
 import rpickle_fd as rp
-from rpickle_fd.data.locating import locate
+from rpickle_fd.observations.locating import locate
 
 ROOT = Path(__file__).resolve().parents[1]
 #: Settings that skip the cross-validation, for tests of something else.

@@ -8,7 +8,7 @@ import firedrake as fd
 from problems import diffusion
 
 import rpickle_fd as rp
-from rpickle_fd.files import run
+from rpickle_fd.storage import run
 
 
 def invert(folder, samples, ranks_a_mesh=1, **options):
@@ -41,7 +41,7 @@ if __name__ == "__main__":
                 raise ZeroDivisionError("the user's own bug")
             fd.assemble(y * fd.dx)
 
-        rp.parallel.abort.GRACE_SECONDS = 0.5
+        rp.runtime.mpi.abort.GRACE_SECONDS = 0.5
         rp.invert(rp.Model(case.F, case.y, case.u, case.bcs, forward=forward), *case.data)
     elif ":" in mode:
         die_after(mode.split(":")[0], int(mode.split(":")[1]))

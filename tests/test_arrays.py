@@ -4,7 +4,7 @@ from problems import run
 
 AFTER_A_KERNEL = """
 import firedrake as fd, numpy as np
-from rpickle_fd.arrays import kd_tree
+from rpickle_fd.runtime.arrays import kd_tree
 fd.assemble(1 * fd.dx(fd.UnitSquareMesh(2, 2)))
 points = np.vstack([np.c_[np.zeros(40), np.linspace(0, 1, 40)], [5, 0]])
 distances, nearest = kd_tree(points).query(points)

@@ -12,7 +12,7 @@ import pytest
 from problems import ROOT, diffusion, run
 
 import rpickle_fd as rp
-from rpickle_fd.firedrake_internals import basis_vectors, condition_value
+from rpickle_fd.runtime.internals.firedrake_internals import basis_vectors, condition_value
 from rpickle_fd.supported_versions import SUPPORTED
 
 
@@ -24,7 +24,7 @@ def test_the_wheel_is_complete_and_leaves_firedrakes_packages_alone(tmp_path):
     needed = {str(path.relative_to(tmp_path)) for path in (tmp_path / "rpickle_fd").rglob("*") if path.is_file()}
     run("-m", "build", "--no-isolation", cwd=tmp_path)
     wheel = zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl")))
-    assert "rpickle_fd/site/example/aquifer.msh" in needed and needed <= set(wheel.namelist())
+    assert "rpickle_fd/groundwater/site/example/aquifer.msh" in needed and needed <= set(wheel.namelist())
     metadata = wheel.read(next(name for name in wheel.namelist() if name.endswith("METADATA"))).decode()
     assert not re.search(r"^Requires-Dist: (h5py|petsc|slepc|mpi4py|firedrake)", metadata, re.MULTILINE)
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from problems import diffusion
 
 import rpickle_fd as rp
-from rpickle_fd.parallel.team import Team
+from rpickle_fd.runtime.mpi.executor import Team
 
 world = fd.COMM_WORLD
 MPI.Get_processor_name = lambda: f"node {world.rank}"

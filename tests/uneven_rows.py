@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 
-from rpickle_fd.parallel import tall
-from rpickle_fd.parallel.team import Team
+from rpickle_fd.linalg import distributed as tall
+from rpickle_fd.runtime.mpi.executor import Team
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 2)
 member = ensemble.ensemble_comm.rank

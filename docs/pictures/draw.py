@@ -19,7 +19,7 @@ from meshio import read
 from PIL import Image
 
 from rpickle_fd.cli import EXAMPLE
-from rpickle_fd.console import parse
+from rpickle_fd.runtime.console import parse
 
 ROOT = Path(__file__).resolve().parents[2]
 #: Each demo's figure that is shown.

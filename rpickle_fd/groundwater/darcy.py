@@ -7,8 +7,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..arrays import Array
-from ..models.model import Model
+from rpickle_fd.forward.models.model import Model
+from rpickle_fd.runtime.arrays import Array
 from .flow import Flow, Variable
 from .grid import Grid
 from .schemes import TwoPointFluxes

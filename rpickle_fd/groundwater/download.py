@@ -13,9 +13,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import InputError
-from ..files.archive import write_atomically
-from ..parallel.team import Team
+from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.storage.archive import write_atomically
 
 SOURCE = (
     "https://raw.githubusercontent.com/geekyifei/Bayesian_PICKLE_Hanford/"

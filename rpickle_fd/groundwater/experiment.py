@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, stream
-from ..data.datasets import Observations
-from ..models.model import Model
-from ..posterior.metrics import Metrics, metrics
-from ..posterior.posterior import Posterior
-from ..spaces.cells import cell_operator
+from rpickle_fd.forward.models.model import Model
+from rpickle_fd.forward.spaces.cells import cell_operator
+from rpickle_fd.observations.datasets import Observations
+from rpickle_fd.posterior.metrics import Metrics, metrics
+from rpickle_fd.posterior.posterior import Posterior
+from rpickle_fd.runtime.arrays import Array, stream
 from .grid import Grid
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from pyadjoint import no_annotations
 
-from ..arrays import Array
-from ..models.model import Model
+from rpickle_fd.forward.models.model import Model
+from rpickle_fd.runtime.arrays import Array
 from .grid import Grid
 from .schemes import LinearElements, Lines, TwoPointFluxes
 from .stresses import POSITIVE, Boundary, FixedHead, Inflow, Leak, LeakyZone, Source, Stress

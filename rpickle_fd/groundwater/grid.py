@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from firedrake.mesh import plex_from_cell_list
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Array, kd_tree
-from ..spaces.space import centroids
+from rpickle_fd.forward.spaces.space import centroids
+from rpickle_fd.runtime.arrays import Array, kd_tree
 
 
 @dataclass(frozen=True, eq=False)

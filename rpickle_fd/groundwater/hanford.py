@@ -9,10 +9,10 @@ import firedrake as fd
 import h5py
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, require_choice
-from ..models.model import Model
-from ..problem.settings import Settings
+from rpickle_fd.forward.models.model import Model
+from rpickle_fd.inference.settings import Settings
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError, require_choice
 from .darcy import Aquifer
 from .download import download
 from .experiment import Experiment

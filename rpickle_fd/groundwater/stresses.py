@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from rpickle_fd.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array, kd_tree, stream
-from ..errors import require_choice
-from ..priors.kernels import Matern
+from rpickle_fd.priors.kernels import Matern
+from rpickle_fd.runtime.arrays import Array, kd_tree, stream
+from rpickle_fd.runtime.errors import require_choice
 
 KINDS = ("smooth", "rough", "zoned")
 MEAN = 6.0

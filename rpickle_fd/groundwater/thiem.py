@@ -9,8 +9,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..arrays import Array
-from ..spaces.points import point_operator
+from rpickle_fd.forward.spaces.points import point_operator
+from rpickle_fd.runtime.arrays import Array
 from .darcy import Aquifer
 from .grid import Grid
 from .stresses import FixedHead, Source

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array, stream
-from ..errors import InputError, InversionWarning, SolveError, require_count
-from ..parallel.progress import hidden
-from ..problem.outline import solver_arguments
-from ..problem.problem import Problem
-from ..samplers.draws import Draws, Job, Journal
-from ..samplers.methods import METHODS, checked_options, draw
-from ..samplers.search import best_fit
-from ..solver.point import Point
+from rpickle_fd.inference.argument_digest import solver_arguments
+from rpickle_fd.inference.modes import best_fit
+from rpickle_fd.inference.optimization.linearization import Point
+from rpickle_fd.inference.problem import Problem
+from rpickle_fd.inference.samplers.driver import Draws, Job, Journal
+from rpickle_fd.inference.samplers.methods import METHODS, checked_options, draw
+from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.errors import InputError, InversionWarning, SolveError, require_count
+from rpickle_fd.runtime.progress import hidden
 from .posterior import Posterior
 
 #: A sampler that is exact fails the test with this probability, over all the quantities together.

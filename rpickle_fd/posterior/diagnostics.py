@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from ..arrays import Array
-from ..data.groups import AllData
-from ..priors.roots import INACCURATE
-from ..problem.choice import CONFLICT, HeldOut, Learned
-from ..problem.standard import Remark
-from ..samplers.draws import Draws
-from ..solver.map import MapEstimate
-from ..spaces.unknowns import Part
+from rpickle_fd.forward.spaces.unknowns import Part
+from rpickle_fd.inference.optimization.estimate import MapEstimate
+from rpickle_fd.inference.posing.hyperparameters import CONFLICT, HeldOut, Learned
+from rpickle_fd.inference.samplers.driver import Draws
+from rpickle_fd.inference.standard import Remark
+from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.priors.factors import INACCURATE
+from rpickle_fd.runtime.arrays import Array
 from .fitted import KINDS, NAMED, listed, remarks_on_anisotropy
 from .monte_carlo import monte_carlo_errors
 

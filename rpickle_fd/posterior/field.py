@@ -10,15 +10,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
-from ..data.locating import locate
-from ..data.measurements import Data
-from ..errors import InputError
-from ..parallel.table import batches
-from ..priors.expansion import Expansion
-from ..problem.terms import FieldMap
-from ..spaces.points import point_operator
-from ..spaces.space import Space
+from rpickle_fd.forward.spaces.points import point_operator
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.inference.terms import FieldMap
+from rpickle_fd.observations.located import Data
+from rpickle_fd.observations.locating import locate
+from rpickle_fd.priors.expansion import Expansion
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.mpi.sample_array import batches
 from .metrics import Metrics, metrics
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..data.groups import AllData
-from ..data.measurements import Measurements
-from ..data.repeats import WILD
-from ..problem.fitted_errors import Correlated, FittedErrors
-from ..problem.standard import Remark
+from rpickle_fd.inference.standard import Remark
+from rpickle_fd.observations.fitted_noise import Correlated, FittedErrors
+from rpickle_fd.observations.located import Measurements
+from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.observations.replicates import WILD
+from rpickle_fd.runtime.arrays import Array
 
 KINDS = ("parameter", "state")
 #: So many measurements are named in one sentence.

@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
-from ..data.timeline import Timeline
-from ..errors import InputError
-from ..models.base import StateLayout
-from ..parallel.agreement import require_same
-from ..parallel.table import batches
-from ..problem.terms import Nodal
-from ..spaces.points import point_operator
+from rpickle_fd.forward.models.base import StateLayout
+from rpickle_fd.forward.spaces.points import point_operator
+from rpickle_fd.forward.timeline import Timeline
+from rpickle_fd.inference.terms import Nodal
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.mpi.consistency import require_same
+from rpickle_fd.runtime.mpi.sample_array import batches
 from .field import FieldPosterior, Values
 
 #: Gives the states at a time past the last: a row for each sample, and then one for the MAP.

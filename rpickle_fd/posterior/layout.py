@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..models.base import AnyModel, StateLayout
-from ..spaces.space import Space
-from ..spaces.unknowns import Unknown
+from rpickle_fd.forward.models.base import AnyModel, StateLayout
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.forward.spaces.unknowns import Unknown
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..arrays import Array
-from ..errors import InputError, require_count
-from ..spaces.cells import cell_neighbours
-from ..spaces.space import Space
+from rpickle_fd.forward.spaces.cells import cell_neighbours
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError, require_count
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.stats import binom, chi2, norm
 
-from ..arrays import Array
-from ..data.groups import AllData
-from ..data.measurements import DERIVED
-from ..errors import SolveError
-from ..models.base import AnyModel
-from ..problem.standard import Remark, Standard
+from rpickle_fd.forward.models.base import AnyModel
+from rpickle_fd.inference.standard import Remark, Standard
+from rpickle_fd.observations.located import DERIVED
+from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import SolveError
 
 if TYPE_CHECKING:
     from .posterior import Posterior

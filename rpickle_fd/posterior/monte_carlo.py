@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
-from ..parallel.table import batches
-from ..samplers.draws import Draws
-from ..samplers.methods import METHODS
-from ..samplers.nuts import by_chain
+from rpickle_fd.inference.samplers.driver import Draws
+from rpickle_fd.inference.samplers.methods import METHODS
+from rpickle_fd.inference.samplers.nuts import by_chain
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.mpi.sample_array import batches
 
 #: The errors are medians over at most this many coefficients, evenly spaced.
 JUDGED = 200

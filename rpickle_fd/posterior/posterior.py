@@ -14,25 +14,25 @@ import scipy.sparse as sp
 import ufl
 from pyadjoint import no_annotations
 
-from ..arrays import Array
-from ..data.timeline import Timeline, begun
-from ..errors import InputError, SolveError, suggestion
-from ..extras import extra
-from ..models.base import StateLayout, kept_entries
-from ..parallel.agreement import require_same
-from ..parallel.table import release
-from ..parallel.team import Team
-from ..priors.roots import Root
-from ..priors.stacked import StackedRoot
-from ..problem.outline import solver_arguments
-from ..problem.problem import Problem
-from ..problem.terms import FieldMap
-from ..samplers.draws import Draws, Job, Journal
-from ..samplers.methods import checked_options, draw
-from ..samplers.nuts import by_chain
-from ..solver.map import MapEstimate
-from ..spaces.space import Space
-from ..spaces.unknowns import Unknowns
+from rpickle_fd.forward.models.base import StateLayout, kept_entries
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.forward.spaces.unknowns import Unknowns
+from rpickle_fd.forward.timeline import Timeline, begun
+from rpickle_fd.inference.argument_digest import solver_arguments
+from rpickle_fd.inference.optimization.estimate import MapEstimate
+from rpickle_fd.inference.problem import Problem
+from rpickle_fd.inference.samplers.driver import Draws, Job, Journal
+from rpickle_fd.inference.samplers.methods import checked_options, draw
+from rpickle_fd.inference.samplers.nuts import by_chain
+from rpickle_fd.inference.terms import FieldMap
+from rpickle_fd.priors.factors import Root
+from rpickle_fd.priors.stacked import StackedRoot
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError, SolveError, suggestion
+from rpickle_fd.runtime.extras import extra
+from rpickle_fd.runtime.mpi.consistency import require_same
+from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.sample_array import release
 from .diagnostics import Diagnostics
 from .field import FieldPosterior
 from .history import History, keeps

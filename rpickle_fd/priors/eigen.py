@@ -7,11 +7,11 @@ import numpy as np
 import scipy.linalg as la
 from firedrake.petsc import PETSc
 
-from ..arrays import Array, blocks, stream
-from ..errors import SolveError
-from ..extras import slepc
-from ..options import inserted_options
-from ..parallel.team import Team
+from rpickle_fd.runtime.arrays import Array, blocks, stream
+from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.extras import slepc
+from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.petsc_options import inserted_options
 from .fields import GaussianField, SnapshotField
 
 #: The largest square matrix that is formed; larger covariances are only ever applied in blocks.

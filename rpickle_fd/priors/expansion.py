@@ -10,11 +10,11 @@ import numpy as np
 from firedrake import Ensemble
 from mpi4py import MPI
 
-from ..arrays import Array, stream
-from ..errors import InputError, require_choice
-from ..extras import slepc
-from ..parallel.memory import shared
-from ..parallel.team import Team
+from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.errors import InputError, require_choice
+from rpickle_fd.runtime.extras import slepc
+from rpickle_fd.runtime.memory import shared
+from rpickle_fd.runtime.mpi.executor import Team
 from .eigen import DENSE_LIMIT, Eigensolver, field_eigenpairs, symmetric_eigenpairs
 from .fields import GaussianField
 

@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from ..arrays import Array, blocks
-from ..data.measurements import Measurements
-from ..errors import InputError
-from ..parallel.tall import Tall
-from ..spaces.space import Space
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.linalg.distributed import Tall
+from rpickle_fd.observations.located import Measurements
+from rpickle_fd.observations.whitening import Whitening
+from rpickle_fd.runtime.arrays import Array, blocks
+from rpickle_fd.runtime.errors import InputError
 from .kernels import Kernel, layers, placed
-from .whitening import Whitening
 
 #: Added to the variance of every measurement, as a share of the prior's, so that exact data stay solvable.
 JITTER = 1.5e-8

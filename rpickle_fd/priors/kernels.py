@@ -8,10 +8,10 @@ from typing import Any, cast
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ..arrays import Array
-from ..data.covariance import Kernel
-from ..errors import InputError, require_positive
-from ..spaces.space import Space
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.observations.covariance import Kernel
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError, require_positive
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
 #: Correlations decay no further than exp(−this), or 1e-26. Far beyond lie subnormal numbers, which slow BLAS down.

@@ -6,9 +6,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, require_positive
-from ..spaces.space import Space
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError, require_positive
 from .fields import SnapshotField
 
 

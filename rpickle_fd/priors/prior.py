@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..data.covariance import require_kernel
-from ..data.locating import locate
-from ..data.measurements import Data
-from ..errors import InputError
-from ..spaces.space import Space
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.observations.covariance import require_kernel
+from rpickle_fd.observations.located import Data
+from rpickle_fd.observations.locating import locate
+from rpickle_fd.runtime.errors import InputError
 from .fields import GaussianField, KernelField, SnapshotField
 from .kernels import Kernel
 from .normal import read_mean

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from mpi4py import MPI
 
-from ..arrays import Array
-from .roots import Root
+from rpickle_fd.runtime.arrays import Array
+from .factors import Root
 
 
 @dataclass(frozen=True, eq=False)

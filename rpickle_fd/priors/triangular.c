@@ -3,7 +3,7 @@
  * Row order[i] of W has the entries weights[i][.] in the columns neighbours[i][.], and D is diagonal. The columns of
  * a block lie side by side. SciPy's and PETSc's sparse triangular solves take one at a time.
  */
-#include "../sparse/lanes.h"
+#include "../linalg/lanes.h"
 
 typedef struct {
     long size, count;

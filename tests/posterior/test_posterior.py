@@ -10,8 +10,8 @@ from scipy.stats import norm
 
 import rpickle_fd as rp
 from rpickle_fd import plots
+from rpickle_fd.forward.spaces.cells import cell_centroids
 from rpickle_fd.posterior.metrics import metrics
-from rpickle_fd.spaces.cells import cell_centroids
 
 
 @pytest.fixture(scope="module")

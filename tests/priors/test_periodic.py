@@ -8,11 +8,11 @@ from problems import gaussian_posterior, slow
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.data.locating import locate
-from rpickle_fd.files.tables import cell_table
-from rpickle_fd.priors.roots import Roots
-from rpickle_fd.spaces.points import Cloud, Nodes
-from rpickle_fd.spaces.space import Space
+from rpickle_fd.forward.spaces.points import Cloud, Nodes
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.observations.locating import locate
+from rpickle_fd.priors.factors import Roots
+from rpickle_fd.storage.tables import cell_table
 
 EVERY = slice(None)
 #: Each mesh, and its periods.

@@ -11,10 +11,10 @@ from scipy.special import gamma, kv
 from scipy.stats import multivariate_normal
 
 import rpickle_fd as rp
-from rpickle_fd.data.locating import locate
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.observations.locating import locate
 from rpickle_fd.priors import eigen
 from rpickle_fd.priors.fields import SnapshotField
-from rpickle_fd.spaces.space import Space
 
 ALL = slice(None)
 

@@ -9,9 +9,9 @@ from problems import source_problem
 from scipy.spatial.distance import cdist
 
 import rpickle_fd as rp
-from rpickle_fd.priors.ordering import Ordering
-from rpickle_fd.priors.sparse import root_error, sparse_root
-from rpickle_fd.spaces.space import Space
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.linalg.vecchia.ordering import Ordering
+from rpickle_fd.priors.vecchia import root_error, sparse_root
 
 
 @pytest.fixture(scope="module")

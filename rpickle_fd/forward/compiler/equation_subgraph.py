@@ -1,0 +1,143 @@
+"""The track of an experiment that is one equation, solved once or again and again."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms.analysis import extract_type
+
+from rpickle_fd.forward.equations.equation import Equation, Setting
+from rpickle_fd.forward.equations.prescribed import Dirichlet
+from rpickle_fd.forward.equations.sources import terms_of
+from rpickle_fd.forward.equations.variables import Moment, Variables, holds, terminals
+from rpickle_fd.forward.graph.graph import Arrays, Chain, Link, Series, Step, Value
+from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
+from .subgraph import MATTERS, Context, Track
+
+
+class EquationTrack(Track):
+    """The steps of an experiment whose residual is ``form``, or a function if that is None."""
+
+    equation: Equation
+
+    def __init__(self, context: Context, form: Any, bcs: Sequence[fd.DirichletBC]) -> None:
+        super().__init__(context)
+        self.state = self.substitution.variable(self.scope.state)
+        self.form = None if form is None else self.private(form)
+        values = [self._value_of(bc) for bc in bcs]
+        if self.state.function in terminals(*values):
+            raise InputError("a Dirichlet value that is a formula in the state is not supported: impose it weakly")
+        self.dirichlet = Dirichlet(self.own.space, bcs, values, self.substitution.within(*values))
+        self._boundary_values = Series(self.own.space.size, self.boundary_step)
+        self.guess = self.own.space.gather(context.snapshot.guess(self.own.state))
+
+    @abstractmethod
+    def moment(self, level: int) -> Moment: ...
+
+    def equations(self) -> list[tuple[Equation, Any]]:
+        return [(self.equation, self.form)]
+
+    def expressions(self) -> list[Any]:
+        """All that it has beside its forms."""
+        return [*(weight for weight, _ in terms_of(self.form)), *self.dirichlet.expressions]
+
+    def shared_values(self) -> dict[str, object]:
+        return {
+            "forms": [part.signature() for _, part in terms_of(self.form) if isinstance(part, fd.Form)],
+            "weights, boundary values or initial states": [_literals(each) for each in self.expressions()],
+            "boundaries": self.dirichlet.fixed,
+        }
+
+    def inspect(self, chain: Chain) -> None:
+        self.equation.warn_of_loose_pressures(self.moment(1))
+
+    def require_faithful(self, chain: Chain, y: Array, where: str, seen: Callable[[Arrays], float]) -> None:
+        """Refuse measurements of a level that the equation leaves open, which Firedrake's solve would set by chance."""
+        for part in sorted({part for loose in self.equation.pools for part in loose}):
+            block = self.own.space.blocks[part]
+            states = chain.states.split(Solution(chain, y).u)
+            shifted = {level: state.copy() for level, state in states.items() if level.series is self.own.series}
+            for state in shifted.values():
+                state[block] += np.ptp(state[block])
+            if seen(shifted) > MATTERS:
+                raise InputError(
+                    f"the PDE fixes part {part} of the state only up to a constant, and the measurements depend on "
+                    "that constant. Add a condition that sets it, or pass nullspace= to keep the mean of the guess"
+                )
+
+    def _value_of(self, bc: fd.DirichletBC) -> Any:
+        """The state itself, or a part of it, keeps the values of the first guess."""
+        snapshot = self.context.snapshot
+        value = snapshot.condition(bc)
+        if isinstance(value, fd.Function) and holds(value, self.own.state):
+            return snapshot.guess(value)
+        return self.pointwise(self.private(value), bc.function_space())
+
+    def pointwise(self, value: Any, V: Any) -> Any:
+        """A private ``value`` that is to be interpolated into ``V``, without an ``interpolate`` that says the same."""
+        if isinstance(value, ufl.Interpolate) and value.ufl_function_space().ufl_element() == V.ufl_element():
+            value = value.ufl_operands[0]
+        self.require_pointwise(value)
+        return value
+
+    def setting(self, forward: Callable[[], object] | None = None, also: Sequence[Any] = ()) -> Setting:
+        """``also`` are Functions that the equation takes even if its form does not."""
+        options = self.context.options.rewritten(self.private)
+        if options.lagged:
+            raise InputError(
+                "a or L holds the state, which may mean two things. For the fixed point of repeated solves, give the "
+                "residual: action(a, u) - L. For one solve, put a copy of the state there, or in a time step its "
+                f"previous. {USE_SIMULATION}"
+            )
+        used = self.substitution.within(self.form, *options.expressions, *also)
+        inputs = Variables([variable for variable in used.items if variable is not self.state], used.clock)
+        return Setting(inputs, self.state, self.dirichlet, options, self.guess, self.context.notes, forward)
+
+    def solving(self, level: int, start: Value | None = None, place: str = "") -> Step:
+        """The step that solves the equation."""
+        moment = self.moment(level)
+        equation = self.equation
+        links = self.substitution.links(equation.setting.variables.items, moment.time)
+        links[equation.boundary] = self.boundary_values(level)
+        return Step(equation, links, Value(self.own.series, level), moment, start, level == 1, place)
+
+    def boundary_values(self, level: int) -> Link:
+        """Those that do not change serve all levels."""
+        variables = self.dirichlet.variables
+        varies = variables.clock is not None or any(self.substitution.roles[each].varies for each in variables.items)
+        return Link({Value(self._boundary_values, level if varies else 0): 1.0})
+
+    def boundary_step(self, level: int) -> Step:
+        moment = self.moment(level)
+        links = self.substitution.links(self.dirichlet.inputs, moment.time)
+        return Step(self.dirichlet, links, Value(self._boundary_values, level), moment)
+
+    def free_residual(self, step: Step, values: Arrays, u: Array) -> Array:
+        equation = self.equation
+        return equation.whole(equation.residual(step.given(values), u))[equation.free]
+
+    def conditions(self) -> Array:
+        """Where they are, for a signature."""
+        return np.append(self.dirichlet.fixed, 0.0)
+
+    def require_used(self, *expressions: Any, named: bool) -> None:
+        """Each of its own unknowns must be in the form, the conditions or the other ``expressions``."""
+        variables = self.substitution.within(self.form, *self.dirichlet.expressions, *expressions).items
+        used = {self.substitution.roles[variable] for variable in variables}
+        for role in self.context.unknowns:
+            if role not in used and not self.scope.is_overwritten(role):
+                which = f" '{role.name}'" if named else ""
+                raise InputError(
+                    f"the form does not contain the parameter{which}, and nor does a condition. An experiment that "
+                    "has no unknown of its own takes an empty list"
+                )
+
+
+def _literals(expression: Any) -> list[float]:
+    """The plain numbers in it."""
+    return sorted(map(float, extract_type(expression, ufl.classes.RealValue)))

@@ -1,0 +1,82 @@
+"""Which of the user's Functions stand for values of the chain."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+
+from rpickle_fd.forward.equations.variables import parts_of
+from rpickle_fd.forward.graph.graph import Value
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.runtime.errors import InputError
+
+Shares: TypeAlias = dict[Value, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Role:
+    """The user's ``function`` stands for the ``shares`` of values that it gives for a time, if that ``varies``."""
+
+    function: fd.Function
+    name: str
+    space: Space
+    shares: Callable[[float], Shares]
+    varies: bool = False
+
+    @classmethod
+    def of_value(cls, function: fd.Function, name: str, space: Space, value: Value) -> "Role":
+        return cls(function, name, space, lambda time: {value: 1.0})
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    """A Function is the ``entries`` of that of a ``role``, counted through all its components."""
+
+    role: Role
+    entries: range
+    function: fd.Function
+
+
+class Roles:
+    """Where a Function has several roles, the later one counts. Its parts from ``sub`` share its role."""
+
+    def __init__(self, roles: Iterable[Role]) -> None:
+        self._places: dict[int, Place] = {}
+        for role in roles:
+            self._add(role, role.function, 0)
+
+    def find(self, function: Any) -> Place | None:
+        """Two Functions are the same if they share their values, as ``f.sub(0)`` of a scalar does with ``f``."""
+        place = self._places.get(id(function.dat)) if isinstance(function, fd.Function) else None
+        if place is None:
+            return None
+        ours = place.function.function_space()
+        theirs = function.function_space()
+        if ours.ufl_element() != theirs.ufl_element() or ours.subspaces[0].mesh() is not theirs.subspaces[0].mesh():
+            raise InputError(
+                f"a Function in another space shares the values of '{place.role.name}': use that one itself"
+            )
+        return place
+
+    def reach(self, function: Any) -> bool:
+        """Whether a Function, or a part of it, has a role."""
+        return self.find(function) is not None or any(self.reach(part) for part in parts_of(function))
+
+    def known_parts(self, function: Any) -> list[Any]:
+        """A Function or Constant itself if it has no role at all, and else those of its parts that have none."""
+        if not self.reach(function):
+            return [function]
+        parts = parts_of(function) if self.find(function) is None else []
+        return [known for part in parts for known in self.known_parts(part)]
+
+    def _add(self, role: Role, function: fd.Function, start: int) -> None:
+        self._places[id(function.dat)] = Place(role, range(start, start + _size(function)), function)
+        for part in parts_of(function):
+            self._add(role, part, start)
+            start += _size(part)
+
+
+def _size(function: fd.Function) -> int:
+    return int(np.prod(function.ufl_shape))

@@ -1,0 +1,175 @@
+"""The user's Functions, Constants and conditions as they were at one moment."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from pyadjoint import no_annotations
+
+from rpickle_fd.forward.equations.forms import owned_values, set_owned_values
+from rpickle_fd.forward.equations.variables import in_order, terminals
+from rpickle_fd.forward.spaces.elements import is_real
+from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.internals.firedrake_internals import condition_value
+
+
+class Watcher(Protocol):
+    """What a program read of the user's objects, which it knows better than a copy of each would. Not collective."""
+
+    def has_changed(self, overwritten_too: bool) -> bool:
+        """Whether the user has since changed one of them. Those that the program overwrites may be left out."""
+
+    def disagrees(self, other: Any) -> bool:
+        """Whether the ``other`` watcher read another value in an object that neither program changes."""
+
+
+class Snapshot:
+    """Each object is read when it is first asked for, and never again. Collective over ``comm``."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        # By the id of the user's object: that object, and what was read of it.
+        self._copies: dict[int, tuple[Any, Any]] = {}
+        self._guesses: dict[int, tuple[Any, Any]] = {}
+        self._coordinates: dict[int, tuple[Any, Any]] = {}
+        self._conditions: dict[int, tuple[fd.DirichletBC, Any]] = {}
+        self._assembled: dict[Any, Any] = {}
+        #: The recording of each of the user's programs.
+        self.recordings: dict[object, Watcher] = {}
+
+    def copy(self, theirs: Any) -> Any:
+        """That of a Function, a Cofunction or a Constant."""
+        return _copy_in(self._copies, theirs)
+
+    def guess(self, state: fd.Function) -> fd.Function:
+        return _copy_in(self._guesses, state)
+
+    def watch(self, mesh: Any) -> None:
+        _copy_in(self._coordinates, mesh.coordinates)
+
+    def condition(self, bc: fd.DirichletBC) -> Any:
+        """The value of ``bc``, as an expression in the user's objects."""
+        return self._conditions.setdefault(id(bc), (bc, condition_value(bc)))[1]
+
+    @no_annotations
+    def assembled(self, operator: Any) -> Any:
+        """The value of an operator, such as an interpolation, in which nothing is unknown."""
+        if operator not in self._assembled:
+            for each in in_order(terminals(operator)):
+                self.copy(each)
+            with self.restored():
+                self._assembled[operator] = fd.assemble(operator)
+        return self._assembled[operator]
+
+    def is_outdated(self) -> bool:
+        """Whether the user has changed anything that was read."""
+        others = [*self._guesses.values(), *self._coordinates.values()]
+        starts_differ = any(each.has_changed(overwritten_too=True) for each in self.recordings.values())
+        changed = self.coefficients_have_changed() or bool(self._differing(others))
+        return changed or self._comm.allreduce(starts_differ, MPI.LOR)
+
+    def coefficients_have_changed(self) -> bool:
+        """Those of the conditions and of the initial state too."""
+        replaced = any(condition_value(bc) is not value for bc, value in self._conditions.values())
+        replaced |= any(each.has_changed(overwritten_too=False) for each in self.recordings.values())
+        return bool(self._differing(list(self._copies.values()))) or self._comm.allreduce(replaced, MPI.LOR)
+
+    def differs(self, earlier: "Snapshot", objects: Iterable[Any]) -> bool:
+        """Whether one of the user's ``objects`` had changed between the two times that it was read."""
+        return bool(self._differing([(self.copy(each), earlier.copy(each)) for each in objects]))
+
+    def was_read_differently(self, earlier: Sequence["Snapshot"]) -> bool:
+        """Whether two of the ``earlier`` ones have other values for a coefficient that this one has too."""
+        pairs: list[tuple[Any, Any]] = []
+        for key in self._copies:
+            copies = [each._copies[key][1] for each in earlier if key in each._copies]
+            pairs += itertools.pairwise(copies)
+        replaced = any(
+            len({id(each._conditions[key][1]) for each in earlier if key in each._conditions}) > 1
+            for key in self._conditions
+        )
+        recordings = [recording for each in earlier for recording in each.recordings.values()]
+        replaced |= any(one.disagrees(other) for one, other in itertools.combinations(recordings, 2))
+        return bool(self._differing(pairs)) or self._comm.allreduce(replaced, MPI.LOR)
+
+    def mesh_has_moved(self) -> bool:
+        return bool(self._differing(list(self._coordinates.values())))
+
+    def require_unmoved_mesh(self) -> None:
+        """A mesh cannot be copied with the forms that are on it."""
+        if self.mesh_has_moved():
+            raise InputError(
+                "the mesh has moved since this posterior or problem was made: move it back, or invert again"
+            )
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        """For the user's own code, which cannot be given copies: inside, their objects are as they were read."""
+        changed = self._differing(list(self._copies.values()))
+        with holding([(theirs, owned_values(ours)) for theirs, ours in changed]):
+            yield
+
+    def numbers(self) -> Array:
+        """The values of Constants and of numbers in "R"."""
+        values = [owned_values(ours) for _, ours in self._copies.values() if _is_global(ours)]
+        return np.concatenate([np.empty(0), *values])
+
+    def moments(self, of_coordinates: bool = False) -> Array:
+        """A row for each field: its norm, the mean size of its values, and its product with a random vector.
+
+        Only the last depends on how the mesh is split. The fields are the coefficients, or the meshes' coordinates.
+        """
+        copies = [ours for _, ours in (self._coordinates if of_coordinates else self._copies).values()]
+        fields = [np.nan_to_num(dat.data_ro.ravel()) for ours in copies if not _is_global(ours) for dat in ours.dat]
+        rng = stream(0, "moments", self._comm.rank)
+        sums = [(each @ each, np.abs(each).sum(), len(each), each @ rng.standard_normal(len(each))) for each in fields]
+        squares, sizes, counts, products = self._comm.allreduce(np.reshape(sums, (-1, 4))).T
+        return np.column_stack([np.sqrt(squares), sizes / np.maximum(counts, 1), products])
+
+    def _differing(self, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+        flags = np.array([not _equal(*pair) for pair in pairs], dtype=bool)
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
+        return [pair for pair, differs in zip(pairs, flags, strict=True) if differs]
+
+
+@contextmanager
+def holding(assignments: Iterable[tuple[Any, Array]]) -> Iterator[None]:
+    """Give some of the user's objects other values, this rank's own, and then give theirs back."""
+    before = []
+    try:
+        for theirs, values in assignments:
+            before.append((theirs, owned_values(theirs)))
+            set_owned_values(theirs, values)
+        yield
+    finally:
+        for theirs, values in reversed(before):
+            set_owned_values(theirs, values)
+
+
+@no_annotations
+def _copy_in(copies: dict[int, tuple[Any, Any]], theirs: Any) -> Any:
+    if id(theirs) not in copies:
+        if isinstance(theirs, fd.Constant):
+            ours = fd.Constant(np.zeros(theirs.ufl_shape))
+        else:
+            V = theirs.function_space()
+            ours = fd.Function(V if getattr(V, "component", None) is None else V.collapse())
+        set_owned_values(ours, owned_values(theirs))
+        copies[id(theirs)] = theirs, ours
+    return copies[id(theirs)][1]
+
+
+def _equal(one: Any, other: Any) -> bool:
+    pairs = zip(one.dat, other.dat, strict=True)
+    return all(a.data_ro.tobytes() == b.data_ro.tobytes() for a, b in pairs)
+
+
+def _is_global(each: Any) -> bool:
+    """Whether every rank holds all its values: a Constant, or a Function or a Cofunction in "R"."""
+    return isinstance(each, fd.Constant) or is_real(each.function_space().ufl_element())

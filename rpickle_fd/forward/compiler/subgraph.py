@@ -1,0 +1,118 @@
+"""One experiment's share of a chain: the operations that it was read into, and the steps that use them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ufl.algorithms.analysis import extract_base_form_operators
+
+from rpickle_fd.forward.equations.equation import Equation
+from rpickle_fd.forward.equations.solver_options import SolverOptions
+from rpickle_fd.forward.equations.variables import in_order, terminals
+from rpickle_fd.forward.graph.graph import Arrays, Chain, Link, Step
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError, Notes
+from .roles import Role
+from .scope import Scope
+from .snapshot import Snapshot
+from .substitution import Substitution
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What an experiment is read with.
+
+    ``unknowns`` are the roles of those that it lists, and ``earlier`` the tracks of the experiments before it.
+    """
+
+    scope: Scope
+    unknowns: Sequence[Role]
+    options: SolverOptions
+    snapshot: Snapshot
+    notes: Notes
+    earlier: Sequence["Track"]
+
+
+#: A difference of the states matters if the measurements see this many of their standard deviations of it, in their
+#: norm. That bounds how many of its own standard deviations the posterior can move.
+MATTERS = 0.25
+
+
+class Track(ABC):
+    """The steps that make one state."""
+
+    derivatives = "ufl"
+    #: The most bytes that a rank plans to use for it, unless the user states a limit.
+    usual_memory = math.inf
+    #: Whether its steps were recorded from one run of the user's code, which may do otherwise for other unknowns.
+    is_recorded = False
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.scope = context.scope
+        self.own = context.scope.own
+        self.substitution = Substitution(self.own.space.mesh, context.snapshot, *self.scope.clocks)
+
+    @abstractmethod
+    def step(self, level: int) -> Step:
+        """The one that makes this level of the state."""
+
+    @abstractmethod
+    def first_guess(self) -> Array:
+        """That of all the levels of the state."""
+
+    @abstractmethod
+    def signature(self, values: Arrays) -> dict[str, Array]:
+        """Numbers by which it can be recognized, from arbitrary ``values``. Their names suit a message."""
+
+    @abstractmethod
+    def state_at(self, time: float | None) -> Link:
+        """The state at ``time``, by default the last."""
+
+    @abstractmethod
+    def equations(self) -> list[tuple[Equation, Any]]:
+        """Those that it solves, each with its residual form, or None for a function."""
+
+    @abstractmethod
+    def shared_values(self) -> dict[str, object]:
+        """What every rank should have read alike."""
+
+    @abstractmethod
+    def inspect(self, chain: Chain) -> None:
+        """Say what is wrong or doubtful, now that the whole ``chain`` is known."""
+
+    def require_faithful(self, chain: Chain, y: Array, where: str, seen: Callable[[Arrays], float]) -> None:  # noqa: B027
+        """Raise :class:`InputError` if its steps are not what the user's code does for ``y``.
+
+        ``seen`` is how far some states are from the chain's, in the measurements' standard deviations.
+        """
+
+    def require_one_reading(self) -> None:  # noqa: B027
+        """Refuse the user's objects, as they are at the start of an inversion, if they may mean two things."""
+
+    def companions(self, time: float | None) -> list[tuple[Any, Link | float]]:
+        """The user's other objects that change with time, each with what it holds then."""
+        return []
+
+    def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
+        """What times each tape that it has."""
+        return []
+
+    def private(self, expression: Any) -> Any:
+        self.scope.require_visible(expression)
+        self.require_clear(self.scope.unclear_in_steps, expression)
+        return self.substitution.of(expression, self.scope.in_steps)
+
+    def require_clear(self, unclear: Mapping[Any, str], expression: Any) -> None:
+        for each in in_order(terminals(expression)):
+            if each in unclear:
+                raise InputError(unclear[each])
+
+    def require_pointwise(self, expression: Any) -> None:
+        if any(self.substitution.within(each).items for each in extract_base_form_operators(expression)):
+            raise InputError(
+                "a Dirichlet value, an initial state or a measured expression cannot hold an operator such as "
+                "interpolate of what is unknown: write the expression itself"
+            )

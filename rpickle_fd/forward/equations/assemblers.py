@@ -1,0 +1,103 @@
+"""Assembles one form again and again, without the work that is the same each time.
+
+On a small mesh most of an assembly is Python's, and on a large one most of a matrix's is the search for its entries.
+So on a mesh that is not split, Firedrake assembles a form once, and its compiled loops are then called directly.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake.assemble import ParloopFormAssembler, get_assembler
+from pyadjoint import no_annotations
+
+from rpickle_fd.forward.spaces.bordered import BorderedAssembler
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.linalg.aij import Places
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.internals.pyop2_internals import can_run_bare, run_bare
+
+
+class Assembler:
+    """Into one tensor. The form's Functions and Constants may change their values."""
+
+    def __init__(self, form: Any, **options: Any) -> None:
+        self._form = form
+        self._options = options
+        self._tensor: Any = None
+
+    def __call__(self) -> Any:
+        if self._tensor is None or self._again is None:
+            return self._by_firedrake()
+        self._again()
+        return self._tensor
+
+    @no_annotations
+    def _by_firedrake(self) -> Any:
+        result = self._assembler.assemble(tensor=self._tensor)
+        self._tensor = None if np.isscalar(result) else result
+        return result
+
+    @cached_property
+    def _assembler(self) -> Any:
+        return get_assembler(self._form, **self._options)
+
+    @cached_property
+    def _again(self) -> Callable[[], None] | None:
+        if not isinstance(self._assembler, ParloopFormAssembler):
+            return None
+        loops = self._assembler.parloops(self._tensor)
+        if not loops or not all(map(can_run_bare, loops)):
+            return None
+        return (_matrix_again if hasattr(self._tensor, "petscmat") else _vector_again)(self._tensor, loops)
+
+
+def _vector_again(vector: Any, loops: Sequence[Any]) -> Callable[[], None]:
+    bare = [run_bare(loop) for loop in loops]
+    dats = list(vector.dat)
+
+    def assemble() -> None:
+        for dat in dats:
+            dat.data_wo.fill(0.0)
+        for loop in bare:
+            loop()
+
+    return assemble
+
+
+def _matrix_again(matrix: Any, loops: Sequence[Any]) -> Callable[[], None]:
+    places = Places(matrix.petscmat, loops)
+    matrix.M.assemble()
+    bare = [run_bare(loop, places.stand_in) for loop in loops]
+    return lambda: places.assemble(bare)
+
+
+class MatrixAssembler:
+    """Assembles a 2-form between two spaces, which may have parts in "R", again and again into one PETSc matrix.
+
+    The Jacobian of an equation is given its ``bcs``, and the degrees of freedom that they have ``fixed``.
+    """
+
+    def __init__(
+        self, form: Any, rows: Space, columns: Space, bcs: Sequence[Any] = (), fixed: Array | None = None
+    ) -> None:
+        self._form = form
+        self._spaces = rows, columns
+        self._bcs = bcs
+        self._fixed = fixed
+
+    def __call__(self) -> Any:
+        return self._assemble()
+
+    @cached_property
+    def _assemble(self) -> Callable[[], Any]:
+        if any(space.numbers for space in self._spaces):
+            return BorderedAssembler(self._form, *self._spaces, self._fixed)
+        assembler = Assembler(self._form, bcs=self._bcs, mat_type="aij")
+        return lambda: assembler().petscmat
+
+
+def assembler_of(form: Any, spaces: Sequence[Space]) -> Assembler | MatrixAssembler:
+    """That of a form whose arguments are in these ``spaces``."""
+    return MatrixAssembler(form, spaces[0], spaces[1]) if len(spaces) == 2 else Assembler(form)

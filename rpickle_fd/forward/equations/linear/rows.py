@@ -1,0 +1,57 @@
+"""Judges a residual row by row, each against the size of the terms that the row adds up.
+
+So neither the units of a field or an equation play a part, nor rows that are far larger than the others, such as those
+of a penalty or of a highly conductive zone.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.runtime.arrays import Array, stream
+
+#: The size of a row's entries is estimated from this many random products, which also a matrix-free operator has.
+PRODUCTS = 3
+#: The square of a smaller number is about to underflow, and the norm of a field that has decayed so far is lost.
+NOTHING = 1e-140
+
+
+class Rows:
+    """The rows ``owned`` by this rank, of a matrix with ``size`` in all, and their ``fields``."""
+
+    def __init__(self, fields: Fields, owned: Array, size: int) -> None:
+        self.fields = fields
+        self._probes = stream(0, "terms").standard_normal((PRODUCTS, size))[:, owned]
+        self._counts = np.maximum(fields.norms(np.ones(len(owned))), 1.0)
+
+    def entry_sizes(self, times: Callable[[Array], Array]) -> Array:
+        """For each row and field, about the norm of the row's entries in that field's columns. Collective."""
+        squares = np.zeros((len(self.fields.labels), self.fields.count))
+        for field in range(self.fields.count):
+            probes = self._probes if self.fields.count == 1 else self._probes * (self.fields.labels == field)
+            with np.errstate(over="ignore"):
+                squares[:, field] = sum(times(probe) ** 2 for probe in probes)
+        return np.sqrt(squares / PRODUCTS)
+
+    def pooled(self, sizes: Array) -> Array:
+        """Entry ``sizes`` in which each row is coupled to the other fields at least as its field typically is.
+
+        A row's entries may cancel as they are assembled, such as those of a pressure at the vertices of a quadratic
+        velocity, and leave the rounding of their parts. Collective.
+        """
+        if self.fields.count == 1:
+            return sizes
+        typical = np.column_stack([self.typical(column) for column in sizes.T])
+        np.fill_diagonal(typical, 0.0)
+        return np.maximum(sizes, typical[self.fields.labels])
+
+    def typical(self, vector: Array) -> Array:
+        """The root mean square of each field. Collective."""
+        return self.fields.norms(vector) / self._counts
+
+    def shares(self, residual: Array, terms: Array) -> Array:
+        """Each row's residual over its ``terms``. It is infinite where those are not finite, and 0 for no residual."""
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            shares = np.where(np.abs(residual) < NOTHING, 0.0, np.abs(residual) / terms)
+        return np.where(np.isfinite(shares) & np.isfinite(terms), shares, np.inf)

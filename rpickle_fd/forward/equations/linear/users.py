@@ -1,0 +1,207 @@
+"""Linearized and adjoint solves with the user's own Krylov method and preconditioner."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
+
+from rpickle_fd.forward.equations.prescribed import with_value
+from rpickle_fd.forward.equations.solver_options import SolverOptions
+from rpickle_fd.forward.equations.variables import Clock, Given, Variable, Variables
+from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.internals.firedrake_internals import free_matrices, ready_to_solve
+from .direct import Product, SymmetryProbe, solve_block
+from .stopwatch import Stopwatch
+
+#: Iterative solves are at least this accurate. A step's digits are lost in proportion to the data's precision.
+RELATIVE_TOLERANCE = 1e-10
+#: A limit on iterations that suits the user's tolerance may not suit that one.
+LEAST_ITERATIONS = 1000
+#: A Krylov method ends so where fields differ vastly in size. Its result is judged by its residual, and refined.
+LOST_DIGITS = (PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN,)
+
+
+class UsersSolver:
+    """Firedrake's linear solvers with the user's options, so that any preconditioner of a ``solve`` works here.
+
+    It has its own copies of the ``variables`` and the ``state``, which a matrix-free operator reads at every product.
+    """
+
+    @no_annotations
+    def __init__(
+        self,
+        jacobian: Any,
+        bcs: Sequence[fd.DirichletBC],
+        variables: Variables,
+        state: Variable,
+        options: SolverOptions,
+        fields: Fields,
+        stopwatch: Stopwatch,
+    ) -> None:
+        self._copies = {variable: variable.copy() for variable in dict.fromkeys([*variables.items, state])}
+        self._state = state
+        self._clock = (variables.clock or Clock()).copy()
+        self._fields = fields
+        self._stopwatch = stopwatch
+        mapping = {ours.function: own.function for ours, own in self._copies.items()}
+        if variables.clock is not None:
+            mapping |= dict(zip(variables.clock.hands, self._clock.hands, strict=True))
+        self._jacobian = ufl.replace(jacobian, mapping)
+        self._options = options.rewritten(lambda expression: ufl.replace(expression, mapping))
+        self._bcs = [with_value(bc, ufl.zero(bc.function_space().value_shape)) for bc in bcs]
+        self._solvers: dict[bool, Any] = {}
+        self._current: set[bool] = set()
+        self._used: set[bool] = set()
+        self._iterates = options.Jp is not None
+        self._probe: SymmetryProbe | None = None
+        self._has_failed = False
+
+    @no_annotations
+    def move_to(self, given: Given, u: Array) -> None:
+        if self._has_failed:
+            self._discard_solvers()
+        with self._noting_failure():
+            self._set_up(given, u)
+
+    def _set_up(self, given: Given, u: Array) -> None:
+        values = given.plus(self._state, u).values
+        for ours, own in self._copies.items():
+            own.set(values[ours])
+        self._clock.set(given.moment)
+        self._current.clear()
+        self._stopwatch.count_matrix()
+        ksp = self._solver(False).snes.ksp
+        if self._probe is None:
+            matrix = ksp.getOperators()[0]
+            if self._state.space.numbers:
+                # In Firedrake 2026.10, the transpose of an assembled row of a number acts only on the first rank,
+                # and overwrites the products of the other blocks.
+                matrix = fd.assemble(self._jacobian, bcs=self._bcs, mat_type="matfree").petscmat
+            self._probe = SymmetryProbe(matrix, self._fields)
+            self._times = Product(matrix)
+        self.symmetric = self._probe.inspect()[0]
+        self.direct = ksp.getType() == "preonly"
+
+    @no_annotations
+    def times(self, vector: Array, transposed: bool) -> Array:
+        return self._times(vector, transposed)
+
+    @no_annotations
+    def solve(self, right: Array, transposed: bool) -> Array:
+        transposed = transposed and not self.symmetric
+        with self._noting_failure():
+            solver = self._solver(transposed)
+            with ready_to_solve(solver):
+                return solve_with(solver.snes.ksp, right, partial(self._timing, transposed))
+
+    def fall_back(self) -> bool:
+        """A factor that is not the Jacobian's, such as Cholesky's of a matrix that is not symmetric, preconditions."""
+        if not self.direct:
+            return False
+        self._iterates = True
+        self.direct = False
+        for solver in self._solvers.values():
+            tighten(solver.snes.ksp, iterate=True)
+        return True
+
+    def rest(self) -> None:
+        """The next preconditioner is made from the parts of this one."""
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except SolveError:
+            self._has_failed = True
+            raise
+
+    def _discard_solvers(self) -> None:
+        """PETSc cannot use a factorization again that has broken down."""
+        for solver in self._solvers.values():
+            free_matrices(solver)
+        self._solvers.clear()
+        self._probe = None
+        self._has_failed = False
+
+    def _timing(self, transposed: bool) -> AbstractContextManager[None]:
+        """A solver's first solve does not count, as it may compile kernels."""
+        is_first = transposed not in self._used
+        self._used.add(transposed)
+        return nullcontext() if is_first else self._stopwatch.solving()
+
+    @no_annotations
+    def _solver(self, transposed: bool) -> Any:
+        if transposed not in self._solvers:
+            self._solvers[transposed] = self._created(transposed)
+        solver = self._solvers[transposed]
+        if transposed not in self._current:
+            solver.invalidate_jacobian()
+            try:
+                solver.solve()  # With a right-hand side of zero this only assembles and sets up.
+            except fd.ConvergenceError as error:
+                raise SolveError("a linear solve failed: " + " ".join(str(error).split())) from None
+            self._current.add(transposed)
+        return solver
+
+    def _created(self, transposed: bool) -> Any:
+        options = self._options
+        state = self._copies[self._state]
+        a = self._jacobian
+        aP = options.Jp
+        keywords = options.keywords(options.linear)
+        if transposed:
+            a = fd.adjoint(a)
+            aP = None if aP is None else fd.adjoint(aP)
+            keywords["nullspace"] = options.transpose_nullspace or options.nullspace
+            keywords["transpose_nullspace"] = options.nullspace
+        keywords["appctx"]["state"] = state.function
+        zero = fd.Cofunction(state.space.V.dual())
+        unknown = fd.Function(state.space.V)
+        problem = fd.LinearVariationalProblem(a, zero, unknown, self._bcs, aP, constant_jacobian=True)
+        solver = fd.LinearVariationalSolver(problem, **keywords)
+        solver.snes.setType("ksponly")
+        tighten(solver.snes.ksp, self._iterates)
+        return solver
+
+
+def tighten(ksp: Any, iterate: bool = False) -> None:
+    """Newton's method forgives a rough linear solve, or a fixed number of iterations. A derivative does not."""
+    if ksp.getType() == "preonly":
+        if not iterate and ksp.getPC().getType() in ("lu", "cholesky"):
+            return
+        ksp.setType("fgmres")
+    rtol, _, _, iterations = ksp.getTolerances()
+    ksp.setTolerances(rtol=min(rtol, RELATIVE_TOLERANCE), atol=1e-200, max_it=max(iterations, LEAST_ITERATIONS))
+    ksp.setConvergenceTest(None)
+    if ksp.getNormType() == PETSc.KSP.NormType.NONE:
+        ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+    ksp.setInitialGuessNonzero(False)
+
+
+def solve_with(ksp: Any, right: Array, timing: Callable[[], AbstractContextManager[None]] = nullcontext) -> Array:
+    """Each solve for a single column is made inside ``timing``."""
+    if right.ndim == 2:
+        if ksp.getType() == "preonly":
+            return solve_block(ksp, right)
+        return np.array([solve_with(ksp, column, timing) for column in right.T]).T
+    x, b = ksp.getOperators()[0].createVecs()
+    try:
+        b.array_w[:] = right
+        with timing():
+            ksp.solve(b, x)
+        reason = ksp.getConvergedReason()
+        if reason < 0 and reason not in LOST_DIGITS:
+            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            raise SolveError(f"a linear solve failed: {names.get(reason, reason)}")
+        return x.array_r.copy()
+    finally:
+        x.destroy()
+        b.destroy()

@@ -1,0 +1,234 @@
+"""Newton's method for the state. PETSc's SNES runs the loop and the line search.
+
+The function that SNES sees is Newton's correction J⁻¹R(u), with each sub-space in its own scale. So the residual's
+units play no part, and a step is shortened until the next correction is smaller, which is Deuflhard's test.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.petsc_options import inserted_options
+from .linear.lease import Lease
+
+MAX_STEPS = 50
+#: A solve has converged when the correction of each field is this share of that field.
+CONVERGED = 1e-11
+#: A smaller share than this is rounding if Newton's method no longer halves it, and leaves a Jacobian as good as new.
+SLIGHT = 1e-8
+#: A factorization is kept while each step leaves less than this share of the correction.
+CONTRACTION = 0.05
+HALVING = {"snes_linesearch_type": "bt", "snes_linesearch_order": 1, "snes_linesearch_minlambda": 1e-3}
+FULL_STEPS = {"snes_linesearch_type": "none"}
+
+
+class System(Protocol):
+    """The equations for the state. A defect is this rank's rows of the residual, less any source."""
+
+    def defect(self, u: Array) -> Array: ...
+
+    def solver_at(self, u: Array) -> Lease: ...
+
+    def correction(self, solver: Lease, defect: Array) -> Array:
+        """J⁻¹ times the defect, as a whole state; NaN if the defect is not finite."""
+
+    def satisfied(self, solver: Lease, defect: Array, u: Array, pooled: bool = False) -> Array:
+        """For each field, whether the defect in its rows is only rounding; if ``pooled``, whether it may be."""
+
+    def blur(self, solver: Lease, u: Array) -> Array:
+        """How far the rounding of the other inputs moves the root, as a whole state."""
+
+
+class Newton:
+    """Solves systems for a state in ``space``. Every rank of the mesh takes the same steps on the whole state."""
+
+    def __init__(self, space: Space, max_steps: int = MAX_STEPS) -> None:
+        self._fields = Fields.of_components(space)
+        self._blocks = Fields.of_blocks(space)
+        self._max_steps = max_steps
+        self._solvers: dict[bool, Any] = {}
+        self._shell = _Shell()
+
+    def __call__(self, system: System, guess: Array, solver: Lease, damped: bool) -> tuple[Array, Lease | None]:
+        """The root near ``guess``, for which ``solver`` was made; and a solver for the root, if one is at hand."""
+        iteration = _Iteration(system, guess, solver, self._fields, self._blocks)
+        if iteration.has_converged():
+            return iteration.result()
+        if damped not in self._solvers:
+            self._solvers[damped] = self._created(HALVING if damped else FULL_STEPS, len(guess))
+        snes, x = self._solvers[damped]
+        x.array_w[:] = guess
+        error = self._shell.run(iteration, lambda: snes.solve(None, x))
+        if error is not None:
+            raise error
+        if snes.getConvergedReason() > 0 or iteration.stalled_at_rounding():
+            return iteration.result()
+        raise SolveError("the forward solve failed: Newton's method did not converge")
+
+    def _created(self, line_search: dict[str, Any], size: int) -> tuple[Any, Any]:
+        x = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
+        shell = self._shell
+        jacobian = PETSc.Mat().createPython((size, size), shell, comm=PETSc.COMM_SELF)
+        jacobian.setUp()
+        snes = PETSc.SNES().create(PETSc.COMM_SELF)
+        snes.setFunction(shell.function, x.duplicate())
+        snes.setJacobian(lambda *unused: None, jacobian)
+        snes.setUpdate(shell.update)
+        snes.setConvergenceTest(shell.test)
+        snes.setTolerances(stol=0.0, max_it=self._max_steps)
+        snes.ksp.setType("preonly")
+        snes.ksp.pc.setType("python")
+        snes.ksp.pc.setPythonContext(shell)
+        with inserted_options(line_search, "rpickle_newton") as prefix:
+            snes.setOptionsPrefix(prefix)
+            snes.setFromOptions()
+        return snes, x
+
+
+class _Iteration:
+    """One solve. ``step`` is the correction at the point ``u`` that was last evaluated."""
+
+    def __init__(self, system: System, guess: Array, solver: Lease, fields: Fields, blocks: Fields) -> None:
+        self._system = system
+        self._solver = solver
+        self._fields = fields
+        self._blocks = blocks
+        self._made_at = guess
+        self._fresh = True
+        self._steps = 0
+        self.u = guess
+        self._defect = system.defect(guess)
+        self.step = system.correction(solver, self._defect)
+        if not np.isfinite(self.step).all():
+            raise SolveError("the forward solve gave NaN or infinity")
+        # A field whose solution is zero has no scale. It has converged once it has all but gone.
+        self._floor = SLIGHT * np.maximum(fields.norms(guess), fields.norms(self.step))
+        self._contraction = 0.0
+        self.weights = np.ones(len(guess))
+
+    def evaluate(self, u: Array) -> None:
+        if not np.array_equal(u, self.u):
+            self.u = u.copy()
+            self._defect = self._system.defect(u)
+            self.step = self._system.correction(self._solver, self._defect)
+
+    def prepare_step(self) -> None:
+        """Make a new factor unless the last step did well with the old one, and scale the sub-spaces anew."""
+        if self._steps:
+            self._fresh = not self._contraction < CONTRACTION
+        if self._steps and self._fresh:
+            del self._solver  # The pool can then use its memory again.
+            self._solver = self._system.solver_at(self.u)
+            self._made_at = self.u
+            self.step = self._system.correction(self._solver, self._defect)
+        if self._blocks.count > 1:
+            self.weights = self._block_weights()[self._blocks.labels]
+        self._steps += 1
+        self._start = self.u, self.step
+        self._size = self._weighted_size()
+
+    def has_converged(self) -> bool:
+        if self._within(CONVERGED, self.u, self.step):
+            return True
+        if self._steps:
+            self._contraction = self._weighted_size() / self._size if self._size else np.inf
+        stalled = self._fresh and self._contraction > 0.5
+        if stalled and self._is_rounding():
+            return True
+        self._satisfied = self._system.satisfied(self._solver, self._defect, self.u, pooled=True)
+        if not self._satisfied.all():
+            return False
+        if stalled or self._fields.count == 1:  # One field has nothing to pool.
+            return True
+        return bool(self._system.satisfied(self._solver, self._defect, self.u).all())
+
+    def stalled_at_rounding(self) -> bool:
+        """Whether a line search failed only because there was nothing left to gain. It goes back to its start."""
+        if not self._steps:  # SNES stops before its first step where the norm of the correction overflows.
+            return False
+        self.u, self.step = self._start
+        return self._is_rounding() or bool(self._satisfied.all())
+
+    def result(self) -> tuple[Array, Lease | None]:
+        u = self.u - self.step
+        return u, self._solver if self._within(SLIGHT, u, u - self._made_at) else None
+
+    def _is_rounding(self) -> bool:
+        """The correction, that is. A rate of change at an equilibrium has only the scale of the terms that cancel."""
+        if self._within(SLIGHT, self.u, self.step):
+            return True
+        blur = self._fields.norms(self._system.blur(self._solver, self.u))
+        return self._within(SLIGHT, self.u, self.step, blur)
+
+    def _within(self, share: float, u: Array, change: Array, slack: Array | float = 0.0) -> bool:
+        limits = share * np.maximum(self._fields.norms(u), self._floor) + slack
+        return bool(np.isfinite(limits).all() and np.all(self._fields.norms(change) <= limits))
+
+    def _block_weights(self) -> Array:
+        """A sub-space whose equations already hold is left out, as all that is left of it may be noise."""
+        unsatisfied = self._blocks.norms(1.0 * ~self._satisfied[self._fields.labels]) > 0
+        sizes = np.maximum(self._blocks.norms(self.u), self._blocks.norms(self.step))
+        moving = self._blocks.norms(self.step) > 0
+        counted = unsatisfied & moving if np.any(unsatisfied & moving) else moving
+        return np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=counted)
+
+    def _weighted_size(self) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(np.linalg.norm(self.weights * self.step))
+
+
+class _Shell:
+    """What SNES calls. The Jacobian of the weighted correction is the weights, and its inverse gives the step."""
+
+    _iteration: _Iteration
+    _error: BaseException | None = None
+
+    def run(self, iteration: _Iteration, solve: Callable[[], None]) -> BaseException | None:
+        """An exception is carried past PETSc, which would leave the solver in disarray."""
+        self._iteration = iteration
+        self._error = None
+        try:
+            solve()
+            return self._error
+        finally:
+            del self._iteration, self._error  # They hold the PDE's factors.
+
+    def function(self, snes: Any, x: Any, f: Any) -> None:
+        self._guarded(lambda: self._iteration.evaluate(x.array_r), f)
+
+    def update(self, snes: Any, number: int) -> None:
+        self._guarded(self._iteration.prepare_step, snes.getFunction()[0])
+
+    def test(self, snes: Any, number: int, norms: Any) -> int:
+        reasons = PETSc.SNES.ConvergedReason
+        try:
+            if self._error is None:
+                done = number > 0 and self._iteration.has_converged()
+                return reasons.CONVERGED_SNORM_RELATIVE if done else reasons.CONVERGED_ITERATING
+        except BaseException as error:
+            self._error = error
+        return reasons.DIVERGED_INNER
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        y.array_w[:] = self._iteration.weights * x.array_r
+
+    def multTranspose(self, matrix: Any, x: Any, y: Any) -> None:
+        self.mult(matrix, x, y)
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        y.array_w[:] = self._iteration.step
+
+    def _guarded(self, work: Callable[[], None], f: Any) -> None:
+        try:
+            if self._error is None:
+                work()
+        except BaseException as error:
+            self._error = error
+        with np.errstate(over="ignore", invalid="ignore"):
+            f.array_w[:] = self._iteration.weights * self._iteration.step if self._error is None else np.nan

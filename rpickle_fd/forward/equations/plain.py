@@ -1,0 +1,189 @@
+"""An equation whose residual is a plain form, which UFL differentiates."""
+
+from collections.abc import Collection
+from functools import cached_property, partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives
+
+from rpickle_fd.forward.spaces.matrices import RowReader
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.runtime.arrays import Array
+from .assemblers import Assembler, MatrixAssembler, assembler_of
+from .equation import Equation, Setting
+from .forms import Functional, Hessian, owned_values, set_owned_values, switches_on, vanishes
+from .forward import Posed
+from .linear.direct import DirectSolver
+from .linear.lease import Lease, LinearSolver, WithReserve
+from .linear.nullspace import Gauge
+from .linear.users import UsersSolver
+from .operation import Guesses
+from .quadrature import with_fixed_degrees
+from .root import RootFinder
+from .solver_options import SolverOptions
+from .sources import Sources, separated
+from .variables import Given, Remembered, Variable, Variables
+
+
+class PlainEquation(Equation):
+    """``form`` is made of integrals and Cofunctions, in private variables."""
+
+    @no_annotations
+    def __init__(self, form: Any, setting: Setting) -> None:
+        space = setting.state.space
+        super().__init__(setting, space.owned, space.comm)
+        integrals, self._sources = separated(form)
+        self._variables = Variables([*setting.variables.items, self.state], setting.variables.clock)
+        self._vector = Assembler(integrals)
+        self._differentiable = with_fixed_degrees(integrals)
+        self._slopes: dict[Variable, _Slope] = {}
+        self._jacobian = expand_derivatives(fd.derivative(self._differentiable, self.state.function))
+        self._matrix = MatrixAssembler(self._jacobian, space, space, self.bcs, self.fixed)
+        #: A factor serves for as long as the matrix does not change.
+        self.factors = Remembered[Lease]([self._jacobian], self._variables)
+        # Firedrake's own solver gets the sources as one Cofunction, since it takes few kinds of weight.
+        self._load = fd.Cofunction(space.V.dual()) if self._sources else None
+        whole = integrals if self._load is None else integrals + self._load
+        posed = Posed(whole, self.state, self.bcs, self.pose)
+        linear = self.state not in self.factors.variables
+        affine = linear and not switches_on(integrals, self.state.function)
+        self._find_root = RootFinder(self, posed, linear=linear, affine=affine)
+
+    def slope(self, variable: Variable) -> Any:
+        """The derivative of the integrals, as a form."""
+        return expand_derivatives(variable.derivative(self._differentiable))
+
+    def set(self, given: Given, u: Array) -> None:
+        self.setting.variables.set(given)
+        self.state.set(u)
+
+    def solve(self, given: Given, guesses: Guesses, source: Array | None) -> tuple[Array, Lease | None]:
+        return self._find_root(given, guesses, source)
+
+    def residual(self, given: Given, u: Array) -> Array:
+        self.set(given, u)
+        local = owned_values(self._vector())
+        if self._sources:
+            local += self._sources.values()
+        local = self.space.owned_part(local)
+        local[self.fixed_rows] = 0.0
+        return local
+
+    def jacobian(self, variable: Variable, given: Given, u: Array) -> sp.csr_matrix:
+        if isinstance(variable.function, fd.Cofunction):
+            self.set(given, u)
+            return self._sources.weight_of(variable) * sp.eye(self.space.size, format="csr")[self.rows]
+        slope = self.slope_by(variable)
+
+        def assembled() -> sp.csr_matrix:
+            self.set(given, u)
+            return slope.assembled()
+
+        return slope.known.get(given, assembled)
+
+    def slope_by(self, variable: Variable) -> "_Slope":
+        if variable not in self._slopes:
+            sources = self._sources.derivative(variable)
+            self._slopes[variable] = _Slope(self.slope(variable), sources, variable, self.space, self._variables)
+        return self._slopes[variable]
+
+    def state_action(self, given: Given, u: Array, direction: Array) -> Array:
+        self.set(given, u)
+        self.space.scatter(direction, self._direction)
+        local = self.space.owned_part(owned_values(self._action()))
+        local[self.fixed_rows] = 0.0
+        return local
+
+    def hessian(self, given: Given, u: Array, multiplier: Array, wanted: Collection[Variable]) -> Hessian:
+        multiplier = multiplier.copy()
+        multiplier[self.fixed] = 0.0
+        self.space.scatter(multiplier, self._direction)
+        blocks = dict(self._weighted.hessian(given.plus(self.state, u), [*wanted, self.state]).blocks)
+        self.set(given, u)
+        for row in wanted:
+            for column in wanted:
+                second = self._sources.derivative(row).derivative(column)
+                if second:
+                    own_rows = self.space.owned_part(second.values())
+                    entry = self.summed(np.array([[own_rows @ multiplier[self.rows]]]))
+                    blocks[row, column] = blocks.get((row, column), 0) + sp.csr_matrix(entry)
+        return Hessian(blocks)
+
+    def whole(self, local: Array) -> Array:
+        return self.space.joined(local)
+
+    def solver_at(self, given: Given, u: Array) -> Lease:
+        return self.factors.get(given, lambda: Equation.solver_at(self, given, u))
+
+    def forget_factors(self) -> None:
+        self.factors.forget()
+
+    def linear_solver(self, options: SolverOptions, gauge: Gauge | None) -> LinearSolver:
+        direct = partial(DirectSolver, self._assembled_jacobian, self.fields, gauge)
+        # Whether the user's factorization of a singular matrix works is a matter of rounding. Ours pins it.
+        if not options.linear or (gauge is not None and options.factored):
+            return direct()
+
+        def in_reserve() -> LinearSolver:
+            self.setting.notes.warn(
+                "your linear solver leaves a residual in one field, as a Krylov method does where fields differ vastly "
+                "in size, so a factorization takes over there. Choose units in which they are alike to avoid its cost"
+            )
+            return direct()
+
+        variables = self.setting.variables
+        users = UsersSolver(self._jacobian, self.bcs, variables, self.state, options, self.fields, self.stopwatch)
+        return WithReserve(users, in_reserve)
+
+    def _assembled_jacobian(self, given: Given, u: Array) -> Any:
+        self.set(given, u)
+        return self._matrix()
+
+    def pose(self, given: Given) -> None:
+        super().pose(given)
+        if self._load is not None:
+            set_owned_values(self._load, self._sources.values())
+
+    @cached_property
+    def _direction(self) -> fd.Function:
+        """Holds what a form is multiplied by."""
+        return fd.Function(self.space.V)
+
+    @cached_property
+    def _action(self) -> Assembler:
+        return Assembler(fd.action(self._jacobian, self._direction))
+
+    @cached_property
+    def _weighted(self) -> Functional:
+        return Functional(fd.action(self._differentiable, self._direction), self._variables)
+
+
+class _Slope:
+    """This rank's rows of the derivative by one variable. Those that are ``known`` need no assembly."""
+
+    def __init__(self, form: Any, sources: Sources, variable: Variable, rows: Space, variables: Variables) -> None:
+        self._sources = sources
+        self._rows = rows
+        self._space = variable.space
+        self._shape = (len(rows.owned), variable.space.size)
+        arguments = [rows] if variable.space.scalar else [rows, variable.space]
+        self._assemble = None if vanishes(form) else assembler_of(form, arguments)
+        self._read: RowReader | None = None
+        self.known = Remembered[sp.csr_matrix]([form, *sources.weights], variables)
+
+    def assembled(self) -> sp.csr_matrix:
+        if self._space.scalar:
+            column = np.zeros(len(self._rows.held)) if self._assemble is None else owned_values(self._assemble())
+            if self._sources:
+                column += self._sources.values()
+            return sp.csr_matrix(self._rows.owned_part(column)[:, None])
+        if self._assemble is None:
+            return sp.csr_matrix(self._shape)
+        matrix = self._assemble()
+        if self._read is None:
+            self._read = RowReader(matrix, self._space)
+        return self._read(matrix)

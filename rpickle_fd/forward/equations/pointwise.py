@@ -1,0 +1,178 @@
+"""Point values of a UFL expression, with first and second derivatives.
+
+An expression is a pointwise function of its features: the components of Functions and of their gradients. Each feature
+of a variable is a sparse matrix times its values, and UFL differentiates the pointwise function.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.classes import Coefficient, GeometricQuantity, Grad
+
+from rpickle_fd.forward.spaces.points import Cloud, Nodes
+from rpickle_fd.runtime.arrays import Array
+from .variables import Variable
+
+#: The name of an array on which the values depend.
+Key = TypeVar("Key", bound=Hashable)
+
+
+@dataclass(frozen=True, eq=False)
+class _Feature(Generic[Key]):
+    """``holder`` has its value at each point: the sum of the ``matrices``, each times its array."""
+
+    holder: fd.Function
+    matrices: Mapping[Key, sp.csr_matrix]
+
+    def of(self, arrays: Mapping[Key, Array]) -> Any:
+        """An array that is missing counts as zero."""
+        return sum(matrix @ arrays[key] for key, matrix in self.matrices.items() if key in arrays)
+
+
+class PointValues(Generic[Key]):
+    """The scalar ``expression`` in ``variables`` at some ``points``, as a function of named arrays.
+
+    ``spread`` turns a matrix that acts on a variable into matrices that act on those arrays. ``by_point`` gives some
+    Constants a value for each point.
+    """
+
+    @no_annotations
+    def __init__(
+        self,
+        expression: Any,
+        points: Cloud | Nodes,
+        variables: Sequence[Variable],
+        spread: Callable[[Variable, sp.csr_matrix], Mapping[Key, sp.csr_matrix]],
+        by_point: Mapping[Any, Array] | None = None,
+    ) -> None:
+        self._count = len(points)
+        expression = expand_derivatives(expression)
+        # Any mesh with a cell for each point will do for pointwise arithmetic.
+        self._V = fd.FunctionSpace(fd.IntervalMesh(self._count, self._count, comm=fd.COMM_SELF), "DG", 0)
+        holders = {
+            feature: {index: fd.Function(self._V) for index in np.ndindex(*feature.ufl_shape)}
+            for feature in _features(expression)
+        }
+        mapping = {feature: _tensor(parts, feature.ufl_shape) for feature, parts in holders.items()}
+        for constant, values in (by_point or {}).items():
+            mapping[constant] = fd.Function(self._V, val=np.array(values))
+        self._expression = ufl.replace(expression, mapping)
+
+        used = set(extract_coefficients(self._expression))
+        owners = {variable.function: variable for variable in variables}
+        self._features: list[_Feature[Key]] = []
+        for feature, parts in holders.items():
+            variable = owners.get(_terminal(feature))
+            for index, holder in parts.items():
+                if holder not in used:
+                    continue
+                if variable is None:
+                    holder.dat.data_wo[:] = points.values(feature[index])
+                else:
+                    self._features.append(_Feature(holder, spread(variable, _matrix(variable, points, index))))
+
+    def values(self, arrays: Mapping[Key, Array]) -> Array:
+        return self._evaluate(self._value, arrays)[:, 0]
+
+    def jacobian(self, arrays: Mapping[Key, Array]) -> dict[Key, sp.csr_matrix]:
+        """A block for each array on which the values depend."""
+        blocks: dict[Key, sp.csr_matrix] = {}
+        slopes = self._evaluate(self._first, arrays).T if self._features else []
+        for slope, feature in zip(slopes, self._features, strict=True):
+            for key, matrix in feature.matrices.items():
+                blocks[key] = blocks.get(key, 0) + sp.diags(slope) @ matrix
+        return blocks
+
+    def curvature(
+        self, arrays: Mapping[Key, Array], weights: Array
+    ) -> Callable[[Mapping[Key, Array]], dict[Key, Array]]:
+        """The Hessian of weights·values, as a function that applies it to changes of some of the arrays."""
+        size = len(self._features)
+        second = self._evaluate(self._second, arrays) if size else np.empty((self._count, 0))
+        second = (weights[:, None] * second).reshape(self._count, size, size)
+
+        def apply(changes: Mapping[Key, Array]) -> dict[Key, Array]:
+            moved = {
+                column: feature.of(changes)
+                for column, feature in enumerate(self._features)
+                if any(key in changes for key in feature.matrices)
+            }
+            results: dict[Key, Array] = {}
+            for row in moved:
+                pull = sum((second[:, row, column] * change.T).T for column, change in moved.items())
+                for key, matrix in self._features[row].matrices.items():
+                    results[key] = results.get(key, 0) + matrix.T @ pull
+            return results
+
+        return apply
+
+    @no_annotations
+    def _evaluate(self, interpolation: tuple[Any, fd.Function], arrays: Mapping[Key, Array]) -> Array:
+        for feature in self._features:
+            feature.holder.dat.data_wo[:] = feature.of(arrays)
+        interpolator, result = interpolation
+        interpolator.assemble(tensor=result)
+        return result.dat.data_ro.reshape(self._count, -1).copy()
+
+    def _slopes(self, expression: Any) -> list[Any]:
+        one = ufl.as_ufl(1.0)
+        return [expand_derivatives(ufl.derivative(expression, feature.holder, one)) for feature in self._features]
+
+    def _kept(self, entries: list[Any]) -> tuple[Any, fd.Function]:
+        result = fd.Function(fd.VectorFunctionSpace(self._V.mesh(), "DG", 0, dim=len(entries)))
+        return fd.get_interpolator(fd.interpolate(ufl.as_vector(entries), result.function_space())), result
+
+    @cached_property
+    def _value(self) -> tuple[Any, fd.Function]:
+        return self._kept([self._expression])
+
+    @cached_property
+    def _first(self) -> tuple[Any, fd.Function]:
+        return self._kept(self._slopes(self._expression))
+
+    @cached_property
+    def _second(self) -> tuple[Any, fd.Function]:
+        return self._kept([entry for slope in self._slopes(self._expression) for entry in self._slopes(slope)])
+
+
+def _features(expression: Any) -> Iterator[Any]:
+    seen = set()
+    waiting = [expression]
+    while waiting:
+        node = waiting.pop()
+        if node in seen:
+            continue
+        seen.add(node)
+        if isinstance(node, Coefficient | GeometricQuantity | Grad):
+            yield node
+        else:
+            waiting.extend(node.ufl_operands)
+
+
+def _terminal(feature: Any) -> Any:
+    return _terminal(feature.ufl_operands[0]) if isinstance(feature, Grad) else feature
+
+
+def _tensor(parts: Mapping[tuple[int, ...], Any], shape: tuple[int, ...], index: tuple[int, ...] = ()) -> Any:
+    if len(index) == len(shape):
+        return parts[index]
+    return ufl.as_tensor([_tensor(parts, shape, (*index, row)) for row in range(shape[len(index)])])
+
+
+def _matrix(variable: Variable, points: Cloud | Nodes, index: tuple[int, ...]) -> sp.csr_matrix:
+    """``index`` is that of a component of the variable, followed by the axes along which it is differentiated."""
+    shape = variable.function.ufl_shape
+    component = index[: len(shape)]
+    axes = index[len(shape) :]
+    if variable.space.scalar:
+        return sp.csr_matrix(np.full((len(points), 1), 0.0 if axes else 1.0))
+    flat = int(np.ravel_multi_index(component, shape)) if component else 0
+    return points.operator(variable.space, [flat], axes)

@@ -1,0 +1,196 @@
+"""Operations whose value is given and not solved for: Dirichlet values, and an interpolated expression."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives
+
+from rpickle_fd.forward.spaces.numbers import interpolator
+from rpickle_fd.forward.spaces.points import Nodes
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.runtime.arrays import Array, frozen
+from rpickle_fd.runtime.errors import InputError
+from .explicit import Explicit
+from .pointwise import PointValues
+from .variables import Given, Remembered, Values, Variable, Variables
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """The ``rows`` of the value are the scalar ``expression`` at their nodes, which are in one sub-space."""
+
+    expression: Any
+    rows: Array
+
+
+class Prescribed(Explicit):
+    """A value in ``space``, from ``expressions`` in ``variables``. Firedrake gives the value, and UFL its slopes."""
+
+    def __init__(self, space: Space, expressions: Sequence[Any], variables: Variables) -> None:
+        self.space = space
+        self.expressions = expressions
+        self.variables = variables.within(expressions)
+        self._known = Remembered[Array](expressions, variables)
+        self._pieces: list[_Piece] = []
+
+    @property
+    def inputs(self) -> Sequence[Variable]:
+        return self.variables.items
+
+    def value(self, given: Given) -> Array:
+        def evaluate() -> Array:
+            self.variables.set(given)
+            return frozen(self.as_it_stands())
+
+        return self._known.get(given, evaluate)
+
+    def jacobian(self, variable: Variable, given: Given) -> sp.csr_matrix:
+        return self._known_slopes.get(given, lambda: self._slopes(given))[variable]
+
+    def hessian(self, given: Given, multiplier: Array, wanted: Collection[Variable]) -> Callable[[Values], Values]:
+        self.variables.set(given)
+        parts = [term.curvature(given.values, multiplier[rows]) for rows, term in self.terms]
+
+        def apply(changes: Values) -> Values:
+            totals: dict[Variable, Array] = {}
+            for part in parts:
+                for variable, term in part(changes).items():
+                    totals[variable] = totals.get(variable, 0) + term
+            return totals
+
+        return apply
+
+    @abstractmethod
+    def as_it_stands(self) -> Array:
+        """The value for the variables as they are."""
+
+    @cached_property
+    def terms(self) -> list[tuple[Array, PointValues[Variable]]]:
+        """The rows that depend on a variable, in groups, each with its function of those."""
+        terms = []
+        for piece in self._pieces:
+            block = next(index for index, rows in enumerate(self.space.blocks) if piece.rows[0] < rows.stop)
+            nodes = (piece.rows - self.space.blocks[block].start) // self.space.V.subspaces[block].block_size
+            points = Nodes(self.space.scalar_part(block), nodes)
+            values = PointValues(piece.expression, points, self.inputs, lambda variable, matrix: {variable: matrix})
+            terms.append((piece.rows, values))
+        return terms
+
+    @cached_property
+    def _known_slopes(self) -> Remembered[dict[Variable, sp.csr_matrix]]:
+        """Those of a linear expression serve every step."""
+        slopes = [
+            expand_derivatives(ufl.derivative(piece.expression, variable.function, fd.Function(variable.space.V)))
+            for piece in self._pieces
+            for variable in self.inputs
+        ]
+        return Remembered(slopes, self.variables)
+
+    def _slopes(self, given: Given) -> dict[Variable, sp.csr_matrix]:
+        size = self.space.size
+        self.variables.set(given)
+        blocks = {variable: sp.csr_matrix((size, variable.space.size)) for variable in self.inputs}
+        for rows, term in self.terms:
+            placing = sp.csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(size, len(rows)))
+            for variable, block in term.jacobian(given.values).items():
+                blocks[variable] = blocks[variable] + placing @ block
+        return blocks
+
+    def _differentiate(self, expression: Any, rows: Array, counted: Array) -> None:
+        """``rows`` take the components of ``expression``, node by node. Only those that are ``counted`` keep them."""
+        if not self.variables.within([expression]).items:
+            return
+        indices = list(np.ndindex(*expression.ufl_shape))
+        if np.isnan(self.space.points[rows]).any() or len(rows) % len(indices):
+            raise InputError("an unknown can set only the values of a Lagrange element: impose this condition weakly")
+        for offset, index in enumerate(indices):
+            mine = rows[offset :: len(indices)]
+            if counted[mine].any():
+                self._pieces.append(_Piece(expression[index], mine[counted[mine]]))
+
+
+class Dirichlet(Prescribed):
+    """The values of the conditions ``bcs``, with private ``expressions`` in place of their own, and zero elsewhere.
+
+    ``fixed`` and ``free`` are the degrees of freedom with and without a condition.
+    """
+
+    @no_annotations
+    def __init__(
+        self, space: Space, bcs: Sequence[fd.DirichletBC], expressions: Sequence[Any], variables: Variables
+    ) -> None:
+        super().__init__(space, expressions, variables)
+        self.bcs = [with_value(bc, value) for bc, value in zip(bcs, expressions, strict=True)]
+        self._holder = fd.Function(space.V)
+        fixed = np.zeros(space.size, dtype=bool)
+        for bc, expression in reversed(list(zip(bcs, expressions, strict=True))):  # A later one overrules.
+            mask = self._mask(bc)
+            self._differentiate(expression, np.flatnonzero(mask), ~fixed)
+            fixed |= mask
+        if fixed.all():
+            raise InputError("the boundary conditions fix every degree of freedom of the state: refine the mesh")
+        self.fixed = np.flatnonzero(fixed)
+        self.free = np.flatnonzero(~fixed)
+
+    @no_annotations
+    def as_it_stands(self) -> Array:
+        for bc in self.bcs:
+            bc.apply(self._holder)
+        return self.space.gather(self._holder)
+
+    def _mask(self, bc: fd.DirichletBC) -> Array:
+        ones = self.space.function(np.ones(self.space.size))
+        bc.zero(ones)
+        return self.space.gather(ones) == 0
+
+
+class Interpolation(Prescribed):
+    """An ``expression`` with the shape of the space. A Function in that space is taken as it is."""
+
+    @no_annotations
+    def __init__(self, space: Space, expression: Any, variables: Variables) -> None:
+        super().__init__(space, [expression], variables)
+        self._holder = fd.Function(space.V)
+        self._parts: list[tuple[fd.Function, Any]] = []
+        if isinstance(expression, fd.Function) and expression.function_space() == space.V and not self.inputs:
+            self._holder = expression
+            return
+        entries = iter([expression[index] for index in np.ndindex(*expression.ufl_shape)])
+        for part, block in zip(self._holder.subfunctions, space.blocks, strict=True):
+            value = shaped([next(entries) for _ in np.ndindex(*part.ufl_shape)], part.ufl_shape)
+            self._parts.append((part, value))
+            self._differentiate(value, np.arange(block.start, block.stop), np.ones(space.size, dtype=bool))
+
+    @no_annotations
+    def as_it_stands(self) -> Array:
+        for interpolate in self._interpolators:
+            interpolate()
+        return self.space.gather(self._holder)
+
+    @cached_property
+    def _interpolators(self) -> list[Callable[[], object]]:
+        return [interpolator(part, value) for part, value in self._parts]
+
+
+def with_value(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:
+    """A copy keeps the nodes of a subclass, such as one that pins a single value."""
+    condition = copy.copy(bc)
+    condition.set_value(value)
+    return condition
+
+
+def shaped(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
+    """The UFL tensor with these entries, row by row."""
+    if not shape:
+        return entries[0]
+    size = len(entries) // shape[0]
+    return ufl.as_tensor([shaped(entries[row * size : (row + 1) * size], shape[1:]) for row in range(shape[0])])

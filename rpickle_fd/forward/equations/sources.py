@@ -1,0 +1,87 @@
+"""Sources that are already assembled, such as those of point wells: Cofunctions, each times a weight."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives
+
+from rpickle_fd.runtime.arrays import Array
+from .forms import owned_values
+from .variables import Variable, terminals
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """Σ weight · cofunction. A weight is an expression in Constants and numbers in "R"."""
+
+    weights: Sequence[Any]
+    cofunctions: Sequence[fd.Cofunction]
+
+    def __bool__(self) -> bool:
+        return bool(self.weights)
+
+    def values(self) -> Array:
+        """This rank's rows of the sum, for the weights as they stand."""
+        terms = zip(self.weights, self.cofunctions, strict=True)
+        return np.sum(
+            [number(weight, _mesh(cofunction)) * owned_values(cofunction) for weight, cofunction in terms], axis=0
+        )
+
+    def weight_of(self, variable: Variable) -> float:
+        """The weight, as it stands, of a variable that is a Cofunction."""
+        terms = zip(self.weights, self.cofunctions, strict=True)
+        return sum(number(weight, _mesh(each)) for weight, each in terms if each is variable.function)
+
+    def derivative(self, variable: Variable) -> "Sources":
+        weights = []
+        cofunctions = []
+        for weight, cofunction in zip(self.weights, self.cofunctions, strict=True):
+            if variable.function in terminals(weight):
+                weights.append(expand_derivatives(ufl.derivative(weight, variable.function, ufl.as_ufl(1.0))))
+                cofunctions.append(cofunction)
+        return Sources(weights, cofunctions)
+
+
+def terms_of(form: Any) -> list[tuple[Any, Any]]:
+    """The weight and the component of each term of a sum, or of the one that any other form is."""
+    if not isinstance(form, ufl.FormSum):
+        return [(ufl.as_ufl(1.0), form)]
+    return [(ufl.as_ufl(weight), part) for weight, part in zip(form.weights(), form.components(), strict=True)]
+
+
+def is_plain(form: Any) -> bool:
+    """Whether ``form`` is made of integrals and Cofunctions, with no operator such as ``interpolate``."""
+    parts = [part for _, part in terms_of(form)]
+    return all(isinstance(p, fd.Cofunction) or (isinstance(p, ufl.Form) and not p.base_form_operators()) for p in parts)
+
+
+def separated(form: Any) -> tuple[ufl.Form, Sources]:
+    """The integrals of a plain form, and its sources."""
+    if isinstance(form, ufl.Form):
+        return form, Sources([], [])
+    # UFL gathers the integrals of a sum in its first term, with a weight of 1.
+    (_, integrals), *sources = terms_of(form)
+    return integrals, Sources([weight for weight, _ in sources], [cofunction for _, cofunction in sources])
+
+
+@no_annotations
+def number(weight: Any, mesh: Any) -> float:
+    """Python's arithmetic is quick, but raises where C's gives an infinity that may not matter. Then C does it."""
+    if isinstance(weight, fd.Constant | fd.Function | ufl.classes.RealValue):
+        return float(weight)
+    values = {each: each.dat.data_ro.reshape(each.ufl_shape).tolist() for each in terminals(weight)}
+    numbers = {each: ufl.as_tensor(value) if each.ufl_shape else value for each, value in values.items()}
+    try:
+        return float(ufl.replace(weight, numbers)(()))
+    except (ArithmeticError, TypeError, ValueError):
+        measure = fd.dx(mesh, degree=0)
+        return fd.assemble(weight * measure) / fd.assemble(fd.Constant(1.0) * measure)
+
+
+def _mesh(cofunction: fd.Cofunction) -> Any:
+    return cofunction.function_space().subspaces[0].mesh()

@@ -1,0 +1,206 @@
+"""An operation that is one of pyadjoint's blocks, which evaluates and differentiates itself, a column at a time."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+from pyadjoint import no_annotations
+from pyadjoint.block_variable import BlockVariable
+from scipy.sparse.linalg import LinearOperator
+
+from rpickle_fd.forward.equations.explicit import Explicit
+from rpickle_fd.forward.equations.forms import set_owned_values
+from rpickle_fd.forward.equations.variables import Given, Values, Variable, Variables
+from rpickle_fd.forward.spaces.fields import FAR
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.runtime.arrays import Array, Operator, stream
+from rpickle_fd.runtime.errors import InputError, NoSecondDerivativeError, SolveError
+
+
+class TapedBlock(Explicit):
+    """Its value is the ``output`` of ``block``, in ``space``. The block's variables are ours alone.
+
+    Args:
+        stand_ins: for each dependency that is a Function or a number, the private one with its value. Those that can
+            change are the ``variables``.
+        as_recorded: inside, the user's objects that the block reads by itself are as they were.
+        name: for messages.
+    """
+
+    def __init__(
+        self,
+        block: pyadjoint.Block,
+        output: BlockVariable,
+        space: Space,
+        stand_ins: Mapping[BlockVariable, Any],
+        variables: Variables,
+        as_recorded: Callable[[], AbstractContextManager[None]],
+        name: str,
+    ) -> None:
+        self._block = block
+        self._output = output
+        self._space = space
+        self._stand_ins = stand_ins
+        self._variables = variables
+        self._as_recorded = as_recorded
+        self._name = name
+        self._records = {
+            variable: record
+            for record, ours in stand_ins.items()
+            for variable in self.inputs
+            if variable.function is ours
+        }
+        self._has_tangent = True
+        self._tested: set[Variable] = set()
+        self._loaded: Given | None = None
+
+    @property
+    def inputs(self) -> Sequence[Variable]:
+        return self._variables.items
+
+    @no_annotations
+    def value(self, given: Given) -> Array:
+        self._loaded = None
+        with self._as_recorded():
+            self._load(given)
+        return _array(self._output.saved_output, self._space)
+
+    def jacobian(self, variable: Variable, given: Given) -> Operator:
+        """A block that has only an adjoint gives its whole matrix, a row at a time."""
+
+        def pulled(weights: Array) -> Array:
+            return self._adjoint(given, np.ravel(weights), [variable])[variable]
+
+        @cache
+        def whole() -> Array:
+            size = self._space.size
+            return np.array([pulled(np.eye(1, size, row)) for row in range(size)])
+
+        def pushed(change: Array) -> Array:
+            if self._has_tangent:
+                try:
+                    return self._tangent(given, {variable: np.ravel(change)})
+                except NotImplementedError:
+                    self._has_tangent = False
+            return whole() @ np.ravel(change)
+
+        if variable not in self._tested:
+            self._tested.add(variable)
+            self._require_transposes(variable, given)
+        return LinearOperator((self._space.size, variable.space.size), pushed, pulled, dtype=float)
+
+    def hessian(self, given: Given, multiplier: Array, wanted: Collection[Variable]) -> Callable[[Values], Values]:
+        def apply(changes: Values) -> Values:
+            first = next(iter(changes.values()))
+            if first.ndim == 1:
+                return self._second_action(given, multiplier, changes, wanted)
+            columns = [apply({each: change[:, k] for each, change in changes.items()}) for k in range(first.shape[1])]
+            return {variable: np.column_stack([column[variable] for column in columns]) for variable in wanted}
+
+        return apply
+
+    def _require_transposes(self, variable: Variable, given: Given) -> None:
+        """The adjoint must be that of the tangent, if the block has both."""
+        rng = stream(0, "transposes")
+        change = rng.standard_normal(variable.space.size)
+        weights = rng.standard_normal(self._space.size)
+        try:
+            forward = weights * self._tangent(given, {variable: change})
+        except NotImplementedError:
+            return
+        backward = change * self._adjoint(given, weights, [variable])[variable]
+        if abs(forward.sum() - backward.sum()) > FAR * np.linalg.norm(np.concatenate([forward, backward])):
+            raise InputError(
+                f"pyadjoint's tangent and adjoint of {self._name} disagree, so one of them is wrong. If it "
+                "interpolates an expression that jumps between cells, use project"
+            )
+
+    def _load(self, given: Given) -> None:
+        """Give the block its inputs, and let it make its outputs."""
+        if given is self._loaded:
+            return
+        self._variables.set(given)
+        for record, ours in self._stand_ins.items():
+            record.checkpoint = _like(record.output, ours)
+        for record in self._block.get_outputs():
+            record.checkpoint = None
+            record.is_control_dependent = record is self._output
+        try:
+            self._block.recompute()
+        except fd.ConvergenceError as error:
+            raise SolveError(f"a solve failed: {error}") from None
+        except NotImplementedError:
+            raise InputError(f"pyadjoint cannot evaluate {self._name} again: it has no recompute_component") from None
+        self._loaded = given
+
+    @no_annotations
+    def _tangent(self, given: Given, changes: Values) -> Array:
+        with self._as_recorded():
+            self._load(given)
+            self._block.reset_variables(("tlm",))
+            for variable, change in changes.items():
+                record = self._records[variable]
+                record.tlm_value = _holding(change, variable.space, record.output)
+            self._block.evaluate_tlm(markings=True)
+        return _array(self._output.tlm_value, self._space)
+
+    @no_annotations
+    def _adjoint(self, given: Given, weights: Array, wanted: Collection[Variable]) -> Values:
+        with self._as_recorded():
+            self._load(given)
+            self._block.reset_variables(("adjoint",))
+            for variable, record in self._records.items():
+                record.is_control_dependent = variable in wanted
+            self._output.adj_value = _holding(weights, self._space, self._output.output, dual=True)
+            try:
+                self._block.evaluate_adj(markings=True)
+            except NotImplementedError:
+                raise InputError(f"pyadjoint cannot differentiate {self._name}: it has no adjoint") from None
+        return {variable: _array(self._records[variable].adj_value, variable.space) for variable in wanted}
+
+    @no_annotations
+    def _second_action(self, given: Given, multiplier: Array, changes: Values, wanted: Collection[Variable]) -> Values:
+        self._adjoint(given, multiplier, wanted)
+        self._block.reset_variables(("hessian",))
+        self._output.hessian_value = _holding(0 * multiplier, self._space, self._output.output, dual=True)
+        try:
+            self._tangent(given, changes)
+            with self._as_recorded():
+                self._block.evaluate_hessian(markings=True)
+        except NotImplementedError:
+            raise NoSecondDerivativeError(
+                f"this needs second derivatives, and {self._name} has none: use the default method"
+            ) from None
+        return {variable: _array(self._records[variable].hessian_value, variable.space) for variable in wanted}
+
+
+def _like(theirs: Any, ours: Any) -> Any:
+    """A copy of ``ours``, of the type that the block was recorded with."""
+    if isinstance(theirs, float):
+        return pyadjoint.AdjFloat(float(ours))
+    if isinstance(theirs, fd.Constant):
+        return fd.Constant(np.reshape(ours.dat.data_ro, theirs.ufl_shape))
+    return ours.copy(deepcopy=True)
+
+
+def _holding(values: Array, space: Space, like: Any, dual: bool = False) -> Any:
+    """An object of the kind of ``like``, or of its ``dual``, with these ``values``."""
+    if isinstance(like, float | fd.Constant):
+        return pyadjoint.AdjFloat(values[0])
+    is_cofunction = isinstance(like, fd.Cofunction) != dual
+    return space.scatter(values, fd.Cofunction(space.V.dual()) if is_cofunction else fd.Function(space.V))
+
+
+def _array(result: Any, space: Space) -> Array:
+    """A block gives a Function, a number, this rank's values, or None for zero."""
+    if result is None or np.isscalar(result):
+        return np.full(space.size, result or 0.0, dtype=float)
+    if isinstance(result, np.ndarray):
+        holder = fd.Function(space.V)
+        set_owned_values(holder, result.ravel())
+        return space.gather(holder)
+    return space.gather(result)

@@ -1,0 +1,173 @@
+"""An equation whose derivatives come from pyadjoint. Its Jacobians are whole on every rank."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy.sparse.linalg import LinearOperator
+
+from rpickle_fd.forward.equations.assemblers import Assembler
+from rpickle_fd.forward.equations.equation import Equation, Setting
+from rpickle_fd.forward.equations.forward import Posed
+from rpickle_fd.forward.equations.linear.direct import Factorization
+from rpickle_fd.forward.equations.linear.lease import Lease, LinearSolver
+from rpickle_fd.forward.equations.linear.nullspace import Gauge
+from rpickle_fd.forward.equations.linear.users import solve_with, tighten
+from rpickle_fd.forward.equations.operation import Guesses
+from rpickle_fd.forward.equations.root import RootFinder
+from rpickle_fd.forward.equations.solver_options import SolverOptions
+from rpickle_fd.forward.equations.variables import Given, Values, Variable
+from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.runtime.arrays import Array, Operator
+from rpickle_fd.runtime.petsc_options import inserted_options
+from .residual import PARAMETER, STATE, MatrixFree, TapedResidual, sparse_part
+
+
+class TapedEquation(Equation):
+    """The ``tape`` of a residual in one ``parameter`` and the state, and its ``form`` if it has one."""
+
+    def __init__(self, tape: TapedResidual, form: Any, parameter: Variable, setting: Setting) -> None:
+        super().__init__(setting, setting.dirichlet.free, MPI.COMM_SELF)
+        self.tape = tape
+        self._parameter = parameter
+        self._vector = None if form is None else Assembler(form)
+        posed = Posed(form, self.state, self.bcs, self.pose)
+        self._find_root = RootFinder(self, posed, costly=True)
+        self._has_solved = False
+
+    def solve(self, given: Given, guesses: Guesses, source: Array | None) -> tuple[Array, Lease | None]:
+        u, solver = self._find_root(given, guesses, source)
+        if guesses.judged or not self._has_solved:  # Only a solution tells how large the state gets.
+            self.tape.require_complete(given.values[self._parameter], u)
+        self._has_solved = True
+        return u, solver
+
+    def residual(self, given: Given, u: Array) -> Array:
+        if self._vector is None:
+            return self.tape.residual(given.values[self._parameter], u)
+        self.setting.variables.set(given)
+        self.state.set(u)
+        return self.space.gather(self._vector())[self.free]
+
+    def jacobian(self, variable: Variable, given: Given, u: Array) -> Operator:
+        y = given.values[self._parameter]
+        block = STATE if variable is self.state else PARAMETER
+        matrix = self.tape.sparse_block(y, u, block)
+        return MatrixFree(self.tape.call, y, u, block, self.free) if matrix is None else matrix
+
+    def state_action(self, given: Given, u: Array, direction: Array) -> Array:
+        return self.tape.tangent(given.values[self._parameter], u, STATE, direction)
+
+    def hessian(
+        self, given: Given, u: Array, multiplier: Array, wanted: Collection[Variable]
+    ) -> Callable[[Values], Values]:
+        y = given.values[self._parameter]
+        weights = self.whole(multiplier[self.free])
+
+        def apply(changes: Values) -> Values:
+            on_y, on_u = self.tape.second_action(y, u, weights, changes[self._parameter], changes[self.state])
+            return {self._parameter: on_y, self.state: on_u}
+
+        return apply
+
+    def whole(self, local: Array) -> Array:
+        whole = np.zeros((self.space.size, *local.shape[1:]))
+        whole[self.rows] = local
+        return whole
+
+    def linear_solver(self, options: SolverOptions, gauge: Gauge | None) -> LinearSolver:
+        return TapedSolver(self._square_jacobian, self.fields, gauge)
+
+    def _square_jacobian(self, given: Given, u: Array) -> tuple[Operator, sp.csr_matrix]:
+        J_u = self.jacobian(self.state, given, u)
+        return on_free_columns(J_u, self.free), sparse_part(J_u)[:, self.free]
+
+
+class TapedSolver:
+    """``jacobian`` gives the square J_u, and a sparse matrix that is it or else preconditions it."""
+
+    def __init__(
+        self, jacobian: Callable[[Given, Array], tuple[Operator, sp.csr_matrix]], fields: Fields, gauge: Gauge | None
+    ) -> None:
+        self._jacobian = jacobian
+        self._fields = fields
+        self._pinned = np.zeros(len(fields.labels))
+        if gauge is not None:
+            self._pinned[gauge.pins] = 1.0
+
+    def move_to(self, given: Given, u: Array) -> None:
+        self._operator, near = self._jacobian(given, u)
+        if self._pinned.any():
+            kept = sp.diags(1 - self._pinned)
+            near = (kept @ near @ kept + sp.diags(self._pinned)).tocsr()
+        near.sort_indices()
+        csr = near.indptr.astype(PETSc.IntType), near.indices.astype(PETSc.IntType), near.data
+        matrix = PETSc.Mat().createAIJ(near.shape, csr=csr, comm=PETSc.COMM_SELF)
+        self._near = Factorization(matrix, self._fields)
+        self._near.factor()
+        self.direct = sp.issparse(self._operator)
+        self.symmetric = self.direct and self._near.symmetric
+
+    def times(self, vector: Array, transposed: bool) -> Array:
+        return (self._operator.T if transposed else self._operator) @ vector
+
+    def solve(self, right: Array, transposed: bool) -> Array:
+        kept = 1 - self._pinned
+        right = (kept * right.T).T
+        if self.direct:
+            return self._near.solve(right, transposed)
+        shell = _Shell(
+            lambda x: kept * self.times(kept * x, transposed) + self._pinned * x,
+            lambda b: self._near.solve(b, transposed),
+        )
+        matrix = PETSc.Mat().createPython(self._operator.shape, shell, comm=PETSc.COMM_SELF)
+        ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+        try:
+            matrix.setUp()
+            ksp.setOperators(matrix)
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(shell)
+            with inserted_options({"ksp_gmres_restart": 200, "ksp_max_it": 1000}, "rpickle_taped") as prefix:
+                ksp.setOptionsPrefix(prefix)
+                ksp.setFromOptions()
+            tighten(ksp)
+            return solve_with(ksp, right)
+        finally:
+            ksp.destroy()
+            matrix.destroy()
+
+    def fall_back(self) -> bool:
+        return self._near.fall_back()
+
+    def rest(self) -> None:
+        vars(self).pop("_near", None)  # There is none if the first Jacobian failed.
+
+
+class _Shell:
+    """An operator and its preconditioner, as PETSc's ``python`` types call them."""
+
+    def __init__(self, times: Callable[[Array], Array], precondition: Callable[[Array], Array]) -> None:
+        self._times = times
+        self._precondition = precondition
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        y.array_w[:] = self._times(x.array_r.copy())
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        y.array_w[:] = self._precondition(x.array_r)
+
+
+def on_free_columns(J_u: Operator, free: Array) -> Operator:
+    """The square part of J_u."""
+    if sp.issparse(J_u):
+        return J_u[:, free]
+    embedding = sp.identity(J_u.shape[1], format="csc")[:, free]
+    return LinearOperator(
+        (len(free), len(free)),
+        matvec=lambda v: J_u @ (embedding @ v.ravel()),
+        rmatvec=lambda w: embedding.T @ (J_u.T @ w.ravel()),
+        dtype=float,
+    )

@@ -1,0 +1,194 @@
+"""Private Functions and Constants that stand for the user's, and the arrays that set them."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
+
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.runtime.arrays import Array
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A Function of our own in a form or an expression, by which that can be differentiated."""
+
+    function: fd.Function
+    space: Space
+
+    def set(self, values: Array) -> None:
+        self.space.scatter(values, self.function)
+
+    def derivative(self, form: Any) -> Any:
+        """That by a number has no new argument."""
+        if self.space.scalar:
+            return ufl.derivative(form, self.function, self.space.function(np.ones(1)))
+        return fd.derivative(form, self.function)
+
+    def copy(self) -> "Variable":
+        return Variable(self.function.copy(deepcopy=True), self.space)
+
+
+#: An array for each of some variables: their values, their changes, or gradients by them.
+Values: TypeAlias = Mapping[Variable, Array]
+
+
+class Moment(NamedTuple):
+    """The end of a time step, its length, and the other ``numbers`` that are known then.
+
+    What is made for a moment is worth keeping if that ``recurs`` in every solution, as those of a forecast do not.
+    """
+
+    time: float = 0.0
+    length: float = 0.0
+    recurs: bool = True
+    numbers: tuple[tuple[float, ...], ...] = ()
+
+    @property
+    def readings(self) -> tuple[Hashable, ...]:
+        """One for each of a clock's hands."""
+        return self.time, self.length, *self.numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """The Constants that hold a :class:`Moment`. Nothing is differentiated by them."""
+
+    time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
+    length: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
+    numbers: Sequence[fd.Constant] = ()
+
+    @property
+    def hands(self) -> list[fd.Constant]:
+        return [self.time, self.length, *self.numbers]
+
+    def set(self, moment: Moment) -> None:
+        for hand, reading in zip(self.hands, moment.readings, strict=False):
+            hand.dat.data.flat = reading
+
+    def copy(self) -> "Clock":
+        return Clock(numbers=[fd.Constant(np.zeros(each.ufl_shape)) for each in self.numbers])
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """What one step is given."""
+
+    values: Values
+    moment: Moment = Moment()
+
+    def plus(self, variable: Variable, values: Array) -> "Given":
+        return Given({**self.values, variable: values}, self.moment)
+
+
+@dataclass(frozen=True, eq=False)
+class Variables:
+    """All that can change in some forms: the ``items``, and the ``clock`` if they have one."""
+
+    items: Sequence[Variable]
+    clock: Clock | None = None
+
+    def set(self, given: Given) -> None:
+        for item in self.items:
+            item.set(given.values[item])
+        if self.clock is not None:
+            self.clock.set(given.moment)
+
+    def within(self, expressions: Iterable[Any]) -> "Variables":
+        """Those that the ``expressions`` contain."""
+        used = terminals(*expressions)
+        ticks = self.clock is not None and not used.isdisjoint(self.clock.hands)
+        return Variables([item for item in self.items if item.function in used], self.clock if ticks else None)
+
+
+class Remembered(Generic[Result]):
+    """Results that depend only on what is in ``expressions``, each kept until a variable in those changes.
+
+    There is one for each reading of the clock that recurs, so time steps with the same matrix share its factor.
+    Of the other readings only the latest is kept. What depends on a variable that is not given is never kept.
+    """
+
+    def __init__(self, expressions: Sequence[Any], variables: Variables) -> None:
+        used = terminals(*expressions)
+        hands = [] if variables.clock is None else variables.clock.hands
+        self.variables = variables.within(expressions).items
+        self._is_read = [hand in used for hand in hands]
+        self._values: list[Array] = []
+        self._recurring: dict[Hashable, Result] = {}
+        self._latest: dict[Hashable, Result] = {}
+
+    def key(self, moment: Moment) -> Hashable:
+        """What of a moment matters."""
+        return tuple(compress(moment.readings, self._is_read))
+
+    def get(self, given: Given, make: Callable[[], Result]) -> Result:
+        if any(variable not in given.values for variable in self.variables):
+            return make()
+        values = [given.values[variable] for variable in self.variables]
+        if len(values) != len(self._values) or not all(map(np.array_equal, values, self._values)):
+            self._values = [array.copy() for array in values]
+            self.forget()
+        key = self.key(given.moment)
+        known = self._recurring if given.moment.recurs or key in self._recurring else self._latest
+        if key not in known:
+            self._latest.clear()
+            known[key] = make()
+        return known[key]
+
+    def forget(self) -> None:
+        self._recurring.clear()
+        self._latest.clear()
+
+
+def terminals(*expressions: Any) -> set[Any]:
+    """The Functions, Cofunctions and Constants in forms or expressions, those in the weights of a sum included."""
+    found: set[Any] = set()
+    for expression in expressions:
+        if isinstance(expression, fd.Cofunction):
+            found.add(expression)
+        elif isinstance(expression, ufl.FormSum):
+            found |= terminals(*expression.components(), *map(ufl.as_ufl, expression.weights()))
+        elif isinstance(expression, ufl.Action | ufl.Adjoint):
+            found |= terminals(*expression.ufl_operands)
+        elif isinstance(expression, ufl.Interpolate):
+            found |= terminals(*expression.argument_slots())
+        elif isinstance(expression, ufl.Form | ufl.core.expr.Expr):
+            found.update(extract_coefficients(expression), extract_type(expression, fd.Constant))
+    return found
+
+
+def parts_of(function: Any) -> list[fd.Function]:
+    """What ``sub`` gives."""
+    if not isinstance(function, fd.Function) or not function.ufl_shape:
+        return []
+    V = function.function_space()
+    if len(V) > 1:
+        return list(function.subfunctions)
+    return [function.sub(index) for index in range(V.block_size)] if V.block_size == V.value_size > 1 else []
+
+
+def holds(expression: Any, function: fd.Function) -> bool:
+    """Whether a form or an expression has the values of ``function`` in it, or those of one of its parts."""
+    if any(each.dat is function.dat for each in terminals(expression)):
+        return True
+    return any(holds(expression, part) for part in parts_of(function))
+
+
+def name_of(each: Any) -> str:
+    """A Function, a Cofunction or a Constant in a message."""
+    if isinstance(each, fd.Constant):
+        return f"the Constant '{each.name}'"
+    return f"the {type(each).__name__} '{each.name()}'"
+
+
+def in_order(found: Iterable[Any]) -> list[Any]:
+    """Functions and Constants in the order in which they were made, which is the same on every rank."""
+    return sorted(found, key=lambda each: (isinstance(each, fd.Constant), each.count()))

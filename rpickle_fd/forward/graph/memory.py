@@ -1,0 +1,231 @@
+"""The sizes of what a chain keeps in memory, found without a solve or a factorization."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+
+from rpickle_fd.forward.equations.equation import Equation
+from rpickle_fd.forward.equations.explicit import Explicit
+from rpickle_fd.forward.equations.plain import PlainEquation
+from rpickle_fd.forward.equations.variables import Given, Remembered, Variable
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.runtime.arrays import Array, stream
+from .graph import Chain, Step
+
+#: The entries of a matrix are counted in about this many of its rows.
+COUNTED_ROWS = 500
+#: A matrix counts as symmetric if wᵀJv and vᵀJw differ by this share of their terms.
+ASYMMETRY = 1e-10
+#: That test compiles a kernel, which is not worth it until all the states have this many values together.
+TESTED_SIZE = 10_000
+#: Of a number, and of an entry of a sparse matrix with its index.
+NUMBER_BYTES = 8
+ENTRY_BYTES = 12
+#: The Python objects of one step of a solution.
+STEP_BYTES = 4e3
+#: A linear solver has this many vectors. If it is not a factorization, its preconditioner is this many matrices.
+SOLVER_VECTORS = 20
+PRECONDITIONER_MATRICES = 3
+#: By dimension, the entries in a row of J_u for P1 elements. A factor grows with this power of the ratio to those.
+P1_ROW_ENTRIES = {1: 3.0, 2: 7.0, 3: 15.0}
+FILL_POWER = 0.6
+#: A guess of the entries in a row of an interpolation's or an assembly's Jacobians.
+EXPLICIT_ROW_ENTRIES = 10
+
+
+class Held(NamedTuple):
+    """How much of something each solution has for its ``own``, and how much all solutions have in ``common``."""
+
+    own: float = 0.0
+    common: float = 0.0
+
+    def by(self, solutions: float) -> float:
+        """What that many hold together."""
+        return solutions * self.own + self.common
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """That of one equation, over all its ``steps``. Counts are for the whole mesh, which ``ranks`` share.
+
+    Attributes:
+        rows: the degrees of freedom of its state.
+        row_entries: the mean number of entries in a row of J_u.
+        factors: the distinct matrices J_u. Each has a factor if they are ``factored``, and else a preconditioner.
+        slope_entries: those of the Jacobians by the steps' inputs.
+        symmetric: whether J_u is known to be.
+    """
+
+    rows: int
+    row_entries: float
+    dimension: int
+    slope_entries: Held
+    factors: Held = Held(own=1)
+    steps: int = 1
+    factored: bool = True
+    symmetric: bool = False
+    ranks: int = 1
+
+
+def factor_entries(equation: Footprint) -> float:
+    """Those of a Cholesky factor of J_u, by nested dissection."""
+    rows = equation.rows
+    if equation.dimension == 1:
+        return rows * equation.row_entries
+    of_p1 = 3.0 * np.log2(rows + 1) if equation.dimension == 2 else 11.0 * rows ** (1 / 3)
+    density = equation.row_entries / P1_ROW_ENTRIES[equation.dimension]
+    return float(rows * of_p1 * density**FILL_POWER)
+
+
+def solver_bytes(equation: Footprint) -> float:
+    """One that is not symmetric has two triangles, or a second preconditioner for the adjoint."""
+    matrix = ENTRY_BYTES * equation.rows * equation.row_entries
+    vectors = SOLVER_VECTORS * NUMBER_BYTES * equation.rows
+    inverse = ENTRY_BYTES * factor_entries(equation) if equation.factored else PRECONDITIONER_MATRICES * matrix
+    sides = 1 if equation.symmetric else 2
+    return matrix + vectors + sides * inverse
+
+
+def derivative_bytes(equation: Footprint) -> Held:
+    """A rank's share of the factors and the Jacobians."""
+    pairs = zip(equation.factors, equation.slope_entries, strict=True)
+    return Held(
+        *((count * solver_bytes(equation) + entries * ENTRY_BYTES) / equation.ranks for count, entries in pairs)
+    )
+
+
+def value_bytes(steps: Iterable[Step]) -> float:
+    return sum(NUMBER_BYTES * step.output.series.size + STEP_BYTES for step in steps)
+
+
+def explicit_bytes(chain: Chain) -> float:
+    """Those of the Jacobians of the steps that compute their values directly."""
+    steps = [step for step in chain.steps if chain.wanted[step] and isinstance(step.operation, Explicit)]
+    return ENTRY_BYTES * EXPLICIT_ROW_ENTRIES * sum(step.output.series.size for step in steps)
+
+
+def footprint_of(equation: Equation, form: Any, chain: Chain) -> Footprint:
+    """That of an equation whose residual is ``form``, or a function if that is None. Collective."""
+    space = equation.space
+    steps = [step for step in chain.steps if step.operation is equation]
+    across_facets = _has_interior_facets(form)
+    slopes = []
+    for variable in equation.inputs:
+        asking = [step for step in steps if variable in chain.wanted[step]]
+        if not asking or isinstance(variable.function, fd.Cofunction):
+            continue
+        by = equation.state if variable is equation.boundary else variable
+        entries = space.size * _row_entries(space, by.space, across_facets)
+        count = _matrices(equation, by, asking, chain)
+        slopes.append(Held(entries * count.own, entries * count.common))
+    tested = isinstance(equation, PlainEquation) and chain.states.size >= TESTED_SIZE
+    return Footprint(
+        rows=space.size,
+        row_entries=_row_entries(space, space, across_facets),
+        dimension=space.dimension,
+        slope_entries=Held(sum(each.own for each in slopes), sum(each.common for each in slopes)),
+        factors=_matrices(equation, equation.state, steps, chain),
+        steps=len(steps),
+        factored=equation.setting.options.factored,
+        symmetric=tested and _is_symmetric(equation, steps[0]),
+        ranks=equation.comm.size,
+    )
+
+
+def _matrices(equation: Equation, by: Variable, steps: Sequence[Step], chain: Chain) -> Held:
+    """How many distinct derivatives ``by`` a variable the ``steps`` have."""
+    if not isinstance(equation, PlainEquation):
+        return Held(own=len(steps))
+    if by is equation.state:
+        return _distinct(equation.factors, steps, chain)
+    return _distinct(equation.slope_by(by).known, steps, chain)
+
+
+def _distinct(remembered: Remembered[Any], steps: Sequence[Step], chain: Chain) -> Held:
+    """What is remembered serves a run of steps that give its variables the same values."""
+    variables = remembered.variables
+    if any(variable not in steps[0].links for variable in variables):  # That is the state.
+        return Held(own=len(steps))
+    runs = [list(run) for _, run in groupby(steps, lambda step: [step.links[each].shares for each in variables])]
+    count = sum(len({remembered.key(step.moment) for step in run}) for run in runs)
+    if len(runs) > 1 or any(variable in chain.wanted[steps[0]] for variable in variables):
+        return Held(own=count)
+    return Held(common=count)
+
+
+def _is_symmetric(equation: Equation, step: Step) -> bool:
+    """Whether J_u is, at arbitrary fields."""
+    rng = stream(0, "probe")
+    size = equation.space.size
+    values = {variable: rng.uniform(0.5, 1.5, variable.space.size) for variable in equation.inputs}
+    given = Given(values, step.moment)
+    u = rng.uniform(0.5, 1.5, size)
+    directions = rng.standard_normal((2, size))
+    directions[:, equation.fixed] = 0.0
+    v, w = directions
+    with np.errstate(all="ignore"):
+        forward = w[equation.rows] * equation.state_action(given, u, v)
+        backward = v[equation.rows] * equation.state_action(given, u, w)
+        gap, terms = equation.summed(np.array([np.sum(forward - backward), np.abs(forward).sum()]))
+    return bool(abs(gap) <= ASYMMETRY * terms)
+
+
+def _has_interior_facets(form: Any) -> bool:
+    """Whether a form, or a term of a sum, couples the cells on the two sides of a facet."""
+    if hasattr(form, "components"):
+        return any(_has_interior_facets(term) for term in form.components())
+    integrals = form.integrals() if hasattr(form, "integrals") else ()
+    return any(integral.integral_type().startswith("interior_facet") for integral in integrals)
+
+
+def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
+    """The mean number in a row of a matrix between two spaces, on the rank where that is largest."""
+    if rows.scalar or columns.scalar:
+        return 1.0
+    if columns.mesh is not rows.mesh:
+        return _cell_entries(columns)
+    column_patches = [(_patches(sub, across_facets), sub.block_size) for sub, _ in _fields(columns)]
+    entries = float(len(columns.numbers) * rows.size + len(rows.numbers) * (columns.size - len(columns.numbers)))
+    for sub, block in _fields(rows):
+        patches = _patches(sub, across_facets)
+        nodes = np.flatnonzero(patches.getnnz(axis=0))
+        counted = stream(0, "rows").permutation(nodes)[:COUNTED_ROWS]
+        around = patches[:, counted].T
+        reached = sum(width * (around @ others).nnz for others, width in column_patches)
+        entries += (block.stop - block.start) * reached / max(len(counted), 1)
+    return max(rows.comm.allgather(entries / rows.size))
+
+
+def _cell_entries(space: Space) -> float:
+    """A guess for spaces whose cells do not match: a row reaches about three cells' worth of columns."""
+    return 3.0 * sum(sub.finat_element.space_dimension() for sub, _ in _fields(space)) + len(space.numbers)
+
+
+def _fields(space: Space) -> list[tuple[Any, slice]]:
+    """The sub-spaces that are not "R", with their blocks."""
+    pairs = zip(space.V.subspaces, space.blocks, strict=True)
+    return [pair for index, pair in enumerate(pairs) if index not in space.numbers]
+
+
+def _patches(V: Any, across_facets: bool) -> sp.csr_matrix:
+    """A row for each of this rank's cells, or pairs of neighbours, which marks the nodes that it couples."""
+    nodes = _node_lists(V, across_facets)
+    starts = nodes.shape[1] * np.arange(len(nodes) + 1)
+    marks = np.ones(nodes.size, dtype=bool)
+    return sp.csr_matrix((marks, nodes.ravel(), starts), shape=(len(nodes), nodes.max(initial=0) + 1))
+
+
+def _node_lists(V: Any, across_facets: bool) -> Array:
+    """Firedrake lists only the bottom layer of an extruded mesh."""
+    node_map = V.interior_facet_node_map() if across_facets else V.cell_node_map()
+    nodes = np.array(node_map.values_with_halo)
+    if not V.extruded:
+        return nodes
+    layers = np.arange(V.mesh().layers - 1)
+    stacked = nodes[:, None, :] + layers[:, None] * node_map.offset
+    return stacked.reshape(-1, nodes.shape[1])

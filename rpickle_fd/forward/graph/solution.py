@@ -1,0 +1,204 @@
+"""The states of a chain for one parameter, with their tangent, adjoint and curvature."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rpickle_fd.forward.equations.operation import Outcome, StepCurvature
+from rpickle_fd.observations.operator import Curvature
+from rpickle_fd.runtime.arrays import Array
+from .checkpointing import EVERYTHING, Keeping, Outcomes
+from .graph import Arrays, Chain, Step, Value, add_to
+
+
+class Solution:
+    """The states ``u`` for the unknowns ``y``. Every method is collective, and takes vectors or columns.
+
+    A ``guess`` is a solution nearby, or its u. A ``source`` has the shape of u: each state's part of it is the right
+    side of that state's equation. With ``judged``, each step is compared with what the user's own code gives.
+
+    Where a method is given rising ``entries`` of u, its changes or weights are those of these entries alone. A block
+    of directions then never holds all the times at once.
+    """
+
+    _outcomes: Outcomes
+
+    def __init__(
+        self,
+        chain: Chain,
+        y: Array,
+        guess: "Array | Solution | None" = None,
+        source: Array | None = None,
+        judged: bool = False,
+        keeping: Keeping = EVERYTHING,
+    ) -> None:
+        self._chain = chain
+        self.y = y
+        sources = {} if source is None else chain.states.split(source)
+        earlier = None
+        if guess is not None:
+            earlier = guess._outcomes.values if isinstance(guess, Solution) else chain.states.split(guess)
+
+        def take(step: Step, values: Arrays, earlier: Arrays | None, recurs: bool) -> Outcome:
+            return step.take(values, earlier, recurs, sources.get(step.output), judged)
+
+        self._outcomes = Outcomes(chain, keeping, take, chain.unknowns.split(np.array(y, dtype=float)), earlier)
+        self.u = chain.states.joined(self._outcomes.values)
+
+    def forget_derivatives(self) -> None:
+        """Free the Jacobians and factors. They are made again when they are next needed."""
+        self._outcomes.forget_derivatives()
+
+    def tangent(self, dy: Array, source: Array | None = None, entries: Array | None = None) -> Array:
+        """The change of the states for a change of the unknowns and of the source."""
+        states = self._chain.states
+        du = np.zeros((states.size if entries is None else len(entries), *dy.shape[1:]))
+        parts = {} if entries is None else states.parts(entries)
+        for value, change in self._changes(dy, source):
+            if entries is None and value in states.of:
+                du[states.of[value]] = change
+            elif value in parts:
+                span, own = parts[value]
+                du[span] = change[own]
+        return du
+
+    def adjoint(
+        self, weights: Array, on_source: bool = False, entries: Array | None = None
+    ) -> tuple[Array, Array | None]:
+        """The gradient of weights·u by the unknowns; and if it is asked for, the multiplier.
+
+        That is the gradient by the source, followed by what :meth:`curvature` needs of the values on the way.
+        """
+        chain = self._chain
+        columns = weights.shape[1:]
+        totals = chain.states.split(weights) if entries is None else {}
+        parts = {} if entries is None else chain.states.parts(entries)
+        multipliers: dict[Value, Array] = {}
+        for step, outcome in self._outcomes.backward():
+            if step.output in parts:
+                span, own = parts[step.output]
+                spread = np.zeros((step.output.series.size, *columns))
+                spread[own] = weights[span]
+                add_to(totals, step.output, spread)
+            multiplier = self._pull(step, outcome, totals, on_source)
+            if on_source and multiplier is not None:
+                multipliers[step.output] = multiplier
+        return chain.unknowns.joined(totals, columns), chain.sources.joined(multipliers, columns) if on_source else None
+
+    def source_gradient(self, weights: Array, entries: Array | None = None) -> Array:
+        """The gradient of weights·u by the source."""
+        multiplier = self.adjoint(weights, True, entries)[1]
+        assert multiplier is not None
+        return multiplier[: len(self.u)]
+
+    def curvature(self, multiplier: Array) -> Curvature:
+        """The second derivatives that the steps add to a Lagrangian whose :meth:`adjoint` gave ``multiplier``."""
+        chain = self._chain
+        multipliers = chain.sources.split(multiplier)
+        on_the_way = set(chain.on_the_way)
+
+        def part_of(step: Step, outcome: Outcome) -> StepCurvature | None:
+            bends = chain.wanted[step] and multipliers[step.output].any()
+            return outcome.curvature(multipliers[step.output], chain.wanted[step]) if bends else None
+
+        kept = {step: part_of(step, outcome) for step, outcome in self._outcomes.whole.items()}
+
+        def apply(dy: Array, du: Array) -> tuple[Array, Array]:
+            changes = {value: change for value, change in chain.split(dy, du).items() if value in chain.active}
+            totals: dict[Value, Array] = {}
+            for step, outcome in self._outcomes.forward():
+                if step in on_the_way:
+                    changes[step.output] = outcome.tangent(step.read(changes), None)
+                part = kept[step] if step in kept else part_of(step, outcome)
+                if part is None:
+                    continue
+                on_inputs, on_output = part(step.read(changes), changes[step.output])
+                for variable, term in on_inputs.items():
+                    step.links[variable].add_back(term, totals)
+                if on_output is not None:
+                    add_to(totals, step.output, on_output)
+            for step, outcome in self._outcomes.backward():
+                if step in on_the_way:
+                    self._pull(step, outcome, totals, False)
+            return chain.joined(totals, dy.shape[1:])
+
+        return apply
+
+    def error(self) -> Array:
+        """The size of each solve's own error, rounding included: the correction that one more iteration would make.
+
+        A state also has the errors of the solves on the way to it from the states before.
+        """
+        chain = self._chain
+        errors = np.zeros(len(self.u))
+        passed_on: dict[Value, Array] = {}
+        for step, outcome in self._outcomes.forward():
+            inherited = step.read(passed_on)
+            error = outcome.error() + outcome.tangent(inherited, None) if inherited else outcome.error()
+            if step.output in chain.states.of:
+                errors[chain.states.of[step.output]] = error
+            elif error.any():
+                passed_on[step.output] = error
+            self._forget_inputs(step, passed_on)
+        return errors
+
+    def _changes(self, dy: Array, source: Array | None) -> Iterator[tuple[Value, Array]]:
+        """That of each step's value, if it has one."""
+        chain = self._chain
+        sources = {} if source is None else chain.states.split(source)
+        changes = chain.unknowns.split(dy)
+        for step, outcome in self._outcomes.forward():
+            of_inputs = step.read(changes)
+            if of_inputs or step.output in sources:
+                change = outcome.tangent(of_inputs, sources.get(step.output))
+                if step.output in chain.last_use:
+                    changes[step.output] = change
+                yield step.output, change
+            self._forget_inputs(step, changes)
+
+    def _forget_inputs(self, step: Step, arrays: dict[Value, Array]) -> None:
+        """Those that no later step needs."""
+        for need in step.needs:
+            if self._chain.last_use[need] is step:
+                arrays.pop(need, None)
+
+    def _pull(self, step: Step, outcome: Outcome, totals: dict[Value, Array], on_source: bool) -> Array | None:
+        """Move the weights on the step's value, in ``totals``, to its inputs. Gives their multiplier."""
+        weights = totals.pop(step.output, None)
+        wanted = self._chain.wanted[step]
+        if weights is None or not (wanted or (on_source and step.output in self._chain.states.of)):
+            return None
+        # A measurement needs no solves for the steps after it.
+        needed = np.ones(1, dtype=bool) if self._chain.has_one_solve else _nonzero_columns(weights)
+        if not needed.any():
+            return None
+        if 2 * np.count_nonzero(needed) > needed.size:  # Leaving out a few would cost more in copies.
+            gradients, multiplier = outcome.adjoint(weights, wanted, on_source)
+        else:
+            chosen = _places(needed)
+            gradients, multiplier = outcome.adjoint(weights[:, chosen], wanted, on_source)
+            gradients = {variable: _among(len(needed), chosen, each) for variable, each in gradients.items()}
+            multiplier = None if multiplier is None else _among(len(needed), chosen, multiplier)
+        for variable, gradient in gradients.items():
+            step.links[variable].add_back(gradient, totals)
+        return multiplier
+
+
+def _nonzero_columns(weights: Array) -> Array:
+    """One row shows most of them."""
+    middle = np.atleast_1d(weights[len(weights) // 2] != 0)
+    return middle if middle.all() else np.atleast_1d(weights.any(axis=0))
+
+
+def _places(flags: Array) -> Array | slice:
+    """Where they are set. Measurements in the order of time give a slice, which is much faster to copy."""
+    places = np.flatnonzero(flags)
+    span = slice(places[0], places[-1] + 1)
+    return span if flags[span].all() else places
+
+
+def _among(count: int, chosen: Array | slice, columns: Array) -> Array:
+    """The ``columns`` in their ``chosen`` places among ``count``, and zeros in the others."""
+    whole = np.zeros((len(columns), count))
+    whole[:, chosen] = columns
+    return whole

@@ -1,0 +1,357 @@
+"""What an inversion asks of a model, whether it is a steady one, an evolution, a program, or several experiments."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from rpickle_fd.forward.compiler.compiled_model import NO_OVERRIDES, Description, Overrides, Reading
+from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
+from rpickle_fd.forward.compiler.snapshot import Snapshot
+from rpickle_fd.forward.compiler.subgraph import Context, Track
+from rpickle_fd.forward.equations.equation import Equation
+from rpickle_fd.forward.equations.linear.stopwatch import Stopwatch
+from rpickle_fd.forward.equations.solver_options import SolverOptions
+from rpickle_fd.forward.graph.graph import Arrays
+from rpickle_fd.forward.graph.memory import Footprint, explicit_bytes, value_bytes
+from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.forward.spaces.unknowns import Unknowns
+from rpickle_fd.forward.timeline import Timeline
+from rpickle_fd.observations.located import Measurements
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError, SolveError
+from rpickle_fd.runtime.mpi.consistency import require_same
+from rpickle_fd.runtime.mpi.executor import Team
+from .steady import SteadyEquation
+from .validation import checked_bcs, require_state
+
+
+@dataclass(frozen=True, eq=False)
+class StateLayout:
+    """One experiment's state is ``u[place]``: a Function in ``space``, or one for each of ``times``, end to end.
+
+    If a sample keeps only some of those, ``kept`` has their numbers.
+    """
+
+    space: Space
+    place: slice
+    times: Array | None = None
+    function: fd.Function | None = None
+    kept: Array | None = None
+
+    @property
+    def kept_size(self) -> int:
+        return self.place.stop - self.place.start if self.kept is None else len(self.kept) * self.space.size
+
+
+def end_to_end(states: Sequence[StateLayout]) -> list[StateLayout]:
+    """The same states, each placed after the one before."""
+    placed = []
+    start = 0
+    for state in states:
+        size = state.space.size * (1 if state.times is None else len(state.times))
+        placed.append(replace(state, place=slice(start, start + size)))
+        start += size
+    return placed
+
+
+def kept_entries(states: Sequence[StateLayout]) -> Array | None:
+    """Those of u that a sample keeps, or None if it keeps all."""
+    if all(state.kept is None for state in states):
+        return None
+    entries = []
+    for state in states:
+        starts = np.arange(state.place.start, state.place.stop, state.space.size)
+        kept = starts if state.kept is None else starts[state.kept]
+        entries.append(np.add.outer(kept, np.arange(state.space.size)).ravel())
+    return np.concatenate(entries)
+
+
+class AnyModel(ABC):
+    """Arrays y hold the ``unknowns``, and arrays u the ``states``. Every method is collective.
+
+    Each call reads the user's objects as they then are, unless this is the copy that :meth:`frozen` gives.
+    """
+
+    unknowns: Unknowns
+    states: list[StateLayout]
+    #: Whether the user gave a list of models or of states, and so gets a list of states.
+    lists_states = False
+
+    _is_frozen = False
+    _reading: Reading
+
+    @property
+    @abstractmethod
+    def _experiments(self) -> Sequence[Description]: ...
+
+    @abstractmethod
+    def _lay_out(self) -> None:
+        """Make the spaces, the ``unknowns`` and the ``states``, for the meshes as they are."""
+
+    def located(self, data: Any, label: str = "state_data") -> Measurements:
+        """Measurements of the states, and derived ones."""
+        reading = self._current()
+        return reading.located_in_each(data, label) if self.lists_states else reading.located(0, data, label)
+
+    def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Self:
+        """A copy that keeps the user's objects as they are now, with these forward options if there are any."""
+        if not self.unknowns.size:
+            raise InputError("the list of unknowns is empty")
+        if self._is_frozen and not solver_parameters and not options_prefix:
+            return self
+        if not self._is_frozen:
+            self._follow_mesh()
+            for equation in self._equations:
+                equation.forget_factors()  # The copy makes its own.
+        earlier = self._reading.overrides
+        model = copy.copy(self)
+        overrides = Overrides(solver_parameters or earlier.parameters, earlier.prefix or options_prefix)
+        model._read(overrides, self._reading.snapshot if self._is_frozen else None)
+        for track in () if self._is_frozen else model._reading.tracks:
+            track.require_one_reading()
+        model._is_frozen = True
+        return model
+
+    #: Its name in earlier releases.
+    reconnected = frozen
+
+    @property
+    def parameter_space(self) -> Any:
+        """The space of the unknown. For a list it is the unknowns, which have a space's ``size`` and ``function``."""
+        return self.unknowns if self.unknowns.listed else self.unknowns.items[0].space
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.states[0].space.comm
+
+    @property
+    def state_size(self) -> int:
+        return self.states[-1].place.stop
+
+    @property
+    def initial_state(self) -> Array:
+        """The first guess of u."""
+        return np.concatenate([track.first_guess() for track in self._current().tracks])
+
+    @property
+    def derivatives(self) -> str:
+        """``"pyadjoint"`` if any residual is taped, and else ``"ufl"``."""
+        return "pyadjoint" if any(track.derivatives == "pyadjoint" for track in self._reading.tracks) else "ufl"
+
+    @property
+    def is_recorded(self) -> bool:
+        """Whether it has a program, which :meth:`require_faithful` can run."""
+        return any(track.is_recorded for track in self._reading.tracks)
+
+    @property
+    def factored(self) -> bool:
+        """Whether a Jacobian is factored, which it is unless the options name another preconditioner."""
+        return any(equation.setting.options.factored for equation in self._equations)
+
+    @property
+    def solver_parameters(self) -> list[Mapping[str, Any]]:
+        """The options of each equation's forward solves, those from the command line included."""
+        return [equation.setting.options.given for equation in self._equations]
+
+    @property
+    def steady(self) -> SteadyEquation | None:
+        """The one equation that is the whole model, if there is one."""
+        return None
+
+    def solution(self, y: Array, guess: Array | Solution | None = None, source: Array | None = None) -> Solution:
+        """The states for the parameter ``y``, with their derivatives. A ``guess`` is a solution nearby, or its u."""
+        reading = self._current()
+        if self._is_frozen:
+            reading.snapshot.require_unmoved_mesh()
+        self._require_same(parameters=y, guesses=guess.u if isinstance(guess, Solution) else guess, sources=source)
+        if np.shape(y) != (self.unknowns.size,):
+            raise InputError(f"the parameter must be an array of {self.unknowns.size} values, not shape {np.shape(y)}")
+        return reading.solution(y, guess, source)
+
+    def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
+        """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""
+        return self._current().state_at(number, y, u, time)
+
+    def at_time(self, y: Array, u: Array, time: float | None) -> AbstractContextManager[list[Array]]:
+        """Gives each experiment's state. Inside, the user's unknowns, states and clocks are those of that time."""
+        return self._current().at_time(y, u, time)
+
+    def signature(self, y: Array, u: Array) -> dict[str, Array]:
+        """Numbers by which the model can be recognized, from arbitrary fields. Their names suit a message."""
+        reading = self._current()
+        values = reading.chain.split(y, u)
+        record: dict[str, Array] = {}
+        for number, track in enumerate(reading.tracks):
+            which = f" of experiment {number}" if self.lists_states else ""
+            record |= {name + which: numbers for name, numbers in track.signature(values).items()}
+        return record
+
+    def footprints(self) -> list[Footprint]:
+        """The sizes of each equation, and of what a solution holds for it. Nothing is solved."""
+        return self._current().footprints
+
+    def stopwatches(self) -> list[Stopwatch]:
+        """That of each equation's iterative solves, in the order of the :meth:`footprints`."""
+        return [equation.stopwatch for equation in self._equations]
+
+    def other_bytes(self) -> float:
+        """What a solution holds for the steps that are not equations."""
+        chain = self._current().chain
+        others = [step for step in chain.steps if not isinstance(step.operation, Equation)]
+        return value_bytes(others) + explicit_bytes(chain)
+
+    @property
+    def budget(self) -> float:
+        """The bytes that a solution keeps at most. It makes the rest again when that is needed."""
+        return self._reading.budget
+
+    def fit_into(self, limit: float | None, comm: MPI.Comm) -> None:
+        """Set the ``budget`` from the user's ``limit`` for a rank, or from the memory of the ranks of ``comm``."""
+        self._reading.fit_into(limit, comm)
+
+    def require_faithful(self, y: Array, where: str, measured: Callable[[Array], Array]) -> None:
+        """Raise :class:`InputError` if a user's program does something else for ``y`` than the chain does.
+
+        ``measured`` gives the readings of a u, over their noise.
+        """
+        reading = self._current()
+        places = reading.chain.states
+
+        def seen(states: Arrays) -> float:
+            ours = self.solution(y).u
+            theirs = places.joined({**places.split(ours), **states})
+            return float(np.linalg.norm(measured(theirs) - measured(ours)))
+
+        for track in reading.tracks:
+            track.require_faithful(reading.chain, y, where, seen)
+
+    def require_visible(self, form: Any, ours: Collection[fd.Function], thorough: bool) -> None:
+        """Refuse a user's ``form`` that holds, beside ``ours``, what a program changes. If ``thorough``, run it."""
+        self._reading.tracks[-1].scope.require_visible(form, ours, thorough)
+
+    def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
+        """For each taped residual, what gives the time of a sweep and the sweeps of a Jacobian; 0 for one a column."""
+        return [timer for track in self._current().tracks for timer in track.sweep_timers()]
+
+    def require_same_on(self, ensemble: fd.Ensemble | None) -> None:
+        """Refuse coefficients and conditions that differ between the members."""
+        if ensemble is not None:
+            self._current().require_same_on(ensemble)
+
+    def notes(self) -> list[str]:
+        """The warnings that reading and solving the model have given, for the diagnostics."""
+        return list(self._reading.notes.messages)
+
+    def notes_at(self, y: Array, u: Array | None) -> list[str]:
+        """The :meth:`notes`, once the user's own solve has been tried at the MAP ``y``.
+
+        ``u`` is the solution that was reached there step by step, if the state solves the PDE.
+        """
+        reading = self._current()
+        gap = 0.0
+        with suppress(SolveError):
+            own = reading.solution(y, judged=True)
+            gap = 0.0 if u is None else reading.gap(u, own)
+        notes = self.notes()
+        if gap:
+            notes.append(
+                f"the PDE has more than one solution: at the MAP, a solve from your own guess ends {gap:.0%} from the "
+                "one that the inversion followed. Give the state a guess near the solution that you mean"
+            )
+        return notes
+
+    def require_unchanged(self) -> None:
+        """Refuse a new solve of a frozen model whose values the user has since replaced, since either may be meant."""
+        if self._is_frozen and self._reading.snapshot.coefficients_have_changed():
+            raise InputError(
+                "a coefficient, a condition or the initial state has changed since this posterior was made. To solve "
+                "with the old value, set it back. For the new one, save the posterior and use load(folder, model)"
+            )
+
+    def team(self, ensemble: fd.Ensemble | None) -> Team:
+        """The ranks that share work on this model, each by itself."""
+        return Team(self.comm, ensemble)
+
+    def members(self, ensemble: fd.Ensemble | None) -> Team:
+        """The same ranks, with those that share a mesh working as one, as :meth:`solution` needs."""
+        return Team(self.comm, ensemble, whole_meshes=True)
+
+    @property
+    def _equations(self) -> list[Equation]:
+        return [equation for track in self._reading.tracks for equation, _ in track.equations()]
+
+    def _read(self, overrides: Overrides = NO_OVERRIDES, snapshot: Snapshot | None = None) -> None:
+        self._reading = Reading(self._experiments, self.unknowns, overrides, snapshot)
+
+    def _read_first(self, snapshot: Snapshot | None = None) -> None:
+        """So that what is wrong is said when the model is made. Each later call reads again."""
+        self._read(NO_OVERRIDES, snapshot)
+        self.as_made = self._reading.snapshot
+
+    def _current(self) -> Reading:
+        """The last reading, unless the user has changed something since."""
+        if not self._is_frozen and self._reading.snapshot.is_outdated():
+            self._follow_mesh()
+            self._read()
+        return self._reading
+
+    def _require_same(self, **arrays: object) -> None:
+        """Refuse the arguments of a user's call if they differ between the ranks of the mesh."""
+        if not self._is_frozen:
+            require_same(self.comm, arrays)
+
+    def _follow_mesh(self) -> None:
+        if self._reading.snapshot.mesh_has_moved():
+            self._lay_out()
+            self._read()
+
+
+class Experiment(AnyModel):
+    """A model with one state and one equation. A subclass says how it becomes an :class:`EquationTrack`."""
+
+    timeline: Timeline | None = None
+    previous: fd.Function | None = None
+    #: The user's Constants for each step's end and length.
+    time_constant: Any = None
+    step_constant: Any = None
+    #: Whether stored runs have this kind's state in Firedrake's order where its element is not Lagrange's.
+    sorts_only_lagrange = False
+
+    def __init__(self, parameter: Any, state: fd.Function, bcs: Any, options: SolverOptions) -> None:
+        self.parameter = parameter
+        self.state = state
+        self.options = options
+        require_state(state, parameter)
+        self._lay_out()
+        self.bcs = checked_bcs(bcs, state)
+
+    @abstractmethod
+    def track(self, context: Context) -> Track:
+        """Read the user's objects into steps."""
+
+    def hidden(self, objects: Sequence[Any], thorough: bool) -> list[Any]:
+        return []
+
+    def _current_track(self) -> EquationTrack:
+        track = self._current().tracks[0]
+        assert isinstance(track, EquationTrack)
+        return track
+
+    @property
+    def _experiments(self) -> Sequence[Description]:
+        return [self]
+
+    def _lay_out(self) -> None:
+        self.unknowns = Unknowns(self.parameter)
+        self.state_space = Space(self.state.function_space(), self.sorts_only_lagrange and self.unknowns.only_lagrange)
+        times = None if self.timeline is None else self.timeline.times
+        size = self.state_space.size * (1 if times is None else len(times))
+        self.states = [StateLayout(self.state_space, slice(0, size), times, self.state)]

@@ -1,0 +1,122 @@
+"""A derivative check for users to run on their own model."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.errors import NoSecondDerivativeError
+from rpickle_fd.runtime.mpi.consistency import require_same
+from .base import Experiment
+from .model import Model
+
+#: The shares of a direction by which the Taylor tests move.
+STEPS = 0.1 * 0.5 ** np.arange(4)
+
+
+@dataclass(frozen=True)
+class DerivativeCheck:
+    """What :func:`check_derivatives` found. It is true if all is well, and prints as a table.
+
+    Attributes:
+        orders: how fast each Taylor remainder falls: 2 when right, 1 when wrong, infinite if at rounding level.
+        adjoint_error: the relative gap between w·(J v) and (Jᵀ w)·v.
+    """
+
+    orders: dict[str, float]
+    adjoint_error: float
+
+    @property
+    def passed(self) -> bool:
+        return all(order > 1.8 for order in self.orders.values()) and self.adjoint_error < 1e-8
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        lines = [f"{name:<20} order {order:.2f} (2 or more is right)" for name, order in self.orders.items()]
+        lines.append(f"{'adjoint':<20} error {self.adjoint_error:.1e}")
+        return "\n".join([*lines, "passed" if self.passed else "FAILED"])
+
+
+def check_derivatives(model: Experiment, parameter: Any = None, state: Any = None, *, seed: int = 0) -> DerivativeCheck:
+    """Taylor tests of the first and second derivatives of the residual, and a test of its adjoint.
+
+    They are made near ``parameter`` and ``state``, by default the values of the model's own functions. Where
+    the residual does not tell all, in time or with unknown Dirichlet values, they are tests of the solution. Second
+    derivatives are left out for a program with a block that has none.
+    """
+    rng = stream(seed, "derivative check")
+    model = model.frozen()
+    y = model.parameter_space.values_of(model.parameter if parameter is None else parameter, "parameter")
+    u = model.initial_state if state is None else model.state_space.values_of(state, "state")
+    require_same(model.comm, {"parameters": y, "states": u, "seeds": seed})
+    of_unknowns = np.repeat(np.arange(len(model.unknowns.items)), [each.space.size for each in model.unknowns])
+    if not isinstance(model, Model) or model.has_unknown_boundary:
+        return _check_solution(model, y, _direction(y, of_unknowns, rng), rng)
+    of_state = Fields.of_components(model.state_space).labels
+    # A constant state would hide the parameter from most PDEs.
+    y = y + _direction(y, of_unknowns, rng)
+    u = u + _direction(u, of_state, rng)
+    return _check_residual(model, (y, u), (_direction(y, of_unknowns, rng), _direction(u, of_state, rng)), rng)
+
+
+def _direction(values: Array, fields: Array, rng: np.random.Generator) -> Array:
+    """A random change that is small for each of the ``fields``, whatever its units."""
+    change = rng.uniform(-0.1, 0.1, len(values))
+    for field in np.unique(fields):
+        own = values[fields == field]
+        change[fields == field] *= own.std() or np.abs(own).max() or 1.0
+    return change
+
+
+def _check_residual(
+    model: Model, point: tuple[Array, Array], direction: tuple[Array, Array], rng: np.random.Generator
+) -> DerivativeCheck:
+    y, u = point
+    dy, du = direction
+    weights = rng.standard_normal(len(model.free))
+
+    def gradient(step: float) -> Array:
+        return np.concatenate([J.T @ weights for J in model.jacobian(y + step * dy, u + step * du)])
+
+    residual = model.residual(y, u)
+    J_y, J_u = model.jacobian(y, u)
+    slope = gradient(0.0)
+    bend = np.concatenate(model.curvature(y, u, weights)(dy, du))
+    orders = {
+        "parameter Jacobian": _order([model.residual(y + step * dy, u) for step in STEPS], residual, J_y @ dy),
+        "state Jacobian": _order([model.residual(y, u + step * du) for step in STEPS], residual, J_u @ du),
+        "second derivatives": _order([gradient(step) for step in STEPS], slope, bend),
+    }
+    return DerivativeCheck(orders, _adjoint_error(weights, J_y @ dy + J_u @ du, slope @ np.concatenate(direction)))
+
+
+def _check_solution(model: Experiment, y: Array, dy: Array, rng: np.random.Generator) -> DerivativeCheck:
+    weights = rng.standard_normal(model.state_size)
+    at = model.solution(y + dy)
+    moved = [model.solution(at.y + step * dy) for step in STEPS]
+    du = at.tangent(dy)
+    slope, multiplier = at.adjoint(weights, on_source=True)
+    assert multiplier is not None
+    orders = {"state's derivative": _order([each.u for each in moved], at.u, du)}
+    with suppress(NoSecondDerivativeError):
+        on_y, on_u = at.curvature(multiplier)(dy, du)
+        bend = on_y + at.adjoint(on_u)[0]
+        orders["second derivatives"] = _order([each.adjoint(weights)[0] for each in moved], slope, bend)
+    return DerivativeCheck(orders, _adjoint_error(weights, du, float(slope @ dy)))
+
+
+def _adjoint_error(weights: Array, tangent: Array, by_adjoint: float) -> float:
+    return float(abs(weights @ tangent - by_adjoint) / (np.abs(weights) @ np.abs(tangent)))
+
+
+def _order(moved: list[Array], value: Array, slope: Array) -> float:
+    """``moved`` has the value at each of ``STEPS``."""
+    remainders = [np.linalg.norm(each - value - step * slope) for each, step in zip(moved, STEPS, strict=True)]
+    if remainders[0] <= 1e-8 * np.linalg.norm(moved[0] - value) + 1e-13 * np.linalg.norm(value):
+        return float("inf")
+    return float(np.log2(remainders[-2] / remainders[-1]))

@@ -1,0 +1,292 @@
+"""A PDE in time, given as the form of one step."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from pyadjoint import no_annotations
+
+from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
+from rpickle_fd.forward.compiler.subgraph import Context, Track
+from rpickle_fd.forward.equations.combination import Combination
+from rpickle_fd.forward.equations.forms import owned_values, set_owned_values
+from rpickle_fd.forward.equations.operation import Operation
+from rpickle_fd.forward.equations.plain import PlainEquation
+from rpickle_fd.forward.equations.prescribed import Dirichlet, Interpolation
+from rpickle_fd.forward.equations.sources import is_plain, separated
+from rpickle_fd.forward.equations.variables import Moment, holds, in_order, name_of, terminals
+from rpickle_fd.forward.graph.graph import Arrays, Link, Step, Value, evaluated
+from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.spaces.elements import is_real
+from rpickle_fd.forward.spaces.unknowns import Unknowns
+from rpickle_fd.forward.timeline import Timeline
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
+from rpickle_fd.runtime.internals.pyop2_internals import write_count
+from .base import Experiment
+from .stepping import Stepping
+from .validation import checked_form, checked_options, checked_times
+
+#: A state solves a step if it leaves this share of the residual that the previous state does.
+SOLVED = 1e-4
+
+
+class Evolution(Experiment):
+    """``F`` is one step from ``previous`` to ``state``, taken from each of ``times`` to the next.
+
+    Args:
+        F, parameter, state, bcs: as for :class:`Model`. F must be a plain form.
+        previous: the Function that holds the state before the step. Its value is the initial state, at ``times[0]``.
+            To infer the initial state, list it among the unknowns.
+        times: rising, evenly or not.
+        time, step: Constants that get each step's end and length. Like ``previous``, they work in F, in the
+            conditions and in measurements.
+        initial: an expression in the unknowns to use as the initial state, such as ``exp(y)``. Give ``previous``
+            itself if it equals a state that was solved for, which would otherwise be taken for the end of a loop.
+        solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace: as for ``solve``.
+    """
+
+    sorts_only_lagrange = True
+    timeline: Timeline
+
+    @no_annotations
+    def __init__(
+        self,
+        F: Any,
+        parameter: Any,
+        state: fd.Function,
+        previous: fd.Function,
+        times: ArrayLike,
+        time: Any = None,
+        step: Any = None,
+        bcs: Any = None,
+        *,
+        initial: Any = None,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        nullspace: Any = None,
+        transpose_nullspace: Any = None,
+        near_nullspace: Any = None,
+    ) -> None:
+        self.times = checked_times(times, 2, "the start and then the end of each step")
+        self.timeline = Timeline(self.times)
+        self.previous = previous
+        options = checked_options(
+            F, state, solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace
+        )
+        super().__init__(parameter, state, bcs, options)
+        if not isinstance(previous, fd.Function) or previous.function_space() != state.function_space():
+            raise InputError("previous must be a Function in the state's space")
+        if previous.dat is state.dat:
+            raise InputError("previous and state are the same Function")
+        self._F = checked_form(F, state)
+        self.time_constant = _checked_number("time", time)
+        self.step_constant = _checked_number("step", step)
+        self._initial = previous if initial is None else ufl.as_ufl(initial)
+        if self._initial.ufl_shape != state.ufl_shape:
+            raise InputError(f"the initial state has shape {self._initial.ufl_shape}, not {state.ufl_shape}")
+        if step is None and np.ptp(self.timeline.lengths) > 1e-6 * self.timeline.lengths.max():
+            raise InputError("the times are uneven, so the form must be told each step's length: pass step=dt")
+        # Zeros say nothing yet, since the user may fill them later.
+        self._copies_as_made = [each for each in _copies(self._F, self.unknowns) if _has_values(each, self.comm)]
+        #: Whether ``previous`` looked like the end of a time loop when the model was made.
+        self._made_after_loop = initial is None and self._looks_time_stepped()
+        self._read_first()
+
+    def _looks_time_stepped(self) -> bool:
+        """Whether ``previous`` and the state look as a time loop of the user's leaves them. Collective.
+
+        A loop that copies the state after each step leaves them equal. One that copies it before each step leaves a
+        state that solves the step from ``previous``.
+        """
+        space = self.state_space
+        if not _was_overwritten(self.state, space.comm):
+            return False
+        before, after = space.gather(self.previous), space.gather(self.state)
+        if np.array_equal(before, after):
+            return any(np.ptp(before[field]) for field in space.blocks)  # A uniform one was most likely assigned.
+        if not _was_overwritten(self.previous, space.comm):
+            return False
+        return bool(self._residual_norm(self.state) < SOLVED * self._residual_norm(self.previous))
+
+    def _residual_norm(self, state: fd.Function) -> float:
+        """The norm of the user's form with ``state`` as the state, in the rows that have no condition."""
+        integrals, sources = separated(self._F)
+        residual = fd.assemble(ufl.replace(integrals, {self.state: state.copy(deepcopy=True)}))
+        if sources:
+            set_owned_values(residual, owned_values(residual) + sources.values())
+        for bc in self.bcs:
+            bc.zero(residual)
+        return float(residual.dat.norm)
+
+    def track(self, context: Context) -> Track:
+        return _TimeSteps(context, self)
+
+    def solve(self, y: Array) -> Array:
+        """The state for the parameter ``y``, a row for each of ``times``."""
+        return self.solution(y).u.reshape(len(self.times), -1)
+
+    def forecast(self, y: Array, last: Array, until: float) -> Array:
+        """The state at ``until``, from that at the last of ``times``, in steps as long as the last."""
+        return self.state_at(0, y, np.tile(last, len(self.times)), until)
+
+    @property
+    def boundary(self) -> Dirichlet:
+        """Its ``fixed`` and ``free`` are the degrees of freedom with and without a Dirichlet condition."""
+        return self._current_track().dirichlet
+
+    @property
+    def start(self) -> Stepping:
+        """Its ``values(y)`` are the initial state."""
+        return Stepping(self._current_track(), self._reading.chain)
+
+    def step(self, y: Array, before: Array, end: float, length: float, guess: Array) -> Solution:
+        """One step from the state ``before``, of any ``length``. Its ``u`` is the state at ``end``."""
+        return self.start.step(y, before, end, length, guess)
+
+    def steps(self, y: Array, guess: Array | None) -> tuple[Array, list[Solution]]:
+        """The initial state and each :meth:`step`. A ``guess`` is the u of a solution nearby."""
+        levels = self.solution(y, guess).u.reshape(len(self.times), -1)
+        arguments = zip(levels[:-1], self.times[1:], self.timeline.lengths, levels[1:], strict=True)
+        return levels[0], [self.step(y, *each) for each in arguments]
+
+
+class _TimeSteps(EquationTrack):
+    """Level 0 is the initial state, and each further one solves the equation."""
+
+    def __init__(self, context: Context, model: Evolution) -> None:
+        super().__init__(context, model._F, model.bcs)
+        self._timeline = model.timeline
+        self._model = model
+        if not is_plain(self.form):
+            raise InputError("the step of an Evolution must be a plain form, with no operator such as interpolate")
+        if not holds(model._F, model.previous):
+            raise InputError("the form does not contain previous: a step must depend on the state before it")
+        if model.step_constant is not None and model.step_constant not in terminals(model._F):
+            raise InputError("the form does not contain step: write it with that Constant, not with a number")
+        self.require_clear(self.scope.unclear_at_start, model._initial)
+        initial = self.pointwise(self.substitution.of(model._initial, self.scope.at_start), self.own.space.V)
+        self.require_used(initial, named=model.unknowns.listed)
+        self._start = self._starting(initial)
+        self.equation = PlainEquation(self.form, self.setting())
+
+    def require_one_reading(self) -> None:
+        self._require_own_start()
+        model, clocks = self._model, [each for clock in self.scope.clocks for each in clock]
+        for each in [*model._copies_as_made, *_copies(model._F, model.unknowns)]:
+            if not self.scope.in_steps.reach(each) and not any(each is clock for clock in clocks):
+                raise InputError(
+                    f"{name_of(each)} in the form has the space and the values of an unknown. If it is known, give the "
+                    "unknown another value before you make the Evolution. If it is a copy that your loop refreshes, "
+                    f"write the unknown itself in its place. {USE_SIMULATION}"
+                )
+
+    def _require_own_start(self) -> None:
+        """The user's own time loop may have left its last state where the initial state is read."""
+        model = self._model
+        symbols = in_order(terminals(model._initial) - {model.time_constant, model.step_constant})
+        known = [part for each in symbols for part in self.scope.at_start.known_parts(each)]
+        has_changed = self.context.snapshot.differs(model.as_made, known)
+        # A model that was made after the loop may be used once previous has been set back.
+        if model._made_after_loop and known and (not has_changed or model._looks_time_stepped()):
+            raise InputError(
+                "previous and the state are as a time loop leaves them. If previous holds the initial state, say so "
+                "with initial=previous. If it holds the end of your loop, set it back"
+            )
+        # One that was made before the loop may not be used until then.
+        if has_changed and not model._made_after_loop:
+            raise InputError(
+                "the initial state has changed since the Evolution was made. If a time loop of yours has overwritten "
+                "it, set it back. If the change is meant, make the Evolution again"
+            )
+
+    def step(self, level: int) -> Step:
+        moment = self.moment(level)
+        series = self.own.series
+        if level == 0:
+            return Step(self._start, self.substitution.links(self._start.inputs, moment.time), Value(series), moment)
+        return self.solving(level, Value(series, level - 1), f"in the step to time {moment.time:g}, ")
+
+    def moment(self, level: int) -> Moment:
+        timeline = self._timeline
+        return Moment(timeline.time_of(level), timeline.length_of(level), recurs=level <= timeline.last)
+
+    def first_guess(self) -> Array:
+        """One in which no step changes anything."""
+        return np.zeros(len(self._timeline.times) * self.own.space.size)
+
+    def signature(self, values: Arrays) -> dict[str, Array]:
+        levels = range(1, len(self._timeline.times))
+        first, second = (values[Value(self.own.series, level)] for level in (0, 1))
+        boundary_values = [evaluated([self.boundary_values(level)], values)[0] @ first for level in levels]
+        sources = [
+            self.free_residual(self.step(level), values, second) @ first[self.dirichlet.free] for level in levels
+        ]
+        return {
+            "times": self._timeline.times,
+            "initial state": self.step(0).take(values).value,
+            "boundary conditions": self.conditions(),
+            "boundary values": np.array(boundary_values),
+            "equation or its coefficients": self.free_residual(self.step(1), values, second),
+            "sources": np.array(sources),
+        }
+
+    def state_at(self, time: float | None) -> Link:
+        return Link(self.scope.state.shares(self._or_last(time)))
+
+    def companions(self, time: float | None) -> list[tuple[Any, Link | float]]:
+        model = self._model
+        time = self._or_last(time)
+        length = self._timeline.length_of(self._timeline.step_at(time))
+        pairs: list[tuple[Any, Link | float]] = [
+            (model.time_constant, time),
+            (model.step_constant, length),
+            (model.previous, Link(self.own.before().shares(time))),
+        ]
+        return [(theirs, held) for theirs, held in pairs if theirs is not None]
+
+    def expressions(self) -> list[Any]:
+        return [*super().expressions(), self._model._initial]
+
+    def _or_last(self, time: float | None) -> float:
+        return float(self._timeline.times[-1]) if time is None else time
+
+    def _starting(self, initial: Any) -> Operation:
+        variables = self.substitution.within(initial)
+        for variable in variables.items:
+            same_order = variable.space.V == self.own.space.V and variable.space.nodal == self.own.space.nodal
+            if variable.function is initial and same_order:
+                return Combination.copying(variable)
+        return Interpolation(self.own.space, initial, variables)
+
+
+def _copies(form: Any, unknowns: Unknowns) -> list[fd.Function]:
+    """The Functions in ``form`` that have the space and the values of one of the ``unknowns``. Collective."""
+    functions = [each for each in in_order(terminals(form)) if isinstance(each, fd.Function)]
+    return [
+        other
+        for unknown in unknowns
+        for other in functions
+        if other.function_space() == unknown.space.V
+        and np.array_equal(unknown.space.gather(other), unknown.space.gather(unknown.function))
+    ]
+
+
+def _has_values(function: fd.Function, comm: MPI.Comm) -> bool:
+    return bool(comm.allreduce(bool(owned_values(function).any()), MPI.LOR))
+
+
+def _was_overwritten(function: fd.Function, comm: MPI.Comm) -> bool:
+    """Whether it was written more often than by one assignment or interpolation, which counts as at most two writes."""
+    return bool(comm.allreduce(write_count(function) > 2, MPI.LOR))
+
+
+def _checked_number(name: str, given: Any) -> Any:
+    number = isinstance(given, fd.Function) and is_real(given.ufl_element())
+    if given is not None and (not (number or isinstance(given, fd.Constant)) or given.ufl_shape):
+        raise InputError(f"{name} must be the scalar Constant that is in the form, not {type(given).__name__}")
+    return given

@@ -1,0 +1,43 @@
+"""Several models, each with its own form and data. They may share unknowns, and use each other's states."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from rpickle_fd.forward.compiler.compiled_model import Description
+from rpickle_fd.forward.spaces.unknowns import Unknowns
+from rpickle_fd.runtime.errors import InputError
+from .base import AnyModel, end_to_end
+
+
+class Experiments(AnyModel):
+    """The unknowns are those of all the ``models``, in order of first appearance, and the states are end to end."""
+
+    lists_states = True
+
+    def __init__(self, models: Sequence[AnyModel]) -> None:
+        self.models = list(models)
+        if len({(model.comm.size, model.states[0].space.mesh.geometric_dimension) for model in models}) > 1:
+            raise InputError("the experiments' meshes must have the same communicator and number of coordinates")
+        self._lay_out()
+        self._read()
+
+    def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Self:
+        model = super().frozen(solver_parameters, options_prefix)
+        if not self._is_frozen and model._reading.snapshot.was_read_differently([each.as_made for each in self.models]):
+            raise InputError(
+                "the experiments share a Function, a Constant or a condition that was changed between making them. If "
+                "they are meant to differ, give each one its own. If not, make them all again"
+            )
+        return model
+
+    @property
+    def _experiments(self) -> Sequence[Description]:
+        return [each for model in self.models for each in model._experiments]
+
+    def _lay_out(self) -> None:
+        for model in self.models:
+            model._follow_mesh()
+        functions = list({id(u.function): u.function for model in self.models for u in model.unknowns}.values())
+        listed = len(functions) != 1 or any(model.unknowns.listed and model.unknowns.size for model in self.models)
+        self.unknowns = Unknowns(functions if listed else functions[0])
+        self.states = end_to_end([state for model in self.models for state in model.states])

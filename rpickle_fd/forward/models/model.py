@@ -1,0 +1,313 @@
+"""A steady PDE: a chain with one equation, whose derivatives come from UFL or from pyadjoint."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+
+from rpickle_fd.forward.compiler.compiled_model import NO_OVERRIDES, Overrides
+from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
+from rpickle_fd.forward.compiler.snapshot import Snapshot
+from rpickle_fd.forward.compiler.subgraph import Context, Track
+from rpickle_fd.forward.equations.plain import PlainEquation
+from rpickle_fd.forward.equations.solver_options import SolverOptions, problem_of_solver
+from rpickle_fd.forward.equations.sources import is_plain
+from rpickle_fd.forward.equations.taped.equation import TapedEquation, on_free_columns
+from rpickle_fd.forward.equations.taped.residual import PARAMETER, TapedResidual
+from rpickle_fd.forward.equations.variables import Moment, Variable
+from rpickle_fd.forward.graph.graph import Arrays, Chain, Link, Step, Value, evaluated
+from rpickle_fd.observations.operator import Curvature
+from rpickle_fd.runtime.arrays import Array, Operator
+from rpickle_fd.runtime.errors import USE_SIMULATION, InputError, require_choice
+from rpickle_fd.runtime.mpi.consistency import require_same
+from rpickle_fd.runtime.progress import progress
+from .base import Experiment
+from .steady import PlainSource, SteadyEquation, TapedSource
+from .validation import checked_form, checked_options, require_residual_function
+
+_NO_LINKS = (
+    "a taped residual or forward= is given only its own unknowns and state, but this one also uses {}: write it as a "
+    "plain form"
+)
+
+
+class Model(Experiment):
+    """A steady PDE ``F(u, y; v) == 0`` with unknowns y and state u.
+
+    The model works on copies, so ``parameter`` and ``state`` are never changed. The value of ``state`` is
+    the initial guess of nonlinear forward solves. Each call reads your other Functions, Constants and conditions as
+    they then are.
+
+    Args:
+        F: the residual form or the equation ``a == L``, as for ``solve``; or a function ``F(y, u)`` that pyadjoint
+            can tape and that returns a 1-form or a Cofunction.
+        parameter: the unknown Function, or a list of them: fields, parts of a vector or mixed field from ``sub``, and
+            numbers in the "R" space. A field may be on a coarser mesh, or on one of the boundary.
+        state: u, a Function, which may be vector-valued or mixed.
+        bcs: strong ``DirichletBC`` conditions, whose values may depend on the unknowns. Their rows are left out of
+            the residual.
+        derivatives: ``"ufl"``, the default for a plain form, or ``"pyadjoint"``.
+        solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace: as for ``solve``.
+        forward: a function ``forward(y, u)`` that solves for u in place, to use instead of our solver.
+
+    The methods take and give arrays in the order of ``parameter_space`` and ``state_space``.
+    """
+
+    sorts_only_lagrange = True
+
+    @no_annotations
+    def __init__(
+        self,
+        F: Any,
+        parameter: Any,
+        state: fd.Function,
+        bcs: Any = None,
+        *,
+        derivatives: str | None = None,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        forward: Callable[[Any, fd.Function], object] | None = None,
+        nullspace: Any = None,
+        transpose_nullspace: Any = None,
+        near_nullspace: Any = None,
+    ) -> None:
+        options = checked_options(
+            F, state, solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace
+        )
+        self._describe(F, parameter, state, bcs, options, derivatives, forward)
+
+    @classmethod
+    def from_solver(cls, solver: Any, parameter: Any) -> "Model":
+        """The model of a nonlinear or linear variational solver, with its conditions, options and nullspaces."""
+        if not isinstance(solver, fd.NonlinearVariationalSolver):
+            raise InputError(
+                f"from_solver needs a Nonlinear- or LinearVariationalSolver, not {type(solver).__name__}. "
+                f"{USE_SIMULATION}"
+            )
+        F, state, bcs = problem_of_solver(solver)
+        options = SolverOptions.of_solver(solver)
+        if isinstance(options.J, fd.MatrixBase):
+            raise InputError(f"an assembled matrix no longer depends on the unknowns: use its form. {USE_SIMULATION}")
+        if hasattr((options.appctx or {}).get("stepper"), "advance"):
+            raise InputError(f"this solver finds the stages of one of Irksome's steps, not the state. {USE_SIMULATION}")
+        model = cls.__new__(cls)
+        model._describe(F, parameter, state, bcs, options, None, None)
+        return model
+
+    def track(self, context: Context) -> Track:
+        return _OneEquation(context, self)
+
+    @property
+    def steady(self) -> SteadyEquation:
+        self._current()
+        return self._steady
+
+    @property
+    def fixed(self) -> Array:
+        """The degrees of freedom of the state with a Dirichlet condition."""
+        return self.steady.fixed
+
+    @property
+    def free(self) -> Array:
+        """Those without one."""
+        return self.steady.free
+
+    @property
+    def expandable(self) -> bool:
+        """Whether the paper's method applies: to one scalar field, and a state that the PDE alone determines."""
+        return self.steady.expandable
+
+    @property
+    def has_unknown_boundary(self) -> bool:
+        return bool(self._current_track().dirichlet.inputs)
+
+    def residual(self, y: Array, u: Array) -> Array:
+        """R(y, u), without the rows of the Dirichlet conditions."""
+        self._require_same(parameters=y, states=u)
+        return self.steady.residual(y, u)
+
+    def jacobian(self, y: Array, u: Array) -> tuple[Operator, Operator]:
+        """J_y and J_u: sparse matrices, or operators where a taped residual's are not sparse."""
+        self._require_same(parameters=y, states=u)
+        return self.steady.jacobian(y, u)
+
+    def curvature(self, y: Array, u: Array, multiplier: Array) -> Curvature:
+        """The Hessian of multiplier·R, as a function that applies it."""
+        self._require_same(parameters=y, states=u, multipliers=multiplier)
+        return self.steady.curvature(y, u, multiplier)
+
+    def solve(self, y: Array, guess: Array | None = None) -> Array:
+        """The state for the parameter ``y``. Raises :class:`SolveError` if the solve fails."""
+        return self.solution(y, guess).u
+
+    def sweep_seconds(self) -> tuple[float, int]:
+        """The time of one sweep of a taped residual, and how many sweeps its Jacobians take; 0 for one per column."""
+        timers = self.sweep_timers()
+        if not timers:
+            raise InputError("only a taped residual has sweeps")
+        return timers[0]()
+
+    def on_free_columns(self, J_u: Operator) -> Operator:
+        """The square part of J_u."""
+        return on_free_columns(J_u, self.free)
+
+    @no_annotations
+    def _describe(
+        self,
+        F: Any,
+        parameter: Any,
+        state: fd.Function,
+        bcs: Any,
+        options: SolverOptions,
+        derivatives: str | None,
+        forward: Callable[[Any, fd.Function], object] | None,
+    ) -> None:
+        super().__init__(parameter, state, bcs, options)
+        if derivatives is not None:
+            require_choice("source of derivatives", derivatives, ("ufl", "pyadjoint"))
+        self._is_form = not callable(F) or isinstance(F, ufl.BaseForm | ufl.core.expr.Expr)
+        routes = {"derivatives": derivatives, "kinds of residual": self._is_form, "forward": forward is None}
+        require_same(self.comm, routes)
+        if not self._is_form:
+            require_residual_function(F)
+        self._F = checked_form(F, state) if self._is_form else F
+        self._derivatives = derivatives
+        self._forward = forward
+        self._read_first()
+
+    def _read(self, overrides: Overrides = NO_OVERRIDES, snapshot: Snapshot | None = None) -> None:
+        super()._read(overrides, snapshot)
+        track = self._reading.tracks[0]
+        assert isinstance(track, _OneEquation)
+        one_field = self.unknowns.one_field and not self.unknowns.listed
+        self._steady = track.as_whole(self._reading.chain, one_field)
+
+
+class _OneEquation(EquationTrack):
+    """Level 0 is the state."""
+
+    equation: PlainEquation | TapedEquation
+
+    def __init__(self, context: Context, model: Model) -> None:
+        super().__init__(context, model._F if model._is_form else None, model.bcs)
+        self._model = model
+        if self.form is not None:
+            self.require_used(named=model.unknowns.listed)
+        plain = self.form is not None and is_plain(self.form)
+        self.derivatives = model._derivatives or ("ufl" if plain else "pyadjoint")
+        if self.derivatives == "ufl" and not plain:
+            raise InputError("derivatives='ufl' needs a plain form; this residual needs derivatives='pyadjoint'")
+        # The user's own code is given all the unknowns, whether or not the form has them.
+        opaque = model._forward is not None or self.derivatives == "pyadjoint"
+        self._unknowns = [self.substitution.variable(role) for role in context.unknowns] if opaque else []
+        forward = None if model._forward is None else self._solve_by_users_function
+        setting = self.setting(forward, also=[variable.function for variable in self._unknowns])
+        if opaque:
+            self._require_no_links(setting.variables.items)
+        if self.derivatives == "ufl":
+            self.equation = PlainEquation(self.form, setting)
+        else:
+            self.equation = TapedEquation(self._recorded(), self.form, self._unknowns[0], setting)
+
+    def step(self, level: int) -> Step:
+        return self.solving(0)
+
+    def moment(self, level: int) -> Moment:
+        return Moment()
+
+    def first_guess(self) -> Array:
+        return self._first_guess.copy()
+
+    def signature(self, values: Arrays) -> dict[str, Array]:
+        step = self.step(0)
+        u = values[Value(self.own.series)]
+        boundary_values = evaluated([self.boundary_values(0)], values)[0]
+        record = {"boundary conditions": self.conditions(), "boundary values": boundary_values[self.dirichlet.fixed]}
+        try:
+            record["equation or its coefficients"] = self.free_residual(step, values, u)
+            record["sources or boundary values"] = self.free_residual(step, values, 0 * u)
+        except fd.ConvergenceError:  # A solve inside a taped residual may not work at such fields.
+            as_given = dict.fromkeys(step.links[self._unknowns[0]].shares, self._parameter_as_given)
+            record["equation or its coefficients"] = self.free_residual(step, as_given, self.first_guess())
+        return record
+
+    def state_at(self, time: float | None) -> Link:
+        return Link({Value(self.own.series): 1.0})
+
+    def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
+        return [self._time_a_sweep] if self.derivatives == "pyadjoint" else []
+
+    def as_whole(self, chain: Chain, one_field: bool) -> SteadyEquation:
+        """This equation, where it is the whole ``chain``."""
+        equation = self.equation
+        dirichlet = self.dirichlet
+        taped = isinstance(equation, TapedEquation)
+        source = (
+            TapedSource(equation.tape, chain) if isinstance(equation, TapedEquation) else PlainSource(equation, chain)
+        )
+        expandable = one_field and not dirichlet.inputs
+        return SteadyEquation(
+            source, self.own.space, dirichlet.fixed, dirichlet.free, self.first_guess(), expandable, taped
+        )
+
+    @cached_property
+    def _first_guess(self) -> Array:
+        """The user's state, with the Dirichlet values for the unknowns as the user left them."""
+        roles = [self.substitution.roles[variable] for variable in self.dirichlet.inputs]
+        as_left = {value: role.space.gather(role.function) for role in roles for value in role.shares(0.0)}
+        guess = self.guess.copy()
+        fixed = self.dirichlet.fixed
+        guess[fixed] = evaluated([self.boundary_values(0)], as_left)[0][fixed]
+        return guess
+
+    def _solve_by_users_function(self) -> None:
+        unknowns = self._model.unknowns.as_given([variable.function for variable in self._unknowns])
+        assert self._model._forward is not None
+        with self.context.snapshot.restored():
+            self._model._forward(unknowns, self.state.function)
+
+    def _require_no_links(self, variables: Sequence[Variable]) -> None:
+        for variable in variables:
+            role = self.substitution.roles[variable]
+            if role not in self.context.unknowns:
+                raise InputError(_NO_LINKS.format(role.name))
+
+    def _recorded(self) -> TapedResidual:
+        unknowns = self._model.unknowns
+        snapshot = self.context.snapshot
+        if unknowns.listed or not unknowns.one_field:
+            raise InputError("a taped residual takes one scalar field: several unknowns or numbers need a plain form")
+        parameter = self._unknowns[0]
+        if self.substitution.is_lifted(parameter):
+            raise InputError(f"an unknown on another mesh needs a plain form. {USE_SIMULATION}")
+        self._parameter_as_given = parameter.space.gather(self.context.unknowns[0].function)
+        fields = parameter.space.function(self._parameter_as_given), self.own.space.function(self.first_guess())
+
+        def of_form(y: fd.Function, u: fd.Function) -> Any:
+            return ufl.replace(self.form, {parameter.function: y, self.state.function: u})
+
+        function = self._model._F if self.form is None else of_form
+        with progress("recording the tape", None, self.own.space.comm.rank == 0):
+            spaces = parameter.space, self.own.space
+            tape = TapedResidual(function, fields, spaces, self.dirichlet.free, snapshot.restored)
+        for theirs in tape.outside if self.form is None else ():
+            place = self.scope.in_steps.find(theirs)
+            if place is not None and place.role not in (*self.context.unknowns, self.scope.state):
+                raise InputError(_NO_LINKS.format(place.role.name))
+            snapshot.copy(theirs)
+        return tape
+
+    def _time_a_sweep(self) -> tuple[float, int]:
+        assert isinstance(self.equation, TapedEquation)
+        tape = self.equation.tape
+        y = self._parameter_as_given
+        u = self.first_guess()
+        tape.tangent(y, u, PARAMETER, np.ones(len(y)))  # The first compiles.
+        started = time.perf_counter()
+        tape.tangent(y, u, PARAMETER, np.ones(len(y)))
+        return time.perf_counter() - started, tape.sweeps(y, u)

@@ -1,0 +1,140 @@
+"""The residual R(y, u) of a model that is one steady equation, for states that need not solve it."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from rpickle_fd.forward.equations.forms import WholeBlock
+from rpickle_fd.forward.equations.plain import PlainEquation
+from rpickle_fd.forward.equations.taped.residual import PARAMETER, STATE, MatrixFree, TapedResidual
+from rpickle_fd.forward.equations.variables import Given, Variable
+from rpickle_fd.forward.graph.graph import Chain
+from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.observations.operator import Curvature
+from rpickle_fd.runtime.arrays import Array, Operator
+
+
+@dataclass(eq=False)
+class SteadyEquation:
+    """An error of the model and the paper's expanded state both need this. Every method is collective.
+
+    Attributes:
+        source: what does the work. Its methods take and give only what can be sent between ranks.
+        fixed, free: the degrees of freedom of the state with and without a Dirichlet condition.
+        initial_state: the first guess of u, with the Dirichlet values.
+        expandable: whether the paper's method applies: to one scalar field, and known Dirichlet values.
+    """
+
+    source: "PlainSource | TapedSource"
+    state_space: Space
+    fixed: Array
+    free: Array
+    initial_state: Array
+    expandable: bool
+    taped: bool
+
+    def __post_init__(self) -> None:
+        self._call: Callable[..., Any] = lambda method, *arguments: getattr(self.source, method)(*arguments)
+
+    def routed(self, call: Callable[..., Any]) -> "SteadyEquation":
+        """The same equation, with ``call(method, *arguments)`` in place of each call to its ``source``."""
+        equation = copy.copy(self)
+        equation._call = call
+        return equation
+
+    def solve(self, y: Array, guess: Array | None = None) -> Array:
+        return self._call("solve", y, guess)
+
+    def residual(self, y: Array, u: Array) -> Array:
+        """The free rows of R."""
+        return self._call("residual", y, u)
+
+    def jacobian(self, y: Array, u: Array) -> tuple[Operator, Operator]:
+        """J_y and J_u: sparse matrices, or operators where a taped residual's are not sparse."""
+        J_y, J_u = self._call("jacobian", y, u)
+        return (
+            MatrixFree(self._call, y, u, PARAMETER, self.free) if J_y is None else J_y,
+            MatrixFree(self._call, y, u, STATE, self.free) if J_u is None else J_u,
+        )
+
+    def curvature(self, y: Array, u: Array, multiplier: Array) -> Curvature:
+        """The Hessian of multiplier·R, as a function that applies it."""
+        weights = np.zeros(self.state_space.size)
+        weights[self.free] = multiplier
+        if self.taped:
+            return lambda dy, du: tuple(self._call("second_action", y, u, weights, dy, du))
+        yy, yu, uu = self._call("second_derivatives", y, u, weights)
+        uy = yu.T
+        return lambda dy, du: (yy @ dy + yu @ du, uy @ dy + uu @ du)
+
+
+class PlainSource:
+    """The free rows of a plain ``equation`` that is the last step of ``chain``, whole on every rank."""
+
+    def __init__(self, equation: PlainEquation, chain: Chain) -> None:
+        self._equation = equation
+        self._chain = chain
+        self._step = chain.steps[-1]
+        self._inputs = list(equation.setting.variables.items)
+        self._blocks: dict[Variable, WholeBlock] = {}
+
+    def solve(self, y: Array, guess: Array | None) -> Array:
+        return Solution(self._chain, y, guess).u
+
+    def residual(self, y: Array, u: Array) -> Array:
+        return self._equation.whole(self._equation.residual(self._given(y), u))[self._equation.free]
+
+    def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        equation = self._equation
+        given = self._given(y)
+        equation.set(given, u)
+        blocks = {variable: self._block(variable, given, u) for variable in self._inputs}
+        return self._on_parameter(blocks, len(equation.free)), self._block(equation.state, given, u)
+
+    def second_derivatives(self, y: Array, u: Array, multiplier: Array) -> list[sp.csr_matrix]:
+        """The blocks yy, yu and uu of the Hessian of multiplier·R."""
+        state = self._equation.state
+        blocks = self._equation.hessian(self._given(y), u, multiplier, self._inputs).blocks
+
+        def by_parameter(row: Variable) -> sp.csr_matrix:
+            mine = {column: blocks[row, column] for column in self._inputs if (row, column) in blocks}
+            return self._on_parameter(mine, row.space.size)
+
+        yy = self._on_parameter({row: by_parameter(row).T for row in self._inputs}, len(y))
+        return [yy, by_parameter(state).T.tocsr(), blocks.get((state, state), sp.csr_matrix((len(u), len(u))))]
+
+    def _given(self, y: Array) -> Given:
+        return self._step.given(self._chain.unknowns.split(y))
+
+    def _block(self, variable: Variable, given: Given, u: Array) -> sp.csr_matrix:
+        equation = self._equation
+        if variable.space.scalar:  # A number may also be in the weight of a source.
+            return sp.csr_matrix(equation.whole(equation.jacobian(variable, given, u).toarray())[equation.free])
+        if variable not in self._blocks:
+            self._blocks[variable] = WholeBlock(equation.slope(variable), equation.space, variable.space, equation.free)
+        return self._blocks[variable]()
+
+    def _on_parameter(self, blocks: Mapping[Variable, sp.spmatrix], height: int) -> sp.csr_matrix:
+        """The matrix that acts on y, from one for each of some inputs."""
+        unknowns = self._chain.unknowns
+        terms = [unknowns.spread(block, self._step.links[variable]) for variable, block in blocks.items()]
+        return sum(terms[1:], terms[0]) if terms else sp.csr_matrix((height, unknowns.size))
+
+
+@dataclass(frozen=True, eq=False)
+class TapedSource:
+    """The methods of a ``tape``, and the solve of its ``chain``."""
+
+    tape: TapedResidual
+    chain: Chain
+
+    def solve(self, y: Array, guess: Array | None) -> Array:
+        return Solution(self.chain, y, guess).u
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return getattr(self.tape, name)

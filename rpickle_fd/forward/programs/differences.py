@@ -1,0 +1,85 @@
+"""Finds where two recordings of one program, for different unknowns, are not the same function of them.
+
+A tape misses a write to ``.dat.data``, a Python number that is computed from a Function, and a branch. Where one of
+those depends on the unknowns, two recordings differ in their steps or in the values that they take for known.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import zip_longest
+
+import numpy as np
+from mpi4py import MPI
+
+from rpickle_fd.forward.equations.variables import name_of
+from rpickle_fd.runtime.arrays import Array
+from .graph import Held, Known, Made
+from .program import Recording
+
+#: Known values are the same in two runs if they agree to this share of their range. They may come from rough solves.
+SAME = 1e-5
+#: And to this share of their size.
+ROUNDING = 1e-12
+
+UNTAPED = (
+    "The tape cannot follow a write to .dat.data, bc.apply, or a Python number that is taken from a Function. Use "
+    "assign, with subset=bc.node_set for a condition, or interpolate; keep a number in a Function in 'R'"
+)
+_OR_A_GUESS = "If it comes from a solve whose first guess alone depends on them, tighten that solve's tolerances"
+_UNSEEN = "depends on the unknowns otherwise than the tape says"
+_BRANCH = (
+    "A branch, a number of steps or a Python number in a formula depends on the unknowns, and has no derivative. Fix "
+    "the steps, write a switch with conditional, and keep a number in a Function in 'R'"
+)
+
+
+def first_difference(one: Recording, other: Recording, comm: MPI.Comm, strict: bool = False) -> str | None:
+    """The first step that is another, or that is given other known values, in words. Collective.
+
+    If it is ``strict``, known values may differ by their rounding alone.
+    """
+    twins: dict[Made, Made] = dict(zip(one.unknowns, other.unknowns, strict=True))
+    are_close = partial(_are_close, 0.0 if strict else SAME, comm)
+    for old, new in zip_longest(one.operations, other.operations):
+        if old is None or new is None:
+            return f"{(old or new).place}, which only one of two runs takes. {_BRANCH}"
+        if old.recipe.key != new.recipe.key:
+            instead = "" if old.place == new.place else f", where the recording has {old.place}"
+            return f"{new.place}{instead}. {_BRANCH}"
+        for name, before, now in zip(_operand_names(new), old.operands, new.operands, strict=False):
+            if not _same(before, now, twins, are_close):
+                return f"{new.place}: {name} {_UNSEEN}. {UNTAPED}. {_OR_A_GUESS}"
+        twins[old] = new
+    for number, levels in enumerate(zip(one.results, other.results, strict=True)):
+        for level, (before, now) in enumerate(zip(*levels, strict=True)):
+            if not _same(before, now, twins, are_close):
+                return f"{one.run.result_name(number, level)}: it {_UNSEEN}. {UNTAPED}"
+    return None
+
+
+def _same(before: Held, now: Held, twins: dict[Made, Made], are_close: Callable[[Array, Array], bool]) -> bool:
+    for (old, old_entries), (new, new_entries) in zip(before, now, strict=True):
+        if isinstance(old, Known) and isinstance(new, Known):
+            if old.digest != new.digest and not are_close(old.values, new.values):
+                return False
+        elif not isinstance(old, Made) or twins.get(old) is not new or old_entries != new_entries:
+            return False
+    return True
+
+
+def _are_close(share: float, comm: MPI.Comm, old: Array, new: Array) -> bool:
+    if comm.allreduce(old.shape != new.shape, MPI.LOR):
+        return False
+    extremes = np.array([each.max(initial=-np.inf) for each in (np.abs(new - old), old, -old)])
+    comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    gap, highest, negated_lowest = extremes
+    size = max(highest, negated_lowest)
+    return bool(gap <= share * (highest + negated_lowest) + ROUNDING * size)
+
+
+def _operand_names(node: Made) -> Iterator[str]:
+    assert node.recipe is not None
+    symbols = node.recipe.symbols or [None] * len(node.inputs)
+    for symbol in symbols:
+        yield "what it is given" if symbol is None or isinstance(symbol, float) else name_of(symbol)
+    yield "a Dirichlet value"

@@ -1,0 +1,102 @@
+"""What a program did, as values that are known and values that steps made from the unknowns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+from rpickle_fd.runtime.arrays import Array
+
+if TYPE_CHECKING:
+    from .recipes import Recipe
+
+
+@dataclass(frozen=True)
+class Known:
+    """This rank's ``values`` of a Function in ``V`` that is not mixed, or those of a Constant if V is None.
+
+    The ``digest`` is that of all the ranks' values, so that they agree on which are equal.
+    """
+
+    V: Any
+    digest: bytes
+    values: Array = field(compare=False)
+
+    @property
+    def size(self) -> int:
+        return len(self.values) if self.V is None else self.V.dim()
+
+
+@dataclass(eq=False)
+class Made:
+    """A Function in ``V``, or a number if that is None, which the ``recipe`` makes. An unknown has no recipe.
+
+    Attributes:
+        order: its number in the run.
+        place: where in the program it is made, for messages.
+        inputs: what each of the recipe's symbols held.
+        boundary, start: the Dirichlet values of a solve, and its first guess.
+        values: this rank's, as the program made them, where they were asked for.
+    """
+
+    V: Any
+    recipe: "Recipe | None" = None
+    inputs: tuple["Held", ...] = ()
+    boundary: "Held" = ()
+    start: "Held" = ()
+    order: int = -1
+    place: str = ""
+    values: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return 1 if self.V is None else self.V.dim()
+
+    @property
+    def operands(self) -> tuple["Held", ...]:
+        """All that its value depends on."""
+        return *self.inputs, self.boundary
+
+
+Node: TypeAlias = Known | Made
+
+
+class Piece(NamedTuple):
+    """Some ``entries`` of a value, in the order of its :class:`Space`."""
+
+    node: Node
+    entries: range
+
+
+#: What a Function holds: a piece for each of its sub-spaces.
+Held: TypeAlias = tuple[Piece, ...]
+
+
+def whole(node: Node) -> Held:
+    sizes = [node.size] if node.V is None else [sub.dim() for sub in node.V.subspaces]
+    return tuple(Piece(node, entries) for entries in end_to_end(sizes))
+
+
+def end_to_end(sizes: Iterable[int]) -> list[range]:
+    places = []
+    start = 0
+    for size in sizes:
+        places.append(range(start, start + size))
+        start += size
+    return places
+
+
+def is_active(*helds: Held) -> bool:
+    """Whether any of them depends on an unknown."""
+    return any(isinstance(piece.node, Made) for held in helds for piece in held)
+
+
+def needed_for(targets: Iterable[Held], guesses_too: bool = False) -> list[Made]:
+    """The values from which the ``targets`` are made, in the order of the run."""
+    found: set[Made] = set()
+    waiting = list(targets)
+    while waiting:
+        for node, _ in waiting.pop():
+            if isinstance(node, Made) and node not in found:
+                found.add(node)
+                waiting.extend((*node.operands, node.start) if guesses_too else node.operands)
+    return sorted(found, key=lambda node: node.order)

@@ -1,0 +1,85 @@
+"""Replaces a program's assembled matrices by their forms, with the coefficients as they were at the assembly."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import ufl
+
+from rpickle_fd.forward.equations.forms import owned_values
+from rpickle_fd.forward.equations.solver_options import with_compiler_options
+from rpickle_fd.forward.equations.sources import terms_of
+from rpickle_fd.forward.equations.variables import in_order, name_of, terminals
+from rpickle_fd.runtime.internals.pyadjoint_internals import assembled_form
+from .graph import Held
+from .ledger import Ledger
+from .store import copy_with
+from .symbols import replaced
+
+
+@dataclass(frozen=True, eq=False)
+class _Record:
+    """The ``form`` of a matrix in copies of its coefficients, and the ``values`` that the originals had."""
+
+    form: Any
+    values: dict[Any, Held]
+
+
+class Matrices:
+    """The assembled matrices of one run.
+
+    A matrix from before the run is taken to match its coefficients when it is first used. The comparison with plain
+    runs finds one that does not.
+    """
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        #: By the matrix's UFL count, so that no matrix is kept alive.
+        self._records: dict[int, _Record] = {}
+
+    def record(self, matrix: Any) -> None:
+        """Note that ``matrix`` has just been assembled."""
+        self._records.pop(matrix.count(), None)
+        form = self.as_forms(assembled_form(matrix))
+        if isinstance(form, ufl.Form):
+            values = {symbol: self._ledger.read(symbol) for symbol in in_order(terminals(form))}
+            copies = {symbol: self._copy(symbol, held) for symbol, held in values.items()}
+            form = with_compiler_options(replaced(form, copies), matrix.form_compiler_parameters)
+            self._records[matrix.count()] = _Record(form, values)
+
+    def as_forms(self, part: Any) -> Any:
+        """Return ``part`` with a form in place of each assembled matrix that has one."""
+        if isinstance(part, fd.MatrixBase):
+            record = self._record_of(part)
+            return part if record is None else record.form
+        if isinstance(part, ufl.Action) and _is_unconstrained(part.left()) and isinstance(part.right(), fd.Function):
+            return fd.action(self.as_forms(part.left()), part.right())
+        if isinstance(part, ufl.FormSum):
+            terms = [(weight, term, self.as_forms(term)) for weight, term in terms_of(part)]
+            if any(new is not old for _, old, new in terms):
+                first, *others = (weight * new for weight, _, new in terms)
+                return sum(others, first)
+        return part
+
+    def is_outdated(self, matrix: Any) -> bool:
+        """Whether ``matrix`` differs from the form that Firedrake uses to impose its conditions."""
+        record = self._record_of(matrix)
+        if record is None or not matrix.has_bcs:
+            return False
+        has_changed = any(self._ledger.read(symbol) != held for symbol, held in record.values.items())
+        return has_changed or not matrix.a.equals(assembled_form(matrix))
+
+    def _record_of(self, matrix: Any) -> _Record | None:
+        """A matrix-free operator reads its coefficients at each use."""
+        if matrix.count() not in self._records or isinstance(matrix, fd.ImplicitMatrix):
+            self.record(matrix)
+        return self._records.get(matrix.count())
+
+    def _copy(self, symbol: Any, held: Held) -> Any:
+        copy = copy_with(symbol, owned_values(symbol))
+        self._ledger.store.write(copy, held, name_of(symbol))
+        return copy
+
+
+def _is_unconstrained(matrix: Any) -> bool:
+    return isinstance(matrix, fd.MatrixBase) and not matrix.has_bcs

@@ -1,0 +1,151 @@
+"""The share of a chain that makes one of a program's states."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
+
+import firedrake as fd
+import numpy as np
+
+from rpickle_fd.forward.compiler.subgraph import Context, Track
+from rpickle_fd.forward.equations.equation import Equation
+from rpickle_fd.forward.equations.solver_options import SolverOptions
+from rpickle_fd.forward.graph.graph import Arrays, Chain, Link, Step, Value
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.forward.spaces.unknowns import Unknowns
+from rpickle_fd.forward.timeline import Timeline
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError
+from .comparison import Comparison
+from .program import Program, Recording
+from .steps import Steps
+
+
+@dataclass(eq=False)
+class Output:
+    """The description of the program's state with this ``number``. ``state`` stands for it in the user's formulas.
+
+    Attributes:
+        options: their ``parameters``, unless None, replace those of the program's solves.
+        previous: other evolutions can ask for this, but no formula has it.
+    """
+
+    program: Program
+    number: int
+    state: fd.Function
+    state_space: Space
+    timeline: Timeline | None
+    options: SolverOptions
+    previous: fd.Function | None
+    time_constant: Any = None
+    step_constant: Any = None
+
+    def __post_init__(self) -> None:
+        self.unknowns: Unknowns = self.program.unknowns
+
+    def track(self, context: Context) -> Track:
+        return _Results(context, self) if self.number else _FirstResults(context, self)
+
+    def hidden(self, objects: Sequence[Any], thorough: bool) -> list[Any]:
+        return self.program.changed(objects, by_running=thorough)
+
+
+class _Results(Track):
+    """Level k is the program's k-th result."""
+
+    usual_memory = 4e9
+    is_recorded = True
+
+    def __init__(self, context: Context, output: Output) -> None:
+        super().__init__(context)
+        self._number = output.number
+        self.steps = self._steps_of(output.program)
+        self.derivatives = "pyadjoint" if self.steps.is_taped else "ufl"
+        self._recorded = self.steps.recording.run.states
+        if len(self._recorded) <= self._number or self._recorded[self._number].shape[1] != self.own.space.size:
+            raise InputError("the program now gives other states than when the Simulation was made: make it again")
+        self.steps.name_next_state(self.own.series)
+
+    def step(self, level: int) -> Step:
+        if level >= len(self._recorded[0]):
+            raise InputError(
+                "a Simulation ends at the last of its times. For a forecast, make a longer one, and call its solve "
+                "in the function that you give to posterior.evaluate"
+            )
+        return self.steps.of_state(self._number, level)
+
+    def first_guess(self) -> Array:
+        """The states of the recording."""
+        return self._recorded[self._number].ravel()
+
+    def signature(self, values: Arrays) -> dict[str, Array]:
+        """A program may fail at arbitrary fields. A resumed run is known by the solves that it has stored."""
+        return {} if self.own.timeline is None else {"times": self.own.timeline.times}
+
+    def state_at(self, time: float | None) -> Link:
+        timeline = self.own.timeline
+        if timeline is None:
+            return Link({Value(self.own.series): 1.0})
+        return Link(self.scope.state.shares(float(timeline.times[-1]) if time is None else time))
+
+    def equations(self) -> list[tuple[Equation, Any]]:
+        return []
+
+    def shared_values(self) -> dict[str, object]:
+        return {}
+
+    def inspect(self, chain: Chain) -> None:
+        """The first state's track does that for all."""
+
+    def _steps_of(self, program: Program) -> Steps:
+        return cast(_Results, self.context.earlier[-1]).steps
+
+
+class _FirstResults(_Results):
+    """It also answers for all that the program's states share."""
+
+    def equations(self) -> list[tuple[Equation, Any]]:
+        return self.steps.equations
+
+    def shared_values(self) -> dict[str, object]:
+        recording = self.steps.recording
+        return {"steps of the program": [node.recipe and node.recipe.key[0] for node in recording.steps]}  # type: ignore[index]
+
+    def inspect(self, chain: Chain) -> None:
+        program = self.steps.program
+        recording = self.steps.recording
+        if recording.digest not in program.checked:
+            Comparison(self.steps).at_second_parameter()
+            program.checked.add(recording.digest)
+        for unknown, node in zip(program.unknowns, recording.unknowns, strict=True):
+            if node not in recording.steps:
+                which = f" '{unknown.name}'" if program.unknowns.listed else ""
+                raise InputError(f"what the program gives does not depend on the parameter{which}")
+
+    def require_faithful(self, chain: Chain, y: Array, where: str, seen: Callable[[Arrays], float]) -> None:
+        own = np.concatenate([y[chain.unknowns.of[value]] for value in self.steps.unknowns])
+        for warning in Comparison(self.steps).at(own, where, seen):
+            self.context.notes.warn(warning)
+
+    def _steps_of(self, program: Program) -> Steps:
+        context = self.context
+        recordings = context.snapshot.recordings
+        if program not in recordings:
+            recordings[program] = program.read()
+        recording = cast(Recording, recordings[program])
+        for role in self.scope.foreign:
+            if recording.store.only_reads(role.function):
+                raise InputError(
+                    f"a Simulation's program reads {role.name}, which it would take for known: list an unknown in its "
+                    "parameter, and solve for a state inside the program"
+                )
+        unknowns = [value for role in context.unknowns for value in role.shares(0.0)]
+        return Steps(program, recording, unknowns, partial(_overridden, context.options), context.notes)
+
+
+def _overridden(ours: SolverOptions, theirs: SolverOptions) -> SolverOptions:
+    """Options that are replaced take their preconditioning form with them."""
+    if ours.parameters is None:
+        return theirs.overridden(None, ours.prefix)
+    return replace(theirs, parameters=ours.parameters, prefix=ours.prefix, Jp=None)

@@ -1,0 +1,132 @@
+"""The matrix of a form with an argument in "R", or in a mixed space with such parts, as one sparse matrix.
+
+Firedrake assembles these only as a nest of Python matrices, which cannot be factored or read. Here the block between
+the fields is a matrix, each number's row and column is a vector, and the entry between two numbers is an integral.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.formmanipulation import ExtractSubBlock
+from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
+from ufl.algorithms import expand_derivatives
+
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.mpi.offsets import first_index
+from .space import Space
+
+
+@dataclass(frozen=True, eq=False)
+class _Band:
+    """Some ``blocks`` of a space: one number, or all the fields. Their rows of the whole matrix are ``indices``."""
+
+    blocks: tuple[int, ...]
+    indices: Array
+    own_indices: Array
+    is_number: bool
+
+
+class _Piece:
+    """The part of a matrix where two bands cross, as this rank's entries."""
+
+    def __init__(self, form: Any, rows: _Band, columns: _Band, rank: int) -> None:
+        arguments = zip(form.arguments(), (rows, columns), strict=True)
+        self._assembler = get_assembler(_without_numbers(list(arguments), form), mat_type="aij")
+        self._rank = rank
+        self._tensor: Any = None
+        self._field_count = 2 - rows.is_number - columns.is_number
+        if self._field_count == 2:
+            self._tensor = self._assembler.assemble()
+            starts, indices, _ = self._tensor.petscmat.getValuesCSR()
+            self.rows = np.repeat(rows.own_indices, np.diff(starts))
+            self.columns = columns.indices[indices]
+        else:
+            self.rows, self.columns = np.broadcast_arrays(
+                *(band.indices if band.is_number else band.own_indices for band in (rows, columns))
+            )
+
+    def entries(self) -> Array:
+        """Every rank knows an integral, and the first gives it."""
+        if self._field_count == 0:
+            integral = self._assembler.assemble()
+            return np.array([integral if self._rank == 0 else 0.0])
+        self._tensor = self._assembler.assemble(tensor=self._tensor)
+        if self._field_count == 1:
+            return np.concatenate([dat.data_ro.ravel() for dat in self._tensor.dat])
+        return self._tensor.petscmat.getValuesCSR()[2]
+
+
+class BorderedAssembler:
+    """Assembles a 2-form between two spaces again and again into one PETSc matrix, in Firedrake's numbering.
+
+    The rows and columns of the ``fixed`` degrees of freedom are the identity's, as with Dirichlet conditions.
+    """
+
+    @no_annotations
+    def __init__(self, form: Any, rows: Space, columns: Space, fixed: Array | None = None) -> None:
+        self._pieces = []
+        form = expand_derivatives(form)
+        for row_band, column_band in product(_bands(rows), _bands(columns)):
+            block = expand_derivatives(ExtractSubBlock().split(form, (row_band.blocks, column_band.blocks)))
+            if not isinstance(block, ufl.ZeroBaseForm) and not block.empty():
+                self._pieces.append(_Piece(block, row_band, column_band, rows.comm.rank))
+        nothing = np.empty(0, dtype=int)
+        row_indices = np.concatenate([nothing, *(piece.rows for piece in self._pieces)])
+        column_indices = np.concatenate([nothing, *(piece.columns for piece in self._pieces)])
+        diagonal = nothing
+        self._on_diagonal: Array = np.empty(0)
+        if fixed is not None:
+            is_fixed = np.isin(rows.positions, fixed)
+            row_indices[is_fixed[row_indices] | is_fixed[column_indices]] = -1  # PETSc ignores these.
+            diagonal = _own_indices(rows)
+            self._on_diagonal = 1.0 * is_fixed[diagonal]
+        sizes = [(len(space.owned), space.size) for space in (rows, columns)]
+        self._matrix = PETSc.Mat().create(rows.comm)
+        self._matrix.setSizes(sizes)
+        self._matrix.setType("aij")
+        pattern = (np.append(indices, diagonal).astype(PETSc.IntType) for indices in (row_indices, column_indices))
+        self._matrix.setPreallocationCOO(*pattern)
+
+    @no_annotations
+    def __call__(self) -> Any:
+        entries = np.concatenate([*(piece.entries() for piece in self._pieces), self._on_diagonal])
+        self._matrix.setValuesCOO(entries, PETSc.InsertMode.INSERT_VALUES)
+        return self._matrix
+
+
+def _bands(space: Space) -> list[_Band]:
+    """Without the numbers, the fields' rows are in the order of their own mixed space."""
+    own = _own_indices(space)
+    starts = [space.blocks[block].start for block in space.numbers]
+    bands = []
+    for block, start in zip(space.numbers, starts, strict=True):
+        index = np.flatnonzero(space.positions == start)
+        bands.append(_Band((block,), index, np.intersect1d(index, own), is_number=True))
+    fields = tuple(block for block in range(len(space.blocks)) if block not in space.numbers)
+    if fields:
+        indices = np.flatnonzero(~np.isin(space.positions, starts))
+        bands.append(_Band(fields, indices, np.intersect1d(indices, own), is_number=False))
+    return bands
+
+
+def _own_indices(space: Space) -> Array:
+    return first_index(space.comm, len(space.owned)) + np.arange(len(space.owned))
+
+
+def _without_numbers(arguments: Sequence[tuple[Any, _Band]], form: Any) -> Any:
+    """The ``form`` with 1 for each argument that is a number. One that is left is a test function."""
+    mapping = {}
+    for argument, band in arguments:
+        V = argument.function_space()
+        if band.is_number:
+            mapping[argument] = fd.Function(V).assign(1.0)
+        elif any(other.is_number for _, other in arguments):
+            mapping[argument] = fd.TestFunction(V)
+    return ufl.replace(form, mapping)

@@ -1,0 +1,99 @@
+"""Which branch of a river sets the stage where several meet.
+
+The one that reaches furthest from the lowest gauge does. That is measured in a straight line, since along the lines
+the way from one mouth of a fork to the other may be the longest. If a tributary would then run uphill to its
+confluence, the gentlest branches do.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, dijkstra, laplacian
+from scipy.sparse.linalg import spsolve
+
+from rpickle_fd.runtime.arrays import Array
+
+#: A stage may rise by this share of its range, as one that is read off a raster does.
+UPHILL = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Way:
+    """The ``nodes`` from one that has its level to a gauge, and their ``distances`` from the first."""
+
+    nodes: Array
+    distances: Array
+
+    def fill(self, levels: Array) -> None:
+        known = ~np.isnan(levels[self.nodes])
+        levels[self.nodes] = np.interp(self.distances, self.distances[known], levels[self.nodes[known]])
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """``graph`` has the lengths between nodes at ``places``. Their ``stages`` are NaN but at the gauges."""
+
+    graph: sp.csr_matrix
+    places: Array
+    stages: Array
+
+    @cached_property
+    def pieces(self) -> Array:
+        return connected_components(self.graph, directed=False)[1]
+
+    def ways(self) -> tuple[list[Way], list[int]]:
+        """Those that join the gauges in turn; and the confluences that are lowered for a tributary."""
+        ways, stages = self._joined()
+        is_outlet, lowered = np.zeros(len(stages), dtype=bool), []
+        for way in ways:
+            start, end = way.nodes[[0, -1]]
+            first = way.nodes[np.argmax(~np.isnan(self.stages[way.nodes]))]
+            if stages[start] - stages[first] <= UPHILL * np.ptp(stages[self._gauges]):
+                continue
+            mouth = self._gauges[np.argmax(self.pieces[self._gauges] == self.pieces[start])]
+            if stages[end] <= stages[first] and self._apart(end, mouth) < self._apart(start, mouth):
+                is_outlet[way.nodes[1:]] = True
+            else:
+                lowered.append(int(start))
+        return (self._joined(is_outlet)[0] if lowered else ways), lowered
+
+    def filled(self, ways: list[Way], levels: Array) -> Array:
+        """``levels`` at the gauges, such as the stages or the bed's bottom, at all nodes of the pieces with gauges."""
+        levels = levels.copy()
+        for way in ways:
+            way.fill(levels)
+        # What is left lies past the last gauges, or is a second channel between two points that are known.
+        if (free := np.flatnonzero(np.isnan(levels) & np.isin(self.pieces, self.pieces[self._gauges]))).size:
+            rows, lowest = sp.csr_matrix(laplacian(self.graph.power(-1)))[free], np.nanmin(levels)
+            levels[free] = lowest + spsolve(rows[:, free].tocsc(), -rows @ np.nan_to_num(levels - lowest))
+        return levels
+
+    @cached_property
+    def _gauges(self) -> Array:
+        """From the lowest up."""
+        return np.argsort(self.stages)[: np.sum(~np.isnan(self.stages))]
+
+    def _apart(self, one: Array | int, other: Array | int) -> Array:
+        return np.linalg.norm(self.places[one] - self.places[other], axis=-1)
+
+    def _joined(self, is_outlet: Array | None = None) -> tuple[list[Way], Array]:
+        """The ways, and the stages on them. The furthest comes first; or the gentlest, of those that are no outlet."""
+        ways, stages, gauges = [], self.stages.copy(), self._gauges
+        is_joined = np.zeros(len(stages), dtype=bool)
+        is_joined[gauges[np.unique(self.pieces[gauges], return_index=True)[1]]] = True
+        while (left := gauges[~is_joined[gauges]]).size:
+            sources = np.flatnonzero(is_joined)
+            lengths, toward, starts = dijkstra(self.graph, indices=sources, return_predecessors=True, min_only=True)
+            if is_outlet is None:
+                ranks = -self._apart(left, starts[left])
+            else:
+                ranks = np.where(is_outlet[left], np.inf, (stages[left] - stages[starts[left]]) / lengths[left])
+            nodes = [left[np.argmin(ranks)]]
+            while not is_joined[nodes[-1]]:
+                nodes.append(toward[nodes[-1]])
+            ways.append(Way(np.array(nodes[::-1]), lengths[nodes[::-1]]))
+            ways[-1].fill(stages)
+            is_joined[nodes] = True
+        return ways, stages

@@ -1,0 +1,157 @@
+"""Whether the boundaries and sources can produce the measurements at all, judged by a few uniform aquifers."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import product
+
+import firedrake as fd
+import numpy as np
+
+from rpickle_fd.groundwater.site.arguments import Posed
+from rpickle_fd.groundwater.site.site import Site
+from rpickle_fd.groundwater.site.text import some, span
+from rpickle_fd.groundwater.stresses import POSITIVE, FixedHead, Inflow, Leak, LeakyZone, Source, given_heads
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import SolveError
+
+#: The uniform aquifers reach at least this factor above and below the typical measured value.
+FACTOR = 10.0
+#: Uncertain values are tried this many standard deviations from their means.
+DEVIATIONS = 3
+FOOT = 0.3048
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """``fatal`` if a run would be of no use."""
+
+    message: str
+    fatal: bool
+
+
+def doubts(posed: Posed) -> list[Doubt]:
+    site, solutions = posed.site, _uniform_solutions(posed)
+    if not solutions:
+        return [Doubt(f"{site.path}: no steady flow could be found for this aquifer. {what_to_check(site)}", True)]
+    about_heads = _doubt_about_heads(posed, solutions)
+    return [about_heads] if about_heads else _doubts_about_discharges(posed, solutions)
+
+
+def _doubt_about_heads(posed: Posed, solutions: list[tuple[Array, Array]]) -> Doubt | None:
+    """Heads stay between the boundaries' unless sources drive them out, and those act most in the tightest aquifer."""
+    site, fields = posed.site, [heads for _, heads in solutions]
+    if not (rows := site.heads.rows).size:
+        return None
+    measured, tolerance = site.heads.values[rows], 4 * site.heads.errors[rows]
+    uniform = np.empty((len(solutions), len(rows)))
+    for heads, solution in zip(uniform, solutions, strict=True):
+        posed.move_to(*solution)
+        heads[:] = posed.heads_at_wells()[rows]
+    given = given_heads(site.aquifer.stresses)
+    slack = DEVIATIONS * max((each.sd for each in site.uncertain if each.key == "head"), default=0.0)
+    limits = np.array([min(given.min(), np.min(fields)), max(given.max(), np.max(fields))])
+    typical = uniform[0]
+    scale = max(np.ptp(given), np.ptp(typical))
+    lowest, highest = np.minimum(limits[0], uniform.min(axis=0)), np.maximum(limits[1], uniform.max(axis=0))
+    outside = np.maximum(lowest - measured, measured - highest) - tolerance
+    apart = np.maximum(uniform.min(axis=0) - measured, measured - uniform.max(axis=0)) - tolerance
+    agreement = max(_correlation(measured, heads) for heads in uniform)
+    varied = len(rows) >= 5 and np.ptp(measured) > max(0.2 * np.ptp(given), 2 * np.median(tolerance), 2 * slack)
+
+    fatal = True
+    if np.median(outside) > 0.05 * scale:
+        fault = f"they are {span(measured, 5)}, and only {span(limits, 5)} is within reach"
+    elif np.median(apart) > np.ptp(given) + np.ptp(measured):
+        fault = f"they are {span(measured, 5)}, and with the {site.field} given they would be about {span(typical, 4)}"
+    elif varied and agreement < -max(0.5, 2 / np.sqrt(len(rows))):
+        fault, fatal = "they rise where they should fall", agreement < -0.75
+    elif (beyond := np.flatnonzero(outside > 0.01 * scale)).size:
+        names = some([f"{site.wells.names[rows[k]]} ({measured[k]:.6g})" for k in beyond[np.argsort(-outside[beyond])]])
+        is_low = measured[beyond] < lowest[beyond]
+        lacking = ["an outlet, such as a drain, a river or pumping"] * bool(is_low.any())
+        lacking += ["a source, such as recharge or an inflow"] * (not is_low.all())
+        return Doubt(
+            f"{site.wells.path}: {len(beyond)} of {len(rows)} heads are outside the {span(limits, 5)}"
+            f"{site.wells.units.suffix(1)} that these boundaries and sources can produce: {names}. The site file may "
+            f"lack {', or '.join(lacking)}. If not, check their datum and units, and the boundaries' heads and tags",
+            False,
+        )
+    else:
+        return None
+    causes = "".join(f"\n  - {cause}" for cause in _causes(site, measured, typical, agreement, scale))
+    message = f"the heads in {site.wells.path} cannot come from these boundaries and sources: {fault}"
+    return Doubt(f"{site.path}: {message}. Likely causes:{causes}", fatal)
+
+
+def what_to_check(site: Site) -> str:
+    """The usual reasons why the flow cannot be computed."""
+    causes = ["the units of the rates and of the table agree", "the heads and the boundaries share one datum"]
+    if site.aquifer.base is not None:
+        causes.append("the base is not so high, or pumping so strong, that the aquifer runs dry")
+    stresses = site.aquifer.stresses
+    if not any(isinstance(s, FixedHead | LeakyZone) or (isinstance(s, Leak) and s.bottom is None) for s in stresses):
+        causes.append("no more water is taken out than the rivers and recharge can supply")
+    return f"Check that {'; that '.join(causes)}"
+
+
+def _doubts_about_discharges(posed: Posed, solutions: list[tuple[Array, Array]]) -> list[Doubt]:
+    found = []
+    for gauge in posed.site.gauges:
+        form, discharges = posed.flow.discharge(gauge.stress), []
+        for solution in solutions:
+            posed.move_to(*solution)
+            discharges.append(-fd.assemble(form))
+        if max(min(discharges) - gauge.discharge, gauge.discharge - max(discharges)) > 4 * gauge.sd:
+            message = (
+                f"{posed.site.path}: the discharge of {gauge.stress.name} is measured as {gauge.discharge:.4g}, but "
+                f"would be about {span(np.array(discharges), 4)}. Check its units and its sign: it is the volume per "
+                "time that leaves the aquifer"
+            )
+            found.append(Doubt(message, False))
+    return found
+
+
+def _uniform_solutions(posed: Posed) -> list[tuple[Array, Array]]:
+    """The unknowns and the heads, the most typical first. Uncertain values also all raise the heads, or lower them."""
+    site, model = posed.site, posed.model
+    logs = site.logs.values[site.logs.rows]
+    level = np.full(len(site.aquifer.grid.cells), np.median(logs) if logs.size else 0.0)
+    for guess in site.guesses if len(site.guesses) > 1 or not logs.size else ():
+        level[guess.cells] = guess.mean
+    guessed = max((guess.sd for guess in site.guesses if not guess.tests), default=0.0)
+    variance = (site.settings.variance or 0.0) + guessed**2
+    reach = max(np.log(FACTOR), 2 * np.sqrt(variance), 2 * logs.std() if logs.size else 0.0)
+    # Less pumping raises the heads, and so does a tighter bed wherever the aquifer drains into it.
+    lowers = [
+        each.key in POSITIVE or (isinstance(each.stress, Source) and not each.stress.is_areal)
+        for each in site.uncertain
+    ]
+    rises = DEVIATIONS * np.where(lowers, -1, 1) * [each.prior.std for each in site.uncertain]
+    solutions = []
+    for way, step in product((0, 1, -1) if site.uncertain else (0,), (0, -0.5, 0.5, -1, 1)):
+        unknowns = posed.unknowns(level + step * reach, way * rises)
+        with suppress(SolveError):
+            solutions.append((unknowns, model.solution(unknowns).u))
+    return solutions
+
+
+def _correlation(a: Array, b: Array) -> float:
+    return float(np.corrcoef(a, b)[0, 1]) if min(np.ptp(a), np.ptp(b)) > 1e-9 * np.abs(b).max() else 0.0
+
+
+def _causes(site: Site, measured: Array, typical: Array, agreement: float, scale: float) -> list[str]:
+    """The usual causes, with those first that the numbers point to."""
+    offset = float(np.median(measured - typical))
+    shifted, reverse = abs(offset) > 0.5 * scale, agreement < -0.5
+    in_feet = any(np.median(np.abs(measured * f - typical)) < 0.2 * abs(offset) for f in (FOOT, 1 / FOOT))
+    too_steep = bool(np.ptp(typical) > 10 * np.ptp(measured))
+    has_rates = any(isinstance(each, Source | Inflow) for each in site.aquifer.stresses)
+    weights = {
+        "the table has depths to water, and not elevations above the boundaries' datum": shifted * (2 + 3 * reverse),
+        f"the wells and the boundaries have different datums: the heads are about {offset:+.3g} off": shifted * 3,
+        "the tags of two boundaries are swapped, or a rate has the wrong sign": 1 + 5 * (reverse and not shifted),
+        "the units of length differ, such as feet in the table and metres in the site file": 1 + 3 * in_feet,
+        f"the units of time differ between the {site.field} and the rates": has_rates * (1 + 6 * too_steep),
+        "recharge, pumping or a boundary is missing": 1 + (not shifted),
+    }
+    return sorted(filter(weights.__getitem__, weights), key=lambda cause: -weights[cause])

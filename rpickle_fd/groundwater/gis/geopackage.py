@@ -1,0 +1,45 @@
+"""Results as the bytes of a GeoPackage, in the site's coordinate system."""
+
+import tempfile
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import shapely
+
+from rpickle_fd.groundwater.site.text import printable
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.extras import extra
+from .frame import Frame
+
+#: Shapes in the coordinates of the mesh, and a table with a row for each.
+Layer = tuple[Array, Mapping[str, Array]]
+
+
+def as_geopackage(layers: Mapping[str, Layer], frame: Frame) -> bytes:
+    pyogrio = extra("pyogrio", "gis")
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        path = Path(folder) / "results.gpkg"
+        for name, (shapes, table) in layers.items():
+            if not len(shapes):
+                continue
+            try:
+                pyogrio.raw.write(
+                    path,
+                    shapely.to_wkb(shapely.transform(shapes, frame.from_plane)),
+                    [_storable(column) for column in table.values()],
+                    list(table),
+                    layer=name,
+                    geometry_type=shapes[0].geom_type,
+                    crs=frame.crs and frame.crs.to_wkt(),
+                    dataset_options={"VERSION": "1.2"},  # Older programs warn of later ones.
+                )
+            except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+                raise OSError(str(error)) from None
+        return path.read_bytes()
+
+
+def _storable(column: Array) -> Array:
+    return np.array(list(map(printable, column)), dtype=object) if column.dtype == object else column

@@ -1,0 +1,135 @@
+"""A Gmsh mesh as a plane grid with its physical groups, which the site file refers to by tag."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rpickle_fd.groundwater.grid import Grid
+from rpickle_fd.groundwater.site.text import folded
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError, suggestion
+from .geometry import checked_geometry
+from .msh import Msh, read_msh
+
+MAX_CELLS = 200_000
+_KINDS = {1: ("boundary", "curve"), 2: ("zone", "surface")}
+
+
+@dataclass(frozen=True, eq=False)
+class TaggedGrid:
+    """A grid with its physical groups and their names, by dimension and number.
+
+    A curve's members are pairs of vertices, with -1 for a node that is in no cell. A surface's are cells.
+    """
+
+    grid: Grid
+    groups: dict[tuple[int, int], Array]
+    names: dict[tuple[int, int], str]
+    notes: list[str]
+
+    def edges(self, tag: int | str, place: str) -> Array:
+        """The edges of a physical curve. ``place`` is where the site file asks for it."""
+        edges = self._members(1, tag, place)
+        if loose := int(np.sum(self.grid.edge_numbers(edges) < 0)):
+            raise InputError(
+                f"{place}: {loose} of this curve's {len(edges)} segments are not edges of the mesh's cells. Embed a "
+                "line that crosses a surface, with 'Curve{...} In Surface{...};', and put every surface in a "
+                "Physical Surface"
+            )
+        return edges
+
+    def cells(self, tag: int | str, place: str) -> Array:
+        return self._members(2, tag, place)
+
+    def _members(self, dimension: int, tag: int | str, place: str) -> Array:
+        if found := [key for key in self._matches(dimension, tag) if key in self.groups]:
+            return np.unique(np.concatenate([self.groups[key] for key in found]), axis=0)
+        thing, shape = _KINDS[dimension]
+        if self.names and not self.groups:
+            raise InputError(
+                f"{place}: the mesh names its physical groups but no element is in one. Mesh.SaveAll = 1 does that in "
+                "format 2.2: save it without Mesh.SaveAll, or in format 4.1"
+            )
+        if any(key in self.names for key in self._matches(dimension, tag)):
+            raise InputError(f"{place}: the mesh names this physical {shape}, but it has no elements")
+        names = {number: name for (each, number), name in self.names.items() if each == dimension}
+        known = [f"{n} ({names[n]})" if n in names else f"{n}" for each, n in sorted(self.groups) if each == dimension]
+        hints = [f"it has {', '.join(known)}" if known else f"it has no physical {shape}s: define them in Gmsh"]
+        if not self.groups:
+            hints.append("Mesh.SaveAll = 1 drops them in format 2.2")
+        if any(key in self.groups for key in self._matches(3 - dimension, tag)):
+            hints.append(f"{tag!r} is a physical {_KINDS[3 - dimension][1]}")
+        elif (close := suggestion(tag, list(names.values()))).startswith("did"):
+            hints.append(close)
+        raise InputError(f"{place}: the mesh has no such {thing}; {'; '.join(hints)}")
+
+    def _matches(self, dimension: int, tag: int | str) -> list[tuple[int, int]]:
+        """The groups with this name, or else with it in another case, or else with this number."""
+        text = str(tag).strip()
+        names = {key: name for key, name in self.names.items() if key[0] == dimension and isinstance(tag, str)}
+        return (
+            [key for key, name in names.items() if name == tag]
+            or [key for key, name in names.items() if folded(name) == folded(text)]
+            or [(dimension, int(text)) for _ in range(text.isdecimal())]
+        )
+
+
+def read_gmsh(path: Path, to_plane: Callable[[Array], Array] = np.asarray) -> TaggedGrid:
+    """``to_plane`` projects the file's x and y."""
+    mesh = read_msh(path)
+    surfaces = [(nodes, groups) for nodes, groups in mesh.blocks if nodes.shape[1] > 2 and len(nodes)]
+    _require_one_kind(path, [nodes for nodes, _ in surfaces])
+    listed = np.vstack([nodes for nodes, _ in surfaces])
+    # Formats 1 and 2 repeat a cell for each physical surface that it is in.
+    _, first, which = np.unique(np.sort(listed, axis=1), axis=0, return_index=True, return_inverse=True)
+    if len(first) > MAX_CELLS:
+        raise InputError(f"{path}: {len(first)} cells are over the limit of {MAX_CELLS}")
+    used, cells = np.unique(listed[np.sort(first)], return_inverse=True)
+    points = _coordinates(path, mesh, used)
+    grid = Grid(np.ascontiguousarray(to_plane(points[:, :2])), cells.reshape(len(first), -1))
+    notes = checked_geometry(path, grid, points[:, 2])
+
+    parts: dict[tuple[int, int], list[Array]] = defaultdict(list)
+    numbers, start = np.argsort(np.argsort(first))[which.ravel()], 0
+    for nodes, groups in surfaces:
+        for group in groups:
+            parts[2, group].append(numbers[start : start + len(nodes)])
+        start += len(nodes)
+    for nodes, groups in mesh.blocks:
+        for group in groups if nodes.shape[1] == 2 and len(nodes) else ():
+            parts[1, group].append(np.sort(_positions(used, nodes), axis=1))
+    members = {key: np.unique(np.concatenate(arrays), axis=0) for key, arrays in parts.items()}
+    zoned = [cells for (dimension, _), cells in members.items() if dimension == 2]
+    if zoned and (others := len(first) - len(np.unique(np.concatenate(zoned)))):
+        notes.append(
+            f"{path}: {others} cells are in no physical surface, and count as aquifer too. If they should not, save "
+            "the mesh without Mesh.SaveAll"
+        )
+    return TaggedGrid(grid, members, mesh.names, notes)
+
+
+def _require_one_kind(path: Path, blocks: list[Array]) -> None:
+    triangles, quadrilaterals = (sum(len(nodes) for nodes in blocks if nodes.shape[1] == size) for size in (3, 4))
+    if not triangles + quadrilaterals:
+        raise InputError(f"{path}: there are no 2D cells: mesh the surface, and put it in a Physical Surface")
+    if triangles and quadrilaterals:
+        raise InputError(
+            f"{path}: the mesh mixes {triangles} triangles and {quadrilaterals} quadrilaterals, and cells must be all "
+            "of one kind: mesh it without Recombine, or with Mesh.SubdivisionAlgorithm = 1"
+        )
+
+
+def _coordinates(path: Path, mesh: Msh, used: Array) -> Array:
+    numbers, first = np.unique(np.concatenate([np.empty(0, int), *mesh.numbers]), return_index=True)
+    rows = _positions(numbers, used)
+    if rows.min() < 0 or not np.isfinite(points := np.vstack(mesh.points)[first[rows]]).all():
+        raise InputError(f"{path}: the mesh is damaged: a cell refers to a node that is missing or not a number")
+    return points
+
+
+def _positions(ascending: Array, wanted: Array) -> Array:
+    """Where each of ``wanted`` is in ``ascending``, or -1."""
+    return np.where(np.isin(wanted, ascending), np.searchsorted(ascending, wanted), -1)

@@ -1,0 +1,128 @@
+"""What the posterior says at the wells: predictions, and how well each was predicted when it was held out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpickle_fd.groundwater.site.site import Measured, Site
+from rpickle_fd.posterior.posterior import Posterior
+from rpickle_fd.runtime.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    """An entry for each well.
+
+    Attributes:
+        errors: the stated errors of the measurements.
+        std: the uncertainty of the modelled value.
+        predictive_std: that of a measurement there, which adds the well's error and those that were fitted.
+        held_out, held_out_std: the prediction without this well's measurement, and its predictive deviation. NaN
+            where there is none.
+        wild: whether the measurement lost its weight.
+        scatter, shared: the deviations of the errors that were fitted, each well's own and those that wells share.
+    """
+
+    measured: Array
+    errors: Array
+    mean: Array
+    std: Array
+    predictive_std: Array
+    held_out: Array
+    held_out_std: Array
+    wild: Array
+    scatter: float
+    shared: float
+
+    @property
+    def scores(self) -> Array:
+        """The errors of the held-out predictions that there are, in standard deviations."""
+        tested = ~np.isnan(self.held_out)
+        return (self.measured - self.held_out)[tested] / self.held_out_std[tested]
+
+    @property
+    def inside(self) -> int:
+        """How many of the held-out measurements fell inside their 95% intervals."""
+        return int(np.sum(np.abs(self.scores) <= 2))
+
+
+def predict(site: Site, posterior: Posterior, cone_heads: Array | None = None) -> tuple[Predicted, Predicted]:
+    """The heads, and the logs of the site's field. ``cone_heads`` has samples of those beside pumping wells."""
+    settings, figures = posterior.settings, posterior.diagnostics.figures
+    labels = site.wells.labels
+
+    def one(kind: str, data: Measured, shared_variance: float) -> Predicted:
+        values = posterior[kind].at(site.wells.points)
+        mean, std = values.mean.copy(), values.std.copy()
+        if kind == "state" and cone_heads is not None:
+            mean[site.cones.rows], std[site.cones.rows] = cone_heads.mean(axis=0), cone_heads.std(axis=0)
+        scatter = float(np.max(settings[f"{kind}_scatter"]))
+        predictive = np.sqrt(std**2 + data.errors**2 + scatter**2 + shared_variance)
+        rows = {labels[k]: k for k in data.rows}
+        held_out = _held_out(rows, data, figures.get(f"held_out_{kind}"))
+        wild = [row for name in figures.get(f"wild_{kind}", ()) for row in _rows_named(name, rows)]
+        is_wild = np.isin(np.arange(len(labels)), wild)
+        if f"held_out_{kind}" in figures:  # The samples themselves predict a well that lost its weight.
+            held_out[0][is_wild], held_out[1][is_wild] = mean[is_wild], predictive[is_wild]
+        return Predicted(
+            data.values, data.errors, mean, std, predictive, *held_out, is_wild, scatter, shared_variance**0.5
+        )
+
+    of_heads = sum(errors["variance"] for errors in settings.get("shared_errors", {}).values())
+    return one("state", site.heads, of_heads), one("parameter", site.logs, 0.0)
+
+
+def well_table(site: Site, heads: Predicted, logs: Predicted) -> dict[str, Array]:
+    wells, field = site.wells, site.field
+
+    def columns(name: str, predicted: Predicted) -> dict[str, Array]:
+        return {
+            f"{name}_measured": predicted.measured,
+            f"{name}_predicted": predicted.mean,
+            f"{name}_std": predicted.std,
+        }
+
+    table = positions(site) | columns("head", heads)
+    given = getattr(wells, field)
+    table |= {f"{field}_measured": np.where(np.isnan(given), np.exp(logs.measured), given)}
+    table |= {f"{field}_predicted": np.exp(logs.mean), **columns(f"log_{field}", logs)}
+    for name, predicted in (("head", heads), (f"log_{field}", logs)):
+        table |= {f"{name}_{key}": getattr(predicted, key) for key in ("predictive_std", "held_out", "held_out_std")}
+    if field == "conductivity":
+        thickness = site.aquifer.saturated(site.cells, heads.mean).clip(0)
+        table |= {
+            "transmissivity_measured": wells.transmissivity,
+            "transmissivity_predicted": np.exp(logs.mean) * thickness,
+        }
+    return table | {"head_residual": heads.mean - heads.measured, "head_readings": wells.readings}
+
+
+def positions(site: Site) -> dict[str, Array]:
+    """The wells' names and coordinates, in the site's own system."""
+    x, y = site.ground.frame.from_plane(site.wells.surveyed).T
+    return {"name": np.array(site.wells.names, dtype=object), "x": x, "y": y}
+
+
+def _held_out(rows: dict[str, int], data: Measured, record: dict[str, list] | None) -> tuple[Array, Array]:
+    predictions, deviations = np.full((2, len(data.values)), np.nan)
+    entries = zip(record["names"], record["errors"], record["deviations"], strict=True) if record else ()
+    for name, error, deviation in entries:
+        if merged := _rows_named(name, rows):
+            errors = data.errors[merged]
+            predictions[merged] = (
+                np.average(data.values[merged], weights=errors**-2.0 if errors.all() else None) - error
+            )
+            # A mean of several wells is steadier than each of them.
+            deviations[merged] = np.sqrt(deviation**2 + data.values[merged].var())
+    return predictions, deviations
+
+
+def _rows_named(name: str, rows: dict[str, int]) -> list[int]:
+    """The wells behind a measurement's name. Those that share a cell or a point are joined by ' and '."""
+    if name in rows:
+        return [rows[name]]
+    parts = name.split(" and ")
+    for count in range(1, len(parts)):
+        if (first := " and ".join(parts[:count])) in rows and (rest := _rows_named(" and ".join(parts[count:]), rows)):
+            return [rows[first], *rest]
+    return []

@@ -1,0 +1,67 @@
+"""The files that a site is read from, and what there is to say about them."""
+
+import hashlib
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rpickle_fd.runtime.errors import InputError
+from .text import reading
+from .units import Units
+
+#: The files beside a shapefile or a raster that change what it means.
+_COMPANIONS = (".shx", ".dbf", ".prj", ".cpg", ".tfw", ".hdr")
+
+
+@dataclass(eq=False)
+class Inputs:
+    """``path`` is that of the site file. ``notes`` are warnings, and ``remarks`` are not.
+
+    ``checksums`` has the SHA-256 of each file, as it was when it was read.
+    """
+
+    path: Path
+    notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    checksums: dict[Path, str] = field(default_factory=dict)
+    _units: dict[str, tuple[str, Path]] = field(default_factory=dict)
+
+    def file(self, name: str) -> Path:
+        """One that the site file names. Where the locale cannot spell the name, it is taken to be in UTF-8."""
+        try:
+            os.fsencode(name)
+        except UnicodeError:
+            name = os.fsdecode(name.encode())
+        return self.record(self.path.parent / Path(name.strip().replace("\\", "/")).expanduser())
+
+    def record(self, path: Path) -> Path:
+        with reading(path):
+            for each in (path, *_companions(path)):
+                if each not in self.checksums:
+                    with each.open("rb") as file:
+                        self.checksums[each] = hashlib.file_digest(file, "sha256").hexdigest()
+        return path
+
+    def choice(self, given: str | dict[str, Any] | None) -> dict[str, Any] | None:
+        """What the site file gives as a file's name or as ``{ file = ... }``, with that file's path."""
+        choice = {"file": given} if isinstance(given, str) else given
+        return choice and choice | {"file": self.file(choice["file"])}
+
+    def require_same_units(self, units: Units, path: Path) -> None:
+        """Where the site file gives no units, those of a table's headings stand for them, so the tables must agree."""
+        for kind, unit in vars(units).items():
+            first, other = self._units.setdefault(kind, (unit, path)) if unit else (None, path)
+            if first != unit:
+                raise InputError(
+                    f"{path} is in {unit} and {other} in {first}: say which unit of {kind} the site file uses, under "
+                    "[units]"
+                )
+
+
+def _companions(path: Path) -> list[Path]:
+    if path.suffix.lower() not in (".shp", ".asc", ".tif", ".tiff", ".bil", ".flt"):
+        return []
+    suffixes = _COMPANIONS if path.suffix.lower() == ".shp" else _COMPANIONS[2:]
+    beside = [path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix) for suffix in suffixes]
+    return [each for each in (*beside, path.with_name(f"{path.name}.aux.xml")) if each.is_file()]

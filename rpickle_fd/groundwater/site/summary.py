@@ -1,0 +1,89 @@
+"""What was read of a site, in a few lines."""
+
+import numpy as np
+
+from rpickle_fd.groundwater.stresses import FixedHead, Inflow, LeakyZone, Source, Stress
+from .guesses import Guess
+from .site import Site
+from .text import counted, span
+
+
+def summary(site: Site) -> list[str]:
+    grid, wells, pumps = site.aquifer.grid, site.wells, site.built.pumps
+    kind = "quadrilaterals, two-point fluxes" if grid.quadrilateral else "triangles, linear elements"
+    lines = [f"Mesh: {len(grid.cells)} {kind}. {flow_kind(site)}"]
+    listings = {
+        "Boundaries": [f"{each.name}: {described(each)}" for each in site.boundaries],
+        "Sources": [f"{each.name}: {described(each)}" for each in site.areal],
+        "Uncertain, and inverted too": [f"{each.name} {each.mean:.6g} ± {each.sd:.3g}" for each in site.uncertain],
+        "Measured discharges out of the aquifer": [
+            f"{each.stress.name} {each.discharge:.6g} ± {each.sd:.3g}" for each in site.gauges
+        ],
+        f"Mean of ln {site.field}": [f"in {each.name} {guessed(each)}" for each in site.guesses],
+    }
+    lines += [f"{title}: {'; '.join(items)}." for title, items in listings.items() if items]
+    if wells.names:
+        lines.append(f"Wells: {census(site)}.")
+    if pumps:
+        total = sum(each.rate for each in pumps)
+        amount = f"{'putting in' if total < 0 else 'taking out'} {abs(total):.6g}{wells.units.suffix(3, True)}"
+        lines.append(f"Pumping: {counted(len(pumps), 'well')}, {amount}.")
+    if units := [unit for unit in (wells.units.length, wells.units.time) if unit]:
+        lines.append(f"Units: {' and '.join(units)}, for the mesh, the site file and the results.")
+    return lines + remarks(site)
+
+
+def remarks(site: Site) -> list[str]:
+    """What was converted, chosen or left out."""
+    cones = [site.wells.names[k] for k in site.cones.rows]
+    thiem = [f"Thiem's drawdown of the pumping well nearby is allowed for at {', '.join(cones)}."] * bool(cones)
+    return site.ground.frame.described() + site.ground.inputs.remarks + site.wells.remarks + thiem
+
+
+def census(site: Site) -> str:
+    """How many wells have what."""
+    wells = site.wells
+    is_measured = ~np.isnan(wells.head) | ~np.isnan(site.logs.values)
+    counts = []
+    for name in dict.fromkeys(("head", "transmissivity", site.field)):
+        values = getattr(wells, name)
+        known = ~np.isnan(values)
+        readings = int(wells.readings.sum()) if name == "head" else int(known.sum())
+        unit = wells.units.suffix(1 + (name == "transmissivity"), name != "head")
+        details = [span(values[known]) + unit] if known.any() else []
+        details += [f"{readings} readings"] * bool(readings > known.sum())
+        counts.append(f"{known.sum()} with a {name}" + f" ({'; '.join(details)})" * bool(details))
+    unmeasured = int(np.sum(~is_measured))
+    return f"{is_measured.sum()} measured: {', '.join(counts)}" + f"; {unmeasured} only to be predicted" * (
+        unmeasured > 0
+    )
+
+
+def guessed(guess: Guess) -> str:
+    if not guess.given:
+        return f"{guess.mean:.4g}, from {counted(guess.tests, 'measurement')}"
+    return f"{guess.mean:.4g} ± {guess.sd:.3g}, a guess" if guess.sd else f"{guess.mean:.4g}, taken as exact"
+
+
+def described(stress: Stress) -> str:
+    """What the site file gives for it."""
+    if isinstance(stress, Source):
+        return f"rate {stress.rate:.6g}"
+    if isinstance(stress, Inflow):
+        return f"inflow {span(stress.inflow)}"
+    if isinstance(stress, FixedHead):
+        return f"head {span(stress.head)}"
+    if isinstance(stress, LeakyZone):
+        return f"head {span(stress.head)}, leakance {stress.leakance:.6g}"
+    bottom = "" if stress.bottom is None else f", bottom {span(stress.bottom)}"
+    return f"head {span(stress.head)}, conductance {stress.conductance:.6g}{bottom}"
+
+
+def flow_kind(site: Site) -> str:
+    thickness, base = site.aquifer.thickness, site.aquifer.base
+    if base is None:
+        return "The aquifer is confined" + (
+            "." if thickness is None else f", with a thickness of {span(thickness, 4)}."
+        )
+    limit = "" if thickness is None else f", and confined where it fills its thickness of {span(thickness, 4)}"
+    return f"The aquifer is unconfined above a base at {span(base, 4)}{limit}."

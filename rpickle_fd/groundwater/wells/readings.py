@@ -1,0 +1,209 @@
+"""From the rows of the table to one measurement for each well: weights, the period, and means over time."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rpickle_fd.groundwater.site.text import counted, folded, some
+from rpickle_fd.observations.replicates import WILD
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError
+from .columns import Column, Header
+from .dates import in_period
+from .faults import Fault
+from .headings import MEASURED, key_of
+from .options import Options
+from .records import Record
+from .rows import Rows, grouped
+from .table import is_blank, parse_number
+
+#: Weights are evidently 1 / error if the errors that this gives are within this factor of ``head_error``.
+SAME_ERROR = 1.5
+#: A reading is wild if it is this many of its well's deviations from their median, and this share of the site's heads.
+WILD_READING, WILD_SHARE = 10.0, 0.3
+#: The headings of columns that tell the screens of a nested well apart.
+_SCREEN = (
+    r"(^|_)(screen|filter(?!ed)|piezometer|perforat|interval|intake"
+    r"|tube(_|$)|port(_|$)|aquifer|layer|(well|hole)_depth)"
+)
+#: What a status may say of a level, in words and in the codes of the USGS, and the kind of fault that it is.
+_STATUSES = {
+    "dry": (r"\bdry\b", "D", "dry"),
+    "flowing": ("flowing|artesian", "EF", "censored"),
+    "affected by pumping": (r"\bpump(ing|ed)", "PRST", "pumped"),
+}
+#: Words of a status that are denied, as in "not flowing".
+_DENIED = r"\b(no|not|non|without)[- ]+\w+"
+
+
+def clear_unwanted(rows: Rows) -> str:
+    """Blanks what has no weight, and heads from outside the period. Returns the period in words."""
+    records, header = rows.records, rows.header
+    weightless = [record for record in records if parse_number(record.get("weight", ""), rows.decimals["weight"]) == 0]
+    for record in weightless:
+        record.update(dict.fromkeys(MEASURED, ""))
+    if weightless:
+        names = some(list(dict.fromkeys(record["name"] for record in weightless)), 200)
+        header.remarks.append(f"Left out for a weight of 0: {counted(len(weightless), 'row')}, of {names}.")
+    readings = [record for record in records if has_level(record)]
+    inside, period = in_period(rows, readings)
+    outside = [record for record, kept in zip(readings, inside, strict=True) if not kept]
+    for record in outside:
+        record.update(head="", depth="")
+    if outside:
+        header.remarks.append(f"Left out as undated or outside the period: {counted(len(outside), 'reading')}.")
+    return period
+
+
+def has_level(record: Record) -> bool:
+    return not (is_blank(record.get("head", "")) and is_blank(record.get("depth", "")))
+
+
+def clear_by_status(rows: Rows) -> list[Fault]:
+    """Blanks the levels whose status says that they are not those of the aquifer at rest, and returns their faults."""
+    if "status" not in rows.header.columns:
+        return []
+    faults, heading = [], rows.table.header[rows.header.columns["status"].index]
+    for meaning, (words, codes, kind) in _STATUSES.items():
+        known = list(codes) if heading == "lev_status_cd" else []
+        own = [each for each in rows.records if each["status"] in known or _says(each["status"], words)]
+        if empty := [each["name"] for each in own if not has_level(each)]:
+            rows.header.remarks.append(f"No level, with the status {meaning}: {some(list(dict.fromkeys(empty)), 200)}.")
+        for record in filter(has_level, own):
+            faults.append(Fault(kind, record["row"], record["name"], f"by '{heading}', the well was {meaning}"))
+            record.update(head="", depth="")
+    return faults
+
+
+def _says(status: object, words: str) -> bool:
+    return bool(re.search(words, re.sub(_DENIED, "", str(status).lower())))
+
+
+def head_errors(path: Path, own: Array, weights: Array, header: Header, options: Options) -> Array:
+    """A row's own error, or else that of its weight, or else that of all wells."""
+    errors, weighted = np.nan_to_num(own, nan=options.head_error), np.isnan(own) & (weights > 0)
+    if (
+        not weighted.any()
+        or options.weights == "zero only"
+        or (options.weights is None and (weights[weighted] == 1).all())
+    ):
+        return errors
+    if options.weights == "relative" and not options.head_error:
+        raise InputError(f"{path}: relative weights need the head_error of a weight of 1, under [wells]")
+    levels = header.columns.get("head") or header.columns.get("depth") or Column(-1)
+    by_weight = (options.head_error if options.weights == "relative" else levels.factor) / weights[weighted]
+    typical = float(np.median(by_weight))
+    if options.weights is None and not typical / SAME_ERROR <= options.head_error <= typical * SAME_ERROR:
+        raise InputError(
+            f"{path}: 1 / weight, typically {typical:.3g}, is not the head_error, so it is unclear what the weights "
+            'are. Write weights = "inverse error" under [wells]; "relative" if the error is head_error / weight; or '
+            '"zero only" if they only leave rows out'
+        )
+    rule = f"{'head_error' if options.weights == 'relative' else 1} / weight"
+    header.remarks.append(f"A head's error is {rule}, typically {typical:.3g}.")
+    errors[weighted] = by_weight
+    return errors
+
+
+def nested_screens(rows: Rows, wells: list[list[int]], is_measured: Array) -> dict[int, str]:
+    """Find the wells whose measurements are from several screens. Return the evidence, by the index of the well."""
+    headings, named = rows.table.header, rows.options.columns
+    used = {column.index for column in rows.header.columns.values()}
+    if "screen" in named:
+        columns = [rows.header.columns["screen"].index] if named["screen"] else []
+    else:
+        columns = [k for k, heading in enumerate(headings) if k not in used and re.search(_SCREEN, key_of(heading))]
+    found = {}
+    for index, members in enumerate(wells):
+        measured = [rows.records[k]["cells"] for k in members if is_measured[k]]
+        for column in columns:
+            texts = [str(cells[column]) for cells in measured if column < len(cells)]
+            screens = {parse_number(text, ".") or folded(text): text for text in texts if not is_blank(text)}
+            if len(known := list(screens.values())) > 1:
+                found[index] = (
+                    f"it has measurements from several screens, with {some(known)} under '{headings[column]}'"
+                )
+    return found
+
+
+def clear_repeats(rows: Rows, heads: Array, dates: list[Any], wells: list[list[int]]) -> None:
+    """Set each of ``heads`` to NaN that repeats an earlier one of its well and date."""
+    repeats = []
+    for members in wells:
+        known = [k for k in members if not np.isnan(heads[k])]
+        keys = [(dates[k], heads[k]) for k in known]
+        repeats += [known[k] for same in grouped(keys) for k in same[1:]]
+    heads[repeats] = np.nan
+    if repeats:
+        rows.header.remarks.append(f"Left out as repeats of earlier rows: {counted(len(repeats), 'reading')}.")
+
+
+def discordant_readings(
+    rows: Rows, heads: Array, errors: Array, dates: list[Any], wells: list[list[int]]
+) -> dict[int, str]:
+    """Find the wells whose readings cannot be averaged, and return the evidence by the index of the well.
+
+    A single reading that is far from the others of its well is an outlier. It becomes NaN in ``heads``, unless the
+    options say otherwise.
+    """
+    records = rows.records
+    known = {k: own for k, members in enumerate(wells) if (own := np.array(members)[~np.isnan(heads[members])]).size}
+    if not any(len(own) > 1 for own in known.values()):
+        return {}
+    spread = _range(heads, list(known.values()))
+    floor = WILD_SHARE * spread
+    outliers, found = [], {}
+
+    def listed(readings: Array) -> str:
+        return some([f"{heads[k]:.6g} in row {records[k]['row']}" for k in readings])
+
+    for index, own in known.items():
+        offsets = np.abs(heads[own] - np.median(heads[own]))
+        far = offsets > np.maximum(WILD_READING * np.maximum(1.48 * np.median(offsets), errors[own]), floor or np.inf)
+        outliers += own[far].tolist()
+        if len(own) == 2 and np.ptp(heads[own]) > max(WILD_READING * errors[own].max(), spread or np.inf):
+            found[index] = f"its two readings differ by more than the heads of the whole site do: {listed(own)}"
+        for day in grouped([dates[k] for k in own[~far]]):
+            same = own[~far][day]
+            # Many readings of one day are a logger's, and vary as any do.
+            if 1 < len(same) <= 4 and np.ptp(heads[same]) > max(WILD * np.sqrt(2) * errors[same].max(), floor / 10):
+                found[index] = f"its readings disagree, and no date tells them apart: {listed(same)}"
+    if outliers:
+        listing = some([f"{records[k]['name']} (row {records[k]['row']}: {heads[k]:.6g})" for k in outliers], 20)
+        fate = "are left out, unless outliers = false under [wells]" if rows.options.outliers else "are kept"
+        rows.header.notes.append(
+            f"{rows.path}: these readings are far from the others of their wells, and {fate}: {listing}"
+        )
+        heads[outliers * rows.options.outliers] = np.nan
+    return found
+
+
+def _range(heads: Array, wells: list[Array]) -> float:
+    """That of the wells' medians. Of two middle readings, the one counts that is nearer to the site's."""
+    middles = np.array([np.sort(heads[own])[[(len(own) - 1) // 2, len(own) // 2]] for own in wells])
+    return float(np.ptp(np.clip(np.median(middles), *middles.T)))
+
+
+def averaged(values: Array, errors: Array, wells: list[list[int]], distinct: bool = False) -> tuple[Array, Array]:
+    """Each well's mean and its error. With ``distinct``, a value that several rows repeat counts once.
+
+    The stated error does not shrink with the number of readings, since they share their well's datum and screen.
+    The standard error of their mean is added to it.
+    """
+    first = [rows[0] for rows in wells]
+    means, deviations = values[first], errors[first]
+    for index, rows in enumerate(wells):
+        known = np.array(rows)[~np.isnan(values[rows])]
+        if distinct:
+            known = known[np.unique(values[known], return_index=True)[1]]
+        if len(known) == 1:
+            means[index], deviations[index] = values[known[0]], errors[known[0]]
+        elif len(known):
+            weights = errors[known] ** -2.0 if errors[known].all() else np.ones(len(known))
+            means[index] = np.average(values[known], weights=weights)
+            stated = np.average(errors[known] ** 2, weights=weights)
+            scatter = np.average((values[known] - means[index]) ** 2, weights=weights) / (len(known) - 1)
+            deviations[index] = np.sqrt(stated + scatter)
+    return means, deviations

@@ -1,0 +1,213 @@
+"""When the rates in a table of pumping wells apply."""
+
+import calendar
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import numpy as np
+
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError
+from .dates import Days, days_and_period, time_of_day
+from .headings import key_of
+from .records import Record, place_of
+from .rows import Rows
+from .table import is_blank, is_number
+
+#: An end that has not come yet, as a blank has not: a word such as "present", or the fill value 9999-12-31.
+_OPEN_END = r"(?i)present|current|ongoing|open|now|today|active|.*\b9999\b.*"
+_START = "start|begin|from"
+_MONTH_HEADING = "month|mon|mo|monat|maand|mois|mes"
+#: Numbers that stand for intervals: years, and months such as 202103.
+_YEAR = r"(18|19|20|21)\d\d"
+_MONTH = rf"{_YEAR}(0[1-9]|1[0-2])"
+#: A column is tested for ends of intervals in this many rows.
+TESTED_ROWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The time of each record, in days if the table has calendar dates and else in its own numbers.
+
+    Attributes:
+        dates: the date of each record as it is written, before an ``interval`` widens it.
+        starts, stops: the interval of each record, or NaN if it has no date.
+        period: the interval over which rates are averaged: the site file's, or else that of all the records.
+        is_used: whether a record has time in the period. Without a period, one with a blank date has too.
+        is_instant: whether a record has a single day or number, and nothing says how long its rate holds.
+        step: the usual time between a well's readings, if the dates are instants and not intervals.
+    """
+
+    dates: Array
+    starts: Array
+    stops: Array
+    period: tuple[float, float]
+    is_used: Array
+    is_instant: Array
+    step: float | None = None
+
+
+def read_schedule(rows: Rows, wells: list[list[int]], interval: str | None) -> Schedule:
+    """``wells`` are the numbers of each well's records. A date stands for its whole ``interval``, if one is given."""
+    records, end = rows.records, rows.header.columns.get("end")
+    if end is None and "end" not in rows.options.columns:
+        _require_no_unread_end(rows)
+    cells = _date_cells(rows)
+    try:
+        days, period = _days(rows, records, cells, [record["end"] for record in records] if end else [])
+    except InputError:
+        if end or interval or rows.options.period or len(wells) < len(records):
+            raise
+        cells = [""] * len(records)  # Each well has one rate, so their dates are of no use.
+        days, period = [None] * len(records), None
+    days, end_days = days[: len(records)], days[len(records) :]
+    dates = starts = _times(days, cells, 0)
+    if interval and not end:
+        days = [each and _widened(each, interval) for each in days]
+        starts = np.floor(_times(days, cells, 0))
+    is_instant = np.array([each is not None and not each[0] < each[1] for each in days])
+    is_instant &= not (end or interval or _all_match(_YEAR, cells))
+    step = None
+    if end:
+        stops, past_the_end = _stops_at_ends(rows, starts, end_days, period)
+    elif not is_instant[~np.isnan(starts)].all():
+        stops, past_the_end = _times(days, cells, 1) // 1 + 1, 1.0
+    else:
+        step = _usual_step(starts, wells)
+        stops, past_the_end = starts + step, step
+    if period is None:
+        is_used = ~np.isnan(starts) | np.array([is_blank(cell) for cell in cells])
+        extent = np.fmin.reduce(starts), np.fmax.reduce(stops)
+        return Schedule(dates, starts, stops, extent, is_used, is_instant, step)
+    first, last = _number(period[0]), _number(period[1]) + (1 if isinstance(period[1], date) else past_the_end)
+    if step is None:
+        is_used = np.maximum(starts, first) < np.minimum(stops, last)
+    else:
+        is_used = np.array([each is not None and period[0] <= each[0] and each[1] <= period[1] for each in days])
+    return Schedule(dates, starts, stops, (first, last), is_used, is_instant, step)
+
+
+def _date_cells(rows: Rows) -> list[Any]:
+    """The date of each record. A year is joined to its month, if the table has a column of those."""
+    cells = [record.get("date", "") for record in rows.records]
+    months = [index for index, heading in enumerate(rows.table.header) if re.fullmatch(_MONTH_HEADING, key_of(heading))]
+    if months and _all_match(_YEAR, cells):
+        own = ("".join(map(str, record["cells"][months[0] : months[0] + 1])) for record in rows.records)
+        return [
+            f"{year}-{month}" if month and not is_blank(year) else year for year, month in zip(cells, own, strict=True)
+        ]
+    filled = {str(cell) for cell in cells if not is_blank(cell)}
+    if len(filled) > 1 and all(
+        re.fullmatch(r"\d{4}-\d\d", each) and int(each[2:4]) + 1 == int(each[5:]) for each in filled
+    ):
+        raise InputError(
+            f"{rows.path}: dates such as '{min(filled)}' may be months or water years. Give the table columns with the "
+            'first and the last day of each rate, and name them as columns = { date = "...", end = "..." }'
+        )
+    return cells
+
+
+def _widened(days: Days, interval: str) -> Days:
+    """The whole month or year that ``days`` are in. A plain number stays as it is, and stands for a length of 1."""
+    first, last = days
+    if interval == "day" or not isinstance(first, date):
+        return days
+    if interval == "year":
+        return date(first.year, 1, 1), date(last.year, 12, 31)
+    return first.replace(day=1), last.replace(day=calendar.monthrange(last.year, last.month)[1])
+
+
+def _days(rows: Rows, records: list[Record], starts: list[Any], ends: list[Any]) -> tuple[list[Days | None], Any]:
+    """Return the days of the ``starts`` and then of the ``ends``, and the period. All are read in one format."""
+    cells = [*starts, *("" if _is_open(cell) else cell for cell in ends)]
+    dated = [{**record, "date": cell} for record, cell in zip(records * 2, cells, strict=False)]
+    return days_and_period(rows, dated, _all_match(f"{_MONTH}|{_YEAR}" if ends else _MONTH, cells))
+
+
+def _is_open(end: Any) -> bool:
+    return is_blank(end) or re.fullmatch(_OPEN_END, str(end)) is not None
+
+
+def _all_match(pattern: str, cells: list[Any]) -> bool:
+    filled = {str(cell) for cell in cells if not is_blank(cell)}
+    return bool(filled) and all(re.fullmatch(pattern, cell) for cell in filled)
+
+
+def _times(days: list[Days | None], cells: list[Any], side: int) -> Array:
+    """The first (``side`` 0) or last day of each date as a number, with the time of day in its cell."""
+    times = np.full(len(days), np.nan)
+    for index, (each, cell) in enumerate(zip(days, cells, strict=True)):
+        if each is not None:
+            times[index] = each[side].toordinal() + time_of_day(cell) if isinstance(each[0], date) else each[0]
+    return times
+
+
+def _number(time: Any) -> float:
+    return time.toordinal() if isinstance(time, date) else float(time)
+
+
+def _usual_step(instants: Array, wells: list[list[int]]) -> float:
+    """The median time between two dates of a well, or else between two of the table."""
+    for groups in (wells, [np.arange(len(instants))]):
+        gaps = np.concatenate([np.diff(np.unique(instants[members])) for members in groups])
+        if np.isfinite(gaps).any():
+            return float(np.nanmedian(gaps))
+    return 1.0
+
+
+def _stops_at_ends(rows: Rows, starts: Array, days: list[Days | None], period: Any) -> tuple[Array, float]:
+    """Return where each interval stops, and what was added to its end for that: 1 if the ends are inclusive, else 0.
+
+    They are inclusive if more intervals start just after an end than at one. In a tie, whole days are inclusive. A row
+    with a time of day stops at its end, and one that starts and ends on one day lasts that day.
+    """
+    ends = _times(days, [record["end"] for record in rows.records], 1)
+    ends[[_is_open(record["end"]) for record in rows.records]] = np.inf
+    after_an_end = np.isin(starts, ends + 1).sum() + np.sum(starts == ends)
+    at_an_end = np.isin(starts, ends[starts < ends]).sum()
+    are_days = any(each and isinstance(each[0], date) for each in days)
+    added = float(after_an_end >= at_an_end if are_days else after_an_end > at_an_end)
+    is_whole = (starts == np.floor(starts)) & (ends == np.floor(ends))
+    stops = ends + is_whole * np.maximum(added, starts == ends)
+    for record, start, stop in zip(rows.records, starts, stops, strict=True):
+        place = place_of(rows.path, record["row"], record["name"])
+        if not start < stop and not is_blank(record.get("rate", 0)):
+            raise InputError(f"{place}: its rate needs a start, and an end that is after it")
+        if stop == np.inf and start < stop and period is None:
+            raise InputError(f"{place}: its rate has no end. Under its [[pumping]], give the period to average over")
+    return np.where(np.isnan(starts), np.nan, stops), added
+
+
+def _require_no_unread_end(rows: Rows) -> None:
+    """Refuse a table with a column of dates that could end the intervals which its other dates start."""
+    headings, columns = rows.table.header, rows.header.columns
+    unused = sorted(set(range(len(headings))) - {column.index for column in columns.values()})
+    named_start = [index for index in unused if re.search(_START, headings[index].lower())]
+    for start in [columns["date"].index] if "date" in columns else named_start:
+        for end in (index for index in unused if _could_end(rows, start, index)):
+            raise InputError(
+                f"{rows.path}: each rate may hold from '{headings[start]}' to '{headings[end]}'. Under its "
+                f'[[pumping]], write columns = {{ date = "{headings[start]}", end = "{headings[end]}" }} if so, '
+                "or else columns.end = false"
+            )
+
+
+def _could_end(rows: Rows, start: int, end: int) -> bool:
+    """Whether both columns have dates, of which those in ``end`` are later.
+
+    Any column may have plain numbers, so those count only after a date column that is headed as a start.
+    """
+    records = [record for record in rows.records[:TESTED_ROWS] if max(start, end) < len(record["cells"])]
+    starts, ends = ([record["cells"][index] for record in records] for index in (start, end))
+    if any(map(is_number, starts)) != any(map(is_number, ends)):
+        return False
+    with suppress(InputError):
+        days, _ = _days(rows, records, starts, ends)
+        are_calendar = any(each and isinstance(each[0], date) for each in days)
+        is_start = "date" in rows.header.columns and re.search(_START, rows.table.header[start].lower())
+        first, last = _times(days, starts + ends, 0).reshape(2, -1)
+        return bool((are_calendar or is_start) and (first < last).any() and not (first > last).any())
+    return False

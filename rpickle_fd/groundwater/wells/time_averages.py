@@ -1,0 +1,95 @@
+"""Averages one well's pumping rates over time."""
+
+from typing import Any
+
+import numpy as np
+
+from rpickle_fd.groundwater.site.text import some
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError
+from .records import Record
+from .rows import Rows, grouped
+from .schedule import Schedule
+from .table import is_blank
+
+#: Two ways of averaging a well's rates agree if they are within this share of each other.
+SAME_MEAN = 0.1
+#: A gap or an overlap under this share of the period is rounding, as between 23:59 and midnight.
+NEGLIGIBLE = 1e-3
+
+
+def mean_rate(rows: Rows, schedule: Schedule, members: Array, rates: Array, combine: str | None) -> tuple[float, float]:
+    """Return a well's mean rate while it has one, and the share of the period in which it has.
+
+    ``members`` are the numbers of its records with a rate. Several of one date are added or averaged, as ``combine``
+    says.
+    """
+    used = members[schedule.is_used[members]]
+    is_undated = np.isnan(schedule.starts[used])
+    if is_undated.all():
+        return _rate_of_one_date(rows, schedule, used, rates, combine), 1.0
+    first = rows.records[used[is_undated.argmax()]]
+    if is_undated.any():
+        raise InputError(
+            f"{rows.path}: row {first['row']} has no date, but other rows of the well {first['name']} have"
+        )
+    used = used[np.argsort(schedule.starts[used], kind="stable")]
+    dates = [used[same] for same in grouped([(schedule.starts[k], schedule.stops[k]) for k in used])]
+    by_date = np.array([_rate_of_one_date(rows, schedule, same, rates, combine) for same in dates])
+    starts, stops = (times[[same[0] for same in dates]] for times in (schedule.starts, schedule.stops))
+    duration = np.ptp(schedule.period)
+    if schedule.step is not None:
+        if combine != "mean":
+            earlier = members[schedule.starts[members] < starts[0]]
+            before = earlier[schedule.starts[earlier].argmax(keepdims=True)] if len(earlier) else earlier
+            held = _held_mean(schedule, np.r_[schedule.starts[before], starts], np.r_[rates[before], by_date])
+            _require_same_means(rows, first, by_date, held)
+        return float(by_date.mean()), min(len(dates) / max(round(duration / schedule.step), 1), 1.0)
+    starts, stops = np.clip([starts, stops], *schedule.period)
+    earlier_stops = np.r_[starts[0], np.maximum.accumulate(stops)[:-1]]
+    covered = np.maximum(stops - np.maximum(starts, earlier_stops), 0).sum()
+    if combine != "mean" and (stops - starts).sum() - covered > NEGLIGIBLE * duration:
+        raise InputError(
+            f"{rows.path}: the times of the rows of the well {first['name']} overlap. Under its [[pumping]], write "
+            'combine = "mean" to average them by their lengths, or choose among them with the key only'
+        )
+    return float(np.average(by_date, weights=stops - starts)), float(covered / duration)
+
+
+def _rate_of_one_date(rows: Rows, schedule: Schedule, members: Array, rates: Array, combine: str | None) -> float:
+    """A dated row that is repeated whole counts once."""
+    records, rates = [rows.records[k] for k in members], rates[members]
+    listing = f"{rows.path}: rows {some([each['row'] for each in records])} are of one well, {records[0]['name']}"
+    if not is_blank(records[0].get("date", "")):
+        contents = [(schedule.dates[k], _beside_date(rows, rows.records[k])) for k in members]
+        rates = rates[[copies[0] for copies in grouped(contents)]]
+    if len(rates) == 1 < len(records) and combine == "sum":
+        raise InputError(f"{listing}, and are equal. Delete the repeats, or add a column that names their layers")
+    if len(rates) > 1 and combine is None:
+        raise InputError(
+            f"{listing}, and no date tells them apart. Under its [[pumping]], name their date column as "
+            'columns.date = "..."; or write combine = "sum" if they are pumped at the same time, as from several '
+            'layers, or "mean" if they are readings of one rate'
+        )
+    return float(rates.sum() if combine == "sum" else rates.mean())
+
+
+def _beside_date(rows: Rows, record: Record) -> tuple[Any, ...]:
+    return tuple(cell for index, cell in enumerate(record["cells"]) if index != rows.header.columns["date"].index)
+
+
+def _held_mean(schedule: Schedule, instants: Array, rates: Array) -> float:
+    """The mean in the period if each rate holds until the next, and the last for the usual step."""
+    lengths = np.diff(np.clip([*instants, instants[-1] + schedule.step], *schedule.period))
+    return float(np.average(rates, weights=lengths) if lengths.any() else rates[-1])
+
+
+def _require_same_means(rows: Rows, record: Record, rates: Array, held: float) -> None:
+    """Rates at instants may be readings that count equally, or each may hold until the next."""
+    if abs(held - rates.mean()) > SAME_MEAN * np.abs(rates).mean():
+        raise InputError(
+            f"{rows.path}: the dates of the well {record['name']} are uneven. Its mean rate is {rates.mean():.4g} if "
+            f"its rows count equally, and {held:.4g} if each holds until the next. For the first, write "
+            'combine = "mean" under its [[pumping]]. For the second, give the table a column with the end of each '
+            'rate, and name it as columns.end = "..."'
+        )

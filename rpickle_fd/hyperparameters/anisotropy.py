@@ -1,0 +1,69 @@
+"""Anisotropy, as the exponential of a symmetric matrix without trace. No direction is special."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+import scipy.linalg as la
+
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.runtime.arrays import Array
+
+#: The bound of each number of a stretch. In the plane one number gives a ratio of about 300 there.
+FARTHEST = 4.0
+#: A domain is thin if it is this many times as long as it is wide.
+THIN = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Stretches:
+    """Those that a kernel may have, by their coefficients in an orthonormal ``basis`` of such matrices.
+
+    Attributes:
+        turns: False where the space wraps around, or has no height. Then they are along its coordinates.
+        origin: the stretch that the coefficients 0 give. Its longest factor is 1.
+    """
+
+    basis: Array
+    turns: bool
+    origin: Array
+
+    @classmethod
+    def on(cls, space: Space) -> list["Stretches"]:
+        """Those about isotropy. In a thin domain the layers are far from that, so those about its shape come first."""
+        embedding = space.embedding
+        turns = embedding.places is space.points
+        identity = np.eye(space.points.shape[1])
+        axes = np.unique(embedding.axes[np.ptp(embedding.places, axis=0) > 1e-9 * embedding.diameter])
+        if len(axes) < 2:
+            return []
+        units = identity[axes]
+        basis = [np.diag(contrast @ units) for contrast in la.helmert(len(axes))]
+        if turns:
+            pairs = [np.outer(first, second) for first, second in combinations(units, 2)]
+            basis += [(pair + pair.T) / np.sqrt(2) for pair in pairs]
+        isotropic = cls(np.array(basis), turns, identity)
+
+        covariance = np.cov(space.points[:, axes].T)
+        squares, directions = la.eigh(covariance if turns else np.diag(np.diag(covariance)))
+        if not 1e-12 < squares[0] / squares[-1] < THIN**-2:
+            return [isotropic]
+        origin = identity.copy()
+        origin[np.ix_(axes, axes)] = directions * np.sqrt(squares / squares[-1]) @ directions.T
+        return [replace(isotropic, origin=origin), isotropic]
+
+    def __len__(self) -> int:
+        return len(self.basis)
+
+    @property
+    def bounds(self) -> list[tuple[float, float]]:
+        return [(-FARTHEST, FARTHEST)] * len(self)
+
+    def principal(self, coefficients: Array) -> tuple[Array, Array | None]:
+        """The factors on the length, and their directions as columns; None for those of the coordinates."""
+        stretch = self.origin @ la.expm(np.tensordot(coefficients, self.basis, 1))
+        if not self.turns or np.array_equal(stretch, np.eye(len(stretch))):
+            return np.diag(stretch), None
+        vectors, factors, _ = la.svd(stretch)  # The longest comes first.
+        largest = vectors[np.argmax(np.abs(vectors), axis=0), np.arange(len(vectors))]
+        return factors, vectors * np.sign(largest)

@@ -1,0 +1,83 @@
+"""Chooses what the settings leave open by how likely it makes the data. docs/automatic-settings.md explains."""
+
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from rpickle_fd.inference.optimization.multistart import Explorer, first_batch
+from rpickle_fd.inference.posing.arguments import Inputs
+from rpickle_fd.inference.posing.builder import FreePoser
+from rpickle_fd.inference.posing.hyperparameters import Choice
+from rpickle_fd.runtime.arrays import Array
+from .empirical_bayes import Rounds
+from .outliers import MINORITY
+from .result import outcome
+
+#: The choices are made again from another minimum if its loss is under this share of the first one's.
+CLEARLY_LOWER = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """A ``choice`` and its ``cost``; and the :func:`_losses` of the first, loose problem where it started."""
+
+    choice: Choice
+    cost: float
+    losses: Array
+    explained: bool
+
+
+def choose(inputs: Inputs, poser: FreePoser) -> Choice:
+    """Conflicts, and errors that were not stated, may be a poor minimum's, so a better one is sought. Collective."""
+    members = inputs.model.members(inputs.ensemble)
+
+    def attempt(start: Array | None) -> _Attempt:
+        rounds = Rounds(inputs, poser)
+        losses = _losses(*rounds.run(rounds.first.start if start is None else start))
+        found = rounds.choice()
+        choice = outcome(rounds)
+        assert choice.held_out is not None
+        added = found.errors or found.residual_variance != (inputs.settings.residual_variance or 0.0)
+        return _Attempt(choice, rounds.cost, losses, not added and not choice.held_out.has_conflict)
+
+    first = members.together(lambda: attempt(None), "choosing the settings")
+    if first.explained:
+        return first.choice
+    starts = _better_starts(inputs, poser, first.losses)
+    others = [members.together(partial(attempt, start), "choosing the settings again") for start in starts]
+    return min([first, *others], key=lambda each: each.cost).choice
+
+
+def _better_starts(inputs: Inputs, poser: FreePoser, to_beat: Array) -> list[Array]:
+    """The minima of the loose problem that are the lowest by one of the :func:`_losses`, if clearly so. Collective."""
+    members = inputs.model.members(inputs.ensemble)
+
+    @cache
+    def explorer() -> Explorer:
+        terms = Rounds(inputs, poser).first
+        return Explorer(terms, terms.start)
+
+    def descend(number: int) -> tuple[Array, Array] | None:
+        end = explorer().rough(number)
+        if end is None or not np.isfinite(end.loss):
+            return None
+        return end.coefficients, _losses(end.coefficients, explorer().loss.at(end.coefficients).residual)
+
+    count = inputs.settings.starts
+    if count is None:
+        count = members.once(lambda: first_batch(explorer().loss))
+    ends = [end for end in members.map(descend, range(count), "other starts") if end is not None]
+    explorer.cache_clear()
+    if not ends:
+        return []
+    coefficients, losses = zip(*ends, strict=True)
+    clearly = np.min(losses, axis=0) < CLEARLY_LOWER * to_beat
+    return [coefficients[index] for index in np.unique(np.argmin(losses, axis=0)[clearly])]
+
+
+def _losses(coefficients: Array, residual: Array) -> Array:
+    """The whole loss, and that without as many of the largest residuals as may be wild."""
+    squares = np.sort(residual**2)
+    bulk = squares[: len(squares) - int(MINORITY * len(squares))]
+    return 0.5 * (coefficients @ coefficients + np.array([squares.sum(), bulk.sum()]))

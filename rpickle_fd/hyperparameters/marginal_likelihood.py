@@ -1,0 +1,235 @@
+"""The factors θ and the shapes under which anomaly ~ N(0, errors + Σ θ_k C_k) is most likely.
+
+What is lowered is the surprise: the negative log of the marginal likelihood times weak priors. Those are exponential
+on an extra's standard deviation, and else normal on logarithms. They keep the answer sensible with very few data.
+"""
+
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+import scipy.linalg as la
+from scipy.optimize import lsq_linear
+
+from rpickle_fd.runtime.arrays import Array
+from .components import Account, Term
+from .linear_model import Misses, View
+
+#: The standard deviation of the prior of a logarithm.
+LOG_SPREAD = 1.5
+#: The rate of the prior of an extra's standard deviation, when that is measured in its typical one.
+EXTRA_RATE = 3.0
+#: How far a log factor may fall and rise in one step, and how far a number of a shape may move.
+LONGEST_FALL, LONGEST_RISE, LONGEST_MOVE = 4.0, 3.0, 1.0
+#: The shares of a step that are tried, until one lowers the surprise.
+FRACTIONS = (1.0, 0.4, 0.1)
+#: A fit ends when a step promises less than this gain: one of the factors, or one of the shapes, which costs far more.
+SETTLED, SHAPES_SETTLED = 0.01, 0.1
+MAX_STEPS, MAX_SHAPE_STEPS = 40, 10
+#: The step of the differences that give the derivatives by a shape.
+DIFFERENCE = 0.05
+#: A fit that must reach some surprise gives up when even this many times its promised gain would not do.
+OPTIMISM = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An ``account``, and its surprise up to a constant."""
+
+    account: Account
+    surprise: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """Some ``logs``, the terms' ``matrices`` for them, the Cholesky factor of the covariance K, and K⁻¹ anomaly."""
+
+    logs: Array
+    matrices: list[Array]
+    surprise: float
+    lower: Array
+    weights: Array
+
+
+class Likelihood:
+    """That of the ``view``'s summary, with some measurements ``aside``."""
+
+    def __init__(self, view: View, aside: Misses) -> None:
+        self.view = view
+        self.anomaly = view.anomaly(aside)
+        self.errors = view.errors(aside)
+
+    def fit(self, start: Account, shapes: bool = True, goal: float = np.inf) -> Fit:
+        """The best factors from ``start`` on, and the best ``shapes`` too unless it cannot get below the ``goal``."""
+        if not len(self.anomaly):
+            return Fit(start, 0.0)
+        return _Search(self, start).best(shapes, goal)
+
+    def standard_errors(self, account: Account) -> dict[Term, Array]:
+        """Those of each log factor and shape of a fitted ``account``, with the other numbers as uncertain."""
+        if not len(self.anomaly):
+            return {term: np.full(len(values), LOG_SPREAD) for term, values in account.items()}
+        return _Search(self, account).standard_errors()
+
+
+def covariance_of(view: View, account: Account) -> Array:
+    """The summary's covariance from the terms of an ``account``."""
+    total = np.zeros((len(view.summary),) * 2)
+    for term, values in account.items():
+        _add(total, view.covariance(term, values[1:], values[1:]), values[0] - term.held)
+    return total
+
+
+class _Search:
+    """Newton's method with the average of the observed and the expected information, which needs only vectors.
+
+    Its ``logs`` have, for each term, the logarithm of the factor over the typical one and then the shape.
+    """
+
+    def __init__(self, likelihood: Likelihood, start: Account) -> None:
+        self._likelihood = likelihood
+        self._terms = list(start)
+        ranges = [term.range(likelihood.view) for term in start]
+        self._typical = np.array([each.typical for each in ranges])
+        counts = np.array([len(values) for values in start.values()], dtype=int)
+        self._ends = np.cumsum(counts)
+        self._factors = self._ends - counts
+        bounds = []
+        logs = []
+        for term, each in zip(start, ranges, strict=True):
+            bounds += [np.log([each.lowest, each.highest]) - np.log(each.typical), *term.shape_bounds]
+            logs += [np.log(start[term][0] / each.typical), *start[term][1:]]
+        self._lowest, self._highest = np.reshape(bounds, (-1, 2)).T
+        self._start = np.clip(logs, self._lowest, self._highest)
+        self._is_factor = np.isin(np.arange(len(logs)), self._factors)
+        self._is_extra = np.isin(np.arange(len(logs)), list(compress(self._factors, (term.extra for term in start))))
+
+    def best(self, shapes: bool, goal: float) -> Fit:
+        trial = self._with_best_factors(self._at(self._start))
+        for _ in range(MAX_SHAPE_STEPS if shapes and not self._is_factor.all() else 0):
+            step, promised = self._step(trial, self._lowest < self._highest)
+            if promised < SHAPES_SETTLED or trial.surprise - OPTIMISM * promised > goal:
+                break
+            moved = (self._with_best_factors(self._at(trial.logs + share * step)) for share in FRACTIONS[:2])
+            better = next((each for each in moved if each.surprise < trial.surprise), None)
+            if better is None:
+                break
+            trial = better
+        factors = self._typical * np.exp(trial.logs[self._factors])
+        values = [np.append(factor, shape) for factor, shape in zip(factors, self._shapes(trial.logs), strict=True)]
+        return Fit(dict(zip(self._terms, values, strict=True)), trial.surprise)
+
+    def standard_errors(self) -> dict[Term, Array]:
+        free = np.flatnonzero(self._lowest < self._highest)
+        variances = np.zeros(len(self._start))
+        if len(free):
+            _, information = self._derivatives(self._at(self._start), free)
+            # An extra that was kept is not as free to vanish as its prior says.
+            variances[free] = np.diag(la.inv(information + np.diag(self._is_extra[free] / LOG_SPREAD**2)))
+        return dict(zip(self._terms, np.split(np.sqrt(variances), self._ends)[:-1], strict=True))
+
+    def _with_best_factors(self, trial: _Trial) -> _Trial:
+        free = self._is_factor & (self._lowest < self._highest)
+        for _ in range(MAX_STEPS if free.any() else 0):
+            step, promised = self._step(trial, free)
+            if promised < SETTLED:
+                break
+            moved = (self._at(trial.logs + share * step, trial.matrices) for share in FRACTIONS)
+            better = next((each for each in moved if each.surprise < trial.surprise), None)
+            if better is None:
+                break
+            trial = better
+        return trial
+
+    def _shapes(self, logs: Array) -> list[Array]:
+        return [logs[first + 1 : end] for first, end in zip(self._factors, self._ends, strict=True)]
+
+    def _at(self, logs: Array, matrices: list[Array] | None = None) -> _Trial:
+        likelihood = self._likelihood
+        if matrices is None:
+            pairs = zip(self._terms, self._shapes(logs), strict=True)
+            matrices = [likelihood.view.covariance(term, shape, shape) for term, shape in pairs]
+        covariance = likelihood.errors.copy()
+        factors = self._typical * np.exp(logs[self._factors])
+        for term, matrix, factor in zip(self._terms, matrices, factors, strict=True):
+            _add(covariance, matrix, factor - term.held)
+        lower = stable_cholesky(covariance)
+        weights = la.cho_solve((lower, True), likelihood.anomaly, check_finite=False)
+        of_data = 0.5 * likelihood.anomaly @ weights + np.log(np.diag(lower)).sum()
+        of_priors = np.where(self._is_extra, EXTRA_RATE * np.exp(logs / 2), 0.5 * (logs / LOG_SPREAD) ** 2)
+        return _Trial(logs, matrices, float(of_data + of_priors.sum()), lower, weights)
+
+    def _step(self, trial: _Trial, free: Array) -> tuple[Array, float]:
+        """Newton's step in the ``free`` logs, within its bounds, and the gain that it promises."""
+        gradient, information = self._derivatives(trial, np.flatnonzero(free))
+        fall = np.where(self._is_factor, LONGEST_FALL, LONGEST_MOVE)
+        rise = np.where(self._is_factor, LONGEST_RISE, LONGEST_MOVE)
+        low = np.maximum(self._lowest - trial.logs, -fall)[free]
+        high = np.minimum(self._highest - trial.logs, rise)[free]
+        move = _bounded_step(gradient, information, low, high)
+        step = np.zeros(len(free))
+        step[free] = move
+        return step, float(-move @ (gradient + 0.5 * information @ move))
+
+    def _derivatives(self, trial: _Trial, places: Array) -> tuple[Array, Array]:
+        """The surprise's gradient in these ``places`` of the logs, and what stands for its Hessian.
+
+        With w = K⁻¹ anomaly and v_k = K_k w for the derivative K_k, the data give ½ (tr K⁻¹K_k − w·v_k) and
+        ½ v_kᵀ K⁻¹ v_l.
+        """
+        upper = la.lapack.dpotri(trial.lower, lower=True)[0].T
+        images = np.empty((len(upper), len(places)))
+        traces = np.empty(len(places))
+        for column, place in enumerate(places):
+            matrix, factor = self._slope(trial, place)
+            images[:, column] = factor * (matrix * trial.weights if matrix.ndim == 1 else matrix @ trial.weights)
+            traces[column] = factor * _trace(matrix, upper)
+        whitened = la.solve_triangular(trial.lower, images, lower=True, check_finite=False)
+
+        logs, extra = trial.logs[places], self._is_extra[places]
+        prior_slopes = np.where(extra, EXTRA_RATE / 2 * np.exp(logs / 2), logs / LOG_SPREAD**2)
+        # An extra's is a fifth of the true one, which lengthens its steps.
+        prior_curvatures = np.where(extra, 0.1 * prior_slopes, LOG_SPREAD**-2)
+        gradient = 0.5 * (traces - trial.weights @ images) + prior_slopes
+        return gradient, 0.5 * whitened.T @ whitened + np.diag(prior_curvatures)
+
+    def _slope(self, trial: _Trial, place: int) -> tuple[Array, float]:
+        """K's derivative by one of the logs, as a matrix and its factor."""
+        number = int(np.searchsorted(self._ends, place, side="right"))
+        matrix = trial.matrices[number]
+        factor = self._typical[number] * np.exp(trial.logs[self._factors[number]])
+        if self._is_factor[place]:
+            return matrix, factor
+        logs = trial.logs.copy()
+        logs[place] += DIFFERENCE
+        shape, near = self._shapes(logs)[number], self._shapes(trial.logs)[number]
+        return self._likelihood.view.covariance(self._terms[number], shape, near) - matrix, factor / DIFFERENCE
+
+
+def stable_cholesky(matrix: Array) -> Array:
+    """The lower factor, after adding what rounding may have taken from the diagonal. Overwrites ``matrix``."""
+    matrix[np.diag_indices(len(matrix))] *= 1 + 1e-12
+    return la.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+
+
+def _add(total: Array, matrix: Array, factor: float) -> None:
+    """A ``matrix`` with one axis is a diagonal."""
+    if matrix.ndim == 1:
+        total[np.diag_indices(len(total))] += factor * matrix
+    else:
+        total += factor * matrix
+
+
+def _trace(matrix: Array, upper: Array) -> float:
+    """That of the product with a symmetric matrix, which is given as its ``upper`` triangle."""
+    if matrix.ndim == 1:
+        return float(matrix @ np.diag(upper))
+    return float(2 * np.vdot(upper, matrix) - np.diag(upper) @ np.diag(matrix))
+
+
+def _bounded_step(gradient: Array, information: Array, low: Array, high: Array) -> Array:
+    """The minimum of a small quadratic in a box."""
+    scales = np.sqrt(np.diag(information))
+    upper = la.cholesky(information / np.outer(scales, scales) + 1e-10 * np.eye(len(scales)))
+    target = -la.solve_triangular(upper, gradient / scales, trans=1)
+    return lsq_linear(upper, target, (low * scales, high * scales), method="bvls").x / scales

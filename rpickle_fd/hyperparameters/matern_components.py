@@ -1,0 +1,202 @@
+"""The Matérn priors that one field may have, as far as the user left them open."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.linalg as la
+
+from rpickle_fd.inference.posing.hyperparameters import Choice, ChosenPrior
+from rpickle_fd.inference.posing.prior_specs import Belief
+from rpickle_fd.observations.located import Measurements
+from rpickle_fd.priors.factors import Roots
+from rpickle_fd.priors.fields import KernelField
+from rpickle_fd.priors.kernels import Matern
+from rpickle_fd.priors.normal import read_mean
+from rpickle_fd.runtime.arrays import Array
+from .anisotropy import Stretches
+from .components import PRICE, Range, Term
+from .inducing_points import Net
+
+if TYPE_CHECKING:
+    from .linear_model import View
+
+#: Kernels are evaluated whole on up to this many nodes, and through a sparse root on more.
+DENSE_NODES = 1000
+#: The first is also that of variation on the scale of the mesh.
+SMOOTHNESSES = (0.5, 1.5, 2.5)
+#: The price of the next smoother prior. It adds no number, but its intervals are the less cautious.
+SMOOTHER = 1.0
+#: The correlation length of variation on the scale of the mesh, as a share of the nodes' spacing.
+FINE_LENGTH = 0.2
+#: Its variance does nothing below this share of the field's.
+NEGLIGIBLE_FINE = 1e-8
+#: The shortest length, the middle of its prior and the longest, as shares of the domain's diameter.
+SHORTEST, TYPICAL_LENGTH, LONGEST = 0.01, 0.15, 1.5
+#: The variance is within these multiples of the typical one.
+LOWEST, HIGHEST = 1e-3, 1e4
+#: Stretches that differ by less than this share the neighbours of their sparse roots.
+SAME_NEIGHBOURS = 0.4
+
+
+class OpenField:
+    """A field whose prior is being chosen. It is part number ``index`` of the unknowns.
+
+    Attributes:
+        direct: the field's own measurements that have their weight, less the mean that was given.
+        level: their average, where no mean was given.
+        mean: the mean that was given, or else that level.
+        levels: a column for each level of the given mean that is uncertain.
+        typical: the variance on which the search is centred.
+    """
+
+    def __init__(self, index: int, belief: Belief, data: Measurements, roots: Roots) -> None:
+        self.index = index
+        self.belief = belief
+        self._data = data
+        self._roots = roots
+        self._space = space = belief.part.space
+        self.diameter = space.embedding.diameter
+        self.stretches = Stretches.on(space)
+        nodes_a_side = space.size ** (1 / space.dimension)
+        self.fine_length = FINE_LENGTH * self.diameter / nodes_a_side
+        given = read_mean(0.0 if belief.mean is None else belief.mean, space)
+        self._given = given.values
+        self.levels = given.levels
+        self._nets: dict[float, Net | None] = {}
+
+    def centre(self, kept: Array) -> None:
+        """On those of its own measurements that are ``kept``."""
+        operator = self._data.operator[kept]
+        self.direct = self._data.values[kept] - operator @ self._given
+        self.level = float(self.direct.mean()) if self.belief.mean is None else None
+        self.mean = self._given + (self.level or 0.0)
+        unknown = np.ones((len(self.direct), 1)) if self.belief.mean is None else operator @ self.levels
+        self.typical = self.belief.variance or _variance(self.direct, unknown)
+
+    def simplest(self) -> tuple["Variation", Array]:
+        """The roughest isotropic prior, with its typical variance and length."""
+        term = Variation(self, self.belief.smoothness or SMOOTHNESSES[0])
+        return term, np.append(self.typical, np.zeros(len(term.shape_bounds)))
+
+    def seen(self, view: "View", kernel: Matern, like: Matern | None = None) -> Array:
+        """SᵀC S for the covariance C of ``kernel``, and the derivative S of the summary."""
+        sensitivity = view.sensitivity(self.index)
+        field = KernelField.of(self._space, self.mean, kernel)
+        if self._space.size <= DENSE_NODES:
+            whole = sensitivity.columns()
+            return whole.T @ field.covariance(slice(None), slice(None)) @ whole
+        return self._roots.sparse(field, like=like).seen_through(sensitivity)
+
+    def seen_on_net(self, view: "View", kernel: Matern, like: Matern) -> Array:
+        """The same for a length that is being chosen, from no more nodes than the shortest needs."""
+        # A field that has slopes needs kriging that keeps them, and one that has none would be made rougher by it.
+        smoothness = min(kernel.smoothness, SMOOTHNESSES[1])
+        if smoothness not in self._nets and self.belief.length is None:
+            typical = Matern(smoothness, 1.0, TYPICAL_LENGTH * self.diameter)
+            self._nets[smoothness] = Net.of(self._space, self._roots, typical)
+        net = self._nets.get(smoothness)
+        return self.seen(view, kernel, like) if net is None else net.seen(view.gathered(self.index, net), kernel, like)
+
+
+@dataclass(frozen=True)
+class Variation(Term):
+    """A field's Matérn prior. Its shape is the length, unless that was given, and then any stretch.
+
+    A mean that was left open has the same variance again.
+    """
+
+    field: OpenField
+    smoothness: float
+    stretches: Stretches | None = None
+
+    extra = False
+
+    @property
+    def price(self) -> float:
+        smoother = 0 if self.field.belief.smoothness else SMOOTHNESSES.index(self.smoothness)
+        return SMOOTHER * smoother + PRICE * len(self.stretches or ())
+
+    @property
+    def shape_bounds(self) -> list[tuple[float, float]]:
+        if self.field.belief.length is not None:
+            return []
+        length = np.log(SHORTEST / TYPICAL_LENGTH), np.log(LONGEST / TYPICAL_LENGTH)
+        return [length, *(self.stretches.bounds if self.stretches else [])]
+
+    def range(self, view: "View") -> Range:
+        typical = self.field.typical
+        if self.field.belief.variance is not None:
+            return Range(typical, typical, typical)
+        return Range(typical, LOWEST * typical, HIGHEST * typical)
+
+    def covariance(self, view: "View", shape: Array, near: Array) -> Array:
+        like = self._kernel(SAME_NEIGHBOURS * np.round(near / SAME_NEIGHBOURS))
+        covariance = self.field.seen_on_net(view, self._kernel(shape), like)
+        if self.field.level is not None:
+            to_mean = view.sensitivity(self.field.index).sums
+            covariance += np.outer(to_mean, to_mean)
+        return covariance
+
+    def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
+        # A sparse root's neighbours depend on the stretch, and should not depend on its rounding errors.
+        kernel = self._kernel(np.append(shape[:1], np.round(shape[1:], 2)))
+        prior = ChosenPrior(
+            mean=self.field.level,
+            mean_variance=0.0 if self.field.level is None else factor,
+            smoothness=self.smoothness,
+            variance=factor,
+            fine_variance=0.0,
+            fine_length=self.field.fine_length,
+            length=np.asarray(kernel.length, dtype=float).tolist(),
+            axes=None if kernel.axes is None else np.array(kernel.axes).tolist(),
+        )
+        return choice.with_prior(self.field.index, prior)
+
+    def richer(self, values: Array) -> list[tuple["Variation", Array]]:
+        """What may take its place: the next smoother prior and the stretched ones, each with where its fit starts."""
+        belief = self.field.belief
+        found = []
+        if belief.smoothness is None and self.smoothness != SMOOTHNESSES[-1]:
+            smoother = SMOOTHNESSES[SMOOTHNESSES.index(self.smoothness) + 1]
+            found.append((replace(self, smoothness=smoother), values))
+        for stretches in self.field.stretches if belief.length is None and self.stretches is None else ():
+            found.append((replace(self, stretches=stretches), np.append(values, np.zeros(len(stretches)))))
+        return found
+
+    def _kernel(self, shape: Array) -> Matern:
+        field = self.field
+        if field.belief.length is not None:
+            return Matern(self.smoothness, 1.0, field.belief.length)
+        length = TYPICAL_LENGTH * field.diameter * float(np.exp(shape[0]))
+        if self.stretches is None:
+            return Matern(self.smoothness, 1.0, length)
+        factors, axes = self.stretches.principal(shape[1:])
+        return Matern(self.smoothness, 1.0, (length * factors).tolist(), axes)
+
+
+@dataclass(frozen=True)
+class Fine(Term):
+    """Variation of a field on the scale of the mesh."""
+
+    field: OpenField
+
+    def range(self, view: "View") -> Range:
+        return Range.of_extra(self.field.typical, NEGLIGIBLE_FINE * self.field.typical)
+
+    def covariance(self, view: "View", shape: Array, near: Array) -> Array:
+        return self.field.seen(view, Matern(SMOOTHNESSES[0], 1.0, self.field.fine_length))
+
+    def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
+        prior = choice.priors[self.field.index]
+        assert prior is not None
+        return choice.with_prior(self.field.index, replace(prior, fine_variance=factor))
+
+
+def _variance(values: Array, unknown: Array) -> float:
+    """That of ``values`` about any sum of the ``unknown`` columns, or 1 if they have none."""
+    basis = la.orth(unknown) if unknown.size else unknown[:, :0]
+    rest = values - basis @ (basis.T @ values)
+    if not rest @ rest > 1e-20 * (values @ values):
+        return 1.0
+    return float(rest @ rest) / max(len(values) - basis.shape[1], 1)

@@ -1,0 +1,111 @@
+"""A few hundred averages that stand for the measurements while settings are chosen. All measurements contribute."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from rpickle_fd.inference.optimization.hessians import TALL_ENTRIES
+from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.runtime.arrays import Array, stream
+
+#: The most rows of a summary, and the fewest that a large mesh cuts that to.
+MOST_ROWS, FEWEST_ROWS = 700, 250
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Row i of ``weights`` averages measurements of ``group[i]``. No measurement is in two rows.
+
+    ``single`` is the measurement that a row holds alone, or −1.
+    """
+
+    weights: sp.csr_matrix
+    group: Array
+    single: Array
+
+    @classmethod
+    def of(cls, data: AllData, nodes: int) -> "Summary":
+        """The summary of ``data``, for a parameter with this many ``nodes``."""
+        most = int(np.clip(TALL_ENTRIES // nodes, FEWEST_ROWS, MOST_ROWS))
+        weights = _averages(_rows(data, most), np.sqrt(data.variances))
+        first = weights.indices[weights.indptr[:-1]]
+        alone = np.diff(weights.indptr) == 1
+        return cls(weights, data.group[first], np.where(alone, first, -1))
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    @property
+    def alone(self) -> Array:
+        """Which rows hold a single measurement."""
+        return self.single >= 0
+
+    def variances(self, of_measurements: Array) -> Array:
+        """Those of the rows, for independent errors."""
+        return self.weights.power(2) @ of_measurements
+
+
+def _rows(data: AllData, most: int) -> list[Array]:
+    """The measurements in each of about ``most`` rows or fewer.
+
+    Half of a large group's rows are single measurements, which show the noise. The others average the rest locally,
+    one component at a time.
+    """
+    counts = np.bincount(data.group)
+    allowed = _rows_a_group(counts, most)
+    places = places_of(data)
+    component = data.joined("component")
+    rows: list[Array] = []
+    for number, count in enumerate(counts):
+        members = np.flatnonzero(data.group == number)
+        members = members[stream(0, "summary", number).permutation(count)]
+        alone = count if count <= allowed else allowed // 2
+        rows.extend(np.sort(members[:alone])[:, None])
+        rest = members[alone:]
+        components = np.unique(component[rest])
+        for index in components:
+            clusters = max((allowed - alone) // len(components), 1)
+            rows.extend(_clusters(rest[component[rest] == index], places, clusters))
+    return rows
+
+
+def _rows_a_group(counts: Array, most: int) -> int:
+    """Small groups are kept whole, and the large ones share what is left of ``most`` rows equally."""
+    fitting = [cap for cap in range(2, most + 1) if np.minimum(counts, cap).sum() <= most]
+    return max(fitting, default=2)
+
+
+def places_of(data: AllData) -> Array:
+    """The measurements' points. Times that differ are one more coordinate, stretched to the longest of the others."""
+    points = data.joined("points")
+    times = np.nan_to_num(data.joined("times"))
+    if not len(times) or not np.ptp(times):
+        return points
+    extent = np.ptp(points, axis=0).max() or 1.0
+    return np.column_stack([points, times * extent / np.ptp(times)])
+
+
+def _clusters(members: Array, places: Array, count: int) -> list[Array]:
+    """``count`` compact clusters of equal size, by halving along the longest side."""
+    if count == 1 or len(members) == 1:
+        return [members]
+    where = places[members]
+    # Ties between sides, and between places along a side, are settled the same way whatever the rounding.
+    sides = np.ptp(where, axis=0) * (1 + 1e-3 * np.arange(where.shape[1]))
+    resolution = 1e-9 * sides.max() or 1.0
+    along = np.round(where[:, np.argmax(sides)] / resolution)
+    members = members[np.argsort(along, kind="stable")]
+    lower = count // 2
+    cut = max(len(members) * lower // count, 1)
+    return _clusters(members[:cut], places, lower) + _clusters(members[cut:], places, count - lower)
+
+
+def _averages(rows: list[Array], noise: Array) -> sp.csr_matrix:
+    """The matrix that averages the measurements of each row: by their precision, or equally if any is exact."""
+    if not rows:
+        return sp.csr_matrix((0, len(noise)))
+    precisions = [1 / noise[row] ** 2 if noise[row].all() else np.ones(len(row)) for row in rows]
+    entries = np.concatenate([precision / precision.sum() for precision in precisions])
+    starts = np.cumsum([0, *map(len, rows)])
+    return sp.csr_matrix((entries, np.concatenate(rows), starts), shape=(len(rows), len(noise)))

@@ -1,0 +1,177 @@
+"""Finds the MAP, and the other minima of the loss with their shares of the posterior."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from firedrake import Ensemble
+
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import SolveError, require_count
+from .argument_digest import solver_arguments
+from .optimization.estimate import MapEstimate, Minima, Options, Search
+from .optimization.multistart import BATCH, SAME_LOSS, End, Explorer, first_batch, settled
+from .problem import Problem
+from .samplers.driver import Job, Journal
+
+#: A search ends after this many starts at the latest.
+MOST_STARTS = 96
+#: It is not complete if the chance that another start finds a new minimum is more than this.
+UNSEEN = 0.05
+#: A minimum with a smaller share of the posterior is not sampled.
+LEAST_WEIGHT = 1e-3
+
+
+def find_map(
+    problem: Problem,
+    *,
+    ensemble: Ensemble | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+    starts: int | None = None,
+) -> MapEstimate:
+    """Minimize the loss, from the prior's mean and from draws of the prior. Collective.
+
+    ``starts`` is the number of those draws. By default it is the problem's setting, or else as many as it takes.
+    """
+    problem.require_same_on(ensemble, starts=starts, **solver_arguments(solver_parameters, options_prefix))
+    if starts is not None:
+        require_count("starts", starts, 0)
+    options = solver_parameters, options_prefix
+    return best_fit(problem, ensemble, options, problem.starts if starts is None else starts, Journal())
+
+
+def best_fit(
+    problem: Problem, ensemble: Ensemble | None, options: Options, starts: int | None, journal: Journal
+) -> MapEstimate:
+    """:func:`find_map`, for arguments that have been checked."""
+    team = problem.team(ensemble)
+    with team.progress(None, "best fit"):
+        estimate = problem.terms.minimum(team, options)
+    if problem.terms.is_searched and starts != 0:
+        estimate = _searched(Job(problem, estimate, 0, 0, team, journal), starts)
+    for coefficients in [estimate.coefficients] if estimate.minima is None else estimate.minima.coefficients:
+        problem.require_faithful(coefficients, ensemble)
+    return estimate
+
+
+def _searched(job: Job, starts: int | None) -> MapEstimate:
+    """Batches of starts, until no minimum is likely to be left."""
+    first = job.estimate
+    terms = job.problem.terms
+    explorer = Explorer(terms, first.coefficients)
+    tally = _Tally(job)
+    done = 0
+    count = starts or first_batch(terms)
+    while count:
+        rows = replace(job, samples=count).fill(
+            f"starts-{done}", terms.size + 2, partial(_row, explorer, first, done), label="other starts"
+        )
+        tally.add([End(np.array(row[:-2]), float(row[-2]), bool(row[-1])) for row in rows])
+        done += count
+        is_over = starts is not None or done >= MOST_STARTS or tally.is_enough(done)
+        count = 0 if is_over else BATCH
+    del explorer
+    return tally.estimate(done)
+
+
+def _row(explorer: Explorer, first: MapEstimate, done: int, numbers: range) -> Array:
+    """Where one start leads: the coefficients, the loss, and whether it converged."""
+    end = explorer.rough(done + numbers[0], from_minimum=True)
+    if end is None or (end.converged and explorer.holds(end)):
+        end = End(first.coefficients, first.loss, True)
+    elif np.isfinite(end.loss):
+        end = settled(explorer.loss, end.coefficients)
+    return np.append(end.coefficients, [end.loss, end.converged])[None]
+
+
+class _Tally:
+    """The distinct minima so far, and how often each was found. Every method is collective."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._terms = job.problem.terms
+        self._ends = [End(job.estimate.coefficients, job.estimate.loss, True)]
+        self._counts = [1]
+        #: The losses at which descents stopped without a minimum.
+        self._lost: list[float] = []
+        self._is_first_settled = False
+
+    @property
+    def unseen(self) -> float:
+        """Good and Turing's estimate: the share of the descents that found what no other did."""
+        return self._counts.count(1) / sum(self._counts)
+
+    def is_enough(self, starts: int) -> bool:
+        """Boender and Rinnooy Kan's rule: after n descents to w minima, expect w (n − 1) / (n − w − 2) in all."""
+        found = len(self._ends)
+        descents = starts + 1
+        return found * (descents - 1) < (found + 0.5) * (descents - found - 2)
+
+    def add(self, ends: list[End]) -> None:
+        first = self._job.estimate.coefficients
+        for end in ends:
+            if not end.converged:
+                self._lost.append(end.loss)
+                continue
+            index = 0 if np.array_equal(end.coefficients, first) else self._place(end)
+            self._counts[index] += 1
+
+    def estimate(self, starts: int) -> MapEstimate:
+        first, team = self._job.estimate, self._job.team
+        ends = self._ends
+        if len(ends) == 1:
+            return replace(first, search=self._search(starts))
+        best = min(ends, key=lambda end: end.loss)
+        # The prior's mean may lie on a line of symmetry, which its descent never leaves.
+        if best is not ends[0] and team.once(lambda: self._from(ends[0]).falls_toward(best.coefficients)):
+            del ends[0], self._counts[0]
+        logs = np.array(team.map(self._log_weight, ends, "weighing the minima"))
+        weights = np.exp(logs - logs.max())
+        heavy = [index for index in np.argsort(-weights) if weights[index] >= LEAST_WEIGHT * weights.sum()]
+        minima = Minima(
+            np.array([ends[index].coefficients for index in heavy]),
+            np.array([ends[index].loss for index in heavy]),
+            weights[heavy] / weights[heavy].sum(),
+        )
+        is_alone = len(heavy) == 1 and ends[heavy[0]] is best
+        state = team.once(lambda: self._terms.at(best.coefficients).u)
+        search = self._search(starts)
+        return MapEstimate(best.coefficients, best.loss, first.iterations, state, None if is_alone else minima, search)
+
+    def _search(self, starts: int) -> Search:
+        lost_lower = min(self._lost, default=np.inf) < min(end.loss for end in self._ends) - SAME_LOSS
+        return Search(starts, len(self._ends), len(self._lost), self.unseen <= UNSEEN and not lost_lower)
+
+    def _from(self, end: End) -> Explorer:
+        return Explorer(self._terms, end.coefficients)
+
+    def _place(self, end: End) -> int:
+        """That of its minimum, which is added if it is new."""
+        team = self._job.team
+        if not self._is_first_settled:  # The user's tolerance may be too loose to tell minima apart.
+            again = team.together(lambda: settled(self._terms, self._ends[0].coefficients))
+            self._ends[0] = again if again.converged else self._ends[0]
+            self._is_first_settled = True
+
+        def holds(known: End) -> bool:
+            is_level = abs(known.loss - end.loss) < SAME_LOSS
+            return is_level and self._from(known).holds(end)
+
+        index = team.once(lambda: next((index for index, known in enumerate(self._ends) if holds(known)), None))
+        if index is not None:
+            return index
+        self._ends.append(end)
+        self._counts.append(0)
+        return len(self._ends) - 1
+
+    def _log_weight(self, end: End) -> float:
+        """That of exp(−loss) / √det H, the mass of the Gaussian there."""
+        try:
+            return -end.loss - 0.5 * self._from(end).hessian.log_determinant()
+        except SolveError as error:
+            raise SolveError(
+                f"at one of the minima of the loss, {error}. Give more robust solver_parameters, or starts=0"
+            ) from None

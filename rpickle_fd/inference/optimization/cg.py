@@ -1,0 +1,144 @@
+"""Conjugate gradients for the linearized problem: the z that minimizes |z − a|² + |G z − b|²/τ.
+
+Its Hessian is H = I + GᵀG/τ. CG runs among the data or among the coefficients, and each of its steps takes one
+product with G and one with Gᵀ. ``a`` and ``b`` are vectors, or the columns of matrices that are solved side by side.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpickle_fd.runtime.arrays import Array
+from .linearization import Point
+
+#: Keeps a column that is already solved from dividing zero by zero.
+TINY = 1e-300
+#: An error below this share of the energy is rounding.
+ROUNDING = 1e-14
+
+#: Applies an approximate inverse of the matrix that CG solves with, given the right-hand side and τ.
+Preconditioner = Callable[[Array, float], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class LinearProblem:
+    """G is that of ``point``, and τ is the ``inflation`` of the data's variance."""
+
+    point: Point
+    a: Array
+    b: Array
+    inflation: float
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """CG stops when its error is ``forcing`` times the energy, or the energy is surely below ``enough``.
+
+    Otherwise it gives up after ``limit`` steps.
+    """
+
+    forcing: float
+    enough: float
+    limit: int
+
+
+@dataclass(frozen=True)
+class Step:
+    """The solution z, its ``image`` G z, and the ``multiplier`` μ = (b − G z)/τ.
+
+    ``energy`` is zᵀHz, with an allowance for what CG left undone. ``solved`` is false if CG ran out of steps.
+    """
+
+    z: Array
+    image: Array
+    multiplier: Array
+    energy: Array
+    iterations: int
+    solved: bool
+    #: Among the data: each direction of CG, and G Gᵀ times it.
+    secants: Sequence[tuple[Array, Array]] = ()
+
+
+def dual_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stopping, guess: Array | None) -> Step:
+    """CG on (τ I + G Gᵀ) μ = b − G a, with z = a + Gᵀμ. For any μ the energy is too large, never too small."""
+    point, inflation = problem.point, problem.inflation
+    multiplier = np.zeros_like(problem.b) if guess is None else guess
+    z = problem.a + point.pull(multiplier) if multiplier.any() else problem.a
+    direction = np.zeros_like(problem.b)
+    previous_error: Array | float = np.inf
+    secants = []
+    defect = None  # It costs a solve, which a small enough energy spares.
+    for iteration in range(stopping.limit + 1):
+        aim = problem.b - inflation * multiplier  # What G z is at the solution.
+        length = _dot(z, z)
+        energy = length + _dot(aim, aim) / inflation
+        solved = bool(np.all(energy <= stopping.enough))
+        if solved:
+            break
+        if defect is None:
+            defect = aim - point.push(z) if z.any() else aim
+        search = precondition(defect, inflation)
+        error = _dot(defect, search)
+        z_is_close = error <= stopping.forcing * length
+        image_is_close = _dot(defect, defect) <= stopping.forcing * inflation * energy
+        solved = bool(np.all(z_is_close & image_is_close))
+        if solved or iteration == stopping.limit:
+            break
+
+        direction = search + error / previous_error * direction
+        pulled = point.pull(direction)
+        curvature = _dot(pulled, pulled) + inflation * _dot(direction, direction)
+        size = error / (curvature + TINY)
+        multiplier = multiplier + size * direction
+        z = z + size * pulled
+        pushed = point.push(pulled)
+        secants.append((direction, pushed))
+        defect = defect - size * (pushed + inflation * direction)
+        previous_error = error + TINY
+    image = aim if defect is None else aim - defect
+    return Step(z, image, multiplier, energy, iteration, solved, secants)
+
+
+def primal_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stopping) -> Step:
+    """CG on H z = a + Gᵀb/τ."""
+    point, inflation = problem.point, problem.inflation
+    z = np.zeros_like(problem.a)
+    image = np.zeros_like(problem.b)
+    direction = np.zeros_like(problem.a)
+    previous_error: Array | float = np.inf
+    defect = problem.a + point.pull(problem.b) / inflation
+    for iteration in range(stopping.limit + 1):
+        search = precondition(defect, inflation)
+        error = _dot(defect, search)
+        length = _dot(z, z)
+        energy = length + _dot(image, image) / inflation + error
+        solved = bool(np.all(error <= _allowed_error(length, energy, stopping)))
+        if solved or iteration == stopping.limit:
+            break
+
+        direction = search + error / previous_error * direction
+        pushed = point.push(direction)
+        curvature = _dot(direction, direction) + _dot(pushed, pushed) / inflation
+        size = error / (curvature + TINY)
+        z = z + size * direction
+        image = image + size * pushed
+        defect = defect - size * (direction + point.pull(pushed) / inflation)
+        previous_error = error + TINY
+    multiplier = (problem.b - image) / inflation
+    return Step(z, image, multiplier, energy, iteration, solved)
+
+
+def _allowed_error(length: Array, energy: Array, stopping: Stopping) -> Array:
+    """A preconditioner from elsewhere may understate the error, so stopping on it takes a wide margin.
+
+    The margin is wider still for an energy that would end the minimization. ``length`` is |z|².
+    """
+    scale = np.maximum(length, 0.1 * stopping.enough)
+    margin = np.where(energy <= stopping.enough, 0.01, 0.1)
+    return np.maximum(stopping.forcing * scale * margin, ROUNDING * energy)
+
+
+def _dot(a: Array, b: Array) -> Array:
+    """Of two vectors, or of each pair of columns."""
+    return a @ b if a.ndim == 1 else np.einsum("nk,nk->k", a, b)

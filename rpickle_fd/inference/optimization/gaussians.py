@@ -1,0 +1,112 @@
+"""The Gaussian whose precision is the Hessian of the loss at one point, by a dense factor or by solves."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from rpickle_fd.priors.eigen import symmetric_eigenpairs
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.memory import require_memory
+from rpickle_fd.runtime.mpi.executor import Team
+from .hessians import DenseHessian, Hessian, LowRankHessian, hessian_at
+from .linearization import Loss, Point
+
+
+class Gaussian(ABC):
+    """Turns white noise into offsets from ``coefficients``. ``hessian`` is ``"gauss-newton"`` or ``"full"``.
+
+    Attributes:
+        directions: how many independent numbers an offset depends on.
+        most_summed: up to this many directions, a variance is a sum over all of them and not an estimate.
+    """
+
+    directions: int
+    most_summed: float
+
+    def __init__(self, loss: Loss, coefficients: Array, hessian: str) -> None:
+        self._loss = loss
+        self._coefficients = coefficients
+        self._hessian = hessian
+
+    @cached_property
+    def point(self) -> Point:
+        return self._loss.at(self._coefficients)
+
+    @cached_property
+    def lower(self) -> Array:
+        """The Hessian's Cholesky factor."""
+        multiplier = self.point.residual if self._hessian == "full" else None
+        try:
+            return np.asfortranarray(la.cholesky(self.point.hessian(multiplier), lower=True))
+        except la.LinAlgError:
+            raise SolveError(f"the {self._hessian} Hessian is not positive definite here: is this the MAP?") from None
+
+    @abstractmethod
+    def share(self, team: Team) -> None:
+        """Make the Hessian once for all the workers. Collective."""
+
+    @abstractmethod
+    def offsets(self, centres: Array, targets: Array) -> Array:
+        """A column for each column of noise."""
+
+    @abstractmethod
+    def precisions(self) -> Array:
+        """The Hessian's eigenvalues, falling."""
+
+
+class DenseGaussian(Gaussian):
+    """Uses the noise of the centre alone."""
+
+    most_summed = np.inf
+
+    def __init__(self, loss: Loss, coefficients: Array, hessian: str) -> None:
+        super().__init__(loss, coefficients, hessian)
+        self.directions = loss.size
+
+    def share(self, team: Team) -> None:
+        require_dense(self._loss.size, team, f"the {self._hessian} Hessian")
+        self.lower = team.once(lambda: self.lower, "Hessian")
+
+    def offsets(self, centres: Array, targets: Array) -> Array:
+        return la.solve_triangular(self.lower, centres, lower=True, trans=1, check_finite=False)
+
+    def precisions(self) -> Array:
+        return symmetric_eigenpairs(self.lower @ self.lower.T, self._loss.size)[0]
+
+
+class ImplicitGaussian(Gaussian):
+    """An offset solves the linearized problem of a sample, so no matrix of coefficients by coefficients is formed."""
+
+    most_summed = 12_000
+
+    def __init__(self, loss: Loss, coefficients: Array) -> None:
+        super().__init__(loss, coefficients, "gauss-newton")
+        self.directions = loss.size + loss.rows
+        self._preconditioner: Hessian
+
+    def share(self, team: Team) -> None:
+        self._preconditioner = team.together(lambda: hessian_at(self.point), "Hessian")
+
+    def offsets(self, centres: Array, targets: Array) -> Array:
+        step = self._preconditioner.solve(self.point, centres, targets, forcing=1e-9)
+        if not step.solved:
+            raise SolveError("CG did not converge on the Laplace approximation: give precise, dense data more noise")
+        return step.z
+
+    def precisions(self) -> Array:
+        part = self._preconditioner
+        if isinstance(part, DenseHessian):
+            leading = symmetric_eigenpairs(part.gram, len(part.gram))[0] if len(part.gram) else np.empty(0)
+        else:
+            assert isinstance(part, LowRankHessian)
+            leading = part.values
+        precisions = np.ones(self._loss.size)
+        precisions[: len(leading)] += np.maximum(leading, 0.0)
+        return precisions
+
+
+def require_dense(size: int, team: Team, what: str) -> None:
+    require_memory(3 * 8.0 * size**2, team.comm, f"{what}, a dense matrix of {size} by {size},", "do without it")

@@ -1,0 +1,224 @@
+"""The Gauss-Newton Hessian H = I + GᵀG/τ of a free state, where τ inflates the data's variance.
+
+The smaller of G Gᵀ and GᵀG is formed if it is small, and else the leading part of GᵀG. That is done at one point, and
+preconditions CG there and at others. Right-hand sides are vectors, or the columns of matrices.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+
+from rpickle_fd.linalg.distributed import by_columns, unit_columns
+from rpickle_fd.linalg.nystrom import sketched_eigenpairs
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import SolveError
+from .cg import LinearProblem, Step, Stopping, dual_cg, primal_cg
+from .linearization import Point
+from .secants import Secants, corrected
+
+#: The side of the largest dense matrix that is formed.
+DENSE_SIDE = 2000
+#: The most numbers that G, or a block of the leading eigenvectors of GᵀG, may take.
+TALL_ENTRIES = 60_000_000
+#: G is held anyway if its shorter side is no longer than this, as it then takes less than the PDE's factors do.
+ALWAYS_HELD = 250
+#: The leading part grows until what it leaves to CG has about this condition number.
+LEFT_TO_CG = 30.0
+#: It may have this many directions, however long they are.
+FEW_DIRECTIONS = 50
+#: Its products are bound by memory. Single precision serves while its rounding, times the largest eigenvalue, stays
+#: small: up to this eigenvalue.
+SINGLE_PRECISION = 1e10
+#: One product may shrink a direction to this share. Further, rounding could cost the preconditioner its positive sign.
+SAFE_SHRINKING = 1e-5
+#: A Gram matrix is corrected by what was learned in this many of the latest steps.
+MOST_LESSONS = 6
+#: The shares of a Gram matrix's diagonal that are added to it, one after another until it can be factored.
+ROUNDINGS = (0.0, 1e-13, 1e-10)
+
+
+class Hessian(ABC):
+    """``cost`` is the number of solves that it took to make. ``stiffness`` is the mean of its nonzero eigenvalues."""
+
+    cost: int
+    stiffness: float
+
+    def solve(
+        self,
+        point: Point,
+        a: Array,
+        b: Array,
+        inflation: float = 1.0,
+        *,
+        forcing: float = 1e-12,
+        enough: float = 0.0,
+        limit: int = 5000,
+        guess: Array | None = None,
+    ) -> Step:
+        """The z that minimizes |z − a|² + |G z − b|²/τ, with the G of ``point`` and τ = ``inflation``.
+
+        ``guess`` is the multiplier of a similar problem. :class:`Stopping` explains the other options.
+        """
+        return self._cg(LinearProblem(point, a, b, inflation), Stopping(forcing, enough, limit), guess)
+
+    def taught(self, step: Step) -> "Hessian":
+        """A copy that also has what CG learned of the present G on its way to this ``step``, if it can use that."""
+        return self
+
+    def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> Step:
+        return primal_cg(problem, self._precondition, stopping)
+
+    @abstractmethod
+    def log_determinant(self) -> float:
+        """log det H, up to a constant that is the same at every point."""
+
+    @abstractmethod
+    def _precondition(self, right: Array, inflation: float) -> Array:
+        """Apply an approximate inverse of the matrix that :meth:`_cg` solves with."""
+
+
+class DenseHessian(Hessian):
+    """Holds ``gram``, which is G Gᵀ or GᵀG, and a factor for the latest τ."""
+
+    def __init__(self, gram: Array) -> None:
+        self.gram = gram
+        self.cost = len(gram)
+        self.stiffness = float(np.trace(gram)) / max(len(gram), 1)
+        self._factored_inflation: float | None = None
+
+    def lower(self, inflation: float = 1.0) -> Array:
+        """The Cholesky factor of τ I + ``gram``."""
+        if inflation != self._factored_inflation:
+            self._lower = _shifted_cholesky(self.gram, inflation)
+            self._factored_inflation = inflation
+        return self._lower
+
+    def log_determinant(self) -> float:
+        """Here the constant is zero."""
+        return 2 * float(np.log(np.diag(self.lower())).sum())
+
+    @abstractmethod
+    def direct_solve(self, point: Point, b: Array) -> tuple[Array, Array]:
+        """The z that minimizes |z|² + |G z − b|², and b − G z, by the factor alone. It must be that of ``point``."""
+
+    def _inverse(self, right: Array, inflation: float) -> Array:
+        """(τ I + ``gram``)⁻¹ ``right``."""
+        lower = self.lower(inflation)
+        if not len(right):
+            return right
+        if right.ndim == 1:
+            halfway = la.blas.dtrsv(lower, right, lower=1)
+            return la.blas.dtrsv(lower, halfway, lower=1, trans=1, overwrite_x=1)
+        return la.cho_solve((lower, True), right, check_finite=False)
+
+
+class DualHessian(DenseHessian):
+    """``gram`` is G Gᵀ, for data that are no more than the coefficients."""
+
+    _lessons: tuple[Secants, ...] = ()
+
+    def taught(self, step: Step) -> "DualHessian":
+        if not step.secants:
+            return self
+        taught = copy.copy(self)
+        taught._lessons = *self._lessons[1 - MOST_LESSONS :], Secants(step.secants)
+        return taught
+
+    def direct_solve(self, point: Point, b: Array) -> tuple[Array, Array]:
+        multiplier = self._inverse(b, 1.0)
+        return point.pull(multiplier), multiplier
+
+    def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> Step:
+        return dual_cg(problem, self._precondition, stopping, guess)
+
+    def _precondition(self, right: Array, inflation: float) -> Array:
+        return corrected(self._inverse, self._lessons, right, inflation)
+
+
+class PrimalHessian(DenseHessian):
+    """``gram`` is GᵀG, for more data than coefficients."""
+
+    def direct_solve(self, point: Point, b: Array) -> tuple[Array, Array]:
+        z = self._inverse(point.pull(b), 1.0)
+        return z, b - point.push(z)
+
+    def _precondition(self, right: Array, inflation: float) -> Array:
+        return inflation * self._inverse(right, inflation)
+
+
+class LowRankHessian(Hessian):
+    """GᵀG is about V Λ Vᵀ, with ``vectors`` V and falling ``values`` Λ."""
+
+    def __init__(self, values: Array, vectors: Array) -> None:
+        self.values = values
+        self.vectors = vectors.astype(np.float32) if values[0] < SINGLE_PRECISION else vectors
+        self.cost = 2 * len(values)
+        self.stiffness = float(values.mean())
+
+    def log_determinant(self) -> float:
+        """The directions that are left to CG count as if they were alike at all points."""
+        return float(np.log(np.maximum((1 + self.values) / (1 + LEFT_TO_CG), 1.0)).sum())
+
+    def _precondition(self, right: Array, inflation: float) -> Array:
+        """Bring each eigenvalue of H in the leading part down to the last of them."""
+        shares = (inflation + self.values[-1]) / (inflation + self.values)
+        if shares[0] > SAFE_SHRINKING:
+            return self._shrunk(right, shares)
+        roots = np.sqrt(shares)
+        return self._shrunk(self._shrunk(right, roots), roots)
+
+    def _shrunk(self, right: Array, shares: Array) -> Array:
+        """``right`` with only these ``shares`` left of its parts along the ``vectors``."""
+        precision = self.vectors.dtype
+        along = self.vectors.T @ right.astype(precision)
+        removed = ((1 - shares) * along.T).T
+        return right - self.vectors @ removed.astype(precision)
+
+
+def hessian_at(point: Point) -> Hessian:
+    size = point.problem.size
+    rank = min(size, point.problem.rows)
+    if rank <= DENSE_SIDE:
+        return dense_hessian_at(point)
+    values, vectors = leading_part(lambda block: point.pull(point.push(block)), size, rank)
+    return LowRankHessian(values, vectors)
+
+
+def dense_hessian_at(point: Point) -> DenseHessian:
+    """Where G is too large to hold, each column of its Gram matrix takes two solves in place of one."""
+    size, rows = point.problem.size, point.problem.rows
+    kind = DualHessian if rows <= size else PrimalHessian
+    if size * rows <= TALL_ENTRIES or min(size, rows) <= ALWAYS_HELD:
+        return kind(point.gram())
+    first, second = (point.pull, point.push) if rows <= size else (point.push, point.pull)
+    side = min(size, rows)
+
+    def of_gram(columns: slice) -> Array:
+        return second(first(unit_columns(side, columns)))
+
+    gram = by_columns(of_gram, (side, side), point.problem.block, point.residual)
+    return kind(0.5 * (gram + gram.T))
+
+
+def leading_part(product: Callable[[Array], Array], size: int, rank: int) -> tuple[Array, Array]:
+    """Leading eigenvalues and eigenvectors of GᵀG, which ``product`` applies: as many as help CG and fit in memory."""
+    return sketched_eigenpairs(product, size, min(rank, most_directions(size)), LEFT_TO_CG)
+
+
+def most_directions(size: int) -> int:
+    """The most eigenvectors of that ``size`` that a leading part may have."""
+    return min(max(TALL_ENTRIES // 2 // size, FEW_DIRECTIONS), DENSE_SIDE)
+
+
+def _shifted_cholesky(gram: Array, shift: float) -> Array:
+    """The lower factor of ``shift`` I + ``gram``."""
+    for rounding in ROUNDINGS:
+        matrix = np.array(gram, order="F")
+        matrix[np.diag_indices(len(matrix))] += shift + rounding * np.diag(gram)
+        lower, failed = la.lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        if not failed and np.isfinite(np.diag(lower)).all():
+            return lower
+    raise SolveError("the measurements' derivatives are NaN or infinite")

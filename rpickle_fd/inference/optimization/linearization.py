@@ -1,0 +1,132 @@
+"""A sum of squares at one vector of coefficients, as the solver and the samplers see it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Generic, Protocol, Self, TypeVar
+
+import numpy as np
+
+from rpickle_fd.runtime.arrays import Array, blocks
+
+#: What a kind of point makes to precondition its steps. Only that kind looks inside.
+Preconditioner = TypeVar("Preconditioner")
+
+
+class Loss(Protocol):
+    """½ |r(ζ)|² + ½ |ζ|², with ``size`` coefficients and ``rows`` residuals. Products take ``block`` columns.
+
+    A product with G and one with Gᵀ, which are a step of CG, cost as much as ``columns_a_step`` of those columns.
+    """
+
+    size: int
+    rows: int
+    block: int
+    columns_a_step: float
+
+    def at(self, coefficients: Array) -> "Point": ...
+
+
+class Descent(Protocol):
+    """One minimization. ``decrement`` is the Newton decrement at its ``point``."""
+
+    loss: float
+    decrement: float
+
+    @property
+    def point(self) -> "Point": ...
+
+    @property
+    def factorizations(self) -> int: ...
+
+    @property
+    def heading(self) -> Array | None:
+        """The coefficients at the minimum of the linearized loss, if they are known."""
+
+    def advance(self) -> bool:
+        """Take one step. False if no step lowers the loss."""
+
+    def polish(self) -> None:
+        """Take one more step, after convergence."""
+
+
+class Point(ABC, Generic[Preconditioner]):
+    """The weighted residual r at ζ = ``coefficients``, the fields there, and on demand G = ∂r/∂ζ and the curvature."""
+
+    problem: Loss
+    coefficients: Array
+    y: Array
+    u: Array
+    residual: Array
+    #: Why the residual could not be found, if it could not.
+    failure = ""
+    #: Whether the test of convergence has already paid for one more step.
+    polish_is_paid_for = False
+
+    def loss(self, centre: Array | float = 0.0, target: Array | float = 0.0) -> float:
+        """½ |r − target|² + ½ |ζ − centre|², or infinity where the residual is not a number."""
+        misfit = self.residual - target
+        offset = self.coefficients - centre
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = 0.5 * float(misfit @ misfit + offset @ offset)
+        return value if np.isfinite(value) else np.inf
+
+    def gradient(self) -> Array:
+        return self.coefficients + self.pull(self.residual)
+
+    def hessian(self, multiplier: Array | None = None) -> Array:
+        """I + GᵀG as a dense matrix, plus the second derivatives of multiplier·r if there is a ``multiplier``."""
+        hessian = self.gauss_newton_hessian()
+        if multiplier is not None:
+            curvature = self.curvature(multiplier)
+            for columns in blocks(len(hessian), 500):
+                identity = np.eye(len(hessian), columns.stop - columns.start, -columns.start)
+                hessian[:, columns] += curvature(identity)
+        return hessian
+
+    def gram(self) -> Array:
+        """The smaller of G Gᵀ and GᵀG, from the whole of G."""
+        G = self.dense_jacobian()
+        return G @ G.T if self.problem.rows <= self.problem.size else G.T @ G
+
+    def forget_derivatives(self) -> None:  # noqa: B027
+        """Free the PDE's Jacobians and factors, if they can be made again when they are next needed."""
+
+    @abstractmethod
+    def moved(self, coefficients: Array) -> Self:
+        """The same loss at other coefficients."""
+
+    @abstractmethod
+    def changes(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
+        """The linearized change of the parameter and of the state or its ``entries``, for a vector or for columns."""
+
+    @abstractmethod
+    def push(self, direction: Array) -> Array:
+        """G times a vector."""
+
+    @abstractmethod
+    def pull(self, multiplier: Array) -> Array:
+        """Gᵀ times a vector."""
+
+    @abstractmethod
+    def dense_jacobian(self) -> Array:
+        """G."""
+
+    @abstractmethod
+    def curvature(self, multiplier: Array) -> Callable[..., Array]:
+        """The Hessian of multiplier·r, as a function that applies it to a vector or to the columns of a matrix."""
+
+    @abstractmethod
+    def gauss_newton_hessian(self) -> Array:
+        """H = I + GᵀG, as a dense matrix."""
+
+    @abstractmethod
+    def exact_solve(self, right: Array) -> tuple[Array, Array, float]:
+        """z = H⁻¹ Gᵀ ``right``, its image G z, and log det H."""
+
+    @abstractmethod
+    def first_factor(self) -> Preconditioner:
+        """What all minimizations that start here can share."""
+
+    @abstractmethod
+    def descent(self, centre: Array, target: Array, tolerance: float, factor: Preconditioner | None) -> Descent:
+        """A minimization from here, which ends at a Newton decrement of ``tolerance``."""

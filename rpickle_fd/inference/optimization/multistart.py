@@ -1,0 +1,134 @@
+"""Descents from draws of the prior, and whether two of them have ended at the same minimum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.errors import SolveError
+from .estimate import TIGHTER
+from .hessians import Hessian
+from .linearization import Descent, Loss, Point
+from .tao import Minimizer, Minimum
+
+#: A search has at least this many starts. It has twice as many where the data or the unknowns are ``FEW``, since other
+#: minima are then both likelier and cheaper to find.
+BATCH, FEW = 8, 12
+#: A descent from a start stops this many posterior standard deviations from its minimum, or after this many steps.
+ROUGH = {"tao_gatol": 0.3, "tao_max_it": 25}
+#: A start where the PDE cannot be solved is drawn back toward the known point, to these shares of its distance.
+SHARES = (1.0, 0.5, 0.25)
+#: The way to a start is straight if no residual misses its linear prediction by this share of that, plus this much.
+STRAIGHT, IN_NOISE = 0.01, 0.1
+#: Two descents to one minimum end with losses that differ by less than this.
+SAME_LOSS = 0.5
+#: An offset lies along a valley if the data pull back under this share of it.
+ACROSS = 0.5
+
+
+class Drawable(Loss, Protocol):
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Coefficients from their prior."""
+
+
+@dataclass(frozen=True, eq=False)
+class End:
+    """Where a descent stopped. One that could not even begin has an infinite ``loss``."""
+
+    coefficients: Array
+    loss: float
+    converged: bool
+
+    @classmethod
+    def of(cls, minimum: Minimum) -> "End":
+        return cls(minimum.point.coefficients, minimum.loss, minimum.converged)
+
+
+def first_batch(loss: Loss) -> int:
+    """How many starts a search has at least."""
+    return 2 * BATCH if min(loss.size, loss.rows) <= FEW else BATCH
+
+
+def settled(loss: Loss, near: Array) -> End:
+    """The minimum that is ``near``, as accurate as a MAP."""
+    with Minimizer(loss.size, None, "rpickle_start", TIGHTER) as minimize:
+        return End.of(minimize(loss.at(near), np.zeros(loss.size), np.zeros(loss.rows)))
+
+
+class Explorer:
+    """Looks at a ``loss`` from the ``known`` coefficients, which as a rule are those of a minimum."""
+
+    def __init__(self, loss: Drawable, known: Array) -> None:
+        self.loss = loss
+        self.known = known
+
+    @cached_property
+    def point(self) -> Point:
+        return self.loss.at(self.known)
+
+    @cached_property
+    def hessian(self) -> Hessian:
+        return self.point.first_factor()
+
+    def rough(self, number: int, from_minimum: bool = False) -> End | None:
+        """The end of the descent from start ``number``; None if the loss is a parabola all the way there.
+
+        ``from_minimum``, it is also None as soon as a step of the descent would end at the known one.
+        Starts come in opposite pairs, and depend on nothing but their number.
+        """
+        drawn = (-1) ** number * self.loss.draw(stream(0, "start", number // 2))
+        for share in SHARES:
+            start = self.loss.at(self.known + share * (drawn - self.known))
+            if np.isfinite(start.loss()):
+                break
+        if not start.failure and self._is_straight(start):
+            return None
+        comes_back = False
+
+        def until(descent: Descent) -> bool:
+            nonlocal comes_back
+            comes_back = from_minimum and self._is_ahead(descent)
+            return comes_back
+
+        with Minimizer(self.loss.size, ROUGH, "rpickle_start") as minimize:
+            end = End.of(minimize(start, np.zeros(self.loss.size), np.zeros(self.loss.rows), until=until))
+        return None if comes_back else end
+
+    def holds(self, end: End) -> bool:
+        """Whether it is within a posterior standard deviation of the known minimum, and no lower.
+
+        Precise data make a curved valley, which a straight line leaves at once. So an offset that lies along the
+        valley is measured by the prior alone.
+        """
+        offset = end.coefficients - self.known
+        if offset @ offset > 1 or end.loss < self.point.loss() - SAME_LOSS:
+            return False
+        image = self.point.push(offset)
+        if offset @ offset + image @ image <= 1:
+            return True
+        across = self.hessian.solve(self.point, np.zeros_like(offset), image, forcing=1e-6).z
+        return bool(across @ across < ACROSS**2 * (offset @ offset))
+
+    def falls_toward(self, coefficients: Array) -> bool:
+        """Whether the loss is lower half a posterior standard deviation that way. Then this is a saddle at best."""
+        offset = coefficients - self.known
+        image = self.point.push(offset)
+        step = 0.5 * offset / max(np.sqrt(offset @ offset + image @ image), 1.0)
+        return bool(self.point.moved(self.known + step).loss() < self.point.loss())
+
+    def _is_ahead(self, descent: Descent) -> bool:
+        """Whether its next step aims as near to the known minimum as a rough descent would end."""
+        heading = descent.heading
+        if heading is None or np.linalg.norm(heading - self.known) > ROUGH["tao_gatol"]:
+            return False
+        return self.holds(End(heading, descent.loss, True))
+
+    def _is_straight(self, start: Point) -> bool:
+        try:
+            change = self.point.push(start.coefficients - self.known)
+        except SolveError:
+            return False
+        defect = start.residual - self.point.residual - change
+        return bool(np.all(np.abs(defect) <= STRAIGHT * np.abs(change) + IN_NOISE))

@@ -1,0 +1,334 @@
+"""The steps that minimize ½ |r(ζ) − target|² + ½ |ζ − centre|² for a free state.
+
+Precise data make the loss a narrow, curved valley, in which a good step raises the misfit for a while. So this is
+sequential quadratic programming, as if the data were constraints:
+
+- Each step z is a Gauss-Newton step. While the misfit is large, it is that of data whose variance is inflated by τ.
+- A step is judged by the augmented Lagrangian, which the same step minimizes and whose valley is wide.
+- A step that fails only because the valley curves is corrected back toward its floor.
+- Once the PDE could not be solved at the end of a step, the steps are kept within a trust region.
+- Anderson's mixing of the last few steps supplies the curvature that Gauss-Newton leaves out.
+"""
+
+import numpy as np
+
+from rpickle_fd.linalg.anderson import Anderson
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import SolveError
+from .cg import Step
+from .hessians import Hessian, hessian_at
+from .linearization import Point
+from .trust_region import FORCING, SUFFICIENT, TrustRegion
+
+#: τ is this share of the mean square misfit, and never rises again.
+INFLATION = 0.03
+#: τ falls by this factor when its steps have become short, or fail.
+DEFLATION = 100
+#: After this many steps without progress, the Lagrangian's valley gets narrower and τ smaller, by these factors.
+PATIENCE = 6
+STALLED_NARROWING, STALLED_DEFLATION = 30, 10
+
+#: The share of the promised gain that a mixed step must make.
+SUFFICIENT_MIXED = 0.02
+#: How often a step may be halved, and how often each of those trials may be corrected.
+HALVINGS, CORRECTIONS = 20, 3
+#: A correction is shorter than this share of its step, and is not tried for a rise of the misfit that is hopeless.
+LONGEST_CORRECTION, HOPELESS = 0.5, 1e30
+
+#: The most steps of CG for a Gauss-Newton step.
+MAX_CG_STEPS = 1000
+#: CG's forcing term and most steps for a correction, and for the polishing step.
+CORRECTION_FORCING, CORRECTION_CG_STEPS = 0.01, 30
+POLISH_FORCING, POLISH_CG_STEPS = 1e-8, 50
+#: A step is long from this many prior deviations in the mean coefficient, or this share of one too long for CG.
+LONG_STEP, NEARLY_AS_LONG = 0.5, 1 / 3
+#: A long step calls for a new Hessian, unless the residual missed its linear prediction by no more than this share.
+LINEAR = 1e-6
+
+
+class _KeptHessian:
+    """Solves by CG with the ``hessian`` of an earlier point, unless making a new one is cheaper.
+
+    It is ``fresh`` if it was made at the current point. It is lost after a step that is too long, and worn once CG has
+    spent what a new one costs. ``made`` counts the new ones.
+    """
+
+    hessian: Hessian
+    _worn: bool
+    _spent: int
+
+    def __init__(self, point: Point, hessian: Hessian | None) -> None:
+        self.made = 0
+        #: The length of the latest step, and from which one on a Hessian is lost.
+        self._moved = 0.0
+        self._too_long = LONG_STEP * len(point.coefficients) ** 0.5
+        if hessian is None:
+            self.renew(point)
+        else:
+            self._keep(hessian)
+
+    def renew(self, point: Point) -> None:
+        self.made += 1
+        self._keep(hessian_at(point))
+
+    def moved(self, point: Point, trial: Point, step: Step) -> None:
+        """From ``point`` to ``trial``, where that ``step`` was proposed."""
+        self.fresh = False
+        self._moved = float(np.linalg.norm(trial.coefficients - point.coefficients))
+        defect = trial.residual - point.residual - step.image
+        self._is_lost = self._moved > self._too_long and defect @ defect > LINEAR**2 * (step.image @ step.image)
+
+    def solve(
+        self, point: Point, a: Array, b: Array, inflation: float, enough: float = 0.0, guess: Array | None = None
+    ) -> Step:
+        """As :meth:`Hessian.solve`."""
+        if self._is_lost:
+            self.renew(point)
+        budget = int(self.hessian.cost / point.problem.columns_a_step) + 2
+        if self.fresh:
+            limit = MAX_CG_STEPS
+        elif self._worn:
+            limit = 1  # That may be all that it takes to show convergence.
+        else:
+            limit = budget
+
+        def by_cg(limit: int) -> Step:
+            return self.hessian.solve(point, a, b, inflation, forcing=FORCING, enough=enough, limit=limit, guess=guess)
+
+        step = by_cg(limit)
+        if not step.solved and not self.fresh:
+            if not self._worn:
+                self._too_long = min(self._too_long, NEARLY_AS_LONG * self._moved)
+            self.renew(point)
+            step = by_cg(MAX_CG_STEPS)
+        if not np.isfinite(step.energy):
+            raise SolveError("the measurements' derivatives are NaN or infinite")
+        if not self.fresh:
+            self.hessian = self.hessian.taught(step)
+        self._spent += step.iterations
+        self._worn = self._spent > budget
+        return step
+
+    def forget_wear(self) -> None:
+        """With the end in sight, a new Hessian would not pay for itself."""
+        self._worn = False
+        self._spent = 0
+
+    def _keep(self, hessian: Hessian) -> None:
+        self.hessian = hessian
+        self.fresh = True
+        self._worn = self._is_lost = False
+        self._spent = 0
+
+
+class SequentialDescent:
+    """One minimization, at its current ``point``.
+
+    ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to
+    the minimum in posterior standard deviations. ``factor`` is a Hessian made at ``start``, if there is one.
+    """
+
+    def __init__(
+        self, start: Point, centre: Array, target: Array, tolerance: float, factor: Hessian | None = None
+    ) -> None:
+        self.point = start
+        self.loss = start.loss(centre, target)
+        self._centre = centre
+        self._target = target
+        self._tolerance = tolerance
+        self._kept = _KeptHessian(start, factor)
+        self._anderson = Anderson()
+        self._region = TrustRegion()
+        #: τ and μ of the latest Gauss-Newton step.
+        self._inflation = np.inf
+        self._multiplier: Array | None = None
+        #: The most that τ, and the width of the Lagrangian's valley, may be from here on.
+        self._max_inflation = np.inf
+        self._max_width = np.inf
+        #: |z|² of the last step that counted as progress, and the number of steps since.
+        self._shortest = np.inf
+        self._waited = 0
+        self._assess()
+
+    @property
+    def factor(self) -> Hessian:
+        """The latest Hessian."""
+        return self._kept.hessian
+
+    @property
+    def factorizations(self) -> int:
+        return self._kept.made
+
+    @property
+    def heading(self) -> Array | None:
+        is_known = self._inflation == 1 and self._step.solved
+        return self.point.coefficients + self._step.z if is_known else None
+
+    def advance(self) -> bool:
+        """Take one step. False if no step lowers the loss."""
+        while True:
+            trial = self._onto_floor() or self._along_valley()
+            if trial is not None:
+                break
+            if not self._fall_back():
+                return False
+            self._assess()
+        self._kept.moved(self.point, trial, self._step)
+        self.point = trial
+        self.loss = self._loss_at(trial)
+        self._assess()
+        self._watch_progress()
+        return True
+
+    def polish(self) -> None:
+        """Take one more step, solved in full."""
+        a, b = self._gaps()
+        step = self.factor.solve(
+            self.point, a, b, forcing=POLISH_FORCING, limit=POLISH_CG_STEPS, guess=self._multiplier
+        )
+        trial = _moved(self.point, step.z)
+        loss = self._loss_at(trial)
+        if loss < self.loss:
+            self.point = trial
+            self.loss = loss
+
+    def _assess(self) -> None:
+        """Find the Gauss-Newton step and the decrement."""
+        a, b = self._gaps()
+        wanted = INFLATION * float(b @ b) / max(len(b), 1)
+        inflation = max(min(wanted, self._max_inflation), 1.0)
+        while True:
+            step = self._kept.solve(self.point, a, b, inflation, enough=self._tolerance, guess=self._multiplier)
+            self._multiplier = step.multiplier
+            if inflation == 1 or step.energy > max(self._tolerance, 1.0):
+                break
+            inflation = max(inflation / DEFLATION, 1.0)
+
+        # Steps for another τ lead to another minimum.
+        if inflation != self._inflation:
+            self._anderson.forget_all()
+        if inflation < 0.5 * self._inflation:
+            self._shortest = np.inf
+        self._step = step
+        self._inflation = self._max_inflation = inflation
+        self.decrement = float(step.energy)
+        if not step.solved:  # It must not pass for converged.
+            self.decrement = max(self.decrement, 2 * self._tolerance)
+
+    def _fall_back(self) -> bool:
+        """After a step has failed, give up one of the things that speed the search. False if none is left."""
+        self._anderson.forget_all()
+        if self._inflation > 1:
+            self._max_inflation = self._inflation / DEFLATION
+        elif not self._kept.fresh:
+            self._kept.renew(self.point)
+        elif self._width() > 1:
+            self._max_width = 1.0
+        else:
+            return False
+        return True
+
+    def _watch_progress(self) -> None:
+        """Progress is a step with half the |z|² of the last such. Without it, steps are judged more like the loss."""
+        length = float(self._step.z @ self._step.z)
+        self._waited += 1
+        if length < 0.5 * self._shortest:
+            self._shortest = length
+            self._waited = 0
+        elif self._waited >= PATIENCE:
+            self._max_width = self._width() / STALLED_NARROWING
+            self._max_inflation = self._inflation / STALLED_DEFLATION
+            self._waited = 0
+
+    def _onto_floor(self) -> Point | None:
+        """A step across the valley, if it has arrived along it. Moving on would only lift it off the floor again."""
+        point, step = self.point, self._step
+        arrived = self._inflation == 1 and step.z @ step.z <= 0.5 * self._tolerance
+        if not (arrived and 0.9 * step.image @ step.image > 0.5 * self._tolerance):
+            return None
+        to_floor = self._target - point.residual - step.multiplier
+        self._kept.forget_wear()
+        drop = self._kept.solve(point, np.zeros_like(step.z), to_floor, 1.0)
+        trial = _moved(point, drop.z)
+        return trial if self._loss_at(trial) < self.loss - SUFFICIENT * drop.energy else None
+
+    def _along_valley(self) -> Point | None:
+        """The first of these that gains enough: the mixed step, the Gauss-Newton step, and ever shorter parts of it."""
+        point, step = self.point, self._step
+        if np.linalg.norm(step.z) > self._region.radius:
+            return self._in_region()
+        promised = 0.5 * (step.z @ step.z + step.image @ step.image / self._width())
+        self._anderson.add(point.coefficients, step.z)
+        mixed = self._anderson.mixed_step()
+        if mixed is not None:
+            trial = _moved(point, mixed)
+            if self._gain(trial) > SUFFICIENT_MIXED * promised:
+                return trial
+            self._anderson.forget_earlier()
+        for halvings in range(HALVINGS):
+            fraction = 0.5**halvings
+            needed = SUFFICIENT * fraction * promised
+            trial = _moved(point, fraction * step.z)
+            if trial.failure:
+                self._region.radius = 0.5 * fraction * float(np.linalg.norm(step.z))
+                return self._in_region()
+            for _ in range(CORRECTIONS):
+                if self._gain(trial) > needed:
+                    return trial
+                corrected = self._corrected(trial, fraction)
+                if corrected is None:
+                    break
+                trial = corrected
+            if self._gain(trial) > needed:
+                return trial
+        return None
+
+    def _in_region(self) -> Point | None:
+        self._anderson.forget_all()
+        return self._region.step(self.point, self.factor, *self._gaps(), self._inflation)
+
+    def _corrected(self, trial: Point, fraction: float) -> Point | None:
+        """``trial`` moved back to where the linearization said that its residual would be, if that is its fault."""
+        point, step = self.point, self._step
+        gain = self._gain(trial)
+        defect = point.residual + fraction * step.image - trial.residual
+        with np.errstate(over="ignore", invalid="ignore"):
+            cost_of_defect = 0.5 * defect @ defect / self._width()
+        if not -gain < cost_of_defect < HOPELESS:
+            return None
+        back = self.factor.solve(
+            point, np.zeros_like(step.z), defect, self._inflation, forcing=CORRECTION_FORCING, limit=CORRECTION_CG_STEPS
+        )
+        if not back.z @ back.z < (LONGEST_CORRECTION * fraction) ** 2 * (step.z @ step.z):
+            return None
+        corrected = _moved(trial, back.z)
+        return corrected if self._gain(corrected) > gain else None
+
+    def _gain(self, trial: Point) -> float:
+        """How far the augmented Lagrangian falls from here to ``trial``; −∞ where the forward solve failed.
+
+        With the valley's width w, it is ½ |ζ − centre|² + ½ |r − target − (w − τ) μ|² / w.
+        """
+        point, width = self.point, self._width()
+        offset = point.coefficients - self._centre
+        misfit = point.residual - self._target - (width - self._inflation) * self._step.multiplier
+        move = trial.coefficients - point.coefficients
+        change = trial.residual - point.residual
+        with np.errstate(over="ignore", invalid="ignore"):
+            rise = move @ (offset + 0.5 * move) + change @ (misfit + 0.5 * change) / width
+        return -float(rise) if np.isfinite(rise) else -np.inf
+
+    def _width(self) -> float:
+        """w, the inflation of the data's variance in the augmented Lagrangian. It is at least τ."""
+        return max(min(self.factor.stiffness, self._max_width), self._inflation)
+
+    def _gaps(self) -> tuple[Array, Array]:
+        """The a and b of the linearized problem: what ζ lacks of the centre, and r of the target."""
+        return self._centre - self.point.coefficients, self._target - self.point.residual
+
+    def _loss_at(self, trial: Point) -> float:
+        return trial.loss(self._centre, self._target)
+
+
+def _moved(point: Point, step: Array) -> Point:
+    return point.moved(point.coefficients + step)

@@ -1,0 +1,110 @@
+"""What the user said of each part of the unknowns before any data."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import ufl
+
+from rpickle_fd.forward.spaces.unknowns import Part, Unknowns
+from rpickle_fd.inference.settings import Settings
+from rpickle_fd.priors.fields import GaussianField
+from rpickle_fd.priors.normal import Mean, Normal, read_mean
+from rpickle_fd.priors.prior import EnsemblePrior, GaussianPrior, condition
+from rpickle_fd.runtime.arrays import Array, blocks
+from rpickle_fd.runtime.errors import InputError
+
+MATERN = ("mean", "smoothness", "variance", "length")
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """A whole prior as ``field``; or else as much of a Matérn prior as was given, with None for the rest."""
+
+    part: Part
+    field: GaussianField | None = None
+    mean: float | Mean | None = None
+    smoothness: float | None = None
+    variance: float | None = None
+    length: float | Sequence[float] | None = None
+
+    @property
+    def subject(self) -> str:
+        """For messages."""
+        return "the parameter" if self.part.name == "parameter" else f"'{self.part.name}'"
+
+
+def beliefs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[Belief]:
+    """``prior`` is a dictionary by unknown, or one prior if there is one unknown. Collective."""
+    if isinstance(prior, dict):
+        given = {unknowns.find(function, "prior"): value for function, value in prior.items()}
+    elif prior is None or len(unknowns.items) == 1:
+        given = {unknowns.items[0]: prior}
+    else:
+        raise InputError("with several unknowns, prior must say whose it is, as in {y: prior, c: Normal(2.0, 1.0)}")
+    result = [_belief(part, given.get(part.unknown), settings) for part in unknowns.parts]
+    stated = {name for name in MATERN if getattr(settings, name) is not None}
+    if not settings.cross_validate:
+        stated.discard("smoothness")  # The paper's settings always have one.
+    if stated and all(each.field is not None for each in result):
+        raise InputError(f"give either a prior or its {' and '.join(sorted(stated))}, not both")
+    return result
+
+
+def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
+    """Numbers by which a prior can be recognized."""
+    some = np.linspace(0, prior.space.size - 1, 30).astype(int)
+    sums = [prior.covariance(some, nodes).sum(0) for nodes in blocks(prior.space.size, 8192)]
+    return {
+        f"{name} mean": prior.mean,
+        f"{name} covariance": np.concatenate(sums),
+        f"{name} at some nodes": prior.sketch(),
+    }
+
+
+def _belief(part: Part, prior: Any, settings: Settings) -> Belief:
+    shape = part.unknown.space.V.value_shape
+    if shape and isinstance(prior, list | tuple):
+        if len(prior) != np.prod(shape):
+            raise InputError(f"'{part.unknown.name}' has {np.prod(shape)} components but {len(prior)} priors")
+        prior = prior[np.ravel_multi_index(part.component, shape)]
+    if part.space.scalar and not isinstance(prior, Normal):
+        raise InputError(f"'{part.name}' is one number and needs its prior, as in prior={{c: Normal(mean, std)}}")
+    if prior is None:
+        mean = _read(_component(settings.mean, part), part)
+        return Belief(part, None, mean, settings.smoothness, settings.variance, settings.length)
+    if isinstance(prior, Normal):
+        mean = _component(prior.mean, part)
+        if part.space.scalar or prior.zones is not None:
+            return Belief(part, prior.on(part.space, mean))
+        return Belief(part, None, _read(mean, part), settings.smoothness, prior.std**2, settings.length)
+    if shape and isinstance(prior, EnsemblePrior) and prior.fields[0].ufl_shape:
+        raise InputError(
+            "the components of a vector have independent priors: give an EnsemblePrior for each, in a list"
+        )
+    if isinstance(prior, GaussianPrior):
+        prior = replace(prior, mean=_component(prior.mean, part))
+    return Belief(part, condition(part.space, prior))
+
+
+def _read(mean: Any, part: Part) -> float | Mean | None:
+    """A field's values as they are now."""
+    if mean is None or isinstance(mean, numbers.Real):
+        return cast(float | None, mean)
+    return read_mean(mean, part.space)
+
+
+def _component(mean: Any, part: Part) -> Any:
+    """A vector's mean serves its components one by one, and a scalar mean serves them all."""
+    if not part.component:
+        return mean
+    if isinstance(mean, Normal):
+        return replace(mean, mean=_component(mean.mean, part))
+    if isinstance(mean, ufl.core.expr.Expr):
+        return mean[part.component] if mean.ufl_shape else mean
+    if not isinstance(mean, list | tuple):
+        return mean
+    own = np.asarray(mean, dtype=object)[part.component]
+    return own if isinstance(own, Normal) else float(own)

@@ -1,0 +1,95 @@
+"""Starts a chain from an rPICKLE sample, moves it, and records the quantities by which convergence is judged."""
+
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.special import chdtri
+
+from rpickle_fd.inference.optimization.hessians import hessian_at
+from rpickle_fd.inference.optimization.linearization import Point
+from rpickle_fd.inference.optimization.tao import Minimum
+from rpickle_fd.inference.samplers.driver import Job
+from rpickle_fd.runtime.arrays import Array, stream
+from .manifold import ChainState
+from .modes import Modes
+from .moves import Move
+
+#: A start is implausible if a linear problem would give so high a perturbed loss with at most this probability.
+IMPLAUSIBLE = 1e-9
+#: The unknowns are monitored at this many nodes, beside their means.
+NODES = 64
+
+
+class Starts:
+    """Chooses where the chains of a ``job`` start. Any start is valid, but a good one needs fewer moves."""
+
+    def __init__(self, job: Job, modes: Modes) -> None:
+        self._job = job
+        self._modes = modes
+        self._hessian = lru_cache(1)(lambda mode: hessian_at(modes.minimum(mode).point))
+
+    def of(self, number: int, minimum: Minimum) -> Point:
+        """Return the rPICKLE sample ``number``, which is the result ``minimum`` of its minimization.
+
+        If that failed, or ended in a poor local minimum, return the draw of the Laplace approximation with the same
+        perturbation. If that misses the data too, return the minimum of the loss.
+        """
+        job = self._job
+        mode = int(job.minimum_of(number))
+        # A linear problem has √(2 loss) at most that of its minimum, plus the perturbation's part that it cannot fit.
+        highest = 0.5 * (np.sqrt(2 * job.minima.losses[mode]) + self._longest_perturbation) ** 2
+        if minimum.converged and minimum.loss <= highest:
+            return minimum.point
+        centre, target = job.problem.perturbation(job.seed, number)
+        origin = self._modes.minimum(mode).point
+        drawn = origin.moved(origin.coefficients + self.laplace_offset(mode, centre, target))
+        return drawn if drawn.loss(centre, target) <= highest else origin
+
+    def laplace_offset(self, mode: int, centre: Array, target: Array) -> Array:
+        """Turn a perturbation into a draw of the Laplace approximation of a ``mode``, less its minimum."""
+        return self._hessian(mode).solve(self._modes.minimum(mode).point, centre, target, forcing=1e-9).z
+
+    @cached_property
+    def _longest_perturbation(self) -> float:
+        return float(np.sqrt(chdtri(max(self._job.problem.rows, 1), IMPLAUSIBLE)))
+
+
+class Monitor:
+    """The quantities whose drift is monitored. rPICKLE's bias is small at each node, and adds up in sums like these.
+
+    Attributes:
+        names: those of the first quantities, which a report may name: the mean of each unknown.
+        count: the number of all quantities.
+    """
+
+    def __init__(self, job: Job, modes: Modes, mean_gradients: Array) -> None:
+        unknowns = job.problem.model.unknowns
+        self._parts = unknowns.parts
+        self._modes = modes
+        self._mean_gradient = mean_gradients[0, : job.problem.size]
+        self._nodes = stream(0, "monitored nodes").permutation(unknowns.size)[:NODES]
+        self.names = [
+            part.name if part.space.scalar else f"the average of {'the ' * (not unknowns.listed)}{part.name}"
+            for part in self._parts
+        ]
+        self.count = len(self._parts) + len(self._nodes) + modes.count + 4
+
+    def __call__(self, point: Point) -> Array:
+        coefficients = point.coefficients
+        means = [point.y[part.place].mean() for part in self._parts]
+        is_in_mode = np.arange(self._modes.count) == self._modes.nearest(coefficients)
+        linearized_log_determinant = self._mean_gradient @ coefficients
+        norms = [np.linalg.norm(point.residual), np.linalg.norm(coefficients)]
+        return np.concatenate(
+            [means, point.y[self._nodes], is_in_mode, [linearized_log_determinant, point.u.mean(), *norms]]
+        )
+
+
+def chain(move: Move, start: Point, seed: int, number: int, moves: range) -> Iterator[tuple[Point, bool]]:
+    """Yield the point of chain ``number`` after each of its ``moves``, and whether the trajectory was accepted."""
+    state = ChainState(start)
+    for index in moves:
+        with np.errstate(all="ignore"):
+            state, accepted = move(state, stream(seed, "move", number, index))
+        yield state.point, accepted

@@ -1,0 +1,136 @@
+"""The Laplace approximation: a Gaussian at the MAP whose precision is the Hessian of the loss."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import scipy.linalg as la
+
+from rpickle_fd.inference.optimization.estimate import MapEstimate
+from rpickle_fd.inference.optimization.gaussians import DenseGaussian, Gaussian, require_dense
+from rpickle_fd.inference.problem import Problem
+from rpickle_fd.linalg.distributed import unit_columns
+from rpickle_fd.runtime.arrays import Array, blocks, stream
+from rpickle_fd.runtime.errors import require_choice
+from rpickle_fd.runtime.mpi.executor import Team
+from .driver import Draws, Job, Sampler, StoredSample
+
+HESSIANS = ("gauss-newton", "full")
+#: Where a sum over all directions would take too long, pointwise variances are means over this many.
+ESTIMATED = 2000
+
+
+class Laplace:
+    """The Laplace approximation of ``problem`` at ``estimate``, with the ``"gauss-newton"`` or ``"full"`` Hessian.
+
+    It is one Gaussian, at the MAP, whatever other minima there are. For draws, which come from them all, use
+    ``sample(problem, estimate, n, method="laplace")``. Every member is collective.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        estimate: MapEstimate,
+        hessian: str = "gauss-newton",
+        ensemble: fd.Ensemble | None = None,
+    ) -> None:
+        problem.require_same_on(ensemble, estimate=estimate, hessian=hessian)
+        require_choice("hessian", hessian, HESSIANS)
+        self._problem = problem
+        self._team = problem.team(ensemble)
+        self._gaussian = _shared_gaussian(problem, estimate.coefficients, hessian, self._team)
+
+    @cached_property
+    def spectrum(self) -> Array:
+        """The eigenvalues of the coefficients' covariance, falling. The prior's are all 1."""
+        return 1 / self._team.once(self._gaussian.precisions, "spectrum")[::-1]
+
+    @property
+    def condition_number(self) -> float:
+        return float(self.spectrum[0] / self.spectrum[-1])
+
+    @property
+    def covariance(self) -> Array:
+        """That of the coefficients, as a dense matrix."""
+        size = self._problem.size
+        require_dense(size, self._team, "the covariance of the coefficients")
+        return self._team.once(lambda: la.cho_solve((self._gaussian.lower, True), np.eye(size)), "covariance")
+
+    def variances(self) -> tuple[fd.Function | list[fd.Function], fd.Function | list[fd.Function]]:
+        """The pointwise variance of the parameter and of the state, over the retained modes.
+
+        Each is a Function, or a list as in the posterior. A state that changes is that at its last time.
+        """
+        problem, gaussian = self._problem, self._gaussian
+        exact = gaussian.directions <= gaussian.most_summed
+        parts = list(blocks(gaussian.directions if exact else ESTIMATED, problem.terms.block))
+
+        def squares(columns: slice) -> Array:
+            """Those of y and then of u, summed over some directions."""
+            if exact:
+                noise = unit_columns(gaussian.directions, columns)
+            else:
+                streams = (stream(0, "variances", column) for column in range(ESTIMATED)[columns])
+                noise = np.column_stack([rng.standard_normal(gaussian.directions) for rng in streams]) / ESTIMATED**0.5
+            offsets = gaussian.offsets(noise[: problem.size], noise[problem.size :])
+            return np.concatenate([np.sum(change**2, axis=1) for change in gaussian.point.changes(offsets)])
+
+        def total(group: Array) -> Array:
+            return sum((squares(parts[index]) for index in group), np.zeros(1))
+
+        groups = np.array_split(np.arange(len(parts)), min(len(parts), 16))
+        both = np.sum(self._team.map(total, groups, "variances"), axis=0)
+        model = problem.model
+        y, u = np.split(both, [model.unknowns.size])
+        states = [state.space.function(u[state.place][-state.space.size :]) for state in model.states]
+        return model.parameter_space.function(y), states if model.lists_states else states[0]
+
+
+def laplace(job: Job, hessian: str = "gauss-newton") -> Draws:
+    """A Gaussian at each minimum. The values of the state that a sample keeps are linearized too."""
+    problem = job.problem
+    terms = problem.terms
+    gaussians = [_shared_gaussian(problem, origin, hessian, job.team) for origin in job.minima.coefficients]
+
+    def about(minimum: int, numbers: Array) -> Array:
+        gaussian = gaussians[minimum]
+        centres, targets = zip(*(problem.perturbation(job.seed, number) for number in numbers.tolist()), strict=True)
+        offsets = gaussian.offsets(np.column_stack(centres), np.column_stack(targets))
+        coefficients = job.minima.coefficients[minimum] + offsets.T
+        if not job.state_size:
+            return coefficients
+        _, changes = gaussian.point.changes(offsets, terms.kept_entries)
+        return np.hstack([coefficients, terms.kept_of(gaussian.point.u) + changes.T])
+
+    def draw(numbers: range) -> Array:
+        rows = np.empty((len(numbers), problem.size + job.state_size))
+        minima = job.minimum_of(numbers)
+        for minimum in np.unique(minima):
+            rows[minima == minimum] = about(minimum, np.array(numbers)[minima == minimum])
+        return rows
+
+    rows = job.fill("laplace", problem.size + job.state_size, draw, terms.draws_at_once)
+    stats = job.labels(range(job.samples))
+    return job.draws("laplace", rows, stats=stats, info={"hessian": hessian}, linearized=job.state_size > 0)
+
+
+def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, team: Team) -> Gaussian:
+    terms = problem.terms
+    gaussian = DenseGaussian(terms, coefficients, hessian) if hessian == "full" else terms.gaussian(coefficients)
+    gaussian.share(team)
+    return gaussian
+
+
+def _stored(job: Job) -> Iterator[StoredSample]:
+    for batch in job.journal.rows("laplace"):
+        for minimum, row in zip(job.minimum_of(batch.numbers), batch.rows, strict=True):
+            origin = job.minima.coefficients[minimum]
+            yield StoredSample(row[: job.problem.size], job.kept(row), batch.options, linearized_at=origin)
+
+
+def _check(samples: int, hessian: str) -> None:
+    require_choice("hessian", hessian, HESSIANS)
+
+
+LAPLACE = Sampler(laplace, _stored, _check)

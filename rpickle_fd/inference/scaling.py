@@ -1,0 +1,71 @@
+"""A scale for each row of the residual that takes away its units and its dependence on the parameter's level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from rpickle_fd.forward.equations.taped.colouring import Colouring
+from rpickle_fd.forward.equations.taped.residual import sparse_part
+from rpickle_fd.forward.models.steady import SteadyEquation
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Row i is divided by d_i(y) = exp(offset_i + (slope · y)_i).
+
+    d_i is the norm of row i of J_u, with the state counted in its prior standard deviations, and log d_i is
+    linearized in y. An unscaled flux grows with exp(y), so its likelihood rewards a low y; this removes that
+    for any form. The linearized scale is differentiated exactly and costs no assembly.
+    """
+
+    offset: Array
+    slope: sp.csr_matrix
+
+    def factors(self, y: Array) -> Array:
+        """1 / d(y)."""
+        return np.exp(-(self.offset + self.slope @ y))
+
+
+def state_units(equation: SteadyEquation, u: Array, variance: Array) -> Array:
+    """For each degree of freedom, the root mean square of the standard deviation over its sub-space."""
+    units = np.empty(len(u))
+    for block in equation.state_space.blocks:
+        size = np.abs(u[block]).max()
+        spread = np.sqrt(variance[block].mean())
+        units[block] = spread if spread > 1e-12 * size else size or 1.0
+    return units
+
+
+def row_norms(J_u: sp.csr_matrix, units: Array) -> Array:
+    norms = np.sqrt(J_u.power(2) @ units**2)
+    if not (norms > 0).all():
+        raise InputError(f"{np.sum(~(norms > 0))} row(s) of the residual are NaN or do not depend on the state")
+    return norms
+
+
+def equation_scales(equation: SteadyEquation, y: Array, u: Array, units: Array | None) -> Array:
+    """d at one point, for a state with ``units`` in each sub-space. Without units the residual is not scaled."""
+    if units is None:
+        return np.ones(len(equation.free))
+    return row_norms(sparse_part(equation.jacobian(y, u)[1]), by_value(equation, units))
+
+
+def by_value(equation: SteadyEquation, units: Array) -> Array:
+    return np.repeat(units, [block.stop - block.start for block in equation.state_space.blocks])
+
+
+def scaling_at(equation: SteadyEquation, y: Array, u: Array, units: Array, deviation: float) -> Scaling:
+    """``deviation`` is a typical change of the parameter."""
+    step = 1e-3 * deviation
+    J_y, J_u = equation.jacobian(y, u)
+    logs = np.log(row_norms(sparse_part(J_u), units))
+
+    def change(direction: Array) -> Array:
+        moved = sparse_part(equation.jacobian(y + step * direction, u)[1])
+        return (np.log(row_norms(moved, units)) - logs) / step
+
+    slope = Colouring(sparse_part(J_y)).recover(change)
+    return Scaling(logs - slope @ y, slope)

@@ -1,0 +1,73 @@
+"""Calls the functions of our C files, which PyOP2 compiles and caches like any of Firedrake's kernels."""
+
+import ctypes
+import math
+import re
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.internals.pyop2_internals import compiled
+
+CACHE_LINE = 64
+
+Argument: TypeAlias = Array | int | ctypes.Structure | ctypes.Array
+
+
+class Library:
+    """A C file. Its functions take pointers and ``long``."""
+
+    def __init__(self, source: Path) -> None:
+        self._source = source
+
+    def __call__(self, name: str, *arguments: Argument) -> int:
+        """Arrays must be contiguous, and of the type that the function expects."""
+        return int(self.function(name)(*map(_passed, arguments)))
+
+    def function(self, name: str) -> Any:
+        return getattr(self._compiled, name)
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return compiled(_text(self._source))
+
+
+def _text(source: Path) -> str:
+    """With our headers in place, since a kernel is cached by its text."""
+    return re.sub(r'#include "(.+)"', lambda line: _text(source.parent / line[1]), source.read_text())
+
+
+def _passed(argument: Argument) -> Any:
+    if isinstance(argument, np.ndarray):
+        assert argument.flags.c_contiguous
+        return ctypes.c_void_p(address(argument))
+    if isinstance(argument, ctypes.Structure | ctypes.Array):
+        return ctypes.byref(argument)
+    return ctypes.c_long(argument)
+
+
+def address(array: Array) -> int:
+    """That of a contiguous array. NumPy's own way takes as long as a small kernel."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # It is read-only or empty.
+        return array.ctypes.data
+
+
+def aligned(*shape: int) -> Array:
+    """An empty array that starts on a cache line."""
+    count = math.prod(shape)
+    room = np.empty(count + CACHE_LINE // 8)
+    start = -address(room) % CACHE_LINE // 8
+    return room[start : start + count].reshape(shape)
+
+
+def doubles(values: Array) -> Array:
+    return np.ascontiguousarray(values, float)
+
+
+def integers(values: Array) -> Array:
+    return np.ascontiguousarray(values, np.int32)

@@ -1,0 +1,202 @@
+"""Matrices with a row for each node. A crew makes them a block of columns at a time, and a mesh's ranks divide them."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from rpickle_fd.runtime.arrays import Array, Operator, blocks
+from rpickle_fd.runtime.mpi.collectives import concatenated, summed
+from rpickle_fd.runtime.mpi.replicas import shared_out
+
+#: A block of directions has this many columns. It has up to twice as many while they stay in the processor's cache.
+BLOCK_COLUMNS, CACHED_ENTRIES = 32, 250_000
+#: It has fewer where it would take more numbers than this, or where each rank of a mesh has all of it; down to a few.
+BLOCK_ENTRIES, FEWEST_COLUMNS = 20_000_000, 4
+#: A matrix with more entries is :func:`compact` in single precision.
+DOUBLE_ENTRIES = 4_000_000
+#: A member multiplies this many runs in one go, each of that many rows.
+SHARED_RUNS, CACHED_ROWS = 32, 1024
+
+#: Gives these columns of a matrix.
+Columns = Callable[[slice], Array]
+
+
+def block_width(longest: int, ranks: int = 1) -> int:
+    """The columns of a block of directions, given the ``longest`` array that each becomes and the mesh's ``ranks``."""
+    if 2 * BLOCK_COLUMNS * longest <= CACHED_ENTRIES:
+        return 2 * BLOCK_COLUMNS
+    most = min(BLOCK_ENTRIES // longest, BLOCK_COLUMNS) // ranks
+    return max(most // FEWEST_COLUMNS * FEWEST_COLUMNS, FEWEST_COLUMNS)
+
+
+def unit_columns(size: int, columns: slice) -> Array:
+    """Those of the identity."""
+    return np.eye(size, columns.stop - columns.start, -columns.start)
+
+
+def by_columns(make: Columns, shape: tuple[int, int], width: int, *witnesses: object) -> Array:
+    """The whole matrix. The ``witnesses`` are as for :func:`shared_out`."""
+    parts = list(blocks(shape[1], width))
+    if len(parts) == 1:
+        return make(parts[0])
+    matrix = np.empty(shape)
+    for part, block in zip(parts, shared_out(make, parts, shape, *witnesses), strict=True):
+        matrix[:, part] = block
+    return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Tall:
+    """Each rank of a mesh's ``comm`` has its ``own`` run of ``rows``. Methods are collective, on whole arrays."""
+
+    own: Operator
+    rows: slice
+    height: int
+    comm: MPI.Comm
+
+    @classmethod
+    def of(cls, matrix: Operator, comm: MPI.Comm = MPI.COMM_SELF) -> "Tall":
+        rows = _own_rows(matrix.shape[0], comm)
+        return cls(matrix[rows], rows, matrix.shape[0], comm)
+
+    @classmethod
+    def made(cls, make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *witnesses: object) -> "Tall":
+        """As by :func:`by_columns`."""
+        height, count = shape
+        rows = _own_rows(height, comm)
+        own = by_columns(lambda part: make(part)[rows], (rows.stop - rows.start, count), width, *witnesses)
+        return cls(own, rows, height, comm)
+
+    @property
+    def count(self) -> int:
+        """That of the columns."""
+        return int(self.own.shape[1])
+
+    @cached_property
+    def sums(self) -> Array:
+        """Those of the columns."""
+        return self.transposed_times(np.ones(self.height))
+
+    def part(self, rows: slice) -> "Tall":
+        """The matrix of these rows."""
+        chosen = range(self.height)[rows]
+        place = slice(bisect_left(chosen, self.rows.start), bisect_left(chosen, self.rows.stop))
+        mine = chosen[place]
+        own = self.own[mine.start - self.rows.start :: mine.step][: len(mine)]
+        return replace(self, own=own, rows=place, height=len(chosen))
+
+    def columns(self, columns: slice = slice(None)) -> Array:
+        own = self.own[:, columns]
+        return concatenated(own.toarray() if sp.issparse(own) else own, self.comm)
+
+    def times(self, weights: Array) -> Array:
+        return concatenated(self.own @ weights, self.comm)
+
+    def transposed_times(self, values: Array) -> Array:
+        return summed(self.own.T @ values[self.rows], self.comm)
+
+    def gram(self) -> Array:
+        return summed(self.own.T @ self.own, self.comm)
+
+
+@dataclass(frozen=True, eq=False)
+class _Strips:
+    """A matrix as the blocks of columns in which it was made. Joining them is a copy that no crew could share."""
+
+    strips: list[Array]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), sum(strip.shape[1] for strip in self.strips)
+
+    def __len__(self) -> int:
+        return len(self.strips[0])
+
+    def __getitem__(self, rows: slice) -> "_Strips":
+        return _Strips([strip[rows] for strip in self.strips])
+
+    def columns(self, columns: slice = slice(None)) -> Array:
+        """A run of them, in double precision."""
+        start, stop, _ = columns.indices(self.shape[1])
+        pieces = []
+        for strip in self.strips:
+            pieces.append(strip[:, max(start, 0) : max(stop, 0)])
+            start -= strip.shape[1]
+            stop -= strip.shape[1]
+        return np.concatenate(pieces, axis=1, dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rounded(Tall):
+    """Its columns are held in single precision, divided by their ``scales``.
+
+    That moves a singular value by less than 1e-7 of the largest. Rounding the sums of a Gram matrix too would do so to
+    its square, so all sums are taken in double precision.
+    """
+
+    own: _Strips
+    scales: Array
+
+    def columns(self, columns: slice = slice(None)) -> Array:
+        own = self.own.columns(columns)
+        own *= self.scales[columns]
+        return concatenated(own, self.comm)
+
+    def times(self, weights: Array) -> Array:
+        scaled = (weights.T * self.scales).T
+        own = np.empty((len(self.own), *weights.shape[1:]))
+        for run in blocks(len(own), CACHED_ROWS):
+            own[run] = self.own[run].columns() @ scaled
+        return concatenated(own, self.comm)
+
+    def transposed_times(self, values: Array) -> Array:
+        own_values = values[self.rows]
+        total = self._added_up(lambda some, run: some.T @ own_values[run], values.shape[1:], values)
+        return (total.T * self.scales).T
+
+    def gram(self) -> Array:
+        return self._added_up(lambda some, _: some.T @ some, (self.count,)) * np.outer(self.scales, self.scales)
+
+    def _added_up(self, term: Callable[[Array, slice], Array], width: tuple[int, ...], *witnesses: object) -> Array:
+        """The sum of a ``term`` over all runs of rows, given their entries and their place among this rank's."""
+        zero = np.zeros((self.count, *width))
+        length = max([CACHED_ROWS, *width])
+        runs = list(blocks(len(self.own), length))
+        # As many as if this rank had all the rows, so that each rank of the mesh has the same items.
+        items = list(blocks(math.ceil(self.height / length), SHARED_RUNS))
+
+        def of_runs(some: slice) -> Array:
+            return sum((term(self.own[run].columns(), run) for run in runs[some]), zero)
+
+        totals = shared_out(of_runs, items, self.scales, *witnesses)
+        return summed(sum(totals, zero), self.comm)
+
+
+def compact(make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *witnesses: object) -> Tall:
+    """As :meth:`Tall.made`, but in single precision if it is large."""
+    height, count = shape
+    if height * count <= DOUBLE_ENTRIES:
+        return Tall.made(make, shape, width, comm, *witnesses)
+    rows = _own_rows(height, comm)
+    normalized = shared_out(lambda part: _normalized(make(part), rows), list(blocks(count, width)), shape, *witnesses)
+    strips, scales = zip(*normalized, strict=True)
+    return _Rounded(_Strips(list(strips)), rows, height, comm, np.concatenate(scales))
+
+
+def _own_rows(height: int, comm: MPI.Comm) -> slice:
+    return slice(height * comm.rank // comm.size, height * (comm.rank + 1) // comm.size)
+
+
+def _normalized(block: Array, rows: slice) -> tuple[Array, Array]:
+    """These ``rows`` in single precision, whatever the units of the columns; and the columns' norms."""
+    norms = np.sqrt(np.einsum("nk,nk->k", block, block))
+    rounded = np.empty(block[rows].shape, np.float32)
+    with np.errstate(invalid="ignore"):
+        np.multiply(block[rows], 1 / np.where(norms > 0, norms, 1.0), out=rounded, casting="same_kind")
+    return rounded, norms

@@ -1,0 +1,73 @@
+"""A = L D U without pivoting, laid out so that a block of right-hand sides is solved at the speed of the arithmetic.
+
+PETSc's, CHOLMOD's and MUMPS's solves take a block column by column, or through BLAS calls that are too small to pay on
+the fronts of a mesh. benchmarks/kernels.py compares them.
+"""
+
+import ctypes
+from pathlib import Path
+
+import numpy as np
+
+from rpickle_fd.runtime.arrays import Array
+from .c_library import Library, address, aligned, doubles
+from .fronts import Fronts
+
+#: The kernels read and write up to this many numbers before or past a row, and take up to this many more rows.
+OVERRUN = 16
+
+_factoring = Library(Path(__file__).with_suffix(".c"))
+_solving = Library(Path(__file__).with_name("solve.c"))
+
+
+class _Sweeps(ctypes.Structure):
+    _fields_ = [(name, ctypes.c_void_p) for name in ("layout", "forward", "backward", "inverses", "reached")]
+
+
+class Factor:
+    """That of one matrix after another with the pattern of the ``fronts``. Its accuracy is for the caller to check."""
+
+    def __init__(self, fronts: Fronts) -> None:
+        self._fronts = fronts
+        self._sides: list[Array] = []
+        self._inverses = np.empty(fronts.size)
+        self._dense = aligned(2 * fronts.tallest + OVERRUN)
+        self._reached = np.empty(fronts.size, np.int8)
+
+    def make(self, entries: Array, symmetric: bool) -> bool:
+        """False if a pivot is zero or is not finite. Of a ``symmetric`` matrix only one triangle is read."""
+        fronts = self._fronts
+        if len(entries) != fronts.matrix_entries:
+            raise ValueError("the matrix has another pattern than its fronts")
+        count = 1 if symmetric else 2
+        while len(self._sides) < count:
+            self._sides.append(np.zeros(fronts.entries + 2 * OVERRUN)[OVERRUN:])
+        sides = self._sides[0], self._sides[count - 1]
+        dense_size = (fronts.tallest // OVERRUN * OVERRUN + 2 * OVERRUN) ** 2
+        room = fronts.room(count * (dense_size + fronts.waiting) + OVERRUN)
+        marks = np.empty(3 * fronts.size, np.int32)
+        _factoring("factor", fronts.layout, doubles(entries), count, *sides, self._inverses, room, dense_size, marks)
+        for side in sides:
+            side[fronts.entries :] = 0.0  # A sweep multiplies these by zero.
+        self._sweeps = {False: self._through(*reversed(sides)), True: self._through(*sides)}
+        return bool(np.isfinite(self._inverses).all() and self._inverses.all())
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        """For a vector, or for the columns of a matrix."""
+        size = self._fronts.size
+        if len(right) != size:
+            raise ValueError(f"the matrix has {size} rows, not {len(right)}")
+        sweeps = self._sweeps[transposed]
+        right = doubles(right)
+        solution = aligned(*right.shape)
+        width = right.size // size
+        if width == 1:
+            _solving("solve_one", sweeps, right, solution, self._fronts.room(size), self._dense)
+        else:
+            strip = self._fronts.room(size * _solving("strip_for", width))
+            _solving("solve_block", sweeps, right, solution, width, strip)
+        return solution
+
+    def _through(self, forward: Array, backward: Array) -> _Sweeps:
+        arrays = forward, backward, self._inverses, self._reached
+        return _Sweeps(ctypes.addressof(self._fronts.layout), *map(address, arrays))

@@ -1,0 +1,163 @@
+"""Where the factor of a sparse matrix has entries. That depends only on its pattern, so many factors share it."""
+
+import ctypes
+import hashlib
+from pathlib import Path
+from weakref import WeakValueDictionary
+
+import numpy as np
+import pymetis
+import scipy.sparse as sp
+
+from rpickle_fd.runtime.arrays import Array
+from .c_library import Library, aligned, integers
+
+#: A subtree with this many columns is one front.
+FEW_COLUMNS = 16
+#: Another front may store this many zeros, and beyond those one in so many of its entries.
+FEW_ZEROS, ONE_IN = 24, 16
+
+_c = Library(Path(__file__).with_suffix(".c"))
+
+
+class Fronts:
+    """The pattern of a square matrix in compressed rows, in the order of METIS's nested dissection.
+
+    Columns of the factor that have the same rows are one dense front. The pattern need not be symmetric.
+
+    Attributes:
+        entries: those of one triangle of the factor.
+        operations: the multiplications that it takes to make one.
+        tallest: the most rows of a front.
+        waiting: the most entries that the fronts of one triangle have left for later ones at any time.
+        layout: what layout.h describes.
+    """
+
+    def __init__(self, starts: Array, columns: Array) -> None:
+        self.size = size = len(starts) - 1
+        self.matrix_entries = len(columns)
+        numbered = sp.csr_matrix((np.arange(1, len(columns) + 1), columns, starts), shape=(size, size))
+        pattern = (numbered + numbered.T).astype(bool)
+        order = _in_subtrees(pattern, _dissected(pattern))
+        pattern = _reordered(pattern, order)
+        parents = _parents(pattern)
+        heights = np.ones(size, np.int32)
+        _c("count_heights", size, *_compressed(pattern), parents, heights, np.empty(size, np.int32))
+
+        firsts = np.empty(size + 1, np.int32)
+        count = _c("join_columns", size, parents, heights, _subtrees(parents), FEW_COLUMNS, FEW_ZEROS, ONE_IN, firsts)
+        firsts = firsts[: count + 1].copy()
+        lasts = firsts[1:] - 1
+        widths = np.diff(firsts).astype(np.int64)
+        below = heights[lasts].astype(np.int64) - 1
+        front_of = np.repeat(np.arange(count, dtype=np.int32), widths)
+        front_parents = integers(np.where(parents[lasts] < 0, -1, front_of[parents[lasts]]))
+
+        row_starts = _offsets(widths + below)
+        rows = np.empty(row_starts[-1], np.int32)
+        marks = np.empty(count, np.int32)
+        _c("list_rows", size, *_compressed(pattern), front_of, front_parents, row_starts.copy(), marks, rows)
+
+        value_starts = _offsets(widths * (widths - 1) // 2 + widths * below)
+        self.entries = int(value_starts[-1])
+        self.operations = float(np.sum(heights.astype(float) ** 2) / 2)
+        self.tallest = int((widths + below).max())
+        self.waiting = _most_waiting(below * (below + 1) // 2, front_parents)
+        self._arrays = {
+            "order": order,
+            "firsts": firsts,
+            "parents": front_parents,
+            "row_starts": row_starts,
+            "rows": rows,
+            "value_starts": value_starts,
+            **_sources(pattern, _reordered(numbered, order)),
+        }
+        self.layout = _Layout(size, count, **{name: array.ctypes.data for name, array in self._arrays.items()})
+        self._room = np.empty(0)
+
+    def room(self, count: int) -> Array:
+        """For one kernel's work at a time. It is kept, since the system would clear new pages for every call."""
+        if len(self._room) < count:
+            self._room = aligned(count)
+        return self._room
+
+
+_in_use: WeakValueDictionary[bytes, Fronts] = WeakValueDictionary()
+
+
+def fronts_of(starts: Array, columns: Array) -> Fronts:
+    """Those of a pattern, which are found once for as long as any factor has them."""
+    key = b"".join(hashlib.sha256(integers(part).data).digest() for part in (starts, columns))
+    fronts = _in_use.get(key)
+    if fronts is None:
+        fronts = _in_use[key] = Fronts(starts, columns)
+    return fronts
+
+
+class _Layout(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_long) for name in ("size", "count")),
+        *((name, ctypes.c_void_p) for name in ("order", "firsts", "parents", "row_starts", "rows", "value_starts")),
+        *((name, ctypes.c_void_p) for name in ("starts", "columns", "sources")),
+    ]
+
+
+def _dissected(pattern: sp.csr_matrix) -> Array:
+    links = (sp.triu(pattern, 1) + sp.tril(pattern, -1)).tocsr()
+    if not links.nnz:
+        return np.arange(pattern.shape[0])
+    index = pymetis.zero_copy_dtype()
+    graph = pymetis.CSRAdjacency(links.indptr.astype(index), links.indices.astype(index))
+    return np.asarray(pymetis.nested_dissection(graph)[0])
+
+
+def _in_subtrees(pattern: sp.csr_matrix, order: Array) -> Array:
+    """An order with the same factor, in which each front comes right after those that leave something for it."""
+    size = len(order)
+    places = np.empty(size, np.int32)
+    parents = _parents(_reordered(pattern, order))
+    _c("place_subtrees", size, parents, _subtrees(parents), places)
+    rearranged = np.empty(size, np.int32)
+    rearranged[places] = order
+    return rearranged
+
+
+def _parents(pattern: sp.csr_matrix) -> Array:
+    size = pattern.shape[0]
+    parents = np.empty(size, np.int32)
+    _c("find_parents", size, *_compressed(pattern), parents, np.empty(size, np.int32))
+    return parents
+
+
+def _subtrees(parents: Array) -> Array:
+    counts = np.ones(len(parents), np.int32)
+    _c("count_subtrees", len(parents), parents, counts)
+    return counts
+
+
+def _sources(pattern: sp.csr_matrix, numbered: sp.csr_matrix) -> dict[str, Array]:
+    """The upper triangle, with the number of each of its entries in the matrix and of its mirror image, or −1."""
+    upper = sp.triu(pattern, format="coo")
+    numbered.sort_indices()
+    pairs = (upper.row, upper.col), (upper.col, upper.row)
+    numbers = np.column_stack([np.ravel(numbered[pair]) if upper.nnz else [] for pair in pairs])
+    starts = _offsets(np.bincount(upper.row, minlength=pattern.shape[0]))
+    return {"starts": starts, "columns": integers(upper.col), "sources": integers(numbers - 1)}
+
+
+def _most_waiting(left: Array, parents: Array) -> int:
+    """Each front takes what its children have ``left``, and then leaves its own."""
+    taken = np.bincount(parents + 1, left, len(left) + 1)[1:]
+    return int(np.cumsum(left - taken).max())
+
+
+def _reordered(matrix: sp.csr_matrix, order: Array) -> sp.csr_matrix:
+    return matrix[order][:, order]
+
+
+def _compressed(pattern: sp.csr_matrix) -> tuple[Array, Array]:
+    return integers(pattern.indptr), integers(pattern.indices)
+
+
+def _offsets(counts: Array) -> Array:
+    return np.append(0, np.cumsum(counts, dtype=np.int64))

@@ -1,0 +1,54 @@
+"""Leading eigenpairs of a positive semi-definite operator A, by Nyström's method.
+
+For random probes Ω, the ``images`` Y = A Ω and the ``core`` ΩᵀY give A ≈ Y (ΩᵀY)⁻¹ Yᵀ.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+
+from rpickle_fd.runtime.arrays import Array, stream
+
+#: A sketch starts with this many probes, and then doubles.
+FIRST_PROBES = 250
+#: Eigenvalues below this share of the largest are rounding.
+ROUNDING = 1e-13
+
+
+def sketched_eigenpairs(product: Callable[[Array], Array], size: int, most: int, small: float) -> tuple[Array, Array]:
+    """Eigenvalues, falling, and eigenvectors as columns. ``product`` applies A to columns of length ``size``.
+
+    The sketch grows until its eigenvalues get as ``small`` as that, or it holds all of A, or it has ``most`` probes.
+    """
+    images = np.empty((size, 0))
+    core = np.empty((0, 0))
+    while True:
+        done = len(core)
+        count = min(max(done, FIRST_PROBES), most - done)
+        probes = stream(0, "Nyström", done).standard_normal((size, count))
+        images = np.hstack([images, product(probes)])
+        new_rows = probes.T @ images
+        core = np.block([[core, new_rows[:, :done].T], [new_rows]])
+
+        root = _root(images, core)
+        values, rotation = la.eigh(root.T @ root)
+        holds_all = len(values) < len(core)
+        # The smallest values that a sketch finds are much too small, so it is judged by its lower quartile.
+        if holds_all or len(core) == most or values[len(values) // 4] < small:
+            kept = _worth_keeping(values)
+            return values[kept], root @ (rotation[:, kept] / np.sqrt(values[kept]))
+
+
+def _root(images: Array, core: Array) -> Array:
+    """B with B Bᵀ = Y (ΩᵀY)⁻¹ Yᵀ, without the directions in which the core is singular."""
+    scales, rotation = la.eigh(0.5 * (core + core.T))
+    useful = scales > ROUNDING * scales[-1]
+    return images @ (rotation[:, useful] / np.sqrt(scales[useful]))
+
+
+def _worth_keeping(values: Array) -> Array:
+    """The places, from the last down, of those rising ``values`` that matter in I + A. The largest always does."""
+    largest = values[-1]
+    negligible = max(1.0, ROUNDING * largest)
+    return np.flatnonzero(values > min(negligible, 0.5 * largest))[::-1]

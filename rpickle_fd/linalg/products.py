@@ -1,0 +1,25 @@
+"""Products of SciPy's compressed matrices with blocks."""
+
+from pathlib import Path
+
+import scipy.sparse as sp
+
+from rpickle_fd.runtime.arrays import Array, Operator
+from .c_library import Library, aligned, doubles, integers
+
+_c = Library(Path(__file__).with_suffix(".c"))
+
+
+def product(matrix: Operator, block: Array) -> Array:
+    """``matrix @ block``."""
+    is_ours = block.ndim == 2 and isinstance(matrix, sp.csr_matrix | sp.csc_matrix) and matrix.nnz < 2**31
+    if not is_ours or len(block) != matrix.shape[1]:
+        return matrix @ block
+    result = aligned(matrix.shape[0], block.shape[1])
+    name = "times"
+    if isinstance(matrix, sp.csc_matrix):
+        name = "transposed_times"
+        result.fill(0.0)
+    compressed = integers(matrix.indptr), integers(matrix.indices), doubles(matrix.data)
+    _c(name, len(matrix.indptr) - 1, *compressed, doubles(block), result, block.shape[1])
+    return result

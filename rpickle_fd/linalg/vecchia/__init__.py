@@ -1,0 +1,1 @@
+"""The ordering and the regressions of Vecchia's approximation."""

@@ -1,0 +1,172 @@
+"""An order of the nodes from coarse to fine, and each node's nearest earlier ones."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.linalg.c_library import Library, integers
+from rpickle_fd.priors.kernels import Matern
+from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, stream
+from rpickle_fd.runtime.mpi.replicas import shared_out
+
+#: The most halvings of the grid. Three coordinates of this many bits fit in one integer.
+LEVELS = 21
+#: Neighbours are looked up for this many nodes at a time.
+BATCH = 4096
+
+_c = Library(Path(__file__).with_suffix(".c"))
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Node ``order[i]`` has the ``neighbours[i]``, all of which come before it. A missing one is the node itself."""
+
+    order: Array
+    neighbours: Array
+
+
+class Ordering:
+    """``order`` lists the nodes: the ``first`` ones, then ever finer nets of the rest.
+
+    The nets are laid over the ``points``. Neighbours are near in ``places``, which by default are the same. Neither
+    the order nor the neighbours depend on their units or origin.
+    """
+
+    def __init__(self, points: Array, first: Array, places: Array | None = None) -> None:
+        points = _shaken(points)
+        if len(first):
+            first = first[np.concatenate(_coarse_to_fine(points[first], np.empty(0, dtype=int)))]
+        levels = _coarse_to_fine(points, first)
+        self.order = np.concatenate(levels).astype(np.int32)
+        self._level_sizes = [len(level) for level in levels]
+        self._first_count = len(first)
+        self._points = (points if places is None else _shaken(places))[self.order]
+        self._graphs: dict[int, Graph] = {}
+
+    def count_after(self, halvings: int) -> int:
+        """How many nodes it takes until each box of a grid that is halved so often has one, if it can."""
+        return sum(self._level_sizes[: halvings + 2])
+
+    @cached_property
+    def nearness(self) -> Array:
+        """A number for each node. Nodes with consecutive numbers are near each other."""
+        numbers = np.empty(len(self.order), np.int32)
+        numbers[self.order[self._nearby]] = np.arange(len(numbers))
+        return numbers
+
+    def graph(self, count: int) -> Graph:
+        """Each node's ``count`` nearest earlier ones, nearest first.
+
+        Its rows keep the ``first`` nodes first, and then stay in one region for as long as they can. A sweep through
+        them finds most neighbours in the processor's cache, where one from coarse to fine would find none.
+        """
+        if count not in self._graphs:
+            size = len(self.order)
+            needs = _nearest_earlier(self._points, self._nearby, count)
+            wanted = np.append(np.arange(self._first_count), self._nearby[self._nearby >= self._first_count])
+            sequence, stack, progress = np.zeros((3, size), np.int32)
+            _c("after_their_needs", size, count, needs, integers(wanted), progress, stack, sequence)
+            neighbours = np.empty_like(needs)
+            for rows in blocks(size, BATCH):
+                places = needs[sequence[rows]]
+                neighbours[rows] = self.order[np.where(places < 0, sequence[rows, None], places)]
+            self._graphs[count] = Graph(self.order[sequence], neighbours)
+        return self._graphs[count]
+
+    @cached_property
+    def _nearby(self) -> Array:
+        """The places in the order, sorted so that consecutive ones are near each other."""
+        return kd_tree(self._points, leafsize=4).indices
+
+
+class Orderings:
+    """Those of some ``nodes`` of a space for kernels of any proportions. The latest two are kept."""
+
+    def __init__(self, space: Space, first: Array, nodes: Array | slice = slice(None)) -> None:
+        self._of_shape = lru_cache(maxsize=2)(partial(_ordering, space, first, nodes))
+
+    def near_for(self, kernel: Matern) -> Ordering:
+        lengths = np.atleast_1d(kernel.length)
+        proportions = np.round(lengths / lengths[0], 12)
+        return self._of_shape(Matern(0.5, 1.0, tuple(proportions.tolist()), kernel.axes))
+
+
+def _ordering(space: Space, first: Array, nodes: Array | slice, shape: Matern) -> Ordering:
+    points, embedding = space.points[nodes], space.embedding
+    if embedding.places is space.points:
+        return Ordering(shape.turned(points) / shape.length, first)
+    scales = np.broadcast_to(shape.length, points.shape[1])
+    unrolled = (points / scales)[:, np.unique(embedding.axes)]
+    return Ordering(unrolled, first, embedding.places[nodes] / scales[embedding.axes])
+
+
+def _shaken(points: Array) -> Array:
+    """In the unit box. The shake settles ties, which a regular mesh is full of, the same way whatever the rounding."""
+    points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
+    return points + 1e-6 * stream(0, "ordering").random(points.shape)
+
+
+def _coarse_to_fine(points: Array, first: Array) -> list[Array]:
+    """Halve a grid again and again. Each box that has no node yet gives the one nearest to its middle."""
+    taken = np.zeros(len(points), dtype=bool)
+    taken[first] = True
+    levels = [first]
+    priority = stream(0, "levels").random(len(points))
+    for level in range(LEVELS):
+        if taken.all():
+            break
+        chosen = _middles_of_empty_boxes(points, taken, level)
+        levels.append(chosen[np.argsort(priority[chosen])])
+        taken[chosen] = True
+    return [*levels, np.flatnonzero(~taken)]
+
+
+def _middles_of_empty_boxes(points: Array, taken: Array, level: int) -> Array:
+    """In a grid of 2^``level`` boxes a side, the most central node of each box that has none ``taken``."""
+    scaled = points * (0.9999 * 2**level)
+    corner = scaled.astype(np.int64)
+    box = corner @ (1 << (level * np.arange(points.shape[1])))
+    if box.max() > 4 * len(box):  # Most boxes have no node.
+        box = np.unique(box, return_inverse=True)[1]
+    offsets = scaled - corner - 0.5
+    off_middle = np.where(taken, -1.0, np.einsum("nk,nk->n", offsets, offsets))
+    least = np.full(box.max() + 1, np.inf)
+    np.minimum.at(least, box, off_middle)
+    central = np.flatnonzero((off_middle == least[box]) & ~taken)
+    return central[np.unique(box[central], return_index=True)[1]]
+
+
+def _nearest_earlier(points: Array, nearby: Array, count: int) -> Array:
+    """Each run of points is looked up in a tree that ends with it. Runs are short, so most of a tree is earlier."""
+    found = np.full((len(points), count), -1, dtype=np.int32)
+    start = 1
+    while start < len(points):
+        stop = min(start + start // 3 + 64, len(points))
+        tree = kd_tree(points[:stop], balanced_tree=False, compact_nodes=False)
+        run = nearby[(nearby >= start) & (nearby < stop)]
+        batches = [run[batch] for batch in blocks(len(run), BATCH)]
+        looked_up = shared_out(partial(_looked_up, tree, count), batches, points[start])
+        for rows, near in zip(batches, looked_up, strict=True):
+            found[rows] = near
+        start = stop
+    return found
+
+
+def _looked_up(tree: cKDTree, count: int, rows: Array) -> Array:
+    """Asks for ever more points near each of these ``rows``, until ``count`` of them are earlier."""
+    found = np.full((len(rows), count), -1, dtype=np.int32)
+    waiting = np.arange(len(rows))
+    asked = count + count // 2 + 2
+    while len(waiting):
+        own = rows[waiting]
+        _, near = tree.query(tree.data[own], min(asked, tree.n))
+        earlier = near < own[:, None]
+        columns = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
+        found[waiting, : columns.shape[1]] = np.take_along_axis(np.where(earlier, near, -1), columns, axis=1)
+        waiting = waiting[earlier.sum(axis=1) < np.minimum(own, count)]
+        asked *= 2
+    return found

@@ -1,0 +1,145 @@
+"""Vecchia's approximation: each of many variables is regressed on its nearest earlier ones."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from rpickle_fd.linalg.c_library import Library, doubles, integers
+from rpickle_fd.observations.covariance import NOT_A_COVARIANCE
+from rpickle_fd.priors.kernels import Layered
+from rpickle_fd.runtime.arrays import Array, blocks
+from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.mpi.replicas import shared_out
+from .ordering import Graph
+
+#: White noise with this share of the variance keeps the regressions of a smooth kernel solvable.
+NUGGET = 1e-10
+#: The regressions are solved in batches with about this many pairs of variables, and a multiple of this many groups.
+BATCH_PAIRS, SIDE_BY_SIDE = 30_000, 32
+#: A table of a user's kernel serves this many regressions. It is filled this many rows at a time.
+SHARED_TABLE, TILE = 2048, 6
+#: A member of the ensemble takes this many regressions at a time.
+SHARED_ROWS = 4 * SHARED_TABLE
+
+#: For a batch of groups, the covariance of each pair i ≥ j of members: a row for a pair, a column for a group.
+Pairs = Callable[[slice], Array]
+#: Gives what serves any batch of these groups of variables.
+Covariances = Callable[[Array], Pairs]
+Size = TypeVar("Size", int, Array)
+
+_c = Library(Path(__file__).with_suffix(".c"))
+
+
+def regressions(covariances: Covariances, graph: Graph) -> tuple[Array, Array]:
+    """For each row of the ``graph``, the weights of its neighbours; and the deviation that is left of each variable."""
+    order, neighbours = graph.order, graph.neighbours
+    batch_size = SIDE_BY_SIDE * (BATCH_PAIRS // (SIDE_BY_SIDE * _pair_count(neighbours.shape[1] + 1)) + 1)
+
+    def of_rows(rows: slice) -> Array:
+        groups = np.column_stack([neighbours[rows], order[rows]])
+        results = np.empty(groups.shape)
+        for run in blocks(len(groups), SHARED_TABLE):
+            pairs = covariances(groups[run])
+            for batch in blocks(run.stop - run.start, batch_size):
+                results[run][batch] = _of_the_last(pairs(batch), groups[run][batch])
+        return results
+
+    weights = np.empty(neighbours.shape)
+    deviations = np.empty(len(order))
+    parts = list(blocks(len(order), SHARED_ROWS))
+    last = of_rows(slice(len(order) - 1, None)) if len(parts) > 1 else None
+    for rows, results in zip(parts, shared_out(of_rows, parts, last), strict=True):
+        weights[rows], deviations[order[rows]] = results[:, :-1], results[:, -1]
+    return weights, deviations
+
+
+def from_distances(kernel: Layered, points: Array) -> Covariances:
+    """For a kernel of ours along the coordinate axes."""
+    points = doubles(points)
+    dimension = points.shape[1]
+
+    def pairs(groups: Array) -> Array:
+        count, size = groups.shape
+        distances = np.empty((_pair_count(size), count))
+        total: Array | float = kernel.constant
+        for term in kernel.terms:
+            lengths = doubles(np.broadcast_to(term.length, dimension))
+            _c("distances", count, size, integers(groups), dimension, points, lengths, np.empty(groups.size), distances)
+            total = term.of_distance(distances) + total
+        return np.asarray(total)
+
+    return lambda groups: lambda batch: pairs(groups[batch])
+
+
+def from_blocks(between: Callable[[Array, Array], Array], nearness: Array, own: Array | None = None) -> Covariances:
+    """For any covariance ``between`` variables, plus their ``own`` variances. Near ones have a like ``nearness``.
+
+    Groups that are near each other share most of their pairs, so each pair is evaluated about once for many of them.
+    """
+
+    def tabulated(groups: Array) -> Pairs:
+        _, firsts, members = np.unique(nearness[groups], return_index=True, return_inverse=True)
+        pairs = _pairs(between, groups.ravel()[firsts], integers(members.reshape(groups.shape)))
+        if own is not None:
+            pairs[:, _diagonal(groups.shape[1])] += own[groups]
+        return lambda batch: pairs[batch].T.copy()
+
+    return tabulated
+
+
+def _pairs(between: Callable[[Array, Array], Array], variables: Array, members: Array) -> Array:
+    """A row of pairs for each row of ``members``, which are places among the ``variables``."""
+    count, size = members.shape
+    starts = np.arange(0, members.size + 1, size)
+    in_groups, in_tiles = (
+        sp.csr_matrix((np.ones(members.size, bool), each.ravel(), starts)) for each in (members, members // TILE)
+    )
+    sharing = (in_tiles.T.tocsr() @ in_groups).tocoo()
+    onward = sharing.col >= TILE * sharing.row
+    partners, partner_starts = sharing.col[onward], _starts(sharing.row[onward])
+    tiles = zip(blocks(len(variables), TILE), np.split(variables[partners], partner_starts[1:-1]), strict=True)
+    table = np.concatenate([np.ravel(between(variables[rows], others)) for rows, others in tiles], dtype=float)
+    uses = _starts(members.ravel()), integers(np.argsort(members, axis=None))
+    result = np.empty((count, _pair_count(size)))
+    tiling = TILE, partner_starts, integers(partners), table
+    _c("hand_out", size, members, len(variables), *uses, *tiling, np.empty(len(variables), np.int32), result)
+    return result
+
+
+def _starts(labels: Array) -> Array:
+    """Where each label starts, and the last ends, once they are sorted."""
+    return integers(np.append(0, np.cumsum(np.bincount(labels))))
+
+
+def _of_the_last(covariances: Array, groups: Array) -> Array:
+    """A row for each group: the weights and then the deviation of its last member. Overwrites ``covariances``."""
+    count, size = groups.shape
+    variances = covariances[-1].copy()
+    missing = groups.T[:-1] == groups[:, -1]
+    if missing.any():
+        used = np.vstack([~missing, np.ones(count, dtype=bool)])
+        first, second = np.tril_indices(size)
+        covariances *= used[first] & used[second]
+    diagonal = _diagonal(size)
+    covariances[diagonal] += NUGGET * covariances[diagonal].max(axis=0) + 1e-300
+
+    results = np.empty((size, count))
+    if not _c("regress", count, size, covariances, results):
+        raise MemoryError
+    unexplained = results[-1]
+    if not (unexplained >= -1e-6 * variances).all():
+        raise InputError(f"the kernel {NOT_A_COVARIANCE}")
+    results[-1] = np.sqrt(np.maximum(unexplained, 0.0))
+    return results.T
+
+
+def _diagonal(size: int) -> Array:
+    """The pairs of each member with itself."""
+    return _pair_count(np.arange(1, size + 1)) - 1
+
+
+def _pair_count(size: Size) -> Size:
+    return size * (size + 1) // 2

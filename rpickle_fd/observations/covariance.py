@@ -1,0 +1,134 @@
+"""Errors that measurements share, as a kernel of where they were made or as a matrix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from rpickle_fd.runtime.arrays import Array, blocks, frozen
+from rpickle_fd.runtime.errors import InputError
+
+Kernel = Callable[[Array, Array], Array]
+
+NOT_A_COVARIANCE = "is not a covariance: it must be symmetric and positive semi-definite"
+#: A kernel is tried at about this many points.
+TRIED = 200
+
+
+@dataclass(frozen=True, eq=False)
+class SharedErrors:
+    """Errors that are independent of all others, but not of each other.
+
+    ``covariance`` is a kernel, and ``places`` are points; or it is a matrix, and they are numbers of its rows.
+    """
+
+    covariance: Any
+    places: Array
+
+    def take(self, members: Array | slice) -> "SharedErrors":
+        return replace(self, places=self.places[members])
+
+    def between(self, first: Array | slice, second: Array | slice) -> Array:
+        """The covariance of some of the errors with some others."""
+        if callable(self.covariance):
+            return np.array(self.covariance(self.places[first], self.places[second]), dtype=float)
+        part = self.covariance[np.ix_(self.places[first], self.places[second])]
+        return part.toarray() if sp.issparse(part) else part
+
+    def variances(self) -> Array:
+        if not callable(self.covariance):
+            return self.covariance.diagonal()[self.places]
+        return np.concatenate([np.diag(self.between(some, some)) for some in blocks(len(self.places), 64)])
+
+
+#: Some rows of a list of measurements, and the errors that they share.
+Sharing = tuple[Array, SharedErrors]
+
+
+def sharings(shared: Array, slots: Array) -> list[Sharing]:
+    """From the :class:`SharedErrors` of each measurement, or None, and its place among those errors."""
+    members: dict[int, list[int]] = {}
+    for row in np.flatnonzero(is_shared(shared)).tolist():
+        members.setdefault(id(shared[row]), []).append(row)
+    return [(np.array(rows), shared[rows[0]].take(slots[rows])) for rows in members.values()]
+
+
+def is_shared(shared: Array) -> Array:
+    return np.array([errors is not None for errors in shared], dtype=bool)
+
+
+def shared_columns(covariance: Any, points: Array, components: int) -> dict[str, Any]:
+    """The ``shared`` and the ``slot`` of each value at the ``points``, whose ``components`` follow each other."""
+    if covariance is None:
+        return {}
+    count = len(points)
+    if not callable(covariance) and covariance.shape[0] == count * components:
+        slots = np.arange(count * components)
+        return {"shared": SharedErrors(covariance, slots), "slot": slots}
+    places = points if callable(covariance) else np.arange(count)
+    each = np.array([SharedErrors(covariance, places) for _ in range(components)])
+    return {"shared": np.tile(each, count), "slot": np.repeat(np.arange(count), components)}
+
+
+def checked_covariance(given: Any, points: Array, values: int) -> Any:
+    """A kernel of the ``points``, or a copy of a matrix with a row for each of them or for each of the ``values``."""
+    if given is None:
+        return None
+    if callable(given):
+        if len(points):
+            require_kernel(given, points, "the kernel given as covariance")
+        return given
+    try:
+        matrix = sp.csr_matrix(given, dtype=float, copy=True) if sp.issparse(given) else frozen(np.array(given, float))
+    except (TypeError, ValueError):
+        raise InputError(f"covariance must be a kernel or a matrix, not {type(given).__name__}") from None
+    sides = dict.fromkeys((len(points), values))
+    if matrix.shape not in [(side, side) for side in sides]:
+        wanted = " or ".join(f"{side} by {side}" for side in sides)
+        raise InputError(f"covariance must be a kernel or a matrix of {wanted}, not of shape {matrix.shape}")
+    if not np.isfinite(matrix.data if sp.issparse(matrix) else matrix).all():
+        raise InputError("covariance holds NaN or infinity")
+    if len(points):
+        _require_covariance(matrix, "the matrix given as covariance")
+    return matrix
+
+
+def covariance_of_some(covariance: Any, kept: Array, count: int) -> Any:
+    """That of the ``kept`` ones of ``count`` points."""
+    if covariance is None or callable(covariance):
+        return covariance
+    rows = np.arange(covariance.shape[0]).reshape(count, -1)[kept].ravel()
+    return covariance[np.ix_(rows, rows)]
+
+
+def require_kernel(kernel: Kernel, points: Array, name: str) -> None:
+    if not callable(kernel):
+        raise InputError(f"{name} must be a function of two arrays of points, not {type(kernel).__name__}")
+    points = points[:: max(len(points) // TRIED, 1)]
+    shape = np.shape(kernel(points, points[:1]))
+    if shape != (len(points), 1):
+        raise InputError(
+            f"for {len(points)} points and 1 point {name} must give a ({len(points)}, 1) matrix, not {shape}"
+        )
+    matrix = np.asarray(kernel(points, points), dtype=float)
+    if not np.isfinite(matrix).all():
+        raise InputError(f"{name} gives NaN or infinity")
+    if not matrix.any():
+        raise InputError(f"{name} {NOT_A_COVARIANCE}")
+    _require_covariance(matrix, name)
+
+
+def _require_covariance(matrix: Any, name: str) -> None:
+    """Each entry is judged in its own units. Only some rows are looked at for a negative eigenvalue."""
+    variances = matrix.diagonal()
+    if (variances < 0).any():
+        raise InputError(f"{name} {NOT_A_COVARIANCE}")
+    scaling = sp.diags(np.where(variances > 0, variances, 1.0) ** -0.5)
+    correlation = scaling @ matrix @ scaling
+    some = np.arange(0, len(variances), max(len(variances) // TRIED, 1))
+    part = SharedErrors(correlation, some).between(slice(None), slice(None))
+    if abs(correlation - correlation.T).max() > 1e-6 or la.eigvalsh(part)[0] < -1e-5:
+        raise InputError(f"{name} {NOT_A_COVARIANCE}")

@@ -1,0 +1,273 @@
+"""Measurements as users give them: scattered values, a raster, a Function, or an integral."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+from ufl.algorithms import extract_arguments
+
+from rpickle_fd.forward.spaces.clouds import copy_numbers
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.runtime.arrays import Array, frozen
+from rpickle_fd.runtime.errors import InputError
+from .covariance import checked_covariance, covariance_of_some
+from .fill_values import fill_value_among
+
+#: A larger value can only stand for a gap, as in some rasters, and its square would overflow.
+LARGEST = 1e150
+
+
+class Observations:
+    """Values of a field at scattered points. Pass the same, complete arrays on every rank.
+
+    Args:
+        points: one row of coordinates for each point.
+        values: one value for each point, or one row where several components are observed.
+        noise: the standard deviation of the errors: one number, or one for each point or value.
+        component: for a vector-valued or mixed field ``u``, the ``i`` of the observed ``u[i]``, or a
+            sequence with one for each column of ``values``. By default all are observed.
+        names: what to call the points in messages.
+        times: for a state that changes in time, when each row was measured.
+        expression: a UFL expression in the unknowns and the state, such as a speed, that is measured in place of
+            the state itself.
+        covariance: that of errors which the values share, on top of ``noise``. It is a kernel of their points, such
+            as a :class:`Matern`, or a dense or sparse matrix with a row for each point or for each value.
+        outliers: whether a value that the others contradict may lose its weight.
+    """
+
+    #: The space whose nodes the points are, if any; and whether points outside the mesh are simply not data.
+    space: Any = None
+    may_overhang = False
+    #: Where a ``VertexOnlyMesh`` repeats a point, which of those each row came from.
+    copies: Array | None = None
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        values: ArrayLike,
+        noise: ArrayLike = 0.0,
+        *,
+        component: int | Sequence[int] | None = None,
+        names: Sequence[str] | None = None,
+        times: ArrayLike | None = None,
+        expression: Any = None,
+        covariance: Any = None,
+        outliers: bool = True,
+    ) -> None:
+        self.points = _finite("points", points)
+        self.values = _finite("values", values)
+        if (np.abs(self.values) > LARGEST).any():
+            raise InputError(
+                f"values holds {self.values.flat[np.abs(self.values).argmax()]:.3g}: leave out what was not measured"
+            )
+        if self.points.ndim == 1:
+            self.points = self.points[:, None]
+        if self.points.ndim != 2 or self.values.ndim not in (1, 2):
+            raise InputError(
+                f"points must have a row each and values an entry or a row each; their shapes are "
+                f"{self.points.shape} and {self.values.shape}"
+            )
+        if len(self.points) != len(self.values):
+            raise InputError(f"lengths differ: {len(self.points)} points but {len(self.values)} values")
+        _require_no_fill_value("values", self.values)
+        errors = _finite("noise", noise)
+        if errors.shape not in ((), self.values.shape, self.values.shape[:1]):
+            hint = ". Give a covariance matrix as covariance=" * (errors.ndim == 2 and len(errors) == len(errors.T))
+            raise InputError(f"lengths differ: {len(self.values)} values but noise has shape {errors.shape}{hint}")
+        if (errors < 0).any():
+            raise InputError("noise is a standard deviation and cannot be negative")
+        self.noise = np.broadcast_to(errors.T, self.values.T.shape).T
+        self.covariance = checked_covariance(covariance, self.points, self.values.size)
+        self.outliers = _flag("outliers", outliers)
+        self.component = component
+        self.expression = expression
+        self.times = _times(times, len(self.points))
+        if expression is not None and (not isinstance(expression, ufl.core.expr.Expr) or extract_arguments(expression)):
+            raise InputError(
+                "expression must be a UFL expression with no test or trial function; for a form use Integral"
+            )
+        self.names = None if names is None else [str(name) for name in names]
+        if self.names is not None and len(self.names) != len(self.points):
+            raise InputError(f"lengths differ: {len(self.points)} points but {len(self.names)} names")
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @classmethod
+    def from_function(cls, function: fd.Function, noise: Any = 0.0, **options: Any) -> "Observations":
+        """A value at every node of a Lagrange ``function``, or of one on a ``VertexOnlyMesh``. Collective.
+
+        ``noise`` is a number, or a Function in the same space. Nodes whose value is NaN are left out. The
+        ``options`` are ``component``, ``expression``, ``outliers``, a kernel as ``covariance``, and one time as
+        ``times``.
+        """
+        if not isinstance(function, fd.Function) or len(function.function_space()) > 1:
+            raise InputError("the measurements must be a Function that is not mixed: give each part with component=")
+        V = function.function_space()
+        if isinstance(noise, fd.Function) and noise.function_space() != V:
+            raise InputError("the noise must be a number, or a Function in the space of the measurements")
+        if options.get("covariance") is not None and not callable(options["covariance"]):
+            raise InputError("the covariance of a Function must be a kernel, since its nodes have no fixed order")
+        given = [function, noise] if isinstance(noise, fd.Function) else [function]
+        space = Space(V)
+        if not space.nodal:
+            raise InputError("the measurements must be point values: interpolate them into a Lagrange space")
+        points = space.points[:: V.block_size]
+        tables = [space.gather(f).reshape(-1, V.block_size) for f in given]
+        order = np.lexsort([*tables[0].T, *points.T]) if space.on_cloud else np.arange(len(points))
+        values = tables[0][order]
+        result = cls._where_known(points[order], values, tables[1][order] if len(tables) > 1 else noise, options)
+        if space.on_cloud:
+            result.copies = copy_numbers(points)[order][_known(values)]
+        elif len(result) == len(points):
+            result.space = V
+        return result
+
+    @classmethod
+    def from_raster(
+        cls, x: ArrayLike, y: ArrayLike, values: ArrayLike, noise: ArrayLike = 0.0, **options: Any
+    ) -> "Observations":
+        """``values[row, column]`` at ``(x[column], y[row])``, with a last axis where there are several components.
+
+        ``noise`` is a number or a raster. Pixels that are NaN, masked or outside the mesh are left out. The ``options``
+        are as for :meth:`from_function`. A matrix as ``covariance`` has all the pixels, row by row.
+        """
+        x = _finite("x", x)
+        y = _finite("y", y)
+        raster = _numbers("values", values)
+        errors = _numbers("noise", noise)
+        if x.ndim != 1 or y.ndim != 1 or raster.shape[:2] != (len(y), len(x)) or raster.ndim > 3:
+            raise InputError(
+                f"the raster must have a row for each y and a column for each x, but the shapes of x, y and "
+                f"the values are {x.shape}, {y.shape} and {raster.shape}"
+            )
+        if errors.shape not in ((), raster.shape, raster.shape[:2]):
+            raise InputError(f"the raster has shape {raster.shape} but its noise has shape {errors.shape}")
+        points = np.column_stack([axis.ravel() for axis in np.meshgrid(x, y)])
+        errors = errors.reshape(len(points), -1) if errors.ndim else errors
+        table = raster.reshape(len(points), -1)
+        covariance = checked_covariance(options.get("covariance"), points, table.size)
+        options["covariance"] = covariance_of_some(covariance, _known(table), len(points))
+        result = cls._where_known(points, table, errors, options)
+        result.may_overhang = True
+        return result
+
+    def without(self, indices: Sequence[int]) -> "Observations":
+        kept = np.setdiff1d(np.arange(len(self)), indices)
+        names = None if self.names is None else [self.names[index] for index in kept]
+        times = None if self.times is None else self.times[kept]
+        return Observations(
+            self.points[kept],
+            self.values[kept],
+            self.noise[kept],
+            component=self.component,
+            names=names,
+            times=times,
+            expression=self.expression,
+            covariance=covariance_of_some(self.covariance, kept, len(self)),
+            outliers=self.outliers,
+        )
+
+    @classmethod
+    def _where_known(cls, points: Array, table: Array, noise: Any, options: dict[str, Any]) -> "Observations":
+        known = _known(table)
+        if not known.any():
+            raise InputError("all the measurements are NaN")
+        errors = np.broadcast_to(_numbers("noise", noise), table.shape)
+        column = 0 if table.shape[1] == 1 else slice(None)
+        names = ["(" + ", ".join(f"{value:.8g}" for value in point) + ")" for point in points[known].tolist()]
+        return cls(points[known], table[known, column], errors[known, column], names=names, **options)
+
+
+class Integral:
+    """A measured value of a 0-form in the unknowns and the state, such as a discharge or an average.
+
+    Args:
+        value: one number; or for a state that changes in time, one for each of ``times``.
+        noise: the standard deviation of the error.
+        name: what to call it in messages.
+        covariance, outliers: as for :class:`Observations`. A kernel is one of the ``times``.
+    """
+
+    def __init__(
+        self,
+        form: Any,
+        value: ArrayLike,
+        noise: ArrayLike = 0.0,
+        *,
+        times: ArrayLike | None = None,
+        name: str | None = None,
+        covariance: Any = None,
+        outliers: bool = True,
+    ) -> None:
+        if not isinstance(form, ufl.Form) or form.arguments():
+            raise InputError("an Integral needs a 0-form, such as u * dx: one with a measure and no test function")
+        self.form = form
+        self.name = name
+        self.values = np.atleast_1d(_finite("value", value))
+        errors = _finite("noise", noise)
+        if self.values.ndim != 1 or errors.shape not in ((), self.values.shape):
+            raise InputError("an Integral has one value and one noise, or one of each for each time")
+        _require_no_fill_value("value", self.values)
+        if (errors < 0).any():
+            raise InputError("noise is a standard deviation and cannot be negative")
+        self.noise = np.broadcast_to(errors, self.values.shape)
+        self.times = _times(times, len(self.values))
+        self.covariance = checked_covariance(covariance, self.moments, len(self.values))
+        self.outliers = _flag("outliers", outliers)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def moments(self) -> Array:
+        """The times, as the points of a kernel."""
+        return np.zeros((len(self), 1)) if self.times is None else self.times[:, None]
+
+
+def _require_no_fill_value(name: str, values: Array) -> None:
+    """Each column is a component, with units of its own."""
+    for column in np.atleast_2d(values.T):
+        if (code := fill_value_among(column)) is not None:
+            raise InputError(
+                f"{name} holds {code:g} in {np.sum(column == code)} of {len(column)} places, which is a usual fill "
+                "value for 'not measured'. Leave those out, or in a raster or a Function make them NaN. If it was "
+                "measured, change it by less than its noise"
+            )
+
+
+def _flag(name: str, given: object) -> bool:
+    if not isinstance(given, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {given!r}")
+    return bool(given)
+
+
+def _known(table: Array) -> Array:
+    return np.asarray(~np.isnan(table).any(axis=1))
+
+
+def _times(given: ArrayLike | None, count: int) -> Array | None:
+    if given is None:
+        return None
+    times = _finite("times", given)
+    if times.shape not in ((), (count,)):
+        raise InputError(f"lengths differ: {count} rows but times has shape {times.shape}; give one time for each row")
+    return np.broadcast_to(times, (count,))
+
+
+def _numbers(name: str, given: ArrayLike) -> Array:
+    try:
+        return np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of numbers: {error}") from None
+
+
+def _finite(name: str, given: ArrayLike) -> Array:
+    array = _numbers(name, given)
+    if not np.isfinite(array).all():
+        where = f" at index {np.argwhere(~np.isfinite(array))[0][0]}" if array.ndim else ""
+        raise InputError(f"{name} holds NaN or infinity{where}: leave out what was not measured")
+    return frozen(array)

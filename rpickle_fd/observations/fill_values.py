@@ -1,0 +1,41 @@
+"""Fill values: the numbers that databases and rasters write for "not measured"."""
+
+import numpy as np
+
+from rpickle_fd.runtime.arrays import Array
+
+CODES = (
+    *(-999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99, -99999, -999999, -9999999, -99999999),
+    *(-8888, 9999, 99999, 999999, 9999999, 99999999, -1e10),
+    *(-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1),  # The limits of integers.
+)
+#: These are usual too, but are so often data that they count only where they stand apart.
+SMALL_CODES = (-99, -99.9, -99.99)
+#: The fill values of floating-point formats start here, and run to netCDF's 9.97e36 and GDAL's 3.4e38.
+HUGE = 1e20
+
+
+def are_codes(values: Array | float) -> Array:
+    """Whether each of ``values`` is a usual fill value, also where it was stored in single precision."""
+    values = np.asarray(values, dtype=float)
+    return np.isin(values, np.r_[CODES, np.array(CODES, dtype=np.float32)]) | (np.abs(values) >= HUGE)
+
+
+def fill_value_among(values: Array) -> float | None:
+    """Return a usual fill value that stands apart from the other ``values``, which may be in any unit.
+
+    A pressure of 99999 Pa is data if another value is within half of it, and so is a viscosity of 1e21 Pa s if another
+    is within a factor of a million. Three or more other values must also span a tenth of the way to it. With no other
+    value, only the negative codes count.
+    """
+    is_code = are_codes(values) | np.isin(values, SMALL_CODES)
+    others = values[~is_code]
+    for code in np.unique(values[is_code]).tolist():
+        if abs(code) >= HUGE:
+            is_apart = others.size and np.abs(others).max() < 1e-6 * HUGE
+        else:
+            near = min(abs(code) / 2, 10 * np.ptp(others) if others.size > 2 else np.inf)
+            is_apart = (others.size or code < 0) and not np.any(np.abs(others - code) < near)
+        if is_apart:
+            return float(code)
+    return None

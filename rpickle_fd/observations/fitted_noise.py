@@ -1,0 +1,102 @@
+"""What the data call for beyond their stated errors: scatter, errors that they share, and wild values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rpickle_fd.priors.kernels import Matern
+from rpickle_fd.runtime.arrays import Array
+from .covariance import SharedErrors, Sharing
+from .observation_set import AllData
+
+SMOOTHNESS = 1.5
+
+
+@dataclass(frozen=True)
+class Correlated:
+    """Errors that the measurements of one ``component`` in one ``group`` share, as a Matérn kernel.
+
+    Attributes:
+        in_time: whether the kernel is one of the times at each point, and not one of the points at each time.
+        own_share: how much of the stated noise's variance is left as each measurement's own.
+    """
+
+    group: int
+    component: int
+    in_time: bool
+    variance: float
+    length: float
+    own_share: float = 1.0
+
+    def sharings(self, data: AllData) -> list[Sharing]:
+        kernel = Matern(SMOOTHNESS, self.variance, self.length)
+        runs = series(data, data.members(self.group, self.component), self.in_time)
+        return [(rows, SharedErrors(kernel, places)) for rows, places in runs]
+
+    def label(self, data: AllData) -> str:
+        """What to call those measurements."""
+        has_others = (data.members(self.group, self.component) != (data.group == self.group)).any()
+        return data.groups[self.group].label + f" in component {self.component}" * bool(has_others)
+
+
+@dataclass(frozen=True)
+class FittedErrors:
+    """``scatter`` is a variance for each group. The measurements ``wild`` are off by their ``misses``."""
+
+    scatter: list[float]
+    correlated: list[Correlated] = field(default_factory=list)
+    wild: list[int] = field(default_factory=list)
+    misses: list[float] = field(default_factory=list)
+
+    @classmethod
+    def none(cls, data: AllData) -> "FittedErrors":
+        return cls([0.0] * len(data.groups))
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "FittedErrors":
+        return cls(**{**record, "correlated": [Correlated(**each) for each in record["correlated"]]})
+
+    def __bool__(self) -> bool:
+        return bool(any(self.scatter) or self.correlated or self.wild)
+
+    def is_wild(self, data: AllData) -> Array:
+        return np.isin(np.arange(len(data)), self.wild)
+
+    def own_variances(self, data: AllData, noise: Array) -> Array:
+        """That of each measurement's independent error, for this stated ``noise``.
+
+        A wild value's is so large that all of them, if they erred one way, would pull like one value whose noise is
+        its miss. That leaves them next to no weight, and the loss a sum of squares.
+        """
+        shares = np.ones(len(data))
+        for each in self.correlated:
+            shares[data.members(each.group, each.component)] = each.own_share
+        variances = shares * noise**2 + np.array(self.scatter)[data.group]
+        variances[self.wild] += len(self.wild) * np.square(self.misses)
+        return variances
+
+    def added_to(self, data: AllData) -> AllData:
+        """The measurements as if all this had been stated."""
+        if not self:
+            return data
+        shared = data.joined("shared")
+        slots = data.joined("slot")
+        for each in self.correlated:
+            for rows, errors in each.sharings(data):
+                shared[rows] = errors
+                slots[rows] = np.arange(len(rows))
+        noise = np.sqrt(self.own_variances(data, data.joined("noise")))
+        return data.with_columns(noise=noise, shared=shared, slot=slots)
+
+
+def series(data: AllData, members: Array, in_time: bool) -> list[tuple[Array, Array]]:
+    """The runs of those ``members`` that may share errors, with their places: at one time, or ``in_time`` one point."""
+    rows = np.flatnonzero(members)
+    points = data.joined("points")[rows]
+    times = np.nan_to_num(data.joined("times")[rows, None])
+    places, fixed = (times, points) if in_time else (points, times)
+    _, run, counts = np.unique(fixed, return_inverse=True, return_counts=True, axis=0)
+    runs = np.split(np.argsort(run.ravel(), kind="stable"), np.cumsum(counts)[:-1])
+    return [(rows[members], places[members]) for members in runs]

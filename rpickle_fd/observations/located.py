@@ -1,0 +1,143 @@
+"""Observations located in a space, with the sparse matrix that reads them off a field."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+
+from rpickle_fd.forward.spaces.space import coordinate_ranks
+from rpickle_fd.runtime.arrays import Array
+from .covariance import Sharing, is_shared, sharings
+from .datasets import Integral, Observations
+from .operator import Derived
+from .replicates import Merged
+
+Dataset: TypeAlias = Observations | Integral | fd.Function
+#: The ``block`` of derived measurements.
+DERIVED = -1
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Observations located in a space, one row for each value, in the user's order."""
+
+    operator: sp.csr_matrix
+    values: Array
+    noise: Array
+    points: Array
+    #: The sub-space that each value belongs to; values of one sub-space share their units.
+    block: Array
+    names: Array
+    #: Which of the user's sets each value came from, and which component of the field it reads.
+    origin: Array
+    component: Array
+    #: When it was measured, or NaN; and in which experiment.
+    times: Array
+    experiment: Array
+    #: A derived measurement has a row of zeros, and is entry ``entry`` of its ``term``. For others that is None.
+    term: Array
+    entry: Array
+    #: Whether it keeps its weight whatever the others say.
+    believed: Array
+    #: The errors that it shares with others on top of its ``noise``, or None; and its place among them.
+    shared: Array
+    slot: Array
+    #: A :class:`Dispute` among the repeats that it was merged from, or None.
+    dispute: Array
+
+    @classmethod
+    def of(cls, operator: sp.csr_matrix, points: Array, **columns: Any) -> "Measurements":
+        """Columns may be one value for all, and most have a default."""
+        kinds: dict[str, type] = {"values": float, "noise": float, "times": float, "believed": bool}
+        kinds |= {"names": object, "term": object, "shared": object, "dispute": object}
+        defaults = {"times": np.nan, "term": None, "names": "", "shared": None, "dispute": None}
+        names = [name for name in cls.__dataclass_fields__ if name not in ("operator", "points")]
+        arrays: dict[str, Array] = {
+            name: np.full(len(points), columns.get(name, defaults.get(name, 0)), kinds.get(name, int)) for name in names
+        }
+        return cls(operator=operator, points=points, **arrays)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Measurements"]) -> "Measurements":
+        operators, *others = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(sp.vstack(operators, format="csr"), *map(concatenated, others))
+
+    def derived(self) -> list[tuple[Derived, sp.csr_matrix]]:
+        """Each term, with the matrix that takes its entries to these rows."""
+        rows: dict[int, list[int]] = {}
+        for row in np.flatnonzero(self.block == DERIVED).tolist():
+            rows.setdefault(id(self.term[row]), []).append(row)
+        return [
+            (self.term[mine[0]], sp.csr_matrix((np.ones(len(mine)), (mine, self.entry[mine])), (len(self), len(mine))))
+            for mine in rows.values()
+        ]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, rows: Array) -> "Measurements":
+        return Measurements(*(part[rows] for part in vars(self).values()))
+
+    def sharings(self) -> list[Sharing]:
+        return sharings(self.shared, self.slot)
+
+    @property
+    def exact(self) -> Array:
+        """Which have no error of any kind."""
+        return (self.noise == 0) & ~is_shared(self.shared)
+
+    def variances(self) -> Array:
+        """That of each one's whole error."""
+        variances = self.noise**2
+        for rows, errors in self.sharings():
+            variances[rows] += errors.variances()
+        return variances
+
+    def covariance(self) -> Array:
+        """That of the errors, as a dense matrix."""
+        matrix = np.diag(self.noise**2)
+        for rows, errors in self.sharings():
+            matrix[np.ix_(rows, rows)] += errors.between(slice(None), slice(None))
+        return matrix
+
+    def merged(self, significance: float = 1.0) -> "Measurements":
+        """One measurement in place of those that read the same thing, such as wells in one cell, sorted by place.
+
+        ``significance`` is that of :meth:`Merged.of`. With 1, all their scatter counts as noise.
+        """
+        if not len(self):
+            return self
+        probe = np.random.default_rng(0).random((self.operator.shape[1], 2))
+        readings = coordinate_ranks(np.vstack([self.operator @ probe, [[0, 0], [1, 1]]]))[:-2]
+        apart = (self.block == DERIVED) | is_shared(self.shared)
+        if apart.any():  # These are never merged.
+            readings = np.column_stack([apart * (1 + np.arange(len(self))), readings])
+        _, first, group, counts = np.unique(readings, True, True, True, axis=0)
+        result = self.take(first)
+        members = np.argsort(group.ravel(), kind="stable")
+        ends = np.cumsum(counts)
+        for index in np.flatnonzero(counts > 1):
+            rows = members[ends[index] - counts[index] : ends[index]]
+            merged = Merged.of(self.values[rows], self.noise[rows], self.names[rows], self.believed[rows], significance)
+            rows = rows[merged.kept]
+            result.values[index] = merged.value
+            result.noise[index] = merged.noise
+            result.dispute[index] = merged.dispute
+            result.origin[index] = self.origin[rows[np.argmin(self.noise[rows])]]
+            result.believed[index] = self.believed[rows].any()
+            result.names[index] = " and ".join(self.names[rows])
+        return result
+
+
+def concatenated(columns: Sequence[Array]) -> Array:
+    """Join one column of several :class:`Measurements`. Points on a mesh of fewer dimensions are padded with zeros."""
+    if columns[0].ndim == 2:
+        width = max(each.shape[1] for each in columns)
+        columns = [np.pad(each, [(0, 0), (0, width - each.shape[1])]) for each in columns]
+    return np.concatenate(columns)
+
+
+Data: TypeAlias = Dataset | Sequence[Dataset] | Measurements | None

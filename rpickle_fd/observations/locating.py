@@ -1,0 +1,173 @@
+"""Finds the user's data in a space: the rows of the sparse matrix that reads them, or their derived terms."""
+
+from dataclasses import replace
+from typing import Any, Protocol
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+
+from rpickle_fd.forward.spaces.clouds import copy_numbers
+from rpickle_fd.forward.spaces.points import NOT_IN_CLOUD, Cloud, Nodes, OutsideMeshError, located, point_operator
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.forward.spaces.unknowns import Unknowns
+from rpickle_fd.forward.timeline import Timeline
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError
+from .covariance import shared_columns
+from .datasets import Integral, Observations
+from .located import DERIVED, Data, Measurements
+from .operator import Derived
+
+
+class Instruments(Protocol):
+    """What a model lends for locating measurements of one of its states."""
+
+    @property
+    def timeline(self) -> Timeline | None: ...
+
+    def point_values(self, expression: Any, cloud: Cloud | Nodes, when: Array) -> Derived: ...
+
+    def integral(self, form: Any, when: Array) -> Derived: ...
+
+
+def locate(space: Space, data: Data, label: str = "data", instruments: Instruments | None = None) -> Measurements:
+    """Find ``data`` in ``space``. Times and derived measurements need a model's ``instruments``. Collective."""
+    if isinstance(data, Measurements):
+        return data
+    timeline = None if instruments is None else instruments.timeline
+    width = space.size * (1 if timeline is None else len(timeline.times))
+    parts = [Measurements.of(sp.csr_matrix((0, width)), np.empty((0, space.points.shape[1])))]
+    for origin, given in enumerate([] if data is None else list(data) if isinstance(data, list | tuple) else [data]):
+        given = Observations.from_function(given) if isinstance(given, fd.Function) else given
+        if not isinstance(given, Observations | Integral):
+            raise InputError(f"{label} must be Observations, an Integral or a list of them, not {type(given).__name__}")
+        if not len(given):
+            continue
+        if (given.times is None) != (timeline is None):
+            wrong = (
+                "needs times=, as the state changes in time" if timeline else "has times, but does not change in time"
+            )
+            raise InputError(f"{label} {wrong}")
+        if instruments is None and (isinstance(given, Integral) or given.expression is not None):
+            raise InputError(f"{label} takes point values of the field itself: derived measurements go in state_data")
+        try:
+            if isinstance(given, Integral):
+                assert instruments is not None
+                part = _locate_integral(space, given, instruments, width, origin)
+            else:
+                part = _locate_set(space, given, label, instruments, width)
+        except InputError as error:
+            if str(error).startswith(label):
+                raise
+            raise InputError(f"{label}: {error}") from None
+        parts.append(replace(part, origin=np.full(len(part), origin)))
+    return Measurements.stacked(parts)
+
+
+def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data") -> Measurements:
+    """Measurements of y, whose ``block`` is the part that they read. ``data`` is a dictionary by unknown."""
+    fields = [unknown for unknown in unknowns if not unknown.space.scalar]
+    if isinstance(data, dict):
+        given = {unknowns.find(function, label): sets for function, sets in data.items()}
+    elif len(fields) == 1 or data is None:
+        given = dict.fromkeys(fields[:1], data)
+    else:
+        raise InputError(f"{label} must say which unknown it measures, as in {{y: observations}}")
+    parts = [Measurements.of(sp.csr_matrix((0, unknowns.size)), np.empty((0, unknowns.items[0].space.points.shape[1])))]
+    for unknown in (each for each in unknowns if each in given):
+        if unknown.space.scalar:
+            raise InputError(
+                f"{label}: '{unknown.name}' is one number, so give what is known of it as its Normal prior"
+            )
+        found = locate(unknown.space, given[unknown], label)
+        first = next(index for index, part in enumerate(unknowns.parts) if part.unknown is unknown)
+        shift = sp.eye(unknown.space.size, unknowns.size, unknown.place.start, format="csr")
+        operator = found.operator if unknown.space.size == unknowns.size else found.operator @ shift
+        parts.append(replace(found, operator=operator, block=first + found.component))
+    return Measurements.stacked(parts)
+
+
+def _locate_integral(space: Space, data: Integral, instruments: Instruments, width: int, origin: int) -> Measurements:
+    count = len(data)
+    name = data.name or f"integral {origin}"
+    times = np.full(count, np.nan) if data.times is None else data.times
+    return Measurements.of(
+        sp.csr_matrix((count, width)),
+        np.zeros((count, space.points.shape[1])),
+        values=data.values,
+        noise=data.noise,
+        block=DERIVED,
+        names=[name + _at(time) for time in times],
+        times=times,
+        term=instruments.integral(data.form, times),
+        entry=np.arange(count),
+        believed=not data.outliers,
+        **shared_columns(data.covariance, data.moments, 1),
+    )
+
+
+def _locate_set(
+    space: Space, data: Observations, label: str, instruments: Instruments | None, width: int
+) -> Measurements:
+    available = space.components
+    if data.expression is not None:
+        available = [(DERIVED, index) for index in np.ndindex(*data.expression.ufl_shape)]
+    chosen = np.arange(len(available)) if data.component is None else np.atleast_1d(data.component)
+    if chosen.dtype.kind not in "iu" or chosen.ndim != 1 or not ((chosen >= 0) & (chosen < len(available))).all():
+        raise InputError(f"{label}: component {data.component!r} is not among the field's 0 to {len(available) - 1}")
+    columns = data.values.size // len(data)
+    if columns != len(chosen):
+        raise InputError(
+            f"{label} has {columns} value(s) a point for {len(chosen)} component(s): say which with component="
+        )
+    names = data.names or [f"point {index}" for index in range(len(data))]
+    times = np.full(len(data), np.nan) if data.times is None else data.times
+    terms = np.full(columns, None)
+    copies = _copies(data) if space.on_cloud else None
+    try:
+        if data.expression is not None and instruments is not None:
+            cloud = located(space, data.points, copies)
+            operator = sp.csr_matrix((data.values.size, width))
+            terms[:] = [instruments.point_values(data.expression[available[k][1]], cloud, times) for k in chosen]
+        elif data.space is not None and data.space == space.V and space.nodal and data.component is None:
+            operator = sp.identity(space.size, format="csr")  # Even where a discontinuous field has two values.
+        else:
+            operator = point_operator(space, data.points, chosen, copies)
+    except OutsideMeshError as error:
+        if data.may_overhang and len(error.indices) < len(data):
+            return _locate_set(space, data.without(error.indices), label, instruments, width)
+        listed = ", ".join(f"{names[i]} at {tuple(data.points[i].tolist())}" for i in error.indices[:5])
+        count = len(error.indices)
+        fault = NOT_IN_CLOUD if space.on_cloud else "outside the mesh"
+        raise OutsideMeshError(f"{label}: {count} of {len(data)} {fault}: {listed}", error.indices) from None
+    if instruments is not None and instruments.timeline is not None and data.expression is None:
+        operator = instruments.timeline.spread(operator, np.repeat(times, columns))
+    tags = [f", component {index}" if len(available) > 1 else "" for index in chosen]
+    return Measurements.of(
+        operator,
+        np.repeat(data.points, columns, axis=0),
+        values=data.values.ravel(),
+        noise=data.noise.ravel(),
+        block=np.tile([available[index][0] for index in chosen], len(data)),
+        names=np.array(
+            [name + _at(time) + tag for name, time in zip(names, times, strict=True) for tag in tags], object
+        ),
+        component=np.tile(chosen, len(data)),
+        times=np.repeat(times, columns),
+        term=np.tile(terms, len(data)),
+        entry=np.repeat(np.arange(len(data)), columns),
+        believed=not data.outliers,
+        **shared_columns(data.covariance, data.points, columns),
+    )
+
+
+def _copies(data: Observations) -> Array:
+    """Which of a cloud's repeated points each row means. They are counted anew at each time."""
+    if data.copies is not None:
+        return data.copies
+    return copy_numbers(data.points if data.times is None else np.column_stack([data.points, data.times]))
+
+
+def _at(time: float) -> str:
+    return "" if np.isnan(time) else f" at time {time:g}"

@@ -1,0 +1,151 @@
+"""The measurements of all fields as one list, in groups that share their units and their source."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from rpickle_fd.forward.spaces.unknowns import Part
+from rpickle_fd.runtime.arrays import Array
+from .covariance import Sharing, sharings
+from .located import DERIVED, Measurements, concatenated
+from .operator import Readings
+
+#: Smaller sets of observations say too little about their own scatter, and are pooled where their units allow.
+SMALLEST_SET = 5
+#: Stands for the number of the set, where those are pooled.
+POOLED = -1
+#: Unless all their disagreement is noise, repeats keep their own noise while it makes their differences this likely.
+SIGNIFICANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Group:
+    """``kind`` is ``"parameter"`` or ``"state"``, ``block`` the part of that, and ``label`` its name in messages."""
+
+    kind: str
+    block: int
+    label: str
+    may_scatter: bool
+
+
+@dataclass(frozen=True, eq=False)
+class AllData:
+    """The parameter's measurements come first. ``group`` is each one's place in ``groups``."""
+
+    parameter: Measurements
+    state: Measurements
+    group: Array
+    groups: list[Group]
+
+    @classmethod
+    def merged(
+        cls, parameter: Measurements, state: Measurements, repeats_are_noise: bool, parts: list[Part]
+    ) -> "AllData":
+        significance = 1.0 if repeats_are_noise else SIGNIFICANCE
+        parameter = parameter.merged(significance)
+        state = state.merged(significance)
+        of_parameter, parameter_groups = _grouped("parameter", parameter, parts)
+        of_state, state_groups = _grouped("state", state, parts)
+        numbers = np.concatenate([of_parameter, len(parameter_groups) + of_state])
+        return cls(parameter, state, numbers, parameter_groups + state_groups)
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def joined(self, name: str) -> Array:
+        """One of the arrays of :class:`Measurements`, for both fields."""
+        return concatenated([getattr(self.parameter, name), getattr(self.state, name)])
+
+    def sharings(self, rows: Array | slice = slice(None)) -> list[Sharing]:
+        """The errors that these ``rows`` share, by their places among them."""
+        return sharings(self.joined("shared")[rows], self.joined("slot")[rows])
+
+    @cached_property
+    def variances(self) -> Array:
+        """That of each measurement's whole error."""
+        return np.concatenate([self.parameter.variances(), self.state.variances()])
+
+    def with_columns(self, **columns: Array) -> "AllData":
+        """With these arrays of :class:`Measurements` replaced, for both fields."""
+        count = len(self.parameter)
+        parameter = replace(self.parameter, **{name: column[:count] for name, column in columns.items()})
+        state = replace(self.state, **{name: column[count:] for name, column in columns.items()})
+        return replace(self, parameter=parameter, state=state)
+
+    def of_part(self, index: int, part: Part) -> Measurements:
+        """The direct measurements of one part of the unknowns, in its own space."""
+        mine = self.parameter.take(np.flatnonzero(self.parameter.block == index))
+        whole = mine.operator.shape[1] == part.space.size
+        operator = mine.operator if whole else mine.operator[:, part.place]
+        return replace(
+            mine, operator=operator, points=mine.points[:, : part.space.points.shape[1]], block=0 * mine.block
+        )
+
+    @cached_property
+    def of_state(self) -> Array:
+        """Which measurements are of the state, or derived."""
+        return np.arange(len(self)) >= len(self.parameter)
+
+    @cached_property
+    def spreads(self) -> Array:
+        """The standard deviation of each group's values."""
+        values = self.joined("values")
+        return np.sqrt(self.group_means((values - self.group_means(values)[self.group]) ** 2))
+
+    @cached_property
+    def readings(self) -> Readings:
+        def among_all(matrix: sp.csr_matrix, first: int) -> sp.csr_matrix:
+            return sp.eye(len(self), matrix.shape[0], -first, format="csr") @ matrix
+
+        count = len(self.parameter)
+        derived = [(term, among_all(placing, count)) for term, placing in self.state.derived()]
+        return Readings(among_all(self.parameter.operator, 0), among_all(self.state.operator, count), derived)
+
+    def group_means(self, values: Array) -> Array:
+        return np.bincount(self.group, values, len(self.groups)) / np.bincount(self.group, None, len(self.groups))
+
+    @cached_property
+    def kinds(self) -> Array:
+        """A number for each measurement. Those of one kind read one component in one group, and share their units."""
+        keys = np.column_stack([self.group, self.joined("component")])
+        return np.unique(keys, return_inverse=True, axis=0)[1].ravel()
+
+    def members(self, group: int, component: int) -> Array:
+        """Which measurements are of this kind."""
+        return (self.group == group) & (self.joined("component") == component)
+
+    def component_sums(self, values: Array) -> Array:
+        """For each measurement, the sum over those of its kind."""
+        return np.bincount(self.kinds, values)[self.kinds]
+
+    def component_means(self, values: Array) -> Array:
+        return self.component_sums(values) / self.component_sums(np.ones(len(self)))
+
+
+def _grouped(kind: str, data: Measurements, parts: list[Part]) -> tuple[Array, list[Group]]:
+    """The group of each measurement, and the groups: one for each set, sub-space and experiment."""
+    large = np.bincount(data.origin)[data.origin] >= SMALLEST_SET
+    origin = np.where(large | (data.block == DERIVED), data.origin, POOLED)
+    columns = np.column_stack([origin, data.block, data.experiment])
+    keys, first_rows, numbers, counts = np.unique(
+        columns, return_index=True, return_inverse=True, return_counts=True, axis=0
+    )
+    direct = keys[keys[:, 1] != DERIVED]
+    several_sets, several_parts, several_experiments = (len(set(column)) > 1 for column in direct.T)
+    groups = []
+    for (number, block, experiment), row, count in zip(keys.tolist(), first_rows, counts, strict=True):
+        if block == DERIVED:
+            label = f"measurement of {data.names[row]}" if count == 1 else f"derived measurements of set {number}"
+            groups.append(Group(kind, block, label, bool(count >= SMALLEST_SET)))
+            continue
+        label = f"{parts[block].name} measurements" if kind == "parameter" else "state measurements"
+        if several_sets:
+            label += " of the small sets" if number == POOLED else f" of set {number}"
+        if kind == "state" and several_parts:
+            label += f" in part {block}"
+        if kind == "state" and several_experiments:
+            label += f" of experiment {experiment}"
+        groups.append(Group(kind, block, label, True))
+    return numbers.ravel(), groups

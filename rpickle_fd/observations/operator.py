@@ -1,0 +1,102 @@
+"""What measurements read, as a function of the parameter and the state."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from rpickle_fd.runtime.arrays import Array
+
+#: The action of a Hessian on a direction (dy, du), or on matrices whose columns are directions.
+Curvature = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Derived(Protocol):
+    """Quantities that need not be linear in y and u. Every method is collective."""
+
+    def values(self, y: Array, u: Array) -> Array: ...
+
+    def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]: ...
+
+    def curvature(self, y: Array, u: Array, weights: Array) -> Curvature:
+        """The Hessian of weights·values."""
+
+
+def summed(parts: Sequence[Curvature]) -> Curvature:
+    def apply(dy: Array, du: Array) -> tuple[Array, Array]:
+        on_y, on_u = zip(*(part(dy, du) for part in parts), strict=True)
+        return sum(on_y[1:], on_y[0]), sum(on_u[1:], on_u[0])
+
+    return apply
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """``of_parameter`` times y, plus ``of_state`` times u, plus each of ``derived`` times the matrix beside it."""
+
+    of_parameter: sp.csr_matrix
+    of_state: sp.csr_matrix
+    derived: Sequence[tuple[Derived, sp.csr_matrix]] = ()
+
+    def take(self, rows: Array | slice) -> "Readings":
+        derived = [(term, placing[rows]) for term, placing in self.derived]
+        return Readings(self.of_parameter[rows], self.of_state[rows], derived)
+
+    def __call__(self, y: Array, u: Array) -> Array:
+        return sum(
+            (placing @ term.values(y, u) for term, placing in self.derived), self.of_parameter @ y + self.of_state @ u
+        )
+
+    def slopes(self, y: Array, u: Array) -> "Slopes":
+        linear = self
+        for term, placing in self.derived:
+            of_y, of_u = term.jacobian(y, u)
+            linear = Readings(linear.of_parameter + placing @ of_y, linear.of_state + placing @ of_u)
+        return Slopes(linear)
+
+    def curvatures(self, y: Array, u: Array, weights: Array) -> list[Curvature]:
+        """The terms of the Hessian of weights·readings."""
+        return [term.curvature(y, u, placing.T @ weights) for term, placing in self.derived]
+
+    @cached_property
+    def entries(self) -> Array:
+        """Those of u that ``of_state`` reads, rising."""
+        return np.unique(self.of_state.indices)
+
+    @cached_property
+    def of_entries(self) -> sp.csr_matrix:
+        """``of_state``, as it acts on those alone."""
+        matrix = self.of_state
+        columns = np.searchsorted(self.entries, matrix.indices)
+        return sp.csr_matrix((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], len(self.entries)))
+
+    @cached_property
+    def transposed(self) -> tuple[sp.csc_matrix, sp.csc_matrix]:
+        return self.of_parameter.T, self.of_entries.T
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """The derivatives of readings, as linear ``readings``. None stands for the part of a parameter that is not read.
+
+    Changes of the state, and weights on it, are those of its ``entries`` alone.
+    """
+
+    readings: Readings
+
+    @property
+    def entries(self) -> Array:
+        return self.readings.entries
+
+    def push(self, dy: Array, du: Array) -> Array:
+        change = self.readings.of_entries @ du
+        if self.readings.of_parameter.nnz:
+            change += self.readings.of_parameter @ dy
+        return change
+
+    def pull(self, weights: Array) -> tuple[Array | None, Array]:
+        on_y, on_u = self.readings.transposed
+        return on_y @ weights if on_y.nnz else None, on_u @ weights

@@ -1,0 +1,81 @@
+"""One measurement in place of several that read the same thing, such as wells in one cell."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from rpickle_fd.runtime.arrays import Array
+
+#: A repeat is outvoted only if it is this many standard deviations from the majority. A smaller miss is scatter.
+WILD = 4.0
+
+
+@dataclass(frozen=True)
+class Dispute:
+    """What came of repeats that differ by more than their noise.
+
+    Attributes:
+        outvoted: the names of those that were left out, each with how far it is off.
+        deviation: how far the others differ beyond their noise. That was added to it.
+        stated: their noise before.
+    """
+
+    outvoted: dict[str, float]
+    deviation: float
+    stated: float
+
+
+@dataclass(frozen=True, eq=False)
+class Merged:
+    """The mean of the repeats that were ``kept``."""
+
+    value: float
+    noise: float
+    kept: Array
+    dispute: Dispute | None
+
+    @classmethod
+    def of(cls, values: Array, noise: Array, names: Array, believed: Array, significance: float) -> "Merged":
+        """Repeats disagree if chance would give their differences with a probability of at most ``significance``.
+
+        Then a majority that agrees outvotes the rest. Without one, their scatter counts as noise.
+        """
+        variance = noise**2
+        kept = np.ones(len(values), dtype=bool)
+        extra = 0.0
+        if significance == 1 or _agreement(values, variance) <= significance:
+            kept = _majority(values, variance, believed, significance)
+            extra = max(values.var(ddof=1) - variance.mean(), 0.0) if kept.all() else 0.0
+        weights = _weights(variance[kept] + extra)
+        value = float(weights @ values[kept] / weights.sum())
+        outvoted = dict(zip(names[~kept], (values[~kept] - value).tolist(), strict=True))
+        dispute = Dispute(outvoted, extra**0.5, variance.mean() ** 0.5) if outvoted or extra else None
+        return cls(value, weights.sum() ** -0.5 if (variance[kept] + extra).all() else 0.0, kept, dispute)
+
+
+def _majority(values: Array, variance: Array, believed: Array, significance: float) -> Array:
+    """Those that are left when the farthest are dropped until the rest agree; or all, if that takes half of them."""
+    kept = np.ones(len(values), dtype=bool)
+    farthest = np.argsort(-np.abs(values - np.median(values)), kind="stable")
+    for row in farthest[: (len(values) - 1) // 2]:
+        if believed[row] or not variance.all():
+            break
+        kept[row] = False
+        if _agreement(values[kept], variance[kept]) > significance:
+            is_wild = np.abs(values - values[kept].mean()) > WILD * np.sqrt(variance + variance[kept].mean())
+            return kept if is_wild[~kept].all() else np.ones(len(values), dtype=bool)
+    return np.ones(len(values), dtype=bool)
+
+
+def _weights(variance: Array) -> Array:
+    return 1 / variance if variance.all() else (variance == 0).astype(float)
+
+
+def _agreement(values: Array, variance: Array) -> float:
+    """The chance that measurements of one thing differ by as much as these."""
+    noisy = variance > 0
+    if not noisy.all() and np.ptp(values[~noisy]):
+        return 0.0
+    misfit = (values - np.average(values, weights=_weights(variance)))[noisy]
+    return float(chdtrc(len(values) - 1, np.sum(misfit**2 / variance[noisy])))

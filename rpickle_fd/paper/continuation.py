@@ -1,0 +1,63 @@
+"""The MAP of an expanded state, whose loss has local minima.
+
+σ_r² starts where the priors' means already fit the PDE, and falls by factors of ten, each stage starting from the one
+before. A stiff, unscaled loss is also minimized again from a few rPICKLE samples, which often lie in other basins,
+and the lowest minimum is kept.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from rpickle_fd.inference.optimization.estimate import TIGHTER, MapEstimate, Options, require_converged
+from rpickle_fd.inference.optimization.tao import Minimizer
+from rpickle_fd.inference.terms import Terms
+from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.mpi.executor import Team
+
+MAX_STAGES = 12
+#: An unscaled loss that needs this many stages has local minima that continuation alone does not avoid.
+STIFF_STAGES = 4
+RESTARTS = 4
+#: A restart wins only if it lowers the loss by more than two solves of one minimum can differ.
+WORTHWHILE = 0.5
+
+
+def by_continuation(terms: Terms, team: Team, options: Options, scaled: bool) -> MapEstimate:
+    """Collective."""
+    stages = team.once(lambda: _count_stages(terms))
+    first = team.once(lambda: _descend(terms, stages, options))
+    if scaled or stages < STIFF_STAGES:
+        return first
+    estimates = team.map(partial(_restart, terms, first, options), range(RESTARTS), "restarts")
+    return min(estimates, key=lambda estimate: estimate.loss)
+
+
+def _count_stages(terms: Terms) -> int:
+    misfit = 2 * terms.at(np.zeros(terms.size)).loss() / terms.rows
+    if not np.isfinite(misfit):
+        raise SolveError("the residual is NaN or infinite at the priors' means: check the data's units")
+    return min(int(np.log10(max(misfit, 1.0))), MAX_STAGES) + 1
+
+
+def _descend(terms: Terms, stages: int, options: Options) -> MapEstimate:
+    coefficients = np.zeros(terms.size)
+    iterations = 0
+    for stage in reversed(range(stages)):
+        relaxed = terms.with_variance(terms.residual_variance * 10.0**stage)
+        with Minimizer(terms.size, *options, 1.0 if stage else TIGHTER) as minimize:
+            result = minimize(relaxed.at(coefficients), np.zeros(terms.size), np.zeros(terms.rows))
+        coefficients = result.point.coefficients
+        iterations += result.iterations
+    require_converged(result, "residual_variance")
+    return MapEstimate(coefficients, result.loss, iterations)
+
+
+def _restart(terms: Terms, first: MapEstimate, options: Options, number: int) -> MapEstimate:
+    """The minimum that is reached by way of sample ``number``, if that is better than the ``first``."""
+    with Minimizer(terms.size, *options, TIGHTER) as minimize:
+        away = minimize(terms.at(first.coefficients), *terms.perturbation(0, number))
+        back = minimize(away.point, np.zeros(terms.size), np.zeros(terms.rows))
+    if back.converged and back.loss < first.loss - WORTHWHILE:
+        return MapEstimate(back.point.coefficients, back.loss, first.iterations + away.iterations + back.iterations)
+    return first

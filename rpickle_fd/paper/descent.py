@@ -1,0 +1,249 @@
+"""The steps that minimize ½ |r(ζ) − target|² + ½ |ζ − centre|² for an expanded state.
+
+The loss is a narrow, curved valley along r = target. Three things keep the number of factorizations low:
+
+- Gauss-Newton steps, until they stop converging fast;
+- from then on, Newton steps: CG on the full Hessian, preconditioned by the Gauss-Newton one, in a trust region;
+- corrections that reuse the factor to bring a trial point back to the valley's floor before it is judged.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rpickle_fd.runtime.arrays import Array
+from .factors import DualFactor, Factor, Solution, factorize, is_costly
+
+if TYPE_CHECKING:
+    from .problem import ExpandedPoint
+
+#: Gauss-Newton is too slow once a step leaves more than this share of the decrement.
+SLOW = 0.05
+#: CG stops when it has reduced the decrement of its own residual by this factor.
+FORCING = 0.01
+MAX_CG_STEPS = 30
+MAX_CORRECTIONS = 4
+MAX_HALVINGS = 20
+#: CG ends on a direction whose curvature is less than this share of Gauss-Newton's.
+FLAT = 0.02
+#: An old factor is tried only after a step shorter than this, in prior standard deviations.
+SHORT_STEP = 0.5
+
+
+class ExpandedDescent:
+    """One minimization, at its current ``point``.
+
+    ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to
+    the minimum in posterior standard deviations. ``factor`` is one made at ``start``, if there is one.
+    """
+
+    heading = None
+
+    def __init__(
+        self, start: ExpandedPoint, centre: Array, target: Array, tolerance: float, factor: Factor | None = None
+    ) -> None:
+        self.point = start
+        self._centre = centre
+        self._target = target
+        self._tolerance = tolerance
+        self.loss = start.loss(centre, target)
+        self.factorizations = 0
+        self._costly = is_costly(start)
+        #: Whether single precision is still worth trying.
+        self._single = factor is None or factor.single
+        self._multiplier = np.zeros_like(target)
+        self._newton = False
+        #: Whether CG ran out of steps with the present factor.
+        self._worn = False
+        self._radius = np.inf
+        self._last_step = np.inf
+        self.decrement = np.inf
+        self.factor = factor or self._factorize()
+        self._assess()
+
+    def advance(self) -> bool:
+        """Take one step. False if no step lowers the loss."""
+        moved = self._search(*self._direction())
+        if not moved and (self._newton or not self.factor.exact_at(self.point)):
+            # Fall back on the safest step: Gauss-Newton's, with an exact factor.
+            self._single = False
+            self._newton = False
+            self._radius = np.inf
+            self.factor = self._factorize()
+            self._assess()
+            moved = self._search(*self._direction())
+        if moved:
+            previous = self.decrement
+            self._assess()
+            self._newton = self._newton or self.decrement > SLOW * previous
+        return moved
+
+    def polish(self) -> None:
+        """Take the Gauss-Newton step that the last test of convergence has already paid for."""
+        trial = self.point.problem.at(self.point.coefficients - self._step.z)
+        loss = self._loss_at(trial)
+        if loss < self.loss:
+            self.point, self.loss = trial, loss
+
+    def _loss_at(self, point: ExpandedPoint) -> float:
+        return point.loss(self._centre, self._target)
+
+    def _factorize(self) -> Factor:
+        self.factorizations += 1
+        self._worn = False
+        factor = factorize(self.point, self._single)
+        self._single = factor.single
+        return factor
+
+    def _assess(self) -> None:
+        """Find the Gauss-Newton step and the decrement, with the old factor if it will do."""
+        point = self.point
+        misfit = point.residual - self._target
+        # Shifting by the multiplier makes both halves of the gradient vanish at the minimum.
+        shift = self._multiplier if isinstance(self.factor, DualFactor) else misfit
+        a = point.coefficients - self._centre
+        if shift.any():
+            a = a + point.pull(shift)
+        b = misfit - shift
+        usable = self._costly and not self._worn and (self._last_step < SHORT_STEP or not point.sparse)
+        if self.factor.point is not point and not usable:
+            self.factor = self._factorize()
+        step = self._gauss_newton(a, b)
+        while step is None:
+            if self.factor.point is point:  # It is fresh, so its precision is at fault.
+                self._single = False
+            self.factor = self._factorize()
+            step = self._gauss_newton(a, b)
+        self._step = step
+        self.decrement = step.energy
+        if isinstance(self.factor, DualFactor) or self.factor.point is point:
+            self._multiplier = misfit - step.image
+
+    def _gauss_newton(self, a: Array, b: Array) -> Solution | None:
+        """The step for the gradient (a, b), or None if the factor is too poor to find it."""
+        point, factor = self.point, self.factor
+        step = factor.solve(point, a, b)
+        if factor.exact_at(point):
+            return step
+        if isinstance(factor, DualFactor):
+            if step.energy <= self._tolerance:
+                return step
+            refined = factor.solve(point, step.a, step.b)
+            first_change = _distance(step, a, b)
+            second_change = _distance(refined, step.a, step.b)
+            settled = second_change <= 0.02 * max(first_change, 0.1 * refined.energy)
+            return refined if settled else None
+        if step.energy > self._tolerance:
+            return step
+        # An approximate primal factor may understate the decrement: solve properly before stopping on it.
+        z, image, solved = self._conjugate_gradients(step, None, np.inf, 1e-3)
+        return Solution(z, image, float(z @ z + image @ image), step.a, step.b) if solved else None
+
+    def _direction(self) -> tuple[Array, Array]:
+        """The step to try and its image under G."""
+        step = self._step
+        if not isinstance(self.factor, DualFactor) and not self.factor.exact_at(self.point):
+            step = self.factor.solve(self.point, step.a, step.b)
+        elif not self._newton:
+            return -step.z, -step.image
+        multiplier = self._multiplier if self._newton else None
+        z, image, solved = self._conjugate_gradients(step, multiplier, self._radius, FORCING)
+        self._worn = not solved
+        return -z, -image
+
+    def _conjugate_gradients(
+        self, first: Solution, multiplier: Array | None, radius: float, forcing: float
+    ) -> tuple[Array, Array, bool]:
+        """Steihaug's CG. Returns the solution, its image, and whether the limit on steps was enough."""
+        point, factor = self.point, self.factor
+        curvature = None if multiplier is None else point.curvature(multiplier)
+        x = np.zeros_like(first.z)
+        image = np.zeros_like(first.image)
+        current = first
+        # The search direction, and its image under G.
+        d, Gd = first.z, first.image
+        for _ in range(MAX_CG_STEPS):
+            if current.energy <= forcing * first.energy:
+                return x, image, True
+            # The Hessian times d is the pair (Ad, Gd).
+            Ad = d if curvature is None else d + curvature(d, factor.single)
+            bend = d @ Ad + Gd @ Gd
+            least_bend = FLAT * (d @ d + Gd @ Gd)
+            length = current.energy / max(bend, least_bend)
+            leaves_region = np.linalg.norm(x + length * d) > radius
+            if leaves_region:
+                length = _length_to_edge(x, d, radius)
+            x = x + length * d
+            image = image + length * Gd
+            if leaves_region or bend < least_bend:
+                return x, image, True
+            following = factor.solve(point, current.a - length * Ad, current.b - length * Gd)
+            ratio = following.energy / current.energy
+            d = following.z + ratio * d
+            Gd = following.image + ratio * Gd
+            current = following
+        return x, image, False
+
+    def _search(self, step: Array, image: Array) -> bool:
+        """Move along ``step``, as far as lowers the loss."""
+        misfit = self.point.residual - self._target
+        slope = step @ (self.point.coefficients - self._centre) + image @ misfit
+        if not slope < 0:
+            return False
+        for halvings in range(MAX_HALVINGS):
+            fraction = 0.5**halvings
+            promised = -0.5 * fraction * slope
+            trial, loss = self._corrected(fraction * step, fraction * image, promised)
+            gain = self.loss - loss
+            if not gain > 0.02 * promised:
+                continue
+            length = fraction * float(np.linalg.norm(step))
+            if halvings:
+                self._radius = length
+            elif gain < 0.3 * promised:
+                self._radius = 0.7 * length
+            else:
+                self._radius = max(self._radius, 2 * length)
+            if not isinstance(self.factor, DualFactor):
+                self._multiplier = misfit + image
+            self._last_step = float(np.linalg.norm(trial.coefficients - self.point.coefficients))
+            self.point, self.loss = trial, loss
+            return True
+        return False
+
+    def _corrected(self, step: Array, image: Array, promised: float) -> tuple[ExpandedPoint, float]:
+        """The trial point, moved back toward where the linearized residual said it would be; and its loss."""
+        point = self.point
+        trial = point.moved(point.coefficients + step)
+        loss = self._loss_at(trial)
+        if loss >= 1e20:  # It is beyond repair.
+            return trial, loss
+        expected = point.residual + image
+        for _ in range(MAX_CORRECTIONS):
+            defect = trial.residual - expected
+            if 0.5 * defect @ defect < 0.05 * promised:
+                break
+            correction = self.factor.solve(point, np.zeros_like(step), defect)
+            better = point.moved(trial.coefficients - correction.z)
+            better_loss = self._loss_at(better)
+            gain = loss - better_loss
+            if not gain > 0:
+                break
+            expected = trial.residual - correction.image
+            trial, loss = better, better_loss
+            if gain < 0.1 * abs(self.loss - loss):
+                break
+        return trial, loss
+
+
+def _length_to_edge(x: Array, d: Array, radius: float) -> float:
+    """The positive t with |x + t d| = ``radius``."""
+    along = x @ d
+    return (np.sqrt(along**2 + (d @ d) * (radius**2 - x @ x)) - along) / (d @ d)
+
+
+def _distance(solution: Solution, a: Array, b: Array) -> float:
+    """The squared length of the change that a dual solve made to the pair (a, b)."""
+    return float(np.sum((solution.a - a) ** 2) + np.sum((solution.b - b) ** 2))

@@ -1,0 +1,112 @@
+"""The state's expansion, from an ensemble that is as large as it needs to be."""
+
+import dataclasses
+from functools import partial
+
+import numpy as np
+
+from rpickle_fd.inference.posing.arguments import Inputs
+from rpickle_fd.inference.posing.hyperparameters import Choice
+from rpickle_fd.inference.scaling import Scaling, state_units
+from rpickle_fd.inference.settings import ENSEMBLE_SIZES
+from rpickle_fd.observations.located import Measurements
+from rpickle_fd.priors.expansion import Expansion
+from rpickle_fd.priors.fields import GaussianField, SnapshotField
+from rpickle_fd.runtime.arrays import Array
+from .relay import Relayed
+from .scaling import scaling_at_means
+from .state_prior import ParameterDraws, prior_of_states, solve_draws
+from .truncation import NEGLIGIBLE, HeldOutMembers
+
+#: The draws that are kept out of every ensemble.
+HELD_OUT_MEMBERS = range(10**9, 10**9 + 100)
+
+
+class StateBuilder:
+    """Grows the state's ensemble until its expansion holds the members that were left out of it."""
+
+    def __init__(
+        self, inputs: Inputs, parameter: Expansion, data: Measurements, choice: Choice, given: GaussianField | None
+    ) -> None:
+        """``given`` is the user's own ensemble, if there is one."""
+        self._inputs = inputs
+        self._parameter = parameter
+        self._data = data
+        self._choice = choice
+        relayed = Relayed(inputs.model)
+        self.equation = relayed.equation
+        self.team = relayed.team(inputs.ensemble)
+        self.scaling: Scaling | None = None
+        self.held_out: HeldOutMembers | None = None
+        self.residual_variance = inputs.settings.residual_variance or choice.residual_variance
+        #: The members that were tried, and those whose solve failed.
+        self.size = self.failed = 0
+        self._members: tuple[Array, Array] | None = None
+        if isinstance(given, SnapshotField):
+            self.size = len(given.anomalies)
+            self._build(dataclasses.replace(given, anomalies=given.anomalies.copy()))
+        else:
+            self._grow()
+
+    def _grow(self) -> None:
+        equation, team = self.equation, self.team
+        states = np.empty((0, equation.state_space.size))
+        sizes = self._sizes()
+        previous_error = np.inf
+        for size in sizes:
+            more, failed = solve_draws(equation, self._parameter, range(self.size, size), self._inputs.seed, team)
+            states = np.vstack([states, more]) if len(states) else more
+            del more
+            self.size = size
+            self.failed += len(failed)
+            last = size == sizes[-1]
+            self._build(prior_of_states(equation, states if last else states.copy(), self.failed, team))
+            if last or self.held_out is None:
+                return
+            error = team.once(partial(self.held_out.truncation, self.counts)).size
+            if error <= NEGLIGIBLE * self.residual_variance or error > 0.7 * previous_error:
+                return
+            previous_error = error
+
+    def _sizes(self) -> list[int]:
+        settings = self._inputs.settings
+        if settings.ensemble_size is not None:
+            return [settings.ensemble_size]
+        least = 2 * (len(self._data) + int(settings.state_modes or 0))
+        sizes = [size for size in ENSEMBLE_SIZES if size >= least] or [max(ENSEMBLE_SIZES[-1], least)]
+        enough = [size for size in sizes if size >= 1.3 * len(self.equation.free)]
+        sizes = [size for size in sizes if not enough or size <= enough[0]]
+        return sizes if settings.truncation_error else sizes[-1:]
+
+    def _build(self, prior: SnapshotField) -> None:
+        """Inflate, condition and expand ``prior``, whose memory is taken over."""
+        inputs, parameter, team = self._inputs, self._parameter, self.team
+        equation, settings = self.equation, inputs.settings
+        if settings.scale_residual and self.scaling is None:
+            self._scale(prior)
+        np.multiply(prior.anomalies, np.sqrt(settings.state_inflation), out=prior.anomalies)
+        prior = SnapshotField(prior.space, prior.mean, prior.anomalies)
+        gain = prior.gain(self._data) if settings.truncation_error else None
+        field = prior.conditioned(self._data, in_place=True)
+        wanted = settings.state_modes
+        self.state = inputs.expand(field, min(wanted, field.rank) if isinstance(wanted, int) else wanted)
+        self.counts = [len(parameter.truncated(settings.parameter_modes or len(parameter))), len(self.state)]
+        if gain is not None:
+            if self._members is None:
+                states, failed = solve_draws(equation, parameter, HELD_OUT_MEMBERS, inputs.seed, team)
+                solved = np.setdiff1d(HELD_OUT_MEMBERS, failed)
+                self._members = ParameterDraws(parameter, inputs.seed)(solved), states
+            anomalies = self._members[1] - prior.mean
+            unexplained = anomalies - (self._data.operator @ anomalies.T).T @ gain
+            self.held_out = HeldOutMembers(equation, self.scaling, (parameter, self.state), self._members, unexplained)
+
+    def _scale(self, prior: SnapshotField) -> None:
+        equation, parameter = self.equation, self._parameter
+        units = state_units(equation, prior.mean, prior.variance)
+        self.scaling = self.team.once(lambda: scaling_at_means(equation, parameter, prior))
+        if self._inputs.settings.residual_variance is None:
+            # The choice was made in units of a first estimate of the state's spread.
+            ratios = [
+                first / units[block][0] for first, block in zip(self._choice.units, prior.space.blocks, strict=True)
+            ]
+            self.residual_variance *= float(np.exp(2 * np.mean(np.log(ratios))))

@@ -1,0 +1,139 @@
+"""Factorizations that apply the inverse of the Gauss-Newton Hessian H = I + GᵀG of an expanded state.
+
+A right-hand side is a pair (a, b) that stands for a + Gᵀb. G has entries up to 1e6, so adding the two up would
+bury the small part in the rounding of the large one.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.linalg as la
+from numpy.typing import DTypeLike
+
+from rpickle_fd.priors.eigen import DENSE_LIMIT
+from rpickle_fd.runtime.arrays import Array, blocks
+from rpickle_fd.runtime.errors import SolveError
+from .gram import dual_matrix
+
+if TYPE_CHECKING:
+    from .problem import ExpandedPoint
+
+#: Smaller factorizations take so little time that they are always fresh and in double precision.
+COSTLY_FLOPS = 1e8
+
+
+@dataclass
+class Solution:
+    """z = H⁻¹(a + Gᵀb), its image G z, their product ``energy``, and the right-hand side to carry on with."""
+
+    z: Array
+    image: Array
+    energy: float
+    a: Array
+    b: Array
+
+
+class Factor(ABC):
+    """A Cholesky factor made at ``point``. At other points, or in single precision, it is approximate."""
+
+    def __init__(self, point: ExpandedPoint, matrix: Array) -> None:
+        self.point = point
+        self.single = matrix.dtype == np.float32
+        cholesky = la.get_lapack_funcs("potrf", [matrix])
+        self.lower, failed = cholesky(matrix, lower=True, overwrite_a=True, clean=False)
+        if failed or not np.isfinite(self.lower[-1, -1]):
+            raise la.LinAlgError("not positive definite")
+        self._substitute = la.get_blas_funcs("trsv", [matrix])
+
+    def exact_at(self, point: ExpandedPoint) -> bool:
+        return point is self.point and not self.single
+
+    def log_determinant(self) -> float:
+        """log det H."""
+        return 2 * float(np.log(np.diag(self.lower)).sum())
+
+    @abstractmethod
+    def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
+        """With the G of ``point``."""
+
+    def _inverse(self, vector: Array) -> Array:
+        half = self._substitute(self.lower, vector.astype(self.lower.dtype), lower=1, overwrite_x=1)
+        return self._substitute(self.lower, half, lower=1, trans=1, overwrite_x=1).astype(float, copy=False)
+
+
+class DualFactor(Factor):
+    """Factors the N×N matrix S = I + G Gᵀ.
+
+    A solve moves a multiplier μ from one half of the pair to the other, (a − Gᵀμ, b + μ), which leaves
+    a + Gᵀb as it was. The best μ makes the pair (z, G z). For any other, ``energy`` is too large, never too
+    small, so an approximate factor cannot stop the iteration early.
+    """
+
+    def __init__(self, point: ExpandedPoint, dtype: DTypeLike) -> None:
+        super().__init__(point, dual_matrix(point.jacobian, point.problem.basis.covariances, dtype))
+
+    def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
+        pushed = point.push(a, self.single) if a.any() else 0.0
+        multiplier = self._inverse(pushed - b)
+        z = a - point.pull(multiplier, self.single)
+        image = b + multiplier
+        return Solution(z, image, energy=float(z @ z + image @ image), a=z, b=image)
+
+
+class PrimalFactor(Factor):
+    """Factors the M×M matrix H itself."""
+
+    def __init__(self, point: ExpandedPoint, dtype: DTypeLike) -> None:
+        super().__init__(point, gauss_newton_hessian(point, dtype))
+
+    def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
+        total = a + point.pull(b, self.single) if b.any() else a
+        z = self._inverse(total)
+        image = point.push(z, self.single)
+        return Solution(z, image, energy=float(total @ z), a=total, b=np.zeros_like(b))
+
+
+def gauss_newton_hessian(point: ExpandedPoint, dtype: DTypeLike = float) -> Array:
+    """The lower triangle of I + GᵀG, in Fortran order. G is formed a block of rows at a time."""
+    problem = point.problem
+    hessian = np.eye(problem.size, dtype=dtype, order="F")
+    update = la.get_blas_funcs("syrk", [hessian])
+    height = max(2_000_000 // problem.size, 512) if point.sparse else problem.rows
+    for rows in blocks(problem.rows, height):
+        G = point.dense_jacobian(rows if height < problem.rows else None, rough=dtype == np.float32)
+        hessian = update(1.0, G.T, beta=1.0, c=hessian, lower=True, overwrite_c=True)
+    return hessian
+
+
+def factor_flops(point: ExpandedPoint) -> tuple[float, float]:
+    """The cost of a dual and of a primal factorization; infinite for one that is not possible."""
+    N, M = point.problem.rows, point.problem.size
+    primal = N * M**2 + M**3 / 3
+    if not point.sparse or max(len(point.y), len(point.u)) > DENSE_LIMIT:
+        return np.inf, primal
+    dual = N**3 / 3 + 40 * N * (len(point.y) + len(point.u))
+    return dual, primal
+
+
+def is_costly(point: ExpandedPoint) -> bool:
+    """Whether a factor is worth reusing or approximating."""
+    return not point.sparse or min(factor_flops(point)) > COSTLY_FLOPS
+
+
+def factorize(point: ExpandedPoint, single: bool = False) -> Factor:
+    """The cheaper factorization at ``point``; in single precision if that is asked for, pays, and succeeds."""
+    dual, primal = factor_flops(point)
+    kind: type[DualFactor | PrimalFactor] = DualFactor if dual < primal else PrimalFactor
+    if single and point.sparse and is_costly(point):
+        try:
+            return kind(point, np.float32)
+        except la.LinAlgError:
+            pass
+    try:
+        return kind(point, np.float64)
+    except la.LinAlgError:
+        raise SolveError("the Gauss-Newton Hessian is singular to rounding, or NaN: raise residual_variance") from None

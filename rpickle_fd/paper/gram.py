@@ -1,0 +1,38 @@
+"""Forms S = I + G Gᵀ from the sparse Jacobians and the covariances, without G.
+
+SciPy's sparse products take several times as long as the Cholesky factorization that follows, so this is a small
+C kernel. PyOP2 compiles and caches it like any of Firedrake's.
+"""
+
+import ctypes
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from rpickle_fd.linalg.c_library import Library, aligned, doubles, integers
+from rpickle_fd.runtime.arrays import Array
+
+_c = Library(Path(__file__).with_suffix(".c"))
+
+
+class _Term(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_void_p) for name in ("starts", "columns", "entries", "covariance", "work")),
+        ("size", ctypes.c_long),
+    ]
+
+
+def dual_matrix(jacobians: Sequence[sp.csr_matrix], covariances: Sequence[Array], dtype: DTypeLike) -> Array:
+    """I + Σ J C Jᵀ over the two fields, in Fortran order. Only the lower triangle is set."""
+    rows = jacobians[0].shape[0]
+    arrays = [
+        (integers(J.indptr), integers(J.indices), doubles(J.data), doubles(C), aligned(2 * 16 * len(C)))
+        for J, C in zip(jacobians, covariances, strict=True)
+    ]
+    terms = (_Term * 2)(*(_Term(*(array.ctypes.data for array in term), len(term[3])) for term in arrays))
+    result = np.empty((rows, rows), dtype, order="F")
+    _c("gram", terms, rows, int(result.dtype == np.float32), result.T)
+    return result

@@ -1,0 +1,38 @@
+"""The steps of a prior as users call them, once the ranks have compared their arguments.
+
+An inversion calls those in ``priors`` directly, since its ranks may each work on a fold of their own.
+"""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+from rpickle_fd.inference.argument_digest import require_same_arguments
+from rpickle_fd.priors import expansion, prior
+from rpickle_fd.runtime.mpi.executor import Team
+from . import fit_prior as fit
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _agreed(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The ``step`` takes a ``space``, or a ``field`` on one, and may take an ``ensemble``."""
+    signature = inspect.signature(step)
+
+    @wraps(step)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        call = signature.bind(*args, **kwargs)
+        call.apply_defaults()
+        given = dict(call.arguments)
+        space = given["space"] if "space" in given else given["field"].space
+        require_same_arguments(Team(space.comm, given.pop("ensemble", None)), given)
+        return step(*args, **kwargs)
+
+    return checked
+
+
+fit_prior = _agreed(fit.fit_prior)
+condition = _agreed(prior.condition)
+expand = _agreed(expansion.expand)

@@ -1,0 +1,82 @@
+"""Lets each rank of a split mesh work on its own item, though assembly needs all of them.
+
+Dense algebra, not assembly, is the cost of a sample. So the ranks that share a mesh each solve their own
+samples. When one needs an assembly it posts a request, and all of them carry out the posted requests in turn.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from firedrake import Ensemble
+from mpi4py import MPI
+
+from rpickle_fd.forward.models.base import AnyModel
+from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.mpi.abort import all_or_abort
+from rpickle_fd.runtime.mpi.executor import Team
+
+
+class Relayed:
+    """A steady model's ``equation``, which each worker of a :meth:`team` may call by itself."""
+
+    def __init__(self, model: AnyModel) -> None:
+        steady = model.steady
+        if steady is None:
+            raise InputError("an expanded state needs one steady Model")
+        self._comm = model.comm
+        self._relay = Relay(model.comm, steady.source)
+        self.equation = steady.routed(self._relay.call)
+
+    def team(self, ensemble: Ensemble | None) -> Team:
+        return Team(self._comm, ensemble, while_apart=self._relay.independently)
+
+
+class Relay:
+    """Calls methods of ``target`` that are collective over ``comm``."""
+
+    def __init__(self, comm: MPI.Comm, target: object) -> None:
+        self._comm = comm
+        self._target = target
+        self._independent = False
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        if self._comm.size == 1:
+            return getattr(self._target, method)(*arguments)
+        if not self._independent:
+            return self._run(method, arguments)
+        outcome = self._serve(self._comm.allgather((method, arguments)))
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    @contextmanager
+    def independently(self) -> Iterator[None]:
+        """Inside, ranks may make different calls. A rank that leaves serves the others until all have left."""
+        self._independent = True
+        try:
+            yield
+        finally:
+            while self._comm.size > 1:
+                requests = self._comm.allgather(None)
+                if not any(requests):
+                    break
+                self._serve(requests)
+            self._independent = False
+
+    def _run(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        with all_or_abort(self._comm):
+            return getattr(self._target, method)(*arguments)
+
+    def _serve(self, requests: list[Any]) -> Any:
+        mine = None
+        for rank, request in enumerate(requests):
+            if request is None:
+                continue
+            try:
+                outcome = self._run(*request)
+            except Exception as error:
+                outcome = error
+            if rank == self._comm.rank:
+                mine = outcome
+        return mine

@@ -1,0 +1,106 @@
+"""The state's prior, from forward solves for draws of the parameter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake import Ensemble
+
+from rpickle_fd.forward.models.base import AnyModel
+from rpickle_fd.forward.models.steady import SteadyEquation
+from rpickle_fd.inference.argument_digest import require_same_arguments
+from rpickle_fd.inference.posing.builder import ADVICE
+from rpickle_fd.priors.expansion import Expansion
+from rpickle_fd.priors.fields import SnapshotField
+from rpickle_fd.runtime.arrays import Array, blocks, stream
+from rpickle_fd.runtime.errors import SolveError, require_count, warn
+from rpickle_fd.runtime.mpi.executor import Team
+from .relay import Relayed
+
+#: The largest share of the forward solves that may fail. Leaving more out would distort the prior.
+TOLERATED_FAILURES = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class StatePrior(SnapshotField):
+    """The ensemble of states. ``failed`` counts the solves that did not converge and were left out."""
+
+    failed: int = 0
+
+
+def state_prior(
+    model: AnyModel, parameter: Expansion, size: int, *, seed: int = 0, ensemble: Ensemble | None = None
+) -> StatePrior:
+    """The mean and covariance of the state over ``size`` draws from ``parameter``, an untruncated expansion."""
+    require_same_arguments(model.team(ensemble), {"parameter": parameter, "size": size, "seed": seed}, [model])
+    require_count("ensemble_size", size, 2)
+    model = model.frozen()
+    model.require_same_on(ensemble)
+    relayed = Relayed(model)
+    team = relayed.team(ensemble)
+    states, failed = solve_draws(relayed.equation, parameter, range(size), seed, team)
+    return prior_of_states(relayed.equation, states, len(failed), team)
+
+
+def prior_of_states(equation: SteadyEquation, states: Array, failed: int, team: Team) -> StatePrior:
+    if failed:
+        warn(f"{failed} of {len(states) + failed} forward solves of the prior failed and were left out", team.comm)
+    field = SnapshotField.of(equation.state_space, states)
+    if not field.variance.any():
+        raise SolveError("the state is the same for every parameter: the PDE needs a source or a boundary value")
+    return StatePrior(field.space, field.mean, field.anomalies, failed)
+
+
+class ParameterDraws:
+    """Draws of the parameter. The variance that the expansion left out is added as independent noise."""
+
+    def __init__(self, parameter: Expansion, seed: int) -> None:
+        self._parameter = parameter
+        self._seed = seed
+
+    def __call__(self, members: range | Array) -> Array:
+        parameter = self._parameter
+        shape = (2, len(parameter.mean))
+        noise = np.array([stream(self._seed, "prior", int(member)).standard_normal(shape) for member in members])
+        held = parameter.field(parameter.coefficients_of_noise(noise[:, 0]))
+        return held + np.sqrt(parameter.tail_variance) * noise[:, 1]
+
+
+def solve_draws(
+    equation: SteadyEquation, parameter: Expansion, members: range, seed: int, team: Team
+) -> tuple[Array, Array]:
+    """The states of the ``members`` whose solves converged, and the numbers of the others."""
+    guess = team.once(lambda: solve_at_mean(equation, parameter.mean))
+    draws = ParameterDraws(parameter, seed)
+    states = np.zeros((len(members), equation.state_space.size))
+    failed = np.zeros(len(members))
+    allowed = TOLERATED_FAILURES * len(members)
+
+    def too_many(cause: str) -> SolveError:
+        return SolveError(
+            f"at least {int(failed.sum())} of the prior's {len(members)} forward solves failed, and over "
+            f"{TOLERATED_FAILURES:.0%} would distort the state's prior{cause}. {ADVICE}"
+        )
+
+    def solve_batch(batch: slice) -> None:
+        for row, y in enumerate(draws(members[batch]), start=batch.start):
+            try:
+                states[row] = equation.solve(y, guess)
+            except SolveError as error:
+                failed[row] = 1
+                if failed.sum() > allowed:
+                    raise too_many(f" (last: {error})") from None
+
+    team.each(solve_batch, list(blocks(len(members), 25)), "forward solves (25 each)")
+    if team.add_up(failed).sum() > allowed:
+        raise too_many("")
+    team.add_up(states)
+    states[:, equation.fixed] = equation.initial_state[equation.fixed]
+    solved = states[failed == 0] if failed.any() else states
+    return solved, np.asarray(members)[failed > 0]
+
+
+def solve_at_mean(equation: SteadyEquation, mean: Array) -> Array:
+    try:
+        return equation.solve(mean)
+    except SolveError as error:
+        raise SolveError(f"for the prior's mean, {error}. {ADVICE}") from None

@@ -1,0 +1,104 @@
+"""A sweep over σ_r² that reuses the priors."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpickle_fd.inference.modes import find_map
+from rpickle_fd.inference.problem import Problem
+from rpickle_fd.inference.samplers.methods import checked_options
+from rpickle_fd.observations.located import Data
+from rpickle_fd.observations.locating import locate_unknowns
+from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.posterior.metrics import Metrics, metrics
+from rpickle_fd.posterior.posterior import Posterior, sample
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.errors import InputError, require_choice
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The ``scores`` of each σ_r², the ``best`` one, and its ``posterior``."""
+
+    scores: dict[float, Metrics]
+    best: float
+    posterior: Posterior
+
+    def __str__(self) -> str:
+        marks = {self.best: "  ← best"}
+        return "\n".join(f"σ_r² = {s:<8g} {score}{marks.get(s, '')}" for s, score in self.scores.items())
+
+
+def sweep(
+    problem: Problem,
+    residual_variances: Iterable[float],
+    *,
+    reference: Any = None,
+    observed: Data = None,
+    parameter_validation: Data = None,
+    state_validation: Data = None,
+    criterion: str = "lpp",
+    samples: int = 200,
+    **options: Any,
+) -> Sweep:
+    """Sample ``problem`` at each σ_r², and pick the one with the best ``criterion``, ``"lpp"`` or ``"error"``.
+
+    Score against a ``reference`` parameter field, leaving out what was ``observed``; or against validation data,
+    which must not have been used to pose the problem. Other ``options`` are those of :func:`sample`.
+    """
+    variances = list(residual_variances)
+    ensemble = options.get("ensemble")
+    problem.require_same_on(
+        ensemble,
+        residual_variances=variances,
+        scoring=[reference, observed, parameter_validation, state_validation, criterion],
+        samples=samples,
+        options=options,
+    )
+    require_choice("criterion", criterion, ("lpp", "error"))
+    method = options.get("method") or problem.terms.default_method
+    checked_options(method, samples, options.get("seed", 0), options.get("method_options"))
+    model = problem.model
+    y_data = locate_unknowns(model.unknowns, parameter_validation)
+    u_data = model.located(state_validation)
+    held = AllData(y_data, u_data, np.zeros(len(y_data) + len(u_data), dtype=int), [])
+    if (reference is None) == (not len(held)):
+        raise InputError("give either a reference field or validation data")
+    truth = None if reference is None else model.parameter_space.values_of(reference, "the reference")
+    model.team(ensemble).require_alike(lambda: {"reference": truth, "validation data": held.joined("values")})
+    problems = [problem.with_variance(variance) for variance in variances]
+    if not problems:
+        raise InputError("residual_variances is empty")
+
+    solver = {name: options[name] for name in ("ensemble", "solver_parameters", "options_prefix") if name in options}
+    scores: dict[float, Metrics] = {}
+    for each in problems:
+        posterior = sample(each, find_map(each, **solver), samples, **options)
+        score = _against_data(posterior, held) if truth is None else _against_field(posterior, truth, observed)
+        scores[each.residual_variance] = score
+        best = max(scores, key=lambda s: scores[s].lpp if criterion == "lpp" else -scores[s].relative_l2)
+        if best == each.residual_variance:
+            kept = posterior
+    return Sweep(scores, best, kept)
+
+
+def _against_field(posterior: Posterior, truth: Array, observed: Data) -> Metrics:
+    if not posterior.layout.listed[0]:
+        return posterior.parameter.score(truth, observed)
+    mean = np.concatenate([field.values.mean for field in posterior.parameter])
+    std = np.concatenate([field.values.std for field in posterior.parameter])
+    return metrics(truth, mean, std, std > 0)
+
+
+def _against_data(posterior: Posterior, held: AllData) -> Metrics:
+    def predicted(index: int) -> Array:
+        return held.readings(*posterior.arrays(index))
+
+    samples = np.array(posterior.team.by_member().map(predicted, range(len(posterior))))
+    sampled = samples.var(axis=0, ddof=min(len(samples) - 1, 1))
+    pairs = zip((held.parameter, held.state), posterior.extra_variances, strict=True)
+    unresolved = np.concatenate([abs(data.operator) @ np.sqrt(extra) for data, extra in pairs])
+    variance = sampled + unresolved**2 + held.variances
+    return metrics(held.joined("values"), samples.mean(axis=0), np.sqrt(variance))

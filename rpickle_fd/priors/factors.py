@@ -1,0 +1,158 @@
+"""A square root of the whole of the parameter's covariance: modes where few enough hold it, and else a sparse one."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from mpi4py import MPI
+
+from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.linalg.vecchia.ordering import Orderings
+from rpickle_fd.observations.located import Measurements
+from rpickle_fd.runtime.arrays import Array, stream
+from .expansion import Expansion
+from .fields import GaussianField, KernelField, SnapshotField
+from .kernels import Matern, layers
+from .vecchia import SparseRoot, root_error, sparse_root
+
+#: Modes hold a prior if no node is left with more than this share of the largest variance.
+LEFT_OVER = 1e-9
+#: Up to this many modes are cheaper to apply than they are to avoid.
+FEW_MODES = 500
+#: The neighbours of a sparse root grow until no standard deviation is off by more than is asked: ``ACCURATE`` for the
+#: user's prior, and ``INACCURATE`` for a fitted one, whose own deviation is known less well than that.
+NEIGHBOURS = (16, 24, 40, 64)
+ACCURATE, INACCURATE = 0.01, 0.05
+#: Where they cannot get below ``INACCURATE``, as many modes are tried as fit in this many numbers, up to a most.
+MODE_ENTRIES, MOST_MODES = 50_000_000, 4000
+#: One rung of ``NEIGHBOURS`` divides the error by about this.
+RUNG_GAIN = 3
+
+
+class Root(Protocol):
+    """field = mean + L ξ with standard normal ξ. No algorithm knows how L is stored."""
+
+    @property
+    def mean(self) -> Array: ...
+
+    @property
+    def share(self) -> float:
+        """The share of the prior's variance that it holds."""
+
+    def __len__(self) -> int: ...
+
+    def times(self, coefficients: Array) -> Array: ...
+
+    def transposed_times(self, values: Array) -> Array: ...
+
+    def field(self, coefficients: Array) -> Array: ...
+
+    def draw(self, rng: np.random.Generator) -> Array: ...
+
+    def coefficients_of(self, field: Array) -> Array: ...
+
+    def shared(self, comm: MPI.Comm) -> "Root": ...
+
+
+class Roots:
+    """Makes roots of priors on ``space``, and conditions them on ``data``. Collective over the mesh."""
+
+    def __init__(self, space: Space, data: Measurements, expand: Callable[[GaussianField, int], Expansion]) -> None:
+        self._expand = expand
+        operator = data.operator.copy()
+        operator.data[np.abs(operator.data) < 1e-9] = 0.0
+        operator.eliminate_zeros()
+        #: Which measurements are exact values of single nodes, and those nodes.
+        self._at_node = (np.diff(operator.indptr) == 1) & data.exact
+        self._nodes = operator[self._at_node].indices
+        self.orderings = Orderings(space, self._nodes)
+
+    def whole(self, field: GaussianField, accuracy: float | None) -> SnapshotField | SparseRoot:
+        """A root of ``field``. With no ``accuracy`` it is only good enough for comparing priors."""
+        if isinstance(field, SnapshotField):
+            return field
+        assert isinstance(field, KernelField)
+        if field.levels.size and not field.explained.size:
+            # Neighbours would not tie the separate patches of one zone together.
+            plain = KernelField.of(field.space, field.mean, field.kernel)
+            return _with_levels(self.whole(plain, accuracy), field.levels)
+        modes = _low_rank(field, FEW_MODES)
+        if modes is not None:
+            return modes
+        if accuracy is None:
+            return self.sparse(field)
+        root = self._accurate(field, accuracy)
+        if root.error > max(accuracy, INACCURATE):
+            modes = _low_rank(field, min(MODE_ENTRIES // len(root), MOST_MODES))
+        return root if modes is None else modes
+
+    def sparse(self, field: KernelField, count: int = NEIGHBOURS[0], like: Matern | None = None) -> SparseRoot:
+        """The root with ``count`` neighbours, which are near for its own kernel or for the one that it is ``like``."""
+        kernel = layers(field.kernel)
+        matern = like or (Matern(0.5, 1.0, 1.0) if kernel is None else kernel.matern)
+        return sparse_root(field, self.orderings.near_for(matern), count)
+
+    def conditioned(self, whole: SnapshotField | SparseRoot, data: Measurements) -> tuple[Root, Array]:
+        """The root given as many of the ``data`` as it can take, and which are left for the loss.
+
+        Modes take all. A sparse root takes exact values of nodes, which cost it nothing.
+        """
+        if isinstance(whole, SnapshotField):
+            return self._expand(whole.conditioned(data), whole.rank), np.zeros(len(data), dtype=bool)
+        if not self._at_node.any() or data.noise[self._at_node].any():
+            return whole, np.ones(len(data), dtype=bool)
+        return whole.pinned(self._nodes, data.values[self._at_node]), ~self._at_node
+
+    def _accurate(self, field: KernelField, accuracy: float) -> SparseRoot:
+        """The sparse root with about the fewest neighbours that give this ``accuracy``, or else with the most."""
+        rung = 0
+        last = len(NEIGHBOURS) - 1
+        while True:
+            root = self.sparse(field, NEIGHBOURS[rung])
+            error = root_error(root, field)
+            if error <= accuracy or rung == last:
+                return replace(root, error=error)
+            climb = 2 if error > RUNG_GAIN * accuracy else 1
+            rung = min(rung + climb, last)
+
+
+def anomalies(whole: SnapshotField | SparseRoot, rng: np.random.Generator, count: int) -> Array:
+    """``count`` draws of the field less its mean, as columns."""
+    if isinstance(whole, SparseRoot):
+        return whole.times(rng.standard_normal((len(whole), count)))
+    return whole.anomalies.T @ rng.standard_normal((len(whole.anomalies), count))
+
+
+def _with_levels(root: SnapshotField | SparseRoot, levels: Array) -> SnapshotField | SparseRoot:
+    if isinstance(root, SparseRoot):
+        return replace(root, levels=levels)
+    return replace(root, anomalies=np.vstack([levels.T, root.anomalies]))
+
+
+def _low_rank(field: KernelField, most: int) -> SnapshotField | None:
+    """``field`` from a Cholesky factor with pivoting, if at most ``most`` columns hold it."""
+    size = field.space.size
+    if size > 3 * most:  # What fails on some of the nodes fails on all, and fails sooner.
+        some = np.sort(stream(0, "rank").permutation(size)[: 3 * most // 2])
+        if _pivoted_cholesky(field, some, most) is None:
+            return None
+    factor = _pivoted_cholesky(field, slice(None), most)
+    return None if factor is None else SnapshotField.of_root(field.space, field.mean, factor)
+
+
+def _pivoted_cholesky(field: KernelField, nodes: Array | slice, most: int) -> Array | None:
+    """At most ``most`` rows A whose AᵀA is the covariance of the ``nodes``, or None if that takes more."""
+    numbers = np.arange(field.space.size)[nodes]
+    left = field.variance[nodes].copy()
+    enough = LEFT_OVER * left.max()
+    rows = np.empty((min(most, len(left)), len(left)))
+    preference = 1 + 1e-3 * stream(0, "pivots").random(len(left))  # Settles ties whatever the rounding.
+    for rank in range(len(rows)):
+        if left.max() <= enough:
+            return rows[:rank]
+        pivot = int(np.argmax(left * preference))
+        column = field.covariance(numbers[pivot : pivot + 1], nodes)[0] - rows[:rank, pivot] @ rows[:rank]
+        rows[rank] = column / np.sqrt(left[pivot])
+        left -= rows[rank] ** 2
+    return rows if left.max() <= enough else None

@@ -1,0 +1,200 @@
+"""A sparse square root of any covariance, by Vecchia's approximation.
+
+Each node is regressed on its nearest earlier ones, with weights W and a deviation d of what is left. The field is
+then its mean plus (I − W)⁻¹ d ξ. Nothing is truncated: there is a coefficient for every node.
+"""
+
+import ctypes
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from rpickle_fd.linalg.c_library import Library, address, aligned, doubles, integers
+from rpickle_fd.linalg.distributed import Tall, block_width, compact
+from rpickle_fd.linalg.vecchia.ordering import BATCH, Graph, Ordering
+from rpickle_fd.linalg.vecchia.regressions import Covariances, from_blocks, from_distances, regressions
+from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, stream
+from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.memory import shared
+from .fields import KernelField
+from .kernels import Layered, layers
+
+#: A root is judged at this many scattered nodes, and at the nodes of a small cluster around some of them.
+SCATTERED, CLUSTERS, CLUSTER_SIZE = 48, 12, 5
+#: Variances below this share of the field's are not judged.
+UNJUDGED = 1e-6
+
+_c = Library(Path(__file__).with_name("triangular.c"))
+
+
+@dataclass(frozen=True, eq=False)
+class SparseRoot:
+    """Row i of ``neighbours`` and ``weights`` belongs to node ``order[i]``; the rest is in the order of the space.
+
+    ``error`` is the largest relative error of a standard deviation that :func:`root_error` found. Each column of
+    ``levels`` is added to the field with a coefficient of its own, and those follow the nodes' coefficients.
+    """
+
+    mean: Array
+    order: Array
+    neighbours: Array
+    weights: Array
+    deviations: Array
+    error: float = np.nan
+    levels: Array | None = None
+
+    #: The share of the variance that is held, as for an :class:`Expansion`.
+    share = 1.0
+
+    def __len__(self) -> int:
+        return len(self.mean) + (0 if self.levels is None else self.levels.shape[1])
+
+    def times(self, coefficients: Array) -> Array:
+        """The root times a vector, or times the columns of a matrix."""
+        if len(coefficients) != len(self):
+            raise InputError(f"the prior has {len(self)} coefficients, not {len(coefficients)}")
+        size = len(self.mean)
+        result = self._forward(self.deviations, coefficients[:size])
+        return result if self.levels is None else result + self.levels @ coefficients[size:]
+
+    def transposed_times(self, values: Array) -> Array:
+        result = aligned(*values.shape)
+        result[...] = values
+        self._sweep("backward", self.deviations, result)
+        return result if self.levels is None else np.concatenate([result, self.levels.T @ values])
+
+    def seen_through(self, operator: Tall) -> Array:
+        """AᵀC A for the covariance C, and a matrix A. Collective over the ranks that have A."""
+
+        def half(columns: slice) -> Array:
+            return self.transposed_times(operator.columns(columns))
+
+        comm = operator.comm
+        width = block_width(len(self), comm.size)
+        return compact(half, (len(self), operator.count), width, comm, self.deviations, operator.sums).gram()
+
+    def field(self, coefficients: Array) -> Array:
+        """The field for one vector of coefficients, or a row for each row of them."""
+        return self.mean + self.times(coefficients.T).T
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return rng.standard_normal(len(self))
+
+    def coefficients_of(self, field: Array) -> Array:
+        """The smallest coefficients that give ``field``, but for the nodes that are pinned."""
+        innovations = self._innovations(field - self.mean)
+        if self.levels is None:
+            return innovations
+        of_levels = np.column_stack([self._innovations(level) for level in self.levels.T])
+        heights, _ = _fitted(of_levels, innovations)
+        return np.concatenate([innovations - of_levels @ heights, heights])
+
+    def pinned(self, nodes: Array, values: Array) -> "SparseRoot":
+        """The root given exact ``values`` at ``nodes``, which must be the first in the order."""
+        weights = self.weights.copy()
+        weights[: len(nodes)] = 0.0
+        deviations = self.deviations.copy()
+        deviations[nodes] = 0.0
+        root = replace(self, weights=weights, deviations=deviations)
+
+        def kriged(field: Array) -> Array:
+            """From its values at the ``nodes``."""
+            known = np.zeros(field.shape)
+            known[nodes] = field[nodes]
+            return root._forward(np.ones(len(field)), known)
+
+        shift = np.zeros(len(self.mean))
+        shift[nodes] = values - self.mean[nodes]
+        mean = self.mean + kriged(shift)
+        if self.levels is None:
+            return replace(root, mean=mean)
+        of_levels = np.column_stack([self._innovations(level)[nodes] for level in self.levels.T])
+        heights, upper = _fitted(of_levels, self._innovations(shift)[nodes])
+        unpinned = self.levels - kriged(self.levels)
+        levels = la.solve_triangular(upper, unpinned.T, trans=1).T
+        return replace(root, mean=mean + unpinned @ heights, levels=levels)
+
+    def shared(self, comm: MPI.Comm) -> "SparseRoot":
+        """This root with one copy of its large arrays for each node."""
+        return replace(self, neighbours=shared(self.neighbours, comm), weights=shared(self.weights, comm))
+
+    def _innovations(self, anomaly: Array) -> Array:
+        """The coefficients of the nodes that give this ``anomaly``."""
+        free = self.deviations > 0
+        anomaly = np.where(free, anomaly, 0.0)
+        predicted = [
+            np.einsum("nk,nk->n", self.weights[rows], anomaly[self.neighbours[rows]])
+            for rows in blocks(len(anomaly), BATCH)
+        ]
+        anomaly[self.order] -= np.concatenate(predicted)
+        return np.divide(anomaly, self.deviations, out=np.zeros(len(anomaly)), where=free)
+
+    def _forward(self, scales: Array, given: Array) -> Array:
+        """(I − W)⁻¹ times the ``given`` rows, each times its scale."""
+        result = aligned(*given.shape)
+        self._sweep("forward", scales, doubles(given), result)
+        return result
+
+    def _sweep(self, direction: str, scales: Array, *arrays: Array) -> None:
+        size = len(self.mean)
+        if len(arrays[0]) != size:
+            raise InputError(f"the prior has {size} values, not {len(arrays[0])}")
+        parts = integers(self.order), integers(self.neighbours), doubles(self.weights), doubles(scales)
+        _c(direction, _Root(*self.weights.shape, *map(address, parts)), *arrays, arrays[0].size // size)
+
+
+class _Root(ctypes.Structure):
+    _fields_ = [
+        *((name, ctypes.c_long) for name in ("size", "count")),
+        *((name, ctypes.c_void_p) for name in ("order", "neighbours", "weights", "scales")),
+    ]
+
+
+def _fitted(matrix: Array, values: Array) -> tuple[Array, Array]:
+    """The β that minimizes |β|² + |``matrix`` β − ``values``|², and the upper factor of its precision."""
+    upper = la.cholesky(np.eye(matrix.shape[1]) + matrix.T @ matrix)
+    return la.cho_solve((upper, False), matrix.T @ values), upper
+
+
+def sparse_root(field: KernelField, ordering: Ordering, count: int) -> SparseRoot:
+    """The root of ``field`` with ``count`` neighbours a node."""
+    on_points, points = field.placed
+    kernel = layers(on_points)
+    if kernel is not None and field.stationary:
+        return stationary_root(kernel, points, ordering, count, field.mean)
+    return regressed(from_blocks(field.covariance, ordering.nearness), ordering.graph(count), field.mean)
+
+
+def stationary_root(kernel: Layered, points: Array, ordering: Ordering, count: int, mean: Array) -> SparseRoot:
+    """The same for a kernel of ours, along the coordinate axes of any ``points``."""
+    return regressed(from_distances(kernel, points), ordering.graph(count), mean)
+
+
+def regressed(covariances: Covariances, graph: Graph, mean: Array) -> SparseRoot:
+    return SparseRoot(mean, graph.order, graph.neighbours, *regressions(covariances, graph))
+
+
+def root_error(root: SparseRoot, field: KernelField) -> float:
+    """The largest relative error of a standard deviation at some nodes: alone, and given the values at the others.
+
+    Half of the nodes are scattered, and the others are next to some of those, which tests the finest scale.
+    Collective over the mesh.
+    """
+    points = field.space.embedding.places
+    scattered = stream(0, "root error").permutation(len(points))[:SCATTERED]
+    _, clusters = kd_tree(points).query(points[scattered[:CLUSTERS]], min(CLUSTER_SIZE, len(points)))
+    nodes = np.union1d(scattered, clusters)
+    picks = sp.csc_matrix((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))), (len(points), len(nodes)))
+    exact = field.covariance(nodes, nodes)
+    floor = UNJUDGED * np.diag(exact).max() * np.eye(len(nodes))
+    ratios = _variances(root.seen_through(Tall.of(picks, field.space.comm)) + floor) / _variances(exact + floor)
+    return float(np.abs(np.sqrt(ratios) - 1).max())
+
+
+def _variances(covariance: Array) -> Array:
+    """That of each variable alone, and then that of each given all the others."""
+    return np.concatenate([np.diag(covariance), 1 / np.diag(la.inv(covariance))])

@@ -1,0 +1,86 @@
+"""What the command and the demos share: their arguments, their printing and how they end."""
+
+import argparse
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .errors import InputError, InversionWarning, SolveError
+from .mpi.abort import all_or_abort
+
+PETSC_OPTIONS = ("-tao_", "-eps_", "-st_", "-snes_", "-ksp_", "-pc_", "-mat_", "-log_", "-options_", "-info")
+
+
+def say(*parts: object) -> None:
+    """Print once, however many ranks there are."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(*parts, flush=True)
+
+
+def parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = None) -> argparse.Namespace:
+    """Parse the arguments. PETSc's own, such as ``-tao_monitor``, are left for PETSc, which has read them."""
+    ours: list[str] = []
+    after_petsc = False
+    for word in sys.argv[1:] if arguments is None else arguments:
+        is_value = after_petsc and not word.startswith("-")
+        after_petsc = word.startswith(PETSC_OPTIONS)
+        if not (after_petsc or is_value):
+            ours.append(word)
+    database = PETSc.Options()
+    for word in ours:  # PETSc has read these too, and would complain at exit that nothing used them.
+        if word.startswith("-"):
+            del database[word]
+    with open(os.devnull, "w") as sink:
+        streams = sys.stdout, sys.stderr
+        if MPI.COMM_WORLD.rank:
+            sys.stdout = sys.stderr = sink
+        try:
+            return parser.parse_args(ours)
+        finally:
+            sys.stdout, sys.stderr = streams
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """End with one message and no traceback: status 2 for bad input, 1 for a failed solve, 130 for Ctrl-C.
+
+    The package raises these errors on all ranks together, so the first rank speaks for all.
+    """
+    standard = warnings.formatwarning
+
+    def short(message: Any, category: type[Warning], *place: Any) -> str:
+        return f"warning: {message}\n" if category is InversionWarning else standard(message, category, *place)
+
+    warnings.formatwarning = short  # type: ignore[assignment]
+    # Ctrl-C reaches the ranks of mpiexec as SIGTERM, and so does the end of a batch job's time.
+    on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    world = MPI.COMM_WORLD
+    try:
+        with all_or_abort(world):
+            yield
+    except (InputError, SolveError, ImportError) as error:
+        if world.rank == 0:
+            print(f"error: {error}", file=sys.stderr, flush=True)
+        world.Barrier()  # mpiexec ends the job, and drops its output, as soon as one rank exits.
+        raise SystemExit(1 if isinstance(error, SolveError) else 2) from None
+    except KeyboardInterrupt:
+        if world.rank == 0:
+            print("\ninterrupted: run the same command to resume", file=sys.stderr, flush=True)
+        if world.size > 1:
+            os._exit(130)  # An orderly exit would wait for ranks that may not have been interrupted.
+        raise SystemExit(130) from None
+    finally:
+        warnings.formatwarning = standard
+        signal.signal(signal.SIGTERM, on_terminate or signal.SIG_DFL)
+
+
+def markdown_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -1,0 +1,1 @@
+"""All uses of the private names of Firedrake, PyOP2 and pyadjoint."""

@@ -1,0 +1,74 @@
+"""Every use of Firedrake's private names. Each was checked against the source of the version that we install."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+from firedrake import dmhooks
+
+from rpickle_fd.supported_versions import using_firedrake_internals
+
+
+@using_firedrake_internals()
+def condition_value(bc: fd.DirichletBC) -> Any:
+    """The expression that ``bc`` imposes now. ``function_arg`` gives only its interpolant."""
+    update = getattr(bc, "_function_arg_update", None)
+    if update is None:
+        # Only a condition on an expression has the attribute, so its absence must not hide that it was renamed.
+        if "_function_arg_update" not in fd.DirichletBC.function_arg.fget.__code__.co_names:
+            raise AttributeError("DirichletBC has no _function_arg_update")
+        return bc.function_arg
+    if isinstance(update, partial):
+        return update.func.__self__.operand  # type: ignore[attr-defined]
+    return update.__self__.source
+
+
+@using_firedrake_internals()
+def basis_vectors(basis: fd.VectorSpaceBasis) -> list[Any]:
+    """Its Functions, and the number 1 if it holds the constants."""
+    return [*basis._vecs, 1.0] if basis._constant else list(basis._vecs)
+
+
+@dataclass(frozen=True)
+class SolverParts:
+    """What a variational solver was made from. ``callbacks`` are the names of those that it has."""
+
+    problem: Any
+    nullspace: Any
+    transpose_nullspace: Any
+    near_nullspace: Any
+    appctx: dict[str, Any]
+    callbacks: list[str]
+
+    @classmethod
+    @using_firedrake_internals()
+    def of(cls, solver: Any) -> "SolverParts":
+        context = solver._ctx
+        hooks = [f"{when}_{what}_callback" for when in ("pre", "post") for what in ("function", "jacobian")]
+        return cls(
+            problem=solver._problem,
+            nullspace=context._nullspace,
+            transpose_nullspace=context._nullspace_T,
+            near_nullspace=context._near_nullspace,
+            appctx=dict(context.appctx),
+            callbacks=[name for name in hooks if getattr(context, f"_{name}") is not None],
+        )
+
+
+@contextmanager
+def ready_to_solve(solver: Any) -> Iterator[None]:
+    """Inside, the KSP of a variational solver can be called directly, with any preconditioner."""
+    with using_firedrake_internals():
+        context = solver._ctx
+    with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=context):
+        yield
+
+
+@using_firedrake_internals()
+def free_matrices(solver: Any) -> None:
+    """Of a variational solver that is done with. The assembler that its Jacobian's form caches would keep them."""
+    for matrix in (solver._ctx._jac, solver._ctx._pjac):
+        matrix.petscmat.destroy()

@@ -1,0 +1,80 @@
+"""Refuses input that differs between ranks, which would otherwise end in a deadlock or a mixture of two problems."""
+
+import hashlib
+from collections.abc import Mapping
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from rpickle_fd.runtime.arrays import blocks
+from rpickle_fd.runtime.errors import InputError
+
+#: The members of an ensemble agree if their numbers differ by less than this share.
+ROUNDING = 1e-11
+MOST_NAMED = 6
+
+
+def require_same(comm: MPI.Comm, values: Mapping[str, object], among: MPI.Comm | None = None) -> None:
+    """Raise on all ranks of ``comm`` unless they hold the same ``values``: arrays, or plain values with a ``repr``.
+
+    The keys name them in the message. With ``among``, a part of ``comm``, only its ranks need agree. Collective.
+    """
+    if comm.size == 1:
+        return
+    _refuse(comm, _differing(comm if among is None else among, values))
+
+
+def require_alike(comm: MPI.Comm, mesh_comm: MPI.Comm, values: Mapping[str, object]) -> None:
+    """As :func:`require_same`, but the members of an ensemble may differ by the rounding of their own solves.
+
+    The ranks of one mesh may not: they work in step, and a last digit could send them different ways.
+    """
+    require_same(comm, values, among=mesh_comm)
+    if comm.size == mesh_comm.size:
+        return
+    mine = set()
+    for name in sorted(_differing(comm, values)):
+        first = pkl5.Intracomm(comm).bcast(values.get(name))
+        if not _close(first, values.get(name)):
+            mine.add(name)
+    _refuse(comm, mine)
+
+
+def _differing(comm: MPI.Comm, values: Mapping[str, object]) -> set[str]:
+    digests = comm.allgather({name: digest(value) for name, value in values.items()})
+    names = {name for each in digests for name in each}
+    return {name for name in names if len({each.get(name) for each in digests}) > 1}
+
+
+def _refuse(comm: MPI.Comm, mine: set[str]) -> None:
+    """Raise on all ranks if any of them has found a difference."""
+    differing = sorted(set().union(*comm.allgather(mine)))
+    if differing:
+        shown = differing if len(differing) <= MOST_NAMED else [*differing[:MOST_NAMED], "and more"]
+        raise InputError(
+            f"the ranks were given different {', '.join(shown)}: pass the same, complete values on every rank, "
+            "and give random numbers a seed"
+        )
+
+
+def _close(first: object, own: object) -> bool:
+    """Each column of a table is judged in its own scale."""
+    if not isinstance(first, np.ndarray | float) or not isinstance(own, np.ndarray | float):
+        return digest(first) == digest(own)
+    if np.shape(first) != np.shape(own):
+        return False
+    scale = np.abs(np.nan_to_num(np.atleast_1d(first))).max(axis=0, initial=0.0)
+    return bool(np.isclose(own, first, rtol=ROUNDING, atol=1e-2 * ROUNDING * scale, equal_nan=True).all())
+
+
+def digest(value: object) -> bytes:
+    """Of an array, or of a plain value with a ``repr``."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        hashed = hashlib.blake2b(repr(value.shape).encode())
+        flat = value.reshape(-1)
+        for piece in blocks(flat.size, 2**20):
+            hashed.update(np.ascontiguousarray(flat[piece] + 0.0, dtype=float).tobytes())  # Adding 0 turns −0 into 0.
+        return hashed.digest()
+    text = repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+    return hashlib.blake2b(text.encode()).digest()

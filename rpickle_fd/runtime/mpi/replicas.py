@@ -1,0 +1,168 @@
+"""Lets all the members of an ensemble help with one piece of work, such as a descent.
+
+Each member does the whole of the work, but for its long loops, whose items they share. The items are the same for any
+number of members, so the result is too. A member whose digits have come to differ from the first one's leaves the crew.
+"""
+
+import os
+import pickle
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, redirect_stdout, suppress
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from rpickle_fd.runtime.arrays import blocks
+from rpickle_fd.runtime.errors import InversionWarning
+from .abort import portable
+from .consistency import digest
+
+#: The most in one message. MPI counts them in 32 bits.
+MESSAGE_BYTES = 2**30
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _Dismissed(BaseException):
+    """Ends the work of a member that is out of step. No handler of errors may catch it."""
+
+
+@dataclass(frozen=True)
+class _Failure:
+    error: BaseException
+
+
+class _Crew:
+    """The ranks of ``comm``, one from each member that is still in step."""
+
+    #: The one whose work is under way, unless that is within an item.
+    current: "_Crew | None" = None
+
+    def __init__(self, comm: Any) -> None:
+        self.comm = comm.Dup()
+
+    def round(self, work: Callable[[Item], Result], items: Sequence[Item], place: object) -> list[Result]:
+        """The results of the first few ``items``: a member does one."""
+        comm = self.comm
+        mine = _attempt(work, items[comm.rank]) if comm.rank < len(items) else None
+        count = min(self.roll_call(place), len(items))
+        sent = _Failure(portable(mine.error)) if isinstance(mine, _Failure) else mine
+        results = _exchanged(self.comm, sent, count)
+        if self.comm.rank < count:
+            results[self.comm.rank] = mine
+        for result in results:
+            if isinstance(result, _Failure):
+                raise result.error
+        return results
+
+    def roll_call(self, place: object) -> int:
+        """Those at another ``place`` than the first member leave. Gives how many come before the first of those."""
+        places = self.comm.allgather(place)
+        in_step = [each == places[0] for each in places]
+        if all(in_step):
+            return len(places)
+        stays = in_step[self.comm.rank]
+        rest = self.comm.Split(0 if stays else MPI.UNDEFINED)
+        self.comm.Free()
+        self.comm = rest
+        if not stays:
+            raise _Dismissed
+        return in_step.index(False)
+
+    def leave(self) -> None:
+        if self.comm != MPI.COMM_NULL:
+            with suppress(_Dismissed):
+                self.roll_call("the end")
+                self.comm.Free()
+
+
+def with_crew(comm: Any, work: Callable[[], Result]) -> Result | None:
+    """Run ``work`` on all the ranks of ``comm``, which share its loops. Only the first one's result counts."""
+    if comm.size == 1:
+        return work()
+    crew = _Crew(comm)
+    try:
+        with _working(crew), _muted() if comm.rank else nullcontext():
+            return work()
+    except _Dismissed:
+        return None
+    finally:
+        crew.leave()
+
+
+def shared_out(work: Callable[[Item], Result], items: Sequence[Item], *witnesses: object) -> Iterator[Result]:
+    """``work`` of each item in turn, shared among the crew if there is one.
+
+    The ``witnesses`` are arrays or plain values that would differ between two members whose ``work`` differs. They and
+    the number of items must be the same on all the ranks of a mesh, or one of those could leave the crew alone.
+    """
+    crew = _Crew.current
+    if crew is None or len(items) == 1:
+        yield from map(work, items)
+        return
+    loop = len(items), *map(digest, witnesses)
+    done = 0
+    while done < len(items):
+        results = crew.round(work, items[done:], (loop, done))
+        done += len(results)
+        while results:
+            yield results.pop(0)
+
+
+def _exchanged(comm: Any, mine: object, count: int) -> list[Any]:
+    """What each of the first ``count`` ranks has.
+
+    mpi4py's ``pkl5`` would send one rank's arrays at a time, and into memory that is slower to map than NumPy's.
+    """
+    buffers: list[pickle.PickleBuffer] = []
+    header = pickle.dumps(mine if comm.rank < count else None, 5, buffer_callback=buffers.append)
+    outlines = comm.allgather((header, [buffer.raw().nbytes for buffer in buffers]))[:count]
+    contents: list[list[Any]] = [[np.empty(size, np.uint8) for size in sizes] for _, sizes in outlines]
+    if comm.rank < count:
+        contents[comm.rank] = [buffer.raw() for buffer in buffers]
+    requests = [
+        comm.Ibcast(each[piece], rank)
+        for rank, content in enumerate(contents)
+        for each in content
+        for piece in blocks(len(each), MESSAGE_BYTES)
+    ]
+    MPI.Request.Waitall(requests)
+    return [pickle.loads(outline[0], buffers=content) for outline, content in zip(outlines, contents, strict=True)]
+
+
+def _attempt(work: Callable[[Item], Result], item: Item) -> Any:
+    try:
+        with _working(None):
+            return work(item)
+    except Exception as error:
+        return _Failure(error)
+
+
+@contextmanager
+def _working(crew: _Crew | None) -> Iterator[None]:
+    before, _Crew.current = _Crew.current, crew
+    try:
+        yield
+    finally:
+        _Crew.current = before
+
+
+@contextmanager
+def _muted() -> Iterator[None]:
+    """A helper's warnings, and PETSc's monitors there, would only repeat the first member's."""
+    sys.stdout.flush()
+    output = os.dup(1)
+    try:
+        with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere), warnings.catch_warnings():
+            warnings.simplefilter("ignore", InversionWarning)
+            os.dup2(nowhere.fileno(), 1)
+            yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(output, 1)
+        os.close(output)

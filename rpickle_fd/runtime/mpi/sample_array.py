@@ -1,0 +1,103 @@
+"""A table that the ranks fill row by row. A large one is a file that each node maps once, and is read in batches."""
+
+import mmap
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from rpickle_fd.runtime.arrays import Array, blocks
+from rpickle_fd.runtime.errors import StorageError
+from .executor import Team
+
+#: A table is on disk if the ranks of one mesh, each with its own copy, would hold more than this.
+MEMORY_BYTES = 128 * 2**20
+BATCH_BYTES = 8 * 2**20
+
+
+class Table:
+    """``rows`` starts as zeros. Each row is set by one rank, and after :meth:`complete` all ranks have them all.
+
+    The file is in ``folder``, or else in TMPDIR. It has no name, so nothing is left by a run that is killed.
+    """
+
+    def __init__(self, team: Team, count: int, width: int, folder: Path | None = None) -> None:
+        self._team = team
+        self._on_disk = 8 * count * width * team.mesh_ranks > MEMORY_BYTES
+        if not self._on_disk:
+            self.rows = np.zeros((count, width))
+            return
+        node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        self._first_of_node = node.rank == 0
+        try:
+            path = team.by_rank().everywhere(lambda: _reserved(8 * count * width, folder) if node.rank == 0 else None)
+            path = node.bcast(path)
+            self.rows = np.memmap(path, float, "r+", shape=(count, width))
+            node.Barrier()
+            if node.rank == 0:
+                os.unlink(path)
+        finally:
+            node.Free()
+
+    def set(self, numbers: int | Array, rows: Array) -> None:
+        self.rows[numbers] = rows
+        release(self.rows)
+
+    def complete(self) -> Array:
+        """Collective."""
+        comm = self._team.comm
+        if not self._on_disk:
+            return self._team.add_up(self.rows)
+        comm.Barrier()
+        nodes = comm.Split(0 if self._first_of_node else MPI.UNDEFINED)
+        if self._first_of_node:
+            for batch in batches(self.rows) if nodes.size > 1 else ():
+                nodes.Allreduce(MPI.IN_PLACE, batch)
+            nodes.Free()
+        comm.Barrier()
+        return self.rows
+
+
+def selected(rows: Array, chosen: Array, team: Team, folder: Path | None = None) -> Array:
+    """``rows[chosen]``, on disk if it is large. Collective."""
+    if np.array_equal(chosen, np.arange(len(chosen))):
+        return rows[: len(chosen)]
+    table = Table(team, len(chosen), rows.shape[1], folder)
+    for number, old in enumerate(chosen if team.leader else ()):
+        table.set(number, rows[old])
+        release(rows)
+    return table.complete()
+
+
+def batches(rows: Array, width: int = 0) -> Iterator[Array]:
+    """Consecutive rows, few enough to hold even once each has become ``width`` numbers."""
+    for part in blocks(len(rows), max(BATCH_BYTES // (8 * max(rows.shape[1], width, 1)), 1)):
+        yield rows[part]
+        release(rows)
+
+
+def release(rows: Array) -> None:
+    """Let go of the pages of a mapped array that have been touched. The file keeps them."""
+    mapped = getattr(rows, "_mmap", None)
+    if mapped is not None:
+        mapped.madvise(mmap.MADV_DONTNEED)
+
+
+def _reserved(size: int, folder: Path | None) -> str:
+    """A file with its space set aside, since a full disk under a mapped file is a crash."""
+    path = None
+    try:
+        handle, path = tempfile.mkstemp(prefix=".rpickle_fd-", dir=folder)
+        with open(handle, "wb") as file:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(handle, 0, size)
+            file.truncate(size)
+        return path
+    except OSError as error:
+        if path is not None:
+            os.unlink(path)
+        where = folder or f"TMPDIR ({tempfile.gettempdir()})"
+        raise StorageError(f"{where} cannot hold the {size >> 20} MB of samples: {error.strerror}") from None

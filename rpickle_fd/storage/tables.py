@@ -1,0 +1,80 @@
+"""The plain-text results of a run: ``summary.json`` and ``fields.csv``."""
+
+import json
+import platform
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rpickle_fd.forward.spaces.cells import cell_centroids, cell_operator
+from rpickle_fd.posterior.posterior import Posterior
+from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.memory import peak_bytes
+from rpickle_fd.supported_versions import installed_version
+from .archive import RESULTS_FORMAT, plain, write_atomically
+
+
+def versions() -> dict[str, str]:
+    packages = "rpickle_fd", "firedrake", "petsc4py", "slepc4py", "pyadjoint-ad", "numpy", "scipy"
+    return {"python": platform.python_version()} | {package: installed_version(package) for package in packages}
+
+
+def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] | None = None) -> None:
+    summary = {
+        "format": RESULTS_FORMAT,
+        "samples": len(posterior),
+        "failed": len(posterior.failed),
+        "failed_samples": posterior.failed,
+        "method": posterior.draws.method,
+        "settings": posterior.settings,
+        "seconds": posterior.seconds,
+        "map": {"loss": posterior.estimate.loss, "iterations": posterior.estimate.iterations},
+        "numbers": {
+            name: {statistic: float(values[0]) for statistic, values in vars(field.values).items()}
+            for name, field in posterior.fields.items()
+            if field.space.scalar
+        },
+        "sampler": posterior.info,
+        "diagnostics": asdict(posterior.diagnostics),
+        "ranks": posterior.team.comm.size,
+        "peak_megabytes": posterior.team.comm.allgather(peak_bytes() // 2**20),
+        "versions": versions(),
+        **(extra or {}),
+    }
+    # JSON has no NaN or infinity.
+    text = json.dumps(json.loads(json.dumps(summary, default=plain), parse_constant=lambda _: None), indent=2)
+    posterior.team.once(lambda: write_atomically(folder / "summary.json", text + "\n"))
+
+
+def cell_table(posterior: Posterior) -> dict[str, Array]:
+    """Each cell's centroid and the statistics at its middle, in the input's cell order. Collective.
+
+    The mesh is that of the first state, or if that is a cloud of points, of the first field that has cells. Fields on
+    other meshes are left out.
+    """
+    spaces = [posterior.spaces[1], *(field.space for field in posterior.fields.values())]
+    mesh_space = next((space for space in spaces if not space.on_cloud and not space.scalar), spaces[0])
+    centroids = cell_centroids(mesh_space)
+    columns = dict(zip("xyz", centroids.T, strict=False))
+    for field in posterior.fields.values():
+        if field.space.scalar or field.space.mesh is not mesh_space.mesh:
+            continue
+        values = field.through(cell_operator(field.space))
+        for statistic in ("map", "mean", "std"):
+            parts = getattr(values, statistic).reshape(len(centroids), -1).T
+            suffixes = [f"_{index}" for index in range(len(parts))] if len(parts) > 1 else [""]
+            columns |= {f"{field.name}_{statistic}{suffix}": part for suffix, part in zip(suffixes, parts, strict=True)}
+    return columns
+
+
+def write_fields(posterior: Posterior, folder: Path) -> None:
+    columns = cell_table(posterior)
+
+    def write(file: Any) -> None:
+        table = np.column_stack(list(columns.values()))
+        np.savetxt(file, table, fmt="%.15g", delimiter=",", header=",".join(columns), comments="")
+
+    posterior.team.once(lambda: write_atomically(folder / "fields.csv", write))
