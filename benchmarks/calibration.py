@@ -27,7 +27,7 @@ from rpickle_fd.groundwater.site.site import read_aquifer
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.runtime.console import markdown_table, parse, say
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.storage.archive import write_atomically
 
 SUITES = ("high", "low", "few", "synthetic", "other", "mixed", "esmda-tuning")
@@ -152,9 +152,9 @@ truths = [(kind, noisy, 100 + 2 * n + noisy) for kind in KINDS for noisy in (0, 
 cases = {"high": sets, "low": sets, "few": sets, "synthetic": truths, "esmda-tuning": [(0, 0), (0, 1)]}
 cases["other"] = [(pde, truth, seed) for pde in PDES for truth in TRUTHS for seed in range(2)]
 cases["mixed"] = [(pde, left_out) for pde in PDES for left_out in (*TROUBLES, "none")]
-team = Team(fd.COMM_WORLD)
-jobs = team.once(lambda: [(s, case) for s in args.suites for case in cases[s] if not path_of(s, case).exists()])
-team.each(lambda job: write_atomically(path_of(*job), json.dumps(run(*job))), jobs, "cases")
+team = Executor(fd.COMM_WORLD)
+jobs = team.on_root(lambda: [(s, case) for s in args.suites for case in cases[s] if not path_of(s, case).exists()])
+team.each(lambda driver: write_atomically(path_of(*driver), json.dumps(run(*driver))), jobs, "cases")
 
 table = []
 for suite in args.suites:

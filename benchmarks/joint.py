@@ -13,7 +13,7 @@ from waves import matern_field
 
 import rpickle_fd as rp
 from rpickle_fd.runtime.console import markdown_table, parse, say
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--truths", type=int, default=100)
@@ -40,6 +40,6 @@ def covered(seed: int) -> list[float]:
     return [*(np.mean(abs(f.values.mean - truth) <= 2 * f.values.std) for f, truth in pairs), len(posterior.failed)]
 
 
-results = np.array(Team(fd.COMM_WORLD).map(covered, range(args.truths), "truths"))
+results = np.array(Executor(fd.COMM_WORLD).map(covered, range(args.truths), "truths"))
 row = [args.truths, *(f"{share:.1%}" for share in results[:, :3].mean(axis=0)), int(results[:, 3].sum())]
 say(markdown_table(["truths", "field", "source", "Dirichlet value", "failed samples"], [row]))

@@ -19,10 +19,10 @@ import rpickle_fd as rp
 from rpickle_fd.forward.equations.assemblers import Assembler
 from rpickle_fd.forward.equations.linear.direct import solve_block
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.linalg.factor import Factor
+from rpickle_fd.linalg.factor import SparseLDU
 from rpickle_fd.linalg.fronts import Fronts
 from rpickle_fd.linalg.vecchia.ordering import Ordering
-from rpickle_fd.priors.vecchia import sparse_root
+from rpickle_fd.priors.vecchia import vecchia_factor
 from rpickle_fd.runtime.console import markdown_table, parse, say
 
 COLUMNS, NEIGHBOURS = 32, 24
@@ -58,7 +58,7 @@ def timed(taken: float, limit: float | None = None, count: int = 1) -> str:
 def ours(matrix: Any, symmetric: bool, right: np.ndarray) -> list[str]:
     starts, columns, entries = matrix.getValuesCSR()
     fronts = Fronts(starts, columns)
-    factor = Factor(fronts)
+    factor = SparseLDU(fronts)
     vector = right[:, 0].copy()
     sides = 1 if symmetric else 2
     return [
@@ -93,10 +93,10 @@ def theirs(matrix: Any, symmetric: bool, right: np.ndarray, package: str) -> lis
 def of_root(space: Space, block: np.ndarray) -> list[str]:
     field = rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.25)).on(space)
     ordering = Ordering(space.points, np.empty(0, dtype=int))
-    root = sparse_root(field, ordering, NEIGHBOURS)
+    root = vecchia_factor(field, ordering, NEIGHBOURS)
     vector = block[:, 0].copy()
     return [
-        timed(seconds(lambda: sparse_root(field, ordering, NEIGHBOURS))),
+        timed(seconds(lambda: vecchia_factor(field, ordering, NEIGHBOURS))),
         timed(seconds(lambda: root.times(root.transposed_times(vector))), 2 * reading(12 * root.weights.size)),
         timed(
             seconds(lambda: root.times(root.transposed_times(block))), 4 * root.weights.size * COLUMNS / RATE, COLUMNS

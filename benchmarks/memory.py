@@ -17,7 +17,7 @@ from common import diffusion, measured, peak_megabytes
 from firedrake import div, dx, exp, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.forward.models.base import AnyModel
+from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.experiments import Experiments
 from rpickle_fd.inference.posing.arguments import estimated_bytes
 from rpickle_fd.inversion import checked_inputs
@@ -30,7 +30,7 @@ NOISE = 0.02
 
 @dataclass(frozen=True)
 class Case:
-    model: AnyModel | list[AnyModel]
+    model: ForwardModel | list[ForwardModel]
     data: rp.Observations | list[rp.Observations]
     prior: rp.Normal | rp.GaussianPrior
     settings: rp.Settings = field(default_factory=lambda: rp.Settings(cross_validate=False))
@@ -117,7 +117,7 @@ def field_in_time(cells: int, steps: int, count: int) -> Case:
 
 def experiments(cells: int, count: int) -> Case:
     k = fd.Function(fd.FunctionSpace(unit_mesh(3, cells), "R", 0))
-    models: list[AnyModel] = [heat(k, 2 + number, "fixed") for number in range(count)]
+    models: list[ForwardModel] = [heat(k, 2 + number, "fixed") for number in range(count)]
     return Case(models, [last_values(3, 1)] * count, rp.Normal(0, 0.3))
 
 

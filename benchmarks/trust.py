@@ -17,7 +17,7 @@ from waves import matern_field
 
 import rpickle_fd as rp
 from rpickle_fd.runtime.console import markdown_table, parse, say
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 
 PARTS = ("wild", "layers", "smooth", "waves")
 
@@ -26,7 +26,7 @@ parser.add_argument("parts", nargs="*", choices=[*PARTS, []], help="by default a
 parser.add_argument("--truths", type=int, default=2, help="for each equation; the waves have ten times as many")
 args = parse(parser)
 warnings.simplefilter("ignore", rp.InversionWarning)
-team = Team(fd.COMM_WORLD)
+team = Executor(fd.COMM_WORLD)
 
 
 def scored(case: OtherProblem, **options: object) -> tuple[float, float, dict]:

@@ -88,11 +88,11 @@ def finish(
     plots.save(plots.convergence(drawn, indices), args.out / f"convergence-{case}.png")
     plots.save(plots.spectrum(spectra), args.out / f"spectrum-{case}.png")
     table = markdown_table(HEADER, rows)
-    model.team(ensemble).once(lambda: write_atomically(args.out / f"table-{case}.md", table + "\n"))
+    model.team(ensemble).on_root(lambda: write_atomically(args.out / f"table-{case}.md", table + "\n"))
     say(f"\nThe {case}-dimensional case\n\n{table}")
 
 
-def curvature(posterior: rp.Posterior, variance: float, spectra: dict) -> str:
+def hvp(posterior: rp.Posterior, variance: float, spectra: dict) -> str:
     """Keep the spectrum of the Laplace covariance, and give its condition number as a note."""
     laplace = rp.Laplace(posterior.problem, posterior.estimate, "full", ensemble)
     spectra[f"σ_r² = {variance:g}"] = laplace.spectrum

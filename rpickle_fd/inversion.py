@@ -10,27 +10,27 @@ from typing import Any
 
 from firedrake import Ensemble, Function
 
-from .forward.models.base import AnyModel
-from .hyperparameters.estimation import choose
+from .forward.models.base import ForwardModel
+from .hyperparameters.estimation import estimate_hyperparameters
 from .inference.argument_digest import solver_arguments
 from .inference.modes import best_fit
 from .inference.optimization.estimate import MapEstimate
 from .inference.pace import warn_if_slow, watch_iterative_solves
 from .inference.posing.arguments import Inputs, checked_model, require_room, with_named_data
-from .inference.posing.builder import FreePoser
-from .inference.posing.formulation import StateKind
-from .inference.posing.hyperparameters import Choice
-from .inference.posing.prior_specs import beliefs
+from .inference.posing.builder import ProblemBuilder
+from .inference.posing.formulation import Formulation
+from .inference.posing.hyperparameters import Hyperparameters
+from .inference.posing.prior_specs import prior_specs
 from .inference.posing.priors_stage import make_priors
-from .inference.posing.reduced_formulation import FreeKind
+from .inference.posing.reduced_formulation import ReducedFormulation
 from .inference.problem import Problem
-from .inference.samplers.driver import Job, Journal
+from .inference.samplers.driver import Checkpoints, Driver
 from .inference.samplers.methods import METHODS, checked_options, draw
 from .inference.settings import Settings, resolved
-from .observations.fitted_noise import FittedErrors
+from .observations.fitted_noise import FittedNoise
 from .observations.located import Data
 from .observations.locating import locate_unknowns
-from .paper.formulation import ExpandedKind
+from .paper.formulation import PickleFormulation
 from .posterior.fitted import remarks_on_errors, wild_names
 from .posterior.misfit import add_misfit
 from .posterior.posterior import Posterior, posterior_of
@@ -52,7 +52,7 @@ _Computed = tuple[dict[str, Any], Array, Array | None]
 
 @with_named_data
 def invert(
-    model: AnyModel | Sequence[AnyModel],
+    model: ForwardModel | Sequence[ForwardModel],
     parameter_data: Data | Mapping[Function, Data] = None,
     state_data: Data | Sequence[Data] = None,
     *,
@@ -116,20 +116,22 @@ def invert(
             samples=samples,
             memory_limit=memory_limit,
         )
-        journal = Journal()
+        checkpoints = Checkpoints()
         if folder is not None:
             stack.enter_context(locked(folder, team))
             copy_model = partial(model.frozen, split_parameters(solver_parameters)[1], options_prefix)
-            journal = _opened(folder, inputs, copy_model, method, options)
+            checkpoints = _opened(folder, inputs, copy_model, method, options)
         warn_if_slow(inputs, METHODS[method].cost(samples))
-        stages = _Stages(inputs, journal, witnessed=folder is not None)
+        stages = _Stages(inputs, checkpoints, witnessed=folder is not None)
         problem, record, choice = _pose(inputs, stages)
-        estimate = _estimate(inputs, stages, problem, journal)
+        estimate = _estimate(inputs, stages, problem, checkpoints)
         started = time.perf_counter()
         workers = problem.team(ensemble)
-        job = Job(problem, estimate, samples, seed, workers, journal, inputs.solver_parameters, options_prefix)
-        draws = draw(job, method, options)
-        seconds = team.once(lambda: {**stages.seconds, "sampling": time.perf_counter() - started})
+        driver = Driver(
+            problem, estimate, samples, seed, workers, checkpoints, inputs.solver_parameters, options_prefix
+        )
+        draws = draw(driver, method, options)
+        seconds = team.on_root(lambda: {**stages.seconds, "sampling": time.perf_counter() - started})
         team.log(f"sampling: {len(draws.coefficients)} {method} samples in {seconds['sampling']:.1f} s")
         posterior = posterior_of(problem, estimate, draws, ensemble)
         posterior.settings = {**record, "seed": seed, "method": method, **options, "derivatives": model.derivatives}
@@ -145,7 +147,7 @@ def invert(
 
 @with_named_data
 def pose(
-    model: AnyModel | Sequence[AnyModel],
+    model: ForwardModel | Sequence[ForwardModel],
     parameter_data: Data | Mapping[Function, Data] = None,
     state_data: Data | Sequence[Data] = None,
     *,
@@ -176,16 +178,16 @@ def pose(
             options_prefix=options_prefix,
             memory_limit=memory_limit,
         )
-        return _pose(inputs, _Stages(inputs, Journal()))[0]
+        return _pose(inputs, _Stages(inputs, Checkpoints()))[0]
 
 
-def kind_of_state(settings: Settings, state_prior: Prior | None = None) -> type[StateKind]:
+def kind_of_state(settings: Settings, state_prior: Prior | None = None) -> type[Formulation]:
     """The one place where it is chosen."""
-    return ExpandedKind if settings.expanded or state_prior is not None else FreeKind
+    return PickleFormulation if settings.expanded or state_prior is not None else ReducedFormulation
 
 
 def checked_inputs(
-    model: AnyModel,
+    model: ForwardModel,
     parameter_data: Data | Mapping[Function, Data],
     state_data: Data | Sequence[Data],
     settings: Settings,
@@ -209,11 +211,11 @@ def checked_inputs(
         kind = kind_of_state(settings, state_prior)(frozen, state_prior)
         y_data = locate_unknowns(frozen.unknowns, parameter_data)
         u_data = frozen.located(state_data)
-        stated = beliefs(frozen.unknowns, prior, settings)
+        stated = prior_specs(frozen.unknowns, prior, settings)
         return Inputs(frozen, y_data, u_data, settings, stated, kind, seed, ensemble, inverse, options_prefix)
 
     # What one member of the ensemble refuses, all refuse.
-    inputs = members.everywhere(read)
+    inputs = members.on_all(read)
     inputs.model.require_same_on(ensemble)
     members.require_alike(
         lambda: Fingerprint(inputs).record | {"solver options": sorted(inputs.solver_options.items())}
@@ -238,17 +240,17 @@ def _named(
 
 
 def _opened(
-    folder: Path, inputs: Inputs, copy_model: Callable[[], AnyModel], method: str, options: Mapping[str, Any]
-) -> Journal:
+    folder: Path, inputs: Inputs, copy_model: Callable[[], ForwardModel], method: str, options: Mapping[str, Any]
+) -> Checkpoints:
     """The journal in a locked ``folder``, which is new or holds a run of this very problem."""
     fingerprint = Fingerprint(inputs)
     fingerprint.add_run(method, options)
-    journal = FolderJournal(folder, inputs.model.team(inputs.ensemble), fingerprint, inputs.solver_options)
-    if journal.resumes:
+    checkpoints = FolderJournal(folder, inputs.model.team(inputs.ensemble), fingerprint, inputs.solver_options)
+    if checkpoints.resumes:
         # A solver's last digits depend on what it has solved before, so the proof has solvers of its own.
-        require_same_problem(replace(inputs, model=copy_model()), journal, METHODS[method])
-    journal.take_over()
-    return journal
+        require_same_problem(replace(inputs, model=copy_model()), checkpoints, METHODS[method])
+    checkpoints.take_over()
+    return checkpoints
 
 
 #: What each stored stage does, for the log.
@@ -258,9 +260,9 @@ _STAGES = {"choice": "choosing the settings", "priors": "building the priors", "
 class _Stages:
     """Runs stages through the journal. A stage that was stored still reports the time that it took."""
 
-    def __init__(self, inputs: Inputs, journal: Journal, witnessed: bool = False) -> None:
+    def __init__(self, inputs: Inputs, checkpoints: Checkpoints, witnessed: bool = False) -> None:
         self._inputs = inputs
-        self._journal = journal
+        self._journal = checkpoints
         self._witnessed = witnessed
         self.seconds = {"prior": 0.0, "map": 0.0}
 
@@ -278,18 +280,18 @@ class _Stages:
         return record
 
 
-def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Choice | None]:
+def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Hyperparameters | None]:
     members = inputs.model.members(inputs.ensemble)
-    poser = FreePoser(inputs)
+    builder = ProblemBuilder(inputs)
     choice = None
 
     def chosen() -> _Computed:
-        found = choose(inputs, poser)
+        found = estimate_hyperparameters(inputs, builder)
         assert found.fields is not None
         return choice_record(found), *found.fields
 
     def priors() -> _Computed:
-        made = make_priors(inputs, choice, poser)
+        made = make_priors(inputs, choice, builder)
         return posed_record(made), made.parameter.mean, None
 
     if inputs.settings.cross_validate:
@@ -301,19 +303,19 @@ def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Cho
     return problem, posed.settings, choice
 
 
-def _estimate(inputs: Inputs, stages: _Stages, problem: Problem, journal: Journal) -> MapEstimate:
+def _estimate(inputs: Inputs, stages: _Stages, problem: Problem, checkpoints: Checkpoints) -> MapEstimate:
     def minimized() -> _Computed:
         options = inputs.solver_parameters, inputs.options_prefix
-        found = best_fit(problem, inputs.ensemble, options, problem.starts, journal)
+        found = best_fit(problem, inputs.ensemble, options, problem.starts, checkpoints)
         xi = found.coefficients[: len(problem.parameter)]
         return estimate_record(found), problem.parameter.field(xi), found.state
 
     return estimate_from(stages.run("map", "map", minimized))
 
 
-def _diagnose(posterior: Posterior, inputs: Inputs, choice: Choice | None) -> None:
+def _diagnose(posterior: Posterior, inputs: Inputs, choice: Hyperparameters | None) -> None:
     diagnostics, data = posterior.diagnostics, inputs.data
-    errors = FittedErrors.none(data) if choice is None else choice.errors
+    errors = FittedNoise.none(data) if choice is None else choice.errors
     diagnostics.add_settings(posterior.settings, [] if choice is None else choice.notes)
     diagnostics.add_remarks(inputs.kind.remarks(posterior.settings))
     diagnostics.add_remarks(remarks_on_errors(data, errors))
@@ -340,4 +342,4 @@ def _notes_on_the_model(posterior: Posterior, inputs: Inputs) -> list[str]:
         solves_the_pde = not posterior.settings["residual_variance"]
         return model.notes_at(y, u if solves_the_pde else None)
 
-    return model.members(inputs.ensemble).once(notes)
+    return model.members(inputs.ensemble).on_root(notes)

@@ -25,7 +25,7 @@ from .posterior.metrics import running_statistics
 from .posterior.posterior import Posterior
 from .runtime.arrays import Array
 from .runtime.errors import InputError
-from .runtime.mpi.executor import Team
+from .runtime.mpi.executor import Executor
 from .storage.archive import write_atomically
 
 __all__ = ["convergence", "densities", "fields", "maps", "numbers", "ranks", "save", "series", "spectrum"]
@@ -44,7 +44,7 @@ class _NotebookFigure(Figure):
 
 def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
     """Write ``figure``, from the first rank only. Collective over ``comm``."""
-    Team(comm).once(lambda: write_atomically(Path(path), rendered(figure, Path(path))))
+    Executor(comm).on_root(lambda: write_atomically(Path(path), rendered(figure, Path(path))))
 
 
 def rendered(figure: Figure, path: Path | None = None) -> bytes:

@@ -23,10 +23,10 @@ def solved(monkeypatch):
 
     numbers, add = [], FolderJournal.add
 
-    def noted(journal, table, number, row):
+    def noted(checkpoints, table, number, row):
         if not table.startswith(("starts-", "pilot-")):
             numbers.append(number)
-        add(journal, table, number, row)
+        add(checkpoints, table, number, row)
 
     monkeypatch.setattr(FolderJournal, "add", noted)
     return numbers
@@ -35,9 +35,9 @@ def solved(monkeypatch):
 @pytest.fixture
 def plain_samples(monkeypatch):
     """Makes rPICKLE the default, for a test of something else whose inversions the correction would make long."""
-    from rpickle_fd.inference.posing.reduced_formulation import FreeKind
+    from rpickle_fd.inference.posing.reduced_formulation import ReducedFormulation
 
-    monkeypatch.setattr(FreeKind, "default_method", "rpickle")
+    monkeypatch.setattr(ReducedFormulation, "default_method", "rpickle")
 
 
 @pytest.fixture(scope="session")

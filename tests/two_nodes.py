@@ -9,7 +9,7 @@ from mpi4py import MPI
 from problems import diffusion
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 
 world = fd.COMM_WORLD
 MPI.Get_processor_name = lambda: f"node {world.rank}"
@@ -31,5 +31,5 @@ def work(item):
         sum(range(1000))
 
 
-Team(world).each(work, range(21))
+Executor(world).each(work, range(21))
 fd.PETSc.Sys.Print(json.dumps(world.allgather(mine)))

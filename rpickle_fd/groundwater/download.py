@@ -14,7 +14,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.storage.archive import write_atomically
 
 SOURCE = (
@@ -58,7 +58,7 @@ def download(
     comm: MPI.Comm = MPI.COMM_SELF,
 ) -> Path:
     """Fetch into ``folder`` each file that is missing or damaged there. A file that fails its check is not kept."""
-    return Team(comm).once(lambda: _fetch(cache_folder() if folder is None else Path(folder), source, checksums))
+    return Executor(comm).on_root(lambda: _fetch(cache_folder() if folder is None else Path(folder), source, checksums))
 
 
 def _fetch(folder: Path, source: str, checksums: Mapping[str, str]) -> Path:

@@ -16,7 +16,7 @@ THIN = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Stretches:
+class Anisotropy:
     """Those that a kernel may have, by their coefficients in an orthonormal ``basis`` of such matrices.
 
     Attributes:
@@ -29,7 +29,7 @@ class Stretches:
     origin: Array
 
     @classmethod
-    def on(cls, space: Space) -> list["Stretches"]:
+    def on(cls, space: Space) -> list["Anisotropy"]:
         """Those about isotropy. In a thin domain the layers are far from that, so those about its shape come first."""
         embedding = space.embedding
         turns = embedding.places is space.points

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from rpickle_fd.inference.posing.hyperparameters import Choice
+from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
 from rpickle_fd.runtime.arrays import Array
 
 if TYPE_CHECKING:
-    from .linear_model import View
+    from .linear_model import LinearGaussianModel
 
 #: What an account pays for a number that it adds: that must make the data e³, or 20, times as likely.
-PRICE = 3.0
+PENALTY = 3.0
 #: Scatter does nothing below this share of the variance of its group's least noise, and an error of the model below
 #: this share of its typical variance.
 NEGLIGIBLE_SCATTER, NEGLIGIBLE_MODEL_ERROR = 0.01, 1e-14
@@ -22,7 +22,7 @@ HIGHEST_EXTRA, FIRST_EXTRA = 20.0, 2.5e-3
 
 
 @dataclass(frozen=True)
-class Range:
+class VarianceRange:
     """That of a term's factor."""
 
     typical: float
@@ -30,11 +30,11 @@ class Range:
     highest: float
 
     @classmethod
-    def of_extra(cls, typical: float, negligible: float) -> "Range":
+    def of_extra(cls, typical: float, negligible: float) -> "VarianceRange":
         return cls(typical, min(negligible, 1e-3 * typical), HIGHEST_EXTRA * typical)
 
 
-class Term(ABC):
+class VarianceComponent(ABC):
     """Terms are equal if they stand for the same cause. The numbers of a ``shape`` are logarithms, near 0 by its prior.
 
     Attributes:
@@ -46,79 +46,81 @@ class Term(ABC):
     held = 0.0
 
     @property
-    def price(self) -> float:
+    def penalty(self) -> float:
         """By how much it must raise the log likelihood."""
-        return PRICE
+        return PENALTY
 
     @property
     def shape_bounds(self) -> list[tuple[float, float]]:
         return []
 
     @abstractmethod
-    def range(self, view: "View") -> Range: ...
+    def range(self, linear_model: "LinearGaussianModel") -> VarianceRange: ...
 
     @abstractmethod
-    def covariance(self, view: "View", shape: Array, near: Array) -> Array:
+    def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
         """That of the summary for a factor of 1, or its diagonal. It is smooth in ``shape`` while ``near`` stays."""
 
     @abstractmethod
-    def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
+    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
         """``choice`` with this term."""
 
-    def first(self, view: "View") -> Array:
+    def first(self, linear_model: "LinearGaussianModel") -> Array:
         """The factor with which an extra is first tried."""
-        return np.array([FIRST_EXTRA * self.range(view).typical])
+        return np.array([FIRST_EXTRA * self.range(linear_model).typical])
 
 
 #: The terms that are to explain the data, each with its factor and then its shape.
-Account: TypeAlias = dict[Term, Array]
+CovarianceModel: TypeAlias = dict[VarianceComponent, Array]
 
 
-def factor_of(account: Account, term: Term) -> float:
-    return float(account[term][0]) if term in account else term.held
+def variance_of(covariance_model: CovarianceModel, term: VarianceComponent) -> float:
+    return float(covariance_model[term][0]) if term in covariance_model else term.held
 
 
 @dataclass(frozen=True)
-class Scatter(Term):
+class ExtraNoise(VarianceComponent):
     """Independent errors of one group of measurements, beyond their stated noise."""
 
     group: int
     of_parameter: bool = field(default=False, compare=False)
 
     @property
-    def price(self) -> float:
+    def penalty(self) -> float:
         """A rough field explains the parameter's just as well, and keeps the measured values in its intervals."""
-        return 5 * PRICE if self.of_parameter else PRICE
+        return 5 * PENALTY if self.of_parameter else PENALTY
 
-    def range(self, view: "View") -> Range:
-        least = view.scales.noise[view.data.group == self.group].min()
-        return Range.of_extra(view.typical[self.group], NEGLIGIBLE_SCATTER * least**2)
+    def range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
+        least = linear_model.scales.noise[linear_model.data.group == self.group].min()
+        return VarianceRange.of_extra(linear_model.typical[self.group], NEGLIGIBLE_SCATTER * least**2)
 
-    def covariance(self, view: "View", shape: Array, near: Array) -> Array:
-        return view.summary.variances((view.data.group == self.group).astype(float))
+    def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
+        return linear_model.summary.variances((linear_model.data.group == self.group).astype(float))
 
-    def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
+    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
         scatter = list(choice.errors.scatter)
         scatter[self.group] = factor
         return replace(choice, errors=replace(choice.errors, scatter=scatter))
 
 
 @dataclass(frozen=True)
-class ModelError(Term):
+class ModelError(VarianceComponent):
     """An error of the PDE, whose factor is σ_r²."""
 
     @property
-    def price(self) -> float:
+    def penalty(self) -> float:
         """It looks much like scatter, which is the milder thing to assume."""
-        return 2 * PRICE
+        return 2 * PENALTY
 
-    def range(self, view: "View") -> Range:
+    def range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
         """Its typical size is that which would blur the data by their typical variance."""
-        largest = np.max(np.diag(view.linear.model_error) / view.typical[view.summary.group]) or 1.0
-        return Range.of_extra(1 / largest, NEGLIGIBLE_MODEL_ERROR / largest)
+        largest = (
+            np.max(np.diag(linear_model.linear.model_error) / linear_model.typical[linear_model.summary.group]) or 1.0
+        )
+        return VarianceRange.of_extra(1 / largest, NEGLIGIBLE_MODEL_ERROR / largest)
 
-    def covariance(self, view: "View", shape: Array, near: Array) -> Array:
-        return view.linear.model_error
+    def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
+        return linear_model.linear.model_error
 
-    def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
+    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
         return replace(choice, residual_variance=factor)

@@ -5,23 +5,23 @@ from typing import cast
 
 import numpy as np
 
-from rpickle_fd.inference.optimization.tao import Minimizer, Minimum
+from rpickle_fd.inference.optimization.tao import MinimizationResult, Minimizer
 from rpickle_fd.inference.posing.arguments import Inputs
-from rpickle_fd.inference.posing.builder import FreePoser
-from rpickle_fd.inference.posing.hyperparameters import Choice
-from rpickle_fd.inference.reduced import FreePoint, FreeTerms
-from rpickle_fd.observations.fitted_noise import FittedErrors
+from rpickle_fd.inference.posing.builder import ProblemBuilder
+from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
+from rpickle_fd.inference.reduced import FreeTerms, ReducedLinearization
+from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
-from rpickle_fd.runtime.progress import remark
-from .components import Account, Scatter, Term
-from .correlated_noise import OwnShare, Shared, seen_through
-from .linear_model import Misses, View
-from .marginal_likelihood import Fit, Likelihood
-from .matern_components import Fine, OpenField, Variation
-from .outliers import FAR_OUT, WILD_PRICE, Verdict, far_out, judged
-from .stepwise import Chooser, cost
-from .super_observations import Summary
+from rpickle_fd.runtime.progress import set_status
+from .components import CovarianceModel, ExtraNoise, VarianceComponent
+from .correlated_noise import CorrelatedNoiseVariance, IndependentFraction, seen_through
+from .linear_model import LinearGaussianModel, OutlierResiduals
+from .marginal_likelihood import Fit, MarginalLikelihood
+from .matern_components import MaternFamily, MaternVariance, MicroscaleVariance
+from .outliers import FAR_OUT, OUTLIER_PENALTY, OutlierResult, far_out, find_outliers
+from .stepwise import StepwiseSelector, score
+from .super_observations import SuperObservations
 
 #: The first MAP must not chase data that will turn out to be noisy: their noise is this share of their spread.
 LOOSE = 0.03
@@ -33,7 +33,7 @@ MAX_ROUNDS, MAX_ADDITIONS = 6, 8
 ALIKE = 2
 
 
-class Rounds:
+class EmpiricalBayes:
     """Starts from the simplest account, whose loose problem is ``first``. Collective over the mesh.
 
     Attributes:
@@ -41,14 +41,14 @@ class Rounds:
         view, fit, wild, verdict: what :meth:`run` arrived at.
     """
 
-    def __init__(self, inputs: Inputs, poser: FreePoser) -> None:
+    def __init__(self, inputs: Inputs, builder: ProblemBuilder) -> None:
         self._inputs = inputs
-        self._poser = poser
+        self._poser = builder
         data = inputs.data
         self.fields = {
-            index: OpenField(index, belief, poser.direct[index], poser.roots[index])
-            for index, belief in enumerate(inputs.beliefs)
-            if belief.field is None
+            index: MaternFamily(index, spec, builder.direct[index], builder.roots[index])
+            for index, spec in enumerate(inputs.prior_specs)
+            if spec.field is None
         }
         self._near: tuple[Array, Array] | None = None
         self._units: list[float] = []
@@ -57,24 +57,26 @@ class Rounds:
         self.first = self._first_problem()
 
     @property
-    def cost(self) -> float:
-        return cost(self.fit) + WILD_PRICE * len(self.wild)
+    def score(self) -> float:
+        return score(self.fit) + OUTLIER_PENALTY * len(self.outliers)
 
     def run(self, start: Array) -> tuple[Array, Array]:
         """From these coefficients of the ``first`` problem. Gives the coefficients and the residual of its MAP."""
         data = self._inputs.data
-        self._summary = Summary.of(data, self._inputs.model.unknowns.size)
-        self._shared = seen_through(self._summary.weights, data.sharings())
-        possible = Shared.possible(data)
+        self._summary = SuperObservations.of(data, self._inputs.model.unknowns.size)
+        self._shared = seen_through(self._summary.weights, data.noise_blocks())
+        possible = CorrelatedNoiseVariance.possible(data)
         minimum = _near_minimum(self.first, start)
         loose = minimum.point.coefficients, minimum.point.residual
         self._look_from(minimum)
         del minimum
         self._settle(self._extras(every_scatter=True), stands=False)
-        refused: set[Term] = set()
+        refused: set[VarianceComponent] = set()
         for _ in range(MAX_ADDITIONS):
-            remark("richer priors and errors")
-            rivals = Chooser(Likelihood(self.view, self.wild), self._extras()).rivals(self.fit, possible, refused)
+            set_status("richer priors and errors")
+            rivals = StepwiseSelector(MarginalLikelihood(self.linear_model, self.outliers), self._extras()).rivals(
+                self.fit, possible, refused
+            )
             new, rival = next(rivals, (None, self.fit))
             del rivals
             if new is None:
@@ -83,16 +85,18 @@ class Rounds:
                 refused.add(new)
         return loose
 
-    def choice(self, account: Account | None = None) -> Choice:
-        """What an ``account`` amounts to; by default that of the latest fit."""
+    def choice(self, covariance_model: CovarianceModel | None = None) -> Hyperparameters:
+        """What an ``covariance_model`` amounts to; by default that of the latest fit."""
         inputs = self._inputs
-        account = self.fit.account if account is None else account
-        errors = replace(FittedErrors.none(inputs.data), wild=list(self.wild), misses=list(self.wild.values()))
+        covariance_model = self.fit.covariance_model if covariance_model is None else covariance_model
+        errors = replace(
+            FittedNoise.none(inputs.data), outliers=list(self.outliers), outlier_residuals=list(self.outliers.values())
+        )
         given = inputs.settings.residual_variance or 0.0
-        choice = Choice([None] * len(inputs.beliefs), given, errors, self._units, self._near)
+        choice = Hyperparameters([None] * len(inputs.prior_specs), given, errors, self._units, self._near)
         # A field's variation comes before what is added to it, and shared errors before what they leave.
-        for term in sorted(account, key=lambda term: (isinstance(term, OwnShare), term.extra)):
-            values = account[term]
+        for term in sorted(covariance_model, key=lambda term: (isinstance(term, IndependentFraction), term.extra)):
+            values = covariance_model[term]
             choice = term.chosen(choice, float(values[0]), values[1:])
         return choice
 
@@ -102,87 +106,95 @@ class Rounds:
         terms = self._posed(LOOSE)
         predicted = data.readings(terms.parameter.field(terms.state.start), terms.state.mean)
         reached = data.of_state & (np.abs(data.joined("values") - predicted) < FAR_OUT * self._poser.scales.spread)
-        if not reached[list(self.wild)].any():
+        if not reached[list(self.outliers)].any():
             return terms
-        self._set_aside({row: miss for row, miss in self.wild.items() if not reached[row]})
+        self._set_aside({row: miss for row, miss in self.outliers.items() if not reached[row]})
         return self._posed(LOOSE)
 
-    def _adopted(self, new: Term, rival: Fit) -> bool:
+    def _adopted(self, new: VarianceComponent, rival: Fit) -> bool:
         """Whether the ``rival`` is still cheaper at its own MAP. If not, the old account comes back.
 
         A richer prior must explain the same values of the parameter: one that rules out a channel is no better.
         """
-        verdict, near, to_beat = self.verdict, self._near, self.cost
+        outlier_result, near, to_beat = self.outlier_result, self._near, self.score
         self.fit = rival
         self._move()
         self._settle(self._extras(), stands=True)
-        dropped = [row for row in self.wild.keys() - verdict.wild.keys() if not self._inputs.data.of_state[row]]
-        if new in self.fit.account and self.cost < to_beat and not (isinstance(new, Variation) and dropped):
+        dropped = [
+            row for row in self.outliers.keys() - outlier_result.outliers.keys() if not self._inputs.data.of_state[row]
+        ]
+        if (
+            new in self.fit.covariance_model
+            and self.score < to_beat
+            and not (isinstance(new, MaternVariance) and dropped)
+        ):
             return True
-        self._accept(verdict)
+        self._accept(outlier_result)
         self._near = near
         self._move()
         return False
 
-    def _settle(self, extras: list[Term], stands: bool) -> None:
+    def _settle(self, extras: list[VarianceComponent], stands: bool) -> None:
         """Fit and move in turn. ``stands`` is whether the first fit may be the last.
 
         The errors of a linearization look like scatter. So scatter must also be called for at the MAP that it leads
         to, and once it is not, it is not tried again.
         """
         for attempt in range(MAX_ROUNDS):
-            before, wild_before = self.fit.account, self.wild
+            before, wild_before = self.fit.covariance_model, self.outliers
             self._refit(extras)
-            extras = [term for term in extras if not isinstance(term, Scatter) or term in self.fit.account]
-            alike = _alike(before, self.fit.account) and wild_before.keys() == self.wild.keys()
+            extras = [term for term in extras if not isinstance(term, ExtraNoise) or term in self.fit.covariance_model]
+            alike = _alike(before, self.fit.covariance_model) and wild_before.keys() == self.outliers.keys()
             if (alike and (stands or attempt > 0)) or attempt == MAX_ROUNDS - 1:
                 return
             self._move()
 
-    def _refit(self, extras: list[Term]) -> None:
-        def refit(fit: Fit, aside: Misses) -> Fit:
+    def _refit(self, extras: list[VarianceComponent]) -> None:
+        def refit(fit: Fit, aside: OutlierResiduals) -> Fit:
             self._set_aside(aside)
-            return Chooser(Likelihood(self.view, aside), extras).refitted(fit.account)
+            return StepwiseSelector(MarginalLikelihood(self.linear_model, aside), extras).refitted(fit.covariance_model)
 
-        self._accept(judged(self.view, refit(self.fit, self.wild), self.wild, refit))
+        self._accept(find_outliers(self.linear_model, refit(self.fit, self.outliers), self.outliers, refit))
 
-    def _accept(self, verdict: Verdict) -> None:
-        self.verdict = verdict
-        self.fit = verdict.fit
-        self._set_aside(verdict.wild)
+    def _accept(self, outlier_result: OutlierResult) -> None:
+        self.outlier_result = outlier_result
+        self.fit = outlier_result.fit
+        self._set_aside(outlier_result.outliers)
 
-    def _extras(self, every_scatter: bool = False) -> list[Term]:
-        fine = [Fine(field) for field in self.fields.values() if field.belief.variance is None]
+    def _extras(self, every_scatter: bool = False) -> list[VarianceComponent]:
+        fine = [MicroscaleVariance(field) for field in self.fields.values() if field.spec.variance is None]
         groups = enumerate(self._inputs.data.groups)
-        scatter = [Scatter(number, group.kind == "parameter") for number, group in groups if group.may_scatter]
-        return [*fine, *(term for term in scatter if every_scatter or term in self.fit.account)]
+        scatter = [ExtraNoise(number, group.kind == "parameter") for number, group in groups if group.may_scatter]
+        return [*fine, *(term for term in scatter if every_scatter or term in self.fit.covariance_model)]
 
-    def _set_aside(self, wild: Misses) -> None:
-        self.wild = wild
+    def _set_aside(self, outliers: OutlierResiduals) -> None:
+        self.outliers = outliers
         direct = self._inputs.data.parameter
-        kept = ~np.isin(np.arange(len(direct)), list(wild))
+        kept = ~np.isin(np.arange(len(direct)), list(outliers))
         for index, field in self.fields.items():
             field.centre(kept[direct.block == index])
 
     def _posed(self, looseness: float) -> FreeTerms:
         inputs, choice = self._inputs, self.choice()
-        root, state = self._poser.parts(choice.priors_for(inputs.beliefs), choice, looseness=looseness)
+        root, state = self._poser.parts(choice.priors_for(inputs.prior_specs), choice, looseness=looseness)
         return FreeTerms(inputs.model, root, state, choice.residual_variance)
 
     def _move(self) -> None:
         """To the MAP of the latest fit."""
-        del self.view  # It holds a factorization and a tall matrix.
+        del self.linear_model  # It holds a factorization and a tall matrix.
         terms = self._posed(0.0)
         self._look_from(_near_minimum(terms, terms.start))
 
-    def _look_from(self, minimum: Minimum) -> None:
-        point = cast(FreePoint, minimum.point)
+    def _look_from(self, minimum: MinimizationResult) -> None:
+        point = cast(ReducedLinearization, minimum.point)
         self._near = point.y, point.u
         self._units = self._poser.scales.units.tolist()
-        self.view = View(self._inputs, self._poser, self._summary, self._shared, self.fields, point, self.wild)
+        self.linear_model = LinearGaussianModel(
+            self._inputs, self._poser, self._summary, self._shared, self.fields, point, self.outliers
+        )
 
 
-def _near_minimum(terms: FreeTerms, start: Array) -> Minimum:
+def _near_minimum(terms: FreeTerms, start: Array) -> MinimizationResult:
     with Minimizer(terms.size, NEAR, "rpickle_choice") as minimize:
         result = minimize(terms.at(start), np.zeros(terms.size), np.zeros(terms.rows))
     if result.failure:
@@ -190,7 +202,7 @@ def _near_minimum(terms: FreeTerms, start: Array) -> Minimum:
     return result
 
 
-def _alike(one: Account, other: Account) -> bool:
+def _alike(one: CovarianceModel, other: CovarianceModel) -> bool:
     """Whether the MAPs of two accounts would be much the same."""
     if one.keys() != other.keys():
         return False

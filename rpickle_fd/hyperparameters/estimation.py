@@ -5,14 +5,14 @@ from functools import cache, partial
 
 import numpy as np
 
-from rpickle_fd.inference.optimization.multistart import Explorer, first_batch
+from rpickle_fd.inference.optimization.multistart import MultiStart, first_batch
 from rpickle_fd.inference.posing.arguments import Inputs
-from rpickle_fd.inference.posing.builder import FreePoser
-from rpickle_fd.inference.posing.hyperparameters import Choice
+from rpickle_fd.inference.posing.builder import ProblemBuilder
+from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
 from rpickle_fd.runtime.arrays import Array
-from .empirical_bayes import Rounds
+from .empirical_bayes import EmpiricalBayes
 from .outliers import MINORITY
-from .result import outcome
+from .result import final_hyperparameters
 
 #: The choices are made again from another minimum if its loss is under this share of the first one's.
 CLEARLY_LOWER = 0.5
@@ -22,41 +22,41 @@ CLEARLY_LOWER = 0.5
 class _Attempt:
     """A ``choice`` and its ``cost``; and the :func:`_losses` of the first, loose problem where it started."""
 
-    choice: Choice
-    cost: float
+    choice: Hyperparameters
+    score: float
     losses: Array
     explained: bool
 
 
-def choose(inputs: Inputs, poser: FreePoser) -> Choice:
+def estimate_hyperparameters(inputs: Inputs, builder: ProblemBuilder) -> Hyperparameters:
     """Conflicts, and errors that were not stated, may be a poor minimum's, so a better one is sought. Collective."""
     members = inputs.model.members(inputs.ensemble)
 
     def attempt(start: Array | None) -> _Attempt:
-        rounds = Rounds(inputs, poser)
-        losses = _losses(*rounds.run(rounds.first.start if start is None else start))
-        found = rounds.choice()
-        choice = outcome(rounds)
+        empirical_bayes = EmpiricalBayes(inputs, builder)
+        losses = _losses(*empirical_bayes.run(empirical_bayes.first.start if start is None else start))
+        found = empirical_bayes.choice()
+        choice = final_hyperparameters(empirical_bayes)
         assert choice.held_out is not None
         added = found.errors or found.residual_variance != (inputs.settings.residual_variance or 0.0)
-        return _Attempt(choice, rounds.cost, losses, not added and not choice.held_out.has_conflict)
+        return _Attempt(choice, empirical_bayes.score, losses, not added and not choice.held_out.has_conflict)
 
-    first = members.together(lambda: attempt(None), "choosing the settings")
+    first = members.cooperatively(lambda: attempt(None), "choosing the settings")
     if first.explained:
         return first.choice
-    starts = _better_starts(inputs, poser, first.losses)
-    others = [members.together(partial(attempt, start), "choosing the settings again") for start in starts]
-    return min([first, *others], key=lambda each: each.cost).choice
+    starts = _better_starts(inputs, builder, first.losses)
+    others = [members.cooperatively(partial(attempt, start), "choosing the settings again") for start in starts]
+    return min([first, *others], key=lambda each: each.score).choice
 
 
-def _better_starts(inputs: Inputs, poser: FreePoser, to_beat: Array) -> list[Array]:
+def _better_starts(inputs: Inputs, builder: ProblemBuilder, to_beat: Array) -> list[Array]:
     """The minima of the loose problem that are the lowest by one of the :func:`_losses`, if clearly so. Collective."""
     members = inputs.model.members(inputs.ensemble)
 
     @cache
-    def explorer() -> Explorer:
-        terms = Rounds(inputs, poser).first
-        return Explorer(terms, terms.start)
+    def explorer() -> MultiStart:
+        terms = EmpiricalBayes(inputs, builder).first
+        return MultiStart(terms, terms.start)
 
     def descend(number: int) -> tuple[Array, Array] | None:
         end = explorer().rough(number)
@@ -66,7 +66,7 @@ def _better_starts(inputs: Inputs, poser: FreePoser, to_beat: Array) -> list[Arr
 
     count = inputs.settings.starts
     if count is None:
-        count = members.once(lambda: first_batch(explorer().loss))
+        count = members.on_root(lambda: first_batch(explorer().loss))
     ends = [end for end in members.map(descend, range(count), "other starts") if end is not None]
     explorer.cache_clear()
     if not ends:

@@ -10,7 +10,7 @@ from .marginal_likelihood import stable_cholesky
 
 
 @dataclass(frozen=True, eq=False)
-class Predictions:
+class LeaveOneOutPredictions:
     """Each row less what the others predict for it, and the variance of that. Rows that are aside predict nothing.
 
     ``inverse`` is that of the covariance of the rows that are kept, with zeros for the rest.
@@ -21,7 +21,7 @@ class Predictions:
     inverse: Array
 
     @classmethod
-    def of(cls, covariance: Array, anomaly: Array, aside: Array) -> "Predictions":
+    def of(cls, covariance: Array, anomaly: Array, aside: Array) -> "LeaveOneOutPredictions":
         """Held out, a kept row i has the variance 1/(C⁻¹)ᵢᵢ, and is missed by that times (C⁻¹ anomaly)ᵢ."""
         kept = np.ix_(~aside, ~aside)
         inverse = np.zeros_like(covariance)

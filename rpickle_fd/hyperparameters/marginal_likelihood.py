@@ -12,8 +12,8 @@ import scipy.linalg as la
 from scipy.optimize import lsq_linear
 
 from rpickle_fd.runtime.arrays import Array
-from .components import Account, Term
-from .linear_model import Misses, View
+from .components import CovarianceModel, VarianceComponent
+from .linear_model import LinearGaussianModel, OutlierResiduals
 
 #: The standard deviation of the prior of a logarithm.
 LOG_SPREAD = 1.5
@@ -34,10 +34,10 @@ OPTIMISM = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """An ``account``, and its surprise up to a constant."""
+    """An ``covariance_model``, and its surprise up to a constant."""
 
-    account: Account
-    surprise: float
+    covariance_model: CovarianceModel
+    neg_log_evidence: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,50 +46,50 @@ class _Trial:
 
     logs: Array
     matrices: list[Array]
-    surprise: float
+    neg_log_evidence: float
     lower: Array
     weights: Array
 
 
-class Likelihood:
-    """That of the ``view``'s summary, with some measurements ``aside``."""
+class MarginalLikelihood:
+    """That of the ``linear_model``'s summary, with some measurements ``aside``."""
 
-    def __init__(self, view: View, aside: Misses) -> None:
-        self.view = view
-        self.anomaly = view.anomaly(aside)
-        self.errors = view.errors(aside)
+    def __init__(self, linear_model: LinearGaussianModel, aside: OutlierResiduals) -> None:
+        self.linear_model = linear_model
+        self.anomaly = linear_model.anomaly(aside)
+        self.errors = linear_model.errors(aside)
 
-    def fit(self, start: Account, shapes: bool = True, goal: float = np.inf) -> Fit:
+    def fit(self, start: CovarianceModel, shapes: bool = True, goal: float = np.inf) -> Fit:
         """The best factors from ``start`` on, and the best ``shapes`` too unless it cannot get below the ``goal``."""
         if not len(self.anomaly):
             return Fit(start, 0.0)
-        return _Search(self, start).best(shapes, goal)
+        return _AverageInformationNewton(self, start).best(shapes, goal)
 
-    def standard_errors(self, account: Account) -> dict[Term, Array]:
-        """Those of each log factor and shape of a fitted ``account``, with the other numbers as uncertain."""
+    def standard_errors(self, covariance_model: CovarianceModel) -> dict[VarianceComponent, Array]:
+        """Those of each log factor and shape of a fitted ``covariance_model``, with the other numbers as uncertain."""
         if not len(self.anomaly):
-            return {term: np.full(len(values), LOG_SPREAD) for term, values in account.items()}
-        return _Search(self, account).standard_errors()
+            return {term: np.full(len(values), LOG_SPREAD) for term, values in covariance_model.items()}
+        return _AverageInformationNewton(self, covariance_model).standard_errors()
 
 
-def covariance_of(view: View, account: Account) -> Array:
-    """The summary's covariance from the terms of an ``account``."""
-    total = np.zeros((len(view.summary),) * 2)
-    for term, values in account.items():
-        _add(total, view.covariance(term, values[1:], values[1:]), values[0] - term.held)
+def covariance_of(linear_model: LinearGaussianModel, covariance_model: CovarianceModel) -> Array:
+    """The summary's covariance from the terms of an ``covariance_model``."""
+    total = np.zeros((len(linear_model.summary),) * 2)
+    for term, values in covariance_model.items():
+        _add(total, linear_model.covariance(term, values[1:], values[1:]), values[0] - term.held)
     return total
 
 
-class _Search:
+class _AverageInformationNewton:
     """Newton's method with the average of the observed and the expected information, which needs only vectors.
 
     Its ``logs`` have, for each term, the logarithm of the factor over the typical one and then the shape.
     """
 
-    def __init__(self, likelihood: Likelihood, start: Account) -> None:
+    def __init__(self, likelihood: MarginalLikelihood, start: CovarianceModel) -> None:
         self._likelihood = likelihood
         self._terms = list(start)
-        ranges = [term.range(likelihood.view) for term in start]
+        ranges = [term.range(likelihood.linear_model) for term in start]
         self._typical = np.array([each.typical for each in ranges])
         counts = np.array([len(values) for values in start.values()], dtype=int)
         self._ends = np.cumsum(counts)
@@ -108,18 +108,18 @@ class _Search:
         trial = self._with_best_factors(self._at(self._start))
         for _ in range(MAX_SHAPE_STEPS if shapes and not self._is_factor.all() else 0):
             step, promised = self._step(trial, self._lowest < self._highest)
-            if promised < SHAPES_SETTLED or trial.surprise - OPTIMISM * promised > goal:
+            if promised < SHAPES_SETTLED or trial.neg_log_evidence - OPTIMISM * promised > goal:
                 break
             moved = (self._with_best_factors(self._at(trial.logs + share * step)) for share in FRACTIONS[:2])
-            better = next((each for each in moved if each.surprise < trial.surprise), None)
+            better = next((each for each in moved if each.neg_log_evidence < trial.neg_log_evidence), None)
             if better is None:
                 break
             trial = better
         factors = self._typical * np.exp(trial.logs[self._factors])
         values = [np.append(factor, shape) for factor, shape in zip(factors, self._shapes(trial.logs), strict=True)]
-        return Fit(dict(zip(self._terms, values, strict=True)), trial.surprise)
+        return Fit(dict(zip(self._terms, values, strict=True)), trial.neg_log_evidence)
 
-    def standard_errors(self) -> dict[Term, Array]:
+    def standard_errors(self) -> dict[VarianceComponent, Array]:
         free = np.flatnonzero(self._lowest < self._highest)
         variances = np.zeros(len(self._start))
         if len(free):
@@ -135,7 +135,7 @@ class _Search:
             if promised < SETTLED:
                 break
             moved = (self._at(trial.logs + share * step, trial.matrices) for share in FRACTIONS)
-            better = next((each for each in moved if each.surprise < trial.surprise), None)
+            better = next((each for each in moved if each.neg_log_evidence < trial.neg_log_evidence), None)
             if better is None:
                 break
             trial = better
@@ -148,7 +148,7 @@ class _Search:
         likelihood = self._likelihood
         if matrices is None:
             pairs = zip(self._terms, self._shapes(logs), strict=True)
-            matrices = [likelihood.view.covariance(term, shape, shape) for term, shape in pairs]
+            matrices = [likelihood.linear_model.covariance(term, shape, shape) for term, shape in pairs]
         covariance = likelihood.errors.copy()
         factors = self._typical * np.exp(logs[self._factors])
         for term, matrix, factor in zip(self._terms, matrices, factors, strict=True):
@@ -203,7 +203,7 @@ class _Search:
         logs = trial.logs.copy()
         logs[place] += DIFFERENCE
         shape, near = self._shapes(logs)[number], self._shapes(trial.logs)[number]
-        return self._likelihood.view.covariance(self._terms[number], shape, near) - matrix, factor / DIFFERENCE
+        return self._likelihood.linear_model.covariance(self._terms[number], shape, near) - matrix, factor / DIFFERENCE
 
 
 def stable_cholesky(matrix: Array) -> Array:

@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.linalg as la
 
-from rpickle_fd.inference.posing.hyperparameters import Choice, ChosenPrior
-from rpickle_fd.inference.posing.prior_specs import Belief
-from rpickle_fd.observations.located import Measurements
-from rpickle_fd.priors.factors import Roots
+from rpickle_fd.inference.posing.hyperparameters import Hyperparameters, MaternHyperparameters
+from rpickle_fd.inference.posing.prior_specs import PriorSpec
+from rpickle_fd.observations.located import LocatedObservations
+from rpickle_fd.priors.factors import FactorBuilder
 from rpickle_fd.priors.fields import KernelField
 from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.priors.normal import read_mean
 from rpickle_fd.runtime.arrays import Array
-from .anisotropy import Stretches
-from .components import PRICE, Range, Term
-from .inducing_points import Net
+from .anisotropy import Anisotropy
+from .components import PENALTY, VarianceComponent, VarianceRange
+from .inducing_points import InducingPoints
 
 if TYPE_CHECKING:
-    from .linear_model import View
+    from .linear_model import LinearGaussianModel
 
 #: Kernels are evaluated whole on up to this many nodes, and through a sparse root on more.
 DENSE_NODES = 1000
@@ -39,7 +39,7 @@ LOWEST, HIGHEST = 1e-3, 1e4
 SAME_NEIGHBOURS = 0.4
 
 
-class OpenField:
+class MaternFamily:
     """A field whose prior is being chosen. It is part number ``index`` of the unknowns.
 
     Attributes:
@@ -50,98 +50,102 @@ class OpenField:
         typical: the variance on which the search is centred.
     """
 
-    def __init__(self, index: int, belief: Belief, data: Measurements, roots: Roots) -> None:
+    def __init__(self, index: int, spec: PriorSpec, data: LocatedObservations, roots: FactorBuilder) -> None:
         self.index = index
-        self.belief = belief
+        self.spec = spec
         self._data = data
         self._roots = roots
-        self._space = space = belief.part.space
+        self._space = space = spec.part.space
         self.diameter = space.embedding.diameter
-        self.stretches = Stretches.on(space)
+        self.anisotropy = Anisotropy.on(space)
         nodes_a_side = space.size ** (1 / space.dimension)
         self.fine_length = FINE_LENGTH * self.diameter / nodes_a_side
-        given = read_mean(0.0 if belief.mean is None else belief.mean, space)
+        given = read_mean(0.0 if spec.mean is None else spec.mean, space)
         self._given = given.values
         self.levels = given.levels
-        self._nets: dict[float, Net | None] = {}
+        self._nets: dict[float, InducingPoints | None] = {}
 
     def centre(self, kept: Array) -> None:
         """On those of its own measurements that are ``kept``."""
         operator = self._data.operator[kept]
         self.direct = self._data.values[kept] - operator @ self._given
-        self.level = float(self.direct.mean()) if self.belief.mean is None else None
+        self.level = float(self.direct.mean()) if self.spec.mean is None else None
         self.mean = self._given + (self.level or 0.0)
-        unknown = np.ones((len(self.direct), 1)) if self.belief.mean is None else operator @ self.levels
-        self.typical = self.belief.variance or _variance(self.direct, unknown)
+        unknown = np.ones((len(self.direct), 1)) if self.spec.mean is None else operator @ self.levels
+        self.typical = self.spec.variance or _variance(self.direct, unknown)
 
-    def simplest(self) -> tuple["Variation", Array]:
+    def simplest(self) -> tuple["MaternVariance", Array]:
         """The roughest isotropic prior, with its typical variance and length."""
-        term = Variation(self, self.belief.smoothness or SMOOTHNESSES[0])
+        term = MaternVariance(self, self.spec.smoothness or SMOOTHNESSES[0])
         return term, np.append(self.typical, np.zeros(len(term.shape_bounds)))
 
-    def seen(self, view: "View", kernel: Matern, like: Matern | None = None) -> Array:
+    def seen(self, linear_model: "LinearGaussianModel", kernel: Matern, like: Matern | None = None) -> Array:
         """SᵀC S for the covariance C of ``kernel``, and the derivative S of the summary."""
-        sensitivity = view.sensitivity(self.index)
+        sensitivity = linear_model.sensitivity(self.index)
         field = KernelField.of(self._space, self.mean, kernel)
         if self._space.size <= DENSE_NODES:
             whole = sensitivity.columns()
             return whole.T @ field.covariance(slice(None), slice(None)) @ whole
         return self._roots.sparse(field, like=like).seen_through(sensitivity)
 
-    def seen_on_net(self, view: "View", kernel: Matern, like: Matern) -> Array:
+    def seen_on_net(self, linear_model: "LinearGaussianModel", kernel: Matern, like: Matern) -> Array:
         """The same for a length that is being chosen, from no more nodes than the shortest needs."""
         # A field that has slopes needs kriging that keeps them, and one that has none would be made rougher by it.
         smoothness = min(kernel.smoothness, SMOOTHNESSES[1])
-        if smoothness not in self._nets and self.belief.length is None:
+        if smoothness not in self._nets and self.spec.length is None:
             typical = Matern(smoothness, 1.0, TYPICAL_LENGTH * self.diameter)
-            self._nets[smoothness] = Net.of(self._space, self._roots, typical)
+            self._nets[smoothness] = InducingPoints.of(self._space, self._roots, typical)
         net = self._nets.get(smoothness)
-        return self.seen(view, kernel, like) if net is None else net.seen(view.gathered(self.index, net), kernel, like)
+        return (
+            self.seen(linear_model, kernel, like)
+            if net is None
+            else net.seen(linear_model.gathered(self.index, net), kernel, like)
+        )
 
 
 @dataclass(frozen=True)
-class Variation(Term):
+class MaternVariance(VarianceComponent):
     """A field's Matérn prior. Its shape is the length, unless that was given, and then any stretch.
 
     A mean that was left open has the same variance again.
     """
 
-    field: OpenField
+    field: MaternFamily
     smoothness: float
-    stretches: Stretches | None = None
+    anisotropy: Anisotropy | None = None
 
     extra = False
 
     @property
-    def price(self) -> float:
-        smoother = 0 if self.field.belief.smoothness else SMOOTHNESSES.index(self.smoothness)
-        return SMOOTHER * smoother + PRICE * len(self.stretches or ())
+    def penalty(self) -> float:
+        smoother = 0 if self.field.spec.smoothness else SMOOTHNESSES.index(self.smoothness)
+        return SMOOTHER * smoother + PENALTY * len(self.anisotropy or ())
 
     @property
     def shape_bounds(self) -> list[tuple[float, float]]:
-        if self.field.belief.length is not None:
+        if self.field.spec.length is not None:
             return []
         length = np.log(SHORTEST / TYPICAL_LENGTH), np.log(LONGEST / TYPICAL_LENGTH)
-        return [length, *(self.stretches.bounds if self.stretches else [])]
+        return [length, *(self.anisotropy.bounds if self.anisotropy else [])]
 
-    def range(self, view: "View") -> Range:
+    def range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
         typical = self.field.typical
-        if self.field.belief.variance is not None:
-            return Range(typical, typical, typical)
-        return Range(typical, LOWEST * typical, HIGHEST * typical)
+        if self.field.spec.variance is not None:
+            return VarianceRange(typical, typical, typical)
+        return VarianceRange(typical, LOWEST * typical, HIGHEST * typical)
 
-    def covariance(self, view: "View", shape: Array, near: Array) -> Array:
+    def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
         like = self._kernel(SAME_NEIGHBOURS * np.round(near / SAME_NEIGHBOURS))
-        covariance = self.field.seen_on_net(view, self._kernel(shape), like)
+        covariance = self.field.seen_on_net(linear_model, self._kernel(shape), like)
         if self.field.level is not None:
-            to_mean = view.sensitivity(self.field.index).sums
+            to_mean = linear_model.sensitivity(self.field.index).sums
             covariance += np.outer(to_mean, to_mean)
         return covariance
 
-    def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
+    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
         # A sparse root's neighbours depend on the stretch, and should not depend on its rounding errors.
         kernel = self._kernel(np.append(shape[:1], np.round(shape[1:], 2)))
-        prior = ChosenPrior(
+        prior = MaternHyperparameters(
             mean=self.field.level,
             mean_variance=0.0 if self.field.level is None else factor,
             smoothness=self.smoothness,
@@ -153,41 +157,41 @@ class Variation(Term):
         )
         return choice.with_prior(self.field.index, prior)
 
-    def richer(self, values: Array) -> list[tuple["Variation", Array]]:
+    def richer(self, values: Array) -> list[tuple["MaternVariance", Array]]:
         """What may take its place: the next smoother prior and the stretched ones, each with where its fit starts."""
-        belief = self.field.belief
+        spec = self.field.spec
         found = []
-        if belief.smoothness is None and self.smoothness != SMOOTHNESSES[-1]:
+        if spec.smoothness is None and self.smoothness != SMOOTHNESSES[-1]:
             smoother = SMOOTHNESSES[SMOOTHNESSES.index(self.smoothness) + 1]
             found.append((replace(self, smoothness=smoother), values))
-        for stretches in self.field.stretches if belief.length is None and self.stretches is None else ():
-            found.append((replace(self, stretches=stretches), np.append(values, np.zeros(len(stretches)))))
+        for anisotropy in self.field.anisotropy if spec.length is None and self.anisotropy is None else ():
+            found.append((replace(self, anisotropy=anisotropy), np.append(values, np.zeros(len(anisotropy)))))
         return found
 
     def _kernel(self, shape: Array) -> Matern:
         field = self.field
-        if field.belief.length is not None:
-            return Matern(self.smoothness, 1.0, field.belief.length)
+        if field.spec.length is not None:
+            return Matern(self.smoothness, 1.0, field.spec.length)
         length = TYPICAL_LENGTH * field.diameter * float(np.exp(shape[0]))
-        if self.stretches is None:
+        if self.anisotropy is None:
             return Matern(self.smoothness, 1.0, length)
-        factors, axes = self.stretches.principal(shape[1:])
+        factors, axes = self.anisotropy.principal(shape[1:])
         return Matern(self.smoothness, 1.0, (length * factors).tolist(), axes)
 
 
 @dataclass(frozen=True)
-class Fine(Term):
+class MicroscaleVariance(VarianceComponent):
     """Variation of a field on the scale of the mesh."""
 
-    field: OpenField
+    field: MaternFamily
 
-    def range(self, view: "View") -> Range:
-        return Range.of_extra(self.field.typical, NEGLIGIBLE_FINE * self.field.typical)
+    def range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
+        return VarianceRange.of_extra(self.field.typical, NEGLIGIBLE_FINE * self.field.typical)
 
-    def covariance(self, view: "View", shape: Array, near: Array) -> Array:
-        return self.field.seen(view, Matern(SMOOTHNESSES[0], 1.0, self.field.fine_length))
+    def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
+        return self.field.seen(linear_model, Matern(SMOOTHNESSES[0], 1.0, self.field.fine_length))
 
-    def chosen(self, choice: Choice, factor: float, shape: Array) -> Choice:
+    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
         prior = choice.priors[self.field.index]
         assert prior is not None
         return choice.with_prior(self.field.index, replace(prior, fine_variance=factor))

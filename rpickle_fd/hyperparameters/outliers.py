@@ -11,17 +11,17 @@ import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import norm
 
-from rpickle_fd.observations.observation_set import SMALLEST_SET, AllData
+from rpickle_fd.observations.observation_set import SMALLEST_SET, ObservationSet
 from rpickle_fd.runtime.arrays import Array, kd_tree
-from .components import PRICE, Scatter, factor_of
-from .correlated_noise import OwnShare
-from .leave_one_out import Predictions
-from .linear_model import Misses, View
+from .components import PENALTY, ExtraNoise, variance_of
+from .correlated_noise import IndependentFraction
+from .leave_one_out import LeaveOneOutPredictions
+from .linear_model import LinearGaussianModel, OutlierResiduals
 from .marginal_likelihood import Fit, covariance_of
 from .super_observations import places_of
 
 #: A wild value adds two numbers: which it is, and how far it is off.
-WILD_PRICE = 2 * PRICE
+OUTLIER_PENALTY = 2 * PENALTY
 #: At most this share of a kind of measurement is wild. More than that is scatter.
 MINORITY = 0.25
 #: A value is a suspect beyond this many standard deviations; sooner where fitted scatter may hide many like it.
@@ -36,7 +36,7 @@ PASSES = 4
 NEIGHBOURS = 8
 
 
-def far_out(data: AllData) -> dict[int, float]:
+def far_out(data: ObservationSet) -> dict[int, float]:
     """By their values alone, such as a −9999 that stands for none."""
     values = data.joined("values")
     misses = np.zeros(len(data))
@@ -49,60 +49,64 @@ def far_out(data: AllData) -> dict[int, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    """The ``wild`` values, and the ``fit`` without them.
+class OutlierResult:
+    """The ``outliers`` values, and the ``fit`` without them.
 
     ``suspects`` has each one's error and its variance, from a fit that none of them had a part in.
     """
 
     fit: Fit
-    wild: Misses
+    outliers: OutlierResiduals
     suspects: Mapping[int, tuple[float, float]]
 
 
-def judged(view: View, fit: Fit, aside: Misses, refit: Callable[[Fit, Misses], Fit]) -> Verdict:
+def find_outliers(
+    linear_model: LinearGaussianModel, fit: Fit, aside: OutlierResiduals, refit: Callable[[Fit, OutlierResiduals], Fit]
+) -> OutlierResult:
     """``fit`` was made with the values ``aside``, as ``refit`` makes one."""
-    for _ in range(PASSES if _may_be_wild(view.data).any() else 0):
-        suspects = _Jury(view, fit, aside).suspects()
+    for _ in range(PASSES if _may_be_wild(linear_model.data).any() else 0):
+        suspects = _OutlierTest(linear_model, fit, aside).suspects()
         if suspects.keys() == aside.keys():
             break
         aside = suspects
         fit = refit(fit, aside)
     if not aside:
-        return Verdict(fit, {}, {})
-    wild, predictions = _Jury(view, fit, aside).wild()
-    return Verdict(fit if wild.keys() == aside.keys() else refit(fit, wild), wild, predictions)
+        return OutlierResult(fit, {}, {})
+    outliers, predictions = _OutlierTest(linear_model, fit, aside).outliers()
+    return OutlierResult(fit if outliers.keys() == aside.keys() else refit(fit, outliers), outliers, predictions)
 
 
-class _Jury:
+class _OutlierTest:
     """Looks at all the measurements under one ``fit``, which was made with the values ``aside``."""
 
-    def __init__(self, view: View, fit: Fit, aside: Misses) -> None:
-        self._view = view
-        self._data = data = view.data
-        self._summary = view.summary
+    def __init__(self, linear_model: LinearGaussianModel, fit: Fit, aside: OutlierResiduals) -> None:
+        self._linear_model = linear_model
+        self._data = data = linear_model.data
+        self._summary = linear_model.summary
         self._aside = np.isin(np.arange(len(data)), list(aside))
-        self._anomaly = view.anomaly(aside)
-        self._covariance = view.errors({}) + covariance_of(view, fit.account)
-        self._is_averaged = ~np.isin(np.arange(len(data)), view.summary.single)
+        self._anomaly = linear_model.anomaly(aside)
+        self._covariance = linear_model.errors({}) + covariance_of(linear_model, fit.covariance_model)
+        self._is_averaged = ~np.isin(np.arange(len(data)), linear_model.summary.single)
         #: The kind of each row of the summary.
-        self._kinds = data.kinds[view.summary.weights.indices[view.summary.weights.indptr[:-1]]]
-        scatter = np.array([factor_of(fit.account, Scatter(group)) for group in range(len(data.groups))])[data.group]
-        self._noise = view.scales.noise**2
-        for term in [term for term in fit.account if isinstance(term, OwnShare)]:
-            self._noise[data.members(term.group, term.component)] *= factor_of(fit.account, term)
+        self._kinds = data.kinds[linear_model.summary.weights.indices[linear_model.summary.weights.indptr[:-1]]]
+        scatter = np.array([variance_of(fit.covariance_model, ExtraNoise(group)) for group in range(len(data.groups))])[
+            data.group
+        ]
+        self._noise = linear_model.scales.noise**2
+        for term in [term for term in fit.covariance_model if isinstance(term, IndependentFraction)]:
+            self._noise[data.members(term.group, term.component)] *= variance_of(fit.covariance_model, term)
         self._noise += scatter
         self._allowed = np.where(scatter > 0, SUSPECT_IN_SCATTER, SUSPECT) * self._scales()[data.kinds]
 
     def suspects(self) -> dict[int, float]:
         """Within an average a lone wild value shows against its neighbours, and a patch of them by the average."""
         lone, _ = self._confirmed(self._aside)
-        odd = self._odd_rows(self._view.anomaly(dict.fromkeys(np.flatnonzero(lone).tolist(), 0.0)))
+        odd = self._odd_rows(self._linear_model.anomaly(dict.fromkeys(np.flatnonzero(lone).tolist(), 0.0)))
         in_odd_rows = self._summary.weights.T @ odd > 0
         averaged, errors = self._confirmed(lone | in_odd_rows)
         return _as_misses(errors, averaged | (in_odd_rows & ~self._is_averaged))
 
-    def wild(self) -> tuple[dict[int, float], dict[int, tuple[float, float]]]:
+    def outliers(self) -> tuple[dict[int, float], dict[int, tuple[float, float]]]:
         """Those of the values aside that earn their price, and each one's error and variance when it was judged.
 
         One that is cleared may clear others.
@@ -115,7 +119,7 @@ class _Jury:
             noise = np.minimum(self._noise, variances)[aside]
             tails = np.where(informed & self._data.of_state, TAILS, LONG_TAILS)[aside]
             if_right = _log_density(errors[aside], noise, variances[aside] - noise, tails)
-            if_wild = norm.logpdf(1.0) - np.log(np.abs(errors[aside]) + np.sqrt(variances[aside])) - WILD_PRICE
+            if_wild = norm.logpdf(1.0) - np.log(np.abs(errors[aside]) + np.sqrt(variances[aside])) - OUTLIER_PENALTY
             cleared = np.flatnonzero(aside)[if_right > if_wild]
             if not len(cleared):
                 return _as_misses(errors, aside), predictions
@@ -129,7 +133,7 @@ class _Jury:
         allowed = weights @ self._allowed
         is_open = weights @ ~_may_be_wild(self._data) == 0
         odd = np.zeros(len(sizes), dtype=bool)
-        inverse = Predictions.of(self._covariance, anomaly, odd).inverse
+        inverse = LeaveOneOutPredictions.of(self._covariance, anomaly, odd).inverse
         while (rows := np.flatnonzero(is_open & ~odd & (sizes <= room[self._kinds]))).size:
             scores = np.abs(inverse @ np.where(odd, 0.0, anomaly))[rows] / np.sqrt(np.diag(inverse)[rows])
             excess = scores / allowed[rows]
@@ -155,7 +159,7 @@ class _Jury:
     def _scales(self) -> Array:
         """What each kind's bulk is off by, if that is less than expected: wild values inflate what is fitted."""
         alone = self._summary.alone
-        scores = Predictions.of(self._covariance, self._anomaly, self._rows_of(self._aside)).scores
+        scores = LeaveOneOutPredictions.of(self._covariance, self._anomaly, self._rows_of(self._aside)).scores
         scales = np.ones(len(_room(self._data)))
         for kind in np.unique(self._kinds[alone]):
             bulk = np.median(scores[alone & (self._kinds == kind)]) / norm.ppf(0.75)
@@ -173,7 +177,7 @@ class _Jury:
         aside are off by, and takes the rest from the nearest that is alone.
         """
         data, summary = self._data, self._summary
-        predictions = Predictions.of(self._covariance, self._anomaly, self._rows_of(aside))
+        predictions = LeaveOneOutPredictions.of(self._covariance, self._anomaly, self._rows_of(aside))
         singles = summary.single[summary.alone]
         errors = np.zeros(len(data))
         errors[singles] = predictions.errors[summary.alone]
@@ -186,7 +190,7 @@ class _Jury:
             alone = members[~averaged[members]]
             if len(alone):
                 places = places_of(data)
-                residuals = self._view.linear.residuals
+                residuals = self._linear_model.linear.residuals
                 kept = members[~aside[members]]
                 _, near = kd_tree(places[kept]).query(places[mine], min(NEIGHBOURS + 1, len(kept)))
                 errors[mine] = residuals[mine] - np.median(residuals[kept[near[:, 1:]]], axis=1)
@@ -206,14 +210,14 @@ def _log_density(errors: Array, noise: Array, of_prior: Array, tails: Array) -> 
     return logsumexp(log_weights + norm.logpdf(errors, scale=np.sqrt(noise + factors * of_prior)), axis=0)
 
 
-def _room(data: AllData) -> Array:
+def _room(data: ObservationSet) -> Array:
     """How many values of each kind may be wild."""
     counts = np.bincount(data.kinds)
     return np.where(counts >= SMALLEST_SET, MINORITY * counts, 0).astype(int)
 
 
-def _may_be_wild(data: AllData) -> Array:
-    return ~data.joined("believed") & (_room(data) > 0)[data.kinds]
+def _may_be_wild(data: ObservationSet) -> Array:
+    return ~data.joined("trusted") & (_room(data) > 0)[data.kinds]
 
 
 def _as_misses(errors: Array, chosen: Array) -> dict[int, float]:

@@ -4,118 +4,126 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpickle_fd.inference.posing.hyperparameters import Choice, HeldOut, Learned
+from rpickle_fd.inference.posing.hyperparameters import DegreesOfFreedomForSignal, Hyperparameters, LeaveOneOut
 from rpickle_fd.runtime.arrays import Array
-from .components import Account
-from .empirical_bayes import Rounds
-from .leave_one_out import Predictions
-from .linear_model import View
-from .marginal_likelihood import Likelihood, covariance_of
-from .matern_components import Fine, OpenField, Variation
-from .outliers import Verdict
+from .components import CovarianceModel
+from .empirical_bayes import EmpiricalBayes
+from .leave_one_out import LeaveOneOutPredictions
+from .linear_model import LinearGaussianModel
+from .marginal_likelihood import MarginalLikelihood, covariance_of
+from .matern_components import MaternFamily, MaternVariance, MicroscaleVariance
+from .outliers import OutlierResult
 
 #: With fewer distinct measurements of a field than this, the diagnostics say how far its prior was widened.
 FEW = 30
 
 
-def outcome(rounds: Rounds) -> Choice:
+def final_hyperparameters(empirical_bayes: EmpiricalBayes) -> Hyperparameters:
     """Each prior is widened by one standard error. Collective over the mesh."""
-    view = rounds.view
-    inputs, summary = view.inputs, view.summary
-    account = rounds.fit.account
-    aside = np.isin(summary.single, list(rounds.wild))
-    anomaly = view.anomaly(rounds.wild)
-    fitted = Predictions.of(view.errors({}) + covariance_of(view, account), anomaly, aside)
+    linear_model = empirical_bayes.linear_model
+    inputs, summary = linear_model.inputs, linear_model.summary
+    covariance_model = empirical_bayes.fit.covariance_model
+    aside = np.isin(summary.single, list(empirical_bayes.outliers))
+    anomaly = linear_model.anomaly(empirical_bayes.outliers)
+    fitted = LeaveOneOutPredictions.of(
+        linear_model.errors({}) + covariance_of(linear_model, covariance_model), anomaly, aside
+    )
     weights = fitted.inverse @ np.where(aside, 0.0, anomaly)
 
-    variations = [term for term in account if isinstance(term, Variation)]
-    standard_errors = Likelihood(view, rounds.wild).standard_errors(account)
-    widened = dict(account)
+    variations = [term for term in covariance_model if isinstance(term, MaternVariance)]
+    standard_errors = MarginalLikelihood(linear_model, empirical_bayes.outliers).standard_errors(covariance_model)
+    widened = dict(covariance_model)
     for term in variations:
-        widened |= _widened(account, term, standard_errors[term])
-    choice = rounds.choice(widened)
+        widened |= _widened(covariance_model, term, standard_errors[term])
+    choice = empirical_bayes.choice(widened)
     notes = []
     for term in variations:
         field = term.field
-        variance = account[term][0]
+        variance = covariance_model[term][0]
         prior = choice.priors[field.index]
         assert prior is not None
         if prior.mean is not None:  # It was left open, and moves to its posterior value.
-            shift = variance * view.sensitivity(field.index).sums @ weights
+            shift = variance * linear_model.sensitivity(field.index).sums @ weights
             choice = choice.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
-        if field.belief.variance is None:
+        if field.spec.variance is None:
             notes += _notes(field, widened[term][0] / variance)
 
     def blur() -> Array:
         """The variance that σ_r = 1 would add to each held-out prediction, as a share of what it has."""
-        return (np.diag(view.linear.model_error) / fitted.variances)[summary.alone]
+        return (np.diag(linear_model.linear.model_error) / fitted.variances)[summary.alone]
 
-    predictions = Predictions.of(view.errors({}) + covariance_of(view, widened), anomaly, aside)
+    predictions = LeaveOneOutPredictions.of(
+        linear_model.errors({}) + covariance_of(linear_model, widened), anomaly, aside
+    )
     return replace(
         choice,
-        residual_variance=inputs.kind.residual_variance(inputs, choice, view.scales.units, blur),
-        held_out=_held_out(view, predictions, rounds.verdict),
+        residual_variance=inputs.kind.residual_variance(inputs, choice, linear_model.scales.units, blur),
+        held_out=_held_out(linear_model, predictions, empirical_bayes.outlier_result),
         notes=notes,
-        learned=_learned(view, account, fitted.inverse),
+        learned=_learned(linear_model, covariance_model, fitted.inverse),
     )
 
 
-def _held_out(view: View, predictions: Predictions, verdict: Verdict) -> HeldOut:
+def _held_out(
+    linear_model: LinearGaussianModel, predictions: LeaveOneOutPredictions, outlier_result: OutlierResult
+) -> LeaveOneOut:
     """A suspect that kept its weight has bent the fit toward itself, so it is shown as it was judged."""
-    alone = view.summary.alone
-    rows = view.summary.single[alone]
+    alone = linear_model.summary.alone
+    rows = linear_model.summary.single[alone]
     errors = predictions.errors[alone]
     variances = predictions.variances[alone]
-    for place in np.flatnonzero(np.isin(rows, list(verdict.suspects))):
-        errors[place], variances[place] = verdict.suspects[rows[place]]
-    return HeldOut(
-        names=view.data.joined("names")[rows].tolist(),
+    for place in np.flatnonzero(np.isin(rows, list(outlier_result.suspects))):
+        errors[place], variances[place] = outlier_result.suspects[rows[place]]
+    return LeaveOneOut(
+        names=linear_model.data.joined("names")[rows].tolist(),
         errors=errors.tolist(),
         deviations=np.sqrt(variances).tolist(),
-        groups=view.data.group[rows].tolist(),
-        wild=np.flatnonzero(np.isin(rows, list(verdict.wild))).tolist(),
+        groups=linear_model.data.group[rows].tolist(),
+        outliers=np.flatnonzero(np.isin(rows, list(outlier_result.outliers))).tolist(),
     )
 
 
-def _of_field(account: Account, index: int) -> Account:
+def _of_field(covariance_model: CovarianceModel, index: int) -> CovarianceModel:
     """The terms that make up the prior of one part of the unknowns."""
     return {
         term: values
-        for term, values in account.items()
-        if isinstance(term, Variation | Fine) and term.field.index == index
+        for term, values in covariance_model.items()
+        if isinstance(term, MaternVariance | MicroscaleVariance) and term.field.index == index
     }
 
 
-def _widened(account: Account, term: Variation, standard_errors: Array) -> Account:
+def _widened(covariance_model: CovarianceModel, term: MaternVariance, standard_errors: Array) -> CovarianceModel:
     """The terms of its field with a higher variance, or with a shorter length where the variance was given."""
-    if term.field.belief.variance is None:
+    if term.field.spec.variance is None:
         factor = np.exp(standard_errors[0])
-        own = _of_field(account, term.field.index)
+        own = _of_field(covariance_model, term.field.index)
         return {each: np.append(factor * values[0], values[1:]) for each, values in own.items()}
-    values = account[term].copy()
+    values = covariance_model[term].copy()
     values[1:2] -= standard_errors[1:2]
     return {term: values}
 
 
-def _learned(view: View, account: Account, inverse: Array) -> Learned:
+def _learned(
+    linear_model: LinearGaussianModel, covariance_model: CovarianceModel, inverse: Array
+) -> DegreesOfFreedomForSignal:
     """From C⁻¹: a part fixes tr(C⁻¹ its own covariance) directions, and the numbers are left with I − G C⁻¹Gᵀ."""
     directions = [
-        float(np.vdot(inverse, given + covariance_of(view, _of_field(account, index))))
-        for index, given in enumerate(view.of_parts)
+        float(np.vdot(inverse, given + covariance_of(linear_model, _of_field(covariance_model, index))))
+        for index, given in enumerate(linear_model.of_parts)
     ]
     slopes = [
-        np.sqrt(belief.field.variance) * view.sensitivity(index).sums
-        for index, belief in enumerate(view.inputs.beliefs)
-        if belief.field is not None and belief.part.space.scalar
+        np.sqrt(spec.field.variance) * linear_model.sensitivity(index).sums
+        for index, spec in enumerate(linear_model.inputs.prior_specs)
+        if spec.field is not None and spec.part.space.scalar
     ]
     G = np.reshape(slopes, (len(slopes), len(inverse)))
     covariance = np.eye(len(G)) - G @ inverse @ G.T
-    return Learned(directions, covariance.tolist())
+    return DegreesOfFreedomForSignal(directions, covariance.tolist())
 
 
-def _notes(field: OpenField, widening: float) -> list[str]:
+def _notes(field: MaternFamily, widening: float) -> list[str]:
     direct = field.direct
-    subject = field.belief.subject
+    subject = field.spec.subject
     notes = []
     if len(direct) < FEW:
         notes.append(

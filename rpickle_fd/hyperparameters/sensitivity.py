@@ -9,36 +9,38 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from rpickle_fd.inference.reduced import FreePoint
+from rpickle_fd.inference.reduced import ReducedLinearization
 from rpickle_fd.inference.scaling import equation_scales
 from rpickle_fd.linalg.distributed import compact
-from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.runtime.arrays import Array
-from .super_observations import Summary
+from .super_observations import SuperObservations
 
 
-class Linearized:
+class Sensitivity:
     """summary ≈ its value at the ``point`` + ``sensitivity``ᵀ (y − the point's y). Collective over the mesh.
 
     ``units`` are those by which an error of the model is scaled, or None.
     """
 
-    def __init__(self, data: AllData, summary: Summary, point: FreePoint, units: Array | None) -> None:
+    def __init__(
+        self, data: ObservationSet, summary: SuperObservations, point: ReducedLinearization, units: Array | None
+    ) -> None:
         self._point = point
         self._units = units
         self._weights = summary.weights
         self._slopes = data.readings.slopes(point.y, point.u)
         shape = len(point.y), len(summary)
-        witnesses = point.coefficients, point.residual
-        self.sensitivity = compact(self._to_parameter, shape, point.block, point.problem.comm, *witnesses)
+        sync_keys = point.coefficients, point.residual
+        self.sensitivity = compact(self._to_parameter, shape, point.block, point.problem.comm, *sync_keys)
 
         #: Each measurement less its reading at the point.
         self.residuals = data.joined("values") - data.readings(point.y, point.u)
         self._of_source = np.zeros(len(data))
         if point.source is not None:  # What the point's error of the model explains is left to be explained anew.
             unmoved = np.zeros_like(point.y)
-            of_source = point.solution.tangent(unmoved, point.source, self._slopes.entries)
-            self._of_source = self._slopes.push(unmoved, of_source)
+            of_source = point.solution.jvp(unmoved, point.source, self._slopes.entries)
+            self._of_source = self._slopes.jvp(unmoved, of_source)
 
     def anomaly(self, mean: Array, replaced: Array) -> Array:
         """The summary less what the parameter ``mean`` predicts, with no error of the model.
@@ -66,7 +68,7 @@ class Linearized:
     def _to_parameter(self, rows: slice) -> Array:
         """The gradients of these ``rows`` of the summary with respect to y, as columns."""
         point = self._point
-        on_y, on_u = self._slopes.pull(self._weights[rows].T.toarray())
+        on_y, on_u = self._slopes.vjp(self._weights[rows].T.toarray())
         entries = self._slopes.entries
         through_state = _unless_zero(lambda weights: point.through_state(weights, entries)[0], on_u, len(point.y))
         return through_state if on_y is None else on_y + through_state
@@ -74,7 +76,7 @@ class Linearized:
     def _to_source(self, rows: slice) -> Array:
         """The same with respect to a source in the PDE."""
         point = self._point
-        _, on_u = self._slopes.pull(self._weights[rows].T.toarray())
+        _, on_u = self._slopes.vjp(self._weights[rows].T.toarray())
         return _unless_zero(partial(point.solution.source_gradient, entries=self._slopes.entries), on_u, len(point.u))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rpickle_fd.inference.optimization.hessians import TALL_ENTRIES
-from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.runtime.arrays import Array, stream
 
 #: The most rows of a summary, and the fewest that a large mesh cuts that to.
@@ -14,7 +14,7 @@ MOST_ROWS, FEWEST_ROWS = 700, 250
 
 
 @dataclass(frozen=True, eq=False)
-class Summary:
+class SuperObservations:
     """Row i of ``weights`` averages measurements of ``group[i]``. No measurement is in two rows.
 
     ``single`` is the measurement that a row holds alone, or −1.
@@ -25,7 +25,7 @@ class Summary:
     single: Array
 
     @classmethod
-    def of(cls, data: AllData, nodes: int) -> "Summary":
+    def of(cls, data: ObservationSet, nodes: int) -> "SuperObservations":
         """The summary of ``data``, for a parameter with this many ``nodes``."""
         most = int(np.clip(TALL_ENTRIES // nodes, FEWEST_ROWS, MOST_ROWS))
         weights = _averages(_rows(data, most), np.sqrt(data.variances))
@@ -46,7 +46,7 @@ class Summary:
         return self.weights.power(2) @ of_measurements
 
 
-def _rows(data: AllData, most: int) -> list[Array]:
+def _rows(data: ObservationSet, most: int) -> list[Array]:
     """The measurements in each of about ``most`` rows or fewer.
 
     Half of a large group's rows are single measurements, which show the noise. The others average the rest locally,
@@ -76,7 +76,7 @@ def _rows_a_group(counts: Array, most: int) -> int:
     return max(fitting, default=2)
 
 
-def places_of(data: AllData) -> Array:
+def places_of(data: ObservationSet) -> Array:
     """The measurements' points. Times that differ are one more coordinate, stretched to the longest of the others."""
     points = data.joined("points")
     times = np.nan_to_num(data.joined("times"))

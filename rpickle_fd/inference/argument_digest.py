@@ -10,18 +10,20 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_pre_traversal
 
-from rpickle_fd.forward.models.base import AnyModel
+from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.observations.datasets import Integral, Observations
 from rpickle_fd.priors.prior import EnsemblePrior
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.petsc_options import effective, tao_options
 
 #: Members that only label a message, and may differ.
 LABELS = ("name", "names")
 
 
-def require_same_arguments(team: Team, arguments: Mapping[str, object], models: Sequence[AnyModel] = ()) -> None:
+def require_same_arguments(
+    team: Executor, arguments: Mapping[str, object], models: Sequence[ForwardModel] = ()
+) -> None:
     """Refuse on all ranks ``arguments`` that differ between them, however wrong they are otherwise. Collective.
 
     The values of fields are not compared, since gathering them is itself work that the ranks do together.

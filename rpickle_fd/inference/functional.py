@@ -8,7 +8,7 @@ import pyadjoint
 from pyadjoint import AdjFloat, OverloadedType
 
 from rpickle_fd.runtime.arrays import Array
-from .optimization.linearization import Point
+from .optimization.linearization import Linearization
 
 
 class Coefficients(OverloadedType):
@@ -70,7 +70,7 @@ class Coefficients(OverloadedType):
 
 
 class _LossBlock(pyadjoint.Block):
-    def __init__(self, at: Callable[[Array], Point], coefficients: Coefficients) -> None:
+    def __init__(self, at: Callable[[Array], Linearization], coefficients: Coefficients) -> None:
         super().__init__()
         self._at = at
         self.add_dependency(coefficients)
@@ -89,11 +89,11 @@ class _LossBlock(pyadjoint.Block):
     ) -> Coefficients:
         point = self._at(inputs[0].values)
         direction = np.asarray(variable.tlm_value)
-        action = direction + point.pull(point.push(direction)) + point.curvature(point.residual)(direction)
+        action = direction + point.vjp(point.jvp(direction)) + point.hvp(point.residual)(direction)
         return Coefficients(float(adj_inputs[0]) * action + float(hessian_inputs[0]) * point.gradient())
 
 
-def reduced_functional(at: Callable[[Array], Point], values: Array) -> pyadjoint.ReducedFunctional:
+def reduced_functional(at: Callable[[Array], Linearization], values: Array) -> pyadjoint.ReducedFunctional:
     coefficients = Coefficients(values)
     loss = AdjFloat(at(coefficients.values).loss())
     with pyadjoint.set_working_tape() as tape:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from rpickle_fd.forward.graph.memory import NUMBER_BYTES, STEP_BYTES, Footprint, derivative_bytes, solver_bytes
+from rpickle_fd.forward.graph.memory import NUMBER_BYTES, STEP_BYTES, EquationSize, derivative_bytes, solver_bytes
 from rpickle_fd.runtime.mpi.sample_array import BATCH_BYTES, MEMORY_BYTES
 
 #: What a rank takes once it has imported Firedrake and compiled the forms.
@@ -19,7 +19,7 @@ ASSEMBLY_BYTES = 100
 
 
 @dataclass(frozen=True)
-class Sizes:
+class ProblemSizes:
     """``parameter`` and ``state`` count degrees of freedom: the latter those of all the times and experiments.
 
     A solution has ``other_bytes`` for the steps that are not equations, and keeps no more than its ``budget``.
@@ -28,7 +28,7 @@ class Sizes:
     parameter: int
     state: int
     measurements: int
-    equations: Sequence[Footprint]
+    equations: Sequence[EquationSize]
     samples: int = 0
     other_bytes: float = 0.0
     budget: float = math.inf
@@ -43,7 +43,7 @@ class Sizes:
         return max((equation.ranks for equation in self.equations), default=1)
 
 
-def model_bytes(sizes: Sizes, solutions: int) -> float:
+def model_bytes(sizes: ProblemSizes, solutions: int) -> float:
     """A rank that holds that many ``solutions`` of the model, with their derivatives."""
     equations = sizes.equations
     assembly = sum(ASSEMBLY_BYTES * each.rows * each.row_entries / each.ranks for each in equations)
@@ -55,7 +55,7 @@ def model_bytes(sizes: Sizes, solutions: int) -> float:
     return BASE_BYTES + assembly + min(derivatives + solutions * values, solutions * bounded)
 
 
-def table_bytes(sizes: Sizes, width: int) -> float:
+def table_bytes(sizes: ProblemSizes, width: int) -> float:
     """A small table is in memory, and is copied if samples fail. A large one is on disk, and is read in batches."""
     whole = NUMBER_BYTES * sizes.samples * width
     if whole * sizes.ranks <= MEMORY_BYTES:

@@ -11,10 +11,10 @@ from firedrake import Ensemble
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError, require_count
 from .argument_digest import solver_arguments
-from .optimization.estimate import MapEstimate, Minima, Options, Search
-from .optimization.multistart import BATCH, SAME_LOSS, End, Explorer, first_batch, settled
+from .optimization.estimate import MapEstimate, Minima, MultiStartReport, TaoOptions
+from .optimization.multistart import BATCH, SAME_LOSS, LocalMinimum, MultiStart, first_batch, refined_minimum
 from .problem import Problem
-from .samplers.driver import Job, Journal
+from .samplers.driver import Checkpoints, Driver
 
 #: A search ends after this many starts at the latest.
 MOST_STARTS = 96
@@ -40,36 +40,36 @@ def find_map(
     if starts is not None:
         require_count("starts", starts, 0)
     options = solver_parameters, options_prefix
-    return best_fit(problem, ensemble, options, problem.starts if starts is None else starts, Journal())
+    return best_fit(problem, ensemble, options, problem.starts if starts is None else starts, Checkpoints())
 
 
 def best_fit(
-    problem: Problem, ensemble: Ensemble | None, options: Options, starts: int | None, journal: Journal
+    problem: Problem, ensemble: Ensemble | None, options: TaoOptions, starts: int | None, checkpoints: Checkpoints
 ) -> MapEstimate:
     """:func:`find_map`, for arguments that have been checked."""
     team = problem.team(ensemble)
     with team.progress(None, "best fit"):
         estimate = problem.terms.minimum(team, options)
     if problem.terms.is_searched and starts != 0:
-        estimate = _searched(Job(problem, estimate, 0, 0, team, journal), starts)
+        estimate = _searched(Driver(problem, estimate, 0, 0, team, checkpoints), starts)
     for coefficients in [estimate.coefficients] if estimate.minima is None else estimate.minima.coefficients:
         problem.require_faithful(coefficients, ensemble)
     return estimate
 
 
-def _searched(job: Job, starts: int | None) -> MapEstimate:
+def _searched(driver: Driver, starts: int | None) -> MapEstimate:
     """Batches of starts, until no minimum is likely to be left."""
-    first = job.estimate
-    terms = job.problem.terms
-    explorer = Explorer(terms, first.coefficients)
-    tally = _Tally(job)
+    first = driver.estimate
+    terms = driver.problem.terms
+    explorer = MultiStart(terms, first.coefficients)
+    tally = _ModeSet(driver)
     done = 0
     count = starts or first_batch(terms)
     while count:
-        rows = replace(job, samples=count).fill(
+        rows = replace(driver, samples=count).fill(
             f"starts-{done}", terms.size + 2, partial(_row, explorer, first, done), label="other starts"
         )
-        tally.add([End(np.array(row[:-2]), float(row[-2]), bool(row[-1])) for row in rows])
+        tally.add([LocalMinimum(np.array(row[:-2]), float(row[-2]), bool(row[-1])) for row in rows])
         done += count
         is_over = starts is not None or done >= MOST_STARTS or tally.is_enough(done)
         count = 0 if is_over else BATCH
@@ -77,23 +77,23 @@ def _searched(job: Job, starts: int | None) -> MapEstimate:
     return tally.estimate(done)
 
 
-def _row(explorer: Explorer, first: MapEstimate, done: int, numbers: range) -> Array:
+def _row(explorer: MultiStart, first: MapEstimate, done: int, numbers: range) -> Array:
     """Where one start leads: the coefficients, the loss, and whether it converged."""
     end = explorer.rough(done + numbers[0], from_minimum=True)
     if end is None or (end.converged and explorer.holds(end)):
-        end = End(first.coefficients, first.loss, True)
+        end = LocalMinimum(first.coefficients, first.loss, True)
     elif np.isfinite(end.loss):
-        end = settled(explorer.loss, end.coefficients)
+        end = refined_minimum(explorer.loss, end.coefficients)
     return np.append(end.coefficients, [end.loss, end.converged])[None]
 
 
-class _Tally:
+class _ModeSet:
     """The distinct minima so far, and how often each was found. Every method is collective."""
 
-    def __init__(self, job: Job) -> None:
-        self._job = job
-        self._terms = job.problem.terms
-        self._ends = [End(job.estimate.coefficients, job.estimate.loss, True)]
+    def __init__(self, driver: Driver) -> None:
+        self._job = driver
+        self._terms = driver.problem.terms
+        self._ends = [LocalMinimum(driver.estimate.coefficients, driver.estimate.loss, True)]
         self._counts = [1]
         #: The losses at which descents stopped without a minimum.
         self._lost: list[float] = []
@@ -110,7 +110,7 @@ class _Tally:
         descents = starts + 1
         return found * (descents - 1) < (found + 0.5) * (descents - found - 2)
 
-    def add(self, ends: list[End]) -> None:
+    def add(self, ends: list[LocalMinimum]) -> None:
         first = self._job.estimate.coefficients
         for end in ends:
             if not end.converged:
@@ -126,7 +126,7 @@ class _Tally:
             return replace(first, search=self._search(starts))
         best = min(ends, key=lambda end: end.loss)
         # The prior's mean may lie on a line of symmetry, which its descent never leaves.
-        if best is not ends[0] and team.once(lambda: self._from(ends[0]).falls_toward(best.coefficients)):
+        if best is not ends[0] and team.on_root(lambda: self._from(ends[0]).falls_toward(best.coefficients)):
             del ends[0], self._counts[0]
         logs = np.array(team.map(self._log_weight, ends, "weighing the minima"))
         weights = np.exp(logs - logs.max())
@@ -137,37 +137,37 @@ class _Tally:
             weights[heavy] / weights[heavy].sum(),
         )
         is_alone = len(heavy) == 1 and ends[heavy[0]] is best
-        state = team.once(lambda: self._terms.at(best.coefficients).u)
+        state = team.on_root(lambda: self._terms.at(best.coefficients).u)
         search = self._search(starts)
         return MapEstimate(best.coefficients, best.loss, first.iterations, state, None if is_alone else minima, search)
 
-    def _search(self, starts: int) -> Search:
+    def _search(self, starts: int) -> MultiStartReport:
         lost_lower = min(self._lost, default=np.inf) < min(end.loss for end in self._ends) - SAME_LOSS
-        return Search(starts, len(self._ends), len(self._lost), self.unseen <= UNSEEN and not lost_lower)
+        return MultiStartReport(starts, len(self._ends), len(self._lost), self.unseen <= UNSEEN and not lost_lower)
 
-    def _from(self, end: End) -> Explorer:
-        return Explorer(self._terms, end.coefficients)
+    def _from(self, end: LocalMinimum) -> MultiStart:
+        return MultiStart(self._terms, end.coefficients)
 
-    def _place(self, end: End) -> int:
+    def _place(self, end: LocalMinimum) -> int:
         """That of its minimum, which is added if it is new."""
         team = self._job.team
         if not self._is_first_settled:  # The user's tolerance may be too loose to tell minima apart.
-            again = team.together(lambda: settled(self._terms, self._ends[0].coefficients))
+            again = team.cooperatively(lambda: refined_minimum(self._terms, self._ends[0].coefficients))
             self._ends[0] = again if again.converged else self._ends[0]
             self._is_first_settled = True
 
-        def holds(known: End) -> bool:
+        def holds(known: LocalMinimum) -> bool:
             is_level = abs(known.loss - end.loss) < SAME_LOSS
             return is_level and self._from(known).holds(end)
 
-        index = team.once(lambda: next((index for index, known in enumerate(self._ends) if holds(known)), None))
+        index = team.on_root(lambda: next((index for index, known in enumerate(self._ends) if holds(known)), None))
         if index is not None:
             return index
         self._ends.append(end)
         self._counts.append(0)
         return len(self._ends) - 1
 
-    def _log_weight(self, end: End) -> float:
+    def _log_weight(self, end: LocalMinimum) -> float:
         """That of exp(−loss) / √det H, the mass of the Gaussian there."""
         try:
             return -end.loss - 0.5 * self._from(end).hessian.log_determinant()

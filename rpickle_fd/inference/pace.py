@@ -5,7 +5,7 @@ from functools import partial
 
 from mpi4py import MPI
 
-from rpickle_fd.forward.equations.linear.stopwatch import Rival
+from rpickle_fd.forward.equations.linear.stopwatch import DirectSolveCost
 from rpickle_fd.forward.graph.memory import solver_bytes
 from rpickle_fd.runtime.errors import warn
 from .posing.arguments import Inputs
@@ -22,7 +22,7 @@ def warn_if_slow(inputs: Inputs, samples: float) -> None:
     team = inputs.model.members(inputs.ensemble)
     columns = min(len(inputs.state_data), inputs.model.unknowns.size)
     for timer in inputs.model.sweep_timers():
-        seconds, colours = team.once(timer, "timing the tape")
+        seconds, colours = team.on_root(timer, "timing the tape")
         linearization = 2 * colours if colours else columns
         each = EACH * linearization if colours else linearization + PRODUCTS
         total = seconds * (SETUP * linearization + samples * each / team.workers)
@@ -42,7 +42,7 @@ def watch_iterative_solves(inputs: Inputs) -> None:
         fits = solver_bytes(replace(equation, factored=True)) / equation.ranks <= model.budget
         if fits and not equation.factored:
             wins = partial(_warn_of_iterations, model.team(inputs.ensemble).comm, equation.rows)
-            stopwatch.race(Rival(factor_seconds(equation), substitution_seconds(equation), wins))
+            stopwatch.race(DirectSolveCost(factor_seconds(equation), substitution_seconds(equation), wins))
 
 
 def _warn_of_iterations(comm: MPI.Comm, rows: int, taken: float, forecast: float) -> None:

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from firedrake import Ensemble
 
-from rpickle_fd.forward.models.base import AnyModel
-from rpickle_fd.priors.factors import Root
+from rpickle_fd.forward.models.base import ForwardModel
+from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.consistency import require_same
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from .argument_digest import require_same_arguments
 from .functional import reduced_functional
-from .optimization.linearization import Point
-from .scaling import Scaling
+from .optimization.linearization import Linearization
+from .scaling import ResidualScaling
 from .terms import State, Weighting, terms_of
 
 if TYPE_CHECKING:
@@ -48,16 +48,16 @@ class Problem:
 
     def __init__(
         self,
-        model: AnyModel,
-        parameter: Root,
+        model: ForwardModel,
+        parameter: PriorMap,
         state: State,
         residual_variance: float,
         *,
-        scaling: Scaling | None = None,
+        scaling: ResidualScaling | None = None,
         truncation_variance: Array | float = 0.0,
         unresolved_variances: tuple[Array, Array] | None = None,
     ) -> None:
-        self.model: AnyModel = model.frozen()
+        self.model: ForwardModel = model.frozen()
         sizes = {"parameter": model.unknowns.size, "state": model.state_size}
         for name, part in (("parameter", parameter), ("state", state)):
             if len(part.mean) != sizes[name]:
@@ -97,14 +97,14 @@ class Problem:
         problem.terms = self.terms.with_variance(residual_variance)
         return problem
 
-    def with_simulated_data(self, truth: Point, noise: Array) -> "Problem":
+    def with_simulated_data(self, truth: Linearization, noise: Array) -> "Problem":
         """The same problem, but that its data are those of the ``truth``, with this whitened ``noise``."""
         problem = copy.copy(self)
         problem.terms = self.terms.with_target(truth.residual + noise)
         return problem
 
-    def at(self, coefficients: Array) -> Point:
-        """The :class:`Point` of these coefficients."""
+    def at(self, coefficients: Array) -> Linearization:
+        """The :class:`Linearization` of these coefficients."""
         return self.terms.at(coefficients)
 
     def loss(self, coefficients: Array) -> float:
@@ -139,7 +139,7 @@ class Problem:
         require_same_arguments(self.model.team(ensemble), {**arguments, "problem": parts}, [self.model])
         self.model.require_same_on(ensemble)
 
-    def team(self, ensemble: Ensemble | None) -> Team:
+    def team(self, ensemble: Ensemble | None) -> Executor:
         """The workers that can each solve a sample. Collective."""
         return self.terms.team(ensemble)
 
@@ -153,4 +153,4 @@ class Problem:
                 return np.empty(0)
             return standard.whitening.times(standard.data.readings(y, u)[standard.rows])
 
-        self.model.members(ensemble).everywhere(lambda: self.model.require_faithful(y, where, measured))
+        self.model.members(ensemble).on_all(lambda: self.model.require_faithful(y, where, measured))

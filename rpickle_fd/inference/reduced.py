@@ -13,28 +13,28 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake import Ensemble
 
-from rpickle_fd.forward.graph.solution import Solution
-from rpickle_fd.forward.models.base import AnyModel, kept_entries
+from rpickle_fd.forward.graph.solution import ForwardSolution
+from rpickle_fd.forward.models.base import ForwardModel, kept_entries
 from rpickle_fd.forward.models.steady import SteadyEquation
-from rpickle_fd.linalg.distributed import Columns, Tall, block_width, by_columns, compact, unit_columns
-from rpickle_fd.observations.fitted_noise import FittedErrors
-from rpickle_fd.observations.observation_set import AllData
-from rpickle_fd.observations.operator import Readings, Slopes, summed
+from rpickle_fd.linalg.distributed import Columns, RowDistributedMatrix, block_width, by_columns, compact, unit_columns
+from rpickle_fd.observations.fitted_noise import FittedNoise
+from rpickle_fd.observations.observation_set import ObservationSet
+from rpickle_fd.observations.operator import ObservationJacobian, ObservationOperator, summed
 from rpickle_fd.observations.whitening import Whitening
-from rpickle_fd.priors.factors import Root
+from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError, SolveError, require_positive
-from rpickle_fd.runtime.mpi.executor import Team
-from .optimization.estimate import TIGHTER, MapEstimate, Options, require_converged
+from rpickle_fd.runtime.mpi.executor import Executor
+from .optimization.estimate import TIGHTER, MapEstimate, TaoOptions, require_converged
 from .optimization.gaussians import ImplicitGaussian
-from .optimization.hessians import DENSE_SIDE, Hessian, dense_hessian_at, hessian_at
-from .optimization.linearization import Point
-from .optimization.multistart import Explorer, first_batch
-from .optimization.sqp import SequentialDescent
+from .optimization.hessians import DENSE_SIDE, GaussNewtonHessian, dense_hessian_at, hessian_at
+from .optimization.linearization import Linearization
+from .optimization.multistart import MultiStart, first_batch
+from .optimization.sqp import SQPDescent
 from .optimization.tao import Minimizer
-from .scaling import Scaling, by_value, scaling_at
+from .scaling import ResidualScaling, by_value, scaling_at
 from .standard import Standard, reading_sizes
-from .terms import Nodal, Terms, Weighting, terms_of
+from .terms import IdentityMap, Terms, Weighting, terms_of
 
 ONLY_STEADY = "residual_variance is for one steady Model: elsewhere, scatter is fitted to the data"
 #: The step that tests whether a descent has ended on the boundary of solvability, in prior standard deviations.
@@ -61,8 +61,8 @@ class FreeState:
         target: what is subtracted from the whitened misfit, to put simulated data in place of the real ones.
     """
 
-    data: AllData
-    errors: FittedErrors
+    data: ObservationSet
+    errors: FittedNoise
     rows: Array
     noise: Array
     start: Array
@@ -71,7 +71,7 @@ class FreeState:
     target: Array | float = 0.0
 
     @cached_property
-    def readings(self) -> Readings:
+    def readings(self) -> ObservationOperator:
         return self.data.readings.take(self.rows)
 
     @cached_property
@@ -80,7 +80,7 @@ class FreeState:
 
     @cached_property
     def whitening(self) -> Whitening:
-        return Whitening(self.noise, self.errors.added_to(self.data).sharings(self.rows))
+        return Whitening(self.noise, self.errors.added_to(self.data).noise_blocks(self.rows))
 
     def residual(self, y: Array, u: Array) -> Array:
         return self.whitening.times(self.readings(y, u) - self.values) - self.target
@@ -91,7 +91,7 @@ class FreeState:
 
 
 class FreeTerms(Terms):
-    state_map = Nodal()
+    state_map = IdentityMap()
     draws_at_once = 10
     largest_dense = 3000
     is_searched = True
@@ -99,7 +99,7 @@ class FreeTerms(Terms):
     remedy = "raise tao_max_it, give precise data a larger noise, or narrow the prior to where the PDE can be solved"
     softener = "the data noise"
 
-    def __init__(self, model: AnyModel, parameter: Root, state: FreeState, residual_variance: float) -> None:
+    def __init__(self, model: ForwardModel, parameter: PriorMap, state: FreeState, residual_variance: float) -> None:
         self.model = model
         self.parameter = parameter
         self.state = state
@@ -128,12 +128,12 @@ class FreeTerms(Terms):
         return steady
 
     @cached_property
-    def scaling(self) -> Scaling:
+    def scaling(self) -> ResidualScaling:
         """d(y), which keeps the error's effect on the state from changing with the parameter's level."""
         equation, root, state = self.equation, self.parameter, self.state
         if state.units is None:
             rows = len(equation.free)
-            return Scaling(np.zeros(rows), sp.csr_matrix((rows, len(root.mean))))
+            return ResidualScaling(np.zeros(rows), sp.csr_matrix((rows, len(root.mean))))
         anomaly = root.times(root.draw(stream(0, "deviation")))
         deviation = float(np.sqrt(np.mean(anomaly**2)))
         return scaling_at(equation, root.field(state.start), state.mean, by_value(equation, state.units), deviation)
@@ -145,20 +145,20 @@ class FreeTerms(Terms):
         state = replace(self.state, target=self.state.target + target)
         return type(self)(self.model, self.parameter, state, self.residual_variance)
 
-    def at(self, coefficients: Array) -> "FreePoint":
+    def at(self, coefficients: Array) -> "ReducedLinearization":
         if np.shape(coefficients) != (self.size,):
             raise InputError(f"the problem has {self.size} coefficients, not shape {np.shape(coefficients)}")
-        return FreePoint(self, coefficients, self.state.mean)
+        return ReducedLinearization(self, coefficients, self.state.mean)
 
     def draw(self, rng: np.random.Generator) -> Array:
         xi = self.parameter.draw(rng)
         eta = rng.standard_normal(self.size - len(xi))
         return np.concatenate([xi, eta])
 
-    def team(self, ensemble: Ensemble | None) -> Team:
+    def team(self, ensemble: Ensemble | None) -> Executor:
         return self.model.members(ensemble)
 
-    def minimum(self, team: Team, options: Options) -> MapEstimate:
+    def minimum(self, team: Executor, options: TaoOptions) -> MapEstimate:
         """A descent that ends where the PDE stops being solvable is made again, from a draw of the prior."""
         zeros = np.zeros(self.size), np.zeros(self.rows)
 
@@ -166,7 +166,7 @@ class FreeTerms(Terms):
             with Minimizer(self.size, *options, TIGHTER) as minimize:
                 result = minimize(self.at(self.start), *zeros)
                 if not result.converged and (result.stalled or result.failure):
-                    ends = map(Explorer(self, self.start).rough, range(first_batch(self)))
+                    ends = map(MultiStart(self, self.start).rough, range(first_batch(self)))
                     end = next((end for end in ends if end and end.converged and end.loss < result.loss), None)
                     result = result if end is None else minimize(self.at(end.coefficients), *zeros)
             if result.stalled and not result.converged:
@@ -174,7 +174,7 @@ class FreeTerms(Terms):
             require_converged(result, "check the noise of the data, or give a prior that allows them")
             return MapEstimate(result.point.coefficients, result.loss, result.iterations, result.point.u)
 
-        return team.together(descend)
+        return team.cooperatively(descend)
 
     def gaussian(self, coefficients: Array) -> ImplicitGaussian:
         return ImplicitGaussian(self, coefficients)
@@ -184,8 +184,8 @@ class FreeTerms(Terms):
         y = self.parameter.field(coefficients[: len(self.parameter)])
         return state.residual(y, kept), reading_sizes(state.readings, y, kept) / state.noise
 
-    def solution(self, coefficients: Array, guess: Array | None) -> Solution:
-        point = FreePoint(self, coefficients, self.model.initial_state if guess is None else guess)
+    def solution(self, coefficients: Array, guess: Array | None) -> ForwardSolution:
+        point = ReducedLinearization(self, coefficients, self.model.initial_state if guess is None else guess)
         point.require_solved()
         return point.solution
 
@@ -200,7 +200,7 @@ class FreeTerms(Terms):
         )
 
 
-def _require_solvable_downhill(point: Point) -> None:
+def _require_solvable_downhill(point: Linearization) -> None:
     """Refuse a descent that has stalled where the PDE has no solution a little farther down the gradient."""
     gradient = point.gradient()
     beyond = point.moved(point.coefficients - PROBE * gradient / np.linalg.norm(gradient))
@@ -213,7 +213,7 @@ def _require_solvable_downhill(point: Point) -> None:
 
 
 @terms_of.register
-def _(state: FreeState, model: AnyModel, parameter: Root, weighting: Weighting) -> Terms:
+def _(state: FreeState, model: ForwardModel, parameter: PriorMap, weighting: Weighting) -> Terms:
     return FreeTerms(model, parameter, state, weighting.residual_variance)
 
 
@@ -237,7 +237,7 @@ class _ModelError:
         weights = on_source[self._free].T
         return self._slope.T @ (self._values * weights).T, (self._scales * weights).T
 
-    def curvature(self, on_source: Array, dy: Array, d_eta: Array) -> tuple[Array, Array]:
+    def hvp(self, on_source: Array, dy: Array, d_eta: Array) -> tuple[Array, Array]:
         """The change of :meth:`gradients`."""
         weights = on_source[self._free]
         on_y = self._slope.T @ (weights * self._change(dy, d_eta).T).T
@@ -253,7 +253,7 @@ class _ModelError:
         return full
 
 
-class FreePoint(Point[Hessian]):
+class ReducedLinearization(Linearization[GaussNewtonHessian]):
     """Products with G take vectors or columns, and cost a linearized or an adjoint solve for each.
 
     Where the forward solve fails the loss is infinite, and ``failure`` says why.
@@ -261,12 +261,12 @@ class FreePoint(Point[Hessian]):
 
     problem: FreeTerms
 
-    def __init__(self, problem: FreeTerms, coefficients: Array, guess: Array | Solution) -> None:
+    def __init__(self, problem: FreeTerms, coefficients: Array, guess: Array | ForwardSolution) -> None:
         self.problem = problem
         self.coefficients = coefficients
         self._count = len(problem.parameter)
         self._is_tall = problem.size < problem.rows
-        self._kept: Tall | None = None
+        self._kept: RowDistributedMatrix | None = None
         self.y = problem.parameter.mean + problem.parameter.times(coefficients[: self._count])
         self._error = _ModelError(problem, self.y, coefficients[self._count :]) if problem.residual_variance else None
         self.source = None if self._error is None else self._error.source
@@ -274,7 +274,7 @@ class FreePoint(Point[Hessian]):
             self.solution = problem.model.solution(self.y, guess, self.source)
         except SolveError as error:
             self.failure = str(error)
-            self.u = guess.u if isinstance(guess, Solution) else guess
+            self.u = guess.u if isinstance(guess, ForwardSolution) else guess
             self.residual = np.full(problem.rows, np.inf)
             return
         self.u = self.solution.u
@@ -298,19 +298,19 @@ class FreePoint(Point[Hessian]):
         self.require_solved()
         dy = self.problem.parameter.times(direction[: self._count])
         source = None if self._error is None else self._error.change(dy, direction[self._count :])
-        return dy, self.solution.tangent(dy, source, entries)
+        return dy, self.solution.jvp(dy, source, entries)
 
-    def push(self, direction: Array) -> Array:
+    def jvp(self, direction: Array) -> Array:
         if self._kept is not None:
             return self._kept.times(direction) if self._is_tall else self._kept.transposed_times(direction)
         slopes = self._slopes
 
         def product(part: Array) -> Array:
-            return self.problem.state.whitening.times(slopes.push(*self.changes(part, slopes.entries)))
+            return self.problem.state.whitening.times(slopes.jvp(*self.changes(part, slopes.entries)))
 
         return _in_blocks(product, direction, self.problem.rows, self.block, self.residual)
 
-    def pull(self, multiplier: Array) -> Array:
+    def vjp(self, multiplier: Array) -> Array:
         if self._kept is not None:
             return self._kept.transposed_times(multiplier) if self._is_tall else self._kept.times(multiplier)
         return _in_blocks(self._pulled, multiplier, self.problem.size, self.block, self.residual)
@@ -324,11 +324,11 @@ class FreePoint(Point[Hessian]):
             return self._formed().gram()
         return compact(*self._tall(), self.block, self.problem.comm, self.coefficients, self.residual).gram()
 
-    def _formed(self) -> Tall:
+    def _formed(self) -> RowDistributedMatrix:
         """G or Gᵀ, whichever has fewer columns. A small one is kept, and then spares the solves of later products."""
         if self._kept is not None:
             return self._kept
-        tall = Tall.made(*self._tall(), self.block, self.problem.comm, self.coefficients, self.residual)
+        tall = RowDistributedMatrix.made(*self._tall(), self.block, self.problem.comm, self.coefficients, self.residual)
         if self.problem.size * self.problem.rows <= KEPT_ENTRIES:
             tall.own.setflags(write=False)
             self._kept = tall
@@ -338,23 +338,23 @@ class FreePoint(Point[Hessian]):
         """What makes that matrix, and its shape."""
         size, rows = self.problem.size, self.problem.rows
         if self._is_tall:
-            return lambda columns: self.push(unit_columns(size, columns)), (rows, size)
+            return lambda columns: self.jvp(unit_columns(size, columns)), (rows, size)
         return lambda columns: self._pulled(unit_columns(rows, columns)), (size, rows)
 
-    def curvature(self, multiplier: Array) -> Callable[..., Array]:
+    def hvp(self, multiplier: Array) -> Callable[..., Array]:
         self.require_solved()
         state = self.problem.state
         weights = state.whitening.transposed_times(multiplier)
-        on_source = self.solution.adjoint(self._slopes.pull(weights)[1], True, self._slopes.entries)[1]
+        on_source = self.solution.vjp(self._slopes.vjp(weights)[1], True, self._slopes.entries)[1]
         assert on_source is not None
-        second = summed([self.solution.curvature(on_source), *state.readings.curvatures(self.y, self.u, weights)])
+        second = summed([self.solution.hvp(on_source), *state.readings.curvatures(self.y, self.u, weights)])
 
         def apply(direction: Array) -> Array:
             changes = self.changes(direction)
             on_y, on_u = second(*changes)
             if self._error is None:
                 return self._back(on_y, on_u)
-            more_on_y, on_eta = self._error.curvature(on_source, changes[0], direction[self._count :])
+            more_on_y, on_eta = self._error.hvp(on_source, changes[0], direction[self._count :])
             result = self._back(on_y + more_on_y, on_u)
             result[self._count :] += on_eta
             return result
@@ -372,15 +372,15 @@ class FreePoint(Point[Hessian]):
         step = hessian.solve(self, np.zeros(self.problem.size), right)
         return step.z, step.image, hessian.log_determinant()
 
-    def first_factor(self) -> Hessian:
+    def first_factor(self) -> GaussNewtonHessian:
         return hessian_at(self)
 
-    def descent(self, centre: Array, target: Array, tolerance: float, factor: Hessian | None) -> SequentialDescent:
-        return SequentialDescent(self, centre, target, tolerance, factor)
+    def descent(self, centre: Array, target: Array, tolerance: float, factor: GaussNewtonHessian | None) -> SQPDescent:
+        return SQPDescent(self, centre, target, tolerance, factor)
 
     def through_state(self, weights: Array, entries: Array | None = None) -> tuple[Array, Array | None]:
         """The gradient of weights·u with respect to y, and to η if there is one."""
-        on_y, on_source = self.solution.adjoint(weights, self._error is not None, entries)
+        on_y, on_source = self.solution.vjp(weights, self._error is not None, entries)
         if self._error is None or on_source is None:
             return on_y, None
         more_on_y, on_eta = self._error.gradients(on_source)
@@ -391,13 +391,13 @@ class FreePoint(Point[Hessian]):
             raise SolveError(self.failure)
 
     @cached_property
-    def _slopes(self) -> Slopes:
+    def _slopes(self) -> ObservationJacobian:
         self.require_solved()
         return self.problem.state.readings.slopes(self.y, self.u)
 
     def _pulled(self, multiplier: Array) -> Array:
         weights = self.problem.state.whitening.transposed_times(multiplier)
-        return self._back(*self._slopes.pull(weights), self._slopes.entries)
+        return self._back(*self._slopes.vjp(weights), self._slopes.entries)
 
     def _back(self, direct: Array | None, on_u: Array, entries: Array | None = None) -> Array:
         on_y, on_eta = self.through_state(on_u, entries)

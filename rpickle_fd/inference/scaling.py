@@ -13,7 +13,7 @@ from rpickle_fd.runtime.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling:
+class ResidualScaling:
     """Row i is divided by d_i(y) = exp(offset_i + (slope · y)_i).
 
     d_i is the norm of row i of J_u, with the state counted in its prior standard deviations, and log d_i is
@@ -57,7 +57,7 @@ def by_value(equation: SteadyEquation, units: Array) -> Array:
     return np.repeat(units, [block.stop - block.start for block in equation.state_space.blocks])
 
 
-def scaling_at(equation: SteadyEquation, y: Array, u: Array, units: Array, deviation: float) -> Scaling:
+def scaling_at(equation: SteadyEquation, y: Array, u: Array, units: Array, deviation: float) -> ResidualScaling:
     """``deviation`` is a typical change of the parameter."""
     step = 1e-3 * deviation
     J_y, J_u = equation.jacobian(y, u)
@@ -68,4 +68,4 @@ def scaling_at(equation: SteadyEquation, y: Array, u: Array, units: Array, devia
         return (np.log(row_norms(moved, units)) - logs) / step
 
     slope = Colouring(sparse_part(J_y)).recover(change)
-    return Scaling(logs - slope @ y, slope)
+    return ResidualScaling(logs - slope @ y, slope)

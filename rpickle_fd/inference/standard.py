@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpickle_fd.observations.fitted_noise import FittedErrors
-from rpickle_fd.observations.observation_set import AllData
-from rpickle_fd.observations.operator import Readings
+from rpickle_fd.observations.fitted_noise import FittedNoise
+from rpickle_fd.observations.observation_set import ObservationSet
+from rpickle_fd.observations.operator import ObservationOperator
 from rpickle_fd.observations.whitening import Whitening
 from rpickle_fd.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
-class Remark:
+class Finding:
     """A finding, which with ``advice`` is a warning."""
 
     sentence: str
@@ -30,8 +30,8 @@ class Standard:
         in_loss: whether the loss has that noise, so that the user should know what it adds to the stated one.
     """
 
-    data: AllData
-    errors: FittedErrors
+    data: ObservationSet
+    errors: FittedNoise
     rows: Array
     noise: Array
     whitening: Whitening
@@ -40,7 +40,7 @@ class Standard:
     in_loss: bool
 
 
-def reading_sizes(readings: Readings, y: Array, u: Array) -> Array:
+def reading_sizes(readings: ObservationOperator, y: Array, u: Array) -> Array:
     """The size of the terms that add up to each reading, to which its rounding is in proportion."""
     values = readings(y, u)
     linear = readings.slopes(y, u).readings

@@ -8,16 +8,16 @@ from typing import Protocol, Self
 import numpy as np
 from firedrake import Ensemble
 
-from rpickle_fd.forward.graph.solution import Solution
-from rpickle_fd.forward.models.base import AnyModel
-from rpickle_fd.priors.factors import Root
+from rpickle_fd.forward.graph.solution import ForwardSolution
+from rpickle_fd.forward.models.base import ForwardModel
+from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.mpi.executor import Team
-from .optimization.estimate import MapEstimate, Options
+from rpickle_fd.runtime.mpi.executor import Executor
+from .optimization.estimate import MapEstimate, TaoOptions
 from .optimization.gaussians import Gaussian
-from .optimization.linearization import Point
-from .scaling import Scaling
+from .optimization.linearization import Linearization
+from .scaling import ResidualScaling
 from .standard import Standard
 
 
@@ -30,7 +30,7 @@ class State(Protocol):
     def __len__(self) -> int: ...
 
 
-class FieldMap(Protocol):
+class StateMap(Protocol):
     """Turns a field's own coefficients, a vector or rows, into its values. Its length is the number of its modes."""
 
     def __len__(self) -> int: ...
@@ -38,8 +38,8 @@ class FieldMap(Protocol):
     def field(self, coefficients: Array) -> Array: ...
 
 
-class Nodal:
-    """The :class:`FieldMap` of a field whose coefficients are its values."""
+class IdentityMap:
+    """The :class:`StateMap` of a field whose coefficients are its values."""
 
     def __len__(self) -> int:
         return 0
@@ -53,7 +53,7 @@ class Weighting:
     """σ_r², the scale of the residual's rows if any, and the variance t that truncation adds to each."""
 
     residual_variance: float
-    scaling: Scaling | None
+    scaling: ResidualScaling | None
     truncation_variance: Array
 
 
@@ -79,7 +79,7 @@ class Terms(ABC):
     block: int
     columns_a_step = 2.0
     residual_variance: float
-    state_map: FieldMap
+    state_map: StateMap
     kept: int
     kept_entries: Array | None = None
     draws_at_once: int
@@ -94,18 +94,18 @@ class Terms(ABC):
         """The same priors with another σ_r²."""
 
     @abstractmethod
-    def at(self, coefficients: Array) -> Point: ...
+    def at(self, coefficients: Array) -> Linearization: ...
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Array:
         """Coefficients from their prior."""
 
     @abstractmethod
-    def team(self, ensemble: Ensemble | None) -> Team:
+    def team(self, ensemble: Ensemble | None) -> Executor:
         """The workers that can each make points by themselves. Collective."""
 
     @abstractmethod
-    def minimum(self, team: Team, options: Options) -> MapEstimate:
+    def minimum(self, team: Executor, options: TaoOptions) -> MapEstimate:
         """Collective."""
 
     @abstractmethod
@@ -130,7 +130,7 @@ class Terms(ABC):
         whole[slice(self.kept) if self.kept_entries is None else self.kept_entries] = kept
         return whole
 
-    def solution(self, coefficients: Array, guess: Array | None) -> Solution:
+    def solution(self, coefficients: Array, guess: Array | None) -> ForwardSolution:
         """The PDE's solution whose values a sample keeps. Only asked for if it keeps any."""
         raise NotImplementedError
 
@@ -149,6 +149,6 @@ class Terms(ABC):
 
 
 @singledispatch
-def terms_of(state: State, model: AnyModel, parameter: Root, weighting: Weighting) -> Terms:
+def terms_of(state: State, model: ForwardModel, parameter: PriorMap, weighting: Weighting) -> Terms:
     """Each kind of state registers its class here."""
     raise InputError(f"the state must be an Expansion, or the state of a problem from pose, not {type(state).__name__}")

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from rpickle_fd.forward.graph.memory import Footprint, factor_entries
-from .memory_estimate import Sizes
+from rpickle_fd.forward.graph.memory import EquationSize, factor_entries
+from .memory_estimate import ProblemSizes
 from .optimization.hessians import DENSE_SIDE
 
 #: Operations a second, on a modest core: in the dense blocks of a sparse factorization, and in a solve with its factor.
@@ -18,23 +18,23 @@ class Seconds(NamedTuple):
     sample: float
 
 
-def solve_seconds(sizes: Sizes) -> float:
+def solve_seconds(sizes: ProblemSizes) -> float:
     """One forward solve."""
     return 2e-3 + 1e-6 * sizes.state**1.05
 
 
-def factor_seconds(equation: Footprint) -> float:
+def factor_seconds(equation: EquationSize) -> float:
     """To assemble its Jacobian and factor it."""
     assembly = 2e-3 + 1e-7 * equation.rows * equation.row_entries
     return assembly + 8 * factor_entries(equation) ** 2 / equation.rows / FACTOR_RATE
 
 
-def substitution_seconds(equation: Footprint) -> float:
+def substitution_seconds(equation: EquationSize) -> float:
     """To solve for one right-hand side with that factor."""
     return 1e-4 + 4 * factor_entries(equation) / SUBSTITUTION_RATE
 
 
-def free_seconds(sizes: Sizes, flop_rate: float) -> Seconds:
+def free_seconds(sizes: ProblemSizes, flop_rate: float) -> Seconds:
     """With a free state, which is also that with which the settings are chosen."""
     side = min(sizes.measurements, DENSE_SIDE)
     entries = sum(factor_entries(equation) for equation in sizes.equations)

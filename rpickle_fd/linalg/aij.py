@@ -8,9 +8,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from rpickle_fd.runtime.arrays import Array
-from .c_library import Argument, Library, integers
+from .c_library import Argument, CLibrary, integers
 
-_library = Library(Path(__file__).with_suffix(".c"))
+_library = CLibrary(Path(__file__).with_suffix(".c"))
 
 
 def entries_of(matrix: Any, count: int) -> Array:

@@ -17,7 +17,7 @@ CACHE_LINE = 64
 Argument: TypeAlias = Array | int | ctypes.Structure | ctypes.Array
 
 
-class Library:
+class CLibrary:
     """A C file. Its functions take pointers and ``long``."""
 
     def __init__(self, source: Path) -> None:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from rpickle_fd.runtime.arrays import Array, Operator, blocks
 from rpickle_fd.runtime.mpi.collectives import concatenated, summed
-from rpickle_fd.runtime.mpi.replicas import shared_out
+from rpickle_fd.runtime.mpi.replicas import parallel_map
 
 #: A block of directions has this many columns. It has up to twice as many while they stay in the processor's cache.
 BLOCK_COLUMNS, CACHED_ENTRIES = 32, 250_000
@@ -40,19 +40,19 @@ def unit_columns(size: int, columns: slice) -> Array:
     return np.eye(size, columns.stop - columns.start, -columns.start)
 
 
-def by_columns(make: Columns, shape: tuple[int, int], width: int, *witnesses: object) -> Array:
-    """The whole matrix. The ``witnesses`` are as for :func:`shared_out`."""
+def by_columns(make: Columns, shape: tuple[int, int], width: int, *sync_keys: object) -> Array:
+    """The whole matrix. The ``sync_keys`` are as for :func:`parallel_map`."""
     parts = list(blocks(shape[1], width))
     if len(parts) == 1:
         return make(parts[0])
     matrix = np.empty(shape)
-    for part, block in zip(parts, shared_out(make, parts, shape, *witnesses), strict=True):
+    for part, block in zip(parts, parallel_map(make, parts, shape, *sync_keys), strict=True):
         matrix[:, part] = block
     return matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Tall:
+class RowDistributedMatrix:
     """Each rank of a mesh's ``comm`` has its ``own`` run of ``rows``. Methods are collective, on whole arrays."""
 
     own: Operator
@@ -61,16 +61,18 @@ class Tall:
     comm: MPI.Comm
 
     @classmethod
-    def of(cls, matrix: Operator, comm: MPI.Comm = MPI.COMM_SELF) -> "Tall":
+    def of(cls, matrix: Operator, comm: MPI.Comm = MPI.COMM_SELF) -> "RowDistributedMatrix":
         rows = _own_rows(matrix.shape[0], comm)
         return cls(matrix[rows], rows, matrix.shape[0], comm)
 
     @classmethod
-    def made(cls, make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *witnesses: object) -> "Tall":
+    def made(
+        cls, make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
+    ) -> "RowDistributedMatrix":
         """As by :func:`by_columns`."""
         height, count = shape
         rows = _own_rows(height, comm)
-        own = by_columns(lambda part: make(part)[rows], (rows.stop - rows.start, count), width, *witnesses)
+        own = by_columns(lambda part: make(part)[rows], (rows.stop - rows.start, count), width, *sync_keys)
         return cls(own, rows, height, comm)
 
     @property
@@ -83,7 +85,7 @@ class Tall:
         """Those of the columns."""
         return self.transposed_times(np.ones(self.height))
 
-    def part(self, rows: slice) -> "Tall":
+    def part(self, rows: slice) -> "RowDistributedMatrix":
         """The matrix of these rows."""
         chosen = range(self.height)[rows]
         place = slice(bisect_left(chosen, self.rows.start), bisect_left(chosen, self.rows.stop))
@@ -106,7 +108,7 @@ class Tall:
 
 
 @dataclass(frozen=True, eq=False)
-class _Strips:
+class _ColumnBlocks:
     """A matrix as the blocks of columns in which it was made. Joining them is a copy that no crew could share."""
 
     strips: list[Array]
@@ -118,8 +120,8 @@ class _Strips:
     def __len__(self) -> int:
         return len(self.strips[0])
 
-    def __getitem__(self, rows: slice) -> "_Strips":
-        return _Strips([strip[rows] for strip in self.strips])
+    def __getitem__(self, rows: slice) -> "_ColumnBlocks":
+        return _ColumnBlocks([strip[rows] for strip in self.strips])
 
     def columns(self, columns: slice = slice(None)) -> Array:
         """A run of them, in double precision."""
@@ -133,14 +135,14 @@ class _Strips:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rounded(Tall):
+class _SinglePrecisionMatrix(RowDistributedMatrix):
     """Its columns are held in single precision, divided by their ``scales``.
 
     That moves a singular value by less than 1e-7 of the largest. Rounding the sums of a Gram matrix too would do so to
     its square, so all sums are taken in double precision.
     """
 
-    own: _Strips
+    own: _ColumnBlocks
     scales: Array
 
     def columns(self, columns: slice = slice(None)) -> Array:
@@ -163,7 +165,7 @@ class _Rounded(Tall):
     def gram(self) -> Array:
         return self._added_up(lambda some, _: some.T @ some, (self.count,)) * np.outer(self.scales, self.scales)
 
-    def _added_up(self, term: Callable[[Array, slice], Array], width: tuple[int, ...], *witnesses: object) -> Array:
+    def _added_up(self, term: Callable[[Array, slice], Array], width: tuple[int, ...], *sync_keys: object) -> Array:
         """The sum of a ``term`` over all runs of rows, given their entries and their place among this rank's."""
         zero = np.zeros((self.count, *width))
         length = max([CACHED_ROWS, *width])
@@ -174,19 +176,21 @@ class _Rounded(Tall):
         def of_runs(some: slice) -> Array:
             return sum((term(self.own[run].columns(), run) for run in runs[some]), zero)
 
-        totals = shared_out(of_runs, items, self.scales, *witnesses)
+        totals = parallel_map(of_runs, items, self.scales, *sync_keys)
         return summed(sum(totals, zero), self.comm)
 
 
-def compact(make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *witnesses: object) -> Tall:
-    """As :meth:`Tall.made`, but in single precision if it is large."""
+def compact(
+    make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
+) -> RowDistributedMatrix:
+    """As :meth:`RowDistributedMatrix.made`, but in single precision if it is large."""
     height, count = shape
     if height * count <= DOUBLE_ENTRIES:
-        return Tall.made(make, shape, width, comm, *witnesses)
+        return RowDistributedMatrix.made(make, shape, width, comm, *sync_keys)
     rows = _own_rows(height, comm)
-    normalized = shared_out(lambda part: _normalized(make(part), rows), list(blocks(count, width)), shape, *witnesses)
+    normalized = parallel_map(lambda part: _normalized(make(part), rows), list(blocks(count, width)), shape, *sync_keys)
     strips, scales = zip(*normalized, strict=True)
-    return _Rounded(_Strips(list(strips)), rows, height, comm, np.concatenate(scales))
+    return _SinglePrecisionMatrix(_ColumnBlocks(list(strips)), rows, height, comm, np.concatenate(scales))
 
 
 def _own_rows(height: int, comm: MPI.Comm) -> slice:

@@ -10,21 +10,21 @@ from pathlib import Path
 import numpy as np
 
 from rpickle_fd.runtime.arrays import Array
-from .c_library import Library, address, aligned, doubles
+from .c_library import CLibrary, address, aligned, doubles
 from .fronts import Fronts
 
 #: The kernels read and write up to this many numbers before or past a row, and take up to this many more rows.
 OVERRUN = 16
 
-_factoring = Library(Path(__file__).with_suffix(".c"))
-_solving = Library(Path(__file__).with_name("solve.c"))
+_factoring = CLibrary(Path(__file__).with_suffix(".c"))
+_solving = CLibrary(Path(__file__).with_name("solve.c"))
 
 
 class _Sweeps(ctypes.Structure):
     _fields_ = [(name, ctypes.c_void_p) for name in ("layout", "forward", "backward", "inverses", "reached")]
 
 
-class Factor:
+class SparseLDU:
     """That of one matrix after another with the pattern of the ``fronts``. Its accuracy is for the caller to check."""
 
     def __init__(self, fronts: Fronts) -> None:

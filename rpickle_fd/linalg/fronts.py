@@ -10,14 +10,14 @@ import pymetis
 import scipy.sparse as sp
 
 from rpickle_fd.runtime.arrays import Array
-from .c_library import Library, aligned, integers
+from .c_library import CLibrary, aligned, integers
 
 #: A subtree with this many columns is one front.
 FEW_COLUMNS = 16
 #: Another front may store this many zeros, and beyond those one in so many of its entries.
 FEW_ZEROS, ONE_IN = 24, 16
 
-_c = Library(Path(__file__).with_suffix(".c"))
+_c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
 class Fronts:

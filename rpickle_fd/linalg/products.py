@@ -5,9 +5,9 @@ from pathlib import Path
 import scipy.sparse as sp
 
 from rpickle_fd.runtime.arrays import Array, Operator
-from .c_library import Library, aligned, doubles, integers
+from .c_library import CLibrary, aligned, doubles, integers
 
-_c = Library(Path(__file__).with_suffix(".c"))
+_c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
 def product(matrix: Operator, block: Array) -> Array:

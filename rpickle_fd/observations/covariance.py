@@ -19,7 +19,7 @@ TRIED = 200
 
 
 @dataclass(frozen=True, eq=False)
-class SharedErrors:
+class NoiseCovariance:
     """Errors that are independent of all others, but not of each other.
 
     ``covariance`` is a kernel, and ``places`` are points; or it is a matrix, and they are numbers of its rows.
@@ -28,7 +28,7 @@ class SharedErrors:
     covariance: Any
     places: Array
 
-    def take(self, members: Array | slice) -> "SharedErrors":
+    def take(self, members: Array | slice) -> "NoiseCovariance":
         return replace(self, places=self.places[members])
 
     def between(self, first: Array | slice, second: Array | slice) -> Array:
@@ -45,11 +45,11 @@ class SharedErrors:
 
 
 #: Some rows of a list of measurements, and the errors that they share.
-Sharing = tuple[Array, SharedErrors]
+NoiseBlock = tuple[Array, NoiseCovariance]
 
 
-def sharings(shared: Array, slots: Array) -> list[Sharing]:
-    """From the :class:`SharedErrors` of each measurement, or None, and its place among those errors."""
+def noise_blocks(shared: Array, slots: Array) -> list[NoiseBlock]:
+    """From the :class:`NoiseCovariance` of each measurement, or None, and its place among those errors."""
     members: dict[int, list[int]] = {}
     for row in np.flatnonzero(is_shared(shared)).tolist():
         members.setdefault(id(shared[row]), []).append(row)
@@ -67,9 +67,9 @@ def shared_columns(covariance: Any, points: Array, components: int) -> dict[str,
     count = len(points)
     if not callable(covariance) and covariance.shape[0] == count * components:
         slots = np.arange(count * components)
-        return {"shared": SharedErrors(covariance, slots), "slot": slots}
+        return {"shared": NoiseCovariance(covariance, slots), "slot": slots}
     places = points if callable(covariance) else np.arange(count)
-    each = np.array([SharedErrors(covariance, places) for _ in range(components)])
+    each = np.array([NoiseCovariance(covariance, places) for _ in range(components)])
     return {"shared": np.tile(each, count), "slot": np.repeat(np.arange(count), components)}
 
 
@@ -129,6 +129,6 @@ def _require_covariance(matrix: Any, name: str) -> None:
     scaling = sp.diags(np.where(variances > 0, variances, 1.0) ** -0.5)
     correlation = scaling @ matrix @ scaling
     some = np.arange(0, len(variances), max(len(variances) // TRIED, 1))
-    part = SharedErrors(correlation, some).between(slice(None), slice(None))
+    part = NoiseCovariance(correlation, some).between(slice(None), slice(None))
     if abs(correlation - correlation.T).max() > 1e-6 or la.eigvalsh(part)[0] < -1e-5:
         raise InputError(f"{name} {NOT_A_COVARIANCE}")

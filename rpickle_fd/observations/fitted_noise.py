@@ -8,14 +8,14 @@ import numpy as np
 
 from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.runtime.arrays import Array
-from .covariance import SharedErrors, Sharing
-from .observation_set import AllData
+from .covariance import NoiseBlock, NoiseCovariance
+from .observation_set import ObservationSet
 
 SMOOTHNESS = 1.5
 
 
 @dataclass(frozen=True)
-class Correlated:
+class CorrelatedNoise:
     """Errors that the measurements of one ``component`` in one ``group`` share, as a Matérn kernel.
 
     Attributes:
@@ -28,43 +28,43 @@ class Correlated:
     in_time: bool
     variance: float
     length: float
-    own_share: float = 1.0
+    independent_fraction: float = 1.0
 
-    def sharings(self, data: AllData) -> list[Sharing]:
+    def noise_blocks(self, data: ObservationSet) -> list[NoiseBlock]:
         kernel = Matern(SMOOTHNESS, self.variance, self.length)
         runs = series(data, data.members(self.group, self.component), self.in_time)
-        return [(rows, SharedErrors(kernel, places)) for rows, places in runs]
+        return [(rows, NoiseCovariance(kernel, places)) for rows, places in runs]
 
-    def label(self, data: AllData) -> str:
+    def label(self, data: ObservationSet) -> str:
         """What to call those measurements."""
         has_others = (data.members(self.group, self.component) != (data.group == self.group)).any()
         return data.groups[self.group].label + f" in component {self.component}" * bool(has_others)
 
 
 @dataclass(frozen=True)
-class FittedErrors:
-    """``scatter`` is a variance for each group. The measurements ``wild`` are off by their ``misses``."""
+class FittedNoise:
+    """``scatter`` is a variance for each group. The measurements ``outliers`` are off by their ``outlier_residuals``."""
 
     scatter: list[float]
-    correlated: list[Correlated] = field(default_factory=list)
-    wild: list[int] = field(default_factory=list)
-    misses: list[float] = field(default_factory=list)
+    correlated: list[CorrelatedNoise] = field(default_factory=list)
+    outliers: list[int] = field(default_factory=list)
+    outlier_residuals: list[float] = field(default_factory=list)
 
     @classmethod
-    def none(cls, data: AllData) -> "FittedErrors":
+    def none(cls, data: ObservationSet) -> "FittedNoise":
         return cls([0.0] * len(data.groups))
 
     @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "FittedErrors":
-        return cls(**{**record, "correlated": [Correlated(**each) for each in record["correlated"]]})
+    def from_record(cls, record: Mapping[str, Any]) -> "FittedNoise":
+        return cls(**{**record, "correlated": [CorrelatedNoise(**each) for each in record["correlated"]]})
 
     def __bool__(self) -> bool:
-        return bool(any(self.scatter) or self.correlated or self.wild)
+        return bool(any(self.scatter) or self.correlated or self.outliers)
 
-    def is_wild(self, data: AllData) -> Array:
-        return np.isin(np.arange(len(data)), self.wild)
+    def is_outlier(self, data: ObservationSet) -> Array:
+        return np.isin(np.arange(len(data)), self.outliers)
 
-    def own_variances(self, data: AllData, noise: Array) -> Array:
+    def own_variances(self, data: ObservationSet, noise: Array) -> Array:
         """That of each measurement's independent error, for this stated ``noise``.
 
         A wild value's is so large that all of them, if they erred one way, would pull like one value whose noise is
@@ -72,26 +72,26 @@ class FittedErrors:
         """
         shares = np.ones(len(data))
         for each in self.correlated:
-            shares[data.members(each.group, each.component)] = each.own_share
+            shares[data.members(each.group, each.component)] = each.independent_fraction
         variances = shares * noise**2 + np.array(self.scatter)[data.group]
-        variances[self.wild] += len(self.wild) * np.square(self.misses)
+        variances[self.outliers] += len(self.outliers) * np.square(self.outlier_residuals)
         return variances
 
-    def added_to(self, data: AllData) -> AllData:
+    def added_to(self, data: ObservationSet) -> ObservationSet:
         """The measurements as if all this had been stated."""
         if not self:
             return data
         shared = data.joined("shared")
         slots = data.joined("slot")
         for each in self.correlated:
-            for rows, errors in each.sharings(data):
+            for rows, errors in each.noise_blocks(data):
                 shared[rows] = errors
                 slots[rows] = np.arange(len(rows))
         noise = np.sqrt(self.own_variances(data, data.joined("noise")))
         return data.with_columns(noise=noise, shared=shared, slot=slots)
 
 
-def series(data: AllData, members: Array, in_time: bool) -> list[tuple[Array, Array]]:
+def series(data: ObservationSet, members: Array, in_time: bool) -> list[tuple[Array, Array]]:
     """The runs of those ``members`` that may share errors, with their places: at one time, or ``in_time`` one point."""
     rows = np.flatnonzero(members)
     points = data.joined("points")[rows]

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from rpickle_fd.forward.spaces.space import coordinate_ranks
 from rpickle_fd.runtime.arrays import Array
-from .covariance import Sharing, is_shared, sharings
+from .covariance import NoiseBlock, is_shared, noise_blocks
 from .datasets import Integral, Observations
-from .operator import Derived
-from .replicates import Merged
+from .operator import DerivedQuantity
+from .replicates import MergedReplicates
 
 Dataset: TypeAlias = Observations | Integral | fd.Function
 #: The ``block`` of derived measurements.
@@ -21,7 +21,7 @@ DERIVED = -1
 
 
 @dataclass(frozen=True)
-class Measurements:
+class LocatedObservations:
     """Observations located in a space, one row for each value, in the user's order."""
 
     operator: sp.csr_matrix
@@ -41,19 +41,19 @@ class Measurements:
     term: Array
     entry: Array
     #: Whether it keeps its weight whatever the others say.
-    believed: Array
+    trusted: Array
     #: The errors that it shares with others on top of its ``noise``, or None; and its place among them.
     shared: Array
     slot: Array
     #: A :class:`Dispute` among the repeats that it was merged from, or None.
-    dispute: Array
+    conflict: Array
 
     @classmethod
-    def of(cls, operator: sp.csr_matrix, points: Array, **columns: Any) -> "Measurements":
+    def of(cls, operator: sp.csr_matrix, points: Array, **columns: Any) -> "LocatedObservations":
         """Columns may be one value for all, and most have a default."""
-        kinds: dict[str, type] = {"values": float, "noise": float, "times": float, "believed": bool}
-        kinds |= {"names": object, "term": object, "shared": object, "dispute": object}
-        defaults = {"times": np.nan, "term": None, "names": "", "shared": None, "dispute": None}
+        kinds: dict[str, type] = {"values": float, "noise": float, "times": float, "trusted": bool}
+        kinds |= {"names": object, "term": object, "shared": object, "conflict": object}
+        defaults = {"times": np.nan, "term": None, "names": "", "shared": None, "conflict": None}
         names = [name for name in cls.__dataclass_fields__ if name not in ("operator", "points")]
         arrays: dict[str, Array] = {
             name: np.full(len(points), columns.get(name, defaults.get(name, 0)), kinds.get(name, int)) for name in names
@@ -61,11 +61,11 @@ class Measurements:
         return cls(operator=operator, points=points, **arrays)
 
     @classmethod
-    def stacked(cls, parts: Sequence["Measurements"]) -> "Measurements":
+    def stacked(cls, parts: Sequence["LocatedObservations"]) -> "LocatedObservations":
         operators, *others = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(sp.vstack(operators, format="csr"), *map(concatenated, others))
 
-    def derived(self) -> list[tuple[Derived, sp.csr_matrix]]:
+    def derived(self) -> list[tuple[DerivedQuantity, sp.csr_matrix]]:
         """Each term, with the matrix that takes its entries to these rows."""
         rows: dict[int, list[int]] = {}
         for row in np.flatnonzero(self.block == DERIVED).tolist():
@@ -78,11 +78,11 @@ class Measurements:
     def __len__(self) -> int:
         return len(self.values)
 
-    def take(self, rows: Array) -> "Measurements":
-        return Measurements(*(part[rows] for part in vars(self).values()))
+    def take(self, rows: Array) -> "LocatedObservations":
+        return LocatedObservations(*(part[rows] for part in vars(self).values()))
 
-    def sharings(self) -> list[Sharing]:
-        return sharings(self.shared, self.slot)
+    def noise_blocks(self) -> list[NoiseBlock]:
+        return noise_blocks(self.shared, self.slot)
 
     @property
     def exact(self) -> Array:
@@ -92,21 +92,21 @@ class Measurements:
     def variances(self) -> Array:
         """That of each one's whole error."""
         variances = self.noise**2
-        for rows, errors in self.sharings():
+        for rows, errors in self.noise_blocks():
             variances[rows] += errors.variances()
         return variances
 
     def covariance(self) -> Array:
         """That of the errors, as a dense matrix."""
         matrix = np.diag(self.noise**2)
-        for rows, errors in self.sharings():
+        for rows, errors in self.noise_blocks():
             matrix[np.ix_(rows, rows)] += errors.between(slice(None), slice(None))
         return matrix
 
-    def merged(self, significance: float = 1.0) -> "Measurements":
+    def merged(self, significance: float = 1.0) -> "LocatedObservations":
         """One measurement in place of those that read the same thing, such as wells in one cell, sorted by place.
 
-        ``significance`` is that of :meth:`Merged.of`. With 1, all their scatter counts as noise.
+        ``significance`` is that of :meth:`MergedReplicates.of`. With 1, all their scatter counts as noise.
         """
         if not len(self):
             return self
@@ -121,23 +121,25 @@ class Measurements:
         ends = np.cumsum(counts)
         for index in np.flatnonzero(counts > 1):
             rows = members[ends[index] - counts[index] : ends[index]]
-            merged = Merged.of(self.values[rows], self.noise[rows], self.names[rows], self.believed[rows], significance)
+            merged = MergedReplicates.of(
+                self.values[rows], self.noise[rows], self.names[rows], self.trusted[rows], significance
+            )
             rows = rows[merged.kept]
             result.values[index] = merged.value
             result.noise[index] = merged.noise
-            result.dispute[index] = merged.dispute
+            result.conflict[index] = merged.conflict
             result.origin[index] = self.origin[rows[np.argmin(self.noise[rows])]]
-            result.believed[index] = self.believed[rows].any()
+            result.trusted[index] = self.trusted[rows].any()
             result.names[index] = " and ".join(self.names[rows])
         return result
 
 
 def concatenated(columns: Sequence[Array]) -> Array:
-    """Join one column of several :class:`Measurements`. Points on a mesh of fewer dimensions are padded with zeros."""
+    """Join one column of several :class:`LocatedObservations`. Points on a mesh of fewer dimensions are padded with zeros."""
     if columns[0].ndim == 2:
         width = max(each.shape[1] for each in columns)
         columns = [np.pad(each, [(0, 0), (0, width - each.shape[1])]) for each in columns]
     return np.concatenate(columns)
 
 
-Data: TypeAlias = Dataset | Sequence[Dataset] | Measurements | None
+Data: TypeAlias = Dataset | Sequence[Dataset] | LocatedObservations | None

@@ -16,28 +16,30 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from .covariance import shared_columns
 from .datasets import Integral, Observations
-from .located import DERIVED, Data, Measurements
-from .operator import Derived
+from .located import DERIVED, Data, LocatedObservations
+from .operator import DerivedQuantity
 
 
-class Instruments(Protocol):
+class QuantityFactory(Protocol):
     """What a model lends for locating measurements of one of its states."""
 
     @property
     def timeline(self) -> Timeline | None: ...
 
-    def point_values(self, expression: Any, cloud: Cloud | Nodes, when: Array) -> Derived: ...
+    def point_values(self, expression: Any, cloud: Cloud | Nodes, when: Array) -> DerivedQuantity: ...
 
-    def integral(self, form: Any, when: Array) -> Derived: ...
+    def integral(self, form: Any, when: Array) -> DerivedQuantity: ...
 
 
-def locate(space: Space, data: Data, label: str = "data", instruments: Instruments | None = None) -> Measurements:
+def locate(
+    space: Space, data: Data, label: str = "data", instruments: QuantityFactory | None = None
+) -> LocatedObservations:
     """Find ``data`` in ``space``. Times and derived measurements need a model's ``instruments``. Collective."""
-    if isinstance(data, Measurements):
+    if isinstance(data, LocatedObservations):
         return data
     timeline = None if instruments is None else instruments.timeline
     width = space.size * (1 if timeline is None else len(timeline.times))
-    parts = [Measurements.of(sp.csr_matrix((0, width)), np.empty((0, space.points.shape[1])))]
+    parts = [LocatedObservations.of(sp.csr_matrix((0, width)), np.empty((0, space.points.shape[1])))]
     for origin, given in enumerate([] if data is None else list(data) if isinstance(data, list | tuple) else [data]):
         given = Observations.from_function(given) if isinstance(given, fd.Function) else given
         if not isinstance(given, Observations | Integral):
@@ -62,10 +64,10 @@ def locate(space: Space, data: Data, label: str = "data", instruments: Instrumen
                 raise
             raise InputError(f"{label}: {error}") from None
         parts.append(replace(part, origin=np.full(len(part), origin)))
-    return Measurements.stacked(parts)
+    return LocatedObservations.stacked(parts)
 
 
-def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data") -> Measurements:
+def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data") -> LocatedObservations:
     """Measurements of y, whose ``block`` is the part that they read. ``data`` is a dictionary by unknown."""
     fields = [unknown for unknown in unknowns if not unknown.space.scalar]
     if isinstance(data, dict):
@@ -74,7 +76,11 @@ def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data"
         given = dict.fromkeys(fields[:1], data)
     else:
         raise InputError(f"{label} must say which unknown it measures, as in {{y: observations}}")
-    parts = [Measurements.of(sp.csr_matrix((0, unknowns.size)), np.empty((0, unknowns.items[0].space.points.shape[1])))]
+    parts = [
+        LocatedObservations.of(
+            sp.csr_matrix((0, unknowns.size)), np.empty((0, unknowns.items[0].space.points.shape[1]))
+        )
+    ]
     for unknown in (each for each in unknowns if each in given):
         if unknown.space.scalar:
             raise InputError(
@@ -85,14 +91,16 @@ def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data"
         shift = sp.eye(unknown.space.size, unknowns.size, unknown.place.start, format="csr")
         operator = found.operator if unknown.space.size == unknowns.size else found.operator @ shift
         parts.append(replace(found, operator=operator, block=first + found.component))
-    return Measurements.stacked(parts)
+    return LocatedObservations.stacked(parts)
 
 
-def _locate_integral(space: Space, data: Integral, instruments: Instruments, width: int, origin: int) -> Measurements:
+def _locate_integral(
+    space: Space, data: Integral, instruments: QuantityFactory, width: int, origin: int
+) -> LocatedObservations:
     count = len(data)
     name = data.name or f"integral {origin}"
     times = np.full(count, np.nan) if data.times is None else data.times
-    return Measurements.of(
+    return LocatedObservations.of(
         sp.csr_matrix((count, width)),
         np.zeros((count, space.points.shape[1])),
         values=data.values,
@@ -102,14 +110,14 @@ def _locate_integral(space: Space, data: Integral, instruments: Instruments, wid
         times=times,
         term=instruments.integral(data.form, times),
         entry=np.arange(count),
-        believed=not data.outliers,
+        trusted=not data.outliers,
         **shared_columns(data.covariance, data.moments, 1),
     )
 
 
 def _locate_set(
-    space: Space, data: Observations, label: str, instruments: Instruments | None, width: int
-) -> Measurements:
+    space: Space, data: Observations, label: str, instruments: QuantityFactory | None, width: int
+) -> LocatedObservations:
     available = space.components
     if data.expression is not None:
         available = [(DERIVED, index) for index in np.ndindex(*data.expression.ufl_shape)]
@@ -144,7 +152,7 @@ def _locate_set(
     if instruments is not None and instruments.timeline is not None and data.expression is None:
         operator = instruments.timeline.spread(operator, np.repeat(times, columns))
     tags = [f", component {index}" if len(available) > 1 else "" for index in chosen]
-    return Measurements.of(
+    return LocatedObservations.of(
         operator,
         np.repeat(data.points, columns, axis=0),
         values=data.values.ravel(),
@@ -157,7 +165,7 @@ def _locate_set(
         times=np.repeat(times, columns),
         term=np.tile(terms, len(data)),
         entry=np.repeat(np.arange(len(data)), columns),
-        believed=not data.outliers,
+        trusted=not data.outliers,
         **shared_columns(data.covariance, data.points, columns),
     )
 

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 
 from rpickle_fd.forward.spaces.unknowns import Part
 from rpickle_fd.runtime.arrays import Array
-from .covariance import Sharing, sharings
-from .located import DERIVED, Measurements, concatenated
-from .operator import Readings
+from .covariance import NoiseBlock, noise_blocks
+from .located import DERIVED, LocatedObservations, concatenated
+from .operator import ObservationOperator
 
 #: Smaller sets of observations say too little about their own scatter, and are pooled where their units allow.
 SMALLEST_SET = 5
@@ -21,7 +21,7 @@ SIGNIFICANCE = 1e-3
 
 
 @dataclass(frozen=True)
-class Group:
+class ObservationGroup:
     """``kind`` is ``"parameter"`` or ``"state"``, ``block`` the part of that, and ``label`` its name in messages."""
 
     kind: str
@@ -31,18 +31,18 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class AllData:
+class ObservationSet:
     """The parameter's measurements come first. ``group`` is each one's place in ``groups``."""
 
-    parameter: Measurements
-    state: Measurements
+    parameter: LocatedObservations
+    state: LocatedObservations
     group: Array
-    groups: list[Group]
+    groups: list[ObservationGroup]
 
     @classmethod
     def merged(
-        cls, parameter: Measurements, state: Measurements, repeats_are_noise: bool, parts: list[Part]
-    ) -> "AllData":
+        cls, parameter: LocatedObservations, state: LocatedObservations, repeats_are_noise: bool, parts: list[Part]
+    ) -> "ObservationSet":
         significance = 1.0 if repeats_are_noise else SIGNIFICANCE
         parameter = parameter.merged(significance)
         state = state.merged(significance)
@@ -55,26 +55,26 @@ class AllData:
         return len(self.group)
 
     def joined(self, name: str) -> Array:
-        """One of the arrays of :class:`Measurements`, for both fields."""
+        """One of the arrays of :class:`LocatedObservations`, for both fields."""
         return concatenated([getattr(self.parameter, name), getattr(self.state, name)])
 
-    def sharings(self, rows: Array | slice = slice(None)) -> list[Sharing]:
+    def noise_blocks(self, rows: Array | slice = slice(None)) -> list[NoiseBlock]:
         """The errors that these ``rows`` share, by their places among them."""
-        return sharings(self.joined("shared")[rows], self.joined("slot")[rows])
+        return noise_blocks(self.joined("shared")[rows], self.joined("slot")[rows])
 
     @cached_property
     def variances(self) -> Array:
         """That of each measurement's whole error."""
         return np.concatenate([self.parameter.variances(), self.state.variances()])
 
-    def with_columns(self, **columns: Array) -> "AllData":
-        """With these arrays of :class:`Measurements` replaced, for both fields."""
+    def with_columns(self, **columns: Array) -> "ObservationSet":
+        """With these arrays of :class:`LocatedObservations` replaced, for both fields."""
         count = len(self.parameter)
         parameter = replace(self.parameter, **{name: column[:count] for name, column in columns.items()})
         state = replace(self.state, **{name: column[count:] for name, column in columns.items()})
         return replace(self, parameter=parameter, state=state)
 
-    def of_part(self, index: int, part: Part) -> Measurements:
+    def of_part(self, index: int, part: Part) -> LocatedObservations:
         """The direct measurements of one part of the unknowns, in its own space."""
         mine = self.parameter.take(np.flatnonzero(self.parameter.block == index))
         whole = mine.operator.shape[1] == part.space.size
@@ -95,13 +95,15 @@ class AllData:
         return np.sqrt(self.group_means((values - self.group_means(values)[self.group]) ** 2))
 
     @cached_property
-    def readings(self) -> Readings:
+    def readings(self) -> ObservationOperator:
         def among_all(matrix: sp.csr_matrix, first: int) -> sp.csr_matrix:
             return sp.eye(len(self), matrix.shape[0], -first, format="csr") @ matrix
 
         count = len(self.parameter)
         derived = [(term, among_all(placing, count)) for term, placing in self.state.derived()]
-        return Readings(among_all(self.parameter.operator, 0), among_all(self.state.operator, count), derived)
+        return ObservationOperator(
+            among_all(self.parameter.operator, 0), among_all(self.state.operator, count), derived
+        )
 
     def group_means(self, values: Array) -> Array:
         return np.bincount(self.group, values, len(self.groups)) / np.bincount(self.group, None, len(self.groups))
@@ -124,7 +126,7 @@ class AllData:
         return self.component_sums(values) / self.component_sums(np.ones(len(self)))
 
 
-def _grouped(kind: str, data: Measurements, parts: list[Part]) -> tuple[Array, list[Group]]:
+def _grouped(kind: str, data: LocatedObservations, parts: list[Part]) -> tuple[Array, list[ObservationGroup]]:
     """The group of each measurement, and the groups: one for each set, sub-space and experiment."""
     large = np.bincount(data.origin)[data.origin] >= SMALLEST_SET
     origin = np.where(large | (data.block == DERIVED), data.origin, POOLED)
@@ -138,7 +140,7 @@ def _grouped(kind: str, data: Measurements, parts: list[Part]) -> tuple[Array, l
     for (number, block, experiment), row, count in zip(keys.tolist(), first_rows, counts, strict=True):
         if block == DERIVED:
             label = f"measurement of {data.names[row]}" if count == 1 else f"derived measurements of set {number}"
-            groups.append(Group(kind, block, label, bool(count >= SMALLEST_SET)))
+            groups.append(ObservationGroup(kind, block, label, bool(count >= SMALLEST_SET)))
             continue
         label = f"{parts[block].name} measurements" if kind == "parameter" else "state measurements"
         if several_sets:
@@ -147,5 +149,5 @@ def _grouped(kind: str, data: Measurements, parts: list[Part]) -> tuple[Array, l
             label += f" in part {block}"
         if kind == "state" and several_experiments:
             label += f" of experiment {experiment}"
-        groups.append(Group(kind, block, label, True))
+        groups.append(ObservationGroup(kind, block, label, True))
     return numbers.ravel(), groups

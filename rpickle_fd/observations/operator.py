@@ -11,21 +11,21 @@ import scipy.sparse as sp
 from rpickle_fd.runtime.arrays import Array
 
 #: The action of a Hessian on a direction (dy, du), or on matrices whose columns are directions.
-Curvature = Callable[[Array, Array], tuple[Array, Array]]
+HessianAction = Callable[[Array, Array], tuple[Array, Array]]
 
 
-class Derived(Protocol):
+class DerivedQuantity(Protocol):
     """Quantities that need not be linear in y and u. Every method is collective."""
 
     def values(self, y: Array, u: Array) -> Array: ...
 
     def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]: ...
 
-    def curvature(self, y: Array, u: Array, weights: Array) -> Curvature:
+    def hvp(self, y: Array, u: Array, weights: Array) -> HessianAction:
         """The Hessian of weights·values."""
 
 
-def summed(parts: Sequence[Curvature]) -> Curvature:
+def summed(parts: Sequence[HessianAction]) -> HessianAction:
     def apply(dy: Array, du: Array) -> tuple[Array, Array]:
         on_y, on_u = zip(*(part(dy, du) for part in parts), strict=True)
         return sum(on_y[1:], on_y[0]), sum(on_u[1:], on_u[0])
@@ -34,32 +34,32 @@ def summed(parts: Sequence[Curvature]) -> Curvature:
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class ObservationOperator:
     """``of_parameter`` times y, plus ``of_state`` times u, plus each of ``derived`` times the matrix beside it."""
 
     of_parameter: sp.csr_matrix
     of_state: sp.csr_matrix
-    derived: Sequence[tuple[Derived, sp.csr_matrix]] = ()
+    derived: Sequence[tuple[DerivedQuantity, sp.csr_matrix]] = ()
 
-    def take(self, rows: Array | slice) -> "Readings":
+    def take(self, rows: Array | slice) -> "ObservationOperator":
         derived = [(term, placing[rows]) for term, placing in self.derived]
-        return Readings(self.of_parameter[rows], self.of_state[rows], derived)
+        return ObservationOperator(self.of_parameter[rows], self.of_state[rows], derived)
 
     def __call__(self, y: Array, u: Array) -> Array:
         return sum(
             (placing @ term.values(y, u) for term, placing in self.derived), self.of_parameter @ y + self.of_state @ u
         )
 
-    def slopes(self, y: Array, u: Array) -> "Slopes":
+    def slopes(self, y: Array, u: Array) -> "ObservationJacobian":
         linear = self
         for term, placing in self.derived:
             of_y, of_u = term.jacobian(y, u)
-            linear = Readings(linear.of_parameter + placing @ of_y, linear.of_state + placing @ of_u)
-        return Slopes(linear)
+            linear = ObservationOperator(linear.of_parameter + placing @ of_y, linear.of_state + placing @ of_u)
+        return ObservationJacobian(linear)
 
-    def curvatures(self, y: Array, u: Array, weights: Array) -> list[Curvature]:
+    def curvatures(self, y: Array, u: Array, weights: Array) -> list[HessianAction]:
         """The terms of the Hessian of weights·readings."""
-        return [term.curvature(y, u, placing.T @ weights) for term, placing in self.derived]
+        return [term.hvp(y, u, placing.T @ weights) for term, placing in self.derived]
 
     @cached_property
     def entries(self) -> Array:
@@ -79,24 +79,24 @@ class Readings:
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class ObservationJacobian:
     """The derivatives of readings, as linear ``readings``. None stands for the part of a parameter that is not read.
 
     Changes of the state, and weights on it, are those of its ``entries`` alone.
     """
 
-    readings: Readings
+    readings: ObservationOperator
 
     @property
     def entries(self) -> Array:
         return self.readings.entries
 
-    def push(self, dy: Array, du: Array) -> Array:
+    def jvp(self, dy: Array, du: Array) -> Array:
         change = self.readings.of_entries @ du
         if self.readings.of_parameter.nnz:
             change += self.readings.of_parameter @ dy
         return change
 
-    def pull(self, weights: Array) -> tuple[Array | None, Array]:
+    def vjp(self, weights: Array) -> tuple[Array | None, Array]:
         on_y, on_u = self.readings.transposed
         return on_y @ weights if on_y.nnz else None, on_u @ weights

@@ -8,11 +8,11 @@ from scipy.special import chdtrc
 from rpickle_fd.runtime.arrays import Array
 
 #: A repeat is outvoted only if it is this many standard deviations from the majority. A smaller miss is scatter.
-WILD = 4.0
+OUTLIER_DISTANCE = 4.0
 
 
 @dataclass(frozen=True)
-class Dispute:
+class ReplicateConflict:
     """What came of repeats that differ by more than their noise.
 
     Attributes:
@@ -27,16 +27,16 @@ class Dispute:
 
 
 @dataclass(frozen=True, eq=False)
-class Merged:
+class MergedReplicates:
     """The mean of the repeats that were ``kept``."""
 
     value: float
     noise: float
     kept: Array
-    dispute: Dispute | None
+    conflict: ReplicateConflict | None
 
     @classmethod
-    def of(cls, values: Array, noise: Array, names: Array, believed: Array, significance: float) -> "Merged":
+    def of(cls, values: Array, noise: Array, names: Array, trusted: Array, significance: float) -> "MergedReplicates":
         """Repeats disagree if chance would give their differences with a probability of at most ``significance``.
 
         Then a majority that agrees outvotes the rest. Without one, their scatter counts as noise.
@@ -45,26 +45,28 @@ class Merged:
         kept = np.ones(len(values), dtype=bool)
         extra = 0.0
         if significance == 1 or _agreement(values, variance) <= significance:
-            kept = _majority(values, variance, believed, significance)
+            kept = _majority(values, variance, trusted, significance)
             extra = max(values.var(ddof=1) - variance.mean(), 0.0) if kept.all() else 0.0
         weights = _weights(variance[kept] + extra)
         value = float(weights @ values[kept] / weights.sum())
         outvoted = dict(zip(names[~kept], (values[~kept] - value).tolist(), strict=True))
-        dispute = Dispute(outvoted, extra**0.5, variance.mean() ** 0.5) if outvoted or extra else None
-        return cls(value, weights.sum() ** -0.5 if (variance[kept] + extra).all() else 0.0, kept, dispute)
+        conflict = ReplicateConflict(outvoted, extra**0.5, variance.mean() ** 0.5) if outvoted or extra else None
+        return cls(value, weights.sum() ** -0.5 if (variance[kept] + extra).all() else 0.0, kept, conflict)
 
 
-def _majority(values: Array, variance: Array, believed: Array, significance: float) -> Array:
+def _majority(values: Array, variance: Array, trusted: Array, significance: float) -> Array:
     """Those that are left when the farthest are dropped until the rest agree; or all, if that takes half of them."""
     kept = np.ones(len(values), dtype=bool)
     farthest = np.argsort(-np.abs(values - np.median(values)), kind="stable")
     for row in farthest[: (len(values) - 1) // 2]:
-        if believed[row] or not variance.all():
+        if trusted[row] or not variance.all():
             break
         kept[row] = False
         if _agreement(values[kept], variance[kept]) > significance:
-            is_wild = np.abs(values - values[kept].mean()) > WILD * np.sqrt(variance + variance[kept].mean())
-            return kept if is_wild[~kept].all() else np.ones(len(values), dtype=bool)
+            is_outlier = np.abs(values - values[kept].mean()) > OUTLIER_DISTANCE * np.sqrt(
+                variance + variance[kept].mean()
+            )
+            return kept if is_outlier[~kept].all() else np.ones(len(values), dtype=bool)
     return np.ones(len(values), dtype=bool)
 
 

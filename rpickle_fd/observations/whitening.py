@@ -13,7 +13,7 @@ from rpickle_fd.linalg.vecchia.ordering import Ordering
 from rpickle_fd.linalg.vecchia.regressions import from_blocks, regressions
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .covariance import NOT_A_COVARIANCE, SharedErrors, Sharing
+from .covariance import NOT_A_COVARIANCE, NoiseBlock, NoiseCovariance
 
 #: The errors that a kernel describes are factored whole up to this many.
 WHOLE = 2000
@@ -25,11 +25,11 @@ INDEFINITE = f"what was given as the covariance of the measurements {NOT_A_COVAR
 
 
 class Whitening:
-    """For errors with these ``own`` standard deviations, and the ``sharings`` on top. Products take columns too."""
+    """For errors with these ``own`` standard deviations, and the ``noise_blocks`` on top. Products take columns too."""
 
-    def __init__(self, own: Array, sharings: Sequence[Sharing] = ()) -> None:
+    def __init__(self, own: Array, noise_blocks: Sequence[NoiseBlock] = ()) -> None:
         self._own = own
-        self._factors = [(rows, _factor(errors, own[rows] ** 2)) for rows, errors in sharings]
+        self._factors = [(rows, _factor(errors, own[rows] ** 2)) for rows, errors in noise_blocks]
 
     def times(self, errors: Array) -> Array:
         result = (errors.T / self._own).T
@@ -44,7 +44,7 @@ class Whitening:
         return result
 
 
-class _Factor(ABC):
+class _BlockWhitening(ABC):
     """W for errors that are all tied together."""
 
     @abstractmethod
@@ -54,7 +54,7 @@ class _Factor(ABC):
     def transposed_times(self, white: Array) -> Array: ...
 
 
-def _factor(errors: SharedErrors, own: Array) -> _Factor:
+def _factor(errors: NoiseCovariance, own: Array) -> _BlockWhitening:
     own = np.maximum(own, NUGGET * errors.variances())
     if sp.issparse(errors.covariance):
         return _SparseCholesky(errors.covariance[np.ix_(errors.places, errors.places)] + sp.diags(own))
@@ -63,13 +63,13 @@ def _factor(errors: SharedErrors, own: Array) -> _Factor:
         if len(points) < len(own):
             return _Repeated(replace(errors, places=points), site.ravel(), own)
         if len(own) > WHOLE:
-            return _Regressed(errors, own)
+            return _Vecchia(errors, own)
     matrix = errors.between(slice(None), slice(None))
     matrix[np.diag_indices(len(own))] += own
     return _Cholesky(matrix)
 
 
-class _Cholesky(_Factor):
+class _Cholesky(_BlockWhitening):
     def __init__(self, matrix: Array) -> None:
         try:
             self._lower = la.cholesky(matrix.T, lower=True, overwrite_a=True)
@@ -83,7 +83,7 @@ class _Cholesky(_Factor):
         return la.solve_triangular(self._lower, white, lower=True, trans=1, check_finite=False)
 
 
-class _SparseCholesky(_Factor):
+class _SparseCholesky(_BlockWhitening):
     """With C = R Rᵀ, W is Rᵀ C⁻¹, which takes SuperLU's own solve and a product."""
 
     def __init__(self, matrix: sp.spmatrix) -> None:
@@ -101,10 +101,10 @@ class _SparseCholesky(_Factor):
         return self._lu.solve(self._root @ white)
 
 
-class _Regressed(_Factor):
+class _Vecchia(_BlockWhitening):
     """A row of W takes from one error what its nearest earlier ones predict."""
 
-    def __init__(self, errors: SharedErrors, own: Array) -> None:
+    def __init__(self, errors: NoiseCovariance, own: Array) -> None:
         ordering = Ordering(errors.places, np.empty(0, dtype=int))
         graph = ordering.graph(NEIGHBOURS)
         weights, deviations = regressions(from_blocks(errors.between, ordering.nearness, own), graph)
@@ -120,10 +120,10 @@ class _Regressed(_Factor):
         return self._matrix.T @ white
 
 
-class _Repeated(_Factor):
+class _Repeated(_BlockWhitening):
     """For a kernel at points that repeat: only the weighted mean of each ``site`` has a share in its errors."""
 
-    def __init__(self, distinct: SharedErrors, site: Array, own: Array) -> None:
+    def __init__(self, distinct: NoiseCovariance, site: Array, own: Array) -> None:
         self._own = np.sqrt(own)
         self._of_means = np.bincount(site, 1 / own) ** -0.5
         entries = self._of_means[site] / self._own

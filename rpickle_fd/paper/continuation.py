@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from rpickle_fd.inference.optimization.estimate import TIGHTER, MapEstimate, Options, require_converged
+from rpickle_fd.inference.optimization.estimate import TIGHTER, MapEstimate, TaoOptions, require_converged
 from rpickle_fd.inference.optimization.tao import Minimizer
 from rpickle_fd.inference.terms import Terms
 from rpickle_fd.runtime.errors import SolveError
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 
 MAX_STAGES = 12
 #: An unscaled loss that needs this many stages has local minima that continuation alone does not avoid.
@@ -23,10 +23,10 @@ RESTARTS = 4
 WORTHWHILE = 0.5
 
 
-def by_continuation(terms: Terms, team: Team, options: Options, scaled: bool) -> MapEstimate:
+def by_continuation(terms: Terms, team: Executor, options: TaoOptions, scaled: bool) -> MapEstimate:
     """Collective."""
-    stages = team.once(lambda: _count_stages(terms))
-    first = team.once(lambda: _descend(terms, stages, options))
+    stages = team.on_root(lambda: _count_stages(terms))
+    first = team.on_root(lambda: _descend(terms, stages, options))
     if scaled or stages < STIFF_STAGES:
         return first
     estimates = team.map(partial(_restart, terms, first, options), range(RESTARTS), "restarts")
@@ -40,7 +40,7 @@ def _count_stages(terms: Terms) -> int:
     return min(int(np.log10(max(misfit, 1.0))), MAX_STAGES) + 1
 
 
-def _descend(terms: Terms, stages: int, options: Options) -> MapEstimate:
+def _descend(terms: Terms, stages: int, options: TaoOptions) -> MapEstimate:
     coefficients = np.zeros(terms.size)
     iterations = 0
     for stage in reversed(range(stages)):
@@ -53,7 +53,7 @@ def _descend(terms: Terms, stages: int, options: Options) -> MapEstimate:
     return MapEstimate(coefficients, result.loss, iterations)
 
 
-def _restart(terms: Terms, first: MapEstimate, options: Options, number: int) -> MapEstimate:
+def _restart(terms: Terms, first: MapEstimate, options: TaoOptions, number: int) -> MapEstimate:
     """The minimum that is reached by way of sample ``number``, if that is better than the ``first``."""
     with Minimizer(terms.size, *options, TIGHTER) as minimize:
         away = minimize(terms.at(first.coefficients), *terms.perturbation(0, number))

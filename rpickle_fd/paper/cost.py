@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpickle_fd.forward.graph.memory import NUMBER_BYTES
-from rpickle_fd.inference.memory_estimate import Sizes, model_bytes, table_bytes
+from rpickle_fd.inference.memory_estimate import ProblemSizes, model_bytes, table_bytes
 from rpickle_fd.inference.posing.memory import free_bytes
 from rpickle_fd.inference.settings import ENSEMBLE_SIZES, Settings
 from rpickle_fd.inference.time_estimate import Seconds, free_seconds, solve_seconds
@@ -11,7 +11,7 @@ from rpickle_fd.priors.eigen import DENSE_LIMIT
 from rpickle_fd.priors.expansion import MANY_MODES
 
 
-def expanded_bytes(sizes: Sizes, settings: Settings) -> float:
+def expanded_bytes(sizes: ProblemSizes, settings: Settings) -> float:
     """The peak of a rank. The settings are chosen first, with a free state."""
     modes = _modes(sizes, settings)
     ensemble = 2.2 * _members(sizes, settings) * sizes.state
@@ -22,7 +22,7 @@ def expanded_bytes(sizes: Sizes, settings: Settings) -> float:
     return max(peak, free_bytes(sizes)) if settings.cross_validate else peak
 
 
-def expanded_seconds(sizes: Sizes, settings: Settings, flop_rate: float) -> Seconds:
+def expanded_seconds(sizes: ProblemSizes, settings: Settings, flop_rate: float) -> Seconds:
     modes = _modes(sizes, settings)
     members = _members(sizes, settings)
     rows = sizes.state
@@ -39,7 +39,7 @@ def expanded_seconds(sizes: Sizes, settings: Settings, flop_rate: float) -> Seco
     return Seconds(setup, sample=0.02 + 6 * factor + 2e-8 * modes * sizes.largest_field)
 
 
-def _modes(sizes: Sizes, settings: Settings) -> int:
+def _modes(sizes: ProblemSizes, settings: Settings) -> int:
     """The most that the state and the parameter might keep together."""
     return _most_modes(settings.parameter_modes, sizes.parameter) + _most_modes(settings.state_modes, sizes.state)
 
@@ -50,5 +50,5 @@ def _most_modes(given: int | float | None, size: int) -> int:
     return size if size <= DENSE_LIMIT else MANY_MODES
 
 
-def _members(sizes: Sizes, settings: Settings) -> int:
+def _members(sizes: ProblemSizes, settings: Settings) -> int:
     return settings.ensemble_size or min(ENSEMBLE_SIZES[-1], 2 * sizes.state)

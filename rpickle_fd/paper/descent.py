@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rpickle_fd.runtime.arrays import Array
-from .factors import DualFactor, Factor, Solution, factorize, is_costly
+from .factors import DualFactor, FactorSolve, HessianFactor, factorize, is_costly
 
 if TYPE_CHECKING:
-    from .problem import ExpandedPoint
+    from .problem import PickleLinearization
 
 #: Gauss-Newton is too slow once a step leaves more than this share of the decrement.
 SLOW = 0.05
@@ -32,7 +32,7 @@ FLAT = 0.02
 SHORT_STEP = 0.5
 
 
-class ExpandedDescent:
+class PickleDescent:
     """One minimization, at its current ``point``.
 
     ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to
@@ -42,7 +42,12 @@ class ExpandedDescent:
     heading = None
 
     def __init__(
-        self, start: ExpandedPoint, centre: Array, target: Array, tolerance: float, factor: Factor | None = None
+        self,
+        start: PickleLinearization,
+        centre: Array,
+        target: Array,
+        tolerance: float,
+        factor: HessianFactor | None = None,
     ) -> None:
         self.point = start
         self._centre = centre
@@ -56,7 +61,7 @@ class ExpandedDescent:
         self._multiplier = np.zeros_like(target)
         self._newton = False
         #: Whether CG ran out of steps with the present factor.
-        self._worn = False
+        self._is_stale = False
         self._radius = np.inf
         self._last_step = np.inf
         self.decrement = np.inf
@@ -87,12 +92,12 @@ class ExpandedDescent:
         if loss < self.loss:
             self.point, self.loss = trial, loss
 
-    def _loss_at(self, point: ExpandedPoint) -> float:
+    def _loss_at(self, point: PickleLinearization) -> float:
         return point.loss(self._centre, self._target)
 
-    def _factorize(self) -> Factor:
+    def _factorize(self) -> HessianFactor:
         self.factorizations += 1
-        self._worn = False
+        self._is_stale = False
         factor = factorize(self.point, self._single)
         self._single = factor.single
         return factor
@@ -105,9 +110,9 @@ class ExpandedDescent:
         shift = self._multiplier if isinstance(self.factor, DualFactor) else misfit
         a = point.coefficients - self._centre
         if shift.any():
-            a = a + point.pull(shift)
+            a = a + point.vjp(shift)
         b = misfit - shift
-        usable = self._costly and not self._worn and (self._last_step < SHORT_STEP or not point.sparse)
+        usable = self._costly and not self._is_stale and (self._last_step < SHORT_STEP or not point.sparse)
         if self.factor.point is not point and not usable:
             self.factor = self._factorize()
         step = self._gauss_newton(a, b)
@@ -121,7 +126,7 @@ class ExpandedDescent:
         if isinstance(self.factor, DualFactor) or self.factor.point is point:
             self._multiplier = misfit - step.image
 
-    def _gauss_newton(self, a: Array, b: Array) -> Solution | None:
+    def _gauss_newton(self, a: Array, b: Array) -> FactorSolve | None:
         """The step for the gradient (a, b), or None if the factor is too poor to find it."""
         point, factor = self.point, self.factor
         step = factor.solve(point, a, b)
@@ -139,7 +144,7 @@ class ExpandedDescent:
             return step
         # An approximate primal factor may understate the decrement: solve properly before stopping on it.
         z, image, solved = self._conjugate_gradients(step, None, np.inf, 1e-3)
-        return Solution(z, image, float(z @ z + image @ image), step.a, step.b) if solved else None
+        return FactorSolve(z, image, float(z @ z + image @ image), step.a, step.b) if solved else None
 
     def _direction(self) -> tuple[Array, Array]:
         """The step to try and its image under G."""
@@ -150,15 +155,15 @@ class ExpandedDescent:
             return -step.z, -step.image
         multiplier = self._multiplier if self._newton else None
         z, image, solved = self._conjugate_gradients(step, multiplier, self._radius, FORCING)
-        self._worn = not solved
+        self._is_stale = not solved
         return -z, -image
 
     def _conjugate_gradients(
-        self, first: Solution, multiplier: Array | None, radius: float, forcing: float
+        self, first: FactorSolve, multiplier: Array | None, radius: float, forcing: float
     ) -> tuple[Array, Array, bool]:
         """Steihaug's CG. Returns the solution, its image, and whether the limit on steps was enough."""
         point, factor = self.point, self.factor
-        curvature = None if multiplier is None else point.curvature(multiplier)
+        hvp = None if multiplier is None else point.hvp(multiplier)
         x = np.zeros_like(first.z)
         image = np.zeros_like(first.image)
         current = first
@@ -168,7 +173,7 @@ class ExpandedDescent:
             if current.energy <= forcing * first.energy:
                 return x, image, True
             # The Hessian times d is the pair (Ad, Gd).
-            Ad = d if curvature is None else d + curvature(d, factor.single)
+            Ad = d if hvp is None else d + hvp(d, factor.single)
             bend = d @ Ad + Gd @ Gd
             least_bend = FLAT * (d @ d + Gd @ Gd)
             length = current.energy / max(bend, least_bend)
@@ -213,7 +218,7 @@ class ExpandedDescent:
             return True
         return False
 
-    def _corrected(self, step: Array, image: Array, promised: float) -> tuple[ExpandedPoint, float]:
+    def _corrected(self, step: Array, image: Array, promised: float) -> tuple[PickleLinearization, float]:
         """The trial point, moved back toward where the linearized residual said it would be; and its loss."""
         point = self.point
         trial = point.moved(point.coefficients + step)
@@ -244,6 +249,6 @@ def _length_to_edge(x: Array, d: Array, radius: float) -> float:
     return (np.sqrt(along**2 + (d @ d) * (radius**2 - x @ x)) - along) / (d @ d)
 
 
-def _distance(solution: Solution, a: Array, b: Array) -> float:
+def _distance(solution: FactorSolve, a: Array, b: Array) -> float:
     """The squared length of the change that a dual solve made to the pair (a, b)."""
     return float(np.sum((solution.a - a) ** 2) + np.sum((solution.b - b) ** 2))

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from rpickle_fd.inference.posing.arguments import Inputs
-from rpickle_fd.inference.posing.hyperparameters import Choice
-from rpickle_fd.inference.scaling import Scaling, state_units
+from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
+from rpickle_fd.inference.scaling import ResidualScaling, state_units
 from rpickle_fd.inference.settings import ENSEMBLE_SIZES
-from rpickle_fd.observations.located import Measurements
+from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
 from rpickle_fd.runtime.arrays import Array
@@ -26,7 +26,12 @@ class StateBuilder:
     """Grows the state's ensemble until its expansion holds the members that were left out of it."""
 
     def __init__(
-        self, inputs: Inputs, parameter: Expansion, data: Measurements, choice: Choice, given: GaussianField | None
+        self,
+        inputs: Inputs,
+        parameter: Expansion,
+        data: LocatedObservations,
+        choice: Hyperparameters,
+        given: GaussianField | None,
     ) -> None:
         """``given`` is the user's own ensemble, if there is one."""
         self._inputs = inputs
@@ -36,7 +41,7 @@ class StateBuilder:
         relayed = Relayed(inputs.model)
         self.equation = relayed.equation
         self.team = relayed.team(inputs.ensemble)
-        self.scaling: Scaling | None = None
+        self.scaling: ResidualScaling | None = None
         self.held_out: HeldOutMembers | None = None
         self.residual_variance = inputs.settings.residual_variance or choice.residual_variance
         #: The members that were tried, and those whose solve failed.
@@ -63,7 +68,7 @@ class StateBuilder:
             self._build(prior_of_states(equation, states if last else states.copy(), self.failed, team))
             if last or self.held_out is None:
                 return
-            error = team.once(partial(self.held_out.truncation, self.counts)).size
+            error = team.on_root(partial(self.held_out.truncation, self.counts)).size
             if error <= NEGLIGIBLE * self.residual_variance or error > 0.7 * previous_error:
                 return
             previous_error = error
@@ -103,7 +108,7 @@ class StateBuilder:
     def _scale(self, prior: SnapshotField) -> None:
         equation, parameter = self.equation, self._parameter
         units = state_units(equation, prior.mean, prior.variance)
-        self.scaling = self.team.once(lambda: scaling_at_means(equation, parameter, prior))
+        self.scaling = self.team.on_root(lambda: scaling_at_means(equation, parameter, prior))
         if self._inputs.settings.residual_variance is None:
             # The choice was made in units of a first estimate of the state's spread.
             ratios = [

@@ -20,14 +20,14 @@ from rpickle_fd.runtime.errors import SolveError
 from .gram import dual_matrix
 
 if TYPE_CHECKING:
-    from .problem import ExpandedPoint
+    from .problem import PickleLinearization
 
 #: Smaller factorizations take so little time that they are always fresh and in double precision.
 COSTLY_FLOPS = 1e8
 
 
 @dataclass
-class Solution:
+class FactorSolve:
     """z = H⁻¹(a + Gᵀb), its image G z, their product ``energy``, and the right-hand side to carry on with."""
 
     z: Array
@@ -37,10 +37,10 @@ class Solution:
     b: Array
 
 
-class Factor(ABC):
+class HessianFactor(ABC):
     """A Cholesky factor made at ``point``. At other points, or in single precision, it is approximate."""
 
-    def __init__(self, point: ExpandedPoint, matrix: Array) -> None:
+    def __init__(self, point: PickleLinearization, matrix: Array) -> None:
         self.point = point
         self.single = matrix.dtype == np.float32
         cholesky = la.get_lapack_funcs("potrf", [matrix])
@@ -49,7 +49,7 @@ class Factor(ABC):
             raise la.LinAlgError("not positive definite")
         self._substitute = la.get_blas_funcs("trsv", [matrix])
 
-    def exact_at(self, point: ExpandedPoint) -> bool:
+    def exact_at(self, point: PickleLinearization) -> bool:
         return point is self.point and not self.single
 
     def log_determinant(self) -> float:
@@ -57,7 +57,7 @@ class Factor(ABC):
         return 2 * float(np.log(np.diag(self.lower)).sum())
 
     @abstractmethod
-    def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
+    def solve(self, point: PickleLinearization, a: Array, b: Array) -> FactorSolve:
         """With the G of ``point``."""
 
     def _inverse(self, vector: Array) -> Array:
@@ -65,7 +65,7 @@ class Factor(ABC):
         return self._substitute(self.lower, half, lower=1, trans=1, overwrite_x=1).astype(float, copy=False)
 
 
-class DualFactor(Factor):
+class DualFactor(HessianFactor):
     """Factors the N×N matrix S = I + G Gᵀ.
 
     A solve moves a multiplier μ from one half of the pair to the other, (a − Gᵀμ, b + μ), which leaves
@@ -73,31 +73,31 @@ class DualFactor(Factor):
     small, so an approximate factor cannot stop the iteration early.
     """
 
-    def __init__(self, point: ExpandedPoint, dtype: DTypeLike) -> None:
+    def __init__(self, point: PickleLinearization, dtype: DTypeLike) -> None:
         super().__init__(point, dual_matrix(point.jacobian, point.problem.basis.covariances, dtype))
 
-    def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
-        pushed = point.push(a, self.single) if a.any() else 0.0
+    def solve(self, point: PickleLinearization, a: Array, b: Array) -> FactorSolve:
+        pushed = point.jvp(a, self.single) if a.any() else 0.0
         multiplier = self._inverse(pushed - b)
-        z = a - point.pull(multiplier, self.single)
+        z = a - point.vjp(multiplier, self.single)
         image = b + multiplier
-        return Solution(z, image, energy=float(z @ z + image @ image), a=z, b=image)
+        return FactorSolve(z, image, energy=float(z @ z + image @ image), a=z, b=image)
 
 
-class PrimalFactor(Factor):
+class PrimalFactor(HessianFactor):
     """Factors the M×M matrix H itself."""
 
-    def __init__(self, point: ExpandedPoint, dtype: DTypeLike) -> None:
+    def __init__(self, point: PickleLinearization, dtype: DTypeLike) -> None:
         super().__init__(point, gauss_newton_hessian(point, dtype))
 
-    def solve(self, point: ExpandedPoint, a: Array, b: Array) -> Solution:
-        total = a + point.pull(b, self.single) if b.any() else a
+    def solve(self, point: PickleLinearization, a: Array, b: Array) -> FactorSolve:
+        total = a + point.vjp(b, self.single) if b.any() else a
         z = self._inverse(total)
-        image = point.push(z, self.single)
-        return Solution(z, image, energy=float(total @ z), a=total, b=np.zeros_like(b))
+        image = point.jvp(z, self.single)
+        return FactorSolve(z, image, energy=float(total @ z), a=total, b=np.zeros_like(b))
 
 
-def gauss_newton_hessian(point: ExpandedPoint, dtype: DTypeLike = float) -> Array:
+def gauss_newton_hessian(point: PickleLinearization, dtype: DTypeLike = float) -> Array:
     """The lower triangle of I + GᵀG, in Fortran order. G is formed a block of rows at a time."""
     problem = point.problem
     hessian = np.eye(problem.size, dtype=dtype, order="F")
@@ -109,7 +109,7 @@ def gauss_newton_hessian(point: ExpandedPoint, dtype: DTypeLike = float) -> Arra
     return hessian
 
 
-def factor_flops(point: ExpandedPoint) -> tuple[float, float]:
+def factor_flops(point: PickleLinearization) -> tuple[float, float]:
     """The cost of a dual and of a primal factorization; infinite for one that is not possible."""
     N, M = point.problem.rows, point.problem.size
     primal = N * M**2 + M**3 / 3
@@ -119,12 +119,12 @@ def factor_flops(point: ExpandedPoint) -> tuple[float, float]:
     return dual, primal
 
 
-def is_costly(point: ExpandedPoint) -> bool:
+def is_costly(point: PickleLinearization) -> bool:
     """Whether a factor is worth reusing or approximating."""
     return not point.sparse or min(factor_flops(point)) > COSTLY_FLOPS
 
 
-def factorize(point: ExpandedPoint, single: bool = False) -> Factor:
+def factorize(point: PickleLinearization, single: bool = False) -> HessianFactor:
     """The cheaper factorization at ``point``; in single precision if that is asked for, pays, and succeeds."""
     dual, primal = factor_flops(point)
     kind: type[DualFactor | PrimalFactor] = DualFactor if dual < primal else PrimalFactor

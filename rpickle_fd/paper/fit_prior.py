@@ -62,7 +62,7 @@ def fit_prior(
         fitted_length = extent * float(np.exp(logs[1])) if length is None else length
         return Matern(smoothness, variance or spread * float(np.exp(logs[0])), fitted_length)
 
-    def surprise(logs: Array) -> float:
+    def neg_log_evidence(logs: Array) -> float:
         matern = kernel(logs)
         on_points, points = placed(matern, space)
         covariance = reading @ (reading @ on_points(points[used], points[used])).T
@@ -70,7 +70,7 @@ def fit_prior(
         whitened = la.solve_triangular(factor, anomaly, lower=True)
         return 0.5 * np.sum(whitened**2) + np.log(np.diag(factor)).sum()
 
-    start = min((np.array([0.0, log]) for log in FIRST_LENGTHS), key=surprise)
+    start = min((np.array([0.0, log]) for log in FIRST_LENGTHS), key=neg_log_evidence)
     options = {"ftol": 1e-13, "gtol": 1e-7}
-    best = minimize(surprise, start, method="L-BFGS-B", jac="3-point", bounds=BOUNDS, options=options)
+    best = minimize(neg_log_evidence, start, method="L-BFGS-B", jac="3-point", bounds=BOUNDS, options=options)
     return GaussianPrior(kernel(best.x), mean)

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from rpickle_fd.forward.models.base import AnyModel
-from rpickle_fd.inference.memory_estimate import Sizes
+from rpickle_fd.forward.models.base import ForwardModel
+from rpickle_fd.inference.memory_estimate import ProblemSizes
 from rpickle_fd.inference.posing.arguments import Inputs
-from rpickle_fd.inference.posing.builder import FreePoser
-from rpickle_fd.inference.posing.formulation import Posed, StateKind
-from rpickle_fd.inference.posing.hyperparameters import Choice
+from rpickle_fd.inference.posing.builder import ProblemBuilder
+from rpickle_fd.inference.posing.formulation import Formulation, Posed
+from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
 from rpickle_fd.inference.posing.prior_specs import prior_signature
 from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.scaling import Scaling, equation_scales
+from rpickle_fd.inference.scaling import ResidualScaling, equation_scales
 from rpickle_fd.inference.settings import ENSEMBLE_SIZES, Settings
-from rpickle_fd.inference.standard import Remark, Standard
+from rpickle_fd.inference.standard import Finding, Standard
 from rpickle_fd.inference.time_estimate import Seconds
-from rpickle_fd.observations.fitted_noise import FittedErrors
+from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.observations.located import DERIVED
 from rpickle_fd.observations.whitening import Whitening
 from rpickle_fd.priors.expansion import Expansion
@@ -45,7 +45,7 @@ EXACT = 0.03
 CSR = ("data", "indices", "indptr")
 
 
-class ExpandedKind(StateKind):
+class PickleFormulation(Formulation):
     """The state's prior is the user's ensemble, which is read now, or else comes from forward solves."""
 
     name = "expanded"
@@ -53,7 +53,7 @@ class ExpandedKind(StateKind):
     unused_settings = ("starts",)
     repeats_are_noise = True
 
-    def __init__(self, model: AnyModel, prior: Prior | None) -> None:
+    def __init__(self, model: ForwardModel, prior: Prior | None) -> None:
         steady = model.steady
         if steady is None or not steady.expandable:
             raise InputError(NOT_EXPANDABLE)
@@ -78,17 +78,19 @@ class ExpandedKind(StateKind):
         inputs.require_modes("state_modes", min(len(equation.free), rank), inputs.data.state, "_size − 1")
 
     @staticmethod
-    def rank_bytes(sizes: Sizes, settings: Settings) -> float:
+    def rank_bytes(sizes: ProblemSizes, settings: Settings) -> float:
         return expanded_bytes(sizes, settings)
 
     @staticmethod
-    def seconds(sizes: Sizes, settings: Settings, flop_rate: float) -> Seconds:
+    def seconds(sizes: ProblemSizes, settings: Settings, flop_rate: float) -> Seconds:
         return expanded_seconds(sizes, settings, flop_rate)
 
     def signature(self, inputs: Inputs) -> dict[str, Any]:
         return {} if self._prior is None else prior_signature("state prior", self._prior)
 
-    def residual_variance(self, inputs: Inputs, choice: Choice, units: Array, blur: Callable[[], Array]) -> float:
+    def residual_variance(
+        self, inputs: Inputs, choice: Hyperparameters, units: Array, blur: Callable[[], Array]
+    ) -> float:
         """An expanded state needs one, so it is at least the largest harmless power of ten."""
         if inputs.settings.residual_variance is not None:
             return choice.residual_variance
@@ -101,33 +103,35 @@ class ExpandedKind(StateKind):
         wanted = 10 ** np.floor(np.log10(HARMLESS / np.median(shares))) if len(shares) else 1e-6
         return max(choice.residual_variance, unit * float(np.clip(wanted, *RESIDUAL_VARIANCES)))
 
-    def pose(self, inputs: Inputs, priors: list[GaussianField], choice: Choice, poser: FreePoser) -> Posed:
+    def pose(
+        self, inputs: Inputs, priors: list[GaussianField], choice: Hyperparameters, builder: ProblemBuilder
+    ) -> Posed:
         settings = inputs.settings
         data = choice.errors.added_to(inputs.data)
         all_modes = inputs.all_modes(condition(inputs.model.parameter_space, priors[0], data.parameter))
-        builder = StateBuilder(inputs, all_modes, data.state, choice, self._prior)
-        held_out, team = builder.held_out, builder.team
-        counts = builder.counts
+        states = StateBuilder(inputs, all_modes, data.state, choice, self._prior)
+        held_out, team = states.held_out, states.team
+        counts = states.counts
         if held_out is not None:
             left_open = [settings.parameter_modes is None, settings.state_modes is None]
-            counts = team.once(lambda: held_out.fewest_modes(builder.counts, left_open, builder.residual_variance))
+            counts = team.on_root(lambda: held_out.fewest_modes(states.counts, left_open, states.residual_variance))
         parameter = all_modes.truncated(counts[0])
-        state = builder.state.truncated(counts[1])
+        state = states.state.truncated(counts[1])
         if held_out is None:
             row_variance = np.zeros(len(self._equation.free))
             unresolved = np.zeros(len(parameter.mean)), np.zeros(len(state.mean))
         else:
-            truncation = team.once(lambda: held_out.truncation(counts))
+            truncation = team.on_root(lambda: held_out.truncation(counts))
             row_variance = truncation.residual_variance
             unresolved = parameter.tail_variance, truncation.state_variance
         stored = {f"state_{part.name}": getattr(state, part.name) for part in fields(state)}
-        stored |= {"truncation_variance": row_variance, **_scaling_record(builder.scaling)}
+        stored |= {"truncation_variance": row_variance, **_scaling_record(states.scaling)}
         figures = {
             "state_modes": len(state),
             "state_variance_share": state.share,
-            "ensemble_size": builder.size,
-            "failed_forward_solves": builder.failed,
-            "residual_variance": builder.residual_variance,
+            "ensemble_size": states.size,
+            "failed_forward_solves": states.failed,
+            "residual_variance": states.residual_variance,
         }
         return Posed(parameter, unresolved, stored, figures)
 
@@ -144,34 +148,34 @@ class ExpandedKind(StateKind):
             unresolved_variances=posed.unresolved_variances,
         )
 
-    def remarks(self, settings: Mapping[str, Any]) -> list[Remark]:
+    def remarks(self, settings: Mapping[str, Any]) -> list[Finding]:
         failed = settings["failed_forward_solves"]
         if not failed:
             return []
         sentence = f"{failed} of the {settings['ensemble_size']} forward solves for the state's prior failed."
-        return [Remark(sentence, "They were left out; more robust solver_parameters would keep them.")]
+        return [Finding(sentence, "They were left out; more robust solver_parameters would keep them.")]
 
-    def standard(self, inputs: Inputs, errors: FittedErrors) -> Standard:
+    def standard(self, inputs: Inputs, errors: FittedNoise) -> Standard:
         data = inputs.data
         size = np.sqrt(data.group_means(data.joined("values") ** 2))
         exact = EXACT * np.where(data.spreads > 0, data.spreads, size + 1e-300)
         fitted = errors.added_to(data)
         rows = np.flatnonzero(data.of_state)
         noise = np.where(fitted.state.noise > 0, fitted.state.noise, exact[data.group[rows]])
-        whitening = Whitening(noise, fitted.state.sharings())
+        whitening = Whitening(noise, fitted.state.noise_blocks())
         remedy = "Lower residual_variance and keep more modes, or leave the state free, as it is by default."
         return Standard(data, errors, rows, noise, whitening, remedy, solved=False, in_loss=False)
 
 
-def _scaling_record(scaling: Scaling | None) -> dict[str, Array]:
+def _scaling_record(scaling: ResidualScaling | None) -> dict[str, Array]:
     if scaling is None:
         return {}
     return {"scaling_offset": scaling.offset} | {f"scaling_slope_{part}": getattr(scaling.slope, part) for part in CSR}
 
 
-def _scaling_from(record: Mapping[str, Any], columns: int) -> Scaling | None:
+def _scaling_from(record: Mapping[str, Any], columns: int) -> ResidualScaling | None:
     if "scaling_offset" not in record:
         return None
     offset = record["scaling_offset"]
     parts = tuple(record[f"scaling_slope_{part}"] for part in CSR)
-    return Scaling(offset, sp.csr_matrix(parts, shape=(len(offset), columns)))
+    return ResidualScaling(offset, sp.csr_matrix(parts, shape=(len(offset), columns)))

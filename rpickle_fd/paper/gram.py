@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from rpickle_fd.linalg.c_library import Library, aligned, doubles, integers
+from rpickle_fd.linalg.c_library import CLibrary, aligned, doubles, integers
 from rpickle_fd.runtime.arrays import Array
 
-_c = Library(Path(__file__).with_suffix(".c"))
+_c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
 class _Term(ctypes.Structure):

@@ -10,7 +10,7 @@ from typing import ParamSpec, TypeVar
 
 from rpickle_fd.inference.argument_digest import require_same_arguments
 from rpickle_fd.priors import expansion, prior
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from . import fit_prior as fit
 
 Arguments = ParamSpec("Arguments")
@@ -27,7 +27,7 @@ def _agreed(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         call.apply_defaults()
         given = dict(call.arguments)
         space = given["space"] if "space" in given else given["field"].space
-        require_same_arguments(Team(space.comm, given.pop("ensemble", None)), given)
+        require_same_arguments(Executor(space.comm, given.pop("ensemble", None)), given)
         return step(*args, **kwargs)
 
     return checked

@@ -10,21 +10,21 @@ import scipy.sparse as sp
 from firedrake import Ensemble
 from scipy.sparse.linalg import aslinearoperator
 
-from rpickle_fd.forward.models.base import AnyModel
+from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.steady import SteadyEquation
-from rpickle_fd.inference.optimization.estimate import MapEstimate, Options
+from rpickle_fd.inference.optimization.estimate import MapEstimate, TaoOptions
 from rpickle_fd.inference.optimization.gaussians import DenseGaussian
-from rpickle_fd.inference.optimization.linearization import Point
+from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.terms import Terms, Weighting, terms_of
 from rpickle_fd.priors.expansion import Expansion
-from rpickle_fd.priors.factors import Root
+from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.errors import InputError, require_positive
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from .basis import Basis
 from .continuation import by_continuation
-from .descent import ExpandedDescent
-from .factors import Factor, factorize, gauss_newton_hessian
+from .descent import PickleDescent
+from .factors import HessianFactor, factorize, gauss_newton_hessian
 from .relay import Relayed
 
 
@@ -40,7 +40,7 @@ class ExpandedTerms(Terms):
     remedy = "raise tao_max_it or residual_variance"
     softener = "residual_variance"
 
-    def __init__(self, model: AnyModel, parameter: Expansion, state: Expansion, weighting: Weighting) -> None:
+    def __init__(self, model: ForwardModel, parameter: Expansion, state: Expansion, weighting: Weighting) -> None:
         require_positive("residual_variance", weighting.residual_variance)
         self._relayed = Relayed(model)
         self.equation = equation = self._relayed.equation
@@ -62,19 +62,19 @@ class ExpandedTerms(Terms):
         terms.residual_variance = float(residual_variance)
         return terms
 
-    def at(self, coefficients: Array) -> "ExpandedPoint":
-        return ExpandedPoint(self, coefficients)
+    def at(self, coefficients: Array) -> "PickleLinearization":
+        return PickleLinearization(self, coefficients)
 
     def draw(self, rng: np.random.Generator) -> Array:
         return np.concatenate([self.parameter.draw(rng), self.state.draw(rng)])
 
-    def team(self, ensemble: Ensemble | None) -> Team:
+    def team(self, ensemble: Ensemble | None) -> Executor:
         """Dense algebra is the cost here, so each rank of a split mesh solves its own samples."""
         team = self._relayed.team(ensemble)
         self.basis.share(team.comm)
         return team
 
-    def minimum(self, team: Team, options: Options) -> MapEstimate:
+    def minimum(self, team: Executor, options: TaoOptions) -> MapEstimate:
         return by_continuation(self, team, options, scaled=self.scaling is not None)
 
     def gaussian(self, coefficients: Array) -> DenseGaussian:
@@ -92,7 +92,7 @@ class ExpandedTerms(Terms):
 
 
 @terms_of.register
-def _(state: Expansion, model: AnyModel, parameter: Root, weighting: Weighting) -> Terms:
+def _(state: Expansion, model: ForwardModel, parameter: PriorMap, weighting: Weighting) -> Terms:
     steady = model.steady
     if steady is None or not steady.expandable or not isinstance(parameter, Expansion):
         raise InputError("an expanded state needs an Expansion of one scalar field of a steady Model")
@@ -105,7 +105,7 @@ def meets_conditions(equation: SteadyEquation, mean: Array, variation: Array) ->
     return not variation.any() and np.allclose(mean[fixed], equation.initial_state[fixed], rtol=1e-9, atol=0)
 
 
-class ExpandedPoint(Point[Factor]):
+class PickleLinearization(Linearization[HessianFactor]):
     """Here G = [J_y Ψ_y, J_u Ψ_u].
 
     ``rough=True`` asks for products in single precision, which is enough inside a preconditioned iteration.
@@ -149,11 +149,11 @@ class ExpandedPoint(Point[Factor]):
     def sparse(self) -> bool:
         return all(sp.issparse(J) for J in self.jacobian)
 
-    def push(self, direction: Array, rough: bool = False) -> Array:
+    def jvp(self, direction: Array, rough: bool = False) -> Array:
         dy, du = self.problem.basis.fields(direction, rough)
         return self.jacobian[0] @ dy + self.jacobian[1] @ du
 
-    def pull(self, multiplier: Array, rough: bool = False) -> Array:
+    def vjp(self, multiplier: Array, rough: bool = False) -> Array:
         on_y, on_u = (transposed @ multiplier for transposed in self._transposed)
         return self.problem.basis.coefficients(on_y, on_u, rough)
 
@@ -166,9 +166,9 @@ class ExpandedPoint(Point[Factor]):
                 parts.append((J.astype(modes.dtype) if rough else J) @ modes)
         return np.hstack(parts)
 
-    def curvature(self, multiplier: Array) -> Callable[..., Array]:
+    def hvp(self, multiplier: Array) -> Callable[..., Array]:
         basis, scaling = self.problem.basis, self.problem.scaling
-        second = self.problem.equation.curvature(self.y, self.u, self._weights * multiplier)
+        second = self.problem.equation.hvp(self.y, self.u, self._weights * multiplier)
         slope = None if scaling is None else _scale_rows(multiplier, scaling.slope)
 
         def apply(direction: Array, rough: bool = False) -> Array:
@@ -194,11 +194,11 @@ class ExpandedPoint(Point[Factor]):
         solution = factor.solve(self, np.zeros(self.problem.size), right)
         return solution.z, solution.image, factor.log_determinant()
 
-    def first_factor(self) -> Factor:
+    def first_factor(self) -> HessianFactor:
         return factorize(self, single=True)
 
-    def descent(self, centre: Array, target: Array, tolerance: float, factor: Factor | None) -> ExpandedDescent:
-        return ExpandedDescent(self, centre, target, tolerance, factor)
+    def descent(self, centre: Array, target: Array, tolerance: float, factor: HessianFactor | None) -> PickleDescent:
+        return PickleDescent(self, centre, target, tolerance, factor)
 
 
 def _scale_rows(factors: Array, matrix: Operator) -> Operator:

@@ -11,16 +11,16 @@ from typing import Any
 from firedrake import Ensemble
 from mpi4py import MPI
 
-from rpickle_fd.forward.models.base import AnyModel
+from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.abort import all_or_abort
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 
 
 class Relayed:
     """A steady model's ``equation``, which each worker of a :meth:`team` may call by itself."""
 
-    def __init__(self, model: AnyModel) -> None:
+    def __init__(self, model: ForwardModel) -> None:
         steady = model.steady
         if steady is None:
             raise InputError("an expanded state needs one steady Model")
@@ -28,8 +28,8 @@ class Relayed:
         self._relay = Relay(model.comm, steady.source)
         self.equation = steady.routed(self._relay.call)
 
-    def team(self, ensemble: Ensemble | None) -> Team:
-        return Team(self._comm, ensemble, while_apart=self._relay.independently)
+    def team(self, ensemble: Ensemble | None) -> Executor:
+        return Executor(self._comm, ensemble, while_apart=self._relay.independently)
 
 
 class Relay:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake import Ensemble
 
-from rpickle_fd.forward.models.base import AnyModel
+from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.steady import SteadyEquation
 from rpickle_fd.inference.argument_digest import require_same_arguments
 from rpickle_fd.inference.posing.builder import ADVICE
@@ -13,7 +13,7 @@ from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import SnapshotField
 from rpickle_fd.runtime.arrays import Array, blocks, stream
 from rpickle_fd.runtime.errors import SolveError, require_count, warn
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from .relay import Relayed
 
 #: The largest share of the forward solves that may fail. Leaving more out would distort the prior.
@@ -28,7 +28,7 @@ class StatePrior(SnapshotField):
 
 
 def state_prior(
-    model: AnyModel, parameter: Expansion, size: int, *, seed: int = 0, ensemble: Ensemble | None = None
+    model: ForwardModel, parameter: Expansion, size: int, *, seed: int = 0, ensemble: Ensemble | None = None
 ) -> StatePrior:
     """The mean and covariance of the state over ``size`` draws from ``parameter``, an untruncated expansion."""
     require_same_arguments(model.team(ensemble), {"parameter": parameter, "size": size, "seed": seed}, [model])
@@ -41,7 +41,7 @@ def state_prior(
     return prior_of_states(relayed.equation, states, len(failed), team)
 
 
-def prior_of_states(equation: SteadyEquation, states: Array, failed: int, team: Team) -> StatePrior:
+def prior_of_states(equation: SteadyEquation, states: Array, failed: int, team: Executor) -> StatePrior:
     if failed:
         warn(f"{failed} of {len(states) + failed} forward solves of the prior failed and were left out", team.comm)
     field = SnapshotField.of(equation.state_space, states)
@@ -66,10 +66,10 @@ class ParameterDraws:
 
 
 def solve_draws(
-    equation: SteadyEquation, parameter: Expansion, members: range, seed: int, team: Team
+    equation: SteadyEquation, parameter: Expansion, members: range, seed: int, team: Executor
 ) -> tuple[Array, Array]:
     """The states of the ``members`` whose solves converged, and the numbers of the others."""
-    guess = team.once(lambda: solve_at_mean(equation, parameter.mean))
+    guess = team.on_root(lambda: solve_at_mean(equation, parameter.mean))
     draws = ParameterDraws(parameter, seed)
     states = np.zeros((len(members), equation.state_space.size))
     failed = np.zeros(len(members))
@@ -91,9 +91,9 @@ def solve_draws(
                     raise too_many(f" (last: {error})") from None
 
     team.each(solve_batch, list(blocks(len(members), 25)), "forward solves (25 each)")
-    if team.add_up(failed).sum() > allowed:
+    if team.sum_in_place(failed).sum() > allowed:
         raise too_many("")
-    team.add_up(states)
+    team.sum_in_place(states)
     states[:, equation.fixed] = equation.initial_state[equation.fixed]
     solved = states[failed == 0] if failed.any() else states
     return solved, np.asarray(members)[failed > 0]

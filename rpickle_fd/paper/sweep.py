@@ -11,7 +11,7 @@ from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.samplers.methods import checked_options
 from rpickle_fd.observations.located import Data
 from rpickle_fd.observations.locating import locate_unknowns
-from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.posterior.metrics import Metrics, metrics
 from rpickle_fd.posterior.posterior import Posterior, sample
 from rpickle_fd.runtime.arrays import Array
@@ -63,7 +63,7 @@ def sweep(
     model = problem.model
     y_data = locate_unknowns(model.unknowns, parameter_validation)
     u_data = model.located(state_validation)
-    held = AllData(y_data, u_data, np.zeros(len(y_data) + len(u_data), dtype=int), [])
+    held = ObservationSet(y_data, u_data, np.zeros(len(y_data) + len(u_data), dtype=int), [])
     if (reference is None) == (not len(held)):
         raise InputError("give either a reference field or validation data")
     truth = None if reference is None else model.parameter_space.values_of(reference, "the reference")
@@ -92,11 +92,11 @@ def _against_field(posterior: Posterior, truth: Array, observed: Data) -> Metric
     return metrics(truth, mean, std, std > 0)
 
 
-def _against_data(posterior: Posterior, held: AllData) -> Metrics:
+def _against_data(posterior: Posterior, held: ObservationSet) -> Metrics:
     def predicted(index: int) -> Array:
         return held.readings(*posterior.arrays(index))
 
-    samples = np.array(posterior.team.by_member().map(predicted, range(len(posterior))))
+    samples = np.array(posterior.team.per_mesh().map(predicted, range(len(posterior))))
     sampled = samples.var(axis=0, ddof=min(len(samples) - 1, 1))
     pairs = zip((held.parameter, held.state), posterior.extra_variances, strict=True)
     unresolved = np.concatenate([abs(data.operator) @ np.sqrt(extra) for data, extra in pairs])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpickle_fd.forward.models.steady import SteadyEquation
-from rpickle_fd.inference.scaling import Scaling
+from rpickle_fd.inference.scaling import ResidualScaling
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.runtime.arrays import Array
 
@@ -37,7 +37,7 @@ class HeldOutMembers:
     def __init__(
         self,
         equation: SteadyEquation,
-        scaling: Scaling | None,
+        scaling: ResidualScaling | None,
         expansions: tuple[Expansion, Expansion],
         members: tuple[Array, Array],
         unexplained: Array,

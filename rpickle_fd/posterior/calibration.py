@@ -10,9 +10,9 @@ from scipy import stats
 
 from rpickle_fd.inference.argument_digest import solver_arguments
 from rpickle_fd.inference.modes import best_fit
-from rpickle_fd.inference.optimization.linearization import Point
+from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.samplers.driver import Draws, Job, Journal
+from rpickle_fd.inference.samplers.driver import Checkpoints, Draws, Driver
 from rpickle_fd.inference.samplers.methods import METHODS, checked_options, draw
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError, InversionWarning, SolveError, require_count
@@ -167,9 +167,9 @@ def check_calibration(
         true_draw = Draws(method, truth.coefficients[None], states=problem.terms.kept_of(truth.u)[None])
         true_value = replace(posterior, draws=true_draw, ensemble=None).evaluate(quantity, time=time).reshape(1, -1)
         try:
-            estimate = best_fit(simulated, None, (solver_parameters, options_prefix), problem.starts, Journal())
-            run = samples * thinning, int(rng.integers(2**62)), simulated.team(None), Journal()
-            draws = draw(Job(simulated, estimate, *run, solver_parameters, options_prefix), method, options)
+            estimate = best_fit(simulated, None, (solver_parameters, options_prefix), problem.starts, Checkpoints())
+            run = samples * thinning, int(rng.integers(2**62)), simulated.team(None), Checkpoints()
+            draws = draw(Driver(simulated, estimate, *run, solver_parameters, options_prefix), method, options)
         except SolveError:
             return None
         values = replace(posterior, draws=draws, estimate=estimate, ensemble=None).evaluate(quantity, time=time)
@@ -190,7 +190,7 @@ def check_calibration(
     return Calibration(method, samples, np.array(ranks), truths - len(found))
 
 
-def _solvable_draw(problem: Problem, rng: np.random.Generator) -> Point:
+def _solvable_draw(problem: Problem, rng: np.random.Generator) -> Linearization:
     """Draw from the prior, restricted as the posterior is: to where the PDE can be solved."""
     for _ in range(MOST_DRAWS):
         point = problem.at(problem.terms.draw(rng))

@@ -9,10 +9,10 @@ from scipy.special import chdtri
 
 from rpickle_fd.forward.spaces.unknowns import Part
 from rpickle_fd.inference.optimization.estimate import MapEstimate
-from rpickle_fd.inference.posing.hyperparameters import CONFLICT, HeldOut, Learned
+from rpickle_fd.inference.posing.hyperparameters import CONFLICT, DegreesOfFreedomForSignal, LeaveOneOut
 from rpickle_fd.inference.samplers.driver import Draws
-from rpickle_fd.inference.standard import Remark
-from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.inference.standard import Finding
+from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.priors.factors import INACCURATE
 from rpickle_fd.runtime.arrays import Array
 from .fitted import KINDS, NAMED, listed, remarks_on_anisotropy
@@ -60,7 +60,7 @@ class Diagnostics:
         )
         return result
 
-    def add_remarks(self, remarks: Iterable[Remark]) -> None:
+    def add_remarks(self, remarks: Iterable[Finding]) -> None:
         for remark in remarks:
             self.say(remark.sentence, advice=remark.advice)
 
@@ -115,7 +115,7 @@ class Diagnostics:
                 advice=advice if strain > 3 else None,
             )
 
-    def add_learned(self, learned: Learned, parts: list[Part], coefficients: list[Array]) -> None:
+    def add_learned(self, learned: DegreesOfFreedomForSignal, parts: list[Part], coefficients: list[Array]) -> None:
         """Which unknowns the data hardly inform, and which numbers they cannot tell apart.
 
         That is ``learned`` from the linearization at the MAP, which the sampled ``coefficients`` of a part may refute.
@@ -159,24 +159,26 @@ class Diagnostics:
                 "their noise, the disagreement counts as noise."
             )
 
-    def add_held_out(self, held_out: HeldOut, data: AllData) -> None:
+    def add_held_out(self, held_out: LeaveOneOut, data: ObservationSet) -> None:
         """Coverage and conflicts, from how each measurement is predicted by the others."""
         names = np.array(held_out.names)
         errors = np.array(held_out.errors)
         deviations = np.array(held_out.deviations)
         z = np.abs(errors / deviations)
-        is_wild = np.isin(np.arange(len(z)), held_out.wild)
+        is_outlier = np.isin(np.arange(len(z)), held_out.outliers)
         for kind in KINDS:
             of_kind = np.array([data.groups[number].kind == kind for number in held_out.groups], dtype=bool)
             if not of_kind.any():
                 continue
             table = {"names": names, "errors": errors, "deviations": deviations}
             self.figures[f"held_out_{kind}"] = {name: column[of_kind].tolist() for name, column in table.items()}
-            self._add_coverage(kind, errors[of_kind & ~is_wild], z[of_kind & ~is_wild], is_wild[of_kind].any())
-            conflicts = [k for k in np.argsort(-z) if of_kind[k] and (z[k] > CONFLICT or is_wild[k])]
+            self._add_coverage(kind, errors[of_kind & ~is_outlier], z[of_kind & ~is_outlier], is_outlier[of_kind].any())
+            conflicts = [k for k in np.argsort(-z) if of_kind[k] and (z[k] > CONFLICT or is_outlier[k])]
             self.figures[f"conflicts_{kind}"] = names[conflicts].tolist()
             kept = [
-                f"{names[k]} (by {errors[k]:+.3g}, {z[k]:.0f} standard deviations)" for k in conflicts if not is_wild[k]
+                f"{names[k]} (by {errors[k]:+.3g}, {z[k]:.0f} standard deviations)"
+                for k in conflicts
+                if not is_outlier[k]
             ]
             if kept:
                 self.say(

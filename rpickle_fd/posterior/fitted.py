@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.standard import Remark
-from rpickle_fd.observations.fitted_noise import Correlated, FittedErrors
-from rpickle_fd.observations.located import Measurements
-from rpickle_fd.observations.observation_set import AllData
-from rpickle_fd.observations.replicates import WILD
+from rpickle_fd.inference.standard import Finding
+from rpickle_fd.observations.fitted_noise import CorrelatedNoise, FittedNoise
+from rpickle_fd.observations.located import LocatedObservations
+from rpickle_fd.observations.observation_set import ObservationSet
+from rpickle_fd.observations.replicates import OUTLIER_DISTANCE
 from rpickle_fd.runtime.arrays import Array
 
 KINDS = ("parameter", "state")
@@ -17,7 +17,7 @@ KINDS = ("parameter", "state")
 NAMED = 8
 
 
-def remarks_on_errors(data: AllData, errors: FittedErrors) -> Iterator[Remark]:
+def remarks_on_errors(data: ObservationSet, errors: FittedNoise) -> Iterator[Finding]:
     for kind in KINDS:
         yield from _of_wild_values(data, errors, kind)
         yield from _of_repeats(getattr(data, kind), kind)
@@ -26,12 +26,12 @@ def remarks_on_errors(data: AllData, errors: FittedErrors) -> Iterator[Remark]:
     yield from _of_scatter(data, errors)
 
 
-def wild_names(data: AllData, errors: FittedErrors) -> dict[str, list[str]]:
+def wild_names(data: ObservationSet, errors: FittedNoise) -> dict[str, list[str]]:
     """As figures, for the parameter and the state. The farthest off comes first."""
     return {f"wild_{kind}": [name for name, _ in _wild(data, errors, kind)] for kind in KINDS}
 
 
-def remarks_on_anisotropy(settings: Mapping[str, Any]) -> Iterator[Remark]:
+def remarks_on_anisotropy(settings: Mapping[str, Any]) -> Iterator[Finding]:
     """For each prior whose lengths were fitted and differ."""
     if "length" not in settings["chosen_from_data"]:
         return
@@ -40,7 +40,9 @@ def remarks_on_anisotropy(settings: Mapping[str, Any]) -> Iterator[Remark]:
         if np.ndim(lengths):
             axes = np.array(prior.get("axes") or np.eye(len(lengths)))
             along = [f"{length:.3g} along {_direction(axis)}" for length, axis in zip(lengths, axes.T, strict=True)]
-            yield Remark(f"The fitted prior is anisotropic: the correlation length of {name} is {' and '.join(along)}.")
+            yield Finding(
+                f"The fitted prior is anisotropic: the correlation length of {name} is {' and '.join(along)}."
+            )
 
 
 def listed(items: list[str]) -> str:
@@ -52,43 +54,46 @@ def _direction(axis: Array) -> str:
     return "(" + ", ".join(f"{entry:.2f}" for entry in np.round(axis, 2) + 0.0) + ")"
 
 
-def _wild(data: AllData, errors: FittedErrors, kind: str) -> list[tuple[str, float]]:
+def _wild(data: ObservationSet, errors: FittedNoise, kind: str) -> list[tuple[str, float]]:
     names = data.joined("names")
-    pairs = zip(errors.wild, errors.misses, strict=True)
+    pairs = zip(errors.outliers, errors.outlier_residuals, strict=True)
     mine = [(names[row], miss) for row, miss in pairs if data.groups[data.group[row]].kind == kind]
-    for dispute in filter(None, getattr(data, kind).dispute):
-        mine += dispute.outvoted.items()
+    for conflict in filter(None, getattr(data, kind).conflict):
+        mine += conflict.outvoted.items()
     return sorted(mine, key=lambda pair: -abs(pair[1]))
 
 
-def _of_wild_values(data: AllData, errors: FittedErrors, kind: str) -> Iterator[Remark]:
+def _of_wild_values(data: ObservationSet, errors: FittedNoise, kind: str) -> Iterator[Finding]:
     wild = [f"{name} (off by {miss:+.3g})" for name, miss in _wild(data, errors, kind)]
     if wild:
-        yield Remark(
+        yield Finding(
             f"{len(wild)} {kind} measurement(s) conflict with the rest so far that they lost their weight: "
             f"{listed(wild)}.",
             "Check their values and positions. If they are right, give them as Observations with outliers=False.",
         )
 
 
-def _of_repeats(data: Measurements, kind: str) -> Iterator[Remark]:
+def _of_repeats(data: LocatedObservations, kind: str) -> Iterator[Finding]:
     """Exact values are allowed to differ by a tenth of the spread of their like."""
     far = [
-        f"{name[:60]} (by about {dispute.deviation:.2g})"
-        for name, dispute, block in zip(data.names, data.dispute, data.block, strict=True)
-        if dispute and dispute.deviation > (WILD * dispute.stated or 0.1 * data.values[data.block == block].std())
+        f"{name[:60]} (by about {conflict.deviation:.2g})"
+        for name, conflict, block in zip(data.names, data.conflict, data.block, strict=True)
+        if conflict
+        and conflict.deviation > (OUTLIER_DISTANCE * conflict.stated or 0.1 * data.values[data.block == block].std())
     ]
     if far:
-        yield Remark(
+        yield Finding(
             f"Some {kind} measurements at one place differ by far more than their noise, which leaves them little "
             f"weight: {listed(far)}.",
             "Check their values and positions.",
         )
 
 
-def _of_shared_errors(data: AllData, fitted: Correlated) -> Remark:
-    own = f" Their independent noise is {fitted.own_share**0.5:.2g} times the stated one." * (fitted.own_share < 0.9)
-    return Remark(
+def _of_shared_errors(data: ObservationSet, fitted: CorrelatedNoise) -> Finding:
+    own = f" Their independent noise is {fitted.independent_fraction**0.5:.2g} times the stated one." * (
+        fitted.independent_fraction < 0.9
+    )
+    return Finding(
         f"The {fitted.label(data)} share errors with a standard deviation of {fitted.variance**0.5:.2g} "
         f"and a correlation length of {fitted.length:.2g} in {'time' if fitted.in_time else 'space'}, which were "
         f"fitted.{own}",
@@ -96,15 +101,15 @@ def _of_shared_errors(data: AllData, fitted: Correlated) -> Remark:
     )
 
 
-def _of_scatter(data: AllData, errors: FittedErrors) -> Iterator[Remark]:
-    kept = ~errors.is_wild(data)
+def _of_scatter(data: ObservationSet, errors: FittedNoise) -> Iterator[Finding]:
+    kept = ~errors.is_outlier(data)
     for number, extra in enumerate(errors.scatter):
         if not extra:
             continue
         rows = kept & (data.group == number)
         # Exact values are allowed a scatter of 1% of their spread.
         allowed = 4 * data.variances[rows].mean() or 1e-4 * data.joined("values")[rows].var()
-        yield Remark(
+        yield Finding(
             f"The {data.groups[number].label} scatter by about {np.sqrt(extra):.2g} more than their stated noise and "
             "the model explain; that was added to their noise.",
             "Check the stated noise, and that the model and the prior allow these values." if extra > allowed else None,

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rpickle_fd.forward.models.base import StateLayout
 from rpickle_fd.forward.spaces.points import point_operator
 from rpickle_fd.forward.timeline import Timeline
-from rpickle_fd.inference.terms import Nodal
+from rpickle_fd.inference.terms import IdentityMap
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.consistency import require_same
@@ -44,7 +44,7 @@ class History(FieldPosterior):
         self._solver = solver
         space = layout.space
         last = slice(-space.size, None)
-        super().__init__(name, space, Nodal(), states[:, last], mode[last], np.zeros(space.size))
+        super().__init__(name, space, IdentityMap(), states[:, last], mode[last], np.zeros(space.size))
 
     def at_time(self, time: float) -> FieldPosterior:
         """The posterior at any time: linear between steps, and a forecast past the last. Collective."""
@@ -88,7 +88,7 @@ class History(FieldPosterior):
         return self.shaped(Values(*table), len(where))
 
     def _of_rows(self, rows: Array) -> FieldPosterior:
-        return FieldPosterior(self.name, self.space, Nodal(), rows[:-1], rows[-1], np.zeros(rows.shape[1]))
+        return FieldPosterior(self.name, self.space, IdentityMap(), rows[:-1], rows[-1], np.zeros(rows.shape[1]))
 
 
 def keeps(state: StateLayout, time: float | None) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from rpickle_fd.forward.models.base import AnyModel, StateLayout
+from rpickle_fd.forward.models.base import ForwardModel, StateLayout
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknown
 
@@ -17,7 +17,7 @@ class Layout:
     listed: tuple[bool, bool] = (False, False)
 
     @classmethod
-    def of(cls, model: AnyModel) -> "Layout":
+    def of(cls, model: ForwardModel) -> "Layout":
         return cls(model.unknowns.items, model.states, (model.unknowns.listed, model.lists_states))
 
     @classmethod

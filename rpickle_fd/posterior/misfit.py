@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.stats import binom, chi2, norm
 
-from rpickle_fd.forward.models.base import AnyModel
-from rpickle_fd.inference.standard import Remark, Standard
+from rpickle_fd.forward.models.base import ForwardModel
+from rpickle_fd.inference.standard import Finding, Standard
 from rpickle_fd.observations.located import DERIVED
-from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 
@@ -22,7 +22,7 @@ CHANCE = 1e-4
 TOO_NONLINEAR = "The PDE is too nonlinear for the Laplace approximation to keep to the data: the default method does."
 
 
-def add_misfit(posterior: "Posterior", model: AnyModel, standard: Standard) -> None:
+def add_misfit(posterior: "Posterior", model: ForwardModel, standard: Standard) -> None:
     """Add to the ``posterior``'s diagnostics. Collective."""
     data = standard.data
     rows = standard.rows
@@ -40,7 +40,7 @@ def add_misfit(posterior: "Posterior", model: AnyModel, standard: Standard) -> N
         return
     misses = np.sqrt(np.mean(np.square(solved), axis=0))
     ratios = np.sqrt(np.mean(standard.whitening.times(np.transpose(solved)) ** 2, axis=1))
-    counted = ~standard.errors.is_wild(data)[rows]
+    counted = ~standard.errors.is_outlier(data)[rows]
     at_map = ratios
     if posterior.draws.linearized:
         at_map = np.abs(
@@ -60,7 +60,7 @@ def add_misfit(posterior: "Posterior", model: AnyModel, standard: Standard) -> N
         diagnostics.figures[name] = _rms(misses[of_state & (blocks == block)])
 
 
-def _misses(posterior: "Posterior", model: AnyModel, standard: Standard) -> list[Array | None]:
+def _misses(posterior: "Posterior", model: ForwardModel, standard: Standard) -> list[Array | None]:
     """Readings less values for some of the samples, with states that solve the PDE; None where that fails."""
     readings = standard.data.readings.take(standard.rows)
     values = standard.data.joined("values")[standard.rows]
@@ -80,7 +80,7 @@ def _misses(posterior: "Posterior", model: AnyModel, standard: Standard) -> list
     return model.members(posterior.ensemble).map(one, chosen.tolist(), "checking the samples")
 
 
-def _of_group(data: AllData, rows: Array, misses: Array, ratios: Array, remedy: str) -> Remark:
+def _of_group(data: ObservationSet, rows: Array, misses: Array, ratios: Array, remedy: str) -> Finding:
     """The ``ratios`` of the ``rows`` of one group are their ``misses``, whitened."""
     group = data.groups[data.group[rows[0]]]
     spread = float(data.joined("values")[rows].std())
@@ -91,14 +91,14 @@ def _of_group(data: AllData, rows: Array, misses: Array, ratios: Array, remedy: 
         f"which is {_rms(ratios):.2g} times the noise{variation}."
     )
     if not _too_large(ratios):
-        return Remark(sentence)
+        return Finding(sentence)
     names = data.joined("names")[rows]
     worst = np.argsort(-ratios)[: np.clip(np.sum(ratios > 3), 1, 5)]
     listed = "; ".join(f"{names[k]} ({ratios[k]:.2g} times)" for k in worst)
-    return Remark(f"{sentence} The samples do not reproduce the data well, least of all {listed}.", remedy)
+    return Finding(f"{sentence} The samples do not reproduce the data well, least of all {listed}.", remedy)
 
 
-def _of_added_noise(standard: Standard, mine: Array) -> list[Remark]:
+def _of_added_noise(standard: Standard, mine: Array) -> list[Finding]:
     """A word if the loss has added more to the noise of one group's rows than was stated and fitted."""
     data = standard.errors.added_to(standard.data)
     rows = standard.rows[mine]
@@ -110,7 +110,7 @@ def _of_added_noise(standard: Standard, mine: Array) -> list[Remark]:
     spread = float(data.joined("values")[rows].std())
     sentence = f"The {label} were given a noise of {added:.2g}, as a closer fit would not be numerically sound."
     advice = "Keep more parameter_modes if you gave them, and check that the PDE determines the state."
-    return [Remark(sentence, advice if added > 0.05 * spread > 0 else None)]
+    return [Finding(sentence, advice if added > 0.05 * spread > 0 else None)]
 
 
 def _too_large(ratios: Array) -> bool:

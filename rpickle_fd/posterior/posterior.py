@@ -21,17 +21,17 @@ from rpickle_fd.forward.timeline import Timeline, begun
 from rpickle_fd.inference.argument_digest import solver_arguments
 from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.samplers.driver import Draws, Job, Journal
+from rpickle_fd.inference.samplers.driver import Checkpoints, Draws, Driver
 from rpickle_fd.inference.samplers.methods import checked_options, draw
 from rpickle_fd.inference.samplers.nuts import by_chain
-from rpickle_fd.inference.terms import FieldMap
-from rpickle_fd.priors.factors import Root
-from rpickle_fd.priors.stacked import StackedRoot
+from rpickle_fd.inference.terms import StateMap
+from rpickle_fd.priors.factors import PriorMap
+from rpickle_fd.priors.stacked import StackedPrior
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError, suggestion
 from rpickle_fd.runtime.extras import extra
 from rpickle_fd.runtime.mpi.consistency import require_same
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.sample_array import release
 from .diagnostics import Diagnostics
 from .field import FieldPosterior
@@ -44,7 +44,7 @@ NOT_KEPT = "the samples keep the state only at its kept_times. The others need t
 
 
 class NoStates:
-    """The :class:`FieldMap` of the state in a run with a σ_r that was loaded with another model."""
+    """The :class:`StateMap` of the state in a run with a σ_r that was loaded with another model."""
 
     def __len__(self) -> int:
         return 0
@@ -75,7 +75,7 @@ class Posterior:
     """
 
     spaces: tuple[Space | Unknowns, Space]
-    expansions: tuple[Root, FieldMap]
+    expansions: tuple[PriorMap, StateMap]
     extra_variances: tuple[Array, Array]
     draws: Draws
     estimate: MapEstimate
@@ -145,8 +145,8 @@ class Posterior:
         return self.draws.info
 
     @property
-    def team(self) -> Team:
-        return Team(self.spaces[1].comm, self.ensemble) if self.model is None else self.model.team(self.ensemble)
+    def team(self) -> Executor:
+        return Executor(self.spaces[1].comm, self.ensemble) if self.model is None else self.model.team(self.ensemble)
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -244,7 +244,7 @@ class Posterior:
                 value = quantity(layout.as_given(0, ys), layout.as_given(1, us))
                 return np.array(numbers(value, next(samples_seen) == 0), dtype=float)
 
-        return np.array(self.team.by_member().map(one, range(len(self)), "evaluating"))
+        return np.array(self.team.per_mesh().map(one, range(len(self)), "evaluating"))
 
     def to_arviz(self, fields: bool = False) -> Any:
         """The coefficients ``xi`` and ``eta`` and any unknown numbers as ArviZ data; with ``fields``, those too.
@@ -273,7 +273,7 @@ class Posterior:
         root = self.expansions[0]
         fields = []
         for unknown in self.layout.unknowns:
-            own, run = root.within(unknown.place) if isinstance(root, StackedRoot) else (root, slice(len(root)))
+            own, run = root.within(unknown.place) if isinstance(root, StackedPrior) else (root, slice(len(root)))
             rows = self.coefficients[:, run]
             mode = self.estimate.coefficients[run]
             unresolved = self.extra_variances[0][unknown.place]
@@ -331,7 +331,7 @@ class Posterior:
         def one(index: int | None) -> Array:
             return operator @ self.arrays(index)[1][state.place]
 
-        return np.array(self.team.by_member().map(one, [*range(len(self)), None], "solving again"))
+        return np.array(self.team.per_mesh().map(one, [*range(len(self)), None], "solving again"))
 
     def _forecast(self, number: int, time: float) -> Array:
         if self.model is None:
@@ -342,7 +342,7 @@ class Posterior:
         def one(index: int | None) -> Array:
             return self.model.state_at(number, *self.arrays(index), time)
 
-        return np.array(self.team.by_member().map(one, [*range(len(self)), None], "forecast"))
+        return np.array(self.team.per_mesh().map(one, [*range(len(self)), None], "forecast"))
 
     def _at_time(self, y: Array, u: Array, time: float | None) -> AbstractContextManager[list[Array]]:
         """Gives one sample of each experiment's state."""
@@ -397,9 +397,9 @@ def sample(
             f"the estimate has {len(estimate.coefficients)} coefficients but the problem has {problem.size}"
         )
     team = problem.team(ensemble)
-    job = Job(problem, estimate, samples, seed, team, Journal(), solver_parameters, options_prefix)
+    driver = Driver(problem, estimate, samples, seed, team, Checkpoints(), solver_parameters, options_prefix)
     options = checked_options(method, samples, seed, method_options)
-    posterior = posterior_of(problem, estimate, draw(job, method, options), ensemble)
+    posterior = posterior_of(problem, estimate, draw(driver, method, options), ensemble)
     posterior.settings |= {"seed": seed, "method": method, **options}
     return posterior
 
@@ -428,7 +428,7 @@ def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble
     model = problem.model
     terms = problem.terms
     if terms.kept and estimate.state is None:
-        estimate = replace(estimate, state=model.members(ensemble).once(lambda: problem.at(estimate.coefficients).u))
+        estimate = replace(estimate, state=model.members(ensemble).on_root(lambda: problem.at(estimate.coefficients).u))
     posterior = Posterior(
         (model.parameter_space, model.states[0].space),
         (problem.parameter, terms.state_map),

@@ -14,7 +14,7 @@ from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError, require_choice
 from rpickle_fd.runtime.extras import slepc
 from rpickle_fd.runtime.memory import shared
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from .eigen import DENSE_LIMIT, Eigensolver, field_eigenpairs, symmetric_eigenpairs
 from .fields import GaussianField
 
@@ -121,7 +121,7 @@ def expand(
     slepc()
     require_choice("weighting", weighting, ("mass", "plain"))
     require_modes("modes", modes, field.rank)
-    team = Team(field.space.comm, ensemble)
+    team = Executor(field.space.comm, ensemble)
     weights = np.ones(field.space.size) if weighting == "plain" else _mass_weights(field)
     solve = partial(symmetric_eigenpairs, parameters=solver_parameters, prefix=options_prefix)
     if isinstance(modes, numbers.Integral):
@@ -145,7 +145,7 @@ def _mass_weights(field: GaussianField) -> Array:
     return weights
 
 
-def _leading(field: GaussianField, count: int, weights: Array, team: Team, solve: Eigensolver) -> Expansion:
+def _leading(field: GaussianField, count: int, weights: Array, team: Executor, solve: Eigensolver) -> Expansion:
     """The first ``count`` modes, with signs that do not depend on the eigensolver."""
     root_weights = np.sqrt(weights)
     _, modes = field_eigenpairs(field, root_weights, count, team, solve)

@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.linalg.vecchia.ordering import Orderings
-from rpickle_fd.observations.located import Measurements
+from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.runtime.arrays import Array, stream
 from .expansion import Expansion
 from .fields import GaussianField, KernelField, SnapshotField
-from .kernels import Matern, layers
-from .vecchia import SparseRoot, root_error, sparse_root
+from .kernels import Matern, as_sum_kernel
+from .vecchia import VecchiaFactor, factor_error, vecchia_factor
 
 #: Modes hold a prior if no node is left with more than this share of the largest variance.
 LEFT_OVER = 1e-9
@@ -30,7 +30,7 @@ MODE_ENTRIES, MOST_MODES = 50_000_000, 4000
 RUNG_GAIN = 3
 
 
-class Root(Protocol):
+class PriorMap(Protocol):
     """field = mean + L ξ with standard normal ξ. No algorithm knows how L is stored."""
 
     @property
@@ -52,13 +52,15 @@ class Root(Protocol):
 
     def coefficients_of(self, field: Array) -> Array: ...
 
-    def shared(self, comm: MPI.Comm) -> "Root": ...
+    def shared(self, comm: MPI.Comm) -> "PriorMap": ...
 
 
-class Roots:
+class FactorBuilder:
     """Makes roots of priors on ``space``, and conditions them on ``data``. Collective over the mesh."""
 
-    def __init__(self, space: Space, data: Measurements, expand: Callable[[GaussianField, int], Expansion]) -> None:
+    def __init__(
+        self, space: Space, data: LocatedObservations, expand: Callable[[GaussianField, int], Expansion]
+    ) -> None:
         self._expand = expand
         operator = data.operator.copy()
         operator.data[np.abs(operator.data) < 1e-9] = 0.0
@@ -68,7 +70,7 @@ class Roots:
         self._nodes = operator[self._at_node].indices
         self.orderings = Orderings(space, self._nodes)
 
-    def whole(self, field: GaussianField, accuracy: float | None) -> SnapshotField | SparseRoot:
+    def whole(self, field: GaussianField, accuracy: float | None) -> SnapshotField | VecchiaFactor:
         """A root of ``field``. With no ``accuracy`` it is only good enough for comparing priors."""
         if isinstance(field, SnapshotField):
             return field
@@ -87,13 +89,13 @@ class Roots:
             modes = _low_rank(field, min(MODE_ENTRIES // len(root), MOST_MODES))
         return root if modes is None else modes
 
-    def sparse(self, field: KernelField, count: int = NEIGHBOURS[0], like: Matern | None = None) -> SparseRoot:
+    def sparse(self, field: KernelField, count: int = NEIGHBOURS[0], like: Matern | None = None) -> VecchiaFactor:
         """The root with ``count`` neighbours, which are near for its own kernel or for the one that it is ``like``."""
-        kernel = layers(field.kernel)
+        kernel = as_sum_kernel(field.kernel)
         matern = like or (Matern(0.5, 1.0, 1.0) if kernel is None else kernel.matern)
-        return sparse_root(field, self.orderings.near_for(matern), count)
+        return vecchia_factor(field, self.orderings.near_for(matern), count)
 
-    def conditioned(self, whole: SnapshotField | SparseRoot, data: Measurements) -> tuple[Root, Array]:
+    def conditioned(self, whole: SnapshotField | VecchiaFactor, data: LocatedObservations) -> tuple[PriorMap, Array]:
         """The root given as many of the ``data`` as it can take, and which are left for the loss.
 
         Modes take all. A sparse root takes exact values of nodes, which cost it nothing.
@@ -104,28 +106,28 @@ class Roots:
             return whole, np.ones(len(data), dtype=bool)
         return whole.pinned(self._nodes, data.values[self._at_node]), ~self._at_node
 
-    def _accurate(self, field: KernelField, accuracy: float) -> SparseRoot:
+    def _accurate(self, field: KernelField, accuracy: float) -> VecchiaFactor:
         """The sparse root with about the fewest neighbours that give this ``accuracy``, or else with the most."""
         rung = 0
         last = len(NEIGHBOURS) - 1
         while True:
             root = self.sparse(field, NEIGHBOURS[rung])
-            error = root_error(root, field)
+            error = factor_error(root, field)
             if error <= accuracy or rung == last:
                 return replace(root, error=error)
             climb = 2 if error > RUNG_GAIN * accuracy else 1
             rung = min(rung + climb, last)
 
 
-def anomalies(whole: SnapshotField | SparseRoot, rng: np.random.Generator, count: int) -> Array:
+def anomalies(whole: SnapshotField | VecchiaFactor, rng: np.random.Generator, count: int) -> Array:
     """``count`` draws of the field less its mean, as columns."""
-    if isinstance(whole, SparseRoot):
+    if isinstance(whole, VecchiaFactor):
         return whole.times(rng.standard_normal((len(whole), count)))
     return whole.anomalies.T @ rng.standard_normal((len(whole.anomalies), count))
 
 
-def _with_levels(root: SnapshotField | SparseRoot, levels: Array) -> SnapshotField | SparseRoot:
-    if isinstance(root, SparseRoot):
+def _with_levels(root: SnapshotField | VecchiaFactor, levels: Array) -> SnapshotField | VecchiaFactor:
+    if isinstance(root, VecchiaFactor):
         return replace(root, levels=levels)
     return replace(root, anomalies=np.vstack([levels.T, root.anomalies]))
 

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.linalg as la
 
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.linalg.distributed import Tall
-from rpickle_fd.observations.located import Measurements
+from rpickle_fd.linalg.distributed import RowDistributedMatrix
+from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.observations.whitening import Whitening
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
-from .kernels import Kernel, layers, placed
+from .kernels import Kernel, as_sum_kernel, placed
 
 #: Added to the variance of every measurement, as a share of the prior's, so that exact data stay solvable.
 JITTER = 1.5e-8
@@ -42,7 +42,7 @@ class GaussianField(ABC):
     def covariance(self, rows: Array | slice, columns: Array | slice) -> Array: ...
 
     @abstractmethod
-    def conditioned(self, data: Measurements) -> "GaussianField": ...
+    def conditioned(self, data: LocatedObservations) -> "GaussianField": ...
 
     def sketch(self) -> Array:
         """A number for each node, which changes if the covariance changes there."""
@@ -69,7 +69,7 @@ class KernelField(GaussianField):
     @property
     def stationary(self) -> bool:
         """Whether the covariance is a kernel of ours and nothing else."""
-        return layers(self.kernel) is not None and not self.explained.size and not self.levels.size
+        return as_sum_kernel(self.kernel) is not None and not self.explained.size and not self.levels.size
 
     @cached_property
     def placed(self) -> tuple[Kernel, Array]:
@@ -98,7 +98,7 @@ class KernelField(GaussianField):
     def sketch(self) -> Array:
         return self.variance + probed(self.levels.T)
 
-    def conditioned(self, data: Measurements) -> "KernelField":
+    def conditioned(self, data: LocatedObservations) -> "KernelField":
         if not len(data):
             return self
         used = np.unique(data.operator.indices)
@@ -152,12 +152,12 @@ class SnapshotField(GaussianField):
     def sketch(self) -> Array:
         return probed(self.anomalies)
 
-    def seen_through(self, operator: Tall) -> Array:
+    def seen_through(self, operator: RowDistributedMatrix) -> Array:
         """As for a sparse root."""
         half = operator.transposed_times(self.anomalies.T)
         return half @ half.T
 
-    def conditioned(self, data: Measurements, in_place: bool = False) -> "SnapshotField":
+    def conditioned(self, data: LocatedObservations, in_place: bool = False) -> "SnapshotField":
         """A square-root update, so the covariance stays positive semi-definite however exact the data are.
 
         ``in_place`` takes over this field's anomalies, which can be a gigabyte.
@@ -175,7 +175,7 @@ class SnapshotField(GaussianField):
         amplitudes = sigma / (1 + sigma**2) * (right @ misfit)
         return SnapshotField(self.space, self.mean + amplitudes @ patterns, anomalies)
 
-    def gain(self, data: Measurements) -> Array:
+    def gain(self, data: LocatedObservations) -> Array:
         """How the mean moves with each measurement: a row for each."""
         if not len(data):
             return np.empty((0, self.space.size))
@@ -184,12 +184,12 @@ class SnapshotField(GaussianField):
         amplitudes = whitening.transposed_times(right.T * (sigma / (1 + sigma**2)))
         return amplitudes @ patterns
 
-    def _seen_through(self, data: Measurements) -> tuple[Array, Array, Array, Whitening]:
+    def _seen_through(self, data: LocatedObservations) -> tuple[Array, Array, Array, Whitening]:
         """The SVD of the anomalies at the measurements, in units of their errors; and what gives those units."""
         used = np.unique(data.operator.indices)
         seen = data.operator[:, used] @ self.anomalies[:, used].T
         typical = np.array([self.variance[block].mean() or 1.0 for block in self.space.blocks])
-        whitening = Whitening(np.sqrt(data.noise**2 + JITTER * typical[data.block]), data.sharings())
+        whitening = Whitening(np.sqrt(data.noise**2 + JITTER * typical[data.block]), data.noise_blocks())
         left, sigma, right = la.svd(whitening.times(seen).T, full_matrices=False)
         return left, sigma, right, whitening
 

@@ -75,7 +75,7 @@ class SquaredExponential(Matern):
 
 
 @dataclass(frozen=True)
-class Layered:
+class SumKernel:
     """A Matérn kernel, plus the variance of an unknown constant, plus any variation on the scale of the mesh."""
 
     matern: Matern
@@ -90,11 +90,11 @@ class Layered:
         return [self.matern] if self.fine is None else [self.matern, self.fine]
 
 
-def layers(kernel: Kernel) -> Layered | None:
+def as_sum_kernel(kernel: Kernel) -> SumKernel | None:
     """A kernel of ours as its Matérn terms and its constant; None for any other function."""
     if type(kernel) in (Matern, SquaredExponential):  # A user's subclass may compute anything.
-        return Layered(cast(Matern, kernel))
-    return kernel if isinstance(kernel, Layered) else None
+        return SumKernel(cast(Matern, kernel))
+    return kernel if isinstance(kernel, SumKernel) else None
 
 
 def placed(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
@@ -103,7 +103,7 @@ def placed(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
     One of ours acts on the space's embedding, and so wraps around a periodic mesh; or the points are turned to its
     axes. Any other gets the coordinates.
     """
-    ours = layers(kernel)
+    ours = as_sum_kernel(kernel)
     embedding = space.embedding
     if ours is not None and ours.matern.axes is not None:
         return _along_axes(ours, space)
@@ -118,7 +118,7 @@ def placed(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
     return replace(ours, matern=embedded(ours.matern), fine=fine), embedding.places
 
 
-def _along_axes(kernel: Layered, space: Space) -> tuple[Kernel, Array]:
+def _along_axes(kernel: SumKernel, space: Space) -> tuple[Kernel, Array]:
     matern = kernel.matern
     if space.embedding.places is not space.points:
         raise InputError("where a field is periodic or has no height, give a length for each coordinate, and no axes")

@@ -56,7 +56,7 @@ class Normal:
 
 
 @dataclass(frozen=True, eq=False)
-class Mean:
+class PriorMean:
     """A prior's mean as it was read: ``values`` + ``levels`` β, for standard normal β."""
 
     values: Array
@@ -73,11 +73,11 @@ class Mean:
         }
 
 
-def read_mean(mean: Any, space: Space) -> Mean:
+def read_mean(mean: Any, space: Space) -> PriorMean:
     """From a number, a field or a :class:`Normal`."""
-    if isinstance(mean, Mean):
+    if isinstance(mean, PriorMean):
         return mean
     if not isinstance(mean, Normal):
-        return Mean(space.values_of(mean, "the prior mean"), np.empty((space.size, 0)))
+        return PriorMean(space.values_of(mean, "the prior mean"), np.empty((space.size, 0)))
     guess = read_mean(mean.mean, space)
-    return Mean(guess.values, np.hstack([guess.levels, mean.levels(space)]))
+    return PriorMean(guess.values, np.hstack([guess.levels, mean.levels(space)]))

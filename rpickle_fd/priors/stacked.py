@@ -8,14 +8,14 @@ import numpy as np
 from mpi4py import MPI
 
 from rpickle_fd.runtime.arrays import Array
-from .factors import Root
+from .factors import PriorMap
 
 
 @dataclass(frozen=True, eq=False)
-class StackedRoot:
+class StackedPrior:
     """Each of ``roots`` gives its ``places`` of the field, from its own run of the coefficients."""
 
-    roots: Sequence[Root]
+    roots: Sequence[PriorMap]
     places: Sequence[slice]
 
     @cached_property
@@ -49,10 +49,10 @@ class StackedRoot:
     def coefficients_of(self, field: Array) -> Array:
         return np.concatenate([root.coefficients_of(field[place]) for root, place in self._pairs])
 
-    def shared(self, comm: MPI.Comm) -> "StackedRoot":
-        return StackedRoot([root.shared(comm) for root in self.roots], self.places)
+    def shared(self, comm: MPI.Comm) -> "StackedPrior":
+        return StackedPrior([root.shared(comm) for root in self.roots], self.places)
 
-    def within(self, place: slice) -> tuple[Root, slice]:
+    def within(self, place: slice) -> tuple[PriorMap, slice]:
         """The root of a contiguous ``place`` of the field, and its run of the coefficients."""
         inside = [index for index, own in enumerate(self.places) if place.start <= own.start < place.stop]
         chosen = slice(inside[0], inside[-1] + 1)
@@ -61,7 +61,7 @@ class StackedRoot:
         return stacked(self.roots[chosen], places), slice(runs[0].start, runs[-1].stop)
 
     @property
-    def _pairs(self) -> list[tuple[Root, slice]]:
+    def _pairs(self) -> list[tuple[PriorMap, slice]]:
         return list(zip(self.roots, self.places, strict=True))
 
     def _placed(self, parts: list[Array]) -> Array:
@@ -71,15 +71,15 @@ class StackedRoot:
         return whole
 
 
-def stacked(roots: Sequence[Root], places: Sequence[slice]) -> Root:
-    return roots[0] if len(roots) == 1 else StackedRoot(roots, places)
+def stacked(roots: Sequence[PriorMap], places: Sequence[slice]) -> PriorMap:
+    return roots[0] if len(roots) == 1 else StackedPrior(roots, places)
 
 
-def parts_of(root: Root) -> Sequence[Root]:
-    return root.roots if isinstance(root, StackedRoot) else [root]
+def parts_of(root: PriorMap) -> Sequence[PriorMap]:
+    return root.roots if isinstance(root, StackedPrior) else [root]
 
 
-def split_by_part(root: Root, coefficients: Array) -> list[Array]:
+def split_by_part(root: PriorMap, coefficients: Array) -> list[Array]:
     """The columns of ``coefficients`` that belong to each part of the ``root``."""
-    runs = root.runs if isinstance(root, StackedRoot) else [slice(len(root))]
+    runs = root.runs if isinstance(root, StackedPrior) else [slice(len(root))]
     return [coefficients[:, run] for run in runs]

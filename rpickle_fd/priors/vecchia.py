@@ -13,29 +13,29 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from rpickle_fd.linalg.c_library import Library, address, aligned, doubles, integers
-from rpickle_fd.linalg.distributed import Tall, block_width, compact
-from rpickle_fd.linalg.vecchia.ordering import BATCH, Graph, Ordering
+from rpickle_fd.linalg.c_library import CLibrary, address, aligned, doubles, integers
+from rpickle_fd.linalg.distributed import RowDistributedMatrix, block_width, compact
+from rpickle_fd.linalg.vecchia.ordering import BATCH, NeighbourGraph, Ordering
 from rpickle_fd.linalg.vecchia.regressions import Covariances, from_blocks, from_distances, regressions
 from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.memory import shared
 from .fields import KernelField
-from .kernels import Layered, layers
+from .kernels import SumKernel, as_sum_kernel
 
 #: A root is judged at this many scattered nodes, and at the nodes of a small cluster around some of them.
 SCATTERED, CLUSTERS, CLUSTER_SIZE = 48, 12, 5
 #: Variances below this share of the field's are not judged.
 UNJUDGED = 1e-6
 
-_c = Library(Path(__file__).with_name("triangular.c"))
+_c = CLibrary(Path(__file__).with_name("triangular.c"))
 
 
 @dataclass(frozen=True, eq=False)
-class SparseRoot:
+class VecchiaFactor:
     """Row i of ``neighbours`` and ``weights`` belongs to node ``order[i]``; the rest is in the order of the space.
 
-    ``error`` is the largest relative error of a standard deviation that :func:`root_error` found. Each column of
+    ``error`` is the largest relative error of a standard deviation that :func:`factor_error` found. Each column of
     ``levels`` is added to the field with a coefficient of its own, and those follow the nodes' coefficients.
     """
 
@@ -67,7 +67,7 @@ class SparseRoot:
         self._sweep("backward", self.deviations, result)
         return result if self.levels is None else np.concatenate([result, self.levels.T @ values])
 
-    def seen_through(self, operator: Tall) -> Array:
+    def seen_through(self, operator: RowDistributedMatrix) -> Array:
         """AᵀC A for the covariance C, and a matrix A. Collective over the ranks that have A."""
 
         def half(columns: slice) -> Array:
@@ -93,7 +93,7 @@ class SparseRoot:
         heights, _ = _fitted(of_levels, innovations)
         return np.concatenate([innovations - of_levels @ heights, heights])
 
-    def pinned(self, nodes: Array, values: Array) -> "SparseRoot":
+    def pinned(self, nodes: Array, values: Array) -> "VecchiaFactor":
         """The root given exact ``values`` at ``nodes``, which must be the first in the order."""
         weights = self.weights.copy()
         weights[: len(nodes)] = 0.0
@@ -118,7 +118,7 @@ class SparseRoot:
         levels = la.solve_triangular(upper, unpinned.T, trans=1).T
         return replace(root, mean=mean + unpinned @ heights, levels=levels)
 
-    def shared(self, comm: MPI.Comm) -> "SparseRoot":
+    def shared(self, comm: MPI.Comm) -> "VecchiaFactor":
         """This root with one copy of its large arrays for each node."""
         return replace(self, neighbours=shared(self.neighbours, comm), weights=shared(self.weights, comm))
 
@@ -144,10 +144,10 @@ class SparseRoot:
         if len(arrays[0]) != size:
             raise InputError(f"the prior has {size} values, not {len(arrays[0])}")
         parts = integers(self.order), integers(self.neighbours), doubles(self.weights), doubles(scales)
-        _c(direction, _Root(*self.weights.shape, *map(address, parts)), *arrays, arrays[0].size // size)
+        _c(direction, _VecchiaArrays(*self.weights.shape, *map(address, parts)), *arrays, arrays[0].size // size)
 
 
-class _Root(ctypes.Structure):
+class _VecchiaArrays(ctypes.Structure):
     _fields_ = [
         *((name, ctypes.c_long) for name in ("size", "count")),
         *((name, ctypes.c_void_p) for name in ("order", "neighbours", "weights", "scales")),
@@ -160,25 +160,25 @@ def _fitted(matrix: Array, values: Array) -> tuple[Array, Array]:
     return la.cho_solve((upper, False), matrix.T @ values), upper
 
 
-def sparse_root(field: KernelField, ordering: Ordering, count: int) -> SparseRoot:
+def vecchia_factor(field: KernelField, ordering: Ordering, count: int) -> VecchiaFactor:
     """The root of ``field`` with ``count`` neighbours a node."""
     on_points, points = field.placed
-    kernel = layers(on_points)
+    kernel = as_sum_kernel(on_points)
     if kernel is not None and field.stationary:
-        return stationary_root(kernel, points, ordering, count, field.mean)
+        return stationary_factor(kernel, points, ordering, count, field.mean)
     return regressed(from_blocks(field.covariance, ordering.nearness), ordering.graph(count), field.mean)
 
 
-def stationary_root(kernel: Layered, points: Array, ordering: Ordering, count: int, mean: Array) -> SparseRoot:
+def stationary_factor(kernel: SumKernel, points: Array, ordering: Ordering, count: int, mean: Array) -> VecchiaFactor:
     """The same for a kernel of ours, along the coordinate axes of any ``points``."""
     return regressed(from_distances(kernel, points), ordering.graph(count), mean)
 
 
-def regressed(covariances: Covariances, graph: Graph, mean: Array) -> SparseRoot:
-    return SparseRoot(mean, graph.order, graph.neighbours, *regressions(covariances, graph))
+def regressed(covariances: Covariances, graph: NeighbourGraph, mean: Array) -> VecchiaFactor:
+    return VecchiaFactor(mean, graph.order, graph.neighbours, *regressions(covariances, graph))
 
 
-def root_error(root: SparseRoot, field: KernelField) -> float:
+def factor_error(root: VecchiaFactor, field: KernelField) -> float:
     """The largest relative error of a standard deviation at some nodes: alone, and given the values at the others.
 
     Half of the nodes are scattered, and the others are next to some of those, which tests the finest scale.
@@ -191,7 +191,9 @@ def root_error(root: SparseRoot, field: KernelField) -> float:
     picks = sp.csc_matrix((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))), (len(points), len(nodes)))
     exact = field.covariance(nodes, nodes)
     floor = UNJUDGED * np.diag(exact).max() * np.eye(len(nodes))
-    ratios = _variances(root.seen_through(Tall.of(picks, field.space.comm)) + floor) / _variances(exact + floor)
+    ratios = _variances(root.seen_through(RowDistributedMatrix.of(picks, field.space.comm)) + floor) / _variances(
+        exact + floor
+    )
     return float(np.abs(np.sqrt(ratios) - 1).max())
 
 

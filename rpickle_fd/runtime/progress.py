@@ -94,7 +94,7 @@ def log(message: str) -> None:
         logger.info("%s", message)
 
 
-def remark(text: str) -> None:
+def set_status(text: str) -> None:
     """Say what the innermost stage is doing, the next time that it speaks."""
     if _Bar.open:
         _Bar.open[-1].set_postfix_str(text, refresh=False)

@@ -9,7 +9,7 @@ import numpy as np
 from rpickle_fd.inference.optimization.tao import default_gatol
 from rpickle_fd.inference.posing.arguments import Inputs
 from rpickle_fd.inference.posing.prior_specs import prior_signature
-from rpickle_fd.observations.located import Measurements, concatenated
+from rpickle_fd.observations.located import LocatedObservations, concatenated
 from rpickle_fd.priors.fields import probed
 from rpickle_fd.priors.normal import read_mean
 from rpickle_fd.runtime.arrays import Array
@@ -97,7 +97,7 @@ class Fingerprint:
         tolerance = self._tolerances.get(name, _rounding(old, of_largest=self._of_largest))
         return bool(np.isclose(new, old, rtol=0, atol=tolerance, equal_nan=True).all())
 
-    def _add_data(self, name: str, data: Measurements, probe: Array) -> None:
+    def _add_data(self, name: str, data: LocatedObservations, probe: Array) -> None:
         order = np.lexsort([data.noise, data.values, *data.points.T])
         values = data.values[order]
         noise = data.noise[order]
@@ -108,9 +108,9 @@ class Fingerprint:
         self._add(f"{name} data", values, np.minimum(_rounding(values, kinds), noticeable))
         self._add(f"noise of the {name} data", noise, np.minimum(_rounding(noise, kinds), NOISE * noise))
         self.record[f"positions of the {name} data"] = (data.operator @ probe)[order]
-        if data.believed.any():
-            self.record[f"{name} data with outliers=False"] = data.believed[order].astype(float)
-        if data.sharings():
+        if data.trusted.any():
+            self.record[f"{name} data with outliers=False"] = data.trusted[order].astype(float)
+        if data.noise_blocks():
             self._add(f"covariance of the {name} data", *_shared_errors(data, order, kinds))
         derived = [rows @ term.values(self._y, self._u) for term, rows in data.derived()]
         if derived:
@@ -118,19 +118,19 @@ class Fingerprint:
             self._add("measured expressions", readings, _rounding(readings, kinds))
 
     def _add_priors(self) -> None:
-        for index, belief in enumerate(self._inputs.beliefs):
+        for index, spec in enumerate(self._inputs.prior_specs):
             name = f"prior of unknown {index}:" if index else "prior"
-            if belief.field is not None:
-                self.record |= prior_signature(name, belief.field)
-                self.record[f"{name} rank"] = belief.field.rank
+            if spec.field is not None:
+                self.record |= prior_signature(name, spec.field)
+                self.record[f"{name} rank"] = spec.field.rank
                 continue
-            if belief.mean is not None:
-                mean = read_mean(belief.mean, belief.part.space)
+            if spec.mean is not None:
+                mean = read_mean(spec.mean, spec.part.space)
                 self.record[f"{name} mean"] = mean.values
                 if mean.levels.size:
                     self.record[f"{name} mean's deviation and zones"] = probed(mean.levels.T)
-            if belief.variance != self._inputs.settings.variance:
-                self._add_plain({f"{name} variance": belief.variance})
+            if spec.variance != self._inputs.settings.variance:
+                self._add_plain({f"{name} variance": spec.variance})
 
     def _add_kind(self) -> None:
         """What the kind of state adds. Values of the whole state are compared field by field."""
@@ -152,10 +152,10 @@ class Fingerprint:
         self.record |= json.loads(json.dumps(values, default=plain))
 
 
-def _shared_errors(data: Measurements, order: Array, kinds: Array) -> tuple[Array, Array]:
+def _shared_errors(data: LocatedObservations, order: Array, kinds: Array) -> tuple[Array, Array]:
     """For each measurement, its shared variance plus its covariances with some of the others; and their rounding."""
     sums = np.zeros(len(data))
-    for rows, errors in data.sharings():
+    for rows, errors in data.noise_blocks():
         some = np.arange(0, len(rows), max(len(rows) // 100, 1))
         sums[rows] = errors.variances() + errors.between(slice(None), some) @ (1.5 + np.cos(some))
     return sums[order], _rounding(sums[order], kinds)

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from rpickle_fd.forward.models.base import AnyModel
+from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.spaces.unknowns import Unknown
-from rpickle_fd.priors.factors import Root
-from rpickle_fd.priors.stacked import StackedRoot
+from rpickle_fd.priors.factors import PriorMap
+from rpickle_fd.priors.stacked import StackedPrior
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError, StorageError, warn
 from .states import StateComparison
@@ -37,7 +37,7 @@ def stored_numbers(stored: Sequence[str], names: Sequence[str], path: Path) -> l
     return [stored.index(name) if _own(name) else next(unnamed) for name in names]
 
 
-def warn_of_another_name(stored: Sequence[str | None], model: AnyModel, path: Path) -> None:
+def warn_of_another_name(stored: Sequence[str | None], model: ForwardModel, path: Path) -> None:
     """The only unknown is taken whatever its Function is called."""
     old = stored[0]
     new = model.unknowns.items[0].own_name
@@ -55,9 +55,9 @@ class Reordering:
     def values(self, stored: Array) -> Array:
         return np.concatenate([stored[place] for place in self._stored_places()])
 
-    def root(self, stored: Root) -> Root:
+    def root(self, stored: PriorMap) -> PriorMap:
         """The same coefficients give the same values of each unknown."""
-        if not isinstance(stored, StackedRoot):
+        if not isinstance(stored, StackedPrior):
             return stored
         places = []
         for part in stored.places:
@@ -73,7 +73,7 @@ class Reordering:
         return [slice(int(end - size), int(end)) for end, size in zip(ends, sizes, strict=True)]
 
 
-def require_same_order(model: AnyModel, y: Array, u: Array, path: Path) -> None:
+def require_same_order(model: ForwardModel, y: Array, u: Array, path: Path) -> None:
     """Refuse a ``model`` that gives the stored MAP (y, u) only in another order. Collective.
 
     Experiments, and unknowns without names, are known only by their place. A model that gives the state in no order
@@ -97,7 +97,7 @@ def require_same_order(model: AnyModel, y: Array, u: Array, path: Path) -> None:
             )
 
 
-def is_solution(model: AnyModel, y: Array, stored: Array) -> bool:
+def is_solution(model: ForwardModel, y: Array, stored: Array) -> bool:
     """Whether the ``model`` gives the ``stored`` state for ``y``, to the accuracy of a solve. Collective."""
     try:
         solution = model.solution(y, stored)
@@ -122,7 +122,7 @@ def _orders(unknowns: Sequence[Unknown]) -> Iterator[list[Unknown]]:
         yield [unknowns[source.get(number, number)] for number in range(len(unknowns))]
 
 
-def _matching_states(model: AnyModel, y: Array, stored: Array) -> Array:
+def _matching_states(model: ForwardModel, y: Array, stored: Array) -> Array:
     """Entry (i, j) is whether the model's state i for ``y`` is the stored state j."""
     matches = np.zeros((len(model.states),) * 2, dtype=bool)
     try:

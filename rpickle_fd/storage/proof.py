@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.inference.posing.arguments import Inputs
 from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.samplers.driver import Job, Sampler, StoredSample
+from rpickle_fd.inference.samplers.driver import Driver, Method, StoredSample
 from rpickle_fd.inference.standard import reading_sizes
 from rpickle_fd.inference.terms import Terms
 from rpickle_fd.runtime.arrays import Array
@@ -51,12 +51,12 @@ def witness(inputs: Inputs, y: Array, guess: Array | None = None) -> dict[str, A
             "witness_options": inputs.solver_options,
         }
 
-    return inputs.model.members(inputs.ensemble).once(solve)
+    return inputs.model.members(inputs.ensemble).on_root(solve)
 
 
-def require_same_problem(inputs: Inputs, journal: FolderJournal, sampler: Sampler) -> None:
-    """Raise :class:`StorageError` if what the ``journal`` holds was made for another problem. Collective."""
-    proof = _Proof(inputs, journal)
+def require_same_problem(inputs: Inputs, checkpoints: FolderJournal, sampler: Method) -> None:
+    """Raise :class:`StorageError` if what the ``checkpoints`` holds was made for another problem. Collective."""
+    proof = _Proof(inputs, checkpoints)
     choice, priors, best = (proof.stage(name) for name in ("choice", "priors", "map"))
     if priors is not None:
         proof.check_names(priors["settings"])
@@ -74,25 +74,25 @@ def require_same_problem(inputs: Inputs, journal: FolderJournal, sampler: Sample
         return
     state = np.empty(0) if best.get("state") is None else best["state"]
     estimate = StoredSample(best["coefficients"], state, best.get("witness_options"), best["loss"])
-    job = Job(problem, estimate_from(best), 0, inputs.seed, inputs.model.team(inputs.ensemble), journal)
-    samples = job.team.once(lambda: proof.farthest(sampler.stored(job), estimate, problem.terms))
+    driver = Driver(problem, estimate_from(best), 0, inputs.seed, inputs.model.team(inputs.ensemble), checkpoints)
+    samples = driver.team.on_root(lambda: proof.farthest(sampler.stored(driver), estimate, problem.terms))
     proof.run(partial(proof.check_samples, problem, estimate, samples))
 
 
 class _Proof:
     """Its checks are collective over one mesh, and :meth:`run` has the first member of the ensemble make them."""
 
-    def __init__(self, inputs: Inputs, journal: FolderJournal) -> None:
+    def __init__(self, inputs: Inputs, checkpoints: FolderJournal) -> None:
         self._inputs = inputs
-        self._journal = journal
+        self._journal = checkpoints
         self._members = inputs.model.members(inputs.ensemble)
         self._comparison = StateComparison(inputs.model.states)
 
     def stage(self, name: str) -> dict[str, Any] | None:
-        return self._members.by_rank().once(lambda: self._journal.stored(name))
+        return self._members.per_rank().on_root(lambda: self._journal.stored(name))
 
     def run(self, check: Callable[[], None]) -> None:
-        self._members.once(check, "checking the stored run")
+        self._members.on_root(check, "checking the stored run")
 
     def check_names(self, settings: Mapping[str, Any]) -> None:
         """Before format 3, only the priors of several unknowns had their names."""
@@ -188,7 +188,9 @@ class _Proof:
                 f"{loss:.9g})"
             )
 
-    def _check_state(self, where: str, solve: Callable[[Array | None], Solution], stored: Array, slack: float) -> None:
+    def _check_state(
+        self, where: str, solve: Callable[[Array | None], ForwardSolution], stored: Array, slack: float
+    ) -> None:
         """First from the model's own guess. If that fails, or finds another solution, from the stored state."""
         comparison = self._comparison
         try:

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.samplers.driver import Batch, EffectiveOptions, Journal
+from rpickle_fd.inference.samplers.driver import Batch, Checkpoints, EffectiveOptions
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import StorageError
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.sample_array import BATCH_BYTES
 from .archive import PARTIAL, Content, read_archive, unwritable, write_archive
 from .fingerprint import TOLERANCE, Fingerprint
@@ -29,7 +29,7 @@ _locked: set[Path] = set()
 
 
 @contextmanager
-def locked(folder: Path, team: Team) -> Iterator[None]:
+def locked(folder: Path, team: Executor) -> Iterator[None]:
     """Keep other runs out of ``folder``. The system frees the lock when its holder dies, however it dies."""
     key = folder.resolve()
     if key in _locked:
@@ -55,7 +55,7 @@ def locked(folder: Path, team: Team) -> Iterator[None]:
             raise unwritable(folder, error) from None
 
     try:
-        team.once(acquire)
+        team.on_root(acquire)
         _locked.add(key)
         yield
     except StorageError:
@@ -68,16 +68,16 @@ def locked(folder: Path, team: Team) -> Iterator[None]:
             handle.close()
 
 
-def stored_format(folder: Path, team: Team) -> int | None:
+def stored_format(folder: Path, team: Executor) -> int | None:
     """The format in which the run in ``folder`` was started, if there is one."""
     path = folder / "checkpoint" / "inputs.npz"
-    return team.once(lambda: _read_inputs(path).format if path.exists() else None)
+    return team.on_root(lambda: _read_inputs(path).format if path.exists() else None)
 
 
-class FolderJournal(Journal):
+class FolderJournal(Checkpoints):
     """Keeps stages and samples in ``folder``/checkpoint. Each rank writes its own files, so none waits."""
 
-    def __init__(self, folder: Path, team: Team, fingerprint: Fingerprint, options: EffectiveOptions) -> None:
+    def __init__(self, folder: Path, team: Executor, fingerprint: Fingerprint, options: EffectiveOptions) -> None:
         """Refuses a folder that holds a run with another ``fingerprint``. Collective."""
         self.folder = self.scratch = folder
         self.options = options
@@ -87,17 +87,17 @@ class FolderJournal(Journal):
         self._saved = self._added = time.monotonic()
         self._loosened: dict[str, Any] = {}
         #: Whether the folder held a run already.
-        self.resumes = team.once(lambda: self._claim(fingerprint))
+        self.resumes = team.on_root(lambda: self._claim(fingerprint))
 
     def stored(self, name: str) -> dict[str, Any] | None:
         path = self._folder / f"{name}.npz"
         return _read_checkpoint(path) if path.exists() else None
 
     def stage(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        record = self._team.once(lambda: self.stored(name))
+        record = self._team.on_root(lambda: self.stored(name))
         if record is None:
             computed = record = compute()
-            self._team.once(lambda: write_archive(self._folder / f"{name}.npz", computed))
+            self._team.on_root(lambda: write_archive(self._folder / f"{name}.npz", computed))
         return record
 
     def rows(self, table: str) -> Iterator[Batch]:
@@ -132,7 +132,7 @@ class FolderJournal(Journal):
             if self._loosened:
                 write_archive(self._folder / f"{LOOSENED}.npz", self._loosened)
 
-        self._team.once(prepare)
+        self._team.on_root(prepare)
 
     def refusal(self, changes: str, advice: str = "Choose another folder, or delete this one") -> StorageError:
         return StorageError(

@@ -17,7 +17,7 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.petsc_options import no_new_options
 from .archive import unwritable, write_atomically
 from .clouds import cloud_bytes, holds_cloud, restore_cloud
@@ -49,7 +49,7 @@ def restore(content: Array, mesh_name: str, names: Sequence[str], comm: MPI.Comm
     if holds_cloud(content):
         return restore_cloud(content, mesh_name, names, comm)
     with _scratch(comm, near, content.nbytes) as path:
-        Team(comm).once(lambda: write_atomically(path, content.tobytes()))
+        Executor(comm).on_root(lambda: write_atomically(path, content.tobytes()))
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:
             mesh = file.load_mesh(mesh_name)
             return {name: Space(file.load_function(mesh, name).function_space()) for name in names}
@@ -76,7 +76,7 @@ def _scratch(comm: MPI.Comm, near: Path, size: int) -> Iterator[Path]:
         except OSError as error:
             raise unwritable(place, error) from None
 
-    folder = Team(comm).once(make)
+    folder = Executor(comm).on_root(make)
     try:
         with no_new_options(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Discontinuous Lagrange element requested")

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.models.base import AnyModel, StateLayout, end_to_end, kept_entries
+from rpickle_fd.forward.models.base import ForwardModel, StateLayout, end_to_end, kept_entries
 from rpickle_fd.forward.spaces.space import ScalarSpace, Space
 from rpickle_fd.forward.spaces.unknowns import Unknown, Unknowns
 from rpickle_fd.inference.argument_digest import require_same_arguments
@@ -24,7 +24,7 @@ from rpickle_fd.posterior.layout import Layout
 from rpickle_fd.posterior.posterior import NoStates, Posterior, extreme_samples
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError, StorageError, warn
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from .archive import FORMAT, RESULTS_FORMAT, Mapped, read_archive, write_archive
 from .matching import Reordering, is_solution, require_same_order, stored_numbers, warn_of_another_name
 from .records import expansions_from, expansions_record, search_from, search_record, unresolved_from
@@ -76,16 +76,16 @@ def save(posterior: Posterior, folder: Path | str) -> None:
         "mesh_ranks": meshes[0].comm.size,
     }
     for index, group in enumerate(groups):
-        record[_member(index)] = team.by_member().once(partial(checkpoint, group, folder))
+        record[_member(index)] = team.per_mesh().on_root(partial(checkpoint, group, folder))
     has_levels = any(name.endswith("_levels") and value is not None for name, value in record.items())
     keeps_all = all(state.kept is None for state in layout.states)
     version = RESULTS_FORMAT if keeps_all and not has_levels else FORMAT
-    team.once(lambda: write_archive(folder / NAME, record, version), "saving")
+    team.on_root(lambda: write_archive(folder / NAME, record, version), "saving")
 
 
 @no_annotations
 def load(
-    folder: Path | str, model: AnyModel | Sequence[AnyModel] | None = None, *, comm: MPI.Comm = fd.COMM_WORLD
+    folder: Path | str, model: ForwardModel | Sequence[ForwardModel] | None = None, *, comm: MPI.Comm = fd.COMM_WORLD
 ) -> Posterior:
     """The posterior stored in ``folder``, on any number of ranks. Collective.
 
@@ -95,13 +95,13 @@ def load(
     """
     folder = Path(folder)
     if model is None:
-        team = Team(comm)
+        team = Executor(comm)
         require_same_arguments(team, {"folder": folder})
     else:
         model = checked_model(model, None, {"folder": folder})
         team = model.team(None)
-    path = team.once(lambda: folder if folder.is_file() else folder / NAME)
-    record = team.once(lambda: _read(path))
+    path = team.on_root(lambda: folder if folder.is_file() else folder / NAME)
+    record = team.on_root(lambda: _read(path))
     if model is not None:
         return _with_model(record, model.frozen(), path)
     layout = _stored_layout(record, comm, path.parent)
@@ -109,7 +109,7 @@ def load(
     return _posterior(record, layout, layout.unknowns[0].space, None)
 
 
-def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Posterior:
+def _with_model(record: Mapping[str, Any], model: ForwardModel, path: Path) -> Posterior:
     model.require_same_on(None)
     layout = Layout.of(model)
     numbers = stored_numbers(record["layout"]["unknowns"], [unknown.name for unknown in layout.unknowns], path)
@@ -137,7 +137,7 @@ def _with_model(record: Mapping[str, Any], model: AnyModel, path: Path) -> Poste
     return _solved_again(posterior, model)
 
 
-def _is_inverted_model(posterior: Posterior, model: AnyModel) -> bool:
+def _is_inverted_model(posterior: Posterior, model: ForwardModel) -> bool:
     """Whether ``model`` gives the inverted one's solutions for the MAP and the extreme samples. Collective."""
     if posterior.solutions:
         return all(is_solution(model, posterior.parameter_array(k), u) for k, u in posterior.solutions.items())
@@ -161,10 +161,10 @@ def _model_solutions(posterior: Posterior) -> dict[int | None, Array]:
                 solutions[index] = posterior.solved_arrays(index)[1]
         return solutions
 
-    return posterior.model.members(posterior.ensemble).once(solve)
+    return posterior.model.members(posterior.ensemble).on_root(solve)
 
 
-def _solved_again(posterior: Posterior, model: AnyModel) -> Posterior:
+def _solved_again(posterior: Posterior, model: ForwardModel) -> Posterior:
     """Return the posterior with the states that ``model`` gives for the sampled unknowns. Collective."""
     kept = kept_entries(posterior.layout.states)
     try:
@@ -185,7 +185,9 @@ def _solved_again(posterior: Posterior, model: AnyModel) -> Posterior:
     )
 
 
-def _posterior(record: Mapping[str, Any], layout: Layout, space: Space | Unknowns, model: AnyModel | None) -> Posterior:
+def _posterior(
+    record: Mapping[str, Any], layout: Layout, space: Space | Unknowns, model: ForwardModel | None
+) -> Posterior:
     draws = Draws(
         record["method"],
         _opened(record["coefficients"]),

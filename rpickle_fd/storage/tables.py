@@ -46,7 +46,7 @@ def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] |
     }
     # JSON has no NaN or infinity.
     text = json.dumps(json.loads(json.dumps(summary, default=plain), parse_constant=lambda _: None), indent=2)
-    posterior.team.once(lambda: write_atomically(folder / "summary.json", text + "\n"))
+    posterior.team.on_root(lambda: write_atomically(folder / "summary.json", text + "\n"))
 
 
 def cell_table(posterior: Posterior) -> dict[str, Array]:
@@ -77,4 +77,4 @@ def write_fields(posterior: Posterior, folder: Path) -> None:
         table = np.column_stack(list(columns.values()))
         np.savetxt(file, table, fmt="%.15g", delimiter=",", header=",".join(columns), comments="")
 
-    posterior.team.once(lambda: write_atomically(folder / "fields.csv", write))
+    posterior.team.on_root(lambda: write_atomically(folder / "fields.csv", write))

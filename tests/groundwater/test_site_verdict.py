@@ -10,7 +10,7 @@ from sites import about, columns, command, edit, forward, stored
 
 from rpickle_fd.groundwater.report.tables import prior_table
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
-from rpickle_fd.inference.posing.hyperparameters import ChosenPrior
+from rpickle_fd.inference.posing.hyperparameters import MaternHyperparameters
 
 CLAY = "polygon = [[800, 0], [1200, 0], [1200, 1000], [800, 1000]]"
 
@@ -152,7 +152,7 @@ def test_a_value_that_the_data_move_far_and_the_whole_report(tmp_path, capsys):
 
 
 def test_the_report_has_each_number_of_the_prior(tmp_path):
-    chosen = ChosenPrior(5.1, 0.21, 1.5, 0.32, 0.43, 14.0, [650.0, 76.0], [[0.6, -0.8], [0.8, 0.6]])
+    chosen = MaternHyperparameters(5.1, 0.21, 1.5, 0.32, 0.43, 14.0, [650.0, 76.0], [[0.6, -0.8], [0.8, 0.6]])
     shown = prior_table(read_site(stored("plain", tmp_path)), asdict(chosen) | {"chosen_from_data": ["mean"]})
     assert all(
         f"<td>{number}" in shown for number in ("5.1", "0.21", "1.5", "0.32", "0.43", "14", "650, 76", "37, 127")

@@ -9,9 +9,9 @@ from scipy.linalg import eigvalsh
 import rpickle_fd as rp
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.hyperparameters import inducing_points as net
-from rpickle_fd.linalg.distributed import Tall
+from rpickle_fd.linalg.distributed import RowDistributedMatrix
 from rpickle_fd.observations.locating import locate
-from rpickle_fd.priors.factors import Roots
+from rpickle_fd.priors.factors import FactorBuilder
 
 
 @pytest.fixture
@@ -32,11 +32,11 @@ def test_in_its_worst_direction_a_covariance_is_about_as_close_as_that_from_all_
     offsets = space.points[:, None] - points[10:]
     dipoles = offsets[..., 0] / (np.sum(offsets**2, axis=2) + 15.0**2)
     sensitivity = np.hstack([direct.operator.T.toarray(), dipoles])
-    roots, kernel = Roots(space, direct, None), rp.Matern(smoothness, 1.0, length, axes)
+    roots, kernel = FactorBuilder(space, direct, None), rp.Matern(smoothness, 1.0, length, axes)
     some = net.Net.of(space, roots, rp.Matern(min(smoothness, 1.5), 1.0, 200.0))
     exact = sensitivity.T @ kernel(space.points, space.points) @ sensitivity
-    on_net = some.seen(some.gathered(Tall.of(sensitivity)), kernel, kernel)
-    on_all = roots.sparse(rp.GaussianPrior(kernel).on(space)).seen_through(Tall.of(sensitivity))
+    on_net = some.seen(some.gathered(RowDistributedMatrix.of(sensitivity)), kernel, kernel)
+    on_all = roots.sparse(rp.GaussianPrior(kernel).on(space)).seen_through(RowDistributedMatrix.of(sensitivity))
     errors = [np.abs(np.log(eigvalsh(each, exact))).max() for each in (on_net, on_all)]
     assert errors[0] < errors[1] + np.log(1.25)
 

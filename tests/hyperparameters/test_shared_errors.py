@@ -11,7 +11,7 @@ from problems import QUICK, diffusion, gaussian_posterior, require_taylor_rates,
 from scipy.sparse.linalg import LinearOperator, cg
 
 import rpickle_fd as rp
-from rpickle_fd.observations.covariance import SharedErrors
+from rpickle_fd.observations.covariance import NoiseCovariance
 from rpickle_fd.observations.whitening import Whitening
 
 KERNEL = rp.Matern(1.5, 1.0, 0.3)
@@ -98,7 +98,7 @@ def test_the_whitening_of_many_errors_gives_smooth_signals_their_weight(layout):
     points = rng.random((2500, 2)) if layout == "many points" else np.tile(rng.random((25, 2)), (100, 1))
     own = rng.uniform(0.002, 0.01, 2500)
     signals = np.cos(points @ rng.normal(0, 6, (2, 20)) + rng.random(20))
-    whitening = Whitening(own, [(np.arange(2500), SharedErrors(ERRORS, points))])
+    whitening = Whitening(own, [(np.arange(2500), NoiseCovariance(ERRORS, points))])
     white = whitening.times(signals)
     exact = signals.T @ la.solve(ERRORS(points, points) + np.diag(own**2), signals, assume_a="pos")
     assert np.abs(np.sqrt(la.eigvalsh(white.T @ white, exact)) - 1).max() < (0.03 if layout == "many points" else 1e-6)

@@ -6,15 +6,15 @@ import pytest
 from problems import source_problem
 
 import rpickle_fd as rp
-from rpickle_fd.hyperparameters.super_observations import Summary
+from rpickle_fd.hyperparameters.super_observations import SuperObservations
 from rpickle_fd.observations.locating import locate
-from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.observations.observation_set import ObservationSet
 
 
 def test_every_one_of_dense_data_takes_part_in_the_choices():
     case = source_problem(fd.UnitIntervalMesh(60), 3000, 0.01)
     none, data = locate(case.model.parameter_space, None), locate(case.model.state_space, case.data)
-    summary = Summary.of(AllData.merged(none, data, False, []), 61)
+    summary = SuperObservations.of(ObservationSet.merged(none, data, False, []), 61)
     assert summary.weights.shape[0] <= 700 and sorted(summary.weights.indices) == list(range(3000))
     boastful = rp.Observations(case.data.points, case.data.values, 0.004)
     posterior = rp.invert(case.model, None, boastful, mean=0.0, variance=1.0, samples=30)

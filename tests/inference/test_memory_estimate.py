@@ -60,7 +60,7 @@ def test_the_factors_are_counted_as_solutions_hold_them(conductivity, factors):
     assert model.footprints()[0].factors == factors
     solutions = [model.solution(np.array([k])) for k in (0.1, 0.2, 0.3)]
     for solution in solutions:
-        solution.tangent(np.ones(1))
+        solution.jvp(np.ones(1))
     solvers = model._reading.tracks[0].equation.pools[()].solvers
     assert 0 <= len(solvers) - factors.by(len(solutions)) <= 2
 

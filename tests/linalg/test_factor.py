@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rpickle_fd.linalg.factor import Factor
+from rpickle_fd.linalg.factor import SparseLDU
 from rpickle_fd.linalg.fronts import fronts_of
 from rpickle_fd.linalg.products import product
 
@@ -20,7 +20,7 @@ def dominant(rng, size, density, symmetric):
 
 
 def factor_of(matrix, symmetric):
-    factor = Factor(fronts_of(matrix.indptr, matrix.indices))
+    factor = SparseLDU(fronts_of(matrix.indptr, matrix.indices))
     return factor, factor.make(matrix.data, symmetric)
 
 

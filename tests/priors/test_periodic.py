@@ -11,7 +11,7 @@ from rpickle_fd import plots
 from rpickle_fd.forward.spaces.points import Cloud, Nodes
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.observations.locating import locate
-from rpickle_fd.priors.factors import Roots
+from rpickle_fd.priors.factors import FactorBuilder
 from rpickle_fd.storage.tables import cell_table
 
 EVERY = slice(None)
@@ -52,7 +52,7 @@ def test_the_covariance_is_that_of_the_chords_on_every_split(name):
 def test_the_sparse_root_wraps():
     space = Space(fd.FunctionSpace(fd.PeriodicRectangleMesh(40, 20, 2.0, 1.0), "CG", 1))
     field = rp.GaussianPrior(rp.Matern(1.5, 1.0, (0.3, 0.1))).on(space)
-    root = Roots(space, locate(space, None), None).whole(field, 0.01)
+    root = FactorBuilder(space, locate(space, None), None).whole(field, 0.01)
     half = root.transposed_times(np.eye(space.size))
     assert root.error < 0.01 and np.abs(half.T @ half - wrapped(space.points, [2, 1], 1.0, (0.3, 0.1))).max() < 0.03
 

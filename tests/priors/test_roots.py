@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 import rpickle_fd as rp
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.linalg.vecchia.ordering import Ordering
-from rpickle_fd.priors.vecchia import root_error, sparse_root
+from rpickle_fd.priors.vecchia import factor_error, vecchia_factor
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +46,7 @@ def test_with_every_neighbour_the_root_is_exact(space, seed, smoothness, width, 
     matern = rp.Matern(smoothness, 2.0, tuple(rng.uniform(0.1, 0.5, 2)))
     field = rp.GaussianPrior((lambda a, b: matern(a, b)) if own else matern, 1.0).on(space)
     pins = rng.choice(36, 3, replace=False)
-    root, C = sparse_root(field, Ordering(space.points, pins), 35), matern(space.points, space.points)
+    root, C = vecchia_factor(field, Ordering(space.points, pins), 35), matern(space.points, space.points)
     L, block = root.times(np.eye(36)), rng.standard_normal((36, width))
     assert np.allclose(L @ L.T, C, atol=1e-8) and np.allclose(root.transposed_times(block), L.T @ block)
     assert np.allclose(root.coefficients_of(root.field(block[:, 0])), block[:, 0])
@@ -61,9 +61,9 @@ def test_with_every_neighbour_the_root_is_exact(space, seed, smoothness, width, 
 def test_the_stated_error_is_about_the_true_one(count):
     space = Space(fd.FunctionSpace(fd.UnitSquareMesh(25, 25), "CG", 1))
     field = rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.2)).on(space)
-    root = sparse_root(field, Ordering(space.points, np.empty(0, int)), count)
+    root = vecchia_factor(field, Ordering(space.points, np.empty(0, int)), count)
     true = np.abs(np.linalg.norm(root.times(np.eye(space.size)), axis=1) - 1).max()
-    assert 0.4 * true < root_error(root, field) < (1.0 if count == 4 else 0.03)
+    assert 0.4 * true < factor_error(root, field) < (1.0 if count == 4 else 0.03)
 
 
 @pytest.mark.parametrize(

@@ -11,22 +11,22 @@ import rpickle_fd as rp
 from rpickle_fd.inference import reduced as loss
 from rpickle_fd.linalg import distributed as tall
 from rpickle_fd.runtime.mpi import replicas as crew
-from rpickle_fd.runtime.mpi.executor import Team
-from rpickle_fd.runtime.mpi.replicas import shared_out
+from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd.runtime.mpi.replicas import parallel_map
 
 WORLD = fd.COMM_WORLD
 
 
-def squares(done, count, *witnesses):
-    return list(shared_out(lambda item: done.append(item) or item**2, range(count), *witnesses))
+def squares(done, count, *sync_keys):
+    return list(parallel_map(lambda item: done.append(item) or item**2, range(count), *sync_keys))
 
 
 @pytest.mark.parallel(2)
 def test_each_item_is_done_once_and_a_loop_within_one_is_its_own():
     done = []
-    assert Team(WORLD).together(lambda: squares(done, 7)) == [0, 1, 4, 9, 16, 25, 36]
+    assert Executor(WORLD).cooperatively(lambda: squares(done, 7)) == [0, 1, 4, 9, 16, 25, 36]
     assert WORLD.allgather(done) == [[0, 2, 4, 6], [1, 3, 5]]
-    nested = Team(WORLD).together(lambda: list(shared_out(lambda item: sum(squares([], item)), [3, 4, 5])))
+    nested = Executor(WORLD).cooperatively(lambda: list(parallel_map(lambda item: sum(squares([], item)), [3, 4, 5])))
     assert nested == [5, 14, 30]
 
 
@@ -37,10 +37,10 @@ def test_a_member_that_is_out_of_step_has_no_part_in_the_result(loops):
         found = squares([], 4)
         for _ in range(loops[WORLD.rank] - 1):
             shift = 1e-15 * WORLD.rank
-            found += shared_out(lambda item: item + shift, range(3), np.array([shift]))  # noqa: B023
+            found += parallel_map(lambda item: item + shift, range(3), np.array([shift]))  # noqa: B023
         return found
 
-    assert Team(WORLD).together(work) == [0, 1, 4, 9] + [0, 1, 2] * (loops[0] - 1)
+    assert Executor(WORLD).cooperatively(work) == [0, 1, 4, 9] + [0, 1, 2] * (loops[0] - 1)
 
 
 @pytest.mark.parallel(2)
@@ -52,13 +52,13 @@ def test_a_member_whose_vector_differs_in_its_last_digits_has_no_part_in_a_produ
         expected = matrix.transposed_times(values)
         if WORLD.rank:
             values[::140] = np.nextafter(values[::140], np.inf)
-        assert np.array_equal(Team(WORLD).together(partial(matrix.transposed_times, values)), expected)
+        assert np.array_equal(Executor(WORLD).cooperatively(partial(matrix.transposed_times, values)), expected)
 
 
 @pytest.mark.parallel(2)
 def test_an_array_that_takes_several_messages_arrives_whole(monkeypatch):
     monkeypatch.setattr(crew, "MESSAGE_BYTES", 100)
-    arrays = Team(WORLD).together(lambda: list(shared_out(np.arange, [3, 70, 41, 0])))
+    arrays = Executor(WORLD).cooperatively(lambda: list(parallel_map(np.arange, [3, 70, 41, 0])))
     assert [each.tolist() for each in arrays] == [list(range(count)) for count in (3, 70, 41, 0)]
 
 
@@ -70,11 +70,11 @@ def test_an_error_in_an_item_is_raised_where_one_member_would_meet_it():
 
     def work():
         try:
-            list(shared_out(item, range(6)))
+            list(parallel_map(item, range(6)))
         except rp.SolveError as error:
             return str(error), squares([], 3)
 
-    assert Team(WORLD).together(work) == ("item 3", [0, 1, 4])
+    assert Executor(WORLD).cooperatively(work) == ("item 3", [0, 1, 4])
 
 
 @pytest.mark.parallel(2)
@@ -87,7 +87,7 @@ def test_an_error_of_one_member_between_loops_is_raised_on_all(rank):
         return squares([], 4)
 
     with pytest.raises(MemoryError, match="only here"):
-        Team(WORLD).together(work)
+        Executor(WORLD).cooperatively(work)
 
 
 @pytest.mark.parallel(2)

@@ -9,7 +9,7 @@ from problems import QUICK, diffusion, factorizations
 import rpickle_fd as rp
 from rpickle_fd.inference.optimization.gaussians import require_dense
 from rpickle_fd.runtime import memory
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 
 
 def test_a_problem_too_large_for_the_machine_is_refused_before_any_solve(monkeypatch):
@@ -52,7 +52,7 @@ def test_a_limit_that_is_no_number_of_bytes_is_refused(limit, monkeypatch):
 
 
 def test_the_environment_lets_a_dense_matrix_pass(monkeypatch):
-    team = Team(MPI.COMM_WORLD)
+    team = Executor(MPI.COMM_WORLD)
     with pytest.raises(rp.InputError, match=memory.LIMIT_VARIABLE):
         require_dense(10**7, team, "the metric")
     monkeypatch.setenv(memory.LIMIT_VARIABLE, "inf")

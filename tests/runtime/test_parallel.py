@@ -1,4 +1,4 @@
-"""Two ranks against one. Run with: .venv/bin/mpiexec -n 2 .venv/bin/python -m pytest -m "parallel[2]" tests/parallel"""
+"""Two ranks against one. Run with: .venv/bin/mpiexec -n 2 .venv/bin/python -m pytest -m "parallel[2]" tests/runtime"""
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +11,7 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.runtime import memory
 from rpickle_fd.runtime.mpi import sample_array as table
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.storage.tables import cell_table
 
 pytestmark = pytest.mark.parallel(2)
@@ -145,7 +145,7 @@ def test_an_error_on_one_rank_is_raised_on_all():
         sum(range(10**5))
 
     with pytest.raises(rp.InputError, match="only here"):
-        Team(fd.COMM_WORLD).each(work, range(10**4))
+        Executor(fd.COMM_WORLD).each(work, range(10**4))
 
 
 def test_a_mesh_on_the_wrong_communicator_is_refused():

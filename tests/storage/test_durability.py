@@ -30,8 +30,8 @@ def computed(monkeypatch):
     """The stages that get computed, as opposed to read back."""
     names, stage = [], folder_run.FolderJournal.stage
 
-    def noted(journal, name, compute):
-        return stage(journal, name, lambda: (names.append(name), compute())[1])
+    def noted(checkpoints, name, compute):
+        return stage(checkpoints, name, lambda: (names.append(name), compute())[1])
 
     monkeypatch.setattr(folder_run.FolderJournal, "stage", noted)
     return names
@@ -93,11 +93,11 @@ def test_every_sampler_resumes_after_ctrl_c(tmp_path, monkeypatch, solved, metho
     options |= {"parameter_modes": 5, "state_modes": 5}
     expected, add, calls = invert(None, 12, **options).coefficients, folder_run.FolderJournal.add, []
 
-    def interrupted(journal, table, *row):
+    def interrupted(checkpoints, table, *row):
         calls.extend([table] * (table == method))
         if len(calls) == 7:
             raise KeyboardInterrupt
-        add(journal, table, *row)
+        add(checkpoints, table, *row)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(folder_run.FolderJournal, "add", interrupted)

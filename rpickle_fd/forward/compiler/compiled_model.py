@@ -16,13 +16,13 @@ from pyadjoint import no_annotations
 from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.graph.checkpointing import SOLUTION_SHARE, Keeping, keeping_within
 from rpickle_fd.forward.graph.graph import Chain, Link, Series, Step, Value, evaluated
-from rpickle_fd.forward.graph.memory import Footprint, footprint_of
-from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.graph.memory import EquationSize, footprint_of
+from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.spaces.fields import clear_gap
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline, begun
-from rpickle_fd.observations.located import Measurements
+from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, Notes
@@ -106,17 +106,17 @@ class Reading:
         self._keeping: Keeping | None = None
 
     def solution(
-        self, y: Array, guess: Array | Solution | None = None, source: Array | None = None, judged: bool = False
-    ) -> Solution:
+        self, y: Array, guess: Array | ForwardSolution | None = None, source: Array | None = None, judged: bool = False
+    ) -> ForwardSolution:
         if self._keeping is None:
             self._keeping = keeping_within(self.budget, self.chain, lambda: self.footprints)
-        return Solution(self.chain, y, guess, source, judged, self._keeping)
+        return ForwardSolution(self.chain, y, guess, source, judged, self._keeping)
 
     @cached_property
-    def footprints(self) -> list[Footprint]:
+    def footprints(self) -> list[EquationSize]:
         return [footprint_of(*pair, self.chain) for track in self.tracks for pair in track.equations()]
 
-    def located(self, number: int, data: Any, label: str) -> Measurements:
+    def located(self, number: int, data: Any, label: str) -> LocatedObservations:
         """The measurements of one experiment, as functions of all the unknowns and states."""
         track = self.tracks[number]
         found = locate(track.own.space, data, label, Instruments(track, self.chain))
@@ -127,7 +127,7 @@ class Reading:
         start = states.of[Value(track.own.series)].start
         return replace(found, operator=found.operator @ sp.eye(width, states.size, start, format="csr"))
 
-    def located_in_each(self, data: Any, label: str) -> Measurements:
+    def located_in_each(self, data: Any, label: str) -> LocatedObservations:
         """Those of all the experiments, from a list with the data of each."""
         count = len(self.tracks)
         data = [None] * count if data is None else data
@@ -142,7 +142,7 @@ class Reading:
                 replace(found, names=names, origin=found.origin + sets, experiment=np.full(len(found), number))
             )
             sets += len(given) if isinstance(given, list | tuple) else 1
-        return Measurements.stacked(parts)
+        return LocatedObservations.stacked(parts)
 
     def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
         """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""
@@ -172,7 +172,7 @@ class Reading:
         with holding(own + assignments):
             yield [states[track] if track in states else np.full(track.own.space.size, np.nan) for track in self.tracks]
 
-    def gap(self, u: Array, solution: Solution) -> float:
+    def gap(self, u: Array, solution: ForwardSolution) -> float:
         """The largest share by which a level of ``u`` is clearly off that of ``solution`` in a sub-space, or 0."""
         error = solution.error()
         gaps = []

@@ -14,7 +14,7 @@ from rpickle_fd.forward.equations.prescribed import Dirichlet
 from rpickle_fd.forward.equations.sources import terms_of
 from rpickle_fd.forward.equations.variables import Moment, Variables, holds, terminals
 from rpickle_fd.forward.graph.graph import Arrays, Chain, Link, Series, Step, Value
-from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
 from .subgraph import MATTERS, Context, Track
@@ -60,7 +60,7 @@ class EquationTrack(Track):
         """Refuse measurements of a level that the equation leaves open, which Firedrake's solve would set by chance."""
         for part in sorted({part for loose in self.equation.pools for part in loose}):
             block = self.own.space.blocks[part]
-            states = chain.states.split(Solution(chain, y).u)
+            states = chain.states.split(ForwardSolution(chain, y).u)
             shifted = {level: state.copy() for level, state in states.items() if level.series is self.own.series}
             for state in shifted.values():
                 state[block] += np.ptp(state[block])

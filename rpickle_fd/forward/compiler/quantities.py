@@ -18,7 +18,7 @@ from rpickle_fd.forward.equations.variables import Given, Moment, Variable
 from rpickle_fd.forward.graph.graph import Chain, Link, Places, Value, read_all
 from rpickle_fd.forward.spaces.points import Cloud, Nodes
 from rpickle_fd.forward.timeline import Timeline
-from rpickle_fd.observations.operator import Curvature, Derived
+from rpickle_fd.observations.operator import DerivedQuantity, HessianAction
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from .subgraph import Track
@@ -35,7 +35,7 @@ class Instruments:
     def timeline(self) -> Timeline | None:
         return self.track.own.timeline
 
-    def point_values(self, expression: Any, cloud: Cloud | Nodes, when: Array) -> Derived:
+    def point_values(self, expression: Any, cloud: Cloud | Nodes, when: Array) -> DerivedQuantity:
         substitution = self.track.substitution
         ours = self._rewritten(expression)
         self.track.require_pointwise(ours)
@@ -50,7 +50,7 @@ class Instruments:
             PointValues(ours, cloud, substitution.within(ours).items, spread, by_point), self.chain, len(when)
         )
 
-    def integral(self, form: Any, when: Array) -> Derived:
+    def integral(self, form: Any, when: Array) -> DerivedQuantity:
         substitution = self.track.substitution
         ours = expand_derivatives(self._rewritten(form))
         if ours.base_form_operators():
@@ -111,8 +111,8 @@ class _AtPoints:
         of_y, of_u = (blocks.get(places, sp.csr_matrix((self.count, places.size))) for places in arrays)
         return of_y, of_u
 
-    def curvature(self, y: Array, u: Array, weights: Array) -> Curvature:
-        hessian = self.points.curvature(self._named(y, u), weights)
+    def hvp(self, y: Array, u: Array, weights: Array) -> HessianAction:
+        hessian = self.points.hvp(self._named(y, u), weights)
 
         def apply(dy: Array, du: Array) -> tuple[Array, Array]:
             changes = self._named(dy, du)
@@ -166,7 +166,7 @@ class _Integrals:
 
         return block(self.chain.unknowns), block(self.chain.states)
 
-    def curvature(self, y: Array, u: Array, weights: Array) -> Curvature:
+    def hvp(self, y: Array, u: Array, weights: Array) -> HessianAction:
         values = self.chain.split(y, u)
         terms = [
             (weight, row, functional.hessian(row.given(values), row.links))

@@ -89,15 +89,15 @@ class _Combined:
     combination: Combination
     value: Array
 
-    def tangent(self, changes: Values, source: Array | None) -> Array:
+    def jvp(self, changes: Values, source: Array | None) -> Array:
         if source is None:
             return self.combination.times(changes)
         return source + self.combination.times(changes) if changes else source
 
-    def adjoint(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
         return self.combination.transposed_times(weights, wanted) if wanted else {}, weights
 
-    def curvature(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
+    def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
         return lambda changes, change: ({}, None)
 
     def error(self) -> Array:

@@ -189,7 +189,7 @@ class Solved:
         self._jacobians: dict[Variable, Operator] = {}
         self._transposes: dict[Variable, Operator] = {}
 
-    def tangent(self, changes: Values, source: Array | None) -> Array:
+    def jvp(self, changes: Values, source: Array | None) -> Array:
         equation = self._equation
         terms = [product(self._jacobian(variable), change) for variable, change in changes.items()]
         if source is not None:
@@ -199,7 +199,7 @@ class Solved:
         change = equation.whole(self._solver.solve(right))
         return change + changes[equation.boundary] if equation.boundary in changes else change
 
-    def adjoint(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
         equation = self._equation
         multiplier = np.ascontiguousarray(self._solver.solve(equation.local(weights), transposed=True))
         multiplier[equation.fixed_rows] = 0.0
@@ -211,7 +211,7 @@ class Solved:
             gradients[equation.boundary] += weights
         return gradients, equation.whole(multiplier) if on_source else None
 
-    def curvature(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
+    def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
         equation = self._equation
         hessian = equation.hessian(self._given, self.value, -multiplier, wanted)
 

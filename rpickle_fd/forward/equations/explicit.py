@@ -40,16 +40,16 @@ class Computed:
         self.value = value
         self._jacobians: dict[Variable, Operator] = {}
 
-    def tangent(self, changes: Values, source: Array | None) -> Array:
+    def jvp(self, changes: Values, source: Array | None) -> Array:
         terms = [self._jacobian(variable) @ change for variable, change in changes.items()]
         if source is not None:
             terms.append(source)
         return sum(terms[1:], terms[0])
 
-    def adjoint(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
         return {variable: self._jacobian(variable).T @ weights for variable in wanted}, weights
 
-    def curvature(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
+    def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
         hessian = self._operation.hessian(self._given, multiplier, wanted)
         return lambda changes, change: (hessian(changes), None)
 

@@ -27,16 +27,16 @@ class Outcome(Protocol):
 
     value: Array
 
-    def tangent(self, changes: Values, source: Array | None) -> Array:
+    def jvp(self, changes: Values, source: Array | None) -> Array:
         """The change of the value for changes of some inputs, and of the source. At least one is given."""
 
-    def adjoint(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
         """The gradient of weights·value by the ``wanted`` inputs, and by the source if that is asked for.
 
         The source is the right side of an equation, or an addition to a value that is prescribed.
         """
 
-    def curvature(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
+    def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
         """The second derivatives that this step adds to a Lagrangian whose gradient by the source is ``multiplier``."""
 
     def error(self) -> Array:

@@ -91,9 +91,7 @@ class PointValues(Generic[Key]):
                 blocks[key] = blocks.get(key, 0) + sp.diags(slope) @ matrix
         return blocks
 
-    def curvature(
-        self, arrays: Mapping[Key, Array], weights: Array
-    ) -> Callable[[Mapping[Key, Array]], dict[Key, Array]]:
+    def hvp(self, arrays: Mapping[Key, Array], weights: Array) -> Callable[[Mapping[Key, Array]], dict[Key, Array]]:
         """The Hessian of weights·values, as a function that applies it to changes of some of the arrays."""
         size = len(self._features)
         second = self._evaluate(self._second, arrays) if size else np.empty((self._count, 0))

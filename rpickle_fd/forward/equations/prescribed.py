@@ -58,7 +58,7 @@ class Prescribed(Explicit):
 
     def hessian(self, given: Given, multiplier: Array, wanted: Collection[Variable]) -> Callable[[Values], Values]:
         self.variables.set(given)
-        parts = [term.curvature(given.values, multiplier[rows]) for rows, term in self.terms]
+        parts = [term.hvp(given.values, multiplier[rows]) for rows, term in self.terms]
 
         def apply(changes: Values) -> Values:
             totals: dict[Variable, Array] = {}

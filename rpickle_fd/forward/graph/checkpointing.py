@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from rpickle_fd.forward.equations.operation import Outcome
 from rpickle_fd.runtime.arrays import Array
 from .graph import Arrays, Chain, Step, Value
-from .memory import Footprint, derivative_bytes, explicit_bytes, value_bytes
+from .memory import EquationSize, derivative_bytes, explicit_bytes, value_bytes
 
 #: One solution may take this share of a rank's memory. Three or four are alive at once, beside blocks of directions.
 SOLUTION_SHARE = 1 / 8
@@ -29,7 +29,7 @@ class Keeping:
 EVERYTHING = Keeping()
 
 
-def keeping_within(budget: float, chain: Chain, footprints: Callable[[], Sequence[Footprint]]) -> Keeping:
+def keeping_within(budget: float, chain: Chain, footprints: Callable[[], Sequence[EquationSize]]) -> Keeping:
     """The most that fits in the ``budget`` of one solution, in bytes. Collective."""
     if MOST_BYTES * sum(step.output.series.size for step in chain.steps) <= budget:
         return EVERYTHING

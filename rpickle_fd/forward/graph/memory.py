@@ -50,7 +50,7 @@ class Held(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Footprint:
+class EquationSize:
     """That of one equation, over all its ``steps``. Counts are for the whole mesh, which ``ranks`` share.
 
     Attributes:
@@ -72,7 +72,7 @@ class Footprint:
     ranks: int = 1
 
 
-def factor_entries(equation: Footprint) -> float:
+def factor_entries(equation: EquationSize) -> float:
     """Those of a Cholesky factor of J_u, by nested dissection."""
     rows = equation.rows
     if equation.dimension == 1:
@@ -82,7 +82,7 @@ def factor_entries(equation: Footprint) -> float:
     return float(rows * of_p1 * density**FILL_POWER)
 
 
-def solver_bytes(equation: Footprint) -> float:
+def solver_bytes(equation: EquationSize) -> float:
     """One that is not symmetric has two triangles, or a second preconditioner for the adjoint."""
     matrix = ENTRY_BYTES * equation.rows * equation.row_entries
     vectors = SOLVER_VECTORS * NUMBER_BYTES * equation.rows
@@ -91,7 +91,7 @@ def solver_bytes(equation: Footprint) -> float:
     return matrix + vectors + sides * inverse
 
 
-def derivative_bytes(equation: Footprint) -> Held:
+def derivative_bytes(equation: EquationSize) -> Held:
     """A rank's share of the factors and the Jacobians."""
     pairs = zip(equation.factors, equation.slope_entries, strict=True)
     return Held(
@@ -109,7 +109,7 @@ def explicit_bytes(chain: Chain) -> float:
     return ENTRY_BYTES * EXPLICIT_ROW_ENTRIES * sum(step.output.series.size for step in steps)
 
 
-def footprint_of(equation: Equation, form: Any, chain: Chain) -> Footprint:
+def footprint_of(equation: Equation, form: Any, chain: Chain) -> EquationSize:
     """That of an equation whose residual is ``form``, or a function if that is None. Collective."""
     space = equation.space
     steps = [step for step in chain.steps if step.operation is equation]
@@ -124,7 +124,7 @@ def footprint_of(equation: Equation, form: Any, chain: Chain) -> Footprint:
         count = _matrices(equation, by, asking, chain)
         slopes.append(Held(entries * count.own, entries * count.common))
     tested = isinstance(equation, PlainEquation) and chain.states.size >= TESTED_SIZE
-    return Footprint(
+    return EquationSize(
         rows=space.size,
         row_entries=_row_entries(space, space, across_facets),
         dimension=space.dimension,

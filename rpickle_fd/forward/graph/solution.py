@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from rpickle_fd.forward.equations.operation import Outcome, StepCurvature
-from rpickle_fd.observations.operator import Curvature
+from rpickle_fd.observations.operator import HessianAction
 from rpickle_fd.runtime.arrays import Array
 from .checkpointing import EVERYTHING, Keeping, Outcomes
 from .graph import Arrays, Chain, Step, Value, add_to
 
 
-class Solution:
+class ForwardSolution:
     """The states ``u`` for the unknowns ``y``. Every method is collective, and takes vectors or columns.
 
     A ``guess`` is a solution nearby, or its u. A ``source`` has the shape of u: each state's part of it is the right
@@ -27,7 +27,7 @@ class Solution:
         self,
         chain: Chain,
         y: Array,
-        guess: "Array | Solution | None" = None,
+        guess: "Array | ForwardSolution | None" = None,
         source: Array | None = None,
         judged: bool = False,
         keeping: Keeping = EVERYTHING,
@@ -37,7 +37,7 @@ class Solution:
         sources = {} if source is None else chain.states.split(source)
         earlier = None
         if guess is not None:
-            earlier = guess._outcomes.values if isinstance(guess, Solution) else chain.states.split(guess)
+            earlier = guess._outcomes.values if isinstance(guess, ForwardSolution) else chain.states.split(guess)
 
         def take(step: Step, values: Arrays, earlier: Arrays | None, recurs: bool) -> Outcome:
             return step.take(values, earlier, recurs, sources.get(step.output), judged)
@@ -49,7 +49,7 @@ class Solution:
         """Free the Jacobians and factors. They are made again when they are next needed."""
         self._outcomes.forget_derivatives()
 
-    def tangent(self, dy: Array, source: Array | None = None, entries: Array | None = None) -> Array:
+    def jvp(self, dy: Array, source: Array | None = None, entries: Array | None = None) -> Array:
         """The change of the states for a change of the unknowns and of the source."""
         states = self._chain.states
         du = np.zeros((states.size if entries is None else len(entries), *dy.shape[1:]))
@@ -62,12 +62,10 @@ class Solution:
                 du[span] = change[own]
         return du
 
-    def adjoint(
-        self, weights: Array, on_source: bool = False, entries: Array | None = None
-    ) -> tuple[Array, Array | None]:
+    def vjp(self, weights: Array, on_source: bool = False, entries: Array | None = None) -> tuple[Array, Array | None]:
         """The gradient of weights·u by the unknowns; and if it is asked for, the multiplier.
 
-        That is the gradient by the source, followed by what :meth:`curvature` needs of the values on the way.
+        That is the gradient by the source, followed by what :meth:`hvp` needs of the values on the way.
         """
         chain = self._chain
         columns = weights.shape[1:]
@@ -87,19 +85,19 @@ class Solution:
 
     def source_gradient(self, weights: Array, entries: Array | None = None) -> Array:
         """The gradient of weights·u by the source."""
-        multiplier = self.adjoint(weights, True, entries)[1]
+        multiplier = self.vjp(weights, True, entries)[1]
         assert multiplier is not None
         return multiplier[: len(self.u)]
 
-    def curvature(self, multiplier: Array) -> Curvature:
-        """The second derivatives that the steps add to a Lagrangian whose :meth:`adjoint` gave ``multiplier``."""
+    def hvp(self, multiplier: Array) -> HessianAction:
+        """The second derivatives that the steps add to a Lagrangian whose :meth:`vjp` gave ``multiplier``."""
         chain = self._chain
         multipliers = chain.sources.split(multiplier)
         on_the_way = set(chain.on_the_way)
 
         def part_of(step: Step, outcome: Outcome) -> StepCurvature | None:
             bends = chain.wanted[step] and multipliers[step.output].any()
-            return outcome.curvature(multipliers[step.output], chain.wanted[step]) if bends else None
+            return outcome.hvp(multipliers[step.output], chain.wanted[step]) if bends else None
 
         kept = {step: part_of(step, outcome) for step, outcome in self._outcomes.whole.items()}
 
@@ -108,7 +106,7 @@ class Solution:
             totals: dict[Value, Array] = {}
             for step, outcome in self._outcomes.forward():
                 if step in on_the_way:
-                    changes[step.output] = outcome.tangent(step.read(changes), None)
+                    changes[step.output] = outcome.jvp(step.read(changes), None)
                 part = kept[step] if step in kept else part_of(step, outcome)
                 if part is None:
                     continue
@@ -134,7 +132,7 @@ class Solution:
         passed_on: dict[Value, Array] = {}
         for step, outcome in self._outcomes.forward():
             inherited = step.read(passed_on)
-            error = outcome.error() + outcome.tangent(inherited, None) if inherited else outcome.error()
+            error = outcome.error() + outcome.jvp(inherited, None) if inherited else outcome.error()
             if step.output in chain.states.of:
                 errors[chain.states.of[step.output]] = error
             elif error.any():
@@ -150,7 +148,7 @@ class Solution:
         for step, outcome in self._outcomes.forward():
             of_inputs = step.read(changes)
             if of_inputs or step.output in sources:
-                change = outcome.tangent(of_inputs, sources.get(step.output))
+                change = outcome.jvp(of_inputs, sources.get(step.output))
                 if step.output in chain.last_use:
                     changes[step.output] = change
                 yield step.output, change
@@ -173,10 +171,10 @@ class Solution:
         if not needed.any():
             return None
         if 2 * np.count_nonzero(needed) > needed.size:  # Leaving out a few would cost more in copies.
-            gradients, multiplier = outcome.adjoint(weights, wanted, on_source)
+            gradients, multiplier = outcome.vjp(weights, wanted, on_source)
         else:
             chosen = _places(needed)
-            gradients, multiplier = outcome.adjoint(weights[:, chosen], wanted, on_source)
+            gradients, multiplier = outcome.vjp(weights[:, chosen], wanted, on_source)
             gradients = {variable: _among(len(needed), chosen, each) for variable, each in gradients.items()}
             multiplier = None if multiplier is None else _among(len(needed), chosen, multiplier)
         for variable, gradient in gradients.items():

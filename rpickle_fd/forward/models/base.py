@@ -19,16 +19,16 @@ from rpickle_fd.forward.equations.equation import Equation
 from rpickle_fd.forward.equations.linear.stopwatch import Stopwatch
 from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.graph.graph import Arrays
-from rpickle_fd.forward.graph.memory import Footprint, explicit_bytes, value_bytes
-from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.graph.memory import EquationSize, explicit_bytes, value_bytes
+from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline
-from rpickle_fd.observations.located import Measurements
+from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
 from rpickle_fd.runtime.mpi.consistency import require_same
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from .steady import SteadyEquation
 from .validation import checked_bcs, require_state
 
@@ -74,7 +74,7 @@ def kept_entries(states: Sequence[StateLayout]) -> Array | None:
     return np.concatenate(entries)
 
 
-class AnyModel(ABC):
+class ForwardModel(ABC):
     """Arrays y hold the ``unknowns``, and arrays u the ``states``. Every method is collective.
 
     Each call reads the user's objects as they then are, unless this is the copy that :meth:`frozen` gives.
@@ -96,7 +96,7 @@ class AnyModel(ABC):
     def _lay_out(self) -> None:
         """Make the spaces, the ``unknowns`` and the ``states``, for the meshes as they are."""
 
-    def located(self, data: Any, label: str = "state_data") -> Measurements:
+    def located(self, data: Any, label: str = "state_data") -> LocatedObservations:
         """Measurements of the states, and derived ones."""
         reading = self._current()
         return reading.located_in_each(data, label) if self.lists_states else reading.located(0, data, label)
@@ -166,12 +166,16 @@ class AnyModel(ABC):
         """The one equation that is the whole model, if there is one."""
         return None
 
-    def solution(self, y: Array, guess: Array | Solution | None = None, source: Array | None = None) -> Solution:
+    def solution(
+        self, y: Array, guess: Array | ForwardSolution | None = None, source: Array | None = None
+    ) -> ForwardSolution:
         """The states for the parameter ``y``, with their derivatives. A ``guess`` is a solution nearby, or its u."""
         reading = self._current()
         if self._is_frozen:
             reading.snapshot.require_unmoved_mesh()
-        self._require_same(parameters=y, guesses=guess.u if isinstance(guess, Solution) else guess, sources=source)
+        self._require_same(
+            parameters=y, guesses=guess.u if isinstance(guess, ForwardSolution) else guess, sources=source
+        )
         if np.shape(y) != (self.unknowns.size,):
             raise InputError(f"the parameter must be an array of {self.unknowns.size} values, not shape {np.shape(y)}")
         return reading.solution(y, guess, source)
@@ -194,7 +198,7 @@ class AnyModel(ABC):
             record |= {name + which: numbers for name, numbers in track.signature(values).items()}
         return record
 
-    def footprints(self) -> list[Footprint]:
+    def footprints(self) -> list[EquationSize]:
         """The sizes of each equation, and of what a solution holds for it. Nothing is solved."""
         return self._current().footprints
 
@@ -276,13 +280,13 @@ class AnyModel(ABC):
                 "with the old value, set it back. For the new one, save the posterior and use load(folder, model)"
             )
 
-    def team(self, ensemble: fd.Ensemble | None) -> Team:
+    def team(self, ensemble: fd.Ensemble | None) -> Executor:
         """The ranks that share work on this model, each by itself."""
-        return Team(self.comm, ensemble)
+        return Executor(self.comm, ensemble)
 
-    def members(self, ensemble: fd.Ensemble | None) -> Team:
+    def members(self, ensemble: fd.Ensemble | None) -> Executor:
         """The same ranks, with those that share a mesh working as one, as :meth:`solution` needs."""
-        return Team(self.comm, ensemble, whole_meshes=True)
+        return Executor(self.comm, ensemble, whole_meshes=True)
 
     @property
     def _equations(self) -> list[Equation]:
@@ -314,7 +318,7 @@ class AnyModel(ABC):
             self._read()
 
 
-class Experiment(AnyModel):
+class SingleEquationModel(ForwardModel):
     """A model with one state and one equation. A subclass says how it becomes an :class:`EquationTrack`."""
 
     timeline: Timeline | None = None

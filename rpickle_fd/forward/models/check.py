@@ -10,7 +10,7 @@ from rpickle_fd.forward.spaces.fields import Fields
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import NoSecondDerivativeError
 from rpickle_fd.runtime.mpi.consistency import require_same
-from .base import Experiment
+from .base import SingleEquationModel
 from .model import Model
 
 #: The shares of a direction by which the Taylor tests move.
@@ -42,7 +42,9 @@ class DerivativeCheck:
         return "\n".join([*lines, "passed" if self.passed else "FAILED"])
 
 
-def check_derivatives(model: Experiment, parameter: Any = None, state: Any = None, *, seed: int = 0) -> DerivativeCheck:
+def check_derivatives(
+    model: SingleEquationModel, parameter: Any = None, state: Any = None, *, seed: int = 0
+) -> DerivativeCheck:
     """Taylor tests of the first and second derivatives of the residual, and a test of its adjoint.
 
     They are made near ``parameter`` and ``state``, by default the values of the model's own functions. Where
@@ -86,7 +88,7 @@ def _check_residual(
     residual = model.residual(y, u)
     J_y, J_u = model.jacobian(y, u)
     slope = gradient(0.0)
-    bend = np.concatenate(model.curvature(y, u, weights)(dy, du))
+    bend = np.concatenate(model.hvp(y, u, weights)(dy, du))
     orders = {
         "parameter Jacobian": _order([model.residual(y + step * dy, u) for step in STEPS], residual, J_y @ dy),
         "state Jacobian": _order([model.residual(y, u + step * du) for step in STEPS], residual, J_u @ du),
@@ -95,18 +97,18 @@ def _check_residual(
     return DerivativeCheck(orders, _adjoint_error(weights, J_y @ dy + J_u @ du, slope @ np.concatenate(direction)))
 
 
-def _check_solution(model: Experiment, y: Array, dy: Array, rng: np.random.Generator) -> DerivativeCheck:
+def _check_solution(model: SingleEquationModel, y: Array, dy: Array, rng: np.random.Generator) -> DerivativeCheck:
     weights = rng.standard_normal(model.state_size)
     at = model.solution(y + dy)
     moved = [model.solution(at.y + step * dy) for step in STEPS]
-    du = at.tangent(dy)
-    slope, multiplier = at.adjoint(weights, on_source=True)
+    du = at.jvp(dy)
+    slope, multiplier = at.vjp(weights, on_source=True)
     assert multiplier is not None
     orders = {"state's derivative": _order([each.u for each in moved], at.u, du)}
     with suppress(NoSecondDerivativeError):
-        on_y, on_u = at.curvature(multiplier)(dy, du)
-        bend = on_y + at.adjoint(on_u)[0]
-        orders["second derivatives"] = _order([each.adjoint(weights)[0] for each in moved], slope, bend)
+        on_y, on_u = at.hvp(multiplier)(dy, du)
+        bend = on_y + at.vjp(on_u)[0]
+        orders["second derivatives"] = _order([each.vjp(weights)[0] for each in moved], slope, bend)
     return DerivativeCheck(orders, _adjoint_error(weights, du, float(slope @ dy)))
 
 

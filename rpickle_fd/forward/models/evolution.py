@@ -20,14 +20,14 @@ from rpickle_fd.forward.equations.prescribed import Dirichlet, Interpolation
 from rpickle_fd.forward.equations.sources import is_plain, separated
 from rpickle_fd.forward.equations.variables import Moment, holds, in_order, name_of, terminals
 from rpickle_fd.forward.graph.graph import Arrays, Link, Step, Value, evaluated
-from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
 from rpickle_fd.runtime.internals.pyop2_internals import write_count
-from .base import Experiment
+from .base import SingleEquationModel
 from .stepping import Stepping
 from .validation import checked_form, checked_options, checked_times
 
@@ -35,7 +35,7 @@ from .validation import checked_form, checked_options, checked_times
 SOLVED = 1e-4
 
 
-class Evolution(Experiment):
+class Evolution(SingleEquationModel):
     """``F`` is one step from ``previous`` to ``state``, taken from each of ``times`` to the next.
 
     Args:
@@ -144,11 +144,11 @@ class Evolution(Experiment):
         """Its ``values(y)`` are the initial state."""
         return Stepping(self._current_track(), self._reading.chain)
 
-    def step(self, y: Array, before: Array, end: float, length: float, guess: Array) -> Solution:
+    def step(self, y: Array, before: Array, end: float, length: float, guess: Array) -> ForwardSolution:
         """One step from the state ``before``, of any ``length``. Its ``u`` is the state at ``end``."""
         return self.start.step(y, before, end, length, guess)
 
-    def steps(self, y: Array, guess: Array | None) -> tuple[Array, list[Solution]]:
+    def steps(self, y: Array, guess: Array | None) -> tuple[Array, list[ForwardSolution]]:
         """The initial state and each :meth:`step`. A ``guess`` is the u of a solution nearby."""
         levels = self.solution(y, guess).u.reshape(len(self.times), -1)
         arguments = zip(levels[:-1], self.times[1:], self.timeline.lengths, levels[1:], strict=True)

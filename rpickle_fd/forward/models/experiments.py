@@ -6,15 +6,15 @@ from typing import Any, Self
 from rpickle_fd.forward.compiler.compiled_model import Description
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.runtime.errors import InputError
-from .base import AnyModel, end_to_end
+from .base import ForwardModel, end_to_end
 
 
-class Experiments(AnyModel):
+class Experiments(ForwardModel):
     """The unknowns are those of all the ``models``, in order of first appearance, and the states are end to end."""
 
     lists_states = True
 
-    def __init__(self, models: Sequence[AnyModel]) -> None:
+    def __init__(self, models: Sequence[ForwardModel]) -> None:
         self.models = list(models)
         if len({(model.comm.size, model.states[0].space.mesh.geometric_dimension) for model in models}) > 1:
             raise InputError("the experiments' meshes must have the same communicator and number of coordinates")

@@ -21,12 +21,12 @@ from rpickle_fd.forward.equations.taped.equation import TapedEquation, on_free_c
 from rpickle_fd.forward.equations.taped.residual import PARAMETER, TapedResidual
 from rpickle_fd.forward.equations.variables import Moment, Variable
 from rpickle_fd.forward.graph.graph import Arrays, Chain, Link, Step, Value, evaluated
-from rpickle_fd.observations.operator import Curvature
+from rpickle_fd.observations.operator import HessianAction
 from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError, require_choice
 from rpickle_fd.runtime.mpi.consistency import require_same
 from rpickle_fd.runtime.progress import progress
-from .base import Experiment
+from .base import SingleEquationModel
 from .steady import PlainSource, SteadyEquation, TapedSource
 from .validation import checked_form, checked_options, require_residual_function
 
@@ -36,7 +36,7 @@ _NO_LINKS = (
 )
 
 
-class Model(Experiment):
+class Model(SingleEquationModel):
     """A steady PDE ``F(u, y; v) == 0`` with unknowns y and state u.
 
     The model works on copies, so ``parameter`` and ``state`` are never changed. The value of ``state`` is
@@ -136,10 +136,10 @@ class Model(Experiment):
         self._require_same(parameters=y, states=u)
         return self.steady.jacobian(y, u)
 
-    def curvature(self, y: Array, u: Array, multiplier: Array) -> Curvature:
+    def hvp(self, y: Array, u: Array, multiplier: Array) -> HessianAction:
         """The Hessian of multiplier·R, as a function that applies it."""
         self._require_same(parameters=y, states=u, multipliers=multiplier)
-        return self.steady.curvature(y, u, multiplier)
+        return self.steady.hvp(y, u, multiplier)
 
     def solve(self, y: Array, guess: Array | None = None) -> Array:
         """The state for the parameter ``y``. Raises :class:`SolveError` if the solve fails."""
@@ -307,7 +307,7 @@ class _OneEquation(EquationTrack):
         tape = self.equation.tape
         y = self._parameter_as_given
         u = self.first_guess()
-        tape.tangent(y, u, PARAMETER, np.ones(len(y)))  # The first compiles.
+        tape.jvp(y, u, PARAMETER, np.ones(len(y)))  # The first compiles.
         started = time.perf_counter()
-        tape.tangent(y, u, PARAMETER, np.ones(len(y)))
+        tape.jvp(y, u, PARAMETER, np.ones(len(y)))
         return time.perf_counter() - started, tape.sweeps(y, u)

@@ -24,14 +24,14 @@ from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .base import AnyModel, StateLayout, end_to_end
+from .base import ForwardModel, StateLayout, end_to_end
 from .validation import checked_times
 
 #: A sample keeps the states of as many times as have this many values together, unless the user says which.
 KEPT_VALUES = 1_000_000
 
 
-class Simulation(AnyModel):
+class Simulation(ForwardModel):
     """A program that makes the state from the unknowns, with any solvers and libraries that pyadjoint can tape.
 
     It is recorded for the values that the unknowns have, and is then differentiated as a form is. Plain runs of it

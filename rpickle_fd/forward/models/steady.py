@@ -13,9 +13,9 @@ from rpickle_fd.forward.equations.plain import PlainEquation
 from rpickle_fd.forward.equations.taped.residual import PARAMETER, STATE, MatrixFree, TapedResidual
 from rpickle_fd.forward.equations.variables import Given, Variable
 from rpickle_fd.forward.graph.graph import Chain
-from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.observations.operator import Curvature
+from rpickle_fd.observations.operator import HessianAction
 from rpickle_fd.runtime.arrays import Array, Operator
 
 
@@ -62,7 +62,7 @@ class SteadyEquation:
             MatrixFree(self._call, y, u, STATE, self.free) if J_u is None else J_u,
         )
 
-    def curvature(self, y: Array, u: Array, multiplier: Array) -> Curvature:
+    def hvp(self, y: Array, u: Array, multiplier: Array) -> HessianAction:
         """The Hessian of multiplier·R, as a function that applies it."""
         weights = np.zeros(self.state_space.size)
         weights[self.free] = multiplier
@@ -84,7 +84,7 @@ class PlainSource:
         self._blocks: dict[Variable, WholeBlock] = {}
 
     def solve(self, y: Array, guess: Array | None) -> Array:
-        return Solution(self._chain, y, guess).u
+        return ForwardSolution(self._chain, y, guess).u
 
     def residual(self, y: Array, u: Array) -> Array:
         return self._equation.whole(self._equation.residual(self._given(y), u))[self._equation.free]
@@ -134,7 +134,7 @@ class TapedSource:
     chain: Chain
 
     def solve(self, y: Array, guess: Array | None) -> Array:
-        return Solution(self.chain, y, guess).u
+        return ForwardSolution(self.chain, y, guess).u
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         return getattr(self.tape, name)

@@ -7,7 +7,7 @@ import numpy as np
 from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
 from rpickle_fd.forward.equations.variables import Moment
 from rpickle_fd.forward.graph.graph import Chain, Link, Series, Step, Value
-from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.runtime.arrays import Array
 
 
@@ -21,9 +21,9 @@ class Stepping:
 
     def values(self, y: Array) -> Array:
         """The initial state."""
-        return Solution(Chain(self._unknowns, [self._start]), y).u
+        return ForwardSolution(Chain(self._unknowns, [self._start]), y).u
 
-    def step(self, y: Array, before: Array, end: float, length: float, guess: Array) -> Solution:
+    def step(self, y: Array, before: Array, end: float, length: float, guess: Array) -> ForwardSolution:
         """Its parameter is y, the state ``before``, and the end and the length, by which nothing is differentiated."""
         track = self._track
         moment = Moment(end, length, recurs=False)
@@ -32,7 +32,7 @@ class Stepping:
         links = {**first.links, track.equation.boundary: Link({boundary: 1.0})}
         after = self._made_by(replace(first, links=links, place=f"in the step to time {end:g}, "), moment)
         chain = Chain([*self._unknowns, self._start, Value(Series(2))], [after])
-        return Solution(chain, np.concatenate([y, before, [end, length]]), guess)
+        return ForwardSolution(chain, np.concatenate([y, before, [end, length]]), guess)
 
     def _made_by(self, step: Step, moment: Moment) -> Value:
         """A new value, which ``step`` makes at another moment."""

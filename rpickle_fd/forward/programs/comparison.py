@@ -9,7 +9,7 @@ import numpy as np
 from rpickle_fd.forward.compiler.subgraph import MATTERS
 from rpickle_fd.forward.graph.checkpointing import Keeping
 from rpickle_fd.forward.graph.graph import Arrays, Chain, Value
-from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.spaces.fields import FAR, Fields, has_size
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
@@ -147,7 +147,7 @@ class Comparison:
         chain = Chain(self._steps.unknowns, [level for level in self._levels if level.series is series])
         blocks = Fields.of_blocks(self._spaces[number])
         try:
-            solution = Solution(chain, y, keeping=Keeping(whole=0))
+            solution = ForwardSolution(chain, y, keeping=Keeping(whole=0))
             errors = solution.error()
         except SolveError:
             return np.ones(blocks.count, dtype=bool)

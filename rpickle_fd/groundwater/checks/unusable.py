@@ -10,7 +10,7 @@ from rpickle_fd.groundwater.site.tested import interpolated_heads, needs_head
 from rpickle_fd.groundwater.site.text import some
 from rpickle_fd.groundwater.wells.faults import Fault
 from rpickle_fd.groundwater.wells.wells import Wells
-from rpickle_fd.observations.replicates import WILD
+from rpickle_fd.observations.replicates import OUTLIER_DISTANCE
 from rpickle_fd.runtime.arrays import Array, kd_tree
 
 #: In cell sizes: within this distance of a pumping well the head is below that of its cell.
@@ -42,7 +42,7 @@ def disagreeing(built: Built, wells: Wells, cells: Array, values: Array, errors:
     values, errors = values[rows], errors[rows]
     one, other = kd_tree(points).query_pairs(ONE_PLACE * sizes.max(), output_type="ndarray").T
     apart = np.linalg.norm(points[one] - points[other], axis=1) / sizes[one]
-    allowed = WILD * np.hypot(errors[one], errors[other]) + apart * np.ptp(values)
+    allowed = OUTLIER_DISTANCE * np.hypot(errors[one], errors[other]) + apart * np.ptp(values)
     in_cone = are_in_cones(built, wells, cells)[rows[one]] & (apart > 0)
     at_odds = (apart <= ONE_PLACE) & (np.abs(values[one] - values[other]) > allowed) & ~in_cone
     graph = sp.coo_matrix((np.ones(at_odds.sum()), (one[at_odds], other[at_odds])), (len(rows),) * 2)

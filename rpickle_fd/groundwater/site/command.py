@@ -19,7 +19,7 @@ from rpickle_fd.inversion import checked_inputs
 from rpickle_fd.runtime.console import parse, plain_errors, say
 from rpickle_fd.runtime.errors import InputError, require_count, warn
 from rpickle_fd.runtime.memory import require_memory
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.storage.archive import write_atomically
 from .arguments import pose
 from .forward import read_field, run_forward
@@ -92,14 +92,14 @@ def _example(args: argparse.Namespace) -> None:
         for path, content in files.items():
             write_atomically(path, content)
 
-    Team(MPI.COMM_WORLD).once(copy)
+    Executor(MPI.COMM_WORLD).on_root(copy)
     site = args.folder / "site.toml"
     say(f"Wrote a synthetic aquifer. Next:\n  rpickle-fd check {site}\n  rpickle-fd run {site} --out results")
 
 
 def _check(args: argparse.Namespace) -> None:
     site, forecast = _load(args.site, None, args.site.parent)
-    drawing = Team(MPI.COMM_WORLD).once(lambda: _draw(site, args.figure))
+    drawing = Executor(MPI.COMM_WORLD).on_root(lambda: _draw(site, args.figure))
     _examine(site, f"\nThe site is drawn in {drawing}")
     minutes = max(forecast.seconds / 60, 1)
     say(
@@ -122,11 +122,11 @@ def _draw(site: Site, path: Path | None) -> Path:
 
 
 def _forward(args: argparse.Namespace) -> None:
-    team = Team(MPI.COMM_WORLD)
-    site = team.once(lambda: read_site(args.site, to_invert=False))
+    team = Executor(MPI.COMM_WORLD)
+    site = team.on_root(lambda: read_site(args.site, to_invert=False))
     _describe(site)
     choice = {key: value for key in ("attribute", "layer", "unit") if (value := getattr(args, key))}
-    lines = team.once(lambda: run_forward(site, read_field(site, args.field, choice, args.log), args.out))
+    lines = team.on_root(lambda: run_forward(site, read_field(site, args.field, choice, args.log), args.out))
     say("\n".join([*lines, f"The results are in {args.out}"]))
 
 
@@ -154,11 +154,11 @@ def _load(path: Path, samples: int | None, out: Path) -> tuple[Site, Estimate]:
     world = MPI.COMM_WORLD
     if samples is not None:
         require_count("--samples", samples)
-    team = Team(world)
-    site = team.once(lambda: read_site(path))
-    forecast = team.once(lambda: estimate(site, samples or site.samples))
+    team = Executor(world)
+    site = team.on_root(lambda: read_site(path))
+    forecast = team.on_root(lambda: estimate(site, samples or site.samples))
     require_memory(forecast.rank_bytes, world, f"{site.path}: the run", "use fewer ranks or cells")
-    team.once(lambda: _require_disk(site, samples or site.samples, out))
+    team.on_root(lambda: _require_disk(site, samples or site.samples, out))
     _describe(site)
     return site, forecast
 
@@ -190,7 +190,7 @@ def _examine(site: Site, advice: str, force: bool = False) -> None:
             checked_inputs(posed.model, *posed.data, posed.settings, prior=posed.prior)
         return doubts(posed)
 
-    for doubt in Team(MPI.COMM_WORLD).once(examine):
+    for doubt in Executor(MPI.COMM_WORLD).on_root(examine):
         if doubt.fatal and not force:
             raise InputError(doubt.message + advice)
         site.notes.append(doubt.message)

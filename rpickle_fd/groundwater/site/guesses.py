@@ -7,7 +7,7 @@ import numpy as np
 
 from rpickle_fd.groundwater.aquifer.build import Built
 from rpickle_fd.groundwater.aquifer.zones import rest_of
-from rpickle_fd.priors.normal import Mean
+from rpickle_fd.priors.normal import PriorMean
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 
@@ -59,7 +59,7 @@ def read_guesses(built: Built, settings: dict[str, Any], field: str, logs: Array
     return found
 
 
-def prior_mean(guesses: list[Guess], cells: Array) -> float | Mean | None:
+def prior_mean(guesses: list[Guess], cells: Array) -> float | PriorMean | None:
     """For a field whose nodes are in these ``cells``."""
     if not guesses:
         return None
@@ -67,4 +67,4 @@ def prior_mean(guesses: list[Guess], cells: Array) -> float | Mean | None:
         return guesses[0].mean
     members = np.column_stack([np.isin(cells, guess.cells) for guess in guesses])
     deviations = np.array([guess.sd for guess in guesses])
-    return Mean(members @ [guess.mean for guess in guesses], (members * deviations)[:, deviations > 0])
+    return PriorMean(members @ [guess.mean for guess in guesses], (members * deviations)[:, deviations > 0])

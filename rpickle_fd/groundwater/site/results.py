@@ -41,8 +41,8 @@ def run_site(site: Site, out: Path, samples: int) -> Verdict:
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
     posed = pose(site, ensemble.comm)
     team = posed.model.team(ensemble)
-    team.once(lambda: require_replaceable(out, RUN_RESULTS, site.ground.inputs))
-    team.once(lambda: require_unedited_library_results(out, site.ground.inputs))
+    team.on_root(lambda: require_replaceable(out, RUN_RESULTS, site.ground.inputs))
+    team.on_root(lambda: require_unedited_library_results(out, site.ground.inputs))
     with locked(out, team):
         recording = library_writing(out) if team.comm.rank == 0 else nullcontext()
         with recording, errors_in_plain_words(site), warnings.catch_warnings():
@@ -61,7 +61,7 @@ def run_site(site: Site, out: Path, samples: int) -> Verdict:
                 out=out,
             )
         of_samples = sampled(posed, posterior)
-        return team.once(lambda: _write(site, posterior, of_samples, out))
+        return team.on_root(lambda: _write(site, posterior, of_samples, out))
 
 
 @contextmanager

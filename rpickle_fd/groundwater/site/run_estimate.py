@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from rpickle_fd.forward.graph.memory import P1_ROW_ENTRIES, Footprint, Held
-from rpickle_fd.inference.memory_estimate import Sizes
+from rpickle_fd.forward.graph.memory import P1_ROW_ENTRIES, EquationSize, Held
+from rpickle_fd.inference.memory_estimate import ProblemSizes
 from rpickle_fd.inference.samplers.methods import METHODS
 from rpickle_fd.inversion import kind_of_state
 from .site import Site
@@ -27,10 +27,10 @@ def estimate(site: Site, samples: int) -> Estimate:
     cells = len(grid.cells)
     rows = cells if grid.quadrilateral else len(grid.points)
     row_entries = P1_ROW_ENTRIES[2]
-    flow = Footprint(rows, row_entries, dimension=2, slope_entries=Held(own=rows * row_entries), symmetric=True)
+    flow = EquationSize(rows, row_entries, dimension=2, slope_entries=Held(own=rows * row_entries), symmetric=True)
     kind = kind_of_state(site.settings)
     sampler = METHODS[site.method or kind.default_method]
-    sizes = Sizes(cells, rows, len(site.wells.names), [flow], samples)
+    sizes = ProblemSizes(cells, rows, len(site.wells.names), [flow], samples)
     seconds = kind.seconds(sizes, site.settings, _flop_rate())
     return Estimate(seconds.setup + sampler.cost(samples) * seconds.sample, kind.rank_bytes(sizes, site.settings))
 

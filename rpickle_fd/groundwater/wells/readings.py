@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rpickle_fd.groundwater.site.text import counted, folded, some
-from rpickle_fd.observations.replicates import WILD
+from rpickle_fd.observations.replicates import OUTLIER_DISTANCE
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from .columns import Column, Header
@@ -168,7 +168,9 @@ def discordant_readings(
         for day in grouped([dates[k] for k in own[~far]]):
             same = own[~far][day]
             # Many readings of one day are a logger's, and vary as any do.
-            if 1 < len(same) <= 4 and np.ptp(heads[same]) > max(WILD * np.sqrt(2) * errors[same].max(), floor / 10):
+            if 1 < len(same) <= 4 and np.ptp(heads[same]) > max(
+                OUTLIER_DISTANCE * np.sqrt(2) * errors[same].max(), floor / 10
+            ):
                 found[index] = f"its readings disagree, and no date tells them apart: {listed(same)}"
     if outliers:
         listing = some([f"{records[k]['name']} (row {records[k]['row']}: {heads[k]:.6g})" for k in outliers], 20)

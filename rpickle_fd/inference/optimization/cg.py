@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpickle_fd.runtime.arrays import Array
-from .linearization import Point
+from .linearization import Linearization
 
 #: Keeps a column that is already solved from dividing zero by zero.
 TINY = 1e-300
@@ -25,7 +25,7 @@ Preconditioner = Callable[[Array, float], Array]
 class LinearProblem:
     """G is that of ``point``, and τ is the ``inflation`` of the data's variance."""
 
-    point: Point
+    point: Linearization
     a: Array
     b: Array
     inflation: float
@@ -44,7 +44,7 @@ class Stopping:
 
 
 @dataclass(frozen=True)
-class Step:
+class LinearStep:
     """The solution z, its ``image`` G z, and the ``multiplier`` μ = (b − G z)/τ.
 
     ``energy`` is zᵀHz, with an allowance for what CG left undone. ``solved`` is false if CG ran out of steps.
@@ -60,11 +60,13 @@ class Step:
     secants: Sequence[tuple[Array, Array]] = ()
 
 
-def dual_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stopping, guess: Array | None) -> Step:
+def dual_cg(
+    problem: LinearProblem, precondition: Preconditioner, stopping: Stopping, guess: Array | None
+) -> LinearStep:
     """CG on (τ I + G Gᵀ) μ = b − G a, with z = a + Gᵀμ. For any μ the energy is too large, never too small."""
     point, inflation = problem.point, problem.inflation
     multiplier = np.zeros_like(problem.b) if guess is None else guess
-    z = problem.a + point.pull(multiplier) if multiplier.any() else problem.a
+    z = problem.a + point.vjp(multiplier) if multiplier.any() else problem.a
     direction = np.zeros_like(problem.b)
     previous_error: Array | float = np.inf
     secants = []
@@ -77,7 +79,7 @@ def dual_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stop
         if solved:
             break
         if defect is None:
-            defect = aim - point.push(z) if z.any() else aim
+            defect = aim - point.jvp(z) if z.any() else aim
         search = precondition(defect, inflation)
         error = _dot(defect, search)
         z_is_close = error <= stopping.forcing * length
@@ -87,27 +89,27 @@ def dual_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stop
             break
 
         direction = search + error / previous_error * direction
-        pulled = point.pull(direction)
-        curvature = _dot(pulled, pulled) + inflation * _dot(direction, direction)
-        size = error / (curvature + TINY)
+        pulled = point.vjp(direction)
+        hvp = _dot(pulled, pulled) + inflation * _dot(direction, direction)
+        size = error / (hvp + TINY)
         multiplier = multiplier + size * direction
         z = z + size * pulled
-        pushed = point.push(pulled)
+        pushed = point.jvp(pulled)
         secants.append((direction, pushed))
         defect = defect - size * (pushed + inflation * direction)
         previous_error = error + TINY
     image = aim if defect is None else aim - defect
-    return Step(z, image, multiplier, energy, iteration, solved, secants)
+    return LinearStep(z, image, multiplier, energy, iteration, solved, secants)
 
 
-def primal_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stopping) -> Step:
+def primal_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stopping) -> LinearStep:
     """CG on H z = a + Gᵀb/τ."""
     point, inflation = problem.point, problem.inflation
     z = np.zeros_like(problem.a)
     image = np.zeros_like(problem.b)
     direction = np.zeros_like(problem.a)
     previous_error: Array | float = np.inf
-    defect = problem.a + point.pull(problem.b) / inflation
+    defect = problem.a + point.vjp(problem.b) / inflation
     for iteration in range(stopping.limit + 1):
         search = precondition(defect, inflation)
         error = _dot(defect, search)
@@ -118,15 +120,15 @@ def primal_cg(problem: LinearProblem, precondition: Preconditioner, stopping: St
             break
 
         direction = search + error / previous_error * direction
-        pushed = point.push(direction)
-        curvature = _dot(direction, direction) + _dot(pushed, pushed) / inflation
-        size = error / (curvature + TINY)
+        pushed = point.jvp(direction)
+        hvp = _dot(direction, direction) + _dot(pushed, pushed) / inflation
+        size = error / (hvp + TINY)
         z = z + size * direction
         image = image + size * pushed
-        defect = defect - size * (direction + point.pull(pushed) / inflation)
+        defect = defect - size * (direction + point.vjp(pushed) / inflation)
         previous_error = error + TINY
     multiplier = (problem.b - image) / inflation
-    return Step(z, image, multiplier, energy, iteration, solved)
+    return LinearStep(z, image, multiplier, energy, iteration, solved)
 
 
 def _allowed_error(length: Array, energy: Array, stopping: Stopping) -> Array:

@@ -6,13 +6,13 @@ from typing import Any
 
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
-from .tao import Minimum
+from .tao import MinimizationResult
 
 #: The MAP's Newton decrement is this share of a sample's.
 TIGHTER = 0.01
 
 #: TAO's options and their prefix.
-Options = tuple[Mapping[str, Any] | None, str | None]
+TaoOptions = tuple[Mapping[str, Any] | None, str | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Minima:
 
 
 @dataclass(frozen=True)
-class Search:
+class MultiStartReport:
     """How many ``starts`` were made, how many minima they ``found``, and how many were ``lost`` on the way."""
 
     starts: int
@@ -46,10 +46,10 @@ class MapEstimate:
     iterations: int
     state: Array | None = None
     minima: Minima | None = None
-    search: Search | None = None
+    search: MultiStartReport | None = None
 
 
-def require_converged(result: Minimum, remedy: str) -> None:
+def require_converged(result: MinimizationResult, remedy: str) -> None:
     if result.failure:
         raise SolveError(f"the MAP did not converge: {result.failure}")
     if not result.converged:

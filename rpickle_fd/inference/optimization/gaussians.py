@@ -10,9 +10,9 @@ from rpickle_fd.priors.eigen import symmetric_eigenpairs
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.memory import require_memory
-from rpickle_fd.runtime.mpi.executor import Team
-from .hessians import DenseHessian, Hessian, LowRankHessian, hessian_at
-from .linearization import Loss, Point
+from rpickle_fd.runtime.mpi.executor import Executor
+from .hessians import DenseHessian, GaussNewtonHessian, LowRankHessian, hessian_at
+from .linearization import Linearization, Objective
 
 
 class Gaussian(ABC):
@@ -26,13 +26,13 @@ class Gaussian(ABC):
     directions: int
     most_summed: float
 
-    def __init__(self, loss: Loss, coefficients: Array, hessian: str) -> None:
+    def __init__(self, loss: Objective, coefficients: Array, hessian: str) -> None:
         self._loss = loss
         self._coefficients = coefficients
         self._hessian = hessian
 
     @cached_property
-    def point(self) -> Point:
+    def point(self) -> Linearization:
         return self._loss.at(self._coefficients)
 
     @cached_property
@@ -45,7 +45,7 @@ class Gaussian(ABC):
             raise SolveError(f"the {self._hessian} Hessian is not positive definite here: is this the MAP?") from None
 
     @abstractmethod
-    def share(self, team: Team) -> None:
+    def share(self, team: Executor) -> None:
         """Make the Hessian once for all the workers. Collective."""
 
     @abstractmethod
@@ -62,13 +62,13 @@ class DenseGaussian(Gaussian):
 
     most_summed = np.inf
 
-    def __init__(self, loss: Loss, coefficients: Array, hessian: str) -> None:
+    def __init__(self, loss: Objective, coefficients: Array, hessian: str) -> None:
         super().__init__(loss, coefficients, hessian)
         self.directions = loss.size
 
-    def share(self, team: Team) -> None:
+    def share(self, team: Executor) -> None:
         require_dense(self._loss.size, team, f"the {self._hessian} Hessian")
-        self.lower = team.once(lambda: self.lower, "Hessian")
+        self.lower = team.on_root(lambda: self.lower, "GaussNewtonHessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
         return la.solve_triangular(self.lower, centres, lower=True, trans=1, check_finite=False)
@@ -82,13 +82,13 @@ class ImplicitGaussian(Gaussian):
 
     most_summed = 12_000
 
-    def __init__(self, loss: Loss, coefficients: Array) -> None:
+    def __init__(self, loss: Objective, coefficients: Array) -> None:
         super().__init__(loss, coefficients, "gauss-newton")
         self.directions = loss.size + loss.rows
-        self._preconditioner: Hessian
+        self._preconditioner: GaussNewtonHessian
 
-    def share(self, team: Team) -> None:
-        self._preconditioner = team.together(lambda: hessian_at(self.point), "Hessian")
+    def share(self, team: Executor) -> None:
+        self._preconditioner = team.cooperatively(lambda: hessian_at(self.point), "GaussNewtonHessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
         step = self._preconditioner.solve(self.point, centres, targets, forcing=1e-9)
@@ -108,5 +108,5 @@ class ImplicitGaussian(Gaussian):
         return precisions
 
 
-def require_dense(size: int, team: Team, what: str) -> None:
+def require_dense(size: int, team: Executor, what: str) -> None:
     require_memory(3 * 8.0 * size**2, team.comm, f"{what}, a dense matrix of {size} by {size},", "do without it")

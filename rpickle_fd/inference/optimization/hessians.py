@@ -15,8 +15,8 @@ from rpickle_fd.linalg.distributed import by_columns, unit_columns
 from rpickle_fd.linalg.nystrom import sketched_eigenpairs
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
-from .cg import LinearProblem, Step, Stopping, dual_cg, primal_cg
-from .linearization import Point
+from .cg import LinearProblem, LinearStep, Stopping, dual_cg, primal_cg
+from .linearization import Linearization
 from .secants import Secants, corrected
 
 #: The side of the largest dense matrix that is formed.
@@ -35,12 +35,12 @@ SINGLE_PRECISION = 1e10
 #: One product may shrink a direction to this share. Further, rounding could cost the preconditioner its positive sign.
 SAFE_SHRINKING = 1e-5
 #: A Gram matrix is corrected by what was learned in this many of the latest steps.
-MOST_LESSONS = 6
+MOST_SECANT_UPDATES = 6
 #: The shares of a Gram matrix's diagonal that are added to it, one after another until it can be factored.
 ROUNDINGS = (0.0, 1e-13, 1e-10)
 
 
-class Hessian(ABC):
+class GaussNewtonHessian(ABC):
     """``cost`` is the number of solves that it took to make. ``stiffness`` is the mean of its nonzero eigenvalues."""
 
     cost: int
@@ -48,7 +48,7 @@ class Hessian(ABC):
 
     def solve(
         self,
-        point: Point,
+        point: Linearization,
         a: Array,
         b: Array,
         inflation: float = 1.0,
@@ -57,18 +57,18 @@ class Hessian(ABC):
         enough: float = 0.0,
         limit: int = 5000,
         guess: Array | None = None,
-    ) -> Step:
+    ) -> LinearStep:
         """The z that minimizes |z − a|² + |G z − b|²/τ, with the G of ``point`` and τ = ``inflation``.
 
         ``guess`` is the multiplier of a similar problem. :class:`Stopping` explains the other options.
         """
         return self._cg(LinearProblem(point, a, b, inflation), Stopping(forcing, enough, limit), guess)
 
-    def taught(self, step: Step) -> "Hessian":
+    def bfgs_updated(self, step: LinearStep) -> "GaussNewtonHessian":
         """A copy that also has what CG learned of the present G on its way to this ``step``, if it can use that."""
         return self
 
-    def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> Step:
+    def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> LinearStep:
         return primal_cg(problem, self._precondition, stopping)
 
     @abstractmethod
@@ -80,7 +80,7 @@ class Hessian(ABC):
         """Apply an approximate inverse of the matrix that :meth:`_cg` solves with."""
 
 
-class DenseHessian(Hessian):
+class DenseHessian(GaussNewtonHessian):
     """Holds ``gram``, which is G Gᵀ or GᵀG, and a factor for the latest τ."""
 
     def __init__(self, gram: Array) -> None:
@@ -101,7 +101,7 @@ class DenseHessian(Hessian):
         return 2 * float(np.log(np.diag(self.lower())).sum())
 
     @abstractmethod
-    def direct_solve(self, point: Point, b: Array) -> tuple[Array, Array]:
+    def direct_solve(self, point: Linearization, b: Array) -> tuple[Array, Array]:
         """The z that minimizes |z|² + |G z − b|², and b − G z, by the factor alone. It must be that of ``point``."""
 
     def _inverse(self, right: Array, inflation: float) -> Array:
@@ -118,38 +118,38 @@ class DenseHessian(Hessian):
 class DualHessian(DenseHessian):
     """``gram`` is G Gᵀ, for data that are no more than the coefficients."""
 
-    _lessons: tuple[Secants, ...] = ()
+    _secant_pairs: tuple[Secants, ...] = ()
 
-    def taught(self, step: Step) -> "DualHessian":
+    def bfgs_updated(self, step: LinearStep) -> "DualHessian":
         if not step.secants:
             return self
-        taught = copy.copy(self)
-        taught._lessons = *self._lessons[1 - MOST_LESSONS :], Secants(step.secants)
-        return taught
+        bfgs_updated = copy.copy(self)
+        bfgs_updated._secant_pairs = *self._secant_pairs[1 - MOST_SECANT_UPDATES :], Secants(step.secants)
+        return bfgs_updated
 
-    def direct_solve(self, point: Point, b: Array) -> tuple[Array, Array]:
+    def direct_solve(self, point: Linearization, b: Array) -> tuple[Array, Array]:
         multiplier = self._inverse(b, 1.0)
-        return point.pull(multiplier), multiplier
+        return point.vjp(multiplier), multiplier
 
-    def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> Step:
+    def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> LinearStep:
         return dual_cg(problem, self._precondition, stopping, guess)
 
     def _precondition(self, right: Array, inflation: float) -> Array:
-        return corrected(self._inverse, self._lessons, right, inflation)
+        return corrected(self._inverse, self._secant_pairs, right, inflation)
 
 
 class PrimalHessian(DenseHessian):
     """``gram`` is GᵀG, for more data than coefficients."""
 
-    def direct_solve(self, point: Point, b: Array) -> tuple[Array, Array]:
-        z = self._inverse(point.pull(b), 1.0)
-        return z, b - point.push(z)
+    def direct_solve(self, point: Linearization, b: Array) -> tuple[Array, Array]:
+        z = self._inverse(point.vjp(b), 1.0)
+        return z, b - point.jvp(z)
 
     def _precondition(self, right: Array, inflation: float) -> Array:
         return inflation * self._inverse(right, inflation)
 
 
-class LowRankHessian(Hessian):
+class LowRankHessian(GaussNewtonHessian):
     """GᵀG is about V Λ Vᵀ, with ``vectors`` V and falling ``values`` Λ."""
 
     def __init__(self, values: Array, vectors: Array) -> None:
@@ -178,22 +178,22 @@ class LowRankHessian(Hessian):
         return right - self.vectors @ removed.astype(precision)
 
 
-def hessian_at(point: Point) -> Hessian:
+def hessian_at(point: Linearization) -> GaussNewtonHessian:
     size = point.problem.size
     rank = min(size, point.problem.rows)
     if rank <= DENSE_SIDE:
         return dense_hessian_at(point)
-    values, vectors = leading_part(lambda block: point.pull(point.push(block)), size, rank)
+    values, vectors = leading_part(lambda block: point.vjp(point.jvp(block)), size, rank)
     return LowRankHessian(values, vectors)
 
 
-def dense_hessian_at(point: Point) -> DenseHessian:
+def dense_hessian_at(point: Linearization) -> DenseHessian:
     """Where G is too large to hold, each column of its Gram matrix takes two solves in place of one."""
     size, rows = point.problem.size, point.problem.rows
     kind = DualHessian if rows <= size else PrimalHessian
     if size * rows <= TALL_ENTRIES or min(size, rows) <= ALWAYS_HELD:
         return kind(point.gram())
-    first, second = (point.pull, point.push) if rows <= size else (point.push, point.pull)
+    first, second = (point.vjp, point.jvp) if rows <= size else (point.jvp, point.vjp)
     side = min(size, rows)
 
     def of_gram(columns: slice) -> Array:

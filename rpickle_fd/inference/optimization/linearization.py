@@ -12,7 +12,7 @@ from rpickle_fd.runtime.arrays import Array, blocks
 Preconditioner = TypeVar("Preconditioner")
 
 
-class Loss(Protocol):
+class Objective(Protocol):
     """½ |r(ζ)|² + ½ |ζ|², with ``size`` coefficients and ``rows`` residuals. Products take ``block`` columns.
 
     A product with G and one with Gᵀ, which are a step of CG, cost as much as ``columns_a_step`` of those columns.
@@ -23,7 +23,7 @@ class Loss(Protocol):
     block: int
     columns_a_step: float
 
-    def at(self, coefficients: Array) -> "Point": ...
+    def at(self, coefficients: Array) -> "Linearization": ...
 
 
 class Descent(Protocol):
@@ -33,7 +33,7 @@ class Descent(Protocol):
     decrement: float
 
     @property
-    def point(self) -> "Point": ...
+    def point(self) -> "Linearization": ...
 
     @property
     def factorizations(self) -> int: ...
@@ -49,10 +49,10 @@ class Descent(Protocol):
         """Take one more step, after convergence."""
 
 
-class Point(ABC, Generic[Preconditioner]):
+class Linearization(ABC, Generic[Preconditioner]):
     """The weighted residual r at ζ = ``coefficients``, the fields there, and on demand G = ∂r/∂ζ and the curvature."""
 
-    problem: Loss
+    problem: Objective
     coefficients: Array
     y: Array
     u: Array
@@ -71,16 +71,16 @@ class Point(ABC, Generic[Preconditioner]):
         return value if np.isfinite(value) else np.inf
 
     def gradient(self) -> Array:
-        return self.coefficients + self.pull(self.residual)
+        return self.coefficients + self.vjp(self.residual)
 
     def hessian(self, multiplier: Array | None = None) -> Array:
         """I + GᵀG as a dense matrix, plus the second derivatives of multiplier·r if there is a ``multiplier``."""
         hessian = self.gauss_newton_hessian()
         if multiplier is not None:
-            curvature = self.curvature(multiplier)
+            hvp = self.hvp(multiplier)
             for columns in blocks(len(hessian), 500):
                 identity = np.eye(len(hessian), columns.stop - columns.start, -columns.start)
-                hessian[:, columns] += curvature(identity)
+                hessian[:, columns] += hvp(identity)
         return hessian
 
     def gram(self) -> Array:
@@ -100,11 +100,11 @@ class Point(ABC, Generic[Preconditioner]):
         """The linearized change of the parameter and of the state or its ``entries``, for a vector or for columns."""
 
     @abstractmethod
-    def push(self, direction: Array) -> Array:
+    def jvp(self, direction: Array) -> Array:
         """G times a vector."""
 
     @abstractmethod
-    def pull(self, multiplier: Array) -> Array:
+    def vjp(self, multiplier: Array) -> Array:
         """Gᵀ times a vector."""
 
     @abstractmethod
@@ -112,7 +112,7 @@ class Point(ABC, Generic[Preconditioner]):
         """G."""
 
     @abstractmethod
-    def curvature(self, multiplier: Array) -> Callable[..., Array]:
+    def hvp(self, multiplier: Array) -> Callable[..., Array]:
         """The Hessian of multiplier·r, as a function that applies it to a vector or to the columns of a matrix."""
 
     @abstractmethod

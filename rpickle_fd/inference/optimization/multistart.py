@@ -9,9 +9,9 @@ import numpy as np
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
 from .estimate import TIGHTER
-from .hessians import Hessian
-from .linearization import Descent, Loss, Point
-from .tao import Minimizer, Minimum
+from .hessians import GaussNewtonHessian
+from .linearization import Descent, Linearization, Objective
+from .tao import MinimizationResult, Minimizer
 
 #: A search has at least this many starts. It has twice as many where the data or the unknowns are ``FEW``, since other
 #: minima are then both likelier and cheaper to find.
@@ -28,13 +28,13 @@ SAME_LOSS = 0.5
 ACROSS = 0.5
 
 
-class Drawable(Loss, Protocol):
+class Drawable(Objective, Protocol):
     def draw(self, rng: np.random.Generator) -> Array:
         """Coefficients from their prior."""
 
 
 @dataclass(frozen=True, eq=False)
-class End:
+class LocalMinimum:
     """Where a descent stopped. One that could not even begin has an infinite ``loss``."""
 
     coefficients: Array
@@ -42,22 +42,22 @@ class End:
     converged: bool
 
     @classmethod
-    def of(cls, minimum: Minimum) -> "End":
+    def of(cls, minimum: MinimizationResult) -> "LocalMinimum":
         return cls(minimum.point.coefficients, minimum.loss, minimum.converged)
 
 
-def first_batch(loss: Loss) -> int:
+def first_batch(loss: Objective) -> int:
     """How many starts a search has at least."""
     return 2 * BATCH if min(loss.size, loss.rows) <= FEW else BATCH
 
 
-def settled(loss: Loss, near: Array) -> End:
+def refined_minimum(loss: Objective, near: Array) -> LocalMinimum:
     """The minimum that is ``near``, as accurate as a MAP."""
     with Minimizer(loss.size, None, "rpickle_start", TIGHTER) as minimize:
-        return End.of(minimize(loss.at(near), np.zeros(loss.size), np.zeros(loss.rows)))
+        return LocalMinimum.of(minimize(loss.at(near), np.zeros(loss.size), np.zeros(loss.rows)))
 
 
-class Explorer:
+class MultiStart:
     """Looks at a ``loss`` from the ``known`` coefficients, which as a rule are those of a minimum."""
 
     def __init__(self, loss: Drawable, known: Array) -> None:
@@ -65,14 +65,14 @@ class Explorer:
         self.known = known
 
     @cached_property
-    def point(self) -> Point:
+    def point(self) -> Linearization:
         return self.loss.at(self.known)
 
     @cached_property
-    def hessian(self) -> Hessian:
+    def hessian(self) -> GaussNewtonHessian:
         return self.point.first_factor()
 
-    def rough(self, number: int, from_minimum: bool = False) -> End | None:
+    def rough(self, number: int, from_minimum: bool = False) -> LocalMinimum | None:
         """The end of the descent from start ``number``; None if the loss is a parabola all the way there.
 
         ``from_minimum``, it is also None as soon as a step of the descent would end at the known one.
@@ -93,10 +93,10 @@ class Explorer:
             return comes_back
 
         with Minimizer(self.loss.size, ROUGH, "rpickle_start") as minimize:
-            end = End.of(minimize(start, np.zeros(self.loss.size), np.zeros(self.loss.rows), until=until))
+            end = LocalMinimum.of(minimize(start, np.zeros(self.loss.size), np.zeros(self.loss.rows), until=until))
         return None if comes_back else end
 
-    def holds(self, end: End) -> bool:
+    def holds(self, end: LocalMinimum) -> bool:
         """Whether it is within a posterior standard deviation of the known minimum, and no lower.
 
         Precise data make a curved valley, which a straight line leaves at once. So an offset that lies along the
@@ -105,7 +105,7 @@ class Explorer:
         offset = end.coefficients - self.known
         if offset @ offset > 1 or end.loss < self.point.loss() - SAME_LOSS:
             return False
-        image = self.point.push(offset)
+        image = self.point.jvp(offset)
         if offset @ offset + image @ image <= 1:
             return True
         across = self.hessian.solve(self.point, np.zeros_like(offset), image, forcing=1e-6).z
@@ -114,7 +114,7 @@ class Explorer:
     def falls_toward(self, coefficients: Array) -> bool:
         """Whether the loss is lower half a posterior standard deviation that way. Then this is a saddle at best."""
         offset = coefficients - self.known
-        image = self.point.push(offset)
+        image = self.point.jvp(offset)
         step = 0.5 * offset / max(np.sqrt(offset @ offset + image @ image), 1.0)
         return bool(self.point.moved(self.known + step).loss() < self.point.loss())
 
@@ -123,11 +123,11 @@ class Explorer:
         heading = descent.heading
         if heading is None or np.linalg.norm(heading - self.known) > ROUGH["tao_gatol"]:
             return False
-        return self.holds(End(heading, descent.loss, True))
+        return self.holds(LocalMinimum(heading, descent.loss, True))
 
-    def _is_straight(self, start: Point) -> bool:
+    def _is_straight(self, start: Linearization) -> bool:
         try:
-            change = self.point.push(start.coefficients - self.known)
+            change = self.point.jvp(start.coefficients - self.known)
         except SolveError:
             return False
         defect = start.residual - self.point.residual - change

@@ -36,11 +36,11 @@ class Secants:
         return self._conjugate
 
 
-def corrected(inverse: Preconditioner, lessons: Sequence[Secants], right: Array, inflation: float) -> Array:
-    """The ``inverse`` times ``right``, once it has been corrected by each of the ``lessons`` in turn."""
-    if not lessons:
+def corrected(inverse: Preconditioner, secant_pairs: Sequence[Secants], right: Array, inflation: float) -> Array:
+    """The ``inverse`` times ``right``, once it has been corrected by each of the ``secant_pairs`` in turn."""
+    if not secant_pairs:
         return inverse(right, inflation)
-    directions, images = lessons[-1].conjugate(inflation)
+    directions, images = secant_pairs[-1].conjugate(inflation)
     along = directions @ right
-    rest = corrected(inverse, lessons[:-1], right - images.T @ along, inflation)
+    rest = corrected(inverse, secant_pairs[:-1], right - images.T @ along, inflation)
     return rest + directions.T @ (along - images @ rest)

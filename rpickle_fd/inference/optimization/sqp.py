@@ -15,9 +15,9 @@ import numpy as np
 from rpickle_fd.linalg.anderson import Anderson
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
-from .cg import Step
-from .hessians import Hessian, hessian_at
-from .linearization import Point
+from .cg import LinearStep
+from .hessians import GaussNewtonHessian, hessian_at
+from .linearization import Linearization
 from .trust_region import FORCING, SUFFICIENT, TrustRegion
 
 #: τ is this share of the mean square misfit, and never rises again.
@@ -46,18 +46,18 @@ LONG_STEP, NEARLY_AS_LONG = 0.5, 1 / 3
 LINEAR = 1e-6
 
 
-class _KeptHessian:
+class _LaggedHessian:
     """Solves by CG with the ``hessian`` of an earlier point, unless making a new one is cheaper.
 
     It is ``fresh`` if it was made at the current point. It is lost after a step that is too long, and worn once CG has
     spent what a new one costs. ``made`` counts the new ones.
     """
 
-    hessian: Hessian
-    _worn: bool
+    hessian: GaussNewtonHessian
+    _is_stale: bool
     _spent: int
 
-    def __init__(self, point: Point, hessian: Hessian | None) -> None:
+    def __init__(self, point: Linearization, hessian: GaussNewtonHessian | None) -> None:
         self.made = 0
         #: The length of the latest step, and from which one on a Hessian is lost.
         self._moved = 0.0
@@ -67,11 +67,11 @@ class _KeptHessian:
         else:
             self._keep(hessian)
 
-    def renew(self, point: Point) -> None:
+    def renew(self, point: Linearization) -> None:
         self.made += 1
         self._keep(hessian_at(point))
 
-    def moved(self, point: Point, trial: Point, step: Step) -> None:
+    def moved(self, point: Linearization, trial: Linearization, step: LinearStep) -> None:
         """From ``point`` to ``trial``, where that ``step`` was proposed."""
         self.fresh = False
         self._moved = float(np.linalg.norm(trial.coefficients - point.coefficients))
@@ -79,64 +79,75 @@ class _KeptHessian:
         self._is_lost = self._moved > self._too_long and defect @ defect > LINEAR**2 * (step.image @ step.image)
 
     def solve(
-        self, point: Point, a: Array, b: Array, inflation: float, enough: float = 0.0, guess: Array | None = None
-    ) -> Step:
-        """As :meth:`Hessian.solve`."""
+        self,
+        point: Linearization,
+        a: Array,
+        b: Array,
+        inflation: float,
+        enough: float = 0.0,
+        guess: Array | None = None,
+    ) -> LinearStep:
+        """As :meth:`GaussNewtonHessian.solve`."""
         if self._is_lost:
             self.renew(point)
         budget = int(self.hessian.cost / point.problem.columns_a_step) + 2
         if self.fresh:
             limit = MAX_CG_STEPS
-        elif self._worn:
+        elif self._is_stale:
             limit = 1  # That may be all that it takes to show convergence.
         else:
             limit = budget
 
-        def by_cg(limit: int) -> Step:
+        def by_cg(limit: int) -> LinearStep:
             return self.hessian.solve(point, a, b, inflation, forcing=FORCING, enough=enough, limit=limit, guess=guess)
 
         step = by_cg(limit)
         if not step.solved and not self.fresh:
-            if not self._worn:
+            if not self._is_stale:
                 self._too_long = min(self._too_long, NEARLY_AS_LONG * self._moved)
             self.renew(point)
             step = by_cg(MAX_CG_STEPS)
         if not np.isfinite(step.energy):
             raise SolveError("the measurements' derivatives are NaN or infinite")
         if not self.fresh:
-            self.hessian = self.hessian.taught(step)
+            self.hessian = self.hessian.bfgs_updated(step)
         self._spent += step.iterations
-        self._worn = self._spent > budget
+        self._is_stale = self._spent > budget
         return step
 
-    def forget_wear(self) -> None:
+    def forget_staleness(self) -> None:
         """With the end in sight, a new Hessian would not pay for itself."""
-        self._worn = False
+        self._is_stale = False
         self._spent = 0
 
-    def _keep(self, hessian: Hessian) -> None:
+    def _keep(self, hessian: GaussNewtonHessian) -> None:
         self.hessian = hessian
         self.fresh = True
-        self._worn = self._is_lost = False
+        self._is_stale = self._is_lost = False
         self._spent = 0
 
 
-class SequentialDescent:
+class SQPDescent:
     """One minimization, at its current ``point``.
 
     ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to
-    the minimum in posterior standard deviations. ``factor`` is a Hessian made at ``start``, if there is one.
+    the minimum in posterior standard deviations. ``factor`` is a GaussNewtonHessian made at ``start``, if there is one.
     """
 
     def __init__(
-        self, start: Point, centre: Array, target: Array, tolerance: float, factor: Hessian | None = None
+        self,
+        start: Linearization,
+        centre: Array,
+        target: Array,
+        tolerance: float,
+        factor: GaussNewtonHessian | None = None,
     ) -> None:
         self.point = start
         self.loss = start.loss(centre, target)
         self._centre = centre
         self._target = target
         self._tolerance = tolerance
-        self._kept = _KeptHessian(start, factor)
+        self._kept = _LaggedHessian(start, factor)
         self._anderson = Anderson()
         self._region = TrustRegion()
         #: τ and μ of the latest Gauss-Newton step.
@@ -151,7 +162,7 @@ class SequentialDescent:
         self._assess()
 
     @property
-    def factor(self) -> Hessian:
+    def factor(self) -> GaussNewtonHessian:
         """The latest Hessian."""
         return self._kept.hessian
 
@@ -167,7 +178,7 @@ class SequentialDescent:
     def advance(self) -> bool:
         """Take one step. False if no step lowers the loss."""
         while True:
-            trial = self._onto_floor() or self._along_valley()
+            trial = self._normal_step() or self._tangential_step()
             if trial is not None:
                 break
             if not self._fall_back():
@@ -240,19 +251,19 @@ class SequentialDescent:
             self._max_inflation = self._inflation / STALLED_DEFLATION
             self._waited = 0
 
-    def _onto_floor(self) -> Point | None:
+    def _normal_step(self) -> Linearization | None:
         """A step across the valley, if it has arrived along it. Moving on would only lift it off the floor again."""
         point, step = self.point, self._step
         arrived = self._inflation == 1 and step.z @ step.z <= 0.5 * self._tolerance
         if not (arrived and 0.9 * step.image @ step.image > 0.5 * self._tolerance):
             return None
         to_floor = self._target - point.residual - step.multiplier
-        self._kept.forget_wear()
+        self._kept.forget_staleness()
         drop = self._kept.solve(point, np.zeros_like(step.z), to_floor, 1.0)
         trial = _moved(point, drop.z)
         return trial if self._loss_at(trial) < self.loss - SUFFICIENT * drop.energy else None
 
-    def _along_valley(self) -> Point | None:
+    def _tangential_step(self) -> Linearization | None:
         """The first of these that gains enough: the mixed step, the Gauss-Newton step, and ever shorter parts of it."""
         point, step = self.point, self._step
         if np.linalg.norm(step.z) > self._region.radius:
@@ -283,11 +294,11 @@ class SequentialDescent:
                 return trial
         return None
 
-    def _in_region(self) -> Point | None:
+    def _in_region(self) -> Linearization | None:
         self._anderson.forget_all()
         return self._region.step(self.point, self.factor, *self._gaps(), self._inflation)
 
-    def _corrected(self, trial: Point, fraction: float) -> Point | None:
+    def _corrected(self, trial: Linearization, fraction: float) -> Linearization | None:
         """``trial`` moved back to where the linearization said that its residual would be, if that is its fault."""
         point, step = self.point, self._step
         gain = self._gain(trial)
@@ -304,7 +315,7 @@ class SequentialDescent:
         corrected = _moved(trial, back.z)
         return corrected if self._gain(corrected) > gain else None
 
-    def _gain(self, trial: Point) -> float:
+    def _gain(self, trial: Linearization) -> float:
         """How far the augmented Lagrangian falls from here to ``trial``; −∞ where the forward solve failed.
 
         With the valley's width w, it is ½ |ζ − centre|² + ½ |r − target − (w − τ) μ|² / w.
@@ -326,9 +337,9 @@ class SequentialDescent:
         """The a and b of the linearized problem: what ζ lacks of the centre, and r of the target."""
         return self._centre - self.point.coefficients, self._target - self.point.residual
 
-    def _loss_at(self, trial: Point) -> float:
+    def _loss_at(self, trial: Linearization) -> float:
         return trial.loss(self._centre, self._target)
 
 
-def _moved(point: Point, step: Array) -> Point:
+def _moved(point: Linearization, step: Array) -> Linearization:
     return point.moved(point.coefficients + step)

@@ -11,8 +11,8 @@ from firedrake.petsc import PETSc
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.petsc_options import inserted_options
-from rpickle_fd.runtime.progress import remark
-from .linearization import Descent, Point
+from rpickle_fd.runtime.progress import set_status
+from .linearization import Descent, Linearization
 
 #: The Newton decrement at which a minimization has converged. Problems with fewer than 100 coefficients get
 #: a smaller one in proportion, so that it stays small against the posterior's own spread.
@@ -25,10 +25,10 @@ def default_gatol(size: float, tighten: float = 1.0) -> float:
 
 
 @dataclass(frozen=True)
-class Minimum:
+class MinimizationResult:
     """Where a minimization ended. It ``stalled`` if no step lowered the loss. ``failure`` names a breakdown."""
 
-    point: Point
+    point: Linearization
     loss: float
     decrement: float
     converged: bool
@@ -43,7 +43,7 @@ Until = Callable[[Descent], bool]
 
 
 @dataclass
-class _Search:
+class _CallbackContext:
     """The minimization that TAO's callbacks work on, and the ``error`` that one of them met."""
 
     descent: Descent
@@ -66,7 +66,7 @@ class Minimizer:
     ) -> None:
         self._options = (parameters, prefix)
         self._tightened = tighten < 1
-        self._search: _Search
+        self._search: _CallbackContext
         self._x = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
         self._gatol = default_gatol(size, tighten)
         self._tao = self._created()
@@ -75,15 +75,15 @@ class Minimizer:
 
     def __call__(
         self,
-        start: Point,
+        start: Linearization,
         centre: Array,
         target: Array,
         factor: object = None,
         until: Until | None = None,
-    ) -> Minimum:
+    ) -> MinimizationResult:
         """Minimize ½ |r − target|² + ½ |ζ − centre|². A breakdown gives a result that has not converged.
 
-        ``factor`` is the start's :meth:`Point.first_factor`, if that has been made. It ends early after a step at which
+        ``factor`` is the start's :meth:`Linearization.first_factor`, if that has been made. It ends early after a step at which
         ``until`` is true.
         """
         try:
@@ -92,11 +92,11 @@ class Minimizer:
             if converged and (self._tightened or start.polish_is_paid_for):
                 descent.polish()
         except (SolveError, fd.ConvergenceError) as error:
-            return Minimum(start, np.inf, np.inf, False, 0, 0, failure=str(error))
+            return MinimizationResult(start, np.inf, np.inf, False, 0, 0, failure=str(error))
         iterations = self._tao.getIterationNumber()
         stalled = self._tao.getConvergedReason() == PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE
         figures = descent.loss, descent.decrement, converged, iterations, descent.factorizations
-        return Minimum(descent.point, *figures, stalled=stalled)
+        return MinimizationResult(descent.point, *figures, stalled=stalled)
 
     def __enter__(self) -> "Minimizer":
         return self
@@ -117,13 +117,17 @@ class Minimizer:
             tao.getLineSearch().setType("unit")  # Descent searches along a curve, and hands over the whole step.
         return tao
 
-    def _descended(self, start: Point, centre: Array, target: Array, factor: object, until: Until | None) -> Descent:
+    def _descended(
+        self, start: Linearization, centre: Array, target: Array, factor: object, until: Until | None
+    ) -> Descent:
         """The descent at the point where TAO stops."""
         if start.failure:
             raise SolveError(start.failure)
         if not np.isfinite(start.loss(centre, target)):
             raise SolveError("the residual is NaN or infinite at the starting point")
-        search = self._search = _Search(start.descent(centre, target, self.tolerance, factor), centre, target, until)
+        search = self._search = _CallbackContext(
+            start.descent(centre, target, self.tolerance, factor), centre, target, until
+        )
         if not self._structured:  # Types such as lmvm and bncg carry their history from one solve to the next.
             self._tao.destroy()
             self._tao = self._created()
@@ -150,7 +154,7 @@ class Minimizer:
         point = descent.point.problem.at(x.array_r.copy())
         loss = point.loss(search.centre, search.target)
         if np.isfinite(loss):
-            gradient.array_w[:] = point.coefficients - search.centre + point.pull(point.residual - search.target)
+            gradient.array_w[:] = point.coefficients - search.centre + point.vjp(point.residual - search.target)
         else:
             gradient.set(0.0)
         return loss
@@ -162,7 +166,7 @@ class Minimizer:
         elif until is not None and until(descent):
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
         step.array_w[:] = descent.point.coefficients - x.array_r
-        remark(f"step {tao.getIterationNumber() + 1}, {descent.decrement**0.5:.2g} standard deviations to go")
+        set_status(f"step {tao.getIterationNumber() + 1}, {descent.decrement**0.5:.2g} standard deviations to go")
 
     def _guarded_step(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
         """Carries an exception past PETSc, which would wrap it and leave the solver in disarray."""

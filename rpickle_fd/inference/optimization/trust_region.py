@@ -7,8 +7,8 @@ turns the step toward the steepest descent (Moré, Lecture Notes in Math. 630 (1
 import numpy as np
 
 from rpickle_fd.runtime.arrays import Array
-from .hessians import Hessian
-from .linearization import Point
+from .hessians import GaussNewtonHessian
+from .linearization import Linearization
 
 #: A step must make this share of the gain that the linearization promises.
 SUFFICIENT = 0.1
@@ -32,7 +32,9 @@ class TrustRegion:
         self._longest = 0.0
         self._damping = 1.0
 
-    def step(self, point: Point, hessian: Hessian, a: Array, b: Array, inflation: float) -> Point | None:
+    def step(
+        self, point: Linearization, hessian: GaussNewtonHessian, a: Array, b: Array, inflation: float
+    ) -> Linearization | None:
         """Take a step z that lowers ½ |z − a|² + ½ |r(ζ + z) − r(ζ) − b|² / ``inflation``, or return None.
 
         ``a`` is the sample's prior mean less ζ, ``b`` its target less r(ζ), and ``inflation`` multiplies the data's
@@ -62,7 +64,7 @@ class TrustRegion:
         return None
 
     def _damped(
-        self, point: Point, hessian: Hessian, a: Array, b: Array, inflation: float, limit: float
+        self, point: Linearization, hessian: GaussNewtonHessian, a: Array, b: Array, inflation: float, limit: float
     ) -> tuple[Array, Array]:
         """Raise the damping until the step is no longer than ``limit``. Return that step z, and G z."""
         while True:

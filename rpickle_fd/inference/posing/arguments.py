@@ -9,24 +9,24 @@ import numpy as np
 from firedrake import Ensemble
 from pyadjoint import ReducedFunctional
 
-from rpickle_fd.forward.models.base import AnyModel
+from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.experiments import Experiments
 from rpickle_fd.forward.models.simulation import Simulation
 from rpickle_fd.inference.argument_digest import require_same_arguments
-from rpickle_fd.inference.memory_estimate import Sizes
+from rpickle_fd.inference.memory_estimate import ProblemSizes
 from rpickle_fd.inference.reduced import ONLY_STEADY
 from rpickle_fd.inference.settings import Settings
 from rpickle_fd.observations.datasets import Integral, Observations
-from rpickle_fd.observations.located import Measurements
-from rpickle_fd.observations.observation_set import AllData
+from rpickle_fd.observations.located import LocatedObservations
+from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.priors.expansion import Expansion, expand, require_modes
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
 from rpickle_fd.runtime.memory import require_memory
 from rpickle_fd.runtime.petsc_options import effective, tao_options
-from .formulation import StateKind
-from .prior_specs import Belief
+from .formulation import Formulation
+from .prior_specs import PriorSpec
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -36,12 +36,12 @@ Result = TypeVar("Result")
 class Inputs:
     """A model with its located data, its settings and the user's priors. Making one checks them all."""
 
-    model: AnyModel
-    parameter_data: Measurements
-    state_data: Measurements
+    model: ForwardModel
+    parameter_data: LocatedObservations
+    state_data: LocatedObservations
     settings: Settings
-    beliefs: list[Belief]
-    kind: StateKind
+    prior_specs: list[PriorSpec]
+    kind: Formulation
     seed: int = 0
     ensemble: Ensemble | None = None
     solver_parameters: Mapping[str, Any] | None = None
@@ -49,21 +49,21 @@ class Inputs:
 
     def __post_init__(self) -> None:
         model, settings = self.model, self.settings
-        for index, belief in enumerate(self.beliefs):
-            if belief.field is None:
-                _require_enough(belief, bool((self.parameter_data.block == index).any()))
+        for index, spec in enumerate(self.prior_specs):
+            if spec.field is None:
+                _require_enough(spec, bool((self.parameter_data.block == index).any()))
         if settings.residual_variance and model.steady is None:
             raise InputError(ONLY_STEADY)
         if settings.parameter_modes is not None and not model.unknowns.one_field:
             raise InputError("parameter_modes is for one scalar field: several unknowns keep their whole priors")
-        field = self.beliefs[0].field
+        field = self.prior_specs[0].field
         self.require_modes("parameter_modes", field.rank if field else model.unknowns.size, self.data.parameter, "")
         self.kind.check(self)
 
     @cached_property
-    def data(self) -> AllData:
+    def data(self) -> ObservationSet:
         parts = self.model.unknowns.parts
-        return AllData.merged(self.parameter_data, self.state_data, self.kind.repeats_are_noise, parts)
+        return ObservationSet.merged(self.parameter_data, self.state_data, self.kind.repeats_are_noise, parts)
 
     @cached_property
     def solver_options(self) -> dict[str, float | str]:
@@ -93,7 +93,7 @@ class Inputs:
             options_prefix=self.options_prefix,
         )
 
-    def require_modes(self, name: str, rank: int, data: Measurements, detail: str) -> None:
+    def require_modes(self, name: str, rank: int, data: LocatedObservations, detail: str) -> None:
         exact = int(np.sum(data.exact))
         reason = f" (the size of the space or ensemble{detail}, less {exact} exact data)"
         require_modes(name, getattr(self.settings, name), max(rank - exact, 1), reason)
@@ -119,7 +119,7 @@ def with_named_data(function: Callable[Arguments, Result]) -> Callable[Arguments
 
 def _can_only_be_of_the_state(model: Any, data: Any) -> bool:
     """Only a field takes measurements, and those have no times and are not derived."""
-    if isinstance(model, AnyModel) and all(unknown.space.scalar for unknown in model.unknowns):
+    if isinstance(model, ForwardModel) and all(unknown.space.scalar for unknown in model.unknowns):
         return True
     if isinstance(data, list | tuple):
         return any(_can_only_be_of_the_state(None, each) for each in data)
@@ -128,8 +128,8 @@ def _can_only_be_of_the_state(model: Any, data: Any) -> bool:
 
 
 def checked_model(
-    model: AnyModel | Sequence[AnyModel], ensemble: Ensemble | None, arguments: Mapping[str, object]
-) -> AnyModel:
+    model: ForwardModel | Sequence[ForwardModel], ensemble: Ensemble | None, arguments: Mapping[str, object]
+) -> ForwardModel:
     """The model of a call, once the ranks are known to agree on the call's other ``arguments``. Collective.
 
     A list of models is a set of experiments, and a ``ReducedFunctional`` stands for its Simulation.
@@ -138,7 +138,7 @@ def checked_model(
     models: list[Any] = list(model) if isinstance(model, list | tuple) and model else [model]
     models = [Simulation(each) if isinstance(each, ReducedFunctional) else each for each in models]
     for each in models:
-        if not isinstance(each, AnyModel):
+        if not isinstance(each, ForwardModel):
             raise InputError(
                 "the first argument must be a Model(F, parameter, state, bcs), an Evolution, a Simulation or a list of "
                 f"them, not {type(each).__name__}. {USE_SIMULATION}"
@@ -152,7 +152,7 @@ def estimated_bytes(inputs: Inputs, samples: int) -> float:
     model = inputs.model
     measurements = len(inputs.parameter_data) + len(inputs.state_data)
     held = model.other_bytes(), model.budget
-    sizes = Sizes(model.unknowns.size, model.state_size, measurements, model.footprints(), samples, *held)
+    sizes = ProblemSizes(model.unknowns.size, model.state_size, measurements, model.footprints(), samples, *held)
     return inputs.kind.rank_bytes(sizes, inputs.settings)
 
 
@@ -170,16 +170,16 @@ def require_room(inputs: Inputs, samples: int, memory_limit: float | None) -> No
     )
 
 
-def _require_enough(belief: Belief, measured: bool) -> None:
-    missing = [name for name in ("mean", "variance") if getattr(belief, name) is None]
+def _require_enough(spec: PriorSpec, measured: bool) -> None:
+    missing = [name for name in ("mean", "variance") if getattr(spec, name) is None]
     if missing and not measured:
-        alone = belief.part.name == "parameter"
-        data = "parameter data" if alone else f"data of {belief.subject}"
+        alone = spec.part.name == "parameter"
+        data = "parameter data" if alone else f"data of {spec.subject}"
         example = "invert(..., mean=0.0, variance=1.0)" if alone else "prior={y: Normal(mean, std)}"
         raise InputError(
             f"with no {data}, give the prior's {' and '.join(missing)}, as in {example}. "
             "The rest is chosen from the other data"
         )
-    if belief.length is not None:
-        point = belief.part.space.points[:1]
-        Matern(0.5, 1.0, belief.length)(point, point)  # It refuses lengths that do not suit the mesh.
+    if spec.length is not None:
+        point = spec.part.space.points[:1]
+        Matern(0.5, 1.0, spec.length)(point, point)  # It refuses lengths that do not suit the mesh.

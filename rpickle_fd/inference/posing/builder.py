@@ -5,17 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.inference.reduced import FreeState
 from rpickle_fd.inference.scaling import state_units
-from rpickle_fd.priors.factors import ACCURATE, INACCURATE, Root, Roots, anomalies
+from rpickle_fd.priors.factors import ACCURATE, INACCURATE, FactorBuilder, PriorMap, anomalies
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
 from rpickle_fd.priors.stacked import stacked
-from rpickle_fd.priors.vecchia import SparseRoot
+from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
 from .arguments import Inputs
-from .hyperparameters import Choice
+from .hyperparameters import Hyperparameters
 
 #: For a forward solve that fails.
 ADVICE = (
@@ -34,7 +34,7 @@ DRAWS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Scales:
+class DataScales:
     """The prior's deviation of each measurement's kind and of each part of the state, and the noise that counts."""
 
     spread: Array
@@ -42,7 +42,7 @@ class Scales:
     noise: Array
 
 
-class FreePoser:
+class ProblemBuilder:
     """Poses one problem after another for the same inputs. The ranks of one mesh use it together."""
 
     def __init__(self, inputs: Inputs) -> None:
@@ -51,28 +51,30 @@ class FreePoser:
         #: The direct measurements of each part of the unknowns, and what makes its roots.
         self.direct = [inputs.data.of_part(index, part) for index, part in enumerate(self._parts)]
         expand = partial(inputs.expand, together=False)
-        self.roots = [Roots(part.space, data, expand) for part, data in zip(self._parts, self.direct, strict=True)]
-        self._given: dict[int, SnapshotField | SparseRoot] = {}
+        self.roots = [
+            FactorBuilder(part.space, data, expand) for part, data in zip(self._parts, self.direct, strict=True)
+        ]
+        self._given: dict[int, SnapshotField | VecchiaFactor] = {}
         #: Those of the latest problem.
-        self.scales: Scales
+        self.scales: DataScales
 
-    def whole(self, index: int, prior: GaussianField, final: bool = False) -> SnapshotField | SparseRoot:
+    def whole(self, index: int, prior: GaussianField, final: bool = False) -> SnapshotField | VecchiaFactor:
         """The root of a part's ``prior`` before any data. That of the user's own prior is made once."""
-        if prior is not self._inputs.beliefs[index].field:
+        if prior is not self._inputs.prior_specs[index].field:
             return self.roots[index].whole(prior, INACCURATE if final else None)
         if index not in self._given:
             self._given[index] = self.roots[index].whole(prior, ACCURATE)
         return self._given[index]
 
     def parts(
-        self, priors: list[GaussianField], choice: Choice, final: bool = False, looseness: float = 0.0
-    ) -> tuple[Root, FreeState]:
+        self, priors: list[GaussianField], choice: Hyperparameters, final: bool = False, looseness: float = 0.0
+    ) -> tuple[PriorMap, FreeState]:
         """``looseness`` adds that share of their prior deviation to the noise of the state's data."""
         inputs, data = self._inputs, self._inputs.data
         wanted = inputs.settings.parameter_modes if final else None
         fitted = choice.errors.added_to(data)
         in_loss = data.of_state.copy()
-        roots: list[Root] = []
+        roots: list[PriorMap] = []
         tail = None
         draws = np.empty((inputs.model.unknowns.size, DRAWS))
         for index, prior in enumerate(priors):
@@ -89,7 +91,7 @@ class FreePoser:
                 roots.append(part)
         root = stacked(roots, [part.place for part in self._parts])
         start, solution = self._start(root, choice)
-        self.scales = scales = self._scales(solution, draws, choice.errors.is_wild(data))
+        self.scales = scales = self._scales(solution, draws, choice.errors.is_outlier(data))
         variance = choice.errors.own_variances(data, scales.noise) + data.of_state * (looseness * scales.spread) ** 2
         if tail is not None:
             left_out = tail @ stream(0, "tail").standard_normal((tail.shape[1], 64))
@@ -98,7 +100,7 @@ class FreePoser:
         units = np.array(choice.units or scales.units) if inputs.settings.scale_residual else None
         return root, FreeState(data, choice.errors, rows, np.sqrt(variance[rows]), start, solution.u, units)
 
-    def _start(self, root: Root, choice: Choice) -> tuple[Array, Solution]:
+    def _start(self, root: PriorMap, choice: Hyperparameters) -> tuple[Array, ForwardSolution]:
         model = self._inputs.model
         if choice.fields is not None:
             start = root.coefficients_of(choice.fields[0])
@@ -111,7 +113,7 @@ class FreePoser:
         except SolveError as error:
             raise SolveError(f"for the prior's mean, {error}. {ADVICE}") from None
 
-    def _scales(self, solution: Solution, draws: Array, wild: Array) -> Scales:
+    def _scales(self, solution: ForwardSolution, draws: Array, wild: Array) -> DataScales:
         model, data = self._inputs.model, self._inputs.data
         y, u = solution.y, solution.u
         of_data, of_state = self._variances(solution, draws)
@@ -135,15 +137,15 @@ class FreePoser:
         steady = model.steady
         if steady is not None:
             units = state_units(steady, u, of_state)[[block.start for block in steady.state_space.blocks]]
-        return Scales(spread, units, np.maximum(noise, least))
+        return DataScales(spread, units, np.maximum(noise, least))
 
-    def _variances(self, solution: Solution, draws: Array) -> tuple[Array, Array]:
+    def _variances(self, solution: ForwardSolution, draws: Array) -> tuple[Array, Array]:
         """Those of the readings and of a steady state, to first order, for ``draws`` of the parameter's anomaly."""
         data = self._inputs.data
         slopes = data.readings.slopes(solution.y, solution.u)
         if self._inputs.model.steady is None:
-            change = slopes.push(draws, solution.tangent(draws, entries=slopes.entries))
+            change = slopes.jvp(draws, solution.jvp(draws, entries=slopes.entries))
             return np.mean(change**2, axis=1), np.empty(0)
-        du = solution.tangent(draws)
-        change = slopes.push(draws, du[slopes.entries])
+        du = solution.jvp(draws)
+        change = slopes.jvp(draws, du[slopes.entries])
         return np.mean(change**2, axis=1), np.mean(du**2, axis=1)

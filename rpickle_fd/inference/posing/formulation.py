@@ -5,22 +5,22 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from rpickle_fd.forward.models.base import AnyModel
-from rpickle_fd.inference.memory_estimate import Sizes
+from rpickle_fd.forward.models.base import ForwardModel
+from rpickle_fd.inference.memory_estimate import ProblemSizes
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.settings import Settings
-from rpickle_fd.inference.standard import Remark, Standard
+from rpickle_fd.inference.standard import Finding, Standard
 from rpickle_fd.inference.time_estimate import Seconds
-from rpickle_fd.observations.fitted_noise import FittedErrors
-from rpickle_fd.priors.factors import Root
+from rpickle_fd.observations.fitted_noise import FittedNoise
+from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.prior import Prior
 from rpickle_fd.runtime.arrays import Array
-from .hyperparameters import Choice
+from .hyperparameters import Hyperparameters
 
 if TYPE_CHECKING:
     from .arguments import Inputs
-    from .builder import FreePoser
+    from .builder import ProblemBuilder
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +32,13 @@ class Posed:
         settings: the choices behind it all.
     """
 
-    parameter: Root
+    parameter: PriorMap
     unresolved_variances: tuple[Array, Array]
     state: Mapping[str, Any]
     settings: dict[str, Any]
 
 
-class StateKind(ABC):
+class Formulation(ABC):
     """A way to hold the state.
 
     Attributes:
@@ -54,7 +54,7 @@ class StateKind(ABC):
     repeats_are_noise: bool
 
     @abstractmethod
-    def __init__(self, model: AnyModel, prior: Prior | None) -> None:
+    def __init__(self, model: ForwardModel, prior: Prior | None) -> None:
         """Reads the user's ``prior`` of the state, if there is one."""
 
     @abstractmethod
@@ -63,12 +63,12 @@ class StateKind(ABC):
 
     @staticmethod
     @abstractmethod
-    def rank_bytes(sizes: Sizes, settings: Settings) -> float:
+    def rank_bytes(sizes: ProblemSizes, settings: Settings) -> float:
         """The peak memory of one rank, good to a factor of two."""
 
     @staticmethod
     @abstractmethod
-    def seconds(sizes: Sizes, settings: Settings, flop_rate: float) -> Seconds:
+    def seconds(sizes: ProblemSizes, settings: Settings, flop_rate: float) -> Seconds:
         """The time that a steady model takes."""
 
     @abstractmethod
@@ -76,7 +76,9 @@ class StateKind(ABC):
         """What this kind adds to the numbers by which inputs are recognized."""
 
     @abstractmethod
-    def pose(self, inputs: "Inputs", priors: list[GaussianField], choice: Choice, poser: "FreePoser") -> Posed:
+    def pose(
+        self, inputs: "Inputs", priors: list[GaussianField], choice: Hyperparameters, builder: "ProblemBuilder"
+    ) -> Posed:
         """Its ``settings`` have ``residual_variance``, and the figures of the state's modes. Collective."""
 
     @abstractmethod
@@ -84,16 +86,18 @@ class StateKind(ABC):
         """Collective."""
 
     @abstractmethod
-    def remarks(self, settings: Mapping[str, Any]) -> list[Remark]:
+    def remarks(self, settings: Mapping[str, Any]) -> list[Finding]:
         """What the user should know about how the problem was posed."""
 
-    def residual_variance(self, inputs: "Inputs", choice: Choice, units: Array, blur: Callable[[], Array]) -> float:
+    def residual_variance(
+        self, inputs: "Inputs", choice: Hyperparameters, units: Array, blur: Callable[[], Array]
+    ) -> float:
         """σ_r², once the rest has been chosen with a free state whose prior deviations are ``units``.
 
         ``blur()`` is the variance that σ_r = 1 would add to each held-out prediction, as a share of what it has.
         """
         return choice.residual_variance
 
-    def standard(self, inputs: "Inputs", errors: FittedErrors) -> Standard | None:
+    def standard(self, inputs: "Inputs", errors: FittedNoise) -> Standard | None:
         """For the measurements that the samples should reproduce, though they are not terms of the loss."""
         return None

@@ -3,19 +3,19 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
-from rpickle_fd.observations.fitted_noise import FittedErrors
+from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.priors.fields import GaussianField
-from rpickle_fd.priors.kernels import Layered, Matern
+from rpickle_fd.priors.kernels import Matern, SumKernel
 from rpickle_fd.priors.prior import GaussianPrior
 from rpickle_fd.runtime.arrays import Array
-from .prior_specs import Belief
+from .prior_specs import PriorSpec
 
 #: A held-out measurement this many standard deviations from its prediction conflicts with the rest.
 CONFLICT = 5.0
 
 
 @dataclass(frozen=True)
-class ChosenPrior:
+class MaternHyperparameters:
     """A Matérn prior, the variance of its ``mean`` (None where that was given), and variation on the mesh's scale."""
 
     mean: float | None
@@ -29,22 +29,22 @@ class ChosenPrior:
 
     def prior(self, given_mean: Any) -> GaussianPrior:
         fine = Matern(0.5, self.fine_variance, self.fine_length) if self.fine_variance else None
-        kernel = Layered(Matern(self.smoothness, self.variance, self.length, self.axes), self.mean_variance, fine)
+        kernel = SumKernel(Matern(self.smoothness, self.variance, self.length, self.axes), self.mean_variance, fine)
         return GaussianPrior(kernel, given_mean if self.mean is None else self.mean)
 
 
 @dataclass(frozen=True)
-class HeldOut:
+class LeaveOneOut:
     """Each measurement less what the others predict for it, and the standard deviation of that difference.
 
-    ``wild`` has the places in these lists of those that lost their weight.
+    ``outliers`` has the places in these lists of those that lost their weight.
     """
 
     names: list[str]
     errors: list[float]
     deviations: list[float]
     groups: list[int]
-    wild: list[int] = field(default_factory=list)
+    outliers: list[int] = field(default_factory=list)
 
     @property
     def has_conflict(self) -> bool:
@@ -52,7 +52,7 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
-class Learned:
+class DegreesOfFreedomForSignal:
     """To first order, how many ``directions`` of each part of the unknowns the data fix.
 
     ``covariance`` is the posterior one of the unknown numbers, each in its prior's standard deviations.
@@ -63,7 +63,7 @@ class Learned:
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class Hyperparameters:
     """The outcome of the automatic choices, or a candidate for it.
 
     Attributes:
@@ -73,21 +73,21 @@ class Choice:
         fields: a parameter and its state that are near the MAP.
     """
 
-    priors: list[ChosenPrior | None]
+    priors: list[MaternHyperparameters | None]
     residual_variance: float
-    errors: FittedErrors
+    errors: FittedNoise
     units: list[float] = field(default_factory=list)
     fields: tuple[Array, Array] | None = None
-    held_out: HeldOut | None = None
+    held_out: LeaveOneOut | None = None
     notes: list[str] = field(default_factory=list)
-    learned: Learned | None = None
+    learned: DegreesOfFreedomForSignal | None = None
 
-    def with_prior(self, index: int, prior: ChosenPrior) -> "Choice":
+    def with_prior(self, index: int, prior: MaternHyperparameters) -> "Hyperparameters":
         return replace(self, priors=[*self.priors[:index], prior, *self.priors[index + 1 :]])
 
-    def priors_for(self, beliefs: list[Belief]) -> list[GaussianField]:
+    def priors_for(self, prior_specs: list[PriorSpec]) -> list[GaussianField]:
         """The prior of each part of the unknowns: the user's, or the chosen one."""
         return [
-            belief.field or cast(ChosenPrior, chosen).prior(belief.mean).on(belief.part.space)
-            for belief, chosen in zip(beliefs, self.priors, strict=True)
+            spec.field or cast(MaternHyperparameters, chosen).prior(spec.mean).on(spec.part.space)
+            for spec, chosen in zip(prior_specs, self.priors, strict=True)
         ]

@@ -11,7 +11,7 @@ import ufl
 from rpickle_fd.forward.spaces.unknowns import Part, Unknowns
 from rpickle_fd.inference.settings import Settings
 from rpickle_fd.priors.fields import GaussianField
-from rpickle_fd.priors.normal import Mean, Normal, read_mean
+from rpickle_fd.priors.normal import Normal, PriorMean, read_mean
 from rpickle_fd.priors.prior import EnsemblePrior, GaussianPrior, condition
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
@@ -20,12 +20,12 @@ MATERN = ("mean", "smoothness", "variance", "length")
 
 
 @dataclass(frozen=True, eq=False)
-class Belief:
+class PriorSpec:
     """A whole prior as ``field``; or else as much of a Matérn prior as was given, with None for the rest."""
 
     part: Part
     field: GaussianField | None = None
-    mean: float | Mean | None = None
+    mean: float | PriorMean | None = None
     smoothness: float | None = None
     variance: float | None = None
     length: float | Sequence[float] | None = None
@@ -36,7 +36,7 @@ class Belief:
         return "the parameter" if self.part.name == "parameter" else f"'{self.part.name}'"
 
 
-def beliefs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[Belief]:
+def prior_specs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[PriorSpec]:
     """``prior`` is a dictionary by unknown, or one prior if there is one unknown. Collective."""
     if isinstance(prior, dict):
         given = {unknowns.find(function, "prior"): value for function, value in prior.items()}
@@ -64,7 +64,7 @@ def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
     }
 
 
-def _belief(part: Part, prior: Any, settings: Settings) -> Belief:
+def _belief(part: Part, prior: Any, settings: Settings) -> PriorSpec:
     shape = part.unknown.space.V.value_shape
     if shape and isinstance(prior, list | tuple):
         if len(prior) != np.prod(shape):
@@ -74,22 +74,22 @@ def _belief(part: Part, prior: Any, settings: Settings) -> Belief:
         raise InputError(f"'{part.name}' is one number and needs its prior, as in prior={{c: Normal(mean, std)}}")
     if prior is None:
         mean = _read(_component(settings.mean, part), part)
-        return Belief(part, None, mean, settings.smoothness, settings.variance, settings.length)
+        return PriorSpec(part, None, mean, settings.smoothness, settings.variance, settings.length)
     if isinstance(prior, Normal):
         mean = _component(prior.mean, part)
         if part.space.scalar or prior.zones is not None:
-            return Belief(part, prior.on(part.space, mean))
-        return Belief(part, None, _read(mean, part), settings.smoothness, prior.std**2, settings.length)
+            return PriorSpec(part, prior.on(part.space, mean))
+        return PriorSpec(part, None, _read(mean, part), settings.smoothness, prior.std**2, settings.length)
     if shape and isinstance(prior, EnsemblePrior) and prior.fields[0].ufl_shape:
         raise InputError(
             "the components of a vector have independent priors: give an EnsemblePrior for each, in a list"
         )
     if isinstance(prior, GaussianPrior):
         prior = replace(prior, mean=_component(prior.mean, part))
-    return Belief(part, condition(part.space, prior))
+    return PriorSpec(part, condition(part.space, prior))
 
 
-def _read(mean: Any, part: Part) -> float | Mean | None:
+def _read(mean: Any, part: Part) -> float | PriorMean | None:
     """A field's values as they are now."""
     if mean is None or isinstance(mean, numbers.Real):
         return cast(float | None, mean)

@@ -6,54 +6,56 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.forward.models.base import AnyModel
-from rpickle_fd.inference.memory_estimate import Sizes
+from rpickle_fd.forward.models.base import ForwardModel
+from rpickle_fd.inference.memory_estimate import ProblemSizes
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.reduced import FreeState, FreeTerms
 from rpickle_fd.inference.settings import Settings
-from rpickle_fd.inference.standard import Remark
+from rpickle_fd.inference.standard import Finding
 from rpickle_fd.inference.time_estimate import Seconds, free_seconds
-from rpickle_fd.observations.fitted_noise import FittedErrors
+from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.prior import Prior
 from .arguments import Inputs
-from .builder import FreePoser
-from .formulation import Posed, StateKind
-from .hyperparameters import Choice
+from .builder import ProblemBuilder
+from .formulation import Formulation, Posed
+from .hyperparameters import Hyperparameters
 from .memory import free_bytes
 
 #: The members of a :class:`FreeState` that are stored. Its data hold Firedrake's objects, and every rank has its own.
 STORED = ("rows", "noise", "start", "mean", "units")
 
 
-class FreeKind(StateKind):
+class ReducedFormulation(Formulation):
     name = "free"
     default_method = FreeTerms.default_method
     unused_settings = ("parameter_modes", "state_modes", "ensemble_size", "starts")
     repeats_are_noise = False
 
-    def __init__(self, model: AnyModel, prior: Prior | None) -> None:
+    def __init__(self, model: ForwardModel, prior: Prior | None) -> None:
         """It has no prior."""
 
     def check(self, inputs: Inputs) -> None:
         """It takes every model and all data."""
 
     @staticmethod
-    def rank_bytes(sizes: Sizes, settings: Settings) -> float:
+    def rank_bytes(sizes: ProblemSizes, settings: Settings) -> float:
         return free_bytes(sizes)
 
     @staticmethod
-    def seconds(sizes: Sizes, settings: Settings, flop_rate: float) -> Seconds:
+    def seconds(sizes: ProblemSizes, settings: Settings, flop_rate: float) -> Seconds:
         return free_seconds(sizes, flop_rate)
 
     def signature(self, inputs: Inputs) -> dict[str, Any]:
         """Scatter is fitted to each set of observations, so the sets count."""
         return {"state": self.name, "sets of observations": inputs.data.group.astype(float)}
 
-    def pose(self, inputs: Inputs, priors: list[GaussianField], choice: Choice, poser: FreePoser) -> Posed:
+    def pose(
+        self, inputs: Inputs, priors: list[GaussianField], choice: Hyperparameters, builder: ProblemBuilder
+    ) -> Posed:
         def build() -> Posed:
-            root, state = poser.parts(priors, choice, final=True)
+            root, state = builder.parts(priors, choice, final=True)
             counted = inputs.settings.parameter_modes is not None and inputs.settings.truncation_error
             tail = root.tail_variance if counted and isinstance(root, Expansion) else np.zeros(len(root.mean))
             stored = {f"free_{name}": getattr(state, name) for name in STORED}
@@ -67,14 +69,14 @@ class FreeKind(StateKind):
             }
             return Posed(root, (tail, np.zeros(len(state.mean))), stored, settings)
 
-        return inputs.model.members(inputs.ensemble).together(build)
+        return inputs.model.members(inputs.ensemble).cooperatively(build)
 
     def problem(self, inputs: Inputs, posed: Posed) -> Problem:
         stored = posed.state
         if "free_errors" in stored:
-            errors = FittedErrors.from_record(stored["free_errors"])
+            errors = FittedNoise.from_record(stored["free_errors"])
         else:  # Format 2 had scatter alone.
-            errors = FittedErrors(stored["free_scatter"].tolist())
+            errors = FittedNoise(stored["free_scatter"].tolist())
         return Problem(
             inputs.model,
             posed.parameter.shared(inputs.model.team(inputs.ensemble).comm),
@@ -83,11 +85,11 @@ class FreeKind(StateKind):
             unresolved_variances=posed.unresolved_variances,
         )
 
-    def remarks(self, settings: Mapping[str, Any]) -> list[Remark]:
+    def remarks(self, settings: Mapping[str, Any]) -> list[Finding]:
         if not settings["residual_variance"]:
             return []
         error = f"The PDE has an error of variance σ_r² = {settings['residual_variance']:.2g}"
         if "residual_variance" not in settings["chosen_from_data"]:
-            return [Remark(f"{error}, as given.")]
+            return [Finding(f"{error}, as given.")]
         advice = "Look for a missing source or a wrong condition; residual_variance=0 rules it out."
-        return [Remark(f"{error}, since the state measurements clearly call for one.", advice)]
+        return [Finding(f"{error}, since the state measurements clearly call for one.", advice)]

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from rpickle_fd.inference.optimization.estimate import MapEstimate, Minima
 from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.standard import Remark
+from rpickle_fd.inference.standard import Finding
 from rpickle_fd.runtime.arrays import Array, blocks, stream
-from rpickle_fd.runtime.mpi.executor import Team
-from rpickle_fd.runtime.mpi.sample_array import Table, selected
+from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd.runtime.mpi.sample_array import SampleArray, selected
 
 #: Its multiples spread evenly over the unit interval.
 GOLDEN = (5**0.5 - 1) / 2
@@ -49,7 +49,7 @@ class StoredSample:
     linearized_at: Array | None = None
 
 
-class Journal:
+class Checkpoints:
     """Where finished work is kept, so that it need not be done again. This one keeps nothing."""
 
     #: Where tables that are too large for memory go, if not to TMPDIR.
@@ -77,15 +77,15 @@ class Journal:
 
 
 @dataclass(frozen=True)
-class Job:
+class Driver:
     """A request for ``samples`` draws about the minima of an ``estimate``."""
 
     problem: Problem
     estimate: MapEstimate
     samples: int
     seed: int
-    team: Team
-    journal: Journal
+    team: Executor
+    checkpoints: Checkpoints
     solver_parameters: Mapping[str, Any] | None = None
     options_prefix: str | None = None
 
@@ -135,39 +135,39 @@ class Job:
         self.run(work, missing, label if block == 1 else f"{label} ({block} each)")
         return table.complete()
 
-    def restore(self, name: str, count: int, width: int, converged: int | None = None) -> tuple[Table, Array]:
+    def restore(self, name: str, count: int, width: int, converged: int | None = None) -> tuple[SampleArray, Array]:
         """A table whose first rank has the stored rows among the first ``count``, and which those are. Collective.
 
         A row with a zero in the column ``converged`` is a failure. It stands only if it was made with the present
         options, and if no other row of that sample converged.
         """
-        table = Table(self.team, count, width, self.journal.scratch)
+        table = SampleArray(self.team, count, width, self.checkpoints.scratch)
 
         def read() -> Array:
             known = np.zeros(count, dtype=bool)
-            for batch in self.journal.rows(name):
+            for batch in self.checkpoints.rows(name):
                 wanted = batch.numbers < count
                 if converged is not None:
                     unanswered = ~np.isin(batch.numbers, np.flatnonzero(known))
-                    failure_stands = unanswered & (batch.options == self.journal.options)
+                    failure_stands = unanswered & (batch.options == self.checkpoints.options)
                     wanted &= (batch.rows[:, converged] > 0) | failure_stands
                 table.set(batch.numbers[wanted], batch.rows[wanted])
                 known[batch.numbers[wanted]] = True
             return known
 
-        return table, self.team.by_rank().once(read)
+        return table, self.team.per_rank().on_root(read)
 
     def kept(self, row: Array) -> Array:
         """The values of the state that end a row."""
         return row[len(row) - self.state_size :]
 
-    def keep(self, name: str, table: Table, number: int, row: Array) -> None:
-        if self.team.speaks:
+    def keep(self, name: str, table: SampleArray, number: int, row: Array) -> None:
+        if self.team.is_worker_root:
             table.set(number, row)
-            self.journal.add(name, number, row)
+            self.checkpoints.add(name, number, row)
 
     def select(self, rows: Array, chosen: Array) -> Array:
-        return selected(rows, chosen, self.team, self.journal.scratch)
+        return selected(rows, chosen, self.team, self.checkpoints.scratch)
 
     def draws(self, method: str, rows: Array, **report: Any) -> "Draws":
         """From rows that start with the coefficients and end with the state."""
@@ -176,7 +176,7 @@ class Job:
 
     def run(self, work: Callable[[Any], None], items: Sequence[Any], label: str | None) -> None:
         """Share out work that adds to the journal, and save what is finished even if it is interrupted."""
-        self.team.each(work, items, label, finish=self.journal.flush)
+        self.team.each(work, items, label, finish=self.checkpoints.flush)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,20 +201,20 @@ class Draws:
     chains: int = 1
     states: Array | None = None
     linearized: bool = False
-    remarks: tuple[Remark, ...] = ()
+    remarks: tuple[Finding, ...] = ()
 
 
 @dataclass(frozen=True)
-class Sampler:
+class Method:
     """``draw(job, **options)`` gives the :class:`Draws`, and its defaults are those of the options.
 
-    ``stored(job)`` gives the samples that the job's journal holds, on one rank, for a resumed run to be checked at.
+    ``stored(driver)`` gives the samples that the job's journal holds, on one rank, for a resumed run to be checked at.
     ``check(samples, **options)`` refuses bad options, before any long work. The draws are ``correlated`` if
     they are the successive states of Markov chains. ``cost(samples)`` is a run's typical work, in rPICKLE samples.
     """
 
     draw: Callable[..., Draws]
-    stored: Callable[[Job], Iterator[StoredSample]]
+    stored: Callable[[Driver], Iterator[StoredSample]]
     check: Callable[..., None] = lambda samples: None
     correlated: bool = False
     cost: Callable[[int], float] = float

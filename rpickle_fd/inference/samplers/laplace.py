@@ -13,8 +13,8 @@ from rpickle_fd.inference.problem import Problem
 from rpickle_fd.linalg.distributed import unit_columns
 from rpickle_fd.runtime.arrays import Array, blocks, stream
 from rpickle_fd.runtime.errors import require_choice
-from rpickle_fd.runtime.mpi.executor import Team
-from .driver import Draws, Job, Sampler, StoredSample
+from rpickle_fd.runtime.mpi.executor import Executor
+from .driver import Draws, Driver, Method, StoredSample
 
 HESSIANS = ("gauss-newton", "full")
 #: Where a sum over all directions would take too long, pointwise variances are means over this many.
@@ -44,7 +44,7 @@ class Laplace:
     @cached_property
     def spectrum(self) -> Array:
         """The eigenvalues of the coefficients' covariance, falling. The prior's are all 1."""
-        return 1 / self._team.once(self._gaussian.precisions, "spectrum")[::-1]
+        return 1 / self._team.on_root(self._gaussian.precisions, "spectrum")[::-1]
 
     @property
     def condition_number(self) -> float:
@@ -55,7 +55,7 @@ class Laplace:
         """That of the coefficients, as a dense matrix."""
         size = self._problem.size
         require_dense(size, self._team, "the covariance of the coefficients")
-        return self._team.once(lambda: la.cho_solve((self._gaussian.lower, True), np.eye(size)), "covariance")
+        return self._team.on_root(lambda: la.cho_solve((self._gaussian.lower, True), np.eye(size)), "covariance")
 
     def variances(self) -> tuple[fd.Function | list[fd.Function], fd.Function | list[fd.Function]]:
         """The pointwise variance of the parameter and of the state, over the retained modes.
@@ -87,50 +87,50 @@ class Laplace:
         return model.parameter_space.function(y), states if model.lists_states else states[0]
 
 
-def laplace(job: Job, hessian: str = "gauss-newton") -> Draws:
+def laplace(driver: Driver, hessian: str = "gauss-newton") -> Draws:
     """A Gaussian at each minimum. The values of the state that a sample keeps are linearized too."""
-    problem = job.problem
+    problem = driver.problem
     terms = problem.terms
-    gaussians = [_shared_gaussian(problem, origin, hessian, job.team) for origin in job.minima.coefficients]
+    gaussians = [_shared_gaussian(problem, origin, hessian, driver.team) for origin in driver.minima.coefficients]
 
     def about(minimum: int, numbers: Array) -> Array:
         gaussian = gaussians[minimum]
-        centres, targets = zip(*(problem.perturbation(job.seed, number) for number in numbers.tolist()), strict=True)
+        centres, targets = zip(*(problem.perturbation(driver.seed, number) for number in numbers.tolist()), strict=True)
         offsets = gaussian.offsets(np.column_stack(centres), np.column_stack(targets))
-        coefficients = job.minima.coefficients[minimum] + offsets.T
-        if not job.state_size:
+        coefficients = driver.minima.coefficients[minimum] + offsets.T
+        if not driver.state_size:
             return coefficients
         _, changes = gaussian.point.changes(offsets, terms.kept_entries)
         return np.hstack([coefficients, terms.kept_of(gaussian.point.u) + changes.T])
 
     def draw(numbers: range) -> Array:
-        rows = np.empty((len(numbers), problem.size + job.state_size))
-        minima = job.minimum_of(numbers)
+        rows = np.empty((len(numbers), problem.size + driver.state_size))
+        minima = driver.minimum_of(numbers)
         for minimum in np.unique(minima):
             rows[minima == minimum] = about(minimum, np.array(numbers)[minima == minimum])
         return rows
 
-    rows = job.fill("laplace", problem.size + job.state_size, draw, terms.draws_at_once)
-    stats = job.labels(range(job.samples))
-    return job.draws("laplace", rows, stats=stats, info={"hessian": hessian}, linearized=job.state_size > 0)
+    rows = driver.fill("laplace", problem.size + driver.state_size, draw, terms.draws_at_once)
+    stats = driver.labels(range(driver.samples))
+    return driver.draws("laplace", rows, stats=stats, info={"hessian": hessian}, linearized=driver.state_size > 0)
 
 
-def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, team: Team) -> Gaussian:
+def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, team: Executor) -> Gaussian:
     terms = problem.terms
     gaussian = DenseGaussian(terms, coefficients, hessian) if hessian == "full" else terms.gaussian(coefficients)
     gaussian.share(team)
     return gaussian
 
 
-def _stored(job: Job) -> Iterator[StoredSample]:
-    for batch in job.journal.rows("laplace"):
-        for minimum, row in zip(job.minimum_of(batch.numbers), batch.rows, strict=True):
-            origin = job.minima.coefficients[minimum]
-            yield StoredSample(row[: job.problem.size], job.kept(row), batch.options, linearized_at=origin)
+def _stored(driver: Driver) -> Iterator[StoredSample]:
+    for batch in driver.checkpoints.rows("laplace"):
+        for minimum, row in zip(driver.minimum_of(batch.numbers), batch.rows, strict=True):
+            origin = driver.minima.coefficients[minimum]
+            yield StoredSample(row[: driver.problem.size], driver.kept(row), batch.options, linearized_at=origin)
 
 
 def _check(samples: int, hessian: str) -> None:
     require_choice("hessian", hessian, HESSIANS)
 
 
-LAPLACE = Sampler(laplace, _stored, _check)
+LAPLACE = Method(laplace, _stored, _check)

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.linalg as la
 
 from rpickle_fd.inference.optimization.hessians import leading_part
-from rpickle_fd.inference.optimization.linearization import Point
+from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.mpi.executor import Team
+from rpickle_fd.runtime.mpi.executor import Executor
 
 
-class Metric:
+class MassMatrix:
     """Offsets T w of the coefficients, for standard normal w, have the metric as their precision. Here T = I."""
 
     def coloured(self, w: Array) -> Array:
@@ -27,7 +27,7 @@ class Metric:
         return self.coloured(of_coefficients)
 
 
-class DenseMetric(Metric):
+class DenseMassMatrix(MassMatrix):
     """The metric is L Lᵀ."""
 
     def __init__(self, lower: Array) -> None:
@@ -43,7 +43,7 @@ class DenseMetric(Metric):
         return la.blas.dtrsv(self._lower, of_coefficients, lower=1)
 
 
-class LowRankMetric(Metric):
+class LowRankMassMatrix(MassMatrix):
     """The metric is I + V Λ Vᵀ."""
 
     def __init__(self, values: Array, vectors: Array) -> None:
@@ -57,8 +57,12 @@ class LowRankMetric(Metric):
         return offset + self._vectors @ ((self._roots - 1) * (offset @ self._vectors))
 
 
-def metric_from(record: Mapping[str, Array]) -> Metric:
-    return DenseMetric(record["lower"]) if "lower" in record else LowRankMetric(record["values"], record["vectors"])
+def metric_from(record: Mapping[str, Array]) -> MassMatrix:
+    return (
+        DenseMassMatrix(record["lower"])
+        if "lower" in record
+        else LowRankMassMatrix(record["values"], record["vectors"])
+    )
 
 
 def in_eigenpairs(record: dict[str, Array]) -> dict[str, Array]:
@@ -69,12 +73,12 @@ def in_eigenpairs(record: dict[str, Array]) -> dict[str, Array]:
     return {"values": values - 1, "vectors": vectors}
 
 
-def averaged_metric(problem: Problem, samples: Array, team: Team) -> dict[str, Array]:
+def averaged_mass_matrix(problem: Problem, samples: Array, team: Executor) -> dict[str, Array]:
     """The Gauss-Newton Hessian averaged over ``samples``, as a record for :func:`metric_from`. Collective."""
     # Fixed groups, summed in order, give the same digits on any number of ranks; chains amplify any difference.
     groups = np.array_split(samples, 4)
 
-    def mean(term: Callable[[Point], Array]) -> Array:
+    def mean(term: Callable[[Linearization], Array]) -> Array:
         sums = team.map(lambda group: sum(term(problem.at(sample)) for sample in group), groups, "metric")
         return np.asarray(sum(sums)) / len(samples)
 
@@ -83,14 +87,14 @@ def averaged_metric(problem: Problem, samples: Array, team: Team) -> dict[str, A
 
     if problem.size > problem.terms.largest_dense:
         values, vectors = leading_part(product, problem.size, problem.size)
-        return team.once(lambda: {"values": values, "vectors": vectors})
+        return team.on_root(lambda: {"values": values, "vectors": vectors})
     hessian = mean(lambda point: point.hessian())
-    return {"lower": team.once(lambda: la.cholesky(hessian, lower=True))}
+    return {"lower": team.on_root(lambda: la.cholesky(hessian, lower=True))}
 
 
-def _gram_times(point: Point, block: Array) -> Array:
+def _gram_times(point: Linearization, block: Array) -> Array:
     """GᵀG ``block``. That takes two solves for each column, so G is formed instead where it has fewer rows."""
     if point.problem.rows < 2 * block.shape[1]:
         G = point.dense_jacobian()
         return G.T @ (G @ block)
-    return point.pull(point.push(block))
+    return point.vjp(point.jvp(block))

@@ -5,13 +5,13 @@ from typing import Any
 
 from rpickle_fd.runtime.errors import InputError, require_choice, require_count, suggestion
 from .corrected.sampler import CORRECTED
-from .driver import Draws, Job, Sampler
+from .driver import Draws, Driver, Method
 from .laplace import LAPLACE
 from .metropolis import METROPOLIS
 from .nuts import NUTS
 from .rpickle import RPICKLE
 
-METHODS: dict[str, Sampler] = {
+METHODS: dict[str, Method] = {
     "corrected": CORRECTED,
     "rpickle": RPICKLE,
     "metropolis": METROPOLIS,
@@ -37,7 +37,7 @@ def checked_options(method: str, samples: int, seed: int, given: Mapping[str, An
     return options
 
 
-def draw(job: Job, method: str, options: Mapping[str, Any]) -> Draws:
+def draw(driver: Driver, method: str, options: Mapping[str, Any]) -> Draws:
     """Run the sampler ``method``, with ``options`` from :func:`checked_options`."""
-    with job.team.progress(None, "sampling"):
-        return METHODS[method].draw(job, **options)
+    with driver.team.progress(None, "sampling"):
+        return METHODS[method].draw(driver, **options)

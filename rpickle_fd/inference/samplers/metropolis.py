@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from rpickle_fd.inference.optimization.gaussians import require_dense
-from rpickle_fd.inference.optimization.linearization import Point
-from rpickle_fd.inference.standard import Remark
+from rpickle_fd.inference.optimization.linearization import Linearization
+from rpickle_fd.inference.standard import Finding
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import require_choice, warn
-from .driver import Draws, Job, Sampler
+from .driver import Draws, Driver, Method
 from .rpickle import solve_samples, stored_minima
 
 WEIGHTS = ("full", "gauss-newton", "paper")
@@ -17,16 +17,16 @@ WEIGHTS = ("full", "gauss-newton", "paper")
 TRUSTED_SHARE = 0.2
 
 
-def metropolis(job: Job, weight: str = "full") -> Draws:
+def metropolis(driver: Driver, weight: str = "full") -> Draws:
     """``weight`` is ``"full"``, which is exact; ``"gauss-newton"``, its cheap form; or the ``"paper"``'s ratio."""
     if weight != "gauss-newton":
-        require_dense(job.problem.size, job.team, f"the Hessian in the {weight} weight")
-    proposals = solve_samples(job, "metropolis", partial(log_weight, weight))
+        require_dense(driver.problem.size, driver.team, f"the Hessian in the {weight} weight")
+    proposals = solve_samples(driver, "metropolis", partial(log_weight, weight))
     numbers = proposals.stats["number"]
     # A minimum proposes only its share of the time.
-    logs = proposals.stats["log_weight"] - np.log(job.minima.weights[job.minimum_of(numbers)])
+    logs = proposals.stats["log_weight"] - np.log(driver.minima.weights[driver.minimum_of(numbers)])
     count = len(logs)
-    held = _chain(logs, numbers, job.seed)
+    held = _chain(logs, numbers, driver.seed)
     accepted = held == np.arange(count)
     acceptance = float(accepted[1:].mean()) if count > 1 else 1.0
     weights = np.exp(logs - logs.max())
@@ -37,19 +37,19 @@ def metropolis(job: Job, weight: str = "full") -> Draws:
         warn(
             f"the Metropolis chain is not to be trusted: it accepted {acceptance:.1%} of the proposals, and their "
             f"weights' effective sample size is {effective:.1f} of {count}. Use method='corrected' for exact samples",
-            job.team.comm,
+            driver.team.comm,
         )
     finding = (
         f"The Metropolis step accepted {acceptance:.1%} of the proposals; the weights' effective sample size is "
         f"{effective:.0f}."
     )
-    return job.draws(
+    return driver.draws(
         "metropolis",
-        job.select(proposals.rows, held),
-        stats=proposals.stats | {"log_weight": logs, "accepted": accepted} | job.labels(numbers[held]),
+        driver.select(proposals.rows, held),
+        stats=proposals.stats | {"log_weight": logs, "accepted": accepted} | driver.labels(numbers[held]),
         info={"weight": weight, "acceptance_rate": acceptance, "weights_effective_size": effective},
         failed=proposals.failed,
-        remarks=(proposals.remark, Remark(finding, advice)),
+        remarks=(proposals.remark, Finding(finding, advice)),
     )
 
 
@@ -62,7 +62,7 @@ def _chain(logs: Array, numbers: Array, seed: int) -> Array:
     return held
 
 
-def log_weight(kind: str, point: Point, target: Array) -> float:
+def log_weight(kind: str, point: Linearization, target: Array) -> float:
     """½ log det H_gn − log |det H| − ½ kᵀS⁻¹k with k = r − Gζ, or the paper's ½ log |det H|."""
 
     def full() -> float:
@@ -71,7 +71,7 @@ def log_weight(kind: str, point: Point, target: Array) -> float:
     if kind == "paper":
         return 0.5 * full()
     exact = full() if kind == "full" else None
-    k = point.residual - point.push(point.coefficients)
+    k = point.residual - point.jvp(point.coefficients)
     # kᵀS⁻¹k is the minimum over z of |k − Gz|² + |z|².
     z, image, gauss_newton = point.exact_solve(k)
     distance = z @ z + np.sum((k - image) ** 2)
@@ -82,4 +82,4 @@ def _check(samples: int, weight: str) -> None:
     require_choice("weight", weight, WEIGHTS)
 
 
-METROPOLIS = Sampler(metropolis, partial(stored_minima, "metropolis"), _check, correlated=True)
+METROPOLIS = Method(metropolis, partial(stored_minima, "metropolis"), _check, correlated=True)

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.standard import Remark
+from rpickle_fd.inference.standard import Finding
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError, SolveError, require_choice, require_count, warn
 from rpickle_fd.runtime.extras import extra
-from rpickle_fd.runtime.mpi.sample_array import Table, batches
-from .driver import Draws, Job, Sampler, StoredSample
-from .mass_matrices import Metric, averaged_metric, metric_from
+from rpickle_fd.runtime.mpi.sample_array import SampleArray, batches
+from .driver import Draws, Driver, Method, StoredSample
+from .mass_matrices import MassMatrix, averaged_mass_matrix, metric_from
 from .rpickle import solve_samples, stored_minima
 
 METRICS = ("hessian", "identity")
@@ -32,34 +32,34 @@ ADAPTATION = ("iter", "smoothed_log_step_size", "adapt_stat_error", "log_step_si
 
 
 def nuts(
-    job: Job, chains: int = 4, warmup: int = 300, metric: str = "hessian", target_acceptance: float = 0.8
+    driver: Driver, chains: int = 4, warmup: int = 300, metric: str = "hessian", target_acceptance: float = 0.8
 ) -> Draws:
-    """``job.samples`` draws over all chains together.
+    """``driver.samples`` draws over all chains together.
 
     ``metric="identity"`` is the paper's plain set-up, whose chains start from draws of the prior.
     With ``"hessian"`` they start from rPICKLE samples. Chains hardly ever leave a minimum, so each has its own, and
     the draws are taken from those in proportion.
     """
-    minimum_of = job.minimum_of(range(job.samples))
-    chain_of = np.arange(job.samples) % chains
+    minimum_of = driver.minimum_of(range(driver.samples))
+    chain_of = np.arange(driver.samples) % chains
     runs = []
     for minimum in np.unique(minimum_of):
         numbers = np.flatnonzero(minimum_of == minimum)
         places = _next_draws(chain_of[numbers], chains)
-        count = max(int(places.max()) + 1, min(job.samples, FEWEST_JUDGED))
-        own = _about(replace(job, samples=count), minimum)
+        count = max(int(places.max()) + 1, min(driver.samples, FEWEST_JUDGED))
+        own = _about(replace(driver, samples=count), minimum)
         runs.append(_Run(_draws(own, _suffix(minimum), chains, warmup, metric, target_acceptance), numbers, places))
-    rows = _joined(job, runs)
+    rows = _joined(driver, runs)
 
-    size = job.problem.size
+    size = driver.problem.size
     figures = np.vstack([np.array(batch[:, size : size + len(STATS)]) for batch in batches(rows)])
     stats = {name: figures[:, column].copy() for column, name in enumerate(STATS)}
     stats["diverging"] = stats["diverging"] > 0
-    stats |= job.labels(range(job.samples))
+    stats |= driver.labels(range(driver.samples))
     info: dict[str, Any] = {"metric": metric, "warmup": warmup, "divergences": int(stats["diverging"].sum())}
-    info.update(job.team.by_rank().once(lambda: _mixing_of(runs, size, chains)))
-    remarks = (_report(job, info),)
-    return job.draws("nuts", rows, stats=stats, info=info, chains=chains, remarks=remarks)
+    info.update(driver.team.per_rank().on_root(lambda: _mixing_of(runs, size, chains)))
+    remarks = (_report(driver, info),)
+    return driver.draws("nuts", rows, stats=stats, info=info, chains=chains, remarks=remarks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,10 +71,10 @@ class _Run:
     places: Array
 
 
-def _about(job: Job, minimum: int) -> Job:
+def _about(driver: Driver, minimum: int) -> Driver:
     """The job of one minimum alone."""
-    origin = job.minima.coefficients[minimum]
-    return replace(job, estimate=replace(job.estimate, coefficients=origin, minima=None))
+    origin = driver.minima.coefficients[minimum]
+    return replace(driver, estimate=replace(driver.estimate, coefficients=origin, minima=None))
 
 
 def _suffix(minimum: int) -> str:
@@ -88,12 +88,12 @@ def _next_draws(chain_of: Array, chains: int) -> Array:
     return earlier * chains + chain_of
 
 
-def _joined(job: Job, runs: list[_Run]) -> Array:
+def _joined(driver: Driver, runs: list[_Run]) -> Array:
     """The samples in their order. Collective."""
     if len(runs) == 1:
         return runs[0].rows
-    table = Table(job.team, job.samples, runs[0].rows.shape[1], job.journal.scratch)
-    for run in runs if job.team.leader else ():
+    table = SampleArray(driver.team, driver.samples, runs[0].rows.shape[1], driver.checkpoints.scratch)
+    for run in runs if driver.team.is_root else ():
         for number, place in zip(run.numbers, run.places, strict=True):
             table.set(number, run.rows[place])
     return table.complete()
@@ -111,67 +111,69 @@ def _mixing_of(runs: list[_Run], size: int, chains: int) -> dict[str, float]:
     return total
 
 
-def _draws(job: Job, suffix: str, chains: int, warmup: int, metric: str, target_acceptance: float) -> Array:
+def _draws(driver: Driver, suffix: str, chains: int, warmup: int, metric: str, target_acceptance: float) -> Array:
     """The rows of the chains about one minimum, without the warm-up."""
-    origin = job.estimate.coefficients
+    origin = driver.estimate.coefficients
     if metric == "hessian":
-        stage = job.journal.stage(f"nuts-metric{suffix}", lambda: _hessian_metric(job, suffix, chains))
+        stage = driver.checkpoints.stage(f"nuts-metric{suffix}", lambda: _hessian_metric(driver, suffix, chains))
         whitening = metric_from(stage)
         starts = stage["starts"]
     else:
-        whitening = Metric()
-        starts = stream(job.seed, "starts").standard_normal((chains, job.problem.size))
-        if job.estimate.search is not None and job.estimate.search.found > 1:  # Those could lead to any of them.
+        whitening = MassMatrix()
+        starts = stream(driver.seed, "starts").standard_normal((chains, driver.problem.size))
+        if driver.estimate.search is not None and driver.estimate.search.found > 1:  # Those could lead to any of them.
             starts[:] = origin
-    target = _Target(job.problem, origin, whitening)
-    whitened = _run_chains(job, f"nuts{suffix}", target, starts, warmup, target_acceptance)
-    return _in_coefficients(job, target, whitened[warmup * chains :][: job.samples])
+    target = _Target(driver.problem, origin, whitening)
+    whitened = _run_chains(driver, f"nuts{suffix}", target, starts, warmup, target_acceptance)
+    return _in_coefficients(driver, target, whitened[warmup * chains :][: driver.samples])
 
 
-def _run_chains(job: Job, name: str, target: "_Target", starts: Array, warmup: int, target_acceptance: float) -> Array:
+def _run_chains(
+    driver: Driver, name: str, target: "_Target", starts: Array, warmup: int, target_acceptance: float
+) -> Array:
     """The rows of all chains, interleaved, with the warm-up and in the target's coordinates."""
-    size = job.problem.size
+    size = driver.problem.size
     chains = len(starts)
-    length = warmup + math.ceil(job.samples / chains)
-    width = size + len(STATS) + len(ADAPTATION) + job.state_size
-    table, known = job.restore(name, length * chains, width)
+    length = warmup + math.ceil(driver.samples / chains)
+    width = size + len(STATS) + len(ADAPTATION) + driver.state_size
+    table, known = driver.restore(name, length * chains, width)
     # A chain goes on from the draw before its first missing one.
     done = [int(np.cumprod(known[chain::chains]).sum()) for chain in range(chains)]
     latest = [(count - 1) * chains + chain for chain, count in enumerate(done)]
-    last_rows = job.team.by_rank().once(lambda: np.array(table.rows[latest]))
+    last_rows = driver.team.per_rank().on_root(lambda: np.array(table.rows[latest]))
 
     def run(chain: int) -> None:
         sampler = _Chain(target, warmup, target_acceptance)
         if done[chain]:
             sampler.resume(last_rows[chain], done[chain])
         else:
-            sampler.begin(target.whitened(starts[chain]), stream(job.seed, "chain", chain))
-        with job.team.progress(length - done[chain], f"NUTS chain {chain + 1} of {chains}") as bar:
+            sampler.begin(target.whitened(starts[chain]), stream(driver.seed, "chain", chain))
+        with driver.team.progress(length - done[chain], f"NUTS chain {chain + 1} of {chains}") as bar:
             for number in range(done[chain] * chains + chain, length * chains, chains):
-                row = sampler.draw(stream(job.seed, "nuts", number))
-                if job.state_size:
-                    state = job.problem.at(target.coefficients(row[:size])).u
-                    row = np.concatenate([row, job.problem.terms.kept_of(state)])
+                row = sampler.draw(stream(driver.seed, "nuts", number))
+                if driver.state_size:
+                    state = driver.problem.at(target.coefficients(row[:size])).u
+                    row = np.concatenate([row, driver.problem.terms.kept_of(state)])
                 if not known[number]:
-                    job.keep(name, table, number, row)
+                    driver.keep(name, table, number, row)
                 bar.update()
 
-    job.run(run, range(chains), None)
+    driver.run(run, range(chains), None)
     return table.complete()
 
 
-def _in_coefficients(job: Job, target: "_Target", whitened: Array) -> Array:
+def _in_coefficients(driver: Driver, target: "_Target", whitened: Array) -> Array:
     """The rows with ζ in place of their position. Collective."""
-    size = job.problem.size
-    table = Table(job.team, len(whitened), whitened.shape[1], job.journal.scratch)
-    if job.team.leader:
+    size = driver.problem.size
+    table = SampleArray(driver.team, len(whitened), whitened.shape[1], driver.checkpoints.scratch)
+    if driver.team.is_root:
         for number, row in enumerate(itertools.chain.from_iterable(batches(whitened))):
             coefficients = target.coefficients(np.array(row[:size]))
             table.set(number, np.concatenate([coefficients, row[size:]]))
     return table.complete()
 
 
-def _report(job: Job, info: dict[str, Any]) -> Remark:
+def _report(driver: Driver, info: dict[str, Any]) -> Finding:
     """Warn if the chains have not mixed."""
     divergences, r_hat = info["divergences"], info["r_hat"]
     advice = None
@@ -179,36 +181,38 @@ def _report(job: Job, info: dict[str, Any]) -> Remark:
         advice = "The chains may not have mixed: take more draws, or raise target_acceptance."
         warn(
             f"NUTS had {divergences} divergences and a largest R-hat of {r_hat:.3f}: take more "
-            f"draws, or raise target_acceptance or {job.problem.terms.softener}",
-            job.team.comm,
+            f"draws, or raise target_acceptance or {driver.problem.terms.softener}",
+            driver.team.comm,
         )
     finding = (
         f"NUTS had {divergences} divergences, a largest R-hat of {r_hat:.3f} and a median "
         f"effective sample size of {info['effective_size_median']:.0f}."
     )
-    return Remark(finding, advice)
+    return Finding(finding, advice)
 
 
-def _stored(job: Job) -> Iterator[StoredSample]:
-    for minimum in range(len(job.minima.weights)):
-        yield from _stored_about(_about(job, minimum), _suffix(minimum))
+def _stored(driver: Driver) -> Iterator[StoredSample]:
+    for minimum in range(len(driver.minima.weights)):
+        yield from _stored_about(_about(driver, minimum), _suffix(minimum))
 
 
-def _stored_about(job: Job, suffix: str) -> Iterator[StoredSample]:
+def _stored_about(driver: Driver, suffix: str) -> Iterator[StoredSample]:
     """The starts of the chains about one minimum, and their draws."""
-    yield from stored_minima(f"nuts-starts{suffix}", job)
-    size = job.problem.size
-    stage = job.journal.stored(f"nuts-metric{suffix}")
-    if stage is None and next(job.journal.rows(f"nuts-starts{suffix}"), None) is not None:
+    yield from stored_minima(f"nuts-starts{suffix}", driver)
+    size = driver.problem.size
+    stage = driver.checkpoints.stored(f"nuts-metric{suffix}")
+    if stage is None and next(driver.checkpoints.rows(f"nuts-starts{suffix}"), None) is not None:
         return  # The draws' coordinates are those of a metric that is yet to be made.
-    target = _Target(job.problem, job.estimate.coefficients, Metric() if stage is None else metric_from(stage))
-    for batch in job.journal.rows(f"nuts{suffix}"):
+    target = _Target(
+        driver.problem, driver.estimate.coefficients, MassMatrix() if stage is None else metric_from(stage)
+    )
+    for batch in driver.checkpoints.rows(f"nuts{suffix}"):
         for row in batch.rows:
             loss = row[size + STATS.index("loss")]
             if np.isfinite(loss):
                 # A state that is kept comes from another solve than the loss does.
-                known_loss = None if job.state_size else loss
-                yield StoredSample(target.coefficients(row[:size]), job.kept(row), batch.options, known_loss)
+                known_loss = None if driver.state_size else loss
+                yield StoredSample(target.coefficients(row[:size]), driver.kept(row), batch.options, known_loss)
 
 
 def _check(samples: int, chains: int, warmup: int, metric: str, target_acceptance: float) -> None:
@@ -239,17 +243,19 @@ def mixing(values: Array, chains: int) -> dict[str, float]:
     }
 
 
-def _hessian_metric(job: Job, suffix: str, chains: int) -> dict[str, Any]:
+def _hessian_metric(driver: Driver, suffix: str, chains: int) -> dict[str, Any]:
     """Once this is stored it stays, whichever starts failed: the chains' rows are in its coordinates."""
-    rows = solve_samples(replace(job, samples=max(METRIC_SAMPLES, chains)), f"nuts-starts{suffix}", None).rows
-    samples = np.array(rows[:, : job.problem.size])
-    return averaged_metric(job.problem, samples, job.team) | {"starts": samples[np.arange(chains) % len(samples)]}
+    rows = solve_samples(replace(driver, samples=max(METRIC_SAMPLES, chains)), f"nuts-starts{suffix}", None).rows
+    samples = np.array(rows[:, : driver.problem.size])
+    return averaged_mass_matrix(driver.problem, samples, driver.team) | {
+        "starts": samples[np.arange(chains) % len(samples)]
+    }
 
 
 class _Target:
     """The loss in coordinates w where the metric is the identity."""
 
-    def __init__(self, problem: Problem, origin: Array, metric: Metric) -> None:
+    def __init__(self, problem: Problem, origin: Array, metric: MassMatrix) -> None:
         self.problem = problem
         self._origin = origin
         self._metric = metric
@@ -318,4 +324,4 @@ class _Chain:
         return self._mici.states.ChainState(pos=self._position.copy(), mom=rng.standard_normal(self._size), dir=1)
 
 
-NUTS = Sampler(nuts, _stored, _check, correlated=True)
+NUTS = Method(nuts, _stored, _check, correlated=True)

@@ -8,21 +8,21 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.linalg.c_library import Library, integers
+from rpickle_fd.linalg.c_library import CLibrary, integers
 from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, stream
-from rpickle_fd.runtime.mpi.replicas import shared_out
+from rpickle_fd.runtime.mpi.replicas import parallel_map
 
 #: The most halvings of the grid. Three coordinates of this many bits fit in one integer.
 LEVELS = 21
 #: Neighbours are looked up for this many nodes at a time.
 BATCH = 4096
 
-_c = Library(Path(__file__).with_suffix(".c"))
+_c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
 @dataclass(frozen=True, eq=False)
-class Graph:
+class NeighbourGraph:
     """Node ``order[i]`` has the ``neighbours[i]``, all of which come before it. A missing one is the node itself."""
 
     order: Array
@@ -45,7 +45,7 @@ class Ordering:
         self._level_sizes = [len(level) for level in levels]
         self._first_count = len(first)
         self._points = (points if places is None else _shaken(places))[self.order]
-        self._graphs: dict[int, Graph] = {}
+        self._graphs: dict[int, NeighbourGraph] = {}
 
     def count_after(self, halvings: int) -> int:
         """How many nodes it takes until each box of a grid that is halved so often has one, if it can."""
@@ -58,7 +58,7 @@ class Ordering:
         numbers[self.order[self._nearby]] = np.arange(len(numbers))
         return numbers
 
-    def graph(self, count: int) -> Graph:
+    def graph(self, count: int) -> NeighbourGraph:
         """Each node's ``count`` nearest earlier ones, nearest first.
 
         Its rows keep the ``first`` nodes first, and then stay in one region for as long as they can. A sweep through
@@ -74,7 +74,7 @@ class Ordering:
             for rows in blocks(size, BATCH):
                 places = needs[sequence[rows]]
                 neighbours[rows] = self.order[np.where(places < 0, sequence[rows, None], places)]
-            self._graphs[count] = Graph(self.order[sequence], neighbours)
+            self._graphs[count] = NeighbourGraph(self.order[sequence], neighbours)
         return self._graphs[count]
 
     @cached_property
@@ -149,7 +149,7 @@ def _nearest_earlier(points: Array, nearby: Array, count: int) -> Array:
         tree = kd_tree(points[:stop], balanced_tree=False, compact_nodes=False)
         run = nearby[(nearby >= start) & (nearby < stop)]
         batches = [run[batch] for batch in blocks(len(run), BATCH)]
-        looked_up = shared_out(partial(_looked_up, tree, count), batches, points[start])
+        looked_up = parallel_map(partial(_looked_up, tree, count), batches, points[start])
         for rows, near in zip(batches, looked_up, strict=True):
             found[rows] = near
         start = stop

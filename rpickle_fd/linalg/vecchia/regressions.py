@@ -7,13 +7,13 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from rpickle_fd.linalg.c_library import Library, doubles, integers
+from rpickle_fd.linalg.c_library import CLibrary, doubles, integers
 from rpickle_fd.observations.covariance import NOT_A_COVARIANCE
-from rpickle_fd.priors.kernels import Layered
+from rpickle_fd.priors.kernels import SumKernel
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.mpi.replicas import shared_out
-from .ordering import Graph
+from rpickle_fd.runtime.mpi.replicas import parallel_map
+from .ordering import NeighbourGraph
 
 #: White noise with this share of the variance keeps the regressions of a smooth kernel solvable.
 NUGGET = 1e-10
@@ -30,10 +30,10 @@ Pairs = Callable[[slice], Array]
 Covariances = Callable[[Array], Pairs]
 Size = TypeVar("Size", int, Array)
 
-_c = Library(Path(__file__).with_suffix(".c"))
+_c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
-def regressions(covariances: Covariances, graph: Graph) -> tuple[Array, Array]:
+def regressions(covariances: Covariances, graph: NeighbourGraph) -> tuple[Array, Array]:
     """For each row of the ``graph``, the weights of its neighbours; and the deviation that is left of each variable."""
     order, neighbours = graph.order, graph.neighbours
     batch_size = SIDE_BY_SIDE * (BATCH_PAIRS // (SIDE_BY_SIDE * _pair_count(neighbours.shape[1] + 1)) + 1)
@@ -51,12 +51,12 @@ def regressions(covariances: Covariances, graph: Graph) -> tuple[Array, Array]:
     deviations = np.empty(len(order))
     parts = list(blocks(len(order), SHARED_ROWS))
     last = of_rows(slice(len(order) - 1, None)) if len(parts) > 1 else None
-    for rows, results in zip(parts, shared_out(of_rows, parts, last), strict=True):
+    for rows, results in zip(parts, parallel_map(of_rows, parts, last), strict=True):
         weights[rows], deviations[order[rows]] = results[:, :-1], results[:, -1]
     return weights, deviations
 
 
-def from_distances(kernel: Layered, points: Array) -> Covariances:
+def from_distances(kernel: SumKernel, points: Array) -> Covariances:
     """For a kernel of ours along the coordinate axes."""
     points = doubles(points)
     dimension = points.shape[1]

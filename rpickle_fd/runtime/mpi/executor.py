@@ -16,14 +16,14 @@ from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.progress import log, progress
 from .abort import all_or_abort, portable
 from .consistency import require_alike
-from .replicas import with_crew
-from .work_queue import Counter
+from .replicas import run_replicated
+from .work_queue import WorkQueue
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class Team:
+class Executor:
     """All the ranks of one inversion: those of the ``ensemble``, or else those of the mesh.
 
     A worker is one rank, or with ``whole_meshes`` all the ranks that share a mesh, which then do the same work in
@@ -54,8 +54,8 @@ class Team:
         self._across: Any = self.comm
         if whole_meshes:
             self._across = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
-        self.leader: bool = self.comm.rank == 0
-        self.speaks: bool = self._worker.rank == 0
+        self.is_root: bool = self.comm.rank == 0
+        self.is_worker_root: bool = self._worker.rank == 0
         self.workers: int = self._across.size
         self.mesh_ranks: int = mesh_comm.size
 
@@ -72,7 +72,7 @@ class Team:
         """
         # A rank that waits for the others of its mesh cannot hand one of them a number.
         waits = self._while_apart is not None and self._mesh_comm.size > 1
-        counter = Counter(self._across if self.speaks else MPI.COMM_SELF, len(items), not waits)
+        counter = WorkQueue(self._across if self.is_worker_root else MPI.COMM_SELF, len(items), not waits)
         with self._apart(), counter, self.progress(len(items), label) as bar:
             try:
                 for index in self._dealt(counter):
@@ -90,11 +90,11 @@ class Team:
         parts: Iterable[dict[int, Result]] = [mine]
         if self.comm.size > 1:
             with all_or_abort(self.comm):
-                parts = pkl5.Intracomm(self.comm).allgather(mine if self.speaks else {})
+                parts = pkl5.Intracomm(self.comm).allgather(mine if self.is_worker_root else {})
         merged = {index: result for part in parts for index, result in part.items()}
         return [merged[index] for index in range(len(items))]
 
-    def once(self, work: Callable[[], Result], label: str | None = None) -> Result:
+    def on_root(self, work: Callable[[], Result], label: str | None = None) -> Result:
         """Run ``work`` on the first worker and give its result to all."""
         result: Any = None
         with self._apart(), self.progress(None, label):
@@ -103,36 +103,36 @@ class Team:
                     result = work()
         return self._of_leader(result)
 
-    def together(self, work: Callable[[], Result], label: str | None = None) -> Result:
-        """As :meth:`once`, but the other workers run it too, and help with the loops that it has ``shared_out``."""
+    def cooperatively(self, work: Callable[[], Result], label: str | None = None) -> Result:
+        """As :meth:`on_root`, but the other workers run it too, and help with the loops that it has ``shared_out``."""
 
         def guarded() -> Result:
             with all_or_abort(self._worker):
                 return work()
 
         with self._apart(), self.progress(None, label):
-            result = with_crew(self._across, guarded)
+            result = run_replicated(self._across, guarded)
         return self._of_leader(result)
 
-    def everywhere(self, work: Callable[[], Result], label: str | None = None) -> Result:
+    def on_all(self, work: Callable[[], Result], label: str | None = None) -> Result:
         """Run ``work`` on every worker, for a result that cannot travel."""
         with self._apart(), self.progress(None, label), all_or_abort(self._worker):
             return work()
 
-    def by_rank(self) -> "Team":
+    def per_rank(self) -> "Executor":
         """The same ranks, each a worker: for files, and for algebra that needs no mesh."""
-        return Team(self._mesh_comm, self._ensemble)
+        return Executor(self._mesh_comm, self._ensemble)
 
-    def by_member(self) -> "Team":
+    def per_mesh(self) -> "Executor":
         """The same ranks, for work that is collective over the mesh, such as a user's Firedrake code."""
-        return Team(self._mesh_comm, self._ensemble, whole_meshes=True)
+        return Executor(self._mesh_comm, self._ensemble, whole_meshes=True)
 
     def require_alike(self, values: Callable[[], Mapping[str, object]]) -> None:
         """Raise :class:`InputError` unless the ranks agree on ``values()``. A team of one does not call it."""
         if self.comm.size > 1:
             require_alike(self.comm, self._mesh_comm, values())
 
-    def add_up(self, array: Array) -> Array:
+    def sum_in_place(self, array: Array) -> Array:
         """Sum a C-contiguous ``array`` over the ranks, in place and in pieces, so that it is never held twice."""
         if self.comm.size > 1:
             flat = array.reshape(-1)
@@ -142,11 +142,11 @@ class Team:
 
     def progress(self, total: int | None, label: str | None) -> AbstractContextManager[tqdm]:
         """A stage's progress, which only the first rank shows."""
-        return progress(label, total, self.leader)
+        return progress(label, total, self.is_root)
 
     def log(self, message: str) -> None:
         """Record a finished step, from the first rank only."""
-        if self.leader:
+        if self.is_root:
             log(message)
 
     def _of_leader(self, result: Any) -> Any:
@@ -155,11 +155,11 @@ class Team:
         with all_or_abort(self.comm):
             return pkl5.Intracomm(self.comm).bcast(result)
 
-    def _dealt(self, counter: Counter) -> Iterator[int]:
+    def _dealt(self, counter: WorkQueue) -> Iterator[int]:
         """The numbers that this worker gets, on each of its ranks."""
         numbers = iter(counter)
         while True:
-            number = self._worker.bcast(next(numbers, None) if self.speaks else None)
+            number = self._worker.bcast(next(numbers, None) if self.is_worker_root else None)
             if number is None:
                 return
             yield number

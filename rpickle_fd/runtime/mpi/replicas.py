@@ -28,7 +28,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class _Dismissed(BaseException):
+class _OutOfSync(BaseException):
     """Ends the work of a member that is out of step. No handler of errors may catch it."""
 
 
@@ -37,11 +37,11 @@ class _Failure:
     error: BaseException
 
 
-class _Crew:
+class _ReplicaGroup:
     """The ranks of ``comm``, one from each member that is still in step."""
 
     #: The one whose work is under way, unless that is within an item.
-    current: "_Crew | None" = None
+    current: "_ReplicaGroup | None" = None
 
     def __init__(self, comm: Any) -> None:
         self.comm = comm.Dup()
@@ -50,7 +50,7 @@ class _Crew:
         """The results of the first few ``items``: a member does one."""
         comm = self.comm
         mine = _attempt(work, items[comm.rank]) if comm.rank < len(items) else None
-        count = min(self.roll_call(place), len(items))
+        count = min(self.check_in_sync(place), len(items))
         sent = _Failure(portable(mine.error)) if isinstance(mine, _Failure) else mine
         results = _exchanged(self.comm, sent, count)
         if self.comm.rank < count:
@@ -60,7 +60,7 @@ class _Crew:
                 raise result.error
         return results
 
-    def roll_call(self, place: object) -> int:
+    def check_in_sync(self, place: object) -> int:
         """Those at another ``place`` than the first member leave. Gives how many come before the first of those."""
         places = self.comm.allgather(place)
         in_step = [each == places[0] for each in places]
@@ -71,41 +71,41 @@ class _Crew:
         self.comm.Free()
         self.comm = rest
         if not stays:
-            raise _Dismissed
+            raise _OutOfSync
         return in_step.index(False)
 
     def leave(self) -> None:
         if self.comm != MPI.COMM_NULL:
-            with suppress(_Dismissed):
-                self.roll_call("the end")
+            with suppress(_OutOfSync):
+                self.check_in_sync("the end")
                 self.comm.Free()
 
 
-def with_crew(comm: Any, work: Callable[[], Result]) -> Result | None:
+def run_replicated(comm: Any, work: Callable[[], Result]) -> Result | None:
     """Run ``work`` on all the ranks of ``comm``, which share its loops. Only the first one's result counts."""
     if comm.size == 1:
         return work()
-    crew = _Crew(comm)
+    crew = _ReplicaGroup(comm)
     try:
         with _working(crew), _muted() if comm.rank else nullcontext():
             return work()
-    except _Dismissed:
+    except _OutOfSync:
         return None
     finally:
         crew.leave()
 
 
-def shared_out(work: Callable[[Item], Result], items: Sequence[Item], *witnesses: object) -> Iterator[Result]:
+def parallel_map(work: Callable[[Item], Result], items: Sequence[Item], *sync_keys: object) -> Iterator[Result]:
     """``work`` of each item in turn, shared among the crew if there is one.
 
-    The ``witnesses`` are arrays or plain values that would differ between two members whose ``work`` differs. They and
+    The ``sync_keys`` are arrays or plain values that would differ between two members whose ``work`` differs. They and
     the number of items must be the same on all the ranks of a mesh, or one of those could leave the crew alone.
     """
-    crew = _Crew.current
+    crew = _ReplicaGroup.current
     if crew is None or len(items) == 1:
         yield from map(work, items)
         return
-    loop = len(items), *map(digest, witnesses)
+    loop = len(items), *map(digest, sync_keys)
     done = 0
     while done < len(items):
         results = crew.round(work, items[done:], (loop, done))
@@ -144,12 +144,12 @@ def _attempt(work: Callable[[Item], Result], item: Item) -> Any:
 
 
 @contextmanager
-def _working(crew: _Crew | None) -> Iterator[None]:
-    before, _Crew.current = _Crew.current, crew
+def _working(crew: _ReplicaGroup | None) -> Iterator[None]:
+    before, _ReplicaGroup.current = _ReplicaGroup.current, crew
     try:
         yield
     finally:
-        _Crew.current = before
+        _ReplicaGroup.current = before
 
 
 @contextmanager

@@ -11,20 +11,20 @@ from mpi4py import MPI
 
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import StorageError
-from .executor import Team
+from .executor import Executor
 
 #: A table is on disk if the ranks of one mesh, each with its own copy, would hold more than this.
 MEMORY_BYTES = 128 * 2**20
 BATCH_BYTES = 8 * 2**20
 
 
-class Table:
+class SampleArray:
     """``rows`` starts as zeros. Each row is set by one rank, and after :meth:`complete` all ranks have them all.
 
     The file is in ``folder``, or else in TMPDIR. It has no name, so nothing is left by a run that is killed.
     """
 
-    def __init__(self, team: Team, count: int, width: int, folder: Path | None = None) -> None:
+    def __init__(self, team: Executor, count: int, width: int, folder: Path | None = None) -> None:
         self._team = team
         self._on_disk = 8 * count * width * team.mesh_ranks > MEMORY_BYTES
         if not self._on_disk:
@@ -33,7 +33,7 @@ class Table:
         node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
         self._first_of_node = node.rank == 0
         try:
-            path = team.by_rank().everywhere(lambda: _reserved(8 * count * width, folder) if node.rank == 0 else None)
+            path = team.per_rank().on_all(lambda: _reserved(8 * count * width, folder) if node.rank == 0 else None)
             path = node.bcast(path)
             self.rows = np.memmap(path, float, "r+", shape=(count, width))
             node.Barrier()
@@ -50,7 +50,7 @@ class Table:
         """Collective."""
         comm = self._team.comm
         if not self._on_disk:
-            return self._team.add_up(self.rows)
+            return self._team.sum_in_place(self.rows)
         comm.Barrier()
         nodes = comm.Split(0 if self._first_of_node else MPI.UNDEFINED)
         if self._first_of_node:
@@ -61,12 +61,12 @@ class Table:
         return self.rows
 
 
-def selected(rows: Array, chosen: Array, team: Team, folder: Path | None = None) -> Array:
+def selected(rows: Array, chosen: Array, team: Executor, folder: Path | None = None) -> Array:
     """``rows[chosen]``, on disk if it is large. Collective."""
     if np.array_equal(chosen, np.arange(len(chosen))):
         return rows[: len(chosen)]
-    table = Table(team, len(chosen), rows.shape[1], folder)
-    for number, old in enumerate(chosen if team.leader else ()):
+    table = SampleArray(team, len(chosen), rows.shape[1], folder)
+    for number, old in enumerate(chosen if team.is_root else ()):
         table.set(number, rows[old])
         release(rows)
     return table.complete()

@@ -19,7 +19,7 @@ BORROWED = signal.SIGURG
 _NEXT, _CANCEL = 0, 1
 
 
-class Counter:
+class WorkQueue:
     """The numbers below ``count``, each given to one rank of ``comm``. Enter and leave it collectively.
 
     The first rank answers ordinary messages while it works. Debian's Open MPI has one-sided calls only within a node,
@@ -36,7 +36,7 @@ class Counter:
         self._unfinished = set(range(1, comm.size))
         self._asked = self._finished = self._answering = False
 
-    def __enter__(self) -> "Counter":
+    def __enter__(self) -> "WorkQueue":
         if self._served:
             self._comm = self._comm.Dup()
             if self._comm.rank == 0:

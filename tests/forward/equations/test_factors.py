@@ -66,5 +66,5 @@ def test_geometric_multigrid_and_field_splits_work_in_the_adjoint():
     split = {"ksp_type": "fgmres", "pc_type": "fieldsplit", "fieldsplit": {"ksp_type": "preonly", "pc_type": "mg"}}
     values, weights = np.sin(np.arange(81)), np.cos(np.arange(162))
     ours, theirs = (rp.Model(F, y, w, bcs, solver_parameters=given).solution(values) for given in (None, split))
-    assert np.allclose(ours.u, theirs.u) and np.allclose(ours.adjoint(weights)[0], theirs.adjoint(weights)[0])
-    assert weights @ theirs.tangent(values) == pytest.approx(theirs.adjoint(weights)[0] @ values)
+    assert np.allclose(ours.u, theirs.u) and np.allclose(ours.vjp(weights)[0], theirs.vjp(weights)[0])
+    assert weights @ theirs.jvp(values) == pytest.approx(theirs.vjp(weights)[0] @ values)

@@ -30,8 +30,8 @@ def require_firedrakes(model, F, bcs, **options):
     theirs = model.state.copy(deepcopy=True)
     fd.solve(fd.replace(F, {model.state: theirs}) == 0, theirs, bcs, solver_parameters={"snes_rtol": 1e-11, **options})
     assert np.allclose(ours.u, model.state_space.gather(theirs), rtol=1e-8, atol=0)
-    assert np.allclose(ours.tangent(np.ones(1)), slope, rtol=1e-5, atol=1e-8 * np.abs(ours.u))
-    assert ours.adjoint(slope)[0] == pytest.approx(slope @ slope, rel=1e-5)
+    assert np.allclose(ours.jvp(np.ones(1)), slope, rtol=1e-5, atol=1e-8 * np.abs(ours.u))
+    assert ours.vjp(slope)[0] == pytest.approx(slope @ slope, rel=1e-5)
 
 
 def test_a_source_that_switches_on_the_state_is_not_taken_for_linear(bar):
@@ -126,7 +126,7 @@ def test_a_loose_pressure_is_found_at_any_viscosity(derivatives):
         with pytest.warns(rp.InversionWarning, match="part 1 of the state only up to a constant"):
             model = rp.Model(*cavity(viscosity), derivatives=derivatives)
         at, pressure = model.solution(np.sin(np.arange(18))), model.state_space.blocks[1]
-        results.append(np.array([at.u[pressure], at.tangent(np.cos(np.arange(18)))[pressure]]) / viscosity)
+        results.append(np.array([at.u[pressure], at.jvp(np.cos(np.arange(18)))[pressure]]) / viscosity)
     assert np.allclose(*results, rtol=1e-7) and np.abs(results[0].mean(axis=1)).max() < 1e-9
 
 

@@ -338,8 +338,8 @@ def require_follows(model, run, tolerance=1e-6):
     theirs = plain_states(model, run, y)
     assert np.abs(solution.u - theirs).max() < tolerance * np.abs(theirs).max()
     dy = rng.standard_normal((len(y), 2))
-    du = solution.tangent(dy)
+    du = solution.jvp(dy)
     differences = (plain_states(model, run, y + 1e-3 * dy[:, 0]) - plain_states(model, run, y - 1e-3 * dy[:, 0])) / 2e-3
     assert np.abs(du[:, 0] - differences).max() < 1e3 * tolerance * np.abs(differences).max()
     weights = rng.standard_normal(len(theirs))
-    assert np.allclose(solution.adjoint(weights)[0] @ dy, weights @ du, rtol=1e-8)
+    assert np.allclose(solution.vjp(weights)[0] @ dy, weights @ du, rtol=1e-8)

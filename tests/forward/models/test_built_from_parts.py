@@ -55,15 +55,15 @@ def test_the_derivatives_are_those_of_the_state(built):
         y, dy, scales = draw(built, model), draw(built, model), built.scales(model)
         weights = built.rng.standard_normal(model.state_size) / scales
         at, ahead, behind = (model.solution(y + shift * dy) for shift in (0, step, -step))
-        du, (gradient, multiplier) = at.tangent(dy), at.adjoint(weights, on_source=True)
+        du, (gradient, multiplier) = at.jvp(dy), at.vjp(weights, on_source=True)
         assert gaps(model, du, (ahead.u - behind.u) / (2 * step)).max() < 1e-6, str(built)
         assert abs(gradient @ dy - weights @ du) < 1e-8 * (np.abs(weights) @ np.abs(du)), str(built)
-        on_y, on_u = at.curvature(multiplier)(dy, du)
-        bend = (ahead.adjoint(weights)[0] - behind.adjoint(weights)[0]) / (2 * step)
-        assert np.abs(on_y + at.adjoint(on_u)[0] - bend).max() < 1e-5 * np.abs(gradient).max(), str(built)
+        on_y, on_u = at.hvp(multiplier)(dy, du)
+        bend = (ahead.vjp(weights)[0] - behind.vjp(weights)[0]) / (2 * step)
+        assert np.abs(on_y + at.vjp(on_u)[0] - bend).max() < 1e-5 * np.abs(gradient).max(), str(built)
         # Columns, of which one reads nothing, give what vectors do.
-        assert np.allclose(at.adjoint(np.outer(weights, [0, 2]))[0], np.outer(gradient, [0, 2]), atol=1e-7)
-        assert gaps(model, at.tangent(np.outer(dy, [0, 2]))[:, 1], 2 * du).max() < 1e-7, str(built)
+        assert np.allclose(at.vjp(np.outer(weights, [0, 2]))[0], np.outer(gradient, [0, 2]), atol=1e-7)
+        assert gaps(model, at.jvp(np.outer(dy, [0, 2]))[:, 1], 2 * du).max() < 1e-7, str(built)
 
 
 def test_units_do_not_change_the_posterior(built):

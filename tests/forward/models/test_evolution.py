@@ -79,7 +79,7 @@ def test_steps_taken_one_by_one_are_those_of_the_users_loop():
     assert list(model.boundary.fixed) == [0]
     change = 1e-6 * np.random.default_rng(0).standard_normal(len(step.y))
     moved = model.step(y + change[: len(y)], before + change[len(y) : -2], end, length, u)
-    assert np.allclose(step.tangent(change), moved.u - u, rtol=1e-4, atol=1e-11)
+    assert np.allclose(step.jvp(change), moved.u - u, rtol=1e-4, atol=1e-11)
 
 
 def test_a_source_a_dirichlet_value_and_the_initial_state_have_the_closed_form():
@@ -154,7 +154,7 @@ def test_the_state_is_there_at_any_time_and_as_a_forecast(case, tmp_path):
 def test_a_factor_is_reused_while_the_steps_matrix_does_not_change():
     case = heat(False, np.r_[np.linspace(0, 1, 31), np.linspace(1.1, 2, 10)])
     model = case.evolution(case.y)
-    work = lambda: [model.solution(np.full(7, level)).adjoint(np.ones(41 * 7)) for level in (0.0, 1.0)]  # noqa: E731
+    work = lambda: [model.solution(np.full(7, level)).vjp(np.ones(41 * 7)) for level in (0.0, 1.0)]  # noqa: E731
     assert factorizations(work) == [2, 2, 0, 0]
 
 
@@ -208,5 +208,5 @@ def test_a_block_of_adjoints_is_its_columns_in_any_order_of_their_times(levels):
     weights = np.zeros((4, 5, 3))
     weights[levels, :, range(3)] = np.random.default_rng(0).random((3, 5))
     weights = weights.reshape(20, 3)
-    expected = solution.tangent(np.eye(5)).T @ weights
-    assert expected.any(axis=0).all() and np.allclose(solution.adjoint(weights)[0], expected)
+    expected = solution.jvp(np.eye(5)).T @ weights
+    assert expected.any(axis=0).all() and np.allclose(solution.vjp(weights)[0], expected)

@@ -30,7 +30,7 @@ def test_both_sources_agree_and_pass_taylor_tests(case):
     (y, u), direction = fields(case.model), fields(case.model, 1)
     multiplier = np.linspace(-1, 1, len(case.model.free))
     results = [
-        [m.residual(y, u), *(J.toarray() for J in m.jacobian(y, u)), *m.curvature(y, u, multiplier)(*direction)]
+        [m.residual(y, u), *(J.toarray() for J in m.jacobian(y, u)), *m.hvp(y, u, multiplier)(*direction)]
         for m in models
     ]
     for ours, taped in zip(*results, strict=True):

@@ -278,7 +278,7 @@ def test_a_block_whose_tangent_and_adjoint_disagree_is_refused(monkeypatch):
     with pytest.warns(rp.InversionWarning):
         model = rp.Simulation(*with_a_block_of_its_own(fd.UnitIntervalMesh(6)))
     with pytest.raises(rp.InputError, match="tangent and adjoint of the Smoothing.*disagree"):
-        model.solution(np.ones(7)).adjoint(np.ones(7))
+        model.solution(np.ones(7)).vjp(np.ones(7))
 
 
 @pytest.mark.parametrize("offset", [0, 300])

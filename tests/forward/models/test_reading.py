@@ -101,7 +101,7 @@ def test_the_users_own_code_sees_the_objects_as_they_were_read(case, kind):
     frozen = model.frozen()
     c.assign(2.0), field.assign(3.0)
     assert frozen.solve(np.zeros(7))[-1] == pytest.approx(0.5) and model.solve(np.zeros(7))[-1] == pytest.approx(0.75)
-    assert frozen.solution(np.zeros(7)).tangent(np.ones(7))[-1] == pytest.approx(-0.5)
+    assert frozen.solution(np.zeros(7)).jvp(np.ones(7))[-1] == pytest.approx(-0.5)
     assert float(c) == 2 and field.dat.data_ro[0] == 3
 
 

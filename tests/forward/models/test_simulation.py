@@ -15,7 +15,7 @@ from programs import PROGRAMS, TIMES, fields, heat_step, plain_states, require_f
 import rpickle_fd as rp
 from rpickle_fd.forward.equations.linear import stopwatch
 from rpickle_fd.forward.graph.checkpointing import Keeping
-from rpickle_fd.forward.graph.solution import Solution
+from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.runtime.internals.pyadjoint_internals import variables_of, working_on
 
 PRIOR = rp.GaussianPrior(rp.Matern(2.5, 0.25, 0.5), 0.0)
@@ -123,7 +123,7 @@ def test_a_reduced_functional_is_followed_and_the_users_tape_is_left_as_it_was()
     space = models[0].state_space
     theirs = space.gather(functional.derivative(adj_input=space.scatter(weights, fd.Cofunction(heat.V.dual()))))
     for model in models:
-        assert np.allclose(model.solution(space.gather(heat.y)).adjoint(weights)[0], theirs)
+        assert np.allclose(model.solution(space.gather(heat.y)).vjp(weights)[0], theirs)
     require_follows(models[0], last)
 
 
@@ -242,10 +242,10 @@ def test_a_solution_that_keeps_less_has_the_same_derivatives(name, keeping):
     rng = np.random.default_rng(0)
     y, dy, weights = rng.random(7), rng.random((7, 2)), rng.random(model.state_size)
     results = []
-    for solution in (model.solution(y), Solution(model._reading.chain, y, keeping=keeping)):
-        du = solution.tangent(dy)
-        gradient, multiplier = solution.adjoint(weights, on_source=True)
-        results.append([solution.u, du, gradient, *solution.curvature(multiplier)(dy, du)])
+    for solution in (model.solution(y), ForwardSolution(model._reading.chain, y, keeping=keeping)):
+        du = solution.jvp(dy)
+        gradient, multiplier = solution.vjp(weights, on_source=True)
+        results.append([solution.u, du, gradient, *solution.hvp(multiplier)(dy, du)])
     assert all(np.allclose(*pair, rtol=1e-8, atol=1e-11) for pair in zip(*results, strict=True))
 
 
@@ -253,7 +253,7 @@ def test_a_long_program_holds_no_more_factors_than_fit():
     heat = Heat(times=0.1 * np.arange(41))
     model = heat.simulation().frozen()
     model.fit_into(8 * 2.5e5, fd.COMM_SELF)
-    model.solution(np.zeros(7)).adjoint(np.ones(model.state_size))
+    model.solution(np.zeros(7)).vjp(np.ones(model.state_size))
     ((equation, _),) = model._reading.tracks[0].equations()
     assert 3 < len(equation.pools[()].solvers) < 30
 

@@ -56,7 +56,7 @@ def require_slopes(source, target, expression):
     outcome = operation.apply(Given({variable: at}), Guesses(), None)
     assert np.allclose(outcome.value, firedrakes(at))
     difference = (firedrakes(at + 1e-5 * direction) - firedrakes(at - 1e-5 * direction)) / 2e-5
-    assert difference.any() and np.allclose(outcome.tangent({variable: direction}, None), difference, atol=1e-7)
+    assert difference.any() and np.allclose(outcome.jvp({variable: direction}, None), difference, atol=1e-7)
 
 
 @pytest.mark.slow

@@ -8,11 +8,11 @@ from problems import cellwise
 import rpickle_fd as rp
 from rpickle_fd.inference.samplers.corrected.adaptation import lengthened
 from rpickle_fd.inference.samplers.corrected.hamiltonian import AdaptiveHamiltonian, ConstrainedHamiltonian
-from rpickle_fd.inference.samplers.corrected.manifold import ChainState, project
+from rpickle_fd.inference.samplers.corrected.manifold import ManifoldPoint, project
 from rpickle_fd.inference.samplers.corrected.modes import Modes
 from rpickle_fd.inference.samplers.corrected.moves import Tuning
 from rpickle_fd.inference.samplers.corrected.pilot_chains import PilotChains
-from rpickle_fd.inference.samplers.driver import Job, Journal
+from rpickle_fd.inference.samplers.driver import Checkpoints, Driver
 
 GRIDS = np.linspace(-1.06, -0.94, 2001), np.linspace(0.85, 1.15, 2001)
 
@@ -30,7 +30,7 @@ def case():
 
 
 def exact_states(terms, grid, weights, count, rng):
-    return [ChainState(terms.at(np.array([a]))) for a in rng.choice(grid, count, p=weights / weights.sum())]
+    return [ManifoldPoint(terms.at(np.array([a]))) for a in rng.choice(grid, count, p=weights / weights.sum())]
 
 
 def test_jumps_carry_equal_flux_both_ways(case):
@@ -59,9 +59,9 @@ def test_a_projection_is_accurate_in_the_coefficients_where_the_likelihood_flatt
     """From where the reading is steep to where it is flat, a small misfit is a large error of the coefficient."""
     problem = cellwise(lambda a, x: fd.exp(5 * a), [0.015], 0.01, rp.Normal(0, 1))
     terms = rp.pose(**problem, cross_validate=False).terms
-    origin = ChainState(terms.at(np.array([-0.85])))
-    normal = np.r_[-origin.point.push(np.ones(1)), 1.0]
-    ends = [ChainState(terms.at(np.array([a]))).lifted for a in np.linspace(-1.5, -1.0, 26)]
+    origin = ManifoldPoint(terms.at(np.array([-0.85])))
+    normal = np.r_[-origin.point.jvp(np.ones(1)), 1.0]
+    ends = [ManifoldPoint(terms.at(np.array([a]))).lifted for a in np.linspace(-1.5, -1.0, 26)]
     found = [(project(origin, end + 0.3 * normal / np.linalg.norm(normal), 0.02), end[0]) for end in ends]
     errors = [abs(point.coefficients[0] - exact) for point, exact in found if point is not None]
     assert len(errors) > 10 and max(errors) < 0.005
@@ -75,16 +75,16 @@ def test_the_gradient_of_the_log_determinant_is_its_derivative(count):
     x = np.arange(count) + 0.5
     slopes = x * np.exp(0.2 * x) / 0.01
     exact = np.sum(x * slopes**2) / (1 + np.sum(slopes**2))
-    state = ChainState(terms.at(np.array([0.2])))
-    tangent = np.r_[1.0, state.point.push(np.ones(1))]
+    state = ManifoldPoint(terms.at(np.array([0.2])))
+    tangent = np.r_[1.0, state.point.jvp(np.ones(1))]
     assert state.determinant_gradient @ tangent == pytest.approx(exact, rel=0.01)
 
 
 def test_a_longer_trajectory_gets_a_shorter_step_where_it_would_be_unstable():
     posterior = rp.invert(**cellwise(lambda a, x: a**3, [0], 0.01, rp.Normal(0, 1)), samples=2, method="laplace")
     problem = posterior.problem
-    job = Job(problem, posterior.estimate, 1, 0, problem.team(None), Journal())
-    chains = PilotChains(job, Modes(problem.terms, job.minima))
+    driver = Driver(problem, posterior.estimate, 1, 0, problem.team(None), Checkpoints())
+    chains = PilotChains(driver, Modes(problem.terms, driver.minima))
     stable, unstable = (
         lengthened(chains, Tuning("euclidean", step, 4, None, np.zeros((1, 2))), 3) for step in (0.01, 1.5)
     )

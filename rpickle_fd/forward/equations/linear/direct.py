@@ -10,7 +10,7 @@ from mpi4py import MPI
 from rpickle_fd.forward.equations.variables import Given
 from rpickle_fd.forward.spaces.fields import Fields
 from rpickle_fd.linalg.aij import entries_of
-from rpickle_fd.linalg.factor import Factor
+from rpickle_fd.linalg.factor import SparseLDU
 from rpickle_fd.linalg.fronts import fronts_of
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
@@ -86,7 +86,7 @@ class _WithoutPivoting:
         analysis, self._event = map(PETSc.Log.Event, EVENTS[symmetric])
         with analysis:
             self._fronts = fronts_of(*matrix.getValuesCSR()[:2])
-        self._factor = Factor(self._fronts)
+        self._factor = SparseLDU(self._fronts)
 
     def factor(self) -> bool:
         with self._event:
@@ -97,7 +97,7 @@ class _WithoutPivoting:
 
     def rest(self) -> None:
         if self._fronts.entries > IDLE_ENTRIES:
-            self._factor = Factor(self._fronts)
+            self._factor = SparseLDU(self._fronts)
 
 
 class _Mumps:

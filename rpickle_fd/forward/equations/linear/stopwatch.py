@@ -12,7 +12,7 @@ PATIENCE = 5.0
 
 
 @dataclass(frozen=True)
-class Rival:
+class DirectSolveCost:
     """The seconds that a factorization would take for each ``matrix`` and each ``solve``.
 
     ``wins`` is called once, with the seconds that the iterations have taken and those that it would have.
@@ -29,7 +29,7 @@ class Stopwatch:
     def __init__(self) -> None:
         self.race(None)
 
-    def race(self, rival: Rival | None) -> None:
+    def race(self, rival: DirectSolveCost | None) -> None:
         self._rival = rival
         self._taken = 0.0
         self._forecast = 0.0

@@ -59,7 +59,7 @@ class TapedEquation(Equation):
         return MatrixFree(self.tape.call, y, u, block, self.free) if matrix is None else matrix
 
     def state_action(self, given: Given, u: Array, direction: Array) -> Array:
-        return self.tape.tangent(given.values[self._parameter], u, STATE, direction)
+        return self.tape.jvp(given.values[self._parameter], u, STATE, direction)
 
     def hessian(
         self, given: Given, u: Array, multiplier: Array, wanted: Collection[Variable]

@@ -80,17 +80,17 @@ class TapedResidual:
 
     def lumped(self, y: Array, u: Array, block: int) -> sp.csr_matrix:
         """A sparse stand-in for a block that is not sparse, good enough for scaling and preconditioning."""
-        return self._colouring(block, 1).recover(partial(self.tangent, y, u, block))
+        return self._colouring(block, 1).recover(partial(self.jvp, y, u, block))
 
     @no_annotations
-    def tangent(self, y: Array, u: Array, block: int, direction: Array) -> Array:
+    def jvp(self, y: Array, u: Array, block: int, direction: Array) -> Array:
         self._move_to(y, u)
         with self._as_read():
             change = self._of_one[block].tlm(self._spaces[block].function(direction))
         return self._spaces[STATE].gather(change)[self._free]
 
     @no_annotations
-    def adjoint(self, y: Array, u: Array, multiplier: Array) -> list[Array]:
+    def vjp(self, y: Array, u: Array, multiplier: Array) -> list[Array]:
         """J_yᵀ and J_uᵀ times ``multiplier``, which has an entry for every degree of freedom of the state."""
         self._move_to(y, u)
         with self._as_read():
@@ -102,7 +102,7 @@ class TapedResidual:
         if dy.ndim == 2:
             columns = [self.second_action(y, u, multiplier, *pair) for pair in zip(dy.T, du.T, strict=True)]
             return [np.column_stack(part) for part in zip(*columns, strict=True)]
-        self.adjoint(y, u, multiplier)
+        self.vjp(y, u, multiplier)
         with self._as_read():
             return self._second_sweep(dy, du)
 
@@ -154,7 +154,7 @@ class TapedResidual:
             self._at = (y.copy(), u.copy())
 
     def sparse_block(self, y: Array, u: Array, block: int) -> sp.csr_matrix | None:
-        product = partial(self.tangent, y, u, block)
+        product = partial(self.jvp, y, u, block)
         if self._stencil(y, u, block) > WIDEST_STENCIL + 1:
             return None
         columns = self._columns[block]
@@ -191,7 +191,7 @@ class TapedResidual:
         """The narrowest that holds one column. That one sweep spares the hundreds of trying each stencil in turn."""
         if block not in self._stencils:
             size = self._spaces[block].size
-            column = self.tangent(y, u, block, np.eye(1, size, size // 2)[0])
+            column = self.jvp(y, u, block, np.eye(1, size, size // 2)[0])
             reached = np.abs(column) > 1e-11 * np.abs(column).max()
             holds = (
                 self._pattern(block, k)[:, [size // 2]].toarray()[reached].all() for k in range(WIDEST_STENCIL + 2)
@@ -231,12 +231,12 @@ class MatrixFree(LinearOperator):
         return self._call("lumped", self._y, self._u, self._block)
 
     def _matvec(self, v: Array) -> Array:
-        return self._call("tangent", self._y, self._u, self._block, np.ravel(v).astype(float))
+        return self._call("jvp", self._y, self._u, self._block, np.ravel(v).astype(float))
 
     def _rmatvec(self, w: Array) -> Array:
         multiplier = np.zeros(len(self._u))
         multiplier[self._free] = np.ravel(w)
-        return self._call("adjoint", self._y, self._u, multiplier)[self._block]
+        return self._call("vjp", self._y, self._u, multiplier)[self._block]
 
 
 def sparse_part(jacobian: Operator) -> sp.csr_matrix:

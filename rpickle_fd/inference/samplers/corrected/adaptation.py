@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpickle_fd.inference.optimization.linearization import Point
+from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
 from .hamiltonian import Hamiltonian, has_exact_gradient
-from .manifold import ChainState, log_determinant_gradient
+from .manifold import ManifoldPoint, log_determinant_gradient
 from .moves import LONGEST_STEP, Tuning, pcn
 from .pilot_chains import CHAINS, PilotChains
 
@@ -42,7 +42,7 @@ def trials(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -
     After each trial, yield the best tuning so far, the decay of the autocorrelation that it gives for each step, and
     the number of steps of the next trial, which is 0 after the last.
     """
-    terms = chains.job.problem.terms
+    terms = chains.driver.problem.terms
     is_averaged = variant == "constrained" and not has_exact_gradient(terms)
     gradients = _mean_gradients(chains) if is_averaged else np.zeros((1, terms.size + terms.rows))
     hamiltonian = chains.hamiltonian(variant, gradients)
@@ -75,11 +75,11 @@ def lengthened(chains: PilotChains, tuning: Tuning, factor: int) -> Tuning:
 
 def pcn_step(chains: PilotChains) -> float | None:
     """The smallest step of the pCN proposals, which is the spread of the starts; None if they move too little."""
-    smallest = float(np.clip(np.sqrt(chains.total_variance / chains.job.problem.size), 1e-9, 1.0))
+    smallest = float(np.clip(np.sqrt(chains.total_variance / chains.driver.problem.size), 1e-9, 1.0))
 
     def jump(number: int) -> Array:
-        rng = stream(chains.job.seed, "pCN", number)
-        end = pcn(chains.job.problem.terms, ChainState(chains.point(chains.starts[number])), smallest, rng)
+        rng = stream(chains.driver.seed, "pCN", number)
+        end = pcn(chains.driver.problem.terms, ManifoldPoint(chains.point(chains.starts[number])), smallest, rng)
         return np.array([_squared_jump(chains, number, end)])
 
     return smallest if chains.table("pcn", 1, jump).mean() >= USEFUL_PCN else None
@@ -97,7 +97,7 @@ def heavy_tails(chains: PilotChains) -> Array:
 
     def is_heavy(direction: Array) -> bool:
         origin = chains.modes.minimum(0).point
-        step = TAIL_DISTANCE * direction / np.hypot(1.0, np.linalg.norm(origin.push(direction)))
+        step = TAIL_DISTANCE * direction / np.hypot(1.0, np.linalg.norm(origin.jvp(direction)))
         origin.forget_derivatives()
         return any(_reaches_plateau(origin, sign * step) for sign in (-1, 1))
 
@@ -109,7 +109,7 @@ def heavy_tails(chains: PilotChains) -> Array:
     return np.array(vectors[:, candidates[is_found]].T)
 
 
-def _reaches_plateau(origin: Point, step: Array) -> bool:
+def _reaches_plateau(origin: Linearization, step: Array) -> bool:
     """Whether the loss is low after ``step``, and a second step changes the residual by less than the noise.
 
     The second step tells a plateau from a line that only crosses a curved valley again.
@@ -121,7 +121,7 @@ def _reaches_plateau(origin: Point, step: Array) -> bool:
     return bool(np.linalg.norm(near.moved(near.coefficients + step).residual - near.residual) < 1)
 
 
-def _squared_jump(chains: PilotChains, number: int, end: ChainState) -> float:
+def _squared_jump(chains: PilotChains, number: int, end: ManifoldPoint) -> float:
     """The squared distance of ``end`` from the start of its chain, over that between two starts in one mode."""
     distance = np.sum((end.point.coefficients - chains.starts[number]) ** 2)
     return float(distance / max(2 * chains.total_variance, distance / 2, 1e-300))
@@ -132,8 +132,8 @@ def _trial(chains: PilotChains, name: str, hamiltonian: Hamiltonian, step_size: 
     starts = chains.starts
 
     def row(number: int) -> Array:
-        rng = stream(chains.job.seed, name, number)
-        trajectory = hamiltonian.trajectory(ChainState(chains.point(starts[number])), step_size, steps, rng)
+        rng = stream(chains.driver.seed, name, number)
+        trajectory = hamiltonian.trajectory(ManifoldPoint(chains.point(starts[number])), step_size, steps, rng)
         figures = np.zeros((2, steps))
         for index, (proposal, log_ratio) in enumerate(trajectory):
             figures[:, index] = np.exp(min(log_ratio, 0.0)) * np.array([1.0, _squared_jump(chains, number, proposal)])
@@ -147,11 +147,11 @@ def _mean_gradients(chains: PilotChains) -> Array:
 
     The part across the manifold is far larger. It is removed at each start, or it would act as a force at the others.
     """
-    terms, starts, modes = chains.job.problem.terms, chains.starts, chains.start_modes
+    terms, starts, modes = chains.driver.problem.terms, chains.starts, chains.start_modes
 
     def half_log_determinant(number: int) -> Array:
         with suppress(SolveError):
-            return np.array([0.5 * ChainState(chains.point(starts[number])).hessian.log_determinant()])
+            return np.array([0.5 * ManifoldPoint(chains.point(starts[number])).hessian.log_determinant()])
         return np.array([np.inf])
 
     values = chains.table("determinants", 1, half_log_determinant)[:, 0]
@@ -162,7 +162,7 @@ def _mean_gradients(chains: PilotChains) -> Array:
             stride = min(len(peers), math.ceil(min(terms.size, terms.rows) / GRADIENT_TERMS))
             first = peers.index(number) % stride
             with suppress(SolveError):
-                state = ChainState(chains.point(starts[number]))
+                state = ManifoldPoint(chains.point(starts[number]))
                 gradient = log_determinant_gradient(state, slice(first, None, stride))
                 return gradient / len(peers[first::stride])
         return np.zeros(terms.size + terms.rows)

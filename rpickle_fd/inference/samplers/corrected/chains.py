@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import chdtri
 
 from rpickle_fd.inference.optimization.hessians import hessian_at
-from rpickle_fd.inference.optimization.linearization import Point
-from rpickle_fd.inference.optimization.tao import Minimum
-from rpickle_fd.inference.samplers.driver import Job
+from rpickle_fd.inference.optimization.linearization import Linearization
+from rpickle_fd.inference.optimization.tao import MinimizationResult
+from rpickle_fd.inference.samplers.driver import Driver
 from rpickle_fd.runtime.arrays import Array, stream
-from .manifold import ChainState
+from .manifold import ManifoldPoint
 from .modes import Modes
 from .moves import Move
 
@@ -22,26 +22,26 @@ NODES = 64
 
 
 class Starts:
-    """Chooses where the chains of a ``job`` start. Any start is valid, but a good one needs fewer moves."""
+    """Chooses where the chains of a ``driver`` start. Any start is valid, but a good one needs fewer moves."""
 
-    def __init__(self, job: Job, modes: Modes) -> None:
-        self._job = job
+    def __init__(self, driver: Driver, modes: Modes) -> None:
+        self._job = driver
         self._modes = modes
         self._hessian = lru_cache(1)(lambda mode: hessian_at(modes.minimum(mode).point))
 
-    def of(self, number: int, minimum: Minimum) -> Point:
+    def of(self, number: int, minimum: MinimizationResult) -> Linearization:
         """Return the rPICKLE sample ``number``, which is the result ``minimum`` of its minimization.
 
         If that failed, or ended in a poor local minimum, return the draw of the Laplace approximation with the same
         perturbation. If that misses the data too, return the minimum of the loss.
         """
-        job = self._job
-        mode = int(job.minimum_of(number))
+        driver = self._job
+        mode = int(driver.minimum_of(number))
         # A linear problem has √(2 loss) at most that of its minimum, plus the perturbation's part that it cannot fit.
-        highest = 0.5 * (np.sqrt(2 * job.minima.losses[mode]) + self._longest_perturbation) ** 2
+        highest = 0.5 * (np.sqrt(2 * driver.minima.losses[mode]) + self._longest_perturbation) ** 2
         if minimum.converged and minimum.loss <= highest:
             return minimum.point
-        centre, target = job.problem.perturbation(job.seed, number)
+        centre, target = driver.problem.perturbation(driver.seed, number)
         origin = self._modes.minimum(mode).point
         drawn = origin.moved(origin.coefficients + self.laplace_offset(mode, centre, target))
         return drawn if drawn.loss(centre, target) <= highest else origin
@@ -63,11 +63,11 @@ class Monitor:
         count: the number of all quantities.
     """
 
-    def __init__(self, job: Job, modes: Modes, mean_gradients: Array) -> None:
-        unknowns = job.problem.model.unknowns
+    def __init__(self, driver: Driver, modes: Modes, mean_gradients: Array) -> None:
+        unknowns = driver.problem.model.unknowns
         self._parts = unknowns.parts
         self._modes = modes
-        self._mean_gradient = mean_gradients[0, : job.problem.size]
+        self._mean_gradient = mean_gradients[0, : driver.problem.size]
         self._nodes = stream(0, "monitored nodes").permutation(unknowns.size)[:NODES]
         self.names = [
             part.name if part.space.scalar else f"the average of {'the ' * (not unknowns.listed)}{part.name}"
@@ -75,7 +75,7 @@ class Monitor:
         ]
         self.count = len(self._parts) + len(self._nodes) + modes.count + 4
 
-    def __call__(self, point: Point) -> Array:
+    def __call__(self, point: Linearization) -> Array:
         coefficients = point.coefficients
         means = [point.y[part.place].mean() for part in self._parts]
         is_in_mode = np.arange(self._modes.count) == self._modes.nearest(coefficients)
@@ -86,9 +86,11 @@ class Monitor:
         )
 
 
-def chain(move: Move, start: Point, seed: int, number: int, moves: range) -> Iterator[tuple[Point, bool]]:
+def chain(
+    move: Move, start: Linearization, seed: int, number: int, moves: range
+) -> Iterator[tuple[Linearization, bool]]:
     """Yield the point of chain ``number`` after each of its ``moves``, and whether the trajectory was accepted."""
-    state = ChainState(start)
+    state = ManifoldPoint(start)
     for index in moves:
         with np.errstate(all="ignore"):
             state, accepted = move(state, stream(seed, "move", number, index))

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rpickle_fd.inference.samplers.mass_matrices import Metric
+from rpickle_fd.inference.samplers.mass_matrices import MassMatrix
 from rpickle_fd.inference.terms import Terms
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
-from .manifold import ChainState, project
+from .manifold import ManifoldPoint, project
 from .modes import Modes
 
 #: A constrained step of size h ends within this many times sin h of the manifold, in standard deviations of the noise.
@@ -25,7 +25,7 @@ PROJECTION_SOLVES = 10
 SUBSTEPS, ENERGY_ERROR = (1, 4, 16), 0.5
 
 #: A point of phase space: a state and its momentum.
-Phase = tuple[ChainState, Array]
+Phase = tuple[ManifoldPoint, Array]
 
 
 def has_exact_gradient(terms: Terms) -> bool:
@@ -37,8 +37,8 @@ class Hamiltonian(ABC):
     """A Hamiltonian system whose positions have the posterior as their marginal distribution."""
 
     def trajectory(
-        self, state: ChainState, step_size: float, steps: int, rng: np.random.Generator
-    ) -> Iterator[tuple[ChainState, float]]:
+        self, state: ManifoldPoint, step_size: float, steps: int, rng: np.random.Generator
+    ) -> Iterator[tuple[ManifoldPoint, float]]:
         """Yield the state after each step from a fresh momentum, with the log of its acceptance ratio.
 
         The trajectory ends early at a step that fails, such as one for which the PDE cannot be solved.
@@ -58,22 +58,22 @@ class Hamiltonian(ABC):
         except SolveError:
             return
 
-    def _energy(self, state: ChainState, momentum: Array) -> float:
+    def _energy(self, state: ManifoldPoint, momentum: Array) -> float:
         return float(self._potential(state) + 0.5 * momentum @ momentum)
 
-    def _step(self, state: ChainState, momentum: Array, step_size: float) -> Phase | None:
+    def _step(self, state: ManifoldPoint, momentum: Array, step_size: float) -> Phase | None:
         return self._leapfrog(state, momentum, np.sin(step_size), np.tan(step_size / 2))
 
     @abstractmethod
-    def _momentum(self, state: ChainState, rng: np.random.Generator) -> Array:
+    def _momentum(self, state: ManifoldPoint, rng: np.random.Generator) -> Array:
         """Draw a momentum."""
 
     @abstractmethod
-    def _potential(self, state: ChainState) -> float:
+    def _potential(self, state: ManifoldPoint) -> float:
         """The negative log density of the position."""
 
     @abstractmethod
-    def _leapfrog(self, state: ChainState, momentum: Array, drift: float, kick: float) -> Phase | None:
+    def _leapfrog(self, state: ManifoldPoint, momentum: Array, drift: float, kick: float) -> Phase | None:
         """Take one leapfrog step, whose full and half steps are ``drift`` and ``kick``. Return None if it fails."""
 
 
@@ -89,25 +89,25 @@ class ConstrainedHamiltonian(Hamiltonian):
         self._modes = modes
         self._mean_gradients = mean_gradients
 
-    def _momentum(self, state: ChainState, rng: np.random.Generator) -> Array:
+    def _momentum(self, state: ManifoldPoint, rng: np.random.Generator) -> Array:
         return state.tangent(np.concatenate([self._terms.draw(rng), rng.standard_normal(self._terms.rows)]))
 
-    def _potential(self, state: ChainState) -> float:
+    def _potential(self, state: ManifoldPoint) -> float:
         return state.point.loss() + 0.5 * state.hessian.log_determinant()
 
-    def _leapfrog(self, state: ChainState, momentum: Array, drift: float, kick: float) -> Phase | None:
+    def _leapfrog(self, state: ManifoldPoint, momentum: Array, drift: float, kick: float) -> Phase | None:
         tolerance = TOLERANCE * drift
         point = project(state, state.lifted + drift * (momentum - kick * self._gradient(state)), tolerance)
         if point is None:
             return None
         state.point.forget_derivatives()
-        end = ChainState(point)
+        end = ManifoldPoint(point)
         gradient = self._gradient(end)
         momentum = end.tangent((end.lifted - state.lifted) / drift - kick * gradient)
         reversed_point = project(end, end.lifted - drift * (momentum + kick * gradient), tolerance, state.point)
         return (end, momentum) if reversed_point is state.point else None
 
-    def _gradient(self, state: ChainState) -> Array:
+    def _gradient(self, state: ManifoldPoint) -> Array:
         return state.lifted + self._mean_gradients[self._modes.nearest(state.point.coefficients)]
 
 
@@ -118,10 +118,10 @@ class AdaptiveHamiltonian(ConstrainedHamiltonian):
     arXiv:2506.18746). The chains can so enter a plateau of the likelihood, whose edge is far more curved than the rest.
     """
 
-    def _gradient(self, state: ChainState) -> Array:
+    def _gradient(self, state: ManifoldPoint) -> Array:
         return state.lifted + state.determinant_gradient
 
-    def _step(self, state: ChainState, momentum: Array, step_size: float) -> Phase | None:
+    def _step(self, state: ManifoldPoint, momentum: Array, step_size: float) -> Phase | None:
         for level, parts in enumerate(SUBSTEPS):
             end = self._in_parts((state, momentum), step_size, parts)
             if end is not None:
@@ -144,20 +144,20 @@ class AdaptiveHamiltonian(ConstrainedHamiltonian):
 class EuclideanHamiltonian(Hamiltonian):
     """HMC on the coefficients. The momentum is in the coordinates in which the ``metric`` is the identity."""
 
-    def __init__(self, terms: Terms, metric: Metric) -> None:
+    def __init__(self, terms: Terms, metric: MassMatrix) -> None:
         self._terms = terms
         self._metric = metric
 
-    def _momentum(self, state: ChainState, rng: np.random.Generator) -> Array:
+    def _momentum(self, state: ManifoldPoint, rng: np.random.Generator) -> Array:
         return self._terms.draw(rng)
 
-    def _potential(self, state: ChainState) -> float:
+    def _potential(self, state: ManifoldPoint) -> float:
         return state.point.loss()
 
-    def _leapfrog(self, state: ChainState, momentum: Array, drift: float, kick: float) -> Phase | None:
+    def _leapfrog(self, state: ManifoldPoint, momentum: Array, drift: float, kick: float) -> Phase | None:
         momentum = momentum - kick * self._metric.gradient(state.gradient)
         state.point.forget_derivatives()
-        end = ChainState(state.point.moved(state.point.coefficients + drift * self._metric.coloured(momentum)))
+        end = ManifoldPoint(state.point.moved(state.point.coefficients + drift * self._metric.coloured(momentum)))
         if not np.isfinite(end.point.loss()):
             return None
         return end, momentum - kick * self._metric.gradient(end.gradient)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rpickle_fd.inference.optimization.linearization import Point
-from rpickle_fd.inference.samplers.driver import Job
+from rpickle_fd.inference.optimization.linearization import Linearization
+from rpickle_fd.inference.samplers.driver import Driver
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
 from .chains import Starts
@@ -24,27 +24,27 @@ class Nonlinearity:
     def __init__(self, modes: Modes) -> None:
         self._modes = modes
 
-    def __call__(self, point: Point) -> Array:
+    def __call__(self, point: Linearization) -> Array:
         origin = self._modes.minimum(0).point
-        change = origin.push(point.coefficients - origin.coefficients)
+        change = origin.jvp(point.coefficients - origin.coefficients)
         defect = point.residual - origin.residual - change
         return np.array([np.linalg.norm(defect) / (SOLVE_ERROR + SHARE * np.linalg.norm(change))])
 
 
-def is_linear(job: Job, modes: Modes) -> bool:
+def is_linear(driver: Driver, modes: Modes) -> bool:
     """Test whether the residual is linear, across the prior and across the Laplace approximation. Collective.
 
     Linearity at rPICKLE's own samples would not do: they can all miss a plateau that holds much of the posterior.
     """
     if modes.count > 1:
         return False
-    starts, nonlinearity = Starts(job, modes), Nonlinearity(modes)
+    starts, nonlinearity = Starts(driver, modes), Nonlinearity(modes)
 
     def holds_at(radius: float) -> bool:
         origin = modes.minimum(0).point
         rng = stream(0, "linearity", RADII.index(radius))
-        of_prior = radius * np.sign(job.problem.terms.draw(rng))
-        offset = starts.laplace_offset(0, of_prior, radius * np.sign(rng.standard_normal(job.problem.rows)))
+        of_prior = radius * np.sign(driver.problem.terms.draw(rng))
+        offset = starts.laplace_offset(0, of_prior, radius * np.sign(rng.standard_normal(driver.problem.rows)))
         probes = of_prior, -of_prior, origin.coefficients + offset, origin.coefficients - offset
         return all(nonlinearity(origin.moved(probe))[0] <= 1 for probe in probes)
 
@@ -55,4 +55,4 @@ def is_linear(job: Job, modes: Modes) -> bool:
         except SolveError:
             return False
 
-    return job.team.once(holds_everywhere)
+    return driver.team.on_root(holds_everywhere)

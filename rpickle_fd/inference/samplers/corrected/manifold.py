@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg as la
 
 from rpickle_fd.inference.optimization.hessians import DenseHessian, dense_hessian_at
-from rpickle_fd.inference.optimization.linearization import Point
+from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.linalg.anderson import Anderson
 from rpickle_fd.runtime.arrays import Array
 
@@ -31,10 +31,10 @@ FORCING, MOST_CG_STEPS = 1e-10, 10
 DIFFERENCE = 0.1
 
 
-class ChainState:
+class ManifoldPoint:
     """A ``point`` of a Markov chain, with its derivatives, which are computed when a move first needs them."""
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Linearization) -> None:
         self.point = point
 
     @cached_property
@@ -64,7 +64,9 @@ class ChainState:
         return np.concatenate([step.z, step.image])
 
 
-def project(origin: ChainState, target: Array, tolerance: float, known: Point | None = None) -> Point | None:
+def project(
+    origin: ManifoldPoint, target: Array, tolerance: float, known: Linearization | None = None
+) -> Linearization | None:
     """Find the point of the manifold that differs from ``target`` by a normal vector of the manifold at ``origin``.
 
     This is the simplified Newton method with Anderson acceleration. It stops once |w − r(ζ)| ≤ ``tolerance`` and ζ has
@@ -101,7 +103,7 @@ def project(origin: ChainState, target: Array, tolerance: float, known: Point | 
     return point if np.linalg.norm(defect) <= SOLVE_ERROR else None
 
 
-def log_determinant_gradient(state: ChainState, rows: slice) -> Array:
+def log_determinant_gradient(state: ManifoldPoint, rows: slice) -> Array:
     """Sum the terms of the gradient of ½ log det H along the manifold that belong to some ``rows`` of the Gram matrix.
 
     The differential of ½ log det H is tr(H⁻¹Gᵀ dG). The Cholesky factor splits H⁻¹Gᵀ into Σ_j d_j ω_jᵀ, so the gradient
@@ -112,12 +114,12 @@ def log_determinant_gradient(state: ChainState, rows: slice) -> Array:
     total = np.zeros(point.problem.size)
     for index in range(len(lower))[rows]:
         column = la.solve_triangular(lower, np.eye(1, len(lower), index)[0], lower=True, trans=1)
-        weights = column if point.problem.rows <= point.problem.size else point.push(column)
-        pulled = point.pull(weights)
+        weights = column if point.problem.rows <= point.problem.size else point.jvp(column)
+        pulled = point.vjp(weights)
         direction = pulled if point.problem.rows <= point.problem.size else column
-        length = np.hypot(np.linalg.norm(direction), np.linalg.norm(point.push(direction)))
+        length = np.hypot(np.linalg.norm(direction), np.linalg.norm(point.jvp(direction)))
         if length > 0:
             nearby = point.moved(point.coefficients + DIFFERENCE / length * direction)
             if np.isfinite(nearby.loss()):
-                total += length / DIFFERENCE * (nearby.pull(weights) - pulled)
+                total += length / DIFFERENCE * (nearby.vjp(weights) - pulled)
     return state.tangent(np.pad(total, (0, point.problem.rows)))

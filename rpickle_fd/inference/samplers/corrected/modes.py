@@ -5,12 +5,12 @@ from functools import lru_cache
 import numpy as np
 
 from rpickle_fd.inference.optimization.estimate import Minima
-from rpickle_fd.inference.optimization.linearization import Point
+from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.samplers.rpickle import KEPT_MINIMA
 from rpickle_fd.inference.terms import Terms
 from rpickle_fd.linalg.distributed import by_columns, unit_columns
 from rpickle_fd.runtime.arrays import Array
-from .manifold import ChainState, project
+from .manifold import ManifoldPoint, project
 
 #: A jump's projections end within this many standard deviations of the noise. It is small since a chart is nearly
 #: singular where its mode is flat.
@@ -27,12 +27,12 @@ class Modes:
         self._minima = minima
         self.count = len(minima.weights)
         #: The chain state at the minimum of a mode.
-        self.minimum = lru_cache(KEPT_MINIMA)(lambda mode: ChainState(terms.at(minima.coefficients[mode])))
+        self.minimum = lru_cache(KEPT_MINIMA)(lambda mode: ManifoldPoint(terms.at(minima.coefficients[mode])))
 
     def nearest(self, coefficients: Array) -> int:
         return int(np.argmin(np.linalg.norm(self._minima.coefficients - coefficients, axis=1))) if self.count > 1 else 0
 
-    def jump(self, state: ChainState, rng: np.random.Generator) -> tuple[ChainState, float]:
+    def jump(self, state: ManifoldPoint, rng: np.random.Generator) -> tuple[ManifoldPoint, float]:
         """Propose the corresponding point of another mode, and return it with the log of its acceptance ratio.
 
         Each mode has a chart: the orthogonal projection of the manifold onto its tangent space at the minimum, as in
@@ -56,10 +56,10 @@ class Modes:
         if back is None or np.linalg.norm(back.coefficients - state.point.coefficients) > near:
             return state, -np.inf
         log_ratio = _log_weight(there, point, vector) - _log_weight(here, state.point, vector)
-        return ChainState(point), log_ratio + np.log(probabilities[source] / probabilities[destination])
+        return ManifoldPoint(point), log_ratio + np.log(probabilities[source] / probabilities[destination])
 
 
-def _log_weight(minimum: ChainState, point: Point, vector: Array) -> float:
+def _log_weight(minimum: ManifoldPoint, point: Linearization, vector: Array) -> float:
     """The log of the posterior density of ``point`` in the chart at ``minimum``, over a standard normal density.
 
     With G₀ and H₀ at the minimum, and t the tangent part of ``vector``, that is
@@ -71,8 +71,8 @@ def _log_weight(minimum: ChainState, point: Point, vector: Array) -> float:
     def cross_gram(columns: slice) -> Array:
         units = unit_columns(side, columns)
         if problem.rows <= problem.size:
-            return point.push(minimum.point.pull(units))
-        return minimum.point.pull(point.push(units))
+            return point.jvp(minimum.point.vjp(units))
+        return minimum.point.vjp(point.jvp(units))
 
     jacobian = np.eye(side) + by_columns(cross_gram, (side, side), problem.block)
     log_volume = np.linalg.slogdet(jacobian)[1] - 0.5 * minimum.hessian.log_determinant()

@@ -10,7 +10,7 @@ from rpickle_fd.inference.terms import Terms
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from .hamiltonian import Hamiltonian
-from .manifold import ChainState
+from .manifold import ManifoldPoint
 from .modes import Modes
 
 #: The number of pCN proposals in a move that has any.
@@ -60,7 +60,7 @@ class Move:
         """Whether it proposes a jump between modes."""
         return self.modes.count > 1 and has_determinant(self.terms)
 
-    def __call__(self, state: ChainState, rng: np.random.Generator) -> tuple[ChainState, bool]:
+    def __call__(self, state: ManifoldPoint, rng: np.random.Generator) -> tuple[ManifoldPoint, bool]:
         """Return the next state, and whether the HMC trajectory was accepted."""
         tuning = self.tuning
         if self.jumps:
@@ -87,7 +87,7 @@ def has_determinant(terms: Terms) -> bool:
     return min(terms.size, terms.rows) <= DENSE_SIDE
 
 
-def pcn(terms: Terms, state: ChainState, smallest_step: float, rng: np.random.Generator) -> ChainState:
+def pcn(terms: Terms, state: ManifoldPoint, smallest_step: float, rng: np.random.Generator) -> ManifoldPoint:
     """Make preconditioned Crank-Nicolson (pCN) proposals (Cotter et al., Stat. Sci. 28 (2013) 424).
 
     Their steps are log-uniform from ``smallest_step`` to 1, which is a draw of the prior. They use no derivative, so
@@ -98,11 +98,11 @@ def pcn(terms: Terms, state: ChainState, smallest_step: float, rng: np.random.Ge
         old = state.point
         new = old.moved(np.sqrt(1 - step**2) * old.coefficients + step * terms.draw(rng))
         log_ratio = 0.5 * (old.residual @ old.residual - new.residual @ new.residual)
-        state = _metropolis(state, ChainState(new), log_ratio, rng)
+        state = _metropolis(state, ManifoldPoint(new), log_ratio, rng)
     return state
 
 
-def slice_step(state: ChainState, direction: Array, rng: np.random.Generator) -> ChainState:
+def slice_step(state: ManifoldPoint, direction: Array, rng: np.random.Generator) -> ManifoldPoint:
     """Slice sampling along a unit ``direction``, by shrinkage (Neal, Ann. Stat. 31 (2003) 705).
 
     Its interval is as wide as the prior, so one step can reach a plateau of the likelihood or return from it.
@@ -116,13 +116,15 @@ def slice_step(state: ChainState, direction: Array, rng: np.random.Generator) ->
         distance = rng.uniform(low, high)
         trial = point.moved(point.coefficients + distance * direction)
         if trial.loss() < level:
-            return ChainState(trial)
+            return ManifoldPoint(trial)
         trial.forget_derivatives()
         low, high = (distance, high) if distance < 0 else (low, distance)
     return state
 
 
-def _metropolis(state: ChainState, proposal: ChainState, log_ratio: float, rng: np.random.Generator) -> ChainState:
+def _metropolis(
+    state: ManifoldPoint, proposal: ManifoldPoint, log_ratio: float, rng: np.random.Generator
+) -> ManifoldPoint:
     """Accept or reject the ``proposal``. A ratio that is NaN rejects it."""
     kept, dropped = (proposal, state) if -rng.standard_exponential() < log_ratio else (state, proposal)
     if dropped is not kept:

@@ -76,7 +76,7 @@ class _Estimate:
 
 def planned(chains: PilotChains) -> Plan:
     """Return the plan that the journal holds, or else run the pilot. Collective."""
-    return Plan.of(chains.job.journal.stage("corrected-plan", lambda: _cheapest(chains).record()))
+    return Plan.of(chains.driver.checkpoints.stage("corrected-plan", lambda: _cheapest(chains).record()))
 
 
 def is_in_budget(tuning: Tuning, moves: int) -> bool:
@@ -114,7 +114,7 @@ def _step_costs(chains: PilotChains) -> dict[str, float]:
     Constrained steps with the exact gradient come first. They follow a curved valley onto a plateau of the likelihood,
     which Euclidean chains can miss and yet seem to have converged.
     """
-    terms = chains.job.problem.terms
+    terms = chains.driver.problem.terms
     if not has_determinant(terms):
         return {"euclidean": EUCLIDEAN_COST}
     jacobian_cost = 0.5 * min(terms.size, terms.rows) / terms.columns_a_step
@@ -124,14 +124,14 @@ def _step_costs(chains: PilotChains) -> dict[str, float]:
 
 def _metric_fits(chains: PilotChains) -> bool:
     """Whether the Euclidean metric has a high enough rank for all the directions that the data constrain tightly."""
-    problem = chains.job.problem
+    problem = chains.driver.problem
     rank = most_directions(problem.size)
 
     def stiff_directions() -> int:
-        gram = dense_hessian_at(problem.at(chains.job.minima.coefficients[0])).gram
+        gram = dense_hessian_at(problem.at(chains.driver.minima.coefficients[0])).gram
         return int(np.sum(np.linalg.eigvalsh(gram) > LEFT_TO_CG))
 
-    return min(problem.size, problem.rows) <= rank or chains.job.team.once(stiff_directions) <= rank
+    return min(problem.size, problem.rows) <= rank or chains.driver.team.on_root(stiff_directions) <= rank
 
 
 def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None, tails: Array) -> Iterator[_Estimate]:
@@ -158,7 +158,7 @@ def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None, 
 def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Estimate]:
     """Run ever longer chains that start as the samples do."""
     move = chains.move(tuning)
-    monitor = Monitor(chains.job, chains.modes, tuning.mean_gradients)
+    monitor = Monitor(chains.driver, chains.modes, tuning.mean_gradients)
     positions = chains.starts
     traces = np.empty((CHAINS, 0, monitor.count))
     moves = range(2 * FEWEST_MOVES)
@@ -182,7 +182,7 @@ def _continued(
     def row(number: int) -> Array:
         point = chains.point(positions[number])
         trace = [monitor(point)]
-        for point, _ in chain(move, point, chains.job.seed, number, moves):  # noqa: B020
+        for point, _ in chain(move, point, chains.driver.seed, number, moves):  # noqa: B020
             trace.append(monitor(point))
         return np.concatenate([point.coefficients, *trace])
 

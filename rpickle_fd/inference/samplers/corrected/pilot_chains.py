@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rpickle_fd.inference.optimization.linearization import Point
-from rpickle_fd.inference.samplers.driver import Job
-from rpickle_fd.inference.samplers.mass_matrices import averaged_metric, in_eigenpairs, metric_from
+from rpickle_fd.inference.optimization.linearization import Linearization
+from rpickle_fd.inference.samplers.driver import Driver
+from rpickle_fd.inference.samplers.mass_matrices import averaged_mass_matrix, in_eigenpairs, metric_from
 from rpickle_fd.inference.samplers.rpickle import minimizations
 from rpickle_fd.runtime.arrays import Array, stream
 from .chains import Starts
@@ -26,18 +26,18 @@ CHAINS = 16
 
 
 class PilotChains:
-    """The pilot's own ``job``, with a fixed number of samples and another seed. The ranks share its tables."""
+    """The pilot's own ``driver``, with a fixed number of samples and another seed. The ranks share its tables."""
 
-    def __init__(self, job: Job, modes: Modes) -> None:
-        self.job = replace(job, samples=CHAINS, seed=int(stream(job.seed, "pilot").integers(2**62)))
+    def __init__(self, driver: Driver, modes: Modes) -> None:
+        self.driver = replace(driver, samples=CHAINS, seed=int(stream(driver.seed, "pilot").integers(2**62)))
         self.modes = modes
 
     @cached_property
     def starts(self) -> Array:
         """The coefficients at which the chains start, a row for each."""
-        starts = Starts(self.job, self.modes)
-        with minimizations(self.job) as minimize:
-            size = self.job.problem.size
+        starts = Starts(self.driver, self.modes)
+        with minimizations(self.driver) as minimize:
+            size = self.driver.problem.size
             return self.table("starts", size, lambda number: starts.of(number, minimize(number)).coefficients)
 
     @cached_property
@@ -59,9 +59,9 @@ class PilotChains:
             with np.errstate(all="ignore"):
                 return row(numbers[0])[None]
 
-        return self.job.fill(f"pilot-{name}", width, rows, label=f"pilot: {name.replace('-', ' ')}")
+        return self.driver.fill(f"pilot-{name}", width, rows, label=f"pilot: {name.replace('-', ' ')}")
 
-    def point(self, coefficients: Array) -> Point:
+    def point(self, coefficients: Array) -> Linearization:
         """Solve the PDE again for a chain. If that fails from its mode's state, the chain goes back to the minimum."""
         origin = self.modes.minimum(self.modes.nearest(coefficients)).point
         origin.forget_derivatives()
@@ -69,7 +69,7 @@ class PilotChains:
         return point if np.isfinite(point.loss()) else origin
 
     def hamiltonian(self, variant: str, mean_gradients: Array) -> Hamiltonian:
-        terms = self.job.problem.terms
+        terms = self.driver.problem.terms
         if variant == "constrained":
             kind = AdaptiveHamiltonian if has_exact_gradient(terms) else ConstrainedHamiltonian
             return kind(terms, self.modes, mean_gradients)
@@ -77,15 +77,15 @@ class PilotChains:
 
     def move(self, tuning: Tuning) -> Move:
         hamiltonian = self.hamiltonian(tuning.hamiltonian, tuning.mean_gradients)
-        return Move(self.job.problem.terms, self.modes, hamiltonian, tuning)
+        return Move(self.driver.problem.terms, self.modes, hamiltonian, tuning)
 
     @cached_property
     def eigenpairs(self) -> Mapping[str, Array]:
         """The leading ``values`` and ``vectors`` of GᵀG, averaged over the starts. They define the Euclidean metric."""
-        job = self.job
+        driver = self.driver
 
         def record() -> dict[str, Array]:
-            averaged = averaged_metric(job.problem, self.starts, job.team)
-            return job.team.once(lambda: in_eigenpairs(averaged))
+            averaged = averaged_mass_matrix(driver.problem, self.starts, driver.team)
+            return driver.team.on_root(lambda: in_eigenpairs(averaged))
 
-        return job.journal.stage("corrected-metric", record)
+        return driver.checkpoints.stage("corrected-metric", record)

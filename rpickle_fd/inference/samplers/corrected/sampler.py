@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.samplers.driver import Draws, Job, Sampler, StoredSample
+from rpickle_fd.inference.samplers.driver import Draws, Driver, Method, StoredSample
 from rpickle_fd.inference.samplers.rpickle import minimizations
-from rpickle_fd.inference.standard import Remark
+from rpickle_fd.inference.standard import Finding
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import require_count, warn
 from rpickle_fd.runtime.mpi.sample_array import batches
@@ -39,35 +39,40 @@ VARIANTS = {"constrained": "constrained Hamiltonian Monte Carlo", "euclidean": "
 LINEAR = "The measurements are linear in the unknowns wherever that was tested, so the samples need no correction."
 
 
-def corrected(job: Job, moves: int | None = None) -> Draws:
+def corrected(driver: Driver, moves: int | None = None) -> Draws:
     """Draw independent samples of the posterior. ``moves`` replaces the number of moves that the pilot chooses.
 
     No moves are made if the residual is linear at a set of probes, and then at every sample.
     """
-    modes = Modes(job.problem.terms, job.minima)
-    if moves is None and job.journal.stage("corrected-linearity", lambda: {"linear": is_linear(job, modes)})["linear"]:
-        rows, stats, nonlinearities = _samples(job, WITHOUT_MOVES, modes, None, Nonlinearity(modes), 0)
+    modes = Modes(driver.problem.terms, driver.minima)
+    if (
+        moves is None
+        and driver.checkpoints.stage("corrected-linearity", lambda: {"linear": is_linear(driver, modes)})["linear"]
+    ):
+        rows, stats, nonlinearities = _samples(driver, WITHOUT_MOVES, modes, None, Nonlinearity(modes), 0)
         if np.all(nonlinearities <= 1):
-            remarks = Remark(LINEAR), *_of_restarts(job, stats)
-            return job.draws("corrected", rows, stats=stats, info={"moves": 0, "remaining_bias": 0.0}, remarks=remarks)
-    return _with_moves(job, modes, moves)
+            remarks = Finding(LINEAR), *_of_restarts(driver, stats)
+            return driver.draws(
+                "corrected", rows, stats=stats, info={"moves": 0, "remaining_bias": 0.0}, remarks=remarks
+            )
+    return _with_moves(driver, modes, moves)
 
 
-def _with_moves(job: Job, modes: Modes, moves: int | None) -> Draws:
+def _with_moves(driver: Driver, modes: Modes, moves: int | None) -> Draws:
     """Samples that far outnumber the pilot's chains can show a bias that those missed. All are then drawn again."""
     modes.minimum.cache_clear()  # The test of linearity has left the PDE's factors there.
-    pilot_chains = PilotChains(job, modes)
+    pilot_chains = PilotChains(driver, modes)
     plan = planned(pilot_chains)
     move = pilot_chains.move(plan.tuning)
     del pilot_chains
-    monitor = Monitor(job, modes, plan.tuning.mean_gradients)
+    monitor = Monitor(driver, modes, plan.tuning.mean_gradients)
     count = int(moves or plan.moves)
-    may_overrule = moves is None and job.samples >= 4 * CHAINS and plan.convergence.bias(count) <= TOLERATED_BIAS
+    may_overrule = moves is None and driver.samples >= 4 * CHAINS and plan.convergence.bias(count) <= TOLERATED_BIAS
     table = WITH_MOVES
     while True:
-        rows, stats, traces = _samples(job, table, modes, move, monitor, count)
+        rows, stats, traces = _samples(driver, table, modes, move, monitor, count)
         bias = plan.convergence.bias(count)
-        if job.samples >= CHAINS:
+        if driver.samples >= CHAINS:
             bias = max(bias, Convergence.of(traces).bias(traces.shape[1] - 1))
         if bias <= TOLERATED_BIAS or not may_overrule or not is_in_budget(plan.tuning, MORE_MOVES * count):
             break
@@ -79,21 +84,21 @@ def _with_moves(job: Job, modes: Modes, moves: int | None) -> Draws:
     info["heavy_tails"] = len(plan.tuning.heavy_tails)
     info |= _shifts(monitor.names, traces)
     info["remaining_bias"] = bias
-    remarks = _of_moves(move, info), *_of_modes(modes, stats), *_of_restarts(job, stats), *_of_shifts(info)
-    remarks += (_of_bias(job, count, bias),)
-    return job.draws("corrected", rows, stats=stats, info=info, remarks=remarks)
+    remarks = _of_moves(move, info), *_of_modes(modes, stats), *_of_restarts(driver, stats), *_of_shifts(info)
+    remarks += (_of_bias(driver, count, bias),)
+    return driver.draws("corrected", rows, stats=stats, info=info, remarks=remarks)
 
 
 def _samples(
-    job: Job, table: str, modes: Modes, move: Move | None, monitor: Monitor | Nonlinearity, moves: int
+    driver: Driver, table: str, modes: Modes, move: Move | None, monitor: Monitor | Nonlinearity, moves: int
 ) -> tuple[Array, dict[str, Array], Array]:
     """Run a chain for each sample. Return the rows, their statistics by name, and their traces."""
-    terms = job.problem.terms
-    starts = Starts(job, modes)
+    terms = driver.problem.terms
+    starts = Starts(driver, modes)
     traced = np.linspace(0, moves, min(moves, TRACED) + 1).round().astype(int)
     width = len(STATS) + len(traced) * monitor.count
 
-    with minimizations(job) as minimize:
+    with minimizations(driver) as minimize:
 
         def sample(numbers: range) -> Array:
             minimum = minimize(numbers[0])
@@ -103,7 +108,7 @@ def _samples(
             del minimum  # It holds the PDE's factors.
             trace = [monitor(point)]
             accepted = 0
-            steps = iter(()) if move is None else chain(move, point, job.seed, numbers[0], range(moves))
+            steps = iter(()) if move is None else chain(move, point, driver.seed, numbers[0], range(moves))
             for index, (point, is_accepted) in enumerate(steps, 1):
                 accepted += is_accepted
                 if index in traced:
@@ -111,15 +116,15 @@ def _samples(
             figures = [point.loss(), *of_start, accepted, modes.nearest(point.coefficients)]
             return np.concatenate([point.coefficients, figures, *trace, terms.kept_of(point.u)])[None]
 
-        rows = job.fill(table, terms.size + width + job.state_size, sample)
+        rows = driver.fill(table, terms.size + width + driver.state_size, sample)
 
     columns = np.vstack([np.array(batch[:, terms.size : terms.size + width]) for batch in batches(rows)])
-    stats = {"number": np.arange(job.samples), **dict(zip(STATS, columns.T.copy(), strict=False))}
+    stats = {"number": np.arange(driver.samples), **dict(zip(STATS, columns.T.copy(), strict=False))}
     stats["restarted"] = stats["restarted"] > 0
     stats["minimum"] = stats["minimum"].astype(int)
     if modes.count == 1:
         del stats["minimum"]
-    return rows, stats, columns[:, len(STATS) :].reshape(job.samples, len(traced), monitor.count)
+    return rows, stats, columns[:, len(STATS) :].reshape(driver.samples, len(traced), monitor.count)
 
 
 def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
@@ -134,47 +139,47 @@ def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
     return {"shifts": shifts}
 
 
-def _of_moves(move: Move, info: dict[str, Any]) -> Remark:
+def _of_moves(move: Move, info: dict[str, Any]) -> Finding:
     extras = ["Crank-Nicolson proposals"] * (move.tuning.pcn_step is not None) + ["a jump between modes"] * move.jumps
     extras += ["slice sampling along heavy tails"] * bool(len(move.tuning.heavy_tails))
     more = f" Each move also had {' and '.join(extras)}." if extras else ""
-    return Remark(
+    return Finding(
         f"Each sample started as an rPICKLE sample and took {info['moves']} move{'s' * (info['moves'] > 1)} of "
         f"{VARIANTS[move.tuning.hamiltonian]}, of which {info['acceptance_rate']:.0%} were accepted.{more}"
     )
 
 
-def _of_modes(modes: Modes, stats: dict[str, Array]) -> list[Remark]:
+def _of_modes(modes: Modes, stats: dict[str, Array]) -> list[Finding]:
     if modes.count == 1:
         return []
     counts = np.bincount(stats["minimum"], minlength=modes.count)
     shares = " : ".join(f"{share:.0%}" for share in counts / counts.sum())
-    return [Remark(f"After the moves the samples lie nearest to the minima in the proportions {shares}.")]
+    return [Finding(f"After the moves the samples lie nearest to the minima in the proportions {shares}.")]
 
 
-def _of_restarts(job: Job, stats: dict[str, Array]) -> list[Remark]:
+def _of_restarts(driver: Driver, stats: dict[str, Array]) -> list[Finding]:
     count = int(stats["restarted"].sum())
     finding = (
-        f"No good fit was found for {count} of {job.samples} samples. Their chains started near the best fit instead, "
+        f"No good fit was found for {count} of {driver.samples} samples. Their chains started near the best fit instead, "
         "which the estimate of the remaining bias allows for."
     )
-    return [Remark(finding)] if count else []
+    return [Finding(finding)] if count else []
 
 
-def _of_shifts(info: dict[str, Any]) -> list[Remark]:
+def _of_shifts(info: dict[str, Any]) -> list[Finding]:
     if not info["shifts"]:
-        return [Remark("The samples are too few to tell how far the correction moved them.")]
+        return [Finding("The samples are too few to tell how far the correction moved them.")]
     name, figures = max(info["shifts"].items(), key=lambda item: abs(item[1]["shift"]))
     most = " the most," if len(info["shifts"]) > 1 else ""
     return [
-        Remark(
+        Finding(
             f"The correction moved {name}{most} by {figures['shift']:+.2f} ± {figures['error']:.2f} posterior standard "
             f"deviations. Before it, the standard deviation was {figures['std_ratio']:.0%} of what it is now."
         )
     ]
 
 
-def _of_bias(job: Job, moves: int, bias: float) -> Remark:
+def _of_bias(driver: Driver, moves: int, bias: float) -> Finding:
     """Say what bias may remain, and warn if it is too large."""
     if bias > UNBOUNDED_BIAS:
         finding = "The bias that remains cannot be bounded: the moves are too few or too slow."
@@ -182,19 +187,19 @@ def _of_bias(job: Job, moves: int, bias: float) -> Remark:
         amount = math.ceil(100 * bias) / 100
         finding = f"The bias that may remain is estimated at {amount:.2f} posterior standard deviations."
     if bias <= TOLERATED_BIAS:
-        return Remark(finding)
+        return Finding(finding)
     option = f"method_options={{'moves': {MORE_MOVES * max(moves, FEWEST_MOVES)}}}"
     advice = f"The samples are not shown to be the posterior: take more moves, in a new run with {option}."
-    warn(f"{finding} {advice}", job.team.comm)
-    return Remark(finding, advice)
+    warn(f"{finding} {advice}", driver.team.comm)
+    return Finding(finding, advice)
 
 
-def _stored(job: Job) -> Iterator[StoredSample]:
-    size = job.problem.size
+def _stored(driver: Driver) -> Iterator[StoredSample]:
+    size = driver.problem.size
     for table in (WITH_MOVES, WITHOUT_MOVES):
-        for batch in job.journal.rows(table):
+        for batch in driver.checkpoints.rows(table):
             for row in batch.rows:
-                yield StoredSample(row[:size], job.kept(row), batch.options, row[size + STATS.index("loss")])
+                yield StoredSample(row[:size], driver.kept(row), batch.options, row[size + STATS.index("loss")])
 
 
 def _check(samples: int, moves: int | None) -> None:
@@ -207,4 +212,4 @@ def _cost(samples: int) -> float:
     return 5.0 * (samples + 3 * CHAINS)
 
 
-CORRECTED = Sampler(corrected, _stored, _check, cost=_cost)
+CORRECTED = Method(corrected, _stored, _check, cost=_cost)
