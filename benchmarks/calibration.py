@@ -152,9 +152,9 @@ truths = [(kind, noisy, 100 + 2 * n + noisy) for kind in KINDS for noisy in (0, 
 cases = {"high": sets, "low": sets, "few": sets, "synthetic": truths, "esmda-tuning": [(0, 0), (0, 1)]}
 cases["other"] = [(pde, truth, seed) for pde in PDES for truth in TRUTHS for seed in range(2)]
 cases["mixed"] = [(pde, left_out) for pde in PDES for left_out in (*TROUBLES, "none")]
-team = Executor(fd.COMM_WORLD)
-jobs = team.on_root(lambda: [(s, case) for s in args.suites for case in cases[s] if not path_of(s, case).exists()])
-team.each(lambda driver: write_atomically(path_of(*driver), json.dumps(run(*driver))), jobs, "cases")
+executor = Executor(fd.COMM_WORLD)
+jobs = executor.on_root(lambda: [(s, case) for s in args.suites for case in cases[s] if not path_of(s, case).exists()])
+executor.each(lambda driver: write_atomically(path_of(*driver), json.dumps(run(*driver))), jobs, "cases")
 
 table = []
 for suite in args.suites:

@@ -24,7 +24,7 @@ from waves import matern_field
 
 import rpickle_fd as rp
 from rpickle_fd.runtime.console import markdown_table, parse, say
-from rpickle_fd.runtime.mpi import executor as team
+from rpickle_fd.runtime.mpi import executor as executor
 from rpickle_fd.runtime.mpi import replicas as crew
 
 RECORDED_SAMPLES, CHECKED_SAMPLES = 10, 40
@@ -110,17 +110,17 @@ def run(comm: Any, samples: int, cells: int = args.cells) -> float:
 
 def recorded() -> Record:
     record = Record(sample_bytes=2 * 8 * (args.cells + 1) ** 2)
-    each = team.Team.each
+    each = executor.Team.each
 
     def with_crew(comm: Any, work: Callable[[], Any]) -> Any:
         with crew._working(record):
             return work()
 
-    def dealing(self: team.Team, work: Any, items: Any, label: str | None = None, **options: Any) -> None:
+    def dealing(self: executor.Team, work: Any, items: Any, label: str | None = None, **options: Any) -> None:
         record.dealt.append((label, []))
         each(self, timed(work, record.dealt[-1][1]), items, label, **options)
 
-    with patch.object(team, "with_crew", with_crew), patch.object(team.Team, "each", dealing):
+    with patch.object(executor, "with_crew", with_crew), patch.object(executor.Team, "each", dealing):
         record.whole = run(fd.COMM_SELF, RECORDED_SAMPLES)
     return record
 

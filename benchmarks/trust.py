@@ -26,7 +26,7 @@ parser.add_argument("parts", nargs="*", choices=[*PARTS, []], help="by default a
 parser.add_argument("--truths", type=int, default=2, help="for each equation; the waves have ten times as many")
 args = parse(parser)
 warnings.simplefilter("ignore", rp.InversionWarning)
-team = Executor(fd.COMM_WORLD)
+executor = Executor(fd.COMM_WORLD)
 
 
 def scored(case: OtherProblem, **options: object) -> tuple[float, float, dict]:
@@ -70,7 +70,7 @@ parts = args.parts or PARTS
 table = []
 for trouble in (part for part in parts if part != "waves"):
     cases = [(trouble, pde, number) for pde in PDES for number in range(args.truths)]
-    results = np.array(team.map(lambda case: beside_the_informed(*case), cases, trouble))
+    results = np.array(executor.map(lambda case: beside_the_informed(*case), cases, trouble))
     error, best, coverage = results[:, :3].T
     named, wild, falsely, values = results[:, 3:].sum(axis=0).astype(int)
     ratios = f"{error.mean() / best.mean():.2f} ({(error / best).min():.2f} to {(error / best).max():.2f})"
@@ -80,7 +80,7 @@ if table:
     header = ["trouble", "cases", "error", "over the informed run's", "coverage", "wild, named", "clean, but named"]
     say(markdown_table(header, table))
 if "waves" in parts:
-    coverage, warned, starts = np.array(team.map(wave, range(10 * args.truths), "waves")).T
+    coverage, warned, starts = np.array(executor.map(wave, range(10 * args.truths), "waves")).T
     unwarned = coverage[warned == 0].min(initial=1.0)
     say(
         f"waves: coverage {coverage.mean():.1%} over {len(coverage)} truths, at least {coverage.min():.0%}, and "

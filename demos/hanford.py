@@ -14,6 +14,7 @@ from rpickle_fd import plots
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.hanford import RESOLUTIONS, Hanford, paper_settings
 from rpickle_fd.runtime.console import parse, plain_errors, say
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.storage.run import locked
 from rpickle_fd.storage.tables import write_summary
 
@@ -57,7 +58,7 @@ with plain_errors():
         settings = settings.replace(residual_variance=args.residual_variance)
     options = {name: getattr(args, name) for name in ("weight", "metric", "chains", "warmup")}
 
-    with locked(args.out, model.team(ensemble)):
+    with locked(args.out, Executor(model.comm, ensemble)):
         posterior = rp.invert(
             model,
             parameter_data=y_data,

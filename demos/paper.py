@@ -15,6 +15,7 @@ from rpickle_fd.groundwater.experiment import Experiment
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
 from rpickle_fd.posterior.metrics import paper_table_lpp
 from rpickle_fd.runtime.console import markdown_table, parse, plain_errors, say
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.storage.archive import write_atomically
 
 SIZES = {
@@ -88,11 +89,11 @@ def finish(
     plots.save(plots.convergence(drawn, indices), args.out / f"convergence-{case}.png")
     plots.save(plots.spectrum(spectra), args.out / f"spectrum-{case}.png")
     table = markdown_table(HEADER, rows)
-    model.team(ensemble).on_root(lambda: write_atomically(args.out / f"table-{case}.md", table + "\n"))
+    Executor(model.comm, ensemble).on_root(lambda: write_atomically(args.out / f"table-{case}.md", table + "\n"))
     say(f"\nThe {case}-dimensional case\n\n{table}")
 
 
-def hvp(posterior: rp.Posterior, variance: float, spectra: dict) -> str:
+def curvature(posterior: rp.Posterior, variance: float, spectra: dict) -> str:
     """Keep the spectrum of the Laplace covariance, and give its condition number as a note."""
     laplace = rp.Laplace(posterior.problem, posterior.estimate, "full", ensemble)
     spectra[f"σ_r² = {variance:g}"] = laplace.spectrum

@@ -10,6 +10,8 @@ from typing import Any
 
 from firedrake import Ensemble, Function
 
+from rpickle_fd.observations.locating import locate_states
+from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .forward.models.base import ForwardModel
 from .hyperparameters.estimation import estimate_hyperparameters
 from .inference.argument_digest import solver_arguments
@@ -95,10 +97,10 @@ def invert(
     solver = solver_arguments(solver_parameters, options_prefix)
     model = checked_model(model, ensemble, problem_arguments | run_arguments | solver)
     settings = resolved(settings, overrides)
-    team = model.team(ensemble)
+    executor = Executor(model.comm, ensemble)
     with ExitStack() as stack:
-        stack.enter_context(team.progress(None, "inversion"))
-        if folder is not None and stored_format(folder, team) == 1:  # In that format every state is expanded.
+        stack.enter_context(executor.progress(None, "inversion"))
+        if folder is not None and stored_format(folder, executor) == 1:  # In that format every state is expanded.
             settings = settings.with_expanded_state()
         method = kind_of_state(settings, state_prior).default_method if method is None else method
         options = checked_options(method, samples, seed, method_options)
@@ -118,7 +120,7 @@ def invert(
         )
         checkpoints = Checkpoints()
         if folder is not None:
-            stack.enter_context(locked(folder, team))
+            stack.enter_context(locked(folder, executor))
             copy_model = partial(model.frozen, split_parameters(solver_parameters)[1], options_prefix)
             checkpoints = _opened(folder, inputs, copy_model, method, options)
         warn_if_slow(inputs, METHODS[method].cost(samples))
@@ -126,13 +128,13 @@ def invert(
         problem, record, choice = _pose(inputs, stages)
         estimate = _estimate(inputs, stages, problem, checkpoints)
         started = time.perf_counter()
-        workers = problem.team(ensemble)
+        workers = problem.executor(ensemble)
         driver = Driver(
             problem, estimate, samples, seed, workers, checkpoints, inputs.solver_parameters, options_prefix
         )
         draws = draw(driver, method, options)
-        seconds = team.on_root(lambda: {**stages.seconds, "sampling": time.perf_counter() - started})
-        team.log(f"sampling: {len(draws.coefficients)} {method} samples in {seconds['sampling']:.1f} s")
+        seconds = executor.on_root(lambda: {**stages.seconds, "sampling": time.perf_counter() - started})
+        executor.log(f"sampling: {len(draws.coefficients)} {method} samples in {seconds['sampling']:.1f} s")
         posterior = posterior_of(problem, estimate, draws, ensemble)
         posterior.settings = {**record, "seed": seed, "method": method, **options, "derivatives": model.derivatives}
         posterior.seconds = seconds
@@ -141,7 +143,7 @@ def invert(
             save(posterior, folder)
             write_fields(posterior, folder)
             write_summary(posterior, folder)
-            team.log(f"saved in {folder}")
+            executor.log(f"saved in {folder}")
     return posterior
 
 
@@ -164,7 +166,7 @@ def pose(
     """The first part of :func:`invert`: the problem, ready for :func:`find_map` and :func:`sample`."""
     arguments = _named(parameter_data, state_data, prior, state_prior, settings, overrides, seed)
     model = checked_model(model, ensemble, arguments | solver_arguments(solver_parameters, options_prefix))
-    with model.team(ensemble).progress(None, "posing"):
+    with Executor(model.comm, ensemble).progress(None, "posing"):
         inputs = checked_inputs(
             model,
             parameter_data,
@@ -204,13 +206,13 @@ def checked_inputs(
     """The one moment at which the user's objects are read. Collective."""
     slepc()
     inverse, forward = split_parameters(solver_parameters)
-    members = model.members(ensemble)
+    members = mesh_executor(model.comm, ensemble)
 
     def read() -> Inputs:
         frozen = model.frozen(forward, options_prefix)
         kind = kind_of_state(settings, state_prior)(frozen, state_prior)
         y_data = locate_unknowns(frozen.unknowns, parameter_data)
-        u_data = frozen.located(state_data)
+        u_data = locate_states(frozen, state_data)
         stated = prior_specs(frozen.unknowns, prior, settings)
         return Inputs(frozen, y_data, u_data, settings, stated, kind, seed, ensemble, inverse, options_prefix)
 
@@ -245,7 +247,9 @@ def _opened(
     """The journal in a locked ``folder``, which is new or holds a run of this very problem."""
     fingerprint = Fingerprint(inputs)
     fingerprint.add_run(method, options)
-    checkpoints = FolderJournal(folder, inputs.model.team(inputs.ensemble), fingerprint, inputs.solver_options)
+    checkpoints = FolderJournal(
+        folder, Executor(inputs.model.comm, inputs.ensemble), fingerprint, inputs.solver_options
+    )
     if checkpoints.resumes:
         # A solver's last digits depend on what it has solved before, so the proof has solvers of its own.
         require_same_problem(replace(inputs, model=copy_model()), checkpoints, METHODS[method])
@@ -276,12 +280,14 @@ class _Stages:
 
         record = self._journal.stage(name, timed)
         self.seconds[account] += record["seconds"]
-        self._inputs.model.team(self._inputs.ensemble).log(f"{_STAGES[name]}: done in {record['seconds']:.1f} s")
+        Executor(self._inputs.model.comm, self._inputs.ensemble).log(
+            f"{_STAGES[name]}: done in {record['seconds']:.1f} s"
+        )
         return record
 
 
 def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Hyperparameters | None]:
-    members = inputs.model.members(inputs.ensemble)
+    members = mesh_executor(inputs.model.comm, inputs.ensemble)
     builder = ProblemBuilder(inputs)
     choice = None
 
@@ -342,4 +348,4 @@ def _notes_on_the_model(posterior: Posterior, inputs: Inputs) -> list[str]:
         solves_the_pde = not posterior.settings["residual_variance"]
         return model.notes_at(y, u if solves_the_pde else None)
 
-    return model.members(inputs.ensemble).on_root(notes)
+    return mesh_executor(model.comm, inputs.ensemble).on_root(notes)

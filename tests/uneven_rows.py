@@ -9,7 +9,7 @@ from rpickle_fd.runtime.mpi.executor import Executor
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 2)
 member = ensemble.ensemble_comm.rank
-team = Executor(ensemble.comm, ensemble, whole_meshes=True)
+executor = Executor(ensemble.comm, ensemble, whole_meshes=True)
 whole = np.random.default_rng(0).standard_normal((140_000, 32))
 half = whole[:70_000]
 matrix = tall.compact(lambda columns: whole[:, columns], whole.shape, 16, ensemble.comm).part(slice(len(half)))
@@ -21,8 +21,8 @@ def failing():
     return matrix.gram()
 
 
-assert np.allclose(team.cooperatively(matrix.gram), half.T @ half, atol=1e-2)
+assert np.allclose(executor.cooperatively(matrix.gram), half.T @ half, atol=1e-2)
 out_of_step = np.ones(len(half)) + 1e-15 * member
-assert np.allclose(team.cooperatively(lambda: matrix.transposed_times(out_of_step)), half.sum(axis=0), atol=1e-3)
+assert np.allclose(executor.cooperatively(lambda: matrix.transposed_times(out_of_step)), half.sum(axis=0), atol=1e-3)
 with pytest.raises(MemoryError, match="only here"):
-    team.cooperatively(failing)
+    executor.cooperatively(failing)

@@ -10,6 +10,7 @@ from rpickle_fd.inference.posing.arguments import Inputs
 from rpickle_fd.inference.posing.builder import ProblemBuilder
 from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.mpi.executor import mesh_executor
 from .empirical_bayes import EmpiricalBayes
 from .outliers import MINORITY
 from .result import final_hyperparameters
@@ -30,7 +31,7 @@ class _Attempt:
 
 def estimate_hyperparameters(inputs: Inputs, builder: ProblemBuilder) -> Hyperparameters:
     """Conflicts, and errors that were not stated, may be a poor minimum's, so a better one is sought. Collective."""
-    members = inputs.model.members(inputs.ensemble)
+    members = mesh_executor(inputs.model.comm, inputs.ensemble)
 
     def attempt(start: Array | None) -> _Attempt:
         empirical_bayes = EmpiricalBayes(inputs, builder)
@@ -51,7 +52,7 @@ def estimate_hyperparameters(inputs: Inputs, builder: ProblemBuilder) -> Hyperpa
 
 def _better_starts(inputs: Inputs, builder: ProblemBuilder, to_beat: Array) -> list[Array]:
     """The minima of the loose problem that are the lowest by one of the :func:`_losses`, if clearly so. Collective."""
-    members = inputs.model.members(inputs.ensemble)
+    members = mesh_executor(inputs.model.comm, inputs.ensemble)
 
     @cache
     def explorer() -> MultiStart:

@@ -22,7 +22,7 @@ LABELS = ("name", "names")
 
 
 def require_same_arguments(
-    team: Executor, arguments: Mapping[str, object], models: Sequence[ForwardModel] = ()
+    executor: Executor, arguments: Mapping[str, object], models: Sequence[ForwardModel] = ()
 ) -> None:
     """Refuse on all ranks ``arguments`` that differ between them, however wrong they are otherwise. Collective.
 
@@ -42,7 +42,7 @@ def require_same_arguments(
         named = {**arguments, "models": shapes}
         return dict(leaf for name, value in named.items() for leaf in _leaves(name, value, unknowns))
 
-    team.require_alike(outlines)
+    executor.require_alike(outlines)
 
 
 def solver_arguments(parameters: Mapping[str, object] | None, prefix: str | None) -> dict[str, object]:

@@ -47,11 +47,11 @@ def best_fit(
     problem: Problem, ensemble: Ensemble | None, options: TaoOptions, starts: int | None, checkpoints: Checkpoints
 ) -> MapEstimate:
     """:func:`find_map`, for arguments that have been checked."""
-    team = problem.team(ensemble)
-    with team.progress(None, "best fit"):
-        estimate = problem.terms.minimum(team, options)
+    executor = problem.executor(ensemble)
+    with executor.progress(None, "best fit"):
+        estimate = problem.terms.minimum(executor, options)
     if problem.terms.is_searched and starts != 0:
-        estimate = _searched(Driver(problem, estimate, 0, 0, team, checkpoints), starts)
+        estimate = _searched(Driver(problem, estimate, 0, 0, executor, checkpoints), starts)
     for coefficients in [estimate.coefficients] if estimate.minima is None else estimate.minima.coefficients:
         problem.require_faithful(coefficients, ensemble)
     return estimate
@@ -120,15 +120,15 @@ class _ModeSet:
             self._counts[index] += 1
 
     def estimate(self, starts: int) -> MapEstimate:
-        first, team = self._job.estimate, self._job.team
+        first, executor = self._job.estimate, self._job.executor
         ends = self._ends
         if len(ends) == 1:
             return replace(first, search=self._search(starts))
         best = min(ends, key=lambda end: end.loss)
         # The prior's mean may lie on a line of symmetry, which its descent never leaves.
-        if best is not ends[0] and team.on_root(lambda: self._from(ends[0]).falls_toward(best.coefficients)):
+        if best is not ends[0] and executor.on_root(lambda: self._from(ends[0]).falls_toward(best.coefficients)):
             del ends[0], self._counts[0]
-        logs = np.array(team.map(self._log_weight, ends, "weighing the minima"))
+        logs = np.array(executor.map(self._log_weight, ends, "weighing the minima"))
         weights = np.exp(logs - logs.max())
         heavy = [index for index in np.argsort(-weights) if weights[index] >= LEAST_WEIGHT * weights.sum()]
         minima = Minima(
@@ -137,7 +137,7 @@ class _ModeSet:
             weights[heavy] / weights[heavy].sum(),
         )
         is_alone = len(heavy) == 1 and ends[heavy[0]] is best
-        state = team.on_root(lambda: self._terms.at(best.coefficients).u)
+        state = executor.on_root(lambda: self._terms.at(best.coefficients).u)
         search = self._search(starts)
         return MapEstimate(best.coefficients, best.loss, first.iterations, state, None if is_alone else minima, search)
 
@@ -150,9 +150,9 @@ class _ModeSet:
 
     def _place(self, end: LocalMinimum) -> int:
         """That of its minimum, which is added if it is new."""
-        team = self._job.team
+        executor = self._job.executor
         if not self._is_first_settled:  # The user's tolerance may be too loose to tell minima apart.
-            again = team.cooperatively(lambda: refined_minimum(self._terms, self._ends[0].coefficients))
+            again = executor.cooperatively(lambda: refined_minimum(self._terms, self._ends[0].coefficients))
             self._ends[0] = again if again.converged else self._ends[0]
             self._is_first_settled = True
 
@@ -160,7 +160,7 @@ class _ModeSet:
             is_level = abs(known.loss - end.loss) < SAME_LOSS
             return is_level and self._from(known).holds(end)
 
-        index = team.on_root(lambda: next((index for index, known in enumerate(self._ends) if holds(known)), None))
+        index = executor.on_root(lambda: next((index for index, known in enumerate(self._ends) if holds(known)), None))
         if index is not None:
             return index
         self._ends.append(end)

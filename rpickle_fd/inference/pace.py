@@ -8,6 +8,7 @@ from mpi4py import MPI
 from rpickle_fd.forward.equations.linear.stopwatch import DirectSolveCost
 from rpickle_fd.forward.graph.memory import solver_bytes
 from rpickle_fd.runtime.errors import warn
+from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .posing.arguments import Inputs
 from .time_estimate import factor_seconds, substitution_seconds
 
@@ -19,19 +20,19 @@ SETUP, EACH, PRODUCTS = 20, 7, 60
 
 def warn_if_slow(inputs: Inputs, samples: float) -> None:
     """Warn if the work of that many rPICKLE ``samples`` would spend long in sweeps of a tape. Collective."""
-    team = inputs.model.members(inputs.ensemble)
+    executor = mesh_executor(inputs.model.comm, inputs.ensemble)
     columns = min(len(inputs.state_data), inputs.model.unknowns.size)
     for timer in inputs.model.sweep_timers():
-        seconds, colours = team.on_root(timer, "timing the tape")
+        seconds, colours = executor.on_root(timer, "timing the tape")
         linearization = 2 * colours if colours else columns
         each = EACH * linearization if colours else linearization + PRODUCTS
-        total = seconds * (SETUP * linearization + samples * each / team.workers)
+        total = seconds * (SETUP * linearization + samples * each / executor.workers)
         if total > SLOW_SECONDS:
             warn(
                 f"one sweep of the taped residual takes {seconds:.2g} s and a sample takes about {each}, so this run "
                 f"will take roughly {total / 60:.0f} min. A plain UFL form is tens of times as fast, and a time loop "
                 "that is given as a Simulation or an Evolution hundreds of times",
-                team.comm,
+                executor.comm,
             )
 
 
@@ -41,7 +42,7 @@ def watch_iterative_solves(inputs: Inputs) -> None:
     for stopwatch, equation in zip(model.stopwatches(), model.footprints(), strict=True):
         fits = solver_bytes(replace(equation, factored=True)) / equation.ranks <= model.budget
         if fits and not equation.factored:
-            wins = partial(_warn_of_iterations, model.team(inputs.ensemble).comm, equation.rows)
+            wins = partial(_warn_of_iterations, Executor(model.comm, inputs.ensemble).comm, equation.rows)
             stopwatch.race(DirectSolveCost(factor_seconds(equation), substitution_seconds(equation), wins))
 
 

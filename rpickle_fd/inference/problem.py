@@ -11,7 +11,7 @@ from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.consistency import require_same
-from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .argument_digest import require_same_arguments
 from .functional import reduced_functional
 from .optimization.linearization import Linearization
@@ -136,12 +136,12 @@ class Problem:
             "truncation_variance": self.truncation_variance,
             "unresolved_variances": self.unresolved_variances,
         }
-        require_same_arguments(self.model.team(ensemble), {**arguments, "problem": parts}, [self.model])
+        require_same_arguments(Executor(self.model.comm, ensemble), {**arguments, "problem": parts}, [self.model])
         self.model.require_same_on(ensemble)
 
-    def team(self, ensemble: Ensemble | None) -> Executor:
+    def executor(self, ensemble: Ensemble | None) -> Executor:
         """The workers that can each solve a sample. Collective."""
-        return self.terms.team(ensemble)
+        return self.terms.executor(ensemble)
 
     def require_faithful(self, coefficients: Array, ensemble: Ensemble | None, where: str = "at the MAP") -> None:
         """Refuse a model that is not the user's at these ``coefficients``, as the measurements see it. Collective."""
@@ -153,4 +153,4 @@ class Problem:
                 return np.empty(0)
             return standard.whitening.times(standard.data.readings(y, u)[standard.rows])
 
-        self.model.members(ensemble).on_all(lambda: self.model.require_faithful(y, where, measured))
+        mesh_executor(self.model.comm, ensemble).on_all(lambda: self.model.require_faithful(y, where, measured))

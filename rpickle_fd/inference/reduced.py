@@ -24,7 +24,7 @@ from rpickle_fd.observations.whitening import Whitening
 from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError, SolveError, require_positive
-from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .optimization.estimate import TIGHTER, MapEstimate, TaoOptions, require_converged
 from .optimization.gaussians import ImplicitGaussian
 from .optimization.hessians import DENSE_SIDE, GaussNewtonHessian, dense_hessian_at, hessian_at
@@ -155,10 +155,10 @@ class FreeTerms(Terms):
         eta = rng.standard_normal(self.size - len(xi))
         return np.concatenate([xi, eta])
 
-    def team(self, ensemble: Ensemble | None) -> Executor:
-        return self.model.members(ensemble)
+    def executor(self, ensemble: Ensemble | None) -> Executor:
+        return mesh_executor(self.model.comm, ensemble)
 
-    def minimum(self, team: Executor, options: TaoOptions) -> MapEstimate:
+    def minimum(self, executor: Executor, options: TaoOptions) -> MapEstimate:
         """A descent that ends where the PDE stops being solvable is made again, from a draw of the prior."""
         zeros = np.zeros(self.size), np.zeros(self.rows)
 
@@ -174,7 +174,7 @@ class FreeTerms(Terms):
             require_converged(result, "check the noise of the data, or give a prior that allows them")
             return MapEstimate(result.point.coefficients, result.loss, result.iterations, result.point.u)
 
-        return team.cooperatively(descend)
+        return executor.cooperatively(descend)
 
     def gaussian(self, coefficients: Array) -> ImplicitGaussian:
         return ImplicitGaussian(self, coefficients)

@@ -101,11 +101,11 @@ class Terms(ABC):
         """Coefficients from their prior."""
 
     @abstractmethod
-    def team(self, ensemble: Ensemble | None) -> Executor:
+    def executor(self, ensemble: Ensemble | None) -> Executor:
         """The workers that can each make points by themselves. Collective."""
 
     @abstractmethod
-    def minimum(self, team: Executor, options: TaoOptions) -> MapEstimate:
+    def minimum(self, executor: Executor, options: TaoOptions) -> MapEstimate:
         """Collective."""
 
     @abstractmethod

@@ -8,11 +8,11 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
+from rpickle_fd.forward.derivatives import DerivedQuantity
 from rpickle_fd.forward.spaces.space import coordinate_ranks
 from rpickle_fd.runtime.arrays import Array
 from .covariance import NoiseBlock, is_shared, noise_blocks
 from .datasets import Integral, Observations
-from .operator import DerivedQuantity
 from .replicates import MergedReplicates
 
 Dataset: TypeAlias = Observations | Integral | fd.Function

@@ -1,43 +1,32 @@
 """Finds the user's data in a space: the rows of the sparse matrix that reads them, or their derived terms."""
 
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 
+from rpickle_fd.forward.compiler.quantities import QuantityFactory
+from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.spaces.clouds import copy_numbers
-from rpickle_fd.forward.spaces.points import NOT_IN_CLOUD, Cloud, Nodes, OutsideMeshError, located, point_operator
+from rpickle_fd.forward.spaces.points import NOT_IN_CLOUD, OutsideMeshError, located, point_operator
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
-from rpickle_fd.forward.timeline import Timeline
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from .covariance import shared_columns
 from .datasets import Integral, Observations
 from .located import DERIVED, Data, LocatedObservations
-from .operator import DerivedQuantity
-
-
-class QuantityFactory(Protocol):
-    """What a model lends for locating measurements of one of its states."""
-
-    @property
-    def timeline(self) -> Timeline | None: ...
-
-    def point_values(self, expression: Any, cloud: Cloud | Nodes, when: Array) -> DerivedQuantity: ...
-
-    def integral(self, form: Any, when: Array) -> DerivedQuantity: ...
 
 
 def locate(
-    space: Space, data: Data, label: str = "data", instruments: QuantityFactory | None = None
+    space: Space, data: Data, label: str = "data", factory: QuantityFactory | None = None
 ) -> LocatedObservations:
-    """Find ``data`` in ``space``. Times and derived measurements need a model's ``instruments``. Collective."""
+    """Find ``data`` in ``space``. Times and derived measurements need a model's ``factory``. Collective."""
     if isinstance(data, LocatedObservations):
         return data
-    timeline = None if instruments is None else instruments.timeline
+    timeline = None if factory is None else factory.timeline
     width = space.size * (1 if timeline is None else len(timeline.times))
     parts = [LocatedObservations.of(sp.csr_matrix((0, width)), np.empty((0, space.points.shape[1])))]
     for origin, given in enumerate([] if data is None else list(data) if isinstance(data, list | tuple) else [data]):
@@ -51,20 +40,49 @@ def locate(
                 "needs times=, as the state changes in time" if timeline else "has times, but does not change in time"
             )
             raise InputError(f"{label} {wrong}")
-        if instruments is None and (isinstance(given, Integral) or given.expression is not None):
+        if factory is None and (isinstance(given, Integral) or given.expression is not None):
             raise InputError(f"{label} takes point values of the field itself: derived measurements go in state_data")
         try:
             if isinstance(given, Integral):
-                assert instruments is not None
-                part = _locate_integral(space, given, instruments, width, origin)
+                assert factory is not None
+                part = _locate_integral(space, given, factory, width, origin)
             else:
-                part = _locate_set(space, given, label, instruments, width)
+                part = _locate_set(space, given, label, factory, width)
         except InputError as error:
             if str(error).startswith(label):
                 raise
             raise InputError(f"{label}: {error}") from None
         parts.append(replace(part, origin=np.full(len(part), origin)))
     return LocatedObservations.stacked(parts)
+
+
+def locate_states(model: ForwardModel, data: Any, label: str = "state_data") -> LocatedObservations:
+    """Locate observations of the states of ``model``. For several states, ``data`` has an entry for each."""
+    if not model.lists_states:
+        return _locate_state(model, 0, data, label)
+    count = len(model.states)
+    data = [None] * count if data is None else data
+    if not isinstance(data, list | tuple) or len(data) != count:
+        raise InputError(f"{label} must be a list with the data of each of the {count} experiments or states")
+    parts = []
+    sets = 0
+    for number, given in enumerate(data):
+        found = _locate_state(model, number, given, f"{label}[{number}]")
+        names = np.array([f"{name} of experiment {number}" for name in found.names], dtype=object)
+        parts.append(replace(found, names=names, origin=found.origin + sets, experiment=np.full(len(found), number)))
+        sets += len(given) if isinstance(given, list | tuple) else 1
+    return LocatedObservations.stacked(parts)
+
+
+def _locate_state(model: ForwardModel, number: int, data: Data, label: str) -> LocatedObservations:
+    """Locate observations of state ``number``, with an operator that acts on all the states."""
+    factory = model.quantity_factory(number)
+    state = model.states[number]
+    found = locate(state.space, data, label, factory)
+    width = found.operator.shape[1]
+    if width == model.state_size:
+        return found
+    return replace(found, operator=found.operator @ sp.eye(width, model.state_size, state.place.start, format="csr"))
 
 
 def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data") -> LocatedObservations:
@@ -95,7 +113,7 @@ def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data"
 
 
 def _locate_integral(
-    space: Space, data: Integral, instruments: QuantityFactory, width: int, origin: int
+    space: Space, data: Integral, factory: QuantityFactory, width: int, origin: int
 ) -> LocatedObservations:
     count = len(data)
     name = data.name or f"integral {origin}"
@@ -108,7 +126,7 @@ def _locate_integral(
         block=DERIVED,
         names=[name + _at(time) for time in times],
         times=times,
-        term=instruments.integral(data.form, times),
+        term=factory.integral(data.form, times),
         entry=np.arange(count),
         trusted=not data.outliers,
         **shared_columns(data.covariance, data.moments, 1),
@@ -116,7 +134,7 @@ def _locate_integral(
 
 
 def _locate_set(
-    space: Space, data: Observations, label: str, instruments: QuantityFactory | None, width: int
+    space: Space, data: Observations, label: str, factory: QuantityFactory | None, width: int
 ) -> LocatedObservations:
     available = space.components
     if data.expression is not None:
@@ -134,23 +152,23 @@ def _locate_set(
     terms = np.full(columns, None)
     copies = _copies(data) if space.on_cloud else None
     try:
-        if data.expression is not None and instruments is not None:
+        if data.expression is not None and factory is not None:
             cloud = located(space, data.points, copies)
             operator = sp.csr_matrix((data.values.size, width))
-            terms[:] = [instruments.point_values(data.expression[available[k][1]], cloud, times) for k in chosen]
+            terms[:] = [factory.point_values(data.expression[available[k][1]], cloud, times) for k in chosen]
         elif data.space is not None and data.space == space.V and space.nodal and data.component is None:
             operator = sp.identity(space.size, format="csr")  # Even where a discontinuous field has two values.
         else:
             operator = point_operator(space, data.points, chosen, copies)
     except OutsideMeshError as error:
         if data.may_overhang and len(error.indices) < len(data):
-            return _locate_set(space, data.without(error.indices), label, instruments, width)
+            return _locate_set(space, data.without(error.indices), label, factory, width)
         listed = ", ".join(f"{names[i]} at {tuple(data.points[i].tolist())}" for i in error.indices[:5])
         count = len(error.indices)
         fault = NOT_IN_CLOUD if space.on_cloud else "outside the mesh"
         raise OutsideMeshError(f"{label}: {count} of {len(data)} {fault}: {listed}", error.indices) from None
-    if instruments is not None and instruments.timeline is not None and data.expression is None:
-        operator = instruments.timeline.spread(operator, np.repeat(times, columns))
+    if factory is not None and factory.timeline is not None and data.expression is None:
+        operator = factory.timeline.spread(operator, np.repeat(times, columns))
     tags = [f", component {index}" if len(available) > 1 else "" for index in chosen]
     return LocatedObservations.of(
         operator,

@@ -1,28 +1,14 @@
 """What measurements read, as a function of the parameter and the state."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
+from rpickle_fd.forward.derivatives import DerivedQuantity, HessianAction
 from rpickle_fd.runtime.arrays import Array
-
-#: The action of a Hessian on a direction (dy, du), or on matrices whose columns are directions.
-HessianAction = Callable[[Array, Array], tuple[Array, Array]]
-
-
-class DerivedQuantity(Protocol):
-    """Quantities that need not be linear in y and u. Every method is collective."""
-
-    def values(self, y: Array, u: Array) -> Array: ...
-
-    def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]: ...
-
-    def hvp(self, y: Array, u: Array, weights: Array) -> HessianAction:
-        """The Hessian of weights·values."""
 
 
 def summed(parts: Sequence[HessianAction]) -> HessianAction:

@@ -23,13 +23,13 @@ RESTARTS = 4
 WORTHWHILE = 0.5
 
 
-def by_continuation(terms: Terms, team: Executor, options: TaoOptions, scaled: bool) -> MapEstimate:
+def by_continuation(terms: Terms, executor: Executor, options: TaoOptions, scaled: bool) -> MapEstimate:
     """Collective."""
-    stages = team.on_root(lambda: _count_stages(terms))
-    first = team.on_root(lambda: _descend(terms, stages, options))
+    stages = executor.on_root(lambda: _count_stages(terms))
+    first = executor.on_root(lambda: _descend(terms, stages, options))
     if scaled or stages < STIFF_STAGES:
         return first
-    estimates = team.map(partial(_restart, terms, first, options), range(RESTARTS), "restarts")
+    estimates = executor.map(partial(_restart, terms, first, options), range(RESTARTS), "restarts")
     return min(estimates, key=lambda estimate: estimate.loss)
 
 

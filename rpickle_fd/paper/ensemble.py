@@ -40,7 +40,7 @@ class StateBuilder:
         self._choice = choice
         relayed = Relayed(inputs.model)
         self.equation = relayed.equation
-        self.team = relayed.team(inputs.ensemble)
+        self.executor = relayed.executor(inputs.ensemble)
         self.scaling: ResidualScaling | None = None
         self.held_out: HeldOutMembers | None = None
         self.residual_variance = inputs.settings.residual_variance or choice.residual_variance
@@ -54,21 +54,21 @@ class StateBuilder:
             self._grow()
 
     def _grow(self) -> None:
-        equation, team = self.equation, self.team
+        equation, executor = self.equation, self.executor
         states = np.empty((0, equation.state_space.size))
         sizes = self._sizes()
         previous_error = np.inf
         for size in sizes:
-            more, failed = solve_draws(equation, self._parameter, range(self.size, size), self._inputs.seed, team)
+            more, failed = solve_draws(equation, self._parameter, range(self.size, size), self._inputs.seed, executor)
             states = np.vstack([states, more]) if len(states) else more
             del more
             self.size = size
             self.failed += len(failed)
             last = size == sizes[-1]
-            self._build(prior_of_states(equation, states if last else states.copy(), self.failed, team))
+            self._build(prior_of_states(equation, states if last else states.copy(), self.failed, executor))
             if last or self.held_out is None:
                 return
-            error = team.on_root(partial(self.held_out.truncation, self.counts)).size
+            error = executor.on_root(partial(self.held_out.truncation, self.counts)).size
             if error <= NEGLIGIBLE * self.residual_variance or error > 0.7 * previous_error:
                 return
             previous_error = error
@@ -85,7 +85,7 @@ class StateBuilder:
 
     def _build(self, prior: SnapshotField) -> None:
         """Inflate, condition and expand ``prior``, whose memory is taken over."""
-        inputs, parameter, team = self._inputs, self._parameter, self.team
+        inputs, parameter, executor = self._inputs, self._parameter, self.executor
         equation, settings = self.equation, inputs.settings
         if settings.scale_residual and self.scaling is None:
             self._scale(prior)
@@ -98,7 +98,7 @@ class StateBuilder:
         self.counts = [len(parameter.truncated(settings.parameter_modes or len(parameter))), len(self.state)]
         if gain is not None:
             if self._members is None:
-                states, failed = solve_draws(equation, parameter, HELD_OUT_MEMBERS, inputs.seed, team)
+                states, failed = solve_draws(equation, parameter, HELD_OUT_MEMBERS, inputs.seed, executor)
                 solved = np.setdiff1d(HELD_OUT_MEMBERS, failed)
                 self._members = ParameterDraws(parameter, inputs.seed)(solved), states
             anomalies = self._members[1] - prior.mean
@@ -108,7 +108,7 @@ class StateBuilder:
     def _scale(self, prior: SnapshotField) -> None:
         equation, parameter = self.equation, self._parameter
         units = state_units(equation, prior.mean, prior.variance)
-        self.scaling = self.team.on_root(lambda: scaling_at_means(equation, parameter, prior))
+        self.scaling = self.executor.on_root(lambda: scaling_at_means(equation, parameter, prior))
         if self._inputs.settings.residual_variance is None:
             # The choice was made in units of a first estimate of the state's spread.
             ratios = [

@@ -27,6 +27,7 @@ from rpickle_fd.priors.fields import GaussianField, SnapshotField
 from rpickle_fd.priors.prior import Prior, condition
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, require_positive
+from rpickle_fd.runtime.mpi.executor import Executor
 from .cost import expanded_bytes, expanded_seconds
 from .ensemble import StateBuilder
 from .problem import ExpandedTerms, meets_conditions
@@ -110,18 +111,18 @@ class PickleFormulation(Formulation):
         data = choice.errors.added_to(inputs.data)
         all_modes = inputs.all_modes(condition(inputs.model.parameter_space, priors[0], data.parameter))
         states = StateBuilder(inputs, all_modes, data.state, choice, self._prior)
-        held_out, team = states.held_out, states.team
+        held_out, executor = states.held_out, states.executor
         counts = states.counts
         if held_out is not None:
             left_open = [settings.parameter_modes is None, settings.state_modes is None]
-            counts = team.on_root(lambda: held_out.fewest_modes(states.counts, left_open, states.residual_variance))
+            counts = executor.on_root(lambda: held_out.fewest_modes(states.counts, left_open, states.residual_variance))
         parameter = all_modes.truncated(counts[0])
         state = states.state.truncated(counts[1])
         if held_out is None:
             row_variance = np.zeros(len(self._equation.free))
             unresolved = np.zeros(len(parameter.mean)), np.zeros(len(state.mean))
         else:
-            truncation = team.on_root(lambda: held_out.truncation(counts))
+            truncation = executor.on_root(lambda: held_out.truncation(counts))
             row_variance = truncation.residual_variance
             unresolved = parameter.tail_variance, truncation.state_variance
         stored = {f"state_{part.name}": getattr(state, part.name) for part in fields(state)}
@@ -136,7 +137,7 @@ class PickleFormulation(Formulation):
         return Posed(parameter, unresolved, stored, figures)
 
     def problem(self, inputs: Inputs, posed: Posed) -> Problem:
-        comm = inputs.model.team(inputs.ensemble).comm
+        comm = Executor(inputs.model.comm, inputs.ensemble).comm
         state = Expansion(*(posed.state[f"state_{part.name}"] for part in fields(Expansion)))
         return Problem(
             inputs.model,

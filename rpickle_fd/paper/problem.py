@@ -68,14 +68,14 @@ class ExpandedTerms(Terms):
     def draw(self, rng: np.random.Generator) -> Array:
         return np.concatenate([self.parameter.draw(rng), self.state.draw(rng)])
 
-    def team(self, ensemble: Ensemble | None) -> Executor:
+    def executor(self, ensemble: Ensemble | None) -> Executor:
         """Dense algebra is the cost here, so each rank of a split mesh solves its own samples."""
-        team = self._relayed.team(ensemble)
-        self.basis.share(team.comm)
-        return team
+        executor = self._relayed.executor(ensemble)
+        self.basis.share(executor.comm)
+        return executor
 
-    def minimum(self, team: Executor, options: TaoOptions) -> MapEstimate:
-        return by_continuation(self, team, options, scaled=self.scaling is not None)
+    def minimum(self, executor: Executor, options: TaoOptions) -> MapEstimate:
+        return by_continuation(self, executor, options, scaled=self.scaling is not None)
 
     def gaussian(self, coefficients: Array) -> DenseGaussian:
         return DenseGaussian(self, coefficients, "gauss-newton")

@@ -18,7 +18,7 @@ from rpickle_fd.runtime.mpi.executor import Executor
 
 
 class Relayed:
-    """A steady model's ``equation``, which each worker of a :meth:`team` may call by itself."""
+    """A steady model's ``equation``, which each worker of a :meth:`executor` may call by itself."""
 
     def __init__(self, model: ForwardModel) -> None:
         steady = model.steady
@@ -28,7 +28,7 @@ class Relayed:
         self._relay = Relay(model.comm, steady.source)
         self.equation = steady.routed(self._relay.call)
 
-    def team(self, ensemble: Ensemble | None) -> Executor:
+    def executor(self, ensemble: Ensemble | None) -> Executor:
         return Executor(self._comm, ensemble, while_apart=self._relay.independently)
 
 

@@ -8,12 +8,13 @@ from rpickle_fd.inference.argument_digest import require_same_arguments
 from rpickle_fd.inference.scaling import ResidualScaling, scaling_at, state_units
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField
+from rpickle_fd.runtime.mpi.executor import Executor
 from .relay import Relayed
 
 
 def residual_scaling(model: ForwardModel, parameter: Expansion, state: GaussianField) -> ResidualScaling:
     """The scaling that is exact at the means of the parameter's expansion and of the state's unconditioned prior."""
-    require_same_arguments(model.team(None), {"parameter": parameter, "state": state}, [model])
+    require_same_arguments(Executor(model.comm), {"parameter": parameter, "state": state}, [model])
     return scaling_at_means(Relayed(model.frozen()).equation, parameter, state)
 
 

@@ -31,19 +31,21 @@ def state_prior(
     model: ForwardModel, parameter: Expansion, size: int, *, seed: int = 0, ensemble: Ensemble | None = None
 ) -> StatePrior:
     """The mean and covariance of the state over ``size`` draws from ``parameter``, an untruncated expansion."""
-    require_same_arguments(model.team(ensemble), {"parameter": parameter, "size": size, "seed": seed}, [model])
+    require_same_arguments(
+        Executor(model.comm, ensemble), {"parameter": parameter, "size": size, "seed": seed}, [model]
+    )
     require_count("ensemble_size", size, 2)
     model = model.frozen()
     model.require_same_on(ensemble)
     relayed = Relayed(model)
-    team = relayed.team(ensemble)
-    states, failed = solve_draws(relayed.equation, parameter, range(size), seed, team)
-    return prior_of_states(relayed.equation, states, len(failed), team)
+    executor = relayed.executor(ensemble)
+    states, failed = solve_draws(relayed.equation, parameter, range(size), seed, executor)
+    return prior_of_states(relayed.equation, states, len(failed), executor)
 
 
-def prior_of_states(equation: SteadyEquation, states: Array, failed: int, team: Executor) -> StatePrior:
+def prior_of_states(equation: SteadyEquation, states: Array, failed: int, executor: Executor) -> StatePrior:
     if failed:
-        warn(f"{failed} of {len(states) + failed} forward solves of the prior failed and were left out", team.comm)
+        warn(f"{failed} of {len(states) + failed} forward solves of the prior failed and were left out", executor.comm)
     field = SnapshotField.of(equation.state_space, states)
     if not field.variance.any():
         raise SolveError("the state is the same for every parameter: the PDE needs a source or a boundary value")
@@ -66,10 +68,10 @@ class ParameterDraws:
 
 
 def solve_draws(
-    equation: SteadyEquation, parameter: Expansion, members: range, seed: int, team: Executor
+    equation: SteadyEquation, parameter: Expansion, members: range, seed: int, executor: Executor
 ) -> tuple[Array, Array]:
     """The states of the ``members`` whose solves converged, and the numbers of the others."""
-    guess = team.on_root(lambda: solve_at_mean(equation, parameter.mean))
+    guess = executor.on_root(lambda: solve_at_mean(equation, parameter.mean))
     draws = ParameterDraws(parameter, seed)
     states = np.zeros((len(members), equation.state_space.size))
     failed = np.zeros(len(members))
@@ -90,10 +92,10 @@ def solve_draws(
                 if failed.sum() > allowed:
                     raise too_many(f" (last: {error})") from None
 
-    team.each(solve_batch, list(blocks(len(members), 25)), "forward solves (25 each)")
-    if team.sum_in_place(failed).sum() > allowed:
+    executor.each(solve_batch, list(blocks(len(members), 25)), "forward solves (25 each)")
+    if executor.sum_in_place(failed).sum() > allowed:
         raise too_many("")
-    team.sum_in_place(states)
+    executor.sum_in_place(states)
     states[:, equation.fixed] = equation.initial_state[equation.fixed]
     solved = states[failed == 0] if failed.any() else states
     return solved, np.asarray(members)[failed > 0]

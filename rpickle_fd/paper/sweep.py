@@ -10,12 +10,13 @@ from rpickle_fd.inference.modes import find_map
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.samplers.methods import checked_options
 from rpickle_fd.observations.located import Data
-from rpickle_fd.observations.locating import locate_unknowns
+from rpickle_fd.observations.locating import locate_states, locate_unknowns
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.posterior.metrics import Metrics, metrics
 from rpickle_fd.posterior.posterior import Posterior, sample
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, require_choice
+from rpickle_fd.runtime.mpi.executor import Executor
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +63,12 @@ def sweep(
     checked_options(method, samples, options.get("seed", 0), options.get("method_options"))
     model = problem.model
     y_data = locate_unknowns(model.unknowns, parameter_validation)
-    u_data = model.located(state_validation)
+    u_data = locate_states(model, state_validation)
     held = ObservationSet(y_data, u_data, np.zeros(len(y_data) + len(u_data), dtype=int), [])
     if (reference is None) == (not len(held)):
         raise InputError("give either a reference field or validation data")
     truth = None if reference is None else model.parameter_space.values_of(reference, "the reference")
-    model.team(ensemble).require_alike(lambda: {"reference": truth, "validation data": held.joined("values")})
+    Executor(model.comm, ensemble).require_alike(lambda: {"reference": truth, "validation data": held.joined("values")})
     problems = [problem.with_variance(variance) for variance in variances]
     if not problems:
         raise InputError("residual_variances is empty")
@@ -96,7 +97,7 @@ def _against_data(posterior: Posterior, held: ObservationSet) -> Metrics:
     def predicted(index: int) -> Array:
         return held.readings(*posterior.arrays(index))
 
-    samples = np.array(posterior.team.per_mesh().map(predicted, range(len(posterior))))
+    samples = np.array(posterior.executor.per_mesh().map(predicted, range(len(posterior))))
     sampled = samples.var(axis=0, ddof=min(len(samples) - 1, 1))
     pairs = zip((held.parameter, held.state), posterior.extra_variances, strict=True)
     unresolved = np.concatenate([abs(data.operator) @ np.sqrt(extra) for data, extra in pairs])

@@ -168,7 +168,7 @@ def check_calibration(
         true_value = replace(posterior, draws=true_draw, ensemble=None).evaluate(quantity, time=time).reshape(1, -1)
         try:
             estimate = best_fit(simulated, None, (solver_parameters, options_prefix), problem.starts, Checkpoints())
-            run = samples * thinning, int(rng.integers(2**62)), simulated.team(None), Checkpoints()
+            run = samples * thinning, int(rng.integers(2**62)), simulated.executor(None), Checkpoints()
             draws = draw(Driver(simulated, estimate, *run, solver_parameters, options_prefix), method, options)
         except SolveError:
             return None
@@ -181,7 +181,7 @@ def check_calibration(
             warnings.simplefilter("ignore", InversionWarning)
             return compared(number)
 
-    found = [each for each in problem.team(ensemble).map(quietly, range(truths), "truths") if each is not None]
+    found = [each for each in problem.executor(ensemble).map(quietly, range(truths), "truths") if each is not None]
     if len(found) < FEWEST_TRUTHS:
         raise SolveError(f"only {len(found)} of {truths} simulated data sets could be inverted: {problem.terms.remedy}")
     ranks, differs = zip(*found, strict=True)

@@ -11,6 +11,7 @@ from rpickle_fd.observations.located import DERIVED
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.mpi.executor import mesh_executor
 
 if TYPE_CHECKING:
     from .posterior import Posterior
@@ -77,7 +78,7 @@ def _misses(posterior: "Posterior", model: ForwardModel, standard: Standard) -> 
 
     count = CHECKED_IF_LINEARIZED if linearized else CHECKED
     chosen = np.unique(np.linspace(0, len(posterior) - 1, count).astype(int))
-    return model.members(posterior.ensemble).map(one, chosen.tolist(), "checking the samples")
+    return mesh_executor(model.comm, posterior.ensemble).map(one, chosen.tolist(), "checking the samples")
 
 
 def _of_group(data: ObservationSet, rows: Array, misses: Array, ratios: Array, remedy: str) -> Finding:

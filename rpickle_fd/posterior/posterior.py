@@ -31,7 +31,7 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError, suggestion
 from rpickle_fd.runtime.extras import extra
 from rpickle_fd.runtime.mpi.consistency import require_same
-from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from rpickle_fd.runtime.mpi.sample_array import release
 from .diagnostics import Diagnostics
 from .field import FieldPosterior
@@ -145,8 +145,12 @@ class Posterior:
         return self.draws.info
 
     @property
-    def team(self) -> Executor:
-        return Executor(self.spaces[1].comm, self.ensemble) if self.model is None else self.model.team(self.ensemble)
+    def executor(self) -> Executor:
+        return (
+            Executor(self.spaces[1].comm, self.ensemble)
+            if self.model is None
+            else Executor(self.model.comm, self.ensemble)
+        )
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -212,7 +216,7 @@ class Posterior:
             raise InputError(
                 "the quantity must be a function of the unknowns and the state, such as lambda y, u: y * dx"
             )
-        require_same(self.team.comm, {"resolve": bool(resolve), "time": time})
+        require_same(self.executor.comm, {"resolve": bool(resolve), "time": time})
         if resolve and self.model is None:
             raise InputError("solving again needs the model: use load(folder, model)")
         if time is not None and all(state.times is None for state in layout.states):
@@ -244,7 +248,7 @@ class Posterior:
                 value = quantity(layout.as_given(0, ys), layout.as_given(1, us))
                 return np.array(numbers(value, next(samples_seen) == 0), dtype=float)
 
-        return np.array(self.team.per_mesh().map(one, range(len(self)), "evaluating"))
+        return np.array(self.executor.per_mesh().map(one, range(len(self)), "evaluating"))
 
     def to_arviz(self, fields: bool = False) -> Any:
         """The coefficients ``xi`` and ``eta`` and any unknown numbers as ArviZ data; with ``fields``, those too.
@@ -331,18 +335,18 @@ class Posterior:
         def one(index: int | None) -> Array:
             return operator @ self.arrays(index)[1][state.place]
 
-        return np.array(self.team.per_mesh().map(one, [*range(len(self)), None], "solving again"))
+        return np.array(self.executor.per_mesh().map(one, [*range(len(self)), None], "solving again"))
 
     def _forecast(self, number: int, time: float) -> Array:
         if self.model is None:
             raise InputError(NEEDS_MODEL)
-        require_same(self.team.comm, {"time": time})
+        require_same(self.executor.comm, {"time": time})
         self.model.require_unchanged()
 
         def one(index: int | None) -> Array:
             return self.model.state_at(number, *self.arrays(index), time)
 
-        return np.array(self.team.per_mesh().map(one, [*range(len(self)), None], "forecast"))
+        return np.array(self.executor.per_mesh().map(one, [*range(len(self)), None], "forecast"))
 
     def _at_time(self, y: Array, u: Array, time: float | None) -> AbstractContextManager[list[Array]]:
         """Gives one sample of each experiment's state."""
@@ -396,8 +400,8 @@ def sample(
         raise InputError(
             f"the estimate has {len(estimate.coefficients)} coefficients but the problem has {problem.size}"
         )
-    team = problem.team(ensemble)
-    driver = Driver(problem, estimate, samples, seed, team, Checkpoints(), solver_parameters, options_prefix)
+    executor = problem.executor(ensemble)
+    driver = Driver(problem, estimate, samples, seed, executor, Checkpoints(), solver_parameters, options_prefix)
     options = checked_options(method, samples, seed, method_options)
     posterior = posterior_of(problem, estimate, draw(driver, method, options), ensemble)
     posterior.settings |= {"seed": seed, "method": method, **options}
@@ -428,7 +432,9 @@ def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble
     model = problem.model
     terms = problem.terms
     if terms.kept and estimate.state is None:
-        estimate = replace(estimate, state=model.members(ensemble).on_root(lambda: problem.at(estimate.coefficients).u))
+        estimate = replace(
+            estimate, state=mesh_executor(model.comm, ensemble).on_root(lambda: problem.at(estimate.coefficients).u)
+        )
     posterior = Posterior(
         (model.parameter_space, model.states[0].space),
         (problem.parameter, terms.state_map),

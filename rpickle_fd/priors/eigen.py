@@ -88,14 +88,14 @@ def _by_slepc(
 
 
 def field_eigenpairs(
-    field: GaussianField, root_weights: Array, count: int, team: Executor, solve: Eigensolver
+    field: GaussianField, root_weights: Array, count: int, executor: Executor, solve: Eigensolver
 ) -> tuple[Array, Array]:
     """Leading eigenvalues λ of W C W with W = diag(``root_weights``), and its eigenvectors times √λ."""
     size = field.space.size
     if isinstance(field, SnapshotField) and len(field.anomalies) < min(size, DENSE_LIMIT + 1):
-        return team.on_root(lambda: _from_factor(field.anomalies.T * root_weights[:, None], count, solve))
+        return executor.on_root(lambda: _from_factor(field.anomalies.T * root_weights[:, None], count, solve))
     if size > DENSE_LIMIT:
-        return _by_subspace_iteration(field, root_weights, count, team, solve)
+        return _by_subspace_iteration(field, root_weights, count, executor, solve)
 
     def dense() -> tuple[Array, Array]:
         everything = slice(None)
@@ -103,7 +103,7 @@ def field_eigenpairs(
         values, vectors = _above_rounding(*solve(weighted, count))
         return values, vectors * np.sqrt(values)
 
-    return team.on_root(dense)
+    return executor.on_root(dense)
 
 
 def _from_factor(factor: Array, count: int, solve: Eigensolver) -> tuple[Array, Array]:
@@ -118,7 +118,7 @@ def _above_rounding(values: Array, vectors: Array) -> tuple[Array, Array]:
 
 
 def _by_subspace_iteration(
-    field: GaussianField, root_weights: Array, count: int, team: Executor, solve: Eigensolver
+    field: GaussianField, root_weights: Array, count: int, executor: Executor, solve: Eigensolver
 ) -> tuple[Array, Array]:
     """Three block products find the leading subspace, and SLEPc solves the Nyström approximation in it.
 
@@ -139,16 +139,16 @@ def _by_subspace_iteration(
             result[:, columns] = field.anomalies.T @ (field.anomalies @ block[:, columns])
 
         if isinstance(field, SnapshotField):
-            team.each(add_columns, list(blocks(width, 160)), "modes")
+            executor.each(add_columns, list(blocks(width, 160)), "modes")
         else:
-            team.each(add_rows, list(blocks(size, 200)), "modes")
-        team.sum_in_place(result)
+            executor.each(add_rows, list(blocks(size, 200)), "modes")
+        executor.sum_in_place(result)
         result *= root_weights[:, None]
         return result
 
     image = times(stream(0, "subspace").standard_normal((size, width)))
     for _ in range(2):
-        basis = team.on_root(lambda: la.qr(image, mode="economic", overwrite_a=True, check_finite=False)[0])  # noqa: B023
+        basis = executor.on_root(lambda: la.qr(image, mode="economic", overwrite_a=True, check_finite=False)[0])  # noqa: B023
         del image
         image = times(basis)
 
@@ -158,4 +158,4 @@ def _by_subspace_iteration(
         factor = la.solve_triangular(root, image.T, lower=True, overwrite_b=True).T
         return _from_factor(factor, count, solve)
 
-    return team.on_root(nystrom)
+    return executor.on_root(nystrom)

@@ -121,18 +121,18 @@ def expand(
     slepc()
     require_choice("weighting", weighting, ("mass", "plain"))
     require_modes("modes", modes, field.rank)
-    team = Executor(field.space.comm, ensemble)
+    executor = Executor(field.space.comm, ensemble)
     weights = np.ones(field.space.size) if weighting == "plain" else _mass_weights(field)
     solve = partial(symmetric_eigenpairs, parameters=solver_parameters, prefix=options_prefix)
     if isinstance(modes, numbers.Integral):
-        return _leading(field, int(modes), weights, team, solve)
+        return _leading(field, int(modes), weights, executor, solve)
     count = field.rank if field.space.size <= DENSE_LIMIT else min(field.rank, MANY_MODES)
-    expansion = _leading(field, count, weights, team, solve)
+    expansion = _leading(field, count, weights, executor, solve)
     if modes is None:
         return expansion
     while len(expansion) == count < field.rank and expansion.share < modes:
         count = min(2 * count, field.rank)
-        expansion = _leading(field, count, weights, team, solve)
+        expansion = _leading(field, count, weights, executor, solve)
     return expansion.truncated(modes)
 
 
@@ -145,10 +145,10 @@ def _mass_weights(field: GaussianField) -> Array:
     return weights
 
 
-def _leading(field: GaussianField, count: int, weights: Array, team: Executor, solve: Eigensolver) -> Expansion:
+def _leading(field: GaussianField, count: int, weights: Array, executor: Executor, solve: Eigensolver) -> Expansion:
     """The first ``count`` modes, with signs that do not depend on the eigensolver."""
     root_weights = np.sqrt(weights)
-    _, modes = field_eigenpairs(field, root_weights, count, team, solve)
+    _, modes = field_eigenpairs(field, root_weights, count, executor, solve)
     modes = np.ascontiguousarray(modes)
     modes /= root_weights[:, None]
     modes[field.variance == 0] = 0.0

@@ -21,6 +21,7 @@ from rpickle_fd.inference.standard import reading_sizes
 from rpickle_fd.inference.terms import Terms
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .records import estimate_from, posed_from
 from .run import FolderJournal
 from .states import StateComparison
@@ -51,7 +52,7 @@ def witness(inputs: Inputs, y: Array, guess: Array | None = None) -> dict[str, A
             "witness_options": inputs.solver_options,
         }
 
-    return inputs.model.members(inputs.ensemble).on_root(solve)
+    return mesh_executor(inputs.model.comm, inputs.ensemble).on_root(solve)
 
 
 def require_same_problem(inputs: Inputs, checkpoints: FolderJournal, sampler: Method) -> None:
@@ -74,8 +75,10 @@ def require_same_problem(inputs: Inputs, checkpoints: FolderJournal, sampler: Me
         return
     state = np.empty(0) if best.get("state") is None else best["state"]
     estimate = StoredSample(best["coefficients"], state, best.get("witness_options"), best["loss"])
-    driver = Driver(problem, estimate_from(best), 0, inputs.seed, inputs.model.team(inputs.ensemble), checkpoints)
-    samples = driver.team.on_root(lambda: proof.farthest(sampler.stored(driver), estimate, problem.terms))
+    driver = Driver(
+        problem, estimate_from(best), 0, inputs.seed, Executor(inputs.model.comm, inputs.ensemble), checkpoints
+    )
+    samples = driver.executor.on_root(lambda: proof.farthest(sampler.stored(driver), estimate, problem.terms))
     proof.run(partial(proof.check_samples, problem, estimate, samples))
 
 
@@ -85,7 +88,7 @@ class _Proof:
     def __init__(self, inputs: Inputs, checkpoints: FolderJournal) -> None:
         self._inputs = inputs
         self._journal = checkpoints
-        self._members = inputs.model.members(inputs.ensemble)
+        self._members = mesh_executor(inputs.model.comm, inputs.ensemble)
         self._comparison = StateComparison(inputs.model.states)
 
     def stage(self, name: str) -> dict[str, Any] | None:

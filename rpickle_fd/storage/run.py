@@ -29,7 +29,7 @@ _locked: set[Path] = set()
 
 
 @contextmanager
-def locked(folder: Path, team: Executor) -> Iterator[None]:
+def locked(folder: Path, executor: Executor) -> Iterator[None]:
     """Keep other runs out of ``folder``. The system frees the lock when its holder dies, however it dies."""
     key = folder.resolve()
     if key in _locked:
@@ -55,7 +55,7 @@ def locked(folder: Path, team: Executor) -> Iterator[None]:
             raise unwritable(folder, error) from None
 
     try:
-        team.on_root(acquire)
+        executor.on_root(acquire)
         _locked.add(key)
         yield
     except StorageError:
@@ -68,36 +68,36 @@ def locked(folder: Path, team: Executor) -> Iterator[None]:
             handle.close()
 
 
-def stored_format(folder: Path, team: Executor) -> int | None:
+def stored_format(folder: Path, executor: Executor) -> int | None:
     """The format in which the run in ``folder`` was started, if there is one."""
     path = folder / "checkpoint" / "inputs.npz"
-    return team.on_root(lambda: _read_inputs(path).format if path.exists() else None)
+    return executor.on_root(lambda: _read_inputs(path).format if path.exists() else None)
 
 
 class FolderJournal(Checkpoints):
     """Keeps stages and samples in ``folder``/checkpoint. Each rank writes its own files, so none waits."""
 
-    def __init__(self, folder: Path, team: Executor, fingerprint: Fingerprint, options: EffectiveOptions) -> None:
+    def __init__(self, folder: Path, executor: Executor, fingerprint: Fingerprint, options: EffectiveOptions) -> None:
         """Refuses a folder that holds a run with another ``fingerprint``. Collective."""
         self.folder = self.scratch = folder
         self.options = options
         self._folder = folder / "checkpoint"
-        self._team = team
+        self._executor = executor
         self._pending: dict[str, dict[int, Array]] = defaultdict(dict)
         self._saved = self._added = time.monotonic()
         self._loosened: dict[str, Any] = {}
         #: Whether the folder held a run already.
-        self.resumes = team.on_root(lambda: self._claim(fingerprint))
+        self.resumes = executor.on_root(lambda: self._claim(fingerprint))
 
     def stored(self, name: str) -> dict[str, Any] | None:
         path = self._folder / f"{name}.npz"
         return _read_checkpoint(path) if path.exists() else None
 
     def stage(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        record = self._team.on_root(lambda: self.stored(name))
+        record = self._executor.on_root(lambda: self.stored(name))
         if record is None:
             computed = record = compute()
-            self._team.on_root(lambda: write_archive(self._folder / f"{name}.npz", computed))
+            self._executor.on_root(lambda: write_archive(self._folder / f"{name}.npz", computed))
         return record
 
     def rows(self, table: str) -> Iterator[Batch]:
@@ -132,7 +132,7 @@ class FolderJournal(Checkpoints):
             if self._loosened:
                 write_archive(self._folder / f"{LOOSENED}.npz", self._loosened)
 
-        self._team.on_root(prepare)
+        self._executor.on_root(prepare)
 
     def refusal(self, changes: str, advice: str = "Choose another folder, or delete this one") -> StorageError:
         return StorageError(

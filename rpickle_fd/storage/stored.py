@@ -24,7 +24,7 @@ from rpickle_fd.posterior.layout import Layout
 from rpickle_fd.posterior.posterior import NoStates, Posterior, extreme_samples
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError, StorageError, warn
-from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .archive import FORMAT, RESULTS_FORMAT, Mapped, read_archive, write_archive
 from .matching import Reordering, is_solution, require_same_order, stored_numbers, warn_of_another_name
 from .records import expansions_from, expansions_record, search_from, search_record, unresolved_from
@@ -39,9 +39,9 @@ def save(posterior: Posterior, folder: Path | str) -> None:
     """Write ``folder``/posterior.npz, replacing one that is there. Collective."""
     folder = Path(folder)
     draws = posterior.draws
-    team = posterior.team
+    executor = posterior.executor
     layout = posterior.layout
-    require_same_arguments(team, {"folder": folder})
+    require_same_arguments(executor, {"folder": folder})
     spaces = dict(zip(_keys(layout), layout.spaces.values(), strict=True))
     fields = {key: space for key, space in spaces.items() if not space.scalar}
     meshes = list({id(space.mesh): space.mesh for space in fields.values()}.values())
@@ -76,11 +76,11 @@ def save(posterior: Posterior, folder: Path | str) -> None:
         "mesh_ranks": meshes[0].comm.size,
     }
     for index, group in enumerate(groups):
-        record[_member(index)] = team.per_mesh().on_root(partial(checkpoint, group, folder))
+        record[_member(index)] = executor.per_mesh().on_root(partial(checkpoint, group, folder))
     has_levels = any(name.endswith("_levels") and value is not None for name, value in record.items())
     keeps_all = all(state.kept is None for state in layout.states)
     version = RESULTS_FORMAT if keeps_all and not has_levels else FORMAT
-    team.on_root(lambda: write_archive(folder / NAME, record, version), "saving")
+    executor.on_root(lambda: write_archive(folder / NAME, record, version), "saving")
 
 
 @no_annotations
@@ -95,13 +95,13 @@ def load(
     """
     folder = Path(folder)
     if model is None:
-        team = Executor(comm)
-        require_same_arguments(team, {"folder": folder})
+        executor = Executor(comm)
+        require_same_arguments(executor, {"folder": folder})
     else:
         model = checked_model(model, None, {"folder": folder})
-        team = model.team(None)
-    path = team.on_root(lambda: folder if folder.is_file() else folder / NAME)
-    record = team.on_root(lambda: _read(path))
+        executor = Executor(model.comm)
+    path = executor.on_root(lambda: folder if folder.is_file() else folder / NAME)
+    record = executor.on_root(lambda: _read(path))
     if model is not None:
         return _with_model(record, model.frozen(), path)
     layout = _stored_layout(record, comm, path.parent)
@@ -161,7 +161,7 @@ def _model_solutions(posterior: Posterior) -> dict[int | None, Array]:
                 solutions[index] = posterior.solved_arrays(index)[1]
         return solutions
 
-    return posterior.model.members(posterior.ensemble).on_root(solve)
+    return mesh_executor(posterior.model.comm, posterior.ensemble).on_root(solve)
 
 
 def _solved_again(posterior: Posterior, model: ForwardModel) -> Posterior:
@@ -174,7 +174,7 @@ def _solved_again(posterior: Posterior, model: ForwardModel) -> Posterior:
             u = model.solution(posterior.parameter_array(index), at_map).u
             return u if kept is None else u[kept]
 
-        states = np.array(model.members(None).map(state, range(len(posterior)), "solving again"))
+        states = np.array(mesh_executor(model.comm).map(state, range(len(posterior)), "solving again"))
     except SolveError as error:
         raise SolveError(f"this is not the model that was inverted, and its states cannot be found: {error}") from None
     return replace(

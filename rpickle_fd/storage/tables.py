@@ -39,14 +39,14 @@ def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] |
         },
         "sampler": posterior.info,
         "diagnostics": asdict(posterior.diagnostics),
-        "ranks": posterior.team.comm.size,
-        "peak_megabytes": posterior.team.comm.allgather(peak_bytes() // 2**20),
+        "ranks": posterior.executor.comm.size,
+        "peak_megabytes": posterior.executor.comm.allgather(peak_bytes() // 2**20),
         "versions": versions(),
         **(extra or {}),
     }
     # JSON has no NaN or infinity.
     text = json.dumps(json.loads(json.dumps(summary, default=plain), parse_constant=lambda _: None), indent=2)
-    posterior.team.on_root(lambda: write_atomically(folder / "summary.json", text + "\n"))
+    posterior.executor.on_root(lambda: write_atomically(folder / "summary.json", text + "\n"))
 
 
 def cell_table(posterior: Posterior) -> dict[str, Array]:
@@ -77,4 +77,4 @@ def write_fields(posterior: Posterior, folder: Path) -> None:
         table = np.column_stack(list(columns.values()))
         np.savetxt(file, table, fmt="%.15g", delimiter=",", header=",".join(columns), comments="")
 
-    posterior.team.on_root(lambda: write_atomically(folder / "fields.csv", write))
+    posterior.executor.on_root(lambda: write_atomically(folder / "fields.csv", write))

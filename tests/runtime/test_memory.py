@@ -52,11 +52,11 @@ def test_a_limit_that_is_no_number_of_bytes_is_refused(limit, monkeypatch):
 
 
 def test_the_environment_lets_a_dense_matrix_pass(monkeypatch):
-    team = Executor(MPI.COMM_WORLD)
+    executor = Executor(MPI.COMM_WORLD)
     with pytest.raises(rp.InputError, match=memory.LIMIT_VARIABLE):
-        require_dense(10**7, team, "the metric")
+        require_dense(10**7, executor, "the metric")
     monkeypatch.setenv(memory.LIMIT_VARIABLE, "inf")
-    require_dense(10**7, team, "the metric")
+    require_dense(10**7, executor, "the metric")
 
 
 @pytest.mark.parametrize(

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import compress
 from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse as sp
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
@@ -22,13 +21,10 @@ from rpickle_fd.forward.spaces.fields import clear_gap
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline, begun
-from rpickle_fd.observations.located import LocatedObservations
-from rpickle_fd.observations.locating import locate
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, Notes
 from rpickle_fd.runtime.memory import allowed_bytes
 from rpickle_fd.runtime.mpi.consistency import require_same
-from .quantities import Instruments
 from .roles import Role, Roles
 from .scope import Member, Scope
 from .snapshot import Snapshot, holding
@@ -115,34 +111,6 @@ class Reading:
     @cached_property
     def footprints(self) -> list[EquationSize]:
         return [footprint_of(*pair, self.chain) for track in self.tracks for pair in track.equations()]
-
-    def located(self, number: int, data: Any, label: str) -> LocatedObservations:
-        """The measurements of one experiment, as functions of all the unknowns and states."""
-        track = self.tracks[number]
-        found = locate(track.own.space, data, label, Instruments(track, self.chain))
-        width = found.operator.shape[1]
-        states = self.chain.states
-        if width == states.size:
-            return found
-        start = states.of[Value(track.own.series)].start
-        return replace(found, operator=found.operator @ sp.eye(width, states.size, start, format="csr"))
-
-    def located_in_each(self, data: Any, label: str) -> LocatedObservations:
-        """Those of all the experiments, from a list with the data of each."""
-        count = len(self.tracks)
-        data = [None] * count if data is None else data
-        if not isinstance(data, list | tuple) or len(data) != count:
-            raise InputError(f"{label} must be a list with the data of each of the {count} experiments or states")
-        parts = []
-        sets = 0
-        for number, given in enumerate(data):
-            found = self.located(number, given, f"{label}[{number}]")
-            names = np.array([f"{name} of experiment {number}" for name in found.names], dtype=object)
-            parts.append(
-                replace(found, names=names, origin=found.origin + sets, experiment=np.full(len(found), number))
-            )
-            sets += len(given) if isinstance(given, list | tuple) else 1
-        return LocatedObservations.stacked(parts)
 
     def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
         """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""

@@ -12,20 +12,20 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
+from rpickle_fd.forward.derivatives import DerivedQuantity, HessianAction
 from rpickle_fd.forward.equations.forms import Functional
 from rpickle_fd.forward.equations.pointwise import PointValues
 from rpickle_fd.forward.equations.variables import Given, Moment, Variable
 from rpickle_fd.forward.graph.graph import Chain, Link, Places, Value, read_all
 from rpickle_fd.forward.spaces.points import Cloud, Nodes
 from rpickle_fd.forward.timeline import Timeline
-from rpickle_fd.observations.operator import DerivedQuantity, HessianAction
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from .subgraph import Track
 
 
 @dataclass(frozen=True, eq=False)
-class Instruments:
+class QuantityFactory:
     """Makes the derived measurements of one ``track``. They read what its form would at their time."""
 
     track: Track

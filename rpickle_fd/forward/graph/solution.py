@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rpickle_fd.forward.derivatives import HessianAction
 from rpickle_fd.forward.equations.operation import Outcome, StepCurvature
-from rpickle_fd.observations.operator import HessianAction
 from rpickle_fd.runtime.arrays import Array
 from .checkpointing import EVERYTHING, Keeping, Outcomes
 from .graph import Arrays, Chain, Step, Value, add_to

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from rpickle_fd.forward.compiler.compiled_model import NO_OVERRIDES, Description, Overrides, Reading
 from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
+from rpickle_fd.forward.compiler.quantities import QuantityFactory
 from rpickle_fd.forward.compiler.snapshot import Snapshot
 from rpickle_fd.forward.compiler.subgraph import Context, Track
 from rpickle_fd.forward.equations.equation import Equation
@@ -24,11 +25,9 @@ from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline
-from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
 from rpickle_fd.runtime.mpi.consistency import require_same
-from rpickle_fd.runtime.mpi.executor import Executor
 from .steady import SteadyEquation
 from .validation import checked_bcs, require_state
 
@@ -96,10 +95,17 @@ class ForwardModel(ABC):
     def _lay_out(self) -> None:
         """Make the spaces, the ``unknowns`` and the ``states``, for the meshes as they are."""
 
-    def located(self, data: Any, label: str = "state_data") -> LocatedObservations:
-        """Measurements of the states, and derived ones."""
+    def quantity_factory(self, number: int) -> QuantityFactory:
+        """Return the factory of integrals and point values of expressions in state ``number``."""
         reading = self._current()
-        return reading.located_in_each(data, label) if self.lists_states else reading.located(0, data, label)
+        return QuantityFactory(reading.tracks[number], reading.chain)
+
+    def independent_copy(self) -> Self:
+        """Return a frozen copy with solvers of its own. A solver's last digits depend on what it has solved before."""
+        frozen = self.frozen()
+        model = copy.copy(frozen)
+        model._read(frozen._reading.overrides, frozen._reading.snapshot)
+        return model
 
     def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Self:
         """A copy that keeps the user's objects as they are now, with these forward options if there are any."""
@@ -279,14 +285,6 @@ class ForwardModel(ABC):
                 "a coefficient, a condition or the initial state has changed since this posterior was made. To solve "
                 "with the old value, set it back. For the new one, save the posterior and use load(folder, model)"
             )
-
-    def team(self, ensemble: fd.Ensemble | None) -> Executor:
-        """The ranks that share work on this model, each by itself."""
-        return Executor(self.comm, ensemble)
-
-    def members(self, ensemble: fd.Ensemble | None) -> Executor:
-        """The same ranks, with those that share a mesh working as one, as :meth:`solution` needs."""
-        return Executor(self.comm, ensemble, whole_meshes=True)
 
     @property
     def _equations(self) -> list[Equation]:

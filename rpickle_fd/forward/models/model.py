@@ -14,6 +14,7 @@ from rpickle_fd.forward.compiler.compiled_model import NO_OVERRIDES, Overrides
 from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
 from rpickle_fd.forward.compiler.snapshot import Snapshot
 from rpickle_fd.forward.compiler.subgraph import Context, Track
+from rpickle_fd.forward.derivatives import HessianAction
 from rpickle_fd.forward.equations.plain import PlainEquation
 from rpickle_fd.forward.equations.solver_options import SolverOptions, problem_of_solver
 from rpickle_fd.forward.equations.sources import is_plain
@@ -21,7 +22,6 @@ from rpickle_fd.forward.equations.taped.equation import TapedEquation, on_free_c
 from rpickle_fd.forward.equations.taped.residual import PARAMETER, TapedResidual
 from rpickle_fd.forward.equations.variables import Moment, Variable
 from rpickle_fd.forward.graph.graph import Arrays, Chain, Link, Step, Value, evaluated
-from rpickle_fd.observations.operator import HessianAction
 from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError, require_choice
 from rpickle_fd.runtime.mpi.consistency import require_same

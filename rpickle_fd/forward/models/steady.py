@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from rpickle_fd.forward.derivatives import HessianAction
 from rpickle_fd.forward.equations.forms import WholeBlock
 from rpickle_fd.forward.equations.plain import PlainEquation
 from rpickle_fd.forward.equations.taped.residual import PARAMETER, STATE, MatrixFree, TapedResidual
@@ -15,7 +16,6 @@ from rpickle_fd.forward.equations.variables import Given, Variable
 from rpickle_fd.forward.graph.graph import Chain
 from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.observations.operator import HessianAction
 from rpickle_fd.runtime.arrays import Array, Operator
 
 

@@ -122,11 +122,11 @@ def _draw(site: Site, path: Path | None) -> Path:
 
 
 def _forward(args: argparse.Namespace) -> None:
-    team = Executor(MPI.COMM_WORLD)
-    site = team.on_root(lambda: read_site(args.site, to_invert=False))
+    executor = Executor(MPI.COMM_WORLD)
+    site = executor.on_root(lambda: read_site(args.site, to_invert=False))
     _describe(site)
     choice = {key: value for key in ("attribute", "layer", "unit") if (value := getattr(args, key))}
-    lines = team.on_root(lambda: run_forward(site, read_field(site, args.field, choice, args.log), args.out))
+    lines = executor.on_root(lambda: run_forward(site, read_field(site, args.field, choice, args.log), args.out))
     say("\n".join([*lines, f"The results are in {args.out}"]))
 
 
@@ -154,11 +154,11 @@ def _load(path: Path, samples: int | None, out: Path) -> tuple[Site, Estimate]:
     world = MPI.COMM_WORLD
     if samples is not None:
         require_count("--samples", samples)
-    team = Executor(world)
-    site = team.on_root(lambda: read_site(path))
-    forecast = team.on_root(lambda: estimate(site, samples or site.samples))
+    executor = Executor(world)
+    site = executor.on_root(lambda: read_site(path))
+    forecast = executor.on_root(lambda: estimate(site, samples or site.samples))
     require_memory(forecast.rank_bytes, world, f"{site.path}: the run", "use fewer ranks or cells")
-    team.on_root(lambda: _require_disk(site, samples or site.samples, out))
+    executor.on_root(lambda: _require_disk(site, samples or site.samples, out))
     _describe(site)
     return site, forecast
 

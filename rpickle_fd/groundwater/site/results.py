@@ -28,6 +28,7 @@ from rpickle_fd.groundwater.report.wording import about_stored_run, in_plain_wor
 from rpickle_fd.inversion import invert
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.errors import InputError, InversionWarning, SolveError, StorageError
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.storage.run import locked
 from rpickle_fd.storage.tables import cell_table
 from .arguments import pose
@@ -40,11 +41,11 @@ def run_site(site: Site, out: Path, samples: int) -> Verdict:
     """Invert ``site`` into the folder ``out``, or resume the run there. Collective over all ranks."""
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
     posed = pose(site, ensemble.comm)
-    team = posed.model.team(ensemble)
-    team.on_root(lambda: require_replaceable(out, RUN_RESULTS, site.ground.inputs))
-    team.on_root(lambda: require_unedited_library_results(out, site.ground.inputs))
-    with locked(out, team):
-        recording = library_writing(out) if team.comm.rank == 0 else nullcontext()
+    executor = Executor(posed.model.comm, ensemble)
+    executor.on_root(lambda: require_replaceable(out, RUN_RESULTS, site.ground.inputs))
+    executor.on_root(lambda: require_unedited_library_results(out, site.ground.inputs))
+    with locked(out, executor):
+        recording = library_writing(out) if executor.comm.rank == 0 else nullcontext()
         with recording, errors_in_plain_words(site), warnings.catch_warnings():
             # The verdict tells of these too, in other words.
             warnings.filterwarnings("ignore", ".*(left out|take more moves)", InversionWarning)
@@ -61,7 +62,7 @@ def run_site(site: Site, out: Path, samples: int) -> Verdict:
                 out=out,
             )
         of_samples = sampled(posed, posterior)
-        return team.on_root(lambda: _write(site, posterior, of_samples, out))
+        return executor.on_root(lambda: _write(site, posterior, of_samples, out))
 
 
 @contextmanager

@@ -45,7 +45,7 @@ class Gaussian(ABC):
             raise SolveError(f"the {self._hessian} Hessian is not positive definite here: is this the MAP?") from None
 
     @abstractmethod
-    def share(self, team: Executor) -> None:
+    def share(self, executor: Executor) -> None:
         """Make the Hessian once for all the workers. Collective."""
 
     @abstractmethod
@@ -66,9 +66,9 @@ class DenseGaussian(Gaussian):
         super().__init__(loss, coefficients, hessian)
         self.directions = loss.size
 
-    def share(self, team: Executor) -> None:
-        require_dense(self._loss.size, team, f"the {self._hessian} Hessian")
-        self.lower = team.on_root(lambda: self.lower, "GaussNewtonHessian")
+    def share(self, executor: Executor) -> None:
+        require_dense(self._loss.size, executor, f"the {self._hessian} Hessian")
+        self.lower = executor.on_root(lambda: self.lower, "GaussNewtonHessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
         return la.solve_triangular(self.lower, centres, lower=True, trans=1, check_finite=False)
@@ -87,8 +87,8 @@ class ImplicitGaussian(Gaussian):
         self.directions = loss.size + loss.rows
         self._preconditioner: GaussNewtonHessian
 
-    def share(self, team: Executor) -> None:
-        self._preconditioner = team.cooperatively(lambda: hessian_at(self.point), "GaussNewtonHessian")
+    def share(self, executor: Executor) -> None:
+        self._preconditioner = executor.cooperatively(lambda: hessian_at(self.point), "GaussNewtonHessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
         step = self._preconditioner.solve(self.point, centres, targets, forcing=1e-9)
@@ -108,5 +108,5 @@ class ImplicitGaussian(Gaussian):
         return precisions
 
 
-def require_dense(size: int, team: Executor, what: str) -> None:
-    require_memory(3 * 8.0 * size**2, team.comm, f"{what}, a dense matrix of {size} by {size},", "do without it")
+def require_dense(size: int, executor: Executor, what: str) -> None:
+    require_memory(3 * 8.0 * size**2, executor.comm, f"{what}, a dense matrix of {size} by {size},", "do without it")

@@ -24,6 +24,7 @@ from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
 from rpickle_fd.runtime.memory import require_memory
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.petsc_options import effective, tao_options
 from .formulation import Formulation
 from .prior_specs import PriorSpec
@@ -143,7 +144,7 @@ def checked_model(
                 "the first argument must be a Model(F, parameter, state, bcs), an Evolution, a Simulation or a list of "
                 f"them, not {type(each).__name__}. {USE_SIMULATION}"
             )
-    require_same_arguments(models[0].team(ensemble), {**arguments, "kind of model": listed}, models)
+    require_same_arguments(Executor(models[0].comm, ensemble), {**arguments, "kind of model": listed}, models)
     return Experiments(models) if listed else models[0]
 
 
@@ -158,7 +159,7 @@ def estimated_bytes(inputs: Inputs, samples: int) -> float:
 
 def require_room(inputs: Inputs, samples: int, memory_limit: float | None) -> None:
     """Give the model its share of the memory, and refuse an inversion that does not fit even so. Collective."""
-    comm = inputs.model.team(inputs.ensemble).comm
+    comm = Executor(inputs.model.comm, inputs.ensemble).comm
     inputs.model.fit_into(memory_limit, comm)
     require_memory(
         estimated_bytes(inputs, samples),

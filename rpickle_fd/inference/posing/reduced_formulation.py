@@ -17,6 +17,7 @@ from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.prior import Prior
+from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .arguments import Inputs
 from .builder import ProblemBuilder
 from .formulation import Formulation, Posed
@@ -69,7 +70,7 @@ class ReducedFormulation(Formulation):
             }
             return Posed(root, (tail, np.zeros(len(state.mean))), stored, settings)
 
-        return inputs.model.members(inputs.ensemble).cooperatively(build)
+        return mesh_executor(inputs.model.comm, inputs.ensemble).cooperatively(build)
 
     def problem(self, inputs: Inputs, posed: Posed) -> Problem:
         stored = posed.state
@@ -79,7 +80,7 @@ class ReducedFormulation(Formulation):
             errors = FittedNoise(stored["free_scatter"].tolist())
         return Problem(
             inputs.model,
-            posed.parameter.shared(inputs.model.team(inputs.ensemble).comm),
+            posed.parameter.shared(Executor(inputs.model.comm, inputs.ensemble).comm),
             FreeState(inputs.data, errors, *(stored[f"free_{name}"] for name in STORED)),
             posed.settings["residual_variance"],
             unresolved_variances=posed.unresolved_variances,

@@ -84,7 +84,7 @@ class Driver:
     estimate: MapEstimate
     samples: int
     seed: int
-    team: Executor
+    executor: Executor
     checkpoints: Checkpoints
     solver_parameters: Mapping[str, Any] | None = None
     options_prefix: str | None = None
@@ -141,7 +141,7 @@ class Driver:
         A row with a zero in the column ``converged`` is a failure. It stands only if it was made with the present
         options, and if no other row of that sample converged.
         """
-        table = SampleArray(self.team, count, width, self.checkpoints.scratch)
+        table = SampleArray(self.executor, count, width, self.checkpoints.scratch)
 
         def read() -> Array:
             known = np.zeros(count, dtype=bool)
@@ -155,19 +155,19 @@ class Driver:
                 known[batch.numbers[wanted]] = True
             return known
 
-        return table, self.team.per_rank().on_root(read)
+        return table, self.executor.per_rank().on_root(read)
 
     def kept(self, row: Array) -> Array:
         """The values of the state that end a row."""
         return row[len(row) - self.state_size :]
 
     def keep(self, name: str, table: SampleArray, number: int, row: Array) -> None:
-        if self.team.is_worker_root:
+        if self.executor.is_worker_root:
             table.set(number, row)
             self.checkpoints.add(name, number, row)
 
     def select(self, rows: Array, chosen: Array) -> Array:
-        return selected(rows, chosen, self.team, self.checkpoints.scratch)
+        return selected(rows, chosen, self.executor, self.checkpoints.scratch)
 
     def draws(self, method: str, rows: Array, **report: Any) -> "Draws":
         """From rows that start with the coefficients and end with the state."""
@@ -176,7 +176,7 @@ class Driver:
 
     def run(self, work: Callable[[Any], None], items: Sequence[Any], label: str | None) -> None:
         """Share out work that adds to the journal, and save what is finished even if it is interrupted."""
-        self.team.each(work, items, label, finish=self.checkpoints.flush)
+        self.executor.each(work, items, label, finish=self.checkpoints.flush)
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,13 +38,13 @@ class Laplace:
         problem.require_same_on(ensemble, estimate=estimate, hessian=hessian)
         require_choice("hessian", hessian, HESSIANS)
         self._problem = problem
-        self._team = problem.team(ensemble)
-        self._gaussian = _shared_gaussian(problem, estimate.coefficients, hessian, self._team)
+        self._executor = problem.executor(ensemble)
+        self._gaussian = _shared_gaussian(problem, estimate.coefficients, hessian, self._executor)
 
     @cached_property
     def spectrum(self) -> Array:
         """The eigenvalues of the coefficients' covariance, falling. The prior's are all 1."""
-        return 1 / self._team.on_root(self._gaussian.precisions, "spectrum")[::-1]
+        return 1 / self._executor.on_root(self._gaussian.precisions, "spectrum")[::-1]
 
     @property
     def condition_number(self) -> float:
@@ -54,8 +54,8 @@ class Laplace:
     def covariance(self) -> Array:
         """That of the coefficients, as a dense matrix."""
         size = self._problem.size
-        require_dense(size, self._team, "the covariance of the coefficients")
-        return self._team.on_root(lambda: la.cho_solve((self._gaussian.lower, True), np.eye(size)), "covariance")
+        require_dense(size, self._executor, "the covariance of the coefficients")
+        return self._executor.on_root(lambda: la.cho_solve((self._gaussian.lower, True), np.eye(size)), "covariance")
 
     def variances(self) -> tuple[fd.Function | list[fd.Function], fd.Function | list[fd.Function]]:
         """The pointwise variance of the parameter and of the state, over the retained modes.
@@ -80,7 +80,7 @@ class Laplace:
             return sum((squares(parts[index]) for index in group), np.zeros(1))
 
         groups = np.array_split(np.arange(len(parts)), min(len(parts), 16))
-        both = np.sum(self._team.map(total, groups, "variances"), axis=0)
+        both = np.sum(self._executor.map(total, groups, "variances"), axis=0)
         model = problem.model
         y, u = np.split(both, [model.unknowns.size])
         states = [state.space.function(u[state.place][-state.space.size :]) for state in model.states]
@@ -91,7 +91,7 @@ def laplace(driver: Driver, hessian: str = "gauss-newton") -> Draws:
     """A Gaussian at each minimum. The values of the state that a sample keeps are linearized too."""
     problem = driver.problem
     terms = problem.terms
-    gaussians = [_shared_gaussian(problem, origin, hessian, driver.team) for origin in driver.minima.coefficients]
+    gaussians = [_shared_gaussian(problem, origin, hessian, driver.executor) for origin in driver.minima.coefficients]
 
     def about(minimum: int, numbers: Array) -> Array:
         gaussian = gaussians[minimum]
@@ -115,10 +115,10 @@ def laplace(driver: Driver, hessian: str = "gauss-newton") -> Draws:
     return driver.draws("laplace", rows, stats=stats, info={"hessian": hessian}, linearized=driver.state_size > 0)
 
 
-def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, team: Executor) -> Gaussian:
+def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, executor: Executor) -> Gaussian:
     terms = problem.terms
     gaussian = DenseGaussian(terms, coefficients, hessian) if hessian == "full" else terms.gaussian(coefficients)
-    gaussian.share(team)
+    gaussian.share(executor)
     return gaussian
 
 

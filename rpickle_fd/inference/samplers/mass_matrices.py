@@ -73,13 +73,13 @@ def in_eigenpairs(record: dict[str, Array]) -> dict[str, Array]:
     return {"values": values - 1, "vectors": vectors}
 
 
-def averaged_mass_matrix(problem: Problem, samples: Array, team: Executor) -> dict[str, Array]:
+def averaged_mass_matrix(problem: Problem, samples: Array, executor: Executor) -> dict[str, Array]:
     """The Gauss-Newton Hessian averaged over ``samples``, as a record for :func:`metric_from`. Collective."""
     # Fixed groups, summed in order, give the same digits on any number of ranks; chains amplify any difference.
     groups = np.array_split(samples, 4)
 
     def mean(term: Callable[[Linearization], Array]) -> Array:
-        sums = team.map(lambda group: sum(term(problem.at(sample)) for sample in group), groups, "metric")
+        sums = executor.map(lambda group: sum(term(problem.at(sample)) for sample in group), groups, "metric")
         return np.asarray(sum(sums)) / len(samples)
 
     def product(block: Array) -> Array:
@@ -87,9 +87,9 @@ def averaged_mass_matrix(problem: Problem, samples: Array, team: Executor) -> di
 
     if problem.size > problem.terms.largest_dense:
         values, vectors = leading_part(product, problem.size, problem.size)
-        return team.on_root(lambda: {"values": values, "vectors": vectors})
+        return executor.on_root(lambda: {"values": values, "vectors": vectors})
     hessian = mean(lambda point: point.hessian())
-    return {"lower": team.on_root(lambda: la.cholesky(hessian, lower=True))}
+    return {"lower": executor.on_root(lambda: la.cholesky(hessian, lower=True))}
 
 
 def _gram_times(point: Linearization, block: Array) -> Array:

@@ -39,5 +39,5 @@ def checked_options(method: str, samples: int, seed: int, given: Mapping[str, An
 
 def draw(driver: Driver, method: str, options: Mapping[str, Any]) -> Draws:
     """Run the sampler ``method``, with ``options`` from :func:`checked_options`."""
-    with driver.team.progress(None, "sampling"):
+    with driver.executor.progress(None, "sampling"):
         return METHODS[method].draw(driver, **options)

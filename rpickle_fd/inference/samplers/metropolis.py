@@ -20,7 +20,7 @@ TRUSTED_SHARE = 0.2
 def metropolis(driver: Driver, weight: str = "full") -> Draws:
     """``weight`` is ``"full"``, which is exact; ``"gauss-newton"``, its cheap form; or the ``"paper"``'s ratio."""
     if weight != "gauss-newton":
-        require_dense(driver.problem.size, driver.team, f"the Hessian in the {weight} weight")
+        require_dense(driver.problem.size, driver.executor, f"the Hessian in the {weight} weight")
     proposals = solve_samples(driver, "metropolis", partial(log_weight, weight))
     numbers = proposals.stats["number"]
     # A minimum proposes only its share of the time.
@@ -37,7 +37,7 @@ def metropolis(driver: Driver, weight: str = "full") -> Draws:
         warn(
             f"the Metropolis chain is not to be trusted: it accepted {acceptance:.1%} of the proposals, and their "
             f"weights' effective sample size is {effective:.1f} of {count}. Use method='corrected' for exact samples",
-            driver.team.comm,
+            driver.executor.comm,
         )
     finding = (
         f"The Metropolis step accepted {acceptance:.1%} of the proposals; the weights' effective sample size is "

@@ -57,7 +57,7 @@ def nuts(
     stats["diverging"] = stats["diverging"] > 0
     stats |= driver.labels(range(driver.samples))
     info: dict[str, Any] = {"metric": metric, "warmup": warmup, "divergences": int(stats["diverging"].sum())}
-    info.update(driver.team.per_rank().on_root(lambda: _mixing_of(runs, size, chains)))
+    info.update(driver.executor.per_rank().on_root(lambda: _mixing_of(runs, size, chains)))
     remarks = (_report(driver, info),)
     return driver.draws("nuts", rows, stats=stats, info=info, chains=chains, remarks=remarks)
 
@@ -92,8 +92,8 @@ def _joined(driver: Driver, runs: list[_Run]) -> Array:
     """The samples in their order. Collective."""
     if len(runs) == 1:
         return runs[0].rows
-    table = SampleArray(driver.team, driver.samples, runs[0].rows.shape[1], driver.checkpoints.scratch)
-    for run in runs if driver.team.is_root else ():
+    table = SampleArray(driver.executor, driver.samples, runs[0].rows.shape[1], driver.checkpoints.scratch)
+    for run in runs if driver.executor.is_root else ():
         for number, place in zip(run.numbers, run.places, strict=True):
             table.set(number, run.rows[place])
     return table.complete()
@@ -140,7 +140,7 @@ def _run_chains(
     # A chain goes on from the draw before its first missing one.
     done = [int(np.cumprod(known[chain::chains]).sum()) for chain in range(chains)]
     latest = [(count - 1) * chains + chain for chain, count in enumerate(done)]
-    last_rows = driver.team.per_rank().on_root(lambda: np.array(table.rows[latest]))
+    last_rows = driver.executor.per_rank().on_root(lambda: np.array(table.rows[latest]))
 
     def run(chain: int) -> None:
         sampler = _Chain(target, warmup, target_acceptance)
@@ -148,7 +148,7 @@ def _run_chains(
             sampler.resume(last_rows[chain], done[chain])
         else:
             sampler.begin(target.whitened(starts[chain]), stream(driver.seed, "chain", chain))
-        with driver.team.progress(length - done[chain], f"NUTS chain {chain + 1} of {chains}") as bar:
+        with driver.executor.progress(length - done[chain], f"NUTS chain {chain + 1} of {chains}") as bar:
             for number in range(done[chain] * chains + chain, length * chains, chains):
                 row = sampler.draw(stream(driver.seed, "nuts", number))
                 if driver.state_size:
@@ -165,8 +165,8 @@ def _run_chains(
 def _in_coefficients(driver: Driver, target: "_Target", whitened: Array) -> Array:
     """The rows with ζ in place of their position. Collective."""
     size = driver.problem.size
-    table = SampleArray(driver.team, len(whitened), whitened.shape[1], driver.checkpoints.scratch)
-    if driver.team.is_root:
+    table = SampleArray(driver.executor, len(whitened), whitened.shape[1], driver.checkpoints.scratch)
+    if driver.executor.is_root:
         for number, row in enumerate(itertools.chain.from_iterable(batches(whitened))):
             coefficients = target.coefficients(np.array(row[:size]))
             table.set(number, np.concatenate([coefficients, row[size:]]))
@@ -182,7 +182,7 @@ def _report(driver: Driver, info: dict[str, Any]) -> Finding:
         warn(
             f"NUTS had {divergences} divergences and a largest R-hat of {r_hat:.3f}: take more "
             f"draws, or raise target_acceptance or {driver.problem.terms.softener}",
-            driver.team.comm,
+            driver.executor.comm,
         )
     finding = (
         f"NUTS had {divergences} divergences, a largest R-hat of {r_hat:.3f} and a median "
@@ -247,7 +247,7 @@ def _hessian_metric(driver: Driver, suffix: str, chains: int) -> dict[str, Any]:
     """Once this is stored it stays, whichever starts failed: the chains' rows are in its coordinates."""
     rows = solve_samples(replace(driver, samples=max(METRIC_SAMPLES, chains)), f"nuts-starts{suffix}", None).rows
     samples = np.array(rows[:, : driver.problem.size])
-    return averaged_mass_matrix(driver.problem, samples, driver.team) | {
+    return averaged_mass_matrix(driver.problem, samples, driver.executor) | {
         "starts": samples[np.arange(chains) % len(samples)]
     }
 

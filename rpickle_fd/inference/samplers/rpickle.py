@@ -107,7 +107,7 @@ def _report(driver: Driver, failed: int) -> Finding:
     advice = f"watch them with -tao_monitor; {remedy}"
     if driver.samples - failed < min(2, driver.samples):
         raise SolveError(f"{finding}: {advice}")
-    warn(f"{finding} and are left out of the statistics (posterior.failed lists them): {advice}", driver.team.comm)
+    warn(f"{finding} and are left out of the statistics (posterior.failed lists them): {advice}", driver.executor.comm)
     return Finding(f"{finding}.", f"They are left out, which may narrow the intervals: {remedy}.")
 
 

@@ -186,6 +186,11 @@ class Executor:
                 raise other
 
 
+def mesh_executor(mesh_comm: MPI.Comm, ensemble: Ensemble | None = None) -> Executor:
+    """Return the executor whose workers are whole meshes, for work that solves the PDE."""
+    return Executor(mesh_comm, ensemble, whole_meshes=True)
+
+
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()

@@ -24,16 +24,16 @@ class SampleArray:
     The file is in ``folder``, or else in TMPDIR. It has no name, so nothing is left by a run that is killed.
     """
 
-    def __init__(self, team: Executor, count: int, width: int, folder: Path | None = None) -> None:
-        self._team = team
-        self._on_disk = 8 * count * width * team.mesh_ranks > MEMORY_BYTES
+    def __init__(self, executor: Executor, count: int, width: int, folder: Path | None = None) -> None:
+        self._executor = executor
+        self._on_disk = 8 * count * width * executor.mesh_ranks > MEMORY_BYTES
         if not self._on_disk:
             self.rows = np.zeros((count, width))
             return
-        node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        node = executor.comm.Split_type(MPI.COMM_TYPE_SHARED)
         self._first_of_node = node.rank == 0
         try:
-            path = team.per_rank().on_all(lambda: _reserved(8 * count * width, folder) if node.rank == 0 else None)
+            path = executor.per_rank().on_all(lambda: _reserved(8 * count * width, folder) if node.rank == 0 else None)
             path = node.bcast(path)
             self.rows = np.memmap(path, float, "r+", shape=(count, width))
             node.Barrier()
@@ -48,9 +48,9 @@ class SampleArray:
 
     def complete(self) -> Array:
         """Collective."""
-        comm = self._team.comm
+        comm = self._executor.comm
         if not self._on_disk:
-            return self._team.sum_in_place(self.rows)
+            return self._executor.sum_in_place(self.rows)
         comm.Barrier()
         nodes = comm.Split(0 if self._first_of_node else MPI.UNDEFINED)
         if self._first_of_node:
@@ -61,12 +61,12 @@ class SampleArray:
         return self.rows
 
 
-def selected(rows: Array, chosen: Array, team: Executor, folder: Path | None = None) -> Array:
+def selected(rows: Array, chosen: Array, executor: Executor, folder: Path | None = None) -> Array:
     """``rows[chosen]``, on disk if it is large. Collective."""
     if np.array_equal(chosen, np.arange(len(chosen))):
         return rows[: len(chosen)]
-    table = SampleArray(team, len(chosen), rows.shape[1], folder)
-    for number, old in enumerate(chosen if team.is_root else ()):
+    table = SampleArray(executor, len(chosen), rows.shape[1], folder)
+    for number, old in enumerate(chosen if executor.is_root else ()):
         table.set(number, rows[old])
         release(rows)
     return table.complete()

@@ -12,6 +12,7 @@ from problems import slow
 
 import rpickle_fd as rp
 from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.observations.locating import locate_states
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
 
@@ -82,6 +83,6 @@ def test_units_do_not_change_the_posterior(built):
 
 def _readings(model, sets, y):
     """Synthetic values, with room for a second field where there is none."""
-    located, u = model.located(sets), model.solution(y).u
+    located, u = locate_states(model, sets), model.solution(y).u
     values = located.operator @ u + sum(placing @ term.values(y, u) for term, placing in located.derived())
     return values if len(values) == 7 else np.insert(values, 3, np.zeros(3))

@@ -55,4 +55,4 @@ def is_linear(driver: Driver, modes: Modes) -> bool:
         except SolveError:
             return False
 
-    return driver.team.on_root(holds_everywhere)
+    return driver.executor.on_root(holds_everywhere)

@@ -131,7 +131,7 @@ def _metric_fits(chains: PilotChains) -> bool:
         gram = dense_hessian_at(problem.at(chains.driver.minima.coefficients[0])).gram
         return int(np.sum(np.linalg.eigvalsh(gram) > LEFT_TO_CG))
 
-    return min(problem.size, problem.rows) <= rank or chains.driver.team.on_root(stiff_directions) <= rank
+    return min(problem.size, problem.rows) <= rank or chains.driver.executor.on_root(stiff_directions) <= rank
 
 
 def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None, tails: Array) -> Iterator[_Estimate]:

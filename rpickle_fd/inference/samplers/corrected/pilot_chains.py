@@ -85,7 +85,7 @@ class PilotChains:
         driver = self.driver
 
         def record() -> dict[str, Array]:
-            averaged = averaged_mass_matrix(driver.problem, self.starts, driver.team)
-            return driver.team.on_root(lambda: in_eigenpairs(averaged))
+            averaged = averaged_mass_matrix(driver.problem, self.starts, driver.executor)
+            return driver.executor.on_root(lambda: in_eigenpairs(averaged))
 
         return driver.checkpoints.stage("corrected-metric", record)

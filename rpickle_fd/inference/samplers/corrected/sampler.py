@@ -190,7 +190,7 @@ def _of_bias(driver: Driver, moves: int, bias: float) -> Finding:
         return Finding(finding)
     option = f"method_options={{'moves': {MORE_MOVES * max(moves, FEWEST_MOVES)}}}"
     advice = f"The samples are not shown to be the posterior: take more moves, in a new run with {option}."
-    warn(f"{finding} {advice}", driver.team.comm)
+    warn(f"{finding} {advice}", driver.executor.comm)
     return Finding(finding, advice)
 
 
