@@ -27,8 +27,8 @@ from rpickle_fd.groundwater.site.site import read_aquifer
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.runtime.console import markdown_table, parse, say
+from rpickle_fd.runtime.files.hdf5 import write_atomically
 from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.storage.archive import write_atomically
 
 SUITES = ("high", "low", "few", "synthetic", "other", "mixed", "esmda-tuning")
 #: The suites that need no Hanford files.

@@ -15,7 +15,7 @@ import firedrake as fd
 import numpy as np
 from peer_problem import hippylib, invert, mesh_and_data
 
-from rpickle_fd.posterior.monte_carlo import autocorrelation_time
+from rpickle_fd.posterior.diagnostics.monte_carlo import autocorrelation_time
 from rpickle_fd.runtime.console import markdown_table, parse, say
 
 POINTS = np.reshape(np.meshgrid(*[np.linspace(0.1, 0.9, 5)] * 2), (2, -1)).T

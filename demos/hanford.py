@@ -13,10 +13,10 @@ import rpickle_fd as rp
 from rpickle_fd import plots
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.hanford import RESOLUTIONS, Hanford, paper_settings
+from rpickle_fd.inference.resuming.run_folder import locked
+from rpickle_fd.posterior.storage.tables import write_summary
 from rpickle_fd.runtime.console import parse, plain_errors, say
 from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.storage.run import locked
-from rpickle_fd.storage.tables import write_summary
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the published files (default: download them once)")

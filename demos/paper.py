@@ -15,8 +15,8 @@ from rpickle_fd.groundwater.experiment import Experiment
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
 from rpickle_fd.posterior.metrics import paper_table_lpp
 from rpickle_fd.runtime.console import markdown_table, parse, plain_errors, say
+from rpickle_fd.runtime.files.hdf5 import write_atomically
 from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.storage.archive import write_atomically
 
 SIZES = {
     "quick": {"low_samples": 200, "high_samples": 30, "warmup": 50, "metric": "hessian"},

@@ -15,7 +15,7 @@ with using_firedrake_internals():
     from .forward.models.evolution import Evolution
     from .forward.models.model import Model
     from .forward.models.simulation import Simulation
-    from .inference.modes import find_map
+    from .inference.map_search import find_map
     from .inference.problem import Problem
     from .inference.samplers.laplace import Laplace
     from .inference.settings import Settings
@@ -25,15 +25,15 @@ with using_firedrake_internals():
     from .paper.scaling import residual_scaling
     from .paper.state_prior import state_prior
     from .paper.sweep import sweep
-    from .posterior.calibration import check_calibration
+    from .posterior.diagnostics.calibration import check_calibration
     from .posterior.metrics import neighbour_average, running_statistics
     from .posterior.posterior import Posterior, sample
+    from .posterior.storage.posterior_file import load, save
     from .priors.expansion import Expansion
     from .priors.kernels import Matern, SquaredExponential
     from .priors.normal import Normal
     from .priors.prior import EnsemblePrior, GaussianPrior
     from .runtime.errors import InputError, InversionWarning, SolveError, StorageError
-    from .storage.stored import load, save
 
 if TYPE_CHECKING:
     from . import plots as plots

@@ -10,43 +10,42 @@ from typing import Any
 
 from firedrake import Ensemble, Function
 
-from rpickle_fd.observations.locating import locate_states
-from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .forward.models.base import ForwardModel
 from .hyperparameters.estimation import estimate_hyperparameters
 from .inference.argument_digest import solver_arguments
-from .inference.modes import best_fit
+from .inference.driver import Checkpoints, Driver
+from .inference.map_search import best_fit
 from .inference.optimization.estimate import MapEstimate
 from .inference.pace import warn_if_slow, watch_iterative_solves
 from .inference.posing.arguments import Inputs, checked_model, require_room, with_named_data
 from .inference.posing.builder import ProblemBuilder
+from .inference.posing.description import make_priors
 from .inference.posing.formulation import Formulation
-from .inference.posing.hyperparameters import Hyperparameters
 from .inference.posing.prior_specs import prior_specs
-from .inference.posing.priors_stage import make_priors
 from .inference.posing.reduced_formulation import ReducedFormulation
 from .inference.problem import Problem
-from .inference.samplers.driver import Checkpoints, Driver
+from .inference.resuming.fingerprint import Fingerprint
+from .inference.resuming.reference_solves import require_same_problem, witness
+from .inference.resuming.run_folder import FolderJournal, locked, stored_format
 from .inference.samplers.methods import METHODS, checked_options, draw
 from .inference.settings import Settings, resolved
+from .inference.setup import Hyperparameters
 from .observations.fitted_noise import FittedNoise
 from .observations.located import Data
-from .observations.locating import locate_unknowns
+from .observations.locating import locate_states, locate_unknowns
 from .paper.formulation import PickleFormulation
-from .posterior.fitted import remarks_on_errors, wild_names
-from .posterior.misfit import add_misfit
+from .posterior.diagnostics.fitted import remarks_on_errors, wild_names
+from .posterior.diagnostics.misfit import add_misfit
 from .posterior.posterior import Posterior, posterior_of
+from .posterior.storage.posterior_file import save
+from .posterior.storage.tables import write_fields, write_summary
 from .priors.prior import Prior
 from .priors.stacked import split_by_part
 from .runtime.arrays import Array
 from .runtime.extras import slepc
+from .runtime.files.records import choice_from, choice_record, estimate_from, estimate_record, posed_from, posed_record
+from .runtime.mpi.executor import Executor, mesh_executor
 from .runtime.petsc_options import split_parameters
-from .storage.fingerprint import Fingerprint
-from .storage.proof import require_same_problem, witness
-from .storage.records import choice_from, choice_record, estimate_from, estimate_record, posed_from, posed_record
-from .storage.run import FolderJournal, locked, stored_format
-from .storage.stored import save
-from .storage.tables import write_fields, write_summary
 
 #: A stage's record; and the parameter that it arrived at, with a state near its solution if one is known.
 _Computed = tuple[dict[str, Any], Array, Array | None]

@@ -18,15 +18,15 @@ from scipy.stats import binom, gaussian_kde
 
 from .forward.spaces.cells import cell_centroids, cell_operator, input_numbers
 from .forward.spaces.space import Space
-from .posterior.calibration import Calibration
+from .posterior.diagnostics.calibration import Calibration
 from .posterior.field import FieldPosterior
 from .posterior.history import History
 from .posterior.metrics import running_statistics
 from .posterior.posterior import Posterior
 from .runtime.arrays import Array
 from .runtime.errors import InputError
+from .runtime.files.hdf5 import write_atomically
 from .runtime.mpi.executor import Executor
-from .storage.archive import write_atomically
 
 __all__ = ["convergence", "densities", "fields", "maps", "numbers", "ranks", "save", "series", "spectrum"]
 

@@ -19,7 +19,7 @@ def pytest_unconfigure():
 @pytest.fixture
 def solved(monkeypatch):
     """The numbers of the samples that get solved, as opposed to read back."""
-    from rpickle_fd.storage.run import FolderJournal
+    from rpickle_fd.inference.resuming.run_folder import FolderJournal
 
     numbers, add = [], FolderJournal.add
 

@@ -8,7 +8,7 @@ import firedrake as fd
 from problems import diffusion
 
 import rpickle_fd as rp
-from rpickle_fd.storage import run
+from rpickle_fd.inference.resuming import run_folder as run
 
 
 def invert(folder, samples, ranks_a_mesh=1, **options):

@@ -14,8 +14,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.files.hdf5 import write_atomically
 from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.storage.archive import write_atomically
 
 SOURCE = (
     "https://raw.githubusercontent.com/geekyifei/Bayesian_PICKLE_Hanford/"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
+from rpickle_fd.inference.setup import Hyperparameters
 from rpickle_fd.runtime.arrays import Array
 
 if TYPE_CHECKING:

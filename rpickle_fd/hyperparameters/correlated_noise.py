@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
+from rpickle_fd.inference.setup import Hyperparameters
 from rpickle_fd.linalg.distributed import RowDistributedMatrix
 from rpickle_fd.linalg.vecchia.ordering import Ordering
 from rpickle_fd.linalg.vecchia.regressions import from_blocks

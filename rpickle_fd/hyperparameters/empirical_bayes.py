@@ -8,8 +8,8 @@ import numpy as np
 from rpickle_fd.inference.optimization.tao import MinimizationResult, Minimizer
 from rpickle_fd.inference.posing.arguments import Inputs
 from rpickle_fd.inference.posing.builder import ProblemBuilder
-from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
 from rpickle_fd.inference.reduced import FreeTerms, ReducedLinearization
+from rpickle_fd.inference.setup import Hyperparameters
 from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError

@@ -8,7 +8,7 @@ import numpy as np
 from rpickle_fd.inference.optimization.multistart import MultiStart, first_batch
 from rpickle_fd.inference.posing.arguments import Inputs
 from rpickle_fd.inference.posing.builder import ProblemBuilder
-from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
+from rpickle_fd.inference.setup import Hyperparameters
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.executor import mesh_executor
 from .empirical_bayes import EmpiricalBayes

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.linalg as la
 
-from rpickle_fd.inference.posing.hyperparameters import Hyperparameters, MaternHyperparameters
 from rpickle_fd.inference.posing.prior_specs import PriorSpec
+from rpickle_fd.inference.setup import Hyperparameters, MaternHyperparameters
 from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.priors.factors import FactorBuilder
 from rpickle_fd.priors.fields import KernelField

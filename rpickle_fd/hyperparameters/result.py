@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpickle_fd.inference.posing.hyperparameters import DegreesOfFreedomForSignal, Hyperparameters, LeaveOneOut
+from rpickle_fd.inference.setup import DegreesOfFreedomForSignal, Hyperparameters, LeaveOneOut
 from rpickle_fd.runtime.arrays import Array
 from .components import CovarianceModel
 from .empirical_bayes import EmpiricalBayes

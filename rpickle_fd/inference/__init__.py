@@ -1,1 +1,1 @@
-"""The loss, and posing it from a model, data and settings."""
+"""The inverse problem, its minimization and its samplers."""

@@ -18,12 +18,13 @@ from rpickle_fd.forward.models.base import ForwardModel, kept_entries
 from rpickle_fd.forward.models.steady import SteadyEquation
 from rpickle_fd.linalg.distributed import Columns, RowDistributedMatrix, block_width, by_columns, compact, unit_columns
 from rpickle_fd.observations.fitted_noise import FittedNoise
+from rpickle_fd.observations.noise import Whitening
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.observations.operator import ObservationJacobian, ObservationOperator, summed
-from rpickle_fd.observations.whitening import Whitening
 from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError, SolveError, require_positive
+from rpickle_fd.runtime.findings import Standard, reading_sizes
 from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .optimization.estimate import TIGHTER, MapEstimate, TaoOptions, require_converged
 from .optimization.gaussians import ImplicitGaussian
@@ -33,7 +34,6 @@ from .optimization.multistart import MultiStart, first_batch
 from .optimization.sqp import SQPDescent
 from .optimization.tao import Minimizer
 from .scaling import ResidualScaling, by_value, scaling_at
-from .standard import Standard, reading_sizes
 from .terms import IdentityMap, Terms, Weighting, terms_of
 
 ONLY_STEADY = "residual_variance is for one steady Model: elsewhere, scatter is fitted to the data"

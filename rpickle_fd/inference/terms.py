@@ -13,12 +13,12 @@ from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.findings import Standard
 from rpickle_fd.runtime.mpi.executor import Executor
 from .optimization.estimate import MapEstimate, TaoOptions
 from .optimization.gaussians import Gaussian
 from .optimization.linearization import Linearization
 from .scaling import ResidualScaling
-from .standard import Standard
 
 
 class State(Protocol):

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from rpickle_fd.forward.graph.memory import EquationSize, factor_entries
-from .memory_estimate import ProblemSizes
+from .cost import ProblemSizes
 from .optimization.hessians import DENSE_SIDE
 
 #: Operations a second, on a modest core: in the dense blocks of a sparse factorization, and in a solve with its factor.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpickle_fd.forward.graph.memory import NUMBER_BYTES
-from rpickle_fd.inference.memory_estimate import ProblemSizes, model_bytes, table_bytes
+from rpickle_fd.inference.cost import ProblemSizes, model_bytes, table_bytes
 from rpickle_fd.inference.posing.memory import free_bytes
 from rpickle_fd.inference.settings import ENSEMBLE_SIZES, Settings
 from rpickle_fd.inference.time_estimate import Seconds, free_seconds, solve_seconds

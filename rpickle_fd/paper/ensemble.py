@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from rpickle_fd.inference.posing.arguments import Inputs
-from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
 from rpickle_fd.inference.scaling import ResidualScaling, state_units
 from rpickle_fd.inference.settings import ENSEMBLE_SIZES
+from rpickle_fd.inference.setup import Hyperparameters
 from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField, SnapshotField

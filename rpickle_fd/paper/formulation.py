@@ -8,25 +8,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from rpickle_fd.forward.models.base import ForwardModel
-from rpickle_fd.inference.memory_estimate import ProblemSizes
+from rpickle_fd.inference.cost import ProblemSizes
 from rpickle_fd.inference.posing.arguments import Inputs
 from rpickle_fd.inference.posing.builder import ProblemBuilder
 from rpickle_fd.inference.posing.formulation import Formulation, Posed
-from rpickle_fd.inference.posing.hyperparameters import Hyperparameters
 from rpickle_fd.inference.posing.prior_specs import prior_signature
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.scaling import ResidualScaling, equation_scales
 from rpickle_fd.inference.settings import ENSEMBLE_SIZES, Settings
-from rpickle_fd.inference.standard import Finding, Standard
+from rpickle_fd.inference.setup import Hyperparameters
 from rpickle_fd.inference.time_estimate import Seconds
 from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.observations.located import DERIVED
-from rpickle_fd.observations.whitening import Whitening
+from rpickle_fd.observations.noise import Whitening
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
 from rpickle_fd.priors.prior import Prior, condition
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, require_positive
+from rpickle_fd.runtime.findings import Finding, Standard
 from rpickle_fd.runtime.mpi.executor import Executor
 from .cost import expanded_bytes, expanded_seconds
 from .ensemble import StateBuilder

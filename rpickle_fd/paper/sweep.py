@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.modes import find_map
+from rpickle_fd.inference.map_search import find_map
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.samplers.methods import checked_options
 from rpickle_fd.observations.located import Data

@@ -19,9 +19,9 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline, begun
 from rpickle_fd.inference.argument_digest import solver_arguments
+from rpickle_fd.inference.driver import Checkpoints, Draws, Driver
 from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.samplers.driver import Checkpoints, Draws, Driver
 from rpickle_fd.inference.samplers.methods import checked_options, draw
 from rpickle_fd.inference.samplers.nuts import by_chain
 from rpickle_fd.inference.terms import StateMap
@@ -33,11 +33,11 @@ from rpickle_fd.runtime.extras import extra
 from rpickle_fd.runtime.mpi.consistency import require_same
 from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from rpickle_fd.runtime.mpi.sample_array import release
-from .diagnostics import Diagnostics
+from .diagnostics.misfit import add_misfit
+from .diagnostics.report import Diagnostics
 from .field import FieldPosterior
 from .history import History, keeps
 from .layout import Layout
-from .misfit import add_misfit
 
 NEEDS_MODEL = "a forecast needs the model: use load(folder, model)"
 NOT_KEPT = "the samples keep the state only at its kept_times. The others need the model: use load(folder, model)"

@@ -13,7 +13,7 @@ import scipy.linalg as la
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.linalg.distributed import RowDistributedMatrix
 from rpickle_fd.observations.located import LocatedObservations
-from rpickle_fd.observations.whitening import Whitening
+from rpickle_fd.observations.noise import Whitening
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
 from .kernels import Kernel, as_sum_kernel, placed

@@ -11,7 +11,7 @@ from sites import DATA, LENGTH, MIDDLE, WIDTH, boundary, section, strip, write_m
 import rpickle_fd as rp
 from rpickle_fd import cli
 from rpickle_fd.groundwater.site.site import read_aquifer
-from rpickle_fd.storage.fingerprint import LARGEST, OWN
+from rpickle_fd.inference.resuming.fingerprint import LARGEST, OWN
 
 L, A, T, K = LENGTH, MIDDLE, 100.0, 5.0
 WEST, EAST = boundary("west", head=20), boundary("east", head=10)

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 import rpickle_fd as rp
 from rpickle_fd.observations.covariance import NoiseCovariance
-from rpickle_fd.observations.whitening import Whitening
+from rpickle_fd.observations.noise import Whitening
 
 KERNEL = rp.Matern(1.5, 1.0, 0.3)
 ERRORS = rp.Matern(1.5, 0.01**2, 0.1)

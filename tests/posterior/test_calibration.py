@@ -9,7 +9,7 @@ from scipy import stats
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.posterior.calibration import Calibration
+from rpickle_fd.posterior.diagnostics.calibration import Calibration
 
 
 def linear(comm=fd.COMM_WORLD, **options):

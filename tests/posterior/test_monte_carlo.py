@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from rpickle_fd.inference.samplers.driver import Draws
-from rpickle_fd.posterior.monte_carlo import autocorrelation_time, monte_carlo_errors
+from rpickle_fd.inference.driver import Draws
+from rpickle_fd.posterior.diagnostics.monte_carlo import autocorrelation_time, monte_carlo_errors
 
 
 def autoregressive(correlation, shape):

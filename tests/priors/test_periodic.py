@@ -11,8 +11,8 @@ from rpickle_fd import plots
 from rpickle_fd.forward.spaces.points import Cloud, Nodes
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.observations.locating import locate
+from rpickle_fd.posterior.storage.tables import cell_table
 from rpickle_fd.priors.factors import FactorBuilder
-from rpickle_fd.storage.tables import cell_table
 
 EVERY = slice(None)
 #: Each mesh, and its periods.

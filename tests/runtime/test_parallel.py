@@ -9,10 +9,10 @@ import rpickle_fd as rp
 from rpickle_fd import plots
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.observations.locating import locate
+from rpickle_fd.posterior.storage.tables import cell_table
 from rpickle_fd.runtime import memory
 from rpickle_fd.runtime.mpi import sample_array as table
 from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.storage.tables import cell_table
 
 pytestmark = pytest.mark.parallel(2)
 

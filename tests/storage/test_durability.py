@@ -13,8 +13,8 @@ from problems import QUICK, ROOT, diffusion, run, slow
 from stored_run import invert
 
 import rpickle_fd as rp
-from rpickle_fd.storage import archive
-from rpickle_fd.storage import run as folder_run
+from rpickle_fd.inference.resuming import run_folder as folder_run
+from rpickle_fd.runtime.files import hdf5 as archive
 
 SAMPLES = 24
 

@@ -10,7 +10,7 @@ from firedrake import dx, exp, grad, inner, max_value
 from problems import QUICK, diffusion
 
 import rpickle_fd as rp
-from rpickle_fd.storage import archive
+from rpickle_fd.runtime.files import hdf5 as archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
 

@@ -13,7 +13,7 @@ import numpy as np
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.site.text import printable
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.storage.archive import unwritable
+from rpickle_fd.runtime.files.hdf5 import unwritable
 
 
 def as_csv(table: Mapping[str, Array]) -> bytes:

@@ -9,8 +9,8 @@ from rpickle_fd.groundwater.site.site import Site
 from rpickle_fd.groundwater.site.summary import census, flow_kind, remarks
 from rpickle_fd.groundwater.site.uncertain import value_table
 from rpickle_fd.posterior.posterior import Posterior
+from rpickle_fd.posterior.storage.tables import versions
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.storage.tables import versions
 from .budget import Budget
 from .markup import STYLE, html, image, listing, table
 from .predictions import Predicted

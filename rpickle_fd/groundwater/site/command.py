@@ -18,9 +18,9 @@ from rpickle_fd.groundwater.report.figures import any_script, site_figure
 from rpickle_fd.inversion import checked_inputs
 from rpickle_fd.runtime.console import parse, plain_errors, say
 from rpickle_fd.runtime.errors import InputError, require_count, warn
+from rpickle_fd.runtime.files.hdf5 import write_atomically
 from rpickle_fd.runtime.memory import require_memory
 from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.storage.archive import write_atomically
 from .arguments import pose
 from .forward import read_field, run_forward
 from .outputs import foreign_files, write_outputs

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as la
 
 from rpickle_fd.forward.graph.memory import P1_ROW_ENTRIES, EquationSize, Held
-from rpickle_fd.inference.memory_estimate import ProblemSizes
+from rpickle_fd.inference.cost import ProblemSizes
 from rpickle_fd.inference.samplers.methods import METHODS
 from rpickle_fd.inversion import kind_of_state
 from .site import Site

@@ -1,1 +1,1 @@
-"""The free state, which solves the PDE and has no prior of its own."""
+"""From the user's arguments to a :class:`Problem`."""

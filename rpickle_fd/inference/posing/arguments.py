@@ -13,7 +13,7 @@ from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.experiments import Experiments
 from rpickle_fd.forward.models.simulation import Simulation
 from rpickle_fd.inference.argument_digest import require_same_arguments
-from rpickle_fd.inference.memory_estimate import ProblemSizes
+from rpickle_fd.inference.cost import ProblemSizes
 from rpickle_fd.inference.reduced import ONLY_STEADY
 from rpickle_fd.inference.settings import Settings
 from rpickle_fd.observations.datasets import Integral, Observations

@@ -8,6 +8,7 @@ import numpy as np
 from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.inference.reduced import FreeState
 from rpickle_fd.inference.scaling import state_units
+from rpickle_fd.inference.setup import Hyperparameters
 from rpickle_fd.priors.factors import ACCURATE, INACCURATE, FactorBuilder, PriorMap, anomalies
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
 from rpickle_fd.priors.stacked import stacked
@@ -15,7 +16,6 @@ from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
 from .arguments import Inputs
-from .hyperparameters import Hyperparameters
 
 #: For a forward solve that fails.
 ADVICE = (

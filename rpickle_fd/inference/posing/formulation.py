@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from rpickle_fd.forward.models.base import ForwardModel
-from rpickle_fd.inference.memory_estimate import ProblemSizes
+from rpickle_fd.inference.cost import ProblemSizes
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.settings import Settings
-from rpickle_fd.inference.standard import Finding, Standard
+from rpickle_fd.inference.setup import Hyperparameters
 from rpickle_fd.inference.time_estimate import Seconds
 from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.prior import Prior
 from rpickle_fd.runtime.arrays import Array
-from .hyperparameters import Hyperparameters
+from rpickle_fd.runtime.findings import Finding, Standard
 
 if TYPE_CHECKING:
     from .arguments import Inputs

@@ -1,7 +1,7 @@
 """The peak memory of a rank whose state is free."""
 
 from rpickle_fd.forward.graph.memory import NUMBER_BYTES
-from rpickle_fd.inference.memory_estimate import SOLUTIONS, ProblemSizes, model_bytes, table_bytes
+from rpickle_fd.inference.cost import SOLUTIONS, ProblemSizes, model_bytes, table_bytes
 from rpickle_fd.inference.optimization.hessians import ALWAYS_HELD, DENSE_SIDE, TALL_ENTRIES
 from rpickle_fd.linalg.distributed import block_width
 from rpickle_fd.priors.factors import FEW_MODES, NEIGHBOURS

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from rpickle_fd.forward.models.base import ForwardModel
-from rpickle_fd.inference.memory_estimate import ProblemSizes
+from rpickle_fd.inference.cost import ProblemSizes
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.reduced import FreeState, FreeTerms
 from rpickle_fd.inference.settings import Settings
-from rpickle_fd.inference.standard import Finding
+from rpickle_fd.inference.setup import Hyperparameters
 from rpickle_fd.inference.time_estimate import Seconds, free_seconds
 from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.prior import Prior
+from rpickle_fd.runtime.findings import Finding
 from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .arguments import Inputs
 from .builder import ProblemBuilder
 from .formulation import Formulation, Posed
-from .hyperparameters import Hyperparameters
 from .memory import free_bytes
 
 #: The members of a :class:`FreeState` that are stored. Its data hold Firedrake's objects, and every rank has its own.

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import scipy.linalg as la
 
+from rpickle_fd.inference.driver import Draws, Driver, Method, StoredSample
 from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.optimization.gaussians import DenseGaussian, Gaussian, require_dense
 from rpickle_fd.inference.problem import Problem
@@ -14,7 +15,6 @@ from rpickle_fd.linalg.distributed import unit_columns
 from rpickle_fd.runtime.arrays import Array, blocks, stream
 from rpickle_fd.runtime.errors import require_choice
 from rpickle_fd.runtime.mpi.executor import Executor
-from .driver import Draws, Driver, Method, StoredSample
 
 HESSIANS = ("gauss-newton", "full")
 #: Where a sum over all directions would take too long, pointwise variances are means over this many.

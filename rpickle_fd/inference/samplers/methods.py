@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from rpickle_fd.inference.driver import Draws, Driver, Method
 from rpickle_fd.runtime.errors import InputError, require_choice, require_count, suggestion
 from .corrected.sampler import CORRECTED
-from .driver import Draws, Driver, Method
 from .laplace import LAPLACE
 from .metropolis import METROPOLIS
 from .nuts import NUTS

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
+from rpickle_fd.inference.driver import Draws, Driver, Method
 from rpickle_fd.inference.optimization.gaussians import require_dense
 from rpickle_fd.inference.optimization.linearization import Linearization
-from rpickle_fd.inference.standard import Finding
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import require_choice, warn
-from .driver import Draws, Driver, Method
+from rpickle_fd.runtime.findings import Finding
 from .rpickle import solve_samples, stored_minima
 
 WEIGHTS = ("full", "gauss-newton", "paper")

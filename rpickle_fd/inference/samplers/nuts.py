@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd.inference.driver import Draws, Driver, Method, StoredSample
 from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.standard import Finding
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError, SolveError, require_choice, require_count, warn
 from rpickle_fd.runtime.extras import extra
+from rpickle_fd.runtime.findings import Finding
 from rpickle_fd.runtime.mpi.sample_array import SampleArray, batches
-from .driver import Draws, Driver, Method, StoredSample
 from .mass_matrices import MassMatrix, averaged_mass_matrix, metric_from
 from .rpickle import solve_samples, stored_minima
 

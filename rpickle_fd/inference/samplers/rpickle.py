@@ -7,13 +7,13 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from rpickle_fd.inference.driver import Draws, Driver, Method, StoredSample
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.optimization.tao import MinimizationResult, Minimizer
-from rpickle_fd.inference.standard import Finding
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError, warn
+from rpickle_fd.runtime.findings import Finding
 from rpickle_fd.runtime.mpi.sample_array import batches
-from .driver import Draws, Driver, Method, StoredSample
 
 #: A row has the coefficients, then these, then the values of the state that a sample keeps.
 STATS = ("converged", "loss", "decrement", "iterations", "factorizations", "log_weight")

@@ -15,7 +15,7 @@ from rpickle_fd.forward.equations.prescribed import Interpolation
 from rpickle_fd.forward.equations.variables import Given, Variable, Variables
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.observations.locating import locate
-from rpickle_fd.storage.spaces import checkpoint, restore
+from rpickle_fd.posterior.storage.meshes import checkpoint, restore
 
 POINTS = np.random.default_rng(0).random((9, 2))[[0, 1, 2, 3, 1, 4, 5, 6, 7, 8, 1]]
 PRIOR = rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.5), 0.2)

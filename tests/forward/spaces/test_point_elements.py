@@ -10,7 +10,7 @@ from test_clouds import require_slopes
 import rpickle_fd as rp
 from rpickle_fd.forward.spaces.elements import is_nodal
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.storage.tables import cell_table
+from rpickle_fd.posterior.storage.tables import cell_table
 
 PRIOR = rp.GaussianPrior(rp.Matern(1.5, 0.3, 0.6), 0.1)
 

@@ -7,7 +7,7 @@ from firedrake import dx, exp, grad, inner
 from problems import cellwise, diffusion, slow, source_problem
 
 import rpickle_fd as rp
-from rpickle_fd.inference import modes as search
+from rpickle_fd.inference import map_search as search
 
 GRID = np.linspace(-5, 5, 20001)
 

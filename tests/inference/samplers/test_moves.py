@@ -6,13 +6,13 @@ import pytest
 from problems import cellwise
 
 import rpickle_fd as rp
+from rpickle_fd.inference.driver import Checkpoints, Driver
 from rpickle_fd.inference.samplers.corrected.adaptation import lengthened
 from rpickle_fd.inference.samplers.corrected.hamiltonian import AdaptiveHamiltonian, ConstrainedHamiltonian
 from rpickle_fd.inference.samplers.corrected.manifold import ManifoldPoint, project
 from rpickle_fd.inference.samplers.corrected.modes import Modes
 from rpickle_fd.inference.samplers.corrected.moves import Tuning
 from rpickle_fd.inference.samplers.corrected.pilot_chains import PilotChains
-from rpickle_fd.inference.samplers.driver import Checkpoints, Driver
 
 GRIDS = np.linspace(-1.06, -0.94, 2001), np.linspace(0.85, 1.15, 2001)
 

@@ -6,10 +6,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.special import chdtri
 
+from rpickle_fd.inference.driver import Driver
 from rpickle_fd.inference.optimization.hessians import hessian_at
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.optimization.tao import MinimizationResult
-from rpickle_fd.inference.samplers.driver import Driver
 from rpickle_fd.runtime.arrays import Array, stream
 from .manifold import ManifoldPoint
 from .modes import Modes

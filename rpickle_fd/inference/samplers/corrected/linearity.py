@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from rpickle_fd.inference.driver import Driver
 from rpickle_fd.inference.optimization.linearization import Linearization
-from rpickle_fd.inference.samplers.driver import Driver
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
 from .chains import Starts

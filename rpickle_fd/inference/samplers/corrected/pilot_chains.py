@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from rpickle_fd.inference.driver import Driver
 from rpickle_fd.inference.optimization.linearization import Linearization
-from rpickle_fd.inference.samplers.driver import Driver
 from rpickle_fd.inference.samplers.mass_matrices import averaged_mass_matrix, in_eigenpairs, metric_from
 from rpickle_fd.inference.samplers.rpickle import minimizations
 from rpickle_fd.runtime.arrays import Array, stream

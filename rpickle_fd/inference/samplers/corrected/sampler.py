@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.samplers.driver import Draws, Driver, Method, StoredSample
+from rpickle_fd.inference.driver import Draws, Driver, Method, StoredSample
 from rpickle_fd.inference.samplers.rpickle import minimizations
-from rpickle_fd.inference.standard import Finding
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import require_count, warn
+from rpickle_fd.runtime.findings import Finding
 from rpickle_fd.runtime.mpi.sample_array import batches
 from .chains import Monitor, Starts, chain
 from .convergence import Convergence, mean_and_error

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.samplers.driver import Batch, Checkpoints, EffectiveOptions
+from rpickle_fd.inference.driver import Batch, Checkpoints, EffectiveOptions
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import StorageError
+from rpickle_fd.runtime.files.hdf5 import PARTIAL, Content, read_archive, unwritable, write_archive
 from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.sample_array import BATCH_BYTES
-from .archive import PARTIAL, Content, read_archive, unwritable, write_archive
 from .fingerprint import TOLERANCE, Fingerprint
 
 #: A rank saves its finished samples when the next one would keep the oldest waiting longer than this.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rpickle_fd.inference.settings import Settings
+from rpickle_fd.inference.setup import Hyperparameters
 from rpickle_fd.observations.fitted_noise import SMOOTHNESS, FittedNoise
 from rpickle_fd.paper.fit_prior import fit_prior
 from rpickle_fd.priors.fields import GaussianField, KernelField
@@ -15,7 +16,6 @@ from rpickle_fd.priors.vecchia import VecchiaFactor
 from .arguments import Inputs
 from .builder import ProblemBuilder
 from .formulation import Posed
-from .hyperparameters import Hyperparameters
 from .prior_specs import MATERN, PriorSpec
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rpickle_fd.inference.samplers.driver import Draws
+from rpickle_fd.inference.driver import Draws
 from rpickle_fd.inference.samplers.methods import METHODS
 from rpickle_fd.inference.samplers.nuts import by_chain
 from rpickle_fd.runtime.arrays import Array

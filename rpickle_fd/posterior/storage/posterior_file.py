@@ -16,19 +16,25 @@ from rpickle_fd.forward.models.base import ForwardModel, StateLayout, end_to_end
 from rpickle_fd.forward.spaces.space import ScalarSpace, Space
 from rpickle_fd.forward.spaces.unknowns import Unknown, Unknowns
 from rpickle_fd.inference.argument_digest import require_same_arguments
+from rpickle_fd.inference.driver import Draws
 from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.posing.arguments import checked_model
-from rpickle_fd.inference.samplers.driver import Draws
-from rpickle_fd.posterior.diagnostics import Diagnostics
+from rpickle_fd.posterior.diagnostics.report import Diagnostics
 from rpickle_fd.posterior.layout import Layout
 from rpickle_fd.posterior.posterior import NoStates, Posterior, extreme_samples
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError, StorageError, warn
+from rpickle_fd.runtime.files.hdf5 import FORMAT, RESULTS_FORMAT, Mapped, read_archive, write_archive
+from rpickle_fd.runtime.files.records import (
+    expansions_from,
+    expansions_record,
+    search_from,
+    search_record,
+    unresolved_from,
+)
 from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
-from .archive import FORMAT, RESULTS_FORMAT, Mapped, read_archive, write_archive
 from .matching import Reordering, is_solution, require_same_order, stored_numbers, warn_of_another_name
-from .records import expansions_from, expansions_record, search_from, search_record, unresolved_from
-from .spaces import checkpoint, restore
+from .meshes import checkpoint, restore
 
 NAME = "posterior.npz"
 #: The layout of every posterior of format 1.

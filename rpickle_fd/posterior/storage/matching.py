@@ -10,11 +10,11 @@ import numpy as np
 
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.spaces.unknowns import Unknown
+from rpickle_fd.inference.resuming.state_comparison import StateComparison
 from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.priors.stacked import StackedPrior
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError, StorageError, warn
-from .states import StateComparison
 
 #: Two states are taken for the same if they agree to this share of each field's range.
 SAME = 1e-3

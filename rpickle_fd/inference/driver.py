@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rpickle_fd.inference.optimization.estimate import MapEstimate, Minima
-from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.standard import Finding
 from rpickle_fd.runtime.arrays import Array, blocks, stream
+from rpickle_fd.runtime.findings import Finding
 from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.sample_array import SampleArray, selected
+from .optimization.estimate import MapEstimate, Minima
+from .problem import Problem
 
 #: Its multiples spread evenly over the unit interval.
 GOLDEN = (5**0.5 - 1) / 2

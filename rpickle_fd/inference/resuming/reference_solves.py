@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 
 from rpickle_fd.forward.graph.solution import ForwardSolution
+from rpickle_fd.inference.driver import Driver, Method, StoredSample
 from rpickle_fd.inference.posing.arguments import Inputs
 from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.samplers.driver import Driver, Method, StoredSample
-from rpickle_fd.inference.standard import reading_sizes
 from rpickle_fd.inference.terms import Terms
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.files.records import estimate_from, posed_from
+from rpickle_fd.runtime.findings import reading_sizes
 from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
-from .records import estimate_from, posed_from
-from .run import FolderJournal
-from .states import StateComparison
+from .run_folder import FolderJournal
+from .state_comparison import StateComparison
 
 #: Formats 1 and 2 do not say how accurate their solves were. That at the MAP was the last of many, and the best.
 UNRECORDED_MAP, UNRECORDED = 1e-4, 3e-3

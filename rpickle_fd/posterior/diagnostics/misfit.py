@@ -6,15 +6,15 @@ import numpy as np
 from scipy.stats import binom, chi2, norm
 
 from rpickle_fd.forward.models.base import ForwardModel
-from rpickle_fd.inference.standard import Finding, Standard
 from rpickle_fd.observations.located import DERIVED
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.findings import Finding, Standard
 from rpickle_fd.runtime.mpi.executor import mesh_executor
 
 if TYPE_CHECKING:
-    from .posterior import Posterior
+    from rpickle_fd.posterior.posterior import Posterior
 
 #: How many samples are checked, and how many where their states are linearized.
 CHECKED, CHECKED_IF_LINEARIZED = 20, 5

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import chdtri
 
 from rpickle_fd.forward.spaces.unknowns import Part
+from rpickle_fd.inference.driver import Draws
 from rpickle_fd.inference.optimization.estimate import MapEstimate
-from rpickle_fd.inference.posing.hyperparameters import CONFLICT, DegreesOfFreedomForSignal, LeaveOneOut
-from rpickle_fd.inference.samplers.driver import Draws
-from rpickle_fd.inference.standard import Finding
+from rpickle_fd.inference.setup import CONFLICT, DegreesOfFreedomForSignal, LeaveOneOut
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.priors.factors import INACCURATE
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.findings import Finding
 from .fitted import KINDS, NAMED, listed, remarks_on_anisotropy
 from .monte_carlo import monte_carlo_errors
 

@@ -8,7 +8,7 @@ from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.priors.kernels import Matern, SumKernel
 from rpickle_fd.priors.prior import GaussianPrior
 from rpickle_fd.runtime.arrays import Array
-from .prior_specs import PriorSpec
+from .posing.prior_specs import PriorSpec
 
 #: A held-out measurement this many standard deviations from its prediction conflicts with the rest.
 CONFLICT = 5.0

@@ -11,10 +11,10 @@ from firedrake import Ensemble
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError, require_count
 from .argument_digest import solver_arguments
+from .driver import Checkpoints, Driver
 from .optimization.estimate import MapEstimate, Minima, MultiStartReport, TaoOptions
 from .optimization.multistart import BATCH, SAME_LOSS, LocalMinimum, MultiStart, first_batch, refined_minimum
 from .problem import Problem
-from .samplers.driver import Checkpoints, Driver
 
 #: A search ends after this many starts at the latest.
 MOST_STARTS = 96

@@ -13,8 +13,8 @@ from rpickle_fd.observations.located import LocatedObservations, concatenated
 from rpickle_fd.priors.fields import probed
 from rpickle_fd.priors.normal import read_mean
 from rpickle_fd.runtime.arrays import Array
-from .archive import Content, plain
-from .states import state_fields
+from rpickle_fd.runtime.files.hdf5 import Content, plain
+from .state_comparison import state_fields
 
 #: Another split of the mesh may change a number by this share of itself, and by this share of the largest of its kind.
 OWN, LARGEST = 1e-10, 1e-12

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.standard import Finding
 from rpickle_fd.observations.fitted_noise import CorrelatedNoise, FittedNoise
 from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.observations.replicates import OUTLIER_DISTANCE
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.findings import Finding
 
 KINDS = ("parameter", "state")
 #: So many measurements are named in one sentence.

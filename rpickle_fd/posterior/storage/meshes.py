@@ -17,9 +17,9 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.files.hdf5 import unwritable, write_atomically
 from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.petsc_options import no_new_options
-from .archive import unwritable, write_atomically
 from .clouds import cloud_bytes, holds_cloud, restore_cloud
 
 #: A checkpoint file has at most this many bytes of its own, and so many for each entity of its mesh and each value.

@@ -8,12 +8,7 @@ import numpy as np
 
 from rpickle_fd.inference.optimization.estimate import MapEstimate, Minima, MultiStartReport
 from rpickle_fd.inference.posing.formulation import Posed
-from rpickle_fd.inference.posing.hyperparameters import (
-    DegreesOfFreedomForSignal,
-    Hyperparameters,
-    LeaveOneOut,
-    MaternHyperparameters,
-)
+from rpickle_fd.inference.setup import DegreesOfFreedomForSignal, Hyperparameters, LeaveOneOut, MaternHyperparameters
 from rpickle_fd.inference.terms import IdentityMap, StateMap
 from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.observations.observation_set import ObservationSet

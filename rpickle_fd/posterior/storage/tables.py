@@ -12,9 +12,9 @@ import numpy as np
 from rpickle_fd.forward.spaces.cells import cell_centroids, cell_operator
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.files.hdf5 import RESULTS_FORMAT, plain, write_atomically
 from rpickle_fd.runtime.memory import peak_bytes
 from rpickle_fd.supported_versions import installed_version
-from .archive import RESULTS_FORMAT, plain, write_atomically
 
 
 def versions() -> dict[str, str]:

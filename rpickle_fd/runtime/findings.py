@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpickle_fd.observations.fitted_noise import FittedNoise
+from rpickle_fd.observations.noise import Whitening
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.observations.operator import ObservationOperator
-from rpickle_fd.observations.whitening import Whitening
-from rpickle_fd.runtime.arrays import Array
+from .arrays import Array
 
 
 @dataclass(frozen=True)

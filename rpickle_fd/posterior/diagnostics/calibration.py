@@ -9,15 +9,15 @@ import numpy as np
 from scipy import stats
 
 from rpickle_fd.inference.argument_digest import solver_arguments
-from rpickle_fd.inference.modes import best_fit
+from rpickle_fd.inference.driver import Checkpoints, Draws, Driver
+from rpickle_fd.inference.map_search import best_fit
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.samplers.driver import Checkpoints, Draws, Driver
 from rpickle_fd.inference.samplers.methods import METHODS, checked_options, draw
+from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError, InversionWarning, SolveError, require_count
 from rpickle_fd.runtime.progress import hidden
-from .posterior import Posterior
 
 #: A sampler that is exact fails the test with this probability, over all the quantities together.
 SIGNIFICANCE = 0.01

@@ -1,0 +1,1 @@
+"""A posterior on disk. docs/formats.md describes the files."""

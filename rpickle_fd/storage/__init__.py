@@ -1,1 +1,0 @@
-"""What is written to disk: a run's folder, its checkpoints and its stored posterior. docs/formats.md describes them."""
