@@ -27,7 +27,7 @@ from rpickle_fd.groundwater.site.site import read_aquifer
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.runtime.console import markdown_table, parse, say
-from rpickle_fd.runtime.files.hdf5 import write_atomically
+from rpickle_fd.runtime.files.atomic import write_atomically
 from rpickle_fd.runtime.mpi.executor import Executor
 
 SUITES = ("high", "low", "few", "synthetic", "other", "mixed", "esmda-tuning")
@@ -58,7 +58,7 @@ def esmda(experiment: Experiment, posterior: rp.Posterior, steps: int, noise: fl
     """ES-MDA on the heads, from draws of our own prior, which is already conditioned on the y values."""
     model = experiment.model
     heads = locate(model.state_space, experiment.state_data)
-    prior, rng = posterior.problem.parameter, np.random.default_rng(1)
+    prior, rng = posterior.problem.prior, np.random.default_rng(1)
     assert posterior.problem.rows == len(heads), "the prior's root does not hold all the y values"
     members = prior.field(rng.standard_normal((MEMBERS, len(prior)))).T
     smoother = ESMDA(np.full(len(heads), noise**2), heads.values, alpha=steps, seed=0)

@@ -13,9 +13,9 @@ import rpickle_fd as rp
 from rpickle_fd import plots
 from rpickle_fd.groundwater.download import download
 from rpickle_fd.groundwater.hanford import RESOLUTIONS, Hanford, paper_settings
-from rpickle_fd.inference.resuming.run_folder import locked
 from rpickle_fd.posterior.storage.tables import write_summary
 from rpickle_fd.runtime.console import parse, plain_errors, say
+from rpickle_fd.runtime.files.atomic import locked
 from rpickle_fd.runtime.mpi.executor import Executor
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -15,7 +15,7 @@ from rpickle_fd.groundwater.experiment import Experiment
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
 from rpickle_fd.posterior.metrics import paper_table_lpp
 from rpickle_fd.runtime.console import markdown_table, parse, plain_errors, say
-from rpickle_fd.runtime.files.hdf5 import write_atomically
+from rpickle_fd.runtime.files.atomic import write_atomically
 from rpickle_fd.runtime.mpi.executor import Executor
 
 SIZES = {
@@ -78,7 +78,7 @@ def draw(label: str, experiment: Experiment, posteriors: dict[str, rp.Posterior]
             posterior.parameter, truth, points=experiment.parameter_data.points, title=f"{name}, {label}"
         )
         plots.save(figure, args.out / f"maps-{label}-{index}.png")
-    modes = len(posterior.expansions[0])
+    modes = len(posterior.prior)
     for which, indices in (("first", range(3)), ("last", range(modes - 3, modes))):
         plots.save(plots.densities(posteriors, indices), args.out / f"densities-{label}-{which}.png")
 

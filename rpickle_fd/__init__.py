@@ -15,25 +15,25 @@ with using_firedrake_internals():
     from .forward.models.evolution import Evolution
     from .forward.models.model import Model
     from .forward.models.simulation import Simulation
-    from .inference.map_search import find_map
     from .inference.problem import Problem
+    from .inference.sampler import Chain, ChainState, Sampler
     from .inference.samplers.laplace import Laplace
     from .inference.settings import Settings
-    from .inversion import invert, pose
+    from .inversion import find_map, invert, pose, sample
     from .observations.datasets import Integral, Observations
     from .paper.prior_steps import condition, expand, fit_prior
     from .paper.scaling import residual_scaling
     from .paper.state_prior import state_prior
-    from .paper.sweep import sweep
     from .posterior.diagnostics.calibration import check_calibration
     from .posterior.metrics import neighbour_average, running_statistics
-    from .posterior.posterior import Posterior, sample
+    from .posterior.posterior import Posterior
     from .posterior.storage.posterior_file import load, save
     from .priors.expansion import Expansion
     from .priors.kernels import Matern, SquaredExponential
     from .priors.normal import Normal
     from .priors.prior import EnsemblePrior, GaussianPrior
     from .runtime.errors import InputError, InversionWarning, SolveError, StorageError
+    from .sweep import sweep
 
 if TYPE_CHECKING:
     from . import plots as plots
@@ -41,6 +41,8 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Chain",
+    "ChainState",
     "EnsemblePrior",
     "Evolution",
     "Expansion",
@@ -55,6 +57,7 @@ __all__ = [
     "Observations",
     "Posterior",
     "Problem",
+    "Sampler",
     "Settings",
     "Simulation",
     "SolveError",

@@ -1,54 +1,38 @@
-"""The whole inversion in one call, as a composition of the public steps."""
+"""The three steps of an inversion, :func:`pose`, :func:`find_map` and :func:`sample`; and :func:`invert`, all three."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 from firedrake import Ensemble, Function
 
 from .forward.models.base import ForwardModel
-from .hyperparameters.estimation import estimate_hyperparameters
 from .inference.argument_digest import solver_arguments
-from .inference.driver import Checkpoints, Driver
-from .inference.map_search import best_fit
+from .inference.checkpoints import Checkpoints
+from .inference.cost import DEFAULT_SAMPLES, warn_of_slow_tape
+from .inference.driver import Driver
+from .inference.map_search import search_for_map
 from .inference.optimization.estimate import MapEstimate
-from .inference.pace import warn_if_slow, watch_iterative_solves
-from .inference.posing.arguments import Inputs, checked_model, require_room, with_named_data
-from .inference.posing.builder import ProblemBuilder
-from .inference.posing.description import make_priors
-from .inference.posing.formulation import Formulation
-from .inference.posing.prior_specs import prior_specs
-from .inference.posing.reduced_formulation import ReducedFormulation
+from .inference.posing.arguments import checked_model, with_named_data
 from .inference.problem import Problem
-from .inference.resuming.fingerprint import Fingerprint
-from .inference.resuming.reference_solves import require_same_problem, witness
-from .inference.resuming.run_folder import FolderJournal, locked, stored_format
-from .inference.samplers.methods import METHODS, checked_options, draw
+from .inference.resuming import checks
+from .inference.resuming.run_folder import Out, open_run
+from .inference.sampler import Sampler
+from .inference.samplers.methods import checked_method
 from .inference.settings import Settings, resolved
-from .inference.setup import Hyperparameters
-from .observations.fitted_noise import FittedNoise
 from .observations.located import Data
-from .observations.locating import locate_states, locate_unknowns
-from .paper.formulation import PickleFormulation
-from .posterior.diagnostics.fitted import remarks_on_errors, wild_names
-from .posterior.diagnostics.misfit import add_misfit
-from .posterior.posterior import Posterior, posterior_of
+from .posing import formulation_class, posed_problem, read_inputs
+from .posterior.diagnostics.report import diagnose
+from .posterior.posterior import Posterior
 from .posterior.storage.posterior_file import save
 from .posterior.storage.tables import write_fields, write_summary
 from .priors.prior import Prior
-from .priors.stacked import split_by_part
-from .runtime.arrays import Array
-from .runtime.extras import slepc
-from .runtime.files.records import choice_from, choice_record, estimate_from, estimate_record, posed_from, posed_record
-from .runtime.mpi.executor import Executor, mesh_executor
+from .runtime.errors import InputError, SolveError, require_count, warn
+from .runtime.mpi.executor import mesh_executor
 from .runtime.petsc_options import split_parameters
-
-#: A stage's record; and the parameter that it arrived at, with a state near its solution if one is known.
-_Computed = tuple[dict[str, Any], Array, Array | None]
 
 
 @with_named_data
@@ -57,93 +41,84 @@ def invert(
     parameter_data: Data | Mapping[Function, Data] = None,
     state_data: Data | Sequence[Data] = None,
     *,
-    samples: int = 500,
+    samples: int = DEFAULT_SAMPLES,
     seed: int = 0,
     prior: Any = None,
     state_prior: Prior | None = None,
     settings: Settings | str = "auto",
-    method: str | None = None,
+    method: str | Sampler | None = None,
     method_options: Mapping[str, Any] | None = None,
-    out: Path | str | None = None,
+    out: Out = None,
     ensemble: Ensemble | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
     memory_limit: float | None = None,
     **overrides: Any,
 ) -> Posterior:
-    """Sample the posterior of the parameter and the state of ``model`` given the data. Collective.
+    """Sample the posterior of a model's unknowns and states: :func:`pose`, :func:`find_map` and :func:`sample`.
+
+    Like every public function it is collective, and all ranks must pass the same arguments.
 
     Args:
         model: a :class:`Model`, an :class:`Evolution`, a :class:`Simulation`, or a list of them that share unknowns.
-        parameter_data: :class:`Observations` or a list of them; for several fields, a dictionary by unknown.
-        state_data: :class:`Observations`, an :class:`Integral` or a list of them; for a list of models, one for each.
+        parameter_data: :class:`Observations` of the unknown, or a list of them; for several fields, a dictionary by
+            unknown.
+        state_data: :class:`Observations` of the state, an :class:`Integral` or a list of them; for a list of models,
+            one entry for each.
         samples: how many to draw. Sample k depends only on the inputs, ``seed`` and k.
-        prior: the parameter's prior, or a dictionary by unknown. A field without one gets a Matérn prior that is
-            chosen from the data. A number needs a :class:`Normal`.
-        state_prior: an :class:`EnsemblePrior` of the state, which is then expanded in it.
-        settings: ``"auto"``, ``"paper"`` or :class:`Settings`. Any of its fields can also be given by keyword.
-        method: ``"corrected"``, ``"rpickle"``, ``"metropolis"``, ``"nuts"`` or ``"laplace"``, with its
-            ``method_options``. The default is ``"corrected"``, or for the paper's expanded state ``"rpickle"``.
+        seed: the seed of all random numbers.
+        prior: the unknown's prior, or a dictionary by unknown. A field without one gets a Matérn prior whose
+            hyperparameters are estimated from the data. A number needs a :class:`Normal`.
+        state_prior: for the paper's formulation, an :class:`EnsemblePrior` of the state.
+        settings: ``"auto"``, ``"paper"`` or :class:`Settings`.
+        method: ``"corrected"``, ``"rpickle"``, ``"metropolis"``, ``"nuts"``, ``"laplace"`` or a :class:`Sampler`. The
+            default is ``"corrected"``, or for the paper's formulation ``"rpickle"``.
+        method_options: the options of a built-in method, by name.
         out: a folder for the results. Work is saved there as it finishes, and the same call resumes it.
-        ensemble: shares the samples among its members. The mesh must be on ``ensemble.comm``.
+        ensemble: shares the work among its members. The mesh must be on ``ensemble.comm``.
         solver_parameters: ``tao_*`` and ``eps_*`` options, and options for the forward solves.
+        options_prefix: the prefix of such options on the command line.
         memory_limit: the bytes that each rank may use, by default its share of the machine. A run that is estimated
             to need more is refused; ``math.inf`` turns that check off.
+        **overrides: any field of :class:`Settings`, such as ``mean=0.0``.
+
+    Returns:
+        The :class:`Posterior`, which prints as its diagnostics.
+
+    Raises:
+        InputError: if an argument cannot be used, or the ranks were given different ones.
+        SolveError: if the PDE cannot be solved at the prior's mean, or the MAP does not converge.
+        StorageError: if ``out`` holds a run with other inputs, is in use, or cannot be written.
+
+    Example:
+        >>> model = rp.Model(F, parameter=y, state=u, bcs=bcs)
+        >>> heads = rp.Observations(points, values, noise=0.01)
+        >>> posterior = rp.invert(model, state_data=heads, mean=0.0, variance=1.0, out="results")
     """
-    folder = None if out is None else Path(out)
-    problem_arguments = _named(parameter_data, state_data, prior, state_prior, settings, overrides, seed)
-    run_arguments = {"samples": samples, "method": method, "method_options": method_options or {}, "out": folder}
-    solver = solver_arguments(solver_parameters, options_prefix)
-    model = checked_model(model, ensemble, problem_arguments | run_arguments | solver)
-    settings = resolved(settings, overrides)
-    executor = Executor(model.comm, ensemble)
-    with ExitStack() as stack:
-        stack.enter_context(executor.progress(None, "inversion"))
-        if folder is not None and stored_format(folder, executor) == 1:  # In that format every state is expanded.
-            settings = settings.with_expanded_state()
-        method = kind_of_state(settings, state_prior).default_method if method is None else method
-        options = checked_options(method, samples, seed, method_options)
-        inputs = checked_inputs(
+    # What the later steps would refuse is refused now, before the long work.
+    sampling = {"samples": samples, "method": method, "method_options": method_options}
+    model = checked_model(model, ensemble, {**sampling, "seed": seed, "settings": settings, "out": out, **overrides})
+    default_method = formulation_class(resolved(settings, overrides), state_prior).problem_class.default_method
+    checked_method(default_method if method is None else method, method_options, samples, seed)
+
+    executor = mesh_executor(model.comm, ensemble)
+    with executor.progress(None, "inversion"), open_run(out, executor) as run:
+        common: dict[str, Any] = {"out": run, "ensemble": ensemble}
+        common |= {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
+        problem = pose(
             model,
             parameter_data,
             state_data,
-            settings,
+            seed=seed,
             prior=prior,
             state_prior=state_prior,
-            seed=seed,
-            ensemble=ensemble,
-            solver_parameters=solver_parameters,
-            options_prefix=options_prefix,
-            samples=samples,
+            settings=settings,
             memory_limit=memory_limit,
+            **overrides,
+            **common,
         )
-        checkpoints = Checkpoints()
-        if folder is not None:
-            stack.enter_context(locked(folder, executor))
-            copy_model = partial(model.frozen, split_parameters(solver_parameters)[1], options_prefix)
-            checkpoints = _opened(folder, inputs, copy_model, method, options)
-        warn_if_slow(inputs, METHODS[method].cost(samples))
-        stages = _Stages(inputs, checkpoints, witnessed=folder is not None)
-        problem, record, choice = _pose(inputs, stages)
-        estimate = _estimate(inputs, stages, problem, checkpoints)
-        started = time.perf_counter()
-        workers = problem.executor(ensemble)
-        driver = Driver(
-            problem, estimate, samples, seed, workers, checkpoints, inputs.solver_parameters, options_prefix
-        )
-        draws = draw(driver, method, options)
-        seconds = executor.on_root(lambda: {**stages.seconds, "sampling": time.perf_counter() - started})
-        executor.log(f"sampling: {len(draws.coefficients)} {method} samples in {seconds['sampling']:.1f} s")
-        posterior = posterior_of(problem, estimate, draws, ensemble)
-        posterior.settings = {**record, "seed": seed, "method": method, **options, "derivatives": model.derivatives}
-        posterior.seconds = seconds
-        _diagnose(posterior, inputs, choice)
-        if folder is not None:
-            save(posterior, folder)
-            write_fields(posterior, folder)
-            write_summary(posterior, folder)
-            executor.log(f"saved in {folder}")
-    return posterior
+        estimate = find_map(problem, **common)
+        return sample(problem, estimate, samples, seed=seed, method=method, method_options=method_options, **common)
 
 
 @with_named_data
@@ -156,195 +131,172 @@ def pose(
     prior: Any = None,
     state_prior: Prior | None = None,
     settings: Settings | str = "auto",
+    out: Out = None,
     ensemble: Ensemble | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
     memory_limit: float | None = None,
     **overrides: Any,
 ) -> Problem:
-    """The first part of :func:`invert`: the problem, ready for :func:`find_map` and :func:`sample`."""
-    arguments = _named(parameter_data, state_data, prior, state_prior, settings, overrides, seed)
+    """Read the model and the data, estimate the hyperparameters that were left open, and build the problem.
+
+    Args:
+        model, parameter_data, state_data, seed, prior, state_prior, settings, overrides: as for :func:`invert`.
+        out, ensemble, solver_parameters, options_prefix, memory_limit: as for :func:`invert`.
+
+    Returns:
+        The :class:`Problem`, for :func:`find_map` and :func:`sample`. Later changes to the model do not reach it.
+
+    Raises:
+        InputError: if an argument cannot be used, or the problem would not fit in memory.
+        SolveError: if the PDE cannot be solved at the prior's mean.
+        StorageError: if ``out`` holds a run with other inputs.
+
+    Example:
+        >>> problem = rp.pose(model, state_data=heads, mean=0.0, variance=1.0, out="results")
+    """
+    data = {"parameter_data": parameter_data, "state_data": state_data}
+    priors = {"prior": prior, "state_prior": state_prior}
+    arguments = {**data, **priors, "settings": settings, "seed": seed, "out": out, **overrides}
     model = checked_model(model, ensemble, arguments | solver_arguments(solver_parameters, options_prefix))
-    with Executor(model.comm, ensemble).progress(None, "posing"):
-        inputs = checked_inputs(
+    executor = mesh_executor(model.comm, ensemble)
+    with executor.progress(None, "posing"):
+        formulation = read_inputs(
             model,
-            parameter_data,
-            state_data,
             resolved(settings, overrides),
-            prior=prior,
-            state_prior=state_prior,
+            **data,
+            **priors,
             seed=seed,
             ensemble=ensemble,
             solver_parameters=solver_parameters,
             options_prefix=options_prefix,
             memory_limit=memory_limit,
         )
-        return _pose(inputs, _Stages(inputs, Checkpoints()))[0]
+        with open_run(out, executor) as run:
+            return posed_problem(formulation, run)
 
 
-def kind_of_state(settings: Settings, state_prior: Prior | None = None) -> type[Formulation]:
-    """The one place where it is chosen."""
-    return PickleFormulation if settings.expanded or state_prior is not None else ReducedFormulation
-
-
-def checked_inputs(
-    model: ForwardModel,
-    parameter_data: Data | Mapping[Function, Data],
-    state_data: Data | Sequence[Data],
-    settings: Settings,
+def find_map(
+    problem: Problem,
     *,
-    prior: Any = None,
-    state_prior: Prior | None = None,
-    seed: int = 0,
+    starts: int | None = None,
+    out: Out = None,
     ensemble: Ensemble | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
-    samples: int = 0,
-    memory_limit: float | None = None,
-) -> Inputs:
-    """The one moment at which the user's objects are read. Collective."""
-    slepc()
-    inverse, forward = split_parameters(solver_parameters)
-    members = mesh_executor(model.comm, ensemble)
+) -> MapEstimate:
+    """Find the maximum a posteriori (MAP) estimate, and by multistart the other modes of the posterior.
 
-    def read() -> Inputs:
-        frozen = model.frozen(forward, options_prefix)
-        kind = kind_of_state(settings, state_prior)(frozen, state_prior)
-        y_data = locate_unknowns(frozen.unknowns, parameter_data)
-        u_data = locate_states(frozen, state_data)
-        stated = prior_specs(frozen.unknowns, prior, settings)
-        return Inputs(frozen, y_data, u_data, settings, stated, kind, seed, ensemble, inverse, options_prefix)
+    Args:
+        problem: a result of :func:`pose`, or a :class:`Problem` that was built by hand.
+        starts: from how many draws of the prior to look for other modes. By default it is the problem's setting, or
+            else as many as it takes until no more are expected.
+        out, ensemble, options_prefix: as for :func:`invert`.
+        solver_parameters: TAO's options.
 
-    # What one member of the ensemble refuses, all refuse.
-    inputs = members.on_all(read)
-    inputs.model.require_same_on(ensemble)
-    members.require_alike(
-        lambda: Fingerprint(inputs).record | {"solver options": sorted(inputs.solver_options.items())}
+    Returns:
+        The :class:`MapEstimate`.
+
+    Raises:
+        SolveError: if the minimization does not converge.
+        StorageError: if ``out`` holds a run of another problem.
+
+    Example:
+        >>> estimate = rp.find_map(problem, out="results")
+    """
+    problem.require_same_on(ensemble, starts=starts, out=out, **solver_arguments(solver_parameters, options_prefix))
+    if starts is not None:
+        require_count("starts", starts, 0)
+    tao = split_parameters(solver_parameters)[0], options_prefix
+    executor = mesh_executor(problem.model.comm, ensemble)
+
+    def search(checkpoints: Checkpoints) -> MapEstimate:
+        started = time.perf_counter()
+        estimate = search_for_map(problem, ensemble, tao, starts, checkpoints)
+        return replace(estimate, seconds=executor.seconds_since(started, "finding the MAP"))
+
+    with open_run(out, executor) as run:
+        return search(Checkpoints()) if run is None else checks.stored_search(run, problem, starts, tao, search)
+
+
+def sample(
+    problem: Problem,
+    estimate: MapEstimate,
+    samples: int,
+    *,
+    seed: int = 0,
+    method: str | Sampler | None = None,
+    method_options: Mapping[str, Any] | None = None,
+    out: Out = None,
+    ensemble: Ensemble | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = None,
+) -> Posterior:
+    """Sample the posterior of a problem, diagnose the result, and with ``out`` save it.
+
+    Args:
+        problem: a result of :func:`pose`, or a :class:`Problem` that was built by hand.
+        estimate: the result of :func:`find_map` for that problem.
+        samples, seed, method, method_options, out, ensemble, options_prefix: as for :func:`invert`.
+        solver_parameters: TAO's options.
+
+    Returns:
+        The :class:`Posterior`.
+
+    Raises:
+        InputError: if the method or one of its options is unknown, or the estimate is not of this problem.
+        SolveError: if hardly any uncorrected sample converges.
+        StorageError: if ``out`` holds samples of another problem, method or seed.
+
+    Example:
+        >>> posterior = rp.sample(problem, estimate, 500, out="results")
+    """
+    sampling = {"samples": samples, "seed": seed, "method": method, "method_options": method_options, "out": out}
+    problem.require_same_on(
+        ensemble, estimate=estimate, **sampling, **solver_arguments(solver_parameters, options_prefix)
     )
-    require_room(inputs, samples, memory_limit)
-    watch_iterative_solves(inputs)
-    return inputs
-
-
-def _named(
-    parameter_data: object,
-    state_data: object,
-    prior: object,
-    state_prior: object,
-    settings: object,
-    overrides: Mapping[str, object],
-    seed: object,
-) -> dict[str, object]:
-    """The arguments that define a problem, by the names that a message should give them."""
-    data = {"parameter_data": parameter_data, "state_data": state_data}
-    return {**data, "prior": prior, "state_prior": state_prior, "settings": settings, "seed": seed, **overrides}
-
-
-def _opened(
-    folder: Path, inputs: Inputs, copy_model: Callable[[], ForwardModel], method: str, options: Mapping[str, Any]
-) -> Checkpoints:
-    """The journal in a locked ``folder``, which is new or holds a run of this very problem."""
-    fingerprint = Fingerprint(inputs)
-    fingerprint.add_run(method, options)
-    checkpoints = FolderJournal(
-        folder, Executor(inputs.model.comm, inputs.ensemble), fingerprint, inputs.solver_options
-    )
-    if checkpoints.resumes:
-        # A solver's last digits depend on what it has solved before, so the proof has solvers of its own.
-        require_same_problem(replace(inputs, model=copy_model()), checkpoints, METHODS[method])
-    checkpoints.take_over()
-    return checkpoints
-
-
-#: What each stored stage does, for the log.
-_STAGES = {"choice": "choosing the settings", "priors": "building the priors", "map": "finding the MAP"}
-
-
-class _Stages:
-    """Runs stages through the journal. A stage that was stored still reports the time that it took."""
-
-    def __init__(self, inputs: Inputs, checkpoints: Checkpoints, witnessed: bool = False) -> None:
-        self._inputs = inputs
-        self._journal = checkpoints
-        self._witnessed = witnessed
-        self.seconds = {"prior": 0.0, "map": 0.0}
-
-    def run(self, name: str, account: str, compute: Callable[[], _Computed]) -> dict[str, Any]:
-        def timed() -> dict[str, Any]:
-            started = time.perf_counter()
-            record, y, guess = compute()
-            if self._witnessed:
-                record |= witness(self._inputs, y, guess)
-            return record | {"seconds": time.perf_counter() - started}
-
-        record = self._journal.stage(name, timed)
-        self.seconds[account] += record["seconds"]
-        Executor(self._inputs.model.comm, self._inputs.ensemble).log(
-            f"{_STAGES[name]}: done in {record['seconds']:.1f} s"
+    if np.shape(estimate.coefficients) != (problem.size,):
+        raise InputError(
+            f"the estimate has {len(estimate.coefficients)} coefficients but the problem has {problem.size}"
         )
-        return record
+    chosen = checked_method(problem.default_method if method is None else method, method_options, samples, seed)
+    tao = split_parameters(solver_parameters)[0], options_prefix
+    executor = mesh_executor(problem.model.comm, ensemble)
+    if problem.stored_state_size and estimate.state is None:
+        estimate = replace(estimate, state=executor.on_root(lambda: problem.at(estimate.coefficients).u))
+
+    with open_run(out, executor) as run:
+        driver = Driver(problem, estimate, samples, seed, problem.executor(ensemble), run or Checkpoints(), tao)
+        if run is not None:
+            checks.claim_for_sampling(run, driver, chosen)
+        warn_of_slow_tape(problem.model, ensemble, problem.rows, chosen.cost(samples))
+        started = time.perf_counter()
+        with executor.progress(None, "sampling"):
+            draws = chosen.draw(driver)
+        seconds = executor.seconds_since(started, f"drawing {len(draws.coefficients)} {chosen.name} samples")
+        for finding in draws.findings:
+            if finding.advice is not None:
+                warn(str(finding), executor.comm)
+
+        posterior = Posterior.of(problem, estimate, draws, ensemble)
+        posterior.method = chosen
+        posterior.seconds = {"prior": problem.provenance.seconds, "map": estimate.seconds, "sampling": seconds}
+        posterior.settings = {**problem.provenance.settings, "residual_variance": problem.residual_variance}
+        posterior.settings |= {"seed": seed, "method": chosen.name, "derivatives": problem.model.derivatives}
+        posterior.settings = chosen.options | posterior.settings
+        _require_program_agrees_in_the_tails(posterior, problem)
+        posterior.diagnostics = diagnose(posterior, problem)
+        if run is not None:
+            save(posterior, run.folder)
+            write_fields(posterior, run.folder)
+            write_summary(posterior, run.folder)
+            executor.log(f"saved in {run.folder}")
+    return posterior
 
 
-def _pose(inputs: Inputs, stages: _Stages) -> tuple[Problem, dict[str, Any], Hyperparameters | None]:
-    members = mesh_executor(inputs.model.comm, inputs.ensemble)
-    builder = ProblemBuilder(inputs)
-    choice = None
-
-    def chosen() -> _Computed:
-        found = estimate_hyperparameters(inputs, builder)
-        assert found.fields is not None
-        return choice_record(found), *found.fields
-
-    def priors() -> _Computed:
-        made = make_priors(inputs, choice, builder)
-        return posed_record(made), made.parameter.mean, None
-
-    if inputs.settings.cross_validate:
-        choice = choice_from(stages.run("choice", "prior", chosen), inputs.data)
-    with members.progress(None, "priors"):
-        posed = posed_from(stages.run("priors", "prior", priors))
-    problem = inputs.kind.problem(inputs, posed)
-    problem.starts = inputs.settings.starts
-    return problem, posed.settings, choice
-
-
-def _estimate(inputs: Inputs, stages: _Stages, problem: Problem, checkpoints: Checkpoints) -> MapEstimate:
-    def minimized() -> _Computed:
-        options = inputs.solver_parameters, inputs.options_prefix
-        found = best_fit(problem, inputs.ensemble, options, problem.starts, checkpoints)
-        xi = found.coefficients[: len(problem.parameter)]
-        return estimate_record(found), problem.parameter.field(xi), found.state
-
-    return estimate_from(stages.run("map", "map", minimized))
-
-
-def _diagnose(posterior: Posterior, inputs: Inputs, choice: Hyperparameters | None) -> None:
-    diagnostics, data = posterior.diagnostics, inputs.data
-    errors = FittedNoise.none(data) if choice is None else choice.errors
-    diagnostics.add_settings(posterior.settings, [] if choice is None else choice.notes)
-    diagnostics.add_remarks(inputs.kind.remarks(posterior.settings))
-    diagnostics.add_remarks(remarks_on_errors(data, errors))
-    diagnostics.figures |= wild_names(data, errors)
-    diagnostics.add_repeats("parameter", inputs.parameter_data.names, data.parameter.names)
-    diagnostics.add_repeats("state", inputs.state_data.names, data.state.names)
-    if choice is not None and choice.held_out is not None:
-        diagnostics.add_held_out(choice.held_out, data)
-    if choice is not None and choice.learned is not None and len(data):
-        by_part = split_by_part(posterior.expansions[0], posterior.coefficients)
-        diagnostics.add_learned(choice.learned, inputs.model.unknowns.parts, by_part)
-    standard = inputs.kind.standard(inputs, errors)
-    if standard is not None:
-        add_misfit(posterior, inputs.model, standard)
-    diagnostics.warnings.extend(_notes_on_the_model(posterior, inputs))
-
-
-def _notes_on_the_model(posterior: Posterior, inputs: Inputs) -> list[str]:
-    """Those of the first member of the ensemble, which has made the first solves."""
-    model = inputs.model
-
-    def notes() -> list[str]:
-        y, u = posterior.arrays(None)
-        solves_the_pde = not posterior.settings["residual_variance"]
-        return model.notes_at(y, u if solves_the_pde else None)
-
-    return mesh_executor(model.comm, inputs.ensemble).on_root(notes)
+def _require_program_agrees_in_the_tails(posterior: Posterior, problem: Problem) -> None:
+    """Run a user's program at the extreme samples, where it may take a branch that it does not take at the MAP."""
+    for index in posterior.extreme_samples() if problem.model.is_recorded else ():
+        with suppress(SolveError):  # A draw of the Laplace approximation need not have a solution.
+            where = f"at sample {index}, one of the most extreme"
+            problem.require_program_agrees(np.array(posterior.coefficients[index]), posterior.ensemble, where)

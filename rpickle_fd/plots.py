@@ -25,7 +25,7 @@ from .posterior.metrics import running_statistics
 from .posterior.posterior import Posterior
 from .runtime.arrays import Array
 from .runtime.errors import InputError
-from .runtime.files.hdf5 import write_atomically
+from .runtime.files.atomic import write_atomically
 from .runtime.mpi.executor import Executor
 
 __all__ = ["convergence", "densities", "fields", "maps", "numbers", "ranks", "save", "series", "spectrum"]
@@ -300,7 +300,7 @@ def _triangle(figure: Figure, names: Sequence[str]) -> Iterator[tuple[int, int, 
 def _symbol(posterior: Posterior, index: int) -> str:
     """The name of a coefficient: the parameter's are ξ, and the others η."""
     index %= posterior.coefficients.shape[1]
-    of_parameter = len(posterior.expansions[0])
+    of_parameter = len(posterior.prior)
     if index < of_parameter:
         return rf"$\xi_{{{index + 1}}}$"
     return rf"$\eta_{{{index - of_parameter + 1}}}$"

@@ -19,25 +19,25 @@ def pytest_unconfigure():
 @pytest.fixture
 def solved(monkeypatch):
     """The numbers of the samples that get solved, as opposed to read back."""
-    from rpickle_fd.inference.resuming.run_folder import FolderJournal
+    from rpickle_fd.inference.resuming.run_folder import RunFolder
 
-    numbers, add = [], FolderJournal.add
+    numbers, add = [], RunFolder.add
 
-    def noted(checkpoints, table, number, row):
+    def noted(checkpoints, table, number, *row):
         if not table.startswith(("starts-", "pilot-")):
             numbers.append(number)
-        add(checkpoints, table, number, row)
+        add(checkpoints, table, number, *row)
 
-    monkeypatch.setattr(FolderJournal, "add", noted)
+    monkeypatch.setattr(RunFolder, "add", noted)
     return numbers
 
 
 @pytest.fixture
 def plain_samples(monkeypatch):
     """Makes rPICKLE the default, for a test of something else whose inversions the correction would make long."""
-    from rpickle_fd.inference.posing.reduced_formulation import ReducedFormulation
+    from rpickle_fd.inference.reduced import ReducedProblem
 
-    monkeypatch.setattr(ReducedFormulation, "default_method", "rpickle")
+    monkeypatch.setattr(ReducedProblem, "default_method", "rpickle")
 
 
 @pytest.fixture(scope="session")

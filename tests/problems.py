@@ -149,14 +149,14 @@ def require_closed_form(model, priors, predict, data, noise=0.05):
     problem = posterior.problem
     assert np.allclose(_joined([posterior[function].map for function in priors]), mean, atol=1e-5)
     assert np.allclose(_joined(rp.Laplace(problem, posterior.estimate).variances()[0]), np.diag(covariance), rtol=1e-5)
-    assert np.allclose(problem.state.readings(*posterior.arrays(None)).sum(), at(mean).sum(), atol=1e-4)
+    assert np.allclose(problem.likelihood.operator(*posterior.arrays(None)).sum(), at(mean).sum(), atol=1e-4)
 
     # A sample is the posterior mean for a prior mean and data that were both perturbed.
     _require_white_perturbations(problem)
-    row_of_value = [np.argmin(abs(problem.state.values - value)) for value in values]
+    row_of_value = [np.argmin(abs(problem.likelihood.values - value)) for value in values]
     for number in range(2):
         centre, target = problem.perturbation(0, number)
-        perturbed_mean = _joined(problem.model.parameter_space.function(problem.parameter.field(centre)))
+        perturbed_mean = _joined(problem.model.parameter_space.function(problem.prior.field(centre)))
         perturbed_values = values + noise * target[row_of_value]
         exact, _ = gaussian_posterior(perturbed_mean, prior_covariance, A, perturbed_values - offset, noise**2)
         sample = _joined([posterior[function].samples[number] for function in priors])

@@ -19,16 +19,16 @@ def invert(folder, samples, ranks_a_mesh=1, **options):
 
 def die_after(name, count):
     """Have this rank receive SIGKILL when it has written ``count`` checkpoints with ``name`` in their path."""
-    write, written = run.write_archive, []
+    write, written = run.write_record, []
 
     def write_then_die(path, content):
         write(path, content)
         written.extend([path] * (name in str(path.relative_to(sys.argv[1]))))
         if len(written) == count:
-            (path.parent / ".half-written.npz.partial").write_bytes(b"PK")
+            (path.parent / ".half-written.h5.partial").write_bytes(b"PK")
             os.kill(os.getpid(), signal.SIGKILL)
 
-    run.write_archive, run.SAVE_SECONDS = write_then_die, 0.0
+    run.write_record, run.SAVE_SECONDS = write_then_die, 0.0
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.files.hdf5 import write_atomically
+from rpickle_fd.runtime.files.atomic import write_atomically
 from rpickle_fd.runtime.mpi.executor import Executor
 
 SOURCE = (

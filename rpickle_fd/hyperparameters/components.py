@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from rpickle_fd.inference.setup import Hyperparameters
+from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.runtime.arrays import Array
 
 if TYPE_CHECKING:
@@ -62,8 +62,8 @@ class VarianceComponent(ABC):
         """That of the summary for a factor of 1, or its diagonal. It is smooth in ``shape`` while ``near`` stays."""
 
     @abstractmethod
-    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
-        """``choice`` with this term."""
+    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
+        """``hyperparameters`` with this term."""
 
     def first(self, linear_model: "LinearGaussianModel") -> Array:
         """The factor with which an extra is first tried."""
@@ -97,10 +97,10 @@ class ExtraNoise(VarianceComponent):
     def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
         return linear_model.summary.variances((linear_model.data.group == self.group).astype(float))
 
-    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
-        scatter = list(choice.errors.scatter)
-        scatter[self.group] = factor
-        return replace(choice, errors=replace(choice.errors, scatter=scatter))
+    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
+        extra_variances = list(hyperparameters.noise.extra_variances)
+        extra_variances[self.group] = factor
+        return replace(hyperparameters, noise=replace(hyperparameters.noise, extra_variances=extra_variances))
 
 
 @dataclass(frozen=True)
@@ -122,5 +122,5 @@ class ModelError(VarianceComponent):
     def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
         return linear_model.linear.model_error
 
-    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
-        return replace(choice, residual_variance=factor)
+    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
+        return replace(hyperparameters, residual_variance=factor)

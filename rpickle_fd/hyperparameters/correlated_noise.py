@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from rpickle_fd.inference.setup import Hyperparameters
+from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.linalg.distributed import RowDistributedMatrix
 from rpickle_fd.linalg.vecchia.ordering import Ordering
 from rpickle_fd.linalg.vecchia.regressions import from_blocks
 from rpickle_fd.observations.covariance import NoiseBlock, NoiseCovariance, is_shared
 from rpickle_fd.observations.fitted_noise import CorrelatedNoise, series
 from rpickle_fd.observations.observation_set import ObservationSet
-from rpickle_fd.priors.kernels import as_sum_kernel
+from rpickle_fd.priors.kernels import Matern, as_sum_kernel
 from rpickle_fd.priors.vecchia import VecchiaFactor, regressed, stationary_factor
 from rpickle_fd.runtime.arrays import Array, blocks
 from .components import PENALTY, ExtraNoise, VarianceComponent, VarianceRange
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 DENSE_POINTS, NEIGHBOURS = 2000, 24
 #: The shortest length, the middle of its prior and the longest, as shares of the extent of the measurements.
 SHORTEST, TYPICAL_LENGTH, LONGEST = 0.002, 0.05, 1.5
+#: The smoothness of the Matérn kernel of fitted noise.
+SMOOTHNESS = 1.5
 #: The fewest measurements in a run that can show errors which they share.
 SHORTEST_RUN = 10
 #: The least share of the stated noise's variance that may be left as each measurement's own.
@@ -80,7 +82,7 @@ class CorrelatedNoiseVariance(VarianceComponent):
             members = data.members(group, component)
             runs = [places for _, places in series(data, members, in_time) if len(places) >= SHORTEST_RUN]
             extent = max((float(np.linalg.norm(np.ptp(places, axis=0))) for places in runs), default=0.0)
-            if extent and not is_shared(data.joined("shared")[members]).any():
+            if extent and not is_shared(data.joined("noise_covariance")[members]).any():
                 found.append(cls(group, component, in_time, extent))
         return found
 
@@ -105,13 +107,13 @@ class CorrelatedNoiseVariance(VarianceComponent):
     def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
         return seen_through(linear_model.summary.weights, self._errors(1.0, shape).noise_blocks(linear_model.data))
 
-    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
-        correlated = [*choice.errors.correlated, self._errors(factor, shape)]
-        return replace(choice, errors=replace(choice.errors, correlated=correlated))
+    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
+        correlated = [*hyperparameters.noise.correlated, self._errors(factor, shape)]
+        return replace(hyperparameters, noise=replace(hyperparameters.noise, correlated=correlated))
 
     def _errors(self, variance: float, shape: Array) -> CorrelatedNoise:
         length = TYPICAL_LENGTH * self.extent * float(np.exp(shape[0]))
-        return CorrelatedNoise(self.group, self.component, self.in_time, variance, length)
+        return CorrelatedNoise(self.group, self.component, self.in_time, Matern(SMOOTHNESS, variance, length))
 
 
 @dataclass(frozen=True)
@@ -135,11 +137,11 @@ class IndependentFraction(VarianceComponent):
             linear_model.data.members(self.group, self.component) * linear_model.scales.noise**2
         )
 
-    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
+    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
         correlated = [
             replace(each, independent_fraction=factor)
             if IndependentFraction(each.group, each.component) == self
             else each
-            for each in choice.errors.correlated
+            for each in hyperparameters.noise.correlated
         ]
-        return replace(choice, errors=replace(choice.errors, correlated=correlated))
+        return replace(hyperparameters, noise=replace(hyperparameters.noise, correlated=correlated))

@@ -5,11 +5,10 @@ from typing import cast
 
 import numpy as np
 
+from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.inference.optimization.tao import MinimizationResult, Minimizer
-from rpickle_fd.inference.posing.arguments import Inputs
 from rpickle_fd.inference.posing.builder import ProblemBuilder
-from rpickle_fd.inference.reduced import FreeTerms, ReducedLinearization
-from rpickle_fd.inference.setup import Hyperparameters
+from rpickle_fd.inference.reduced import ReducedLinearization, ReducedProblem
 from rpickle_fd.observations.fitted_noise import FittedNoise
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
@@ -41,12 +40,12 @@ class EmpiricalBayes:
         view, fit, wild, verdict: what :meth:`run` arrived at.
     """
 
-    def __init__(self, inputs: Inputs, builder: ProblemBuilder) -> None:
-        self._inputs = inputs
-        self._poser = builder
+    def __init__(self, builder: ProblemBuilder) -> None:
+        self._inputs = inputs = builder.inputs
+        self._builder = builder
         data = inputs.data
         self.fields = {
-            index: MaternFamily(index, spec, builder.direct[index], builder.roots[index])
+            index: MaternFamily(index, spec, builder.direct[index], builder.factors[index])
             for index, spec in enumerate(inputs.prior_specs)
             if spec.field is None
         }
@@ -85,7 +84,7 @@ class EmpiricalBayes:
                 refused.add(new)
         return loose
 
-    def choice(self, covariance_model: CovarianceModel | None = None) -> Hyperparameters:
+    def hyperparameters(self, covariance_model: CovarianceModel | None = None) -> Hyperparameters:
         """What an ``covariance_model`` amounts to; by default that of the latest fit."""
         inputs = self._inputs
         covariance_model = self.fit.covariance_model if covariance_model is None else covariance_model
@@ -93,21 +92,21 @@ class EmpiricalBayes:
             FittedNoise.none(inputs.data), outliers=list(self.outliers), outlier_residuals=list(self.outliers.values())
         )
         given = inputs.settings.residual_variance or 0.0
-        choice = Hyperparameters([None] * len(inputs.prior_specs), given, errors, self._units, self._near)
+        hyperparameters = Hyperparameters([None] * len(inputs.prior_specs), given, errors, self._units, self._near)
         # A field's variation comes before what is added to it, and shared errors before what they leave.
         for term in sorted(covariance_model, key=lambda term: (isinstance(term, IndependentFraction), term.extra)):
             values = covariance_model[term]
-            choice = term.chosen(choice, float(values[0]), values[1:])
-        return choice
+            hyperparameters = term.chosen(hyperparameters, float(values[0]), values[1:])
+        return hyperparameters
 
-    def _first_problem(self) -> FreeTerms:
+    def _first_problem(self) -> ReducedProblem:
         """A value of the state that is far from the others stays aside only if the prior cannot reach it either."""
         data = self._inputs.data
-        terms = self._posed(LOOSE)
-        predicted = data.readings(terms.parameter.field(terms.state.start), terms.state.mean)
-        reached = data.of_state & (np.abs(data.joined("values") - predicted) < FAR_OUT * self._poser.scales.spread)
+        problem = self._posed(LOOSE)
+        predicted = data.operator(problem.unknowns_at(problem.start), problem.initial_state)
+        reached = data.of_state & (np.abs(data.joined("values") - predicted) < FAR_OUT * self._builder.scales.spread)
         if not reached[list(self.outliers)].any():
-            return terms
+            return problem
         self._set_aside({row: miss for row, miss in self.outliers.items() if not reached[row]})
         return self._posed(LOOSE)
 
@@ -164,7 +163,9 @@ class EmpiricalBayes:
     def _extras(self, every_scatter: bool = False) -> list[VarianceComponent]:
         fine = [MicroscaleVariance(field) for field in self.fields.values() if field.spec.variance is None]
         groups = enumerate(self._inputs.data.groups)
-        scatter = [ExtraNoise(number, group.kind == "parameter") for number, group in groups if group.may_scatter]
+        scatter = [
+            ExtraNoise(number, group.kind == "parameter") for number, group in groups if group.may_have_extra_noise
+        ]
         return [*fine, *(term for term in scatter if every_scatter or term in self.fit.covariance_model)]
 
     def _set_aside(self, outliers: OutlierResiduals) -> None:
@@ -174,29 +175,27 @@ class EmpiricalBayes:
         for index, field in self.fields.items():
             field.centre(kept[direct.block == index])
 
-    def _posed(self, looseness: float) -> FreeTerms:
-        inputs, choice = self._inputs, self.choice()
-        root, state = self._poser.parts(choice.priors_for(inputs.prior_specs), choice, looseness=looseness)
-        return FreeTerms(inputs.model, root, state, choice.residual_variance)
+    def _posed(self, looseness: float) -> ReducedProblem:
+        return self._builder.problem(self.hyperparameters(), looseness)
 
     def _move(self) -> None:
         """To the MAP of the latest fit."""
         del self.linear_model  # It holds a factorization and a tall matrix.
-        terms = self._posed(0.0)
-        self._look_from(_near_minimum(terms, terms.start))
+        problem = self._posed(0.0)
+        self._look_from(_near_minimum(problem, problem.start))
 
     def _look_from(self, minimum: MinimizationResult) -> None:
         point = cast(ReducedLinearization, minimum.point)
         self._near = point.y, point.u
-        self._units = self._poser.scales.units.tolist()
+        self._units = self._builder.scales.units.tolist()
         self.linear_model = LinearGaussianModel(
-            self._inputs, self._poser, self._summary, self._shared, self.fields, point, self.outliers
+            self._inputs, self._builder, self._summary, self._shared, self.fields, point, self.outliers
         )
 
 
-def _near_minimum(terms: FreeTerms, start: Array) -> MinimizationResult:
-    with Minimizer(terms.size, NEAR, "rpickle_choice") as minimize:
-        result = minimize(terms.at(start), np.zeros(terms.size), np.zeros(terms.rows))
+def _near_minimum(problem: ReducedProblem, start: Array) -> MinimizationResult:
+    with Minimizer(problem.size, NEAR, "rpickle_choice") as minimize:
+        result = minimize(problem.at(start), np.zeros(problem.size), np.zeros(problem.rows))
     if result.failure:
         raise SolveError(f"while choosing the settings, {result.failure}")
     return result

@@ -5,10 +5,10 @@ from functools import cache, partial
 
 import numpy as np
 
+from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.inference.optimization.multistart import MultiStart, first_batch
-from rpickle_fd.inference.posing.arguments import Inputs
 from rpickle_fd.inference.posing.builder import ProblemBuilder
-from rpickle_fd.inference.setup import Hyperparameters
+from rpickle_fd.inference.posing.inputs import Inputs
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.executor import mesh_executor
 from .empirical_bayes import EmpiricalBayes
@@ -21,33 +21,36 @@ CLEARLY_LOWER = 0.5
 
 @dataclass(frozen=True, eq=False)
 class _Attempt:
-    """A ``choice`` and its ``cost``; and the :func:`_losses` of the first, loose problem where it started."""
+    """A ``hyperparameters`` and its ``cost``; and the :func:`_losses` of the first, loose problem where it started."""
 
-    choice: Hyperparameters
+    hyperparameters: Hyperparameters
     score: float
     losses: Array
     explained: bool
 
 
-def estimate_hyperparameters(inputs: Inputs, builder: ProblemBuilder) -> Hyperparameters:
+def estimate_hyperparameters(builder: ProblemBuilder, with_model_error_effect: bool = False) -> Hyperparameters:
     """Conflicts, and errors that were not stated, may be a poor minimum's, so a better one is sought. Collective."""
+    inputs = builder.inputs
     members = mesh_executor(inputs.model.comm, inputs.ensemble)
 
     def attempt(start: Array | None) -> _Attempt:
-        empirical_bayes = EmpiricalBayes(inputs, builder)
+        empirical_bayes = EmpiricalBayes(builder)
         losses = _losses(*empirical_bayes.run(empirical_bayes.first.start if start is None else start))
-        found = empirical_bayes.choice()
-        choice = final_hyperparameters(empirical_bayes)
-        assert choice.held_out is not None
-        added = found.errors or found.residual_variance != (inputs.settings.residual_variance or 0.0)
-        return _Attempt(choice, empirical_bayes.score, losses, not added and not choice.held_out.has_conflict)
+        found = empirical_bayes.hyperparameters()
+        hyperparameters = final_hyperparameters(empirical_bayes, with_model_error_effect)
+        assert hyperparameters.leave_one_out is not None
+        added = found.noise or found.residual_variance != (inputs.settings.residual_variance or 0.0)
+        return _Attempt(
+            hyperparameters, empirical_bayes.score, losses, not added and not hyperparameters.leave_one_out.has_conflict
+        )
 
     first = members.cooperatively(lambda: attempt(None), "choosing the settings")
     if first.explained:
-        return first.choice
+        return first.hyperparameters
     starts = _better_starts(inputs, builder, first.losses)
     others = [members.cooperatively(partial(attempt, start), "choosing the settings again") for start in starts]
-    return min([first, *others], key=lambda each: each.score).choice
+    return min([first, *others], key=lambda each: each.score).hyperparameters
 
 
 def _better_starts(inputs: Inputs, builder: ProblemBuilder, to_beat: Array) -> list[Array]:
@@ -56,8 +59,8 @@ def _better_starts(inputs: Inputs, builder: ProblemBuilder, to_beat: Array) -> l
 
     @cache
     def explorer() -> MultiStart:
-        terms = EmpiricalBayes(inputs, builder).first
-        return MultiStart(terms, terms.start)
+        problem = EmpiricalBayes(builder).first
+        return MultiStart(problem, problem.start)
 
     def descend(number: int) -> tuple[Array, Array] | None:
         end = explorer().rough(number)

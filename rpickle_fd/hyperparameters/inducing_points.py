@@ -10,11 +10,10 @@ import numpy as np
 
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.linalg.distributed import RowDistributedMatrix, block_width, compact
-from rpickle_fd.linalg.vecchia.ordering import Orderings
 from rpickle_fd.priors.factors import NEIGHBOURS, FactorBuilder
 from rpickle_fd.priors.fields import KernelField
 from rpickle_fd.priors.kernels import Matern, SumKernel, as_sum_kernel
-from rpickle_fd.priors.vecchia import stationary_factor
+from rpickle_fd.priors.vecchia import Orderings, stationary_factor
 from rpickle_fd.runtime.arrays import Array
 
 #: The net has a node in each box of a grid that is halved this often. The shortest length is 2.5 boxes or more.

@@ -5,8 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from rpickle_fd.inference.posing.arguments import Inputs
 from rpickle_fd.inference.posing.builder import ProblemBuilder
+from rpickle_fd.inference.posing.inputs import Inputs
 from rpickle_fd.inference.reduced import ReducedLinearization
 from rpickle_fd.linalg.distributed import RowDistributedMatrix
 from rpickle_fd.runtime.arrays import Array
@@ -99,6 +99,6 @@ class LinearGaussianModel:
         sensitivity = self.sensitivity(index)
         given = self.inputs.prior_specs[index].field
         if given is not None:
-            return builder.whole(index, given).seen_through(sensitivity)
+            return builder.unconditioned(index, given).seen_through(sensitivity)
         half = sensitivity.transposed_times(self._fields[index].levels)
         return half @ half.T

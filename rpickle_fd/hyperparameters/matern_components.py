@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.linalg as la
 
+from rpickle_fd.inference.hyperparameters import Hyperparameters, MaternHyperparameters
 from rpickle_fd.inference.posing.prior_specs import PriorSpec
-from rpickle_fd.inference.setup import Hyperparameters, MaternHyperparameters
 from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.priors.factors import FactorBuilder
 from rpickle_fd.priors.fields import KernelField
@@ -142,7 +142,7 @@ class MaternVariance(VarianceComponent):
             covariance += np.outer(to_mean, to_mean)
         return covariance
 
-    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
+    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
         # A sparse root's neighbours depend on the stretch, and should not depend on its rounding errors.
         kernel = self._kernel(np.append(shape[:1], np.round(shape[1:], 2)))
         prior = MaternHyperparameters(
@@ -155,7 +155,7 @@ class MaternVariance(VarianceComponent):
             length=np.asarray(kernel.length, dtype=float).tolist(),
             axes=None if kernel.axes is None else np.array(kernel.axes).tolist(),
         )
-        return choice.with_prior(self.field.index, prior)
+        return hyperparameters.with_prior(self.field.index, prior)
 
     def richer(self, values: Array) -> list[tuple["MaternVariance", Array]]:
         """What may take its place: the next smoother prior and the stretched ones, each with where its fit starts."""
@@ -191,10 +191,10 @@ class MicroscaleVariance(VarianceComponent):
     def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
         return self.field.seen(linear_model, Matern(SMOOTHNESSES[0], 1.0, self.field.fine_length))
 
-    def chosen(self, choice: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
-        prior = choice.priors[self.field.index]
+    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
+        prior = hyperparameters.priors[self.field.index]
         assert prior is not None
-        return choice.with_prior(self.field.index, replace(prior, fine_variance=factor))
+        return hyperparameters.with_prior(self.field.index, replace(prior, fine_variance=factor))
 
 
 def _variance(values: Array, unknown: Array) -> float:

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpickle_fd.inference.setup import DegreesOfFreedomForSignal, Hyperparameters, LeaveOneOut
+from rpickle_fd.inference.hyperparameters import DegreesOfFreedomForSignal, Hyperparameters, LeaveOneOut
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.findings import Finding
 from .components import CovarianceModel
 from .empirical_bayes import EmpiricalBayes
 from .leave_one_out import LeaveOneOutPredictions
@@ -18,10 +19,10 @@ from .outliers import OutlierResult
 FEW = 30
 
 
-def final_hyperparameters(empirical_bayes: EmpiricalBayes) -> Hyperparameters:
+def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effect: bool) -> Hyperparameters:
     """Each prior is widened by one standard error. Collective over the mesh."""
     linear_model = empirical_bayes.linear_model
-    inputs, summary = linear_model.inputs, linear_model.summary
+    summary = linear_model.summary
     covariance_model = empirical_bayes.fit.covariance_model
     aside = np.isin(summary.single, list(empirical_bayes.outliers))
     anomaly = linear_model.anomaly(empirical_bayes.outliers)
@@ -35,32 +36,31 @@ def final_hyperparameters(empirical_bayes: EmpiricalBayes) -> Hyperparameters:
     widened = dict(covariance_model)
     for term in variations:
         widened |= _widened(covariance_model, term, standard_errors[term])
-    choice = empirical_bayes.choice(widened)
+    hyperparameters = empirical_bayes.hyperparameters(widened)
     notes = []
     for term in variations:
         field = term.field
         variance = covariance_model[term][0]
-        prior = choice.priors[field.index]
+        prior = hyperparameters.priors[field.index]
         assert prior is not None
         if prior.mean is not None:  # It was left open, and moves to its posterior value.
             shift = variance * linear_model.sensitivity(field.index).sums @ weights
-            choice = choice.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
+            hyperparameters = hyperparameters.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
         if field.spec.variance is None:
             notes += _notes(field, widened[term][0] / variance)
 
-    def blur() -> Array:
-        """The variance that σ_r = 1 would add to each held-out prediction, as a share of what it has."""
-        return (np.diag(linear_model.linear.model_error) / fitted.variances)[summary.alone]
-
+    effect = None
+    if with_model_error_effect:
+        effect = (np.diag(linear_model.linear.model_error) / fitted.variances)[summary.alone]
     predictions = LeaveOneOutPredictions.of(
         linear_model.errors({}) + covariance_of(linear_model, widened), anomaly, aside
     )
     return replace(
-        choice,
-        residual_variance=inputs.kind.residual_variance(inputs, choice, linear_model.scales.units, blur),
-        held_out=_held_out(linear_model, predictions, empirical_bayes.outlier_result),
-        notes=notes,
-        learned=_learned(linear_model, covariance_model, fitted.inverse),
+        hyperparameters,
+        model_error_effect=effect,
+        leave_one_out=_held_out(linear_model, predictions, empirical_bayes.outlier_result),
+        findings=notes,
+        information=_learned(linear_model, covariance_model, fitted.inverse),
     )
 
 
@@ -74,13 +74,7 @@ def _held_out(
     variances = predictions.variances[alone]
     for place in np.flatnonzero(np.isin(rows, list(outlier_result.suspects))):
         errors[place], variances[place] = outlier_result.suspects[rows[place]]
-    return LeaveOneOut(
-        names=linear_model.data.joined("names")[rows].tolist(),
-        errors=errors.tolist(),
-        deviations=np.sqrt(variances).tolist(),
-        groups=linear_model.data.group[rows].tolist(),
-        outliers=np.flatnonzero(np.isin(rows, list(outlier_result.outliers))).tolist(),
-    )
+    return LeaveOneOut(rows, errors, np.sqrt(variances))
 
 
 def _of_field(covariance_model: CovarianceModel, index: int) -> CovarianceModel:
@@ -107,21 +101,21 @@ def _learned(
     linear_model: LinearGaussianModel, covariance_model: CovarianceModel, inverse: Array
 ) -> DegreesOfFreedomForSignal:
     """From C⁻¹: a part fixes tr(C⁻¹ its own covariance) directions, and the numbers are left with I − G C⁻¹Gᵀ."""
-    directions = [
-        float(np.vdot(inverse, given + covariance_of(linear_model, _of_field(covariance_model, index))))
-        for index, given in enumerate(linear_model.of_parts)
-    ]
-    slopes = [
-        np.sqrt(spec.field.variance) * linear_model.sensitivity(index).sums
-        for index, spec in enumerate(linear_model.inputs.prior_specs)
+    specs = linear_model.inputs.prior_specs
+    directions = {
+        spec.part.name: float(np.vdot(inverse, given + covariance_of(linear_model, _of_field(covariance_model, index))))
+        for index, (spec, given) in enumerate(zip(specs, linear_model.of_parts, strict=True))
+    }
+    slopes = {
+        spec.part.name: np.sqrt(spec.field.variance) * linear_model.sensitivity(index).sums
+        for index, spec in enumerate(specs)
         if spec.field is not None and spec.part.space.scalar
-    ]
-    G = np.reshape(slopes, (len(slopes), len(inverse)))
-    covariance = np.eye(len(G)) - G @ inverse @ G.T
-    return DegreesOfFreedomForSignal(directions, covariance.tolist())
+    }
+    G = np.reshape(list(slopes.values()), (len(slopes), len(inverse)))
+    return DegreesOfFreedomForSignal(directions, list(slopes), np.eye(len(G)) - G @ inverse @ G.T)
 
 
-def _notes(field: MaternFamily, widening: float) -> list[str]:
+def _notes(field: MaternFamily, widening: float) -> list[Finding]:
     direct = field.direct
     subject = field.spec.subject
     notes = []
@@ -135,4 +129,4 @@ def _notes(field: MaternFamily, widening: float) -> list[str]:
             f"The measurements of {subject} show no variation, so the search for its variance was centred on 1, "
             "which suits a logarithm. Give the variance if you know it."
         )
-    return notes
+    return [Finding(note) for note in notes]

@@ -9,8 +9,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from rpickle_fd.inference.model_error import equation_scales
 from rpickle_fd.inference.reduced import ReducedLinearization
-from rpickle_fd.inference.scaling import equation_scales
 from rpickle_fd.linalg.distributed import compact
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.runtime.arrays import Array
@@ -29,13 +29,13 @@ class Sensitivity:
         self._point = point
         self._units = units
         self._weights = summary.weights
-        self._slopes = data.readings.slopes(point.y, point.u)
+        self._slopes = data.operator.jacobian(point.y, point.u)
         shape = len(point.y), len(summary)
         sync_keys = point.coefficients, point.residual
-        self.sensitivity = compact(self._to_parameter, shape, point.block, point.problem.comm, *sync_keys)
+        self.sensitivity = compact(self._to_parameter, shape, point.block, point.problem.model.comm, *sync_keys)
 
         #: Each measurement less its reading at the point.
-        self.residuals = data.joined("values") - data.readings(point.y, point.u)
+        self.residuals = data.joined("values") - data.operator(point.y, point.u)
         self._of_source = np.zeros(len(data))
         if point.source is not None:  # What the point's error of the model explains is left to be explained anew.
             unmoved = np.zeros_like(point.y)
@@ -63,14 +63,14 @@ class Sensitivity:
             return scales[:, None] * self._to_source(rows)[equation.free]
 
         shape = len(scales), self.sensitivity.count
-        return compact(half, shape, point.block, point.problem.comm, point.residual).gram()
+        return compact(half, shape, point.block, point.problem.model.comm, point.residual).gram()
 
     def _to_parameter(self, rows: slice) -> Array:
         """The gradients of these ``rows`` of the summary with respect to y, as columns."""
         point = self._point
         on_y, on_u = self._slopes.vjp(self._weights[rows].T.toarray())
         entries = self._slopes.entries
-        through_state = _unless_zero(lambda weights: point.through_state(weights, entries)[0], on_u, len(point.y))
+        through_state = _unless_zero(lambda weights: point.state_vjp(weights, entries)[0], on_u, len(point.y))
         return through_state if on_y is None else on_y + through_state
 
     def _to_source(self, rows: slice) -> Array:

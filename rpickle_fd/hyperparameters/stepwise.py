@@ -97,14 +97,14 @@ class StepwiseSelector:
     def _is_negligible(self, term: VarianceComponent, fit: Fit) -> bool:
         return bool(fit.covariance_model[term][0] <= NEARLY_NEGLIGIBLE * term.range(self._linear_model).lowest)
 
-    def _with(self, covariance_model: CovarianceModel, terms: Iterable[VarianceComponent]) -> CovarianceModel:
+    def _with(self, covariance_model: CovarianceModel, components: Iterable[VarianceComponent]) -> CovarianceModel:
         return covariance_model | {
-            term: term.first(self._linear_model) for term in terms if term not in covariance_model
+            term: term.first(self._linear_model) for term in components if term not in covariance_model
         }
 
 
-def _penalty(terms: Iterable[VarianceComponent]) -> float:
-    return sum(term.penalty for term in terms)
+def _penalty(components: Iterable[VarianceComponent]) -> float:
+    return sum(term.penalty for term in components)
 
 
 def _without(covariance_model: CovarianceModel, term: VarianceComponent) -> CovarianceModel:

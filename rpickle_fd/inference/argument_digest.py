@@ -18,7 +18,7 @@ from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.petsc_options import effective, tao_options
 
 #: Members that only label a message, and may differ.
-LABELS = ("name", "names")
+LABELS = ("name", "names", "label", "provenance")
 
 
 def require_same_arguments(

@@ -1,226 +1,214 @@
-"""What samplers are given and what they return."""
+"""The one driver of all samplers. It shares their chains among the ranks, stores their rows, and resumes them."""
 
-import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py.util import pkl5
 from numpy.typing import ArrayLike
 
 from rpickle_fd.runtime.arrays import Array, blocks, stream
-from rpickle_fd.runtime.findings import Finding
+from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.sample_array import SampleArray, selected
-from .optimization.estimate import MapEstimate, Minima
+from rpickle_fd.runtime.petsc_options import effective, tao_options
+from .checkpoints import CHECK_LOSS, Checkpoints, EffectiveOptions, stacked_stats
+from .optimization.estimate import MapEstimate, Minima, TaoOptions
 from .problem import Problem
+from .sampler import Chain, ChainState, Draws, Sampler
 
-#: Its multiples spread evenly over the unit interval.
+#: The multiples of the golden ratio spread evenly over the unit interval.
 GOLDEN = (5**0.5 - 1) / 2
-#: Options by name, as :func:`effective` spells them.
-EffectiveOptions = Mapping[str, float | str]
+
+#: The values of a row, which may be many, and its few statistics by name.
+Row = tuple[Array, Mapping[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
-    """Stored ``rows`` of a table, their ``numbers``, and the ``options`` that they were made with, if known."""
+class Table:
+    """Finished ``rows``, the same on every rank, and their ``stats`` by name. Large rows are on disk."""
 
-    numbers: Array
     rows: Array
-    options: EffectiveOptions | None
+    stats: dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
-class StoredSample:
-    """What a stored row says of the problem that it was made for.
-
-    Attributes:
-        state: the values of the state that it keeps, which may be none.
-        loss: its loss, if that was stored. With a ``perturbation`` it is that of the sample with this number.
-        linearized_at: the coefficients of the minimum about which the state is linearized, if it is.
-    """
-
-    coefficients: Array
-    state: Array
-    options: EffectiveOptions | None = None
-    loss: float | None = None
-    perturbation: int | None = None
-    linearized_at: Array | None = None
-
-
-class Checkpoints:
-    """Where finished work is kept, so that it need not be done again. This one keeps nothing."""
-
-    #: Where tables that are too large for memory go, if not to TMPDIR.
-    scratch: Path | None = None
-    #: Those of the solvers now. They are kept with each row.
-    options: EffectiveOptions = {}
-
-    def stored(self, name: str) -> dict[str, Any] | None:
-        """A stage, if it has been stored. Any rank may call this by itself."""
-        return None
-
-    def stage(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        """The arrays and plain values of a stage: those stored, or else ``compute()``. Collective."""
-        return compute()
-
-    def rows(self, table: str) -> Iterator[Batch]:
-        """The stored rows of a table. A sample that was tried again has several."""
-        return iter(())
-
-    def add(self, table: str, number: int, row: Array) -> None:
-        """Keep one row. Any rank may call this by itself."""
-
-    def flush(self) -> None:
-        """Write out the rows that this rank still holds."""
-
-
-@dataclass(frozen=True)
 class Driver:
-    """A request for ``samples`` draws about the minima of an ``estimate``."""
+    """A request for ``samples`` samples about the minima of an ``estimate``. Every method is collective.
+
+    A row depends only on the problem, the seed and its number. The results are thus the same on any number of ranks,
+    and after any interruption.
+    """
 
     problem: Problem
     estimate: MapEstimate
     samples: int
     seed: int
     executor: Executor
-    checkpoints: Checkpoints
-    solver_parameters: Mapping[str, Any] | None = None
-    options_prefix: str | None = None
+    checkpoints: Checkpoints = field(default_factory=Checkpoints)
+    tao: TaoOptions = (None, None)
 
     @property
     def minima(self) -> Minima:
-        """Those that are sampled."""
+        """The minima that are sampled."""
         estimate = self.estimate
         return estimate.minima or Minima(estimate.coefficients[None], np.array([estimate.loss]), np.ones(1))
 
     def minimum_of(self, numbers: ArrayLike) -> Array:
-        """Which of the minima each of these samples belongs to. Any run of samples keeps close to their proportions."""
-        places = (stream(self.seed, "minimum").random() + GOLDEN * np.asarray(numbers)) % 1
-        return np.searchsorted(np.cumsum(self.minima.weights)[:-1], places)
+        """Return the minimum to which each of these samples belongs."""
+        return assigned_minima(self.minima.weights, self.seed, numbers)
 
-    def labels(self, numbers: ArrayLike) -> dict[str, Array]:
-        """That as a statistic of the samples, where there are several minima."""
+    def minimum_stats(self, numbers: ArrayLike) -> dict[str, Array]:
+        """Return :meth:`minimum_of` as a statistic of the samples, if there are several minima."""
         return {"minimum": self.minimum_of(numbers)} if len(self.minima.weights) > 1 else {}
 
-    @property
-    def state_size(self) -> int:
-        """How many values of the state end each row: none where the coefficients give it."""
-        return self.problem.terms.kept
+    def chain(self, number: int, step: int | None = None) -> Chain:
+        """Return what a sampler is told for one step of a chain."""
+        return Chain(self.problem, self.minima.coefficients[self.minimum_of(number)], self.seed, number, step)
 
-    def fill(
-        self,
-        name: str,
-        width: int,
-        make: Callable[[range], Array],
-        block: int = 1,
-        converged: int | None = None,
-        label: str = "samples",
-    ) -> Array:
-        """The table of all samples: what the journal has, and the rest shared among the workers.
+    def run(self, name: str, sampler: Sampler) -> Table:
+        """Run the chains of ``sampler``, as the table ``name``. Each row is a sample's ζ and its stored state."""
+        width = self.problem.size + self.problem.stored_state_size
+        if sampler.chains is not None:
+            return self._run_long_chains(name, width, sampler, sampler.chains)
 
-        ``make`` gives the rows of ``block`` samples at once. Blocks are always whole, and start at multiples of
-        that number, so that a sample's digits do not depend on which others are wanted. ``converged`` is as for
-        :meth:`restore`.
+        def last_state(numbers: range) -> list[Row]:
+            state = sampler.start(self.chain(numbers[0]))
+            for step in range(sampler.warmup):
+                state = sampler.step(self.chain(numbers[0], step), state)
+            return [self._row(state)]
+
+        return self.table(name, width, last_state)
+
+    def table(
+        self, name: str, width: int, make: Callable[[range], Sequence[Row]], block: int = 1, label: str = "samples"
+    ) -> Table:
+        """Return a table with a row of ``width`` numbers for each sample: those stored, and else those from ``make``.
+
+        ``make`` gives the rows of ``block`` numbers at once. Blocks are always whole, and start at multiples of that
+        size, so that the digits of a row do not depend on which others are wanted.
         """
-        table, known = self.restore(name, self.samples, width, converged)
+        table = _GrowingTable(self, name, self.samples, width)
 
-        def work(first: int) -> None:
+        def add_block(first: int) -> None:
             for number, row in enumerate(make(range(first, first + block)), first):
-                if number < self.samples and not known[number]:
-                    self.keep(name, table, number, row)
+                if number < self.samples:
+                    table.add(number, row)
 
-        missing = [part.start for part in blocks(self.samples, block) if not known[part].all()]
-        self.run(work, missing, label if block == 1 else f"{label} ({block} each)")
+        missing = [part.start for part in blocks(self.samples, block) if not table.is_stored[part].all()]
+        label = label if block == 1 else f"{label} ({block} each)"
+        self.executor.each(add_block, missing, label, finish=self.checkpoints.flush)
         return table.complete()
 
-    def restore(self, name: str, count: int, width: int, converged: int | None = None) -> tuple[SampleArray, Array]:
-        """A table whose first rank has the stored rows among the first ``count``, and which those are. Collective.
+    def select(self, table: Table, numbers: Array) -> Table:
+        """Return the table of the rows with these ``numbers``."""
+        rows = selected(table.rows, numbers, self.executor, self.checkpoints.scratch)
+        return Table(rows, {name: values[numbers] for name, values in table.stats.items()})
 
-        A row with a zero in the column ``converged`` is a failure. It stands only if it was made with the present
-        options, and if no other row of that sample converged.
-        """
-        table = SampleArray(self.executor, count, width, self.checkpoints.scratch)
+    def draws(self, method: str, table: Table, **report: Any) -> Draws:
+        """Return a ``table`` of samples as :class:`Draws`, whose other fields are in ``report``."""
+        size = self.problem.size
+        states = table.rows[:, size:] if self.problem.stored_state_size else None
+        stats = {name: values for name, values in table.stats.items() if not name.startswith("_")}
+        if CHECK_LOSS in table.stats:
+            stats.setdefault("loss", table.stats[CHECK_LOSS])
+        return Draws(method, table.rows[:, :size], states, stats, **report)
 
-        def read() -> Array:
-            known = np.zeros(count, dtype=bool)
-            for batch in self.checkpoints.rows(name):
-                wanted = batch.numbers < count
-                if converged is not None:
-                    unanswered = ~np.isin(batch.numbers, np.flatnonzero(known))
-                    failure_stands = unanswered & (batch.options == self.checkpoints.options)
-                    wanted &= (batch.rows[:, converged] > 0) | failure_stands
-                table.set(batch.numbers[wanted], batch.rows[wanted])
-                known[batch.numbers[wanted]] = True
-            return known
+    def solver_options(self) -> EffectiveOptions:
+        """Return the options that decide whether a sample converges: TAO's, and those of each forward solver."""
+        options = tao_options(*self.tao)
+        for number, given in enumerate(self.problem.model.solver_parameters):
+            options |= {f"{number} {key}": value for key, value in given.items()}
+        return effective(options)
 
-        return table, self.executor.per_rank().on_root(read)
+    def _run_long_chains(self, name: str, width: int, sampler: Sampler, chains: int) -> Table:
+        """Store every step, so that a chain can resume anywhere. Step k of chain c is row k × ``chains`` + c."""
+        steps = sampler.warmup + math.ceil(self.samples / chains)
+        table = _GrowingTable(self, name, steps * chains, width)
+        done = np.cumprod(table.is_stored.reshape(steps, chains), axis=0).sum(axis=0).tolist()
+        last_rows = {
+            chain: table.stored_row((done[chain] - 1) * chains + chain) for chain in range(chains) if done[chain]
+        }
 
-    def kept(self, row: Array) -> Array:
-        """The values of the state that end a row."""
-        return row[len(row) - self.state_size :]
+        def run(chain: int) -> None:
+            if done[chain]:
+                values, stats = last_rows[chain]
+                state = ChainState(self.problem.at(values[: self.problem.size]), stats)
+            else:
+                state = sampler.start(self.chain(chain))
+            with self.executor.progress(steps - done[chain], f"chain {chain + 1} of {chains}") as bar:
+                for step in range(done[chain], steps):
+                    state = sampler.step(self.chain(chain, step), state)
+                    table.add(step * chains + chain, self._row(state))
+                    bar.update()
 
-    def keep(self, name: str, table: SampleArray, number: int, row: Array) -> None:
-        if self.executor.is_worker_root:
-            table.set(number, row)
-            self.checkpoints.add(name, number, row)
+        unfinished = [chain for chain in range(chains) if done[chain] < steps]
+        self.executor.each(run, unfinished, finish=self.checkpoints.flush)
+        whole = table.complete()
+        kept = slice(sampler.warmup * chains, sampler.warmup * chains + self.samples)
+        return Table(whole.rows[kept], {name: values[kept] for name, values in whole.stats.items()})
 
-    def select(self, rows: Array, chosen: Array) -> Array:
-        return selected(rows, chosen, self.executor, self.checkpoints.scratch)
-
-    def draws(self, method: str, rows: Array, **report: Any) -> "Draws":
-        """From rows that start with the coefficients and end with the state."""
-        states = rows[:, -self.state_size :] if self.state_size else None
-        return Draws(method, rows[:, : self.problem.size], states=states, **report)
-
-    def run(self, work: Callable[[Any], None], items: Sequence[Any], label: str | None) -> None:
-        """Share out work that adds to the journal, and save what is finished even if it is interrupted."""
-        self.executor.each(work, items, label, finish=self.checkpoints.flush)
+    def _row(self, state: ChainState) -> Row:
+        if not isinstance(state, ChainState):
+            raise InputError(f"a sampler's start and step must return a ChainState, not {type(state).__name__}")
+        point = state.point
+        values = np.concatenate([point.coefficients, self.problem.stored_state(point.u)])
+        return values, {**state.stats, CHECK_LOSS: point.loss()}
 
 
-@dataclass(frozen=True, eq=False)
-class Draws:
-    """Samples of the coefficients ζ.
+def assigned_minima(weights: Array, seed: int, numbers: ArrayLike) -> Array:
+    """Deal the samples ``numbers`` to minima, so that any run of samples keeps close to the minima's ``weights``."""
+    if len(weights) == 1:
+        return np.zeros_like(numbers)
+    places = (stream(seed, "minimum").random() + GOLDEN * np.asarray(numbers)) % 1
+    return np.searchsorted(np.cumsum(weights)[:-1], places)
 
-    Attributes:
-        coefficients: a row for each sample. Row k of several ``chains`` belongs to chain k mod ``chains``.
-        stats: an array with an entry for each row, under each name.
-        info: plain values that describe the run, such as the acceptance rate.
-        failed: the numbers of the samples that did not converge. They have no row.
-        states: the values of the state that the samples keep, if any: a row for each.
-        linearized: whether those are linearized about a minimum.
-        remarks: what the sampler has to say of its run.
+
+class _GrowingTable:
+    """A table of ``count`` rows, which starts with those that the checkpoints hold, on the first rank.
+
+    A row whose statistic ``converged`` is false counts as stored only if it was made with the present solver options,
+    and if no other row of that number converged.
     """
 
-    method: str
-    coefficients: Array
-    stats: dict[str, Array] = field(default_factory=dict)
-    info: dict[str, Any] = field(default_factory=dict)
-    failed: tuple[int, ...] = ()
-    chains: int = 1
-    states: Array | None = None
-    linearized: bool = False
-    remarks: tuple[Finding, ...] = ()
+    def __init__(self, driver: Driver, name: str, count: int, width: int) -> None:
+        self._driver = driver
+        self._name = name
+        self._options = driver.solver_options()
+        self._rows = SampleArray(driver.executor, count, width, driver.checkpoints.scratch)
+        self._stats: dict[int, dict[str, Any]] = {}
+        self.is_stored = driver.executor.per_rank().on_root(self._restore)
 
+    def add(self, number: int, row: Row) -> None:
+        """Take a row from the worker that made it, unless it is stored."""
+        if self._driver.executor.is_worker_root and not self.is_stored[number]:
+            values, stats = row
+            self._rows.set(number, values)
+            self._stats[number] = {name: np.array(value) for name, value in stats.items()}
+            self._driver.checkpoints.add(self._name, number, values, self._stats[number], self._options)
 
-@dataclass(frozen=True)
-class Method:
-    """``draw(job, **options)`` gives the :class:`Draws`, and its defaults are those of the options.
+    def stored_row(self, number: int) -> tuple[Array, dict[str, Any]]:
+        """Return a stored row on every rank."""
+        on_root = self._driver.executor.per_rank().on_root
+        return on_root(lambda: (np.array(self._rows.rows[number]), dict(self._stats[number])))
 
-    ``stored(driver)`` gives the samples that the job's journal holds, on one rank, for a resumed run to be checked at.
-    ``check(samples, **options)`` refuses bad options, before any long work. The draws are ``correlated`` if
-    they are the successive states of Markov chains. ``cost(samples)`` is a run's typical work, in rPICKLE samples.
-    """
+    def complete(self) -> Table:
+        """Join the rows of all ranks."""
+        parts = pkl5.Intracomm(self._driver.executor.comm).allgather(self._stats)
+        by_number = {number: stats for part in parts for number, stats in part.items()}
+        return Table(self._rows.complete(), stacked_stats([by_number[number] for number in sorted(by_number)]))
 
-    draw: Callable[..., Draws]
-    stored: Callable[[Driver], Iterator[StoredSample]]
-    check: Callable[..., None] = lambda samples: None
-    correlated: bool = False
-    cost: Callable[[int], float] = float
-
-    @property
-    def defaults(self) -> dict[str, Any]:
-        """The options by name, with their default values."""
-        _, *parameters = inspect.signature(self.draw).parameters.values()
-        return {parameter.name: parameter.default for parameter in parameters}
+    def _restore(self) -> Array:
+        is_stored = np.zeros(len(self._rows.rows), dtype=bool)
+        for batch in self._driver.checkpoints.batches(self._name):
+            for place, number in enumerate(batch.numbers.tolist()):
+                if number >= len(is_stored):
+                    continue
+                stats = {name: values[place] for name, values in batch.stats.items()}
+                if stats.get("converged", True) or (batch.options == self._options and not is_stored[number]):
+                    self._rows.set(number, batch.rows[place])
+                    self._stats[number] = stats
+                    is_stored[number] = True
+        return is_stored

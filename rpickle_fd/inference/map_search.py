@@ -1,17 +1,14 @@
 """Finds the MAP, and the other minima of the loss with their shares of the posterior."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from firedrake import Ensemble
 
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import SolveError, require_count
-from .argument_digest import solver_arguments
-from .driver import Checkpoints, Driver
+from rpickle_fd.runtime.errors import SolveError
+from .checkpoints import Checkpoints
+from .driver import Driver, Row
 from .optimization.estimate import MapEstimate, Minima, MultiStartReport, TaoOptions
 from .optimization.multistart import BATCH, SAME_LOSS, LocalMinimum, MultiStart, first_batch, refined_minimum
 from .problem import Problem
@@ -24,67 +21,49 @@ UNSEEN = 0.05
 LEAST_WEIGHT = 1e-3
 
 
-def find_map(
-    problem: Problem,
-    *,
-    ensemble: Ensemble | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
-    options_prefix: str | None = None,
-    starts: int | None = None,
-) -> MapEstimate:
-    """Minimize the loss, from the prior's mean and from draws of the prior. Collective.
-
-    ``starts`` is the number of those draws. By default it is the problem's setting, or else as many as it takes.
-    """
-    problem.require_same_on(ensemble, starts=starts, **solver_arguments(solver_parameters, options_prefix))
-    if starts is not None:
-        require_count("starts", starts, 0)
-    options = solver_parameters, options_prefix
-    return best_fit(problem, ensemble, options, problem.starts if starts is None else starts, Checkpoints())
-
-
-def best_fit(
+def search_for_map(
     problem: Problem, ensemble: Ensemble | None, options: TaoOptions, starts: int | None, checkpoints: Checkpoints
 ) -> MapEstimate:
-    """:func:`find_map`, for arguments that have been checked."""
+    """Do the work of :func:`find_map`, for arguments that have been checked. Collective."""
     executor = problem.executor(ensemble)
-    with executor.progress(None, "best fit"):
-        estimate = problem.terms.minimum(executor, options)
-    if problem.terms.is_searched and starts != 0:
-        estimate = _searched(Driver(problem, estimate, 0, 0, executor, checkpoints), starts)
+    with executor.progress(None, "finding the MAP"):
+        estimate = problem.minimize(executor, options)
+    if starts is None:
+        starts = problem.provenance.settings.get("starts")
+    if problem.has_multistart and starts != 0:
+        estimate = _with_other_minima(Driver(problem, estimate, 0, 0, executor, checkpoints), starts)
     for coefficients in [estimate.coefficients] if estimate.minima is None else estimate.minima.coefficients:
-        problem.require_faithful(coefficients, ensemble)
+        problem.require_program_agrees(coefficients, ensemble)
     return estimate
 
 
-def _searched(driver: Driver, starts: int | None) -> MapEstimate:
-    """Batches of starts, until no minimum is likely to be left."""
-    first = driver.estimate
-    terms = driver.problem.terms
-    explorer = MultiStart(terms, first.coefficients)
-    tally = _ModeSet(driver)
+def _with_other_minima(driver: Driver, starts: int | None) -> MapEstimate:
+    """Descend from that many ``starts``, or else from batches of them until no minimum is likely to be left."""
+    problem, first = driver.problem, driver.estimate
+    multistart = MultiStart(problem, first.coefficients)
+    minima = _ModeSet(driver)
     done = 0
-    count = starts or first_batch(terms)
+    count = starts or first_batch(problem)
     while count:
-        rows = replace(driver, samples=count).fill(
-            f"starts-{done}", terms.size + 2, partial(_row, explorer, first, done), label="other starts"
-        )
-        tally.add([LocalMinimum(np.array(row[:-2]), float(row[-2]), bool(row[-1])) for row in rows])
+        descend = partial(_descend, multistart, first, done)
+        table = replace(driver, samples=count).table(f"starts-{done}", problem.size, descend, label="other starts")
+        ends = zip(table.rows, table.stats["loss"].tolist(), table.stats["is_minimum"].tolist(), strict=True)
+        minima.add([LocalMinimum(np.array(row), loss, is_minimum) for row, loss, is_minimum in ends])
         done += count
-        is_over = starts is not None or done >= MOST_STARTS or tally.is_enough(done)
+        is_over = starts is not None or done >= MOST_STARTS or minima.is_enough(done)
         count = 0 if is_over else BATCH
-    del explorer
-    return tally.estimate(done)
+    del multistart, descend  # They hold the PDE's factors.
+    return minima.estimate(done)
 
 
-def _row(explorer: MultiStart, first: MapEstimate, done: int, numbers: range) -> Array:
-    """Where one start leads: the coefficients, the loss, and whether it converged."""
-    end = explorer.rough(done + numbers[0], from_minimum=True)
-    if end is None or (end.converged and explorer.holds(end)):
+def _descend(multistart: MultiStart, first: MapEstimate, done: int, numbers: range) -> list[Row]:
+    """Return where the descent from one start ends. The ``first`` minimum is known, and ``done`` starts were made."""
+    end = multistart.rough(done + numbers[0], from_minimum=True)
+    if end is None or (end.converged and multistart.holds(end)):
         end = LocalMinimum(first.coefficients, first.loss, True)
     elif np.isfinite(end.loss):
-        end = refined_minimum(explorer.loss, end.coefficients)
-    return np.append(end.coefficients, [end.loss, end.converged])[None]
+        end = refined_minimum(multistart.loss, end.coefficients)
+    return [(end.coefficients, {"loss": end.loss, "is_minimum": end.converged})]
 
 
 class _ModeSet:
@@ -92,7 +71,7 @@ class _ModeSet:
 
     def __init__(self, driver: Driver) -> None:
         self._job = driver
-        self._terms = driver.problem.terms
+        self._problem = driver.problem
         self._ends = [LocalMinimum(driver.estimate.coefficients, driver.estimate.loss, True)]
         self._counts = [1]
         #: The losses at which descents stopped without a minimum.
@@ -137,7 +116,7 @@ class _ModeSet:
             weights[heavy] / weights[heavy].sum(),
         )
         is_alone = len(heavy) == 1 and ends[heavy[0]] is best
-        state = executor.on_root(lambda: self._terms.at(best.coefficients).u)
+        state = executor.on_root(lambda: self._problem.at(best.coefficients).u)
         search = self._search(starts)
         return MapEstimate(best.coefficients, best.loss, first.iterations, state, None if is_alone else minima, search)
 
@@ -146,13 +125,13 @@ class _ModeSet:
         return MultiStartReport(starts, len(self._ends), len(self._lost), self.unseen <= UNSEEN and not lost_lower)
 
     def _from(self, end: LocalMinimum) -> MultiStart:
-        return MultiStart(self._terms, end.coefficients)
+        return MultiStart(self._problem, end.coefficients)
 
     def _place(self, end: LocalMinimum) -> int:
         """That of its minimum, which is added if it is new."""
         executor = self._job.executor
         if not self._is_first_settled:  # The user's tolerance may be too loose to tell minima apart.
-            again = executor.cooperatively(lambda: refined_minimum(self._terms, self._ends[0].coefficients))
+            again = executor.cooperatively(lambda: refined_minimum(self._problem, self._ends[0].coefficients))
             self._ends[0] = again if again.converged else self._ends[0]
             self._is_first_settled = True
 

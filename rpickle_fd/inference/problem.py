@@ -1,156 +1,241 @@
-"""The loss of the coefficients ζ: ½ |r(ζ)|² + ½ |ζ|², with the residual r weighted by its errors."""
+"""The inverse problem: a forward model, a prior and a likelihood."""
 
 import copy
-from typing import TYPE_CHECKING, Any
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import numpy as np
 from firedrake import Ensemble
+from mpi4py import MPI
 
 from rpickle_fd.forward.models.base import ForwardModel
-from rpickle_fd.priors.factors import PriorMap
-from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.observations.likelihood import Likelihood
+from rpickle_fd.priors.maps import PriorMap
+from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.files.records import storable
+from rpickle_fd.runtime.findings import Finding
 from rpickle_fd.runtime.mpi.consistency import require_same
 from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .argument_digest import require_same_arguments
 from .functional import reduced_functional
-from .optimization.linearization import Linearization
-from .scaling import ResidualScaling
-from .terms import State, Weighting, terms_of
+from .hyperparameters import Hyperparameters
+from .optimization.estimate import MapEstimate, TaoOptions
+from .optimization.gaussians import Gaussian
+from .optimization.linearization import Linearization, Objective
 
 if TYPE_CHECKING:
     from pyadjoint import ReducedFunctional
 
 
-class Problem:
-    """The posterior density exp(−loss).
+class StateMap(Protocol):
+    """Gives the state of a sample from what the sample stores of it."""
 
-    With an :class:`Expansion` for the ``state``, ζ = (ξ, η) holds the coefficients of both fields, and
-    loss = ½ Σ R_i² / (σ_r² + t_i) + ½ |ζ|². With the free state that :func:`pose` gives, u solves the PDE, r is
-    the misfit of the data over their noise, and ζ is ξ followed by the model's errors over σ_r if there are any.
+    def field(self, coefficients: Array) -> Array:
+        """Return the state for one stored vector, or a row for each row of them."""
 
-    Args:
-        model: it is read now. Later changes to its Functions and Constants do not reach the problem.
-        parameter: the root of the parameter's prior. An expanded state needs an :class:`Expansion`.
-        state: the expansion of u, or the ``state`` of a problem from :func:`pose`.
-        residual_variance: σ_r². It may be 0 for a free state.
-        scaling: the scale of the residual's rows, or None for the residual as it is assembled.
-        truncation_variance: t, the variance that the truncated modes add to each row.
-        unresolved_variances: pointwise variances of y and u that the coefficients do not hold. The posterior adds
-            them to those of its samples.
+
+@storable("identity_map")
+@dataclass(frozen=True)
+class IdentityMap:
+    """The :class:`StateMap` of samples that store the values of the state."""
+
+    def field(self, coefficients: Array) -> Array:
+        return np.array(coefficients)
+
+
+@storable("provenance")
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """How :func:`pose` arrived at a problem. A problem that was built by hand has an empty one.
 
     Attributes:
-        size, rows: M and N, the numbers of coefficients and of residuals.
-        starts: the setting of that name, for :func:`find_map`.
+        settings: every setting that was given or estimated, in plain values.
+        findings: what the user should know about the posing.
+        seconds: the wall time that it took.
     """
 
-    starts: int | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    hyperparameters: Hyperparameters | None = None
+    findings: list[Finding] = field(default_factory=list)
+    seconds: float = 0.0
 
-    def __init__(
-        self,
-        model: ForwardModel,
-        parameter: PriorMap,
-        state: State,
-        residual_variance: float,
-        *,
-        scaling: ResidualScaling | None = None,
-        truncation_variance: Array | float = 0.0,
-        unresolved_variances: tuple[Array, Array] | None = None,
-    ) -> None:
-        self.model: ForwardModel = model.frozen()
-        sizes = {"parameter": model.unknowns.size, "state": model.state_size}
-        for name, part in (("parameter", parameter), ("state", state)):
-            if len(part.mean) != sizes[name]:
-                raise InputError(f"the {name}'s expansion has {len(part.mean)} values but its space has {sizes[name]}")
-        self.parameter = parameter
-        self.state = state
-        self.scaling = scaling
-        steady = self.model.steady
-        self.truncation_variance = np.full(0 if steady is None else len(steady.free), truncation_variance, dtype=float)
-        self.unresolved_variances = unresolved_variances or (np.zeros(sizes["parameter"]), np.zeros(sizes["state"]))
-        weighting = Weighting(residual_variance, scaling, self.truncation_variance)
-        self.terms = terms_of(state, self.model, parameter, weighting)
+    def with_variance(self, residual_variance: float) -> "Provenance":
+        """Return what still holds when σ_r² is replaced: the settings, but not what was found with the old value."""
+        chosen = [name for name in self.settings.get("chosen_from_data", ()) if name != "residual_variance"]
+        return Provenance(self.settings | {"residual_variance": residual_variance, "chosen_from_data": chosen})
 
-    if not TYPE_CHECKING:
 
-        def __getattr__(self, name: str) -> Any:
-            """What only one kind of state has, such as the ``basis`` and ``row_weights`` of an expanded one."""
-            if name == "terms" or name.startswith("_") or not hasattr(self.terms, name):
-                raise AttributeError(f"'Problem' object has no attribute '{name}'")
-            return getattr(self.terms, name)
+class Problem(Objective):
+    """The posterior density exp(−loss) of the coefficients ζ, with loss = ½ |r(ζ)|² + ½ |ζ|².
+
+    Under the prior, ζ is standard normal. It starts with the coefficients ξ that the ``prior`` maps to the unknowns.
+    The residual r is the misfit of the observations, whitened. :func:`pose` makes a problem, which never changes
+    afterwards. Every method is collective.
+
+    Calling the class builds the paper's problem by hand. There ζ = (ξ, η) has the coefficients of two Karhunen-Loève
+    expansions, and r is the residual R of the PDE: r_i = R_i / √(σ_r² + t_i).
+
+    Args:
+        model: a steady :class:`Model`. Later changes to its Functions and Constants do not reach the problem.
+        parameter: the :class:`Expansion` of the parameter.
+        state: the :class:`Expansion` of the state.
+        residual_variance: σ_r².
+        scaling: the result of :func:`residual_scaling`, or None for the residual as it is assembled.
+        truncation_variance: t, the variance that the truncated modes add to each row of the residual.
+        unresolved_variances: pointwise variances of the parameter and the state that the modes do not hold. The
+            posterior adds them to those of its samples.
+
+    Attributes:
+        model: the forward model, as it was when the problem was posed. It is None after :func:`load` without one.
+        prior: the map from ξ to the array of the unknowns: ``prior.field(xi)``.
+        likelihood: the :class:`Likelihood` of the observations. It is None for a problem that was built by hand.
+        residual_variance: σ_r², the variance of the model's error.
+
+    Raises:
+        InputError: if an expansion does not suit the model.
+
+    Example:
+        >>> problem = rp.pose(model, state_data=heads, mean=0.0, variance=1.0)
+        >>> problem.loss(np.zeros(problem.size))
+    """
+
+    model: ForwardModel
+    prior: PriorMap
+    likelihood: Likelihood | None
+    residual_variance: float
+    unresolved_variances: tuple[Array, Array]
+    provenance: Provenance
+
+    #: Gives a sample's state, from the values that the sample stores or else from the end of its ζ.
+    state_map: StateMap
+    #: The sampler that is used unless another is named.
+    default_method: ClassVar[str]
+    #: Whether other minima of the loss are looked for, from draws of the prior.
+    has_multistart: ClassVar[bool]
+    #: How many draws of the Laplace approximation are best made together.
+    laplace_batch: ClassVar[int]
+    #: The most coefficients for which a dense Hessian is better than its leading eigenpairs.
+    largest_dense: ClassVar[float]
+    #: For messages: what to do if samples do not converge or miss the data, and what to raise to ease the sampling.
+    convergence_advice: ClassVar[str]
+    misfit_advice: ClassVar[str]
+    noise_name: ClassVar[str]
+    #: The subclass that calling ``Problem`` itself builds.
+    built_by_hand: ClassVar[type["Problem"]]
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> "Problem":
+        return super().__new__(cls.built_by_hand if cls is Problem else cls)
 
     @property
-    def residual_variance(self) -> float:
-        return self.terms.residual_variance
+    def stored_state_size(self) -> int:
+        """How many values of the state a sample stores. It stores none if its coefficients give the state."""
+        return 0
 
     @property
-    def size(self) -> int:
-        return self.terms.size
+    def stored_entries(self) -> Array | None:
+        """The entries of u that a sample stores, unless they are the first. A solve gives the others again."""
+        return None
 
-    @property
-    def rows(self) -> int:
-        return self.terms.rows
+    @abstractmethod
+    def with_variance(self, residual_variance: float) -> Self:
+        """Return the problem with the same prior and observations, and another σ_r².
 
-    def with_variance(self, residual_variance: float) -> "Problem":
-        """The same priors with another σ_r²."""
-        problem = copy.copy(self)
-        problem.terms = self.terms.with_variance(residual_variance)
-        return problem
-
-    def with_simulated_data(self, truth: Linearization, noise: Array) -> "Problem":
-        """The same problem, but that its data are those of the ``truth``, with this whitened ``noise``."""
-        problem = copy.copy(self)
-        problem.terms = self.terms.with_target(truth.residual + noise)
-        return problem
-
-    def at(self, coefficients: Array) -> Linearization:
-        """The :class:`Linearization` of these coefficients."""
-        return self.terms.at(coefficients)
+        Raises:
+            InputError: if the variance is not positive. It may be 0 for a state that solves the PDE.
+        """
 
     def loss(self, coefficients: Array) -> float:
-        require_same(self.model.comm, {"coefficients": coefficients})
-        return self.at(coefficients).loss()
+        """Return the negative log posterior density at ζ = ``coefficients``, up to a constant."""
+        return self._at_agreed(coefficients).loss()
 
     def gradient(self, coefficients: Array) -> Array:
-        require_same(self.model.comm, {"coefficients": coefficients})
-        return self.at(coefficients).gradient()
+        """Return the gradient of the loss at ζ = ``coefficients``."""
+        return self._at_agreed(coefficients).gradient()
 
     def reduced_functional(self, coefficients: Array | None = None) -> "ReducedFunctional":
-        """The loss as a pyadjoint ``ReducedFunctional`` of the coefficients, on a tape of its own."""
-        values = np.zeros(self.size) if coefficients is None else coefficients
-        if np.shape(values) != (self.size,):
-            raise InputError(f"the problem has {self.size} coefficients, not shape {np.shape(values)}")
-        return reduced_functional(self.at, values)
+        """Return the loss as a pyadjoint ``ReducedFunctional`` of ζ, on a tape of its own.
+
+        Args:
+            coefficients: the value of its control, by default zero.
+        """
+        return reduced_functional(self.at, np.zeros(self.size) if coefficients is None else coefficients)
 
     def perturbation(self, seed: int, number: int) -> tuple[Array, Array]:
-        """The random centre and target of sample ``number``, which depend on nothing else but the seed."""
-        return self.terms.perturbation(seed, number)
+        """Return the random centre of ζ and target of r for which rPICKLE's sample ``number`` is the minimum."""
+        rng = stream(seed, "sample", number)
+        return self.draw(rng), rng.standard_normal(self.rows)
+
+    @abstractmethod
+    def executor(self, ensemble: Ensemble | None) -> Executor:
+        """Return the executor whose workers can each call :meth:`at` by themselves."""
+
+    @abstractmethod
+    def minimize(self, executor: Executor, options: TaoOptions) -> MapEstimate:
+        """Return one minimum of the loss, or raise :class:`SolveError`."""
+
+    @abstractmethod
+    def laplace_approximation(self, coefficients: Array) -> Gaussian:
+        """Return the Laplace approximation at ``coefficients``, with the Gauss-Newton Hessian."""
+
+    @abstractmethod
+    def shared(self, comm: MPI.Comm) -> Self:
+        """Return this problem with one copy of its large arrays for each node."""
+
+    def with_provenance(self, provenance: Provenance) -> Self:
+        """Return the same problem with another account of its posing."""
+        problem = copy.copy(self)
+        vars(problem)["provenance"] = provenance
+        return problem
+
+    def with_simulated_data(self, truth: Linearization, noise: Array) -> Self:
+        """Return the problem whose observations are those of the ``truth``, plus this whitened ``noise``."""
+        raise InputError("data can be simulated only for a free state, since an expanded state has them in its prior")
+
+    def unknowns_at(self, coefficients: Array) -> Array:
+        """Return the array y of the unknowns for ζ = ``coefficients``."""
+        return self.prior.field(coefficients[: len(self.prior)])
+
+    def source_at(self, coefficients: Array) -> Array | None:
+        """Return what the model's error adds to the PDE that the state solves at ``coefficients``, if anything."""
+        return None
+
+    def stored_state(self, u: Array) -> Array:
+        """Return the values of the state ``u`` that a sample stores."""
+        return u[: self.stored_state_size] if self.stored_entries is None else u[self.stored_entries]
+
+    def external_objects(self) -> list[object]:
+        """Return what the record of this problem refers to and cannot hold: the model, and the code in the data."""
+        return [self.model, *([] if self.likelihood is None else self.likelihood.data.user_code())]
+
+    def require_model(self) -> None:
+        """Refuse a problem that was loaded without its model."""
+        if self.model is None:
+            raise InputError("this problem was loaded without its model: use load(folder, model)")
 
     def require_same_on(self, ensemble: Ensemble | None, **arguments: object) -> None:
-        """Refuse this problem, or the ``arguments`` of a call on it, if they differ between the ranks. Collective."""
-        parts = {
-            "parameter": self.parameter,
-            "state": self.state,
-            "residual_variance": self.residual_variance,
-            "scaling": self.scaling,
-            "truncation_variance": self.truncation_variance,
-            "unresolved_variances": self.unresolved_variances,
-        }
-        require_same_arguments(Executor(self.model.comm, ensemble), {**arguments, "problem": parts}, [self.model])
+        """Refuse this problem, or the ``arguments`` of a call on it, if they differ between the ranks."""
+        self.require_model()
+        require_same_arguments(Executor(self.model.comm, ensemble), {**arguments, "problem": self}, [self.model])
         self.model.require_same_on(ensemble)
 
-    def executor(self, ensemble: Ensemble | None) -> Executor:
-        """The workers that can each solve a sample. Collective."""
-        return self.terms.executor(ensemble)
+    def require_program_agrees(self, coefficients: Array, ensemble: Ensemble | None, where: str = "at the MAP") -> None:
+        """Refuse a user's program that differs from its recording at ``coefficients``, as the observations see it."""
+        y = self.unknowns_at(coefficients)
 
-    def require_faithful(self, coefficients: Array, ensemble: Ensemble | None, where: str = "at the MAP") -> None:
-        """Refuse a model that is not the user's at these ``coefficients``, as the measurements see it. Collective."""
-        y = self.parameter.field(coefficients[: len(self.parameter)])
-        standard = self.terms.standard()
+        def residual(u: Array) -> Array:
+            return np.empty(0) if self.likelihood is None else self.likelihood.residual(y, u)
 
-        def measured(u: Array) -> Array:
-            if standard is None:
-                return np.empty(0)
-            return standard.whitening.times(standard.data.readings(y, u)[standard.rows])
+        mesh_executor(self.model.comm, ensemble).on_all(lambda: self.model.require_faithful(y, where, residual))
 
-        mesh_executor(self.model.comm, ensemble).on_all(lambda: self.model.require_faithful(y, where, measured))
+    def _require_size(self, coefficients: Array) -> None:
+        self.require_model()
+        if np.shape(coefficients) != (self.size,):
+            raise InputError(f"the problem has {self.size} coefficients, not shape {np.shape(coefficients)}")
+
+    def _at_agreed(self, coefficients: Array) -> Linearization:
+        """Call :meth:`at` for a user, whose ranks may have passed different ``coefficients``."""
+        self.require_model()
+        require_same(self.model.comm, {"coefficients": coefficients})
+        return self.at(coefficients)

@@ -13,13 +13,6 @@ from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.priors.normal import Normal
 from rpickle_fd.runtime.errors import InputError, require_choice, require_count, require_positive, suggestion
 
-#: The sizes through which the state's ensemble grows until it can represent the members held out of it.
-ENSEMBLE_SIZES = (250, 500, 1000, 2000, 4000)
-
-
-class _Default(float):
-    """A number that the user did not give."""
-
 
 @dataclass(frozen=True)
 class Settings:
@@ -54,7 +47,7 @@ class Settings:
     state_modes: int | float | None = None
     ensemble_size: int | None = None
     residual_variance: float | None = None
-    state_inflation: float = _Default(10.0)
+    state_inflation: float | None = None
     scale_residual: bool = True
     weighting: str = "mass"
     truncation_error: bool = True
@@ -66,7 +59,8 @@ class Settings:
         Matern(*(default if getattr(self, name) is None else getattr(self, name) for name, default in defaults.items()))
         require_modes("parameter_modes", self.parameter_modes, None)
         require_modes("state_modes", self.state_modes, None)
-        require_positive("state_inflation", self.state_inflation)
+        if self.state_inflation is not None:
+            require_positive("state_inflation", self.state_inflation)
         require_choice("weighting", self.weighting, ("mass", "plain"))
         if self.ensemble_size is not None:
             require_count("ensemble_size", self.ensemble_size, 2)
@@ -77,15 +71,6 @@ class Settings:
         for name in ("scale_residual", "truncation_error", "cross_validate"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
-
-    @property
-    def expanded(self) -> bool:
-        """Whether these settings call for an expansion of the state."""
-        given = self.state_modes is not None or self.ensemble_size is not None
-        return given or not isinstance(self.state_inflation, _Default)
-
-    def with_expanded_state(self) -> "Settings":
-        return self.replace(state_inflation=float(self.state_inflation))
 
     def described(self) -> dict[str, Any]:
         """The settings in plain values."""

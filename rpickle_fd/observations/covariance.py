@@ -8,16 +8,18 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
+from rpickle_fd.linalg.vecchia.regressions import NOT_A_COVARIANCE
 from rpickle_fd.runtime.arrays import Array, blocks, frozen
 from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.files.records import storable
 
 Kernel = Callable[[Array, Array], Array]
 
-NOT_A_COVARIANCE = "is not a covariance: it must be symmetric and positive semi-definite"
 #: A kernel is tried at about this many points.
 TRIED = 200
 
 
+@storable("noise_covariance")
 @dataclass(frozen=True, eq=False)
 class NoiseCovariance:
     """Errors that are independent of all others, but not of each other.
@@ -48,29 +50,29 @@ class NoiseCovariance:
 NoiseBlock = tuple[Array, NoiseCovariance]
 
 
-def noise_blocks(shared: Array, slots: Array) -> list[NoiseBlock]:
+def noise_blocks(noise_covariance: Array, covariance_rows: Array) -> list[NoiseBlock]:
     """From the :class:`NoiseCovariance` of each measurement, or None, and its place among those errors."""
     members: dict[int, list[int]] = {}
-    for row in np.flatnonzero(is_shared(shared)).tolist():
-        members.setdefault(id(shared[row]), []).append(row)
-    return [(np.array(rows), shared[rows[0]].take(slots[rows])) for rows in members.values()]
+    for row in np.flatnonzero(is_shared(noise_covariance)).tolist():
+        members.setdefault(id(noise_covariance[row]), []).append(row)
+    return [(np.array(rows), noise_covariance[rows[0]].take(covariance_rows[rows])) for rows in members.values()]
 
 
-def is_shared(shared: Array) -> Array:
-    return np.array([errors is not None for errors in shared], dtype=bool)
+def is_shared(noise_covariance: Array) -> Array:
+    return np.array([errors is not None for errors in noise_covariance], dtype=bool)
 
 
 def shared_columns(covariance: Any, points: Array, components: int) -> dict[str, Any]:
-    """The ``shared`` and the ``slot`` of each value at the ``points``, whose ``components`` follow each other."""
+    """The ``noise_covariance`` and the ``covariance_row`` of each value at the ``points``, whose ``components`` follow each other."""
     if covariance is None:
         return {}
     count = len(points)
     if not callable(covariance) and covariance.shape[0] == count * components:
-        slots = np.arange(count * components)
-        return {"shared": NoiseCovariance(covariance, slots), "slot": slots}
+        covariance_rows = np.arange(count * components)
+        return {"noise_covariance": NoiseCovariance(covariance, covariance_rows), "covariance_row": covariance_rows}
     places = points if callable(covariance) else np.arange(count)
     each = np.array([NoiseCovariance(covariance, places) for _ in range(components)])
-    return {"shared": np.tile(each, count), "slot": np.repeat(np.arange(count), components)}
+    return {"noise_covariance": np.tile(each, count), "covariance_row": np.repeat(np.arange(count), components)}
 
 
 def checked_covariance(given: Any, points: Array, values: int) -> Any:

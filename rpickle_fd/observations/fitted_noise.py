@@ -1,19 +1,17 @@
 """What the data call for beyond their stated errors: scatter, errors that they share, and wild values."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.files.records import storable
 from .covariance import NoiseBlock, NoiseCovariance
 from .observation_set import ObservationSet
 
-SMOOTHNESS = 1.5
 
-
+@storable("correlated_noise")
 @dataclass(frozen=True)
 class CorrelatedNoise:
     """Errors that the measurements of one ``component`` in one ``group`` share, as a Matérn kernel.
@@ -26,14 +24,12 @@ class CorrelatedNoise:
     group: int
     component: int
     in_time: bool
-    variance: float
-    length: float
+    kernel: Any
     independent_fraction: float = 1.0
 
     def noise_blocks(self, data: ObservationSet) -> list[NoiseBlock]:
-        kernel = Matern(SMOOTHNESS, self.variance, self.length)
         runs = series(data, data.members(self.group, self.component), self.in_time)
-        return [(rows, NoiseCovariance(kernel, places)) for rows, places in runs]
+        return [(rows, NoiseCovariance(self.kernel, places)) for rows, places in runs]
 
     def label(self, data: ObservationSet) -> str:
         """What to call those measurements."""
@@ -41,11 +37,12 @@ class CorrelatedNoise:
         return data.groups[self.group].label + f" in component {self.component}" * bool(has_others)
 
 
+@storable("fitted_noise")
 @dataclass(frozen=True)
 class FittedNoise:
-    """``scatter`` is a variance for each group. The measurements ``outliers`` are off by their ``outlier_residuals``."""
+    """``extra_variances`` is a variance for each group. The measurements ``outliers`` are off by their ``outlier_residuals``."""
 
-    scatter: list[float]
+    extra_variances: list[float]
     correlated: list[CorrelatedNoise] = field(default_factory=list)
     outliers: list[int] = field(default_factory=list)
     outlier_residuals: list[float] = field(default_factory=list)
@@ -54,12 +51,8 @@ class FittedNoise:
     def none(cls, data: ObservationSet) -> "FittedNoise":
         return cls([0.0] * len(data.groups))
 
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "FittedNoise":
-        return cls(**{**record, "correlated": [CorrelatedNoise(**each) for each in record["correlated"]]})
-
     def __bool__(self) -> bool:
-        return bool(any(self.scatter) or self.correlated or self.outliers)
+        return bool(any(self.extra_variances) or self.correlated or self.outliers)
 
     def is_outlier(self, data: ObservationSet) -> Array:
         return np.isin(np.arange(len(data)), self.outliers)
@@ -73,7 +66,7 @@ class FittedNoise:
         shares = np.ones(len(data))
         for each in self.correlated:
             shares[data.members(each.group, each.component)] = each.independent_fraction
-        variances = shares * noise**2 + np.array(self.scatter)[data.group]
+        variances = shares * noise**2 + np.array(self.extra_variances)[data.group]
         variances[self.outliers] += len(self.outliers) * np.square(self.outlier_residuals)
         return variances
 
@@ -81,14 +74,14 @@ class FittedNoise:
         """The measurements as if all this had been stated."""
         if not self:
             return data
-        shared = data.joined("shared")
-        slots = data.joined("slot")
+        noise_covariance = data.joined("noise_covariance")
+        covariance_rows = data.joined("covariance_row")
         for each in self.correlated:
             for rows, errors in each.noise_blocks(data):
-                shared[rows] = errors
-                slots[rows] = np.arange(len(rows))
+                noise_covariance[rows] = errors
+                covariance_rows[rows] = np.arange(len(rows))
         noise = np.sqrt(self.own_variances(data, data.joined("noise")))
-        return data.with_columns(noise=noise, shared=shared, slot=slots)
+        return data.with_columns(noise=noise, noise_covariance=noise_covariance, covariance_row=covariance_rows)
 
 
 def series(data: ObservationSet, members: Array, in_time: bool) -> list[tuple[Array, Array]]:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from rpickle_fd.forward.derivatives import DerivedQuantity
 from rpickle_fd.forward.spaces.space import coordinate_ranks
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.files.records import storable
 from .covariance import NoiseBlock, is_shared, noise_blocks
 from .datasets import Integral, Observations
 from .replicates import MergedReplicates
@@ -20,6 +21,7 @@ Dataset: TypeAlias = Observations | Integral | fd.Function
 DERIVED = -1
 
 
+@storable("located_observations")
 @dataclass(frozen=True)
 class LocatedObservations:
     """Observations located in a space, one row for each value, in the user's order."""
@@ -32,19 +34,19 @@ class LocatedObservations:
     block: Array
     names: Array
     #: Which of the user's sets each value came from, and which component of the field it reads.
-    origin: Array
+    data_set: Array
     component: Array
     #: When it was measured, or NaN; and in which experiment.
     times: Array
     experiment: Array
-    #: A derived measurement has a row of zeros, and is entry ``entry`` of its ``term``. For others that is None.
-    term: Array
+    #: A derived measurement has a row of zeros, and is entry ``entry`` of its ``quantity``. For others that is None.
+    quantity: Array
     entry: Array
     #: Whether it keeps its weight whatever the others say.
     trusted: Array
     #: The errors that it shares with others on top of its ``noise``, or None; and its place among them.
-    shared: Array
-    slot: Array
+    noise_covariance: Array
+    covariance_row: Array
     #: A :class:`Dispute` among the repeats that it was merged from, or None.
     conflict: Array
 
@@ -52,8 +54,8 @@ class LocatedObservations:
     def of(cls, operator: sp.csr_matrix, points: Array, **columns: Any) -> "LocatedObservations":
         """Columns may be one value for all, and most have a default."""
         kinds: dict[str, type] = {"values": float, "noise": float, "times": float, "trusted": bool}
-        kinds |= {"names": object, "term": object, "shared": object, "conflict": object}
-        defaults = {"times": np.nan, "term": None, "names": "", "shared": None, "conflict": None}
+        kinds |= {"names": object, "quantity": object, "noise_covariance": object, "conflict": object}
+        defaults = {"times": np.nan, "quantity": None, "names": "", "noise_covariance": None, "conflict": None}
         names = [name for name in cls.__dataclass_fields__ if name not in ("operator", "points")]
         arrays: dict[str, Array] = {
             name: np.full(len(points), columns.get(name, defaults.get(name, 0)), kinds.get(name, int)) for name in names
@@ -69,9 +71,12 @@ class LocatedObservations:
         """Each term, with the matrix that takes its entries to these rows."""
         rows: dict[int, list[int]] = {}
         for row in np.flatnonzero(self.block == DERIVED).tolist():
-            rows.setdefault(id(self.term[row]), []).append(row)
+            rows.setdefault(id(self.quantity[row]), []).append(row)
         return [
-            (self.term[mine[0]], sp.csr_matrix((np.ones(len(mine)), (mine, self.entry[mine])), (len(self), len(mine))))
+            (
+                self.quantity[mine[0]],
+                sp.csr_matrix((np.ones(len(mine)), (mine, self.entry[mine])), (len(self), len(mine))),
+            )
             for mine in rows.values()
         ]
 
@@ -82,12 +87,12 @@ class LocatedObservations:
         return LocatedObservations(*(part[rows] for part in vars(self).values()))
 
     def noise_blocks(self) -> list[NoiseBlock]:
-        return noise_blocks(self.shared, self.slot)
+        return noise_blocks(self.noise_covariance, self.covariance_row)
 
     @property
     def exact(self) -> Array:
         """Which have no error of any kind."""
-        return (self.noise == 0) & ~is_shared(self.shared)
+        return (self.noise == 0) & ~is_shared(self.noise_covariance)
 
     def variances(self) -> Array:
         """That of each one's whole error."""
@@ -112,7 +117,7 @@ class LocatedObservations:
             return self
         probe = np.random.default_rng(0).random((self.operator.shape[1], 2))
         readings = coordinate_ranks(np.vstack([self.operator @ probe, [[0, 0], [1, 1]]]))[:-2]
-        apart = (self.block == DERIVED) | is_shared(self.shared)
+        apart = (self.block == DERIVED) | is_shared(self.noise_covariance)
         if apart.any():  # These are never merged.
             readings = np.column_stack([apart * (1 + np.arange(len(self))), readings])
         _, first, group, counts = np.unique(readings, True, True, True, axis=0)
@@ -128,7 +133,7 @@ class LocatedObservations:
             result.values[index] = merged.value
             result.noise[index] = merged.noise
             result.conflict[index] = merged.conflict
-            result.origin[index] = self.origin[rows[np.argmin(self.noise[rows])]]
+            result.data_set[index] = self.data_set[rows[np.argmin(self.noise[rows])]]
             result.trusted[index] = self.trusted[rows].any()
             result.names[index] = " and ".join(self.names[rows])
         return result

@@ -29,7 +29,7 @@ def locate(
     timeline = None if factory is None else factory.timeline
     width = space.size * (1 if timeline is None else len(timeline.times))
     parts = [LocatedObservations.of(sp.csr_matrix((0, width)), np.empty((0, space.points.shape[1])))]
-    for origin, given in enumerate([] if data is None else list(data) if isinstance(data, list | tuple) else [data]):
+    for data_set, given in enumerate([] if data is None else list(data) if isinstance(data, list | tuple) else [data]):
         given = Observations.from_function(given) if isinstance(given, fd.Function) else given
         if not isinstance(given, Observations | Integral):
             raise InputError(f"{label} must be Observations, an Integral or a list of them, not {type(given).__name__}")
@@ -45,14 +45,14 @@ def locate(
         try:
             if isinstance(given, Integral):
                 assert factory is not None
-                part = _locate_integral(space, given, factory, width, origin)
+                part = _locate_integral(space, given, factory, width, data_set)
             else:
                 part = _locate_set(space, given, label, factory, width)
         except InputError as error:
             if str(error).startswith(label):
                 raise
             raise InputError(f"{label}: {error}") from None
-        parts.append(replace(part, origin=np.full(len(part), origin)))
+        parts.append(replace(part, data_set=np.full(len(part), data_set)))
     return LocatedObservations.stacked(parts)
 
 
@@ -69,7 +69,9 @@ def locate_states(model: ForwardModel, data: Any, label: str = "state_data") -> 
     for number, given in enumerate(data):
         found = _locate_state(model, number, given, f"{label}[{number}]")
         names = np.array([f"{name} of experiment {number}" for name in found.names], dtype=object)
-        parts.append(replace(found, names=names, origin=found.origin + sets, experiment=np.full(len(found), number)))
+        parts.append(
+            replace(found, names=names, data_set=found.data_set + sets, experiment=np.full(len(found), number))
+        )
         sets += len(given) if isinstance(given, list | tuple) else 1
     return LocatedObservations.stacked(parts)
 
@@ -113,10 +115,10 @@ def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data"
 
 
 def _locate_integral(
-    space: Space, data: Integral, factory: QuantityFactory, width: int, origin: int
+    space: Space, data: Integral, factory: QuantityFactory, width: int, data_set: int
 ) -> LocatedObservations:
     count = len(data)
-    name = data.name or f"integral {origin}"
+    name = data.name or f"integral {data_set}"
     times = np.full(count, np.nan) if data.times is None else data.times
     return LocatedObservations.of(
         sp.csr_matrix((count, width)),
@@ -126,7 +128,7 @@ def _locate_integral(
         block=DERIVED,
         names=[name + _at(time) for time in times],
         times=times,
-        term=factory.integral(data.form, times),
+        quantity=factory.integral(data.form, times),
         entry=np.arange(count),
         trusted=not data.outliers,
         **shared_columns(data.covariance, data.moments, 1),
@@ -181,7 +183,7 @@ def _locate_set(
         ),
         component=np.tile(chosen, len(data)),
         times=np.repeat(times, columns),
-        term=np.tile(terms, len(data)),
+        quantity=np.tile(terms, len(data)),
         entry=np.repeat(np.arange(len(data)), columns),
         trusted=not data.outliers,
         **shared_columns(data.covariance, data.points, columns),

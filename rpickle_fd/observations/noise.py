@@ -1,19 +1,22 @@
-"""The matrix W that makes the errors of measurements independent and standard: WᵀW is their inverse covariance."""
+"""Noise models: how observed values scatter about their predictions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from rpickle_fd.linalg.linearized_map import LinearizedMap
 from rpickle_fd.linalg.vecchia.ordering import Ordering
-from rpickle_fd.linalg.vecchia.regressions import from_blocks, regressions
+from rpickle_fd.linalg.vecchia.regressions import NOT_A_COVARIANCE, from_blocks, regressions
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .covariance import NOT_A_COVARIANCE, NoiseBlock, NoiseCovariance
+from rpickle_fd.runtime.files.records import storable
+from .covariance import NoiseBlock, NoiseCovariance
 
 #: The errors that a kernel describes are factored whole up to this many.
 WHOLE = 2000
@@ -24,28 +27,65 @@ NUGGET = 1e-8
 INDEFINITE = f"what was given as the covariance of the measurements {NOT_A_COVARIANCE}"
 
 
-class Whitening:
-    """For errors with these ``own`` standard deviations, and the ``noise_blocks`` on top. Products take columns too."""
+class NoiseModel(ABC):
+    """The density of observed values given their predictions, written as exp(−½ |r|² − log_normalizer).
 
-    def __init__(self, own: Array, noise_blocks: Sequence[NoiseBlock] = ()) -> None:
-        self._own = own
-        self._factors = [(rows, _factor(errors, own[rows] ** 2)) for rows, errors in noise_blocks]
+    The loss thus stays a sum of squares, whatever the distribution.
+    """
 
-    def times(self, errors: Array) -> Array:
-        result = (errors.T / self._own).T
+    @abstractmethod
+    def linearize(self, predicted: Array, observed: Array) -> LinearizedMap:
+        """Return the residual r as a function of the ``predicted`` values, with its derivatives."""
+
+    @abstractmethod
+    def log_normalizer(self, observed: Array) -> float:
+        """Return the part of the negative log density that does not depend on the predictions."""
+
+
+@storable("gaussian_noise")
+@dataclass(frozen=True, eq=False)
+class GaussianNoise(NoiseModel):
+    """Independent errors with the standard deviations ``std``, plus the correlated errors of the ``blocks``.
+
+    The residual is W (predicted − observed), with the whitening matrix W: WᵀW is the inverse covariance.
+    """
+
+    std: Array
+    blocks: Sequence[NoiseBlock] = ()
+
+    def linearize(self, predicted: Array, observed: Array) -> LinearizedMap:
+        return LinearizedMap(self.whiten(predicted - observed), self.whiten, self.whiten_transposed)
+
+    def log_normalizer(self, observed: Array) -> float:
+        is_independent = np.ones(len(self.std), dtype=bool)
+        for rows, _ in self.blocks:
+            is_independent[rows] = False
+        of_blocks = sum(factor.log_scale for _, factor in self._factors)
+        return float(np.log(self.std[is_independent]).sum() + of_blocks + 0.5 * len(self.std) * np.log(2 * np.pi))
+
+    def whiten(self, errors: Array) -> Array:
+        """Return W times a vector, or times the columns of a matrix."""
+        result = (errors.T / self.std).T
         for rows, factor in self._factors:
             result[rows] = factor.times(errors[rows])
         return result
 
-    def transposed_times(self, white: Array) -> Array:
-        result = (white.T / self._own).T
+    def whiten_transposed(self, white: Array) -> Array:
+        """Return Wᵀ times a vector, or times the columns of a matrix."""
+        result = (white.T / self.std).T
         for rows, factor in self._factors:
             result[rows] = factor.transposed_times(white[rows])
         return result
 
+    @cached_property
+    def _factors(self) -> list[tuple[Array, "_BlockWhitening"]]:
+        return [(rows, _factor(errors, self.std[rows] ** 2)) for rows, errors in self.blocks]
+
 
 class _BlockWhitening(ABC):
-    """W for errors that are all tied together."""
+    """The whitening matrix W of one block of correlated errors. ``log_scale`` is −log |det W|."""
+
+    log_scale: float
 
     @abstractmethod
     def times(self, errors: Array) -> Array: ...
@@ -75,6 +115,7 @@ class _Cholesky(_BlockWhitening):
             self._lower = la.cholesky(matrix.T, lower=True, overwrite_a=True)
         except la.LinAlgError:
             raise InputError(INDEFINITE) from None
+        self.log_scale = np.log(np.diag(self._lower)).sum()
 
     def times(self, errors: Array) -> Array:
         return la.solve_triangular(self._lower, errors, lower=True, check_finite=False)
@@ -93,6 +134,7 @@ class _SparseCholesky(_BlockWhitening):
             raise InputError(INDEFINITE)
         root = sp.csr_matrix(lu.L @ sp.diags(np.sqrt(pivots)))
         self._root = root[np.ix_(lu.perm_c, lu.perm_c)]
+        self.log_scale = 0.5 * np.log(pivots).sum()
 
     def times(self, errors: Array) -> Array:
         return self._root.T @ self._lu.solve(errors)
@@ -112,6 +154,7 @@ class _Vecchia(_BlockWhitening):
         rows = np.repeat(graph.order, NEIGHBOURS)
         predicting = sp.csr_matrix((weights.ravel(), (rows, graph.neighbours.ravel())), shape=(size, size))
         self._matrix = sp.csr_matrix(sp.diags(1 / deviations) @ (sp.identity(size) - predicting))
+        self.log_scale = np.log(deviations).sum()
 
     def times(self, errors: Array) -> Array:
         return self._matrix @ errors
@@ -130,6 +173,7 @@ class _Repeated(_BlockWhitening):
         #: Its columns are orthonormal. They take errors over their deviations to the means over theirs.
         self._averaging = sp.csr_matrix((entries, (np.arange(len(site)), site)))
         self._factor = _factor(distinct, self._of_means**2)
+        self.log_scale = np.log(self._own).sum() + self._factor.log_scale - np.log(self._of_means).sum()
 
     def times(self, errors: Array) -> Array:
         scaled = (errors.T / self._own).T

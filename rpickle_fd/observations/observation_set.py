@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from rpickle_fd.forward.spaces.unknowns import Part
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.files.records import is_storable, storable
 from .covariance import NoiseBlock, noise_blocks
 from .located import DERIVED, LocatedObservations, concatenated
 from .operator import ObservationOperator
@@ -20,6 +21,7 @@ POOLED = -1
 SIGNIFICANCE = 1e-3
 
 
+@storable("observation_group")
 @dataclass(frozen=True)
 class ObservationGroup:
     """``kind`` is ``"parameter"`` or ``"state"``, ``block`` the part of that, and ``label`` its name in messages."""
@@ -27,9 +29,10 @@ class ObservationGroup:
     kind: str
     block: int
     label: str
-    may_scatter: bool
+    may_have_extra_noise: bool
 
 
+@storable("observation_set")
 @dataclass(frozen=True, eq=False)
 class ObservationSet:
     """The parameter's measurements come first. ``group`` is each one's place in ``groups``."""
@@ -38,18 +41,24 @@ class ObservationSet:
     state: LocatedObservations
     group: Array
     groups: list[ObservationGroup]
+    #: The significance level at which replicates were taken to disagree, as for :meth:`MergedReplicates.of`.
+    significance: float = SIGNIFICANCE
 
     @classmethod
     def merged(
-        cls, parameter: LocatedObservations, state: LocatedObservations, repeats_are_noise: bool, parts: list[Part]
+        cls, parameter: LocatedObservations, state: LocatedObservations, significance: float, parts: list[Part]
     ) -> "ObservationSet":
-        significance = 1.0 if repeats_are_noise else SIGNIFICANCE
         parameter = parameter.merged(significance)
         state = state.merged(significance)
         of_parameter, parameter_groups = _grouped("parameter", parameter, parts)
         of_state, state_groups = _grouped("state", state, parts)
         numbers = np.concatenate([of_parameter, len(parameter_groups) + of_state])
-        return cls(parameter, state, numbers, parameter_groups + state_groups)
+        return cls(parameter, state, numbers, parameter_groups + state_groups, significance)
+
+    @classmethod
+    def ungrouped(cls, parameter: LocatedObservations, state: LocatedObservations) -> "ObservationSet":
+        """Return observations that are only to be predicted, with their replicates and without groups."""
+        return cls(parameter, state, np.zeros(len(parameter) + len(state), dtype=int), [])
 
     def __len__(self) -> int:
         return len(self.group)
@@ -58,9 +67,16 @@ class ObservationSet:
         """One of the arrays of :class:`LocatedObservations`, for both fields."""
         return concatenated([getattr(self.parameter, name), getattr(self.state, name)])
 
+    def user_code(self) -> list[object]:
+        """Return the derived quantities and the kernel functions, which a file cannot hold, in the order of the rows."""
+        kernels = [each.covariance for each in self.joined("noise_covariance") if each is not None]
+        code = [each for each in kernels if callable(each) and not is_storable(each)]
+        code += [each for each in self.joined("quantity") if each is not None]
+        return list({id(each): each for each in code}.values())
+
     def noise_blocks(self, rows: Array | slice = slice(None)) -> list[NoiseBlock]:
         """The errors that these ``rows`` share, by their places among them."""
-        return noise_blocks(self.joined("shared")[rows], self.joined("slot")[rows])
+        return noise_blocks(self.joined("noise_covariance")[rows], self.joined("covariance_row")[rows])
 
     @cached_property
     def variances(self) -> Array:
@@ -95,12 +111,12 @@ class ObservationSet:
         return np.sqrt(self.group_means((values - self.group_means(values)[self.group]) ** 2))
 
     @cached_property
-    def readings(self) -> ObservationOperator:
+    def operator(self) -> ObservationOperator:
         def among_all(matrix: sp.csr_matrix, first: int) -> sp.csr_matrix:
             return sp.eye(len(self), matrix.shape[0], -first, format="csr") @ matrix
 
         count = len(self.parameter)
-        derived = [(term, among_all(placing, count)) for term, placing in self.state.derived()]
+        derived = [(quantity, among_all(placing, count)) for quantity, placing in self.state.derived()]
         return ObservationOperator(
             among_all(self.parameter.operator, 0), among_all(self.state.operator, count), derived
         )
@@ -128,9 +144,9 @@ class ObservationSet:
 
 def _grouped(kind: str, data: LocatedObservations, parts: list[Part]) -> tuple[Array, list[ObservationGroup]]:
     """The group of each measurement, and the groups: one for each set, sub-space and experiment."""
-    large = np.bincount(data.origin)[data.origin] >= SMALLEST_SET
-    origin = np.where(large | (data.block == DERIVED), data.origin, POOLED)
-    columns = np.column_stack([origin, data.block, data.experiment])
+    large = np.bincount(data.data_set)[data.data_set] >= SMALLEST_SET
+    data_set = np.where(large | (data.block == DERIVED), data.data_set, POOLED)
+    columns = np.column_stack([data_set, data.block, data.experiment])
     keys, first_rows, numbers, counts = np.unique(
         columns, return_index=True, return_inverse=True, return_counts=True, axis=0
     )

@@ -36,14 +36,14 @@ class ObservationOperator:
             (placing @ term.values(y, u) for term, placing in self.derived), self.of_parameter @ y + self.of_state @ u
         )
 
-    def slopes(self, y: Array, u: Array) -> "ObservationJacobian":
+    def jacobian(self, y: Array, u: Array) -> "ObservationJacobian":
         linear = self
         for term, placing in self.derived:
             of_y, of_u = term.jacobian(y, u)
             linear = ObservationOperator(linear.of_parameter + placing @ of_y, linear.of_state + placing @ of_u)
         return ObservationJacobian(linear)
 
-    def curvatures(self, y: Array, u: Array, weights: Array) -> list[HessianAction]:
+    def hessian_terms(self, y: Array, u: Array, weights: Array) -> list[HessianAction]:
         """The terms of the Hessian of weights·readings."""
         return [term.hvp(y, u, placing.T @ weights) for term, placing in self.derived]
 
@@ -66,23 +66,23 @@ class ObservationOperator:
 
 @dataclass(frozen=True, eq=False)
 class ObservationJacobian:
-    """The derivatives of readings, as linear ``readings``. None stands for the part of a parameter that is not read.
+    """The derivatives of readings, as linear ``linear``. None stands for the part of a parameter that is not read.
 
     Changes of the state, and weights on it, are those of its ``entries`` alone.
     """
 
-    readings: ObservationOperator
+    linear: ObservationOperator
 
     @property
     def entries(self) -> Array:
-        return self.readings.entries
+        return self.linear.entries
 
     def jvp(self, dy: Array, du: Array) -> Array:
-        change = self.readings.of_entries @ du
-        if self.readings.of_parameter.nnz:
-            change += self.readings.of_parameter @ dy
+        change = self.linear.of_entries @ du
+        if self.linear.of_parameter.nnz:
+            change += self.linear.of_parameter @ dy
         return change
 
     def vjp(self, weights: Array) -> tuple[Array | None, Array]:
-        on_y, on_u = self.readings.transposed
+        on_y, on_u = self.linear.transposed
         return on_y @ weights if on_y.nnz else None, on_u @ weights

@@ -6,11 +6,13 @@ import numpy as np
 from scipy.special import chdtrc
 
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.files.records import storable
 
 #: A repeat is outvoted only if it is this many standard deviations from the majority. A smaller miss is scatter.
 OUTLIER_DISTANCE = 4.0
 
 
+@storable("replicate_conflict")
 @dataclass(frozen=True)
 class ReplicateConflict:
     """What came of repeats that differ by more than their noise.
@@ -21,7 +23,7 @@ class ReplicateConflict:
         stated: their noise before.
     """
 
-    outvoted: dict[str, float]
+    outliers: dict[str, float]
     deviation: float
     stated: float
 
@@ -49,8 +51,8 @@ class MergedReplicates:
             extra = max(values.var(ddof=1) - variance.mean(), 0.0) if kept.all() else 0.0
         weights = _weights(variance[kept] + extra)
         value = float(weights @ values[kept] / weights.sum())
-        outvoted = dict(zip(names[~kept], (values[~kept] - value).tolist(), strict=True))
-        conflict = ReplicateConflict(outvoted, extra**0.5, variance.mean() ** 0.5) if outvoted or extra else None
+        outliers = dict(zip(names[~kept], (values[~kept] - value).tolist(), strict=True))
+        conflict = ReplicateConflict(outliers, extra**0.5, variance.mean() ** 0.5) if outliers or extra else None
         return cls(value, weights.sum() ** -0.5 if (variance[kept] + extra).all() else 0.0, kept, conflict)
 
 

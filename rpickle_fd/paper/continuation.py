@@ -11,7 +11,7 @@ import numpy as np
 
 from rpickle_fd.inference.optimization.estimate import TIGHTER, MapEstimate, TaoOptions, require_converged
 from rpickle_fd.inference.optimization.tao import Minimizer
-from rpickle_fd.inference.terms import Terms
+from rpickle_fd.inference.problem import Problem
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.mpi.executor import Executor
 
@@ -23,41 +23,41 @@ RESTARTS = 4
 WORTHWHILE = 0.5
 
 
-def by_continuation(terms: Terms, executor: Executor, options: TaoOptions, scaled: bool) -> MapEstimate:
+def by_continuation(problem: Problem, executor: Executor, options: TaoOptions, scaled: bool) -> MapEstimate:
     """Collective."""
-    stages = executor.on_root(lambda: _count_stages(terms))
-    first = executor.on_root(lambda: _descend(terms, stages, options))
+    stages = executor.on_root(lambda: _count_stages(problem))
+    first = executor.on_root(lambda: _descend(problem, stages, options))
     if scaled or stages < STIFF_STAGES:
         return first
-    estimates = executor.map(partial(_restart, terms, first, options), range(RESTARTS), "restarts")
+    estimates = executor.map(partial(_restart, problem, first, options), range(RESTARTS), "restarts")
     return min(estimates, key=lambda estimate: estimate.loss)
 
 
-def _count_stages(terms: Terms) -> int:
-    misfit = 2 * terms.at(np.zeros(terms.size)).loss() / terms.rows
+def _count_stages(problem: Problem) -> int:
+    misfit = 2 * problem.at(np.zeros(problem.size)).loss() / problem.rows
     if not np.isfinite(misfit):
         raise SolveError("the residual is NaN or infinite at the priors' means: check the data's units")
     return min(int(np.log10(max(misfit, 1.0))), MAX_STAGES) + 1
 
 
-def _descend(terms: Terms, stages: int, options: TaoOptions) -> MapEstimate:
-    coefficients = np.zeros(terms.size)
+def _descend(problem: Problem, stages: int, options: TaoOptions) -> MapEstimate:
+    coefficients = np.zeros(problem.size)
     iterations = 0
     for stage in reversed(range(stages)):
-        relaxed = terms.with_variance(terms.residual_variance * 10.0**stage)
-        with Minimizer(terms.size, *options, 1.0 if stage else TIGHTER) as minimize:
-            result = minimize(relaxed.at(coefficients), np.zeros(terms.size), np.zeros(terms.rows))
+        relaxed = problem.with_variance(problem.residual_variance * 10.0**stage)
+        with Minimizer(problem.size, *options, 1.0 if stage else TIGHTER) as minimize:
+            result = minimize(relaxed.at(coefficients), np.zeros(problem.size), np.zeros(problem.rows))
         coefficients = result.point.coefficients
         iterations += result.iterations
     require_converged(result, "residual_variance")
     return MapEstimate(coefficients, result.loss, iterations)
 
 
-def _restart(terms: Terms, first: MapEstimate, options: TaoOptions, number: int) -> MapEstimate:
+def _restart(problem: Problem, first: MapEstimate, options: TaoOptions, number: int) -> MapEstimate:
     """The minimum that is reached by way of sample ``number``, if that is better than the ``first``."""
-    with Minimizer(terms.size, *options, TIGHTER) as minimize:
-        away = minimize(terms.at(first.coefficients), *terms.perturbation(0, number))
-        back = minimize(away.point, np.zeros(terms.size), np.zeros(terms.rows))
+    with Minimizer(problem.size, *options, TIGHTER) as minimize:
+        away = minimize(problem.at(first.coefficients), *problem.perturbation(0, number))
+        back = minimize(away.point, np.zeros(problem.size), np.zeros(problem.rows))
     if back.converged and back.loss < first.loss - WORTHWHILE:
         return MapEstimate(back.point.coefficients, back.loss, first.iterations + away.iterations + back.iterations)
     return first

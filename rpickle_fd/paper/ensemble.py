@@ -5,10 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from rpickle_fd.inference.posing.arguments import Inputs
-from rpickle_fd.inference.scaling import ResidualScaling, state_units
-from rpickle_fd.inference.settings import ENSEMBLE_SIZES
-from rpickle_fd.inference.setup import Hyperparameters
+from rpickle_fd.inference.hyperparameters import Hyperparameters
+from rpickle_fd.inference.model_error import ResidualScaling, state_units
+from rpickle_fd.inference.posing.inputs import Inputs
 from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
@@ -18,6 +17,8 @@ from .scaling import scaling_at_means
 from .state_prior import ParameterDraws, prior_of_states, solve_draws
 from .truncation import NEGLIGIBLE, HeldOutMembers
 
+#: The sizes through which the state's ensemble grows until it can represent the members held out of it.
+ENSEMBLE_SIZES = (250, 500, 1000, 2000, 4000)
 #: The draws that are kept out of every ensemble.
 HELD_OUT_MEMBERS = range(10**9, 10**9 + 100)
 
@@ -30,20 +31,20 @@ class StateBuilder:
         inputs: Inputs,
         parameter: Expansion,
         data: LocatedObservations,
-        choice: Hyperparameters,
+        hyperparameters: Hyperparameters,
         given: GaussianField | None,
     ) -> None:
         """``given`` is the user's own ensemble, if there is one."""
         self._inputs = inputs
         self._parameter = parameter
         self._data = data
-        self._choice = choice
+        self._hyperparameters = hyperparameters
         relayed = Relayed(inputs.model)
         self.equation = relayed.equation
         self.executor = relayed.executor(inputs.ensemble)
         self.scaling: ResidualScaling | None = None
         self.held_out: HeldOutMembers | None = None
-        self.residual_variance = inputs.settings.residual_variance or choice.residual_variance
+        self.residual_variance = hyperparameters.residual_variance
         #: The members that were tried, and those whose solve failed.
         self.size = self.failed = 0
         self._members: tuple[Array, Array] | None = None
@@ -87,6 +88,7 @@ class StateBuilder:
         """Inflate, condition and expand ``prior``, whose memory is taken over."""
         inputs, parameter, executor = self._inputs, self._parameter, self.executor
         equation, settings = self.equation, inputs.settings
+        assert settings.state_inflation is not None
         if settings.scale_residual and self.scaling is None:
             self._scale(prior)
         np.multiply(prior.anomalies, np.sqrt(settings.state_inflation), out=prior.anomalies)
@@ -94,7 +96,9 @@ class StateBuilder:
         gain = prior.gain(self._data) if settings.truncation_error else None
         field = prior.conditioned(self._data, in_place=True)
         wanted = settings.state_modes
-        self.state = inputs.expand(field, min(wanted, field.rank) if isinstance(wanted, int) else wanted)
+        self.state = inputs.expand(
+            field, min(wanted, field.rank) if isinstance(wanted, int) else wanted, inputs.ensemble
+        )
         self.counts = [len(parameter.truncated(settings.parameter_modes or len(parameter))), len(self.state)]
         if gain is not None:
             if self._members is None:
@@ -112,6 +116,7 @@ class StateBuilder:
         if self._inputs.settings.residual_variance is None:
             # The choice was made in units of a first estimate of the state's spread.
             ratios = [
-                first / units[block][0] for first, block in zip(self._choice.units, prior.space.blocks, strict=True)
+                first / units[block][0]
+                for first, block in zip(self._hyperparameters.state_units, prior.space.blocks, strict=True)
             ]
             self.residual_variance *= float(np.exp(2 * np.mean(np.log(ratios))))

@@ -7,7 +7,11 @@ import scipy.linalg as la
 from scipy.optimize import minimize
 
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.observations.located import Data
+from rpickle_fd.inference.hyperparameters import Hyperparameters, MaternHyperparameters
+from rpickle_fd.inference.posing.builder import ProblemBuilder
+from rpickle_fd.inference.posing.prior_specs import PriorSpec
+from rpickle_fd.observations.fitted_noise import FittedNoise
+from rpickle_fd.observations.located import Data, LocatedObservations
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.priors.fields import JITTER
 from rpickle_fd.priors.kernels import Matern, placed
@@ -74,3 +78,18 @@ def fit_prior(
     options = {"ftol": 1e-13, "gtol": 1e-7}
     best = minimize(neg_log_evidence, start, method="L-BFGS-B", jac="3-point", bounds=BOUNDS, options=options)
     return GaussianPrior(kernel(best.x), mean)
+
+
+def fit_to_parameter_data(builder: ProblemBuilder) -> Hyperparameters:
+    """Estimate the hyperparameters as the paper does: each open prior from its own observations, and no noise."""
+    inputs = builder.inputs
+
+    def fitted(spec: PriorSpec, direct: LocatedObservations) -> MaternHyperparameters:
+        data = inputs.parameter_data if inputs.model.unknowns.one_field else direct
+        given = {name: getattr(spec, name) for name in ("mean", "variance", "length")}
+        prior = fit_prior(spec.part.space, data, smoothness=spec.smoothness or 2.5, **given)
+        return MaternHyperparameters(**vars(prior.kernel), mean=prior.mean if spec.mean is None else None)
+
+    pairs = zip(inputs.prior_specs, builder.direct, strict=True)
+    priors = [fitted(spec, direct) if spec.field is None else None for spec, direct in pairs]
+    return Hyperparameters(priors, inputs.settings.residual_variance or 0.0, FittedNoise.none(inputs.data))

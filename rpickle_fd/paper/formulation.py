@@ -1,36 +1,29 @@
-"""How a problem with an expanded state is checked, posed, stored and judged."""
+"""Poses the paper's problem, with an expanded state, from the inputs of :func:`pose`."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from rpickle_fd.forward.models.base import ForwardModel
-from rpickle_fd.inference.cost import ProblemSizes
-from rpickle_fd.inference.posing.arguments import Inputs
-from rpickle_fd.inference.posing.builder import ProblemBuilder
-from rpickle_fd.inference.posing.formulation import Formulation, Posed
+from rpickle_fd.inference.cost import Cost, ProblemSizes
+from rpickle_fd.inference.hyperparameters import Hyperparameters
+from rpickle_fd.inference.model_error import equation_scales
+from rpickle_fd.inference.posing.formulation import Formulation
+from rpickle_fd.inference.posing.inputs import Inputs
 from rpickle_fd.inference.posing.prior_specs import prior_signature
-from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.scaling import ResidualScaling, equation_scales
-from rpickle_fd.inference.settings import ENSEMBLE_SIZES, Settings
-from rpickle_fd.inference.setup import Hyperparameters
-from rpickle_fd.inference.time_estimate import Seconds
+from rpickle_fd.inference.problem import Provenance
+from rpickle_fd.inference.settings import Settings
 from rpickle_fd.observations.fitted_noise import FittedNoise
+from rpickle_fd.observations.likelihood import Likelihood
 from rpickle_fd.observations.located import DERIVED
-from rpickle_fd.observations.noise import Whitening
-from rpickle_fd.priors.expansion import Expansion
-from rpickle_fd.priors.fields import GaussianField, SnapshotField
+from rpickle_fd.observations.noise import GaussianNoise
+from rpickle_fd.priors.fields import SnapshotField
 from rpickle_fd.priors.prior import Prior, condition
-from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, require_positive
-from rpickle_fd.runtime.findings import Finding, Standard
-from rpickle_fd.runtime.mpi.executor import Executor
-from .cost import expanded_bytes, expanded_seconds
-from .ensemble import StateBuilder
-from .problem import ExpandedTerms, meets_conditions
+from rpickle_fd.runtime.findings import Finding
+from .cost import pickle_cost
+from .ensemble import ENSEMBLE_SIZES, StateBuilder
+from .problem import PickleProblem, meets_conditions
 
 NOT_EXPANDABLE = (
     "an expanded state, as in the paper, takes one scalar field of one steady model, known Dirichlet values and point "
@@ -42,34 +35,34 @@ HARMLESS = 0.25
 RESIDUAL_VARIANCES = (1e-10, 1e-2)
 #: Exact measurements are to be fitted to this share of their spread.
 EXACT = 0.03
-#: The arrays of a sparse matrix.
-CSR = ("data", "indices", "indptr")
+#: The factor on the state's prior covariance, unless ``state_inflation`` is given.
+STATE_INFLATION = 10.0
+
+
+def asks_for_expanded_state(settings: Settings, state_prior: Prior | None) -> bool:
+    """Return whether the user has given anything that only an expanded state has."""
+    given = settings.state_modes, settings.ensemble_size, settings.state_inflation, state_prior
+    return any(each is not None for each in given)
 
 
 class PickleFormulation(Formulation):
     """The state's prior is the user's ensemble, which is read now, or else comes from forward solves."""
 
     name = "expanded"
-    default_method = ExpandedTerms.default_method
-    unused_settings = ("starts",)
-    repeats_are_noise = True
+    problem_class = PickleProblem
+    significance = 1.0
+    needs_model_error_effect = True
 
-    def __init__(self, model: ForwardModel, prior: Prior | None) -> None:
-        steady = model.steady
-        if steady is None or not steady.expandable:
+    def __init__(self, inputs: Inputs, state_prior: Prior | None = None) -> None:
+        settings, equation = inputs.settings, inputs.model.steady
+        if equation is None or not equation.expandable or (inputs.state_data.block == DERIVED).any():
             raise InputError(NOT_EXPANDABLE)
-        self._equation = steady
-        self._prior = None if prior is None else condition(steady.state_space, prior)
-
-    def check(self, inputs: Inputs) -> None:
-        settings, equation, prior = inputs.settings, self._equation, self._prior
+        prior = None if state_prior is None else condition(equation.state_space, state_prior)
         if settings.residual_variance is not None:
             require_positive("residual_variance", settings.residual_variance)
         needed = [settings.residual_variance] if prior else [settings.residual_variance, settings.ensemble_size]
         if not settings.cross_validate and None in needed:
             raise InputError("without cross_validate, give residual_variance and ensemble_size")
-        if (inputs.state_data.block == DERIVED).any():
-            raise InputError(NOT_EXPANDABLE)
         if prior is not None:
             if not isinstance(prior, SnapshotField):
                 raise InputError("the state's prior must be an EnsemblePrior")
@@ -77,106 +70,78 @@ class PickleFormulation(Formulation):
                 raise InputError("the fields of the state's prior do not all satisfy the Dirichlet conditions")
         rank = prior.rank if prior else (settings.ensemble_size or ENSEMBLE_SIZES[-1]) - 1
         inputs.require_modes("state_modes", min(len(equation.free), rank), inputs.data.state, "_size − 1")
+        super().__init__(inputs)
+        self._equation = equation
+        self._state_prior = prior
 
     @staticmethod
-    def rank_bytes(sizes: ProblemSizes, settings: Settings) -> float:
-        return expanded_bytes(sizes, settings)
+    def with_defaults(settings: Settings) -> Settings:
+        return settings.replace(state_inflation=settings.state_inflation or STATE_INFLATION)
 
     @staticmethod
-    def seconds(sizes: ProblemSizes, settings: Settings, flop_rate: float) -> Seconds:
-        return expanded_seconds(sizes, settings, flop_rate)
+    def cost(sizes: ProblemSizes, settings: Settings, flop_rate: float = np.inf) -> Cost:
+        return pickle_cost(sizes, settings, flop_rate)
 
-    def signature(self, inputs: Inputs) -> dict[str, Any]:
-        return {} if self._prior is None else prior_signature("state prior", self._prior)
+    def fingerprint(self) -> dict[str, Any]:
+        return {} if self._state_prior is None else prior_signature("state prior", self._state_prior)
 
-    def residual_variance(
-        self, inputs: Inputs, choice: Hyperparameters, units: Array, blur: Callable[[], Array]
-    ) -> float:
-        """An expanded state needs one, so it is at least the largest harmless power of ten."""
-        if inputs.settings.residual_variance is not None:
-            return choice.residual_variance
-        unit = 1.0
-        if not inputs.settings.scale_residual:
-            assert choice.fields is not None
-            unit = float(np.median(equation_scales(self._equation, *choice.fields, units))) ** 2
-        shares = unit * blur()
-        shares = shares[shares > 0]
-        wanted = 10 ** np.floor(np.log10(HARMLESS / np.median(shares))) if len(shares) else 1e-6
-        return max(choice.residual_variance, unit * float(np.clip(wanted, *RESIDUAL_VARIANCES)))
-
-    def pose(
-        self, inputs: Inputs, priors: list[GaussianField], choice: Hyperparameters, builder: ProblemBuilder
-    ) -> Posed:
-        settings = inputs.settings
-        data = choice.errors.added_to(inputs.data)
-        all_modes = inputs.all_modes(condition(inputs.model.parameter_space, priors[0], data.parameter))
-        states = StateBuilder(inputs, all_modes, data.state, choice, self._prior)
-        held_out, executor = states.held_out, states.executor
-        counts = states.counts
+    def problem(self, hyperparameters: Hyperparameters) -> PickleProblem:
+        inputs, settings = self.inputs, self.inputs.settings
+        hyperparameters = replace(hyperparameters, residual_variance=self._residual_variance(hyperparameters))
+        data = hyperparameters.noise.added_to(inputs.data)
+        kriged = condition(inputs.model.parameter_space, self.builder.priors(hyperparameters)[0], data.parameter)
+        all_modes = inputs.all_modes(kriged, inputs.ensemble)
+        states = StateBuilder(inputs, all_modes, data.state, hyperparameters, self._state_prior)
+        held_out, on_root, counts = states.held_out, states.executor.on_root, states.counts
         if held_out is not None:
             left_open = [settings.parameter_modes is None, settings.state_modes is None]
-            counts = executor.on_root(lambda: held_out.fewest_modes(states.counts, left_open, states.residual_variance))
+            counts = on_root(lambda: held_out.fewest_modes(states.counts, left_open, states.residual_variance))
         parameter = all_modes.truncated(counts[0])
         state = states.state.truncated(counts[1])
-        if held_out is None:
-            row_variance = np.zeros(len(self._equation.free))
-            unresolved = np.zeros(len(parameter.mean)), np.zeros(len(state.mean))
-        else:
-            truncation = executor.on_root(lambda: held_out.truncation(counts))
-            row_variance = truncation.residual_variance
-            unresolved = parameter.tail_variance, truncation.state_variance
-        stored = {f"state_{part.name}": getattr(state, part.name) for part in fields(state)}
-        stored |= {"truncation_variance": row_variance, **_scaling_record(states.scaling)}
-        figures = {
+        truncation = None if held_out is None else on_root(lambda: held_out.truncation(counts))
+        chosen = {
+            "parameter_modes": len(parameter),
             "state_modes": len(state),
             "state_variance_share": state.share,
             "ensemble_size": states.size,
             "failed_forward_solves": states.failed,
-            "residual_variance": states.residual_variance,
         }
-        return Posed(parameter, unresolved, stored, figures)
-
-    def problem(self, inputs: Inputs, posed: Posed) -> Problem:
-        comm = Executor(inputs.model.comm, inputs.ensemble).comm
-        state = Expansion(*(posed.state[f"state_{part.name}"] for part in fields(Expansion)))
-        return Problem(
+        failures = Finding(
+            f"{states.failed} of the {states.size} forward solves for the state's prior failed.",
+            "They were left out; more robust solver_parameters would keep them.",
+        )
+        return PickleProblem(
             inputs.model,
-            posed.parameter.shared(comm),
-            state.shared(comm),
-            posed.settings["residual_variance"],
-            scaling=_scaling_from(posed.state, inputs.model.unknowns.size),
-            truncation_variance=posed.state["truncation_variance"],
-            unresolved_variances=posed.unresolved_variances,
+            parameter,
+            state,
+            states.residual_variance,
+            scaling=states.scaling,
+            truncation_variance=truncation.residual_variance if truncation else 0.0,
+            unresolved_variances=(parameter.tail_variance, truncation.state_variance) if truncation else None,
+            likelihood=self._likelihood(hyperparameters.noise),
+            provenance=Provenance(chosen, findings=[failures] if states.failed else []),
         )
 
-    def remarks(self, settings: Mapping[str, Any]) -> list[Finding]:
-        failed = settings["failed_forward_solves"]
-        if not failed:
-            return []
-        sentence = f"{failed} of the {settings['ensemble_size']} forward solves for the state's prior failed."
-        return [Finding(sentence, "They were left out; more robust solver_parameters would keep them.")]
+    def _residual_variance(self, hyperparameters: Hyperparameters) -> float:
+        """Return σ_r². An expanded state needs one, so an open one is at least the largest harmless power of ten."""
+        if self.inputs.settings.residual_variance is not None:
+            return hyperparameters.residual_variance
+        assert hyperparameters.estimate is not None and hyperparameters.model_error_effect is not None
+        unit = 1.0
+        if not self.inputs.settings.scale_residual:
+            scales = equation_scales(self._equation, *hyperparameters.estimate, np.array(hyperparameters.state_units))
+            unit = float(np.median(scales)) ** 2
+        shares = unit * hyperparameters.model_error_effect
+        shares = shares[shares > 0]
+        wanted = 10 ** np.floor(np.log10(HARMLESS / np.median(shares))) if len(shares) else 1e-6
+        return max(hyperparameters.residual_variance, unit * float(np.clip(wanted, *RESIDUAL_VARIANCES)))
 
-    def standard(self, inputs: Inputs, errors: FittedNoise) -> Standard:
-        data = inputs.data
+    def _likelihood(self, fitted: FittedNoise) -> Likelihood:
+        """Return the likelihood of the state's observations, by which the samples are judged."""
+        data = self.inputs.data
         size = np.sqrt(data.group_means(data.joined("values") ** 2))
-        exact = EXACT * np.where(data.spreads > 0, data.spreads, size + 1e-300)
-        fitted = errors.added_to(data)
+        for_exact = EXACT * np.where(data.spreads > 0, data.spreads, size + 1e-300)
+        of_state = fitted.added_to(data).state
         rows = np.flatnonzero(data.of_state)
-        noise = np.where(fitted.state.noise > 0, fitted.state.noise, exact[data.group[rows]])
-        whitening = Whitening(noise, fitted.state.noise_blocks())
-        remedy = "Lower residual_variance and keep more modes, or leave the state free, as it is by default."
-        return Standard(data, errors, rows, noise, whitening, remedy, solved=False, in_loss=False)
-
-
-def _scaling_record(scaling: ResidualScaling | None) -> dict[str, Array]:
-    if scaling is None:
-        return {}
-    return {"scaling_offset": scaling.offset} | {f"scaling_slope_{part}": getattr(scaling.slope, part) for part in CSR}
-
-
-def _scaling_from(record: Mapping[str, Any], columns: int) -> ResidualScaling | None:
-    if "scaling_offset" not in record:
-        return None
-    offset = record["scaling_offset"]
-    parts = tuple(record[f"scaling_slope_{part}"] for part in CSR)
-    return ResidualScaling(offset, sp.csr_matrix(parts, shape=(len(offset), columns)))
+        std = np.where(of_state.noise > 0, of_state.noise, for_exact[data.group[rows]])
+        return Likelihood(data, rows, GaussianNoise(std, of_state.noise_blocks()), fitted)

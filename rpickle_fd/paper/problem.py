@@ -2,24 +2,28 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from firedrake import Ensemble
+from mpi4py import MPI
 from scipy.sparse.linalg import aslinearoperator
 
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.steady import SteadyEquation
+from rpickle_fd.inference.model_error import ResidualScaling
 from rpickle_fd.inference.optimization.estimate import MapEstimate, TaoOptions
 from rpickle_fd.inference.optimization.gaussians import DenseGaussian
 from rpickle_fd.inference.optimization.linearization import Linearization
-from rpickle_fd.inference.terms import Terms, Weighting, terms_of
+from rpickle_fd.inference.problem import Problem, Provenance
+from rpickle_fd.observations.likelihood import Likelihood
 from rpickle_fd.priors.expansion import Expansion
-from rpickle_fd.priors.factors import PriorMap
 from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.errors import InputError, require_positive
+from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.mpi.executor import Executor
 from .basis import Basis
 from .continuation import by_continuation
@@ -28,75 +32,116 @@ from .factors import HessianFactor, factorize, gauss_newton_hessian
 from .relay import Relayed
 
 
-class ExpandedTerms(Terms):
-    """Row i of r is R_i / √(σ_r² + t_i), times its scale if there is a ``scaling``."""
+@storable("pickle_problem")
+@dataclass(frozen=True, eq=False, repr=False)
+class PickleProblem(Problem):
+    """The full-space problem of the paper, with an *expanded* state. :class:`Problem` describes its arguments.
 
-    block = 64
-    kept = 0
-    draws_at_once = 1
-    largest_dense = np.inf
-    is_searched = False
+    Row i of r is R_i / √(σ_r² + t_i), times its scale if there is a ``scaling``. Both expansions have been conditioned
+    on the observations, so the ``likelihood`` is no term of the loss, and serves only the diagnostics.
+    """
+
+    model: ForwardModel
+    parameter: Expansion
+    state: Expansion
+    residual_variance: float
+    _: KW_ONLY
+    scaling: ResidualScaling | None = None
+    truncation_variance: Array | float = 0.0
+    unresolved_variances: Any = None
+    likelihood: Likelihood | None = None
+    provenance: Provenance = field(default_factory=Provenance)
+
     default_method = "rpickle"
-    remedy = "raise tao_max_it or residual_variance"
-    softener = "residual_variance"
+    has_multistart = False
+    laplace_batch = 1
+    largest_dense = np.inf
+    convergence_advice = "raise tao_max_it or residual_variance"
+    misfit_advice = "Lower residual_variance and keep more modes, or leave the state free, as it is by default."
+    noise_name = "residual_variance"
 
-    def __init__(self, model: ForwardModel, parameter: Expansion, state: Expansion, weighting: Weighting) -> None:
-        require_positive("residual_variance", weighting.residual_variance)
-        self._relayed = Relayed(model)
-        self.equation = equation = self._relayed.equation
-        if not meets_conditions(equation, state.mean, state.modes[equation.fixed]):
+    def __post_init__(self) -> None:
+        model = self.model.frozen()
+        steady = model.steady
+        expansions = {"parameter": self.parameter, "state": self.state}
+        if steady is None or not steady.expandable or not all(isinstance(e, Expansion) for e in expansions.values()):
+            raise InputError("the paper's problem needs a steady Model of one scalar field, and two Expansions")
+        sizes = model.unknowns.size, model.state_size
+        for (name, expansion), size in zip(expansions.items(), sizes, strict=True):
+            if len(expansion.mean) != size:
+                raise InputError(f"the {name}'s expansion has {len(expansion.mean)} values but its space has {size}")
+        require_positive("residual_variance", self.residual_variance)
+        if not meets_conditions(steady, self.state.mean, self.state.modes[steady.fixed]):
             raise InputError("the state's expansion does not satisfy the Dirichlet conditions")
-        self.model = model
-        self.parameter = parameter
-        self.state = self.state_map = state
-        self.residual_variance = float(weighting.residual_variance)
-        self.scaling = weighting.scaling
-        self._truncation_variance = weighting.truncation_variance
-        self.basis = Basis(parameter.modes, state.modes)
-        self.size = len(parameter) + len(state)
-        self.rows = len(equation.free)
+        unresolved = self.unresolved_variances or tuple(map(np.zeros, sizes))
+        vars(self).update(model=model, residual_variance=float(self.residual_variance), unresolved_variances=unresolved)
 
-    def with_variance(self, residual_variance: float) -> Self:
-        require_positive("residual_variance", residual_variance)
-        terms = copy.copy(self)
-        terms.residual_variance = float(residual_variance)
-        return terms
+    @cached_property
+    def prior(self) -> Expansion:  # type: ignore[override]
+        return self.parameter
+
+    @cached_property
+    def state_map(self) -> Expansion:  # type: ignore[override]
+        return self.state
+
+    @cached_property
+    def size(self) -> int:
+        return len(self.parameter) + len(self.state)
+
+    @cached_property
+    def rows(self) -> int:
+        return len(self.equation.free)
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis(self.parameter.modes, self.state.modes)
+
+    @property
+    def equation(self) -> SteadyEquation:
+        return self._relayed.equation
+
+    @cached_property
+    def _relayed(self) -> Relayed:
+        self.require_model()
+        return Relayed(self.model)
 
     def at(self, coefficients: Array) -> "PickleLinearization":
+        self._require_size(coefficients)
         return PickleLinearization(self, coefficients)
 
     def draw(self, rng: np.random.Generator) -> Array:
         return np.concatenate([self.parameter.draw(rng), self.state.draw(rng)])
 
+    def with_variance(self, residual_variance: float) -> Self:
+        require_positive("residual_variance", residual_variance)
+        variance = float(residual_variance)
+        problem = replace(self, residual_variance=variance, provenance=self.provenance.with_variance(variance))
+        # The basis is large, and ranks can work apart only through one relay.
+        vars(problem).update(basis=self.basis, _relayed=self._relayed)
+        return problem
+
+    def shared(self, comm: MPI.Comm) -> Self:
+        return replace(self, parameter=self.parameter.shared(comm), state=self.state.shared(comm))
+
     def executor(self, ensemble: Ensemble | None) -> Executor:
-        """Dense algebra is the cost here, so each rank of a split mesh solves its own samples."""
+        """Return the executor in which each rank of a split mesh solves its own samples: dense algebra is the cost."""
         executor = self._relayed.executor(ensemble)
         self.basis.share(executor.comm)
         return executor
 
-    def minimum(self, executor: Executor, options: TaoOptions) -> MapEstimate:
+    def minimize(self, executor: Executor, options: TaoOptions) -> MapEstimate:
         return by_continuation(self, executor, options, scaled=self.scaling is not None)
 
-    def gaussian(self, coefficients: Array) -> DenseGaussian:
+    def laplace_approximation(self, coefficients: Array) -> DenseGaussian:
         return DenseGaussian(self, coefficients, "gauss-newton")
 
-    def stored_residual(self, coefficients: Array, kept: Array) -> tuple[Array, Array]:
-        point = self.at(coefficients)
-        of_state = point.jacobian[1]
-        terms = abs(of_state) @ np.abs(point.u) if sp.issparse(of_state) else 0.0
-        return point.residual, np.abs(point.residual) + terms
-
     def row_weights(self, y: Array) -> Array:
-        weights = 1 / np.sqrt(self.residual_variance + self._truncation_variance)
+        """Return the factors that turn the PDE's residual R into r."""
+        weights = 1 / np.sqrt(np.full(self.rows, self.residual_variance) + self.truncation_variance)
         return weights if self.scaling is None else weights * self.scaling.factors(y)
 
 
-@terms_of.register
-def _(state: Expansion, model: ForwardModel, parameter: PriorMap, weighting: Weighting) -> Terms:
-    steady = model.steady
-    if steady is None or not steady.expandable or not isinstance(parameter, Expansion):
-        raise InputError("an expanded state needs an Expansion of one scalar field of a steady Model")
-    return ExpandedTerms(model, parameter, state, weighting)
+Problem.built_by_hand = PickleProblem
 
 
 def meets_conditions(equation: SteadyEquation, mean: Array, variation: Array) -> bool:
@@ -111,10 +156,10 @@ class PickleLinearization(Linearization[HessianFactor]):
     ``rough=True`` asks for products in single precision, which is enough inside a preconditioned iteration.
     """
 
-    problem: ExpandedTerms
+    problem: PickleProblem
     polish_is_paid_for = True
 
-    def __init__(self, problem: ExpandedTerms, coefficients: Array) -> None:
+    def __init__(self, problem: PickleProblem, coefficients: Array) -> None:
         self.problem = problem
         self.coefficients = coefficients
         dy, du = problem.basis.fields(coefficients)
@@ -127,7 +172,7 @@ class PickleLinearization(Linearization[HessianFactor]):
     def moved(self, coefficients: Array) -> Self:
         return type(self)(self.problem, coefficients)
 
-    def changes(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
+    def field_jvp(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
         dy, du = self.problem.basis.fields(direction)
         return dy, du if entries is None else du[entries]
 
@@ -194,7 +239,7 @@ class PickleLinearization(Linearization[HessianFactor]):
         solution = factor.solve(self, np.zeros(self.problem.size), right)
         return solution.z, solution.image, factor.log_determinant()
 
-    def first_factor(self) -> HessianFactor:
+    def preconditioner(self) -> HessianFactor:
         return factorize(self, single=True)
 
     def descent(self, centre: Array, target: Array, tolerance: float, factor: HessianFactor | None) -> PickleDescent:

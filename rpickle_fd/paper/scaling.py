@@ -5,7 +5,7 @@ import numpy as np
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.steady import SteadyEquation
 from rpickle_fd.inference.argument_digest import require_same_arguments
-from rpickle_fd.inference.scaling import ResidualScaling, scaling_at, state_units
+from rpickle_fd.inference.model_error import ResidualScaling, scaling_at, state_units
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.runtime.mpi.executor import Executor

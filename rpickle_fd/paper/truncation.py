@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpickle_fd.forward.models.steady import SteadyEquation
-from rpickle_fd.inference.scaling import ResidualScaling
+from rpickle_fd.inference.model_error import ResidualScaling
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.runtime.arrays import Array
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from rpickle_fd.forward.spaces.points import point_operator
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.inference.terms import StateMap
+from rpickle_fd.inference.problem import StateMap
 from rpickle_fd.observations.located import Data
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.priors.expansion import Expansion

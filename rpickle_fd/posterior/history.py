@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rpickle_fd.forward.models.base import StateLayout
 from rpickle_fd.forward.spaces.points import point_operator
 from rpickle_fd.forward.timeline import Timeline
-from rpickle_fd.inference.terms import IdentityMap
+from rpickle_fd.inference.problem import IdentityMap
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.consistency import require_same

@@ -20,11 +20,6 @@ class Layout:
     def of(cls, model: ForwardModel) -> "Layout":
         return cls(model.unknowns.items, model.states, (model.unknowns.listed, model.lists_states))
 
-    @classmethod
-    def of_spaces(cls, parameter: Space, state: Space) -> "Layout":
-        unknown = Unknown(None, "parameter", parameter, slice(0, parameter.size))
-        return cls([unknown], [StateLayout(state, slice(0, state.size))])
-
     @property
     def state_names(self) -> list[str]:
         return [f"state_{index}" for index in range(len(self.states))] if self.listed[1] else ["state"]

@@ -2,11 +2,11 @@
 
 import html
 import itertools
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -15,26 +15,21 @@ import ufl
 from pyadjoint import no_annotations
 
 from rpickle_fd.forward.models.base import StateLayout, kept_entries
-from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline, begun
-from rpickle_fd.inference.argument_digest import solver_arguments
-from rpickle_fd.inference.driver import Checkpoints, Draws, Driver
 from rpickle_fd.inference.optimization.estimate import MapEstimate
-from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.samplers.methods import checked_options, draw
-from rpickle_fd.inference.samplers.nuts import by_chain
-from rpickle_fd.inference.terms import StateMap
-from rpickle_fd.priors.factors import PriorMap
-from rpickle_fd.priors.stacked import StackedPrior
+from rpickle_fd.inference.problem import Problem, StateMap
+from rpickle_fd.inference.resuming.reference_solves import most_extreme
+from rpickle_fd.inference.sampler import Draws, by_chain
+from rpickle_fd.inference.samplers.method import Method
+from rpickle_fd.priors.maps import PriorMap
+from rpickle_fd.priors.stacked import restricted
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError, SolveError, suggestion
+from rpickle_fd.runtime.errors import InputError, suggestion
 from rpickle_fd.runtime.extras import extra
+from rpickle_fd.runtime.findings import Diagnostics
 from rpickle_fd.runtime.mpi.consistency import require_same
-from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
+from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.sample_array import release
-from .diagnostics.misfit import add_misfit
-from .diagnostics.report import Diagnostics
 from .field import FieldPosterior
 from .history import History, keeps
 from .layout import Layout
@@ -45,9 +40,6 @@ NOT_KEPT = "the samples keep the state only at its kept_times. The others need t
 
 class NoStates:
     """The :class:`StateMap` of the state in a run with a σ_r that was loaded with another model."""
-
-    def __len__(self) -> int:
-        return 0
 
     def field(self, coefficients: Array) -> Array:
         raise InputError(
@@ -64,39 +56,51 @@ class Posterior:
     ``posterior[y]`` is the posterior of one unknown or state, by its Function or its name.
 
     Attributes:
-        expansions: what turns the coefficients into values of the parameter and of the state.
-        draws: the coefficients, with the sampler's statistics and report.
-        estimate: the MAP.
-        settings: every choice that was made or given.
-        seconds: the wall time of each stage.
-        model: the PDE as it was read for the inversion; None for a posterior that was loaded without one.
-        problem: the problem that was sampled, for :func:`sweep` or another sampler; None for a loaded posterior.
-        solutions: for a loaded posterior whose states solve no PDE, the inverted model's solutions for some samples.
+        problem: the :class:`Problem` that was sampled. It is None for a run that was stored in a format before 4, or
+            was loaded with a changed model.
+        estimate: the :class:`MapEstimate`.
+        draws: the :class:`Draws`, with the sampler's statistics for each sample.
+        settings: every setting that was given or estimated, by name.
+        seconds: the wall time of each step: ``prior``, ``map`` and ``sampling``.
+        diagnostics: the :class:`Diagnostics`.
+        model: the forward model as it was read for the inversion; None for a posterior that was loaded without one.
+
+    Example:
+        >>> posterior = rp.invert(model, state_data=heads, mean=0.0, variance=1.0)
+        >>> posterior.parameter.mean, posterior.parameter.std
+        >>> posterior.evaluate(lambda y, u: u * dx).std()
     """
 
-    spaces: tuple[Space | Unknowns, Space]
-    expansions: tuple[PriorMap, StateMap]
-    extra_variances: tuple[Array, Array]
+    layout: Layout
+    #: What turns the coefficients of a sample into the unknowns, and what it stores of the state into the state.
+    prior: PriorMap
+    state_map: StateMap
+    #: The pointwise variances of y and of u that the samples do not hold, as after a truncation.
+    unresolved_variances: tuple[Array, Array]
     draws: Draws
     estimate: MapEstimate
     settings: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    problem: Problem | None = None
     model: Any = None
     ensemble: fd.Ensemble | None = None
-    problem: Problem | None = None
-    given_layout: Layout | None = None
+    #: The method that drew the samples, unless they were loaded.
+    method: Method | None = None
+    #: For a loaded posterior whose states solve no PDE, the inverted model's solutions for some samples.
     solutions: dict[int | None, Array] = field(default_factory=dict)
+    #: For a loaded posterior, the likelihood's residual at the MAP, by which the code in the data is recognized.
+    map_residual: Array | None = None
 
     __iter__ = None
 
-    @cached_property
-    def layout(self) -> Layout:
-        if self.given_layout is not None:
-            return self.given_layout
-        if self.model is not None:
-            return Layout.of(self.model)
-        return Layout.of_spaces(cast(Space, self.spaces[0]), self.spaces[1])
+    @classmethod
+    def of(cls, problem: Problem, estimate: MapEstimate, draws: Draws, ensemble: fd.Ensemble | None) -> "Posterior":
+        """Return the posterior of these ``draws``, as yet without settings or diagnostics."""
+        maps = problem.prior, problem.state_map, problem.unresolved_variances
+        return cls(
+            Layout.of(problem.model), *maps, draws, estimate, problem=problem, model=problem.model, ensemble=ensemble
+        )
 
     @property
     def parameter(self) -> Any:
@@ -146,11 +150,7 @@ class Posterior:
 
     @property
     def executor(self) -> Executor:
-        return (
-            Executor(self.spaces[1].comm, self.ensemble)
-            if self.model is None
-            else Executor(self.model.comm, self.ensemble)
-        )
+        return Executor(self.layout.states[0].space.comm, self.ensemble)
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -173,10 +173,9 @@ class Posterior:
 
     def parameter_array(self, index: int | None) -> Array:
         """The model's array y for one sample, or with None for the MAP."""
-        root = self.expansions[0]
-        xi = np.array((self.estimate.coefficients if index is None else self.coefficients[index])[: len(root)])
+        xi = np.array((self.estimate.coefficients if index is None else self.coefficients[index])[: len(self.prior)])
         release(self.coefficients)
-        return root.field(xi)
+        return self.prior.field(xi)
 
     def arrays(self, index: int | None) -> tuple[Array, Array]:
         """The model's arrays y and u for one sample, or with None for the MAP.
@@ -193,11 +192,15 @@ class Posterior:
 
     def solved_arrays(self, index: int | None) -> tuple[Array, Array]:
         """The array y of one sample or of the MAP, and the model's solution for it. Collective over the mesh."""
-        if self._kept_entries is None and not isinstance(self.expansions[1], NoStates):
+        if self._kept_entries is None and not isinstance(self.state_map, NoStates):
             y, guess = self._kept_arrays(index)
             return y, self.model.solution(y, guess).u
         y = self.parameter_array(index)
         return y, self.model.solution(y, self.estimate.state).u
+
+    def extreme_samples(self) -> list[int]:
+        """Return the numbers of the samples with the least and the greatest value, and mean, of each field."""
+        return most_extreme(range(len(self)), self.model, self._kept_arrays)
 
     @no_annotations
     def evaluate(
@@ -258,7 +261,7 @@ class Posterior:
         chains = self.draws.chains
         state = self._states[0]
         varies = (state.coefficients != state.map_coefficients).any(axis=0)
-        variables = {"xi": self.coefficients[:, : len(self.expansions[0])], "eta": state.coefficients[:, varies]}
+        variables = {"xi": self.coefficients[:, : len(self.prior)], "eta": state.coefficients[:, varies]}
         variables = {name + "_coefficients" * (name in self.fields): values for name, values in variables.items()}
         for name, each in self.fields.items():
             if fields or each.space.scalar:
@@ -274,13 +277,12 @@ class Posterior:
 
     @cached_property
     def _unknowns(self) -> list[FieldPosterior]:
-        root = self.expansions[0]
         fields = []
         for unknown in self.layout.unknowns:
-            own, run = root.within(unknown.place) if isinstance(root, StackedPrior) else (root, slice(len(root)))
+            own, run = restricted(self.prior, unknown.place)
             rows = self.coefficients[:, run]
             mode = self.estimate.coefficients[run]
-            unresolved = self.extra_variances[0][unknown.place]
+            unresolved = self.unresolved_variances[0][unknown.place]
             fields.append(FieldPosterior(unknown.name, unknown.space, own, rows, mode, unresolved))
         return fields
 
@@ -296,8 +298,8 @@ class Posterior:
             mode = whole_mode if alone else whole_mode[state.place]
             start += state.kept_size
             if state.times is None:
-                unresolved = self.extra_variances[1][state.place]
-                fields.append(FieldPosterior(name, state.space, self.expansions[1], rows, mode, unresolved))
+                unresolved = self.unresolved_variances[1][state.place]
+                fields.append(FieldPosterior(name, state.space, self.state_map, rows, mode, unresolved))
             else:
                 remakers = partial(self._forecast, number), partial(self._solved_again, state)
                 fields.append(History(name, state, rows, mode, *remakers))
@@ -308,7 +310,7 @@ class Posterior:
         """Those of the samples and of the MAP: the values that were kept, or else what follows ξ in ζ."""
         if self.draws.states is not None and self.estimate.state is not None:
             return self.draws.states, self.estimate.state
-        count = len(self.expansions[0])
+        count = len(self.prior)
         return self.coefficients[:, count:], self.estimate.coefficients[count:]
 
     @cached_property
@@ -320,7 +322,7 @@ class Posterior:
         rows, mode = self._state_coefficients
         own = np.array(mode if index is None else rows[index])
         if index is None or self._kept_entries is None:
-            return self.parameter_array(index), self.expansions[1].field(own)
+            return self.parameter_array(index), self.state_map.field(own)
         u = np.full(len(mode), np.nan)
         u[self._kept_entries] = own
         return self.parameter_array(index), u
@@ -373,84 +375,3 @@ def _stored_level(state: StateLayout, u: Array, time: float | None) -> Array:
     if Timeline(state.times).is_past(time):
         raise InputError(NEEDS_MODEL)
     return (Timeline(state.times).weights(np.array([time], dtype=float)) @ levels)[0]
-
-
-def sample(
-    problem: Problem,
-    estimate: MapEstimate,
-    samples: int,
-    *,
-    seed: int = 0,
-    method: str | None = None,
-    method_options: Mapping[str, Any] | None = None,
-    ensemble: fd.Ensemble | None = None,
-    solver_parameters: Mapping[str, Any] | None = None,
-    options_prefix: str | None = None,
-) -> Posterior:
-    """Sample the posterior of ``problem``, starting from its MAP ``estimate``.
-
-    ``method`` is ``"corrected"``, ``"rpickle"``, ``"metropolis"``, ``"nuts"`` or ``"laplace"``; docs/samplers.md has
-    their options. The default is ``"corrected"``, or for the paper's expanded state ``"rpickle"``.
-    """
-    method = problem.terms.default_method if method is None else method
-    sampler = {"samples": samples, "seed": seed, "method": method, "method_options": method_options or {}}
-    solver = solver_arguments(solver_parameters, options_prefix)
-    problem.require_same_on(ensemble, estimate=estimate, **sampler, **solver)
-    if np.shape(estimate.coefficients) != (problem.size,):
-        raise InputError(
-            f"the estimate has {len(estimate.coefficients)} coefficients but the problem has {problem.size}"
-        )
-    executor = problem.executor(ensemble)
-    driver = Driver(problem, estimate, samples, seed, executor, Checkpoints(), solver_parameters, options_prefix)
-    options = checked_options(method, samples, seed, method_options)
-    posterior = posterior_of(problem, estimate, draw(driver, method, options), ensemble)
-    posterior.settings |= {"seed": seed, "method": method, **options}
-    return posterior
-
-
-def _require_faithful_in_the_tails(posterior: Posterior, problem: Problem) -> None:
-    """Run the user's program at the extreme samples, which may take a branch that the MAP does not. Collective."""
-    for index in extreme_samples(posterior) if problem.model.is_recorded else ():
-        with suppress(SolveError):  # A draw of the Laplace approximation need not have a solution.
-            coefficients = np.array(posterior.coefficients[index])
-            problem.require_faithful(coefficients, posterior.ensemble, f"at sample {index}, one of the most extreme")
-
-
-def extreme_samples(posterior: Posterior) -> list[int]:
-    """The samples with the least and the greatest value, and mean, of each unknown and of the state."""
-    places = [part.place for part in posterior.model.unknowns.parts]
-
-    def extremes(index: int) -> list[float]:
-        y, u = posterior._kept_arrays(index)
-        fields = [*(y[place] for place in places), u[~np.isnan(u)]]
-        return [each for field in fields for each in (field.max(), -field.min(), field.mean(), -field.mean())]
-
-    return np.unique(np.argmax([extremes(index) for index in range(len(posterior))], axis=0)).tolist()
-
-
-def posterior_of(problem: Problem, estimate: MapEstimate, draws: Draws, ensemble: fd.Ensemble | None) -> Posterior:
-    model = problem.model
-    terms = problem.terms
-    if terms.kept and estimate.state is None:
-        estimate = replace(
-            estimate, state=mesh_executor(model.comm, ensemble).on_root(lambda: problem.at(estimate.coefficients).u)
-        )
-    posterior = Posterior(
-        (model.parameter_space, model.states[0].space),
-        (problem.parameter, terms.state_map),
-        problem.unresolved_variances,
-        draws,
-        estimate,
-        {"residual_variance": problem.residual_variance},
-        diagnostics=Diagnostics.of_draws(draws),
-        model=model,
-        ensemble=ensemble,
-        problem=problem,
-    )
-    _require_faithful_in_the_tails(posterior, problem)
-    posterior.diagnostics.add_minima(estimate)
-    standard = terms.standard()
-    if standard is not None:
-        add_misfit(posterior, model, standard)
-        posterior.diagnostics.add_strain(estimate.coefficients, problem.rows)
-    return posterior

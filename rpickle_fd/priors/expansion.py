@@ -10,20 +10,24 @@ import numpy as np
 from firedrake import Ensemble
 from mpi4py import MPI
 
+from rpickle_fd.linalg.eigen import symmetric_eigenpairs
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError, require_choice
 from rpickle_fd.runtime.extras import slepc
+from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.memory import shared
 from rpickle_fd.runtime.mpi.executor import Executor
-from .eigen import DENSE_LIMIT, Eigensolver, field_eigenpairs, symmetric_eigenpairs
+from .eigen import DENSE_LIMIT, Eigensolver, field_eigenpairs
 from .fields import GaussianField
+from .maps import CovarianceFactor
 
 #: How many modes stand for "all" where the covariance is too large to decompose whole.
 MANY_MODES = 1500
 
 
+@storable("expansion")
 @dataclass(frozen=True, eq=False)
-class Expansion:
+class Expansion(CovarianceFactor):
     """A truncated expansion, as arrays in the order of its space.
 
     Attributes:

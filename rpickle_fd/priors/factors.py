@@ -2,19 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
-from mpi4py import MPI
 
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.linalg.vecchia.ordering import Orderings
 from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.runtime.arrays import Array, stream
 from .expansion import Expansion
 from .fields import GaussianField, KernelField, SnapshotField
 from .kernels import Matern, as_sum_kernel
-from .vecchia import VecchiaFactor, factor_error, vecchia_factor
+from .maps import CovarianceFactor
+from .vecchia import Orderings, VecchiaFactor, factor_error, vecchia_factor
 
 #: Modes hold a prior if no node is left with more than this share of the largest variance.
 LEFT_OVER = 1e-9
@@ -28,31 +26,6 @@ ACCURATE, INACCURATE = 0.01, 0.05
 MODE_ENTRIES, MOST_MODES = 50_000_000, 4000
 #: One rung of ``NEIGHBOURS`` divides the error by about this.
 RUNG_GAIN = 3
-
-
-class PriorMap(Protocol):
-    """field = mean + L ξ with standard normal ξ. No algorithm knows how L is stored."""
-
-    @property
-    def mean(self) -> Array: ...
-
-    @property
-    def share(self) -> float:
-        """The share of the prior's variance that it holds."""
-
-    def __len__(self) -> int: ...
-
-    def times(self, coefficients: Array) -> Array: ...
-
-    def transposed_times(self, values: Array) -> Array: ...
-
-    def field(self, coefficients: Array) -> Array: ...
-
-    def draw(self, rng: np.random.Generator) -> Array: ...
-
-    def coefficients_of(self, field: Array) -> Array: ...
-
-    def shared(self, comm: MPI.Comm) -> "PriorMap": ...
 
 
 class FactorBuilder:
@@ -95,7 +68,9 @@ class FactorBuilder:
         matern = like or (Matern(0.5, 1.0, 1.0) if kernel is None else kernel.matern)
         return vecchia_factor(field, self.orderings.near_for(matern), count)
 
-    def conditioned(self, whole: SnapshotField | VecchiaFactor, data: LocatedObservations) -> tuple[PriorMap, Array]:
+    def conditioned(
+        self, whole: SnapshotField | VecchiaFactor, data: LocatedObservations
+    ) -> tuple[CovarianceFactor, Array]:
         """The root given as many of the ``data`` as it can take, and which are left for the loss.
 
         Modes take all. A sparse root takes exact values of nodes, which cost it nothing.

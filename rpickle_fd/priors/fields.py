@@ -13,7 +13,7 @@ import scipy.linalg as la
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.linalg.distributed import RowDistributedMatrix
 from rpickle_fd.observations.located import LocatedObservations
-from rpickle_fd.observations.noise import Whitening
+from rpickle_fd.observations.noise import GaussianNoise
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
 from .kernels import Kernel, as_sum_kernel, placed
@@ -164,8 +164,8 @@ class SnapshotField(GaussianField):
         """
         if not len(data):
             return self
-        left, sigma, right, whitening = self._seen_through(data)
-        misfit = whitening.times(data.values - data.operator @ self.mean)
+        left, sigma, right, noise = self._seen_through(data)
+        misfit = noise.whiten(data.values - data.operator @ self.mean)
         patterns = left.T @ self.anomalies
         # Along a pattern that is seen with the strength σ, the deviation shrinks by √(1 + σ²).
         shrinking = 1 / np.sqrt(1 + sigma**2) - 1
@@ -179,19 +179,19 @@ class SnapshotField(GaussianField):
         """How the mean moves with each measurement: a row for each."""
         if not len(data):
             return np.empty((0, self.space.size))
-        left, sigma, right, whitening = self._seen_through(data)
+        left, sigma, right, noise = self._seen_through(data)
         patterns = left.T @ self.anomalies
-        amplitudes = whitening.transposed_times(right.T * (sigma / (1 + sigma**2)))
+        amplitudes = noise.whiten_transposed(right.T * (sigma / (1 + sigma**2)))
         return amplitudes @ patterns
 
-    def _seen_through(self, data: LocatedObservations) -> tuple[Array, Array, Array, Whitening]:
+    def _seen_through(self, data: LocatedObservations) -> tuple[Array, Array, Array, GaussianNoise]:
         """The SVD of the anomalies at the measurements, in units of their errors; and what gives those units."""
         used = np.unique(data.operator.indices)
         seen = data.operator[:, used] @ self.anomalies[:, used].T
         typical = np.array([self.variance[block].mean() or 1.0 for block in self.space.blocks])
-        whitening = Whitening(np.sqrt(data.noise**2 + JITTER * typical[data.block]), data.noise_blocks())
-        left, sigma, right = la.svd(whitening.times(seen).T, full_matrices=False)
-        return left, sigma, right, whitening
+        noise = GaussianNoise(np.sqrt(data.noise**2 + JITTER * typical[data.block]), data.noise_blocks())
+        left, sigma, right = la.svd(noise.whiten(seen).T, full_matrices=False)
+        return left, sigma, right, noise
 
 
 def probed(rows: Array) -> Array:

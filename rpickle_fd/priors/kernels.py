@@ -12,12 +12,14 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.observations.covariance import Kernel
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, require_positive
+from rpickle_fd.runtime.files.records import storable
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
 #: Correlations decay no further than exp(−this), or 1e-26. Far beyond lie subnormal numbers, which slow BLAS down.
 LAST_EXPONENT = 60.0
 
 
+@storable("matern")
 @dataclass(frozen=True)
 class Matern:
     """The Matérn kernel.
@@ -67,6 +69,7 @@ class Matern:
         return self.variance * correlation(self.smoothness, distance)
 
 
+@storable("squared_exponential")
 class SquaredExponential(Matern):
     """σ² exp(−r² / 2l²), the limit of the Matérn kernel for infinite smoothness."""
 

@@ -8,61 +8,54 @@ import numpy as np
 from mpi4py import MPI
 
 from rpickle_fd.runtime.arrays import Array
-from .factors import PriorMap
+from rpickle_fd.runtime.files.records import storable
+from .maps import CovarianceFactor, PriorMap
 
 
+@storable("stacked_prior")
 @dataclass(frozen=True, eq=False)
-class StackedPrior:
-    """Each of ``roots`` gives its ``places`` of the field, from its own run of the coefficients."""
+class StackedPrior(CovarianceFactor):
+    """Each of ``factors`` gives its ``places`` of the field, from its own run of the coefficients."""
 
-    roots: Sequence[PriorMap]
+    factors: Sequence[CovarianceFactor]
     places: Sequence[slice]
 
     @cached_property
     def runs(self) -> list[slice]:
-        ends = np.cumsum([len(root) for root in self.roots]).tolist()
-        return [slice(end - len(root), end) for root, end in zip(self.roots, ends, strict=True)]
+        ends = np.cumsum([len(factor) for factor in self.factors]).tolist()
+        return [slice(end - len(factor), end) for factor, end in zip(self.factors, ends, strict=True)]
 
     @cached_property
-    def mean(self) -> Array:
-        return self._placed([root.mean for root in self.roots])
+    def mean(self) -> Array:  # type: ignore[override]
+        return self._placed([factor.mean for factor in self.factors])
 
     @property
     def share(self) -> float:
-        return min(root.share for root in self.roots)
+        return min(factor.share for factor in self.factors)
 
     def __len__(self) -> int:
         return self.runs[-1].stop
 
     def times(self, coefficients: Array) -> Array:
-        return self._placed([root.times(coefficients[run]) for root, run in zip(self.roots, self.runs, strict=True)])
+        return self._placed(
+            [factor.times(coefficients[run]) for factor, run in zip(self.factors, self.runs, strict=True)]
+        )
 
     def transposed_times(self, values: Array) -> Array:
-        return np.concatenate([root.transposed_times(values[place]) for root, place in self._pairs])
-
-    def field(self, coefficients: Array) -> Array:
-        return self.mean + self.times(coefficients.T).T
+        return np.concatenate([factor.transposed_times(values[place]) for factor, place in self._pairs])
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return np.concatenate([root.draw(rng) for root in self.roots])
+        return np.concatenate([factor.draw(rng) for factor in self.factors])
 
     def coefficients_of(self, field: Array) -> Array:
-        return np.concatenate([root.coefficients_of(field[place]) for root, place in self._pairs])
+        return np.concatenate([factor.coefficients_of(field[place]) for factor, place in self._pairs])
 
     def shared(self, comm: MPI.Comm) -> "StackedPrior":
-        return StackedPrior([root.shared(comm) for root in self.roots], self.places)
-
-    def within(self, place: slice) -> tuple[PriorMap, slice]:
-        """The root of a contiguous ``place`` of the field, and its run of the coefficients."""
-        inside = [index for index, own in enumerate(self.places) if place.start <= own.start < place.stop]
-        chosen = slice(inside[0], inside[-1] + 1)
-        places = [slice(own.start - place.start, own.stop - place.start, own.step) for own in self.places[chosen]]
-        runs = self.runs[chosen]
-        return stacked(self.roots[chosen], places), slice(runs[0].start, runs[-1].stop)
+        return StackedPrior([factor.shared(comm) for factor in self.factors], self.places)
 
     @property
-    def _pairs(self) -> list[tuple[PriorMap, slice]]:
-        return list(zip(self.roots, self.places, strict=True))
+    def _pairs(self) -> list[tuple[CovarianceFactor, slice]]:
+        return list(zip(self.factors, self.places, strict=True))
 
     def _placed(self, parts: list[Array]) -> Array:
         whole = np.empty((sum(len(part) for part in parts), *parts[0].shape[1:]))
@@ -71,15 +64,21 @@ class StackedPrior:
         return whole
 
 
-def stacked(roots: Sequence[PriorMap], places: Sequence[slice]) -> PriorMap:
-    return roots[0] if len(roots) == 1 else StackedPrior(roots, places)
+def stacked(factors: Sequence[CovarianceFactor], places: Sequence[slice]) -> CovarianceFactor:
+    return factors[0] if len(factors) == 1 else StackedPrior(factors, places)
 
 
-def parts_of(root: PriorMap) -> Sequence[PriorMap]:
-    return root.roots if isinstance(root, StackedPrior) else [root]
+def parts_of(factor: CovarianceFactor) -> Sequence[CovarianceFactor]:
+    return factor.factors if isinstance(factor, StackedPrior) else [factor]
 
 
-def split_by_part(root: PriorMap, coefficients: Array) -> list[Array]:
-    """The columns of ``coefficients`` that belong to each part of the ``root``."""
-    runs = root.runs if isinstance(root, StackedPrior) else [slice(len(root))]
-    return [coefficients[:, run] for run in runs]
+def restricted(prior: PriorMap, place: slice) -> tuple[PriorMap, slice]:
+    """Return the prior of the unknown or the component at ``place``, and the slice of its coefficients."""
+    if not isinstance(prior, StackedPrior):
+        return prior, slice(len(prior))
+    entries = range(place.stop)[place]
+    inside = [index for index, own in enumerate(prior.places) if own.start in entries]
+    chosen = slice(inside[0], inside[-1] + 1)
+    places = [slice(own.start - place.start, own.stop - place.start, own.step) for own in prior.places[chosen]]
+    runs = prior.runs[chosen]
+    return stacked(prior.factors[chosen], places), slice(runs[0].start, runs[-1].stop)

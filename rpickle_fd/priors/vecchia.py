@@ -6,6 +6,7 @@ then its mean plus (I − W)⁻¹ d ξ. Nothing is truncated: there is a coeffic
 
 import ctypes
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +14,18 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from mpi4py import MPI
 
+from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.linalg.c_library import CLibrary, address, aligned, doubles, integers
 from rpickle_fd.linalg.distributed import RowDistributedMatrix, block_width, compact
 from rpickle_fd.linalg.vecchia.ordering import BATCH, NeighbourGraph, Ordering
 from rpickle_fd.linalg.vecchia.regressions import Covariances, from_blocks, from_distances, regressions
 from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, stream
 from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.memory import shared
 from .fields import KernelField
-from .kernels import SumKernel, as_sum_kernel
+from .kernels import Matern, SumKernel, as_sum_kernel
+from .maps import CovarianceFactor
 
 #: A root is judged at this many scattered nodes, and at the nodes of a small cluster around some of them.
 SCATTERED, CLUSTERS, CLUSTER_SIZE = 48, 12, 5
@@ -31,8 +35,9 @@ UNJUDGED = 1e-6
 _c = CLibrary(Path(__file__).with_name("triangular.c"))
 
 
+@storable("vecchia_factor")
 @dataclass(frozen=True, eq=False)
-class VecchiaFactor:
+class VecchiaFactor(CovarianceFactor):
     """Row i of ``neighbours`` and ``weights`` belongs to node ``order[i]``; the rest is in the order of the space.
 
     ``error`` is the largest relative error of a standard deviation that :func:`factor_error` found. Each column of
@@ -46,9 +51,6 @@ class VecchiaFactor:
     deviations: Array
     error: float = np.nan
     levels: Array | None = None
-
-    #: The share of the variance that is held, as for an :class:`Expansion`.
-    share = 1.0
 
     def __len__(self) -> int:
         return len(self.mean) + (0 if self.levels is None else self.levels.shape[1])
@@ -76,13 +78,6 @@ class VecchiaFactor:
         comm = operator.comm
         width = block_width(len(self), comm.size)
         return compact(half, (len(self), operator.count), width, comm, self.deviations, operator.sums).gram()
-
-    def field(self, coefficients: Array) -> Array:
-        """The field for one vector of coefficients, or a row for each row of them."""
-        return self.mean + self.times(coefficients.T).T
-
-    def draw(self, rng: np.random.Generator) -> Array:
-        return rng.standard_normal(len(self))
 
     def coefficients_of(self, field: Array) -> Array:
         """The smallest coefficients that give ``field``, but for the nodes that are pinned."""
@@ -154,6 +149,27 @@ class _VecchiaArrays(ctypes.Structure):
     ]
 
 
+class Orderings:
+    """Those of some ``nodes`` of a space for kernels of any proportions. The latest two are kept."""
+
+    def __init__(self, space: Space, first: Array, nodes: Array | slice = slice(None)) -> None:
+        self._of_shape = lru_cache(maxsize=2)(partial(_ordering, space, first, nodes))
+
+    def near_for(self, kernel: Matern) -> Ordering:
+        lengths = np.atleast_1d(kernel.length)
+        proportions = np.round(lengths / lengths[0], 12)
+        return self._of_shape(Matern(0.5, 1.0, tuple(proportions.tolist()), kernel.axes))
+
+
+def _ordering(space: Space, first: Array, nodes: Array | slice, shape: Matern) -> Ordering:
+    points, embedding = space.points[nodes], space.embedding
+    if embedding.places is space.points:
+        return Ordering(shape.turned(points) / shape.length, first)
+    scales = np.broadcast_to(shape.length, points.shape[1])
+    unrolled = (points / scales)[:, np.unique(embedding.axes)]
+    return Ordering(unrolled, first, embedding.places[nodes] / scales[embedding.axes])
+
+
 def _fitted(matrix: Array, values: Array) -> tuple[Array, Array]:
     """The β that minimizes |β|² + |``matrix`` β − ``values``|², and the upper factor of its precision."""
     upper = la.cholesky(np.eye(matrix.shape[1]) + matrix.T @ matrix)
@@ -171,7 +187,7 @@ def vecchia_factor(field: KernelField, ordering: Ordering, count: int) -> Vecchi
 
 def stationary_factor(kernel: SumKernel, points: Array, ordering: Ordering, count: int, mean: Array) -> VecchiaFactor:
     """The same for a kernel of ours, along the coordinate axes of any ``points``."""
-    return regressed(from_distances(kernel, points), ordering.graph(count), mean)
+    return regressed(from_distances(kernel.terms, kernel.constant, points), ordering.graph(count), mean)
 
 
 def regressed(covariances: Covariances, graph: NeighbourGraph, mean: Array) -> VecchiaFactor:

@@ -1,47 +1,67 @@
-"""What samples are judged by, and the form in which a stage tells the diagnostics what it found."""
+"""What the stages of an inversion have to tell the user."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
 
-import numpy as np
+from .files.records import storable
 
-from rpickle_fd.observations.fitted_noise import FittedNoise
-from rpickle_fd.observations.noise import Whitening
-from rpickle_fd.observations.observation_set import ObservationSet
-from rpickle_fd.observations.operator import ObservationOperator
-from .arrays import Array
+#: One sentence names at most this many items.
+MOST_LISTED = 8
 
 
+@storable("finding")
 @dataclass(frozen=True)
 class Finding:
-    """A finding, which with ``advice`` is a warning."""
-
-    sentence: str
-    advice: str | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Standard:
-    """The measurements ``rows`` of ``data``, with the ``errors`` that were fitted to them, are judged by ``whitening``.
+    """One statement about a run.
 
     Attributes:
-        noise: the standard deviations of the independent errors in that.
-        remedy: what to do if the samples miss them.
-        solved: whether the state of a point solves the PDE already.
-        in_loss: whether the loss has that noise, so that the user should know what it adds to the stated one.
+        text: the statement, in whole sentences. It may be empty if there are only figures to give.
+        advice: what to do about it, or None if nothing need be done. A finding with advice is a warning.
+        figures: the numbers behind the statement, by name.
     """
 
-    data: ObservationSet
-    errors: FittedNoise
-    rows: Array
-    noise: Array
-    whitening: Whitening
-    remedy: str
-    solved: bool
-    in_loss: bool
+    text: str = ""
+    advice: str | None = None
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return f"{self.text} {self.advice or ''}".strip()
 
 
-def reading_sizes(readings: ObservationOperator, y: Array, u: Array) -> Array:
-    """The size of the terms that add up to each reading, to which its rounding is in proportion."""
-    values = readings(y, u)
-    linear = readings.slopes(y, u).readings
-    return np.abs(values) + np.nan_to_num(abs(linear.of_parameter) @ np.abs(y) + abs(linear.of_state) @ np.abs(u))
+@storable("diagnostics")
+@dataclass
+class Diagnostics:
+    """The checks of a posterior, which ``print(posterior)`` shows.
+
+    Attributes:
+        findings: the statements that call for no action.
+        warnings: the statements that do, each with its advice.
+        figures: the numbers behind them, by name.
+
+    Example:
+        >>> posterior.diagnostics.figures["monte_carlo_error"]
+    """
+
+    findings: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, findings: Iterable[Finding]) -> "Diagnostics":
+        """Collect ``findings``, in their order."""
+        diagnostics = cls()
+        for finding in findings:
+            diagnostics.figures |= finding.figures
+            if finding.text:
+                (diagnostics.findings if finding.advice is None else diagnostics.warnings).append(str(finding))
+        return diagnostics
+
+    def __str__(self) -> str:
+        return "\n".join([*self.findings, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def listed(items: list[str]) -> str:
+    """Join the first few ``items`` for a sentence, and count the rest."""
+    more = f"; and {len(items) - MOST_LISTED} more" if len(items) > MOST_LISTED else ""
+    return "; ".join(items[:MOST_LISTED]) + more

@@ -10,7 +10,7 @@ from sites import about, columns, command, edit, forward, stored
 
 from rpickle_fd.groundwater.report.tables import prior_table
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
-from rpickle_fd.inference.setup import MaternHyperparameters
+from rpickle_fd.inference.hyperparameters import MaternHyperparameters
 
 CLAY = "polygon = [[800, 0], [1200, 0], [1200, 1000], [800, 1000]]"
 

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 import rpickle_fd as rp
 from rpickle_fd.observations.covariance import NoiseCovariance
-from rpickle_fd.observations.noise import Whitening
+from rpickle_fd.observations.noise import GaussianNoise
 
 KERNEL = rp.Matern(1.5, 1.0, 0.3)
 ERRORS = rp.Matern(1.5, 0.01**2, 0.1)
@@ -98,7 +98,7 @@ def test_the_whitening_of_many_errors_gives_smooth_signals_their_weight(layout):
     points = rng.random((2500, 2)) if layout == "many points" else np.tile(rng.random((25, 2)), (100, 1))
     own = rng.uniform(0.002, 0.01, 2500)
     signals = np.cos(points @ rng.normal(0, 6, (2, 20)) + rng.random(20))
-    whitening = Whitening(own, [(np.arange(2500), NoiseCovariance(ERRORS, points))])
+    whitening = GaussianNoise(own, [(np.arange(2500), NoiseCovariance(ERRORS, points))])
     white = whitening.times(signals)
     exact = signals.T @ la.solve(ERRORS(points, points) + np.diag(own**2), signals, assume_a="pos")
     assert np.abs(np.sqrt(la.eigvalsh(white.T @ white, exact)) - 1).max() < (0.03 if layout == "many points" else 1e-6)
@@ -205,7 +205,7 @@ def test_independent_errors_are_left_so(stated):
     case = source_problem(fd.UnitIntervalMesh(40), 200)
     data = rp.Observations(case.data.points, case.data.values, stated)
     problem = rp.pose(case.model, None, data, prior=rp.GaussianPrior(KERNEL))
-    assert not problem.state.errors and np.allclose(problem.state.noise, stated)
+    assert not problem.likelihood.fitted and np.allclose(problem.likelihood.noise.std, stated)
 
 
 def test_errors_that_one_component_shares_leave_the_other_its_weight():

@@ -46,7 +46,7 @@ def test_a_linear_problem_has_the_closed_form_posterior_on_any_mesh(cells, smoot
     problem = rp.pose(case.model, direct, case.data, prior=rp.GaussianPrior(kernel, 0.1))
     (ours, std), exact = laplace_values(problem), np.sqrt(np.diag(covariance))
     apart = exact > 0.02
-    assert type(problem.parameter).__name__ == root and problem.residual_variance == 0
+    assert type(problem.prior).__name__ == root and problem.residual_variance == 0
     assert np.abs((ours - mean) / exact)[apart].max() < 3 * accuracy and np.abs(std / exact - 1)[apart].max() < accuracy
 
 
@@ -62,8 +62,8 @@ def test_every_hessian_gives_the_same_sample(kind, tall, monkeypatch):
     )
     origin, estimate = problem.at(np.zeros(problem.size)), rp.find_map(problem)
     G = (
-        case.A[[np.argmin(abs(case.data.values - value)) for value in problem.state.values]]
-        @ problem.parameter.modes
+        case.A[[np.argmin(abs(case.data.values - value)) for value in problem.likelihood.values]]
+        @ problem.prior.modes
         / 2e-3
     )
     H, (centre, target) = np.eye(problem.size) + G.T @ G, problem.perturbation(0, 1)
@@ -84,7 +84,7 @@ def test_every_sampler_gives_the_closed_form_with_an_error_of_the_model(method, 
     method, options = ("nuts", {"warmup": 30, "chains": 2}) if "nuts" in method else (method, {})
     given = {"prior": rp.GaussianPrior(kernel), "residual_variance": 0.003, "scale_residual": False}
     posterior = rp.invert(case.model, None, case.data, samples=count, method=method, method_options=options, **given)
-    samples = np.array([posterior.spaces[0].gather(sample) for sample in posterior.parameter.samples])
+    samples = np.array([posterior.layout.unknowns[0].space.gather(sample) for sample in posterior.parameter.samples])
     white = np.linalg.solve(np.linalg.cholesky(covariance), (samples - mean).T)
     assert np.allclose(posterior.parameter.values.map, mean, atol=1e-6)
     assert np.abs(white.mean(axis=1)).max() < 4 / count**0.5
@@ -163,7 +163,7 @@ def test_the_sweep_finds_that_the_model_has_no_error(case):
 def test_the_tape_and_another_tao_type_find_the_same_map(case):
     taped = rp.Model(case.F, case.y, case.u, case.bcs, derivatives="pyadjoint")
     problem, ours = case.posterior.problem, case.posterior.estimate
-    assert rp.find_map(rp.Problem(taped, problem.parameter, problem.state, 0)).loss == pytest.approx(
+    assert rp.find_map(rp.Problem(taped, problem.prior, problem.state, 0)).loss == pytest.approx(
         ours.loss, abs=1e-3
     )
     theirs = rp.find_map(problem, solver_parameters={"tao_type": "lmvm", "tao_max_it": 3000, "tao_gatol": 1e-2})
@@ -185,7 +185,7 @@ def test_a_failed_forward_solve_is_a_rejected_step():
     data, prior = rp.Observations([0.5], [np.e], 1e-3), rp.GaussianPrior(rp.Matern(0.5, 1.0, 1.0))
     posterior = rp.invert(model, None, data, prior=prior, samples=5)
     assert refused and not posterior.failed and posterior.parameter.values.mean == pytest.approx(-1, abs=2e-3)
-    assert posterior.problem.loss(np.array([-2.0]) * np.sign(posterior.problem.parameter.modes[0])) == np.inf
+    assert posterior.problem.loss(np.array([-2.0]) * np.sign(posterior.problem.prior.modes[0])) == np.inf
 
 
 def test_what_expands_the_state_and_what_the_released_members_hold(case):
@@ -209,4 +209,4 @@ def test_modes_that_the_user_cuts_count_as_noise():
     prior = rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.3))
     posterior = rp.invert(case.model, None, case.data, prior=prior, parameter_modes=3, samples=40)
     assert posterior.coefficients.shape[1] == 3 and posterior.parameter.score(case.truth).coverage > 0.9
-    assert posterior.problem.state.noise.min() > 2e-5
+    assert posterior.problem.likelihood.noise.std.min() > 2e-5

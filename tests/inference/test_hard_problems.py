@@ -25,7 +25,7 @@ def measure(field, count, noise, seed, stated=None, **options):
 
 def misses(posterior, data):
     """The root mean square by which the PDE's solutions for the sampled parameters miss ``data``."""
-    read = fd.PointEvaluator(posterior.spaces[1].mesh, data.points).evaluate
+    read = fd.PointEvaluator(posterior.layout.states[0].space.mesh, data.points).evaluate
     values = posterior.evaluate(lambda y, u: read(u), resolve=True)
     return np.sqrt(np.mean(((values if data.component is None else values[..., data.component]) - data.values) ** 2))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from rpickle_fd.inference.driver import Draws
+from rpickle_fd.inference.sampler import Draws
 from rpickle_fd.posterior.diagnostics.monte_carlo import autocorrelation_time, monte_carlo_errors
 
 

@@ -81,6 +81,6 @@ def test_no_prior_is_cut(kernel, root):
         rp.invert(case.model, prior=rp.GaussianPrior(kernel), samples=2),
         case.model.parameter_space.points,
     )
-    L, C = posterior.problem.parameter.times(np.eye(posterior.problem.size)), kernel(points, points)
+    L, C = posterior.problem.prior.times(np.eye(posterior.problem.size)), kernel(points, points)
     assert posterior.settings["root"] == root and posterior.settings["root_error"] <= 0.01
     assert np.abs(L @ L.T - C).max() < (0.02 if root == "sparse" else 1e-8) * C.max()

@@ -37,7 +37,9 @@ def test_every_layout_gives_the_serial_posterior(serial, name):
     assert all(np.allclose(ours[column], theirs[column], rtol=0, atol=1e-4) for column in theirs)
     flows = [each.evaluate(lambda y, u: fd.exp(y) * u * fd.dx(degree=2), resolve=True) for each in (posterior, serial)]
     assert np.allclose(*flows, rtol=1e-4)
-    assert np.allclose(*(plots.cell_polygons(each.spaces[0]).mean(axis=1) for each in (posterior, serial)))
+    assert np.allclose(
+        *(plots.cell_polygons(each.layout.unknowns[0].space).mean(axis=1) for each in (posterior, serial))
+    )
 
 
 @pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
@@ -168,7 +170,7 @@ def test_a_stored_posterior_loads_on_a_split_mesh(serial, tmp_path):
     fd.COMM_WORLD.Barrier()
     for loaded in (rp.load(folder), rp.load(folder, diffusion(nonlinear=True).model)):
         moments = [
-            fd.assemble(each.state.samples[3] * fd.SpatialCoordinate(each.spaces[1].mesh)[1] * fd.dx)
+            fd.assemble(each.state.samples[3] * fd.SpatialCoordinate(each.layout.states[0].space.mesh)[1] * fd.dx)
             for each in (loaded, serial)
         ]
-        assert loaded.spaces[0].comm.size == 2 and moments[0] == pytest.approx(moments[1])
+        assert loaded.layout.unknowns[0].space.comm.size == 2 and moments[0] == pytest.approx(moments[1])

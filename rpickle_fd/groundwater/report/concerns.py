@@ -6,7 +6,7 @@ import numpy as np
 
 from rpickle_fd.groundwater.site.site import Site
 from rpickle_fd.groundwater.site.text import counted, figure, some
-from rpickle_fd.inference.setup import CONFLICT
+from rpickle_fd.inference.hyperparameters import CONFLICT
 from rpickle_fd.runtime.arrays import Array
 from .predictions import Predicted
 

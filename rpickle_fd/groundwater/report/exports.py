@@ -13,7 +13,7 @@ import numpy as np
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.site.text import printable
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.files.hdf5 import unwritable
+from rpickle_fd.runtime.files.atomic import write_error
 
 
 def as_csv(table: Mapping[str, Array]) -> bytes:
@@ -55,7 +55,7 @@ def packed(pack: Callable[[], bytes]) -> bytes:
     try:
         return pack()
     except OSError as error:
-        raise unwritable(Path(tempfile.gettempdir()), error) from None
+        raise write_error(Path(tempfile.gettempdir()), error) from None
 
 
 def _guarded(cell: Any) -> Any:

@@ -15,10 +15,10 @@ from rpickle_fd import plots
 from rpickle_fd.groundwater.checks.conflicts import conflicts
 from rpickle_fd.groundwater.checks.plausibility import Doubt, doubts
 from rpickle_fd.groundwater.report.figures import any_script, site_figure
-from rpickle_fd.inversion import checked_inputs
+from rpickle_fd.posing import read_inputs
 from rpickle_fd.runtime.console import parse, plain_errors, say
 from rpickle_fd.runtime.errors import InputError, require_count, warn
-from rpickle_fd.runtime.files.hdf5 import write_atomically
+from rpickle_fd.runtime.files.atomic import write_atomically
 from rpickle_fd.runtime.memory import require_memory
 from rpickle_fd.runtime.mpi.executor import Executor
 from .arguments import pose
@@ -187,7 +187,9 @@ def _examine(site: Site, advice: str, force: bool = False) -> None:
     def examine() -> list[Doubt]:
         with errors_in_plain_words(site):
             posed = pose(site, MPI.COMM_SELF)
-            checked_inputs(posed.model, *posed.data, posed.settings, prior=posed.prior)
+            read_inputs(
+                posed.model, posed.settings, parameter_data=posed.data[0], state_data=posed.data[1], prior=posed.prior
+            )
         return doubts(posed)
 
     for doubt in Executor(MPI.COMM_WORLD).on_root(examine):

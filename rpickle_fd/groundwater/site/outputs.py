@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.files.hdf5 import write_atomically
+from rpickle_fd.runtime.files.atomic import write_atomically
 from .inputs import Inputs
 from .text import reading
 

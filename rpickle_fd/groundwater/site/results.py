@@ -25,11 +25,11 @@ from rpickle_fd.groundwater.report.predictions import predict, well_table
 from rpickle_fd.groundwater.report.samples import Sampled, sampled
 from rpickle_fd.groundwater.report.verdict import Verdict, judge
 from rpickle_fd.groundwater.report.wording import about_stored_run, in_plain_words
-from rpickle_fd.inference.resuming.run_folder import locked
 from rpickle_fd.inversion import invert
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.posterior.storage.tables import cell_table
 from rpickle_fd.runtime.errors import InputError, InversionWarning, SolveError, StorageError
+from rpickle_fd.runtime.files.atomic import locked
 from rpickle_fd.runtime.mpi.executor import Executor
 from .arguments import pose
 from .outputs import RUN_RESULTS, library_writing, require_replaceable, require_unedited_library_results, write_outputs

@@ -9,7 +9,7 @@ import scipy.linalg as la
 from rpickle_fd.forward.graph.memory import P1_ROW_ENTRIES, EquationSize, Held
 from rpickle_fd.inference.cost import ProblemSizes
 from rpickle_fd.inference.samplers.methods import METHODS
-from rpickle_fd.inversion import kind_of_state
+from rpickle_fd.posing import formulation_class
 from .site import Site
 
 
@@ -28,11 +28,11 @@ def estimate(site: Site, samples: int) -> Estimate:
     rows = cells if grid.quadrilateral else len(grid.points)
     row_entries = P1_ROW_ENTRIES[2]
     flow = EquationSize(rows, row_entries, dimension=2, slope_entries=Held(own=rows * row_entries), symmetric=True)
-    kind = kind_of_state(site.settings)
-    sampler = METHODS[site.method or kind.default_method]
+    kind = formulation_class(site.settings)
+    sampler = METHODS[site.method or kind.problem_class.default_method]()
     sizes = ProblemSizes(cells, rows, len(site.wells.names), [flow], samples)
-    seconds = kind.seconds(sizes, site.settings, _flop_rate())
-    return Estimate(seconds.setup + sampler.cost(samples) * seconds.sample, kind.rank_bytes(sizes, site.settings))
+    cost = kind.cost(sizes, site.settings, _flop_rate())
+    return Estimate(cost.setup_seconds + sampler.cost(samples) * cost.sample_seconds, cost.rank_bytes)
 
 
 def _flop_rate() -> float:

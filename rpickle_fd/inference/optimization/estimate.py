@@ -6,6 +6,7 @@ from typing import Any
 
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.files.records import storable
 from .tao import MinimizationResult
 
 #: The MAP's Newton decrement is this share of a sample's.
@@ -15,6 +16,7 @@ TIGHTER = 0.01
 TaoOptions = tuple[Mapping[str, Any] | None, str | None]
 
 
+@storable("minima")
 @dataclass(frozen=True, eq=False)
 class Minima:
     """Those that carry weight, the heaviest first: a row of coefficients, a loss and a share of the posterior each."""
@@ -24,6 +26,7 @@ class Minima:
     weights: Array
 
 
+@storable("multistart_report")
 @dataclass(frozen=True)
 class MultiStartReport:
     """How many ``starts`` were made, how many minima they ``found``, and how many were ``lost`` on the way."""
@@ -34,6 +37,7 @@ class MultiStartReport:
     complete: bool
 
 
+@storable("map_estimate")
 @dataclass(frozen=True, eq=False)
 class MapEstimate:
     """The coefficients ζ at the lowest minimum, the loss there, the steps of the first descent, and a free state there.
@@ -47,6 +51,7 @@ class MapEstimate:
     state: Array | None = None
     minima: Minima | None = None
     search: MultiStartReport | None = None
+    seconds: float = 0.0
 
 
 def require_converged(result: MinimizationResult, remedy: str) -> None:

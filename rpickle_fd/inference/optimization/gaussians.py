@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as la
 
-from rpickle_fd.priors.eigen import symmetric_eigenpairs
+from rpickle_fd.linalg.eigen import symmetric_eigenpairs
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.memory import require_memory

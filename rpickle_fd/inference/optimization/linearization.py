@@ -12,18 +12,43 @@ from rpickle_fd.runtime.arrays import Array, blocks
 Preconditioner = TypeVar("Preconditioner")
 
 
-class Objective(Protocol):
-    """½ |r(ζ)|² + ½ |ζ|², with ``size`` coefficients and ``rows`` residuals. Products take ``block`` columns.
+class Objective(ABC):
+    """The loss ½ |r(ζ)|² + ½ |ζ|², as the optimizer needs it."""
 
-    A product with G and one with Gᵀ, which are a step of CG, cost as much as ``columns_a_step`` of those columns.
-    """
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of coefficients in ζ."""
 
-    size: int
-    rows: int
-    block: int
-    columns_a_step: float
+    @property
+    @abstractmethod
+    def rows(self) -> int:
+        """The number of residuals in r."""
 
-    def at(self, coefficients: Array) -> "Linearization": ...
+    @property
+    def block(self) -> int:
+        """How many columns a product with the Jacobian G of r should take at once."""
+        return 64
+
+    @property
+    def columns_a_step(self) -> float:
+        """How many of those columns cost as much as a step of CG, which is a product with G and one with Gᵀ."""
+        return 2.0
+
+    @abstractmethod
+    def at(self, coefficients: Array) -> "Linearization":
+        """Evaluate the loss at one point.
+
+        Args:
+            coefficients: ζ, an array of ``size`` numbers.
+
+        Returns:
+            The :class:`Linearization` there. Its loss is infinite if the PDE cannot be solved.
+        """
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Draw ζ from its prior, the standard normal distribution, with the random numbers of ``rng``."""
+        return rng.standard_normal(self.size)
 
 
 class Descent(Protocol):
@@ -96,7 +121,7 @@ class Linearization(ABC, Generic[Preconditioner]):
         """The same loss at other coefficients."""
 
     @abstractmethod
-    def changes(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
+    def field_jvp(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
         """The linearized change of the parameter and of the state or its ``entries``, for a vector or for columns."""
 
     @abstractmethod
@@ -124,7 +149,7 @@ class Linearization(ABC, Generic[Preconditioner]):
         """z = H⁻¹ Gᵀ ``right``, its image G z, and log det H."""
 
     @abstractmethod
-    def first_factor(self) -> Preconditioner:
+    def preconditioner(self) -> Preconditioner:
         """What all minimizations that start here can share."""
 
     @abstractmethod

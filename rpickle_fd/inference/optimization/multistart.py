@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -26,11 +25,6 @@ STRAIGHT, IN_NOISE = 0.01, 0.1
 SAME_LOSS = 0.5
 #: An offset lies along a valley if the data pull back under this share of it.
 ACROSS = 0.5
-
-
-class Drawable(Objective, Protocol):
-    def draw(self, rng: np.random.Generator) -> Array:
-        """Coefficients from their prior."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +54,7 @@ def refined_minimum(loss: Objective, near: Array) -> LocalMinimum:
 class MultiStart:
     """Looks at a ``loss`` from the ``known`` coefficients, which as a rule are those of a minimum."""
 
-    def __init__(self, loss: Drawable, known: Array) -> None:
+    def __init__(self, loss: Objective, known: Array) -> None:
         self.loss = loss
         self.known = known
 
@@ -70,7 +64,7 @@ class MultiStart:
 
     @cached_property
     def hessian(self) -> GaussNewtonHessian:
-        return self.point.first_factor()
+        return self.point.preconditioner()
 
     def rough(self, number: int, from_minimum: bool = False) -> LocalMinimum | None:
         """The end of the descent from start ``number``; None if the loss is a parabola all the way there.

@@ -83,7 +83,7 @@ class Minimizer:
     ) -> MinimizationResult:
         """Minimize ½ |r − target|² + ½ |ζ − centre|². A breakdown gives a result that has not converged.
 
-        ``factor`` is the start's :meth:`Linearization.first_factor`, if that has been made. It ends early after a step at which
+        ``factor`` is the start's :meth:`Linearization.preconditioner`, if that has been made. It ends early after a step at which
         ``until`` is true.
         """
         try:

@@ -1,21 +1,28 @@
-"""The parts of a problem with a free state: the parameter's root, and the noise with which the data enter the loss."""
+"""Builds a reduced problem: the prior's covariance factor, and the noise with which the data enter the loss."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from typing import cast
 
 import numpy as np
 
 from rpickle_fd.forward.graph.solution import ForwardSolution
-from rpickle_fd.inference.reduced import FreeState
-from rpickle_fd.inference.scaling import state_units
-from rpickle_fd.inference.setup import Hyperparameters
-from rpickle_fd.priors.factors import ACCURATE, INACCURATE, FactorBuilder, PriorMap, anomalies
+from rpickle_fd.inference.cost import PRIOR_DRAWS
+from rpickle_fd.inference.hyperparameters import Hyperparameters, MaternHyperparameters
+from rpickle_fd.inference.model_error import state_units
+from rpickle_fd.inference.problem import Provenance
+from rpickle_fd.inference.reduced import ReducedProblem
+from rpickle_fd.observations.likelihood import Likelihood
+from rpickle_fd.observations.noise import GaussianNoise
+from rpickle_fd.priors.factors import ACCURATE, INACCURATE, FactorBuilder, anomalies
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
+from rpickle_fd.priors.maps import CovarianceFactor
 from rpickle_fd.priors.stacked import stacked
 from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
-from .arguments import Inputs
+from rpickle_fd.runtime.findings import Finding
+from .inputs import Inputs
 
 #: For a forward solve that fails.
 ADVICE = (
@@ -29,8 +36,6 @@ ADVICE = (
 EXACT, FINEST = 1e-4, 1e-6
 #: The noise is at least this many times the norm of the errors that a forward solve leaves in a group's readings.
 ABOVE_ROUNDING = 100.0
-#: The prior's deviations are estimated from this many linearized draws.
-DRAWS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,82 +48,118 @@ class DataScales:
 
 
 class ProblemBuilder:
-    """Poses one problem after another for the same inputs. The ranks of one mesh use it together."""
+    """Builds one problem after another for the same inputs. The ranks of one mesh use it together.
+
+    Attributes:
+        direct: the direct observations of each part of the unknowns.
+        factors: what makes the covariance factors of each part.
+        scales: the scales of the data in the latest problem.
+    """
+
+    scales: DataScales
 
     def __init__(self, inputs: Inputs) -> None:
-        self._inputs = inputs
+        self.inputs = inputs
         self._parts = inputs.model.unknowns.parts
-        #: The direct measurements of each part of the unknowns, and what makes its roots.
         self.direct = [inputs.data.of_part(index, part) for index, part in enumerate(self._parts)]
-        expand = partial(inputs.expand, together=False)
-        self.roots = [
-            FactorBuilder(part.space, data, expand) for part, data in zip(self._parts, self.direct, strict=True)
+        self.factors = [
+            FactorBuilder(part.space, data, inputs.expand) for part, data in zip(self._parts, self.direct, strict=True)
         ]
-        self._given: dict[int, SnapshotField | VecchiaFactor] = {}
-        #: Those of the latest problem.
-        self.scales: DataScales
+        self._given_factors: dict[int, SnapshotField | VecchiaFactor] = {}
 
-    def whole(self, index: int, prior: GaussianField, final: bool = False) -> SnapshotField | VecchiaFactor:
-        """The root of a part's ``prior`` before any data. That of the user's own prior is made once."""
-        if prior is not self._inputs.prior_specs[index].field:
-            return self.roots[index].whole(prior, INACCURATE if final else None)
-        if index not in self._given:
-            self._given[index] = self.roots[index].whole(prior, ACCURATE)
-        return self._given[index]
+    def priors(self, hyperparameters: Hyperparameters) -> list[GaussianField]:
+        """Return the prior of each part of the unknowns: the user's, or the estimated one."""
+        return [
+            spec.field or cast(MaternHyperparameters, estimated).prior(spec.mean).on(spec.part.space)
+            for spec, estimated in zip(self.inputs.prior_specs, hyperparameters.priors, strict=True)
+        ]
 
-    def parts(
-        self, priors: list[GaussianField], choice: Hyperparameters, final: bool = False, looseness: float = 0.0
-    ) -> tuple[PriorMap, FreeState]:
-        """``looseness`` adds that share of their prior deviation to the noise of the state's data."""
-        inputs, data = self._inputs, self._inputs.data
-        wanted = inputs.settings.parameter_modes if final else None
-        fitted = choice.errors.added_to(data)
-        in_loss = data.of_state.copy()
-        roots: list[PriorMap] = []
-        tail = None
-        draws = np.empty((inputs.model.unknowns.size, DRAWS))
-        for index, prior in enumerate(priors):
-            mine = np.flatnonzero(data.parameter.block == index)
-            whole = self.whole(index, prior, final)
-            direct = fitted.of_part(index, self._parts[index])
-            draws[self._parts[index].place] = anomalies(whole, stream(0, "spread", index), DRAWS)
-            if wanted is not None:
-                modes = inputs.all_modes(prior.conditioned(direct), together=False)
-                roots.append(modes.truncated(wanted))
-                tail = modes.modes[:, len(roots[0]) :] if inputs.settings.truncation_error else None
+    def unconditioned(self, index: int, prior: GaussianField, final: bool = False) -> SnapshotField | VecchiaFactor:
+        """Return a factor of the ``prior`` of part ``index``, before any data. The user's own is factored only once."""
+        if prior is not self.inputs.prior_specs[index].field:
+            return self.factors[index].whole(prior, INACCURATE if final else None)
+        if index not in self._given_factors:
+            self._given_factors[index] = self.factors[index].whole(prior, ACCURATE)
+        return self._given_factors[index]
+
+    def problem(self, hyperparameters: Hyperparameters, looseness: float = 0.0, final: bool = False) -> ReducedProblem:
+        """Return the problem for these ``hyperparameters``.
+
+        ``looseness`` adds that share of their prior standard deviation to the noise of the state's observations. Only
+        the ``final`` problem has accurate factors, and the truncation that the settings ask for.
+        """
+        inputs, data, settings = self.inputs, self.inputs.data, self.inputs.settings
+        fitted = hyperparameters.noise
+        with_fitted_noise = fitted.added_to(data)
+        is_in_loss = data.of_state.copy()
+        factors: list[CovarianceFactor] = []
+        truncated_modes = None
+        unresolved = np.zeros(inputs.model.unknowns.size)
+        draws = np.empty((inputs.model.unknowns.size, PRIOR_DRAWS))
+        for index, (field, part) in enumerate(zip(self.priors(hyperparameters), self._parts, strict=True)):
+            whole = self.unconditioned(index, field, final)
+            direct = with_fitted_noise.of_part(index, part)
+            draws[part.place] = anomalies(whole, stream(0, "spread", index), PRIOR_DRAWS)
+            if final and settings.parameter_modes is not None:
+                modes = inputs.all_modes(field.conditioned(direct), None)
+                factors.append(leading := modes.truncated(settings.parameter_modes))
+                if settings.truncation_error:
+                    truncated_modes, unresolved = modes.modes[:, len(leading) :], leading.tail_variance
             else:
-                part, in_loss[mine] = self.roots[index].conditioned(whole, direct)
-                roots.append(part)
-        root = stacked(roots, [part.place for part in self._parts])
-        start, solution = self._start(root, choice)
-        self.scales = scales = self._scales(solution, draws, choice.errors.is_outlier(data))
-        variance = choice.errors.own_variances(data, scales.noise) + data.of_state * (looseness * scales.spread) ** 2
-        if tail is not None:
-            left_out = tail @ stream(0, "tail").standard_normal((tail.shape[1], 64))
+                own_rows = np.flatnonzero(data.parameter.block == index)
+                factor, is_in_loss[own_rows] = self.factors[index].conditioned(whole, direct)
+                factors.append(factor)
+        prior = stacked(factors, [part.place for part in self._parts])
+        start, solution = self._start(prior, hyperparameters)
+        self.scales = scales = self._scales(solution, draws, fitted.is_outlier(data))
+        variance = fitted.own_variances(data, scales.noise) + data.of_state * (looseness * scales.spread) ** 2
+        if truncated_modes is not None:
+            left_out = truncated_modes @ stream(0, "tail").standard_normal((truncated_modes.shape[1], 64))
             variance += self._variances(solution, left_out)[0]
-        rows = np.flatnonzero(in_loss)
-        units = np.array(choice.units or scales.units) if inputs.settings.scale_residual else None
-        return root, FreeState(data, choice.errors, rows, np.sqrt(variance[rows]), start, solution.u, units)
+        rows = np.flatnonzero(is_in_loss)
+        noise = GaussianNoise(np.sqrt(variance[rows]), with_fitted_noise.noise_blocks(rows))
+        return ReducedProblem(
+            inputs.model,
+            prior,
+            Likelihood(data, rows, noise, fitted),
+            initial_coefficients=start,
+            initial_state=solution.u,
+            unresolved_variances=(unresolved, np.zeros(len(solution.u))),
+            residual_variance=float(hyperparameters.residual_variance),
+            state_units=np.array(hyperparameters.state_units or scales.units) if settings.scale_residual else None,
+        )
 
-    def _start(self, root: PriorMap, choice: Hyperparameters) -> tuple[Array, ForwardSolution]:
-        model = self._inputs.model
-        if choice.fields is not None:
-            start = root.coefficients_of(choice.fields[0])
+    def final_problem(self, hyperparameters: Hyperparameters) -> ReducedProblem:
+        """Return the problem that is to be sampled, with findings on the errors that were added to it."""
+        problem = self.problem(hyperparameters, final=True)
+        findings = list(_report_noise_floor(problem.likelihood))
+        text = f"The PDE has an error of variance σ_r² = {problem.residual_variance:.2g}"
+        if self.inputs.settings.residual_variance:
+            findings.append(Finding(f"{text}, as given."))
+        elif problem.residual_variance:
+            advice = "Look for a missing source or a wrong condition; residual_variance=0 rules it out."
+            findings.append(Finding(f"{text}, since the state measurements clearly call for one.", advice))
+        return problem.with_provenance(Provenance(findings=findings))
+
+    def _start(self, prior: CovarianceFactor, hyperparameters: Hyperparameters) -> tuple[Array, ForwardSolution]:
+        model = self.inputs.model
+        if hyperparameters.estimate is not None:
+            start = prior.coefficients_of(hyperparameters.estimate[0])
             try:
-                return start, model.solution(root.field(start), choice.fields[1])
+                return start, model.solution(prior.field(start), hyperparameters.estimate[1])
             except SolveError:
                 pass
         try:
-            return np.zeros(len(root)), model.solution(root.mean)
+            return np.zeros(len(prior)), model.solution(prior.mean)
         except SolveError as error:
             raise SolveError(f"for the prior's mean, {error}. {ADVICE}") from None
 
-    def _scales(self, solution: ForwardSolution, draws: Array, wild: Array) -> DataScales:
-        model, data = self._inputs.model, self._inputs.data
+    def _scales(self, solution: ForwardSolution, draws: Array, is_outlier: Array) -> DataScales:
+        model, data = self.inputs.model, self.inputs.data
         y, u = solution.y, solution.u
         of_data, of_state = self._variances(solution, draws)
-        predicted = data.readings(y, u)
-        values = np.where(wild, predicted, data.joined("values"))
+        predicted = data.operator(y, u)
+        values = np.where(is_outlier, predicted, data.joined("values"))
         size = np.sqrt(data.component_means(predicted**2 + values**2))
         spread = np.sqrt(data.component_means(of_data))
         if not np.isfinite(size + spread).all():
@@ -129,7 +170,7 @@ class ProblemBuilder:
             )
         # Where the parameter has no effect to first order, as when nothing flows, the data's own size must do.
         spread = np.where(spread > 1e-12 * size, spread, np.where(size > 0, size, 1.0))
-        errors = np.sqrt(data.component_sums((data.readings(y, u + solution.error()) - predicted) ** 2))
+        errors = np.sqrt(data.component_sums((data.operator(y, u + solution.error()) - predicted) ** 2))
         # A power of two hides the differences of rounding between one split of the mesh and another.
         least = 2.0 ** np.ceil(np.log2(ABOVE_ROUNDING * np.maximum(errors, 1e-15 * size) + 1e-300))
         noise = np.maximum(data.joined("noise"), np.where(data.joined("exact"), EXACT, FINEST) * spread)
@@ -141,11 +182,29 @@ class ProblemBuilder:
 
     def _variances(self, solution: ForwardSolution, draws: Array) -> tuple[Array, Array]:
         """Those of the readings and of a steady state, to first order, for ``draws`` of the parameter's anomaly."""
-        data = self._inputs.data
-        slopes = data.readings.slopes(solution.y, solution.u)
-        if self._inputs.model.steady is None:
+        data = self.inputs.data
+        slopes = data.operator.jacobian(solution.y, solution.u)
+        if self.inputs.model.steady is None:
             change = slopes.jvp(draws, solution.jvp(draws, entries=slopes.entries))
             return np.mean(change**2, axis=1), np.empty(0)
         du = solution.jvp(draws)
         change = slopes.jvp(draws, du[slopes.entries])
         return np.mean(change**2, axis=1), np.mean(du**2, axis=1)
+
+
+def _report_noise_floor(likelihood: Likelihood) -> Iterator[Finding]:
+    """Report each group of observations whose noise had to be raised by more than was stated and fitted."""
+    data = likelihood.fitted.added_to(likelihood.data)
+    std = cast(GaussianNoise, likelihood.noise).std
+    added = np.maximum(std**2 - data.joined("noise")[likelihood.rows] ** 2, 0.0)
+    is_counted = ~likelihood.fitted.is_outlier(data)[likelihood.rows]
+    for group in np.unique(data.group[likelihood.rows[is_counted]]):
+        is_member = is_counted & (data.group[likelihood.rows] == group)
+        floor = float(np.sqrt(added[is_member].mean()))
+        if floor**2 > data.variances[likelihood.rows[is_member]].mean():
+            label = data.groups[group].label
+            advice = "Keep more parameter_modes if you gave them, and check that the PDE determines the state."
+            yield Finding(
+                f"The {label} were given a noise of {floor:.2g}, as a closer fit would not be numerically sound.",
+                advice if floor > 0.05 * likelihood.values[is_member].std() > 0 else None,
+            )

@@ -1,61 +1,74 @@
-"""The stage that makes the priors from the inputs and the choices, and records all the settings behind them."""
+"""Describes how a problem was posed, in the plain values of ``posterior.settings`` and in findings."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from rpickle_fd.inference.hyperparameters import Hyperparameters, MaternHyperparameters
+from rpickle_fd.inference.problem import Problem, Provenance
 from rpickle_fd.inference.settings import Settings
-from rpickle_fd.inference.setup import Hyperparameters
-from rpickle_fd.observations.fitted_noise import SMOOTHNESS, FittedNoise
-from rpickle_fd.paper.fit_prior import fit_prior
-from rpickle_fd.priors.fields import GaussianField, KernelField
+from rpickle_fd.observations.fitted_noise import FittedNoise
+from rpickle_fd.priors.factors import INACCURATE
+from rpickle_fd.priors.fields import KernelField
+from rpickle_fd.priors.maps import CovarianceFactor
 from rpickle_fd.priors.normal import PriorMean
 from rpickle_fd.priors.stacked import parts_of
 from rpickle_fd.priors.vecchia import VecchiaFactor
-from .arguments import Inputs
-from .builder import ProblemBuilder
-from .formulation import Posed
+from rpickle_fd.runtime.findings import Finding, listed
+from .formulation import Formulation
+from .inputs import Inputs
 from .prior_specs import MATERN, PriorSpec
 
 
-def make_priors(inputs: Inputs, choice: Hyperparameters | None, builder: ProblemBuilder) -> Posed:
-    """Without a ``choice`` there is no scatter, and open priors are fitted to their own data. Collective."""
-    settings, kind = inputs.settings, inputs.kind
-    if choice is None:
-        choice = Hyperparameters(
-            [None] * len(inputs.prior_specs), settings.residual_variance or 0.0, FittedNoise.none(inputs.data)
-        )
-    priors, descriptions = [], []
-    for index in range(len(inputs.prior_specs)):
-        prior, description = _prior(inputs, index, choice, builder)
-        priors.append(prior)
-        descriptions.append(description)
-    posed = kind.pose(inputs, priors, choice, builder)
-
-    # The first prior that was left open is described at the top, as is the only one.
-    record = dict(next((found for found in descriptions if "prior" not in found), descriptions[0]))
-    if len(descriptions) > 1:
-        record["priors"] = {spec.part.name: found for spec, found in zip(inputs.prior_specs, descriptions, strict=True)}
-    errors = [part.error for part in parts_of(posed.parameter) if isinstance(part, VecchiaFactor)]
-    record |= {
-        "state": kind.name,
-        "root": "sparse" if errors else "modes",
-        "root_error": max(errors, default=0.0),
-        "parameter_modes": len(posed.parameter),
-        "parameter_variance_share": posed.parameter.share,
-        **_scatter(inputs, choice),
-        "shared_errors": _shared_errors(inputs, choice),
-        **posed.settings,
+def provenance_of(problem: Problem, formulation: Formulation, hyperparameters: Hyperparameters) -> Provenance:
+    """Complete the provenance that the ``formulation`` gave its ``problem``."""
+    inputs, prior = formulation.inputs, problem.prior
+    assert isinstance(prior, CovarianceFactor)
+    priors = {
+        spec.part.name: _describe_prior(spec, estimated)
+        for spec, estimated in zip(inputs.prior_specs, hyperparameters.priors, strict=True)
     }
-    left_open = [name for name, value in vars(settings).items() if value is None and name not in kind.unused_settings]
-    chosen = [name for name in left_open if record.get(name) is not None]
-    return replace(posed, settings={**posed.settings, **settings.described(), **record, "chosen_from_data": chosen})
+    # The first prior that was left open is described at the top, as is the only one.
+    found = dict(min(priors.values(), key=lambda description: "prior" in description))
+    if len(priors) > 1:
+        found["priors"] = priors
+    found |= {"residual_variance": problem.residual_variance, **problem.provenance.settings}
+    given = inputs.settings.described()
+    chosen = [name for name, value in given.items() if value is None and found.get(name) is not None]
+
+    factor_errors = [part.error for part in parts_of(prior) if isinstance(part, VecchiaFactor)]
+    settings = given | found | _describe_noise(inputs, hyperparameters.noise)
+    settings |= {
+        "state": formulation.name,
+        "root": "sparse" if factor_errors else "modes",
+        "root_error": max(factor_errors, default=0.0),
+        "parameter_modes": len(prior),
+        "parameter_variance_share": prior.share,
+        "chosen_from_data": chosen,
+    }
+    findings = [*hyperparameters.findings, *_report_priors(settings), *problem.provenance.findings]
+    findings += _report_replicates(inputs)
+    return Provenance(settings, replace(hyperparameters, estimate=None), findings)
 
 
-def _scatter(inputs: Inputs, choice: Hyperparameters) -> dict[str, Any]:
-    """As standard deviations: the largest of each field, and that of each group."""
-    pairs = list(zip(inputs.data.groups, np.sqrt(choice.errors.scatter).tolist(), strict=True))
+def _describe_prior(spec: PriorSpec, estimated: MaternHyperparameters | None) -> dict[str, Any]:
+    """Return the kind of a prior that the user gave whole, or else its hyperparameters, stated and estimated."""
+    if isinstance(spec.field, KernelField):
+        return {"prior": "a kernel"}
+    if estimated is None:
+        return {"prior": "normal" if spec.part.space.scalar else "an ensemble"}
+    given = {name: getattr(spec, name) for name in MATERN if getattr(spec, name) is not None}
+    stated = {name: value for name, value in Settings(**given).described().items() if name in given}
+    if isinstance(spec.mean, PriorMean):
+        stated |= spec.mean.described()
+    return asdict(estimated) | stated
+
+
+def _describe_noise(inputs: Inputs, noise: FittedNoise) -> dict[str, Any]:
+    """Return the extra noise as standard deviations, of each group and at most in each field; and correlated noise."""
+    pairs = list(zip(inputs.data.groups, np.sqrt(noise.extra_variances).tolist(), strict=True))
 
     def largest(kind: str, block: int | None = None) -> float:
         matching = [value for group, value in pairs if group.kind == kind and block in (None, group.block)]
@@ -66,46 +79,44 @@ def _scatter(inputs: Inputs, choice: Hyperparameters) -> dict[str, Any]:
         "parameter_scatter": largest("parameter"),
         "state_scatter": [largest("state", block) for block in range(blocks)],
         "scatter": {group.label: value for group, value in pairs},
+        "shared_errors": {
+            each.label(inputs.data): {
+                **{name: getattr(each.kernel, name) for name in ("smoothness", "variance", "length")},
+                "in_time": each.in_time,
+                "noise_factor": each.independent_fraction**0.5,
+            }
+            for each in noise.correlated
+        },
     }
 
 
-def _shared_errors(inputs: Inputs, choice: Hyperparameters) -> dict[str, Any]:
-    return {
-        each.label(inputs.data): {
-            "smoothness": SMOOTHNESS,
-            "variance": each.variance,
-            "length": each.length,
-            "in_time": each.in_time,
-            "noise_factor": each.independent_fraction**0.5,
-        }
-        for each in choice.errors.correlated
-    }
+def _report_priors(settings: dict[str, Any]) -> Iterator[Finding]:
+    """Report each estimated anisotropy, and the accuracy of a Vecchia approximation."""
+    for name, prior in settings.get("priors", {"the parameter": settings}).items():
+        lengths = prior.get("length")
+        if "length" in settings["chosen_from_data"] and np.ndim(lengths):
+            axes = np.round(prior.get("axes") or np.eye(len(lengths)), 2) + 0.0
+            directions = [", ".join(f"{entry:.2f}" for entry in axis) for axis in axes.T]
+            along = [f"{length:.3g} along ({axis})" for length, axis in zip(lengths, directions, strict=True)]
+            yield Finding(
+                f"The fitted prior is anisotropic: the correlation length of {name} is {' and '.join(along)}."
+            )
+    if settings["root"] == "sparse":
+        error = settings["root_error"]
+        yield Finding(
+            f"The prior's Vecchia approximation gives its standard deviations to within {error:.1%}.",
+            "Give parameter_modes, or a rougher kernel." if error > INACCURATE else None,
+        )
 
 
-def _prior(
-    inputs: Inputs, index: int, choice: Hyperparameters, builder: ProblemBuilder
-) -> tuple[GaussianField, dict[str, Any]]:
-    """The prior of one part of the unknowns, and what was chosen of it."""
-    spec, chosen = inputs.prior_specs[index], choice.priors[index]
-    space = spec.part.space
-    if isinstance(spec.field, KernelField):
-        return spec.field, {"prior": "a kernel"}
-    if spec.field is not None:
-        return spec.field, {"prior": "normal" if space.scalar else "an ensemble"}
-    if chosen is None:
-        given = {name: getattr(spec, name) for name in ("mean", "variance", "length")}
-        data = inputs.parameter_data if inputs.model.unknowns.one_field else builder.direct[index]
-        prior = fit_prior(space, data, smoothness=spec.smoothness or 2.5, **given)
-        found = {**vars(prior.kernel), "mean": prior.mean}
-    else:
-        prior = chosen.prior(spec.mean)
-        found = asdict(chosen)
-    return prior.on(space), found | _stated(spec)
-
-
-def _stated(spec: PriorSpec) -> dict[str, Any]:
-    given = {name: getattr(spec, name) for name in MATERN if getattr(spec, name) is not None}
-    stated = {name: value for name, value in Settings(**given).described().items() if name in given}
-    if isinstance(spec.mean, PriorMean):
-        stated |= spec.mean.described()
-    return stated
+def _report_replicates(inputs: Inputs) -> Iterator[Finding]:
+    """Report the observations that were merged."""
+    given = {"parameter": inputs.parameter_data, "state": inputs.state_data}
+    for kind, data in given.items():
+        merged = getattr(inputs.data, kind)
+        if len(merged) < len(data):
+            names = [name[:60] for name in sorted(set(merged.names) - set(data.names))]
+            yield Finding(
+                f"{len(data)} {kind} measurements were merged into {len(merged)}, since some share a cell or a point "
+                f"({listed(names)}). Where those disagree by more than their noise, the disagreement counts as noise."
+            )

@@ -1,103 +1,59 @@
-"""What :func:`invert` and :func:`pose` ask of a kind of state. The loss that it poses is a :class:`Terms`."""
+"""The way from checked inputs and estimated hyperparameters to a problem."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from rpickle_fd.forward.models.base import ForwardModel
-from rpickle_fd.inference.cost import ProblemSizes
+import numpy as np
+
+from rpickle_fd.inference.cost import Cost, ProblemSizes, reduced_cost
+from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.inference.problem import Problem
+from rpickle_fd.inference.reduced import ReducedProblem
 from rpickle_fd.inference.settings import Settings
-from rpickle_fd.inference.setup import Hyperparameters
-from rpickle_fd.inference.time_estimate import Seconds
-from rpickle_fd.observations.fitted_noise import FittedNoise
-from rpickle_fd.priors.factors import PriorMap
-from rpickle_fd.priors.fields import GaussianField
-from rpickle_fd.priors.prior import Prior
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.findings import Finding, Standard
-
-if TYPE_CHECKING:
-    from .arguments import Inputs
-    from .builder import ProblemBuilder
+from rpickle_fd.observations.observation_set import SIGNIFICANCE
+from rpickle_fd.runtime.files.records import decode, encode
+from rpickle_fd.runtime.mpi.executor import mesh_executor
+from .builder import ProblemBuilder
+from .inputs import Inputs
 
 
-@dataclass(frozen=True, eq=False)
-class Posed:
-    """What a :class:`Problem` is made from, in a form that can be stored.
+class Formulation:
+    """The reduced-space formulation, in which the state solves the PDE. Another formulation is a subclass.
 
     Attributes:
-        state: arrays and plain values that only the kind of state reads.
-        settings: the choices behind it all.
+        name: the value of ``posterior.settings["state"]``.
+        problem_class: the class of the problems that it poses.
+        significance: the level at which replicated observations are taken to disagree.
+        needs_model_error_effect: whether it needs that field of the :class:`Hyperparameters`.
     """
 
-    parameter: PriorMap
-    unresolved_variances: tuple[Array, Array]
-    state: Mapping[str, Any]
-    settings: dict[str, Any]
+    name = "free"
+    problem_class: type[Problem] = ReducedProblem
+    significance = SIGNIFICANCE
+    needs_model_error_effect = False
 
-
-class Formulation(ABC):
-    """A way to hold the state.
-
-    Attributes:
-        name: for ``settings["state"]``.
-        default_method: the sampler that is used unless another is named.
-        unused_settings: those that it does not choose when they are left open.
-        repeats_are_noise: whether any disagreement of repeated measurements counts as noise, and not only a clear one.
-    """
-
-    name: str
-    default_method: str
-    unused_settings: tuple[str, ...]
-    repeats_are_noise: bool
-
-    @abstractmethod
-    def __init__(self, model: ForwardModel, prior: Prior | None) -> None:
-        """Reads the user's ``prior`` of the state, if there is one."""
-
-    @abstractmethod
-    def check(self, inputs: "Inputs") -> None:
-        """Raise :class:`InputError` for what this kind cannot take."""
+    def __init__(self, inputs: Inputs, state_prior: Any = None) -> None:
+        """Raise :class:`InputError` for inputs that the formulation cannot take. This one takes all."""
+        self.inputs = inputs
+        self.builder = ProblemBuilder(inputs)
 
     @staticmethod
-    @abstractmethod
-    def rank_bytes(sizes: ProblemSizes, settings: Settings) -> float:
-        """The peak memory of one rank, good to a factor of two."""
+    def with_defaults(settings: Settings) -> Settings:
+        """Fill in the settings that only this formulation has, and that it does not estimate."""
+        return settings
 
     @staticmethod
-    @abstractmethod
-    def seconds(sizes: ProblemSizes, settings: Settings, flop_rate: float) -> Seconds:
-        """The time that a steady model takes."""
+    def cost(sizes: ProblemSizes, settings: Settings, flop_rate: float = np.inf) -> Cost:
+        """Estimate the cost, on a core that makes ``flop_rate`` dense operations a second."""
+        return reduced_cost(sizes, flop_rate)
 
-    @abstractmethod
-    def signature(self, inputs: "Inputs") -> dict[str, Any]:
-        """What this kind adds to the numbers by which inputs are recognized."""
+    def fingerprint(self) -> dict[str, Any]:
+        """Return what the problem depends on beyond the inputs' own fingerprint, named as a message would name it."""
+        return {"sets of observations": self.inputs.data.group.astype(float)}  # Noise is fitted to each set.
 
-    @abstractmethod
-    def pose(
-        self, inputs: "Inputs", priors: list[GaussianField], choice: Hyperparameters, builder: "ProblemBuilder"
-    ) -> Posed:
-        """Its ``settings`` have ``residual_variance``, and the figures of the state's modes. Collective."""
-
-    @abstractmethod
-    def problem(self, inputs: "Inputs", posed: Posed) -> Problem:
-        """Collective."""
-
-    @abstractmethod
-    def remarks(self, settings: Mapping[str, Any]) -> list[Finding]:
-        """What the user should know about how the problem was posed."""
-
-    def residual_variance(
-        self, inputs: "Inputs", choice: Hyperparameters, units: Array, blur: Callable[[], Array]
-    ) -> float:
-        """σ_r², once the rest has been chosen with a free state whose prior deviations are ``units``.
-
-        ``blur()`` is the variance that σ_r = 1 would add to each held-out prediction, as a share of what it has.
-        """
-        return choice.residual_variance
-
-    def standard(self, inputs: "Inputs", errors: FittedNoise) -> Standard | None:
-        """For the measurements that the samples should reproduce, though they are not terms of the loss."""
-        return None
+    def problem(self, hyperparameters: Hyperparameters) -> Problem:
+        """Build the problem. Its provenance has what the formulation itself has chosen and found. Collective."""
+        inputs = self.inputs
+        external = inputs.external_objects
+        executor = mesh_executor(inputs.model.comm, inputs.ensemble)
+        record = executor.cooperatively(lambda: encode(self.builder.final_problem(hyperparameters), external))
+        return decode(record, external.__getitem__)

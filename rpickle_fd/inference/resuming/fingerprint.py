@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.optimization.tao import default_gatol
-from rpickle_fd.inference.posing.arguments import Inputs
+from rpickle_fd.forward.models.base import ForwardModel
+from rpickle_fd.inference.posing.formulation import Formulation
+from rpickle_fd.inference.posing.inputs import Inputs
 from rpickle_fd.inference.posing.prior_specs import prior_signature
 from rpickle_fd.observations.located import LocatedObservations, concatenated
 from rpickle_fd.priors.fields import probed
 from rpickle_fd.priors.normal import read_mean
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.files.hdf5 import Content, plain
+from rpickle_fd.runtime.files.records import plain
 from .state_comparison import state_fields
 
 #: Another split of the mesh may change a number by this share of itself, and by this share of the largest of its kind.
@@ -22,72 +23,42 @@ OWN, LARGEST = 1e-10, 1e-12
 ROUNDINGS = 8
 #: Rounding cannot have changed a measured value by this share of its noise.
 NOISE = 1e-4
-#: The ends of the names that a run of an earlier format does not have.
-NEWER = ("unknowns", " rank", " at some nodes")
-#: The record of TAO's tolerance. It is 0 for the default, which depends on the number of coefficients.
+#: The name of TAO's tolerance. It may be loosened, since the stored results then meet it too.
 TOLERANCE = "tao_gatol"
 
 
 class Fingerprint:
-    """Its ``record`` has arrays and plain values, named as a message would name them. Making one is collective.
+    """Arrays and plain ``values``, named as a message would name them.
 
-    It has the data, the priors and the settings. :meth:`add_run` completes it for a run's folder.
+    Unless it is added with a tolerance, an array may differ by rounding, and by ``of_largest`` of its largest entry.
     """
 
-    def __init__(self, inputs: Inputs) -> None:
-        self._inputs = inputs
-        self.record: dict[str, Any] = {}
-        #: By how much each entry may differ, for arrays whose entries do not share their units.
-        self._tolerances: dict[str, Array] = {}
-        #: For the other arrays, by what share of their largest entry.
-        self._of_largest = LARGEST
-        model = inputs.model
-        rng = np.random.Generator(np.random.PCG64(0))  # Its uniform stream is the same in every version of NumPy.
-        #: Fixed, irregular fields, at which the equation and the measurements are read.
-        self._y = 0.5 + rng.random(model.unknowns.size)
-        self._u = 0.5 + rng.random(model.state_size)
-        self._add_data("parameter", inputs.parameter_data, self._y)
-        self._add_data("state", inputs.state_data, self._u)
-        self._add_priors()
-        self._add_plain({**inputs.settings.described(), "seed": inputs.seed})
-        self._add_kind()
+    def __init__(self, values: Mapping[str, Any], of_largest: float = LARGEST) -> None:
+        self.values: dict[str, Any] = {}
+        self._tolerances: dict[str, Array | float] = {}
+        self._of_largest = of_largest
+        self.update(values)
 
-    def add_run(self, method: str, options: Mapping[str, Any]) -> None:
-        """Add the model, and how it is sampled. Collective."""
-        model = self._inputs.model
-        spaces = [each.space for each in (*model.unknowns, *model.states) if not each.space.scalar]
-        points = concatenated([space.points for space in spaces])
-        origin = np.nan_to_num(points[0])
-        points = np.nan_to_num(points - origin)
-        self.record = {"mesh": points, "mesh position": origin, **model.signature(self._y, self._u), **self.record}
-        self._tolerances["mesh position"] = _rounding(origin)
-        # Another compiler rounds differences of coordinates otherwise, which shows far from the origin, as in UTM.
-        if spacing := np.ptp(points, axis=0).max() / len(points) ** (1 / points.shape[1]):
-            self._of_largest += ROUNDINGS * np.spacing(np.abs(origin).max()) / spacing
-        tolerance = self._inputs.solver_options.get(TOLERANCE, 0.0)
-        self._add_plain({"method": method, **options, TOLERANCE: tolerance})
-        if any(state.kept is not None for state in model.states):
-            self.record["times that are kept"] = [
-                None if each.kept is None else each.kept.tolist() for each in model.states
-            ]
-        if len(model.unknowns.items) > 1:
-            self.record["unknowns"] = [unknown.name for unknown in model.unknowns]
+    def add(self, name: str, value: Any, tolerance: Array | float | None = None) -> None:
+        """Add one value. An array may have a ``tolerance`` for each entry."""
+        self.values[name] = value if isinstance(value, np.ndarray) else json.loads(json.dumps(value, default=plain))
+        if tolerance is not None:
+            self._tolerances[name] = tolerance
 
-    def differences(self, stored: Content) -> list[str]:
-        """What changed, beyond the rounding that another split of the mesh brings."""
+    def update(self, values: Mapping[str, Any]) -> None:
+        for name, value in values.items():
+            self.add(name, value)
+
+    def differences(self, stored: Mapping[str, Any]) -> list[str]:
+        """Say what differs from the ``stored`` values, beyond the rounding that another split of the mesh brings."""
         found = []
-        for name in {**stored, **self.record}:
-            if name not in stored and name.endswith(NEWER):
-                continue
+        for name in {**stored, **self.values}:
             old = stored.get(name)
-            new = self.record.get(name)
+            new = self.values.get(name)
             if isinstance(old, np.ndarray) or isinstance(new, np.ndarray):
                 if not self._same_arrays(name, old, new):
                     found.append(f"the {name}")
-            elif name == TOLERANCE:
-                if not _is_as_loose(new, old):
-                    found.append(f"{name} (was {old or 'the default'}, now {new or 'the default'})")
-            elif old != new:
+            elif old != new and not (name == TOLERANCE and self.values[name] > stored[name]):
                 found.append(f"{name} (was {old!r}, now {new!r})")
         return found
 
@@ -97,59 +68,92 @@ class Fingerprint:
         tolerance = self._tolerances.get(name, _rounding(old, of_largest=self._of_largest))
         return bool(np.isclose(new, old, rtol=0, atol=tolerance, equal_nan=True).all())
 
-    def _add_data(self, name: str, data: LocatedObservations, probe: Array) -> None:
-        order = np.lexsort([data.noise, data.values, *data.points.T])
-        values = data.values[order]
-        noise = data.noise[order]
-        # One component of one set has one unit, and within it the noise tells what is small.
-        sets = np.column_stack([data.origin, data.block, data.component])[order]
-        kinds = np.unique(sets, axis=0, return_inverse=True)[1].ravel()
-        noticeable = np.where(noise > 0, NOISE * noise + 1e-14 * np.abs(values), np.inf)
-        self._add(f"{name} data", values, np.minimum(_rounding(values, kinds), noticeable))
-        self._add(f"noise of the {name} data", noise, np.minimum(_rounding(noise, kinds), NOISE * noise))
-        self.record[f"positions of the {name} data"] = (data.operator @ probe)[order]
-        if data.trusted.any():
-            self.record[f"{name} data with outliers=False"] = data.trusted[order].astype(float)
-        if data.noise_blocks():
-            self._add(f"covariance of the {name} data", *_shared_errors(data, order, kinds))
-        derived = [rows @ term.values(self._y, self._u) for term, rows in data.derived()]
-        if derived:
-            readings = np.sum(derived, axis=0)[order]
-            self._add("measured expressions", readings, _rounding(readings, kinds))
 
-    def _add_priors(self) -> None:
-        for index, spec in enumerate(self._inputs.prior_specs):
-            name = f"prior of unknown {index}:" if index else "prior"
-            if spec.field is not None:
-                self.record |= prior_signature(name, spec.field)
-                self.record[f"{name} rank"] = spec.field.rank
-                continue
-            if spec.mean is not None:
-                mean = read_mean(spec.mean, spec.part.space)
-                self.record[f"{name} mean"] = mean.values
-                if mean.levels.size:
-                    self.record[f"{name} mean's deviation and zones"] = probed(mean.levels.T)
-            if spec.variance != self._inputs.settings.variance:
-                self._add_plain({f"{name} variance": spec.variance})
+def model_fingerprint(model: ForwardModel) -> Fingerprint:
+    """Return the fingerprint of the meshes, the unknowns, and the equations at fixed test fields. Collective."""
+    origin, points = _nodes(model)
+    fingerprint = Fingerprint({"mesh": points}, _mesh_rounding(origin, points))
+    fingerprint.add("mesh position", origin, _rounding(origin))
+    fingerprint.update(model.signature(*_test_fields(model)))
+    fingerprint.add("times that are kept", [state.kept for state in model.states])
+    if len(model.unknowns.items) > 1:
+        fingerprint.add("unknowns", [unknown.name for unknown in model.unknowns])
+    return fingerprint
 
-    def _add_kind(self) -> None:
-        """What the kind of state adds. Values of the whole state are compared field by field."""
-        model = self._inputs.model
-        kinds = np.zeros(model.state_size, dtype=int)
-        for number, field in enumerate(state_fields(model.states)):
-            kinds[field.entries] = number
-        for name, value in self._inputs.kind.signature(self._inputs).items():
-            self.record[name] = value
-            if np.shape(value) == kinds.shape:
-                self._tolerances[name] = _rounding(value, kinds)
 
-    def _add(self, name: str, values: Array, tolerance: Array) -> None:
-        self.record[name] = values
-        self._tolerances[name] = tolerance
+def inputs_fingerprint(formulation: Formulation) -> Fingerprint:
+    """Return the fingerprint of the observations, the priors, the settings and the seed. Collective."""
+    inputs = formulation.inputs
+    model = inputs.model
+    fingerprint = Fingerprint({}, _mesh_rounding(*_nodes(model)))
+    y, u = _test_fields(model)
+    _add_data(fingerprint, "parameter", inputs.parameter_data, y, (y, u))
+    _add_data(fingerprint, "state", inputs.state_data, u, (y, u))
+    _add_priors(fingerprint, inputs)
+    fingerprint.update({**inputs.settings.described(), "seed": inputs.seed})
+    kinds = np.zeros(model.state_size, dtype=int)
+    for number, field in enumerate(state_fields(model.states)):
+        kinds[field.entries] = number
+    for name, value in formulation.fingerprint().items():  # The values of a whole state are compared field by field.
+        fingerprint.add(name, value, _rounding(value, kinds) if np.shape(value) == kinds.shape else None)
+    return fingerprint
 
-    def _add_plain(self, values: Mapping[str, Any]) -> None:
-        """As they will be after they have been stored."""
-        self.record |= json.loads(json.dumps(values, default=plain))
+
+def _test_fields(model: ForwardModel) -> tuple[Array, Array]:
+    """Return fixed, irregular arrays y and u."""
+    rng = np.random.Generator(np.random.PCG64(0))  # Its uniform stream is the same in every version of NumPy.
+    return 0.5 + rng.random(model.unknowns.size), 0.5 + rng.random(model.state_size)
+
+
+def _nodes(model: ForwardModel) -> tuple[Array, Array]:
+    """Return the position of the first node of the model's fields, and the offsets of all nodes from it."""
+    points = concatenated([each.space.points for each in (*model.unknowns, *model.states) if not each.space.scalar])
+    origin = np.nan_to_num(points[0])
+    return origin, np.nan_to_num(points - origin)
+
+
+def _mesh_rounding(origin: Array, offsets: Array) -> float:
+    """Return the relative rounding of numbers that come from the mesh. It shows far from the origin, as in UTM."""
+    spacing = np.ptp(offsets, axis=0).max() / len(offsets) ** (1 / offsets.shape[1])
+    return LARGEST + (ROUNDINGS * np.spacing(np.abs(origin).max()) / spacing if spacing else 0.0)
+
+
+def _add_data(
+    fingerprint: Fingerprint, name: str, data: LocatedObservations, field: Array, fields: tuple[Array, Array]
+) -> None:
+    """Add the ``data`` of one test ``field``. Derived observations are evaluated at both ``fields``."""
+    order = np.lexsort([data.noise, data.values, *data.points.T])
+    values = data.values[order]
+    noise = data.noise[order]
+    # One component of one set has one unit, and within it the noise tells what is small.
+    sets = np.column_stack([data.data_set, data.block, data.component])[order]
+    kinds = np.unique(sets, axis=0, return_inverse=True)[1].ravel()
+    noticeable = np.where(noise > 0, NOISE * noise + 1e-14 * np.abs(values), np.inf)
+    fingerprint.add(f"{name} data", values, np.minimum(_rounding(values, kinds), noticeable))
+    fingerprint.add(f"noise of the {name} data", noise, np.minimum(_rounding(noise, kinds), NOISE * noise))
+    fingerprint.add(f"positions of the {name} data", (data.operator @ field)[order])
+    if data.trusted.any():
+        fingerprint.add(f"{name} data with outliers=False", data.trusted[order].astype(float))
+    if data.noise_blocks():
+        fingerprint.add(f"covariance of the {name} data", *_shared_errors(data, order, kinds))
+    if derived := [rows @ quantity.values(*fields) for quantity, rows in data.derived()]:
+        predictions = np.sum(derived, axis=0)[order]
+        fingerprint.add("measured expressions", predictions, _rounding(predictions, kinds))
+
+
+def _add_priors(fingerprint: Fingerprint, inputs: Inputs) -> None:
+    for index, spec in enumerate(inputs.prior_specs):
+        name = f"prior of unknown {index}:" if index else "prior"
+        if spec.field is not None:
+            fingerprint.update(prior_signature(name, spec.field) | {f"{name} rank": spec.field.rank})
+            continue
+        if spec.mean is not None:
+            mean = read_mean(spec.mean, spec.part.space)
+            fingerprint.add(f"{name} mean", mean.values)
+            if mean.levels.size:
+                fingerprint.add(f"{name} mean's deviation and zones", probed(mean.levels.T))
+        if spec.variance != inputs.settings.variance:
+            fingerprint.add(f"{name} variance", spec.variance)
 
 
 def _shared_errors(data: LocatedObservations, order: Array, kinds: Array) -> tuple[Array, Array]:
@@ -159,11 +163,6 @@ def _shared_errors(data: LocatedObservations, order: Array, kinds: Array) -> tup
         some = np.arange(0, len(rows), max(len(rows) // 100, 1))
         sums[rows] = errors.variances() + errors.between(slice(None), some) @ (1.5 + np.cos(some))
     return sums[order], _rounding(sums[order], kinds)
-
-
-def _is_as_loose(new: Any, old: Any) -> bool:
-    """Then the stored samples meet the new tolerance too."""
-    return new == old or float(new or default_gatol(1)) >= float(old or default_gatol(np.inf))
 
 
 def _rounding(values: Array, kinds: Array | None = None, of_largest: float = LARGEST) -> Array:

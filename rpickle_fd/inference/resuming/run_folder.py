@@ -1,178 +1,165 @@
-"""A run's folder: locked while in use, tied to its inputs, and holding each piece of work as it finishes."""
+"""The folder of a run, which is locked while in use and holds each piece of work as it finishes."""
 
-import fcntl
-import os
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from rpickle_fd.inference.driver import Batch, Checkpoints, EffectiveOptions
+from rpickle_fd.inference.checkpoints import Batch, Checkpoints, EffectiveOptions, Result, stacked_stats
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import StorageError
-from rpickle_fd.runtime.files.hdf5 import PARTIAL, Content, read_archive, unwritable, write_archive
+from rpickle_fd.runtime.files.atomic import PARTIAL, locked
+from rpickle_fd.runtime.files.hdf5 import DamagedFileError, read_record, write_record
+from rpickle_fd.runtime.files.records import Record, decode, encode
 from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.sample_array import BATCH_BYTES
-from .fingerprint import TOLERANCE, Fingerprint
+from .fingerprint import Fingerprint
 
-#: A rank saves its finished samples when the next one would keep the oldest waiting longer than this.
+#: A rank saves its finished rows when the next one would keep the oldest waiting longer than this.
 SAVE_SECONDS = 10.0
-#: The record of a tolerance that has replaced the one that the run was started with.
-LOOSENED = "tolerance"
-
-_locked: set[Path] = set()
-
-
-@contextmanager
-def locked(folder: Path, executor: Executor) -> Iterator[None]:
-    """Keep other runs out of ``folder``. The system frees the lock when its holder dies, however it dies."""
-    key = folder.resolve()
-    if key in _locked:
-        yield
-        return
-    path = folder / ".lock"
-    handles = []
-    made = False
-
-    def acquire() -> None:
-        nonlocal made
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            missing = not path.exists()
-            handles.append(open(path, "a"))  # noqa: SIM115
-            fcntl.flock(handles[0], fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if not os.fstat(handles[0].fileno()).st_nlink:  # Its holder has just taken it away.
-                raise BlockingIOError
-            made = missing
-        except BlockingIOError:
-            raise StorageError(f"another run is using {folder}: wait for it, or choose another folder") from None
-        except OSError as error:
-            raise unwritable(folder, error) from None
-
-    try:
-        executor.on_root(acquire)
-        _locked.add(key)
-        yield
-    except StorageError:
-        if made:  # A folder that is refused is left as it was.
-            path.unlink(missing_ok=True)
-        raise
-    finally:
-        _locked.discard(key)
-        for handle in handles:
-            handle.close()
+#: A folder with one of these, and without the fingerprint of a model, holds results that a new run would replace.
+RESULTS = ("posterior.h5", "posterior.npz", "summary.json", "fields.csv", "wells.csv", "report.html", "checkpoint/*.h5")
+#: The fingerprints that the steps of a run store, each with the patterns of the checkpoints that depend on it.
+DEPENDENTS = {
+    "model": RESULTS,
+    "inputs": ("checkpoint/*.h5", "checkpoint/fingerprints/problem.h5"),
+    "problem": ("checkpoint/fingerprints/inputs.h5",),
+    "search": ("checkpoint/map.h5",),
+    "sampling": ("posterior.h5",),
+}
 
 
-def stored_format(folder: Path, executor: Executor) -> int | None:
-    """The format in which the run in ``folder`` was started, if there is one."""
-    path = folder / "checkpoint" / "inputs.npz"
-    return executor.on_root(lambda: _read_inputs(path).format if path.exists() else None)
+class RunFolder(Checkpoints):
+    """Stores stages and tables in ``folder``/checkpoint. Each rank writes its own files, so none waits for another.
 
+    Attributes:
+        executor: the ranks of the run, with whole meshes as workers.
+        problem: the problem that the folder is known to belong to, once a step has checked or stored it.
+    """
 
-class FolderJournal(Checkpoints):
-    """Keeps stages and samples in ``folder``/checkpoint. Each rank writes its own files, so none waits."""
-
-    def __init__(self, folder: Path, executor: Executor, fingerprint: Fingerprint, options: EffectiveOptions) -> None:
-        """Refuses a folder that holds a run with another ``fingerprint``. Collective."""
+    def __init__(self, folder: Path, executor: Executor) -> None:
         self.folder = self.scratch = folder
-        self.options = options
-        self._folder = folder / "checkpoint"
-        self._executor = executor
-        self._pending: dict[str, dict[int, Array]] = defaultdict(dict)
+        self.executor = executor
+        self.problem: object = None
+        self._checkpoint = folder / "checkpoint"
+        self._pending: dict[str, dict[int, tuple[Array, Mapping[str, Any]]]] = defaultdict(dict)
+        self._options: EffectiveOptions = {}
         self._saved = self._added = time.monotonic()
-        self._loosened: dict[str, Any] = {}
-        #: Whether the folder held a run already.
-        self.resumes = executor.on_root(lambda: self._claim(fingerprint))
 
-    def stored(self, name: str) -> dict[str, Any] | None:
-        path = self._folder / f"{name}.npz"
-        return _read_checkpoint(path) if path.exists() else None
+    def changes(self, name: str, fingerprint: Fingerprint) -> list[str]:
+        """Return how a ``fingerprint`` differs from the one stored under ``name``, if one is. Collective."""
 
-    def stage(self, name: str, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        record = self._executor.on_root(lambda: self.stored(name))
-        if record is None:
-            computed = record = compute()
-            self._executor.on_root(lambda: write_archive(self._folder / f"{name}.npz", computed))
-        return record
+        def compare() -> list[str]:
+            if self._fingerprint_path(name).exists():
+                return fingerprint.differences(decode(_read(self._fingerprint_path(name), IRREPLACEABLE)))
+            present = [found.name for pattern in DEPENDENTS[name] for found in self.folder.glob(pattern)]
+            if present:
+                raise StorageError(
+                    f"{self.folder} already holds {present[0]}, from no run that this call can resume: choose another"
+                )
+            return []
 
-    def rows(self, table: str) -> Iterator[Batch]:
-        for path in sorted((self._folder / table).glob("*.npz")):
-            content = _read_checkpoint(path)
-            yield Batch(content["numbers"], content["rows"], content.get("options"))
+        return self.executor.per_rank().on_root(compare)
 
-    def add(self, table: str, number: int, row: Array) -> None:
-        self._pending[table][number] = row.copy()
-        now = time.monotonic()
-        due = (now - self._saved) + (now - self._added) > SAVE_SECONDS
-        self._added = now
-        if due or len(self._pending[table]) * row.nbytes > BATCH_BYTES:
-            self.flush()
+    def claim(self, name: str, fingerprint: Fingerprint, overwrite: bool = False) -> None:
+        """Store a ``fingerprint`` under ``name``, unless one is stored and is not to be overwritten. Collective."""
+        if overwrite or not self.executor.on_root(self._fingerprint_path(name).exists):
+            self.store(f"fingerprints/{name}", lambda: fingerprint.values)
 
-    def flush(self) -> None:
-        while self._pending:
-            table, rows = self._pending.popitem()
-            path = self._folder / table / f"{min(rows):07d}-{uuid.uuid4().hex[:8]}.npz"
-            numbers = np.array(list(rows))
-            values = np.array(list(rows.values()))
-            write_archive(path, {"numbers": numbers, "rows": values, "options": self.options})
-        self._saved = time.monotonic()
-
-    def take_over(self) -> None:
-        """Remove the half-written files of a run that was killed, and record a looser tolerance. Collective."""
-
-        def prepare() -> None:
-            for pattern in (".*", "checkpoint/**/.*"):
-                for leftover in self.folder.glob(pattern + PARTIAL):
-                    leftover.unlink()
-            if self._loosened:
-                write_archive(self._folder / f"{LOOSENED}.npz", self._loosened)
-
-        self._executor.on_root(prepare)
+    def store(self, name: str, compute: Callable[[], object], external: Sequence[object] = ()) -> None:
+        """Store what ``compute`` gives on the first mesh, as the checkpoint ``name``. Collective."""
+        results = []
+        self.executor.on_root(lambda: results.append(compute()))
+        path = self._checkpoint / f"{name}.h5"
+        self.executor.per_rank().on_root(lambda: write_record(path, encode(results[0], external)))
 
     def refusal(self, changes: str, advice: str = "Choose another folder, or delete this one") -> StorageError:
+        """Return the error for a call whose inputs differ from the stored ones by these ``changes``."""
         return StorageError(
             f"{self.folder} holds a run with other inputs, and was left as it is. What changed: {changes}. {advice}"
         )
 
-    def _claim(self, fingerprint: Fingerprint) -> bool:
-        path = self._folder / "inputs.npz"
-        if path.exists():
-            stored = _read_inputs(path)
-            stored.update(self.stored(LOOSENED) or {})
-            changed = fingerprint.differences(stored)
-            if stored["method"] != fingerprint.record["method"]:
-                advice = f"Give method={stored['method']!r} to extend that run, or choose another folder"
-                raise self.refusal(", ".join(changed), advice)
-            if changed:
-                raise self.refusal(", ".join(changed))
-            if stored[TOLERANCE] != fingerprint.record[TOLERANCE]:
-                self._loosened = {TOLERANCE: fingerprint.record[TOLERANCE]}
-            return True
-        results = ("posterior.npz", "summary.json", "fields.csv", "wells.csv", "report.html", "checkpoint/*.npz")
-        present = [found.name for pattern in results for found in self.folder.glob(pattern)]
-        if present:
-            raise StorageError(
-                f"{self.folder} already holds {present[0]}, from no run that can be resumed: choose another"
-            )
-        write_archive(path, fingerprint.record)
-        return False
+    def stored(self, pattern: str) -> Iterator[tuple[str, Any]]:
+        """Yield the name and content of each checkpoint whose path matches. A rank calls this by itself."""
+        for path in sorted(self._checkpoint.glob(f"{pattern}.h5")):
+            yield path.stem, decode(_read(path))
+
+    def stage(self, name: str, compute: Callable[[], Result], external: Sequence[object] = ()) -> Result:
+        path = self._checkpoint / f"{name}.h5"
+        record = self.executor.per_rank().on_root(lambda: _read(path) if path.exists() else None)
+        if record is not None:
+            return decode(record, external.__getitem__)
+        result = compute()
+        self.store(name, lambda: result, external)
+        return result
+
+    def batches(self, table: str) -> Iterator[Batch]:
+        return (batch for _, batch in self.stored(f"tables/{table}/*"))
+
+    def add(self, table: str, number: int, row: Array, stats: Mapping[str, Any], options: EffectiveOptions) -> None:
+        self._pending[table][number] = row.copy(), stats
+        self._options = options
+        now = time.monotonic()
+        is_due = (now - self._saved) + (now - self._added) > SAVE_SECONDS
+        self._added = now
+        if is_due or len(self._pending[table]) * row.nbytes > BATCH_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        while self._pending:
+            table, pending = self._pending.popitem()
+            rows, stats = zip(*pending.values(), strict=True)
+            batch = Batch(np.array(list(pending)), np.array(rows), stacked_stats(stats), self._options)
+            path = self._checkpoint / "tables" / table / f"{min(pending):07d}-{uuid.uuid4().hex[:8]}.h5"
+            write_record(path, encode(batch))
+        self._saved = time.monotonic()
+
+    def remove_partial_files(self) -> None:
+        """Remove the half-written files of a run that was killed. Collective."""
+
+        def remove() -> None:
+            for pattern in (".*", "checkpoint/**/.*"):
+                for leftover in self.folder.glob(pattern + PARTIAL):
+                    leftover.unlink()
+
+        self.executor.per_rank().on_root(remove)
+
+    def _fingerprint_path(self, name: str) -> Path:
+        return self._checkpoint / "fingerprints" / f"{name}.h5"
 
 
-def _read_checkpoint(path: Path, advice: str = "Delete that file to compute its part again") -> Content:
+#: The ``out`` of a step: a folder, or none. Within :func:`invert` it is the folder that has been opened for all steps.
+Out: TypeAlias = Path | str | RunFolder | None
+
+IRREPLACEABLE = (
+    "That file ties the samples to their inputs, so this run cannot be resumed: restore the file, or run into another "
+    "folder. Results that the run has written can still be opened"
+)
+
+
+@contextmanager
+def open_run(out: Out, executor: Executor) -> Iterator[RunFolder | None]:
+    """Lock the folder ``out``, if there is one, and give its :class:`RunFolder`. Collective."""
+    if out is None or isinstance(out, RunFolder):
+        yield out
+        return
+    folder = Path(out)
+    if executor.on_root((folder / "checkpoint" / "inputs.npz").exists):
+        raise StorageError(
+            f"{folder} holds a run of an earlier release, which cannot be extended, and was left as it is. Open its "
+            "samples with load(folder, model), or repeat the call with another folder"
+        )
+    with locked(folder, executor):
+        yield RunFolder(folder, executor)
+
+
+def _read(path: Path, advice: str = "Delete that file to compute its part again") -> Record:
     try:
-        return read_archive(path)
-    except StorageError as error:
-        raise StorageError(f"{error}. {advice}" if "damaged" in str(error) else str(error)) from None
-
-
-def _read_inputs(path: Path) -> Content:
-    advice = (
-        "That file ties the samples to their inputs, so this run cannot be resumed: restore the file, or run into "
-        "another folder. Results that the run has written can still be opened"
-    )
-    return _read_checkpoint(path, advice)
+        return read_record(path)
+    except DamagedFileError as error:
+        raise StorageError(f"{error}. {advice}") from None

@@ -58,7 +58,7 @@ class StateComparison:
         errors = [np.linalg.norm(sizes[field.entries].max(axis=1)) for field in self._fields]
         self.errors = np.maximum(self.errors, errors)
 
-    def difference(self, stored: Array, solved: Array, slack: float) -> str | None:
+    def difference(self, stored: Array, solved: Array, slack: float = 0.0) -> str | None:
         """The first field that differs by more than errors explain, in words.
 
         ``slack`` is the share of its range that is allowed for an error that was not recorded.

@@ -1,20 +1,22 @@
 """The Laplace approximation: a Gaussian at the MAP whose precision is the Hessian of the loss."""
 
-from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import scipy.linalg as la
 
-from rpickle_fd.inference.driver import Draws, Driver, Method, StoredSample
+from rpickle_fd.inference.driver import Driver, Row
 from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.optimization.gaussians import DenseGaussian, Gaussian, require_dense
 from rpickle_fd.inference.problem import Problem
+from rpickle_fd.inference.sampler import Draws
 from rpickle_fd.linalg.distributed import unit_columns
 from rpickle_fd.runtime.arrays import Array, blocks, stream
 from rpickle_fd.runtime.errors import require_choice
 from rpickle_fd.runtime.mpi.executor import Executor
+from .method import Method
 
 HESSIANS = ("gauss-newton", "full")
 #: Where a sum over all directions would take too long, pointwise variances are means over this many.
@@ -64,7 +66,7 @@ class Laplace:
         """
         problem, gaussian = self._problem, self._gaussian
         exact = gaussian.directions <= gaussian.most_summed
-        parts = list(blocks(gaussian.directions if exact else ESTIMATED, problem.terms.block))
+        parts = list(blocks(gaussian.directions if exact else ESTIMATED, problem.block))
 
         def squares(columns: slice) -> Array:
             """Those of y and then of u, summed over some directions."""
@@ -74,7 +76,7 @@ class Laplace:
                 streams = (stream(0, "variances", column) for column in range(ESTIMATED)[columns])
                 noise = np.column_stack([rng.standard_normal(gaussian.directions) for rng in streams]) / ESTIMATED**0.5
             offsets = gaussian.offsets(noise[: problem.size], noise[problem.size :])
-            return np.concatenate([np.sum(change**2, axis=1) for change in gaussian.point.changes(offsets)])
+            return np.concatenate([np.sum(change**2, axis=1) for change in gaussian.point.field_jvp(offsets)])
 
         def total(group: Array) -> Array:
             return sum((squares(parts[index]) for index in group), np.zeros(1))
@@ -87,50 +89,50 @@ class Laplace:
         return model.parameter_space.function(y), states if model.lists_states else states[0]
 
 
-def laplace(driver: Driver, hessian: str = "gauss-newton") -> Draws:
-    """A Gaussian at each minimum. The values of the state that a sample keeps are linearized too."""
-    problem = driver.problem
-    terms = problem.terms
-    gaussians = [_shared_gaussian(problem, origin, hessian, driver.executor) for origin in driver.minima.coefficients]
+@dataclass
+class LaplaceMethod(Method):
+    """Draws of the Laplace approximation at each minimum. The states are linearized too, so no PDE is solved."""
 
-    def about(minimum: int, numbers: Array) -> Array:
-        gaussian = gaussians[minimum]
-        centres, targets = zip(*(problem.perturbation(driver.seed, number) for number in numbers.tolist()), strict=True)
-        offsets = gaussian.offsets(np.column_stack(centres), np.column_stack(targets))
-        coefficients = driver.minima.coefficients[minimum] + offsets.T
-        if not driver.state_size:
-            return coefficients
-        _, changes = gaussian.point.changes(offsets, terms.kept_entries)
-        return np.hstack([coefficients, terms.kept_of(gaussian.point.u) + changes.T])
+    hessian: str = "gauss-newton"
 
-    def draw(numbers: range) -> Array:
-        rows = np.empty((len(numbers), problem.size + driver.state_size))
-        minima = driver.minimum_of(numbers)
-        for minimum in np.unique(minima):
-            rows[minima == minimum] = about(minimum, np.array(numbers)[minima == minimum])
-        return rows
+    name = "laplace"
 
-    rows = driver.fill("laplace", problem.size + driver.state_size, draw, terms.draws_at_once)
-    stats = driver.labels(range(driver.samples))
-    return driver.draws("laplace", rows, stats=stats, info={"hessian": hessian}, linearized=driver.state_size > 0)
+    def check(self, samples: int) -> None:
+        require_choice("hessian", self.hessian, HESSIANS)
+
+    def draw(self, driver: Driver) -> Draws:
+        problem = driver.problem
+        origins = driver.minima.coefficients
+        gaussians = [_shared_gaussian(problem, origin, self.hessian, driver.executor) for origin in origins]
+        width = problem.size + problem.stored_state_size
+
+        def rows_about(minimum: int, numbers: Array) -> Array:
+            gaussian = gaussians[minimum]
+            perturbations = [problem.perturbation(driver.seed, number) for number in numbers.tolist()]
+            offsets = gaussian.offsets(*map(np.column_stack, zip(*perturbations, strict=True)))
+            coefficients = origins[minimum] + offsets.T
+            if not problem.stored_state_size:
+                return coefficients
+            _, changes = gaussian.point.field_jvp(offsets, problem.stored_entries)
+            return np.hstack([coefficients, problem.stored_state(gaussian.point.u) + changes.T])
+
+        def rows(numbers: range) -> list[Row]:
+            values = np.empty((len(numbers), width))
+            minima = driver.minimum_of(numbers)
+            for minimum in np.unique(minima):
+                values[minima == minimum] = rows_about(minimum, np.array(numbers)[minima == minimum])
+            return [(row, {}) for row in values]
+
+        table = driver.table(self.name, width, rows, problem.laplace_batch)
+        table.stats.update(driver.minimum_stats(range(driver.samples)))
+        return driver.draws(self.name, table, info={"hessian": self.hessian}, linearized=problem.stored_state_size > 0)
 
 
 def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, executor: Executor) -> Gaussian:
-    terms = problem.terms
-    gaussian = DenseGaussian(terms, coefficients, hessian) if hessian == "full" else terms.gaussian(coefficients)
+    """Return the Laplace approximation at ``coefficients``, with its Hessian on every worker. Collective."""
+    if hessian == "full":
+        gaussian: Gaussian = DenseGaussian(problem, coefficients, hessian)
+    else:
+        gaussian = problem.laplace_approximation(coefficients)
     gaussian.share(executor)
     return gaussian
-
-
-def _stored(driver: Driver) -> Iterator[StoredSample]:
-    for batch in driver.checkpoints.rows("laplace"):
-        for minimum, row in zip(driver.minimum_of(batch.numbers), batch.rows, strict=True):
-            origin = driver.minima.coefficients[minimum]
-            yield StoredSample(row[: driver.problem.size], driver.kept(row), batch.options, linearized_at=origin)
-
-
-def _check(samples: int, hessian: str) -> None:
-    require_choice("hessian", hessian, HESSIANS)
-
-
-LAPLACE = Method(laplace, _stored, _check)

@@ -1,6 +1,7 @@
-"""The metrics of NUTS and HMC: coordinates in which an average of the loss's Hessian is the identity."""
+"""Mass matrices of Hamiltonian Monte Carlo: averages of the loss's Gauss-Newton Hessian."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
@@ -9,91 +10,87 @@ from rpickle_fd.inference.optimization.hessians import leading_part
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.mpi.executor import Executor
 
 
 class MassMatrix:
-    """Offsets T w of the coefficients, for standard normal w, have the metric as their precision. Here T = I."""
+    """A mass matrix M, given by a factor T with T Tᵀ = M⁻¹. This base class is the identity."""
 
     def coloured(self, w: Array) -> Array:
-        """T w."""
+        """Return T w, which has the precision M if w is standard normal."""
         return w
 
     def whitened(self, offset: Array) -> Array:
+        """Return T⁻¹ times an ``offset`` of the coefficients."""
         return offset
 
     def gradient(self, of_coefficients: Array) -> Array:
-        """Tᵀ g."""
+        """Turn a gradient g by the coefficients into Tᵀg, the gradient by w."""
         return self.coloured(of_coefficients)
 
 
-class DenseMassMatrix(MassMatrix):
-    """The metric is L Lᵀ."""
+@storable("low_rank_mass_matrix")
+@dataclass(frozen=True, eq=False)
+class LowRankMassMatrix(MassMatrix):
+    """M = I + V Λ Vᵀ, with the ``vectors`` V and the ``values`` Λ. T is symmetric, and so suits any basis alike."""
 
-    def __init__(self, lower: Array) -> None:
-        self._lower = np.asfortranarray(lower)
+    values: Array
+    vectors: Array
 
     def coloured(self, w: Array) -> Array:
-        return la.blas.dtrsv(self._lower, w, lower=1, trans=1)
+        return w + self.vectors @ ((1 / np.sqrt(1 + self.values) - 1) * (w @ self.vectors))
 
     def whitened(self, offset: Array) -> Array:
-        return offset @ self._lower
+        return offset + self.vectors @ ((np.sqrt(1 + self.values) - 1) * (offset @ self.vectors))
+
+    def in_eigenpairs(self) -> "LowRankMassMatrix":
+        return self
+
+
+@storable("dense_mass_matrix")
+@dataclass(frozen=True, eq=False)
+class DenseMassMatrix(MassMatrix):
+    """M = UᵀU, with the Cholesky factor U as ``upper``, in C order."""
+
+    upper: Array
+
+    def coloured(self, w: Array) -> Array:
+        return la.blas.dtrsv(self.upper.T, w, lower=1, trans=1)
+
+    def whitened(self, offset: Array) -> Array:
+        return offset @ self.upper.T
 
     def gradient(self, of_coefficients: Array) -> Array:
-        return la.blas.dtrsv(self._lower, of_coefficients, lower=1)
+        return la.blas.dtrsv(self.upper.T, of_coefficients, lower=1)
+
+    def in_eigenpairs(self) -> LowRankMassMatrix:
+        """Return the same matrix by its eigenpairs."""
+        values, vectors = la.eigh(self.upper.T @ self.upper, subset_by_value=(1 + 1e-6, np.inf))
+        return LowRankMassMatrix(values - 1, vectors)
 
 
-class LowRankMassMatrix(MassMatrix):
-    """The metric is I + V Λ Vᵀ."""
-
-    def __init__(self, values: Array, vectors: Array) -> None:
-        self._roots = np.sqrt(1 + values)
-        self._vectors = vectors
-
-    def coloured(self, w: Array) -> Array:
-        return w + self._vectors @ ((1 / self._roots - 1) * (w @ self._vectors))
-
-    def whitened(self, offset: Array) -> Array:
-        return offset + self._vectors @ ((self._roots - 1) * (offset @ self._vectors))
-
-
-def metric_from(record: Mapping[str, Array]) -> MassMatrix:
-    return (
-        DenseMassMatrix(record["lower"])
-        if "lower" in record
-        else LowRankMassMatrix(record["values"], record["vectors"])
-    )
-
-
-def in_eigenpairs(record: dict[str, Array]) -> dict[str, Array]:
-    """The same metric, as a record whose root is symmetric. Unlike a Cholesky factor, that suits any basis alike."""
-    if "lower" not in record:
-        return record
-    values, vectors = la.eigh(record["lower"] @ record["lower"].T, subset_by_value=(1 + 1e-6, np.inf))
-    return {"values": values - 1, "vectors": vectors}
-
-
-def averaged_mass_matrix(problem: Problem, samples: Array, executor: Executor) -> dict[str, Array]:
-    """The Gauss-Newton Hessian averaged over ``samples``, as a record for :func:`metric_from`. Collective."""
+def averaged_mass_matrix(problem: Problem, samples: Array, executor: Executor) -> DenseMassMatrix | LowRankMassMatrix:
+    """Return the Gauss-Newton Hessian averaged over the rows of ``samples``. Collective."""
     # Fixed groups, summed in order, give the same digits on any number of ranks; chains amplify any difference.
     groups = np.array_split(samples, 4)
 
     def mean(term: Callable[[Linearization], Array]) -> Array:
-        sums = executor.map(lambda group: sum(term(problem.at(sample)) for sample in group), groups, "metric")
+        sums = executor.map(lambda group: sum(term(problem.at(sample)) for sample in group), groups, "mass matrix")
         return np.asarray(sum(sums)) / len(samples)
 
     def product(block: Array) -> Array:
         return mean(lambda point: _gram_times(point, block))
 
-    if problem.size > problem.terms.largest_dense:
-        values, vectors = leading_part(product, problem.size, problem.size)
-        return executor.on_root(lambda: {"values": values, "vectors": vectors})
+    if problem.size > problem.largest_dense:
+        eigenpairs = leading_part(product, problem.size, problem.size)
+        return executor.on_root(lambda: LowRankMassMatrix(*eigenpairs))
     hessian = mean(lambda point: point.hessian())
-    return {"lower": executor.on_root(lambda: la.cholesky(hessian, lower=True))}
+    return executor.on_root(lambda: DenseMassMatrix(np.ascontiguousarray(la.cholesky(hessian, lower=True).T)))
 
 
 def _gram_times(point: Linearization, block: Array) -> Array:
-    """GᵀG ``block``. That takes two solves for each column, so G is formed instead where it has fewer rows."""
+    """Return GᵀG ``block``. That takes two solves for each column, so G is formed instead where it has fewer rows."""
     if point.problem.rows < 2 * block.shape[1]:
         G = point.dense_jacobian()
         return G.T @ (G @ block)

@@ -1,43 +1,39 @@
-"""The samplers by name."""
+"""The built-in sampling methods by name."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from rpickle_fd.inference.driver import Draws, Driver, Method
+from rpickle_fd.inference.sampler import Sampler
 from rpickle_fd.runtime.errors import InputError, require_choice, require_count, suggestion
-from .corrected.sampler import CORRECTED
-from .laplace import LAPLACE
-from .metropolis import METROPOLIS
-from .nuts import NUTS
-from .rpickle import RPICKLE
+from .corrected.sampler import Corrected
+from .laplace import LaplaceMethod
+from .method import Method, UsersMethod
+from .metropolis import Metropolis
+from .nuts import Nuts
+from .rpickle import RPickle
 
-METHODS: dict[str, Method] = {
-    "corrected": CORRECTED,
-    "rpickle": RPICKLE,
-    "metropolis": METROPOLIS,
-    "nuts": NUTS,
-    "laplace": LAPLACE,
-}
+METHODS: dict[str, type[Method]] = {each.name: each for each in (Corrected, RPickle, Metropolis, Nuts, LaplaceMethod)}
 
 
-def checked_options(method: str, samples: int, seed: int, given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """The options of ``method`` with their defaults filled in. Bad ones are refused here, before any long work."""
-    require_choice("method", method, METHODS)
+def checked_method(method: str | Sampler, options: Mapping[str, Any] | None, samples: int, seed: int) -> Method:
+    """Return the ``method`` of a call with its ``options``. Bad arguments are refused here, before any long work."""
     require_count("samples", samples)
     require_count("seed", seed, 0)
-    if not isinstance(given, Mapping | None):
-        raise InputError(f"method_options must be a dict of options by name, not {given!r}")
-    options = METHODS[method].defaults
-    for name in given or {}:
-        if name not in options:
-            hint = f": {suggestion(name, options)}" if options else ""
-            raise InputError(f"method '{method}' has no option '{name}'{hint}")
-    options.update(given or {})
-    METHODS[method].check(samples, **options)
-    return options
-
-
-def draw(driver: Driver, method: str, options: Mapping[str, Any]) -> Draws:
-    """Run the sampler ``method``, with ``options`` from :func:`checked_options`."""
-    with driver.executor.progress(None, "sampling"):
-        return METHODS[method].draw(driver, **options)
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"method_options must be a dict of options by name, not {options!r}")
+    if isinstance(method, type) and issubclass(method, Sampler):
+        raise InputError(f"method must be an instance of the sampler: write method={method.__name__}()")
+    if isinstance(method, Sampler):
+        if options:
+            raise InputError("method_options are for the built-in methods: give a Sampler its options when you make it")
+        result: Method = UsersMethod(method)
+    else:
+        require_choice("method", method, METHODS)
+        known = METHODS[method]().options
+        for name in options or {}:
+            if name not in known:
+                hint = f": {suggestion(name, known)}" if known else ""
+                raise InputError(f"method '{method}' has no option '{name}'{hint}")
+        result = METHODS[method](**(options or {}))
+    result.check(samples)
+    return result

@@ -1,114 +1,106 @@
-"""Randomized PICKLE: each sample minimizes the loss with its own perturbed centre and target."""
+"""Randomized PICKLE (Zong, Barajas-Solano and Tartakovsky, J. Comput. Phys. 519 (2024) 113395).
+
+Each sample minimizes the loss with a random centre of the coefficients and a random target of the residual. The method
+is also known as randomized maximum likelihood. Its samples are exact if the residual is linear.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 
-from rpickle_fd.inference.driver import Draws, Driver, Method, StoredSample
+from rpickle_fd.inference.driver import Driver, Table
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.optimization.tao import MinimizationResult, Minimizer
+from rpickle_fd.inference.sampler import Chain, ChainState, Draws, Sampler
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import SolveError, warn
+from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.findings import Finding
-from rpickle_fd.runtime.mpi.sample_array import batches
+from .method import Method
 
-#: A row has the coefficients, then these, then the values of the state that a sample keeps.
-STATS = ("converged", "loss", "decrement", "iterations", "factorizations", "log_weight")
-#: A worker keeps the factorizations of this many minima.
+#: A worker keeps the preconditioners of this many minima.
 KEPT_MINIMA = 4
 
-
-@dataclass(frozen=True, eq=False)
-class Solved:
-    """The ``rows`` of the samples that converged, their ``stats``, and the numbers of those that ``failed``."""
-
-    rows: Array
-    stats: dict[str, Array]
-    failed: tuple[int, ...]
-    remark: Finding
+#: Minimizes the perturbed loss of the sample with this number.
+PerturbedMinimizer = Callable[[int], MinimizationResult]
+#: Gives the log importance weight of a sample, from its point and the target of its residual.
+LogWeight = Callable[[Linearization, Array], float]
 
 
-def rpickle(driver: Driver) -> Draws:
-    """Independent samples, exact for a linear residual."""
-    solved = solve_samples(driver, "rpickle", None)
-    del solved.stats["log_weight"]
-    remarks = solved.remark, Finding("The samples are uncorrected, and so are biased unless the problem is linear.")
-    return driver.draws("rpickle", solved.rows, stats=solved.stats, failed=solved.failed, remarks=remarks)
+@dataclass
+class RPickle(Method):
+    """Independent, uncorrected rPICKLE samples."""
+
+    name = "rpickle"
+
+    def draw(self, driver: Driver) -> Draws:
+        table, failed, finding = converged_samples(driver, self.name)
+        bias = Finding("The samples are uncorrected, and so are biased unless the problem is linear.")
+        return driver.draws(self.name, table, failed=failed, findings=(finding, bias))
+
+
+@dataclass
+class _RPickleSampler(Sampler):
+    """A chain of no steps, which starts at its rPICKLE sample."""
+
+    minimize: PerturbedMinimizer
+    log_weight: LogWeight | None
+    chains = None
+
+    def start(self, chain: Chain) -> ChainState:
+        result = self.minimize(chain.number)
+        names = "converged", "loss", "decrement", "iterations", "factorizations"
+        stats = {name: getattr(result, name) for name in names}
+        if self.log_weight is not None:
+            _, target = chain.problem.perturbation(chain.seed, chain.number)
+            stats["log_weight"] = self.log_weight(result.point, target) if result.converged else 0.0
+        return ChainState(result.point, stats)
 
 
 @contextmanager
-def minimizations(driver: Driver) -> Iterator[Callable[[int], MinimizationResult]]:
-    """Give the function that minimizes the perturbed loss of a sample, by its number.
+def perturbed_minimizer(driver: Driver) -> Iterator[PerturbedMinimizer]:
+    """Give the function that minimizes the perturbed loss of a sample.
 
-    Every sample starts from its minimum and the factorization there, so none depends on those solved before it.
+    Every sample starts from its minimum and the preconditioner there, so none depends on those solved before it.
     """
     problem = driver.problem
 
     @lru_cache(maxsize=KEPT_MINIMA)
     def start(minimum: int) -> tuple[Linearization, object]:
         point = problem.at(driver.minima.coefficients[minimum])
-        return point, point.first_factor()
+        return point, point.preconditioner()
 
-    with Minimizer(problem.size, driver.solver_parameters, driver.options_prefix) as minimizer:
+    with Minimizer(problem.size, *driver.tao) as minimizer:
 
         def minimize(number: int) -> MinimizationResult:
-            point, factor = start(int(driver.minimum_of(number)))
-            return minimizer(point, *problem.perturbation(driver.seed, number), factor)
+            point, preconditioner = start(int(driver.minimum_of(number)))
+            return minimizer(point, *problem.perturbation(driver.seed, number), preconditioner)
 
         yield minimize
 
 
-def solve_samples(driver: Driver, table: str, weigh: Callable[[Linearization, Array], float] | None) -> Solved:
-    """Fill the journal's ``table`` with rPICKLE samples, each with the log weight that ``weigh`` gives it."""
-    problem = driver.problem
-    with minimizations(driver) as minimize:
-
-        def solve(numbers: range) -> Array:
-            result = minimize(numbers[0])
-            weight = 0.0
-            if weigh is not None and result.converged:
-                weight = weigh(result.point, problem.perturbation(driver.seed, numbers[0])[1])
-            stats = [result.converged, result.loss, result.decrement, result.iterations, result.factorizations, weight]
-            row = np.concatenate([result.point.coefficients, stats, problem.terms.kept_of(result.point.u)])
-            return row[None]
-
-        rows = driver.fill(table, problem.size + len(STATS) + driver.state_size, solve, converged=problem.size)
-
-    columns = slice(problem.size, problem.size + len(STATS))
-    figures = np.vstack([np.array(batch[:, columns]) for batch in batches(rows)])
-    converged = figures[:, STATS.index("converged")] > 0
+def converged_samples(
+    driver: Driver, name: str, log_weight: LogWeight | None = None
+) -> tuple[Table, tuple[int, ...], Finding]:
+    """Draw rPICKLE samples as the table ``name``. Return those that converged, the others' numbers, and a report."""
+    with perturbed_minimizer(driver) as minimize:
+        table = driver.run(name, _RPickleSampler(minimize, log_weight))
+    converged = table.stats.pop("converged")
+    numbers = np.flatnonzero(converged)
     failed = tuple(np.flatnonzero(~converged).tolist())
-    remark = _report(driver, len(failed))
-    stats = {"number": np.flatnonzero(converged)}
-    stats |= {name: figures[converged, column] for column, name in enumerate(STATS) if name != "converged"}
-    stats |= driver.labels(stats["number"])
-    return Solved(driver.select(rows, stats["number"]), stats, failed, remark)
+    finding = _report_failures(driver, len(failed))
+    table = driver.select(table, numbers)
+    return Table(table.rows, {"number": numbers} | table.stats | driver.minimum_stats(numbers)), failed, finding
 
 
-def stored_minima(table: str, driver: Driver) -> Iterator[StoredSample]:
-    """The samples that :func:`solve_samples` has stored in ``table``, without its failures."""
-    size = driver.problem.size
-    for batch in driver.checkpoints.rows(table):
-        for number, row in zip(batch.numbers.tolist(), batch.rows, strict=True):
-            stats = dict(zip(STATS, row[size:], strict=False))
-            if stats["converged"]:
-                yield StoredSample(row[:size], driver.kept(row), batch.options, stats["loss"], number)
-
-
-def _report(driver: Driver, failed: int) -> Finding:
-    """Warn of samples that failed, and stop if hardly any are left."""
+def _report_failures(driver: Driver, failed: int) -> Finding:
+    """Say how many samples failed. Raise :class:`SolveError` if hardly any are left."""
     if not failed:
         return Finding(f"All {driver.samples} samples converged.")
-    remedy = driver.problem.terms.remedy
-    finding = f"{failed} of {driver.samples} samples did not converge"
-    advice = f"watch them with -tao_monitor; {remedy}"
+    text = f"{failed} of {driver.samples} samples did not converge"
+    advice = f"watch them with -tao_monitor; {driver.problem.convergence_advice}"
     if driver.samples - failed < min(2, driver.samples):
-        raise SolveError(f"{finding}: {advice}")
-    warn(f"{finding} and are left out of the statistics (posterior.failed lists them): {advice}", driver.executor.comm)
-    return Finding(f"{finding}.", f"They are left out, which may narrow the intervals: {remedy}.")
-
-
-RPICKLE = Method(rpickle, partial(stored_minima, "rpickle"))
+        raise SolveError(f"{text}: {advice}")
+    return Finding(f"{text}.", f"They are left out (posterior.failed), which may narrow the intervals: {advice}.")

@@ -1,15 +1,13 @@
 """An order of the nodes from coarse to fine, and each node's nearest earlier ones."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.linalg.c_library import CLibrary, integers
-from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, stream
 from rpickle_fd.runtime.mpi.replicas import parallel_map
 
@@ -81,27 +79,6 @@ class Ordering:
     def _nearby(self) -> Array:
         """The places in the order, sorted so that consecutive ones are near each other."""
         return kd_tree(self._points, leafsize=4).indices
-
-
-class Orderings:
-    """Those of some ``nodes`` of a space for kernels of any proportions. The latest two are kept."""
-
-    def __init__(self, space: Space, first: Array, nodes: Array | slice = slice(None)) -> None:
-        self._of_shape = lru_cache(maxsize=2)(partial(_ordering, space, first, nodes))
-
-    def near_for(self, kernel: Matern) -> Ordering:
-        lengths = np.atleast_1d(kernel.length)
-        proportions = np.round(lengths / lengths[0], 12)
-        return self._of_shape(Matern(0.5, 1.0, tuple(proportions.tolist()), kernel.axes))
-
-
-def _ordering(space: Space, first: Array, nodes: Array | slice, shape: Matern) -> Ordering:
-    points, embedding = space.points[nodes], space.embedding
-    if embedding.places is space.points:
-        return Ordering(shape.turned(points) / shape.length, first)
-    scales = np.broadcast_to(shape.length, points.shape[1])
-    unrolled = (points / scales)[:, np.unique(embedding.axes)]
-    return Ordering(unrolled, first, embedding.places[nodes] / scales[embedding.axes])
 
 
 def _shaken(points: Array) -> Array:

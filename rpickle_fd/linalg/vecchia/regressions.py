@@ -1,20 +1,19 @@
 """Vecchia's approximation: each of many variables is regressed on its nearest earlier ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from rpickle_fd.linalg.c_library import CLibrary, doubles, integers
-from rpickle_fd.observations.covariance import NOT_A_COVARIANCE
-from rpickle_fd.priors.kernels import SumKernel
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.replicas import parallel_map
 from .ordering import NeighbourGraph
 
+NOT_A_COVARIANCE = "is not a covariance: it must be symmetric and positive semi-definite"
 #: White noise with this share of the variance keeps the regressions of a smooth kernel solvable.
 NUGGET = 1e-10
 #: The regressions are solved in batches with about this many pairs of variables, and a multiple of this many groups.
@@ -56,16 +55,16 @@ def regressions(covariances: Covariances, graph: NeighbourGraph) -> tuple[Array,
     return weights, deviations
 
 
-def from_distances(kernel: SumKernel, points: Array) -> Covariances:
-    """For a kernel of ours along the coordinate axes."""
+def from_distances(kernels: Sequence[Any], constant: float, points: Array) -> Covariances:
+    """Return the covariances of a ``constant`` plus stationary ``kernels``, each with a ``length`` and ``of_distance``."""
     points = doubles(points)
     dimension = points.shape[1]
 
     def pairs(groups: Array) -> Array:
         count, size = groups.shape
         distances = np.empty((_pair_count(size), count))
-        total: Array | float = kernel.constant
-        for term in kernel.terms:
+        total: Array | float = constant
+        for term in kernels:
             lengths = doubles(np.broadcast_to(term.length, dimension))
             _c("distances", count, size, integers(groups), dimension, points, lengths, np.empty(groups.size), distances)
             total = term.of_distance(distances) + total

@@ -9,14 +9,16 @@ import numpy as np
 from scipy import stats
 
 from rpickle_fd.inference.argument_digest import solver_arguments
-from rpickle_fd.inference.driver import Checkpoints, Draws, Driver
-from rpickle_fd.inference.map_search import best_fit
+from rpickle_fd.inference.checkpoints import Checkpoints
+from rpickle_fd.inference.driver import Driver
+from rpickle_fd.inference.map_search import search_for_map
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.samplers.methods import METHODS, checked_options, draw
+from rpickle_fd.inference.sampler import Draws, Sampler
+from rpickle_fd.inference.samplers.methods import METHODS, checked_method
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.arrays import Array, stream
-from rpickle_fd.runtime.errors import InputError, InversionWarning, SolveError, require_count
+from rpickle_fd.runtime.errors import InputError, InversionWarning, SolveError, require_choice, require_count
 from rpickle_fd.runtime.progress import hidden
 
 #: A sampler that is exact fails the test with this probability, over all the quantities together.
@@ -113,7 +115,7 @@ def check_calibration(
     samples: int = 15,
     seed: int = 0,
     time: float | None = None,
-    method: str | None = None,
+    method: str | Sampler | None = None,
     method_options: Mapping[str, Any] | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = None,
@@ -134,7 +136,7 @@ def check_calibration(
         solver_parameters, options_prefix: TAO's options, as for :func:`sample`.
 
     Raises:
-        InputError: if the posterior was loaded from a folder or has an expanded state, or if the quantity never varies.
+        InputError: if the posterior has no problem or an expanded state, or if the quantity never varies.
         SolveError: if hardly any of the truths can be inverted.
 
     Example:
@@ -145,31 +147,38 @@ def check_calibration(
         raise InputError(f"check_calibration takes the result of invert or sample, not a {type(posterior).__name__}")
     problem, ensemble = posterior.problem, posterior.ensemble
     if problem is None:
-        raise InputError("a loaded posterior has no problem to simulate: repeat its call of invert, with the same out=")
+        raise InputError(
+            "this posterior has no problem to simulate: it was stored by an earlier release, or loaded with another model"
+        )
     arguments = {"truths": truths, "samples": samples, "seed": seed, "time": time, "method": method}
     solver = solver_arguments(solver_parameters, options_prefix)
     problem.require_same_on(ensemble, **arguments, method_options=method_options or {}, **solver)
     require_count("truths", truths, FEWEST_TRUTHS)
     require_count("samples", samples)
-    own = {}
+    if method is None and posterior.method is not None and posterior.method.name not in METHODS:
+        method = posterior.method.sampler  # type: ignore[attr-defined]
     if method is None:
         method = posterior.draws.method
-        own = {name: posterior.settings[name] for name in METHODS[method].defaults if name in posterior.settings}
-    options = checked_options(method, samples * THINNING, seed, method_options)
-    options |= {name: value for name, value in own.items() if name not in (method_options or {})}
-    thinning = THINNING if METHODS[method].correlated else 1
+        require_choice("method", method, METHODS)
+        own = {name: posterior.settings[name] for name in METHODS[method]().options if name in posterior.settings}
+        method_options = own | dict(method_options or {})
+    tested = checked_method(method, method_options, samples * THINNING, seed)
+    thinning = THINNING if tested.correlated else 1
+    tao = solver_parameters, options_prefix
 
     def compared(number: int) -> tuple[Array, bool] | None:
         """The ranks of one truth, and whether any of its samples differs from it."""
         rng = stream(seed, "truth", number)
         truth = _solvable_draw(problem, rng)
         simulated = problem.with_simulated_data(truth, rng.standard_normal(problem.rows))
-        true_draw = Draws(method, truth.coefficients[None], states=problem.terms.kept_of(truth.u)[None])
+        true_draw = Draws(tested.name, truth.coefficients[None], problem.stored_state(truth.u)[None])
         true_value = replace(posterior, draws=true_draw, ensemble=None).evaluate(quantity, time=time).reshape(1, -1)
         try:
-            estimate = best_fit(simulated, None, (solver_parameters, options_prefix), problem.starts, Checkpoints())
-            run = samples * thinning, int(rng.integers(2**62)), simulated.executor(None), Checkpoints()
-            draws = draw(Driver(simulated, estimate, *run, solver_parameters, options_prefix), method, options)
+            estimate = search_for_map(simulated, None, tao, None, Checkpoints())
+            own_seed = int(rng.integers(2**62))
+            draws = tested.draw(
+                Driver(simulated, estimate, samples * thinning, own_seed, simulated.executor(None), tao=tao)
+            )
         except SolveError:
             return None
         values = replace(posterior, draws=draws, estimate=estimate, ensemble=None).evaluate(quantity, time=time)
@@ -183,17 +192,19 @@ def check_calibration(
 
     found = [each for each in problem.executor(ensemble).map(quietly, range(truths), "truths") if each is not None]
     if len(found) < FEWEST_TRUTHS:
-        raise SolveError(f"only {len(found)} of {truths} simulated data sets could be inverted: {problem.terms.remedy}")
+        raise SolveError(
+            f"only {len(found)} of {truths} simulated data sets could be inverted: {problem.convergence_advice}"
+        )
     ranks, differs = zip(*found, strict=True)
     if not any(differs):
         raise InputError("the quantity is empty or the same for every sample, so it cannot test the sampler")
-    return Calibration(method, samples, np.array(ranks), truths - len(found))
+    return Calibration(tested.name, samples, np.array(ranks), truths - len(found))
 
 
 def _solvable_draw(problem: Problem, rng: np.random.Generator) -> Linearization:
     """Draw from the prior, restricted as the posterior is: to where the PDE can be solved."""
     for _ in range(MOST_DRAWS):
-        point = problem.at(problem.terms.draw(rng))
+        point = problem.at(problem.draw(rng))
         if np.isfinite(point.loss()):
             return point
     raise SolveError(f"the PDE could not be solved for any of {MOST_DRAWS} draws of the prior: {point.failure}")

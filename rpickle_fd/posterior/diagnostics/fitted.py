@@ -1,79 +1,93 @@
-"""What the user should know of what was fitted beyond the plain prior and the stated noise."""
+"""Reports the noise that was fitted beyond what was stated, and how well the observations predict each other."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
+from rpickle_fd.inference.hyperparameters import CONFLICT, LeaveOneOut
 from rpickle_fd.observations.fitted_noise import CorrelatedNoise, FittedNoise
 from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.observations.replicates import OUTLIER_DISTANCE
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.findings import Finding
+from rpickle_fd.runtime.findings import Finding, listed
 
 KINDS = ("parameter", "state")
-#: So many measurements are named in one sentence.
-NAMED = 8
 
 
-def remarks_on_errors(data: ObservationSet, errors: FittedNoise) -> Iterator[Finding]:
+def report_fitted_noise(data: ObservationSet, noise: FittedNoise) -> Iterator[Finding]:
+    """Report the outliers, the replicates that disagree, the correlated noise and the extra noise."""
     for kind in KINDS:
-        yield from _of_wild_values(data, errors, kind)
-        yield from _of_repeats(getattr(data, kind), kind)
-    for each in errors.correlated:
-        yield _of_shared_errors(data, each)
-    yield from _of_scatter(data, errors)
+        yield _report_outliers(data, noise, kind)
+        yield from _report_replicates(getattr(data, kind), kind)
+    for each in noise.correlated:
+        yield _report_correlated_noise(data, each)
+    yield from _report_extra_noise(data, noise)
 
 
-def wild_names(data: ObservationSet, errors: FittedNoise) -> dict[str, list[str]]:
-    """As figures, for the parameter and the state. The farthest off comes first."""
-    return {f"wild_{kind}": [name for name, _ in _wild(data, errors, kind)] for kind in KINDS}
-
-
-def remarks_on_anisotropy(settings: Mapping[str, Any]) -> Iterator[Finding]:
-    """For each prior whose lengths were fitted and differ."""
-    if "length" not in settings["chosen_from_data"]:
-        return
-    for name, prior in settings.get("priors", {"the parameter": settings}).items():
-        lengths = prior.get("length")
-        if np.ndim(lengths):
-            axes = np.array(prior.get("axes") or np.eye(len(lengths)))
-            along = [f"{length:.3g} along {_direction(axis)}" for length, axis in zip(lengths, axes.T, strict=True)]
+def report_leave_one_out(data: ObservationSet, noise: FittedNoise, predictions: LeaveOneOut) -> Iterator[Finding]:
+    """Report the coverage of the leave-one-out ``predictions``, and the observations that conflict with theirs."""
+    names, errors = data.joined("names")[predictions.rows], predictions.errors
+    z = np.abs(errors / predictions.deviations)
+    is_outlier = noise.is_outlier(data)[predictions.rows]
+    for kind in KINDS:
+        of_kind = data.of_state[predictions.rows] == (kind == "state")
+        if not of_kind.any():
+            continue
+        table = {"names": names, "errors": errors, "deviations": predictions.deviations}
+        yield Finding(figures={f"held_out_{kind}": {name: column[of_kind].tolist() for name, column in table.items()}})
+        yield _report_coverage(kind, errors[of_kind & ~is_outlier], z[of_kind & ~is_outlier], is_outlier[of_kind].any())
+        conflicts = [k for k in np.argsort(-z) if of_kind[k] and (z[k] > CONFLICT or is_outlier[k])]
+        yield Finding(figures={f"conflicts_{kind}": names[conflicts].tolist()})
+        kept = [
+            f"{names[k]} (by {errors[k]:+.3g}, {z[k]:.0f} standard deviations)" for k in conflicts if not is_outlier[k]
+        ]
+        if kept:
             yield Finding(
-                f"The fitted prior is anisotropic: the correlation length of {name} is {' and '.join(along)}."
+                f"{len(kept)} {kind} measurement(s) conflict with what the rest predict, but kept their weight: "
+                f"{listed(kept)}.",
+                "Check their values and positions; if they are right, the field changes sharply there.",
             )
 
 
-def listed(items: list[str]) -> str:
-    more = f"; and {len(items) - NAMED} more" if len(items) > NAMED else ""
-    return "; ".join(items[:NAMED]) + more
+def _report_coverage(kind: str, errors: Array, z: Array, has_outliers: bool) -> Finding:
+    """Report leave-one-out ``errors``, whose sizes in standard deviations are ``z``."""
+    coverage = float(np.mean(z <= 2))
+    median = float(np.median(np.abs(errors)))
+    rms = float(np.sqrt(np.mean(errors**2)))
+    is_low = coverage < 0.9 - 2 * np.sqrt(0.09 / len(z))
+    which = " that kept their weight" * bool(has_outliers)
+    return Finding(
+        f"In leave-one-out prediction, {coverage:.0%} of the {len(z)} {kind} measurements{which} fell inside their 95% "
+        f"intervals, with a median absolute error of {median:.3g} and a root mean square error of {rms:.3g}. These "
+        "are predictions of the linearized problem.",
+        "The intervals may be too narrow: check the stated noise and the boundary conditions." if is_low else None,
+        {
+            f"held_out_coverage_{kind}": coverage,
+            f"held_out_median_error_{kind}": median,
+            f"held_out_rms_error_{kind}": rms,
+        },
+    )
 
 
-def _direction(axis: Array) -> str:
-    return "(" + ", ".join(f"{entry:.2f}" for entry in np.round(axis, 2) + 0.0) + ")"
-
-
-def _wild(data: ObservationSet, errors: FittedNoise, kind: str) -> list[tuple[str, float]]:
+def _report_outliers(data: ObservationSet, noise: FittedNoise, kind: str) -> Finding:
+    """Name the outliers among the observations of one ``kind``, the farthest off first."""
     names = data.joined("names")
-    pairs = zip(errors.outliers, errors.outlier_residuals, strict=True)
-    mine = [(names[row], miss) for row, miss in pairs if data.groups[data.group[row]].kind == kind]
+    pairs = zip(noise.outliers, noise.outlier_residuals, strict=True)
+    outliers = [(names[row], residual) for row, residual in pairs if data.groups[data.group[row]].kind == kind]
     for conflict in filter(None, getattr(data, kind).conflict):
-        mine += conflict.outvoted.items()
-    return sorted(mine, key=lambda pair: -abs(pair[1]))
+        outliers += conflict.outliers.items()
+    outliers.sort(key=lambda pair: -abs(pair[1]))
+    described = [f"{name} (off by {residual:+.3g})" for name, residual in outliers]
+    text = f"{len(outliers)} {kind} measurement(s) are outliers, and lost their weight: {listed(described)}."
+    return Finding(
+        text if outliers else "",
+        "Check their values and positions. If they are right, give them as Observations with outliers=False.",
+        {f"wild_{kind}": [name for name, _ in outliers]},
+    )
 
 
-def _of_wild_values(data: ObservationSet, errors: FittedNoise, kind: str) -> Iterator[Finding]:
-    wild = [f"{name} (off by {miss:+.3g})" for name, miss in _wild(data, errors, kind)]
-    if wild:
-        yield Finding(
-            f"{len(wild)} {kind} measurement(s) conflict with the rest so far that they lost their weight: "
-            f"{listed(wild)}.",
-            "Check their values and positions. If they are right, give them as Observations with outliers=False.",
-        )
-
-
-def _of_repeats(data: LocatedObservations, kind: str) -> Iterator[Finding]:
+def _report_replicates(data: LocatedObservations, kind: str) -> Iterator[Finding]:
     """Exact values are allowed to differ by a tenth of the spread of their like."""
     far = [
         f"{name[:60]} (by about {conflict.deviation:.2g})"
@@ -89,21 +103,21 @@ def _of_repeats(data: LocatedObservations, kind: str) -> Iterator[Finding]:
         )
 
 
-def _of_shared_errors(data: ObservationSet, fitted: CorrelatedNoise) -> Finding:
+def _report_correlated_noise(data: ObservationSet, fitted: CorrelatedNoise) -> Finding:
     own = f" Their independent noise is {fitted.independent_fraction**0.5:.2g} times the stated one." * (
         fitted.independent_fraction < 0.9
     )
     return Finding(
-        f"The {fitted.label(data)} share errors with a standard deviation of {fitted.variance**0.5:.2g} "
-        f"and a correlation length of {fitted.length:.2g} in {'time' if fitted.in_time else 'space'}, which were "
+        f"The {fitted.label(data)} share errors with a standard deviation of {fitted.kernel.variance**0.5:.2g} "
+        f"and a correlation length of {fitted.kernel.length:.2g} in {'time' if fitted.in_time else 'space'}, which were "
         f"fitted.{own}",
         "Give their covariance if you know it. If they have no such errors, look for what the model lacks.",
     )
 
 
-def _of_scatter(data: ObservationSet, errors: FittedNoise) -> Iterator[Finding]:
+def _report_extra_noise(data: ObservationSet, errors: FittedNoise) -> Iterator[Finding]:
     kept = ~errors.is_outlier(data)
-    for number, extra in enumerate(errors.scatter):
+    for number, extra in enumerate(errors.extra_variances):
         if not extra:
             continue
         rows = kept & (data.group == number)

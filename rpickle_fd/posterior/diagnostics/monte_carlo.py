@@ -4,9 +4,7 @@ import math
 
 import numpy as np
 
-from rpickle_fd.inference.driver import Draws
-from rpickle_fd.inference.samplers.methods import METHODS
-from rpickle_fd.inference.samplers.nuts import by_chain
+from rpickle_fd.inference.sampler import Draws, by_chain
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.sample_array import batches
 
@@ -29,7 +27,7 @@ def monte_carlo_errors(draws: Draws) -> tuple[float, float]:
     anomalies = (values - values.mean(axis=0)) / values.std(axis=0)
 
     def error_of_mean(terms: Array) -> float:
-        time = autocorrelation_time(by_chain(terms, draws.chains)) if METHODS[draws.method].correlated else 1.0
+        time = autocorrelation_time(by_chain(terms, draws.chains)) if draws.correlated else 1.0
         return float(np.median(np.sqrt(terms.var(axis=0) * time / count)))
 
     return error_of_mean(anomalies), error_of_mean(anomalies**2 / 2)

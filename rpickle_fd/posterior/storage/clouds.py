@@ -1,7 +1,6 @@
-"""Function spaces on a ``VertexOnlyMesh``, which Firedrake's checkpoint files cannot hold, as bytes."""
+"""Function spaces on a ``VertexOnlyMesh``, which Firedrake's checkpoint files cannot hold."""
 
-import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
@@ -14,41 +13,26 @@ from rpickle_fd.forward.spaces.clouds import is_input_ordering
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 
-#: How the bytes start: they are NumPy's, where a checkpoint's are HDF5's.
-SIGNATURE = b"PK"
 
-
-def holds_cloud(content: Array) -> bool:
-    return content[: len(SIGNATURE)].tobytes() == SIGNATURE
-
-
-def cloud_bytes(spaces: Mapping[str, Space]) -> Array:
-    """The points in the input's order, and the shape of each sub-space of the ``spaces``. Collective."""
+def cloud_record(spaces: Mapping[str, Space]) -> dict[str, Any]:
+    """Return the points in the input's order, and the shape and symmetry of each sub-space. Collective."""
     first = next(iter(spaces.values()))
-    arrays: dict[str, Any] = {"points": cell_centroids(first), "input_ordering": is_input_ordering(first.mesh)}
-    for name, space in spaces.items():
-        arrays[f"{name}_parts"] = len(space.blocks)
-        for index, sub in enumerate(space.V.subspaces):
-            arrays[f"{name}_shape_{index}"] = np.array(sub.value_shape, dtype=int)
-            arrays[f"{name}_symmetric_{index}"] = sub.block_size < sub.value_size
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    return np.frombuffer(buffer.getvalue(), dtype=np.uint8)
+    parts = {
+        name: [[list(sub.value_shape), sub.block_size < sub.value_size] for sub in space.V.subspaces]
+        for name, space in spaces.items()
+    }
+    return {"points": cell_centroids(first), "input_ordering": is_input_ordering(first.mesh), "parts": parts}
 
 
 @no_annotations
-def restore_cloud(content: Array, mesh_name: str, names: Sequence[str], comm: MPI.Comm) -> dict[str, Space]:
-    """The spaces on the same points, which are now immersed in a box."""
-    arrays = np.load(io.BytesIO(content.tobytes()))
-    cloud = fd.VertexOnlyMesh(_box_around(arrays["points"], comm), arrays["points"], name=mesh_name)
-    if arrays["input_ordering"]:
+def restore_cloud(record: Mapping[str, Any], mesh_name: str, comm: MPI.Comm) -> dict[str, Space]:
+    """Return the spaces of a :func:`cloud_record`, on the same points, which are now immersed in a box."""
+    cloud = fd.VertexOnlyMesh(_box_around(record["points"], comm), record["points"], name=mesh_name)
+    if record["input_ordering"]:
         cloud = cloud.input_ordering
     spaces = {}
-    for name in names:
-        parts = [
-            _function_space(cloud, arrays[f"{name}_shape_{index}"].tolist(), bool(arrays[f"{name}_symmetric_{index}"]))
-            for index in range(arrays[f"{name}_parts"])
-        ]
+    for name, shapes in record["parts"].items():
+        parts = [_function_space(cloud, shape, is_symmetric) for shape, is_symmetric in shapes]
         spaces[name] = Space(parts[0] if len(parts) == 1 else fd.MixedFunctionSpace(parts))
     return spaces
 

@@ -5,13 +5,15 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.spaces.unknowns import Unknown
 from rpickle_fd.inference.resuming.state_comparison import StateComparison
-from rpickle_fd.priors.factors import PriorMap
+from rpickle_fd.posterior.posterior import Posterior
+from rpickle_fd.priors.maps import PriorMap
 from rpickle_fd.priors.stacked import StackedPrior
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError, StorageError, warn
@@ -55,8 +57,22 @@ class Reordering:
     def values(self, stored: Array) -> Array:
         return np.concatenate([stored[place] for place in self._stored_places()])
 
-    def root(self, stored: PriorMap) -> PriorMap:
-        """The same coefficients give the same values of each unknown."""
+    def posterior(self, stored: Posterior) -> Posterior:
+        """Return the ``stored`` posterior, and its problem, with the values of the unknowns in the model's order."""
+        if list(self.numbers) == sorted(self.numbers):
+            return stored
+        order = self.values(np.arange(len(stored.unresolved_variances[0])))
+        changes: dict[str, Any] = {"prior": self._prior(stored.prior)}
+        changes["unresolved_variances"] = stored.unresolved_variances[0][order], stored.unresolved_variances[1]
+        problem: Any = stored.problem
+        if problem is not None:
+            data = problem.likelihood.data
+            data = replace(data, parameter=replace(data.parameter, operator=data.parameter.operator[:, order]))
+            problem = replace(problem, likelihood=replace(problem.likelihood, data=data), **changes)
+        return replace(stored, problem=problem, **changes)
+
+    def _prior(self, stored: PriorMap) -> PriorMap:
+        """Return the prior whose coefficients give the same values of each unknown as the ``stored`` one's."""
         if not isinstance(stored, StackedPrior):
             return stored
         places = []

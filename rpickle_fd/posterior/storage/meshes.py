@@ -17,21 +17,21 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.files.hdf5 import unwritable, write_atomically
+from rpickle_fd.runtime.files.atomic import write_atomically, write_error
 from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.petsc_options import no_new_options
-from .clouds import cloud_bytes, holds_cloud, restore_cloud
+from .clouds import cloud_record, restore_cloud
 
 #: A checkpoint file has at most this many bytes of its own, and so many for each entity of its mesh and each value.
 HEADER_BYTES, ENTITY_BYTES, VALUE_BYTES = 2**18, 128, 16
 
 
 @no_annotations
-def checkpoint(spaces: Mapping[str, Space], near: Path) -> Array:
+def checkpoint(spaces: Mapping[str, Space], near: Path) -> Array | dict[str, Any]:
     """The bytes of a checkpoint with one mesh and a function in each of its ``spaces``. Collective over the mesh."""
     first = next(iter(spaces.values()))
     if first.on_cloud:
-        return cloud_bytes(spaces)
+        return cloud_record(spaces)
     comm = first.comm
     entities = comm.allreduce(first.mesh.topology_dm.getChart()[1])
     size = HEADER_BYTES + ENTITY_BYTES * entities + VALUE_BYTES * sum(space.size for space in spaces.values())
@@ -42,12 +42,14 @@ def checkpoint(spaces: Mapping[str, Space], near: Path) -> Array:
                     file.save_function(fd.Function(space.V, name=name))
             return np.fromfile(path, dtype=np.uint8)
         except (OSError, RuntimeError) as error:  # h5py raises both, and PETSc's errors are of the second kind.
-            raise unwritable(path.parent.parent, error) from None
+            raise write_error(path.parent.parent, error) from None
 
 
-def restore(content: Array, mesh_name: str, names: Sequence[str], comm: MPI.Comm, near: Path) -> dict[str, Any]:
-    if holds_cloud(content):
-        return restore_cloud(content, mesh_name, names, comm)
+def restore(
+    content: Array | dict[str, Any], mesh_name: str, names: Sequence[str], comm: MPI.Comm, near: Path
+) -> dict[str, Any]:
+    if isinstance(content, dict):
+        return restore_cloud(content, mesh_name, comm)
     with _scratch(comm, near, content.nbytes) as path:
         Executor(comm).on_root(lambda: write_atomically(path, content.tobytes()))
         with fd.CheckpointFile(str(path), "r", comm=comm) as file:
@@ -74,7 +76,7 @@ def _scratch(comm: MPI.Comm, near: Path, size: int) -> Iterator[Path]:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             return tempfile.mkdtemp(prefix=".rpickle_fd-", dir=place)
         except OSError as error:
-            raise unwritable(place, error) from None
+            raise write_error(place, error) from None
 
     folder = Executor(comm).on_root(make)
     try:

@@ -1,8 +1,8 @@
-"""A posterior on disk: ``posterior.npz``, which also holds the meshes and the function spaces."""
+"""Saves a posterior with its problem, its meshes and its function spaces as ``posterior.h5``, and loads it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,124 +12,127 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.models.base import ForwardModel, StateLayout, end_to_end, kept_entries
-from rpickle_fd.forward.spaces.space import ScalarSpace, Space
-from rpickle_fd.forward.spaces.unknowns import Unknown, Unknowns
+from rpickle_fd.forward.models.base import ForwardModel, kept_entries
 from rpickle_fd.inference.argument_digest import require_same_arguments
-from rpickle_fd.inference.driver import Draws
-from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.posing.arguments import checked_model
-from rpickle_fd.posterior.diagnostics.report import Diagnostics
-from rpickle_fd.posterior.layout import Layout
-from rpickle_fd.posterior.posterior import NoStates, Posterior, extreme_samples
+from rpickle_fd.observations.locating import locate_states, locate_unknowns
+from rpickle_fd.observations.observation_set import ObservationSet
+from rpickle_fd.posterior.posterior import NoStates, Posterior
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import SolveError, StorageError, warn
-from rpickle_fd.runtime.files.hdf5 import FORMAT, RESULTS_FORMAT, Mapped, read_archive, write_archive
-from rpickle_fd.runtime.files.records import (
-    expansions_from,
-    expansions_record,
-    search_from,
-    search_record,
-    unresolved_from,
-)
-from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
-from .matching import Reordering, is_solution, require_same_order, stored_numbers, warn_of_another_name
-from .meshes import checkpoint, restore
+from rpickle_fd.runtime.errors import InputError, SolveError, StorageError, warn
+from rpickle_fd.runtime.files.hdf5 import DamagedFileError, MappedTable, read_record, write_record
+from rpickle_fd.runtime.files.records import Record, decode, encode
+from rpickle_fd.runtime.mpi.executor import Executor
+from .layouts import layout_for_model, layout_record, restored_layout
+from .matching import is_solution, require_same_order
+from .user_code import MissingCode, require_same_data
 
-NAME = "posterior.npz"
-#: The layout of every posterior of format 1.
-ONE_FIELD = {"unknowns": ["parameter"], "times": [None], "listed": [False, False]}
+NAME = "posterior.h5"
+#: The members of a :class:`Posterior` that are stored as they are.
+STORED = ("prior", "state_map", "unresolved_variances", "draws", "estimate", "settings", "seconds", "diagnostics")
 
 
 def save(posterior: Posterior, folder: Path | str) -> None:
-    """Write ``folder``/posterior.npz, replacing one that is there. Collective."""
+    """Write a posterior to ``folder``/posterior.h5, replacing one that is there. Collective.
+
+    Args:
+        posterior: a result of :func:`invert`, :func:`sample` or :func:`load`.
+        folder: where to write. It is made if it does not exist.
+
+    Raises:
+        StorageError: if the file cannot be written. An older one is then left as it was.
+
+    Example:
+        >>> rp.save(posterior, "results")
+    """
     folder = Path(folder)
-    draws = posterior.draws
-    executor = posterior.executor
-    layout = posterior.layout
+    executor, problem = posterior.executor, posterior.problem
     require_same_arguments(executor, {"folder": folder})
-    spaces = dict(zip(_keys(layout), layout.spaces.values(), strict=True))
-    fields = {key: space for key, space in spaces.items() if not space.scalar}
-    meshes = list({id(space.mesh): space.mesh for space in fields.values()}.values())
-    groups = [{key: space for key, space in fields.items() if space.mesh is mesh} for mesh in meshes]
-    posterior.arrays(None)  # A posterior whose states were withheld is refused here.
-    solutions = _model_solutions(posterior)
-    record = {
-        **expansions_record(posterior.expansions, posterior.extra_variances),
-        **{f"{key}_points": space.points for key, space in fields.items()},
-        **{f"stats_{name}": values for name, values in draws.stats.items()},
-        "coefficients": draws.coefficients,
-        "states": draws.states,
-        "map_state": posterior.estimate.state,
-        "solved_samples": list(solutions),
-        "solved_states": np.array(list(solutions.values())),
-        "map": posterior.estimate.coefficients,
-        "map_loss": posterior.estimate.loss,
-        "map_iterations": posterior.estimate.iterations,
-        **search_record(posterior.estimate),
-        **{name: getattr(draws, name) for name in ("method", "info", "failed", "chains")},
-        "settings": posterior.settings,
-        "seconds": posterior.seconds,
-        "diagnostics": asdict(posterior.diagnostics),
-        "layout": {
-            "unknowns": [unknown.name for unknown in layout.unknowns],
-            "own_names": [unknown.own_name for unknown in layout.unknowns],
-            "times": [state.times for state in layout.states],
-            "kept": [state.kept for state in layout.states],
-            "listed": layout.listed,
-        },
-        "meshes": [[mesh.name, list(group)] for mesh, group in zip(meshes, groups, strict=True)],
-        "mesh_ranks": meshes[0].comm.size,
-    }
-    for index, group in enumerate(groups):
-        record[_member(index)] = executor.per_mesh().on_root(partial(checkpoint, group, folder))
-    has_levels = any(name.endswith("_levels") and value is not None for name, value in record.items())
-    keeps_all = all(state.kept is None for state in layout.states)
-    version = RESULTS_FORMAT if keeps_all and not has_levels else FORMAT
-    executor.on_root(lambda: write_archive(folder / NAME, record, version), "saving")
+    y, u = posterior.arrays(None)  # A posterior whose states were withheld is refused here.
+    content = {name: getattr(posterior, name) for name in (*STORED, "problem", "map_residual")}
+    if posterior.map_residual is None and problem is not None and problem.likelihood is not None:
+        content["map_residual"] = executor.per_mesh().on_root(partial(problem.likelihood.residual, y, u))
+    content["solutions"] = _model_solutions(posterior)
+    content["layout"] = layout_record(posterior.layout, executor, folder)
+    external = [] if problem is None else problem.external_objects()
+    executor.on_root(lambda: write_record(folder / NAME, encode(content, external)), "saving")
 
 
 @no_annotations
 def load(
-    folder: Path | str, model: ForwardModel | Sequence[ForwardModel] | None = None, *, comm: MPI.Comm = fd.COMM_WORLD
+    folder: Path | str,
+    model: ForwardModel | Sequence[ForwardModel] | None = None,
+    *,
+    parameter_data: Any = None,
+    state_data: Any = None,
+    comm: MPI.Comm = fd.COMM_WORLD,
 ) -> Posterior:
-    """The posterior stored in ``folder``, on any number of ranks. Collective.
+    """Load a stored posterior with its problem, on any number of ranks. Collective.
 
-    With a ``model``, or the list of them, its fields are in that model's spaces, and its unknowns are matched by
-    name. If it is not the model that was inverted, the states are solved for again. Without one, the fields are
-    on the stored mesh, over ``comm``.
+    Args:
+        folder: the ``out`` of a run, or the folder given to :func:`save`, or the file in it.
+        model: the model, or the list of them. The fields are then in its spaces, and its unknowns are matched by name.
+            If it is not the model that was inverted, the states are solved for again, and there is no ``problem``.
+            Without a model the fields are on the stored mesh.
+        parameter_data, state_data: the data that were inverted. A file holds all of them but their code: the form of an
+            :class:`Integral`, an ``expression``, and a kernel function. Give the data again only to evaluate a
+            ``problem`` that has such code.
+        comm: the ranks over which the stored mesh is split, if no model is given.
+
+    Returns:
+        The :class:`Posterior`.
+
+    Raises:
+        StorageError: if the run is missing, unfinished, damaged or of a newer format; or if the model has other
+            unknowns, spaces or times; or if the data are not those that were inverted.
+
+    Example:
+        >>> posterior = rp.load("results", model)
+        >>> more = rp.sample(posterior.problem, posterior.estimate, 100, seed=1)
     """
     folder = Path(folder)
+    has_data = parameter_data is not None or state_data is not None
     if model is None:
+        if has_data:
+            raise InputError("load takes data only together with their model")
         executor = Executor(comm)
         require_same_arguments(executor, {"folder": folder})
-    else:
-        model = checked_model(model, None, {"folder": folder})
-        executor = Executor(model.comm)
-    path = executor.on_root(lambda: folder if folder.is_file() else folder / NAME)
-    record = executor.on_root(lambda: _read(path))
-    if model is not None:
-        return _with_model(record, model.frozen(), path)
-    layout = _stored_layout(record, comm, path.parent)
-    _require_same_spaces(record, layout, _keys(layout), path, with_model=False)
-    return _posterior(record, layout, layout.unknowns[0].space, None)
+        path, content = _read(folder, executor, None, [])
+        return Posterior(**content | {"layout": restored_layout(content["layout"], comm, path)})
+    frozen = checked_model(model, None, {"folder": folder, "data": [parameter_data, state_data]}).frozen()
+    frozen.require_same_on(None)
+    data = ObservationSet.ungrouped(locate_unknowns(frozen.unknowns, parameter_data), locate_states(frozen, state_data))
+    path, content = _read(folder, Executor(frozen.comm), frozen, data.user_code())
+    layout, reordering = layout_for_model(content["layout"], frozen, path)
+    posterior = reordering.posterior(Posterior(**content | {"layout": layout}, model=frozen))
+    if has_data:
+        require_same_data(posterior, data, path)
+    return _with_states_of(frozen, posterior, path)
 
 
-def _with_model(record: Mapping[str, Any], model: ForwardModel, path: Path) -> Posterior:
-    model.require_same_on(None)
-    layout = Layout.of(model)
-    numbers = stored_numbers(record["layout"]["unknowns"], [unknown.name for unknown in layout.unknowns], path)
-    warn_of_another_name(_own_names(record["layout"]), model, path)
-    keys = _keys(layout)
-    keys[: len(numbers)] = [keys[number] for number in numbers]
-    _require_same_spaces(record, layout, keys, path, with_model=True)
-    layout = replace(layout, states=_as_kept(layout.states, record["layout"]))
-    posterior = _posterior(record, layout, model.parameter_space, model)
-    reordering = Reordering(layout.unknowns, numbers)
-    posterior.expansions = reordering.root(posterior.expansions[0]), posterior.expansions[1]
-    posterior.extra_variances = reordering.values(posterior.extra_variances[0]), posterior.extra_variances[1]
+def _read(folder: Path, executor: Executor, model: ForwardModel | None, code: list[object]) -> tuple[Path, Any]:
+    """Return the path of the stored posterior and its content. ``model`` and ``code`` are its external objects."""
+
+    def read() -> tuple[Path, Record]:
+        path = folder if folder.is_file() else folder / NAME
+        if not path.exists() and (folder / "checkpoint").is_dir():
+            raise StorageError(f"the run in {folder} has not finished: start it again to resume it")
+        return path, read_record(path, mapped_group="/draws")
+
+    path, record = executor.on_root(read)
+    arrays = {name: each.open() if isinstance(each, MappedTable) else each for name, each in record.arrays.items()}
+    external: dict[int, object] = dict(enumerate([model, *code]))
+    try:
+        content = decode(Record(record.tree, arrays), lambda place: external.setdefault(place, MissingCode()))
+        return path, {name: content[name] for name in (*STORED, "problem", "map_residual", "solutions", "layout")}
+    except (KeyError, TypeError) as error:
+        raise DamagedFileError.of(path, f"it has no {error}") from None
+
+
+def _with_states_of(model: ForwardModel, posterior: Posterior, path: Path) -> Posterior:
+    """Return the ``posterior`` as it is if ``model`` is the inverted one, and else with that model's states."""
     y, u = posterior.arrays(None)
-    has_model_error = bool(record["settings"].get("residual_variance"))
+    has_model_error = bool(posterior.settings.get("residual_variance"))
     can_tell = bool(posterior.solutions) or not has_model_error
     if can_tell and _is_inverted_model(posterior, model):
         return posterior
@@ -138,16 +141,15 @@ def _with_model(record: Mapping[str, Any], model: ForwardModel, path: Path) -> P
         warn(f"{path} does not record its model, so its states are those of the model that was inverted", model.comm)
         return posterior
     if has_model_error:
-        expansions = posterior.expansions[0], NoStates()
-        return replace(posterior, expansions=expansions, estimate=replace(posterior.estimate, state=u))
+        return replace(posterior, problem=None, state_map=NoStates(), estimate=replace(posterior.estimate, state=u))
     return _solved_again(posterior, model)
 
 
 def _is_inverted_model(posterior: Posterior, model: ForwardModel) -> bool:
-    """Whether ``model`` gives the inverted one's solutions for the MAP and the extreme samples. Collective."""
+    """Return whether ``model`` gives the inverted one's solutions for the MAP and the extreme samples. Collective."""
     if posterior.solutions:
         return all(is_solution(model, posterior.parameter_array(k), u) for k, u in posterior.solutions.items())
-    samples = [] if posterior.draws.method == "laplace" else extreme_samples(posterior)
+    samples = [] if posterior.draws.linearized else posterior.extreme_samples()
     try:
         return all(is_solution(model, *posterior.arrays(index)) for index in (None, *samples))
     except SolveError:
@@ -155,19 +157,19 @@ def _is_inverted_model(posterior: Posterior, model: ForwardModel) -> bool:
 
 
 def _model_solutions(posterior: Posterior) -> dict[int | None, Array]:
-    """The model's solutions for the MAP and the extreme samples, if their own states are not those. Collective."""
-    is_solved = not posterior.settings.get("residual_variance") and posterior.draws.method != "laplace"
+    """Return the model's solutions for the MAP and the extreme samples, unless their states are those. Collective."""
+    is_solved = not posterior.settings.get("residual_variance") and not posterior.draws.linearized
     if posterior.solutions or posterior.model is None or is_solved:
         return posterior.solutions
 
     def solve() -> dict[int | None, Array]:
         solutions = {}
-        for index in (None, *extreme_samples(posterior)):
+        for index in (None, *posterior.extreme_samples()):
             with suppress(SolveError):
                 solutions[index] = posterior.solved_arrays(index)[1]
         return solutions
 
-    return mesh_executor(posterior.model.comm, posterior.ensemble).on_root(solve)
+    return posterior.executor.per_mesh().on_root(solve)
 
 
 def _solved_again(posterior: Posterior, model: ForwardModel) -> Posterior:
@@ -180,116 +182,10 @@ def _solved_again(posterior: Posterior, model: ForwardModel) -> Posterior:
             u = model.solution(posterior.parameter_array(index), at_map).u
             return u if kept is None else u[kept]
 
-        states = np.array(mesh_executor(model.comm).map(state, range(len(posterior)), "solving again"))
+        states = np.array(posterior.executor.per_mesh().map(state, range(len(posterior)), "solving again"))
     except SolveError as error:
         raise SolveError(f"this is not the model that was inverted, and its states cannot be found: {error}") from None
+    draws = replace(posterior.draws, states=states, linearized=False)
     return replace(
-        posterior,
-        draws=replace(posterior.draws, states=states),
-        estimate=replace(posterior.estimate, state=at_map),
-        solutions={},
+        posterior, draws=draws, estimate=replace(posterior.estimate, state=at_map), problem=None, solutions={}
     )
-
-
-def _posterior(
-    record: Mapping[str, Any], layout: Layout, space: Space | Unknowns, model: ForwardModel | None
-) -> Posterior:
-    draws = Draws(
-        record["method"],
-        _opened(record["coefficients"]),
-        stats={name.removeprefix("stats_"): value for name, value in record.items() if name.startswith("stats_")},
-        info=record["info"],
-        failed=tuple(record["failed"]),
-        chains=record["chains"],
-        states=_opened(record.get("states")),
-    )
-    return Posterior(
-        (space, layout.states[0].space),
-        expansions_from(record),
-        unresolved_from(record),
-        draws,
-        MapEstimate(
-            record["map"], record["map_loss"], record["map_iterations"], record.get("map_state"), *search_from(record)
-        ),
-        record["settings"],
-        record["seconds"],
-        Diagnostics(**record["diagnostics"]),
-        model,
-        given_layout=layout,
-        solutions=dict(zip(record.get("solved_samples", ()), record.get("solved_states", ()), strict=True)),
-    )
-
-
-def _keys(layout: Layout) -> list[str]:
-    return _numbered("parameter", len(layout.unknowns)) + _numbered("state", len(layout.states))
-
-
-def _numbered(name: str, count: int) -> list[str]:
-    return [name] + [f"{name}{index}" for index in range(1, count)]
-
-
-def _own_names(layout: Mapping[str, Any]) -> list[str | None]:
-    return layout.get("own_names", layout["unknowns"])
-
-
-def _member(index: int) -> str:
-    return _numbered("spaces", index + 1)[index]
-
-
-def _opened(rows: Any) -> Any:
-    return rows.open() if isinstance(rows, Mapped) else rows
-
-
-def _read(path: Path) -> dict[str, Any]:
-    if not path.exists() and (path.parent / "checkpoint").is_dir():
-        raise StorageError(f"the run in {path.parent} has not finished: start it again to resume it")
-    record = read_archive(path, ("coefficients", "states"))
-    if record.format == 1:
-        record.update(layout=ONE_FIELD, meshes=[[record["mesh_name"], ["parameter", "state"]]])
-    return record
-
-
-def _stored_layout(record: Mapping[str, Any], comm: MPI.Comm, near: Path) -> Layout:
-    stored = record["layout"]
-    spaces: dict[str, Space] = {}
-    for index, (mesh_name, keys) in enumerate(record["meshes"]):
-        spaces |= restore(record[_member(index)], mesh_name, keys, comm, near)
-    unknowns = []
-    start = 0
-    names = stored["unknowns"]
-    for key, name, own_name in zip(_numbered("parameter", len(names)), names, _own_names(stored), strict=True):
-        space = spaces.get(key) or ScalarSpace(fd.FunctionSpace(spaces["state"].mesh, "R", 0))
-        unknowns.append(Unknown(None, name, space, slice(start, start + space.size), own_name))
-        start += space.size
-    states = [
-        StateLayout(spaces[key], slice(0), None if times is None else np.array(times))
-        for key, times in zip(_numbered("state", len(stored["times"])), stored["times"], strict=True)
-    ]
-    return Layout(unknowns, _as_kept(end_to_end(states), stored), (stored["listed"][0], stored["listed"][1]))
-
-
-def _as_kept(states: Sequence[StateLayout], stored: Mapping[str, Any]) -> list[StateLayout]:
-    """With the times that the stored samples keep."""
-    levels = [None if kept is None else np.array(kept) for kept in stored.get("kept", [None] * len(states))]
-    return [replace(state, kept=kept) for state, kept in zip(states, levels, strict=True)]
-
-
-def _require_same_spaces(
-    record: Mapping[str, Any], layout: Layout, keys: list[str], path: Path, with_model: bool
-) -> None:
-    """``keys`` are those under which the ``layout``'s spaces were stored."""
-    times = [None if state.times is None else state.times.tolist() for state in layout.states]
-    if record["layout"]["times"] != times:
-        raise StorageError(f"{path} holds other unknowns, experiments or times than the model's")
-    for key, (name, space) in zip(keys, layout.spaces.items(), strict=True):
-        if space.scalar and f"{key}_points" not in record:
-            continue
-        points = record.get(f"{key}_points", np.empty(0))
-        tolerance = 1e-7 * np.ptp(np.nan_to_num(space.points), axis=0).max()
-        if points.shape != space.points.shape or not np.allclose(points, space.points, 1e-14, tolerance, True):
-            raise StorageError(f"{path} holds a {name} on another mesh or function space than the model's")
-        if not space.nodal and (not with_model or space.comm.size != record["mesh_ranks"]):
-            raise StorageError(
-                f"the {name} in {path} is not a Lagrange field, so it loads only with its model, "
-                "and with the mesh split over as many ranks as when it was stored"
-            )

@@ -12,7 +12,9 @@ import numpy as np
 from rpickle_fd.forward.spaces.cells import cell_centroids, cell_operator
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.files.hdf5 import RESULTS_FORMAT, plain, write_atomically
+from rpickle_fd.runtime.files.atomic import write_atomically
+from rpickle_fd.runtime.files.hdf5 import FORMAT
+from rpickle_fd.runtime.files.records import plain
 from rpickle_fd.runtime.memory import peak_bytes
 from rpickle_fd.supported_versions import installed_version
 
@@ -24,7 +26,7 @@ def versions() -> dict[str, str]:
 
 def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] | None = None) -> None:
     summary = {
-        "format": RESULTS_FORMAT,
+        "format": FORMAT,
         "samples": len(posterior),
         "failed": len(posterior.failed),
         "failed_samples": posterior.failed,
@@ -55,7 +57,7 @@ def cell_table(posterior: Posterior) -> dict[str, Array]:
     The mesh is that of the first state, or if that is a cloud of points, of the first field that has cells. Fields on
     other meshes are left out.
     """
-    spaces = [posterior.spaces[1], *(field.space for field in posterior.fields.values())]
+    spaces = [posterior.layout.states[0].space, *(field.space for field in posterior.fields.values())]
     mesh_space = next((space for space in spaces if not space.on_cloud and not space.scalar), spaces[0])
     centroids = cell_centroids(mesh_space)
     columns = dict(zip("xyz", centroids.T, strict=False))

@@ -1,88 +1,38 @@
-"""The one container format: a NumPy ``.npz`` archive with a JSON header, written whole or not at all."""
+"""A :class:`Record` as an HDF5 file: a dataset for each array, and the JSON tree in the dataset ``header``.
 
-import contextlib
+Each dataset is contiguous, so that a large one can be mapped into memory, and has its CRC-32 as an attribute.
+"""
+
 import json
-import os
-import struct
-import uuid
-import zipfile
 import zlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import h5py
 import numpy as np
 
-from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import StorageError
-from rpickle_fd.runtime.mpi import sample_array as table
+from rpickle_fd.runtime.mpi import sample_array
+from .atomic import write_atomically
+from .records import Record
 
-#: The newest format, which is that of checkpoints. Results need it only if their samples keep some of the times.
-FORMAT = 3
-RESULTS_FORMAT = 2
-PARTIAL = ".partial"
-
-
-def write_atomically(path: Path, content: bytes | str | Callable[[BinaryIO], object]) -> None:
-    """Write beside ``path`` and rename, so that a kill or a full disk leaves the old file as it was."""
-
-    def write(temporary: Path) -> None:
-        with open(temporary, "wb") as file:
-            if callable(content):
-                content(file)
-            else:
-                file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write(temporary)
-        os.replace(temporary, path)
-    except OSError as error:
-        raise unwritable(path, error) from None
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+FORMAT = 4
 
 
-def unwritable(path: Path, error: Exception) -> StorageError:
-    cause = getattr(error, "strerror", None) or error
-    return StorageError(f"cannot write {path}: {cause}. What was saved is intact: put this right and run again")
+class DamagedFileError(StorageError):
+    """A file is cut short, fails a checksum, or was not written by this package."""
 
-
-def write_archive(path: Path, content: Mapping[str, Any], version: int = FORMAT) -> None:
-    """Arrays become members of the archive, and everything else goes into its header."""
-    arrays: dict[str, Any] = {name: value for name, value in content.items() if isinstance(value, np.ndarray)}
-    header = {"format": version, **{name: value for name, value in content.items() if name not in arrays}}
-    arrays["header"] = np.frombuffer(json.dumps(header, default=plain).encode(), dtype=np.uint8)
-
-    def write(file: BinaryIO) -> None:
-        with zipfile.ZipFile(file, "w") as archive:
-            for name, array in arrays.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    _write_member(member, array)
-
-    write_atomically(path, write)
-
-
-def _write_member(member: Any, array: Array) -> None:
-    """A table that is on disk is copied in batches."""
-    if not isinstance(array, np.memmap) or array.ndim != 2:
-        np.lib.format.write_array(member, array, allow_pickle=False)
-        return
-    np.lib.format.write_array_header_1_0(
-        member, {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
-    )
-    for batch in table.batches(array):
-        member.write(batch.tobytes())
+    @classmethod
+    def of(cls, path: Path, cause: object) -> "DamagedFileError":
+        return cls(f"{path} is damaged or was not written by rpickle_fd: {cause}")
 
 
 @dataclass(frozen=True)
-class Mapped:
-    """Where a large table lies in an archive, so that each rank can map it."""
+class MappedTable:
+    """The place of a large table of doubles in a file. Each rank can map it without holding a copy."""
 
     path: Path
     offset: int
@@ -92,63 +42,69 @@ class Mapped:
         return np.memmap(self.path, float, "r", self.offset, self.shape)
 
 
-def read_archive(path: Path, tables: Collection[str] = ()) -> "Content":
-    """The content of an archive. Every member is checked against its CRC. Large ``tables`` are :class:`Mapped`."""
+def write_record(path: Path, record: Record) -> None:
+    """Write ``record`` to ``path``, whole or not at all."""
+    header = np.frombuffer(json.dumps(record.tree).encode(), np.uint8)
+
+    def write(file: BinaryIO) -> None:
+        # From version 1.10 of the file format on, HDF5 has checksums of its own metadata.
+        with h5py.File(file, "w", libver=("v110", "v110")) as root:
+            root.attrs["format"] = FORMAT
+            for name, array in {"header": header, **record.arrays}.items():
+                dataset = root.create_dataset(name, array.shape, array.dtype)
+                checksum = 0
+                for rows in _row_batches(array):
+                    batch = np.asarray(array[rows], order="C")
+                    dataset[rows] = batch
+                    checksum = zlib.crc32(batch, checksum)
+                    sample_array.release(array)
+                dataset.attrs["crc32"] = checksum
+
+    write_atomically(path, write)
+
+
+def read_record(path: Path, mapped_group: str | None = None) -> Record:
+    """Read a record, and verify its checksums. A large table in the ``mapped_group`` becomes a :class:`MappedTable`.
+
+    Raises:
+        StorageError: if the file is missing, damaged or of a newer format.
+    """
+
+    def read(name: str, dataset: Any) -> None:
+        if not isinstance(dataset, h5py.Dataset):
+            return
+        is_table = dataset.parent.name == mapped_group and dataset.dtype == float
+        if is_table and dataset.nbytes > sample_array.MEMORY_BYTES:
+            arrays[dataset.name] = MappedTable(path, dataset.id.get_offset(), dataset.shape)
+            _require_checksum(dataset, (dataset[rows] for rows in _row_batches(dataset)))
+        else:
+            arrays[dataset.name] = dataset[...]
+            _require_checksum(dataset, [arrays[dataset.name]])
+
+    arrays: dict[str, Any] = {}
     try:
-        with open(path, "rb") as file:
-            if not zipfile.is_zipfile(file):
-                raise zipfile.BadZipFile("it is not a complete archive")
-            file.seek(0)
-            archive = np.load(file, allow_pickle=False)
-            content = json.loads(archive["header"].tobytes())
-            version = content.pop("format")
-            if version > FORMAT:
-                raise StorageError(
-                    f"{path} has format {version}, and this rpickle_fd reads up to format {FORMAT}: upgrade it"
-                )
-            for name in set(archive.files) - {"header"}:
-                mapped = _mapped(path, file, archive.zip, name) if name in tables else None
-                content[name] = mapped or archive[name]
-            return Content(path, version, content)
-    except StorageError:
-        raise
+        with open(path, "rb") as file, h5py.File(file, "r") as root:
+            version = root.attrs["format"]
+            if version <= FORMAT:
+                root.visititems(read)
+                return Record(json.loads(arrays.pop("/header").tobytes()), arrays)
     except FileNotFoundError:
         raise StorageError(f"{path} does not exist") from None
-    except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        raise StorageError(f"{path} is damaged or was not written by rpickle_fd: {error}") from None
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError, OverflowError) as error:
+        raise DamagedFileError.of(path, error) from None
+    raise StorageError(f"{path} has format {version}, and this rpickle_fd reads up to format {FORMAT}: upgrade it")
 
 
-def _mapped(path: Path, file: BinaryIO, archive: Any, name: str) -> Mapped | None:
-    entry = archive.getinfo(f"{name}.npy")
-    if entry.file_size <= table.MEMORY_BYTES or entry.compress_type != zipfile.ZIP_STORED:
-        return None
-    with archive.open(entry) as member:
-        np.lib.format.read_magic(member)
-        shape, by_columns, kind = np.lib.format.read_array_header_1_0(member)
-        start = member.tell()
-        while member.read(table.BATCH_BYTES):
-            pass
-    if by_columns or kind != np.dtype(float):
-        return None
-    # A member follows its local header: 30 bytes that end with the lengths of its name and its extra field.
-    file.seek(entry.header_offset + 26)
-    return Mapped(path, entry.header_offset + 30 + sum(struct.unpack("<HH", file.read(4))) + start, shape)
+def _row_batches(array: Any) -> Iterable[Any]:
+    """Return the indices of consecutive parts of an array or a dataset, each small enough to copy."""
+    if array.nbytes <= sample_array.BATCH_BYTES:
+        return [...] if array.size else []
+    return blocks(len(array), max(sample_array.BATCH_BYTES * len(array) // array.nbytes, 1))
 
 
-def plain(value: Any) -> Any:
-    """NumPy's scalars and arrays, for JSON."""
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    raise TypeError(f"{type(value).__name__} cannot be stored")
-
-
-class Content(dict[str, Any]):
-    """``format`` is that in which the archive was written."""
-
-    def __init__(self, path: Path, version: int, content: dict[str, Any]) -> None:
-        super().__init__(content)
-        self._path = path
-        self.format = version
-
-    def __missing__(self, name: str) -> Any:
-        raise StorageError(f"{self._path} is damaged or of another kind: it has no '{name}'")
+def _require_checksum(dataset: Any, batches: Iterable[Array]) -> None:
+    checksum = 0
+    for batch in batches:
+        checksum = zlib.crc32(batch, checksum)
+    if checksum != dataset.attrs["crc32"]:
+        raise ValueError(f"the checksum of {dataset.name} is wrong")

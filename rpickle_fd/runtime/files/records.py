@@ -1,135 +1,141 @@
-"""The stages of a run as flat records of arrays and plain values, which is what an archive holds."""
+"""Turns objects into JSON and named arrays, and back. Unlike a pickle, a record runs no code when it is read.
 
-from collections.abc import Mapping
-from dataclasses import asdict, fields
-from typing import Any
+A record holds plain values, lists, tuples, dictionaries, slices, arrays, sparse matrices and :func:`storable`
+dataclasses. Other objects, such as a model or a UFL form, are *external*: a record has only their place in a list, and
+its reader supplies that list.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+from urllib.parse import quote
 
 import numpy as np
+import scipy.sparse as sp
 
-from rpickle_fd.inference.optimization.estimate import MapEstimate, Minima, MultiStartReport
-from rpickle_fd.inference.posing.formulation import Posed
-from rpickle_fd.inference.setup import DegreesOfFreedomForSignal, Hyperparameters, LeaveOneOut, MaternHyperparameters
-from rpickle_fd.inference.terms import IdentityMap, StateMap
-from rpickle_fd.observations.fitted_noise import FittedNoise
-from rpickle_fd.observations.observation_set import ObservationSet
-from rpickle_fd.priors.expansion import Expansion
-from rpickle_fd.priors.factors import PriorMap
-from rpickle_fd.priors.stacked import StackedPrior
-from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.arrays import Array
 
-FIELDS = ("parameter", "state")
+#: The key under which a JSON object names the type that it stands for.
+TYPE = "$type"
+
+Class = TypeVar("Class", bound=type)
+
+_classes: dict[str, type] = {}
+_tags: dict[type, str] = {}
 
 
-def expansions_record(expansions: tuple[PriorMap, StateMap], unresolved: tuple[Array, Array]) -> dict[str, Any]:
-    parameter, state = expansions
-    return _root_record("parameter", parameter) | _root_record("state", state) | _unresolved_record(unresolved)
+def storable(tag: str) -> Callable[[Class], Class]:
+    """Let records hold a dataclass. The ``tag`` and the names of the fields become part of the file format."""
+
+    def register(cls: Class) -> Class:
+        _classes[tag] = cls
+        _tags[cls] = tag
+        return cls
+
+    return register
 
 
-def expansions_from(record: Mapping[str, Any]) -> tuple[PriorMap, StateMap]:
-    """A field that was stored without a root is its own coefficients."""
-    state = _root_from(record, "state") if "state_mean" in record else IdentityMap()
-    return _root_from(record, "parameter"), state
+def is_storable(value: object) -> bool:
+    """Return whether the class of ``value`` is itself :func:`storable`. A subclass need not be."""
+    return type(value) in _tags
 
 
-def _unresolved_record(variances: tuple[Array, Array]) -> dict[str, Array]:
-    return {f"{name}_unresolved_variance": variance for name, variance in zip(FIELDS, variances, strict=True)}
+@dataclass(frozen=True)
+class Record:
+    """A JSON ``tree`` whose array nodes are keys of ``arrays``."""
+
+    tree: Any
+    arrays: dict[str, Any]
 
 
-def unresolved_from(record: Mapping[str, Any]) -> tuple[Array, Array]:
-    return record["parameter_unresolved_variance"], record["state_unresolved_variance"]
+def encode(value: Any, external: Sequence[object] = ()) -> Record:
+    """Return the record of ``value``. It shares its arrays with ``value``, and holds each of them once."""
+    arrays: dict[str, Array] = {}
+    array_paths: dict[int, str] = {}
+    external_places = {id(each): place for place, each in enumerate(external)}
+
+    def members(items: dict[str, Any], path: str) -> dict[str, Any]:
+        return {name: node(item, f"{path}/{quote(name, safe='')}") for name, item in items.items()}
+
+    def node(value: Any, path: str) -> Any:
+        if value is None or isinstance(value, str | int | float | np.generic):
+            return value.item() if isinstance(value, np.generic) else value
+        if id(value) in external_places:
+            return {TYPE: "external", "place": external_places[id(value)]}
+        if isinstance(value, list):
+            return [node(item, f"{path}/{index}") for index, item in enumerate(value)]
+        if isinstance(value, dict) and all(isinstance(key, str) and key != TYPE for key in value):
+            return members(value, path)
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            if id(value) not in array_paths:
+                array_paths[id(value)] = path
+                arrays[path] = value
+            return {TYPE: "array", "path": array_paths[id(value)]}
+        tag, items = _taken_apart(value)
+        return {TYPE: tag, **members(items, path)}
+
+    return Record(node(value, ""), arrays)
 
 
-def _root_record(name: str, root: StateMap) -> dict[str, Any]:
-    if isinstance(root, StackedPrior):
-        record = {f"{name}_places": [[place.start, place.stop, place.step] for place in root.places]}
-        for index, part in enumerate(root.roots):
-            record |= _root_record(f"{name}_part{index}", part)
-        return record
-    if isinstance(root, Expansion | VecchiaFactor):
-        return {f"{name}_{part.name}": getattr(root, part.name) for part in fields(root)}
-    return {}
+def decode(record: Record, external: Callable[[int], object] = lambda place: None) -> Any:
+    """Return the value of a ``record``. ``external`` gives the external object at a place of the writer's list."""
+
+    def value(node: Any) -> Any:
+        if isinstance(node, list):
+            return [value(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        items = {name: value(item) for name, item in node.items()}
+        tag = items.pop(TYPE, None)
+        if tag == "array":
+            return record.arrays[items["path"]]
+        if tag == "external":
+            return external(items["place"])
+        return items if tag is None else _put_together(tag, items)
+
+    return value(record.tree)
 
 
-def _root_from(record: Mapping[str, Any], name: str) -> PriorMap:
-    places = record.get(f"{name}_places")
-    if places:
-        roots = [_root_from(record, f"{name}_part{index}") for index in range(len(places))]
-        return StackedPrior(roots, [slice(*place) for place in places])
-    kind: type[VecchiaFactor | Expansion] = VecchiaFactor if f"{name}_neighbours" in record else Expansion
-    return kind(*(record[key] for part in fields(kind) if (key := f"{name}_{part.name}") in record))
+def plain(value: Any) -> Any:
+    """Return a NumPy scalar or array as Python numbers. This is the ``default`` for ``json.dumps``."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"{type(value).__name__} cannot be stored")
 
 
-def posed_record(posed: Posed) -> dict[str, Any]:
-    record = _root_record("parameter", posed.parameter) | _unresolved_record(posed.unresolved_variances)
-    return {**record, **posed.state, "settings": posed.settings}
+def _taken_apart(value: Any) -> tuple[str, dict[str, Any]]:
+    """Return the tag of a compound ``value``, and its parts by name."""
+    if is_storable(value):
+        return _tags[type(value)], {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, tuple):
+        return "tuple", {"items": list(value)}
+    if isinstance(value, dict):
+        return "dict", {"keys": list(value), "values": list(value.values())}
+    if isinstance(value, slice):
+        return "slice", {"bounds": [value.start, value.stop, value.step]}
+    if sp.issparse(value):
+        rows = value.tocsr()
+        return "csr", {"data": rows.data, "indices": rows.indices, "indptr": rows.indptr, "shape": list(rows.shape)}
+    if isinstance(value, np.ndarray):  # Entries that are one object stay so.
+        _, first, places = np.unique([id(item) for item in value], return_index=True, return_inverse=True)
+        order = np.argsort(first)
+        return "objects", {"distinct": value[first[order]].tolist(), "places": np.argsort(order)[places]}
+    raise TypeError(f"{type(value).__name__} cannot be stored")
 
 
-def posed_from(record: Mapping[str, Any]) -> Posed:
-    return Posed(_root_from(record, "parameter"), unresolved_from(record), record, record["settings"])
-
-
-def estimate_record(estimate: MapEstimate) -> dict[str, Any]:
-    record = {name: getattr(estimate, name) for name in ("coefficients", "loss", "iterations", "state")}
-    return record | search_record(estimate)
-
-
-def estimate_from(record: Mapping[str, Any]) -> MapEstimate:
-    return MapEstimate(
-        record["coefficients"], record["loss"], record["iterations"], record.get("state"), *search_from(record)
-    )
-
-
-def search_record(estimate: MapEstimate) -> dict[str, Any]:
-    minima = {} if estimate.minima is None else vars(estimate.minima)
-    search = None if estimate.search is None else asdict(estimate.search)
-    return {f"minima_{name}": values for name, values in minima.items()} | {"search": search}
-
-
-def search_from(record: Mapping[str, Any]) -> tuple[Minima | None, MultiStartReport | None]:
-    """Formats 1 and 2 had one minimum."""
-    has_minima = "minima_weights" in record
-    minima = Minima(*(record[f"minima_{part.name}"] for part in fields(Minima))) if has_minima else None
-    return minima, MultiStartReport(**record["search"]) if record.get("search") else None
-
-
-def choice_record(choice: Hyperparameters) -> dict[str, Any]:
-    record = asdict(choice)
-    return dict(zip(FIELDS, record.pop("fields"), strict=True)) | record
-
-
-def choice_from(record: Mapping[str, Any], data: ObservationSet) -> Hyperparameters:
-    if "priors" not in record:
-        return _choice_of_format_1(record, data)
-    return Hyperparameters(
-        priors=[None if prior is None else MaternHyperparameters(**prior) for prior in record["priors"]],
-        fields=(record["parameter"], record["state"]),
-        held_out=LeaveOneOut(**record["held_out"]),
-        learned=DegreesOfFreedomForSignal(**record["learned"]),
-        errors=FittedNoise.from_record(record["errors"]) if "errors" in record else FittedNoise(record["scatter"]),
-        **{name: record[name] for name in ("residual_variance", "units", "notes")},
-    )
-
-
-def _choice_of_format_1(record: Mapping[str, Any], data: ObservationSet) -> Hyperparameters:
-    """It had one scatter for the parameter and one for each sub-space of the state."""
-    scatter = [record["scatter"][0 if group.kind == "parameter" else 1 + group.block] for group in data.groups]
-    return Hyperparameters(
-        priors=[MaternHyperparameters(**record["prior"]) if record["prior"] else None],
-        errors=FittedNoise(scatter),
-        held_out=_held_out_of_format_1(record, data),
-        **{name: record[name] for name in ("residual_variance", "units", "notes")},
-    )
-
-
-def _held_out_of_format_1(record: Mapping[str, Any], data: ObservationSet) -> LeaveOneOut:
-    """It had the names, errors and errors in standard deviations of each field."""
-    result = LeaveOneOut([], [], [], [])
-    for kind, (names, errors, scores) in record["held_out"].items():
-        result.names.extend(names)
-        result.errors.extend(errors)
-        result.deviations.extend(
-            error / score if score else np.inf for error, score in zip(errors, scores, strict=True)
-        )
-        result.groups.extend([group.kind for group in data.groups].index(kind) for _ in names)
-    return result
+def _put_together(tag: str, items: dict[str, Any]) -> Any:
+    """Undo :func:`_taken_apart`. A dataclass gets its fields as they were, without a call of its constructor."""
+    if tag == "tuple":
+        return tuple(items["items"])
+    if tag == "dict":
+        return dict(zip(items["keys"], items["values"], strict=True))
+    if tag == "slice":
+        return slice(*items["bounds"])
+    if tag == "csr":
+        return sp.csr_matrix((items["data"], items["indices"], items["indptr"]), shape=items["shape"])
+    if tag == "objects":
+        return np.fromiter(items["distinct"], object)[items["places"]]
+    instance: Any = object.__new__(_classes[tag])
+    vars(instance).update({field.name: items[field.name] for field in dataclasses.fields(instance)})
+    return instance

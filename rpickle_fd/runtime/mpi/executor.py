@@ -1,5 +1,6 @@
 """Deals independent items of work to ranks, shows progress, and makes one rank's error everyone's."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
@@ -70,15 +71,16 @@ class Executor:
 
         Each rank calls ``finish`` when it runs out of items, or is interrupted.
         """
-        # A rank that waits for the others of its mesh cannot hand one of them a number.
-        waits = self._while_apart is not None and self._mesh_comm.size > 1
-        counter = WorkQueue(self._across if self.is_worker_root else MPI.COMM_SELF, len(items), not waits)
-        with self._apart(), counter, self.progress(len(items), label) as bar:
+        queue = WorkQueue(self._across if self.is_worker_root else MPI.COMM_SELF, len(items))
+        with queue, self._apart(), self.progress(len(items), label) as bar:
             try:
-                for index in self._dealt(counter):
+                for index in self._dealt(queue):
                     bar.update(max(index - self.workers + 1 - bar.n, 0))
                     with all_or_abort(self._worker):
                         work(items[index])
+            except BaseException:
+                queue.stop()
+                raise
             finally:
                 finish()
             bar.update(len(items) - bar.n)
@@ -144,6 +146,12 @@ class Executor:
         """A stage's progress, which only the first rank shows."""
         return progress(label, total, self.is_root)
 
+    def seconds_since(self, started: float, stage: str) -> float:
+        """Log the end of a ``stage`` that began at the ``time.perf_counter`` ``started``. Return the root's time."""
+        seconds = self.comm.bcast(time.perf_counter() - started)
+        self.log(f"{stage}: done in {seconds:.1f} s")
+        return seconds
+
     def log(self, message: str) -> None:
         """Record a finished step, from the first rank only."""
         if self.is_root:
@@ -155,9 +163,9 @@ class Executor:
         with all_or_abort(self.comm):
             return pkl5.Intracomm(self.comm).bcast(result)
 
-    def _dealt(self, counter: WorkQueue) -> Iterator[int]:
+    def _dealt(self, queue: WorkQueue) -> Iterator[int]:
         """The numbers that this worker gets, on each of its ranks."""
-        numbers = iter(counter)
+        numbers = iter(queue)
         while True:
             number = self._worker.bcast(next(numbers, None) if self.is_worker_root else None)
             if number is None:

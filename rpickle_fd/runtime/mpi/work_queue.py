@@ -1,119 +1,67 @@
-"""Hands out the numbers of items to whichever rank is free."""
+"""Hands out the numbers of work items to the ranks."""
 
-import _thread
-import itertools
-import signal
-import threading
-import time
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-POLL_SECONDS = 0.002
-#: After an item as quick as this, a rank asks for the following one before it starts work, to hide the wait.
-QUICK_SECONDS = 0.05
-#: The handler of this signal, which is ignored by default, is borrowed. No signal is sent.
-BORROWED = signal.SIGURG
-_NEXT, _CANCEL = 0, 1
-
 
 class WorkQueue:
     """The numbers below ``count``, each given to one rank of ``comm``. Enter and leave it collectively.
 
-    The first rank answers ordinary messages while it works. Debian's Open MPI has one-sided calls only within a node,
-    and PETSc lets only the main thread call MPI. So a second thread has Python's main thread look for messages between
-    its instructions, as it would run a signal's handler. Where that is not ``possible``, numbers are dealt in turn.
+    The numbers are dealt to the ranks in turn, and the ranks of a node then pool theirs: whichever is free takes the
+    next, through an atomic counter in shared memory. No counter spans the nodes, since a one-sided call over TCP waits
+    until its target next calls MPI. Without shared-memory windows each rank keeps the numbers that it was dealt.
     """
 
-    def __init__(self, comm: Any, count: int, possible: bool = True) -> None:
+    def __init__(self, comm: Any, count: int) -> None:
         self._comm = comm
-        self._count = count
-        possible = possible and threading.current_thread() is threading.main_thread()
-        self._served = comm.size > 1 and comm.allreduce(possible, MPI.LAND)
-        self._numbers = itertools.count()
-        self._unfinished = set(range(1, comm.size))
-        self._asked = self._finished = self._answering = False
+        self._numbers = np.arange(count)
+        self._window: Any = None
+        self._stop_messages: list[MPI.Request] = []
 
     def __enter__(self) -> "WorkQueue":
-        if self._served:
-            self._comm = self._comm.Dup()
-            if self._comm.rank == 0:
-                self._handler = signal.signal(BORROWED, self._answer)
-                self._stop = threading.Event()
-                self._prompter = threading.Thread(target=self._prompt, daemon=True)
-                self._prompter.start()
+        if self._comm.size == 1:
+            return self
+        self._comm = self._comm.Dup()
+        node = self._comm.Split_type(MPI.COMM_TYPE_SHARED)
+        with suppress(MPI.Exception):
+            self._window = MPI.Win.Allocate_shared(8, 8, comm=node)
+            np.frombuffer(self._window.tomemory(), np.int64)[:] = 0
+        ranks = node.allgather(self._comm.rank)  # This also waits until the counter is zero.
+        node.Free()
+        pool = [self._comm.rank] if self._window is None else ranks
+        self._numbers = self._numbers[np.isin(self._numbers % self._comm.size, pool)]
         return self
 
     def __exit__(self, *error: object) -> None:
-        """A rank that leaves early stops the others from taking more."""
-        if not self._served:
+        if self._comm.size == 1:
             return
-        if self._comm.rank == 0:
-            self._numbers = itertools.count(self._count)
-            self._stop.set()
-            self._prompter.join()
-            signal.signal(BORROWED, self._handler or signal.SIG_DFL)
-            while self._unfinished:
-                self._answer()
-                time.sleep(POLL_SECONDS / 4)
-        else:
-            if self._asked:
-                self._take()
-            if not self._finished:
-                self._ask(_CANCEL)
-                self._take()
+        for rank in np.flatnonzero(self._comm.allgather(bool(self._stop_messages))):
+            self._comm.Recv(bytearray(), rank)
+        MPI.Request.Waitall(self._stop_messages)
+        if self._window is not None:
+            self._window.Free()
         self._comm.Free()
 
     def __iter__(self) -> Iterator[int]:
-        if not self._served:
-            yield from range(self._comm.rank, self._count, self._comm.size)
-            return
-        quick = False
-        while True:
-            number = self._take()
-            if number >= self._count:
+        """Yield this rank's numbers, until none is left or any rank has called :meth:`stop`."""
+        for own_place in range(len(self._numbers)):
+            place = own_place if self._window is None else self._next_place()
+            if place >= len(self._numbers) or (self._comm.size > 1 and self._comm.Iprobe()):
                 return
-            if quick and self._comm.rank:
-                self._ask(_NEXT)
-            started = time.monotonic()
-            yield number
-            quick = time.monotonic() - started < QUICK_SECONDS
+            yield int(self._numbers[place])
 
-    def _take(self) -> int:
-        if self._comm.rank == 0:
-            return next(self._numbers)
-        if not self._asked:
-            self._ask(_NEXT)
-        answer = np.zeros(1, np.int64)
-        self._comm.Recv(answer, 0)
-        self._asked = False
-        self._finished = answer[0] >= self._count
-        return int(answer[0])
+    def stop(self) -> None:
+        """Keep all ranks from taking more numbers. A rank calls this by itself, after an error."""
+        if self._comm.size > 1:
+            self._stop_messages = [self._comm.Isend(b"", rank) for rank in range(self._comm.size)]
 
-    def _ask(self, request: int) -> None:
-        self._comm.Send(b"", 0, request)
-        self._asked = True
-
-    def _prompt(self) -> None:
-        while not self._stop.wait(POLL_SECONDS):
-            _thread.interrupt_main(BORROWED)
-
-    def _answer(self, *signalled: object) -> None:
-        if self._answering:
-            return
-        self._answering = True
-        status = MPI.Status()
-        try:
-            # The first probe may only make MPI read its sockets.
-            while self._comm.Iprobe(status=status) or self._comm.Iprobe(status=status):
-                self._comm.Recv(bytearray(), status.source, status.tag)
-                if status.tag == _CANCEL:
-                    self._numbers = itertools.count(self._count)
-                number = next(self._numbers)
-                if number >= self._count:
-                    self._unfinished.discard(status.source)
-                self._comm.Send(np.array([number], np.int64), status.source)
-        finally:
-            self._answering = False
+    def _next_place(self) -> int:
+        place = np.zeros(1, np.int64)
+        self._window.Lock(0, MPI.LOCK_SHARED)
+        self._window.Fetch_and_op(np.ones(1, np.int64), place, 0)
+        self._window.Unlock(0)
+        return int(place[0])

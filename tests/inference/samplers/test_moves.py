@@ -6,7 +6,7 @@ import pytest
 from problems import cellwise
 
 import rpickle_fd as rp
-from rpickle_fd.inference.driver import Checkpoints, Driver
+from rpickle_fd.inference.driver import Driver
 from rpickle_fd.inference.samplers.corrected.adaptation import lengthened
 from rpickle_fd.inference.samplers.corrected.hamiltonian import AdaptiveHamiltonian, ConstrainedHamiltonian
 from rpickle_fd.inference.samplers.corrected.manifold import ManifoldPoint, project
@@ -22,7 +22,7 @@ def case():
     """The terms, the modes, and the posterior's weights on each of the grids."""
     problem = cellwise(lambda a, x: fd.conditional(a > 0, 20 * (a - 1), 2e7 * (a + 1) ** 4), [0], 0.1, rp.Normal(0, 1))
     posterior = rp.invert(**problem, samples=2, method="laplace")
-    terms = posterior.problem.terms
+    terms = posterior.problem
     noise = 2 / terms.at(np.array([1.1])).residual[0]  # It is raised to what the solves can resolve.
     readings = 2e7 * (GRIDS[0] + 1) ** 4, 20 * (GRIDS[1] - 1)
     weights = [np.exp(-0.5 * (a**2 + (r / noise) ** 2)) * np.ptp(a) for a, r in zip(GRIDS, readings, strict=True)]
@@ -58,7 +58,7 @@ def test_constrained_steps_carry_equal_flux_to_and_from_the_walls_of_a_flat_mode
 def test_a_projection_is_accurate_in_the_coefficients_where_the_likelihood_flattens():
     """From where the reading is steep to where it is flat, a small misfit is a large error of the coefficient."""
     problem = cellwise(lambda a, x: fd.exp(5 * a), [0.015], 0.01, rp.Normal(0, 1))
-    terms = rp.pose(**problem, cross_validate=False).terms
+    terms = rp.pose(**problem, cross_validate=False)
     origin = ManifoldPoint(terms.at(np.array([-0.85])))
     normal = np.r_[-origin.point.jvp(np.ones(1)), 1.0]
     ends = [ManifoldPoint(terms.at(np.array([a]))).lifted for a in np.linspace(-1.5, -1.0, 26)]
@@ -71,7 +71,7 @@ def test_a_projection_is_accurate_in_the_coefficients_where_the_likelihood_flatt
 def test_the_gradient_of_the_log_determinant_is_its_derivative(count):
     """With one datum the Gram matrix is that of the data, and with three that of the coefficient."""
     problem = cellwise(lambda a, x: fd.exp(a * x), [1.0] * count, 0.01, rp.Normal(0, 1))
-    terms = rp.pose(**problem, cross_validate=False).terms
+    terms = rp.pose(**problem, cross_validate=False)
     x = np.arange(count) + 0.5
     slopes = x * np.exp(0.2 * x) / 0.01
     exact = np.sum(x * slopes**2) / (1 + np.sum(slopes**2))
@@ -84,7 +84,7 @@ def test_a_longer_trajectory_gets_a_shorter_step_where_it_would_be_unstable():
     posterior = rp.invert(**cellwise(lambda a, x: a**3, [0], 0.01, rp.Normal(0, 1)), samples=2, method="laplace")
     problem = posterior.problem
     driver = Driver(problem, posterior.estimate, 1, 0, problem.executor(None), Checkpoints())
-    chains = PilotChains(driver, Modes(problem.terms, driver.minima))
+    chains = PilotChains(driver, Modes(problem, driver.minima))
     stable, unstable = (
         lengthened(chains, Tuning("euclidean", step, 4, None, np.zeros((1, 2))), 3) for step in (0.01, 1.5)
     )

@@ -42,9 +42,9 @@ def trials(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -
     After each trial, yield the best tuning so far, the decay of the autocorrelation that it gives for each step, and
     the number of steps of the next trial, which is 0 after the last.
     """
-    terms = chains.driver.problem.terms
-    is_averaged = variant == "constrained" and not has_exact_gradient(terms)
-    gradients = _mean_gradients(chains) if is_averaged else np.zeros((1, terms.size + terms.rows))
+    problem = chains.driver.problem
+    is_averaged = variant == "constrained" and not has_exact_gradient(problem)
+    gradients = _mean_gradients(chains) if is_averaged else np.zeros((1, problem.size + problem.rows))
     hamiltonian = chains.hamiltonian(variant, gradients)
     decays: dict[tuple[float, int], float] = {}
     step_size, steps = LONGEST_STEP, 2
@@ -79,7 +79,7 @@ def pcn_step(chains: PilotChains) -> float | None:
 
     def jump(number: int) -> Array:
         rng = stream(chains.driver.seed, "pCN", number)
-        end = pcn(chains.driver.problem.terms, ManifoldPoint(chains.point(chains.starts[number])), smallest, rng)
+        end = pcn(chains.driver.problem, ManifoldPoint(chains.point(chains.starts[number])), smallest, rng)
         return np.array([_squared_jump(chains, number, end)])
 
     return smallest if chains.table("pcn", 1, jump).mean() >= USEFUL_PCN else None
@@ -90,7 +90,7 @@ def heavy_tails(chains: PilotChains) -> Array:
 
     HMC enters such a tail so seldom that the pilot's few chains would seem to have converged without it.
     """
-    values, vectors = chains.eigenpairs["values"], chains.eigenpairs["vectors"]
+    values, vectors = chains.mass_matrix.values, chains.mass_matrix.vectors
     order = np.argsort(values)
     candidates = order[values[order] > INFORMED][:TAIL_DIRECTIONS]
     width = TAIL_DIRECTIONS // CHAINS
@@ -147,7 +147,7 @@ def _mean_gradients(chains: PilotChains) -> Array:
 
     The part across the manifold is far larger. It is removed at each start, or it would act as a force at the others.
     """
-    terms, starts, modes = chains.driver.problem.terms, chains.starts, chains.start_modes
+    problem, starts, modes = chains.driver.problem, chains.starts, chains.start_modes
 
     def half_log_determinant(number: int) -> Array:
         with suppress(SolveError):
@@ -159,13 +159,13 @@ def _mean_gradients(chains: PilotChains) -> Array:
     def share(number: int) -> Array:
         peers = np.flatnonzero((modes == modes[number]) & np.isfinite(values)).tolist()
         if number in peers and values[peers].std() > NEGLIGIBLE_SPREAD:
-            stride = min(len(peers), math.ceil(min(terms.size, terms.rows) / GRADIENT_TERMS))
+            stride = min(len(peers), math.ceil(min(problem.size, problem.rows) / GRADIENT_TERMS))
             first = peers.index(number) % stride
             with suppress(SolveError):
                 state = ManifoldPoint(chains.point(starts[number]))
                 gradient = log_determinant_gradient(state, slice(first, None, stride))
                 return gradient / len(peers[first::stride])
-        return np.zeros(terms.size + terms.rows)
+        return np.zeros(problem.size + problem.rows)
 
-    shares = chains.table("gradients", terms.size + terms.rows, share)
+    shares = chains.table("gradients", problem.size + problem.rows, share)
     return np.array([shares[modes == mode].sum(axis=0) for mode in range(chains.modes.count)])

@@ -1,6 +1,5 @@
 """Starts a chain from an rPICKLE sample, moves it, and records the quantities by which convergence is judged."""
 
-from collections.abc import Iterator
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -11,9 +10,7 @@ from rpickle_fd.inference.optimization.hessians import hessian_at
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.optimization.tao import MinimizationResult
 from rpickle_fd.runtime.arrays import Array, stream
-from .manifold import ManifoldPoint
 from .modes import Modes
-from .moves import Move
 
 #: A start is implausible if a linear problem would give so high a perturbed loss with at most this probability.
 IMPLAUSIBLE = 1e-9
@@ -84,14 +81,3 @@ class Monitor:
         return np.concatenate(
             [means, point.y[self._nodes], is_in_mode, [linearized_log_determinant, point.u.mean(), *norms]]
         )
-
-
-def chain(
-    move: Move, start: Linearization, seed: int, number: int, moves: range
-) -> Iterator[tuple[Linearization, bool]]:
-    """Yield the point of chain ``number`` after each of its ``moves``, and whether the trajectory was accepted."""
-    state = ManifoldPoint(start)
-    for index in moves:
-        with np.errstate(all="ignore"):
-            state, accepted = move(state, stream(seed, "move", number, index))
-        yield state.point, accepted

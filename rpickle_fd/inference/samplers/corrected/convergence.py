@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.files.records import storable
 
 #: A quantity counts as slower than the average one, or as shifted, if it is so by this many standard errors.
 STANDARD_ERRORS = 3.0
@@ -15,6 +16,7 @@ SIGNIFICANCE = 0.002
 CONSTANT = 1e-12
 
 
+@storable("convergence")
 @dataclass(frozen=True, eq=False)
 class Convergence:
     """A geometric model for each quantity: after n moves its mean is off by ``initial_bias`` × ``rate``ⁿ.

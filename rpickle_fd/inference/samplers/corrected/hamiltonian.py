@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.samplers.mass_matrices import MassMatrix
-from rpickle_fd.inference.terms import Terms
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from .manifold import ManifoldPoint, project
@@ -28,9 +28,9 @@ SUBSTEPS, ENERGY_ERROR = (1, 4, 16), 0.5
 Phase = tuple[ManifoldPoint, Array]
 
 
-def has_exact_gradient(terms: Terms) -> bool:
+def has_exact_gradient(problem: Problem) -> bool:
     """Whether the gradient of log det H, at a solve for each row of the Gram matrix, is as cheap as a projection."""
-    return min(terms.size, terms.rows) <= PROJECTION_SOLVES
+    return min(problem.size, problem.rows) <= PROJECTION_SOLVES
 
 
 class Hamiltonian(ABC):
@@ -84,13 +84,13 @@ class ConstrainedHamiltonian(Hamiltonian):
     spares all second derivatives. The acceptance ratio has the exact determinant, so the posterior stays invariant.
     """
 
-    def __init__(self, terms: Terms, modes: Modes, mean_gradients: Array) -> None:
-        self._terms = terms
+    def __init__(self, problem: Problem, modes: Modes, mean_gradients: Array) -> None:
+        self._problem = problem
         self._modes = modes
         self._mean_gradients = mean_gradients
 
     def _momentum(self, state: ManifoldPoint, rng: np.random.Generator) -> Array:
-        return state.tangent(np.concatenate([self._terms.draw(rng), rng.standard_normal(self._terms.rows)]))
+        return state.tangent(np.concatenate([self._problem.draw(rng), rng.standard_normal(self._problem.rows)]))
 
     def _potential(self, state: ManifoldPoint) -> float:
         return state.point.loss() + 0.5 * state.hessian.log_determinant()
@@ -142,22 +142,22 @@ class AdaptiveHamiltonian(ConstrainedHamiltonian):
 
 
 class EuclideanHamiltonian(Hamiltonian):
-    """HMC on the coefficients. The momentum is in the coordinates in which the ``metric`` is the identity."""
+    """HMC on the coefficients. The momentum is in the coordinates in which the ``mass`` is the identity."""
 
-    def __init__(self, terms: Terms, metric: MassMatrix) -> None:
-        self._terms = terms
-        self._metric = metric
+    def __init__(self, problem: Problem, mass: MassMatrix) -> None:
+        self._problem = problem
+        self._mass = mass
 
     def _momentum(self, state: ManifoldPoint, rng: np.random.Generator) -> Array:
-        return self._terms.draw(rng)
+        return self._problem.draw(rng)
 
     def _potential(self, state: ManifoldPoint) -> float:
         return state.point.loss()
 
     def _leapfrog(self, state: ManifoldPoint, momentum: Array, drift: float, kick: float) -> Phase | None:
-        momentum = momentum - kick * self._metric.gradient(state.gradient)
+        momentum = momentum - kick * self._mass.gradient(state.gradient)
         state.point.forget_derivatives()
-        end = ManifoldPoint(state.point.moved(state.point.coefficients + drift * self._metric.coloured(momentum)))
+        end = ManifoldPoint(state.point.moved(state.point.coefficients + drift * self._mass.coloured(momentum)))
         if not np.isfinite(end.point.loss()):
             return None
-        return end, momentum - kick * self._metric.gradient(end.gradient)
+        return end, momentum - kick * self._mass.gradient(end.gradient)

@@ -43,7 +43,7 @@ def is_linear(driver: Driver, modes: Modes) -> bool:
     def holds_at(radius: float) -> bool:
         origin = modes.minimum(0).point
         rng = stream(0, "linearity", RADII.index(radius))
-        of_prior = radius * np.sign(driver.problem.terms.draw(rng))
+        of_prior = radius * np.sign(driver.problem.draw(rng))
         offset = starts.laplace_offset(0, of_prior, radius * np.sign(rng.standard_normal(driver.problem.rows)))
         probes = of_prior, -of_prior, origin.coefficients + offset, origin.coefficients - offset
         return all(nonlinearity(origin.moved(probe))[0] <= 1 for probe in probes)

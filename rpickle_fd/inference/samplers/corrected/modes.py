@@ -6,8 +6,8 @@ import numpy as np
 
 from rpickle_fd.inference.optimization.estimate import Minima
 from rpickle_fd.inference.optimization.linearization import Linearization
+from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.samplers.rpickle import KEPT_MINIMA
-from rpickle_fd.inference.terms import Terms
 from rpickle_fd.linalg.distributed import by_columns, unit_columns
 from rpickle_fd.runtime.arrays import Array
 from .manifold import ManifoldPoint, project
@@ -22,12 +22,12 @@ RETURNED = 1e-3
 class Modes:
     """The ``minima`` of the loss. A point belongs to the mode whose minimum is nearest to its coefficients."""
 
-    def __init__(self, terms: Terms, minima: Minima) -> None:
-        self._terms = terms
+    def __init__(self, problem: Problem, minima: Minima) -> None:
+        self._problem = problem
         self._minima = minima
         self.count = len(minima.weights)
         #: The chain state at the minimum of a mode.
-        self.minimum = lru_cache(KEPT_MINIMA)(lambda mode: ManifoldPoint(terms.at(minima.coefficients[mode])))
+        self.minimum = lru_cache(KEPT_MINIMA)(lambda mode: ManifoldPoint(problem.at(minima.coefficients[mode])))
 
     def nearest(self, coefficients: Array) -> int:
         return int(np.argmin(np.linalg.norm(self._minima.coefficients - coefficients, axis=1))) if self.count > 1 else 0
@@ -45,7 +45,7 @@ class Modes:
         if destination == source:
             return state, 0.0
         here, there = self.minimum(source), self.minimum(destination)
-        noise = np.concatenate([self._terms.draw(rng), rng.standard_normal(self._terms.rows)])
+        noise = np.concatenate([self._problem.draw(rng), rng.standard_normal(self._problem.rows)])
         vector = noise + here.tangent(state.lifted - here.lifted - noise)
         point = project(there, there.lifted + vector, TOLERANCE)
         if point is None or self.nearest(point.coefficients) != destination:

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rpickle_fd.inference.optimization.hessians import DENSE_SIDE
-from rpickle_fd.inference.terms import Terms
+from rpickle_fd.inference.problem import Problem
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.files.records import storable
 from .hamiltonian import Hamiltonian
 from .manifold import ManifoldPoint
 from .modes import Modes
@@ -26,6 +27,7 @@ LONGEST_STEP = np.pi / 4
 SHRUNK_SHARE, SHRINKING = 0.25, 0.3
 
 
+@storable("move_tuning")
 @dataclass(frozen=True, eq=False)
 class Tuning:
     """What the pilot has chosen for each move.
@@ -50,7 +52,7 @@ class Tuning:
 class Move:
     """A Markov transition that leaves the posterior invariant, since each of its parts does."""
 
-    terms: Terms
+    problem: Problem
     modes: Modes
     hamiltonian: Hamiltonian
     tuning: Tuning
@@ -58,8 +60,9 @@ class Move:
     @property
     def jumps(self) -> bool:
         """Whether it proposes a jump between modes."""
-        return self.modes.count > 1 and has_determinant(self.terms)
+        return self.modes.count > 1 and has_determinant(self.problem)
 
+    @np.errstate(all="ignore")
     def __call__(self, state: ManifoldPoint, rng: np.random.Generator) -> tuple[ManifoldPoint, bool]:
         """Return the next state, and whether the HMC trajectory was accepted."""
         tuning = self.tuning
@@ -67,7 +70,7 @@ class Move:
             with suppress(SolveError):
                 state = _metropolis(state, *self.modes.jump(state, rng), rng)
         if tuning.pcn_step is not None:
-            state = pcn(self.terms, state, tuning.pcn_step, rng)
+            state = pcn(self.problem, state, tuning.pcn_step, rng)
         for direction in list(tuning.heavy_tails) * SLICE_STEPS:
             state = slice_step(state, direction, rng)
         step_size = tuning.step_size
@@ -82,12 +85,12 @@ class Move:
         return end, end is not state
 
 
-def has_determinant(terms: Terms) -> bool:
+def has_determinant(problem: Problem) -> bool:
     """Whether the Gram matrix of G is small enough to factor at every step, as the moves on the manifold require."""
-    return min(terms.size, terms.rows) <= DENSE_SIDE
+    return min(problem.size, problem.rows) <= DENSE_SIDE
 
 
-def pcn(terms: Terms, state: ManifoldPoint, smallest_step: float, rng: np.random.Generator) -> ManifoldPoint:
+def pcn(problem: Problem, state: ManifoldPoint, smallest_step: float, rng: np.random.Generator) -> ManifoldPoint:
     """Make preconditioned Crank-Nicolson (pCN) proposals (Cotter et al., Stat. Sci. 28 (2013) 424).
 
     Their steps are log-uniform from ``smallest_step`` to 1, which is a draw of the prior. They use no derivative, so
@@ -96,7 +99,7 @@ def pcn(terms: Terms, state: ManifoldPoint, smallest_step: float, rng: np.random
     for _ in range(PCN_PROPOSALS):
         step = smallest_step ** rng.random()
         old = state.point
-        new = old.moved(np.sqrt(1 - step**2) * old.coefficients + step * terms.draw(rng))
+        new = old.moved(np.sqrt(1 - step**2) * old.coefficients + step * problem.draw(rng))
         log_ratio = 0.5 * (old.residual @ old.residual - new.residual @ new.residual)
         state = _metropolis(state, ManifoldPoint(new), log_ratio, rng)
     return state

@@ -4,18 +4,19 @@ The pilot has a fixed number of chains with random streams of their own. Its cho
 the seed, and not on how many samples are wanted.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rpickle_fd.inference.optimization.hessians import LEFT_TO_CG, dense_hessian_at, most_directions
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.files.records import storable
 from .adaptation import heavy_tails, lengthened, pcn_step, trials
-from .chains import Monitor, chain
+from .chains import Monitor
 from .convergence import Convergence
 from .hamiltonian import PROJECTION_SOLVES, has_exact_gradient
+from .manifold import ManifoldPoint
 from .moves import Move, Tuning, has_determinant
 from .pilot_chains import CHAINS, PilotChains
 
@@ -41,6 +42,7 @@ EXTRAPOLATION = 32
 BUDGET = {"constrained": 256, "euclidean": 2048}
 
 
+@storable("corrected_plan")
 @dataclass(frozen=True, eq=False)
 class Plan:
     """The result of the pilot: the ``tuning`` of a move, how many ``moves`` to take, and how its chains converged."""
@@ -48,14 +50,6 @@ class Plan:
     tuning: Tuning
     moves: int
     convergence: Convergence
-
-    def record(self) -> dict[str, Any]:
-        return asdict(self.tuning) | {"moves": self.moves} | asdict(self.convergence)
-
-    @classmethod
-    def of(cls, record: Mapping[str, Any]) -> "Plan":
-        tuning = Tuning(*(record[field.name] for field in fields(Tuning)))
-        return cls(tuning, record["moves"], Convergence(record["initial_bias"], record["rate"]))
 
 
 @dataclass(frozen=True)
@@ -76,7 +70,7 @@ class _Estimate:
 
 def planned(chains: PilotChains) -> Plan:
     """Return the plan that the journal holds, or else run the pilot. Collective."""
-    return Plan.of(chains.driver.checkpoints.stage("corrected-plan", lambda: _cheapest(chains).record()))
+    return chains.driver.checkpoints.stage("corrected-plan", lambda: _cheapest(chains))
 
 
 def is_in_budget(tuning: Tuning, moves: int) -> bool:
@@ -114,11 +108,11 @@ def _step_costs(chains: PilotChains) -> dict[str, float]:
     Constrained steps with the exact gradient come first. They follow a curved valley onto a plateau of the likelihood,
     which Euclidean chains can miss and yet seem to have converged.
     """
-    terms = chains.driver.problem.terms
-    if not has_determinant(terms):
+    problem = chains.driver.problem
+    if not has_determinant(problem):
         return {"euclidean": EUCLIDEAN_COST}
-    jacobian_cost = 0.5 * min(terms.size, terms.rows) / terms.columns_a_step
-    constrained = {"constrained": PREFERRED if has_exact_gradient(terms) else PROJECTION_SOLVES + jacobian_cost}
+    jacobian_cost = 0.5 * min(problem.size, problem.rows) / problem.columns_a_step
+    constrained = {"constrained": PREFERRED if has_exact_gradient(problem) else PROJECTION_SOLVES + jacobian_cost}
     return {"euclidean": EUCLIDEAN_COST} | constrained if _metric_fits(chains) else constrained
 
 
@@ -180,11 +174,12 @@ def _continued(
     size = positions.shape[1]
 
     def row(number: int) -> Array:
-        point = chains.point(positions[number])
-        trace = [monitor(point)]
-        for point, _ in chain(move, point, chains.driver.seed, number, moves):  # noqa: B020
-            trace.append(monitor(point))
-        return np.concatenate([point.coefficients, *trace])
+        state = ManifoldPoint(chains.point(positions[number]))
+        trace = [monitor(state.point)]
+        for step in moves:
+            state, _ = move(state, chains.driver.chain(number, step).rng)
+            trace.append(monitor(state.point))
+        return np.concatenate([state.point.coefficients, *trace])
 
     rows = chains.table(
         f"{move.tuning.hamiltonian}-{move.tuning.steps}-steps-{moves.stop}-moves",

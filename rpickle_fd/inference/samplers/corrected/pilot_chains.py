@@ -1,15 +1,15 @@
 """The chains of the pilot. Each round is a table of the journal, so the ranks share it and a kill loses none of it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from rpickle_fd.inference.driver import Driver
+from rpickle_fd.inference.driver import Driver, Row
 from rpickle_fd.inference.optimization.linearization import Linearization
-from rpickle_fd.inference.samplers.mass_matrices import averaged_mass_matrix, in_eigenpairs, metric_from
-from rpickle_fd.inference.samplers.rpickle import minimizations
+from rpickle_fd.inference.samplers.mass_matrices import LowRankMassMatrix, averaged_mass_matrix
+from rpickle_fd.inference.samplers.rpickle import perturbed_minimizer
 from rpickle_fd.runtime.arrays import Array, stream
 from .chains import Starts
 from .hamiltonian import (
@@ -36,7 +36,7 @@ class PilotChains:
     def starts(self) -> Array:
         """The coefficients at which the chains start, a row for each."""
         starts = Starts(self.driver, self.modes)
-        with minimizations(self.driver) as minimize:
+        with perturbed_minimizer(self.driver) as minimize:
             size = self.driver.problem.size
             return self.table("starts", size, lambda number: starts.of(number, minimize(number)).coefficients)
 
@@ -55,11 +55,11 @@ class PilotChains:
     def table(self, name: str, width: int, row: Callable[[int], Array]) -> Array:
         """Compute the ``row`` of each chain, unless the journal holds it."""
 
-        def rows(numbers: range) -> Array:
+        def rows(numbers: range) -> list[Row]:
             with np.errstate(all="ignore"):
-                return row(numbers[0])[None]
+                return [(row(numbers[0]), {})]
 
-        return self.driver.fill(f"pilot-{name}", width, rows, label=f"pilot: {name.replace('-', ' ')}")
+        return self.driver.table(f"pilot-{name}", width, rows, label=f"pilot: {name.replace('-', ' ')}").rows
 
     def point(self, coefficients: Array) -> Linearization:
         """Solve the PDE again for a chain. If that fails from its mode's state, the chain goes back to the minimum."""
@@ -69,23 +69,24 @@ class PilotChains:
         return point if np.isfinite(point.loss()) else origin
 
     def hamiltonian(self, variant: str, mean_gradients: Array) -> Hamiltonian:
-        terms = self.driver.problem.terms
+        problem = self.driver.problem
         if variant == "constrained":
-            kind = AdaptiveHamiltonian if has_exact_gradient(terms) else ConstrainedHamiltonian
-            return kind(terms, self.modes, mean_gradients)
-        return EuclideanHamiltonian(terms, metric_from(self.eigenpairs))
+            kind = AdaptiveHamiltonian if has_exact_gradient(problem) else ConstrainedHamiltonian
+            return kind(problem, self.modes, mean_gradients)
+        return EuclideanHamiltonian(problem, self.mass_matrix)
 
     def move(self, tuning: Tuning) -> Move:
         hamiltonian = self.hamiltonian(tuning.hamiltonian, tuning.mean_gradients)
-        return Move(self.driver.problem.terms, self.modes, hamiltonian, tuning)
+        return Move(self.driver.problem, self.modes, hamiltonian, tuning)
 
     @cached_property
-    def eigenpairs(self) -> Mapping[str, Array]:
-        """The leading ``values`` and ``vectors`` of GᵀG, averaged over the starts. They define the Euclidean metric."""
+    def mass_matrix(self) -> LowRankMassMatrix:
+        """The mass matrix of Euclidean HMC: the Gauss-Newton Hessian averaged over the starts."""
         driver = self.driver
 
-        def record() -> dict[str, Array]:
-            averaged = averaged_mass_matrix(driver.problem, self.starts, driver.executor)
-            return driver.executor.on_root(lambda: in_eigenpairs(averaged))
+        def compute() -> LowRankMassMatrix:
+            return driver.executor.on_root(
+                averaged_mass_matrix(driver.problem, self.starts, driver.executor).in_eigenpairs
+            )
 
-        return driver.checkpoints.stage("corrected-metric", record)
+        return driver.checkpoints.stage("corrected-metric", compute)

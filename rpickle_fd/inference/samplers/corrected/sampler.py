@@ -1,30 +1,27 @@
 """Draws the corrected samples, and reports what the correction did."""
 
 import math
-from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.driver import Draws, Driver, Method, StoredSample
-from rpickle_fd.inference.samplers.rpickle import minimizations
+from rpickle_fd.inference.driver import Driver, Table
+from rpickle_fd.inference.sampler import Chain, ChainState, Draws, Sampler
+from rpickle_fd.inference.samplers.method import Method
+from rpickle_fd.inference.samplers.rpickle import PerturbedMinimizer, perturbed_minimizer
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import require_count, warn
+from rpickle_fd.runtime.errors import require_count
 from rpickle_fd.runtime.findings import Finding
-from rpickle_fd.runtime.mpi.sample_array import batches
-from .chains import Monitor, Starts, chain
+from .chains import Monitor, Starts
 from .convergence import Convergence, mean_and_error
 from .linearity import Nonlinearity, is_linear
+from .manifold import ManifoldPoint
 from .modes import Modes
 from .moves import Move
 from .pilot import FEWEST_MOVES, is_in_budget, planned
 from .pilot_chains import CHAINS, PilotChains
 
-#: The journal's tables of samples. The second is for a residual that was linear at the probes.
-WITH_MOVES, WITHOUT_MOVES = "corrected", "corrected-linear"
-#: A row has the coefficients, then these, then the trace of the monitored quantities, then the values of the state that
-#: a sample keeps. ``restarted`` marks a chain that could not start from its rPICKLE sample.
-STATS = ("loss", "iterations", "factorizations", "restarted", "accepted", "minimum")
 #: A row's trace has the start and at most this many later states, evenly spaced.
 TRACED = 8
 #: A run does not pass if its bias may exceed this many posterior standard deviations.
@@ -39,92 +36,119 @@ VARIANTS = {"constrained": "constrained Hamiltonian Monte Carlo", "euclidean": "
 LINEAR = "The measurements are linear in the unknowns wherever that was tested, so the samples need no correction."
 
 
-def corrected(driver: Driver, moves: int | None = None) -> Draws:
-    """Draw independent samples of the posterior. ``moves`` replaces the number of moves that the pilot chooses.
+@dataclass
+class Corrected(Method):
+    """Independent samples of the posterior. ``moves`` replaces the number of moves that the pilot chooses.
 
     No moves are made if the residual is linear at a set of probes, and then at every sample.
     """
-    modes = Modes(driver.problem.terms, driver.minima)
-    if (
-        moves is None
-        and driver.checkpoints.stage("corrected-linearity", lambda: {"linear": is_linear(driver, modes)})["linear"]
-    ):
-        rows, stats, nonlinearities = _samples(driver, WITHOUT_MOVES, modes, None, Nonlinearity(modes), 0)
-        if np.all(nonlinearities <= 1):
-            remarks = Finding(LINEAR), *_of_restarts(driver, stats)
-            return driver.draws(
-                "corrected", rows, stats=stats, info={"moves": 0, "remaining_bias": 0.0}, remarks=remarks
-            )
-    return _with_moves(driver, modes, moves)
+
+    moves: int | None = None
+
+    name = "corrected"
+
+    def check(self, samples: int) -> None:
+        if self.moves is not None:
+            require_count("moves", self.moves)
+
+    def cost(self, samples: int) -> float:
+        """A corrected sample costs about five plain ones, and a chain of the pilot about three corrected samples."""
+        return 5.0 * (samples + 3 * CHAINS)
+
+    def draw(self, driver: Driver) -> Draws:
+        modes = Modes(driver.problem, driver.minima)
+        if self.moves is None and driver.checkpoints.stage("corrected-linearity", lambda: is_linear(driver, modes)):
+            table = _run_chains(driver, "corrected-linear", modes, Nonlinearity(modes))
+            if np.all(table.stats["_trace"] <= 1):
+                findings = Finding(LINEAR), *_report_restarts(table)
+                return driver.draws(self.name, table, info={"moves": 0, "remaining_bias": 0.0}, findings=findings)
+        return self._draw_with_moves(driver, modes)
+
+    def _draw_with_moves(self, driver: Driver, modes: Modes) -> Draws:
+        """Run the pilot and the chains. If many samples show a bias that the pilot missed, draw them again."""
+        modes.minimum.cache_clear()  # The test of linearity has left the PDE's factors there.
+        pilot_chains = PilotChains(driver, modes)
+        plan = planned(pilot_chains)
+        move = pilot_chains.move(plan.tuning)
+        del pilot_chains
+        monitor = Monitor(driver, modes, plan.tuning.mean_gradients)
+        count = int(self.moves or plan.moves)
+        pilot_passed = plan.convergence.bias(count) <= TOLERATED_BIAS
+        may_overrule = self.moves is None and driver.samples >= 4 * CHAINS and pilot_passed
+        name = self.name
+        while True:
+            table = _run_chains(driver, name, modes, monitor, move, count)
+            traces = table.stats["_trace"]
+            bias = plan.convergence.bias(count)
+            if driver.samples >= CHAINS:
+                bias = max(bias, Convergence.of(traces).bias(traces.shape[1] - 1))
+            if bias <= TOLERATED_BIAS or not may_overrule or not is_in_budget(plan.tuning, MORE_MOVES * count):
+                break
+            count *= MORE_MOVES
+            name = f"{self.name}-{count}-moves"
+
+        info = {name: getattr(plan.tuning, name) for name in ("hamiltonian", "step_size", "steps", "pcn_step")}
+        info |= {"moves": count, "acceptance_rate": float(table.stats["accepted"].mean() / count)}
+        info["heavy_tails"] = len(plan.tuning.heavy_tails)
+        info["shifts"] = _shifts(monitor.names, traces)
+        info["remaining_bias"] = bias
+        findings = [_report_moves(move, info), *_report_modes(modes, table), *_report_restarts(table)]
+        findings += [_report_shifts(info["shifts"]), _report_bias(count, bias)]
+        return driver.draws(self.name, table, info=info, findings=tuple(findings))
 
 
-def _with_moves(driver: Driver, modes: Modes, moves: int | None) -> Draws:
-    """Samples that far outnumber the pilot's chains can show a bias that those missed. All are then drawn again."""
-    modes.minimum.cache_clear()  # The test of linearity has left the PDE's factors there.
-    pilot_chains = PilotChains(driver, modes)
-    plan = planned(pilot_chains)
-    move = pilot_chains.move(plan.tuning)
-    del pilot_chains
-    monitor = Monitor(driver, modes, plan.tuning.mean_gradients)
-    count = int(moves or plan.moves)
-    may_overrule = moves is None and driver.samples >= 4 * CHAINS and plan.convergence.bias(count) <= TOLERATED_BIAS
-    table = WITH_MOVES
-    while True:
-        rows, stats, traces = _samples(driver, table, modes, move, monitor, count)
-        bias = plan.convergence.bias(count)
-        if driver.samples >= CHAINS:
-            bias = max(bias, Convergence.of(traces).bias(traces.shape[1] - 1))
-        if bias <= TOLERATED_BIAS or not may_overrule or not is_in_budget(plan.tuning, MORE_MOVES * count):
-            break
-        count *= MORE_MOVES
-        table = f"{WITH_MOVES}-{count}-moves"
+@dataclass(frozen=True, eq=False)
+class _CorrectedState(ChainState):
+    """A chain's state, which hands the derivatives at its point on to the next move."""
 
-    info = {name: getattr(plan.tuning, name) for name in ("hamiltonian", "step_size", "steps", "pcn_step")}
-    info |= {"moves": count, "acceptance_rate": float(stats["accepted"].mean() / count)}
-    info["heavy_tails"] = len(plan.tuning.heavy_tails)
-    info |= _shifts(monitor.names, traces)
-    info["remaining_bias"] = bias
-    remarks = _of_moves(move, info), *_of_modes(modes, stats), *_of_restarts(driver, stats), *_of_shifts(info)
-    remarks += (_of_bias(driver, count, bias),)
-    return driver.draws("corrected", rows, stats=stats, info=info, remarks=remarks)
+    on_manifold: ManifoldPoint | None = None
 
 
-def _samples(
-    driver: Driver, table: str, modes: Modes, move: Move | None, monitor: Monitor | Nonlinearity, moves: int
-) -> tuple[Array, dict[str, Array], Array]:
-    """Run a chain for each sample. Return the rows, their statistics by name, and their traces."""
-    terms = driver.problem.terms
-    starts = Starts(driver, modes)
-    traced = np.linspace(0, moves, min(moves, TRACED) + 1).round().astype(int)
-    width = len(STATS) + len(traced) * monitor.count
+@dataclass
+class _CorrectedSampler(Sampler):
+    """A chain for each sample, which starts at an rPICKLE sample and takes ``warmup`` moves."""
 
-    with minimizations(driver) as minimize:
+    minimize: PerturbedMinimizer
+    starts: Starts
+    modes: Modes
+    monitor: Monitor | Nonlinearity
+    move: Move | None
+    warmup: int
+    chains = None
 
-        def sample(numbers: range) -> Array:
-            minimum = minimize(numbers[0])
-            point = starts.of(numbers[0], minimum)
-            restarted = point is not minimum.point or not minimum.converged
-            of_start = minimum.iterations, minimum.factorizations, restarted
-            del minimum  # It holds the PDE's factors.
-            trace = [monitor(point)]
-            accepted = 0
-            steps = iter(()) if move is None else chain(move, point, driver.seed, numbers[0], range(moves))
-            for index, (point, is_accepted) in enumerate(steps, 1):
-                accepted += is_accepted
-                if index in traced:
-                    trace.append(monitor(point))
-            figures = [point.loss(), *of_start, accepted, modes.nearest(point.coefficients)]
-            return np.concatenate([point.coefficients, figures, *trace, terms.kept_of(point.u)])[None]
+    def start(self, chain: Chain) -> ChainState:
+        result = self.minimize(chain.number)
+        point = self.starts.of(chain.number, result)
+        stats = {
+            "number": chain.number,
+            "iterations": result.iterations,
+            "factorizations": result.factorizations,
+            "restarted": point is not result.point or not result.converged,
+            "accepted": 0,
+            "_trace": self.monitor(point)[None],
+        }
+        return self._state(ManifoldPoint(point), stats)
 
-        rows = driver.fill(table, terms.size + width + driver.state_size, sample)
+    def step(self, chain: Chain, state: ChainState) -> ChainState:
+        assert isinstance(state, _CorrectedState) and state.on_manifold and self.move and chain.step is not None
+        end, is_accepted = self.move(state.on_manifold, chain.rng)
+        stats = state.stats | {"accepted": state.stats["accepted"] + is_accepted}
+        if chain.step + 1 in np.linspace(0, self.warmup, min(self.warmup, TRACED) + 1).round():
+            stats["_trace"] = np.vstack([stats["_trace"], self.monitor(end.point)])
+        return self._state(end, stats)
 
-    columns = np.vstack([np.array(batch[:, terms.size : terms.size + width]) for batch in batches(rows)])
-    stats = {"number": np.arange(driver.samples), **dict(zip(STATS, columns.T.copy(), strict=False))}
-    stats["restarted"] = stats["restarted"] > 0
-    stats["minimum"] = stats["minimum"].astype(int)
-    if modes.count == 1:
-        del stats["minimum"]
-    return rows, stats, columns[:, len(STATS) :].reshape(driver.samples, len(traced), monitor.count)
+    def _state(self, end: ManifoldPoint, stats: dict[str, Any]) -> ChainState:
+        if self.modes.count > 1:
+            stats["minimum"] = self.modes.nearest(end.point.coefficients)
+        return _CorrectedState(end.point, stats, end)
+
+
+def _run_chains(
+    driver: Driver, name: str, modes: Modes, monitor: Monitor | Nonlinearity, move: Move | None = None, moves: int = 0
+) -> Table:
+    """Run a chain of that many ``moves`` for each sample. The statistic ``_trace`` has what the ``monitor`` gave."""
+    with perturbed_minimizer(driver) as minimize:
+        return driver.run(name, _CorrectedSampler(minimize, Starts(driver, modes), modes, monitor, move, moves))
 
 
 def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
@@ -136,10 +160,10 @@ def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
             shift, error = mean_and_error((last - first) / deviation)
             std_ratio = first.std(ddof=1) / deviation
             shifts[name] = {"shift": float(shift), "error": float(error), "std_ratio": float(std_ratio)}
-    return {"shifts": shifts}
+    return shifts
 
 
-def _of_moves(move: Move, info: dict[str, Any]) -> Finding:
+def _report_moves(move: Move, info: dict[str, Any]) -> Finding:
     extras = ["Crank-Nicolson proposals"] * (move.tuning.pcn_step is not None) + ["a jump between modes"] * move.jumps
     extras += ["slice sampling along heavy tails"] * bool(len(move.tuning.heavy_tails))
     more = f" Each move also had {' and '.join(extras)}." if extras else ""
@@ -149,67 +173,41 @@ def _of_moves(move: Move, info: dict[str, Any]) -> Finding:
     )
 
 
-def _of_modes(modes: Modes, stats: dict[str, Array]) -> list[Finding]:
+def _report_modes(modes: Modes, table: Table) -> list[Finding]:
     if modes.count == 1:
         return []
-    counts = np.bincount(stats["minimum"], minlength=modes.count)
+    counts = np.bincount(table.stats["minimum"], minlength=modes.count)
     shares = " : ".join(f"{share:.0%}" for share in counts / counts.sum())
     return [Finding(f"After the moves the samples lie nearest to the minima in the proportions {shares}.")]
 
 
-def _of_restarts(driver: Driver, stats: dict[str, Array]) -> list[Finding]:
-    count = int(stats["restarted"].sum())
-    finding = (
-        f"No good fit was found for {count} of {driver.samples} samples. Their chains started near the best fit instead, "
-        "which the estimate of the remaining bias allows for."
+def _report_restarts(table: Table) -> list[Finding]:
+    restarted = table.stats["restarted"]
+    text = (
+        f"No good fit was found for {restarted.sum()} of {len(restarted)} samples. Their chains started near the best "
+        "fit instead, which the estimate of the remaining bias allows for."
     )
-    return [Finding(finding)] if count else []
+    return [Finding(text)] if restarted.any() else []
 
 
-def _of_shifts(info: dict[str, Any]) -> list[Finding]:
-    if not info["shifts"]:
-        return [Finding("The samples are too few to tell how far the correction moved them.")]
-    name, figures = max(info["shifts"].items(), key=lambda item: abs(item[1]["shift"]))
-    most = " the most," if len(info["shifts"]) > 1 else ""
-    return [
-        Finding(
-            f"The correction moved {name}{most} by {figures['shift']:+.2f} ± {figures['error']:.2f} posterior standard "
-            f"deviations. Before it, the standard deviation was {figures['std_ratio']:.0%} of what it is now."
-        )
-    ]
+def _report_shifts(shifts: dict[str, Any]) -> Finding:
+    if not shifts:
+        return Finding("The samples are too few to tell how far the correction moved them.")
+    name, figures = max(shifts.items(), key=lambda item: abs(item[1]["shift"]))
+    most = " the most," if len(shifts) > 1 else ""
+    return Finding(
+        f"The correction moved {name}{most} by {figures['shift']:+.2f} ± {figures['error']:.2f} posterior standard "
+        f"deviations. Before it, the standard deviation was {figures['std_ratio']:.0%} of what it is now."
+    )
 
 
-def _of_bias(driver: Driver, moves: int, bias: float) -> Finding:
-    """Say what bias may remain, and warn if it is too large."""
+def _report_bias(moves: int, bias: float) -> Finding:
+    """Say what bias may remain, with advice if it is too large."""
     if bias > UNBOUNDED_BIAS:
-        finding = "The bias that remains cannot be bounded: the moves are too few or too slow."
+        text = "The bias that remains cannot be bounded: the moves are too few or too slow."
     else:
         amount = math.ceil(100 * bias) / 100
-        finding = f"The bias that may remain is estimated at {amount:.2f} posterior standard deviations."
-    if bias <= TOLERATED_BIAS:
-        return Finding(finding)
+        text = f"The bias that may remain is estimated at {amount:.2f} posterior standard deviations."
     option = f"method_options={{'moves': {MORE_MOVES * max(moves, FEWEST_MOVES)}}}"
     advice = f"The samples are not shown to be the posterior: take more moves, in a new run with {option}."
-    warn(f"{finding} {advice}", driver.executor.comm)
-    return Finding(finding, advice)
-
-
-def _stored(driver: Driver) -> Iterator[StoredSample]:
-    size = driver.problem.size
-    for table in (WITH_MOVES, WITHOUT_MOVES):
-        for batch in driver.checkpoints.rows(table):
-            for row in batch.rows:
-                yield StoredSample(row[:size], driver.kept(row), batch.options, row[size + STATS.index("loss")])
-
-
-def _check(samples: int, moves: int | None) -> None:
-    if moves is not None:
-        require_count("moves", moves)
-
-
-def _cost(samples: int) -> float:
-    """A corrected sample costs about five plain ones, and a chain of the pilot about three corrected samples."""
-    return 5.0 * (samples + 3 * CHAINS)
-
-
-CORRECTED = Method(corrected, _stored, _check, cost=_cost)
+    return Finding(text, None if bias <= TOLERATED_BIAS else advice)

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.map_search import find_map
-from rpickle_fd.inference.problem import Problem
-from rpickle_fd.inference.samplers.methods import checked_options
-from rpickle_fd.observations.located import Data
-from rpickle_fd.observations.locating import locate_states, locate_unknowns
-from rpickle_fd.observations.observation_set import ObservationSet
-from rpickle_fd.posterior.metrics import Metrics, metrics
-from rpickle_fd.posterior.posterior import Posterior, sample
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError, require_choice
-from rpickle_fd.runtime.mpi.executor import Executor
+from .inference.problem import Problem
+from .inference.samplers.methods import checked_method
+from .inversion import find_map, sample
+from .observations.located import Data
+from .observations.locating import locate_states, locate_unknowns
+from .observations.observation_set import ObservationSet
+from .posterior.metrics import Metrics, metrics
+from .posterior.posterior import Posterior
+from .runtime.arrays import Array
+from .runtime.errors import InputError, require_choice
+from .runtime.mpi.executor import Executor
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +59,12 @@ def sweep(
         options=options,
     )
     require_choice("criterion", criterion, ("lpp", "error"))
-    method = options.get("method") or problem.terms.default_method
-    checked_options(method, samples, options.get("seed", 0), options.get("method_options"))
+    method = options.get("method") or problem.default_method
+    checked_method(method, options.get("method_options"), samples, options.get("seed", 0))
     model = problem.model
     y_data = locate_unknowns(model.unknowns, parameter_validation)
     u_data = locate_states(model, state_validation)
-    held = ObservationSet(y_data, u_data, np.zeros(len(y_data) + len(u_data), dtype=int), [])
+    held = ObservationSet.ungrouped(y_data, u_data)
     if (reference is None) == (not len(held)):
         raise InputError("give either a reference field or validation data")
     truth = None if reference is None else model.parameter_space.values_of(reference, "the reference")
@@ -95,11 +95,11 @@ def _against_field(posterior: Posterior, truth: Array, observed: Data) -> Metric
 
 def _against_data(posterior: Posterior, held: ObservationSet) -> Metrics:
     def predicted(index: int) -> Array:
-        return held.readings(*posterior.arrays(index))
+        return held.operator(*posterior.arrays(index))
 
     samples = np.array(posterior.executor.per_mesh().map(predicted, range(len(posterior))))
     sampled = samples.var(axis=0, ddof=min(len(samples) - 1, 1))
-    pairs = zip((held.parameter, held.state), posterior.extra_variances, strict=True)
+    pairs = zip((held.parameter, held.state), posterior.unresolved_variances, strict=True)
     unresolved = np.concatenate([abs(data.operator) @ np.sqrt(extra) for data, extra in pairs])
     variance = sampled + unresolved**2 + held.variances
     return metrics(held.joined("values"), samples.mean(axis=0), np.sqrt(variance))

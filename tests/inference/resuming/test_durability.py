@@ -28,12 +28,12 @@ def finished(tmp_path_factory):
 @pytest.fixture
 def computed(monkeypatch):
     """The stages that get computed, as opposed to read back."""
-    names, stage = [], folder_run.FolderJournal.stage
+    names, stage = [], folder_run.RunFolder.stage
 
     def noted(checkpoints, name, compute):
         return stage(checkpoints, name, lambda: (names.append(name), compute())[1])
 
-    monkeypatch.setattr(folder_run.FolderJournal, "stage", noted)
+    monkeypatch.setattr(folder_run.RunFolder, "stage", noted)
     return names
 
 
@@ -91,7 +91,7 @@ def test_more_samples_extend_a_run_and_fewer_lose_nothing(finished, tmp_path, so
 def test_every_sampler_resumes_after_ctrl_c(tmp_path, monkeypatch, solved, method):
     options = QUICK | {"method": method, "method_options": {"chains": 2, "warmup": 10} if method == "nuts" else {}}
     options |= {"parameter_modes": 5, "state_modes": 5}
-    expected, add, calls = invert(None, 12, **options).coefficients, folder_run.FolderJournal.add, []
+    expected, add, calls = invert(None, 12, **options).coefficients, folder_run.RunFolder.add, []
 
     def interrupted(checkpoints, table, *row):
         calls.extend([table] * (table == method))
@@ -100,7 +100,7 @@ def test_every_sampler_resumes_after_ctrl_c(tmp_path, monkeypatch, solved, metho
         add(checkpoints, table, *row)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(folder_run.FolderJournal, "add", interrupted)
+        patch.setattr(folder_run.RunFolder, "add", interrupted)
         invert(tmp_path, 12, **options)
     solved.clear()
     assert np.array_equal(invert(tmp_path, 12, **options).coefficients, expected)

@@ -1,4 +1,7 @@
-"""A scale for each row of the residual that takes away its units and its dependence on the parameter's level."""
+"""The error of a steady model: R(y, u) = σ_r d(y) η, with standard normal η.
+
+The scale d of each row of the residual R removes its units, and its dependence on the level of the parameter.
+"""
 
 from dataclasses import dataclass
 
@@ -10,8 +13,10 @@ from rpickle_fd.forward.equations.taped.residual import sparse_part
 from rpickle_fd.forward.models.steady import SteadyEquation
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.runtime.files.records import storable
 
 
+@storable("residual_scaling")
 @dataclass(frozen=True, eq=False)
 class ResidualScaling:
     """Row i is divided by d_i(y) = exp(offset_i + (slope · y)_i).
@@ -69,3 +74,41 @@ def scaling_at(equation: SteadyEquation, y: Array, u: Array, units: Array, devia
 
     slope = Colouring(sparse_part(J_y)).recover(change)
     return ResidualScaling(logs - slope @ y, slope)
+
+
+class ModelErrorSource:
+    """The PDE's source σ_r d(y) η at one point, and its derivatives. They take vectors or columns."""
+
+    def __init__(
+        self, equation: SteadyEquation, scaling: ResidualScaling, variance: float, y: Array, eta: Array
+    ) -> None:
+        self._free = equation.free
+        self._size = equation.state_space.size
+        self._slope = scaling.slope
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            self._scales = np.sqrt(variance) / scaling.factors(y)
+            self._values = self._scales * eta
+        self.source = self._on_all_rows(self._values)
+
+    def jvp(self, dy: Array, d_eta: Array) -> Array:
+        return self._on_all_rows(self._change(dy, d_eta))
+
+    def vjp(self, on_source: Array) -> tuple[Array, Array]:
+        """Return the gradients of on_source·source by y and by η."""
+        weights = on_source[self._free].T
+        return self._slope.T @ (self._values * weights).T, (self._scales * weights).T
+
+    def hvp(self, on_source: Array, dy: Array, d_eta: Array) -> tuple[Array, Array]:
+        """Return the change of :meth:`vjp` in the direction (dy, d_eta)."""
+        weights = on_source[self._free]
+        on_y = self._slope.T @ (weights * self._change(dy, d_eta).T).T
+        on_eta = (weights * self._scales * (self._slope @ dy).T).T
+        return on_y, on_eta
+
+    def _change(self, dy: Array, d_eta: Array) -> Array:
+        return (self._scales * d_eta.T + self._values * (self._slope @ dy).T).T
+
+    def _on_all_rows(self, values: Array) -> Array:
+        full = np.zeros((self._size, *values.shape[1:]))
+        full[self._free] = values
+        return full

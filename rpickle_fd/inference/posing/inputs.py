@@ -1,0 +1,100 @@
+"""Everything that defines an inversion, read at one moment and checked before the long work starts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from firedrake import Ensemble
+
+from rpickle_fd.forward.models.base import ForwardModel
+from rpickle_fd.inference.optimization.estimate import TaoOptions
+from rpickle_fd.inference.reduced import ONLY_STEADY
+from rpickle_fd.inference.settings import Settings
+from rpickle_fd.observations.located import LocatedObservations
+from rpickle_fd.observations.observation_set import ObservationSet
+from rpickle_fd.priors.expansion import Expansion, expand, require_modes
+from rpickle_fd.priors.fields import GaussianField
+from rpickle_fd.priors.kernels import Matern
+from rpickle_fd.runtime.errors import InputError
+from .prior_specs import PriorSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """A frozen model with its located observations, its settings and what the user gave of the priors.
+
+    Attributes:
+        prior_specs: one for each number or scalar field of the unknowns.
+        significance: the level at which replicated observations are taken to disagree.
+        petsc_options: the options of SLEPc and TAO, and their prefix.
+    """
+
+    model: ForwardModel
+    parameter_data: LocatedObservations
+    state_data: LocatedObservations
+    settings: Settings
+    prior_specs: list[PriorSpec]
+    significance: float
+    seed: int
+    ensemble: Ensemble | None
+    petsc_options: TaoOptions
+
+    def __post_init__(self) -> None:
+        model, settings = self.model, self.settings
+        for index, spec in enumerate(self.prior_specs):
+            if spec.field is None:
+                _require_enough(spec, bool((self.parameter_data.block == index).any()))
+        if settings.residual_variance and model.steady is None:
+            raise InputError(ONLY_STEADY)
+        if settings.parameter_modes is not None and not model.unknowns.one_field:
+            raise InputError("parameter_modes is for one scalar field: several unknowns keep their whole priors")
+        field = self.prior_specs[0].field
+        self.require_modes("parameter_modes", field.rank if field else model.unknowns.size, self.data.parameter)
+
+    @cached_property
+    def data(self) -> ObservationSet:
+        """All the observations, with replicates merged."""
+        return ObservationSet.merged(self.parameter_data, self.state_data, self.significance, self.model.unknowns.parts)
+
+    @cached_property
+    def external_objects(self) -> list[object]:
+        """What the record of the problem will refer to, as for :meth:`Problem.external_objects`."""
+        return [self.model, *self.data.user_code()]
+
+    def all_modes(self, field: GaussianField, ensemble: Ensemble | None) -> Expansion:
+        """Expand the parameter's ``field`` in the usual number of modes, or in more if the settings ask for more."""
+        wanted = self.settings.parameter_modes
+        usual = self.expand(field, None, ensemble)
+        if wanted is None:
+            return usual
+        found = len(usual) if wanted >= 1 else usual.share
+        return self.expand(field, wanted, ensemble) if wanted > found else usual
+
+    def expand(self, field: GaussianField, modes: int | float | None, ensemble: Ensemble | None = None) -> Expansion:
+        """Return the Karhunen-Loève expansion of ``field``. Collective over the mesh, and over any ``ensemble``."""
+        parameters, prefix = self.petsc_options
+        weighting = self.settings.weighting
+        return expand(
+            field, modes, weighting=weighting, ensemble=ensemble, solver_parameters=parameters, options_prefix=prefix
+        )
+
+    def require_modes(self, name: str, rank: int, data: LocatedObservations, detail: str = "") -> None:
+        """Refuse a setting ``name`` that asks for more modes than a prior of this ``rank`` has, given the ``data``."""
+        exact = int(np.sum(data.exact))
+        reason = f" (the size of the space or ensemble{detail}, less {exact} exact data)"
+        require_modes(name, getattr(self.settings, name), max(rank - exact, 1), reason)
+
+
+def _require_enough(spec: PriorSpec, measured: bool) -> None:
+    missing = [name for name in ("mean", "variance") if getattr(spec, name) is None]
+    if missing and not measured:
+        alone = spec.part.name == "parameter"
+        data = "parameter data" if alone else f"data of {spec.subject}"
+        example = "invert(..., mean=0.0, variance=1.0)" if alone else "prior={y: Normal(mean, std)}"
+        raise InputError(
+            f"with no {data}, give the prior's {' and '.join(missing)}, as in {example}. "
+            "The rest is chosen from the other data"
+        )
+    if spec.length is not None:
+        point = spec.part.space.points[:1]
+        Matern(0.5, 1.0, spec.length)(point, point)  # It refuses lengths that do not suit the mesh.

@@ -1,0 +1,68 @@
+"""A sampling method: the options that a user gives, and the way from a :class:`Driver` to the samples."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rpickle_fd.inference.driver import Driver
+from rpickle_fd.inference.sampler import Draws, Sampler
+from rpickle_fd.runtime.errors import require_count
+
+
+class Method(ABC):
+    """A method tunes one or more :class:`Sampler` objects, has the driver run them, and reports on the result.
+
+    A subclass is a dataclass whose fields are the ``method_options``.
+
+    Attributes:
+        name: the value of ``method=`` that selects it.
+        correlated: whether its samples are successive states of Markov chains.
+    """
+
+    name: str
+    correlated = False
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The options by name, in plain values."""
+        return dict(vars(self))
+
+    def check(self, samples: int) -> None:  # noqa: B027
+        """Raise :class:`InputError` for bad options, before any long work."""
+
+    def cost(self, samples: int) -> float:
+        """Return the typical work of a run, in rPICKLE samples."""
+        return samples
+
+    @abstractmethod
+    def draw(self, driver: Driver) -> Draws:
+        """Draw the samples. Collective."""
+
+
+@dataclass
+class UsersMethod(Method):
+    """Runs the user's own ``sampler`` as it is."""
+
+    sampler: Sampler
+
+    def __post_init__(self) -> None:
+        self.name = type(self.sampler).__name__
+        self.correlated = self.sampler.chains is not None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        attributes = {name: getattr(self.sampler, name, None) for name in dir(self.sampler) if name[0] != "_"}
+        plain = int | float | str | np.generic | np.ndarray | None
+        return {name: np.asarray(value).tolist() for name, value in attributes.items() if isinstance(value, plain)}
+
+    def check(self, samples: int) -> None:
+        require_count("the sampler's warmup", self.sampler.warmup, 0)
+        if self.sampler.chains is not None:
+            require_count("the sampler's chains", self.sampler.chains)
+            require_count(f"samples, for {self.sampler.chains} chains,", samples, self.sampler.chains)
+
+    def draw(self, driver: Driver) -> Draws:
+        table = driver.run("sampler", self.sampler)
+        return driver.draws(self.name, table, chains=self.sampler.chains or 1, correlated=self.correlated)

@@ -1,0 +1,77 @@
+"""Leading eigenpairs of a dense symmetric matrix, by SLEPc."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.errors import SolveError
+from rpickle_fd.runtime.extras import slepc
+from rpickle_fd.runtime.petsc_options import inserted_options
+
+
+def symmetric_eigenpairs(
+    matrix: Array, count: int, parameters: Mapping[str, Any] | None = None, prefix: str | None = None
+) -> tuple[Array, Array]:
+    """The ``count`` largest eigenvalues of a dense symmetric matrix, falling, and eigenvectors as columns.
+
+    A Krylov method sees one direction of each eigenspace, and so can miss copies of a repeated eigenvalue. It is run
+    again from a new vector, with what was found deflated, until it finds nothing larger.
+    """
+    # Krylov-Schur wins only for a small share of the spectrum.
+    is_krylov = len(matrix) > 500 and count < len(matrix) // 10
+    options = "krylovschur" if is_krylov else "lapack", parameters, prefix, np.abs(np.diag(matrix)).max() or 1.0
+    values, vectors = _by_slepc(matrix, count, None, *options)
+    for attempt in range(count * is_krylov):
+        start = stream(0, "eigenvector", attempt).standard_normal(len(matrix))
+        more, directions = _by_slepc(matrix - (vectors * values) @ vectors.T, 1, start, *options)
+        missed = more > values[-1] + 1e-9 * values[0]
+        if not missed.any():
+            break
+        values, vectors = np.r_[values, more[missed]], np.c_[vectors, directions[:, missed]]
+        leading = np.argsort(-values, kind="stable")[:count]
+        values, vectors = values[leading], vectors[:, leading]
+    return values, vectors
+
+
+def _by_slepc(
+    matrix: Array,
+    count: int,
+    start: Array | None,
+    method: str,
+    parameters: Mapping[str, Any] | None,
+    prefix: str | None,
+    scale: float,
+) -> tuple[Array, Array]:
+    SLEPc = slepc()
+    size = len(matrix)
+    operator = PETSc.Mat().createDense((size, size), array=matrix / scale, comm=PETSc.COMM_SELF)
+    eps = SLEPc.EPS().create(PETSc.COMM_SELF)
+    try:
+        eps.setOperators(operator)
+        eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        eps.setType(method)
+        if start is not None:
+            eps.setInitialSpace(PETSc.Vec().createWithArray(start, comm=PETSc.COMM_SELF))
+        eps.setDimensions(count)
+        eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        eps.setTolerances(1e-12)
+        with inserted_options(parameters, prefix) as used:
+            eps.setOptionsPrefix(used or None)
+            eps.setFromOptions()
+            eps.solve()
+        if eps.getConverged() < count:
+            raise SolveError(f"SLEPc's {eps.getType()} found {eps.getConverged()} of {count} eigenpairs")
+        vector = operator.createVecRight()
+        values = np.empty(count)
+        vectors = np.empty((count, size))
+        for index in range(count):
+            values[index] = eps.getEigenpair(index, vector).real
+            vectors[index] = vector.array_r
+        return scale * values, vectors.T
+    finally:
+        eps.destroy()
+        operator.destroy()

@@ -1,0 +1,49 @@
+"""The code in a problem's data, which no file holds: forms, expressions and kernel functions."""
+
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+
+from rpickle_fd.observations.observation_set import ObservationSet
+from rpickle_fd.posterior.posterior import Posterior
+from rpickle_fd.runtime.errors import InputError, StorageError
+
+#: How far rounding may change the whitened residual at the MAP.
+SAME_RESIDUAL = 1e-3
+
+
+class MissingCode:
+    """Stands for a derived quantity or a kernel of a loaded problem, and refuses to be evaluated."""
+
+    def __call__(self, *arguments: object) -> NoReturn:
+        raise InputError(
+            "the data of this problem have a form, an expression or a kernel function, which a file cannot hold. Give "
+            "the data again: load(folder, model, parameter_data=..., state_data=...)"
+        )
+
+    values = jacobian = hvp = __call__
+
+
+def require_same_data(posterior: Posterior, given: ObservationSet, path: Path) -> None:
+    """Refuse ``given`` data that have other values than the stored ones, or whose code gives another residual."""
+    likelihood = None if posterior.problem is None else posterior.problem.likelihood
+    if likelihood is None or posterior.map_residual is None:
+        raise StorageError(f"{path} holds no data, so load it without any")
+    stored = likelihood.data
+    for kind in ("parameter", "state"):
+        old, new = getattr(stored, kind), getattr(given, kind).merged(stored.significance)
+        pairs = (old.values, new.values), (old.noise, new.noise)
+        if len(old) != len(new) or not all(np.allclose(np.sort(a), np.sort(b), 1e-9, 0) for a, b in pairs):
+            raise StorageError(f"{path} holds other {kind}_data than were given: give all the data that were inverted")
+    is_same = set(map(id, given.user_code())) == set(map(id, stored.user_code()))
+    try:
+        is_same = is_same and np.allclose(
+            likelihood.residual(*posterior.arrays(None)), posterior.map_residual, 0, SAME_RESIDUAL
+        )
+    except (ValueError, TypeError, AttributeError):  # The code is of another kind or size than the stored rows.
+        is_same = False
+    if not is_same:
+        raise StorageError(
+            f"the forms, expressions or kernels of the data are not those of {path}, or in another order"
+        )

@@ -1,0 +1,65 @@
+"""A prior as inference sees it: a map from white noise to the unknowns."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import numpy as np
+from mpi4py import MPI
+
+from rpickle_fd.linalg.linearized_map import LinearizedMap
+from rpickle_fd.runtime.arrays import Array
+
+
+class PriorMap(ABC):
+    """The unknowns as a function y(ξ) of independent standard normal *coefficients* ξ, of which it has ``len``.
+
+    The optimizer and the samplers work on ξ alone, so they need to know nothing else of a prior.
+    """
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def field(self, coefficients: Array) -> Array:
+        """Return y for one vector of coefficients, or a row of y for each row of them."""
+
+    @abstractmethod
+    def linearize(self, coefficients: Array) -> LinearizedMap:
+        """Return y and its derivatives at one vector of coefficients."""
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Draw the coefficients."""
+        return rng.standard_normal(len(self))
+
+    def shared(self, comm: MPI.Comm) -> Self:
+        """Return this map with one copy of its large arrays for each node. Collective."""
+        return self
+
+
+class CovarianceFactor(PriorMap):
+    """The map y = ``mean`` + L ξ of a Gaussian prior with the covariance L Lᵀ. A subclass decides how L is stored."""
+
+    mean: Array
+
+    @property
+    def share(self) -> float:
+        """The share of the prior's variance that L holds."""
+        return 1.0
+
+    @abstractmethod
+    def times(self, coefficients: Array) -> Array:
+        """Return L times a vector, or times the columns of a matrix."""
+
+    @abstractmethod
+    def transposed_times(self, values: Array) -> Array:
+        """Return Lᵀ times a vector, or times the columns of a matrix."""
+
+    @abstractmethod
+    def coefficients_of(self, field: Array) -> Array:
+        """Return the smallest coefficients whose y is nearest to ``field``."""
+
+    def field(self, coefficients: Array) -> Array:
+        return self.mean + self.times(coefficients.T).T
+
+    def linearize(self, coefficients: Array) -> LinearizedMap:
+        return LinearizedMap(self.mean + self.times(coefficients), self.times, self.transposed_times)
