@@ -19,8 +19,7 @@ from firedrake import div, dx, exp, grad, inner
 import rpickle_fd as rp
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.experiments import Experiments
-from rpickle_fd.inference.posing.arguments import estimated_bytes
-from rpickle_fd.inversion import checked_inputs
+from rpickle_fd.posing import peak_bytes, read_inputs
 from rpickle_fd.runtime.console import parse
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg"}
@@ -143,8 +142,8 @@ CASES: dict[str, Callable[[], Case]] = {
 
 def estimated_megabytes(case: Case) -> float:
     model = Experiments(case.model) if isinstance(case.model, list) else case.model
-    inputs = checked_inputs(model, None, case.data, case.settings, prior=case.prior)
-    return estimated_bytes(inputs, SAMPLES) / 2**20
+    inputs = read_inputs(model, case.settings, state_data=case.data, prior=case.prior)
+    return peak_bytes(inputs) / 2**20
 
 
 def report(name: str, method: str) -> None:

@@ -2,7 +2,6 @@
 
 import json
 import sys
-import time
 
 import firedrake as fd
 from mpi4py import MPI
@@ -20,16 +19,6 @@ shared = rp.invert(members.model, *members.data, samples=6, ensemble=ensemble)
 rp.save(together := rp.invert(split.model, *split.data, samples=6), sys.argv[1])
 assert abs(shared.coefficients - together.coefficients).max() < 1e-4
 
-# The first rank's first item keeps it busy for longer than all the others take together.
 mine = []
-
-
-def work(item):
-    mine.append(item)
-    end = time.monotonic() + (4.0 if world.rank == 0 and len(mine) == 1 else 0.02)
-    while time.monotonic() < end:
-        sum(range(1000))
-
-
-Executor(world).each(work, range(21))
+Executor(world).each(mine.append, range(21))
 fd.PETSc.Sys.Print(json.dumps(world.allgather(mine)))

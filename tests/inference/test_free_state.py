@@ -1,6 +1,7 @@
 """The default problem against closed forms, quadrature and SciPy."""
 
 import json
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.optimize import least_squares
 
 import rpickle_fd as rp
 from rpickle_fd.inference.optimization import hessians
-from rpickle_fd.inference.reduced import FreeTerms
+from rpickle_fd.inference.reduced import ReducedProblem
 from rpickle_fd.inference.samplers.nuts import mixing
 from rpickle_fd.observations.locating import locate
 
@@ -80,7 +81,7 @@ def test_every_sampler_gives_the_closed_form_with_an_error_of_the_model(method, 
     points, kernel, count = case.model.parameter_space.points, rp.Matern(1.5, 1.0, 0.5), 400
     errors = 0.02**2 * np.eye(3) + 0.003 * case.of_source @ case.of_source.T
     mean, covariance = gaussian_posterior(np.zeros(5), kernel(points, points), case.A, case.data.values, errors)
-    monkeypatch.setattr(FreeTerms, "largest_dense", 0 if "low-rank" in method else 100)
+    monkeypatch.setattr(ReducedProblem, "largest_dense", 0 if "low-rank" in method else 100)
     method, options = ("nuts", {"warmup": 30, "chains": 2}) if "nuts" in method else (method, {})
     given = {"prior": rp.GaussianPrior(kernel), "residual_variance": 0.003, "scale_residual": False}
     posterior = rp.invert(case.model, None, case.data, samples=count, method=method, method_options=options, **given)
@@ -163,9 +164,7 @@ def test_the_sweep_finds_that_the_model_has_no_error(case):
 def test_the_tape_and_another_tao_type_find_the_same_map(case):
     taped = rp.Model(case.F, case.y, case.u, case.bcs, derivatives="pyadjoint")
     problem, ours = case.posterior.problem, case.posterior.estimate
-    assert rp.find_map(rp.Problem(taped, problem.prior, problem.state, 0)).loss == pytest.approx(
-        ours.loss, abs=1e-3
-    )
+    assert rp.find_map(replace(problem, model=taped.frozen())).loss == pytest.approx(ours.loss, abs=1e-3)
     theirs = rp.find_map(problem, solver_parameters={"tao_type": "lmvm", "tao_max_it": 3000, "tao_gatol": 1e-2})
     assert theirs.loss == pytest.approx(ours.loss, abs=1e-3)
 

@@ -13,7 +13,7 @@ from problems import factorizations, require_closed_form, require_taylor_rates, 
 import rpickle_fd as rp
 from rpickle_fd import plots
 from rpickle_fd.forward.timeline import Timeline
-from rpickle_fd.inference import pace
+from rpickle_fd.inference import cost
 
 TIMES = np.array([1.0, 1.05, 1.15, 1.2, 1.4])
 POINTS, WHEN = np.array([[0.2], [0.5], [0.9], [0.7], [0.4]]), np.array([1.0, 1.05, 1.1, 1.33, 1.4])
@@ -185,7 +185,7 @@ def test_bad_evolutions_are_refused(case):
 
 @pytest.mark.filterwarnings("error::rpickle_fd.InversionWarning")
 def test_slow_taped_code_says_so_before_the_long_work(case, monkeypatch):
-    monkeypatch.setattr(pace, "SLOW_SECONDS", 1.0)
+    monkeypatch.setattr(cost, "SLOW_SECONDS", 1.0)
     taped = rp.Model((exp(case.y) * case.u - 1) * case.v * dx(degree=2), case.y, case.u, derivatives="pyadjoint")
     with pytest.raises(rp.InversionWarning, match="roughly .* min.*Evolution"):
         rp.invert(taped, None, rp.Observations([0.5], [1.0], 0.1), prior=PRIOR, samples=10**5)

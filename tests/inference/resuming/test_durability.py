@@ -7,14 +7,15 @@ import os
 import shutil
 
 import firedrake as fd
+import h5py
 import numpy as np
 import pytest
-from problems import QUICK, ROOT, diffusion, run, slow
+from problems import QUICK, diffusion, run, slow
 from stored_run import invert
 
 import rpickle_fd as rp
 from rpickle_fd.inference.resuming import run_folder as folder_run
-from rpickle_fd.runtime.files import hdf5 as archive
+from rpickle_fd.runtime.files import atomic
 
 SAMPLES = 24
 
@@ -30,8 +31,8 @@ def computed(monkeypatch):
     """The stages that get computed, as opposed to read back."""
     names, stage = [], folder_run.RunFolder.stage
 
-    def noted(checkpoints, name, compute):
-        return stage(checkpoints, name, lambda: (names.append(name), compute())[1])
+    def noted(checkpoints, name, compute, *external):
+        return stage(checkpoints, name, lambda: (names.append(name), compute())[1], *external)
 
     monkeypatch.setattr(folder_run.RunFolder, "stage", noted)
     return names
@@ -42,7 +43,8 @@ def contents(folder):
 
 
 @pytest.mark.parametrize(
-    "point", [slow("choice:1"), slow("priors:1"), slow("map:1"), slow("pilot-starts:5"), "corrected/:5"]
+    "point",
+    [slow("hyperparameters:1"), slow("checkpoint/problem:1"), slow("map:1"), slow("pilot-starts:5"), "corrected/:5"],
 )
 def test_a_killed_two_rank_run_resumes_on_one(finished, tmp_path, solved, computed, point):
     assert run("tests/stored_run.py", tmp_path, SAMPLES, point, ranks=2, status=None).returncode != 0
@@ -50,9 +52,10 @@ def test_a_killed_two_rank_run_resumes_on_one(finished, tmp_path, solved, comput
         rp.load(tmp_path)
     assert np.allclose(invert(tmp_path, SAMPLES).coefficients, finished[1].coefficients, rtol=0, atol=1e-9)
     assert len(solved) <= SAMPLES - 5 * point.startswith("corrected") and not list(tmp_path.rglob("*.partial"))
-    stages = ["choice", "priors", "map", "corrected-linearity", "corrected-plan", "corrected-metric"]
-    finished_stages = {"choice:1": 1, "priors:1": 2, "map:1": 3, "pilot-starts:5": 4, "corrected/:5": 6}[point]
-    assert computed == stages[finished_stages:]
+    stages = ["problem", "hyperparameters", "map", "corrected-linearity", "corrected-plan", "corrected-metric"]
+    finished_stages = {"checkpoint/problem:1": 2, "map:1": 3, "pilot-starts:5": 4, "corrected/:5": 6}
+    left = ["problem", *stages[2:]] if point == "hyperparameters:1" else stages[finished_stages[point] :]
+    assert computed == left
 
 
 @pytest.mark.slow
@@ -64,13 +67,13 @@ def test_two_members_with_split_meshes_give_the_serial_posterior(finished, tmp_p
 
 
 @pytest.mark.slow
-def test_ranks_that_have_only_tcp_between_them_share_uneven_work_evenly(tmp_path):
+def test_ranks_that_have_only_tcp_between_them_deal_the_work_in_turn(tmp_path):
     """These options leave Open MPI as it is between nodes: with no one-sided calls."""
     settings = {"btl": "self,tcp", "btl_tcp_if_include": "lo", "pml": "ob1", "osc": "^sm,ucx,pt2pt"}
     options = [word for pair in settings.items() for word in ("--mca", *pair)]
     done = run("tests/two_nodes.py", tmp_path / "new" / "folder", ranks=2, launcher_options=options)
     first, second = json.loads(done.stdout.splitlines()[-1])
-    assert len(first) == 1 and sorted(first + second) == list(range(21))
+    assert first == list(range(0, 21, 2)) and second == list(range(1, 21, 2))
     assert len(rp.load(tmp_path / "new" / "folder")) == 6
 
 
@@ -94,7 +97,7 @@ def test_every_sampler_resumes_after_ctrl_c(tmp_path, monkeypatch, solved, metho
     expected, add, calls = invert(None, 12, **options).coefficients, folder_run.RunFolder.add, []
 
     def interrupted(checkpoints, table, *row):
-        calls.extend([table] * (table == method))
+        calls.extend([table] * (table.removesuffix("-0") == method))
         if len(calls) == 7:
             raise KeyboardInterrupt
         add(checkpoints, table, *row)
@@ -107,7 +110,7 @@ def test_every_sampler_resumes_after_ctrl_c(tmp_path, monkeypatch, solved, metho
     assert len(solved) == (32 if method == "nuts" else 12) - 6
 
 
-@pytest.mark.parametrize("writes", [1, 4, 9, 29])
+@pytest.mark.parametrize("writes", [1, 4, 9, 14, 39])
 def test_a_run_resumes_after_a_full_disk(finished, tmp_path, monkeypatch, writes):
     left = iter(range(writes))
 
@@ -116,7 +119,7 @@ def test_a_run_resumes_after_a_full_disk(finished, tmp_path, monkeypatch, writes
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     with monkeypatch.context() as patch, pytest.raises(rp.StorageError, match="No space left"):
-        patch.setattr(archive.os, "fsync", fsync)
+        patch.setattr(atomic.os, "fsync", fsync)
         patch.setattr(folder_run, "SAVE_SECONDS", 0.0)
         invert(tmp_path, SAMPLES)
     assert np.array_equal(invert(tmp_path, SAMPLES).coefficients, finished[1].coefficients)
@@ -144,50 +147,26 @@ def test_changed_inputs_and_a_second_run_are_refused_and_overwrite_nothing(finis
 
 def test_newer_and_damaged_files_get_clear_errors(finished, tmp_path):
     shutil.copytree(finished[0], tmp_path, dirs_exist_ok=True)
-    path = tmp_path / "posterior.npz"
-    good, record = path.read_bytes(), archive.read_archive(path)
-    flipped = bytearray(good)
-    flipped[good.index(record["coefficients"][0].tobytes())] ^= 1
-    for content in (good[: len(good) // 2], bytes(flipped), b""):
+    path = tmp_path / "posterior.h5"
+    good = path.read_bytes()
+
+    def flipped(content):
+        damaged = bytearray(good)
+        damaged[good.index(content)] ^= 1
+        return damaged
+
+    in_data, in_header = flipped(finished[1].coefficients[0].tobytes()), flipped(b'"seconds"')
+    for content in (good[: len(good) // 2], in_data, in_header, flipped(b"crc32"), b""):
         path.write_bytes(content)
         with pytest.raises(rp.StorageError, match="damaged"):
             rp.load(tmp_path)
-    archive.write_archive(path, {**record, "format": 99})
+    path.write_bytes(good)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format"] = 99
     with pytest.raises(rp.StorageError, match="format 99.*upgrade"):
         rp.load(tmp_path)
     with pytest.raises(rp.StorageError, match="another mesh"):
         rp.load(finished[0], diffusion(size=5).model)
-    next((tmp_path / "checkpoint" / "corrected").iterdir()).write_bytes(b"PK")
+    next((tmp_path / "checkpoint" / "tables" / "corrected").iterdir()).write_bytes(b"PK")
     with pytest.raises(rp.StorageError, match="Delete that file"):
         invert(tmp_path, SAMPLES)
-
-
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_the_stored_run_of_each_format_opens_and_extends(version, tmp_path, solved, computed):
-    """The fixtures were written by `stored_run.py FOLDER 10`. Never write one again: add one for each new format."""
-    fixture = ROOT / "tests" / "fixtures" / f"run-format-{version}"
-    posterior, summary = rp.load(fixture), json.loads((fixture / "summary.json").read_text())
-    table = np.genfromtxt(fixture / "fields.csv", delimiter=",", names=True)
-    points = np.column_stack([table["x"], table["y"]])
-    assert len(posterior) == 10 and posterior.settings == summary["settings"] and "All 10 samples" in str(posterior)
-    for field in (posterior.parameter, posterior.state):
-        means = fd.PointEvaluator(field.space.mesh, points).evaluate(field.mean)
-        assert np.allclose(means, table[f"{field.name}_mean"])
-        assert np.allclose(field.at(points).std, table[f"{field.name}_std"])
-    shutil.copytree(fixture, tmp_path, dirs_exist_ok=True)
-    invert(tmp_path, 11, method="rpickle")
-    extended = invert(tmp_path, 12, method="rpickle")
-    assert np.array_equal(extended.coefficients[:10], posterior.coefficients) and solved == [10, 11] and not computed
-    assert np.allclose(extended.coefficients[10:], np.loadtxt(f"{fixture}-next.txt"), rtol=0, atol=1e-7)
-    assert summary["format"] == min(version, 2) and np.array_equal(
-        rp.load(tmp_path).coefficients, extended.coefficients
-    )
-    assert set(summary["diagnostics"]["figures"]) <= set(extended.diagnostics.figures)
-
-
-def test_a_run_of_format_1_that_had_only_made_its_choices_goes_on_with_them(tmp_path):
-    fixture = ROOT / "tests" / "fixtures" / "run-format-1"
-    (tmp_path / "checkpoint").mkdir()
-    for name in ("inputs.npz", "choice.npz"):
-        shutil.copy(fixture / "checkpoint" / name, tmp_path / "checkpoint")
-    assert np.allclose(invert(tmp_path, 10).parameter.values.mean, rp.load(fixture).parameter.values.mean, atol=1e-5)

@@ -10,7 +10,6 @@ from firedrake import dx, exp, grad, inner, max_value
 from problems import QUICK, diffusion
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.files import hdf5 as archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
 
@@ -32,21 +31,18 @@ def require_refused(folder, call, message="other inputs"):
     assert contents(folder) == before
 
 
-def as_format_2(folder):
-    """Take out of a run's checkpoint all that format 3 added."""
-    for path in (folder / "checkpoint").rglob("*.npz"):
-        record = archive.read_archive(path)
-        added = [name for name in record if name.startswith("witness_") or name.endswith((" rank", " nodes"))]
-        kept = {name: value for name, value in record.items() if name not in (*added, "options", "unknowns")}
-        archive.write_archive(path, kept, 2)
-
-
 def cut_back(folder, last):
     """Leave what a run has that was killed after the stage ``last``."""
-    stages = ["inputs", "choice", "priors", "map"]
-    for path in [*folder.glob("*.*"), *(folder / "checkpoint").iterdir()]:
-        if path.stem not in stages[: stages.index(last) + 1]:
+    later = {
+        "map": ["*.*", "checkpoint/tables", "checkpoint/nuts*", "checkpoint/fingerprints/sampling.h5"],
+        "problem": ["checkpoint/map.h5", "checkpoint/*/search.h5", "checkpoint/references/MAP.h5"],
+        "hyperparameters": ["checkpoint/**/problem.h5", "checkpoint/references/prior-mean.h5"],
+    }
+    for stage, patterns in later.items():
+        for path in [path for pattern in patterns for path in folder.glob(pattern)]:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
+        if stage == last:
+            return
 
 
 def drain(folder, conductance, level=100.0, samples=8, measured=1.0, **options):
@@ -69,21 +65,15 @@ STATES = {
 }
 
 
-@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("state", STATES)
-def test_a_change_that_the_fingerprint_cannot_see_is_refused_wherever_the_run_stopped(tmp_path, state, version):
+def test_a_change_that_the_fingerprint_cannot_see_is_refused_wherever_the_run_stopped(tmp_path, state):
     options = STATES[state]
     first = drain(tmp_path, 0.5, **options)
-    if version == 2:
-        as_format_2(tmp_path)
     require_refused(tmp_path, lambda: drain(tmp_path, 0.51, **options), "at the stored MAP")
     assert np.array_equal(drain(tmp_path, 0.5, samples=9, **options).coefficients[:8], first.coefficients)
-    # Format 2 has no solution of the PDE where a σ_r² was given.
-    unrecorded = {"with an error": ["choice"], "unscaled": ["priors"]}.get(state, []) if version == 2 else []
-    for stage in ["map", "priors"] + ["choice"] * options.get("cross_validate", True):
+    for stage in ["map", "problem"] + ["hyperparameters"] * options.get("cross_validate", True):
         cut_back(tmp_path, stage)
-        if stage not in unrecorded:
-            require_refused(tmp_path, lambda: drain(tmp_path, 1.0, **options))
+        require_refused(tmp_path, lambda: drain(tmp_path, 1.0, **options))
         copy = shutil.copytree(tmp_path, tmp_path.with_name(f"{tmp_path.name}-{stage}"))
         assert np.allclose(drain(copy, 0.5, **options).coefficients, first.coefficients, atol=1e-6)
 
@@ -109,11 +99,8 @@ def test_a_change_that_shows_only_at_some_samples_is_refused(tmp_path, method, s
     require_refused(tmp_path, lambda: drain(tmp_path, 1.0, **options), "at the stored samples")
 
 
-@pytest.mark.parametrize("version", [2, 3])
-def test_a_changed_measured_expression_is_refused(tmp_path, version):
+def test_a_changed_measured_expression_is_refused(tmp_path):
     drain(tmp_path, 0.5, method="laplace")
-    if version == 2:
-        as_format_2(tmp_path)
     drain(tmp_path, 0.5, method="laplace")
     require_refused(tmp_path, lambda: drain(tmp_path, 0.5, measured=1.01, method="laplace"), "what is measured")
 
@@ -202,11 +189,8 @@ def test_experiments_load_only_in_their_order_but_may_be_new_cases(tmp_path):
         rp.load(tmp_path, experiments(2, 1))
 
 
-@pytest.mark.parametrize("version", [2, 3])
-def test_a_run_is_not_resumed_under_other_names(tmp_path, version):
+def test_a_run_is_not_resumed_under_other_names(tmp_path):
     run_reach(tmp_path)
-    if version == 2:
-        as_format_2(tmp_path)
     require_refused(tmp_path, lambda: run_reach(tmp_path, ("stage", "recharge")), "unknowns .was")
     run_reach(tmp_path)
 
@@ -228,8 +212,6 @@ def test_failed_samples_are_tried_again_when_the_options_have_changed_and_only_t
     own_options = rp.Model(case.F, case.y, case.u, case.bcs, solver_parameters={"snes_max_it": 78})
     assert list(invert(own_options, tao_max_it=limit).failed) == failed == solved
     assert list(invert(tao_max_it=limit).failed) == failed and not solved
-    as_format_2(tmp_path)
-    assert list(invert(tao_max_it=limit).failed) == failed == solved
     database = fd.PETSc.Options()
     database["tao_max_it"] = 100  # As from the command line, which wins.
     try:
@@ -312,7 +294,7 @@ def test_a_tolerance_may_be_loosened_but_never_tightened(tmp_path):
     assert np.array_equal(invert(4, 1e-3).coefficients[:3], first.coefficients)
     require_refused(tmp_path, lambda: invert(5, 1e-5), "tao_gatol")
     assert len(invert(5)) == 5
-    require_refused(tmp_path, lambda: invert(6, 1e-3), "tao_gatol .was the default")
+    require_refused(tmp_path, lambda: invert(6, 1e-3), "tao_gatol .was 0.03")
 
 
 def test_far_from_the_origin_a_run_is_extended_after_rounding_but_not_after_a_move(tmp_path):
