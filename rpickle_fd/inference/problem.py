@@ -88,7 +88,7 @@ class Problem(Objective):
             posterior adds them to those of its samples.
 
     Attributes:
-        model: the forward model, as it was when the problem was posed. It is None after :func:`load` without one.
+        model: the forward model, as it was when the problem was posed. After :func:`load` without one, it refuses any use.
         prior: the map from ξ to the array of the unknowns: ``prior.field(xi)``.
         likelihood: the :class:`Likelihood` of the observations. It is None for a problem that was built by hand.
         residual_variance: σ_r², the variance of the model's error.
@@ -209,14 +209,8 @@ class Problem(Objective):
         """Return what the record of this problem refers to and cannot hold: the model, and the code in the data."""
         return [self.model, *([] if self.likelihood is None else self.likelihood.data.user_code())]
 
-    def require_model(self) -> None:
-        """Refuse a problem that was loaded without its model."""
-        if self.model is None:
-            raise InputError("this problem was loaded without its model: use load(folder, model)")
-
     def require_same_on(self, ensemble: Ensemble | None, **arguments: object) -> None:
         """Refuse this problem, or the ``arguments`` of a call on it, if they differ between the ranks."""
-        self.require_model()
         require_same_arguments(Executor(self.model.comm, ensemble), {**arguments, "problem": self}, [self.model])
         self.model.require_same_on(ensemble)
 
@@ -230,12 +224,10 @@ class Problem(Objective):
         mesh_executor(self.model.comm, ensemble).on_all(lambda: self.model.require_faithful(y, where, residual))
 
     def _require_size(self, coefficients: Array) -> None:
-        self.require_model()
         if np.shape(coefficients) != (self.size,):
             raise InputError(f"the problem has {self.size} coefficients, not shape {np.shape(coefficients)}")
 
     def _at_agreed(self, coefficients: Array) -> Linearization:
         """Call :meth:`at` for a user, whose ranks may have passed different ``coefficients``."""
-        self.require_model()
         require_same(self.model.comm, {"coefficients": coefficients})
         return self.at(coefficients)

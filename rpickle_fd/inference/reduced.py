@@ -114,7 +114,6 @@ class ReducedProblem(Problem):
     @cached_property
     def equation(self) -> SteadyEquation:
         """The equation that an error of the model is added to."""
-        self.require_model()
         steady = self.model.steady
         if steady is None:
             raise InputError(ONLY_STEADY)

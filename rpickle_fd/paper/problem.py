@@ -102,7 +102,6 @@ class PickleProblem(Problem):
 
     @cached_property
     def _relayed(self) -> Relayed:
-        self.require_model()
         return Relayed(self.model)
 
     def at(self, coefficients: Array) -> "PickleLinearization":

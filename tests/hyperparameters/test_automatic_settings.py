@@ -130,7 +130,7 @@ def test_a_wrong_measurement_is_named(aquifer):
     heads = case.state_data
     wrong = rp.Observations(heads.points, heads.values + 3.0 * (np.arange(30) == 17), heads.noise, names=range(30))
     posterior = rp.invert(case.model, case.parameter_data, wrong, samples=10)
-    assert posterior.diagnostics.figures["conflicts_state"][0] == "17" and "conflict" in str(posterior)
+    assert posterior.diagnostics.figures["conflicts_state"][0] == "17" and "outliers" in str(posterior)
 
 
 def test_given_settings_are_kept_and_the_others_recorded(aquifer):

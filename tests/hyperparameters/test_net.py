@@ -33,7 +33,7 @@ def test_in_its_worst_direction_a_covariance_is_about_as_close_as_that_from_all_
     dipoles = offsets[..., 0] / (np.sum(offsets**2, axis=2) + 15.0**2)
     sensitivity = np.hstack([direct.operator.T.toarray(), dipoles])
     roots, kernel = FactorBuilder(space, direct, None), rp.Matern(smoothness, 1.0, length, axes)
-    some = net.Net.of(space, roots, rp.Matern(min(smoothness, 1.5), 1.0, 200.0))
+    some = net.InducingPoints.of(space, roots, rp.Matern(min(smoothness, 1.5), 1.0, 200.0))
     exact = sensitivity.T @ kernel(space.points, space.points) @ sensitivity
     on_net = some.seen(some.gathered(RowDistributedMatrix.of(sensitivity)), kernel, kernel)
     on_all = roots.sparse(rp.GaussianPrior(kernel).on(space)).seen_through(RowDistributedMatrix.of(sensitivity))

@@ -99,10 +99,10 @@ def test_the_whitening_of_many_errors_gives_smooth_signals_their_weight(layout):
     own = rng.uniform(0.002, 0.01, 2500)
     signals = np.cos(points @ rng.normal(0, 6, (2, 20)) + rng.random(20))
     whitening = GaussianNoise(own, [(np.arange(2500), NoiseCovariance(ERRORS, points))])
-    white = whitening.times(signals)
+    white = whitening.whiten(signals)
     exact = signals.T @ la.solve(ERRORS(points, points) + np.diag(own**2), signals, assume_a="pos")
     assert np.abs(np.sqrt(la.eigvalsh(white.T @ white, exact)) - 1).max() < (0.03 if layout == "many points" else 1e-6)
-    assert np.allclose(signals.T @ whitening.transposed_times(white), white.T @ white)
+    assert np.allclose(signals.T @ whitening.whiten_transposed(white), white.T @ white)
 
 
 @pytest.mark.slow

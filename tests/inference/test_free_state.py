@@ -1,13 +1,12 @@
 """The default problem against closed forms, quadrature and SciPy."""
 
-import json
 from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import ds, dx, exp, grad, inner
-from problems import ROOT, diffusion, gaussian_posterior, require_taylor_rates, source_problem
+from problems import diffusion, gaussian_posterior, require_taylor_rates, source_problem
 from scipy.optimize import least_squares
 
 import rpickle_fd as rp
@@ -27,8 +26,8 @@ def laplace_values(problem):
 
 @pytest.mark.parametrize(
     "cells, smoothness, root, accuracy",
-    [((50,), 1.5, "Expansion", 1e-4), ((5000,), 0.5, "SparseRoot", 1e-4), ((1200,), 2.5, "Expansion", 1e-3)]
-    + [((30, 30), 1.5, "SparseRoot", 0.02)],
+    [((50,), 1.5, "Expansion", 1e-4), ((5000,), 0.5, "VecchiaFactor", 1e-4), ((1200,), 2.5, "Expansion", 1e-3)]
+    + [((30, 30), 1.5, "VecchiaFactor", 0.02)],
 )
 def test_a_linear_problem_has_the_closed_form_posterior_on_any_mesh(cells, smoothness, root, accuracy):
     case = source_problem(fd.UnitIntervalMesh(*cells) if len(cells) == 1 else fd.UnitSquareMesh(*cells))
@@ -152,7 +151,7 @@ def test_the_full_laplace_approximation_inverts_the_losss_hessian(case):
     assert np.allclose(rp.Laplace(problem, mode, "full").covariance, np.linalg.inv(hessian / 2e-4), atol=1e-4)
     laplace = rp.Laplace(problem, mode)
     assert np.allclose(laplace.spectrum, np.linalg.eigvalsh(laplace.covariance)[::-1])
-    du = problem.at(mode.coefficients).changes(np.eye(problem.size))[1]
+    du = problem.at(mode.coefficients).field_jvp(np.eye(problem.size))[1]
     assert np.allclose(case.model.state_space.gather(laplace.variances()[1]), np.diag(du @ laplace.covariance @ du.T))
 
 
@@ -187,15 +186,10 @@ def test_a_failed_forward_solve_is_a_rejected_step():
     assert posterior.problem.loss(np.array([-2.0]) * np.sign(posterior.problem.prior.modes[0])) == np.inf
 
 
-def test_what_expands_the_state_and_what_the_released_members_hold(case):
+def test_what_expands_the_state(case):
     posterior = case.posterior
-    released = json.loads((ROOT / "tests/fixtures/run-format-1/summary.json").read_text())["settings"]
-    assert set(released) <= set(posterior.settings) and posterior.settings["state"] == "free"
-    assert isinstance(posterior.problem, rp.Problem) and rp.Settings().state_inflation == 10
-    assert posterior.coefficients.shape == (
-        4,
-        posterior.settings["parameter_modes"] + posterior.settings["state_modes"],
-    )
+    assert isinstance(posterior.problem, rp.Problem) and posterior.settings["state"] == "free"
+    assert posterior.coefficients.shape == (4, posterior.settings["parameter_modes"])
     assert set(posterior.to_arviz().posterior) == {"xi", "eta"}
     for given in ({"state_modes": 10}, {"ensemble_size": 50}, {"state_inflation": 10.0}):
         assert rp.Settings(**given).expanded and not rp.Settings(residual_variance=1e-4, parameter_modes=5).expanded

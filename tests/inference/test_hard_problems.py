@@ -114,7 +114,7 @@ def test_an_expanded_state_and_the_laplace_approximation_are_told_when_they_miss
     data = measure(case.u, 30, 1e-5, 6)
     loose = rp.invert(case.model, None, data, prior=PRIOR, ensemble_size=100, residual_variance=1.0, samples=5)
     linear = rp.invert(case.model, None, data, prior=PRIOR, method="laplace", samples=5)
-    assert "leave the state free" in warnings_of(loose)[-1] and "default method" in warnings_of(linear)[0]
+    assert "leave the state free" in warnings_of(loose)[0] and "default method" in warnings_of(linear)[0]
 
 
 def test_a_power_law_fluid_is_solved_where_full_newton_steps_fail():
@@ -145,5 +145,5 @@ def test_progress_goes_to_the_programs_logging_or_else_to_standard_error(case, m
 
     rp.pose(rp.Model(case.F, case.y, case.u, case.bcs, forward=forward), None, case.data[1], prior=PRIOR)
     assert ("choosing the settings" in waited[0]) == (level is None)
-    for message in ("choosing the settings: 00:0", "choosing the settings: done in"):
+    for message in ("choosing the settings: 00:0", "the hyperparameters: done in"):
         assert (message in caplog.text) == (level == logging.INFO)

@@ -58,7 +58,7 @@ def test_what_cannot_be_calibrated_is_refused(tmp_path):
         rp.check_calibration(posterior, posterior.parameter.mean * dx)
     with pytest.raises(rp.InputError, match="method_options"):
         rp.check_calibration(posterior, lambda y, u: y * dx, method_options=3)
-    with pytest.raises(rp.InputError, match="not a Problem"):
+    with pytest.raises(rp.InputError, match="not a .*Problem"):
         rp.check_calibration(posterior.problem, lambda y, u: y * dx)
     with pytest.raises(rp.InputError, match="not a Posterior"):
         plots.ranks(posterior)

@@ -24,7 +24,12 @@ def require_errors(draws):
 @pytest.mark.parametrize("chains", [1, 4])
 def test_the_errors_of_markov_chains(correlation, chains):
     require_errors(
-        Draws("nuts", autoregressive(correlation, (2000 // chains, chains, 400)).reshape(2000, -1), chains=chains)
+        Draws(
+            "nuts",
+            autoregressive(correlation, (2000 // chains, chains, 400)).reshape(2000, -1),
+            chains=chains,
+            correlated=True,
+        )
     )
 
 

@@ -30,7 +30,7 @@ def test_the_root_of_a_kernel_at_an_angle_has_its_covariance(cells):
     mesh.coordinates.dat.data[:] += 5e6
     model = copying(mesh)
     prior = rp.GaussianPrior(rp.Matern(0.5, 1.0, (0.7, 0.07), axes=3 * TURNED))
-    root = rp.pose(model, prior=prior, cross_validate=False).parameter
+    root = rp.pose(model, prior=prior, cross_validate=False).prior
     L = root.times(np.eye(len(root)))
     assert np.abs(L @ L.T - exponential(model.parameter_space.points - 5e6, TURNED / [0.7, 0.07])).max() < 0.02
 

@@ -25,8 +25,8 @@ def test_samples_on_disk_give_the_same_posterior(method, tmp_path, monkeypatch):
         assert np.array_equal(posterior.coefficients, expected.coefficients)
         assert np.allclose(posterior.state.values.std, np.std(expected.state.coefficients, axis=0, ddof=1))
     assert not list(tmp_path.glob(".rpickle_fd*"))
-    content = bytearray((tmp_path / "posterior.npz").read_bytes())
+    content = bytearray((tmp_path / "posterior.h5").read_bytes())
     content[content.index(expected.state.coefficients[5].tobytes()) + 20] ^= 1
-    (tmp_path / "posterior.npz").write_bytes(content)
+    (tmp_path / "posterior.h5").write_bytes(content)
     with pytest.raises(rp.StorageError, match="damaged"):
         rp.load(tmp_path)

@@ -88,7 +88,7 @@ def claim_for_sampling(run: RunFolder, driver: Driver, method: Method) -> None:
     fingerprint.add(TOLERANCE, _tolerance(driver.problem, driver.tao))
     fingerprint.add("estimate", driver.minima.coefficients, SAME_ESTIMATE)
     if changes := run.changes("sampling", fingerprint):
-        raise run.refusal(", ".join(changes), "Give the earlier arguments to extend that run, or choose another folder")
+        raise run.refusal(", ".join(changes), "Give what it was to extend that run, or choose another folder")
     if change := driver.executor.on_root(lambda: _changed_sample(run, driver.problem), "checking the stored samples"):
         raise run.refusal(f"{EQUATION} (at the stored samples, {change})")
     run.claim("sampling", fingerprint, overwrite=True)

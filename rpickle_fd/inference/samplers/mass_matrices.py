@@ -51,22 +51,22 @@ class LowRankMassMatrix(MassMatrix):
 @storable("dense_mass_matrix")
 @dataclass(frozen=True, eq=False)
 class DenseMassMatrix(MassMatrix):
-    """M = UᵀU, with the Cholesky factor U as ``upper``, in C order."""
+    """M = L Lᵀ, with the Cholesky factor L as ``lower``, in Fortran order."""
 
-    upper: Array
+    lower: Array
 
     def coloured(self, w: Array) -> Array:
-        return la.blas.dtrsv(self.upper.T, w, lower=1, trans=1)
+        return la.blas.dtrsv(self.lower, w, lower=1, trans=1)
 
     def whitened(self, offset: Array) -> Array:
-        return offset @ self.upper.T
+        return offset @ self.lower
 
     def gradient(self, of_coefficients: Array) -> Array:
-        return la.blas.dtrsv(self.upper.T, of_coefficients, lower=1)
+        return la.blas.dtrsv(self.lower, of_coefficients, lower=1)
 
     def in_eigenpairs(self) -> LowRankMassMatrix:
         """Return the same matrix by its eigenpairs."""
-        values, vectors = la.eigh(self.upper.T @ self.upper, subset_by_value=(1 + 1e-6, np.inf))
+        values, vectors = la.eigh(self.lower @ self.lower.T, subset_by_value=(1 + 1e-6, np.inf))
         return LowRankMassMatrix(values - 1, vectors)
 
 
@@ -86,7 +86,7 @@ def averaged_mass_matrix(problem: Problem, samples: Array, executor: Executor) -
         eigenpairs = leading_part(product, problem.size, problem.size)
         return executor.on_root(lambda: LowRankMassMatrix(*eigenpairs))
     hessian = mean(lambda point: point.hessian())
-    return executor.on_root(lambda: DenseMassMatrix(np.ascontiguousarray(la.cholesky(hessian, lower=True).T)))
+    return executor.on_root(lambda: DenseMassMatrix(np.asfortranarray(la.cholesky(hessian, lower=True))))
 
 
 def _gram_times(point: Linearization, block: Array) -> Array:

@@ -161,7 +161,8 @@ def check_calibration(
         method = posterior.draws.method
         require_choice("method", method, METHODS)
         own = {name: posterior.settings[name] for name in METHODS[method]().options if name in posterior.settings}
-        method_options = own | dict(method_options or {})
+        checked_method(method, method_options, samples * THINNING, seed)
+        method_options = {**own, **(method_options or {})}
     tested = checked_method(method, method_options, samples * THINNING, seed)
     thinning = THINNING if tested.correlated else 1
     tao = solver_parameters, options_prefix

@@ -25,7 +25,7 @@ from rpickle_fd.runtime.files.records import Record, decode, encode
 from rpickle_fd.runtime.mpi.executor import Executor
 from .layouts import layout_for_model, layout_record, restored_layout
 from .matching import is_solution, require_same_order
-from .user_code import MissingCode, require_same_data
+from .user_code import MissingCode, MissingModel, require_same_data
 
 NAME = "posterior.h5"
 #: The members of a :class:`Posterior` that are stored as they are.
@@ -121,7 +121,7 @@ def _read(folder: Path, executor: Executor, model: ForwardModel | None, code: li
 
     path, record = executor.on_root(read)
     arrays = {name: each.open() if isinstance(each, MappedTable) else each for name, each in record.arrays.items()}
-    external: dict[int, object] = dict(enumerate([model, *code]))
+    external: dict[int, object] = dict(enumerate([model or MissingModel(), *code]))
     try:
         content = decode(Record(record.tree, arrays), lambda place: external.setdefault(place, MissingCode()))
         return path, {name: content[name] for name in (*STORED, "problem", "map_residual", "solutions", "layout")}

@@ -1,4 +1,4 @@
-"""The code in a problem's data, which no file holds: forms, expressions and kernel functions."""
+"""The code of a problem, which no file holds: its model, and the forms and kernel functions in its data."""
 
 from pathlib import Path
 from typing import NoReturn
@@ -11,6 +11,15 @@ from rpickle_fd.runtime.errors import InputError, StorageError
 
 #: How far rounding may change the whitened residual at the MAP.
 SAME_RESIDUAL = 1e-3
+
+
+class MissingModel:
+    """Stands for the model of a problem that was loaded without one, and refuses any use."""
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise InputError("this problem was loaded without its model: use load(folder, model)")
 
 
 class MissingCode:
@@ -36,7 +45,7 @@ def require_same_data(posterior: Posterior, given: ObservationSet, path: Path) -
         pairs = (old.values, new.values), (old.noise, new.noise)
         if len(old) != len(new) or not all(np.allclose(np.sort(a), np.sort(b), 1e-9, 0) for a, b in pairs):
             raise StorageError(f"{path} holds other {kind}_data than were given: give all the data that were inverted")
-    is_same = set(map(id, given.user_code())) == set(map(id, stored.user_code()))
+    is_same = list(map(id, given.user_code())) == list(map(id, stored.user_code()))
     try:
         is_same = is_same and np.allclose(
             likelihood.residual(*posterior.arrays(None)), posterior.map_residual, 0, SAME_RESIDUAL

@@ -68,10 +68,11 @@ def encode(value: Any, external: Sequence[object] = ()) -> Record:
         if isinstance(value, dict) and all(isinstance(key, str) and key != TYPE for key in value):
             return members(value, path)
         if isinstance(value, np.ndarray) and value.dtype != object:
+            is_transposed = np.isfortran(value)  # The order in memory affects the rounding of products.
             if id(value) not in array_paths:
                 array_paths[id(value)] = path
-                arrays[path] = value
-            return {TYPE: "array", "path": array_paths[id(value)]}
+                arrays[path] = value.T if is_transposed else value
+            return {TYPE: "transposed" if is_transposed else "array", "path": array_paths[id(value)]}
         tag, items = _taken_apart(value)
         return {TYPE: tag, **members(items, path)}
 
@@ -90,6 +91,8 @@ def decode(record: Record, external: Callable[[int], object] = lambda place: Non
         tag = items.pop(TYPE, None)
         if tag == "array":
             return record.arrays[items["path"]]
+        if tag == "transposed":
+            return record.arrays[items["path"]].T
         if tag == "external":
             return external(items["place"])
         return items if tag is None else _put_together(tag, items)

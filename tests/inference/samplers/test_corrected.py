@@ -183,7 +183,10 @@ def test_a_sample_depends_only_on_the_seed_and_its_number():
 
 
 def test_corrected_and_plain_samples_never_share_a_folder(tmp_path):
-    for first, second, message in (("rpickle", None, "method='rpickle'"), (None, "rpickle", "method='corrected'")):
+    for first, second, message in (
+        ("rpickle", None, "method .was 'rpickle'"),
+        (None, "rpickle", "method .was 'corrected'"),
+    ):
         folder = tmp_path / str(first)
         stored = rp.invert(**curve(noise=0.1), samples=2, method=first, out=folder)
         with pytest.raises(rp.StorageError, match=message):
@@ -199,7 +202,7 @@ def test_the_number_of_moves_may_be_given():
 def test_a_sample_that_shows_a_nonlinearity_between_the_probes_has_all_samples_moved(monkeypatch, tmp_path):
     monkeypatch.setattr(linearity, "RADII", (0.5,))
     posterior, density = one_number("a dead band", samples=100, out=tmp_path)
-    assert (tmp_path / "checkpoint" / "corrected-linear").exists() and posterior.info["moves"] > 0
+    assert (tmp_path / "checkpoint" / "tables" / "corrected-linear").exists() and posterior.info["moves"] > 0
     require_distribution(numbers(posterior), GRID, density)
     resumed, _ = one_number("a dead band", samples=101, out=tmp_path)
     assert np.array_equal(resumed.coefficients[:100], posterior.coefficients)

@@ -171,8 +171,8 @@ def test_a_linear_problem_takes_no_descents():
 
 def test_stored_starts_are_not_made_again(tmp_path, monkeypatch):
     first = rp.invert(**two_roots(), samples=8, out=tmp_path)
-    (tmp_path / "checkpoint" / "map.npz").unlink()
-    monkeypatch.setattr(search, "_row", lambda *arguments: pytest.fail("a start was made again"))
+    (tmp_path / "checkpoint" / "map.h5").unlink()
+    monkeypatch.setattr(search, "_descend", lambda *arguments: pytest.fail("a start was made again"))
     again = rp.invert(**two_roots(), samples=8, out=tmp_path)
     assert np.allclose(again.estimate.minima.weights, first.estimate.minima.weights)
 

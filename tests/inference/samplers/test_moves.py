@@ -83,7 +83,7 @@ def test_the_gradient_of_the_log_determinant_is_its_derivative(count):
 def test_a_longer_trajectory_gets_a_shorter_step_where_it_would_be_unstable():
     posterior = rp.invert(**cellwise(lambda a, x: a**3, [0], 0.01, rp.Normal(0, 1)), samples=2, method="laplace")
     problem = posterior.problem
-    driver = Driver(problem, posterior.estimate, 1, 0, problem.executor(None), Checkpoints())
+    driver = Driver(problem, posterior.estimate, 1, 0, problem.executor(None))
     chains = PilotChains(driver, Modes(problem, driver.minima))
     stable, unstable = (
         lengthened(chains, Tuning("euclidean", step, 4, None, np.zeros((1, 2))), 3) for step in (0.01, 1.5)

@@ -105,4 +105,4 @@ def test_a_chain_that_rarely_moves_warns():
         posterior = rp.sample(
             problem, rp.find_map(problem), 40, method="metropolis", method_options={"weight": "gauss-newton"}
         )
-    assert "too low to trust" in str(posterior)
+    assert "not to be trusted" in str(posterior)

@@ -1,0 +1,102 @@
+"""The likelihood's normalized density, and a prior and a noise model that are not Gaussian."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from problems import diffusion, require_taylor_rates
+from scipy import stats
+
+import rpickle_fd as rp
+from rpickle_fd.linalg.linearized_map import LinearizedMap
+from rpickle_fd.observations import noise as noise_module
+from rpickle_fd.observations.covariance import NoiseCovariance
+from rpickle_fd.observations.noise import GaussianNoise, NoiseModel
+from rpickle_fd.priors.maps import PriorMap
+
+KERNEL = rp.Matern(1.5, 0.3, 0.4)
+POINTS = np.random.default_rng(0).random((12, 2))
+BANDED = sp.diags([0.1, 0.3, 0.1], [-1, 0, 1], shape=(12, 12), format="csr")
+BLOCKS = {
+    "kernel": NoiseCovariance(KERNEL, POINTS),
+    "repeated points": NoiseCovariance(KERNEL, np.tile(POINTS[:4], (3, 1))),
+    "vecchia": NoiseCovariance(KERNEL, POINTS),
+    "sparse matrix": NoiseCovariance(BANDED, np.arange(12)),
+}
+
+
+@pytest.mark.parametrize("kind", BLOCKS)
+def test_gaussian_noise_has_scipys_density(kind, monkeypatch):
+    monkeypatch.setattr(noise_module, "WHOLE", 5 if kind == "vecchia" else 100)
+    rng = np.random.default_rng(1)
+    std, rows, errors = rng.uniform(0.1, 2, 15), np.arange(2, 14), rng.standard_normal(15)
+    covariance = np.diag(std**2)
+    covariance[np.ix_(rows, rows)] += BLOCKS[kind].between(slice(None), slice(None))
+    noise = GaussianNoise(std, [(rows, BLOCKS[kind])])
+    residual = noise.linearize(errors, np.zeros(15)).values
+    exact = stats.multivariate_normal(cov=covariance).logpdf(errors)
+    assert -0.5 * residual @ residual - noise.log_normalizer(np.zeros(15)) == pytest.approx(exact, rel=1e-7)
+
+
+def test_a_posed_likelihood_is_the_density_of_the_users_measurements():
+    case = diffusion(size=4)
+    data = case.data[1]
+    problem = rp.pose(case.model, state_data=data, prior=rp.GaussianPrior(KERNEL), cross_validate=False)
+    y, u = case.model.parameter_space.gather(case.y), case.model.state_space.gather(case.u)
+    predicted = rp.Observations(data.points, [case.u.at(point) for point in data.points]).values
+    exact = stats.norm(predicted, data.noise).logpdf(data.values).sum()
+    assert problem.likelihood.log_density(y, u) == pytest.approx(exact)
+
+
+def pointwise(values, slope, curvature):
+    return LinearizedMap(
+        values, lambda v: (slope * v.T).T, lambda w: (slope * w.T).T, lambda w, v: (curvature * w * v.T).T
+    )
+
+
+class BoundedPrior(PriorMap):
+    """The hyperbolic tangent of a Gaussian prior."""
+
+    def __init__(self, gaussian):
+        self.gaussian = gaussian
+
+    def __len__(self):
+        return len(self.gaussian)
+
+    def field(self, coefficients):
+        return np.tanh(self.gaussian.field(coefficients))
+
+    def linearize(self, coefficients):
+        inner = self.gaussian.linearize(coefficients)
+        y = np.tanh(inner.values)
+        outer = pointwise(y, 1 - y**2, -2 * y * (1 - y**2))
+        return LinearizedMap(
+            y,
+            lambda v: outer.jvp(inner.jvp(v)),
+            lambda w: inner.vjp(outer.vjp(w)),
+            lambda w, v: inner.vjp(outer.hvp(w, inner.jvp(v))),
+        )
+
+
+class LogNormalNoise(NoiseModel):
+    def linearize(self, predicted, observed):
+        return pointwise(np.log(predicted / observed) / 0.1, 10 / predicted, -10 / predicted**2)
+
+    def log_normalizer(self, observed):
+        return np.log(0.1 * observed * np.sqrt(2 * np.pi)).sum()
+
+
+@pytest.mark.parametrize("residual_variance", [0, 1e-3])
+def test_another_prior_and_another_noise_model_need_no_change_of_the_problem(residual_variance):
+    case = diffusion(size=3, nonlinear=True)
+    options = {"prior": rp.GaussianPrior(KERNEL), "cross_validate": False, "residual_variance": residual_variance}
+    posed = rp.pose(case.model, state_data=case.data[1], **options)
+    likelihood = replace(posed.likelihood, noise=LogNormalNoise())
+    problem = replace(posed, prior=BoundedPrior(posed.prior), likelihood=likelihood)
+    require_taylor_rates(problem)
+    posterior = rp.sample(problem, rp.find_map(problem), 4, method="rpickle")
+    y, u = posterior.arrays(0)
+    assert np.abs(y).max() < 1
+    exact = stats.lognorm(0.1, scale=likelihood.operator(y, u)).logpdf(likelihood.values).sum()
+    assert likelihood.log_density(y, u) == pytest.approx(exact)
