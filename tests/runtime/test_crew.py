@@ -93,7 +93,7 @@ def test_an_error_of_one_member_between_loops_is_raised_on_all(rank):
 @pytest.mark.parallel(2)
 def test_the_choices_and_the_map_are_shared_and_keep_every_digit(monkeypatch, capfd):
     monkeypatch.setattr(tall, "BLOCK_COLUMNS", 2)
-    columns, pulled = [], loss.FreePoint.through_state
+    columns, pulled = [], loss.ReducedLinearization.state_vjp
 
     def counted(point, weights, entries=None):
         columns.append(weights.shape[1] if weights.ndim == 2 else 0)
@@ -107,7 +107,7 @@ def test_the_choices_and_the_map_are_shared_and_keep_every_digit(monkeypatch, ca
         columns.clear()
         return estimate.coefficients, counts, capfd.readouterr().out
 
-    monkeypatch.setattr(loss.FreePoint, "through_state", counted)
+    monkeypatch.setattr(loss.ReducedLinearization, "state_vjp", counted)
     expected, (alone, _), monitored = found(None, fd.COMM_SELF)
     ensemble = fd.Ensemble(WORLD, 1)
     ours, shares, printed = found(ensemble, ensemble.comm)

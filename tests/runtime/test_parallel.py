@@ -1,5 +1,7 @@
 """Two ranks against one. Run with: .venv/bin/mpiexec -n 2 .venv/bin/python -m pytest -m "parallel[2]" tests/runtime"""
 
+import time
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -174,3 +176,28 @@ def test_a_stored_posterior_loads_on_a_split_mesh(serial, tmp_path):
             for each in (loaded, serial)
         ]
         assert loaded.layout.unknowns[0].space.comm.size == 2 and moments[0] == pytest.approx(moments[1])
+
+
+def test_the_ranks_of_a_node_even_out_uneven_work_and_stop_after_an_error():
+    executor, mine = Executor(fd.COMM_WORLD), []
+
+    def work(item):
+        """The first rank's first item lasts until the other rank has done all the rest."""
+        mine.append(item)
+        if executor.is_root:
+            fd.COMM_WORLD.recv(source=1)
+        elif len(mine) == 1:
+            time.sleep(0.5)
+        elif len(mine) == 20:
+            fd.COMM_WORLD.send(None, dest=0)
+
+    executor.each(work, range(21))
+    assert len(mine) == (1 if executor.is_root else 20)
+
+    def fail(item):
+        mine.append(item)
+        time.sleep(0.01 / executor.comm.rank)
+
+    with pytest.raises(ZeroDivisionError):
+        executor.each(fail, range(1000))
+    assert len(mine) < 500

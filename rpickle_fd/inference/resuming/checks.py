@@ -99,7 +99,8 @@ def add_reference_solve(
     run: RunFolder, where: str, model: ForwardModel, data: ObservationSet | None, y: Array, guess: Array | None = None
 ) -> None:
     """Store the model's solution for ``y``, under the name ``where``."""
-    run.store(f"references/{where}", lambda: ReferenceSolve.of(model, data, y, guess))
+    reference = run.executor.per_mesh().on_root(lambda: ReferenceSolve.of(model, data, y, guess))
+    run.store(f"references/{where}", reference)
 
 
 def _claim_with_model(
@@ -109,7 +110,8 @@ def _claim_with_model(
     fingerprints = {"model": model_fingerprint(model), name: fingerprint}
     if changes := [change for name, each in fingerprints.items() for change in run.changes(name, each)]:
         raise run.refusal(", ".join(changes))
-    if change := run.executor.on_root(lambda: _changed_reference(run, model, data), "checking the stored run"):
+    on_root = run.executor.per_mesh().on_root
+    if change := on_root(lambda: _changed_reference(run, model, data), "checking the stored run"):
         raise run.refusal(change)
     for name, each in fingerprints.items():
         run.claim(name, each)

@@ -38,7 +38,6 @@ class RunFolder(Checkpoints):
     """Stores stages and tables in ``folder``/checkpoint. Each rank writes its own files, so none waits for another.
 
     Attributes:
-        executor: the ranks of the run, with whole meshes as workers.
         problem: the problem that the folder is known to belong to, once a step has checked or stored it.
     """
 
@@ -64,19 +63,16 @@ class RunFolder(Checkpoints):
                 )
             return []
 
-        return self.executor.per_rank().on_root(compare)
+        return self.executor.on_root(compare)
 
     def claim(self, name: str, fingerprint: Fingerprint, overwrite: bool = False) -> None:
         """Store a ``fingerprint`` under ``name``, unless one is stored and is not to be overwritten. Collective."""
         if overwrite or not self.executor.on_root(self._fingerprint_path(name).exists):
-            self.store(f"fingerprints/{name}", lambda: fingerprint.values)
+            self.store(f"fingerprints/{name}", fingerprint.values)
 
-    def store(self, name: str, compute: Callable[[], object], external: Sequence[object] = ()) -> None:
-        """Store what ``compute`` gives on the first mesh, as the checkpoint ``name``. Collective."""
-        results = []
-        self.executor.on_root(lambda: results.append(compute()))
-        path = self._checkpoint / f"{name}.h5"
-        self.executor.per_rank().on_root(lambda: write_record(path, encode(results[0], external)))
+    def store(self, name: str, value: object, external: Sequence[object] = ()) -> None:
+        """Store the first rank's ``value`` as the checkpoint ``name``. Collective."""
+        self.executor.on_root(lambda: write_record(self._checkpoint / f"{name}.h5", encode(value, external)))
 
     def refusal(self, changes: str, advice: str = "Choose another folder, or delete this one") -> StorageError:
         """Return the error for a call whose inputs differ from the stored ones by these ``changes``."""
@@ -91,11 +87,11 @@ class RunFolder(Checkpoints):
 
     def stage(self, name: str, compute: Callable[[], Result], external: Sequence[object] = ()) -> Result:
         path = self._checkpoint / f"{name}.h5"
-        record = self.executor.per_rank().on_root(lambda: _read(path) if path.exists() else None)
+        record = self.executor.on_root(lambda: _read(path) if path.exists() else None)
         if record is not None:
             return decode(record, external.__getitem__)
         result = compute()
-        self.store(name, lambda: result, external)
+        self.store(name, result, external)
         return result
 
     def batches(self, table: str) -> Iterator[Batch]:
@@ -127,7 +123,7 @@ class RunFolder(Checkpoints):
                 for leftover in self.folder.glob(pattern + PARTIAL):
                     leftover.unlink()
 
-        self.executor.per_rank().on_root(remove)
+        self.executor.on_root(remove)
 
     def _fingerprint_path(self, name: str) -> Path:
         return self._checkpoint / "fingerprints" / f"{name}.h5"
@@ -149,6 +145,7 @@ def open_run(out: Out, executor: Executor) -> Iterator[RunFolder | None]:
         yield out
         return
     folder = Path(out)
+    executor = executor.per_rank()
     if executor.on_root((folder / "checkpoint" / "inputs.npz").exists):
         raise StorageError(
             f"{folder} holds a run of an earlier release, which cannot be extended, and was left as it is. Open its "
