@@ -36,7 +36,7 @@ def test_residual_and_heads(site, hanford_reference, derivatives):
         experiment = site.experiment(model, case)
         assert np.abs(experiment.heads - hanford_reference[f"head_{case}"]).max() < 1e-8
     cells = np.argsort(experiment.order)
-    residual = model.residual(hanford_reference["probe_y"][cells], hanford_reference["probe_head"][cells])
+    residual = model.steady.residual(hanford_reference["probe_y"][cells], hanford_reference["probe_head"][cells])
     assert np.abs(residual - hanford_reference["probe_residual"][cells]).max() < 1e-8
 
 

@@ -184,8 +184,8 @@ def test_released_site_files_keep_their_residual(tmp_path, name):
     model, released = read_aquifer(path).model(), np.load(DATA / "released-residuals.npz")
     y, u = (np.cos(np.arange(space.size)) for space in (model.parameter_space, model.state_space))
     rounding = OWN * np.abs(released[name]) + LARGEST * np.abs(released[name]).max()
-    assert (np.abs(model.residual(y, u) - released[name]) <= rounding).all()
-    assert np.allclose(model.initial_state[model.fixed], released[f"{name}_fixed"], rtol=1e-13)
+    assert (np.abs(model.steady.residual(y, u) - released[name]) <= rounding).all()
+    assert np.allclose(model.initial_state[model.steady.fixed], released[f"{name}_fixed"], rtol=1e-13)
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,7 @@ def test_samples_are_the_minima_that_scipy_finds_and_meet_the_stopping_rule(case
         gradient = sample - centre + G.T @ (point.residual - target)
         assert gradient @ np.linalg.solve(np.eye(problem.size) + G.T @ G, gradient) <= 0.01 * problem.size / 100
         assert point.loss(centre, target) == pytest.approx(best.cost, abs=1e-2)
-        assert np.abs(case.model.residual(point.y, case.posterior.state.coefficients[k])).max() < 1e-9
+        assert np.abs(case.model.steady.residual(point.y, case.posterior.state.coefficients[k])).max() < 1e-9
 
 
 @pytest.mark.parametrize("residual_variance", [0.0, 1e-2])

@@ -18,7 +18,10 @@ def test_a_problem_reads_its_model_and_its_prior_when_it_is_made():
     mean.assign(1.0)
     later = rp.Problem(model, posed.parameter, posed.state, 0.0)
     assert posed.loss(np.zeros(posed.size)) == loss
-    assert posed.model.initial_state[model.fixed].max() == 1 and later.model.initial_state[model.fixed].max() == 5
+    assert (
+        posed.model.initial_state[model.steady.fixed].max() == 1
+        and later.model.initial_state[model.steady.fixed].max() == 5
+    )
 
 
 def test_an_expanded_problem_has_the_members_of_the_first_release():
@@ -26,4 +29,4 @@ def test_an_expanded_problem_has_the_members_of_the_first_release():
     problem = rp.pose(case.model, *case.data, **QUICK)
     point = problem.at(np.zeros(problem.size))
     assert problem.basis.modes[0] is problem.parameter.modes
-    assert np.allclose(problem.row_weights(point.y) * case.model.residual(point.y, point.u), point.residual)
+    assert np.allclose(problem.row_weights(point.y) * case.model.steady.residual(point.y, point.u), point.residual)

@@ -167,9 +167,6 @@ def test_arguments_of_a_models_own_methods_on_a_split_mesh():
     for call in (
         lambda: model.solve(y + RANK),
         lambda: model.solve(y, u + RANK),
-        lambda: model.residual(y, u + RANK),
-        lambda: model.jacobian(y + RANK, u),
-        lambda: model.hvp(y, u, model.residual(y, u) + RANK),
         lambda: problem.loss(coefficients + RANK),
         lambda: problem.gradient(coefficients + RANK),
         lambda: rp.check_derivatives(model, seed=RANK),

@@ -120,7 +120,9 @@ def test_a_large_table_is_one_file_that_both_ranks_fill(serial, monkeypatch):
 def test_a_tape_on_a_split_mesh_gives_the_serial_jacobian():
     alone, split = diffusion(fd.COMM_SELF).model, diffusion(derivatives="pyadjoint").model
     y, u = np.random.default_rng(0).random((2, 49))
-    assert all(abs(a - b).max() < 1e-10 for a, b in zip(alone.jacobian(y, u), split.jacobian(y, u), strict=True))
+    assert all(
+        abs(a - b).max() < 1e-10 for a, b in zip(alone.steady.jacobian(y, u), split.steady.jacobian(y, u), strict=True)
+    )
 
 
 def test_mixed_spaces_and_observations_have_one_order_on_any_split():
@@ -134,7 +136,9 @@ def test_mixed_spaces_and_observations_have_one_order_on_any_split():
         )
         values = [np.sin(np.arange(space.size)) for space in (model.parameter_space, model.state_space)]
         operator = locate(Space(W), rp.Observations(points, np.zeros((20, 3)))).operator
-        results.append(np.r_[operator @ values[1], model.residual(*values), model.jacobian(*values)[1] @ values[1]])
+        results.append(
+            np.r_[operator @ values[1], model.steady.residual(*values), model.steady.jacobian(*values)[1] @ values[1]]
+        )
     assert np.allclose(*results)
 
 

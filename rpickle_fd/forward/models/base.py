@@ -12,7 +12,6 @@ import numpy as np
 from mpi4py import MPI
 
 from rpickle_fd.forward.compiler.compiled_model import NO_OVERRIDES, Description, Overrides, Reading
-from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
 from rpickle_fd.forward.compiler.quantities import QuantityFactory
 from rpickle_fd.forward.compiler.snapshot import Snapshot
 from rpickle_fd.forward.compiler.subgraph import Context, Track
@@ -126,9 +125,6 @@ class ForwardModel(ABC):
         model._is_frozen = True
         return model
 
-    #: Its name in earlier releases.
-    reconnected = frozen
-
     @property
     def parameter_space(self) -> Any:
         """The space of the unknown. For a list it is the unknowns, which have a space's ``size`` and ``function``."""
@@ -179,9 +175,9 @@ class ForwardModel(ABC):
         reading = self._current()
         if self._is_frozen:
             reading.snapshot.require_unmoved_mesh()
-        self._require_same(
-            parameters=y, guesses=guess.u if isinstance(guess, ForwardSolution) else guess, sources=source
-        )
+        else:
+            guessed = guess.u if isinstance(guess, ForwardSolution) else guess
+            require_same(self.comm, {"parameters": y, "guesses": guessed, "sources": source})
         if np.shape(y) != (self.unknowns.size,):
             raise InputError(f"the parameter must be an array of {self.unknowns.size} values, not shape {np.shape(y)}")
         return reading.solution(y, guess, source)
@@ -305,11 +301,6 @@ class ForwardModel(ABC):
             self._read()
         return self._reading
 
-    def _require_same(self, **arrays: object) -> None:
-        """Refuse the arguments of a user's call if they differ between the ranks of the mesh."""
-        if not self._is_frozen:
-            require_same(self.comm, arrays)
-
     def _follow_mesh(self) -> None:
         if self._reading.snapshot.mesh_has_moved():
             self._lay_out()
@@ -324,8 +315,6 @@ class SingleEquationModel(ForwardModel):
     #: The user's Constants for each step's end and length.
     time_constant: Any = None
     step_constant: Any = None
-    #: Whether stored runs have this kind's state in Firedrake's order where its element is not Lagrange's.
-    sorts_only_lagrange = False
 
     def __init__(self, parameter: Any, state: fd.Function, bcs: Any, options: SolverOptions) -> None:
         self.parameter = parameter
@@ -342,18 +331,13 @@ class SingleEquationModel(ForwardModel):
     def hidden(self, objects: Sequence[Any], thorough: bool) -> list[Any]:
         return []
 
-    def _current_track(self) -> EquationTrack:
-        track = self._current().tracks[0]
-        assert isinstance(track, EquationTrack)
-        return track
-
     @property
     def _experiments(self) -> Sequence[Description]:
         return [self]
 
     def _lay_out(self) -> None:
         self.unknowns = Unknowns(self.parameter)
-        self.state_space = Space(self.state.function_space(), self.sorts_only_lagrange and self.unknowns.only_lagrange)
+        self.state_space = Space(self.state.function_space())
         times = None if self.timeline is None else self.timeline.times
         size = self.state_space.size * (1 if times is None else len(times))
         self.states = [StateLayout(self.state_space, slice(0, size), times, self.state)]

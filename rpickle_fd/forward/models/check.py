@@ -11,7 +11,7 @@ from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import NoSecondDerivativeError
 from rpickle_fd.runtime.mpi.consistency import require_same
 from .base import SingleEquationModel
-from .model import Model
+from .steady import SteadyEquation
 
 #: The shares of a direction by which the Taylor tests move.
 STEPS = 0.1 * 0.5 ** np.arange(4)
@@ -57,13 +57,14 @@ def check_derivatives(
     u = model.initial_state if state is None else model.state_space.values_of(state, "state")
     require_same(model.comm, {"parameters": y, "states": u, "seeds": seed})
     of_unknowns = np.repeat(np.arange(len(model.unknowns.items)), [each.space.size for each in model.unknowns])
-    if not isinstance(model, Model) or model.has_unknown_boundary:
+    steady = model.steady
+    if steady is None or not steady.has_known_boundary:
         return _check_solution(model, y, _direction(y, of_unknowns, rng), rng)
     of_state = Fields.of_components(model.state_space).labels
     # A constant state would hide the parameter from most PDEs.
     y = y + _direction(y, of_unknowns, rng)
     u = u + _direction(u, of_state, rng)
-    return _check_residual(model, (y, u), (_direction(y, of_unknowns, rng), _direction(u, of_state, rng)), rng)
+    return _check_residual(steady, (y, u), (_direction(y, of_unknowns, rng), _direction(u, of_state, rng)), rng)
 
 
 def _direction(values: Array, fields: Array, rng: np.random.Generator) -> Array:
@@ -76,22 +77,22 @@ def _direction(values: Array, fields: Array, rng: np.random.Generator) -> Array:
 
 
 def _check_residual(
-    model: Model, point: tuple[Array, Array], direction: tuple[Array, Array], rng: np.random.Generator
+    equation: SteadyEquation, point: tuple[Array, Array], direction: tuple[Array, Array], rng: np.random.Generator
 ) -> DerivativeCheck:
     y, u = point
     dy, du = direction
-    weights = rng.standard_normal(len(model.free))
+    weights = rng.standard_normal(len(equation.free))
 
     def gradient(step: float) -> Array:
-        return np.concatenate([J.T @ weights for J in model.jacobian(y + step * dy, u + step * du)])
+        return np.concatenate([J.T @ weights for J in equation.jacobian(y + step * dy, u + step * du)])
 
-    residual = model.residual(y, u)
-    J_y, J_u = model.jacobian(y, u)
+    residual = equation.residual(y, u)
+    J_y, J_u = equation.jacobian(y, u)
     slope = gradient(0.0)
-    bend = np.concatenate(model.hvp(y, u, weights)(dy, du))
+    bend = np.concatenate(equation.hvp(y, u, weights)(dy, du))
     orders = {
-        "parameter Jacobian": _order([model.residual(y + step * dy, u) for step in STEPS], residual, J_y @ dy),
-        "state Jacobian": _order([model.residual(y, u + step * du) for step in STEPS], residual, J_u @ du),
+        "parameter Jacobian": _order([equation.residual(y + step * dy, u) for step in STEPS], residual, J_y @ dy),
+        "state Jacobian": _order([equation.residual(y, u + step * du) for step in STEPS], residual, J_u @ du),
         "second derivatives": _order([gradient(step) for step in STEPS], slope, bend),
     }
     return DerivativeCheck(orders, _adjoint_error(weights, J_y @ dy + J_u @ du, slope @ np.concatenate(direction)))

@@ -16,11 +16,10 @@ from rpickle_fd.forward.equations.combination import Combination
 from rpickle_fd.forward.equations.forms import owned_values, set_owned_values
 from rpickle_fd.forward.equations.operation import Operation
 from rpickle_fd.forward.equations.plain import PlainEquation
-from rpickle_fd.forward.equations.prescribed import Dirichlet, Interpolation
+from rpickle_fd.forward.equations.prescribed import Interpolation
 from rpickle_fd.forward.equations.sources import is_plain, separated
 from rpickle_fd.forward.equations.variables import Moment, holds, in_order, name_of, terminals
 from rpickle_fd.forward.graph.graph import Arrays, Link, Step, Value, evaluated
-from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline
@@ -28,7 +27,6 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
 from rpickle_fd.runtime.internals.pyop2_internals import write_count
 from .base import SingleEquationModel
-from .stepping import Stepping
 from .validation import checked_form, checked_options, checked_times
 
 #: A state solves a step if it leaves this share of the residual that the previous state does.
@@ -50,7 +48,6 @@ class Evolution(SingleEquationModel):
         solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace: as for ``solve``.
     """
 
-    sorts_only_lagrange = True
     timeline: Timeline
 
     @no_annotations
@@ -129,30 +126,6 @@ class Evolution(SingleEquationModel):
     def solve(self, y: Array) -> Array:
         """The state for the parameter ``y``, a row for each of ``times``."""
         return self.solution(y).u.reshape(len(self.times), -1)
-
-    def forecast(self, y: Array, last: Array, until: float) -> Array:
-        """The state at ``until``, from that at the last of ``times``, in steps as long as the last."""
-        return self.state_at(0, y, np.tile(last, len(self.times)), until)
-
-    @property
-    def boundary(self) -> Dirichlet:
-        """Its ``fixed`` and ``free`` are the degrees of freedom with and without a Dirichlet condition."""
-        return self._current_track().dirichlet
-
-    @property
-    def start(self) -> Stepping:
-        """Its ``values(y)`` are the initial state."""
-        return Stepping(self._current_track(), self._reading.chain)
-
-    def step(self, y: Array, before: Array, end: float, length: float, guess: Array) -> ForwardSolution:
-        """One step from the state ``before``, of any ``length``. Its ``u`` is the state at ``end``."""
-        return self.start.step(y, before, end, length, guess)
-
-    def steps(self, y: Array, guess: Array | None) -> tuple[Array, list[ForwardSolution]]:
-        """The initial state and each :meth:`step`. A ``guess`` is the u of a solution nearby."""
-        levels = self.solution(y, guess).u.reshape(len(self.times), -1)
-        arguments = zip(levels[:-1], self.times[1:], self.timeline.lengths, levels[1:], strict=True)
-        return levels[0], [self.step(y, *each) for each in arguments]
 
 
 class _TimeSteps(EquationTrack):
@@ -258,8 +231,7 @@ class _TimeSteps(EquationTrack):
     def _starting(self, initial: Any) -> Operation:
         variables = self.substitution.within(initial)
         for variable in variables.items:
-            same_order = variable.space.V == self.own.space.V and variable.space.nodal == self.own.space.nodal
-            if variable.function is initial and same_order:
+            if variable.function is initial and variable.space.V == self.own.space.V:
                 return Combination.copying(variable)
         return Interpolation(self.own.space, initial, variables)
 

@@ -14,20 +14,19 @@ from rpickle_fd.forward.compiler.compiled_model import NO_OVERRIDES, Overrides
 from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
 from rpickle_fd.forward.compiler.snapshot import Snapshot
 from rpickle_fd.forward.compiler.subgraph import Context, Track
-from rpickle_fd.forward.derivatives import HessianAction
 from rpickle_fd.forward.equations.plain import PlainEquation
 from rpickle_fd.forward.equations.solver_options import SolverOptions, problem_of_solver
 from rpickle_fd.forward.equations.sources import is_plain
-from rpickle_fd.forward.equations.taped.equation import TapedEquation, on_free_columns
+from rpickle_fd.forward.equations.taped.equation import TapedEquation
 from rpickle_fd.forward.equations.taped.residual import PARAMETER, TapedResidual
 from rpickle_fd.forward.equations.variables import Moment, Variable
-from rpickle_fd.forward.graph.graph import Arrays, Chain, Link, Step, Value, evaluated
-from rpickle_fd.runtime.arrays import Array, Operator
+from rpickle_fd.forward.graph.graph import Arrays, Link, Step, Value, evaluated
+from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError, require_choice
 from rpickle_fd.runtime.mpi.consistency import require_same
 from rpickle_fd.runtime.progress import progress
 from .base import SingleEquationModel
-from .steady import PlainSource, SteadyEquation, TapedSource
+from .steady import SteadyEquation
 from .validation import checked_form, checked_options, require_residual_function
 
 _NO_LINKS = (
@@ -57,8 +56,6 @@ class Model(SingleEquationModel):
 
     The methods take and give arrays in the order of ``parameter_space`` and ``state_space``.
     """
-
-    sorts_only_lagrange = True
 
     @no_annotations
     def __init__(
@@ -107,54 +104,9 @@ class Model(SingleEquationModel):
         self._current()
         return self._steady
 
-    @property
-    def fixed(self) -> Array:
-        """The degrees of freedom of the state with a Dirichlet condition."""
-        return self.steady.fixed
-
-    @property
-    def free(self) -> Array:
-        """Those without one."""
-        return self.steady.free
-
-    @property
-    def expandable(self) -> bool:
-        """Whether the paper's method applies: to one scalar field, and a state that the PDE alone determines."""
-        return self.steady.expandable
-
-    @property
-    def has_unknown_boundary(self) -> bool:
-        return bool(self._current_track().dirichlet.inputs)
-
-    def residual(self, y: Array, u: Array) -> Array:
-        """R(y, u), without the rows of the Dirichlet conditions."""
-        self._require_same(parameters=y, states=u)
-        return self.steady.residual(y, u)
-
-    def jacobian(self, y: Array, u: Array) -> tuple[Operator, Operator]:
-        """J_y and J_u: sparse matrices, or operators where a taped residual's are not sparse."""
-        self._require_same(parameters=y, states=u)
-        return self.steady.jacobian(y, u)
-
-    def hvp(self, y: Array, u: Array, multiplier: Array) -> HessianAction:
-        """The Hessian of multiplier·R, as a function that applies it."""
-        self._require_same(parameters=y, states=u, multipliers=multiplier)
-        return self.steady.hvp(y, u, multiplier)
-
     def solve(self, y: Array, guess: Array | None = None) -> Array:
         """The state for the parameter ``y``. Raises :class:`SolveError` if the solve fails."""
         return self.solution(y, guess).u
-
-    def sweep_seconds(self) -> tuple[float, int]:
-        """The time of one sweep of a taped residual, and how many sweeps its Jacobians take; 0 for one per column."""
-        timers = self.sweep_timers()
-        if not timers:
-            raise InputError("only a taped residual has sweeps")
-        return timers[0]()
-
-    def on_free_columns(self, J_u: Operator) -> Operator:
-        """The square part of J_u."""
-        return on_free_columns(J_u, self.free)
 
     @no_annotations
     def _describe(
@@ -185,7 +137,7 @@ class Model(SingleEquationModel):
         track = self._reading.tracks[0]
         assert isinstance(track, _OneEquation)
         one_field = self.unknowns.one_field and not self.unknowns.listed
-        self._steady = track.as_whole(self._reading.chain, one_field)
+        self._steady = SteadyEquation(track.equation, self._reading.chain, track.first_guess(), one_field)
 
 
 class _OneEquation(EquationTrack):
@@ -241,19 +193,6 @@ class _OneEquation(EquationTrack):
 
     def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
         return [self._time_a_sweep] if self.derivatives == "pyadjoint" else []
-
-    def as_whole(self, chain: Chain, one_field: bool) -> SteadyEquation:
-        """This equation, where it is the whole ``chain``."""
-        equation = self.equation
-        dirichlet = self.dirichlet
-        taped = isinstance(equation, TapedEquation)
-        source = (
-            TapedSource(equation.tape, chain) if isinstance(equation, TapedEquation) else PlainSource(equation, chain)
-        )
-        expandable = one_field and not dirichlet.inputs
-        return SteadyEquation(
-            source, self.own.space, dirichlet.fixed, dirichlet.free, self.first_guess(), expandable, taped
-        )
 
     @cached_property
     def _first_guess(self) -> Array:

@@ -11,15 +11,14 @@ import scipy.sparse as sp
 from rpickle_fd.forward.derivatives import HessianAction
 from rpickle_fd.forward.equations.forms import WholeBlock
 from rpickle_fd.forward.equations.plain import PlainEquation
+from rpickle_fd.forward.equations.taped.equation import TapedEquation
 from rpickle_fd.forward.equations.taped.residual import PARAMETER, STATE, MatrixFree, TapedResidual
 from rpickle_fd.forward.equations.variables import Given, Variable
 from rpickle_fd.forward.graph.graph import Chain
 from rpickle_fd.forward.graph.solution import ForwardSolution
-from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, Operator
 
 
-@dataclass(eq=False)
 class SteadyEquation:
     """An error of the model and the paper's expanded state both need this. Every method is collective.
 
@@ -30,15 +29,18 @@ class SteadyEquation:
         expandable: whether the paper's method applies: to one scalar field, and known Dirichlet values.
     """
 
-    source: "PlainSource | TapedSource"
-    state_space: Space
-    fixed: Array
-    free: Array
-    initial_state: Array
-    expandable: bool
-    taped: bool
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self, equation: PlainEquation | TapedEquation, chain: Chain, initial_state: Array, one_field: bool
+    ) -> None:
+        self.source = (
+            TapedSource(equation.tape, chain) if isinstance(equation, TapedEquation) else PlainSource(equation, chain)
+        )
+        self.state_space = equation.space
+        self.fixed = equation.fixed
+        self.free = equation.free
+        self.initial_state = initial_state
+        self.has_known_boundary = not equation.setting.dirichlet.inputs
+        self.expandable = one_field and self.has_known_boundary
         self._call: Callable[..., Any] = lambda method, *arguments: getattr(self.source, method)(*arguments)
 
     def routed(self, call: Callable[..., Any]) -> "SteadyEquation":
@@ -66,7 +68,7 @@ class SteadyEquation:
         """The Hessian of multiplier·R, as a function that applies it."""
         weights = np.zeros(self.state_space.size)
         weights[self.free] = multiplier
-        if self.taped:
+        if isinstance(self.source, TapedSource):
             return lambda dy, du: tuple(self._call("second_action", y, u, weights, dy, du))
         yy, yu, uu = self._call("second_derivatives", y, u, weights)
         uy = yu.T

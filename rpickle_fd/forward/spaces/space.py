@@ -12,7 +12,7 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.collectives import concatenated
 from .clouds import is_cloud, point_numbers
-from .elements import is_lagrange, is_nodal, is_real, is_vertically_constant, scalar_element
+from .elements import is_nodal, is_real, is_vertically_constant, scalar_element
 from .embedding import Embedding, has_upright_columns
 from .numbers import interpolated
 from .periods import periods
@@ -23,9 +23,6 @@ class Space:
 
     They are sorted by sub-space, then by position, then by component. Random numbers and stored runs refer
     to this order, which is why both carry over between rank counts.
-
-    With ``only_lagrange``, other elements do not count as nodal. Stored runs have the state of a ``Model`` or an
-    ``Evolution`` in that order, unless one of their unknowns is in such an element too.
 
     Attributes:
         size: the number of degrees of freedom.
@@ -43,14 +40,13 @@ class Space:
     scalar = False
 
     @no_annotations
-    def __init__(self, V: Any, only_lagrange: bool = False) -> None:
+    def __init__(self, V: Any) -> None:
         self.V = V
-        self._only_lagrange = only_lagrange
         self.mesh = V.subspaces[0].mesh()
         self.comm = self.mesh.comm
         self.on_cloud = is_cloud(self.mesh)
         _require_supported(V, self.mesh)
-        self.nodal = all(self._counts_as_nodal(sub.ufl_element()) for sub in V.subspaces)
+        self.nodal = all(is_nodal(sub.ufl_element()) for sub in V.subspaces)
         self.numbers = [block for block, sub in enumerate(V.subspaces) if is_real(sub.ufl_element())]
         self.periods = np.zeros(self.mesh.geometric_dimension) if self.scalar else periods(self.mesh)
         self._without_height = is_vertically_constant(V.ufl_element()) and has_upright_columns(self.mesh)
@@ -170,16 +166,13 @@ class Space:
             weights[position] = diagonal / diagonal.sum()
         return weights
 
-    def _counts_as_nodal(self, element: Any) -> bool:
-        return is_real(element) or (is_lagrange(element) if self._only_lagrange else is_nodal(element))
-
     def _sorted_nodes(self, sub: Any) -> tuple[Array, Array]:
         """The nodes' coordinates in Firedrake's order, and the permutation that sorts them."""
         dimension = self.mesh.geometric_dimension
         element = scalar_element(sub.ufl_element())
         if is_real(element):
             return np.zeros((1, dimension)), np.arange(1)
-        if not self._counts_as_nodal(element):
+        if not is_nodal(element):
             count = sub.dim() // sub.block_size
             return np.full((count, dimension), np.nan), np.arange(count)
         if self.on_cloud:

@@ -11,7 +11,6 @@ import numpy as np
 
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .elements import is_lagrange
 from .space import Space, space_of
 
 
@@ -82,11 +81,6 @@ class Unknowns:
     @property
     def one_field(self) -> bool:
         return len(self.parts) == 1 and not self.parts[0].space.scalar
-
-    @property
-    def only_lagrange(self) -> bool:
-        """Whether all the fields are in Lagrange elements."""
-        return all(unknown.space.scalar or is_lagrange(unknown.space.V.ufl_element()) for unknown in self.items)
 
     def find(self, function: Any, label: str) -> Unknown:
         for unknown in self.items:

@@ -146,7 +146,7 @@ def test_a_pressure_is_loose_only_where_the_jacobian_says_so():
         model = rp.Model(*cavity(1.0, compressibility=True))
     pressure = model.state_space.blocks[1]
     assert abs(model.solve(np.zeros(18))[pressure].mean()) < 1e-10
-    assert np.abs(model.residual(np.full(18, 3.0), model.solve(np.full(18, 3.0)))).max() < 1e-10
+    assert np.abs(model.steady.residual(np.full(18, 3.0), model.solve(np.full(18, 3.0)))).max() < 1e-10
 
 
 def test_a_solver_with_its_nullspace_gets_no_warning():
@@ -163,8 +163,8 @@ def test_a_forecast_needs_one_factor_at_a_time(bar, in_matrix):
     wave = 2 + fd.sin(t)
     F = ((bar.u - old) * bar.v + (wave if in_matrix else 1) * bar.stiffness - wave * bar.v) * dx
     model = rp.Evolution(F, bar.k, bar.u, old, [0, 1, 2], time=t, bcs=bar.bc)
-    last = model.solve(ZERO)[-1]
-    symbolic, numeric, *_ = factorizations(lambda: model.forecast(ZERO, last, 52.0))
+    u = model.solve(ZERO).ravel()
+    symbolic, numeric, *_ = factorizations(lambda: model.state_at(0, ZERO, u, 52.0))
     assert (symbolic, numeric) == ((1, 50) if in_matrix else (0, 0))
 
 
@@ -289,8 +289,8 @@ def test_a_far_reaching_term_in_a_large_field_is_kept_in_a_taped_jacobian(bar, p
     model = rp.Model(residual, y, w)
     zero, u = np.zeros(bar.V.dim()), model.initial_state
     change = u * np.random.default_rng(0).random(len(u))
-    expected = model.residual(zero, u + change) - model.residual(zero, u)
-    assert np.allclose(model.jacobian(zero, u)[1] @ change, expected, rtol=1e-9, atol=0)
+    expected = model.steady.residual(zero, u + change) - model.steady.residual(zero, u)
+    assert np.allclose(model.steady.jacobian(zero, u)[1] @ change, expected, rtol=1e-9, atol=0)
 
 
 def test_a_step_that_the_tape_misses_is_seen_though_it_acts_only_at_the_size_of_the_solution(bar):

@@ -61,25 +61,17 @@ def between(times, values, when):
     return np.array([np.interp(time, times, column) for time, column in zip(when, np.transpose(values), strict=True)])
 
 
-def test_steps_taken_one_by_one_are_those_of_the_users_loop():
+def test_its_steps_are_those_of_the_users_loop():
     case = heat(True)
     case.y.interpolate(fd.SpatialCoordinate(case.mesh)[0])
     case.stage.assign(0.3)
     case.old.assign(0.2)
     model = case.evolution([case.y, case.stage])
     y = np.append(model.state_space.gather(case.y), 0.3)
-    first, steps = model.steps(y, None)
-    assert np.allclose([first, *(step.u for step in steps)], [model.state_space.gather(u) for u in case.loop()])
-    other_times = [1.0, 1.3, 2.0]
-    u = model.start.values(y)
-    for end, length in zip(other_times[1:], np.diff(other_times), strict=True):
-        before, step = u, model.step(y, u, end, length, u)
-        u = step.u
-    assert np.allclose(u, model.state_space.gather(case.loop(other_times)[-1]))
-    assert list(model.boundary.fixed) == [0]
-    change = 1e-6 * np.random.default_rng(0).standard_normal(len(step.y))
-    moved = model.step(y + change[: len(y)], before + change[len(y) : -2], end, length, u)
-    assert np.allclose(step.jvp(change), moved.u - u, rtol=1e-4, atol=1e-11)
+    solution = model.solution(y)
+    change = 1e-6 * np.random.default_rng(0).standard_normal(len(y))
+    assert np.allclose(solution.jvp(change), model.solution(y + change).u - solution.u, rtol=1e-4, atol=1e-11)
+    assert np.allclose(model.solve(y), [model.state_space.gather(u) for u in case.loop()])
 
 
 def test_a_source_a_dirichlet_value_and_the_initial_state_have_the_closed_form():

@@ -28,9 +28,13 @@ def fields(model, seed=0):
 def test_both_sources_agree_and_pass_taylor_tests(case):
     models = [rp.Model(case.F, case.y, case.u, case.bcs, derivatives=source) for source in ("ufl", "pyadjoint")]
     (y, u), direction = fields(case.model), fields(case.model, 1)
-    multiplier = np.linspace(-1, 1, len(case.model.free))
+    multiplier = np.linspace(-1, 1, len(case.model.steady.free))
     results = [
-        [m.residual(y, u), *(J.toarray() for J in m.jacobian(y, u)), *m.hvp(y, u, multiplier)(*direction)]
+        [
+            m.steady.residual(y, u),
+            *(J.toarray() for J in m.steady.jacobian(y, u)),
+            *m.steady.hvp(y, u, multiplier)(*direction),
+        ]
         for m in models
     ]
     for ours, taped in zip(*results, strict=True):
@@ -79,7 +83,7 @@ def test_a_dense_jacobian_is_applied_matrix_free_and_gives_the_closed_form_poste
         return inner(grad(u), grad(v)) * dx - smooth * v * dx
 
     model = rp.Model(residual, y, u, fd.DirichletBC(V, 0.0, 1))
-    J_y, J_u = model.jacobian(*fields(model))
+    J_y, J_u = model.steady.jacobian(*fields(model))
     assert not sp.issparse(J_y) and sp.issparse(J_u)
     dense = J_y @ np.eye(15)
     assert np.count_nonzero(dense) == dense.size
@@ -102,9 +106,9 @@ def test_a_taped_residual_that_is_not_sparse_in_the_state_can_be_solved():
         return exp(y) * inner(grad(u), grad(v)) * dx + (smooth - 1) * v * dx
 
     model = rp.Model(residual, y, u, fd.DirichletBC(V, 0.0, 1))
-    assert not sp.issparse(model.jacobian(*fields(model))[1])
+    assert not sp.issparse(model.steady.jacobian(*fields(model))[1])
     values = fields(model)[0]
-    assert np.abs(model.residual(values, model.solve(values))).max() < 1e-9
+    assert np.abs(model.steady.residual(values, model.solve(values))).max() < 1e-9
 
 
 def test_the_loss_is_a_reduced_functional(case):
@@ -139,8 +143,11 @@ def test_a_cofunction_can_be_part_of_the_form(case):
     load = fd.assemble(fd.TestFunction(case.u.function_space()) * dx)
     model = rp.Model(case.F - load, case.y, case.u, case.bcs)
     y, u = fields(model)
-    assert np.allclose(case.model.residual(y, u) - model.residual(y, u), model.state_space.gather(load)[model.free])
-    assert np.abs(model.residual(y, model.solve(y))).max() < 1e-9 and rp.check_derivatives(model)
+    assert np.allclose(
+        case.model.steady.residual(y, u) - model.steady.residual(y, u),
+        model.state_space.gather(load)[model.steady.free],
+    )
+    assert np.abs(model.steady.residual(y, model.solve(y))).max() < 1e-9 and rp.check_derivatives(model)
 
 
 def test_what_cannot_be_supported_is_refused(case):

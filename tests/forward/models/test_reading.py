@@ -51,7 +51,7 @@ def test_each_call_reads_everything_anew_and_a_frozen_model_nothing(case, change
     fd.solve(fd.replace(case.F, {case.u: theirs}) == 0, theirs, case.bc)
     theirs = model.state_space.gather(theirs)
     assert not np.allclose(theirs, before) and np.allclose(model.solve(y), theirs, atol=1e-10)
-    assert np.abs(model.residual(y, theirs)).max() < 1e-10
+    assert np.abs(model.steady.residual(y, theirs)).max() < 1e-10
     if change == "the mesh":
         assert model.state_space.points.max() == 2
         with pytest.raises(rp.InputError, match="the mesh has moved"):

@@ -109,8 +109,8 @@ def test_the_prior_of_a_vertically_constant_field_ignores_the_terrain():
     assert np.allclose(field.covariance(slice(None), slice(None)), PRIOR.kernel(level, level))
 
 
-def test_a_state_keeps_the_order_in_which_released_versions_stored_it():
+def test_a_nodal_state_is_sorted_by_position_whatever_the_element_of_the_unknown():
     V = fd.FunctionSpace(flat(), **KMV)
     y, u = fd.Function(fd.FunctionSpace(V.mesh(), "CG", 1)), fd.Function(V)
     space = rp.Model((u - y) * fd.TestFunction(V) * dx, y, u).state_space
-    assert np.array_equal(space.positions, np.arange(V.dim())) and np.isnan(space.points).all()
+    assert np.array_equal(space.positions, Space(V).positions) and np.isfinite(space.points).all()
