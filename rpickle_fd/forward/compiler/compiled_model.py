@@ -1,8 +1,7 @@
 """One moment of reading: the chain that some experiments describe, with the user's objects as they then were."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import compress
 from typing import Any, Protocol
@@ -48,17 +47,6 @@ class Description(Protocol):
     def hidden(self, objects: Sequence[Any], thorough: bool) -> list[Any]: ...
 
 
-@dataclass(frozen=True)
-class Overrides:
-    """Options for the forward solves that a call gives, in place of the model's own."""
-
-    parameters: Mapping[str, Any] | None = None
-    prefix: str | None = None
-
-
-NO_OVERRIDES = Overrides()
-
-
 class Reading:
     """Nothing that the user does later changes it. Every method is collective.
 
@@ -67,7 +55,11 @@ class Reading:
 
     @no_annotations
     def __init__(
-        self, experiments: Sequence[Description], unknowns: Unknowns, overrides: Overrides, snapshot: Snapshot | None
+        self,
+        experiments: Sequence[Description],
+        unknowns: Unknowns,
+        overrides: SolverOptions,
+        snapshot: Snapshot | None,
     ) -> None:
         self._comm = experiments[0].state_space.comm
         self._unknowns = unknowns
@@ -86,9 +78,8 @@ class Reading:
             listed = [role for unknown in each.unknowns for role in roles if role.function is unknown.function]
             options = each.options.overridden(overrides.parameters, overrides.prefix)
             scope = Scope(member, members, roles, listed)
-            self.tracks.append(
-                each.track(Context(scope, listed, options, self.snapshot, self.notes, tuple(self.tracks)))
-            )
+            context = Context(scope, listed, options, self.snapshot, self.notes, tuple(self.tracks))
+            self.tracks.append(each.track(context))
         require_same(self._comm, self._shared_values())
         self.chain = Chain(values, [level for member in members for level in _levels(member)])
         for track in self.tracks:
@@ -110,7 +101,7 @@ class Reading:
 
     @cached_property
     def footprints(self) -> list[EquationSize]:
-        return [footprint_of(*pair, self.chain) for track in self.tracks for pair in track.equations()]
+        return [footprint_of(equation, self.chain) for track in self.tracks for equation in track.equations()]
 
     def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
         """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""
@@ -135,7 +126,7 @@ class Reading:
             (theirs, next(previous)[track.own.space.held] if isinstance(held, Link) else np.array([held]))
             for track, theirs, held in companions
         ]
-        own = [(unknown.function, y[unknown.place][unknown.space.held]) for unknown in self._unknowns]
+        own = self._unknowns.assignments(y)
         own += [(track.own.state, states[track][track.own.space.held]) for track in reversed(by_claim)]
         with holding(own + assignments):
             yield [states[track] if track in states else np.full(track.own.space.size, np.nan) for track in self.tracks]

@@ -39,8 +39,8 @@ class EquationTrack(Track):
     @abstractmethod
     def moment(self, level: int) -> Moment: ...
 
-    def equations(self) -> list[tuple[Equation, Any]]:
-        return [(self.equation, self.form)]
+    def equations(self) -> list[Equation]:
+        return [self.equation]
 
     def expressions(self) -> list[Any]:
         """All that it has beside its forms."""
@@ -116,10 +116,6 @@ class EquationTrack(Track):
         moment = self.moment(level)
         links = self.substitution.links(self.dirichlet.inputs, moment.time)
         return Step(self.dirichlet, links, Value(self._boundary_values, level), moment)
-
-    def free_residual(self, step: Step, values: Arrays, u: Array) -> Array:
-        equation = self.equation
-        return equation.whole(equation.residual(step.given(values), u))[equation.free]
 
     def conditions(self) -> Array:
         """Where they are, for a signature."""

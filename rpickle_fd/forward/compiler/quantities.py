@@ -13,7 +13,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
 from rpickle_fd.forward.derivatives import DerivedQuantity, HessianAction
-from rpickle_fd.forward.equations.forms import Functional
+from rpickle_fd.forward.equations.assembly import Functional
 from rpickle_fd.forward.equations.pointwise import PointValues
 from rpickle_fd.forward.equations.variables import Given, Moment, Variable
 from rpickle_fd.forward.graph.graph import Chain, Link, Places, Value, read_all
@@ -46,9 +46,8 @@ class QuantityFactory:
             substitution.clock.length: np.array([moment.length for moment in moments]),
         }
         spread = partial(self._spread, times)
-        return _AtPoints(
-            PointValues(ours, cloud, substitution.within(ours).items, spread, by_point), self.chain, len(when)
-        )
+        points = PointValues(ours, cloud, substitution.within(ours).items, spread, by_point)
+        return _AtPoints(points, self.chain, len(when))
 
     def integral(self, form: Any, when: Array) -> DerivedQuantity:
         substitution = self.track.substitution
@@ -147,16 +146,12 @@ class _Integrals:
 
     def values(self, y: Array, u: Array) -> Array:
         values = self.chain.split(y, u)
-        return np.array([sum(each.value(row.given(values)) for each in self.functionals) for row in self.rows])
+        return np.array([sum(each.value(row.given(values))[0] for each in self.functionals) for row in self.rows])
 
     def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         values = self.chain.split(y, u)
         gradients = [
-            [
-                (slope, row.links[variable])
-                for each in self.functionals
-                for variable, slope in each.gradient(row.given(values)).items()
-            ]
+            [(each.jacobian(by, row.given(values)), row.links[by]) for each in self.functionals for by in each.inputs]
             for row in self.rows
         ]
 
@@ -169,7 +164,7 @@ class _Integrals:
     def hvp(self, y: Array, u: Array, weights: Array) -> HessianAction:
         values = self.chain.split(y, u)
         terms = [
-            (weight, row, functional.hessian(row.given(values), row.links))
+            (weight, row, functional.second_derivatives(row.given(values), row.links))
             for weight, row in zip(weights, self.rows, strict=True)
             for functional in self.functionals
         ]

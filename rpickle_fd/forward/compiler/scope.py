@@ -87,6 +87,7 @@ class Scope:
         self.unclear_at_start: dict[Any, str] = {}
         self._listed = Roles(listed)
         self._members = members
+        self._subject = f"experiment {own.number}"
         earlier = members[: own.number]
         later = members[own.number + 1 :]
         # The last role of a Function counts. So it holds what the nearest earlier experiment leaves in it, as in a
@@ -99,6 +100,7 @@ class Scope:
             self.clocks: tuple[list[Any], list[Any]] = [], []
             self._doubt_what_loops_leave(earlier)
             return
+        self._times = own.timeline.times
         self._previous = own.before()
         running = [role for each in others for role in (self._during(each), *self._before(each))]
         self.in_steps = Roles([*unknowns, *running, self.state, self._previous])
@@ -143,10 +145,9 @@ class Scope:
 
     def _before(self, other: Member) -> list[Role]:
         """That of the other's ``previous``, unless it has none or this experiment can only mean an unknown by it."""
-        assert self.own.timeline is not None
         if other.timeline is None:
             return []
-        mine = self.own.timeline.times
+        mine = self._times
         theirs = other.timeline.times
         if len(mine) == len(theirs) and np.allclose(mine, theirs, rtol=0, atol=1e-9 * np.diff(mine).min()):
             return [other.before()]
@@ -156,8 +157,7 @@ class Scope:
         return [other.refused(other.previous, reason)]
 
     def _at_start(self, other: Member) -> Role:
-        assert self.own.timeline is not None
-        start = self.own.timeline.times[0]
+        start = self._times[0]
         theirs = other.timeline
         if theirs is None or theirs.has_ended(start):
             return other.final()
@@ -176,12 +176,10 @@ class Scope:
         return []
 
     def _follows(self, other: Member) -> bool:
-        assert self.own.timeline is not None
-        return other.timeline is not None and other.timeline.has_ended(self.own.timeline.times[0])
+        return other.timeline is not None and other.timeline.has_ended(self._times[0])
 
     def _pauses_after(self, other: Member) -> bool:
-        assert self.own.timeline is not None
-        return other.timeline is not None and other.timeline.is_past(self.own.timeline.times[0])
+        return other.timeline is not None and other.timeline.is_past(self._times[0])
 
     def _doubt_a_start_after_a_pause(self, earlier: Sequence[Member]) -> None:
         unclear = self.unclear_at_start
@@ -219,7 +217,3 @@ class Scope:
                         "one's loop changes. For its value before the loop, list the steady one first. For the end of "
                         "the loop, use that experiment's state, or a Constant of its own"
                     )
-
-    @property
-    def _subject(self) -> str:
-        return f"experiment {self.own.number}"

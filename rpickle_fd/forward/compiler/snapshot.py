@@ -10,9 +10,9 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.equations.forms import owned_values, set_owned_values
-from rpickle_fd.forward.equations.variables import in_order, terminals
+from rpickle_fd.forward.equations.variables import copy_with, in_order, terminals
 from rpickle_fd.forward.spaces.elements import is_real
+from rpickle_fd.forward.spaces.space import owned_values, set_owned_values
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import condition_value
@@ -155,13 +155,7 @@ def holding(assignments: Iterable[tuple[Any, Array]]) -> Iterator[None]:
 @no_annotations
 def _copy_in(copies: dict[int, tuple[Any, Any]], theirs: Any) -> Any:
     if id(theirs) not in copies:
-        if isinstance(theirs, fd.Constant):
-            ours = fd.Constant(np.zeros(theirs.ufl_shape))
-        else:
-            V = theirs.function_space()
-            ours = fd.Function(V if getattr(V, "component", None) is None else V.collapse())
-        set_owned_values(ours, owned_values(theirs))
-        copies[id(theirs)] = theirs, ours
+        copies[id(theirs)] = theirs, copy_with(theirs, owned_values(theirs))
     return copies[id(theirs)][1]
 
 

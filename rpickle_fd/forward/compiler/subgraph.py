@@ -67,21 +67,20 @@ class Track(ABC):
     def signature(self, values: Arrays) -> dict[str, Array]:
         """Numbers by which it can be recognized, from arbitrary ``values``. Their names suit a message."""
 
-    @abstractmethod
     def state_at(self, time: float | None) -> Link:
-        """The state at ``time``, by default the last."""
+        timeline = self.own.timeline
+        if time is None:
+            time = 0.0 if timeline is None else float(timeline.times[-1])
+        return Link(self.scope.state.shares(time))
 
-    @abstractmethod
-    def equations(self) -> list[tuple[Equation, Any]]:
-        """Those that it solves, each with its residual form, or None for a function."""
+    def equations(self) -> list[Equation]:
+        return []
 
-    @abstractmethod
     def shared_values(self) -> dict[str, object]:
-        """What every rank should have read alike."""
+        return {}
 
-    @abstractmethod
-    def inspect(self, chain: Chain) -> None:
-        """Say what is wrong or doubtful, now that the whole ``chain`` is known."""
+    def inspect(self, chain: Chain) -> None:  # noqa: B027
+        """x"""
 
     def require_faithful(self, chain: Chain, y: Array, where: str, seen: Callable[[Arrays], float]) -> None:  # noqa: B027
         """Raise :class:`InputError` if its steps are not what the user's code does for ``y``.

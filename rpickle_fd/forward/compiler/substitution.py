@@ -4,16 +4,23 @@ from collections.abc import Iterable
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import scipy.sparse as sp
 import ufl
 from pyadjoint import no_annotations
 from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_base_form_operators
 
-from rpickle_fd.forward.equations.prescribed import shaped
 from rpickle_fd.forward.equations.sources import terms_of
-from rpickle_fd.forward.equations.variables import Clock, Variable, Variables, in_order, parts_of, terminals
+from rpickle_fd.forward.equations.variables import (
+    Clock,
+    Variable,
+    Variables,
+    entries_of_tensor,
+    in_order,
+    parts_of,
+    shaped,
+    terminals,
+)
 from rpickle_fd.forward.graph.graph import Link
 from rpickle_fd.forward.spaces.space import ScalarSpace, Space
 from .lifts import lift, same_element
@@ -35,7 +42,7 @@ class Substitution:
         self._ticks = dict.fromkeys(times, self.clock.time) | dict.fromkeys(steps, self.clock.length)
         self._variables: dict[tuple[Role, Any], Variable] = {}
         self.roles: dict[Variable, Role] = {}
-        self._lifts: dict[Variable, sp.csr_matrix] = {}
+        self.lifts: dict[Variable, sp.csr_matrix] = {}
 
     @no_annotations
     def of(self, expression: Any, roles: Roles) -> Any:
@@ -68,16 +75,13 @@ class Substitution:
         return Variables(list(self.roles), self.clock).within(expressions)
 
     def links(self, variables: Iterable[Variable], time: float) -> dict[Variable, Link]:
-        return {each: Link(self.roles[each].shares(time), self._lifts.get(each)) for each in variables}
-
-    def is_lifted(self, variable: Variable) -> bool:
-        return variable in self._lifts
+        return {each: Link(self.roles[each].shares(time), self.lifts.get(each)) for each in variables}
 
     def _add(self, role: Role, key: Any, space: Space) -> None:
         variable = self._variables[role, key] = Variable(fd.Function(space.V), space)
         self.roles[variable] = role
         if not space.scalar and space is not role.space:
-            self._lifts[variable] = lift(role.name, role.space, space)
+            self.lifts[variable] = lift(role.name, role.space, space)
 
     def _integral(self, integral: ufl.Integral, roles: Roles, coupled: list[Any]) -> ufl.Integral:
         return integral.reconstruct(self._replaced(integral.integrand(), roles, integral.ufl_domain(), coupled))
@@ -97,16 +101,15 @@ class Substitution:
         place = roles.find(theirs)
         if place is not None:
             home = place.role.space.mesh
-            whole = self.variable(
-                place.role, home if home in coupled and not place.role.space.scalar else mesh
-            ).function
+            stays_home = home in coupled and not place.role.space.scalar
+            whole = self.variable(place.role, home if stays_home else mesh).function
             if whole.ufl_shape == theirs.ufl_shape:
                 return whole
-            return shaped([_entries(whole)[entry] for entry in place.entries], theirs.ufl_shape)
+            return shaped([entries_of_tensor(whole)[entry] for entry in place.entries], theirs.ufl_shape)
         if not roles.reach(theirs):
             return self.snapshot.copy(theirs)
         parts = [self._terminal(part, roles, mesh, coupled) for part in parts_of(theirs)]
-        return shaped([entry for part in parts for entry in _entries(part)], theirs.ufl_shape)
+        return shaped([entry for part in parts for entry in entries_of_tensor(part)], theirs.ufl_shape)
 
     def _interpolant(self, operator: Any, roles: Roles, mesh: Any) -> fd.Function | None:
         """The Function for an ``interpolate`` of what is known, or of a role on another mesh; else None."""
@@ -116,14 +119,9 @@ class Substitution:
             return self.snapshot.assembled(operator)
         place = roles.find(operator.ufl_operands[0])
         V = operator.ufl_function_space()
-        if (
-            place is None
-            or place.role.space.scalar
-            or place.role.space.mesh is mesh
-            or len(place.role.space.blocks) > 1
-        ):
+        if place is None or place.function.ufl_shape != place.role.function.ufl_shape:
             return None
-        if place.function.ufl_shape != place.role.function.ufl_shape:
+        if place.role.space.scalar or place.role.space.mesh is mesh or len(place.role.space.blocks) > 1:
             return None
         if (place.role, V) not in self._variables:
             self._add(place.role, V, Space(V))
@@ -137,7 +135,3 @@ class Substitution:
 
 def _other_meshes(form: ufl.Form) -> list[Any]:
     return [mesh for integral in form.integrals() for mesh in integral.extra_domain_integral_type_map()]
-
-
-def _entries(tensor: Any) -> list[Any]:
-    return [tensor[index] for index in np.ndindex(*tensor.ufl_shape)]

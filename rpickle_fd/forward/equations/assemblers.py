@@ -5,7 +5,7 @@ So on a mesh that is not split, Firedrake assembles a form once, and its compile
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -73,31 +73,13 @@ def _matrix_again(matrix: Any, loops: Sequence[Any]) -> Callable[[], None]:
     return lambda: places.assemble(bare)
 
 
-class MatrixAssembler:
-    """Assembles a 2-form between two spaces, which may have parts in "R", again and again into one PETSc matrix.
-
-    The Jacobian of an equation is given its ``bcs``, and the degrees of freedom that they have ``fixed``.
-    """
-
-    def __init__(
-        self, form: Any, rows: Space, columns: Space, bcs: Sequence[Any] = (), fixed: Array | None = None
-    ) -> None:
-        self._form = form
-        self._spaces = rows, columns
-        self._bcs = bcs
-        self._fixed = fixed
-
-    def __call__(self) -> Any:
-        return self._assemble()
-
-    @cached_property
-    def _assemble(self) -> Callable[[], Any]:
-        if any(space.numbers for space in self._spaces):
-            return BorderedAssembler(self._form, *self._spaces, self._fixed)
-        assembler = Assembler(self._form, bcs=self._bcs, mat_type="aij")
-        return lambda: assembler().petscmat
-
-
-def assembler_of(form: Any, spaces: Sequence[Space]) -> Assembler | MatrixAssembler:
-    """That of a form whose arguments are in these ``spaces``."""
-    return MatrixAssembler(form, spaces[0], spaces[1]) if len(spaces) == 2 else Assembler(form)
+def assembler_of(
+    form: Any, spaces: Sequence[Space], bcs: Sequence[Any] = (), fixed: Array | None = None
+) -> Callable[[], Any]:
+    if len(spaces) < 2:
+        return Assembler(form)
+    if any(space.numbers for space in spaces):
+        bordered = cache(partial(BorderedAssembler, form, spaces[0], spaces[1], fixed))  # Making it compiles kernels.
+        return lambda: bordered()()
+    assembler = Assembler(form, bcs=bcs, mat_type="aij")
+    return lambda: assembler().petscmat

@@ -5,7 +5,8 @@ it owns. Rows with a Dirichlet condition have a residual of zero.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -23,10 +24,10 @@ from .linear.lease import Lease, LinearSolver, Pool
 from .linear.nullspace import Gauge, LooseLevels
 from .linear.rows import Rows
 from .linear.stopwatch import Stopwatch
-from .operation import Guesses, StepCurvature
-from .prescribed import Dirichlet, with_value
+from .operation import Guesses, Outcome, StepCurvature
+from .prescribed import Dirichlet
 from .solver_options import SolverOptions
-from .variables import Given, Moment, Values, Variable, Variables
+from .variables import Given, Moment, Values, Variable, Variables, with_value
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ class Setting:
 class Equation(ABC):
     """``rows`` are the degrees of freedom of the state whose equations this rank of ``comm`` owns."""
 
-    def __init__(self, setting: Setting, rows: Array, comm: MPI.Comm) -> None:
+    def __init__(self, form: Any, setting: Setting, rows: Array, comm: MPI.Comm) -> None:
+        self.form = form
         self.setting = setting
         self.rows = rows
         self.comm = comm
@@ -65,13 +67,10 @@ class Equation(ABC):
         #: The input that holds the Dirichlet values, and the conditions that impose it.
         self.boundary = Variable(fd.Function(self.space.V), self.space)
         self.bcs = [with_value(bc, _part(self.boundary.function, bc.function_space())) for bc in setting.dirichlet.bcs]
+        self.inputs = [*setting.variables.items, self.boundary]
         self.pools: dict[tuple[int, ...], Pool] = {}
         self.stopwatch = Stopwatch()
         self._levels = LooseLevels(self.space, self.fixed, self.fields)
-
-    @property
-    def inputs(self) -> Sequence[Variable]:
-        return [*self.setting.variables.items, self.boundary]
 
     @property
     def may_have_nullspace(self) -> bool:
@@ -127,13 +126,20 @@ class Equation(ABC):
         """Say so before any solve, if the equation has the shape of a closed flow's at arbitrary fields."""
         if self.setting.options.nullspace is not None or not self._levels.candidates:
             return
-        rng = stream(0, "probe")
-        values = {variable: rng.uniform(0.5, 1.5, variable.space.size) for variable in self.inputs}
-        times = partial(self.state_action, Given(values, moment), rng.uniform(0.5, 1.5, self.space.size))
-        try:
+        times = partial(self.state_action, *self.random_point(moment, stream(0, "probe")))
+        with suppress(fd.ConvergenceError):  # A solve inside a taped residual may not work at such fields.
             self._warn_of(self._levels.found(times, saddle_only=True))
-        except fd.ConvergenceError:
-            return  # A solve inside a taped residual may not work at such fields.
+
+    def random_point(self, moment: Moment, rng: np.random.Generator) -> tuple[Given, Array]:
+        values = {variable: rng.uniform(0.5, 1.5, variable.space.size) for variable in self.inputs}
+        return Given(values, moment), rng.uniform(0.5, 1.5, self.space.size)
+
+    def set(self, given: Given, u: Array) -> None:
+        self.setting.variables.set(given)
+        self.state.set(u)
+
+    def free_residual(self, given: Given, u: Array) -> Array:
+        return self.whole(self.residual(given, u))[self.free]
 
     def pose(self, given: Given) -> None:
         """Set the Functions that Firedrake's own solver reads."""
@@ -155,10 +161,6 @@ class Equation(ABC):
             return np.full(self.space.size, np.nan)
         return self.whole(solver.solve(defect))
 
-    def summed(self, of_rank: Array) -> Array:
-        """The sum over the ranks."""
-        return summed(of_rank, self.comm)
-
     def _pool(self, loose: tuple[int, ...]) -> Pool:
         options = self.setting.options
         gauge = None
@@ -177,15 +179,15 @@ class Equation(ABC):
             )
 
 
-class Solved:
+class Solved(Outcome):
     """The :class:`Outcome` of an equation. Its Jacobians and its factor are made when they are first needed."""
 
     def __init__(self, equation: Equation, given: Given, source: Array | None, u: Array, solver: Lease | None) -> None:
+        super().__init__(u)
         self._equation = equation
         self._given = given
         self._source = source
         self._known_solver = solver
-        self.value = u
         self._jacobians: dict[Variable, Operator] = {}
         self._transposes: dict[Variable, Operator] = {}
 
@@ -205,7 +207,7 @@ class Solved:
         multiplier[equation.fixed_rows] = 0.0
         gradients = {}
         for variable in wanted:
-            gradients[variable] = equation.summed(product(self._transposed(variable), multiplier))
+            gradients[variable] = summed(product(self._transposed(variable), multiplier), equation.comm)
             gradients[variable] *= -1.0
         if equation.boundary in gradients:
             gradients[equation.boundary] += weights

@@ -1,7 +1,6 @@
 """Forms and their derivatives, assembled through kept assemblers."""
 
-from collections.abc import Collection, Mapping
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,8 @@ from ufl.algorithms.analysis import extract_type
 from rpickle_fd.forward.spaces.matrices import MatrixReader, row_positions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
-from .assemblers import Assembler, assembler_of
-from .quadrature import with_fixed_degrees
-from .variables import Given, Values, Variable, Variables, terminals
+from .assemblers import assembler_of
+from .variables import Values, Variable, add_to, terminals
 
 
 class WholeBlock:
@@ -59,58 +57,8 @@ class Hessian:
         result: dict[Variable, Array] = {}
         for (row, column), block in self.blocks.items():
             if column in changes:
-                term = block @ changes[column]
-                result[row] = result[row] + term if row in result else term
+                add_to(result, row, block @ changes[column])
         return result
-
-
-class Functional:
-    """A 0-form in ``variables``. Every method is collective."""
-
-    def __init__(self, form: Any, variables: Variables) -> None:
-        self._form = form
-        self.variables = variables.within([form])
-        self._value = Assembler(form)
-        self._second: dict[tuple[Variable, Variable], WholeBlock] = {}
-
-    def value(self, given: Given) -> float:
-        self.variables.set(given)
-        return float(self._value())
-
-    def gradient(self, given: Given) -> dict[Variable, sp.csr_matrix]:
-        """A row for each variable."""
-        self.variables.set(given)
-        return {variable: block() for variable, block in self._first.items()}
-
-    def hessian(self, given: Given, wanted: Collection[Variable]) -> Hessian:
-        """The blocks among the ``wanted`` variables."""
-        self.variables.set(given)
-        chosen = [variable for variable in self.variables.items if variable in wanted]
-        blocks = {}
-        for index, row in enumerate(chosen):
-            for column in chosen[index:]:
-                block = self._second_block(row, column)
-                if block.vanishes:
-                    continue
-                blocks[row, column] = block()
-                if column is not row:
-                    blocks[column, row] = blocks[row, column].T
-        return Hessian(blocks)
-
-    @cached_property
-    def _fixed(self) -> ufl.Form:
-        return with_fixed_degrees(self._form)
-
-    @cached_property
-    def _first(self) -> dict[Variable, WholeBlock]:
-        return {each: WholeBlock(each.derivative(self._fixed), None, each.space) for each in self.variables.items}
-
-    def _second_block(self, row: Variable, column: Variable) -> WholeBlock:
-        if (row, column) not in self._second:
-            slope = expand_derivatives(row.derivative(self._fixed))
-            form = slope if vanishes(slope) else column.derivative(slope)
-            self._second[row, column] = WholeBlock(form, row.space, column.space)
-        return self._second[row, column]
 
 
 def vanishes(form: Any) -> bool:
@@ -122,16 +70,3 @@ def switches_on(form: Any, function: Any) -> bool:
     """Whether a condition reads the ``function``. The form may then jump where its derivative shows nothing."""
     conditions = extract_type(expand_derivatives(form), ufl.classes.Condition)
     return any(function in terminals(condition) for condition in conditions)
-
-
-def owned_values(function: Any) -> Array:
-    """A copy of this rank's values of a Function, Cofunction or Constant, in Firedrake's order."""
-    return np.concatenate([dat.data_ro.ravel() for dat in function.dat])
-
-
-def set_owned_values(function: Any, values: Array) -> None:
-    start = 0
-    for dat in function.dat:
-        data = dat.data
-        data[...] = values[start : start + data.size].reshape(data.shape)
-        start += data.size

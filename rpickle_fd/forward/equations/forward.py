@@ -1,7 +1,6 @@
 """Forward solves that are not ours: by Firedrake's own solver, or by the user's function."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -15,8 +14,9 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
 from rpickle_fd.runtime.internals.firedrake_internals import free_matrices
+from .equation import Equation
 from .solver_options import SolverOptions
-from .variables import Given, Variable
+from .variables import Given
 
 #: For a user who gave no options: Firedrake's defaults, with tighter tolerances and room for pivoting.
 NONLINEAR_DEFAULTS = {"snes_rtol": 1e-10, "snes_atol": 0.0, "snes_stol": 1e-10}
@@ -29,52 +29,33 @@ LINEAR_DEFAULTS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Posed:
-    """An equation as Firedrake's solvers take it. ``load`` sets all of its Functions but the ``state``."""
-
-    form: Any
-    state: Variable
-    bcs: list[fd.DirichletBC]
-    load: Callable[[Given], None]
-
-
-class ForwardSolver:
-    """Tries the ``attempts`` in turn. Each solves for the state's Function in place."""
-
-    def __init__(self, posed: Posed, attempts: list[Callable[[], object]]) -> None:
-        self._posed = posed
-        self._attempts = attempts
-
-    @no_annotations
-    def __call__(self, given: Given, guess: Array) -> Array:
-        state = self._posed.state
-        failure = ""
-        for attempt in self._attempts:
-            self._posed.load(given)
-            state.set(guess)
-            try:
-                attempt()
-            except fd.ConvergenceError as error:
-                failure = "the forward solve failed: " + " ".join(str(error).split())
-                continue
-            u = state.space.gather(state.function)
-            if np.isfinite(u).all():
-                return u
-            failure = "the forward solve gave NaN or infinity"
-        raise SolveError(failure)
+@no_annotations
+def solve_in_place(equation: Equation, attempts: Iterable[Callable[[], object]], given: Given, guess: Array) -> Array:
+    failure = ""
+    for attempt in attempts:
+        equation.pose(given)
+        equation.state.set(guess)
+        try:
+            attempt()
+        except fd.ConvergenceError as error:
+            failure = "the forward solve failed: " + " ".join(str(error).split())
+            continue
+        u = equation.space.gather(equation.state.function)
+        if np.isfinite(u).all():
+            return u
+        failure = "the forward solve gave NaN or infinity"
+    raise SolveError(failure)
 
 
-class FiredrakeSolver(ForwardSolver):
+class FiredrakeSolver:
     """With the user's ``options``. Without any it takes full steps, as ``solve`` does, and then tries a line search."""
 
     @no_annotations
-    def __init__(self, posed: Posed, options: SolverOptions, keep: bool) -> None:
-        self._options = options
-        self._problem = fd.NonlinearVariationalProblem(
-            posed.form, posed.state.function, posed.bcs, options.J, options.Jp
-        )
-        space = posed.state.space
+    def __init__(self, equation: Equation, form: Any, keep: bool) -> None:
+        self._options = options = equation.setting.options
+        state = equation.state.function
+        self._problem = fd.NonlinearVariationalProblem(form, state, equation.bcs, options.J, options.Jp)
+        space = equation.space
         for_numbers = _defaults_for_numbers(space) if space.numbers and not options.linear else {}
         defaults = NONLINEAR_DEFAULTS | (for_numbers or LINEAR_DEFAULTS)
         self._choices = [defaults | {"snes_linesearch_type": kind} for kind in ("none", "bt")]
@@ -86,7 +67,10 @@ class FiredrakeSolver(ForwardSolver):
         self._keeps = keep and "fas" not in options.given.values()
         #: False if the last solve ended after a fixed number of steps.
         self.tested_convergence = True
-        super().__init__(posed, [partial(self._solve, number) for number in range(len(self._choices))])
+
+    @property
+    def attempts(self) -> list[Callable[[], object]]:
+        return [partial(self._solve, number) for number in range(len(self._choices))]
 
     def _solve(self, number: int) -> None:
         """A solver that fails is not kept, since PETSc cannot use a factorization again that has broken down."""

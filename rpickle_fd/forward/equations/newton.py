@@ -5,17 +5,20 @@ units play no part, and a step is shortened until the next correction is smaller
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from rpickle_fd.forward.spaces.fields import Fields
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.petsc_options import inserted_options
+from .equation import Equation
 from .linear.lease import Lease
+from .variables import Given
 
 MAX_STEPS = 50
 #: A solve has converged when the correction of each field is this share of that field.
@@ -24,25 +27,49 @@ CONVERGED = 1e-11
 SLIGHT = 1e-8
 #: A factorization is kept while each step leaves less than this share of the correction.
 CONTRACTION = 0.05
+#: A field's residual is rounding if it is typically this share of the terms in each row.
+ROUNDING = 1e-14
+#: Inputs are moved by this share of themselves, to see how their rounding shows in the root.
+NUDGE = 1e-7
 HALVING = {"snes_linesearch_type": "bt", "snes_linesearch_order": 1, "snes_linesearch_minlambda": 1e-3}
 FULL_STEPS = {"snes_linesearch_type": "none"}
 
 
-class System(Protocol):
-    """The equations for the state. A defect is this rank's rows of the residual, less any source."""
+@dataclass(frozen=True, eq=False)
+class System:
+    """The equations of one step, as Newton's method sees them."""
 
-    def defect(self, u: Array) -> Array: ...
+    equation: Equation
+    given: Given
+    source: Array | None
 
-    def solver_at(self, u: Array) -> Lease: ...
+    def defect(self, u: Array) -> Array:
+        return self.equation.defect(self.given, self.source, u)
+
+    def solver_at(self, u: Array) -> Lease:
+        return self.equation.solver_at(self.given, u)
 
     def correction(self, solver: Lease, defect: Array) -> Array:
-        """J⁻¹ times the defect, as a whole state; NaN if the defect is not finite."""
+        return self.equation.correction(solver, defect)
 
     def satisfied(self, solver: Lease, defect: Array, u: Array, pooled: bool = False) -> Array:
-        """For each field, whether the defect in its rows is only rounding; if ``pooled``, whether it may be."""
+        return solver.unexplained(defect, self.equation.local(u), pooled) <= ROUNDING
 
     def blur(self, solver: Lease, u: Array) -> Array:
-        """How far the rounding of the other inputs moves the root, as a whole state."""
+        rng = stream(0, "nudge")
+        given = self.given
+        for variable in self.equation.setting.variables.items:
+            values = given.values[variable]
+            given = given.plus(variable, values * (1 + NUDGE * rng.uniform(-1, 1, len(values))))
+        change = self.equation.defect(given, self.source, u) - self.defect(u)
+        return ROUNDING / NUDGE * self.correction(solver, change)
+
+    def imposed(self, guess: Array) -> Array:
+        """``guess`` with this step's Dirichlet values."""
+        u = guess.copy()
+        fixed = self.equation.fixed
+        u[fixed] = self.given.values[self.equation.boundary][fixed]
+        return u
 
 
 class Newton:

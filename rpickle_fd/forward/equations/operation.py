@@ -1,10 +1,14 @@
 """What a step of a model's chain does: it makes one value from those that it is given."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
+from functools import cache, partial
 from typing import NamedTuple, Protocol, TypeAlias
 
-from rpickle_fd.runtime.arrays import Array
-from .variables import Given, Values, Variable
+import numpy as np
+
+from rpickle_fd.runtime.arrays import Array, Operator
+from .variables import Given, Values, Variable, Variables
 
 #: Applies a Hessian to changes of a step's inputs and of its value, and gives the parts on each, or None.
 StepCurvature: TypeAlias = Callable[[Values, Array], tuple[Values, Array | None]]
@@ -22,28 +26,24 @@ class Guesses(NamedTuple):
     judged: bool = False
 
 
-class Outcome(Protocol):
-    """The ``value`` that a step made, with its derivatives. Methods are collective, and take vectors or columns."""
+class Outcome(ABC):
+    def __init__(self, value: Array) -> None:
+        self.value = value
 
-    value: Array
+    @abstractmethod
+    def jvp(self, changes: Values, source: Array | None) -> Array: ...
 
-    def jvp(self, changes: Values, source: Array | None) -> Array:
-        """The change of the value for changes of some inputs, and of the source. At least one is given."""
-
-    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
-        """The gradient of weights·value by the ``wanted`` inputs, and by the source if that is asked for.
-
-        The source is the right side of an equation, or an addition to a value that is prescribed.
-        """
+    @abstractmethod
+    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]: ...
 
     def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
-        """The second derivatives that this step adds to a Lagrangian whose gradient by the source is ``multiplier``."""
+        return lambda changes, change: ({}, None)
 
     def error(self) -> Array:
-        """The size of the value's error, rounding included: the correction that one more iteration would make."""
+        return np.zeros(len(self.value))
 
     def bare(self) -> "Outcome":
-        """The same, without the matrices and factors that were made for it. It makes its own when it needs them."""
+        return self
 
 
 class Operation(Protocol):
@@ -54,3 +54,50 @@ class Operation(Protocol):
 
     def apply(self, given: Given, guesses: Guesses, source: Array | None) -> Outcome:
         """Raises :class:`SolveError` if there is no value."""
+
+
+class Explicit(ABC):
+    """Such an operation. Its matrices are whole on every rank, and every method is collective."""
+
+    def __init__(self, variables: Variables) -> None:
+        self.variables = variables
+        self.inputs = variables.items
+
+    @abstractmethod
+    def value(self, given: Given) -> Array: ...
+
+    @abstractmethod
+    def jacobian(self, variable: Variable, given: Given) -> Operator: ...
+
+    @abstractmethod
+    def hessian(self, given: Given, multiplier: Array, wanted: Collection[Variable]) -> Callable[[Values], Values]:
+        """That of multiplier·value, among the ``wanted`` inputs."""
+
+    def apply(self, given: Given, guesses: Guesses, source: Array | None) -> "Computed":
+        return Computed(self, given, self.value(given))
+
+
+class Computed(Outcome):
+    """Its Jacobians are made when they are first needed."""
+
+    def __init__(self, operation: Explicit, given: Given, value: Array) -> None:
+        super().__init__(value)
+        self._operation = operation
+        self._given = given
+        self._jacobian = cache(partial(operation.jacobian, given=given))
+
+    def jvp(self, changes: Values, source: Array | None) -> Array:
+        terms = [self._jacobian(variable) @ change for variable, change in changes.items()]
+        if source is not None:
+            terms.append(source)
+        return sum(terms[1:], terms[0])
+
+    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+        return {variable: self._jacobian(variable).T @ weights for variable in wanted}, weights
+
+    def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
+        hessian = self._operation.hessian(self._given, multiplier, wanted)
+        return lambda changes, change: (hessian(changes), None)
+
+    def bare(self) -> "Computed":
+        return Computed(self._operation, self._given, self.value)

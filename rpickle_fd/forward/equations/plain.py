@@ -11,12 +11,13 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
 from rpickle_fd.forward.spaces.matrices import RowReader
-from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.forward.spaces.space import Space, owned_values, set_owned_values
 from rpickle_fd.runtime.arrays import Array
-from .assemblers import Assembler, MatrixAssembler, assembler_of
+from rpickle_fd.runtime.mpi.collectives import summed
+from .assemblers import Assembler, assembler_of
+from .assembly import Functional
 from .equation import Equation, Setting
-from .forms import Functional, Hessian, owned_values, set_owned_values, switches_on, vanishes
-from .forward import Posed
+from .forms import Hessian, switches_on, vanishes
 from .linear.direct import DirectSolver
 from .linear.lease import Lease, LinearSolver, WithReserve
 from .linear.nullspace import Gauge
@@ -35,31 +36,28 @@ class PlainEquation(Equation):
     @no_annotations
     def __init__(self, form: Any, setting: Setting) -> None:
         space = setting.state.space
-        super().__init__(setting, space.owned, space.comm)
+        super().__init__(form, setting, space.owned, space.comm)
         integrals, self._sources = separated(form)
         self._variables = Variables([*setting.variables.items, self.state], setting.variables.clock)
         self._vector = Assembler(integrals)
         self._differentiable = with_fixed_degrees(integrals)
         self._slopes: dict[Variable, _Slope] = {}
         self._jacobian = expand_derivatives(fd.derivative(self._differentiable, self.state.function))
-        self._matrix = MatrixAssembler(self._jacobian, space, space, self.bcs, self.fixed)
+        self._matrix = assembler_of(self._jacobian, [space, space], self.bcs, self.fixed)
         #: A factor serves for as long as the matrix does not change.
         self.factors = Remembered[Lease]([self._jacobian], self._variables)
         # Firedrake's own solver gets the sources as one Cofunction, since it takes few kinds of weight.
         self._load = fd.Cofunction(space.V.dual()) if self._sources else None
         whole = integrals if self._load is None else integrals + self._load
-        posed = Posed(whole, self.state, self.bcs, self.pose)
+        #: Holds what a form is multiplied by.
+        self._direction = fd.Function(space.V)
         linear = self.state not in self.factors.variables
         affine = linear and not switches_on(integrals, self.state.function)
-        self._find_root = RootFinder(self, posed, linear=linear, affine=affine)
+        self._find_root = RootFinder(self, whole, linear=linear, affine=affine)
 
     def slope(self, variable: Variable) -> Any:
         """The derivative of the integrals, as a form."""
         return expand_derivatives(variable.derivative(self._differentiable))
-
-    def set(self, given: Given, u: Array) -> None:
-        self.setting.variables.set(given)
-        self.state.set(u)
 
     def solve(self, given: Given, guesses: Guesses, source: Array | None) -> tuple[Array, Lease | None]:
         return self._find_root(given, guesses, source)
@@ -102,14 +100,14 @@ class PlainEquation(Equation):
         multiplier = multiplier.copy()
         multiplier[self.fixed] = 0.0
         self.space.scatter(multiplier, self._direction)
-        blocks = dict(self._weighted.hessian(given.plus(self.state, u), [*wanted, self.state]).blocks)
+        blocks = dict(self._weighted.second_derivatives(given.plus(self.state, u), [*wanted, self.state]).blocks)
         self.set(given, u)
         for row in wanted:
             for column in wanted:
                 second = self._sources.derivative(row).derivative(column)
                 if second:
                     own_rows = self.space.owned_part(second.values())
-                    entry = self.summed(np.array([[own_rows @ multiplier[self.rows]]]))
+                    entry = summed(np.array([[own_rows @ multiplier[self.rows]]]), self.comm)
                     blocks[row, column] = blocks.get((row, column), 0) + sp.csr_matrix(entry)
         return Hessian(blocks)
 
@@ -149,11 +147,6 @@ class PlainEquation(Equation):
             set_owned_values(self._load, self._sources.values())
 
     @cached_property
-    def _direction(self) -> fd.Function:
-        """Holds what a form is multiplied by."""
-        return fd.Function(self.space.V)
-
-    @cached_property
     def _action(self) -> Assembler:
         return Assembler(fd.action(self._jacobian, self._direction))
 
@@ -173,7 +166,7 @@ class _Slope:
         arguments = [rows] if variable.space.scalar else [rows, variable.space]
         self._assemble = None if vanishes(form) else assembler_of(form, arguments)
         self._read: RowReader | None = None
-        self.known = Remembered[sp.csr_matrix]([form, *sources.weights], variables)
+        self.known = Remembered[sp.csr_matrix]([form, *(weight for weight, _ in sources.terms)], variables)
 
     def assembled(self) -> sp.csr_matrix:
         if self._space.scalar:

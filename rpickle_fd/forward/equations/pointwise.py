@@ -19,7 +19,7 @@ from ufl.classes import Coefficient, GeometricQuantity, Grad
 
 from rpickle_fd.forward.spaces.points import Cloud, Nodes
 from rpickle_fd.runtime.arrays import Array
-from .variables import Variable
+from .variables import Variable, scalar_derivative, shaped
 
 #: The name of an array on which the values depend.
 Key = TypeVar("Key", bound=Hashable)
@@ -61,7 +61,7 @@ class PointValues(Generic[Key]):
             feature: {index: fd.Function(self._V) for index in np.ndindex(*feature.ufl_shape)}
             for feature in _features(expression)
         }
-        mapping = {feature: _tensor(parts, feature.ufl_shape) for feature, parts in holders.items()}
+        mapping = {feature: shaped(list(parts.values()), feature.ufl_shape) for feature, parts in holders.items()}
         for constant, values in (by_point or {}).items():
             mapping[constant] = fd.Function(self._V, val=np.array(values))
         self._expression = ufl.replace(expression, mapping)
@@ -121,8 +121,7 @@ class PointValues(Generic[Key]):
         return result.dat.data_ro.reshape(self._count, -1).copy()
 
     def _slopes(self, expression: Any) -> list[Any]:
-        one = ufl.as_ufl(1.0)
-        return [expand_derivatives(ufl.derivative(expression, feature.holder, one)) for feature in self._features]
+        return [scalar_derivative(expression, feature.holder) for feature in self._features]
 
     def _kept(self, entries: list[Any]) -> tuple[Any, fd.Function]:
         result = fd.Function(fd.VectorFunctionSpace(self._V.mesh(), "DG", 0, dim=len(entries)))
@@ -157,12 +156,6 @@ def _features(expression: Any) -> Iterator[Any]:
 
 def _terminal(feature: Any) -> Any:
     return _terminal(feature.ufl_operands[0]) if isinstance(feature, Grad) else feature
-
-
-def _tensor(parts: Mapping[tuple[int, ...], Any], shape: tuple[int, ...], index: tuple[int, ...] = ()) -> Any:
-    if len(index) == len(shape):
-        return parts[index]
-    return ufl.as_tensor([_tensor(parts, shape, (*index, row)) for row in range(shape[len(index)])])
 
 
 def _matrix(variable: Variable, points: Cloud | Nodes, index: tuple[int, ...]) -> sp.csr_matrix:

@@ -1,9 +1,7 @@
 """Operations whose value is given and not solved for: Dirichlet values, and an interpolated expression."""
 
-import copy
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,32 +17,21 @@ from rpickle_fd.forward.spaces.points import Nodes
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, frozen
 from rpickle_fd.runtime.errors import InputError
-from .explicit import Explicit
+from .operation import Explicit
 from .pointwise import PointValues
-from .variables import Given, Remembered, Values, Variable, Variables
-
-
-@dataclass(frozen=True, eq=False)
-class _Piece:
-    """The ``rows`` of the value are the scalar ``expression`` at their nodes, which are in one sub-space."""
-
-    expression: Any
-    rows: Array
+from .variables import Given, Remembered, Values, Variable, Variables, add_to, entries_of_tensor, shaped, with_value
 
 
 class Prescribed(Explicit):
     """A value in ``space``, from ``expressions`` in ``variables``. Firedrake gives the value, and UFL its slopes."""
 
     def __init__(self, space: Space, expressions: Sequence[Any], variables: Variables) -> None:
+        super().__init__(variables.within(expressions))
         self.space = space
         self.expressions = expressions
-        self.variables = variables.within(expressions)
         self._known = Remembered[Array](expressions, variables)
-        self._pieces: list[_Piece] = []
-
-    @property
-    def inputs(self) -> Sequence[Variable]:
-        return self.variables.items
+        #: Scalar expressions that depend on a variable, each with the rows, all in one sub-space, that it sets.
+        self._pieces: list[tuple[Any, Array]] = []
 
     def value(self, given: Given) -> Array:
         def evaluate() -> Array:
@@ -64,7 +51,7 @@ class Prescribed(Explicit):
             totals: dict[Variable, Array] = {}
             for part in parts:
                 for variable, term in part(changes).items():
-                    totals[variable] = totals.get(variable, 0) + term
+                    add_to(totals, variable, term)
             return totals
 
         return apply
@@ -77,20 +64,20 @@ class Prescribed(Explicit):
     def terms(self) -> list[tuple[Array, PointValues[Variable]]]:
         """The rows that depend on a variable, in groups, each with its function of those."""
         terms = []
-        for piece in self._pieces:
-            block = next(index for index, rows in enumerate(self.space.blocks) if piece.rows[0] < rows.stop)
-            nodes = (piece.rows - self.space.blocks[block].start) // self.space.V.subspaces[block].block_size
+        for expression, rows in self._pieces:
+            block = next(index for index, each in enumerate(self.space.blocks) if rows[0] < each.stop)
+            nodes = (rows - self.space.blocks[block].start) // self.space.V.subspaces[block].block_size
             points = Nodes(self.space.scalar_part(block), nodes)
-            values = PointValues(piece.expression, points, self.inputs, lambda variable, matrix: {variable: matrix})
-            terms.append((piece.rows, values))
+            values = PointValues(expression, points, self.inputs, lambda variable, matrix: {variable: matrix})
+            terms.append((rows, values))
         return terms
 
     @cached_property
     def _known_slopes(self) -> Remembered[dict[Variable, sp.csr_matrix]]:
         """Those of a linear expression serve every step."""
         slopes = [
-            expand_derivatives(ufl.derivative(piece.expression, variable.function, fd.Function(variable.space.V)))
-            for piece in self._pieces
+            expand_derivatives(ufl.derivative(expression, variable.function, fd.Function(variable.space.V)))
+            for expression, _ in self._pieces
             for variable in self.inputs
         ]
         return Remembered(slopes, self.variables)
@@ -115,7 +102,7 @@ class Prescribed(Explicit):
         for offset, index in enumerate(indices):
             mine = rows[offset :: len(indices)]
             if counted[mine].any():
-                self._pieces.append(_Piece(expression[index], mine[counted[mine]]))
+                self._pieces.append((expression[index], mine[counted[mine]]))
 
 
 class Dirichlet(Prescribed):
@@ -164,7 +151,7 @@ class Interpolation(Prescribed):
         if isinstance(expression, fd.Function) and expression.function_space() == space.V and not self.inputs:
             self._holder = expression
             return
-        entries = iter([expression[index] for index in np.ndindex(*expression.ufl_shape)])
+        entries = iter(entries_of_tensor(expression))
         for part, block in zip(self._holder.subfunctions, space.blocks, strict=True):
             value = shaped([next(entries) for _ in np.ndindex(*part.ufl_shape)], part.ufl_shape)
             self._parts.append((part, value))
@@ -179,18 +166,3 @@ class Interpolation(Prescribed):
     @cached_property
     def _interpolators(self) -> list[Callable[[], object]]:
         return [interpolator(part, value) for part, value in self._parts]
-
-
-def with_value(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:
-    """A copy keeps the nodes of a subclass, such as one that pins a single value."""
-    condition = copy.copy(bc)
-    condition.set_value(value)
-    return condition
-
-
-def shaped(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
-    """The UFL tensor with these entries, row by row."""
-    if not shape:
-        return entries[0]
-    size = len(entries) // shape[0]
-    return ufl.as_tensor([shaped(entries[row * size : (row + 1) * size], shape[1:]) for row in range(shape[0])])

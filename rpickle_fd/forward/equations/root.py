@@ -6,68 +6,27 @@ gave comes first, and Newton's method then finishes its work.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from rpickle_fd.forward.spaces.fields import clear_gap
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
 from .equation import Equation
-from .forward import FiredrakeSolver, ForwardSolver, Posed, require_options_for_numbers
+from .forward import FiredrakeSolver, require_options_for_numbers, solve_in_place
 from .linear.lease import Lease
-from .newton import MAX_STEPS, Newton
+from .newton import MAX_STEPS, Newton, System
 from .operation import Guesses
 from .variables import Given
 
-#: A field's residual is rounding if it is typically this share of the terms in each row.
-ROUNDING = 1e-14
-#: Inputs are moved by this share of themselves, to see how their rounding shows in the root.
-NUDGE = 1e-7
 #: The defect at a guess that is larger than this many solutions holds more rounding than that.
 MOST_SHRINKAGE = 10.0
 #: Firedrake's result counts without Newton's method if each field's residual has fallen to this share.
 REDUCED = 1e-6
 
 Root = tuple[Array, Lease | None]
-
-
-@dataclass(frozen=True, eq=False)
-class _System:
-    """The equations of one step, as Newton's method sees them."""
-
-    equation: Equation
-    given: Given
-    source: Array | None
-
-    def defect(self, u: Array) -> Array:
-        return self.equation.defect(self.given, self.source, u)
-
-    def solver_at(self, u: Array) -> Lease:
-        return self.equation.solver_at(self.given, u)
-
-    def correction(self, solver: Lease, defect: Array) -> Array:
-        return self.equation.correction(solver, defect)
-
-    def satisfied(self, solver: Lease, defect: Array, u: Array, pooled: bool = False) -> Array:
-        return solver.unexplained(defect, self.equation.local(u), pooled) <= ROUNDING
-
-    def blur(self, solver: Lease, u: Array) -> Array:
-        rng = stream(0, "nudge")
-        given = self.given
-        for variable in self.equation.setting.variables.items:
-            values = given.values[variable]
-            given = given.plus(variable, values * (1 + NUDGE * rng.uniform(-1, 1, len(values))))
-        change = self.equation.defect(given, self.source, u) - self.defect(u)
-        return ROUNDING / NUDGE * self.correction(solver, change)
-
-    def imposed(self, guess: Array) -> Array:
-        """``guess`` with this step's Dirichlet values."""
-        u = guess.copy()
-        fixed = self.equation.fixed
-        u[fixed] = self.given.values[self.equation.boundary][fixed]
-        return u
 
 
 class RootFinder:
@@ -80,17 +39,17 @@ class RootFinder:
     """
 
     def __init__(
-        self, equation: Equation, posed: Posed, linear: bool = False, affine: bool = False, costly: bool = False
+        self, equation: Equation, form: Any, linear: bool = False, affine: bool = False, costly: bool = False
     ) -> None:
         self._equation = equation
-        self._posed = posed
+        self._form = form
         self._linear = linear
         self._affine = affine
         self._setting = equation.setting
         options = equation.setting.options
         require_options_for_numbers(equation.space, options)
         self._newton = Newton(equation.space, max(int(options.given.get("snes_max_it", 0)), MAX_STEPS))
-        self._has_form = posed.form is not None
+        self._has_form = form is not None
         self._costly = costly
         has_solver = self._has_form and (bool(options.given) or options.Jp is not None)
         # The user's options are for their nonlinear solver too. A linear equation needs only their linear one.
@@ -102,7 +61,7 @@ class RootFinder:
         self._takes_fixed_steps = False
 
     def __call__(self, given: Given, guesses: Guesses, source: Array | None) -> Root:
-        system = _System(self._equation, given, source)
+        system = System(self._equation, given, source)
         if guesses.near is not None and not self._takes_fixed_steps:
             with suppress(SolveError):  # A guess that is close may put the user's relative tolerances out of reach.
                 return self._solve(system, system.imposed(guesses.near), near=True)
@@ -112,7 +71,7 @@ class RootFinder:
                 return self._from_users_guess(system, guess, guesses.judged)
         return self._from_users_guess(system, last, guesses.judged)
 
-    def _from_users_guess(self, system: _System, guess: Array, judged: bool) -> Root:
+    def _from_users_guess(self, system: System, guess: Array, judged: bool) -> Root:
         root = self._solve(system, guess, near=False)
         is_due = judged or self._is_untried or self._takes_fixed_steps
         if self._is_doubted and is_due and system.source is None:
@@ -121,14 +80,14 @@ class RootFinder:
             self._is_untried = False
         return root
 
-    def _solve(self, system: _System, guess: Array, near: bool) -> Root:
+    def _solve(self, system: System, guess: Array, near: bool) -> Root:
         if system.source is not None:
             return self._ours(system, guess, near)
         if self._setting.forward is not None:
             return self._finished(system, guess, self._by_users_function(system, guess))
         if self._firedrake_first:
             try:
-                return self._finished(system, guess, self._firedrake(system.given, guess))
+                return self._finished(system, guess, self._by_users_function(system, guess))
             except SolveError:
                 # With several fields, the rounding of a large one can keep Firedrake's one norm from falling.
                 if self._equation.fields.count == 1:
@@ -138,9 +97,9 @@ class RootFinder:
         except SolveError:
             if near or not self._has_form or self._linear or self._firedrake_first:
                 raise
-        return self._finished(system, guess, self._firedrake(system.given, guess))
+        return self._finished(system, guess, self._by_users_function(system, guess))
 
-    def _ours(self, system: _System, guess: Array, near: bool) -> Root:
+    def _ours(self, system: System, guess: Array, near: bool) -> Root:
         solver = system.solver_at(guess)
         guess = self._levelled(system, solver, guess)
         if self._linear:
@@ -153,7 +112,7 @@ class RootFinder:
                 return self._newton(system, guess, solver, damped=False)
         return self._newton(system, guess, solver, damped=True)
 
-    def _one_step(self, system: _System, solver: Lease, guess: Array) -> tuple[Array, Array]:
+    def _one_step(self, system: System, solver: Lease, guess: Array) -> tuple[Array, Array]:
         """Where a full step leads, and the defect there. A product with the matrix is cheaper than an assembly."""
         local = self._equation.local
         norms = self._equation.fields.norms
@@ -164,11 +123,11 @@ class RootFinder:
             return u, before - solver.times(local(step))
         return u, system.defect(u)
 
-    def _by_users_function(self, system: _System, guess: Array) -> Array:
-        assert self._setting.forward is not None
-        return ForwardSolver(self._posed, [self._setting.forward])(system.given, guess)
+    def _by_users_function(self, system: System, guess: Array) -> Array:
+        attempts = self._firedrake.attempts if self._setting.forward is None else [self._setting.forward]
+        return solve_in_place(self._equation, attempts, system.given, guess)
 
-    def _finished(self, system: _System, guess: Array, u: Array) -> Root:
+    def _finished(self, system: System, guess: Array, u: Array) -> Root:
         """Go on from another solver's ``u``. Its tolerance may be loose, or a large field may hide a small one."""
         if self._costly and not self._equation.may_have_nullspace and self._is_reduced(system, guess, u):
             return u, None
@@ -181,11 +140,11 @@ class RootFinder:
             u = self._levelled(system, system.solver_at(u), u)
         return u, None
 
-    def _levelled(self, system: _System, solver: Lease, u: Array) -> Array:
+    def _levelled(self, system: System, solver: Lease, u: Array) -> Array:
         """What the equation leaves open stays as in the user's state."""
         return u if solver.gauge is None else system.imposed(solver.gauge.levelled(u, self._setting.guess))
 
-    def _is_reduced(self, system: _System, guess: Array, u: Array) -> bool:
+    def _is_reduced(self, system: System, guess: Array, u: Array) -> bool:
         """A field whose equations held at the guess is judged halfway to ``u``, with noise added to the way."""
         norms = self._equation.fields.norms
         rough = guess + (u - guess) * np.cos(np.arange(len(u)))
@@ -195,19 +154,19 @@ class RootFinder:
     @cached_property
     def _firedrake(self) -> FiredrakeSolver:
         """A linear equation needs it only for a comparison, so its matrix and preconditioner are not kept."""
-        return FiredrakeSolver(self._posed, self._setting.options, keep=not self._linear)
+        return FiredrakeSolver(self._equation, self._form, keep=not self._linear)
 
-    def _judge(self, system: _System, guess: Array) -> None:
+    def _judge(self, system: System, guess: Array) -> None:
         """Compare what the user's own solver gives with the solution of the equation."""
+        gap = self._gap(system, guess, self._by_users_function(system, guess))
         if self._setting.forward is not None:
-            if gap := self._gap(system, guess, self._by_users_function(system, guess)):
+            if gap:
                 raise InputError(
                     f"the state from forward= is {gap:.1%} from the solution of the residual. If both are the same "
                     "problem, tighten its tolerances, and have it use the y and u that it is given. If not, write the "
                     "residual of what it solves, or give it as a Simulation"
                 )
             return
-        gap = self._gap(system, guess, self._firedrake(system.given, guess))
         self._takes_fixed_steps = not self._linear and not self._firedrake.tested_convergence
         if gap and self._takes_fixed_steps:
             raise InputError(
@@ -221,7 +180,7 @@ class RootFinder:
             )
             self._is_doubted = False
 
-    def _gap(self, system: _System, guess: Array, theirs: Array) -> float:
+    def _gap(self, system: System, guess: Array, theirs: Array) -> float:
         """How far ``theirs`` is from the nearest solution. A level that the equation leaves open does not count."""
         solution, known = self._ours(system, system.imposed(theirs), near=True)
         solver = known or system.solver_at(solution)

@@ -8,43 +8,32 @@ import firedrake as fd
 import numpy as np
 import ufl
 from pyadjoint import no_annotations
-from ufl.algorithms import expand_derivatives
 
+from rpickle_fd.forward.spaces.space import owned_values
 from rpickle_fd.runtime.arrays import Array
-from .forms import owned_values
-from .variables import Variable, terminals
+from .variables import Variable, scalar_derivative, terminals
 
 
 @dataclass(frozen=True, eq=False)
 class Sources:
     """Σ weight · cofunction. A weight is an expression in Constants and numbers in "R"."""
 
-    weights: Sequence[Any]
-    cofunctions: Sequence[fd.Cofunction]
+    terms: Sequence[tuple[Any, fd.Cofunction]]
 
     def __bool__(self) -> bool:
-        return bool(self.weights)
+        return bool(self.terms)
 
     def values(self) -> Array:
         """This rank's rows of the sum, for the weights as they stand."""
-        terms = zip(self.weights, self.cofunctions, strict=True)
-        return np.sum(
-            [number(weight, _mesh(cofunction)) * owned_values(cofunction) for weight, cofunction in terms], axis=0
-        )
+        return np.sum([number(weight, _mesh(each)) * owned_values(each) for weight, each in self.terms], axis=0)
 
     def weight_of(self, variable: Variable) -> float:
         """The weight, as it stands, of a variable that is a Cofunction."""
-        terms = zip(self.weights, self.cofunctions, strict=True)
-        return sum(number(weight, _mesh(each)) for weight, each in terms if each is variable.function)
+        return sum(number(weight, _mesh(each)) for weight, each in self.terms if each is variable.function)
 
     def derivative(self, variable: Variable) -> "Sources":
-        weights = []
-        cofunctions = []
-        for weight, cofunction in zip(self.weights, self.cofunctions, strict=True):
-            if variable.function in terminals(weight):
-                weights.append(expand_derivatives(ufl.derivative(weight, variable.function, ufl.as_ufl(1.0))))
-                cofunctions.append(cofunction)
-        return Sources(weights, cofunctions)
+        terms = [(weight, cofunction) for weight, cofunction in self.terms if variable.function in terminals(weight)]
+        return Sources([(scalar_derivative(weight, variable.function), cofunction) for weight, cofunction in terms])
 
 
 def terms_of(form: Any) -> list[tuple[Any, Any]]:
@@ -62,11 +51,9 @@ def is_plain(form: Any) -> bool:
 
 def separated(form: Any) -> tuple[ufl.Form, Sources]:
     """The integrals of a plain form, and its sources."""
-    if isinstance(form, ufl.Form):
-        return form, Sources([], [])
     # UFL gathers the integrals of a sum in its first term, with a weight of 1.
     (_, integrals), *sources = terms_of(form)
-    return integrals, Sources([weight for weight, _ in sources], [cofunction for _, cofunction in sources])
+    return integrals, Sources(sources)
 
 
 @no_annotations

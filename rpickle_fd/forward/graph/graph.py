@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from rpickle_fd.forward.equations.operation import Guesses, Operation, Outcome
-from rpickle_fd.forward.equations.variables import Given, Moment, Variable
+from rpickle_fd.forward.equations.variables import Given, Moment, Variable, add_to
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
 
@@ -242,7 +242,3 @@ def read_all(links: Mapping[Key, Link], arrays: Arrays) -> dict[Key, Array]:
     """What each link reads, unless that is nothing."""
     read = {key: link.read(arrays) for key, link in links.items()}
     return {key: array for key, array in read.items() if array is not None}
-
-
-def add_to(totals: dict[Value, Array], value: Value, term: Array) -> None:
-    totals[value] = totals[value] + term if value in totals else term

@@ -10,11 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from rpickle_fd.forward.equations.equation import Equation
-from rpickle_fd.forward.equations.explicit import Explicit
+from rpickle_fd.forward.equations.operation import Explicit
 from rpickle_fd.forward.equations.plain import PlainEquation
-from rpickle_fd.forward.equations.variables import Given, Remembered, Variable
+from rpickle_fd.forward.equations.sources import terms_of
+from rpickle_fd.forward.equations.variables import Variable
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd.runtime.mpi.collectives import summed
 from .graph import Chain, Step
 
 #: The entries of a matrix are counted in about this many of its rows.
@@ -109,11 +111,11 @@ def explicit_bytes(chain: Chain) -> float:
     return ENTRY_BYTES * EXPLICIT_ROW_ENTRIES * sum(step.output.series.size for step in steps)
 
 
-def footprint_of(equation: Equation, form: Any, chain: Chain) -> EquationSize:
+def footprint_of(equation: Equation, chain: Chain) -> EquationSize:
     """That of an equation whose residual is ``form``, or a function if that is None. Collective."""
     space = equation.space
     steps = [step for step in chain.steps if step.operation is equation]
-    across_facets = _has_interior_facets(form)
+    across_facets = _has_interior_facets(equation.form)
     slopes = []
     for variable in equation.inputs:
         asking = [step for step in steps if variable in chain.wanted[step]]
@@ -138,21 +140,14 @@ def footprint_of(equation: Equation, form: Any, chain: Chain) -> EquationSize:
 
 
 def _matrices(equation: Equation, by: Variable, steps: Sequence[Step], chain: Chain) -> Held:
-    """How many distinct derivatives ``by`` a variable the ``steps`` have."""
     if not isinstance(equation, PlainEquation):
         return Held(own=len(steps))
-    if by is equation.state:
-        return _distinct(equation.factors, steps, chain)
-    return _distinct(equation.slope_by(by).known, steps, chain)
-
-
-def _distinct(remembered: Remembered[Any], steps: Sequence[Step], chain: Chain) -> Held:
-    """What is remembered serves a run of steps that give its variables the same values."""
-    variables = remembered.variables
-    if any(variable not in steps[0].links for variable in variables):  # That is the state.
+    cache = equation.factors if by is equation.state else equation.slope_by(by).known
+    variables = cache.variables
+    if equation.state in variables:
         return Held(own=len(steps))
     runs = [list(run) for _, run in groupby(steps, lambda step: [step.links[each].shares for each in variables])]
-    count = sum(len({remembered.key(step.moment) for step in run}) for run in runs)
+    count = sum(len({cache.key(step.moment) for step in run}) for run in runs)
     if len(runs) > 1 or any(variable in chain.wanted[steps[0]] for variable in variables):
         return Held(own=count)
     return Held(common=count)
@@ -161,25 +156,19 @@ def _distinct(remembered: Remembered[Any], steps: Sequence[Step], chain: Chain) 
 def _is_symmetric(equation: Equation, step: Step) -> bool:
     """Whether J_u is, at arbitrary fields."""
     rng = stream(0, "probe")
-    size = equation.space.size
-    values = {variable: rng.uniform(0.5, 1.5, variable.space.size) for variable in equation.inputs}
-    given = Given(values, step.moment)
-    u = rng.uniform(0.5, 1.5, size)
-    directions = rng.standard_normal((2, size))
+    given, u = equation.random_point(step.moment, rng)
+    directions = rng.standard_normal((2, len(u)))
     directions[:, equation.fixed] = 0.0
     v, w = directions
     with np.errstate(all="ignore"):
         forward = w[equation.rows] * equation.state_action(given, u, v)
         backward = v[equation.rows] * equation.state_action(given, u, w)
-        gap, terms = equation.summed(np.array([np.sum(forward - backward), np.abs(forward).sum()]))
+        gap, terms = summed(np.array([np.sum(forward - backward), np.abs(forward).sum()]), equation.comm)
     return bool(abs(gap) <= ASYMMETRY * terms)
 
 
 def _has_interior_facets(form: Any) -> bool:
-    """Whether a form, or a term of a sum, couples the cells on the two sides of a facet."""
-    if hasattr(form, "components"):
-        return any(_has_interior_facets(term) for term in form.components())
-    integrals = form.integrals() if hasattr(form, "integrals") else ()
+    integrals = [each for _, term in terms_of(form) if hasattr(term, "integrals") for each in term.integrals()]
     return any(integral.integral_type().startswith("interior_facet") for integral in integrals)
 
 

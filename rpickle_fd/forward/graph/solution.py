@@ -6,9 +6,10 @@ import numpy as np
 
 from rpickle_fd.forward.derivatives import HessianAction
 from rpickle_fd.forward.equations.operation import Outcome, StepCurvature
+from rpickle_fd.forward.equations.variables import add_to
 from rpickle_fd.runtime.arrays import Array
 from .checkpointing import EVERYTHING, Keeping, Outcomes
-from .graph import Arrays, Chain, Step, Value, add_to
+from .graph import Arrays, Chain, Step, Value
 
 
 class ForwardSolution:

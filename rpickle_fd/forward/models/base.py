@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.compiler.compiled_model import NO_OVERRIDES, Description, Overrides, Reading
+from rpickle_fd.forward.compiler.compiled_model import Description, Reading
 from rpickle_fd.forward.compiler.quantities import QuantityFactory
 from rpickle_fd.forward.compiler.snapshot import Snapshot
 from rpickle_fd.forward.compiler.subgraph import Context, Track
@@ -116,9 +116,8 @@ class ForwardModel(ABC):
             self._follow_mesh()
             for equation in self._equations:
                 equation.forget_factors()  # The copy makes its own.
-        earlier = self._reading.overrides
         model = copy.copy(self)
-        overrides = Overrides(solver_parameters or earlier.parameters, earlier.prefix or options_prefix)
+        overrides = self._reading.overrides.overridden(solver_parameters, options_prefix)
         model._read(overrides, self._reading.snapshot if self._is_frozen else None)
         for track in () if self._is_frozen else model._reading.tracks:
             track.require_one_reading()
@@ -284,14 +283,14 @@ class ForwardModel(ABC):
 
     @property
     def _equations(self) -> list[Equation]:
-        return [equation for track in self._reading.tracks for equation, _ in track.equations()]
+        return [equation for track in self._reading.tracks for equation in track.equations()]
 
-    def _read(self, overrides: Overrides = NO_OVERRIDES, snapshot: Snapshot | None = None) -> None:
-        self._reading = Reading(self._experiments, self.unknowns, overrides, snapshot)
+    def _read(self, overrides: SolverOptions | None = None, snapshot: Snapshot | None = None) -> None:
+        self._reading = Reading(self._experiments, self.unknowns, overrides or SolverOptions(), snapshot)
 
     def _read_first(self, snapshot: Snapshot | None = None) -> None:
         """So that what is wrong is said when the model is made. Each later call reads again."""
-        self._read(NO_OVERRIDES, snapshot)
+        self._read(None, snapshot)
         self.as_made = self._reading.snapshot
 
     def _current(self) -> Reading:

@@ -12,8 +12,7 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
 from rpickle_fd.forward.compiler.subgraph import Context, Track
-from rpickle_fd.forward.equations.combination import Combination
-from rpickle_fd.forward.equations.forms import owned_values, set_owned_values
+from rpickle_fd.forward.equations.combination import Combination, Term
 from rpickle_fd.forward.equations.operation import Operation
 from rpickle_fd.forward.equations.plain import PlainEquation
 from rpickle_fd.forward.equations.prescribed import Interpolation
@@ -21,6 +20,7 @@ from rpickle_fd.forward.equations.sources import is_plain, separated
 from rpickle_fd.forward.equations.variables import Moment, holds, in_order, name_of, terminals
 from rpickle_fd.forward.graph.graph import Arrays, Link, Step, Value, evaluated
 from rpickle_fd.forward.spaces.elements import is_real
+from rpickle_fd.forward.spaces.space import owned_values, set_owned_values
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline
 from rpickle_fd.runtime.arrays import Array
@@ -196,24 +196,20 @@ class _TimeSteps(EquationTrack):
         levels = range(1, len(self._timeline.times))
         first, second = (values[Value(self.own.series, level)] for level in (0, 1))
         boundary_values = [evaluated([self.boundary_values(level)], values)[0] @ first for level in levels]
-        sources = [
-            self.free_residual(self.step(level), values, second) @ first[self.dirichlet.free] for level in levels
-        ]
+        residuals = (self.equation.free_residual(self.step(level).given(values), second) for level in levels)
+        sources = [residual @ first[self.dirichlet.free] for residual in residuals]
         return {
             "times": self._timeline.times,
             "initial state": self.step(0).take(values).value,
             "boundary conditions": self.conditions(),
             "boundary values": np.array(boundary_values),
-            "equation or its coefficients": self.free_residual(self.step(1), values, second),
+            "equation or its coefficients": self.equation.free_residual(self.step(1).given(values), second),
             "sources": np.array(sources),
         }
 
-    def state_at(self, time: float | None) -> Link:
-        return Link(self.scope.state.shares(self._or_last(time)))
-
     def companions(self, time: float | None) -> list[tuple[Any, Link | float]]:
         model = self._model
-        time = self._or_last(time)
+        time = float(self._timeline.times[-1]) if time is None else time
         length = self._timeline.length_of(self._timeline.step_at(time))
         pairs: list[tuple[Any, Link | float]] = [
             (model.time_constant, time),
@@ -225,14 +221,11 @@ class _TimeSteps(EquationTrack):
     def expressions(self) -> list[Any]:
         return [*super().expressions(), self._model._initial]
 
-    def _or_last(self, time: float | None) -> float:
-        return float(self._timeline.times[-1]) if time is None else time
-
     def _starting(self, initial: Any) -> Operation:
         variables = self.substitution.within(initial)
         for variable in variables.items:
             if variable.function is initial and variable.space.V == self.own.space.V:
-                return Combination.copying(variable)
+                return Combination(variable.space.size, [Term(variable)])
         return Interpolation(self.own.space, initial, variables)
 
 

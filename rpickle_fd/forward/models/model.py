@@ -10,7 +10,6 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.compiler.compiled_model import NO_OVERRIDES, Overrides
 from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
 from rpickle_fd.forward.compiler.snapshot import Snapshot
 from rpickle_fd.forward.compiler.subgraph import Context, Track
@@ -20,7 +19,7 @@ from rpickle_fd.forward.equations.sources import is_plain
 from rpickle_fd.forward.equations.taped.equation import TapedEquation
 from rpickle_fd.forward.equations.taped.residual import PARAMETER, TapedResidual
 from rpickle_fd.forward.equations.variables import Moment, Variable
-from rpickle_fd.forward.graph.graph import Arrays, Link, Step, Value, evaluated
+from rpickle_fd.forward.graph.graph import Arrays, Step, Value, evaluated
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError, require_choice
 from rpickle_fd.runtime.mpi.consistency import require_same
@@ -132,7 +131,7 @@ class Model(SingleEquationModel):
         self._forward = forward
         self._read_first()
 
-    def _read(self, overrides: Overrides = NO_OVERRIDES, snapshot: Snapshot | None = None) -> None:
+    def _read(self, overrides: SolverOptions | None = None, snapshot: Snapshot | None = None) -> None:
         super()._read(overrides, snapshot)
         track = self._reading.tracks[0]
         assert isinstance(track, _OneEquation)
@@ -177,19 +176,17 @@ class _OneEquation(EquationTrack):
 
     def signature(self, values: Arrays) -> dict[str, Array]:
         step = self.step(0)
+        residual = self.equation.free_residual
         u = values[Value(self.own.series)]
         boundary_values = evaluated([self.boundary_values(0)], values)[0]
         record = {"boundary conditions": self.conditions(), "boundary values": boundary_values[self.dirichlet.fixed]}
         try:
-            record["equation or its coefficients"] = self.free_residual(step, values, u)
-            record["sources or boundary values"] = self.free_residual(step, values, 0 * u)
+            record["equation or its coefficients"] = residual(step.given(values), u)
+            record["sources or boundary values"] = residual(step.given(values), 0 * u)
         except fd.ConvergenceError:  # A solve inside a taped residual may not work at such fields.
             as_given = dict.fromkeys(step.links[self._unknowns[0]].shares, self._parameter_as_given)
-            record["equation or its coefficients"] = self.free_residual(step, as_given, self.first_guess())
+            record["equation or its coefficients"] = residual(step.given(as_given), self.first_guess())
         return record
-
-    def state_at(self, time: float | None) -> Link:
-        return Link({Value(self.own.series): 1.0})
 
     def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
         return [self._time_a_sweep] if self.derivatives == "pyadjoint" else []
@@ -222,7 +219,7 @@ class _OneEquation(EquationTrack):
         if unknowns.listed or not unknowns.one_field:
             raise InputError("a taped residual takes one scalar field: several unknowns or numbers need a plain form")
         parameter = self._unknowns[0]
-        if self.substitution.is_lifted(parameter):
+        if parameter in self.substitution.lifts:
             raise InputError(f"an unknown on another mesh needs a plain form. {USE_SIMULATION}")
         self._parameter_as_given = parameter.space.gather(self.context.unknowns[0].function)
         fields = parameter.space.function(self._parameter_as_given), self.own.space.function(self.first_guess())

@@ -71,10 +71,11 @@ class Simulation(ForwardModel):
         self._function = replay or function
         self._tapes = [] if replay is None else [replay.tape]
         self._keep = keep
-        self._options = SolverOptions(
-            None if solver_parameters is None else flatten_parameters(dict(solver_parameters))
-        )
-        recording = self._recorded()
+        parameters = None if solver_parameters is None else flatten_parameters(dict(solver_parameters))
+        self._options = SolverOptions(parameters)
+        self._lay_out()
+        recording = self._program.latest
+        assert recording is not None
         if replay is not None:
             self._require_reproduced(replay, recording)
         snapshot = Snapshot(self.comm)
@@ -97,9 +98,6 @@ class Simulation(ForwardModel):
         return self._outputs
 
     def _lay_out(self) -> None:
-        self._recorded()
-
-    def _recorded(self) -> Recording:
         """Run the program, and lay out the states that it gives."""
         self.unknowns = Unknowns(self.parameter)
         if not self.unknowns.size:
@@ -119,7 +117,6 @@ class Simulation(ForwardModel):
         states = [StateLayout(output.state_space, slice(0), self.times, output.state) for output in self._outputs]
         kept = _kept_levels(self.times, self._keep, sum(state.space.size for state in states))
         self.states = [replace(state, kept=kept) for state in end_to_end(states)]
-        return recording
 
     def _output(self, function: fd.Function) -> Output:
         """In a formula, a Function that is also an unknown or another state stands for that."""

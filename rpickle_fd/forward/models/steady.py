@@ -89,7 +89,7 @@ class PlainSource:
         return ForwardSolution(self._chain, y, guess).u
 
     def residual(self, y: Array, u: Array) -> Array:
-        return self._equation.whole(self._equation.residual(self._given(y), u))[self._equation.free]
+        return self._equation.free_residual(self._given(y), u)
 
     def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
         equation = self._equation

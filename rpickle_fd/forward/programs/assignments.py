@@ -9,23 +9,21 @@ import numpy as np
 import pyadjoint
 import ufl
 from ufl.algorithms import extract_arguments
-from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.algorithms.analysis import extract_base_form_operators, extract_type
 from ufl.classes import ComponentTensor, Division, Indexed, Product, Sum, Zero
-from ufl.corealg.traversal import traverse_unique_terminals
 
-from rpickle_fd.forward.equations.forms import owned_values, set_owned_values
 from rpickle_fd.forward.equations.solver_options import with_compiler_options
 from rpickle_fd.forward.equations.sources import is_plain, number, terms_of
-from rpickle_fd.forward.equations.variables import holds, in_order, name_of, terminals
+from rpickle_fd.forward.equations.variables import blank_like, holds, in_order, name_of, primal_space, terminals
 from rpickle_fd.forward.spaces.elements import is_real
-from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.forward.spaces.space import Space, owned_values, set_owned_values
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.pyadjoint_internals import Assembly, Assignment
 from .graph import Held, is_active
 from .ledger import Addend, Ledger, addends_of
 from .matrices import Matrices
 from .recipes import Assembling, Interpolating, Scaling
-from .store import blank_like, leaves, primal_space
+from .store import leaves
 from .symbols import outline, replaced
 
 #: What is left of a value that was overwritten in place is rounding, if it is this share of the new one.
@@ -90,9 +88,8 @@ class Assignments:
         """``part`` with a Function for each ``interpolate`` that does not read ``target``, each made by a step."""
         mapping = {}
         for _, term in terms_of(part):
-            for operator in (
-                extract_base_form_operators(term) if isinstance(term, ufl.Form | ufl.core.expr.Expr) else ()
-            ):
+            operators = extract_base_form_operators(term) if isinstance(term, ufl.Form | ufl.core.expr.Expr) else ()
+            for operator in operators:
                 if _is_interpolant(operator) and (isinstance(target, float) or not holds(operator, target)):
                     mapping[operator] = _assembled_on_tape(operator)
         if not mapping:
@@ -143,7 +140,7 @@ class Assignments:
             raise NotOurs
         if expression.ufl_shape != target.ufl_shape:
             expression = expression * ufl.as_tensor(np.ones(target.ufl_shape).tolist())
-        return self._pointwise(target, expression, target)
+        return self._pointwise(target, expression)
 
     def _addends(self, target: Any, expression: Any, helds: Mapping[Any, Held]) -> list[Addend]:
         addends = []
@@ -165,21 +162,19 @@ class Assignments:
     def _interpolated(self, form: Any, target: Any) -> Held:
         if not _is_interpolant(form) or any(option not in (None, False) for option in astuple(form.options)):
             raise NotOurs
-        return self._pointwise(target, self.hoisted(form.ufl_operands[0], target), target)
+        return self._pointwise(target, self.hoisted(form.ufl_operands[0], target))
 
-    def _pointwise(self, target: Any, expression: Any, overwritten: Any) -> Held:
+    def _pointwise(self, target: Any, expression: Any) -> Held:
         symbols, key = outline([expression])
         V = primal_space(target)
         if is_number(target):
-            is_geometric = any(
-                isinstance(each, ufl.classes.GeometricQuantity) for each in traverse_unique_terminals(expression)
-            )
+            is_geometric = bool(extract_type(expression, ufl.classes.GeometricQuantity))
             can_be_ours = not target.ufl_shape and not is_geometric and all(map(is_number, symbols))
         else:
             can_be_ours = self._space(V).nodal
         if not can_be_ours or extract_base_form_operators(expression):
             raise NotOurs
-        inputs = self._ledger.read_all(symbols, overwritten)
+        inputs = self._ledger.read_all(symbols, overwritten=target)
         if expression in symbols and _is_like(expression, target):
             return inputs[0]
         return self._ledger.step(V, Interpolating(("interpolate", key), symbols, expression), inputs)

@@ -1,13 +1,19 @@
 """What a program did, as values that are known and values that steps made from the unknowns."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from itertools import accumulate, pairwise, starmap
+from typing import Any, NamedTuple, TypeAlias
 
 from rpickle_fd.runtime.arrays import Array
 
-if TYPE_CHECKING:
-    from .recipes import Recipe
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """Steps with the same ``key`` do the same with what their ``symbols`` hold, in any run of the program."""
+
+    key: Hashable
+    symbols: Sequence[Any]
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,7 @@ class Made:
     """
 
     V: Any
-    recipe: "Recipe | None" = None
+    recipe: Recipe | None = None
     inputs: tuple["Held", ...] = ()
     boundary: "Held" = ()
     start: "Held" = ()
@@ -77,12 +83,7 @@ def whole(node: Node) -> Held:
 
 
 def end_to_end(sizes: Iterable[int]) -> list[range]:
-    places = []
-    start = 0
-    for size in sizes:
-        places.append(range(start, start + size))
-        start += size
-    return places
+    return list(starmap(range, pairwise(accumulate(sizes, initial=0))))
 
 
 def is_active(*helds: Held) -> bool:

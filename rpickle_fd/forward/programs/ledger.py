@@ -7,11 +7,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from rpickle_fd.forward.equations.forms import owned_values
-from rpickle_fd.forward.equations.variables import name_of
-from .graph import Held, Known, Made, Piece, end_to_end, is_active, whole
-from .recipes import Entry, Recipe, Sum
-from .store import Leaf, Store, leaves, primal_space
+from rpickle_fd.forward.equations.variables import name_of, primal_space
+from rpickle_fd.forward.spaces.space import owned_values
+from .graph import Held, Known, Made, Piece, Recipe, end_to_end, is_active, whole
+from .recipes import Entry, Sum
+from .store import Leaf, Store, leaves
 
 #: A piece, and where it goes in a sum.
 Addend = tuple[Piece, Entry]

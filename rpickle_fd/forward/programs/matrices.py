@@ -6,14 +6,13 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from rpickle_fd.forward.equations.forms import owned_values
 from rpickle_fd.forward.equations.solver_options import with_compiler_options
 from rpickle_fd.forward.equations.sources import terms_of
-from rpickle_fd.forward.equations.variables import in_order, name_of, terminals
+from rpickle_fd.forward.equations.variables import copy_with, in_order, name_of, terminals
+from rpickle_fd.forward.spaces.space import owned_values
 from rpickle_fd.runtime.internals.pyadjoint_internals import assembled_form
 from .graph import Held
 from .ledger import Ledger
-from .store import copy_with
 from .symbols import replaced
 
 

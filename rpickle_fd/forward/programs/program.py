@@ -15,8 +15,7 @@ from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from rpickle_fd.forward.compiler.snapshot import holding
-from rpickle_fd.forward.equations.forms import owned_values, set_owned_values
-from rpickle_fd.forward.spaces.space import Space, space_of
+from rpickle_fd.forward.spaces.space import Space, owned_values, space_of
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError
@@ -148,7 +147,7 @@ class Program:
         """The same with no tape. ``from_its_end`` is as a second call of the user's own would start."""
         with like.store.preserved():
             like.store.rewind(from_its_end)
-            with self._given(y), self._on(pyadjoint.Tape(), annotating=False):
+            with holding(self.unknowns.assignments(y)), self._on(pyadjoint.Tape(), annotating=False):
                 return self._run(y, note)
 
     def moved(self, y: Array, share: float, way: str = "second") -> Array:
@@ -196,7 +195,7 @@ class Program:
             ledger.store.mark_result()
             recorder.when = self._on_the_way_to(len(results))
 
-        with self._given(y):
+        with holding(self.unknowns.assignments(y)):
             unknowns = [ledger.new(unknown.space.V, None, ()) for unknown in self.unknowns]
             for unknown, node in zip(self.unknowns, unknowns, strict=True):
                 ledger.write(unknown.function, whole(node))
@@ -246,20 +245,7 @@ class Program:
         return returned if yields else iter([returned])
 
     def _on_the_way_to(self, level: int) -> str:
-        is_due = self.times is not None and level < len(self.times)
-        return f", on the way to time {self.times[level]:g}" if self.times is not None and is_due else ""
-
-    @contextmanager
-    def _given(self, y: Array) -> Iterator[None]:
-        """The program gets the user's own Functions, since its solvers may have been built on them."""
-        before = [owned_values(unknown.function) for unknown in self.unknowns]
-        try:
-            for unknown in self.unknowns:
-                unknown.space.scatter(y[unknown.place], unknown.function)
-            yield
-        finally:
-            for unknown, values in zip(self.unknowns, before, strict=True):
-                set_owned_values(unknown.function, values)
+        return "" if self.times is None or level >= len(self.times) else f", on the way to time {self.times[level]:g}"
 
     @contextmanager
     def _on(self, tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:

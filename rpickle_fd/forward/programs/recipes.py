@@ -1,7 +1,7 @@
 """The kinds of step in a program. A recipe has the user's formulas, and makes an operation of them in ours."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import expand_derivatives
 
 from rpickle_fd.forward.compiler.snapshot import holding
-from rpickle_fd.forward.equations.assembly import Arithmetic, AssembledNumber, AssembledVector, ScaledVector
+from rpickle_fd.forward.equations.assembly import Arithmetic, AssembledVector, Functional, ScaledVector
 from rpickle_fd.forward.equations.equation import Setting
 from rpickle_fd.forward.equations.operation import Operation
 from rpickle_fd.forward.equations.plain import PlainEquation
@@ -24,7 +24,7 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import Notes
 from rpickle_fd.runtime.internals.pyadjoint_internals import SLIGHT, rewired
-from .graph import Known
+from .graph import Known, Recipe
 from .symbols import replaced
 
 
@@ -48,14 +48,6 @@ class Site:
     overridden: Callable[[SolverOptions], SolverOptions]
     notes: Notes
     place: str
-
-
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """Steps with the same ``key`` do the same with what their ``symbols`` hold, in any run of the program."""
-
-    key: Hashable
-    symbols: Sequence[Any]
 
 
 class Entry(NamedTuple):
@@ -105,7 +97,7 @@ class Assembling(Formula):
         form = self.private(self.form, site)
         if form.arguments():
             return AssembledVector(site.space, form, site.variables)
-        return AssembledNumber(form, site.variables)
+        return Functional(form, site.variables)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,9 +133,6 @@ class Solve(Formula):
     linearization: Any = None
 
     def operation(self, site: Site) -> PlainEquation:
-        return self.equation(site)[0]
-
-    def equation(self, site: Site) -> tuple[PlainEquation, Any]:
         """With its private form."""
         state = Variable(fd.Function(site.space.V), site.space)
         mapping = {self.state: state.function} | dict(zip(self.symbols, site.stand_ins, strict=True))
@@ -156,7 +145,7 @@ class Solve(Formula):
         zeros = [ufl.zero(bc.function_space().value_shape) for bc in self.bcs]
         conditions = Dirichlet(site.space, self.bcs, zeros, Variables([]))
         setting = Setting(site.variables, state, conditions, options, site.guess(), site.notes)
-        return PlainEquation(form, setting), form
+        return PlainEquation(form, setting)
 
 
 @dataclass(frozen=True, eq=False)

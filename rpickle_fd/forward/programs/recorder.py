@@ -13,9 +13,8 @@ import pyadjoint
 from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
 
-from rpickle_fd.forward.equations.forms import owned_values
-from rpickle_fd.forward.equations.variables import name_of, terminals
-from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.forward.equations.variables import name_of, primal_space, terminals
+from rpickle_fd.forward.spaces.space import Space, owned_values
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.pyadjoint_internals import (
@@ -37,7 +36,6 @@ from .ledger import Ledger
 from .matrices import Matrices
 from .recipes import Foreign
 from .solves import Solves
-from .store import primal_space
 
 #: The values that the chain can follow.
 FOLLOWED = fd.Function | fd.Cofunction | fd.Constant | float

@@ -12,10 +12,9 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.forward.equations.combination import Combination, Fixed, Term
 from rpickle_fd.forward.equations.equation import Equation
-from rpickle_fd.forward.equations.forms import set_owned_values
 from rpickle_fd.forward.equations.operation import Operation
 from rpickle_fd.forward.equations.solver_options import SolverOptions
-from rpickle_fd.forward.equations.variables import Clock, Moment, Variable, Variables
+from rpickle_fd.forward.equations.variables import Clock, Moment, Variable, Variables, copy_with, primal_space
 from rpickle_fd.forward.graph.graph import Link, Series, Step, Value, evaluated
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
@@ -24,8 +23,7 @@ from .assignments import is_number
 from .graph import Held, Known, Made, Node, is_active, needed_for, whole
 from .ledger import Addend, addends_of
 from .program import Program, Recording
-from .recipes import Foreign, Formula, Site, Solve, Sum
-from .store import copy_with, primal_space
+from .recipes import Foreign, Formula, Site, Sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +52,6 @@ class Steps:
         self.program = program
         self.recording = recording
         self.unknowns = unknowns
-        #: Each with its private form.
-        self.equations: list[tuple[Equation, Any]] = []
         #: The series of each state that has been named.
         self.states: list[Series] = []
         self._overridden = overridden
@@ -68,6 +64,7 @@ class Steps:
             if isinstance(node.recipe, Formula):
                 self._alike[node.recipe].append(node)
         self._shared = {recipe: self._shared_by(recipe, nodes) for recipe, nodes in self._alike.items()}
+        self.equations = [each.operation for each in self._shared.values() if isinstance(each.operation, Equation)]
 
     @property
     def is_taped(self) -> bool:
@@ -105,13 +102,7 @@ class Steps:
         return evaluated([Link({value: 1.0}) for value in values], self.given(y))
 
     def whole_values(self, V: Any, owned: Array) -> Array:
-        """From this rank's own."""
-        if V is None:
-            return owned
-        space = self.program.space(V)
-        holder = fd.Function(space.V)
-        set_owned_values(holder, owned)
-        return space.gather(holder)
+        return owned if V is None else self.program.space(V).from_held(owned)
 
     def _step(self, key: Node | Held) -> Step:
         output = self._values[key]
@@ -121,9 +112,8 @@ class Steps:
 
     def _making(self, node: Made, output: Value) -> Step:
         if isinstance(node.recipe, Sum):
-            return self._adding(
-                [(held[0], entry) for held, entry in zip(node.inputs, node.recipe.entries, strict=True)], output
-            )
+            addends = [(held[0], entry) for held, entry in zip(node.inputs, node.recipe.entries, strict=True)]
+            return self._adding(addends, output)
         assert isinstance(node.recipe, Formula)
         shared = self._shared[node.recipe]
         operation = shared.operation
@@ -182,12 +172,9 @@ class Steps:
         guess = partial(self._first_guess, first)
         site = Site(space, stand_ins, changing, guess, self._overridden, self._notes, first.place)
         try:
-            if isinstance(recipe, Solve):
-                self.equations.append(recipe.equation(site))
-            operation = self.equations[-1][0] if isinstance(recipe, Solve) else recipe.operation(site)
+            return _Shared(recipe.operation(site), variables, list(numbers.values()))
         except InputError as error:
             raise InputError(f"in {first.place}, {error}") from None
-        return _Shared(operation, variables, list(numbers.values()))
 
     def _variable_for(self, symbol: Any, mesh: Any) -> Variable:
         V = primal_space(symbol)

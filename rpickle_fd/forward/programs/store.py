@@ -15,7 +15,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.equations.forms import set_owned_values
+from rpickle_fd.forward.equations.variables import primal_space
 from rpickle_fd.runtime.arrays import Array, frozen
 from rpickle_fd.runtime.internals.pyop2_internals import storage_of
 from .graph import Held, Known, Piece, whole
@@ -206,30 +206,6 @@ def leaves(theirs: Any) -> list[Leaf]:
         storage, component = storage_of(dat)
         found.append(Leaf(storage, V if component is None else V.parent, component))
     return found
-
-
-def primal_space(theirs: Any) -> Any:
-    """That of a Function or a Cofunction; None for a number."""
-    if isinstance(theirs, fd.Constant | float):
-        return None
-    V = theirs.function_space()
-    return V.dual() if isinstance(theirs, fd.Cofunction) else V
-
-
-def blank_like(theirs: Any) -> Any:
-    """A Function or a Cofunction of zeros in the same space, or for a component in a space of its own."""
-    V = theirs.function_space()
-    return fd.Function(V if getattr(V, "component", None) is None else V.collapse())
-
-
-def copy_with(theirs: Any, values: Array) -> Any:
-    """A new Constant, Function or Cofunction like ``theirs``, with its name and with this rank's ``values``."""
-    if primal_space(theirs) is None:
-        return fd.Constant(values.reshape(getattr(theirs, "ufl_shape", ())), name=getattr(theirs, "name", None))
-    copy = blank_like(theirs)
-    copy.rename(theirs.name())
-    set_owned_values(copy, values)
-    return copy
 
 
 def _values(dat: Any) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from rpickle_fd.forward.compiler.subgraph import Context, Track
 from rpickle_fd.forward.equations.equation import Equation
 from rpickle_fd.forward.equations.solver_options import SolverOptions
-from rpickle_fd.forward.graph.graph import Arrays, Chain, Link, Step, Value
+from rpickle_fd.forward.graph.graph import Arrays, Chain, Step
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline
@@ -83,21 +83,6 @@ class _Results(Track):
         """A program may fail at arbitrary fields. A resumed run is known by the solves that it has stored."""
         return {} if self.own.timeline is None else {"times": self.own.timeline.times}
 
-    def state_at(self, time: float | None) -> Link:
-        timeline = self.own.timeline
-        if timeline is None:
-            return Link({Value(self.own.series): 1.0})
-        return Link(self.scope.state.shares(float(timeline.times[-1]) if time is None else time))
-
-    def equations(self) -> list[tuple[Equation, Any]]:
-        return []
-
-    def shared_values(self) -> dict[str, object]:
-        return {}
-
-    def inspect(self, chain: Chain) -> None:
-        """The first state's track does that for all."""
-
     def _steps_of(self, program: Program) -> Steps:
         return cast(_Results, self.context.earlier[-1]).steps
 
@@ -105,7 +90,7 @@ class _Results(Track):
 class _FirstResults(_Results):
     """It also answers for all that the program's states share."""
 
-    def equations(self) -> list[tuple[Equation, Any]]:
+    def equations(self) -> list[Equation]:
         return self.steps.equations
 
     def shared_values(self) -> dict[str, object]:

@@ -20,7 +20,7 @@ from ufl.algorithms import expand_derivatives
 
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.offsets import first_index
-from .space import Space
+from .space import Space, owned_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class _Piece:
             return np.array([integral if self._rank == 0 else 0.0])
         self._tensor = self._assembler.assemble(tensor=self._tensor)
         if self._field_count == 1:
-            return np.concatenate([dat.data_ro.ravel() for dat in self._tensor.dat])
+            return owned_values(self._tensor)
         return self._tensor.petscmat.getValuesCSR()[2]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.runtime.mpi.collectives import summed
 from .space import Space
 
 #: Two states clearly differ if they are this share of a sub-space apart.
@@ -47,9 +48,7 @@ class Fields:
                 squares = np.array([vector @ vector])
             else:
                 squares = np.bincount(self.labels, vector * vector, self.count).astype(float)
-        if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, squares)
-        return np.sqrt(squares)
+        return np.sqrt(summed(squares, self.comm))
 
     def means(self, vector: Array) -> Array:
         """For each entry of a whole ``vector``, the mean of its field."""

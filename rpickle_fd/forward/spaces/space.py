@@ -121,7 +121,10 @@ class Space:
 
     def gather(self, function: Any) -> Array:
         """The values of a Function or Cofunction."""
-        return self.joined(self.owned_part(np.concatenate([dat.data_ro.ravel() for dat in function.dat])))
+        return self.from_held(owned_values(function))
+
+    def from_held(self, held: Array) -> Array:
+        return self.joined(self.owned_part(held))
 
     def scatter(self, values: Array, function: Any) -> Any:
         """Set a Function or Cofunction from ``values``, and return it."""
@@ -206,8 +209,8 @@ class ScalarSpace(Space):
 
     scalar = True
 
-    def gather(self, function: Any) -> Array:
-        return np.array(function.dat.data_ro, dtype=float).ravel()
+    def from_held(self, held: Array) -> Array:
+        return np.array(held, dtype=float)
 
     def values_of(self, field: Any, name: str) -> Array:
         return super().values_of(float(field) if isinstance(field, fd.Function | fd.Constant) else field, name)
@@ -260,3 +263,16 @@ def _require_supported(V: Any, mesh: Any) -> None:
         raise InputError("a mixed space over several meshes is not supported")
     if any(getattr(sub, "boundary_set", None) for sub in V.subspaces):
         raise InputError("restricted function spaces are not supported: use the whole space and pass bcs")
+
+
+def owned_values(function: Any) -> Array:
+    """A copy of this rank's values of a Function, Cofunction or Constant, in Firedrake's order."""
+    return np.concatenate([dat.data_ro.ravel() for dat in function.dat])
+
+
+def set_owned_values(function: Any, values: Array) -> None:
+    start = 0
+    for dat in function.dat:
+        data = dat.data
+        data[...] = values[start : start + data.size].reshape(data.shape)
+        start += data.size

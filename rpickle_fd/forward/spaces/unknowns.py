@@ -105,6 +105,9 @@ class Unknowns:
         values = [unknown.space.values_of(field, name) for unknown, field in zip(self.items, fields, strict=True)]
         return np.concatenate([np.empty(0), *values])
 
+    def assignments(self, y: Array) -> list[tuple[fd.Function, Array]]:
+        return [(unknown.function, y[unknown.place][unknown.space.held]) for unknown in self.items]
+
     def function(self, values: Array) -> Any:
         return self.as_given([unknown.space.function(values[unknown.place], unknown.name) for unknown in self.items])
 

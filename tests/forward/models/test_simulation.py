@@ -254,7 +254,7 @@ def test_a_long_program_holds_no_more_factors_than_fit():
     model = heat.simulation().frozen()
     model.fit_into(8 * 2.5e5, fd.COMM_SELF)
     model.solution(np.zeros(7)).vjp(np.ones(model.state_size))
-    ((equation, _),) = model._reading.tracks[0].equations()
+    (equation,) = model._reading.tracks[0].equations()
     assert 3 < len(equation.pools[()].solvers) < 30
 
 

@@ -1,7 +1,7 @@
 """The cheapest factorization that suits a matrix, and safer ones to fall back on."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -26,18 +26,6 @@ IDLE_ENTRIES = 10_000_000
 EVENTS = {True: ("MatCholFctrSym", "MatCholFctrNum"), False: ("MatLUFactorSym", "MatLUFactorNum")}
 
 
-class Method(Protocol):
-    """One way to factor a matrix. Right-hand sides are this rank's rows of a vector, or of the columns of a matrix."""
-
-    def factor(self) -> bool:
-        """False if it breaks down."""
-
-    def solve(self, right: Array, transposed: bool) -> Array: ...
-
-    def rest(self) -> None:
-        """It may give up memory until it factors again. Not collective."""
-
-
 class Factorization:
     """Factors one PETSc ``matrix`` whenever its entries have changed. Symbolic factorizations are kept."""
 
@@ -45,7 +33,7 @@ class Factorization:
         self._matrix = matrix
         self._is_split = fields.comm.size > 1
         self._probe = SymmetryProbe(matrix, fields)
-        self._methods: dict[tuple[type, bool], Method] = {}
+        self._methods: dict[tuple[type, bool], _WithoutPivoting | _Mumps] = {}
 
     def factor(self) -> None:
         self.symmetric, has_diagonal = self._probe.inspect()

@@ -13,6 +13,7 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import basis_vectors
+from rpickle_fd.runtime.mpi.collectives import summed
 from rpickle_fd.runtime.mpi.offsets import first_index
 from .rows import PRODUCTS
 
@@ -62,19 +63,13 @@ class Gauge:
     def leak(self, terms: Array) -> Array:
         """What each row's ``terms`` gain from the others', whose rounding a projection spreads over all of them."""
         sizes = np.abs(self._right)
-        along = np.ascontiguousarray(sizes.T @ terms)
-        self._comm.Allreduce(MPI.IN_PLACE, along)
-        return LEAK * sizes @ along
+        return LEAK * sizes @ summed(sizes.T @ terms, self._comm)
 
     def _left_basis(self, symmetric: bool) -> Array | None:
         return self._right if self._left is None and symmetric else self._left
 
     def _without(self, basis: Array | None, values: Array) -> Array:
-        if basis is None:
-            return values.copy()
-        along = np.ascontiguousarray(basis.T @ values)
-        self._comm.Allreduce(MPI.IN_PLACE, along)
-        return values - basis @ along
+        return values.copy() if basis is None else values - basis @ summed(basis.T @ values, self._comm)
 
 
 class LooseLevels:

@@ -1,6 +1,6 @@
 """An operation that is one of pyadjoint's blocks, which evaluates and differentiates itself, a column at a time."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
@@ -12,8 +12,7 @@ from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
 from scipy.sparse.linalg import LinearOperator
 
-from rpickle_fd.forward.equations.explicit import Explicit
-from rpickle_fd.forward.equations.forms import set_owned_values
+from rpickle_fd.forward.equations.operation import Explicit
 from rpickle_fd.forward.equations.variables import Given, Values, Variable, Variables
 from rpickle_fd.forward.spaces.fields import FAR
 from rpickle_fd.forward.spaces.space import Space
@@ -41,11 +40,11 @@ class TapedBlock(Explicit):
         as_recorded: Callable[[], AbstractContextManager[None]],
         name: str,
     ) -> None:
+        super().__init__(variables)
         self._block = block
         self._output = output
         self._space = space
         self._stand_ins = stand_ins
-        self._variables = variables
         self._as_recorded = as_recorded
         self._name = name
         self._records = {
@@ -57,10 +56,6 @@ class TapedBlock(Explicit):
         self._has_tangent = True
         self._tested: set[Variable] = set()
         self._loaded: Given | None = None
-
-    @property
-    def inputs(self) -> Sequence[Variable]:
-        return self._variables.items
 
     @no_annotations
     def value(self, given: Given) -> Array:
@@ -123,7 +118,7 @@ class TapedBlock(Explicit):
         """Give the block its inputs, and let it make its outputs."""
         if given is self._loaded:
             return
-        self._variables.set(given)
+        self.variables.set(given)
         for record, ours in self._stand_ins.items():
             record.checkpoint = _like(record.output, ours)
         for record in self._block.get_outputs():
@@ -199,8 +194,4 @@ def _array(result: Any, space: Space) -> Array:
     """A block gives a Function, a number, this rank's values, or None for zero."""
     if result is None or np.isscalar(result):
         return np.full(space.size, result or 0.0, dtype=float)
-    if isinstance(result, np.ndarray):
-        holder = fd.Function(space.V)
-        set_owned_values(holder, result.ravel())
-        return space.gather(holder)
-    return space.gather(result)
+    return space.from_held(result.astype(float).ravel()) if isinstance(result, np.ndarray) else space.gather(result)

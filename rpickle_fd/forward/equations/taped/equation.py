@@ -7,11 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import aslinearoperator
 
 from rpickle_fd.forward.equations.assemblers import Assembler
 from rpickle_fd.forward.equations.equation import Equation, Setting
-from rpickle_fd.forward.equations.forward import Posed
 from rpickle_fd.forward.equations.linear.direct import Factorization
 from rpickle_fd.forward.equations.linear.lease import Lease, LinearSolver
 from rpickle_fd.forward.equations.linear.nullspace import Gauge
@@ -30,12 +29,11 @@ class TapedEquation(Equation):
     """The ``tape`` of a residual in one ``parameter`` and the state, and its ``form`` if it has one."""
 
     def __init__(self, tape: TapedResidual, form: Any, parameter: Variable, setting: Setting) -> None:
-        super().__init__(setting, setting.dirichlet.free, MPI.COMM_SELF)
+        super().__init__(form, setting, setting.dirichlet.free, MPI.COMM_SELF)
         self.tape = tape
         self._parameter = parameter
         self._vector = None if form is None else Assembler(form)
-        posed = Posed(form, self.state, self.bcs, self.pose)
-        self._find_root = RootFinder(self, posed, costly=True)
+        self._find_root = RootFinder(self, form, costly=True)
         self._has_solved = False
 
     def solve(self, given: Given, guesses: Guesses, source: Array | None) -> tuple[Array, Lease | None]:
@@ -48,8 +46,7 @@ class TapedEquation(Equation):
     def residual(self, given: Given, u: Array) -> Array:
         if self._vector is None:
             return self.tape.residual(given.values[self._parameter], u)
-        self.setting.variables.set(given)
-        self.state.set(u)
+        self.set(given, u)
         return self.space.gather(self._vector())[self.free]
 
     def jacobian(self, variable: Variable, given: Given, u: Array) -> Operator:
@@ -83,7 +80,10 @@ class TapedEquation(Equation):
 
     def _square_jacobian(self, given: Given, u: Array) -> tuple[Operator, sp.csr_matrix]:
         J_u = self.jacobian(self.state, given, u)
-        return on_free_columns(J_u, self.free), sparse_part(J_u)[:, self.free]
+        near = sparse_part(J_u)[:, self.free]
+        if sp.issparse(J_u):
+            return J_u[:, self.free], near
+        return J_u @ aslinearoperator(sp.identity(self.space.size, format="csc")[:, self.free]), near
 
 
 class TapedSolver:
@@ -158,16 +158,3 @@ class _Shell:
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         y.array_w[:] = self._precondition(x.array_r)
-
-
-def on_free_columns(J_u: Operator, free: Array) -> Operator:
-    """The square part of J_u."""
-    if sp.issparse(J_u):
-        return J_u[:, free]
-    embedding = sp.identity(J_u.shape[1], format="csc")[:, free]
-    return LinearOperator(
-        (len(free), len(free)),
-        matvec=lambda v: J_u @ (embedding @ v.ravel()),
-        rmatvec=lambda w: embedding.T @ (J_u.T @ w.ravel()),
-        dtype=float,
-    )
