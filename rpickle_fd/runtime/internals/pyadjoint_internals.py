@@ -200,6 +200,9 @@ def _replacements() -> list[tuple[Any, str, Any]]:
         (fd.Cofunction, "__iadd__", _by_assembly(fd.Cofunction.__iadd__, lambda f, other: f + other)),
         (fd.Cofunction, "__isub__", _by_assembly(fd.Cofunction.__isub__, lambda f, other: f - other)),
         (fd.Cofunction, "__imul__", _by_assembly(fd.Cofunction.__imul__, lambda f, other: other * f)),
+        (fd.Function, "__iadd__", _broadcasting(fd.Function.__iadd__)),
+        (fd.Function, "__isub__", _broadcasting(fd.Function.__isub__)),
+        (fd.Function, "_ad_create_checkpoint", _copying_components(fd.Function._ad_create_checkpoint)),
     ]
 
 
@@ -270,6 +273,28 @@ def _by_assembly(in_place: Callable[..., Any], combined: Callable[[Any, Any], An
         if not (isinstance(other, fd.Cofunction) or np.isscalar(other)):
             return NotImplemented  # Python then makes a FormSum, as it does without a tape.
         return cofunction.assign(fd.assemble(combined(cofunction, other)))
+
+    return wrapper
+
+
+def _broadcasting(in_place: Callable[..., Any]) -> Callable[..., Any]:
+    """Return ``in_place`` extended to a scalar operand of a vector Function, which Firedrake's tape cannot add."""
+
+    def wrapper(function: Any, other: Any, **keywords: Any) -> Any:
+        is_scalar = np.isscalar(other) or getattr(other, "ufl_shape", None) == ()
+        if pyadjoint.annotate_tape() and function.ufl_shape and is_scalar:
+            other = fd.Function(function.function_space()).assign(other)
+        return in_place(function, other, **keywords)
+
+    return wrapper
+
+
+def _copying_components(checkpoint: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Return ``checkpoint`` extended to one component of a vector Function, which Firedrake cannot copy."""
+
+    def wrapper(function: Any) -> Any:
+        V = function.function_space()
+        return checkpoint(function) if V.component is None else fd.Function(V.collapse()).assign(function)
 
     return wrapper
 

@@ -262,6 +262,20 @@ def test_the_second_value_stays_where_the_program_gives_numbers():
     assert np.allclose(rp.Simulation(lambda y: u.interpolate(fd.sqrt(1 - y)), y).solve(np.full(7, 0.75)), 0.5)
 
 
+def test_a_number_may_be_added_to_a_vector_and_a_component_assigned_to_a_field():
+    V, y, _, _ = fields(fd.UnitSquareMesh(2, 2))
+    W = fd.VectorFunctionSpace(V.mesh(), "CG", 1)
+
+    def run(y):
+        w = fd.Function(W).interpolate(fd.as_vector([y, exp(y)]))
+        w += 1
+        w -= fd.Constant(3.0)
+        second = fd.Function(V).assign(w.sub(1))
+        return fd.Function(V).assign(2 * w.sub(0) + second)
+
+    require_follows(rp.Simulation(run, y), run)
+
+
 def test_what_pyadjoint_cannot_tape_is_refused_by_its_line():
     _, y, u, _ = fields(fd.UnitIntervalMesh(6))
 
