@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import compress
-from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
@@ -17,7 +16,6 @@ from rpickle_fd.forward.graph.graph import Chain, Link, Series, Step, Value, eva
 from rpickle_fd.forward.graph.memory import EquationSize, footprint_of
 from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.spaces.fields import clear_gap
-from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline, begun
 from rpickle_fd.runtime.arrays import Array
@@ -25,26 +23,9 @@ from rpickle_fd.runtime.errors import InputError, Notes
 from rpickle_fd.runtime.memory import allowed_bytes
 from rpickle_fd.runtime.mpi.consistency import require_same
 from .roles import Role, Roles
-from .scope import Member, Scope
+from .scope import Description, Member, Scope
 from .snapshot import Snapshot, holding
 from .subgraph import Context, Track
-
-
-class Description(Protocol):
-    """One experiment, as the user wrote it."""
-
-    unknowns: Unknowns
-    state: fd.Function
-    state_space: Space
-    options: SolverOptions
-    timeline: Timeline | None
-    previous: fd.Function | None
-    time_constant: Any
-    step_constant: Any
-
-    def track(self, context: Context) -> Track: ...
-
-    def hidden(self, objects: Sequence[Any], thorough: bool) -> list[Any]: ...
 
 
 class Reading:
@@ -61,25 +42,28 @@ class Reading:
         overrides: SolverOptions,
         snapshot: Snapshot | None,
     ) -> None:
-        self._comm = experiments[0].state_space.comm
+        self._comm = experiments[0].space.comm
         self._unknowns = unknowns
         self.overrides = overrides
         self.notes = Notes(self._comm)
         self.snapshot = snapshot or Snapshot(self._comm)
-        for space in [*(unknown.space for unknown in unknowns), *(each.state_space for each in experiments)]:
+        for space in [*(unknown.space for unknown in unknowns), *(each.space for each in experiments)]:
             self.snapshot.watch(space.mesh)
 
         values = [Value(Series(unknown.space.size)) for unknown in unknowns]
         roles = [Role.of_value(u.function, u.name, u.space, value) for u, value in zip(unknowns, values, strict=True)]
-        members = [self._member(number, each) for number, each in enumerate(experiments)]
+        members = [
+            Member(number=number, series=Series(each.space.size, partial(self._step, number)), **vars(each))
+            for number, each in enumerate(experiments)
+        ]
         _require_no_unknown_state(members, Roles(roles))
         self.tracks: list[Track] = []
-        for member, each in zip(members, experiments, strict=True):
-            listed = [role for unknown in each.unknowns for role in roles if role.function is unknown.function]
-            options = each.options.overridden(overrides.parameters, overrides.prefix)
+        for member in members:
+            listed = [role for unknown in member.unknowns for role in roles if role.function is unknown.function]
+            options = member.options.overridden(overrides.parameters, overrides.prefix)
             scope = Scope(member, members, roles, listed)
             context = Context(scope, listed, options, self.snapshot, self.notes, tuple(self.tracks))
-            self.tracks.append(each.track(context))
+            self.tracks.append(member.track(context))
         require_same(self._comm, self._shared_values())
         self.chain = Chain(values, [level for member in members for level in _levels(member)])
         for track in self.tracks:
@@ -161,11 +145,6 @@ class Reading:
                 "the members' meshes are split differently, and the order of this state's values depends on the split: "
                 'make the mesh with distribution_parameters={"partitioner_type": "simple"}'
             )
-
-    def _member(self, number: int, each: Description) -> Member:
-        series = Series(each.state_space.size, partial(self._step, number))
-        clock = each.time_constant, each.step_constant
-        return Member(number, each.state, each.state_space, series, each.timeline, each.previous, *clock, each.hidden)
 
     def _step(self, number: int, level: int) -> Step:
         return self.tracks[number].step(level)

@@ -60,7 +60,7 @@ class QuantityFactory:
             by_mesh[integral.ufl_domain()].append(integral)
         variables = substitution.within(ours)
         functionals = [Functional(ufl.Form(integrals), variables) for integrals in by_mesh.values()]
-        rows = [_Row(substitution.links(variables.items, moment.time), moment) for moment in self._moments(when)]
+        rows = [(substitution.links(variables.items, moment.time), moment) for moment in self._moments(when)]
         return _Integrals(functionals, rows, self.chain)
 
     def _rewritten(self, expression: Any) -> Any:
@@ -126,33 +126,20 @@ class _AtPoints:
 
 
 @dataclass(frozen=True, eq=False)
-class _Row:
-    """What one value of an integral reads."""
-
-    links: Mapping[Variable, Link]
-    moment: Moment
-
-    def given(self, values: Mapping[Value, Array]) -> Given:
-        return Given(read_all(self.links, values), self.moment)
-
-
-@dataclass(frozen=True, eq=False)
 class _Integrals:
     """The sum of ``functionals``, one for each mesh, for each of ``rows``."""
 
     functionals: Sequence[Functional]
-    rows: Sequence[_Row]
+    rows: Sequence[tuple[Mapping[Variable, Link], Moment]]
     chain: Chain
 
     def values(self, y: Array, u: Array) -> Array:
-        values = self.chain.split(y, u)
-        return np.array([sum(each.value(row.given(values))[0] for each in self.functionals) for row in self.rows])
+        return np.array([sum(each.value(given)[0] for each in self.functionals) for _, given in self._inputs(y, u)])
 
     def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
-        values = self.chain.split(y, u)
         gradients = [
-            [(each.jacobian(by, row.given(values)), row.links[by]) for each in self.functionals for by in each.inputs]
-            for row in self.rows
+            [(each.jacobian(by, given), links[by]) for each in self.functionals for by in each.inputs]
+            for links, given in self._inputs(y, u)
         ]
 
         def block(places: Places) -> sp.csr_matrix:
@@ -162,22 +149,25 @@ class _Integrals:
         return block(self.chain.unknowns), block(self.chain.states)
 
     def hvp(self, y: Array, u: Array, weights: Array) -> HessianAction:
-        values = self.chain.split(y, u)
         terms = [
-            (weight, row, functional.second_derivatives(row.given(values), row.links))
-            for weight, row in zip(weights, self.rows, strict=True)
+            (weight, links, functional.second_derivatives(given, links))
+            for weight, (links, given) in zip(weights, self._inputs(y, u), strict=True)
             for functional in self.functionals
         ]
 
         def apply(dy: Array, du: Array) -> tuple[Array, Array]:
             changes = self.chain.split(dy, du)
             totals: dict[Value, Array] = {}
-            for weight, row, hessian in terms:
-                for variable, product in hessian(read_all(row.links, changes)).items():
-                    row.links[variable].add_back(weight * product, totals)
+            for weight, links, hessian in terms:
+                for variable, product in hessian(read_all(links, changes)).items():
+                    links[variable].add_back(weight * product, totals)
             return self.chain.joined(totals, dy.shape[1:])
 
         return apply
+
+    def _inputs(self, y: Array, u: Array) -> list[tuple[Mapping[Variable, Link], Given]]:
+        values = self.chain.split(y, u)
+        return [(links, Given(read_all(links, values), moment)) for links, moment in self.rows]
 
 
 def _require_one_mesh(integral: ufl.Integral) -> None:

@@ -7,31 +7,34 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.equations.variables import in_order, name_of, terminals
 from rpickle_fd.forward.graph.graph import Series, Value
 from rpickle_fd.forward.spaces.space import Space
+from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline
 from rpickle_fd.runtime.errors import InputError
 from .roles import Role, Roles, Shares
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
-    """What the other experiments may use of one: its state, which is ``series``, its previous state and clock.
-
-    ``hidden`` picks those of the user's objects that it changes on the way, whose values the chain does not offer.
-    If that is to be thorough, it may run the user's code.
-    """
-
-    number: int
+class Description:
+    unknowns: Unknowns
     state: fd.Function
     space: Space
-    series: Series
+    options: SolverOptions
+    track: Callable[..., Any]
     timeline: Timeline | None = None
     previous: fd.Function | None = None
     time: Any = None
     step: Any = None
     hidden: Callable[[Sequence[Any], bool], list[Any]] = lambda objects, thorough: []
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Member(Description):
+    number: int
+    series: Series
 
     @property
     def name(self) -> str:

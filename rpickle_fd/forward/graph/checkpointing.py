@@ -53,15 +53,11 @@ class Outcomes:
     """
 
     def __init__(
-        self,
-        chain: Chain,
-        keeping: Keeping,
-        take: Callable[[Step, Arrays, Arrays | None, bool], Outcome],
-        unknowns: Arrays,
-        earlier: Arrays | None,
+        self, chain: Chain, keeping: Keeping, unknowns: Arrays, earlier: Arrays | None, sources: Arrays, judged: bool
     ) -> None:
         self._chain = chain
-        self._take = take
+        self._sources = sources
+        self._judged = judged
         steps = chain.steps
         whole = int(min(keeping.whole, len(steps)))
         self.values: dict[Value, Array] = dict(unknowns)
@@ -95,7 +91,7 @@ class Outcomes:
         yield from reversed(self.whole.items())
 
     def _taken(self, step: Step, values: dict[Value, Array], earlier: Arrays | None, recurs: bool) -> Outcome:
-        outcome = self._take(step, values, earlier, recurs)
+        outcome = step.take(values, earlier, recurs, self._sources.get(step.output), self._judged)
         values[step.output] = outcome.value
         return outcome
 

@@ -96,9 +96,8 @@ def solver_bytes(equation: EquationSize) -> float:
 def derivative_bytes(equation: EquationSize) -> Held:
     """A rank's share of the factors and the Jacobians."""
     pairs = zip(equation.factors, equation.slope_entries, strict=True)
-    return Held(
-        *((count * solver_bytes(equation) + entries * ENTRY_BYTES) / equation.ranks for count, entries in pairs)
-    )
+    own, common = (count * solver_bytes(equation) + entries * ENTRY_BYTES for count, entries in pairs)
+    return Held(own / equation.ranks, common / equation.ranks)
 
 
 def value_bytes(steps: Iterable[Step]) -> float:

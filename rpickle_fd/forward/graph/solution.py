@@ -9,7 +9,7 @@ from rpickle_fd.forward.equations.operation import Outcome, StepCurvature
 from rpickle_fd.forward.equations.variables import add_to
 from rpickle_fd.runtime.arrays import Array
 from .checkpointing import EVERYTHING, Keeping, Outcomes
-from .graph import Arrays, Chain, Step, Value
+from .graph import Chain, Step, Value
 
 
 class ForwardSolution:
@@ -39,11 +39,8 @@ class ForwardSolution:
         earlier = None
         if guess is not None:
             earlier = guess._outcomes.values if isinstance(guess, ForwardSolution) else chain.states.split(guess)
-
-        def take(step: Step, values: Arrays, earlier: Arrays | None, recurs: bool) -> Outcome:
-            return step.take(values, earlier, recurs, sources.get(step.output), judged)
-
-        self._outcomes = Outcomes(chain, keeping, take, chain.unknowns.split(np.array(y, dtype=float)), earlier)
+        unknowns = chain.unknowns.split(np.array(y, dtype=float))
+        self._outcomes = Outcomes(chain, keeping, unknowns, earlier, sources, judged)
         self.u = chain.states.joined(self._outcomes.values)
 
     def forget_derivatives(self) -> None:

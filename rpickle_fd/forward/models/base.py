@@ -11,8 +11,9 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.compiler.compiled_model import Description, Reading
+from rpickle_fd.forward.compiler.compiled_model import Reading
 from rpickle_fd.forward.compiler.quantities import QuantityFactory
+from rpickle_fd.forward.compiler.scope import Description
 from rpickle_fd.forward.compiler.snapshot import Snapshot
 from rpickle_fd.forward.compiler.subgraph import Context, Track
 from rpickle_fd.forward.equations.equation import Equation
@@ -327,12 +328,10 @@ class SingleEquationModel(ForwardModel):
     def track(self, context: Context) -> Track:
         """Read the user's objects into steps."""
 
-    def hidden(self, objects: Sequence[Any], thorough: bool) -> list[Any]:
-        return []
-
     @property
     def _experiments(self) -> Sequence[Description]:
-        return [self]
+        in_time = self.timeline, self.previous, self.time_constant, self.step_constant
+        return [Description(self.unknowns, self.state, self.state_space, self.options, self.track, *in_time)]
 
     def _lay_out(self) -> None:
         self.unknowns = Unknowns(self.parameter)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from rpickle_fd.forward.compiler.compiled_model import Description
+from rpickle_fd.forward.compiler.scope import Description
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.runtime.errors import InputError
 from .base import ForwardModel, end_to_end

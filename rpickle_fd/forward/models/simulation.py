@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -11,13 +12,13 @@ from numpy.typing import ArrayLike
 from petsctools import flatten_parameters
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.compiler.compiled_model import Description
+from rpickle_fd.forward.compiler.scope import Description
 from rpickle_fd.forward.compiler.snapshot import Snapshot
 from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.equations.variables import holds
 from rpickle_fd.forward.programs.program import Program, Recording
 from rpickle_fd.forward.programs.replay import Replay
-from rpickle_fd.forward.programs.track import Output
+from rpickle_fd.forward.programs.track import FirstResults, LaterResults
 from rpickle_fd.forward.spaces.fields import clear_gap
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
@@ -110,15 +111,15 @@ class Simulation(ForwardModel):
         if meshes.mesh_has_moved():
             raise InputError("the program moves the mesh, which is not supported: write its equations on a fixed one")
         self.lists_states = recording.run.listed
-        self._outputs: list[Output] = []
+        self._outputs: list[Description] = []
         for function in recording.run.functions:
             self._outputs.append(self._output(function))
         self.state = self._as_given([output.state for output in self._outputs])
-        states = [StateLayout(output.state_space, slice(0), self.times, output.state) for output in self._outputs]
+        states = [StateLayout(output.space, slice(0), self.times, output.state) for output in self._outputs]
         kept = _kept_levels(self.times, self._keep, sum(state.space.size for state in states))
         self.states = [replace(state, kept=kept) for state in end_to_end(states)]
 
-    def _output(self, function: fd.Function) -> Output:
+    def _output(self, function: fd.Function) -> Description:
         """In a formula, a Function that is also an unknown or another state stands for that."""
         space = self._program.space(function.function_space())
         space = Space(space.V) if space.scalar else space  # As a state, a number is a field with one value.
@@ -126,8 +127,12 @@ class Simulation(ForwardModel):
         is_taken = any(holds(function, each) or holds(each, function) for each in taken)
         state = fd.Function(space.V) if is_taken else function
         timeline = None if self.times is None else Timeline(self.times)
-        previous = None if timeline is None else fd.Function(space.V)
-        return Output(self._program, len(self._outputs), state, space, timeline, self._options, previous)
+        previous = None if timeline is None else fd.Function(space.V)  # Evolutions ask for it, but no formula has it.
+        program = self._program
+        track = partial(LaterResults if self._outputs else FirstResults, program=program, number=len(self._outputs))
+        return Description(
+            self.unknowns, state, space, self._options, track, timeline, previous, hidden=program.changed
+        )
 
     def _require_reproduced(self, replay: Replay, recording: Recording) -> None:
         controls, output = replay.on_tape()

@@ -130,8 +130,6 @@ class PlainSource:
 
 @dataclass(frozen=True, eq=False)
 class TapedSource:
-    """The methods of a ``tape``, and the solve of its ``chain``."""
-
     tape: TapedResidual
     chain: Chain
 

@@ -121,9 +121,8 @@ class Comparison:
 
     def _agree(self, ours: Sequence[Array], theirs: Run, share: float) -> bool:
         """To a ``share`` of how far each field has moved from the recording's."""
-        for space, mine, other, first in zip(
-            self._spaces, ours, theirs.states, self._recording.run.states, strict=True
-        ):
+        recorded = self._recording.run.states
+        for space, mine, other, first in zip(self._spaces, ours, theirs.states, recorded, strict=True):
             fields = Fields.of_components(space)
             gaps, moves, sizes = (_norms(fields, each).max(axis=0) for each in (mine - other, other - first, other))
             if not np.all(gaps <= share * moves + ROUNDING * sizes):

@@ -4,7 +4,7 @@ import os
 import sys
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from types import FrameType
 from typing import Any
 
@@ -50,15 +50,6 @@ _CALLS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class _Waiting:
-    """A block that pyadjoint is to differentiate. It may get its dependencies and outputs after it has been added."""
-
-    block: pyadjoint.Block
-    place: str
-    constants: dict[fd.Constant, Array]
-
-
 class Recorder(pyadjoint.Tape):
     """Writes what a program does into a ``ledger``. ``when`` is the time that it is on the way to, in words."""
 
@@ -73,7 +64,8 @@ class Recorder(pyadjoint.Tape):
         self._ties = 0
         #: What the target of the latest call is to hold once that has been made.
         self._result: tuple[Any, Held | None] | None = None
-        self._waiting: _Waiting | None = None
+        #: Records a block that pyadjoint is to differentiate, which may get its dependencies and outputs late.
+        self._waiting: Callable[[], None] | None = None
 
     def add_block(self, block: pyadjoint.Block) -> int:
         if isinstance(block, TIES):
@@ -105,12 +97,12 @@ class Recorder(pyadjoint.Tape):
         self._result = None  # Its solve has failed, and the program has gone on.
         waiting, self._waiting = self._waiting, None
         if waiting is not None:
-            self._read_foreign(waiting)
+            waiting()
 
     def _read(self, block: pyadjoint.Block, call: Call | None, line: str) -> None:
         ledger = self._ledger
         if call is None:
-            self._waiting = _Waiting(block, f"the {type(block).__name__}{line}", {})
+            self._waiting = partial(self._read_foreign, block, f"the {type(block).__name__}{line}", {})
             return
         target = call.target
         if isinstance(call, MatrixAssembly):
@@ -128,7 +120,7 @@ class Recorder(pyadjoint.Tape):
                 raise InputError(f"{place} has an assembled matrix. {_NO_FORM}") from None
             parts = [getattr(block, name, None) for name in ("form", "expr", "lhs", "rhs")]
             constants = {each: owned_values(each) for each in terminals(*parts) if isinstance(each, fd.Constant)}
-            self._waiting = _Waiting(block, place, constants)
+            self._waiting = partial(self._read_foreign, block, place, constants)
         ledger.place = place
 
     def _result_of(self, call: Assignment | Assembly | Solving | Projection) -> Held | None:
@@ -138,10 +130,9 @@ class Recorder(pyadjoint.Tape):
             return self._assignments.assembly(call)
         return self._solves.solving(call) if isinstance(call, Solving) else self._solves.projection(call)
 
-    def _read_foreign(self, waiting: _Waiting) -> None:
+    def _read_foreign(self, block: pyadjoint.Block, line: str, constants: dict[fd.Constant, Array]) -> None:
         ledger = self._ledger
-        ledger.place = waiting.place
-        block = waiting.block
+        ledger.place = line
         dependencies = block.get_dependencies()
         places = [place for place, each in enumerate(dependencies) if isinstance(each.output, FOLLOWED)]
         inputs = [self._held_by(dependencies[place]) for place in places]
@@ -157,10 +148,10 @@ class Recorder(pyadjoint.Tape):
         for number, output in enumerate(outputs):
             if not isinstance(output, FOLLOWED) or (isinstance(output, fd.Constant) and output.ufl_shape):
                 raise InputError(
-                    f"{waiting.place} makes a {type(output).__name__} from the unknowns, and only Functions, "
+                    f"{line} makes a {type(output).__name__} from the unknowns, and only Functions, "
                     "Cofunctions and single numbers can be followed"
                 )
-            recipe = Foreign((type(block).__name__, number), symbols, twin, number, places, waiting.constants)
+            recipe = Foreign((type(block).__name__, number), symbols, twin, number, places, constants)
             ledger.write(output, whole(ledger.new(primal_space(output), recipe, inputs)))
 
     def _held_by(self, dependency: BlockVariable) -> Held:

@@ -129,10 +129,8 @@ class Solves:
             raise NotOurs
         lagging = [] if posed.linearization is None else [posed.linearization]
         symbols, key = outline([form, *lagging, *options.expressions], first=[state])
-        of_options = _key_of(options)
-        return Solve(
-            ("solve", key, of_options), symbols if lagging else symbols[1:], form, state, bcs, options, *lagging
-        )
+        key = "solve", key, _key_of(options)
+        return Solve(key, symbols if lagging else symbols[1:], form, state, bcs, options, posed.linearization)
 
     def _conditions(self, state: fd.Function, bcs: Sequence[fd.DirichletBC]) -> tuple[Held, Held]:
         """The Dirichlet values, which are zero elsewhere; and ones in their place."""

@@ -1,20 +1,16 @@
 """The share of a chain that makes one of a program's states."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
-import firedrake as fd
 import numpy as np
 
 from rpickle_fd.forward.compiler.subgraph import Context, Track
 from rpickle_fd.forward.equations.equation import Equation
 from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.graph.graph import Arrays, Chain, Step
-from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.forward.spaces.unknowns import Unknowns
-from rpickle_fd.forward.timeline import Timeline
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from .comparison import Comparison
@@ -22,45 +18,16 @@ from .program import Program, Recording
 from .steps import Steps
 
 
-@dataclass(eq=False)
-class Output:
-    """The description of the program's state with this ``number``. ``state`` stands for it in the user's formulas.
-
-    Attributes:
-        options: their ``parameters``, unless None, replace those of the program's solves.
-        previous: other evolutions can ask for this, but no formula has it.
-    """
-
-    program: Program
-    number: int
-    state: fd.Function
-    state_space: Space
-    timeline: Timeline | None
-    options: SolverOptions
-    previous: fd.Function | None
-    time_constant: Any = None
-    step_constant: Any = None
-
-    def __post_init__(self) -> None:
-        self.unknowns: Unknowns = self.program.unknowns
-
-    def track(self, context: Context) -> Track:
-        return _Results(context, self) if self.number else _FirstResults(context, self)
-
-    def hidden(self, objects: Sequence[Any], thorough: bool) -> list[Any]:
-        return self.program.changed(objects, by_running=thorough)
-
-
-class _Results(Track):
+class LaterResults(Track):
     """Level k is the program's k-th result."""
 
     usual_memory = 4e9
     is_recorded = True
 
-    def __init__(self, context: Context, output: Output) -> None:
+    def __init__(self, context: Context, program: Program, number: int) -> None:
         super().__init__(context)
-        self._number = output.number
-        self.steps = self._steps_of(output.program)
+        self._number = number
+        self.steps = self._steps_of(program)
         self.derivatives = "pyadjoint" if self.steps.is_taped else "ufl"
         self._recorded = self.steps.recording.run.states
         if len(self._recorded) <= self._number or self._recorded[self._number].shape[1] != self.own.space.size:
@@ -84,10 +51,10 @@ class _Results(Track):
         return {} if self.own.timeline is None else {"times": self.own.timeline.times}
 
     def _steps_of(self, program: Program) -> Steps:
-        return cast(_Results, self.context.earlier[-1]).steps
+        return cast(LaterResults, self.context.earlier[-1]).steps
 
 
-class _FirstResults(_Results):
+class FirstResults(LaterResults):
     """It also answers for all that the program's states share."""
 
     def equations(self) -> list[Equation]:

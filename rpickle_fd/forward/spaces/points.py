@@ -13,7 +13,8 @@ from ufl.classes import Zero
 
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .clouds import copy_numbers, matching_nodes
+from rpickle_fd.runtime.mpi.collectives import concatenated
+from .clouds import copy_numbers, matching_nodes, point_numbers
 from .matrices import MatrixReader
 from .numbers import VARIES, interpolated
 from .seams import MISREAD, in_broken_spaces, reaches_seam, without_seam
@@ -46,13 +47,8 @@ class Cloud:
         self._comm = mesh.comm
         self._has_seam_on_top = reaches_seam(cloud, mesh)
         self._target = fd.FunctionSpace(cloud, "DG", 0)
-        number = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
-        number.dat.data_wo[:] = np.arange(len(number.dat.data_ro))
-        self._rows = np.rint(self._interpolated(number)).astype(int)
-        missing = np.setdiff1d(np.arange(len(points)), self._rows).tolist()
-        if missing:
-            where = tuple(points[missing[0]].tolist())
-            raise OutsideMeshError(f"point {missing[0]} at {where} is outside the mesh", missing)
+        self._rows = concatenated(point_numbers(cloud), self._comm)
+        _require_found(points, np.setdiff1d(np.arange(len(points)), self._rows).tolist(), "outside the mesh")
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -69,10 +65,8 @@ class Cloud:
         """Those of a scalar expression."""
         if self._has_seam_on_top:
             expression = in_broken_spaces(expression)
-        return self._interpolated(expression)[np.argsort(self._rows)]
-
-    def _interpolated(self, expression: Any) -> Array:
-        return np.concatenate(self._comm.allgather(fd.assemble(fd.interpolate(expression, self._target)).dat.data_ro))
+        values = fd.assemble(fd.interpolate(expression, self._target))
+        return concatenated(values.dat.data_ro, self._comm)[np.argsort(self._rows)]
 
 
 class Nodes:
@@ -125,10 +119,7 @@ def located(space: Space, points: Array, copies: Array | None = None) -> Cloud |
     _require_points(space.mesh, points)
     scalar = space.scalar_part(0)
     nodes = matching_nodes(scalar.points, points, copy_numbers(points) if copies is None else copies)
-    missing = np.flatnonzero(nodes < 0).tolist()
-    if missing:
-        where = tuple(points[missing[0]].tolist())
-        raise OutsideMeshError(f"point {missing[0]} at {where} is {NOT_IN_CLOUD}", missing)
+    _require_found(points, np.flatnonzero(nodes < 0).tolist(), NOT_IN_CLOUD)
     return Nodes(scalar, nodes)
 
 
@@ -213,3 +204,8 @@ def _require_points(mesh: Any, points: Array) -> None:
         raise InputError(f"the points have {points.shape[1]} coordinates but the mesh has {mesh.geometric_dimension}")
     if len(set(mesh.comm.allgather(zlib.crc32(np.ascontiguousarray(points + 0.0).data)))) > 1:
         raise InputError("the points differ between ranks: pass the same, complete arrays on every rank")
+
+
+def _require_found(points: Array, missing: list[int], reason: str) -> None:
+    if missing:
+        raise OutsideMeshError(f"point {missing[0]} at {tuple(points[missing[0]].tolist())} is {reason}", missing)

@@ -1,7 +1,7 @@
 """Linearized and adjoint solves with the user's own Krylov method and preconditioner."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -65,12 +65,12 @@ class UsersSolver:
 
     @no_annotations
     def move_to(self, given: Given, u: Array) -> None:
-        if self._has_failed:
-            self._discard_solvers()
-        with self._noting_failure():
-            self._set_up(given, u)
-
-    def _set_up(self, given: Given, u: Array) -> None:
+        if self._has_failed:  # PETSc cannot use a factorization again that has broken down.
+            for solver in self._solvers.values():
+                free_matrices(solver)
+            self._solvers.clear()
+            self._probe = None
+        self._has_failed = True  # Until the set-up has ended.
         values = given.plus(self._state, u).values
         for ours, own in self._copies.items():
             own.set(values[ours])
@@ -88,6 +88,7 @@ class UsersSolver:
             self._times = Product(matrix)
         self.symmetric = self._probe.inspect()[0]
         self.direct = ksp.getType() == "preonly"
+        self._has_failed = False
 
     @no_annotations
     def times(self, vector: Array, transposed: bool) -> Array:
@@ -96,10 +97,13 @@ class UsersSolver:
     @no_annotations
     def solve(self, right: Array, transposed: bool) -> Array:
         transposed = transposed and not self.symmetric
-        with self._noting_failure():
+        try:
             solver = self._solver(transposed)
             with ready_to_solve(solver):
                 return solve_with(solver.snes.ksp, right, partial(self._timing, transposed))
+        except SolveError:
+            self._has_failed = True
+            raise
 
     def fall_back(self) -> bool:
         """A factor that is not the Jacobian's, such as Cholesky's of a matrix that is not symmetric, preconditions."""
@@ -113,22 +117,6 @@ class UsersSolver:
 
     def rest(self) -> None:
         """The next preconditioner is made from the parts of this one."""
-
-    @contextmanager
-    def _noting_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except SolveError:
-            self._has_failed = True
-            raise
-
-    def _discard_solvers(self) -> None:
-        """PETSc cannot use a factorization again that has broken down."""
-        for solver in self._solvers.values():
-            free_matrices(solver)
-        self._solvers.clear()
-        self._probe = None
-        self._has_failed = False
 
     def _timing(self, transposed: bool) -> AbstractContextManager[None]:
         """A solver's first solve does not count, as it may compile kernels."""

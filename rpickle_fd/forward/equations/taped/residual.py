@@ -103,23 +103,20 @@ class TapedResidual:
             columns = [self.second_action(y, u, multiplier, *pair) for pair in zip(dy.T, du.T, strict=True)]
             return [np.column_stack(part) for part in zip(*columns, strict=True)]
         self.vjp(y, u, multiplier)
-        with self._as_read():
-            return self._second_sweep(dy, du)
-
-    def _second_sweep(self, dy: Array, du: Array) -> list[Array]:
         directions = [space.function(values) for space, values in zip(self._spaces, (dy, du), strict=True)]
         functional = self._functional
         tape = self._functional.tape
-        functional.tlm(directions)
-        # ReducedFunctional.hessian cannot seed a Cofunction's sweep (pyadjoint 2026.10), so we do.
-        tape.reset_hessian_values()
-        functional.functional.block_variable.hessian_value = fd.Function(self._spaces[STATE].V)
-        with (
-            tape.marked_control_dependents(functional.controls),
-            tape.marked_functional_dependencies(functional.functional),
-        ):
-            tape.evaluate_hessian(markings=True)
-        return self._gather([control.get_hessian() for control in functional.controls])
+        with self._as_read():
+            functional.tlm(directions)
+            # ReducedFunctional.hessian cannot seed a Cofunction's sweep (pyadjoint 2026.10), so we do.
+            tape.reset_hessian_values()
+            functional.functional.block_variable.hessian_value = fd.Function(self._spaces[STATE].V)
+            with (
+                tape.marked_control_dependents(functional.controls),
+                tape.marked_functional_dependencies(functional.functional),
+            ):
+                tape.evaluate_hessian(markings=True)
+            return self._gather([control.get_hessian() for control in functional.controls])
 
     @no_annotations
     def require_complete(self, y: Array, u: Array) -> None:
@@ -193,10 +190,9 @@ class TapedResidual:
             size = self._spaces[block].size
             column = self.jvp(y, u, block, np.eye(1, size, size // 2)[0])
             reached = np.abs(column) > 1e-11 * np.abs(column).max()
-            holds = (
-                self._pattern(block, k)[:, [size // 2]].toarray()[reached].all() for k in range(WIDEST_STENCIL + 2)
-            )
-            self._stencils[block] = next((k for k, held in enumerate(holds) if held), WIDEST_STENCIL + 2)
+            patterns = (self._pattern(block, k)[:, [size // 2]].toarray() for k in range(WIDEST_STENCIL + 2))
+            wide_enough = (k for k, pattern in enumerate(patterns) if pattern[reached].all())
+            self._stencils[block] = next(wide_enough, WIDEST_STENCIL + 2)
         return self._stencils[block]
 
     def _colouring(self, block: int, stencil: int) -> Colouring:
