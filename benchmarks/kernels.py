@@ -16,8 +16,8 @@ import numpy as np
 from firedrake import dot, dx, grad, inner
 
 import rpickle_fd as rp
-from rpickle_fd.forward.equations.assemblers import Assembler
 from rpickle_fd.forward.equations.linear.direct import solve_block
+from rpickle_fd.forward.forms.assemblers import Assembler
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.linalg.factor import SparseLDU
 from rpickle_fd.linalg.fronts import Fronts

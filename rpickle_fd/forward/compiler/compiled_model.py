@@ -10,11 +10,11 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.graph.checkpointing import SOLUTION_SHARE, Keeping, keeping_within
 from rpickle_fd.forward.graph.graph import Chain, Link, Series, Step, Value, evaluated
 from rpickle_fd.forward.graph.memory import EquationSize, footprint_of
 from rpickle_fd.forward.graph.solution import ForwardSolution
+from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import clear_gap
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline, begun

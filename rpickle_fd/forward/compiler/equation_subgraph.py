@@ -10,11 +10,11 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 
 from rpickle_fd.forward.equations.equation import Equation, Setting
-from rpickle_fd.forward.equations.prescribed import Dirichlet
-from rpickle_fd.forward.equations.sources import terms_of
-from rpickle_fd.forward.equations.variables import Moment, Variables, holds, terminals
+from rpickle_fd.forward.forms.expressions import holds, terminals, terms_of
+from rpickle_fd.forward.forms.variables import Moment, Variables
 from rpickle_fd.forward.graph.graph import Arrays, Chain, Link, Series, Step, Value
 from rpickle_fd.forward.graph.solution import ForwardSolution
+from rpickle_fd.forward.operations.nodal import Dirichlet
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
 from .subgraph import MATTERS, Context, Track

@@ -13,10 +13,10 @@ from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
 from rpickle_fd.forward.derivatives import DerivedQuantity, HessianAction
-from rpickle_fd.forward.equations.assembly import Functional
-from rpickle_fd.forward.equations.pointwise import PointValues
-from rpickle_fd.forward.equations.variables import Given, Moment, Variable
+from rpickle_fd.forward.forms.point_values import PointValues
+from rpickle_fd.forward.forms.variables import Given, Moment, Variable
 from rpickle_fd.forward.graph.graph import Chain, Link, Places, Value, read_all
+from rpickle_fd.forward.operations.assembly import Functional
 from rpickle_fd.forward.spaces.points import Cloud, Nodes
 from rpickle_fd.forward.timeline import Timeline
 from rpickle_fd.runtime.arrays import Array

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 
-from rpickle_fd.forward.equations.variables import parts_of
+from rpickle_fd.forward.forms.expressions import parts_of
 from rpickle_fd.forward.graph.graph import Value
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.errors import InputError

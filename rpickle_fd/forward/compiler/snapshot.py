@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.equations.variables import copy_with, in_order, terminals
+from rpickle_fd.forward.forms.expressions import copy_with, in_order, terminals
 from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.forward.spaces.space import owned_values, set_owned_values
 from rpickle_fd.runtime.arrays import Array, stream

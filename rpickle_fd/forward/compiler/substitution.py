@@ -10,20 +10,11 @@ from pyadjoint import no_annotations
 from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_base_form_operators
 
-from rpickle_fd.forward.equations.sources import terms_of
-from rpickle_fd.forward.equations.variables import (
-    Clock,
-    Variable,
-    Variables,
-    entries_of_tensor,
-    in_order,
-    parts_of,
-    shaped,
-    terminals,
-)
+from rpickle_fd.forward.forms.expressions import entries_of_tensor, in_order, parts_of, shaped, terminals, terms_of
+from rpickle_fd.forward.forms.variables import Clock, Variable, Variables
 from rpickle_fd.forward.graph.graph import Link
 from rpickle_fd.forward.spaces.space import ScalarSpace, Space
-from .lifts import lift, same_element
+from .mesh_transfer import lift, same_element
 from .roles import Role, Roles
 from .snapshot import Snapshot
 

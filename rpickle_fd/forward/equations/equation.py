@@ -15,19 +15,20 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from rpickle_fd.forward.forms.expressions import with_value
+from rpickle_fd.forward.forms.variables import Given, Moment, Values, Variable, Variables
+from rpickle_fd.forward.operations.base import Guesses, Outcome, StepCurvature
+from rpickle_fd.forward.operations.nodal import Dirichlet
+from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import Fields
 from rpickle_fd.linalg.products import product
 from rpickle_fd.runtime.arrays import Array, Operator, stream
 from rpickle_fd.runtime.errors import Notes, SolveError
 from rpickle_fd.runtime.mpi.collectives import summed
-from .linear.lease import Lease, LinearSolver, Pool
+from .linear.handle import Lease, LinearSolver, Pool
 from .linear.nullspace import Gauge, LooseLevels
-from .linear.rows import Rows
+from .linear.row_scaling import Rows
 from .linear.stopwatch import Stopwatch
-from .operation import Guesses, Outcome, StepCurvature
-from .prescribed import Dirichlet
-from .solver_options import SolverOptions
-from .variables import Given, Moment, Values, Variable, Variables, with_value
 
 
 @dataclass(frozen=True, eq=False)

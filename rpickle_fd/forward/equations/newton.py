@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from rpickle_fd.forward.forms.variables import Given
 from rpickle_fd.forward.spaces.fields import Fields
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.petsc_options import inserted_options
 from .equation import Equation
-from .linear.lease import Lease
-from .variables import Given
+from .linear.handle import Lease
 
 MAX_STEPS = 50
 #: A solve has converged when the correction of each field is this share of that field.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from rpickle_fd.forward.equations.operation import Outcome
+from rpickle_fd.forward.operations.base import Outcome
 from rpickle_fd.runtime.arrays import Array
 from .graph import Arrays, Chain, Step, Value
 from .memory import EquationSize, derivative_bytes, explicit_bytes, value_bytes

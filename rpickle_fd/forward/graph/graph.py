@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from rpickle_fd.forward.equations.operation import Guesses, Operation, Outcome
-from rpickle_fd.forward.equations.variables import Given, Moment, Variable, add_to
+from rpickle_fd.forward.forms.variables import Given, Moment, Variable, add_to
+from rpickle_fd.forward.operations.base import Guesses, Operation, Outcome
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
 

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from rpickle_fd.forward.equations.equation import Equation
-from rpickle_fd.forward.equations.operation import Explicit
-from rpickle_fd.forward.equations.plain import PlainEquation
-from rpickle_fd.forward.equations.sources import terms_of
-from rpickle_fd.forward.equations.variables import Variable
+from rpickle_fd.forward.equations.ufl_equation import PlainEquation
+from rpickle_fd.forward.forms.expressions import terms_of
+from rpickle_fd.forward.forms.variables import Variable
+from rpickle_fd.forward.operations.base import Explicit
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.mpi.collectives import summed

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from rpickle_fd.forward.derivatives import HessianAction
-from rpickle_fd.forward.equations.operation import Outcome, StepCurvature
-from rpickle_fd.forward.equations.variables import add_to
+from rpickle_fd.forward.forms.variables import add_to
+from rpickle_fd.forward.operations.base import Outcome, StepCurvature
 from rpickle_fd.runtime.arrays import Array
 from .checkpointing import EVERYTHING, Keeping, Outcomes
 from .graph import Chain, Step, Value

@@ -12,13 +12,14 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
 from rpickle_fd.forward.compiler.subgraph import Context, Track
-from rpickle_fd.forward.equations.combination import Combination, Term
-from rpickle_fd.forward.equations.operation import Operation
-from rpickle_fd.forward.equations.plain import PlainEquation
-from rpickle_fd.forward.equations.prescribed import Interpolation
-from rpickle_fd.forward.equations.sources import is_plain, separated
-from rpickle_fd.forward.equations.variables import Moment, holds, in_order, name_of, terminals
+from rpickle_fd.forward.equations.ufl_equation import PlainEquation
+from rpickle_fd.forward.forms.expressions import holds, in_order, is_plain, name_of, terminals
+from rpickle_fd.forward.forms.sources import separated
+from rpickle_fd.forward.forms.variables import Moment
 from rpickle_fd.forward.graph.graph import Arrays, Link, Step, Value, evaluated
+from rpickle_fd.forward.operations.base import Operation
+from rpickle_fd.forward.operations.combination import Combination, Term
+from rpickle_fd.forward.operations.nodal import Interpolation
 from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.forward.spaces.space import owned_values, set_owned_values
 from rpickle_fd.forward.spaces.unknowns import Unknowns

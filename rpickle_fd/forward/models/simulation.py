@@ -14,11 +14,11 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.forward.compiler.scope import Description
 from rpickle_fd.forward.compiler.snapshot import Snapshot
-from rpickle_fd.forward.equations.solver_options import SolverOptions
-from rpickle_fd.forward.equations.variables import holds
+from rpickle_fd.forward.forms.expressions import holds
 from rpickle_fd.forward.programs.program import Program, Recording
 from rpickle_fd.forward.programs.replay import Replay
-from rpickle_fd.forward.programs.track import FirstResults, LaterResults
+from rpickle_fd.forward.programs.subgraph import FirstResults, LaterResults
+from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import clear_gap
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns

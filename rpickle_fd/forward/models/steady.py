@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from rpickle_fd.forward.derivatives import HessianAction
-from rpickle_fd.forward.equations.forms import WholeBlock
-from rpickle_fd.forward.equations.plain import PlainEquation
 from rpickle_fd.forward.equations.taped.equation import TapedEquation
 from rpickle_fd.forward.equations.taped.residual import PARAMETER, STATE, MatrixFree, TapedResidual
-from rpickle_fd.forward.equations.variables import Given, Variable
+from rpickle_fd.forward.equations.ufl_equation import PlainEquation
+from rpickle_fd.forward.forms.blocks import WholeBlock
+from rpickle_fd.forward.forms.variables import Given, Variable
 from rpickle_fd.forward.graph.graph import Chain
 from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.runtime.arrays import Array, Operator

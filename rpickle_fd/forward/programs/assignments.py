@@ -12,19 +12,29 @@ from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_base_form_operators, extract_type
 from ufl.classes import ComponentTensor, Division, Indexed, Product, Sum, Zero
 
-from rpickle_fd.forward.equations.solver_options import with_compiler_options
-from rpickle_fd.forward.equations.sources import is_plain, number, terms_of
-from rpickle_fd.forward.equations.variables import blank_like, holds, in_order, name_of, primal_space, terminals
+from rpickle_fd.forward.forms.expressions import (
+    blank_like,
+    holds,
+    in_order,
+    is_plain,
+    name_of,
+    outline,
+    primal_space,
+    replaced,
+    terminals,
+    terms_of,
+)
+from rpickle_fd.forward.forms.sources import number
+from rpickle_fd.forward.solver_options import with_compiler_options
 from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.forward.spaces.space import Space, owned_values, set_owned_values
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.pyadjoint_internals import Assembly, Assignment
-from .graph import Held, is_active
-from .ledger import Addend, Ledger, addends_of
 from .matrices import Matrices
-from .recipes import Assembling, Interpolating, Scaling
-from .store import leaves
-from .symbols import outline, replaced
+from .nodes import Held, is_active
+from .specs import Assembling, Interpolating, Scaling
+from .storage import leaves
+from .symbol_table import Addend, Ledger, addends_of
 
 #: What is left of a value that was overwritten in place is rounding, if it is this share of the new one.
 ROUNDING = 1e-14

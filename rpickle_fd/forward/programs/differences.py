@@ -11,9 +11,9 @@ from itertools import zip_longest
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.equations.variables import name_of
+from rpickle_fd.forward.forms.expressions import name_of
 from rpickle_fd.runtime.arrays import Array
-from .graph import Held, Known, Made
+from .nodes import Held, Known, Made
 from .program import Recording
 
 #: Known values are the same in two runs if they agree to this share of their range. They may come from rough solves.

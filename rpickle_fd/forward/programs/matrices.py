@@ -6,14 +6,12 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from rpickle_fd.forward.equations.solver_options import with_compiler_options
-from rpickle_fd.forward.equations.sources import terms_of
-from rpickle_fd.forward.equations.variables import copy_with, in_order, name_of, terminals
+from rpickle_fd.forward.forms.expressions import copy_with, in_order, name_of, replaced, terminals, terms_of
+from rpickle_fd.forward.solver_options import with_compiler_options
 from rpickle_fd.forward.spaces.space import owned_values
 from rpickle_fd.runtime.internals.pyadjoint_internals import assembled_form
-from .graph import Held
-from .ledger import Ledger
-from .symbols import replaced
+from .nodes import Held
+from .symbol_table import Ledger
 
 
 @dataclass(frozen=True, eq=False)

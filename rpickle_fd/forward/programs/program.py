@@ -20,10 +20,10 @@ from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.pyadjoint_internals import set_aside, taping_linear_algebra, working_on
-from .graph import Held, Known, Made, needed_for, whole
-from .ledger import Ledger
+from .nodes import Held, Known, Made, needed_for, whole
 from .recorder import Recorder, line_of_error
-from .store import Store
+from .storage import Store
+from .symbol_table import Ledger
 
 #: Is called with each result of a run.
 Note: TypeAlias = Callable[[list[fd.Function]], None]

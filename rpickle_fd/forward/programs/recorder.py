@@ -13,7 +13,7 @@ import pyadjoint
 from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
 
-from rpickle_fd.forward.equations.variables import name_of, primal_space, terminals
+from rpickle_fd.forward.forms.expressions import name_of, primal_space, terminals
 from rpickle_fd.forward.spaces.space import Space, owned_values
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
@@ -31,11 +31,11 @@ from rpickle_fd.runtime.internals.pyadjoint_internals import (
     rewired,
 )
 from .assignments import Assignments, NotOurs
-from .graph import Held, is_active, whole
-from .ledger import Ledger
 from .matrices import Matrices
-from .recipes import Foreign
+from .nodes import Held, is_active, whole
 from .solves import Solves
+from .specs import Foreign
+from .symbol_table import Ledger
 
 #: The values that the chain can follow.
 FOLLOWED = fd.Function | fd.Cofunction | fd.Constant | float

@@ -10,18 +10,16 @@ import ufl
 from petsctools import flatten_parameters
 from ufl.algorithms import expand_derivatives
 
-from rpickle_fd.forward.equations.solver_options import SolverOptions, problem_of_solver, with_compiler_options
-from rpickle_fd.forward.equations.sources import is_plain
-from rpickle_fd.forward.equations.variables import holds, in_order, name_of, terminals
+from rpickle_fd.forward.forms.expressions import holds, in_order, is_plain, name_of, outline, terminals
+from rpickle_fd.forward.solver_options import SolverOptions, problem_of_solver, with_compiler_options
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import SolverParts, condition_value
 from rpickle_fd.runtime.internals.pyadjoint_internals import Projection, Solving
 from .assignments import Assignments, NotOurs
-from .graph import Held, is_active
-from .ledger import Ledger
 from .matrices import Matrices
-from .recipes import Imposing, Solve
-from .symbols import outline
+from .nodes import Held, is_active
+from .specs import Imposing, Solve
+from .symbol_table import Ledger
 
 
 @dataclass(frozen=True, eq=False)

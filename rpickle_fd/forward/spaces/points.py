@@ -16,7 +16,7 @@ from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.collectives import concatenated
 from .clouds import copy_numbers, matching_nodes, point_numbers
 from .matrices import MatrixReader
-from .numbers import VARIES, interpolated
+from .real_space import VARIES, interpolated
 from .seams import MISREAD, in_broken_spaces, reaches_seam, without_seam
 from .space import Space
 

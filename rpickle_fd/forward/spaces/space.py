@@ -14,8 +14,8 @@ from rpickle_fd.runtime.mpi.collectives import concatenated
 from .clouds import is_cloud, point_numbers
 from .elements import is_nodal, is_real, is_vertically_constant, scalar_element
 from .embedding import Embedding, has_upright_columns
-from .numbers import interpolated
 from .periods import periods
+from .real_space import interpolated
 
 
 class Space:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from firedrake import avg, dot, ds, dx, exp, grad, inner, jump
 
-from rpickle_fd.forward.equations.assemblers import Assembler
+from rpickle_fd.forward.forms.assemblers import Assembler
 
 
 def scalar():

@@ -9,7 +9,7 @@ from firedrake import ds, dx, exp, grad, inner
 from problems import QUICK, require_closed_form, require_taylor_rates, slow
 
 import rpickle_fd as rp
-from rpickle_fd.forward.equations.assemblers import assembler_of
+from rpickle_fd.forward.forms.assemblers import assembler_of
 from rpickle_fd.forward.spaces.space import Space
 
 PRIOR = rp.GaussianPrior(rp.Matern(1.5, 0.25, 0.5))

@@ -9,7 +9,7 @@ from firedrake import div, ds, dx, exp, grad, inner
 from problems import factorizations
 
 import rpickle_fd as rp
-from rpickle_fd.forward.equations.quadrature import with_fixed_degrees
+from rpickle_fd.forward.forms.quadrature import with_fixed_degrees
 
 pytestmark = pytest.mark.filterwarnings("error::rpickle_fd.InversionWarning")
 ZERO = np.zeros(1)

@@ -10,9 +10,9 @@ from problems import require_closed_form, slow
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.forward.equations.operation import Guesses
-from rpickle_fd.forward.equations.prescribed import Interpolation
-from rpickle_fd.forward.equations.variables import Given, Variable, Variables
+from rpickle_fd.forward.forms.variables import Given, Variable, Variables
+from rpickle_fd.forward.operations.base import Guesses
+from rpickle_fd.forward.operations.nodal import Interpolation
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.storage.spaces import checkpoint, restore

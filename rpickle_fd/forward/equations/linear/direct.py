@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from rpickle_fd.forward.equations.variables import Given
+from rpickle_fd.forward.forms.variables import Given
 from rpickle_fd.forward.spaces.fields import Fields
 from rpickle_fd.linalg.aij import entries_of
 from rpickle_fd.linalg.factor import SparseLDU

@@ -15,7 +15,7 @@ from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import basis_vectors
 from rpickle_fd.runtime.mpi.collectives import summed
 from rpickle_fd.runtime.mpi.offsets import first_index
-from .rows import PRODUCTS
+from .row_scaling import PRODUCTS
 
 #: A constant is in the nullspace if it changes each field's residual by this share of what a rough field does.
 UNFELT = 1e-11

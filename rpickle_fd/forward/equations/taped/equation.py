@@ -9,16 +9,16 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse.linalg import aslinearoperator
 
-from rpickle_fd.forward.equations.assemblers import Assembler
 from rpickle_fd.forward.equations.equation import Equation, Setting
 from rpickle_fd.forward.equations.linear.direct import Factorization
-from rpickle_fd.forward.equations.linear.lease import Lease, LinearSolver
+from rpickle_fd.forward.equations.linear.handle import Lease, LinearSolver
 from rpickle_fd.forward.equations.linear.nullspace import Gauge
-from rpickle_fd.forward.equations.linear.users import solve_with, tighten
-from rpickle_fd.forward.equations.operation import Guesses
-from rpickle_fd.forward.equations.root import RootFinder
-from rpickle_fd.forward.equations.solver_options import SolverOptions
-from rpickle_fd.forward.equations.variables import Given, Values, Variable
+from rpickle_fd.forward.equations.linear.user_options import solve_with, tighten
+from rpickle_fd.forward.equations.nonlinear_solver import RootFinder
+from rpickle_fd.forward.forms.assemblers import Assembler
+from rpickle_fd.forward.forms.variables import Given, Values, Variable
+from rpickle_fd.forward.operations.base import Guesses
+from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import Fields
 from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.petsc_options import inserted_options

@@ -14,7 +14,7 @@ from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
 from scipy.sparse.linalg import LinearOperator
 
-from rpickle_fd.forward.equations.variables import in_order, terminals
+from rpickle_fd.forward.forms.expressions import in_order, terminals
 from rpickle_fd.forward.spaces.cells import cell_incidence, cell_neighbours
 from rpickle_fd.forward.spaces.fields import Fields
 from rpickle_fd.forward.spaces.space import Space

@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from rpickle_fd.forward.forms.variables import Given, Values, Variable, Variables
 from rpickle_fd.runtime.arrays import Array, Operator
-from .variables import Given, Values, Variable, Variables
 
 #: Applies a Hessian to changes of a step's inputs and of its value, and gives the parts on each, or None.
 StepCurvature: TypeAlias = Callable[[Values, Array], tuple[Values, Array | None]]

@@ -1,6 +1,5 @@
 """Private Functions and Constants that stand for the user's, and the arrays that set them."""
 
-import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
@@ -9,11 +8,10 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import extract_type
 
-from rpickle_fd.forward.spaces.space import Space, set_owned_values
+from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
+from .expressions import terminals
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
@@ -150,98 +148,5 @@ class Remembered(Generic[Result]):
         self._latest.clear()
 
 
-def terminals(*expressions: Any) -> set[Any]:
-    """The Functions, Cofunctions and Constants in forms or expressions, those in the weights of a sum included."""
-    found: set[Any] = set()
-    for expression in expressions:
-        if isinstance(expression, fd.Cofunction):
-            found.add(expression)
-        elif isinstance(expression, ufl.FormSum):
-            found |= terminals(*expression.components(), *map(ufl.as_ufl, expression.weights()))
-        elif isinstance(expression, ufl.Action | ufl.Adjoint):
-            found |= terminals(*expression.ufl_operands)
-        elif isinstance(expression, ufl.Interpolate):
-            found |= terminals(*expression.argument_slots())
-        elif isinstance(expression, ufl.Form | ufl.core.expr.Expr):
-            found.update(extract_coefficients(expression), extract_type(expression, fd.Constant))
-    return found
-
-
-def parts_of(function: Any) -> list[fd.Function]:
-    """What ``sub`` gives."""
-    if not isinstance(function, fd.Function) or not function.ufl_shape:
-        return []
-    V = function.function_space()
-    if len(V) > 1:
-        return list(function.subfunctions)
-    return [function.sub(index) for index in range(V.block_size)] if V.block_size == V.value_size > 1 else []
-
-
-def holds(expression: Any, function: fd.Function) -> bool:
-    """Whether a form or an expression has the values of ``function`` in it, or those of one of its parts."""
-    if any(each.dat is function.dat for each in terminals(expression)):
-        return True
-    return any(holds(expression, part) for part in parts_of(function))
-
-
-def name_of(each: Any) -> str:
-    """A Function, a Cofunction or a Constant in a message."""
-    if isinstance(each, fd.Constant):
-        return f"the Constant '{each.name}'"
-    return f"the {type(each).__name__} '{each.name()}'"
-
-
-def in_order(found: Iterable[Any]) -> list[Any]:
-    """Functions and Constants in the order in which they were made, which is the same on every rank."""
-    return sorted(found, key=lambda each: (isinstance(each, fd.Constant), each.count()))
-
-
 def add_to(totals: dict[Key, Array], value: Key, term: Array) -> None:
     totals[value] = totals[value] + term if value in totals else term
-
-
-def scalar_derivative(expression: Any, function: fd.Function) -> Any:
-    return expand_derivatives(ufl.derivative(expression, function, ufl.as_ufl(1.0)))
-
-
-def entries_of_tensor(tensor: Any) -> list[Any]:
-    return [tensor[index] for index in np.ndindex(*tensor.ufl_shape)]
-
-
-def shaped(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
-    """The UFL tensor with these entries, row by row."""
-    if not shape:
-        return entries[0]
-    size = len(entries) // shape[0]
-    return ufl.as_tensor([shaped(entries[row * size : (row + 1) * size], shape[1:]) for row in range(shape[0])])
-
-
-def with_value(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:
-    """A copy keeps the nodes of a subclass, such as one that pins a single value."""
-    condition = copy.copy(bc)
-    condition.set_value(value)
-    return condition
-
-
-def primal_space(theirs: Any) -> Any:
-    """That of a Function or a Cofunction; None for a number."""
-    if isinstance(theirs, fd.Constant | float):
-        return None
-    V = theirs.function_space()
-    return V.dual() if isinstance(theirs, fd.Cofunction) else V
-
-
-def blank_like(theirs: Any) -> Any:
-    """A Function or a Cofunction of zeros in the same space, or for a component in a space of its own."""
-    V = theirs.function_space()
-    return fd.Function(V if getattr(V, "component", None) is None else V.collapse())
-
-
-def copy_with(theirs: Any, values: Array) -> Any:
-    """A new Constant, Function or Cofunction like ``theirs``, with its name and with this rank's ``values``."""
-    if primal_space(theirs) is None:
-        return fd.Constant(values.reshape(getattr(theirs, "ufl_shape", ())), name=getattr(theirs, "name", None))
-    copy = blank_like(theirs)
-    copy.rename(theirs.name())
-    set_owned_values(copy, values)
-    return copy

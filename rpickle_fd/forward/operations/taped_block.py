@@ -12,12 +12,12 @@ from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
 from scipy.sparse.linalg import LinearOperator
 
-from rpickle_fd.forward.equations.operation import Explicit
-from rpickle_fd.forward.equations.variables import Given, Values, Variable, Variables
+from rpickle_fd.forward.forms.variables import Given, Values, Variable, Variables
 from rpickle_fd.forward.spaces.fields import FAR
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, Operator, stream
 from rpickle_fd.runtime.errors import InputError, NoSecondDerivativeError, SolveError
+from .base import Explicit
 
 
 class TapedBlock(Explicit):

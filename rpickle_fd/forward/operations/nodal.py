@@ -12,14 +12,15 @@ import ufl
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
-from rpickle_fd.forward.spaces.numbers import interpolator
+from rpickle_fd.forward.forms.expressions import entries_of_tensor, shaped, with_value
+from rpickle_fd.forward.forms.point_values import PointValues
+from rpickle_fd.forward.forms.variables import Given, Remembered, Values, Variable, Variables, add_to
 from rpickle_fd.forward.spaces.points import Nodes
+from rpickle_fd.forward.spaces.real_space import interpolator
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, frozen
 from rpickle_fd.runtime.errors import InputError
-from .operation import Explicit
-from .pointwise import PointValues
-from .variables import Given, Remembered, Values, Variable, Variables, add_to, entries_of_tensor, shaped, with_value
+from .base import Explicit
 
 
 class Prescribed(Explicit):

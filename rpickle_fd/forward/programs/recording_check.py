@@ -15,9 +15,9 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
 from .differences import UNTAPED, first_difference
-from .faults import first_fault
+from .discrepancies import first_fault
 from .program import Recording, Run
-from .steps import Steps
+from .step_builder import Steps
 
 #: The second parameter is about this share of its size from the first; or less, where the program fails there.
 #: The smallest are for an unknown that is zero, and so has no size to go by.

@@ -7,11 +7,11 @@ from typing import Protocol
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.equations.variables import Given
+from rpickle_fd.forward.forms.variables import Given
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from .nullspace import Gauge
-from .rows import Rows
+from .row_scaling import Rows
 
 #: In each field, a row's residual may typically be this share of its terms: for a factorization, for an iteration.
 FACTORED, ITERATED = 1e-12, 1e-9

@@ -9,13 +9,13 @@ import numpy as np
 
 from rpickle_fd.forward.compiler.subgraph import Context, Track
 from rpickle_fd.forward.equations.equation import Equation
-from rpickle_fd.forward.equations.solver_options import SolverOptions
 from rpickle_fd.forward.graph.graph import Arrays, Chain, Step
+from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .comparison import Comparison
 from .program import Program, Recording
-from .steps import Steps
+from .recording_check import Comparison
+from .step_builder import Steps
 
 
 class LaterResults(Track):

@@ -13,7 +13,8 @@ from rpickle_fd.forward.spaces.matrices import MatrixReader, row_positions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from .assemblers import assembler_of
-from .variables import Values, Variable, add_to, terminals
+from .expressions import terminals
+from .variables import Values, Variable, add_to
 
 
 class WholeBlock:

@@ -7,11 +7,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from rpickle_fd.forward.equations.variables import name_of, primal_space
+from rpickle_fd.forward.forms.expressions import name_of, primal_space
 from rpickle_fd.forward.spaces.space import owned_values
-from .graph import Held, Known, Made, Piece, Recipe, end_to_end, is_active, whole
-from .recipes import Entry, Sum
-from .store import Leaf, Store, leaves
+from .nodes import Held, Known, Made, Piece, Recipe, end_to_end, is_active, whole
+from .specs import Entry, Sum
+from .storage import Leaf, Store, leaves
 
 #: A piece, and where it goes in a sum.
 Addend = tuple[Piece, Entry]

@@ -15,10 +15,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.equations.variables import primal_space
+from rpickle_fd.forward.forms.expressions import primal_space
 from rpickle_fd.runtime.arrays import Array, frozen
 from rpickle_fd.runtime.internals.pyop2_internals import storage_of
-from .graph import Held, Known, Piece, whole
+from .nodes import Held, Known, Piece, whole
 
 
 class Leaf(NamedTuple):

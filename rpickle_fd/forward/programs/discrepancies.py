@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpickle_fd.forward.equations.operation import Outcome
 from rpickle_fd.forward.graph.graph import steps_to
+from rpickle_fd.forward.operations.base import Outcome
 from rpickle_fd.forward.spaces.fields import FAR, Fields, has_size
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
-from .graph import Made, whole
+from .nodes import Made, whole
 from .program import Recording
-from .recipes import Foreign, Solve
-from .steps import Steps
+from .specs import Foreign, Solve
+from .step_builder import Steps
 
 #: A solve is wrong if it misses this share of its move, and also more than a tolerance explains.
 WRONG_SOLVE = 0.1

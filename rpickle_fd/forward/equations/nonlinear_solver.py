@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd.forward.forms.variables import Given
+from rpickle_fd.forward.operations.base import Guesses
 from rpickle_fd.forward.spaces.fields import clear_gap
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
 from .equation import Equation
-from .forward import FiredrakeSolver, require_options_for_numbers, solve_in_place
-from .linear.lease import Lease
+from .firedrake_solver import FiredrakeSolver, require_options_for_numbers, solve_in_place
+from .linear.handle import Lease
 from .newton import MAX_STEPS, Newton, System
-from .operation import Guesses
-from .variables import Given
 
 #: The defect at a guess that is larger than this many solutions holds more rounding than that.
 MOST_SHRINKAGE = 10.0

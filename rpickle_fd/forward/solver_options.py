@@ -14,8 +14,7 @@ from ufl.algorithms import expand_derivatives
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import SolverParts
 from rpickle_fd.runtime.petsc_options import given_options
-from .sources import terms_of
-from .variables import holds
+from .forms.expressions import holds, terms_of
 
 #: What a solver adds to its own ``appctx``.
 FIREDRAKES_CONTEXT = ("state", "form_compiler_parameters")

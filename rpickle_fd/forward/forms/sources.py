@@ -11,7 +11,8 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.forward.spaces.space import owned_values
 from rpickle_fd.runtime.arrays import Array
-from .variables import Variable, scalar_derivative, terminals
+from .expressions import scalar_derivative, terminals, terms_of
+from .variables import Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,19 +35,6 @@ class Sources:
     def derivative(self, variable: Variable) -> "Sources":
         terms = [(weight, cofunction) for weight, cofunction in self.terms if variable.function in terminals(weight)]
         return Sources([(scalar_derivative(weight, variable.function), cofunction) for weight, cofunction in terms])
-
-
-def terms_of(form: Any) -> list[tuple[Any, Any]]:
-    """The weight and the component of each term of a sum, or of the one that any other form is."""
-    if not isinstance(form, ufl.FormSum):
-        return [(ufl.as_ufl(1.0), form)]
-    return [(ufl.as_ufl(weight), part) for weight, part in zip(form.weights(), form.components(), strict=True)]
-
-
-def is_plain(form: Any) -> bool:
-    """Whether ``form`` is made of integrals and Cofunctions, with no operator such as ``interpolate``."""
-    parts = [part for _, part in terms_of(form)]
-    return all(isinstance(p, fd.Cofunction) or (isinstance(p, ufl.Form) and not p.base_form_operators()) for p in parts)
 
 
 def separated(form: Any) -> tuple[ufl.Form, Sources]:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpickle_fd.forward.forms.variables import Given, Values, Variable
 from rpickle_fd.runtime.arrays import Array, frozen
-from .operation import Guesses, Outcome
-from .variables import Given, Values, Variable
+from .base import Guesses, Outcome
 
 
 class Term(NamedTuple):

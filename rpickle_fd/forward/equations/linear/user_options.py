@@ -11,8 +11,9 @@ import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.equations.solver_options import SolverOptions
-from rpickle_fd.forward.equations.variables import Clock, Given, Variable, Variables, with_value
+from rpickle_fd.forward.forms.expressions import with_value
+from rpickle_fd.forward.forms.variables import Clock, Given, Variable, Variables
+from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.fields import Fields
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError

@@ -19,7 +19,8 @@ from ufl.classes import Coefficient, GeometricQuantity, Grad
 
 from rpickle_fd.forward.spaces.points import Cloud, Nodes
 from rpickle_fd.runtime.arrays import Array
-from .variables import Variable, scalar_derivative, shaped
+from .expressions import scalar_derivative, shaped
+from .variables import Variable
 
 #: The name of an array on which the values depend.
 Key = TypeVar("Key", bound=Hashable)

@@ -12,20 +12,20 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import expand_derivatives
 
 from rpickle_fd.forward.compiler.snapshot import holding
-from rpickle_fd.forward.equations.assembly import Arithmetic, AssembledVector, Functional, ScaledVector
 from rpickle_fd.forward.equations.equation import Setting
-from rpickle_fd.forward.equations.operation import Operation
-from rpickle_fd.forward.equations.plain import PlainEquation
-from rpickle_fd.forward.equations.prescribed import Dirichlet, Interpolation
-from rpickle_fd.forward.equations.solver_options import SolverOptions
-from rpickle_fd.forward.equations.taped.block import TapedBlock
-from rpickle_fd.forward.equations.variables import Variable, Variables
+from rpickle_fd.forward.equations.ufl_equation import PlainEquation
+from rpickle_fd.forward.forms.expressions import replaced
+from rpickle_fd.forward.forms.variables import Variable, Variables
+from rpickle_fd.forward.operations.assembly import Arithmetic, AssembledVector, Functional, ScaledVector
+from rpickle_fd.forward.operations.base import Operation
+from rpickle_fd.forward.operations.nodal import Dirichlet, Interpolation
+from rpickle_fd.forward.operations.taped_block import TapedBlock
+from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import Notes
 from rpickle_fd.runtime.internals.pyadjoint_internals import SLIGHT, rewired
-from .graph import Known, Recipe
-from .symbols import replaced
+from .nodes import Known, Recipe
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,20 +10,21 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.equations.combination import Combination, Fixed, Term
 from rpickle_fd.forward.equations.equation import Equation
-from rpickle_fd.forward.equations.operation import Operation
-from rpickle_fd.forward.equations.solver_options import SolverOptions
-from rpickle_fd.forward.equations.variables import Clock, Moment, Variable, Variables, copy_with, primal_space
+from rpickle_fd.forward.forms.expressions import copy_with, primal_space
+from rpickle_fd.forward.forms.variables import Clock, Moment, Variable, Variables
 from rpickle_fd.forward.graph.graph import Link, Series, Step, Value, evaluated
+from rpickle_fd.forward.operations.base import Operation
+from rpickle_fd.forward.operations.combination import Combination, Fixed, Term
+from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, Notes
 from .assignments import is_number
-from .graph import Held, Known, Made, Node, is_active, needed_for, whole
-from .ledger import Addend, addends_of
+from .nodes import Held, Known, Made, Node, is_active, needed_for, whole
 from .program import Program, Recording
-from .recipes import Foreign, Formula, Site, Sum
+from .specs import Foreign, Formula, Site, Sum
+from .symbol_table import Addend, addends_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,14 +11,15 @@ import ufl
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
+from rpickle_fd.forward.forms.assemblers import Assembler
+from rpickle_fd.forward.forms.blocks import Hessian, WholeBlock, vanishes
+from rpickle_fd.forward.forms.expressions import scalar_derivative
+from rpickle_fd.forward.forms.quadrature import with_fixed_degrees
+from rpickle_fd.forward.forms.sources import number
+from rpickle_fd.forward.forms.variables import Given, Remembered, Variable, Variables
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
-from .assemblers import Assembler
-from .forms import Hessian, WholeBlock, vanishes
-from .operation import Explicit
-from .quadrature import with_fixed_degrees
-from .sources import number
-from .variables import Given, Remembered, Variable, Variables, scalar_derivative
+from .base import Explicit
 
 
 class Functional(Explicit):

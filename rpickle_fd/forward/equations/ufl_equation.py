@@ -10,24 +10,24 @@ import scipy.sparse as sp
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
+from rpickle_fd.forward.forms.assemblers import Assembler, assembler_of
+from rpickle_fd.forward.forms.blocks import Hessian, switches_on, vanishes
+from rpickle_fd.forward.forms.quadrature import with_fixed_degrees
+from rpickle_fd.forward.forms.sources import Sources, separated
+from rpickle_fd.forward.forms.variables import Given, Remembered, Variable, Variables
+from rpickle_fd.forward.operations.assembly import Functional
+from rpickle_fd.forward.operations.base import Guesses
+from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.matrices import RowReader
 from rpickle_fd.forward.spaces.space import Space, owned_values, set_owned_values
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.collectives import summed
-from .assemblers import Assembler, assembler_of
-from .assembly import Functional
 from .equation import Equation, Setting
-from .forms import Hessian, switches_on, vanishes
 from .linear.direct import DirectSolver
-from .linear.lease import Lease, LinearSolver, WithReserve
+from .linear.handle import Lease, LinearSolver, WithReserve
 from .linear.nullspace import Gauge
-from .linear.users import UsersSolver
-from .operation import Guesses
-from .quadrature import with_fixed_degrees
-from .root import RootFinder
-from .solver_options import SolverOptions
-from .sources import Sources, separated
-from .variables import Given, Remembered, Variable, Variables
+from .linear.user_options import UsersSolver
+from .nonlinear_solver import RootFinder
 
 
 class PlainEquation(Equation):

@@ -1,0 +1,1 @@
+"""UFL forms and expressions in private variables: their inspection, quadrature and assembly."""
