@@ -17,7 +17,7 @@ from firedrake import dot, dx, grad, inner
 
 import rpickle_fd as rp
 from rpickle_fd.forward.equations.linear.direct import solve_block
-from rpickle_fd.forward.forms.assemblers import Assembler
+from rpickle_fd.forward.forms.assemblers import CachedAssembler
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.linalg.factor import SparseLDU
 from rpickle_fd.linalg.fronts import Fronts
@@ -119,7 +119,7 @@ def compared(cells: int) -> None:
     rows.append(["the prior's root and its transpose", *of_root(Space(V), right)])
     say(markdown_table([f"{cells}² cells, in ms", "making it", "one vector", f"a column of {COLUMNS}"], rows))
     tensor = fd.assemble(diffusion, bcs=bcs)
-    again = seconds(Assembler(diffusion, bcs=bcs, mat_type="aij"))
+    again = seconds(CachedAssembler(diffusion, bcs=bcs, mat_type="aij"))
     plain = seconds(lambda: fd.assemble(diffusion, bcs=bcs, tensor=tensor))
     say(f"Assembling the matrix again takes {timed(again)} ms, and by Firedrake's assemble {timed(plain)} ms.\n")
 

@@ -14,10 +14,10 @@ from ufl.algorithms import expand_derivatives
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import SolverParts
 from rpickle_fd.runtime.petsc_options import given_options
-from .forms.expressions import holds, terms_of
+from .forms.expressions import contains_function, terms_of
 
 #: What a solver adds to its own ``appctx``.
-FIREDRAKES_CONTEXT = ("state", "form_compiler_parameters")
+SOLVER_APPCTX_KEYS = ("state", "form_compiler_parameters")
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class SolverOptions:
             nullspace=parts.nullspace,
             transpose_nullspace=parts.transpose_nullspace,
             near_nullspace=parts.near_nullspace,
-            appctx={key: value for key, value in parts.appctx.items() if key not in FIREDRAKES_CONTEXT},
+            appctx={key: value for key, value in parts.appctx.items() if key not in SOLVER_APPCTX_KEYS},
             J=expand_derivatives(J) if isinstance(J, ufl.FormSum) else J,  # That drops the Cofunctions' terms.
             Jp=parts.problem.Jp,
             one_step=linear and not lagged,
@@ -144,7 +144,7 @@ def _holds_lagged_state(problem: Any) -> bool:
 
     def with_state(form: Any) -> int:
         integrals = [each for _, part in terms_of(form) if isinstance(part, ufl.Form) for each in part.integrals()]
-        return sum(holds(each.integrand(), problem.u) for each in integrals)
+        return sum(contains_function(each.integrand(), problem.u) for each in integrals)
 
     is_assembled = isinstance(problem.J, fd.MatrixBase)
     operator = fd.LinearVariationalProblem.compute_bc_lifting(problem.J, problem.u)

@@ -22,7 +22,7 @@ def entries_of(matrix: Any, count: int) -> Array:
     return entries
 
 
-class Places:
+class EntryPositions:
     """Where each of some ``loops`` adds its values to a sequential ``matrix``, which they have just assembled.
 
     What none of them adds to, such as the diagonal of a Dirichlet row, keeps its value.
@@ -32,7 +32,7 @@ class Places:
         self._matrix = matrix
         starts, columns, entries = matrix.getValuesCSR()
         self._size = len(entries)
-        self._loops = [_listened_to(loop, matrix, integers(starts), integers(columns)) for loop in loops]
+        self._loops = [_record_positions(loop, matrix, integers(starts), integers(columns)) for loop in loops]
         kept = np.append(entries != 0, False)
         for places, _ in self._loops:
             kept[places] = False
@@ -51,7 +51,7 @@ class Places:
         _c("stop_adding", self._matrix.handle)
 
 
-def _listened_to(loop: Callable[[], object], matrix: Any, starts: Array, columns: Array) -> tuple[Array, int]:
+def _record_positions(loop: Callable[[], object], matrix: Any, starts: Array, columns: Array) -> tuple[Array, int]:
     """The place of each value that the loop adds, and how many it adds at a time."""
     counts = np.zeros(2, np.int64)
 

@@ -61,7 +61,7 @@ def test_the_factors_are_counted_as_solutions_hold_them(conductivity, factors):
     solutions = [model.solution(np.array([k])) for k in (0.1, 0.2, 0.3)]
     for solution in solutions:
         solution.jvp(np.ones(1))
-    solvers = model._reading.tracks[0].equation.pools[()].solvers
+    solvers = model._compiled.subgraphs[0].equation.pools[()].solvers
     assert 0 <= len(solvers) - factors.by(len(solutions)) <= 2
 
 
@@ -70,7 +70,7 @@ def test_corrected_samples_hold_no_more_factors_at_once_than_plain_ones():
         case = diffusion()
         options = {"prior": rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.3)), "cross_validate": False, "starts": 0}
         posterior = rp.invert(case.model, *case.data, samples=4, method=method, **options)
-        return len(posterior.model._reading.tracks[0].equation.pools[()].solvers)
+        return len(posterior.model._compiled.subgraphs[0].equation.pools[()].solvers)
 
     assert most_factors("corrected") <= most_factors("rpickle")
 

@@ -8,7 +8,7 @@ from problems import gaussian_posterior, slow
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.forward.spaces.points import Cloud, Nodes
+from rpickle_fd.forward.spaces.points import MeshPoints, NodePoints
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.priors.factors import FactorBuilder
@@ -112,13 +112,13 @@ def test_points_in_the_top_layer_of_a_periodic_extrusion_read_the_bottom():
     points = np.array([[0.3, 0.1], [0.3, 1.9], [0.9, 1.6]])
     across, up = points[:, 0], points[:, 1] - 1
     exact = np.column_stack([across, abs(up), across * up**2])
-    space, cloud = Space(W), Cloud(mesh, points)
+    space, cloud = Space(W), MeshPoints(mesh, points)
     assert np.allclose(cloud.operator(space) @ space.gather(w), exact.ravel())
     assert np.allclose(cloud.operator(space, [2], [1]) @ space.gather(w), 2 * across * up)
     assert np.allclose(cloud.values(w[2].dx(1) + z), 2 * across * up + points[:, 1])
     theirs = Space(fd.FunctionSpace(fd.VertexOnlyMesh(mesh, points), "DG", 0))
     with pytest.raises(rp.InputError, match="top layer"):
-        Nodes(theirs, np.arange(3)).operator(space)
+        NodePoints(theirs, np.arange(3)).operator(space)
 
 
 def test_jumps_that_are_no_periods_are_refused():

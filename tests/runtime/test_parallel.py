@@ -77,7 +77,7 @@ def test_a_split_mesh_divides_the_matrices_and_works_with_multigrid():
         for case, given in ((alone, None), (split, None), (split, options))
     )
     assert all(np.allclose(result.coefficients, expected.coefficients, atol=1e-4) for result in results)
-    rows, all_rows = results[0].model._reading.tracks[0].equation.pools[()].solvers[0]._matrix.getSizes()[0]
+    rows, all_rows = results[0].model._compiled.subgraphs[0].equation.pools[()].solvers[0]._matrix.getSizes()[0]
     assert 0.3 < rows / all_rows < 0.7
 
 

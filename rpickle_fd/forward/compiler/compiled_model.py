@@ -10,25 +10,25 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.graph.checkpointing import SOLUTION_SHARE, Keeping, keeping_within
-from rpickle_fd.forward.graph.graph import Chain, Link, Series, Step, Value, evaluated
-from rpickle_fd.forward.graph.memory import EquationSize, footprint_of
+from rpickle_fd.forward.graph.checkpointing import SOLUTION_SHARE, CheckpointSchedule, schedule_within
+from rpickle_fd.forward.graph.graph import ComputeGraph, Edge, Step, ValueId, ValueSequence, evaluate_edges
+from rpickle_fd.forward.graph.memory import EquationSize, equation_size
 from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.solver_options import SolverOptions
-from rpickle_fd.forward.spaces.fields import clear_gap
+from rpickle_fd.forward.spaces.fields import significant_difference
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline, begun
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, Notes
 from rpickle_fd.runtime.memory import allowed_bytes
 from rpickle_fd.runtime.mpi.consistency import require_same
-from .roles import Role, Roles
-from .scope import Description, Member, Scope
-from .snapshot import Snapshot, holding
-from .subgraph import Context, Track
+from .roles import FunctionRole, RoleTable
+from .scope import ExperimentScope, ExperimentSpec, GraphExperiment
+from .snapshot import Snapshot, temporary_values
+from .subgraph import CompileContext, Subgraph
 
 
-class Reading:
+class CompiledModel:
     """Nothing that the user does later changes it. Every method is collective.
 
     With the ``snapshot`` of an earlier reading, it reads the objects as they were then.
@@ -37,7 +37,7 @@ class Reading:
     @no_annotations
     def __init__(
         self,
-        experiments: Sequence[Description],
+        experiments: Sequence[ExperimentSpec],
         unknowns: Unknowns,
         overrides: SolverOptions,
         snapshot: Snapshot | None,
@@ -50,46 +50,47 @@ class Reading:
         for space in [*(unknown.space for unknown in unknowns), *(each.space for each in experiments)]:
             self.snapshot.watch(space.mesh)
 
-        values = [Value(Series(unknown.space.size)) for unknown in unknowns]
-        roles = [Role.of_value(u.function, u.name, u.space, value) for u, value in zip(unknowns, values, strict=True)]
-        members = [
-            Member(number=number, series=Series(each.space.size, partial(self._step, number)), **vars(each))
-            for number, each in enumerate(experiments)
-        ]
-        _require_no_unknown_state(members, Roles(roles))
-        self.tracks: list[Track] = []
+        values = [ValueId(ValueSequence(unknown.space.size)) for unknown in unknowns]
+        pairs = zip(unknowns, values, strict=True)
+        roles = [FunctionRole.of_value(each.function, each.name, each.space, value) for each, value in pairs]
+        members = []
+        for number, each in enumerate(experiments):
+            series = ValueSequence(each.space.size, partial(self._step, number))
+            members.append(GraphExperiment(number=number, series=series, **vars(each)))
+        _require_no_unknown_state(members, RoleTable(roles))
+        self.subgraphs: list[Subgraph] = []
         for member in members:
             listed = [role for unknown in member.unknowns for role in roles if role.function is unknown.function]
             options = member.options.overridden(overrides.parameters, overrides.prefix)
-            scope = Scope(member, members, roles, listed)
-            context = Context(scope, listed, options, self.snapshot, self.notes, tuple(self.tracks))
-            self.tracks.append(member.track(context))
+            scope = ExperimentScope(member, members, roles, listed)
+            context = CompileContext(scope, listed, options, self.snapshot, self.notes, tuple(self.subgraphs))
+            self.subgraphs.append(member.subgraph(context))
         require_same(self._comm, self._shared_values())
-        self.chain = Chain(values, [level for member in members for level in _levels(member)])
-        for track in self.tracks:
-            track.inspect(self.chain)
+        self.graph = ComputeGraph(values, [level for member in members for level in _state_levels(member)])
+        for subgraph in self.subgraphs:
+            subgraph.validate(self.graph)
         self.fit_into(None, self._comm)
 
     def fit_into(self, limit: float | None, comm: MPI.Comm) -> None:
         """Set the ``budget`` of a solution, from the user's ``limit`` or from the memory of the ranks of ``comm``."""
-        usual = min(track.usual_memory for track in self.tracks)
+        usual = min(subgraph.default_memory for subgraph in self.subgraphs)
         self.budget = SOLUTION_SHARE * allowed_bytes(comm, limit, "memory_limit", usual)
-        self._keeping: Keeping | None = None
+        self._schedule: CheckpointSchedule | None = None
 
     def solution(
-        self, y: Array, guess: Array | ForwardSolution | None = None, source: Array | None = None, judged: bool = False
+        self, y: Array, guess: Array | ForwardSolution | None = None, source: Array | None = None, verify: bool = False
     ) -> ForwardSolution:
-        if self._keeping is None:
-            self._keeping = keeping_within(self.budget, self.chain, lambda: self.footprints)
-        return ForwardSolution(self.chain, y, guess, source, judged, self._keeping)
+        if self._schedule is None:
+            self._schedule = schedule_within(self.budget, self.graph, lambda: self.footprints)
+        return ForwardSolution(self.graph, y, guess, source, verify, self._schedule)
 
     @cached_property
     def footprints(self) -> list[EquationSize]:
-        return [footprint_of(equation, self.chain) for track in self.tracks for equation in track.equations()]
+        return [equation_size(equation, self.graph) for subgraph in self.subgraphs for equation in subgraph.equations()]
 
     def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
         """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""
-        return self._evaluated([self.tracks[number].state_at(time)], y, u)[0]
+        return self._evaluate([self.subgraphs[number].state_at(time)], y, u)[0]
 
     @contextmanager
     def at_time(self, y: Array, u: Array, time: float | None) -> Iterator[list[Array]]:
@@ -99,31 +100,31 @@ class Reading:
         that is a previous state and also an unknown or a state is the former.
         A state that has not yet begun is NaN.
         """
-        there = list(compress(self.tracks, begun([track.own.timeline for track in self.tracks], time)))
-        by_claim = sorted(there, key=lambda track: _remoteness(track.own.timeline, time))
-        companions = [(track, *pair) for track in reversed(by_claim) for pair in track.companions(time)]
-        links = [track.state_at(time) for track in there]
-        arrays = self._evaluated([*links, *(held for *_, held in companions if isinstance(held, Link))], y, u)
-        states = dict(zip(there, arrays, strict=False))
-        previous = iter(arrays[len(links) :])
+        started = list(compress(self.subgraphs, begun([subgraph.own.timeline for subgraph in self.subgraphs], time)))
+        by_precedence = sorted(started, key=lambda subgraph: _precedence(subgraph.own.timeline, time))
+        time_dependents = [(each, *pair) for each in reversed(by_precedence) for pair in each.time_dependents(time)]
+        edges = [subgraph.state_at(time) for subgraph in started]
+        arrays = self._evaluate([*edges, *(held for *_, held in time_dependents if isinstance(held, Edge))], y, u)
+        states = dict(zip(started, arrays, strict=False))
+        previous = iter(arrays[len(edges) :])
         assignments = [
-            (theirs, next(previous)[track.own.space.held] if isinstance(held, Link) else np.array([held]))
-            for track, theirs, held in companions
+            (theirs, next(previous)[subgraph.own.space.held] if isinstance(held, Edge) else np.array([held]))
+            for subgraph, theirs, held in time_dependents
         ]
         own = self._unknowns.assignments(y)
-        own += [(track.own.state, states[track][track.own.space.held]) for track in reversed(by_claim)]
-        with holding(own + assignments):
-            yield [states[track] if track in states else np.full(track.own.space.size, np.nan) for track in self.tracks]
+        own += [(subgraph.own.state, states[subgraph][subgraph.own.space.held]) for subgraph in reversed(by_precedence)]
+        with temporary_values(own + assignments):
+            yield [states[each] if each in states else np.full(each.own.space.size, np.nan) for each in self.subgraphs]
 
-    def gap(self, u: Array, solution: ForwardSolution) -> float:
+    def largest_difference(self, u: Array, solution: ForwardSolution) -> float:
         """The largest share by which a level of ``u`` is clearly off that of ``solution`` in a sub-space, or 0."""
         error = solution.error()
         gaps = []
-        for track in self.tracks:
-            for level in _levels(track.own):
-                place = self.chain.states.of[level]
+        for subgraph in self.subgraphs:
+            for level in _state_levels(subgraph.own):
+                place = self.graph.states.slices[level]
                 states = u[place], solution.u[place]
-                gaps.append(clear_gap(track.own.space, states[0] - states[1], states, error[place]))
+                gaps.append(significant_difference(subgraph.own.space, states[0] - states[1], states, error[place]))
         return max(gaps)
 
     def require_same_on(self, ensemble: fd.Ensemble) -> None:
@@ -131,15 +132,15 @@ class Reading:
 
         A partitioner may also split the members' meshes differently. Only values at nodes keep their order then.
         """
-        of_meshes = self.snapshot.moments(of_coordinates=True)
-        mine = np.vstack([of_meshes, self.snapshot.moments()])
+        of_meshes = self.snapshot.field_statistics(of_coordinates=True)
+        mine = np.vstack([of_meshes, self.snapshot.field_statistics()])
         first = ensemble.ensemble_comm.bcast(mine)
         alike = np.abs(mine - first) <= 1e-9 * first[:, :1] if first.shape == mine.shape else np.zeros(mine.shape, bool)
         is_split_otherwise = ensemble.comm.size > 1 and not alike[: len(of_meshes), -1].all()
         compared = alike[:, :-1] if is_split_otherwise else alike
         fields = {"meshes or coefficients": first if compared.all() else mine}
         require_same(ensemble.global_comm, self._shared_values() | fields)
-        is_nodal = all(track.own.space.nodal for track in self.tracks)
+        is_nodal = all(subgraph.own.space.nodal for subgraph in self.subgraphs)
         if ensemble.global_comm.allreduce(is_split_otherwise and not is_nodal, MPI.LOR):
             raise InputError(
                 "the members' meshes are split differently, and the order of this state's values depends on the split: "
@@ -147,43 +148,43 @@ class Reading:
             )
 
     def _step(self, number: int, level: int) -> Step:
-        return self.tracks[number].step(level)
+        return self.subgraphs[number].step(level)
 
-    def _evaluated(self, links: list[Link], y: Array, u: Array) -> list[Array]:
-        known = self.chain.split(y, u)
-        if any(value not in known for link in links for value in link.shares):
+    def _evaluate(self, edges: list[Edge], y: Array, u: Array) -> list[Array]:
+        known = self.graph.split(y, u)
+        if any(value not in known for edge in edges for value in edge.terms):
             self.snapshot.require_unmoved_mesh()
-        return evaluated(links, known)
+        return evaluate_edges(edges, known)
 
     def _shared_values(self) -> dict[str, object]:
         """What every rank should have read alike."""
-        timelines = [track.own.timeline for track in self.tracks]
+        timelines = [subgraph.own.timeline for subgraph in self.subgraphs]
         shared: dict[str, object] = {
             "Constants": self.snapshot.numbers(),
-            "derivatives": [track.derivatives for track in self.tracks],
+            "derivatives": [subgraph.derivatives for subgraph in self.subgraphs],
             "times": [None if each is None else each.times.tolist() for each in timelines],
         }
-        for number, track in enumerate(self.tracks):
-            which = f" of experiment {number}" if len(self.tracks) > 1 else ""
-            shared |= {name + which: value for name, value in track.shared_values().items()}
+        for number, subgraph in enumerate(self.subgraphs):
+            which = f" of experiment {number}" if len(self.subgraphs) > 1 else ""
+            shared |= {name + which: value for name, value in subgraph.shared_values().items()}
         return shared
 
 
-def _remoteness(timeline: Timeline | None, time: float | None) -> float:
+def _precedence(timeline: Timeline | None, time: float | None) -> float:
     """Least for one that runs at ``time``, and then for one that has ended later."""
     if timeline is None or (time is not None and not timeline.is_past(time)):
         return -np.inf
     return -float(timeline.times[-1])
 
 
-def _levels(member: Member) -> list[Value]:
+def _state_levels(member: GraphExperiment) -> list[ValueId]:
     count = 1 if member.timeline is None else len(member.timeline.times)
-    return [Value(member.series, level) for level in range(count)]
+    return [ValueId(member.series, level) for level in range(count)]
 
 
-def _require_no_unknown_state(members: Sequence[Member], unknowns: Roles) -> None:
+def _require_no_unknown_state(members: Sequence[GraphExperiment], unknowns: RoleTable) -> None:
     for member in members:
-        if unknowns.reach(member.state):
+        if unknowns.has_role(member.state):
             raise InputError(
                 f"{member.name} is also listed as an unknown: leave it out of the list, as a form may simply use it"
             )

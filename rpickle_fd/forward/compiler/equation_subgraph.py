@@ -9,35 +9,35 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 
-from rpickle_fd.forward.equations.equation import Equation, Setting
-from rpickle_fd.forward.forms.expressions import holds, terminals, terms_of
-from rpickle_fd.forward.forms.variables import Moment, Variables
-from rpickle_fd.forward.graph.graph import Arrays, Chain, Link, Series, Step, Value
+from rpickle_fd.forward.equations.equation import Equation, EquationSetting
+from rpickle_fd.forward.forms.expressions import contains_function, terminals, terms_of
+from rpickle_fd.forward.forms.variables import TimeLevel, Variables
+from rpickle_fd.forward.graph.graph import ComputeGraph, Edge, Step, ValueId, ValueSequence
 from rpickle_fd.forward.graph.solution import ForwardSolution
-from rpickle_fd.forward.operations.nodal import Dirichlet
+from rpickle_fd.forward.operations.nodal import DirichletValues
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
-from .subgraph import MATTERS, Context, Track
+from .subgraph import SIGNIFICANT_DISTANCE, CompileContext, Distance, Subgraph
 
 
-class EquationTrack(Track):
+class EquationSubgraph(Subgraph):
     """The steps of an experiment whose residual is ``form``, or a function if that is None."""
 
     equation: Equation
 
-    def __init__(self, context: Context, form: Any, bcs: Sequence[fd.DirichletBC]) -> None:
+    def __init__(self, context: CompileContext, form: Any, bcs: Sequence[fd.DirichletBC]) -> None:
         super().__init__(context)
         self.state = self.substitution.variable(self.scope.state)
-        self.form = None if form is None else self.private(form)
+        self.form = None if form is None else self.substitute(form)
         values = [self._value_of(bc) for bc in bcs]
         if self.state.function in terminals(*values):
             raise InputError("a Dirichlet value that is a formula in the state is not supported: impose it weakly")
-        self.dirichlet = Dirichlet(self.own.space, bcs, values, self.substitution.within(*values))
-        self._boundary_values = Series(self.own.space.size, self.boundary_step)
+        self.dirichlet = DirichletValues(self.own.space, bcs, values, self.substitution.within(*values))
+        self._boundary_values = ValueSequence(self.own.space.size, self.boundary_step)
         self.guess = self.own.space.gather(context.snapshot.guess(self.own.state))
 
     @abstractmethod
-    def moment(self, level: int) -> Moment: ...
+    def time_level(self, level: int) -> TimeLevel: ...
 
     def equations(self) -> list[Equation]:
         return [self.equation]
@@ -53,18 +53,18 @@ class EquationTrack(Track):
             "boundaries": self.dirichlet.fixed,
         }
 
-    def inspect(self, chain: Chain) -> None:
-        self.equation.warn_of_loose_pressures(self.moment(1))
+    def validate(self, graph: ComputeGraph) -> None:
+        self.equation.warn_of_nullspace(self.time_level(1))
 
-    def require_faithful(self, chain: Chain, y: Array, where: str, seen: Callable[[Arrays], float]) -> None:
+    def check_user_code(self, graph: ComputeGraph, y: Array, where: str, distance: Distance) -> None:
         """Refuse measurements of a level that the equation leaves open, which Firedrake's solve would set by chance."""
-        for part in sorted({part for loose in self.equation.pools for part in loose}):
+        for part in sorted({part for floating in self.equation.pools for part in floating}):
             block = self.own.space.blocks[part]
-            states = chain.states.split(ForwardSolution(chain, y).u)
+            states = graph.states.split(ForwardSolution(graph, y).u)
             shifted = {level: state.copy() for level, state in states.items() if level.series is self.own.series}
             for state in shifted.values():
                 state[block] += np.ptp(state[block])
-            if seen(shifted) > MATTERS:
+            if distance(shifted) > SIGNIFICANT_DISTANCE:
                 raise InputError(
                     f"the PDE fixes part {part} of the state only up to a constant, and the measurements depend on "
                     "that constant. Add a condition that sets it, or pass nullspace= to keep the mean of the guess"
@@ -74,20 +74,20 @@ class EquationTrack(Track):
         """The state itself, or a part of it, keeps the values of the first guess."""
         snapshot = self.context.snapshot
         value = snapshot.condition(bc)
-        if isinstance(value, fd.Function) and holds(value, self.own.state):
+        if isinstance(value, fd.Function) and contains_function(value, self.own.state):
             return snapshot.guess(value)
-        return self.pointwise(self.private(value), bc.function_space())
+        return self.pointwise_expression(self.substitute(value), bc.function_space())
 
-    def pointwise(self, value: Any, V: Any) -> Any:
+    def pointwise_expression(self, value: Any, V: Any) -> Any:
         """A private ``value`` that is to be interpolated into ``V``, without an ``interpolate`` that says the same."""
         if isinstance(value, ufl.Interpolate) and value.ufl_function_space().ufl_element() == V.ufl_element():
             value = value.ufl_operands[0]
         self.require_pointwise(value)
         return value
 
-    def setting(self, forward: Callable[[], object] | None = None, also: Sequence[Any] = ()) -> Setting:
+    def make_setting(self, forward: Callable[[], object] | None = None, also: Sequence[Any] = ()) -> EquationSetting:
         """``also`` are Functions that the equation takes even if its form does not."""
-        options = self.context.options.rewritten(self.private)
+        options = self.context.options.rewritten(self.substitute)
         if options.lagged:
             raise InputError(
                 "a or L holds the state, which may mean two things. For the fixed point of repeated solves, give the "
@@ -96,28 +96,28 @@ class EquationTrack(Track):
             )
         used = self.substitution.within(self.form, *options.expressions, *also)
         inputs = Variables([variable for variable in used.items if variable is not self.state], used.clock)
-        return Setting(inputs, self.state, self.dirichlet, options, self.guess, self.context.notes, forward)
+        return EquationSetting(inputs, self.state, self.dirichlet, options, self.guess, self.context.notes, forward)
 
-    def solving(self, level: int, start: Value | None = None, place: str = "") -> Step:
+    def solve_step(self, level: int, start: ValueId | None = None, place: str = "") -> Step:
         """The step that solves the equation."""
-        moment = self.moment(level)
+        when = self.time_level(level)
         equation = self.equation
-        links = self.substitution.links(equation.setting.variables.items, moment.time)
-        links[equation.boundary] = self.boundary_values(level)
-        return Step(equation, links, Value(self.own.series, level), moment, start, level == 1, place)
+        edges = self.substitution.edges(equation.setting.variables.items, when.time)
+        edges[equation.boundary] = self.boundary_values(level)
+        return Step(equation, edges, ValueId(self.own.series, level), when, start, level == 1, place)
 
-    def boundary_values(self, level: int) -> Link:
+    def boundary_values(self, level: int) -> Edge:
         """Those that do not change serve all levels."""
         variables = self.dirichlet.variables
         varies = variables.clock is not None or any(self.substitution.roles[each].varies for each in variables.items)
-        return Link({Value(self._boundary_values, level if varies else 0): 1.0})
+        return Edge({ValueId(self._boundary_values, level if varies else 0): 1.0})
 
     def boundary_step(self, level: int) -> Step:
-        moment = self.moment(level)
-        links = self.substitution.links(self.dirichlet.inputs, moment.time)
-        return Step(self.dirichlet, links, Value(self._boundary_values, level), moment)
+        when = self.time_level(level)
+        edges = self.substitution.edges(self.dirichlet.inputs, when.time)
+        return Step(self.dirichlet, edges, ValueId(self._boundary_values, level), when)
 
-    def conditions(self) -> Array:
+    def boundary_signature(self) -> Array:
         """Where they are, for a signature."""
         return np.append(self.dirichlet.fixed, 0.0)
 

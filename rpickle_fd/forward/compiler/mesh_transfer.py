@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import ufl
 
 from rpickle_fd.forward.spaces.clouds import is_cloud
-from rpickle_fd.forward.spaces.points import Cloud, OutsideMeshError
+from rpickle_fd.forward.spaces.points import MeshPoints, OutsideMeshError
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.errors import InputError
 
@@ -16,7 +16,7 @@ from rpickle_fd.runtime.errors import InputError
 OVERHANG = 0.5
 
 
-def same_element(name: str, space: Space, mesh: Any) -> Any:
+def matching_space(name: str, space: Space, mesh: Any) -> Any:
     """The function space on ``mesh`` that is most like ``space``."""
     element = space.V.ufl_element()
     if len(space.blocks) > 1 or not space.nodal:
@@ -34,7 +34,7 @@ def same_element(name: str, space: Space, mesh: Any) -> Any:
     return fd.FunctionSpace(mesh, family, degree)
 
 
-def lift(name: str, space: Space, carrier: Space) -> sp.csr_matrix:
+def transfer_matrix(name: str, space: Space, carrier: Space) -> sp.csr_matrix:
     """The matrix that gives a field's values at the ``carrier``'s nodes. Off a boundary's mesh they are zero."""
     width = carrier.V.block_size
     points = carrier.points[::width]
@@ -45,12 +45,12 @@ def lift(name: str, space: Space, carrier: Space) -> sp.csr_matrix:
         raise InputError(f"'{name}' can be interpolated only into a Lagrange space")
     kept = np.arange(len(points))
     try:
-        cloud = Cloud(space.mesh, points, 1e-6 if boundary else OVERHANG)
+        cloud = MeshPoints(space.mesh, points, 1e-6 if boundary else OVERHANG)
     except OutsideMeshError as error:
         if not boundary or len(error.indices) == len(points):
             raise InputError(f"the mesh of '{name}' does not cover the state's: {error}") from None
         kept = np.setdiff1d(kept, error.indices)
-        cloud = Cloud(space.mesh, points[kept], 1e-6)
+        cloud = MeshPoints(space.mesh, points[kept], 1e-6)
     values = cloud.operator(space)
     rows = (width * kept[:, None] + np.arange(width)).ravel()
     on_it = np.ones(len(rows))

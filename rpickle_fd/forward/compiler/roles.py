@@ -8,46 +8,46 @@ import firedrake as fd
 import numpy as np
 
 from rpickle_fd.forward.forms.expressions import parts_of
-from rpickle_fd.forward.graph.graph import Value
+from rpickle_fd.forward.graph.graph import ValueId
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.errors import InputError
 
-Shares: TypeAlias = dict[Value, float]
+ValueWeights: TypeAlias = dict[ValueId, float]
 
 
 @dataclass(frozen=True, eq=False)
-class Role:
+class FunctionRole:
     """The user's ``function`` stands for the ``shares`` of values that it gives for a time, if that ``varies``."""
 
     function: fd.Function
     name: str
     space: Space
-    shares: Callable[[float], Shares]
+    terms: Callable[[float], ValueWeights]
     varies: bool = False
 
     @classmethod
-    def of_value(cls, function: fd.Function, name: str, space: Space, value: Value) -> "Role":
+    def of_value(cls, function: fd.Function, name: str, space: Space, value: ValueId) -> "FunctionRole":
         return cls(function, name, space, lambda time: {value: 1.0})
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
+class RolePart:
     """A Function is the ``entries`` of that of a ``role``, counted through all its components."""
 
-    role: Role
+    role: FunctionRole
     entries: range
     function: fd.Function
 
 
-class Roles:
+class RoleTable:
     """Where a Function has several roles, the later one counts. Its parts from ``sub`` share its role."""
 
-    def __init__(self, roles: Iterable[Role]) -> None:
-        self._places: dict[int, Place] = {}
+    def __init__(self, roles: Iterable[FunctionRole]) -> None:
+        self._places: dict[int, RolePart] = {}
         for role in roles:
             self._add(role, role.function, 0)
 
-    def find(self, function: Any) -> Place | None:
+    def find(self, function: Any) -> RolePart | None:
         """Two Functions are the same if they share their values, as ``f.sub(0)`` of a scalar does with ``f``."""
         place = self._places.get(id(function.dat)) if isinstance(function, fd.Function) else None
         if place is None:
@@ -60,23 +60,23 @@ class Roles:
             )
         return place
 
-    def reach(self, function: Any) -> bool:
+    def has_role(self, function: Any) -> bool:
         """Whether a Function, or a part of it, has a role."""
-        return self.find(function) is not None or any(self.reach(part) for part in parts_of(function))
+        return self.find(function) is not None or any(self.has_role(part) for part in parts_of(function))
 
     def known_parts(self, function: Any) -> list[Any]:
         """A Function or Constant itself if it has no role at all, and else those of its parts that have none."""
-        if not self.reach(function):
+        if not self.has_role(function):
             return [function]
         parts = parts_of(function) if self.find(function) is None else []
         return [known for part in parts for known in self.known_parts(part)]
 
-    def _add(self, role: Role, function: fd.Function, start: int) -> None:
-        self._places[id(function.dat)] = Place(role, range(start, start + _size(function)), function)
+    def _add(self, role: FunctionRole, function: fd.Function, start: int) -> None:
+        self._places[id(function.dat)] = RolePart(role, range(start, start + _component_count(function)), function)
         for part in parts_of(function):
             self._add(role, part, start)
-            start += _size(part)
+            start += _component_count(part)
 
 
-def _size(function: fd.Function) -> int:
+def _component_count(function: fd.Function) -> int:
     return int(np.prod(function.ufl_shape))

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.forms.expressions import copy_with, in_order, terminals
+from rpickle_fd.forward.forms.expressions import by_creation, copy_with, terminals
 from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.forward.spaces.space import owned_values, set_owned_values
 from rpickle_fd.runtime.arrays import Array, stream
@@ -18,7 +18,7 @@ from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import condition_value
 
 
-class Watcher(Protocol):
+class RecordedInputs(Protocol):
     """What a program read of the user's objects, which it knows better than a copy of each would. Not collective."""
 
     def has_changed(self, overwritten_too: bool) -> bool:
@@ -40,17 +40,17 @@ class Snapshot:
         self._conditions: dict[int, tuple[fd.DirichletBC, Any]] = {}
         self._assembled: dict[Any, Any] = {}
         #: The recording of each of the user's programs.
-        self.recordings: dict[object, Watcher] = {}
+        self.recordings: dict[object, RecordedInputs] = {}
 
     def copy(self, theirs: Any) -> Any:
         """That of a Function, a Cofunction or a Constant."""
-        return _copy_in(self._copies, theirs)
+        return _cached_copy(self._copies, theirs)
 
     def guess(self, state: fd.Function) -> fd.Function:
-        return _copy_in(self._guesses, state)
+        return _cached_copy(self._guesses, state)
 
     def watch(self, mesh: Any) -> None:
-        _copy_in(self._coordinates, mesh.coordinates)
+        _cached_copy(self._coordinates, mesh.coordinates)
 
     def condition(self, bc: fd.DirichletBC) -> Any:
         """The value of ``bc``, as an expression in the user's objects."""
@@ -60,7 +60,7 @@ class Snapshot:
     def assembled(self, operator: Any) -> Any:
         """The value of an operator, such as an interpolation, in which nothing is unknown."""
         if operator not in self._assembled:
-            for each in in_order(terminals(operator)):
+            for each in by_creation(terminals(operator)):
                 self.copy(each)
             with self.restored():
                 self._assembled[operator] = fd.assemble(operator)
@@ -70,18 +70,18 @@ class Snapshot:
         """Whether the user has changed anything that was read."""
         others = [*self._guesses.values(), *self._coordinates.values()]
         starts_differ = any(each.has_changed(overwritten_too=True) for each in self.recordings.values())
-        changed = self.coefficients_have_changed() or bool(self._differing(others))
+        changed = self.coefficients_have_changed() or bool(self._unequal_pairs(others))
         return changed or self._comm.allreduce(starts_differ, MPI.LOR)
 
     def coefficients_have_changed(self) -> bool:
         """Those of the conditions and of the initial state too."""
         replaced = any(condition_value(bc) is not value for bc, value in self._conditions.values())
         replaced |= any(each.has_changed(overwritten_too=False) for each in self.recordings.values())
-        return bool(self._differing(list(self._copies.values()))) or self._comm.allreduce(replaced, MPI.LOR)
+        return bool(self._unequal_pairs(list(self._copies.values()))) or self._comm.allreduce(replaced, MPI.LOR)
 
     def differs(self, earlier: "Snapshot", objects: Iterable[Any]) -> bool:
         """Whether one of the user's ``objects`` had changed between the two times that it was read."""
-        return bool(self._differing([(self.copy(each), earlier.copy(each)) for each in objects]))
+        return bool(self._unequal_pairs([(self.copy(each), earlier.copy(each)) for each in objects]))
 
     def was_read_differently(self, earlier: Sequence["Snapshot"]) -> bool:
         """Whether two of the ``earlier`` ones have other values for a coefficient that this one has too."""
@@ -95,10 +95,10 @@ class Snapshot:
         )
         recordings = [recording for each in earlier for recording in each.recordings.values()]
         replaced |= any(one.disagrees(other) for one, other in itertools.combinations(recordings, 2))
-        return bool(self._differing(pairs)) or self._comm.allreduce(replaced, MPI.LOR)
+        return bool(self._unequal_pairs(pairs)) or self._comm.allreduce(replaced, MPI.LOR)
 
     def mesh_has_moved(self) -> bool:
-        return bool(self._differing(list(self._coordinates.values())))
+        return bool(self._unequal_pairs(list(self._coordinates.values())))
 
     def require_unmoved_mesh(self) -> None:
         """A mesh cannot be copied with the forms that are on it."""
@@ -110,8 +110,8 @@ class Snapshot:
     @contextmanager
     def restored(self) -> Iterator[None]:
         """For the user's own code, which cannot be given copies: inside, their objects are as they were read."""
-        changed = self._differing(list(self._copies.values()))
-        with holding([(theirs, owned_values(ours)) for theirs, ours in changed]):
+        changed = self._unequal_pairs(list(self._copies.values()))
+        with temporary_values([(theirs, owned_values(ours)) for theirs, ours in changed]):
             yield
 
     def numbers(self) -> Array:
@@ -119,7 +119,7 @@ class Snapshot:
         values = [owned_values(ours) for _, ours in self._copies.values() if _is_global(ours)]
         return np.concatenate([np.empty(0), *values])
 
-    def moments(self, of_coordinates: bool = False) -> Array:
+    def field_statistics(self, of_coordinates: bool = False) -> Array:
         """A row for each field: its norm, the mean size of its values, and its product with a random vector.
 
         Only the last depends on how the mesh is split. The fields are the coefficients, or the meshes' coordinates.
@@ -131,7 +131,7 @@ class Snapshot:
         squares, sizes, counts, products = self._comm.allreduce(np.reshape(sums, (-1, 4))).T
         return np.column_stack([np.sqrt(squares), sizes / np.maximum(counts, 1), products])
 
-    def _differing(self, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    def _unequal_pairs(self, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
         flags = np.array([not _equal(*pair) for pair in pairs], dtype=bool)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
@@ -139,7 +139,7 @@ class Snapshot:
 
 
 @contextmanager
-def holding(assignments: Iterable[tuple[Any, Array]]) -> Iterator[None]:
+def temporary_values(assignments: Iterable[tuple[Any, Array]]) -> Iterator[None]:
     """Give some of the user's objects other values, this rank's own, and then give theirs back."""
     before = []
     try:
@@ -153,7 +153,7 @@ def holding(assignments: Iterable[tuple[Any, Array]]) -> Iterator[None]:
 
 
 @no_annotations
-def _copy_in(copies: dict[int, tuple[Any, Any]], theirs: Any) -> Any:
+def _cached_copy(copies: dict[int, tuple[Any, Any]], theirs: Any) -> Any:
     if id(theirs) not in copies:
         copies[id(theirs)] = theirs, copy_with(theirs, owned_values(theirs))
     return copies[id(theirs)][1]

@@ -10,12 +10,12 @@ from pyadjoint import no_annotations
 from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_base_form_operators
 
-from rpickle_fd.forward.forms.expressions import entries_of_tensor, in_order, parts_of, shaped, terminals, terms_of
-from rpickle_fd.forward.forms.variables import Clock, Variable, Variables
-from rpickle_fd.forward.graph.graph import Link
+from rpickle_fd.forward.forms.expressions import by_creation, flat_entries, parts_of, tensor_from, terminals, terms_of
+from rpickle_fd.forward.forms.variables import TimeConstants, Variable, Variables
+from rpickle_fd.forward.graph.graph import Edge
 from rpickle_fd.forward.spaces.space import ScalarSpace, Space
-from .mesh_transfer import lift, same_element
-from .roles import Role, Roles
+from .mesh_transfer import matching_space, transfer_matrix
+from .roles import FunctionRole, RoleTable
 from .snapshot import Snapshot
 
 
@@ -29,17 +29,17 @@ class Substitution:
     def __init__(self, mesh: Any, snapshot: Snapshot, times: Iterable[Any], steps: Iterable[Any]) -> None:
         self.mesh = mesh
         self.snapshot = snapshot
-        self.clock = Clock()
-        self._ticks = dict.fromkeys(times, self.clock.time) | dict.fromkeys(steps, self.clock.length)
-        self._variables: dict[tuple[Role, Any], Variable] = {}
-        self.roles: dict[Variable, Role] = {}
-        self.lifts: dict[Variable, sp.csr_matrix] = {}
+        self.clock = TimeConstants()
+        self._clock_constants = dict.fromkeys(times, self.clock.time) | dict.fromkeys(steps, self.clock.length)
+        self._variables: dict[tuple[FunctionRole, Any], Variable] = {}
+        self.roles: dict[Variable, FunctionRole] = {}
+        self.transfers: dict[Variable, sp.csr_matrix] = {}
 
     @no_annotations
-    def of(self, expression: Any, roles: Roles) -> Any:
+    def rewrite(self, expression: Any, roles: RoleTable) -> Any:
         if isinstance(expression, ufl.FormSum):
             terms = terms_of(expression)
-            return ufl.FormSum(*((self.of(part, roles), self.of(weight, roles)) for weight, part in terms))
+            return ufl.FormSum(*((self.rewrite(part, roles), self.rewrite(weight, roles)) for weight, part in terms))
         if isinstance(expression, fd.Cofunction):
             return self.snapshot.copy(expression)
         if isinstance(expression, ufl.Form):
@@ -47,48 +47,48 @@ class Substitution:
             return ufl.Form(integrals)
         if isinstance(expression, ufl.BaseForm) and self._is_known(expression, roles):
             return self.snapshot.assembled(expression)
-        return self._replaced(expression, roles, self.mesh, [])
+        return self._rewrite(expression, roles, self.mesh, [])
 
-    def variable(self, role: Role, mesh: Any = None) -> Variable:
+    def variable(self, role: FunctionRole, mesh: Any = None) -> Variable:
         """The one that holds ``role`` on a mesh: by default the experiment's."""
         mesh = self.mesh if mesh is None else mesh
         if (role, mesh) not in self._variables:
             if role.space.scalar:
-                self._add(role, mesh, ScalarSpace(fd.FunctionSpace(mesh, "R", 0)))
+                self._add_variable(role, mesh, ScalarSpace(fd.FunctionSpace(mesh, "R", 0)))
             elif role.space.mesh is mesh:
-                self._add(role, mesh, role.space)
+                self._add_variable(role, mesh, role.space)
             else:
-                self._add(role, mesh, Space(same_element(role.name, role.space, mesh)))
+                self._add_variable(role, mesh, Space(matching_space(role.name, role.space, mesh)))
         return self._variables[role, mesh]
 
     def within(self, *expressions: Any) -> Variables:
         """The variables and the clock, as far as the rewritten ``expressions`` contain them."""
         return Variables(list(self.roles), self.clock).within(expressions)
 
-    def links(self, variables: Iterable[Variable], time: float) -> dict[Variable, Link]:
-        return {each: Link(self.roles[each].shares(time), self.lifts.get(each)) for each in variables}
+    def edges(self, variables: Iterable[Variable], time: float) -> dict[Variable, Edge]:
+        return {each: Edge(self.roles[each].terms(time), self.transfers.get(each)) for each in variables}
 
-    def _add(self, role: Role, key: Any, space: Space) -> None:
+    def _add_variable(self, role: FunctionRole, key: Any, space: Space) -> None:
         variable = self._variables[role, key] = Variable(fd.Function(space.V), space)
         self.roles[variable] = role
         if not space.scalar and space is not role.space:
-            self.lifts[variable] = lift(role.name, role.space, space)
+            self.transfers[variable] = transfer_matrix(role.name, role.space, space)
 
-    def _integral(self, integral: ufl.Integral, roles: Roles, coupled: list[Any]) -> ufl.Integral:
-        return integral.reconstruct(self._replaced(integral.integrand(), roles, integral.ufl_domain(), coupled))
+    def _integral(self, integral: ufl.Integral, roles: RoleTable, coupled: list[Any]) -> ufl.Integral:
+        return integral.reconstruct(self._rewrite(integral.integrand(), roles, integral.ufl_domain(), coupled))
 
-    def _replaced(self, expression: Any, roles: Roles, mesh: Any, coupled: list[Any]) -> Any:
+    def _rewrite(self, expression: Any, roles: RoleTable, mesh: Any, coupled: list[Any]) -> Any:
         """For assembly on ``mesh``, from which the measures reach into the ``coupled`` meshes."""
         operators = {each: self._interpolant(each, roles, mesh) for each in extract_base_form_operators(expression)}
         operators = {theirs: ours for theirs, ours in operators.items() if ours is not None}
         if operators:
             expression = ufl.replace(expression, operators)
-        theirs = in_order(terminals(expression) - set(operators.values()))
-        return ufl.replace(expression, {each: self._terminal(each, roles, mesh, coupled) for each in theirs})
+        theirs = by_creation(terminals(expression) - set(operators.values()))
+        return ufl.replace(expression, {each: self._rewrite_terminal(each, roles, mesh, coupled) for each in theirs})
 
-    def _terminal(self, theirs: Any, roles: Roles, mesh: Any, coupled: list[Any]) -> Any:
-        if theirs in self._ticks:
-            return self._ticks[theirs]
+    def _rewrite_terminal(self, theirs: Any, roles: RoleTable, mesh: Any, coupled: list[Any]) -> Any:
+        if theirs in self._clock_constants:
+            return self._clock_constants[theirs]
         place = roles.find(theirs)
         if place is not None:
             home = place.role.space.mesh
@@ -96,13 +96,13 @@ class Substitution:
             whole = self.variable(place.role, home if stays_home else mesh).function
             if whole.ufl_shape == theirs.ufl_shape:
                 return whole
-            return shaped([entries_of_tensor(whole)[entry] for entry in place.entries], theirs.ufl_shape)
-        if not roles.reach(theirs):
+            return tensor_from([flat_entries(whole)[entry] for entry in place.entries], theirs.ufl_shape)
+        if not roles.has_role(theirs):
             return self.snapshot.copy(theirs)
-        parts = [self._terminal(part, roles, mesh, coupled) for part in parts_of(theirs)]
-        return shaped([entry for part in parts for entry in entries_of_tensor(part)], theirs.ufl_shape)
+        parts = [self._rewrite_terminal(part, roles, mesh, coupled) for part in parts_of(theirs)]
+        return tensor_from([entry for part in parts for entry in flat_entries(part)], theirs.ufl_shape)
 
-    def _interpolant(self, operator: Any, roles: Roles, mesh: Any) -> fd.Function | None:
+    def _interpolant(self, operator: Any, roles: RoleTable, mesh: Any) -> fd.Function | None:
         """The Function for an ``interpolate`` of what is known, or of a role on another mesh; else None."""
         if not isinstance(operator, ufl.Interpolate) or extract_arguments(operator.ufl_operands[0]):
             return None
@@ -115,13 +115,13 @@ class Substitution:
         if place.role.space.scalar or place.role.space.mesh is mesh or len(place.role.space.blocks) > 1:
             return None
         if (place.role, V) not in self._variables:
-            self._add(place.role, V, Space(V))
+            self._add_variable(place.role, V, Space(V))
         # The Function by itself, as in a measurement, then means the same.
         self._variables.setdefault((place.role, mesh), self._variables[place.role, V])
         return self._variables[place.role, V].function
 
-    def _is_known(self, operator: Any, roles: Roles) -> bool:
-        return not any(each in self._ticks or roles.reach(each) for each in terminals(operator))
+    def _is_known(self, operator: Any, roles: RoleTable) -> bool:
+        return not any(each in self._clock_constants or roles.has_role(each) for each in terminals(operator))
 
 
 def _other_meshes(form: ufl.Form) -> list[Any]:

@@ -15,24 +15,27 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.forms.expressions import with_value
-from rpickle_fd.forward.forms.variables import Given, Moment, Values, Variable, Variables
-from rpickle_fd.forward.operations.base import Guesses, Outcome, StepCurvature
-from rpickle_fd.forward.operations.nodal import Dirichlet
+from rpickle_fd.forward.forms.expressions import bc_with_value
+from rpickle_fd.forward.forms.variables import InputArrays, StepInputs, TimeLevel, Variable, Variables
+from rpickle_fd.forward.operations.base import InitialGuesses, InputHessian, StepHessian, StepResult
+from rpickle_fd.forward.operations.nodal import DirichletValues
 from rpickle_fd.forward.solver_options import SolverOptions
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.linalg.products import product
 from rpickle_fd.runtime.arrays import Array, Operator, stream
 from rpickle_fd.runtime.errors import Notes, SolveError
 from rpickle_fd.runtime.mpi.collectives import summed
-from .linear.handle import Lease, LinearSolver, Pool
-from .linear.nullspace import Gauge, LooseLevels
-from .linear.row_scaling import Rows
+from .linear.handle import LinearSolver, SolverHandle, SolverPool
+from .linear.nullspace import ConstantNullspaceDetector, NullspaceProjector
+from .linear.row_scaling import RowScaling
 from .linear.stopwatch import Stopwatch
+
+#: A state, and the solver for its Jacobian if finding the state has already paid for one.
+SolveResult = tuple[Array, SolverHandle | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class EquationSetting:
     """All about an equation but its residual.
 
     Attributes:
@@ -44,7 +47,7 @@ class Setting:
 
     variables: Variables
     state: Variable
-    dirichlet: Dirichlet
+    dirichlet: DirichletValues
     options: SolverOptions
     guess: Array
     notes: Notes
@@ -54,7 +57,7 @@ class Setting:
 class Equation(ABC):
     """``rows`` are the degrees of freedom of the state whose equations this rank of ``comm`` owns."""
 
-    def __init__(self, form: Any, setting: Setting, rows: Array, comm: MPI.Comm) -> None:
+    def __init__(self, form: Any, setting: EquationSetting, rows: Array, comm: MPI.Comm) -> None:
         self.form = form
         self.setting = setting
         self.rows = rows
@@ -64,126 +67,129 @@ class Equation(ABC):
         self.fixed = setting.dirichlet.fixed
         self.free = setting.dirichlet.free
         self.fixed_rows = np.flatnonzero(np.isin(rows, self.fixed))
-        self.fields = Fields.of_components(self.space).on_rows(rows, comm)
+        self.fields = FieldPartition.of_components(self.space).on_rows(rows, comm)
         #: The input that holds the Dirichlet values, and the conditions that impose it.
         self.boundary = Variable(fd.Function(self.space.V), self.space)
-        self.bcs = [with_value(bc, _part(self.boundary.function, bc.function_space())) for bc in setting.dirichlet.bcs]
+        values = self.boundary.function
+        self.bcs = [bc_with_value(bc, _subfunction(values, bc.function_space())) for bc in setting.dirichlet.bcs]
         self.inputs = [*setting.variables.items, self.boundary]
-        self.pools: dict[tuple[int, ...], Pool] = {}
+        self.pools: dict[tuple[int, ...], SolverPool] = {}
         self.stopwatch = Stopwatch()
-        self._levels = LooseLevels(self.space, self.fixed, self.fields)
+        self._detector = ConstantNullspaceDetector(self.space, self.fixed, self.fields)
 
     @property
     def may_have_nullspace(self) -> bool:
-        return self.setting.options.nullspace is not None or bool(self._levels.candidates)
+        return self.setting.options.nullspace is not None or bool(self._detector.candidates)
 
-    def apply(self, given: Given, guesses: Guesses, source: Array | None) -> "Solved":
+    def apply(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> "EquationSolution":
         try:
-            return Solved(self, given, source, *self.solve(given, guesses, source))
+            return EquationSolution(self, given, source, *self.solve(given, guesses, source))
         except fd.ConvergenceError as error:
             raise SolveError(f"a solve inside the residual failed: {error}") from None
 
     @abstractmethod
-    def solve(self, given: Given, guesses: Guesses, source: Array | None) -> tuple[Array, Lease | None]:
+    def solve(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
         """The state, and the solver for its Jacobian if finding the state has already paid for that."""
 
     @abstractmethod
-    def residual(self, given: Given, u: Array) -> Array: ...
+    def residual(self, given: StepInputs, u: Array) -> Array: ...
 
     @abstractmethod
-    def jacobian(self, variable: Variable, given: Given, u: Array) -> Operator:
+    def jacobian(self, variable: Variable, given: StepInputs, u: Array) -> Operator:
         """The derivative by an input, or by the state with all its columns, those of Dirichlet values included."""
 
     @abstractmethod
-    def state_action(self, given: Given, u: Array, direction: Array) -> Array:
+    def state_jacobian_action(self, given: StepInputs, u: Array, direction: Array) -> Array:
         """J_u times a whole state."""
 
     @abstractmethod
-    def hessian(
-        self, given: Given, u: Array, multiplier: Array, wanted: Collection[Variable]
-    ) -> Callable[[Values], Values]:
+    def hessian(self, given: StepInputs, u: Array, multiplier: Array, wanted: Collection[Variable]) -> InputHessian:
         """That of multiplier·R, among the ``wanted`` inputs and the state."""
 
     @abstractmethod
-    def whole(self, local: Array) -> Array:
+    def gather_rows(self, local: Array) -> Array:
         """A state, or columns of states, from each rank's rows."""
 
     @abstractmethod
-    def linear_solver(self, options: SolverOptions, gauge: Gauge | None) -> LinearSolver: ...
+    def linear_solver(self, options: SolverOptions, projector: NullspaceProjector | None) -> LinearSolver: ...
 
-    def solver_at(self, given: Given, u: Array) -> Lease:
+    def solver_at(self, given: StepInputs, u: Array) -> SolverHandle:
         """Without a nullspace from the user, each Jacobian is tested for levels that it leaves open."""
-        loose: tuple[int, ...] = ()
+        floating: tuple[int, ...] = ()
         if self.setting.options.nullspace is None:
-            loose = self._levels.found(partial(self.state_action, given, u))
-        if loose not in self.pools:
-            self.pools[loose] = self._pool(loose)
-        return self.pools[loose].at(given, u)
+            floating = self._detector.find(partial(self.state_jacobian_action, given, u))
+        if floating not in self.pools:
+            self.pools[floating] = self._make_pool(floating)
+        return self.pools[floating].acquire(given, u)
 
     def forget_factors(self) -> None:  # noqa: B027
         """Those that it keeps for another solve with the same matrix, if any."""
 
-    def warn_of_loose_pressures(self, moment: Moment) -> None:
+    def warn_of_nullspace(self, time_level: TimeLevel) -> None:
         """Say so before any solve, if the equation has the shape of a closed flow's at arbitrary fields."""
-        if self.setting.options.nullspace is not None or not self._levels.candidates:
+        if self.setting.options.nullspace is not None or not self._detector.candidates:
             return
-        times = partial(self.state_action, *self.random_point(moment, stream(0, "probe")))
+        times = partial(self.state_jacobian_action, *self.random_point(time_level, stream(0, "probe")))
         with suppress(fd.ConvergenceError):  # A solve inside a taped residual may not work at such fields.
-            self._warn_of(self._levels.found(times, saddle_only=True))
+            self._warn_of_floating(self._detector.find(times, saddle_only=True))
 
-    def random_point(self, moment: Moment, rng: np.random.Generator) -> tuple[Given, Array]:
+    def random_point(self, time_level: TimeLevel, rng: np.random.Generator) -> tuple[StepInputs, Array]:
         values = {variable: rng.uniform(0.5, 1.5, variable.space.size) for variable in self.inputs}
-        return Given(values, moment), rng.uniform(0.5, 1.5, self.space.size)
+        return StepInputs(values, time_level), rng.uniform(0.5, 1.5, self.space.size)
 
-    def set(self, given: Given, u: Array) -> None:
+    def set(self, given: StepInputs, u: Array) -> None:
         self.setting.variables.set(given)
         self.state.set(u)
 
-    def free_residual(self, given: Given, u: Array) -> Array:
-        return self.whole(self.residual(given, u))[self.free]
+    def free_residual(self, given: StepInputs, u: Array) -> Array:
+        return self.gather_rows(self.residual(given, u))[self.free]
 
-    def pose(self, given: Given) -> None:
+    def load_inputs(self, given: StepInputs) -> None:
         """Set the Functions that Firedrake's own solver reads."""
         self.setting.variables.set(given)
         self.boundary.set(given.values[self.boundary])
 
-    def local(self, whole: Array) -> Array:
+    def local_rows(self, whole: Array) -> Array:
         """This rank's rows of a right-hand side."""
         local = whole.take(self.rows, axis=0)
         local[self.fixed_rows] = 0.0
         return local
 
-    def defect(self, given: Given, source: Array | None, u: Array) -> Array:
+    def defect(self, given: StepInputs, source: Array | None, u: Array) -> Array:
         residual = self.residual(given, u)
-        return residual if source is None else residual - self.local(source)
+        return residual if source is None else residual - self.local_rows(source)
 
-    def correction(self, solver: Lease, defect: Array) -> Array:
+    def correction(self, solver: SolverHandle, defect: Array) -> Array:
         if not np.isfinite(self.fields.norms(defect)).all():
             return np.full(self.space.size, np.nan)
-        return self.whole(solver.solve(defect))
+        return self.gather_rows(solver.solve(defect))
 
-    def _pool(self, loose: tuple[int, ...]) -> Pool:
+    def _make_pool(self, floating: tuple[int, ...]) -> SolverPool:
         options = self.setting.options
-        gauge = None
-        if loose:
-            self._warn_of(loose)
-            options = replace(options, nullspace=self._levels.nullspace(loose))
+        projector = None
+        if floating:
+            self._warn_of_floating(floating)
+            options = replace(options, nullspace=self._detector.nullspace(floating))
         if options.nullspace is not None:
-            gauge = Gauge(options.nullspace, options.transpose_nullspace, self.space, self.rows, self.comm)
-        return Pool(partial(self.linear_solver, options, gauge), Rows(self.fields, self.rows, self.space.size), gauge)
+            nullspaces = options.nullspace, options.transpose_nullspace
+            projector = NullspaceProjector(*nullspaces, self.space, self.rows, self.comm)
+        scaling = RowScaling(self.fields, self.rows, self.space.size)
+        return SolverPool(partial(self.linear_solver, options, projector), scaling, projector)
 
-    def _warn_of(self, loose: tuple[int, ...]) -> None:
-        for part in loose:
+    def _warn_of_floating(self, floating: tuple[int, ...]) -> None:
+        for part in floating:
             self.setting.notes.warn(
                 f"the PDE fixes part {part} of the state only up to a constant, so its mean stays that of the initial "
                 "guess. Pass nullspace= if that is meant, or add a condition that sets its level"
             )
 
 
-class Solved(Outcome):
-    """The :class:`Outcome` of an equation. Its Jacobians and its factor are made when they are first needed."""
+class EquationSolution(StepResult):
+    """The :class:`StepResult` of an equation. Its Jacobians and its factor are made when they are first needed."""
 
-    def __init__(self, equation: Equation, given: Given, source: Array | None, u: Array, solver: Lease | None) -> None:
+    def __init__(
+        self, equation: Equation, given: StepInputs, source: Array | None, u: Array, solver: SolverHandle | None
+    ) -> None:
         super().__init__(u)
         self._equation = equation
         self._given = given
@@ -192,19 +198,19 @@ class Solved(Outcome):
         self._jacobians: dict[Variable, Operator] = {}
         self._transposes: dict[Variable, Operator] = {}
 
-    def jvp(self, changes: Values, source: Array | None) -> Array:
+    def jvp(self, changes: InputArrays, source: Array | None) -> Array:
         equation = self._equation
         terms = [product(self._jacobian(variable), change) for variable, change in changes.items()]
         if source is not None:
-            terms.append(-equation.local(source))
+            terms.append(-equation.local_rows(source))
         right = -sum(terms[1:], terms[0])
         right[equation.fixed_rows] = 0.0
-        change = equation.whole(self._solver.solve(right))
+        change = equation.gather_rows(self._solver.solve(right))
         return change + changes[equation.boundary] if equation.boundary in changes else change
 
-    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[InputArrays, Array | None]:
         equation = self._equation
-        multiplier = np.ascontiguousarray(self._solver.solve(equation.local(weights), transposed=True))
+        multiplier = np.ascontiguousarray(self._solver.solve(equation.local_rows(weights), transposed=True))
         multiplier[equation.fixed_rows] = 0.0
         gradients = {}
         for variable in wanted:
@@ -212,13 +218,13 @@ class Solved(Outcome):
             gradients[variable] *= -1.0
         if equation.boundary in gradients:
             gradients[equation.boundary] += weights
-        return gradients, equation.whole(multiplier) if on_source else None
+        return gradients, equation.gather_rows(multiplier) if on_source else None
 
-    def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
+    def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepHessian:
         equation = self._equation
         hessian = equation.hessian(self._given, self.value, -multiplier, wanted)
 
-        def apply(changes: Values, change: Array) -> tuple[Values, Array | None]:
+        def apply(changes: InputArrays, change: Array) -> tuple[InputArrays, Array | None]:
             products = dict(hessian({**changes, equation.state: change}))
             on_state = products.pop(equation.state, None)
             return products, on_state
@@ -228,11 +234,11 @@ class Solved(Outcome):
     def error(self) -> Array:
         return self._equation.correction(self._solver, self._equation.defect(self._given, self._source, self.value))
 
-    def bare(self) -> "Solved":
-        return Solved(self._equation, self._given, self._source, self.value, None)
+    def without_derivatives(self) -> "EquationSolution":
+        return EquationSolution(self._equation, self._given, self._source, self.value, None)
 
     @cached_property
-    def _solver(self) -> Lease:
+    def _solver(self) -> SolverHandle:
         return self._known_solver or self._equation.solver_at(self._given, self.value)
 
     def _jacobian(self, variable: Variable) -> Operator:
@@ -249,8 +255,8 @@ class Solved(Outcome):
         return self._transposes[variable]
 
 
-def _part(function: fd.Function, V: Any) -> fd.Function:
+def _subfunction(function: fd.Function, V: Any) -> fd.Function:
     """The part of ``function`` in ``V``, which is its space, a sub-space or a component."""
     if V.parent is None or function.function_space() == V:
         return function
-    return _part(function, V.parent).sub(V.index if V.component is None else V.component)
+    return _subfunction(function, V.parent).sub(V.index if V.component is None else V.component)

@@ -10,7 +10,7 @@ from firedrake.petsc import DEFAULT_KSP_PARAMETERS
 from firedrake.solving_utils import set_defaults
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.forms.variables import Given
+from rpickle_fd.forward.forms.variables import StepInputs
 from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
@@ -30,10 +30,12 @@ LINEAR_DEFAULTS = {
 
 
 @no_annotations
-def solve_in_place(equation: Equation, attempts: Iterable[Callable[[], object]], given: Given, guess: Array) -> Array:
+def solve_in_place(
+    equation: Equation, attempts: Iterable[Callable[[], object]], given: StepInputs, guess: Array
+) -> Array:
     failure = ""
     for attempt in attempts:
-        equation.pose(given)
+        equation.load_inputs(given)
         equation.state.set(guess)
         try:
             attempt()

@@ -11,60 +11,60 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from rpickle_fd.forward.forms.variables import Given
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.forms.variables import StepInputs
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.petsc_options import inserted_options
-from .equation import Equation
-from .linear.handle import Lease
+from .equation import Equation, SolveResult
+from .linear.handle import SolverHandle
 
 MAX_STEPS = 50
 #: A solve has converged when the correction of each field is this share of that field.
 CONVERGED = 1e-11
 #: A smaller share than this is rounding if Newton's method no longer halves it, and leaves a Jacobian as good as new.
-SLIGHT = 1e-8
+STAGNATION = 1e-8
 #: A factorization is kept while each step leaves less than this share of the correction.
 CONTRACTION = 0.05
 #: A field's residual is rounding if it is typically this share of the terms in each row.
 ROUNDING = 1e-14
 #: Inputs are moved by this share of themselves, to see how their rounding shows in the root.
-NUDGE = 1e-7
+PERTURBATION = 1e-7
 HALVING = {"snes_linesearch_type": "bt", "snes_linesearch_order": 1, "snes_linesearch_minlambda": 1e-3}
 FULL_STEPS = {"snes_linesearch_type": "none"}
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class NonlinearSystem:
     """The equations of one step, as Newton's method sees them."""
 
     equation: Equation
-    given: Given
+    given: StepInputs
     source: Array | None
 
     def defect(self, u: Array) -> Array:
         return self.equation.defect(self.given, self.source, u)
 
-    def solver_at(self, u: Array) -> Lease:
+    def solver_at(self, u: Array) -> SolverHandle:
         return self.equation.solver_at(self.given, u)
 
-    def correction(self, solver: Lease, defect: Array) -> Array:
+    def correction(self, solver: SolverHandle, defect: Array) -> Array:
         return self.equation.correction(solver, defect)
 
-    def satisfied(self, solver: Lease, defect: Array, u: Array, pooled: bool = False) -> Array:
-        return solver.unexplained(defect, self.equation.local(u), pooled) <= ROUNDING
+    def is_at_rounding(self, solver: SolverHandle, defect: Array, u: Array, pooled: bool = False) -> Array:
+        return solver.relative_residual(defect, self.equation.local_rows(u), pooled) <= ROUNDING
 
-    def blur(self, solver: Lease, u: Array) -> Array:
+    def input_rounding(self, solver: SolverHandle, u: Array) -> Array:
         rng = stream(0, "nudge")
         given = self.given
         for variable in self.equation.setting.variables.items:
             values = given.values[variable]
-            given = given.plus(variable, values * (1 + NUDGE * rng.uniform(-1, 1, len(values))))
+            given = given.with_value(variable, values * (1 + PERTURBATION * rng.uniform(-1, 1, len(values))))
         change = self.equation.defect(given, self.source, u) - self.defect(u)
-        return ROUNDING / NUDGE * self.correction(solver, change)
+        return ROUNDING / PERTURBATION * self.correction(solver, change)
 
-    def imposed(self, guess: Array) -> Array:
+    def impose_bcs(self, guess: Array) -> Array:
         """``guess`` with this step's Dirichlet values."""
         u = guess.copy()
         fixed = self.equation.fixed
@@ -72,23 +72,23 @@ class System:
         return u
 
 
-class Newton:
+class NewtonSolver:
     """Solves systems for a state in ``space``. Every rank of the mesh takes the same steps on the whole state."""
 
     def __init__(self, space: Space, max_steps: int = MAX_STEPS) -> None:
-        self._fields = Fields.of_components(space)
-        self._blocks = Fields.of_blocks(space)
+        self._fields = FieldPartition.of_components(space)
+        self._blocks = FieldPartition.of_blocks(space)
         self._max_steps = max_steps
         self._solvers: dict[bool, Any] = {}
-        self._shell = _Shell()
+        self._shell = _SNESCallbacks()
 
-    def __call__(self, system: System, guess: Array, solver: Lease, damped: bool) -> tuple[Array, Lease | None]:
+    def __call__(self, system: NonlinearSystem, guess: Array, solver: SolverHandle, damped: bool) -> SolveResult:
         """The root near ``guess``, for which ``solver`` was made; and a solver for the root, if one is at hand."""
-        iteration = _Iteration(system, guess, solver, self._fields, self._blocks)
+        iteration = _NewtonIteration(system, guess, solver, self._fields, self._blocks)
         if iteration.has_converged():
             return iteration.result()
         if damped not in self._solvers:
-            self._solvers[damped] = self._created(HALVING if damped else FULL_STEPS, len(guess))
+            self._solvers[damped] = self._make_snes(HALVING if damped else FULL_STEPS, len(guess))
         snes, x = self._solvers[damped]
         x.array_w[:] = guess
         error = self._shell.run(iteration, lambda: snes.solve(None, x))
@@ -98,7 +98,7 @@ class Newton:
             return iteration.result()
         raise SolveError("the forward solve failed: Newton's method did not converge")
 
-    def _created(self, line_search: dict[str, Any], size: int) -> tuple[Any, Any]:
+    def _make_snes(self, line_search: dict[str, Any], size: int) -> tuple[Any, Any]:
         x = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
         shell = self._shell
         jacobian = PETSc.Mat().createPython((size, size), shell, comm=PETSc.COMM_SELF)
@@ -118,10 +118,17 @@ class Newton:
         return snes, x
 
 
-class _Iteration:
+class _NewtonIteration:
     """One solve. ``step`` is the correction at the point ``u`` that was last evaluated."""
 
-    def __init__(self, system: System, guess: Array, solver: Lease, fields: Fields, blocks: Fields) -> None:
+    def __init__(
+        self,
+        system: NonlinearSystem,
+        guess: Array,
+        solver: SolverHandle,
+        fields: FieldPartition,
+        blocks: FieldPartition,
+    ) -> None:
         self._system = system
         self._solver = solver
         self._fields = fields
@@ -135,7 +142,7 @@ class _Iteration:
         if not np.isfinite(self.step).all():
             raise SolveError("the forward solve gave NaN or infinity")
         # A field whose solution is zero has no scale. It has converged once it has all but gone.
-        self._floor = SLIGHT * np.maximum(fields.norms(guess), fields.norms(self.step))
+        self._floor = STAGNATION * np.maximum(fields.norms(guess), fields.norms(self.step))
         self._contraction = 0.0
         self.weights = np.ones(len(guess))
 
@@ -161,19 +168,19 @@ class _Iteration:
         self._size = self._weighted_size()
 
     def has_converged(self) -> bool:
-        if self._within(CONVERGED, self.u, self.step):
+        if self._is_negligible(CONVERGED, self.u, self.step):
             return True
         if self._steps:
             self._contraction = self._weighted_size() / self._size if self._size else np.inf
         stalled = self._fresh and self._contraction > 0.5
         if stalled and self._is_rounding():
             return True
-        self._satisfied = self._system.satisfied(self._solver, self._defect, self.u, pooled=True)
+        self._satisfied = self._system.is_at_rounding(self._solver, self._defect, self.u, pooled=True)
         if not self._satisfied.all():
             return False
         if stalled or self._fields.count == 1:  # One field has nothing to pool.
             return True
-        return bool(self._system.satisfied(self._solver, self._defect, self.u).all())
+        return bool(self._system.is_at_rounding(self._solver, self._defect, self.u).all())
 
     def stalled_at_rounding(self) -> bool:
         """Whether a line search failed only because there was nothing left to gain. It goes back to its start."""
@@ -182,18 +189,18 @@ class _Iteration:
         self.u, self.step = self._start
         return self._is_rounding() or bool(self._satisfied.all())
 
-    def result(self) -> tuple[Array, Lease | None]:
+    def result(self) -> SolveResult:
         u = self.u - self.step
-        return u, self._solver if self._within(SLIGHT, u, u - self._made_at) else None
+        return u, self._solver if self._is_negligible(STAGNATION, u, u - self._made_at) else None
 
     def _is_rounding(self) -> bool:
         """The correction, that is. A rate of change at an equilibrium has only the scale of the terms that cancel."""
-        if self._within(SLIGHT, self.u, self.step):
+        if self._is_negligible(STAGNATION, self.u, self.step):
             return True
-        blur = self._fields.norms(self._system.blur(self._solver, self.u))
-        return self._within(SLIGHT, self.u, self.step, blur)
+        input_rounding = self._fields.norms(self._system.input_rounding(self._solver, self.u))
+        return self._is_negligible(STAGNATION, self.u, self.step, input_rounding)
 
-    def _within(self, share: float, u: Array, change: Array, slack: Array | float = 0.0) -> bool:
+    def _is_negligible(self, share: float, u: Array, change: Array, slack: Array | float = 0.0) -> bool:
         limits = share * np.maximum(self._fields.norms(u), self._floor) + slack
         return bool(np.isfinite(limits).all() and np.all(self._fields.norms(change) <= limits))
 
@@ -210,13 +217,13 @@ class _Iteration:
             return float(np.linalg.norm(self.weights * self.step))
 
 
-class _Shell:
+class _SNESCallbacks:
     """What SNES calls. The Jacobian of the weighted correction is the weights, and its inverse gives the step."""
 
-    _iteration: _Iteration
+    _iteration: _NewtonIteration
     _error: BaseException | None = None
 
-    def run(self, iteration: _Iteration, solve: Callable[[], None]) -> BaseException | None:
+    def run(self, iteration: _NewtonIteration, solve: Callable[[], None]) -> BaseException | None:
         """An exception is carried past PETSc, which would leave the solver in disarray."""
         self._iteration = iteration
         self._error = None

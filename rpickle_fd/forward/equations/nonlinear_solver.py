@@ -11,25 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.forward.forms.variables import Given
-from rpickle_fd.forward.operations.base import Guesses
-from rpickle_fd.forward.spaces.fields import clear_gap
+from rpickle_fd.forward.forms.variables import StepInputs
+from rpickle_fd.forward.operations.base import InitialGuesses
+from rpickle_fd.forward.spaces.fields import significant_difference
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
-from .equation import Equation
+from .equation import Equation, SolveResult
 from .firedrake_solver import FiredrakeSolver, require_options_for_numbers, solve_in_place
-from .linear.handle import Lease
-from .newton import MAX_STEPS, Newton, System
+from .linear.handle import SolverHandle
+from .newton import MAX_STEPS, NewtonSolver, NonlinearSystem
 
 #: The defect at a guess that is larger than this many solutions holds more rounding than that.
-MOST_SHRINKAGE = 10.0
+MAX_GUESS_RATIO = 10.0
 #: Firedrake's result counts without Newton's method if each field's residual has fallen to this share.
-REDUCED = 1e-6
-
-Root = tuple[Array, Lease | None]
+RESIDUAL_REDUCTION = 1e-6
 
 
-class RootFinder:
+class NonlinearSolver:
     """Solves an ``equation``, which Firedrake can also solve as ``posed`` if that has a form.
 
     Args:
@@ -48,63 +46,63 @@ class RootFinder:
         self._setting = equation.setting
         options = equation.setting.options
         require_options_for_numbers(equation.space, options)
-        self._newton = Newton(equation.space, max(int(options.given.get("snes_max_it", 0)), MAX_STEPS))
+        self._newton = NewtonSolver(equation.space, max(int(options.given.get("snes_max_it", 0)), MAX_STEPS))
         self._has_form = form is not None
         self._costly = costly
         has_solver = self._has_form and (bool(options.given) or options.Jp is not None)
         # The user's options are for their nonlinear solver too. A linear equation needs only their linear one.
         self._firedrake_first = (has_solver and not linear) or (self._has_form and costly)
         #: Whether the user has a solver of their own that has not been found to differ; and whether it is untried.
-        self._is_doubted = has_solver or self._setting.forward is not None
-        self._is_untried = True
+        self._needs_comparison = has_solver or self._setting.forward is not None
+        self._never_compared = True
         #: Whether that solver stops untested on a nonlinear equation, so that no result says anything of the next.
         self._takes_fixed_steps = False
 
-    def __call__(self, given: Given, guesses: Guesses, source: Array | None) -> Root:
-        system = System(self._equation, given, source)
+    def __call__(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
+        system = NonlinearSystem(self._equation, given, source)
         if guesses.near is not None and not self._takes_fixed_steps:
             with suppress(SolveError):  # A guess that is close may put the user's relative tolerances out of reach.
-                return self._solve(system, system.imposed(guesses.near), near=True)
-        *preferred, last = (system.imposed(self._setting.guess if each is None else each) for each in guesses.own)
+                return self._solve(system, system.impose_bcs(guesses.near), near=True)
+        *preferred, last = (system.impose_bcs(self._setting.guess if each is None else each) for each in guesses.own)
         for guess in preferred:
             with suppress(SolveError):
-                return self._from_users_guess(system, guess, guesses.judged)
-        return self._from_users_guess(system, last, guesses.judged)
+                return self._solve_and_compare(system, guess, guesses.verify)
+        return self._solve_and_compare(system, last, guesses.verify)
 
-    def _from_users_guess(self, system: System, guess: Array, judged: bool) -> Root:
+    def _solve_and_compare(self, system: NonlinearSystem, guess: Array, verify: bool) -> SolveResult:
         root = self._solve(system, guess, near=False)
-        is_due = judged or self._is_untried or self._takes_fixed_steps
-        if self._is_doubted and is_due and system.source is None:
+        is_due = verify or self._never_compared or self._takes_fixed_steps
+        if self._needs_comparison and is_due and system.source is None:
             with suppress(SolveError):  # Then there is nothing to compare.
-                self._judge(system, guess)
-            self._is_untried = False
+                self._compare_with_user_solver(system, guess)
+            self._never_compared = False
         return root
 
-    def _solve(self, system: System, guess: Array, near: bool) -> Root:
+    def _solve(self, system: NonlinearSystem, guess: Array, near: bool) -> SolveResult:
         if system.source is not None:
-            return self._ours(system, guess, near)
+            return self._solve_by_newton(system, guess, near)
         if self._setting.forward is not None:
-            return self._finished(system, guess, self._by_users_function(system, guess))
+            return self._polish(system, guess, self._solve_externally(system, guess))
         if self._firedrake_first:
             try:
-                return self._finished(system, guess, self._by_users_function(system, guess))
+                return self._polish(system, guess, self._solve_externally(system, guess))
             except SolveError:
                 # With several fields, the rounding of a large one can keep Firedrake's one norm from falling.
                 if self._equation.fields.count == 1:
                     raise
         try:
-            return self._ours(system, guess, near)
+            return self._solve_by_newton(system, guess, near)
         except SolveError:
             if near or not self._has_form or self._linear or self._firedrake_first:
                 raise
-        return self._finished(system, guess, self._by_users_function(system, guess))
+        return self._polish(system, guess, self._solve_externally(system, guess))
 
-    def _ours(self, system: System, guess: Array, near: bool) -> Root:
+    def _solve_by_newton(self, system: NonlinearSystem, guess: Array, near: bool) -> SolveResult:
         solver = system.solver_at(guess)
-        guess = self._levelled(system, solver, guess)
+        guess = self._fix_nullspace_part(system, solver, guess)
         if self._linear:
             u, defect = self._one_step(system, solver, guess)
-            if system.satisfied(solver, defect, u).all():
+            if system.is_at_rounding(solver, defect, u).all():
                 return u, solver
             guess = u  # A source may switch on the state, or the solve may have lost digits.
         if not near:
@@ -112,53 +110,55 @@ class RootFinder:
                 return self._newton(system, guess, solver, damped=False)
         return self._newton(system, guess, solver, damped=True)
 
-    def _one_step(self, system: System, solver: Lease, guess: Array) -> tuple[Array, Array]:
+    def _one_step(self, system: NonlinearSystem, solver: SolverHandle, guess: Array) -> tuple[Array, Array]:
         """Where a full step leads, and the defect there. A product with the matrix is cheaper than an assembly."""
-        local = self._equation.local
+        local = self._equation.local_rows
         norms = self._equation.fields.norms
         before = system.defect(guess)
         step = system.correction(solver, before)
         u = guess - step
-        if self._affine and np.all(norms(local(guess)) <= MOST_SHRINKAGE * norms(local(u))):
+        if self._affine and np.all(norms(local(guess)) <= MAX_GUESS_RATIO * norms(local(u))):
             return u, before - solver.times(local(step))
         return u, system.defect(u)
 
-    def _by_users_function(self, system: System, guess: Array) -> Array:
-        attempts = self._firedrake.attempts if self._setting.forward is None else [self._setting.forward]
+    def _solve_externally(self, system: NonlinearSystem, guess: Array) -> Array:
+        attempts = self._firedrake_solver.attempts if self._setting.forward is None else [self._setting.forward]
         return solve_in_place(self._equation, attempts, system.given, guess)
 
-    def _finished(self, system: System, guess: Array, u: Array) -> Root:
+    def _polish(self, system: NonlinearSystem, guess: Array, u: Array) -> SolveResult:
         """Go on from another solver's ``u``. Its tolerance may be loose, or a large field may hide a small one."""
         if self._costly and not self._equation.may_have_nullspace and self._is_reduced(system, guess, u):
             return u, None
         try:
-            return self._ours(system, u, near=True)
+            return self._solve_by_newton(system, u, near=True)
         except SolveError:
             if not self._is_reduced(system, guess, u):
                 raise
         if self._equation.may_have_nullspace:
-            u = self._levelled(system, system.solver_at(u), u)
+            u = self._fix_nullspace_part(system, system.solver_at(u), u)
         return u, None
 
-    def _levelled(self, system: System, solver: Lease, u: Array) -> Array:
+    def _fix_nullspace_part(self, system: NonlinearSystem, solver: SolverHandle, u: Array) -> Array:
         """What the equation leaves open stays as in the user's state."""
-        return u if solver.gauge is None else system.imposed(solver.gauge.levelled(u, self._setting.guess))
+        if solver.projector is None:
+            return u
+        return system.impose_bcs(solver.projector.with_nullspace_part(u, self._setting.guess))
 
-    def _is_reduced(self, system: System, guess: Array, u: Array) -> bool:
+    def _is_reduced(self, system: NonlinearSystem, guess: Array, u: Array) -> bool:
         """A field whose equations held at the guess is judged halfway to ``u``, with noise added to the way."""
         norms = self._equation.fields.norms
         rough = guess + (u - guess) * np.cos(np.arange(len(u)))
         before = np.fmax(norms(system.defect(guess)), 1e-3 * norms(system.defect(rough)))
-        return bool(np.all(norms(system.defect(u)) <= REDUCED * before))
+        return bool(np.all(norms(system.defect(u)) <= RESIDUAL_REDUCTION * before))
 
     @cached_property
-    def _firedrake(self) -> FiredrakeSolver:
+    def _firedrake_solver(self) -> FiredrakeSolver:
         """A linear equation needs it only for a comparison, so its matrix and preconditioner are not kept."""
         return FiredrakeSolver(self._equation, self._form, keep=not self._linear)
 
-    def _judge(self, system: System, guess: Array) -> None:
+    def _compare_with_user_solver(self, system: NonlinearSystem, guess: Array) -> None:
         """Compare what the user's own solver gives with the solution of the equation."""
-        gap = self._gap(system, guess, self._by_users_function(system, guess))
+        gap = self._distance_to_solution(system, guess, self._solve_externally(system, guess))
         if self._setting.forward is not None:
             if gap:
                 raise InputError(
@@ -167,7 +167,7 @@ class RootFinder:
                     "residual of what it solves, or give it as a Simulation"
                 )
             return
-        self._takes_fixed_steps = not self._linear and not self._firedrake.tested_convergence
+        self._takes_fixed_steps = not self._linear and not self._firedrake_solver.tested_convergence
         if gap and self._takes_fixed_steps:
             raise InputError(
                 f"with these options Firedrake takes a fixed number of steps, which end {gap:.1%} from the solution of "
@@ -178,13 +178,13 @@ class RootFinder:
                 f"with these options Firedrake's solve ends {gap:.1%} from the solution, in one part of the state. "
                 "The model goes on to the solution, and so differs from your own solve: tighten its tolerances"
             )
-            self._is_doubted = False
+            self._needs_comparison = False
 
-    def _gap(self, system: System, guess: Array, theirs: Array) -> float:
+    def _distance_to_solution(self, system: NonlinearSystem, guess: Array, theirs: Array) -> float:
         """How far ``theirs`` is from the nearest solution. A level that the equation leaves open does not count."""
-        solution, known = self._ours(system, system.imposed(theirs), near=True)
+        solution, known = self._solve_by_newton(system, system.impose_bcs(theirs), near=True)
         solver = known or system.solver_at(solution)
-        if solver.gauge is not None:
-            theirs = solver.gauge.levelled(theirs, solution)
+        if solver.projector is not None:
+            theirs = solver.projector.with_nullspace_part(theirs, solution)
         rounding = system.correction(solver, system.defect(solution))
-        return clear_gap(self._equation.space, theirs - solution, [solution, guess], rounding)
+        return significant_difference(self._equation.space, theirs - solution, [solution, guess], rounding)

@@ -10,59 +10,59 @@ import scipy.sparse as sp
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
-from rpickle_fd.forward.forms.assemblers import Assembler, assembler_of
-from rpickle_fd.forward.forms.blocks import Hessian, switches_on, vanishes
+from rpickle_fd.forward.forms.assemblers import CachedAssembler, make_assembler
+from rpickle_fd.forward.forms.blocks import BlockHessian, has_condition_on, vanishes
 from rpickle_fd.forward.forms.quadrature import with_fixed_degrees
-from rpickle_fd.forward.forms.sources import Sources, separated
-from rpickle_fd.forward.forms.variables import Given, Remembered, Variable, Variables
-from rpickle_fd.forward.operations.assembly import Functional
-from rpickle_fd.forward.operations.base import Guesses
+from rpickle_fd.forward.forms.sources import AssembledSources, split_sources
+from rpickle_fd.forward.forms.variables import DependencyCache, StepInputs, Variable, Variables
+from rpickle_fd.forward.operations.assembly import AssembledFunctional
+from rpickle_fd.forward.operations.base import InitialGuesses
 from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.matrices import RowReader
 from rpickle_fd.forward.spaces.space import Space, owned_values, set_owned_values
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.collectives import summed
-from .equation import Equation, Setting
+from .equation import Equation, EquationSetting, SolveResult
 from .linear.direct import DirectSolver
-from .linear.handle import Lease, LinearSolver, WithReserve
-from .linear.nullspace import Gauge
-from .linear.user_options import UsersSolver
-from .nonlinear_solver import RootFinder
+from .linear.handle import FallbackSolver, LinearSolver, SolverHandle
+from .linear.nullspace import NullspaceProjector
+from .linear.user_options import UserOptionsSolver
+from .nonlinear_solver import NonlinearSolver
 
 
-class PlainEquation(Equation):
+class UFLEquation(Equation):
     """``form`` is made of integrals and Cofunctions, in private variables."""
 
     @no_annotations
-    def __init__(self, form: Any, setting: Setting) -> None:
+    def __init__(self, form: Any, setting: EquationSetting) -> None:
         space = setting.state.space
         super().__init__(form, setting, space.owned, space.comm)
-        integrals, self._sources = separated(form)
+        integrals, self._sources = split_sources(form)
         self._variables = Variables([*setting.variables.items, self.state], setting.variables.clock)
-        self._vector = Assembler(integrals)
+        self._vector = CachedAssembler(integrals)
         self._differentiable = with_fixed_degrees(integrals)
-        self._slopes: dict[Variable, _Slope] = {}
+        self._blocks: dict[Variable, _JacobianBlock] = {}
         self._jacobian = expand_derivatives(fd.derivative(self._differentiable, self.state.function))
-        self._matrix = assembler_of(self._jacobian, [space, space], self.bcs, self.fixed)
+        self._matrix = make_assembler(self._jacobian, [space, space], self.bcs, self.fixed)
         #: A factor serves for as long as the matrix does not change.
-        self.factors = Remembered[Lease]([self._jacobian], self._variables)
+        self.factors = DependencyCache[SolverHandle]([self._jacobian], self._variables)
         # Firedrake's own solver gets the sources as one Cofunction, since it takes few kinds of weight.
         self._load = fd.Cofunction(space.V.dual()) if self._sources else None
         whole = integrals if self._load is None else integrals + self._load
         #: Holds what a form is multiplied by.
         self._direction = fd.Function(space.V)
         linear = self.state not in self.factors.variables
-        affine = linear and not switches_on(integrals, self.state.function)
-        self._find_root = RootFinder(self, whole, linear=linear, affine=affine)
+        affine = linear and not has_condition_on(integrals, self.state.function)
+        self._nonlinear_solver = NonlinearSolver(self, whole, linear=linear, affine=affine)
 
-    def slope(self, variable: Variable) -> Any:
+    def derivative_form(self, variable: Variable) -> Any:
         """The derivative of the integrals, as a form."""
         return expand_derivatives(variable.derivative(self._differentiable))
 
-    def solve(self, given: Given, guesses: Guesses, source: Array | None) -> tuple[Array, Lease | None]:
-        return self._find_root(given, guesses, source)
+    def solve(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
+        return self._nonlinear_solver(given, guesses, source)
 
-    def residual(self, given: Given, u: Array) -> Array:
+    def residual(self, given: StepInputs, u: Array) -> Array:
         self.set(given, u)
         local = owned_values(self._vector())
         if self._sources:
@@ -71,36 +71,37 @@ class PlainEquation(Equation):
         local[self.fixed_rows] = 0.0
         return local
 
-    def jacobian(self, variable: Variable, given: Given, u: Array) -> sp.csr_matrix:
+    def jacobian(self, variable: Variable, given: StepInputs, u: Array) -> sp.csr_matrix:
         if isinstance(variable.function, fd.Cofunction):
             self.set(given, u)
             return self._sources.weight_of(variable) * sp.eye(self.space.size, format="csr")[self.rows]
-        slope = self.slope_by(variable)
+        block = self.jacobian_block(variable)
 
         def assembled() -> sp.csr_matrix:
             self.set(given, u)
-            return slope.assembled()
+            return block.assembled()
 
-        return slope.known.get(given, assembled)
+        return block.known.get(given, assembled)
 
-    def slope_by(self, variable: Variable) -> "_Slope":
-        if variable not in self._slopes:
+    def jacobian_block(self, variable: Variable) -> "_JacobianBlock":
+        if variable not in self._blocks:
             sources = self._sources.derivative(variable)
-            self._slopes[variable] = _Slope(self.slope(variable), sources, variable, self.space, self._variables)
-        return self._slopes[variable]
+            form = self.derivative_form(variable)
+            self._blocks[variable] = _JacobianBlock(form, sources, variable, self.space, self._variables)
+        return self._blocks[variable]
 
-    def state_action(self, given: Given, u: Array, direction: Array) -> Array:
+    def state_jacobian_action(self, given: StepInputs, u: Array, direction: Array) -> Array:
         self.set(given, u)
         self.space.scatter(direction, self._direction)
         local = self.space.owned_part(owned_values(self._action()))
         local[self.fixed_rows] = 0.0
         return local
 
-    def hessian(self, given: Given, u: Array, multiplier: Array, wanted: Collection[Variable]) -> Hessian:
+    def hessian(self, given: StepInputs, u: Array, multiplier: Array, wanted: Collection[Variable]) -> BlockHessian:
         multiplier = multiplier.copy()
         multiplier[self.fixed] = 0.0
         self.space.scatter(multiplier, self._direction)
-        blocks = dict(self._weighted.second_derivatives(given.plus(self.state, u), [*wanted, self.state]).blocks)
+        blocks = dict(self._weighted.second_derivatives(given.with_value(self.state, u), [*wanted, self.state]).blocks)
         self.set(given, u)
         for row in wanted:
             for column in wanted:
@@ -109,21 +110,21 @@ class PlainEquation(Equation):
                     own_rows = self.space.owned_part(second.values())
                     entry = summed(np.array([[own_rows @ multiplier[self.rows]]]), self.comm)
                     blocks[row, column] = blocks.get((row, column), 0) + sp.csr_matrix(entry)
-        return Hessian(blocks)
+        return BlockHessian(blocks)
 
-    def whole(self, local: Array) -> Array:
+    def gather_rows(self, local: Array) -> Array:
         return self.space.joined(local)
 
-    def solver_at(self, given: Given, u: Array) -> Lease:
+    def solver_at(self, given: StepInputs, u: Array) -> SolverHandle:
         return self.factors.get(given, lambda: Equation.solver_at(self, given, u))
 
     def forget_factors(self) -> None:
         self.factors.forget()
 
-    def linear_solver(self, options: SolverOptions, gauge: Gauge | None) -> LinearSolver:
-        direct = partial(DirectSolver, self._assembled_jacobian, self.fields, gauge)
+    def linear_solver(self, options: SolverOptions, projector: NullspaceProjector | None) -> LinearSolver:
+        direct = partial(DirectSolver, self._assembled_jacobian, self.fields, projector)
         # Whether the user's factorization of a singular matrix works is a matter of rounding. Ours pins it.
-        if not options.linear or (gauge is not None and options.factored):
+        if not options.linear or (projector is not None and options.factored):
             return direct()
 
         def in_reserve() -> LinearSolver:
@@ -134,39 +135,41 @@ class PlainEquation(Equation):
             return direct()
 
         variables = self.setting.variables
-        users = UsersSolver(self._jacobian, self.bcs, variables, self.state, options, self.fields, self.stopwatch)
-        return WithReserve(users, in_reserve)
+        users = UserOptionsSolver(self._jacobian, self.bcs, variables, self.state, options, self.fields, self.stopwatch)
+        return FallbackSolver(users, in_reserve)
 
-    def _assembled_jacobian(self, given: Given, u: Array) -> Any:
+    def _assembled_jacobian(self, given: StepInputs, u: Array) -> Any:
         self.set(given, u)
         return self._matrix()
 
-    def pose(self, given: Given) -> None:
-        super().pose(given)
+    def load_inputs(self, given: StepInputs) -> None:
+        super().load_inputs(given)
         if self._load is not None:
             set_owned_values(self._load, self._sources.values())
 
     @cached_property
-    def _action(self) -> Assembler:
-        return Assembler(fd.action(self._jacobian, self._direction))
+    def _action(self) -> CachedAssembler:
+        return CachedAssembler(fd.action(self._jacobian, self._direction))
 
     @cached_property
-    def _weighted(self) -> Functional:
-        return Functional(fd.action(self._differentiable, self._direction), self._variables)
+    def _weighted(self) -> AssembledFunctional:
+        return AssembledFunctional(fd.action(self._differentiable, self._direction), self._variables)
 
 
-class _Slope:
+class _JacobianBlock:
     """This rank's rows of the derivative by one variable. Those that are ``known`` need no assembly."""
 
-    def __init__(self, form: Any, sources: Sources, variable: Variable, rows: Space, variables: Variables) -> None:
+    def __init__(
+        self, form: Any, sources: AssembledSources, variable: Variable, rows: Space, variables: Variables
+    ) -> None:
         self._sources = sources
         self._rows = rows
         self._space = variable.space
         self._shape = (len(rows.owned), variable.space.size)
         arguments = [rows] if variable.space.scalar else [rows, variable.space]
-        self._assemble = None if vanishes(form) else assembler_of(form, arguments)
+        self._assemble = None if vanishes(form) else make_assembler(form, arguments)
         self._read: RowReader | None = None
-        self.known = Remembered[sp.csr_matrix]([form, *(weight for weight, _ in sources.terms)], variables)
+        self.known = DependencyCache[sp.csr_matrix]([form, *(weight for weight, _ in sources.terms)], variables)
 
     def assembled(self) -> sp.csr_matrix:
         if self._space.scalar:

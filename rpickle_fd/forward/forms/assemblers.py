@@ -14,12 +14,12 @@ from pyadjoint import no_annotations
 
 from rpickle_fd.forward.spaces.bordered import BorderedAssembler
 from rpickle_fd.forward.spaces.space import Space
-from rpickle_fd.linalg.aij import Places
+from rpickle_fd.linalg.aij import EntryPositions
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.internals.pyop2_internals import can_run_bare, run_bare
+from rpickle_fd.runtime.internals.pyop2_internals import direct_kernel, has_direct_kernel
 
 
-class Assembler:
+class CachedAssembler:
     """Into one tensor. The form's Functions and Constants may change their values."""
 
     def __init__(self, form: Any, **options: Any) -> None:
@@ -28,13 +28,13 @@ class Assembler:
         self._tensor: Any = None
 
     def __call__(self) -> Any:
-        if self._tensor is None or self._again is None:
-            return self._by_firedrake()
-        self._again()
+        if self._tensor is None or self._reassemble is None:
+            return self._assemble_by_firedrake()
+        self._reassemble()
         return self._tensor
 
     @no_annotations
-    def _by_firedrake(self) -> Any:
+    def _assemble_by_firedrake(self) -> Any:
         result = self._assembler.assemble(tensor=self._tensor)
         self._tensor = None if np.isscalar(result) else result
         return result
@@ -44,42 +44,42 @@ class Assembler:
         return get_assembler(self._form, **self._options)
 
     @cached_property
-    def _again(self) -> Callable[[], None] | None:
+    def _reassemble(self) -> Callable[[], None] | None:
         if not isinstance(self._assembler, ParloopFormAssembler):
             return None
         loops = self._assembler.parloops(self._tensor)
-        if not loops or not all(map(can_run_bare, loops)):
+        if not loops or not all(map(has_direct_kernel, loops)):
             return None
-        return (_matrix_again if hasattr(self._tensor, "petscmat") else _vector_again)(self._tensor, loops)
+        return (_matrix_reassembly if hasattr(self._tensor, "petscmat") else _vector_reassembly)(self._tensor, loops)
 
 
-def _vector_again(vector: Any, loops: Sequence[Any]) -> Callable[[], None]:
-    bare = [run_bare(loop) for loop in loops]
+def _vector_reassembly(vector: Any, loops: Sequence[Any]) -> Callable[[], None]:
+    kernels = [direct_kernel(loop) for loop in loops]
     dats = list(vector.dat)
 
     def assemble() -> None:
         for dat in dats:
             dat.data_wo.fill(0.0)
-        for loop in bare:
+        for loop in kernels:
             loop()
 
     return assemble
 
 
-def _matrix_again(matrix: Any, loops: Sequence[Any]) -> Callable[[], None]:
-    places = Places(matrix.petscmat, loops)
+def _matrix_reassembly(matrix: Any, loops: Sequence[Any]) -> Callable[[], None]:
+    places = EntryPositions(matrix.petscmat, loops)
     matrix.M.assemble()
-    bare = [run_bare(loop, places.stand_in) for loop in loops]
-    return lambda: places.assemble(bare)
+    kernels = [direct_kernel(loop, places.stand_in) for loop in loops]
+    return lambda: places.assemble(kernels)
 
 
-def assembler_of(
+def make_assembler(
     form: Any, spaces: Sequence[Space], bcs: Sequence[Any] = (), fixed: Array | None = None
 ) -> Callable[[], Any]:
     if len(spaces) < 2:
-        return Assembler(form)
+        return CachedAssembler(form)
     if any(space.numbers for space in spaces):
         bordered = cache(partial(BorderedAssembler, form, spaces[0], spaces[1], fixed))  # Making it compiles kernels.
         return lambda: bordered()()
-    assembler = Assembler(form, bcs=bcs, mat_type="aij")
+    assembler = CachedAssembler(form, bcs=bcs, mat_type="aij")
     return lambda: assembler().petscmat

@@ -12,12 +12,12 @@ from ufl.algorithms.analysis import extract_type
 from rpickle_fd.forward.spaces.matrices import MatrixReader, row_positions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
-from .assemblers import assembler_of
+from .assemblers import make_assembler
 from .expressions import terminals
-from .variables import Values, Variable, add_to
+from .variables import InputArrays, Variable, add_to
 
 
-class WholeBlock:
+class GatheredBlock:
     """A derivative as a sparse matrix that is whole on every rank, of which only some rows may be ``kept``.
 
     A derivative by a number has no argument for it.
@@ -27,7 +27,7 @@ class WholeBlock:
         self._fields = [space for space in (rows, columns) if space is not None and not space.scalar]
         self._kept = np.arange(1 if rows is None else rows.size) if kept is None else kept
         self._shape = len(self._kept), columns.size
-        self._assemble = None if vanishes(form) else assembler_of(expand_derivatives(form), self._fields)
+        self._assemble = None if vanishes(form) else make_assembler(expand_derivatives(form), self._fields)
         self._read: MatrixReader | None = None
 
     @property
@@ -48,13 +48,13 @@ class WholeBlock:
         return self._read(tensor)
 
 
-class Hessian:
+class BlockHessian:
     """Second derivatives, as a sparse block for each pair of variables whose block is not zero."""
 
     def __init__(self, blocks: Mapping[tuple[Variable, Variable], sp.spmatrix]) -> None:
         self.blocks = blocks
 
-    def __call__(self, changes: Values) -> dict[Variable, Array]:
+    def __call__(self, changes: InputArrays) -> dict[Variable, Array]:
         result: dict[Variable, Array] = {}
         for (row, column), block in self.blocks.items():
             if column in changes:
@@ -67,7 +67,7 @@ def vanishes(form: Any) -> bool:
     return isinstance(form, ufl.ZeroBaseForm) or form.empty()
 
 
-def switches_on(form: Any, function: Any) -> bool:
+def has_condition_on(form: Any, function: Any) -> bool:
     """Whether a condition reads the ``function``. The form may then jump where its derivative shows nothing."""
     conditions = extract_type(expand_derivatives(form), ufl.classes.Condition)
     return any(function in terminals(condition) for condition in conditions)

@@ -3,6 +3,7 @@
 import copy
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -44,21 +45,21 @@ def parts_of(function: Any) -> list[fd.Function]:
     return [function.sub(index) for index in range(V.block_size)] if V.block_size == V.value_size > 1 else []
 
 
-def holds(expression: Any, function: fd.Function) -> bool:
+def contains_function(expression: Any, function: fd.Function) -> bool:
     """Whether a form or an expression has the values of ``function`` in it, or those of one of its parts."""
     if any(each.dat is function.dat for each in terminals(expression)):
         return True
-    return any(holds(expression, part) for part in parts_of(function))
+    return any(contains_function(expression, part) for part in parts_of(function))
 
 
-def name_of(each: Any) -> str:
+def describe(each: Any) -> str:
     """A Function, a Cofunction or a Constant in a message."""
     if isinstance(each, fd.Constant):
         return f"the Constant '{each.name}'"
     return f"the {type(each).__name__} '{each.name()}'"
 
 
-def in_order(found: Iterable[Any]) -> list[Any]:
+def by_creation(found: Iterable[Any]) -> list[Any]:
     """Functions and Constants in the order in which they were made, which is the same on every rank."""
     return sorted(found, key=lambda each: (isinstance(each, fd.Constant), each.count()))
 
@@ -67,19 +68,19 @@ def scalar_derivative(expression: Any, function: fd.Function) -> Any:
     return expand_derivatives(ufl.derivative(expression, function, ufl.as_ufl(1.0)))
 
 
-def entries_of_tensor(tensor: Any) -> list[Any]:
+def flat_entries(tensor: Any) -> list[Any]:
     return [tensor[index] for index in np.ndindex(*tensor.ufl_shape)]
 
 
-def shaped(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
+def tensor_from(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
     """The UFL tensor with these entries, row by row."""
     if not shape:
         return entries[0]
     size = len(entries) // shape[0]
-    return ufl.as_tensor([shaped(entries[row * size : (row + 1) * size], shape[1:]) for row in range(shape[0])])
+    return ufl.as_tensor([tensor_from(entries[row * size : (row + 1) * size], shape[1:]) for row in range(shape[0])])
 
 
-def with_value(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:
+def bc_with_value(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:
     """A copy keeps the nodes of a subclass, such as one that pins a single value."""
     condition = copy.copy(bc)
     condition.set_value(value)
@@ -123,28 +124,29 @@ def is_plain(form: Any) -> bool:
     return all(isinstance(p, fd.Cofunction) or (isinstance(p, ufl.Form) and not p.base_form_operators()) for p in parts)
 
 
-def outline(parts: Sequence[Any], first: Sequence[Any] = ()) -> tuple[list[Any], Hashable]:
+def symbols_and_key(parts: Sequence[Any], first: Sequence[Any] = ()) -> tuple[list[Any], Hashable]:
     """The symbols in the ``parts``, which start with the ``first``; and a key that is equal for the same formulas."""
     places = {symbol: place for place, symbol in enumerate(first)}
-    key = tuple(_key(part, places) for part in parts)
+    key = tuple(_structure_key(part, places) for part in parts)
     return list(places), key
 
 
-def replaced(part: Any, mapping: Mapping[Any, Any]) -> Any:
+def replace_terminals(part: Any, mapping: Mapping[Any, Any]) -> Any:
     """``ufl.replace``, which also reaches the weights of a sum."""
     if isinstance(part, ufl.FormSum):
-        return ufl.FormSum(*((replaced(term, mapping), replaced(weight, mapping)) for weight, term in terms_of(part)))
+        replace = partial(replace_terminals, mapping=mapping)
+        return ufl.FormSum(*((replace(term), replace(weight)) for weight, term in terms_of(part)))
     if isinstance(part, fd.Cofunction):
         return mapping.get(part, part)
     used = terminals(part)
     return ufl.replace(part, {theirs: ours for theirs, ours in mapping.items() if theirs in used})
 
 
-def _key(part: Any, places: dict[Any, int]) -> Hashable:
+def _structure_key(part: Any, places: dict[Any, int]) -> Hashable:
     """Adds the part's symbols to ``places``."""
     if isinstance(part, ufl.FormSum):
-        return tuple((_key(weight, places), _key(term, places)) for weight, term in terms_of(part))
-    symbols = in_order(terminals(part))
+        return tuple((_structure_key(weight, places), _structure_key(term, places)) for weight, term in terms_of(part))
+    symbols = by_creation(terminals(part))
     numbers = tuple(places.setdefault(symbol, len(places)) for symbol in symbols)
     if isinstance(part, fd.Cofunction):
         return numbers

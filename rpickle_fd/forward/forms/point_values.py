@@ -17,9 +17,9 @@ from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Coefficient, GeometricQuantity, Grad
 
-from rpickle_fd.forward.spaces.points import Cloud, Nodes
+from rpickle_fd.forward.spaces.points import MeshPoints, NodePoints
 from rpickle_fd.runtime.arrays import Array
-from .expressions import scalar_derivative, shaped
+from .expressions import scalar_derivative, tensor_from
 from .variables import Variable
 
 #: The name of an array on which the values depend.
@@ -33,7 +33,7 @@ class _Feature(Generic[Key]):
     holder: fd.Function
     matrices: Mapping[Key, sp.csr_matrix]
 
-    def of(self, arrays: Mapping[Key, Array]) -> Any:
+    def evaluate(self, arrays: Mapping[Key, Array]) -> Any:
         """An array that is missing counts as zero."""
         return sum(matrix @ arrays[key] for key, matrix in self.matrices.items() if key in arrays)
 
@@ -49,7 +49,7 @@ class PointValues(Generic[Key]):
     def __init__(
         self,
         expression: Any,
-        points: Cloud | Nodes,
+        points: MeshPoints | NodePoints,
         variables: Sequence[Variable],
         spread: Callable[[Variable, sp.csr_matrix], Mapping[Key, sp.csr_matrix]],
         by_point: Mapping[Any, Array] | None = None,
@@ -62,7 +62,7 @@ class PointValues(Generic[Key]):
             feature: {index: fd.Function(self._V) for index in np.ndindex(*feature.ufl_shape)}
             for feature in _features(expression)
         }
-        mapping = {feature: shaped(list(parts.values()), feature.ufl_shape) for feature, parts in holders.items()}
+        mapping = {feature: tensor_from(list(parts.values()), feature.ufl_shape) for feature, parts in holders.items()}
         for constant, values in (by_point or {}).items():
             mapping[constant] = fd.Function(self._V, val=np.array(values))
         self._expression = ufl.replace(expression, mapping)
@@ -78,7 +78,7 @@ class PointValues(Generic[Key]):
                 if variable is None:
                     holder.dat.data_wo[:] = points.values(feature[index])
                 else:
-                    self._features.append(_Feature(holder, spread(variable, _matrix(variable, points, index))))
+                    self._features.append(_Feature(holder, spread(variable, _point_matrix(variable, points, index))))
 
     def values(self, arrays: Mapping[Key, Array]) -> Array:
         return self._evaluate(self._value, arrays)[:, 0]
@@ -100,7 +100,7 @@ class PointValues(Generic[Key]):
 
         def apply(changes: Mapping[Key, Array]) -> dict[Key, Array]:
             moved = {
-                column: feature.of(changes)
+                column: feature.evaluate(changes)
                 for column, feature in enumerate(self._features)
                 if any(key in changes for key in feature.matrices)
             }
@@ -116,29 +116,31 @@ class PointValues(Generic[Key]):
     @no_annotations
     def _evaluate(self, interpolation: tuple[Any, fd.Function], arrays: Mapping[Key, Array]) -> Array:
         for feature in self._features:
-            feature.holder.dat.data_wo[:] = feature.of(arrays)
+            feature.holder.dat.data_wo[:] = feature.evaluate(arrays)
         interpolator, result = interpolation
         interpolator.assemble(tensor=result)
         return result.dat.data_ro.reshape(self._count, -1).copy()
 
-    def _slopes(self, expression: Any) -> list[Any]:
+    def _derivatives(self, expression: Any) -> list[Any]:
         return [scalar_derivative(expression, feature.holder) for feature in self._features]
 
-    def _kept(self, entries: list[Any]) -> tuple[Any, fd.Function]:
+    def _make_interpolator(self, entries: list[Any]) -> tuple[Any, fd.Function]:
         result = fd.Function(fd.VectorFunctionSpace(self._V.mesh(), "DG", 0, dim=len(entries)))
         return fd.get_interpolator(fd.interpolate(ufl.as_vector(entries), result.function_space())), result
 
     @cached_property
     def _value(self) -> tuple[Any, fd.Function]:
-        return self._kept([self._expression])
+        return self._make_interpolator([self._expression])
 
     @cached_property
     def _first(self) -> tuple[Any, fd.Function]:
-        return self._kept(self._slopes(self._expression))
+        return self._make_interpolator(self._derivatives(self._expression))
 
     @cached_property
     def _second(self) -> tuple[Any, fd.Function]:
-        return self._kept([entry for slope in self._slopes(self._expression) for entry in self._slopes(slope)])
+        return self._make_interpolator(
+            [entry for slope in self._derivatives(self._expression) for entry in self._derivatives(slope)]
+        )
 
 
 def _features(expression: Any) -> Iterator[Any]:
@@ -159,7 +161,7 @@ def _terminal(feature: Any) -> Any:
     return _terminal(feature.ufl_operands[0]) if isinstance(feature, Grad) else feature
 
 
-def _matrix(variable: Variable, points: Cloud | Nodes, index: tuple[int, ...]) -> sp.csr_matrix:
+def _point_matrix(variable: Variable, points: MeshPoints | NodePoints, index: tuple[int, ...]) -> sp.csr_matrix:
     """``index`` is that of a component of the variable, followed by the axes along which it is differentiated."""
     shape = variable.function.ufl_shape
     component = index[: len(shape)]

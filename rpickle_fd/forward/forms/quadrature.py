@@ -25,11 +25,11 @@ def with_fixed_degrees(form: ufl.Form) -> ufl.Form:
     groups = defaultdict(list)
     for integral in form.integrals():
         if _is_estimated(integral):
-            groups[_kernel_of(integral)].append(integral)
+            groups[_kernel_key(integral)].append(integral)
         else:
             kept.append(integral)
     for integrals in groups.values():
-        kept.extend(_fixed(integrals))
+        kept.extend(_fix_degrees(integrals))
     return ufl.Form(kept)
 
 
@@ -42,19 +42,19 @@ def _is_estimated(integral: ufl.Integral) -> bool:
     return not any("Quadrature" in part.family() for element in elements for part in (element, *element.sub_elements))
 
 
-def _kernel_of(integral: ufl.Integral) -> tuple[Any, ...]:
+def _kernel_key(integral: ufl.Integral) -> tuple[Any, ...]:
     """Integrals that agree in this are added up before their degree is estimated, where their subdomains meet."""
     other_meshes = tuple(integral.extra_domain_integral_type_map().items())
     return integral.ufl_domain(), integral.integral_type(), repr(sorted(integral.metadata().items())), other_meshes
 
 
-def _fixed(integrals: list[ufl.Integral]) -> Iterator[ufl.Integral]:
+def _fix_degrees(integrals: list[ufl.Integral]) -> Iterator[ufl.Integral]:
     """Each sub-space of a mixed test function has a kernel, and so a degree, of its own."""
     by_block: dict[int, list[tuple[ufl.Integral, Any]]] = defaultdict(list)
     for integral in integrals:
         for index, part in split_form(ufl.Form([integral])):
             for lowered in preprocess_form(part, False).integrals() if isinstance(part, ufl.Form) else ():
-                by_block[index[0] if index else 0].append((_in_block(integral, index), _degree(lowered)))
+                by_block[index[0] if index else 0].append((_in_block(integral, index), _estimated_degree(lowered)))
     for terms in by_block.values():
         yield from _with_common_degrees(terms)
 
@@ -67,19 +67,19 @@ def _with_common_degrees(terms: list[tuple[ufl.Integral, Any]]) -> Iterator[ufl.
         for place in places if isinstance(places, tuple) else [places]:
             by_place[place].append((integral, degree))
     general = by_place.pop(EVERYWHERE, [])
-    general_degree = _highest(general) if general else None
+    general_degree = _highest_degree(general) if general else None
     for integral, _ in general:
-        yield _at(integral, EVERYWHERE, general_degree)
+        yield _with_degree(integral, EVERYWHERE, general_degree)
     for place, own in by_place.items():
-        degree = _highest(own + general)
+        degree = _highest_degree(own + general)
         for integral, _ in own:
-            yield _at(integral, place, degree)
+            yield _with_degree(integral, place, degree)
         for integral, _ in general if degree != general_degree else ():
-            yield _at(integral, place, degree)
-            yield _at(-integral, place, general_degree)
+            yield _with_degree(integral, place, degree)
+            yield _with_degree(-integral, place, general_degree)
 
 
-def _degree(integral: ufl.Integral) -> Any:
+def _estimated_degree(integral: ufl.Integral) -> Any:
     """A number, or on an extruded mesh a pair."""
     of_scale = compute_integrand_scaling_factor(integral)[1]
     degree = np.add(estimate_total_polynomial_degree(integral.integrand()), of_scale)
@@ -87,12 +87,12 @@ def _degree(integral: ufl.Integral) -> Any:
     return np.minimum(degree, options.get("max_quadrature_degree", degree))
 
 
-def _highest(terms: list[tuple[ufl.Integral, Any]]) -> Any:
+def _highest_degree(terms: list[tuple[ufl.Integral, Any]]) -> Any:
     highest = np.max(np.broadcast_arrays(*(degree for _, degree in terms)), axis=0)
     return tuple(highest.tolist()) if highest.ndim else int(highest)
 
 
-def _at(integral: ufl.Integral, place: Any, degree: Any) -> ufl.Integral:
+def _with_degree(integral: ufl.Integral, place: Any, degree: Any) -> ufl.Integral:
     return integral.reconstruct(subdomain_id=place, metadata={**integral.metadata(), "quadrature_degree": degree})
 
 

@@ -16,7 +16,7 @@ from .variables import Variable
 
 
 @dataclass(frozen=True, eq=False)
-class Sources:
+class AssembledSources:
     """Σ weight · cofunction. A weight is an expression in Constants and numbers in "R"."""
 
     terms: Sequence[tuple[Any, fd.Cofunction]]
@@ -26,26 +26,27 @@ class Sources:
 
     def values(self) -> Array:
         """This rank's rows of the sum, for the weights as they stand."""
-        return np.sum([number(weight, _mesh(each)) * owned_values(each) for weight, each in self.terms], axis=0)
+        terms = [evaluate_scalar(weight, _mesh(each)) * owned_values(each) for weight, each in self.terms]
+        return np.sum(terms, axis=0)
 
     def weight_of(self, variable: Variable) -> float:
         """The weight, as it stands, of a variable that is a Cofunction."""
-        return sum(number(weight, _mesh(each)) for weight, each in self.terms if each is variable.function)
+        return sum(evaluate_scalar(weight, _mesh(each)) for weight, each in self.terms if each is variable.function)
 
-    def derivative(self, variable: Variable) -> "Sources":
+    def derivative(self, variable: Variable) -> "AssembledSources":
         terms = [(weight, cofunction) for weight, cofunction in self.terms if variable.function in terminals(weight)]
-        return Sources([(scalar_derivative(weight, variable.function), cofunction) for weight, cofunction in terms])
+        return AssembledSources([(scalar_derivative(weight, variable.function), each) for weight, each in terms])
 
 
-def separated(form: Any) -> tuple[ufl.Form, Sources]:
+def split_sources(form: Any) -> tuple[ufl.Form, AssembledSources]:
     """The integrals of a plain form, and its sources."""
     # UFL gathers the integrals of a sum in its first term, with a weight of 1.
     (_, integrals), *sources = terms_of(form)
-    return integrals, Sources(sources)
+    return integrals, AssembledSources(sources)
 
 
 @no_annotations
-def number(weight: Any, mesh: Any) -> float:
+def evaluate_scalar(weight: Any, mesh: Any) -> float:
     """Python's arithmetic is quick, but raises where C's gives an infinity that may not matter. Then C does it."""
     if isinstance(weight, fd.Constant | fd.Function | ufl.classes.RealValue):
         return float(weight)

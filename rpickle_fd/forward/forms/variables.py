@@ -38,10 +38,10 @@ class Variable:
 
 
 #: An array for each of some variables: their values, their changes, or gradients by them.
-Values: TypeAlias = Mapping[Variable, Array]
+InputArrays: TypeAlias = Mapping[Variable, Array]
 
 
-class Moment(NamedTuple):
+class TimeLevel(NamedTuple):
     """The end of a time step, its length, and the other ``numbers`` that are known then.
 
     What is made for a moment is worth keeping if that ``recurs`` in every solution, as those of a forecast do not.
@@ -53,40 +53,40 @@ class Moment(NamedTuple):
     numbers: tuple[tuple[float, ...], ...] = ()
 
     @property
-    def readings(self) -> tuple[Hashable, ...]:
+    def values(self) -> tuple[Hashable, ...]:
         """One for each of a clock's hands."""
         return self.time, self.length, *self.numbers
 
 
 @dataclass(frozen=True, eq=False)
-class Clock:
-    """The Constants that hold a :class:`Moment`. Nothing is differentiated by them."""
+class TimeConstants:
+    """The Constants that hold a :class:`TimeLevel`. Nothing is differentiated by them."""
 
     time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
     length: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
     numbers: Sequence[fd.Constant] = ()
 
     @property
-    def hands(self) -> list[fd.Constant]:
+    def constants(self) -> list[fd.Constant]:
         return [self.time, self.length, *self.numbers]
 
-    def set(self, moment: Moment) -> None:
-        for hand, reading in zip(self.hands, moment.readings, strict=False):
-            hand.dat.data.flat = reading
+    def set(self, time_level: TimeLevel) -> None:
+        for constant, value in zip(self.constants, time_level.values, strict=False):
+            constant.dat.data.flat = value
 
-    def copy(self) -> "Clock":
-        return Clock(numbers=[fd.Constant(np.zeros(each.ufl_shape)) for each in self.numbers])
+    def copy(self) -> "TimeConstants":
+        return TimeConstants(numbers=[fd.Constant(np.zeros(each.ufl_shape)) for each in self.numbers])
 
 
 @dataclass(frozen=True, eq=False)
-class Given:
+class StepInputs:
     """What one step is given."""
 
-    values: Values
-    moment: Moment = Moment()
+    values: InputArrays
+    time_level: TimeLevel = TimeLevel()
 
-    def plus(self, variable: Variable, values: Array) -> "Given":
-        return Given({**self.values, variable: values}, self.moment)
+    def with_value(self, variable: Variable, values: Array) -> "StepInputs":
+        return StepInputs({**self.values, variable: values}, self.time_level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,22 +94,22 @@ class Variables:
     """All that can change in some forms: the ``items``, and the ``clock`` if they have one."""
 
     items: Sequence[Variable]
-    clock: Clock | None = None
+    clock: TimeConstants | None = None
 
-    def set(self, given: Given) -> None:
+    def set(self, given: StepInputs) -> None:
         for item in self.items:
             item.set(given.values[item])
         if self.clock is not None:
-            self.clock.set(given.moment)
+            self.clock.set(given.time_level)
 
     def within(self, expressions: Iterable[Any]) -> "Variables":
         """Those that the ``expressions`` contain."""
         used = terminals(*expressions)
-        ticks = self.clock is not None and not used.isdisjoint(self.clock.hands)
-        return Variables([item for item in self.items if item.function in used], self.clock if ticks else None)
+        uses_clock = self.clock is not None and not used.isdisjoint(self.clock.constants)
+        return Variables([item for item in self.items if item.function in used], self.clock if uses_clock else None)
 
 
-class Remembered(Generic[Result]):
+class DependencyCache(Generic[Result]):
     """Results that depend only on what is in ``expressions``, each kept until a variable in those changes.
 
     There is one for each reading of the clock that recurs, so time steps with the same matrix share its factor.
@@ -118,26 +118,26 @@ class Remembered(Generic[Result]):
 
     def __init__(self, expressions: Sequence[Any], variables: Variables) -> None:
         used = terminals(*expressions)
-        hands = [] if variables.clock is None else variables.clock.hands
+        constants = [] if variables.clock is None else variables.clock.constants
         self.variables = variables.within(expressions).items
-        self._is_read = [hand in used for hand in hands]
+        self._is_read = [constant in used for constant in constants]
         self._values: list[Array] = []
         self._recurring: dict[Hashable, Result] = {}
         self._latest: dict[Hashable, Result] = {}
 
-    def key(self, moment: Moment) -> Hashable:
+    def key(self, time_level: TimeLevel) -> Hashable:
         """What of a moment matters."""
-        return tuple(compress(moment.readings, self._is_read))
+        return tuple(compress(time_level.values, self._is_read))
 
-    def get(self, given: Given, make: Callable[[], Result]) -> Result:
+    def get(self, given: StepInputs, make: Callable[[], Result]) -> Result:
         if any(variable not in given.values for variable in self.variables):
             return make()
         values = [given.values[variable] for variable in self.variables]
         if len(values) != len(self._values) or not all(map(np.array_equal, values, self._values)):
             self._values = [array.copy() for array in values]
             self.forget()
-        key = self.key(given.moment)
-        known = self._recurring if given.moment.recurs or key in self._recurring else self._latest
+        key = self.key(given.time_level)
+        known = self._recurring if given.time_level.recurs or key in self._recurring else self._latest
         if key not in known:
             self._latest.clear()
             known[key] = make()

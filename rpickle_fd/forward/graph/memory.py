@@ -10,14 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from rpickle_fd.forward.equations.equation import Equation
-from rpickle_fd.forward.equations.ufl_equation import PlainEquation
+from rpickle_fd.forward.equations.ufl_equation import UFLEquation
 from rpickle_fd.forward.forms.expressions import terms_of
 from rpickle_fd.forward.forms.variables import Variable
-from rpickle_fd.forward.operations.base import Explicit
+from rpickle_fd.forward.operations.base import ExplicitOperation
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.mpi.collectives import summed
-from .graph import Chain, Step
+from .graph import ComputeGraph, Step
 
 #: The entries of a matrix are counted in about this many of its rows.
 COUNTED_ROWS = 500
@@ -104,33 +104,33 @@ def value_bytes(steps: Iterable[Step]) -> float:
     return sum(NUMBER_BYTES * step.output.series.size + STEP_BYTES for step in steps)
 
 
-def explicit_bytes(chain: Chain) -> float:
+def explicit_bytes(graph: ComputeGraph) -> float:
     """Those of the Jacobians of the steps that compute their values directly."""
-    steps = [step for step in chain.steps if chain.wanted[step] and isinstance(step.operation, Explicit)]
+    steps = [step for step in graph.steps if graph.wanted[step] and isinstance(step.operation, ExplicitOperation)]
     return ENTRY_BYTES * EXPLICIT_ROW_ENTRIES * sum(step.output.series.size for step in steps)
 
 
-def footprint_of(equation: Equation, chain: Chain) -> EquationSize:
+def equation_size(equation: Equation, graph: ComputeGraph) -> EquationSize:
     """That of an equation whose residual is ``form``, or a function if that is None. Collective."""
     space = equation.space
-    steps = [step for step in chain.steps if step.operation is equation]
+    steps = [step for step in graph.steps if step.operation is equation]
     across_facets = _has_interior_facets(equation.form)
     slopes = []
     for variable in equation.inputs:
-        asking = [step for step in steps if variable in chain.wanted[step]]
+        asking = [step for step in steps if variable in graph.wanted[step]]
         if not asking or isinstance(variable.function, fd.Cofunction):
             continue
         by = equation.state if variable is equation.boundary else variable
         entries = space.size * _row_entries(space, by.space, across_facets)
-        count = _matrices(equation, by, asking, chain)
+        count = _matrix_count(equation, by, asking, graph)
         slopes.append(Held(entries * count.own, entries * count.common))
-    tested = isinstance(equation, PlainEquation) and chain.states.size >= TESTED_SIZE
+    tested = isinstance(equation, UFLEquation) and graph.states.size >= TESTED_SIZE
     return EquationSize(
         rows=space.size,
         row_entries=_row_entries(space, space, across_facets),
         dimension=space.dimension,
         slope_entries=Held(sum(each.own for each in slopes), sum(each.common for each in slopes)),
-        factors=_matrices(equation, equation.state, steps, chain),
+        factors=_matrix_count(equation, equation.state, steps, graph),
         steps=len(steps),
         factored=equation.setting.options.factored,
         symmetric=tested and _is_symmetric(equation, steps[0]),
@@ -138,16 +138,16 @@ def footprint_of(equation: Equation, chain: Chain) -> EquationSize:
     )
 
 
-def _matrices(equation: Equation, by: Variable, steps: Sequence[Step], chain: Chain) -> Held:
-    if not isinstance(equation, PlainEquation):
+def _matrix_count(equation: Equation, by: Variable, steps: Sequence[Step], graph: ComputeGraph) -> Held:
+    if not isinstance(equation, UFLEquation):
         return Held(own=len(steps))
-    cache = equation.factors if by is equation.state else equation.slope_by(by).known
+    cache = equation.factors if by is equation.state else equation.jacobian_block(by).known
     variables = cache.variables
     if equation.state in variables:
         return Held(own=len(steps))
-    runs = [list(run) for _, run in groupby(steps, lambda step: [step.links[each].shares for each in variables])]
-    count = sum(len({cache.key(step.moment) for step in run}) for run in runs)
-    if len(runs) > 1 or any(variable in chain.wanted[steps[0]] for variable in variables):
+    runs = [list(run) for _, run in groupby(steps, lambda step: [step.edges[each].terms for each in variables])]
+    count = sum(len({cache.key(step.time_level) for step in run}) for run in runs)
+    if len(runs) > 1 or any(variable in graph.wanted[steps[0]] for variable in variables):
         return Held(own=count)
     return Held(common=count)
 
@@ -155,13 +155,13 @@ def _matrices(equation: Equation, by: Variable, steps: Sequence[Step], chain: Ch
 def _is_symmetric(equation: Equation, step: Step) -> bool:
     """Whether J_u is, at arbitrary fields."""
     rng = stream(0, "probe")
-    given, u = equation.random_point(step.moment, rng)
+    given, u = equation.random_point(step.time_level, rng)
     directions = rng.standard_normal((2, len(u)))
     directions[:, equation.fixed] = 0.0
     v, w = directions
     with np.errstate(all="ignore"):
-        forward = w[equation.rows] * equation.state_action(given, u, v)
-        backward = v[equation.rows] * equation.state_action(given, u, w)
+        forward = w[equation.rows] * equation.state_jacobian_action(given, u, v)
+        backward = v[equation.rows] * equation.state_jacobian_action(given, u, w)
         gap, terms = summed(np.array([np.sum(forward - backward), np.abs(forward).sum()]), equation.comm)
     return bool(abs(gap) <= ASYMMETRY * terms)
 
@@ -177,10 +177,10 @@ def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
         return 1.0
     if columns.mesh is not rows.mesh:
         return _cell_entries(columns)
-    column_patches = [(_patches(sub, across_facets), sub.block_size) for sub, _ in _fields(columns)]
+    column_patches = [(_patch_incidence(sub, across_facets), sub.block_size) for sub, _ in _field_spaces(columns)]
     entries = float(len(columns.numbers) * rows.size + len(rows.numbers) * (columns.size - len(columns.numbers)))
-    for sub, block in _fields(rows):
-        patches = _patches(sub, across_facets)
+    for sub, block in _field_spaces(rows):
+        patches = _patch_incidence(sub, across_facets)
         nodes = np.flatnonzero(patches.getnnz(axis=0))
         counted = stream(0, "rows").permutation(nodes)[:COUNTED_ROWS]
         around = patches[:, counted].T
@@ -191,16 +191,16 @@ def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
 
 def _cell_entries(space: Space) -> float:
     """A guess for spaces whose cells do not match: a row reaches about three cells' worth of columns."""
-    return 3.0 * sum(sub.finat_element.space_dimension() for sub, _ in _fields(space)) + len(space.numbers)
+    return 3.0 * sum(sub.finat_element.space_dimension() for sub, _ in _field_spaces(space)) + len(space.numbers)
 
 
-def _fields(space: Space) -> list[tuple[Any, slice]]:
+def _field_spaces(space: Space) -> list[tuple[Any, slice]]:
     """The sub-spaces that are not "R", with their blocks."""
     pairs = zip(space.V.subspaces, space.blocks, strict=True)
     return [pair for index, pair in enumerate(pairs) if index not in space.numbers]
 
 
-def _patches(V: Any, across_facets: bool) -> sp.csr_matrix:
+def _patch_incidence(V: Any, across_facets: bool) -> sp.csr_matrix:
     """A row for each of this rank's cells, or pairs of neighbours, which marks the nodes that it couples."""
     nodes = _node_lists(V, across_facets)
     starts = nodes.shape[1] * np.arange(len(nodes) + 1)

@@ -6,55 +6,55 @@ import numpy as np
 
 from rpickle_fd.forward.derivatives import HessianAction
 from rpickle_fd.forward.forms.variables import add_to
-from rpickle_fd.forward.operations.base import Outcome, StepCurvature
+from rpickle_fd.forward.operations.base import StepHessian, StepResult
 from rpickle_fd.runtime.arrays import Array
-from .checkpointing import EVERYTHING, Keeping, Outcomes
-from .graph import Chain, Step, Value
+from .checkpointing import KEEP_EVERYTHING, CheckpointSchedule, StepResults
+from .graph import ComputeGraph, Step, ValueId
 
 
 class ForwardSolution:
     """The states ``u`` for the unknowns ``y``. Every method is collective, and takes vectors or columns.
 
     A ``guess`` is a solution nearby, or its u. A ``source`` has the shape of u: each state's part of it is the right
-    side of that state's equation. With ``judged``, each step is compared with what the user's own code gives.
+    side of that state's equation. With ``verify``, each step is compared with what the user's own code gives.
 
     Where a method is given rising ``entries`` of u, its changes or weights are those of these entries alone. A block
     of directions then never holds all the times at once.
     """
 
-    _outcomes: Outcomes
+    _results: StepResults
 
     def __init__(
         self,
-        chain: Chain,
+        graph: ComputeGraph,
         y: Array,
         guess: "Array | ForwardSolution | None" = None,
         source: Array | None = None,
-        judged: bool = False,
-        keeping: Keeping = EVERYTHING,
+        verify: bool = False,
+        schedule: CheckpointSchedule = KEEP_EVERYTHING,
     ) -> None:
-        self._chain = chain
+        self._graph = graph
         self.y = y
-        sources = {} if source is None else chain.states.split(source)
+        sources = {} if source is None else graph.states.split(source)
         earlier = None
         if guess is not None:
-            earlier = guess._outcomes.values if isinstance(guess, ForwardSolution) else chain.states.split(guess)
-        unknowns = chain.unknowns.split(np.array(y, dtype=float))
-        self._outcomes = Outcomes(chain, keeping, unknowns, earlier, sources, judged)
-        self.u = chain.states.joined(self._outcomes.values)
+            earlier = guess._results.values if isinstance(guess, ForwardSolution) else graph.states.split(guess)
+        unknowns = graph.unknowns.split(np.array(y, dtype=float))
+        self._results = StepResults(graph, schedule, unknowns, earlier, sources, verify)
+        self.u = graph.states.joined(self._results.values)
 
     def forget_derivatives(self) -> None:
         """Free the Jacobians and factors. They are made again when they are next needed."""
-        self._outcomes.forget_derivatives()
+        self._results.forget_derivatives()
 
     def jvp(self, dy: Array, source: Array | None = None, entries: Array | None = None) -> Array:
         """The change of the states for a change of the unknowns and of the source."""
-        states = self._chain.states
+        states = self._graph.states
         du = np.zeros((states.size if entries is None else len(entries), *dy.shape[1:]))
         parts = {} if entries is None else states.parts(entries)
-        for value, change in self._changes(dy, source):
-            if entries is None and value in states.of:
-                du[states.of[value]] = change
+        for value, change in self._tangent_sweep(dy, source):
+            if entries is None and value in states.slices:
+                du[states.slices[value]] = change
             elif value in parts:
                 span, own = parts[value]
                 du[span] = change[own]
@@ -65,21 +65,21 @@ class ForwardSolution:
 
         That is the gradient by the source, followed by what :meth:`hvp` needs of the values on the way.
         """
-        chain = self._chain
+        graph = self._graph
         columns = weights.shape[1:]
-        totals = chain.states.split(weights) if entries is None else {}
-        parts = {} if entries is None else chain.states.parts(entries)
-        multipliers: dict[Value, Array] = {}
-        for step, outcome in self._outcomes.backward():
+        totals = graph.states.split(weights) if entries is None else {}
+        parts = {} if entries is None else graph.states.parts(entries)
+        multipliers: dict[ValueId, Array] = {}
+        for step, result in self._results.backward():
             if step.output in parts:
                 span, own = parts[step.output]
                 spread = np.zeros((step.output.series.size, *columns))
                 spread[own] = weights[span]
                 add_to(totals, step.output, spread)
-            multiplier = self._pull(step, outcome, totals, on_source)
+            multiplier = self._adjoint_step(step, result, totals, on_source)
             if on_source and multiplier is not None:
                 multipliers[step.output] = multiplier
-        return chain.unknowns.joined(totals, columns), chain.sources.joined(multipliers, columns) if on_source else None
+        return graph.unknowns.joined(totals, columns), graph.sources.joined(multipliers, columns) if on_source else None
 
     def source_gradient(self, weights: Array, entries: Array | None = None) -> Array:
         """The gradient of weights·u by the source."""
@@ -89,34 +89,34 @@ class ForwardSolution:
 
     def hvp(self, multiplier: Array) -> HessianAction:
         """The second derivatives that the steps add to a Lagrangian whose :meth:`vjp` gave ``multiplier``."""
-        chain = self._chain
-        multipliers = chain.sources.split(multiplier)
-        on_the_way = set(chain.on_the_way)
+        graph = self._graph
+        multipliers = graph.sources.split(multiplier)
+        intermediate = set(graph.intermediate)
 
-        def part_of(step: Step, outcome: Outcome) -> StepCurvature | None:
-            bends = chain.wanted[step] and multipliers[step.output].any()
-            return outcome.hvp(multipliers[step.output], chain.wanted[step]) if bends else None
+        def hessian_of(step: Step, result: StepResult) -> StepHessian | None:
+            has_curvature = graph.wanted[step] and multipliers[step.output].any()
+            return result.hvp(multipliers[step.output], graph.wanted[step]) if has_curvature else None
 
-        kept = {step: part_of(step, outcome) for step, outcome in self._outcomes.whole.items()}
+        kept = {step: hessian_of(step, result) for step, result in self._results.whole.items()}
 
         def apply(dy: Array, du: Array) -> tuple[Array, Array]:
-            changes = {value: change for value, change in chain.split(dy, du).items() if value in chain.active}
-            totals: dict[Value, Array] = {}
-            for step, outcome in self._outcomes.forward():
-                if step in on_the_way:
-                    changes[step.output] = outcome.jvp(step.read(changes), None)
-                part = kept[step] if step in kept else part_of(step, outcome)
+            changes = {value: change for value, change in graph.split(dy, du).items() if value in graph.active}
+            totals: dict[ValueId, Array] = {}
+            for step, result in self._results.forward():
+                if step in intermediate:
+                    changes[step.output] = result.jvp(step.read(changes), None)
+                part = kept[step] if step in kept else hessian_of(step, result)
                 if part is None:
                     continue
                 on_inputs, on_output = part(step.read(changes), changes[step.output])
                 for variable, term in on_inputs.items():
-                    step.links[variable].add_back(term, totals)
+                    step.edges[variable].add_transposed(term, totals)
                 if on_output is not None:
                     add_to(totals, step.output, on_output)
-            for step, outcome in self._outcomes.backward():
-                if step in on_the_way:
-                    self._pull(step, outcome, totals, False)
-            return chain.joined(totals, dy.shape[1:])
+            for step, result in self._results.backward():
+                if step in intermediate:
+                    self._adjoint_step(step, result, totals, False)
+            return graph.joined(totals, dy.shape[1:])
 
         return apply
 
@@ -125,58 +125,60 @@ class ForwardSolution:
 
         A state also has the errors of the solves on the way to it from the states before.
         """
-        chain = self._chain
+        graph = self._graph
         errors = np.zeros(len(self.u))
-        passed_on: dict[Value, Array] = {}
-        for step, outcome in self._outcomes.forward():
+        passed_on: dict[ValueId, Array] = {}
+        for step, result in self._results.forward():
             inherited = step.read(passed_on)
-            error = outcome.error() + outcome.jvp(inherited, None) if inherited else outcome.error()
-            if step.output in chain.states.of:
-                errors[chain.states.of[step.output]] = error
+            error = result.error() + result.jvp(inherited, None) if inherited else result.error()
+            if step.output in graph.states.slices:
+                errors[graph.states.slices[step.output]] = error
             elif error.any():
                 passed_on[step.output] = error
             self._forget_inputs(step, passed_on)
         return errors
 
-    def _changes(self, dy: Array, source: Array | None) -> Iterator[tuple[Value, Array]]:
+    def _tangent_sweep(self, dy: Array, source: Array | None) -> Iterator[tuple[ValueId, Array]]:
         """That of each step's value, if it has one."""
-        chain = self._chain
-        sources = {} if source is None else chain.states.split(source)
-        changes = chain.unknowns.split(dy)
-        for step, outcome in self._outcomes.forward():
+        graph = self._graph
+        sources = {} if source is None else graph.states.split(source)
+        changes = graph.unknowns.split(dy)
+        for step, result in self._results.forward():
             of_inputs = step.read(changes)
             if of_inputs or step.output in sources:
-                change = outcome.jvp(of_inputs, sources.get(step.output))
-                if step.output in chain.last_use:
+                change = result.jvp(of_inputs, sources.get(step.output))
+                if step.output in graph.last_use:
                     changes[step.output] = change
                 yield step.output, change
             self._forget_inputs(step, changes)
 
-    def _forget_inputs(self, step: Step, arrays: dict[Value, Array]) -> None:
+    def _forget_inputs(self, step: Step, arrays: dict[ValueId, Array]) -> None:
         """Those that no later step needs."""
         for need in step.needs:
-            if self._chain.last_use[need] is step:
+            if self._graph.last_use[need] is step:
                 arrays.pop(need, None)
 
-    def _pull(self, step: Step, outcome: Outcome, totals: dict[Value, Array], on_source: bool) -> Array | None:
+    def _adjoint_step(
+        self, step: Step, result: StepResult, totals: dict[ValueId, Array], on_source: bool
+    ) -> Array | None:
         """Move the weights on the step's value, in ``totals``, to its inputs. Gives their multiplier."""
         weights = totals.pop(step.output, None)
-        wanted = self._chain.wanted[step]
-        if weights is None or not (wanted or (on_source and step.output in self._chain.states.of)):
+        wanted = self._graph.wanted[step]
+        if weights is None or not (wanted or (on_source and step.output in self._graph.states.slices)):
             return None
         # A measurement needs no solves for the steps after it.
-        needed = np.ones(1, dtype=bool) if self._chain.has_one_solve else _nonzero_columns(weights)
+        needed = np.ones(1, dtype=bool) if self._graph.has_one_solve else _nonzero_columns(weights)
         if not needed.any():
             return None
         if 2 * np.count_nonzero(needed) > needed.size:  # Leaving out a few would cost more in copies.
-            gradients, multiplier = outcome.vjp(weights, wanted, on_source)
+            gradients, multiplier = result.vjp(weights, wanted, on_source)
         else:
-            chosen = _places(needed)
-            gradients, multiplier = outcome.vjp(weights[:, chosen], wanted, on_source)
-            gradients = {variable: _among(len(needed), chosen, each) for variable, each in gradients.items()}
-            multiplier = None if multiplier is None else _among(len(needed), chosen, multiplier)
+            chosen = _true_indices(needed)
+            gradients, multiplier = result.vjp(weights[:, chosen], wanted, on_source)
+            gradients = {variable: _scatter_columns(len(needed), chosen, each) for variable, each in gradients.items()}
+            multiplier = None if multiplier is None else _scatter_columns(len(needed), chosen, multiplier)
         for variable, gradient in gradients.items():
-            step.links[variable].add_back(gradient, totals)
+            step.edges[variable].add_transposed(gradient, totals)
         return multiplier
 
 
@@ -186,14 +188,14 @@ def _nonzero_columns(weights: Array) -> Array:
     return middle if middle.all() else np.atleast_1d(weights.any(axis=0))
 
 
-def _places(flags: Array) -> Array | slice:
+def _true_indices(flags: Array) -> Array | slice:
     """Where they are set. Measurements in the order of time give a slice, which is much faster to copy."""
     places = np.flatnonzero(flags)
     span = slice(places[0], places[-1] + 1)
     return span if flags[span].all() else places
 
 
-def _among(count: int, chosen: Array | slice, columns: Array) -> Array:
+def _scatter_columns(count: int, chosen: Array | slice, columns: Array) -> Array:
     """The ``columns`` in their ``chosen`` places among ``count``, and zeros in the others."""
     whole = np.zeros((len(columns), count))
     whole[:, chosen] = columns

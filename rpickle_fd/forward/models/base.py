@@ -11,14 +11,14 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.compiler.compiled_model import Reading
+from rpickle_fd.forward.compiler.compiled_model import CompiledModel
 from rpickle_fd.forward.compiler.quantities import QuantityFactory
-from rpickle_fd.forward.compiler.scope import Description
+from rpickle_fd.forward.compiler.scope import ExperimentSpec
 from rpickle_fd.forward.compiler.snapshot import Snapshot
-from rpickle_fd.forward.compiler.subgraph import Context, Track
+from rpickle_fd.forward.compiler.subgraph import CompileContext, Subgraph
 from rpickle_fd.forward.equations.equation import Equation
 from rpickle_fd.forward.equations.linear.stopwatch import Stopwatch
-from rpickle_fd.forward.graph.graph import Arrays
+from rpickle_fd.forward.graph.graph import ValueArrays
 from rpickle_fd.forward.graph.memory import EquationSize, explicit_bytes, value_bytes
 from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.forward.solver_options import SolverOptions
@@ -85,26 +85,26 @@ class ForwardModel(ABC):
     lists_states = False
 
     _is_frozen = False
-    _reading: Reading
+    _compiled: CompiledModel
 
     @property
     @abstractmethod
-    def _experiments(self) -> Sequence[Description]: ...
+    def _experiments(self) -> Sequence[ExperimentSpec]: ...
 
     @abstractmethod
-    def _lay_out(self) -> None:
+    def _build_layout(self) -> None:
         """Make the spaces, the ``unknowns`` and the ``states``, for the meshes as they are."""
 
     def quantity_factory(self, number: int) -> QuantityFactory:
         """Return the factory of integrals and point values of expressions in state ``number``."""
-        reading = self._current()
-        return QuantityFactory(reading.tracks[number], reading.chain)
+        compiled = self._up_to_date()
+        return QuantityFactory(compiled.subgraphs[number], compiled.graph)
 
     def independent_copy(self) -> Self:
         """Return a frozen copy with solvers of its own. A solver's last digits depend on what it has solved before."""
         frozen = self.frozen()
         model = copy.copy(frozen)
-        model._read(frozen._reading.overrides, frozen._reading.snapshot)
+        model._compile(frozen._compiled.overrides, frozen._compiled.snapshot)
         return model
 
     def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Self:
@@ -118,10 +118,10 @@ class ForwardModel(ABC):
             for equation in self._equations:
                 equation.forget_factors()  # The copy makes its own.
         model = copy.copy(self)
-        overrides = self._reading.overrides.overridden(solver_parameters, options_prefix)
-        model._read(overrides, self._reading.snapshot if self._is_frozen else None)
-        for track in () if self._is_frozen else model._reading.tracks:
-            track.require_one_reading()
+        overrides = self._compiled.overrides.overridden(solver_parameters, options_prefix)
+        model._compile(overrides, self._compiled.snapshot if self._is_frozen else None)
+        for subgraph in () if self._is_frozen else model._compiled.subgraphs:
+            subgraph.require_unambiguous()
         model._is_frozen = True
         return model
 
@@ -141,17 +141,17 @@ class ForwardModel(ABC):
     @property
     def initial_state(self) -> Array:
         """The first guess of u."""
-        return np.concatenate([track.first_guess() for track in self._current().tracks])
+        return np.concatenate([subgraph.first_guess() for subgraph in self._up_to_date().subgraphs])
 
     @property
     def derivatives(self) -> str:
         """``"pyadjoint"`` if any residual is taped, and else ``"ufl"``."""
-        return "pyadjoint" if any(track.derivatives == "pyadjoint" for track in self._reading.tracks) else "ufl"
+        return "pyadjoint" if any(each.derivatives == "pyadjoint" for each in self._compiled.subgraphs) else "ufl"
 
     @property
     def is_recorded(self) -> bool:
         """Whether it has a program, which :meth:`require_faithful` can run."""
-        return any(track.is_recorded for track in self._reading.tracks)
+        return any(subgraph.is_recorded for subgraph in self._compiled.subgraphs)
 
     @property
     def factored(self) -> bool:
@@ -172,37 +172,37 @@ class ForwardModel(ABC):
         self, y: Array, guess: Array | ForwardSolution | None = None, source: Array | None = None
     ) -> ForwardSolution:
         """The states for the parameter ``y``, with their derivatives. A ``guess`` is a solution nearby, or its u."""
-        reading = self._current()
+        compiled = self._up_to_date()
         if self._is_frozen:
-            reading.snapshot.require_unmoved_mesh()
+            compiled.snapshot.require_unmoved_mesh()
         else:
             guessed = guess.u if isinstance(guess, ForwardSolution) else guess
             require_same(self.comm, {"parameters": y, "guesses": guessed, "sources": source})
         if np.shape(y) != (self.unknowns.size,):
             raise InputError(f"the parameter must be an array of {self.unknowns.size} values, not shape {np.shape(y)}")
-        return reading.solution(y, guess, source)
+        return compiled.solution(y, guess, source)
 
     def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
         """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""
-        return self._current().state_at(number, y, u, time)
+        return self._up_to_date().state_at(number, y, u, time)
 
     def at_time(self, y: Array, u: Array, time: float | None) -> AbstractContextManager[list[Array]]:
         """Gives each experiment's state. Inside, the user's unknowns, states and clocks are those of that time."""
-        return self._current().at_time(y, u, time)
+        return self._up_to_date().at_time(y, u, time)
 
     def signature(self, y: Array, u: Array) -> dict[str, Array]:
         """Numbers by which the model can be recognized, from arbitrary fields. Their names suit a message."""
-        reading = self._current()
-        values = reading.chain.split(y, u)
+        compiled = self._up_to_date()
+        values = compiled.graph.split(y, u)
         record: dict[str, Array] = {}
-        for number, track in enumerate(reading.tracks):
+        for number, subgraph in enumerate(compiled.subgraphs):
             which = f" of experiment {number}" if self.lists_states else ""
-            record |= {name + which: numbers for name, numbers in track.signature(values).items()}
+            record |= {name + which: numbers for name, numbers in subgraph.signature(values).items()}
         return record
 
     def footprints(self) -> list[EquationSize]:
         """The sizes of each equation, and of what a solution holds for it. Nothing is solved."""
-        return self._current().footprints
+        return self._up_to_date().footprints
 
     def stopwatches(self) -> list[Stopwatch]:
         """That of each equation's iterative solves, in the order of the :meth:`footprints`."""
@@ -210,62 +210,62 @@ class ForwardModel(ABC):
 
     def other_bytes(self) -> float:
         """What a solution holds for the steps that are not equations."""
-        chain = self._current().chain
-        others = [step for step in chain.steps if not isinstance(step.operation, Equation)]
-        return value_bytes(others) + explicit_bytes(chain)
+        graph = self._up_to_date().graph
+        others = [step for step in graph.steps if not isinstance(step.operation, Equation)]
+        return value_bytes(others) + explicit_bytes(graph)
 
     @property
     def budget(self) -> float:
         """The bytes that a solution keeps at most. It makes the rest again when that is needed."""
-        return self._reading.budget
+        return self._compiled.budget
 
     def fit_into(self, limit: float | None, comm: MPI.Comm) -> None:
         """Set the ``budget`` from the user's ``limit`` for a rank, or from the memory of the ranks of ``comm``."""
-        self._reading.fit_into(limit, comm)
+        self._compiled.fit_into(limit, comm)
 
     def require_faithful(self, y: Array, where: str, measured: Callable[[Array], Array]) -> None:
         """Raise :class:`InputError` if a user's program does something else for ``y`` than the chain does.
 
         ``measured`` gives the readings of a u, over their noise.
         """
-        reading = self._current()
-        places = reading.chain.states
+        compiled = self._up_to_date()
+        places = compiled.graph.states
 
-        def seen(states: Arrays) -> float:
+        def distance(states: ValueArrays) -> float:
             ours = self.solution(y).u
             theirs = places.joined({**places.split(ours), **states})
             return float(np.linalg.norm(measured(theirs) - measured(ours)))
 
-        for track in reading.tracks:
-            track.require_faithful(reading.chain, y, where, seen)
+        for subgraph in compiled.subgraphs:
+            subgraph.check_user_code(compiled.graph, y, where, distance)
 
     def require_visible(self, form: Any, ours: Collection[fd.Function], thorough: bool) -> None:
         """Refuse a user's ``form`` that holds, beside ``ours``, what a program changes. If ``thorough``, run it."""
-        self._reading.tracks[-1].scope.require_visible(form, ours, thorough)
+        self._compiled.subgraphs[-1].scope.require_visible(form, ours, thorough)
 
     def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
         """For each taped residual, what gives the time of a sweep and the sweeps of a Jacobian; 0 for one a column."""
-        return [timer for track in self._current().tracks for timer in track.sweep_timers()]
+        return [timer for subgraph in self._up_to_date().subgraphs for timer in subgraph.sweep_timers()]
 
     def require_same_on(self, ensemble: fd.Ensemble | None) -> None:
         """Refuse coefficients and conditions that differ between the members."""
         if ensemble is not None:
-            self._current().require_same_on(ensemble)
+            self._up_to_date().require_same_on(ensemble)
 
     def notes(self) -> list[str]:
         """The warnings that reading and solving the model have given, for the diagnostics."""
-        return list(self._reading.notes.messages)
+        return list(self._compiled.notes.messages)
 
     def notes_at(self, y: Array, u: Array | None) -> list[str]:
         """The :meth:`notes`, once the user's own solve has been tried at the MAP ``y``.
 
         ``u`` is the solution that was reached there step by step, if the state solves the PDE.
         """
-        reading = self._current()
+        compiled = self._up_to_date()
         gap = 0.0
         with suppress(SolveError):
-            own = reading.solution(y, judged=True)
-            gap = 0.0 if u is None else reading.gap(u, own)
+            own = compiled.solution(y, verify=True)
+            gap = 0.0 if u is None else compiled.largest_difference(u, own)
         notes = self.notes()
         if gap:
             notes.append(
@@ -276,7 +276,7 @@ class ForwardModel(ABC):
 
     def require_unchanged(self) -> None:
         """Refuse a new solve of a frozen model whose values the user has since replaced, since either may be meant."""
-        if self._is_frozen and self._reading.snapshot.coefficients_have_changed():
+        if self._is_frozen and self._compiled.snapshot.coefficients_have_changed():
             raise InputError(
                 "a coefficient, a condition or the initial state has changed since this posterior was made. To solve "
                 "with the old value, set it back. For the new one, save the posterior and use load(folder, model)"
@@ -284,27 +284,27 @@ class ForwardModel(ABC):
 
     @property
     def _equations(self) -> list[Equation]:
-        return [equation for track in self._reading.tracks for equation in track.equations()]
+        return [equation for subgraph in self._compiled.subgraphs for equation in subgraph.equations()]
 
-    def _read(self, overrides: SolverOptions | None = None, snapshot: Snapshot | None = None) -> None:
-        self._reading = Reading(self._experiments, self.unknowns, overrides or SolverOptions(), snapshot)
+    def _compile(self, overrides: SolverOptions | None = None, snapshot: Snapshot | None = None) -> None:
+        self._compiled = CompiledModel(self._experiments, self.unknowns, overrides or SolverOptions(), snapshot)
 
-    def _read_first(self, snapshot: Snapshot | None = None) -> None:
+    def _compile_first(self, snapshot: Snapshot | None = None) -> None:
         """So that what is wrong is said when the model is made. Each later call reads again."""
-        self._read(None, snapshot)
-        self.as_made = self._reading.snapshot
+        self._compile(None, snapshot)
+        self.first_snapshot = self._compiled.snapshot
 
-    def _current(self) -> Reading:
+    def _up_to_date(self) -> CompiledModel:
         """The last reading, unless the user has changed something since."""
-        if not self._is_frozen and self._reading.snapshot.is_outdated():
+        if not self._is_frozen and self._compiled.snapshot.is_outdated():
             self._follow_mesh()
-            self._read()
-        return self._reading
+            self._compile()
+        return self._compiled
 
     def _follow_mesh(self) -> None:
-        if self._reading.snapshot.mesh_has_moved():
-            self._lay_out()
-            self._read()
+        if self._compiled.snapshot.mesh_has_moved():
+            self._build_layout()
+            self._compile()
 
 
 class SingleEquationModel(ForwardModel):
@@ -321,19 +321,19 @@ class SingleEquationModel(ForwardModel):
         self.state = state
         self.options = options
         require_state(state, parameter)
-        self._lay_out()
+        self._build_layout()
         self.bcs = checked_bcs(bcs, state)
 
     @abstractmethod
-    def track(self, context: Context) -> Track:
+    def subgraph(self, context: CompileContext) -> Subgraph:
         """Read the user's objects into steps."""
 
     @property
-    def _experiments(self) -> Sequence[Description]:
+    def _experiments(self) -> Sequence[ExperimentSpec]:
         in_time = self.timeline, self.previous, self.time_constant, self.step_constant
-        return [Description(self.unknowns, self.state, self.state_space, self.options, self.track, *in_time)]
+        return [ExperimentSpec(self.unknowns, self.state, self.state_space, self.options, self.subgraph, *in_time)]
 
-    def _lay_out(self) -> None:
+    def _build_layout(self) -> None:
         self.unknowns = Unknowns(self.parameter)
         self.state_space = Space(self.state.function_space())
         times = None if self.timeline is None else self.timeline.times

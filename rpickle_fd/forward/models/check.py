@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import NoSecondDerivativeError
 from rpickle_fd.runtime.mpi.consistency import require_same
@@ -60,7 +60,7 @@ def check_derivatives(
     steady = model.steady
     if steady is None or not steady.has_known_boundary:
         return _check_solution(model, y, _direction(y, of_unknowns, rng), rng)
-    of_state = Fields.of_components(model.state_space).labels
+    of_state = FieldPartition.of_components(model.state_space).labels
     # A constant state would hide the parameter from most PDEs.
     y = y + _direction(y, of_unknowns, rng)
     u = u + _direction(u, of_state, rng)

@@ -10,15 +10,15 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
-from rpickle_fd.forward.compiler.subgraph import Context, Track
-from rpickle_fd.forward.equations.ufl_equation import PlainEquation
-from rpickle_fd.forward.forms.expressions import holds, in_order, is_plain, name_of, terminals
-from rpickle_fd.forward.forms.sources import separated
-from rpickle_fd.forward.forms.variables import Moment
-from rpickle_fd.forward.graph.graph import Arrays, Link, Step, Value, evaluated
+from rpickle_fd.forward.compiler.equation_subgraph import EquationSubgraph
+from rpickle_fd.forward.compiler.subgraph import CompileContext, Subgraph
+from rpickle_fd.forward.equations.ufl_equation import UFLEquation
+from rpickle_fd.forward.forms.expressions import by_creation, contains_function, describe, is_plain, terminals
+from rpickle_fd.forward.forms.sources import split_sources
+from rpickle_fd.forward.forms.variables import TimeLevel
+from rpickle_fd.forward.graph.graph import Edge, Step, ValueArrays, ValueId, evaluate_edges
 from rpickle_fd.forward.operations.base import Operation
-from rpickle_fd.forward.operations.combination import Combination, Term
+from rpickle_fd.forward.operations.combination import LinearCombination, Summand
 from rpickle_fd.forward.operations.nodal import Interpolation
 from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.forward.spaces.space import owned_values, set_owned_values
@@ -90,10 +90,11 @@ class Evolution(SingleEquationModel):
         if step is None and np.ptp(self.timeline.lengths) > 1e-6 * self.timeline.lengths.max():
             raise InputError("the times are uneven, so the form must be told each step's length: pass step=dt")
         # Zeros say nothing yet, since the user may fill them later.
-        self._copies_as_made = [each for each in _copies(self._F, self.unknowns) if _has_values(each, self.comm)]
+        copies = _copies_of_unknowns(self._F, self.unknowns)
+        self._initial_copies = [each for each in copies if _is_nonzero(each, self.comm)]
         #: Whether ``previous`` looked like the end of a time loop when the model was made.
         self._made_after_loop = initial is None and self._looks_time_stepped()
-        self._read_first()
+        self._compile_first()
 
     def _looks_time_stepped(self) -> bool:
         """Whether ``previous`` and the state look as a time loop of the user's leaves them. Collective.
@@ -113,7 +114,7 @@ class Evolution(SingleEquationModel):
 
     def _residual_norm(self, state: fd.Function) -> float:
         """The norm of the user's form with ``state`` as the state, in the rows that have no condition."""
-        integrals, sources = separated(self._F)
+        integrals, sources = split_sources(self._F)
         residual = fd.assemble(ufl.replace(integrals, {self.state: state.copy(deepcopy=True)}))
         if sources:
             set_owned_values(residual, owned_values(residual) + sources.values())
@@ -121,40 +122,41 @@ class Evolution(SingleEquationModel):
             bc.zero(residual)
         return float(residual.dat.norm)
 
-    def track(self, context: Context) -> Track:
-        return _TimeSteps(context, self)
+    def subgraph(self, context: CompileContext) -> Subgraph:
+        return _EvolutionSubgraph(context, self)
 
     def solve(self, y: Array) -> Array:
         """The state for the parameter ``y``, a row for each of ``times``."""
         return self.solution(y).u.reshape(len(self.times), -1)
 
 
-class _TimeSteps(EquationTrack):
+class _EvolutionSubgraph(EquationSubgraph):
     """Level 0 is the initial state, and each further one solves the equation."""
 
-    def __init__(self, context: Context, model: Evolution) -> None:
+    def __init__(self, context: CompileContext, model: Evolution) -> None:
         super().__init__(context, model._F, model.bcs)
         self._timeline = model.timeline
         self._model = model
         if not is_plain(self.form):
             raise InputError("the step of an Evolution must be a plain form, with no operator such as interpolate")
-        if not holds(model._F, model.previous):
+        if not contains_function(model._F, model.previous):
             raise InputError("the form does not contain previous: a step must depend on the state before it")
         if model.step_constant is not None and model.step_constant not in terminals(model._F):
             raise InputError("the form does not contain step: write it with that Constant, not with a number")
-        self.require_clear(self.scope.unclear_at_start, model._initial)
-        initial = self.pointwise(self.substitution.of(model._initial, self.scope.at_start), self.own.space.V)
+        self.reject_ambiguous(self.scope.ambiguous_at_start, model._initial)
+        initial = self.substitution.rewrite(model._initial, self.scope.at_start)
+        initial = self.pointwise_expression(initial, self.own.space.V)
         self.require_used(initial, named=model.unknowns.listed)
-        self._start = self._starting(initial)
-        self.equation = PlainEquation(self.form, self.setting())
+        self._start = self._initial_operation(initial)
+        self.equation = UFLEquation(self.form, self.make_setting())
 
-    def require_one_reading(self) -> None:
+    def require_unambiguous(self) -> None:
         self._require_own_start()
         model, clocks = self._model, [each for clock in self.scope.clocks for each in clock]
-        for each in [*model._copies_as_made, *_copies(model._F, model.unknowns)]:
-            if not self.scope.in_steps.reach(each) and not any(each is clock for clock in clocks):
+        for each in [*model._initial_copies, *_copies_of_unknowns(model._F, model.unknowns)]:
+            if not self.scope.in_steps.has_role(each) and not any(each is clock for clock in clocks):
                 raise InputError(
-                    f"{name_of(each)} in the form has the space and the values of an unknown. If it is known, give the "
+                    f"{describe(each)} in the form has the space and the values of an unknown. If it is known, give the "
                     "unknown another value before you make the Evolution. If it is a copy that your loop refreshes, "
                     f"write the unknown itself in its place. {USE_SIMULATION}"
                 )
@@ -162,9 +164,9 @@ class _TimeSteps(EquationTrack):
     def _require_own_start(self) -> None:
         """The user's own time loop may have left its last state where the initial state is read."""
         model = self._model
-        symbols = in_order(terminals(model._initial) - {model.time_constant, model.step_constant})
+        symbols = by_creation(terminals(model._initial) - {model.time_constant, model.step_constant})
         known = [part for each in symbols for part in self.scope.at_start.known_parts(each)]
-        has_changed = self.context.snapshot.differs(model.as_made, known)
+        has_changed = self.context.snapshot.differs(model.first_snapshot, known)
         # A model that was made after the loop may be used once previous has been set back.
         if model._made_after_loop and known and (not has_changed or model._looks_time_stepped()):
             raise InputError(
@@ -179,60 +181,60 @@ class _TimeSteps(EquationTrack):
             )
 
     def step(self, level: int) -> Step:
-        moment = self.moment(level)
+        when = self.time_level(level)
         series = self.own.series
         if level == 0:
-            return Step(self._start, self.substitution.links(self._start.inputs, moment.time), Value(series), moment)
-        return self.solving(level, Value(series, level - 1), f"in the step to time {moment.time:g}, ")
+            return Step(self._start, self.substitution.edges(self._start.inputs, when.time), ValueId(series), when)
+        return self.solve_step(level, ValueId(series, level - 1), f"in the step to time {when.time:g}, ")
 
-    def moment(self, level: int) -> Moment:
+    def time_level(self, level: int) -> TimeLevel:
         timeline = self._timeline
-        return Moment(timeline.time_of(level), timeline.length_of(level), recurs=level <= timeline.last)
+        return TimeLevel(timeline.time_of(level), timeline.length_of(level), recurs=level <= timeline.last)
 
     def first_guess(self) -> Array:
         """One in which no step changes anything."""
         return np.zeros(len(self._timeline.times) * self.own.space.size)
 
-    def signature(self, values: Arrays) -> dict[str, Array]:
+    def signature(self, values: ValueArrays) -> dict[str, Array]:
         levels = range(1, len(self._timeline.times))
-        first, second = (values[Value(self.own.series, level)] for level in (0, 1))
-        boundary_values = [evaluated([self.boundary_values(level)], values)[0] @ first for level in levels]
+        first, second = (values[ValueId(self.own.series, level)] for level in (0, 1))
+        boundary_values = [evaluate_edges([self.boundary_values(level)], values)[0] @ first for level in levels]
         residuals = (self.equation.free_residual(self.step(level).given(values), second) for level in levels)
         sources = [residual @ first[self.dirichlet.free] for residual in residuals]
         return {
             "times": self._timeline.times,
-            "initial state": self.step(0).take(values).value,
-            "boundary conditions": self.conditions(),
+            "initial state": self.step(0).execute(values).value,
+            "boundary conditions": self.boundary_signature(),
             "boundary values": np.array(boundary_values),
             "equation or its coefficients": self.equation.free_residual(self.step(1).given(values), second),
             "sources": np.array(sources),
         }
 
-    def companions(self, time: float | None) -> list[tuple[Any, Link | float]]:
+    def time_dependents(self, time: float | None) -> list[tuple[Any, Edge | float]]:
         model = self._model
         time = float(self._timeline.times[-1]) if time is None else time
         length = self._timeline.length_of(self._timeline.step_at(time))
-        pairs: list[tuple[Any, Link | float]] = [
+        pairs: list[tuple[Any, Edge | float]] = [
             (model.time_constant, time),
             (model.step_constant, length),
-            (model.previous, Link(self.own.before().shares(time))),
+            (model.previous, Edge(self.own.previous_role().terms(time))),
         ]
         return [(theirs, held) for theirs, held in pairs if theirs is not None]
 
     def expressions(self) -> list[Any]:
         return [*super().expressions(), self._model._initial]
 
-    def _starting(self, initial: Any) -> Operation:
+    def _initial_operation(self, initial: Any) -> Operation:
         variables = self.substitution.within(initial)
         for variable in variables.items:
             if variable.function is initial and variable.space.V == self.own.space.V:
-                return Combination(variable.space.size, [Term(variable)])
+                return LinearCombination(variable.space.size, [Summand(variable)])
         return Interpolation(self.own.space, initial, variables)
 
 
-def _copies(form: Any, unknowns: Unknowns) -> list[fd.Function]:
+def _copies_of_unknowns(form: Any, unknowns: Unknowns) -> list[fd.Function]:
     """The Functions in ``form`` that have the space and the values of one of the ``unknowns``. Collective."""
-    functions = [each for each in in_order(terminals(form)) if isinstance(each, fd.Function)]
+    functions = [each for each in by_creation(terminals(form)) if isinstance(each, fd.Function)]
     return [
         other
         for unknown in unknowns
@@ -242,7 +244,7 @@ def _copies(form: Any, unknowns: Unknowns) -> list[fd.Function]:
     ]
 
 
-def _has_values(function: fd.Function, comm: MPI.Comm) -> bool:
+def _is_nonzero(function: fd.Function, comm: MPI.Comm) -> bool:
     return bool(comm.allreduce(bool(owned_values(function).any()), MPI.LOR))
 
 

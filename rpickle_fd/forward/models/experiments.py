@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from rpickle_fd.forward.compiler.scope import Description
+from rpickle_fd.forward.compiler.scope import ExperimentSpec
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.runtime.errors import InputError
 from .base import ForwardModel, end_to_end
@@ -18,12 +18,13 @@ class Experiments(ForwardModel):
         self.models = list(models)
         if len({(model.comm.size, model.states[0].space.mesh.geometric_dimension) for model in models}) > 1:
             raise InputError("the experiments' meshes must have the same communicator and number of coordinates")
-        self._lay_out()
-        self._read()
+        self._build_layout()
+        self._compile()
 
     def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Self:
         model = super().frozen(solver_parameters, options_prefix)
-        if not self._is_frozen and model._reading.snapshot.was_read_differently([each.as_made for each in self.models]):
+        earlier = [each.first_snapshot for each in self.models]
+        if not self._is_frozen and model._compiled.snapshot.was_read_differently(earlier):
             raise InputError(
                 "the experiments share a Function, a Constant or a condition that was changed between making them. If "
                 "they are meant to differ, give each one its own. If not, make them all again"
@@ -31,10 +32,10 @@ class Experiments(ForwardModel):
         return model
 
     @property
-    def _experiments(self) -> Sequence[Description]:
+    def _experiments(self) -> Sequence[ExperimentSpec]:
         return [each for model in self.models for each in model._experiments]
 
-    def _lay_out(self) -> None:
+    def _build_layout(self) -> None:
         for model in self.models:
             model._follow_mesh()
         functions = list({id(u.function): u.function for model in self.models for u in model.unknowns}.values())

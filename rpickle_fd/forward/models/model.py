@@ -10,15 +10,15 @@ import numpy as np
 import ufl
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
+from rpickle_fd.forward.compiler.equation_subgraph import EquationSubgraph
 from rpickle_fd.forward.compiler.snapshot import Snapshot
-from rpickle_fd.forward.compiler.subgraph import Context, Track
+from rpickle_fd.forward.compiler.subgraph import CompileContext, Subgraph
 from rpickle_fd.forward.equations.taped.equation import TapedEquation
 from rpickle_fd.forward.equations.taped.residual import PARAMETER, TapedResidual
-from rpickle_fd.forward.equations.ufl_equation import PlainEquation
+from rpickle_fd.forward.equations.ufl_equation import UFLEquation
 from rpickle_fd.forward.forms.expressions import is_plain
-from rpickle_fd.forward.forms.variables import Moment, Variable
-from rpickle_fd.forward.graph.graph import Arrays, Step, Value, evaluated
+from rpickle_fd.forward.forms.variables import TimeLevel, Variable
+from rpickle_fd.forward.graph.graph import Step, ValueArrays, ValueId, evaluate_edges
 from rpickle_fd.forward.solver_options import SolverOptions, problem_of_solver
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError, require_choice
@@ -28,7 +28,7 @@ from .base import SingleEquationModel
 from .steady import SteadyEquation
 from .validation import checked_form, checked_options, require_residual_function
 
-_NO_LINKS = (
+_FOREIGN_INPUT = (
     "a taped residual or forward= is given only its own unknowns and state, but this one also uses {}: write it as a "
     "plain form"
 )
@@ -75,7 +75,7 @@ class Model(SingleEquationModel):
         options = checked_options(
             F, state, solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace
         )
-        self._describe(F, parameter, state, bcs, options, derivatives, forward)
+        self._initialize(F, parameter, state, bcs, options, derivatives, forward)
 
     @classmethod
     def from_solver(cls, solver: Any, parameter: Any) -> "Model":
@@ -92,15 +92,15 @@ class Model(SingleEquationModel):
         if hasattr((options.appctx or {}).get("stepper"), "advance"):
             raise InputError(f"this solver finds the stages of one of Irksome's steps, not the state. {USE_SIMULATION}")
         model = cls.__new__(cls)
-        model._describe(F, parameter, state, bcs, options, None, None)
+        model._initialize(F, parameter, state, bcs, options, None, None)
         return model
 
-    def track(self, context: Context) -> Track:
-        return _OneEquation(context, self)
+    def subgraph(self, context: CompileContext) -> Subgraph:
+        return _SteadySubgraph(context, self)
 
     @property
     def steady(self) -> SteadyEquation:
-        self._current()
+        self._up_to_date()
         return self._steady
 
     def solve(self, y: Array, guess: Array | None = None) -> Array:
@@ -108,7 +108,7 @@ class Model(SingleEquationModel):
         return self.solution(y, guess).u
 
     @no_annotations
-    def _describe(
+    def _initialize(
         self,
         F: Any,
         parameter: Any,
@@ -129,22 +129,22 @@ class Model(SingleEquationModel):
         self._F = checked_form(F, state) if self._is_form else F
         self._derivatives = derivatives
         self._forward = forward
-        self._read_first()
+        self._compile_first()
 
-    def _read(self, overrides: SolverOptions | None = None, snapshot: Snapshot | None = None) -> None:
-        super()._read(overrides, snapshot)
-        track = self._reading.tracks[0]
-        assert isinstance(track, _OneEquation)
+    def _compile(self, overrides: SolverOptions | None = None, snapshot: Snapshot | None = None) -> None:
+        super()._compile(overrides, snapshot)
+        subgraph = self._compiled.subgraphs[0]
+        assert isinstance(subgraph, _SteadySubgraph)
         one_field = self.unknowns.one_field and not self.unknowns.listed
-        self._steady = SteadyEquation(track.equation, self._reading.chain, track.first_guess(), one_field)
+        self._steady = SteadyEquation(subgraph.equation, self._compiled.graph, subgraph.first_guess(), one_field)
 
 
-class _OneEquation(EquationTrack):
+class _SteadySubgraph(EquationSubgraph):
     """Level 0 is the state."""
 
-    equation: PlainEquation | TapedEquation
+    equation: UFLEquation | TapedEquation
 
-    def __init__(self, context: Context, model: Model) -> None:
+    def __init__(self, context: CompileContext, model: Model) -> None:
         super().__init__(context, model._F if model._is_form else None, model.bcs)
         self._model = model
         if self.form is not None:
@@ -157,48 +157,48 @@ class _OneEquation(EquationTrack):
         opaque = model._forward is not None or self.derivatives == "pyadjoint"
         self._unknowns = [self.substitution.variable(role) for role in context.unknowns] if opaque else []
         forward = None if model._forward is None else self._solve_by_users_function
-        setting = self.setting(forward, also=[variable.function for variable in self._unknowns])
+        setting = self.make_setting(forward, also=[variable.function for variable in self._unknowns])
         if opaque:
-            self._require_no_links(setting.variables.items)
+            self._require_own_inputs(setting.variables.items)
         if self.derivatives == "ufl":
-            self.equation = PlainEquation(self.form, setting)
+            self.equation = UFLEquation(self.form, setting)
         else:
-            self.equation = TapedEquation(self._recorded(), self.form, self._unknowns[0], setting)
+            self.equation = TapedEquation(self._record_tape(), self.form, self._unknowns[0], setting)
 
     def step(self, level: int) -> Step:
-        return self.solving(0)
+        return self.solve_step(0)
 
-    def moment(self, level: int) -> Moment:
-        return Moment()
+    def time_level(self, level: int) -> TimeLevel:
+        return TimeLevel()
 
     def first_guess(self) -> Array:
         return self._first_guess.copy()
 
-    def signature(self, values: Arrays) -> dict[str, Array]:
+    def signature(self, values: ValueArrays) -> dict[str, Array]:
         step = self.step(0)
         residual = self.equation.free_residual
-        u = values[Value(self.own.series)]
-        boundary_values = evaluated([self.boundary_values(0)], values)[0]
-        record = {"boundary conditions": self.conditions(), "boundary values": boundary_values[self.dirichlet.fixed]}
+        u = values[ValueId(self.own.series)]
+        boundary_values = evaluate_edges([self.boundary_values(0)], values)[0][self.dirichlet.fixed]
+        record = {"boundary conditions": self.boundary_signature(), "boundary values": boundary_values}
         try:
             record["equation or its coefficients"] = residual(step.given(values), u)
             record["sources or boundary values"] = residual(step.given(values), 0 * u)
         except fd.ConvergenceError:  # A solve inside a taped residual may not work at such fields.
-            as_given = dict.fromkeys(step.links[self._unknowns[0]].shares, self._parameter_as_given)
+            as_given = dict.fromkeys(step.edges[self._unknowns[0]].terms, self._parameter_as_given)
             record["equation or its coefficients"] = residual(step.given(as_given), self.first_guess())
         return record
 
     def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
-        return [self._time_a_sweep] if self.derivatives == "pyadjoint" else []
+        return [self._time_sweep] if self.derivatives == "pyadjoint" else []
 
     @cached_property
     def _first_guess(self) -> Array:
         """The user's state, with the Dirichlet values for the unknowns as the user left them."""
         roles = [self.substitution.roles[variable] for variable in self.dirichlet.inputs]
-        as_left = {value: role.space.gather(role.function) for role in roles for value in role.shares(0.0)}
+        as_left = {value: role.space.gather(role.function) for role in roles for value in role.terms(0.0)}
         guess = self.guess.copy()
         fixed = self.dirichlet.fixed
-        guess[fixed] = evaluated([self.boundary_values(0)], as_left)[0][fixed]
+        guess[fixed] = evaluate_edges([self.boundary_values(0)], as_left)[0][fixed]
         return guess
 
     def _solve_by_users_function(self) -> None:
@@ -207,19 +207,19 @@ class _OneEquation(EquationTrack):
         with self.context.snapshot.restored():
             self._model._forward(unknowns, self.state.function)
 
-    def _require_no_links(self, variables: Sequence[Variable]) -> None:
+    def _require_own_inputs(self, variables: Sequence[Variable]) -> None:
         for variable in variables:
             role = self.substitution.roles[variable]
             if role not in self.context.unknowns:
-                raise InputError(_NO_LINKS.format(role.name))
+                raise InputError(_FOREIGN_INPUT.format(role.name))
 
-    def _recorded(self) -> TapedResidual:
+    def _record_tape(self) -> TapedResidual:
         unknowns = self._model.unknowns
         snapshot = self.context.snapshot
         if unknowns.listed or not unknowns.one_field:
             raise InputError("a taped residual takes one scalar field: several unknowns or numbers need a plain form")
         parameter = self._unknowns[0]
-        if parameter in self.substitution.lifts:
+        if parameter in self.substitution.transfers:
             raise InputError(f"an unknown on another mesh needs a plain form. {USE_SIMULATION}")
         self._parameter_as_given = parameter.space.gather(self.context.unknowns[0].function)
         fields = parameter.space.function(self._parameter_as_given), self.own.space.function(self.first_guess())
@@ -231,14 +231,14 @@ class _OneEquation(EquationTrack):
         with progress("recording the tape", None, self.own.space.comm.rank == 0):
             spaces = parameter.space, self.own.space
             tape = TapedResidual(function, fields, spaces, self.dirichlet.free, snapshot.restored)
-        for theirs in tape.outside if self.form is None else ():
+        for theirs in tape.external_inputs if self.form is None else ():
             place = self.scope.in_steps.find(theirs)
             if place is not None and place.role not in (*self.context.unknowns, self.scope.state):
-                raise InputError(_NO_LINKS.format(place.role.name))
+                raise InputError(_FOREIGN_INPUT.format(place.role.name))
             snapshot.copy(theirs)
         return tape
 
-    def _time_a_sweep(self) -> tuple[float, int]:
+    def _time_sweep(self) -> tuple[float, int]:
         assert isinstance(self.equation, TapedEquation)
         tape = self.equation.tape
         y = self._parameter_as_given

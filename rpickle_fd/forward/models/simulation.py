@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from petsctools import flatten_parameters
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.compiler.scope import Description
+from rpickle_fd.forward.compiler.scope import ExperimentSpec
 from rpickle_fd.forward.compiler.snapshot import Snapshot
-from rpickle_fd.forward.forms.expressions import holds
+from rpickle_fd.forward.forms.expressions import contains_function
 from rpickle_fd.forward.programs.program import Program, Recording
-from rpickle_fd.forward.programs.replay import Replay
-from rpickle_fd.forward.programs.subgraph import FirstResults, LaterResults
+from rpickle_fd.forward.programs.replay import TapeReplay
+from rpickle_fd.forward.programs.subgraph import FirstProgramSubgraph, ProgramSubgraph
 from rpickle_fd.forward.solver_options import SolverOptions
-from rpickle_fd.forward.spaces.fields import clear_gap
+from rpickle_fd.forward.spaces.fields import significant_difference
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline
@@ -62,7 +62,7 @@ class Simulation(ForwardModel):
         keep: ArrayLike | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
     ) -> None:
-        replay = Replay(function) if isinstance(function, pyadjoint.ReducedFunctional) else None
+        replay = TapeReplay(function) if isinstance(function, pyadjoint.ReducedFunctional) else None
         if replay is not None and (parameter is not None or times is not None):
             raise InputError("a ReducedFunctional has its own controls and one output: leave out parameter and times")
         if not callable(function) or isinstance(function, fd.Form | fd.Function):
@@ -74,14 +74,14 @@ class Simulation(ForwardModel):
         self._keep = keep
         parameters = None if solver_parameters is None else flatten_parameters(dict(solver_parameters))
         self._options = SolverOptions(parameters)
-        self._lay_out()
+        self._build_layout()
         recording = self._program.latest
         assert recording is not None
         if replay is not None:
             self._require_reproduced(replay, recording)
         snapshot = Snapshot(self.comm)
         snapshot.recordings[self._program] = recording
-        self._read_first(snapshot)
+        self._compile_first(snapshot)
 
     @property
     def state_space(self) -> Any:
@@ -95,10 +95,10 @@ class Simulation(ForwardModel):
         return self._as_given([u[state.place].reshape(shape) for state in self.states])
 
     @property
-    def _experiments(self) -> Sequence[Description]:
+    def _experiments(self) -> Sequence[ExperimentSpec]:
         return self._outputs
 
-    def _lay_out(self) -> None:
+    def _build_layout(self) -> None:
         """Run the program, and lay out the states that it gives."""
         self.unknowns = Unknowns(self.parameter)
         if not self.unknowns.size:
@@ -107,11 +107,11 @@ class Simulation(ForwardModel):
         meshes = Snapshot(self.unknowns.items[0].space.comm)
         for unknown in self.unknowns:
             meshes.watch(unknown.space.mesh)
-        recording = self._program.read()
+        recording = self._program.record()
         if meshes.mesh_has_moved():
             raise InputError("the program moves the mesh, which is not supported: write its equations on a fixed one")
         self.lists_states = recording.run.listed
-        self._outputs: list[Description] = []
+        self._outputs: list[ExperimentSpec] = []
         for function in recording.run.functions:
             self._outputs.append(self._output(function))
         self.state = self._as_given([output.state for output in self._outputs])
@@ -119,28 +119,36 @@ class Simulation(ForwardModel):
         kept = _kept_levels(self.times, self._keep, sum(state.space.size for state in states))
         self.states = [replace(state, kept=kept) for state in end_to_end(states)]
 
-    def _output(self, function: fd.Function) -> Description:
+    def _output(self, function: fd.Function) -> ExperimentSpec:
         """In a formula, a Function that is also an unknown or another state stands for that."""
         space = self._program.space(function.function_space())
         space = Space(space.V) if space.scalar else space  # As a state, a number is a field with one value.
         taken = [*(unknown.function for unknown in self.unknowns), *(output.state for output in self._outputs)]
-        is_taken = any(holds(function, each) or holds(each, function) for each in taken)
+        is_taken = any(contains_function(function, each) or contains_function(each, function) for each in taken)
         state = fd.Function(space.V) if is_taken else function
         timeline = None if self.times is None else Timeline(self.times)
         previous = None if timeline is None else fd.Function(space.V)  # Evolutions ask for it, but no formula has it.
         program = self._program
-        track = partial(LaterResults if self._outputs else FirstResults, program=program, number=len(self._outputs))
-        return Description(
-            self.unknowns, state, space, self._options, track, timeline, previous, hidden=program.changed
+        kind = ProgramSubgraph if self._outputs else FirstProgramSubgraph
+        subgraph = partial(kind, program=program, number=len(self._outputs))
+        return ExperimentSpec(
+            self.unknowns,
+            state,
+            space,
+            self._options,
+            subgraph,
+            timeline,
+            previous,
+            changed_objects=program.changed_objects,
         )
 
-    def _require_reproduced(self, replay: Replay, recording: Recording) -> None:
+    def _require_reproduced(self, replay: TapeReplay, recording: Recording) -> None:
         controls, output = replay.on_tape()
         y = np.concatenate([each.space.gather(control) for each, control in zip(self.unknowns, controls, strict=True)])
         space = self.states[0].space
         taped = space.gather(output)
         replayed = self._program.run_again(recording, y).states[0][0]
-        gap = clear_gap(space, replayed - taped, [replayed, taped], 0 * taped)
+        gap = significant_difference(space, replayed - taped, [replayed, taped], 0 * taped)
         if gap:
             raise InputError(
                 f"a replay of the ReducedFunctional ends {gap:.1%} from its own output. Its tape misses a Constant "

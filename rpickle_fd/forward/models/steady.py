@@ -10,11 +10,11 @@ import scipy.sparse as sp
 
 from rpickle_fd.forward.derivatives import HessianAction
 from rpickle_fd.forward.equations.taped.equation import TapedEquation
-from rpickle_fd.forward.equations.taped.residual import PARAMETER, STATE, MatrixFree, TapedResidual
-from rpickle_fd.forward.equations.ufl_equation import PlainEquation
-from rpickle_fd.forward.forms.blocks import WholeBlock
-from rpickle_fd.forward.forms.variables import Given, Variable
-from rpickle_fd.forward.graph.graph import Chain
+from rpickle_fd.forward.equations.taped.residual import PARAMETER, STATE, MatrixFreeJacobian, TapedResidual
+from rpickle_fd.forward.equations.ufl_equation import UFLEquation
+from rpickle_fd.forward.forms.blocks import GatheredBlock
+from rpickle_fd.forward.forms.variables import StepInputs, Variable
+from rpickle_fd.forward.graph.graph import ComputeGraph
 from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.runtime.arrays import Array, Operator
 
@@ -30,10 +30,12 @@ class SteadyEquation:
     """
 
     def __init__(
-        self, equation: PlainEquation | TapedEquation, chain: Chain, initial_state: Array, one_field: bool
+        self, equation: UFLEquation | TapedEquation, graph: ComputeGraph, initial_state: Array, one_field: bool
     ) -> None:
         self.source = (
-            TapedSource(equation.tape, chain) if isinstance(equation, TapedEquation) else PlainSource(equation, chain)
+            TapedEvaluator(equation.tape, graph)
+            if isinstance(equation, TapedEquation)
+            else UFLEvaluator(equation, graph)
         )
         self.state_space = equation.space
         self.fixed = equation.fixed
@@ -60,33 +62,33 @@ class SteadyEquation:
         """J_y and J_u: sparse matrices, or operators where a taped residual's are not sparse."""
         J_y, J_u = self._call("jacobian", y, u)
         return (
-            MatrixFree(self._call, y, u, PARAMETER, self.free) if J_y is None else J_y,
-            MatrixFree(self._call, y, u, STATE, self.free) if J_u is None else J_u,
+            MatrixFreeJacobian(self._call, y, u, PARAMETER, self.free) if J_y is None else J_y,
+            MatrixFreeJacobian(self._call, y, u, STATE, self.free) if J_u is None else J_u,
         )
 
     def hvp(self, y: Array, u: Array, multiplier: Array) -> HessianAction:
         """The Hessian of multiplier·R, as a function that applies it."""
         weights = np.zeros(self.state_space.size)
         weights[self.free] = multiplier
-        if isinstance(self.source, TapedSource):
+        if isinstance(self.source, TapedEvaluator):
             return lambda dy, du: tuple(self._call("second_action", y, u, weights, dy, du))
         yy, yu, uu = self._call("second_derivatives", y, u, weights)
         uy = yu.T
         return lambda dy, du: (yy @ dy + yu @ du, uy @ dy + uu @ du)
 
 
-class PlainSource:
-    """The free rows of a plain ``equation`` that is the last step of ``chain``, whole on every rank."""
+class UFLEvaluator:
+    """The free rows of a plain ``equation`` that is the last step of ``graph``, whole on every rank."""
 
-    def __init__(self, equation: PlainEquation, chain: Chain) -> None:
+    def __init__(self, equation: UFLEquation, graph: ComputeGraph) -> None:
         self._equation = equation
-        self._chain = chain
-        self._step = chain.steps[-1]
+        self._graph = graph
+        self._step = graph.steps[-1]
         self._inputs = list(equation.setting.variables.items)
-        self._blocks: dict[Variable, WholeBlock] = {}
+        self._blocks: dict[Variable, GatheredBlock] = {}
 
     def solve(self, y: Array, guess: Array | None) -> Array:
-        return ForwardSolution(self._chain, y, guess).u
+        return ForwardSolution(self._graph, y, guess).u
 
     def residual(self, y: Array, u: Array) -> Array:
         return self._equation.free_residual(self._given(y), u)
@@ -96,7 +98,7 @@ class PlainSource:
         given = self._given(y)
         equation.set(given, u)
         blocks = {variable: self._block(variable, given, u) for variable in self._inputs}
-        return self._on_parameter(blocks, len(equation.free)), self._block(equation.state, given, u)
+        return self._spread_over_unknowns(blocks, len(equation.free)), self._block(equation.state, given, u)
 
     def second_derivatives(self, y: Array, u: Array, multiplier: Array) -> list[sp.csr_matrix]:
         """The blocks yy, yu and uu of the Hessian of multiplier·R."""
@@ -105,36 +107,37 @@ class PlainSource:
 
         def by_parameter(row: Variable) -> sp.csr_matrix:
             mine = {column: blocks[row, column] for column in self._inputs if (row, column) in blocks}
-            return self._on_parameter(mine, row.space.size)
+            return self._spread_over_unknowns(mine, row.space.size)
 
-        yy = self._on_parameter({row: by_parameter(row).T for row in self._inputs}, len(y))
+        yy = self._spread_over_unknowns({row: by_parameter(row).T for row in self._inputs}, len(y))
         return [yy, by_parameter(state).T.tocsr(), blocks.get((state, state), sp.csr_matrix((len(u), len(u))))]
 
-    def _given(self, y: Array) -> Given:
-        return self._step.given(self._chain.unknowns.split(y))
+    def _given(self, y: Array) -> StepInputs:
+        return self._step.given(self._graph.unknowns.split(y))
 
-    def _block(self, variable: Variable, given: Given, u: Array) -> sp.csr_matrix:
+    def _block(self, variable: Variable, given: StepInputs, u: Array) -> sp.csr_matrix:
         equation = self._equation
         if variable.space.scalar:  # A number may also be in the weight of a source.
-            return sp.csr_matrix(equation.whole(equation.jacobian(variable, given, u).toarray())[equation.free])
+            return sp.csr_matrix(equation.gather_rows(equation.jacobian(variable, given, u).toarray())[equation.free])
         if variable not in self._blocks:
-            self._blocks[variable] = WholeBlock(equation.slope(variable), equation.space, variable.space, equation.free)
+            form = equation.derivative_form(variable)
+            self._blocks[variable] = GatheredBlock(form, equation.space, variable.space, equation.free)
         return self._blocks[variable]()
 
-    def _on_parameter(self, blocks: Mapping[Variable, sp.spmatrix], height: int) -> sp.csr_matrix:
+    def _spread_over_unknowns(self, blocks: Mapping[Variable, sp.spmatrix], height: int) -> sp.csr_matrix:
         """The matrix that acts on y, from one for each of some inputs."""
-        unknowns = self._chain.unknowns
-        terms = [unknowns.spread(block, self._step.links[variable]) for variable, block in blocks.items()]
+        unknowns = self._graph.unknowns
+        terms = [unknowns.spread(block, self._step.edges[variable]) for variable, block in blocks.items()]
         return sum(terms[1:], terms[0]) if terms else sp.csr_matrix((height, unknowns.size))
 
 
 @dataclass(frozen=True, eq=False)
-class TapedSource:
+class TapedEvaluator:
     tape: TapedResidual
-    chain: Chain
+    graph: ComputeGraph
 
     def solve(self, y: Array, guess: Array | None) -> Array:
-        return ForwardSolution(self.chain, y, guess).u
+        return ForwardSolution(self.graph, y, guess).u
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         return getattr(self.tape, name)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from petsctools import flatten_parameters
 from ufl.corealg.traversal import unique_pre_traversal
 
-from rpickle_fd.forward.forms.expressions import holds, terminals
+from rpickle_fd.forward.forms.expressions import contains_function, terminals
 from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
@@ -88,7 +88,7 @@ def checked_options(
     options = SolverOptions(flatten_parameters(dict(parameters or {})), prefix, *nullspaces)
     if not isinstance(F, ufl.equation.Equation) or len(F.lhs.arguments()) != 2:
         return options
-    lagged = isinstance(state, fd.Function) and (holds(F.lhs, state) or holds(F.rhs, state))
+    lagged = isinstance(state, fd.Function) and (contains_function(F.lhs, state) or contains_function(F.rhs, state))
     return replace(options, one_step=not lagged, lagged=lagged)
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpickle_fd.forward.forms.variables import Given, Values, Variable
+from rpickle_fd.forward.forms.variables import InputArrays, StepInputs, Variable
 from rpickle_fd.runtime.arrays import Array, frozen
-from .base import Guesses, Outcome
+from .base import InitialGuesses, StepResult
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     """The entries ``taken`` of a ``variable``, times a ``weight``, are added to the entries ``placed`` of the value."""
 
     variable: Variable
@@ -22,20 +22,20 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Combination:
+class LinearCombination:
     """The sum of some ``terms``, which has ``size`` entries. No two terms have the same variable."""
 
     size: int
-    terms: Sequence[Term]
+    terms: Sequence[Summand]
 
     @property
     def inputs(self) -> Sequence[Variable]:
         return [term.variable for term in self.terms]
 
-    def apply(self, given: Given, guesses: Guesses, source: Array | None) -> "_Combined":
-        return _Combined(self, self.times(given.values))
+    def apply(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> "_CombinationResult":
+        return _CombinationResult(self, self.times(given.values))
 
-    def times(self, arrays: Values) -> Array:
+    def times(self, arrays: InputArrays) -> Array:
         """An array that is missing counts as zero, but there must be one."""
         first = next(iter(arrays.values()))
         if self.is_copy:
@@ -53,7 +53,7 @@ class Combination:
         return whole and term.weight == 1 and not others
 
 
-class Fixed:
+class ConstantValue:
     """A value that no step makes. It is ``made`` when it is first needed."""
 
     inputs: Sequence[Variable] = ()
@@ -61,21 +61,21 @@ class Fixed:
     def __init__(self, made: Callable[[], Array]) -> None:
         self._value = cache(lambda: frozen(made()))
 
-    def apply(self, given: Given, guesses: Guesses, source: Array | None) -> "_Combined":
-        return _Combined(Combination(0, []), self._value())
+    def apply(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> "_CombinationResult":
+        return _CombinationResult(LinearCombination(0, []), self._value())
 
 
-class _Combined(Outcome):
-    def __init__(self, combination: Combination, value: Array) -> None:
+class _CombinationResult(StepResult):
+    def __init__(self, combination: LinearCombination, value: Array) -> None:
         super().__init__(value)
         self._combination = combination
 
-    def jvp(self, changes: Values, source: Array | None) -> Array:
+    def jvp(self, changes: InputArrays, source: Array | None) -> Array:
         if source is None:
             return self._combination.times(changes)
         return source + self._combination.times(changes) if changes else source
 
-    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[InputArrays, Array | None]:
         if not wanted or self._combination.is_copy:
             return dict.fromkeys(wanted, weights), weights
         gradients = {}

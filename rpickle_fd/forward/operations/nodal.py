@@ -12,43 +12,43 @@ import ufl
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 
-from rpickle_fd.forward.forms.expressions import entries_of_tensor, shaped, with_value
+from rpickle_fd.forward.forms.expressions import bc_with_value, flat_entries, tensor_from
 from rpickle_fd.forward.forms.point_values import PointValues
-from rpickle_fd.forward.forms.variables import Given, Remembered, Values, Variable, Variables, add_to
-from rpickle_fd.forward.spaces.points import Nodes
-from rpickle_fd.forward.spaces.real_space import interpolator
+from rpickle_fd.forward.forms.variables import DependencyCache, InputArrays, StepInputs, Variable, Variables, add_to
+from rpickle_fd.forward.spaces.points import NodePoints
+from rpickle_fd.forward.spaces.real_space import make_interpolator
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, frozen
 from rpickle_fd.runtime.errors import InputError
-from .base import Explicit
+from .base import ExplicitOperation, InputHessian
 
 
-class Prescribed(Explicit):
+class NodalExpression(ExplicitOperation):
     """A value in ``space``, from ``expressions`` in ``variables``. Firedrake gives the value, and UFL its slopes."""
 
     def __init__(self, space: Space, expressions: Sequence[Any], variables: Variables) -> None:
         super().__init__(variables.within(expressions))
         self.space = space
         self.expressions = expressions
-        self._known = Remembered[Array](expressions, variables)
+        self._value_cache = DependencyCache[Array](expressions, variables)
         #: Scalar expressions that depend on a variable, each with the rows, all in one sub-space, that it sets.
         self._pieces: list[tuple[Any, Array]] = []
 
-    def value(self, given: Given) -> Array:
-        def evaluate() -> Array:
+    def value(self, given: StepInputs) -> Array:
+        def compute() -> Array:
             self.variables.set(given)
-            return frozen(self.as_it_stands())
+            return frozen(self.evaluate())
 
-        return self._known.get(given, evaluate)
+        return self._value_cache.get(given, compute)
 
-    def jacobian(self, variable: Variable, given: Given) -> sp.csr_matrix:
-        return self._known_slopes.get(given, lambda: self._slopes(given))[variable]
+    def jacobian(self, variable: Variable, given: StepInputs) -> sp.csr_matrix:
+        return self._jacobian_cache.get(given, lambda: self._compute_jacobians(given))[variable]
 
-    def hessian(self, given: Given, multiplier: Array, wanted: Collection[Variable]) -> Callable[[Values], Values]:
+    def hessian(self, given: StepInputs, multiplier: Array, wanted: Collection[Variable]) -> InputHessian:
         self.variables.set(given)
         parts = [term.hvp(given.values, multiplier[rows]) for rows, term in self.terms]
 
-        def apply(changes: Values) -> Values:
+        def apply(changes: InputArrays) -> InputArrays:
             totals: dict[Variable, Array] = {}
             for part in parts:
                 for variable, term in part(changes).items():
@@ -58,7 +58,7 @@ class Prescribed(Explicit):
         return apply
 
     @abstractmethod
-    def as_it_stands(self) -> Array:
+    def evaluate(self) -> Array:
         """The value for the variables as they are."""
 
     @cached_property
@@ -68,22 +68,22 @@ class Prescribed(Explicit):
         for expression, rows in self._pieces:
             block = next(index for index, each in enumerate(self.space.blocks) if rows[0] < each.stop)
             nodes = (rows - self.space.blocks[block].start) // self.space.V.subspaces[block].block_size
-            points = Nodes(self.space.scalar_part(block), nodes)
+            points = NodePoints(self.space.scalar_part(block), nodes)
             values = PointValues(expression, points, self.inputs, lambda variable, matrix: {variable: matrix})
             terms.append((rows, values))
         return terms
 
     @cached_property
-    def _known_slopes(self) -> Remembered[dict[Variable, sp.csr_matrix]]:
+    def _jacobian_cache(self) -> DependencyCache[dict[Variable, sp.csr_matrix]]:
         """Those of a linear expression serve every step."""
         slopes = [
             expand_derivatives(ufl.derivative(expression, variable.function, fd.Function(variable.space.V)))
             for expression, _ in self._pieces
             for variable in self.inputs
         ]
-        return Remembered(slopes, self.variables)
+        return DependencyCache(slopes, self.variables)
 
-    def _slopes(self, given: Given) -> dict[Variable, sp.csr_matrix]:
+    def _compute_jacobians(self, given: StepInputs) -> dict[Variable, sp.csr_matrix]:
         size = self.space.size
         self.variables.set(given)
         blocks = {variable: sp.csr_matrix((size, variable.space.size)) for variable in self.inputs}
@@ -93,7 +93,7 @@ class Prescribed(Explicit):
                 blocks[variable] = blocks[variable] + placing @ block
         return blocks
 
-    def _differentiate(self, expression: Any, rows: Array, counted: Array) -> None:
+    def _add_pieces(self, expression: Any, rows: Array, counted: Array) -> None:
         """``rows`` take the components of ``expression``, node by node. Only those that are ``counted`` keep them."""
         if not self.variables.within([expression]).items:
             return
@@ -106,7 +106,7 @@ class Prescribed(Explicit):
                 self._pieces.append((expression[index], mine[counted[mine]]))
 
 
-class Dirichlet(Prescribed):
+class DirichletValues(NodalExpression):
     """The values of the conditions ``bcs``, with private ``expressions`` in place of their own, and zero elsewhere.
 
     ``fixed`` and ``free`` are the degrees of freedom with and without a condition.
@@ -117,12 +117,12 @@ class Dirichlet(Prescribed):
         self, space: Space, bcs: Sequence[fd.DirichletBC], expressions: Sequence[Any], variables: Variables
     ) -> None:
         super().__init__(space, expressions, variables)
-        self.bcs = [with_value(bc, value) for bc, value in zip(bcs, expressions, strict=True)]
+        self.bcs = [bc_with_value(bc, value) for bc, value in zip(bcs, expressions, strict=True)]
         self._holder = fd.Function(space.V)
         fixed = np.zeros(space.size, dtype=bool)
         for bc, expression in reversed(list(zip(bcs, expressions, strict=True))):  # A later one overrules.
-            mask = self._mask(bc)
-            self._differentiate(expression, np.flatnonzero(mask), ~fixed)
+            mask = self._constrained_dofs(bc)
+            self._add_pieces(expression, np.flatnonzero(mask), ~fixed)
             fixed |= mask
         if fixed.all():
             raise InputError("the boundary conditions fix every degree of freedom of the state: refine the mesh")
@@ -130,18 +130,18 @@ class Dirichlet(Prescribed):
         self.free = np.flatnonzero(~fixed)
 
     @no_annotations
-    def as_it_stands(self) -> Array:
+    def evaluate(self) -> Array:
         for bc in self.bcs:
             bc.apply(self._holder)
         return self.space.gather(self._holder)
 
-    def _mask(self, bc: fd.DirichletBC) -> Array:
+    def _constrained_dofs(self, bc: fd.DirichletBC) -> Array:
         ones = self.space.function(np.ones(self.space.size))
         bc.zero(ones)
         return self.space.gather(ones) == 0
 
 
-class Interpolation(Prescribed):
+class Interpolation(NodalExpression):
     """An ``expression`` with the shape of the space. A Function in that space is taken as it is."""
 
     @no_annotations
@@ -152,18 +152,18 @@ class Interpolation(Prescribed):
         if isinstance(expression, fd.Function) and expression.function_space() == space.V and not self.inputs:
             self._holder = expression
             return
-        entries = iter(entries_of_tensor(expression))
+        entries = iter(flat_entries(expression))
         for part, block in zip(self._holder.subfunctions, space.blocks, strict=True):
-            value = shaped([next(entries) for _ in np.ndindex(*part.ufl_shape)], part.ufl_shape)
+            value = tensor_from([next(entries) for _ in np.ndindex(*part.ufl_shape)], part.ufl_shape)
             self._parts.append((part, value))
-            self._differentiate(value, np.arange(block.start, block.stop), np.ones(space.size, dtype=bool))
+            self._add_pieces(value, np.arange(block.start, block.stop), np.ones(space.size, dtype=bool))
 
     @no_annotations
-    def as_it_stands(self) -> Array:
+    def evaluate(self) -> Array:
         for interpolate in self._interpolators:
             interpolate()
         return self.space.gather(self._holder)
 
     @cached_property
     def _interpolators(self) -> list[Callable[[], object]]:
-        return [interpolator(part, value) for part, value in self._parts]
+        return [make_interpolator(part, value) for part, value in self._parts]

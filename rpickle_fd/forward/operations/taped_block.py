@@ -12,15 +12,15 @@ from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
 from scipy.sparse.linalg import LinearOperator
 
-from rpickle_fd.forward.forms.variables import Given, Values, Variable, Variables
-from rpickle_fd.forward.spaces.fields import FAR
+from rpickle_fd.forward.forms.variables import InputArrays, StepInputs, Variable, Variables
+from rpickle_fd.forward.spaces.fields import SIGNIFICANT
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, Operator, stream
 from rpickle_fd.runtime.errors import InputError, NoSecondDerivativeError, SolveError
-from .base import Explicit
+from .base import ExplicitOperation, InputHessian
 
 
-class TapedBlock(Explicit):
+class TapedBlock(ExplicitOperation):
     """Its value is the ``output`` of ``block``, in ``space``. The block's variables are ours alone.
 
     Args:
@@ -35,7 +35,7 @@ class TapedBlock(Explicit):
         block: pyadjoint.Block,
         output: BlockVariable,
         space: Space,
-        stand_ins: Mapping[BlockVariable, Any],
+        substitutes: Mapping[BlockVariable, Any],
         variables: Variables,
         as_recorded: Callable[[], AbstractContextManager[None]],
         name: str,
@@ -44,52 +44,52 @@ class TapedBlock(Explicit):
         self._block = block
         self._output = output
         self._space = space
-        self._stand_ins = stand_ins
+        self._substitutes = substitutes
         self._as_recorded = as_recorded
         self._name = name
         self._records = {
             variable: record
-            for record, ours in stand_ins.items()
+            for record, ours in substitutes.items()
             for variable in self.inputs
             if variable.function is ours
         }
         self._has_tangent = True
         self._tested: set[Variable] = set()
-        self._loaded: Given | None = None
+        self._loaded: StepInputs | None = None
 
     @no_annotations
-    def value(self, given: Given) -> Array:
+    def value(self, given: StepInputs) -> Array:
         self._loaded = None
         with self._as_recorded():
             self._load(given)
-        return _array(self._output.saved_output, self._space)
+        return _to_array(self._output.saved_output, self._space)
 
-    def jacobian(self, variable: Variable, given: Given) -> Operator:
+    def jacobian(self, variable: Variable, given: StepInputs) -> Operator:
         """A block that has only an adjoint gives its whole matrix, a row at a time."""
 
-        def pulled(weights: Array) -> Array:
+        def adjoint_action(weights: Array) -> Array:
             return self._adjoint(given, np.ravel(weights), [variable])[variable]
 
         @cache
-        def whole() -> Array:
+        def dense() -> Array:
             size = self._space.size
-            return np.array([pulled(np.eye(1, size, row)) for row in range(size)])
+            return np.array([adjoint_action(np.eye(1, size, row)) for row in range(size)])
 
-        def pushed(change: Array) -> Array:
+        def tangent_action(change: Array) -> Array:
             if self._has_tangent:
                 try:
                     return self._tangent(given, {variable: np.ravel(change)})
                 except NotImplementedError:
                     self._has_tangent = False
-            return whole() @ np.ravel(change)
+            return dense() @ np.ravel(change)
 
         if variable not in self._tested:
             self._tested.add(variable)
-            self._require_transposes(variable, given)
-        return LinearOperator((self._space.size, variable.space.size), pushed, pulled, dtype=float)
+            self._require_adjoint_consistency(variable, given)
+        return LinearOperator((self._space.size, variable.space.size), tangent_action, adjoint_action, dtype=float)
 
-    def hessian(self, given: Given, multiplier: Array, wanted: Collection[Variable]) -> Callable[[Values], Values]:
-        def apply(changes: Values) -> Values:
+    def hessian(self, given: StepInputs, multiplier: Array, wanted: Collection[Variable]) -> InputHessian:
+        def apply(changes: InputArrays) -> InputArrays:
             first = next(iter(changes.values()))
             if first.ndim == 1:
                 return self._second_action(given, multiplier, changes, wanted)
@@ -98,7 +98,7 @@ class TapedBlock(Explicit):
 
         return apply
 
-    def _require_transposes(self, variable: Variable, given: Given) -> None:
+    def _require_adjoint_consistency(self, variable: Variable, given: StepInputs) -> None:
         """The adjoint must be that of the tangent, if the block has both."""
         rng = stream(0, "transposes")
         change = rng.standard_normal(variable.space.size)
@@ -108,19 +108,19 @@ class TapedBlock(Explicit):
         except NotImplementedError:
             return
         backward = change * self._adjoint(given, weights, [variable])[variable]
-        if abs(forward.sum() - backward.sum()) > FAR * np.linalg.norm(np.concatenate([forward, backward])):
+        if abs(forward.sum() - backward.sum()) > SIGNIFICANT * np.linalg.norm(np.concatenate([forward, backward])):
             raise InputError(
                 f"pyadjoint's tangent and adjoint of {self._name} disagree, so one of them is wrong. If it "
                 "interpolates an expression that jumps between cells, use project"
             )
 
-    def _load(self, given: Given) -> None:
+    def _load(self, given: StepInputs) -> None:
         """Give the block its inputs, and let it make its outputs."""
         if given is self._loaded:
             return
         self.variables.set(given)
-        for record, ours in self._stand_ins.items():
-            record.checkpoint = _like(record.output, ours)
+        for record, ours in self._substitutes.items():
+            record.checkpoint = _copy_as_type(record.output, ours)
         for record in self._block.get_outputs():
             record.checkpoint = None
             record.is_control_dependent = record is self._output
@@ -133,35 +133,37 @@ class TapedBlock(Explicit):
         self._loaded = given
 
     @no_annotations
-    def _tangent(self, given: Given, changes: Values) -> Array:
+    def _tangent(self, given: StepInputs, changes: InputArrays) -> Array:
         with self._as_recorded():
             self._load(given)
             self._block.reset_variables(("tlm",))
             for variable, change in changes.items():
                 record = self._records[variable]
-                record.tlm_value = _holding(change, variable.space, record.output)
+                record.tlm_value = _to_tape_object(change, variable.space, record.output)
             self._block.evaluate_tlm(markings=True)
-        return _array(self._output.tlm_value, self._space)
+        return _to_array(self._output.tlm_value, self._space)
 
     @no_annotations
-    def _adjoint(self, given: Given, weights: Array, wanted: Collection[Variable]) -> Values:
+    def _adjoint(self, given: StepInputs, weights: Array, wanted: Collection[Variable]) -> InputArrays:
         with self._as_recorded():
             self._load(given)
             self._block.reset_variables(("adjoint",))
             for variable, record in self._records.items():
                 record.is_control_dependent = variable in wanted
-            self._output.adj_value = _holding(weights, self._space, self._output.output, dual=True)
+            self._output.adj_value = _to_tape_object(weights, self._space, self._output.output, dual=True)
             try:
                 self._block.evaluate_adj(markings=True)
             except NotImplementedError:
                 raise InputError(f"pyadjoint cannot differentiate {self._name}: it has no adjoint") from None
-        return {variable: _array(self._records[variable].adj_value, variable.space) for variable in wanted}
+        return {variable: _to_array(self._records[variable].adj_value, variable.space) for variable in wanted}
 
     @no_annotations
-    def _second_action(self, given: Given, multiplier: Array, changes: Values, wanted: Collection[Variable]) -> Values:
+    def _second_action(
+        self, given: StepInputs, multiplier: Array, changes: InputArrays, wanted: Collection[Variable]
+    ) -> InputArrays:
         self._adjoint(given, multiplier, wanted)
         self._block.reset_variables(("hessian",))
-        self._output.hessian_value = _holding(0 * multiplier, self._space, self._output.output, dual=True)
+        self._output.hessian_value = _to_tape_object(0 * multiplier, self._space, self._output.output, dual=True)
         try:
             self._tangent(given, changes)
             with self._as_recorded():
@@ -170,10 +172,10 @@ class TapedBlock(Explicit):
             raise NoSecondDerivativeError(
                 f"this needs second derivatives, and {self._name} has none: use the default method"
             ) from None
-        return {variable: _array(self._records[variable].hessian_value, variable.space) for variable in wanted}
+        return {variable: _to_array(self._records[variable].hessian_value, variable.space) for variable in wanted}
 
 
-def _like(theirs: Any, ours: Any) -> Any:
+def _copy_as_type(theirs: Any, ours: Any) -> Any:
     """A copy of ``ours``, of the type that the block was recorded with."""
     if isinstance(theirs, float):
         return pyadjoint.AdjFloat(float(ours))
@@ -182,7 +184,7 @@ def _like(theirs: Any, ours: Any) -> Any:
     return ours.copy(deepcopy=True)
 
 
-def _holding(values: Array, space: Space, like: Any, dual: bool = False) -> Any:
+def _to_tape_object(values: Array, space: Space, like: Any, dual: bool = False) -> Any:
     """An object of the kind of ``like``, or of its ``dual``, with these ``values``."""
     if isinstance(like, float | fd.Constant):
         return pyadjoint.AdjFloat(values[0])
@@ -190,7 +192,7 @@ def _holding(values: Array, space: Space, like: Any, dual: bool = False) -> Any:
     return space.scatter(values, fd.Cofunction(space.V.dual()) if is_cofunction else fd.Function(space.V))
 
 
-def _array(result: Any, space: Space) -> Array:
+def _to_array(result: Any, space: Space) -> Array:
     """A block gives a Function, a number, this rank's values, or None for zero."""
     if result is None or np.isscalar(result):
         return np.full(space.size, result or 0.0, dtype=float)

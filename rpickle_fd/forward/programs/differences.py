@@ -11,9 +11,9 @@ from itertools import zip_longest
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.forms.expressions import name_of
+from rpickle_fd.forward.forms.expressions import describe
 from rpickle_fd.runtime.arrays import Array
-from .nodes import Held, Known, Made
+from .nodes import Binding, ConstantNode, OpNode
 from .program import Recording
 
 #: Known values are the same in two runs if they agree to this share of their range. They may come from rough solves.
@@ -21,13 +21,13 @@ SAME = 1e-5
 #: And to this share of their size.
 ROUNDING = 1e-12
 
-UNTAPED = (
+UNTAPED_ADVICE = (
     "The tape cannot follow a write to .dat.data, bc.apply, or a Python number that is taken from a Function. Use "
     "assign, with subset=bc.node_set for a condition, or interpolate; keep a number in a Function in 'R'"
 )
-_OR_A_GUESS = "If it comes from a solve whose first guess alone depends on them, tighten that solve's tolerances"
-_UNSEEN = "depends on the unknowns otherwise than the tape says"
-_BRANCH = (
+_GUESS_ADVICE = "If it comes from a solve whose first guess alone depends on them, tighten that solve's tolerances"
+_UNTAPED_DEPENDENCE = "depends on the unknowns otherwise than the tape says"
+_BRANCH_ADVICE = (
     "A branch, a number of steps or a Python number in a formula depends on the unknowns, and has no derivative. Fix "
     "the steps, write a switch with conditional, and keep a number in a Function in 'R'"
 )
@@ -38,31 +38,33 @@ def first_difference(one: Recording, other: Recording, comm: MPI.Comm, strict: b
 
     If it is ``strict``, known values may differ by their rounding alone.
     """
-    twins: dict[Made, Made] = dict(zip(one.unknowns, other.unknowns, strict=True))
+    twins: dict[OpNode, OpNode] = dict(zip(one.unknowns, other.unknowns, strict=True))
     are_close = partial(_are_close, 0.0 if strict else SAME, comm)
     for old, new in zip_longest(one.operations, other.operations):
         if old is None or new is None:
-            return f"{(old or new).place}, which only one of two runs takes. {_BRANCH}"
-        if old.recipe.key != new.recipe.key:
+            return f"{(old or new).place}, which only one of two runs takes. {_BRANCH_ADVICE}"
+        if old.spec.key != new.spec.key:
             instead = "" if old.place == new.place else f", where the recording has {old.place}"
-            return f"{new.place}{instead}. {_BRANCH}"
+            return f"{new.place}{instead}. {_BRANCH_ADVICE}"
         for name, before, now in zip(_operand_names(new), old.operands, new.operands, strict=False):
-            if not _same(before, now, twins, are_close):
-                return f"{new.place}: {name} {_UNSEEN}. {UNTAPED}. {_OR_A_GUESS}"
+            if not _bindings_match(before, now, twins, are_close):
+                return f"{new.place}: {name} {_UNTAPED_DEPENDENCE}. {UNTAPED_ADVICE}. {_GUESS_ADVICE}"
         twins[old] = new
     for number, levels in enumerate(zip(one.results, other.results, strict=True)):
         for level, (before, now) in enumerate(zip(*levels, strict=True)):
-            if not _same(before, now, twins, are_close):
-                return f"{one.run.result_name(number, level)}: it {_UNSEEN}. {UNTAPED}"
+            if not _bindings_match(before, now, twins, are_close):
+                return f"{one.run.result_name(number, level)}: it {_UNTAPED_DEPENDENCE}. {UNTAPED_ADVICE}"
     return None
 
 
-def _same(before: Held, now: Held, twins: dict[Made, Made], are_close: Callable[[Array, Array], bool]) -> bool:
+def _bindings_match(
+    before: Binding, now: Binding, twins: dict[OpNode, OpNode], are_close: Callable[[Array, Array], bool]
+) -> bool:
     for (old, old_entries), (new, new_entries) in zip(before, now, strict=True):
-        if isinstance(old, Known) and isinstance(new, Known):
+        if isinstance(old, ConstantNode) and isinstance(new, ConstantNode):
             if old.digest != new.digest and not are_close(old.values, new.values):
                 return False
-        elif not isinstance(old, Made) or twins.get(old) is not new or old_entries != new_entries:
+        elif not isinstance(old, OpNode) or twins.get(old) is not new or old_entries != new_entries:
             return False
     return True
 
@@ -77,9 +79,9 @@ def _are_close(share: float, comm: MPI.Comm, old: Array, new: Array) -> bool:
     return bool(gap <= share * (highest + negated_lowest) + ROUNDING * size)
 
 
-def _operand_names(node: Made) -> Iterator[str]:
-    assert node.recipe is not None
-    symbols = node.recipe.symbols or [None] * len(node.inputs)
+def _operand_names(node: OpNode) -> Iterator[str]:
+    assert node.spec is not None
+    symbols = node.spec.symbols or [None] * len(node.inputs)
     for symbol in symbols:
-        yield "what it is given" if symbol is None or isinstance(symbol, float) else name_of(symbol)
+        yield "what it is given" if symbol is None or isinstance(symbol, float) else describe(symbol)
     yield "a Dirichlet value"

@@ -6,43 +6,50 @@ from typing import Any
 import firedrake as fd
 import ufl
 
-from rpickle_fd.forward.forms.expressions import copy_with, in_order, name_of, replaced, terminals, terms_of
+from rpickle_fd.forward.forms.expressions import (
+    by_creation,
+    copy_with,
+    describe,
+    replace_terminals,
+    terminals,
+    terms_of,
+)
 from rpickle_fd.forward.solver_options import with_compiler_options
 from rpickle_fd.forward.spaces.space import owned_values
 from rpickle_fd.runtime.internals.pyadjoint_internals import assembled_form
-from .nodes import Held
-from .symbol_table import Ledger
+from .nodes import Binding
+from .symbol_table import SymbolTable
 
 
 @dataclass(frozen=True, eq=False)
-class _Record:
+class _MatrixRecord:
     """The ``form`` of a matrix in copies of its coefficients, and the ``values`` that the originals had."""
 
     form: Any
-    values: dict[Any, Held]
+    values: dict[Any, Binding]
 
 
-class Matrices:
+class MatrixTable:
     """The assembled matrices of one run.
 
     A matrix from before the run is taken to match its coefficients when it is first used. The comparison with plain
     runs finds one that does not.
     """
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
+    def __init__(self, table: SymbolTable) -> None:
+        self._table = table
         #: By the matrix's UFL count, so that no matrix is kept alive.
-        self._records: dict[int, _Record] = {}
+        self._records: dict[int, _MatrixRecord] = {}
 
     def record(self, matrix: Any) -> None:
         """Note that ``matrix`` has just been assembled."""
         self._records.pop(matrix.count(), None)
         form = self.as_forms(assembled_form(matrix))
         if isinstance(form, ufl.Form):
-            values = {symbol: self._ledger.read(symbol) for symbol in in_order(terminals(form))}
-            copies = {symbol: self._copy(symbol, held) for symbol, held in values.items()}
-            form = with_compiler_options(replaced(form, copies), matrix.form_compiler_parameters)
-            self._records[matrix.count()] = _Record(form, values)
+            values = {symbol: self._table.read(symbol) for symbol in by_creation(terminals(form))}
+            copies = {symbol: self._copy(symbol, binding) for symbol, binding in values.items()}
+            form = with_compiler_options(replace_terminals(form, copies), matrix.form_compiler_parameters)
+            self._records[matrix.count()] = _MatrixRecord(form, values)
 
     def as_forms(self, part: Any) -> Any:
         """Return ``part`` with a form in place of each assembled matrix that has one."""
@@ -63,18 +70,18 @@ class Matrices:
         record = self._record_of(matrix)
         if record is None or not matrix.has_bcs:
             return False
-        has_changed = any(self._ledger.read(symbol) != held for symbol, held in record.values.items())
+        has_changed = any(self._table.read(symbol) != binding for symbol, binding in record.values.items())
         return has_changed or not matrix.a.equals(assembled_form(matrix))
 
-    def _record_of(self, matrix: Any) -> _Record | None:
+    def _record_of(self, matrix: Any) -> _MatrixRecord | None:
         """A matrix-free operator reads its coefficients at each use."""
         if matrix.count() not in self._records or isinstance(matrix, fd.ImplicitMatrix):
             self.record(matrix)
         return self._records.get(matrix.count())
 
-    def _copy(self, symbol: Any, held: Held) -> Any:
+    def _copy(self, symbol: Any, binding: Binding) -> Any:
         copy = copy_with(symbol, owned_values(symbol))
-        self._ledger.store.write(copy, held, name_of(symbol))
+        self._table.store.write(copy, binding, describe(symbol))
         return copy
 
 

@@ -9,7 +9,7 @@ from rpickle_fd.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class OpSpec:
     """Steps with the same ``key`` do the same with what their ``symbols`` hold, in any run of the program."""
 
     key: Hashable
@@ -17,7 +17,7 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Known:
+class ConstantNode:
     """This rank's ``values`` of a Function in ``V`` that is not mixed, or those of a Constant if V is None.
 
     The ``digest`` is that of all the ranks' values, so that they agree on which are equal.
@@ -33,8 +33,8 @@ class Known:
 
 
 @dataclass(eq=False)
-class Made:
-    """A Function in ``V``, or a number if that is None, which the ``recipe`` makes. An unknown has no recipe.
+class OpNode:
+    """A Function in ``V``, or a number if that is None, which the ``spec`` makes. An unknown has no recipe.
 
     Attributes:
         order: its number in the run.
@@ -45,10 +45,10 @@ class Made:
     """
 
     V: Any
-    recipe: Recipe | None = None
-    inputs: tuple["Held", ...] = ()
-    boundary: "Held" = ()
-    start: "Held" = ()
+    spec: OpSpec | None = None
+    inputs: tuple["Binding", ...] = ()
+    boundary: "Binding" = ()
+    start: "Binding" = ()
     order: int = -1
     place: str = ""
     values: Array | None = None
@@ -58,15 +58,15 @@ class Made:
         return 1 if self.V is None else self.V.dim()
 
     @property
-    def operands(self) -> tuple["Held", ...]:
+    def operands(self) -> tuple["Binding", ...]:
         """All that its value depends on."""
         return *self.inputs, self.boundary
 
 
-Node: TypeAlias = Known | Made
+Node: TypeAlias = ConstantNode | OpNode
 
 
-class Piece(NamedTuple):
+class NodeSlice(NamedTuple):
     """Some ``entries`` of a value, in the order of its :class:`Space`."""
 
     node: Node
@@ -74,30 +74,30 @@ class Piece(NamedTuple):
 
 
 #: What a Function holds: a piece for each of its sub-spaces.
-Held: TypeAlias = tuple[Piece, ...]
+Binding: TypeAlias = tuple[NodeSlice, ...]
 
 
-def whole(node: Node) -> Held:
+def binding_of(node: Node) -> Binding:
     sizes = [node.size] if node.V is None else [sub.dim() for sub in node.V.subspaces]
-    return tuple(Piece(node, entries) for entries in end_to_end(sizes))
+    return tuple(NodeSlice(node, entries) for entries in consecutive_ranges(sizes))
 
 
-def end_to_end(sizes: Iterable[int]) -> list[range]:
+def consecutive_ranges(sizes: Iterable[int]) -> list[range]:
     return list(starmap(range, pairwise(accumulate(sizes, initial=0))))
 
 
-def is_active(*helds: Held) -> bool:
+def is_active(*bindings: Binding) -> bool:
     """Whether any of them depends on an unknown."""
-    return any(isinstance(piece.node, Made) for held in helds for piece in held)
+    return any(isinstance(piece.node, OpNode) for binding in bindings for piece in binding)
 
 
-def needed_for(targets: Iterable[Held], guesses_too: bool = False) -> list[Made]:
+def ancestors(targets: Iterable[Binding], guesses_too: bool = False) -> list[OpNode]:
     """The values from which the ``targets`` are made, in the order of the run."""
-    found: set[Made] = set()
+    found: set[OpNode] = set()
     waiting = list(targets)
     while waiting:
         for node, _ in waiting.pop():
-            if isinstance(node, Made) and node not in found:
+            if isinstance(node, OpNode) and node not in found:
                 found.add(node)
                 waiting.extend((*node.operands, node.start) if guesses_too else node.operands)
     return sorted(found, key=lambda node: node.order)

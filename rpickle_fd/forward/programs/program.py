@@ -14,19 +14,19 @@ import pyadjoint
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.compiler.snapshot import holding
+from rpickle_fd.forward.compiler.snapshot import temporary_values
 from rpickle_fd.forward.spaces.space import Space, owned_values, space_of
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.internals.pyadjoint_internals import set_aside, taping_linear_algebra, working_on
-from .nodes import Held, Known, Made, needed_for, whole
+from rpickle_fd.runtime.internals.pyadjoint_internals import detached_from_tapes, taping_linear_algebra, working_on
+from .nodes import Binding, ConstantNode, OpNode, ancestors, binding_of
 from .recorder import Recorder, line_of_error
-from .storage import Store
-from .symbol_table import Ledger
+from .storage import StorageTracker
+from .symbol_table import SymbolTable
 
 #: Is called with each result of a run.
-Note: TypeAlias = Callable[[list[fd.Function]], None]
+ResultCallback: TypeAlias = Callable[[list[fd.Function]], None]
 
 _NOT_TAPEABLE = (
     "the program runs, but pyadjoint cannot tape its call{} ({}). It has no limiter, PointEvaluator or interpolation "
@@ -36,7 +36,7 @@ _NOT_TAPEABLE = (
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class ProgramRun:
     """What a program gave for the unknowns ``y``.
 
     Attributes:
@@ -59,34 +59,34 @@ class Run:
 class Recording:
     """A ``run``, with the steps from the ``unknowns`` to its ``results``: what each state held at each time."""
 
-    run: Run
-    unknowns: list[Made]
-    results: list[list[Held]]
-    store: Store
+    run: ProgramRun
+    unknowns: list[OpNode]
+    results: list[list[Binding]]
+    store: StorageTracker
     #: The user's objects that a run has been seen to leave alone.
-    steady_objects: set[Any] = field(default_factory=set)
+    unchanged_objects: set[Any] = field(default_factory=set)
 
     @cached_property
-    def steps(self) -> list[Made]:
+    def steps(self) -> list[OpNode]:
         """Those on which a result depends, after the unknowns on which one does."""
-        return needed_for(held for state in self.results for held in state)
+        return ancestors(binding for state in self.results for binding in state)
 
     @cached_property
     def operations(self) -> list[Any]:
         """The :attr:`steps` without the unknowns."""
-        return [node for node in self.steps if node.recipe is not None]
+        return [node for node in self.steps if node.spec is not None]
 
     @cached_property
     def digest(self) -> bytes:
         """Equal for two recordings that have the same steps and the same known values."""
         numbers = {node: number for number, node in enumerate(self.steps)}
 
-        def spelled(helds: Iterable[Held]) -> list[Any]:
-            pieces = [piece for held in helds for piece in held]
-            return [(node.digest if isinstance(node, Known) else numbers[node], entries) for node, entries in pieces]
+        def serialize(bindings: Iterable[Binding]) -> list[Any]:
+            pieces = [piece for binding in bindings for piece in binding]
+            return [(node.digest if isinstance(node, ConstantNode) else numbers[node], span) for node, span in pieces]
 
-        steps = [(node.recipe and node.recipe.key, spelled(node.operands)) for node in self.steps]
-        return hashlib.sha1(repr([steps, *map(spelled, self.results)]).encode()).digest()
+        steps = [(node.spec and node.spec.key, serialize(node.operands)) for node in self.steps]
+        return hashlib.sha1(repr([steps, *map(serialize, self.results)]).encode()).digest()
 
     def has_changed(self, overwritten_too: bool) -> bool:
         return self.store.has_changed(overwritten_too)
@@ -114,7 +114,7 @@ class Program:
         #: The digests of the recordings that have passed their first check.
         self.checked: set[bytes] = set()
         #: It runs for unknowns that have moved by this share of their size.
-        self.slight_move = 0.001
+        self.safe_perturbation = 0.001
 
     @no_annotations
     def space(self, V: Any) -> Space:
@@ -126,31 +126,33 @@ class Program:
         return self._spaces[V]
 
     @no_annotations
-    def read(self) -> Recording:
+    def record(self) -> Recording:
         """Record it with the user's objects as they are now."""
         y = np.concatenate([unknown.space.gather(unknown.function) for unknown in self.unknowns])
         with nullcontext() if self.latest is None else self.latest.store.preserved():
-            recording = self._recorded(y, keeps_values=False)
-        recording.store.settle()
+            recording = self._record(y, keeps_values=False)
+        recording.store.mark_baseline()
         self.latest = recording
         return recording
 
     @no_annotations
-    def recorded_again(self, like: Recording, y: Array, keeps_values: bool = False) -> Recording:
+    def record_again(self, like: Recording, y: Array, keeps_values: bool = False) -> Recording:
         """For other unknowns, with the rest as it was for the recording ``like``."""
         with like.store.preserved():
             like.store.rewind()
-            return self._recorded(y, keeps_values)
+            return self._record(y, keeps_values)
 
     @no_annotations
-    def run_again(self, like: Recording, y: Array, from_its_end: bool = False, note: Note = lambda _: None) -> Run:
+    def run_again(
+        self, like: Recording, y: Array, from_its_end: bool = False, on_result: ResultCallback = lambda _: None
+    ) -> ProgramRun:
         """The same with no tape. ``from_its_end`` is as a second call of the user's own would start."""
         with like.store.preserved():
             like.store.rewind(from_its_end)
-            with holding(self.unknowns.assignments(y)), self._on(pyadjoint.Tape(), annotating=False):
-                return self._run(y, note)
+            with temporary_values(self.unknowns.assignments(y)), self._working_on(pyadjoint.Tape(), annotating=False):
+                return self._run(y, on_result)
 
-    def moved(self, y: Array, share: float, way: str = "second") -> Array:
+    def perturbed(self, y: Array, share: float, way: str = "second") -> Array:
         """By about this ``share`` of each unknown's size. Upward, so that what must be positive stays so."""
         y = y.copy()
         for number, unknown in enumerate(self.unknowns):
@@ -159,7 +161,7 @@ class Program:
         return y
 
     @no_annotations
-    def changed(self, objects: Sequence[Any], by_running: bool) -> list[Any]:
+    def changed_objects(self, objects: Sequence[Any], by_running: bool) -> list[Any]:
         """Those of the user's ``objects`` that hold something else at one of its results, or for other unknowns.
 
         The tape shows most. What is written beside it, such as output, is found only ``by_running`` the program.
@@ -167,51 +169,52 @@ class Program:
         recording = self.latest
         assert recording is not None
         on_tape = [each for each in objects if recording.store.varies(each)]
-        untried = [each for each in objects if each not in recording.steady_objects]
+        untried = [each for each in objects if each not in recording.unchanged_objects]
         if on_tape or not untried or not by_running:
             return on_tape
         before = [(each, owned_values(each)) for each in untried]
         flags = np.zeros(len(untried), dtype=bool)
 
-        def note(functions: list[fd.Function]) -> None:
+        def on_result(functions: list[fd.Function]) -> None:
             flags[:] |= [owned_values(each).tobytes() != values.tobytes() for each, values in before]
 
         # The user may since have made the program longer, as for a forecast. Its first results still tell.
-        with holding(before), suppress(InputError):
-            self.run_again(recording, self.moved(recording.run.y, self.slight_move, "third"), note=note)
+        with temporary_values(before), suppress(InputError):
+            y = self.perturbed(recording.run.y, self.safe_perturbation, "third")
+            self.run_again(recording, y, on_result=on_result)
         self.unknowns.items[0].space.comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
-        recording.steady_objects.update(compress(untried, ~flags))
+        recording.unchanged_objects.update(compress(untried, ~flags))
         return list(compress(untried, flags))
 
-    def _recorded(self, y: Array, keeps_values: bool) -> Recording:
-        ledger = Ledger(keeps_values)
-        recorder = Recorder(ledger, self.space)
-        results: list[list[Held]] = []
-        recorder.when = self._on_the_way_to(0)
+    def _record(self, y: Array, keeps_values: bool) -> Recording:
+        table = SymbolTable(keeps_values)
+        recorder = Recorder(table, self.space)
+        results: list[list[Binding]] = []
+        recorder.when = self._time_phrase(0)
 
-        def note(functions: list[fd.Function]) -> None:
-            recorder.catch_up()
-            results.append([ledger.read(function) for function in functions])
-            ledger.store.mark_result()
-            recorder.when = self._on_the_way_to(len(results))
+        def on_result(functions: list[fd.Function]) -> None:
+            recorder.flush()
+            results.append([table.read(function) for function in functions])
+            table.store.mark_result()
+            recorder.when = self._time_phrase(len(results))
 
-        with holding(self.unknowns.assignments(y)):
-            unknowns = [ledger.new(unknown.space.V, None, ()) for unknown in self.unknowns]
+        with temporary_values(self.unknowns.assignments(y)):
+            unknowns = [table.new_node(unknown.space.V, None, ()) for unknown in self.unknowns]
             for unknown, node in zip(self.unknowns, unknowns, strict=True):
-                ledger.write(unknown.function, whole(node))
+                table.write(unknown.function, binding_of(node))
             try:
-                with self._on(recorder, annotating=True), taping_linear_algebra():
-                    run = self._run(y, note)
+                with self._working_on(recorder, annotating=True), taping_linear_algebra():
+                    run = self._run(y, on_result)
             except (NotImplementedError, AttributeError, TypeError, RuntimeError) as error:
-                ledger.store.undo()
-                with self._on(pyadjoint.Tape(), annotating=False):
+                table.store.undo()
+                with self._working_on(pyadjoint.Tape(), annotating=False):
                     self._run(y, lambda functions: None)  # This raises the error if it is the program's own.
                 raise InputError(_NOT_TAPEABLE.format(line_of_error(error), error)) from error
             finally:
-                ledger.store.undo()
-        return Recording(run, unknowns, [list(state) for state in zip(*results, strict=True)], ledger.store)
+                table.store.undo()
+        return Recording(run, unknowns, [list(state) for state in zip(*results, strict=True)], table.store)
 
-    def _run(self, y: Array, note: Note) -> Run:
+    def _run(self, y: Array, on_result: ResultCallback) -> ProgramRun:
         count = 1 if self.times is None else len(self.times)
         states: list[Array] = []
         level = -1
@@ -226,14 +229,14 @@ class Program:
                     raise InputError("the program must yield Functions in the same spaces at every time")
                 for state, space, function in zip(states, spaces, functions, strict=True):
                     state[level] = space.gather(function)
-                note(functions)
+                on_result(functions)
         if level + 1 != count:
             given = f"more than {count}" if level == count else level + 1
             raise InputError(
                 f"the program yields {given} states for {count} times. It must yield one for each, whatever the "
                 "unknowns are; if the times include the start, yield the initial state too"
             )
-        return Run(y, states, functions, isinstance(result, list | tuple), self.times)
+        return ProgramRun(y, states, functions, isinstance(result, list | tuple), self.times)
 
     def _results(self) -> Iterator[Any]:
         returned = self._function(self.unknowns.as_given([unknown.function for unknown in self.unknowns]))
@@ -244,13 +247,13 @@ class Program:
             raise InputError("with times=, the program must yield the state at each of them, and not return it")
         return returned if yields else iter([returned])
 
-    def _on_the_way_to(self, level: int) -> str:
+    def _time_phrase(self, level: int) -> str:
         return "" if self.times is None or level >= len(self.times) else f", on the way to time {self.times[level]:g}"
 
     @contextmanager
-    def _on(self, tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
+    def _working_on(self, tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
         theirs = [pyadjoint.get_working_tape(), *self._tapes]
-        with set_aside(theirs, [unknown.function for unknown in self.unknowns]), working_on(tape, annotating):
+        with detached_from_tapes(theirs, [unknown.function for unknown in self.unknowns]), working_on(tape, annotating):
             yield
 
 

@@ -1,63 +1,63 @@
 """Checks the chain of a recording against plain runs of the program, and says where they part."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
 
-from rpickle_fd.forward.compiler.subgraph import MATTERS
-from rpickle_fd.forward.graph.checkpointing import Keeping
-from rpickle_fd.forward.graph.graph import Arrays, Chain, Value
+from rpickle_fd.forward.compiler.subgraph import SIGNIFICANT_DISTANCE, Distance
+from rpickle_fd.forward.graph.checkpointing import CheckpointSchedule
+from rpickle_fd.forward.graph.graph import ComputeGraph, ValueId
 from rpickle_fd.forward.graph.solution import ForwardSolution
-from rpickle_fd.forward.spaces.fields import FAR, Fields, has_size
+from rpickle_fd.forward.spaces.fields import SIGNIFICANT, FieldPartition, exceeds_rounding
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
-from .differences import UNTAPED, first_difference
-from .discrepancies import first_fault
-from .program import Recording, Run
-from .step_builder import Steps
+from .differences import UNTAPED_ADVICE, first_difference
+from .discrepancies import first_discrepancy
+from .program import ProgramRun, Recording
+from .step_builder import StepBuilder
 
 #: The second parameter is about this share of its size from the first; or less, where the program fails there.
 #: The smallest are for an unknown that is zero, and so has no size to go by.
-MOVES = (0.1, 0.01, 1e-3, 1e-6, 1e-9, 1e-12)
+PERTURBATIONS = (0.1, 0.01, 1e-3, 1e-6, 1e-9, 1e-12)
 #: No more is asked if the states agree to this share of how far they have moved, or of their size.
-AGREED, ROUNDING = 1e-6, 1e-12
+AGREEMENT, ROUNDING = 1e-6, 1e-12
 
 _RESTART = "Have it set its initial state, its time and any counter of its own at its start"
 
 
-class Comparison:
+class RecordingCheck:
     """Every method is collective."""
 
-    def __init__(self, steps: Steps) -> None:
+    def __init__(self, steps: StepBuilder) -> None:
         self._steps = steps
         self._program = steps.program
         self._recording = steps.recording
         self._spaces = [self._program.space(each.function_space()) for each in steps.recording.run.functions]
         self._comm = self._spaces[0].comm
         count = len(steps.recording.results[0])
-        self._levels = [Value(series, level) for series in steps.states for level in range(count)]
+        self._levels = [ValueId(series, level) for series in steps.states for level in range(count)]
 
-    def at_second_parameter(self) -> None:
+    def check_at_perturbed_point(self) -> None:
         """Raise :class:`InputError` if they differ."""
         where = "for a second value of the unknowns"
         failure = None
-        for move in MOVES:
+        for move in PERTURBATIONS:
             try:
-                theirs = self._run(self._program.moved(self._recording.run.y, move), where)
+                theirs = self._run(self._program.perturbed(self._recording.run.y, move), where)
             except SolveError as error:
                 failure = error
                 continue
-            self._program.slight_move = min(self._program.slight_move, move)
+            self._program.safe_perturbation = min(self._program.safe_perturbation, move)
             self._require_same(theirs, where, lambda states: 0.0)
             self._require_nothing_carried_over(theirs)
             return
         raise SolveError(f"the program fails for any slight change of the unknowns: {failure}")
 
-    def at(self, y: Array, where: str, seen: Callable[[Arrays], float]) -> list[str]:
-        """The same for ``y``. ``seen`` is how far some states are from the chain's, as the measurements see it.
+    def check_at(self, y: Array, where: str, distance: Distance) -> list[str]:
+        """The same for ``y``. ``distance`` is how far some states are from the chain's, as the measurements see it.
 
         Return the warnings.
         """
@@ -65,10 +65,10 @@ class Comparison:
             theirs = self._run(y, where)
         except SolveError:
             return [f"the program's own solver fails {where}, so its recording could not be checked there"]
-        self._require_same(theirs, where, seen)
+        self._require_same(theirs, where, distance)
         return []
 
-    def _run(self, y: Array, where: str) -> Run:
+    def _run(self, y: Array, where: str) -> ProgramRun:
         """Any other error than a solver's may be one rank's alone, and so ends the call."""
         try:
             run = self._program.run_again(self._recording, y)
@@ -81,7 +81,7 @@ class Comparison:
             raise SolveError("it gives NaN or infinity")
         return run
 
-    def _require_same(self, theirs: Run, where: str, seen: Callable[[Arrays], float]) -> None:
+    def _require_same(self, theirs: ProgramRun, where: str, distance: Distance) -> None:
         """A slight difference may be a solver's tolerance. It is an error only if a step is wrong, or if it matters."""
         y = theirs.y
         try:
@@ -89,77 +89,79 @@ class Comparison:
         except SolveError:
             self._require_same_steps(y, where)
             raise
-        if self._agree(ours, theirs, AGREED):
+        if self._agree(ours, theirs, AGREEMENT):
             return
-        deviations = seen(dict(zip(self._levels, (level for state in theirs.states for level in state), strict=True)))
-        matters = deviations > MATTERS
+        deviations = distance(
+            dict(zip(self._levels, (level for state in theirs.states for level in state), strict=True))
+        )
+        matters = deviations > SIGNIFICANT_DISTANCE
         again = self._require_same_steps(y, where, strict=matters)
-        gap = self._first_gap(ours, theirs.states, y)
-        if gap is None and not matters and self._agree(ours, theirs, FAR):
+        gap = self._first_differing_state(ours, theirs.states, y)
+        if gap is None and not matters and self._agree(ours, theirs, SIGNIFICANT):
             return
-        if self._first_gap(again.run.states, theirs.states, y) is not None:
+        if self._first_differing_state(again.run.states, theirs.states, y) is not None:
             raise InputError(f"the program gives other states {where} each time that it is run. {_RESTART}")
-        again = self._program.recorded_again(self._recording, y, keeps_values=True)
+        again = self._program.record_again(self._recording, y, keeps_values=True)
         is_alike = first_difference(self._recording, again, self._comm) is None
-        fault = first_fault(self._steps, again) if is_alike else None
+        discrepancy = first_discrepancy(self._steps, again) if is_alike else None
         divergence = f"{where}, the program and its recording diverge at"
-        if fault is not None and (fault.is_sure or gap is not None):
-            raise InputError(f"{divergence} {fault}")
+        if discrepancy is not None and (discrepancy.is_certain or gap is not None):
+            raise InputError(f"{divergence} {discrepancy}")
         if gap is not None:
-            raise InputError(f"{divergence} a step that the tape does not have: {gap}. {UNTAPED}")
+            raise InputError(f"{divergence} a step that the tape does not have: {gap}. {UNTAPED_ADVICE}")
         if matters:
-            cause = "Tighten its solvers' tolerances" if fault is None else f"They part most at {fault}"
+            cause = "Tighten its solvers' tolerances" if discrepancy is None else f"They part most at {discrepancy}"
             raise InputError(
                 f"{where}, the program differs from its recording, whose equations are solved in full, by enough to "
                 f"move the posterior by up to {deviations:.2g} standard deviations. {cause}"
             )
 
     def _states(self, y: Array) -> list[Array]:
-        values = self._steps.evaluated(self._levels, y)
+        values = self._steps.evaluate(self._levels, y)
         count = len(self._recording.results[0])
         return [np.array(values[start : start + count]) for start in range(0, len(values), count)]
 
-    def _agree(self, ours: Sequence[Array], theirs: Run, share: float) -> bool:
+    def _agree(self, ours: Sequence[Array], theirs: ProgramRun, share: float) -> bool:
         """To a ``share`` of how far each field has moved from the recording's."""
         recorded = self._recording.run.states
         for space, mine, other, first in zip(self._spaces, ours, theirs.states, recorded, strict=True):
-            fields = Fields.of_components(space)
+            fields = FieldPartition.of_components(space)
             gaps, moves, sizes = (_norms(fields, each).max(axis=0) for each in (mine - other, other - first, other))
             if not np.all(gaps <= share * moves + ROUNDING * sizes):
                 return False
         return True
 
-    def _first_gap(self, ours: Sequence[Array], theirs: Sequence[Array], y: Array) -> str | None:
+    def _first_differing_state(self, ours: Sequence[Array], theirs: Sequence[Array], y: Array) -> str | None:
         """The first state for ``y`` that is clearly off, in words."""
         for number, (space, mine, other) in enumerate(zip(self._spaces, ours, theirs, strict=True)):
-            shares = _shares(space, mine, other)
-            if (shares > FAR).any():
-                shares[:, ~self._have_size(number, y)] = 0.0
+            shares = _relative_errors(space, mine, other)
+            if (shares > SIGNIFICANT).any():
+                shares[:, ~self._exceed_rounding(number, y)] = 0.0
             for level, share in enumerate(shares.max(axis=1)):
-                if share > FAR:
+                if share > SIGNIFICANT:
                     return f"{self._recording.run.result_name(number, level)} is {share:.2%} off"
         return None
 
-    def _have_size(self, number: int, y: Array) -> Array:
+    def _exceed_rounding(self, number: int, y: Array) -> Array:
         """Whether each sub-space of a state is more than the rounding of our solves, at any level."""
         series = self._steps.states[number]
-        chain = Chain(self._steps.unknowns, [level for level in self._levels if level.series is series])
-        blocks = Fields.of_blocks(self._spaces[number])
+        graph = ComputeGraph(self._steps.unknowns, [level for level in self._levels if level.series is series])
+        blocks = FieldPartition.of_blocks(self._spaces[number])
         try:
-            solution = ForwardSolution(chain, y, keeping=Keeping(whole=0))
+            solution = ForwardSolution(graph, y, schedule=CheckpointSchedule(whole=0))
             errors = solution.error()
         except SolveError:
             return np.ones(blocks.count, dtype=bool)
         sizes, rounding = (_norms(blocks, each.reshape(-1, series.size)).max(axis=0) for each in (solution.u, errors))
-        return has_size(sizes, rounding)
+        return exceeds_rounding(sizes, rounding)
 
     def _require_same_steps(self, y: Array, where: str, strict: bool = False) -> Recording:
-        again = self._program.recorded_again(self._recording, y)
+        again = self._program.record_again(self._recording, y)
         if first_difference(self._recording, again, self._comm, strict) is None:
             return again
         # The first run may have set things up that later ones find ready.
-        repeated = self._program.recorded_again(self._recording, self._recording.run.y)
-        gap = self._first_gap(repeated.run.states, self._recording.run.states, repeated.run.y)
+        repeated = self._program.record_again(self._recording, self._recording.run.y)
+        gap = self._first_differing_state(repeated.run.states, self._recording.run.states, repeated.run.y)
         if gap is not None:
             raise InputError(f"the program does not repeat itself: in a second run, {gap}. {_RESTART}")
         difference = first_difference(repeated, again, self._comm, strict)
@@ -167,14 +169,14 @@ class Comparison:
             raise InputError(f"{where}, the program and its recording diverge at {difference}")
         return again
 
-    def _require_nothing_carried_over(self, theirs: Run) -> None:
+    def _require_nothing_carried_over(self, theirs: ProgramRun) -> None:
         """Most of what a run leaves behind, such as a first guess, does not matter to the next."""
         names = sorted({name for each in self._comm.allgather(self._recording.store.carried_over) for name in each})
         if not names:
             return
         with suppress(fd.ConvergenceError):
             second = self._program.run_again(self._recording, theirs.y, from_its_end=True)
-            if not self._goes_on(second, theirs):
+            if not self._continues_from(second, theirs):
                 return
         raise InputError(
             "a second call of the program would go on from what the first left in one of these, so their present "
@@ -182,26 +184,26 @@ class Comparison:
             "them outside the program, and assign the copies inside"
         )
 
-    def _goes_on(self, second: Run, first: Run) -> bool:
+    def _continues_from(self, second: ProgramRun, first: ProgramRun) -> bool:
         """Whether they clearly differ. A field's offset, such as that of kelvins, does not count toward its size."""
-        if self._agree(second.states, first, FAR):
+        if self._agree(second.states, first, SIGNIFICANT):
             return False
         pairs = zip(self._spaces, first.states, strict=True)
-        offsets = [Fields.of_components(space).means(state.mean(axis=0)) for space, state in pairs]
+        offsets = [FieldPartition.of_components(space).means(state.mean(axis=0)) for space, state in pairs]
         ours, theirs = (
             [state - offset for state, offset in zip(run.states, offsets, strict=True)] for run in (second, first)
         )
-        return self._first_gap(ours, theirs, first.y) is not None
+        return self._first_differing_state(ours, theirs, first.y) is not None
 
 
-def _norms(fields: Fields, levels: Array) -> Array:
+def _norms(fields: FieldPartition, levels: Array) -> Array:
     """That of each field, with a row for each level."""
     return np.array([fields.norms(level) for level in levels])
 
 
-def _shares(space: Space, ours: Array, theirs: Array) -> Array:
+def _relative_errors(space: Space, ours: Array, theirs: Array) -> Array:
     """For each level, the share by which each sub-space is off, of the size that it has at any level."""
-    blocks = Fields.of_blocks(space)
+    blocks = FieldPartition.of_blocks(space)
     if ours.shape != theirs.shape:
         return np.ones((1, blocks.count))
     sizes = np.maximum(_norms(blocks, ours), _norms(blocks, theirs)).max(axis=0)

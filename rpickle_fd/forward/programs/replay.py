@@ -7,10 +7,10 @@ import pyadjoint
 from pyadjoint import no_annotations
 
 from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.internals.pyadjoint_internals import SELF_TAPING, has_schedule, replaying, rewired
+from rpickle_fd.runtime.internals.pyadjoint_internals import SELF_TAPING_BLOCKS, has_schedule, replaying, rewire_block
 
 
-class Replay:
+class TapeReplay:
     """Its ``parameter`` is the controls, as the user gave them."""
 
     def __init__(self, functional: pyadjoint.ReducedFunctional) -> None:
@@ -41,7 +41,7 @@ class Replay:
         values = parameter if isinstance(parameter, list) else [parameter]
         with replaying(dict(zip(self._controls, values, strict=True)), self._blocks):
             for block in self._blocks:
-                _play(block)
+                _replay_block(block)
             output = self._output.saved_output
             return fd.Function(output.function_space()).assign(self._scale * output)
 
@@ -53,14 +53,14 @@ class Replay:
         return [each.saved_output for each in self._controls], scaled
 
 
-def _play(block: pyadjoint.Block) -> None:
+def _replay_block(block: pyadjoint.Block) -> None:
     """Firedrake's blocks tape their own work. Any other is put on the working tape as it is."""
-    if isinstance(block, SELF_TAPING) or not pyadjoint.annotate_tape():
+    if isinstance(block, SELF_TAPING_BLOCKS) or not pyadjoint.annotate_tape():
         block.recompute()
         return
     with no_annotations:
         block.recompute()
-    twin = rewired(block, (), ())
+    twin = rewire_block(block, (), ())
     for dependency in block.get_dependencies():
         twin.add_dependency(pyadjoint.create_overloaded_object(dependency.saved_output))
     pyadjoint.get_working_tape().add_block(twin)

@@ -11,25 +11,25 @@ import ufl
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms import expand_derivatives
 
-from rpickle_fd.forward.compiler.snapshot import holding
-from rpickle_fd.forward.equations.equation import Setting
-from rpickle_fd.forward.equations.ufl_equation import PlainEquation
-from rpickle_fd.forward.forms.expressions import replaced
+from rpickle_fd.forward.compiler.snapshot import temporary_values
+from rpickle_fd.forward.equations.equation import EquationSetting
+from rpickle_fd.forward.equations.ufl_equation import UFLEquation
+from rpickle_fd.forward.forms.expressions import replace_terminals
 from rpickle_fd.forward.forms.variables import Variable, Variables
-from rpickle_fd.forward.operations.assembly import Arithmetic, AssembledVector, Functional, ScaledVector
+from rpickle_fd.forward.operations.assembly import AssembledFunctional, AssembledVector, ScalarExpression, ScaledVector
 from rpickle_fd.forward.operations.base import Operation
-from rpickle_fd.forward.operations.nodal import Dirichlet, Interpolation
+from rpickle_fd.forward.operations.nodal import DirichletValues, Interpolation
 from rpickle_fd.forward.operations.taped_block import TapedBlock
 from rpickle_fd.forward.solver_options import SolverOptions
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import Notes
-from rpickle_fd.runtime.internals.pyadjoint_internals import SLIGHT, rewired
-from .nodes import Known, Recipe
+from rpickle_fd.runtime.internals.pyadjoint_internals import CHEAP_BLOCKS, rewire_block
+from .nodes import ConstantNode, OpSpec
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class OpContext:
     """What an operation is made with.
 
     Attributes:
@@ -42,15 +42,15 @@ class Site:
     """
 
     space: Space
-    stand_ins: Sequence[Any]
+    substitutes: Sequence[Any]
     variables: Variables
     guess: Callable[[], Array]
-    overridden: Callable[[SolverOptions], SolverOptions]
+    override_options: Callable[[SolverOptions], SolverOptions]
     notes: Notes
     place: str
 
 
-class Entry(NamedTuple):
+class SumEntry(NamedTuple):
     """One input of a sum, times a ``weight``, is added to the entries ``placed``.
 
     With a ``mask`` of zeros and ones, only those at which that is ``wanted`` are.
@@ -58,69 +58,70 @@ class Entry(NamedTuple):
 
     weight: float
     placed: range
-    mask: Known | None = None
+    mask: ConstantNode | None = None
     wanted: bool = True
 
 
 @dataclass(frozen=True, eq=False)
-class Sum(Recipe):
+class SumSpec(OpSpec):
     """An assignment, whose inputs are one piece each. It has no symbols, as it needs no kernel."""
 
-    entries: Sequence[Entry]
+    entries: Sequence[SumEntry]
 
 
 @dataclass(frozen=True, eq=False)
-class Formula(Recipe, ABC):
+class SymbolicSpec(OpSpec, ABC):
     @abstractmethod
-    def operation(self, site: Site) -> Operation: ...
+    def operation(self, context: OpContext) -> Operation: ...
 
-    def private(self, part: Any, site: Site) -> Any:
-        return replaced(part, dict(zip(self.symbols, site.stand_ins, strict=True)))
+    def substitute(self, part: Any, context: OpContext) -> Any:
+        return replace_terminals(part, dict(zip(self.symbols, context.substitutes, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
-class Interpolating(Formula):
+class InterpolationSpec(SymbolicSpec):
     expression: Any
 
-    def operation(self, site: Site) -> Operation:
-        expression = self.private(self.expression, site)
-        if site.space.scalar:
-            return Arithmetic(site.space.mesh, expression, site.variables)
-        return Interpolation(site.space, expression, site.variables)
+    def operation(self, context: OpContext) -> Operation:
+        expression = self.substitute(self.expression, context)
+        if context.space.scalar:
+            return ScalarExpression(context.space.mesh, expression, context.variables)
+        return Interpolation(context.space, expression, context.variables)
 
 
 @dataclass(frozen=True, eq=False)
-class Assembling(Formula):
+class AssemblySpec(SymbolicSpec):
     form: ufl.Form
 
-    def operation(self, site: Site) -> Operation:
-        form = self.private(self.form, site)
+    def operation(self, context: OpContext) -> Operation:
+        form = self.substitute(self.form, context)
         if form.arguments():
-            return AssembledVector(site.space, form, site.variables)
-        return Functional(form, site.variables)
+            return AssembledVector(context.space, form, context.variables)
+        return AssembledFunctional(form, context.variables)
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling(Formula):
+class ScalingSpec(SymbolicSpec):
     """Its symbols are a number that depends on an unknown, and the Cofunction that it multiplies."""
 
-    def operation(self, site: Site) -> Operation:
-        return ScaledVector(site.space, site.stand_ins[1], site.variables)
+    def operation(self, context: OpContext) -> Operation:
+        return ScaledVector(context.space, context.substitutes[1], context.variables)
 
 
 @dataclass(frozen=True, eq=False)
-class Imposing(Formula):
+class DirichletSpec(SymbolicSpec):
     """The Dirichlet values of a solve."""
 
     bcs: Sequence[fd.DirichletBC]
     values: Sequence[Any]
 
-    def operation(self, site: Site) -> Operation:
-        return Dirichlet(site.space, self.bcs, [self.private(value, site) for value in self.values], site.variables)
+    def operation(self, context: OpContext) -> Operation:
+        values = [self.substitute(value, context) for value in self.values]
+        return DirichletValues(context.space, self.bcs, values, context.variables)
 
 
 @dataclass(frozen=True, eq=False)
-class Solve(Formula):
+class SolveSpec(SymbolicSpec):
     """``form`` is the residual for ``state``.
 
     With a ``linearization`` J, the solve is one step of Newton's method from the old state, which is then a symbol.
@@ -132,24 +133,24 @@ class Solve(Formula):
     options: SolverOptions
     linearization: Any = None
 
-    def operation(self, site: Site) -> PlainEquation:
+    def operation(self, context: OpContext) -> UFLEquation:
         """With its private form."""
-        state = Variable(fd.Function(site.space.V), site.space)
-        mapping = {self.state: state.function} | dict(zip(self.symbols, site.stand_ins, strict=True))
-        form = replaced(self.form, mapping)
-        options = site.overridden(self.options).rewritten(lambda part: replaced(part, mapping))
+        state = Variable(fd.Function(context.space.V), context.space)
+        mapping = {self.state: state.function} | dict(zip(self.symbols, context.substitutes, strict=True))
+        form = replace_terminals(self.form, mapping)
+        options = context.override_options(self.options).rewritten(lambda part: replace_terminals(part, mapping))
         if self.linearization is not None:
-            jacobian = expand_derivatives(replaced(self.linearization, mapping))
+            jacobian = expand_derivatives(replace_terminals(self.linearization, mapping))
             form = form + ufl.replace(jacobian, {jacobian.arguments()[1]: state.function - mapping[self.state]})
             options = replace(options, J=None, one_step=True, lagged=False)
         zeros = [ufl.zero(bc.function_space().value_shape) for bc in self.bcs]
-        conditions = Dirichlet(site.space, self.bcs, zeros, Variables([]))
-        setting = Setting(site.variables, state, conditions, options, site.guess(), site.notes)
-        return PlainEquation(form, setting)
+        conditions = DirichletValues(context.space, self.bcs, zeros, Variables([]))
+        setting = EquationSetting(context.variables, state, conditions, options, context.guess(), context.notes)
+        return UFLEquation(form, setting)
 
 
 @dataclass(frozen=True, eq=False)
-class Foreign(Formula):
+class OpaqueBlockSpec(SymbolicSpec):
     """The ``output``-th value of a block that pyadjoint differentiates.
 
     Its symbols are the dependencies at ``places``. The block itself reads the user's ``constants``, which had these
@@ -163,12 +164,12 @@ class Foreign(Formula):
 
     @property
     def is_costly(self) -> bool:
-        return not isinstance(self.block, SLIGHT)
+        return not isinstance(self.block, CHEAP_BLOCKS)
 
-    def operation(self, site: Site) -> Operation:
+    def operation(self, context: OpContext) -> Operation:
         name = f"the {type(self.block).__name__}"
         if self.is_costly:
-            site.notes.warn(
+            context.notes.warn(
                 f"pyadjoint differentiates {name}, as we do not know it. That takes one of its sweeps for each "
                 "measurement at each linearization, often hundreds of times what a solve or an interpolation takes "
                 "us. Without a tangent of its own it takes one for each of its values. check_derivatives(model) tests "
@@ -178,13 +179,13 @@ class Foreign(Formula):
         for place in self.places:
             dependencies[place] = BlockVariable(dependencies[place].output)
         outputs = [BlockVariable(each.output) for each in self.block.get_outputs()]
-        stand_ins = {dependencies[place]: ours for place, ours in zip(self.places, site.stand_ins, strict=True)}
+        substitutes = {dependencies[place]: ours for place, ours in zip(self.places, context.substitutes, strict=True)}
         return TapedBlock(
-            rewired(self.block, dependencies, outputs),
+            rewire_block(self.block, dependencies, outputs),
             outputs[self.output],
-            site.space,
-            stand_ins,
-            site.variables,
-            lambda: holding(self.constants.items()),
-            site.place if site.place.startswith(name) else f"{name} of {site.place}",
+            context.space,
+            substitutes,
+            context.variables,
+            lambda: temporary_values(self.constants.items()),
+            context.place if context.place.startswith(name) else f"{name} of {context.place}",
         )

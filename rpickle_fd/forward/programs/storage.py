@@ -18,10 +18,10 @@ from mpi4py import MPI
 from rpickle_fd.forward.forms.expressions import primal_space
 from rpickle_fd.runtime.arrays import Array, frozen
 from rpickle_fd.runtime.internals.pyop2_internals import storage_of
-from .nodes import Held, Known, Piece, whole
+from .nodes import Binding, ConstantNode, NodeSlice, binding_of
 
 
-class Leaf(NamedTuple):
+class Storage(NamedTuple):
     """The storage of one sub-space ``V``, or of a Constant; and which ``component`` of it is meant, if only one."""
 
     dat: Any
@@ -36,7 +36,7 @@ class Leaf(NamedTuple):
 
 
 @dataclass(eq=False)
-class _Cell:
+class _StorageRecord:
     """What is known of one storage.
 
     Attributes:
@@ -47,172 +47,173 @@ class _Cell:
     """
 
     dat: weakref.ref
-    piece: Piece
+    piece: NodeSlice
     digest: bytes
     name: str
     first: Array | None = None
     changes: bool = False
     varies: bool = False
-    at_result: Piece | None = None
+    at_result: NodeSlice | None = None
     last: Array | None = None
     left: Array | None = None
 
 
-class Store:
+class StorageTracker:
     """It keeps none of the user's objects alive. Reading and writing are collective over an object's mesh."""
 
     def __init__(self) -> None:
-        self._cells: dict[int, _Cell] = {}
-        self._known: weakref.WeakValueDictionary[tuple[Any, bytes], Known] = weakref.WeakValueDictionary()
+        self._records: dict[int, _StorageRecord] = {}
+        self._known: weakref.WeakValueDictionary[tuple[Any, bytes], ConstantNode] = weakref.WeakValueDictionary()
 
-    def read(self, theirs: Any, name: str, overwritten: Any = None) -> Held:
+    def read(self, theirs: Any, name: str, overwritten: Any = None) -> Binding:
         """What ``theirs`` holds; or held, as far as that is known, before ``overwritten`` was given its new values."""
-        stale = [] if overwritten is None else [leaf.dat for leaf in leaves(overwritten)]
+        stale = [] if overwritten is None else [storage.dat for storage in storages_of(overwritten)]
         pieces = []
-        for leaf in leaves(theirs):
-            cell = self._cells.get(id(leaf.dat))
-            if cell is None or not any(leaf.dat is dat for dat in stale):
-                cell = self._current(leaf, name)
-            pieces.append(cell.piece if leaf.component is None else self._component(cell.piece, leaf))
+        for storage in storages_of(theirs):
+            record = self._records.get(id(storage.dat))
+            if record is None or not any(storage.dat is dat for dat in stale):
+                record = self._current_record(storage, name)
+            pieces.append(record.piece if storage.component is None else self._component(record.piece, storage))
         return tuple(pieces)
 
-    def write(self, theirs: Any, held: Held, name: str, like: Any = None) -> None:
+    def write(self, theirs: Any, binding: Binding, name: str, like: Any = None) -> None:
         """``theirs``, which is not a component, has been given its values; or is about to get those of ``like``."""
-        for leaf, source, piece in zip(leaves(theirs), leaves(theirs if like is None else like), held, strict=True):
-            cell = self._cells.get(id(leaf.dat)) or self._added(leaf, piece, name)
-            cell.piece = piece
-            cell.digest = leaf.digest(source.dat.data_ro)
-            cell.changes = True
+        sources = storages_of(theirs if like is None else like)
+        for storage, source, piece in zip(storages_of(theirs), sources, binding, strict=True):
+            record = self._records.get(id(storage.dat)) or self._add_record(storage, piece, name)
+            record.piece = piece
+            record.digest = storage.digest(source.dat.data_ro)
+            record.changes = True
 
-    def as_it_stands(self, theirs: Any) -> Held:
+    def as_constant(self, theirs: Any) -> Binding:
         """Its values, as known ones."""
-        return tuple(whole(self.known(leaf, leaf.dat.data_ro))[0] for leaf in leaves(theirs))
+        return tuple(binding_of(self.constant(storage, storage.dat.data_ro))[0] for storage in storages_of(theirs))
 
-    def known(self, leaf: Leaf, values: Array) -> Known:
+    def constant(self, storage: Storage, values: Array) -> ConstantNode:
         """Equal values are kept once."""
-        key = leaf.V, leaf.digest(values)
+        key = storage.V, storage.digest(values)
         known = self._known.get(key)
         if known is None:
-            known = self._known[key] = Known(*key, frozen(np.array(values, dtype=float).ravel()))
+            known = self._known[key] = ConstantNode(*key, frozen(np.array(values, dtype=float).ravel()))
         return known
 
-    def had_before(self, theirs: Any, earlier: Any, name: str) -> None:
+    def set_earlier_values(self, theirs: Any, earlier: Any, name: str) -> None:
         """An operation in place has changed ``theirs`` from the values of the Function ``earlier``."""
-        for leaf, piece in zip(leaves(theirs), self.as_it_stands(earlier), strict=True):
-            assert isinstance(piece.node, Known)
-            if id(leaf.dat) not in self._cells:
-                self._added(leaf, piece, name).first = piece.node.values
-            self._cells[id(leaf.dat)].piece = piece
+        for storage, piece in zip(storages_of(theirs), self.as_constant(earlier), strict=True):
+            assert isinstance(piece.node, ConstantNode)
+            if id(storage.dat) not in self._records:
+                self._add_record(storage, piece, name).first = piece.node.values
+            self._records[id(storage.dat)].piece = piece
 
     def has_seen(self, theirs: Any) -> bool:
-        return all(id(leaf.dat) in self._cells for leaf in leaves(theirs))
+        return all(id(storage.dat) in self._records for storage in storages_of(theirs))
 
     def varies(self, theirs: Any) -> bool:
-        return any(cell.varies for cell in self._cells_of(theirs))
+        return any(record.varies for record in self._records_of(theirs))
 
     def only_reads(self, theirs: Any) -> bool:
-        return any(not cell.changes for cell in self._cells_of(theirs))
+        return any(not record.changes for record in self._records_of(theirs))
 
     def mark_result(self) -> None:
         """The program has given a result."""
-        for cell in list(self._cells.values()):
-            moved = cell.at_result is not None and cell.at_result != cell.piece
-            cell.varies |= moved or not isinstance(cell.piece.node, Known)
-            cell.at_result = cell.piece
+        for record in list(self._records.values()):
+            moved = record.at_result is not None and record.at_result != record.piece
+            record.varies |= moved or not isinstance(record.piece.node, ConstantNode)
+            record.at_result = record.piece
 
     def undo(self) -> None:
         """Give back what the program read before it wrote it, so that each run starts as this one did."""
-        for cell, dat in self._alive():
-            cell.at_result = None
-            if cell.first is not None:
-                cell.last = _values(dat)
-                _set(dat, cell.first)
+        for record, dat in self._alive():
+            record.at_result = None
+            if record.first is not None:
+                record.last = _copy_values(dat)
+                _set_values(dat, record.first)
 
-    def settle(self) -> None:
+    def mark_baseline(self) -> None:
         """From now on, a change is the user's."""
-        for cell, dat in self._alive():
-            if cell.first is not None:
-                cell.left = cell.first if np.array_equal(cell.first, dat.data_ro.ravel()) else _values(dat)
+        for record, dat in self._alive():
+            if record.first is not None:
+                record.left = record.first if np.array_equal(record.first, dat.data_ro.ravel()) else _copy_values(dat)
 
     @property
     def carried_over(self) -> list[str]:
         """The names of what a run leaves otherwise than it found it, on this rank."""
-        return [cell.name for cell, _ in self._alive() if cell.first is not None and _differ(cell.first, cell.last)]
+        return [record.name for record, _ in self._alive() if _differ(record.first, record.last)]
 
     @contextmanager
     def preserved(self) -> Iterator[None]:
         """Afterwards, all that the program uses is as it was."""
-        before = [(dat, _values(dat)) for _, dat in self._alive()]
+        before = [(dat, _copy_values(dat)) for _, dat in self._alive()]
         try:
             yield
         finally:
             for dat, values in before:
-                _set(dat, values)
+                _set_values(dat, values)
 
     def rewind(self, to_end: bool = False) -> None:
         """Set what the program reads as it was at the start of the recording, or at its end."""
-        for cell, dat in self._alive():
-            if cell.first is not None and cell.last is not None:
-                _set(dat, cell.last if to_end else cell.first)
+        for record, dat in self._alive():
+            if record.first is not None and record.last is not None:
+                _set_values(dat, record.last if to_end else record.first)
 
     def has_changed(self, overwritten_too: bool) -> bool:
-        cells = [(cell, dat) for cell, dat in self._alive() if overwritten_too or not cell.changes]
-        return any(cell.left is not None and _differ(cell.left, dat.data_ro.ravel()) for cell, dat in cells)
+        records = [(record, dat) for record, dat in self._alive() if overwritten_too or not record.changes]
+        return any(record.left is not None and _differ(record.left, dat.data_ro.ravel()) for record, dat in records)
 
-    def disagrees(self, other: "Store") -> bool:
-        pairs = [(cell, other._cells[key]) for key, cell in list(self._cells.items()) if key in other._cells]
+    def disagrees(self, other: "StorageTracker") -> bool:
+        pairs = [(record, other._records[key]) for key, record in list(self._records.items()) if key in other._records]
         return any(not (one.changes or two.changes) and _differ(one.first, two.first) for one, two in pairs)
 
-    def _current(self, leaf: Leaf, name: str) -> _Cell:
-        cell = self._cells.get(id(leaf.dat))
-        if cell is not None and cell.digest == leaf.digest():
-            return cell
-        known = self.known(leaf, leaf.dat.data_ro)
-        if cell is None:
-            cell = self._added(leaf, whole(known)[0], name)
-            cell.first = known.values
+    def _current_record(self, storage: Storage, name: str) -> _StorageRecord:
+        record = self._records.get(id(storage.dat))
+        if record is not None and record.digest == storage.digest():
+            return record
+        known = self.constant(storage, storage.dat.data_ro)
+        if record is None:
+            record = self._add_record(storage, binding_of(known)[0], name)
+            record.first = known.values
         else:
-            cell.changes = True
-        cell.piece = whole(known)[0]
-        cell.digest = known.digest
-        return cell
+            record.changes = True
+        record.piece = binding_of(known)[0]
+        record.digest = known.digest
+        return record
 
-    def _component(self, piece: Piece, leaf: Leaf) -> Piece:
-        width = leaf.dat.cdim
-        if not isinstance(piece.node, Known):
-            return Piece(piece.node, piece.entries[leaf.component :: width])
-        scalar = leaf._replace(V=leaf.V.sub(leaf.component))
-        return whole(self.known(scalar, piece.node.values[leaf.component :: width]))[0]
+    def _component(self, piece: NodeSlice, storage: Storage) -> NodeSlice:
+        width = storage.dat.cdim
+        if not isinstance(piece.node, ConstantNode):
+            return NodeSlice(piece.node, piece.entries[storage.component :: width])
+        scalar = storage._replace(V=storage.V.sub(storage.component))
+        return binding_of(self.constant(scalar, piece.node.values[storage.component :: width]))[0]
 
-    def _added(self, leaf: Leaf, piece: Piece, name: str) -> _Cell:
-        cells = self._cells
-        key = id(leaf.dat)
-        cells[key] = _Cell(weakref.ref(leaf.dat, lambda _: cells.pop(key, None)), piece, b"", name)
-        return cells[key]
+    def _add_record(self, storage: Storage, piece: NodeSlice, name: str) -> _StorageRecord:
+        records = self._records
+        key = id(storage.dat)
+        records[key] = _StorageRecord(weakref.ref(storage.dat, lambda _: records.pop(key, None)), piece, b"", name)
+        return records[key]
 
-    def _cells_of(self, theirs: Any) -> list[_Cell]:
-        return [self._cells[id(leaf.dat)] for leaf in leaves(theirs) if id(leaf.dat) in self._cells]
+    def _records_of(self, theirs: Any) -> list[_StorageRecord]:
+        return [self._records[id(storage.dat)] for storage in storages_of(theirs) if id(storage.dat) in self._records]
 
-    def _alive(self) -> list[tuple[_Cell, Any]]:
-        pairs = [(cell, cell.dat()) for cell in list(self._cells.values())]
-        return [(cell, dat) for cell, dat in pairs if dat is not None]
+    def _alive(self) -> list[tuple[_StorageRecord, Any]]:
+        pairs = [(record, record.dat()) for record in list(self._records.values())]
+        return [(record, dat) for record, dat in pairs if dat is not None]
 
 
-def leaves(theirs: Any) -> list[Leaf]:
+def storages_of(theirs: Any) -> list[Storage]:
     if isinstance(theirs, fd.Constant):
-        return [Leaf(theirs.dat, None, None)]
+        return [Storage(theirs.dat, None, None)]
     found = []
     for dat, V in zip(theirs.dat, primal_space(theirs).subspaces, strict=True):
-        storage, component = storage_of(dat)
-        found.append(Leaf(storage, V if component is None else V.parent, component))
+        parent, component = storage_of(dat)
+        found.append(Storage(parent, V if component is None else V.parent, component))
     return found
 
 
-def _values(dat: Any) -> Array:
+def _copy_values(dat: Any) -> Array:
     return np.array(dat.data_ro).ravel()
 
 
-def _set(dat: Any, values: Array) -> None:
+def _set_values(dat: Any, values: Array) -> None:
     """Firedrake takes any write to a mesh's coordinates for a move. But ranks must agree on whether a halo is stale."""
     comm = getattr(dat, "comm", None)
     if (comm is not None and comm.size > 1) or _differ(values, dat.data_ro.ravel()):

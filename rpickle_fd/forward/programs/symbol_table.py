@@ -7,113 +7,117 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from rpickle_fd.forward.forms.expressions import name_of, primal_space
+from rpickle_fd.forward.forms.expressions import describe, primal_space
 from rpickle_fd.forward.spaces.space import owned_values
-from .nodes import Held, Known, Made, Piece, Recipe, end_to_end, is_active, whole
-from .specs import Entry, Sum
-from .storage import Leaf, Store, leaves
+from .nodes import Binding, ConstantNode, NodeSlice, OpNode, OpSpec, binding_of, consecutive_ranges, is_active
+from .specs import SumEntry, SumSpec
+from .storage import Storage, StorageTracker, storages_of
 
 #: A piece, and where it goes in a sum.
-Addend = tuple[Piece, Entry]
+Addend = tuple[NodeSlice, SumEntry]
 
 
-class Ledger:
+class SymbolTable:
     """``place`` is where the program is now. With ``keeps_values``, each step has what the program made of it."""
 
     def __init__(self, keeps_values: bool) -> None:
-        self.store = Store()
+        self.store = StorageTracker()
         self.place = ""
         self._keeps_values = keeps_values
         self._count = 0
-        self._recipes: dict[Hashable, Recipe] = {}
-        self._made: dict[Hashable, Made] = {}
+        self._specs: dict[Hashable, OpSpec] = {}
+        self._nodes: dict[Hashable, OpNode] = {}
         #: The floats that depend on an unknown, by their id.
-        self._floats: dict[int, Held] = {}
+        self._floats: dict[int, Binding] = {}
 
-    def read(self, theirs: Any, overwritten: Any = None) -> Held:
+    def read(self, theirs: Any, overwritten: Any = None) -> Binding:
         """What a Function, a Constant or a float holds, or held before ``overwritten`` got its new values."""
         if not isinstance(theirs, float):
-            return self.store.read(theirs, name_of(theirs), overwritten)
+            return self.store.read(theirs, describe(theirs), overwritten)
         if id(theirs) in self._floats:
             return self._floats[id(theirs)]
-        return whole(self.store.known(Leaf(None, None, None), np.array([float(theirs)])))
+        return binding_of(self.store.constant(Storage(None, None, None), np.array([float(theirs)])))
 
-    def read_all(self, symbols: Iterable[Any], overwritten: Any = None) -> tuple[Held, ...]:
+    def read_all(self, symbols: Iterable[Any], overwritten: Any = None) -> tuple[Binding, ...]:
         return tuple(self.read(symbol, overwritten) for symbol in symbols)
 
-    def write(self, theirs: Any, held: Held | None) -> None:
+    def write(self, theirs: Any, binding: Binding | None) -> None:
         """It has just been given its values. With None, they do not depend on an unknown."""
-        if held is not None and self._keeps_values:
-            self._keep(theirs, held)
+        if binding is not None and self._keeps_values:
+            self._keep_values(theirs, binding)
         if isinstance(theirs, float):
-            if held is not None:
-                self._floats[id(theirs)] = held
+            if binding is not None:
+                self._floats[id(theirs)] = binding
                 weakref.finalize(theirs, self._floats.pop, id(theirs), None)
-        elif leaves(theirs)[0].component is not None:
-            self._write_component(theirs, held)
+        elif storages_of(theirs)[0].component is not None:
+            self._write_component(theirs, binding)
         else:
-            self.store.write(theirs, held or self.store.as_it_stands(theirs), name_of(theirs))
+            self.store.write(theirs, binding or self.store.as_constant(theirs), describe(theirs))
 
-    def step(self, V: Any, recipe: Recipe, inputs: Sequence[Held], boundary: Held = (), start: Held = ()) -> Held:
+    def add_step(
+        self, V: Any, spec: OpSpec, inputs: Sequence[Binding], boundary: Binding = (), start: Binding = ()
+    ) -> Binding:
         """Steps with the same formulas share a recipe, and a step that has been taken before is not taken again."""
-        spaces = [primal_space(symbol) for symbol in recipe.symbols]
-        recipe = self._recipes.setdefault((recipe.key, V, *spaces), recipe)
-        key = recipe, *inputs, boundary, start
-        if key not in self._made:
-            self._made[key] = self.new(V, recipe, inputs, boundary, start)
-        return whole(self._made[key])
+        spaces = [primal_space(symbol) for symbol in spec.symbols]
+        spec = self._specs.setdefault((spec.key, V, *spaces), spec)
+        key = spec, *inputs, boundary, start
+        if key not in self._nodes:
+            self._nodes[key] = self.new_node(V, spec, inputs, boundary, start)
+        return binding_of(self._nodes[key])
 
-    def new(self, V: Any, recipe: Recipe | None, inputs: Sequence[Held], boundary: Held = (), start: Held = ()) -> Made:
+    def new_node(
+        self, V: Any, spec: OpSpec | None, inputs: Sequence[Binding], boundary: Binding = (), start: Binding = ()
+    ) -> OpNode:
         self._count += 1
-        return Made(V, recipe, tuple(inputs), boundary, start, self._count, self.place)
+        return OpNode(V, spec, tuple(inputs), boundary, start, self._count, self.place)
 
-    def summed(self, V: Any, addends: Sequence[Addend]) -> Held:
+    def add_sum(self, V: Any, addends: Sequence[Addend]) -> Binding:
         entries = tuple(entry for _, entry in addends)
         key = "sum", *((each.weight, each.placed, each.mask and each.mask.digest, each.wanted) for each in entries)
-        return self.step(V, Sum(key, (), entries), [(piece,) for piece, _ in addends])
+        return self.add_step(V, SumSpec(key, (), entries), [(piece,) for piece, _ in addends])
 
-    def mask_of(self, V: Any, bcs: Sequence[fd.DirichletBC]) -> Held:
+    def boundary_mask(self, V: Any, bcs: Sequence[fd.DirichletBC]) -> Binding:
         """Ones at the nodes of the conditions, and else zeros."""
         ones = fd.Function(V)
         for bc in bcs:
             bc.set(ones, 1.0)
-        return self.store.as_it_stands(ones)
+        return self.store.as_constant(ones)
 
-    def overlaid(self, V: Any, under: Held, over: Held, mask: Held) -> Held:
+    def overlay(self, V: Any, under: Binding, over: Binding, mask: Binding) -> Binding:
         """``over`` where the known ``mask`` is 1, and else ``under``."""
         addends = []
-        for held, wanted in ((under, False), (over, True)):
-            for (piece, entry), (ones, _) in zip(addends_of(held), mask, strict=True):
-                assert isinstance(ones, Known)
+        for binding, wanted in ((under, False), (over, True)):
+            for (piece, entry), (ones, _) in zip(addends_of(binding), mask, strict=True):
+                assert isinstance(ones, ConstantNode)
                 addends.append((piece, entry._replace(mask=ones, wanted=wanted)))
-        return self.summed(V, addends)
+        return self.add_sum(V, addends)
 
-    def _write_component(self, theirs: Any, held: Held | None) -> None:
+    def _write_component(self, theirs: Any, binding: Binding | None) -> None:
         """The other components keep what they held."""
-        leaf = leaves(theirs)[0]
-        assert leaf.component is not None
-        vector = fd.Function(leaf.V, val=leaf.dat)
-        name = name_of(theirs)
-        width = leaf.dat.cdim
+        storage = storages_of(theirs)[0]
+        assert storage.component is not None
+        vector = fd.Function(storage.V, val=storage.dat)
+        name = describe(theirs)
+        width = storage.dat.cdim
         parts = [self.store.read(vector.sub(index), name, overwritten=vector) for index in range(width)]
-        if held is None:
-            values = leaf.dat.data_ro.reshape(-1, width)[:, leaf.component]
-            held = whole(self.store.known(leaf._replace(V=theirs.function_space()), values))
-        parts[leaf.component] = held
+        if binding is None:
+            values = storage.dat.data_ro.reshape(-1, width)[:, storage.component]
+            binding = binding_of(self.store.constant(storage._replace(V=theirs.function_space()), values))
+        parts[storage.component] = binding
         if not is_active(*parts):
-            self.store.write(vector, self.store.as_it_stands(vector), name)
+            self.store.write(vector, self.store.as_constant(vector), name)
             return
-        everything = range(leaf.V.dim())
-        addends = [(part[0], Entry(1.0, everything[index::width])) for index, part in enumerate(parts)]
-        self.store.write(vector, self.summed(leaf.V, addends), name)
+        everything = range(storage.V.dim())
+        addends = [(part[0], SumEntry(1.0, everything[index::width])) for index, part in enumerate(parts)]
+        self.store.write(vector, self.add_sum(storage.V, addends), name)
 
-    def _keep(self, theirs: Any, held: Held) -> None:
-        node = held[0].node
-        if isinstance(node, Made) and node.values is None and held == whole(node):
+    def _keep_values(self, theirs: Any, binding: Binding) -> None:
+        node = binding[0].node
+        if isinstance(node, OpNode) and node.values is None and binding == binding_of(node):
             node.values = np.array([float(theirs)]) if isinstance(theirs, float) else owned_values(theirs)
 
 
-def addends_of(held: Held, weight: float = 1.0) -> list[Addend]:
+def addends_of(binding: Binding, weight: float = 1.0) -> list[Addend]:
     """Those that put each piece in its own sub-space."""
-    places = end_to_end(len(piece.entries) for piece in held)
-    return [(piece, Entry(weight, place)) for piece, place in zip(held, places, strict=True)]
+    places = consecutive_ranges(len(piece.entries) for piece in binding)
+    return [(piece, SumEntry(weight, place)) for piece, place in zip(binding, places, strict=True)]

@@ -24,7 +24,7 @@ from .space import Space, owned_values
 
 
 @dataclass(frozen=True, eq=False)
-class _Band:
+class _BlockGroup:
     """Some ``blocks`` of a space: one number, or all the fields. Their rows of the whole matrix are ``indices``."""
 
     blocks: tuple[int, ...]
@@ -33,10 +33,10 @@ class _Band:
     is_number: bool
 
 
-class _Piece:
+class _SubMatrix:
     """The part of a matrix where two bands cross, as this rank's entries."""
 
-    def __init__(self, form: Any, rows: _Band, columns: _Band, rank: int) -> None:
+    def __init__(self, form: Any, rows: _BlockGroup, columns: _BlockGroup, rank: int) -> None:
         arguments = zip(form.arguments(), (rows, columns), strict=True)
         self._assembler = get_assembler(_without_numbers(list(arguments), form), mat_type="aij")
         self._rank = rank
@@ -49,7 +49,7 @@ class _Piece:
             self.columns = columns.indices[indices]
         else:
             self.rows, self.columns = np.broadcast_arrays(
-                *(band.indices if band.is_number else band.own_indices for band in (rows, columns))
+                *(group.indices if group.is_number else group.own_indices for group in (rows, columns))
             )
 
     def entries(self) -> Array:
@@ -73,10 +73,10 @@ class BorderedAssembler:
     def __init__(self, form: Any, rows: Space, columns: Space, fixed: Array | None = None) -> None:
         self._pieces = []
         form = expand_derivatives(form)
-        for row_band, column_band in product(_bands(rows), _bands(columns)):
-            block = expand_derivatives(ExtractSubBlock().split(form, (row_band.blocks, column_band.blocks)))
+        for row_group, column_group in product(_block_groups(rows), _block_groups(columns)):
+            block = expand_derivatives(ExtractSubBlock().split(form, (row_group.blocks, column_group.blocks)))
             if not isinstance(block, ufl.ZeroBaseForm) and not block.empty():
-                self._pieces.append(_Piece(block, row_band, column_band, rows.comm.rank))
+                self._pieces.append(_SubMatrix(block, row_group, column_group, rows.comm.rank))
         nothing = np.empty(0, dtype=int)
         row_indices = np.concatenate([nothing, *(piece.rows for piece in self._pieces)])
         column_indices = np.concatenate([nothing, *(piece.columns for piece in self._pieces)])
@@ -101,31 +101,31 @@ class BorderedAssembler:
         return self._matrix
 
 
-def _bands(space: Space) -> list[_Band]:
+def _block_groups(space: Space) -> list[_BlockGroup]:
     """Without the numbers, the fields' rows are in the order of their own mixed space."""
     own = _own_indices(space)
     starts = [space.blocks[block].start for block in space.numbers]
-    bands = []
+    groups = []
     for block, start in zip(space.numbers, starts, strict=True):
         index = np.flatnonzero(space.positions == start)
-        bands.append(_Band((block,), index, np.intersect1d(index, own), is_number=True))
+        groups.append(_BlockGroup((block,), index, np.intersect1d(index, own), is_number=True))
     fields = tuple(block for block in range(len(space.blocks)) if block not in space.numbers)
     if fields:
         indices = np.flatnonzero(~np.isin(space.positions, starts))
-        bands.append(_Band(fields, indices, np.intersect1d(indices, own), is_number=False))
-    return bands
+        groups.append(_BlockGroup(fields, indices, np.intersect1d(indices, own), is_number=False))
+    return groups
 
 
 def _own_indices(space: Space) -> Array:
     return first_index(space.comm, len(space.owned)) + np.arange(len(space.owned))
 
 
-def _without_numbers(arguments: Sequence[tuple[Any, _Band]], form: Any) -> Any:
+def _without_numbers(arguments: Sequence[tuple[Any, _BlockGroup]], form: Any) -> Any:
     """The ``form`` with 1 for each argument that is a number. One that is left is a test function."""
     mapping = {}
-    for argument, band in arguments:
+    for argument, group in arguments:
         V = argument.function_space()
-        if band.is_number:
+        if group.is_number:
             mapping[argument] = fd.Function(V).assign(1.0)
         elif any(other.is_number for _, other in arguments):
             mapping[argument] = fd.TestFunction(V)

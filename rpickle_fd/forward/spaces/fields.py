@@ -10,10 +10,10 @@ from rpickle_fd.runtime.mpi.collectives import summed
 from .space import Space
 
 #: Two states clearly differ if they are this share of a sub-space apart.
-FAR = 1e-3
+SIGNIFICANT = 1e-3
 
 
-class Fields:
+class FieldPartition:
     """Which field each entry of an array belongs to. The ranks of ``comm`` each hold some of the entries."""
 
     def __init__(self, labels: Array, count: int, comm: MPI.Comm = MPI.COMM_SELF) -> None:
@@ -22,7 +22,7 @@ class Fields:
         self.comm = comm
 
     @classmethod
-    def of_components(cls, space: Space) -> "Fields":
+    def of_components(cls, space: Space) -> "FieldPartition":
         """A field for each component of each sub-space."""
         labels = np.empty(space.size, dtype=np.intp)
         count = 0
@@ -32,14 +32,14 @@ class Fields:
         return cls(labels, count)
 
     @classmethod
-    def of_blocks(cls, space: Space) -> "Fields":
+    def of_blocks(cls, space: Space) -> "FieldPartition":
         """A field for each sub-space."""
         sizes = [block.stop - block.start for block in space.blocks]
         return cls(np.repeat(np.arange(len(sizes)), sizes), len(sizes))
 
-    def on_rows(self, rows: Array, comm: MPI.Comm) -> "Fields":
+    def on_rows(self, rows: Array, comm: MPI.Comm) -> "FieldPartition":
         """The same fields, for arrays that hold this rank's ``rows``."""
-        return Fields(self.labels[rows], self.count, comm)
+        return FieldPartition(self.labels[rows], self.count, comm)
 
     def norms(self, vector: Array) -> Array:
         """The Euclidean norm of each field. Collective."""
@@ -55,18 +55,18 @@ class Fields:
         return (np.bincount(self.labels, vector) / np.bincount(self.labels))[self.labels]
 
 
-def has_size(sizes: Array, rounding: Array) -> Array:
+def exceeds_rounding(sizes: Array, rounding: Array) -> Array:
     """A sub-space that is little more than its ``rounding``, such as the velocity of a fluid at rest, has none."""
-    return FAR * sizes > rounding
+    return SIGNIFICANT * sizes > rounding
 
 
-def clear_gap(space: Space, difference: Array, states: Sequence[Array], rounding: Array) -> float:
-    """The largest share that ``difference`` is of a sub-space of the ``states``, or 0 if none is ``FAR``.
+def significant_difference(space: Space, difference: Array, states: Sequence[Array], rounding: Array) -> float:
+    """The largest share that ``difference`` is of a sub-space of the ``states``, or 0 if none is ``SIGNIFICANT``.
 
     Only those count that have a size beside their ``rounding`` error.
     """
-    blocks = Fields.of_blocks(space)
+    blocks = FieldPartition.of_blocks(space)
     gaps = blocks.norms(difference)
     sizes = np.max([blocks.norms(state) for state in states], axis=0)
-    far = (gaps > FAR * sizes) & has_size(sizes, blocks.norms(rounding))
+    far = (gaps > SIGNIFICANT * sizes) & exceeds_rounding(sizes, blocks.norms(rounding))
     return float(np.max(gaps[far] / sizes[far], initial=0.0))

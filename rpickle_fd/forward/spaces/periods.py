@@ -32,10 +32,10 @@ def periods(mesh: Any) -> Array:
     lowest = extreme(fd.MIN)
     highest = extreme(fd.MAX)
     extent = (highest.max(axis=0) - lowest.min(axis=0)).max()
-    return _periods_of(highest - lowest, SAME * extent + ROUNDING * np.abs(highest).max())
+    return _periods_from_jumps(highest - lowest, SAME * extent + ROUNDING * np.abs(highest).max())
 
 
-def _periods_of(jumps: Array, tolerance: float) -> Array:
+def _periods_from_jumps(jumps: Array, tolerance: float) -> Array:
     """``jumps`` has a row for each vertex. Each seam must shift one axis, and always by the same length."""
     crosses = jumps > tolerance
     found = np.where(crosses.any(axis=0), jumps.max(axis=0), 0.0)

@@ -16,8 +16,8 @@ from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.collectives import concatenated
 from .clouds import copy_numbers, matching_nodes, point_numbers
 from .matrices import MatrixReader
-from .real_space import VARIES, interpolated
-from .seams import MISREAD, in_broken_spaces, reaches_seam, without_seam
+from .real_space import NOT_UNIFORM, interpolate_into
+from .seams import SEAM_UNSUPPORTED, in_broken_spaces, reaches_seam, without_seam
 from .space import Space
 
 #: How far outside a cell, in cell widths, a point still counts as inside. Firedrake's default is half a cell.
@@ -33,7 +33,7 @@ class OutsideMeshError(InputError):
         self.indices = indices
 
 
-class Cloud:
+class MeshPoints:
     """``points`` located in ``mesh``. Results are whole on every rank, in the points' order. Collective."""
 
     @no_annotations
@@ -69,8 +69,8 @@ class Cloud:
         return concatenated(values.dat.data_ro, self._comm)[np.argsort(self._rows)]
 
 
-class Nodes:
-    """The ``chosen`` nodes of a scalar ``space``, with the interface of a :class:`Cloud`. Collective.
+class NodePoints:
+    """The ``chosen`` nodes of a scalar ``space``, with the interface of a :class:`MeshPoints`. Collective.
 
     A discontinuous field has several values at a node. Each node is read in the cell from which Firedrake's
     interpolation takes its value, so that slopes belong to that value.
@@ -96,31 +96,31 @@ class Nodes:
     def operator(self, space: Space, components: Any = None, axes: Sequence[int] = ()) -> sp.csr_matrix:
         components = range(len(space.components)) if components is None else components
         if self._space.numbers:
-            return _of_numbers(space, components, axes, len(self))
+            return _real_space_operator(space, components, axes, len(self))
         if self._space.on_cloud and reaches_seam(self._space.mesh, space.mesh):
-            raise InputError(MISREAD)
+            raise InputError(SEAM_UNSUPPORTED)
         operator = interpolation_operator(space, self._broken, self._rows, components, axes)
         width = len(components)
         return operator[(width * self._among_distinct[:, None] + np.arange(width)).ravel()]
 
     @no_annotations
     def values(self, expression: Any) -> Array:
-        return self._space.gather(interpolated(fd.Function(self._space.V), expression))[self._chosen]
+        return self._space.gather(interpolate_into(fd.Function(self._space.V), expression))[self._chosen]
 
 
-def located(space: Space, points: Array, copies: Array | None = None) -> Cloud | Nodes:
+def located(space: Space, points: Array, copies: Array | None = None) -> MeshPoints | NodePoints:
     """The ``points`` in the mesh of ``space``. Collective.
 
     Those in a ``VertexOnlyMesh`` must be its own. Where it repeats a point, ``copies`` says which is meant: by default
     the first at the first mention, the second at the second, and so on.
     """
     if not space.on_cloud:
-        return Cloud(space.mesh, points)
+        return MeshPoints(space.mesh, points)
     _require_points(space.mesh, points)
     scalar = space.scalar_part(0)
     nodes = matching_nodes(scalar.points, points, copy_numbers(points) if copies is None else copies)
     _require_found(points, np.flatnonzero(nodes < 0).tolist(), NOT_IN_CLOUD)
-    return Nodes(scalar, nodes)
+    return NodePoints(scalar, nodes)
 
 
 def point_operator(
@@ -133,7 +133,7 @@ def point_operator(
     chosen = list(range(len(space.components)) if components is None else components)
     if all(space.components[component][0] in space.numbers for component in chosen):
         _require_points(space.mesh, points)
-        return _of_numbers(space, chosen, (), len(points))
+        return _real_space_operator(space, chosen, (), len(points))
     return located(space, points, copies).operator(space, components)
 
 
@@ -149,30 +149,30 @@ def interpolation_operator(
     shape = (int(np.sum(rows >= 0)), space.size)
     for component in range(len(space.components)) if components is None else components:
         if space.components[component][0] in space.numbers:
-            matrices.append(_of_numbers(space, [component], axes, shape[0]))
+            matrices.append(_real_space_operator(space, [component], axes, shape[0]))
         elif not space.on_cloud:
-            matrices.append(_interpolation(space, component, axes, target, rows, shape))
+            matrices.append(_interpolation_matrix(space, component, axes, target, rows, shape))
         elif axes:
             matrices.append(sp.csr_matrix(shape))
         else:
-            matrices.append(_selection(space, component, target, rows, shape))
+            matrices.append(_selection_matrix(space, component, target, rows, shape))
     by_point = np.arange(len(matrices) * shape[0]).reshape(len(matrices), -1).T.ravel()
     operator = sp.vstack(matrices, format="csr")[by_point]
     operator.eliminate_zeros()
     return operator
 
 
-def _of_numbers(space: Space, components: Sequence[int], axes: Sequence[int], count: int) -> sp.csr_matrix:
+def _real_space_operator(space: Space, components: Sequence[int], axes: Sequence[int], count: int) -> sp.csr_matrix:
     """The operator at ``count`` points, whichever they are, for components in "R"."""
     blocks = [space.components[component][0] for component in components]
     if not set(blocks) <= set(space.numbers):
-        raise InputError(VARIES)
+        raise InputError(NOT_UNIFORM)
     columns = np.tile([space.blocks[block].start for block in blocks], count)
     entries = np.full(len(columns), 0.0 if axes else 1.0)
     return sp.csr_matrix((entries, columns, np.arange(len(columns) + 1)), shape=(len(columns), space.size))
 
 
-def _interpolation(
+def _interpolation_matrix(
     space: Space, component: int, axes: Sequence[int], target: Any, rows: Array, shape: tuple[int, int]
 ) -> sp.csr_matrix:
     block, index = space.components[component]
@@ -186,7 +186,7 @@ def _interpolation(
     return MatrixReader(space, matrix, rows, space.block_positions[block], shape)(matrix)
 
 
-def _selection(space: Space, component: int, target: Any, rows: Array, shape: tuple[int, int]) -> sp.csr_matrix:
+def _selection_matrix(space: Space, component: int, target: Any, rows: Array, shape: tuple[int, int]) -> sp.csr_matrix:
     """From a cloud, interpolation only moves values, so their numbers show where each goes.
 
     Firedrake's own matrix between a cloud and its input ordering is that of all the components, whichever is asked for.

@@ -11,11 +11,11 @@ from pyadjoint import no_annotations
 from rpickle_fd.runtime.errors import InputError
 from .elements import is_real
 
-VARIES = 'a number in "R" cannot be set to what varies in space: write an equation for it, such as one for a mean'
+NOT_UNIFORM = 'a number in "R" cannot be set to what varies in space: write an equation for it, such as one for a mean'
 
 
 @no_annotations
-def interpolated(function: fd.Function, expression: Any) -> fd.Function:
+def interpolate_into(function: fd.Function, expression: Any) -> fd.Function:
     """``function.interpolate(expression)``. A number takes only what is the same in every cell. Collective."""
     if not is_real(function.ufl_element()):
         return function.interpolate(expression)
@@ -23,14 +23,14 @@ def interpolated(function: fd.Function, expression: Any) -> fd.Function:
     in_cells = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(expression)
     values = np.concatenate(mesh.comm.allgather(np.unique(in_cells.dat.data_ro)))
     if not np.allclose(values, values[0], rtol=1e-12, atol=0, equal_nan=True):
-        raise InputError(VARIES)
+        raise InputError(NOT_UNIFORM)
     function.dat.data_wo[:] = values[0]
     return function
 
 
-def interpolator(function: fd.Function, expression: Any) -> Callable[[], object]:
+def make_interpolator(function: fd.Function, expression: Any) -> Callable[[], object]:
     """What does the same whenever it is called, without repeating the set-up."""
     if is_real(function.ufl_element()):
-        return partial(interpolated, function, expression)
+        return partial(interpolate_into, function, expression)
     kept = fd.get_interpolator(fd.interpolate(expression, function.function_space()))
     return partial(kept.assemble, tensor=function)

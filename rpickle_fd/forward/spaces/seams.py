@@ -18,7 +18,7 @@ from .elements import is_real, is_vertically_constant
 from .matrices import MatrixReader
 from .space import Space
 
-MISREAD = (
+SEAM_UNSUPPORTED = (
     "Firedrake interpolates wrongly onto a VertexOnlyMesh in the top layer of a periodic extrusion: make the field "
     "itself the state, and give the points as Observations"
 )
@@ -35,7 +35,7 @@ def reaches_seam(cloud: Any, mesh: Any) -> bool:
 @no_annotations
 def without_seam(space: Space) -> tuple[Space, sp.csr_matrix]:
     """The discontinuous space that holds ``space``, and the matrix that takes a field there."""
-    broken = Space(_broken(space.V))
+    broken = Space(_broken_space(space.V))
     breaking = sp.csr_matrix((broken.size, space.size))
     for block, (sub, broken_sub) in enumerate(zip(space.V.subspaces, broken.V.subspaces, strict=True)):
         rows = broken.block_positions[block]
@@ -54,7 +54,7 @@ def in_broken_spaces(expression: Any) -> Any:
     """The same, with a discontinuous copy of each Function."""
     copies = {}
     for function in extract_coefficients(expression):
-        copies[function] = fd.Function(_broken(function.function_space()))
+        copies[function] = fd.Function(_broken_space(function.function_space()))
         for part, copy in zip(function.subfunctions, copies[function].subfunctions, strict=True):
             if _needs_no_copy(part.function_space()):
                 copy.assign(part)
@@ -67,6 +67,6 @@ def _needs_no_copy(V: Any) -> bool:
     return is_real(V.ufl_element()) or is_vertically_constant(V.ufl_element())
 
 
-def _broken(V: Any) -> Any:
+def _broken_space(V: Any) -> Any:
     parts = [sub.collapse() if _needs_no_copy(sub) else sub.collapse().broken_space() for sub in V.subspaces]
     return parts[0] if len(parts) == 1 else fd.MixedFunctionSpace(parts)

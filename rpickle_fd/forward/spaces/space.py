@@ -15,7 +15,7 @@ from .clouds import is_cloud, point_numbers
 from .elements import is_nodal, is_real, is_vertically_constant, scalar_element
 from .embedding import Embedding, has_upright_columns
 from .periods import periods
-from .real_space import interpolated
+from .real_space import interpolate_into
 
 
 class Space:
@@ -143,7 +143,7 @@ class Space:
         elif isinstance(field, ufl.core.expr.Expr):
             if field.ufl_shape != self.V.value_shape:
                 raise InputError(f"{name} has shape {field.ufl_shape}, but its space has {self.V.value_shape}")
-            values = self.gather(interpolated(fd.Function(self.V), field))
+            values = self.gather(interpolate_into(fd.Function(self.V), field))
         elif np.shape(field) in ((), (self.size,)) and np.asarray(field).dtype.kind in "iuf":
             values = np.full(self.size, field, dtype=float)
         else:

@@ -55,7 +55,7 @@ class Unknowns:
                     "the parameter needs an element whose degrees of freedom are point values, such as a Lagrange "
                     "element (CG or DG): its prior is one of point values"
                 )
-            own_name = _name(function, index, functions)
+            own_name = _unique_name(function, index, functions)
             place = slice(self.size, self.size + space.size)
             self.items.append(Unknown(function, own_name if self.listed else "parameter", space, place, own_name))
             self.size += space.size
@@ -112,7 +112,7 @@ class Unknowns:
         return self.as_given([unknown.space.function(values[unknown.place], unknown.name) for unknown in self.items])
 
 
-def _name(function: fd.Function, index: int, all_functions: list[Any]) -> str:
+def _unique_name(function: fd.Function, index: int, all_functions: list[Any]) -> str:
     """The Function's own name, unless Firedrake made it up or another unknown has it too."""
     name = function.name()
     shared = sum(isinstance(other, fd.Function) and other.name() == name for other in all_functions) > 1

@@ -26,7 +26,7 @@ from ufl.classes import Operator, all_ufl_classes
 from rpickle_fd.supported_versions import using_firedrake_internals
 
 #: These tie a Function to its parts, a condition to its value and a mesh to its coordinates. Each has one output.
-TIES = (
+ALIAS_BLOCKS = (
     blocks.SubfunctionBlock,
     blocks.FunctionMergeBlock,
     blocks.DirichletBCBlock,
@@ -34,20 +34,20 @@ TIES = (
     blocks.MeshOutputBlock,
 )
 #: These are recomputed by calls that are themselves taped.
-SELF_TAPING = (
-    *TIES,
+SELF_TAPING_BLOCKS = (
+    *ALIAS_BLOCKS,
     blocks.GenericSolveBlock,
     blocks.FunctionAssignBlock,
     blocks.AssembleBlock,
     CofunctionAssignBlock,
 )
 #: These cost next to nothing, whoever differentiates them.
-SLIGHT = (AdjFloatExprBlock,)
+CHEAP_BLOCKS = (AdjFloatExprBlock,)
 #: What ``Constant.assign`` takes, and pyadjoint does not.
 _NUMBERS = (int, np.int32, np.int64, np.float32, list, tuple, *(k for k in all_ufl_classes if issubclass(k, Operator)))
 
 
-class Assignment(NamedTuple):
+class AssignCall(NamedTuple):
     """``target.assign(expression, subset)``. One in place, such as ``+=``, is ``done`` before its block is added."""
 
     target: Any
@@ -56,14 +56,14 @@ class Assignment(NamedTuple):
     done: bool = False
 
 
-class Copying(NamedTuple):
+class CofunctionCopyCall(NamedTuple):
     """That of one Cofunction to another. It is made after its block is added, and nothing marks its end."""
 
     target: Any
     source: Any
 
 
-class Assembly(NamedTuple):
+class AssembleCall(NamedTuple):
     """``assemble(form)`` or an interpolation has given ``target``, with zeros in the rows of conditions ``zeroed``."""
 
     target: Any
@@ -72,7 +72,7 @@ class Assembly(NamedTuple):
     zeroed: Sequence[Any] = ()
 
 
-class Solving(NamedTuple):
+class SolveCall(NamedTuple):
     """``solver.solve()``; or without a solver, ``solve(equation, target, bcs, **keywords)``.
 
     For ``solve(A, target, b)`` the solver is a ``LinearSolver`` whose own Functions hold the target and b.
@@ -85,7 +85,7 @@ class Solving(NamedTuple):
     keywords: Mapping[str, Any] = {}
 
 
-class Projection(NamedTuple):
+class ProjectCall(NamedTuple):
     """The ``equation`` of a projection, which may be ``done`` before its block is added."""
 
     target: Any
@@ -95,27 +95,27 @@ class Projection(NamedTuple):
     done: bool
 
 
-class MatrixAssembly(NamedTuple):
+class MatrixAssembleCall(NamedTuple):
     """``assemble`` has filled the matrix ``target``."""
 
     target: Any
 
 
-Call = Assignment | Copying | Assembly | Solving | Projection | MatrixAssembly
+TapedCall = AssignCall | CofunctionCopyCall | AssembleCall | SolveCall | ProjectCall | MatrixAssembleCall
 
 
-class OwnBlock(pyadjoint.Block):
+class CallBlock(pyadjoint.Block):
     """Stands for a ``call`` that Firedrake cannot tape. It has no derivatives."""
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: TapedCall) -> None:
         super().__init__()
         self.call = call
 
 
 @using_firedrake_internals()
-def call_of(block: pyadjoint.Block, frame: FrameType) -> Call | None:
+def call_of(block: pyadjoint.Block, frame: FrameType) -> TapedCall | None:
     """What one of Firedrake's own blocks stands for, given the ``frame`` that adds it. None for any other block."""
-    if isinstance(block, OwnBlock):
+    if isinstance(block, CallBlock):
         return block.call
     if not frame.f_globals["__name__"].startswith("firedrake."):
         return None
@@ -123,27 +123,27 @@ def call_of(block: pyadjoint.Block, frame: FrameType) -> Call | None:
     keywords = local.get("kwargs", {})
     kind = type(block)
     if kind is blocks.FunctionAssignBlock and "other" not in local:
-        return Assignment(local["func"], local["self"], done=True)  # A deep copy.
+        return AssignCall(local["func"], local["self"], done=True)  # A deep copy.
     if kind is blocks.FunctionAssignBlock and "func" in local:
         expression = block.get_dependencies()[0].output if block.expr is None else block.expr
-        return Assignment(local["self"], expression, done=True)
+        return AssignCall(local["self"], expression, done=True)
     if kind is blocks.FunctionAssignBlock:
-        return Assignment(local["self"], local["other"], keywords.get("subset", next(iter(local["args"]), None)))
+        return AssignCall(local["self"], local["other"], keywords.get("subset", next(iter(local["args"]), None)))
     if kind is blocks.ConstantAssignBlock:
         given = local["args"][0]
-        return Assignment(local["self"], given if isinstance(given, Operator) else local["other"])
+        return AssignCall(local["self"], given if isinstance(given, Operator) else local["other"])
     if kind is CofunctionAssignBlock:
-        return Copying(local["self"], local["expr"])
+        return CofunctionCopyCall(local["self"], local["expr"])
     if kind is blocks.AssembleBlock:
         bcs = keywords.get("bcs") if keywords.get("zero_bc_nodes", True) else None
-        return Assembly(local["output"], block.form, keywords.get("form_compiler_parameters"), tuple(bcs or ()))
+        return AssembleCall(local["output"], block.form, keywords.get("form_compiler_parameters"), tuple(bcs or ()))
     if kind is blocks.NonlinearVariationalSolveBlock:
-        return Solving(local["self"].get_solution(), list(block.bcs), solver=local["self"])
+        return SolveCall(local["self"].get_solution(), list(block.bcs), solver=local["self"])
     if kind is blocks.SolveVarFormBlock:
-        return Solving(block.func, list(block.bcs), equation=local["args"][0], keywords=keywords)
+        return SolveCall(block.func, list(block.bcs), equation=local["args"][0], keywords=keywords)
     if kind is blocks.ProjectBlock:
         options = keywords.get("form_compiler_parameters")
-        return Projection(block.func, list(block.bcs), block.lhs == block.rhs, options, done="output" in local)
+        return ProjectCall(block.func, list(block.bcs), block.lhs == block.rhs, options, done="output" in local)
     return None
 
 
@@ -215,17 +215,17 @@ def _attach_form(matrix: Any, form: Any) -> None:
     """``assemble`` sets this attribute on each matrix that it has filled."""
     vars(matrix)["form"] = form
     if pyadjoint.annotate_tape():
-        pyadjoint.get_working_tape().add_block(OwnBlock(MatrixAssembly(matrix)))
+        pyadjoint.get_working_tape().add_block(CallBlock(MatrixAssembleCall(matrix)))
 
 
-class _LinearSystemBlock(OwnBlock):
+class _LinearSystemBlock(CallBlock):
     """The block of ``solve(A, x, b)``."""
 
     def __init__(self, A: Any, x: Any, b: Any, ad_block_tag: Any = None, bcs: Any = None, **keywords: Any) -> None:
         solver = fd.LinearSolver(A, **keywords)
         solver.x.assign(x)
         solver.b.assign(b)
-        super().__init__(Solving(x, A.bcs, solver))
+        super().__init__(SolveCall(x, A.bcs, solver))
 
 
 def _solve_with_matrices(solve: Callable[..., Any]) -> Callable[..., Any]:
@@ -235,7 +235,7 @@ def _solve_with_matrices(solve: Callable[..., Any]) -> Callable[..., Any]:
         has_matrix = isinstance(problem.J, fd.MatrixBase) or isinstance(problem.Jp, fd.MatrixBase)
         if keywords or not has_matrix or not pyadjoint.annotate_tape():
             return solve(solver, **keywords)
-        block = OwnBlock(Solving(problem.u, problem.bcs, solver))
+        block = CallBlock(SolveCall(problem.u, problem.bcs, solver))
         pyadjoint.get_working_tape().add_block(block)
         solution = solve(solver, annotate=False)
         block.add_output(problem.u.create_block_variable())
@@ -310,7 +310,7 @@ class _AsFloats:
 
 
 @contextmanager
-def set_aside(tapes: Iterable[pyadjoint.Tape | None], others: Iterable[Any]) -> Iterator[None]:
+def detached_from_tapes(tapes: Iterable[pyadjoint.Tape | None], others: Iterable[Any]) -> Iterator[None]:
     """Inside, the objects on the ``tapes`` and the ``others`` have no record, so that no other tape can touch it."""
     on_tapes = [each.output for tape in tapes if tape is not None for each in variables_of(tape.get_blocks())]
     objects = {id(each): each for each in (*on_tapes, *others) if isinstance(each, pyadjoint.OverloadedType)}
@@ -356,7 +356,9 @@ def replaying(controls: Mapping[BlockVariable, Any], some_blocks: Sequence[pyadj
             variable._checkpoint = checkpoint
 
 
-def rewired(block: pyadjoint.Block, dependencies: Iterable[BlockVariable], outputs: Iterable[BlockVariable]) -> Any:
+def rewire_block(
+    block: pyadjoint.Block, dependencies: Iterable[BlockVariable], outputs: Iterable[BlockVariable]
+) -> Any:
     """A copy of ``block`` between other variables."""
     twin = copy.copy(block)
     twin._dependencies = list(dependencies)

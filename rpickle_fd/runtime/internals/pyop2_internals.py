@@ -17,7 +17,7 @@ from pyop2.types.dat import DatView
 
 from rpickle_fd.supported_versions import using_firedrake_internals
 
-__all__ = ["can_run_bare", "compiled", "run_bare", "storage_of", "temp_internal_comm"]
+__all__ = ["compiled", "direct_kernel", "has_direct_kernel", "storage_of", "temp_internal_comm"]
 
 
 @cache
@@ -45,13 +45,13 @@ def write_count(function: Any) -> int:
 
 
 @using_firedrake_internals()
-def can_run_bare(loop: Any) -> bool:
+def has_direct_kernel(loop: Any) -> bool:
     """Whether a parallel loop is nothing but its compiled function: it has no halos to exchange and no sum to take."""
     return loop.comm.size == 1 and not loop.reduced_globals
 
 
 @using_firedrake_internals()
-def run_bare(loop: Any, stand_in: Any = None) -> Callable[[], None]:
+def direct_kernel(loop: Any, stand_in: Any = None) -> Callable[[], None]:
     """That function, with the loop's present arguments. A PETSc matrix may be the ``stand_in`` for the first of them.
 
     It holds their addresses, so the loop must outlive it.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from firedrake import avg, dot, ds, dx, exp, grad, inner, jump
 
-from rpickle_fd.forward.forms.assemblers import Assembler
+from rpickle_fd.forward.forms.assemblers import CachedAssembler
 
 
 def scalar():
@@ -49,11 +49,11 @@ def test_it_follows_its_functions_and_constants(case):
     factor, rng = fd.Constant(0.0), np.random.default_rng(0)
     form = factor * form
     pairs = (form, {}), (fd.derivative(form, w), {"bcs": bcs, "mat_type": "aij"})
-    assemblers = [Assembler(each, **options) for each, options in pairs]
+    assemblers = [CachedAssembler(each, **options) for each, options in pairs]
     for _ in range(4):
         for assembler, (each, options) in zip(assemblers, pairs, strict=True):
             assert np.allclose(entries(assembler()), entries(fd.assemble(each, **options)), rtol=1e-13, atol=1e-14)
         factor.assign(rng.random())
         for dat in w.dat:
             dat.data[...] = rng.random(dat.data.shape)
-    assert all(assembler._again is not None for assembler in assemblers)
+    assert all(assembler._reassemble is not None for assembler in assemblers)

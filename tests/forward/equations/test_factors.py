@@ -28,7 +28,7 @@ def test_a_large_factor_gives_its_memory_back_when_no_point_needs_it(monkeypatch
     expected = rp.invert(case.model, None, case.data[1], prior=PRIOR, samples=2)
     monkeypatch.setattr(direct, "IDLE_ENTRIES", 0)
     state = case.model.solve(np.zeros(case.model.parameter_space.size))
-    factor = case.model._reading.tracks[0].equation.pools[()].solvers[0]._factorization._method._factor
+    factor = case.model._compiled.subgraphs[0].equation.pools[()].solvers[0]._factorization._method._factor
     factor = weakref.ref(factor)
     posterior = rp.invert(case.model, None, case.data[1], prior=PRIOR, samples=2)
     assert factor() is None and np.array_equal(posterior.coefficients, expected.coefficients)

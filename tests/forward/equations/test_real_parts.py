@@ -9,7 +9,7 @@ from firedrake import ds, dx, exp, grad, inner
 from problems import QUICK, require_closed_form, require_taylor_rates, slow
 
 import rpickle_fd as rp
-from rpickle_fd.forward.forms.assemblers import assembler_of
+from rpickle_fd.forward.forms.assemblers import make_assembler
 from rpickle_fd.forward.spaces.space import Space
 
 PRIOR = rp.GaussianPrior(rp.Matern(1.5, 0.25, 0.5))
@@ -60,7 +60,7 @@ def test_the_matrix_of_a_form_with_numbers_gives_its_action():
     form += b * x[0] * fd.avg(q) * fd.dS + a * q * ds
     space = Space(W)
     direction = space.function(np.random.default_rng(0).random(space.size))
-    assemble = assembler_of(form, [space, space])
+    assemble = make_assembler(form, [space, space])
     for _ in range(2):
         matrix = assemble()
         right, left = matrix.createVecs()

@@ -11,7 +11,7 @@ from parts import Built
 from problems import slow
 
 import rpickle_fd as rp
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.observations.locating import locate_states
 
 pytestmark = pytest.mark.filterwarnings("ignore::rpickle_fd.InversionWarning")
@@ -32,8 +32,8 @@ def draw(built, model):
 
 def gaps(model, ours, theirs):
     """For each field, as a share of its own size."""
-    of_level = Fields.of_components(model.state_space)
-    fields = Fields(np.resize(of_level.labels, model.state_size), of_level.count)
+    of_level = FieldPartition.of_components(model.state_space)
+    fields = FieldPartition(np.resize(of_level.labels, model.state_size), of_level.count)
     return fields.norms(ours - theirs) / fields.norms(theirs)
 
 

@@ -14,7 +14,7 @@ from programs import PROGRAMS, TIMES, fields, heat_step, plain_states, require_f
 
 import rpickle_fd as rp
 from rpickle_fd.forward.equations.linear import stopwatch
-from rpickle_fd.forward.graph.checkpointing import Keeping
+from rpickle_fd.forward.graph.checkpointing import CheckpointSchedule
 from rpickle_fd.forward.graph.solution import ForwardSolution
 from rpickle_fd.runtime.internals.pyadjoint_internals import variables_of, working_on
 
@@ -235,14 +235,14 @@ def test_it_shares_unknowns_with_a_model_which_may_use_its_state():
         rp.pose([steady, reader], None, None, prior=PRIOR)
 
 
-@pytest.mark.parametrize("keeping", [Keeping(2), Keeping(0, 2), Keeping(3, 4)])
+@pytest.mark.parametrize("schedule", [CheckpointSchedule(2), CheckpointSchedule(0, 2), CheckpointSchedule(3, 4)])
 @pytest.mark.parametrize("name", ["kept_solver_with_constants_and_raw_data", "splitting_in_place"])
-def test_a_solution_that_keeps_less_has_the_same_derivatives(name, keeping):
+def test_a_solution_that_keeps_less_has_the_same_derivatives(name, schedule):
     model = rp.Simulation(*PROGRAMS[name](fd.UnitIntervalMesh(6)))
     rng = np.random.default_rng(0)
     y, dy, weights = rng.random(7), rng.random((7, 2)), rng.random(model.state_size)
     results = []
-    for solution in (model.solution(y), ForwardSolution(model._reading.chain, y, keeping=keeping)):
+    for solution in (model.solution(y), ForwardSolution(model._compiled.graph, y, schedule=schedule)):
         du = solution.jvp(dy)
         gradient, multiplier = solution.vjp(weights, on_source=True)
         results.append([solution.u, du, gradient, *solution.hvp(multiplier)(dy, du)])
@@ -254,7 +254,7 @@ def test_a_long_program_holds_no_more_factors_than_fit():
     model = heat.simulation().frozen()
     model.fit_into(8 * 2.5e5, fd.COMM_SELF)
     model.solution(np.zeros(7)).vjp(np.ones(model.state_size))
-    (equation,) = model._reading.tracks[0].equations()
+    (equation,) = model._compiled.subgraphs[0].equations()
     assert 3 < len(equation.pools[()].solvers) < 30
 
 

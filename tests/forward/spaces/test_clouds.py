@@ -10,8 +10,8 @@ from problems import require_closed_form, slow
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.forward.forms.variables import Given, Variable, Variables
-from rpickle_fd.forward.operations.base import Guesses
+from rpickle_fd.forward.forms.variables import StepInputs, Variable, Variables
+from rpickle_fd.forward.operations.base import InitialGuesses
 from rpickle_fd.forward.operations.nodal import Interpolation
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.observations.locating import locate
@@ -53,7 +53,7 @@ def require_slopes(source, target, expression):
     def firedrakes(values):
         return operation.space.gather(fd.Function(target).interpolate(expression(variable.space.function(values))))
 
-    outcome = operation.apply(Given({variable: at}), Guesses(), None)
+    outcome = operation.apply(StepInputs({variable: at}), InitialGuesses(), None)
     assert np.allclose(outcome.value, firedrakes(at))
     difference = (firedrakes(at + 1e-5 * direction) - firedrakes(at - 1e-5 * direction)) / 2e-5
     assert difference.any() and np.allclose(outcome.jvp({variable: direction}, None), difference, atol=1e-7)

@@ -7,14 +7,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from rpickle_fd.forward.forms.variables import Given
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.forms.variables import StepInputs
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.linalg.aij import entries_of
 from rpickle_fd.linalg.factor import SparseLDU
 from rpickle_fd.linalg.fronts import fronts_of
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
-from .nullspace import Gauge
+from .nullspace import NullspaceProjector
 
 SINGULAR = "the PDE's Jacobian is singular or NaN: is a boundary condition or a nullspace missing?"
 
@@ -29,19 +29,19 @@ EVENTS = {True: ("MatCholFctrSym", "MatCholFctrNum"), False: ("MatLUFactorSym", 
 class Factorization:
     """Factors one PETSc ``matrix`` whenever its entries have changed. Symbolic factorizations are kept."""
 
-    def __init__(self, matrix: Any, fields: Fields) -> None:
+    def __init__(self, matrix: Any, fields: FieldPartition) -> None:
         self._matrix = matrix
         self._is_split = fields.comm.size > 1
         self._probe = SymmetryProbe(matrix, fields)
-        self._methods: dict[tuple[type, bool], _WithoutPivoting | _Mumps] = {}
+        self._methods: dict[tuple[type, bool], _UnpivotedFactor | _MumpsFactor] = {}
 
     def factor(self) -> None:
         self.symmetric, has_diagonal = self._probe.inspect()
-        self._untried: list[tuple[type, bool]] = [(_Mumps, False)]
+        self._untried: list[tuple[type, bool]] = [(_MumpsFactor, False)]
         if self.symmetric:
-            self._untried.append((_Mumps, True))
+            self._untried.append((_MumpsFactor, True))
         if has_diagonal and not self._is_split:
-            self._untried.append((_WithoutPivoting, self.symmetric))
+            self._untried.append((_UnpivotedFactor, self.symmetric))
         if not self.fall_back():
             raise SolveError(SINGULAR)
 
@@ -60,12 +60,12 @@ class Factorization:
     def solve(self, right: Array, transposed: bool = False) -> Array:
         return self._method.solve(right, transposed and not self.symmetric)
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
         for method in self._methods.values():
-            method.rest()
+            method.release_memory()
 
 
-class _WithoutPivoting:
+class _UnpivotedFactor:
     """Our own factor. PETSc's log counts its work with that of PETSc's."""
 
     def __init__(self, matrix: Any, symmetric: bool) -> None:
@@ -83,12 +83,12 @@ class _WithoutPivoting:
     def solve(self, right: Array, transposed: bool) -> Array:
         return self._factor.solve(right, transposed)
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
         if self._fronts.entries > IDLE_ENTRIES:
             self._factor = SparseLDU(self._fronts)
 
 
-class _Mumps:
+class _MumpsFactor:
     """It pivots, and takes a matrix that is split over ranks."""
 
     def __init__(self, matrix: Any, symmetric: bool) -> None:
@@ -117,11 +117,11 @@ class _Mumps:
         (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._b, self._x)
         return self._x.array_r.copy()
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
         """Its analysis would go with its factor."""
 
 
-class Product:
+class MatrixProduct:
     """Multiplies this rank's rows of a vector by a PETSc ``matrix``, or by its transpose."""
 
     def __init__(self, matrix: Any) -> None:
@@ -137,10 +137,10 @@ class Product:
 class SymmetryProbe:
     """Compares a ``matrix`` with its transpose, block by block of ``fields``, so that their units play no part."""
 
-    def __init__(self, matrix: Any, fields: Fields) -> None:
+    def __init__(self, matrix: Any, fields: FieldPartition) -> None:
         self._matrix = matrix
         self._fields = fields
-        self._times = Product(matrix)
+        self._times = MatrixProduct(matrix)
         self._probe = stream(0, "symmetry", fields.comm.rank).random(len(fields.labels))
         self._diagonal = matrix.createVecLeft()
 
@@ -149,7 +149,7 @@ class SymmetryProbe:
         fields = self._fields
         finite = True
         symmetric = True
-        diagonal = self._diagonal_or_like()
+        diagonal = self._diagonal_scale()
         for field in range(fields.count):
             own = fields.labels == field
             forward = self._times(self._probe * own)
@@ -166,7 +166,7 @@ class SymmetryProbe:
             raise SolveError(SINGULAR)
         return bool(flags[1]), bool(flags[2])
 
-    def _diagonal_or_like(self) -> Array:
+    def _diagonal_scale(self) -> Array:
         """Not every matrix-free operator has one. In a product with mixed signs, a row's terms do not cancel either."""
         if self._matrix.getType() != "python":
             return self._matrix.getDiagonal(self._diagonal).array_r.copy()
@@ -195,20 +195,22 @@ class DirectSolver:
 
     direct = True
 
-    def __init__(self, assemble: Callable[[Given, Array], Any], fields: Fields, gauge: Gauge | None) -> None:
+    def __init__(
+        self, assemble: Callable[[StepInputs, Array], Any], fields: FieldPartition, projector: NullspaceProjector | None
+    ) -> None:
         self._assemble = assemble
         self._fields = fields
-        self._gauge = gauge
+        self._projector = projector
         self._matrix: Any = None
 
-    def move_to(self, given: Given, u: Array) -> None:
+    def move_to(self, given: StepInputs, u: Array) -> None:
         assembled = self._assemble(given, u)
         if self._matrix is None:
             self._allocate(assembled)
         assembled.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        if self._gauge is not None:
+        if self._projector is not None:
             assembled.copy(self._pinned, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            self._pinned.zeroRowsColumns(self._gauge.global_pins, 1.0)
+            self._pinned.zeroRowsColumns(self._projector.global_pins, 1.0)
         self._factorization.factor()
         self.symmetric = self._factorization.symmetric
 
@@ -216,21 +218,21 @@ class DirectSolver:
         return self._times(vector, transposed)
 
     def solve(self, right: Array, transposed: bool) -> Array:
-        if self._gauge is not None:
+        if self._projector is not None:
             right = right.copy()
-            right[self._gauge.pins] = 0.0
+            right[self._projector.pins] = 0.0
         return self._factorization.solve(right, transposed)
 
     def fall_back(self) -> bool:
         return self._factorization.fall_back()
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
         if self._matrix is not None:
-            self._factorization.rest()
+            self._factorization.release_memory()
 
     def _allocate(self, like: Any) -> None:
         self._matrix = like.duplicate()
-        self._pinned = self._matrix if self._gauge is None else like.duplicate()
+        self._pinned = self._matrix if self._projector is None else like.duplicate()
         self._pinned.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._times = Product(self._matrix)
+        self._times = MatrixProduct(self._matrix)
         self._factorization = Factorization(self._pinned, self._fields)

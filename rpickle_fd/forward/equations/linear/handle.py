@@ -7,14 +7,14 @@ from typing import Protocol
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.forms.variables import Given
+from rpickle_fd.forward.forms.variables import StepInputs
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
-from .nullspace import Gauge
-from .row_scaling import Rows
+from .nullspace import NullspaceProjector
+from .row_scaling import RowScaling
 
 #: In each field, a row's residual may typically be this share of its terms: for a factorization, for an iteration.
-FACTORED, ITERATED = 1e-12, 1e-9
+DIRECT_TOLERANCE, ITERATIVE_TOLERANCE = 1e-12, 1e-9
 MAX_REFINEMENTS = 12
 
 
@@ -24,7 +24,7 @@ class LinearSolver(Protocol):
     symmetric: bool
     direct: bool
 
-    def move_to(self, given: Given, u: Array) -> None: ...
+    def move_to(self, given: StepInputs, u: Array) -> None: ...
 
     def times(self, vector: Array, transposed: bool) -> Array: ...
 
@@ -34,29 +34,29 @@ class LinearSolver(Protocol):
     def fall_back(self) -> bool:
         """Change to a safer method, if there is one."""
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
         """It may give up memory until it is moved again. Not collective."""
 
 
-class Lease:
+class SolverHandle:
     """The use of a pool's solver, for as long as this object lives. Every method is collective.
 
     A factorization is tested once for each set of fields that a right-hand side reaches, and an iteration always.
     A solution that fails is refined, and if that fails too the solver falls back to a safer method.
     """
 
-    def __init__(self, solver: LinearSolver, rows: Rows, gauge: Gauge | None) -> None:
+    def __init__(self, solver: LinearSolver, rows: RowScaling, projector: NullspaceProjector | None) -> None:
         self._solver = solver
         self._rows = rows
-        self.gauge = gauge
+        self.projector = projector
         self._passed: set[tuple[bool, ...]] = set()
         self._entry_sizes: dict[tuple[bool, bool], Array] = {}
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        right = self._solvable(right, transposed)
+        right = self._consistent_right_side(right, transposed)
         while True:
-            solution = self._solved(right, transposed)
-            if self._all_mended(right, solution, transposed):
+            solution = self._solve_once(right, transposed)
+            if self._refine_all(right, solution, transposed):
                 return solution
             self._passed.clear()
             if not self._solver.fall_back():
@@ -68,102 +68,108 @@ class Lease:
     def times(self, vector: Array) -> Array:
         return self._solver.times(vector, False)
 
-    def unexplained(self, residual: Array, vector: Array, pooled: bool) -> Array:
+    def relative_residual(self, residual: Array, vector: Array, pooled: bool) -> Array:
         """For each field, the share that a ``residual`` is of the terms in its rows, when they multiply ``vector``."""
-        shares = self._rows.shares(self._removable(residual, False), self._terms(vector, False, pooled))
-        return self._rows.typical(shares)
+        shares = self._rows.relative_sizes(self._range_part(residual, False), self._term_sizes(vector, False, pooled))
+        return self._rows.rms(shares)
 
-    def _terms(self, vector: Array, transposed: bool, pooled: bool = False) -> Array:
+    def _term_sizes(self, vector: Array, transposed: bool, pooled: bool = False) -> Array:
         """About the size of those that each row adds up, for fields that are as large as those of ``vector``."""
-        sizes = self._sizes(transposed and not self._solver.symmetric, pooled)
+        sizes = self._row_entry_sizes(transposed and not self._solver.symmetric, pooled)
         with np.errstate(invalid="ignore", over="ignore"):
-            terms = sizes @ self._rows.typical(vector)
-        return terms if self.gauge is None else terms + self.gauge.leak(terms)
+            terms = sizes @ self._rows.rms(vector)
+        return terms if self.projector is None else terms + self.projector.projection_rounding(terms)
 
-    def _sizes(self, transposed: bool, pooled: bool) -> Array:
+    def _row_entry_sizes(self, transposed: bool, pooled: bool) -> Array:
         if (transposed, pooled) not in self._entry_sizes:
             if pooled:
-                sizes = self._rows.pooled(self._sizes(transposed, False))
+                sizes = self._rows.pooled(self._row_entry_sizes(transposed, False))
             else:
                 sizes = self._rows.entry_sizes(lambda probe: self._solver.times(probe, transposed))
             self._entry_sizes[transposed, pooled] = sizes
         return self._entry_sizes[transposed, pooled]
 
-    def _removable(self, residual: Array, transposed: bool) -> Array:
+    def _range_part(self, residual: Array, transposed: bool) -> Array:
         """The part of a residual that a solve can remove."""
-        if self.gauge is None:
+        if self.projector is None:
             return residual
-        return self.gauge.removable(residual, transposed, self._solver.symmetric)
+        return self.projector.range_part(residual, transposed, self._solver.symmetric)
 
-    def _is_proven(self, transposed: bool) -> bool:
+    def _is_verified(self, transposed: bool) -> bool:
         """With one field there is only one kind of right-hand side."""
-        return self._rows.fields.count == 1 and self._key([True], transposed) in self._passed
+        return self._rows.fields.count == 1 and self._test_key([True], transposed) in self._passed
 
-    def _key(self, reached: Iterable[bool], transposed: bool) -> tuple[bool, ...]:
+    def _test_key(self, reached: Iterable[bool], transposed: bool) -> tuple[bool, ...]:
         return transposed and not self._solver.symmetric, *reached
 
-    def _all_mended(self, right: Array, solution: Array, transposed: bool) -> bool:
+    def _refine_all(self, right: Array, solution: Array, transposed: bool) -> bool:
         columns = [(right, solution)] if right.ndim == 1 else zip(right.T, solution.T, strict=True)
         for its_right, its_solution in columns:
-            if self._is_proven(transposed):
+            if self._is_verified(transposed):
                 break
-            if not self._mended(its_right, its_solution, transposed):
+            if not self._refine(its_right, its_solution, transposed):
                 return False
         return True
 
-    def _mended(self, right: Array, solution: Array, transposed: bool) -> bool:
+    def _refine(self, right: Array, solution: Array, transposed: bool) -> bool:
         """Whether ``solution`` passes, once it has been refined in place as far as it needs."""
-        sizes = self._rows.typical(right)
-        key = self._key(sizes > 0, transposed)
+        sizes = self._rows.rms(right)
+        key = self._test_key(sizes > 0, transposed)
         if key in self._passed or not sizes.any() or not np.isfinite(sizes).all():
             return True
-        tolerance = FACTORED if self._solver.direct else ITERATED
+        tolerance = DIRECT_TOLERANCE if self._solver.direct else ITERATIVE_TOLERANCE
         for refinement in range(MAX_REFINEMENTS):
-            if not np.isfinite(self._rows.typical(solution)).all():
+            if not np.isfinite(self._rows.rms(solution)).all():
                 return False
-            residual = self._removable(right - self._solver.times(solution, transposed), transposed)
-            terms = np.abs(right) + self._terms(solution, transposed)
+            residual = self._range_part(right - self._solver.times(solution, transposed), transposed)
+            terms = np.abs(right) + self._term_sizes(solution, transposed)
             if refinement == 0:
                 # A field whose solution is zero has no scale. It passes once its noise has all but gone.
                 floor = tolerance * terms
-            shares = self._rows.shares(residual, terms + floor)
-            if np.all(self._rows.typical(shares) <= tolerance):
+            shares = self._rows.relative_sizes(residual, terms + floor)
+            if np.all(self._rows.rms(shares) <= tolerance):
                 if self._solver.direct and refinement == 0:
                     self._passed.add(key)
                 return True
             # The rounding of the rows that pass may be far larger than the residual of the others.
             failing = residual * (shares > tolerance / 10)
-            solution += self._solved(self._solvable(failing, transposed), transposed)
+            solution += self._solve_once(self._consistent_right_side(failing, transposed), transposed)
         return False
 
-    def _solvable(self, right: Array, transposed: bool) -> Array:
-        return right if self.gauge is None else self.gauge.before(right, transposed, self._solver.symmetric)
+    def _consistent_right_side(self, right: Array, transposed: bool) -> Array:
+        if self.projector is None:
+            return right
+        return self.projector.project_right_side(right, transposed, self._solver.symmetric)
 
-    def _solved(self, right: Array, transposed: bool) -> Array:
+    def _solve_once(self, right: Array, transposed: bool) -> Array:
         solution = self._solver.solve(right, transposed)
-        return solution if self.gauge is None else self.gauge.after(solution, transposed, self._solver.symmetric)
+        if self.projector is None:
+            return solution
+        return self.projector.project_solution(solution, transposed, self._solver.symmetric)
 
 
-class Pool:
+class SolverPool:
     """As many solvers as there are points in use at once, so that symbolic work is done that many times only."""
 
-    def __init__(self, make: Callable[[], LinearSolver], rows: Rows, gauge: Gauge | None) -> None:
+    def __init__(
+        self, make: Callable[[], LinearSolver], rows: RowScaling, projector: NullspaceProjector | None
+    ) -> None:
         self._make = make
         self._rows = rows
-        self.gauge = gauge
+        self.projector = projector
         self.solvers: list[LinearSolver] = []
         self._idle = bytearray()
 
-    def at(self, given: Given, u: Array) -> Lease:
+    def acquire(self, given: StepInputs, u: Array) -> SolverHandle:
         index = self._first_idle()
         if index == len(self.solvers):
             self.solvers.append(self._make())
             self._idle.append(False)
         self._idle[index] = False
-        lease = Lease(self.solvers[index], self._rows, self.gauge)
-        weakref.finalize(lease, _hand_back, weakref.ref(self.solvers[index]), self._idle, index)
+        handle = SolverHandle(self.solvers[index], self._rows, self.projector)
+        weakref.finalize(handle, _mark_idle, weakref.ref(self.solvers[index]), self._idle, index)
         self.solvers[index].move_to(given, u)
-        return lease
+        return handle
 
     def _first_idle(self) -> int:
         idle = np.frombuffer(bytes(self._idle) + b"\1", dtype=bool).copy()
@@ -171,21 +177,21 @@ class Pool:
         return int(np.argmax(idle))
 
 
-def _hand_back(known: Callable[[], LinearSolver | None], idle: bytearray, index: int) -> None:
+def _mark_idle(known: Callable[[], LinearSolver | None], idle: bytearray, index: int) -> None:
     """The solver is only weakly ``known``, since its equation may hold the lease."""
     idle[index] = True
     if (solver := known()) is not None:
-        solver.rest()
+        solver.release_memory()
 
 
-class WithReserve:
-    """A ``first`` solver, and one ``made`` for a point at which that has nothing left to fall back on."""
+class FallbackSolver:
+    """A ``first`` solver, and one ``make_fallback`` for a point at which that has nothing left to fall back on."""
 
-    def __init__(self, first: LinearSolver, made: Callable[[], LinearSolver]) -> None:
+    def __init__(self, first: LinearSolver, make_fallback: Callable[[], LinearSolver]) -> None:
         self._first = first
-        self._made = made
+        self._make_fallback = make_fallback
 
-    def move_to(self, given: Given, u: Array) -> None:
+    def move_to(self, given: StepInputs, u: Array) -> None:
         self._point = given, u
         self._use(self._first)
 
@@ -201,10 +207,10 @@ class WithReserve:
             return True
         if self._solver is not self._first:
             return False
-        self._use(self._made())
+        self._use(self._make_fallback())
         return True
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
         self._solver = self._first
 
     def _use(self, solver: LinearSolver) -> None:

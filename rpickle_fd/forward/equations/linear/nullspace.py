@@ -8,24 +8,24 @@ import numpy as np
 import scipy.linalg as la
 from mpi4py import MPI
 
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.internals.firedrake_internals import basis_vectors
 from rpickle_fd.runtime.mpi.collectives import summed
 from rpickle_fd.runtime.mpi.offsets import first_index
-from .row_scaling import PRODUCTS
+from .row_scaling import PROBE_COUNT
 
 #: A constant is in the nullspace if it changes each field's residual by this share of what a rough field does.
-UNFELT = 1e-11
+NULL_RATIO = 1e-11
 #: And if it typically changes each row of its own equation by this share of that row's entries.
 ROUNDING = 1e-13
 #: The rounding of a row is about this share of the smallest residual that is asked of it.
-LEAK = 1e-2
+PROJECTION_ROUNDING = 1e-2
 
 
-class Gauge:
+class NullspaceProjector:
     """As in Firedrake, corrections of the state have no part in the nullspace. ``pins`` make the matrix regular.
 
     The ranks of ``comm`` each own some ``rows`` of the matrix.
@@ -33,52 +33,52 @@ class Gauge:
 
     def __init__(self, nullspace: Any, transposed: Any, space: Space, rows: Array, comm: MPI.Comm) -> None:
         self._comm = comm
-        self._basis = _basis(nullspace, space)
+        self._basis = _orthonormal_basis(nullspace, space)
         self._right = self._basis[rows]
-        self._left = None if transposed is None else _basis(transposed, space)[rows]
+        self._left = None if transposed is None else _orthonormal_basis(transposed, space)[rows]
         preference = np.linspace(1.001, 1, space.size)  # Settles ties whatever the rounding.
         pivots = la.qr(self._basis.T * preference, mode="r", pivoting=True)[1]
         #: This rank's rows that are pinned, in its own numbering and in that of the whole matrix.
         self.pins = np.flatnonzero(np.isin(rows, pivots[: self._basis.shape[1]]))
         self.global_pins = (first_index(comm, len(rows)) + self.pins).astype(fd.PETSc.IntType)
 
-    def levelled(self, u: Array, like: Array) -> Array:
+    def with_nullspace_part(self, u: Array, like: Array) -> Array:
         """The whole state ``u``, with the part in the nullspace that ``like`` has."""
         return u - self._basis @ ((u - like) @ self._basis)
 
-    def before(self, right: Array, transposed: bool, symmetric: bool) -> Array:
+    def project_right_side(self, right: Array, transposed: bool, symmetric: bool) -> Array:
         """The part of a right-hand side that has a solution, as far as is known."""
-        return self._without(self._right if transposed else self._left_basis(symmetric), right)
+        return self._project_out(self._right if transposed else self._left_basis(symmetric), right)
 
-    def after(self, solution: Array, transposed: bool, symmetric: bool) -> Array:
-        return self._without(self._left_basis(symmetric) if transposed else self._right, solution)
+    def project_solution(self, solution: Array, transposed: bool, symmetric: bool) -> Array:
+        return self._project_out(self._left_basis(symmetric) if transposed else self._right, solution)
 
-    def removable(self, residual: Array, transposed: bool, symmetric: bool) -> Array:
+    def range_part(self, residual: Array, transposed: bool, symmetric: bool) -> Array:
         """Where it is not known which part of a residual has no solution, that part gathers at the pins."""
-        result = self.before(residual, transposed, symmetric)
+        result = self.project_right_side(residual, transposed, symmetric)
         if not transposed and self._left_basis(symmetric) is None:
             result[self.pins] = 0.0
         return result
 
-    def leak(self, terms: Array) -> Array:
+    def projection_rounding(self, terms: Array) -> Array:
         """What each row's ``terms`` gain from the others', whose rounding a projection spreads over all of them."""
         sizes = np.abs(self._right)
-        return LEAK * sizes @ summed(sizes.T @ terms, self._comm)
+        return PROJECTION_ROUNDING * sizes @ summed(sizes.T @ terms, self._comm)
 
     def _left_basis(self, symmetric: bool) -> Array | None:
         return self._right if self._left is None and symmetric else self._left
 
-    def _without(self, basis: Array | None, values: Array) -> Array:
+    def _project_out(self, basis: Array | None, values: Array) -> Array:
         return values.copy() if basis is None else values - basis @ summed(basis.T @ values, self._comm)
 
 
-class LooseLevels:
+class ConstantNullspaceDetector:
     """Finds the parts of a mixed state that the Jacobian fixes only up to a constant, like a closed flow's pressure.
 
     ``fields`` are those of the rows that this rank owns.
     """
 
-    def __init__(self, space: Space, fixed: Array, fields: Fields) -> None:
+    def __init__(self, space: Space, fixed: Array, fields: FieldPartition) -> None:
         self._space = space
         self._fields = fields
         self.candidates = [
@@ -90,13 +90,13 @@ class LooseLevels:
             and not np.any((fixed >= block.start) & (fixed < block.stop))
         ]
 
-    def found(self, times: Callable[[Array], Array], saddle_only: bool = False) -> tuple[int, ...]:
+    def find(self, times: Callable[[Array], Array], saddle_only: bool = False) -> tuple[int, ...]:
         """``times`` gives this rank's rows of the Jacobian times a whole state. Collective.
 
         With ``saddle_only``, a part must also be absent from its own equations.
         """
         space = self._space
-        loose = []
+        floating = []
         for index in self.candidates:
             block = space.blocks[index]
             direction = np.zeros(space.size)
@@ -105,15 +105,15 @@ class LooseLevels:
             direction[block] = 1.0
             change = times(direction)
             of_constant = self._fields.norms(change)
-            own_field = sum(sub.block_size for sub in space.V.subspaces[:index])
-            if saddle_only and of_rough[own_field] != 0:
+            own = sum(sub.block_size for sub in space.V.subspaces[:index])
+            if saddle_only and of_rough[own] != 0:
                 continue
-            is_unfelt = of_rough.any() and np.isfinite(of_rough).all() and np.all(of_constant <= UNFELT * of_rough)
-            if is_unfelt and (of_constant[own_field] == 0 or self._share(times, block, change)[own_field] <= ROUNDING):
-                loose.append(index)
-        return tuple(loose)
+            is_null = of_rough.any() and np.isfinite(of_rough).all() and np.all(of_constant <= NULL_RATIO * of_rough)
+            if is_null and (of_constant[own] == 0 or self._relative_change(times, block, change)[own] <= ROUNDING):
+                floating.append(index)
+        return tuple(floating)
 
-    def _share(self, times: Callable[[Array], Array], block: slice, change: Array) -> Array:
+    def _relative_change(self, times: Callable[[Array], Array], block: slice, change: Array) -> Array:
         """For each field, the typical share that a ``change`` is of its row's entries in the columns ``block``.
 
         A norm would lose the few rows of a Robin condition beside those of a very conductive zone.
@@ -121,19 +121,19 @@ class LooseLevels:
         rng = stream(0, "level")
         sizes = np.zeros(len(change))
         direction = np.zeros(self._space.size)
-        for _ in range(PRODUCTS):
+        for _ in range(PROBE_COUNT):
             direction[block] = rng.standard_normal(block.stop - block.start)
             sizes = np.maximum(sizes, np.abs(times(direction)))
         shares = np.divide(change, sizes, out=np.zeros(len(change)), where=sizes > 0)
         return self._fields.norms(shares) / np.maximum(self._fields.norms(np.ones(len(change))), 1.0)
 
-    def nullspace(self, loose: Collection[int]) -> Any:
+    def nullspace(self, floating: Collection[int]) -> Any:
         V = self._space.V
         constant = fd.VectorSpaceBasis(constant=True, comm=self._space.comm)
-        return fd.MixedVectorSpaceBasis(V, [constant if index in loose else V.sub(index) for index in range(len(V))])
+        return fd.MixedVectorSpaceBasis(V, [constant if index in floating else V.sub(index) for index in range(len(V))])
 
 
-def _basis(nullspace: Any, space: Space) -> Array:
+def _orthonormal_basis(nullspace: Any, space: Space) -> Array:
     """Orthonormal columns."""
     columns = []
     mixed = isinstance(nullspace, fd.MixedVectorSpaceBasis)

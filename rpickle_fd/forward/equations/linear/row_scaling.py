@@ -8,21 +8,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.runtime.arrays import Array, stream
 
 #: The size of a row's entries is estimated from this many random products, which also a matrix-free operator has.
-PRODUCTS = 3
+PROBE_COUNT = 3
 #: The square of a smaller number is about to underflow, and the norm of a field that has decayed so far is lost.
-NOTHING = 1e-140
+UNDERFLOW = 1e-140
 
 
-class Rows:
+class RowScaling:
     """The rows ``owned`` by this rank, of a matrix with ``size`` in all, and their ``fields``."""
 
-    def __init__(self, fields: Fields, owned: Array, size: int) -> None:
+    def __init__(self, fields: FieldPartition, owned: Array, size: int) -> None:
         self.fields = fields
-        self._probes = stream(0, "terms").standard_normal((PRODUCTS, size))[:, owned]
+        self._probes = stream(0, "terms").standard_normal((PROBE_COUNT, size))[:, owned]
         self._counts = np.maximum(fields.norms(np.ones(len(owned))), 1.0)
 
     def entry_sizes(self, times: Callable[[Array], Array]) -> Array:
@@ -32,7 +32,7 @@ class Rows:
             probes = self._probes if self.fields.count == 1 else self._probes * (self.fields.labels == field)
             with np.errstate(over="ignore"):
                 squares[:, field] = sum(times(probe) ** 2 for probe in probes)
-        return np.sqrt(squares / PRODUCTS)
+        return np.sqrt(squares / PROBE_COUNT)
 
     def pooled(self, sizes: Array) -> Array:
         """Entry ``sizes`` in which each row is coupled to the other fields at least as its field typically is.
@@ -42,16 +42,16 @@ class Rows:
         """
         if self.fields.count == 1:
             return sizes
-        typical = np.column_stack([self.typical(column) for column in sizes.T])
+        typical = np.column_stack([self.rms(column) for column in sizes.T])
         np.fill_diagonal(typical, 0.0)
         return np.maximum(sizes, typical[self.fields.labels])
 
-    def typical(self, vector: Array) -> Array:
+    def rms(self, vector: Array) -> Array:
         """The root mean square of each field. Collective."""
         return self.fields.norms(vector) / self._counts
 
-    def shares(self, residual: Array, terms: Array) -> Array:
+    def relative_sizes(self, residual: Array, terms: Array) -> Array:
         """Each row's residual over its ``terms``. It is infinite where those are not finite, and 0 for no residual."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            shares = np.where(np.abs(residual) < NOTHING, 0.0, np.abs(residual) / terms)
+            shares = np.where(np.abs(residual) < UNDERFLOW, 0.0, np.abs(residual) / terms)
         return np.where(np.isfinite(shares) & np.isfinite(terms), shares, np.inf)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from time import perf_counter
 
 #: Iterations are far slower once they have taken this many times as long, which is well beyond the forecast's error.
-FAR_SLOWER = 10.0
+SLOWDOWN_FACTOR = 10.0
 #: Nothing is said until they have taken this many seconds.
 PATIENCE = 5.0
 
@@ -30,24 +30,24 @@ class Stopwatch:
         self.race(None)
 
     def race(self, rival: DirectSolveCost | None) -> None:
-        self._rival = rival
+        self._direct_cost = rival
         self._taken = 0.0
         self._forecast = 0.0
 
     def count_matrix(self) -> None:
-        if self._rival is not None:
-            self._forecast += self._rival.matrix
+        if self._direct_cost is not None:
+            self._forecast += self._direct_cost.matrix
 
     @contextmanager
     def solving(self) -> Iterator[None]:
         """For one right-hand side."""
         started = perf_counter()
         yield
-        rival = self._rival
+        rival = self._direct_cost
         if rival is None:
             return
         self._taken += perf_counter() - started
         self._forecast += rival.solve
-        if self._taken > max(PATIENCE, FAR_SLOWER * self._forecast):
-            self._rival = None
+        if self._taken > max(PATIENCE, SLOWDOWN_FACTOR * self._forecast):
+            self._direct_cost = None
             rival.wins(self._taken, self._forecast)

@@ -11,25 +11,25 @@ import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.forms.expressions import with_value
-from rpickle_fd.forward.forms.variables import Clock, Given, Variable, Variables
+from rpickle_fd.forward.forms.expressions import bc_with_value
+from rpickle_fd.forward.forms.variables import StepInputs, TimeConstants, Variable, Variables
 from rpickle_fd.forward.solver_options import SolverOptions
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.internals.firedrake_internals import free_matrices, ready_to_solve
-from .direct import Product, SymmetryProbe, solve_block
+from .direct import MatrixProduct, SymmetryProbe, solve_block
 from .stopwatch import Stopwatch
 
 #: Iterative solves are at least this accurate. A step's digits are lost in proportion to the data's precision.
 RELATIVE_TOLERANCE = 1e-10
 #: A limit on iterations that suits the user's tolerance may not suit that one.
-LEAST_ITERATIONS = 1000
+MIN_ITERATION_LIMIT = 1000
 #: A Krylov method ends so where fields differ vastly in size. Its result is judged by its residual, and refined.
-LOST_DIGITS = (PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN,)
+TOLERATED_REASONS = (PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN,)
 
 
-class UsersSolver:
+class UserOptionsSolver:
     """Firedrake's linear solvers with the user's options, so that any preconditioner of a ``solve`` works here.
 
     It has its own copies of the ``variables`` and the ``state``, which a matrix-free operator reads at every product.
@@ -43,40 +43,40 @@ class UsersSolver:
         variables: Variables,
         state: Variable,
         options: SolverOptions,
-        fields: Fields,
+        fields: FieldPartition,
         stopwatch: Stopwatch,
     ) -> None:
         self._copies = {variable: variable.copy() for variable in dict.fromkeys([*variables.items, state])}
         self._state = state
-        self._clock = (variables.clock or Clock()).copy()
+        self._clock = (variables.clock or TimeConstants()).copy()
         self._fields = fields
         self._stopwatch = stopwatch
         mapping = {ours.function: own.function for ours, own in self._copies.items()}
         if variables.clock is not None:
-            mapping |= dict(zip(variables.clock.hands, self._clock.hands, strict=True))
+            mapping |= dict(zip(variables.clock.constants, self._clock.constants, strict=True))
         self._jacobian = ufl.replace(jacobian, mapping)
         self._options = options.rewritten(lambda expression: ufl.replace(expression, mapping))
-        self._bcs = [with_value(bc, ufl.zero(bc.function_space().value_shape)) for bc in bcs]
+        self._bcs = [bc_with_value(bc, ufl.zero(bc.function_space().value_shape)) for bc in bcs]
         self._solvers: dict[bool, Any] = {}
-        self._current: set[bool] = set()
+        self._assembled: set[bool] = set()
         self._used: set[bool] = set()
         self._iterates = options.Jp is not None
         self._probe: SymmetryProbe | None = None
         self._has_failed = False
 
     @no_annotations
-    def move_to(self, given: Given, u: Array) -> None:
+    def move_to(self, given: StepInputs, u: Array) -> None:
         if self._has_failed:  # PETSc cannot use a factorization again that has broken down.
             for solver in self._solvers.values():
                 free_matrices(solver)
             self._solvers.clear()
             self._probe = None
         self._has_failed = True  # Until the set-up has ended.
-        values = given.plus(self._state, u).values
+        values = given.with_value(self._state, u).values
         for ours, own in self._copies.items():
             own.set(values[ours])
-        self._clock.set(given.moment)
-        self._current.clear()
+        self._clock.set(given.time_level)
+        self._assembled.clear()
         self._stopwatch.count_matrix()
         ksp = self._solver(False).snes.ksp
         if self._probe is None:
@@ -86,7 +86,7 @@ class UsersSolver:
                 # and overwrites the products of the other blocks.
                 matrix = fd.assemble(self._jacobian, bcs=self._bcs, mat_type="matfree").petscmat
             self._probe = SymmetryProbe(matrix, self._fields)
-            self._times = Product(matrix)
+            self._times = MatrixProduct(matrix)
         self.symmetric = self._probe.inspect()[0]
         self.direct = ksp.getType() == "preonly"
         self._has_failed = False
@@ -101,7 +101,7 @@ class UsersSolver:
         try:
             solver = self._solver(transposed)
             with ready_to_solve(solver):
-                return solve_with(solver.snes.ksp, right, partial(self._timing, transposed))
+                return ksp_solve(solver.snes.ksp, right, partial(self._timing, transposed))
         except SolveError:
             self._has_failed = True
             raise
@@ -113,10 +113,10 @@ class UsersSolver:
         self._iterates = True
         self.direct = False
         for solver in self._solvers.values():
-            tighten(solver.snes.ksp, iterate=True)
+            tighten_tolerances(solver.snes.ksp, iterate=True)
         return True
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
         """The next preconditioner is made from the parts of this one."""
 
     def _timing(self, transposed: bool) -> AbstractContextManager[None]:
@@ -128,18 +128,18 @@ class UsersSolver:
     @no_annotations
     def _solver(self, transposed: bool) -> Any:
         if transposed not in self._solvers:
-            self._solvers[transposed] = self._created(transposed)
+            self._solvers[transposed] = self._make_solver(transposed)
         solver = self._solvers[transposed]
-        if transposed not in self._current:
+        if transposed not in self._assembled:
             solver.invalidate_jacobian()
             try:
                 solver.solve()  # With a right-hand side of zero this only assembles and sets up.
             except fd.ConvergenceError as error:
                 raise SolveError("a linear solve failed: " + " ".join(str(error).split())) from None
-            self._current.add(transposed)
+            self._assembled.add(transposed)
         return solver
 
-    def _created(self, transposed: bool) -> Any:
+    def _make_solver(self, transposed: bool) -> Any:
         options = self._options
         state = self._copies[self._state]
         a = self._jacobian
@@ -156,37 +156,37 @@ class UsersSolver:
         problem = fd.LinearVariationalProblem(a, zero, unknown, self._bcs, aP, constant_jacobian=True)
         solver = fd.LinearVariationalSolver(problem, **keywords)
         solver.snes.setType("ksponly")
-        tighten(solver.snes.ksp, self._iterates)
+        tighten_tolerances(solver.snes.ksp, self._iterates)
         return solver
 
 
-def tighten(ksp: Any, iterate: bool = False) -> None:
+def tighten_tolerances(ksp: Any, iterate: bool = False) -> None:
     """Newton's method forgives a rough linear solve, or a fixed number of iterations. A derivative does not."""
     if ksp.getType() == "preonly":
         if not iterate and ksp.getPC().getType() in ("lu", "cholesky"):
             return
         ksp.setType("fgmres")
     rtol, _, _, iterations = ksp.getTolerances()
-    ksp.setTolerances(rtol=min(rtol, RELATIVE_TOLERANCE), atol=1e-200, max_it=max(iterations, LEAST_ITERATIONS))
+    ksp.setTolerances(rtol=min(rtol, RELATIVE_TOLERANCE), atol=1e-200, max_it=max(iterations, MIN_ITERATION_LIMIT))
     ksp.setConvergenceTest(None)
     if ksp.getNormType() == PETSc.KSP.NormType.NONE:
         ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
     ksp.setInitialGuessNonzero(False)
 
 
-def solve_with(ksp: Any, right: Array, timing: Callable[[], AbstractContextManager[None]] = nullcontext) -> Array:
+def ksp_solve(ksp: Any, right: Array, timing: Callable[[], AbstractContextManager[None]] = nullcontext) -> Array:
     """Each solve for a single column is made inside ``timing``."""
     if right.ndim == 2:
         if ksp.getType() == "preonly":
             return solve_block(ksp, right)
-        return np.array([solve_with(ksp, column, timing) for column in right.T]).T
+        return np.array([ksp_solve(ksp, column, timing) for column in right.T]).T
     x, b = ksp.getOperators()[0].createVecs()
     try:
         b.array_w[:] = right
         with timing():
             ksp.solve(b, x)
         reason = ksp.getConvergedReason()
-        if reason < 0 and reason not in LOST_DIGITS:
+        if reason < 0 and reason not in TOLERATED_REASONS:
             names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
             raise SolveError(f"a linear solve failed: {names.get(reason, reason)}")
         return x.array_r.copy()

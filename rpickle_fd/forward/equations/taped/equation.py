@@ -9,76 +9,74 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse.linalg import aslinearoperator
 
-from rpickle_fd.forward.equations.equation import Equation, Setting
+from rpickle_fd.forward.equations.equation import Equation, EquationSetting, SolveResult
 from rpickle_fd.forward.equations.linear.direct import Factorization
-from rpickle_fd.forward.equations.linear.handle import Lease, LinearSolver
-from rpickle_fd.forward.equations.linear.nullspace import Gauge
-from rpickle_fd.forward.equations.linear.user_options import solve_with, tighten
-from rpickle_fd.forward.equations.nonlinear_solver import RootFinder
-from rpickle_fd.forward.forms.assemblers import Assembler
-from rpickle_fd.forward.forms.variables import Given, Values, Variable
-from rpickle_fd.forward.operations.base import Guesses
+from rpickle_fd.forward.equations.linear.handle import LinearSolver
+from rpickle_fd.forward.equations.linear.nullspace import NullspaceProjector
+from rpickle_fd.forward.equations.linear.user_options import ksp_solve, tighten_tolerances
+from rpickle_fd.forward.equations.nonlinear_solver import NonlinearSolver
+from rpickle_fd.forward.forms.assemblers import CachedAssembler
+from rpickle_fd.forward.forms.variables import InputArrays, StepInputs, Variable
+from rpickle_fd.forward.operations.base import InitialGuesses, InputHessian
 from rpickle_fd.forward.solver_options import SolverOptions
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.petsc_options import inserted_options
-from .residual import PARAMETER, STATE, MatrixFree, TapedResidual, sparse_part
+from .residual import PARAMETER, STATE, MatrixFreeJacobian, TapedResidual, sparse_part
 
 
 class TapedEquation(Equation):
     """The ``tape`` of a residual in one ``parameter`` and the state, and its ``form`` if it has one."""
 
-    def __init__(self, tape: TapedResidual, form: Any, parameter: Variable, setting: Setting) -> None:
+    def __init__(self, tape: TapedResidual, form: Any, parameter: Variable, setting: EquationSetting) -> None:
         super().__init__(form, setting, setting.dirichlet.free, MPI.COMM_SELF)
         self.tape = tape
         self._parameter = parameter
-        self._vector = None if form is None else Assembler(form)
-        self._find_root = RootFinder(self, form, costly=True)
+        self._vector = None if form is None else CachedAssembler(form)
+        self._nonlinear_solver = NonlinearSolver(self, form, costly=True)
         self._has_solved = False
 
-    def solve(self, given: Given, guesses: Guesses, source: Array | None) -> tuple[Array, Lease | None]:
-        u, solver = self._find_root(given, guesses, source)
-        if guesses.judged or not self._has_solved:  # Only a solution tells how large the state gets.
+    def solve(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
+        u, solver = self._nonlinear_solver(given, guesses, source)
+        if guesses.verify or not self._has_solved:  # Only a solution tells how large the state gets.
             self.tape.require_complete(given.values[self._parameter], u)
         self._has_solved = True
         return u, solver
 
-    def residual(self, given: Given, u: Array) -> Array:
+    def residual(self, given: StepInputs, u: Array) -> Array:
         if self._vector is None:
             return self.tape.residual(given.values[self._parameter], u)
         self.set(given, u)
         return self.space.gather(self._vector())[self.free]
 
-    def jacobian(self, variable: Variable, given: Given, u: Array) -> Operator:
+    def jacobian(self, variable: Variable, given: StepInputs, u: Array) -> Operator:
         y = given.values[self._parameter]
         block = STATE if variable is self.state else PARAMETER
         matrix = self.tape.sparse_block(y, u, block)
-        return MatrixFree(self.tape.call, y, u, block, self.free) if matrix is None else matrix
+        return MatrixFreeJacobian(self.tape.call, y, u, block, self.free) if matrix is None else matrix
 
-    def state_action(self, given: Given, u: Array, direction: Array) -> Array:
+    def state_jacobian_action(self, given: StepInputs, u: Array, direction: Array) -> Array:
         return self.tape.jvp(given.values[self._parameter], u, STATE, direction)
 
-    def hessian(
-        self, given: Given, u: Array, multiplier: Array, wanted: Collection[Variable]
-    ) -> Callable[[Values], Values]:
+    def hessian(self, given: StepInputs, u: Array, multiplier: Array, wanted: Collection[Variable]) -> InputHessian:
         y = given.values[self._parameter]
-        weights = self.whole(multiplier[self.free])
+        weights = self.gather_rows(multiplier[self.free])
 
-        def apply(changes: Values) -> Values:
+        def apply(changes: InputArrays) -> InputArrays:
             on_y, on_u = self.tape.second_action(y, u, weights, changes[self._parameter], changes[self.state])
             return {self._parameter: on_y, self.state: on_u}
 
         return apply
 
-    def whole(self, local: Array) -> Array:
+    def gather_rows(self, local: Array) -> Array:
         whole = np.zeros((self.space.size, *local.shape[1:]))
         whole[self.rows] = local
         return whole
 
-    def linear_solver(self, options: SolverOptions, gauge: Gauge | None) -> LinearSolver:
-        return TapedSolver(self._square_jacobian, self.fields, gauge)
+    def linear_solver(self, options: SolverOptions, projector: NullspaceProjector | None) -> LinearSolver:
+        return TapedJacobianSolver(self._square_jacobian, self.fields, projector)
 
-    def _square_jacobian(self, given: Given, u: Array) -> tuple[Operator, sp.csr_matrix]:
+    def _square_jacobian(self, given: StepInputs, u: Array) -> tuple[Operator, sp.csr_matrix]:
         J_u = self.jacobian(self.state, given, u)
         near = sparse_part(J_u)[:, self.free]
         if sp.issparse(J_u):
@@ -86,19 +84,22 @@ class TapedEquation(Equation):
         return J_u @ aslinearoperator(sp.identity(self.space.size, format="csc")[:, self.free]), near
 
 
-class TapedSolver:
+class TapedJacobianSolver:
     """``jacobian`` gives the square J_u, and a sparse matrix that is it or else preconditions it."""
 
     def __init__(
-        self, jacobian: Callable[[Given, Array], tuple[Operator, sp.csr_matrix]], fields: Fields, gauge: Gauge | None
+        self,
+        jacobian: Callable[[StepInputs, Array], tuple[Operator, sp.csr_matrix]],
+        fields: FieldPartition,
+        projector: NullspaceProjector | None,
     ) -> None:
         self._jacobian = jacobian
         self._fields = fields
         self._pinned = np.zeros(len(fields.labels))
-        if gauge is not None:
-            self._pinned[gauge.pins] = 1.0
+        if projector is not None:
+            self._pinned[projector.pins] = 1.0
 
-    def move_to(self, given: Given, u: Array) -> None:
+    def move_to(self, given: StepInputs, u: Array) -> None:
         self._operator, near = self._jacobian(given, u)
         if self._pinned.any():
             kept = sp.diags(1 - self._pinned)
@@ -119,7 +120,7 @@ class TapedSolver:
         right = (kept * right.T).T
         if self.direct:
             return self._near.solve(right, transposed)
-        shell = _Shell(
+        shell = _KSPCallbacks(
             lambda x: kept * self.times(kept * x, transposed) + self._pinned * x,
             lambda b: self._near.solve(b, transposed),
         )
@@ -133,8 +134,8 @@ class TapedSolver:
             with inserted_options({"ksp_gmres_restart": 200, "ksp_max_it": 1000}, "rpickle_taped") as prefix:
                 ksp.setOptionsPrefix(prefix)
                 ksp.setFromOptions()
-            tighten(ksp)
-            return solve_with(ksp, right)
+            tighten_tolerances(ksp)
+            return ksp_solve(ksp, right)
         finally:
             ksp.destroy()
             matrix.destroy()
@@ -142,11 +143,11 @@ class TapedSolver:
     def fall_back(self) -> bool:
         return self._near.fall_back()
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
         vars(self).pop("_near", None)  # There is none if the first Jacobian failed.
 
 
-class _Shell:
+class _KSPCallbacks:
     """An operator and its preconditioner, as PETSc's ``python`` types call them."""
 
     def __init__(self, times: Callable[[Array], Array], precondition: Callable[[Array], Array]) -> None:

@@ -14,9 +14,9 @@ from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
 from scipy.sparse.linalg import LinearOperator
 
-from rpickle_fd.forward.forms.expressions import in_order, terminals
+from rpickle_fd.forward.forms.expressions import by_creation, terminals
 from rpickle_fd.forward.spaces.cells import cell_incidence, cell_neighbours
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, Operator, stream
 from rpickle_fd.runtime.errors import InputError
@@ -37,7 +37,7 @@ class TapedResidual:
     of each field. If the check fails the pattern is widened, and in the end given up, so no entry is ever lost.
 
     The function may read objects from ``outside``, which cannot be replaced by copies. Every sweep is made inside
-    ``as_read``, which gives them the values that the model was read with.
+    ``with_snapshot``, which gives them the values that the model was read with.
     """
 
     def __init__(
@@ -46,21 +46,21 @@ class TapedResidual:
         fields: tuple[Any, Any],
         spaces: tuple[Space, Space],
         free: Array,
-        as_read: Callable[[], AbstractContextManager[None]],
+        with_snapshot: Callable[[], AbstractContextManager[None]],
     ) -> None:
         self._function = function
         self._spaces = spaces
         self._free = free
-        self._as_read = as_read
-        with as_read():
+        self._with_snapshot = with_snapshot
+        with with_snapshot():
             self._functional = _record(function, fields, spaces[STATE])
-        self.outside = _read_from_outside(self._functional.tape, self._functional.controls)
+        self.external_inputs = _external_inputs(self._functional.tape, self._functional.controls)
         # A sweep for one field skips what depends only on the other, which may be a whole loop of solves.
         result = self._functional.functional
         tape = self._functional.tape
         self._of_one = [pyadjoint.ReducedFunctional(result, each, tape=tape) for each in self._functional.controls]
-        self._columns = [Fields.of_components(space) for space in spaces]
-        self._rows = Fields(self._columns[STATE].labels[free], self._columns[STATE].count)
+        self._columns = [FieldPartition.of_components(space) for space in spaces]
+        self._rows = FieldPartition(self._columns[STATE].labels[free], self._columns[STATE].count)
         self._last: list[sp.csr_matrix | None] = [None, None]
         self._at: tuple[Array, Array] | None = None
         self._stencils: dict[int, int] = {}
@@ -85,7 +85,7 @@ class TapedResidual:
     @no_annotations
     def jvp(self, y: Array, u: Array, block: int, direction: Array) -> Array:
         self._move_to(y, u)
-        with self._as_read():
+        with self._with_snapshot():
             change = self._of_one[block].tlm(self._spaces[block].function(direction))
         return self._spaces[STATE].gather(change)[self._free]
 
@@ -93,7 +93,7 @@ class TapedResidual:
     def vjp(self, y: Array, u: Array, multiplier: Array) -> list[Array]:
         """J_yᵀ and J_uᵀ times ``multiplier``, which has an entry for every degree of freedom of the state."""
         self._move_to(y, u)
-        with self._as_read():
+        with self._with_snapshot():
             return self._gather(self._functional.derivative(adj_input=self._spaces[STATE].function(multiplier)))
 
     @no_annotations
@@ -106,7 +106,7 @@ class TapedResidual:
         directions = [space.function(values) for space, values in zip(self._spaces, (dy, du), strict=True)]
         functional = self._functional
         tape = self._functional.tape
-        with self._as_read():
+        with self._with_snapshot():
             functional.tlm(directions)
             # ReducedFunctional.hessian cannot seed a Cofunction's sweep (pyadjoint 2026.10), so we do.
             tape.reset_hessian_values()
@@ -130,7 +130,7 @@ class TapedResidual:
             sizes = np.array([np.abs(values[columns.labels == each]).max() or 1.0 for each in range(columns.count)])
             moved.append(values + 0.01 * sizes[columns.labels] * rng.random(space.size))
         fields = [space.function(values) for space, values in zip(self._spaces, moved, strict=True)]
-        with self._as_read():
+        with self._with_snapshot():
             direct = self._spaces[STATE].gather(fd.assemble(self._function(*fields)))[self._free]
         if np.any(self._rows.norms(self.residual(*moved) - direct) > 1e-6 * self._rows.norms(direct)):
             raise InputError(
@@ -145,7 +145,7 @@ class TapedResidual:
     def _move_to(self, y: Array, u: Array) -> None:
         if self._at is None or not (np.array_equal(y, self._at[0]) and np.array_equal(u, self._at[1])):
             self._at = None
-            with self._as_read():
+            with self._with_snapshot():
                 value = self._functional([self._spaces[PARAMETER].function(y), self._spaces[STATE].function(u)])
             self._value = self._spaces[STATE].gather(value)[self._free]
             self._at = (y.copy(), u.copy())
@@ -160,7 +160,7 @@ class TapedResidual:
         images = [product(probe) for probe in probes]
 
         def fits(matrix: sp.csr_matrix) -> bool:
-            return all(self._gives(matrix, *pair) for pair in zip(probes, images, strict=True))
+            return all(self._reproduces(matrix, *pair) for pair in zip(probes, images, strict=True))
 
         last = self._last[block]
         if last is not None and fits(last):
@@ -177,7 +177,7 @@ class TapedResidual:
         stencil = self._stencil(y, u, PARAMETER)
         return 0 if stencil > WIDEST_STENCIL + 1 else self._colouring(PARAMETER, stencil).count
 
-    def _gives(self, matrix: sp.csr_matrix, probe: Array, image: Array) -> bool:
+    def _reproduces(self, matrix: sp.csr_matrix, probe: Array, image: Array) -> bool:
         """Whether ``matrix`` times the ``probe`` is the ``image``, to within the rounding of each row."""
         labels = self._rows.labels
         scale = abs(matrix) @ probe
@@ -212,7 +212,7 @@ class TapedResidual:
         return pattern
 
 
-class MatrixFree(LinearOperator):
+class MatrixFreeJacobian(LinearOperator):
     """A block of the Jacobian that is known only through sweeps. ``call`` reaches the tape's methods by name."""
 
     def __init__(self, call: Callable[..., Any], y: Array, u: Array, block: int, free: Array) -> None:
@@ -237,7 +237,7 @@ class MatrixFree(LinearOperator):
 
 def sparse_part(jacobian: Operator) -> sp.csr_matrix:
     """A sparse Jacobian itself, or a sparse approximation of a matrix-free one."""
-    return jacobian.lumped() if isinstance(jacobian, MatrixFree) else jacobian
+    return jacobian.lumped() if isinstance(jacobian, MatrixFreeJacobian) else jacobian
 
 
 def _record(function: Callable[[Any, Any], Any], fields: tuple[Any, Any], state: Space) -> pyadjoint.ReducedFunctional:
@@ -283,7 +283,7 @@ def _detach(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> None:
             variable.checkpoint = copies.get(variable.checkpoint, variable.checkpoint)
 
 
-def _read_from_outside(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> list[Any]:
+def _external_inputs(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> list[Any]:
     """The Functions, Cofunctions and Constants that the blocks read and none of them writes."""
     written = {id(control.control) for control in controls}
     found = []
@@ -293,6 +293,6 @@ def _read_from_outside(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) 
         for member in vars(block).values():  # The tape does not record Constants, which stay in the blocks' forms.
             for item in member if isinstance(member, list | tuple) else [member]:
                 symbolic = condition_value(item) if isinstance(item, fd.DirichletBC) else item
-                found += [each for each in in_order(terminals(symbolic)) if isinstance(each, fd.Constant)]
+                found += [each for each in by_creation(terminals(symbolic)) if isinstance(each, fd.Constant)]
     kinds = fd.Function | fd.Cofunction | fd.Constant
     return list({id(each): each for each in found if isinstance(each, kinds) and id(each) not in written}.values())
