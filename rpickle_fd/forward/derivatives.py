@@ -12,11 +12,13 @@ HessianAction = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class DerivedQuantity(Protocol):
-    """Quantities that need not be linear in y and u. Every method is collective."""
+    """A vector of quantities that need not be linear in y and u. Every method is collective."""
 
-    def values(self, y: Array, u: Array) -> Array: ...
+    def values(self, y: Array, u: Array) -> Array:
+        """Return the quantities for the unknowns ``y`` and the states ``u``."""
 
-    def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]: ...
+    def jacobian(self, y: Array, u: Array) -> tuple[sp.csr_matrix, sp.csr_matrix]:
+        """Return the Jacobians of the quantities by y and by u."""
 
     def hvp(self, y: Array, u: Array, weights: Array) -> HessianAction:
-        """The Hessian of weights·values."""
+        """Return the action of the Hessian of weights·values."""

@@ -1,4 +1,4 @@
-"""What the user said about solving the PDE."""
+"""The user's options for solving the PDE."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -24,8 +24,9 @@ SOLVER_APPCTX_KEYS = ("state", "form_compiler_parameters")
 class SolverOptions:
     """The arguments of Firedrake's solvers. ``J`` and ``Jp`` serve Newton's method and the preconditioner only.
 
-    ``one_step`` is whether the problem was posed as ``a == L``, for which Firedrake takes one step by default.
-    It is ``lagged`` instead if a or L holds the state, so that one step is not a solution.
+    Attributes:
+        one_step: whether the problem was posed as ``a == L``, for which Firedrake takes one step by default.
+        lagged: true instead if a or L holds the state, so that one step is not a solution.
     """
 
     parameters: Mapping[str, Any] | None = None
@@ -51,12 +52,12 @@ class SolverOptions:
 
     @classmethod
     def of_solver(cls, solver: Any) -> "SolverOptions":
-        """Options that are only Firedrake's defaults are left out, so that ours apply."""
+        """Return the options of a variational solver. Firedrake's defaults are left out, so that ours apply."""
         parts = SolverParts.of(solver)
         if parts.callbacks:
             raise InputError(
-                f"the solver's {parts.callbacks[0]} would act on your Functions, not on our copies: write what it "
-                "does into the form, or for a Model use forward="
+                f"the solver's {parts.callbacks[0]} would act on your Functions, not on the model's copies: write "
+                "what it does into the form, or for a Model use forward="
             )
         J = parts.problem.J
         defaults = set_defaults(
@@ -86,27 +87,30 @@ class SolverOptions:
 
     @cached_property
     def given(self) -> dict[str, Any]:
+        """Return the PETSc options that the user gave, in ``parameters`` or on the command line."""
         return given_options(self.parameters, self.prefix)
 
     @property
     def linear(self) -> dict[str, Any]:
-        """The options of the linear solver."""
+        """Return the given options of the linear solver."""
         return {key: value for key, value in self.given.items() if not key.startswith("snes_")}
 
     @property
     def factored(self) -> bool:
+        """Return whether the preconditioner is a factorization, which is the default."""
         return self.linear.get("pc_type", "lu") in ("lu", "cholesky")
 
     @property
     def expressions(self) -> list[Any]:
-        """The forms and expressions among the options."""
+        """Return the forms and expressions among the options."""
         return [value for value in (self.J, self.Jp, *(self.appctx or {}).values()) if _is_symbolic(value)]
 
     def overridden(self, parameters: Mapping[str, Any] | None, prefix: str | None) -> "SolverOptions":
+        """Return these options with other ``parameters``, if any are given, and with ``prefix`` if they have none."""
         return dataclasses.replace(self, parameters=parameters or self.parameters, prefix=self.prefix or prefix)
 
     def rewritten(self, rewrite: Callable[[Any], Any]) -> "SolverOptions":
-        """With ``rewrite`` applied to every form and expression."""
+        """Return these options with ``rewrite`` applied to every form and expression."""
 
         def new(value: Any) -> Any:
             return rewrite(value) if _is_symbolic(value) else value
@@ -115,14 +119,14 @@ class SolverOptions:
         return dataclasses.replace(self, appctx=appctx, J=new(self.J), Jp=new(self.Jp))
 
     def keywords(self, parameters: Mapping[str, Any] | None) -> dict[str, Any]:
-        """For one of Firedrake's solvers."""
+        """Return the keyword arguments for one of Firedrake's solvers, with these ``parameters``."""
         shared = {name: getattr(self, name) for name in ("nullspace", "transpose_nullspace", "near_nullspace")}
         own = {"solver_parameters": dict(parameters or {}), "appctx": dict(self.appctx or {})}
         return shared | own | {"options_prefix": self.prefix}
 
 
 def problem_of_solver(solver: Any) -> tuple[Any, fd.Function, Any]:
-    """The residual, with the problem's options for the form compiler in its integrals; the state; the conditions."""
+    """Return a solver's residual, with the form compiler's options in its integrals, its state and its conditions."""
     problem = SolverParts.of(solver).problem
     if problem.restrict:
         raise InputError("a problem with restrict=True is not supported: build the solver without it")
@@ -130,7 +134,7 @@ def problem_of_solver(solver: Any) -> tuple[Any, fd.Function, Any]:
 
 
 def with_compiler_options(form: Any, options: Mapping[str, Any] | None) -> Any:
-    """``form`` with these ``form_compiler_parameters`` in its integrals."""
+    """Return ``form`` with these ``form_compiler_parameters`` in its integrals."""
     options = {key: value for key, value in (options or {}).items() if key != "scalar_type"}
     if options and isinstance(form, ufl.FormSum):
         return ufl.FormSum(*((with_compiler_options(part, options), weight) for weight, part in terms_of(form)))
@@ -140,7 +144,7 @@ def with_compiler_options(form: Any, options: Mapping[str, Any] | None) -> Any:
 
 
 def _holds_lagged_state(problem: Any) -> bool:
-    """A linear problem keeps only a, and the residual a(u) − L."""
+    """Return whether a or L of a linear problem holds the state. The problem keeps only a, and a(u) − L."""
 
     def with_state(form: Any) -> int:
         integrals = [each for _, part in terms_of(form) if isinstance(part, ufl.Form) for each in part.integrals()]

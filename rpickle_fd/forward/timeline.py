@@ -14,22 +14,24 @@ from rpickle_fd.runtime.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Level k is the state at ``times[k]``, and step k leads to it. The state is linear between levels.
+    """The times of a state. Level k is the state at ``times[k]``, and step k leads to it.
 
-    Past the last time, the levels go on in steps as long as the last.
+    The state is linear between levels. Past the last time, the levels go on in steps as long as the last.
     """
 
     times: Array
 
     @property
     def last(self) -> int:
+        """Return the number of the last level."""
         return len(self.times) - 1
 
     @cached_property
     def lengths(self) -> Array:
-        """Steps that differ only by rounding get the very same length, so that they can share a factor.
+        """Return the length of each step.
 
-        A single time has a nominal step, which sets the scale of its rounding.
+        Steps that differ only by rounding get the very same length, so that they can share a factor. A single time has
+        a nominal step, which sets the scale of its rounding.
         """
         if not self.last:
             return np.abs(self.times) + (self.times == 0)
@@ -37,7 +39,7 @@ class Timeline:
         ends = np.maximum(np.abs(self.times[:-1]), np.abs(self.times[1:]))
         roundings = 4e-15 * ends + 1e-11 * lengths
         distinct: list[float] = []
-        for step in np.argsort(roundings, kind="stable"):  # Those that are known best come first.
+        for step in np.argsort(roundings, kind="stable"):  # The lengths with the least rounding come first.
             place = bisect_left(distinct, lengths[step] - roundings[step])
             if place == len(distinct) or distinct[place] > lengths[step] + roundings[step]:
                 distinct.insert(place, lengths[step])
@@ -45,27 +47,29 @@ class Timeline:
         return lengths
 
     def time_of(self, level: int) -> float:
+        """Return the time of a ``level``, which may be past the last."""
         if level <= self.last:
             return float(self.times[level])
         return float(self.times[-1] + (level - self.last) * self.lengths[-1])
 
     def length_of(self, step: int) -> float:
-        """The start counts as part of the first step."""
+        """Return the length of a ``step``. The start counts as part of the first."""
         return float(self.lengths[min(max(step, 1), len(self.lengths)) - 1])
 
     def has_begun(self, time: float) -> bool:
-        """Whether ``time`` is the first or later, to within rounding."""
+        """Return whether ``time`` is the first or later, to within rounding."""
         return bool(time >= self.times[0] - self._slack(time))
 
     def has_ended(self, time: float) -> bool:
+        """Return whether ``time`` is the last or later, to within rounding."""
         return bool(time >= self.times[-1] - self._slack(time))
 
     def is_past(self, time: float) -> bool:
-        """Whether ``time`` is after the last by more than rounding."""
+        """Return whether ``time`` is after the last by more than rounding."""
         return bool(time > self.times[-1] + self._slack(time))
 
     def step_at(self, time: float) -> int:
-        """The step that ends at ``time`` or holds it; 0 at the start."""
+        """Return the step that ends at ``time`` or holds it, or 0 at the start. An earlier time is refused."""
         slack = self._slack(time)
         if not self.has_begun(time):
             raise self._outside(time)
@@ -74,7 +78,7 @@ class Timeline:
         return min(int(np.searchsorted(self.times, time - slack)), self.last)
 
     def shares(self, time: float) -> dict[int, float]:
-        """The share of each level in the state at ``time``."""
+        """Return the interpolation weight of each level in the state at ``time``."""
         step = self.step_at(time)
         early = self.time_of(step) - time
         if step == 0 or early <= self._slack(time):
@@ -83,9 +87,9 @@ class Timeline:
         return {step - 1: share, step: 1 - share}
 
     def shares_before(self, time: float) -> dict[int, float]:
-        """Those in the previous state: the state at ``time``, less the change that its step makes.
+        """Return the weight of each level in the previous state: that at ``time``, less its step's change.
 
-        At a step's end that is the level before. Anywhere in the step, the two differ by what the step does.
+        At a step's end that is the level before. Anywhere in the step, the two states differ by what the step does.
         """
         step = self.step_at(time)
         shares = self.shares(time)
@@ -95,12 +99,13 @@ class Timeline:
         return {level: share for level, share in shares.items() if share}
 
     def require_within(self, when: Array) -> None:
+        """Refuse times that are before the first or after the last."""
         for time in (when.min(), when.max()):
             if self.step_at(time) > self.last:
                 raise self._outside(time)
 
     def weights(self, when: Array) -> sp.csr_matrix:
-        """A row for each of ``when``, with the share of each level."""
+        """Return a row for each time in ``when``, with the interpolation weight of each level."""
         self.require_within(when)
         distinct, rows = np.unique(when, return_inverse=True)
         weights = sp.lil_matrix((len(distinct), len(self.times)))
@@ -110,7 +115,7 @@ class Timeline:
         return weights.tocsr()[rows]
 
     def spread(self, matrix: sp.csr_matrix, when: Array) -> sp.csr_matrix:
-        """The matrix whose row i reads, at ``when[i]``, what row i of ``matrix`` reads of one level."""
+        """Return the matrix whose row i reads, at ``when[i]``, what row i of ``matrix`` reads of one level."""
         weights, (height, width) = self.weights(when).tocoo(), matrix.shape
         entries = matrix[weights.row].tocoo()
         columns = entries.col + width * weights.col.astype(np.int64)[entries.row]
@@ -118,6 +123,7 @@ class Timeline:
         return sp.csr_matrix((values, (weights.row[entries.row], columns)), shape=(height, width * len(self.times)))
 
     def _slack(self, time: float) -> float:
+        """Return how far from ``time`` another time may be and still count as equal."""
         return self._shortest * 1e-9 + 4e-16 * abs(time)
 
     @cached_property
@@ -125,11 +131,12 @@ class Timeline:
         return float(np.diff(self.times).min() if self.last else self.lengths[0])
 
     def _outside(self, time: float) -> InputError:
+        """Return the error for a ``time`` outside the timeline."""
         return InputError(f"the time {time:g} is outside the model's, from {self.times[0]:g} to {self.times[-1]:g}")
 
 
 def begun(timelines: Sequence[Timeline | None], time: float | None) -> list[bool]:
-    """Whether each state, steady or not, is there at ``time``. A time before all the timelines is refused."""
+    """Return whether each state, steady (None) or not, exists at ``time``. A time before all timelines is refused."""
     if time is None:
         return [True] * len(timelines)
     changing = [each for each in timelines if each is not None]

@@ -14,7 +14,7 @@ _library = CLibrary(Path(__file__).with_suffix(".c"))
 
 
 def entries_of(matrix: Any, count: int) -> Array:
-    """A copy of the ``count`` entries in this rank's rows, in the order of ``getValuesCSR``."""
+    """Return a copy of the ``count`` entries in this rank's rows, in the order of ``getValuesCSR``."""
     if matrix.getType() != "seqaij":
         return matrix.getValuesCSR()[2]
     entries = np.empty(count)
@@ -25,7 +25,7 @@ def entries_of(matrix: Any, count: int) -> Array:
 class EntryPositions:
     """Where each of some ``loops`` adds its values to a sequential ``matrix``, which they have just assembled.
 
-    What none of them adds to, such as the diagonal of a Dirichlet row, keeps its value.
+    An entry that no loop adds to, such as the diagonal of a Dirichlet row, keeps its value.
     """
 
     def __init__(self, matrix: Any, loops: Sequence[Callable[[], object]]) -> None:
@@ -43,7 +43,7 @@ class EntryPositions:
         _c("make_stand_in", self.stand_in.handle)
 
     def assemble(self, loops: Sequence[Callable[[], object]]) -> None:
-        """By the same ``loops``, which now add to the ``stand_in``."""
+        """Refill the matrix by the same ``loops``, which must have been bound to the ``stand_in``."""
         _c("start_adding", self._matrix.handle, self._size, len(self._kept), self._kept, self._kept_values)
         for loop, (places, each) in zip(loops, self._loops, strict=True):
             _c("expect", places, each)
@@ -52,7 +52,7 @@ class EntryPositions:
 
 
 def _record_positions(loop: Callable[[], object], matrix: Any, starts: Array, columns: Array) -> tuple[Array, int]:
-    """The place of each value that the loop adds, and how many it adds at a time."""
+    """Return the position among the entries of each value that ``loop`` adds, and how many it adds at a time."""
     counts = np.zeros(2, np.int64)
 
     def listen(places: Array | int) -> None:
@@ -69,6 +69,7 @@ def _record_positions(loop: Callable[[], object], matrix: Any, starts: Array, co
 
 
 def _c(name: str, *arguments: Argument) -> None:
+    """Call a function of aij.c, and raise PETSc's error if it fails."""
     code = _library(name, *arguments)
     if code:
         raise PETSc.Error(code)

@@ -1,1 +1,1 @@
-"""Reads the user's objects, at one moment, into the steps of a chain."""
+"""Compiles the user's forms and Functions, as they are at one moment, into the steps of a graph."""

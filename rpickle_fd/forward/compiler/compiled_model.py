@@ -1,4 +1,4 @@
-"""One moment of reading: the chain that some experiments describe, with the user's objects as they then were."""
+"""The graph of one or more experiments, compiled from a snapshot of the user's objects."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -29,9 +29,13 @@ from .subgraph import CompileContext, Subgraph
 
 
 class CompiledModel:
-    """Nothing that the user does later changes it. Every method is collective.
+    """The graph of some experiments, which nothing that the user does later changes. Every method is collective.
 
-    With the ``snapshot`` of an earlier reading, it reads the objects as they were then.
+    Args:
+        experiments: the experiments in the user's order.
+        unknowns: the unknowns of all the experiments.
+        overrides: solver parameters and a prefix that a call gives in place of the model's own.
+        snapshot: the values of an earlier compilation to use again, or None to read the user's objects as they are.
     """
 
     @no_annotations
@@ -72,7 +76,7 @@ class CompiledModel:
         self.fit_into(None, self._comm)
 
     def fit_into(self, limit: float | None, comm: MPI.Comm) -> None:
-        """Set the ``budget`` of a solution, from the user's ``limit`` or from the memory of the ranks of ``comm``."""
+        """Set the ``budget`` of a solution, from the user's ``limit`` or the memory of the ranks of ``comm``."""
         usual = min(subgraph.default_memory for subgraph in self.subgraphs)
         self.budget = SOLUTION_SHARE * allowed_bytes(comm, limit, "memory_limit", usual)
         self._schedule: CheckpointSchedule | None = None
@@ -80,25 +84,27 @@ class CompiledModel:
     def solution(
         self, y: Array, guess: Array | ForwardSolution | None = None, source: Array | None = None, verify: bool = False
     ) -> ForwardSolution:
+        """Solve the graph for ``y`` within the memory budget. See :class:`ForwardSolution` for the arguments."""
         if self._schedule is None:
             self._schedule = schedule_within(self.budget, self.graph, lambda: self.footprints)
         return ForwardSolution(self.graph, y, guess, source, verify, self._schedule)
 
     @cached_property
     def footprints(self) -> list[EquationSize]:
+        """Return the sizes from which the memory of each equation is estimated."""
         return [equation_size(equation, self.graph) for subgraph in self.subgraphs for equation in subgraph.equations()]
 
     def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
-        """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""
+        """Return the state of experiment ``number`` at ``time``, by default its last. A later time is a forecast."""
         return self._evaluate([self.subgraphs[number].state_at(time)], y, u)[0]
 
     @contextmanager
     def at_time(self, y: Array, u: Array, time: float | None) -> Iterator[list[Array]]:
-        """Gives each experiment's state. Inside, the user's unknowns, states and clocks are those of that time.
+        """Set the user's unknowns, states and time Constants to their values at ``time``, and yield each state.
 
-        Where experiments share a Function, it is that of the first that runs then, or else of the last to end. One
-        that is a previous state and also an unknown or a state is the former.
-        A state that has not yet begun is NaN.
+        A Function that experiments share gets the value of the first that runs then, or else of the last to end. A
+        Function that is a previous state, and also an unknown or a state, gets the previous state. A state that has not
+        yet begun is NaN.
         """
         started = list(compress(self.subgraphs, begun([subgraph.own.timeline for subgraph in self.subgraphs], time)))
         by_precedence = sorted(started, key=lambda subgraph: _precedence(subgraph.own.timeline, time))
@@ -117,7 +123,7 @@ class CompiledModel:
             yield [states[each] if each in states else np.full(each.own.space.size, np.nan) for each in self.subgraphs]
 
     def largest_difference(self, u: Array, solution: ForwardSolution) -> float:
-        """The largest share by which a level of ``u`` is clearly off that of ``solution`` in a sub-space, or 0."""
+        """Return the largest significant relative difference of ``u`` from ``solution`` in a sub-space, or 0."""
         error = solution.error()
         gaps = []
         for subgraph in self.subgraphs:
@@ -128,9 +134,10 @@ class CompiledModel:
         return max(gaps)
 
     def require_same_on(self, ensemble: fd.Ensemble) -> None:
-        """Fields may differ by rounding, as they do between kinds of processor.
+        """Refuse a model that differs between the members of ``ensemble``.
 
-        A partitioner may also split the members' meshes differently. Only values at nodes keep their order then.
+        Fields may differ by rounding, as they do between kinds of processor. A partitioner may also split the members'
+        meshes differently, which is allowed for nodal states, since only those keep their order.
         """
         of_meshes = self.snapshot.field_statistics(of_coordinates=True)
         mine = np.vstack([of_meshes, self.snapshot.field_statistics()])
@@ -151,13 +158,14 @@ class CompiledModel:
         return self.subgraphs[number].step(level)
 
     def _evaluate(self, edges: list[Edge], y: Array, u: Array) -> list[Array]:
+        """Return what the ``edges`` read, running any steps whose values are not in ``y`` or ``u``."""
         known = self.graph.split(y, u)
         if any(value not in known for edge in edges for value in edge.terms):
             self.snapshot.require_unmoved_mesh()
         return evaluate_edges(edges, known)
 
     def _shared_values(self) -> dict[str, object]:
-        """What every rank should have read alike."""
+        """Return the values that every rank must have read alike, by the names that a message uses."""
         timelines = [subgraph.own.timeline for subgraph in self.subgraphs]
         shared: dict[str, object] = {
             "Constants": self.snapshot.numbers(),
@@ -171,18 +179,20 @@ class CompiledModel:
 
 
 def _precedence(timeline: Timeline | None, time: float | None) -> float:
-    """Least for one that runs at ``time``, and then for one that has ended later."""
+    """Return a sort key that puts first the experiments that run at ``time``, and then those that ended latest."""
     if timeline is None or (time is not None and not timeline.is_past(time)):
         return -np.inf
     return -float(timeline.times[-1])
 
 
 def _state_levels(member: GraphExperiment) -> list[ValueId]:
+    """Return the graph's value for each time level of an experiment's state."""
     count = 1 if member.timeline is None else len(member.timeline.times)
     return [ValueId(member.series, level) for level in range(count)]
 
 
 def _require_no_unknown_state(members: Sequence[GraphExperiment], unknowns: RoleTable) -> None:
+    """Refuse a state that is also listed as an unknown."""
     for member in members:
         if unknowns.has_role(member.state):
             raise InputError(

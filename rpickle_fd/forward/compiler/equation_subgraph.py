@@ -1,4 +1,4 @@
-"""The track of an experiment that is one equation, solved once or again and again."""
+"""The subgraph of an experiment that is one equation, solved once or at each time step."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -21,7 +21,10 @@ from .subgraph import SIGNIFICANT_DISTANCE, CompileContext, Distance, Subgraph
 
 
 class EquationSubgraph(Subgraph):
-    """The steps of an experiment whose residual is ``form``, or a function if that is None."""
+    """The steps of an experiment with one equation, whose residual is ``form``, or a function if that is None.
+
+    A subclass sets ``equation``.
+    """
 
     equation: Equation
 
@@ -37,13 +40,14 @@ class EquationSubgraph(Subgraph):
         self.guess = self.own.space.gather(context.snapshot.guess(self.own.state))
 
     @abstractmethod
-    def time_level(self, level: int) -> TimeLevel: ...
+    def time_level(self, level: int) -> TimeLevel:
+        """Return the time and the step length of a level of the state."""
 
     def equations(self) -> list[Equation]:
         return [self.equation]
 
     def expressions(self) -> list[Any]:
-        """All that it has beside its forms."""
+        """Return the experiment's expressions other than its forms: source weights and Dirichlet values."""
         return [*(weight for weight, _ in terms_of(self.form)), *self.dirichlet.expressions]
 
     def shared_values(self) -> dict[str, object]:
@@ -57,7 +61,7 @@ class EquationSubgraph(Subgraph):
         self.equation.warn_of_nullspace(self.time_level(1))
 
     def check_user_code(self, graph: ComputeGraph, y: Array, where: str, distance: Distance) -> None:
-        """Refuse measurements of a level that the equation leaves open, which Firedrake's solve would set by chance."""
+        """Refuse measurements that depend on a constant in the nullspace, which Firedrake would set by chance."""
         for part in sorted({part for floating in self.equation.pools for part in floating}):
             block = self.own.space.blocks[part]
             states = graph.states.split(ForwardSolution(graph, y).u)
@@ -71,7 +75,7 @@ class EquationSubgraph(Subgraph):
                 )
 
     def _value_of(self, bc: fd.DirichletBC) -> Any:
-        """The state itself, or a part of it, keeps the values of the first guess."""
+        """Return the private value of ``bc``. A value that is the state, or a part of it, is the initial guess."""
         snapshot = self.context.snapshot
         value = snapshot.condition(bc)
         if isinstance(value, fd.Function) and contains_function(value, self.own.state):
@@ -79,14 +83,19 @@ class EquationSubgraph(Subgraph):
         return self.pointwise_expression(self.substitute(value), bc.function_space())
 
     def pointwise_expression(self, value: Any, V: Any) -> Any:
-        """A private ``value`` that is to be interpolated into ``V``, without an ``interpolate`` that says the same."""
+        """Return a private ``value`` for interpolation into ``V``, less any ``interpolate`` that does the same."""
         if isinstance(value, ufl.Interpolate) and value.ufl_function_space().ufl_element() == V.ufl_element():
             value = value.ufl_operands[0]
         self.require_pointwise(value)
         return value
 
     def make_setting(self, forward: Callable[[], object] | None = None, also: Sequence[Any] = ()) -> EquationSetting:
-        """``also`` are Functions that the equation takes even if its form does not."""
+        """Return all that the equation needs beside its residual.
+
+        Args:
+            forward: the user's function that solves for the state in place, if any.
+            also: private Functions that are inputs of the equation even if its form lacks them.
+        """
         options = self.context.options.rewritten(self.substitute)
         if options.lagged:
             raise InputError(
@@ -99,7 +108,7 @@ class EquationSubgraph(Subgraph):
         return EquationSetting(inputs, self.state, self.dirichlet, options, self.guess, self.context.notes, forward)
 
     def solve_step(self, level: int, start: ValueId | None = None, place: str = "") -> Step:
-        """The step that solves the equation."""
+        """Return the step that solves for ``level`` from the guess ``start``. ``place`` prefixes its errors."""
         when = self.time_level(level)
         equation = self.equation
         edges = self.substitution.edges(equation.setting.variables.items, when.time)
@@ -107,22 +116,23 @@ class EquationSubgraph(Subgraph):
         return Step(equation, edges, ValueId(self.own.series, level), when, start, level == 1, place)
 
     def boundary_values(self, level: int) -> Edge:
-        """Those that do not change serve all levels."""
+        """Return the edge that reads the Dirichlet values of ``level``. Constant values serve all levels."""
         variables = self.dirichlet.variables
         varies = variables.clock is not None or any(self.substitution.roles[each].varies for each in variables.items)
         return Edge({ValueId(self._boundary_values, level if varies else 0): 1.0})
 
     def boundary_step(self, level: int) -> Step:
+        """Return the step that evaluates the Dirichlet values of ``level``."""
         when = self.time_level(level)
         edges = self.substitution.edges(self.dirichlet.inputs, when.time)
         return Step(self.dirichlet, edges, ValueId(self._boundary_values, level), when)
 
     def boundary_signature(self) -> Array:
-        """Where they are, for a signature."""
+        """Return the constrained degrees of freedom, as an array of floats for a signature."""
         return np.append(self.dirichlet.fixed, 0.0)
 
     def require_used(self, *expressions: Any, named: bool) -> None:
-        """Each of its own unknowns must be in the form, the conditions or the other ``expressions``."""
+        """Refuse an unknown of this experiment that is not in its form, its conditions or ``expressions``."""
         variables = self.substitution.within(self.form, *self.dirichlet.expressions, *expressions).items
         used = {self.substitution.roles[variable] for variable in variables}
         for role in self.context.unknowns:
@@ -135,5 +145,5 @@ class EquationSubgraph(Subgraph):
 
 
 def _literals(expression: Any) -> list[float]:
-    """The plain numbers in it."""
+    """Return the literal numbers in ``expression``, sorted."""
     return sorted(map(float, extract_type(expression, ufl.classes.RealValue)))

@@ -1,4 +1,4 @@
-"""Carries a field from its own mesh, a coarser one or a boundary's, to the mesh of a form."""
+"""Interpolates a field from its own mesh, a coarser one or a boundary's, to the mesh of a form."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ OVERHANG = 0.5
 
 
 def matching_space(name: str, space: Space, mesh: Any) -> Any:
-    """The function space on ``mesh`` that is most like ``space``."""
+    """Return the function space on ``mesh`` that is most like ``space``. ``name`` is for messages."""
     element = space.V.ufl_element()
     if len(space.blocks) > 1 or not space.nodal:
         raise InputError(f"'{name}' is on another mesh, which only a Lagrange field that is not mixed can be")
@@ -35,7 +35,10 @@ def matching_space(name: str, space: Space, mesh: Any) -> Any:
 
 
 def transfer_matrix(name: str, space: Space, carrier: Space) -> sp.csr_matrix:
-    """The matrix that gives a field's values at the ``carrier``'s nodes. Off a boundary's mesh they are zero."""
+    """Return the matrix that evaluates a field in ``space`` at the nodes of ``carrier``.
+
+    A field on a boundary's mesh is zero at the nodes off that boundary.
+    """
     width = carrier.V.block_size
     points = carrier.points[::width]
     boundary = space.mesh.topological_dimension < carrier.mesh.topological_dimension

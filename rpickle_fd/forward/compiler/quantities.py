@@ -26,7 +26,7 @@ from .subgraph import Subgraph
 
 @dataclass(frozen=True, eq=False)
 class QuantityFactory:
-    """Makes the derived measurements of one ``subgraph``. They read what its form would at their time."""
+    """Makes the derived measurements of one ``subgraph``. Each reads what the form would read at its time."""
 
     subgraph: Subgraph
     graph: ComputeGraph
@@ -36,6 +36,7 @@ class QuantityFactory:
         return self.subgraph.own.timeline
 
     def point_values(self, expression: Any, cloud: MeshPoints | NodePoints, when: Array) -> DerivedQuantity:
+        """Return the values of a scalar ``expression`` at the points of ``cloud``, each at its time in ``when``."""
         substitution = self.subgraph.substitution
         ours = self._substitute(expression)
         self.subgraph.require_pointwise(ours)
@@ -50,6 +51,7 @@ class QuantityFactory:
         return _PointQuantity(points, self.graph, len(when))
 
     def integral(self, form: Any, when: Array) -> DerivedQuantity:
+        """Return the values of a 0-form, one for each time in ``when``."""
         substitution = self.subgraph.substitution
         ours = expand_derivatives(self._substitute(form))
         if ours.base_form_operators():
@@ -64,12 +66,14 @@ class QuantityFactory:
         return _IntegralQuantity(functionals, rows, self.graph)
 
     def _substitute(self, expression: Any) -> Any:
+        """Return ``expression`` in private variables, and refuse it if it has none."""
         ours = self.subgraph.substitute(expression)
         if not self.subgraph.substitution.within(ours).items:
             raise InputError("a measured expression or Integral contains neither the state nor an unknown of its model")
         return ours
 
     def _time_levels(self, when: Array) -> list[TimeLevel]:
+        """Return the time and the step length for each time in ``when``."""
         timeline = self.timeline
         if timeline is None:
             return [TimeLevel()] * len(when)
@@ -80,7 +84,7 @@ class QuantityFactory:
         return [distinct[time] for time in when.tolist()]
 
     def _spread(self, times: Array, variable: Variable, matrix: sp.csr_matrix) -> dict[BlockLayout, sp.csr_matrix]:
-        """Each row of ``matrix`` reads ``variable`` at its own time. The result acts on y and on u."""
+        """Return ``matrix`` as matrices that act on y and on u, where each row reads ``variable`` at its time."""
         substitution = self.subgraph.substitution
         if not substitution.roles[variable].varies:
             times = np.zeros(len(times))
@@ -97,7 +101,7 @@ class QuantityFactory:
 
 @dataclass(frozen=True, eq=False)
 class _PointQuantity:
-    """``count`` point values, as functions of y and u."""
+    """``count`` point values of an expression, as a :class:`DerivedQuantity` of y and u."""
 
     points: PointValues[BlockLayout]
     graph: ComputeGraph
@@ -129,7 +133,12 @@ class _PointQuantity:
 
 @dataclass(frozen=True, eq=False)
 class _IntegralQuantity:
-    """The sum of ``functionals``, one for each mesh, for each of ``rows``."""
+    """An integral at several times, as a :class:`DerivedQuantity` of y and u.
+
+    Attributes:
+        functionals: the terms of the integral, one for each mesh.
+        rows: for each value, the edges that read its variables, and its time.
+    """
 
     functionals: Sequence[AssembledFunctional]
     rows: Sequence[tuple[Mapping[Variable, Edge], TimeLevel]]
@@ -168,11 +177,13 @@ class _IntegralQuantity:
         return apply
 
     def _inputs(self, y: Array, u: Array) -> list[tuple[Mapping[Variable, Edge], StepInputs]]:
+        """Return the edges of each row, and the values that they read from ``y`` and ``u``."""
         values = self.graph.split(y, u)
         return [(edges, StepInputs(read_edges(edges, values), each)) for edges, each in self.rows]
 
 
 def _require_one_mesh(integral: ufl.Integral) -> None:
+    """Refuse an integral with a known Function on a mesh that its measure does not reach."""
     reached = {integral.ufl_domain(), *integral.extra_domain_integral_type_map()}
     if not set(extract_domains(integral.integrand())) <= reached:
         raise InputError("an Integral holds a known Function on another mesh than its measure's: interpolate it first")

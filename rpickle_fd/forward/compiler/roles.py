@@ -1,4 +1,4 @@
-"""Which of the user's Functions stand for values of the chain."""
+"""Which of the user's Functions stand for values of the graph."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -17,7 +17,12 @@ ValueWeights: TypeAlias = dict[ValueId, float]
 
 @dataclass(frozen=True, eq=False)
 class FunctionRole:
-    """The user's ``function`` stands for the ``shares`` of values that it gives for a time, if that ``varies``."""
+    """What one of the user's Functions stands for: an unknown, a state or a previous state.
+
+    Attributes:
+        terms: gives, for a time, the graph's values whose weighted sum the Function holds, with their weights.
+        varies: whether ``terms`` depends on the time.
+    """
 
     function: fd.Function
     name: str
@@ -27,12 +32,13 @@ class FunctionRole:
 
     @classmethod
     def of_value(cls, function: fd.Function, name: str, space: Space, value: ValueId) -> "FunctionRole":
+        """Return the role of a Function that holds one ``value`` at all times."""
         return cls(function, name, space, lambda time: {value: 1.0})
 
 
 @dataclass(frozen=True, eq=False)
 class RolePart:
-    """A Function is the ``entries`` of that of a ``role``, counted through all its components."""
+    """A ``function`` that is the components ``entries``, counted flat, of the Function of a ``role``."""
 
     role: FunctionRole
     entries: range
@@ -40,7 +46,7 @@ class RolePart:
 
 
 class RoleTable:
-    """Where a Function has several roles, the later one counts. Its parts from ``sub`` share its role."""
+    """Looks up the role of a Function. Its parts from ``sub`` share its role, and of several roles the last counts."""
 
     def __init__(self, roles: Iterable[FunctionRole]) -> None:
         self._places: dict[int, RolePart] = {}
@@ -48,7 +54,10 @@ class RoleTable:
             self._add(role, role.function, 0)
 
     def find(self, function: Any) -> RolePart | None:
-        """Two Functions are the same if they share their values, as ``f.sub(0)`` of a scalar does with ``f``."""
+        """Return the part of a role that ``function`` is, or None.
+
+        Two Functions are the same if they share their values, as ``f.sub(0)`` of a scalar does with ``f``.
+        """
         place = self._places.get(id(function.dat)) if isinstance(function, fd.Function) else None
         if place is None:
             return None
@@ -61,17 +70,18 @@ class RoleTable:
         return place
 
     def has_role(self, function: Any) -> bool:
-        """Whether a Function, or a part of it, has a role."""
+        """Return whether ``function``, or a part of it, has a role."""
         return self.find(function) is not None or any(self.has_role(part) for part in parts_of(function))
 
     def known_parts(self, function: Any) -> list[Any]:
-        """A Function or Constant itself if it has no role at all, and else those of its parts that have none."""
+        """Return the parts of a Function or Constant that have no role; or itself, if no part has one."""
         if not self.has_role(function):
             return [function]
         parts = parts_of(function) if self.find(function) is None else []
         return [known for part in parts for known in self.known_parts(part)]
 
     def _add(self, role: FunctionRole, function: fd.Function, start: int) -> None:
+        """Enter ``function`` and its parts, whose first component is number ``start`` of the role's Function."""
         self._places[id(function.dat)] = RolePart(role, range(start, start + _component_count(function)), function)
         for part in parts_of(function):
             self._add(role, part, start)

@@ -1,4 +1,4 @@
-"""What one experiment sees of the others: their unknowns, their states, and for an evolution their clocks."""
+"""What one experiment sees of the others: their unknowns, their states, and their time Constants."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +19,18 @@ from .roles import FunctionRole, RoleTable, ValueWeights
 
 @dataclass(frozen=True, eq=False)
 class ExperimentSpec:
+    """One experiment, as the user wrote it.
+
+    Attributes:
+        unknowns: the unknowns that the experiment lists.
+        state: the user's Function for the state, in ``space``.
+        subgraph: compiles the experiment from a ``CompileContext`` into a ``Subgraph``.
+        previous: the user's Function for the state before a time step.
+        time, step: the user's Constants for the end and the length of a time step.
+        changed_objects: picks, from some of the user's objects, those that the experiment overwrites with values that
+            the graph does not offer. If its second argument is true, it may run the user's code to find out.
+    """
+
     unknowns: Unknowns
     state: fd.Function
     space: Space
@@ -33,6 +45,8 @@ class ExperimentSpec:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GraphExperiment(ExperimentSpec):
+    """An experiment with its ``number`` in the model, and the ``series`` of graph values that are its state."""
+
     number: int
     series: ValueSequence
 
@@ -41,21 +55,24 @@ class GraphExperiment(ExperimentSpec):
         return f"the state of experiment {self.number}"
 
     def final_role(self) -> FunctionRole:
+        """Return the role in which the state's Function holds the last state."""
         last = 0 if self.timeline is None else self.timeline.last
         return FunctionRole.of_value(self.state, self.name, self.space, ValueId(self.series, last))
 
     def current_role(self) -> FunctionRole:
+        """Return the role in which the state's Function holds the state at the reader's time."""
         if self.timeline is None:
             return self.final_role()
         return self._role_of_levels(self.state, self.timeline.shares)
 
     def previous_role(self) -> FunctionRole:
+        """Return the role in which ``previous`` holds the state one step before the reader's time."""
         assert self.timeline is not None
         role = self._role_of_levels(self.previous, self.timeline.shares_before)
         return replace(role, name=f"the previous state of experiment {self.number}")
 
     def forbidden_role(self, function: fd.Function, reason: str) -> FunctionRole:
-        """A role that it is an error to use."""
+        """Return a role whose use raises :class:`InputError` with this ``reason``."""
 
         def terms(time: float) -> dict[int, float]:
             raise InputError(reason)
@@ -63,6 +80,8 @@ class GraphExperiment(ExperimentSpec):
         return self._role_of_levels(function, terms)
 
     def _role_of_levels(self, function: fd.Function, levels: Callable[[float], dict[int, float]]) -> FunctionRole:
+        """Return a role whose ``levels`` give the weight of each level of the state at a time."""
+
         def terms(time: float) -> ValueWeights:
             return {ValueId(self.series, level): share for level, share in levels(time).items()}
 
@@ -70,15 +89,17 @@ class GraphExperiment(ExperimentSpec):
 
 
 class ExperimentScope:
-    """The roles in one experiment, the ``own`` of the ``members``. Of the ``unknowns``, it has ``listed`` some.
+    """The roles of the user's Functions in the experiment ``own``, which is one of the ``members``.
+
+    Of the model's ``unknowns``, the experiment has ``listed`` some.
 
     Attributes:
-        state: the role of its own state.
+        state: the role of the experiment's own state.
         in_steps: the roles in its form, its conditions and its measurements.
-        at_start: those in its initial state.
-        foreign: those of the others' states, and of the unknowns that it does not list.
-        clocks: the user's Constants that hold its time, and those that hold its step.
-        unclear_in_steps, unclear_at_start: objects that a script could mean otherwise there, each with its refusal.
+        at_start: the roles in its initial state.
+        foreign: the roles of the other experiments' states, and of the unknowns that it does not list.
+        clocks: the user's Constants that hold its time, and those that hold its step length.
+        ambiguous_in_steps, ambiguous_at_start: objects that could mean two things there, each with its error message.
     """
 
     def __init__(
@@ -121,26 +142,32 @@ class ExperimentScope:
         self._mark_ambiguous_previous(evolutions, RoleTable([*listed, *(each.final_role() for each in others)]))
 
     def require_visible(self, expression: Any, ours: Collection[Any] = (), thorough: bool = True) -> None:
-        """A copy of what a program changes would stand still."""
+        """Refuse an ``expression`` that holds an object which a program changes, since its copy would be stale.
+
+        The objects ``ours`` are exempt. If ``thorough``, the programs may be run to find out.
+        """
         times, steps = self.clocks
         used = by_creation(terminals(expression) - {*times, *steps, *ours})
         known = [part for theirs in used for part in self.in_steps.known_parts(theirs)]
-        changed_objects = [theirs for each in self._members for theirs in each.changed_objects(known, thorough)]
-        if changed_objects:
+        changed = [theirs for each in self._members for theirs in each.changed_objects(known, thorough)]
+        if changed:
             raise InputError(
-                f"{describe(changed_objects[0])} changes while a Simulation's program runs, so a formula outside the program "
+                f"{describe(changed[0])} changes while a Simulation's program runs, so a formula outside the program "
                 "cannot use it: write it in the unknowns and the states, or have the program give it as a state"
             )
 
     def is_overwritten(self, unknown: FunctionRole) -> bool:
-        """Whether its Function holds, for this experiment, what the loop of another one puts there."""
+        """Return whether, in this experiment, the unknown's Function holds what another one's loop writes to it."""
         if self.own.timeline is None:
             return False
         places = [roles.find(unknown.function) for roles in (self.at_start, self.in_steps)]
         return any(place is not None and place.role not in (unknown, self._previous) for place in places)
 
     def _role_in_steps(self, other: GraphExperiment) -> FunctionRole:
-        """An evolution is read at the same time, or at its end by a steady model and by one that comes after it."""
+        """Return the role of the ``other`` state in this experiment's steps.
+
+        An evolution is read at the same time, or at its end by a steady model and by an evolution that follows it.
+        """
         mine = self.own.timeline
         theirs = other.timeline
         if mine is None or theirs is None or theirs.has_ended(mine.times[0]):
@@ -151,7 +178,7 @@ class ExperimentScope:
         return other.forbidden_role(other.state, reason)
 
     def _previous_roles(self, other: GraphExperiment) -> list[FunctionRole]:
-        """That of the other's ``previous``, unless it has none or this experiment can only mean an unknown by it."""
+        """Return the role of the ``other`` previous state; none if it is steady, or if an unknown must be meant."""
         if other.timeline is None:
             return []
         mine = self._times
@@ -164,6 +191,7 @@ class ExperimentScope:
         return [other.forbidden_role(other.previous, reason)]
 
     def _role_at_start(self, other: GraphExperiment) -> FunctionRole:
+        """Return the role of the ``other`` state in this experiment's initial state."""
         start = self._times[0]
         theirs = other.timeline
         if theirs is None or theirs.has_ended(start):
@@ -177,18 +205,24 @@ class ExperimentScope:
         return other.forbidden_role(other.state, reason)
 
     def _continuation_roles(self, other: GraphExperiment) -> list[FunctionRole]:
-        """A loop leaves its last state in ``previous``, and one that starts at that very time goes on from there."""
+        """Return the role of the ``other`` previous state, if this experiment starts just when that one ends.
+
+        A loop leaves its last state in ``previous``, and the next loop goes on from there.
+        """
         if other.number < self.own.number and self._follows(other) and not self._pauses_after(other):
             return [replace(other.final_role(), function=other.previous)]
         return []
 
     def _follows(self, other: GraphExperiment) -> bool:
+        """Return whether this experiment starts at or after the end of the ``other``."""
         return other.timeline is not None and other.timeline.has_ended(self._times[0])
 
     def _pauses_after(self, other: GraphExperiment) -> bool:
+        """Return whether this experiment starts later than the ``other`` ends."""
         return other.timeline is not None and other.timeline.is_past(self._times[0])
 
     def _mark_ambiguous_start(self, earlier: Sequence[GraphExperiment]) -> None:
+        """Mark as ambiguous the previous state of an evolution that ended some time before this one starts."""
         ambiguous = self.ambiguous_at_start
         for each in earlier:
             ambiguous.pop(each.state, None)
@@ -202,7 +236,7 @@ class ExperimentScope:
                 ambiguous.pop(each.previous, None)
 
     def _mark_ambiguous_previous(self, evolutions: Sequence[GraphExperiment], rivals: RoleTable) -> None:
-        """A loop overwrites its ``previous``, which may also be a state or an unknown: one of the ``rivals``."""
+        """Mark as ambiguous a previous state that is also a state or an unknown, that is, one of the ``rivals``."""
         for each in evolutions:
             rival = rivals.find(each.previous)
             read = self.in_steps.find(each.previous)
@@ -214,6 +248,7 @@ class ExperimentScope:
                 )
 
     def _mark_ambiguous_loop_variables(self, earlier: Sequence[GraphExperiment]) -> None:
+        """Mark as ambiguous, for a steady model, the previous states and time Constants of ``earlier`` loops."""
         for each in earlier:
             self.ambiguous_in_steps.pop(each.state, None)
             for name in ("previous", "time", "step"):

@@ -19,17 +19,17 @@ from rpickle_fd.runtime.internals.firedrake_internals import condition_value
 
 
 class RecordedInputs(Protocol):
-    """What a program read of the user's objects, which it knows better than a copy of each would. Not collective."""
+    """The user's objects that a program read, as its recording knows them. Not collective."""
 
     def has_changed(self, overwritten_too: bool) -> bool:
-        """Whether the user has since changed one of them. Those that the program overwrites may be left out."""
+        """Return whether the user has since changed one. Only ``overwritten_too`` counts those that are written."""
 
     def disagrees(self, other: Any) -> bool:
-        """Whether the ``other`` watcher read another value in an object that neither program changes."""
+        """Return whether the ``other`` recording read another value in an object that neither program changes."""
 
 
 class Snapshot:
-    """Each object is read when it is first asked for, and never again. Collective over ``comm``."""
+    """Copies of the user's objects, each made when it is first asked for. Collective over ``comm``."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm
@@ -43,22 +43,24 @@ class Snapshot:
         self.recordings: dict[object, RecordedInputs] = {}
 
     def copy(self, theirs: Any) -> Any:
-        """That of a Function, a Cofunction or a Constant."""
+        """Return the snapshot's copy of a Function, a Cofunction or a Constant."""
         return _cached_copy(self._copies, theirs)
 
     def guess(self, state: fd.Function) -> fd.Function:
+        """Return the snapshot's copy of a state, which is its initial guess."""
         return _cached_copy(self._guesses, state)
 
     def watch(self, mesh: Any) -> None:
+        """Copy the coordinates of ``mesh``, so that a later move is noticed."""
         _cached_copy(self._coordinates, mesh.coordinates)
 
     def condition(self, bc: fd.DirichletBC) -> Any:
-        """The value of ``bc``, as an expression in the user's objects."""
+        """Return the value that ``bc`` had when it was first read, as an expression in the user's objects."""
         return self._conditions.setdefault(id(bc), (bc, condition_value(bc)))[1]
 
     @no_annotations
     def assembled(self, operator: Any) -> Any:
-        """The value of an operator, such as an interpolation, in which nothing is unknown."""
+        """Return the assembled value of an operator, such as an interpolation, in which nothing is unknown."""
         if operator not in self._assembled:
             for each in by_creation(terminals(operator)):
                 self.copy(each)
@@ -67,24 +69,24 @@ class Snapshot:
         return self._assembled[operator]
 
     def is_outdated(self) -> bool:
-        """Whether the user has changed anything that was read."""
+        """Return whether the user has changed anything that was read, guesses and meshes included."""
         others = [*self._guesses.values(), *self._coordinates.values()]
         starts_differ = any(each.has_changed(overwritten_too=True) for each in self.recordings.values())
         changed = self.coefficients_have_changed() or bool(self._unequal_pairs(others))
         return changed or self._comm.allreduce(starts_differ, MPI.LOR)
 
     def coefficients_have_changed(self) -> bool:
-        """Those of the conditions and of the initial state too."""
+        """Return whether the user has changed a coefficient, a condition or an initial state."""
         replaced = any(condition_value(bc) is not value for bc, value in self._conditions.values())
         replaced |= any(each.has_changed(overwritten_too=False) for each in self.recordings.values())
         return bool(self._unequal_pairs(list(self._copies.values()))) or self._comm.allreduce(replaced, MPI.LOR)
 
     def differs(self, earlier: "Snapshot", objects: Iterable[Any]) -> bool:
-        """Whether one of the user's ``objects`` had changed between the two times that it was read."""
+        """Return whether one of the user's ``objects`` has another value here than in an ``earlier`` snapshot."""
         return bool(self._unequal_pairs([(self.copy(each), earlier.copy(each)) for each in objects]))
 
     def was_read_differently(self, earlier: Sequence["Snapshot"]) -> bool:
-        """Whether two of the ``earlier`` ones have other values for a coefficient that this one has too."""
+        """Return whether two of the ``earlier`` snapshots disagree on a coefficient that this one has too."""
         pairs: list[tuple[Any, Any]] = []
         for key in self._copies:
             copies = [each._copies[key][1] for each in earlier if key in each._copies]
@@ -101,7 +103,7 @@ class Snapshot:
         return bool(self._unequal_pairs(list(self._coordinates.values())))
 
     def require_unmoved_mesh(self) -> None:
-        """A mesh cannot be copied with the forms that are on it."""
+        """Refuse a mesh that has moved, since a mesh cannot be copied with the forms that are on it."""
         if self.mesh_has_moved():
             raise InputError(
                 "the mesh has moved since this posterior or problem was made: move it back, or invert again"
@@ -109,18 +111,18 @@ class Snapshot:
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        """For the user's own code, which cannot be given copies: inside, their objects are as they were read."""
+        """Give the user's objects the snapshot's values for a while, for user code that cannot be given copies."""
         changed = self._unequal_pairs(list(self._copies.values()))
         with temporary_values([(theirs, owned_values(ours)) for theirs, ours in changed]):
             yield
 
     def numbers(self) -> Array:
-        """The values of Constants and of numbers in "R"."""
+        """Return the values of all Constants and Functions in "R", end to end."""
         values = [owned_values(ours) for _, ours in self._copies.values() if _is_global(ours)]
         return np.concatenate([np.empty(0), *values])
 
     def field_statistics(self, of_coordinates: bool = False) -> Array:
-        """A row for each field: its norm, the mean size of its values, and its product with a random vector.
+        """Return a row for each field: its norm, its mean absolute value, and its product with a random vector.
 
         Only the last depends on how the mesh is split. The fields are the coefficients, or the meshes' coordinates.
         """
@@ -132,6 +134,7 @@ class Snapshot:
         return np.column_stack([np.sqrt(squares), sizes / np.maximum(counts, 1), products])
 
     def _unequal_pairs(self, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+        """Return the ``pairs`` of objects whose values differ on any rank."""
         flags = np.array([not _equal(*pair) for pair in pairs], dtype=bool)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
@@ -140,7 +143,7 @@ class Snapshot:
 
 @contextmanager
 def temporary_values(assignments: Iterable[tuple[Any, Array]]) -> Iterator[None]:
-    """Give some of the user's objects other values, this rank's own, and then give theirs back."""
+    """Give some of the user's objects other values for a while. Each array holds this rank's own values."""
     before = []
     try:
         for theirs, values in assignments:
@@ -154,16 +157,18 @@ def temporary_values(assignments: Iterable[tuple[Any, Array]]) -> Iterator[None]
 
 @no_annotations
 def _cached_copy(copies: dict[int, tuple[Any, Any]], theirs: Any) -> Any:
+    """Return the copy of the user's object ``theirs`` in ``copies``, and make it if there is none."""
     if id(theirs) not in copies:
         copies[id(theirs)] = theirs, copy_with(theirs, owned_values(theirs))
     return copies[id(theirs)][1]
 
 
 def _equal(one: Any, other: Any) -> bool:
+    """Return whether two objects have bitwise the same values on this rank."""
     pairs = zip(one.dat, other.dat, strict=True)
     return all(a.data_ro.tobytes() == b.data_ro.tobytes() for a, b in pairs)
 
 
 def _is_global(each: Any) -> bool:
-    """Whether every rank holds all its values: a Constant, or a Function or a Cofunction in "R"."""
+    """Return whether every rank holds all the values: those of a Constant, or of a Function or Cofunction in "R"."""
     return isinstance(each, fd.Constant) or is_real(each.function_space().ufl_element())

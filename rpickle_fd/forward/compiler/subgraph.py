@@ -1,4 +1,4 @@
-"""One experiment's share of a chain: the operations that it was read into, and the steps that use them."""
+"""One experiment's part of a graph: the operations that it compiles to, and the steps that apply them."""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,9 +22,12 @@ from .substitution import Substitution
 
 @dataclass(frozen=True, eq=False)
 class CompileContext:
-    """What an experiment is read with.
+    """All that an experiment is compiled with.
 
-    ``unknowns`` are the roles of those that it lists, and ``earlier`` the tracks of the experiments before it.
+    Attributes:
+        unknowns: the roles of the unknowns that the experiment lists.
+        options: its solver options, with any overrides applied.
+        earlier: the subgraphs of the experiments before it.
     """
 
     scope: ExperimentScope
@@ -44,12 +47,12 @@ SIGNIFICANT_DISTANCE = 0.25
 
 
 class Subgraph(ABC):
-    """The steps that make one state."""
+    """The steps that compute one state. Each kind of model has a subclass."""
 
     derivatives = "ufl"
-    #: The most bytes that a rank plans to use for it, unless the user states a limit.
+    #: The most bytes that a rank plans to use for this experiment, unless the user states a limit.
     default_memory = math.inf
-    #: Whether its steps were recorded from one run of the user's code, which may do otherwise for other unknowns.
+    #: Whether the steps were recorded from one run of the user's code, which may do otherwise for other unknowns.
     is_recorded = False
 
     def __init__(self, context: CompileContext) -> None:
@@ -60,59 +63,68 @@ class Subgraph(ABC):
 
     @abstractmethod
     def step(self, level: int) -> Step:
-        """The one that makes this level of the state."""
+        """Return the step whose output is this time ``level`` of the state. A steady state has only level 0."""
 
     @abstractmethod
     def first_guess(self) -> Array:
-        """That of all the levels of the state."""
+        """Return an initial guess of all the levels of the state, end to end."""
 
     @abstractmethod
     def signature(self, values: ValueArrays) -> dict[str, Array]:
-        """Numbers by which it can be recognized, from arbitrary ``values``. Their names suit a message."""
+        """Return arrays that identify the experiment, computed from arbitrary ``values`` of unknowns and states.
+
+        The keys are used in a message that says what differs from a stored run.
+        """
 
     def state_at(self, time: float | None) -> Edge:
+        """Return the edge that reads the state at ``time``, by default the last."""
         timeline = self.own.timeline
         if time is None:
             time = 0.0 if timeline is None else float(timeline.times[-1])
         return Edge(self.scope.state.terms(time))
 
     def equations(self) -> list[Equation]:
+        """Return the equations that the steps solve."""
         return []
 
     def shared_values(self) -> dict[str, object]:
+        """Return the values that every rank must have read alike, by the names that a message uses."""
         return {}
 
     def validate(self, graph: ComputeGraph) -> None:  # noqa: B027
-        """x"""
+        """Raise errors and give warnings that need the whole ``graph``."""
 
     def check_user_code(self, graph: ComputeGraph, y: Array, where: str, distance: Distance) -> None:  # noqa: B027
-        """Raise :class:`InputError` if its steps are not what the user's code does for ``y``.
+        """Raise :class:`InputError` if the steps are not what the user's own code does for ``y``.
 
-        ``distance`` is how far some states are from the chain's, in the measurements' standard deviations.
+        ``where`` names that point in messages.
         """
 
     def require_unambiguous(self) -> None:  # noqa: B027
         """Refuse the user's objects, as they are at the start of an inversion, if they may mean two things."""
 
     def time_dependents(self, time: float | None) -> list[tuple[Any, Edge | float]]:
-        """The user's other objects that change with time, each with what it holds then."""
+        """Return the user's objects, other than the state, that change with time, each with its value then."""
         return []
 
     def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
-        """What times each tape that it has."""
+        """Return, for each taped residual, a function that times one sweep and counts those of a Jacobian."""
         return []
 
     def substitute(self, expression: Any) -> Any:
+        """Return one of the user's forms or expressions, checked, and rewritten in private variables and copies."""
         self.scope.require_visible(expression)
         self.reject_ambiguous(self.scope.ambiguous_in_steps, expression)
         return self.substitution.rewrite(expression, self.scope.in_steps)
 
     def reject_ambiguous(self, ambiguous: Mapping[Any, str], expression: Any) -> None:
+        """Raise :class:`InputError`, with its message, if ``expression`` holds one of the ``ambiguous`` objects."""
         for each in by_creation(terminals(expression)):
             if each in ambiguous:
                 raise InputError(ambiguous[each])
 
     def require_pointwise(self, expression: Any) -> None:
+        """Refuse an ``expression`` with an operator, such as ``interpolate``, that depends on a variable."""
         if any(self.substitution.within(each).items for each in extract_base_form_operators(expression)):
             raise InputError(
                 "a Dirichlet value, an initial state or a measured expression cannot hold an operator such as "

@@ -1,4 +1,4 @@
-"""The user's forms and expressions, rewritten in Functions and Constants of our own."""
+"""Rewrites the user's forms and expressions in private Functions and Constants."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -22,8 +22,12 @@ from .snapshot import Snapshot
 class Substitution:
     """Rewrites the expressions of one experiment on ``mesh``.
 
-    A Function with a role becomes a variable, and the user's ``times`` and ``steps`` become the ``clock``. Everything
-    else becomes its copy in the ``snapshot``.
+    A Function with a role becomes a variable, and the user's Constants ``times`` and ``steps`` become those of the
+    ``clock``. Everything else becomes its copy in the ``snapshot``.
+
+    Attributes:
+        roles: the role of each variable that has been made.
+        transfers: the interpolation matrix of each variable whose role is on another mesh.
     """
 
     def __init__(self, mesh: Any, snapshot: Snapshot, times: Iterable[Any], steps: Iterable[Any]) -> None:
@@ -37,6 +41,7 @@ class Substitution:
 
     @no_annotations
     def rewrite(self, expression: Any, roles: RoleTable) -> Any:
+        """Return a form or an expression in private objects, given the ``roles`` of the user's Functions."""
         if isinstance(expression, ufl.FormSum):
             terms = terms_of(expression)
             return ufl.FormSum(*((self.rewrite(part, roles), self.rewrite(weight, roles)) for weight, part in terms))
@@ -50,7 +55,7 @@ class Substitution:
         return self._rewrite(expression, roles, self.mesh, [])
 
     def variable(self, role: FunctionRole, mesh: Any = None) -> Variable:
-        """The one that holds ``role`` on a mesh: by default the experiment's."""
+        """Return the variable that holds ``role`` on ``mesh``, by default the experiment's."""
         mesh = self.mesh if mesh is None else mesh
         if (role, mesh) not in self._variables:
             if role.space.scalar:
@@ -62,23 +67,26 @@ class Substitution:
         return self._variables[role, mesh]
 
     def within(self, *expressions: Any) -> Variables:
-        """The variables and the clock, as far as the rewritten ``expressions`` contain them."""
+        """Return the variables and time Constants that the rewritten ``expressions`` contain."""
         return Variables(list(self.roles), self.clock).within(expressions)
 
     def edges(self, variables: Iterable[Variable], time: float) -> dict[Variable, Edge]:
+        """Return the edge through which each of the ``variables`` reads the graph at ``time``."""
         return {each: Edge(self.roles[each].terms(time), self.transfers.get(each)) for each in variables}
 
     def _add_variable(self, role: FunctionRole, key: Any, space: Space) -> None:
+        """Make the variable for ``role`` in ``space``. ``key`` is the mesh or the function space that asked."""
         variable = self._variables[role, key] = Variable(fd.Function(space.V), space)
         self.roles[variable] = role
         if not space.scalar and space is not role.space:
             self.transfers[variable] = transfer_matrix(role.name, role.space, space)
 
     def _integral(self, integral: ufl.Integral, roles: RoleTable, coupled: list[Any]) -> ufl.Integral:
+        """Return ``integral`` with its integrand rewritten."""
         return integral.reconstruct(self._rewrite(integral.integrand(), roles, integral.ufl_domain(), coupled))
 
     def _rewrite(self, expression: Any, roles: RoleTable, mesh: Any, coupled: list[Any]) -> Any:
-        """For assembly on ``mesh``, from which the measures reach into the ``coupled`` meshes."""
+        """Rewrite ``expression`` for assembly on ``mesh``, whose measures also reach the ``coupled`` meshes."""
         operators = {each: self._interpolant(each, roles, mesh) for each in extract_base_form_operators(expression)}
         operators = {theirs: ours for theirs, ours in operators.items() if ours is not None}
         if operators:
@@ -87,6 +95,7 @@ class Substitution:
         return ufl.replace(expression, {each: self._rewrite_terminal(each, roles, mesh, coupled) for each in theirs})
 
     def _rewrite_terminal(self, theirs: Any, roles: RoleTable, mesh: Any, coupled: list[Any]) -> Any:
+        """Return the private object, or the tensor of private components, for a user's Function or Constant."""
         if theirs in self._clock_constants:
             return self._clock_constants[theirs]
         place = roles.find(theirs)
@@ -103,7 +112,7 @@ class Substitution:
         return tensor_from([entry for part in parts for entry in flat_entries(part)], theirs.ufl_shape)
 
     def _interpolant(self, operator: Any, roles: RoleTable, mesh: Any) -> fd.Function | None:
-        """The Function for an ``interpolate`` of what is known, or of a role on another mesh; else None."""
+        """Return the Function for an ``interpolate`` of known data, or of a role on another mesh; else None."""
         if not isinstance(operator, ufl.Interpolate) or extract_arguments(operator.ufl_operands[0]):
             return None
         if self._is_known(operator, roles):
@@ -121,8 +130,10 @@ class Substitution:
         return self._variables[place.role, V].function
 
     def _is_known(self, operator: Any, roles: RoleTable) -> bool:
+        """Return whether ``operator`` depends neither on the time nor on a Function with a role."""
         return not any(each in self._clock_constants or roles.has_role(each) for each in terminals(operator))
 
 
 def _other_meshes(form: ufl.Form) -> list[Any]:
+    """Return the meshes that the measures of ``form`` reach beside their own."""
     return [mesh for integral in form.integrals() for mesh in integral.extra_domain_integral_type_map()]

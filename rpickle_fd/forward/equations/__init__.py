@@ -1,1 +1,1 @@
-"""One equation: its form, conditions and nullspace, and its nonlinear and linear solves."""
+"""The operation that solves an equation for a state, with its nonlinear and linear solvers."""

@@ -36,12 +36,12 @@ SolveResult = tuple[Array, SolverHandle | None]
 
 @dataclass(frozen=True, eq=False)
 class EquationSetting:
-    """All about an equation but its residual.
+    """All that defines an equation beside its residual.
 
     Attributes:
-        variables: those in the residual and the options, but for the ``state``.
+        variables: the variables in the residual and the options, other than the ``state``.
         dirichlet: the operation that gives the Dirichlet values, which are an input of the equation.
-        guess: the value of the user's state. It also sets the level of what the equation leaves open.
+        guess: the value of the user's state, which also sets the solution's part in the nullspace.
         forward: the user's own function that solves for the state's Function in place, if there is one.
     """
 
@@ -55,7 +55,14 @@ class EquationSetting:
 
 
 class Equation(ABC):
-    """``rows`` are the degrees of freedom of the state whose equations this rank of ``comm`` owns."""
+    """An operation whose value solves a residual equation. A subclass says how the residual is differentiated.
+
+    Args:
+        form: the residual in private variables, or None if that is a Python function.
+        setting: the equation's variables, conditions and options.
+        rows: the degrees of freedom of the state whose equations this rank owns.
+        comm: the ranks that share the rows.
+    """
 
     def __init__(self, form: Any, setting: EquationSetting, rows: Array, comm: MPI.Comm) -> None:
         self.form = form
@@ -79,9 +86,11 @@ class Equation(ABC):
 
     @property
     def may_have_nullspace(self) -> bool:
+        """Return whether the user gave a nullspace, or a part of a mixed state has no Dirichlet condition."""
         return self.setting.options.nullspace is not None or bool(self._detector.candidates)
 
     def apply(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> "EquationSolution":
+        """Solve the equation, and return the solution with its derivatives."""
         try:
             return EquationSolution(self, given, source, *self.solve(given, guesses, source))
         except fd.ConvergenceError as error:
@@ -89,32 +98,37 @@ class Equation(ABC):
 
     @abstractmethod
     def solve(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
-        """The state, and the solver for its Jacobian if finding the state has already paid for that."""
+        """Return the state, and a solver for its Jacobian if finding the state has made one; or else None."""
 
     @abstractmethod
-    def residual(self, given: StepInputs, u: Array) -> Array: ...
+    def residual(self, given: StepInputs, u: Array) -> Array:
+        """Return this rank's rows of R for the inputs ``given`` and the whole state ``u``."""
 
     @abstractmethod
     def jacobian(self, variable: Variable, given: StepInputs, u: Array) -> Operator:
-        """The derivative by an input, or by the state with all its columns, those of Dirichlet values included."""
+        """Return this rank's rows of the derivative of R by an input or by the state.
+
+        The derivative by the state has all its columns, those of Dirichlet values included.
+        """
 
     @abstractmethod
     def state_jacobian_action(self, given: StepInputs, u: Array, direction: Array) -> Array:
-        """J_u times a whole state."""
+        """Return this rank's rows of J_u times a whole ``direction``."""
 
     @abstractmethod
     def hessian(self, given: StepInputs, u: Array, multiplier: Array, wanted: Collection[Variable]) -> InputHessian:
-        """That of multiplier·R, among the ``wanted`` inputs and the state."""
+        """Return the action of the Hessian of multiplier·R, among the ``wanted`` inputs and the state."""
 
     @abstractmethod
     def gather_rows(self, local: Array) -> Array:
-        """A state, or columns of states, from each rank's rows."""
+        """Return a whole state, or columns of states, from each rank's rows."""
 
     @abstractmethod
-    def linear_solver(self, options: SolverOptions, projector: NullspaceProjector | None) -> LinearSolver: ...
+    def linear_solver(self, options: SolverOptions, projector: NullspaceProjector | None) -> LinearSolver:
+        """Return a new solver for J_u with these ``options``. ``projector`` describes any nullspace."""
 
     def solver_at(self, given: StepInputs, u: Array) -> SolverHandle:
-        """Without a nullspace from the user, each Jacobian is tested for levels that it leaves open."""
+        """Return a solver for J_u at ``u``. Unless the user gave a nullspace, J_u is tested for constant ones."""
         floating: tuple[int, ...] = ()
         if self.setting.options.nullspace is None:
             floating = self._detector.find(partial(self.state_jacobian_action, given, u))
@@ -123,10 +137,10 @@ class Equation(ABC):
         return self.pools[floating].acquire(given, u)
 
     def forget_factors(self) -> None:  # noqa: B027
-        """Those that it keeps for another solve with the same matrix, if any."""
+        """Drop any factors that are kept for another solve with the same matrix."""
 
     def warn_of_nullspace(self, time_level: TimeLevel) -> None:
-        """Say so before any solve, if the equation has the shape of a closed flow's at arbitrary fields."""
+        """Warn, before any solve, of a part of the state that floats like the pressure of an enclosed flow."""
         if self.setting.options.nullspace is not None or not self._detector.candidates:
             return
         times = partial(self.state_jacobian_action, *self.random_point(time_level, stream(0, "probe")))
@@ -134,37 +148,43 @@ class Equation(ABC):
             self._warn_of_floating(self._detector.find(times, saddle_only=True))
 
     def random_point(self, time_level: TimeLevel, rng: np.random.Generator) -> tuple[StepInputs, Array]:
+        """Return random positive inputs and a random positive state, at which to probe the Jacobian."""
         values = {variable: rng.uniform(0.5, 1.5, variable.space.size) for variable in self.inputs}
         return StepInputs(values, time_level), rng.uniform(0.5, 1.5, self.space.size)
 
     def set(self, given: StepInputs, u: Array) -> None:
+        """Load the inputs and the state into the Functions of the residual."""
         self.setting.variables.set(given)
         self.state.set(u)
 
     def free_residual(self, given: StepInputs, u: Array) -> Array:
+        """Return the rows of R that have no Dirichlet condition, whole on every rank."""
         return self.gather_rows(self.residual(given, u))[self.free]
 
     def load_inputs(self, given: StepInputs) -> None:
-        """Set the Functions that Firedrake's own solver reads."""
+        """Load the inputs and the Dirichlet values into the Functions that Firedrake's own solver reads."""
         self.setting.variables.set(given)
         self.boundary.set(given.values[self.boundary])
 
     def local_rows(self, whole: Array) -> Array:
-        """This rank's rows of a right-hand side."""
+        """Return this rank's rows of a whole right-hand side, with zeros in the Dirichlet rows."""
         local = whole.take(self.rows, axis=0)
         local[self.fixed_rows] = 0.0
         return local
 
     def defect(self, given: StepInputs, source: Array | None, u: Array) -> Array:
+        """Return this rank's rows of R − source."""
         residual = self.residual(given, u)
         return residual if source is None else residual - self.local_rows(source)
 
     def correction(self, solver: SolverHandle, defect: Array) -> Array:
+        """Return J_u⁻¹ times ``defect`` as a whole state, or NaN if the defect is not finite."""
         if not np.isfinite(self.fields.norms(defect)).all():
             return np.full(self.space.size, np.nan)
         return self.gather_rows(solver.solve(defect))
 
     def _make_pool(self, floating: tuple[int, ...]) -> SolverPool:
+        """Return the pool of solvers for Jacobians whose ``floating`` sub-spaces have constants as a nullspace."""
         options = self.setting.options
         projector = None
         if floating:
@@ -177,6 +197,7 @@ class Equation(ABC):
         return SolverPool(partial(self.linear_solver, options, projector), scaling, projector)
 
     def _warn_of_floating(self, floating: tuple[int, ...]) -> None:
+        """Warn that each of these sub-spaces is fixed only up to a constant."""
         for part in floating:
             self.setting.notes.warn(
                 f"the PDE fixes part {part} of the state only up to a constant, so its mean stays that of the initial "
@@ -185,7 +206,10 @@ class Equation(ABC):
 
 
 class EquationSolution(StepResult):
-    """The :class:`StepResult` of an equation. Its Jacobians and its factor are made when they are first needed."""
+    """The solution of an equation, differentiated by the implicit function theorem.
+
+    Its Jacobians and its linear solver are made when they are first needed.
+    """
 
     def __init__(
         self, equation: Equation, given: StepInputs, source: Array | None, u: Array, solver: SolverHandle | None
@@ -242,7 +266,7 @@ class EquationSolution(StepResult):
         return self._known_solver or self._equation.solver_at(self._given, self.value)
 
     def _jacobian(self, variable: Variable) -> Operator:
-        """Dirichlet values act through the state's own columns."""
+        """Return the derivative of R by an input. Dirichlet values act through the columns of the state."""
         if variable not in self._jacobians:
             equation = self._equation
             by = equation.state if variable is equation.boundary else variable
@@ -256,7 +280,7 @@ class EquationSolution(StepResult):
 
 
 def _subfunction(function: fd.Function, V: Any) -> fd.Function:
-    """The part of ``function`` in ``V``, which is its space, a sub-space or a component."""
+    """Return the part of ``function`` in ``V``, which is its space, a sub-space or a component."""
     if V.parent is None or function.function_space() == V:
         return function
     return _subfunction(function, V.parent).sub(V.index if V.component is None else V.component)

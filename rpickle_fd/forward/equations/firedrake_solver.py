@@ -1,4 +1,4 @@
-"""Forward solves that are not ours: by Firedrake's own solver, or by the user's function."""
+"""Forward solves by Firedrake's own solver, or by the user's function."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -33,6 +33,10 @@ LINEAR_DEFAULTS = {
 def solve_in_place(
     equation: Equation, attempts: Iterable[Callable[[], object]], given: StepInputs, guess: Array
 ) -> Array:
+    """Return the state from the first of the ``attempts`` that succeeds, or raise :class:`SolveError`.
+
+    Each attempt starts from ``guess``, and solves for the Function of the equation's state in place.
+    """
     failure = ""
     for attempt in attempts:
         equation.load_inputs(given)
@@ -50,7 +54,11 @@ def solve_in_place(
 
 
 class FiredrakeSolver:
-    """With the user's ``options``. Without any it takes full steps, as ``solve`` does, and then tries a line search."""
+    """Firedrake's nonlinear solver for ``form``, with the user's options.
+
+    Without any options it takes full steps, as ``solve`` does, and then tries a line search. With ``keep``, the solver
+    and its matrices are kept between solves.
+    """
 
     @no_annotations
     def __init__(self, equation: Equation, form: Any, keep: bool) -> None:
@@ -72,10 +80,14 @@ class FiredrakeSolver:
 
     @property
     def attempts(self) -> list[Callable[[], object]]:
+        """Return a function for each set of options, in the order in which :func:`solve_in_place` tries them."""
         return [partial(self._solve, number) for number in range(len(self._choices))]
 
     def _solve(self, number: int) -> None:
-        """A solver that fails is not kept, since PETSc cannot use a factorization again that has broken down."""
+        """Solve with set ``number`` of the options.
+
+        A solver that fails is not kept, since PETSc cannot use a factorization again that has broken down.
+        """
         solver = self._kept.pop(number, None)
         if solver is None:
             solver = fd.NonlinearVariationalSolver(self._problem, **self._options.keywords(self._choices[number]))
@@ -90,7 +102,7 @@ class FiredrakeSolver:
 
 
 def require_options_for_numbers(space: Space, options: SolverOptions) -> None:
-    """Firedrake cannot make one matrix for a mixed space with a part in "R"."""
+    """Refuse options that need one matrix for a mixed space with a part in "R", which Firedrake cannot make."""
     is_in_blocks = options.linear.get("mat_type") in ("nest", "matfree")
     if space.numbers and len(space.blocks) > 1 and options.linear and not is_in_blocks:
         raise InputError(
@@ -100,7 +112,7 @@ def require_options_for_numbers(space: Space, options: SolverOptions) -> None:
 
 
 def _defaults_for_numbers(space: Space) -> dict[str, Any]:
-    """Firedrake's own for the linear solver of a state with parts in "R"."""
+    """Return Firedrake's default options for the linear solver of a state with parts in "R"."""
     arguments = fd.TestFunction(space.V), fd.TrialFunction(space.V)
     defaults = set_defaults({}, arguments, ksp_defaults=DEFAULT_KSP_PARAMETERS)
     return defaults | {"mat_type": "matfree"}

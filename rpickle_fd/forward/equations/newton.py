@@ -1,7 +1,8 @@
 """Newton's method for the state. PETSc's SNES runs the loop and the line search.
 
 The function that SNES sees is Newton's correction J⁻¹R(u), with each sub-space in its own scale. So the residual's
-units play no part, and a step is shortened until the next correction is smaller, which is Deuflhard's test.
+units play no part, and a step is shortened until the next correction is smaller. That is the natural monotonicity test
+of Deuflhard, Newton Methods for Nonlinear Problems, Springer, 2004.
 """
 
 from collections.abc import Callable
@@ -21,15 +22,15 @@ from .equation import Equation, SolveResult
 from .linear.handle import SolverHandle
 
 MAX_STEPS = 50
-#: A solve has converged when the correction of each field is this share of that field.
+#: A solve has converged when the correction of each field is this fraction of that field.
 CONVERGED = 1e-11
-#: A smaller share than this is rounding if Newton's method no longer halves it, and leaves a Jacobian as good as new.
+#: A smaller relative correction is rounding if a step no longer halves it, and leaves a Jacobian as good as new.
 STAGNATION = 1e-8
-#: A factorization is kept while each step leaves less than this share of the correction.
+#: A factorization is kept while each step leaves less than this fraction of the correction.
 CONTRACTION = 0.05
-#: A field's residual is rounding if it is typically this share of the terms in each row.
+#: A field's residual is rounding if it is typically this fraction of the terms in each row.
 ROUNDING = 1e-14
-#: Inputs are moved by this share of themselves, to see how their rounding shows in the root.
+#: Inputs are moved by this fraction of themselves, to see how their rounding shows in the root.
 PERTURBATION = 1e-7
 HALVING = {"snes_linesearch_type": "bt", "snes_linesearch_order": 1, "snes_linesearch_minlambda": 1e-3}
 FULL_STEPS = {"snes_linesearch_type": "none"}
@@ -37,25 +38,30 @@ FULL_STEPS = {"snes_linesearch_type": "none"}
 
 @dataclass(frozen=True, eq=False)
 class NonlinearSystem:
-    """The equations of one step, as Newton's method sees them."""
+    """The equations R(given, u) = source of one step, as functions of the state alone."""
 
     equation: Equation
     given: StepInputs
     source: Array | None
 
     def defect(self, u: Array) -> Array:
+        """Return this rank's rows of R − source."""
         return self.equation.defect(self.given, self.source, u)
 
     def solver_at(self, u: Array) -> SolverHandle:
+        """Return a solver for the Jacobian at ``u``."""
         return self.equation.solver_at(self.given, u)
 
     def correction(self, solver: SolverHandle, defect: Array) -> Array:
+        """Return J⁻¹ times ``defect`` as a whole state, or NaN if the defect is not finite."""
         return self.equation.correction(solver, defect)
 
     def is_at_rounding(self, solver: SolverHandle, defect: Array, u: Array, pooled: bool = False) -> Array:
+        """Return, for each field, whether its ``defect`` is only rounding; or if ``pooled``, whether it may be."""
         return solver.relative_residual(defect, self.equation.local_rows(u), pooled) <= ROUNDING
 
     def input_rounding(self, solver: SolverHandle, u: Array) -> Array:
+        """Return about how far the rounding of the inputs moves the solution, as a whole state."""
         rng = stream(0, "nudge")
         given = self.given
         for variable in self.equation.setting.variables.items:
@@ -65,7 +71,7 @@ class NonlinearSystem:
         return ROUNDING / PERTURBATION * self.correction(solver, change)
 
     def impose_bcs(self, guess: Array) -> Array:
-        """``guess`` with this step's Dirichlet values."""
+        """Return a copy of ``guess`` with this step's Dirichlet values."""
         u = guess.copy()
         fixed = self.equation.fixed
         u[fixed] = self.given.values[self.equation.boundary][fixed]
@@ -83,7 +89,10 @@ class NewtonSolver:
         self._shell = _SNESCallbacks()
 
     def __call__(self, system: NonlinearSystem, guess: Array, solver: SolverHandle, damped: bool) -> SolveResult:
-        """The root near ``guess``, for which ``solver`` was made; and a solver for the root, if one is at hand."""
+        """Return the solution near ``guess``, and a solver for its Jacobian if one is at hand.
+
+        ``solver`` is set up at the guess. If ``damped``, steps are halved until the correction falls.
+        """
         iteration = _NewtonIteration(system, guess, solver, self._fields, self._blocks)
         if iteration.has_converged():
             return iteration.result()
@@ -99,6 +108,7 @@ class NewtonSolver:
         raise SolveError("the forward solve failed: Newton's method did not converge")
 
     def _make_snes(self, line_search: dict[str, Any], size: int) -> tuple[Any, Any]:
+        """Return a sequential SNES with these options for its line search, and its solution vector."""
         x = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
         shell = self._shell
         jacobian = PETSc.Mat().createPython((size, size), shell, comm=PETSc.COMM_SELF)
@@ -119,7 +129,7 @@ class NewtonSolver:
 
 
 class _NewtonIteration:
-    """One solve. ``step`` is the correction at the point ``u`` that was last evaluated."""
+    """The state of one Newton solve. ``step`` is the correction at the point ``u`` that was last evaluated."""
 
     def __init__(
         self,
@@ -147,6 +157,7 @@ class _NewtonIteration:
         self.weights = np.ones(len(guess))
 
     def evaluate(self, u: Array) -> None:
+        """Move to ``u``, and compute the defect and the correction there with the current factor."""
         if not np.array_equal(u, self.u):
             self.u = u.copy()
             self._defect = self._system.defect(u)
@@ -168,6 +179,7 @@ class _NewtonIteration:
         self._size = self._weighted_size()
 
     def has_converged(self) -> bool:
+        """Return whether the correction is negligible, or the defect is down to rounding in every field."""
         if self._is_negligible(CONVERGED, self.u, self.step):
             return True
         if self._steps:
@@ -183,29 +195,37 @@ class _NewtonIteration:
         return bool(self._system.is_at_rounding(self._solver, self._defect, self.u).all())
 
     def stalled_at_rounding(self) -> bool:
-        """Whether a line search failed only because there was nothing left to gain. It goes back to its start."""
+        """Go back to the start of a failed line search, and return whether there was nothing left to gain."""
         if not self._steps:  # SNES stops before its first step where the norm of the correction overflows.
             return False
         self.u, self.step = self._start
         return self._is_rounding() or bool(self._satisfied.all())
 
     def result(self) -> SolveResult:
+        """Return the corrected state, and the solver if it was set up close enough to that state to serve there."""
         u = self.u - self.step
         return u, self._solver if self._is_negligible(STAGNATION, u, u - self._made_at) else None
 
     def _is_rounding(self) -> bool:
-        """The correction, that is. A rate of change at an equilibrium has only the scale of the terms that cancel."""
+        """Return whether the correction is only rounding, of the state or of the inputs.
+
+        The inputs count since a rate of change at an equilibrium has only the scale of the terms that cancel.
+        """
         if self._is_negligible(STAGNATION, self.u, self.step):
             return True
         input_rounding = self._fields.norms(self._system.input_rounding(self._solver, self.u))
         return self._is_negligible(STAGNATION, self.u, self.step, input_rounding)
 
     def _is_negligible(self, share: float, u: Array, change: Array, slack: Array | float = 0.0) -> bool:
+        """Return whether, in each field, ``change`` is at most the fraction ``share`` of ``u``, plus ``slack``."""
         limits = share * np.maximum(self._fields.norms(u), self._floor) + slack
         return bool(np.isfinite(limits).all() and np.all(self._fields.norms(change) <= limits))
 
     def _block_weights(self) -> Array:
-        """A sub-space whose equations already hold is left out, as all that is left of it may be noise."""
+        """Return the weight of each sub-space in the line search: one over its size.
+
+        A sub-space whose equations already hold is left out, as all that is left of it may be noise.
+        """
         unsatisfied = self._blocks.norms(1.0 * ~self._satisfied[self._fields.labels]) > 0
         sizes = np.maximum(self._blocks.norms(self.u), self._blocks.norms(self.step))
         moving = self._blocks.norms(self.step) > 0
@@ -213,18 +233,22 @@ class _NewtonIteration:
         return np.divide(1.0, sizes, out=np.zeros(len(sizes)), where=counted)
 
     def _weighted_size(self) -> float:
+        """Return the weighted norm of the correction."""
         with np.errstate(over="ignore", invalid="ignore"):
             return float(np.linalg.norm(self.weights * self.step))
 
 
 class _SNESCallbacks:
-    """What SNES calls. The Jacobian of the weighted correction is the weights, and its inverse gives the step."""
+    """The callbacks of SNES. The Jacobian of the weighted correction is the weights, and its inverse the step."""
 
     _iteration: _NewtonIteration
     _error: BaseException | None = None
 
     def run(self, iteration: _NewtonIteration, solve: Callable[[], None]) -> BaseException | None:
-        """An exception is carried past PETSc, which would leave the solver in disarray."""
+        """Call ``solve`` for ``iteration``, and return any exception from a callback.
+
+        An exception is carried past PETSc, since it would leave the solver unusable.
+        """
         self._iteration = iteration
         self._error = None
         try:
@@ -234,12 +258,15 @@ class _SNESCallbacks:
             del self._iteration, self._error  # They hold the PDE's factors.
 
     def function(self, snes: Any, x: Any, f: Any) -> None:
+        """Set ``f`` to the weighted correction at ``x``."""
         self._guarded(lambda: self._iteration.evaluate(x.array_r), f)
 
     def update(self, snes: Any, number: int) -> None:
+        """Prepare the next step, and set SNES's function to the correction with the new factor and weights."""
         self._guarded(self._iteration.prepare_step, snes.getFunction()[0])
 
     def test(self, snes: Any, number: int, norms: Any) -> int:
+        """Return SNES's converged reason after iteration ``number``."""
         reasons = PETSc.SNES.ConvergedReason
         try:
             if self._error is None:
@@ -256,9 +283,11 @@ class _SNESCallbacks:
         self.mult(matrix, x, y)
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
+        """Set ``y`` to Newton's correction, as SNES's preconditioner."""
         y.array_w[:] = self._iteration.step
 
     def _guarded(self, work: Callable[[], None], f: Any) -> None:
+        """Call ``work`` and set ``f`` to the weighted correction; or after an exception, keep that and set NaN."""
         try:
             if self._error is None:
                 work()

@@ -21,18 +21,20 @@ from .firedrake_solver import FiredrakeSolver, require_options_for_numbers, solv
 from .linear.handle import SolverHandle
 from .newton import MAX_STEPS, NewtonSolver, NonlinearSystem
 
-#: The defect at a guess that is larger than this many solutions holds more rounding than that.
+#: If the guess is more than this many times the solution, its defect has too much rounding to be updated.
 MAX_GUESS_RATIO = 10.0
-#: Firedrake's result counts without Newton's method if each field's residual has fallen to this share.
+#: Firedrake's result counts without Newton's method if each field's residual has fallen to this fraction.
 RESIDUAL_REDUCTION = 1e-6
 
 
 class NonlinearSolver:
-    """Solves an ``equation``, which Firedrake can also solve as ``posed`` if that has a form.
+    """Solves an equation for its state, and compares the result with that of the user's own solver.
 
     Args:
+        equation: the equation to solve.
+        form: the residual as Firedrake's solver takes it, or None if it is not a form.
         linear: whether the Jacobian does not depend on the state.
-        affine: whether no condition does either, so that the Jacobian gives the change of the residual exactly.
+        affine: whether no ``conditional`` does either, so that the Jacobian gives the change of the residual exactly.
         costly: whether a Jacobian costs so much more than Firedrake's solve that the latter comes first.
     """
 
@@ -52,13 +54,14 @@ class NonlinearSolver:
         has_solver = self._has_form and (bool(options.given) or options.Jp is not None)
         # The user's options are for their nonlinear solver too. A linear equation needs only their linear one.
         self._firedrake_first = (has_solver and not linear) or (self._has_form and costly)
-        #: Whether the user has a solver of their own that has not been found to differ; and whether it is untried.
+        #: Whether the user has a solver of their own that has not been found to differ.
         self._needs_comparison = has_solver or self._setting.forward is not None
         self._never_compared = True
         #: Whether that solver stops untested on a nonlinear equation, so that no result says anything of the next.
         self._takes_fixed_steps = False
 
     def __call__(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
+        """Return the solution from the first of the ``guesses`` that leads to one, or raise :class:`SolveError`."""
         system = NonlinearSystem(self._equation, given, source)
         if guesses.near is not None and not self._takes_fixed_steps:
             with suppress(SolveError):  # A guess that is close may put the user's relative tolerances out of reach.
@@ -70,6 +73,7 @@ class NonlinearSolver:
         return self._solve_and_compare(system, last, guesses.verify)
 
     def _solve_and_compare(self, system: NonlinearSystem, guess: Array, verify: bool) -> SolveResult:
+        """Solve from the user's ``guess``, and compare with their solver the first time or if ``verify``."""
         root = self._solve(system, guess, near=False)
         is_due = verify or self._never_compared or self._takes_fixed_steps
         if self._needs_comparison and is_due and system.source is None:
@@ -79,6 +83,7 @@ class NonlinearSolver:
         return root
 
     def _solve(self, system: NonlinearSystem, guess: Array, near: bool) -> SolveResult:
+        """Solve from ``guess`` by each method that applies, in turn. ``near`` is whether it is an earlier solution."""
         if system.source is not None:
             return self._solve_by_newton(system, guess, near)
         if self._setting.forward is not None:
@@ -98,6 +103,7 @@ class NonlinearSolver:
         return self._polish(system, guess, self._solve_externally(system, guess))
 
     def _solve_by_newton(self, system: NonlinearSystem, guess: Array, near: bool) -> SolveResult:
+        """Solve by our own Newton's method, which is a single step if the equation is linear."""
         solver = system.solver_at(guess)
         guess = self._fix_nullspace_part(system, solver, guess)
         if self._linear:
@@ -111,7 +117,10 @@ class NonlinearSolver:
         return self._newton(system, guess, solver, damped=True)
 
     def _one_step(self, system: NonlinearSystem, solver: SolverHandle, guess: Array) -> tuple[Array, Array]:
-        """Where a full step leads, and the defect there. A product with the matrix is cheaper than an assembly."""
+        """Return the state after a full step, and the defect there.
+
+        The defect comes from a product with the matrix where that is exact, since an assembly costs more.
+        """
         local = self._equation.local_rows
         norms = self._equation.fields.norms
         before = system.defect(guess)
@@ -122,11 +131,15 @@ class NonlinearSolver:
         return u, system.defect(u)
 
     def _solve_externally(self, system: NonlinearSystem, guess: Array) -> Array:
+        """Return the state from the user's ``forward`` function if there is one, and else from Firedrake's solver."""
         attempts = self._firedrake_solver.attempts if self._setting.forward is None else [self._setting.forward]
         return solve_in_place(self._equation, attempts, system.given, guess)
 
     def _polish(self, system: NonlinearSystem, guess: Array, u: Array) -> SolveResult:
-        """Go on from another solver's ``u``. Its tolerance may be loose, or a large field may hide a small one."""
+        """Go on by Newton's method from another solver's ``u``, which it reached from ``guess``.
+
+        That solver's tolerance may be loose, or a large field may hide a small one.
+        """
         if self._costly and not self._equation.may_have_nullspace and self._is_reduced(system, guess, u):
             return u, None
         try:
@@ -139,13 +152,16 @@ class NonlinearSolver:
         return u, None
 
     def _fix_nullspace_part(self, system: NonlinearSystem, solver: SolverHandle, u: Array) -> Array:
-        """What the equation leaves open stays as in the user's state."""
+        """Return ``u`` with the part in the nullspace that the user's state has."""
         if solver.projector is None:
             return u
         return system.impose_bcs(solver.projector.with_nullspace_part(u, self._setting.guess))
 
     def _is_reduced(self, system: NonlinearSystem, guess: Array, u: Array) -> bool:
-        """A field whose equations held at the guess is judged halfway to ``u``, with noise added to the way."""
+        """Return whether each field's defect at ``u`` is far below that at ``guess``.
+
+        For a field whose equations held at the guess, the reference is a rough state between the two.
+        """
         norms = self._equation.fields.norms
         rough = guess + (u - guess) * np.cos(np.arange(len(u)))
         before = np.fmax(norms(system.defect(guess)), 1e-3 * norms(system.defect(rough)))
@@ -153,11 +169,11 @@ class NonlinearSolver:
 
     @cached_property
     def _firedrake_solver(self) -> FiredrakeSolver:
-        """A linear equation needs it only for a comparison, so its matrix and preconditioner are not kept."""
+        """Return Firedrake's solver. A linear equation needs it only for a comparison, so its matrix is not kept."""
         return FiredrakeSolver(self._equation, self._form, keep=not self._linear)
 
     def _compare_with_user_solver(self, system: NonlinearSystem, guess: Array) -> None:
-        """Compare what the user's own solver gives with the solution of the equation."""
+        """Refuse, or warn of, a solver of the user's whose result is not the solution of the equation."""
         gap = self._distance_to_solution(system, guess, self._solve_externally(system, guess))
         if self._setting.forward is not None:
             if gap:
@@ -181,7 +197,10 @@ class NonlinearSolver:
             self._needs_comparison = False
 
     def _distance_to_solution(self, system: NonlinearSystem, guess: Array, theirs: Array) -> float:
-        """How far ``theirs`` is from the nearest solution. A level that the equation leaves open does not count."""
+        """Return the relative distance of ``theirs`` from the nearest solution, or 0 if it is not significant.
+
+        A difference in the nullspace does not count.
+        """
         solution, known = self._solve_by_newton(system, system.impose_bcs(theirs), near=True)
         solver = known or system.solver_at(solution)
         if solver.projector is not None:

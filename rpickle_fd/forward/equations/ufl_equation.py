@@ -31,7 +31,7 @@ from .nonlinear_solver import NonlinearSolver
 
 
 class UFLEquation(Equation):
-    """``form`` is made of integrals and Cofunctions, in private variables."""
+    """An equation whose ``form`` is made of integrals and Cofunctions, in private variables."""
 
     @no_annotations
     def __init__(self, form: Any, setting: EquationSetting) -> None:
@@ -56,7 +56,7 @@ class UFLEquation(Equation):
         self._nonlinear_solver = NonlinearSolver(self, whole, linear=linear, affine=affine)
 
     def derivative_form(self, variable: Variable) -> Any:
-        """The derivative of the integrals, as a form."""
+        """Return the derivative of the integrals by ``variable``, as a form."""
         return expand_derivatives(variable.derivative(self._differentiable))
 
     def solve(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
@@ -84,6 +84,7 @@ class UFLEquation(Equation):
         return block.known.get(given, assembled)
 
     def jacobian_block(self, variable: Variable) -> "_JacobianBlock":
+        """Return the cached assembler of the derivative by ``variable``."""
         if variable not in self._blocks:
             sources = self._sources.derivative(variable)
             form = self.derivative_form(variable)
@@ -139,6 +140,7 @@ class UFLEquation(Equation):
         return FallbackSolver(users, in_reserve)
 
     def _assembled_jacobian(self, given: StepInputs, u: Array) -> Any:
+        """Return J_u as a PETSc matrix with the Dirichlet conditions applied. The next call overwrites it."""
         self.set(given, u)
         return self._matrix()
 
@@ -149,15 +151,17 @@ class UFLEquation(Equation):
 
     @cached_property
     def _action(self) -> CachedAssembler:
+        """Return the assembler of J_u times ``_direction``."""
         return CachedAssembler(fd.action(self._jacobian, self._direction))
 
     @cached_property
     def _weighted(self) -> AssembledFunctional:
+        """Return the 0-form that is the residual tested with ``_direction``."""
         return AssembledFunctional(fd.action(self._differentiable, self._direction), self._variables)
 
 
 class _JacobianBlock:
-    """This rank's rows of the derivative by one variable. Those that are ``known`` need no assembly."""
+    """This rank's rows of the derivative of a residual by one variable. ``known`` caches the assembled matrices."""
 
     def __init__(
         self, form: Any, sources: AssembledSources, variable: Variable, rows: Space, variables: Variables
@@ -172,6 +176,7 @@ class _JacobianBlock:
         self.known = DependencyCache[sp.csr_matrix]([form, *(weight for weight, _ in sources.terms)], variables)
 
     def assembled(self) -> sp.csr_matrix:
+        """Assemble the block for the variables as they stand, and return it."""
         if self._space.scalar:
             column = np.zeros(len(self._rows.held)) if self._assemble is None else owned_values(self._assemble())
             if self._sources:

@@ -20,7 +20,10 @@ from rpickle_fd.runtime.internals.pyop2_internals import direct_kernel, has_dire
 
 
 class CachedAssembler:
-    """Into one tensor. The form's Functions and Constants may change their values."""
+    """Assembles a form into one tensor, again and again. Its Functions and Constants may change their values.
+
+    The ``options`` are those of Firedrake's ``assemble``.
+    """
 
     def __init__(self, form: Any, **options: Any) -> None:
         self._form = form
@@ -28,6 +31,7 @@ class CachedAssembler:
         self._tensor: Any = None
 
     def __call__(self) -> Any:
+        """Return the assembled number, Cofunction or matrix. The next call overwrites a tensor."""
         if self._tensor is None or self._reassemble is None:
             return self._assemble_by_firedrake()
         self._reassemble()
@@ -45,6 +49,7 @@ class CachedAssembler:
 
     @cached_property
     def _reassemble(self) -> Callable[[], None] | None:
+        """Return a function that refills the tensor by the compiled loops alone, or None if Firedrake must."""
         if not isinstance(self._assembler, ParloopFormAssembler):
             return None
         loops = self._assembler.parloops(self._tensor)
@@ -54,6 +59,7 @@ class CachedAssembler:
 
 
 def _vector_reassembly(vector: Any, loops: Sequence[Any]) -> Callable[[], None]:
+    """Return a function that zeroes ``vector`` and runs the compiled ``loops`` that add to it."""
     kernels = [direct_kernel(loop) for loop in loops]
     dats = list(vector.dat)
 
@@ -67,6 +73,7 @@ def _vector_reassembly(vector: Any, loops: Sequence[Any]) -> Callable[[], None]:
 
 
 def _matrix_reassembly(matrix: Any, loops: Sequence[Any]) -> Callable[[], None]:
+    """Return a function that refills ``matrix`` by the compiled ``loops``, with no search for its entries."""
     places = EntryPositions(matrix.petscmat, loops)
     matrix.M.assemble()
     kernels = [direct_kernel(loop, places.stand_in) for loop in loops]
@@ -76,6 +83,11 @@ def _matrix_reassembly(matrix: Any, loops: Sequence[Any]) -> Callable[[], None]:
 def make_assembler(
     form: Any, spaces: Sequence[Space], bcs: Sequence[Any] = (), fixed: Array | None = None
 ) -> Callable[[], Any]:
+    """Return a function that assembles ``form``, whose arguments are in these ``spaces``, again and again.
+
+    A 2-form gives a PETSc matrix, also if the spaces have parts in "R". The Jacobian of an equation is given its
+    ``bcs``, and the degrees of freedom that they have ``fixed``.
+    """
     if len(spaces) < 2:
         return CachedAssembler(form)
     if any(space.numbers for space in spaces):

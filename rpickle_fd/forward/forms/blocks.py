@@ -1,4 +1,4 @@
-"""Forms and their derivatives, assembled through kept assemblers."""
+"""Derivatives of forms as sparse blocks that are whole on every rank."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,9 +18,13 @@ from .variables import InputArrays, Variable, add_to
 
 
 class GatheredBlock:
-    """A derivative as a sparse matrix that is whole on every rank, of which only some rows may be ``kept``.
+    """Assembles a derivative as a sparse matrix that is whole on every rank.
 
-    A derivative by a number has no argument for it.
+    Args:
+        form: the derivative, which has no argument for a space that is a single number.
+        rows: the space of the rows, or None for the one row of a 0-form's gradient.
+        columns: the space of the variable by which it was differentiated.
+        kept: the rows to keep, by default all.
     """
 
     def __init__(self, form: Any, rows: Space | None, columns: Space, kept: Array | None = None) -> None:
@@ -32,9 +36,11 @@ class GatheredBlock:
 
     @property
     def vanishes(self) -> bool:
+        """Return whether the block is identically zero."""
         return self._assemble is None
 
     def __call__(self) -> sp.csr_matrix:
+        """Return the block for the form's Functions as they stand. Collective."""
         if self._assemble is None:
             return sp.csr_matrix(self._shape)
         tensor = self._assemble()
@@ -55,6 +61,7 @@ class BlockHessian:
         self.blocks = blocks
 
     def __call__(self, changes: InputArrays) -> dict[Variable, Array]:
+        """Return the Hessian times ``changes`` of some variables, by variable."""
         result: dict[Variable, Array] = {}
         for (row, column), block in self.blocks.items():
             if column in changes:
@@ -63,11 +70,12 @@ class BlockHessian:
 
 
 def vanishes(form: Any) -> bool:
+    """Return whether ``form`` is identically zero once its derivatives are expanded."""
     form = expand_derivatives(form)
     return isinstance(form, ufl.ZeroBaseForm) or form.empty()
 
 
 def has_condition_on(form: Any, function: Any) -> bool:
-    """Whether a condition reads the ``function``. The form may then jump where its derivative shows nothing."""
+    """Return whether a ``conditional`` in ``form`` tests ``function``, and so may jump unseen by a derivative."""
     conditions = extract_type(expand_derivatives(form), ufl.classes.Condition)
     return any(function in terminals(condition) for condition in conditions)

@@ -1,4 +1,4 @@
-"""A form or an expression apart from the Functions and Constants in it, so that steps which are alike can be told."""
+"""Inspects, copies and rewrites UFL expressions and the Functions and Constants in them."""
 
 import copy
 from collections import defaultdict
@@ -19,7 +19,7 @@ from rpickle_fd.runtime.arrays import Array
 
 
 def terminals(*expressions: Any) -> set[Any]:
-    """The Functions, Cofunctions and Constants in forms or expressions, those in the weights of a sum included."""
+    """Return the Functions, Cofunctions and Constants in forms or expressions, the weights of a sum included."""
     found: set[Any] = set()
     for expression in expressions:
         if isinstance(expression, fd.Cofunction):
@@ -36,7 +36,7 @@ def terminals(*expressions: Any) -> set[Any]:
 
 
 def parts_of(function: Any) -> list[fd.Function]:
-    """What ``sub`` gives."""
+    """Return the sub-functions or components that ``function.sub`` gives, or nothing if it has none."""
     if not isinstance(function, fd.Function) or not function.ufl_shape:
         return []
     V = function.function_space()
@@ -46,34 +46,36 @@ def parts_of(function: Any) -> list[fd.Function]:
 
 
 def contains_function(expression: Any, function: fd.Function) -> bool:
-    """Whether a form or an expression has the values of ``function`` in it, or those of one of its parts."""
+    """Return whether a form or an expression uses the values of ``function``, or of one of its parts."""
     if any(each.dat is function.dat for each in terminals(expression)):
         return True
     return any(contains_function(expression, part) for part in parts_of(function))
 
 
 def describe(each: Any) -> str:
-    """A Function, a Cofunction or a Constant in a message."""
+    """Return the words that name a Function, a Cofunction or a Constant in a message."""
     if isinstance(each, fd.Constant):
         return f"the Constant '{each.name}'"
     return f"the {type(each).__name__} '{each.name()}'"
 
 
 def by_creation(found: Iterable[Any]) -> list[Any]:
-    """Functions and Constants in the order in which they were made, which is the same on every rank."""
+    """Return Functions and then Constants in the order in which they were made, which is the same on every rank."""
     return sorted(found, key=lambda each: (isinstance(each, fd.Constant), each.count()))
 
 
 def scalar_derivative(expression: Any, function: fd.Function) -> Any:
+    """Return the pointwise derivative of ``expression`` by a scalar ``function``."""
     return expand_derivatives(ufl.derivative(expression, function, ufl.as_ufl(1.0)))
 
 
 def flat_entries(tensor: Any) -> list[Any]:
+    """Return the scalar entries of a UFL tensor, row by row."""
     return [tensor[index] for index in np.ndindex(*tensor.ufl_shape)]
 
 
 def tensor_from(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
-    """The UFL tensor with these entries, row by row."""
+    """Return the UFL tensor with these ``entries``, row by row."""
     if not shape:
         return entries[0]
     size = len(entries) // shape[0]
@@ -81,14 +83,14 @@ def tensor_from(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
 
 
 def bc_with_value(bc: fd.DirichletBC, value: Any) -> fd.DirichletBC:
-    """A copy keeps the nodes of a subclass, such as one that pins a single value."""
+    """Return a copy of ``bc`` with another ``value``. It keeps the nodes of a subclass, such as a single pin."""
     condition = copy.copy(bc)
     condition.set_value(value)
     return condition
 
 
 def primal_space(theirs: Any) -> Any:
-    """That of a Function or a Cofunction; None for a number."""
+    """Return the primal function space of a Function or a Cofunction, or None for a Constant or a float."""
     if isinstance(theirs, fd.Constant | float):
         return None
     V = theirs.function_space()
@@ -96,13 +98,13 @@ def primal_space(theirs: Any) -> Any:
 
 
 def blank_like(theirs: Any) -> Any:
-    """A Function or a Cofunction of zeros in the same space, or for a component in a space of its own."""
+    """Return a zero Function or Cofunction in the space of ``theirs``; for a component, in a space of its own."""
     V = theirs.function_space()
     return fd.Function(V if getattr(V, "component", None) is None else V.collapse())
 
 
 def copy_with(theirs: Any, values: Array) -> Any:
-    """A new Constant, Function or Cofunction like ``theirs``, with its name and with this rank's ``values``."""
+    """Return a new Constant, Function or Cofunction like ``theirs``, with its name and this rank's ``values``."""
     if primal_space(theirs) is None:
         return fd.Constant(values.reshape(getattr(theirs, "ufl_shape", ())), name=getattr(theirs, "name", None))
     copy = blank_like(theirs)
@@ -112,27 +114,30 @@ def copy_with(theirs: Any, values: Array) -> Any:
 
 
 def terms_of(form: Any) -> list[tuple[Any, Any]]:
-    """The weight and the component of each term of a sum, or of the one that any other form is."""
+    """Return the weight and the component of each term of a ``FormSum``. Any other form is one term."""
     if not isinstance(form, ufl.FormSum):
         return [(ufl.as_ufl(1.0), form)]
     return [(ufl.as_ufl(weight), part) for weight, part in zip(form.weights(), form.components(), strict=True)]
 
 
 def is_plain(form: Any) -> bool:
-    """Whether ``form`` is made of integrals and Cofunctions, with no operator such as ``interpolate``."""
+    """Return whether ``form`` is made of integrals and Cofunctions, with no operator such as ``interpolate``."""
     parts = [part for _, part in terms_of(form)]
     return all(isinstance(p, fd.Cofunction) or (isinstance(p, ufl.Form) and not p.base_form_operators()) for p in parts)
 
 
 def symbols_and_key(parts: Sequence[Any], first: Sequence[Any] = ()) -> tuple[list[Any], Hashable]:
-    """The symbols in the ``parts``, which start with the ``first``; and a key that is equal for the same formulas."""
+    """Return the Functions and Constants in the ``parts``, starting with ``first``, and a structural key.
+
+    The key is equal for formulas that differ only in which Functions and Constants they hold.
+    """
     places = {symbol: place for place, symbol in enumerate(first)}
     key = tuple(_structure_key(part, places) for part in parts)
     return list(places), key
 
 
 def replace_terminals(part: Any, mapping: Mapping[Any, Any]) -> Any:
-    """``ufl.replace``, which also reaches the weights of a sum."""
+    """Apply ``mapping`` to a form or an expression as ``ufl.replace`` does, and to the weights of a sum too."""
     if isinstance(part, ufl.FormSum):
         replace = partial(replace_terminals, mapping=mapping)
         return ufl.FormSum(*((replace(term), replace(weight)) for weight, term in terms_of(part)))
@@ -143,7 +148,7 @@ def replace_terminals(part: Any, mapping: Mapping[Any, Any]) -> Any:
 
 
 def _structure_key(part: Any, places: dict[Any, int]) -> Hashable:
-    """Adds the part's symbols to ``places``."""
+    """Return the structural key of ``part``, and add its symbols to the numbering ``places``."""
     if isinstance(part, ufl.FormSum):
         return tuple((_structure_key(weight, places), _structure_key(term, places)) for weight, term in terms_of(part))
     symbols = by_creation(terminals(part))

@@ -28,21 +28,25 @@ Key = TypeVar("Key", bound=Hashable)
 
 @dataclass(frozen=True, eq=False)
 class _Feature(Generic[Key]):
-    """``holder`` has its value at each point: the sum of the ``matrices``, each times its array."""
+    """One scalar feature. ``holder`` has its value at each point: the sum of ``matrices``, each times its array."""
 
     holder: fd.Function
     matrices: Mapping[Key, sp.csr_matrix]
 
     def evaluate(self, arrays: Mapping[Key, Array]) -> Any:
-        """An array that is missing counts as zero."""
+        """Return the feature at each point. An array that is missing counts as zero."""
         return sum(matrix @ arrays[key] for key, matrix in self.matrices.items() if key in arrays)
 
 
 class PointValues(Generic[Key]):
-    """The scalar ``expression`` in ``variables`` at some ``points``, as a function of named arrays.
+    """The values of a scalar expression at some points, as a function of named arrays.
 
-    ``spread`` turns a matrix that acts on a variable into matrices that act on those arrays. ``by_point`` gives some
-    Constants a value for each point.
+    Args:
+        expression: a scalar UFL expression.
+        points: where it is evaluated.
+        variables: the variables in it. Its other Functions are evaluated once.
+        spread: turns a matrix that acts on a variable into matrices that act on the named arrays.
+        by_point: a value at each point for some Constants.
     """
 
     @no_annotations
@@ -81,10 +85,11 @@ class PointValues(Generic[Key]):
                     self._features.append(_Feature(holder, spread(variable, _point_matrix(variable, points, index))))
 
     def values(self, arrays: Mapping[Key, Array]) -> Array:
+        """Return the expression at each point."""
         return self._evaluate(self._value, arrays)[:, 0]
 
     def jacobian(self, arrays: Mapping[Key, Array]) -> dict[Key, sp.csr_matrix]:
-        """A block for each array on which the values depend."""
+        """Return the derivative by each array on which the values depend."""
         blocks: dict[Key, sp.csr_matrix] = {}
         slopes = self._evaluate(self._first, arrays).T if self._features else []
         for slope, feature in zip(slopes, self._features, strict=True):
@@ -93,7 +98,7 @@ class PointValues(Generic[Key]):
         return blocks
 
     def hvp(self, arrays: Mapping[Key, Array], weights: Array) -> Callable[[Mapping[Key, Array]], dict[Key, Array]]:
-        """The Hessian of weights·values, as a function that applies it to changes of some of the arrays."""
+        """Return a function that applies the Hessian of weights·values to changes of some of the arrays."""
         size = len(self._features)
         second = self._evaluate(self._second, arrays) if size else np.empty((self._count, 0))
         second = (weights[:, None] * second).reshape(self._count, size, size)
@@ -115,6 +120,7 @@ class PointValues(Generic[Key]):
 
     @no_annotations
     def _evaluate(self, interpolation: tuple[Any, fd.Function], arrays: Mapping[Key, Array]) -> Array:
+        """Set the features from ``arrays``, run an ``interpolation``, and return its row for each point."""
         for feature in self._features:
             feature.holder.dat.data_wo[:] = feature.evaluate(arrays)
         interpolator, result = interpolation
@@ -122,9 +128,11 @@ class PointValues(Generic[Key]):
         return result.dat.data_ro.reshape(self._count, -1).copy()
 
     def _derivatives(self, expression: Any) -> list[Any]:
+        """Return the derivative of ``expression`` by each feature."""
         return [scalar_derivative(expression, feature.holder) for feature in self._features]
 
     def _make_interpolator(self, entries: list[Any]) -> tuple[Any, fd.Function]:
+        """Return an interpolator that evaluates the scalar ``entries`` at all points, and its target."""
         result = fd.Function(fd.VectorFunctionSpace(self._V.mesh(), "DG", 0, dim=len(entries)))
         return fd.get_interpolator(fd.interpolate(ufl.as_vector(entries), result.function_space())), result
 
@@ -144,6 +152,7 @@ class PointValues(Generic[Key]):
 
 
 def _features(expression: Any) -> Iterator[Any]:
+    """Yield the coefficients, geometric quantities and gradients in ``expression``, each once."""
     seen = set()
     waiting = [expression]
     while waiting:
@@ -158,11 +167,15 @@ def _features(expression: Any) -> Iterator[Any]:
 
 
 def _terminal(feature: Any) -> Any:
+    """Return the coefficient or geometric quantity under any gradients of ``feature``."""
     return _terminal(feature.ufl_operands[0]) if isinstance(feature, Grad) else feature
 
 
 def _point_matrix(variable: Variable, points: MeshPoints | NodePoints, index: tuple[int, ...]) -> sp.csr_matrix:
-    """``index`` is that of a component of the variable, followed by the axes along which it is differentiated."""
+    """Return the matrix that evaluates a feature of ``variable`` at the ``points``.
+
+    ``index`` is that of a component of the variable, followed by the axes along which it is differentiated.
+    """
     shape = variable.function.ufl_shape
     component = index[: len(shape)]
     axes = index[len(shape) :]

@@ -20,7 +20,7 @@ EVERYWHERE = "everywhere"
 
 
 def with_fixed_degrees(form: ufl.Form) -> ufl.Form:
-    """The same 0-form or 1-form, with a degree in every integral."""
+    """Return a 0-form or 1-form with Firedrake's estimate of the quadrature degree written into each integral."""
     kept = []
     groups = defaultdict(list)
     for integral in form.integrals():
@@ -34,6 +34,7 @@ def with_fixed_degrees(form: ufl.Form) -> ufl.Form:
 
 
 def _is_estimated(integral: ufl.Integral) -> bool:
+    """Return whether Firedrake would estimate the degree of ``integral``, since nothing prescribes its rule."""
     options = {**fd.parameters["form_compiler"], **integral.metadata()}
     if options.get("quadrature_degree", "auto") != "auto" or not isinstance(options.get("quadrature_rule", ""), str):
         return False
@@ -43,13 +44,13 @@ def _is_estimated(integral: ufl.Integral) -> bool:
 
 
 def _kernel_key(integral: ufl.Integral) -> tuple[Any, ...]:
-    """Integrals that agree in this are added up before their degree is estimated, where their subdomains meet."""
+    """Return a key that is equal for integrals that are added up, where their subdomains meet, into one kernel."""
     other_meshes = tuple(integral.extra_domain_integral_type_map().items())
     return integral.ufl_domain(), integral.integral_type(), repr(sorted(integral.metadata().items())), other_meshes
 
 
 def _fix_degrees(integrals: list[ufl.Integral]) -> Iterator[ufl.Integral]:
-    """Each sub-space of a mixed test function has a kernel, and so a degree, of its own."""
+    """Yield ``integrals`` with fixed degrees. Each sub-space of a mixed test function has a kernel of its own."""
     by_block: dict[int, list[tuple[ufl.Integral, Any]]] = defaultdict(list)
     for integral in integrals:
         for index, part in split_form(ufl.Form([integral])):
@@ -60,7 +61,10 @@ def _fix_degrees(integrals: list[ufl.Integral]) -> Iterator[ufl.Integral]:
 
 
 def _with_common_degrees(terms: list[tuple[ufl.Integral, Any]]) -> Iterator[ufl.Integral]:
-    """In a marked subdomain, the integrals over it and those over everywhere share the highest of their degrees."""
+    """Yield the integrals of ``terms``, each with the degree of the kernel that it is compiled into.
+
+    In a marked subdomain, the integrals over it and those over everywhere share the highest of their degrees.
+    """
     by_place = defaultdict(list)
     for integral, degree in terms:
         places = integral.subdomain_id()
@@ -80,7 +84,7 @@ def _with_common_degrees(terms: list[tuple[ufl.Integral, Any]]) -> Iterator[ufl.
 
 
 def _estimated_degree(integral: ufl.Integral) -> Any:
-    """A number, or on an extruded mesh a pair."""
+    """Return Firedrake's estimate of the degree of a preprocessed integral: on an extruded mesh, a pair."""
     of_scale = compute_integrand_scaling_factor(integral)[1]
     degree = np.add(estimate_total_polynomial_degree(integral.integrand()), of_scale)
     options = {**fd.parameters["form_compiler"], **integral.metadata()}
@@ -88,16 +92,18 @@ def _estimated_degree(integral: ufl.Integral) -> Any:
 
 
 def _highest_degree(terms: list[tuple[ufl.Integral, Any]]) -> Any:
+    """Return the highest degree among pairs of an integral and its degree."""
     highest = np.max(np.broadcast_arrays(*(degree for _, degree in terms)), axis=0)
     return tuple(highest.tolist()) if highest.ndim else int(highest)
 
 
 def _with_degree(integral: ufl.Integral, place: Any, degree: Any) -> ufl.Integral:
+    """Return ``integral`` over the subdomain ``place``, with this quadrature ``degree``."""
     return integral.reconstruct(subdomain_id=place, metadata={**integral.metadata(), "quadrature_degree": degree})
 
 
 def _in_block(integral: ufl.Integral, index: tuple[int, ...]) -> ufl.Integral:
-    """The part that one sub-space of the test function sees."""
+    """Return the part of ``integral`` that one sub-space of the test function sees."""
     arguments = ufl.Form([integral]).arguments()
     if not arguments or len(arguments[0].function_space()) == 1:
         return integral

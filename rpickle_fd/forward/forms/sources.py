@@ -17,7 +17,7 @@ from .variables import Variable
 
 @dataclass(frozen=True, eq=False)
 class AssembledSources:
-    """Σ weight · cofunction. A weight is an expression in Constants and numbers in "R"."""
+    """The sum Σ weight · cofunction over ``terms``. A weight is an expression in Constants and numbers in "R"."""
 
     terms: Sequence[tuple[Any, fd.Cofunction]]
 
@@ -25,21 +25,22 @@ class AssembledSources:
         return bool(self.terms)
 
     def values(self) -> Array:
-        """This rank's rows of the sum, for the weights as they stand."""
+        """Return this rank's rows of the sum, for the weights as they stand."""
         terms = [evaluate_scalar(weight, _mesh(each)) * owned_values(each) for weight, each in self.terms]
         return np.sum(terms, axis=0)
 
     def weight_of(self, variable: Variable) -> float:
-        """The weight, as it stands, of a variable that is a Cofunction."""
+        """Return the current weight of a variable that is one of the Cofunctions."""
         return sum(evaluate_scalar(weight, _mesh(each)) for weight, each in self.terms if each is variable.function)
 
     def derivative(self, variable: Variable) -> "AssembledSources":
+        """Return the derivative of the sum by a number in its weights."""
         terms = [(weight, cofunction) for weight, cofunction in self.terms if variable.function in terminals(weight)]
         return AssembledSources([(scalar_derivative(weight, variable.function), each) for weight, each in terms])
 
 
 def split_sources(form: Any) -> tuple[ufl.Form, AssembledSources]:
-    """The integrals of a plain form, and its sources."""
+    """Return the integrals of a plain form, and its assembled sources."""
     # UFL gathers the integrals of a sum in its first term, with a weight of 1.
     (_, integrals), *sources = terms_of(form)
     return integrals, AssembledSources(sources)
@@ -47,7 +48,11 @@ def split_sources(form: Any) -> tuple[ufl.Form, AssembledSources]:
 
 @no_annotations
 def evaluate_scalar(weight: Any, mesh: Any) -> float:
-    """Python's arithmetic is quick, but raises where C's gives an infinity that may not matter. Then C does it."""
+    """Return the value of an expression in Constants and numbers in "R".
+
+    Python's arithmetic is quick, but raises where C's gives an infinity that may not matter. The expression is then
+    assembled on ``mesh``.
+    """
     if isinstance(weight, fd.Constant | fd.Function | ufl.classes.RealValue):
         return float(weight)
     values = {each: each.dat.data_ro.reshape(each.ufl_shape).tolist() for each in terminals(weight)}

@@ -19,21 +19,23 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A Function of our own in a form or an expression, by which that can be differentiated."""
+    """A private Function in a form or an expression, by which that can be differentiated."""
 
     function: fd.Function
     space: Space
 
     def set(self, values: Array) -> None:
+        """Load a whole array of ``values`` into the Function."""
         self.space.scatter(values, self.function)
 
     def derivative(self, form: Any) -> Any:
-        """That by a number has no new argument."""
+        """Return the derivative of ``form`` by this variable. A derivative by a number has no new argument."""
         if self.space.scalar:
             return ufl.derivative(form, self.function, self.space.function(np.ones(1)))
         return fd.derivative(form, self.function)
 
     def copy(self) -> "Variable":
+        """Return a variable with a Function of its own and the same values."""
         return Variable(self.function.copy(deepcopy=True), self.space)
 
 
@@ -44,7 +46,8 @@ InputArrays: TypeAlias = Mapping[Variable, Array]
 class TimeLevel(NamedTuple):
     """The end of a time step, its length, and the other ``numbers`` that are known then.
 
-    What is made for a moment is worth keeping if that ``recurs`` in every solution, as those of a forecast do not.
+    ``recurs`` is whether every solution passes through this level, so that its matrices are worth keeping. The levels
+    of a forecast do not recur.
     """
 
     time: float = 0.0
@@ -54,13 +57,13 @@ class TimeLevel(NamedTuple):
 
     @property
     def values(self) -> tuple[Hashable, ...]:
-        """One for each of a clock's hands."""
+        """Return a value for each of the :class:`TimeConstants`, in their order."""
         return self.time, self.length, *self.numbers
 
 
 @dataclass(frozen=True, eq=False)
 class TimeConstants:
-    """The Constants that hold a :class:`TimeLevel`. Nothing is differentiated by them."""
+    """The private Constants that hold a :class:`TimeLevel`. Nothing is differentiated by them."""
 
     time: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
     length: fd.Constant = field(default_factory=lambda: fd.Constant(0.0))
@@ -71,49 +74,54 @@ class TimeConstants:
         return [self.time, self.length, *self.numbers]
 
     def set(self, time_level: TimeLevel) -> None:
+        """Load a time level into the Constants."""
         for constant, value in zip(self.constants, time_level.values, strict=False):
             constant.dat.data.flat = value
 
     def copy(self) -> "TimeConstants":
+        """Return new Constants of the same shapes, all zero."""
         return TimeConstants(numbers=[fd.Constant(np.zeros(each.ufl_shape)) for each in self.numbers])
 
 
 @dataclass(frozen=True, eq=False)
 class StepInputs:
-    """What one step is given."""
+    """The inputs of one step: the ``values`` of its variables, and its time level."""
 
     values: InputArrays
     time_level: TimeLevel = TimeLevel()
 
     def with_value(self, variable: Variable, values: Array) -> "StepInputs":
+        """Return these inputs with ``values`` for one more, or for a changed, ``variable``."""
         return StepInputs({**self.values, variable: values}, self.time_level)
 
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """All that can change in some forms: the ``items``, and the ``clock`` if they have one."""
+    """All that can change in some forms: the variables ``items``, and the time Constants ``clock`` if any."""
 
     items: Sequence[Variable]
     clock: TimeConstants | None = None
 
     def set(self, given: StepInputs) -> None:
+        """Load a step's inputs into the Functions and Constants."""
         for item in self.items:
             item.set(given.values[item])
         if self.clock is not None:
             self.clock.set(given.time_level)
 
     def within(self, expressions: Iterable[Any]) -> "Variables":
-        """Those that the ``expressions`` contain."""
+        """Return the variables and time Constants that the ``expressions`` contain."""
         used = terminals(*expressions)
         uses_clock = self.clock is not None and not used.isdisjoint(self.clock.constants)
         return Variables([item for item in self.items if item.function in used], self.clock if uses_clock else None)
 
 
 class DependencyCache(Generic[Result]):
-    """Results that depend only on what is in ``expressions``, each kept until a variable in those changes.
+    """Caches results that depend only on ``expressions``, until a variable in those changes.
 
-    There is one for each reading of the clock that recurs, so time steps with the same matrix share its factor.
-    Of the other readings only the latest is kept. What depends on a variable that is not given is never kept.
+    There is an entry for each time level that recurs, keyed by the time Constants in the expressions, so time steps
+    with the same matrix share its factor. Of the other levels only the latest is kept. A result that depends on a
+    variable that is not among the inputs, such as the state, is never kept.
     """
 
     def __init__(self, expressions: Sequence[Any], variables: Variables) -> None:
@@ -126,10 +134,11 @@ class DependencyCache(Generic[Result]):
         self._latest: dict[Hashable, Result] = {}
 
     def key(self, time_level: TimeLevel) -> Hashable:
-        """What of a moment matters."""
+        """Return the values of ``time_level`` on which the results depend."""
         return tuple(compress(time_level.values, self._is_read))
 
     def get(self, given: StepInputs, make: Callable[[], Result]) -> Result:
+        """Return the cached result for these inputs, and call ``make`` if there is none."""
         if any(variable not in given.values for variable in self.variables):
             return make()
         values = [given.values[variable] for variable in self.variables]
@@ -144,9 +153,11 @@ class DependencyCache(Generic[Result]):
         return known[key]
 
     def forget(self) -> None:
+        """Drop all the cached results."""
         self._recurring.clear()
         self._latest.clear()
 
 
 def add_to(totals: dict[Key, Array], value: Key, term: Array) -> None:
+    """Add ``term`` to ``totals[value]``, or enter it. No array is changed in place."""
     totals[value] = totals[value] + term if value in totals else term

@@ -1,4 +1,4 @@
-"""What a solution keeps of its steps within a budget of memory, and how it makes the rest again."""
+"""Checkpointing: what a solution keeps of its steps within a memory budget, and how it recomputes the rest."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -9,17 +9,19 @@ from rpickle_fd.runtime.arrays import Array
 from .graph import ComputeGraph, Step, ValueArrays, ValueId
 from .memory import EquationSize, derivative_bytes, explicit_bytes, value_bytes
 
-#: One solution may take this share of a rank's memory. Three or four are alive at once, beside blocks of directions.
+#: One solution may take this fraction of a rank's memory. Three or four are alive at once, beside blocks of directions.
 SOLUTION_SHARE = 1 / 8
-#: No step of a small chain takes more than this for each of its values, so such a chain need not be measured.
+#: No step of a small graph takes more bytes than this for each entry, so such a graph need not be measured.
 MAX_BYTES_PER_ENTRY = 20e3
 
 
 @dataclass(frozen=True)
 class CheckpointSchedule:
-    """The first steps are kept ``whole``, with their matrices and factors, and of the later ones only the values.
+    """Which results of its steps a solution keeps.
 
-    With a ``stretch``, not even those are: that many steps at a time are taken again from a checkpoint.
+    Attributes:
+        whole: how many of the first steps keep their matrices and factors. The later ones keep only their values.
+        stretch: if not 0, the later steps keep nothing, and this many at a time are recomputed from a checkpoint.
     """
 
     whole: float = math.inf
@@ -32,7 +34,7 @@ KEEP_EVERYTHING = CheckpointSchedule()
 def schedule_within(
     budget: float, graph: ComputeGraph, footprints: Callable[[], Sequence[EquationSize]]
 ) -> CheckpointSchedule:
-    """The most that fits in the ``budget`` of one solution, in bytes. Collective."""
+    """Return the schedule that keeps the most within the ``budget`` of one solution, in bytes. Collective."""
     if MAX_BYTES_PER_ENTRY * sum(step.output.series.size for step in graph.steps) <= budget:
         return KEEP_EVERYTHING
     equations = footprints()
@@ -49,9 +51,18 @@ def schedule_within(
 
 
 class StepResults:
-    """Takes the steps of a ``graph`` from the ``unknowns``, and gives their outcomes again in either order.
+    """Runs the steps of a graph, and gives their results again in either order.
 
-    ``take(step, values, earlier, recurs)`` takes one. ``values`` then has those that are kept, the states among them.
+    Args:
+        graph, schedule: the steps, and what to keep of them.
+        unknowns: the values of the unknowns.
+        earlier: the values of a nearby solution, from which solves start, or None.
+        sources: the right side of the equation of some states.
+        verify: whether each solve is compared with the user's own solver.
+
+    Attributes:
+        values: the values that are kept, all the states among them.
+        whole: the results that keep their matrices and factors.
     """
 
     def __init__(
@@ -81,9 +92,11 @@ class StepResults:
             self._execute_stretch(self._stretches[-1], earlier)
 
     def forget_derivatives(self) -> None:
+        """Drop the matrices and factors of the results that keep them."""
         self.whole = {step: result.without_derivatives() for step, result in self.whole.items()}
 
     def forward(self) -> Iterator[tuple[Step, StepResult]]:
+        """Yield each step with its result, first to last, recomputing what was not kept."""
         yield from self.whole.items()
         for step, result in self._values_only.items():
             yield step, result.without_derivatives()
@@ -92,6 +105,7 @@ class StepResults:
                 yield step, result.without_derivatives()
 
     def backward(self) -> Iterator[tuple[Step, StepResult]]:
+        """Yield each step with its result, last to first, recomputing what was not kept."""
         for stretch in reversed(self._stretches):
             for step, result in reversed(self._recompute(stretch).items()):
                 yield step, result.without_derivatives()
@@ -102,12 +116,13 @@ class StepResults:
     def _execute(
         self, step: Step, values: dict[ValueId, Array], earlier: ValueArrays | None, recurs: bool
     ) -> StepResult:
+        """Run ``step``, enter its output in ``values``, and return its result."""
         result = step.execute(values, earlier, recurs, self._sources.get(step.output), self._verify)
         values[step.output] = result.value
         return result
 
     def _execute_stretch(self, stretch: Sequence[Step], earlier: ValueArrays | None) -> None:
-        """Keeps the states, and the checkpoint: what a later step needs."""
+        """Run the steps of a ``stretch``, and keep only the states and the values that a later step needs."""
         for step in stretch:
             self._execute(step, self.values, earlier, False)
         inside = set(stretch)
@@ -116,6 +131,6 @@ class StepResults:
                 del self.values[step.output]
 
     def _recompute(self, stretch: Sequence[Step]) -> dict[Step, StepResult]:
-        """A solve whose value is known starts there."""
+        """Return the results of a ``stretch``, run again from its checkpoint. A solve starts at its known value."""
         values = {need: self.values[need] for step in stretch for need in step.needs if need in self.values}
         return {step: self._execute(step, values, self.values, False).without_derivatives() for step in stretch}

@@ -1,4 +1,4 @@
-"""A model as a chain of steps, each of which makes one value from earlier ones."""
+"""A model as a directed acyclic graph of steps, each of which computes one value from earlier ones."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,30 +19,38 @@ Key = TypeVar("Key")
 
 @dataclass(frozen=True, eq=False)
 class ValueSequence:
-    """Values of one ``size``, such as a state at each time. ``step`` gives what makes each; an unknown has none."""
+    """A sequence of arrays of one ``size``, such as a state at each time.
+
+    ``step`` returns the step that computes the array with a given number. An unknown has none.
+    """
 
     size: int
     step: Callable[[int], "Step"] | None = None
 
 
 class ValueId(NamedTuple):
+    """The name of one array in a graph: its sequence, and its number there."""
+
     series: ValueSequence
     number: int = 0
 
 
-#: An array for each of some values: those themselves, their changes, or gradients by them.
+#: An array for each of some values of a graph: the values themselves, their changes, or gradients by them.
 ValueArrays: TypeAlias = Mapping[ValueId, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Edge:
-    """How a variable is read from the chain: a sum of ``shares`` of values, times a ``transfer`` onto another mesh."""
+    """How a variable is read from the graph: a weighted sum of values, then any ``transfer`` to another mesh.
+
+    ``terms`` has the weight of each value.
+    """
 
     terms: Mapping[ValueId, float]
     transfer: sp.csr_matrix | None = None
 
     def read(self, arrays: ValueArrays) -> Array | None:
-        """An array that is missing counts as zero. None if all are."""
+        """Return the variable's array. An array that is missing counts as zero, and if all are, the result is None."""
         total = None
         for value, share in self.terms.items():
             if value in arrays:
@@ -51,7 +59,7 @@ class Edge:
         return total if total is None or self.transfer is None else self.transfer @ total
 
     def add_transposed(self, weights: Array, totals: dict[ValueId, Array]) -> None:
-        """The transpose of :meth:`read`."""
+        """Apply the transpose of :meth:`read` to ``weights``, and add the result to ``totals``."""
         if self.transfer is not None:
             weights = self.transfer.T @ weights
         for value, share in self.terms.items():
@@ -60,12 +68,12 @@ class Edge:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The ``operation`` makes ``output`` from the variables that its ``edges`` read.
+    """One node of a graph: the ``operation`` computes ``output`` from the variables that the ``edges`` read.
 
     Attributes:
         start: the value from which a solve starts, if not from the user's state.
         is_first: whether the user's own loop would start from their state all the same, which is then tried first.
-        place: where in the model this is, for messages.
+        place: where in the model the step is, as a prefix for messages.
     """
 
     operation: Operation
@@ -78,13 +86,16 @@ class Step:
 
     @cached_property
     def needs(self) -> list[ValueId]:
+        """Return the values that must be computed before this step."""
         needed = [value for edge in self.edges.values() for value in edge.terms]
         return needed if self.start is None else [*needed, self.start]
 
     def read(self, arrays: ValueArrays) -> dict[Variable, Array]:
+        """Return the array of each variable whose edge finds something in ``arrays``."""
         return read_edges(self.edges, arrays)
 
     def given(self, values: ValueArrays) -> StepInputs:
+        """Return the step's inputs, read from the graph's ``values``."""
         return StepInputs(self.read(values), self.time_level)
 
     def execute(
@@ -95,9 +106,14 @@ class Step:
         source: Array | None = None,
         verify: bool = False,
     ) -> StepResult:
-        """With the values of an ``earlier`` solution, a solve first tries the change that it made there.
+        """Apply the operation to the inputs in ``values``, and return its result.
 
-        Unless the step ``recurs``, its operation does not keep what it makes for this moment alone.
+        Args:
+            values: the values of the graph so far.
+            earlier: the values of a nearby solution. A solve first tries the change that it made there.
+            recurs: whether the operation may keep the matrices that it makes for this time level alone.
+            source: the right side of an equation.
+            verify: whether a solve is compared with the user's own solver.
         """
         first = None if self.start is None else values[self.start]
         near = None if earlier is None else earlier.get(self.output)
@@ -112,7 +128,7 @@ class Step:
 
 
 class BlockLayout:
-    """Where some values lie, end to end, in one array."""
+    """The ``slices`` of some values that lie end to end in one array of this ``size``."""
 
     def __init__(self, values: Iterable[ValueId]) -> None:
         self.slices: dict[ValueId, slice] = {}
@@ -124,7 +140,7 @@ class BlockLayout:
         self._parts: dict[ValueId, tuple[slice, Array]] = {}
 
     def parts(self, entries: Array) -> Mapping[ValueId, tuple[slice, Array]]:
-        """For each value that has some of the rising ``entries``: which of them, and where they are in it."""
+        """Return, for each value with some of the rising ``entries``: their slice of those, and their indices in it."""
         if entries is not self._entries:
             ends = np.searchsorted(entries, [place.stop for place in self.slices.values()]).tolist()
             spans = map(slice, [0, *ends], ends)
@@ -137,10 +153,11 @@ class BlockLayout:
         return self._parts
 
     def split(self, array: Array) -> dict[ValueId, Array]:
+        """Return the view of ``array`` for each value."""
         return {value: array[place] for value, place in self.slices.items()}
 
     def joined(self, arrays: ValueArrays, columns: tuple[int, ...] = ()) -> Array:
-        """An array that is missing counts as zero."""
+        """Return the values' ``arrays`` end to end. A missing one counts as zero. ``columns`` is their other shape."""
         if len(self.slices) == 1 and self.slices.keys() <= arrays.keys():
             return arrays[next(iter(self.slices))]
         whole = np.zeros((self.size, *columns))
@@ -150,7 +167,7 @@ class BlockLayout:
         return whole
 
     def spread(self, matrix: sp.spmatrix, edge: Edge) -> sp.csr_matrix:
-        """A ``matrix`` that acts on what ``edge`` reads, as one that acts on this array."""
+        """Return a ``matrix`` that acts on what ``edge`` reads, as a matrix that acts on the whole array."""
         matrix = (matrix if edge.transfer is None else matrix @ edge.transfer).tocsr()
         shape = (matrix.shape[0], self.size)
         terms = []
@@ -164,15 +181,15 @@ class BlockLayout:
 
 
 class ComputeGraph:
-    """The steps that make the ``states`` from the ``unknowns``, in an order in which they can be taken.
+    """The steps that compute the ``states`` from the ``unknowns``, in topological order.
 
-    An array y holds the unknowns, and an array u the states. The values that are made on the way are in neither.
+    An array y holds the unknowns, and an array u the states. Intermediate values are in neither.
 
     Attributes:
         active: the values that depend on an unknown.
-        on_the_way: the steps that make the active ones that are not states.
-        has_one_solve: whether no more than one step makes an active value.
-        sources: the states and then those. An array of multipliers has one for each of their entries.
+        intermediate: the steps whose outputs are active and are not states.
+        has_one_solve: whether at most one step has an active output.
+        sources: the layout of an array of multipliers: the states, and then the outputs of the intermediate steps.
         last_use: the last step that needs each value.
     """
 
@@ -193,14 +210,16 @@ class ComputeGraph:
         self.sources = BlockLayout([*states, *(step.output for step in self.intermediate)])
 
     def split(self, y: Array, u: Array) -> dict[ValueId, Array]:
+        """Return the view of ``y`` or ``u`` for each unknown and state."""
         return self.unknowns.split(y) | self.states.split(u)
 
     def joined(self, arrays: ValueArrays, columns: tuple[int, ...] = ()) -> tuple[Array, Array]:
+        """Return the arrays y and u, from an array for each of some values. A missing one counts as zero."""
         return self.unknowns.joined(arrays, columns), self.states.joined(arrays, columns)
 
 
 def required_steps(targets: Iterable[ValueId], known: Collection[ValueId]) -> list[Step]:
-    """Those that it takes to make the ``targets`` from the ``known`` values, each after all that it needs."""
+    """Return the steps that compute the ``targets`` from the ``known`` values, in topological order."""
     steps: dict[ValueId, Step] = {}
     order: TopologicalSorter[ValueId] = TopologicalSorter()
     waiting = list(targets)[::-1]
@@ -223,7 +242,7 @@ def required_steps(targets: Iterable[ValueId], known: Collection[ValueId]) -> li
 
 
 def evaluate_edges(edges: Sequence[Edge], known: ValueArrays) -> list[Array]:
-    """What the ``edges`` read, once the steps that they need have been taken. No value is kept past its last use."""
+    """Run the steps that the ``edges`` need, and return what they read. No value is kept past its last use."""
     targets = [value for edge in edges for value in edge.terms]
     steps = required_steps(targets, known)
     values = dict(known)
@@ -239,6 +258,6 @@ def evaluate_edges(edges: Sequence[Edge], known: ValueArrays) -> list[Array]:
 
 
 def read_edges(edges: Mapping[Key, Edge], arrays: ValueArrays) -> dict[Key, Array]:
-    """What each link reads, unless that is nothing."""
+    """Return what each edge reads from ``arrays``, leaving out the edges that find nothing."""
     read = {key: edge.read(arrays) for key, edge in edges.items()}
     return {key: array for key, array in read.items() if array is not None}

@@ -1,4 +1,4 @@
-"""The sizes of what a chain keeps in memory, found without a solve or a factorization."""
+"""Estimates the memory of a graph's solution, without a solve or a factorization."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -21,14 +21,14 @@ from .graph import ComputeGraph, Step
 
 #: The entries of a matrix are counted in about this many of its rows.
 COUNTED_ROWS = 500
-#: A matrix counts as symmetric if wᵀJv and vᵀJw differ by this share of their terms.
+#: A matrix counts as symmetric if wᵀJv and vᵀJw differ by this fraction of their terms.
 ASYMMETRY = 1e-10
-#: That test compiles a kernel, which is not worth it until all the states have this many values together.
+#: The symmetry test compiles a kernel, which is not worth it until the states have this many values together.
 TESTED_SIZE = 10_000
-#: Of a number, and of an entry of a sparse matrix with its index.
+#: The bytes of a number, and of an entry of a sparse matrix with its index.
 NUMBER_BYTES = 8
 ENTRY_BYTES = 12
-#: The Python objects of one step of a solution.
+#: The bytes of the Python objects of one step of a solution.
 STEP_BYTES = 4e3
 #: A linear solver has this many vectors. If it is not a factorization, its preconditioner is this many matrices.
 SOLVER_VECTORS = 20
@@ -41,26 +41,26 @@ EXPLICIT_ROW_ENTRIES = 10
 
 
 class Held(NamedTuple):
-    """How much of something each solution has for its ``own``, and how much all solutions have in ``common``."""
+    """An amount of which each solution has its ``own`` part, and all solutions have another in ``common``."""
 
     own: float = 0.0
     common: float = 0.0
 
     def by(self, solutions: float) -> float:
-        """What that many hold together."""
+        """Return the amount that this many ``solutions`` hold together."""
         return solutions * self.own + self.common
 
 
 @dataclass(frozen=True)
 class EquationSize:
-    """That of one equation, over all its ``steps``. Counts are for the whole mesh, which ``ranks`` share.
+    """The sizes of one equation over all its ``steps``. Counts are for the whole mesh, which ``ranks`` share.
 
     Attributes:
         rows: the degrees of freedom of its state.
         row_entries: the mean number of entries in a row of J_u.
+        slope_entries: the entries of the Jacobians by the steps' inputs.
         factors: the distinct matrices J_u. Each has a factor if they are ``factored``, and else a preconditioner.
-        slope_entries: those of the Jacobians by the steps' inputs.
-        symmetric: whether J_u is known to be.
+        symmetric: whether J_u is known to be symmetric.
     """
 
     rows: int
@@ -75,7 +75,7 @@ class EquationSize:
 
 
 def factor_entries(equation: EquationSize) -> float:
-    """Those of a Cholesky factor of J_u, by nested dissection."""
+    """Return about the number of entries in a Cholesky factor of J_u, ordered by nested dissection."""
     rows = equation.rows
     if equation.dimension == 1:
         return rows * equation.row_entries
@@ -85,7 +85,10 @@ def factor_entries(equation: EquationSize) -> float:
 
 
 def solver_bytes(equation: EquationSize) -> float:
-    """One that is not symmetric has two triangles, or a second preconditioner for the adjoint."""
+    """Return the bytes of one linear solver: its matrix, its vectors, and its factor or preconditioner.
+
+    An unsymmetric matrix has two triangles, or a second preconditioner for the adjoint.
+    """
     matrix = ENTRY_BYTES * equation.rows * equation.row_entries
     vectors = SOLVER_VECTORS * NUMBER_BYTES * equation.rows
     inverse = ENTRY_BYTES * factor_entries(equation) if equation.factored else PRECONDITIONER_MATRICES * matrix
@@ -94,24 +97,25 @@ def solver_bytes(equation: EquationSize) -> float:
 
 
 def derivative_bytes(equation: EquationSize) -> Held:
-    """A rank's share of the factors and the Jacobians."""
+    """Return the bytes of an equation's factors and Jacobians on one rank."""
     pairs = zip(equation.factors, equation.slope_entries, strict=True)
     own, common = (count * solver_bytes(equation) + entries * ENTRY_BYTES for count, entries in pairs)
     return Held(own / equation.ranks, common / equation.ranks)
 
 
 def value_bytes(steps: Iterable[Step]) -> float:
+    """Return the bytes of the outputs of ``steps``, with their Python objects."""
     return sum(NUMBER_BYTES * step.output.series.size + STEP_BYTES for step in steps)
 
 
 def explicit_bytes(graph: ComputeGraph) -> float:
-    """Those of the Jacobians of the steps that compute their values directly."""
+    """Return about the bytes of the Jacobians of a graph's explicit operations."""
     steps = [step for step in graph.steps if graph.wanted[step] and isinstance(step.operation, ExplicitOperation)]
     return ENTRY_BYTES * EXPLICIT_ROW_ENTRIES * sum(step.output.series.size for step in steps)
 
 
 def equation_size(equation: Equation, graph: ComputeGraph) -> EquationSize:
-    """That of an equation whose residual is ``form``, or a function if that is None. Collective."""
+    """Return the sizes of ``equation`` over all the steps of ``graph`` that solve it. Collective."""
     space = equation.space
     steps = [step for step in graph.steps if step.operation is equation]
     across_facets = _has_interior_facets(equation.form)
@@ -139,6 +143,10 @@ def equation_size(equation: Equation, graph: ComputeGraph) -> EquationSize:
 
 
 def _matrix_count(equation: Equation, by: Variable, steps: Sequence[Step], graph: ComputeGraph) -> Held:
+    """Return how many distinct derivatives ``by`` a variable the ``steps`` have.
+
+    A cached matrix serves a run of steps that give its variables the same values.
+    """
     if not isinstance(equation, UFLEquation):
         return Held(own=len(steps))
     cache = equation.factors if by is equation.state else equation.jacobian_block(by).known
@@ -153,7 +161,7 @@ def _matrix_count(equation: Equation, by: Variable, steps: Sequence[Step], graph
 
 
 def _is_symmetric(equation: Equation, step: Step) -> bool:
-    """Whether J_u is, at arbitrary fields."""
+    """Return whether J_u is symmetric at random fields."""
     rng = stream(0, "probe")
     given, u = equation.random_point(step.time_level, rng)
     directions = rng.standard_normal((2, len(u)))
@@ -167,12 +175,13 @@ def _is_symmetric(equation: Equation, step: Step) -> bool:
 
 
 def _has_interior_facets(form: Any) -> bool:
+    """Return whether a form, or a term of a sum, couples the cells on the two sides of a facet."""
     integrals = [each for _, term in terms_of(form) if hasattr(term, "integrals") for each in term.integrals()]
     return any(integral.integral_type().startswith("interior_facet") for integral in integrals)
 
 
 def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
-    """The mean number in a row of a matrix between two spaces, on the rank where that is largest."""
+    """Return the mean number of entries in a row of a matrix between two spaces, on the rank where it is largest."""
     if rows.scalar or columns.scalar:
         return 1.0
     if columns.mesh is not rows.mesh:
@@ -190,18 +199,18 @@ def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
 
 
 def _cell_entries(space: Space) -> float:
-    """A guess for spaces whose cells do not match: a row reaches about three cells' worth of columns."""
+    """Guess the entries in a row between spaces whose cells do not match: about three cells' worth of columns."""
     return 3.0 * sum(sub.finat_element.space_dimension() for sub, _ in _field_spaces(space)) + len(space.numbers)
 
 
 def _field_spaces(space: Space) -> list[tuple[Any, slice]]:
-    """The sub-spaces that are not "R", with their blocks."""
+    """Return the sub-spaces that are not "R", each with its slice."""
     pairs = zip(space.V.subspaces, space.blocks, strict=True)
     return [pair for index, pair in enumerate(pairs) if index not in space.numbers]
 
 
 def _patch_incidence(V: Any, across_facets: bool) -> sp.csr_matrix:
-    """A row for each of this rank's cells, or pairs of neighbours, which marks the nodes that it couples."""
+    """Return a row for each of this rank's cells, or pairs of neighbours, that marks the nodes that it couples."""
     nodes = _node_lists(V, across_facets)
     starts = nodes.shape[1] * np.arange(len(nodes) + 1)
     marks = np.ones(nodes.size, dtype=bool)
@@ -209,7 +218,7 @@ def _patch_incidence(V: Any, across_facets: bool) -> sp.csr_matrix:
 
 
 def _node_lists(V: Any, across_facets: bool) -> Array:
-    """Firedrake lists only the bottom layer of an extruded mesh."""
+    """Return the nodes of each cell, or interior facet, in all layers. Firedrake lists only the bottom layer."""
     node_map = V.interior_facet_node_map() if across_facets else V.cell_node_map()
     nodes = np.array(node_map.values_with_halo)
     if not V.extruded:

@@ -1,4 +1,4 @@
-"""The states of a chain for one parameter, with their tangent, adjoint and curvature."""
+"""The states of a graph for one value of the unknowns, with tangent, adjoint and second-order sweeps."""
 
 from collections.abc import Iterator
 
@@ -15,11 +15,16 @@ from .graph import ComputeGraph, Step, ValueId
 class ForwardSolution:
     """The states ``u`` for the unknowns ``y``. Every method is collective, and takes vectors or columns.
 
-    A ``guess`` is a solution nearby, or its u. A ``source`` has the shape of u: each state's part of it is the right
-    side of that state's equation. With ``verify``, each step is compared with what the user's own code gives.
+    Where a method is given rising ``entries`` of u, its changes or weights are those of these entries alone. A block of
+    directions then never holds all the times at once.
 
-    Where a method is given rising ``entries`` of u, its changes or weights are those of these entries alone. A block
-    of directions then never holds all the times at once.
+    Args:
+        graph: the steps to run.
+        y: the unknowns.
+        guess: a nearby solution, or its u.
+        source: an array like u. Each state's part of it is the right side of that state's equation.
+        verify: whether each solve is compared with the user's own solver.
+        schedule: what to keep of the steps.
     """
 
     _results: StepResults
@@ -48,7 +53,7 @@ class ForwardSolution:
         self._results.forget_derivatives()
 
     def jvp(self, dy: Array, source: Array | None = None, entries: Array | None = None) -> Array:
-        """The change of the states for a change of the unknowns and of the source."""
+        """Return the change of the states for a change ``dy`` of the unknowns, and a change of the ``source``."""
         states = self._graph.states
         du = np.zeros((states.size if entries is None else len(entries), *dy.shape[1:]))
         parts = {} if entries is None else states.parts(entries)
@@ -61,9 +66,9 @@ class ForwardSolution:
         return du
 
     def vjp(self, weights: Array, on_source: bool = False, entries: Array | None = None) -> tuple[Array, Array | None]:
-        """The gradient of weights·u by the unknowns; and if it is asked for, the multiplier.
+        """Return the gradient of weights·u by the unknowns; and the multiplier if ``on_source``, or else None.
 
-        That is the gradient by the source, followed by what :meth:`hvp` needs of the values on the way.
+        The multiplier is the gradient by the source, followed by what :meth:`hvp` needs of the intermediate values.
         """
         graph = self._graph
         columns = weights.shape[1:]
@@ -82,13 +87,16 @@ class ForwardSolution:
         return graph.unknowns.joined(totals, columns), graph.sources.joined(multipliers, columns) if on_source else None
 
     def source_gradient(self, weights: Array, entries: Array | None = None) -> Array:
-        """The gradient of weights·u by the source."""
+        """Return the gradient of weights·u by the source."""
         multiplier = self.vjp(weights, True, entries)[1]
         assert multiplier is not None
         return multiplier[: len(self.u)]
 
     def hvp(self, multiplier: Array) -> HessianAction:
-        """The second derivatives that the steps add to a Lagrangian whose :meth:`vjp` gave ``multiplier``."""
+        """Return the action of the second derivatives that the steps add to a Lagrangian.
+
+        ``multiplier`` is the one that :meth:`vjp` gave for that Lagrangian's gradient by u.
+        """
         graph = self._graph
         multipliers = graph.sources.split(multiplier)
         intermediate = set(graph.intermediate)
@@ -121,9 +129,9 @@ class ForwardSolution:
         return apply
 
     def error(self) -> Array:
-        """The size of each solve's own error, rounding included: the correction that one more iteration would make.
+        """Return an estimate of the error of ``u``, rounding included: the correction of one more iteration.
 
-        A state also has the errors of the solves on the way to it from the states before.
+        A state also has the errors of the intermediate solves between it and the states before.
         """
         graph = self._graph
         errors = np.zeros(len(self.u))
@@ -139,7 +147,7 @@ class ForwardSolution:
         return errors
 
     def _tangent_sweep(self, dy: Array, source: Array | None) -> Iterator[tuple[ValueId, Array]]:
-        """That of each step's value, if it has one."""
+        """Yield each step's output with its change, for the steps that ``dy`` or ``source`` reaches."""
         graph = self._graph
         sources = {} if source is None else graph.states.split(source)
         changes = graph.unknowns.split(dy)
@@ -153,7 +161,7 @@ class ForwardSolution:
             self._forget_inputs(step, changes)
 
     def _forget_inputs(self, step: Step, arrays: dict[ValueId, Array]) -> None:
-        """Those that no later step needs."""
+        """Drop from ``arrays`` the inputs of ``step`` that no later step needs."""
         for need in step.needs:
             if self._graph.last_use[need] is step:
                 arrays.pop(need, None)
@@ -161,7 +169,7 @@ class ForwardSolution:
     def _adjoint_step(
         self, step: Step, result: StepResult, totals: dict[ValueId, Array], on_source: bool
     ) -> Array | None:
-        """Move the weights on the step's value, in ``totals``, to its inputs. Gives their multiplier."""
+        """Move the weights on the step's output, in ``totals``, to its inputs, and return their multiplier."""
         weights = totals.pop(step.output, None)
         wanted = self._graph.wanted[step]
         if weights is None or not (wanted or (on_source and step.output in self._graph.states.slices)):
@@ -183,20 +191,20 @@ class ForwardSolution:
 
 
 def _nonzero_columns(weights: Array) -> Array:
-    """One row shows most of them."""
+    """Return which columns of ``weights`` are not zero. One row is tried first, since it shows most of them."""
     middle = np.atleast_1d(weights[len(weights) // 2] != 0)
     return middle if middle.all() else np.atleast_1d(weights.any(axis=0))
 
 
 def _true_indices(flags: Array) -> Array | slice:
-    """Where they are set. Measurements in the order of time give a slice, which is much faster to copy."""
+    """Return where ``flags`` are set. Measurements in the order of time give a slice, which is faster to copy."""
     places = np.flatnonzero(flags)
     span = slice(places[0], places[-1] + 1)
     return span if flags[span].all() else places
 
 
 def _scatter_columns(count: int, chosen: Array | slice, columns: Array) -> Array:
-    """The ``columns`` in their ``chosen`` places among ``count``, and zeros in the others."""
+    """Return ``count`` columns, with ``columns`` in the ``chosen`` places and zeros in the others."""
     whole = np.zeros((len(columns), count))
     whole[:, chosen] = columns
     return whole

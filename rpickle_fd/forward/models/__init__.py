@@ -1,1 +1,1 @@
-"""A model as a chain of steps, and the ways to describe one."""
+"""The ways to state a forward model, and the interface that an inversion uses."""

@@ -34,9 +34,12 @@ from .validation import checked_bcs, require_state
 
 @dataclass(frozen=True, eq=False)
 class StateLayout:
-    """One experiment's state is ``u[place]``: a Function in ``space``, or one for each of ``times``, end to end.
+    """Where one experiment's state is in u.
 
-    If a sample keeps only some of those, ``kept`` has their numbers.
+    Attributes:
+        place: the state is ``u[place]``: a Function in ``space``, or one for each of ``times``, end to end.
+        function: the user's Function for the state.
+        kept: the numbers of the times whose state a sample keeps, or None for all.
     """
 
     space: Space
@@ -47,11 +50,12 @@ class StateLayout:
 
     @property
     def kept_size(self) -> int:
+        """Return how many of the state's values a sample keeps."""
         return self.place.stop - self.place.start if self.kept is None else len(self.kept) * self.space.size
 
 
 def end_to_end(states: Sequence[StateLayout]) -> list[StateLayout]:
-    """The same states, each placed after the one before."""
+    """Return the layouts of ``states``, each placed after the one before."""
     placed = []
     start = 0
     for state in states:
@@ -62,7 +66,7 @@ def end_to_end(states: Sequence[StateLayout]) -> list[StateLayout]:
 
 
 def kept_entries(states: Sequence[StateLayout]) -> Array | None:
-    """Those of u that a sample keeps, or None if it keeps all."""
+    """Return the entries of u that a sample keeps, or None if it keeps all."""
     if all(state.kept is None for state in states):
         return None
     entries = []
@@ -74,9 +78,10 @@ def kept_entries(states: Sequence[StateLayout]) -> Array | None:
 
 
 class ForwardModel(ABC):
-    """Arrays y hold the ``unknowns``, and arrays u the ``states``. Every method is collective.
+    """A map from the unknowns to the states, with derivatives. Every method is collective.
 
-    Each call reads the user's objects as they then are, unless this is the copy that :meth:`frozen` gives.
+    Arrays y hold the ``unknowns``, and arrays u the ``states``. Each call reads the user's objects as they then are,
+    unless this is the copy that :meth:`frozen` gives.
     """
 
     unknowns: Unknowns
@@ -89,26 +94,43 @@ class ForwardModel(ABC):
 
     @property
     @abstractmethod
-    def _experiments(self) -> Sequence[ExperimentSpec]: ...
+    def _experiments(self) -> Sequence[ExperimentSpec]:
+        """Return the specification of each state's experiment, in the order of ``states``."""
 
     @abstractmethod
     def _build_layout(self) -> None:
         """Make the spaces, the ``unknowns`` and the ``states``, for the meshes as they are."""
 
     def quantity_factory(self, number: int) -> QuantityFactory:
-        """Return the factory of integrals and point values of expressions in state ``number``."""
+        """Return the factory of integrals and point values of expressions in one state.
+
+        Args:
+            number: the index of the state.
+        """
         compiled = self._up_to_date()
         return QuantityFactory(compiled.subgraphs[number], compiled.graph)
 
     def independent_copy(self) -> Self:
-        """Return a frozen copy with solvers of its own. A solver's last digits depend on what it has solved before."""
+        """Return a frozen copy with solvers of its own, whose last digits do not depend on earlier solves."""
         frozen = self.frozen()
         model = copy.copy(frozen)
         model._compile(frozen._compiled.overrides, frozen._compiled.snapshot)
         return model
 
     def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Self:
-        """A copy that keeps the user's objects as they are now, with these forward options if there are any."""
+        """Return a copy of the model that keeps your Functions, Constants and conditions as they are now.
+
+        Args:
+            solver_parameters: options for the forward solves, in place of the model's own.
+            options_prefix: the prefix of those solves' options on the command line, unless the model has one.
+
+        Returns:
+            A model of the same class, which later changes to your objects do not affect. A frozen model that is given
+            no options returns itself.
+
+        Raises:
+            InputError: if the model has no unknowns, or your objects, as they are, could mean two things.
+        """
         if not self.unknowns.size:
             raise InputError("the list of unknowns is empty")
         if self._is_frozen and not solver_parameters and not options_prefix:
@@ -127,35 +149,42 @@ class ForwardModel(ABC):
 
     @property
     def parameter_space(self) -> Any:
-        """The space of the unknown. For a list it is the unknowns, which have a space's ``size`` and ``function``."""
+        """The order of the unknowns' values in an array y.
+
+        ``parameter_space.function(y)`` turns an array into a Function, and ``parameter_space.gather(function)`` does
+        the reverse. For a list of unknowns they give and take a list. The space of a single unknown also has
+        ``points``, the position of each value.
+        """
         return self.unknowns if self.unknowns.listed else self.unknowns.items[0].space
 
     @property
     def comm(self) -> MPI.Comm:
+        """The communicator of the model's mesh."""
         return self.states[0].space.comm
 
     @property
     def state_size(self) -> int:
+        """The length of an array u, which holds all the states at all their times."""
         return self.states[-1].place.stop
 
     @property
     def initial_state(self) -> Array:
-        """The first guess of u."""
+        """The initial guess of u."""
         return np.concatenate([subgraph.first_guess() for subgraph in self._up_to_date().subgraphs])
 
     @property
     def derivatives(self) -> str:
-        """``"pyadjoint"`` if any residual is taped, and else ``"ufl"``."""
+        """The source of derivatives: ``"pyadjoint"`` if any step is taped, and else ``"ufl"``."""
         return "pyadjoint" if any(each.derivatives == "pyadjoint" for each in self._compiled.subgraphs) else "ufl"
 
     @property
     def is_recorded(self) -> bool:
-        """Whether it has a program, which :meth:`require_faithful` can run."""
+        """Whether the model has a recorded program, which :meth:`require_faithful` can run."""
         return any(subgraph.is_recorded for subgraph in self._compiled.subgraphs)
 
     @property
     def factored(self) -> bool:
-        """Whether a Jacobian is factored, which it is unless the options name another preconditioner."""
+        """Whether any Jacobian is factored, which it is unless the options name another preconditioner."""
         return any(equation.setting.options.factored for equation in self._equations)
 
     @property
@@ -165,13 +194,26 @@ class ForwardModel(ABC):
 
     @property
     def steady(self) -> SteadyEquation | None:
-        """The one equation that is the whole model, if there is one."""
+        """The one steady equation that is the whole model, or None."""
         return None
 
     def solution(
         self, y: Array, guess: Array | ForwardSolution | None = None, source: Array | None = None
     ) -> ForwardSolution:
-        """The states for the parameter ``y``, with their derivatives. A ``guess`` is a solution nearby, or its u."""
+        """Solve for the states, and keep what their derivatives need.
+
+        Args:
+            y: the values of the unknowns.
+            guess: a nearby solution, or its u, from which the solves start.
+            source: an array like u that holds the right side of each state's equation.
+
+        Returns:
+            The states, with their tangent, adjoint and second derivatives.
+
+        Raises:
+            InputError: if ``y`` has the wrong shape, or an argument differs between ranks.
+            SolveError: if a solve fails.
+        """
         compiled = self._up_to_date()
         if self._is_frozen:
             compiled.snapshot.require_unmoved_mesh()
@@ -183,15 +225,33 @@ class ForwardModel(ABC):
         return compiled.solution(y, guess, source)
 
     def state_at(self, number: int, y: Array, u: Array, time: float | None) -> Array:
-        """That of one experiment at ``time``, by default its last. Past the last it is a forecast."""
+        """Return one experiment's state at one time.
+
+        Args:
+            number: the index of the experiment.
+            y, u: the unknowns, and the states that belong to them.
+            time: the time, or None for the last. A time past the last is a forecast.
+        """
         return self._up_to_date().state_at(number, y, u, time)
 
     def at_time(self, y: Array, u: Array, time: float | None) -> AbstractContextManager[list[Array]]:
-        """Gives each experiment's state. Inside, the user's unknowns, states and clocks are those of that time."""
+        """Return a context in which the user's unknowns, states and time Constants hold their values at a time.
+
+        Args:
+            y, u: the unknowns, and the states that belong to them.
+            time: the time, or None for the last.
+
+        Returns:
+            A context manager that gives the array of each experiment's state.
+        """
         return self._up_to_date().at_time(y, u, time)
 
     def signature(self, y: Array, u: Array) -> dict[str, Array]:
-        """Numbers by which the model can be recognized, from arbitrary fields. Their names suit a message."""
+        """Return arrays that identify the model, by the names that a message about a difference uses.
+
+        Args:
+            y, u: arbitrary unknowns and states, at which residuals and boundary values are evaluated.
+        """
         compiled = self._up_to_date()
         values = compiled.graph.split(y, u)
         record: dict[str, Array] = {}
@@ -201,32 +261,43 @@ class ForwardModel(ABC):
         return record
 
     def footprints(self) -> list[EquationSize]:
-        """The sizes of each equation, and of what a solution holds for it. Nothing is solved."""
+        """Return the sizes from which the memory of each equation is estimated. Nothing is solved."""
         return self._up_to_date().footprints
 
     def stopwatches(self) -> list[Stopwatch]:
-        """That of each equation's iterative solves, in the order of the :meth:`footprints`."""
+        """Return the stopwatch of each equation's iterative solves, in the order of the :meth:`footprints`."""
         return [equation.stopwatch for equation in self._equations]
 
     def other_bytes(self) -> float:
-        """What a solution holds for the steps that are not equations."""
+        """Return the bytes that a solution holds for the steps that are not equations."""
         graph = self._up_to_date().graph
         others = [step for step in graph.steps if not isinstance(step.operation, Equation)]
         return value_bytes(others) + explicit_bytes(graph)
 
     @property
     def budget(self) -> float:
-        """The bytes that a solution keeps at most. It makes the rest again when that is needed."""
+        """The most bytes that a solution keeps. It recomputes the rest when that is needed."""
         return self._compiled.budget
 
     def fit_into(self, limit: float | None, comm: MPI.Comm) -> None:
-        """Set the ``budget`` from the user's ``limit`` for a rank, or from the memory of the ranks of ``comm``."""
+        """Set the memory ``budget`` of a solution.
+
+        Args:
+            limit: the user's limit for a rank, or None to go by the memory of the machine.
+            comm: the ranks that share that memory.
+        """
         self._compiled.fit_into(limit, comm)
 
     def require_faithful(self, y: Array, where: str, measured: Callable[[Array], Array]) -> None:
-        """Raise :class:`InputError` if a user's program does something else for ``y`` than the chain does.
+        """Check that the graph computes what the user's own code does at one point.
 
-        ``measured`` gives the readings of a u, over their noise.
+        Args:
+            y: the values of the unknowns.
+            where: names that point in messages.
+            measured: returns the predicted measurements of a u, divided by their noise.
+
+        Raises:
+            InputError: if the two differ, or the measurements depend on a constant that the PDE leaves open.
         """
         compiled = self._up_to_date()
         places = compiled.graph.states
@@ -240,26 +311,47 @@ class ForwardModel(ABC):
             subgraph.check_user_code(compiled.graph, y, where, distance)
 
     def require_visible(self, form: Any, ours: Collection[fd.Function], thorough: bool) -> None:
-        """Refuse a user's ``form`` that holds, beside ``ours``, what a program changes. If ``thorough``, run it."""
+        """Check that a user's form holds no object that a program changes.
+
+        Args:
+            form: the form or expression.
+            ours: Functions that are exempt.
+            thorough: whether the program may be run to find what it changes off the tape.
+
+        Raises:
+            InputError: if the form holds such an object.
+        """
         self._compiled.subgraphs[-1].scope.require_visible(form, ours, thorough)
 
     def sweep_timers(self) -> list[Callable[[], tuple[float, int]]]:
-        """For each taped residual, what gives the time of a sweep and the sweeps of a Jacobian; 0 for one a column."""
+        """Return, for each taped residual, a function that times it.
+
+        Each function returns the seconds of one sweep, and the sweeps of a Jacobian, or 0 if every column takes one.
+        """
         return [timer for subgraph in self._up_to_date().subgraphs for timer in subgraph.sweep_timers()]
 
     def require_same_on(self, ensemble: fd.Ensemble | None) -> None:
-        """Refuse coefficients and conditions that differ between the members."""
+        """Check that the members of an ensemble have the same model.
+
+        Args:
+            ensemble: the ensemble, or None to check nothing.
+
+        Raises:
+            InputError: if meshes, coefficients or conditions differ between the members.
+        """
         if ensemble is not None:
             self._up_to_date().require_same_on(ensemble)
 
     def notes(self) -> list[str]:
-        """The warnings that reading and solving the model have given, for the diagnostics."""
+        """Return the warnings that compiling and solving the model have given, for the diagnostics."""
         return list(self._compiled.notes.messages)
 
     def notes_at(self, y: Array, u: Array | None) -> list[str]:
-        """The :meth:`notes`, once the user's own solve has been tried at the MAP ``y``.
+        """Return the :meth:`notes`, after a solve from the user's own guess has been tried at the MAP.
 
-        ``u`` is the solution that was reached there step by step, if the state solves the PDE.
+        Args:
+            y: the MAP.
+            u: the solution that the inversion reached there step by step, or None if its state need not solve the PDE.
         """
         compiled = self._up_to_date()
         gap = 0.0
@@ -275,7 +367,11 @@ class ForwardModel(ABC):
         return notes
 
     def require_unchanged(self) -> None:
-        """Refuse a new solve of a frozen model whose values the user has since replaced, since either may be meant."""
+        """Check, before a new solve, that the user has not changed the values that a frozen model copied.
+
+        Raises:
+            InputError: if they have, since either the old or the new values may be meant.
+        """
         if self._is_frozen and self._compiled.snapshot.coefficients_have_changed():
             raise InputError(
                 "a coefficient, a condition or the initial state has changed since this posterior was made. To solve "
@@ -287,28 +383,30 @@ class ForwardModel(ABC):
         return [equation for subgraph in self._compiled.subgraphs for equation in subgraph.equations()]
 
     def _compile(self, overrides: SolverOptions | None = None, snapshot: Snapshot | None = None) -> None:
+        """Compile the model with these solver ``overrides``, from ``snapshot`` or the user's objects as they are."""
         self._compiled = CompiledModel(self._experiments, self.unknowns, overrides or SolverOptions(), snapshot)
 
     def _compile_first(self, snapshot: Snapshot | None = None) -> None:
-        """So that what is wrong is said when the model is made. Each later call reads again."""
+        """Compile a new model, so that errors show when it is made, and keep that first snapshot."""
         self._compile(None, snapshot)
         self.first_snapshot = self._compiled.snapshot
 
     def _up_to_date(self) -> CompiledModel:
-        """The last reading, unless the user has changed something since."""
+        """Return the compiled model, after compiling again if the user has changed something."""
         if not self._is_frozen and self._compiled.snapshot.is_outdated():
             self._follow_mesh()
             self._compile()
         return self._compiled
 
     def _follow_mesh(self) -> None:
+        """Build the spaces and compile again if a mesh has moved."""
         if self._compiled.snapshot.mesh_has_moved():
             self._build_layout()
             self._compile()
 
 
 class SingleEquationModel(ForwardModel):
-    """A model with one state and one equation. A subclass says how it becomes an :class:`EquationTrack`."""
+    """A model with one state and one equation. A subclass says how it becomes an :class:`EquationSubgraph`."""
 
     timeline: Timeline | None = None
     previous: fd.Function | None = None
@@ -326,7 +424,14 @@ class SingleEquationModel(ForwardModel):
 
     @abstractmethod
     def subgraph(self, context: CompileContext) -> Subgraph:
-        """Read the user's objects into steps."""
+        """Compile the user's objects into the steps of this model.
+
+        Args:
+            context: the roles, options and snapshot to compile with.
+
+        Returns:
+            The subgraph that computes the state.
+        """
 
     @property
     def _experiments(self) -> Sequence[ExperimentSpec]:

@@ -13,17 +13,17 @@ from rpickle_fd.runtime.mpi.consistency import require_same
 from .base import SingleEquationModel
 from .steady import SteadyEquation
 
-#: The shares of a direction by which the Taylor tests move.
+#: The multiples of a direction by which the Taylor tests move.
 STEPS = 0.1 * 0.5 ** np.arange(4)
 
 
 @dataclass(frozen=True)
 class DerivativeCheck:
-    """What :func:`check_derivatives` found. It is true if all is well, and prints as a table.
+    """The result of :func:`check_derivatives`. It is true if the check passed, and prints as a table.
 
     Attributes:
-        orders: how fast each Taylor remainder falls: 2 when right, 1 when wrong, infinite if at rounding level.
-        adjoint_error: the relative gap between w·(J v) and (Jᵀ w)·v.
+        orders: the order of each Taylor remainder: 2 when right, 1 when wrong, and infinite at rounding level.
+        adjoint_error: the relative difference between w·(J v) and (Jᵀ w)·v.
     """
 
     orders: dict[str, float]
@@ -31,6 +31,7 @@ class DerivativeCheck:
 
     @property
     def passed(self) -> bool:
+        """Whether every order is above 1.8, and the adjoint error is below 1e-8."""
         return all(order > 1.8 for order in self.orders.values()) and self.adjoint_error < 1e-8
 
     def __bool__(self) -> bool:
@@ -45,11 +46,33 @@ class DerivativeCheck:
 def check_derivatives(
     model: SingleEquationModel, parameter: Any = None, state: Any = None, *, seed: int = 0
 ) -> DerivativeCheck:
-    """Taylor tests of the first and second derivatives of the residual, and a test of its adjoint.
+    """Run Taylor tests of a model's first and second derivatives, and test its adjoint against its tangent.
 
-    They are made near ``parameter`` and ``state``, by default the values of the model's own functions. Where
-    the residual does not tell all, in time or with unknown Dirichlet values, they are tests of the solution. Second
-    derivatives are left out for a program with a block that has none.
+    The residual is tested for a steady model with known Dirichlet values. For any other model the residual does not
+    tell all, and the solution is tested. Second derivatives are left out for a program with a block that has none.
+
+    Args:
+        model: a :class:`Model`, an :class:`Evolution` or a :class:`Simulation`.
+        parameter: the point near which to test, as a Function, an expression, a number or an array; for a list of
+            unknowns, a list of those. By default it is the values of the model's own unknowns.
+        state: likewise the state near which a residual is tested, by default the initial guess.
+        seed: the seed of the random directions.
+
+    Returns:
+        The orders of convergence and the adjoint error. The result is true if all is well, and prints as a table.
+
+    Raises:
+        InputError: if ``parameter`` or ``state`` does not fit its space, or an argument differs between ranks.
+        SolveError: if a forward solve fails.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import rpickle_fd as rp
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> y, u, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+        >>> F = (fd.exp(y) * u.dx(0) * v.dx(0) - v) * fd.dx
+        >>> rp.check_derivatives(rp.Model(F, y, u, fd.DirichletBC(V, 0.0, 1))).passed
+        True
     """
     rng = stream(seed, "derivative check")
     model = model.frozen()
@@ -68,7 +91,7 @@ def check_derivatives(
 
 
 def _direction(values: Array, fields: Array, rng: np.random.Generator) -> Array:
-    """A random change that is small for each of the ``fields``, whatever its units."""
+    """Return a random change of ``values`` that is small in each field, whatever its units. ``fields`` are labels."""
     change = rng.uniform(-0.1, 0.1, len(values))
     for field in np.unique(fields):
         own = values[fields == field]
@@ -79,6 +102,7 @@ def _direction(values: Array, fields: Array, rng: np.random.Generator) -> Array:
 def _check_residual(
     equation: SteadyEquation, point: tuple[Array, Array], direction: tuple[Array, Array], rng: np.random.Generator
 ) -> DerivativeCheck:
+    """Test the derivatives of a steady residual at a ``point`` (y, u), along ``direction``."""
     y, u = point
     dy, du = direction
     weights = rng.standard_normal(len(equation.free))
@@ -99,6 +123,7 @@ def _check_residual(
 
 
 def _check_solution(model: SingleEquationModel, y: Array, dy: Array, rng: np.random.Generator) -> DerivativeCheck:
+    """Test the derivatives of the solution at ``y + dy``, along ``dy``."""
     weights = rng.standard_normal(model.state_size)
     at = model.solution(y + dy)
     moved = [model.solution(at.y + step * dy) for step in STEPS]
@@ -114,11 +139,12 @@ def _check_solution(model: SingleEquationModel, y: Array, dy: Array, rng: np.ran
 
 
 def _adjoint_error(weights: Array, tangent: Array, by_adjoint: float) -> float:
+    """Return the relative difference between weights·tangent and the same product computed ``by_adjoint``."""
     return float(abs(weights @ tangent - by_adjoint) / (np.abs(weights) @ np.abs(tangent)))
 
 
 def _order(moved: list[Array], value: Array, slope: Array) -> float:
-    """``moved`` has the value at each of ``STEPS``."""
+    """Return the order of the Taylor remainder, from a ``value``, its ``slope``, and the values at ``STEPS``."""
     remainders = [np.linalg.norm(each - value - step * slope) for each, step in zip(moved, STEPS, strict=True)]
     if remainders[0] <= 1e-8 * np.linalg.norm(moved[0] - value) + 1e-13 * np.linalg.norm(value):
         return float("inf")

@@ -30,23 +30,51 @@ from rpickle_fd.runtime.internals.pyop2_internals import write_count
 from .base import SingleEquationModel
 from .validation import checked_form, checked_options, checked_times
 
-#: A state solves a step if it leaves this share of the residual that the previous state does.
+#: A state solves a step if its residual is at most this fraction of that of the previous state.
 SOLVED = 1e-4
 
 
 class Evolution(SingleEquationModel):
-    """``F`` is one step from ``previous`` to ``state``, taken from each of ``times`` to the next.
+    """A time-dependent PDE, given as the form of one step from ``previous`` to ``state``.
+
+    The step is taken from each of ``times`` to the next. Like a :class:`Model`, an Evolution works on copies of your
+    Functions, and each call reads them as they then are.
 
     Args:
-        F, parameter, state, bcs: as for :class:`Model`. F must be a plain form.
-        previous: the Function that holds the state before the step. Its value is the initial state, at ``times[0]``.
-            To infer the initial state, list it among the unknowns.
-        times: rising, evenly or not.
-        time, step: Constants that get each step's end and length. Like ``previous``, they work in F, in the
-            conditions and in measurements.
-        initial: an expression in the unknowns to use as the initial state, such as ``exp(y)``. Give ``previous``
-            itself if it equals a state that was solved for, which would otherwise be taken for the end of a loop.
-        solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace: as for ``solve``.
+        F: the residual form or the equation ``a == L`` of one step, with no operator such as ``interpolate``.
+        parameter: the unknown Function, or a list of them, as for :class:`Model`.
+        state: the Function that holds the state after the step.
+        previous: the Function that holds the state before the step. Its value is the initial state, at ``times[0]``. To
+            infer the initial state, list it among the unknowns.
+        times: the start and then the end of each step, rising, evenly or not.
+        time: a Constant that gets the end of each step. Like ``previous``, it works in F, in the conditions and in
+            measurements.
+        step: likewise a Constant that gets the length of each step. Uneven times need it.
+        bcs: strong ``DirichletBC`` conditions, whose values may depend on the unknowns and on the time.
+        initial: an expression in the unknowns to use as the initial state, such as ``exp(y)``. Give ``previous`` itself
+            if it equals a state that was solved for, which would otherwise be taken for the end of a loop.
+        solver_parameters: as for Firedrake's ``solve``.
+        options_prefix: as for ``solve``.
+        nullspace: as for ``solve``.
+        transpose_nullspace: as for ``solve``.
+        near_nullspace: as for ``solve``.
+
+    Attributes:
+        state_space: the order of the state's values at one time, with ``points``, ``function`` and ``gather``.
+
+    Raises:
+        InputError: if the arguments do not describe a time step that depends on the unknowns.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import rpickle_fd as rp
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> y, u, old, v = fd.Function(V), fd.Function(V), fd.Function(V), fd.TestFunction(V)
+        >>> dt = fd.Constant(0.1)
+        >>> F = ((u - old) / dt * v + fd.exp(y) * u.dx(0) * v.dx(0)) * fd.dx
+        >>> model = rp.Evolution(F, y, u, old, [0.0, 0.1, 0.3], step=dt, bcs=fd.DirichletBC(V, 1.0, 1))
+        >>> model.solve(model.parameter_space.gather(y)).shape
+        (3, 9)
     """
 
     timeline: Timeline
@@ -80,7 +108,7 @@ class Evolution(SingleEquationModel):
         if not isinstance(previous, fd.Function) or previous.function_space() != state.function_space():
             raise InputError("previous must be a Function in the state's space")
         if previous.dat is state.dat:
-            raise InputError("previous and state are the same Function")
+            raise InputError("previous and state are the same Function: make a Function for each")
         self._F = checked_form(F, state)
         self.time_constant = _checked_number("time", time)
         self.step_constant = _checked_number("step", step)
@@ -97,7 +125,7 @@ class Evolution(SingleEquationModel):
         self._compile_first()
 
     def _looks_time_stepped(self) -> bool:
-        """Whether ``previous`` and the state look as a time loop of the user's leaves them. Collective.
+        """Return whether ``previous`` and the state look as a time loop of the user's leaves them. Collective.
 
         A loop that copies the state after each step leaves them equal. One that copies it before each step leaves a
         state that solves the step from ``previous``.
@@ -113,7 +141,7 @@ class Evolution(SingleEquationModel):
         return bool(self._residual_norm(self.state) < SOLVED * self._residual_norm(self.previous))
 
     def _residual_norm(self, state: fd.Function) -> float:
-        """The norm of the user's form with ``state`` as the state, in the rows that have no condition."""
+        """Return the norm of the user's form with ``state`` as the state, in the rows that have no condition."""
         integrals, sources = split_sources(self._F)
         residual = fd.assemble(ufl.replace(integrals, {self.state: state.copy(deepcopy=True)}))
         if sources:
@@ -126,12 +154,23 @@ class Evolution(SingleEquationModel):
         return _EvolutionSubgraph(context, self)
 
     def solve(self, y: Array) -> Array:
-        """The state for the parameter ``y``, a row for each of ``times``."""
+        """Take all the time steps for one value of the unknowns.
+
+        Args:
+            y: the values of the unknowns, in the order of ``parameter_space``.
+
+        Returns:
+            The state, with a row for each of ``times`` in the order of ``state_space``.
+
+        Raises:
+            InputError: if ``y`` has the wrong shape, or differs between ranks.
+            SolveError: if a step fails.
+        """
         return self.solution(y).u.reshape(len(self.times), -1)
 
 
 class _EvolutionSubgraph(EquationSubgraph):
-    """Level 0 is the initial state, and each further one solves the equation."""
+    """The steps of an :class:`Evolution`. Level 0 is the initial state, and each further one solves the equation."""
 
     def __init__(self, context: CompileContext, model: Evolution) -> None:
         super().__init__(context, model._F, model.bcs)
@@ -151,18 +190,19 @@ class _EvolutionSubgraph(EquationSubgraph):
         self.equation = UFLEquation(self.form, self.make_setting())
 
     def require_unambiguous(self) -> None:
+        """Refuse a doubtful initial state, and a known Function that may be meant as a copy of an unknown."""
         self._require_own_start()
         model, clocks = self._model, [each for clock in self.scope.clocks for each in clock]
         for each in [*model._initial_copies, *_copies_of_unknowns(model._F, model.unknowns)]:
             if not self.scope.in_steps.has_role(each) and not any(each is clock for clock in clocks):
                 raise InputError(
-                    f"{describe(each)} in the form has the space and the values of an unknown. If it is known, give the "
-                    "unknown another value before you make the Evolution. If it is a copy that your loop refreshes, "
-                    f"write the unknown itself in its place. {USE_SIMULATION}"
+                    f"{describe(each)} in the form has the space and the values of an unknown. If it is known, give "
+                    "the unknown another value before you make the Evolution. If it is a copy that your loop "
+                    f"refreshes, write the unknown itself in its place. {USE_SIMULATION}"
                 )
 
     def _require_own_start(self) -> None:
-        """The user's own time loop may have left its last state where the initial state is read."""
+        """Refuse an initial state that the user's own time loop may have overwritten with its last state."""
         model = self._model
         symbols = by_creation(terminals(model._initial) - {model.time_constant, model.step_constant})
         known = [part for each in symbols for part in self.scope.at_start.known_parts(each)]
@@ -192,7 +232,7 @@ class _EvolutionSubgraph(EquationSubgraph):
         return TimeLevel(timeline.time_of(level), timeline.length_of(level), recurs=level <= timeline.last)
 
     def first_guess(self) -> Array:
-        """One in which no step changes anything."""
+        """Return zeros, a state in which no step changes anything."""
         return np.zeros(len(self._timeline.times) * self.own.space.size)
 
     def signature(self, values: ValueArrays) -> dict[str, Array]:
@@ -225,6 +265,7 @@ class _EvolutionSubgraph(EquationSubgraph):
         return [*super().expressions(), self._model._initial]
 
     def _initial_operation(self, initial: Any) -> Operation:
+        """Return the operation that gives the initial state: a copy of a variable, or an interpolation."""
         variables = self.substitution.within(initial)
         for variable in variables.items:
             if variable.function is initial and variable.space.V == self.own.space.V:
@@ -233,7 +274,7 @@ class _EvolutionSubgraph(EquationSubgraph):
 
 
 def _copies_of_unknowns(form: Any, unknowns: Unknowns) -> list[fd.Function]:
-    """The Functions in ``form`` that have the space and the values of one of the ``unknowns``. Collective."""
+    """Return the Functions in ``form`` that have the space and the values of one of the ``unknowns``. Collective."""
     functions = [each for each in by_creation(terminals(form)) if isinstance(each, fd.Function)]
     return [
         other
@@ -245,15 +286,20 @@ def _copies_of_unknowns(form: Any, unknowns: Unknowns) -> list[fd.Function]:
 
 
 def _is_nonzero(function: fd.Function, comm: MPI.Comm) -> bool:
+    """Return whether ``function`` has a value other than zero on any rank."""
     return bool(comm.allreduce(bool(owned_values(function).any()), MPI.LOR))
 
 
 def _was_overwritten(function: fd.Function, comm: MPI.Comm) -> bool:
-    """Whether it was written more often than by one assignment or interpolation, which counts as at most two writes."""
+    """Return whether ``function`` was written more often than by one assignment or interpolation.
+
+    One of those counts as at most two writes.
+    """
     return bool(comm.allreduce(write_count(function) > 2, MPI.LOR))
 
 
 def _checked_number(name: str, given: Any) -> Any:
+    """Return ``given`` if it is None, a scalar Constant or a Function in "R", and else refuse it."""
     number = isinstance(given, fd.Function) and is_real(given.ufl_element())
     if given is not None and (not (number or isinstance(given, fd.Constant)) or given.ufl_shape):
         raise InputError(f"{name} must be the scalar Constant that is in the form, not {type(given).__name__}")

@@ -10,7 +10,7 @@ from .base import ForwardModel, end_to_end
 
 
 class Experiments(ForwardModel):
-    """The unknowns are those of all the ``models``, in order of first appearance, and the states are end to end."""
+    """Several ``models`` as one. The unknowns are theirs in order of first appearance, and the states end to end."""
 
     lists_states = True
 
@@ -22,6 +22,7 @@ class Experiments(ForwardModel):
         self._compile()
 
     def frozen(self, solver_parameters: Mapping[str, Any] | None = None, options_prefix: str | None = None) -> Self:
+        """Return a frozen copy, and refuse a shared object that the user changed between making the models."""
         model = super().frozen(solver_parameters, options_prefix)
         earlier = [each.first_snapshot for each in self.models]
         if not self._is_frozen and model._compiled.snapshot.was_read_differently(earlier):

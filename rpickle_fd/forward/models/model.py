@@ -1,4 +1,4 @@
-"""A steady PDE: a chain with one equation, whose derivatives come from UFL or from pyadjoint."""
+"""A steady PDE: a graph with one equation, whose derivatives come from UFL or from pyadjoint."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -37,23 +37,42 @@ _FOREIGN_INPUT = (
 class Model(SingleEquationModel):
     """A steady PDE ``F(u, y; v) == 0`` with unknowns y and state u.
 
-    The model works on copies, so ``parameter`` and ``state`` are never changed. The value of ``state`` is
-    the initial guess of nonlinear forward solves. Each call reads your other Functions, Constants and conditions as
-    they then are.
+    The model works on copies, so ``parameter`` and ``state`` are never changed. Each call reads your other Functions,
+    Constants and conditions as they then are. The methods take and return arrays in the order of ``parameter_space``
+    and ``state_space``.
 
     Args:
-        F: the residual form or the equation ``a == L``, as for ``solve``; or a function ``F(y, u)`` that pyadjoint
-            can tape and that returns a 1-form or a Cofunction.
+        F: the residual form or the equation ``a == L``, as for Firedrake's ``solve``; or a function ``F(y, u)`` that
+            pyadjoint can tape and that returns a 1-form or a Cofunction.
         parameter: the unknown Function, or a list of them: fields, parts of a vector or mixed field from ``sub``, and
             numbers in the "R" space. A field may be on a coarser mesh, or on one of the boundary.
-        state: u, a Function, which may be vector-valued or mixed.
-        bcs: strong ``DirichletBC`` conditions, whose values may depend on the unknowns. Their rows are left out of
-            the residual.
+        state: the Function u, which may be vector-valued or mixed. Its value is the initial guess of nonlinear solves.
+        bcs: strong ``DirichletBC`` conditions, whose values may depend on the unknowns. Their rows are left out of the
+            residual.
         derivatives: ``"ufl"``, the default for a plain form, or ``"pyadjoint"``.
-        solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace: as for ``solve``.
-        forward: a function ``forward(y, u)`` that solves for u in place, to use instead of our solver.
+        solver_parameters: as for ``solve``.
+        options_prefix: as for ``solve``.
+        forward: a function ``forward(y, u)`` that solves for u in place, to use instead of the model's own solver.
+        nullspace: as for ``solve``.
+        transpose_nullspace: as for ``solve``.
+        near_nullspace: as for ``solve``.
 
-    The methods take and give arrays in the order of ``parameter_space`` and ``state_space``.
+    Attributes:
+        state_space: the order of the state's values, with ``points``, ``function`` and ``gather``.
+
+    Raises:
+        InputError: if the arguments do not describe a PDE for the state that depends on the unknowns.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import rpickle_fd as rp
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> y, u, v = fd.Function(V), fd.Function(V), fd.TestFunction(V)
+        >>> F = (fd.exp(y) * u.dx(0) * v.dx(0) - v) * fd.dx
+        >>> model = rp.Model(F, y, u, fd.DirichletBC(V, 0.0, 1))
+        >>> state = model.state_space.function(model.solve(model.parameter_space.gather(y)))
+        >>> round(float(state.dat.data_ro.max()), 6)
+        0.5
     """
 
     @no_annotations
@@ -79,7 +98,18 @@ class Model(SingleEquationModel):
 
     @classmethod
     def from_solver(cls, solver: Any, parameter: Any) -> "Model":
-        """The model of a nonlinear or linear variational solver, with its conditions, options and nullspaces."""
+        """Return the model of a variational solver, with its conditions, options and nullspaces.
+
+        Args:
+            solver: a ``NonlinearVariationalSolver`` or a ``LinearVariationalSolver``, which is left unchanged.
+            parameter: the unknown Function, or a list of them.
+
+        Returns:
+            A model of the solver's problem.
+
+        Raises:
+            InputError: if the solver has callbacks, bounds, an assembled matrix or ``restrict=True``, or is Irksome's.
+        """
         if not isinstance(solver, fd.NonlinearVariationalSolver):
             raise InputError(
                 f"from_solver needs a Nonlinear- or LinearVariationalSolver, not {type(solver).__name__}. "
@@ -100,11 +130,24 @@ class Model(SingleEquationModel):
 
     @property
     def steady(self) -> SteadyEquation:
+        """The model's equation, with its residual and that residual's derivatives."""
         self._up_to_date()
         return self._steady
 
     def solve(self, y: Array, guess: Array | None = None) -> Array:
-        """The state for the parameter ``y``. Raises :class:`SolveError` if the solve fails."""
+        """Solve the PDE for one value of the unknowns.
+
+        Args:
+            y: the values of the unknowns, in the order of ``parameter_space``.
+            guess: the values of a nearby state from which to start, by default those of ``state``.
+
+        Returns:
+            The values of the state, in the order of ``state_space``.
+
+        Raises:
+            InputError: if ``y`` has the wrong shape, or an argument differs between ranks.
+            SolveError: if the solve fails.
+        """
         return self.solution(y, guess).u
 
     @no_annotations
@@ -118,6 +161,7 @@ class Model(SingleEquationModel):
         derivatives: str | None,
         forward: Callable[[Any, fd.Function], object] | None,
     ) -> None:
+        """Check and store the arguments of either constructor, and compile the model."""
         super().__init__(parameter, state, bcs, options)
         if derivatives is not None:
             require_choice("source of derivatives", derivatives, ("ufl", "pyadjoint"))
@@ -140,7 +184,7 @@ class Model(SingleEquationModel):
 
 
 class _SteadySubgraph(EquationSubgraph):
-    """Level 0 is the state."""
+    """The one step of a :class:`Model`, which solves for level 0 of the state."""
 
     equation: UFLEquation | TapedEquation
 
@@ -193,7 +237,7 @@ class _SteadySubgraph(EquationSubgraph):
 
     @cached_property
     def _first_guess(self) -> Array:
-        """The user's state, with the Dirichlet values for the unknowns as the user left them."""
+        """Return the user's state, with the Dirichlet values for the unknowns as the user left them."""
         roles = [self.substitution.roles[variable] for variable in self.dirichlet.inputs]
         as_left = {value: role.space.gather(role.function) for role in roles for value in role.terms(0.0)}
         guess = self.guess.copy()
@@ -202,18 +246,21 @@ class _SteadySubgraph(EquationSubgraph):
         return guess
 
     def _solve_by_users_function(self) -> None:
+        """Call the user's ``forward`` on the private unknowns and state, with their objects as in the snapshot."""
         unknowns = self._model.unknowns.as_given([variable.function for variable in self._unknowns])
         assert self._model._forward is not None
         with self.context.snapshot.restored():
             self._model._forward(unknowns, self.state.function)
 
     def _require_own_inputs(self, variables: Sequence[Variable]) -> None:
+        """Refuse inputs other than the model's own unknowns, since the user's code cannot be given them."""
         for variable in variables:
             role = self.substitution.roles[variable]
             if role not in self.context.unknowns:
                 raise InputError(_FOREIGN_INPUT.format(role.name))
 
     def _record_tape(self) -> TapedResidual:
+        """Record the residual on a private tape, and add the objects that it reads to the snapshot."""
         unknowns = self._model.unknowns
         snapshot = self.context.snapshot
         if unknowns.listed or not unknowns.one_field:
@@ -239,11 +286,12 @@ class _SteadySubgraph(EquationSubgraph):
         return tape
 
     def _time_sweep(self) -> tuple[float, int]:
+        """Return the seconds of one tangent sweep, and the sweeps that J_y takes, or 0 if it is not sparse."""
         assert isinstance(self.equation, TapedEquation)
         tape = self.equation.tape
         y = self._parameter_as_given
         u = self.first_guess()
-        tape.jvp(y, u, PARAMETER, np.ones(len(y)))  # The first compiles.
+        tape.jvp(y, u, PARAMETER, np.ones(len(y)))  # The first sweep compiles kernels.
         started = time.perf_counter()
         tape.jvp(y, u, PARAMETER, np.ones(len(y)))
         return time.perf_counter() - started, tape.sweeps(y, u)

@@ -33,23 +33,40 @@ KEPT_VALUES = 1_000_000
 
 
 class Simulation(ForwardModel):
-    """A program that makes the state from the unknowns, with any solvers and libraries that pyadjoint can tape.
+    """A program that computes the state from the unknowns, with any solvers and libraries that pyadjoint can tape.
 
-    It is recorded for the values that the unknowns have, and is then differentiated as a form is. Plain runs of it
-    check that recording, at a second parameter and at the MAP.
+    The program is recorded for the values that the unknowns have, and is then differentiated as a form is. Plain runs
+    of it check that recording, at a second value of the unknowns and at the MAP.
 
     Args:
         function: takes ``parameter`` and returns the state, a Function; or yields it at each of ``times``. A list of
             Functions is several states. It may also be a ``ReducedFunctional`` whose output is a Function, and whose
             controls are the unknowns.
         parameter: the unknown Function, or a list of them, as for :class:`Model`.
-        times: rising, evenly or not. The state is linear between them.
-        keep: those of the ``times`` whose state the posterior keeps for each sample, beside the last. It solves again
-            for the others. By default it keeps all, or an even choice of them if they are large.
-        solver_parameters: options for our solves in place of the program's. With ``{}`` we choose a factorization.
+        times: the times of the yielded states, rising, evenly or not. The state is linear between them.
+        keep: the ``times`` whose state the posterior keeps for each sample, beside the last. It solves again for the
+            others. By default it keeps all, or an even choice of them if they are large.
+        solver_parameters: options for the solves in place of the program's own. ``{}`` chooses a factorization.
 
     Attributes:
         state: the Function that the program gave, or the list. It stands for the state in measured expressions.
+
+    Raises:
+        InputError: if the program cannot be taped, does not depend on an unknown, or differs from its recording.
+        SolveError: if the program fails for every slight change of the unknowns.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import rpickle_fd as rp
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> def run(y):
+        ...     u, v = fd.Function(V), fd.TestFunction(V)
+        ...     fd.solve((fd.exp(y) * u.dx(0) * v.dx(0) - v) * fd.dx == 0, u, fd.DirichletBC(V, 0.0, 1))
+        ...     return u
+        >>> y = fd.Function(V)
+        >>> model = rp.Simulation(run, y)
+        >>> model.solve(model.parameter_space.gather(y)).shape
+        (9,)
     """
 
     @no_annotations
@@ -85,11 +102,22 @@ class Simulation(ForwardModel):
 
     @property
     def state_space(self) -> Any:
-        """That of the state, or a list with that of each."""
+        """The order of the state's values, with ``points``, ``function`` and ``gather``; or a list of these."""
         return self._as_given([state.space for state in self.states])
 
     def solve(self, y: Array) -> Any:
-        """The state for the parameter ``y``, with a row for each of ``times`` if there are any; or a list of them."""
+        """Run the recorded program for one value of the unknowns.
+
+        Args:
+            y: the values of the unknowns, in the order of ``parameter_space``.
+
+        Returns:
+            The values of the state, with a row for each of ``times`` if there are any; or a list with each state's.
+
+        Raises:
+            InputError: if ``y`` has the wrong shape, or differs between ranks.
+            SolveError: if a solve fails.
+        """
         u = self.solution(y).u
         shape = (-1,) if self.times is None else (len(self.times), -1)
         return self._as_given([u[state.place].reshape(shape) for state in self.states])
@@ -99,7 +127,7 @@ class Simulation(ForwardModel):
         return self._outputs
 
     def _build_layout(self) -> None:
-        """Run the program, and lay out the states that it gives."""
+        """Record the program, and lay out the states that it gives."""
         self.unknowns = Unknowns(self.parameter)
         if not self.unknowns.size:
             raise InputError("the list of unknowns is empty")
@@ -120,7 +148,11 @@ class Simulation(ForwardModel):
         self.states = [replace(state, kept=kept) for state in end_to_end(states)]
 
     def _output(self, function: fd.Function) -> ExperimentSpec:
-        """In a formula, a Function that is also an unknown or another state stands for that."""
+        """Return the experiment for the program's next state, which it gave as ``function``.
+
+        A Function that is also an unknown or an earlier state stands for that in formulas, so this state gets a new
+        one.
+        """
         space = self._program.space(function.function_space())
         space = Space(space.V) if space.scalar else space  # As a state, a number is a field with one value.
         taken = [*(unknown.function for unknown in self.unknowns), *(output.state for output in self._outputs)]
@@ -143,6 +175,7 @@ class Simulation(ForwardModel):
         )
 
     def _require_reproduced(self, replay: TapeReplay, recording: Recording) -> None:
+        """Refuse a ``ReducedFunctional`` whose replay does not give the output that is on its tape."""
         controls, output = replay.on_tape()
         y = np.concatenate([each.space.gather(control) for each, control in zip(self.unknowns, controls, strict=True)])
         space = self.states[0].space
@@ -156,11 +189,12 @@ class Simulation(ForwardModel):
             )
 
     def _as_given(self, items: list[Any]) -> Any:
+        """Return ``items`` if the program gives a list of states, and else the only item."""
         return items if self.lists_states else items[0]
 
 
 def _kept_levels(times: Array | None, keep: ArrayLike | None, size: int) -> Array | None:
-    """None for all."""
+    """Return the numbers of the ``times`` whose state of this ``size`` a sample keeps, or None for all."""
     if times is None:
         if keep is not None:
             raise InputError("keep is for a program that yields its states at times")

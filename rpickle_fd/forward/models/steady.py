@@ -20,13 +20,14 @@ from rpickle_fd.runtime.arrays import Array, Operator
 
 
 class SteadyEquation:
-    """An error of the model and the paper's expanded state both need this. Every method is collective.
+    """The residual of a steady model and its derivatives, at any y and u. Every method is collective.
 
     Attributes:
-        source: what does the work. Its methods take and give only what can be sent between ranks.
+        source: the evaluator that does the work. Its methods take and return only what can be sent between ranks.
         fixed, free: the degrees of freedom of the state with and without a Dirichlet condition.
-        initial_state: the first guess of u, with the Dirichlet values.
-        expandable: whether the paper's method applies: to one scalar field, and known Dirichlet values.
+        initial_state: the initial guess of u, with the Dirichlet values.
+        has_known_boundary: whether no Dirichlet value depends on an unknown.
+        expandable: whether, beside that, the unknown is one scalar field that was not given in a list.
     """
 
     def __init__(
@@ -46,20 +47,21 @@ class SteadyEquation:
         self._call: Callable[..., Any] = lambda method, *arguments: getattr(self.source, method)(*arguments)
 
     def routed(self, call: Callable[..., Any]) -> "SteadyEquation":
-        """The same equation, with ``call(method, *arguments)`` in place of each call to its ``source``."""
+        """Return a copy of this equation that uses ``call(method, *arguments)`` for each call to its ``source``."""
         equation = copy.copy(self)
         equation._call = call
         return equation
 
     def solve(self, y: Array, guess: Array | None = None) -> Array:
+        """Return the state that solves the equation for ``y``."""
         return self._call("solve", y, guess)
 
     def residual(self, y: Array, u: Array) -> Array:
-        """The free rows of R."""
+        """Return the rows of R(y, u) that have no Dirichlet condition."""
         return self._call("residual", y, u)
 
     def jacobian(self, y: Array, u: Array) -> tuple[Operator, Operator]:
-        """J_y and J_u: sparse matrices, or operators where a taped residual's are not sparse."""
+        """Return J_y and J_u: sparse matrices, or operators where a taped residual's are not sparse."""
         J_y, J_u = self._call("jacobian", y, u)
         return (
             MatrixFreeJacobian(self._call, y, u, PARAMETER, self.free) if J_y is None else J_y,
@@ -67,7 +69,7 @@ class SteadyEquation:
         )
 
     def hvp(self, y: Array, u: Array, multiplier: Array) -> HessianAction:
-        """The Hessian of multiplier·R, as a function that applies it."""
+        """Return the action of the Hessian of multiplier·R. ``multiplier`` has an entry for each free row."""
         weights = np.zeros(self.state_space.size)
         weights[self.free] = multiplier
         if isinstance(self.source, TapedEvaluator):
@@ -78,7 +80,7 @@ class SteadyEquation:
 
 
 class UFLEvaluator:
-    """The free rows of a plain ``equation`` that is the last step of ``graph``, whole on every rank."""
+    """Evaluates the free rows of a UFL ``equation``, the last step of ``graph``, whole on every rank."""
 
     def __init__(self, equation: UFLEquation, graph: ComputeGraph) -> None:
         self._equation = equation
@@ -101,7 +103,7 @@ class UFLEvaluator:
         return self._spread_over_unknowns(blocks, len(equation.free)), self._block(equation.state, given, u)
 
     def second_derivatives(self, y: Array, u: Array, multiplier: Array) -> list[sp.csr_matrix]:
-        """The blocks yy, yu and uu of the Hessian of multiplier·R."""
+        """Return the blocks yy, yu and uu of the Hessian of multiplier·R."""
         state = self._equation.state
         blocks = self._equation.hessian(self._given(y), u, multiplier, self._inputs).blocks
 
@@ -113,9 +115,11 @@ class UFLEvaluator:
         return [yy, by_parameter(state).T.tocsr(), blocks.get((state, state), sp.csr_matrix((len(u), len(u))))]
 
     def _given(self, y: Array) -> StepInputs:
+        """Return the inputs of the equation for the unknowns ``y``."""
         return self._step.given(self._graph.unknowns.split(y))
 
     def _block(self, variable: Variable, given: StepInputs, u: Array) -> sp.csr_matrix:
+        """Return the free rows of the derivative of R by ``variable``."""
         equation = self._equation
         if variable.space.scalar:  # A number may also be in the weight of a source.
             return sp.csr_matrix(equation.gather_rows(equation.jacobian(variable, given, u).toarray())[equation.free])
@@ -125,7 +129,7 @@ class UFLEvaluator:
         return self._blocks[variable]()
 
     def _spread_over_unknowns(self, blocks: Mapping[Variable, sp.spmatrix], height: int) -> sp.csr_matrix:
-        """The matrix that acts on y, from one for each of some inputs."""
+        """Return the matrix with ``height`` rows that acts on y, from a block for each of some inputs."""
         unknowns = self._graph.unknowns
         terms = [unknowns.spread(block, self._step.edges[variable]) for variable, block in blocks.items()]
         return sum(terms[1:], terms[0]) if terms else sp.csr_matrix((height, unknowns.size))
@@ -133,6 +137,8 @@ class UFLEvaluator:
 
 @dataclass(frozen=True, eq=False)
 class TapedEvaluator:
+    """Offers the methods of a ``tape``, and the solve of its ``graph``."""
+
     tape: TapedResidual
     graph: ComputeGraph
 

@@ -1,4 +1,4 @@
-"""Refuses, with the reason, a model that cannot be inverted."""
+"""Checks the arguments of a model, and refuses with the reason one that cannot be inverted."""
 
 import inspect
 from collections.abc import Mapping
@@ -19,14 +19,15 @@ from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
 
 
 def require_state(state: Any, parameter: Any) -> None:
+    """Refuse a ``state`` that is not a Function, or that is also an unknown."""
     if not isinstance(state, fd.Function):
         raise InputError(f"the state must be a firedrake Function, not {type(state).__name__}")
     if any(unknown is state for unknown in (parameter if isinstance(parameter, list | tuple) else [parameter])):
-        raise InputError("the parameter and the state are the same Function")
+        raise InputError("the parameter and the state are the same Function: make a Function for each")
 
 
 def checked_form(F: Any, state: fd.Function) -> Any:
-    """The residual of a form, or of an equation ``F == 0`` or ``a == L``."""
+    """Return the residual of a form, or of an equation ``F == 0`` or ``a == L``, if it is a 1-form in ``state``."""
     _require_no_time_derivative(F.lhs if isinstance(F, ufl.equation.Equation) else F)
     if isinstance(F, ufl.equation.Equation):
         left = F.lhs
@@ -51,17 +52,17 @@ def checked_form(F: Any, state: fd.Function) -> Any:
             "arguments: write it in the state Function, or as a == L"
         )
     if F.arguments()[0].function_space() != state.function_space():
-        raise InputError("the residual's test function is not in the state's space")
+        raise InputError("the residual's test function is not in the state's space: make it in that space")
     used = terminals(F)
     if len(state.dat) > 1 and any(part.dat is dat for part in used if hasattr(part, "dat") for dat in state.dat):
         raise InputError("the form takes parts of the state with sub() or subfunctions: use split()")
     if state not in used:
-        raise InputError("the form does not contain the state")
+        raise InputError("the form does not contain the state: give the Function that the form is written in")
     return F
 
 
 def require_residual_function(F: Any) -> None:
-    """It must take (y, u)."""
+    """Refuse a function that cannot be called as ``F(y, u)``."""
     try:
         inspect.signature(F).bind(None, None)
     except TypeError:
@@ -72,6 +73,7 @@ def require_residual_function(F: Any) -> None:
 
 
 def checked_times(given: ArrayLike, fewest: int, meaning: str) -> Array:
+    """Return at least ``fewest`` strictly rising times as an array. ``meaning`` describes them in the error."""
     try:
         times = np.array(given, dtype=float)
     except (TypeError, ValueError) as error:
@@ -84,7 +86,7 @@ def checked_times(given: ArrayLike, fewest: int, meaning: str) -> Array:
 def checked_options(
     F: Any, state: Any, parameters: Mapping[str, Any] | None, prefix: str | None, *nullspaces: Any
 ) -> SolverOptions:
-    """The options are copied, as a solver's are when it is made."""
+    """Return the solver options for the equation ``F``. The parameters are copied, as a solver's are."""
     options = SolverOptions(flatten_parameters(dict(parameters or {})), prefix, *nullspaces)
     if not isinstance(F, ufl.equation.Equation) or len(F.lhs.arguments()) != 2:
         return options
@@ -93,22 +95,25 @@ def checked_options(
 
 
 def checked_bcs(bcs: Any, state: fd.Function) -> list[fd.DirichletBC]:
+    """Return ``bcs`` as a list, if each is a ``DirichletBC`` on the state's space whose value can be read."""
     conditions = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
     for bc in conditions:
         if not isinstance(bc, fd.DirichletBC):
             raise InputError(f"only DirichletBC is supported, not {type(bc).__name__}: put other conditions in F")
         if type(bc).function_arg is not fd.DirichletBC.function_arg:
-            raise InputError(f"a {type(bc).__name__} computes its own value, which we cannot read: give an expression")
+            raise InputError(f"a {type(bc).__name__} computes its own value, which cannot be read: give an expression")
         V = bc.function_space()
         while V.parent is not None:
             V = V.parent
         if state.function_space() != V:
-            raise InputError("a boundary condition is not on the state's space")
+            raise InputError(
+                "a boundary condition is not on the state's space: make it on that or on a part from sub()"
+            )
     return conditions
 
 
 def _require_no_time_derivative(F: Any) -> None:
-    """Irksome's is known by its name, since we do not import that."""
+    """Refuse a form with Irksome's ``Dt``, which is known by its name so that Irksome need not be imported."""
     integrals = F.integrals() if isinstance(F, ufl.Form) else ()
     nodes = (node for integral in integrals for node in unique_pre_traversal(integral.integrand()))
     if any(type(node).__name__ == "TimeDerivative" for node in nodes):

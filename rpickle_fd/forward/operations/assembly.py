@@ -23,7 +23,7 @@ from .base import ExplicitOperation
 
 
 class AssembledFunctional(ExplicitOperation):
-    """A 0-form in ``variables``. Every method is collective."""
+    """The operation whose value is an assembled 0-form in ``variables``."""
 
     def __init__(self, form: Any, variables: Variables) -> None:
         super().__init__(variables.within([form]))
@@ -47,7 +47,7 @@ class AssembledFunctional(ExplicitOperation):
         return BlockHessian({pair: multiplier[0] * block for pair, block in blocks.items()})
 
     def second_derivatives(self, given: StepInputs, wanted: Collection[Variable]) -> BlockHessian:
-        """The blocks among the ``wanted`` variables."""
+        """Return the Hessian of the 0-form among the ``wanted`` variables."""
         self.variables.set(given)
         chosen = [variable for variable in self.variables.items if variable in wanted]
         blocks = {}
@@ -63,9 +63,11 @@ class AssembledFunctional(ExplicitOperation):
 
     @cached_property
     def _differentiable(self) -> ufl.Form:
+        """Return the form with fixed quadrature degrees, which its derivatives then keep."""
         return with_fixed_degrees(self._form)
 
     def _second_block(self, row: Variable, column: Variable) -> GatheredBlock:
+        """Return the cached assembler of the second derivative by two variables."""
         if (row, column) not in self._second:
             slope = expand_derivatives(row.derivative(self._differentiable))
             form = slope if vanishes(slope) else column.derivative(slope)
@@ -74,7 +76,7 @@ class AssembledFunctional(ExplicitOperation):
 
 
 class AssembledVector(ExplicitOperation):
-    """The values of a 1-form whose test function is in ``space``."""
+    """The operation whose value is an assembled 1-form, with its test function in ``space``."""
 
     @no_annotations
     def __init__(self, space: Space, form: ufl.Form, variables: Variables) -> None:
@@ -108,12 +110,16 @@ class AssembledVector(ExplicitOperation):
 
     @cached_property
     def _weighted(self) -> tuple[fd.Function, AssembledFunctional]:
+        """Return a Function for weights, and the 0-form that is the 1-form tested with it."""
         weights = fd.Function(self._space.V)
         return weights, AssembledFunctional(fd.action(self._differentiable, weights), self.variables)
 
 
 class ScaledVector(ExplicitOperation):
-    """A number times a ``cofunction`` in ``space``. The number is the first variable, and the Cofunction may be one."""
+    """The operation that multiplies a ``cofunction`` in ``space`` by a number.
+
+    The number is the first of the ``variables``. The Cofunction is the second, or is known.
+    """
 
     def __init__(self, space: Space, cofunction: fd.Cofunction, variables: Variables) -> None:
         super().__init__(variables)
@@ -137,12 +143,13 @@ class ScaledVector(ExplicitOperation):
         return BlockHessian({(factor, vector): row, (vector, factor): row.T})
 
     def _vector(self, given: StepInputs) -> Array:
+        """Return the values of the Cofunction for these inputs."""
         self.variables.set(given)
         return self._space.gather(self._cofunction)
 
 
 class ScalarExpression(ExplicitOperation):
-    """A scalar ``expression`` in Constants and numbers in "R" on ``mesh``."""
+    """The operation that evaluates a scalar ``expression`` in Constants and numbers in "R" on ``mesh``."""
 
     def __init__(self, mesh: Any, expression: Any, variables: Variables) -> None:
         super().__init__(variables.within([expression]))

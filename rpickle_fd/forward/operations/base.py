@@ -1,4 +1,4 @@
-"""What a step of a model's chain does: it makes one value from those that it is given."""
+"""The interface of an operation, which computes one value of a graph from others, and of its result."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
@@ -17,10 +17,12 @@ StepHessian: TypeAlias = Callable[[InputArrays, Array], tuple[InputArrays, Array
 
 
 class InitialGuesses(NamedTuple):
-    """Where a solve may start: ``near`` an earlier solution, and else at each of the user's ``own`` guesses in turn.
+    """Where a solve may start.
 
-    Among those, None stands for the value of their state. With ``verify``, the result is compared with what the user's
-    own code gives, as the first one always is.
+    Attributes:
+        own: the user's own guesses, which are tried in turn. None stands for the value of their state.
+        near: a guess from a nearby solution, which is tried before those.
+        verify: whether the result is compared with that of the user's own solver, as the first one always is.
     """
 
     own: Sequence[Array | None] = (None,)
@@ -29,60 +31,84 @@ class InitialGuesses(NamedTuple):
 
 
 class StepResult(ABC):
+    """The ``value`` that a step computed, with its derivatives. Methods are collective, and take vectors or columns.
+
+    A step's source is the right side of an equation, or an addition to a value that is computed directly. The default
+    methods are those of an exact, linear operation that holds no matrices.
+    """
+
     def __init__(self, value: Array) -> None:
         self.value = value
 
     @abstractmethod
-    def jvp(self, changes: InputArrays, source: Array | None) -> Array: ...
+    def jvp(self, changes: InputArrays, source: Array | None) -> Array:
+        """Return the value's change for ``changes`` of some inputs and of the ``source``; at least one is given."""
 
     @abstractmethod
-    def vjp(
-        self, weights: Array, wanted: Collection[Variable], on_source: bool
-    ) -> tuple[InputArrays, Array | None]: ...
+    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[InputArrays, Array | None]:
+        """Return the gradient of weights·value by each ``wanted`` input, and by the source.
+
+        The gradient by the source may be None unless ``on_source`` asks for it.
+        """
 
     def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepHessian:
+        """Return the action of the second derivatives that this step adds to a Lagrangian.
+
+        ``multiplier`` is that Lagrangian's gradient by the source, and ``wanted`` are the inputs that can change.
+        """
         return lambda changes, change: ({}, None)
 
     def error(self) -> Array:
+        """Return an estimate of the value's error, rounding included: the correction of one more iteration."""
         return np.zeros(len(self.value))
 
     def without_derivatives(self) -> "StepResult":
+        """Return this result without its matrices and factors. It makes its own when it needs them."""
         return self
 
 
 class Operation(Protocol):
-    """Steps that do the same thing share one operation, and with it their compiled kernels and their factors."""
+    """Computes one value. Steps that do the same thing share an operation, and with it kernels and factors."""
 
     @property
-    def inputs(self) -> Sequence[Variable]: ...
+    def inputs(self) -> Sequence[Variable]:
+        """Return the variables that a step must give."""
 
     def apply(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> StepResult:
-        """Raises :class:`SolveError` if there is no value."""
+        """Return the result for the inputs ``given``, or raise :class:`SolveError` if there is none.
+
+        Only an equation uses the ``guesses``, and the ``source``, which is its right side.
+        """
 
 
 class ExplicitOperation(ABC):
-    """Such an operation. Its matrices are whole on every rank, and every method is collective."""
+    """An operation that computes its value directly from ``variables``, and has a Jacobian for each.
+
+    Values and matrices are whole on every rank, and every method is collective.
+    """
 
     def __init__(self, variables: Variables) -> None:
         self.variables = variables
         self.inputs = variables.items
 
     @abstractmethod
-    def value(self, given: StepInputs) -> Array: ...
+    def value(self, given: StepInputs) -> Array:
+        """Return the value for the inputs ``given``."""
 
     @abstractmethod
-    def jacobian(self, variable: Variable, given: StepInputs) -> Operator: ...
+    def jacobian(self, variable: Variable, given: StepInputs) -> Operator:
+        """Return the derivative of the value by one input, as a matrix or a linear operator."""
 
     @abstractmethod
     def hessian(self, given: StepInputs, multiplier: Array, wanted: Collection[Variable]) -> InputHessian:
-        """That of multiplier·value, among the ``wanted`` inputs."""
+        """Return the action of the Hessian of multiplier·value, among the ``wanted`` inputs."""
 
     def apply(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> "ExplicitResult":
         return ExplicitResult(self, given, self.value(given))
 
 
 class ExplicitResult(StepResult):
-    """Its Jacobians are made when they are first needed."""
+    """The result of an :class:`ExplicitOperation`. Its Jacobians are made when they are first needed."""
 
     def __init__(self, operation: ExplicitOperation, given: StepInputs, value: Array) -> None:
         super().__init__(value)

@@ -13,7 +13,7 @@ from .base import InitialGuesses, StepResult
 
 
 class Summand(NamedTuple):
-    """The entries ``taken`` of a ``variable``, times a ``weight``, are added to the entries ``placed`` of the value."""
+    """The entries ``taken`` of a ``variable``, times a ``weight``, to be added to the entries ``placed`` of a sum."""
 
     variable: Variable
     weight: float = 1.0
@@ -23,7 +23,7 @@ class Summand(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LinearCombination:
-    """The sum of some ``terms``, which has ``size`` entries. No two terms have the same variable."""
+    """The operation that adds up ``terms`` into ``size`` entries. No two terms have the same variable."""
 
     size: int
     terms: Sequence[Summand]
@@ -36,7 +36,7 @@ class LinearCombination:
         return _CombinationResult(self, self.times(given.values))
 
     def times(self, arrays: InputArrays) -> Array:
-        """An array that is missing counts as zero, but there must be one."""
+        """Return the sum for these ``arrays``. One that is missing counts as zero, but there must be one."""
         first = next(iter(arrays.values()))
         if self.is_copy:
             return first
@@ -48,13 +48,14 @@ class LinearCombination:
 
     @cached_property
     def is_copy(self) -> bool:
+        """Return whether the sum is just its one variable."""
         term, *others = self.terms
         whole = all(isinstance(part, slice) and part == slice(None) for part in (term.taken, term.placed))
         return whole and term.weight == 1 and not others
 
 
 class ConstantValue:
-    """A value that no step makes. It is ``made`` when it is first needed."""
+    """The operation with no inputs. Its value is computed by ``made`` when it is first needed."""
 
     inputs: Sequence[Variable] = ()
 
@@ -66,6 +67,8 @@ class ConstantValue:
 
 
 class _CombinationResult(StepResult):
+    """The result of a linear ``combination``, which is its own derivative."""
+
     def __init__(self, combination: LinearCombination, value: Array) -> None:
         super().__init__(value)
         self._combination = combination

@@ -1,4 +1,4 @@
-"""Operations whose value is given and not solved for: Dirichlet values, and an interpolated expression."""
+"""Operations that evaluate expressions at the nodes of a space: Dirichlet values, and interpolation."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
@@ -24,7 +24,10 @@ from .base import ExplicitOperation, InputHessian
 
 
 class NodalExpression(ExplicitOperation):
-    """A value in ``space``, from ``expressions`` in ``variables``. Firedrake gives the value, and UFL its slopes."""
+    """A value in ``space`` that is set by ``expressions`` in ``variables``.
+
+    Firedrake gives the value, and UFL the pointwise derivatives.
+    """
 
     def __init__(self, space: Space, expressions: Sequence[Any], variables: Variables) -> None:
         super().__init__(variables.within(expressions))
@@ -59,11 +62,11 @@ class NodalExpression(ExplicitOperation):
 
     @abstractmethod
     def evaluate(self) -> Array:
-        """The value for the variables as they are."""
+        """Return the whole value for the variables' Functions as they stand."""
 
     @cached_property
     def terms(self) -> list[tuple[Array, PointValues[Variable]]]:
-        """The rows that depend on a variable, in groups, each with its function of those."""
+        """Return groups of the rows that depend on a variable, each with its values as a function of the variables."""
         terms = []
         for expression, rows in self._pieces:
             block = next(index for index, each in enumerate(self.space.blocks) if rows[0] < each.stop)
@@ -75,7 +78,7 @@ class NodalExpression(ExplicitOperation):
 
     @cached_property
     def _jacobian_cache(self) -> DependencyCache[dict[Variable, sp.csr_matrix]]:
-        """Those of a linear expression serve every step."""
+        """Return the cache of the Jacobians, in which those of a linear expression serve every step."""
         slopes = [
             expand_derivatives(ufl.derivative(expression, variable.function, fd.Function(variable.space.V)))
             for expression, _ in self._pieces
@@ -84,6 +87,7 @@ class NodalExpression(ExplicitOperation):
         return DependencyCache(slopes, self.variables)
 
     def _compute_jacobians(self, given: StepInputs) -> dict[Variable, sp.csr_matrix]:
+        """Return the derivative of the value by each input."""
         size = self.space.size
         self.variables.set(given)
         blocks = {variable: sp.csr_matrix((size, variable.space.size)) for variable in self.inputs}
@@ -94,7 +98,10 @@ class NodalExpression(ExplicitOperation):
         return blocks
 
     def _add_pieces(self, expression: Any, rows: Array, counted: Array) -> None:
-        """``rows`` take the components of ``expression``, node by node. Only those that are ``counted`` keep them."""
+        """Note, for the derivatives, that ``rows`` take the components of ``expression``, node by node.
+
+        Only the rows that the mask ``counted`` marks keep those values.
+        """
         if not self.variables.within([expression]).items:
             return
         indices = list(np.ndindex(*expression.ufl_shape))
@@ -107,7 +114,7 @@ class NodalExpression(ExplicitOperation):
 
 
 class DirichletValues(NodalExpression):
-    """The values of the conditions ``bcs``, with private ``expressions`` in place of their own, and zero elsewhere.
+    """The values of the conditions ``bcs``, with private ``expressions`` in place of their own; zero elsewhere.
 
     ``fixed`` and ``free`` are the degrees of freedom with and without a condition.
     """
@@ -120,7 +127,7 @@ class DirichletValues(NodalExpression):
         self.bcs = [bc_with_value(bc, value) for bc, value in zip(bcs, expressions, strict=True)]
         self._holder = fd.Function(space.V)
         fixed = np.zeros(space.size, dtype=bool)
-        for bc, expression in reversed(list(zip(bcs, expressions, strict=True))):  # A later one overrules.
+        for bc, expression in reversed(list(zip(bcs, expressions, strict=True))):  # The last condition wins.
             mask = self._constrained_dofs(bc)
             self._add_pieces(expression, np.flatnonzero(mask), ~fixed)
             fixed |= mask
@@ -136,13 +143,14 @@ class DirichletValues(NodalExpression):
         return self.space.gather(self._holder)
 
     def _constrained_dofs(self, bc: fd.DirichletBC) -> Array:
+        """Return a mask of the degrees of freedom that ``bc`` sets."""
         ones = self.space.function(np.ones(self.space.size))
         bc.zero(ones)
         return self.space.gather(ones) == 0
 
 
 class Interpolation(NodalExpression):
-    """An ``expression`` with the shape of the space. A Function in that space is taken as it is."""
+    """The interpolant in ``space`` of an ``expression`` of its shape. A known Function there is taken as it is."""
 
     @no_annotations
     def __init__(self, space: Space, expression: Any, variables: Variables) -> None:

@@ -21,13 +21,15 @@ from .base import ExplicitOperation, InputHessian
 
 
 class TapedBlock(ExplicitOperation):
-    """Its value is the ``output`` of ``block``, in ``space``. The block's variables are ours alone.
+    """The operation whose value is one output of a pyadjoint block.
 
     Args:
-        stand_ins: for each dependency that is a Function or a number, the private one with its value. Those that can
-            change are the ``variables``.
-        as_recorded: inside, the user's objects that the block reads by itself are as they were.
-        name: for messages.
+        block: a copy of the block whose block variables are private.
+        output: the block variable of the value, which is in ``space``.
+        substitutes: for each dependency that is a Function or a number, the private object with its value.
+        variables: the substitutes that can change.
+        as_recorded: a context in which the user's objects that the block reads by itself are as they were.
+        name: names the block in messages.
     """
 
     def __init__(
@@ -65,7 +67,10 @@ class TapedBlock(ExplicitOperation):
         return _to_array(self._output.saved_output, self._space)
 
     def jacobian(self, variable: Variable, given: StepInputs) -> Operator:
-        """A block that has only an adjoint gives its whole matrix, a row at a time."""
+        """Return the derivative by ``variable`` as an operator.
+
+        A block that has only an adjoint gives its tangent through its whole matrix, a row at a time.
+        """
 
         def adjoint_action(weights: Array) -> Array:
             return self._adjoint(given, np.ravel(weights), [variable])[variable]
@@ -99,7 +104,7 @@ class TapedBlock(ExplicitOperation):
         return apply
 
     def _require_adjoint_consistency(self, variable: Variable, given: StepInputs) -> None:
-        """The adjoint must be that of the tangent, if the block has both."""
+        """Refuse a block whose adjoint is not the transpose of its tangent, if it has both."""
         rng = stream(0, "transposes")
         change = rng.standard_normal(variable.space.size)
         weights = rng.standard_normal(self._space.size)
@@ -115,7 +120,7 @@ class TapedBlock(ExplicitOperation):
             )
 
     def _load(self, given: StepInputs) -> None:
-        """Give the block its inputs, and let it make its outputs."""
+        """Give the block its inputs, and let it recompute its outputs."""
         if given is self._loaded:
             return
         self.variables.set(given)
@@ -134,6 +139,7 @@ class TapedBlock(ExplicitOperation):
 
     @no_annotations
     def _tangent(self, given: StepInputs, changes: InputArrays) -> Array:
+        """Return the change of the value for ``changes`` of some inputs."""
         with self._as_recorded():
             self._load(given)
             self._block.reset_variables(("tlm",))
@@ -145,6 +151,7 @@ class TapedBlock(ExplicitOperation):
 
     @no_annotations
     def _adjoint(self, given: StepInputs, weights: Array, wanted: Collection[Variable]) -> InputArrays:
+        """Return the gradient of weights·value by the ``wanted`` inputs."""
         with self._as_recorded():
             self._load(given)
             self._block.reset_variables(("adjoint",))
@@ -161,6 +168,7 @@ class TapedBlock(ExplicitOperation):
     def _second_action(
         self, given: StepInputs, multiplier: Array, changes: InputArrays, wanted: Collection[Variable]
     ) -> InputArrays:
+        """Return the Hessian of multiplier·value times one vector of ``changes``."""
         self._adjoint(given, multiplier, wanted)
         self._block.reset_variables(("hessian",))
         self._output.hessian_value = _to_tape_object(0 * multiplier, self._space, self._output.output, dual=True)
@@ -176,7 +184,7 @@ class TapedBlock(ExplicitOperation):
 
 
 def _copy_as_type(theirs: Any, ours: Any) -> Any:
-    """A copy of ``ours``, of the type that the block was recorded with."""
+    """Return a copy of ``ours``, of the type of ``theirs``, with which the block was recorded."""
     if isinstance(theirs, float):
         return pyadjoint.AdjFloat(float(ours))
     if isinstance(theirs, fd.Constant):
@@ -185,7 +193,7 @@ def _copy_as_type(theirs: Any, ours: Any) -> Any:
 
 
 def _to_tape_object(values: Array, space: Space, like: Any, dual: bool = False) -> Any:
-    """An object of the kind of ``like``, or of its ``dual``, with these ``values``."""
+    """Return ``values`` as an object of the kind of ``like``, or of its ``dual``."""
     if isinstance(like, float | fd.Constant):
         return pyadjoint.AdjFloat(values[0])
     is_cofunction = isinstance(like, fd.Cofunction) != dual
@@ -193,7 +201,7 @@ def _to_tape_object(values: Array, space: Space, like: Any, dual: bool = False) 
 
 
 def _to_array(result: Any, space: Space) -> Array:
-    """A block gives a Function, a number, this rank's values, or None for zero."""
+    """Return a whole array from what a block gives: a Function, a number, this rank's values, or None for zero."""
     if result is None or np.isscalar(result):
         return np.full(space.size, result or 0.0, dtype=float)
     return space.from_held(result.astype(float).ravel()) if isinstance(result, np.ndarray) else space.gather(result)

@@ -1,1 +1,1 @@
-"""A user's program as steps of a chain: recorded on a tape of our own, and checked against plain runs."""
+"""A user's program as steps of a graph: recorded on a private tape, and checked against plain runs."""

@@ -1,4 +1,4 @@
-"""Reads a program's assignments, interpolations and assemblies."""
+"""Turns a program's assignments, interpolations and assemblies into nodes of its recording."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import astuple
@@ -36,16 +36,16 @@ from .specs import AssemblySpec, InterpolationSpec, ScalingSpec
 from .storage import storages_of
 from .symbol_table import Addend, SymbolTable, addends_of
 
-#: What is left of a value that was overwritten in place is rounding, if it is this share of the new one.
+#: What is left of a value that was overwritten in place is rounding, if it is this fraction of the new one.
 ROUNDING = 1e-14
 
 
 class UnsupportedOp(Exception):
-    """The call depends on an unknown, and is left to pyadjoint."""
+    """Raised for a call that depends on an unknown and has no operation of ours, and so is left to pyadjoint."""
 
 
 class AssignmentReader:
-    """Each method gives what the call's target is to hold, or None if that does not depend on an unknown."""
+    """Records assignments and assemblies in a symbol ``table``. ``space`` gives the Space of a function space."""
 
     def __init__(self, table: SymbolTable, matrices: MatrixTable, space: Callable[[Any], Space]) -> None:
         self._table = table
@@ -53,6 +53,7 @@ class AssignmentReader:
         self._space = space
 
     def assignment(self, call: AssignCall) -> Binding | None:
+        """Return the binding of an assignment's target, or None if that does not depend on an unknown."""
         table = self._table
         target = call.target
         overwritten = target if call.done else None
@@ -72,6 +73,7 @@ class AssignmentReader:
         return table.overlay(primal_space(target), before, assigned, table.store.as_constant(ones))
 
     def assembly(self, call: AssembleCall) -> Binding | None:
+        """Return the binding of the target of an assembly or interpolation, or None if it depends on no unknown."""
         table = self._table
         target = call.target
         overwritten = None if isinstance(target, float) else target
@@ -95,7 +97,7 @@ class AssignmentReader:
         return table.overlay(V, assembled, table.store.as_constant(fd.Function(V)), mask)
 
     def hoist_interpolations(self, part: Any, target: Any) -> Any:
-        """``part`` with a Function for each ``interpolate`` that does not read ``target``, each made by a step."""
+        """Return ``part`` with a Function, computed by a step, for each ``interpolate`` not reading ``target``."""
         mapping = {}
         for _, term in terms_of(part):
             operators = extract_base_form_operators(term) if isinstance(term, ufl.Form | ufl.core.expr.Expr) else ()
@@ -108,11 +110,11 @@ class AssignmentReader:
         return ufl.FormSum(*terms) if isinstance(part, ufl.FormSum) else terms[0][0]
 
     def has_scaled_cofunction(self, form: Any) -> bool:
-        """Whether ``form`` has a Cofunction that depends on an unknown, with a weight that does too."""
+        """Return whether ``form`` has a Cofunction that depends on an unknown, with a weight that does too."""
         return any(self._is_scaled_cofunction(weight, term) for weight, term in terms_of(form))
 
     def assemble_scalings(self, form: Any) -> Any:
-        """Return ``form`` with a Cofunction in place of each such term, which a step assembles."""
+        """Return ``form`` with each such product of a weight and a Cofunction assembled by a step of its own."""
         if not self.has_scaled_cofunction(form):
             return form
         return ufl.FormSum(
@@ -123,12 +125,13 @@ class AssignmentReader:
         )
 
     def _is_scaled_cofunction(self, weight: Any, term: Any) -> bool:
+        """Return whether ``term`` is a Cofunction, and both it and its ``weight`` depend on an unknown."""
         read = self._table.read_all
         is_source = isinstance(term, fd.Cofunction)
         return is_source and all(is_active(*read(by_creation(terminals(each)))) for each in (weight, term))
 
     def _float_assignment(self, call: AssignCall) -> Binding | None:
-        """One that depends on an unknown goes by way of a Constant, which can be in a formula."""
+        """Record the assignment of a float by way of a Constant, which can be in a formula."""
         binding = self._table.read(call.expression)
         if not is_active(binding) and call.subset is None:
             return None
@@ -137,6 +140,7 @@ class AssignmentReader:
         return self.assignment(call._replace(expression=constant))
 
     def _expression_binding(self, target: Any, expression: Any, bindings: Mapping[Any, Binding]) -> Binding:
+        """Return the binding of ``target`` for an assigned ``expression``, whose symbols have these ``bindings``."""
         V = primal_space(target)
         if expression in bindings and _has_same_dofs(expression, target):
             return bindings[expression]
@@ -153,6 +157,7 @@ class AssignmentReader:
         return self._pointwise_binding(target, expression)
 
     def _addends(self, target: Any, expression: Any, bindings: Mapping[Any, Binding]) -> list[Addend]:
+        """Return the terms of an assignment that is a linear combination, with any uniform part as one constant."""
         addends = []
         level: Any = 0.0
         for each, weight in _weighted_terms(ufl.as_ufl(expression), 1.0, primal_space(target).mesh()):
@@ -170,11 +175,13 @@ class AssignmentReader:
         return addends
 
     def _interpolation(self, form: Any, target: Any) -> Binding:
+        """Return the binding of ``target`` for an ``Interpolate`` with default options."""
         if not _is_interpolant(form) or any(option not in (None, False) for option in astuple(form.options)):
             raise UnsupportedOp
         return self._pointwise_binding(target, self.hoist_interpolations(form.ufl_operands[0], target))
 
     def _pointwise_binding(self, target: Any, expression: Any) -> Binding:
+        """Return the binding of ``target`` for ``expression`` evaluated at its nodes."""
         symbols, key = symbols_and_key([expression])
         V = primal_space(target)
         if is_number(target):
@@ -190,7 +197,7 @@ class AssignmentReader:
         return self._table.add_step(V, InterpolationSpec(("interpolate", key), symbols, expression), inputs)
 
     def _form_binding(self, form: Any, target: Any, options: Mapping[str, Any] | None) -> Binding:
-        """A weighted sum of integrals and Cofunctions."""
+        """Return the binding of ``target`` for an assembled weighted sum of integrals and Cofunctions."""
         table = self._table
         V = primal_space(target)
         overwritten = None if V is None else target
@@ -236,20 +243,21 @@ class AssignmentReader:
 
 
 def is_number(each: Any) -> bool:
-    """Whether it is a Constant, a float or a Function in "R"."""
+    """Return whether ``each`` is a Constant, a float or a Function in "R"."""
     if isinstance(each, fd.Function):
         return is_real(each.ufl_element())
     return isinstance(each, fd.Constant | float)
 
 
 def _assemble_on_tape(form: Any) -> Any:
+    """Assemble ``form`` with annotation on, so that it is recorded as a step."""
     with pyadjoint.stop_annotating():
         pyadjoint.continue_annotation()
         return fd.assemble(form)
 
 
 def _has_same_dofs(source: Any, target: Any) -> bool:
-    """Whether they have the same degrees of freedom."""
+    """Return whether ``source`` and ``target`` have the same degrees of freedom."""
     if is_number(source) or is_number(target):
         return is_number(source) and is_number(target) and source.ufl_shape == target.ufl_shape
     meshes = [primal_space(each).subspaces[0].mesh() for each in (source, target)]
@@ -257,7 +265,7 @@ def _has_same_dofs(source: Any, target: Any) -> bool:
 
 
 def _is_interpolant(operator: Any) -> bool:
-    """Whether it interpolates an expression into a space, and is not the adjoint of that."""
+    """Return whether ``operator`` interpolates an expression into a space, and is not the adjoint of that."""
     if not isinstance(operator, ufl.Interpolate):
         return False
     dual, operand = operator.argument_slots()
@@ -265,7 +273,10 @@ def _is_interpolant(operator: Any) -> bool:
 
 
 def _weighted_terms(expression: Any, weight: float, mesh: Any) -> list[tuple[Any, float]]:
-    """The fields and vector Constants that an assignment adds up, with their weights. None stands for the number 1."""
+    """Return the fields and vector Constants that an assignment adds up, with their weights.
+
+    None stands for the number 1.
+    """
     if isinstance(expression, Zero):
         return []
     if _is_scalar(expression):
@@ -286,5 +297,5 @@ def _weighted_terms(expression: Any, weight: float, mesh: Any) -> list[tuple[Any
 
 
 def _is_scalar(expression: Any) -> bool:
-    """Whether ``expression`` is one number, the same everywhere."""
+    """Return whether ``expression`` is one number, the same everywhere."""
     return not (expression.ufl_shape or expression.ufl_free_indices) and all(map(is_number, terminals(expression)))

@@ -16,9 +16,9 @@ from rpickle_fd.runtime.arrays import Array
 from .nodes import Binding, ConstantNode, OpNode
 from .program import Recording
 
-#: Known values are the same in two runs if they agree to this share of their range. They may come from rough solves.
+#: Known values are the same in two runs if they agree to this fraction of their range. They may come from rough solves.
 SAME = 1e-5
-#: And to this share of their size.
+#: A difference of this fraction of their size is rounding, and is allowed too.
 ROUNDING = 1e-12
 
 UNTAPED_ADVICE = (
@@ -34,9 +34,10 @@ _BRANCH_ADVICE = (
 
 
 def first_difference(one: Recording, other: Recording, comm: MPI.Comm, strict: bool = False) -> str | None:
-    """The first step that is another, or that is given other known values, in words. Collective.
+    """Describe the first step that differs between two recordings, or return None. Collective.
 
-    If it is ``strict``, known values may differ by their rounding alone.
+    A step differs if it does something else, or has other known inputs. If ``strict``, known values may differ by their
+    rounding alone.
     """
     twins: dict[OpNode, OpNode] = dict(zip(one.unknowns, other.unknowns, strict=True))
     are_close = partial(_are_close, 0.0 if strict else SAME, comm)
@@ -60,6 +61,7 @@ def first_difference(one: Recording, other: Recording, comm: MPI.Comm, strict: b
 def _bindings_match(
     before: Binding, now: Binding, twins: dict[OpNode, OpNode], are_close: Callable[[Array, Array], bool]
 ) -> bool:
+    """Return whether two bindings hold close constants, or the same entries of nodes that are ``twins``."""
     for (old, old_entries), (new, new_entries) in zip(before, now, strict=True):
         if isinstance(old, ConstantNode) and isinstance(new, ConstantNode):
             if old.digest != new.digest and not are_close(old.values, new.values):
@@ -70,6 +72,7 @@ def _bindings_match(
 
 
 def _are_close(share: float, comm: MPI.Comm, old: Array, new: Array) -> bool:
+    """Return whether two arrays agree, over all ranks, to the fraction ``share`` of their range, or to rounding."""
     if comm.allreduce(old.shape != new.shape, MPI.LOR):
         return False
     extremes = np.array([each.max(initial=-np.inf) for each in (np.abs(new - old), old, -old)])
@@ -80,6 +83,7 @@ def _are_close(share: float, comm: MPI.Comm, old: Array, new: Array) -> bool:
 
 
 def _operand_names(node: OpNode) -> Iterator[str]:
+    """Yield the words that name each operand of ``node`` in a message."""
     assert node.spec is not None
     symbols = node.spec.symbols or [None] * len(node.inputs)
     for symbol in symbols:

@@ -1,7 +1,7 @@
-"""Finds the step at fault, where a program takes the steps of its recording and yet ends elsewhere.
+"""Finds the step at fault when a program takes the steps of its recording and yet ends elsewhere.
 
-Each step is given the program's own values, so that it inherits no error. It is judged by how far the unknowns have
-moved it and not by its size, which in kelvin or pascal is mostly an offset.
+Each step is given the program's own values, so that it inherits no error. Its discrepancy is compared with how far the
+unknowns have moved it, and not with its size, which in kelvin or pascal is mostly an offset.
 """
 
 from dataclasses import dataclass
@@ -18,9 +18,9 @@ from .program import Recording
 from .specs import OpaqueBlockSpec, SolveSpec
 from .step_builder import StepBuilder
 
-#: A solve is wrong if it misses this share of its move, and also more than a tolerance explains.
+#: A solve is wrong if it misses this fraction of its move, and also more than a tolerance explains.
 WRONG_SOLVE = 0.1
-#: No step is wrong by less than this share of its size.
+#: No step is wrong by less than this fraction of its size.
 ROUNDING = 1e-10
 
 _SOLVE_ADVICE = (
@@ -35,7 +35,12 @@ _OTHER_ADVICE = (
 
 @dataclass(frozen=True)
 class StepDiscrepancy:
-    """The program made a ``node`` this ``share`` of its size from ours. Unless it ``is_certain``, a tolerance may have."""
+    """A step at which the program's value differs from the graph's.
+
+    Attributes:
+        share: the difference, relative to the size of the value.
+        is_certain: whether it is too large for a solver's tolerance to explain.
+    """
 
     node: OpNode
     share: float
@@ -47,7 +52,10 @@ class StepDiscrepancy:
 
 
 def first_discrepancy(steps: StepBuilder, again: Recording) -> StepDiscrepancy | None:
-    """The first that is sure, or else the largest. ``again`` has the same steps, with their values. Collective."""
+    """Return the first certain discrepancy, or else the largest, or None. Collective.
+
+    ``again`` is a recording for other unknowns, which has the same steps and has kept their values.
+    """
     pairs = zip(steps.recording.operations, again.operations, strict=True)
     nodes = {steps.value(binding_of(old)): new for old, new in pairs if new.values is not None}
     as_recorded = dict(zip(nodes, steps.evaluate(list(nodes), steps.recording.run.y), strict=True))
@@ -71,7 +79,11 @@ def first_discrepancy(steps: StepBuilder, again: Recording) -> StepDiscrepancy |
 def _measure_discrepancy(
     node: OpNode, space: Space, result: StepResult, theirs: Array, move: Array, way: Array
 ) -> StepDiscrepancy:
-    """A solver's tolerance is a share of the ``way`` from its guess."""
+    """Compare the graph's ``result`` for ``node`` with the program's value ``theirs``.
+
+    ``move`` is how far the unknowns have moved the value. ``way`` is its distance from the solver's guess, of which a
+    tolerance is a fraction.
+    """
     norms = FieldPartition.of_blocks(space).norms
     ours = result.value
     gaps = norms(ours - theirs)

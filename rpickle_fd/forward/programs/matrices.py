@@ -23,7 +23,7 @@ from .symbol_table import SymbolTable
 
 @dataclass(frozen=True, eq=False)
 class _MatrixRecord:
-    """The ``form`` of a matrix in copies of its coefficients, and the ``values`` that the originals had."""
+    """The ``form`` of a matrix in copies of its coefficients, and the bindings that the originals had."""
 
     form: Any
     values: dict[Any, Binding]
@@ -66,7 +66,7 @@ class MatrixTable:
         return part
 
     def is_outdated(self, matrix: Any) -> bool:
-        """Whether ``matrix`` differs from the form that Firedrake uses to impose its conditions."""
+        """Return whether ``matrix`` differs from the form that Firedrake uses to impose its conditions."""
         record = self._record_of(matrix)
         if record is None or not matrix.has_bcs:
             return False
@@ -74,16 +74,18 @@ class MatrixTable:
         return has_changed or not matrix.a.equals(assembled_form(matrix))
 
     def _record_of(self, matrix: Any) -> _MatrixRecord | None:
-        """A matrix-free operator reads its coefficients at each use."""
+        """Return the record of ``matrix``, or None. A matrix-free operator is recorded anew at each use."""
         if matrix.count() not in self._records or isinstance(matrix, fd.ImplicitMatrix):
             self.record(matrix)
         return self._records.get(matrix.count())
 
     def _copy(self, symbol: Any, binding: Binding) -> Any:
+        """Return a copy of ``symbol`` that keeps this ``binding`` whatever the program does to the original."""
         copy = copy_with(symbol, owned_values(symbol))
         self._table.store.write(copy, binding, describe(symbol))
         return copy
 
 
 def _is_unconstrained(matrix: Any) -> bool:
+    """Return whether ``matrix`` is an assembled matrix with no Dirichlet conditions."""
     return isinstance(matrix, fd.MatrixBase) and not matrix.has_bcs

@@ -1,4 +1,4 @@
-"""What a program did, as values that are known and values that steps made from the unknowns."""
+"""The nodes of a program's recording: constants, and values that steps compute from the unknowns."""
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from rpickle_fd.runtime.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class OpSpec:
-    """Steps with the same ``key`` do the same with what their ``symbols`` hold, in any run of the program."""
+    """What a step does to the values of its ``symbols``. Steps with equal ``key`` do the same, in any run."""
 
     key: Hashable
     symbols: Sequence[Any]
@@ -18,9 +18,12 @@ class OpSpec:
 
 @dataclass(frozen=True)
 class ConstantNode:
-    """This rank's ``values`` of a Function in ``V`` that is not mixed, or those of a Constant if V is None.
+    """A value that does not depend on an unknown.
 
-    The ``digest`` is that of all the ranks' values, so that they agree on which are equal.
+    Attributes:
+        V: its function space, which is not mixed; or None for a Constant.
+        digest: a hash of all the ranks' values, so that the ranks agree on which constants are equal.
+        values: this rank's values.
     """
 
     V: Any
@@ -34,14 +37,16 @@ class ConstantNode:
 
 @dataclass(eq=False)
 class OpNode:
-    """A Function in ``V``, or a number if that is None, which the ``spec`` makes. An unknown has no recipe.
+    """An unknown, or a value that a step computes from the unknowns.
 
     Attributes:
-        order: its number in the run.
-        place: where in the program it is made, for messages.
-        inputs: what each of the recipe's symbols held.
-        boundary, start: the Dirichlet values of a solve, and its first guess.
-        values: this rank's, as the program made them, where they were asked for.
+        V: its function space, or None for a number.
+        spec: what the step does, or None for an unknown.
+        inputs: the binding of each of the spec's symbols.
+        boundary, start: the Dirichlet values of a solve, and its initial guess.
+        order: the step's number in the run.
+        place: where in the program the step is, for messages.
+        values: this rank's values as the program computed them, if the recording keeps those.
     """
 
     V: Any
@@ -59,7 +64,7 @@ class OpNode:
 
     @property
     def operands(self) -> tuple["Binding", ...]:
-        """All that its value depends on."""
+        """Return the bindings on which the value depends: the inputs and the Dirichlet values."""
         return *self.inputs, self.boundary
 
 
@@ -67,32 +72,34 @@ Node: TypeAlias = ConstantNode | OpNode
 
 
 class NodeSlice(NamedTuple):
-    """Some ``entries`` of a value, in the order of its :class:`Space`."""
+    """Some ``entries`` of a node's value, in the order of its :class:`Space`."""
 
     node: Node
     entries: range
 
 
-#: What a Function holds: a piece for each of its sub-spaces.
+#: What a Function holds at one point of a run: a slice of a node for each of its sub-spaces.
 Binding: TypeAlias = tuple[NodeSlice, ...]
 
 
 def binding_of(node: Node) -> Binding:
+    """Return the binding of a Function that holds the whole of ``node``."""
     sizes = [node.size] if node.V is None else [sub.dim() for sub in node.V.subspaces]
     return tuple(NodeSlice(node, entries) for entries in consecutive_ranges(sizes))
 
 
 def consecutive_ranges(sizes: Iterable[int]) -> list[range]:
+    """Return ranges of these ``sizes``, end to end from 0."""
     return list(starmap(range, pairwise(accumulate(sizes, initial=0))))
 
 
 def is_active(*bindings: Binding) -> bool:
-    """Whether any of them depends on an unknown."""
+    """Return whether any of the ``bindings`` depends on an unknown."""
     return any(isinstance(piece.node, OpNode) for binding in bindings for piece in binding)
 
 
 def ancestors(targets: Iterable[Binding], guesses_too: bool = False) -> list[OpNode]:
-    """The values from which the ``targets`` are made, in the order of the run."""
+    """Return the nodes that the ``targets`` are, or are computed from, in the order of the run."""
     found: set[OpNode] = set()
     waiting = list(targets)
     while waiting:

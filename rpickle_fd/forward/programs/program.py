@@ -1,4 +1,4 @@
-"""Runs the user's function, plainly or on a tape of our own, and leaves their tape and their inputs as they were."""
+"""Runs the user's function, plainly or on a private tape, and leaves their tape and their inputs as they were."""
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -25,7 +25,7 @@ from .recorder import Recorder, line_of_error
 from .storage import StorageTracker
 from .symbol_table import SymbolTable
 
-#: Is called with each result of a run.
+#: A function that is called with each result of a run.
 ResultCallback: TypeAlias = Callable[[list[fd.Function]], None]
 
 _NOT_TAPEABLE = (
@@ -41,7 +41,8 @@ class ProgramRun:
 
     Attributes:
         states: the values of each state, with a row for each time.
-        functions: those of its last result, which was a list if it is ``listed``.
+        functions: the Functions of its last result.
+        listed: whether that result was a list.
     """
 
     y: Array
@@ -51,13 +52,14 @@ class ProgramRun:
     times: Array | None
 
     def result_name(self, number: int, level: int) -> str:
+        """Return the words that name state ``number`` at time ``level`` in a message."""
         state = f"state {number}" if self.listed else "the state"
         return state if self.times is None else f"{state} at time {self.times[level]:g}"
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A ``run``, with the steps from the ``unknowns`` to its ``results``: what each state held at each time."""
+    """A ``run``, with the nodes from the ``unknowns`` to the ``results``: the binding of each state at each time."""
 
     run: ProgramRun
     unknowns: list[OpNode]
@@ -68,17 +70,17 @@ class Recording:
 
     @cached_property
     def steps(self) -> list[OpNode]:
-        """Those on which a result depends, after the unknowns on which one does."""
+        """Return the nodes on which a result depends, in the order of the run, which starts with unknowns."""
         return ancestors(binding for state in self.results for binding in state)
 
     @cached_property
     def operations(self) -> list[Any]:
-        """The :attr:`steps` without the unknowns."""
+        """Return the :attr:`steps` without the unknowns."""
         return [node for node in self.steps if node.spec is not None]
 
     @cached_property
     def digest(self) -> bytes:
-        """Equal for two recordings that have the same steps and the same known values."""
+        """Return a hash that is equal for two recordings with the same steps and the same known values."""
         numbers = {node: number for number, node in enumerate(self.steps)}
 
         def serialize(bindings: Iterable[Binding]) -> list[Any]:
@@ -96,9 +98,12 @@ class Recording:
 
 
 class Program:
-    """``function`` takes the user's own ``unknowns``. It gives one result, or one for each of ``times``. Collective.
+    """The user's function, which can be run and recorded. Every method is collective.
 
-    ``tapes`` are the user's beside the working one.
+    Args:
+        function: takes the user's own Functions for the ``unknowns``.
+        times: the time of each result that it yields, or None if it returns one.
+        tapes: the user's tapes beside the working one, which must not be disturbed.
     """
 
     def __init__(
@@ -113,12 +118,12 @@ class Program:
         self.latest: Recording | None = None
         #: The digests of the recordings that have passed their first check.
         self.checked: set[bytes] = set()
-        #: It runs for unknowns that have moved by this share of their size.
+        #: The program is known to run for unknowns that have moved by this fraction of their size.
         self.safe_perturbation = 0.001
 
     @no_annotations
     def space(self, V: Any) -> Space:
-        """That for the Functions in ``V``, or with None for a number."""
+        """Return the cached Space for Functions in ``V``, or with None for a number."""
         if V is None:
             V = fd.FunctionSpace(self.unknowns.items[0].space.mesh, "R", 0)
         if V not in self._spaces:
@@ -127,7 +132,7 @@ class Program:
 
     @no_annotations
     def record(self) -> Recording:
-        """Record it with the user's objects as they are now."""
+        """Record the program with the user's objects as they are, and keep that recording as the ``latest``."""
         y = np.concatenate([unknown.space.gather(unknown.function) for unknown in self.unknowns])
         with nullcontext() if self.latest is None else self.latest.store.preserved():
             recording = self._record(y, keeps_values=False)
@@ -137,7 +142,7 @@ class Program:
 
     @no_annotations
     def record_again(self, like: Recording, y: Array, keeps_values: bool = False) -> Recording:
-        """For other unknowns, with the rest as it was for the recording ``like``."""
+        """Record the program for the unknowns ``y``, with everything else as it was for the recording ``like``."""
         with like.store.preserved():
             like.store.rewind()
             return self._record(y, keeps_values)
@@ -146,14 +151,20 @@ class Program:
     def run_again(
         self, like: Recording, y: Array, from_its_end: bool = False, on_result: ResultCallback = lambda _: None
     ) -> ProgramRun:
-        """The same with no tape. ``from_its_end`` is as a second call of the user's own would start."""
+        """Run the program untaped for ``y``, with everything else as it was for the recording ``like``.
+
+        With ``from_its_end``, the user's objects are as that run left them, as in a second call of their own.
+        """
         with like.store.preserved():
             like.store.rewind(from_its_end)
             with temporary_values(self.unknowns.assignments(y)), self._working_on(pyadjoint.Tape(), annotating=False):
                 return self._run(y, on_result)
 
     def perturbed(self, y: Array, share: float, way: str = "second") -> Array:
-        """By about this ``share`` of each unknown's size. Upward, so that what must be positive stays so."""
+        """Return ``y`` with each unknown moved by about the fraction ``share`` of its size.
+
+        The move is upward, so that what must be positive stays so. ``way`` names the random stream.
+        """
         y = y.copy()
         for number, unknown in enumerate(self.unknowns):
             size = np.abs(y[unknown.place]).max() or 1.0
@@ -162,9 +173,9 @@ class Program:
 
     @no_annotations
     def changed_objects(self, objects: Sequence[Any], by_running: bool) -> list[Any]:
-        """Those of the user's ``objects`` that hold something else at one of its results, or for other unknowns.
+        """Return the user's ``objects`` that hold something else at one of the results, or for other unknowns.
 
-        The tape shows most. What is written beside it, such as output, is found only ``by_running`` the program.
+        The tape shows most of them. What is written off the tape, such as output, is found only ``by_running``.
         """
         recording = self.latest
         assert recording is not None
@@ -187,6 +198,10 @@ class Program:
         return list(compress(untried, flags))
 
     def _record(self, y: Array, keeps_values: bool) -> Recording:
+        """Run the program on a :class:`Recorder`, and undo what it changed.
+
+        With ``keeps_values``, each node has the value that the program computed for it.
+        """
         table = SymbolTable(keeps_values)
         recorder = Recorder(table, self.space)
         results: list[list[Binding]] = []
@@ -215,6 +230,7 @@ class Program:
         return Recording(run, unknowns, [list(state) for state in zip(*results, strict=True)], table.store)
 
     def _run(self, y: Array, on_result: ResultCallback) -> ProgramRun:
+        """Call the program, check each result and pass it to ``on_result``, and return all their values."""
         count = 1 if self.times is None else len(self.times)
         states: list[Array] = []
         level = -1
@@ -239,6 +255,7 @@ class Program:
         return ProgramRun(y, states, functions, isinstance(result, list | tuple), self.times)
 
     def _results(self) -> Iterator[Any]:
+        """Call the program, and return an iterator over its results."""
         returned = self._function(self.unknowns.as_given([unknown.function for unknown in self.unknowns]))
         yields = isinstance(returned, Iterator)
         if yields and self.times is None:
@@ -248,16 +265,19 @@ class Program:
         return returned if yields else iter([returned])
 
     def _time_phrase(self, level: int) -> str:
+        """Return the words that say, in a message, which result the program is working toward."""
         return "" if self.times is None or level >= len(self.times) else f", on the way to time {self.times[level]:g}"
 
     @contextmanager
     def _working_on(self, tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
+        """Make ``tape`` the working one for a while, with the user's tapes protected from it."""
         theirs = [pyadjoint.get_working_tape(), *self._tapes]
         with detached_from_tapes(theirs, [unknown.function for unknown in self.unknowns]), working_on(tape, annotating):
             yield
 
 
 def _functions_in(result: Any) -> list[fd.Function]:
+    """Return a program's ``result`` as a list of Functions, or refuse it."""
     functions = list(result) if isinstance(result, list | tuple) else [result]
     wrong = [each for each in functions if not isinstance(each, fd.Function)] if functions else [result]
     if wrong:

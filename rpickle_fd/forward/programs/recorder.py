@@ -1,4 +1,4 @@
-"""A tape that keeps no blocks. It reads each as it is added, with the Constants as they then are."""
+"""A tape that keeps no blocks. It records each as it is added, with the Constants as they then are."""
 
 import os
 import sys
@@ -37,7 +37,7 @@ from .solves import SolveReader
 from .specs import OpaqueBlockSpec
 from .symbol_table import SymbolTable
 
-#: The values that the chain can follow.
+#: The types of value that a graph can hold.
 TRACKED_TYPES = fd.Function | fd.Cofunction | fd.Constant | float
 PACKAGE = __name__.split(".")[0]
 _NO_FORM = "It must come from a plain UFL form with Dirichlet conditions, and not from PETSc or Slate"
@@ -51,7 +51,10 @@ _CALL_NAMES = {
 
 
 class Recorder(pyadjoint.Tape):
-    """Writes what a program does into a ``table``. ``when`` is the time that it is on the way to, in words."""
+    """The tape on which a program runs. It enters each block in a symbol ``table``.
+
+    ``when`` says, for messages, which time the program is working toward.
+    """
 
     def __init__(self, table: SymbolTable, space: Callable[[Any], Space]) -> None:
         super().__init__()
@@ -68,6 +71,7 @@ class Recorder(pyadjoint.Tape):
         self._waiting: Callable[[], None] | None = None
 
     def add_block(self, block: pyadjoint.Block) -> int:
+        """Record ``block``, which Firedrake or pyadjoint is adding to the tape."""
         if isinstance(block, ALIAS_BLOCKS):
             self._alias_outputs += 1
             return 0
@@ -78,7 +82,7 @@ class Recorder(pyadjoint.Tape):
         return 0
 
     def add_to_adjoint_dependencies(self, block_var: BlockVariable, last_used: int) -> None:
-        """pyadjoint calls this for each output of a block, when the call that made it has ended."""
+        """Bind the target of the latest call. pyadjoint calls this for each output, once that call has ended."""
         if self._alias_outputs:
             self._alias_outputs -= 1
         elif self._result is not None:
@@ -87,19 +91,20 @@ class Recorder(pyadjoint.Tape):
                 self._table.write(*result)
 
     def add_to_checkpointable_state(self, block_var: BlockVariable, last_used: int) -> None:
-        """The chain has checkpoints of its own."""
+        """Do nothing, since the graph has checkpoints of its own."""
 
     def enable_checkpointing(self, *arguments: Any, **keywords: Any) -> None:
-        """The chain has checkpoints of its own."""
+        """Do nothing, since the graph has checkpoints of its own."""
 
     def flush(self) -> None:
-        """Write down the block that is waiting, if there is one."""
-        self._result = None  # Its solve has failed, and the program has gone on.
+        """Record the block that is waiting for its dependencies and outputs, if there is one."""
+        self._result = None  # The solve for that target has failed, and the program has gone on.
         waiting, self._waiting = self._waiting, None
         if waiting is not None:
             waiting()
 
     def _record_block(self, block: pyadjoint.Block, call: TapedCall | None, line: str) -> None:
+        """Record the ``call`` that ``block`` stands for, or else leave the block to pyadjoint."""
         table = self._table
         if call is None:
             self._waiting = partial(self._record_opaque_block, block, f"the {type(block).__name__}{line}", {})
@@ -124,6 +129,7 @@ class Recorder(pyadjoint.Tape):
         table.place = place
 
     def _result_of(self, call: AssignCall | AssembleCall | SolveCall | ProjectCall) -> Binding | None:
+        """Return the binding of the call's target, or None if that does not depend on an unknown."""
         if isinstance(call, AssignCall):
             return self._assignments.assignment(call)
         if isinstance(call, AssembleCall):
@@ -131,6 +137,10 @@ class Recorder(pyadjoint.Tape):
         return self._solves.solve(call) if isinstance(call, SolveCall) else self._solves.projection(call)
 
     def _record_opaque_block(self, block: pyadjoint.Block, line: str, constants: dict[fd.Constant, Array]) -> None:
+        """Record each output of a block that pyadjoint is to differentiate.
+
+        ``line`` says where it is in the program, and ``constants`` has the values of the Constants in its forms.
+        """
         table = self._table
         table.place = line
         dependencies = block.get_dependencies()
@@ -149,13 +159,13 @@ class Recorder(pyadjoint.Tape):
             if not isinstance(output, TRACKED_TYPES) or (isinstance(output, fd.Constant) and output.ufl_shape):
                 raise InputError(
                     f"{line} makes a {type(output).__name__} from the unknowns, and only Functions, "
-                    "Cofunctions and single numbers can be followed"
+                    "Cofunctions and single numbers can be recorded"
                 )
             spec = OpaqueBlockSpec((type(block).__name__, number), symbols, twin, number, places, constants)
             table.write(output, binding_of(table.new_node(primal_space(output), spec, inputs)))
 
     def _binding_of_dependency(self, dependency: BlockVariable) -> Binding:
-        """The block may since have overwritten it, but the tape has a copy of what is known."""
+        """Return the binding of a block's input. The block may have overwritten it, but the tape has a copy."""
         theirs = dependency.output
         if isinstance(theirs, float):
             return self._table.read(theirs)
@@ -164,13 +174,13 @@ class Recorder(pyadjoint.Tape):
 
 
 def line_of_error(error: BaseException) -> str:
-    """That of the user's own function, which we have called, in which it was raised."""
+    """Return the words for the line of the user's function at which ``error`` was raised."""
     theirs = (pair for pair in traceback.walk_tb(error.__traceback__) if _package(pair[0]) != PACKAGE)
     return _format_line(*next(theirs, (None, 0)))
 
 
 def _line_of_call(frame: FrameType) -> str:
-    """That of the user's own function, which we have called, from which ``frame`` was reached."""
+    """Return the words for the line of the user's function from which ``frame`` was reached."""
     theirs = None
     outer: FrameType | None = frame
     while outer is not None and (_package(outer) != PACKAGE or outer.f_globals["__name__"] == CallBlock.__module__):
@@ -180,10 +190,12 @@ def _line_of_call(frame: FrameType) -> str:
 
 
 def _format_line(frame: FrameType | None, line: int) -> str:
+    """Return " at line N of FILE", or nothing if ``frame`` is not the user's."""
     if frame is None or _package(frame) in ("pyadjoint", "firedrake"):
         return ""
     return f" at line {line} of {os.path.basename(frame.f_code.co_filename)}"
 
 
 def _package(frame: FrameType) -> str:
+    """Return the name of the top-level package whose code ``frame`` runs."""
     return frame.f_globals.get("__name__", "").split(".")[0]

@@ -1,4 +1,4 @@
-"""Checks the chain of a recording against plain runs of the program, and says where they part."""
+"""Checks the graph of a recording against plain runs of the program, and says where they diverge."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -19,17 +19,17 @@ from .discrepancies import first_discrepancy
 from .program import ProgramRun, Recording
 from .step_builder import StepBuilder
 
-#: The second parameter is about this share of its size from the first; or less, where the program fails there.
+#: The unknowns are perturbed by the first of these fractions of their size at which the program runs.
 #: The smallest are for an unknown that is zero, and so has no size to go by.
 PERTURBATIONS = (0.1, 0.01, 1e-3, 1e-6, 1e-9, 1e-12)
-#: No more is asked if the states agree to this share of how far they have moved, or of their size.
+#: The check passes at once if the states agree to these fractions of how far they have moved, and of their size.
 AGREEMENT, ROUNDING = 1e-6, 1e-12
 
 _RESTART = "Have it set its initial state, its time and any counter of its own at its start"
 
 
 class RecordingCheck:
-    """Every method is collective."""
+    """Compares the ``steps`` of a recording with plain runs of the program. Every method is collective."""
 
     def __init__(self, steps: StepBuilder) -> None:
         self._steps = steps
@@ -41,7 +41,7 @@ class RecordingCheck:
         self._levels = [ValueId(series, level) for series in steps.states for level in range(count)]
 
     def check_at_perturbed_point(self) -> None:
-        """Raise :class:`InputError` if they differ."""
+        """Raise :class:`InputError` if the program and the graph differ for slightly changed unknowns."""
         where = "for a second value of the unknowns"
         failure = None
         for move in PERTURBATIONS:
@@ -57,9 +57,9 @@ class RecordingCheck:
         raise SolveError(f"the program fails for any slight change of the unknowns: {failure}")
 
     def check_at(self, y: Array, where: str, distance: Distance) -> list[str]:
-        """The same for ``y``. ``distance`` is how far some states are from the chain's, as the measurements see it.
+        """Raise :class:`InputError` if the program and the graph differ at ``y``, and return any warnings.
 
-        Return the warnings.
+        ``where`` names that point in messages.
         """
         try:
             theirs = self._run(y, where)
@@ -69,7 +69,10 @@ class RecordingCheck:
         return []
 
     def _run(self, y: Array, where: str) -> ProgramRun:
-        """Any other error than a solver's may be one rank's alone, and so ends the call."""
+        """Run the program untaped, and raise :class:`SolveError` if its solver fails or it gives NaN.
+
+        Any other error may be one rank's alone, and so ends the call.
+        """
         try:
             run = self._program.run_again(self._recording, y)
         except fd.ConvergenceError as error:
@@ -82,7 +85,11 @@ class RecordingCheck:
         return run
 
     def _require_same(self, theirs: ProgramRun, where: str, distance: Distance) -> None:
-        """A slight difference may be a solver's tolerance. It is an error only if a step is wrong, or if it matters."""
+        """Refuse a run of the program that differs from the graph, and name the cause.
+
+        A slight difference may be a solver's tolerance. It is an error only if a step is wrong, or if it is enough to
+        move the posterior.
+        """
         y = theirs.y
         try:
             ours = self._states(y)
@@ -110,19 +117,20 @@ class RecordingCheck:
         if gap is not None:
             raise InputError(f"{divergence} a step that the tape does not have: {gap}. {UNTAPED_ADVICE}")
         if matters:
-            cause = "Tighten its solvers' tolerances" if discrepancy is None else f"They part most at {discrepancy}"
+            cause = "Tighten its solvers' tolerances" if discrepancy is None else f"They differ most at {discrepancy}"
             raise InputError(
                 f"{where}, the program differs from its recording, whose equations are solved in full, by enough to "
                 f"move the posterior by up to {deviations:.2g} standard deviations. {cause}"
             )
 
     def _states(self, y: Array) -> list[Array]:
+        """Return the graph's states for ``y``, each with a row for each time."""
         values = self._steps.evaluate(self._levels, y)
         count = len(self._recording.results[0])
         return [np.array(values[start : start + count]) for start in range(0, len(values), count)]
 
     def _agree(self, ours: Sequence[Array], theirs: ProgramRun, share: float) -> bool:
-        """To a ``share`` of how far each field has moved from the recording's."""
+        """Return whether the states agree to the fraction ``share`` of how far each field is from the recording's."""
         recorded = self._recording.run.states
         for space, mine, other, first in zip(self._spaces, ours, theirs.states, recorded, strict=True):
             fields = FieldPartition.of_components(space)
@@ -132,7 +140,7 @@ class RecordingCheck:
         return True
 
     def _first_differing_state(self, ours: Sequence[Array], theirs: Sequence[Array], y: Array) -> str | None:
-        """The first state for ``y`` that is clearly off, in words."""
+        """Describe the first state for ``y`` that differs significantly, or return None."""
         for number, (space, mine, other) in enumerate(zip(self._spaces, ours, theirs, strict=True)):
             shares = _relative_errors(space, mine, other)
             if (shares > SIGNIFICANT).any():
@@ -143,7 +151,7 @@ class RecordingCheck:
         return None
 
     def _exceed_rounding(self, number: int, y: Array) -> Array:
-        """Whether each sub-space of a state is more than the rounding of our solves, at any level."""
+        """Return whether each sub-space of state ``number`` is more than the rounding of the solves, at any time."""
         series = self._steps.states[number]
         graph = ComputeGraph(self._steps.unknowns, [level for level in self._levels if level.series is series])
         blocks = FieldPartition.of_blocks(self._spaces[number])
@@ -156,6 +164,7 @@ class RecordingCheck:
         return exceeds_rounding(sizes, rounding)
 
     def _require_same_steps(self, y: Array, where: str, strict: bool = False) -> Recording:
+        """Record the program for ``y``, refuse it if it takes other steps, and return that recording."""
         again = self._program.record_again(self._recording, y)
         if first_difference(self._recording, again, self._comm, strict) is None:
             return again
@@ -170,7 +179,10 @@ class RecordingCheck:
         return again
 
     def _require_nothing_carried_over(self, theirs: ProgramRun) -> None:
-        """Most of what a run leaves behind, such as a first guess, does not matter to the next."""
+        """Refuse a program whose second call would go on from what the first left in the user's objects.
+
+        Most of what a run leaves behind, such as an initial guess, does not matter to the next.
+        """
         names = sorted({name for each in self._comm.allgather(self._recording.store.carried_over) for name in each})
         if not names:
             return
@@ -185,7 +197,10 @@ class RecordingCheck:
         )
 
     def _continues_from(self, second: ProgramRun, first: ProgramRun) -> bool:
-        """Whether they clearly differ. A field's offset, such as that of kelvins, does not count toward its size."""
+        """Return whether a ``second`` run differs significantly from the ``first``.
+
+        A field's offset, such as that of kelvins, does not count toward its size.
+        """
         if self._agree(second.states, first, SIGNIFICANT):
             return False
         pairs = zip(self._spaces, first.states, strict=True)
@@ -197,12 +212,12 @@ class RecordingCheck:
 
 
 def _norms(fields: FieldPartition, levels: Array) -> Array:
-    """That of each field, with a row for each level."""
+    """Return the norm of each field, with a row for each of the ``levels``."""
     return np.array([fields.norms(level) for level in levels])
 
 
 def _relative_errors(space: Space, ours: Array, theirs: Array) -> Array:
-    """For each level, the share by which each sub-space is off, of the size that it has at any level."""
+    """Return, for each time and sub-space, the difference relative to that sub-space's largest size at any time."""
     blocks = FieldPartition.of_blocks(space)
     if ours.shape != theirs.shape:
         return np.ones((1, blocks.count))

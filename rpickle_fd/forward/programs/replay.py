@@ -11,14 +11,14 @@ from rpickle_fd.runtime.internals.pyadjoint_internals import SELF_TAPING_BLOCKS,
 
 
 class TapeReplay:
-    """Its ``parameter`` is the controls, as the user gave them."""
+    """A ``ReducedFunctional`` as a function of its controls, which are its ``parameter``, as the user gave them."""
 
     def __init__(self, functional: pyadjoint.ReducedFunctional) -> None:
         output = functional.functional
         if not isinstance(output, fd.Function):
             raise InputError(
-                f"the ReducedFunctional must give the state as a Function, not {type(output).__name__}: the misfit and "
-                "the prior are ours to add. Use ReducedFunctional(state, controls), or Simulation(function, parameter)"
+                f"the ReducedFunctional must give the state as a Function, not {type(output).__name__}: invert adds "
+                "the misfit and the prior. Use ReducedFunctional(state, controls), or Simulation(function, parameter)"
             )
         if has_schedule(functional.tape):
             raise InputError(
@@ -38,6 +38,7 @@ class TapeReplay:
                 reached.update(block.get_outputs())
 
     def __call__(self, parameter: Any) -> fd.Function:
+        """Replay the blocks that depend on the controls, for these values of them, and return the output."""
         values = parameter if isinstance(parameter, list) else [parameter]
         with replaying(dict(zip(self._controls, values, strict=True)), self._blocks):
             for block in self._blocks:
@@ -47,14 +48,14 @@ class TapeReplay:
 
     @no_annotations
     def on_tape(self) -> tuple[list[fd.Function], fd.Function]:
-        """The controls and the output, as the tape has them."""
+        """Return the controls and the output, with the values that the user's tape has."""
         output = self._output.saved_output
         scaled = fd.Function(output.function_space()).assign(self._scale * output)
         return [each.saved_output for each in self._controls], scaled
 
 
 def _replay_block(block: pyadjoint.Block) -> None:
-    """Firedrake's blocks tape their own work. Any other is put on the working tape as it is."""
+    """Recompute ``block`` on the working tape. Firedrake's tape their own work, and any other is added as it is."""
     if isinstance(block, SELF_TAPING_BLOCKS) or not pyadjoint.annotate_tape():
         block.recompute()
         return

@@ -1,4 +1,4 @@
-"""Reads a program's solves and projections, with their conditions."""
+"""Turns a program's solves and projections, with their conditions, into nodes of its recording."""
 
 import weakref
 from collections.abc import Hashable, Sequence
@@ -31,7 +31,12 @@ from .symbol_table import SymbolTable
 
 @dataclass(frozen=True, eq=False)
 class _SolveProblem:
-    """The residual and the options of a solve. If it is one step from the old state, that is by a ``linearization``."""
+    """The residual and the options of a solve.
+
+    Attributes:
+        linearization: the Jacobian, if the solve is one Newton step from the old state and not a solution.
+        has_matrix: whether an assembled matrix was replaced by its form.
+    """
 
     form: Any
     options: SolverOptions
@@ -40,7 +45,7 @@ class _SolveProblem:
 
 
 class SolveReader:
-    """Each method gives what the call's target is to hold, or None if that does not depend on an unknown."""
+    """Records solves and projections in a symbol ``table``."""
 
     def __init__(self, table: SymbolTable, matrices: MatrixTable, assignments: AssignmentReader) -> None:
         self._table = table
@@ -51,6 +56,7 @@ class SolveReader:
         self._specs: weakref.WeakKeyDictionary[Any, SolveSpec] = weakref.WeakKeyDictionary()
 
     def solve(self, call: SolveCall) -> Binding | None:
+        """Return the binding of a solve's state, or None if that does not depend on an unknown."""
         table = self._table
         state = call.target if call.solver is None else call.solver.get_solution()
         start = table.read(state)
@@ -69,6 +75,7 @@ class SolveReader:
         return self._add_solve(spec, list(inputs.values()), boundary, mask, start)
 
     def projection(self, call: ProjectCall) -> Binding | None:
+        """Return the binding of a projection's target, or None if that does not depend on an unknown."""
         table = self._table
         state = call.target
         overwritten = state if call.done else None
@@ -83,11 +90,13 @@ class SolveReader:
     def _add_solve(
         self, spec: SolveSpec, inputs: Sequence[Binding], boundary: Binding, mask: Binding, start: Binding
     ) -> Binding:
+        """Add the step of a solve, whose key includes the ``mask`` of its conditions, and return its binding."""
         fixed = tuple(piece.node.digest for piece in mask)  # type: ignore[union-attr]
         spec = replace(spec, key=(spec.key, fixed))
         return self._table.add_step(spec.state.function_space(), spec, inputs, boundary, start)
 
     def _symbols_of(self, call: SolveCall) -> list[Any]:
+        """Return the Functions and Constants in the forms of a solve."""
         if call.solver is None:
             return by_creation(terminals(call.equation.lhs, call.equation.rhs))
         problem = SolverParts.of(call.solver).problem
@@ -100,6 +109,7 @@ class SolveReader:
         return self._symbols[call.solver]
 
     def _spec_of(self, call: SolveCall) -> SolveSpec:
+        """Return the spec of a solve. That of a solver is cached if it cannot change between calls."""
         solver = call.solver
         if solver in self._specs and not self._assignments.has_scaled_cofunction(self._specs[solver].form):
             return self._specs[solver]
@@ -116,7 +126,10 @@ class SolveReader:
         return spec
 
     def _problem_of_solver(self, solver: Any) -> _SolveProblem:
-        """For a matrix with conditions, Firedrake takes one step on the residual of its form as that is now."""
+        """Return the problem that a variational solver solves, with forms in place of assembled matrices.
+
+        For a matrix with conditions, Firedrake takes one step on the residual of its form as that is at the solve.
+        """
         as_forms = self._matrices.as_forms
         form, state, _ = problem_of_solver(solver)
         given = SolverOptions.of_solver(solver)
@@ -130,6 +143,7 @@ class SolveReader:
         return replace(problem, has_matrix=options.J is not given.J or options.Jp is not given.Jp)
 
     def _make_spec(self, problem: _SolveProblem, state: fd.Function, bcs: Sequence[Any]) -> SolveSpec:
+        """Return the spec for ``problem``, after moving interpolations and scaled Cofunctions into steps."""
         form = self._assignments.assemble_scalings(self._assignments.hoist_interpolations(problem.form, state))
         options = problem.options
         if form is not problem.form:
@@ -143,7 +157,7 @@ class SolveReader:
         return SolveSpec(key, symbols if lagging else symbols[1:], form, state, bcs, options, problem.linearization)
 
     def _boundary_bindings(self, state: fd.Function, bcs: Sequence[fd.DirichletBC]) -> tuple[Binding, Binding]:
-        """The Dirichlet values, which are zero elsewhere; and ones in their place."""
+        """Return the binding of the Dirichlet values, which are zero elsewhere, and that of their mask."""
         table = self._table
         V = state.function_space()
         mask = table.boundary_mask(V, bcs)
@@ -153,7 +167,7 @@ class SolveReader:
                 bc.apply(holder)
             return table.store.as_constant(holder), mask
         if any(type(bc).function_arg is not fd.DirichletBC.function_arg for bc in bcs):
-            raise InputError(f"a condition of {describe(state)} computes its own value, which we cannot read")
+            raise InputError(f"a condition of {describe(state)} computes its own value, which cannot be read")
         values = [self._assignments.hoist_interpolations(condition_value(bc), state) for bc in bcs]
         symbols, key = symbols_and_key(values)
         places = [(str(bc.sub_domain), _subspace_path(bc.function_space())) for bc in bcs]
@@ -162,6 +176,7 @@ class SolveReader:
 
 
 def _problem_of_equation(equation: Any, state: fd.Function, keywords: Any) -> _SolveProblem:
+    """Return the problem of ``solve(equation, state, **keywords)``."""
     if keywords.get("restrict"):
         raise InputError("a problem with restrict=True is not supported: solve without it")
     left = equation.lhs
@@ -189,7 +204,10 @@ def _problem_of_equation(equation: Any, state: fd.Function, keywords: Any) -> _S
 def _solve_problem(
     form: Any, state: fd.Function, options: SolverOptions, is_linear: bool, method: str | None
 ) -> _SolveProblem:
-    """One step is a solution only of a linear equation. Of any other, it is what the program means all the same."""
+    """Return the problem, with a linearization if the SNES ``method`` takes one step that is not a solution.
+
+    One step solves only a linear equation. For any other, that step is what the program means all the same.
+    """
     if method != "ksponly" or (is_linear and not options.lagged):
         return _SolveProblem(form, options)
     jacobian = fd.derivative(form, state) if options.J is None else options.J
@@ -198,15 +216,16 @@ def _solve_problem(
 
 
 def _options_key(options: SolverOptions) -> Hashable:
+    """Return a key that is equal for options with which solves can share an operation."""
     return repr(sorted(options.given.items())), options.nullspace is None, options.transpose_nullspace is None
 
 
 def _symbols_of_conditions(bcs: Sequence[Any]) -> list[Any]:
-    """An ``EquationBC`` has forms in place of a value."""
+    """Return the Functions and Constants in the values of ``bcs``, or in the forms of an ``EquationBC``."""
     parts = [condition_value(bc) if isinstance(bc, fd.DirichletBC) else bc.eq.lhs for bc in bcs]
     return by_creation(terminals(*(part for part in parts if isinstance(part, ufl.core.expr.Expr | ufl.BaseForm))))
 
 
 def _subspace_path(V: Any) -> tuple[Any, ...]:
-    """Which part of its parent a space is."""
+    """Return the indices and components that lead to ``V`` from its outermost parent."""
     return () if V.parent is None else (*_subspace_path(V.parent), V.index, V.component)

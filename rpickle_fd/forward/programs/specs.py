@@ -1,4 +1,4 @@
-"""The kinds of step in a program. A recipe has the user's formulas, and makes an operation of them in ours."""
+"""The kinds of step in a program. A spec has the user's formulas, and makes an operation in private variables."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -30,15 +30,15 @@ from .nodes import ConstantNode, OpSpec
 
 @dataclass(frozen=True, eq=False)
 class OpContext:
-    """What an operation is made with.
+    """All that an operation is made with.
 
     Attributes:
-        space: that of its value.
-        stand_ins: the private Function or Constant for each of the recipe's symbols.
-        variables: those of them that change from step to step, or with the unknowns.
-        guess: gives the first guess of the first step.
-        overridden: applies the options that replace the program's own.
-        place: that of the first step, for messages.
+        space: the space of its value.
+        substitutes: the private Function or Constant for each of the spec's symbols.
+        variables: the substitutes that change from step to step, or with the unknowns.
+        guess: gives the initial guess of the first step.
+        override_options: applies the options that replace the program's own.
+        place: where the first step is in the program, for messages.
     """
 
     space: Space
@@ -51,9 +51,9 @@ class OpContext:
 
 
 class SumEntry(NamedTuple):
-    """One input of a sum, times a ``weight``, is added to the entries ``placed``.
+    """One input of a sum, which is multiplied by ``weight`` and added to the entries ``placed``.
 
-    With a ``mask`` of zeros and ones, only those at which that is ``wanted`` are.
+    With a ``mask`` of zeros and ones, only the entries at which the mask equals ``wanted`` are added.
     """
 
     weight: float
@@ -64,22 +64,28 @@ class SumEntry(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SumSpec(OpSpec):
-    """An assignment, whose inputs are one piece each. It has no symbols, as it needs no kernel."""
+    """A linear combination, whose inputs are one slice each. It has no symbols, as it needs no kernel."""
 
     entries: Sequence[SumEntry]
 
 
 @dataclass(frozen=True, eq=False)
 class SymbolicSpec(OpSpec, ABC):
+    """A step that is given by formulas in its ``symbols``. All the steps with one spec share one operation."""
+
     @abstractmethod
-    def operation(self, context: OpContext) -> Operation: ...
+    def operation(self, context: OpContext) -> Operation:
+        """Return the operation, written in the substitutes and variables of ``context``."""
 
     def substitute(self, part: Any, context: OpContext) -> Any:
+        """Return a form or an expression with each symbol replaced by its private substitute."""
         return replace_terminals(part, dict(zip(self.symbols, context.substitutes, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
 class InterpolationSpec(SymbolicSpec):
+    """The interpolation of an ``expression``, or its value if the target is a number."""
+
     expression: Any
 
     def operation(self, context: OpContext) -> Operation:
@@ -91,6 +97,8 @@ class InterpolationSpec(SymbolicSpec):
 
 @dataclass(frozen=True, eq=False)
 class AssemblySpec(SymbolicSpec):
+    """The assembly of a 0-form or a 1-form."""
+
     form: ufl.Form
 
     def operation(self, context: OpContext) -> Operation:
@@ -102,7 +110,7 @@ class AssemblySpec(SymbolicSpec):
 
 @dataclass(frozen=True, eq=False)
 class ScalingSpec(SymbolicSpec):
-    """Its symbols are a number that depends on an unknown, and the Cofunction that it multiplies."""
+    """The product of two symbols: a number that depends on an unknown, and a Cofunction."""
 
     def operation(self, context: OpContext) -> Operation:
         return ScaledVector(context.space, context.substitutes[1], context.variables)
@@ -110,7 +118,7 @@ class ScalingSpec(SymbolicSpec):
 
 @dataclass(frozen=True, eq=False)
 class DirichletSpec(SymbolicSpec):
-    """The Dirichlet values of a solve."""
+    """The Dirichlet values of a solve: one of ``values`` for each of ``bcs``."""
 
     bcs: Sequence[fd.DirichletBC]
     values: Sequence[Any]
@@ -122,7 +130,7 @@ class DirichletSpec(SymbolicSpec):
 
 @dataclass(frozen=True, eq=False)
 class SolveSpec(SymbolicSpec):
-    """``form`` is the residual for ``state``.
+    """The solve of the residual ``form`` for ``state``.
 
     With a ``linearization`` J, the solve is one step of Newton's method from the old state, which is then a symbol.
     """
@@ -134,7 +142,7 @@ class SolveSpec(SymbolicSpec):
     linearization: Any = None
 
     def operation(self, context: OpContext) -> UFLEquation:
-        """With its private form."""
+        """Return the equation, whose Dirichlet values are one of its inputs."""
         state = Variable(fd.Function(context.space.V), context.space)
         mapping = {self.state: state.function} | dict(zip(self.symbols, context.substitutes, strict=True))
         form = replace_terminals(self.form, mapping)
@@ -151,10 +159,10 @@ class SolveSpec(SymbolicSpec):
 
 @dataclass(frozen=True, eq=False)
 class OpaqueBlockSpec(SymbolicSpec):
-    """The ``output``-th value of a block that pyadjoint differentiates.
+    """Output number ``output`` of a block that pyadjoint differentiates.
 
-    Its symbols are the dependencies at ``places``. The block itself reads the user's ``constants``, which had these
-    values.
+    The symbols are the block's dependencies at ``places``. The block itself reads the user's ``constants``, which had
+    these values.
     """
 
     block: pyadjoint.Block
@@ -164,16 +172,17 @@ class OpaqueBlockSpec(SymbolicSpec):
 
     @property
     def is_costly(self) -> bool:
+        """Return whether the block is more than arithmetic with floats."""
         return not isinstance(self.block, CHEAP_BLOCKS)
 
     def operation(self, context: OpContext) -> Operation:
         name = f"the {type(self.block).__name__}"
         if self.is_costly:
             context.notes.warn(
-                f"pyadjoint differentiates {name}, as we do not know it. That takes one of its sweeps for each "
-                "measurement at each linearization, often hundreds of times what a solve or an interpolation takes "
-                "us. Without a tangent of its own it takes one for each of its values. check_derivatives(model) tests "
-                "the block's derivatives"
+                f"pyadjoint differentiates {name}, as rpickle_fd has no rule for it. That takes one of its "
+                "sweeps for each measurement at each linearization, often hundreds of times the cost of a solve or an "
+                "interpolation. A block without a tangent takes one for each of its values. check_derivatives(model) "
+                "tests the block's derivatives"
             )
         dependencies = list(self.block.get_dependencies())
         for place in self.places:

@@ -1,4 +1,4 @@
-"""The steps of a chain for a recording. Those with one recipe share an operation, in Functions of our own."""
+"""Turns the nodes of a recording into steps of a graph. Nodes with one spec share an operation."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -29,7 +29,7 @@ from .symbol_table import Addend, addends_of
 
 @dataclass(frozen=True, eq=False)
 class _SharedOperation:
-    """The ``operation`` of a spec. Its ``variables`` and its clock's ``numbers`` have these places in the inputs."""
+    """The ``operation`` of a spec, and the places among a node's inputs of its ``variables`` and known ``numbers``."""
 
     operation: Operation
     variables: dict[Variable, int]
@@ -37,9 +37,10 @@ class _SharedOperation:
 
 
 class StepBuilder:
-    """``unknowns`` are the chain's values for those of the program. Every method is collective.
+    """Makes the steps of a ``recording`` on demand. Every method is collective.
 
-    ``override_options`` applies the options that replace those of the program's solves.
+    ``unknowns`` are the graph's values for those of the program. ``override_options`` applies the options that replace
+    those of the program's solves.
     """
 
     def __init__(
@@ -53,7 +54,7 @@ class StepBuilder:
         self.program = program
         self.recording = recording
         self.unknowns = unknowns
-        #: The series of each state that has been named.
+        #: The graph's values for each state that has been added.
         self.states: list[ValueSequence] = []
         self._override_options = override_options
         self._notes = notes
@@ -69,11 +70,14 @@ class StepBuilder:
 
     @property
     def is_taped(self) -> bool:
-        """Whether pyadjoint differentiates a step that takes any time."""
+        """Return whether pyadjoint differentiates a step that takes any time."""
         return any(isinstance(spec, OpaqueBlockSpec) and spec.is_costly for spec in self._nodes_by_spec)
 
     def add_state(self, series: ValueSequence) -> None:
-        """A value that is all of a state is made as that state, so that a solve can start from a stored one."""
+        """Make ``series`` the graph's values for the program's next state.
+
+        A node that is the whole of a state is computed as that state, so that its solve can start from a stored one.
+        """
         for level, binding in enumerate(self.recording.results[len(self.states)]):
             node = binding[0].node
             if isinstance(node, OpNode) and node not in self._values and binding == binding_of(node):
@@ -82,12 +86,14 @@ class StepBuilder:
         self.states.append(series)
 
     def state_step(self, number: int, level: int) -> Step:
+        """Return the step that computes state ``number`` at time ``level``."""
         output = ValueId(self.states[number], level)
         if output in self._state_nodes:
             return self._operation_step(self._state_nodes[output], output)
         return self._sum_step(addends_of(self.recording.results[number][level]), output)
 
     def value(self, binding: Binding) -> ValueId:
+        """Return the graph's value for ``binding``, and make it if there is none."""
         node = binding[0].node
         key = node if binding == binding_of(node) else binding
         if key not in self._values:
@@ -96,22 +102,26 @@ class StepBuilder:
         return self._values[key]
 
     def split_unknowns(self, y: Array) -> dict[ValueId, Array]:
-        """The chain's values for the program's own array of unknowns."""
+        """Return the array of each of the graph's unknowns, from the program's own array ``y``."""
         return {value: y[unknown.place] for value, unknown in zip(self.unknowns, self.program.unknowns, strict=True)}
 
     def evaluate(self, values: Sequence[ValueId], y: Array) -> list[Array]:
+        """Return the arrays of some of the graph's ``values`` for the unknowns ``y``."""
         return evaluate_edges([Edge({value: 1.0}) for value in values], self.split_unknowns(y))
 
     def gather(self, V: Any, owned: Array) -> Array:
+        """Return the whole array in ``V`` from this rank's values. With None for ``V`` those are whole already."""
         return owned if V is None else self.program.space(V).from_held(owned)
 
     def _step(self, key: Node | Binding) -> Step:
+        """Return the step that computes a constant, a node, or a binding that is pieced together from several."""
         output = self._values[key]
         if isinstance(key, ConstantNode):
             return Step(ConstantValue(partial(self.gather, key.V, key.values)), {}, output)
         return self._operation_step(key, output) if isinstance(key, OpNode) else self._sum_step(addends_of(key), output)
 
     def _operation_step(self, node: OpNode, output: ValueId) -> Step:
+        """Return the step that computes ``node`` as the graph's value ``output``."""
         if isinstance(node.spec, SumSpec):
             addends = [(binding[0], entry) for binding, entry in zip(node.inputs, node.spec.entries, strict=True)]
             return self._sum_step(addends, output)
@@ -130,6 +140,7 @@ class StepBuilder:
         return Step(operation, edges, output, time_level, start, place=f"in {node.place}, ")
 
     def _sum_step(self, addends: Sequence[Addend], output: ValueId) -> Step:
+        """Return the step that adds up ``addends`` into the graph's value ``output``."""
         terms: list[Summand] = []
         edges = {}
         for (node, entries), entry in addends:
@@ -145,14 +156,18 @@ class StepBuilder:
         return Step(LinearCombination(output.series.size, terms), edges, output)
 
     def _variable(self, space: Space, number: int) -> Variable:
-        """A sum never sets its variables, so all can share them."""
+        """Return a variable for term ``number`` of a sum. Sums never set their variables, so all can share them."""
         if (space, number) not in self._variables:
             self._variables[space, number] = Variable(fd.Function(space.V), space)
         return self._variables[space, number]
 
     @no_annotations
     def _share_operation(self, spec: SymbolicSpec, nodes: Sequence[OpNode]) -> _SharedOperation:
-        """What is the same in all the steps becomes a copy, a known number the clock's, and the rest a variable."""
+        """Make the one operation for all the ``nodes`` with this ``spec``.
+
+        A symbol that is the same in all of them becomes a copy, a known number that differs becomes a time Constant,
+        and any other becomes a variable.
+        """
         first = nodes[0]
         space = self.program.space(first.V)
         substitutes = []
@@ -178,12 +193,13 @@ class StepBuilder:
             raise InputError(f"in {first.place}, {error}") from None
 
     def _variable_for(self, symbol: Any, mesh: Any) -> Variable:
+        """Return a new variable like ``symbol``. For a number it is in "R" on ``mesh``."""
         V = primal_space(symbol)
         space = self.program.space(fd.FunctionSpace(mesh, "R", 0) if V is None else V)
         return Variable(fd.Function(space.V.dual() if isinstance(symbol, fd.Cofunction) else space.V), space)
 
     def _first_guess(self, node: OpNode) -> Array:
-        """As far as it is known. It sets the level of what an equation leaves open."""
+        """Return the known parts of a solve's initial guess, which set the solution's part in a nullspace."""
         guess = np.zeros(node.size)
         for (source, _), entry in addends_of(node.start):
             if isinstance(source, ConstantNode):
@@ -192,14 +208,16 @@ class StepBuilder:
 
 
 def _mesh_of(spec: SymbolicSpec, space: Space) -> Any:
-    """The one on which a number is needed."""
+    """Return the mesh on which the operation of ``spec`` needs its numbers."""
     form = getattr(spec, "form", None)
     return form.ufl_domains()[0] if isinstance(form, fd.Form) else space.mesh
 
 
 def _known_values(binding: Binding) -> Array:
+    """Return this rank's values of a binding that holds only constants."""
     return np.concatenate([node.values for node, _ in binding if isinstance(node, ConstantNode)])
 
 
 def _as_slice(entries: range, size: int) -> slice:
+    """Return ``entries`` as a slice, which is ``slice(None)`` if they are all ``size`` of them."""
     return slice(None) if entries == range(size) else slice(entries.start, entries.stop, entries.step)

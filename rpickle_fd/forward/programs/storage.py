@@ -1,7 +1,7 @@
-"""What each of the user's Functions and Constants holds while a program is recorded.
+"""Tracks what each of the user's Functions and Constants holds while a program is recorded.
 
-They are followed by their storage, so that a part of a Function is tied to the whole however it was taken. A digest
-shows a write that is not on the tape. Its values then count as known, which the check of the program tests.
+They are tracked by their storage, so that a part of a Function is tied to the whole however it was taken. A digest
+shows a write that is not on the tape. Its values then count as known, which the check of the recording tests.
 """
 
 import hashlib
@@ -22,14 +22,14 @@ from .nodes import Binding, ConstantNode, NodeSlice, binding_of
 
 
 class Storage(NamedTuple):
-    """The storage of one sub-space ``V``, or of a Constant; and which ``component`` of it is meant, if only one."""
+    """The storage ``dat`` of one sub-space ``V``, or of a Constant; and which ``component``, if only one is meant."""
 
     dat: Any
     V: Any
     component: int | None
 
     def digest(self, values: Array | None = None) -> bytes:
-        """That of all the ranks' values. Collective."""
+        """Return a hash of all the ranks' ``values``, by default the stored ones. Collective."""
         mine = hashlib.sha1(np.ascontiguousarray(self.dat.data_ro if values is None else values).data).digest()
         comm = MPI.COMM_SELF if self.V is None else self.V.mesh().comm
         return mine if comm.size == 1 else hashlib.sha1(b"".join(comm.allgather(mine))).digest()
@@ -40,9 +40,11 @@ class _StorageRecord:
     """What is known of one storage.
 
     Attributes:
+        piece: what it holds, and ``digest`` the hash of its values when that was noted.
         first: its values, if the program read them before it wrote any.
         changes: whether the program has written to it.
         varies: whether it differs between the program's results, or depends on an unknown at one of them.
+        at_result: what it held at the latest result.
         last, left: its values at the end of the run, if it was read first; and once the run has been undone.
     """
 
@@ -59,14 +61,17 @@ class _StorageRecord:
 
 
 class StorageTracker:
-    """It keeps none of the user's objects alive. Reading and writing are collective over an object's mesh."""
+    """The binding of each storage that a run has touched. It keeps none of the user's objects alive.
+
+    Reading and writing are collective over an object's mesh.
+    """
 
     def __init__(self) -> None:
         self._records: dict[int, _StorageRecord] = {}
         self._known: weakref.WeakValueDictionary[tuple[Any, bytes], ConstantNode] = weakref.WeakValueDictionary()
 
     def read(self, theirs: Any, name: str, overwritten: Any = None) -> Binding:
-        """What ``theirs`` holds; or held, as far as that is known, before ``overwritten`` was given its new values."""
+        """Return the binding of ``theirs``; as far as it is known, that before ``overwritten`` got its new values."""
         stale = [] if overwritten is None else [storage.dat for storage in storages_of(overwritten)]
         pieces = []
         for storage in storages_of(theirs):
@@ -77,7 +82,7 @@ class StorageTracker:
         return tuple(pieces)
 
     def write(self, theirs: Any, binding: Binding, name: str, like: Any = None) -> None:
-        """``theirs``, which is not a component, has been given its values; or is about to get those of ``like``."""
+        """Bind ``theirs``, which is not a component. It has its new values, or is about to get those of ``like``."""
         sources = storages_of(theirs if like is None else like)
         for storage, source, piece in zip(storages_of(theirs), sources, binding, strict=True):
             record = self._records.get(id(storage.dat)) or self._add_record(storage, piece, name)
@@ -86,11 +91,11 @@ class StorageTracker:
             record.changes = True
 
     def as_constant(self, theirs: Any) -> Binding:
-        """Its values, as known ones."""
+        """Return a binding of the current values of ``theirs``, as constants."""
         return tuple(binding_of(self.constant(storage, storage.dat.data_ro))[0] for storage in storages_of(theirs))
 
     def constant(self, storage: Storage, values: Array) -> ConstantNode:
-        """Equal values are kept once."""
+        """Return the constant node for these ``values`` of a storage. Equal values are kept once."""
         key = storage.V, storage.digest(values)
         known = self._known.get(key)
         if known is None:
@@ -98,7 +103,7 @@ class StorageTracker:
         return known
 
     def set_earlier_values(self, theirs: Any, earlier: Any, name: str) -> None:
-        """An operation in place has changed ``theirs`` from the values of the Function ``earlier``."""
+        """Bind ``theirs`` to the values of the Function ``earlier``, which it had before an operation in place."""
         for storage, piece in zip(storages_of(theirs), self.as_constant(earlier), strict=True):
             assert isinstance(piece.node, ConstantNode)
             if id(storage.dat) not in self._records:
@@ -106,23 +111,26 @@ class StorageTracker:
             self._records[id(storage.dat)].piece = piece
 
     def has_seen(self, theirs: Any) -> bool:
+        """Return whether the run has read or written every part of ``theirs``."""
         return all(id(storage.dat) in self._records for storage in storages_of(theirs))
 
     def varies(self, theirs: Any) -> bool:
+        """Return whether a part of ``theirs`` differs between results, or depends on an unknown at one of them."""
         return any(record.varies for record in self._records_of(theirs))
 
     def only_reads(self, theirs: Any) -> bool:
+        """Return whether the run read a part of ``theirs`` and never wrote it."""
         return any(not record.changes for record in self._records_of(theirs))
 
     def mark_result(self) -> None:
-        """The program has given a result."""
+        """Note what each storage holds when the program gives a result."""
         for record in list(self._records.values()):
             moved = record.at_result is not None and record.at_result != record.piece
             record.varies |= moved or not isinstance(record.piece.node, ConstantNode)
             record.at_result = record.piece
 
     def undo(self) -> None:
-        """Give back what the program read before it wrote it, so that each run starts as this one did."""
+        """Restore what the program read before it wrote it, so that each run starts as this one did."""
         for record, dat in self._alive():
             record.at_result = None
             if record.first is not None:
@@ -130,19 +138,19 @@ class StorageTracker:
                 _set_values(dat, record.first)
 
     def mark_baseline(self) -> None:
-        """From now on, a change is the user's."""
+        """Note the current values of the program's inputs, so that any later change is the user's."""
         for record, dat in self._alive():
             if record.first is not None:
                 record.left = record.first if np.array_equal(record.first, dat.data_ro.ravel()) else _copy_values(dat)
 
     @property
     def carried_over(self) -> list[str]:
-        """The names of what a run leaves otherwise than it found it, on this rank."""
+        """Return the names of the objects that a run leaves otherwise than it found them, on this rank."""
         return [record.name for record, _ in self._alive() if _differ(record.first, record.last)]
 
     @contextmanager
     def preserved(self) -> Iterator[None]:
-        """Afterwards, all that the program uses is as it was."""
+        """Restore, on leaving, the values of all the objects that the program uses."""
         before = [(dat, _copy_values(dat)) for _, dat in self._alive()]
         try:
             yield
@@ -157,14 +165,17 @@ class StorageTracker:
                 _set_values(dat, record.last if to_end else record.first)
 
     def has_changed(self, overwritten_too: bool) -> bool:
+        """Return whether the user has changed an input. Only ``overwritten_too`` counts those that are written."""
         records = [(record, dat) for record, dat in self._alive() if overwritten_too or not record.changes]
         return any(record.left is not None and _differ(record.left, dat.data_ro.ravel()) for record, dat in records)
 
     def disagrees(self, other: "StorageTracker") -> bool:
+        """Return whether the ``other`` run read another value in an object that neither run changes."""
         pairs = [(record, other._records[key]) for key, record in list(self._records.items()) if key in other._records]
         return any(not (one.changes or two.changes) and _differ(one.first, two.first) for one, two in pairs)
 
     def _current_record(self, storage: Storage, name: str) -> _StorageRecord:
+        """Return the record of ``storage``, bound to a constant if it is new or was written off the tape."""
         record = self._records.get(id(storage.dat))
         if record is not None and record.digest == storage.digest():
             return record
@@ -179,6 +190,7 @@ class StorageTracker:
         return record
 
     def _component(self, piece: NodeSlice, storage: Storage) -> NodeSlice:
+        """Return the slice of one component, from the ``piece`` that the whole storage holds."""
         width = storage.dat.cdim
         if not isinstance(piece.node, ConstantNode):
             return NodeSlice(piece.node, piece.entries[storage.component :: width])
@@ -186,6 +198,7 @@ class StorageTracker:
         return binding_of(self.constant(scalar, piece.node.values[storage.component :: width]))[0]
 
     def _add_record(self, storage: Storage, piece: NodeSlice, name: str) -> _StorageRecord:
+        """Make the record of ``storage``, which is dropped when the storage is."""
         records = self._records
         key = id(storage.dat)
         records[key] = _StorageRecord(weakref.ref(storage.dat, lambda _: records.pop(key, None)), piece, b"", name)
@@ -195,11 +208,13 @@ class StorageTracker:
         return [self._records[id(storage.dat)] for storage in storages_of(theirs) if id(storage.dat) in self._records]
 
     def _alive(self) -> list[tuple[_StorageRecord, Any]]:
+        """Return each record whose storage still exists, with that storage."""
         pairs = [(record, record.dat()) for record in list(self._records.values())]
         return [(record, dat) for record, dat in pairs if dat is not None]
 
 
 def storages_of(theirs: Any) -> list[Storage]:
+    """Return the storage of each sub-space of a Function or Cofunction, or that of a Constant."""
     if isinstance(theirs, fd.Constant):
         return [Storage(theirs.dat, None, None)]
     found = []
@@ -214,11 +229,15 @@ def _copy_values(dat: Any) -> Array:
 
 
 def _set_values(dat: Any, values: Array) -> None:
-    """Firedrake takes any write to a mesh's coordinates for a move. But ranks must agree on whether a halo is stale."""
+    """Write ``values`` to ``dat``; on one rank, only if they differ.
+
+    Firedrake takes any write to a mesh's coordinates for a move. But ranks must agree on whether a halo is stale.
+    """
     comm = getattr(dat, "comm", None)
     if (comm is not None and comm.size > 1) or _differ(values, dat.data_ro.ravel()):
         dat.data.flat = values
 
 
 def _differ(one: Array | None, other: Array | None) -> bool:
+    """Return whether two arrays are both given, and are not bitwise the same."""
     return one is not None and other is not None and one.tobytes() != other.tobytes()

@@ -1,4 +1,4 @@
-"""The share of a chain that makes one of a program's states."""
+"""The part of a graph that computes one of a program's states."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,7 +18,7 @@ from .step_builder import StepBuilder
 
 
 class ProgramSubgraph(Subgraph):
-    """Level k is the program's k-th result."""
+    """The steps of state ``number`` of a ``program``. Level k is the program's k-th result."""
 
     default_memory = 4e9
     is_recorded = True
@@ -42,19 +42,20 @@ class ProgramSubgraph(Subgraph):
         return self.steps.state_step(self._number, level)
 
     def first_guess(self) -> Array:
-        """The states of the recording."""
+        """Return the states of the recording."""
         return self._recorded[self._number].ravel()
 
     def signature(self, values: ValueArrays) -> dict[str, Array]:
-        """A program may fail at arbitrary fields. A resumed run is known by the solves that it has stored."""
+        """Return only the times, as a program may fail at arbitrary fields. A resumed run is known by its solves."""
         return {} if self.own.timeline is None else {"times": self.own.timeline.times}
 
     def _steps_of(self, program: Program) -> StepBuilder:
+        """Return the step builder, which is that of the program's state before this one."""
         return cast(ProgramSubgraph, self.context.earlier[-1]).steps
 
 
 class FirstProgramSubgraph(ProgramSubgraph):
-    """It also answers for all that the program's states share."""
+    """The subgraph of a program's first state. It also answers for all that the program's states share."""
 
     def equations(self) -> list[Equation]:
         return self.steps.equations
@@ -64,6 +65,7 @@ class FirstProgramSubgraph(ProgramSubgraph):
         return {"steps of the program": [node.spec and node.spec.key[0] for node in recording.steps]}  # type: ignore[index]
 
     def validate(self, graph: ComputeGraph) -> None:
+        """Check a new recording against a plain run, and refuse an unknown on which no result depends."""
         program = self.steps.program
         recording = self.steps.recording
         if recording.digest not in program.checked:
@@ -80,6 +82,7 @@ class FirstProgramSubgraph(ProgramSubgraph):
             self.context.notes.warn(warning)
 
     def _steps_of(self, program: Program) -> StepBuilder:
+        """Record the program unless the snapshot has its recording, and return a new step builder."""
         context = self.context
         recordings = context.snapshot.recordings
         if program not in recordings:
@@ -96,7 +99,7 @@ class FirstProgramSubgraph(ProgramSubgraph):
 
 
 def _override_options(ours: SolverOptions, theirs: SolverOptions) -> SolverOptions:
-    """Options that are replaced take their preconditioning form with them."""
+    """Return the program's options ``theirs`` under the Simulation's. New parameters also drop the form ``Jp``."""
     if ours.parameters is None:
         return theirs.overridden(None, ours.prefix)
     return replace(theirs, parameters=ours.parameters, prefix=ours.prefix, Jp=None)

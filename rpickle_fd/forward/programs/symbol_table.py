@@ -1,4 +1,4 @@
-"""Writes down the steps of one run, and what the user's objects hold after each."""
+"""Collects the nodes of one run, and binds the user's objects to them."""
 
 import weakref
 from collections.abc import Hashable, Iterable, Sequence
@@ -13,12 +13,16 @@ from .nodes import Binding, ConstantNode, NodeSlice, OpNode, OpSpec, binding_of,
 from .specs import SumEntry, SumSpec
 from .storage import Storage, StorageTracker, storages_of
 
-#: A piece, and where it goes in a sum.
+#: A slice of a node, and where it goes in a sum.
 Addend = tuple[NodeSlice, SumEntry]
 
 
 class SymbolTable:
-    """``place`` is where the program is now. With ``keeps_values``, each step has what the program made of it."""
+    """The nodes of one run, and the binding of each of the user's Functions, Constants and floats.
+
+    ``place`` is where the program is, for messages. With ``keeps_values``, each node has the value that the program
+    computed for it.
+    """
 
     def __init__(self, keeps_values: bool) -> None:
         self.store = StorageTracker()
@@ -31,7 +35,7 @@ class SymbolTable:
         self._floats: dict[int, Binding] = {}
 
     def read(self, theirs: Any, overwritten: Any = None) -> Binding:
-        """What a Function, a Constant or a float holds, or held before ``overwritten`` got its new values."""
+        """Return the binding of a Function, a Constant or a float; that before ``overwritten`` got its new values."""
         if not isinstance(theirs, float):
             return self.store.read(theirs, describe(theirs), overwritten)
         if id(theirs) in self._floats:
@@ -39,10 +43,11 @@ class SymbolTable:
         return binding_of(self.store.constant(Storage(None, None, None), np.array([float(theirs)])))
 
     def read_all(self, symbols: Iterable[Any], overwritten: Any = None) -> tuple[Binding, ...]:
+        """Return the binding of each of the ``symbols``."""
         return tuple(self.read(symbol, overwritten) for symbol in symbols)
 
     def write(self, theirs: Any, binding: Binding | None) -> None:
-        """It has just been given its values. With None, they do not depend on an unknown."""
+        """Bind ``theirs``, which has just been given its values. With None, they do not depend on an unknown."""
         if binding is not None and self._keeps_values:
             self._keep_values(theirs, binding)
         if isinstance(theirs, float):
@@ -57,7 +62,10 @@ class SymbolTable:
     def add_step(
         self, V: Any, spec: OpSpec, inputs: Sequence[Binding], boundary: Binding = (), start: Binding = ()
     ) -> Binding:
-        """Steps with the same formulas share a recipe, and a step that has been taken before is not taken again."""
+        """Return the binding of a step's value in ``V``.
+
+        Steps with the same formulas share a spec, and a step with the same inputs as an earlier one shares its node.
+        """
         spaces = [primal_space(symbol) for symbol in spec.symbols]
         spec = self._specs.setdefault((spec.key, V, *spaces), spec)
         key = spec, *inputs, boundary, start
@@ -68,23 +76,25 @@ class SymbolTable:
     def new_node(
         self, V: Any, spec: OpSpec | None, inputs: Sequence[Binding], boundary: Binding = (), start: Binding = ()
     ) -> OpNode:
+        """Return a new node, numbered in the order of the run."""
         self._count += 1
         return OpNode(V, spec, tuple(inputs), boundary, start, self._count, self.place)
 
     def add_sum(self, V: Any, addends: Sequence[Addend]) -> Binding:
+        """Return the binding of the sum of ``addends`` in ``V``."""
         entries = tuple(entry for _, entry in addends)
         key = "sum", *((each.weight, each.placed, each.mask and each.mask.digest, each.wanted) for each in entries)
         return self.add_step(V, SumSpec(key, (), entries), [(piece,) for piece, _ in addends])
 
     def boundary_mask(self, V: Any, bcs: Sequence[fd.DirichletBC]) -> Binding:
-        """Ones at the nodes of the conditions, and else zeros."""
+        """Return a constant binding that is 1 at the nodes of the conditions, and else 0."""
         ones = fd.Function(V)
         for bc in bcs:
             bc.set(ones, 1.0)
         return self.store.as_constant(ones)
 
     def overlay(self, V: Any, under: Binding, over: Binding, mask: Binding) -> Binding:
-        """``over`` where the known ``mask`` is 1, and else ``under``."""
+        """Return a binding that is ``over`` where the constant ``mask`` is 1, and else ``under``."""
         addends = []
         for binding, wanted in ((under, False), (over, True)):
             for (piece, entry), (ones, _) in zip(addends_of(binding), mask, strict=True):
@@ -93,7 +103,7 @@ class SymbolTable:
         return self.add_sum(V, addends)
 
     def _write_component(self, theirs: Any, binding: Binding | None) -> None:
-        """The other components keep what they held."""
+        """Bind one component of a vector Function. The other components keep what they held."""
         storage = storages_of(theirs)[0]
         assert storage.component is not None
         vector = fd.Function(storage.V, val=storage.dat)
@@ -112,12 +122,13 @@ class SymbolTable:
         self.store.write(vector, self.add_sum(storage.V, addends), name)
 
     def _keep_values(self, theirs: Any, binding: Binding) -> None:
+        """Store the program's values in the node, if ``binding`` is the whole of one."""
         node = binding[0].node
         if isinstance(node, OpNode) and node.values is None and binding == binding_of(node):
             node.values = np.array([float(theirs)]) if isinstance(theirs, float) else owned_values(theirs)
 
 
 def addends_of(binding: Binding, weight: float = 1.0) -> list[Addend]:
-    """Those that put each piece in its own sub-space."""
+    """Return the addends that put each slice of ``binding``, times ``weight``, in its own sub-space."""
     places = consecutive_ranges(len(piece.entries) for piece in binding)
     return [(piece, SumEntry(weight, place)) for piece, place in zip(binding, places, strict=True)]

@@ -25,7 +25,10 @@ from .space import Space, owned_values
 
 @dataclass(frozen=True, eq=False)
 class _BlockGroup:
-    """Some ``blocks`` of a space: one number, or all the fields. Their rows of the whole matrix are ``indices``."""
+    """Some sub-spaces that are assembled together: one number, or all the fields.
+
+    ``indices`` are their rows of the whole matrix, and ``own_indices`` those that this rank owns.
+    """
 
     blocks: tuple[int, ...]
     indices: Array
@@ -34,7 +37,7 @@ class _BlockGroup:
 
 
 class _SubMatrix:
-    """The part of a matrix where two bands cross, as this rank's entries."""
+    """The part of a matrix between two groups of sub-spaces, as this rank's entries at ``rows`` and ``columns``."""
 
     def __init__(self, form: Any, rows: _BlockGroup, columns: _BlockGroup, rank: int) -> None:
         arguments = zip(form.arguments(), (rows, columns), strict=True)
@@ -53,7 +56,7 @@ class _SubMatrix:
             )
 
     def entries(self) -> Array:
-        """Every rank knows an integral, and the first gives it."""
+        """Assemble and return this rank's entries. Every rank knows an integral, and the first gives it."""
         if self._field_count == 0:
             integral = self._assembler.assemble()
             return np.array([integral if self._rank == 0 else 0.0])
@@ -102,7 +105,7 @@ class BorderedAssembler:
 
 
 def _block_groups(space: Space) -> list[_BlockGroup]:
-    """Without the numbers, the fields' rows are in the order of their own mixed space."""
+    """Return a group for each number, and one for all the fields, whose rows are in their own mixed space's order."""
     own = _own_indices(space)
     starts = [space.blocks[block].start for block in space.numbers]
     groups = []
@@ -117,11 +120,12 @@ def _block_groups(space: Space) -> list[_BlockGroup]:
 
 
 def _own_indices(space: Space) -> Array:
+    """Return the rows of a matrix on ``space`` that this rank owns, in Firedrake's numbering."""
     return first_index(space.comm, len(space.owned)) + np.arange(len(space.owned))
 
 
 def _without_numbers(arguments: Sequence[tuple[Any, _BlockGroup]], form: Any) -> Any:
-    """The ``form`` with 1 for each argument that is a number. One that is left is a test function."""
+    """Return ``form`` with 1 for each argument that is a number. A single argument left becomes a test function."""
     mapping = {}
     for argument, group in arguments:
         V = argument.function_space()

@@ -19,11 +19,12 @@ from .space import Space, centroids, coordinate_ranks
 
 
 def cell_operator(space: Space) -> sp.csr_matrix:
-    """The matrix that evaluates a field at the middle of each cell: a row for each cell and component."""
+    """Return the matrix that evaluates a field at the middle of each cell: a row for each cell and component."""
     return interpolation_operator(space, fd.FunctionSpace(space.mesh, "DG", 0), input_numbers(space))
 
 
 def cell_centroids(space: Space) -> Array:
+    """Return the centroid of each cell, in the order of the mesh's input."""
     mesh = space.mesh
     middles = mesh.coordinates.dat.data_ro if space.on_cloud else centroids(mesh)
     return space.concatenated(middles.reshape(-1, mesh.geometric_dimension))[np.argsort(input_numbers(space))]
@@ -31,7 +32,7 @@ def cell_centroids(space: Space) -> Array:
 
 @no_annotations
 def input_numbers(space: Space) -> Array:
-    """The input's number of each cell, in Firedrake's order of DG0. Extruded cells are sorted by position."""
+    """Return the input's number of each cell, in Firedrake's order of DG0. Extruded cells are sorted by position."""
     mesh: Any = space.mesh
     if space.on_cloud:
         return np.argsort(np.argsort(space.concatenated(point_numbers(mesh))))
@@ -51,14 +52,14 @@ def input_numbers(space: Space) -> Array:
 
 
 def cell_incidence(space: Space, cells: Space) -> sp.csr_matrix:
-    """Which degrees of freedom belong to which cells."""
+    """Return the matrix that marks which degrees of freedom belong to which cells of the DG0 space ``cells``."""
     test = fd.TestFunction(space.V)
     total = sum(test[index] for index in np.ndindex(*test.ufl_shape))
     return _pattern(total * fd.TrialFunction(cells.V) * fd.dx, space, cells)
 
 
 def cell_neighbours(cells: Space) -> sp.csr_matrix:
-    """Which cells of a DG0 space share a facet. Each is its own neighbour."""
+    """Return the matrix that marks which cells of a DG0 space share a facet. Each is its own neighbour."""
     if cells.on_cloud:
         return sp.identity(cells.size, format="csr")
     p = fd.TrialFunction(cells.V)
@@ -69,6 +70,7 @@ def cell_neighbours(cells: Space) -> sp.csr_matrix:
 
 @no_annotations
 def _pattern(form: Any, rows: Space, columns: Space) -> sp.csr_matrix:
+    """Return the sparsity pattern of a 2-form, as a matrix of ones in the order of the two spaces."""
     matrix = BorderedAssembler(form, rows, columns)() if rows.numbers else fd.assemble(form, mat_type="aij").petscmat
     pattern = MatrixReader(rows, matrix, rows.positions, columns.positions, (rows.size, columns.size))(matrix)
     pattern.data[:] = 1.0

@@ -1,4 +1,4 @@
-"""The points of a ``VertexOnlyMesh``: their order in its input, and which of them other points are."""
+"""The points of a ``VertexOnlyMesh``: their order in its input, and their matching to other points."""
 
 from typing import Any
 
@@ -9,22 +9,23 @@ from pyadjoint import no_annotations
 from rpickle_fd.runtime.arrays import Array, kd_tree
 from rpickle_fd.runtime.mpi.offsets import first_index
 
-#: Two points are the same if they are this share of the cloud's extent apart, or this share of their coordinates.
+#: Two points are the same if they are this fraction of the cloud's extent apart, or this fraction of their coordinates.
 SAME, ROUNDING = 1e-9, 1e-14
 
 
 def is_cloud(mesh: Any) -> bool:
+    """Return whether ``mesh`` is a ``VertexOnlyMesh``."""
     return bool(mesh.topological_dimension == 0)
 
 
 def is_input_ordering(cloud: Any) -> bool:
-    """Whether ``cloud`` is the ``input_ordering`` of another."""
+    """Return whether ``cloud`` is the ``input_ordering`` of another ``VertexOnlyMesh``."""
     return cloud.topology.input_ordering_swarm is None
 
 
 @no_annotations
 def point_numbers(cloud: Any) -> Array:
-    """The place in the input of each point that this rank owns. The ranks' inputs count in turn. Collective."""
+    """Return the index in the input of each point that this rank owns. The ranks' inputs count in turn. Collective."""
     given = cloud if is_input_ordering(cloud) else cloud.input_ordering
     numbers = fd.Function(fd.FunctionSpace(given, "DG", 0))
     count = len(numbers.dat.data_ro)
@@ -35,7 +36,7 @@ def point_numbers(cloud: Any) -> Array:
 
 
 def copy_numbers(rows: Array) -> Array:
-    """For each row, how many equal ones come before it."""
+    """Return, for each of ``rows``, how many equal ones come before it."""
     _, group = np.unique(rows, axis=0, return_inverse=True)
     order = np.argsort(group.ravel(), kind="stable")
     in_order = group.ravel()[order]
@@ -45,9 +46,9 @@ def copy_numbers(rows: Array) -> Array:
 
 
 def matching_nodes(nodes: Array, points: Array, copies: Array) -> Array:
-    """The index among ``nodes`` of each of the ``points``, or −1.
+    """Return the index among ``nodes`` of each of the ``points``, or −1.
 
-    Where several nodes are equal, ``copies`` says which is meant, and counts round and round.
+    Where several nodes are equal, ``copies`` says which is meant, modulo their number.
     """
     places, group, counts = np.unique(nodes, axis=0, return_inverse=True, return_counts=True)
     distances, nearest = kd_tree(places).query(points)

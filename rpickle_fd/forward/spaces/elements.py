@@ -1,4 +1,4 @@
-"""What the degrees of freedom of a finite element are."""
+"""Classifies finite elements by their degrees of freedom."""
 
 from functools import cache
 from typing import Any
@@ -9,37 +9,39 @@ from FIAT.functional import PointEvaluation
 from finat.element_factory import create_element
 
 _LAGRANGE_FAMILIES = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Crouzeix-Raviart"}
-#: These have values at their own points, but not throughout a cell.
+#: Families that have values at their own points, but not throughout a cell.
 _PARTIAL_FAMILIES = {"HDiv Trace", "Quadrature", "Boundary Quadrature"}
 
 
 def scalar_element(element: Any) -> Any:
+    """Return the element of one component of a vector or tensor element, or else ``element`` itself."""
     return element.sub_elements[0] if isinstance(element, fd.VectorElement | fd.TensorElement) else element
 
 
 def is_real(element: Any) -> bool:
-    """Whether it is that of "R": one value for the whole mesh."""
+    """Return whether ``element`` is that of "R": one value for the whole mesh."""
     return bool(element.family() == "Real")
 
 
 def is_vertically_constant(element: Any) -> bool:
-    """Whether it has one value for each column of an extruded mesh, as with ``vfamily="R"``."""
+    """Return whether ``element`` has one value for each column of an extruded mesh, as with ``vfamily="R"``."""
     return any(is_real(factor) for factor in factors(element)[1:])
 
 
 def is_lagrange(element: Any) -> bool:
+    """Return whether ``element`` is a Lagrange or Crouzeix-Raviart element of point values, or a product of those."""
     return all(
         factor.family() in _LAGRANGE_FAMILIES and "integral" not in str(factor.variant()) for factor in factors(element)
     )
 
 
 def is_nodal(element: Any) -> bool:
-    """Whether every degree of freedom is the field's value at a point."""
+    """Return whether every degree of freedom of ``element`` is the field's value at a point."""
     return all(is_real(factor) or is_lagrange(factor) or _has_point_basis(factor) for factor in factors(element))
 
 
 def factors(element: Any) -> list[Any]:
-    """The scalar elements whose tensor product it is, or else only its own."""
+    """Return the scalar elements whose tensor product ``element`` is, or else its one scalar element."""
     element = scalar_element(element)
     if isinstance(element, fd.TensorProductElement):
         return [factor for each in element.factor_elements for factor in factors(each)]
@@ -48,7 +50,10 @@ def factors(element: Any) -> list[Any]:
 
 @cache
 def _has_point_basis(element: Any) -> bool:
-    """Point evaluations are not enough: those of an enriched element, such as MINI, are not dual to its basis."""
+    """Return whether the basis of ``element`` is dual to point evaluations.
+
+    Point evaluations alone are not enough: those of an enriched element, such as MINI, are not dual to its basis.
+    """
     if element.reference_value_shape or element.family() in _PARTIAL_FAMILIES:
         return False
     try:

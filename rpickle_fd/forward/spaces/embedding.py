@@ -1,4 +1,4 @@
-"""Nodes placed so that the straight line between two of them is their distance for a prior."""
+"""Places the nodes so that the straight line between two of them is their distance for a prior."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ from rpickle_fd.runtime.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Embedding:
-    """Column k of the ``places`` is a length along the mesh's coordinate ``axes[k]``.
+    """Positions of nodes for a prior. Column k of ``places`` is a length along the mesh's coordinate ``axes[k]``.
 
     A periodic axis is bent into a circle whose circumference is the period, and has two columns. A kernel that is
     positive definite in every dimension then stays so, which it would not with the distance along the circle.
@@ -24,6 +24,7 @@ class Embedding:
 
     @classmethod
     def of(cls, points: Array, periods: Array, without_height: bool = False) -> "Embedding":
+        """Return the embedding of ``points``, given each axis's period or 0. ``without_height`` drops the last axis."""
         if not periods.any() and not without_height:
             return cls(points, np.arange(len(periods)))
         columns = []
@@ -42,13 +43,13 @@ class Embedding:
 
     @property
     def diameter(self) -> float:
-        """The diagonal of the box around the places, or 1 if they are all the same."""
+        """Return the diagonal of the box around the places, or 1 if they are all the same."""
         return float(np.linalg.norm(np.ptp(self.places, axis=0))) or 1.0
 
 
 @no_annotations
 def has_upright_columns(mesh: Any) -> bool:
-    """Whether an extruded mesh's columns run along its last coordinate, as radial ones do not. Collective."""
+    """Return whether an extruded mesh's columns run along its last coordinate, as radial ones do not. Collective."""
     upward = ufl.Jacobian(mesh)[:, mesh.topological_dimension - 1]
     length = fd.assemble(fd.inner(upward, upward) * fd.dx(degree=2))
     height = fd.assemble(upward[mesh.geometric_dimension - 1] ** 2 * fd.dx(degree=2))

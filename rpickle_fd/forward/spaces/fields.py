@@ -9,12 +9,12 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.collectives import summed
 from .space import Space
 
-#: Two states clearly differ if they are this share of a sub-space apart.
+#: Two states differ significantly if they are this fraction of a sub-space's norm apart.
 SIGNIFICANT = 1e-3
 
 
 class FieldPartition:
-    """Which field each entry of an array belongs to. The ranks of ``comm`` each hold some of the entries."""
+    """Labels each entry of an array with one of ``count`` fields. The ranks of ``comm`` each hold some entries."""
 
     def __init__(self, labels: Array, count: int, comm: MPI.Comm = MPI.COMM_SELF) -> None:
         self.labels = labels
@@ -23,7 +23,7 @@ class FieldPartition:
 
     @classmethod
     def of_components(cls, space: Space) -> "FieldPartition":
-        """A field for each component of each sub-space."""
+        """Return the partition with a field for each component of each sub-space."""
         labels = np.empty(space.size, dtype=np.intp)
         count = 0
         for block, sub in zip(space.blocks, space.V.subspaces, strict=True):
@@ -33,16 +33,16 @@ class FieldPartition:
 
     @classmethod
     def of_blocks(cls, space: Space) -> "FieldPartition":
-        """A field for each sub-space."""
+        """Return the partition with a field for each sub-space."""
         sizes = [block.stop - block.start for block in space.blocks]
         return cls(np.repeat(np.arange(len(sizes)), sizes), len(sizes))
 
     def on_rows(self, rows: Array, comm: MPI.Comm) -> "FieldPartition":
-        """The same fields, for arrays that hold this rank's ``rows``."""
+        """Return this partition for arrays that hold only this rank's ``rows``."""
         return FieldPartition(self.labels[rows], self.count, comm)
 
     def norms(self, vector: Array) -> Array:
-        """The Euclidean norm of each field. Collective."""
+        """Return the Euclidean norm of each field of ``vector``. Collective."""
         with np.errstate(over="ignore", invalid="ignore"):
             if self.count == 1:
                 squares = np.array([vector @ vector])
@@ -51,19 +51,19 @@ class FieldPartition:
         return np.sqrt(summed(squares, self.comm))
 
     def means(self, vector: Array) -> Array:
-        """For each entry of a whole ``vector``, the mean of its field."""
+        """Return, for each entry of a whole ``vector``, the mean of its field."""
         return (np.bincount(self.labels, vector) / np.bincount(self.labels))[self.labels]
 
 
 def exceeds_rounding(sizes: Array, rounding: Array) -> Array:
-    """A sub-space that is little more than its ``rounding``, such as the velocity of a fluid at rest, has none."""
+    """Return which ``sizes`` are far above their ``rounding``, as the velocity of a fluid at rest is not."""
     return SIGNIFICANT * sizes > rounding
 
 
 def significant_difference(space: Space, difference: Array, states: Sequence[Array], rounding: Array) -> float:
-    """The largest share that ``difference`` is of a sub-space of the ``states``, or 0 if none is ``SIGNIFICANT``.
+    """Return the largest norm of ``difference`` relative to the ``states`` in a sub-space, if it is significant.
 
-    Only those count that have a size beside their ``rounding`` error.
+    Otherwise return 0. Only sub-spaces that are far above their ``rounding`` error count.
     """
     blocks = FieldPartition.of_blocks(space)
     gaps = blocks.norms(difference)

@@ -12,7 +12,7 @@ from .space import Space
 
 
 class MatrixReader:
-    """Copies the entries of one PETSc matrix, whose pattern it works out once.
+    """Gathers one PETSc matrix on every rank, again and again. Its pattern is worked out once.
 
     ``rows`` and ``columns`` give the new position of each old row and column; a row at -1 is left out.
     """
@@ -49,7 +49,7 @@ class RowReader:
 
 
 def row_positions(space: Space, free: Array) -> Array:
-    """For each of Firedrake's rows, its place among the ``free`` ones, or -1."""
+    """Return, for each of Firedrake's rows, its index among the ``free`` ones, or -1."""
     place = np.full(space.size, -1)
     place[free] = np.arange(len(free))
     return place[space.positions]

@@ -12,13 +12,13 @@ from rpickle_fd.runtime.errors import InputError
 from .clouds import is_cloud
 from .elements import factors
 
-#: Jumps are equal if they differ by this share of the mesh's extent, or by this share of its coordinates.
+#: Jumps are equal if they differ by this fraction of the mesh's extent, or by this fraction of its coordinates.
 SAME, ROUNDING = 1e-7, 1e-14
 
 
 @no_annotations
 def periods(mesh: Any) -> Array:
-    """That of each coordinate axis, or 0 where it has none. Collective."""
+    """Return the period of each coordinate axis of ``mesh``, or 0 where it has none. Collective."""
     dimension = mesh.geometric_dimension
     is_broken = any(factor.sobolev_space == ufl.L2 for factor in factors(mesh.coordinates.ufl_element()))
     if is_cloud(mesh) or not is_broken:
@@ -36,7 +36,10 @@ def periods(mesh: Any) -> Array:
 
 
 def _periods_from_jumps(jumps: Array, tolerance: float) -> Array:
-    """``jumps`` has a row for each vertex. Each seam must shift one axis, and always by the same length."""
+    """Return each axis's period from the ``jumps`` of the coordinates, which have a row for each vertex.
+
+    Each seam must shift one axis, and always by the same length.
+    """
     crosses = jumps > tolerance
     found = np.where(crosses.any(axis=0), jumps.max(axis=0), 0.0)
     is_regular = np.all(np.abs(jumps - found)[crosses] <= tolerance)

@@ -54,7 +54,7 @@ class MeshPoints:
         return len(self._rows)
 
     def operator(self, space: Space, components: Any = None, axes: Sequence[int] = ()) -> sp.csr_matrix:
-        """The matrix that evaluates a field, or its derivative along ``axes``: a row for each point and component."""
+        """Return the matrix that evaluates a field, or its derivative along ``axes``, by point and then component."""
         if not self._has_seam_on_top:
             return interpolation_operator(space, self._target, self._rows, components, axes)
         broken, breaking = without_seam(space)
@@ -62,7 +62,7 @@ class MeshPoints:
 
     @no_annotations
     def values(self, expression: Any) -> Array:
-        """Those of a scalar expression."""
+        """Return the values of a scalar ``expression`` at the points."""
         if self._has_seam_on_top:
             expression = in_broken_spaces(expression)
         values = fd.assemble(fd.interpolate(expression, self._target))
@@ -70,10 +70,10 @@ class MeshPoints:
 
 
 class NodePoints:
-    """The ``chosen`` nodes of a scalar ``space``, with the interface of a :class:`MeshPoints`. Collective.
+    """The ``chosen`` nodes of a scalar ``space``, with the interface of :class:`MeshPoints`. Collective.
 
     A discontinuous field has several values at a node. Each node is read in the cell from which Firedrake's
-    interpolation takes its value, so that slopes belong to that value.
+    interpolation takes its value, so that derivatives belong to that value.
     """
 
     @no_annotations
@@ -94,6 +94,7 @@ class NodePoints:
         return len(self._chosen)
 
     def operator(self, space: Space, components: Any = None, axes: Sequence[int] = ()) -> sp.csr_matrix:
+        """Return the matrix that evaluates a field, or its derivative along ``axes``, by node and then component."""
         components = range(len(space.components)) if components is None else components
         if self._space.numbers:
             return _real_space_operator(space, components, axes, len(self))
@@ -105,13 +106,14 @@ class NodePoints:
 
     @no_annotations
     def values(self, expression: Any) -> Array:
+        """Return the values of a scalar ``expression`` at the nodes."""
         return self._space.gather(interpolate_into(fd.Function(self._space.V), expression))[self._chosen]
 
 
 def located(space: Space, points: Array, copies: Array | None = None) -> MeshPoints | NodePoints:
-    """The ``points`` in the mesh of ``space``. Collective.
+    """Return the ``points`` located in the mesh of ``space``, or raise :class:`OutsideMeshError`. Collective.
 
-    Those in a ``VertexOnlyMesh`` must be its own. Where it repeats a point, ``copies`` says which is meant: by default
+    Points in a ``VertexOnlyMesh`` must be its own. Where it repeats a point, ``copies`` says which is meant: by default
     the first at the first mention, the second at the second, and so on.
     """
     if not space.on_cloud:
@@ -126,7 +128,7 @@ def located(space: Space, points: Array, copies: Array | None = None) -> MeshPoi
 def point_operator(
     space: Space, points: Array, components: Array | None = None, copies: Array | None = None
 ) -> sp.csr_matrix:
-    """The matrix that evaluates a field at ``points``: a row for each point and component, point by point.
+    """Return the matrix that evaluates a field at ``points``: a row for each point and component, point by point.
 
     A number in "R" has its value everywhere, outside the mesh too.
     """
@@ -141,9 +143,9 @@ def point_operator(
 def interpolation_operator(
     space: Space, target: Any, rows: Array, components: Any = None, axes: Sequence[int] = ()
 ) -> sp.csr_matrix:
-    """The matrix that interpolates components into the scalar space ``target``, whose rows go to ``rows``.
+    """Return the matrix that interpolates ``components``, differentiated along ``axes``, into a scalar space.
 
-    A row at −1 is left out.
+    ``rows`` gives the position of each degree of freedom of that space ``target``. One at −1 is left out.
     """
     matrices = []
     shape = (int(np.sum(rows >= 0)), space.size)
@@ -163,7 +165,7 @@ def interpolation_operator(
 
 
 def _real_space_operator(space: Space, components: Sequence[int], axes: Sequence[int], count: int) -> sp.csr_matrix:
-    """The operator at ``count`` points, whichever they are, for components in "R"."""
+    """Return the matrix that evaluates components in "R" at any ``count`` points."""
     blocks = [space.components[component][0] for component in components]
     if not set(blocks) <= set(space.numbers):
         raise InputError(NOT_UNIFORM)
@@ -175,6 +177,7 @@ def _real_space_operator(space: Space, components: Sequence[int], axes: Sequence
 def _interpolation_matrix(
     space: Space, component: int, axes: Sequence[int], target: Any, rows: Array, shape: tuple[int, int]
 ) -> sp.csr_matrix:
+    """Return Firedrake's matrix that interpolates one component into ``target``, in the order of ``rows``."""
     block, index = space.components[component]
     trial = fd.TrialFunction(space.V.subspaces[block].collapse())
     value = trial[index] if index else trial
@@ -187,9 +190,10 @@ def _interpolation_matrix(
 
 
 def _selection_matrix(space: Space, component: int, target: Any, rows: Array, shape: tuple[int, int]) -> sp.csr_matrix:
-    """From a cloud, interpolation only moves values, so their numbers show where each goes.
+    """Return the matrix that interpolates one component of a field on a ``VertexOnlyMesh`` into ``target``.
 
-    Firedrake's own matrix between a cloud and its input ordering is that of all the components, whichever is asked for.
+    Such an interpolation only moves values, so their numbers show where each goes. Firedrake's own matrix between a
+    cloud and its input ordering is that of all the components, whichever is asked for.
     """
     block, index = space.components[component]
     numbers = space.function(1.0 + np.arange(space.size)).subfunctions[block]
@@ -200,6 +204,7 @@ def _selection_matrix(space: Space, component: int, target: Any, rows: Array, sh
 
 
 def _require_points(mesh: Any, points: Array) -> None:
+    """Refuse ``points`` that have the wrong number of coordinates, or that differ between ranks."""
     if points.shape[1] != mesh.geometric_dimension:
         raise InputError(f"the points have {points.shape[1]} coordinates but the mesh has {mesh.geometric_dimension}")
     if len(set(mesh.comm.allgather(zlib.crc32(np.ascontiguousarray(points + 0.0).data)))) > 1:
@@ -207,5 +212,6 @@ def _require_points(mesh: Any, points: Array) -> None:
 
 
 def _require_found(points: Array, missing: list[int], reason: str) -> None:
+    """Raise :class:`OutsideMeshError` if the indices of any points are ``missing``."""
     if missing:
         raise OutsideMeshError(f"point {missing[0]} at {tuple(points[missing[0]].tolist())} is {reason}", missing)

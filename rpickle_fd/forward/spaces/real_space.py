@@ -16,7 +16,7 @@ NOT_UNIFORM = 'a number in "R" cannot be set to what varies in space: write an e
 
 @no_annotations
 def interpolate_into(function: fd.Function, expression: Any) -> fd.Function:
-    """``function.interpolate(expression)``. A number takes only what is the same in every cell. Collective."""
+    """Do ``function.interpolate(expression)``. A number in "R" takes only a uniform expression. Collective."""
     if not is_real(function.ufl_element()):
         return function.interpolate(expression)
     mesh = function.function_space().mesh()
@@ -29,7 +29,7 @@ def interpolate_into(function: fd.Function, expression: Any) -> fd.Function:
 
 
 def make_interpolator(function: fd.Function, expression: Any) -> Callable[[], object]:
-    """What does the same whenever it is called, without repeating the set-up."""
+    """Return a function that interpolates ``expression`` into ``function`` without repeating the set-up."""
     if is_real(function.ufl_element()):
         return partial(interpolate_into, function, expression)
     kept = fd.get_interpolator(fd.interpolate(expression, function.function_space()))

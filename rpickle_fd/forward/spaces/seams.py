@@ -25,7 +25,7 @@ SEAM_UNSUPPORTED = (
 
 
 def reaches_seam(cloud: Any, mesh: Any) -> bool:
-    """Whether ``mesh`` is a periodic extrusion, and the ``cloud`` in it has a point in its top layer. Collective."""
+    """Return whether ``mesh`` is a periodic extrusion, and ``cloud`` has a point in its top layer. Collective."""
     if not mesh.extruded or not mesh.extruded_periodic:
         return False
     top = mesh.layers - 2
@@ -34,7 +34,7 @@ def reaches_seam(cloud: Any, mesh: Any) -> bool:
 
 @no_annotations
 def without_seam(space: Space) -> tuple[Space, sp.csr_matrix]:
-    """The discontinuous space that holds ``space``, and the matrix that takes a field there."""
+    """Return the discontinuous space that holds ``space``, and the matrix that takes a field there."""
     broken = Space(_broken_space(space.V))
     breaking = sp.csr_matrix((broken.size, space.size))
     for block, (sub, broken_sub) in enumerate(zip(space.V.subspaces, broken.V.subspaces, strict=True)):
@@ -51,7 +51,7 @@ def without_seam(space: Space) -> tuple[Space, sp.csr_matrix]:
 
 @no_annotations
 def in_broken_spaces(expression: Any) -> Any:
-    """The same, with a discontinuous copy of each Function."""
+    """Return ``expression`` with a discontinuous copy of each Function."""
     copies = {}
     for function in extract_coefficients(expression):
         copies[function] = fd.Function(_broken_space(function.function_space()))
@@ -64,9 +64,11 @@ def in_broken_spaces(expression: Any) -> Any:
 
 
 def _needs_no_copy(V: Any) -> bool:
+    """Return whether fields in ``V`` are constant along the extrusion, and so have no seam."""
     return is_real(V.ufl_element()) or is_vertically_constant(V.ufl_element())
 
 
 def _broken_space(V: Any) -> Any:
+    """Return ``V`` with each sub-space that has a seam made discontinuous."""
     parts = [sub.collapse() if _needs_no_copy(sub) else sub.collapse().broken_space() for sub in V.subspaces]
     return parts[0] if len(parts) == 1 else fd.MixedFunctionSpace(parts)

@@ -19,21 +19,28 @@ from .real_space import interpolate_into
 
 
 class Space:
-    """The degrees of freedom of ``V``, whole on every rank.
+    """The degrees of freedom of the function space ``V``, as arrays that are whole on every rank.
 
-    They are sorted by sub-space, then by position, then by component. Random numbers and stored runs refer
-    to this order, which is why both carry over between rank counts.
+    They are sorted by sub-space, then by position, then by component. Random numbers and stored runs refer to this
+    order, which is why both carry over between rank counts.
 
     Attributes:
         size: the number of degrees of freedom.
         blocks: the slice of each sub-space of a mixed space.
-        nodal: whether every degree of freedom is a value at a point. Sub-spaces that are not, such as
-            Raviart-Thomas, keep Firedrake's own order, which changes with the split of the mesh.
-        points: where each degree of freedom is: the cell's centroid for DG0, and NaN if it is not nodal.
-            A node on the seam of a periodic mesh is at the lower end of the axis.
-        periods: that of each coordinate axis, or 0.
+        nodal: whether every degree of freedom is a value at a point. Sub-spaces that are not, such as Raviart-Thomas,
+            keep Firedrake's own order, which changes with the split of the mesh.
+        points: a row with the coordinates of each degree of freedom: the cell's centroid for DG0, and NaN if it is not
+            nodal. A node on the seam of a periodic mesh is at the lower end of the axis.
+        periods: the period of each coordinate axis, or 0.
         numbers: which sub-spaces are "R". Each has one value, whose point is the origin, and whose row is rank 0's.
         on_cloud: whether the mesh is a ``VertexOnlyMesh``. Its repeated points are in the order of its input.
+
+    Example:
+        >>> import firedrake as fd
+        >>> space = Space(fd.FunctionSpace(fd.UnitIntervalMesh(2), "CG", 1))
+        >>> field = space.function(2 * space.points[:, 0])
+        >>> space.gather(field).round(6).tolist()
+        [0.0, 1.0, 2.0]
     """
 
     #: Whether this is the "R" space of one unknown number, by which a derivative has no argument.
@@ -82,37 +89,37 @@ class Space:
 
     @cached_property
     def components(self) -> list[tuple[int, tuple[int, ...]]]:
-        """Each scalar component of the field, as its sub-space and its index there."""
+        """Return each scalar component of the field, as its sub-space and its index there."""
         return [(block, i) for block, sub in enumerate(self.V.subspaces) for i in np.ndindex(*sub.value_shape)]
 
     @property
     def dimension(self) -> int:
-        """That of the region over which the nodes are spread."""
+        """Return the dimension of the region over which the nodes are spread."""
         if self.on_cloud:
             return int(self.mesh.geometric_dimension)
         return int(self.mesh.topological_dimension) - is_vertically_constant(self.V.ufl_element())
 
     @cached_property
     def embedding(self) -> Embedding:
-        """The ``points`` as priors measure them: around a periodic axis, and between columns on the level."""
+        """Return the ``points`` as priors measure them: around a periodic axis, and level between columns."""
         return Embedding.of(self.points, self.periods, self._without_height)
 
     def scalar_part(self, block: int) -> "Space":
-        """The space of one component of a sub-space. Its nodes are in the same order as here."""
+        """Return the space of one component of the sub-space ``block``. Its nodes are in the same order as here."""
         if not self.V.value_shape:
             return self
         return Space(fd.FunctionSpace(self.mesh, scalar_element(self.V.subspaces[block].ufl_element())))
 
     def concatenated(self, local: Array) -> Array:
-        """The ranks' pieces, joined."""
+        """Return all the ranks' ``local`` arrays, end to end."""
         return concatenated(local, self.comm)
 
     def owned_part(self, held: Array) -> Array:
-        """This rank's rows, of the values that it holds."""
+        """Return the rows that this rank owns, of the values that it holds. They differ only by numbers in "R"."""
         return held[self._is_owned]
 
     def joined(self, local: Array) -> Array:
-        """Values, or columns of values, in this order, from the rows that each rank owns."""
+        """Return whole values, or columns of values, in this order, from the rows that each rank owns."""
         return np.take(self.concatenated(local), self._rows, axis=0)
 
     @cached_property
@@ -120,24 +127,41 @@ class Space:
         return np.argsort(self.positions)
 
     def gather(self, function: Any) -> Array:
-        """The values of a Function or Cofunction."""
+        """Return the values of a Function as one array. Collective.
+
+        Args:
+            function: a Function or a Cofunction in this space.
+
+        Returns:
+            All its values, the same on every rank, in the order of ``points``.
+        """
         return self.from_held(owned_values(function))
 
     def from_held(self, held: Array) -> Array:
+        """Return whole values in this order, from those that each rank holds, in Firedrake's order."""
         return self.joined(self.owned_part(held))
 
     def scatter(self, values: Array, function: Any) -> Any:
-        """Set a Function or Cofunction from ``values``, and return it."""
+        """Set a Function or Cofunction from whole ``values``, and return it."""
         for dat, held in zip(function.dat, self._held, strict=True):
             dat.data_wo.reshape(-1)[:] = values[held]
         return function
 
     def function(self, values: Array, name: str | None = None) -> fd.Function:
+        """Return a new Function with these values.
+
+        Args:
+            values: all ``size`` values in the order of ``points``, the same on every rank.
+            name: the name of the Function.
+
+        Returns:
+            A Function in this space.
+        """
         return self.scatter(values, fd.Function(self.V, name=name))
 
     @no_annotations
     def values_of(self, field: Any, name: str) -> Array:
-        """The values of a number, a Function, a UFL expression, or an array in this order."""
+        """Return the finite values of a number, a Function, a UFL expression or an array. ``name`` is for messages."""
         if isinstance(field, fd.Function) and field.function_space() == self.V:
             values = self.gather(field)
         elif isinstance(field, ufl.core.expr.Expr):
@@ -155,9 +179,9 @@ class Space:
     @cached_property
     @no_annotations
     def weights(self) -> Array:
-        """Quadrature weights: the diagonal of the mass matrix, scaled to add up to one in each sub-space.
+        """Return quadrature weights: the diagonal of the mass matrix, scaled to add up to one in each sub-space.
 
-        On DG0 they are the cells' shares of the domain. Unlike row sums, they are positive for every element.
+        On DG0 they are the cells' fractions of the domain. Unlike row sums, they are positive for every element.
         """
         weights = np.ones(self.size)
         for sub, position in zip(self.V.subspaces, self.block_positions, strict=True):
@@ -170,7 +194,7 @@ class Space:
         return weights
 
     def _sorted_nodes(self, sub: Any) -> tuple[Array, Array]:
-        """The nodes' coordinates in Firedrake's order, and the permutation that sorts them."""
+        """Return the coordinates of a sub-space's nodes in Firedrake's order, and the permutation that sorts them."""
         dimension = self.mesh.geometric_dimension
         element = scalar_element(sub.ufl_element())
         if is_real(element):
@@ -205,7 +229,7 @@ class Space:
 
 
 class ScalarSpace(Space):
-    """The "R" space, whose one value every rank has, as that of an unknown number."""
+    """The "R" space of one unknown number, whose value every rank has."""
 
     scalar = True
 
@@ -217,7 +241,7 @@ class ScalarSpace(Space):
 
 
 def space_of(function: fd.Function) -> Space:
-    """That of a Function, which may be a part of another."""
+    """Return the Space of ``function``, which may be a part of another Function."""
     V = function.function_space()
     if V.parent is not None:
         V = fd.FunctionSpace(V.mesh(), V.ufl_element())
@@ -226,7 +250,7 @@ def space_of(function: fd.Function) -> Space:
 
 @no_annotations
 def centroids(mesh: Any) -> Array:
-    """The centre of mass of each cell that this rank owns, in Firedrake's order of DG0."""
+    """Return the centre of mass of each cell that this rank owns, in Firedrake's order of DG0."""
     v = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
     x = fd.SpatialCoordinate(mesh)
     # Integrals use |det J|, but det J changes sign within a quadrilateral that is not convex.
@@ -241,7 +265,7 @@ def centroids(mesh: Any) -> Array:
 
 
 def coordinate_ranks(points: Array) -> Array:
-    """Integer sort keys of coordinates, in which values that differ only by rounding are equal."""
+    """Return integer sort keys of coordinates, in which values that differ only by rounding are equal."""
     ranks = np.zeros(points.shape, dtype=np.int64)
     if len(points):
         tolerance = 1e-7 * np.ptp(points, axis=0).max()
@@ -252,6 +276,7 @@ def coordinate_ranks(points: Array) -> Array:
 
 
 def _require_supported(V: Any, mesh: Any) -> None:
+    """Refuse complex builds, vectors in "R", mixed spaces over several meshes, and restricted spaces."""
     if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
         raise InputError("complex builds of Firedrake are not supported: the priors and the loss are real")
     if any(is_real(sub.ufl_element()) and sub.value_shape for sub in V.subspaces):
@@ -260,17 +285,18 @@ def _require_supported(V: Any, mesh: Any) -> None:
             "space such as R * R of a state"
         )
     if any(sub.mesh() is not mesh for sub in V.subspaces):
-        raise InputError("a mixed space over several meshes is not supported")
+        raise InputError("a mixed space over several meshes is not supported: give each mesh a model of its own")
     if any(getattr(sub, "boundary_set", None) for sub in V.subspaces):
         raise InputError("restricted function spaces are not supported: use the whole space and pass bcs")
 
 
 def owned_values(function: Any) -> Array:
-    """A copy of this rank's values of a Function, Cofunction or Constant, in Firedrake's order."""
+    """Return a copy of this rank's values of a Function, Cofunction or Constant, in Firedrake's order."""
     return np.concatenate([dat.data_ro.ravel() for dat in function.dat])
 
 
 def set_owned_values(function: Any, values: Array) -> None:
+    """Set this rank's values of a Function, Cofunction or Constant, from an array in Firedrake's order."""
     start = 0
     for dat in function.dat:
         data = dat.data

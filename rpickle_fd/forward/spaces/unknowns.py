@@ -16,9 +16,9 @@ from .space import Space, space_of
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """One of the user's Functions. Its values are ``y[place]``.
+    """One of the user's unknown Functions, whose values are ``y[place]``.
 
-    One that is not in a list has the ``name`` "parameter", whatever its ``own_name``.
+    An unknown that is not in a list has the ``name`` "parameter", whatever its ``own_name``.
     """
 
     function: fd.Function
@@ -30,7 +30,7 @@ class Unknown:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A scalar, a scalar field, or one ``component`` of a vector field: what has a prior of its own."""
+    """A number, a scalar field, or one ``component`` of a vector field: the unit that has a prior of its own."""
 
     unknown: Unknown
     name: str
@@ -40,7 +40,10 @@ class Part:
 
 
 class Unknowns:
-    """``listed`` is whether the user gave a list. For a list this also serves as the parameter's space."""
+    """The unknown Function, or the list of them, that the user has ``given``.
+
+    ``listed`` is whether that was a list. For a list this object also serves as the model's ``parameter_space``.
+    """
 
     def __init__(self, given: Any) -> None:
         self.listed = isinstance(given, list | tuple)
@@ -65,6 +68,7 @@ class Unknowns:
 
     @cached_property
     def parts(self) -> list[Part]:
+        """Return each scalar unknown, and each component of the others."""
         parts = []
         for unknown in self.items:
             V = unknown.space.V
@@ -80,23 +84,26 @@ class Unknowns:
 
     @property
     def one_field(self) -> bool:
+        """Return whether the unknowns are a single scalar field."""
         return len(self.parts) == 1 and not self.parts[0].space.scalar
 
     def find(self, function: Any, label: str) -> Unknown:
+        """Return the unknown that is ``function``, which the user gave as a key of the argument ``label``."""
         for unknown in self.items:
             if unknown.function is function:
                 return unknown
         raise InputError(f"a key of {label} is not one of the model's unknowns: use the Functions themselves")
 
     def as_given(self, items: list[Any]) -> Any:
-        """A list with an item for each unknown, or the only item where no list was given."""
+        """Return ``items``, which has one for each unknown, or its only item if the user gave no list."""
         return items if self.listed else items[0]
 
     def gather(self, functions: Any) -> Array:
+        """Return the array y for a Function, or a list with one for each unknown."""
         return self.values_of(functions, "the unknowns")
 
     def values_of(self, fields: Any, name: str) -> Array:
-        """The array for a list with a value for each unknown. An array is taken as it is."""
+        """Return the array y from a value for each unknown, or from an array. ``name`` is for messages."""
         if isinstance(fields, np.ndarray) and fields.shape == (self.size,):
             return fields.astype(float)
         fields = fields if self.listed else [fields]
@@ -106,20 +113,23 @@ class Unknowns:
         return np.concatenate([np.empty(0), *values])
 
     def assignments(self, y: Array) -> list[tuple[fd.Function, Array]]:
+        """Return each of the user's Functions with this rank's values of it in ``y``."""
         return [(unknown.function, y[unknown.place][unknown.space.held]) for unknown in self.items]
 
     def function(self, values: Array) -> Any:
+        """Return the array y as a new Function, or as a list with one for each unknown."""
         return self.as_given([unknown.space.function(values[unknown.place], unknown.name) for unknown in self.items])
 
 
 def _unique_name(function: fd.Function, index: int, all_functions: list[Any]) -> str:
-    """The Function's own name, unless Firedrake made it up or another unknown has it too."""
+    """Return the Function's own name, unless Firedrake made it up, it is "state", or another unknown has it too."""
     name = function.name()
     shared = sum(isinstance(other, fd.Function) and other.name() == name for other in all_functions) > 1
     return f"parameter_{index}" if shared or name == "state" or re.search(r"function_\d+", name) else name
 
 
 def _require_unknown(function: Any, earlier: list[Any]) -> None:
+    """Refuse an unknown that is not a Function, is among the ``earlier`` ones, or is mixed or a symmetric tensor."""
     if not isinstance(function, fd.Function):
         hint = ': an unknown number is a Function in FunctionSpace(mesh, "R", 0)' * isinstance(function, fd.Constant)
         raise InputError(f"the parameter must be a firedrake Function, not {type(function).__name__}{hint}")

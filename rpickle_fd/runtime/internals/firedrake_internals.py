@@ -14,7 +14,7 @@ from rpickle_fd.supported_versions import using_firedrake_internals
 
 @using_firedrake_internals()
 def condition_value(bc: fd.DirichletBC) -> Any:
-    """The expression that ``bc`` imposes now. ``function_arg`` gives only its interpolant."""
+    """Return the expression that ``bc`` imposes. Its ``function_arg`` gives only the interpolant."""
     update = getattr(bc, "_function_arg_update", None)
     if update is None:
         # Only a condition on an expression has the attribute, so its absence must not hide that it was renamed.
@@ -28,13 +28,13 @@ def condition_value(bc: fd.DirichletBC) -> Any:
 
 @using_firedrake_internals()
 def basis_vectors(basis: fd.VectorSpaceBasis) -> list[Any]:
-    """Its Functions, and the number 1 if it holds the constants."""
+    """Return the Functions of a nullspace ``basis``, and the number 1 if it holds the constants."""
     return [*basis._vecs, 1.0] if basis._constant else list(basis._vecs)
 
 
 @dataclass(frozen=True)
 class SolverParts:
-    """What a variational solver was made from. ``callbacks`` are the names of those that it has."""
+    """The arguments that a variational solver was made from. ``callbacks`` names the callbacks that it has."""
 
     problem: Any
     nullspace: Any
@@ -46,6 +46,7 @@ class SolverParts:
     @classmethod
     @using_firedrake_internals()
     def of(cls, solver: Any) -> "SolverParts":
+        """Return the parts of ``solver``."""
         context = solver._ctx
         hooks = [f"{when}_{what}_callback" for when in ("pre", "post") for what in ("function", "jacobian")]
         return cls(
@@ -60,7 +61,7 @@ class SolverParts:
 
 @contextmanager
 def ready_to_solve(solver: Any) -> Iterator[None]:
-    """Inside, the KSP of a variational solver can be called directly, with any preconditioner."""
+    """Set up a context in which a variational solver's KSP can be called directly, with any preconditioner."""
     with using_firedrake_internals():
         context = solver._ctx
     with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=context):
@@ -69,6 +70,6 @@ def ready_to_solve(solver: Any) -> Iterator[None]:
 
 @using_firedrake_internals()
 def free_matrices(solver: Any) -> None:
-    """Of a variational solver that is done with. The assembler that its Jacobian's form caches would keep them."""
+    """Destroy the matrices of a solver that is done with, which the assembler cached on its form would keep."""
     for matrix in (solver._ctx._jac, solver._ctx._pjac):
         matrix.petscmat.destroy()

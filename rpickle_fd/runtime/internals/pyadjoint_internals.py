@@ -25,7 +25,7 @@ from ufl.classes import Operator, all_ufl_classes
 
 from rpickle_fd.supported_versions import using_firedrake_internals
 
-#: These tie a Function to its parts, a condition to its value and a mesh to its coordinates. Each has one output.
+#: Blocks that tie a Function to its parts, a condition to its value or a mesh to its coordinates, by one output.
 ALIAS_BLOCKS = (
     blocks.SubfunctionBlock,
     blocks.FunctionMergeBlock,
@@ -33,7 +33,7 @@ ALIAS_BLOCKS = (
     blocks.MeshInputBlock,
     blocks.MeshOutputBlock,
 )
-#: These are recomputed by calls that are themselves taped.
+#: Blocks that are recomputed by calls that are themselves taped.
 SELF_TAPING_BLOCKS = (
     *ALIAS_BLOCKS,
     blocks.GenericSolveBlock,
@@ -41,14 +41,14 @@ SELF_TAPING_BLOCKS = (
     blocks.AssembleBlock,
     CofunctionAssignBlock,
 )
-#: These cost next to nothing, whoever differentiates them.
+#: Blocks that cost next to nothing, whoever differentiates them.
 CHEAP_BLOCKS = (AdjFloatExprBlock,)
 #: What ``Constant.assign`` takes, and pyadjoint does not.
 _NUMBERS = (int, np.int32, np.int64, np.float32, list, tuple, *(k for k in all_ufl_classes if issubclass(k, Operator)))
 
 
 class AssignCall(NamedTuple):
-    """``target.assign(expression, subset)``. One in place, such as ``+=``, is ``done`` before its block is added."""
+    """The call ``target.assign(expression, subset)``. One in place, such as ``+=``, is ``done`` before its block."""
 
     target: Any
     expression: Any
@@ -57,14 +57,14 @@ class AssignCall(NamedTuple):
 
 
 class CofunctionCopyCall(NamedTuple):
-    """That of one Cofunction to another. It is made after its block is added, and nothing marks its end."""
+    """The assignment of one Cofunction to another. It runs after its block is added, and nothing marks its end."""
 
     target: Any
     source: Any
 
 
 class AssembleCall(NamedTuple):
-    """``assemble(form)`` or an interpolation has given ``target``, with zeros in the rows of conditions ``zeroed``."""
+    """A finished ``assemble(form)`` or interpolation into ``target``, with zero rows for the conditions ``zeroed``."""
 
     target: Any
     form: Any
@@ -73,7 +73,7 @@ class AssembleCall(NamedTuple):
 
 
 class SolveCall(NamedTuple):
-    """``solver.solve()``; or without a solver, ``solve(equation, target, bcs, **keywords)``.
+    """The call ``solver.solve()``; or without a solver, ``solve(equation, target, bcs, **keywords)``.
 
     For ``solve(A, target, b)`` the solver is a ``LinearSolver`` whose own Functions hold the target and b.
     """
@@ -86,7 +86,7 @@ class SolveCall(NamedTuple):
 
 
 class ProjectCall(NamedTuple):
-    """The ``equation`` of a projection, which may be ``done`` before its block is added."""
+    """A projection onto ``target`` by ``equation``, which may be ``done`` before its block is added."""
 
     target: Any
     bcs: Sequence[Any]
@@ -96,7 +96,7 @@ class ProjectCall(NamedTuple):
 
 
 class MatrixAssembleCall(NamedTuple):
-    """``assemble`` has filled the matrix ``target``."""
+    """A finished ``assemble`` into the matrix ``target``."""
 
     target: Any
 
@@ -105,7 +105,7 @@ TapedCall = AssignCall | CofunctionCopyCall | AssembleCall | SolveCall | Project
 
 
 class CallBlock(pyadjoint.Block):
-    """Stands for a ``call`` that Firedrake cannot tape. It has no derivatives."""
+    """A block that stands for a ``call`` that Firedrake cannot tape. It has no derivatives."""
 
     def __init__(self, call: TapedCall) -> None:
         super().__init__()
@@ -114,7 +114,7 @@ class CallBlock(pyadjoint.Block):
 
 @using_firedrake_internals()
 def call_of(block: pyadjoint.Block, frame: FrameType) -> TapedCall | None:
-    """What one of Firedrake's own blocks stands for, given the ``frame`` that adds it. None for any other block."""
+    """Return the call that one of Firedrake's blocks stands for, given the ``frame`` that adds it; else None."""
     if isinstance(block, CallBlock):
         return block.call
     if not frame.f_globals["__name__"].startswith("firedrake."):
@@ -149,7 +149,7 @@ def call_of(block: pyadjoint.Block, frame: FrameType) -> TapedCall | None:
 
 @contextmanager
 def working_on(tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
-    """Inside, ``tape`` is the working one. The user's, and whether it is annotated, come back afterwards."""
+    """Make ``tape`` the working one for a while, and then restore the user's and whether it is annotated."""
     users_tape = pyadjoint.get_working_tape()
     importlib.import_module("firedrake.adjoint")  # Teaches pyadjoint NumPy's floats, and starts a new tape.
     if users_tape is not None:
@@ -168,10 +168,12 @@ def working_on(tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
 
 @contextmanager
 def taping_linear_algebra() -> Iterator[None]:
-    """Inside, the tape also gets assembled matrices, solves with them, kept assemblers and ``+=`` of Cofunctions.
+    """Patch Firedrake for a while, so that the tape also gets the calls that it would miss or fail on.
 
-    Users have bound Firedrake's functions and methods to names of their own. So this replaces what those look up while
-    they run. Each replacement does what the original does whenever annotation is off.
+    Those are assembled matrices, solves with them, kept assemblers, ``+=`` of Cofunctions, a scalar added to a vector
+    Function, and a component as an input. Users have bound Firedrake's functions and methods to names of their own, so
+    this replaces what those look up while they run. Each replacement does what the original does whenever annotation is
+    off.
     """
     with ExitStack() as stack:
         for owner, name, replacement in _replacements():
@@ -185,7 +187,7 @@ def taping_linear_algebra() -> Iterator[None]:
 
 @using_firedrake_internals()
 def _replacements() -> list[tuple[Any, str, Any]]:
-    """Each class or module, the name of its attribute, and what :func:`taping_linear_algebra` puts there."""
+    """Return each class or module to patch, the name of its attribute, and the replacement."""
     assembling = importlib.import_module("firedrake.assemble")
     solver = fd.NonlinearVariationalSolver
     assemblers = assembling.ZeroFormAssembler, assembling.OneFormAssembler, assembling.ExplicitMatrixAssembler
@@ -207,12 +209,12 @@ def _replacements() -> list[tuple[Any, str, Any]]:
 
 
 def assembled_form(matrix: Any) -> Any:
-    """The form of the latest assembly of ``matrix``, or None. Its attribute ``a`` is that of the first."""
+    """Return the form of the latest assembly of ``matrix``, or None. Its attribute ``a`` is that of the first."""
     return vars(matrix).get("form", matrix.a)
 
 
 def _attach_form(matrix: Any, form: Any) -> None:
-    """``assemble`` sets this attribute on each matrix that it has filled."""
+    """Set the ``form`` of a matrix, as ``assemble`` does for each that it has filled, and tape that assembly."""
     vars(matrix)["form"] = form
     if pyadjoint.annotate_tape():
         pyadjoint.get_working_tape().add_block(CallBlock(MatrixAssembleCall(matrix)))
@@ -229,6 +231,8 @@ class _LinearSystemBlock(CallBlock):
 
 
 def _solve_with_matrices(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a solver's method ``solve``, extended to tape a problem that has an assembled matrix."""
+
     def wrapper(solver: Any, **keywords: Any) -> Any:
         with using_firedrake_internals():
             problem = solver._problem
@@ -300,7 +304,7 @@ def _copying_components(checkpoint: Callable[[Any], Any]) -> Callable[[Any], Any
 
 
 class _AsFloats:
-    """Without it, a tape fails at ``constant.assign(0)``, at ``t.assign(t + dt)``, and at a list of numbers."""
+    """Converts plain numbers for pyadjoint, which else fails at ``c.assign(0)``, ``t.assign(t + dt)`` and lists."""
 
     @staticmethod
     def _ad_init_object(numbers: Any) -> Any:
@@ -311,7 +315,7 @@ class _AsFloats:
 
 @contextmanager
 def detached_from_tapes(tapes: Iterable[pyadjoint.Tape | None], others: Iterable[Any]) -> Iterator[None]:
-    """Inside, the objects on the ``tapes`` and the ``others`` have no record, so that no other tape can touch it."""
+    """Take the block variables off the objects on ``tapes``, and ``others``, so that no other tape changes them."""
     on_tapes = [each.output for tape in tapes if tape is not None for each in variables_of(tape.get_blocks())]
     objects = {id(each): each for each in (*on_tapes, *others) if isinstance(each, pyadjoint.OverloadedType)}
     records = [(each, each.block_variable) for each in objects.values()]
@@ -325,17 +329,19 @@ def detached_from_tapes(tapes: Iterable[pyadjoint.Tape | None], others: Iterable
 
 
 def variables_of(some_blocks: Iterable[pyadjoint.Block]) -> list[BlockVariable]:
+    """Return the dependencies and outputs of some blocks."""
     return [variable for block in some_blocks for variable in (*block.get_dependencies(), *block.get_outputs())]
 
 
 @using_firedrake_internals()
 def has_schedule(tape: pyadjoint.Tape) -> bool:
+    """Return whether ``tape`` has a checkpointing schedule."""
     return tape._checkpoint_manager is not None
 
 
 @contextmanager
 def replaying(controls: Mapping[BlockVariable, Any], some_blocks: Sequence[pyadjoint.Block]) -> Iterator[None]:
-    """Inside, the ``controls`` have these values and the blocks can be recomputed. What they held comes back."""
+    """Give the ``controls`` these values so that the blocks can be recomputed, and then restore all checkpoints."""
     outputs = [variable for block in some_blocks for variable in block.get_outputs()]
     with using_firedrake_internals():
         held = [(variable, variable._checkpoint) for variable in (*controls, *outputs)]
@@ -359,7 +365,7 @@ def replaying(controls: Mapping[BlockVariable, Any], some_blocks: Sequence[pyadj
 def rewire_block(
     block: pyadjoint.Block, dependencies: Iterable[BlockVariable], outputs: Iterable[BlockVariable]
 ) -> Any:
-    """A copy of ``block`` between other variables."""
+    """Return a copy of ``block`` with other dependencies and outputs."""
     twin = copy.copy(block)
     twin._dependencies = list(dependencies)
     twin._outputs = list(outputs)

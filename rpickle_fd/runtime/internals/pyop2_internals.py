@@ -22,7 +22,7 @@ __all__ = ["compiled", "direct_kernel", "has_direct_kernel", "storage_of", "temp
 
 @cache
 def compiled(code: str) -> Any:
-    """The library of some C, compiled and cached like any of Firedrake's kernels. Not collective.
+    """Return the library of some C ``code``, compiled and cached like any of Firedrake's kernels. Not collective.
 
     PyOP2 compiles for this processor, and keys its cache by the text alone. So the text names the processor's features.
     """
@@ -33,28 +33,28 @@ def compiled(code: str) -> Any:
 
 
 def processor_features() -> str:
-    """The instruction sets that Linux lists for this processor, or elsewhere the name of this machine."""
+    """Return the instruction sets that Linux lists for this processor, or elsewhere the name of this machine."""
     listing = Path("/proc/cpuinfo")
     found = re.search(r"^(?:flags|Features)\s*:(.*)", listing.read_text() if listing.exists() else "", re.MULTILINE)
     return f"{platform.machine()} {found[1] if found else platform.node()}"
 
 
 def write_count(function: Any) -> int:
-    """How often this rank's values of a Function were opened for writing. An assignment counts once or twice."""
+    """Return how often this rank's values of a Function were opened for writing. An assignment counts once or twice."""
     return max(dat.dat_version for dat in function.dat)
 
 
 @using_firedrake_internals()
 def has_direct_kernel(loop: Any) -> bool:
-    """Whether a parallel loop is nothing but its compiled function: it has no halos to exchange and no sum to take."""
+    """Return whether a parallel loop is only its compiled function, with no halos to exchange and no sum to take."""
     return loop.comm.size == 1 and not loop.reduced_globals
 
 
 @using_firedrake_internals()
 def direct_kernel(loop: Any, stand_in: Any = None) -> Callable[[], None]:
-    """That function, with the loop's present arguments. A PETSc matrix may be the ``stand_in`` for the first of them.
+    """Return the compiled function of a parallel ``loop``, bound to the loop's present arguments.
 
-    It holds their addresses, so the loop must outlive it.
+    A PETSc matrix ``stand_in`` replaces the first of them. The function holds addresses, so the loop must outlive it.
     """
     arguments = list(loop.arglist)
     if stand_in is not None:
@@ -63,7 +63,7 @@ def direct_kernel(loop: Any, stand_in: Any = None) -> Callable[[], None]:
 
 
 def storage_of(dat: Any) -> tuple[Any, int | None]:
-    """The Dat that holds the values of ``dat``; and if that is a view of one component, its number."""
+    """Return the Dat that holds the values of ``dat``; and the component's number if ``dat`` is a view, or None."""
     if not isinstance(dat, DatView):
         return dat, None
     with using_firedrake_internals():

@@ -1,1 +1,1 @@
-"""Solves with an equation's Jacobian."""
+"""Linear solves with an equation's Jacobian."""

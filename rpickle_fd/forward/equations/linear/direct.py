@@ -1,4 +1,4 @@
-"""The cheapest factorization that suits a matrix, and safer ones to fall back on."""
+"""Direct solves, by the cheapest factorization that suits a matrix, with safer ones to fall back on."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +18,7 @@ from .nullspace import NullspaceProjector
 
 SINGULAR = "the PDE's Jacobian is singular or NaN: is a boundary condition or a nullspace missing?"
 
-#: A matrix is symmetric if each block of it differs from its mirror image by this share of its own size.
+#: A matrix is symmetric if each block differs from its transpose by at most this fraction of its size.
 ASYMMETRY = 1e-12
 #: An idle solver keeps the memory of a factor with up to this many entries.
 IDLE_ENTRIES = 10_000_000
@@ -27,7 +27,11 @@ EVENTS = {True: ("MatCholFctrSym", "MatCholFctrNum"), False: ("MatLUFactorSym", 
 
 
 class Factorization:
-    """Factors one PETSc ``matrix`` whenever its entries have changed. Symbolic factorizations are kept."""
+    """Factors one PETSc ``matrix`` whenever its entries have changed, and keeps the symbolic factorizations.
+
+    The methods are, in order: our own without pivoting, MUMPS's Cholesky, and MUMPS's LU. Right-hand sides are this
+    rank's rows of a vector, or of the columns of a matrix.
+    """
 
     def __init__(self, matrix: Any, fields: FieldPartition) -> None:
         self._matrix = matrix
@@ -36,6 +40,7 @@ class Factorization:
         self._methods: dict[tuple[type, bool], _UnpivotedFactor | _MumpsFactor] = {}
 
     def factor(self) -> None:
+        """Factor the matrix as it stands, or raise :class:`SolveError` if every method breaks down."""
         self.symmetric, has_diagonal = self._probe.inspect()
         self._untried: list[tuple[type, bool]] = [(_MumpsFactor, False)]
         if self.symmetric:
@@ -46,7 +51,7 @@ class Factorization:
             raise SolveError(SINGULAR)
 
     def fall_back(self) -> bool:
-        """Factor by the next method that does not break down, if there is one."""
+        """Factor by the next method that does not break down, and return whether there was one."""
         while self._untried:
             kind, symmetric = key = self._untried.pop()
             if key not in self._methods:
@@ -61,12 +66,13 @@ class Factorization:
         return self._method.solve(right, transposed and not self.symmetric)
 
     def release_memory(self) -> None:
+        """Let the factors give up memory until the matrix is factored again. Not collective."""
         for method in self._methods.values():
             method.release_memory()
 
 
 class _UnpivotedFactor:
-    """Our own factor. PETSc's log counts its work with that of PETSc's."""
+    """The package's own sparse LDU factor, for one rank. PETSc's log counts its work with that of PETSc's."""
 
     def __init__(self, matrix: Any, symmetric: bool) -> None:
         self._matrix = matrix
@@ -77,6 +83,7 @@ class _UnpivotedFactor:
         self._factor = SparseLDU(self._fronts)
 
     def factor(self) -> bool:
+        """Factor the matrix, and return False if that breaks down."""
         with self._event:
             return self._factor.make(entries_of(self._matrix, self._fronts.matrix_entries), self._symmetric)
 
@@ -84,12 +91,13 @@ class _UnpivotedFactor:
         return self._factor.solve(right, transposed)
 
     def release_memory(self) -> None:
+        """Drop a large factor, but keep its symbolic analysis."""
         if self._fronts.entries > IDLE_ENTRIES:
             self._factor = SparseLDU(self._fronts)
 
 
 class _MumpsFactor:
-    """It pivots, and takes a matrix that is split over ranks."""
+    """A factor by MUMPS, which pivots and takes a matrix that is split over ranks."""
 
     def __init__(self, matrix: Any, symmetric: bool) -> None:
         self._comm = matrix.comm.tompi4py()
@@ -104,6 +112,7 @@ class _MumpsFactor:
         pc.getFactorMatrix().setMumpsIcntl(14, 200)  # Room for the fill that pivoting adds.
 
     def factor(self) -> bool:
+        """Factor the matrix, and return False if that breaks down on any rank."""
         self._ksp.setUp()
         if not self._comm.allreduce(self._ksp.getPC().getFailedReason() != 0, MPI.LOR):
             return True
@@ -118,7 +127,7 @@ class _MumpsFactor:
         return self._x.array_r.copy()
 
     def release_memory(self) -> None:
-        """Its analysis would go with its factor."""
+        """Keep the factor, since MUMPS would drop its symbolic analysis with it."""
 
 
 class MatrixProduct:
@@ -135,7 +144,7 @@ class MatrixProduct:
 
 
 class SymmetryProbe:
-    """Compares a ``matrix`` with its transpose, block by block of ``fields``, so that their units play no part."""
+    """Tests a ``matrix`` for symmetry with random vectors, field by field so that units play no part."""
 
     def __init__(self, matrix: Any, fields: FieldPartition) -> None:
         self._matrix = matrix
@@ -145,7 +154,7 @@ class SymmetryProbe:
         self._diagonal = matrix.createVecLeft()
 
     def inspect(self) -> tuple[bool, bool]:
-        """Whether the matrix is symmetric, and whether its diagonal has no zero. Collective."""
+        """Return whether the matrix is symmetric, and whether its diagonal has no zero. Collective."""
         fields = self._fields
         finite = True
         symmetric = True
@@ -167,7 +176,10 @@ class SymmetryProbe:
         return bool(flags[1]), bool(flags[2])
 
     def _diagonal_scale(self) -> Array:
-        """Not every matrix-free operator has one. In a product with mixed signs, a row's terms do not cancel either."""
+        """Return the diagonal, or numbers of its size for a matrix-free operator, which may not offer one.
+
+        In a product with a vector of mixed signs, a row's terms do not cancel.
+        """
         if self._matrix.getType() != "python":
             return self._matrix.getDiagonal(self._diagonal).array_r.copy()
         like = np.zeros(len(self._probe))
@@ -191,7 +203,10 @@ def solve_block(ksp: Any, right: Array, transposed: bool = False) -> Array:
 
 
 class DirectSolver:
-    """The :class:`LinearSolver` of users who gave no options. It factors its own copy of what ``assemble`` gives."""
+    """The :class:`LinearSolver` for users who gave no options. It factors a copy of what ``assemble`` returns.
+
+    With a ``projector``, some rows and columns are pinned to make the matrix regular.
+    """
 
     direct = True
 
@@ -231,6 +246,7 @@ class DirectSolver:
             self._factorization.release_memory()
 
     def _allocate(self, like: Any) -> None:
+        """Make the solver's own matrices, with the pattern of ``like``."""
         self._matrix = like.duplicate()
         self._pinned = self._matrix if self._projector is None else like.duplicate()
         self._pinned.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)

@@ -1,4 +1,4 @@
-"""The use of a linear solver at one point. No solution is handed on unless the solver has passed a test by residual."""
+"""Linear solves at one point, verified by their residuals, and the pool of solvers that serves them."""
 
 import weakref
 from collections.abc import Callable, Iterable
@@ -13,36 +13,44 @@ from rpickle_fd.runtime.errors import SolveError
 from .nullspace import NullspaceProjector
 from .row_scaling import RowScaling
 
-#: In each field, a row's residual may typically be this share of its terms: for a factorization, for an iteration.
+#: The largest root mean square, in each field, of a row's residual over its terms.
 DIRECT_TOLERANCE, ITERATIVE_TOLERANCE = 1e-12, 1e-9
 MAX_REFINEMENTS = 12
 
 
 class LinearSolver(Protocol):
-    """Solves with the Jacobian J_u. Arrays are this rank's rows. It is ``direct`` if all its solves are as accurate."""
+    """A solver for the Jacobian J_u. Arrays are this rank's rows.
+
+    Attributes:
+        symmetric: whether J_u is symmetric at the current point.
+        direct: whether the solver is a factorization, so that all its solves are equally accurate.
+    """
 
     symmetric: bool
     direct: bool
 
-    def move_to(self, given: StepInputs, u: Array) -> None: ...
+    def move_to(self, given: StepInputs, u: Array) -> None:
+        """Set the solver up for J_u at these inputs and this state."""
 
-    def times(self, vector: Array, transposed: bool) -> Array: ...
+    def times(self, vector: Array, transposed: bool) -> Array:
+        """Return J_u, or its transpose, times ``vector``."""
 
     def solve(self, right: Array, transposed: bool) -> Array:
-        """For a vector, or for the columns of a matrix."""
+        """Return the solution with J_u, or its transpose, for a vector or for the columns of a matrix."""
 
     def fall_back(self) -> bool:
-        """Change to a safer method, if there is one."""
+        """Change to a safer method, and return whether there was one."""
 
     def release_memory(self) -> None:
-        """It may give up memory until it is moved again. Not collective."""
+        """Give up memory, if that is worthwhile, until the next :meth:`move_to`. Not collective."""
 
 
 class SolverHandle:
-    """The use of a pool's solver, for as long as this object lives. Every method is collective.
+    """The exclusive use of one of a pool's solvers, for as long as this object lives. Every method is collective.
 
-    A factorization is tested once for each set of fields that a right-hand side reaches, and an iteration always.
-    A solution that fails is refined, and if that fails too the solver falls back to a safer method.
+    Solutions are verified by their residuals: those of a factorization once for each set of fields that a right-hand
+    side reaches, and those of an iteration always. A solution that fails gets iterative refinement, and if that fails
+    too, the solver falls back to a safer method.
     """
 
     def __init__(self, solver: LinearSolver, rows: RowScaling, projector: NullspaceProjector | None) -> None:
@@ -53,6 +61,7 @@ class SolverHandle:
         self._entry_sizes: dict[tuple[bool, bool], Array] = {}
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
+        """Return the verified solution for a vector or for columns, or raise :class:`SolveError`."""
         right = self._consistent_right_side(right, transposed)
         while True:
             solution = self._solve_once(right, transposed)
@@ -66,21 +75,26 @@ class SolverHandle:
                 )
 
     def times(self, vector: Array) -> Array:
+        """Return J_u times ``vector``."""
         return self._solver.times(vector, False)
 
     def relative_residual(self, residual: Array, vector: Array, pooled: bool) -> Array:
-        """For each field, the share that a ``residual`` is of the terms in its rows, when they multiply ``vector``."""
+        """Return, for each field, the size of ``residual`` relative to the terms of J_u times ``vector``.
+
+        For ``pooled``, see :meth:`RowScaling.pooled`.
+        """
         shares = self._rows.relative_sizes(self._range_part(residual, False), self._term_sizes(vector, False, pooled))
         return self._rows.rms(shares)
 
     def _term_sizes(self, vector: Array, transposed: bool, pooled: bool = False) -> Array:
-        """About the size of those that each row adds up, for fields that are as large as those of ``vector``."""
+        """Return about the size of the terms that each row adds up, for fields as large as those of ``vector``."""
         sizes = self._row_entry_sizes(transposed and not self._solver.symmetric, pooled)
         with np.errstate(invalid="ignore", over="ignore"):
             terms = sizes @ self._rows.rms(vector)
         return terms if self.projector is None else terms + self.projector.projection_rounding(terms)
 
     def _row_entry_sizes(self, transposed: bool, pooled: bool) -> Array:
+        """Return the cached sizes of each row's entries in each field's columns."""
         if (transposed, pooled) not in self._entry_sizes:
             if pooled:
                 sizes = self._rows.pooled(self._row_entry_sizes(transposed, False))
@@ -90,19 +104,21 @@ class SolverHandle:
         return self._entry_sizes[transposed, pooled]
 
     def _range_part(self, residual: Array, transposed: bool) -> Array:
-        """The part of a residual that a solve can remove."""
+        """Return the part of ``residual`` that a solve can remove."""
         if self.projector is None:
             return residual
         return self.projector.range_part(residual, transposed, self._solver.symmetric)
 
     def _is_verified(self, transposed: bool) -> bool:
-        """With one field there is only one kind of right-hand side."""
+        """Return whether no further test is needed: with one field, one test covers every right-hand side."""
         return self._rows.fields.count == 1 and self._test_key([True], transposed) in self._passed
 
     def _test_key(self, reached: Iterable[bool], transposed: bool) -> tuple[bool, ...]:
+        """Return the key of a test whose right-hand side is nonzero in the fields ``reached``."""
         return transposed and not self._solver.symmetric, *reached
 
     def _refine_all(self, right: Array, solution: Array, transposed: bool) -> bool:
+        """Refine each column of ``solution`` in place, and return whether all pass the residual test."""
         columns = [(right, solution)] if right.ndim == 1 else zip(right.T, solution.T, strict=True)
         for its_right, its_solution in columns:
             if self._is_verified(transposed):
@@ -112,7 +128,7 @@ class SolverHandle:
         return True
 
     def _refine(self, right: Array, solution: Array, transposed: bool) -> bool:
-        """Whether ``solution`` passes, once it has been refined in place as far as it needs."""
+        """Refine ``solution`` in place as far as it needs, and return whether it passes the residual test."""
         sizes = self._rows.rms(right)
         key = self._test_key(sizes > 0, transposed)
         if key in self._passed or not sizes.any() or not np.isfinite(sizes).all():
@@ -137,11 +153,13 @@ class SolverHandle:
         return False
 
     def _consistent_right_side(self, right: Array, transposed: bool) -> Array:
+        """Return ``right`` without its part that has no solution."""
         if self.projector is None:
             return right
         return self.projector.project_right_side(right, transposed, self._solver.symmetric)
 
     def _solve_once(self, right: Array, transposed: bool) -> Array:
+        """Return the solver's unverified solution, without its part in the nullspace."""
         solution = self._solver.solve(right, transposed)
         if self.projector is None:
             return solution
@@ -149,7 +167,7 @@ class SolverHandle:
 
 
 class SolverPool:
-    """As many solvers as there are points in use at once, so that symbolic work is done that many times only."""
+    """Keeps as many solvers as there are points in use at once, so that symbolic work is done only that often."""
 
     def __init__(
         self, make: Callable[[], LinearSolver], rows: RowScaling, projector: NullspaceProjector | None
@@ -161,6 +179,7 @@ class SolverPool:
         self._idle = bytearray()
 
     def acquire(self, given: StepInputs, u: Array) -> SolverHandle:
+        """Return a handle to an idle or new solver, set up for J_u at these inputs and this state. Collective."""
         index = self._first_idle()
         if index == len(self.solvers):
             self.solvers.append(self._make())
@@ -172,20 +191,21 @@ class SolverPool:
         return handle
 
     def _first_idle(self) -> int:
+        """Return the index of the first solver that is idle on all ranks, or else the number of solvers."""
         idle = np.frombuffer(bytes(self._idle) + b"\1", dtype=bool).copy()
         self._rows.fields.comm.Allreduce(MPI.IN_PLACE, idle, MPI.LAND)  # Ranks collect garbage at different times.
         return int(np.argmax(idle))
 
 
 def _mark_idle(known: Callable[[], LinearSolver | None], idle: bytearray, index: int) -> None:
-    """The solver is only weakly ``known``, since its equation may hold the lease."""
+    """Give a solver back to its pool. ``known`` is a weak reference, since its equation may hold the handle."""
     idle[index] = True
     if (solver := known()) is not None:
         solver.release_memory()
 
 
 class FallbackSolver:
-    """A ``first`` solver, and one ``make_fallback`` for a point at which that has nothing left to fall back on."""
+    """A :class:`LinearSolver` that uses ``first``, and makes another solver for a point at which that one fails."""
 
     def __init__(self, first: LinearSolver, make_fallback: Callable[[], LinearSolver]) -> None:
         self._first = first
@@ -214,6 +234,7 @@ class FallbackSolver:
         self._solver = self._first
 
     def _use(self, solver: LinearSolver) -> None:
+        """Set ``solver`` up at the current point, and make it the one in use."""
         solver.move_to(*self._point)
         self._solver = solver
         self.symmetric = solver.symmetric

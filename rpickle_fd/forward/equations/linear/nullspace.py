@@ -17,18 +17,24 @@ from rpickle_fd.runtime.mpi.collectives import summed
 from rpickle_fd.runtime.mpi.offsets import first_index
 from .row_scaling import PROBE_COUNT
 
-#: A constant is in the nullspace if it changes each field's residual by this share of what a rough field does.
+#: A constant is in the nullspace if it changes each field's residual by this fraction of what a random field does.
 NULL_RATIO = 1e-11
-#: And if it typically changes each row of its own equation by this share of that row's entries.
+#: It must also typically change each row of its own equation by at most this fraction of that row's entries.
 ROUNDING = 1e-13
-#: The rounding of a row is about this share of the smallest residual that is asked of it.
+#: The rounding of a row is about this fraction of the smallest residual that is asked of it.
 PROJECTION_ROUNDING = 1e-2
 
 
 class NullspaceProjector:
-    """As in Firedrake, corrections of the state have no part in the nullspace. ``pins`` make the matrix regular.
+    """Projects out the nullspace of a Jacobian, so that corrections of the state have no part in it, as in Firedrake.
 
-    The ranks of ``comm`` each own some ``rows`` of the matrix.
+    Args:
+        nullspace, transposed: Firedrake's bases for the nullspace, and for that of the transpose or None.
+        space: the space of the state.
+        rows: the rows of the matrix that this rank of ``comm`` owns.
+
+    Attributes:
+        pins: rows whose replacement by those of the identity makes the matrix regular.
     """
 
     def __init__(self, nullspace: Any, transposed: Any, space: Space, rows: Array, comm: MPI.Comm) -> None:
@@ -43,39 +49,46 @@ class NullspaceProjector:
         self.global_pins = (first_index(comm, len(rows)) + self.pins).astype(fd.PETSc.IntType)
 
     def with_nullspace_part(self, u: Array, like: Array) -> Array:
-        """The whole state ``u``, with the part in the nullspace that ``like`` has."""
+        """Return the whole state ``u``, with the part in the nullspace that ``like`` has."""
         return u - self._basis @ ((u - like) @ self._basis)
 
     def project_right_side(self, right: Array, transposed: bool, symmetric: bool) -> Array:
-        """The part of a right-hand side that has a solution, as far as is known."""
+        """Return the part of a right-hand side that has a solution, as far as the left nullspace is known."""
         return self._project_out(self._right if transposed else self._left_basis(symmetric), right)
 
     def project_solution(self, solution: Array, transposed: bool, symmetric: bool) -> Array:
+        """Return ``solution`` without its part in the nullspace of the system that was solved."""
         return self._project_out(self._left_basis(symmetric) if transposed else self._right, solution)
 
     def range_part(self, residual: Array, transposed: bool, symmetric: bool) -> Array:
-        """Where it is not known which part of a residual has no solution, that part gathers at the pins."""
+        """Return the part of ``residual`` that a solve can remove.
+
+        Where the left nullspace is not known, the part that has no solution gathers at the pins.
+        """
         result = self.project_right_side(residual, transposed, symmetric)
         if not transposed and self._left_basis(symmetric) is None:
             result[self.pins] = 0.0
         return result
 
     def projection_rounding(self, terms: Array) -> Array:
-        """What each row's ``terms`` gain from the others', whose rounding a projection spreads over all of them."""
+        """Return what to add to each row's ``terms`` for the rounding that a projection spreads over all rows."""
         sizes = np.abs(self._right)
         return PROJECTION_ROUNDING * sizes @ summed(sizes.T @ terms, self._comm)
 
     def _left_basis(self, symmetric: bool) -> Array | None:
+        """Return this rank's rows of the left nullspace, or None if that is not known."""
         return self._right if self._left is None and symmetric else self._left
 
     def _project_out(self, basis: Array | None, values: Array) -> Array:
+        """Return a copy of ``values`` without their part along the orthonormal ``basis``."""
         return values.copy() if basis is None else values - basis @ summed(basis.T @ values, self._comm)
 
 
 class ConstantNullspaceDetector:
-    """Finds the parts of a mixed state that the Jacobian fixes only up to a constant, like a closed flow's pressure.
+    """Finds the parts of a mixed state that the Jacobian fixes only up to a constant, like an enclosed pressure.
 
-    ``fields`` are those of the rows that this rank owns.
+    ``fields`` labels the rows that this rank owns. The ``candidates`` are the scalar sub-spaces with no ``fixed``
+    value.
     """
 
     def __init__(self, space: Space, fixed: Array, fields: FieldPartition) -> None:
@@ -91,9 +104,11 @@ class ConstantNullspaceDetector:
         ]
 
     def find(self, times: Callable[[Array], Array], saddle_only: bool = False) -> tuple[int, ...]:
-        """``times`` gives this rank's rows of the Jacobian times a whole state. Collective.
+        """Return the indices of the sub-spaces whose constants are in the nullspace. Collective.
 
-        With ``saddle_only``, a part must also be absent from its own equations.
+        Args:
+            times: gives this rank's rows of the Jacobian times a whole state.
+            saddle_only: whether a sub-space must also be absent from its own equations.
         """
         space = self._space
         floating = []
@@ -114,9 +129,9 @@ class ConstantNullspaceDetector:
         return tuple(floating)
 
     def _relative_change(self, times: Callable[[Array], Array], block: slice, change: Array) -> Array:
-        """For each field, the typical share that a ``change`` is of its row's entries in the columns ``block``.
+        """Return, for each field, the typical ratio of ``change`` to its row's entries in the columns ``block``.
 
-        A norm would lose the few rows of a Robin condition beside those of a very conductive zone.
+        A ratio of norms would lose the few rows of a Robin condition beside those of a very conductive zone.
         """
         rng = stream(0, "level")
         sizes = np.zeros(len(change))
@@ -128,13 +143,14 @@ class ConstantNullspaceDetector:
         return self._fields.norms(shares) / np.maximum(self._fields.norms(np.ones(len(change))), 1.0)
 
     def nullspace(self, floating: Collection[int]) -> Any:
+        """Return Firedrake's basis for the constants in the ``floating`` sub-spaces."""
         V = self._space.V
         constant = fd.VectorSpaceBasis(constant=True, comm=self._space.comm)
         return fd.MixedVectorSpaceBasis(V, [constant if index in floating else V.sub(index) for index in range(len(V))])
 
 
 def _orthonormal_basis(nullspace: Any, space: Space) -> Array:
-    """Orthonormal columns."""
+    """Return one of Firedrake's nullspaces as orthonormal columns, in the order of ``space``."""
     columns = []
     mixed = isinstance(nullspace, fd.MixedVectorSpaceBasis)
     if mixed and len(nullspace) != len(space.blocks):
@@ -145,7 +161,7 @@ def _orthonormal_basis(nullspace: Any, space: Space) -> Array:
             (function.subfunctions[index] if mixed else function).assign(vector)
             columns.append(space.gather(function))
     if not columns:
-        raise InputError("the nullspace is empty")
+        raise InputError("the nullspace is empty: give its basis a vector or constant=True, or leave it out")
     # Gram-Schmidt keeps exact zeros, where a decomposition would let one field's rounding into another.
     orthonormal = np.empty((space.size, 0))
     for column in columns:

@@ -1,6 +1,6 @@
-"""Judges a residual row by row, each against the size of the terms that the row adds up.
+"""Measures a residual row by row, each against the size of the terms that the row adds up.
 
-So neither the units of a field or an equation play a part, nor rows that are far larger than the others, such as those
+So the units of a field or an equation play no part, and nor do rows that are far larger than the others, such as those
 of a penalty or of a highly conductive zone.
 """
 
@@ -18,7 +18,7 @@ UNDERFLOW = 1e-140
 
 
 class RowScaling:
-    """The rows ``owned`` by this rank, of a matrix with ``size`` in all, and their ``fields``."""
+    """Estimates the scale of the rows ``owned`` by this rank, in a matrix of ``size`` rows with these ``fields``."""
 
     def __init__(self, fields: FieldPartition, owned: Array, size: int) -> None:
         self.fields = fields
@@ -26,7 +26,10 @@ class RowScaling:
         self._counts = np.maximum(fields.norms(np.ones(len(owned))), 1.0)
 
     def entry_sizes(self, times: Callable[[Array], Array]) -> Array:
-        """For each row and field, about the norm of the row's entries in that field's columns. Collective."""
+        """Return, for each row and field, about the norm of the row's entries in that field's columns.
+
+        The estimate uses random products ``times``. Collective.
+        """
         squares = np.zeros((len(self.fields.labels), self.fields.count))
         for field in range(self.fields.count):
             probes = self._probes if self.fields.count == 1 else self._probes * (self.fields.labels == field)
@@ -35,7 +38,7 @@ class RowScaling:
         return np.sqrt(squares / PROBE_COUNT)
 
     def pooled(self, sizes: Array) -> Array:
-        """Entry ``sizes`` in which each row is coupled to the other fields at least as its field typically is.
+        """Return entry ``sizes`` in which each row is coupled to other fields at least as its field typically is.
 
         A row's entries may cancel as they are assembled, such as those of a pressure at the vertices of a quadratic
         velocity, and leave the rounding of their parts. Collective.
@@ -47,11 +50,11 @@ class RowScaling:
         return np.maximum(sizes, typical[self.fields.labels])
 
     def rms(self, vector: Array) -> Array:
-        """The root mean square of each field. Collective."""
+        """Return the root mean square of each field of ``vector``. Collective."""
         return self.fields.norms(vector) / self._counts
 
     def relative_sizes(self, residual: Array, terms: Array) -> Array:
-        """Each row's residual over its ``terms``. It is infinite where those are not finite, and 0 for no residual."""
+        """Return each row's residual over its ``terms``: infinite if those are not finite, and 0 for no residual."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             shares = np.where(np.abs(residual) < UNDERFLOW, 0.0, np.abs(residual) / terms)
         return np.where(np.isfinite(shares) & np.isfinite(terms), shares, np.inf)

@@ -7,7 +7,7 @@ from time import perf_counter
 
 #: Iterations are far slower once they have taken this many times as long, which is well beyond the forecast's error.
 SLOWDOWN_FACTOR = 10.0
-#: Nothing is said until they have taken this many seconds.
+#: No warning is given until the iterations have taken this many seconds.
 PATIENCE = 5.0
 
 
@@ -15,7 +15,7 @@ PATIENCE = 5.0
 class DirectSolveCost:
     """The seconds that a factorization would take for each ``matrix`` and each ``solve``.
 
-    ``wins`` is called once, with the seconds that the iterations have taken and those that it would have.
+    ``wins`` is called once if the iterations are far slower, with their seconds and those of the factorization.
     """
 
     matrix: float
@@ -24,23 +24,25 @@ class DirectSolveCost:
 
 
 class Stopwatch:
-    """That of one equation. It never communicates, so each rank has its own verdict."""
+    """Times the iterative solves of one equation. It never communicates, so each rank decides for itself."""
 
     def __init__(self) -> None:
         self.race(None)
 
     def race(self, rival: DirectSolveCost | None) -> None:
+        """Start comparing the solves with the cost of a factorization, or with None stop."""
         self._direct_cost = rival
         self._taken = 0.0
         self._forecast = 0.0
 
     def count_matrix(self) -> None:
+        """Add the cost of one more factorization to the estimate for a direct solver."""
         if self._direct_cost is not None:
             self._forecast += self._direct_cost.matrix
 
     @contextmanager
     def solving(self) -> Iterator[None]:
-        """For one right-hand side."""
+        """Time the solve for one right-hand side, and report once if the iterations have been far slower."""
         started = perf_counter()
         yield
         rival = self._direct_cost

@@ -23,14 +23,14 @@ from .stopwatch import Stopwatch
 
 #: Iterative solves are at least this accurate. A step's digits are lost in proportion to the data's precision.
 RELATIVE_TOLERANCE = 1e-10
-#: A limit on iterations that suits the user's tolerance may not suit that one.
+#: A limit on iterations that suits the user's tolerance may be too low for RELATIVE_TOLERANCE.
 MIN_ITERATION_LIMIT = 1000
-#: A Krylov method ends so where fields differ vastly in size. Its result is judged by its residual, and refined.
+#: Krylov methods break down where fields differ vastly in size. The result is then verified and refined.
 TOLERATED_REASONS = (PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN,)
 
 
 class UserOptionsSolver:
-    """Firedrake's linear solvers with the user's options, so that any preconditioner of a ``solve`` works here.
+    """A :class:`LinearSolver` that runs Firedrake's with the user's options, so that any preconditioner works.
 
     It has its own copies of the ``variables`` and the ``state``, which a matrix-free operator reads at every product.
     """
@@ -107,7 +107,10 @@ class UserOptionsSolver:
             raise
 
     def fall_back(self) -> bool:
-        """A factor that is not the Jacobian's, such as Cholesky's of a matrix that is not symmetric, preconditions."""
+        """Wrap a direct solver in a Krylov method, and return whether it was direct.
+
+        A factor that is not the Jacobian's, such as Cholesky's of an unsymmetric matrix, still preconditions.
+        """
         if not self.direct:
             return False
         self._iterates = True
@@ -117,16 +120,17 @@ class UserOptionsSolver:
         return True
 
     def release_memory(self) -> None:
-        """The next preconditioner is made from the parts of this one."""
+        """Keep everything, since the next preconditioner is made from the parts of this one."""
 
     def _timing(self, transposed: bool) -> AbstractContextManager[None]:
-        """A solver's first solve does not count, as it may compile kernels."""
+        """Return the context that times a solve. A solver's first is not timed, as it may compile kernels."""
         is_first = transposed not in self._used
         self._used.add(transposed)
         return nullcontext() if is_first else self._stopwatch.solving()
 
     @no_annotations
     def _solver(self, transposed: bool) -> Any:
+        """Return Firedrake's solver for J_u or its transpose, assembled and set up at the current point."""
         if transposed not in self._solvers:
             self._solvers[transposed] = self._make_solver(transposed)
         solver = self._solvers[transposed]
@@ -140,6 +144,7 @@ class UserOptionsSolver:
         return solver
 
     def _make_solver(self, transposed: bool) -> Any:
+        """Return a new ``LinearVariationalSolver`` for J_u or its transpose, with tightened tolerances."""
         options = self._options
         state = self._copies[self._state]
         a = self._jacobian
@@ -161,7 +166,10 @@ class UserOptionsSolver:
 
 
 def tighten_tolerances(ksp: Any, iterate: bool = False) -> None:
-    """Newton's method forgives a rough linear solve, or a fixed number of iterations. A derivative does not."""
+    """Make ``ksp`` accurate enough for derivatives, which, unlike Newton's method, forgive no rough solve.
+
+    A factorization is left alone, unless ``iterate`` asks for a Krylov method around it.
+    """
     if ksp.getType() == "preonly":
         if not iterate and ksp.getPC().getType() in ("lu", "cholesky"):
             return
@@ -175,7 +183,7 @@ def tighten_tolerances(ksp: Any, iterate: bool = False) -> None:
 
 
 def ksp_solve(ksp: Any, right: Array, timing: Callable[[], AbstractContextManager[None]] = nullcontext) -> Array:
-    """Each solve for a single column is made inside ``timing``."""
+    """Return the solution by ``ksp`` for a vector or for columns. Each iterative solve runs inside ``timing``."""
     if right.ndim == 2:
         if ksp.getType() == "preonly":
             return solve_block(ksp, right)

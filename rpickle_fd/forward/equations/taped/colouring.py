@@ -9,7 +9,10 @@ from rpickle_fd.runtime.arrays import Array
 
 
 class Colouring:
-    """A greedy colouring of the columns of ``pattern``. Recovery costs ``count`` products."""
+    """A greedy colouring of the columns of ``pattern``, with ``count`` colours.
+
+    See Curtis, Powell and Reid, J. Inst. Math. Appl. 13 (1974), 117.
+    """
 
     def __init__(self, pattern: sp.csr_matrix) -> None:
         self._pattern = sp.csr_matrix((np.ones(pattern.nnz), pattern.indices, pattern.indptr), shape=pattern.shape)
@@ -21,7 +24,10 @@ class Colouring:
         self.count = int(self._colours.max()) + 1
 
     def recover(self, product: Callable[[Array], Array]) -> sp.csr_matrix:
-        """The matrix of ``product``. An entry outside the pattern is lumped into one inside or lost: check it."""
+        """Return the matrix whose action is ``product``, from one product for each colour.
+
+        An entry outside the pattern is lumped into one inside or lost, so the caller must check the result.
+        """
         pattern = self._pattern
         sweeps = np.array([product((self._colours == colour).astype(float)) for colour in range(self.count)])
         rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))

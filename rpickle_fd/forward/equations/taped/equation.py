@@ -26,7 +26,10 @@ from .residual import PARAMETER, STATE, MatrixFreeJacobian, TapedResidual, spars
 
 
 class TapedEquation(Equation):
-    """The ``tape`` of a residual in one ``parameter`` and the state, and its ``form`` if it has one."""
+    """An equation in one ``parameter`` whose residual is differentiated on a ``tape``.
+
+    Every rank has all the rows that have no Dirichlet condition.
+    """
 
     def __init__(self, tape: TapedResidual, form: Any, parameter: Variable, setting: EquationSetting) -> None:
         super().__init__(form, setting, setting.dirichlet.free, MPI.COMM_SELF)
@@ -77,6 +80,7 @@ class TapedEquation(Equation):
         return TapedJacobianSolver(self._square_jacobian, self.fields, projector)
 
     def _square_jacobian(self, given: StepInputs, u: Array) -> tuple[Operator, sp.csr_matrix]:
+        """Return J_u without the Dirichlet columns, and a sparse matrix that equals or approximates it."""
         J_u = self.jacobian(self.state, given, u)
         near = sparse_part(J_u)[:, self.free]
         if sp.issparse(J_u):
@@ -85,7 +89,10 @@ class TapedEquation(Equation):
 
 
 class TapedJacobianSolver:
-    """``jacobian`` gives the square J_u, and a sparse matrix that is it or else preconditions it."""
+    """The :class:`LinearSolver` of a taped equation: a factorization if J_u is sparse, and else GMRES.
+
+    ``jacobian`` gives the square J_u, and a sparse matrix that equals or else preconditions it.
+    """
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""A residual and its derivatives from pyadjoint, on a tape of our own."""
+"""A residual and its derivatives from pyadjoint, on a private tape."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -33,11 +33,16 @@ PARAMETER, STATE = 0, 1
 class TapedResidual:
     """R(y, u) for any function that pyadjoint can tape. Every method is collective.
 
-    Each block of the Jacobian is recovered by colouring and then checked against a sweep in a random direction
-    of each field. If the check fails the pattern is widened, and in the end given up, so no entry is ever lost.
+    Each block of the Jacobian is recovered by colouring and then checked against a sweep in a random direction of each
+    field. If the check fails the pattern is widened, and in the end given up, so no entry is ever lost.
 
-    The function may read objects from ``outside``, which cannot be replaced by copies. Every sweep is made inside
-    ``with_snapshot``, which gives them the values that the model was read with.
+    Args:
+        function: takes the Functions y and u, and returns a 1-form or a Cofunction.
+        fields: the Functions y and u with which it is recorded.
+        spaces: the spaces of y and u.
+        free: the rows of R that are kept.
+        with_snapshot: a context in which the ``external_inputs``, which the function reads by itself and which cannot
+            be replaced by copies, have the values that the model was compiled with. Every sweep runs inside it.
     """
 
     def __init__(
@@ -68,22 +73,25 @@ class TapedResidual:
         self.require_complete(*(space.gather(field) for space, field in zip(spaces, fields, strict=True)))
 
     def call(self, method: str, *arguments: Any) -> Any:
+        """Call the ``method`` with this name, for a :class:`MatrixFreeJacobian`."""
         return getattr(self, method)(*arguments)
 
     def residual(self, y: Array, u: Array) -> Array:
+        """Return the free rows of R."""
         self._move_to(y, u)
         return self._value.copy()
 
     def jacobian(self, y: Array, u: Array) -> list[sp.csr_matrix | None]:
-        """The blocks J_y and J_u, with None for one that is not sparse."""
+        """Return the blocks J_y and J_u, with None for one that is not sparse."""
         return [self.sparse_block(y, u, block) for block in (PARAMETER, STATE)]
 
     def lumped(self, y: Array, u: Array, block: int) -> sp.csr_matrix:
-        """A sparse stand-in for a block that is not sparse, good enough for scaling and preconditioning."""
+        """Return a sparse approximation of a block that is not sparse, for scaling and preconditioning."""
         return self._colouring(block, 1).recover(partial(self.jvp, y, u, block))
 
     @no_annotations
     def jvp(self, y: Array, u: Array, block: int, direction: Array) -> Array:
+        """Return the ``block`` of the Jacobian, ``PARAMETER`` or ``STATE``, times ``direction``."""
         self._move_to(y, u)
         with self._with_snapshot():
             change = self._of_one[block].tlm(self._spaces[block].function(direction))
@@ -91,14 +99,14 @@ class TapedResidual:
 
     @no_annotations
     def vjp(self, y: Array, u: Array, multiplier: Array) -> list[Array]:
-        """J_yᵀ and J_uᵀ times ``multiplier``, which has an entry for every degree of freedom of the state."""
+        """Return J_yᵀ and J_uᵀ times ``multiplier``, which has an entry for every degree of freedom of the state."""
         self._move_to(y, u)
         with self._with_snapshot():
             return self._gather(self._functional.derivative(adj_input=self._spaces[STATE].function(multiplier)))
 
     @no_annotations
     def second_action(self, y: Array, u: Array, multiplier: Array, dy: Array, du: Array) -> list[Array]:
-        """The Hessian of multiplier·R times (dy, du), which may be columns."""
+        """Return the Hessian of multiplier·R times (dy, du), which may be columns, as its parts for y and for u."""
         if dy.ndim == 2:
             columns = [self.second_action(y, u, multiplier, *pair) for pair in zip(dy.T, du.T, strict=True)]
             return [np.column_stack(part) for part in zip(*columns, strict=True)]
@@ -120,7 +128,7 @@ class TapedResidual:
 
     @no_annotations
     def require_complete(self, y: Array, u: Array) -> None:
-        """Compare the tape with the function near (y, u).
+        """Refuse a tape whose replay differs from the function near (y, u).
 
         A step that pyadjoint did not record would be frozen in every replay, and no Taylor test would show it.
         """
@@ -143,6 +151,7 @@ class TapedResidual:
 
     @no_annotations
     def _move_to(self, y: Array, u: Array) -> None:
+        """Replay the tape at (y, u), unless it is there already."""
         if self._at is None or not (np.array_equal(y, self._at[0]) and np.array_equal(u, self._at[1])):
             self._at = None
             with self._with_snapshot():
@@ -151,6 +160,7 @@ class TapedResidual:
             self._at = (y.copy(), u.copy())
 
     def sparse_block(self, y: Array, u: Array, block: int) -> sp.csr_matrix | None:
+        """Return a ``block`` of the Jacobian as a sparse matrix, or None if no stencil holds it."""
         product = partial(self.jvp, y, u, block)
         if self._stencil(y, u, block) > WIDEST_STENCIL + 1:
             return None
@@ -173,19 +183,22 @@ class TapedResidual:
         return None
 
     def sweeps(self, y: Array, u: Array) -> int:
-        """How many it takes to recover J_y, or 0 if that is not sparse."""
+        """Return how many sweeps it takes to recover J_y, or 0 if that is not sparse."""
         stencil = self._stencil(y, u, PARAMETER)
         return 0 if stencil > WIDEST_STENCIL + 1 else self._colouring(PARAMETER, stencil).count
 
     def _reproduces(self, matrix: sp.csr_matrix, probe: Array, image: Array) -> bool:
-        """Whether ``matrix`` times the ``probe`` is the ``image``, to within the rounding of each row."""
+        """Return whether ``matrix`` times ``probe`` is ``image``, to within the rounding of each row."""
         labels = self._rows.labels
         scale = abs(matrix) @ probe
         typical = np.bincount(labels, scale) / np.maximum(np.bincount(labels), 1)
         return not np.any(np.abs(matrix @ probe - image) > 1e-11 * (scale + 1e-3 * typical[labels]))
 
     def _stencil(self, y: Array, u: Array, block: int) -> int:
-        """The narrowest that holds one column. That one sweep spares the hundreds of trying each stencil in turn."""
+        """Return the stencil to try for a ``block``: at first the narrowest that holds its middle column.
+
+        That one sweep spares the hundreds that trying each stencil in turn would take.
+        """
         if block not in self._stencils:
             size = self._spaces[block].size
             column = self.jvp(y, u, block, np.eye(1, size, size // 2)[0])
@@ -201,7 +214,10 @@ class TapedResidual:
         return self._colourings[block, stencil]
 
     def _pattern(self, block: int, stencil: int) -> sp.csr_matrix:
-        """Stencil 0 couples what shares a cell, 1 what shares a facet, and each further one adds a layer."""
+        """Return the sparsity pattern of a ``block`` for a ``stencil``.
+
+        Stencil 0 couples what shares a cell, 1 what shares a facet, and each further one adds a layer of cells.
+        """
         state = self._spaces[STATE]
         cells = Space(fd.FunctionSpace(state.mesh, "DG", 0))
         reach = cell_incidence(state, cells)[self._free]
@@ -224,6 +240,7 @@ class MatrixFreeJacobian(LinearOperator):
         self._free = free
 
     def lumped(self) -> sp.csr_matrix:
+        """Return a sparse approximation of the block."""
         return self._call("lumped", self._y, self._u, self._block)
 
     def _matvec(self, v: Array) -> Array:
@@ -236,11 +253,12 @@ class MatrixFreeJacobian(LinearOperator):
 
 
 def sparse_part(jacobian: Operator) -> sp.csr_matrix:
-    """A sparse Jacobian itself, or a sparse approximation of a matrix-free one."""
+    """Return a sparse Jacobian itself, or a sparse approximation of a matrix-free one."""
     return jacobian.lumped() if isinstance(jacobian, MatrixFreeJacobian) else jacobian
 
 
 def _record(function: Callable[[Any, Any], Any], fields: tuple[Any, Any], state: Space) -> pyadjoint.ReducedFunctional:
+    """Run ``function`` on a new tape, and return the residual as a functional of the two ``fields``."""
     tape = pyadjoint.Tape()
     with working_on(tape, annotating=True):
         controls = [pyadjoint.Control(field) for field in fields]
@@ -284,7 +302,7 @@ def _detach(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> None:
 
 
 def _external_inputs(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> list[Any]:
-    """The Functions, Cofunctions and Constants that the blocks read and none of them writes."""
+    """Return the Functions, Cofunctions and Constants that the tape's blocks read and none of them writes."""
     written = {id(control.control) for control in controls}
     found = []
     for block in tape.get_blocks():
