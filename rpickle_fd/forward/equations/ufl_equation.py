@@ -24,7 +24,7 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.collectives import summed
 from .equation import Equation, EquationSetting, SolveResult
 from .linear.direct import DirectSolver
-from .linear.handle import FallbackSolver, LinearSolver, SolverHandle
+from .linear.handle import LinearSolver, SolverHandle
 from .linear.nullspace import NullspaceProjector
 from .linear.user_options import UserOptionsSolver
 from .nonlinear_solver import NonlinearSolver
@@ -128,7 +128,7 @@ class UFLEquation(Equation):
         if not options.linear or (projector is not None and options.factored):
             return direct()
 
-        def in_reserve() -> LinearSolver:
+        def make_fallback() -> LinearSolver:
             self.setting.notes.warn(
                 "your linear solver leaves a residual in one field, as a Krylov method does where fields differ vastly "
                 "in size, so a factorization takes over there. Choose units in which they are alike to avoid its cost"
@@ -136,8 +136,9 @@ class UFLEquation(Equation):
             return direct()
 
         variables = self.setting.variables
-        users = UserOptionsSolver(self._jacobian, self.bcs, variables, self.state, options, self.fields, self.stopwatch)
-        return FallbackSolver(users, in_reserve)
+        return UserOptionsSolver(
+            self._jacobian, self.bcs, variables, self.state, options, self.fields, self.stopwatch, make_fallback
+        )
 
     def _assembled_jacobian(self, given: StepInputs, u: Array) -> Any:
         """Return J_u as a PETSc matrix with the Dirichlet conditions applied. The next call overwrites it."""

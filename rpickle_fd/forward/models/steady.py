@@ -33,11 +33,10 @@ class SteadyEquation:
     def __init__(
         self, equation: UFLEquation | TapedEquation, graph: ComputeGraph, initial_state: Array, one_field: bool
     ) -> None:
-        self.source = (
-            TapedEvaluator(equation.tape, graph)
-            if isinstance(equation, TapedEquation)
-            else UFLEvaluator(equation, graph)
-        )
+        if isinstance(equation, TapedEquation):
+            self.source: TapedEvaluator | UFLEvaluator = TapedEvaluator(equation.tape, graph)
+        else:
+            self.source = UFLEvaluator(equation, graph)
         self.state_space = equation.space
         self.fixed = equation.fixed
         self.free = equation.free

@@ -1,7 +1,7 @@
 """Direct solves, by the cheapest factorization that suits a matrix, with safer ones to fall back on."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -238,8 +238,8 @@ class DirectSolver:
             right[self._projector.pins] = 0.0
         return self._factorization.solve(right, transposed)
 
-    def fall_back(self) -> bool:
-        return self._factorization.fall_back()
+    def fall_back(self) -> Self | None:
+        return self if self._factorization.fall_back() else None
 
     def release_memory(self) -> None:
         if self._matrix is not None:

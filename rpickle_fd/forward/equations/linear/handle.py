@@ -38,8 +38,8 @@ class LinearSolver(Protocol):
     def solve(self, right: Array, transposed: bool) -> Array:
         """Return the solution with J_u, or its transpose, for a vector or for the columns of a matrix."""
 
-    def fall_back(self) -> bool:
-        """Change to a safer method, and return whether there was one."""
+    def fall_back(self) -> "LinearSolver | None":
+        """Return this solver with a safer method, or another one for the current point; or None if there is neither."""
 
     def release_memory(self) -> None:
         """Give up memory, if that is worthwhile, until the next :meth:`move_to`. Not collective."""
@@ -68,11 +68,13 @@ class SolverHandle:
             if self._refine_all(right, solution, transposed):
                 return solution
             self._passed.clear()
-            if not self._solver.fall_back():
+            safer = self._solver.fall_back()
+            if safer is None:
                 raise SolveError(
                     "a linear solve left a residual that refinement does not remove: check the solver's options, "
                     "and that a boundary condition or a nullspace is neither missing nor wrong"
                 )
+            self._solver = safer
 
     def times(self, vector: Array) -> Array:
         """Return J_u times ``vector``."""
@@ -202,40 +204,3 @@ def _mark_idle(known: Callable[[], LinearSolver | None], idle: bytearray, index:
     idle[index] = True
     if (solver := known()) is not None:
         solver.release_memory()
-
-
-class FallbackSolver:
-    """A :class:`LinearSolver` that uses ``first``, and makes another solver for a point at which that one fails."""
-
-    def __init__(self, first: LinearSolver, make_fallback: Callable[[], LinearSolver]) -> None:
-        self._first = first
-        self._make_fallback = make_fallback
-
-    def move_to(self, given: StepInputs, u: Array) -> None:
-        self._point = given, u
-        self._use(self._first)
-
-    def times(self, vector: Array, transposed: bool) -> Array:
-        return self._solver.times(vector, transposed)
-
-    def solve(self, right: Array, transposed: bool) -> Array:
-        return self._solver.solve(right, transposed)
-
-    def fall_back(self) -> bool:
-        if self._solver.fall_back():
-            self.direct = self._solver.direct
-            return True
-        if self._solver is not self._first:
-            return False
-        self._use(self._make_fallback())
-        return True
-
-    def release_memory(self) -> None:
-        self._solver = self._first
-
-    def _use(self, solver: LinearSolver) -> None:
-        """Set ``solver`` up at the current point, and make it the one in use."""
-        solver.move_to(*self._point)
-        self._solver = solver
-        self.symmetric = solver.symmetric
-        self.direct = solver.direct

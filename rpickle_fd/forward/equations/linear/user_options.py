@@ -19,6 +19,7 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.internals.firedrake_internals import free_matrices, ready_to_solve
 from .direct import MatrixProduct, SymmetryProbe, solve_block
+from .handle import LinearSolver
 from .stopwatch import Stopwatch
 
 #: Iterative solves are at least this accurate. A step's digits are lost in proportion to the data's precision.
@@ -45,12 +46,14 @@ class UserOptionsSolver:
         options: SolverOptions,
         fields: FieldPartition,
         stopwatch: Stopwatch,
+        make_fallback: Callable[[], LinearSolver],
     ) -> None:
         self._copies = {variable: variable.copy() for variable in dict.fromkeys([*variables.items, state])}
         self._state = state
         self._clock = (variables.clock or TimeConstants()).copy()
         self._fields = fields
         self._stopwatch = stopwatch
+        self._make_fallback = make_fallback
         mapping = {ours.function: own.function for ours, own in self._copies.items()}
         if variables.clock is not None:
             mapping |= dict(zip(variables.clock.constants, self._clock.constants, strict=True))
@@ -71,6 +74,7 @@ class UserOptionsSolver:
                 free_matrices(solver)
             self._solvers.clear()
             self._probe = None
+        self._point = given, u
         self._has_failed = True  # Until the set-up has ended.
         values = given.with_value(self._state, u).values
         for ours, own in self._copies.items():
@@ -106,18 +110,20 @@ class UserOptionsSolver:
             self._has_failed = True
             raise
 
-    def fall_back(self) -> bool:
-        """Wrap a direct solver in a Krylov method, and return whether it was direct.
+    def fall_back(self) -> LinearSolver:
+        """Wrap a direct solver in a Krylov method. For one that iterates already, return one from ``make_fallback``.
 
         A factor that is not the Jacobian's, such as Cholesky's of an unsymmetric matrix, still preconditions.
         """
         if not self.direct:
-            return False
+            fallback = self._make_fallback()
+            fallback.move_to(*self._point)
+            return fallback
         self._iterates = True
         self.direct = False
         for solver in self._solvers.values():
             tighten_tolerances(solver.snes.ksp, iterate=True)
-        return True
+        return self
 
     def release_memory(self) -> None:
         """Keep everything, since the next preconditioner is made from the parts of this one."""

@@ -1,7 +1,7 @@
 """An equation whose derivatives come from pyadjoint. Its Jacobians are whole on every rank."""
 
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -147,8 +147,8 @@ class TapedJacobianSolver:
             ksp.destroy()
             matrix.destroy()
 
-    def fall_back(self) -> bool:
-        return self._near.fall_back()
+    def fall_back(self) -> Self | None:
+        return self if self._near.fall_back() else None
 
     def release_memory(self) -> None:
         vars(self).pop("_near", None)  # There is none if the first Jacobian failed.
