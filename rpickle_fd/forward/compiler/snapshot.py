@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.forms.expressions import by_creation, copy_with, terminals
+from rpickle_fd.forward.forms.expressions import blank_like, by_creation, terminals
 from rpickle_fd.forward.spaces.elements import is_real
 from rpickle_fd.forward.spaces.space import owned_values, set_owned_values
 from rpickle_fd.runtime.arrays import Array, stream
@@ -159,7 +159,10 @@ def temporary_values(assignments: Iterable[tuple[Any, Array]]) -> Iterator[None]
 def _cached_copy(copies: dict[int, tuple[Any, Any]], theirs: Any) -> Any:
     """Return the copy of the user's object ``theirs`` in ``copies``, and make it if there is none."""
     if id(theirs) not in copies:
-        copies[id(theirs)] = theirs, copy_with(theirs, owned_values(theirs))
+        # Not copy_with: UFL orders Constants by their names too, so a copied name would change the kernels.
+        ours = fd.Constant(np.zeros(theirs.ufl_shape)) if isinstance(theirs, fd.Constant) else blank_like(theirs)
+        set_owned_values(ours, owned_values(theirs))
+        copies[id(theirs)] = theirs, ours
     return copies[id(theirs)][1]
 
 
