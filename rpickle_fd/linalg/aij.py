@@ -14,7 +14,7 @@ _library = CLibrary(Path(__file__).with_suffix(".c"))
 
 
 def entries_of(matrix: Any, count: int) -> Array:
-    """A copy of the ``count`` entries in this rank's rows, in the order of ``getValuesCSR``."""
+    """Return a copy of the ``count`` entries in this rank's rows, in the order of ``getValuesCSR``."""
     if matrix.getType() != "seqaij":
         return matrix.getValuesCSR()[2]
     entries = np.empty(count)
@@ -22,17 +22,17 @@ def entries_of(matrix: Any, count: int) -> Array:
     return entries
 
 
-class Places:
+class EntryPositions:
     """Where each of some ``loops`` adds its values to a sequential ``matrix``, which they have just assembled.
 
-    What none of them adds to, such as the diagonal of a Dirichlet row, keeps its value.
+    An entry that no loop adds to, such as the diagonal of a Dirichlet row, keeps its value.
     """
 
     def __init__(self, matrix: Any, loops: Sequence[Callable[[], object]]) -> None:
         self._matrix = matrix
         starts, columns, entries = matrix.getValuesCSR()
         self._size = len(entries)
-        self._loops = [_listened_to(loop, matrix, integers(starts), integers(columns)) for loop in loops]
+        self._loops = [_record_positions(loop, matrix, integers(starts), integers(columns)) for loop in loops]
         kept = np.append(entries != 0, False)
         for places, _ in self._loops:
             kept[places] = False
@@ -43,7 +43,7 @@ class Places:
         _c("make_stand_in", self.stand_in.handle)
 
     def assemble(self, loops: Sequence[Callable[[], object]]) -> None:
-        """By the same ``loops``, which now add to the ``stand_in``."""
+        """Refill the matrix by the same ``loops``, which must have been bound to the ``stand_in``."""
         _c("start_adding", self._matrix.handle, self._size, len(self._kept), self._kept, self._kept_values)
         for loop, (places, each) in zip(loops, self._loops, strict=True):
             _c("expect", places, each)
@@ -51,8 +51,8 @@ class Places:
         _c("stop_adding", self._matrix.handle)
 
 
-def _listened_to(loop: Callable[[], object], matrix: Any, starts: Array, columns: Array) -> tuple[Array, int]:
-    """The place of each value that the loop adds, and how many it adds at a time."""
+def _record_positions(loop: Callable[[], object], matrix: Any, starts: Array, columns: Array) -> tuple[Array, int]:
+    """Return the position among the entries of each value that ``loop`` adds, and how many it adds at a time."""
     counts = np.zeros(2, np.int64)
 
     def listen(places: Array | int) -> None:
@@ -69,6 +69,7 @@ def _listened_to(loop: Callable[[], object], matrix: Any, starts: Array, columns
 
 
 def _c(name: str, *arguments: Argument) -> None:
+    """Call a function of aij.c, and raise PETSc's error if it fails."""
     code = _library(name, *arguments)
     if code:
         raise PETSc.Error(code)

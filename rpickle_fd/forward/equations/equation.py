@@ -5,7 +5,8 @@ it owns. Rows with a Dirichlet condition have a residual of zero.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,35 +15,39 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.forms.expressions import bc_with_value
+from rpickle_fd.forward.forms.variables import InputArrays, StepInputs, TimeLevel, Variable, Variables
+from rpickle_fd.forward.operations.base import InitialGuesses, InputHessian, StepHessian, StepResult
+from rpickle_fd.forward.operations.nodal import DirichletValues
+from rpickle_fd.forward.solver_options import SolverOptions
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.linalg.products import product
 from rpickle_fd.runtime.arrays import Array, Operator, stream
 from rpickle_fd.runtime.errors import Notes, SolveError
 from rpickle_fd.runtime.mpi.collectives import summed
-from .linear.lease import Lease, LinearSolver, Pool
-from .linear.nullspace import Gauge, LooseLevels
-from .linear.rows import Rows
+from .linear.handle import LinearSolver, SolverHandle, SolverPool
+from .linear.nullspace import ConstantNullspaceDetector, NullspaceProjector
+from .linear.row_scaling import RowScaling
 from .linear.stopwatch import Stopwatch
-from .operation import Guesses, StepCurvature
-from .prescribed import Dirichlet, with_value
-from .solver_options import SolverOptions
-from .variables import Given, Moment, Values, Variable, Variables
+
+#: A state, and the solver for its Jacobian if finding the state has already paid for one.
+SolveResult = tuple[Array, SolverHandle | None]
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
-    """All about an equation but its residual.
+class EquationSetting:
+    """All that defines an equation beside its residual.
 
     Attributes:
-        variables: those in the residual and the options, but for the ``state``.
+        variables: the variables in the residual and the options, other than the ``state``.
         dirichlet: the operation that gives the Dirichlet values, which are an input of the equation.
-        guess: the value of the user's state. It also sets the level of what the equation leaves open.
+        guess: the value of the user's state, which also sets the solution's part in the nullspace.
         forward: the user's own function that solves for the state's Function in place, if there is one.
     """
 
     variables: Variables
     state: Variable
-    dirichlet: Dirichlet
+    dirichlet: DirichletValues
     options: SolverOptions
     guess: Array
     notes: Notes
@@ -50,9 +55,17 @@ class Setting:
 
 
 class Equation(ABC):
-    """``rows`` are the degrees of freedom of the state whose equations this rank of ``comm`` owns."""
+    """An operation whose value solves a residual equation. A subclass says how the residual is differentiated.
 
-    def __init__(self, setting: Setting, rows: Array, comm: MPI.Comm) -> None:
+    Args:
+        form: the residual in private variables, or None if that is a Python function.
+        setting: the equation's variables, conditions and options.
+        rows: the degrees of freedom of the state whose equations this rank owns.
+        comm: the ranks that share the rows.
+    """
+
+    def __init__(self, form: Any, setting: EquationSetting, rows: Array, comm: MPI.Comm) -> None:
+        self.form = form
         self.setting = setting
         self.rows = rows
         self.comm = comm
@@ -61,161 +74,181 @@ class Equation(ABC):
         self.fixed = setting.dirichlet.fixed
         self.free = setting.dirichlet.free
         self.fixed_rows = np.flatnonzero(np.isin(rows, self.fixed))
-        self.fields = Fields.of_components(self.space).on_rows(rows, comm)
+        self.fields = FieldPartition.of_components(self.space).on_rows(rows, comm)
         #: The input that holds the Dirichlet values, and the conditions that impose it.
         self.boundary = Variable(fd.Function(self.space.V), self.space)
-        self.bcs = [with_value(bc, _part(self.boundary.function, bc.function_space())) for bc in setting.dirichlet.bcs]
-        self.pools: dict[tuple[int, ...], Pool] = {}
+        values = self.boundary.function
+        self.bcs = [bc_with_value(bc, _subfunction(values, bc.function_space())) for bc in setting.dirichlet.bcs]
+        self.inputs = [*setting.variables.items, self.boundary]
+        self.pools: dict[tuple[int, ...], SolverPool] = {}
         self.stopwatch = Stopwatch()
-        self._levels = LooseLevels(self.space, self.fixed, self.fields)
-
-    @property
-    def inputs(self) -> Sequence[Variable]:
-        return [*self.setting.variables.items, self.boundary]
+        self._detector = ConstantNullspaceDetector(self.space, self.fixed, self.fields)
 
     @property
     def may_have_nullspace(self) -> bool:
-        return self.setting.options.nullspace is not None or bool(self._levels.candidates)
+        """Return whether the user gave a nullspace, or a part of a mixed state has no Dirichlet condition."""
+        return self.setting.options.nullspace is not None or bool(self._detector.candidates)
 
-    def apply(self, given: Given, guesses: Guesses, source: Array | None) -> "Solved":
+    def apply(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> "EquationSolution":
+        """Solve the equation, and return the solution with its derivatives."""
         try:
-            return Solved(self, given, source, *self.solve(given, guesses, source))
+            return EquationSolution(self, given, source, *self.solve(given, guesses, source))
         except fd.ConvergenceError as error:
             raise SolveError(f"a solve inside the residual failed: {error}") from None
 
     @abstractmethod
-    def solve(self, given: Given, guesses: Guesses, source: Array | None) -> tuple[Array, Lease | None]:
-        """The state, and the solver for its Jacobian if finding the state has already paid for that."""
+    def solve(self, given: StepInputs, guesses: InitialGuesses, source: Array | None) -> SolveResult:
+        """Return the state, and a solver for its Jacobian if finding the state has made one; or else None."""
 
     @abstractmethod
-    def residual(self, given: Given, u: Array) -> Array: ...
+    def residual(self, given: StepInputs, u: Array) -> Array:
+        """Return this rank's rows of R for the inputs ``given`` and the whole state ``u``."""
 
     @abstractmethod
-    def jacobian(self, variable: Variable, given: Given, u: Array) -> Operator:
-        """The derivative by an input, or by the state with all its columns, those of Dirichlet values included."""
+    def jacobian(self, variable: Variable, given: StepInputs, u: Array) -> Operator:
+        """Return this rank's rows of the derivative of R by an input or by the state.
+
+        The derivative by the state has all its columns, those of Dirichlet values included.
+        """
 
     @abstractmethod
-    def state_action(self, given: Given, u: Array, direction: Array) -> Array:
-        """J_u times a whole state."""
+    def state_jacobian_action(self, given: StepInputs, u: Array, direction: Array) -> Array:
+        """Return this rank's rows of J_u times a whole ``direction``."""
 
     @abstractmethod
-    def hessian(
-        self, given: Given, u: Array, multiplier: Array, wanted: Collection[Variable]
-    ) -> Callable[[Values], Values]:
-        """That of multiplier·R, among the ``wanted`` inputs and the state."""
+    def hessian(self, given: StepInputs, u: Array, multiplier: Array, wanted: Collection[Variable]) -> InputHessian:
+        """Return the action of the Hessian of multiplier·R, among the ``wanted`` inputs and the state."""
 
     @abstractmethod
-    def whole(self, local: Array) -> Array:
-        """A state, or columns of states, from each rank's rows."""
+    def gather_rows(self, local: Array) -> Array:
+        """Return a whole state, or columns of states, from each rank's rows."""
 
     @abstractmethod
-    def linear_solver(self, options: SolverOptions, gauge: Gauge | None) -> LinearSolver: ...
+    def linear_solver(self, options: SolverOptions, projector: NullspaceProjector | None) -> LinearSolver:
+        """Return a new solver for J_u with these ``options``. ``projector`` describes any nullspace."""
 
-    def solver_at(self, given: Given, u: Array) -> Lease:
-        """Without a nullspace from the user, each Jacobian is tested for levels that it leaves open."""
-        loose: tuple[int, ...] = ()
+    def solver_at(self, given: StepInputs, u: Array) -> SolverHandle:
+        """Return a solver for J_u at ``u``. Unless the user gave a nullspace, J_u is tested for constant ones."""
+        floating: tuple[int, ...] = ()
         if self.setting.options.nullspace is None:
-            loose = self._levels.found(partial(self.state_action, given, u))
-        if loose not in self.pools:
-            self.pools[loose] = self._pool(loose)
-        return self.pools[loose].at(given, u)
+            floating = self._detector.find(partial(self.state_jacobian_action, given, u))
+        if floating not in self.pools:
+            self.pools[floating] = self._make_pool(floating)
+        return self.pools[floating].acquire(given, u)
 
     def forget_factors(self) -> None:  # noqa: B027
-        """Those that it keeps for another solve with the same matrix, if any."""
+        """Drop any factors that are kept for another solve with the same matrix."""
 
-    def warn_of_loose_pressures(self, moment: Moment) -> None:
-        """Say so before any solve, if the equation has the shape of a closed flow's at arbitrary fields."""
-        if self.setting.options.nullspace is not None or not self._levels.candidates:
+    def warn_of_nullspace(self, time_level: TimeLevel) -> None:
+        """Warn, before any solve, of a part of the state that floats like the pressure of an enclosed flow."""
+        if self.setting.options.nullspace is not None or not self._detector.candidates:
             return
-        rng = stream(0, "probe")
-        values = {variable: rng.uniform(0.5, 1.5, variable.space.size) for variable in self.inputs}
-        times = partial(self.state_action, Given(values, moment), rng.uniform(0.5, 1.5, self.space.size))
-        try:
-            self._warn_of(self._levels.found(times, saddle_only=True))
-        except fd.ConvergenceError:
-            return  # A solve inside a taped residual may not work at such fields.
+        times = partial(self.state_jacobian_action, *self.random_point(time_level, stream(0, "probe")))
+        with suppress(fd.ConvergenceError):  # A solve inside a taped residual may not work at such fields.
+            self._warn_of_floating(self._detector.find(times, saddle_only=True))
 
-    def pose(self, given: Given) -> None:
-        """Set the Functions that Firedrake's own solver reads."""
+    def random_point(self, time_level: TimeLevel, rng: np.random.Generator) -> tuple[StepInputs, Array]:
+        """Return random positive inputs and a random positive state, at which to probe the Jacobian."""
+        values = {variable: rng.uniform(0.5, 1.5, variable.space.size) for variable in self.inputs}
+        return StepInputs(values, time_level), rng.uniform(0.5, 1.5, self.space.size)
+
+    def set(self, given: StepInputs, u: Array) -> None:
+        """Load the inputs and the state into the Functions of the residual."""
+        self.setting.variables.set(given)
+        self.state.set(u)
+
+    def free_residual(self, given: StepInputs, u: Array) -> Array:
+        """Return the rows of R that have no Dirichlet condition, whole on every rank."""
+        return self.gather_rows(self.residual(given, u))[self.free]
+
+    def load_inputs(self, given: StepInputs) -> None:
+        """Load the inputs and the Dirichlet values into the Functions that Firedrake's own solver reads."""
         self.setting.variables.set(given)
         self.boundary.set(given.values[self.boundary])
 
-    def local(self, whole: Array) -> Array:
-        """This rank's rows of a right-hand side."""
+    def local_rows(self, whole: Array) -> Array:
+        """Return this rank's rows of a whole right-hand side, with zeros in the Dirichlet rows."""
         local = whole.take(self.rows, axis=0)
         local[self.fixed_rows] = 0.0
         return local
 
-    def defect(self, given: Given, source: Array | None, u: Array) -> Array:
+    def defect(self, given: StepInputs, source: Array | None, u: Array) -> Array:
+        """Return this rank's rows of R − source."""
         residual = self.residual(given, u)
-        return residual if source is None else residual - self.local(source)
+        return residual if source is None else residual - self.local_rows(source)
 
-    def correction(self, solver: Lease, defect: Array) -> Array:
+    def correction(self, solver: SolverHandle, defect: Array) -> Array:
+        """Return J_u⁻¹ times ``defect`` as a whole state, or NaN if the defect is not finite."""
         if not np.isfinite(self.fields.norms(defect)).all():
             return np.full(self.space.size, np.nan)
-        return self.whole(solver.solve(defect))
+        return self.gather_rows(solver.solve(defect))
 
-    def summed(self, of_rank: Array) -> Array:
-        """The sum over the ranks."""
-        return summed(of_rank, self.comm)
-
-    def _pool(self, loose: tuple[int, ...]) -> Pool:
+    def _make_pool(self, floating: tuple[int, ...]) -> SolverPool:
+        """Return the pool of solvers for Jacobians whose ``floating`` sub-spaces have constants as a nullspace."""
         options = self.setting.options
-        gauge = None
-        if loose:
-            self._warn_of(loose)
-            options = replace(options, nullspace=self._levels.nullspace(loose))
+        projector = None
+        if floating:
+            self._warn_of_floating(floating)
+            options = replace(options, nullspace=self._detector.nullspace(floating))
         if options.nullspace is not None:
-            gauge = Gauge(options.nullspace, options.transpose_nullspace, self.space, self.rows, self.comm)
-        return Pool(partial(self.linear_solver, options, gauge), Rows(self.fields, self.rows, self.space.size), gauge)
+            nullspaces = options.nullspace, options.transpose_nullspace
+            projector = NullspaceProjector(*nullspaces, self.space, self.rows, self.comm)
+        scaling = RowScaling(self.fields, self.rows, self.space.size)
+        return SolverPool(partial(self.linear_solver, options, projector), scaling, projector)
 
-    def _warn_of(self, loose: tuple[int, ...]) -> None:
-        for part in loose:
+    def _warn_of_floating(self, floating: tuple[int, ...]) -> None:
+        """Warn that each of these sub-spaces is fixed only up to a constant."""
+        for part in floating:
             self.setting.notes.warn(
                 f"the PDE fixes part {part} of the state only up to a constant, so its mean stays that of the initial "
                 "guess. Pass nullspace= if that is meant, or add a condition that sets its level"
             )
 
 
-class Solved:
-    """The :class:`Outcome` of an equation. Its Jacobians and its factor are made when they are first needed."""
+class EquationSolution(StepResult):
+    """The solution of an equation, differentiated by the implicit function theorem.
 
-    def __init__(self, equation: Equation, given: Given, source: Array | None, u: Array, solver: Lease | None) -> None:
+    Its Jacobians and its linear solver are made when they are first needed.
+    """
+
+    def __init__(
+        self, equation: Equation, given: StepInputs, source: Array | None, u: Array, solver: SolverHandle | None
+    ) -> None:
+        super().__init__(u)
         self._equation = equation
         self._given = given
         self._source = source
         self._known_solver = solver
-        self.value = u
         self._jacobians: dict[Variable, Operator] = {}
         self._transposes: dict[Variable, Operator] = {}
 
-    def jvp(self, changes: Values, source: Array | None) -> Array:
+    def jvp(self, changes: InputArrays, source: Array | None) -> Array:
         equation = self._equation
         terms = [product(self._jacobian(variable), change) for variable, change in changes.items()]
         if source is not None:
-            terms.append(-equation.local(source))
+            terms.append(-equation.local_rows(source))
         right = -sum(terms[1:], terms[0])
         right[equation.fixed_rows] = 0.0
-        change = equation.whole(self._solver.solve(right))
+        change = equation.gather_rows(self._solver.solve(right))
         return change + changes[equation.boundary] if equation.boundary in changes else change
 
-    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[Values, Array | None]:
+    def vjp(self, weights: Array, wanted: Collection[Variable], on_source: bool) -> tuple[InputArrays, Array | None]:
         equation = self._equation
-        multiplier = np.ascontiguousarray(self._solver.solve(equation.local(weights), transposed=True))
+        multiplier = np.ascontiguousarray(self._solver.solve(equation.local_rows(weights), transposed=True))
         multiplier[equation.fixed_rows] = 0.0
         gradients = {}
         for variable in wanted:
-            gradients[variable] = equation.summed(product(self._transposed(variable), multiplier))
+            gradients[variable] = summed(product(self._transposed(variable), multiplier), equation.comm)
             gradients[variable] *= -1.0
         if equation.boundary in gradients:
             gradients[equation.boundary] += weights
-        return gradients, equation.whole(multiplier) if on_source else None
+        return gradients, equation.gather_rows(multiplier) if on_source else None
 
-    def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepCurvature:
+    def hvp(self, multiplier: Array, wanted: Collection[Variable]) -> StepHessian:
         equation = self._equation
         hessian = equation.hessian(self._given, self.value, -multiplier, wanted)
 
-        def apply(changes: Values, change: Array) -> tuple[Values, Array | None]:
+        def apply(changes: InputArrays, change: Array) -> tuple[InputArrays, Array | None]:
             products = dict(hessian({**changes, equation.state: change}))
             on_state = products.pop(equation.state, None)
             return products, on_state
@@ -225,15 +258,15 @@ class Solved:
     def error(self) -> Array:
         return self._equation.correction(self._solver, self._equation.defect(self._given, self._source, self.value))
 
-    def bare(self) -> "Solved":
-        return Solved(self._equation, self._given, self._source, self.value, None)
+    def without_derivatives(self) -> "EquationSolution":
+        return EquationSolution(self._equation, self._given, self._source, self.value, None)
 
     @cached_property
-    def _solver(self) -> Lease:
+    def _solver(self) -> SolverHandle:
         return self._known_solver or self._equation.solver_at(self._given, self.value)
 
     def _jacobian(self, variable: Variable) -> Operator:
-        """Dirichlet values act through the state's own columns."""
+        """Return the derivative of R by an input. Dirichlet values act through the columns of the state."""
         if variable not in self._jacobians:
             equation = self._equation
             by = equation.state if variable is equation.boundary else variable
@@ -246,8 +279,8 @@ class Solved:
         return self._transposes[variable]
 
 
-def _part(function: fd.Function, V: Any) -> fd.Function:
-    """The part of ``function`` in ``V``, which is its space, a sub-space or a component."""
+def _subfunction(function: fd.Function, V: Any) -> fd.Function:
+    """Return the part of ``function`` in ``V``, which is its space, a sub-space or a component."""
     if V.parent is None or function.function_space() == V:
         return function
-    return _part(function, V.parent).sub(V.index if V.component is None else V.component)
+    return _subfunction(function, V.parent).sub(V.index if V.component is None else V.component)

@@ -1,4 +1,4 @@
-"""The sizes of what a chain keeps in memory, found without a solve or a factorization."""
+"""Estimates the memory of a graph's solution, without a solve or a factorization."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,23 +10,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from rpickle_fd.forward.equations.equation import Equation
-from rpickle_fd.forward.equations.explicit import Explicit
-from rpickle_fd.forward.equations.plain import PlainEquation
-from rpickle_fd.forward.equations.variables import Given, Remembered, Variable
+from rpickle_fd.forward.equations.ufl_equation import UFLEquation
+from rpickle_fd.forward.forms.expressions import terms_of
+from rpickle_fd.forward.forms.variables import Variable
+from rpickle_fd.forward.operations.base import ExplicitOperation
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, stream
-from .graph import Chain, Step
+from rpickle_fd.runtime.mpi.collectives import summed
+from .graph import ComputeGraph, Step
 
 #: The entries of a matrix are counted in about this many of its rows.
 COUNTED_ROWS = 500
-#: A matrix counts as symmetric if wᵀJv and vᵀJw differ by this share of their terms.
+#: A matrix counts as symmetric if wᵀJv and vᵀJw differ by this fraction of their terms.
 ASYMMETRY = 1e-10
-#: That test compiles a kernel, which is not worth it until all the states have this many values together.
+#: The symmetry test compiles a kernel, which is not worth it until the states have this many values together.
 TESTED_SIZE = 10_000
-#: Of a number, and of an entry of a sparse matrix with its index.
+#: The bytes of a number, and of an entry of a sparse matrix with its index.
 NUMBER_BYTES = 8
 ENTRY_BYTES = 12
-#: The Python objects of one step of a solution.
+#: The bytes of the Python objects of one step of a solution.
 STEP_BYTES = 4e3
 #: A linear solver has this many vectors. If it is not a factorization, its preconditioner is this many matrices.
 SOLVER_VECTORS = 20
@@ -39,26 +41,26 @@ EXPLICIT_ROW_ENTRIES = 10
 
 
 class Held(NamedTuple):
-    """How much of something each solution has for its ``own``, and how much all solutions have in ``common``."""
+    """An amount of which each solution has its ``own`` part, and all solutions have another in ``common``."""
 
     own: float = 0.0
     common: float = 0.0
 
     def by(self, solutions: float) -> float:
-        """What that many hold together."""
+        """Return the amount that this many ``solutions`` hold together."""
         return solutions * self.own + self.common
 
 
 @dataclass(frozen=True)
 class EquationSize:
-    """That of one equation, over all its ``steps``. Counts are for the whole mesh, which ``ranks`` share.
+    """The sizes of one equation over all its ``steps``. Counts are for the whole mesh, which ``ranks`` share.
 
     Attributes:
         rows: the degrees of freedom of its state.
         row_entries: the mean number of entries in a row of J_u.
+        slope_entries: the entries of the Jacobians by the steps' inputs.
         factors: the distinct matrices J_u. Each has a factor if they are ``factored``, and else a preconditioner.
-        slope_entries: those of the Jacobians by the steps' inputs.
-        symmetric: whether J_u is known to be.
+        symmetric: whether J_u is known to be symmetric.
     """
 
     rows: int
@@ -73,7 +75,7 @@ class EquationSize:
 
 
 def factor_entries(equation: EquationSize) -> float:
-    """Those of a Cholesky factor of J_u, by nested dissection."""
+    """Return about the number of entries in a Cholesky factor of J_u, ordered by nested dissection."""
     rows = equation.rows
     if equation.dimension == 1:
         return rows * equation.row_entries
@@ -83,7 +85,10 @@ def factor_entries(equation: EquationSize) -> float:
 
 
 def solver_bytes(equation: EquationSize) -> float:
-    """One that is not symmetric has two triangles, or a second preconditioner for the adjoint."""
+    """Return the bytes of one linear solver: its matrix, its vectors, and its factor or preconditioner.
+
+    An unsymmetric matrix has two triangles, or a second preconditioner for the adjoint.
+    """
     matrix = ENTRY_BYTES * equation.rows * equation.row_entries
     vectors = SOLVER_VECTORS * NUMBER_BYTES * equation.rows
     inverse = ENTRY_BYTES * factor_entries(equation) if equation.factored else PRECONDITIONER_MATRICES * matrix
@@ -92,44 +97,44 @@ def solver_bytes(equation: EquationSize) -> float:
 
 
 def derivative_bytes(equation: EquationSize) -> Held:
-    """A rank's share of the factors and the Jacobians."""
+    """Return the bytes of an equation's factors and Jacobians on one rank."""
     pairs = zip(equation.factors, equation.slope_entries, strict=True)
-    return Held(
-        *((count * solver_bytes(equation) + entries * ENTRY_BYTES) / equation.ranks for count, entries in pairs)
-    )
+    own, common = (count * solver_bytes(equation) + entries * ENTRY_BYTES for count, entries in pairs)
+    return Held(own / equation.ranks, common / equation.ranks)
 
 
 def value_bytes(steps: Iterable[Step]) -> float:
+    """Return the bytes of the outputs of ``steps``, with their Python objects."""
     return sum(NUMBER_BYTES * step.output.series.size + STEP_BYTES for step in steps)
 
 
-def explicit_bytes(chain: Chain) -> float:
-    """Those of the Jacobians of the steps that compute their values directly."""
-    steps = [step for step in chain.steps if chain.wanted[step] and isinstance(step.operation, Explicit)]
+def explicit_bytes(graph: ComputeGraph) -> float:
+    """Return about the bytes of the Jacobians of a graph's explicit operations."""
+    steps = [step for step in graph.steps if graph.wanted[step] and isinstance(step.operation, ExplicitOperation)]
     return ENTRY_BYTES * EXPLICIT_ROW_ENTRIES * sum(step.output.series.size for step in steps)
 
 
-def footprint_of(equation: Equation, form: Any, chain: Chain) -> EquationSize:
-    """That of an equation whose residual is ``form``, or a function if that is None. Collective."""
+def equation_size(equation: Equation, graph: ComputeGraph) -> EquationSize:
+    """Return the sizes of ``equation`` over all the steps of ``graph`` that solve it. Collective."""
     space = equation.space
-    steps = [step for step in chain.steps if step.operation is equation]
-    across_facets = _has_interior_facets(form)
+    steps = [step for step in graph.steps if step.operation is equation]
+    across_facets = _has_interior_facets(equation.form)
     slopes = []
     for variable in equation.inputs:
-        asking = [step for step in steps if variable in chain.wanted[step]]
+        asking = [step for step in steps if variable in graph.wanted[step]]
         if not asking or isinstance(variable.function, fd.Cofunction):
             continue
         by = equation.state if variable is equation.boundary else variable
         entries = space.size * _row_entries(space, by.space, across_facets)
-        count = _matrices(equation, by, asking, chain)
+        count = _matrix_count(equation, by, asking, graph)
         slopes.append(Held(entries * count.own, entries * count.common))
-    tested = isinstance(equation, PlainEquation) and chain.states.size >= TESTED_SIZE
+    tested = isinstance(equation, UFLEquation) and graph.states.size >= TESTED_SIZE
     return EquationSize(
         rows=space.size,
         row_entries=_row_entries(space, space, across_facets),
         dimension=space.dimension,
         slope_entries=Held(sum(each.own for each in slopes), sum(each.common for each in slopes)),
-        factors=_matrices(equation, equation.state, steps, chain),
+        factors=_matrix_count(equation, equation.state, steps, graph),
         steps=len(steps),
         factored=equation.setting.options.factored,
         symmetric=tested and _is_symmetric(equation, steps[0]),
@@ -137,62 +142,54 @@ def footprint_of(equation: Equation, form: Any, chain: Chain) -> EquationSize:
     )
 
 
-def _matrices(equation: Equation, by: Variable, steps: Sequence[Step], chain: Chain) -> Held:
-    """How many distinct derivatives ``by`` a variable the ``steps`` have."""
-    if not isinstance(equation, PlainEquation):
-        return Held(own=len(steps))
-    if by is equation.state:
-        return _distinct(equation.factors, steps, chain)
-    return _distinct(equation.slope_by(by).known, steps, chain)
+def _matrix_count(equation: Equation, by: Variable, steps: Sequence[Step], graph: ComputeGraph) -> Held:
+    """Return how many distinct derivatives ``by`` a variable the ``steps`` have.
 
-
-def _distinct(remembered: Remembered[Any], steps: Sequence[Step], chain: Chain) -> Held:
-    """What is remembered serves a run of steps that give its variables the same values."""
-    variables = remembered.variables
-    if any(variable not in steps[0].links for variable in variables):  # That is the state.
+    A cached matrix serves a run of steps that give its variables the same values.
+    """
+    if not isinstance(equation, UFLEquation):
         return Held(own=len(steps))
-    runs = [list(run) for _, run in groupby(steps, lambda step: [step.links[each].shares for each in variables])]
-    count = sum(len({remembered.key(step.moment) for step in run}) for run in runs)
-    if len(runs) > 1 or any(variable in chain.wanted[steps[0]] for variable in variables):
+    cache = equation.factors if by is equation.state else equation.jacobian_block(by).known
+    variables = cache.variables
+    if equation.state in variables:
+        return Held(own=len(steps))
+    runs = [list(run) for _, run in groupby(steps, lambda step: [step.edges[each].terms for each in variables])]
+    count = sum(len({cache.key(step.time_level) for step in run}) for run in runs)
+    if len(runs) > 1 or any(variable in graph.wanted[steps[0]] for variable in variables):
         return Held(own=count)
     return Held(common=count)
 
 
 def _is_symmetric(equation: Equation, step: Step) -> bool:
-    """Whether J_u is, at arbitrary fields."""
+    """Return whether J_u is symmetric at random fields."""
     rng = stream(0, "probe")
-    size = equation.space.size
-    values = {variable: rng.uniform(0.5, 1.5, variable.space.size) for variable in equation.inputs}
-    given = Given(values, step.moment)
-    u = rng.uniform(0.5, 1.5, size)
-    directions = rng.standard_normal((2, size))
+    given, u = equation.random_point(step.time_level, rng)
+    directions = rng.standard_normal((2, len(u)))
     directions[:, equation.fixed] = 0.0
     v, w = directions
     with np.errstate(all="ignore"):
-        forward = w[equation.rows] * equation.state_action(given, u, v)
-        backward = v[equation.rows] * equation.state_action(given, u, w)
-        gap, terms = equation.summed(np.array([np.sum(forward - backward), np.abs(forward).sum()]))
+        forward = w[equation.rows] * equation.state_jacobian_action(given, u, v)
+        backward = v[equation.rows] * equation.state_jacobian_action(given, u, w)
+        gap, terms = summed(np.array([np.sum(forward - backward), np.abs(forward).sum()]), equation.comm)
     return bool(abs(gap) <= ASYMMETRY * terms)
 
 
 def _has_interior_facets(form: Any) -> bool:
-    """Whether a form, or a term of a sum, couples the cells on the two sides of a facet."""
-    if hasattr(form, "components"):
-        return any(_has_interior_facets(term) for term in form.components())
-    integrals = form.integrals() if hasattr(form, "integrals") else ()
+    """Return whether a form, or a term of a sum, couples the cells on the two sides of a facet."""
+    integrals = [each for _, term in terms_of(form) if hasattr(term, "integrals") for each in term.integrals()]
     return any(integral.integral_type().startswith("interior_facet") for integral in integrals)
 
 
 def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
-    """The mean number in a row of a matrix between two spaces, on the rank where that is largest."""
+    """Return the mean number of entries in a row of a matrix between two spaces, on the rank where it is largest."""
     if rows.scalar or columns.scalar:
         return 1.0
     if columns.mesh is not rows.mesh:
         return _cell_entries(columns)
-    column_patches = [(_patches(sub, across_facets), sub.block_size) for sub, _ in _fields(columns)]
+    column_patches = [(_patch_incidence(sub, across_facets), sub.block_size) for sub, _ in _field_spaces(columns)]
     entries = float(len(columns.numbers) * rows.size + len(rows.numbers) * (columns.size - len(columns.numbers)))
-    for sub, block in _fields(rows):
-        patches = _patches(sub, across_facets)
+    for sub, block in _field_spaces(rows):
+        patches = _patch_incidence(sub, across_facets)
         nodes = np.flatnonzero(patches.getnnz(axis=0))
         counted = stream(0, "rows").permutation(nodes)[:COUNTED_ROWS]
         around = patches[:, counted].T
@@ -202,18 +199,18 @@ def _row_entries(rows: Space, columns: Space, across_facets: bool) -> float:
 
 
 def _cell_entries(space: Space) -> float:
-    """A guess for spaces whose cells do not match: a row reaches about three cells' worth of columns."""
-    return 3.0 * sum(sub.finat_element.space_dimension() for sub, _ in _fields(space)) + len(space.numbers)
+    """Guess the entries in a row between spaces whose cells do not match: about three cells' worth of columns."""
+    return 3.0 * sum(sub.finat_element.space_dimension() for sub, _ in _field_spaces(space)) + len(space.numbers)
 
 
-def _fields(space: Space) -> list[tuple[Any, slice]]:
-    """The sub-spaces that are not "R", with their blocks."""
+def _field_spaces(space: Space) -> list[tuple[Any, slice]]:
+    """Return the sub-spaces that are not "R", each with its slice."""
     pairs = zip(space.V.subspaces, space.blocks, strict=True)
     return [pair for index, pair in enumerate(pairs) if index not in space.numbers]
 
 
-def _patches(V: Any, across_facets: bool) -> sp.csr_matrix:
-    """A row for each of this rank's cells, or pairs of neighbours, which marks the nodes that it couples."""
+def _patch_incidence(V: Any, across_facets: bool) -> sp.csr_matrix:
+    """Return a row for each of this rank's cells, or pairs of neighbours, that marks the nodes that it couples."""
     nodes = _node_lists(V, across_facets)
     starts = nodes.shape[1] * np.arange(len(nodes) + 1)
     marks = np.ones(nodes.size, dtype=bool)
@@ -221,7 +218,7 @@ def _patches(V: Any, across_facets: bool) -> sp.csr_matrix:
 
 
 def _node_lists(V: Any, across_facets: bool) -> Array:
-    """Firedrake lists only the bottom layer of an extruded mesh."""
+    """Return the nodes of each cell, or interior facet, in all layers. Firedrake lists only the bottom layer."""
     node_map = V.interior_facet_node_map() if across_facets else V.cell_node_map()
     nodes = np.array(node_map.values_with_halo)
     if not V.extruded:

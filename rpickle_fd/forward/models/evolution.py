@@ -10,47 +10,73 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.compiler.equation_subgraph import EquationTrack
-from rpickle_fd.forward.compiler.subgraph import Context, Track
-from rpickle_fd.forward.equations.combination import Combination
-from rpickle_fd.forward.equations.forms import owned_values, set_owned_values
-from rpickle_fd.forward.equations.operation import Operation
-from rpickle_fd.forward.equations.plain import PlainEquation
-from rpickle_fd.forward.equations.prescribed import Dirichlet, Interpolation
-from rpickle_fd.forward.equations.sources import is_plain, separated
-from rpickle_fd.forward.equations.variables import Moment, holds, in_order, name_of, terminals
-from rpickle_fd.forward.graph.graph import Arrays, Link, Step, Value, evaluated
-from rpickle_fd.forward.graph.solution import ForwardSolution
+from rpickle_fd.forward.compiler.equation_subgraph import EquationSubgraph
+from rpickle_fd.forward.compiler.subgraph import CompileContext, Subgraph
+from rpickle_fd.forward.equations.ufl_equation import UFLEquation
+from rpickle_fd.forward.forms.expressions import by_creation, contains_function, describe, is_plain, terminals
+from rpickle_fd.forward.forms.sources import split_sources
+from rpickle_fd.forward.forms.variables import TimeLevel
+from rpickle_fd.forward.graph.graph import Edge, Step, ValueArrays, ValueId, evaluate_edges
+from rpickle_fd.forward.operations.base import Operation
+from rpickle_fd.forward.operations.combination import LinearCombination, Summand
+from rpickle_fd.forward.operations.nodal import Interpolation
 from rpickle_fd.forward.spaces.elements import is_real
+from rpickle_fd.forward.spaces.space import owned_values, set_owned_values
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.forward.timeline import Timeline
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import USE_SIMULATION, InputError
 from rpickle_fd.runtime.internals.pyop2_internals import write_count
 from .base import SingleEquationModel
-from .stepping import Stepping
 from .validation import checked_form, checked_options, checked_times
 
-#: A state solves a step if it leaves this share of the residual that the previous state does.
+#: A state solves a step if its residual is at most this fraction of that of the previous state.
 SOLVED = 1e-4
 
 
 class Evolution(SingleEquationModel):
-    """``F`` is one step from ``previous`` to ``state``, taken from each of ``times`` to the next.
+    """A time-dependent PDE, given as the form of one step from ``previous`` to ``state``.
+
+    The step is taken from each of ``times`` to the next. Like a :class:`Model`, an Evolution works on copies of your
+    Functions, and each call reads them as they then are.
 
     Args:
-        F, parameter, state, bcs: as for :class:`Model`. F must be a plain form.
-        previous: the Function that holds the state before the step. Its value is the initial state, at ``times[0]``.
-            To infer the initial state, list it among the unknowns.
-        times: rising, evenly or not.
-        time, step: Constants that get each step's end and length. Like ``previous``, they work in F, in the
-            conditions and in measurements.
-        initial: an expression in the unknowns to use as the initial state, such as ``exp(y)``. Give ``previous``
-            itself if it equals a state that was solved for, which would otherwise be taken for the end of a loop.
-        solver_parameters, options_prefix, nullspace, transpose_nullspace, near_nullspace: as for ``solve``.
+        F: the residual form or the equation ``a == L`` of one step, with no operator such as ``interpolate``.
+        parameter: the unknown Function, or a list of them, as for :class:`Model`.
+        state: the Function that holds the state after the step.
+        previous: the Function that holds the state before the step. Its value is the initial state, at ``times[0]``. To
+            infer the initial state, list it among the unknowns.
+        times: the start and then the end of each step, rising, evenly or not.
+        time: a Constant that gets the end of each step. Like ``previous``, it works in F, in the conditions and in
+            measurements.
+        step: likewise a Constant that gets the length of each step. Uneven times need it.
+        bcs: strong ``DirichletBC`` conditions, whose values may depend on the unknowns and on the time.
+        initial: an expression in the unknowns to use as the initial state, such as ``exp(y)``. Give ``previous`` itself
+            if it equals a state that was solved for, which would otherwise be taken for the end of a loop.
+        solver_parameters: as for Firedrake's ``solve``.
+        options_prefix: as for ``solve``.
+        nullspace: as for ``solve``.
+        transpose_nullspace: as for ``solve``.
+        near_nullspace: as for ``solve``.
+
+    Attributes:
+        state_space: the order of the state's values at one time, with ``points``, ``function`` and ``gather``.
+
+    Raises:
+        InputError: if the arguments do not describe a time step that depends on the unknowns.
+
+    Example:
+        >>> import firedrake as fd
+        >>> import rpickle_fd as rp
+        >>> V = fd.FunctionSpace(fd.UnitIntervalMesh(8), "CG", 1)
+        >>> y, u, old, v = fd.Function(V), fd.Function(V), fd.Function(V), fd.TestFunction(V)
+        >>> dt = fd.Constant(0.1)
+        >>> F = ((u - old) / dt * v + fd.exp(y) * u.dx(0) * v.dx(0)) * fd.dx
+        >>> model = rp.Evolution(F, y, u, old, [0.0, 0.1, 0.3], step=dt, bcs=fd.DirichletBC(V, 1.0, 1))
+        >>> model.solve(model.parameter_space.gather(y)).shape
+        (3, 9)
     """
 
-    sorts_only_lagrange = True
     timeline: Timeline
 
     @no_annotations
@@ -82,7 +108,7 @@ class Evolution(SingleEquationModel):
         if not isinstance(previous, fd.Function) or previous.function_space() != state.function_space():
             raise InputError("previous must be a Function in the state's space")
         if previous.dat is state.dat:
-            raise InputError("previous and state are the same Function")
+            raise InputError("previous and state are the same Function: make a Function for each")
         self._F = checked_form(F, state)
         self.time_constant = _checked_number("time", time)
         self.step_constant = _checked_number("step", step)
@@ -92,13 +118,14 @@ class Evolution(SingleEquationModel):
         if step is None and np.ptp(self.timeline.lengths) > 1e-6 * self.timeline.lengths.max():
             raise InputError("the times are uneven, so the form must be told each step's length: pass step=dt")
         # Zeros say nothing yet, since the user may fill them later.
-        self._copies_as_made = [each for each in _copies(self._F, self.unknowns) if _has_values(each, self.comm)]
+        copies = _copies_of_unknowns(self._F, self.unknowns)
+        self._initial_copies = [each for each in copies if _is_nonzero(each, self.comm)]
         #: Whether ``previous`` looked like the end of a time loop when the model was made.
         self._made_after_loop = initial is None and self._looks_time_stepped()
-        self._read_first()
+        self._compile_first()
 
     def _looks_time_stepped(self) -> bool:
-        """Whether ``previous`` and the state look as a time loop of the user's leaves them. Collective.
+        """Return whether ``previous`` and the state look as a time loop of the user's leaves them. Collective.
 
         A loop that copies the state after each step leaves them equal. One that copies it before each step leaves a
         state that solves the step from ``previous``.
@@ -114,8 +141,8 @@ class Evolution(SingleEquationModel):
         return bool(self._residual_norm(self.state) < SOLVED * self._residual_norm(self.previous))
 
     def _residual_norm(self, state: fd.Function) -> float:
-        """The norm of the user's form with ``state`` as the state, in the rows that have no condition."""
-        integrals, sources = separated(self._F)
+        """Return the norm of the user's form with ``state`` as the state, in the rows that have no condition."""
+        integrals, sources = split_sources(self._F)
         residual = fd.assemble(ufl.replace(integrals, {self.state: state.copy(deepcopy=True)}))
         if sources:
             set_owned_values(residual, owned_values(residual) + sources.values())
@@ -123,74 +150,63 @@ class Evolution(SingleEquationModel):
             bc.zero(residual)
         return float(residual.dat.norm)
 
-    def track(self, context: Context) -> Track:
-        return _TimeSteps(context, self)
+    def subgraph(self, context: CompileContext) -> Subgraph:
+        return _EvolutionSubgraph(context, self)
 
     def solve(self, y: Array) -> Array:
-        """The state for the parameter ``y``, a row for each of ``times``."""
+        """Take all the time steps for one value of the unknowns.
+
+        Args:
+            y: the values of the unknowns, in the order of ``parameter_space``.
+
+        Returns:
+            The state, with a row for each of ``times`` in the order of ``state_space``.
+
+        Raises:
+            InputError: if ``y`` has the wrong shape, or differs between ranks.
+            SolveError: if a step fails.
+        """
         return self.solution(y).u.reshape(len(self.times), -1)
 
-    def forecast(self, y: Array, last: Array, until: float) -> Array:
-        """The state at ``until``, from that at the last of ``times``, in steps as long as the last."""
-        return self.state_at(0, y, np.tile(last, len(self.times)), until)
 
-    @property
-    def boundary(self) -> Dirichlet:
-        """Its ``fixed`` and ``free`` are the degrees of freedom with and without a Dirichlet condition."""
-        return self._current_track().dirichlet
+class _EvolutionSubgraph(EquationSubgraph):
+    """The steps of an :class:`Evolution`. Level 0 is the initial state, and each further one solves the equation."""
 
-    @property
-    def start(self) -> Stepping:
-        """Its ``values(y)`` are the initial state."""
-        return Stepping(self._current_track(), self._reading.chain)
-
-    def step(self, y: Array, before: Array, end: float, length: float, guess: Array) -> ForwardSolution:
-        """One step from the state ``before``, of any ``length``. Its ``u`` is the state at ``end``."""
-        return self.start.step(y, before, end, length, guess)
-
-    def steps(self, y: Array, guess: Array | None) -> tuple[Array, list[ForwardSolution]]:
-        """The initial state and each :meth:`step`. A ``guess`` is the u of a solution nearby."""
-        levels = self.solution(y, guess).u.reshape(len(self.times), -1)
-        arguments = zip(levels[:-1], self.times[1:], self.timeline.lengths, levels[1:], strict=True)
-        return levels[0], [self.step(y, *each) for each in arguments]
-
-
-class _TimeSteps(EquationTrack):
-    """Level 0 is the initial state, and each further one solves the equation."""
-
-    def __init__(self, context: Context, model: Evolution) -> None:
+    def __init__(self, context: CompileContext, model: Evolution) -> None:
         super().__init__(context, model._F, model.bcs)
         self._timeline = model.timeline
         self._model = model
         if not is_plain(self.form):
             raise InputError("the step of an Evolution must be a plain form, with no operator such as interpolate")
-        if not holds(model._F, model.previous):
+        if not contains_function(model._F, model.previous):
             raise InputError("the form does not contain previous: a step must depend on the state before it")
         if model.step_constant is not None and model.step_constant not in terminals(model._F):
             raise InputError("the form does not contain step: write it with that Constant, not with a number")
-        self.require_clear(self.scope.unclear_at_start, model._initial)
-        initial = self.pointwise(self.substitution.of(model._initial, self.scope.at_start), self.own.space.V)
+        self.reject_ambiguous(self.scope.ambiguous_at_start, model._initial)
+        initial = self.substitution.rewrite(model._initial, self.scope.at_start)
+        initial = self.pointwise_expression(initial, self.own.space.V)
         self.require_used(initial, named=model.unknowns.listed)
-        self._start = self._starting(initial)
-        self.equation = PlainEquation(self.form, self.setting())
+        self._start = self._initial_operation(initial)
+        self.equation = UFLEquation(self.form, self.make_setting())
 
-    def require_one_reading(self) -> None:
+    def require_unambiguous(self) -> None:
+        """Refuse a doubtful initial state, and a known Function that may be meant as a copy of an unknown."""
         self._require_own_start()
         model, clocks = self._model, [each for clock in self.scope.clocks for each in clock]
-        for each in [*model._copies_as_made, *_copies(model._F, model.unknowns)]:
-            if not self.scope.in_steps.reach(each) and not any(each is clock for clock in clocks):
+        for each in [*model._initial_copies, *_copies_of_unknowns(model._F, model.unknowns)]:
+            if not self.scope.in_steps.has_role(each) and not any(each is clock for clock in clocks):
                 raise InputError(
-                    f"{name_of(each)} in the form has the space and the values of an unknown. If it is known, give the "
-                    "unknown another value before you make the Evolution. If it is a copy that your loop refreshes, "
-                    f"write the unknown itself in its place. {USE_SIMULATION}"
+                    f"{describe(each)} in the form has the space and the values of an unknown. If it is known, give "
+                    "the unknown another value before you make the Evolution. If it is a copy that your loop "
+                    f"refreshes, write the unknown itself in its place. {USE_SIMULATION}"
                 )
 
     def _require_own_start(self) -> None:
-        """The user's own time loop may have left its last state where the initial state is read."""
+        """Refuse an initial state that the user's own time loop may have overwritten with its last state."""
         model = self._model
-        symbols = in_order(terminals(model._initial) - {model.time_constant, model.step_constant})
+        symbols = by_creation(terminals(model._initial) - {model.time_constant, model.step_constant})
         known = [part for each in symbols for part in self.scope.at_start.known_parts(each)]
-        has_changed = self.context.snapshot.differs(model.as_made, known)
+        has_changed = self.context.snapshot.differs(model.first_snapshot, known)
         # A model that was made after the loop may be used once previous has been set back.
         if model._made_after_loop and known and (not has_changed or model._looks_time_stepped()):
             raise InputError(
@@ -205,68 +221,61 @@ class _TimeSteps(EquationTrack):
             )
 
     def step(self, level: int) -> Step:
-        moment = self.moment(level)
+        when = self.time_level(level)
         series = self.own.series
         if level == 0:
-            return Step(self._start, self.substitution.links(self._start.inputs, moment.time), Value(series), moment)
-        return self.solving(level, Value(series, level - 1), f"in the step to time {moment.time:g}, ")
+            return Step(self._start, self.substitution.edges(self._start.inputs, when.time), ValueId(series), when)
+        return self.solve_step(level, ValueId(series, level - 1), f"in the step to time {when.time:g}, ")
 
-    def moment(self, level: int) -> Moment:
+    def time_level(self, level: int) -> TimeLevel:
         timeline = self._timeline
-        return Moment(timeline.time_of(level), timeline.length_of(level), recurs=level <= timeline.last)
+        return TimeLevel(timeline.time_of(level), timeline.length_of(level), recurs=level <= timeline.last)
 
     def first_guess(self) -> Array:
-        """One in which no step changes anything."""
+        """Return zeros, a state in which no step changes anything."""
         return np.zeros(len(self._timeline.times) * self.own.space.size)
 
-    def signature(self, values: Arrays) -> dict[str, Array]:
+    def signature(self, values: ValueArrays) -> dict[str, Array]:
         levels = range(1, len(self._timeline.times))
-        first, second = (values[Value(self.own.series, level)] for level in (0, 1))
-        boundary_values = [evaluated([self.boundary_values(level)], values)[0] @ first for level in levels]
-        sources = [
-            self.free_residual(self.step(level), values, second) @ first[self.dirichlet.free] for level in levels
-        ]
+        first, second = (values[ValueId(self.own.series, level)] for level in (0, 1))
+        boundary_values = [evaluate_edges([self.boundary_values(level)], values)[0] @ first for level in levels]
+        residuals = (self.equation.free_residual(self.step(level).given(values), second) for level in levels)
+        sources = [residual @ first[self.dirichlet.free] for residual in residuals]
         return {
             "times": self._timeline.times,
-            "initial state": self.step(0).take(values).value,
-            "boundary conditions": self.conditions(),
+            "initial state": self.step(0).execute(values).value,
+            "boundary conditions": self.boundary_signature(),
             "boundary values": np.array(boundary_values),
-            "equation or its coefficients": self.free_residual(self.step(1), values, second),
+            "equation or its coefficients": self.equation.free_residual(self.step(1).given(values), second),
             "sources": np.array(sources),
         }
 
-    def state_at(self, time: float | None) -> Link:
-        return Link(self.scope.state.shares(self._or_last(time)))
-
-    def companions(self, time: float | None) -> list[tuple[Any, Link | float]]:
+    def time_dependents(self, time: float | None) -> list[tuple[Any, Edge | float]]:
         model = self._model
-        time = self._or_last(time)
+        time = float(self._timeline.times[-1]) if time is None else time
         length = self._timeline.length_of(self._timeline.step_at(time))
-        pairs: list[tuple[Any, Link | float]] = [
+        pairs: list[tuple[Any, Edge | float]] = [
             (model.time_constant, time),
             (model.step_constant, length),
-            (model.previous, Link(self.own.before().shares(time))),
+            (model.previous, Edge(self.own.previous_role().terms(time))),
         ]
         return [(theirs, held) for theirs, held in pairs if theirs is not None]
 
     def expressions(self) -> list[Any]:
         return [*super().expressions(), self._model._initial]
 
-    def _or_last(self, time: float | None) -> float:
-        return float(self._timeline.times[-1]) if time is None else time
-
-    def _starting(self, initial: Any) -> Operation:
+    def _initial_operation(self, initial: Any) -> Operation:
+        """Return the operation that gives the initial state: a copy of a variable, or an interpolation."""
         variables = self.substitution.within(initial)
         for variable in variables.items:
-            same_order = variable.space.V == self.own.space.V and variable.space.nodal == self.own.space.nodal
-            if variable.function is initial and same_order:
-                return Combination.copying(variable)
+            if variable.function is initial and variable.space.V == self.own.space.V:
+                return LinearCombination(variable.space.size, [Summand(variable)])
         return Interpolation(self.own.space, initial, variables)
 
 
-def _copies(form: Any, unknowns: Unknowns) -> list[fd.Function]:
-    """The Functions in ``form`` that have the space and the values of one of the ``unknowns``. Collective."""
-    functions = [each for each in in_order(terminals(form)) if isinstance(each, fd.Function)]
+def _copies_of_unknowns(form: Any, unknowns: Unknowns) -> list[fd.Function]:
+    """Return the Functions in ``form`` that have the space and the values of one of the ``unknowns``. Collective."""
+    functions = [each for each in by_creation(terminals(form)) if isinstance(each, fd.Function)]
     return [
         other
         for unknown in unknowns
@@ -276,16 +285,21 @@ def _copies(form: Any, unknowns: Unknowns) -> list[fd.Function]:
     ]
 
 
-def _has_values(function: fd.Function, comm: MPI.Comm) -> bool:
+def _is_nonzero(function: fd.Function, comm: MPI.Comm) -> bool:
+    """Return whether ``function`` has a value other than zero on any rank."""
     return bool(comm.allreduce(bool(owned_values(function).any()), MPI.LOR))
 
 
 def _was_overwritten(function: fd.Function, comm: MPI.Comm) -> bool:
-    """Whether it was written more often than by one assignment or interpolation, which counts as at most two writes."""
+    """Return whether ``function`` was written more often than by one assignment or interpolation.
+
+    One of those counts as at most two writes.
+    """
     return bool(comm.allreduce(write_count(function) > 2, MPI.LOR))
 
 
 def _checked_number(name: str, given: Any) -> Any:
+    """Return ``given`` if it is None, a scalar Constant or a Function in "R", and else refuse it."""
     number = isinstance(given, fd.Function) and is_real(given.ufl_element())
     if given is not None and (not (number or isinstance(given, fd.Constant)) or given.ufl_shape):
         raise InputError(f"{name} must be the scalar Constant that is in the form, not {type(given).__name__}")

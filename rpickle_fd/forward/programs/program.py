@@ -1,4 +1,4 @@
-"""Runs the user's function, plainly or on a tape of our own, and leaves their tape and their inputs as they were."""
+"""Runs the user's function, plainly or on a private tape, and leaves their tape and their inputs as they were."""
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,20 +14,19 @@ import pyadjoint
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.compiler.snapshot import holding
-from rpickle_fd.forward.equations.forms import owned_values, set_owned_values
-from rpickle_fd.forward.spaces.space import Space, space_of
+from rpickle_fd.forward.compiler.snapshot import temporary_values
+from rpickle_fd.forward.spaces.space import Space, owned_values, space_of
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.internals.pyadjoint_internals import set_aside, taping_linear_algebra, working_on
-from .graph import Held, Known, Made, needed_for, whole
-from .ledger import Ledger
+from rpickle_fd.runtime.internals.pyadjoint_internals import detached_from_tapes, taping_linear_algebra, working_on
+from .nodes import Binding, ConstantNode, OpNode, ancestors, binding_of
 from .recorder import Recorder, line_of_error
-from .store import Store
+from .storage import StorageTracker
+from .symbol_table import SymbolTable
 
-#: Is called with each result of a run.
-Note: TypeAlias = Callable[[list[fd.Function]], None]
+#: A function that is called with each result of a run.
+ResultCallback: TypeAlias = Callable[[list[fd.Function]], None]
 
 _NOT_TAPEABLE = (
     "the program runs, but pyadjoint cannot tape its call{} ({}). It has no limiter, PointEvaluator or interpolation "
@@ -37,12 +36,13 @@ _NOT_TAPEABLE = (
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class ProgramRun:
     """What a program gave for the unknowns ``y``.
 
     Attributes:
         states: the values of each state, with a row for each time.
-        functions: those of its last result, which was a list if it is ``listed``.
+        functions: the Functions of its last result.
+        listed: whether that result was a list.
     """
 
     y: Array
@@ -52,42 +52,43 @@ class Run:
     times: Array | None
 
     def result_name(self, number: int, level: int) -> str:
+        """Return the words that name state ``number`` at time ``level`` in a message."""
         state = f"state {number}" if self.listed else "the state"
         return state if self.times is None else f"{state} at time {self.times[level]:g}"
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A ``run``, with the steps from the ``unknowns`` to its ``results``: what each state held at each time."""
+    """A ``run``, with the nodes from the ``unknowns`` to the ``results``: the binding of each state at each time."""
 
-    run: Run
-    unknowns: list[Made]
-    results: list[list[Held]]
-    store: Store
+    run: ProgramRun
+    unknowns: list[OpNode]
+    results: list[list[Binding]]
+    store: StorageTracker
     #: The user's objects that a run has been seen to leave alone.
-    steady_objects: set[Any] = field(default_factory=set)
+    unchanged_objects: set[Any] = field(default_factory=set)
 
     @cached_property
-    def steps(self) -> list[Made]:
-        """Those on which a result depends, after the unknowns on which one does."""
-        return needed_for(held for state in self.results for held in state)
+    def steps(self) -> list[OpNode]:
+        """Return the nodes on which a result depends, in the order of the run, which starts with unknowns."""
+        return ancestors(binding for state in self.results for binding in state)
 
     @cached_property
     def operations(self) -> list[Any]:
-        """The :attr:`steps` without the unknowns."""
-        return [node for node in self.steps if node.recipe is not None]
+        """Return the :attr:`steps` without the unknowns."""
+        return [node for node in self.steps if node.spec is not None]
 
     @cached_property
     def digest(self) -> bytes:
-        """Equal for two recordings that have the same steps and the same known values."""
+        """Return a hash that is equal for two recordings with the same steps and the same known values."""
         numbers = {node: number for number, node in enumerate(self.steps)}
 
-        def spelled(helds: Iterable[Held]) -> list[Any]:
-            pieces = [piece for held in helds for piece in held]
-            return [(node.digest if isinstance(node, Known) else numbers[node], entries) for node, entries in pieces]
+        def serialize(bindings: Iterable[Binding]) -> list[Any]:
+            pieces = [piece for binding in bindings for piece in binding]
+            return [(node.digest if isinstance(node, ConstantNode) else numbers[node], span) for node, span in pieces]
 
-        steps = [(node.recipe and node.recipe.key, spelled(node.operands)) for node in self.steps]
-        return hashlib.sha1(repr([steps, *map(spelled, self.results)]).encode()).digest()
+        steps = [(node.spec and node.spec.key, serialize(node.operands)) for node in self.steps]
+        return hashlib.sha1(repr([steps, *map(serialize, self.results)]).encode()).digest()
 
     def has_changed(self, overwritten_too: bool) -> bool:
         return self.store.has_changed(overwritten_too)
@@ -97,9 +98,12 @@ class Recording:
 
 
 class Program:
-    """``function`` takes the user's own ``unknowns``. It gives one result, or one for each of ``times``. Collective.
+    """The user's function, which can be run and recorded. Every method is collective.
 
-    ``tapes`` are the user's beside the working one.
+    Args:
+        function: takes the user's own Functions for the ``unknowns``.
+        times: the time of each result that it yields, or None if it returns one.
+        tapes: the user's tapes beside the working one, which must not be disturbed.
     """
 
     def __init__(
@@ -114,12 +118,12 @@ class Program:
         self.latest: Recording | None = None
         #: The digests of the recordings that have passed their first check.
         self.checked: set[bytes] = set()
-        #: It runs for unknowns that have moved by this share of their size.
-        self.slight_move = 0.001
+        #: The program is known to run for unknowns that have moved by this fraction of their size.
+        self.safe_perturbation = 0.001
 
     @no_annotations
     def space(self, V: Any) -> Space:
-        """That for the Functions in ``V``, or with None for a number."""
+        """Return the cached Space for Functions in ``V``, or with None for a number."""
         if V is None:
             V = fd.FunctionSpace(self.unknowns.items[0].space.mesh, "R", 0)
         if V not in self._spaces:
@@ -127,32 +131,40 @@ class Program:
         return self._spaces[V]
 
     @no_annotations
-    def read(self) -> Recording:
-        """Record it with the user's objects as they are now."""
+    def record(self) -> Recording:
+        """Record the program with the user's objects as they are, and keep that recording as the ``latest``."""
         y = np.concatenate([unknown.space.gather(unknown.function) for unknown in self.unknowns])
         with nullcontext() if self.latest is None else self.latest.store.preserved():
-            recording = self._recorded(y, keeps_values=False)
-        recording.store.settle()
+            recording = self._record(y, keeps_values=False)
+        recording.store.mark_baseline()
         self.latest = recording
         return recording
 
     @no_annotations
-    def recorded_again(self, like: Recording, y: Array, keeps_values: bool = False) -> Recording:
-        """For other unknowns, with the rest as it was for the recording ``like``."""
+    def record_again(self, like: Recording, y: Array, keeps_values: bool = False) -> Recording:
+        """Record the program for the unknowns ``y``, with everything else as it was for the recording ``like``."""
         with like.store.preserved():
             like.store.rewind()
-            return self._recorded(y, keeps_values)
+            return self._record(y, keeps_values)
 
     @no_annotations
-    def run_again(self, like: Recording, y: Array, from_its_end: bool = False, note: Note = lambda _: None) -> Run:
-        """The same with no tape. ``from_its_end`` is as a second call of the user's own would start."""
+    def run_again(
+        self, like: Recording, y: Array, from_its_end: bool = False, on_result: ResultCallback = lambda _: None
+    ) -> ProgramRun:
+        """Run the program untaped for ``y``, with everything else as it was for the recording ``like``.
+
+        With ``from_its_end``, the user's objects are as that run left them, as in a second call of their own.
+        """
         with like.store.preserved():
             like.store.rewind(from_its_end)
-            with self._given(y), self._on(pyadjoint.Tape(), annotating=False):
-                return self._run(y, note)
+            with temporary_values(self.unknowns.assignments(y)), self._working_on(pyadjoint.Tape(), annotating=False):
+                return self._run(y, on_result)
 
-    def moved(self, y: Array, share: float, way: str = "second") -> Array:
-        """By about this ``share`` of each unknown's size. Upward, so that what must be positive stays so."""
+    def perturbed(self, y: Array, share: float, way: str = "second") -> Array:
+        """Return ``y`` with each unknown moved by about the fraction ``share`` of its size.
+
+        The move is upward, so that what must be positive stays so. ``way`` names the random stream.
+        """
         y = y.copy()
         for number, unknown in enumerate(self.unknowns):
             size = np.abs(y[unknown.place]).max() or 1.0
@@ -160,59 +172,65 @@ class Program:
         return y
 
     @no_annotations
-    def changed(self, objects: Sequence[Any], by_running: bool) -> list[Any]:
-        """Those of the user's ``objects`` that hold something else at one of its results, or for other unknowns.
+    def changed_objects(self, objects: Sequence[Any], by_running: bool) -> list[Any]:
+        """Return the user's ``objects`` that hold something else at one of the results, or for other unknowns.
 
-        The tape shows most. What is written beside it, such as output, is found only ``by_running`` the program.
+        The tape shows most of them. What is written off the tape, such as output, is found only ``by_running``.
         """
         recording = self.latest
         assert recording is not None
         on_tape = [each for each in objects if recording.store.varies(each)]
-        untried = [each for each in objects if each not in recording.steady_objects]
+        untried = [each for each in objects if each not in recording.unchanged_objects]
         if on_tape or not untried or not by_running:
             return on_tape
         before = [(each, owned_values(each)) for each in untried]
         flags = np.zeros(len(untried), dtype=bool)
 
-        def note(functions: list[fd.Function]) -> None:
+        def on_result(functions: list[fd.Function]) -> None:
             flags[:] |= [owned_values(each).tobytes() != values.tobytes() for each, values in before]
 
         # The user may since have made the program longer, as for a forecast. Its first results still tell.
-        with holding(before), suppress(InputError):
-            self.run_again(recording, self.moved(recording.run.y, self.slight_move, "third"), note=note)
+        with temporary_values(before), suppress(InputError):
+            y = self.perturbed(recording.run.y, self.safe_perturbation, "third")
+            self.run_again(recording, y, on_result=on_result)
         self.unknowns.items[0].space.comm.Allreduce(MPI.IN_PLACE, flags, MPI.LOR)
-        recording.steady_objects.update(compress(untried, ~flags))
+        recording.unchanged_objects.update(compress(untried, ~flags))
         return list(compress(untried, flags))
 
-    def _recorded(self, y: Array, keeps_values: bool) -> Recording:
-        ledger = Ledger(keeps_values)
-        recorder = Recorder(ledger, self.space)
-        results: list[list[Held]] = []
-        recorder.when = self._on_the_way_to(0)
+    def _record(self, y: Array, keeps_values: bool) -> Recording:
+        """Run the program on a :class:`Recorder`, and undo what it changed.
 
-        def note(functions: list[fd.Function]) -> None:
-            recorder.catch_up()
-            results.append([ledger.read(function) for function in functions])
-            ledger.store.mark_result()
-            recorder.when = self._on_the_way_to(len(results))
+        With ``keeps_values``, each node has the value that the program computed for it.
+        """
+        table = SymbolTable(keeps_values)
+        recorder = Recorder(table, self.space)
+        results: list[list[Binding]] = []
+        recorder.when = self._time_phrase(0)
 
-        with self._given(y):
-            unknowns = [ledger.new(unknown.space.V, None, ()) for unknown in self.unknowns]
+        def on_result(functions: list[fd.Function]) -> None:
+            recorder.flush()
+            results.append([table.read(function) for function in functions])
+            table.store.mark_result()
+            recorder.when = self._time_phrase(len(results))
+
+        with temporary_values(self.unknowns.assignments(y)):
+            unknowns = [table.new_node(unknown.space.V, None, ()) for unknown in self.unknowns]
             for unknown, node in zip(self.unknowns, unknowns, strict=True):
-                ledger.write(unknown.function, whole(node))
+                table.write(unknown.function, binding_of(node))
             try:
-                with self._on(recorder, annotating=True), taping_linear_algebra():
-                    run = self._run(y, note)
+                with self._working_on(recorder, annotating=True), taping_linear_algebra():
+                    run = self._run(y, on_result)
             except (NotImplementedError, AttributeError, TypeError, RuntimeError) as error:
-                ledger.store.undo()
-                with self._on(pyadjoint.Tape(), annotating=False):
+                table.store.undo()
+                with self._working_on(pyadjoint.Tape(), annotating=False):
                     self._run(y, lambda functions: None)  # This raises the error if it is the program's own.
                 raise InputError(_NOT_TAPEABLE.format(line_of_error(error), error)) from error
             finally:
-                ledger.store.undo()
-        return Recording(run, unknowns, [list(state) for state in zip(*results, strict=True)], ledger.store)
+                table.store.undo()
+        return Recording(run, unknowns, [list(state) for state in zip(*results, strict=True)], table.store)
 
-    def _run(self, y: Array, note: Note) -> Run:
+    def _run(self, y: Array, on_result: ResultCallback) -> ProgramRun:
+        """Call the program, check each result and pass it to ``on_result``, and return all their values."""
         count = 1 if self.times is None else len(self.times)
         states: list[Array] = []
         level = -1
@@ -227,16 +245,17 @@ class Program:
                     raise InputError("the program must yield Functions in the same spaces at every time")
                 for state, space, function in zip(states, spaces, functions, strict=True):
                     state[level] = space.gather(function)
-                note(functions)
+                on_result(functions)
         if level + 1 != count:
             given = f"more than {count}" if level == count else level + 1
             raise InputError(
                 f"the program yields {given} states for {count} times. It must yield one for each, whatever the "
                 "unknowns are; if the times include the start, yield the initial state too"
             )
-        return Run(y, states, functions, isinstance(result, list | tuple), self.times)
+        return ProgramRun(y, states, functions, isinstance(result, list | tuple), self.times)
 
     def _results(self) -> Iterator[Any]:
+        """Call the program, and return an iterator over its results."""
         returned = self._function(self.unknowns.as_given([unknown.function for unknown in self.unknowns]))
         yields = isinstance(returned, Iterator)
         if yields and self.times is None:
@@ -245,30 +264,20 @@ class Program:
             raise InputError("with times=, the program must yield the state at each of them, and not return it")
         return returned if yields else iter([returned])
 
-    def _on_the_way_to(self, level: int) -> str:
-        is_due = self.times is not None and level < len(self.times)
-        return f", on the way to time {self.times[level]:g}" if self.times is not None and is_due else ""
+    def _time_phrase(self, level: int) -> str:
+        """Return the words that say, in a message, which result the program is working toward."""
+        return "" if self.times is None or level >= len(self.times) else f", on the way to time {self.times[level]:g}"
 
     @contextmanager
-    def _given(self, y: Array) -> Iterator[None]:
-        """The program gets the user's own Functions, since its solvers may have been built on them."""
-        before = [owned_values(unknown.function) for unknown in self.unknowns]
-        try:
-            for unknown in self.unknowns:
-                unknown.space.scatter(y[unknown.place], unknown.function)
-            yield
-        finally:
-            for unknown, values in zip(self.unknowns, before, strict=True):
-                set_owned_values(unknown.function, values)
-
-    @contextmanager
-    def _on(self, tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
+    def _working_on(self, tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
+        """Make ``tape`` the working one for a while, with the user's tapes protected from it."""
         theirs = [pyadjoint.get_working_tape(), *self._tapes]
-        with set_aside(theirs, [unknown.function for unknown in self.unknowns]), working_on(tape, annotating):
+        with detached_from_tapes(theirs, [unknown.function for unknown in self.unknowns]), working_on(tape, annotating):
             yield
 
 
 def _functions_in(result: Any) -> list[fd.Function]:
+    """Return a program's ``result`` as a list of Functions, or refuse it."""
     functions = list(result) if isinstance(result, list | tuple) else [result]
     wrong = [each for each in functions if not isinstance(each, fd.Function)] if functions else [result]
     if wrong:

@@ -20,12 +20,15 @@ from ufl.algorithms import expand_derivatives
 
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.offsets import first_index
-from .space import Space
+from .space import Space, owned_values
 
 
 @dataclass(frozen=True, eq=False)
-class _Band:
-    """Some ``blocks`` of a space: one number, or all the fields. Their rows of the whole matrix are ``indices``."""
+class _BlockGroup:
+    """Some sub-spaces that are assembled together: one number, or all the fields.
+
+    ``indices`` are their rows of the whole matrix, and ``own_indices`` those that this rank owns.
+    """
 
     blocks: tuple[int, ...]
     indices: Array
@@ -33,10 +36,10 @@ class _Band:
     is_number: bool
 
 
-class _Piece:
-    """The part of a matrix where two bands cross, as this rank's entries."""
+class _SubMatrix:
+    """The part of a matrix between two groups of sub-spaces, as this rank's entries at ``rows`` and ``columns``."""
 
-    def __init__(self, form: Any, rows: _Band, columns: _Band, rank: int) -> None:
+    def __init__(self, form: Any, rows: _BlockGroup, columns: _BlockGroup, rank: int) -> None:
         arguments = zip(form.arguments(), (rows, columns), strict=True)
         self._assembler = get_assembler(_without_numbers(list(arguments), form), mat_type="aij")
         self._rank = rank
@@ -49,17 +52,17 @@ class _Piece:
             self.columns = columns.indices[indices]
         else:
             self.rows, self.columns = np.broadcast_arrays(
-                *(band.indices if band.is_number else band.own_indices for band in (rows, columns))
+                *(group.indices if group.is_number else group.own_indices for group in (rows, columns))
             )
 
     def entries(self) -> Array:
-        """Every rank knows an integral, and the first gives it."""
+        """Assemble and return this rank's entries. Every rank knows an integral, and the first gives it."""
         if self._field_count == 0:
             integral = self._assembler.assemble()
             return np.array([integral if self._rank == 0 else 0.0])
         self._tensor = self._assembler.assemble(tensor=self._tensor)
         if self._field_count == 1:
-            return np.concatenate([dat.data_ro.ravel() for dat in self._tensor.dat])
+            return owned_values(self._tensor)
         return self._tensor.petscmat.getValuesCSR()[2]
 
 
@@ -73,10 +76,10 @@ class BorderedAssembler:
     def __init__(self, form: Any, rows: Space, columns: Space, fixed: Array | None = None) -> None:
         self._pieces = []
         form = expand_derivatives(form)
-        for row_band, column_band in product(_bands(rows), _bands(columns)):
-            block = expand_derivatives(ExtractSubBlock().split(form, (row_band.blocks, column_band.blocks)))
+        for row_group, column_group in product(_block_groups(rows), _block_groups(columns)):
+            block = expand_derivatives(ExtractSubBlock().split(form, (row_group.blocks, column_group.blocks)))
             if not isinstance(block, ufl.ZeroBaseForm) and not block.empty():
-                self._pieces.append(_Piece(block, row_band, column_band, rows.comm.rank))
+                self._pieces.append(_SubMatrix(block, row_group, column_group, rows.comm.rank))
         nothing = np.empty(0, dtype=int)
         row_indices = np.concatenate([nothing, *(piece.rows for piece in self._pieces)])
         column_indices = np.concatenate([nothing, *(piece.columns for piece in self._pieces)])
@@ -101,31 +104,32 @@ class BorderedAssembler:
         return self._matrix
 
 
-def _bands(space: Space) -> list[_Band]:
-    """Without the numbers, the fields' rows are in the order of their own mixed space."""
+def _block_groups(space: Space) -> list[_BlockGroup]:
+    """Return a group for each number, and one for all the fields, whose rows are in their own mixed space's order."""
     own = _own_indices(space)
     starts = [space.blocks[block].start for block in space.numbers]
-    bands = []
+    groups = []
     for block, start in zip(space.numbers, starts, strict=True):
         index = np.flatnonzero(space.positions == start)
-        bands.append(_Band((block,), index, np.intersect1d(index, own), is_number=True))
+        groups.append(_BlockGroup((block,), index, np.intersect1d(index, own), is_number=True))
     fields = tuple(block for block in range(len(space.blocks)) if block not in space.numbers)
     if fields:
         indices = np.flatnonzero(~np.isin(space.positions, starts))
-        bands.append(_Band(fields, indices, np.intersect1d(indices, own), is_number=False))
-    return bands
+        groups.append(_BlockGroup(fields, indices, np.intersect1d(indices, own), is_number=False))
+    return groups
 
 
 def _own_indices(space: Space) -> Array:
+    """Return the rows of a matrix on ``space`` that this rank owns, in Firedrake's numbering."""
     return first_index(space.comm, len(space.owned)) + np.arange(len(space.owned))
 
 
-def _without_numbers(arguments: Sequence[tuple[Any, _Band]], form: Any) -> Any:
-    """The ``form`` with 1 for each argument that is a number. One that is left is a test function."""
+def _without_numbers(arguments: Sequence[tuple[Any, _BlockGroup]], form: Any) -> Any:
+    """Return ``form`` with 1 for each argument that is a number. A single argument left becomes a test function."""
     mapping = {}
-    for argument, band in arguments:
+    for argument, group in arguments:
         V = argument.function_space()
-        if band.is_number:
+        if group.is_number:
             mapping[argument] = fd.Function(V).assign(1.0)
         elif any(other.is_number for _, other in arguments):
             mapping[argument] = fd.TestFunction(V)

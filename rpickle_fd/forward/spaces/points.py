@@ -13,10 +13,11 @@ from ufl.classes import Zero
 
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .clouds import copy_numbers, matching_nodes
+from rpickle_fd.runtime.mpi.collectives import concatenated
+from .clouds import copy_numbers, matching_nodes, point_numbers
 from .matrices import MatrixReader
-from .numbers import VARIES, interpolated
-from .seams import MISREAD, in_broken_spaces, reaches_seam, without_seam
+from .real_space import NOT_UNIFORM, interpolate_into
+from .seams import SEAM_UNSUPPORTED, in_broken_spaces, reaches_seam, without_seam
 from .space import Space
 
 #: How far outside a cell, in cell widths, a point still counts as inside. Firedrake's default is half a cell.
@@ -32,7 +33,7 @@ class OutsideMeshError(InputError):
         self.indices = indices
 
 
-class Cloud:
+class MeshPoints:
     """``points`` located in ``mesh``. Results are whole on every rank, in the points' order. Collective."""
 
     @no_annotations
@@ -46,19 +47,14 @@ class Cloud:
         self._comm = mesh.comm
         self._has_seam_on_top = reaches_seam(cloud, mesh)
         self._target = fd.FunctionSpace(cloud, "DG", 0)
-        number = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
-        number.dat.data_wo[:] = np.arange(len(number.dat.data_ro))
-        self._rows = np.rint(self._interpolated(number)).astype(int)
-        missing = np.setdiff1d(np.arange(len(points)), self._rows).tolist()
-        if missing:
-            where = tuple(points[missing[0]].tolist())
-            raise OutsideMeshError(f"point {missing[0]} at {where} is outside the mesh", missing)
+        self._rows = concatenated(point_numbers(cloud), self._comm)
+        _require_found(points, np.setdiff1d(np.arange(len(points)), self._rows).tolist(), "outside the mesh")
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def operator(self, space: Space, components: Any = None, axes: Sequence[int] = ()) -> sp.csr_matrix:
-        """The matrix that evaluates a field, or its derivative along ``axes``: a row for each point and component."""
+        """Return the matrix that evaluates a field, or its derivative along ``axes``, by point and then component."""
         if not self._has_seam_on_top:
             return interpolation_operator(space, self._target, self._rows, components, axes)
         broken, breaking = without_seam(space)
@@ -66,20 +62,18 @@ class Cloud:
 
     @no_annotations
     def values(self, expression: Any) -> Array:
-        """Those of a scalar expression."""
+        """Return the values of a scalar ``expression`` at the points."""
         if self._has_seam_on_top:
             expression = in_broken_spaces(expression)
-        return self._interpolated(expression)[np.argsort(self._rows)]
-
-    def _interpolated(self, expression: Any) -> Array:
-        return np.concatenate(self._comm.allgather(fd.assemble(fd.interpolate(expression, self._target)).dat.data_ro))
+        values = fd.assemble(fd.interpolate(expression, self._target))
+        return concatenated(values.dat.data_ro, self._comm)[np.argsort(self._rows)]
 
 
-class Nodes:
-    """The ``chosen`` nodes of a scalar ``space``, with the interface of a :class:`Cloud`. Collective.
+class NodePoints:
+    """The ``chosen`` nodes of a scalar ``space``, with the interface of :class:`MeshPoints`. Collective.
 
     A discontinuous field has several values at a node. Each node is read in the cell from which Firedrake's
-    interpolation takes its value, so that slopes belong to that value.
+    interpolation takes its value, so that derivatives belong to that value.
     """
 
     @no_annotations
@@ -100,49 +94,48 @@ class Nodes:
         return len(self._chosen)
 
     def operator(self, space: Space, components: Any = None, axes: Sequence[int] = ()) -> sp.csr_matrix:
+        """Return the matrix that evaluates a field, or its derivative along ``axes``, by node and then component."""
         components = range(len(space.components)) if components is None else components
         if self._space.numbers:
-            return _of_numbers(space, components, axes, len(self))
+            return _real_space_operator(space, components, axes, len(self))
         if self._space.on_cloud and reaches_seam(self._space.mesh, space.mesh):
-            raise InputError(MISREAD)
+            raise InputError(SEAM_UNSUPPORTED)
         operator = interpolation_operator(space, self._broken, self._rows, components, axes)
         width = len(components)
         return operator[(width * self._among_distinct[:, None] + np.arange(width)).ravel()]
 
     @no_annotations
     def values(self, expression: Any) -> Array:
-        return self._space.gather(interpolated(fd.Function(self._space.V), expression))[self._chosen]
+        """Return the values of a scalar ``expression`` at the nodes."""
+        return self._space.gather(interpolate_into(fd.Function(self._space.V), expression))[self._chosen]
 
 
-def located(space: Space, points: Array, copies: Array | None = None) -> Cloud | Nodes:
-    """The ``points`` in the mesh of ``space``. Collective.
+def located(space: Space, points: Array, copies: Array | None = None) -> MeshPoints | NodePoints:
+    """Return the ``points`` located in the mesh of ``space``, or raise :class:`OutsideMeshError`. Collective.
 
-    Those in a ``VertexOnlyMesh`` must be its own. Where it repeats a point, ``copies`` says which is meant: by default
+    Points in a ``VertexOnlyMesh`` must be its own. Where it repeats a point, ``copies`` says which is meant: by default
     the first at the first mention, the second at the second, and so on.
     """
     if not space.on_cloud:
-        return Cloud(space.mesh, points)
+        return MeshPoints(space.mesh, points)
     _require_points(space.mesh, points)
     scalar = space.scalar_part(0)
     nodes = matching_nodes(scalar.points, points, copy_numbers(points) if copies is None else copies)
-    missing = np.flatnonzero(nodes < 0).tolist()
-    if missing:
-        where = tuple(points[missing[0]].tolist())
-        raise OutsideMeshError(f"point {missing[0]} at {where} is {NOT_IN_CLOUD}", missing)
-    return Nodes(scalar, nodes)
+    _require_found(points, np.flatnonzero(nodes < 0).tolist(), NOT_IN_CLOUD)
+    return NodePoints(scalar, nodes)
 
 
 def point_operator(
     space: Space, points: Array, components: Array | None = None, copies: Array | None = None
 ) -> sp.csr_matrix:
-    """The matrix that evaluates a field at ``points``: a row for each point and component, point by point.
+    """Return the matrix that evaluates a field at ``points``: a row for each point and component, point by point.
 
     A number in "R" has its value everywhere, outside the mesh too.
     """
     chosen = list(range(len(space.components)) if components is None else components)
     if all(space.components[component][0] in space.numbers for component in chosen):
         _require_points(space.mesh, points)
-        return _of_numbers(space, chosen, (), len(points))
+        return _real_space_operator(space, chosen, (), len(points))
     return located(space, points, copies).operator(space, components)
 
 
@@ -150,40 +143,41 @@ def point_operator(
 def interpolation_operator(
     space: Space, target: Any, rows: Array, components: Any = None, axes: Sequence[int] = ()
 ) -> sp.csr_matrix:
-    """The matrix that interpolates components into the scalar space ``target``, whose rows go to ``rows``.
+    """Return the matrix that interpolates ``components``, differentiated along ``axes``, into a scalar space.
 
-    A row at −1 is left out.
+    ``rows`` gives the position of each degree of freedom of that space ``target``. One at −1 is left out.
     """
     matrices = []
     shape = (int(np.sum(rows >= 0)), space.size)
     for component in range(len(space.components)) if components is None else components:
         if space.components[component][0] in space.numbers:
-            matrices.append(_of_numbers(space, [component], axes, shape[0]))
+            matrices.append(_real_space_operator(space, [component], axes, shape[0]))
         elif not space.on_cloud:
-            matrices.append(_interpolation(space, component, axes, target, rows, shape))
+            matrices.append(_interpolation_matrix(space, component, axes, target, rows, shape))
         elif axes:
             matrices.append(sp.csr_matrix(shape))
         else:
-            matrices.append(_selection(space, component, target, rows, shape))
+            matrices.append(_selection_matrix(space, component, target, rows, shape))
     by_point = np.arange(len(matrices) * shape[0]).reshape(len(matrices), -1).T.ravel()
     operator = sp.vstack(matrices, format="csr")[by_point]
     operator.eliminate_zeros()
     return operator
 
 
-def _of_numbers(space: Space, components: Sequence[int], axes: Sequence[int], count: int) -> sp.csr_matrix:
-    """The operator at ``count`` points, whichever they are, for components in "R"."""
+def _real_space_operator(space: Space, components: Sequence[int], axes: Sequence[int], count: int) -> sp.csr_matrix:
+    """Return the matrix that evaluates components in "R" at any ``count`` points."""
     blocks = [space.components[component][0] for component in components]
     if not set(blocks) <= set(space.numbers):
-        raise InputError(VARIES)
+        raise InputError(NOT_UNIFORM)
     columns = np.tile([space.blocks[block].start for block in blocks], count)
     entries = np.full(len(columns), 0.0 if axes else 1.0)
     return sp.csr_matrix((entries, columns, np.arange(len(columns) + 1)), shape=(len(columns), space.size))
 
 
-def _interpolation(
+def _interpolation_matrix(
     space: Space, component: int, axes: Sequence[int], target: Any, rows: Array, shape: tuple[int, int]
 ) -> sp.csr_matrix:
+    """Return Firedrake's matrix that interpolates one component into ``target``, in the order of ``rows``."""
     block, index = space.components[component]
     trial = fd.TrialFunction(space.V.subspaces[block].collapse())
     value = trial[index] if index else trial
@@ -195,10 +189,11 @@ def _interpolation(
     return MatrixReader(space, matrix, rows, space.block_positions[block], shape)(matrix)
 
 
-def _selection(space: Space, component: int, target: Any, rows: Array, shape: tuple[int, int]) -> sp.csr_matrix:
-    """From a cloud, interpolation only moves values, so their numbers show where each goes.
+def _selection_matrix(space: Space, component: int, target: Any, rows: Array, shape: tuple[int, int]) -> sp.csr_matrix:
+    """Return the matrix that interpolates one component of a field on a ``VertexOnlyMesh`` into ``target``.
 
-    Firedrake's own matrix between a cloud and its input ordering is that of all the components, whichever is asked for.
+    Such an interpolation only moves values, so their numbers show where each goes. Firedrake's own matrix between a
+    cloud and its input ordering is that of all the components, whichever is asked for.
     """
     block, index = space.components[component]
     numbers = space.function(1.0 + np.arange(space.size)).subfunctions[block]
@@ -209,7 +204,14 @@ def _selection(space: Space, component: int, target: Any, rows: Array, shape: tu
 
 
 def _require_points(mesh: Any, points: Array) -> None:
+    """Refuse ``points`` that have the wrong number of coordinates, or that differ between ranks."""
     if points.shape[1] != mesh.geometric_dimension:
         raise InputError(f"the points have {points.shape[1]} coordinates but the mesh has {mesh.geometric_dimension}")
     if len(set(mesh.comm.allgather(zlib.crc32(np.ascontiguousarray(points + 0.0).data)))) > 1:
         raise InputError("the points differ between ranks: pass the same, complete arrays on every rank")
+
+
+def _require_found(points: Array, missing: list[int], reason: str) -> None:
+    """Raise :class:`OutsideMeshError` if the indices of any points are ``missing``."""
+    if missing:
+        raise OutsideMeshError(f"point {missing[0]} at {tuple(points[missing[0]].tolist())} is {reason}", missing)

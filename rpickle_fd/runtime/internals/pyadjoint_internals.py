@@ -25,30 +25,30 @@ from ufl.classes import Operator, all_ufl_classes
 
 from rpickle_fd.supported_versions import using_firedrake_internals
 
-#: These tie a Function to its parts, a condition to its value and a mesh to its coordinates. Each has one output.
-TIES = (
+#: Blocks that tie a Function to its parts, a condition to its value or a mesh to its coordinates, by one output.
+ALIAS_BLOCKS = (
     blocks.SubfunctionBlock,
     blocks.FunctionMergeBlock,
     blocks.DirichletBCBlock,
     blocks.MeshInputBlock,
     blocks.MeshOutputBlock,
 )
-#: These are recomputed by calls that are themselves taped.
-SELF_TAPING = (
-    *TIES,
+#: Blocks that are recomputed by calls that are themselves taped.
+SELF_TAPING_BLOCKS = (
+    *ALIAS_BLOCKS,
     blocks.GenericSolveBlock,
     blocks.FunctionAssignBlock,
     blocks.AssembleBlock,
     CofunctionAssignBlock,
 )
-#: These cost next to nothing, whoever differentiates them.
-SLIGHT = (AdjFloatExprBlock,)
+#: Blocks that cost next to nothing, whoever differentiates them.
+CHEAP_BLOCKS = (AdjFloatExprBlock,)
 #: What ``Constant.assign`` takes, and pyadjoint does not.
 _NUMBERS = (int, np.int32, np.int64, np.float32, list, tuple, *(k for k in all_ufl_classes if issubclass(k, Operator)))
 
 
-class Assignment(NamedTuple):
-    """``target.assign(expression, subset)``. One in place, such as ``+=``, is ``done`` before its block is added."""
+class AssignCall(NamedTuple):
+    """The call ``target.assign(expression, subset)``. One in place, such as ``+=``, is ``done`` before its block."""
 
     target: Any
     expression: Any
@@ -56,15 +56,15 @@ class Assignment(NamedTuple):
     done: bool = False
 
 
-class Copying(NamedTuple):
-    """That of one Cofunction to another. It is made after its block is added, and nothing marks its end."""
+class CofunctionCopyCall(NamedTuple):
+    """The assignment of one Cofunction to another. It runs after its block is added, and nothing marks its end."""
 
     target: Any
     source: Any
 
 
-class Assembly(NamedTuple):
-    """``assemble(form)`` or an interpolation has given ``target``, with zeros in the rows of conditions ``zeroed``."""
+class AssembleCall(NamedTuple):
+    """A finished ``assemble(form)`` or interpolation into ``target``, with zero rows for the conditions ``zeroed``."""
 
     target: Any
     form: Any
@@ -72,8 +72,8 @@ class Assembly(NamedTuple):
     zeroed: Sequence[Any] = ()
 
 
-class Solving(NamedTuple):
-    """``solver.solve()``; or without a solver, ``solve(equation, target, bcs, **keywords)``.
+class SolveCall(NamedTuple):
+    """The call ``solver.solve()``; or without a solver, ``solve(equation, target, bcs, **keywords)``.
 
     For ``solve(A, target, b)`` the solver is a ``LinearSolver`` whose own Functions hold the target and b.
     """
@@ -85,8 +85,8 @@ class Solving(NamedTuple):
     keywords: Mapping[str, Any] = {}
 
 
-class Projection(NamedTuple):
-    """The ``equation`` of a projection, which may be ``done`` before its block is added."""
+class ProjectCall(NamedTuple):
+    """A projection onto ``target`` by ``equation``, which may be ``done`` before its block is added."""
 
     target: Any
     bcs: Sequence[Any]
@@ -95,27 +95,27 @@ class Projection(NamedTuple):
     done: bool
 
 
-class MatrixAssembly(NamedTuple):
-    """``assemble`` has filled the matrix ``target``."""
+class MatrixAssembleCall(NamedTuple):
+    """A finished ``assemble`` into the matrix ``target``."""
 
     target: Any
 
 
-Call = Assignment | Copying | Assembly | Solving | Projection | MatrixAssembly
+TapedCall = AssignCall | CofunctionCopyCall | AssembleCall | SolveCall | ProjectCall | MatrixAssembleCall
 
 
-class OwnBlock(pyadjoint.Block):
-    """Stands for a ``call`` that Firedrake cannot tape. It has no derivatives."""
+class CallBlock(pyadjoint.Block):
+    """A block that stands for a ``call`` that Firedrake cannot tape. It has no derivatives."""
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: TapedCall) -> None:
         super().__init__()
         self.call = call
 
 
 @using_firedrake_internals()
-def call_of(block: pyadjoint.Block, frame: FrameType) -> Call | None:
-    """What one of Firedrake's own blocks stands for, given the ``frame`` that adds it. None for any other block."""
-    if isinstance(block, OwnBlock):
+def call_of(block: pyadjoint.Block, frame: FrameType) -> TapedCall | None:
+    """Return the call that one of Firedrake's blocks stands for, given the ``frame`` that adds it; else None."""
+    if isinstance(block, CallBlock):
         return block.call
     if not frame.f_globals["__name__"].startswith("firedrake."):
         return None
@@ -123,33 +123,33 @@ def call_of(block: pyadjoint.Block, frame: FrameType) -> Call | None:
     keywords = local.get("kwargs", {})
     kind = type(block)
     if kind is blocks.FunctionAssignBlock and "other" not in local:
-        return Assignment(local["func"], local["self"], done=True)  # A deep copy.
+        return AssignCall(local["func"], local["self"], done=True)  # A deep copy.
     if kind is blocks.FunctionAssignBlock and "func" in local:
         expression = block.get_dependencies()[0].output if block.expr is None else block.expr
-        return Assignment(local["self"], expression, done=True)
+        return AssignCall(local["self"], expression, done=True)
     if kind is blocks.FunctionAssignBlock:
-        return Assignment(local["self"], local["other"], keywords.get("subset", next(iter(local["args"]), None)))
+        return AssignCall(local["self"], local["other"], keywords.get("subset", next(iter(local["args"]), None)))
     if kind is blocks.ConstantAssignBlock:
         given = local["args"][0]
-        return Assignment(local["self"], given if isinstance(given, Operator) else local["other"])
+        return AssignCall(local["self"], given if isinstance(given, Operator) else local["other"])
     if kind is CofunctionAssignBlock:
-        return Copying(local["self"], local["expr"])
+        return CofunctionCopyCall(local["self"], local["expr"])
     if kind is blocks.AssembleBlock:
         bcs = keywords.get("bcs") if keywords.get("zero_bc_nodes", True) else None
-        return Assembly(local["output"], block.form, keywords.get("form_compiler_parameters"), tuple(bcs or ()))
+        return AssembleCall(local["output"], block.form, keywords.get("form_compiler_parameters"), tuple(bcs or ()))
     if kind is blocks.NonlinearVariationalSolveBlock:
-        return Solving(local["self"].get_solution(), list(block.bcs), solver=local["self"])
+        return SolveCall(local["self"].get_solution(), list(block.bcs), solver=local["self"])
     if kind is blocks.SolveVarFormBlock:
-        return Solving(block.func, list(block.bcs), equation=local["args"][0], keywords=keywords)
+        return SolveCall(block.func, list(block.bcs), equation=local["args"][0], keywords=keywords)
     if kind is blocks.ProjectBlock:
         options = keywords.get("form_compiler_parameters")
-        return Projection(block.func, list(block.bcs), block.lhs == block.rhs, options, done="output" in local)
+        return ProjectCall(block.func, list(block.bcs), block.lhs == block.rhs, options, done="output" in local)
     return None
 
 
 @contextmanager
 def working_on(tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
-    """Inside, ``tape`` is the working one. The user's, and whether it is annotated, come back afterwards."""
+    """Make ``tape`` the working one for a while, and then restore the user's and whether it is annotated."""
     users_tape = pyadjoint.get_working_tape()
     importlib.import_module("firedrake.adjoint")  # Teaches pyadjoint NumPy's floats, and starts a new tape.
     if users_tape is not None:
@@ -168,10 +168,12 @@ def working_on(tape: pyadjoint.Tape, annotating: bool) -> Iterator[None]:
 
 @contextmanager
 def taping_linear_algebra() -> Iterator[None]:
-    """Inside, the tape also gets assembled matrices, solves with them, kept assemblers and ``+=`` of Cofunctions.
+    """Patch Firedrake for a while, so that the tape also gets the calls that it would miss or fail on.
 
-    Users have bound Firedrake's functions and methods to names of their own. So this replaces what those look up while
-    they run. Each replacement does what the original does whenever annotation is off.
+    Those are assembled matrices, solves with them, kept assemblers, ``+=`` of Cofunctions, a scalar added to a vector
+    Function, and a component as an input. Users have bound Firedrake's functions and methods to names of their own, so
+    this replaces what those look up while they run. Each replacement does what the original does whenever annotation is
+    off.
     """
     with ExitStack() as stack:
         for owner, name, replacement in _replacements():
@@ -185,7 +187,7 @@ def taping_linear_algebra() -> Iterator[None]:
 
 @using_firedrake_internals()
 def _replacements() -> list[tuple[Any, str, Any]]:
-    """Each class or module, the name of its attribute, and what :func:`taping_linear_algebra` puts there."""
+    """Return each class or module to patch, the name of its attribute, and the replacement."""
     assembling = importlib.import_module("firedrake.assemble")
     solver = fd.NonlinearVariationalSolver
     assemblers = assembling.ZeroFormAssembler, assembling.OneFormAssembler, assembling.ExplicitMatrixAssembler
@@ -200,39 +202,44 @@ def _replacements() -> list[tuple[Any, str, Any]]:
         (fd.Cofunction, "__iadd__", _by_assembly(fd.Cofunction.__iadd__, lambda f, other: f + other)),
         (fd.Cofunction, "__isub__", _by_assembly(fd.Cofunction.__isub__, lambda f, other: f - other)),
         (fd.Cofunction, "__imul__", _by_assembly(fd.Cofunction.__imul__, lambda f, other: other * f)),
+        (fd.Function, "__iadd__", _broadcasting(fd.Function.__iadd__)),
+        (fd.Function, "__isub__", _broadcasting(fd.Function.__isub__)),
+        (fd.Function, "_ad_create_checkpoint", _copying_components(fd.Function._ad_create_checkpoint)),
     ]
 
 
 def assembled_form(matrix: Any) -> Any:
-    """The form of the latest assembly of ``matrix``, or None. Its attribute ``a`` is that of the first."""
+    """Return the form of the latest assembly of ``matrix``, or None. Its attribute ``a`` is that of the first."""
     return vars(matrix).get("form", matrix.a)
 
 
 def _attach_form(matrix: Any, form: Any) -> None:
-    """``assemble`` sets this attribute on each matrix that it has filled."""
+    """Set the ``form`` of a matrix, as ``assemble`` does for each that it has filled, and tape that assembly."""
     vars(matrix)["form"] = form
     if pyadjoint.annotate_tape():
-        pyadjoint.get_working_tape().add_block(OwnBlock(MatrixAssembly(matrix)))
+        pyadjoint.get_working_tape().add_block(CallBlock(MatrixAssembleCall(matrix)))
 
 
-class _LinearSystemBlock(OwnBlock):
+class _LinearSystemBlock(CallBlock):
     """The block of ``solve(A, x, b)``."""
 
     def __init__(self, A: Any, x: Any, b: Any, ad_block_tag: Any = None, bcs: Any = None, **keywords: Any) -> None:
         solver = fd.LinearSolver(A, **keywords)
         solver.x.assign(x)
         solver.b.assign(b)
-        super().__init__(Solving(x, A.bcs, solver))
+        super().__init__(SolveCall(x, A.bcs, solver))
 
 
 def _solve_with_matrices(solve: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a solver's method ``solve``, extended to tape a problem that has an assembled matrix."""
+
     def wrapper(solver: Any, **keywords: Any) -> Any:
         with using_firedrake_internals():
             problem = solver._problem
         has_matrix = isinstance(problem.J, fd.MatrixBase) or isinstance(problem.Jp, fd.MatrixBase)
         if keywords or not has_matrix or not pyadjoint.annotate_tape():
             return solve(solver, **keywords)
-        block = OwnBlock(Solving(problem.u, problem.bcs, solver))
+        block = CallBlock(SolveCall(problem.u, problem.bcs, solver))
         pyadjoint.get_working_tape().add_block(block)
         solution = solve(solver, annotate=False)
         block.add_output(problem.u.create_block_variable())
@@ -274,8 +281,30 @@ def _by_assembly(in_place: Callable[..., Any], combined: Callable[[Any, Any], An
     return wrapper
 
 
+def _broadcasting(in_place: Callable[..., Any]) -> Callable[..., Any]:
+    """Return ``in_place`` extended to a scalar operand of a vector Function, which Firedrake's tape cannot add."""
+
+    def wrapper(function: Any, other: Any, **keywords: Any) -> Any:
+        is_scalar = np.isscalar(other) or getattr(other, "ufl_shape", None) == ()
+        if pyadjoint.annotate_tape() and function.ufl_shape and is_scalar:
+            other = fd.Function(function.function_space()).assign(other)
+        return in_place(function, other, **keywords)
+
+    return wrapper
+
+
+def _copying_components(checkpoint: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Return ``checkpoint`` extended to one component of a vector Function, which Firedrake cannot copy."""
+
+    def wrapper(function: Any) -> Any:
+        V = function.function_space()
+        return checkpoint(function) if V.component is None else fd.Function(V.collapse()).assign(function)
+
+    return wrapper
+
+
 class _AsFloats:
-    """Without it, a tape fails at ``constant.assign(0)``, at ``t.assign(t + dt)``, and at a list of numbers."""
+    """Converts plain numbers for pyadjoint, which else fails at ``c.assign(0)``, ``t.assign(t + dt)`` and lists."""
 
     @staticmethod
     def _ad_init_object(numbers: Any) -> Any:
@@ -285,8 +314,8 @@ class _AsFloats:
 
 
 @contextmanager
-def set_aside(tapes: Iterable[pyadjoint.Tape | None], others: Iterable[Any]) -> Iterator[None]:
-    """Inside, the objects on the ``tapes`` and the ``others`` have no record, so that no other tape can touch it."""
+def detached_from_tapes(tapes: Iterable[pyadjoint.Tape | None], others: Iterable[Any]) -> Iterator[None]:
+    """Take the block variables off the objects on ``tapes``, and ``others``, so that no other tape changes them."""
     on_tapes = [each.output for tape in tapes if tape is not None for each in variables_of(tape.get_blocks())]
     objects = {id(each): each for each in (*on_tapes, *others) if isinstance(each, pyadjoint.OverloadedType)}
     records = [(each, each.block_variable) for each in objects.values()]
@@ -300,17 +329,19 @@ def set_aside(tapes: Iterable[pyadjoint.Tape | None], others: Iterable[Any]) -> 
 
 
 def variables_of(some_blocks: Iterable[pyadjoint.Block]) -> list[BlockVariable]:
+    """Return the dependencies and outputs of some blocks."""
     return [variable for block in some_blocks for variable in (*block.get_dependencies(), *block.get_outputs())]
 
 
 @using_firedrake_internals()
 def has_schedule(tape: pyadjoint.Tape) -> bool:
+    """Return whether ``tape`` has a checkpointing schedule."""
     return tape._checkpoint_manager is not None
 
 
 @contextmanager
 def replaying(controls: Mapping[BlockVariable, Any], some_blocks: Sequence[pyadjoint.Block]) -> Iterator[None]:
-    """Inside, the ``controls`` have these values and the blocks can be recomputed. What they held comes back."""
+    """Give the ``controls`` these values so that the blocks can be recomputed, and then restore all checkpoints."""
     outputs = [variable for block in some_blocks for variable in block.get_outputs()]
     with using_firedrake_internals():
         held = [(variable, variable._checkpoint) for variable in (*controls, *outputs)]
@@ -331,8 +362,10 @@ def replaying(controls: Mapping[BlockVariable, Any], some_blocks: Sequence[pyadj
             variable._checkpoint = checkpoint
 
 
-def rewired(block: pyadjoint.Block, dependencies: Iterable[BlockVariable], outputs: Iterable[BlockVariable]) -> Any:
-    """A copy of ``block`` between other variables."""
+def rewire_block(
+    block: pyadjoint.Block, dependencies: Iterable[BlockVariable], outputs: Iterable[BlockVariable]
+) -> Any:
+    """Return a copy of ``block`` with other dependencies and outputs."""
     twin = copy.copy(block)
     twin._dependencies = list(dependencies)
     twin._outputs = list(outputs)

@@ -1,24 +1,24 @@
-"""The cheapest factorization that suits a matrix, and safer ones to fall back on."""
+"""Direct solves, by the cheapest factorization that suits a matrix, with safer ones to fall back on."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Self
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from rpickle_fd.forward.equations.variables import Given
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.forms.variables import StepInputs
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.linalg.aij import entries_of
 from rpickle_fd.linalg.factor import SparseLDU
 from rpickle_fd.linalg.fronts import fronts_of
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
-from .nullspace import Gauge
+from .nullspace import NullspaceProjector
 
 SINGULAR = "the PDE's Jacobian is singular or NaN: is a boundary condition or a nullspace missing?"
 
-#: A matrix is symmetric if each block of it differs from its mirror image by this share of its own size.
+#: A matrix is symmetric if each block differs from its transpose by at most this fraction of its size.
 ASYMMETRY = 1e-12
 #: An idle solver keeps the memory of a factor with up to this many entries.
 IDLE_ENTRIES = 10_000_000
@@ -26,39 +26,32 @@ IDLE_ENTRIES = 10_000_000
 EVENTS = {True: ("MatCholFctrSym", "MatCholFctrNum"), False: ("MatLUFactorSym", "MatLUFactorNum")}
 
 
-class Method(Protocol):
-    """One way to factor a matrix. Right-hand sides are this rank's rows of a vector, or of the columns of a matrix."""
-
-    def factor(self) -> bool:
-        """False if it breaks down."""
-
-    def solve(self, right: Array, transposed: bool) -> Array: ...
-
-    def rest(self) -> None:
-        """It may give up memory until it factors again. Not collective."""
-
-
 class Factorization:
-    """Factors one PETSc ``matrix`` whenever its entries have changed. Symbolic factorizations are kept."""
+    """Factors one PETSc ``matrix`` whenever its entries have changed, and keeps the symbolic factorizations.
 
-    def __init__(self, matrix: Any, fields: Fields) -> None:
+    The methods are, in order: our own without pivoting, MUMPS's Cholesky, and MUMPS's LU. Right-hand sides are this
+    rank's rows of a vector, or of the columns of a matrix.
+    """
+
+    def __init__(self, matrix: Any, fields: FieldPartition) -> None:
         self._matrix = matrix
         self._is_split = fields.comm.size > 1
         self._probe = SymmetryProbe(matrix, fields)
-        self._methods: dict[tuple[type, bool], Method] = {}
+        self._methods: dict[tuple[type, bool], _UnpivotedFactor | _MumpsFactor] = {}
 
     def factor(self) -> None:
+        """Factor the matrix as it stands, or raise :class:`SolveError` if every method breaks down."""
         self.symmetric, has_diagonal = self._probe.inspect()
-        self._untried: list[tuple[type, bool]] = [(_Mumps, False)]
+        self._untried: list[tuple[type, bool]] = [(_MumpsFactor, False)]
         if self.symmetric:
-            self._untried.append((_Mumps, True))
+            self._untried.append((_MumpsFactor, True))
         if has_diagonal and not self._is_split:
-            self._untried.append((_WithoutPivoting, self.symmetric))
+            self._untried.append((_UnpivotedFactor, self.symmetric))
         if not self.fall_back():
             raise SolveError(SINGULAR)
 
     def fall_back(self) -> bool:
-        """Factor by the next method that does not break down, if there is one."""
+        """Factor by the next method that does not break down, and return whether there was one."""
         while self._untried:
             kind, symmetric = key = self._untried.pop()
             if key not in self._methods:
@@ -72,13 +65,14 @@ class Factorization:
     def solve(self, right: Array, transposed: bool = False) -> Array:
         return self._method.solve(right, transposed and not self.symmetric)
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
+        """Let the factors give up memory until the matrix is factored again. Not collective."""
         for method in self._methods.values():
-            method.rest()
+            method.release_memory()
 
 
-class _WithoutPivoting:
-    """Our own factor. PETSc's log counts its work with that of PETSc's."""
+class _UnpivotedFactor:
+    """The package's own sparse LDU factor, for one rank. PETSc's log counts its work with that of PETSc's."""
 
     def __init__(self, matrix: Any, symmetric: bool) -> None:
         self._matrix = matrix
@@ -89,19 +83,21 @@ class _WithoutPivoting:
         self._factor = SparseLDU(self._fronts)
 
     def factor(self) -> bool:
+        """Factor the matrix, and return False if that breaks down."""
         with self._event:
             return self._factor.make(entries_of(self._matrix, self._fronts.matrix_entries), self._symmetric)
 
     def solve(self, right: Array, transposed: bool) -> Array:
         return self._factor.solve(right, transposed)
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
+        """Drop a large factor, but keep its symbolic analysis."""
         if self._fronts.entries > IDLE_ENTRIES:
             self._factor = SparseLDU(self._fronts)
 
 
-class _Mumps:
-    """It pivots, and takes a matrix that is split over ranks."""
+class _MumpsFactor:
+    """A factor by MUMPS, which pivots and takes a matrix that is split over ranks."""
 
     def __init__(self, matrix: Any, symmetric: bool) -> None:
         self._comm = matrix.comm.tompi4py()
@@ -116,6 +112,7 @@ class _Mumps:
         pc.getFactorMatrix().setMumpsIcntl(14, 200)  # Room for the fill that pivoting adds.
 
     def factor(self) -> bool:
+        """Factor the matrix, and return False if that breaks down on any rank."""
         self._ksp.setUp()
         if not self._comm.allreduce(self._ksp.getPC().getFailedReason() != 0, MPI.LOR):
             return True
@@ -129,11 +126,11 @@ class _Mumps:
         (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._b, self._x)
         return self._x.array_r.copy()
 
-    def rest(self) -> None:
-        """Its analysis would go with its factor."""
+    def release_memory(self) -> None:
+        """Keep the factor, since MUMPS would drop its symbolic analysis with it."""
 
 
-class Product:
+class MatrixProduct:
     """Multiplies this rank's rows of a vector by a PETSc ``matrix``, or by its transpose."""
 
     def __init__(self, matrix: Any) -> None:
@@ -147,21 +144,21 @@ class Product:
 
 
 class SymmetryProbe:
-    """Compares a ``matrix`` with its transpose, block by block of ``fields``, so that their units play no part."""
+    """Tests a ``matrix`` for symmetry with random vectors, field by field so that units play no part."""
 
-    def __init__(self, matrix: Any, fields: Fields) -> None:
+    def __init__(self, matrix: Any, fields: FieldPartition) -> None:
         self._matrix = matrix
         self._fields = fields
-        self._times = Product(matrix)
+        self._times = MatrixProduct(matrix)
         self._probe = stream(0, "symmetry", fields.comm.rank).random(len(fields.labels))
         self._diagonal = matrix.createVecLeft()
 
     def inspect(self) -> tuple[bool, bool]:
-        """Whether the matrix is symmetric, and whether its diagonal has no zero. Collective."""
+        """Return whether the matrix is symmetric, and whether its diagonal has no zero. Collective."""
         fields = self._fields
         finite = True
         symmetric = True
-        diagonal = self._diagonal_or_like()
+        diagonal = self._diagonal_scale()
         for field in range(fields.count):
             own = fields.labels == field
             forward = self._times(self._probe * own)
@@ -178,8 +175,11 @@ class SymmetryProbe:
             raise SolveError(SINGULAR)
         return bool(flags[1]), bool(flags[2])
 
-    def _diagonal_or_like(self) -> Array:
-        """Not every matrix-free operator has one. In a product with mixed signs, a row's terms do not cancel either."""
+    def _diagonal_scale(self) -> Array:
+        """Return the diagonal, or numbers of its size for a matrix-free operator, which may not offer one.
+
+        In a product with a vector of mixed signs, a row's terms do not cancel.
+        """
         if self._matrix.getType() != "python":
             return self._matrix.getDiagonal(self._diagonal).array_r.copy()
         like = np.zeros(len(self._probe))
@@ -203,24 +203,29 @@ def solve_block(ksp: Any, right: Array, transposed: bool = False) -> Array:
 
 
 class DirectSolver:
-    """The :class:`LinearSolver` of users who gave no options. It factors its own copy of what ``assemble`` gives."""
+    """The :class:`LinearSolver` for users who gave no options. It factors a copy of what ``assemble`` returns.
+
+    With a ``projector``, some rows and columns are pinned to make the matrix regular.
+    """
 
     direct = True
 
-    def __init__(self, assemble: Callable[[Given, Array], Any], fields: Fields, gauge: Gauge | None) -> None:
+    def __init__(
+        self, assemble: Callable[[StepInputs, Array], Any], fields: FieldPartition, projector: NullspaceProjector | None
+    ) -> None:
         self._assemble = assemble
         self._fields = fields
-        self._gauge = gauge
+        self._projector = projector
         self._matrix: Any = None
 
-    def move_to(self, given: Given, u: Array) -> None:
+    def move_to(self, given: StepInputs, u: Array) -> None:
         assembled = self._assemble(given, u)
         if self._matrix is None:
             self._allocate(assembled)
         assembled.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        if self._gauge is not None:
+        if self._projector is not None:
             assembled.copy(self._pinned, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            self._pinned.zeroRowsColumns(self._gauge.global_pins, 1.0)
+            self._pinned.zeroRowsColumns(self._projector.global_pins, 1.0)
         self._factorization.factor()
         self.symmetric = self._factorization.symmetric
 
@@ -228,21 +233,22 @@ class DirectSolver:
         return self._times(vector, transposed)
 
     def solve(self, right: Array, transposed: bool) -> Array:
-        if self._gauge is not None:
+        if self._projector is not None:
             right = right.copy()
-            right[self._gauge.pins] = 0.0
+            right[self._projector.pins] = 0.0
         return self._factorization.solve(right, transposed)
 
-    def fall_back(self) -> bool:
-        return self._factorization.fall_back()
+    def fall_back(self) -> Self | None:
+        return self if self._factorization.fall_back() else None
 
-    def rest(self) -> None:
+    def release_memory(self) -> None:
         if self._matrix is not None:
-            self._factorization.rest()
+            self._factorization.release_memory()
 
     def _allocate(self, like: Any) -> None:
+        """Make the solver's own matrices, with the pattern of ``like``."""
         self._matrix = like.duplicate()
-        self._pinned = self._matrix if self._gauge is None else like.duplicate()
+        self._pinned = self._matrix if self._projector is None else like.duplicate()
         self._pinned.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._times = Product(self._matrix)
+        self._times = MatrixProduct(self._matrix)
         self._factorization = Factorization(self._pinned, self._fields)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from time import perf_counter
 
 #: Iterations are far slower once they have taken this many times as long, which is well beyond the forecast's error.
-FAR_SLOWER = 10.0
-#: Nothing is said until they have taken this many seconds.
+SLOWDOWN_FACTOR = 10.0
+#: No warning is given until the iterations have taken this many seconds.
 PATIENCE = 5.0
 
 
@@ -15,7 +15,7 @@ PATIENCE = 5.0
 class DirectSolveCost:
     """The seconds that a factorization would take for each ``matrix`` and each ``solve``.
 
-    ``wins`` is called once, with the seconds that the iterations have taken and those that it would have.
+    ``wins`` is called once if the iterations are far slower, with their seconds and those of the factorization.
     """
 
     matrix: float
@@ -24,30 +24,32 @@ class DirectSolveCost:
 
 
 class Stopwatch:
-    """That of one equation. It never communicates, so each rank has its own verdict."""
+    """Times the iterative solves of one equation. It never communicates, so each rank decides for itself."""
 
     def __init__(self) -> None:
         self.race(None)
 
     def race(self, rival: DirectSolveCost | None) -> None:
-        self._rival = rival
+        """Start comparing the solves with the cost of a factorization, or with None stop."""
+        self._direct_cost = rival
         self._taken = 0.0
         self._forecast = 0.0
 
     def count_matrix(self) -> None:
-        if self._rival is not None:
-            self._forecast += self._rival.matrix
+        """Add the cost of one more factorization to the estimate for a direct solver."""
+        if self._direct_cost is not None:
+            self._forecast += self._direct_cost.matrix
 
     @contextmanager
     def solving(self) -> Iterator[None]:
-        """For one right-hand side."""
+        """Time the solve for one right-hand side, and report once if the iterations have been far slower."""
         started = perf_counter()
         yield
-        rival = self._rival
+        rival = self._direct_cost
         if rival is None:
             return
         self._taken += perf_counter() - started
         self._forecast += rival.solve
-        if self._taken > max(PATIENCE, FAR_SLOWER * self._forecast):
-            self._rival = None
+        if self._taken > max(PATIENCE, SLOWDOWN_FACTOR * self._forecast):
+            self._direct_cost = None
             rival.wins(self._taken, self._forecast)

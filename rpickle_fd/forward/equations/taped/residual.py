@@ -1,4 +1,4 @@
-"""A residual and its derivatives from pyadjoint, on a tape of our own."""
+"""A residual and its derivatives from pyadjoint, on a private tape."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -14,9 +14,9 @@ from pyadjoint import no_annotations
 from pyadjoint.block_variable import BlockVariable
 from scipy.sparse.linalg import LinearOperator
 
-from rpickle_fd.forward.equations.variables import in_order, terminals
+from rpickle_fd.forward.forms.expressions import by_creation, terminals
 from rpickle_fd.forward.spaces.cells import cell_incidence, cell_neighbours
-from rpickle_fd.forward.spaces.fields import Fields
+from rpickle_fd.forward.spaces.fields import FieldPartition
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, Operator, stream
 from rpickle_fd.runtime.errors import InputError
@@ -33,11 +33,16 @@ PARAMETER, STATE = 0, 1
 class TapedResidual:
     """R(y, u) for any function that pyadjoint can tape. Every method is collective.
 
-    Each block of the Jacobian is recovered by colouring and then checked against a sweep in a random direction
-    of each field. If the check fails the pattern is widened, and in the end given up, so no entry is ever lost.
+    Each block of the Jacobian is recovered by colouring and then checked against a sweep in a random direction of each
+    field. If the check fails the pattern is widened, and in the end given up, so no entry is ever lost.
 
-    The function may read objects from ``outside``, which cannot be replaced by copies. Every sweep is made inside
-    ``as_read``, which gives them the values that the model was read with.
+    Args:
+        function: takes the Functions y and u, and returns a 1-form or a Cofunction.
+        fields: the Functions y and u with which it is recorded.
+        spaces: the spaces of y and u.
+        free: the rows of R that are kept.
+        with_snapshot: a context in which the ``external_inputs``, which the function reads by itself and which cannot
+            be replaced by copies, have the values that the model was compiled with. Every sweep runs inside it.
     """
 
     def __init__(
@@ -46,21 +51,21 @@ class TapedResidual:
         fields: tuple[Any, Any],
         spaces: tuple[Space, Space],
         free: Array,
-        as_read: Callable[[], AbstractContextManager[None]],
+        with_snapshot: Callable[[], AbstractContextManager[None]],
     ) -> None:
         self._function = function
         self._spaces = spaces
         self._free = free
-        self._as_read = as_read
-        with as_read():
+        self._with_snapshot = with_snapshot
+        with with_snapshot():
             self._functional = _record(function, fields, spaces[STATE])
-        self.outside = _read_from_outside(self._functional.tape, self._functional.controls)
+        self.external_inputs = _external_inputs(self._functional.tape, self._functional.controls)
         # A sweep for one field skips what depends only on the other, which may be a whole loop of solves.
         result = self._functional.functional
         tape = self._functional.tape
         self._of_one = [pyadjoint.ReducedFunctional(result, each, tape=tape) for each in self._functional.controls]
-        self._columns = [Fields.of_components(space) for space in spaces]
-        self._rows = Fields(self._columns[STATE].labels[free], self._columns[STATE].count)
+        self._columns = [FieldPartition.of_components(space) for space in spaces]
+        self._rows = FieldPartition(self._columns[STATE].labels[free], self._columns[STATE].count)
         self._last: list[sp.csr_matrix | None] = [None, None]
         self._at: tuple[Array, Array] | None = None
         self._stencils: dict[int, int] = {}
@@ -68,62 +73,62 @@ class TapedResidual:
         self.require_complete(*(space.gather(field) for space, field in zip(spaces, fields, strict=True)))
 
     def call(self, method: str, *arguments: Any) -> Any:
+        """Call the ``method`` with this name, for a :class:`MatrixFreeJacobian`."""
         return getattr(self, method)(*arguments)
 
     def residual(self, y: Array, u: Array) -> Array:
+        """Return the free rows of R."""
         self._move_to(y, u)
         return self._value.copy()
 
     def jacobian(self, y: Array, u: Array) -> list[sp.csr_matrix | None]:
-        """The blocks J_y and J_u, with None for one that is not sparse."""
+        """Return the blocks J_y and J_u, with None for one that is not sparse."""
         return [self.sparse_block(y, u, block) for block in (PARAMETER, STATE)]
 
     def lumped(self, y: Array, u: Array, block: int) -> sp.csr_matrix:
-        """A sparse stand-in for a block that is not sparse, good enough for scaling and preconditioning."""
+        """Return a sparse approximation of a block that is not sparse, for scaling and preconditioning."""
         return self._colouring(block, 1).recover(partial(self.jvp, y, u, block))
 
     @no_annotations
     def jvp(self, y: Array, u: Array, block: int, direction: Array) -> Array:
+        """Return the ``block`` of the Jacobian, ``PARAMETER`` or ``STATE``, times ``direction``."""
         self._move_to(y, u)
-        with self._as_read():
+        with self._with_snapshot():
             change = self._of_one[block].tlm(self._spaces[block].function(direction))
         return self._spaces[STATE].gather(change)[self._free]
 
     @no_annotations
     def vjp(self, y: Array, u: Array, multiplier: Array) -> list[Array]:
-        """J_yᵀ and J_uᵀ times ``multiplier``, which has an entry for every degree of freedom of the state."""
+        """Return J_yᵀ and J_uᵀ times ``multiplier``, which has an entry for every degree of freedom of the state."""
         self._move_to(y, u)
-        with self._as_read():
+        with self._with_snapshot():
             return self._gather(self._functional.derivative(adj_input=self._spaces[STATE].function(multiplier)))
 
     @no_annotations
     def second_action(self, y: Array, u: Array, multiplier: Array, dy: Array, du: Array) -> list[Array]:
-        """The Hessian of multiplier·R times (dy, du), which may be columns."""
+        """Return the Hessian of multiplier·R times (dy, du), which may be columns, as its parts for y and for u."""
         if dy.ndim == 2:
             columns = [self.second_action(y, u, multiplier, *pair) for pair in zip(dy.T, du.T, strict=True)]
             return [np.column_stack(part) for part in zip(*columns, strict=True)]
         self.vjp(y, u, multiplier)
-        with self._as_read():
-            return self._second_sweep(dy, du)
-
-    def _second_sweep(self, dy: Array, du: Array) -> list[Array]:
         directions = [space.function(values) for space, values in zip(self._spaces, (dy, du), strict=True)]
         functional = self._functional
         tape = self._functional.tape
-        functional.tlm(directions)
-        # ReducedFunctional.hessian cannot seed a Cofunction's sweep (pyadjoint 2026.10), so we do.
-        tape.reset_hessian_values()
-        functional.functional.block_variable.hessian_value = fd.Function(self._spaces[STATE].V)
-        with (
-            tape.marked_control_dependents(functional.controls),
-            tape.marked_functional_dependencies(functional.functional),
-        ):
-            tape.evaluate_hessian(markings=True)
-        return self._gather([control.get_hessian() for control in functional.controls])
+        with self._with_snapshot():
+            functional.tlm(directions)
+            # ReducedFunctional.hessian cannot seed a Cofunction's sweep (pyadjoint 2026.10), so we do.
+            tape.reset_hessian_values()
+            functional.functional.block_variable.hessian_value = fd.Function(self._spaces[STATE].V)
+            with (
+                tape.marked_control_dependents(functional.controls),
+                tape.marked_functional_dependencies(functional.functional),
+            ):
+                tape.evaluate_hessian(markings=True)
+            return self._gather([control.get_hessian() for control in functional.controls])
 
     @no_annotations
     def require_complete(self, y: Array, u: Array) -> None:
-        """Compare the tape with the function near (y, u).
+        """Refuse a tape whose replay differs from the function near (y, u).
 
         A step that pyadjoint did not record would be frozen in every replay, and no Taylor test would show it.
         """
@@ -133,7 +138,7 @@ class TapedResidual:
             sizes = np.array([np.abs(values[columns.labels == each]).max() or 1.0 for each in range(columns.count)])
             moved.append(values + 0.01 * sizes[columns.labels] * rng.random(space.size))
         fields = [space.function(values) for space, values in zip(self._spaces, moved, strict=True)]
-        with self._as_read():
+        with self._with_snapshot():
             direct = self._spaces[STATE].gather(fd.assemble(self._function(*fields)))[self._free]
         if np.any(self._rows.norms(self.residual(*moved) - direct) > 1e-6 * self._rows.norms(direct)):
             raise InputError(
@@ -146,14 +151,16 @@ class TapedResidual:
 
     @no_annotations
     def _move_to(self, y: Array, u: Array) -> None:
+        """Replay the tape at (y, u), unless it is there already."""
         if self._at is None or not (np.array_equal(y, self._at[0]) and np.array_equal(u, self._at[1])):
             self._at = None
-            with self._as_read():
+            with self._with_snapshot():
                 value = self._functional([self._spaces[PARAMETER].function(y), self._spaces[STATE].function(u)])
             self._value = self._spaces[STATE].gather(value)[self._free]
             self._at = (y.copy(), u.copy())
 
     def sparse_block(self, y: Array, u: Array, block: int) -> sp.csr_matrix | None:
+        """Return a ``block`` of the Jacobian as a sparse matrix, or None if no stencil holds it."""
         product = partial(self.jvp, y, u, block)
         if self._stencil(y, u, block) > WIDEST_STENCIL + 1:
             return None
@@ -163,7 +170,7 @@ class TapedResidual:
         images = [product(probe) for probe in probes]
 
         def fits(matrix: sp.csr_matrix) -> bool:
-            return all(self._gives(matrix, *pair) for pair in zip(probes, images, strict=True))
+            return all(self._reproduces(matrix, *pair) for pair in zip(probes, images, strict=True))
 
         last = self._last[block]
         if last is not None and fits(last):
@@ -176,27 +183,29 @@ class TapedResidual:
         return None
 
     def sweeps(self, y: Array, u: Array) -> int:
-        """How many it takes to recover J_y, or 0 if that is not sparse."""
+        """Return how many sweeps it takes to recover J_y, or 0 if that is not sparse."""
         stencil = self._stencil(y, u, PARAMETER)
         return 0 if stencil > WIDEST_STENCIL + 1 else self._colouring(PARAMETER, stencil).count
 
-    def _gives(self, matrix: sp.csr_matrix, probe: Array, image: Array) -> bool:
-        """Whether ``matrix`` times the ``probe`` is the ``image``, to within the rounding of each row."""
+    def _reproduces(self, matrix: sp.csr_matrix, probe: Array, image: Array) -> bool:
+        """Return whether ``matrix`` times ``probe`` is ``image``, to within the rounding of each row."""
         labels = self._rows.labels
         scale = abs(matrix) @ probe
         typical = np.bincount(labels, scale) / np.maximum(np.bincount(labels), 1)
         return not np.any(np.abs(matrix @ probe - image) > 1e-11 * (scale + 1e-3 * typical[labels]))
 
     def _stencil(self, y: Array, u: Array, block: int) -> int:
-        """The narrowest that holds one column. That one sweep spares the hundreds of trying each stencil in turn."""
+        """Return the stencil to try for a ``block``: at first the narrowest that holds its middle column.
+
+        That one sweep spares the hundreds that trying each stencil in turn would take.
+        """
         if block not in self._stencils:
             size = self._spaces[block].size
             column = self.jvp(y, u, block, np.eye(1, size, size // 2)[0])
             reached = np.abs(column) > 1e-11 * np.abs(column).max()
-            holds = (
-                self._pattern(block, k)[:, [size // 2]].toarray()[reached].all() for k in range(WIDEST_STENCIL + 2)
-            )
-            self._stencils[block] = next((k for k, held in enumerate(holds) if held), WIDEST_STENCIL + 2)
+            patterns = (self._pattern(block, k)[:, [size // 2]].toarray() for k in range(WIDEST_STENCIL + 2))
+            wide_enough = (k for k, pattern in enumerate(patterns) if pattern[reached].all())
+            self._stencils[block] = next(wide_enough, WIDEST_STENCIL + 2)
         return self._stencils[block]
 
     def _colouring(self, block: int, stencil: int) -> Colouring:
@@ -205,7 +214,10 @@ class TapedResidual:
         return self._colourings[block, stencil]
 
     def _pattern(self, block: int, stencil: int) -> sp.csr_matrix:
-        """Stencil 0 couples what shares a cell, 1 what shares a facet, and each further one adds a layer."""
+        """Return the sparsity pattern of a ``block`` for a ``stencil``.
+
+        Stencil 0 couples what shares a cell, 1 what shares a facet, and each further one adds a layer of cells.
+        """
         state = self._spaces[STATE]
         cells = Space(fd.FunctionSpace(state.mesh, "DG", 0))
         reach = cell_incidence(state, cells)[self._free]
@@ -216,7 +228,7 @@ class TapedResidual:
         return pattern
 
 
-class MatrixFree(LinearOperator):
+class MatrixFreeJacobian(LinearOperator):
     """A block of the Jacobian that is known only through sweeps. ``call`` reaches the tape's methods by name."""
 
     def __init__(self, call: Callable[..., Any], y: Array, u: Array, block: int, free: Array) -> None:
@@ -228,6 +240,7 @@ class MatrixFree(LinearOperator):
         self._free = free
 
     def lumped(self) -> sp.csr_matrix:
+        """Return a sparse approximation of the block."""
         return self._call("lumped", self._y, self._u, self._block)
 
     def _matvec(self, v: Array) -> Array:
@@ -240,11 +253,12 @@ class MatrixFree(LinearOperator):
 
 
 def sparse_part(jacobian: Operator) -> sp.csr_matrix:
-    """A sparse Jacobian itself, or a sparse approximation of a matrix-free one."""
-    return jacobian.lumped() if isinstance(jacobian, MatrixFree) else jacobian
+    """Return a sparse Jacobian itself, or a sparse approximation of a matrix-free one."""
+    return jacobian.lumped() if isinstance(jacobian, MatrixFreeJacobian) else jacobian
 
 
 def _record(function: Callable[[Any, Any], Any], fields: tuple[Any, Any], state: Space) -> pyadjoint.ReducedFunctional:
+    """Run ``function`` on a new tape, and return the residual as a functional of the two ``fields``."""
     tape = pyadjoint.Tape()
     with working_on(tape, annotating=True):
         controls = [pyadjoint.Control(field) for field in fields]
@@ -287,8 +301,8 @@ def _detach(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> None:
             variable.checkpoint = copies.get(variable.checkpoint, variable.checkpoint)
 
 
-def _read_from_outside(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> list[Any]:
-    """The Functions, Cofunctions and Constants that the blocks read and none of them writes."""
+def _external_inputs(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) -> list[Any]:
+    """Return the Functions, Cofunctions and Constants that the tape's blocks read and none of them writes."""
     written = {id(control.control) for control in controls}
     found = []
     for block in tape.get_blocks():
@@ -297,6 +311,6 @@ def _read_from_outside(tape: pyadjoint.Tape, controls: list[pyadjoint.Control]) 
         for member in vars(block).values():  # The tape does not record Constants, which stay in the blocks' forms.
             for item in member if isinstance(member, list | tuple) else [member]:
                 symbolic = condition_value(item) if isinstance(item, fd.DirichletBC) else item
-                found += [each for each in in_order(terminals(symbolic)) if isinstance(each, fd.Constant)]
+                found += [each for each in by_creation(terminals(symbolic)) if isinstance(each, fd.Constant)]
     kinds = fd.Function | fd.Cofunction | fd.Constant
     return list({id(each): each for each in found if isinstance(each, kinds) and id(each) not in written}.values())
