@@ -49,11 +49,11 @@ def restored_layout(record: Mapping[str, Any], comm: MPI.Comm, path: Path) -> La
     unknowns = []
     start = 0
     names = record["unknowns"]
-    for key, name, own_name in zip(_numbered("parameter", len(names)), names, record["own_names"], strict=True):
+    for key, name, own_name in zip(numbered_keys("parameter", len(names)), names, record["own_names"], strict=True):
         space = spaces.get(key) or ScalarSpace(fd.FunctionSpace(spaces["state"].mesh, "R", 0))
         unknowns.append(Unknown(None, name, space, slice(start, start + space.size), own_name))
         start += space.size
-    keys = _numbered("state", len(record["times"]))
+    keys = numbered_keys("state", len(record["times"]))
     states = [StateLayout(spaces[key], slice(0), times) for key, times in zip(keys, record["times"], strict=True)]
     layout = Layout(unknowns, _with_kept_times(end_to_end(states), record), record["listed"])
     _require_same_spaces(record, layout, _keys(layout), path, with_model=False)
@@ -73,10 +73,11 @@ def layout_for_model(record: Mapping[str, Any], model: ForwardModel, path: Path)
 
 def _keys(layout: Layout) -> list[str]:
     """Return the keys under which the spaces of the unknowns and the states are stored."""
-    return _numbered("parameter", len(layout.unknowns)) + _numbered("state", len(layout.states))
+    return numbered_keys("parameter", len(layout.unknowns)) + numbered_keys("state", len(layout.states))
 
 
-def _numbered(name: str, count: int) -> list[str]:
+def numbered_keys(name: str, count: int) -> list[str]:
+    """Return the keys of ``count`` stored spaces: ``name``, and then ``name`` with the numbers from 1 on."""
     return [name] + [f"{name}{index}" for index in range(1, count)]
 
 
@@ -96,11 +97,11 @@ def _require_same_spaces(
         if space.scalar and key not in record["points"]:
             continue
         points = record["points"].get(key, np.empty(0))
-        tolerance = 1e-7 * np.ptp(np.nan_to_num(space.points), axis=0).max()
-        if points.shape != space.points.shape or not np.allclose(points, space.points, 1e-14, tolerance, True):
-            raise StorageError(f"{path} holds a {name} on another mesh or function space than the model's")
-        if not space.nodal and (not with_model or space.comm.size != record["mesh_ranks"]):
+        if np.isnan(points).any() and (not with_model or space.comm.size != record["mesh_ranks"]):
             raise StorageError(
                 f"the {name} in {path} is not a Lagrange field, so it loads only with its model, "
                 "and with the mesh split over as many ranks as when it was stored"
             )
+        tolerance = 1e-7 * np.ptp(np.nan_to_num(space.points), axis=0).max()
+        if points.shape != space.points.shape or not np.allclose(points, space.points, 1e-14, tolerance, True):
+            raise StorageError(f"{path} holds a {name} on another mesh or function space than the model's")

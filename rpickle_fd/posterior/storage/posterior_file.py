@@ -25,6 +25,7 @@ from rpickle_fd.runtime.files.records import Record, decode, encode
 from rpickle_fd.runtime.mpi.executor import Executor
 from .layouts import layout_for_model, layout_record, restored_layout
 from .matching import is_solution, require_same_order
+from .migration.conversion import migrated_content
 from .user_code import MissingCode, MissingModel, require_same_data
 
 NAME = "posterior.h5"
@@ -70,7 +71,9 @@ def load(
     """Load a stored posterior with its problem, on any number of ranks. Collective.
 
     Args:
-        folder: the ``out`` of a run, or the folder given to :func:`save`, or the file in it.
+        folder: the ``out`` of a run, or the folder given to :func:`save`, or the file in it. A run of an earlier
+            release opens too, without a ``problem``. If it was interrupted, it needs the model, and gives its finished
+            samples; so does its folder ``checkpoint``.
         model: the model, or the list of them. The fields are then in its spaces, and its unknowns are matched by name.
             If it is not the model that was inverted, the states are solved for again, and there is no ``problem``.
             Without a model the fields are on the stored mesh.
@@ -119,6 +122,8 @@ def _read(folder: Path, executor: Executor, model: ForwardModel | None, code: li
             raise StorageError(f"the run in {folder} has not finished: start it again to resume it")
         return path, read_record(path, mapped_group="/draws")
 
+    if not executor.on_root((folder / NAME).exists) and (migrated := migrated_content(folder, executor, model)):
+        return migrated
     path, record = executor.on_root(read)
     arrays = {name: each.open() if isinstance(each, MappedTable) else each for name, each in record.arrays.items()}
     external: dict[int, object] = dict(enumerate([model or MissingModel(), *code]))
@@ -159,7 +164,8 @@ def _is_inverted_model(posterior: Posterior, model: ForwardModel) -> bool:
 def _model_solutions(posterior: Posterior) -> dict[int | None, Array]:
     """Return the model's solutions for the MAP and the extreme samples, unless their states are those. Collective."""
     is_solved = not posterior.settings.get("residual_variance") and not posterior.draws.linearized
-    if posterior.solutions or posterior.model is None or is_solved:
+    # Without a problem, nothing says that the posterior's model is the inverted one.
+    if posterior.solutions or posterior.model is None or posterior.problem is None or is_solved:
         return posterior.solutions
 
     def solve() -> dict[int | None, Array]:

@@ -1,7 +1,6 @@
 """A Simulation does all that the other models do."""
 
 import itertools
-import shutil
 import warnings
 
 import firedrake as fd
@@ -291,18 +290,13 @@ def test_times_that_are_not_kept_are_solved_for_again_and_the_run_resumes(method
     )
 
 
-def test_a_stored_run_that_keeps_some_times_opens_and_extends(tmp_path):
-    """The fixture has the first two samples of the call below. Never write it again."""
-    fixture = ROOT / "tests" / "fixtures" / "run-format-3-kept-times"
-    stored = rp.load(fixture)
-    shutil.copytree(fixture, tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("part", ["posterior.npz", "checkpoint"])
+def test_a_run_of_format_3_that_keeps_some_times_opens(part):
     heat = Heat()
-    extended = rp.invert(
-        heat.simulation(keep=[0.1]), None, heat.data, prior=PRIOR, samples=3, out=tmp_path, method="rpickle"
-    )
-    assert np.array_equal(extended.coefficients[:2], stored.coefficients) and len(extended) == 3
+    stored = rp.load(ROOT / "tests" / "fixtures" / "run-format-3-kept-times" / part, heat.simulation())
+    assert len(stored) == 2 and np.allclose(stored.state.kept_times, [0.1, 0.3])
     for y, state in zip(stored.parameter.samples, stored.state.at_time(0.1).samples, strict=True):
-        extended.parameter.space.scatter(stored.parameter.space.gather(y), heat.y)
+        heat.y.assign(y)
         plain = [fd.assemble(u * dx) for u in heat.run(heat.y)]
         assert fd.assemble(state * dx) == pytest.approx(plain[1])
 
