@@ -23,7 +23,7 @@ UNSORTED = ["1-metropolis-kmv", "2-experiments", "2-evolution-laplace", "3-model
 
 pytestmark = [
     pytest.mark.filterwarnings("error::rpickle_fd.InversionWarning"),
-    pytest.mark.filterwarnings("ignore:.*does not record its model"),
+    pytest.mark.filterwarnings("ignore:.*does not record (its model|how many)"),
 ]
 
 
@@ -120,7 +120,6 @@ def test_a_finished_run_gives_what_its_release_gave_and_saving_loses_nothing(nam
     assert contents(folder) == before
 
 
-@pytest.mark.filterwarnings("ignore:.*does not record how many")
 @pytest.mark.parametrize("name", RUNS)
 def test_the_checkpoint_gives_the_samples_that_the_run_ended_with(name, old_run):
     folder = old_run(name, lost=())
@@ -220,7 +219,7 @@ def test_another_model_is_refused_or_gives_its_own_states(lost, old_run):
         rp.load(folder, old_runs.experiments(names=("rate", "y"))["model"])
 
     folder = old_run("2-evolution-laplace", lost)
-    for changed in ({"times": (0.0, 0.4, 1.0)}, {"times": (0.0, 1.0)}, {"family": "CG"}):
+    for changed in ({"times": (0.0, 0.4, 0.8)}, {"times": (0.0, 1.0)}, {"family": "CG"}):
         with pytest.raises(rp.StorageError, match="other"):
             rp.load(folder, old_runs.evolution(**changed)["model"])
 

@@ -21,14 +21,15 @@ Members = dict[str, Any]
 def read_archive(path: Path, tables: Collection[str] = ()) -> Members:
     """Read an archive, and verify its checksums. A large one of the ``tables`` becomes a :class:`MappedTable`."""
     try:
-        with open(path, "rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            if damaged := archive.zip.testzip():
+        with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+            if damaged := archive.testzip():
                 raise ValueError(f"the checksum of {damaged} is wrong")
-            members = json.loads(archive["header"].tobytes())
-            for name in archive.files:
-                table = _mapped_table(path, file, archive.zip.getinfo(f"{name}.npy")) if name in tables else None
-                members[name] = table or archive[name]
-            return members
+            members: Members = {}
+            for entry in archive.infolist():
+                name = entry.filename.removesuffix(".npy")
+                table = _mapped_table(path, file, entry) if name in tables else None
+                members[name] = table or np.lib.format.read_array(archive.open(entry), allow_pickle=False)
+            return members | json.loads(members["header"].tobytes())
     except FileNotFoundError:
         raise StorageError(f"{path} does not exist") from None
     except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:

@@ -121,7 +121,7 @@ class OldCheckpoint:
         rows = self._joined_rows(numbers[held], minima[held], executor)
         size = len(self.map["coefficients"])
         states = rows[:, size + len(COLUMNS[self.method]) :]
-        members = {f"stats_{name}": values for name, values in {"number": numbers, **stats}.items()}
+        members: Members = {f"stats_{name}": values for name, values in {"number": numbers, **stats}.items()}
         members |= {"coefficients": rows[:, :size], "states": states if states.size else None}
         return members | {"chains": chains, "diagnostics": self._diagnostics(minima, executor)}
 
