@@ -10,10 +10,10 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from rpickle_fd.site.site import read_aquifer
 from rpickle_fd.spaces.points import point_operator
 
 from rpickle_fd.cli import EXAMPLE
+from rpickle_fd.groundwater.site.site import read_aquifer
 from rpickle_fd.groundwater.synthetic import synthetic_field
 
 ORIGIN = np.array([512_000.0, 5_143_000.0])

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import pyproj
 import shapely
-from rpickle_fd.site.command import EXAMPLE, GIS_EXAMPLE
-from rpickle_fd.site.mesh.tracing import footprint
-from rpickle_fd.site.site import read_site
-from rpickle_fd.site.sitefile import read_site_file
+
+from rpickle_fd.groundwater.command.main import EXAMPLE, GIS_EXAMPLE
+from rpickle_fd.groundwater.inputs.sitefile import read_site_file
+from rpickle_fd.groundwater.mesh.tracing import footprint
+from rpickle_fd.groundwater.site.site import read_site
 
 TO_DEGREES = pyproj.Transformer.from_crs("EPSG:32632", "EPSG:4326", always_xy=True)
 

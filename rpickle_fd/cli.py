@@ -1,5 +1,5 @@
 """The entry point of the ``rpickle-fd`` command, which is in ``site``."""
 
-from .groundwater.site.command import EXAMPLE, main
+from .groundwater.command.main import EXAMPLE, main
 
 __all__ = ["EXAMPLE", "main"]

@@ -9,8 +9,8 @@ import pytest
 from sites import command, edit, stored
 
 import rpickle_fd as rp
+from rpickle_fd.groundwater.inputs.units import Units
 from rpickle_fd.groundwater.site.site import read_site
-from rpickle_fd.groundwater.site.units import Units
 from rpickle_fd.groundwater.wells.wells import read_wells
 
 RDB = (

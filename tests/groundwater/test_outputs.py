@@ -3,7 +3,7 @@
 import pytest
 from sites import command, edit, stored
 
-from rpickle_fd.groundwater.site.outputs import RECORD
+from rpickle_fd.groundwater.command.outputs import RECORD
 
 
 @pytest.fixture

@@ -17,10 +17,10 @@ from problems import run, slow
 from sites import columns, command, edit, forward, stored, write_features, write_mesh
 
 import rpickle_fd as rp
+from rpickle_fd.groundwater.command.main import EXAMPLE, GIS_EXAMPLE
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.mesh.outline import mesh_outline, tidied
 from rpickle_fd.groundwater.mesh.tracing import footprint, pieces_within, traced
-from rpickle_fd.groundwater.site.command import EXAMPLE, GIS_EXAMPLE
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
 
 

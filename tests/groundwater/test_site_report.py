@@ -16,16 +16,14 @@ from scipy.optimize import brentq
 from sites import LENGTH, MIDDLE, WIDTH, boundary, columns, command, edit, stored, strip
 
 from rpickle_fd import SolveError, cli
-from rpickle_fd.groundwater.report.budget import Budget
+from rpickle_fd.groundwater.formatting import rounded
+from rpickle_fd.groundwater.inputs.units import Units
 from rpickle_fd.groundwater.report.exports import as_csv, as_workbook
 from rpickle_fd.groundwater.report.predictions import Predicted, predict
-from rpickle_fd.groundwater.report.samples import Sampled
+from rpickle_fd.groundwater.report.samples import Budget, Sampled
+from rpickle_fd.groundwater.report.terminology import finding, retold
 from rpickle_fd.groundwater.report.verdict import judge
-from rpickle_fd.groundwater.report.wording import finding, retold
-from rpickle_fd.groundwater.site import results
 from rpickle_fd.groundwater.site.site import read_site
-from rpickle_fd.groundwater.site.text import rounded
-from rpickle_fd.groundwater.site.units import Units
 
 K, CONDUCTANCE = 5.0, 0.2
 
@@ -196,7 +194,7 @@ def test_force_goes_on_and_a_failure_is_told_in_plain_words(tmp_path, capsys, mo
     def fail(*arguments, **options):
         raise SolveError("the forward solve failed: DIVERGED_LINEAR_SOLVE")
 
-    monkeypatch.setattr(results, "invert", fail)
+    monkeypatch.setattr("rpickle_fd.groundwater.command.run.invert", fail)
     done = command(capsys, "run", stored("swapped_heads", tmp_path), "--out", tmp_path / "out", "--force")
     assert "cannot come from" in done.warnings[0]
     assert done.status == 1 and "steady flow fits" in done.text and "DIVERGED" not in done.text

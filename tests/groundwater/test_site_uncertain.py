@@ -12,7 +12,7 @@ from sites import LENGTH, WIDTH, about, boundary, columns, command, edit, stored
 import rpickle_fd as rp
 from rpickle_fd.groundwater.report.predictions import predict
 from rpickle_fd.groundwater.report.samples import sampled
-from rpickle_fd.groundwater.site.arguments import pose
+from rpickle_fd.groundwater.site.inverse_problem import pose
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
 from rpickle_fd.groundwater.synthetic import synthetic_field
 

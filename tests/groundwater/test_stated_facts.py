@@ -20,8 +20,8 @@ from sites import edit, forward, write_features
 import rpickle_fd as rp
 from rpickle_fd.groundwater.gis.frame import Frame
 from rpickle_fd.groundwater.gis.rasters import Raster
+from rpickle_fd.groundwater.inputs.units import Units
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
-from rpickle_fd.groundwater.site.units import Units
 from rpickle_fd.groundwater.wells.wells import read_wells
 
 PLANT = 'LOCAL_CS["Plant grid",LOCAL_DATUM["x",0],UNIT["Foot_US",0.3048006096012192],AXIS["X",EAST],AXIS["Y",NORTH]]'

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.site.units import Units
-from rpickle_fd.groundwater.wells.table import parse_number
+from rpickle_fd.groundwater.inputs.units import Units
+from rpickle_fd.groundwater.tables.table import parse_number
 from rpickle_fd.groundwater.wells.wells import read_wells
 
 CLEAN = "name,x,y,head,transmissivity\nBrünn 1,512000.5,5143000,101.25,\n007,512100,5143100,,1234.5\n"

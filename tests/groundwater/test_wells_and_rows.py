@@ -11,8 +11,8 @@ from mapped_sites import ENDS, site_of
 from sites import command, edit, stored, write_features
 
 import rpickle_fd as rp
+from rpickle_fd.groundwater.inputs.units import Units
 from rpickle_fd.groundwater.site.site import read_site
-from rpickle_fd.groundwater.site.units import Units
 from rpickle_fd.groundwater.wells.wells import read_wells
 
 LEVELS = "Well;date;DTW (m)\nb-1;2021-03-01;2,5\nB-1;2021-04-01;3,5\n007;2021-03-01;1\n"

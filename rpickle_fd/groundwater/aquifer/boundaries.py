@@ -5,8 +5,8 @@ import numpy as np
 from rpickle_fd.groundwater.stresses import Boundary, FixedHead, Inflow, Leak
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .ground import Ground
-from .shapes import Located
+from .domain import Ground
+from .site_features import Located
 from .stages import Stages
 
 

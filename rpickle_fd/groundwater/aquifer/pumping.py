@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd.groundwater.formatting import some
 from rpickle_fd.groundwater.gis.frame import Frame, chosen_system
 from rpickle_fd.groundwater.grid import Grid
+from rpickle_fd.groundwater.inputs.files import Inputs
+from rpickle_fd.groundwater.inputs.units import Units
 from rpickle_fd.groundwater.mesh.geometry import where_outside
-from rpickle_fd.groundwater.site.inputs import Inputs
-from rpickle_fd.groundwater.site.text import some
-from rpickle_fd.groundwater.site.units import Units
 from rpickle_fd.groundwater.stresses import Source
-from rpickle_fd.groundwater.wells.faults import Fault, settle
+from rpickle_fd.groundwater.tables.rejections import Fault, settle
 from rpickle_fd.groundwater.wells.rates import PumpingWell, read_rates
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.site.text import some
+from rpickle_fd.groundwater.formatting import some
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .course import Course
-from .ground import Ground
-from .shapes import Located
-from .values import Spatial
+from .domain import Ground
+from .river_line import Course
+from .site_features import Located
+from .spatial_values import Spatial
 
 #: Straight lines between the gauges are kept if they are right to this share of the fall. Released versions always
 #: used them, and their runs can be resumed only with the very same heads.

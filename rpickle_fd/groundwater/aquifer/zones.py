@@ -8,8 +8,8 @@ import numpy as np
 from rpickle_fd.groundwater.stresses import LeakyZone, Source
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .ground import Ground
-from .values import Spatial
+from .domain import Ground
+from .spatial_values import Spatial
 
 KEYS = ("recharge", "thickness", "base", "leakance", "mean")
 

@@ -6,12 +6,12 @@ from collections import defaultdict
 
 import numpy as np
 
-from rpickle_fd.groundwater.aquifer.branches import UPHILL
+from rpickle_fd.groundwater.aquifer.river_network import UPHILL
+from rpickle_fd.groundwater.formatting import some
 from rpickle_fd.groundwater.site.site import Site
-from rpickle_fd.groundwater.site.text import some
+from rpickle_fd.groundwater.site.unusable_wells import disagreeing
 from rpickle_fd.groundwater.stresses import FixedHead, Leak
 from rpickle_fd.runtime.arrays import Array
-from .unusable import disagreeing
 
 _RIVER = re.compile(r"river|stream|creek|brook|canal|drain", re.IGNORECASE)
 

@@ -7,9 +7,9 @@ from itertools import product
 import firedrake as fd
 import numpy as np
 
-from rpickle_fd.groundwater.site.arguments import Posed
+from rpickle_fd.groundwater.formatting import some, span
+from rpickle_fd.groundwater.site.inverse_problem import Posed
 from rpickle_fd.groundwater.site.site import Site
-from rpickle_fd.groundwater.site.text import some, span
 from rpickle_fd.groundwater.stresses import POSITIVE, FixedHead, Inflow, Leak, LeakyZone, Source, given_heads
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError

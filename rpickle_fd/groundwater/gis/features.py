@@ -10,7 +10,8 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.site.text import folded, some
+from rpickle_fd.groundwater.formatting import some
+from rpickle_fd.groundwater.inputs.text import folded
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, suggestion
 from rpickle_fd.runtime.extras import extra

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.site.units import LENGTHS, Unit, Units
+from rpickle_fd.groundwater.inputs.units import LENGTHS, Unit, Units
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.extras import extra

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.site.text import printable
+from rpickle_fd.groundwater.inputs.text import printable
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.extras import extra
 from .frame import Frame

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from rpickle_fd.groundwater.site.text import reading, some
+from rpickle_fd.groundwater.formatting import some
+from rpickle_fd.groundwater.inputs.text import reading
 from rpickle_fd.observations.fill_values import are_codes
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError

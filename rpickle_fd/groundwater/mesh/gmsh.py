@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rpickle_fd.groundwater.grid import Grid
-from rpickle_fd.groundwater.site.text import folded
+from rpickle_fd.groundwater.inputs.text import folded
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, suggestion
 from .geometry import checked_geometry

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rpickle_fd.groundwater.site.text import decode, read_bytes
+from rpickle_fd.groundwater.inputs.text import decode, read_bytes
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 

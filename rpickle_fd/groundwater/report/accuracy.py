@@ -4,12 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from rpickle_fd.groundwater.formatting import counted, figure
 from rpickle_fd.groundwater.site.site import Site
-from rpickle_fd.groundwater.site.text import counted, figure
 from rpickle_fd.runtime.arrays import Array
-from .budget import Budget
-from .fit import Fit
-from .predictions import Predicted
+from .predictions import Fit, Predicted
+from .samples import Budget
 
 
 def accuracy(site: Site, heads: Predicted, logs: Predicted) -> list[str]:

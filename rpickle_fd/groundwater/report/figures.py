@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.tri import Triangulation
 
+from rpickle_fd.groundwater import formatting
 from rpickle_fd.groundwater.grid import Grid
-from rpickle_fd.groundwater.site import text
+from rpickle_fd.groundwater.inputs.text import printable
 from rpickle_fd.groundwater.site.site import Site
 from rpickle_fd.groundwater.site.summary import described
 from rpickle_fd.groundwater.stresses import FixedHead, LeakyZone
@@ -97,7 +98,7 @@ def residual_figure(site: Site, heads: Array) -> Figure | None:
         sizes = 20 + 200 * np.abs(errors[chosen]) / largest
         marks = axis.scatter(*points[chosen].T, sizes, errors[chosen], marker=marker, **style)
     for k, offset in zip(np.argsort(-np.abs(errors)), WORST, strict=False):
-        label = _label(f"{site.wells.names[rows[k]][:20]} {'+' * int(errors[k] > 0)}{text.figure(errors[k])}")
+        label = _label(f"{site.wells.names[rows[k]][:20]} {'+' * int(errors[k] > 0)}{formatting.figure(errors[k])}")
         axis.annotate(label, points[k], xytext=offset, textcoords="offset points", fontsize=8)
     figure.colorbar(marks, ax=axis, label="modelled − measured head" + site.wells.units.label(1), shrink=0.8)
     style_map(axis, "residuals of the heads: ▲ modelled too high, ▼ too low")
@@ -201,7 +202,7 @@ def _mark(axis: Any, points: Array, label: str, **style: Any) -> None:
 
 def _label(name: str) -> str:
     """Matplotlib would hide a label that starts with _, and typeset one with $."""
-    return " " + text.printable(name).replace("$", r"\$")
+    return " " + printable(name).replace("$", r"\$")
 
 
 def _vertex_heads(site: Site, cell_heads: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.site.text import printable
+from rpickle_fd.groundwater.inputs.text import printable
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 70rem; margin: 2rem auto; padding: 0 1rem }

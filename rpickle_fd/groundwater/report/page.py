@@ -5,16 +5,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from rpickle_fd.groundwater.aquifer.uncertain_values import value_table
 from rpickle_fd.groundwater.site.site import Site
 from rpickle_fd.groundwater.site.summary import census, flow_kind, remarks
-from rpickle_fd.groundwater.site.uncertain import value_table
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.storage.tables import versions
-from .budget import Budget
 from .markup import STYLE, html, image, listing, table
 from .predictions import Predicted
-from .samples import Sampled
+from .samples import Budget, Sampled
 from .tables import budget_table, errors_table, fit_table, inputs_table, prior_table, values_table, wells_table
 from .verdict import Verdict
 

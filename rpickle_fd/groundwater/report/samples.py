@@ -1,16 +1,69 @@
-"""What the report needs of each sample."""
+"""The water that enters or leaves through each boundary and source."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from rpickle_fd.groundwater.site.arguments import Posed
-from rpickle_fd.posterior.posterior import Posterior
+from rpickle_fd import Posterior, SolveError
+from rpickle_fd.groundwater.flow import Flow
+from rpickle_fd.groundwater.formatting import rounded
+from rpickle_fd.groundwater.site.inverse_problem import Posed
+from rpickle_fd.groundwater.stresses import Stress
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import SolveError
-from .budget import Budget, gross_flows
+
+#: The solves close a budget to about this share of its total. What is smaller is rounding.
+NEGLIGIBLE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """What is ``entering`` and ``leaving`` has a row for each sample and a column for each stress."""
+
+    stresses: tuple[Stress, ...]
+    entering: Array
+    leaving: Array
+
+    @property
+    def flows(self) -> Array:
+        """The net inflows."""
+        return self.entering - self.leaving
+
+    @property
+    def negligible(self) -> float:
+        return NEGLIGIBLE * float(self.entering.sum(axis=1).mean())
+
+    def text(self, flow: float, sd: float) -> str:
+        """Write a ``flow`` with the digits that its standard deviation leaves."""
+        return rounded(flow * (abs(flow) > self.negligible) + 0.0, sd * (sd > self.negligible))
+
+    def table(self) -> dict[str, Array]:
+        """The mean and standard deviation of each net inflow and its 95% interval, and the mean gross flows."""
+        flows = self.flows
+        known = np.ptp(flows, axis=0) == 0
+        low, high = np.quantile(flows, [0.025, 0.975], axis=0)
+        return {
+            "name": np.array([stress.name for stress in self.stresses], dtype=object),
+            "inflow_mean": np.where(known, low, flows.mean(axis=0)),
+            "inflow_std": np.where(known, 0.0, flows.std(axis=0, ddof=min(len(flows) - 1, 1))),
+            "inflow_low": low,
+            "inflow_high": high,
+            "gross_inflow": np.where(known, self.entering[0], self.entering.mean(axis=0)),
+            "gross_outflow": np.where(known, self.leaving[0], self.leaving.mean(axis=0)),
+        }
+
+
+def gross_flows(stresses: tuple[Stress, ...], flow: Flow) -> Callable[[], Array]:
+    """A function that gives two rows for the flow as it is then: what enters through each stress, and what leaves."""
+    exchanges = [flow.exchanges(stress) for stress in stresses]
+
+    def flows() -> Array:
+        parts = [each() for each in exchanges]
+        return np.array([[np.maximum(sign * each, 0.0).sum() for each in parts] for sign in (1, -1)])
+
+    return flows
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd.groundwater.formatting import figure, rounded, span
 from rpickle_fd.groundwater.site.site import Site
 from rpickle_fd.groundwater.site.summary import described, guessed
-from rpickle_fd.groundwater.site.text import figure, rounded, span
 from rpickle_fd.groundwater.stresses import Held
 from rpickle_fd.runtime.arrays import Array
-from .budget import Budget
-from .fit import Fit
 from .markup import table
-from .predictions import Predicted
-from .wording import bearing
+from .predictions import Fit, Predicted
+from .samples import Budget
+from .terminology import bearing
 
 
 def values_table(site: Site, values: Mapping[str, Array]) -> str:

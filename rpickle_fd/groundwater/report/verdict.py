@@ -5,19 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpickle_fd.groundwater.site.arguments import identifiers
+from rpickle_fd.groundwater.formatting import counted, figure
+from rpickle_fd.groundwater.site.inverse_problem import identifiers
 from rpickle_fd.groundwater.site.site import Site
-from rpickle_fd.groundwater.site.text import counted, figure
 from rpickle_fd.inference.samplers.corrected.sampler import UNBOUNDED_BIAS
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.arrays import Array
 from .accuracy import accuracy, precision
-from .concerns import Concern, above_ground, dry_cells, missed_wells
-from .fit import Fit
-from .predictions import Predicted
-from .reliance import moved_far, resting_on_guesses
+from .misfits import Concern, above_ground, dry_cells, missed_wells
+from .predictions import Fit, Predicted
+from .prior_sensitivity import moved_far, resting_on_guesses
 from .samples import Sampled
-from .wording import retold
+from .terminology import retold
 
 
 @dataclass(frozen=True)

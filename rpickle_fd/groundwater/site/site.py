@@ -6,23 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.aquifer.build import Built, build_aquifer
-from rpickle_fd.groundwater.aquifer.cones import Cones
-from rpickle_fd.groundwater.aquifer.ground import Ground
-from rpickle_fd.groundwater.checks.unread import require_heads_read
-from rpickle_fd.groundwater.checks.unusable import unusable_wells
+from rpickle_fd.groundwater.aquifer.conceptual_model import Built, build_aquifer
+from rpickle_fd.groundwater.aquifer.domain import Ground
+from rpickle_fd.groundwater.aquifer.drawdown import Cones
+from rpickle_fd.groundwater.aquifer.uncertain_values import Gauge, Uncertain
 from rpickle_fd.groundwater.darcy import Aquifer
+from rpickle_fd.groundwater.inputs.files import Inputs
+from rpickle_fd.groundwater.inputs.sitefile import read_site_file
 from rpickle_fd.groundwater.stresses import Boundary, LeakyZone, Source, given_heads
-from rpickle_fd.groundwater.wells.spread import untested_ground
 from rpickle_fd.groundwater.wells.wells import Wells, read_wells
 from rpickle_fd.inference.settings import Settings
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .guesses import Guess, read_guesses
-from .inputs import Inputs
-from .sitefile import read_site_file
-from .tested import field_of, tested_logs
-from .uncertain import Gauge, Uncertain
+from .aquifer_tests import field_of, tested_logs
+from .coverage import require_heads_read, untested_ground
+from .unusable_wells import unusable_wells
+from .zone_priors import Guess, read_guesses
 
 
 @dataclass(frozen=True, eq=False)

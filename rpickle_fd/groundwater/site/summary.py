@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from rpickle_fd.groundwater.formatting import counted, span
 from rpickle_fd.groundwater.stresses import FixedHead, Inflow, LeakyZone, Source, Stress
-from .guesses import Guess
 from .site import Site
-from .text import counted, span
+from .zone_priors import Guess
 
 
 def summary(site: Site) -> list[str]:

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd.groundwater.formatting import counted, some
 from rpickle_fd.groundwater.gis.frame import Frame
-from rpickle_fd.groundwater.site.text import counted, some
-from rpickle_fd.groundwater.site.units import TIMES, Units
+from rpickle_fd.groundwater.inputs.headings import OF_PUMPING, OF_WELLS
+from rpickle_fd.groundwater.inputs.units import TIMES, Units
+from rpickle_fd.groundwater.tables.options import Options
+from rpickle_fd.groundwater.tables.records import UNNAMED
+from rpickle_fd.groundwater.tables.rejections import Fault
+from rpickle_fd.groundwater.tables.rows import Rows, read_rows
+from rpickle_fd.groundwater.tables.table import place_of
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .faults import Fault
-from .headings import OF_PUMPING, OF_WELLS
-from .options import Options
-from .records import UNNAMED, place_of
-from .rows import Rows, read_rows
 from .schedule import Schedule, read_schedule
 from .time_averages import NEGLIGIBLE, mean_rate
 

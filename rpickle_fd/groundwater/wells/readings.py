@@ -6,18 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.site.text import counted, folded, some
+from rpickle_fd.groundwater.arrays import grouped
+from rpickle_fd.groundwater.formatting import counted, some
+from rpickle_fd.groundwater.inputs.headings import MEASURED, key_of
+from rpickle_fd.groundwater.inputs.text import folded
+from rpickle_fd.groundwater.tables.columns import Column, Header
+from rpickle_fd.groundwater.tables.dates import in_period
+from rpickle_fd.groundwater.tables.options import Options
+from rpickle_fd.groundwater.tables.records import Record
+from rpickle_fd.groundwater.tables.rejections import Fault
+from rpickle_fd.groundwater.tables.rows import Rows
+from rpickle_fd.groundwater.tables.table import is_blank, parse_number
 from rpickle_fd.observations.replicates import OUTLIER_DISTANCE
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .columns import Column, Header
-from .dates import in_period
-from .faults import Fault
-from .headings import MEASURED, key_of
-from .options import Options
-from .records import Record
-from .rows import Rows, grouped
-from .table import is_blank, parse_number
 
 #: Weights are evidently 1 / error if the errors that this gives are within this factor of ``head_error``.
 SAME_ERROR = 1.5

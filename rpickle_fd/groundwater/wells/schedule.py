@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd.groundwater.inputs.headings import key_of
+from rpickle_fd.groundwater.tables.dates import Days, days_and_period, time_of_day
+from rpickle_fd.groundwater.tables.records import Record
+from rpickle_fd.groundwater.tables.rows import Rows
+from rpickle_fd.groundwater.tables.table import is_blank, is_number, place_of
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .dates import Days, days_and_period, time_of_day
-from .headings import key_of
-from .records import Record, place_of
-from .rows import Rows
-from .table import is_blank, is_number
 
 #: An end that has not come yet, as a blank has not: a word such as "present", or the fill value 9999-12-31.
 _OPEN_END = r"(?i)present|current|ongoing|open|now|today|active|.*\b9999\b.*"

@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.site.text import some
+from rpickle_fd.groundwater.arrays import grouped
+from rpickle_fd.groundwater.formatting import some
+from rpickle_fd.groundwater.tables.records import Record
+from rpickle_fd.groundwater.tables.rows import Rows
+from rpickle_fd.groundwater.tables.table import is_blank
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .records import Record
-from .rows import Rows, grouped
 from .schedule import Schedule
-from .table import is_blank
 
 #: Two ways of averaging a well's rates agree if they are within this share of each other.
 SAME_MEAN = 0.1

@@ -9,18 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd.groundwater.arrays import grouped
+from rpickle_fd.groundwater.formatting import counted, some
 from rpickle_fd.groundwater.gis.frame import Frame
 from rpickle_fd.groundwater.grid import Grid
+from rpickle_fd.groundwater.inputs.headings import NUMERIC
+from rpickle_fd.groundwater.inputs.units import Units
+from rpickle_fd.groundwater.mesh.geometry import where_outside
 from rpickle_fd.groundwater.mesh.tracing import onto_mesh
-from rpickle_fd.groundwater.site.text import counted, some
-from rpickle_fd.groundwater.site.units import Units
+from rpickle_fd.groundwater.tables.dates import same_dates
+from rpickle_fd.groundwater.tables.options import Options
+from rpickle_fd.groundwater.tables.records import UNNAMED, Record, count_levels, spare_numbers
+from rpickle_fd.groundwater.tables.rejections import Fault, settle
+from rpickle_fd.groundwater.tables.rows import Rows, read_rows
+from rpickle_fd.groundwater.tables.table import place_of
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .dates import same_dates
-from .faults import Fault, settle
-from .headings import NUMERIC
-from .options import Options
-from .positions import locate
 from .readings import (
     averaged,
     clear_by_status,
@@ -30,8 +34,6 @@ from .readings import (
     head_errors,
     nested_screens,
 )
-from .records import UNNAMED, count_levels, place_of, spare_numbers
-from .rows import Rows, grouped, read_rows
 
 _MEASUREMENTS = ("head", "transmissivity", "conductivity")
 MAX_WELLS = 5000
@@ -230,3 +232,20 @@ def _about_names(path: Path, names: list[str], encoding_guessed: bool) -> list[s
     if moved := sorted(name for name, count in Counter(names).items() if count > 1):
         notes.append(f"{path}: these names stand at more than one position, and count as several wells: {some(moved)}")
     return notes
+
+
+def locate(
+    records: list[Record], given: Array, points: Array, frame: Frame, grid: Grid
+) -> tuple[Array, list[Fault], str]:
+    """Which rows have a position in the mesh; a fault for each that has one outside; and a hint at the cause."""
+    placed = ~np.isnan(given).any(axis=1)
+    places, place = np.unique(points[placed], axis=0, return_inverse=True)
+    inside = np.zeros(len(records), dtype=bool)
+    inside[placed] = grid.containing(places)[place.ravel()] >= 0
+    outside = np.flatnonzero(placed & ~inside)
+    faults = [
+        Fault("outside", records[k]["row"], records[k]["name"], f"({x:.10g}, {y:.10g}) is outside the mesh")
+        for k, (x, y) in zip(outside, given[outside], strict=True)
+    ]
+    finite = points[outside][np.isfinite(points[outside]).all(axis=1)]
+    return inside, faults, where_outside(grid, frame, finite) if len(finite) else "Check their coordinate system."

@@ -1,0 +1,129 @@
+"""A line that may branch, and values along it between gauges."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import shapely
+from scipy.sparse.csgraph import connected_components
+
+from rpickle_fd.runtime.arrays import Array, kd_tree
+from .river_network import Network
+
+#: A gauge is on a line if it is within a cell of it, or this share of its extent. A shorter break in it is bridged.
+NEAR = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Followed:
+    """The ``values`` at some points, and how many ``gauges`` the part of the line at each has.
+
+    ``lowered`` are the places of confluences that were lowered so that no tributary runs uphill.
+    """
+
+    values: Array
+    gauges: Array
+    lowered: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """``segments`` are pairs of ``points``, and ``links`` more that bridge its gaps."""
+
+    points: Array
+    segments: Array
+    links: Array
+
+    @classmethod
+    def of_edges(cls, points: Array, edges: Array) -> "Course":
+        used, segments = np.unique(edges, return_inverse=True)
+        return cls(points[used], segments.reshape(-1, 2), np.empty((0, 2), int))
+
+    @classmethod
+    def of_shape(cls, shape: Any, size: float) -> "Course":
+        """A part that ends near another joins it: a tributary that falls short, or a river beyond a culvert."""
+        coordinates, owners = shapely.get_coordinates(shapely.get_parts(shape.segmentize(size / 20)), return_index=True)
+        points, numbers = np.unique(coordinates, axis=0, return_inverse=True)
+        segments = np.c_[numbers.ravel()[:-1], numbers.ravel()[1:]][owners[:-1] == owners[1:]]
+        course = cls.of_edges(points, segments[segments[:, 0] != segments[:, 1]])
+        return cls(course.points, course.segments, course._bridges(size))
+
+    def reach(self, size: float) -> float:
+        """What is near the line, where cells have this ``size``."""
+        return max(size, NEAR * float(np.linalg.norm(np.ptp(self.points, axis=0))))
+
+    @property
+    def length(self) -> float:
+        return float(np.linalg.norm(np.diff(self.points[self.segments], axis=1), axis=2).sum())
+
+    def ends(self) -> Array:
+        return np.flatnonzero(np.bincount(np.vstack([self.segments, self.links]).ravel()) == 1)
+
+    def pieces(self) -> Array:
+        """For each point, the number of the connected part that it is in."""
+        pairs = np.vstack([self.segments, self.links])
+        graph = sp.coo_matrix((np.ones(len(pairs)), pairs.T), (len(self.points),) * 2)
+        return connected_components(graph, directed=False)[1]
+
+    def _bridges(self, size: float) -> Array:
+        """Beyond a cell's ``size``, an end joins only what lies ahead of it, and not a stream alongside."""
+        pieces, ends, tree = self.pieces(), self.ends(), kd_tree(self.points)
+        behind = np.bincount(self.segments.ravel(), self.segments[:, ::-1].ravel()).astype(int)
+        bridges = []
+        for end, near in zip(ends, tree.query_ball_point(self.points[ends], self.reach(size)), strict=True):
+            if (others := np.compress(pieces[near] != pieces[end], near)).size:
+                steps, onward = self.points[others] - self.points[end], self.points[end] - self.points[behind[end]]
+                distances = np.linalg.norm(steps, axis=1)
+                k = distances.argmin()
+                if distances[k] <= size or steps[k] @ onward > distances[k] * np.linalg.norm(onward) / 2:
+                    bridges.append((distances[k], end, others[k]))
+        links = []
+        for _, end, other in sorted(bridges):
+            if pieces[end] != pieces[other]:
+                pieces[pieces == pieces[other]] = pieces[end]
+                links.append((end, other))
+        return np.array(links, dtype=int).reshape(-1, 2)
+
+    def nearest(self, points: Array) -> tuple[Array, Array, Array]:
+        """For each point the nearest segment, the share of the way along it, and the distance from it.
+
+        Ahead of an end of the line, the line runs straight on: the share is then outside 0 to 1, and the distance 0.
+        """
+        tree = shapely.STRtree(shapely.linestrings(self.points[self.segments]))
+        (_, segment), distance = tree.query_nearest(shapely.points(points), return_distance=True, all_matches=False)
+        start, end = self.points[self.segments[segment]].transpose(1, 0, 2)
+        length = np.linalg.norm(end - start, axis=1)
+        share = np.sum((points - start) * (end - start), axis=1) / length**2
+        past = share - share.clip(0, 1)
+        at_end = np.isin(self.segments[segment, (share > 0.5).astype(int)], self.ends())
+        ahead = at_end & (np.abs(past) * length > distance / 2) & (distance < self.length)
+        return segment, share.clip(0, 1) + ahead * np.sign(past) * distance / length, distance * ~ahead
+
+    def between(self, gauges: Array, values: Array, points: Array, stages: Array) -> Followed:
+        """At ``points``, the value that is linear in the distance along the line, and level past the last gauge.
+
+        The ``stages`` at the gauges decide which branch sets the value at a confluence.
+        """
+        segment, share, _ = self.nearest(gauges)
+        own, own_share, _ = self.nearest(points)
+        count, segments = len(self.points), len(self.segments)
+        # Gauges and points become nodes, and each segment is a chain through the nodes on it.
+        on = np.r_[np.arange(segments), np.arange(segments), segment, own]
+        at = np.round(np.r_[np.zeros(segments), np.ones(segments), share, own_share.clip(0, 1)], 9)
+        stations, first, station = np.unique(np.c_[on, at], axis=0, return_index=True, return_inverse=True)
+        node = np.r_[self.segments.T.ravel(), count + np.arange(len(gauges) + len(points))][first]
+        lengths = np.linalg.norm(np.diff(self.points[np.vstack([self.segments, self.links])], axis=1)[:, 0], axis=1)
+        chained = np.flatnonzero(np.diff(stations[:, 0]) == 0)
+        steps = np.r_[np.diff(stations[:, 1])[chained] * lengths[stations[chained, 0].astype(int)], lengths[segments:]]
+        pairs = np.vstack([np.c_[node[chained], node[chained + 1]], self.links])
+        graph = sp.csr_matrix((steps, pairs.T), (count + len(gauges) + len(points),) * 2)
+        gauged, asked = np.split(node[station.ravel()[2 * segments :]], [len(gauges)])
+
+        readings = np.bincount(gauged, minlength=graph.shape[0])
+        with np.errstate(invalid="ignore"):
+            levels, stages = (np.bincount(gauged, each, graph.shape[0]) / readings for each in (values, stages))
+        network = Network(graph + graph.T, np.vstack([self.points, gauges, points]), stages)
+        ways, lowered = network.ways()
+        counts = np.bincount(network.pieces, readings > 0)[network.pieces[asked]]
+        return Followed(network.filled(ways, levels)[asked], counts, network.places[lowered])

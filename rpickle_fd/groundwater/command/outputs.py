@@ -1,0 +1,107 @@
+"""Writes the command's results, and never over a file that the command did not write or that was edited since.
+
+Each folder of results has a hidden record of the SHA-256 of what was written there.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from rpickle_fd.groundwater.inputs.files import Inputs
+from rpickle_fd.groundwater.inputs.text import reading
+from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.storage.archive import write_atomically
+
+RECORD = ".rpickle-fd.json"
+#: What an inversion may write beside the library's own files.
+RUN_RESULTS = (
+    *("report.html", "wells.csv", "wells.xlsx", "budget.csv", "values.csv", "fields.vtu", "results.gpkg"),
+    *("site.png", "parameter.png", "state.png", "flow.png", "residuals.png", "fit.png", "held_out.png"),
+)
+#: The library's own results that a user may edit. The library refuses a folder in which they are another program's.
+LIBRARY_RESULTS = ("fields.csv", "summary.json")
+
+
+def foreign_files(folder: Path, names: Collection[str], inputs: Inputs) -> list[str]:
+    """Return the ``names`` in ``folder`` that must not be replaced. The site's ``inputs`` are among them."""
+    record = _record(folder)
+    if "report.html" not in record and _holds_unrecorded_run(folder):
+        record = {name: [_checksum(folder / name)] for name in RUN_RESULTS} | record
+
+    def is_ours(name: str) -> bool:
+        path = folder / name
+        return (
+            path.exists() and _checksum(path) in record.get(name, ()) and not any(map(path.samefile, inputs.checksums))
+        )
+
+    return [name for name in names if os.path.lexists(folder / name) and not is_ours(name)]
+
+
+def require_replaceable(folder: Path, names: Collection[str], inputs: Inputs) -> None:
+    if foreign := foreign_files(folder, names, inputs):
+        raise InputError(
+            f"{', '.join(str(folder / name) for name in foreign)} would be overwritten. This command replaces only its "
+            "own results, and only if they are unchanged and are no input: move what is there, or write elsewhere"
+        )
+
+
+def write_outputs(folder: Path, files: Mapping[str, bytes], inputs: Inputs) -> None:
+    """The record comes first, and keeps the old checksums too, so that it is right wherever a kill ends this."""
+    require_replaceable(folder, files, inputs)
+    checksums = {
+        name: [_checksum(folder / name), hashlib.sha256(content).hexdigest()] for name, content in files.items()
+    }
+    write_atomically(folder / RECORD, json.dumps(_record(folder) | checksums))
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+
+
+def require_unedited_library_results(folder: Path, inputs: Inputs) -> None:
+    require_replaceable(folder, [name for name in LIBRARY_RESULTS if name in _record(folder)], inputs)
+
+
+@contextmanager
+def library_writing(folder: Path) -> Iterator[None]:
+    """Inside, the library's results have no checksums, so that a kill does not make them look edited. For one rank."""
+    before = _record(folder)
+    record = {name: checksums for name, checksums in before.items() if name not in LIBRARY_RESULTS}
+    was_recorded = record != before
+    if was_recorded:
+        write_atomically(folder / RECORD, json.dumps(record))
+    has_finished = False
+    try:
+        yield
+        has_finished = True
+    finally:
+        if was_recorded or has_finished:
+            checksums = {name: [_checksum(folder / name)] for name in LIBRARY_RESULTS}
+            write_atomically(folder / RECORD, json.dumps(record | checksums))
+
+
+def _record(folder: Path) -> dict[str, list[str]]:
+    if not (path := folder / RECORD).exists():
+        return {}
+    with reading(path):
+        record = json.loads(path.read_bytes())
+    if not isinstance(record, dict) or not all(isinstance(each, list) for each in record.values()):
+        raise InputError(f"{path} is damaged: delete it")
+    return record
+
+
+def _holds_unrecorded_run(folder: Path) -> bool:
+    """Formats 1 to 3 have no record. A finished run wrote its report last, and so has written all its results."""
+    report = folder / "report.html"
+    if not ((folder / "checkpoint").is_dir() and report.is_file()):
+        return False
+    with reading(report):
+        return b"<title>Inversion of " in report.read_bytes()
+
+
+def _checksum(path: Path) -> str:
+    if not path.exists():
+        return ""
+    with reading(path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,162 @@
+"""What one heading of a table says: which column it is, and what it tells of the unit."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+from .text import folded
+from .units import parse_unit
+
+PERCENT = r"%|percent|per cent|pct"
+#: What says that numbers are depths, and that they are multiples.
+BELOW = r"b\.?g\.?[ls]\b|toc\b|b[lm][sp]\b|below"
+SCALE = r"(?<![\d:./-])10 ?[-^*−]+\d\d?\b(?![-/.])|\de[-+]?\d|\b1?000|(?<!ma)[x×] ?10|thousand|million"
+#: A word that is a unit of length, with what may be written against it to say what it is measured from.
+_LENGTH = re.compile(
+    r"(?!msl|mod)([cdkm]?m|ft|feet|foot|(?:centi|milli)?met(?:er|re)s?|inch(?:es)?)"
+    r"(a?m?sl|a?od|ahd|nap|n[ag]vd\d*|[ab]g[ls]|b?toc|b[lm][sp]|(?<=ft)[a-z]+)?"
+)
+#: Words that tell of some other unit.
+_RATE = (
+    r"(?:[ckmu]?m|ft|in)[23]?p?(?:[sdh]|sec|min|hr|day|yr)|(?:[ck]?m|ft)[23]|fp[sd]"
+    r"|[imuk]{0,2}g(?:p[mhd]|al)\w*|[hkm]?m3\w*|[km]?l(?:[sdh]|sec|min|day)|ac(?:re)?(?:ft)?|af|m?l|lit(?:er|re)s?"
+    r"|darc\w+|per|sq(?:ft\w*|m)?|squared?"
+)
+_LOG = re.compile(r"(log(?:10|e)?|ln|lg)(?:t|kh?)?")
+
+
+def _errors(*names: str) -> tuple[str, ...]:
+    return tuple(f"{name}_{word}" for name in names for word in ("error", "std", "sd"))
+
+
+#: Headings of a head that give way to one that says "head".
+ELEVATIONS = (
+    *(f"{water}_{height}" for water in ("groundwater", "ground_water", "gw") for height in ("elevation", "elev")),
+    *(f"{water}_elevation" for water in ("water_level", "water_table", "groundwater_level", "water_surface")),
+    *("gwe", "piezometric_head", "piezometric_level"),
+)
+#: The heading of a date that gives way to any other.
+YEAR = "year"
+#: Each column, and the other headings that it may have.
+COLUMNS = {
+    "name": ("well", "well_name", "well_id", "id", "site_no"),
+    "x": ("easting",),
+    "y": ("northing",),
+    "longitude": ("lon", "long", "lng", "dec_long_va"),
+    "latitude": ("lat", "dec_lat_va"),
+    "head": ("hydraulic_head", *ELEVATIONS),
+    "ground": (),
+    "depth": (),
+    "transmissivity": ("transmissi",),  # A shapefile's headings have ten letters.
+    "conductivity": ("hydraulic_conductivity", "conductivi"),
+    "head_error": (*_errors("head"), "head_noise"),
+    "log_transmissivity_error": _errors("log_transmissivity"),
+    "transmissivity_error": _errors("transmissivity"),
+    "log_conductivity_error": _errors("log_conductivity", "log_hydraulic_conductivity"),
+    "conductivity_error": _errors("conductivity", "hydraulic_conductivity"),
+    "weight": (),
+    "screen": (),
+    "rate": (),
+    "radius": (),
+    "unit": ("units", "uom"),
+    "status": ("lev_status_cd", "level_status", "water_level_status"),
+    "date": ("datetime", "date_time", "timestamp", "measurement_date", "reading_date", "sample_date", "lev_dt", YEAR),
+    "end": (),
+}
+POSITIONS = ("x", "y", "longitude", "latitude")
+MEASURED = ("head", "depth", "transmissivity", "conductivity")
+#: A column of units is that of these in its own file, where its unit has their dimension.
+WITH_UNIT = (*MEASURED, "head_error", "rate")
+TEXTUAL = ("name", "date", "end", "status", "screen", "unit")
+NUMERIC = [name for name in COLUMNS if name not in TEXTUAL]
+#: The columns of a table of pumping rates, and those of a table of observation wells.
+OF_PUMPING = ("name", *POSITIONS, "date", "end", "rate", "radius", "unit")
+OF_WELLS = [name for name in COLUMNS if name not in ("rate", "radius", "end")]
+#: These are read only where the site file names them, since a depth may be that of the well.
+_NAMED_ONLY = ("ground", "depth", "screen", "rate", "radius", "end")
+#: What a heading means: its usual name; what else it says; and whether that had no brackets to set it apart.
+Meaning = tuple[str, list[str], bool]
+
+
+def axes_in(names: list[str]) -> tuple[str, ...]:
+    """The two columns of the position among these, if there are any."""
+    return next((pair for pair in (POSITIONS[:2], POSITIONS[2:]) if set(pair) <= set(names)), ())
+
+
+def meanings_of(headings: list[str], named: Mapping[str, str | bool]) -> list[Meaning]:
+    """What the site file has ``named`` comes first, and no other heading can mean the same."""
+    in_degrees = named.get("longitude") or named.get("latitude")
+    taken = {*named, *_NAMED_ONLY, *(("x", "y") if in_degrees else ())}
+    meanings = [("", [], False) if each[0] in taken else each for each in map(split_heading, headings)]
+    for name, given in named.items():
+        if isinstance(given, str) and (found := _find(headings, given)):
+            meanings[found[0]] = name, found[1], False
+    return meanings
+
+
+def unit_words(heading: str, is_known: bool = False) -> list[str]:
+    """What a free heading has in brackets, and outside them of a logarithm, a multiple or a unit.
+
+    A unit that ``is_known`` is not looked for. One that cannot be made out is given as the whole of those words, with
+    a question mark.
+    """
+    front, words = _bracketed(heading)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=(ft|c?m)\b)", " ", front)
+    tokens = key_of(spaced).split("_")
+    words += [log[1] for log in map(_LOG.fullmatch, tokens) if log]
+    words += [scale[0] for scale in re.finditer(SCALE, front.lower().replace("_", " "))]
+    if is_known or any(map(parse_unit, words)):
+        return words
+    ends = [front, *(spaced[gap.end() :].strip() for gap in re.finditer(r"[ _,]+", spaced.strip()))]
+    rates = [end for end in ends if (unit := parse_unit(end)) and unit.time and (end != front or unit.power == 3)]
+    lengths = [length for length in map(_LENGTH.fullmatch, tokens) if length]
+    if rates:
+        return [*words, rates[0]]
+    is_unclear = len({length[1] for length in lengths}) > 1 or ("/" in front and lengths) or tokens[1:][-1:] == ["in"]
+    if is_unclear or any(re.fullmatch(_RATE, token) for token in tokens[1:]):
+        return [*words, f"{front.strip()}?"]
+    below = [token for token in tokens if re.fullmatch("bg[ls]|btoc|b[lm][sp]|below", token)]
+    return words + [" ".join(filter(None, [*length.groups(), *below])) for length in lengths[:1]]
+
+
+def split_heading(heading: str) -> Meaning:
+    front, rest = _bracketed(heading)
+    for cut in [len(front), *(gap.start() for gap in reversed(list(re.finditer(r"[\W_]+", front))))]:
+        key = key_of(front[:cut])
+        name = next((name for name, others in COLUMNS.items() if key == name or key in others), None)
+        suffix = front[cut:].strip(" _,/:-\n")
+        if name and "%" not in front[:cut] and (not suffix or _is_unit(suffix)):
+            return name, [suffix] * bool(suffix) + rest, bool(suffix)
+    return key_of(front), rest, False
+
+
+def _bracketed(heading: str) -> tuple[str, list[str]]:
+    """What stands before the brackets, and the words in them."""
+    text = unicodedata.normalize("NFKC", heading)
+    brackets = re.search(r"[(\[].*[)\]]\s*$", text, re.DOTALL)
+    words = [part.strip() for part in re.split(r"[()\[\],;]", brackets[0] if brackets else "") if part.strip()]
+    return text[: brackets.start()] if brackets else text, words
+
+
+def key_of(text: str) -> str:
+    return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
+
+
+def _find(headings: list[str], given: str) -> tuple[int, list[str]] | None:
+    """The column that the site file names, and what is said of its unit there or in its heading."""
+    front, words = _bracketed(given)
+    whole = [k for k, heading in enumerate(headings) if folded(heading) == folded(given)]
+    partly = [
+        k for k, heading in enumerate(headings) if folded(front) in map(folded, (heading, _bracketed(heading)[0]))
+    ]
+    if len(whole or partly) != 1:
+        return None
+    index, added = (whole or partly)[0], [] if whole else words
+    return index, unit_words(headings[index], bool(added)) + added
+
+
+def _is_unit(text: str) -> bool:
+    """Strictly so, for text outside brackets: head_m_2019 and head_in_may are other columns than the head."""
+    unit = parse_unit(text)
+    alone = re.fullmatch(r"(in[ _])?[^\W_]+([ _]a?m?sl)?", text, re.IGNORECASE)
+    return bool(re.fullmatch(PERCENT, text.lower()) or (unit and (unit.time or alone)))

@@ -1,0 +1,111 @@
+"""Says in a modeller's words what the library says of a state, a parameter and their solvers."""
+
+import math
+import re
+from collections.abc import Mapping
+
+from rpickle_fd.groundwater.formatting import figure
+from rpickle_fd.groundwater.inputs.units import Units
+
+#: What has no meaning to someone who only has the command. Advice with any of it is left out.
+JARGON = re.compile(r"solver|\btao_|PETSc|Newton|Jacobian|Hessian|\bMAP\b|residual|σ_r|_modes|method=|posterior\.")
+#: The library leaves outliers out of these figures, and the report has its own, in which every well counts.
+RECOUNTED = re.compile(
+    r"Held out in turn"
+    r"|\d+ \w+ measurement\(s\) conflict(?!.*the discharge of)"
+    r"|.* miss the [^.]*? by (?!.*not reproduce)"
+)
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+#: An amount in a statement about the heads, which is a length.
+_LENGTH = re.compile(rf"((?:by about|vary by|measurements by|deviation of|noise of|length of) )({_NUMBER})")
+_ANISOTROPY = re.compile(
+    rf".* anisotropic: .* is ({_NUMBER}) along \((\S+), (\S+)\) and ({_NUMBER}) along \((\S+), (\S+)\)\."
+)
+#: Statements that a change of words would not explain.
+RETOLD = {
+    r"The PDE has an error of variance .*? call for one\.": (
+        "The heads call for water that the site file does not have, so unknown sources and sinks were allowed "
+        "everywhere. The water budget leaves them out."
+    ),
+    r"The PDE has an error of variance .*? as given\.": (
+        "As the settings ask, unknown sources and sinks were allowed everywhere. The water budget leaves them out."
+    ),
+    r"The prior's sparse root gives its standard deviations": "The prior's standard deviations are reproduced",
+    r"Give parameter_modes, or a rougher kernel": "Give a lower smoothness under [settings]",
+    r"Give more robust solver_parameters, or a narrower prior": "Give a smaller variance under [settings]",
+    r"give them as Observations with outliers=False": "write outliers = false under [wells]",
+    r"Give their covariance if you know it\. If they have no such errors, look for what the model lacks": (
+        "Look for wells that share a wrong datum, and for a source or a boundary that the site file lacks"
+    ),
+    r"Run through the forward model, sampled parameters miss": (
+        "Leaving aside wells that lost their weight, single samples miss"
+    ),
+    r"Descents from (\d+) draws of the prior": r"Searches from \1 other starting fields",
+    r"no other minimum of the loss": "no other fit",
+    r"minima of the loss": "different fits",
+    r"new minima kept turning up, or descents": "new fits kept turning up, or searches",
+    r"give starts=(\d+), or a narrower prior": r"write starts = \1 under [settings]",
+    r"method_options=\{'moves': (\d+)\}": r"moves = \1 at the top of the site file",
+    r"give method='rpickle'": 'write method = "rpickle" at the top of the site file',
+    r"the linearized problem": "the linearized flow model",
+    r": raise tao_max_it or residual_variance": "",
+    r"raise tao_max_it, ": "",
+}
+
+
+def in_plain_words(text: str, field: str) -> str:
+    """``field`` is transmissivity or conductivity."""
+    phrases = {
+        r"inform parameter\b": f"inform the {field}",
+        r"sampled parameters": f"sampled {field} fields",
+        r"\bparameter(?:'s)? (measurement|data|value)": rf"log-{field} \1",
+        r"\bstate(?:'s)? (measurement|data|value)": r"head \1",
+        r"\b([Tt])he parameter\b": rf"\1he log-{field}",
+        r"\b([Tt])he state\b": r"\1he head",
+        r"\bforward model\b": "flow model",
+        r"\bforward solve": "flow simulation",
+        r"\b([Tt])he (PDE|equation)\b": r"\1he flow model",
+    }
+    for phrase, plain in (RETOLD | phrases).items():
+        text = re.sub(phrase, plain, text)
+    return text
+
+
+def about_stored_run(text: str, field: str) -> str:
+    """Why a run cannot be extended, with the way on for one that took a guessed mean as exact."""
+    plain = in_plain_words(text, field)
+    if exact := re.search(r"mean \(was ([-\d.e]+), now 'a field'", text):
+        return f"{plain}. That run took its mean as exact: extend it with mean = {{ mean = {exact[1]}, sd = 0 }}"
+    return plain
+
+
+def retold(texts: list[str], field: str, units: Units, names: Mapping[str, str]) -> list[str]:
+    """The library's diagnostics, in a modeller's words and with the site's units. ``names`` are the unknowns'."""
+    kept = [text for text in texts if not RECOUNTED.match(text)]
+    return [_with_units(finding(text, field, names), field, units.suffix(1)) for text in kept]
+
+
+def bearing(east: float, north: float) -> float:
+    """The direction of an axis, in degrees clockwise from the y axis."""
+    return math.degrees(math.atan2(east, north)) % 180
+
+
+def _with_units(text: str, field: str, unit: str) -> str:
+    if axes := _ANISOTROPY.fullmatch(text):
+        numbers = list(map(float, axes.groups()))
+        (short, *_), (long, *direction) = sorted([numbers[:3], numbers[3:]])
+        return (
+            f"In plan, the {field} is more continuous in one direction: its correlation length is {figure(long)}{unit} "
+            f"at {round(bearing(*direction))}° clockwise from the y axis, and {figure(short)}{unit} across that."
+        )
+    if "head measurement" not in text:
+        return text
+    return _LENGTH.sub(lambda found: f"{found[1]}{figure(float(found[2]))}{unit}", text)
+
+
+def finding(text: str, field: str, names: Mapping[str, str]) -> str:
+    """A diagnostic, without the advice at its end that only a programmer could follow. ``names`` are the unknowns'."""
+    clauses = re.split(r"(?<=[.;]) ", in_plain_words(text, field))
+    while len(clauses) > 1 and JARGON.search(clauses[-1]):
+        clauses.pop()
+    return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), re.sub(";$", ".", " ".join(clauses)))

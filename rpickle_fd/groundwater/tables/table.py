@@ -1,0 +1,202 @@
+"""The cells of a text file, a workbook or a GIS file, and the numbers in them. What is ambiguous is refused."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from datetime import date
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rpickle_fd.groundwater.gis.features import POINTS, read_features
+from rpickle_fd.groundwater.inputs.text import clean, decode, read_bytes
+from rpickle_fd.runtime.errors import InputError
+from .sheets import Formatted, Row, Uncalculated, read_sheets
+
+MAX_MEGABYTES = 20
+#: The header may stand this many rows down, below a title.
+HEADER_ROWS = 50
+DELIMITERS = (",", ";", "\t", "|", " ")
+#: The headings that the points of a GIS file are given.
+GEOMETRY = {"x": "geometry x", "y": "geometry y"}
+#: The tab-separated files of the USGS: comments, the header, and a row with each column's width and type.
+_RDB = re.compile(r"((?:#.*\n|\n)*)(.*\t.*\n)\d*[sdn](?:\t\d*[sdn])+\t*(\n|$)", re.IGNORECASE)
+#: Spreadsheets count days from this one, unless a workbook states another.
+SERIAL_ORIGIN = date(1899, 12, 30)
+BLANKS = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    "none",
+    "nd",
+    "n.d.",
+    "-",
+    "--",
+    "–",
+    "—",
+    "#n/a",
+    "#na",
+    "\\n",
+    "<na>",
+    ".",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows that are not empty, each with its number in the file, ``above`` the header and below it.
+
+    Serial dates count from the ``epoch``. In two tables that were joined, the columns from ``second_column`` on are
+    those of a file with the ``second_delimiter``. ``merged`` is as for a :class:`Sheet`.
+    """
+
+    above: list[Row]
+    header: list[str]
+    rows: list[Row]
+    delimiter: str | None
+    encoding_guessed: bool
+    other_sheets: list[str]
+    epoch: date = SERIAL_ORIGIN
+    merged: dict[tuple[int, int], str] = field(default_factory=dict)
+    second_column: float = math.inf
+    second_delimiter: str | None = None
+
+    def distinct(self, index: int) -> set[Any]:
+        """The cells of a column that are not blank."""
+        return {row[index] for _, row in self.rows if index < len(row) and not is_blank(row[index])}
+
+
+def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, encoding: str | None) -> Table:
+    """The table whose header row ``is_header`` recognizes; the delimiter is the one under which there is such a row."""
+    content = read_bytes(path, MAX_MEGABYTES)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: old .xls workbooks cannot be read: save it as .xlsx or CSV")
+    guessed, epoch = False, SERIAL_ORIGIN
+    readings: Iterable[tuple[str | None, Iterable[Row], list[str], dict[tuple[int, int], str]]]
+    if content.startswith(b"PK\x03\x04"):
+        sheets, epoch = read_sheets(path, content)
+        readings = [
+            (None, sheet.rows, [other for other in sheets if other != title], sheet.merged)
+            for title, sheet in sheets.items()
+        ]
+    else:
+        text, guessed = decode(path, content, encoding)
+        if rdb := _RDB.match(text):
+            readings = [("\t", _rdb_rows(text, rdb[1].count("\n") + 2), [], {})]
+        else:
+            readings = ((delimiter, _split(path, text, delimiter), [], {}) for delimiter in DELIMITERS)
+    found, first = [], None
+    for delimiter, reading, others, merged in readings:
+        rows, above = (row for row in reading if any(cell != "" for cell in row[1])), list[Row]()
+        titles = 0
+        for number, cells in rows:
+            if is_header(header := [str(cell) for cell in cells]):
+                header = header[delimiter == " " and header[0] == "#" :]  # As NumPy writes it.
+                found.append(Table(above, header, list(rows), delimiter, guessed, others, epoch, merged))
+                break
+            above.append((number, cells))
+            if not header[0].startswith("#"):
+                first, titles = first or cells, titles + 1
+            if titles == HEADER_ROWS:
+                break
+        if found and delimiter:
+            break
+    if len(found) > 1:
+        raise InputError(f"{path}: {len(found)} sheets look like the table: keep one, or save that one as CSV")
+    if not found:
+        seen = f"; its first row is {', '.join(map(str, first))[:300]!r}" if first else "; the file is empty"
+        raise InputError(f"{path}: found no header row with {wanted}{seen}")
+    return found[0]
+
+
+def read_feature_table(path: Path, choice: dict[str, Any], place: str) -> tuple[Table, Any]:
+    """The attributes and the points, with a row for each feature; and the system that the file states."""
+    features = read_features(path, (POINTS,), place, choice)
+    columns = [*features.attributes.values(), *features.points(str(path)).T]
+    rows = [(number, list(map(_cell, cells))) for number, cells in enumerate(zip(*columns, strict=True), 1)]
+    return Table([], [*features.attributes, *GEOMETRY.values()], rows, None, False, []), features.crs
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, np.number) and np.isfinite(value):
+        return int(value) if value == int(value) else float(str(value))  # As it is shown, if it has single precision.
+    return "" if value is None or str(value) == "nan" else clean(str(value))
+
+
+def _rdb_rows(text: str, types: int) -> Iterable[Row]:
+    """Without the row of ``types``, and the comments below it. Nothing is quoted in such a file."""
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
+        if line.startswith("#"):
+            yield from [(number, [clean(line)])] * (number < types)
+        elif line != lines[types - 1]:
+            yield number, [clean(cell) for cell in line.split("\t")]
+
+
+def _split(path: Path, text: str, delimiter: str) -> Iterable[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        start = 1
+        for cells in reader:
+            if reader.line_num > start and any(cell.count(delimiter) > 2 and "\n" in cell for cell in cells):
+                raise InputError(f"{path}, row {start}: a quotation mark is opened and runs on into the next rows")
+            yield start, [clean(cell) for cell in cells]
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, row {reader.line_num}: {error}") from None
+
+
+def is_blank(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.lower() in BLANKS
+
+
+@lru_cache(maxsize=2**16)
+def parse_number(cell: Any, decimal: str) -> float | None:
+    """The number in ``cell`` if it is one with this ``decimal`` mark, with thousands in groups of three or not."""
+    if not isinstance(cell, str):
+        return None if isinstance(cell, Uncalculated | Formatted) else float(cell)
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'")
+    text = text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
+    mark, group = re.escape(decimal), "[ '" + ("," if decimal == "." else ".") + "]"
+    if not re.fullmatch(rf"[+-]?(([1-9]\d{{0,2}}({group}\d{{3}})+|\d+)({mark}\d*)?|{mark}\d+)([eEdD][+-]?\d+)?", text):
+        return None
+    value = float(re.sub("[dD]", "e", re.sub(group, "", text).replace(decimal, ".")))
+    return value if math.isfinite(value) else None
+
+
+def is_number(cell: Any) -> bool:
+    return any(parse_number(cell, mark) is not None for mark in ".,")
+
+
+def decimal_mark(cells: list[tuple[str, Any]], delimiter: str | None) -> str:
+    """The decimal mark that the ``cells``, each with a description of its place, agree on."""
+    evidence: dict[str, tuple[str, Any]] = {}
+    unclear = None
+    for place, cell in cells:
+        point, comma = parse_number(cell, "."), parse_number(cell, ",")
+        if (point is None) != (comma is None):
+            evidence.setdefault("." if comma is None else ",", (place, cell))
+        elif point != comma and (delimiter != "," or "," in cell):
+            unclear = unclear or (place, cell)
+    if len(evidence) == 2:
+        (first, a), (second, b) = evidence["."], evidence[","]
+        raise InputError(f"{second}: '{b}' has a decimal comma, but '{a}' has a decimal point ({first}): use one kind")
+    if not evidence and unclear:
+        raise InputError(
+            f"{unclear[0]}: in '{unclear[1]}' the mark could be for decimals or thousands: "
+            'set decimal = "." or "," beside the name of the file'
+        )
+    return next(iter(evidence), ".")
+
+
+def place_of(path: Path, row: Any, name: str) -> str:
+    return f"{path}, row {row}, well {name}"
