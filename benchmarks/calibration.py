@@ -21,7 +21,7 @@ from troubles import troubled
 import rpickle_fd as rp
 from rpickle_fd.cli import EXAMPLE
 from rpickle_fd.groundwater.download import download
-from rpickle_fd.groundwater.experiment import Experiment
+from rpickle_fd.groundwater.experiment import TwinExperiment
 from rpickle_fd.groundwater.hanford import PRIOR_MEAN, Hanford, paper_settings
 from rpickle_fd.groundwater.site.site import read_aquifer
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
@@ -54,7 +54,7 @@ args = parse(parser)
 warnings.simplefilter("ignore", rp.InversionWarning)
 
 
-def esmda(experiment: Experiment, posterior: rp.Posterior, steps: int, noise: float) -> tuple[np.ndarray, np.ndarray]:
+def esmda(experiment: TwinExperiment, posterior: rp.Posterior, steps: int, noise: float) -> tuple[np.ndarray, np.ndarray]:
     """ES-MDA on the heads, from draws of our own prior, which is already conditioned on the y values."""
     model = experiment.model
     heads = locate(model.state_space, experiment.state_data)
@@ -70,7 +70,7 @@ def esmda(experiment: Experiment, posterior: rp.Posterior, steps: int, noise: fl
     return members.mean(axis=1), members.std(axis=1, ddof=1)
 
 
-def experiment_for(suite: str, case: tuple) -> Experiment | OtherProblem:
+def experiment_for(suite: str, case: tuple) -> TwinExperiment | OtherProblem:
     if suite == "other":
         return other_problem(*case)
     if suite == "mixed":
@@ -85,7 +85,7 @@ def experiment_for(suite: str, case: tuple) -> Experiment | OtherProblem:
     truth = synthetic_field(aquifer.grid.centroids, kind, seed)
     cells = rng.choice(len(truth), 60, replace=False)
     noise = (0.1, 0.02) if noisy else (0.0, 0.0)
-    return Experiment.measure(aquifer.grid, aquifer.model(fd.COMM_SELF), truth, cells[:24], cells[4:], noise, seed)
+    return TwinExperiment.measure(aquifer.grid, aquifer.model(fd.COMM_SELF), truth, cells[:24], cells[4:], noise, seed)
 
 
 def run(suite: str, case: tuple) -> dict[str, dict]:

@@ -11,7 +11,7 @@ import firedrake as fd
 import rpickle_fd as rp
 from rpickle_fd import plots
 from rpickle_fd.groundwater.download import download
-from rpickle_fd.groundwater.experiment import Experiment
+from rpickle_fd.groundwater.experiment import TwinExperiment
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
 from rpickle_fd.posterior.metrics import paper_table_lpp
 from rpickle_fd.runtime.console import markdown_table, parse, plain_errors, say
@@ -53,7 +53,7 @@ size = {name: getattr(args, name, None) or value for name, value in SIZES[args.s
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 
 
-def table_rows(experiment: Experiment, variance: float, posteriors: dict[str, rp.Posterior], note: str) -> list[list]:
+def table_rows(experiment: TwinExperiment, variance: float, posteriors: dict[str, rp.Posterior], note: str) -> list[list]:
     """A row for the MAP, and one for each sampler."""
     first = next(iter(posteriors.values()))
     start, score = [len(experiment.parameter_data), f"{variance:g}"], experiment.score(first.parameter.values.map)
@@ -70,7 +70,7 @@ def table_rows(experiment: Experiment, variance: float, posteriors: dict[str, rp
     return rows
 
 
-def draw(label: str, experiment: Experiment, posteriors: dict[str, rp.Posterior]) -> None:
+def draw(label: str, experiment: TwinExperiment, posteriors: dict[str, rp.Posterior]) -> None:
     """The four maps of each sampler, and the densities of the first and last three ξ."""
     truth = experiment.grid.cell_function(experiment.model.parameter_space.mesh, experiment.truth)
     for index, (name, posterior) in enumerate(posteriors.items(), 1):

@@ -88,10 +88,10 @@ def main(folder: Path) -> None:
     (folder / "outline.geojson").write_text(geojson({"aquifer": shapely.normalize(footprint(grid)).reverse()}))
     (folder / "lines.geojson").write_text(geojson({name: shapely.normalize(line) for name, line in lines.items()}))
 
-    gauges = np.array(read_site_file(site.ground.inputs)["boundary"][0]["head"])
+    gauges = np.array(read_site_file(site.domain.inputs)["boundary"][0]["head"])
     text = SITE.format(
         gauges=np.c_[in_degrees(gauges[:, :2]), gauges[:, 2]].tolist(),
-        pump=in_degrees(site.ground.pumps[0].point[None])[0],
+        pump=in_degrees(site.domain.pumps[0].point[None])[0],
     )
     (folder / "site.toml").write_text(text, encoding="utf-8")
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 
-def grouped(keys: list[Any]) -> list[list[int]]:
+def group_indices(keys: list[Any]) -> list[list[int]]:
     """The indices that share each key, in the order of their first."""
     members: dict[Any, list[int]] = {}
     for index, key in enumerate(keys):

@@ -9,7 +9,7 @@ import numpy as np
 
 from rpickle_fd.forward.models.model import Model
 from rpickle_fd.runtime.arrays import Array
-from .flow import Flow, Variable
+from .flow import FlowEquation, StressKey
 from .grid import Grid
 from .schemes import TwoPointFluxes
 from .stresses import FixedHead, Inflow, Source, Stress
@@ -51,7 +51,7 @@ class Aquifer:
     thickness: Array | None = None
     base: Array | None = None
 
-    def flow(self, comm: Any = fd.COMM_WORLD, variable: Collection[Variable] = ()) -> Flow:
+    def flow(self, comm: Any = fd.COMM_WORLD, variable: Collection[StressKey] = ()) -> FlowEquation:
         stresses = list(self.stresses)
         if len(self.head_edges):
             stresses.append(FixedHead("head", self.head_edges, self.heads))
@@ -59,13 +59,13 @@ class Aquifer:
             stresses.append(Inflow("inflow", self.inflow_edges, self.inflows))
         if self.sources is not None and self.sources.any():
             stresses.append(Source("sources", np.arange(len(self.sources)), self.sources, 1.0))
-        return Flow(self.grid, stresses, self.thickness, self.base, comm, variable)
+        return FlowEquation(self.grid, stresses, self.thickness, self.base, comm, variable)
 
     def model(self, comm: Any = fd.COMM_WORLD, *, derivatives: str | None = None, scale: float = 1.0) -> Model:
         """The residual is times ``scale``."""
         return self.flow(comm).model(derivatives=derivatives, scale=scale)
 
-    def saturated(self, cells: Array, heads: Array) -> Array:
+    def saturated_thickness(self, cells: Array, heads: Array) -> Array:
         """The saturated thickness in ``cells`` at these ``heads``; negative where a head is below the base."""
         full = np.full(len(cells), np.inf) if self.thickness is None else self.thickness[cells]
         return full if self.base is None else np.minimum(full, heads - self.base[cells])

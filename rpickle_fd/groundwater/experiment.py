@@ -14,7 +14,7 @@ from .grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
+class TwinExperiment:
     """Arrays are in the grid's cell order; ``order`` is each cell's place in the model's parameter space."""
 
     grid: Grid
@@ -36,7 +36,7 @@ class Experiment:
         head_cells: Array,
         noise: tuple[float, float] = (0.0, 0.0),
         seed: int = 0,
-    ) -> "Experiment":
+    ) -> "TwinExperiment":
         """Measure y and the head in the given cells, with normal errors of standard deviations ``noise``."""
         cells = grid.nearest_cells(model.parameter_space.points)
         heads = cell_operator(model.state_space) @ model.solve(truth[cells])

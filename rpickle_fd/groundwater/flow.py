@@ -12,20 +12,20 @@ from pyadjoint import no_annotations
 from rpickle_fd.forward.models.model import Model
 from rpickle_fd.runtime.arrays import Array
 from .grid import Grid
-from .schemes import LinearElements, Lines, TwoPointFluxes
-from .stresses import POSITIVE, Boundary, FixedHead, Inflow, Leak, LeakyZone, Source, Stress
+from .schemes import LinearElements, MarkedEdges, TwoPointFluxes
+from .stresses import LOG_NORMAL_KEYS, Boundary, FixedHead, Inflow, LeakyBoundary, LeakyZone, Source, Stress
 
 #: A stress and the name of one of its fields: head, inflow, conductance, leakance or rate.
-Variable = tuple[Stress, str]
+StressKey = tuple[Stress, str]
 #: A dry cell keeps this share of the typical saturated thickness, so that its head stays determined.
-DRY = 1e-2
+DRY_FRACTION = 1e-2
 #: A river's flow levels off over this share of the range of the boundaries' heads, above and below its bottom.
 ROUNDING = 2e-3
-_KINDS = (FixedHead, Leak, Inflow)
+_BOUNDARY_TYPES = (FixedHead, LeakyBoundary, Inflow)
 _NO_BOTTOM = -1e30
 
 
-class Flow:
+class FlowEquation:
     """Two-point fluxes on quadrilaterals, linear elements on triangles.
 
     Stresses of one kind share their coefficients, so the form does not grow with their number.
@@ -45,23 +45,28 @@ class Flow:
         thickness: Array | None,
         base: Array | None,
         comm: Any,
-        variable: Collection[Variable] = (),
+        variable: Collection[StressKey] = (),
     ) -> None:
         self.grid, self._stresses = grid, stresses
-        edges = [np.vstack([np.empty((0, 2), int), *(each.edges for each in self._all(kind))]) for kind in _KINDS]
+        edges = [
+            np.vstack([np.empty((0, 2), int), *(each.edges for each in self._of_type(kind))])
+            for kind in _BOUNDARY_TYPES
+        ]
         self.mesh = grid.mesh(comm, *edges)
         outer = [grid.outer[grid.edge_numbers(pairs)] for pairs in edges]
-        self._lines = {kind: Lines(k + 1, bool(outer[k].any()), not outer[k].all()) for k, kind in enumerate(_KINDS)}
+        self._lines = {
+            kind: MarkedEdges(k + 1, bool(outer[k].any()), not outer[k].all()) for k, kind in enumerate(_BOUNDARY_TYPES)
+        }
         cells = fd.FunctionSpace(self.mesh, "DG", 0)
         self.y = fd.Function(cells, name="log_transmissivity" if thickness is base is None else "log_conductivity")
         self.u = fd.Function(cells if grid.quadrilateral else fd.FunctionSpace(self.mesh, "CG", 1), name="head")
         self.scalars = {
             (stress, key): fd.Function(fd.FunctionSpace(self.mesh, "R", 0), name=f"{stress.name} {key}").assign(
-                _stated(stress, key)
+                _stated_scalar(stress, key)
             )
             for stress, key in variable
         }
-        self._scheme = self._discretized(thickness, base)
+        self._scheme = self._discretize(thickness, base)
 
     @no_annotations
     def model(self, *, derivatives: str | None = None, scale: float = 1.0) -> Model:
@@ -80,26 +85,26 @@ class Flow:
     def residual(self, v: Any) -> Any:
         """The net outflow, tested with ``v``."""
         scheme, lines = self._scheme, self._lines
-        if isinstance(scheme, TwoPointFluxes) and self._all(FixedHead):
-            fixed = self._marking(self._all(FixedHead))
+        if isinstance(scheme, TwoPointFluxes) and self._of_type(FixedHead):
+            fixed = self._edge_indicator(self._of_type(FixedHead))
             F = scheme.outflow(v, 1 - fixed("+") if lines[FixedHead].inner else 1)
             F -= scheme.fixed_head(lines[FixedHead], fixed, self._heads, v)
         else:
             F = scheme.outflow(v)
-        if self._all(Leak):
+        if self._of_type(LeakyBoundary):
             F -= self._leak(1, v)
-        if self._all(Inflow):
+        if self._of_type(Inflow):
             F -= scheme.inflow(lines[Inflow], self._inflows, v)
-        if self._all(LeakyZone):
+        if self._of_type(LeakyZone):
             F -= self._leakage * v * scheme.at_nodes
-        if self._all(Source):
+        if self._of_type(Source):
             F -= self._sources * v * fd.dx(degree=1)
         return F
 
     @cached_property
     def bcs(self) -> list[fd.DirichletBC]:
         """On triangles, the fixed heads. Where two boundaries meet, the head is the mean of theirs."""
-        fixed = self._all(FixedHead)
+        fixed = self._of_type(FixedHead)
         if self.grid.quadrilateral or not fixed:
             return []
         head = self._at_vertices(fixed, [each.head for each in fixed])
@@ -110,15 +115,15 @@ class Flow:
     @no_annotations
     def discharge(self, stress: Stress) -> Any:
         """The water that ``stress`` adds per unit time: a number if it is prescribed, and otherwise a 0-form."""
-        if isinstance(stress, Leak):
-            return self._leak(self._marking([stress]), 1)
+        if isinstance(stress, LeakyBoundary):
+            return self._leak(self._edge_indicator([stress]), 1)
         if isinstance(stress, LeakyZone):
-            return self._leakage * self._covering([stress]) * self._scheme.at_nodes
+            return self._leakage * self._cell_indicator([stress]) * self._scheme.at_nodes
         if isinstance(stress, FixedHead) and isinstance(self._scheme, TwoPointFluxes):
-            return self._scheme.fixed_head(self._lines[FixedHead], self._marking([stress]), self._heads, 1)
+            return self._scheme.fixed_head(self._lines[FixedHead], self._edge_indicator([stress]), self._heads, 1)
         if isinstance(stress, FixedHead):  # What its vertices lack for their balance, which conserves water exactly.
             return self.residual(self._at_vertices([stress], [np.ones(stress.edges.shape)]))
-        key, weights = self._prescribed(stress)
+        key, weights = self._prescribed_rate(stress)
         total = float(np.sum(getattr(stress, key) * weights))
         for _, change in self._changes([stress], key):
             return (total + change * weights.sum()) / self.grid.areas.sum() * fd.dx(self.mesh, degree=1)
@@ -128,18 +133,20 @@ class Flow:
     def exchanges(self, stress: Stress) -> Callable[[], Array]:
         """A function that gives the discharge of ``stress`` in parts, by vertex, edge or cell. For one rank."""
         if isinstance(stress, Source | Inflow):
-            key, weights = self._prescribed(stress)
+            key, weights = self._prescribed_rate(stress)
             scalar = self.scalars.get((stress, key))
             stated = getattr(stress, key)
-            return lambda: weights * (stated if scalar is None else stated + float(scalar) - _stated(stress, key))
+            return lambda: (
+                weights * (stated if scalar is None else stated + float(scalar) - _stated_scalar(stress, key))
+            )
         v = fd.TestFunction(self.u.function_space())
         shares: Any = 1.0
-        if isinstance(stress, Leak):
-            form = self._leak(self._marking([stress]), v)
+        if isinstance(stress, LeakyBoundary):
+            form = self._leak(self._edge_indicator([stress]), v)
         elif isinstance(stress, LeakyZone):
-            form = self._leakage * self._covering([stress]) * v * self._scheme.at_nodes
+            form = self._leakage * self._cell_indicator([stress]) * v * self._scheme.at_nodes
         elif isinstance(self._scheme, TwoPointFluxes):  # By edge, so that what merely crosses an inner line cancels.
-            marking = self._marking([stress])
+            marking = self._edge_indicator([stress])
             by_edge = marking * fd.TestFunction(marking.function_space())
             form = self._scheme.fixed_head(self._lines[FixedHead], by_edge, self._heads, 1)
         else:
@@ -148,33 +155,33 @@ class Flow:
         assembler = get_assembler(form)
         return lambda: shares * assembler.assemble().dat.data_ro
 
-    def _prescribed(self, stress: Source | Inflow) -> tuple[str, Array]:
+    def _prescribed_rate(self, stress: Source | Inflow) -> tuple[str, Array]:
         """The name of its value, and what that is multiplied by."""
         if isinstance(stress, Source):
             return "rate", stress.weights
         return "inflow", stress.sinuosity * self.grid.lengths(stress.edges)
 
-    def _discretized(self, thickness: Array | None, base: Array | None) -> LinearElements | TwoPointFluxes:
+    def _discretize(self, thickness: Array | None, base: Array | None) -> LinearElements | TwoPointFluxes:
         """Also sets the head from which a nonlinear solve starts: one that wets every cell and river bed."""
         grid, y = self.grid, self.y
         full = None if thickness is None else grid.cell_function(self.mesh, thickness)
         floor = None if base is None else grid.cell_function(self.mesh, base)
-        held = self._all(FixedHead) + self._all(Leak)
-        zones = self._all(LeakyZone)
-        heads = np.concatenate([each.head.ravel() for each in held + zones])
+        head_boundaries = self._of_type(FixedHead) + self._of_type(LeakyBoundary)
+        zones = self._of_type(LeakyZone)
+        heads = np.concatenate([each.head.ravel() for each in head_boundaries + zones])
         depth = np.ptp(heads) or 1.0
         rounding = fd.Constant(ROUNDING * depth)
         if base is not None:
-            beside = [grid.edges[1][grid.edge_numbers(each.edges), 0].repeat(2) for each in held]
+            beside = [grid.edges[1][grid.edge_numbers(each.edges), 0].repeat(2) for each in head_boundaries]
             below = base[np.concatenate(beside + [each.cells for each in zones])]
             depth = max(np.max(heads - below), 0.0) or depth
             self.u.assign(max(heads.max(), base.max() + depth))
-        elif any(each.bottom is not None for each in self._all(Leak)):
+        elif any(each.bottom is not None for each in self._of_type(LeakyBoundary)):
             self.u.assign(heads.max() + depth)
         if floor is None and full is not None:
             y = y + fd.ln(full)
-        self.least = DRY * (depth if thickness is None else min(depth, thickness.min()))
-        least = fd.Constant(self.least)
+        self.min_thickness = DRY_FRACTION * (depth if thickness is None else min(depth, thickness.min()))
+        least = fd.Constant(self.min_thickness)
 
         def saturated(head: Any) -> Any:
             if floor is None:
@@ -186,46 +193,46 @@ class Flow:
         return LinearElements(y, self.u, saturated, rounding)
 
     def _leak(self, weight: Any, v: Any) -> Any:
-        return self._scheme.leak(self._lines[Leak], weight * self._conductances, self._heads, self._limits, v)
+        return self._scheme.leak(self._lines[LeakyBoundary], weight * self._conductances, self._heads, self._limits, v)
 
     @cached_property
     def _heads(self) -> Any:
-        held = self._all(FixedHead) + self._all(Leak)
-        changes = [change * self._marking([each]) for each, change in self._changes(held, "head")]
-        return self._on_edges(held, [each.head.mean(axis=1) for each in held]) + sum(changes)
+        head_boundaries = self._of_type(FixedHead) + self._of_type(LeakyBoundary)
+        changes = [change * self._edge_indicator([each]) for each, change in self._changes(head_boundaries, "head")]
+        return self._on_edges(head_boundaries, [each.head.mean(axis=1) for each in head_boundaries]) + sum(changes)
 
     @cached_property
     def _inflows(self) -> Any:
-        lines = self._all(Inflow)
+        lines = self._of_type(Inflow)
         changes = [change * self._on_edges([each], [each.sinuosity]) for each, change in self._changes(lines, "inflow")]
         return self._on_edges(lines, [each.inflow * each.sinuosity for each in lines]) + sum(changes)
 
     @cached_property
     def _conductances(self) -> Any:
-        leaks = self._all(Leak)
+        leaks = self._of_type(LeakyBoundary)
         known = self._on_edges(leaks, [each.conductance * each.sinuosity for each in leaks])
-        changes = [change * self._marking([each]) for each, change in self._changes(leaks, "conductance")]
+        changes = [change * self._edge_indicator([each]) for each, change in self._changes(leaks, "conductance")]
         return known * fd.exp(sum(changes)) if changes else known
 
     @cached_property
     def _limits(self) -> Any:
         """The head less the bottom. A drain's stays zero when its head varies, and a river's cannot be less."""
-        leaks = self._all(Leak)
+        leaks = self._of_type(LeakyBoundary)
         if all(each.bottom is None for each in leaks):
             return None
         depths = [np.mean(each.head - (_NO_BOTTOM if each.bottom is None else each.bottom), axis=1) for each in leaks]
         rivers = [each for each, depth in zip(leaks, depths, strict=True) if depth.any()]
-        changes = [change * self._marking([each]) for each, change in self._changes(rivers, "head")]
+        changes = [change * self._edge_indicator([each]) for each, change in self._changes(rivers, "head")]
         known = self._on_edges(leaks, depths)
         return fd.max_value(known + sum(changes), 0) if changes else known
 
     @cached_property
     def _leakage(self) -> Any:
         """What enters the leaky zones per unit area."""
-        zones = self._all(LeakyZone)
+        zones = self._of_type(LeakyZone)
 
         def changed(key: str) -> Any:
-            return sum(change * self._covering([each]) for each, change in self._changes(zones, key))
+            return sum(change * self._cell_indicator([each]) for each, change in self._changes(zones, key))
 
         leakance = self._on_cells(zones, [each.leakance for each in zones]) * fd.exp(changed("leakance"))
         return leakance * (self._on_cells(zones, [each.head for each in zones]) + changed("head") - self.u)
@@ -238,19 +245,19 @@ class Flow:
                 volumes[source.cells] += rate * source.weights
             return self.grid.cell_function(self.mesh, volumes / self.grid.areas)
 
-        sources = self._all(Source)
+        sources = self._of_type(Source)
         changes = [change * density([each], [1.0]) for each, change in self._changes(sources, "rate")]
         return density(sources, [each.rate for each in sources]) + sum(changes)
 
-    def _all(self, kind: type) -> list[Any]:
+    def _of_type(self, kind: type) -> list[Any]:
         return [stress for stress in self._stresses if isinstance(stress, kind)]
 
     def _changes(self, stresses: Sequence[Any], key: str) -> list[tuple[Any, Any]]:
         """Those of the ``stresses`` whose ``key`` is variable, each with its change from the stated value."""
         variable = [each for each in stresses if (each, key) in self.scalars]
-        return [(each, self.scalars[each, key] - fd.Constant(_stated(each, key))) for each in variable]
+        return [(each, self.scalars[each, key] - fd.Constant(_stated_scalar(each, key))) for each in variable]
 
-    def _covering(self, zones: Sequence[LeakyZone]) -> fd.Function:
+    def _cell_indicator(self, zones: Sequence[LeakyZone]) -> fd.Function:
         return self._on_cells(zones, [1.0] * len(zones))
 
     def _on_cells(self, zones: Sequence[LeakyZone], values: Sequence[Any]) -> fd.Function:
@@ -259,7 +266,7 @@ class Flow:
             everywhere[zone.cells] = value
         return self.grid.cell_function(self.mesh, everywhere)
 
-    def _marking(self, boundaries: Sequence[Boundary]) -> fd.Function:
+    def _edge_indicator(self, boundaries: Sequence[Boundary]) -> fd.Function:
         return self._on_edges(boundaries, [1.0] * len(boundaries))
 
     def _on_edges(self, boundaries: Sequence[Boundary], values: Sequence[Any]) -> fd.Function:
@@ -269,11 +276,11 @@ class Flow:
     def _at_vertices(self, boundaries: Sequence[FixedHead], values: Sequence[Array]) -> fd.Function:
         """The mean, over all the edges with a fixed head that end at a vertex, of ``values`` or else zero."""
         size = len(self.grid.points)
-        ends = np.bincount(np.vstack([each.edges for each in self._all(FixedHead)]).ravel(), minlength=size)
+        ends = np.bincount(np.vstack([each.edges for each in self._of_type(FixedHead)]).ravel(), minlength=size)
         total = np.bincount(np.vstack([each.edges for each in boundaries]).ravel(), np.vstack(values).ravel(), size)
         return self.grid.vertex_function(self.mesh, total / np.maximum(ends, 1))
 
 
-def _stated(stress: Stress, key: str) -> float:
+def _stated_scalar(stress: Stress, key: str) -> float:
     mean = float(np.mean(getattr(stress, key)))
-    return float(np.log(mean)) if key in POSITIVE else mean
+    return float(np.log(mean)) if key in LOG_NORMAL_KEYS else mean

@@ -105,7 +105,9 @@ class Grid:
         cells = np.where(self.outer[:, None], self.edges[1][:, :1], self.edges[1])
         keys = np.hstack([self.points[self.edges[0]].mean(axis=1), self.centroids[cells].mean(axis=1)])
         everywhere = np.bincount(numbers, values, len(keys))
-        return self._matched(V, lambda f: f * fd.ds + (fd.avg(f) * fd.dS if inside else 0), keys, everywhere)
+        return self._function_by_position(
+            V, lambda f: f * fd.ds + (fd.avg(f) * fd.dS if inside else 0), keys, everywhere
+        )
 
     def vertex_function(self, mesh: Any, values: Array) -> fd.Function:
         """The CG1 function on triangles with a value for each vertex in this grid's order."""
@@ -114,7 +116,7 @@ class Grid:
         around = total[:, :2] / total[:, 2:]
         # Weighted by its hat function, a triangle's mean position is a quarter of the way from centroid to vertex.
         keys = np.hstack([0.25 * self.points + 0.75 * around, around])
-        return self._matched(fd.FunctionSpace(mesh, "CG", 1), lambda f: f * fd.dx, keys, values)
+        return self._function_by_position(fd.FunctionSpace(mesh, "CG", 1), lambda f: f * fd.dx, keys, values)
 
     def part(self, cells: Array) -> "Grid":
         """The grid of these ``cells`` alone."""
@@ -143,7 +145,7 @@ class Grid:
                     break
         return found
 
-    def _matched(self, V: Any, integral: Callable[[Any], Any], keys: Array, values: Array) -> fd.Function:
+    def _function_by_position(self, V: Any, integral: Callable[[Any], Any], keys: Array, values: Array) -> fd.Function:
         """Each of ``values`` goes to the basis function over which x and the cells' centroids have the mean ``keys``.
 
         The centroids tell apart the two sides of a wall, whose edges and vertices coincide.

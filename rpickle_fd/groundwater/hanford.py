@@ -15,7 +15,7 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, require_choice
 from .darcy import Aquifer
 from .download import download
-from .experiment import Experiment
+from .experiment import TwinExperiment
 from .grid import Grid
 
 RESOLUTIONS = ("1x", "4x", "16x")
@@ -45,10 +45,12 @@ class Hanford:
         """Without a ``folder`` the files are downloaded, once. That is collective."""
         require_choice("resolution", resolution, RESOLUTIONS)
         folder = download(comm=fd.COMM_WORLD) if folder is None else Path(folder)
-        points, cells, faces = _matlab(
+        points, cells, faces = _read_matlab(
             folder / f"geom/geom_{resolution}.mat", "nodes/coords", "cells/nodes", "faces/nodes"
         )
-        index, kind, value = (a.ravel() for a in _matlab(folder / f"bc/bc_{resolution}.mat", "index", "kind", "value"))
+        index, kind, value = (
+            a.ravel() for a in _read_matlab(folder / f"bc/bc_{resolution}.mat", "index", "kind", "value")
+        )
         grid = Grid(points.T.copy(), cells.T.astype(int) - 1)
         edges = (faces.reshape(-1, 2).astype(int) - 1)[index.astype(int) - 1]
         lengths = np.linalg.norm(grid.points[edges[:, 0]] - grid.points[edges[:, 1]], axis=1)
@@ -86,10 +88,10 @@ class Hanford:
             raise InputError("the low case was published at resolution 1x only")
         if path is None and case == "high":
             path = self.folder / f"RF1/conduct_log_RF1_{self.resolution}.mat"
-            values = _matlab(path, "conduct_log")[0].ravel()
+            values = _read_matlab(path, "conduct_log")[0].ravel()
         else:
             path = path or self.folder / "yobs/Y_smooth.out"
-            values = _read(path, lambda: np.loadtxt(path, ndmin=1, encoding="utf-8-sig"))
+            values = _read_data_file(path, lambda: np.loadtxt(path, ndmin=1, encoding="utf-8-sig"))
         if values.shape != (count := len(self.aquifer.grid.cells),):
             raise InputError(f"{path} has {values.size} values but the mesh has {count} cells: is it truncated?")
         if not np.isfinite(values).all():
@@ -99,7 +101,7 @@ class Hanford:
     def head_cells(self, case: str = "high") -> Array:
         if case == "low":
             return np.array(LOW_CASE_HEAD_CELLS)
-        return _matlab(self.folder / f"well_cells/well_cells_{self.resolution}.mat", "well_cells")[0].ravel() - 1
+        return _read_matlab(self.folder / f"well_cells/well_cells_{self.resolution}.mat", "well_cells")[0].ravel() - 1
 
     def parameter_cells(self, case: str = "high", count: int | None = None, row: int | None = None) -> Array:
         """The cells with a y value: one published set of ``count`` cells. The defaults are the paper's."""
@@ -109,7 +111,7 @@ class Hanford:
         published = (10, 25, 50, 100, 200) if self.resolution == "1x" else (25, 50, 100, 200, 400)
         if count not in published and not path.exists():
             raise InputError(f"no sets of {count} y values were published at {self.resolution}, only of {published}")
-        sets = _read(path, lambda: np.load(path))
+        sets = _read_data_file(path, lambda: np.load(path))
         if not 0 <= row < len(sets):
             raise InputError(f"{path} has sets 0 to {len(sets) - 1}, not {row}")
         return sets[row]
@@ -122,21 +124,21 @@ class Hanford:
         row: int | None = None,
         truth: Path | None = None,
         head_noise: float = 0.0,
-    ) -> Experiment:
+    ) -> TwinExperiment:
         """Exact measurements of a case's true field, and measurements of the heads that it gives."""
         cells = self.parameter_cells(case, count, row), self.head_cells(case)
-        return Experiment.measure(self.aquifer.grid, model, self.truth(case, truth), *cells, (0.0, head_noise))
+        return TwinExperiment.measure(self.aquifer.grid, model, self.truth(case, truth), *cells, (0.0, head_noise))
 
 
-def _matlab(path: Path, *names: str) -> list[Array]:
+def _read_matlab(path: Path, *names: str) -> list[Array]:
     def read() -> list[Array]:
         with h5py.File(path, "r", locking=False) as file:
             return [file[name][()] for name in names]
 
-    return _read(path, read)
+    return _read_data_file(path, read)
 
 
-def _read(path: Path, read: Any) -> Any:
+def _read_data_file(path: Path, read: Any) -> Any:
     if not Path(path).is_file():
         raise InputError(f"the data file {path} is missing")
     try:

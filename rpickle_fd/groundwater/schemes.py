@@ -15,7 +15,7 @@ from firedrake import avg, dot, dS, ds, dx, exp, grad, jump
 
 
 @dataclass(frozen=True)
-class Lines:
+class MarkedEdges:
     """The edges with a ``marker``, and whether some of them are on the boundary and some inside."""
 
     marker: int
@@ -53,11 +53,11 @@ class LinearElements:
         rule = dx(degree=1) if isinstance(b, int) else self.at_nodes
         return exp(self.y) * b * dot(grad(self.u), grad(v)) * rule
 
-    def inflow(self, lines: Lines, rate: Any, v: Any) -> Any:
+    def inflow(self, lines: MarkedEdges, rate: Any, v: Any) -> Any:
         """∫ rate v ds"""
         return lines.integral(rate * v, (rate * v)("+"), 1)
 
-    def leak(self, lines: Lines, conductance: Any, head: Any, limit: Any, v: Any) -> Any:
+    def leak(self, lines: MarkedEdges, conductance: Any, head: Any, limit: Any, v: Any) -> Any:
         """∫ conductance min(head − u, limit) v ds"""
         rate = _leakage(conductance, head - self.u, limit, self.rounding) * v
         return lines.integral(rate, rate("+"), 2)
@@ -88,17 +88,17 @@ class TwoPointFluxes:
         r = self.resistance
         return is_open * self._face_thickness * jump(self.u) * jump(v) / (r("+") + r("-")) * dS(degree=0)
 
-    def fixed_head(self, lines: Lines, weight: Any, head: Any, v: Any) -> Any:
+    def fixed_head(self, lines: MarkedEdges, weight: Any, head: Any, v: Any) -> Any:
         """b (head − u) / r into the cell on each side."""
         b = (self.thickness(self.u) + self.thickness(head)) / 2
         rate = weight * b * (head - self.u) / self.resistance * v
         return lines.integral(rate, rate("+") + rate("-"), 0)
 
-    def inflow(self, lines: Lines, rate: Any, v: Any) -> Any:
+    def inflow(self, lines: MarkedEdges, rate: Any, v: Any) -> Any:
         """The two sides of an inner face share it in proportion to 1/r."""
         return lines.integral(rate * v, rate("+") * self._on_face(v), 0)
 
-    def leak(self, lines: Lines, conductance: Any, head: Any, limit: Any, v: Any) -> Any:
+    def leak(self, lines: MarkedEdges, conductance: Any, head: Any, limit: Any, v: Any) -> Any:
         """The bed is in series with the half cell, or with the two half cells in parallel."""
         r, c = self.resistance, conductance
         outer = _leakage(c, (head - self.u) / (1 + c * r / self.thickness(self.u)), limit, self.rounding)

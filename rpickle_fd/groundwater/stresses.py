@@ -18,7 +18,7 @@ class FixedHead:
 
 
 @dataclass(frozen=True, eq=False)
-class Leak:
+class LeakyBoundary:
     """A river or general-head boundary: conductance × (head − max(u, bottom)) enters per unit length.
 
     ``head`` and ``bottom`` are given as for :class:`FixedHead`. With its bottom at its head it is a drain.
@@ -35,7 +35,7 @@ class Leak:
 
 @dataclass(frozen=True, eq=False)
 class Inflow:
-    """``inflow`` enters through each of the ``edges``, per unit length. ``sinuosity`` is as for :class:`Leak`."""
+    """``inflow`` enters through each of the ``edges``, per unit length. ``sinuosity`` is as for :class:`LeakyBoundary`."""
 
     name: str
     edges: Array
@@ -70,14 +70,14 @@ class Source:
         return bool(len(self.cells) > 1 or self.weights[0] > 0)
 
 
-Boundary = FixedHead | Leak | Inflow
+Boundary = FixedHead | LeakyBoundary | Inflow
 #: What ties the aquifer's head to a known one.
-Held = FixedHead | Leak | LeakyZone
+HeadCondition = FixedHead | LeakyBoundary | LeakyZone
 Stress = Boundary | LeakyZone | Source
 #: Values that are positive, so that their logs are inverted.
-POSITIVE = ("conductance", "leakance")
+LOG_NORMAL_KEYS = ("conductance", "leakance")
 
 
-def given_heads(stresses: Iterable[Stress]) -> Array:
+def specified_heads(stresses: Iterable[Stress]) -> Array:
     """All the heads that an aquifer is tied to."""
-    return np.concatenate([each.head.ravel() for each in stresses if isinstance(each, Held)])
+    return np.concatenate([each.head.ravel() for each in stresses if isinstance(each, HeadCondition)])

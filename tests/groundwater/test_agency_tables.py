@@ -9,7 +9,7 @@ import pytest
 from sites import command, edit, stored
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.inputs.units import Units
+from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.site.site import read_site
 from rpickle_fd.groundwater.wells.wells import read_wells
 
@@ -69,7 +69,7 @@ def test_an_error_quotes_the_header_and_not_a_comment(tmp_path):
     ],
 )
 def test_which_column_is_the_head(tmp_path, header, columns, head):
-    wells = read(tmp_path, f"x,y,{header}\n1,2,100,10\n", columns=columns, units=Units("m"))
+    wells = read(tmp_path, f"x,y,{header}\n1,2,100,10\n", columns=columns, units=SiteUnits("m"))
     assert wells.head[0] == pytest.approx(head)
 
 
@@ -86,7 +86,7 @@ def test_which_column_is_the_head(tmp_path, header, columns, head):
 )
 def test_what_cannot_be_followed_is_refused(tmp_path, options, message):
     with pytest.raises(rp.InputError, match=message):
-        read(tmp_path, "x,y,a,b,empty\n1,2,100,10,\n", units=Units("m"), **options)
+        read(tmp_path, "x,y,a,b,empty\n1,2,100,10,\n", units=SiteUnits("m"), **options)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,11 @@ def test_what_cannot_be_followed_is_refused(tmp_path, options, message):
 def test_what_a_named_heading_says_is_not_lost(tmp_path, name, heading, message):
     with pytest.raises(rp.InputError, match=message):
         read(
-            tmp_path, f"x,y,{heading}\n1,2,3\n", columns={name: heading}, units=Units("m", "d"), with_conductivity=True
+            tmp_path,
+            f"x,y,{heading}\n1,2,3\n",
+            columns={name: heading},
+            units=SiteUnits("m", "d"),
+            with_conductivity=True,
         )
 
 
@@ -186,7 +190,7 @@ def test_dates_matter_only_to_a_period(tmp_path, dates, message):
 def test_a_named_heading_is_converted_or_refused(tmp_path, heading, given, expected):
     with pytest.raises(rp.InputError, match=expected) if isinstance(expected, str) else nullcontext():
         wells = read(
-            tmp_path, f"x,y,{heading}\n1,2,1\n", columns={"transmissivity": heading + given}, units=Units("m", "d")
+            tmp_path, f"x,y,{heading}\n1,2,1\n", columns={"transmissivity": heading + given}, units=SiteUnits("m", "d")
         )
         assert wells.transmissivity[0] == pytest.approx(expected)
 

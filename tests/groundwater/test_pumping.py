@@ -41,7 +41,7 @@ def rates(folder, content, keys='rate = "Q"', units=UNITS, name="use.csv"):
     path.write_text(f'{path.read_text()}\n{units}[[pumping]]\nfile = "{name}"\n{keys}\n')
     if content is not None:
         (folder / name).write_text(content, encoding="utf-8")
-    return {pump.name: pump.rate for pump in read_site(path).built.pumps.values()}
+    return {pump.name: pump.rate for pump in read_site(path).conceptual_model.pumps.values()}
 
 
 @pytest.mark.parametrize(

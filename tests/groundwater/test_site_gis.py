@@ -19,8 +19,8 @@ from sites import columns, command, edit, forward, stored, write_features, write
 import rpickle_fd as rp
 from rpickle_fd.groundwater.command.main import EXAMPLE, GIS_EXAMPLE
 from rpickle_fd.groundwater.grid import Grid
-from rpickle_fd.groundwater.mesh.outline import mesh_outline, tidied
-from rpickle_fd.groundwater.mesh.tracing import footprint, pieces_within, traced
+from rpickle_fd.groundwater.mesh.outline import clean_outline, mesh_outline
+from rpickle_fd.groundwater.mesh.tracing import footprint, pieces_within, trace_edges
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
 
 
@@ -37,7 +37,7 @@ def write_raster(path, function, crs, pixel=50.0, hole=None):
 
 
 def true_points(site, points):
-    frame = site.ground.frame
+    frame = site.domain.frame
     return np.array(pyproj.Transformer.from_crs(frame.crs, TRUE, always_xy=True).transform(*frame.from_plane(points).T))
 
 
@@ -161,15 +161,15 @@ def test_a_well_on_the_edge_of_an_outline_whose_rings_touch(tmp_path):
     holes = shapely.box(400, 200, 600, 400) | shapely.box(600, 400, 800, 600)
     write_features(tmp_path / "outline.geojson", [OUTLINE - holes])
     site = read_site(path, to_invert=False)
-    (pump,) = site.built.pumps.values()
-    assert pump.point == pytest.approx([1500, 1], abs=0.2) and "moved in by 1." in site.ground.inputs.remarks[1]
+    (pump,) = site.conceptual_model.pumps.values()
+    assert pump.point == pytest.approx([1500, 1], abs=0.2) and "moved in by 1." in site.domain.inputs.remarks[1]
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_polygonized_raster_is_meshed(tmp_path, seed):
     """Its rings touch at corners, on which Gmsh can hang."""
     x, y = 100 * np.argwhere(np.random.default_rng(seed).random((12, 12)) < 0.8).T
-    outline, _ = tidied(shapely.union_all(shapely.box(x, y, x + 100, y + 100)), 60)
+    outline, _ = clean_outline(shapely.union_all(shapely.box(x, y, x + 100, y + 100)), 60)
     assert mesh_outline(outline, [], np.empty((0, 2)), 60, "").areas.sum() == pytest.approx(1e4 * len(x), rel=0.02)
 
 
@@ -236,7 +236,7 @@ def test_any_tangle_of_lines_is_meshed_and_followed(seed):
     assert grid.areas.min() > 1e-3 * np.median(grid.areas) and len(grid.cells) < 3 * outline.area / 4330
     for line in lines:
         pieces = pieces_within(line, covered, 100)
-        edges = shapely.multilinestrings(grid.points[traced(grid, pieces)])
+        edges = shapely.multilinestrings(grid.points[trace_edges(grid, pieces)])
         assert shapely.distance(shapely.points(shapely.get_coordinates(edges)), line).max() < 120
         assert shapely.distance(shapely.points(np.vstack(pieces)), edges).max() < 200
 
@@ -256,7 +256,7 @@ def test_rasters_and_points_in_other_systems_and_units(tmp_path):
     assert np.allclose(site.aquifer.thickness, 40 + x / 100, atol=1e-3)
     rain = site.aquifer.stresses[2]
     assert rain.rate * rain.weights.sum() == pytest.approx(0.2 / 365.25 * 2e6, rel=0.02)
-    assert {path.name for path in site.ground.inputs.checksums} >= {"rain.tif", "outline.prj", "b.dbf", "site.toml"}
+    assert {path.name for path in site.domain.inputs.checksums} >= {"rain.tif", "outline.prj", "b.dbf", "site.toml"}
 
 
 def test_one_geopackage_has_the_whole_site(tmp_path):
@@ -281,7 +281,7 @@ def test_only_the_pumping_wells_in_the_aquifer_need_their_numbers(tmp_path):
     path = site_of(tmp_path, f'{ENDS}[[pumping]]\nfile = "p.gpkg"\nrate = "Q"\nradius = "R"\nleave_out = ["outside"]')
     places = shapely.points([(-500, 0), (-600, 0), (100, 900)])
     write_features(tmp_path / "p.gpkg", places, name=["A", "B", "C"], Q=[np.nan, 5, 30], R=[np.nan, 0, 0.2])
-    (pump,) = read_site(path, to_invert=False).built.pumps.values()
+    (pump,) = read_site(path, to_invert=False).conceptual_model.pumps.values()
     assert (pump.name, pump.rate, pump.radius) == ("C", 30, 0.2)
 
     write_features(tmp_path / "outline.geojson", [shapely.box(-1000, -100, 2000, 1000)])

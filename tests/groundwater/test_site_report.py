@@ -16,13 +16,13 @@ from scipy.optimize import brentq
 from sites import LENGTH, MIDDLE, WIDTH, boundary, columns, command, edit, stored, strip
 
 from rpickle_fd import SolveError, cli
-from rpickle_fd.groundwater.formatting import rounded
-from rpickle_fd.groundwater.inputs.units import Units
+from rpickle_fd.groundwater.formatting import round_to_sd
+from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.report.exports import as_csv, as_workbook
-from rpickle_fd.groundwater.report.predictions import Predicted, predict
-from rpickle_fd.groundwater.report.samples import Budget, Sampled
-from rpickle_fd.groundwater.report.terminology import finding, retold
-from rpickle_fd.groundwater.report.verdict import judge
+from rpickle_fd.groundwater.report.predictions import Predictions, predict_at_wells
+from rpickle_fd.groundwater.report.samples import SampleQuantities, WaterBudget
+from rpickle_fd.groundwater.report.terminology import reword_diagnostic, reword_diagnostics
+from rpickle_fd.groundwater.report.verdict import judge_run
 from rpickle_fd.groundwater.site.site import read_site
 
 K, CONDUCTANCE = 5.0, 0.2
@@ -112,7 +112,7 @@ def test_held_out_predictions_find_their_wells(tmp_path):
         settings={"state_scatter": [0.04], "parameter_scatter": 0.0},
         diagnostics=SimpleNamespace(figures={"held_out_state": record}),
     )
-    heads, logs = predict(read_site(path), posterior)
+    heads, logs = predict_at_wells(read_site(path), posterior)
     assert np.allclose(heads.held_out, [108.75, np.nan, 104.5, 103, 103], equal_nan=True)
     assert np.allclose(heads.predictive_std, 0.06) and np.isnan(logs.held_out).all()
 
@@ -124,13 +124,13 @@ def judged(site, held_out_errors, misfit=0.02, failed=0, bias=0.0, warnings=()):
     posterior.diagnostics = SimpleNamespace(findings=[], warnings=list(warnings))
     measured, spread = site.heads.values, np.full(len(site.cells), 0.1)
     none, wild = np.full(len(measured), np.nan), np.zeros(len(measured), dtype=bool)
-    heads = Predicted(
+    heads = Predictions(
         measured, site.heads.errors, measured + misfit, spread, spread, measured + held_out_errors, spread, wild, 0, 0
     )
-    logs = Predicted(none, none, none, spread, spread, none, none, wild, 0, 0)
-    samples = Sampled(Budget(site.aquifer.stresses, *np.ones((2, 100, 2))), *np.empty((4, 100, 0)))
+    logs = Predictions(none, none, none, spread, spread, none, none, wild, 0, 0)
+    samples = SampleQuantities(WaterBudget(site.aquifer.stresses, *np.ones((2, 100, 2))), *np.empty((4, 100, 0)))
     cells = dict.fromkeys(("state_mean", "state_std", "parameter_std"), np.ones(len(site.aquifer.grid.cells)))
-    return judge(site, posterior, heads, logs, cells, samples)
+    return judge_run(site, posterior, heads, logs, cells, samples)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +173,7 @@ def test_heads_above_the_ground_reach_the_verdict(tmp_path):
 
 @given(st.floats(1e-3, 1e9), st.floats(1e-4, 3))
 def test_a_figure_has_only_the_digits_that_its_uncertainty_leaves(value, share):
-    text = rounded(value, share * value)
+    text = round_to_sd(value, share * value)
     assert "e" not in text and abs(float(text) - value) <= min(share, 1) * value
     assert len(text.replace(".", "").strip("0")) <= max(2.5 - np.log10(share), 1)
 
@@ -185,7 +185,7 @@ def test_findings_have_units_and_anisotropy_is_in_plan():
         "The state measurements share errors with a standard deviation of 0.3 and a correlation length of 6e+02 in "
         "space, which were fitted.",
     ]
-    anisotropy, shared = retold(texts, "transmissivity", Units("ft", "d"), {})
+    anisotropy, shared = reword_diagnostics(texts, "transmissivity", SiteUnits("ft", "d"), {})
     assert anisotropy.startswith("In plan") and "6200 ft at 162° clockwise from the y axis, and 810 ft" in anisotropy
     assert "deviation of 0.30 ft and a correlation length of 600 ft" in shared
 
@@ -220,7 +220,7 @@ def test_force_goes_on_and_a_failure_is_told_in_plain_words(tmp_path, capsys, mo
     ],
 )
 def test_findings_are_retold_for_a_modeller(text, plain):
-    assert finding(text, "conductivity", {}) == plain
+    assert reword_diagnostic(text, "conductivity", {}) == plain
 
 
 @given(st.text(st.characters(exclude_categories=()), min_size=1))

@@ -7,9 +7,9 @@ from mapped_sites import MEANDER, OUTLINE, site_of
 from sites import write_features, write_mesh
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.checks.conflicts import conflicts
+from rpickle_fd.groundwater.checks.conflicts import find_conflicts
 from rpickle_fd.groundwater.mesh.outline import mesh_outline
-from rpickle_fd.groundwater.mesh.tracing import pieces_within, traced
+from rpickle_fd.groundwater.mesh.tracing import pieces_within, trace_edges
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
 
 
@@ -40,7 +40,9 @@ def test_a_stage_follows_a_curve_of_a_gmsh_mesh(tmp_path):
     """The sides of the outline are three parts of one curve, which the straight line between the gauges cuts across."""
     bend = shapely.LineString([(0, 1000), (0, 0), (2000, 0), (2000, 300)])
     grid = mesh_outline(OUTLINE, [bend], np.empty((0, 2)), 100, "")
-    write_mesh(tmp_path / "m.msh", grid.points, grid.cells, {"bank": traced(grid, pieces_within(bend, OUTLINE, 100))})
+    write_mesh(
+        tmp_path / "m.msh", grid.points, grid.cells, {"bank": trace_edges(grid, pieces_within(bend, OUTLINE, 100))}
+    )
     (tmp_path / "site.toml").write_text('mesh = "m.msh"\n[[boundary]]\ntag = 1\nhead = [[0, 900, 9], [2000, 200, 3]]')
     aquifer = read_aquifer(tmp_path / "site.toml")
     along = bend.project(shapely.points(aquifer.grid.points[aquifer.stresses[0].edges]))
@@ -93,8 +95,10 @@ def test_a_canal_that_leaves_a_river_does_not_flatten_it(tmp_path, tributary):
     site, river, x, y = river_of(tmp_path, lines, f"head = {gauges}")
     stem = np.interp(x, [0, 400, 2000], [110, 104 if tributary else 108, 100])
     assert np.allclose(river.head[y == 500], stem[y == 500])
-    assert any("sets the head at (400, 500)" in remark for remark in site.ground.inputs.remarks) == tributary
-    assert "from (1800, 1000)" in conflicts(site)[0] and "unless that is a second outlet" in conflicts(site)[0]
+    assert any("sets the head at (400, 500)" in remark for remark in site.domain.inputs.remarks) == tributary
+    assert (
+        "from (1800, 1000)" in find_conflicts(site)[0] and "unless that is a second outlet" in find_conflicts(site)[0]
+    )
 
 
 def test_a_river_with_two_mouths_falls_to_both(tmp_path):

@@ -169,7 +169,7 @@ def test_the_report_has_each_number_of_the_prior(tmp_path):
     ],
 )
 def test_how_sure_a_mean_is(tmp_path, text, guesses):
-    assert [(each.mean, each.sd) for each in read_site(append(stored("plain", tmp_path), text)).guesses] == guesses
+    assert [(each.mean, each.sd) for each in read_site(append(stored("plain", tmp_path), text)).zone_priors] == guesses
 
 
 PUMP = '[[pumping]]\nname = "PW"\nx = 1022\ny = 905\nrate = 1'

@@ -18,9 +18,9 @@ from openpyxl.utils.datetime import CALENDAR_MAC_1904
 from sites import edit, forward, write_features
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.gis.frame import Frame
+from rpickle_fd.groundwater.gis.frame import MapFrame
 from rpickle_fd.groundwater.gis.rasters import Raster
-from rpickle_fd.groundwater.inputs.units import Units
+from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
 from rpickle_fd.groundwater.wells.wells import read_wells
 
@@ -98,7 +98,7 @@ def test_averaged_overviews_are_not_read(tmp_path, monkeypatch):
         raster.write(values, 1)
         raster.build_overviews([2], rasterio.enums.Resampling.average)
     points = np.random.default_rng(0).uniform(0, 100, (500, 2))
-    assert np.allclose(Raster.of(tmp_path / "b.tif", {}, "base").at(points, Frame(), True), 50)
+    assert np.allclose(Raster.from_file(tmp_path / "b.tif", {}, "base").at(points, MapFrame(), True), 50)
 
 
 def test_a_local_grid_in_feet(tmp_path, capsys):
@@ -135,7 +135,7 @@ def test_degrees_in_such_a_datum_are_projected_in_it(tmp_path):
 @pytest.mark.parametrize("crs, place", [("EPSG:3035", (-9.1, 38.7)), ("ESRI:54008", (7, 50))])
 def test_a_sheared_projection_is_not_computed_in(crs, place):
     corner = np.array(pyproj.Transformer.from_crs(4326, crs, always_xy=True).transform(*place))
-    frame = Frame.around(np.array([corner, corner + 2000]), None, crs, "m", "site")
+    frame = MapFrame.for_points(np.array([corner, corner + 2000]), None, crs, "m", "site")
     assert abs(pyproj.Proj(frame.plane).get_factors(*place).tissot_semimajor - 1) < 0.005
 
 
@@ -143,8 +143,8 @@ def test_a_sheared_projection_is_not_computed_in(crs, place):
 def test_coordinates_in_a_system_of_survey_feet(tmp_path, unit, factor):
     feet = np.array([[3.1e6, 10.07e6]])
     (tmp_path / "wells.csv").write_text(f"x ({unit}),y ({unit}),head\n{3.1e6 * factor},{10.07e6 * factor},1\n")
-    frame = Frame.around(feet, None, "EPSG:2277", "m", "site")
-    wells = read_wells(tmp_path / "wells.csv", frame=frame, units=Units("m"))
+    frame = MapFrame.for_points(feet, None, "EPSG:2277", "m", "site")
+    wells = read_wells(tmp_path / "wells.csv", frame=frame, units=SiteUnits("m"))
     assert np.allclose(frame.from_plane(wells.points), feet, rtol=0, atol=0.01)
 
 
@@ -216,7 +216,7 @@ def workbook(folder, rows, change, **options):
         book.active.append(row)
     change(book.active)
     book.save(folder / "wells.xlsx")
-    return read_wells(folder / "wells.xlsx", units=Units("m", "d"), **options)
+    return read_wells(folder / "wells.xlsx", units=SiteUnits("m", "d"), **options)
 
 
 @pytest.mark.parametrize(
@@ -319,7 +319,7 @@ def test_a_raster_of_depths_is_refused_and_an_integer_fill_value_is_a_gap(tmp_pa
 )
 def test_the_datum_that_a_table_states(tmp_path, header, cells, message):
     point = np.array([[500200.0, 5200250.0]])
-    frame = Frame.around(point, None, "EPSG:32632", "m", "")
+    frame = MapFrame.for_points(point, None, "EPSG:32632", "m", "")
     east, north = pyproj.Transformer.from_crs(32632, 4230, always_xy=True).transform(*point[0])
     (tmp_path / "wells.csv").write_text(f"{header},head\n" + "".join(f"{east},{north},{cell},1\n" for cell in cells))
     if message:
@@ -348,20 +348,20 @@ def test_a_unit_in_a_title_is_not_dropped(tmp_path, title, refused):
     (tmp_path / "wells.csv").write_text(f'"{title}"\nx,y,head,transmissivity\n1,2,3,4\n', encoding="utf-8")
     if refused:
         with pytest.raises(rp.InputError, match=f"row 1 says .* but '{refused}' has no unit"):
-            read_wells(tmp_path / "wells.csv", units=Units("m", "d"))
+            read_wells(tmp_path / "wells.csv", units=SiteUnits("m", "d"))
     else:
-        assert read_wells(tmp_path / "wells.csv", units=Units("m", "d")).head.tolist() == [3]
+        assert read_wells(tmp_path / "wells.csv", units=SiteUnits("m", "d")).head.tolist() == [3]
 
 
 def test_a_column_of_units_must_agree_with_the_heading_that_it_belongs_to(tmp_path):
     (tmp_path / "wells.csv").write_text("x,y,head (m),depth_units,head_units\n1,2,105,ft,m\n3,4,340,ft,ft\n")
     with pytest.raises(rp.InputError, match="'head_units' has 'ft', but 'head .m.' has another unit"):
-        read_wells(tmp_path / "wells.csv", units=Units("m", "d"))
+        read_wells(tmp_path / "wells.csv", units=SiteUnits("m", "d"))
 
 
 def test_positions_in_feet_take_the_unit_of_the_crs_that_their_table_states(tmp_path):
     point = np.array([[400200.0, 3770250.0]])
     east, north = pyproj.Transformer.from_crs(26911, 2229, always_xy=True).transform(*point[0])
     (tmp_path / "wells.csv").write_text(f"x (ft),y (ft),EPSG,head\n{east},{north},2229,1\n")
-    wells = read_wells(tmp_path / "wells.csv", frame=Frame.around(point, None, "EPSG:26911", "m", ""))
+    wells = read_wells(tmp_path / "wells.csv", frame=MapFrame.for_points(point, None, "EPSG:26911", "m", ""))
     assert np.allclose(wells.points, point, rtol=0, atol=0.1)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.inputs.units import Units
+from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.tables.table import parse_number
 from rpickle_fd.groundwater.wells.wells import read_wells
 
@@ -113,7 +113,7 @@ def test_numbers_survive_either_decimal_mark(value, style):
     assert parse_number(text, ".") == parse_number(swapped, ",") == pytest.approx(value, abs=1e-3)
 
 
-METRES_AND_DAYS = Units("m", "d")
+METRES_AND_DAYS = SiteUnits("m", "d")
 
 
 @pytest.mark.parametrize(
@@ -124,8 +124,8 @@ METRES_AND_DAYS = Units("m", "d")
         ("head (ft; logger; 2019-10-05)", "100", METRES_AND_DAYS, "head", 30.48),
         ("head_ft", "100", METRES_AND_DAYS, "head", 30.48),
         ("head in cm", "100", METRES_AND_DAYS, "head", 1),
-        ("head (m a.s.l.)", "3.048", Units("ft"), "head", 10),
-        ("head (mAOD)", "3.048", Units("ft"), "head", 10),
+        ("head (m a.s.l.)", "3.048", SiteUnits("ft"), "head", 10),
+        ("head (mAOD)", "3.048", SiteUnits("ft"), "head", 10),
         ("transmissivity (m²/s)", "0.01", METRES_AND_DAYS, "transmissivity", 864),
         ("transmissivity [m2 s-1]", "0.01", METRES_AND_DAYS, "transmissivity", 864),
         ("transmissivity_m2_s", "0.01", METRES_AND_DAYS, "transmissivity", 864),

@@ -11,7 +11,7 @@ from mapped_sites import ENDS, site_of
 from sites import command, edit, stored, write_features
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.inputs.units import Units
+from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.site.site import read_site
 from rpickle_fd.groundwater.wells.wells import read_wells
 
@@ -57,7 +57,7 @@ def test_positions_in_a_gis_file(tmp_path):
     write_features(tmp_path / "w.shp", shapely.points([(100, 200), (900, 300)]), SITE=[12, 13])
     (tmp_path / "wells.csv").write_text("id,head\n13,105\n12,109\n")
     site = read_site(path, to_invert=False)
-    assert site.wells.points.tolist() == [[900, 300], [100, 200]] and tmp_path / "w.dbf" in site.ground.inputs.checksums
+    assert site.wells.points.tolist() == [[900, 300], [100, 200]] and tmp_path / "w.dbf" in site.domain.inputs.checksums
 
 
 @given(st.lists(st.integers(1, 6), min_size=3, max_size=3), st.sampled_from(["name", "date", "no name", "other names"]))
@@ -125,7 +125,7 @@ def test_of_two_headings_that_mean_the_same_that_of_the_levels_counts(tmp_path):
     ],
 )
 def test_what_other_columns_say_of_a_head(tmp_path, content, heads):
-    assert read(tmp_path, content, units=Units("m", "d")).head == pytest.approx(heads)
+    assert read(tmp_path, content, units=SiteUnits("m", "d")).head == pytest.approx(heads)
 
 
 def test_open_intervals_tell_screens_apart(tmp_path):
@@ -153,9 +153,9 @@ def test_open_intervals_tell_screens_apart(tmp_path):
 def test_a_unit_in_a_title_or_an_unused_column_is_never_dropped(tmp_path, content, columns, expected):
     if isinstance(expected, str):
         with pytest.raises(rp.InputError, match=expected):
-            read(tmp_path, content, units=Units("m", "d"), columns=columns)
+            read(tmp_path, content, units=SiteUnits("m", "d"), columns=columns)
     else:
-        assert read(tmp_path, content, units=Units("m", "d"), columns=columns).head == pytest.approx(expected)
+        assert read(tmp_path, content, units=SiteUnits("m", "d"), columns=columns).head == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -168,4 +168,4 @@ def test_a_unit_in_a_title_or_an_unused_column_is_never_dropped(tmp_path, conten
 def test_a_unit_in_the_second_table_is_neither_dropped_nor_given_to_the_first(tmp_path, sites, message):
     (tmp_path / "sites.csv").write_text(sites)
     with pytest.raises(rp.InputError, match=message):
-        read(tmp_path, "name,head\nA,100\n", positions={"file": tmp_path / "sites.csv"}, units=Units("m", "d"))
+        read(tmp_path, "name,head\nA,100\n", positions={"file": tmp_path / "sites.csv"}, units=SiteUnits("m", "d"))

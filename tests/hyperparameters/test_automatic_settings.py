@@ -9,7 +9,7 @@ from problems import diffusion, gaussian_posterior, source_problem
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.darcy import Aquifer
-from rpickle_fd.groundwater.experiment import Experiment
+from rpickle_fd.groundwater.experiment import TwinExperiment
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.observations.locating import locate
@@ -36,7 +36,7 @@ def aquifer():
 def measured(aquifer, kind, seed, noise=(0.05, 0.005)):
     cells = np.random.default_rng(seed).choice(100, 30, replace=False)
     truth = synthetic_field(aquifer.grid.centroids, kind, seed)
-    return Experiment.measure(aquifer.grid, aquifer.model(), truth, cells[:12], cells, noise, seed)
+    return TwinExperiment.measure(aquifer.grid, aquifer.model(), truth, cells[:12], cells, noise, seed)
 
 
 @pytest.mark.slow

@@ -10,13 +10,13 @@ import numpy as np
 
 from rpickle_fd.forward.spaces.points import point_operator
 from rpickle_fd.groundwater.darcy import Aquifer
-from rpickle_fd.groundwater.flow import Flow
+from rpickle_fd.groundwater.flow import FlowEquation
 from rpickle_fd.groundwater.grid import Grid
-from rpickle_fd.groundwater.inputs.text import folded
+from rpickle_fd.groundwater.inputs.text import fold_name
 from rpickle_fd.groundwater.stresses import FixedHead, Source
 from rpickle_fd.groundwater.wells.wells import Wells
 from rpickle_fd.runtime.arrays import Array
-from .conceptual_model import Built
+from .conceptual_model import ConceptualModel
 from .pumping import Pump
 
 #: Beyond this many cells from a well, the mesh has its cone right.
@@ -26,7 +26,7 @@ REACH = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Cones:
+class DrawdownCorrection:
     """``rows`` of the table, with their ``cells`` and ``points`` that are clear of those cells' edges.
 
     ``missed`` has, for each pumping well, the drawdown that the mesh misses at the rows for a unit rate and T.
@@ -39,25 +39,25 @@ class Cones:
     missed: dict[Source, Array]
 
     @classmethod
-    def of(cls, built: Built, wells: Wells, cells: Array) -> "Cones":
-        grid = built.aquifer.grid
+    def for_wells(cls, model: ConceptualModel, wells: Wells, cells: Array) -> "DrawdownCorrection":
+        grid = model.aquifer.grid
         points = wells.points + 1e-3 * (grid.centroids[cells] - wells.points)
         missed = {}
-        for source, near, radii in _near_pumps(built, wells, cells):
+        for source, near, radii in _near_pumps(model, wells, cells):
             missed[source] = np.zeros(len(cells))
             missed[source][near] = missed_drawdown(
-                grid, built.pumps[source].point, source.cells[0], points[near], radii
+                grid, model.pumps[source].point, source.cells[0], points[near], radii
             )
         rows = np.flatnonzero(np.any([np.zeros(len(cells)), *missed.values()], axis=0))
-        return cls(built.aquifer, rows, cells[rows], points[rows], {key: own[rows] for key, own in missed.items()})
+        return cls(model.aquifer, rows, cells[rows], points[rows], {key: own[rows] for key, own in missed.items()})
 
-    def heads(self, flow: Flow, heads: Array, logs: Array) -> Array:
+    def heads(self, flow: FlowEquation, heads: Array, logs: Array) -> Array:
         """Those at the rows, from the mesh's ``heads`` and the field's ``logs`` there, at the flow's present rates."""
         fall = sum(float(_rate(flow, source)) * missed for source, missed in self.missed.items()) * np.exp(-logs)
         base, thickness = (None if each is None else each[self.cells] for each in self._layer)
-        return lowered(heads, fall, base, thickness, flow.least)
+        return apply_drawdown(heads, fall, base, thickness, flow.min_thickness)
 
-    def expressions(self, flow: Flow, chosen: Array) -> list[tuple[Array, Any]]:
+    def expressions(self, flow: FlowEquation, chosen: Array) -> list[tuple[Array, Any]]:
         """The ``chosen`` rows in sets that have no two in one cell, and the head of each set in UFL."""
         grid, seen = self.aquifer.grid, Counter[int]()
         sets = np.full(len(self.rows), -1)
@@ -75,7 +75,7 @@ class Cones:
             known = [source.rate * missed for source, missed in self.missed.items() if source not in varied]
             fall = on_cells(np.sum([np.zeros(len(self.rows)), *known], axis=0))
             parts = [fall, *(_rate(flow, source) * on_cells(self.missed[source]) for source in varied)]
-            return lowered(flow.u, sum(parts) * fd.exp(-flow.y), base, thickness, flow.least)
+            return apply_drawdown(flow.u, sum(parts) * fd.exp(-flow.y), base, thickness, flow.min_thickness)
 
         groups = [np.flatnonzero(sets == number) for number in range(sets.max(initial=-1) + 1)]
         return [(members, head(members)) for members in groups]
@@ -85,15 +85,15 @@ class Cones:
         return self.aquifer.base, self.aquifer.thickness
 
 
-def are_in_cones(built: Built, wells: Wells, cells: Array) -> Array:
+def near_pumping_wells(model: ConceptualModel, wells: Wells, cells: Array) -> Array:
     """Whether each of the ``wells``, which are in those ``cells``, is near a pumping well that has a radius."""
-    return np.any([np.zeros(len(cells)), *(near for _, near, _ in _near_pumps(built, wells, cells))], axis=0)
+    return np.any([np.zeros(len(cells)), *(near for _, near, _ in _near_pumps(model, wells, cells))], axis=0)
 
 
-def _near_pumps(built: Built, wells: Wells, cells: Array) -> Iterator[tuple[Source, Array, Array]]:
+def _near_pumps(model: ConceptualModel, wells: Wells, cells: Array) -> Iterator[tuple[Source, Array, Array]]:
     """Yield each pumping well that has a radius, which of the ``wells`` are near it, and their distances."""
-    sizes = built.aquifer.grid.sizes
-    for source, pump in built.pumps.items():
+    sizes = model.aquifer.grid.sizes
+    for source, pump in model.pumps.items():
         if pump.radius is not None:
             distances = distances_from(pump, wells, sizes[source.cells[0]])
             if (near := distances < NEAR * np.maximum(sizes[source.cells[0]], sizes[cells])).any():
@@ -103,11 +103,11 @@ def _near_pumps(built: Built, wells: Wells, cells: Array) -> Iterator[tuple[Sour
 def distances_from(pump: Pump, wells: Wells, size: float) -> Array:
     """A row that has the pumping well's name, and is within a cell's ``size`` of it, is that well."""
     distances = np.linalg.norm(wells.points - pump.point, axis=1)
-    is_named = np.array([folded(name) == folded(pump.name) for name in wells.names], dtype=bool)
+    is_named = np.array([fold_name(name) == fold_name(pump.name) for name in wells.names], dtype=bool)
     return np.where(is_named & (distances < size) & pump.is_named, 0.0, distances)
 
 
-def _rate(flow: Flow, source: Source) -> Any:
+def _rate(flow: FlowEquation, source: Source) -> Any:
     return flow.scalars.get((source, "rate"), source.rate)
 
 
@@ -131,7 +131,7 @@ def missed_drawdown(grid: Grid, well: Array, cell: int, points: Array, distances
     return point_operator(model.state_space, points) @ model.solve(np.zeros(len(cells))) - thiem(distances)
 
 
-def lowered(head: Any, fall: Any, base: Any, thickness: Any, least: float) -> Any:
+def apply_drawdown(head: Any, fall: Any, base: Any, thickness: Any, least: float) -> Any:
     """The ``head`` after its integral of the saturated thickness has dropped by ``fall``. For arrays or UFL.
 
     Without a ``base`` or ``thickness``, which may be None, that integral is the head itself. The saturated thickness is
@@ -139,13 +139,13 @@ def lowered(head: Any, fall: Any, base: Any, thickness: Any, least: float) -> An
     """
     if base is None:
         return head - (fall if thickness is None else fall / thickness)
-    wet = _clipped(head - base, least, thickness)
+    wet = _clip(head - base, least, thickness)
     potential = wet * (head - base - wet / 2) - fall
-    wet = _clipped(2 * potential, least**2, None if thickness is None else thickness**2) ** 0.5
+    wet = _clip(2 * potential, least**2, None if thickness is None else thickness**2) ** 0.5
     return base + wet / 2 + potential / wet
 
 
-def _clipped(value: Any, low: float, high: Any) -> Any:
+def _clip(value: Any, low: float, high: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.clip(low, high)
     return fd.max_value(value if high is None else fd.min_value(value, high), fd.Constant(low))

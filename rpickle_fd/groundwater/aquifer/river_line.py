@@ -9,14 +9,14 @@ import shapely
 from scipy.sparse.csgraph import connected_components
 
 from rpickle_fd.runtime.arrays import Array, kd_tree
-from .river_network import Network
+from .river_network import RiverNetwork
 
 #: A gauge is on a line if it is within a cell of it, or this share of its extent. A shorter break in it is bridged.
 NEAR = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Followed:
+class StageProfile:
     """The ``values`` at some points, and how many ``gauges`` the part of the line at each has.
 
     ``lowered`` are the places of confluences that were lowered so that no tributary runs uphill.
@@ -28,7 +28,7 @@ class Followed:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class RiverLine:
     """``segments`` are pairs of ``points``, and ``links`` more that bridge its gaps."""
 
     points: Array
@@ -36,18 +36,18 @@ class Course:
     links: Array
 
     @classmethod
-    def of_edges(cls, points: Array, edges: Array) -> "Course":
+    def from_edges(cls, points: Array, edges: Array) -> "RiverLine":
         used, segments = np.unique(edges, return_inverse=True)
         return cls(points[used], segments.reshape(-1, 2), np.empty((0, 2), int))
 
     @classmethod
-    def of_shape(cls, shape: Any, size: float) -> "Course":
+    def from_shape(cls, shape: Any, size: float) -> "RiverLine":
         """A part that ends near another joins it: a tributary that falls short, or a river beyond a culvert."""
         coordinates, owners = shapely.get_coordinates(shapely.get_parts(shape.segmentize(size / 20)), return_index=True)
         points, numbers = np.unique(coordinates, axis=0, return_inverse=True)
         segments = np.c_[numbers.ravel()[:-1], numbers.ravel()[1:]][owners[:-1] == owners[1:]]
-        course = cls.of_edges(points, segments[segments[:, 0] != segments[:, 1]])
-        return cls(course.points, course.segments, course._bridges(size))
+        river_line = cls.from_edges(points, segments[segments[:, 0] != segments[:, 1]])
+        return cls(river_line.points, river_line.segments, river_line._bridges(size))
 
     def reach(self, size: float) -> float:
         """What is near the line, where cells have this ``size``."""
@@ -100,7 +100,7 @@ class Course:
         ahead = at_end & (np.abs(past) * length > distance / 2) & (distance < self.length)
         return segment, share.clip(0, 1) + ahead * np.sign(past) * distance / length, distance * ~ahead
 
-    def between(self, gauges: Array, values: Array, points: Array, stages: Array) -> Followed:
+    def between(self, gauges: Array, values: Array, points: Array, stages: Array) -> StageProfile:
         """At ``points``, the value that is linear in the distance along the line, and level past the last gauge.
 
         The ``stages`` at the gauges decide which branch sets the value at a confluence.
@@ -123,7 +123,7 @@ class Course:
         readings = np.bincount(gauged, minlength=graph.shape[0])
         with np.errstate(invalid="ignore"):
             levels, stages = (np.bincount(gauged, each, graph.shape[0]) / readings for each in (values, stages))
-        network = Network(graph + graph.T, np.vstack([self.points, gauges, points]), stages)
-        ways, lowered = network.ways()
+        network = RiverNetwork(graph + graph.T, np.vstack([self.points, gauges, points]), stages)
+        reaches, lowered = network.reaches()
         counts = np.bincount(network.pieces, readings > 0)[network.pieces[asked]]
-        return Followed(network.filled(ways, levels)[asked], counts, network.places[lowered])
+        return StageProfile(network.interpolate(reaches, levels)[asked], counts, network.places[lowered])

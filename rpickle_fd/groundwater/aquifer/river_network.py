@@ -20,7 +20,7 @@ UPHILL = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Way:
+class Reach:
     """The ``nodes`` from one that has its level to a gauge, and their ``distances`` from the first."""
 
     nodes: Array
@@ -32,7 +32,7 @@ class Way:
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class RiverNetwork:
     """``graph`` has the lengths between nodes at ``places``. Their ``stages`` are NaN but at the gauges."""
 
     graph: sp.csr_matrix
@@ -43,27 +43,27 @@ class Network:
     def pieces(self) -> Array:
         return connected_components(self.graph, directed=False)[1]
 
-    def ways(self) -> tuple[list[Way], list[int]]:
+    def reaches(self) -> tuple[list[Reach], list[int]]:
         """Those that join the gauges in turn; and the confluences that are lowered for a tributary."""
-        ways, stages = self._joined()
+        reaches, stages = self._join_gauges()
         is_outlet, lowered = np.zeros(len(stages), dtype=bool), []
-        for way in ways:
-            start, end = way.nodes[[0, -1]]
-            first = way.nodes[np.argmax(~np.isnan(self.stages[way.nodes]))]
+        for reach in reaches:
+            start, end = reach.nodes[[0, -1]]
+            first = reach.nodes[np.argmax(~np.isnan(self.stages[reach.nodes]))]
             if stages[start] - stages[first] <= UPHILL * np.ptp(stages[self._gauges]):
                 continue
             mouth = self._gauges[np.argmax(self.pieces[self._gauges] == self.pieces[start])]
-            if stages[end] <= stages[first] and self._apart(end, mouth) < self._apart(start, mouth):
-                is_outlet[way.nodes[1:]] = True
+            if stages[end] <= stages[first] and self._distance(end, mouth) < self._distance(start, mouth):
+                is_outlet[reach.nodes[1:]] = True
             else:
                 lowered.append(int(start))
-        return (self._joined(is_outlet)[0] if lowered else ways), lowered
+        return (self._join_gauges(is_outlet)[0] if lowered else reaches), lowered
 
-    def filled(self, ways: list[Way], levels: Array) -> Array:
+    def interpolate(self, reaches: list[Reach], levels: Array) -> Array:
         """``levels`` at the gauges, such as the stages or the bed's bottom, at all nodes of the pieces with gauges."""
         levels = levels.copy()
-        for way in ways:
-            way.fill(levels)
+        for reach in reaches:
+            reach.fill(levels)
         # What is left lies past the last gauges, or is a second channel between two points that are known.
         if (free := np.flatnonzero(np.isnan(levels) & np.isin(self.pieces, self.pieces[self._gauges]))).size:
             rows, lowest = sp.csr_matrix(laplacian(self.graph.power(-1)))[free], np.nanmin(levels)
@@ -75,25 +75,25 @@ class Network:
         """From the lowest up."""
         return np.argsort(self.stages)[: np.sum(~np.isnan(self.stages))]
 
-    def _apart(self, one: Array | int, other: Array | int) -> Array:
+    def _distance(self, one: Array | int, other: Array | int) -> Array:
         return np.linalg.norm(self.places[one] - self.places[other], axis=-1)
 
-    def _joined(self, is_outlet: Array | None = None) -> tuple[list[Way], Array]:
+    def _join_gauges(self, is_outlet: Array | None = None) -> tuple[list[Reach], Array]:
         """The ways, and the stages on them. The furthest comes first; or the gentlest, of those that are no outlet."""
-        ways, stages, gauges = [], self.stages.copy(), self._gauges
+        reaches, stages, gauges = [], self.stages.copy(), self._gauges
         is_joined = np.zeros(len(stages), dtype=bool)
         is_joined[gauges[np.unique(self.pieces[gauges], return_index=True)[1]]] = True
         while (left := gauges[~is_joined[gauges]]).size:
             sources = np.flatnonzero(is_joined)
             lengths, toward, starts = dijkstra(self.graph, indices=sources, return_predecessors=True, min_only=True)
             if is_outlet is None:
-                ranks = -self._apart(left, starts[left])
+                ranks = -self._distance(left, starts[left])
             else:
                 ranks = np.where(is_outlet[left], np.inf, (stages[left] - stages[starts[left]]) / lengths[left])
             nodes = [left[np.argmin(ranks)]]
             while not is_joined[nodes[-1]]:
                 nodes.append(toward[nodes[-1]])
-            ways.append(Way(np.array(nodes[::-1]), lengths[nodes[::-1]]))
-            ways[-1].fill(stages)
+            reaches.append(Reach(np.array(nodes[::-1]), lengths[nodes[::-1]]))
+            reaches[-1].fill(stages)
             is_joined[nodes] = True
-        return ways, stages
+        return reaches, stages

@@ -7,10 +7,18 @@ from typing import Any
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.gis.features import LINES, POLYGONS, Features, layers_of, mended, picked, read_features
-from rpickle_fd.groundwater.gis.frame import Frame, chosen_system
-from rpickle_fd.groundwater.inputs.files import Inputs
-from rpickle_fd.groundwater.mesh.outline import without_gaps
+from rpickle_fd.groundwater.gis.features import (
+    LINES,
+    POLYGONS,
+    Features,
+    make_valid,
+    read_features,
+    read_layers,
+    select_features,
+)
+from rpickle_fd.groundwater.gis.frame import MapFrame, given_crs
+from rpickle_fd.groundwater.inputs.files import InputFiles
+from rpickle_fd.groundwater.mesh.outline import close_gaps
 from rpickle_fd.runtime.errors import InputError
 
 #: The widest gap between polygons that is closed, as a share of their size.
@@ -18,7 +26,7 @@ HAIRLINE = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Located:
+class SiteFeature:
     """An ``entry`` of the site file of the ``kind`` boundary or zone. Its ``shape`` is None if it only has a tag."""
 
     kind: str
@@ -28,25 +36,29 @@ class Located:
     shape: Any = None
 
     @classmethod
-    def of(cls, inputs: Inputs, frame: Frame, kind: str, number: int, entry: dict[str, Any]) -> "Located":
+    def from_entry(
+        cls, inputs: InputFiles, frame: MapFrame, kind: str, number: int, entry: dict[str, Any]
+    ) -> "SiteFeature":
         fallback = entry.get("layer") or (PurePath(entry["file"]).stem if "file" in entry else f"{kind} {number}")
         name = str(entry.get("name", entry.get("tag", fallback)))
         place = f"{inputs.path}, [[{kind}]] " + (f"with tag {entry['tag']!r}" if "tag" in entry else repr(name))
-        located = cls(kind, name, place, entry)
+        feature = cls(kind, name, place, entry)
         if "file" in entry:
             path = inputs.file(entry["file"])
-            if kind == "boundary" and (lines := layers_of(path, (LINES,), place, entry.get("layer"))):
-                return located.at(joined(picked(path, lines, place, entry).as_chosen(entry, place), frame, place))
-            area = joined(features_of(inputs, entry, (POLYGONS,), place), frame, place)
-            return located.at(area if kind == "zone" else _shore(area))
+            if kind == "boundary" and (lines := read_layers(path, (LINES,), place, entry.get("layer"))):
+                return feature.at(
+                    union_of(select_features(path, lines, place, entry).with_given_crs(entry, place), frame, place)
+                )
+            area = union_of(features_of(inputs, entry, (POLYGONS,), place), frame, place)
+            return feature.at(area if kind == "zone" else _shoreline(area))
         if (points := entry.get("line", entry.get("polygon"))) is None:
-            return located
+            return feature
         shape = (shapely.LineString if kind == "boundary" else shapely.Polygon)(points)
-        return located.at(
-            joined(Features("", mended(np.array([shape])), {}, chosen_system(entry, place)), frame, place)
+        return feature.at(
+            union_of(Features("", make_valid(np.array([shape])), {}, given_crs(entry, place)), frame, place)
         )
 
-    def at(self, shape: Any) -> "Located":
+    def at(self, shape: Any) -> "SiteFeature":
         return replace(self, shape=shape)
 
     def require_companions(self, **needs: str) -> None:
@@ -56,11 +68,11 @@ class Located:
                 raise InputError(f"{self.place}: a {key} needs a {needed}")
 
 
-def features_of(inputs: Inputs, choice: dict[str, Any], kinds: tuple[int, ...], place: str) -> Features:
-    return read_features(inputs.file(choice["file"]), kinds, place, choice).as_chosen(choice, place)
+def features_of(inputs: InputFiles, choice: dict[str, Any], kinds: tuple[int, ...], place: str) -> Features:
+    return read_features(inputs.file(choice["file"]), kinds, place, choice).with_given_crs(choice, place)
 
 
-def joined(features: Features, frame: Frame, place: str) -> Any:
+def union_of(features: Features, frame: MapFrame, place: str) -> Any:
     """All the lines, or all the polygons, as one shape in the coordinates of the mesh."""
     shapes = features.shapes[~shapely.is_missing(features.shapes)]
     dimension = shapely.get_dimensions(shapes).max(initial=0)
@@ -77,6 +89,6 @@ def joined(features: Features, frame: Frame, place: str) -> Any:
     return shape if shape.is_valid else shape.buffer(0)
 
 
-def _shore(area: Any) -> Any:
+def _shoreline(area: Any) -> Any:
     """Neighbouring polygons leave hairline gaps where their vertices differ, and those are no shore."""
-    return without_gaps(area, HAIRLINE * np.sqrt(area.area)).boundary
+    return close_gaps(area, HAIRLINE * np.sqrt(area.area)).boundary

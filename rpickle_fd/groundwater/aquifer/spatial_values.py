@@ -9,16 +9,16 @@ import numpy as np
 import shapely
 from scipy.interpolate import RBFInterpolator
 
-from rpickle_fd.groundwater.formatting import some
-from rpickle_fd.groundwater.gis.features import LINES, POINTS, POLYGONS, Features, has_features
-from rpickle_fd.groundwater.gis.frame import chosen_system
+from rpickle_fd.groundwater.formatting import brief_list
+from rpickle_fd.groundwater.gis.features import LINES, POINTS, POLYGONS, Features, is_vector_file
+from rpickle_fd.groundwater.gis.frame import given_crs
 from rpickle_fd.groundwater.gis.rasters import Raster, is_raster
 from rpickle_fd.groundwater.inputs.units import parse_unit
-from rpickle_fd.groundwater.tables.points import TABLE_SUFFIXES, read_points, require_plain, unit_in
+from rpickle_fd.groundwater.tables.points import TABLE_SUFFIXES, read_points, require_plain_values, unit_in_heading
 from rpickle_fd.observations.fill_values import are_codes
 from rpickle_fd.runtime.arrays import Array, off_zero
 from rpickle_fd.runtime.errors import InputError
-from .domain import Ground
+from .domain import Domain
 from .site_features import features_of
 
 #: The power of length in each quantity, and whether it is per time. Others are lengths.
@@ -34,14 +34,14 @@ _SIDE = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Spatial:
+class SpatialValue:
     """The ``key`` that is given at ``place``: ``values`` at ``points`` or in ``shapes``, or a ``raster``.
 
     A number has one of ``values`` and nothing else. Coordinates are those of the mesh, and ``convert`` is applied to
     a raster's values as they are read.
     """
 
-    ground: Ground
+    domain: Domain
     place: str
     key: str
     values: Array
@@ -51,75 +51,75 @@ class Spatial:
     convert: Callable[[Array], Array] = np.asarray
 
     @classmethod
-    def of(
+    def read(
         cls,
-        ground: Ground,
+        domain: Domain,
         given: Any,
         place: str,
         key: str,
         with_lines: bool = False,
         converted: Callable[[Array, float], Array] = np.multiply,
         is_log: bool = False,
-    ) -> "Spatial":
+    ) -> "SpatialValue":
         """Along a boundary, a file may be one ``with_lines`` that each have a value.
 
         The numbers are ``converted``, with the factor of their unit, before anything is interpolated or averaged. A
         heading may say that they are logarithms only if the user has said that each ``is_log``.
         """
-        frame, within = ground.frame, f"{place}, {key}"
+        frame, within = domain.frame, f"{place}, {key}"
         choice = given if isinstance(given, dict) else {"file": given}
 
         def conversion(stated_unit: str | None) -> Callable[[Array], Array]:
-            factor = _factor(ground, choice.get("unit", stated_unit), f"{within}, {choice['file']}", key)
+            factor = _unit_factor(domain, choice.get("unit", stated_unit), f"{within}, {choice['file']}", key)
             return lambda values: converted(values, factor)
 
-        def made(values: Any, unit: str | None = None, **where: Any) -> "Spatial":
+        def made(values: Any, unit: str | None = None, **where: Any) -> "SpatialValue":
             if are_codes(values).any():
                 raise InputError(f"{place}: the {key} looks like a code for 'not measured'")
-            return cls(ground, place, key, conversion(unit)(np.array(values, dtype=float)), **where)
+            return cls(domain, place, key, conversion(unit)(np.array(values, dtype=float)), **where)
 
         if isinstance(given, int | float):
             return made([given])
         if isinstance(given, list):
             rows = np.array(given, dtype=float)
             return made(rows[:, 2], points=frame.to_plane(rows[:, :2], within))
-        path = ground.inputs.file(choice["file"])
-        if "tag" in choice and not has_features(path):
+        path = domain.inputs.file(choice["file"])
+        if "tag" in choice and not is_vector_file(path):
             raise InputError(f"{within}: a tag picks features of a GIS file, and {path} has none")
         if path.suffix.lower() in TABLE_SUFFIXES:
-            crs = chosen_system(choice, within)
-            points, values, heading = read_points(path, choice.get("attribute"), frame, crs, ground.inputs.notes)
-            require_plain(path, heading, is_log)
-            return made(values, unit_in(heading), points=points)
+            crs = given_crs(choice, within)
+            points, values, heading = read_points(path, choice.get("attribute"), frame, crs, domain.inputs.notes)
+            require_plain_values(path, heading, is_log)
+            return made(values, unit_in_heading(heading), points=points)
         if is_raster(path, choice.get("layer")):
-            raster = Raster.of(path, choice, within)
-            return cls(ground, place, key, np.empty(0), raster=raster, convert=conversion(raster.unit))
-        features = features_of(ground.inputs, choice, (POINTS, POLYGONS, *[LINES] * with_lines), within)
+            raster = Raster.from_file(path, choice, within)
+            return cls(domain, place, key, np.empty(0), raster=raster, convert=conversion(raster.unit))
+        features = features_of(domain.inputs, choice, (POINTS, POLYGONS, *[LINES] * with_lines), within)
         features = features.take(~shapely.is_missing(features.shapes))
-        attribute = choice.get("attribute") or _attribute(features, key, path, within)
-        values, unit = features.numbers(attribute, within), unit_in(attribute)
-        require_plain(path, attribute, is_log)
+        attribute = choice.get("attribute") or _find_attribute(features, key, path, within)
+        values, unit = features.numbers(attribute, within), unit_in_heading(attribute)
+        require_plain_values(path, attribute, is_log)
         if np.ptp(kinds := shapely.get_dimensions(features.shapes)) == 0 and kinds[0] != POINTS:
             return made(values, unit, shapes=frame.shapes(features.shapes, within, features.crs))
         return made(values, unit, points=frame.to_plane(features.points(within), within, features.crs))
 
     def at(self, points: Array, reach: float = 0.0) -> Array:
         """Its values at ``points``. A line or a polygon also gives its value to points within ``reach`` of it."""
-        values = self._sampled(points)
+        values = self._evaluate(points)
         if self.shapes is not None and reach and (missing := np.flatnonzero(np.isnan(values))).size:
             tree = shapely.STRtree(self.shapes)
             point, shape = tree.query_nearest(shapely.points(points[missing]), reach, all_matches=False)
             values[missing[point]] = self.values[shape]
-        return self._required(values, points)
+        return self._require_values(values, points)
 
     def over(self, cells: Array) -> Array:
         """Its mean over each cell. Points are smooth enough to be taken at its middle."""
-        grid = self.ground.grid
+        grid = self.domain.grid
         if self.raster is None and self.shapes is None:
             return self.at(grid.centroids[cells])
-        samples = _shares(grid.quadrilateral) @ grid.points[grid.cells[cells]]
-        values = np.ma.masked_invalid(self._sampled(samples.reshape(-1, 2)).reshape(len(cells), -1))
-        return self._required(values.mean(axis=1).filled(np.nan), grid.centroids[cells])
+        samples = _sampling_weights(grid.quadrilateral) @ grid.points[grid.cells[cells]]
+        values = np.ma.masked_invalid(self._evaluate(samples.reshape(-1, 2)).reshape(len(cells), -1))
+        return self._require_values(values.mean(axis=1).filled(np.nan), grid.centroids[cells])
 
     def require_near(self, distance: float, points: Array) -> None:
         if distance > 0.5 * np.linalg.norm(np.ptp(points, axis=0)):
@@ -127,11 +127,11 @@ class Spatial:
                 f"{self.place}: its {self.key} points are {distance:.4g} away from it: each is [x, y, {self.key}]"
             )
 
-    def _sampled(self, points: Array) -> Array:
+    def _evaluate(self, points: Array) -> Array:
         """NaN where there is no value."""
         if self.raster is not None:
             smooth = self.key not in _DIMENSIONS  # Elevations are; rates and materials hold over their pixels.
-            return self.convert(self.raster.at(points, self.ground.frame, smooth))
+            return self.convert(self.raster.at(points, self.domain.frame, smooth))
         if self.shapes is not None:
             point, polygon = shapely.STRtree(self.shapes).query(shapely.points(points), "intersects")
             # Where polygons overlap, the smaller lies on top.
@@ -139,14 +139,14 @@ class Spatial:
             values = np.full(len(points), np.nan)
             values[point[order]] = self.values[polygon[order]]
             return values
-        return np.full(len(points), self.values[0]) if self.points is None else self._kriged(self.points, points)
+        return np.full(len(points), self.values[0]) if self.points is None else self._krige(self.points, points)
 
-    def _kriged(self, known: Array, points: Array) -> Array:
+    def _krige(self, known: Array, points: Array) -> Array:
         """With a linear variogram and trend."""
         rows = np.unique(np.c_[known, self.values], axis=0)
         where = rows[:, :2] - rows[0, :2]
         if (twice := np.flatnonzero(~np.diff(where, axis=0).any(axis=1))).size:
-            position = self.ground.frame.position(rows[twice[0], :2])
+            position = self.domain.frame.position(rows[twice[0], :2])
             raise InputError(f"{self.place}: {self.key} has two values at one point, {position}")
         if np.linalg.matrix_rank(where, 1e-6 * np.abs(where).max()) < 2:
             raise InputError(f"{self.place}: the points of {self.key} are all on one line: add one beside it")
@@ -155,16 +155,16 @@ class Spatial:
         nearest = {"neighbors": NEIGHBOURS, "degree": 0} if len(rows) > MAX_KRIGED else {"degree": 1}
         return RBFInterpolator(off_zero(where), rows[:, 2], kernel="linear", **nearest)(points - rows[0, :2])
 
-    def _required(self, values: Array, points: Array) -> Array:
+    def _require_values(self, values: Array, points: Array) -> Array:
         if (missing := np.flatnonzero(np.isnan(values))).size:
             raise InputError(
                 f"{self.place}: the file of the {self.key} has no value at {len(missing)} of {len(values)} places, "
-                f"such as {self.ground.frame.position(points[missing[0]])}: check its extent and its coordinate system"
+                f"such as {self.domain.frame.position(points[missing[0]])}: check its extent and its coordinate system"
             )
         return values
 
 
-def _shares(quadrilateral: bool) -> Array:
+def _sampling_weights(quadrilateral: bool) -> Array:
     """The weights of a cell's corners in points that each stand for an equal part of it."""
     i, j = (index.ravel() for index in np.indices((_SIDE, _SIDE)))
     if quadrilateral:
@@ -175,7 +175,7 @@ def _shares(quadrilateral: bool) -> Array:
     return np.c_[1 - along.sum(axis=1), along]
 
 
-def _attribute(features: Features, key: str, path: Path, place: str) -> str:
+def _find_attribute(features: Features, key: str, path: Path, place: str) -> str:
     names = [name for name in features.attributes if name.lower() in (key, key[:10])]
     names = names or [name for name in features.attributes if name.lower() in ("value", *_SYNONYMS.get(key, ()))]
     numeric = [name for name, values in features.attributes.items() if np.issubdtype(values.dtype, np.number)]
@@ -183,15 +183,15 @@ def _attribute(features: Features, key: str, path: Path, place: str) -> str:
     if len(names) != 1:
         raise InputError(
             f'{place}: say which attribute is meant, as in {{ file = "{path.name}", attribute = ... }}; it has '
-            f"{some(list(features.attributes), 12) or 'none'}"
+            f"{brief_list(list(features.attributes), 12) or 'none'}"
         )
     return names[0]
 
 
-def _factor(ground: Ground, text: str | None, place: str, key: str) -> float:
+def _unit_factor(domain: Domain, text: str | None, place: str, key: str) -> float:
     if text is None:
         return 1.0
-    unit, units = parse_unit(text), ground.units
+    unit, units = parse_unit(text), domain.units
     if unit is None or unit.dimension != _DIMENSIONS.get(key, (1, False)):
         raise InputError(
             f"{place}: '{text.rstrip('?')}' is not a known unit of {key}. Name the unit of its numbers, as in "

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.formatting import some
+from rpickle_fd.groundwater.formatting import brief_list
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .domain import Ground
-from .river_line import Course
-from .site_features import Located
-from .spatial_values import Spatial
+from .domain import Domain
+from .river_line import RiverLine
+from .site_features import SiteFeature
+from .spatial_values import SpatialValue
 
 #: Straight lines between the gauges are kept if they are right to this share of the fall. Released versions always
 #: used them, and their runs can be resumed only with the very same heads.
@@ -20,11 +20,11 @@ STRAIGHT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Stages:
+class StageInterpolator:
     """The elevations of a ``boundary`` with these ``edges``, at both ends of each."""
 
-    ground: Ground
-    boundary: Located
+    domain: Domain
+    boundary: SiteFeature
     edges: Array
 
     def head(self) -> Array:
@@ -37,46 +37,48 @@ class Stages:
         return self._along(bed, self._head if shares_gauges else bed)
 
     @cached_property
-    def _head(self) -> Spatial:
+    def _head(self) -> SpatialValue:
         return self._given("head")
 
     @cached_property
-    def _course(self) -> Course:
+    def _river_line(self) -> RiverLine:
         if self.boundary.shape is None:
-            return Course.of_edges(self.ground.grid.points, self.edges)
-        return Course.of_shape(self.boundary.shape, self.ground.cell_size)
+            return RiverLine.from_edges(self.domain.grid.points, self.edges)
+        return RiverLine.from_shape(self.boundary.shape, self.domain.cell_size)
 
-    def _given(self, key: str) -> Spatial:
-        return Spatial.of(self.ground, self.boundary.entry[key], self.boundary.place, key, with_lines=True)
+    def _given(self, key: str) -> SpatialValue:
+        return SpatialValue.read(self.domain, self.boundary.entry[key], self.boundary.place, key, with_lines=True)
 
-    def _along(self, given: Spatial, guide: Spatial) -> Array:
-        points = self.ground.grid.points[self.edges].reshape(-1, 2)
+    def _along(self, given: SpatialValue, guide: SpatialValue) -> Array:
+        points = self.domain.grid.points[self.edges].reshape(-1, 2)
         if given.points is None:
             # The mesh's edges may lie beside the river, and so up the side of its valley.
             if self.boundary.shape is not None:
                 points = shapely.get_coordinates(shapely.shortest_line(self.boundary.shape, shapely.points(points)))[
                     ::2
                 ]
-            return given.at(points, self.ground.cell_size).reshape(-1, 2)
-        return _between(given, given.points, guide, self.boundary, self._course, points).reshape(-1, 2)
+            return given.at(points, self.domain.cell_size).reshape(-1, 2)
+        return _between(given, given.points, guide, self.boundary, self._river_line, points).reshape(-1, 2)
 
 
-def _between(given: Spatial, gauges: Array, guide: Spatial, boundary: Located, course: Course, points: Array) -> Array:
+def _between(
+    given: SpatialValue, gauges: Array, guide: SpatialValue, boundary: SiteFeature, river_line: RiverLine, points: Array
+) -> Array:
     """The value at the ``points`` of a boundary. The ``guide`` decides which branch sets it at a confluence."""
-    ground, is_tagged = given.ground, boundary.shape is None
+    domain, is_tagged = given.domain, boundary.shape is None
     # Points that are listed in the site file have an order, so straight lines can join them.
     is_listed = isinstance(boundary.entry[given.key], list)
-    if is_listed and not course.ends().size:
+    if is_listed and not river_line.ends().size:
         return _straight(given, gauges, points)
-    distances = course.nearest(gauges)[2]
-    far = np.flatnonzero(distances > course.reach(ground.cell_size))
-    found = course.between(gauges, given.values, points, guide.values)
+    distances = river_line.nearest(gauges)[2]
+    far = np.flatnonzero(distances > river_line.reach(domain.cell_size))
+    found = river_line.between(gauges, given.values, points, guide.values)
     followed = found.values
     if found.lowered.size and guide is given and not far.size:
-        ground.inputs.remarks.append(
+        domain.inputs.remarks.append(
             f"{given.place}: the gentlest branch sets the {given.key} at "
-            f"{some([ground.frame.position(each) for each in found.lowered])}, so that no tributary runs uphill. If a "
-            f"branch flows out of the river there, give the {given.key} at that point."
+            f"{brief_list([domain.frame.position(each) for each in found.lowered])}, so that no tributary runs uphill. "
+            f"If a branch flows out of the river there, give the {given.key} at that point."
         )
     if is_listed and is_tagged:
         straight = _straight(given, gauges, points)
@@ -84,29 +86,29 @@ def _between(given: Spatial, gauges: Array, guide: Spatial, boundary: Located, c
         if np.abs(followed - straight).max() <= STRAIGHT * np.ptp(given.values):
             return straight
         if far.size:
-            ground.inputs.remarks.append(
+            domain.inputs.remarks.append(
                 f"{given.place}: its {given.key} is a slope and does not follow the line, as a point lies "
                 f"{distances.max():.3g} beside that."
             )
         return straight if far.size else followed
     if far.size:
         raise InputError(
-            f"{given.place}: the {given.key} points at {some([ground.frame.position(gauges[k]) for k in far])} "
+            f"{given.place}: the {given.key} points at {brief_list([domain.frame.position(gauges[k]) for k in far])} "
             f"are up to {distances.max():.3g} from its line. Give only its own gauges: a tag picks them in a GIS file"
         )
     if found.gauges.all():
         return followed
-    where = ground.frame.position(points[np.argmin(found.gauges)])
+    where = domain.frame.position(points[np.argmin(found.gauges)])
     raise InputError(f"{given.place}: the part of its line that passes {where} has no {given.key} point")
 
 
-def _straight(given: Spatial, gauges: Array, points: Array) -> Array:
+def _straight(given: SpatialValue, gauges: Array, points: Array) -> Array:
     """The value at the nearest point of the straight lines from each gauge to the next."""
     line = np.c_[gauges, given.values]
     values, nearest = np.empty(len(points)), np.full(len(points), np.inf)
     for start, step in zip(line[:-1], np.diff(line, axis=0), strict=True):
         if not step[:2].any():
-            where = given.ground.frame.position(start[:2])
+            where = given.domain.frame.position(start[:2])
             raise InputError(f"{given.place}: two {given.key} points in a row are both at {where}")
         share = np.clip((points - start[:2]) @ step[:2] / (step[:2] @ step[:2]), 0, 1)
         distance = np.linalg.norm(points - start[:2] - share[:, None] * step[:2], axis=1)

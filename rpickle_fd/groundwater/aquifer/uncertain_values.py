@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.inputs.units import Units
-from rpickle_fd.groundwater.stresses import POSITIVE, Source, Stress
+from rpickle_fd.groundwater.inputs.units import SiteUnits
+from rpickle_fd.groundwater.stresses import LOG_NORMAL_KEYS, Source, Stress
 from rpickle_fd.priors.normal import Normal
 from rpickle_fd.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Uncertain:
+class UncertainValue:
     """The ``key`` of a ``stress``, which holds its mean. A head that slopes is uncertain by one common shift."""
 
     stress: Stress
@@ -31,12 +31,12 @@ class Uncertain:
     @property
     def prior(self) -> Normal:
         """That of the flow's scalar. What is positive is log-normal with the mean and sd given."""
-        if self.key not in POSITIVE:
+        if self.key not in LOG_NORMAL_KEYS:
             return Normal(self.mean, self.sd)
         variance = float(np.log1p((self.sd / self.mean) ** 2))
         return Normal(float(np.log(self.mean)) - variance / 2, variance**0.5)
 
-    def suffix(self, units: Units) -> str:
+    def suffix(self, units: SiteUnits) -> str:
         """The unit of the value, to follow a number, if the site's ``units`` are known."""
         if self.key == "leakance":
             return f" /{units.time}" * bool(units.time)
@@ -44,11 +44,11 @@ class Uncertain:
         return units.suffix(3 if is_pumping else 1 + (self.key == "inflow"), self.key != "head")
 
     def from_scalar(self, scalar: Any) -> Any:
-        return np.exp(scalar) if self.key in POSITIVE else scalar
+        return np.exp(scalar) if self.key in LOG_NORMAL_KEYS else scalar
 
 
 @dataclass(frozen=True, eq=False)
-class Gauge:
+class MeasuredDischarge:
     """The measured net outflow of the aquifer through a boundary or a leaky zone."""
 
     stress: Stress
@@ -56,7 +56,7 @@ class Gauge:
     sd: float
 
 
-def value_table(values: list[Uncertain], samples: Array) -> dict[str, Array]:
+def value_table(values: list[UncertainValue], samples: Array) -> dict[str, Array]:
     """``samples`` has a column for each of the ``values``."""
     low, high = np.quantile(samples, [0.025, 0.975], axis=0)
     return {

@@ -7,10 +7,18 @@ from itertools import product
 import firedrake as fd
 import numpy as np
 
-from rpickle_fd.groundwater.formatting import some, span
-from rpickle_fd.groundwater.site.inverse_problem import Posed
-from rpickle_fd.groundwater.site.site import Site
-from rpickle_fd.groundwater.stresses import POSITIVE, FixedHead, Inflow, Leak, LeakyZone, Source, given_heads
+from rpickle_fd.groundwater.formatting import brief_list, range_text
+from rpickle_fd.groundwater.site.inverse_problem import SiteInversion
+from rpickle_fd.groundwater.site.site import StudySite
+from rpickle_fd.groundwater.stresses import (
+    LOG_NORMAL_KEYS,
+    FixedHead,
+    Inflow,
+    LeakyBoundary,
+    LeakyZone,
+    Source,
+    specified_heads,
+)
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 
@@ -29,25 +37,25 @@ class Doubt:
     fatal: bool
 
 
-def doubts(posed: Posed) -> list[Doubt]:
-    site, solutions = posed.site, _uniform_solutions(posed)
+def check_plausibility(inversion: SiteInversion) -> list[Doubt]:
+    site, solutions = inversion.site, _uniform_solutions(inversion)
     if not solutions:
-        return [Doubt(f"{site.path}: no steady flow could be found for this aquifer. {what_to_check(site)}", True)]
-    about_heads = _doubt_about_heads(posed, solutions)
-    return [about_heads] if about_heads else _doubts_about_discharges(posed, solutions)
+        return [Doubt(f"{site.path}: no steady flow could be found for this aquifer. {no_flow_advice(site)}", True)]
+    about_heads = _check_heads(inversion, solutions)
+    return [about_heads] if about_heads else _check_discharges(inversion, solutions)
 
 
-def _doubt_about_heads(posed: Posed, solutions: list[tuple[Array, Array]]) -> Doubt | None:
+def _check_heads(inversion: SiteInversion, solutions: list[tuple[Array, Array]]) -> Doubt | None:
     """Heads stay between the boundaries' unless sources drive them out, and those act most in the tightest aquifer."""
-    site, fields = posed.site, [heads for _, heads in solutions]
+    site, fields = inversion.site, [heads for _, heads in solutions]
     if not (rows := site.heads.rows).size:
         return None
     measured, tolerance = site.heads.values[rows], 4 * site.heads.errors[rows]
     uniform = np.empty((len(solutions), len(rows)))
     for heads, solution in zip(uniform, solutions, strict=True):
-        posed.move_to(*solution)
-        heads[:] = posed.heads_at_wells()[rows]
-    given = given_heads(site.aquifer.stresses)
+        inversion.move_to(*solution)
+        heads[:] = inversion.heads_at_wells()[rows]
+    given = specified_heads(site.aquifer.stresses)
     slack = DEVIATIONS * max((each.sd for each in site.uncertain if each.key == "head"), default=0.0)
     limits = np.array([min(given.min(), np.min(fields)), max(given.max(), np.max(fields))])
     typical = uniform[0]
@@ -60,76 +68,80 @@ def _doubt_about_heads(posed: Posed, solutions: list[tuple[Array, Array]]) -> Do
 
     fatal = True
     if np.median(outside) > 0.05 * scale:
-        fault = f"they are {span(measured, 5)}, and only {span(limits, 5)} is within reach"
+        fault = f"they are {range_text(measured, 5)}, and only {range_text(limits, 5)} is within reach"
     elif np.median(apart) > np.ptp(given) + np.ptp(measured):
-        fault = f"they are {span(measured, 5)}, and with the {site.field} given they would be about {span(typical, 4)}"
+        fault = f"they are {range_text(measured, 5)}, and with the {site.field} given they would be about {range_text(typical, 4)}"
     elif varied and agreement < -max(0.5, 2 / np.sqrt(len(rows))):
         fault, fatal = "they rise where they should fall", agreement < -0.75
     elif (beyond := np.flatnonzero(outside > 0.01 * scale)).size:
-        names = some([f"{site.wells.names[rows[k]]} ({measured[k]:.6g})" for k in beyond[np.argsort(-outside[beyond])]])
+        names = brief_list(
+            [f"{site.wells.names[rows[k]]} ({measured[k]:.6g})" for k in beyond[np.argsort(-outside[beyond])]]
+        )
         is_low = measured[beyond] < lowest[beyond]
         lacking = ["an outlet, such as a drain, a river or pumping"] * bool(is_low.any())
         lacking += ["a source, such as recharge or an inflow"] * (not is_low.all())
         return Doubt(
-            f"{site.wells.path}: {len(beyond)} of {len(rows)} heads are outside the {span(limits, 5)}"
+            f"{site.wells.path}: {len(beyond)} of {len(rows)} heads are outside the {range_text(limits, 5)}"
             f"{site.wells.units.suffix(1)} that these boundaries and sources can produce: {names}. The site file may "
             f"lack {', or '.join(lacking)}. If not, check their datum and units, and the boundaries' heads and tags",
             False,
         )
     else:
         return None
-    causes = "".join(f"\n  - {cause}" for cause in _causes(site, measured, typical, agreement, scale))
+    causes = "".join(f"\n  - {cause}" for cause in _likely_causes(site, measured, typical, agreement, scale))
     message = f"the heads in {site.wells.path} cannot come from these boundaries and sources: {fault}"
     return Doubt(f"{site.path}: {message}. Likely causes:{causes}", fatal)
 
 
-def what_to_check(site: Site) -> str:
+def no_flow_advice(site: StudySite) -> str:
     """The usual reasons why the flow cannot be computed."""
     causes = ["the units of the rates and of the table agree", "the heads and the boundaries share one datum"]
     if site.aquifer.base is not None:
         causes.append("the base is not so high, or pumping so strong, that the aquifer runs dry")
     stresses = site.aquifer.stresses
-    if not any(isinstance(s, FixedHead | LeakyZone) or (isinstance(s, Leak) and s.bottom is None) for s in stresses):
+    if not any(
+        isinstance(s, FixedHead | LeakyZone) or (isinstance(s, LeakyBoundary) and s.bottom is None) for s in stresses
+    ):
         causes.append("no more water is taken out than the rivers and recharge can supply")
     return f"Check that {'; that '.join(causes)}"
 
 
-def _doubts_about_discharges(posed: Posed, solutions: list[tuple[Array, Array]]) -> list[Doubt]:
+def _check_discharges(inversion: SiteInversion, solutions: list[tuple[Array, Array]]) -> list[Doubt]:
     found = []
-    for gauge in posed.site.gauges:
-        form, discharges = posed.flow.discharge(gauge.stress), []
+    for gauge in inversion.site.discharges:
+        form, discharges = inversion.flow.discharge(gauge.stress), []
         for solution in solutions:
-            posed.move_to(*solution)
+            inversion.move_to(*solution)
             discharges.append(-fd.assemble(form))
         if max(min(discharges) - gauge.discharge, gauge.discharge - max(discharges)) > 4 * gauge.sd:
             message = (
-                f"{posed.site.path}: the discharge of {gauge.stress.name} is measured as {gauge.discharge:.4g}, but "
-                f"would be about {span(np.array(discharges), 4)}. Check its units and its sign: it is the volume per "
-                "time that leaves the aquifer"
+                f"{inversion.site.path}: the discharge of {gauge.stress.name} is measured as {gauge.discharge:.4g}, "
+                f"but would be about {range_text(np.array(discharges), 4)}. Check its units and its sign: it is the "
+                f"volume per time that leaves the aquifer"
             )
             found.append(Doubt(message, False))
     return found
 
 
-def _uniform_solutions(posed: Posed) -> list[tuple[Array, Array]]:
+def _uniform_solutions(inversion: SiteInversion) -> list[tuple[Array, Array]]:
     """The unknowns and the heads, the most typical first. Uncertain values also all raise the heads, or lower them."""
-    site, model = posed.site, posed.model
+    site, model = inversion.site, inversion.model
     logs = site.logs.values[site.logs.rows]
     level = np.full(len(site.aquifer.grid.cells), np.median(logs) if logs.size else 0.0)
-    for guess in site.guesses if len(site.guesses) > 1 or not logs.size else ():
-        level[guess.cells] = guess.mean
-    guessed = max((guess.sd for guess in site.guesses if not guess.tests), default=0.0)
+    for zone in site.zone_priors if len(site.zone_priors) > 1 or not logs.size else ():
+        level[zone.cells] = zone.mean
+    guessed = max((zone.sd for zone in site.zone_priors if not zone.tests), default=0.0)
     variance = (site.settings.variance or 0.0) + guessed**2
     reach = max(np.log(FACTOR), 2 * np.sqrt(variance), 2 * logs.std() if logs.size else 0.0)
     # Less pumping raises the heads, and so does a tighter bed wherever the aquifer drains into it.
     lowers = [
-        each.key in POSITIVE or (isinstance(each.stress, Source) and not each.stress.is_areal)
+        each.key in LOG_NORMAL_KEYS or (isinstance(each.stress, Source) and not each.stress.is_areal)
         for each in site.uncertain
     ]
     rises = DEVIATIONS * np.where(lowers, -1, 1) * [each.prior.std for each in site.uncertain]
     solutions = []
-    for way, step in product((0, 1, -1) if site.uncertain else (0,), (0, -0.5, 0.5, -1, 1)):
-        unknowns = posed.unknowns(level + step * reach, way * rises)
+    for sign, step in product((0, 1, -1) if site.uncertain else (0,), (0, -0.5, 0.5, -1, 1)):
+        unknowns = inversion.unknowns(level + step * reach, sign * rises)
         with suppress(SolveError):
             solutions.append((unknowns, model.solution(unknowns).u))
     return solutions
@@ -139,7 +151,7 @@ def _correlation(a: Array, b: Array) -> float:
     return float(np.corrcoef(a, b)[0, 1]) if min(np.ptp(a), np.ptp(b)) > 1e-9 * np.abs(b).max() else 0.0
 
 
-def _causes(site: Site, measured: Array, typical: Array, agreement: float, scale: float) -> list[str]:
+def _likely_causes(site: StudySite, measured: Array, typical: Array, agreement: float, scale: float) -> list[str]:
     """The usual causes, with those first that the numbers point to."""
     offset = float(np.median(measured - typical))
     shifted, reverse = abs(offset) > 0.5 * scale, agreement < -0.5

@@ -8,17 +8,17 @@ from mpi4py import MPI
 from rpickle_fd import plots
 from rpickle_fd.forward.spaces.cells import cell_operator
 from rpickle_fd.forward.spaces.points import point_operator
-from rpickle_fd.groundwater.aquifer.spatial_values import Spatial
-from rpickle_fd.groundwater.checks.plausibility import what_to_check
-from rpickle_fd.groundwater.formatting import figure
-from rpickle_fd.groundwater.inputs.text import decode, read_bytes
+from rpickle_fd.groundwater.aquifer.spatial_values import SpatialValue
+from rpickle_fd.groundwater.checks.plausibility import no_flow_advice
+from rpickle_fd.groundwater.formatting import number_text
+from rpickle_fd.groundwater.inputs.text import decode_text, read_bytes
 from rpickle_fd.groundwater.report.exports import as_csv, as_vtk, derived_columns, geopackage, packed
-from rpickle_fd.groundwater.report.figures import any_script, flow_figure, residual_figure
-from rpickle_fd.groundwater.report.misfits import above_ground, dry_cells
-from rpickle_fd.groundwater.report.predictions import Fit, positions
-from rpickle_fd.groundwater.report.samples import Budget, gross_flows
-from rpickle_fd.groundwater.site.inverse_problem import pose
-from rpickle_fd.groundwater.site.site import Site
+from rpickle_fd.groundwater.report.figures import flow_figure, ignore_missing_glyphs, residual_figure
+from rpickle_fd.groundwater.report.misfits import dry_cells, heads_above_ground
+from rpickle_fd.groundwater.report.predictions import FitStatistics, position_table
+from rpickle_fd.groundwater.report.samples import WaterBudget, gross_flows
+from rpickle_fd.groundwater.site.inverse_problem import pose_site
+from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError
 from .outputs import write_outputs
@@ -26,7 +26,7 @@ from .outputs import write_outputs
 MAX_MEGABYTES = 20
 
 
-def read_field(site: Site, given: str, choice: dict[str, str], is_log: bool) -> Array:
+def read_field(site: StudySite, given: str, choice: dict[str, str], is_log: bool) -> Array:
     """The natural log in each cell, from a number, a list with a number for each cell, or a map of it."""
     cells, place = np.arange(len(site.aquifer.grid.cells)), f"--field {given}"
 
@@ -47,51 +47,53 @@ def read_field(site: Site, given: str, choice: dict[str, str], is_log: bool) -> 
         return logs(np.full(len(cells), number))
     path = Path(given).absolute()
     if path.suffix.lower() == ".txt":
-        return logs(_listed(site.ground.inputs.record(path), len(cells)))
+        return logs(_read_cell_values(site.domain.inputs.record(path), len(cells)))
     choice = choice | {"file": str(path)}
-    return Spatial.of(site.ground, choice, place, site.field, converted=logs, is_log=is_log).over(cells)
+    return SpatialValue.read(site.domain, choice, place, site.field, converted=logs, is_log=is_log).over(cells)
 
 
-def run_forward(site: Site, logs: Array, out: Path) -> list[str]:
+def run_forward(site: StudySite, logs: Array, out: Path) -> list[str]:
     """Writes the results for the field with these ``logs``, and returns what there is to say. For one rank."""
     if (out / "checkpoint").exists():
         raise InputError(f"{out} holds an inversion, whose results would be overwritten: use another --out")
-    posed, grid = pose(site, MPI.COMM_SELF, variable=False), site.aquifer.grid
+    inversion, grid = pose_site(site, MPI.COMM_SELF, variable=False), site.aquifer.grid
     try:
-        solution = posed.model.solve(logs[posed.cells])
+        solution = inversion.model.solve(logs[inversion.cells])
     except SolveError:
-        raise SolveError(f"{site.path}: no steady flow was found for this field. {what_to_check(site)}") from None
-    posed.move_to(logs[posed.cells], solution)
-    space, stresses = posed.model.state_space, site.aquifer.stresses
+        raise SolveError(f"{site.path}: no steady flow was found for this field. {no_flow_advice(site)}") from None
+    inversion.move_to(logs[inversion.cells], solution)
+    space, stresses = inversion.model.state_space, site.aquifer.stresses
     heads = cell_operator(space) @ solution
-    at_wells = posed.heads_at_wells() if site.wells.names else np.empty(0)
-    flows = Budget(stresses, *gross_flows(stresses, posed.flow)()[:, None]).table()
+    at_wells = inversion.heads_at_wells() if site.wells.names else np.empty(0)
+    flows = WaterBudget(stresses, *gross_flows(stresses, inversion.flow)()[:, None]).table()
 
     budget = {"name": flows["name"], "inflow": flows["inflow_mean"]}
     budget |= {name: flows[name] for name in ("gross_inflow", "gross_outflow")}
     cells = {"head": heads, site.field: np.exp(logs), **derived_columns(site, logs, heads)}
-    wells = positions(site) | {"head_measured": site.wells.head, "head_predicted": at_wells}
+    wells = position_table(site) | {"head_measured": site.wells.head, "head_predicted": at_wells}
     wells["head_residual"] = at_wells - site.wells.head
-    x, y = site.ground.frame.from_plane(grid.centroids).T
+    x, y = site.domain.frame.from_plane(grid.centroids).T
     files = {
         "wells.csv": as_csv(wells),
         "budget.csv": as_csv(budget),
         "fields.csv": as_csv({"x": x, "y": y, **cells}),
         "fields.vtu": packed(lambda: as_vtk(grid, cells)),
     }
-    if site.ground.is_mapped:
+    if site.domain.is_mapped:
         files["results.gpkg"] = packed(lambda: geopackage(site, cells, wells, budget))
-    with any_script():
+    with ignore_missing_glyphs():
         at_vertices = None if grid.quadrilateral else point_operator(space, grid.points) @ solution
         figures = {"flow": flow_figure(site, heads, at_vertices), "residuals": residual_figure(site, at_wells)}
         files |= {f"{name}.png": plots.rendered(each) for name, each in figures.items() if each is not None}
-    write_outputs(out, files, site.ground.inputs)
-    concerns = *dry_cells(site, heads), *above_ground(site, heads, at_wells)
-    return _told(site, budget, Fit.of(at_wells, site.wells.head)) + [f"Warning: {each}" for each in concerns]
+    write_outputs(out, files, site.domain.inputs)
+    concerns = *dry_cells(site, heads), *heads_above_ground(site, heads, at_wells)
+    return _budget_lines(site, budget, FitStatistics.between(at_wells, site.wells.head)) + [
+        f"Warning: {each}" for each in concerns
+    ]
 
 
-def _listed(path: Path, count: int) -> Array:
-    text = decode(path, read_bytes(path, MAX_MEGABYTES))[0]
+def _read_cell_values(path: Path, count: int) -> Array:
+    text = decode_text(path, read_bytes(path, MAX_MEGABYTES))[0]
     try:
         values = np.array([float(line) for line in text.split("\n") if line.strip() and not line.startswith("#")])
     except ValueError as error:
@@ -101,13 +103,14 @@ def _listed(path: Path, count: int) -> Array:
     return values
 
 
-def _told(site: Site, budget: dict[str, Array], fit: Fit | None) -> list[str]:
+def _budget_lines(site: StudySite, budget: dict[str, Array], fit: FitStatistics | None) -> list[str]:
     units = site.wells.units
     rows: list[tuple[str, ...]] = [("", "in", "out", "net inflow")]
     rows += [
-        (name, *(figure(each, 4) for each in (a, b, net))) for name, net, a, b in zip(*budget.values(), strict=True)
+        (name, *(number_text(each, 4) for each in (a, b, net)))
+        for name, net, a, b in zip(*budget.values(), strict=True)
     ]
-    rows.append(("total", *(figure(budget[name].sum(), 4) for name in ("gross_inflow", "gross_outflow")), ""))
+    rows.append(("total", *(number_text(budget[name].sum(), 4) for name in ("gross_inflow", "gross_outflow")), ""))
     width = max(len(row[0]) for row in rows)
     lines = [f"Water budget{units.label(3, True)}:"]
     lines += [f"  {name:<{width}}{''.join(f'{cell:>12}' for cell in cells)}".rstrip() for name, *cells in rows]

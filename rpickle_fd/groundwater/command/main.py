@@ -12,12 +12,12 @@ from pathlib import Path
 from mpi4py import MPI
 
 from rpickle_fd import plots
-from rpickle_fd.groundwater.checks.conflicts import conflicts
-from rpickle_fd.groundwater.checks.plausibility import Doubt, doubts
-from rpickle_fd.groundwater.formatting import counted, figure
-from rpickle_fd.groundwater.report.figures import any_script, site_figure
-from rpickle_fd.groundwater.site.inverse_problem import pose
-from rpickle_fd.groundwater.site.site import Site, read_site
+from rpickle_fd.groundwater.checks.conflicts import find_conflicts
+from rpickle_fd.groundwater.checks.plausibility import Doubt, check_plausibility
+from rpickle_fd.groundwater.formatting import count_text, number_text
+from rpickle_fd.groundwater.report.figures import ignore_missing_glyphs, site_figure
+from rpickle_fd.groundwater.site.inverse_problem import pose_site
+from rpickle_fd.groundwater.site.site import StudySite, read_site
 from rpickle_fd.groundwater.site.summary import summary
 from rpickle_fd.inversion import checked_inputs
 from rpickle_fd.runtime.console import parse, plain_errors, say
@@ -27,8 +27,8 @@ from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.storage.archive import write_atomically
 from .forward import read_field, run_forward
 from .outputs import foreign_files, write_outputs
-from .run import errors_in_plain_words, run_site
-from .run_estimate import Estimate, estimate
+from .run import errors_in_site_terms, run_site
+from .run_estimate import RunEstimate, estimate_run
 
 EXAMPLE = Path(__file__).parents[1] / "site" / "example"
 GIS_EXAMPLE = EXAMPLE.with_name("example_gis")
@@ -106,17 +106,17 @@ def _check(args: argparse.Namespace) -> None:
         f"Estimate for {site.samples} samples: about {minutes:.0f} min on one core, less under mpiexec, "
         f"and {forecast.rank_bytes / 1e9:.1f} GB of memory for each rank."
     )
-    caveat = f", but see {counted(len(site.notes), 'warning')}" if site.notes else ""
+    caveat = f", but see {count_text(len(site.notes), 'warning')}" if site.notes else ""
     say(f"The site is valid{caveat}. It is drawn in {drawing}")
 
 
-def _draw(site: Site, path: Path | None) -> Path:
+def _draw(site: StudySite, path: Path | None) -> Path:
     """Draw the site in ``path``, or else beside the site file, under the first name that is not another file's."""
-    inputs = site.ground.inputs
+    inputs = site.domain.inputs
     if path is None:
         names = (f"{site.path.stem}-check{f'-{number}' * (number > 1)}.png" for number in itertools.count(1))
         path = site.path.with_name(next(name for name in names if not foreign_files(site.path.parent, [name], inputs)))
-    with any_script():
+    with ignore_missing_glyphs():
         write_outputs(path.parent, {path.name: plots.rendered(site_figure(site), path)}, inputs)
     return path
 
@@ -149,46 +149,46 @@ def _run(args: argparse.Namespace) -> None:
     say(f"Open {args.out / 'report.html'}")
 
 
-def _load(path: Path, samples: int | None, out: Path) -> tuple[Site, Estimate]:
+def _load(path: Path, samples: int | None, out: Path) -> tuple[StudySite, RunEstimate]:
     """Read and describe a site, and refuse it if the memory, or the disk of the folder ``out``, is too small."""
     world = MPI.COMM_WORLD
     if samples is not None:
         require_count("--samples", samples)
     executor = Executor(world)
     site = executor.on_root(lambda: read_site(path))
-    forecast = executor.on_root(lambda: estimate(site, samples or site.samples))
+    forecast = executor.on_root(lambda: estimate_run(site, samples or site.samples))
     require_memory(forecast.rank_bytes, world, f"{site.path}: the run", "use fewer ranks or cells")
     executor.on_root(lambda: _require_disk(site, samples or site.samples, out))
     _describe(site)
     return site, forecast
 
 
-def _require_disk(site: Site, samples: int, out: Path) -> None:
+def _require_disk(site: StudySite, samples: int, out: Path) -> None:
     """The results hold at least a number for each cell of each sample."""
     needed = 8 * samples * len(site.aquifer.grid.cells)
     free = shutil.disk_usage(next(each for each in (out.absolute(), *out.absolute().parents) if each.exists())).free
     if needed > free:
         raise InputError(
-            f"{site.path}: {samples} samples need over {figure(needed / 1e9)} GB, and the disk of {out} has "
-            f"{figure(free / 1e9)} GB free: ask for fewer samples"
+            f"{site.path}: {samples} samples need over {number_text(needed / 1e9)} GB, and the disk of {out} has "
+            f"{number_text(free / 1e9)} GB free: ask for fewer samples"
         )
 
 
-def _describe(site: Site) -> None:
-    site.notes.extend(conflicts(site))
+def _describe(site: StudySite) -> None:
+    site.notes.extend(find_conflicts(site))
     say("\n".join(summary(site)))
     for note in site.notes:
         warn(note, MPI.COMM_WORLD)
 
 
-def _examine(site: Site, advice: str, force: bool = False) -> None:
+def _examine(site: StudySite, advice: str, force: bool = False) -> None:
     """The checks that need the flow itself. A doubt that does not end the command joins the site's notes."""
 
     def examine() -> list[Doubt]:
-        with errors_in_plain_words(site):
-            posed = pose(site, MPI.COMM_SELF)
-            checked_inputs(posed.model, *posed.data, posed.settings, prior=posed.prior)
-        return doubts(posed)
+        with errors_in_site_terms(site):
+            inversion = pose_site(site, MPI.COMM_SELF)
+            checked_inputs(inversion.model, *inversion.data, inversion.settings, prior=inversion.prior)
+        return check_plausibility(inversion)
 
     for doubt in Executor(MPI.COMM_WORLD).on_root(examine):
         if doubt.fatal and not force:

@@ -10,8 +10,8 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from rpickle_fd.groundwater.inputs.files import Inputs
-from rpickle_fd.groundwater.inputs.text import reading
+from rpickle_fd.groundwater.inputs.files import InputFiles
+from rpickle_fd.groundwater.inputs.text import file_errors
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.storage.archive import write_atomically
 
@@ -25,9 +25,9 @@ RUN_RESULTS = (
 LIBRARY_RESULTS = ("fields.csv", "summary.json")
 
 
-def foreign_files(folder: Path, names: Collection[str], inputs: Inputs) -> list[str]:
+def foreign_files(folder: Path, names: Collection[str], inputs: InputFiles) -> list[str]:
     """Return the ``names`` in ``folder`` that must not be replaced. The site's ``inputs`` are among them."""
-    record = _record(folder)
+    record = _read_record(folder)
     if "report.html" not in record and _holds_unrecorded_run(folder):
         record = {name: [_checksum(folder / name)] for name in RUN_RESULTS} | record
 
@@ -40,7 +40,7 @@ def foreign_files(folder: Path, names: Collection[str], inputs: Inputs) -> list[
     return [name for name in names if os.path.lexists(folder / name) and not is_ours(name)]
 
 
-def require_replaceable(folder: Path, names: Collection[str], inputs: Inputs) -> None:
+def require_replaceable(folder: Path, names: Collection[str], inputs: InputFiles) -> None:
     if foreign := foreign_files(folder, names, inputs):
         raise InputError(
             f"{', '.join(str(folder / name) for name in foreign)} would be overwritten. This command replaces only its "
@@ -48,25 +48,25 @@ def require_replaceable(folder: Path, names: Collection[str], inputs: Inputs) ->
         )
 
 
-def write_outputs(folder: Path, files: Mapping[str, bytes], inputs: Inputs) -> None:
+def write_outputs(folder: Path, files: Mapping[str, bytes], inputs: InputFiles) -> None:
     """The record comes first, and keeps the old checksums too, so that it is right wherever a kill ends this."""
     require_replaceable(folder, files, inputs)
     checksums = {
         name: [_checksum(folder / name), hashlib.sha256(content).hexdigest()] for name, content in files.items()
     }
-    write_atomically(folder / RECORD, json.dumps(_record(folder) | checksums))
+    write_atomically(folder / RECORD, json.dumps(_read_record(folder) | checksums))
     for name, content in files.items():
         write_atomically(folder / name, content)
 
 
-def require_unedited_library_results(folder: Path, inputs: Inputs) -> None:
-    require_replaceable(folder, [name for name in LIBRARY_RESULTS if name in _record(folder)], inputs)
+def require_unedited_library_results(folder: Path, inputs: InputFiles) -> None:
+    require_replaceable(folder, [name for name in LIBRARY_RESULTS if name in _read_record(folder)], inputs)
 
 
 @contextmanager
-def library_writing(folder: Path) -> Iterator[None]:
+def recording_library_results(folder: Path) -> Iterator[None]:
     """Inside, the library's results have no checksums, so that a kill does not make them look edited. For one rank."""
-    before = _record(folder)
+    before = _read_record(folder)
     record = {name: checksums for name, checksums in before.items() if name not in LIBRARY_RESULTS}
     was_recorded = record != before
     if was_recorded:
@@ -81,10 +81,10 @@ def library_writing(folder: Path) -> Iterator[None]:
             write_atomically(folder / RECORD, json.dumps(record | checksums))
 
 
-def _record(folder: Path) -> dict[str, list[str]]:
+def _read_record(folder: Path) -> dict[str, list[str]]:
     if not (path := folder / RECORD).exists():
         return {}
-    with reading(path):
+    with file_errors(path):
         record = json.loads(path.read_bytes())
     if not isinstance(record, dict) or not all(isinstance(each, list) for each in record.values()):
         raise InputError(f"{path} is damaged: delete it")
@@ -96,12 +96,12 @@ def _holds_unrecorded_run(folder: Path) -> bool:
     report = folder / "report.html"
     if not ((folder / "checkpoint").is_dir() and report.is_file()):
         return False
-    with reading(report):
+    with file_errors(report):
         return b"<title>Inversion of " in report.read_bytes()
 
 
 def _checksum(path: Path) -> str:
     if not path.exists():
         return ""
-    with reading(path), path.open("rb") as file:
+    with file_errors(path), path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

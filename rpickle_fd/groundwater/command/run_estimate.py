@@ -7,21 +7,21 @@ import numpy as np
 import scipy.linalg as la
 
 from rpickle_fd.forward.graph.memory import P1_ROW_ENTRIES, EquationSize, Held
-from rpickle_fd.groundwater.site.site import Site
+from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.inference.memory_estimate import ProblemSizes
 from rpickle_fd.inference.samplers.methods import METHODS
 from rpickle_fd.inversion import kind_of_state
 
 
 @dataclass(frozen=True)
-class Estimate:
+class RunEstimate:
     """Seconds on one core, which are good to a factor of about three, and bytes for each rank."""
 
     seconds: float
     rank_bytes: float
 
 
-def estimate(site: Site, samples: int) -> Estimate:
+def estimate_run(site: StudySite, samples: int) -> RunEstimate:
     """From the counts of cells and wells, before there is a model."""
     grid = site.aquifer.grid
     cells = len(grid.cells)
@@ -32,7 +32,7 @@ def estimate(site: Site, samples: int) -> Estimate:
     sampler = METHODS[site.method or kind.default_method]
     sizes = ProblemSizes(cells, rows, len(site.wells.names), [flow], samples)
     seconds = kind.seconds(sizes, site.settings, _flop_rate())
-    return Estimate(seconds.setup + sampler.cost(samples) * seconds.sample, kind.rank_bytes(sizes, site.settings))
+    return RunEstimate(seconds.setup + sampler.cost(samples) * seconds.sample, kind.rank_bytes(sizes, site.settings))
 
 
 def _flop_rate() -> float:

@@ -10,12 +10,12 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.formatting import some
-from rpickle_fd.groundwater.inputs.text import folded
+from rpickle_fd.groundwater.formatting import brief_list
+from rpickle_fd.groundwater.inputs.text import fold_name
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, suggestion
 from rpickle_fd.runtime.extras import extra
-from .frame import are_degrees, chosen_system, stated_system
+from .frame import are_degrees, crs_of_file, given_crs
 
 SUFFIXES = (".shp", ".geojson", ".json", ".gpkg", ".kml", ".kmz", ".zip")
 POINTS, LINES, POLYGONS = 0, 1, 2
@@ -38,13 +38,13 @@ class Features:
         attributes = {name: values[chosen] for name, values in self.attributes.items()}
         return replace(self, shapes=self.shapes[chosen], attributes=attributes)
 
-    def as_chosen(self, choice: dict[str, Any], place: str) -> "Features":
+    def with_given_crs(self, choice: dict[str, Any], place: str) -> "Features":
         """A ``crs`` in the site file overrules the file's own."""
-        return replace(self, crs=chosen_system(choice, place) or self.crs)
+        return replace(self, crs=given_crs(choice, place) or self.crs)
 
     def attribute(self, name: str, place: str) -> Array:
         for known in sorted(self.attributes, key=lambda known: known != name):
-            if folded(known) == folded(name):
+            if fold_name(known) == fold_name(name):
                 return self.attributes[known]
         raise InputError(f"{place}: there is no attribute '{name}': {suggestion(name, list(self.attributes))}")
 
@@ -57,7 +57,7 @@ class Features:
             except (TypeError, ValueError):
                 continue
         if (missing := np.flatnonzero(~np.isfinite(values))).size:
-            raise InputError(f"{place}: '{name}' is not a number in features {some((missing + 1).tolist())}")
+            raise InputError(f"{place}: '{name}' is not a number in features {brief_list((missing + 1).tolist())}")
         return values
 
     def points(self, place: str) -> Array:
@@ -70,45 +70,47 @@ class Features:
         return points
 
 
-def has_features(path: Path) -> bool:
+def is_vector_file(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES
 
 
 def read_features(path: Path, kinds: tuple[int, ...], place: str, choice: dict[str, Any]) -> Features:
     """Those of these ``kinds`` that the ``layer``, ``tag`` and ``tag_attribute`` in ``choice`` pick."""
-    layers = layers_of(path, kinds, place, choice.get("layer"))
+    layers = read_layers(path, kinds, place, choice.get("layer"))
     if not layers:
         raise InputError(f"{place}: {path} has no {' or '.join(_KINDS[kind] for kind in kinds)}")
-    return picked(path, layers, place, choice)
+    return select_features(path, layers, place, choice)
 
 
-def picked(path: Path, layers: list[Features], place: str, choice: dict[str, Any]) -> Features:
+def select_features(path: Path, layers: list[Features], place: str, choice: dict[str, Any]) -> Features:
     """The features with the ``tag`` in ``choice``, or else the only one of the ``layers``."""
     if "tag" in choice:
-        if (found := tagged(layers, place, choice)) is None:
+        if (found := find_tagged(layers, place, choice)) is None:
             raise InputError(f"{place}: {path} has no such feature; {known_tags(layers)}. With no tag, all are taken")
         return found
     if len(layers) > 1:
         raise InputError(
-            f"{place}: {path} has the layers {some([each.layer for each in layers])}: name one as layer, beside the "
-            "name of the file"
+            f"{place}: {path} has the layers {brief_list([each.layer for each in layers])}: name one as layer, beside "
+            f"the name of the file"
         )
     return layers[0]
 
 
-def layers_of(path: Path, kinds: tuple[int, ...], place: str, name: str | None = None) -> list[Features]:
+def read_layers(path: Path, kinds: tuple[int, ...], place: str, name: str | None = None) -> list[Features]:
     """Each layer's features of these ``kinds``, with those that have no shape."""
-    if not has_features(path):
+    if not is_vector_file(path):
         raise InputError(f"{place}: {path} is not a shapefile, GeoJSON, GeoPackage or KML ({', '.join(SUFFIXES)})")
     pyogrio = extra("pyogrio", "gis")
     try:
-        source = _source(path)
+        source = _gdal_path(path)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Of measures and heights that are dropped.
             names = [layer for layer, geometry in pyogrio.list_layers(source) if geometry is not None]
             if name is not None and name not in names:
                 raise InputError(f"{place}: {path} has no layer '{name}': {suggestion(name, names)}")
-            layers = [_layer(pyogrio, source, each, f"{place}: {path}") for each in (names if name is None else [name])]
+            layers = [
+                _read_layer(pyogrio, source, each, f"{place}: {path}") for each in (names if name is None else [name])
+            ]
     except (
         pyogrio.errors.DataSourceError,
         pyogrio.errors.DataLayerError,
@@ -126,38 +128,38 @@ def layers_of(path: Path, kinds: tuple[int, ...], place: str, name: str | None =
     ]
 
 
-def tagged(layers: list[Features], place: str, choice: dict[str, Any]) -> Features | None:
+def find_tagged(layers: list[Features], place: str, choice: dict[str, Any]) -> Features | None:
     """The features that have the tag as the value of an attribute, or else the layer with that name."""
-    tag, only = folded(str(choice["tag"])), choice.get("tag_attribute")
+    tag, only = fold_name(str(choice["tag"])), choice.get("tag_attribute")
     found: dict[tuple[str, bytes], tuple[str, Features]] = {}
     for layer in layers:
         for name, values in layer.attributes.items():
-            matches = np.array([folded(as_text(value)) == tag for value in values])
-            if matches.any() and (only is None or folded(only) == folded(name)):
+            matches = np.array([fold_name(attribute_text(value)) == tag for value in values])
+            if matches.any() and (only is None or fold_name(only) == fold_name(name)):
                 found[layer.layer, matches.tobytes()] = f"'{name}' in {layer.layer}", layer.take(matches)
     if len(found) > 1:
         raise InputError(
             f"{place}: the tag is a value of {' and of '.join(where for where, _ in found.values())}: say which is "
             "meant, with layer or tag_attribute"
         )
-    named = [layer for layer in layers if folded(layer.layer) == tag]
+    named = [layer for layer in layers if fold_name(layer.layer) == tag]
     return next((features for _, features in found.values()), named[0] if named else None)
 
 
 def known_tags(layers: list[Features]) -> str:
     texts = [value for layer in layers for values in layer.attributes.values() for value in values]
     names = [*(value for value in texts if isinstance(value, str) and value), *(layer.layer for layer in layers)]
-    return f"it has {some(list(dict.fromkeys(names)), 12)}"
+    return f"it has {brief_list(list(dict.fromkeys(names)), 12)}"
 
 
-def as_text(value: Any) -> str:
+def attribute_text(value: Any) -> str:
     """An attribute as a GIS shows it. Whole numbers come as floats where some are missing."""
     if value is None or (not np.ndim(value) and value != value):
         return ""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def mended(shapes: Array) -> Array:
+def make_valid(shapes: Array) -> Array:
     """Make the shapes valid. Where parts or loops of a polygon overlap, the result is their union."""
     is_broken = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
     shapes = shapes.copy()
@@ -165,7 +167,7 @@ def mended(shapes: Array) -> Array:
     return shapes
 
 
-def _source(path: Path) -> str:
+def _gdal_path(path: Path) -> str:
     """The name by which GDAL opens the file, or the one folder of an archive that has shapefiles."""
     if path.suffix.lower() == ".zip":
         with ZipFile(path) as archive:
@@ -176,18 +178,18 @@ def _source(path: Path) -> str:
     return "/vsisubfile/0," * bool(re.search("[!;?]", str(path.absolute()))) + str(path.absolute())
 
 
-def _layer(pyogrio: Any, path: str, name: str, place: str) -> Features:
+def _read_layer(pyogrio: Any, path: str, name: str, place: str) -> Features:
     options = {"force_2d": True, "datetime_as_string": True, "DATE_AS_STRING": "YES"}
     meta, _, geometry, columns = pyogrio.raw.read(path, layer=name, **options)
     shapes = shapely.from_wkb(geometry)
     coordinates, owners = shapely.get_coordinates(shapes, return_index=True)
     if (broken := np.unique(owners[~np.isfinite(coordinates).all(axis=1)])).size:
         raise InputError(
-            f"{place}: features {some((broken + 1).tolist())} have coordinates that are not finite numbers"
+            f"{place}: features {brief_list((broken + 1).tolist())} have coordinates that are not finite numbers"
         )
-    shapes = mended(shapes)
+    shapes = make_valid(shapes)
     shapes[shapely.is_empty(shapes)] = None
-    crs = stated_system(meta["crs"])
+    crs = crs_of_file(meta["crs"])
     # GeoJSON that names no system is in degrees by its standard, which many writers of lengths ignore.
     if crs is not None and crs.is_geographic and not are_degrees(shapely.get_coordinates(shapes)):
         crs = None if path.lower().endswith("json") else crs

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.inputs.units import LENGTHS, Unit, Units
+from rpickle_fd.groundwater.inputs.units import LENGTHS, SiteUnits, Unit
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.extras import extra
 
 #: What the site file calls coordinates that belong to no system.
 LOCAL = "local"
-GLOBE = "EPSG:4326"
+WGS84 = "EPSG:4326"
 #: A projection is computed in as it is if its lengths are true to this share. Web Mercator's are not.
 DISTORTION = 0.005
 #: The international foot and the survey foot differ by less.
@@ -24,7 +24,7 @@ _SAME_UNIT = 1e-5
 
 
 @dataclass(frozen=True)
-class Frame:
+class MapFrame:
     """Coordinates are given and written in ``crs``. Those of the mesh are ``scale`` times those of ``plane``.
 
     Without a ``crs`` they are taken as they are, and a file that is placed on the globe is refused unless ``is_local``.
@@ -38,20 +38,20 @@ class Frame:
     is_local: bool = False
 
     @classmethod
-    def around(cls, points: Array, stated: Any, given: str | None, length: str | None, place: str) -> "Frame":
+    def for_points(cls, points: Array, stated: Any, given: str | None, length: str | None, place: str) -> "MapFrame":
         """For a site with these ``points``, whose file ``stated`` a system or None. The site file's is ``given``."""
         if given == LOCAL or (given is None and stated is None):
             return cls(length, is_local=given == LOCAL)
-        crs = stated if given is None else system(given, place)
+        crs = stated if given is None else parse_crs(given, place)
         is_placed = stated is not None and not stated.is_engineering
-        plane = crs if crs.is_engineering else _plane(crs, points, stated if is_placed else crs, place)
-        length = length or unit_of(plane) or "m"
-        return cls(length, crs, plane, _ratio(_metres(plane), LENGTHS[length][0]))
+        plane = crs if crs.is_engineering else _choose_plane(crs, points, stated if is_placed else crs, place)
+        length = length or _axis_unit(plane) or "m"
+        return cls(length, crs, plane, _ratio(_axis_metres(plane), LENGTHS[length][0]))
 
     def to_plane(self, points: Array, place: str, stated: Any = None) -> Array:
-        """``points`` are in the system that their file ``stated``, or else in the site's."""
+        """``points`` are in the parse_crs that their file ``stated``, or else in the site's."""
         if self.crs is not None:
-            return self.scale * _moved(points, self._source(stated, place), self.plane, place)
+            return self.scale * _transform(points, self._source(stated, place), self.plane, place)
         if stated is None:
             return points
         if self.is_local or stated.is_engineering:
@@ -69,13 +69,13 @@ class Frame:
         """In the system that the file at ``place`` has ``stated``, or else in the site's."""
         if self.crs is None:
             return self.to_plane(points, place, stated)
-        return _moved(points / self.scale, self.plane, self._source(stated, place), place)
+        return _transform(points / self.scale, self.plane, self._source(stated, place), place)
 
     def axis_metres(self, stated: Any = None) -> float | None:
         """The size of the unit of a file's coordinates. It is None for degrees, and where it is not known."""
         if self.crs is None:
             return LENGTHS[self.length][0] if self.length else None
-        return None if (stated or self.crs).is_geographic else _metres(stated or self.crs)
+        return None if (stated or self.crs).is_geographic else _axis_metres(stated or self.crs)
 
     def shapes(self, shapes: Any, place: str, stated: Any = None) -> Any:
         return shapely.transform(shapes, lambda points: self.to_plane(points, place, stated))
@@ -85,21 +85,23 @@ class Frame:
         x, y = self.from_plane(np.reshape(point, (1, 2)))[0]
         return f"({x:.8g}, {y:.8g})"
 
-    def described(self) -> list[str]:
+    def description(self) -> list[str]:
         if self.crs is None:
             return []
-        moved = f" The mesh and the maps are in {_named(self.plane)}." * (self.plane != self.crs)
-        return [f"Coordinates: {_named(self.crs)}.{moved}" + f" They are scaled to {self.length}." * (self.scale != 1)]
+        moved = f" The mesh and the maps are in {_crs_name(self.plane)}." * (self.plane != self.crs)
+        return [
+            f"Coordinates: {_crs_name(self.crs)}.{moved}" + f" They are scaled to {self.length}." * (self.scale != 1)
+        ]
 
     def _source(self, stated: Any, place: str) -> Any:
         """A local grid has no place on the globe, so in a site that has one it can only be the site's own system."""
         if stated is not None and stated.is_engineering and not self.crs.is_engineering:
-            _require_unit(stated, _metres(self.crs), self.crs.axis_info[0].unit_name, place)
+            _require_unit(stated, _axis_metres(self.crs), self.crs.axis_info[0].unit_name, place)
             return self.crs
         return stated or self.crs
 
 
-def system(name: Any, place: str) -> Any:
+def parse_crs(name: Any, place: str) -> Any:
     """The horizontal system with this code, PROJ string or WKT."""
     pyproj = extra("pyproj", "gis")
     try:
@@ -111,12 +113,12 @@ def system(name: Any, place: str) -> Any:
     return crs
 
 
-def chosen_system(entry: dict[str, Any], place: str) -> Any:
+def given_crs(entry: dict[str, Any], place: str) -> Any:
     """The one that an ``entry`` of the site file names as its ``crs``, or None."""
-    return system(entry["crs"], place) if "crs" in entry else None
+    return parse_crs(entry["crs"], place) if "crs" in entry else None
 
 
-def stated_system(name: Any) -> Any:
+def crs_of_file(name: Any) -> Any:
     """The system that a file states, or None if it states neither a place on the globe nor a unit."""
     if not name:
         return None
@@ -130,21 +132,21 @@ def is_depth(name: Any) -> bool:
     return any(axis.direction == "down" for axis in extra("pyproj", "gis").CRS.from_user_input(name).axis_info)
 
 
-def unit_of(crs: Any) -> str | None:
+def _axis_unit(crs: Any) -> str | None:
     """The symbol of the unit of a plane's axes."""
-    return next((name for name, (size, _) in LENGTHS.items() if _ratio(_metres(crs), size) == 1), None)
+    return next((name for name, (size, _) in LENGTHS.items() if _ratio(_axis_metres(crs), size) == 1), None)
 
 
-def to_axes(unit: Unit, axis_metres: float) -> float:
+def factor_to_axes(unit: Unit, axis_metres: float) -> float:
     """The factor from coordinates in ``unit`` to those of a system. A foot is that system's own kind of foot."""
-    return _ratio(unit.factor(Units("m")), axis_metres)
+    return _ratio(unit.factor(SiteUnits("m")), axis_metres)
 
 
 def are_degrees(points: Array) -> bool:
     return not (np.abs(points) > (360, 90)).any()
 
 
-def _named(crs: Any) -> str:
+def _crs_name(crs: Any) -> str:
     code = crs.to_authority(min_confidence=100)
     if code:
         return f"{crs.name} ({':'.join(code)})"
@@ -153,7 +155,7 @@ def _named(crs: Any) -> str:
     )
 
 
-def _metres(crs: Any) -> float:
+def _axis_metres(crs: Any) -> float:
     return float(crs.axis_info[0].unit_conversion_factor)
 
 
@@ -162,14 +164,14 @@ def _ratio(size: float, other: float) -> float:
 
 
 def _require_unit(stated: Any, metres: float, name: str, place: str) -> None:
-    if _ratio(_metres(stated), metres) != 1:
+    if _ratio(_axis_metres(stated), metres) != 1:
         raise InputError(
             f"{place}: its coordinates are in the unit '{stated.axis_info[0].unit_name}' of {stated.name}, but would "
             f"be taken as they are, in the site's '{name}'. Save it in the site's system, or give the site that unit"
         )
 
 
-def _moved(points: Array, source: Any, target: Any, place: str, ballpark: bool = False) -> Array:
+def _transform(points: Array, source: Any, target: Any, place: str, ballpark: bool = False) -> Array:
     """With ``ballpark``, datums between which PROJ knows no shift are taken to be the same."""
     if source.is_geographic and not are_degrees(points):
         x, y = points[np.argmax((np.abs(points) > (360, 90)).any(axis=1))]
@@ -180,10 +182,10 @@ def _moved(points: Array, source: Any, target: Any, place: str, ballpark: bool =
     if source == target:
         return points
     if source.is_engineering and target.is_engineering:
-        return points * _ratio(_metres(source), _metres(target))
-    if not (route := _route(source, target, ballpark)):
+        return points * _ratio(_axis_metres(source), _axis_metres(target))
+    if not (route := _transformers(source, target, ballpark)):
         raise InputError(
-            f"{place}: PROJ knows no transformation from {_named(source)} to {_named(target)}, and without one "
+            f"{place}: PROJ knows no transformation from {_crs_name(source)} to {_crs_name(target)}, and without one "
             "positions can be hundreds of metres off. Name each system by its EPSG code, or with its +datum or "
             "+towgs84. If both have one datum, name this file's system in that datum, with crs beside its name"
         )
@@ -195,21 +197,21 @@ def _moved(points: Array, source: Any, target: Any, place: str, ballpark: bool =
 
 
 @lru_cache
-def _route(source: Any, target: Any, ballpark: bool) -> list[Any]:
+def _transformers(source: Any, target: Any, ballpark: bool) -> list[Any]:
     """PROJ's transformations from one system to the other, directly or through WGS 84. There may be none."""
     pyproj = extra("pyproj", "gis")
-    for stops in ((source, target), (source, GLOBE, target)):
+    for stops in ((source, target), (source, WGS84, target)):
         with suppress(pyproj.exceptions.ProjError):
             options = {"always_xy": True, "allow_ballpark": ballpark}
             return [pyproj.Transformer.from_crs(*pair, **options) for pair in pairwise(stops)]
     return []
 
 
-def _plane(crs: Any, points: Array, stated: Any, place: str) -> Any:
-    """The site's ``crs`` if its lengths are true at the ``points``, which are in the system ``stated``; or else UTM."""
-    degrees = _moved(points, stated, system(GLOBE, place), place, ballpark=True)
+def _choose_plane(crs: Any, points: Array, stated: Any, place: str) -> Any:
+    """The site's ``crs`` if its lengths are true at the ``points``, which are in the parse_crs ``stated``; or else UTM."""
+    degrees = _transform(points, stated, parse_crs(WGS84, place), place, ballpark=True)
     is_upright = crs.is_projected and all(axis.direction != "west" for axis in crs.axis_info)
-    plane = crs if is_upright and _distortion(crs, degrees, place) < DISTORTION else _utm(crs, degrees)
+    plane = crs if is_upright and _distortion(crs, degrees, place) < DISTORTION else _utm_zone(crs, degrees)
     if (distortion := _distortion(plane, degrees, place)) > 4 * DISTORTION:
         raise InputError(
             f"{place}: taken to be in {stated.name}, the site is too large for a plane: its lengths would "
@@ -218,19 +220,19 @@ def _plane(crs: Any, points: Array, stated: Any, place: str) -> Any:
     return plane
 
 
-def _utm(crs: Any, degrees: Array) -> Any:
+def _utm_zone(crs: Any, degrees: Array) -> Any:
     """The zone of the middle of the points, in WGS 84 if PROJ can shift the datum of ``crs``, and else in that datum.
 
     Longitudes are counted from the first point's, for sites on the date line.
     """
     start = degrees[0]
     east = start[0] + np.mean((degrees[:, 0] - start[0] + 180) % 360 - 180)
-    utm = system(f"EPSG:{32601 + 100 * int(start[1] < 0) + int((east + 180) % 360 // 6)}", "")
-    if _route(crs, utm, False):
+    utm = parse_crs(f"EPSG:{32601 + 100 * int(start[1] < 0) + int((east + 180) % 360 // 6)}", "")
+    if _transformers(crs, utm, False):
         return utm
     name = f"{crs.geodetic_crs.name} / {utm.coordinate_operation.name}"
     projected = extra("pyproj", "gis").crs.ProjectedCRS(utm.coordinate_operation, name, geodetic_crs=crs.geodetic_crs)
-    return system(projected.to_wkt(), "")
+    return parse_crs(projected.to_wkt(), "")
 
 
 def _distortion(plane: Any, degrees: Array, place: str) -> float:
@@ -238,13 +240,13 @@ def _distortion(plane: Any, degrees: Array, place: str) -> float:
 
     The extreme scales at a point are the singular values of the projection's Jacobian: the axes of Tissot's ellipse.
     """
-    globe, geodesics = system(GLOBE, place), extra("pyproj", "gis").Geod(ellps="WGS84")
+    globe, geodesics = parse_crs(WGS84, place), extra("pyproj", "gis").Geod(ellps="WGS84")
     starts = degrees[np.r_[degrees.argmin(axis=0), degrees.argmax(axis=0)]]
     ends = [
         np.column_stack(geodesics.fwd(*starts.T, np.full(4, bearing), np.full(4, 100.0))[:2]) for bearing in (0, 90)
     ]
-    origin, *others = (_moved(each, globe, plane, place, ballpark=True) for each in (starts, *ends))
+    origin, *others = (_transform(each, globe, plane, place, ballpark=True) for each in (starts, *ends))
     if not np.isfinite([origin, *others]).all():
         return np.inf
-    jacobians = np.stack([each - origin for each in others], axis=2) * _metres(plane) / 100
+    jacobians = np.stack([each - origin for each in others], axis=2) * _axis_metres(plane) / 100
     return float(np.abs(np.linalg.svd(jacobians, compute_uv=False) - 1).max())

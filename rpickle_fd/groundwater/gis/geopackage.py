@@ -11,13 +11,13 @@ import shapely
 from rpickle_fd.groundwater.inputs.text import printable
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.extras import extra
-from .frame import Frame
+from .frame import MapFrame
 
 #: Shapes in the coordinates of the mesh, and a table with a row for each.
 Layer = tuple[Array, Mapping[str, Array]]
 
 
-def as_geopackage(layers: Mapping[str, Layer], frame: Frame) -> bytes:
+def as_geopackage(layers: Mapping[str, Layer], frame: MapFrame) -> bytes:
     pyogrio = extra("pyogrio", "gis")
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")

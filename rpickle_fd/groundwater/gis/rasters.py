@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from rpickle_fd.groundwater.formatting import some
-from rpickle_fd.groundwater.inputs.text import reading
+from rpickle_fd.groundwater.formatting import brief_list
+from rpickle_fd.groundwater.inputs.text import file_errors
 from rpickle_fd.observations.fill_values import are_codes
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.extras import extra
-from .features import has_features
-from .frame import Frame, chosen_system, is_depth, stated_system
+from .features import is_vector_file
+from .frame import MapFrame, crs_of_file, given_crs, is_depth
 
 #: A raster that was clipped to the outline has gaps along it. Those within this many pixels of a value take that.
 GAP = 1.5
@@ -38,16 +38,16 @@ class Raster:
     unit: str | None
 
     @classmethod
-    def of(cls, path: Path, choice: dict[str, Any], place: str) -> "Raster":
+    def from_file(cls, path: Path, choice: dict[str, Any], place: str) -> "Raster":
         """The site file's ``choice`` may name a ``layer``, a ``band``, and a ``crs`` that overrules the file's."""
-        crs, band = chosen_system(choice, place), choice.get("band")
+        crs, band = given_crs(choice, place), choice.get("band")
         place = f"{place}: {path}"
-        with _opened(str(path.absolute()), place) as raster:
+        with _open_raster(str(path.absolute()), place) as raster:
             layers = {name.rpartition(":")[2]: name for name in raster.subdatasets if not raster.count}
         if layers and choice.get("layer") not in layers:
-            raise InputError(f"{place} has the rasters {some(list(layers), 12)}: name one as layer")
+            raise InputError(f"{place} has the rasters {brief_list(list(layers), 12)}: name one as layer")
         source = layers.get(choice.get("layer"), str(path.absolute()))
-        with _opened(source, place) as raster:
+        with _open_raster(source, place) as raster:
             if raster.transform.is_identity:
                 raise InputError(f"{place} does not say where its pixels lie")
             if (band is None and raster.count != 1) or (band or 1) > raster.count:
@@ -58,14 +58,14 @@ class Raster:
                     f"{place} holds depths, by its vertical system. Give elevations, or if it holds no depths, name "
                     "its horizontal system with crs"
                 )
-            return cls(source, place, band or 1, crs or stated_system(wkt), _stated_unit(raster, band or 1, path))
+            return cls(source, place, band or 1, crs or crs_of_file(wkt), _stated_unit(raster, band or 1, path))
 
-    def at(self, points: Array, frame: Frame, smooth: bool) -> Array:
+    def at(self, points: Array, frame: MapFrame, smooth: bool) -> Array:
         """Return NaN where the raster has no value. If ``smooth``, it is bilinear between pixels."""
-        with _opened(self.source, self.place, OVERVIEW_LEVEL="NONE") as raster:  # Overviews may be averages.
+        with _open_raster(self.source, self.place, OVERVIEW_LEVEL="NONE") as raster:  # Overviews may be averages.
             to_pixels = np.reshape(tuple(~raster.transform), (3, 3))[1::-1]
             pixels = frame.from_plane(points, self.crs, self.place) @ to_pixels[:, :2].T + to_pixels[:, 2]
-            return _at(raster, self.band, pixels, smooth)
+            return _sample_band(raster, self.band, pixels, smooth)
 
 
 def is_raster(path: Path, layer: str | None) -> bool:
@@ -75,7 +75,7 @@ def is_raster(path: Path, layer: str | None) -> bool:
         with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
             kinds = dict(database.execute("SELECT table_name, data_type FROM gpkg_contents"))
             return kinds[layer] != "features" if layer in kinds else "features" not in kinds.values()
-    return not has_features(path)
+    return not is_vector_file(path)
 
 
 def _stated_unit(raster: Any, band: int, path: Path) -> str | None:
@@ -83,14 +83,14 @@ def _stated_unit(raster: Any, band: int, path: Path) -> str | None:
     tags = {key.lower(): value for key, value in (raster.tags() | raster.tags(band)).items()}
     stated = raster.units[band - 1] or tags.get("units") or tags.get("unit")
     if not stated and (sidecar := path.with_suffix(".prj")).is_file():
-        with reading(sidecar):
+        with file_errors(sidecar):
             found = re.search(r"^Zunits\s+(?!NO\b)(\w+)", sidecar.read_text("latin-1"), re.IGNORECASE | re.MULTILINE)
         stated = found and found[1]
     return stated or None
 
 
 @contextmanager
-def _opened(source: str, place: str, **options: str) -> Iterator[Any]:
+def _open_raster(source: str, place: str, **options: str) -> Iterator[Any]:
     rasterio = extra("rasterio", "gis")
     try:
         with warnings.catch_warnings():
@@ -101,7 +101,7 @@ def _opened(source: str, place: str, **options: str) -> Iterator[Any]:
         raise InputError(f"{place} cannot be read as a raster: {error}") from None
 
 
-def _at(raster: Any, band: int, pixels: Array, smooth: bool) -> Array:
+def _sample_band(raster: Any, band: int, pixels: Array, smooth: bool) -> Array:
     """``pixels`` are rows and columns, counted from the raster's corner."""
     covered = ((pixels >= -0.5) & (pixels <= np.add(raster.shape, 0.5))).all(axis=1)
     found = np.full(len(pixels), np.nan)

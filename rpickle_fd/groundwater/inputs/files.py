@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from rpickle_fd.runtime.errors import InputError
-from .text import reading
-from .units import Units
+from .text import file_errors
+from .units import SiteUnits
 
 #: The files beside a shapefile or a raster that change what it means.
-_COMPANIONS = (".shx", ".dbf", ".prj", ".cpg", ".tfw", ".hdr")
+_SIDECARS = (".shx", ".dbf", ".prj", ".cpg", ".tfw", ".hdr")
 
 
 @dataclass(eq=False)
-class Inputs:
+class InputFiles:
     """``path`` is that of the site file. ``notes`` are warnings, and ``remarks`` are not.
 
     ``checksums`` has the SHA-256 of each file, as it was when it was read.
@@ -36,8 +36,8 @@ class Inputs:
         return self.record(self.path.parent / Path(name.strip().replace("\\", "/")).expanduser())
 
     def record(self, path: Path) -> Path:
-        with reading(path):
-            for each in (path, *_companions(path)):
+        with file_errors(path):
+            for each in (path, *_sidecar_files(path)):
                 if each not in self.checksums:
                     with each.open("rb") as file:
                         self.checksums[each] = hashlib.file_digest(file, "sha256").hexdigest()
@@ -48,7 +48,7 @@ class Inputs:
         choice = {"file": given} if isinstance(given, str) else given
         return choice and choice | {"file": self.file(choice["file"])}
 
-    def require_same_units(self, units: Units, path: Path) -> None:
+    def require_same_units(self, units: SiteUnits, path: Path) -> None:
         """Where the site file gives no units, those of a table's headings stand for them, so the tables must agree."""
         for kind, unit in vars(units).items():
             first, other = self._units.setdefault(kind, (unit, path)) if unit else (None, path)
@@ -59,9 +59,9 @@ class Inputs:
                 )
 
 
-def _companions(path: Path) -> list[Path]:
+def _sidecar_files(path: Path) -> list[Path]:
     if path.suffix.lower() not in (".shp", ".asc", ".tif", ".tiff", ".bil", ".flt"):
         return []
-    suffixes = _COMPANIONS if path.suffix.lower() == ".shp" else _COMPANIONS[2:]
+    suffixes = _SIDECARS if path.suffix.lower() == ".shp" else _SIDECARS[2:]
     beside = [path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix) for suffix in suffixes]
     return [each for each in (*beside, path.with_name(f"{path.name}.aux.xml")) if each.is_file()]

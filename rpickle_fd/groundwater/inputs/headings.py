@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 
-from .text import folded
+from .text import fold_name
 from .units import parse_unit
 
 PERCENT = r"%|percent|per cent|pct"
@@ -25,7 +25,7 @@ _RATE = (
 _LOG = re.compile(r"(log(?:10|e)?|ln|lg)(?:t|kh?)?")
 
 
-def _errors(*names: str) -> tuple[str, ...]:
+def _error_headings(*names: str) -> tuple[str, ...]:
     return tuple(f"{name}_{word}" for name in names for word in ("error", "std", "sd"))
 
 
@@ -49,11 +49,11 @@ COLUMNS = {
     "depth": (),
     "transmissivity": ("transmissi",),  # A shapefile's headings have ten letters.
     "conductivity": ("hydraulic_conductivity", "conductivi"),
-    "head_error": (*_errors("head"), "head_noise"),
-    "log_transmissivity_error": _errors("log_transmissivity"),
-    "transmissivity_error": _errors("transmissivity"),
-    "log_conductivity_error": _errors("log_conductivity", "log_hydraulic_conductivity"),
-    "conductivity_error": _errors("conductivity", "hydraulic_conductivity"),
+    "head_error": (*_error_headings("head"), "head_noise"),
+    "log_transmissivity_error": _error_headings("log_transmissivity"),
+    "transmissivity_error": _error_headings("transmissivity"),
+    "log_conductivity_error": _error_headings("log_conductivity", "log_hydraulic_conductivity"),
+    "conductivity_error": _error_headings("conductivity", "hydraulic_conductivity"),
     "weight": (),
     "screen": (),
     "rate": (),
@@ -66,30 +66,30 @@ COLUMNS = {
 POSITIONS = ("x", "y", "longitude", "latitude")
 MEASURED = ("head", "depth", "transmissivity", "conductivity")
 #: A column of units is that of these in its own file, where its unit has their dimension.
-WITH_UNIT = (*MEASURED, "head_error", "rate")
+ROW_UNIT_COLUMNS = (*MEASURED, "head_error", "rate")
 TEXTUAL = ("name", "date", "end", "status", "screen", "unit")
 NUMERIC = [name for name in COLUMNS if name not in TEXTUAL]
 #: The columns of a table of pumping rates, and those of a table of observation wells.
-OF_PUMPING = ("name", *POSITIONS, "date", "end", "rate", "radius", "unit")
-OF_WELLS = [name for name in COLUMNS if name not in ("rate", "radius", "end")]
+PUMPING_COLUMNS = ("name", *POSITIONS, "date", "end", "rate", "radius", "unit")
+WELL_COLUMNS = [name for name in COLUMNS if name not in ("rate", "radius", "end")]
 #: These are read only where the site file names them, since a depth may be that of the well.
 _NAMED_ONLY = ("ground", "depth", "screen", "rate", "radius", "end")
 #: What a heading means: its usual name; what else it says; and whether that had no brackets to set it apart.
-Meaning = tuple[str, list[str], bool]
+HeadingMeaning = tuple[str, list[str], bool]
 
 
-def axes_in(names: list[str]) -> tuple[str, ...]:
+def position_columns(names: list[str]) -> tuple[str, ...]:
     """The two columns of the position among these, if there are any."""
     return next((pair for pair in (POSITIONS[:2], POSITIONS[2:]) if set(pair) <= set(names)), ())
 
 
-def meanings_of(headings: list[str], named: Mapping[str, str | bool]) -> list[Meaning]:
+def heading_meanings(headings: list[str], named: Mapping[str, str | bool]) -> list[HeadingMeaning]:
     """What the site file has ``named`` comes first, and no other heading can mean the same."""
     in_degrees = named.get("longitude") or named.get("latitude")
     taken = {*named, *_NAMED_ONLY, *(("x", "y") if in_degrees else ())}
     meanings = [("", [], False) if each[0] in taken else each for each in map(split_heading, headings)]
     for name, given in named.items():
-        if isinstance(given, str) and (found := _find(headings, given)):
+        if isinstance(given, str) and (found := _find_named_column(headings, given)):
             meanings[found[0]] = name, found[1], False
     return meanings
 
@@ -100,9 +100,9 @@ def unit_words(heading: str, is_known: bool = False) -> list[str]:
     A unit that ``is_known`` is not looked for. One that cannot be made out is given as the whole of those words, with
     a question mark.
     """
-    front, words = _bracketed(heading)
+    front, words = _split_brackets(heading)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=(ft|c?m)\b)", " ", front)
-    tokens = key_of(spaced).split("_")
+    tokens = heading_key(spaced).split("_")
     words += [log[1] for log in map(_LOG.fullmatch, tokens) if log]
     words += [scale[0] for scale in re.finditer(SCALE, front.lower().replace("_", " "))]
     if is_known or any(map(parse_unit, words)):
@@ -119,18 +119,18 @@ def unit_words(heading: str, is_known: bool = False) -> list[str]:
     return words + [" ".join(filter(None, [*length.groups(), *below])) for length in lengths[:1]]
 
 
-def split_heading(heading: str) -> Meaning:
-    front, rest = _bracketed(heading)
+def split_heading(heading: str) -> HeadingMeaning:
+    front, rest = _split_brackets(heading)
     for cut in [len(front), *(gap.start() for gap in reversed(list(re.finditer(r"[\W_]+", front))))]:
-        key = key_of(front[:cut])
+        key = heading_key(front[:cut])
         name = next((name for name, others in COLUMNS.items() if key == name or key in others), None)
         suffix = front[cut:].strip(" _,/:-\n")
         if name and "%" not in front[:cut] and (not suffix or _is_unit(suffix)):
             return name, [suffix] * bool(suffix) + rest, bool(suffix)
-    return key_of(front), rest, False
+    return heading_key(front), rest, False
 
 
-def _bracketed(heading: str) -> tuple[str, list[str]]:
+def _split_brackets(heading: str) -> tuple[str, list[str]]:
     """What stands before the brackets, and the words in them."""
     text = unicodedata.normalize("NFKC", heading)
     brackets = re.search(r"[(\[].*[)\]]\s*$", text, re.DOTALL)
@@ -138,16 +138,18 @@ def _bracketed(heading: str) -> tuple[str, list[str]]:
     return text[: brackets.start()] if brackets else text, words
 
 
-def key_of(text: str) -> str:
+def heading_key(text: str) -> str:
     return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
 
 
-def _find(headings: list[str], given: str) -> tuple[int, list[str]] | None:
+def _find_named_column(headings: list[str], given: str) -> tuple[int, list[str]] | None:
     """The column that the site file names, and what is said of its unit there or in its heading."""
-    front, words = _bracketed(given)
-    whole = [k for k, heading in enumerate(headings) if folded(heading) == folded(given)]
+    front, words = _split_brackets(given)
+    whole = [k for k, heading in enumerate(headings) if fold_name(heading) == fold_name(given)]
     partly = [
-        k for k, heading in enumerate(headings) if folded(front) in map(folded, (heading, _bracketed(heading)[0]))
+        k
+        for k, heading in enumerate(headings)
+        if fold_name(front) in map(fold_name, (heading, _split_brackets(heading)[0]))
     ]
     if len(whole or partly) != 1:
         return None

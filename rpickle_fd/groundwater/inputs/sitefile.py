@@ -6,14 +6,14 @@ import tomllib
 from typing import Any
 
 from rpickle_fd.groundwater.inputs import rules
-from rpickle_fd.groundwater.tables.rejections import KINDS
+from rpickle_fd.groundwater.tables.rejections import REJECTION_KINDS
 from rpickle_fd.inference.settings import Settings
 from rpickle_fd.runtime.errors import InputError, suggestion
-from .files import Inputs
-from .headings import OF_WELLS, POSITIONS
+from .files import InputFiles
+from .headings import POSITIONS, WELL_COLUMNS
 from .rules import ALONG, ANYTHING, ERROR, NUMBER, OVER, POSITIVE, TAG, TEXT, Rule, either, uncertain
-from .text import decode, read_bytes
-from .units import LENGTHS, TIMES, symbol
+from .text import decode_text, read_bytes
+from .units import LENGTHS, TIMES, unit_symbol
 
 MAX_MEGABYTES = 1
 
@@ -55,12 +55,12 @@ TABLES: dict[str, dict[str, Rule]] = {
         "log_conductivity_error": ERROR,
         "outliers": rules.FLAG,
         "weights": rules.one_of("inverse error", "relative", "zero only"),
-        "leave_out": rules.some_of(*KINDS),
+        "leave_out": rules.some_of(*REJECTION_KINDS),
     },
     "settings": {field.name: ANYTHING for field in dataclasses.fields(Settings)} | {"mean": uncertain(NUMBER)},
     "units": {
-        "length": ("one of " + ", ".join(LENGTHS), lambda value: bool(symbol(value, LENGTHS))),
-        "time": ("one of " + ", ".join(TIMES), lambda value: bool(symbol(value, TIMES))),
+        "length": ("one of " + ", ".join(LENGTHS), lambda value: bool(unit_symbol(value, LENGTHS))),
+        "time": ("one of " + ", ".join(TIMES), lambda value: bool(unit_symbol(value, TIMES))),
     },
     "boundary": {
         **FEATURES,
@@ -123,7 +123,7 @@ SYNONYMS = {
 }
 
 
-def read_site_file(inputs: Inputs) -> dict[str, Any]:
+def read_site_file(inputs: InputFiles) -> dict[str, Any]:
     """The file's content, with every key known and every value of the right kind.
 
     Each uncertain value is replaced by its mean, and the table that holds it has the deviation under ``"sd"``. A
@@ -143,7 +143,7 @@ def read_site_file(inputs: Inputs) -> dict[str, Any]:
         for number, table in enumerate(tables, 1):
             _check(f"{path}, {heading}" + f" number {number}" * repeated, name, table, known)
     columns = content["wells"].get("columns", {})
-    _check(f"{path}, [wells.columns]", "columns", columns, dict.fromkeys(OF_WELLS, rules.HEADING))
+    _check(f"{path}, [wells.columns]", "columns", columns, dict.fromkeys(WELL_COLUMNS, rules.HEADING))
     for entry in content["pumping"]:
         known = dict.fromkeys((*POSITIONS, "date", "end", "unit"), rules.HEADING)
         _check(f"{path}, [pumping.columns]", "columns", entry.get("columns", {}), known)
@@ -154,13 +154,13 @@ def read_site_file(inputs: Inputs) -> dict[str, Any]:
     return content
 
 
-def _parsed(inputs: Inputs) -> dict[str, Any]:
+def _parsed(inputs: InputFiles) -> dict[str, Any]:
     """A file that is not Unicode is in its own ``encoding``, or else in Windows-1252."""
     path = inputs.record(inputs.path)
     saved = read_bytes(path, MAX_MEGABYTES)
-    text, guessed = decode(path, saved)
+    text, guessed = decode_text(path, saved)
     if guessed and (stated := rules.ENCODING.search(text.split("\n[")[0])):
-        text, guessed = decode(path, saved, stated[1])
+        text, guessed = decode_text(path, saved, stated[1])
     try:
         content = tomllib.loads(text.replace("\u00a0", " "))
     except (ValueError, RecursionError) as error:

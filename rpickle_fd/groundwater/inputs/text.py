@@ -19,7 +19,7 @@ _MARKS = (
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def file_errors(path: Path) -> Iterator[None]:
     """Requires the file, and names it in the errors of the system."""
     try:
         if not path.is_file():
@@ -32,13 +32,13 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:
-    with reading(path):
+    with file_errors(path):
         if (size := path.stat().st_size) > megabytes * 10**6:
             raise InputError(f"{path}: the file has {size / 1e6:.0f} MB, over the limit of {megabytes} MB")
         return path.read_bytes()
 
 
-def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, bool]:
+def decode_text(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, bool]:
     """The text, with plain line ends; and whether its encoding had to be guessed, as Windows-1252."""
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if marked is None and content[:400].count(0) > min(len(content), 400) // 4:
@@ -58,12 +58,12 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str
     return text, guessed
 
 
-def folded(name: str) -> str:
+def fold_name(name: str) -> str:
     """The form in which names are compared: without regard to case, padding, or how accents are encoded."""
     return unicodedata.normalize("NFKC", name).strip().lower()
 
 
-def clean(cell: str) -> str:
+def clean_cell(cell: str) -> str:
     return unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\u00a0", " ").strip()
 
 

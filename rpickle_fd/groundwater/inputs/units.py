@@ -47,7 +47,7 @@ VERTICAL_DATUMS = "a?m?sl|a?od|ahd|nap|nh?n|ngf|snm|navd|ngvd"
 
 
 @dataclass(frozen=True)
-class Units:
+class SiteUnits:
     """The units that a site's numbers are in, where they are known."""
 
     length: str | None = None
@@ -79,13 +79,13 @@ class Unit:
         """The power of length, and whether the unit is per time."""
         return self.power, self.time is not None
 
-    def factor(self, units: Units) -> float:
+    def factor(self, units: SiteUnits) -> float:
         """What to multiply a number by to have it in ``units``."""
         ratio = (LENGTHS[self.length][0] / LENGTHS[units.length or self.length][0]) ** self.power
         return self.scale * ratio * (TIMES[units.time or self.time][0] / TIMES[self.time][0] if self.time else 1.0)
 
 
-def symbol(word: object, known: dict[str, tuple[float, str]]) -> str | None:
+def unit_symbol(word: object, known: dict[str, tuple[float, str]]) -> str | None:
     text = str(word).strip().lower()
     return next((name for name, (_, others) in known.items() if re.fullmatch(f"{name}|{others}", text)), None)
 
@@ -101,16 +101,16 @@ def parse_unit(text: str) -> Unit | None:
     if gallons := re.fullmatch(r"(?:gpd|gal/d|gal/day)[/_]ft(2?)", plain):
         return Unit("ft", 1 if gallons[1] else 2, "d", CUBIC_FEET_PER_GALLON)
     rate = re.fullmatch(r"([^\W\d_]+) ?(2?)(?:\s*(?:/|_per_|_| per )\s*([a-z]+)\.?|[ .·⋅*]*([a-z]+) ?-1)", plain)
-    if rate and (length := symbol(rate[1], LENGTHS)) and (time := symbol(rate[3] or rate[4], TIMES)):
+    if rate and (length := unit_symbol(rate[1], LENGTHS)) and (time := unit_symbol(rate[3] or rate[4], TIMES)):
         return Unit(length, int(rate[2] or 1), time)
     first = re.fullmatch(rf"([^\W\d_]+?)(?:{VERTICAL_DATUMS})?\.?(?:[ _]([^/]*))?", plain)
-    return Unit(length) if first and (length := symbol(first[1], LENGTHS)) else None
+    return Unit(length) if first and (length := unit_symbol(first[1], LENGTHS)) else None
 
 
 def _volume_per_time(text: str) -> Unit | None:
     """Only a power may stand right against the time, as in m3d: "la" and "lh" are more likely words."""
     for spellings, (scale, length) in VOLUMES.items():
         found = re.fullmatch(rf"(?:{spellings})(?: ?/ ?|[ _]per[ _]|[_ .·⋅*]|(?<=3)p?)([a-z]+)(?: ?-1)?", text)
-        if found and (time := symbol(found[1], TIMES)):
+        if found and (time := unit_symbol(found[1], TIMES)):
             return Unit(length, 3, time, scale)
     return None

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.gis.frame import Frame
+from rpickle_fd.groundwater.gis.frame import MapFrame
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
@@ -16,11 +16,11 @@ SKEW_DEGREES = 20.0
 TOUCHING = 1e-3
 
 
-def position(point: Array) -> str:
+def _point_text(point: Array) -> str:
     return f"({point[0]:.7g}, {point[1]:.7g})"
 
 
-def where_outside(grid: Grid, frame: Frame, points: Array) -> str:
+def outside_hint(grid: Grid, frame: MapFrame, points: Array) -> str:
     """Where the mesh is, and why these ``points`` may have missed it."""
     own, given = frame.from_plane(grid.points), frame.from_plane(points)
     low, high = own.min(axis=0), own.max(axis=0)
@@ -38,21 +38,27 @@ def where_outside(grid: Grid, frame: Frame, points: Array) -> str:
     return hint
 
 
-def checked_geometry(path: Path, grid: Grid, elevations: Array) -> list[str]:
+def check_geometry(path: Path, grid: Grid, elevations: Array) -> list[str]:
     """Refuses what cannot be an aquifer, and returns warnings about what is unlikely to be meant."""
     if (flat := np.flatnonzero(~(grid.areas > 1e-12 * np.median(grid.areas)))).size:
         raise InputError(f"{path}: cell {flat[0] + 1} has no area in the x-y plane")
-    if (twice := _overlapping(grid)).size:
+    if (twice := _overlapping_cells(grid)).size:
         raise InputError(
-            f"{path}: cells overlap around {position(grid.middles[twice[0]])}, so that ground would count twice. Cut "
+            f"{path}: cells overlap around {_point_text(grid.middles[twice[0]])}, so that ground would count twice. "
+            f"Cut "
             "an inner zone out of the surface around it, as in 'Plane Surface(1) = {outer, inner};', and let "
             "neighbouring surfaces share their curves, which BooleanFragments does"
         )
-    notes = [_coincident(grid), _pieces(grid), _relief(grid, elevations), _skew(grid)]
+    notes = [
+        _unjoined_edges_warning(grid),
+        _separate_parts_warning(grid),
+        _relief_warning(grid, elevations),
+        _skew_warning(grid),
+    ]
     return [f"{path}: {note}" for note in notes if note]
 
 
-def _overlapping(grid: Grid) -> Array:
+def _overlapping_cells(grid: Grid) -> Array:
     """Some cells that overlap others. An overlap is bounded by outer edges, or by edges where the mesh folds."""
     sides = np.stack([grid.cells, np.roll(grid.cells, -1, axis=1)], axis=2)
     sides = np.where(grid.anticlockwise[:, None, None], sides, sides[..., ::-1])
@@ -68,7 +74,7 @@ def _overlapping(grid: Grid) -> Array:
     return one[shared > TOUCHING * np.minimum(grid.areas[one], grid.areas[other])]
 
 
-def _coincident(grid: Grid) -> str | None:
+def _unjoined_edges_warning(grid: Grid) -> str | None:
     ends = grid.points[grid.edges[0][grid.outer]]
     middles, reach = ends.mean(axis=1), TOUCHING * grid.lengths(grid.edges[0][grid.outer])
     tree = shapely.STRtree(shapely.linestrings(ends))
@@ -79,20 +85,21 @@ def _coincident(grid: Grid) -> str | None:
     corners = ends[doubled].reshape(-1, 2)
     along = corners[:, np.argmax(np.ptp(corners, axis=0))]
     return (
-        f"{len(doubled)} edges between {position(corners[along.argmin()])} and {position(corners[along.argmax()])} "
-        "coincide with others but are not joined to them, so they are a wall that no water crosses. If that is not "
-        "meant, let the surfaces share one curve, with Coherence or BooleanFragments"
+        f"{len(doubled)} edges between {_point_text(corners[along.argmin()])} and "
+        f"{_point_text(corners[along.argmax()])} coincide with others but are not joined to them, so they are a wall "
+        f"that no water crosses. If that is not meant, let the surfaces share one curve, with Coherence or "
+        f"BooleanFragments"
     )
 
 
-def _pieces(grid: Grid) -> str | None:
+def _separate_parts_warning(grid: Grid) -> str | None:
     sizes = np.bincount(grid.pieces)
     if len(sizes) == 1:
         return None
     smallest = grid.middles[grid.pieces == sizes.argmin()]
     return (
         f"the mesh is in {len(sizes)} parts that share no edge; the smallest has {sizes.min()} cells, around "
-        f"{position(smallest[len(smallest) // 2])}. If water should pass between them, join their surfaces"
+        f"{_point_text(smallest[len(smallest) // 2])}. If water should pass between them, join their surfaces"
     )
 
 
@@ -104,13 +111,13 @@ def look_like_degrees(points: Array) -> bool:
     return bool(smaller <= 90 and larger <= 360 and size <= 15 and np.abs(low + high).max() / 2 >= 2 * size)
 
 
-def _relief(grid: Grid, elevations: Array) -> str | None:
+def _relief_warning(grid: Grid, elevations: Array) -> str | None:
     if np.ptp(elevations) <= 1e-6 * np.ptp(grid.points, axis=0).max():
         return None
     return f"z runs from {elevations.min():.6g} to {elevations.max():.6g} and is ignored: the mesh is used in plan"
 
 
-def _skew(grid: Grid) -> str | None:
+def _skew_warning(grid: Grid) -> str | None:
     vertices, cells = (array[~grid.outer] for array in grid.edges)
     if not grid.quadrilateral or not len(cells):
         return None
@@ -123,6 +130,6 @@ def _skew(grid: Grid) -> str | None:
         return None
     return (
         f"{np.sum(skew > SKEW_DEGREES)} of {len(skew)} edges are skewed by over {SKEW_DEGREES:.0f}°, the worst by "
-        f"{skew.max():.0f}° at {position(grid.points[vertices[np.argmax(skew)]].mean(axis=0))}. Two-point fluxes are "
-        "inaccurate there: triangles avoid this"
+        f"{skew.max():.0f}° at {_point_text(grid.points[vertices[np.argmax(skew)]].mean(axis=0))}. Two-point fluxes "
+        f"are inaccurate there: triangles avoid this"
     )

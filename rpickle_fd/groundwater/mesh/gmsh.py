@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from rpickle_fd.groundwater.grid import Grid
-from rpickle_fd.groundwater.inputs.text import folded
+from rpickle_fd.groundwater.inputs.text import fold_name
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, suggestion
-from .geometry import checked_geometry
-from .msh import Msh, read_msh
+from .geometry import check_geometry
+from .msh import MshContent, read_msh
 
 MAX_CELLS = 200_000
 _KINDS = {1: ("boundary", "curve"), 2: ("zone", "surface")}
@@ -72,7 +72,7 @@ class TaggedGrid:
         names = {key: name for key, name in self.names.items() if key[0] == dimension and isinstance(tag, str)}
         return (
             [key for key, name in names.items() if name == tag]
-            or [key for key, name in names.items() if folded(name) == folded(text)]
+            or [key for key, name in names.items() if fold_name(name) == fold_name(text)]
             or [(dimension, int(text)) for _ in range(text.isdecimal())]
         )
 
@@ -90,7 +90,7 @@ def read_gmsh(path: Path, to_plane: Callable[[Array], Array] = np.asarray) -> Ta
     used, cells = np.unique(listed[np.sort(first)], return_inverse=True)
     points = _coordinates(path, mesh, used)
     grid = Grid(np.ascontiguousarray(to_plane(points[:, :2])), cells.reshape(len(first), -1))
-    notes = checked_geometry(path, grid, points[:, 2])
+    notes = check_geometry(path, grid, points[:, 2])
 
     parts: dict[tuple[int, int], list[Array]] = defaultdict(list)
     numbers, start = np.argsort(np.argsort(first))[which.ravel()], 0
@@ -122,7 +122,7 @@ def _require_one_kind(path: Path, blocks: list[Array]) -> None:
         )
 
 
-def _coordinates(path: Path, mesh: Msh, used: Array) -> Array:
+def _coordinates(path: Path, mesh: MshContent, used: Array) -> Array:
     numbers, first = np.unique(np.concatenate([np.empty(0, int), *mesh.numbers]), return_index=True)
     rows = _positions(numbers, used)
     if rows.min() < 0 or not np.isfinite(points := np.vstack(mesh.points)[first[rows]]).all():

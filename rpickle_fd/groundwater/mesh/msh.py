@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rpickle_fd.groundwater.inputs.text import decode, read_bytes
+from rpickle_fd.groundwater.inputs.text import decode_text, read_bytes
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 
@@ -25,7 +25,7 @@ _EXPORT = "export it from Gmsh as .msh version 2.2 or 4.1"
 
 
 @dataclass
-class Msh:
+class MshContent:
     """``blocks`` has elements, as rows of node numbers, with their physical groups. ``names`` has those groups'
     names by dimension and number."""
 
@@ -35,16 +35,16 @@ class Msh:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
-def read_msh(path: Path) -> Msh:
+def read_msh(path: Path) -> MshContent:
     content = read_bytes(path, MAX_MEGABYTES)
     if content.startswith(b"\x1f\x8b"):
         raise InputError(f"{path}: the file is compressed: unpack it")
     if content.startswith((b"\xff\xfe", b"\xfe\xff")) or 0 in content[:4] or b"\n" not in content and b"\r" in content:
-        content = decode(path, content)[0].encode()
-    return _Parser(path, content.removeprefix(b"\xef\xbb\xbf")).parse()
+        content = decode_text(path, content)[0].encode()
+    return _MshParser(path, content.removeprefix(b"\xef\xbb\xbf")).parse()
 
 
-class _Text:
+class _TextNumbers:
     """The numbers of a section, taken in turn. ``kind`` is i for an int, n for a size and d for a double."""
 
     def __init__(self, body: bytes) -> None:
@@ -67,7 +67,7 @@ class _Text:
         return self.take("d", count * (1 + doubles)).reshape(count, 1 + doubles)
 
 
-class _Binary:
+class _BinaryNumbers:
     """The same for a binary section, whose end is found only by reading it."""
 
     def __init__(self, content: bytes, position: int, types: dict[str, str]) -> None:
@@ -88,16 +88,16 @@ class _Binary:
         return values
 
 
-_Numbers = _Text | _Binary
+_Numbers = _TextNumbers | _BinaryNumbers
 
 
-def _one(numbers: _Numbers, kind: str) -> int:
+def _take_int(numbers: _Numbers, kind: str) -> int:
     return int(numbers.take(kind, 1)[0])
 
 
-class _Parser:
+class _MshParser:
     def __init__(self, path: Path, content: bytes) -> None:
-        self.path, self.content, self.mesh = path, content, Msh()
+        self.path, self.content, self.mesh = path, content, MshContent()
         self.version = 1.0
         #: The types of a binary file's numbers; empty for a text file.
         self.types: dict[str, str] = {}
@@ -105,7 +105,7 @@ class _Parser:
         self.partitioned_surfaces: set[int] = set()
         self.meshed_surfaces: set[int] = set()
 
-    def parse(self) -> Msh:
+    def parse(self) -> MshContent:
         if not re.search(rb"^\s*\$(MeshFormat|NOD)\s", self.content, re.MULTILINE):
             script = re.search(rb"Point ?\(|SetFactory", self.content[:100_000])
             advice = "it is a geometry: mesh it with 'gmsh -2'" if script else _EXPORT
@@ -114,7 +114,7 @@ class _Parser:
         while start := _SECTION.search(self.content, position):
             name = start[1].decode()
             try:
-                position = self._section(name, start.end())
+                position = self._read_section(name, start.end())
             except InputError:
                 raise
             except (ValueError, IndexError, OverflowError) as error:
@@ -129,16 +129,16 @@ class _Parser:
             )
         return self.mesh
 
-    def _section(self, name: str, start: int) -> int:
+    def _read_section(self, name: str, start: int) -> int:
         """Reads one section, and returns where it ends."""
         old = self.version < 4
         readers: dict[str, Callable[[_Numbers, str], None]] = {
-            **dict.fromkeys(("NOD", "Nodes", "ParametricNodes"), self._old_nodes if old else self._nodes),
-            **dict.fromkeys(("ELM", "Elements"), self._old_elements if old else self._elements),
-            **dict.fromkeys(() if old else ("Entities", "PartitionedEntities"), self._entities),
+            **dict.fromkeys(("NOD", "Nodes", "ParametricNodes"), self._read_old_nodes if old else self._read_nodes),
+            **dict.fromkeys(("ELM", "Elements"), self._read_old_elements if old else self._read_elements),
+            **dict.fromkeys(() if old else ("Entities", "PartitionedEntities"), self._read_entities),
         }
         if name in readers and self.types:
-            binary = _Binary(self.content, start, self.types)
+            binary = _BinaryNumbers(self.content, start, self.types)
             readers[name](binary, name)
             start = binary.position
         end = re.compile(rb"\$End" + name.encode() + rb"\b", re.IGNORECASE).search(self.content, start)
@@ -148,19 +148,19 @@ class _Parser:
             return start
         body = self.content[start : end.start()]
         if name == "MeshFormat":
-            self._format(body)
+            self._read_format(body)
         elif name == "PhysicalNames":
-            self._names(body)
+            self._read_names(body)
         elif name in readers and self.types and body.strip():
             raise ValueError("it has more entries than it announces")
         elif name in readers and not self.types:
-            text = _Text(body)
+            text = _TextNumbers(body)
             readers[name](text, name)
             if text.position < len(text.values):
                 raise ValueError("it has more entries than it announces")
         return end.end()
 
-    def _format(self, body: bytes) -> None:
+    def _read_format(self, body: bytes) -> None:
         line, _, one = body.lstrip().partition(b"\n")
         version, binary, size = line.split()[:3]
         self.version = float(version)
@@ -172,20 +172,22 @@ class _Parser:
                 raise ValueError(f"it gives {int(size)} bytes for a number")
             self.types = {"i": f"{order}i4", "n": f"{order}u{int(size)}", "d": f"{order}f8"}
 
-    def _names(self, body: bytes) -> None:
-        for dimension, number, name in re.findall(r'(?:(\d)[ \t]+)?(-?\d+)[ \t]+"(.*)"', decode(self.path, body)[0]):
+    def _read_names(self, body: bytes) -> None:
+        for dimension, number, name in re.findall(
+            r'(?:(\d)[ \t]+)?(-?\d+)[ \t]+"(.*)"', decode_text(self.path, body)[0]
+        ):
             for each in [int(dimension)] if dimension else [1, 2]:  # Format 2.0 gives no dimension.
                 self.mesh.names[each, abs(int(number))] = name
 
-    def _count(self, numbers: _Numbers) -> int:
+    def _read_count(self, numbers: _Numbers) -> int:
         """The count that opens a section of formats 1 and 2. It is text in a binary file too."""
-        if isinstance(numbers, _Text):
-            return _one(numbers, "i")
+        if isinstance(numbers, _TextNumbers):
+            return _take_int(numbers, "i")
         start, numbers.position = numbers.position, self.content.index(b"\n", numbers.position) + 1
         return int(self.content[start : numbers.position])
 
-    def _old_nodes(self, numbers: _Numbers, section: str) -> None:
-        count = self._count(numbers)
+    def _read_old_nodes(self, numbers: _Numbers, section: str) -> None:
+        count = self._read_count(numbers)
         if section == "ParametricNodes":
             found = []
             for _ in range(count):
@@ -197,16 +199,16 @@ class _Parser:
         self.mesh.numbers.append(rows[:, 0].astype(np.int64))
         self.mesh.points.append(rows[:, 1:])
 
-    def _old_elements(self, numbers: _Numbers, section: str) -> None:
-        left = self._count(numbers)
+    def _read_old_elements(self, numbers: _Numbers, section: str) -> None:
+        left = self._read_count(numbers)
         runs: list[tuple[tuple[int, int], list[Array]]] = []
         while left > 0:
             if self.types:
                 kind, count, tags = numbers.take("i", 3).tolist()
-                rows = numbers.take("i", count * (1 + tags + self._size(kind))).reshape(count, -1)[:, 1:]
+                rows = numbers.take("i", count * (1 + tags + self._node_count(kind))).reshape(count, -1)[:, 1:]
             else:
                 _, kind, tags = numbers.take("i", 3).tolist() if self.version >= 2 else (*numbers.take("i", 2), 3)
-                rows = numbers.take("i", tags + self._size(kind))[None]
+                rows = numbers.take("i", tags + self._node_count(kind))[None]
             left -= len(rows)
             for row in rows:
                 key = kind, abs(int(row[0])) if tags else 0
@@ -215,28 +217,28 @@ class _Parser:
                 runs[-1][1].append(row[tags:])
         self.mesh.blocks += [(np.array(nodes), (group,) if group else ()) for (_, group), nodes in runs]
 
-    def _entities(self, numbers: _Numbers, section: str) -> None:
+    def _read_entities(self, numbers: _Numbers, section: str) -> None:
         partitioned = section == "PartitionedEntities"
         if partitioned:
             numbers.take("n" if self.version > 4 else "i", 1)
-            numbers.take("i", 2 * _one(numbers, "n"))
+            numbers.take("i", 2 * _take_int(numbers, "n"))
         for dimension, count in enumerate(numbers.take("n", 4)):
             for _ in range(count):
-                entity, parent = _one(numbers, "i"), dimension
+                entity, parent = _take_int(numbers, "i"), dimension
                 if partitioned:
                     parent = numbers.take("i", 2)[0]
-                    numbers.take("i", _one(numbers, "n"))
+                    numbers.take("i", _take_int(numbers, "n"))
                     self.partitioned_surfaces |= {entity} if dimension == parent == 2 else set()
                 numbers.take("d", 3 if dimension == 0 and self.version > 4 else 6)
-                groups = np.abs(numbers.take("i", _one(numbers, "n"))).tolist()
+                groups = np.abs(numbers.take("i", _take_int(numbers, "n"))).tolist()
                 # A cut between partitions may carry the groups of the surface that it cuts.
                 self.groups[dimension, entity] = tuple(groups) if parent == dimension else ()
                 if dimension:
-                    numbers.take("i", _one(numbers, "n"))
+                    numbers.take("i", _take_int(numbers, "n"))
 
-    def _nodes(self, numbers: _Numbers, section: str) -> None:
+    def _read_nodes(self, numbers: _Numbers, section: str) -> None:
         for _ in range(numbers.take("n", 4 if self.version > 4 else 2)[0]):
-            dimension, _, parametric, count = self._block(numbers)
+            dimension, _, parametric, count = self._read_block_header(numbers)
             width = 3 + dimension * bool(parametric)
             if self.version > 4:
                 tags, points = numbers.take("n", count), numbers.take("d", count * width).reshape(count, width)
@@ -246,21 +248,21 @@ class _Parser:
             self.mesh.numbers.append(tags)
             self.mesh.points.append(points[:, :3])
 
-    def _elements(self, numbers: _Numbers, section: str) -> None:
+    def _read_elements(self, numbers: _Numbers, section: str) -> None:
         for _ in range(numbers.take("n", 4 if self.version > 4 else 2)[0]):
-            dimension, entity, kind, count = self._block(numbers)
-            width = 1 + self._size(kind)
+            dimension, entity, kind, count = self._read_block_header(numbers)
+            width = 1 + self._node_count(kind)
             rows = numbers.take("n" if self.version > 4 else "i", count * width).reshape(count, width)
             self.mesh.blocks.append((rows[:, 1:], self.groups.get((dimension, entity), ())))
             self.meshed_surfaces |= {entity} if dimension == 2 else set()
 
-    def _block(self, numbers: _Numbers) -> tuple[int, int, int, int]:
+    def _read_block_header(self, numbers: _Numbers) -> tuple[int, int, int, int]:
         """The dimension, entity, kind and length of a block in format 4."""
         first, second, kind = numbers.take("i", 3).tolist()
         dimension, entity = (first, second) if self.version > 4 else (second, first)
-        return dimension, entity, kind, _one(numbers, "n")
+        return dimension, entity, kind, _take_int(numbers, "n")
 
-    def _size(self, kind: int) -> int:
+    def _node_count(self, kind: int) -> int:
         if kind in _VOLUMES:
             raise InputError(f"{self.path}: the mesh has 3D elements: mesh the aquifer in plan, with 'gmsh -2'")
         if kind not in _NODES and 0 < kind < 150:

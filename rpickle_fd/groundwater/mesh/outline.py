@@ -53,10 +53,10 @@ def cell_size(outline: Any, given: float | None, place: str) -> float:
     return given
 
 
-def tidied(outline: Any, size: float) -> tuple[Any, list[str]]:
+def clean_outline(outline: Any, size: float) -> tuple[Any, list[str]]:
     """Without the gaps and specks that cells of this ``size`` cannot show; and what was done to it."""
     remarks = []
-    closed = without_gaps(outline, DETAIL * size)
+    closed = close_gaps(outline, DETAIL * size)
     if outline.length - closed.length > DETAIL * size:
         remarks.append(f"Gaps and holes in the outline that are narrower than {DETAIL * size:g} are closed.")
         outline = closed
@@ -70,7 +70,7 @@ def tidied(outline: Any, size: float) -> tuple[Any, list[str]]:
     return outline, remarks
 
 
-def without_gaps(area: Any, width: float) -> Any:
+def close_gaps(area: Any, width: float) -> Any:
     """With the gaps and holes closed that are narrower than ``width``."""
     return area.buffer(width / 2, join_style="mitre").buffer(-width / 2, join_style="mitre")
 
@@ -81,7 +81,7 @@ def _has_pinch(outline: Any, size: float) -> bool:
     return shapely.STRtree(rings).query(rings, "dwithin", PINCH * size).shape[1] > len(rings)
 
 
-def side(outline: Any, name: str) -> Any:
+def outline_side(outline: Any, name: str) -> Any:
     """The stretch of its largest ring between two corners, which are the points that reach furthest diagonally."""
     ring = max(shapely.get_parts(outline), key=shapely.area).exterior
     points = shapely.get_coordinates(ring if ring.is_ccw else ring.reverse())[:-1]
@@ -95,16 +95,18 @@ def mesh_outline(outline: Any, lines: Sequence[Any], wells: Array, size: float, 
     ends = np.array([piece[k] for piece in pieces for k in (0, -1)]).reshape(-1, 2)
     if not _has_pinch(simple := shapely.simplify(outline, DETAIL * size), size):
         outline = simple
-    surfaces = [[_ring(ring, ends, size) for ring in shapely.get_rings(part)] for part in shapely.get_parts(outline)]
+    surfaces = [
+        [_ring_points(ring, ends, size) for ring in shapely.get_rings(part)] for part in shapely.get_parts(outline)
+    ]
     rim = np.vstack([ring for rings in surfaces for ring in rings])
-    points, segments = _network(outline, rim, pieces, size)
+    points, segments = _embedded_segments(outline, rim, pieces, size)
     middles = points[segments].mean(axis=1)
     inner = [segments[shapely.contains_xy(part, *middles.T)] for part in shapely.get_parts(outline)]
     origin = rim.mean(axis=0)
     counts = [[len(ring) for ring in rings] for rings in surfaces]
-    gmsh = _gmsh()
+    gmsh = _import_gmsh()
     try:
-        nodes, cells = _triangles(gmsh, (points - origin) / size, counts, inner, (wells - origin) / size)
+        nodes, cells = _triangulate(gmsh, (points - origin) / size, counts, inner, (wells - origin) / size)
     except Exception as error:  # Gmsh has no class of its own.
         raise InputError(f"{place}: Gmsh could not mesh it: {error}. Try another cell_size") from None
     if len(cells) > MAX_CELLS:
@@ -115,7 +117,7 @@ def mesh_outline(outline: Any, lines: Sequence[Any], wells: Array, size: float, 
     return grid.part(np.arange(len(cells)))
 
 
-def _ring(ring: Any, ends: Array, size: float) -> Array:
+def _ring_points(ring: Any, ends: Array, size: float) -> Array:
     """Its points, at most ``size`` apart, with one wherever a line ends on it."""
     corners = shapely.get_coordinates(ring)
     at = np.r_[0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1))]
@@ -128,7 +130,7 @@ def _ring(ring: Any, ends: Array, size: float) -> Array:
     return shapely.get_coordinates(shapely.segmentize(shapely.linestrings(points), size))[:-1]
 
 
-def _network(outline: Any, rim: Array, pieces: list[Array], size: float) -> tuple[Array, Array]:
+def _embedded_segments(outline: Any, rim: Array, pieces: list[Array], size: float) -> tuple[Array, Array]:
     """Points, those of the ``rim`` first; and segments between them that lie inside and meet only at their ends."""
     lines = [shapely.segmentize(shapely.simplify(shapely.linestrings(piece), DETAIL * size), size) for piece in pieces]
     inner, owners = shapely.get_coordinates(np.array(lines, dtype=object), return_index=True)
@@ -156,11 +158,11 @@ def _network(outline: Any, rim: Array, pieces: list[Array], size: float) -> tupl
     return points, pairs[kept]
 
 
-def _triangles(
+def _triangulate(
     gmsh: Any, points: Array, counts: list[list[int]], inner: list[Array], wells: Array
 ) -> tuple[Array, Array]:
     """For a cell size of 1. Each surface has rings with ``counts`` of the first points, and its ``inner`` segments."""
-    with _initialized(gmsh):
+    with _gmsh_session(gmsh):
         options = {"General.Terminal": 0, "Mesh.MeshSizeMax": 1.001, "Mesh.MeshSizeExtendFromBoundary": 0}
         for name, value in options.items():
             gmsh.option.setNumber(name, value)
@@ -193,7 +195,7 @@ def _triangles(
 
 
 @contextmanager
-def _initialized(gmsh: Any) -> Iterator[None]:
+def _gmsh_session(gmsh: Any) -> Iterator[None]:
     """Ctrl-C kills the process while Gmsh runs, which Python could not interrupt. Gmsh does not undo that itself."""
     handler = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
     gmsh.initialize(readConfigFiles=False, interruptible=handler is not None)
@@ -205,7 +207,7 @@ def _initialized(gmsh: Any) -> Iterator[None]:
             signal.signal(signal.SIGINT, handler)
 
 
-def _gmsh() -> Any:
+def _import_gmsh() -> Any:
     try:
         return extra("gmsh", "gis")
     except OSError as error:

@@ -33,7 +33,7 @@ def pieces_within(line: Any, outline: Any, size: float) -> list[Array]:
     return pieces
 
 
-def alongside(line: Any, outline: Any, size: float) -> Array | None:
+def point_alongside(line: Any, outline: Any, size: float) -> Array | None:
     """A point at which ``line`` follows the ``outline`` from outside, further off than counts as on it."""
     outside = shapely.difference(line, outline.buffer(OUTSIDE * size, quad_segs=2))
     for width in (size, 4 * size):
@@ -50,7 +50,7 @@ def footprint(grid: Grid) -> Any:
     return shapely.build_area(shapely.node(shapely.multilinestrings(grid.points[grid.edges[0][grid.outer]])))
 
 
-def onto_mesh(grid: Grid, outline: Any, points: Array) -> Array:
+def snap_to_mesh(grid: Grid, outline: Any, points: Array) -> Array:
     """Points in the ``outline`` that the mesh's straight edges cut off are moved just inside those."""
     if outline is None:
         return points
@@ -64,7 +64,7 @@ def onto_mesh(grid: Grid, outline: Any, points: Array) -> Array:
     return moved
 
 
-def traced(grid: Grid, pieces: list[Array]) -> Array:
+def trace_edges(grid: Grid, pieces: list[Array]) -> Array:
     """Pairs of vertices. A piece that is shorter than a cell gets the edge nearest to it."""
     vertices = grid.edges[0]
     lengths = grid.lengths(vertices)
@@ -78,12 +78,12 @@ def traced(grid: Grid, pieces: list[Array]) -> Array:
         distances = steps.query_nearest(middles[near], return_distance=True, all_matches=False)[1]
         close = distances < 2 * lengths[near]
         costs = lengths[near[close]] + DETOUR * distances[close]
-        path = _path(grid.points, vertices[near[close]], costs, line, 2 * np.median(lengths[near[close]]))
+        path = _cheapest_path(grid.points, vertices[near[close]], costs, line, 2 * np.median(lengths[near[close]]))
         found.append(path if len(path) else vertices[near[np.argmin(distances)], None])
     return np.unique(np.vstack(found), axis=0)
 
 
-def _path(points: Array, edges: Array, costs: Array, line: Any, spacing: float) -> Array:
+def _cheapest_path(points: Array, edges: Array, costs: Array, line: Any, spacing: float) -> Array:
     """The cheapest way through the vertices nearest to stations along ``line``, so that it cuts off no bend."""
     used, pairs = np.unique(edges, return_inverse=True)
     graph = sp.csr_matrix((costs, pairs.reshape(-1, 2).T), (len(used),) * 2)

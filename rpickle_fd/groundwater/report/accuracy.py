@@ -4,61 +4,63 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rpickle_fd.groundwater.formatting import counted, figure
-from rpickle_fd.groundwater.site.site import Site
+from rpickle_fd.groundwater.formatting import count_text, number_text
+from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.runtime.arrays import Array
-from .predictions import Fit, Predicted
-from .samples import Budget
+from .predictions import FitStatistics, Predictions
+from .samples import WaterBudget
 
 
-def accuracy(site: Site, heads: Predicted, logs: Predicted) -> list[str]:
+def accuracy(site: StudySite, heads: Predictions, logs: Predictions) -> list[str]:
     """Every well counts here, whether it kept its weight or not."""
     unit, sentences = site.wells.units.suffix(1), []
-    if held_out := Fit.of(heads.held_out, heads.measured):
+    if held_out := FitStatistics.between(heads.held_out, heads.measured):
         errors = np.abs(heads.held_out - heads.measured)
         worst = int(np.nanargmax(errors))
         sentences.append(
-            f"Each predicted without its own well, the heads are off by {figure(held_out.rms)}{unit} (root mean "
-            f"square). Half are within {figure(np.nanmedian(errors))}{unit}, and the worst, "
-            f"{site.wells.mentions[worst]}, is off by {figure(errors[worst])}{unit}; {_inside(heads)}"
+            f"Each predicted without its own well, the heads are off by {number_text(held_out.rms)}{unit} (root mean "
+            f"square). Half are within {number_text(np.nanmedian(errors))}{unit}, and the worst, "
+            f"{site.wells.mentions[worst]}, is off by {number_text(errors[worst])}{unit}; {_coverage_sentence(heads)}"
         )
-    elif fitted := Fit.of(heads.mean, heads.measured):
+    elif fitted := FitStatistics.between(heads.mean, heads.measured):
         sentences.append(
-            f"The model misses the heads that it was fitted to by {figure(fitted.rms)}{unit} (root mean square). None "
-            "was held out, and a new well may be missed by more."
+            f"The model misses the heads that it was fitted to by {number_text(fitted.rms)}{unit} (root mean square). "
+            f"None was held out, and a new well may be missed by more."
         )
-    if held_out := Fit.of(logs.held_out, logs.measured):
-        factor = figure(np.exp(held_out.rms))
-        sentences.append(f"Without its own test, a {site.field} is off by a factor of {factor}; {_inside(logs)}")
+    if held_out := FitStatistics.between(logs.held_out, logs.measured):
+        factor = number_text(np.exp(held_out.rms))
+        sentences.append(
+            f"Without its own test, a {site.field} is off by a factor of {factor}; {_coverage_sentence(logs)}"
+        )
     if heads.scores.size and logs.scores.size:
         inside, tested = heads.inside + logs.inside, heads.scores.size + logs.scores.size
         sentences[-1] += f" With the heads that makes {inside} of {tested}, or {inside / tested:.0%}."
     return sentences
 
 
-def precision(site: Site, heads: Predicted, cells: Mapping[str, Array], budget: Budget, is_guessed: bool) -> list[str]:
+def precision(
+    site: StudySite, heads: Predictions, cells: Mapping[str, Array], budget: WaterBudget, is_guessed: bool
+) -> list[str]:
     """The 95% intervals of a typical cell and of the total inflow. The budget ``is_guessed`` if it rests on a guess."""
     units = site.wells.units
     widths = 2 * np.sqrt(cells["state_std"] ** 2 + heads.scatter**2 + heads.shared**2)
-    typical, widest = (f"±{figure(each)}{units.suffix(1)}" for each in (np.median(widths), widths.max()))
-    factor = figure(np.exp(2 * np.median(cells["parameter_std"])))
+    typical, widest = (f"±{number_text(each)}{units.suffix(1)}" for each in (np.median(widths), widths.max()))
+    factor = number_text(np.exp(2 * np.median(cells["parameter_std"])))
     total = budget.entering.sum(axis=1)
     mean, low, high = (budget.text(each, total.std()) for each in (total.mean(), *np.quantile(total, [0.025, 0.975])))
     flows = f"Flows: {mean}{units.suffix(3, True)} enters the aquifer" + f", or between {low} and {high}" * (
         low != high
     )
-    outliers = (
-        f" The model cannot match {counted(int(heads.wild.sum()), 'well')}, and others like that may be further off."
-    )
+    outliers = f" The model cannot match {count_text(int(heads.is_outlier.sum()), 'well')}, and others like that may be further off."
     return [
         f"Heads: to {typical} in a typical place, and to {widest} where they are least known."
-        + outliers * bool(heads.wild.any()),
+        + outliers * bool(heads.is_outlier.any()),
         f"{site.field.capitalize()}: to within a factor of {factor} in a typical place.",
         f"{flows}." + " Do not rely on this: it rests on a guess." * is_guessed,
     ]
 
 
-def _inside(predicted: Predicted) -> str:
+def _coverage_sentence(predicted: Predictions) -> str:
     tested, measured = predicted.scores.size, int(np.sum(~np.isnan(predicted.measured)))
-    untested = f" The other {counted(measured - tested, 'well')} could not be held out." * (measured > tested)
+    untested = f" The other {count_text(measured - tested, 'well')} could not be held out." * (measured > tested)
     return f"{predicted.inside} of {tested} fell inside their 95% intervals.{untested}"

@@ -14,7 +14,7 @@ import shapely
 from rpickle_fd.groundwater.gis.geopackage import Layer, as_geopackage
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.inputs.text import printable
-from rpickle_fd.groundwater.site.site import Site
+from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.storage.archive import unwritable
 
@@ -70,7 +70,7 @@ def _rows(table: Mapping[str, Array]) -> list[list[Any]]:
 
 
 def geopackage(
-    site: Site, cells: Mapping[str, Array], wells: Mapping[str, Array], budget: Mapping[str, Array]
+    site: StudySite, cells: Mapping[str, Array], wells: Mapping[str, Array], budget: Mapping[str, Array]
 ) -> bytes:
     """The tables have a row for each cell, well and stress."""
     grid, stresses = site.aquifer.grid, site.aquifer.stresses
@@ -88,12 +88,14 @@ def geopackage(
         "wells": (shapely.points(site.wells.surveyed), wells),
         "boundaries": with_flows({each: shapely.multilinestrings(grid.points[each.edges]) for each in site.boundaries}),
         "zones": with_flows({each: area(each.cells) for each in site.areal}),
-        "pumping": with_flows({source: shapely.Point(pump.point) for source, pump in site.built.pumps.items()}),
+        "pumping": with_flows(
+            {source: shapely.Point(pump.point) for source, pump in site.conceptual_model.pumps.items()}
+        ),
     }
-    return as_geopackage(layers, site.ground.frame)
+    return as_geopackage(layers, site.domain.frame)
 
 
-def cell_columns(site: Site, cells: Mapping[str, Array]) -> dict[str, Array]:
+def cell_columns(site: StudySite, cells: Mapping[str, Array]) -> dict[str, Array]:
     """The columns of ``fields.csv`` under a modeller's names, and the field in its own units."""
     field, logs, deviations = site.field, cells["parameter_mean"], cells["parameter_std"]
     return {
@@ -108,11 +110,11 @@ def cell_columns(site: Site, cells: Mapping[str, Array]) -> dict[str, Array]:
     }
 
 
-def derived_columns(site: Site, logs: Array, heads: Array) -> dict[str, Array]:
+def derived_columns(site: StudySite, logs: Array, heads: Array) -> dict[str, Array]:
     """The depth below any land surface. Where conductivity is the field, what it is multiplied by, and the product."""
-    surface = site.built.land_surface
+    surface = site.conceptual_model.land_surface
     columns = {} if surface is None else {"depth_to_water": surface - heads}
     if site.field == "transmissivity":
         return columns
-    thickness = site.aquifer.saturated(np.arange(len(logs)), heads).clip(0)
+    thickness = site.aquifer.saturated_thickness(np.arange(len(logs)), heads).clip(0)
     return columns | {"saturated_thickness": thickness, "transmissivity": np.exp(logs) * thickness}

@@ -12,15 +12,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from matplotlib.tri import Triangulation
 
-from rpickle_fd.groundwater import formatting
+from rpickle_fd.groundwater.formatting import number_text
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.inputs.text import printable
-from rpickle_fd.groundwater.site.site import Site
-from rpickle_fd.groundwater.site.summary import described
+from rpickle_fd.groundwater.site.site import StudySite
+from rpickle_fd.groundwater.site.summary import stress_text
 from rpickle_fd.groundwater.stresses import FixedHead, LeakyZone
 from rpickle_fd.plots import map_figure, style_map
 from rpickle_fd.runtime.arrays import Array
-from .predictions import Predicted
+from .predictions import Predictions
 
 #: With more wells than this their names would hide the map.
 MAX_LABELS = 80
@@ -32,20 +32,20 @@ _LINE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00
 
 
 @contextmanager
-def any_script() -> Iterator[None]:
+def ignore_missing_glyphs() -> Iterator[None]:
     """For drawing names in a script that the font lacks. They are still in the tables."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         yield
 
 
-def site_figure(site: Site) -> Figure:
+def site_figure(site: StudySite) -> Figure:
     grid, wells = site.aquifer.grid, site.wells
-    figure, axis = _map(grid)
+    figure, axis = _new_map(grid)
     axis.add_collection(
         PolyCollection(list(grid.points[grid.cells]), facecolors="#f7f7f2", edgecolors="0.8", linewidths=0.3)
     )
-    for index, (name, cells) in enumerate(site.built.zones.items()):
+    for index, (name, cells) in enumerate(site.conceptual_model.zones.items()):
         shapes, label = list(grid.points[grid.cells[cells]]), _label(name)
         axis.add_collection(
             PolyCollection(shapes, facecolors=f"C{(index + 2) % 10}", alpha=0.2, linewidths=0, label=label)
@@ -62,7 +62,7 @@ def site_figure(site: Site) -> Figure:
     return figure
 
 
-def field_figure(site: Site, logs: Array, deviations: Array) -> Figure:
+def field_figure(site: StudySite, logs: Array, deviations: Array) -> Figure:
     """The field in its own units, and the factor that its 95% interval reaches either way."""
     grid = site.aquifer.grid
     polygons = grid.points[grid.cells]
@@ -84,28 +84,28 @@ def field_figure(site: Site, logs: Array, deviations: Array) -> Figure:
     return figure
 
 
-def residual_figure(site: Site, heads: Array) -> Figure | None:
+def residual_figure(site: StudySite, heads: Array) -> Figure | None:
     """A map of modelled less measured heads. The marks point up or down, so that it can be printed in grey."""
     rows, grid = site.heads.rows, site.aquifer.grid
     if not rows.size:
         return None
     errors, points = (heads - site.heads.values)[rows], site.wells.points[rows]
     largest = np.abs(errors).max() or 1.0
-    figure, axis = _map(grid)
+    figure, axis = _new_map(grid)
     _draw_stresses(axis, site)
     style = {"cmap": "RdBu_r", "norm": CenteredNorm(0, largest), "edgecolors": "0.15", "linewidths": 0.6, "zorder": 3}
     for chosen, marker in ((errors >= 0, "^"), (errors < 0, "v")):
         sizes = 20 + 200 * np.abs(errors[chosen]) / largest
         marks = axis.scatter(*points[chosen].T, sizes, errors[chosen], marker=marker, **style)
     for k, offset in zip(np.argsort(-np.abs(errors)), WORST, strict=False):
-        label = _label(f"{site.wells.names[rows[k]][:20]} {'+' * int(errors[k] > 0)}{formatting.figure(errors[k])}")
+        label = _label(f"{site.wells.names[rows[k]][:20]} {'+' * int(errors[k] > 0)}{number_text(errors[k])}")
         axis.annotate(label, points[k], xytext=offset, textcoords="offset points", fontsize=8)
     figure.colorbar(marks, ax=axis, label="modelled − measured head" + site.wells.units.label(1), shrink=0.8)
     style_map(axis, "residuals of the heads: ▲ modelled too high, ▼ too low")
     return figure
 
 
-def flow_figure(site: Site, cell_heads: Array, vertex_heads: Array | None) -> Figure:
+def flow_figure(site: StudySite, cell_heads: Array, vertex_heads: Array | None) -> Figure:
     """Contours of the head, and arrows down its gradient. Quadrilaterals have no heads at their vertices."""
     grid = site.aquifer.grid
     if vertex_heads is None:
@@ -116,12 +116,12 @@ def flow_figure(site: Site, cell_heads: Array, vertex_heads: Array | None) -> Fi
     else:
         heads, nodes, triangles = vertex_heads, grid.points, grid.cells
     mesh = Triangulation(nodes[:, 0], nodes[:, 1], triangles)
-    figure, axis = _map(grid)
+    figure, axis = _new_map(grid)
     levels = MaxNLocator(20, steps=[1, 2, 2.5, 5, 10]).tick_values(heads.min(), heads.max())
     filled = axis.tricontourf(mesh, heads, levels, cmap="YlGnBu", alpha=0.55)
     axis.clabel(axis.tricontour(mesh, heads, levels, colors="0.3", linewidths=0.6), fontsize=8, fmt="%g")
     figure.colorbar(filled, ax=axis, label="head" + site.wells.units.label(1), format="%g", shrink=0.8)
-    points, downhill = _directions(grid, mesh, heads)
+    points, downhill = _flow_directions(grid, mesh, heads)
     axis.quiver(*points.T, *downhill.T, angles="xy", pivot="mid", scale=48, width=0.0022, color="0.15")
     _draw_stresses(axis, site)
     _mark(axis, site.wells.points[site.heads.rows], "measured head", marker="o", ms=4, mfc="white", mec="black")
@@ -130,7 +130,7 @@ def flow_figure(site: Site, cell_heads: Array, vertex_heads: Array | None) -> Fi
     return figure
 
 
-def fit_figure(predicted: Mapping[str, Predicted]) -> Figure:
+def fit_figure(predicted: Mapping[str, Predictions]) -> Figure:
     """Predicted less measured values against the measured ones, with two predictive standard deviations."""
     shown = {name: each for name, each in predicted.items() if not np.isnan(each.measured).all()} or predicted
     figure = Figure(figsize=(5.5 * len(shown), 4), layout="constrained")
@@ -141,7 +141,7 @@ def fit_figure(predicted: Mapping[str, Predicted]) -> Figure:
     return figure
 
 
-def held_out_figure(predicted: Mapping[str, Predicted]) -> Figure | None:
+def held_out_figure(predicted: Mapping[str, Predictions]) -> Figure | None:
     """Held-out predictions against the measurements, and below that their errors, which a wide range would hide."""
     shown = {name: each for name, each in predicted.items() if each.scores.size}
     if not shown:
@@ -167,29 +167,29 @@ def _draw_errors(axis: Any, measured: Array, errors: Array, deviations: Array, o
     axis.ticklabel_format(useOffset=False)
 
 
-def _map(grid: Grid) -> tuple[Figure, Any]:
+def _new_map(grid: Grid) -> tuple[Figure, Any]:
     width, height = np.ptp(grid.points, axis=0)
     figure = Figure(figsize=(10, float(np.clip(8.5 * height / width, 2, 8)) + 1.5), layout="constrained")
     return figure, figure.subplots()
 
 
-def _draw_stresses(axis: Any, site: Site) -> None:
+def _draw_stresses(axis: Any, site: StudySite) -> None:
     grid = site.aquifer.grid
     for zone in (each for each in site.aquifer.stresses if isinstance(each, LeakyZone)):
-        part, label = grid.part(zone.cells), _label(f"{zone.name}: {described(zone)}")
+        part, label = grid.part(zone.cells), _label(f"{zone.name}: {stress_text(zone)}")
         rim = list(part.points[part.edges[0][part.outer]])
         axis.add_collection(LineCollection(rim, colors="#008b8b", linewidths=1.8, linestyles=":", label=label))
     closed = grid.outer.copy()
     for index, boundary in enumerate(site.boundaries):
         closed[grid.edge_numbers(boundary.edges)] = False
-        colour, label = _LINE_COLOURS[index % len(_LINE_COLOURS)], _label(f"{boundary.name}: {described(boundary)}")
+        colour, label = _LINE_COLOURS[index % len(_LINE_COLOURS)], _label(f"{boundary.name}: {stress_text(boundary)}")
         axis.add_collection(
             LineCollection(list(grid.points[boundary.edges]), colors=colour, linewidths=3.5, label=label)
         )
     if closed.any():
         lines = list(grid.points[grid.edges[0][closed]])
         axis.add_collection(LineCollection(lines, colors="0.25", linewidths=1, label="no flow"))
-    pumps = np.array([pump.point for pump in site.built.pumps.values()])
+    pumps = np.array([pump.point for pump in site.conceptual_model.pumps.values()])
     _mark(axis, pumps, "pumping", marker="*", ms=11, color="crimson")
     axis.use_sticky_edges = False
     axis.margins(0.02)
@@ -205,7 +205,7 @@ def _label(name: str) -> str:
     return " " + printable(name).replace("$", r"\$")
 
 
-def _vertex_heads(site: Site, cell_heads: Array) -> Array:
+def _vertex_heads(site: StudySite, cell_heads: Array) -> Array:
     """Fixed heads where there are any. Elsewhere the mean over the cells around, each along its own slope."""
     grid = site.aquifer.grid
     pairs = grid.edges[1][~grid.outer]
@@ -223,7 +223,7 @@ def _vertex_heads(site: Site, cell_heads: Array) -> Array:
     return heads
 
 
-def _directions(grid: Grid, mesh: Triangulation, heads: Array) -> tuple[Array, Array]:
+def _flow_directions(grid: Grid, mesh: Triangulation, heads: Array) -> tuple[Array, Array]:
     """The points of a lattice that are in the aquifer, and a unit vector down the gradient at each."""
     corners, values = np.column_stack([mesh.x, mesh.y])[mesh.triangles], heads[mesh.triangles]
     sides, rises = corners[:, 1:] - corners[:, :1], values[:, 1:] - values[:, :1]

@@ -6,25 +6,25 @@ from collections.abc import Mapping
 import numpy as np
 
 from rpickle_fd.groundwater.aquifer.uncertain_values import value_table
-from rpickle_fd.groundwater.site.site import Site
-from rpickle_fd.groundwater.site.summary import census, flow_kind, remarks
+from rpickle_fd.groundwater.site.site import StudySite
+from rpickle_fd.groundwater.site.summary import aquifer_text, remarks, well_counts_text
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.storage.tables import versions
 from .markup import STYLE, html, image, listing, table
-from .predictions import Predicted
-from .samples import Budget, Sampled
+from .predictions import Predictions
+from .samples import SampleQuantities, WaterBudget
 from .tables import budget_table, errors_table, fit_table, inputs_table, prior_table, values_table, wells_table
 from .verdict import Verdict
 
 
-def report(
-    site: Site,
+def render_report(
+    site: StudySite,
     posterior: Posterior,
     verdict: Verdict,
-    predicted: tuple[Predicted, Predicted],
+    predicted: tuple[Predictions, Predictions],
     wells: Mapping[str, Array],
-    samples: Sampled,
+    samples: SampleQuantities,
     images: Mapping[str, bytes],
 ) -> str:
     """``images`` has the PNG files named site, parameter, state, flow and fit, and any residuals and held_out."""
@@ -45,7 +45,7 @@ def report(
 </div>
 <h2>Can it be trusted?</h2>
 <p>{len(posterior)} posterior samples on {len(site.aquifer.grid.cells)} cells, with the seed {site.seed}.
-Wells: {census(site)}.</p>
+Wells: {well_counts_text(site)}.</p>
 {"".join(f'<p class="warning">{html(text)}</p>' for text in [*verdict.warnings, *site.notes])}
 {listing(verdict.findings)}
 <p>Heads, conductances and rates that the site file gives as plain numbers are taken as exact. An error in one shifts
@@ -79,7 +79,7 @@ in less what goes out, and the interval is that of the net inflow.{_balance(samp
 {errors_table(site, *predicted)}
 <h2>The site</h2>
 {image(images["site"], "The mesh, its boundaries and the wells")}
-{listing([flow_kind(site), *remarks(site)])}
+{listing([aquifer_text(site), *remarks(site)])}
 <h2>Predictions at the wells</h2>
 <p>Bars and ± are for a new measurement at the well: they include its error and the scatter that the model does not
 explain. Bars span 2 standard deviations.</p>
@@ -102,7 +102,7 @@ the line; those that do not are orange diamonds.</p>
 {image(images["held_out"], "Held-out predictions against the measurements")}"""
 
 
-def _values(site: Site, samples: Sampled) -> str:
+def _values(site: StudySite, samples: SampleQuantities) -> str:
     if not site.uncertain:
         return ""
     return f"""<h2>Uncertain values</h2>
@@ -110,7 +110,7 @@ def _values(site: Site, samples: Sampled) -> str:
 {values_table(site, value_table(site.uncertain, samples.values))}"""
 
 
-def _balance(budget: Budget) -> str:
+def _balance(budget: WaterBudget) -> str:
     if not (entering := budget.entering.sum(axis=1).mean()):
         return ""
     gap = max(np.abs(budget.flows.sum(axis=1)).mean() / entering, 1e-4)

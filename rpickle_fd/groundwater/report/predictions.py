@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpickle_fd.groundwater.formatting import figure
-from rpickle_fd.groundwater.site.site import Measured, Site
+from rpickle_fd.groundwater.formatting import number_text
+from rpickle_fd.groundwater.site.site import StudySite, WellMeasurements
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Predicted:
+class Predictions:
     """An entry for each well.
 
     Attributes:
@@ -31,7 +31,7 @@ class Predicted:
     predictive_std: Array
     held_out: Array
     held_out_std: Array
-    wild: Array
+    is_outlier: Array
     scatter: float
     shared: float
 
@@ -47,50 +47,52 @@ class Predicted:
         return int(np.sum(np.abs(self.scores) <= 2))
 
 
-def predict(site: Site, posterior: Posterior, cone_heads: Array | None = None) -> tuple[Predicted, Predicted]:
+def predict_at_wells(
+    site: StudySite, posterior: Posterior, cone_heads: Array | None = None
+) -> tuple[Predictions, Predictions]:
     """The heads, and the logs of the site's field. ``cone_heads`` has samples of those beside pumping wells."""
     settings, figures = posterior.settings, posterior.diagnostics.figures
     labels = site.wells.labels
 
-    def one(kind: str, data: Measured, shared_variance: float) -> Predicted:
+    def one(kind: str, data: WellMeasurements, shared_variance: float) -> Predictions:
         values = posterior[kind].at(site.wells.points)
         mean, std = values.mean.copy(), values.std.copy()
         if kind == "state" and cone_heads is not None:
-            mean[site.cones.rows], std[site.cones.rows] = cone_heads.mean(axis=0), cone_heads.std(axis=0)
+            mean[site.drawdown.rows], std[site.drawdown.rows] = cone_heads.mean(axis=0), cone_heads.std(axis=0)
         scatter = float(np.max(settings[f"{kind}_scatter"]))
         predictive = np.sqrt(std**2 + data.errors**2 + scatter**2 + shared_variance)
         rows = {labels[k]: k for k in data.rows}
-        held_out = _held_out(rows, data, figures.get(f"held_out_{kind}"))
-        wild = [row for name in figures.get(f"wild_{kind}", ()) for row in _rows_named(name, rows)]
-        is_wild = np.isin(np.arange(len(labels)), wild)
+        held_out = _leave_one_out(rows, data, figures.get(f"held_out_{kind}"))
+        is_outlier = [row for name in figures.get(f"wild_{kind}", ()) for row in _rows_named(name, rows)]
+        is_outlier_row = np.isin(np.arange(len(labels)), is_outlier)
         if f"held_out_{kind}" in figures:  # The samples themselves predict a well that lost its weight.
-            held_out[0][is_wild], held_out[1][is_wild] = mean[is_wild], predictive[is_wild]
-        return Predicted(
-            data.values, data.errors, mean, std, predictive, *held_out, is_wild, scatter, shared_variance**0.5
+            held_out[0][is_outlier_row], held_out[1][is_outlier_row] = mean[is_outlier_row], predictive[is_outlier_row]
+        return Predictions(
+            data.values, data.errors, mean, std, predictive, *held_out, is_outlier_row, scatter, shared_variance**0.5
         )
 
     of_heads = sum(errors["variance"] for errors in settings.get("shared_errors", {}).values())
     return one("state", site.heads, of_heads), one("parameter", site.logs, 0.0)
 
 
-def well_table(site: Site, heads: Predicted, logs: Predicted) -> dict[str, Array]:
+def well_table(site: StudySite, heads: Predictions, logs: Predictions) -> dict[str, Array]:
     wells, field = site.wells, site.field
 
-    def columns(name: str, predicted: Predicted) -> dict[str, Array]:
+    def columns(name: str, predicted: Predictions) -> dict[str, Array]:
         return {
             f"{name}_measured": predicted.measured,
             f"{name}_predicted": predicted.mean,
             f"{name}_std": predicted.std,
         }
 
-    table = positions(site) | columns("head", heads)
+    table = position_table(site) | columns("head", heads)
     given = getattr(wells, field)
     table |= {f"{field}_measured": np.where(np.isnan(given), np.exp(logs.measured), given)}
     table |= {f"{field}_predicted": np.exp(logs.mean), **columns(f"log_{field}", logs)}
     for name, predicted in (("head", heads), (f"log_{field}", logs)):
         table |= {f"{name}_{key}": getattr(predicted, key) for key in ("predictive_std", "held_out", "held_out_std")}
     if field == "conductivity":
-        thickness = site.aquifer.saturated(site.cells, heads.mean).clip(0)
+        thickness = site.aquifer.saturated_thickness(site.cells, heads.mean).clip(0)
         table |= {
             "transmissivity_measured": wells.transmissivity,
             "transmissivity_predicted": np.exp(logs.mean) * thickness,
@@ -98,13 +100,13 @@ def well_table(site: Site, heads: Predicted, logs: Predicted) -> dict[str, Array
     return table | {"head_residual": heads.mean - heads.measured, "head_readings": wells.readings}
 
 
-def positions(site: Site) -> dict[str, Array]:
+def position_table(site: StudySite) -> dict[str, Array]:
     """The wells' names and coordinates, in the site's own system."""
-    x, y = site.ground.frame.from_plane(site.wells.surveyed).T
+    x, y = site.domain.frame.from_plane(site.wells.surveyed).T
     return {"name": np.array(site.wells.names, dtype=object), "x": x, "y": y}
 
 
-def _held_out(rows: dict[str, int], data: Measured, record: dict[str, list] | None) -> tuple[Array, Array]:
+def _leave_one_out(rows: dict[str, int], data: WellMeasurements, record: dict[str, list] | None) -> tuple[Array, Array]:
     predictions, deviations = np.full((2, len(data.values)), np.nan)
     entries = zip(record["names"], record["errors"], record["deviations"], strict=True) if record else ()
     for name, error, deviation in entries:
@@ -130,7 +132,7 @@ def _rows_named(name: str, rows: dict[str, int]) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Fit:
+class FitStatistics:
     """Of modelled less measured values. ``scaled`` is the RMS over the range of the measurements, or NaN."""
 
     count: int
@@ -140,7 +142,7 @@ class Fit:
     scaled: float
 
     @classmethod
-    def of(cls, modelled: Array, measured: Array) -> "Fit | None":
+    def between(cls, modelled: Array, measured: Array) -> "FitStatistics | None":
         known = ~np.isnan(modelled - measured)
         if not known.any():
             return None
@@ -150,11 +152,11 @@ class Fit:
         return cls(len(errors), float(errors.mean()), float(np.abs(errors).mean()), rms, float(scaled))
 
     def cells(self) -> list[str]:
-        scaled = "" if np.isnan(self.scaled) else f"{figure(100 * self.scaled)}%"
+        scaled = "" if np.isnan(self.scaled) else f"{number_text(100 * self.scaled)}%"
         return [
             str(self.count),
-            "+" * (self.mean > 0) + figure(self.mean),
-            figure(self.absolute),
-            figure(self.rms),
+            "+" * (self.mean > 0) + number_text(self.mean),
+            number_text(self.absolute),
+            number_text(self.rms),
             scaled,
         ]

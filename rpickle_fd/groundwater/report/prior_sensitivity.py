@@ -6,70 +6,72 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from rpickle_fd.groundwater.formatting import rounded
-from rpickle_fd.groundwater.site.site import Site
-from rpickle_fd.groundwater.site.summary import guessed
-from rpickle_fd.groundwater.site.zone_priors import Guess
-from rpickle_fd.groundwater.stresses import POSITIVE
+from rpickle_fd.groundwater.formatting import round_to_sd
+from rpickle_fd.groundwater.site.site import StudySite
+from rpickle_fd.groundwater.site.summary import zone_prior_text
+from rpickle_fd.groundwater.site.zone_priors import ZonePrior
+from rpickle_fd.groundwater.stresses import LOG_NORMAL_KEYS
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.priors.kernels import Matern
 from rpickle_fd.runtime.arrays import Array
 from .misfits import Concern
-from .samples import Sampled
+from .samples import SampleQuantities
 
 #: A value has moved far if it is this many of its standard deviations from what was given.
 FAR = 3.0
 #: A flow rests on the guesses if moving each by its prior sd would move the flow by this share of its own.
-RESTS = 0.5
+SENSITIVE = 0.5
 #: The prior's covariance over a zone is averaged over about this many cells.
 _CELLS = 400
 
 
-def resting_on_guesses(site: Site, posterior: Posterior, samples: Sampled) -> list[Concern]:
+def prior_dominated_flows(site: StudySite, posterior: Posterior, samples: SampleQuantities) -> list[Concern]:
     """A posterior mean moves with the prior mean of a zone's level by their covariance over that level's variance.
 
     The level is the mean log of the field there. Flows are far from normal, so their ranks are correlated.
     """
     flows = samples.budget.flows
     varies = flows.std(axis=0) > samples.budget.negligible
-    guesses = [k for k, guess in enumerate(site.guesses) if guess.given]
-    if not guesses or not varies.any():
+    zone_priors = [k for k, zone in enumerate(site.zone_priors) if zone.given]
+    if not zone_priors or not varies.any():
         return []
-    levels = samples.levels[:, guesses]
-    deviations = [_prior_deviation(site, posterior.settings, site.guesses[k]) for k in guesses]
+    levels = samples.levels[:, zone_priors]
+    deviations = [_prior_deviation(site, posterior.settings, site.zone_priors[k]) for k in zone_priors]
     left = np.minimum(levels.std(axis=0) / deviations, 1.0)
     with np.errstate(invalid="ignore"):
         together = np.corrcoef(rankdata(np.c_[levels, flows[:, varies]], axis=0).T)
-    shifts = left[:, None] * np.nan_to_num(together[: len(guesses), len(guesses) :])
-    resting = np.linalg.norm(shifts, axis=0) > RESTS
+    shifts = left[:, None] * np.nan_to_num(together[: len(zone_priors), len(zone_priors) :])
+    resting = np.linalg.norm(shifts, axis=0) > SENSITIVE
     if not resting.any():
         return []
     weights = np.abs(shifts[:, resting]).max(axis=1)
-    culprits = [site.guesses[k] for k, weight in zip(guesses, weights, strict=True) if weight >= weights.max() / 2]
-    means = "; ".join(f"in {guess.name} {guessed(guess)}" for guess in culprits)
+    culprits = [
+        site.zone_priors[k] for k, weight in zip(zone_priors, weights, strict=True) if weight >= weights.max() / 2
+    ]
+    means = "; ".join(f"in {zone.name} {zone_prior_text(zone)}" for zone in culprits)
     names = [samples.budget.stresses[k].name for k in np.flatnonzero(varies)[resting]]
     finding = (
         f"The water budget rests on the guessed mean of ln {site.field} ({means}). The measurements do not fix it, so "
         f"the flows of {', '.join(names)} are only as good as that guess."
     )
-    zones = " and in ".join(guess.name for guess in culprits)
+    zones = " and in ".join(zone.name for zone in culprits)
     return [Concern(finding, f"To settle the flows, measure the {site.field} in {zones}, or a discharge.")]
 
 
-def moved_far(site: Site, samples: Sampled) -> list[Concern]:
+def prior_data_conflicts(site: StudySite, samples: SampleQuantities) -> list[Concern]:
     found = []
     for value, column in zip(site.uncertain, samples.values.T, strict=True):
-        scalars = np.log(column) if value.key in POSITIVE else column
+        scalars = np.log(column) if value.key in LOG_NORMAL_KEYS else column
         if (distance := abs(scalars.mean() - value.prior.mean) / value.prior.std) > FAR:
             unit = value.suffix(site.wells.units)
             given = f"{value.mean:.4g} ± {value.sd:.3g}{unit}"
-            found.append((f"the {value.name}", given, _inferred(column) + unit, distance))
-    for guess, column, variances in zip(site.guesses, samples.levels.T, samples.variances.T, strict=True):
+            found.append((f"the {value.name}", given, _mean_text(column) + unit, distance))
+    for zone, column, variances in zip(site.zone_priors, samples.levels.T, samples.variances.T, strict=True):
         # A zone's level also has some of the field's variation. The prior's variance would grow to hide a wrong guess.
-        distance = abs(column.mean() - guess.mean) / np.sqrt(guess.sd**2 + variances.mean() or np.inf)
-        if guess.given and distance > FAR:
-            given = f"{guess.mean:.4g}" + f" ± {guess.sd:.3g}" * (guess.sd > 0)
-            found.append((f"the mean of ln {site.field} in {guess.name}", given, _inferred(column), distance))
+        distance = abs(column.mean() - zone.mean) / np.sqrt(zone.sd**2 + variances.mean() or np.inf)
+        if zone.given and distance > FAR:
+            given = f"{zone.mean:.4g}" + f" ± {zone.sd:.3g}" * (zone.sd > 0)
+            found.append((f"the mean of ln {site.field} in {zone.name}", given, _mean_text(column), distance))
     return [
         Concern(
             f"The data moved {name} from the {given} that was given to {mean}, by {distance:.1f} standard deviations. "
@@ -80,13 +82,13 @@ def moved_far(site: Site, samples: Sampled) -> list[Concern]:
     ]
 
 
-def _inferred(samples: Array) -> str:
-    return rounded(samples.mean(), samples.std(ddof=min(len(samples) - 1, 1)))
+def _mean_text(samples: Array) -> str:
+    return round_to_sd(samples.mean(), samples.std(ddof=min(len(samples) - 1, 1)))
 
 
-def _prior_deviation(site: Site, settings: Mapping[str, Any], guess: Guess) -> float:
+def _prior_deviation(site: StudySite, settings: Mapping[str, Any], zone: ZonePrior) -> float:
     """That of the zone's level: the guess's own, and what is left of the field's variation in its mean."""
-    grid, cells = site.aquifer.grid, guess.cells[:: 1 + len(guess.cells) // _CELLS]
+    grid, cells = site.aquifer.grid, zone.cells[:: 1 + len(zone.cells) // _CELLS]
     kernel = Matern(float(settings["smoothness"]), settings["variance"], settings["length"], settings.get("axes"))
     weights = grid.areas[cells] / grid.areas[cells].sum()
-    return float(np.sqrt(guess.sd**2 + weights @ kernel(grid.centroids[cells], grid.centroids[cells]) @ weights))
+    return float(np.sqrt(zone.sd**2 + weights @ kernel(grid.centroids[cells], grid.centroids[cells]) @ weights))

@@ -8,9 +8,9 @@ import firedrake as fd
 import numpy as np
 
 from rpickle_fd import Posterior, SolveError
-from rpickle_fd.groundwater.flow import Flow
-from rpickle_fd.groundwater.formatting import rounded
-from rpickle_fd.groundwater.site.inverse_problem import Posed
+from rpickle_fd.groundwater.flow import FlowEquation
+from rpickle_fd.groundwater.formatting import round_to_sd
+from rpickle_fd.groundwater.site.inverse_problem import SiteInversion
 from rpickle_fd.groundwater.stresses import Stress
 from rpickle_fd.runtime.arrays import Array
 
@@ -19,7 +19,7 @@ NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Budget:
+class WaterBudget:
     """What is ``entering`` and ``leaving`` has a row for each sample and a column for each stress."""
 
     stresses: tuple[Stress, ...]
@@ -37,7 +37,7 @@ class Budget:
 
     def text(self, flow: float, sd: float) -> str:
         """Write a ``flow`` with the digits that its standard deviation leaves."""
-        return rounded(flow * (abs(flow) > self.negligible) + 0.0, sd * (sd > self.negligible))
+        return round_to_sd(flow * (abs(flow) > self.negligible) + 0.0, sd * (sd > self.negligible))
 
     def table(self) -> dict[str, Array]:
         """The mean and standard deviation of each net inflow and its 95% interval, and the mean gross flows."""
@@ -55,7 +55,7 @@ class Budget:
         }
 
 
-def gross_flows(stresses: tuple[Stress, ...], flow: Flow) -> Callable[[], Array]:
+def gross_flows(stresses: tuple[Stress, ...], flow: FlowEquation) -> Callable[[], Array]:
     """A function that gives two rows for the flow as it is then: what enters through each stress, and what leaves."""
     exchanges = [flow.exchanges(stress) for stress in stresses]
 
@@ -67,7 +67,7 @@ def gross_flows(stresses: tuple[Stress, ...], flow: Flow) -> Callable[[], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled:
+class SampleQuantities:
     """Each has a row for each sample.
 
     Attributes:
@@ -76,35 +76,35 @@ class Sampled:
         cone_heads: the heads in and beside the pumping wells that have a radius.
     """
 
-    budget: Budget
+    budget: WaterBudget
     values: Array
     levels: Array
     variances: Array
     cone_heads: Array
 
 
-def sampled(posed: Posed, posterior: Posterior) -> Sampled:
+def evaluate_samples(inversion: SiteInversion, posterior: Posterior) -> SampleQuantities:
     """The flow is solved for each sampled field, so that its budget closes. Collective."""
-    site, stresses = posed.site, posed.site.aquifer.stresses
-    areas, flows = site.aquifer.grid.areas, gross_flows(stresses, posed.flow)
+    site, stresses = inversion.site, inversion.site.aquifer.stresses
+    areas, flows = site.aquifer.grid.areas, gross_flows(stresses, inversion.flow)
 
     def quantities(unknowns: Any, u: fd.Function) -> Array:
-        posed.flow.move_to(unknowns, u)
-        logs = posed.logs()
-        values = [each.from_scalar(float(posed.flow.scalars[each.stress, each.key])) for each in site.uncertain]
-        levels = [np.average(logs[guess.cells], weights=areas[guess.cells]) for guess in site.guesses]
-        variances = [np.cov(logs[guess.cells], aweights=areas[guess.cells], ddof=0) for guess in site.guesses]
+        inversion.flow.move_to(unknowns, u)
+        logs = inversion.logs()
+        values = [each.from_scalar(float(inversion.flow.scalars[each.stress, each.key])) for each in site.uncertain]
+        levels = [np.average(logs[zone.cells], weights=areas[zone.cells]) for zone in site.zone_priors]
+        variances = [np.cov(logs[zone.cells], aweights=areas[zone.cells], ddof=0) for zone in site.zone_priors]
         return np.r_[flows().ravel(), values, levels, variances]
 
     def cone_heads(unknowns: Any, u: fd.Function) -> Array:
-        posed.flow.move_to(unknowns, u)
-        return posed.heads_at_wells()[site.cones.rows]
+        inversion.flow.move_to(unknowns, u)
+        return inversion.heads_at_wells()[site.drawdown.rows]
 
     try:
         rows = posterior.evaluate(quantities, resolve=True)
     except SolveError:  # The sampled heads serve too, and the report shows how well their budget closes.
         rows = posterior.evaluate(quantities)
-    widths = [len(stresses), len(stresses), len(site.uncertain), len(site.guesses)]
+    widths = [len(stresses), len(stresses), len(site.uncertain), len(site.zone_priors)]
     entering, leaving, values, levels, variances = np.hsplit(rows, np.cumsum(widths))
-    heads = posterior.evaluate(cone_heads) if site.cones.rows.size else np.empty((len(rows), 0))
-    return Sampled(Budget(stresses, entering, leaving), values, levels, variances, heads)
+    heads = posterior.evaluate(cone_heads) if site.drawdown.rows.size else np.empty((len(rows), 0))
+    return SampleQuantities(WaterBudget(stresses, entering, leaving), values, levels, variances, heads)

@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Mapping
 
-from rpickle_fd.groundwater.formatting import figure
-from rpickle_fd.groundwater.inputs.units import Units
+from rpickle_fd.groundwater.formatting import number_text
+from rpickle_fd.groundwater.inputs.units import SiteUnits
 
 #: What has no meaning to someone who only has the command. Advice with any of it is left out.
 JARGON = re.compile(r"solver|\btao_|PETSc|Newton|Jacobian|Hessian|\bMAP\b|residual|σ_r|_modes|method=|posterior\.")
@@ -22,7 +22,7 @@ _ANISOTROPY = re.compile(
     rf".* anisotropic: .* is ({_NUMBER}) along \((\S+), (\S+)\) and ({_NUMBER}) along \((\S+), (\S+)\)\."
 )
 #: Statements that a change of words would not explain.
-RETOLD = {
+REWORDED = {
     r"The PDE has an error of variance .*? call for one\.": (
         "The heads call for water that the site file does not have, so unknown sources and sinks were allowed "
         "everywhere. The water budget leaves them out."
@@ -53,7 +53,7 @@ RETOLD = {
 }
 
 
-def in_plain_words(text: str, field: str) -> str:
+def in_site_terms(text: str, field: str) -> str:
     """``field`` is transmissivity or conductivity."""
     phrases = {
         r"inform parameter\b": f"inform the {field}",
@@ -66,23 +66,23 @@ def in_plain_words(text: str, field: str) -> str:
         r"\bforward solve": "flow simulation",
         r"\b([Tt])he (PDE|equation)\b": r"\1he flow model",
     }
-    for phrase, plain in (RETOLD | phrases).items():
+    for phrase, plain in (REWORDED | phrases).items():
         text = re.sub(phrase, plain, text)
     return text
 
 
 def about_stored_run(text: str, field: str) -> str:
     """Why a run cannot be extended, with the way on for one that took a guessed mean as exact."""
-    plain = in_plain_words(text, field)
+    plain = in_site_terms(text, field)
     if exact := re.search(r"mean \(was ([-\d.e]+), now 'a field'", text):
         return f"{plain}. That run took its mean as exact: extend it with mean = {{ mean = {exact[1]}, sd = 0 }}"
     return plain
 
 
-def retold(texts: list[str], field: str, units: Units, names: Mapping[str, str]) -> list[str]:
+def reword_diagnostics(texts: list[str], field: str, units: SiteUnits, names: Mapping[str, str]) -> list[str]:
     """The library's diagnostics, in a modeller's words and with the site's units. ``names`` are the unknowns'."""
     kept = [text for text in texts if not RECOUNTED.match(text)]
-    return [_with_units(finding(text, field, names), field, units.suffix(1)) for text in kept]
+    return [_with_units(reword_diagnostic(text, field, names), field, units.suffix(1)) for text in kept]
 
 
 def bearing(east: float, north: float) -> float:
@@ -95,17 +95,18 @@ def _with_units(text: str, field: str, unit: str) -> str:
         numbers = list(map(float, axes.groups()))
         (short, *_), (long, *direction) = sorted([numbers[:3], numbers[3:]])
         return (
-            f"In plan, the {field} is more continuous in one direction: its correlation length is {figure(long)}{unit} "
-            f"at {round(bearing(*direction))}° clockwise from the y axis, and {figure(short)}{unit} across that."
+            f"In plan, the {field} is more continuous in one direction: its correlation length is "
+            f"{number_text(long)}{unit} at {round(bearing(*direction))}° clockwise from the y axis, and "
+            f"{number_text(short)}{unit} across that."
         )
     if "head measurement" not in text:
         return text
-    return _LENGTH.sub(lambda found: f"{found[1]}{figure(float(found[2]))}{unit}", text)
+    return _LENGTH.sub(lambda found: f"{found[1]}{number_text(float(found[2]))}{unit}", text)
 
 
-def finding(text: str, field: str, names: Mapping[str, str]) -> str:
+def reword_diagnostic(text: str, field: str, names: Mapping[str, str]) -> str:
     """A diagnostic, without the advice at its end that only a programmer could follow. ``names`` are the unknowns'."""
-    clauses = re.split(r"(?<=[.;]) ", in_plain_words(text, field))
+    clauses = re.split(r"(?<=[.;]) ", in_site_terms(text, field))
     while len(clauses) > 1 and JARGON.search(clauses[-1]):
         clauses.pop()
     return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), re.sub(";$", ".", " ".join(clauses)))

@@ -4,19 +4,19 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 
 from rpickle_fd.groundwater.darcy import Aquifer
-from rpickle_fd.groundwater.formatting import some
+from rpickle_fd.groundwater.formatting import brief_list
 from rpickle_fd.groundwater.wells.wells import Wells
 from rpickle_fd.runtime.arrays import Array, kd_tree
 from rpickle_fd.runtime.errors import InputError
 
 
-def field_of(aquifer: Aquifer) -> str:
+def inverted_quantity(aquifer: Aquifer) -> str:
     return "transmissivity" if aquifer.thickness is aquifer.base is None else "conductivity"
 
 
-def tested_logs(aquifer: Aquifer, wells: Wells, cells: Array) -> tuple[Array, Array]:
+def log_measurements(aquifer: Aquifer, wells: Wells, cells: Array) -> tuple[Array, Array]:
     """The natural logs and their errors. Conductivity is transmissivity over the saturated thickness at its well."""
-    if field_of(aquifer) == "transmissivity":
+    if inverted_quantity(aquifer) == "transmissivity":
         return np.log(wells.transmissivity), wells.log_transmissivity_error
     given, tested = ~np.isnan(wells.conductivity), ~np.isnan(wells.transmissivity)
     derived = tested & ~given
@@ -28,11 +28,11 @@ def tested_logs(aquifer: Aquifer, wells: Wells, cells: Array) -> tuple[Array, Ar
                 "gives the saturated thickness: add it, or give the conductivity"
             )
         heads[headless], doubts[headless] = interpolated
-        names = some([wells.names[k] for k in headless])
+        names = brief_list([wells.names[k] for k in headless])
         wells.remarks.append(f"The saturated thickness is from the heads around, at tested wells with none: {names}.")
-    thickness = aquifer.saturated(cells, heads)
+    thickness = aquifer.saturated_thickness(cells, heads)
     if (both := np.flatnonzero(given & tested)).size:
-        names = some([wells.names[k] for k in both])
+        names = brief_list([wells.names[k] for k in both])
         wells.remarks.append(f"The transmissivity is not used where the conductivity is given too: {names}.")
     return (
         np.log(np.where(derived, wells.transmissivity / thickness, wells.conductivity)),

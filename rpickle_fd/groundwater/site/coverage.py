@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from rpickle_fd.groundwater.formatting import counted
+from rpickle_fd.groundwater.formatting import count_text
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.wells.wells import Wells
 from rpickle_fd.runtime.arrays import Array, kd_tree
@@ -24,12 +24,12 @@ def require_heads_read(wells: Wells, given: Array, has_none: bool, is_tested: bo
         return
     said = "".join(f"\n  {text}" for text in wells.remarks + wells.notes)
     if wells.levels:
-        raise InputError(f"{wells.path}: none of its {counted(wells.levels, 'water level')} is left to use:{said}")
+        raise InputError(f"{wells.path}: none of its {count_text(wells.levels, 'water level')} is left to use:{said}")
     advice = (
         'Name the column of the heads under [wells.columns], as head = "...", or name ground and depth to take the one '
         "less the other"
     )
-    suspects = [] if has_none else [f"'{heading}'" for heading in _suspects(wells.spare, given)]
+    suspects = [] if has_none else [f"'{heading}'" for heading in _likely_level_columns(wells.unused_medians, given)]
     if suspects:
         raise InputError(
             f"{wells.path}: no head was read, but {' or '.join(suspects)} may hold water levels. {advice}. If the "
@@ -39,7 +39,7 @@ def require_heads_read(wells: Wells, given: Array, has_none: bool, is_tested: bo
         raise InputError(f"{wells.path}: no column 'head' or 'transmissivity' has a value. {advice}{said}")
 
 
-def _suspects(medians: dict[str, float], given: Array) -> list[str]:
+def _likely_level_columns(medians: dict[str, float], given: Array) -> list[str]:
     """By their headings; or by numbers between the boundaries' heads, as they are or as depths below the ground."""
     words = {heading: re.sub(r"[\W_]+", " ", heading.lower()).strip() for heading in medians}
     grounds = [medians[heading] for heading in medians if re.search(_GROUND, words[heading])]
@@ -54,7 +54,7 @@ def _suspects(medians: dict[str, float], given: Array) -> list[str]:
     return list(filter(is_suspect, medians))
 
 
-def untested_ground(grid: Grid, points: Array) -> list[str]:
+def coverage_warnings(grid: Grid, points: Array) -> list[str]:
     """A warning if the wells at ``points`` lie on one line, or leave much of the aquifer far from all of them."""
     points = np.unique(points, axis=0)
     if len(points) < 3:

@@ -9,21 +9,21 @@ import numpy as np
 
 from rpickle_fd.forward.models.model import Model
 from rpickle_fd.forward.spaces.points import point_operator
-from rpickle_fd.groundwater.flow import Flow
-from rpickle_fd.groundwater.stresses import POSITIVE
+from rpickle_fd.groundwater.flow import FlowEquation
+from rpickle_fd.groundwater.stresses import LOG_NORMAL_KEYS
 from rpickle_fd.inference.settings import Settings
 from rpickle_fd.observations.datasets import Integral, Observations
 from rpickle_fd.runtime.arrays import Array
-from .site import Measured, Site
+from .site import StudySite, WellMeasurements
 from .zone_priors import prior_mean
 
 
 @dataclass(frozen=True, eq=False)
-class Posed:
+class SiteInversion:
     """The unknowns are the field and then the site's uncertain values."""
 
-    site: Site
-    flow: Flow
+    site: StudySite
+    flow: FlowEquation
     model: Model
 
     @cached_property
@@ -37,7 +37,7 @@ class Posed:
 
     @cached_property
     def settings(self) -> Settings:
-        return self.site.settings.replace(mean=prior_mean(self.site.guesses, self.cells))
+        return self.site.settings.replace(mean=prior_mean(self.site.zone_priors, self.cells))
 
     @cached_property
     def prior(self) -> Any:
@@ -46,10 +46,10 @@ class Posed:
     @cached_property
     def data(self) -> tuple[Any, Any]:
         """Those of the field, and those of the flow: heads, heads in the cones of wells, and discharges."""
-        site, flow, cones = self.site, self.flow, self.site.cones
+        site, flow, drawdown = self.site, self.flow, self.site.drawdown
         labels = site.wells.labels
 
-        def observed(data: Measured, rows: Array, points: Array | None = None, **options: Any) -> Observations:
+        def observed(data: WellMeasurements, rows: Array, points: Array | None = None, **options: Any) -> Observations:
             where = site.wells.points[rows] if points is None else points
             names = [labels[k] for k in rows]
             return Observations(
@@ -58,15 +58,15 @@ class Posed:
 
         logs, heads = (
             observed(site.logs, site.logs.rows),
-            observed(site.heads, np.setdiff1d(site.heads.rows, cones.rows)),
+            observed(site.heads, np.setdiff1d(site.heads.rows, drawdown.rows)),
         )
         in_cones = [
-            observed(site.heads, cones.rows[members], cones.points[members], expression=head)
-            for members, head in cones.expressions(flow, np.isin(cones.rows, site.heads.rows))
+            observed(site.heads, drawdown.rows[members], drawdown.points[members], expression=head)
+            for members, head in drawdown.expressions(flow, np.isin(drawdown.rows, site.heads.rows))
         ]
         gauged = [
             Integral(-flow.discharge(each.stress), each.discharge, each.sd, name=f"the discharge of {each.stress.name}")
-            for each in site.gauges
+            for each in site.discharges
         ]
         return {flow.y: logs} if self.prior else logs, [heads, *in_cones, *gauged]
 
@@ -83,10 +83,10 @@ class Posed:
 
     def heads_at_wells(self) -> Array:
         """The flow's present head in each well of the table."""
-        cones = self.site.cones
+        drawdown = self.site.drawdown
         heads = self._at_wells @ self.model.state_space.gather(self.flow.u)
-        if cones.rows.size:
-            heads[cones.rows] = cones.heads(self.flow, heads[cones.rows], self.logs()[cones.cells])
+        if drawdown.rows.size:
+            heads[drawdown.rows] = drawdown.heads(self.flow, heads[drawdown.rows], self.logs()[drawdown.cells])
         return heads
 
     @cached_property
@@ -95,21 +95,21 @@ class Posed:
 
     @cached_property
     def _at_wells(self) -> Any:
-        points, cones = self.site.wells.points.copy(), self.site.cones
-        points[cones.rows] = cones.points
+        points, drawdown = self.site.wells.points.copy(), self.site.drawdown
+        points[drawdown.rows] = drawdown.points
         return point_operator(self.model.state_space, points)
 
 
-def pose(site: Site, comm: Any, variable: bool = True) -> Posed:
+def pose_site(site: StudySite, comm: Any, variable: bool = True) -> SiteInversion:
     """Unless they are ``variable``, the uncertain values are fixed at the means that were given."""
     flow = site.aquifer.flow(comm, [(each.stress, each.key) for each in site.uncertain if variable])
     flow.y.rename("parameter")  # As when it is the only unknown, so that the files have the same columns.
-    for scalar, name in zip(flow.scalars.values(), identifiers(site), strict=variable):
+    for scalar, name in zip(flow.scalars.values(), scalar_names(site), strict=variable):
         scalar.rename(name)
-    return Posed(site, flow, flow.model())
+    return SiteInversion(site, flow, flow.model())
 
 
-def identifiers(site: Site) -> list[str]:
+def scalar_names(site: StudySite) -> list[str]:
     """Distinct names for the uncertain values, which any file format can hold."""
-    names = [("log " * (each.key in POSITIVE) + each.name) for each in site.uncertain]
+    names = [("log " * (each.key in LOG_NORMAL_KEYS) + each.name) for each in site.uncertain]
     return [re.sub(r"\W+", "_", f"{name} {number}", flags=re.ASCII) for number, name in enumerate(names, 1)]

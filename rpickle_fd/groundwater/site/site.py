@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.aquifer.conceptual_model import Built, build_aquifer
-from rpickle_fd.groundwater.aquifer.domain import Ground
-from rpickle_fd.groundwater.aquifer.drawdown import Cones
-from rpickle_fd.groundwater.aquifer.uncertain_values import Gauge, Uncertain
+from rpickle_fd.groundwater.aquifer.conceptual_model import ConceptualModel, build_conceptual_model
+from rpickle_fd.groundwater.aquifer.domain import Domain
+from rpickle_fd.groundwater.aquifer.drawdown import DrawdownCorrection
+from rpickle_fd.groundwater.aquifer.uncertain_values import MeasuredDischarge, UncertainValue
 from rpickle_fd.groundwater.darcy import Aquifer
-from rpickle_fd.groundwater.inputs.files import Inputs
+from rpickle_fd.groundwater.inputs.files import InputFiles
 from rpickle_fd.groundwater.inputs.sitefile import read_site_file
-from rpickle_fd.groundwater.stresses import Boundary, LeakyZone, Source, given_heads
+from rpickle_fd.groundwater.stresses import Boundary, LeakyZone, Source, specified_heads
 from rpickle_fd.groundwater.wells.wells import Wells, read_wells
 from rpickle_fd.inference.settings import Settings
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .aquifer_tests import field_of, tested_logs
-from .coverage import require_heads_read, untested_ground
-from .unusable_wells import unusable_wells
-from .zone_priors import Guess, read_guesses
+from .aquifer_tests import inverted_quantity, log_measurements
+from .coverage import coverage_warnings, require_heads_read
+from .unusable_wells import reject_unusable_wells
+from .zone_priors import ZonePrior, read_zone_priors
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class WellMeasurements:
     """A value and its standard deviation for each well. The value is NaN where it was not measured."""
 
     values: Array
@@ -37,24 +37,24 @@ class Measured:
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class StudySite:
     """All that was read.
 
     Attributes:
         cells, logs: the cell of each well, and the natural log of the ``field`` there.
-        settings: those of the inversion, but for the prior's mean, which is in ``guesses``.
+        settings: those of the inversion, but for the prior's mean, which is in ``zone_priors``.
         method, moves: the sampler and its number of moves, if the site file names them.
         notes: warnings about the input.
         outliers: whether a well that the others contradict may lose its weight.
     """
 
-    built: Built
+    conceptual_model: ConceptualModel
     wells: Wells
     cells: Array
-    logs: Measured
-    cones: Cones
+    logs: WellMeasurements
+    drawdown: DrawdownCorrection
     settings: Settings
-    guesses: list[Guess]
+    zone_priors: list[ZonePrior]
     samples: int
     seed: int
     method: str | None
@@ -64,36 +64,36 @@ class Site:
 
     @property
     def path(self) -> Path:
-        return self.ground.inputs.path
+        return self.domain.inputs.path
 
     @property
-    def ground(self) -> Ground:
-        return self.built.ground
+    def domain(self) -> Domain:
+        return self.conceptual_model.domain
 
     @property
     def aquifer(self) -> Aquifer:
-        return self.built.aquifer
+        return self.conceptual_model.aquifer
 
     @property
-    def uncertain(self) -> list[Uncertain]:
-        return self.built.uncertain
+    def uncertain(self) -> list[UncertainValue]:
+        return self.conceptual_model.uncertain
 
     @property
-    def gauges(self) -> list[Gauge]:
-        return self.built.gauges
+    def discharges(self) -> list[MeasuredDischarge]:
+        return self.conceptual_model.discharges
 
     @property
     def field(self) -> str:
         """What is inverted."""
-        return field_of(self.aquifer)
+        return inverted_quantity(self.aquifer)
 
     @property
     def field_unit(self) -> str:
         return self.wells.units.label(1 + (self.field == "transmissivity"), True)
 
     @property
-    def heads(self) -> Measured:
-        return Measured(self.wells.head, self.wells.head_error)
+    def heads(self) -> WellMeasurements:
+        return WellMeasurements(self.wells.head, self.wells.head_error)
 
     @property
     def boundaries(self) -> list[Boundary]:
@@ -102,13 +102,13 @@ class Site:
     @property
     def areal(self) -> list[LeakyZone | Source]:
         """Recharge and leakage."""
-        stresses, pumps = self.aquifer.stresses, self.built.pumps
+        stresses, pumps = self.aquifer.stresses, self.conceptual_model.pumps
         return [stress for stress in stresses if isinstance(stress, LeakyZone | Source) and stress not in pumps]
 
 
-def read_site(path: Path, to_invert: bool = True) -> Site:
+def read_site(path: Path, to_invert: bool = True) -> StudySite:
     """Unless it is ``to_invert``, it needs no wells and no prior."""
-    inputs = Inputs(path)
+    inputs = InputFiles(path)
     content = read_site_file(inputs)
     if to_invert and not content["wells"]:
         raise InputError(f"{path}: 'wells' is missing")
@@ -124,48 +124,59 @@ def read_site(path: Path, to_invert: bool = True) -> Site:
 
 def read_aquifer(path: Path) -> Aquifer:
     """The site without its wells, and with the mean of each uncertain value."""
-    inputs = Inputs(path)
-    return build_aquifer(inputs, read_site_file(inputs)).aquifer
+    inputs = InputFiles(path)
+    return build_conceptual_model(inputs, read_site_file(inputs)).aquifer
 
 
-def _site(inputs: Inputs, content: dict[str, Any], settings: Settings, to_invert: bool) -> Site:
-    built = build_aquifer(inputs, content)
-    aquifer, field, options = built.aquifer, field_of(built.aquifer), content["wells"]
+def _site(inputs: InputFiles, content: dict[str, Any], settings: Settings, to_invert: bool) -> StudySite:
+    model = build_conceptual_model(inputs, content)
+    aquifer, field, options = model.aquifer, inverted_quantity(model.aquifer), content["wells"]
     outliers = options.get("outliers", True)
-    wells = _wells(built, options)
+    wells = _wells(model, options)
     cells = aquifer.grid.containing(wells.points)
-    logs = Measured(*tested_logs(aquifer, wells, cells))
-    notes, guesses = inputs.notes + wells.notes, []
+    logs = WellMeasurements(*log_measurements(aquifer, wells, cells))
+    notes, zone_priors = inputs.notes + wells.notes, []
     if to_invert:
-        given = given_heads(aquifer.stresses)
+        given = specified_heads(aquifer.stresses)
         require_heads_read(wells, given, options.get("columns", {}).get("head") is False, bool(logs.rows.size))
-        has_mean = "mean" in content["settings"] or bool(built.units)
+        has_mean = "mean" in content["settings"] or bool(model.prior_zones)
         if not logs.rows.size and (settings.variance is None or not has_mean):
             ignored = "".join(f"\nwarning: {note}" for note in wells.notes if "is ignored" in note)
             raise InputError(
                 f"{wells.path}: no well has a {field}, so give the prior of its natural log in {inputs.path}: mean and "
                 f"variance under [settings], as in mean = {{ mean = 5, sd = 1 }} and variance = 1{ignored}"
             )
-        guesses = read_guesses(built, content["settings"], field, logs.values[logs.rows], cells[logs.rows])
-        notes += untested_ground(aquifer.grid, wells.points[~np.isnan(logs.values) | ~np.isnan(wells.head)])
+        zone_priors = read_zone_priors(model, content["settings"], field, logs.values[logs.rows], cells[logs.rows])
+        notes += coverage_warnings(aquifer.grid, wells.points[~np.isnan(logs.values) | ~np.isnan(wells.head)])
     run = content.get("samples", 500), content.get("seed", 0), content.get("method"), content.get("moves")
-    return Site(built, wells, cells, logs, Cones.of(built, wells, cells), settings, guesses, *run, notes, outliers)
+    return StudySite(
+        model,
+        wells,
+        cells,
+        logs,
+        DrawdownCorrection.for_wells(model, wells, cells),
+        settings,
+        zone_priors,
+        *run,
+        notes,
+        outliers,
+    )
 
 
-def _wells(built: Built, options: dict[str, Any]) -> Wells:
-    ground = built.ground
+def _wells(model: ConceptualModel, options: dict[str, Any]) -> Wells:
+    domain = model.domain
     if not options:
-        return Wells.none(ground.inputs.path, ground.units)
+        return Wells.none(domain.inputs.path, domain.units)
     wells = read_wells(
-        ground.inputs.file(options["file"]),
-        units=ground.units,
-        with_conductivity=field_of(built.aquifer) == "conductivity",
-        frame=ground.frame,
-        grid=ground.grid,
-        outline=ground.outline,
-        faults_of=lambda wells: unusable_wells(built, wells),
-        positions=ground.inputs.choice(options.get("positions")),
+        domain.inputs.file(options["file"]),
+        units=domain.units,
+        with_conductivity=inverted_quantity(model.aquifer) == "conductivity",
+        frame=domain.frame,
+        grid=domain.grid,
+        outline=domain.outline,
+        reject_more=lambda wells: reject_unusable_wells(model, wells),
+        positions=domain.inputs.choice(options.get("positions")),
         **{key: value for key, value in options.items() if key not in ("file", "positions")},
     )
-    ground.inputs.require_same_units(wells.units, wells.path)
+    domain.inputs.require_same_units(wells.units, wells.path)
     return wells

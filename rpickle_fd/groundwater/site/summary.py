@@ -2,45 +2,45 @@
 
 import numpy as np
 
-from rpickle_fd.groundwater.formatting import counted, span
+from rpickle_fd.groundwater.formatting import count_text, range_text
 from rpickle_fd.groundwater.stresses import FixedHead, Inflow, LeakyZone, Source, Stress
-from .site import Site
-from .zone_priors import Guess
+from .site import StudySite
+from .zone_priors import ZonePrior
 
 
-def summary(site: Site) -> list[str]:
-    grid, wells, pumps = site.aquifer.grid, site.wells, site.built.pumps
+def summary(site: StudySite) -> list[str]:
+    grid, wells, pumps = site.aquifer.grid, site.wells, site.conceptual_model.pumps
     kind = "quadrilaterals, two-point fluxes" if grid.quadrilateral else "triangles, linear elements"
-    lines = [f"Mesh: {len(grid.cells)} {kind}. {flow_kind(site)}"]
+    lines = [f"Mesh: {len(grid.cells)} {kind}. {aquifer_text(site)}"]
     listings = {
-        "Boundaries": [f"{each.name}: {described(each)}" for each in site.boundaries],
-        "Sources": [f"{each.name}: {described(each)}" for each in site.areal],
+        "Boundaries": [f"{each.name}: {stress_text(each)}" for each in site.boundaries],
+        "Sources": [f"{each.name}: {stress_text(each)}" for each in site.areal],
         "Uncertain, and inverted too": [f"{each.name} {each.mean:.6g} ± {each.sd:.3g}" for each in site.uncertain],
         "Measured discharges out of the aquifer": [
-            f"{each.stress.name} {each.discharge:.6g} ± {each.sd:.3g}" for each in site.gauges
+            f"{each.stress.name} {each.discharge:.6g} ± {each.sd:.3g}" for each in site.discharges
         ],
-        f"Mean of ln {site.field}": [f"in {each.name} {guessed(each)}" for each in site.guesses],
+        f"Mean of ln {site.field}": [f"in {each.name} {zone_prior_text(each)}" for each in site.zone_priors],
     }
     lines += [f"{title}: {'; '.join(items)}." for title, items in listings.items() if items]
     if wells.names:
-        lines.append(f"Wells: {census(site)}.")
+        lines.append(f"Wells: {well_counts_text(site)}.")
     if pumps:
         total = sum(each.rate for each in pumps)
         amount = f"{'putting in' if total < 0 else 'taking out'} {abs(total):.6g}{wells.units.suffix(3, True)}"
-        lines.append(f"Pumping: {counted(len(pumps), 'well')}, {amount}.")
+        lines.append(f"Pumping: {count_text(len(pumps), 'well')}, {amount}.")
     if units := [unit for unit in (wells.units.length, wells.units.time) if unit]:
         lines.append(f"Units: {' and '.join(units)}, for the mesh, the site file and the results.")
     return lines + remarks(site)
 
 
-def remarks(site: Site) -> list[str]:
+def remarks(site: StudySite) -> list[str]:
     """What was converted, chosen or left out."""
-    cones = [site.wells.names[k] for k in site.cones.rows]
-    thiem = [f"Thiem's drawdown of the pumping well nearby is allowed for at {', '.join(cones)}."] * bool(cones)
-    return site.ground.frame.described() + site.ground.inputs.remarks + site.wells.remarks + thiem
+    drawdown = [site.wells.names[k] for k in site.drawdown.rows]
+    thiem = [f"Thiem's drawdown of the pumping well nearby is allowed for at {', '.join(drawdown)}."] * bool(drawdown)
+    return site.domain.frame.description() + site.domain.inputs.remarks + site.wells.remarks + thiem
 
 
-def census(site: Site) -> str:
+def well_counts_text(site: StudySite) -> str:
     """How many wells have what."""
     wells = site.wells
     is_measured = ~np.isnan(wells.head) | ~np.isnan(site.logs.values)
@@ -50,7 +50,7 @@ def census(site: Site) -> str:
         known = ~np.isnan(values)
         readings = int(wells.readings.sum()) if name == "head" else int(known.sum())
         unit = wells.units.suffix(1 + (name == "transmissivity"), name != "head")
-        details = [span(values[known]) + unit] if known.any() else []
+        details = [range_text(values[known]) + unit] if known.any() else []
         details += [f"{readings} readings"] * bool(readings > known.sum())
         counts.append(f"{known.sum()} with a {name}" + f" ({'; '.join(details)})" * bool(details))
     unmeasured = int(np.sum(~is_measured))
@@ -59,31 +59,31 @@ def census(site: Site) -> str:
     )
 
 
-def guessed(guess: Guess) -> str:
-    if not guess.given:
-        return f"{guess.mean:.4g}, from {counted(guess.tests, 'measurement')}"
-    return f"{guess.mean:.4g} ± {guess.sd:.3g}, a guess" if guess.sd else f"{guess.mean:.4g}, taken as exact"
+def zone_prior_text(zone: ZonePrior) -> str:
+    if not zone.given:
+        return f"{zone.mean:.4g}, from {count_text(zone.tests, 'measurement')}"
+    return f"{zone.mean:.4g} ± {zone.sd:.3g}, a guess" if zone.sd else f"{zone.mean:.4g}, taken as exact"
 
 
-def described(stress: Stress) -> str:
+def stress_text(stress: Stress) -> str:
     """What the site file gives for it."""
     if isinstance(stress, Source):
         return f"rate {stress.rate:.6g}"
     if isinstance(stress, Inflow):
-        return f"inflow {span(stress.inflow)}"
+        return f"inflow {range_text(stress.inflow)}"
     if isinstance(stress, FixedHead):
-        return f"head {span(stress.head)}"
+        return f"head {range_text(stress.head)}"
     if isinstance(stress, LeakyZone):
-        return f"head {span(stress.head)}, leakance {stress.leakance:.6g}"
-    bottom = "" if stress.bottom is None else f", bottom {span(stress.bottom)}"
-    return f"head {span(stress.head)}, conductance {stress.conductance:.6g}{bottom}"
+        return f"head {range_text(stress.head)}, leakance {stress.leakance:.6g}"
+    bottom = "" if stress.bottom is None else f", bottom {range_text(stress.bottom)}"
+    return f"head {range_text(stress.head)}, conductance {stress.conductance:.6g}{bottom}"
 
 
-def flow_kind(site: Site) -> str:
+def aquifer_text(site: StudySite) -> str:
     thickness, base = site.aquifer.thickness, site.aquifer.base
     if base is None:
         return "The aquifer is confined" + (
-            "." if thickness is None else f", with a thickness of {span(thickness, 4)}."
+            "." if thickness is None else f", with a thickness of {range_text(thickness, 4)}."
         )
-    limit = "" if thickness is None else f", and confined where it fills its thickness of {span(thickness, 4)}"
-    return f"The aquifer is unconfined above a base at {span(base, 4)}{limit}."
+    limit = "" if thickness is None else f", and confined where it fills its thickness of {range_text(thickness, 4)}"
+    return f"The aquifer is unconfined above a base at {range_text(base, 4)}{limit}."

@@ -9,43 +9,45 @@ from rpickle_fd.groundwater.inputs.headings import POSITIONS
 from rpickle_fd.groundwater.inputs.units import parse_unit
 from rpickle_fd.observations.fill_values import CODES, HUGE
 from rpickle_fd.runtime.arrays import Array
-from .columns import Header, dimension_of, unit_in_cell
+from .columns import TableHeader, dimension_of, unit_in_cell
 from .records import Record
-from .rejections import Fault, kind_of
-from .sheets import Formatted, Zero
+from .rejections import Rejection, rejection_kind
+from .sheets import FormattedNumber, FormulaZero
 from .table import is_blank, parse_number
 
 
-class _Unusable(Exception):
+class _UnusableCellError(Exception):
     pass
 
 
-def read_column(records: list[Record], name: str, header: Header, decimal: str) -> tuple[Array, Array, list[Fault]]:
+def read_column(
+    records: list[Record], name: str, header: TableHeader, decimal: str
+) -> tuple[Array, Array, list[Rejection]]:
     """Its values, or NaN; which of them are fractions of another value; and the cells that are unusable."""
-    values, relative, faults = np.full(len(records), np.nan), np.zeros(len(records), dtype=bool), []
+    values, relative, rejections = np.full(len(records), np.nan), np.zeros(len(records), dtype=bool), []
     for index, record in enumerate(records if name in header.columns else ()):
         try:
-            values[index], relative[index] = _number(name, header, record[name], decimal, record.get("unit", ""))
-        except _Unusable as error:
-            faults.append(Fault(kind_of(record[name]), record["row"], record["name"], str(error)))
-    return values, relative, faults
+            values[index], relative[index] = _read_cell(name, header, record[name], decimal, record.get("unit", ""))
+        except _UnusableCellError as error:
+            rejections.append(Rejection(rejection_kind(record[name]), record["row"], record["name"], str(error)))
+    return values, relative, rejections
 
 
 def number_and_words(cell: Any) -> tuple[Any, str]:
     """Split a cell into its number, and the unit, % sign or other words that are shown with it."""
-    if isinstance(cell, Formatted):
+    if isinstance(cell, FormattedNumber):
         return cell.number, cell.words
     parts = re.fullmatch(r"(.*?\d)\s*([%°]|(?![eEdD][-+]?\d)[^\W\d].*)", cell) if isinstance(cell, str) else None
     return (parts[1], parts[2]) if parts and (parts[2] in "%°" or parse_unit(parts[2])) else (cell, "")
 
 
-def has_number_without_unit(records: list[Record], name: str, header: Header) -> bool:
+def has_number_without_unit(records: list[Record], name: str, header: TableHeader) -> bool:
     """Whether a cell of the column ``name`` gets no unit, either beside its number or from the column of units."""
     cells = (each[name] for each in records if not _is_unit_of(name, header, each.get("unit", "")))
     return any(not is_blank(cell) and not number_and_words(cell)[1] for cell in cells)
 
 
-def _is_unit_of(name: str, header: Header, row_unit: Any) -> bool:
+def _is_unit_of(name: str, header: TableHeader, row_unit: Any) -> bool:
     """Whether a cell of the column of units may be meant for the column ``name``. One that is not known may."""
     if not header.columns[name].has_row_units or is_blank(row_unit):
         return False
@@ -53,54 +55,54 @@ def _is_unit_of(name: str, header: Header, row_unit: Any) -> bool:
     return unit is None or name == "rate" or unit.dimension == dimension_of(name)
 
 
-def _factor(name: str, header: Header, cell: Any, words: str) -> float:
+def _cell_factor(name: str, header: TableHeader, cell: Any, words: str) -> float:
     """The factor to the site's units for a cell that has ``words`` beside its number."""
     column, unit = header.columns[name], unit_in_cell(name, words)
     if not words or (words == "°" and name in ("longitude", "latitude")):
         return column.factor
     if unit is None:
-        raise _Unusable(f"{name} is '{cell}', which is not a number")
+        raise _UnusableCellError(f"{name} is '{cell}', which is not a number")
     if column.unit not in (None, unit):
-        raise _Unusable(f"{name} is '{cell}', but its heading has another unit")
+        raise _UnusableCellError(f"{name} is '{cell}', but its heading has another unit")
     if header.units.length is None or (unit.time and header.units.time is None):
-        raise _Unusable(f"{name} is '{cell}', which can be converted only if [units] has the site's own")
+        raise _UnusableCellError(f"{name} is '{cell}', which can be converted only if [units] has the site's own")
     return header.factor(name, unit)
 
 
-def _number(name: str, header: Header, cell: Any, decimal: str, row_unit: Any) -> tuple[float, bool]:
+def _read_cell(name: str, header: TableHeader, cell: Any, decimal: str, row_unit: Any) -> tuple[float, bool]:
     """The cell's value in the site's units, or as a fraction; and whether it is a fraction."""
     if is_blank(cell):
         if name in (*POSITIONS, "radius"):
-            raise _Unusable(f"{name} is missing")
+            raise _UnusableCellError(f"{name} is missing")
         return np.nan, False
     number, words = number_and_words(cell)
     if not words and _is_unit_of(name, header, row_unit):
         if unit_in_cell(name, str(row_unit)) is None:
-            raise _Unusable(
+            raise _UnusableCellError(
                 f"{name} is '{cell} {row_unit}', which has no known unit of {name}. To state one after the heading "
                 "instead, write columns.unit = false"
             )
         cell, words = f"{cell} {row_unit}", str(row_unit)
     value, percent = parse_number(number, decimal), words == "%"
     if value is None:
-        raise _Unusable(f"{name} is '{cell}', which is not a number")
-    if isinstance(cell, Zero) and name in ("head", "ground", "depth"):
-        raise _Unusable(
+        raise _UnusableCellError(f"{name} is '{cell}', which is not a number")
+    if isinstance(cell, FormulaZero) and name in ("head", "ground", "depth"):
+        raise _UnusableCellError(
             f"the formula in cell {cell.cell} gives a {name} of 0, as one does that was never calculated or "
             "refers to an empty cell. If 0 is right, type it in"
         )
     if percent and not name.endswith("ivity_error"):
-        raise _Unusable(f"{name} is {cell}, but cannot be a percentage")
+        raise _UnusableCellError(f"{name} is {cell}, but cannot be a percentage")
     if (value in CODES and (name not in POSITIONS or value <= -9999)) or abs(value) >= HUGE:
-        raise _Unusable(f"{name} is {cell}, which looks like a code for 'not measured': leave the cell blank")
+        raise _UnusableCellError(f"{name} is {cell}, which looks like a code for 'not measured': leave the cell blank")
     if name in ("transmissivity", "conductivity") and value <= 0:
-        raise _Unusable(f"{name} is {cell}, but must be positive; give it itself, not its logarithm")
+        raise _UnusableCellError(f"{name} is {cell}, but must be positive; give it itself, not its logarithm")
     if name.endswith("error") and value < 0:
-        raise _Unusable(f"{name} is {cell}, but a standard deviation cannot be negative")
+        raise _UnusableCellError(f"{name} is {cell}, but a standard deviation cannot be negative")
     if name == "weight" and value < 0:
-        raise _Unusable(f"the weight is {cell}, but cannot be negative")
+        raise _UnusableCellError(f"the weight is {cell}, but cannot be negative")
     if name == "radius" and value <= 0:
-        raise _Unusable(f"radius is {cell}, but must be positive")
+        raise _UnusableCellError(f"radius is {cell}, but must be positive")
     if percent:
         return value / 100, True
-    return value * _factor(name, header, cell, words), header.columns[name].relative and not words
+    return value * _cell_factor(name, header, cell, words), header.columns[name].relative and not words

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from rpickle_fd.groundwater.gis.frame import Frame, to_axes
+from rpickle_fd.groundwater.gis.frame import MapFrame, factor_to_axes
 from rpickle_fd.groundwater.inputs.headings import (
     BELOW,
     COLUMNS,
@@ -15,18 +15,18 @@ from rpickle_fd.groundwater.inputs.headings import (
     MEASURED,
     PERCENT,
     POSITIONS,
+    ROW_UNIT_COLUMNS,
     SCALE,
-    WITH_UNIT,
     YEAR,
-    Meaning,
-    axes_in,
-    key_of,
-    meanings_of,
+    HeadingMeaning,
+    heading_key,
+    heading_meanings,
+    position_columns,
 )
-from rpickle_fd.groundwater.inputs.units import Unit, Units, parse_unit
+from rpickle_fd.groundwater.inputs.units import SiteUnits, Unit, parse_unit
 from rpickle_fd.runtime.errors import InputError, suggestion
 from .options import Options
-from .table import Table, is_number
+from .table import RawTable, is_number
 
 #: The power of length in each quantity, whether it is per time, and an example of its unit.
 _DIMENSIONS = {
@@ -62,7 +62,7 @@ _REFUSALS = (
 
 
 @dataclass(frozen=True)
-class Column:
+class TableColumn:
     """``factor`` converts its numbers to the site's units, or to a fraction of the value if it is ``relative``.
 
     ``unit`` is the one that its heading states. The table's column of units applies to it if it ``has_row_units``.
@@ -76,21 +76,25 @@ class Column:
 
 
 @dataclass
-class Header:
+class TableHeader:
     """The columns that are used, and the units of the site. ``notes`` are warnings, and ``remarks`` are not.
 
     ``axis_metres`` is the size of the unit of the table's coordinate system, if it has one that is a length.
     """
 
-    columns: dict[str, Column] = field(default_factory=dict)
-    units: Units = Units()
+    columns: dict[str, TableColumn] = field(default_factory=dict)
+    units: SiteUnits = SiteUnits()
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     axis_metres: float | None = None
 
     def factor(self, name: str, unit: Unit) -> float:
         """Return the factor that converts a value of the column ``name`` from ``unit``."""
-        return to_axes(unit, self.axis_metres) if name in POSITIONS and self.axis_metres else unit.factor(self.units)
+        return (
+            factor_to_axes(unit, self.axis_metres)
+            if name in POSITIONS and self.axis_metres
+            else unit.factor(self.units)
+        )
 
 
 def unit_in_cell(name: str, words: str) -> Unit | None:
@@ -103,19 +107,19 @@ def unit_in_cell(name: str, words: str) -> Unit | None:
 
 
 def read_header(
-    path: Path, table: Table, options: Options, units: Units, with_conductivity: bool, frame: Frame, crs: Any
-) -> Header:
+    path: Path, table: RawTable, options: Options, units: SiteUnits, with_conductivity: bool, frame: MapFrame, crs: Any
+) -> TableHeader:
     """``units`` are those of the site file, and ``crs`` is the table's coordinate system if it is not the site's.
 
     Conductivity is of use only where the aquifer's thickness is known.
     """
-    header, headings, named = Header(axis_metres=frame.axis_metres(crs)), table.header, options.columns
+    header, headings, named = TableHeader(axis_metres=frame.axis_metres(crs)), table.header, options.columns
     in_degrees = frame.crs is not None and header.axis_metres is None
-    parts = meanings_of(headings, named)
+    parts = heading_meanings(headings, named)
     for name, given in named.items():
         if given and name not in [part[0] for part in parts]:
             raise InputError(f"{path}: there is no column '{given}' for {name}; the header has {', '.join(headings)}")
-    indices = _chosen(path, headings, parts, named, with_conductivity, header)
+    indices = _choose_columns(path, headings, parts, named, with_conductivity, header)
     if "weight" in indices and "weight" not in named and not _holds_numbers(table, indices["weight"]):
         header.notes.append(f"{path}: the column '{headings[indices.pop('weight')]}' is ignored, as it is not numbers")
     if "unit" in indices and not ("unit" in named or "rate" in indices or _holds_units(table, indices["unit"])):
@@ -128,19 +132,21 @@ def read_header(
                 f'{name} = "{labels[name]} ({_DIMENSIONS[_quantity(name)][2]})"'
             )
     meanings = {
-        name: _meaning(f"{path}: the column '{labels[name]}'", name, parts[index][1], header)
+        name: _column_unit(f"{path}: the column '{labels[name]}'", name, parts[index][1], header)
         for name, index in indices.items()
         if _quantity(name) in _DIMENSIONS and not (name in POSITIONS and in_degrees)
     }
     stated = {name: unit for name, unit in meanings.items() if isinstance(unit, Unit)}
-    header.units = Units(*(getattr(units, kind) or _common(path, kind, stated, labels) for kind in ("length", "time")))
+    header.units = SiteUnits(
+        *(getattr(units, kind) or _common_unit(path, kind, stated, labels) for kind in ("length", "time"))
+    )
     for name, index in indices.items():
         meaning = meanings.get(name, (1.0, False))
         if isinstance(meaning, Unit):
-            column = Column(index, header.factor(name, meaning), unit=meaning)
+            column = TableColumn(index, header.factor(name, meaning), unit=meaning)
         else:
-            column = Column(index, *meaning)
-        if name in WITH_UNIT and "unit" in indices:
+            column = TableColumn(index, *meaning)
+        if name in ROW_UNIT_COLUMNS and "unit" in indices:
             is_same_file = (index < table.second_column) == (indices["unit"] < table.second_column)
             column = replace(column, has_row_units=is_same_file)
         header.columns[name] = column
@@ -163,12 +169,12 @@ def read_header(
     return header
 
 
-def _holds_numbers(table: Table, index: int) -> bool:
+def _holds_numbers(table: RawTable, index: int) -> bool:
     cells = table.distinct(index)
     return 2 * sum(map(is_number, cells)) >= len(cells)
 
 
-def _holds_units(table: Table, index: int) -> bool:
+def _holds_units(table: RawTable, index: int) -> bool:
     return any(parse_unit(str(cell)) for cell in table.distinct(index))
 
 
@@ -181,21 +187,23 @@ def _quantity(name: str) -> str:
     return name.removeprefix("log_").removesuffix("_error")
 
 
-def _chosen(
+def _choose_columns(
     path: Path,
     headings: list[str],
-    parts: list[Meaning],
+    parts: list[HeadingMeaning],
     named: Mapping[str, str | bool],
     with_conductivity: bool,
-    header: Header,
+    header: TableHeader,
 ) -> dict[str, int]:
     notes = header.notes
     indices: dict[str, int] = {}
     electrical = [bool(re.search(r"[µμumd(\[ ](S|mhos?) ?/ ?c?m", heading, re.IGNORECASE)) for heading in headings]
-    axes = axes_in([part[0] for part in parts])
+    axes = position_columns([part[0] for part in parts])
     for name in (name for name in COLUMNS if name in axes or name not in POSITIONS):
         matches = [index for index, part in enumerate(parts) if part[0] == name and not electrical[index]]
-        matches = [index for index in matches if not key_of(headings[index]).startswith((*ELEVATIONS, YEAR))] or matches
+        matches = [
+            index for index in matches if not heading_key(headings[index]).startswith((*ELEVATIONS, YEAR))
+        ] or matches
         exact = [index for index in matches if headings[index].lower() == name]
         matches = exact or [index for index in matches if not parts[index][2]] or matches
         if matches and "conductivity" in name and not with_conductivity:
@@ -228,7 +236,7 @@ def _chosen(
     return indices
 
 
-def _meaning(place: str, name: str, parts: list[str], header: Header) -> Unit | tuple[float, bool]:
+def _column_unit(place: str, name: str, parts: list[str], header: TableHeader) -> Unit | tuple[float, bool]:
     """The column's unit; or else a factor, and whether it is relative. Words that cannot be followed are refused."""
     quantity, is_error = _quantity(name), name.endswith("_error")
     power, per_time, example = _DIMENSIONS[quantity]
@@ -268,7 +276,7 @@ def _meaning(place: str, name: str, parts: list[str], header: Header) -> Unit | 
     return found[0] if found else (1.0, False)
 
 
-def _common(path: Path, kind: str, stated: dict[str, Unit], labels: dict[str, str]) -> str | None:
+def _common_unit(path: Path, kind: str, stated: dict[str, Unit], labels: dict[str, str]) -> str | None:
     """The unit of length or of time that the headings agree on. Errors may be in another, and are converted."""
     fix = (
         f'say which unit of {kind} the mesh and the site file use, such as {kind} = "{"d" if kind == "time" else "m"}"'

@@ -7,11 +7,11 @@ from contextlib import suppress
 from datetime import date, datetime, timedelta
 from typing import Any
 
-from rpickle_fd.groundwater.formatting import counted
+from rpickle_fd.groundwater.formatting import count_text
 from rpickle_fd.runtime.errors import InputError
 from .records import Record
-from .rows import Rows
-from .table import is_blank, parse_number, place_of
+from .rows import WellRecords
+from .table import is_blank, parse_number, row_place
 
 #: The first and the last day that a date may mean, as 2021-03 does a month. Times that are plain numbers stay so.
 Days = tuple[Any, Any]
@@ -23,11 +23,11 @@ _IN_WORKBOOKS = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
-def in_period(rows: Rows, records: list[Record]) -> tuple[list[bool], str]:
+def in_period(rows: WellRecords, records: list[Record]) -> tuple[list[bool], str]:
     """Whether each record is in the period, and that period in words. Without one all are, whatever their dates."""
     if rows.options.period is None:
         with suppress(InputError):
-            return [True] * len(records), _extent(_dates(rows, records, False))
+            return [True] * len(records), _date_range_text(_parse_dates(rows, records, False))
         return [True] * len(records), ""
     days, period = days_and_period(rows, records)
     assert period is not None
@@ -35,20 +35,22 @@ def in_period(rows: Rows, records: list[Record]) -> tuple[list[bool], str]:
     inside = [each is not None and start <= each[0] and each[1] <= stop for each in days]
     if records and not any(inside):
         raise InputError(
-            f"{rows.path}: of its {counted(len(records), 'reading')}{_extent(days)}, none is in the period {start} to "
-            f"{stop}"
+            f"{rows.path}: of its {count_text(len(records), 'reading')}{_date_range_text(days)}, none is in the period "
+            f"{start} to {stop}"
         )
     return inside, f" from {start} to {stop}"
 
 
-def days_and_period(rows: Rows, records: list[Record], as_dates: bool = False) -> tuple[list[Days | None], Days | None]:
+def days_and_period(
+    rows: WellRecords, records: list[Record], as_dates: bool = False
+) -> tuple[list[Days | None], Days | None]:
     """Return the date of each record, and the site file's period: all as calendar days, or all as plain numbers.
 
     With ``as_dates``, numbers such as 2021 are calendar dates.
     """
     period, lenient = rows.options.period, "unreadable" in rows.options.leave_out
     if period is None:
-        return _dates(rows, records, as_dates, lenient), None
+        return _parse_dates(rows, records, as_dates, lenient), None
     if "date" not in rows.header.columns:
         section = rows.options.section
         raise InputError(
@@ -56,9 +58,9 @@ def days_and_period(rows: Rows, records: list[Record], as_dates: bool = False) -
         )
     numeric = all(isinstance(end, int | float) for end in period)
     as_dates = as_dates or not numeric or _are_years_of_serials(period, records)
-    days = _dates(rows, records, as_dates, lenient)
+    days = _parse_dates(rows, records, as_dates, lenient)
     plain = numeric and not any(each and isinstance(each[0], date) for each in days)
-    ends = [(end, end) if plain else _year_first(str(end)) for end in period]
+    ends = [(end, end) if plain else _parse_year_first(str(end)) for end in period]
     if plain and isinstance(period[1], int) and all(each[0] // 100 in _CENTURIES for each in days if each):
         days = [each and (each[0], int(each[1])) for each in days]  # 2021.75 is in the year 2021.
     if ends[0] is None or ends[1] is None or ends[0][0] > ends[1][1]:
@@ -66,11 +68,11 @@ def days_and_period(rows: Rows, records: list[Record], as_dates: bool = False) -
     return days, (ends[0][0], ends[1][1])
 
 
-def same_dates(rows: Rows) -> list[tuple[Any, Any]]:
+def date_keys(rows: WellRecords) -> list[tuple[Any, Any]]:
     """A key for each record that is equal for equal dates, however they are spelt. Other texts are their own keys."""
     cells = [record.get("date", "") for record in rows.records]
     with suppress(InputError):
-        return list(zip(_dates(rows, rows.records, False), map(time_of_day, cells), strict=True))
+        return list(zip(_parse_dates(rows, rows.records, False), map(time_of_day, cells), strict=True))
     return [(None, "" if is_blank(cell) else str(cell)) for cell in cells]
 
 
@@ -90,12 +92,12 @@ def _are_years_of_serials(period: Sequence[Any], records: list[Record]) -> bool:
     return all(end // 100 in _CENTURIES for end in period) and all(re.fullmatch(_SERIAL, cell) for cell in cells)
 
 
-def _extent(days: Sequence[Days | None]) -> str:
+def _date_range_text(days: Sequence[Days | None]) -> str:
     known = [each for each in days if each]
     return f" from {min(each[0] for each in known)} to {max(each[1] for each in known)}" if known else ""
 
 
-def _dates(rows: Rows, records: list[Record], as_dates: bool, lenient: bool = False) -> list[Days | None]:
+def _parse_dates(rows: WellRecords, records: list[Record], as_dates: bool, lenient: bool = False) -> list[Days | None]:
     """None where the cell is blank; and if ``lenient``, where a few cannot be read."""
     path, form, decimal = rows.path, rows.options.date_format, rows.decimals["date"]
     first = {record["date"]: record for record in reversed(records) if not is_blank(record.get("date", ""))}
@@ -106,19 +108,23 @@ def _dates(rows: Rows, records: list[Record], as_dates: bool, lenient: bool = Fa
     if are_plain and not (as_dates or form):
         return [None if is_blank(each["date"]) else (_shortest(numbers[each["date"]]),) * 2 for each in records]
     orders = [
-        {cell: _days(str(cell), form, day_first, rows.table.epoch) for cell in first} for day_first in (True, False)
+        {cell: _parse_date(str(cell), form, day_first, rows.table.epoch) for cell in first}
+        for day_first in (True, False)
     ]
     best, other = sorted(orders, key=lambda order: list(order.values()).count(None))
     unread = [cell for cell in reversed(first) if best[cell] is None]
     if unread and not (lenient and all(other[cell] is None for cell in unread) and 2 * len(unread) < len(first)):
-        cell, fault = unread[0], "cannot be read"
+        cell, rejection = unread[0], "cannot be read"
     elif best != other and list(other.values()).count(None) == len(unread):
-        cell, fault = next(cell for cell in first if best[cell] != other[cell]), "could have its day or its month first"
+        cell, rejection = (
+            next(cell for cell in first if best[cell] != other[cell]),
+            "could have its day or its month first",
+        )
     else:
         return [best.get(record["date"]) for record in records]
     otherwise = ', or leave_out = ["unreadable"] if it is no date' * bool(unread and not lenient)
     raise InputError(
-        f"{place_of(path, first[cell]['row'], first[cell]['name'])}: the date '{cell}' {fault}. Under "
+        f"{row_place(path, first[cell]['row'], first[cell]['name'])}: the date '{cell}' {rejection}. Under "
         f'{rows.options.section}, say how dates are written, as in date_format = "%d/%m/%Y"{otherwise}'
     )
 
@@ -127,10 +133,10 @@ def _shortest(number: Any) -> Any:
     return int(number) if number == int(number) else number
 
 
-def _days(text: str, form: str | None, day_first: bool, epoch: date) -> Days | None:
+def _parse_date(text: str, form: str | None, day_first: bool, epoch: date) -> Days | None:
     with suppress(ValueError, re.error):
         if form is not None and not re.fullmatch(_IN_WORKBOOKS, text):
-            return _formatted(text, form)
+            return _parse_with_format(text, form)
         if re.fullmatch(_SERIAL, text):
             return (epoch + timedelta(int(text[:5])),) * 2
         text = re.sub(r"^([A-Za-z]{3,})\.? (\d\d?),?", r"\2 \1", text)
@@ -139,19 +145,19 @@ def _days(text: str, form: str | None, day_first: bool, epoch: date) -> Days | N
                 return (date(int(parts[3]), _MONTHS.index(parts[2][:3].lower()) + 1, int(parts[1])),) * 2
             day, month = (parts[1], parts[2]) if day_first else (parts[2], parts[1])
             return (date(int(parts[3]), int(month), int(day)),) * 2
-        return _year_first(text)
+        return _parse_year_first(text)
     return None
 
 
-def _formatted(text: str, form: str) -> Days | None:
+def _parse_with_format(text: str, form: str) -> Days | None:
     """A ``form`` with no day means a whole month or year."""
     first = datetime.strptime(text, form).date()
     if re.search("%[djcxuwaA]", form):
         return first, first
-    return _year_first(f"{first:%Y-%m}" if re.search("%[mbB]", form) else str(first.year))
+    return _parse_year_first(f"{first:%Y-%m}" if re.search("%[mbB]", form) else str(first.year))
 
 
-def _year_first(text: str) -> Days | None:
+def _parse_year_first(text: str) -> Days | None:
     parts = re.fullmatch(rf"(\d{{4}})(?:[-/.](\d\d?)(?:[-/.](\d\d?){_CLOCK})?)?", text)
     parts = parts or re.fullmatch(rf"(\d{{4}})(\d\d)(?:(\d\d){_CLOCK})?", text)
     if parts is None:

@@ -5,15 +5,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from rpickle_fd.groundwater.formatting import some
-from rpickle_fd.groundwater.gis.features import as_text
-from rpickle_fd.groundwater.gis.frame import GLOBE, Frame, system
-from rpickle_fd.groundwater.inputs.headings import POSITIONS, key_of
+from rpickle_fd.groundwater.formatting import brief_list
+from rpickle_fd.groundwater.gis.features import attribute_text
+from rpickle_fd.groundwater.gis.frame import WGS84, MapFrame, parse_crs
+from rpickle_fd.groundwater.inputs.headings import POSITIONS, heading_key
 from rpickle_fd.groundwater.inputs.units import VERTICAL_DATUMS
 from rpickle_fd.runtime.errors import InputError
-from .columns import Header
-from .records import Record, notes_of
-from .table import Table, is_blank
+from .columns import TableHeader
+from .records import Record, prose_rows
+from .table import RawTable, is_blank
 
 #: The words in the heading of a column of datums or CRSs, and those that make it a vertical one.
 _HEADING = r"datum|crs|epsg|srid|wkid|(^|_)srs|projection|coord.*(sys|ref)|spatial_?ref"
@@ -30,28 +30,30 @@ _NOT_HORIZONTAL = (
 
 
 def stated_crs(
-    path: Path, table: Table, header: Header, records: list[Record], frame: Frame, crs: Any, is_given: bool
+    path: Path, table: RawTable, header: TableHeader, records: list[Record], frame: MapFrame, crs: Any, is_given: bool
 ) -> Any:
     """Return the CRS that the table names for its positions, or None. A ``crs`` that ``is_given`` overrules it."""
     texts = [table.header[header.columns[name].index] for name in POSITIONS if name in header.columns]
     stated, unknown = set(), []
     for heading, cells in _datum_columns(table, header, records).items():
-        is_vertical = re.search(_VERTICAL_HEADING, key_of(heading))
-        vertical = {re.sub(r"_|19(?=\d\d$)", "", key_of(cell)) for cell in cells if is_vertical or _is_vertical(cell)}
+        is_vertical = re.search(_VERTICAL_HEADING, heading_key(heading))
+        vertical = {
+            re.sub(r"_|19(?=\d\d$)", "", heading_key(cell)) for cell in cells if is_vertical or _is_vertical(cell)
+        }
         if len(vertical) > 1 and header.columns.keys() & {"head", "depth"}:
-            raise _mixed(path, heading, cells)
+            raise _mixed_datums_error(path, heading, cells)
         if frame.crs is not None and not is_vertical:
-            named = {cell: _named_in(cell) for cell in cells if not _is_vertical(cell)}
+            named = {cell: _crs_named_in(cell) for cell in cells if not _is_vertical(cell)}
             if len(systems := set().union(*named.values())) > 1:
-                raise _mixed(path, heading, cells)
+                raise _mixed_datums_error(path, heading, cells)
             stated |= systems
             unknown += [f"the column '{heading}' has '{cell}'" for cell, found in named.items() if not found]
     if is_given or frame.crs is None:
         return None
-    stated = stated.union(*map(_named_in, texts))
+    stated = stated.union(*map(_crs_named_in, texts))
     # Beside a column of datums, comments list the codes that it may have, as those of the USGS do.
-    for number, text in [note for note in notes_of(table) if not (stated and note[1].startswith("#"))]:
-        stated |= (found := _named_in(text))
+    for number, text in [note for note in prose_rows(table) if not (stated and note[1].startswith("#"))]:
+        stated |= (found := _crs_named_in(text))
         plain = text.lower().replace("_", " ")
         if not found and re.search(_NOTE, re.sub(_NOT_HORIZONTAL, "", plain)):
             unknown.append(f"row {number} says '{text}'")
@@ -60,7 +62,7 @@ def stated_crs(
     if unknown:
         raise InputError(f"{path}: {unknown[0]}, which may be the datum of its positions. {remedy}")
     if len(stated) > 1:
-        raise InputError(f"{path} names {some(sorted(each.name for each in stated))} for its positions. {remedy}")
+        raise InputError(f"{path} names {brief_list(sorted(each.name for each in stated))} for its positions. {remedy}")
     for named_crs in stated:
         if named_crs.is_geographic == assumed.is_geographic:
             return named_crs
@@ -72,15 +74,17 @@ def stated_crs(
     return None
 
 
-def _datum_columns(table: Table, header: Header, records: list[Record]) -> dict[str, list[str]]:
+def _datum_columns(table: RawTable, header: TableHeader, records: list[Record]) -> dict[str, list[str]]:
     """The distinct names and EPSG codes in each column of datums."""
-    keys = [key_of(heading) for heading in table.header]
+    keys = [heading_key(heading) for heading in table.header]
     used = {column.index for column in header.columns.values()}
     found = {}
     for index, key in enumerate(keys):
         # The USGS gives the datum of the original survey too, which is not that of its decimal degrees.
         if re.search(_HEADING, key) and index not in used and not (key == "coord_datum_cd" and "dec_lat_va" in keys):
-            cells = dict.fromkeys(as_text(each["cells"][index]) for each in records if index < len(each["cells"]))
+            cells = dict.fromkeys(
+                attribute_text(each["cells"][index]) for each in records if index < len(each["cells"])
+            )
             # Under "datum", other numbers than the codes of geographic CRSs and the years of NAD are heights or dates.
             code = r"^(4\d{3}|27|83)$" if "datum" in key else r"^(\d{4,6})(\.0)?$"
             codes = [re.sub(code, r"EPSG:\1", cell) for cell in cells]
@@ -88,35 +92,36 @@ def _datum_columns(table: Table, header: Header, records: list[Record]) -> dict[
     return found
 
 
-def _mixed(path: Path, heading: str, cells: list[str]) -> InputError:
+def _mixed_datums_error(path: Path, heading: str, cells: list[str]) -> InputError:
     return InputError(
-        f"{path}: the column '{heading}' has several datums, {some(cells)}. Convert the rows to one of them, or keep "
+        f"{path}: the column '{heading}' has several datums, {brief_list(cells)}. Convert the rows to one of them, or "
+        f"keep "
         f'the rows of one, as in only = {{ "{heading}" = "{cells[0]}" }}'
     )
 
 
 def _is_vertical(name: str) -> bool:
-    return re.fullmatch(rf"m?({VERTICAL_DATUMS})\d*", key_of(name).replace("_", "")) is not None
+    return re.fullmatch(rf"m?({VERTICAL_DATUMS})\d*", heading_key(name).replace("_", "")) is not None
 
 
-def _named_in(text: str) -> set[Any]:
+def _crs_named_in(text: str) -> set[Any]:
     """The horizontal CRSs that ``text`` names."""
     with suppress(InputError):
         # The full name of a projected CRS has a slash. That of a geographic one may be just a town's, as Tokyo is.
-        if " / " in text and (whole := system(text, "")).name.lower() == text.lower():
+        if " / " in text and (whole := parse_crs(text, "")).name.lower() == text.lower():
             return {whole}
     systems = set()
     for letters, digits in re.findall(_NAME, text.upper().replace("_", " ")):
         is_code = letters.startswith("EPSG")
         name = ("EPSG:" if is_code else letters.rstrip(" -")) + digits
         with suppress(InputError):  # A vertical datum, or no CRS at all.
-            found = system(name, "")
+            found = parse_crs(name, "")
             if is_code or found.name.replace(" ", "") == name:  # PROJ also finds similar names.
                 systems.add(found)
     return systems
 
 
-def system_of(path: Path, axes: tuple[str, ...], frame: Frame, stated: Any) -> Any:
+def crs_of_axes(path: Path, axes: tuple[str, ...], frame: MapFrame, stated: Any) -> Any:
     """That of a table's ``axes``, or None for the site's. Degrees are in WGS 84 unless the site's own are degrees."""
     if axes != ("longitude", "latitude"):
         return stated
@@ -124,4 +129,4 @@ def system_of(path: Path, axes: tuple[str, ...], frame: Frame, stated: Any) -> A
         raise InputError(f"{path} has longitudes and latitudes, but the crs that is given for it is {stated.name}")
     if stated is not None or (frame.crs is not None and frame.crs.is_geographic):
         return stated or frame.crs
-    return system(GLOBE, str(path))
+    return parse_crs(WGS84, str(path))

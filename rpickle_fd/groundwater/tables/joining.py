@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from rpickle_fd.groundwater.gis.features import as_text
-from rpickle_fd.groundwater.inputs.headings import COLUMNS, POSITIONS, meanings_of, split_heading
-from rpickle_fd.groundwater.inputs.text import folded
+from rpickle_fd.groundwater.gis.features import attribute_text
+from rpickle_fd.groundwater.inputs.headings import COLUMNS, POSITIONS, heading_meanings, split_heading
+from rpickle_fd.groundwater.inputs.text import fold_name
 from rpickle_fd.runtime.errors import InputError
-from .table import Table
+from .table import RawTable
 
 
 @dataclass(frozen=True, order=True)
@@ -28,30 +28,34 @@ class JoinedRow:
         return f"{self.first} (with row {self.second} of {self.file})"
 
 
-def joined(
-    readings: Table, positions: Table, paths: tuple[Path, Path], names: tuple[int, int], named: Mapping[str, str | bool]
-) -> Table:
+def join_tables(
+    readings: RawTable,
+    positions: RawTable,
+    paths: tuple[Path, Path],
+    names: tuple[int, int],
+    named: Mapping[str, str | bool],
+) -> RawTable:
     """Give each row of ``readings`` the cells of its well in ``positions``. ``names`` are the columns of the names.
 
     A well with no reading keeps a row of its own. Of two headings that are or mean the same, the readings' counts,
     unless it is that of a position. The other gets the name of its file, and so is not recognized. The site file has
     ``named`` some columns.
     """
-    wells = _by_name(positions, names[1], paths[1])
+    wells = _rows_by_name(positions, names[1], paths[1])
     width, file = len(readings.header), paths[1].name
     first = [f"{paths[0].name}: {each}" if split_heading(each)[0] in POSITIONS else each for each in readings.header]
-    taken = {folded(each) for each in first if each}
+    taken = {fold_name(each) for each in first if each}
     others = [index for index in range(len(positions.header)) if index != names[1]]
-    meant = {name for name, *_ in meanings_of(first, named) if name in COLUMNS}
+    meant = {name for name, *_ in heading_meanings(first, named) if name in COLUMNS}
     second = []
     for heading in (positions.header[k] for k in others):
-        is_taken = folded(heading) in taken or meanings_of([heading], named)[0][0] in meant
+        is_taken = fold_name(heading) in taken or heading_meanings([heading], named)[0][0] in meant
         second.append(f"{file}: " * is_taken + heading)
 
     rows, unread = [], dict(wells)
     for number, cells in readings.rows:
-        cells = _padded(readings, number, cells, paths[0])
-        name = _key(cells[names[0]])
+        cells = _pad_row(readings, number, cells, paths[0])
+        name = _name_key(cells[names[0]])
         other, place = wells.get(name, (0, [""] * len(positions.header)))
         unread.pop(name, None)
         rows.append((JoinedRow(number, other, file), cells + [place[k] for k in others]))
@@ -71,11 +75,11 @@ def joined(
     )
 
 
-def _by_name(table: Table, column: int, path: Path) -> dict[str, tuple[int, list[Any]]]:
+def _rows_by_name(table: RawTable, column: int, path: Path) -> dict[str, tuple[int, list[Any]]]:
     wells: dict[str, tuple[int, list[Any]]] = {}
     for number, cells in table.rows:
-        cells = _padded(table, number, cells, path)
-        if name := _key(cells[column]):
+        cells = _pad_row(table, number, cells, path)
+        if name := _name_key(cells[column]):
             earlier, known = wells.setdefault(name, (number, cells))
             if known != cells:
                 raise InputError(
@@ -85,12 +89,12 @@ def _by_name(table: Table, column: int, path: Path) -> dict[str, tuple[int, list
     return wells
 
 
-def _padded(table: Table, number: int, cells: list[Any], path: Path) -> list[Any]:
+def _pad_row(table: RawTable, number: int, cells: list[Any], path: Path) -> list[Any]:
     width = len(table.header)
     if any(cell != "" for cell in cells[width:]) or (table.delimiter == " " and len(cells) < width):
         raise InputError(f"{path}, row {number}: the row has {len(cells)} cells and the header {width}")
     return cells[:width] + [""] * (width - len(cells))
 
 
-def _key(name: Any) -> str:
-    return folded(as_text(name))
+def _name_key(name: Any) -> str:
+    return fold_name(attribute_text(name))

@@ -6,26 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.formatting import some
-from rpickle_fd.groundwater.gis.frame import Frame, to_axes
-from rpickle_fd.groundwater.inputs.headings import BELOW, SCALE, axes_in, split_heading, unit_words
-from rpickle_fd.groundwater.inputs.text import folded
+from rpickle_fd.groundwater.formatting import brief_list
+from rpickle_fd.groundwater.gis.frame import MapFrame, factor_to_axes
+from rpickle_fd.groundwater.inputs.headings import BELOW, SCALE, position_columns, split_heading, unit_words
+from rpickle_fd.groundwater.inputs.text import fold_name
 from rpickle_fd.groundwater.inputs.units import parse_unit
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from .cells import number_and_words
-from .datums import system_of
+from .datums import crs_of_axes
 from .records import is_summary, with_unit_row
 from .table import decimal_mark, is_blank, is_number, parse_number, read_table
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 
 
-def read_points(path: Path, heading: str | None, frame: Frame, crs: Any, notes: list[str]) -> tuple[Array, Array, str]:
+def read_points(
+    path: Path, heading: str | None, frame: MapFrame, crs: Any, notes: list[str]
+) -> tuple[Array, Array, str]:
     """Return the points on the mesh; the values under ``heading``, or the only other numbers; and their heading."""
 
     def axes(cells: list[str]) -> tuple[str, ...]:
-        return axes_in([split_heading(cell)[0] for cell in cells])
+        return position_columns([split_heading(cell)[0] for cell in cells])
 
     table = with_unit_row(read_table(path, lambda cells: bool(axes(cells)), "the columns x and y", None))
     keys = [split_heading(each)[0] for each in table.header]
@@ -36,11 +38,11 @@ def read_points(path: Path, heading: str | None, frame: Frame, crs: Any, notes: 
             k for k in others if any(k < len(row) and is_number(number_and_words(row[k])[0]) for _, row in table.rows)
         ]
     else:
-        others = [k for k in others if folded(heading) in (folded(table.header[k]), keys[k])]
+        others = [k for k in others if fold_name(heading) in (fold_name(table.header[k]), keys[k])]
     if len(others) != 1:
         raise InputError(
             f'{path}: say which column is meant, as in {{ file = "{path.name}", attribute = ... }}; it has '
-            f"{some(table.header, 12)}"
+            f"{brief_list(table.header, 12)}"
         )
     cells, label = [], keys.index("name") if "name" in keys else 0
     for number, row in table.rows:
@@ -58,19 +60,19 @@ def read_points(path: Path, heading: str | None, frame: Frame, crs: Any, notes: 
     if not cells:
         raise InputError(f"{path}: there are no points below the header")
     rows = np.array([parse_number(cell, decimal) for _, cell in cells]).reshape(-1, 3)
-    crs = system_of(path, axes(table.header), frame, crs)
+    crs = crs_of_axes(path, axes(table.header), frame, crs)
     metres = frame.axis_metres(crs)
-    units = [parse_unit(unit_in(table.header[index]) or "") for index in indices]
-    factors = [to_axes(unit, metres) if unit and metres else 1.0 for unit in units]
+    units = [parse_unit(unit_in_heading(table.header[index]) or "") for index in indices]
+    factors = [factor_to_axes(unit, metres) if unit and metres else 1.0 for unit in units]
     return frame.to_plane(rows[:, :2] * factors, str(path), crs), rows[:, 2], table.header[others[0]]
 
 
-def unit_in(heading: str) -> str | None:
+def unit_in_heading(heading: str) -> str | None:
     """The words of a heading, or of an attribute's name, that state a unit. Unclear ones end in a question mark."""
     return next((word for word in unit_words(heading) if parse_unit(word) or word[-1] == "?"), None)
 
 
-def require_plain(path: Path, heading: str, is_log: bool) -> None:
+def require_plain_values(path: Path, heading: str, is_log: bool) -> None:
     """Refuse a heading which says that its numbers are not the values themselves, or their natural logs."""
     logs = r"log10|lg" if is_log else r"log\w*|ln|lg"
     if any(re.search(rf"\b({logs})\b|{BELOW}|{SCALE}", word.lower()) for word in unit_words(heading)):

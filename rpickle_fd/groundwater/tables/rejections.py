@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rpickle_fd.groundwater.formatting import counted, some
+from rpickle_fd.groundwater.formatting import brief_list, count_text
 from rpickle_fd.runtime.errors import InputError
-from .table import place_of
+from .table import row_place
 
 #: Each kind, and what is wrong with it.
-KINDS = {
+REJECTION_KINDS = {
     "dry": "dry",
     "censored": "only known to be above or below a value",
     "unreadable": "unreadable",
@@ -34,18 +34,18 @@ _REMEDIES = {
     "below base": "Heads and the base are elevations above one datum.",
 }
 #: So many of a kind are told in full, and the wells of the rest are only named.
-TOLD = 8
+MAX_LISTED = 8
 
 
 @dataclass(frozen=True)
-class Fault:
+class Rejection:
     kind: str
     row: Any
     name: str
     text: str
 
 
-def kind_of(cell: Any) -> str:
+def rejection_kind(cell: Any) -> str:
     """For a cell that is no usable number."""
     text = str(cell).strip().lower()
     if re.search(r"\b(dry|trocken|sec|seco|droog)\b|^d$", text):
@@ -53,25 +53,31 @@ def kind_of(cell: Any) -> str:
     return "censored" if re.search(r"^[<>≤≥]|^(below|above|over|under)\b|flowing|artesian", text) else "unreadable"
 
 
-def settle(path: Path, faults: list[Fault], leave_out: Sequence[str], hint: str, section: str) -> list[str]:
-    """Refuse the ``faults`` all together, or return remarks on those left out. The ``hint`` is on wells outside."""
-    faults = sorted(faults, key=lambda fault: fault.row)
-    by_kind = {kind: own for kind in KINDS if (own := [fault for fault in faults if fault.kind == kind])}
+def refuse_or_leave_out(
+    path: Path, rejections: list[Rejection], leave_out: Sequence[str], hint: str, section: str
+) -> list[str]:
+    """Refuse the ``rejections`` all together, or return remarks on those left out. The ``hint`` is on wells outside."""
+    rejections = sorted(rejections, key=lambda rejection: rejection.row)
+    by_kind = {
+        kind: own
+        for kind in REJECTION_KINDS
+        if (own := [rejection for rejection in rejections if rejection.kind == kind])
+    }
     if refused := [kind for kind in by_kind if kind not in leave_out]:
         lines = []
         for kind in refused:
-            lines += [f"{place_of(path, each.row, each.name)}: {each.text}" for each in by_kind[kind][:TOLD]]
-            if rest := by_kind[kind][TOLD:]:
-                lines.append(f"{len(rest)} more are {KINDS[kind]}, at the wells {_names(rest)}")
-        wanted = ", ".join(f'"{kind}"' for kind in KINDS if kind in by_kind or kind in leave_out)
+            lines += [f"{row_place(path, each.row, each.name)}: {each.text}" for each in by_kind[kind][:MAX_LISTED]]
+            if rest := by_kind[kind][MAX_LISTED:]:
+                lines.append(f"{len(rest)} more are {REJECTION_KINDS[kind]}, at the wells {_names(rest)}")
+        wanted = ", ".join(f'"{kind}"' for kind in REJECTION_KINDS if kind in by_kind or kind in leave_out)
         advice = f"To go on without {'them' if len(lines) > 1 else 'it'}, write leave_out = [{wanted}] under {section}"
         remedies = _REMEDIES | {"outside": hint}
         raise InputError("\n".join([*lines, *(remedies[kind] for kind in refused if kind in remedies), advice]))
     return [
-        f"Left out as {KINDS[kind]}: {counted(len({each.row for each in own}), 'row')}, of {_names(own)}."
+        f"Left out as {REJECTION_KINDS[kind]}: {count_text(len({each.row for each in own}), 'row')}, of {_names(own)}."
         for kind, own in by_kind.items()
     ]
 
 
-def _names(faults: list[Fault]) -> str:
-    return some(list(dict.fromkeys(fault.name for fault in faults)), 200)
+def _names(rejections: list[Rejection]) -> str:
+    return brief_list(list(dict.fromkeys(rejection.name for rejection in rejections)), 200)

@@ -10,7 +10,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from rpickle_fd.groundwater.inputs.text import clean
+from rpickle_fd.groundwater.inputs.text import clean_cell
 from rpickle_fd.runtime.errors import InputError
 
 MAX_UNPACKED_MEGABYTES = 200
@@ -24,7 +24,7 @@ Row = tuple[Any, list[Any]]
 
 
 @dataclass(frozen=True)
-class Uncalculated:
+class UncalculatedFormula:
     """A formula whose result the workbook does not hold."""
 
     cell: str
@@ -33,14 +33,14 @@ class Uncalculated:
         return f"the formula in cell {self.cell}"
 
 
-class Zero(float):
+class FormulaZero(float):
     """A formula's result of 0, which is also what a reference to an empty cell gives."""
 
     cell: str
 
 
 @dataclass(frozen=True)
-class Formatted:
+class FormattedNumber:
     """A ``number`` whose format shows ``words`` with it, such as a unit, % or <. ``text`` is all that is shown."""
 
     number: float
@@ -51,7 +51,7 @@ class Formatted:
         return self.text
 
 
-class Padded(int):
+class ZeroPaddedNumber(int):
     """A whole number that is shown with leading zeros."""
 
     width: int
@@ -77,7 +77,7 @@ def read_sheets(path: Path, content: bytes) -> tuple[dict[str, Sheet], date]:
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
         if sum(member.file_size for member in members) > MAX_UNPACKED_MEGABYTES * 10**6:
             raise ValueError(f"it unpacks to over {MAX_UNPACKED_MEGABYTES} MB")
-        stored, book = _loaded(content)
+        stored, book = _load_workbook(content)
     except Exception as error:  # openpyxl has no common error for a file that it cannot read.
         raise InputError(f"{path}: this is not a readable .xlsx workbook: {error}") from None
     if not book.worksheets:
@@ -88,14 +88,14 @@ def read_sheets(path: Path, content: bytes) -> tuple[dict[str, Sheet], date]:
     calculated = any(stored[key].value for key in formulas)
     sheets: dict[str, dict[int, dict[int, Any]]] = {}
     for key, cell in stored.items():
-        value = _result(cell, calculated) if key in formulas else _shown(cell)
+        value = _formula_result(cell, calculated) if key in formulas else _displayed_value(cell)
         if value != "":
             sheets.setdefault(key[0], {}).setdefault(cell.row, {})[cell.column] = value
-    rectangles = {title: _rectangle(rows, written[title].merged_cells.ranges) for title, rows in sheets.items()}
+    rectangles = {title: _rectangular_sheet(rows, written[title].merged_cells.ranges) for title, rows in sheets.items()}
     return rectangles, book.epoch.date()
 
 
-def _loaded(content: bytes) -> tuple[dict[tuple[str, int, int], Any], Any]:
+def _load_workbook(content: bytes) -> tuple[dict[tuple[str, int, int], Any], Any]:
     """Return the cells with their stored results, and the workbook with its formulas and merged cells."""
     import openpyxl  # Slow to import, and needed only for workbooks.
 
@@ -109,37 +109,37 @@ def _loaded(content: bytes) -> tuple[dict[tuple[str, int, int], Any], Any]:
         return cells, openpyxl.load_workbook(io.BytesIO(content))
 
 
-def _result(cell: Any, calculated: bool) -> Any:
+def _formula_result(cell: Any, calculated: bool) -> Any:
     """A result of "" has the type of text. One that is missing has the type of a number."""
     if (cell.value is None and cell.data_type != "str") or (cell.value == 0 and not calculated):
-        return Uncalculated(cell.coordinate)
+        return UncalculatedFormula(cell.coordinate)
     if cell.value == 0:
-        zero = Zero(0)
+        zero = FormulaZero(0)
         zero.cell = cell.coordinate
         return zero
-    return _shown(cell)
+    return _displayed_value(cell)
 
 
-def _shown(cell: Any) -> Any:
+def _displayed_value(cell: Any) -> Any:
     if type(cell.value) not in (int, float):
-        return "" if cell.value is None else clean(str(cell.value))
-    section = _section(cell.number_format or "", cell.value)
+        return "" if cell.value is None else clean_cell(str(cell.value))
+    section = _format_section(cell.number_format or "", cell.value)
     style = re.sub(rf"{_LITERAL}|{_CODE}", "", section)
     digits = cell.value
     if isinstance(cell.value, int) and re.fullmatch("00+", style.strip()):
-        digits = Padded(cell.value)
+        digits = ZeroPaddedNumber(cell.value)
         digits.width = len(style.strip())
-    before, after = _literals(section)
+    before, after = _format_literals(section)
     # Brackets and dashes are how accountants write negative numbers and zeros.
     if not (words := (before + after).strip(" ()+-")):
         return digits
     # A % sign multiplies what is shown by 100, and each comma after the last digit divides it by 1000.
     scale = 100 ** style.count("%") / 1000 ** len((re.search(r"[0#?](,*)[^0#?]*$", style) or ["", ""])[1])
     shown = digits if scale == 1 else f"{scale * cell.value:g}"
-    return Formatted(scale * cell.value, words, f"{before}{shown}{after}".strip())
+    return FormattedNumber(scale * cell.value, words, f"{before}{shown}{after}".strip())
 
 
-def _section(number_format: str, value: float) -> str:
+def _format_section(number_format: str, value: float) -> str:
     """The part of a format that applies to ``value``: by its condition, or else for positive, negative and zero."""
     sections = re.findall(rf"((?:{_LITERAL}|[^;])*)(?:;|$)", number_format)[:-1][:3] or [""]
     conditions = [re.search(r"\[([<>=]+)(-?\d*\.?\d+)\]", section) for section in sections]
@@ -155,7 +155,7 @@ def _section(number_format: str, value: float) -> str:
     return ""
 
 
-def _literals(section: str) -> tuple[str, str]:
+def _format_literals(section: str) -> tuple[str, str]:
     """The text that a part of a format shows before the digits, and after them."""
     before: list[str] = []
     after: list[str] | None = None
@@ -169,7 +169,7 @@ def _literals(section: str) -> tuple[str, str]:
     return "".join(before), "".join(after or ())
 
 
-def _rectangle(rows: dict[int, dict[int, Any]], merged: Iterable[Any]) -> Sheet:
+def _rectangular_sheet(rows: dict[int, dict[int, Any]], merged: Iterable[Any]) -> Sheet:
     """A cell that is merged over rows holds in each. A number that is merged over columns belongs to none for sure."""
     columns = sorted({column for row in rows.values() for column in row})
     ranges = {}

@@ -9,14 +9,14 @@ import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
-from rpickle_fd.groundwater.inputs.headings import WITH_UNIT, key_of
+from rpickle_fd.groundwater.inputs.headings import ROW_UNIT_COLUMNS, heading_key
 from rpickle_fd.groundwater.inputs.units import RATE_ABBREVIATIONS, TIMES, VERTICAL_DATUMS
 from rpickle_fd.runtime.errors import InputError
 from .cells import has_number_without_unit
-from .columns import Header, dimension_of, unit_in_cell
+from .columns import TableHeader, dimension_of, unit_in_cell
 from .options import Options
-from .records import Record, notes_of
-from .table import Table
+from .records import Record, prose_rows
+from .table import RawTable
 
 #: The words in the heading of a column of units.
 _UNITS = r"(^|_)(units?|uom)(_|$)|einheit|eenheid|unidad"
@@ -42,12 +42,14 @@ _MENTION = re.compile(
 _BOUND = r"(\b(over|under|than|within|least|most) |[<>] ?)[\d.]+ ?$"
 
 
-def require_no_dropped_unit(path: Path, table: Table, header: Header, records: list[Record], options: Options) -> None:
+def require_no_dropped_unit(
+    path: Path, table: RawTable, header: TableHeader, records: list[Record], options: Options
+) -> None:
     """Refuse a table that mentions a unit which could be that of a column, if that column is not read in it."""
     texts = [*_texts_in_columns(table, header, records, options)]
-    texts += [(f"row {number} says", text, None) for number, text in notes_of(table)]
-    texts = [each for each in texts if _MENTION.search(_plain(each[1]))]
-    for name in (*WITH_UNIT, "ground", "radius"):
+    texts += [(f"row {number} says", text, None) for number, text in prose_rows(table)]
+    texts = [each for each in texts if _MENTION.search(_normalize(each[1]))]
+    for name in (*ROW_UNIT_COLUMNS, "ground", "radius"):
         if name not in header.columns or not has_number_without_unit(records, name, header):
             continue
         column = header.columns[name]
@@ -64,12 +66,12 @@ def require_no_dropped_unit(path: Path, table: Table, header: Header, records: l
 
 
 def _texts_in_columns(
-    table: Table, header: Header, records: list[Record], options: Options
+    table: RawTable, header: TableHeader, records: list[Record], options: Options
 ) -> Iterator[tuple[str, str, str | None]]:
     """Yield each distinct cell of the columns that are not read as numbers, names or dates, with its heading."""
     read = {column.index for name, column in header.columns.items() if name != "unit"}
     for index, heading in enumerate(table.header):
-        is_ignored = options.columns.get("unit") is False and re.search(_UNITS, key_of(heading))
+        is_ignored = options.columns.get("unit") is False and re.search(_UNITS, heading_key(heading))
         if index not in read and not is_ignored:
             for cell in dict.fromkeys(each["cells"][index] for each in records if index < len(each["cells"])):
                 yield f"the column '{heading}' has", str(cell), heading
@@ -77,14 +79,14 @@ def _texts_in_columns(
 
 def _has_units_of(other: str, name: str, heading: str) -> bool:
     """Whether the column headed ``other`` can only have units of the column ``name``, which has that ``heading``."""
-    is_its_own = name == "rate" or key_of(heading).split("_")[0] in key_of(other).split("_")
-    return is_its_own and re.search(_UNITS, key_of(other)) is not None
+    is_its_own = name == "rate" or heading_key(heading).split("_")[0] in heading_key(other).split("_")
+    return is_its_own and re.search(_UNITS, heading_key(other)) is not None
 
 
-def _phrases_with_another_unit(text: str, name: str, header: Header) -> Iterator[str]:
+def _phrases_with_another_unit(text: str, name: str, header: TableHeader) -> Iterator[str]:
     """Yield the phrases that mention a unit of the column's kind, other than plainly the one that it is read in."""
     kinds = {"per_time" if dimension_of(name)[1] else "length", {"rate": "volume", "radius": "diameter"}.get(name)}
-    for phrase in map(str.strip, re.split(r"[()\[\],;:=#]", _plain(text))):
+    for phrase in map(str.strip, re.split(r"[()\[\],;:=#]", _normalize(text))):
         words = _bare_unit(phrase)
         harmless = len(phrase.rstrip(".")) - len(words) if _is_harmless(words, name, header) else None
         for mention in _MENTION.finditer(phrase):
@@ -98,7 +100,7 @@ def _bare_unit(phrase: str) -> str:
     return re.split(r"(?i)\bin ", phrase)[-1].rstrip(".")
 
 
-def _is_harmless(words: str, name: str, header: Header) -> bool:
+def _is_harmless(words: str, name: str, header: TableHeader) -> bool:
     """Whether ``words`` are the unit that the column is read in, or that of a rate of another dimension."""
     if unit := unit_in_cell(name, words):
         return header.factor(name, unit) == header.columns[name].factor
@@ -107,11 +109,11 @@ def _is_harmless(words: str, name: str, header: Header) -> bool:
     )
 
 
-def _plain(text: str) -> str:
+def _normalize(text: str) -> str:
     return unicodedata.normalize("NFKC", text).replace("^", "").replace("−", "-")
 
 
-def _remedy(name: str, heading: str, phrase: str, other: str | None, header: Header) -> str:
+def _remedy(name: str, heading: str, phrase: str, other: str | None, header: TableHeader) -> str:
     """What to write for each reading of the column ``name``. ``other`` is the column with the ``phrase``, if any."""
     if header.columns[name].unit:
         return f'write columns.unit = false if the heading is right, or else columns.unit = "{other}" and no unit in it'
@@ -122,6 +124,6 @@ def _remedy(name: str, heading: str, phrase: str, other: str | None, header: Hea
         remedy = "write its unit in brackets after its heading, once any factor is multiplied out"
     if site_unit := header.units.label(*dimension_of(name)):
         remedy += f'; or {key} = "{heading}{site_unit}" if it is in the site\'s unit'
-    if other and name in WITH_UNIT and "unit" not in header.columns:
+    if other and name in ROW_UNIT_COLUMNS and "unit" not in header.columns:
         remedy += f". If '{other}' has the unit of '{heading}' in each row, write columns.unit = \"{other}\""
     return remedy

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from rpickle_fd.groundwater.gis.features import POINTS, read_features
-from rpickle_fd.groundwater.inputs.text import clean, decode, read_bytes
+from rpickle_fd.groundwater.inputs.text import clean_cell, decode_text, read_bytes
 from rpickle_fd.runtime.errors import InputError
-from .sheets import Formatted, Row, Uncalculated, read_sheets
+from .sheets import FormattedNumber, Row, UncalculatedFormula, read_sheets
 
 MAX_MEGABYTES = 20
 #: The header may stand this many rows down, below a title.
@@ -52,7 +52,7 @@ BLANKS = {
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     """The rows that are not empty, each with its number in the file, ``above`` the header and below it.
 
     Serial dates count from the ``epoch``. In two tables that were joined, the columns from ``second_column`` on are
@@ -75,7 +75,7 @@ class Table:
         return {row[index] for _, row in self.rows if index < len(row) and not is_blank(row[index])}
 
 
-def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, encoding: str | None) -> Table:
+def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, encoding: str | None) -> RawTable:
     """The table whose header row ``is_header`` recognizes; the delimiter is the one under which there is such a row."""
     content = read_bytes(path, MAX_MEGABYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -89,11 +89,11 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
             for title, sheet in sheets.items()
         ]
     else:
-        text, guessed = decode(path, content, encoding)
+        text, guessed = decode_text(path, content, encoding)
         if rdb := _RDB.match(text):
             readings = [("\t", _rdb_rows(text, rdb[1].count("\n") + 2), [], {})]
         else:
-            readings = ((delimiter, _split(path, text, delimiter), [], {}) for delimiter in DELIMITERS)
+            readings = ((delimiter, _delimited_rows(path, text, delimiter), [], {}) for delimiter in DELIMITERS)
     found, first = [], None
     for delimiter, reading, others, merged in readings:
         rows, above = (row for row in reading if any(cell != "" for cell in row[1])), list[Row]()
@@ -101,7 +101,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
         for number, cells in rows:
             if is_header(header := [str(cell) for cell in cells]):
                 header = header[delimiter == " " and header[0] == "#" :]  # As NumPy writes it.
-                found.append(Table(above, header, list(rows), delimiter, guessed, others, epoch, merged))
+                found.append(RawTable(above, header, list(rows), delimiter, guessed, others, epoch, merged))
                 break
             above.append((number, cells))
             if not header[0].startswith("#"):
@@ -118,18 +118,18 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
     return found[0]
 
 
-def read_feature_table(path: Path, choice: dict[str, Any], place: str) -> tuple[Table, Any]:
+def read_feature_table(path: Path, choice: dict[str, Any], place: str) -> tuple[RawTable, Any]:
     """The attributes and the points, with a row for each feature; and the system that the file states."""
     features = read_features(path, (POINTS,), place, choice)
     columns = [*features.attributes.values(), *features.points(str(path)).T]
-    rows = [(number, list(map(_cell, cells))) for number, cells in enumerate(zip(*columns, strict=True), 1)]
-    return Table([], [*features.attributes, *GEOMETRY.values()], rows, None, False, []), features.crs
+    rows = [(number, list(map(_attribute_cell, cells))) for number, cells in enumerate(zip(*columns, strict=True), 1)]
+    return RawTable([], [*features.attributes, *GEOMETRY.values()], rows, None, False, []), features.crs
 
 
-def _cell(value: Any) -> Any:
+def _attribute_cell(value: Any) -> Any:
     if isinstance(value, np.number) and np.isfinite(value):
         return int(value) if value == int(value) else float(str(value))  # As it is shown, if it has single precision.
-    return "" if value is None or str(value) == "nan" else clean(str(value))
+    return "" if value is None or str(value) == "nan" else clean_cell(str(value))
 
 
 def _rdb_rows(text: str, types: int) -> Iterable[Row]:
@@ -137,19 +137,19 @@ def _rdb_rows(text: str, types: int) -> Iterable[Row]:
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):
         if line.startswith("#"):
-            yield from [(number, [clean(line)])] * (number < types)
+            yield from [(number, [clean_cell(line)])] * (number < types)
         elif line != lines[types - 1]:
-            yield number, [clean(cell) for cell in line.split("\t")]
+            yield number, [clean_cell(cell) for cell in line.split("\t")]
 
 
-def _split(path: Path, text: str, delimiter: str) -> Iterable[Row]:
+def _delimited_rows(path: Path, text: str, delimiter: str) -> Iterable[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         start = 1
         for cells in reader:
             if reader.line_num > start and any(cell.count(delimiter) > 2 and "\n" in cell for cell in cells):
                 raise InputError(f"{path}, row {start}: a quotation mark is opened and runs on into the next rows")
-            yield start, [clean(cell) for cell in cells]
+            yield start, [clean_cell(cell) for cell in cells]
             start = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, row {reader.line_num}: {error}") from None
@@ -163,7 +163,7 @@ def is_blank(cell: Any) -> bool:
 def parse_number(cell: Any, decimal: str) -> float | None:
     """The number in ``cell`` if it is one with this ``decimal`` mark, with thousands in groups of three or not."""
     if not isinstance(cell, str):
-        return None if isinstance(cell, Uncalculated | Formatted) else float(cell)
+        return None if isinstance(cell, UncalculatedFormula | FormattedNumber) else float(cell)
     text = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'")
     text = text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
     mark, group = re.escape(decimal), "[ '" + ("," if decimal == "." else ".") + "]"
@@ -198,5 +198,5 @@ def decimal_mark(cells: list[tuple[str, Any]], delimiter: str | None) -> str:
     return next(iter(evidence), ".")
 
 
-def place_of(path: Path, row: Any, name: str) -> str:
+def row_place(path: Path, row: Any, name: str) -> str:
     return f"{path}, row {row}, well {name}"

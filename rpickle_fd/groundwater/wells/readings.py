@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.arrays import grouped
-from rpickle_fd.groundwater.formatting import counted, some
-from rpickle_fd.groundwater.inputs.headings import MEASURED, key_of
-from rpickle_fd.groundwater.inputs.text import folded
-from rpickle_fd.groundwater.tables.columns import Column, Header
+from rpickle_fd.groundwater.arrays import group_indices
+from rpickle_fd.groundwater.formatting import brief_list, count_text
+from rpickle_fd.groundwater.inputs.headings import MEASURED, heading_key
+from rpickle_fd.groundwater.inputs.text import fold_name
+from rpickle_fd.groundwater.tables.columns import TableColumn, TableHeader
 from rpickle_fd.groundwater.tables.dates import in_period
 from rpickle_fd.groundwater.tables.options import Options
 from rpickle_fd.groundwater.tables.records import Record
-from rpickle_fd.groundwater.tables.rejections import Fault
-from rpickle_fd.groundwater.tables.rows import Rows
+from rpickle_fd.groundwater.tables.rejections import Rejection
+from rpickle_fd.groundwater.tables.rows import WellRecords
 from rpickle_fd.groundwater.tables.table import is_blank, parse_number
 from rpickle_fd.observations.replicates import OUTLIER_DISTANCE
 from rpickle_fd.runtime.arrays import Array
@@ -24,7 +24,7 @@ from rpickle_fd.runtime.errors import InputError
 #: Weights are evidently 1 / error if the errors that this gives are within this factor of ``head_error``.
 SAME_ERROR = 1.5
 #: A reading is wild if it is this many of its well's deviations from their median, and this share of the site's heads.
-WILD_READING, WILD_SHARE = 10.0, 0.3
+OUTLIER_SDS, OUTLIER_SHARE = 10.0, 0.3
 #: The headings of columns that tell the screens of a nested well apart.
 _SCREEN = (
     r"(^|_)(screen|filter(?!ed)|piezometer|perforat|interval|intake"
@@ -40,22 +40,22 @@ _STATUSES = {
 _DENIED = r"\b(no|not|non|without)[- ]+\w+"
 
 
-def clear_unwanted(rows: Rows) -> str:
+def clear_unwanted(rows: WellRecords) -> str:
     """Blanks what has no weight, and heads from outside the period. Returns the period in words."""
     records, header = rows.records, rows.header
     weightless = [record for record in records if parse_number(record.get("weight", ""), rows.decimals["weight"]) == 0]
     for record in weightless:
         record.update(dict.fromkeys(MEASURED, ""))
     if weightless:
-        names = some(list(dict.fromkeys(record["name"] for record in weightless)), 200)
-        header.remarks.append(f"Left out for a weight of 0: {counted(len(weightless), 'row')}, of {names}.")
+        names = brief_list(list(dict.fromkeys(record["name"] for record in weightless)), 200)
+        header.remarks.append(f"Left out for a weight of 0: {count_text(len(weightless), 'row')}, of {names}.")
     readings = [record for record in records if has_level(record)]
     inside, period = in_period(rows, readings)
     outside = [record for record, kept in zip(readings, inside, strict=True) if not kept]
     for record in outside:
         record.update(head="", depth="")
     if outside:
-        header.remarks.append(f"Left out as undated or outside the period: {counted(len(outside), 'reading')}.")
+        header.remarks.append(f"Left out as undated or outside the period: {count_text(len(outside), 'reading')}.")
     return period
 
 
@@ -63,27 +63,29 @@ def has_level(record: Record) -> bool:
     return not (is_blank(record.get("head", "")) and is_blank(record.get("depth", "")))
 
 
-def clear_by_status(rows: Rows) -> list[Fault]:
+def clear_by_status(rows: WellRecords) -> list[Rejection]:
     """Blanks the levels whose status says that they are not those of the aquifer at rest, and returns their faults."""
     if "status" not in rows.header.columns:
         return []
-    faults, heading = [], rows.table.header[rows.header.columns["status"].index]
+    rejections, heading = [], rows.table.header[rows.header.columns["status"].index]
     for meaning, (words, codes, kind) in _STATUSES.items():
         known = list(codes) if heading == "lev_status_cd" else []
         own = [each for each in rows.records if each["status"] in known or _says(each["status"], words)]
         if empty := [each["name"] for each in own if not has_level(each)]:
-            rows.header.remarks.append(f"No level, with the status {meaning}: {some(list(dict.fromkeys(empty)), 200)}.")
+            rows.header.remarks.append(
+                f"No level, with the status {meaning}: {brief_list(list(dict.fromkeys(empty)), 200)}."
+            )
         for record in filter(has_level, own):
-            faults.append(Fault(kind, record["row"], record["name"], f"by '{heading}', the well was {meaning}"))
+            rejections.append(Rejection(kind, record["row"], record["name"], f"by '{heading}', the well was {meaning}"))
             record.update(head="", depth="")
-    return faults
+    return rejections
 
 
 def _says(status: object, words: str) -> bool:
     return bool(re.search(words, re.sub(_DENIED, "", str(status).lower())))
 
 
-def head_errors(path: Path, own: Array, weights: Array, header: Header, options: Options) -> Array:
+def head_errors(path: Path, own: Array, weights: Array, header: TableHeader, options: Options) -> Array:
     """A row's own error, or else that of its weight, or else that of all wells."""
     errors, weighted = np.nan_to_num(own, nan=options.head_error), np.isnan(own) & (weights > 0)
     if (
@@ -94,7 +96,7 @@ def head_errors(path: Path, own: Array, weights: Array, header: Header, options:
         return errors
     if options.weights == "relative" and not options.head_error:
         raise InputError(f"{path}: relative weights need the head_error of a weight of 1, under [wells]")
-    levels = header.columns.get("head") or header.columns.get("depth") or Column(-1)
+    levels = header.columns.get("head") or header.columns.get("depth") or TableColumn(-1)
     by_weight = (options.head_error if options.weights == "relative" else levels.factor) / weights[weighted]
     typical = float(np.median(by_weight))
     if options.weights is None and not typical / SAME_ERROR <= options.head_error <= typical * SAME_ERROR:
@@ -109,41 +111,43 @@ def head_errors(path: Path, own: Array, weights: Array, header: Header, options:
     return errors
 
 
-def nested_screens(rows: Rows, wells: list[list[int]], is_measured: Array) -> dict[int, str]:
+def nested_screens(rows: WellRecords, wells: list[list[int]], is_measured: Array) -> dict[int, str]:
     """Find the wells whose measurements are from several screens. Return the evidence, by the index of the well."""
     headings, named = rows.table.header, rows.options.columns
     used = {column.index for column in rows.header.columns.values()}
     if "screen" in named:
         columns = [rows.header.columns["screen"].index] if named["screen"] else []
     else:
-        columns = [k for k, heading in enumerate(headings) if k not in used and re.search(_SCREEN, key_of(heading))]
+        columns = [
+            k for k, heading in enumerate(headings) if k not in used and re.search(_SCREEN, heading_key(heading))
+        ]
     found = {}
     for index, members in enumerate(wells):
         measured = [rows.records[k]["cells"] for k in members if is_measured[k]]
         for column in columns:
             texts = [str(cells[column]) for cells in measured if column < len(cells)]
-            screens = {parse_number(text, ".") or folded(text): text for text in texts if not is_blank(text)}
+            screens = {parse_number(text, ".") or fold_name(text): text for text in texts if not is_blank(text)}
             if len(known := list(screens.values())) > 1:
                 found[index] = (
-                    f"it has measurements from several screens, with {some(known)} under '{headings[column]}'"
+                    f"it has measurements from several screens, with {brief_list(known)} under '{headings[column]}'"
                 )
     return found
 
 
-def clear_repeats(rows: Rows, heads: Array, dates: list[Any], wells: list[list[int]]) -> None:
+def clear_repeats(rows: WellRecords, heads: Array, dates: list[Any], wells: list[list[int]]) -> None:
     """Set each of ``heads`` to NaN that repeats an earlier one of its well and date."""
     repeats = []
     for members in wells:
         known = [k for k in members if not np.isnan(heads[k])]
         keys = [(dates[k], heads[k]) for k in known]
-        repeats += [known[k] for same in grouped(keys) for k in same[1:]]
+        repeats += [known[k] for same in group_indices(keys) for k in same[1:]]
     heads[repeats] = np.nan
     if repeats:
-        rows.header.remarks.append(f"Left out as repeats of earlier rows: {counted(len(repeats), 'reading')}.")
+        rows.header.remarks.append(f"Left out as repeats of earlier rows: {count_text(len(repeats), 'reading')}.")
 
 
 def discordant_readings(
-    rows: Rows, heads: Array, errors: Array, dates: list[Any], wells: list[list[int]]
+    rows: WellRecords, heads: Array, errors: Array, dates: list[Any], wells: list[list[int]]
 ) -> dict[int, str]:
     """Find the wells whose readings cannot be averaged, and return the evidence by the index of the well.
 
@@ -154,20 +158,20 @@ def discordant_readings(
     known = {k: own for k, members in enumerate(wells) if (own := np.array(members)[~np.isnan(heads[members])]).size}
     if not any(len(own) > 1 for own in known.values()):
         return {}
-    spread = _range(heads, list(known.values()))
-    floor = WILD_SHARE * spread
+    spread = _site_head_range(heads, list(known.values()))
+    floor = OUTLIER_SHARE * spread
     outliers, found = [], {}
 
     def listed(readings: Array) -> str:
-        return some([f"{heads[k]:.6g} in row {records[k]['row']}" for k in readings])
+        return brief_list([f"{heads[k]:.6g} in row {records[k]['row']}" for k in readings])
 
     for index, own in known.items():
         offsets = np.abs(heads[own] - np.median(heads[own]))
-        far = offsets > np.maximum(WILD_READING * np.maximum(1.48 * np.median(offsets), errors[own]), floor or np.inf)
+        far = offsets > np.maximum(OUTLIER_SDS * np.maximum(1.48 * np.median(offsets), errors[own]), floor or np.inf)
         outliers += own[far].tolist()
-        if len(own) == 2 and np.ptp(heads[own]) > max(WILD_READING * errors[own].max(), spread or np.inf):
+        if len(own) == 2 and np.ptp(heads[own]) > max(OUTLIER_SDS * errors[own].max(), spread or np.inf):
             found[index] = f"its two readings differ by more than the heads of the whole site do: {listed(own)}"
-        for day in grouped([dates[k] for k in own[~far]]):
+        for day in group_indices([dates[k] for k in own[~far]]):
             same = own[~far][day]
             # Many readings of one day are a logger's, and vary as any do.
             if 1 < len(same) <= 4 and np.ptp(heads[same]) > max(
@@ -175,7 +179,7 @@ def discordant_readings(
             ):
                 found[index] = f"its readings disagree, and no date tells them apart: {listed(same)}"
     if outliers:
-        listing = some([f"{records[k]['name']} (row {records[k]['row']}: {heads[k]:.6g})" for k in outliers], 20)
+        listing = brief_list([f"{records[k]['name']} (row {records[k]['row']}: {heads[k]:.6g})" for k in outliers], 20)
         fate = "are left out, unless outliers = false under [wells]" if rows.options.outliers else "are kept"
         rows.header.notes.append(
             f"{rows.path}: these readings are far from the others of their wells, and {fate}: {listing}"
@@ -184,13 +188,15 @@ def discordant_readings(
     return found
 
 
-def _range(heads: Array, wells: list[Array]) -> float:
+def _site_head_range(heads: Array, wells: list[Array]) -> float:
     """That of the wells' medians. Of two middle readings, the one counts that is nearer to the site's."""
     middles = np.array([np.sort(heads[own])[[(len(own) - 1) // 2, len(own) // 2]] for own in wells])
     return float(np.ptp(np.clip(np.median(middles), *middles.T)))
 
 
-def averaged(values: Array, errors: Array, wells: list[list[int]], distinct: bool = False) -> tuple[Array, Array]:
+def average_by_well(
+    values: Array, errors: Array, wells: list[list[int]], distinct: bool = False
+) -> tuple[Array, Array]:
     """Each well's mean and its error. With ``distinct``, a value that several rows repeat counts once.
 
     The stated error does not shrink with the number of readings, since they share their well's datum and screen.

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.inputs.headings import key_of
+from rpickle_fd.groundwater.inputs.headings import heading_key
 from rpickle_fd.groundwater.tables.dates import Days, days_and_period, time_of_day
 from rpickle_fd.groundwater.tables.records import Record
-from rpickle_fd.groundwater.tables.rows import Rows
-from rpickle_fd.groundwater.tables.table import is_blank, is_number, place_of
+from rpickle_fd.groundwater.tables.rows import WellRecords
+from rpickle_fd.groundwater.tables.table import is_blank, is_number, row_place
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 
@@ -29,7 +29,7 @@ TESTED_ROWS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class PumpingSchedule:
     """The time of each record, in days if the table has calendar dates and else in its own numbers.
 
     Attributes:
@@ -50,50 +50,54 @@ class Schedule:
     step: float | None = None
 
 
-def read_schedule(rows: Rows, wells: list[list[int]], interval: str | None) -> Schedule:
+def read_schedule(rows: WellRecords, wells: list[list[int]], interval: str | None) -> PumpingSchedule:
     """``wells`` are the numbers of each well's records. A date stands for its whole ``interval``, if one is given."""
     records, end = rows.records, rows.header.columns.get("end")
     if end is None and "end" not in rows.options.columns:
         _require_no_unread_end(rows)
     cells = _date_cells(rows)
     try:
-        days, period = _days(rows, records, cells, [record["end"] for record in records] if end else [])
+        days, period = _parse_starts_and_ends(
+            rows, records, cells, [record["end"] for record in records] if end else []
+        )
     except InputError:
         if end or interval or rows.options.period or len(wells) < len(records):
             raise
         cells = [""] * len(records)  # Each well has one rate, so their dates are of no use.
         days, period = [None] * len(records), None
     days, end_days = days[: len(records)], days[len(records) :]
-    dates = starts = _times(days, cells, 0)
+    dates = starts = _day_numbers(days, cells, 0)
     if interval and not end:
-        days = [each and _widened(each, interval) for each in days]
-        starts = np.floor(_times(days, cells, 0))
+        days = [each and _widen_to_interval(each, interval) for each in days]
+        starts = np.floor(_day_numbers(days, cells, 0))
     is_instant = np.array([each is not None and not each[0] < each[1] for each in days])
     is_instant &= not (end or interval or _all_match(_YEAR, cells))
     step = None
     if end:
         stops, past_the_end = _stops_at_ends(rows, starts, end_days, period)
     elif not is_instant[~np.isnan(starts)].all():
-        stops, past_the_end = _times(days, cells, 1) // 1 + 1, 1.0
+        stops, past_the_end = _day_numbers(days, cells, 1) // 1 + 1, 1.0
     else:
         step = _usual_step(starts, wells)
         stops, past_the_end = starts + step, step
     if period is None:
         is_used = ~np.isnan(starts) | np.array([is_blank(cell) for cell in cells])
         extent = np.fmin.reduce(starts), np.fmax.reduce(stops)
-        return Schedule(dates, starts, stops, extent, is_used, is_instant, step)
-    first, last = _number(period[0]), _number(period[1]) + (1 if isinstance(period[1], date) else past_the_end)
+        return PumpingSchedule(dates, starts, stops, extent, is_used, is_instant, step)
+    first, last = _day_number(period[0]), _day_number(period[1]) + (1 if isinstance(period[1], date) else past_the_end)
     if step is None:
         is_used = np.maximum(starts, first) < np.minimum(stops, last)
     else:
         is_used = np.array([each is not None and period[0] <= each[0] and each[1] <= period[1] for each in days])
-    return Schedule(dates, starts, stops, (first, last), is_used, is_instant, step)
+    return PumpingSchedule(dates, starts, stops, (first, last), is_used, is_instant, step)
 
 
-def _date_cells(rows: Rows) -> list[Any]:
+def _date_cells(rows: WellRecords) -> list[Any]:
     """The date of each record. A year is joined to its month, if the table has a column of those."""
     cells = [record.get("date", "") for record in rows.records]
-    months = [index for index, heading in enumerate(rows.table.header) if re.fullmatch(_MONTH_HEADING, key_of(heading))]
+    months = [
+        index for index, heading in enumerate(rows.table.header) if re.fullmatch(_MONTH_HEADING, heading_key(heading))
+    ]
     if months and _all_match(_YEAR, cells):
         own = ("".join(map(str, record["cells"][months[0] : months[0] + 1])) for record in rows.records)
         return [
@@ -110,7 +114,7 @@ def _date_cells(rows: Rows) -> list[Any]:
     return cells
 
 
-def _widened(days: Days, interval: str) -> Days:
+def _widen_to_interval(days: Days, interval: str) -> Days:
     """The whole month or year that ``days`` are in. A plain number stays as it is, and stands for a length of 1."""
     first, last = days
     if interval == "day" or not isinstance(first, date):
@@ -120,7 +124,9 @@ def _widened(days: Days, interval: str) -> Days:
     return first.replace(day=1), last.replace(day=calendar.monthrange(last.year, last.month)[1])
 
 
-def _days(rows: Rows, records: list[Record], starts: list[Any], ends: list[Any]) -> tuple[list[Days | None], Any]:
+def _parse_starts_and_ends(
+    rows: WellRecords, records: list[Record], starts: list[Any], ends: list[Any]
+) -> tuple[list[Days | None], Any]:
     """Return the days of the ``starts`` and then of the ``ends``, and the period. All are read in one format."""
     cells = [*starts, *("" if _is_open(cell) else cell for cell in ends)]
     dated = [{**record, "date": cell} for record, cell in zip(records * 2, cells, strict=False)]
@@ -136,7 +142,7 @@ def _all_match(pattern: str, cells: list[Any]) -> bool:
     return bool(filled) and all(re.fullmatch(pattern, cell) for cell in filled)
 
 
-def _times(days: list[Days | None], cells: list[Any], side: int) -> Array:
+def _day_numbers(days: list[Days | None], cells: list[Any], side: int) -> Array:
     """The first (``side`` 0) or last day of each date as a number, with the time of day in its cell."""
     times = np.full(len(days), np.nan)
     for index, (each, cell) in enumerate(zip(days, cells, strict=True)):
@@ -145,7 +151,7 @@ def _times(days: list[Days | None], cells: list[Any], side: int) -> Array:
     return times
 
 
-def _number(time: Any) -> float:
+def _day_number(time: Any) -> float:
     return time.toordinal() if isinstance(time, date) else float(time)
 
 
@@ -158,13 +164,13 @@ def _usual_step(instants: Array, wells: list[list[int]]) -> float:
     return 1.0
 
 
-def _stops_at_ends(rows: Rows, starts: Array, days: list[Days | None], period: Any) -> tuple[Array, float]:
+def _stops_at_ends(rows: WellRecords, starts: Array, days: list[Days | None], period: Any) -> tuple[Array, float]:
     """Return where each interval stops, and what was added to its end for that: 1 if the ends are inclusive, else 0.
 
     They are inclusive if more intervals start just after an end than at one. In a tie, whole days are inclusive. A row
     with a time of day stops at its end, and one that starts and ends on one day lasts that day.
     """
-    ends = _times(days, [record["end"] for record in rows.records], 1)
+    ends = _day_numbers(days, [record["end"] for record in rows.records], 1)
     ends[[_is_open(record["end"]) for record in rows.records]] = np.inf
     after_an_end = np.isin(starts, ends + 1).sum() + np.sum(starts == ends)
     at_an_end = np.isin(starts, ends[starts < ends]).sum()
@@ -173,7 +179,7 @@ def _stops_at_ends(rows: Rows, starts: Array, days: list[Days | None], period: A
     is_whole = (starts == np.floor(starts)) & (ends == np.floor(ends))
     stops = ends + is_whole * np.maximum(added, starts == ends)
     for record, start, stop in zip(rows.records, starts, stops, strict=True):
-        place = place_of(rows.path, record["row"], record["name"])
+        place = row_place(rows.path, record["row"], record["name"])
         if not start < stop and not is_blank(record.get("rate", 0)):
             raise InputError(f"{place}: its rate needs a start, and an end that is after it")
         if stop == np.inf and start < stop and period is None:
@@ -181,7 +187,7 @@ def _stops_at_ends(rows: Rows, starts: Array, days: list[Days | None], period: A
     return np.where(np.isnan(starts), np.nan, stops), added
 
 
-def _require_no_unread_end(rows: Rows) -> None:
+def _require_no_unread_end(rows: WellRecords) -> None:
     """Refuse a table with a column of dates that could end the intervals which its other dates start."""
     headings, columns = rows.table.header, rows.header.columns
     unused = sorted(set(range(len(headings))) - {column.index for column in columns.values()})
@@ -195,7 +201,7 @@ def _require_no_unread_end(rows: Rows) -> None:
             )
 
 
-def _could_end(rows: Rows, start: int, end: int) -> bool:
+def _could_end(rows: WellRecords, start: int, end: int) -> bool:
     """Whether both columns have dates, of which those in ``end`` are later.
 
     Any column may have plain numbers, so those count only after a date column that is headed as a start.
@@ -205,9 +211,9 @@ def _could_end(rows: Rows, start: int, end: int) -> bool:
     if any(map(is_number, starts)) != any(map(is_number, ends)):
         return False
     with suppress(InputError):
-        days, _ = _days(rows, records, starts, ends)
+        days, _ = _parse_starts_and_ends(rows, records, starts, ends)
         are_calendar = any(each and isinstance(each[0], date) for each in days)
         is_start = "date" in rows.header.columns and re.search(_START, rows.table.header[start].lower())
-        first, last = _times(days, starts + ends, 0).reshape(2, -1)
+        first, last = _day_numbers(days, starts + ends, 0).reshape(2, -1)
         return bool((are_calendar or is_start) and (first < last).any() and not (first > last).any())
     return False

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.arrays import grouped
-from rpickle_fd.groundwater.formatting import some
+from rpickle_fd.groundwater.arrays import group_indices
+from rpickle_fd.groundwater.formatting import brief_list
 from rpickle_fd.groundwater.tables.records import Record
-from rpickle_fd.groundwater.tables.rows import Rows
+from rpickle_fd.groundwater.tables.rows import WellRecords
 from rpickle_fd.groundwater.tables.table import is_blank
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .schedule import Schedule
+from .schedule import PumpingSchedule
 
 #: Two ways of averaging a well's rates agree if they are within this share of each other.
 SAME_MEAN = 0.1
@@ -19,7 +19,9 @@ SAME_MEAN = 0.1
 NEGLIGIBLE = 1e-3
 
 
-def mean_rate(rows: Rows, schedule: Schedule, members: Array, rates: Array, combine: str | None) -> tuple[float, float]:
+def mean_rate(
+    rows: WellRecords, schedule: PumpingSchedule, members: Array, rates: Array, combine: str | None
+) -> tuple[float, float]:
     """Return a well's mean rate while it has one, and the share of the period in which it has.
 
     ``members`` are the numbers of its records with a rate. Several of one date are added or averaged, as ``combine``
@@ -35,7 +37,7 @@ def mean_rate(rows: Rows, schedule: Schedule, members: Array, rates: Array, comb
             f"{rows.path}: row {first['row']} has no date, but other rows of the well {first['name']} have"
         )
     used = used[np.argsort(schedule.starts[used], kind="stable")]
-    dates = [used[same] for same in grouped([(schedule.starts[k], schedule.stops[k]) for k in used])]
+    dates = [used[same] for same in group_indices([(schedule.starts[k], schedule.stops[k]) for k in used])]
     by_date = np.array([_rate_of_one_date(rows, schedule, same, rates, combine) for same in dates])
     starts, stops = (times[[same[0] for same in dates]] for times in (schedule.starts, schedule.stops))
     duration = np.ptp(schedule.period)
@@ -43,7 +45,7 @@ def mean_rate(rows: Rows, schedule: Schedule, members: Array, rates: Array, comb
         if combine != "mean":
             earlier = members[schedule.starts[members] < starts[0]]
             before = earlier[schedule.starts[earlier].argmax(keepdims=True)] if len(earlier) else earlier
-            held = _held_mean(schedule, np.r_[schedule.starts[before], starts], np.r_[rates[before], by_date])
+            held = _stepwise_mean(schedule, np.r_[schedule.starts[before], starts], np.r_[rates[before], by_date])
             _require_same_means(rows, first, by_date, held)
         return float(by_date.mean()), min(len(dates) / max(round(duration / schedule.step), 1), 1.0)
     starts, stops = np.clip([starts, stops], *schedule.period)
@@ -57,13 +59,15 @@ def mean_rate(rows: Rows, schedule: Schedule, members: Array, rates: Array, comb
     return float(np.average(by_date, weights=stops - starts)), float(covered / duration)
 
 
-def _rate_of_one_date(rows: Rows, schedule: Schedule, members: Array, rates: Array, combine: str | None) -> float:
+def _rate_of_one_date(
+    rows: WellRecords, schedule: PumpingSchedule, members: Array, rates: Array, combine: str | None
+) -> float:
     """A dated row that is repeated whole counts once."""
     records, rates = [rows.records[k] for k in members], rates[members]
-    listing = f"{rows.path}: rows {some([each['row'] for each in records])} are of one well, {records[0]['name']}"
+    listing = f"{rows.path}: rows {brief_list([each['row'] for each in records])} are of one well, {records[0]['name']}"
     if not is_blank(records[0].get("date", "")):
-        contents = [(schedule.dates[k], _beside_date(rows, rows.records[k])) for k in members]
-        rates = rates[[copies[0] for copies in grouped(contents)]]
+        contents = [(schedule.dates[k], _cells_except_date(rows, rows.records[k])) for k in members]
+        rates = rates[[copies[0] for copies in group_indices(contents)]]
     if len(rates) == 1 < len(records) and combine == "sum":
         raise InputError(f"{listing}, and are equal. Delete the repeats, or add a column that names their layers")
     if len(rates) > 1 and combine is None:
@@ -75,17 +79,17 @@ def _rate_of_one_date(rows: Rows, schedule: Schedule, members: Array, rates: Arr
     return float(rates.sum() if combine == "sum" else rates.mean())
 
 
-def _beside_date(rows: Rows, record: Record) -> tuple[Any, ...]:
+def _cells_except_date(rows: WellRecords, record: Record) -> tuple[Any, ...]:
     return tuple(cell for index, cell in enumerate(record["cells"]) if index != rows.header.columns["date"].index)
 
 
-def _held_mean(schedule: Schedule, instants: Array, rates: Array) -> float:
+def _stepwise_mean(schedule: PumpingSchedule, instants: Array, rates: Array) -> float:
     """The mean in the period if each rate holds until the next, and the last for the usual step."""
     lengths = np.diff(np.clip([*instants, instants[-1] + schedule.step], *schedule.period))
     return float(np.average(rates, weights=lengths) if lengths.any() else rates[-1])
 
 
-def _require_same_means(rows: Rows, record: Record, rates: Array, held: float) -> None:
+def _require_same_means(rows: WellRecords, record: Record, rates: Array, held: float) -> None:
     """Rates at instants may be readings that count equally, or each may hold until the next."""
     if abs(held - rates.mean()) > SAME_MEAN * np.abs(rates).mean():
         raise InputError(
