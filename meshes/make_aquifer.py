@@ -10,9 +10,9 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from rpickle_fd.spaces.points import point_operator
 
 from rpickle_fd.cli import EXAMPLE
+from rpickle_fd.forward.spaces.points import point_operator
 from rpickle_fd.groundwater.site.site import read_aquifer
 from rpickle_fd.groundwater.synthetic import synthetic_field
 

@@ -15,7 +15,6 @@ import pyproj
 import shapely
 
 from rpickle_fd.groundwater.command.main import EXAMPLE, GIS_EXAMPLE
-from rpickle_fd.groundwater.inputs.sitefile import read_site_file
 from rpickle_fd.groundwater.mesh.tracing import footprint
 from rpickle_fd.groundwater.site.site import read_site
 
@@ -88,7 +87,7 @@ def main(folder: Path) -> None:
     (folder / "outline.geojson").write_text(geojson({"aquifer": shapely.normalize(footprint(grid)).reverse()}))
     (folder / "lines.geojson").write_text(geojson({name: shapely.normalize(line) for name, line in lines.items()}))
 
-    gauges = np.array(read_site_file(site.domain.inputs)["boundary"][0]["head"])
+    gauges = np.array(site.file.boundary[0].head.mean)
     text = SITE.format(
         gauges=np.c_[in_degrees(gauges[:, :2]), gauges[:, 2]].tolist(),
         pump=in_degrees(site.domain.pumps[0].point[None])[0],

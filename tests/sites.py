@@ -11,6 +11,12 @@ import shapely
 from problems import ROOT
 
 from rpickle_fd import InversionWarning, cli
+from rpickle_fd.groundwater.gis.frame import MapFrame
+from rpickle_fd.groundwater.inputs.files import InputFiles
+from rpickle_fd.groundwater.inputs.schema import WellsSection
+from rpickle_fd.groundwater.inputs.units import SiteUnits
+from rpickle_fd.groundwater.tables.rows import read_rows
+from rpickle_fd.groundwater.wells.wells import read_wells
 
 DATA = ROOT / "tests" / "fixtures"
 LENGTH, WIDTH, MIDDLE = 1000.0, 200.0, 400.0
@@ -47,6 +53,13 @@ def columns(path):
         key: np.array([row[key] if key == "name" else float(row[key] or "nan") for row in rows])
         for key in (rows or [()])[0]
     }
+
+
+def read_table_of_wells(path, units=None, frame=None, with_conductivity=False, **keys):
+    """The wells of a table alone, read with these ``keys`` of ``[wells]``."""
+    options = WellsSection(file=path.name, **keys)
+    inputs, named = InputFiles(path.with_name("site.toml")), options.columns.given()
+    return read_wells(read_rows(inputs, options, named, frame or MapFrame(), units or SiteUnits(), with_conductivity))
 
 
 def write_mesh(path, points, cells, lines=(), zones=()):

@@ -3,7 +3,7 @@
 What is listed here is public.
 """
 
-from .darcy import two_point_flow
 from .hanford import Hanford
+from .schemes import two_point_flow
 
 __all__ = ["Hanford", "two_point_flow"]

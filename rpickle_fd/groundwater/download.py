@@ -13,9 +13,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.storage.archive import write_atomically
+from rpickle_fd import InputError
+from .core_internals import Executor, write_atomically
 
 SOURCE = (
     "https://raw.githubusercontent.com/geekyifei/Bayesian_PICKLE_Hanford/"

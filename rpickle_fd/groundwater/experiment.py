@@ -4,12 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpickle_fd.forward.models.model import Model
-from rpickle_fd.forward.spaces.cells import cell_operator
-from rpickle_fd.observations.datasets import Observations
-from rpickle_fd.posterior.metrics import Metrics, metrics
-from rpickle_fd.posterior.posterior import Posterior
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd import Model, Observations, Posterior
+from .core_internals import Metrics, cell_operator, metrics, stream
 from .grid import Grid
 
 
@@ -19,10 +15,10 @@ class TwinExperiment:
 
     grid: Grid
     model: Model
-    truth: Array
-    heads: Array
-    order: Array
-    parameter_cells: Array
+    truth: np.ndarray
+    heads: np.ndarray
+    order: np.ndarray
+    parameter_cells: np.ndarray
     parameter_data: Observations
     state_data: Observations
 
@@ -31,9 +27,9 @@ class TwinExperiment:
         cls,
         grid: Grid,
         model: Model,
-        truth: Array,
-        parameter_cells: Array,
-        head_cells: Array,
+        truth: np.ndarray,
+        parameter_cells: np.ndarray,
+        head_cells: np.ndarray,
         noise: tuple[float, float] = (0.0, 0.0),
         seed: int = 0,
     ) -> "TwinExperiment":
@@ -48,10 +44,10 @@ class TwinExperiment:
         return cls(grid, model, truth, heads, np.argsort(cells), parameter_cells, y_data, u_data)
 
     @property
-    def unobserved(self) -> Array:
+    def unobserved(self) -> np.ndarray:
         return ~np.isin(np.arange(len(self.truth)), self.parameter_cells)
 
-    def score(self, mean: Array, std: Array | None = None) -> Metrics:
+    def score(self, mean: np.ndarray, std: np.ndarray | None = None) -> Metrics:
         """The metrics of an estimate given in the order of the parameter space."""
         return metrics(self.truth, mean[self.order], None if std is None else std[self.order], self.unobserved)
 

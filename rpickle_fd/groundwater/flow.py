@@ -1,6 +1,7 @@
 """An aquifer on a Firedrake mesh: the residual of its flow, and the discharge of each of its stresses."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,8 +10,7 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from pyadjoint import no_annotations
 
-from rpickle_fd.forward.models.model import Model
-from rpickle_fd.runtime.arrays import Array
+from rpickle_fd import Model
 from .grid import Grid
 from .schemes import LinearElements, MarkedEdges, TwoPointFluxes
 from .stresses import LOG_NORMAL_KEYS, Boundary, FixedHead, Inflow, LeakyBoundary, LeakyZone, Source, Stress
@@ -21,7 +21,6 @@ StressKey = tuple[Stress, str]
 DRY_FRACTION = 1e-2
 #: A river's flow levels off over this share of the range of the boundaries' heads, above and below its bottom.
 ROUNDING = 2e-3
-_BOUNDARY_TYPES = (FixedHead, LeakyBoundary, Inflow)
 _NO_BOTTOM = -1e30
 
 
@@ -38,25 +37,15 @@ class FlowEquation:
     """
 
     @no_annotations
-    def __init__(
-        self,
-        grid: Grid,
-        stresses: Sequence[Stress],
-        thickness: Array | None,
-        base: Array | None,
-        comm: Any,
-        variable: Collection[StressKey] = (),
-    ) -> None:
-        self.grid, self._stresses = grid, stresses
-        edges = [
-            np.vstack([np.empty((0, 2), int), *(each.edges for each in self._of_type(kind))])
-            for kind in _BOUNDARY_TYPES
-        ]
-        self.mesh = grid.mesh(comm, *edges)
-        outer = [grid.outer[grid.edge_numbers(pairs)] for pairs in edges]
-        self._lines = {
-            kind: MarkedEdges(k + 1, bool(outer[k].any()), not outer[k].all()) for k, kind in enumerate(_BOUNDARY_TYPES)
-        }
+    def __init__(self, aquifer: "Aquifer", comm: Any = fd.COMM_WORLD, variable: Collection[StressKey] = ()) -> None:
+        grid, thickness, base = aquifer.grid, aquifer.thickness, aquifer.base
+        self.grid, self._stresses = grid, aquifer.stresses
+        marked, self._lines = [], {}
+        for marker, kind in enumerate((FixedHead, LeakyBoundary, Inflow), 1):
+            marked.append(np.vstack([np.empty((0, 2), int), *(each.edges for each in self._of_type(kind))]))
+            outer = grid.outer[grid.edge_numbers(marked[-1])]
+            self._lines[kind] = MarkedEdges(marker, bool(outer.any()), not outer.all())
+        self.mesh = grid.mesh(comm, *marked)
         cells = fd.FunctionSpace(self.mesh, "DG", 0)
         self.y = fd.Function(cells, name="log_transmissivity" if thickness is base is None else "log_conductivity")
         self.u = fd.Function(cells if grid.quadrilateral else fd.FunctionSpace(self.mesh, "CG", 1), name="head")
@@ -86,7 +75,7 @@ class FlowEquation:
         """The net outflow, tested with ``v``."""
         scheme, lines = self._scheme, self._lines
         if isinstance(scheme, TwoPointFluxes) and self._of_type(FixedHead):
-            fixed = self._edge_indicator(self._of_type(FixedHead))
+            fixed = self._indicator(self._of_type(FixedHead))
             F = scheme.outflow(v, 1 - fixed("+") if lines[FixedHead].inner else 1)
             F -= scheme.fixed_head(lines[FixedHead], fixed, self._heads, v)
         else:
@@ -116,11 +105,11 @@ class FlowEquation:
     def discharge(self, stress: Stress) -> Any:
         """The water that ``stress`` adds per unit time: a number if it is prescribed, and otherwise a 0-form."""
         if isinstance(stress, LeakyBoundary):
-            return self._leak(self._edge_indicator([stress]), 1)
+            return self._leak(self._indicator([stress]), 1)
         if isinstance(stress, LeakyZone):
-            return self._leakage * self._cell_indicator([stress]) * self._scheme.at_nodes
+            return self._leakage * self._indicator([stress]) * self._scheme.at_nodes
         if isinstance(stress, FixedHead) and isinstance(self._scheme, TwoPointFluxes):
-            return self._scheme.fixed_head(self._lines[FixedHead], self._edge_indicator([stress]), self._heads, 1)
+            return self._scheme.fixed_head(self._lines[FixedHead], self._indicator([stress]), self._heads, 1)
         if isinstance(stress, FixedHead):  # What its vertices lack for their balance, which conserves water exactly.
             return self.residual(self._at_vertices([stress], [np.ones(stress.edges.shape)]))
         key, weights = self._prescribed_rate(stress)
@@ -130,23 +119,20 @@ class FlowEquation:
         return total
 
     @no_annotations
-    def exchanges(self, stress: Stress) -> Callable[[], Array]:
+    def exchanges(self, stress: Stress) -> Callable[[], np.ndarray]:
         """A function that gives the discharge of ``stress`` in parts, by vertex, edge or cell. For one rank."""
         if isinstance(stress, Source | Inflow):
             key, weights = self._prescribed_rate(stress)
-            scalar = self.scalars.get((stress, key))
-            stated = getattr(stress, key)
-            return lambda: (
-                weights * (stated if scalar is None else stated + float(scalar) - _stated_scalar(stress, key))
-            )
+            stated, mean, scalar = getattr(stress, key), _stated_scalar(stress, key), self.scalars.get((stress, key))
+            return lambda: weights * (stated if scalar is None else stated + float(scalar) - mean)
         v = fd.TestFunction(self.u.function_space())
         shares: Any = 1.0
         if isinstance(stress, LeakyBoundary):
-            form = self._leak(self._edge_indicator([stress]), v)
+            form = self._leak(self._indicator([stress]), v)
         elif isinstance(stress, LeakyZone):
-            form = self._leakage * self._cell_indicator([stress]) * v * self._scheme.at_nodes
+            form = self._leakage * self._indicator([stress]) * v * self._scheme.at_nodes
         elif isinstance(self._scheme, TwoPointFluxes):  # By edge, so that what merely crosses an inner line cancels.
-            marking = self._edge_indicator([stress])
+            marking = self._indicator([stress])
             by_edge = marking * fd.TestFunction(marking.function_space())
             form = self._scheme.fixed_head(self._lines[FixedHead], by_edge, self._heads, 1)
         else:
@@ -155,24 +141,24 @@ class FlowEquation:
         assembler = get_assembler(form)
         return lambda: shares * assembler.assemble().dat.data_ro
 
-    def _prescribed_rate(self, stress: Source | Inflow) -> tuple[str, Array]:
+    def _prescribed_rate(self, stress: Source | Inflow) -> tuple[str, np.ndarray]:
         """The name of its value, and what that is multiplied by."""
         if isinstance(stress, Source):
             return "rate", stress.weights
         return "inflow", stress.sinuosity * self.grid.lengths(stress.edges)
 
-    def _discretize(self, thickness: Array | None, base: Array | None) -> LinearElements | TwoPointFluxes:
+    def _discretize(self, thickness: np.ndarray | None, base: np.ndarray | None) -> LinearElements | TwoPointFluxes:
         """Also sets the head from which a nonlinear solve starts: one that wets every cell and river bed."""
         grid, y = self.grid, self.y
-        full = None if thickness is None else grid.cell_function(self.mesh, thickness)
-        floor = None if base is None else grid.cell_function(self.mesh, base)
+        self.thickness = full = None if thickness is None else grid.cell_function(self.mesh, thickness)
+        self.base = floor = None if base is None else grid.cell_function(self.mesh, base)
         head_boundaries = self._of_type(FixedHead) + self._of_type(LeakyBoundary)
         zones = self._of_type(LeakyZone)
         heads = np.concatenate([each.head.ravel() for each in head_boundaries + zones])
         depth = np.ptp(heads) or 1.0
         rounding = fd.Constant(ROUNDING * depth)
         if base is not None:
-            beside = [grid.edges[1][grid.edge_numbers(each.edges), 0].repeat(2) for each in head_boundaries]
+            beside = [grid.cells_beside(each.edges).repeat(2) for each in head_boundaries]
             below = base[np.concatenate(beside + [each.cells for each in zones])]
             depth = max(np.max(heads - below), 0.0) or depth
             self.u.assign(max(heads.max(), base.max() + depth))
@@ -197,9 +183,9 @@ class FlowEquation:
 
     @cached_property
     def _heads(self) -> Any:
-        head_boundaries = self._of_type(FixedHead) + self._of_type(LeakyBoundary)
-        changes = [change * self._edge_indicator([each]) for each, change in self._changes(head_boundaries, "head")]
-        return self._on_edges(head_boundaries, [each.head.mean(axis=1) for each in head_boundaries]) + sum(changes)
+        """The head on each edge of the fixed heads and the leaky boundaries."""
+        lines = self._of_type(FixedHead) + self._of_type(LeakyBoundary)
+        return self._on_edges(lines, [each.head.mean(axis=1) for each in lines]) + self._shift(lines, "head")
 
     @cached_property
     def _inflows(self) -> Any:
@@ -209,10 +195,10 @@ class FlowEquation:
 
     @cached_property
     def _conductances(self) -> Any:
+        """The conductance per unit length of each edge of the leaky boundaries."""
         leaks = self._of_type(LeakyBoundary)
         known = self._on_edges(leaks, [each.conductance * each.sinuosity for each in leaks])
-        changes = [change * self._edge_indicator([each]) for each, change in self._changes(leaks, "conductance")]
-        return known * fd.exp(sum(changes)) if changes else known
+        return known * fd.exp(self._shift(leaks, "conductance"))
 
     @cached_property
     def _limits(self) -> Any:
@@ -222,20 +208,15 @@ class FlowEquation:
             return None
         depths = [np.mean(each.head - (_NO_BOTTOM if each.bottom is None else each.bottom), axis=1) for each in leaks]
         rivers = [each for each, depth in zip(leaks, depths, strict=True) if depth.any()]
-        changes = [change * self._edge_indicator([each]) for each, change in self._changes(rivers, "head")]
         known = self._on_edges(leaks, depths)
-        return fd.max_value(known + sum(changes), 0) if changes else known
+        return fd.max_value(known + self._shift(rivers, "head"), 0) if self._changes(rivers, "head") else known
 
     @cached_property
     def _leakage(self) -> Any:
         """What enters the leaky zones per unit area."""
         zones = self._of_type(LeakyZone)
-
-        def changed(key: str) -> Any:
-            return sum(change * self._cell_indicator([each]) for each, change in self._changes(zones, key))
-
-        leakance = self._on_cells(zones, [each.leakance for each in zones]) * fd.exp(changed("leakance"))
-        return leakance * (self._on_cells(zones, [each.head for each in zones]) + changed("head") - self.u)
+        leakance = self._on_cells(zones, [each.leakance for each in zones]) * fd.exp(self._shift(zones, "leakance"))
+        return leakance * (self._on_cells(zones, [each.head for each in zones]) + self._shift(zones, "head") - self.u)
 
     @cached_property
     def _sources(self) -> Any:
@@ -257,8 +238,14 @@ class FlowEquation:
         variable = [each for each in stresses if (each, key) in self.scalars]
         return [(each, self.scalars[each, key] - fd.Constant(_stated_scalar(each, key))) for each in variable]
 
-    def _cell_indicator(self, zones: Sequence[LeakyZone]) -> fd.Function:
-        return self._on_cells(zones, [1.0] * len(zones))
+    def _shift(self, stresses: Sequence[Any], key: str) -> Any:
+        """Return the change of ``key`` from its stated value, on each of the ``stresses`` in which it is variable."""
+        return sum(change * self._indicator([each]) for each, change in self._changes(stresses, key))
+
+    def _indicator(self, stresses: Sequence[Any]) -> fd.Function:
+        """Return the function that is 1 on the cells of some zones, or on the edges of some boundaries, and else 0."""
+        spread = self._on_cells if isinstance(stresses[0], LeakyZone) else self._on_edges
+        return spread(stresses, [1.0] * len(stresses))
 
     def _on_cells(self, zones: Sequence[LeakyZone], values: Sequence[Any]) -> fd.Function:
         everywhere = np.zeros(len(self.grid.cells))
@@ -266,14 +253,11 @@ class FlowEquation:
             everywhere[zone.cells] = value
         return self.grid.cell_function(self.mesh, everywhere)
 
-    def _edge_indicator(self, boundaries: Sequence[Boundary]) -> fd.Function:
-        return self._on_edges(boundaries, [1.0] * len(boundaries))
-
     def _on_edges(self, boundaries: Sequence[Boundary], values: Sequence[Any]) -> fd.Function:
         spread = [np.broadcast_to(value, len(each.edges)) for each, value in zip(boundaries, values, strict=True)]
         return self.grid.edge_function(self.mesh, np.vstack([b.edges for b in boundaries]), np.concatenate(spread))
 
-    def _at_vertices(self, boundaries: Sequence[FixedHead], values: Sequence[Array]) -> fd.Function:
+    def _at_vertices(self, boundaries: Sequence[FixedHead], values: Sequence[np.ndarray]) -> fd.Function:
         """The mean, over all the edges with a fixed head that end at a vertex, of ``values`` or else zero."""
         size = len(self.grid.points)
         ends = np.bincount(np.vstack([each.edges for each in self._of_type(FixedHead)]).ravel(), minlength=size)
@@ -284,3 +268,29 @@ class FlowEquation:
 def _stated_scalar(stress: Stress, key: str) -> float:
     mean = float(np.mean(getattr(stress, key)))
     return float(np.log(mean)) if key in LOG_NORMAL_KEYS else mean
+
+
+@dataclass(frozen=True, eq=False)
+class Aquifer:
+    """A grid with its boundary conditions and sources.
+
+    The transmissivity T is exp(y) if there is no ``thickness`` or ``base``. Otherwise y is the log of conductivity,
+    and T is exp(y) times the thickness, or the head less the base, or the smaller of the two.
+
+    Attributes:
+        thickness, base: a value for each cell, if any.
+    """
+
+    grid: Grid
+    stresses: tuple[Stress, ...]
+    thickness: np.ndarray | None = None
+    base: np.ndarray | None = None
+
+    def model(self, comm: Any = fd.COMM_WORLD, *, derivatives: str | None = None, scale: float = 1.0) -> Model:
+        """Return the forward model of the flow, with its residual multiplied by ``scale``."""
+        return FlowEquation(self, comm).model(derivatives=derivatives, scale=scale)
+
+    def saturated_thickness(self, cells: np.ndarray, heads: np.ndarray) -> np.ndarray:
+        """Return the saturated thickness in ``cells`` at these ``heads``. It is negative below the base."""
+        full = np.full(len(cells), np.inf) if self.thickness is None else self.thickness[cells]
+        return full if self.base is None else np.minimum(full, heads - self.base[cells])

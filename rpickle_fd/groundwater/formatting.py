@@ -1,16 +1,21 @@
 """x"""
 
+import difflib
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 
-from rpickle_fd.runtime.arrays import Array
+import numpy as np
 
-
-def brief_list(items: Sequence[object], most: int = 6) -> str:
-    return ", ".join(map(str, items[:most])) + f" and {len(items) - most} more" * (len(items) > most)
+from rpickle_fd import InputError
 
 
-def range_text(values: Array, digits: int = 6) -> str:
+def brief_list(items: Iterable[object], most: int = 6) -> str:
+    """Join the first ``most`` items with commas, and say how many more there are."""
+    texts = list(map(str, items))
+    return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
+
+
+def range_text(values: np.ndarray, digits: int = 6) -> str:
     return " to ".join(dict.fromkeys(f"{value:.{digits}g}" for value in (values.min(), values.max())))
 
 
@@ -34,3 +39,19 @@ def round_to_sd(value: float, sd: float) -> str:
 
 def count_text(number: int, thing: str) -> str:
     return f"{number} {thing}{'s' * (number != 1)}"
+
+
+def closest_word(word: object, known: Collection[str]) -> str | None:
+    """Return the ``known`` word of which ``word`` may be a misspelling, if there is one."""
+    return next(iter(difflib.get_close_matches(str(word).lower(), known, n=1)), None)
+
+
+def suggestion(word: object, known: Collection[str]) -> str:
+    """Return the end of a message about an unknown ``word``: the closest known word, or all of them."""
+    return f"did you mean '{close}'?" if (close := closest_word(word, known)) else f"choose from {', '.join(known)}"
+
+
+def require_choice(name: str, value: object, known: Sequence[str]) -> None:
+    """Refuse a ``value`` of the argument ``name`` that is not one of the ``known`` words."""
+    if value not in known:
+        raise InputError(f"unknown {name} {value!r}: {suggestion(value, known)}")

@@ -7,51 +7,50 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse as sp
+import shapely
 from firedrake.mesh import plex_from_cell_list
-from scipy.sparse.csgraph import connected_components
 
-from rpickle_fd.forward.spaces.space import centroids
-from rpickle_fd.runtime.arrays import Array, kd_tree
+from .arrays import connected_parts, find_sorted
+from .core_internals import centroids, kd_tree
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
     """``points`` has a row for each vertex, and ``cells`` the three or four vertices around each cell."""
 
-    points: Array
-    cells: Array
+    points: np.ndarray
+    cells: np.ndarray
 
     @property
     def quadrilateral(self) -> bool:
         return self.cells.shape[1] == 4
 
     @cached_property
-    def middles(self) -> Array:
+    def middles(self) -> np.ndarray:
         """The mean of each cell's corners."""
         return self.points[self.cells].mean(axis=1)
 
     @cached_property
-    def areas(self) -> Array:
+    def areas(self) -> np.ndarray:
         return np.abs(self._fans[0].sum(axis=1))
 
     @cached_property
-    def sizes(self) -> Array:
+    def sizes(self) -> np.ndarray:
         """The side of the regular cell with the same area."""
         return np.sqrt(self.areas / (1 if self.quadrilateral else np.sqrt(3) / 4))
 
     @property
-    def anticlockwise(self) -> Array:
+    def anticlockwise(self) -> np.ndarray:
         return self._fans[0].sum(axis=1) > 0
 
     @cached_property
-    def centroids(self) -> Array:
+    def centroids(self) -> np.ndarray:
         """The centre of each cell's area, which for a quadrilateral is not the mean of its corners."""
         areas, centres = self._fans
         return self.middles + np.einsum("ck,ckd->cd", areas, centres) / areas.sum(axis=1)[:, None]
 
     @cached_property
-    def edges(self) -> tuple[Array, Array]:
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
         """Each edge's two vertices, and its two cells; the second is -1 on the boundary."""
         pairs = np.sort(np.stack([self.cells, np.roll(self.cells, -1, axis=1)], axis=2).reshape(-1, 2), axis=1)
         vertices, first, edge = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
@@ -62,27 +61,24 @@ class Grid:
         return vertices, cells
 
     @property
-    def outer(self) -> Array:
+    def outer(self) -> np.ndarray:
         """Whether each of ``edges`` is on the boundary."""
         return self.edges[1][:, 1] < 0
 
     @cached_property
-    def pieces(self) -> Array:
+    def pieces(self) -> np.ndarray:
         """For each cell, the number of the part that it is in. Cells that share an edge are in one part."""
-        pairs = self.edges[1][~self.outer]
-        links = sp.coo_matrix((np.ones(len(pairs)), pairs.T), (len(self.cells),) * 2)
-        return connected_components(links, directed=False)[1]
+        return connected_parts(self.edges[1][~self.outer], len(self.cells))
 
-    def edge_numbers(self, pairs: Array) -> Array:
+    def edge_numbers(self, pairs: np.ndarray) -> np.ndarray:
         """Where each pair of vertices is in ``edges``, or -1."""
         weights = np.array([len(self.points), 1])
-        known, wanted = self.edges[0] @ weights, np.sort(pairs, axis=1) @ weights
-        return np.where(np.isin(wanted, known), np.searchsorted(known, wanted), -1)
+        return find_sorted(self.edges[0] @ weights, np.sort(pairs, axis=1) @ weights)
 
-    def lengths(self, pairs: Array) -> Array:
+    def lengths(self, pairs: np.ndarray) -> np.ndarray:
         return np.linalg.norm(self.points[pairs[:, 0]] - self.points[pairs[:, 1]], axis=1)
 
-    def mesh(self, comm: Any = fd.COMM_WORLD, *marked_edges: Array) -> Any:
+    def mesh(self, comm: Any = fd.COMM_WORLD, *marked_edges: np.ndarray) -> Any:
         """The Firedrake mesh. The sets of ``marked_edges``, pairs of vertices, get the markers 1, 2 and so on."""
         plex = plex_from_cell_list(2, self.cells, self.points, comm)
         plex.createLabel("Face Sets")
@@ -91,14 +87,14 @@ class Grid:
                 plex.setLabelValue("Face Sets", plex.getJoin(pair.astype(fd.PETSc.IntType))[0], marker)
         return fd.Mesh(plex, comm=comm)
 
-    def cell_function(self, mesh: Any, values: Array) -> fd.Function:
+    def cell_function(self, mesh: Any, values: np.ndarray) -> fd.Function:
         """The DG0 function with a value, or a vector, for each cell in this grid's order."""
         V = fd.FunctionSpace(mesh, "DG", 0) if values.ndim == 1 else fd.VectorFunctionSpace(mesh, "DG", 0)
         function = fd.Function(V)
         function.dat.data_wo[:] = values[self.nearest_cells(centroids(mesh))]
         return function
 
-    def edge_function(self, mesh: Any, edges: Array, values: Array) -> fd.Function:
+    def edge_function(self, mesh: Any, edges: np.ndarray, values: np.ndarray) -> fd.Function:
         """The function with one value on each of ``edges``, pairs of vertices, and zero on the others."""
         V, numbers = fd.FunctionSpace(mesh, "HDiv Trace", 0), self.edge_numbers(edges)
         inside = not self.outer[numbers].all()
@@ -109,7 +105,7 @@ class Grid:
             V, lambda f: f * fd.ds + (fd.avg(f) * fd.dS if inside else 0), keys, everywhere
         )
 
-    def vertex_function(self, mesh: Any, values: Array) -> fd.Function:
+    def vertex_function(self, mesh: Any, values: np.ndarray) -> fd.Function:
         """The CG1 function on triangles with a value for each vertex in this grid's order."""
         total = np.zeros((len(self.points), 3))
         np.add.at(total, self.cells, (self.areas[:, None] * np.c_[self.centroids, np.ones(len(self.cells))])[:, None])
@@ -118,34 +114,37 @@ class Grid:
         keys = np.hstack([0.25 * self.points + 0.75 * around, around])
         return self._function_by_position(fd.FunctionSpace(mesh, "CG", 1), lambda f: f * fd.dx, keys, values)
 
-    def part(self, cells: Array) -> "Grid":
+    def part(self, cells: np.ndarray) -> "Grid":
         """The grid of these ``cells`` alone."""
         used, corners = np.unique(self.cells[cells], return_inverse=True)
         return Grid(self.points[used], corners.reshape(len(cells), -1))
 
-    def nearest_cells(self, points: Array) -> Array:
+    def nearest_cells(self, points: np.ndarray) -> np.ndarray:
         """The cells whose centroids are nearest to ``points``."""
         return kd_tree(self.centroids).query(points)[1]
 
-    def containing(self, points: Array) -> Array:
-        """The cell that holds each point, or -1. A point on the boundary is inside."""
-        corners = self.points[self.cells]
-        reach = 1e-5 * np.sqrt(self.areas)
-        low, high = corners.min(axis=1) - reach[:, None], corners.max(axis=1) + reach[:, None]
-        found = np.full(len(points), -1)
-        for index, (x, y) in enumerate(points):
-            near = np.flatnonzero((low[:, 0] <= x) & (x <= high[:, 0]))
-            for cell in near[(low[near, 1] <= y) & (y <= high[near, 1])]:
-                a = corners[cell] - (x, y)
-                b = np.roll(a, -1, axis=0)
-                turn = np.arctan2(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0], np.sum(a * b, axis=1)).sum()
-                share = np.clip(np.sum(a * (a - b), axis=1) / np.maximum(np.sum((a - b) ** 2, axis=1), 1e-300), 0, 1)
-                if abs(turn) > 4 or np.linalg.norm(a + share[:, None] * (b - a), axis=1).min() <= reach[cell]:
-                    found[index] = cell
-                    break
-        return found
+    def containing(self, points: np.ndarray) -> np.ndarray:
+        """Return the first cell that holds each point, or -1. A point on the mesh's boundary is inside."""
+        reach, found = 1e-5 * np.sqrt(self.areas), np.full(len(points), len(self.cells))
+        known = np.flatnonzero(np.isfinite(points).all(axis=1))
+        places = shapely.points(points[known])
+        point, cell = self._tree.query(places, "dwithin", reach.max())
+        is_inside = shapely.dwithin(self._tree.geometries[cell], places[point], reach[cell])
+        np.minimum.at(found, known[point[is_inside]], cell[is_inside])
+        return np.where(found < len(self.cells), found, -1)
 
-    def _function_by_position(self, V: Any, integral: Callable[[Any], Any], keys: Array, values: Array) -> fd.Function:
+    @cached_property
+    def _tree(self) -> shapely.STRtree:
+        """A spatial index of the cells."""
+        return shapely.STRtree(shapely.polygons(self.points[self.cells]))
+
+    def cells_beside(self, pairs: np.ndarray) -> np.ndarray:
+        """Return a cell beside each edge, which is given by its pair of vertices."""
+        return self.edges[1][self.edge_numbers(pairs), 0]
+
+    def _function_by_position(
+        self, V: Any, integral: Callable[[Any], Any], keys: np.ndarray, values: np.ndarray
+    ) -> fd.Function:
         """Each of ``values`` goes to the basis function over which x and the cells' centroids have the mean ``keys``.
 
         The centroids tell apart the two sides of a wall, whose edges and vertices coincide.
@@ -158,7 +157,7 @@ class Grid:
         return function
 
     @cached_property
-    def _fans(self) -> tuple[Array, Array]:
+    def _fans(self) -> tuple[np.ndarray, np.ndarray]:
         """Signed areas and centres of the triangles between each cell's middle and its edges."""
         a = self.points[self.cells] - self.middles[:, None]
         b = np.roll(a, -1, axis=1)

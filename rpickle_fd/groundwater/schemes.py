@@ -126,3 +126,13 @@ class TwoPointFluxes:
         """The value on an inner face at which the fluxes from its two sides balance."""
         r = self.resistance
         return f if isinstance(f, int) else (f("+") * r("-") + f("-") * r("+")) / (r("+") + r("-"))
+
+
+def two_point_flow(y: Any, u: Any, v: Any, centroid: Any, head: Any, has_head: Any, inflow: Any) -> Any:
+    """The net outflow of each cell by two-point fluxes, for the log-transmissivity y, and u and v in DG0.
+
+    ``centroid`` is that of each cell's area. Through a boundary face flows what its ``head`` draws where ``has_head``
+    is 1, less the ``inflow`` per unit length.
+    """
+    fluxes = TwoPointFluxes(y, u, lambda head: 1, centroid)
+    return fluxes.outflow(v) + (has_head * (u - head) / fluxes.resistance - inflow) * v * fd.ds(degree=0)

@@ -5,16 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpickle_fd.runtime.arrays import Array
-
 
 @dataclass(frozen=True, eq=False)
 class FixedHead:
     """``edges`` are pairs of vertices, on the boundary or inside, and ``head`` has a value for both ends of each."""
 
     name: str
-    edges: Array
-    head: Array
+    edges: np.ndarray
+    head: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +24,10 @@ class LeakyBoundary:
     """
 
     name: str
-    edges: Array
-    head: Array
+    edges: np.ndarray
+    head: np.ndarray
     conductance: float
-    bottom: Array | None = None
+    bottom: np.ndarray | None = None
     sinuosity: float = 1.0
 
 
@@ -38,8 +36,8 @@ class Inflow:
     """``inflow`` enters through each of the ``edges``, per unit length. ``sinuosity`` is as for :class:`LeakyBoundary`."""
 
     name: str
-    edges: Array
-    inflow: Array
+    edges: np.ndarray
+    inflow: np.ndarray
     sinuosity: float = 1.0
 
 
@@ -48,8 +46,8 @@ class LeakyZone:
     """leakance × (head − u) enters the ``cells`` per unit area. ``head`` has a value for each."""
 
     name: str
-    cells: Array
-    head: Array
+    cells: np.ndarray
+    head: np.ndarray
     leakance: float
 
 
@@ -61,8 +59,8 @@ class Source:
     """
 
     name: str
-    cells: Array
-    weights: Array
+    cells: np.ndarray
+    weights: np.ndarray
     rate: float
 
     @property
@@ -78,6 +76,6 @@ Stress = Boundary | LeakyZone | Source
 LOG_NORMAL_KEYS = ("conductance", "leakance")
 
 
-def specified_heads(stresses: Iterable[Stress]) -> Array:
+def specified_heads(stresses: Iterable[Stress]) -> np.ndarray:
     """All the heads that an aquifer is tied to."""
     return np.concatenate([each.head.ravel() for each in stresses if isinstance(each, HeadCondition)])

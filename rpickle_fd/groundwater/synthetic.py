@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from rpickle_fd.priors.kernels import Matern
-from rpickle_fd.runtime.arrays import Array, kd_tree, stream
-from rpickle_fd.runtime.errors import require_choice
+from rpickle_fd import Matern
+from .core_internals import kd_tree, stream
+from .formatting import require_choice
 
 KINDS = ("smooth", "rough", "zoned")
 MEAN = 6.0
 
 
-def synthetic_field(points: Array, kind: str, seed: int) -> Array:
+def synthetic_field(points: np.ndarray, kind: str, seed: int) -> np.ndarray:
     """A Matérn 5/2 field, a Matérn 1/2 field, or zones of constant value, which no Gaussian prior describes."""
     require_choice("kind of field", kind, KINDS)
     rng = stream(seed, f"{kind} field")

@@ -6,12 +6,11 @@ from contextlib import nullcontext
 import numpy as np
 import openpyxl
 import pytest
-from sites import command, edit, stored
+from sites import command, edit, read_table_of_wells, stored
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.site.site import read_site
-from rpickle_fd.groundwater.wells.wells import read_wells
 
 RDB = (
     '# Synthetic "levels, by site\n' * 80
@@ -28,7 +27,7 @@ NAMED = '[wells.columns]\nhead = "sl_lev_va (ft)"\nground = "alt_va (ft)"\ndepth
 
 def read(tmp_path, content, **options):
     (tmp_path / "wells.csv").write_text(content, encoding="utf-8")
-    return read_wells(tmp_path / "wells.csv", **options)
+    return read_table_of_wells(tmp_path / "wells.csv", **options)
 
 
 def test_an_rdb_file_in_degrees_and_feet(tmp_path):
@@ -119,7 +118,7 @@ def test_a_well_with_two_readings_at_odds_is_named_and_hides_no_other(tmp_path):
         read(tmp_path, f"name,x,y,head,date\n{rows}", head_error=0.02)
     wells = read(tmp_path, f"name,x,y,head,date\n{rows}", head_error=0.02, leave_out=["nested"])
     assert wells.head[1] == pytest.approx(105.05)
-    assert "B (row 6: 150.1)" in wells.notes[-1] and np.isnan(wells.head[0])
+    assert "B (row 6: 150.1)" in wells.notices.warnings[-1] and np.isnan(wells.head[0])
 
 
 def dated(dates):
@@ -156,7 +155,9 @@ def test_the_dates_of_a_workbook(tmp_path):
     for row in (["x", "y", "head", "Date"], *([1, 2, year, datetime.date(year, 2, 3)] for year in (2020, 2021))):
         book.active.append(row)
     book.save(tmp_path / "wells.xlsx")
-    assert read_wells(tmp_path / "wells.xlsx", period=[2021, 2022], date_format="%d/%m/%Y").head.tolist() == [2021]
+    assert read_table_of_wells(tmp_path / "wells.xlsx", period=[2021, 2022], date_format="%d/%m/%Y").head.tolist() == [
+        2021
+    ]
 
 
 @pytest.mark.parametrize(
@@ -202,7 +203,7 @@ def test_readings_that_a_mean_would_hide_are_named(tmp_path, outliers, head):
     content = "\n".join(["name,x,y,head,date", *rows])
     wells = read(tmp_path, content, head_error=0.05, outliers=outliers, leave_out=["nested"])
     assert wells.head == pytest.approx([head, np.nan, 107.5], nan_ok=True)
-    assert wells.notes[0].endswith(": A (row 4: 1005.5)")
+    assert wells.notices.warnings[0].endswith(": A (row 4: 1005.5)")
 
 
 def test_a_status_names_dry_and_pumped_wells(tmp_path):
@@ -210,7 +211,7 @@ def test_a_status_names_dry_and_pumped_wells(tmp_path):
     with pytest.raises(rp.InputError, match="well C: by 'lev_status_cd', the well was affected by pumping"):
         read(tmp_path, content)
     wells = read(tmp_path, content, leave_out=["pumped"])
-    assert "No level, with the status dry: B." in wells.remarks and np.isnan(wells.head[2])
+    assert "No level, with the status dry: B." in wells.notices.remarks and np.isnan(wells.head[2])
     assert read(tmp_path, content, columns={"status": False}).head[2] == 2
 
 
@@ -246,8 +247,8 @@ def test_weights(tmp_path, options, errors):
     rows = "A,1,1,5,9,20,\nB,1,2,5,9,,\nC,1,3,5,9,20,0.3\nD,1,4,dry,9,0,\n"
     with nullcontext() if errors else pytest.raises(rp.InputError, match="unclear what the weights are"):
         wells = read(tmp_path, f"name,x,y,head,transmissivity,weight,head_error\n{rows}", **options)
-        assert np.allclose(wells.head_error[:3], errors) and not wells.notes
-        assert np.isnan([wells.head[3], wells.transmissivity[3]]).all() and "1 row, of D" in wells.remarks[0]
+        assert np.allclose(wells.head_error[:3], errors) and not wells.notices.warnings
+        assert np.isnan([wells.head[3], wells.transmissivity[3]]).all() and "1 row, of D" in wells.notices.remarks[0]
 
 
 def test_unusable_wells_are_listed_at_once_and_left_out_on_request(tmp_path, capsys):
@@ -263,7 +264,7 @@ def test_unusable_wells_are_listed_at_once_and_left_out_on_request(tmp_path, cap
     edit(path, 'leave_out = ["dry", "outside"]', done.text.split("write ")[1].split(" under")[0])
     site = read_site(path)
     assert len(site.heads.rows) == 24 and site.wells.names[24:] == names[:4] and site.wells.transmissivity[24] == 70
-    assert all(f" {name}" in " ".join(site.wells.remarks) for name in names)
+    assert all(f" {name}" in " ".join(site.wells.notices.remarks) for name in names)
 
 
 @pytest.mark.parametrize(
@@ -290,6 +291,6 @@ def test_a_site_file_in_a_legacy_encoding(tmp_path, top, name):
     path = stored("plain", tmp_path)
     path.write_bytes(f'{top}{path.read_text()}name = "Łód" # żółty\n'.encode("cp1250"))
     site = read_site(path)
-    assert site.boundaries[1].name == name and [f"if '{name}' is wrong" in note for note in site.notes] == [True] * (
-        not top
-    )
+    assert site.boundaries[1].name == name and [f"if '{name}' is wrong" in note for note in site.notices.warnings] == [
+        True
+    ] * (not top)

@@ -3,8 +3,6 @@
 import pytest
 from sites import command, edit, stored
 
-from rpickle_fd.groundwater.command.outputs import RECORD
-
 
 @pytest.fixture
 def site(tmp_path):
@@ -36,10 +34,10 @@ def test_results_are_replaced_until_they_are_edited(site, tmp_path, capsys):
     assert forward(300) == (2, before)
 
 
-def test_a_run_with_no_record_is_extended_and_a_damaged_one_says_what_to_do(site, tmp_path, capsys):
+def test_a_run_is_extended_and_a_damaged_one_says_what_to_do(site, tmp_path, capsys):
     edit(site, "samples", 'method = "rpickle"\nsamples')
     assert command(capsys, "run", site, "--out", tmp_path, "--samples", 3).status == 0
-    (tmp_path / RECORD).unlink()
+
     assert command(capsys, "run", site, "--out", tmp_path, "--samples", 4).status == 0
     assert "4 posterior samples" in (tmp_path / "report.html").read_text(encoding="utf-8")
     written = (tmp_path / "fields.csv").read_text()

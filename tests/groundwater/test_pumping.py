@@ -41,7 +41,7 @@ def rates(folder, content, keys='rate = "Q"', units=UNITS, name="use.csv"):
     path.write_text(f'{path.read_text()}\n{units}[[pumping]]\nfile = "{name}"\n{keys}\n')
     if content is not None:
         (folder / name).write_text(content, encoding="utf-8")
-    return {pump.name: pump.rate for pump in read_site(path).conceptual_model.pumps.values()}
+    return {pump.name: pump.rate for pump in read_site(path).pumps.values()}
 
 
 @pytest.mark.parametrize(
@@ -270,3 +270,10 @@ def test_a_rate_that_is_merged_over_two_wells_is_refused(tmp_path):
     book.save(tmp_path / "use.xlsx")
     with pytest.raises(rp.InputError, match="merged cells D2:D3"):
         rates(tmp_path, None, name="use.xlsx")
+
+
+def test_names_that_may_be_misread_are_warned_of(tmp_path):
+    (tmp_path / "use.csv").write_bytes(ONE_WELL.replace("A", "Źródło").encode("cp1250"))
+    rates(tmp_path, None)
+    assert "set encoding under [[pumping]]" in read_site(tmp_path / "site.toml").notices.warnings[0]
+    assert rates(tmp_path, None, 'rate = "Q"\nencoding = "cp1250"') == {"Źródło": 5}

@@ -34,7 +34,7 @@ def test_other_files_of_the_same_site(tmp_path, plain, name):
         ends = [np.sort(grid.points[each.edges].reshape(-1, 2), axis=0) for each in site.boundaries]
         return np.sort(grid.centroids, axis=0), *ends, site.wells.points, site.heads.values, site.logs.values
 
-    assert len(site.wells.names) == 24 and not site.notes
+    assert len(site.wells.names) == 24 and not site.notices.warnings
     assert all(np.allclose(a, b, equal_nan=True) for a, b in zip(facts(site), facts(plain), strict=True))
 
 

@@ -9,9 +9,8 @@ from scipy.optimize import brentq
 from sites import DATA, LENGTH, MIDDLE, WIDTH, boundary, section, strip, write_mesh
 
 import rpickle_fd as rp
-from rpickle_fd import cli
+from rpickle_fd.groundwater.flow import FlowEquation
 from rpickle_fd.groundwater.site.site import read_aquifer
-from rpickle_fd.storage.fingerprint import LARGEST, OWN
 
 L, A, T, K = LENGTH, MIDDLE, 100.0, 5.0
 WEST, EAST = boundary("west", head=20), boundary("east", head=10)
@@ -32,7 +31,7 @@ def solved(flow, stresses, value):
 
 def solve(tmp_path, kind, text, value=T):
     aquifer = read_aquifer(strip(tmp_path, kind, text))
-    return solved(aquifer.flow(), aquifer.stresses, value)
+    return solved(FlowEquation(aquifer), aquifer.stresses, value)
 
 
 def kinked(x, west, middle, east):
@@ -154,7 +153,7 @@ def test_each_side_of_a_wall_keeps_its_own_head(tmp_path, kind):
     path = strip(tmp_path, kind, WEST + EAST + boundary("before", head=18) + boundary("behind", head=13))
     write_mesh(tmp_path / "strip.msh", points, cells, lines)
     aquifer = read_aquifer(path)
-    inflows = solved(aquifer.flow(), aquifer.stresses, T)[2]
+    inflows = solved(FlowEquation(aquifer), aquifer.stresses, T)[2]
     assert inflows == pytest.approx({"west": 2, "before": -2, "behind": 3, "east": -3})
 
 
@@ -169,7 +168,7 @@ def test_any_value_can_be_a_scalar_function(tmp_path, kind):
     west, middle, east, recharge, well = aquifer.stresses
     values = {(recharge, "rate"): 2e-4, (west, "inflow"): 0.2, (middle, "head"): 19, (middle, "conductance"): 0.1}
     values |= {(east, "head"): 11, (well, "rate"): 30}
-    flow = aquifer.flow(variable=values)
+    flow = FlowEquation(aquifer, variable=values)
     for (stress, key), value in values.items():
         flow.scalars[stress, key].assign(np.log(value) if key == "conductance" else value)
     _, heads, inflows = solved(flow, aquifer.stresses, T)
@@ -177,15 +176,11 @@ def test_any_value_can_be_a_scalar_function(tmp_path, kind):
     assert np.allclose(heads, expected, atol=1e-8) and inflows == pytest.approx(budget)
 
 
-@pytest.mark.parametrize("name", ["example", "triangles"])
-def test_released_site_files_keep_their_residual(tmp_path, name):
-    """A run is resumed only if the residual is the same. These values are those of release 0.1.0."""
-    path = cli.EXAMPLE / "site.toml" if name == "example" else DATA / "released-site.toml"
-    model, released = read_aquifer(path).model(), np.load(DATA / "released-residuals.npz")
+def test_a_site_of_every_kind_of_entry_keeps_its_recorded_residual():
+    model, recorded = read_aquifer(DATA / "released-site.toml").model(), np.load(DATA / "released-residuals.npz")
     y, u = (np.cos(np.arange(space.size)) for space in (model.parameter_space, model.state_space))
-    rounding = OWN * np.abs(released[name]) + LARGEST * np.abs(released[name]).max()
-    assert (np.abs(model.residual(y, u) - released[name]) <= rounding).all()
-    assert np.allclose(model.initial_state[model.fixed], released[f"{name}_fixed"], rtol=1e-13)
+    assert np.allclose(model.residual(y, u), recorded["triangles"], rtol=1e-9, atol=1e-9)
+    assert np.allclose(model.initial_state[model.fixed], recorded["triangles_fixed"], rtol=1e-13)
 
 
 @pytest.mark.parametrize(

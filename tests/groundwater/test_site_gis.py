@@ -19,6 +19,7 @@ from sites import columns, command, edit, forward, stored, write_features, write
 import rpickle_fd as rp
 from rpickle_fd.groundwater.command.main import EXAMPLE, GIS_EXAMPLE
 from rpickle_fd.groundwater.grid import Grid
+from rpickle_fd.groundwater.inputs.notices import Notices
 from rpickle_fd.groundwater.mesh.outline import clean_outline, mesh_outline
 from rpickle_fd.groundwater.mesh.tracing import footprint, pieces_within, trace_edges
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
@@ -161,15 +162,15 @@ def test_a_well_on_the_edge_of_an_outline_whose_rings_touch(tmp_path):
     holes = shapely.box(400, 200, 600, 400) | shapely.box(600, 400, 800, 600)
     write_features(tmp_path / "outline.geojson", [OUTLINE - holes])
     site = read_site(path, to_invert=False)
-    (pump,) = site.conceptual_model.pumps.values()
-    assert pump.point == pytest.approx([1500, 1], abs=0.2) and "moved in by 1." in site.domain.inputs.remarks[1]
+    (pump,) = site.pumps.values()
+    assert pump.point == pytest.approx([1500, 1], abs=0.2) and "moved in by 1." in site.notices.remarks[1]
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_polygonized_raster_is_meshed(tmp_path, seed):
     """Its rings touch at corners, on which Gmsh can hang."""
     x, y = 100 * np.argwhere(np.random.default_rng(seed).random((12, 12)) < 0.8).T
-    outline, _ = clean_outline(shapely.union_all(shapely.box(x, y, x + 100, y + 100)), 60)
+    outline = clean_outline(shapely.union_all(shapely.box(x, y, x + 100, y + 100)), 60, Notices())
     assert mesh_outline(outline, [], np.empty((0, 2)), 60, "").areas.sum() == pytest.approx(1e4 * len(x), rel=0.02)
 
 
@@ -195,7 +196,9 @@ def test_a_lake_a_line_with_its_own_stage_and_a_coast_that_drifts_off(tmp_path):
     lake, coast = site.aquifer.stresses
     assert np.allclose(np.linalg.norm(site.aquifer.grid.points[lake.edges] - (1000, 500), axis=2), 200, atol=10)
     assert (
-        (coast.head == 7).all() and np.allclose(site.aquifer.base, -10) and "runs beside the aquifer" in site.notes[0]
+        (coast.head == 7).all()
+        and np.allclose(site.aquifer.base, -10)
+        and "runs beside the aquifer" in site.notices.warnings[0]
     )
 
 
@@ -235,7 +238,8 @@ def test_any_tangle_of_lines_is_meshed_and_followed(seed):
     assert covered.hausdorff_distance(outline) < 15 and covered.area == pytest.approx(grid.areas.sum())
     assert grid.areas.min() > 1e-3 * np.median(grid.areas) and len(grid.cells) < 3 * outline.area / 4330
     for line in lines:
-        pieces = pieces_within(line, covered, 100)
+        if not (pieces := pieces_within(line, covered, 100)):  # The line lies wholly outside.
+            continue
         edges = shapely.multilinestrings(grid.points[trace_edges(grid, pieces)])
         assert shapely.distance(shapely.points(shapely.get_coordinates(edges)), line).max() < 120
         assert shapely.distance(shapely.points(np.vstack(pieces)), edges).max() < 200
@@ -281,7 +285,7 @@ def test_only_the_pumping_wells_in_the_aquifer_need_their_numbers(tmp_path):
     path = site_of(tmp_path, f'{ENDS}[[pumping]]\nfile = "p.gpkg"\nrate = "Q"\nradius = "R"\nleave_out = ["outside"]')
     places = shapely.points([(-500, 0), (-600, 0), (100, 900)])
     write_features(tmp_path / "p.gpkg", places, name=["A", "B", "C"], Q=[np.nan, 5, 30], R=[np.nan, 0, 0.2])
-    (pump,) = read_site(path, to_invert=False).conceptual_model.pumps.values()
+    (pump,) = read_site(path, to_invert=False).pumps.values()
     assert (pump.name, pump.rate, pump.radius) == ("C", 30, 0.2)
 
     write_features(tmp_path / "outline.geojson", [shapely.box(-1000, -100, 2000, 1000)])
@@ -294,7 +298,7 @@ def test_a_well_that_the_cells_cut_off_is_still_in_the_aquifer(tmp_path):
     write_features(tmp_path / "outline.geojson", [OUTLINE | shapely.Point(1000, 0).buffer(8)])
     (tmp_path / "wells.csv").write_text("name,x,y,head,transmissivity\nA,1000,-5,105,100\n")
     site = read_site(path)
-    assert site.cells[0] >= 0 and site.wells.surveyed.tolist() == [[1000, -5]]
+    assert site.wells.cells[0] >= 0 and site.wells.surveyed.tolist() == [[1000, -5]]
 
 
 @pytest.mark.parametrize(

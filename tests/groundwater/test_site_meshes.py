@@ -21,7 +21,7 @@ HALVES = np.array([[0, 1, 2], [0, 2, 3]])
 def assert_groups(path, expected):
     tagged = read_gmsh(path)
     grid = tagged.grid
-    assert not tagged.notes and grid.areas.sum() == pytest.approx(200 * 100)
+    assert not tagged.warnings and grid.areas.sum() == pytest.approx(200 * 100)
     assert set(tagged.groups) == {(dimension, number) for dimension, number, *_ in expected}
     for dimension, number, name, count, middle in expected:
         members = (tagged.edges if dimension == 1 else tagged.cells)(name or number, "")
@@ -118,7 +118,7 @@ def test_overlaps_are_refused(tmp_path, points, cells):
     ids=["either orientation", "unit square", "doubled line", "hanging node", "gap", "relief"],
 )
 def test_what_is_unlikely_to_be_meant_is_named(tmp_path, points, cells, expected):
-    notes = read_gmsh(write_mesh(tmp_path / "mesh.msh", points, cells)).notes
+    notes = read_gmsh(write_mesh(tmp_path / "mesh.msh", points, cells)).warnings
     assert len(notes) == len(expected) and all(map(re.search, expected, notes))
 
 

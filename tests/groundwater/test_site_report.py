@@ -122,7 +122,7 @@ def judged(site, held_out_errors, misfit=0.02, failed=0, bias=0.0, warnings=()):
     posterior = MagicMock(failed=range(failed), info={"remaining_bias": bias})
     posterior.__len__.return_value = 100
     posterior.diagnostics = SimpleNamespace(findings=[], warnings=list(warnings))
-    measured, spread = site.heads.values, np.full(len(site.cells), 0.1)
+    measured, spread = site.heads.values, np.full(len(site.wells.cells), 0.1)
     none, wild = np.full(len(measured), np.nan), np.zeros(len(measured), dtype=bool)
     heads = Predictions(
         measured, site.heads.errors, measured + misfit, spread, spread, measured + held_out_errors, spread, wild, 0, 0

@@ -7,7 +7,7 @@ from mapped_sites import MEANDER, OUTLINE, site_of
 from sites import write_features, write_mesh
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.checks.conflicts import find_conflicts
+from rpickle_fd.groundwater.checks.conflicts import check_conflicts
 from rpickle_fd.groundwater.mesh.outline import mesh_outline
 from rpickle_fd.groundwater.mesh.tracing import pieces_within, trace_edges
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
@@ -95,10 +95,9 @@ def test_a_canal_that_leaves_a_river_does_not_flatten_it(tmp_path, tributary):
     site, river, x, y = river_of(tmp_path, lines, f"head = {gauges}")
     stem = np.interp(x, [0, 400, 2000], [110, 104 if tributary else 108, 100])
     assert np.allclose(river.head[y == 500], stem[y == 500])
-    assert any("sets the head at (400, 500)" in remark for remark in site.domain.inputs.remarks) == tributary
-    assert (
-        "from (1800, 1000)" in find_conflicts(site)[0] and "unless that is a second outlet" in find_conflicts(site)[0]
-    )
+    assert any("sets the head at (400, 500)" in remark for remark in site.notices.remarks) == tributary
+    check_conflicts(site)
+    assert "from (1800, 1000)" in site.notices[-1].text and "unless that is a second outlet" in site.notices[-1].text
 
 
 def test_a_river_with_two_mouths_falls_to_both(tmp_path):
@@ -136,7 +135,7 @@ def test_only_the_name_of_a_point_makes_it_a_summary(tmp_path):
     (tmp_path / "gauges.csv").write_text(rows)
     site, river, x, _ = river_of(tmp_path, [[(0, 500), (2000, 500)]], 'head = "gauges.csv"')
     assert np.allclose(river.head, np.interp(x, [0, 1000, 2000], [110, 102, 100]))
-    assert "row 5: skipped as a summary" in site.notes[0]
+    assert "row 5: skipped as a summary" in site.notices.warnings[0]
 
 
 def test_a_stage_from_a_dem_is_read_on_the_rivers_own_line(tmp_path):

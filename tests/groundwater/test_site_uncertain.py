@@ -12,7 +12,7 @@ from sites import LENGTH, WIDTH, about, boundary, columns, command, edit, stored
 import rpickle_fd as rp
 from rpickle_fd.groundwater.report.predictions import predict_at_wells
 from rpickle_fd.groundwater.report.samples import evaluate_samples
-from rpickle_fd.groundwater.site.inverse_problem import pose_site
+from rpickle_fd.groundwater.site.inverse_problem import SiteInversion
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
 from rpickle_fd.groundwater.synthetic import synthetic_field
 
@@ -95,7 +95,7 @@ def test_intervals_cover_when_the_recharge_is_twice_its_stated_mean(tmp_path):
         ]
         (tmp_path / "wells.csv").write_text("\n".join(["x,y,head,transmissivity", *rows]))
 
-        posed = pose_site(site := read_site(path), fd.COMM_WORLD)
+        posed = SiteInversion(site := read_site(path), fd.COMM_WORLD)
         posterior = rp.invert(posed.model, *posed.data, prior=posed.prior, samples=60, seed=seed)
         logs, predicted = posterior["parameter"].at(grid.centroids), predict_at_wells(site, posterior)[0]
         recharge = evaluate_samples(posed, posterior).values

@@ -55,19 +55,6 @@ def test_a_budget_from_heads_alone_rests_on_the_guess_and_holds_the_truth(tmp_pa
 
 
 @pytest.mark.slow
-def test_a_run_that_took_its_mean_as_exact_says_how_to_extend_it(tmp_path, capsys):
-    exact = "mean = { mean = 4.3, sd = 0 }"
-    path = append(stored("plain", tmp_path), f"[settings]\n{exact}\nvariance = 1")
-    synthetic(path, capsys, wavy, lambda x: x < 0, np.random.default_rng(0))
-    inverted(capsys, path, 20)
-    edit(path, exact, "mean = 4.3")
-    refused = command(capsys, "run", path, "--out", tmp_path / "out", "--samples", 24)
-    assert refused.status == 2 and f"extend it with {exact}" in refused.text
-    edit(path, "mean = 4.3", exact)
-    inverted(capsys, path, 24)
-
-
-@pytest.mark.slow
 @pytest.mark.usefixtures("plain_samples")
 def test_ten_budgets_from_heads_alone(tmp_path, capsys):
     """Each truth is a Matérn field about its own mean, and each guess is anywhere within its sd of that."""
@@ -154,9 +141,8 @@ def test_a_value_that_the_data_move_far_and_the_whole_report(tmp_path, capsys):
 def test_the_report_has_each_number_of_the_prior(tmp_path):
     chosen = MaternHyperparameters(5.1, 0.21, 1.5, 0.32, 0.43, 14.0, [650.0, 76.0], [[0.6, -0.8], [0.8, 0.6]])
     shown = prior_table(read_site(stored("plain", tmp_path)), asdict(chosen) | {"chosen_from_data": ["mean"]})
-    assert all(
-        f"<td>{number}" in shown for number in ("5.1", "0.21", "1.5", "0.32", "0.43", "14", "650, 76", "37, 127")
-    )
+    numbers = [str(value).split(":")[0] for _, value, _ in shown[1:]]
+    assert numbers == ["5.1", "0.21", "0.32", "1.5", "[650.0, 76.0]", "[37, 127]", "0.43", "14"]
 
 
 @pytest.mark.parametrize(

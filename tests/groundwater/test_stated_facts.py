@@ -15,14 +15,14 @@ import rasterio.shutil
 import shapely
 from mapped_sites import ENDS, OUTLINE, moved, site_of
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
-from sites import edit, forward, write_features
+from sites import edit, forward, read_table_of_wells, write_features
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.gis.frame import MapFrame
 from rpickle_fd.groundwater.gis.rasters import Raster
+from rpickle_fd.groundwater.inputs.schema import ValueFile
 from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.site.site import read_aquifer, read_site
-from rpickle_fd.groundwater.wells.wells import read_wells
 
 PLANT = 'LOCAL_CS["Plant grid",LOCAL_DATUM["x",0],UNIT["Foot_US",0.3048006096012192],AXIS["X",EAST],AXIS["Y",NORTH]]'
 DUTCH = (
@@ -98,7 +98,9 @@ def test_averaged_overviews_are_not_read(tmp_path, monkeypatch):
         raster.write(values, 1)
         raster.build_overviews([2], rasterio.enums.Resampling.average)
     points = np.random.default_rng(0).uniform(0, 100, (500, 2))
-    assert np.allclose(Raster.from_file(tmp_path / "b.tif", {}, "base").at(points, MapFrame(), True), 50)
+    assert np.allclose(
+        Raster.from_file(tmp_path / "b.tif", ValueFile(file="b.tif"), "base").at(points, MapFrame(), True), 50
+    )
 
 
 def test_a_local_grid_in_feet(tmp_path, capsys):
@@ -144,7 +146,7 @@ def test_coordinates_in_a_system_of_survey_feet(tmp_path, unit, factor):
     feet = np.array([[3.1e6, 10.07e6]])
     (tmp_path / "wells.csv").write_text(f"x ({unit}),y ({unit}),head\n{3.1e6 * factor},{10.07e6 * factor},1\n")
     frame = MapFrame.for_points(feet, None, "EPSG:2277", "m", "site")
-    wells = read_wells(tmp_path / "wells.csv", frame=frame, units=SiteUnits("m"))
+    wells = read_table_of_wells(tmp_path / "wells.csv", frame=frame, units=SiteUnits("m"))
     assert np.allclose(frame.from_plane(wells.points), feet, rtol=0, atol=0.01)
 
 
@@ -192,7 +194,7 @@ def test_shapes_in_kml(tmp_path, name):
 def test_names_that_look_like_dates_stay_text(tmp_path):
     names = ["299-10-11", "699-12-18"]
     write_features(tmp_path / "wells.geojson", shapely.points([(1000, 2000), (1500, 2000)]), name=names, head=[1, 2])
-    assert read_wells(tmp_path / "wells.geojson").names == names
+    assert read_table_of_wells(tmp_path / "wells.geojson").names == names
 
 
 def test_an_infinite_coordinate_is_named(tmp_path):
@@ -216,7 +218,7 @@ def workbook(folder, rows, change, **options):
         book.active.append(row)
     change(book.active)
     book.save(folder / "wells.xlsx")
-    return read_wells(folder / "wells.xlsx", units=SiteUnits("m", "d"), **options)
+    return read_table_of_wells(folder / "wells.xlsx", units=SiteUnits("m", "d"), **options)
 
 
 @pytest.mark.parametrize(
@@ -280,7 +282,7 @@ def test_a_strict_workbook_is_told_apart_from_an_empty_one(tmp_path):
             pattern = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006"
             strict.writestr(name, re.sub(pattern, rb"purl.oclc.org/ooxml/\1", usual.read(name)))
     with pytest.raises(rp.InputError, match="Strict Open XML"):
-        read_wells(tmp_path / "strict.xlsx")
+        read_table_of_wells(tmp_path / "strict.xlsx")
 
 
 def test_a_raster_of_depths_is_refused_and_an_integer_fill_value_is_a_gap(tmp_path):
@@ -324,9 +326,9 @@ def test_the_datum_that_a_table_states(tmp_path, header, cells, message):
     (tmp_path / "wells.csv").write_text(f"{header},head\n" + "".join(f"{east},{north},{cell},1\n" for cell in cells))
     if message:
         with pytest.raises(rp.InputError, match=message):
-            read_wells(tmp_path / "wells.csv", frame=frame)
+            read_table_of_wells(tmp_path / "wells.csv", frame=frame)
     else:
-        assert np.allclose(read_wells(tmp_path / "wells.csv", frame=frame).points, point, rtol=0, atol=0.1)
+        assert np.allclose(read_table_of_wells(tmp_path / "wells.csv", frame=frame).points, point, rtol=0, atol=0.1)
 
 
 @pytest.mark.parametrize(
@@ -348,20 +350,20 @@ def test_a_unit_in_a_title_is_not_dropped(tmp_path, title, refused):
     (tmp_path / "wells.csv").write_text(f'"{title}"\nx,y,head,transmissivity\n1,2,3,4\n', encoding="utf-8")
     if refused:
         with pytest.raises(rp.InputError, match=f"row 1 says .* but '{refused}' has no unit"):
-            read_wells(tmp_path / "wells.csv", units=SiteUnits("m", "d"))
+            read_table_of_wells(tmp_path / "wells.csv", units=SiteUnits("m", "d"))
     else:
-        assert read_wells(tmp_path / "wells.csv", units=SiteUnits("m", "d")).head.tolist() == [3]
+        assert read_table_of_wells(tmp_path / "wells.csv", units=SiteUnits("m", "d")).head.tolist() == [3]
 
 
 def test_a_column_of_units_must_agree_with_the_heading_that_it_belongs_to(tmp_path):
     (tmp_path / "wells.csv").write_text("x,y,head (m),depth_units,head_units\n1,2,105,ft,m\n3,4,340,ft,ft\n")
     with pytest.raises(rp.InputError, match="'head_units' has 'ft', but 'head .m.' has another unit"):
-        read_wells(tmp_path / "wells.csv", units=SiteUnits("m", "d"))
+        read_table_of_wells(tmp_path / "wells.csv", units=SiteUnits("m", "d"))
 
 
 def test_positions_in_feet_take_the_unit_of_the_crs_that_their_table_states(tmp_path):
     point = np.array([[400200.0, 3770250.0]])
     east, north = pyproj.Transformer.from_crs(26911, 2229, always_xy=True).transform(*point[0])
     (tmp_path / "wells.csv").write_text(f"x (ft),y (ft),EPSG,head\n{east},{north},2229,1\n")
-    wells = read_wells(tmp_path / "wells.csv", frame=MapFrame.for_points(point, None, "EPSG:26911", "m", ""))
+    wells = read_table_of_wells(tmp_path / "wells.csv", frame=MapFrame.for_points(point, None, "EPSG:26911", "m", ""))
     assert np.allclose(wells.points, point, rtol=0, atol=0.1)

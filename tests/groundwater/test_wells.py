@@ -9,11 +9,11 @@ import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sites import read_table_of_wells
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.tables.table import parse_number
-from rpickle_fd.groundwater.wells.wells import read_wells
 
 CLEAN = "name,x,y,head,transmissivity\nBrünn 1,512000.5,5143000,101.25,\n007,512100,5143100,,1234.5\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -21,7 +21,6 @@ EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 SAVED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 with no mark": CLEAN.encode("utf-16-be"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "old mac line ends": CLEAN.replace("\n", "\r"),
     "decimal commas": EUROPEAN,
@@ -39,7 +38,7 @@ SAVED = {
 
 def read(tmp_path, content, **options):
     (tmp_path / "wells.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_wells(tmp_path / "wells.csv", **options)
+    return read_table_of_wells(tmp_path / "wells.csv", **options)
 
 
 def assert_clean(wells):
@@ -52,6 +51,23 @@ def test_each_way_of_saving_gives_the_clean_result(tmp_path, kind):
     assert_clean(read(tmp_path, SAVED[kind]))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("name", ["ÄÖÜ ß", "ÅÄ1", "Peña 3°", "Œuvre l’été", "W€–1", "Þórshöfn"])
+def test_a_few_accents_among_numbers_keep_their_spelling(tmp_path, name, encoding):
+    wells = read(tmp_path, f"name,x,y,head\n{name},1,2,3\n".encode(encoding))
+    assert wells.names == [name] and bool(wells.notices.warnings) == (encoding == "cp1252")
+
+
+def test_utf_16_with_no_mark_needs_its_encoding(tmp_path):
+    with pytest.raises(rp.InputError, match="UTF-16 .* no byte-order mark"):
+        read(tmp_path, CLEAN.encode("utf-16-be"))
+    assert_clean(read(tmp_path, CLEAN.encode("utf-16-be"), encoding="utf-16-be"))
+
+
+def test_a_byte_order_mark_overrides_the_encoding(tmp_path):
+    assert_clean(read(tmp_path, CLEAN.encode("utf-8-sig"), encoding="cp1250"))
+
+
 def test_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     for row in (
@@ -62,7 +78,7 @@ def test_a_workbook(tmp_path):
     ):
         book.active.append(row)
     book.save(tmp_path / "wells.xlsx")
-    assert_clean(read_wells(tmp_path / "wells.xlsx"))
+    assert_clean(read_table_of_wells(tmp_path / "wells.xlsx"))
 
 
 @pytest.mark.parametrize(
@@ -95,7 +111,7 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     content = "name;x;y;head\nŁódź;1;2;1,234\n".encode("cp1250")
     wells = read(tmp_path, content, decimal=",", encoding="cp1250")
     assert (wells.names, wells.head[0]) == (["Łódź"], 1.234)
-    assert "set encoding" in read(tmp_path, content, decimal=",").notes[-1]
+    assert "set encoding" in read(tmp_path, content, decimal=",").notices.warnings[-1]
 
 
 def test_errors_by_column_override_those_for_all(tmp_path):
@@ -154,7 +170,7 @@ def test_units_in_headings_are_converted(tmp_path, heading, cell, units, column,
 def test_a_row_of_units(tmp_path):
     wells = read(tmp_path, "name,x,y,head\n-,km,km,[ft]\nA,1,2,100\n", units=METRES_AND_DAYS)
     assert wells.points.tolist() == [[1000, 2000]] and wells.head[0] == pytest.approx(30.48)
-    assert sum("converted" in remark for remark in wells.remarks) == 3
+    assert sum("converted" in remark for remark in wells.notices.remarks) == 3
 
 
 @pytest.mark.parametrize(
@@ -202,12 +218,12 @@ def test_units_that_cannot_be_followed_are_refused(tmp_path, heading, message):
 )
 def test_nothing_is_left_out_without_a_word(tmp_path, content, names, said):
     wells = read(tmp_path, content)
-    assert wells.names == names and said in "\n".join(wells.notes + wells.remarks)
+    assert wells.names == names and said in "\n".join(wells.notices.warnings + wells.notices.remarks)
 
 
 def test_electrical_conductivity_is_not_hydraulic(tmp_path):
     wells = read(tmp_path, "name,x,y,head,Conductivity (µS/cm)\nA,1,2,3,450\n", with_conductivity=True)
-    assert np.isnan(wells.conductivity[0]) and "Ignored columns: 'Conductivity (µS/cm)'." in wells.remarks
+    assert np.isnan(wells.conductivity[0]) and "Ignored columns: 'Conductivity (µS/cm)'." in wells.notices.remarks
 
 
 def workbook(path, rows, results=(), styles=()):
@@ -243,17 +259,17 @@ FORMULAS = [["name", "x", "y", "head", "transmissivity", "other"], ["A", "=B9", 
 )
 def test_formulas_without_results_are_refused(tmp_path, results, message):
     with pytest.raises(rp.InputError, match=f"row 2, well A: {message}"):
-        read_wells(workbook(tmp_path / "wells.xlsx", FORMULAS, results))
+        read_table_of_wells(workbook(tmp_path / "wells.xlsx", FORMULAS, results))
 
 
 def test_formulas_with_results_are_read(tmp_path):
-    wells = read_wells(workbook(tmp_path / "wells.xlsx", FORMULAS, [("n", 0), ("n", 3.5), ("str", "")]))
+    wells = read_table_of_wells(workbook(tmp_path / "wells.xlsx", FORMULAS, [("n", 0), ("n", 3.5), ("str", "")]))
     assert (wells.points[0, 0], wells.head[0]) == (0, 3.5) and np.isnan(wells.transmissivity[0])
-    assert "Ignored sheets: notes." in wells.remarks
+    assert "Ignored sheets: notes." in wells.notices.remarks
 
 
 @pytest.mark.parametrize("heading", ["transmissivity error", "transmissivity error (%)"])
 def test_cells_are_read_as_they_are_shown(tmp_path, heading):
     rows = [["name", "x", "y", "transmissivity", heading], [7, 1, 2, 500, 0.01]]
-    wells = read_wells(workbook(tmp_path / "wells.xlsx", rows, styles={"A2": "000", "E2": "0%"}))
+    wells = read_table_of_wells(workbook(tmp_path / "wells.xlsx", rows, styles={"A2": "000", "E2": "0%"}))
     assert wells.names == ["007"] and wells.log_transmissivity_error[0] == pytest.approx(0.01, rel=1e-4)

@@ -8,12 +8,11 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 from mapped_sites import ENDS, site_of
-from sites import command, edit, stored, write_features
+from sites import command, edit, read_table_of_wells, stored, write_features
 
 import rpickle_fd as rp
 from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.site.site import read_site
-from rpickle_fd.groundwater.wells.wells import read_wells
 
 LEVELS = "Well;date;DTW (m)\nb-1;2021-03-01;2,5\nB-1;2021-04-01;3,5\n007;2021-03-01;1\n"
 SITES = "name,x,y,date,TOC (m),transmissivity\n007,10,20,1990,101.5,\nB-1,30,40,1991,103.25,50\nnew,5,6,,,\n"
@@ -22,12 +21,12 @@ COLUMNS = {"ground": "TOC", "depth": "DTW"}
 
 def read(folder, content, **options):
     (folder / "wells.csv").write_text(content)
-    return read_wells(folder / "wells.csv", **options)
+    return read_table_of_wells(folder / "wells.csv", **options)
 
 
 def read_joined(folder, levels, sites, **options):
     (folder / "sites.csv").write_text(sites)
-    return read(folder, levels, positions={"file": folder / "sites.csv"}, columns=COLUMNS, **options)
+    return read(folder, levels, positions="sites.csv", columns=COLUMNS, **options)
 
 
 def test_levels_and_positions_are_joined_by_name(tmp_path):
@@ -111,7 +110,7 @@ def test_a_head_above_a_wells_ground_is_told_of(tmp_path, capsys):
 def test_of_two_headings_that_mean_the_same_that_of_the_levels_counts(tmp_path):
     (tmp_path / "sites.csv").write_text("name,x,y,head,date\nA,1,2,99,2020-03-01\n")
     levels = "name,sample date,GWE\nA,2020-06-01,101.8\nA,1990-06-01,103\n"
-    assert read(tmp_path, levels, positions={"file": tmp_path / "sites.csv"}, period=[2020, 2020]).head == [101.8]
+    assert read(tmp_path, levels, positions="sites.csv", period=[2020, 2020]).head == [101.8]
 
 
 @pytest.mark.parametrize(
@@ -168,4 +167,4 @@ def test_a_unit_in_a_title_or_an_unused_column_is_never_dropped(tmp_path, conten
 def test_a_unit_in_the_second_table_is_neither_dropped_nor_given_to_the_first(tmp_path, sites, message):
     (tmp_path / "sites.csv").write_text(sites)
     with pytest.raises(rp.InputError, match=message):
-        read(tmp_path, "name,head\nA,100\n", positions={"file": tmp_path / "sites.csv"}, units=SiteUnits("m", "d"))
+        read(tmp_path, "name,head\nA,100\n", positions="sites.csv", units=SiteUnits("m", "d"))

@@ -8,9 +8,10 @@ import pytest
 from problems import diffusion, gaussian_posterior, source_problem
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.darcy import Aquifer
+from rpickle_fd.groundwater.flow import Aquifer
 from rpickle_fd.groundwater.experiment import TwinExperiment
 from rpickle_fd.groundwater.grid import Grid
+from rpickle_fd.groundwater.stresses import FixedHead, Inflow
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field
 from rpickle_fd.observations.locating import locate
 
@@ -25,7 +26,8 @@ def rectangle(n=10):
     )
     cells = np.stack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]], -1).reshape(-1, 4)
     left, right = (np.column_stack([side[:-1], side[1:]]) for side in (index[0], index[-1]))
-    return Aquifer(Grid(points, cells), right, np.full((n, 2), 10.0), left, np.full(n, 800.0))
+    stresses = FixedHead("right", right, np.full((n, 2), 10.0)), Inflow("left", left, np.full(n, 800.0))
+    return Aquifer(Grid(points, cells), stresses)
 
 
 @pytest.fixture(scope="module")
@@ -57,8 +59,9 @@ def test_units_and_origin_do_not_matter(aquifer):
 
     def posterior(length=1.0, head=1.0, transmissivity=1.0, shift=0.0):
         grid = Grid(length * aquifer.grid.points + shift, aquifer.grid.cells)
-        inflows = aquifer.inflows * head * transmissivity / length
-        model = replace(aquifer, grid=grid, heads=head * aquifer.heads, inflows=inflows).model()
+        right, left = aquifer.stresses
+        inflows = left.inflow * head * transmissivity / length
+        model = Aquifer(grid, (replace(right, head=head * right.head), replace(left, inflow=inflows))).model()
         y, u = case.parameter_data, case.state_data
         y = rp.Observations(length * y.points + shift, y.values + np.log(transmissivity), y.noise)
         u = rp.Observations(length * u.points + shift, head * u.values, head * u.noise)

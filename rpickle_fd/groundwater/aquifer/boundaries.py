@@ -2,19 +2,19 @@
 
 import numpy as np
 
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.inputs.schema import BoundarySection
 from rpickle_fd.groundwater.stresses import Boundary, FixedHead, Inflow, LeakyBoundary
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
 from .domain import Domain
 from .site_features import SiteFeature
-from .stages import StageInterpolator
+from .spatial_values import SpatialValue
+from .stages import along_boundary
 
 
 def build_boundaries(domain: Domain) -> list[Boundary]:
     grid = domain.grid
     owners, found = np.full(len(grid.outer), -1), []
     for index, feature in enumerate(domain.boundaries):
-        _require_one_kind(feature)
         edges, sinuosity = domain.edges(feature)
         numbers = grid.edge_numbers(edges)
         taken = owners[numbers] >= 0
@@ -23,31 +23,32 @@ def build_boundaries(domain: Domain) -> list[Boundary]:
             other = domain.boundaries[owners[numbers].max()]
             raise InputError(f"{feature.place}: it shares edges with the boundary {other.name!r} above it")
         if taken.any():
-            domain.inputs.remarks.append(f"{feature.name} leaves {taken.sum()} edges to the boundaries that it meets.")
+            domain.inputs.notices.remark(f"{feature.name} leaves {taken.sum()} edges to the boundaries that it meets.")
         owners[numbers[~taken]] = index
-        found.append(_boundary(domain, feature, edges[~taken], sinuosity))
+        found.append(_build_boundary(domain, feature, edges[~taken], sinuosity))
     return found
 
 
-def _require_one_kind(feature: SiteFeature) -> None:
-    entry, place = feature.entry, feature.place
-    if ("head" in entry) == ("inflow" in entry):
-        raise InputError(f"{place}: give either a head or an inflow")
-    feature.require_companions(conductance="head", bottom="conductance")
-    if "discharge" in entry and "inflow" in entry and "inflow" not in entry["sd"]:
-        raise InputError(f"{place}: its inflow is given exactly, so a measured discharge adds nothing: keep one")
-
-
-def _boundary(domain: Domain, feature: SiteFeature, edges: Array, sinuosity: float) -> Boundary:
-    entry, name = feature.entry, feature.name
-    if "inflow" in entry:
-        return Inflow(name, edges, np.full(len(edges), float(entry["inflow"])), sinuosity)
-    stages = StageInterpolator(domain, feature, edges)
-    head = stages.head()
-    if "conductance" not in entry:
+def _build_boundary(
+    domain: Domain, feature: SiteFeature[BoundarySection], edges: np.ndarray, sinuosity: float
+) -> Boundary:
+    """Return the boundary condition that a ``[[boundary]]`` sets on its ``edges``."""
+    entry, name, place = feature.entry, feature.name, feature.place
+    if entry.inflow:
+        if entry.discharge and not entry.inflow.sd:
+            raise InputError(f"{place}: its inflow is given exactly, so a measured discharge adds nothing: keep one")
+        return Inflow(name, edges, np.full(len(edges), entry.inflow.mean), sinuosity)
+    assert entry.head is not None
+    stage = SpatialValue.read(domain, entry.head.mean, place, "head", with_lines=True)
+    head, bottom = along_boundary(stage, stage, feature, edges), None
+    if entry.conductance is None:
         return FixedHead(name, edges, head)
-    bottom = stages.bottom() if "bottom" in entry else None
-    if bottom is not None and (bottom > head).any():
-        where = domain.frame.position(domain.grid.points[edges.flat[np.argmax(bottom - head)]])
-        raise InputError(f"{feature.place}: its bottom is above its head at {where}; both are elevations")
-    return LeakyBoundary(name, edges, head, float(entry["conductance"]), bottom, sinuosity)
+    if entry.bottom is not None:
+        bed = SpatialValue.read(domain, entry.bottom, place, "bottom", with_lines=True)
+        # A bottom that has the gauges of the head follows the same branches, and so stays below it.
+        shares_gauges = stage.points is not None and bed.points is not None and np.array_equal(stage.points, bed.points)
+        bottom = along_boundary(bed, stage if shares_gauges else bed, feature, edges)
+        if (bottom > head).any():
+            where = domain.frame.position(domain.grid.points[edges.flat[np.argmax(bottom - head)]])
+            raise InputError(f"{place}: its bottom is above its head at {where}; both are elevations")
+    return LeakyBoundary(name, edges, head, entry.conductance.mean, bottom, sinuosity)

@@ -8,16 +8,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from rpickle_fd.forward.spaces.points import point_operator
-from rpickle_fd.groundwater.darcy import Aquifer
-from rpickle_fd.groundwater.flow import FlowEquation
+from rpickle_fd.groundwater.core_internals import point_operator
+from rpickle_fd.groundwater.flow import Aquifer, FlowEquation
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.inputs.text import fold_name
 from rpickle_fd.groundwater.stresses import FixedHead, Source
+from rpickle_fd.groundwater.wells.rates import PumpingWell
 from rpickle_fd.groundwater.wells.wells import Wells
-from rpickle_fd.runtime.arrays import Array
 from .conceptual_model import ConceptualModel
-from .pumping import Pump
 
 #: Beyond this many cells from a well, the mesh has its cone right.
 NEAR = 2.0
@@ -33,85 +31,76 @@ class DrawdownCorrection:
     """
 
     aquifer: Aquifer
-    rows: Array
-    cells: Array
-    points: Array
-    missed: dict[Source, Array]
+    rows: np.ndarray
+    cells: np.ndarray
+    points: np.ndarray
+    missed: dict[Source, np.ndarray]
 
     @classmethod
-    def for_wells(cls, model: ConceptualModel, wells: Wells, cells: Array) -> "DrawdownCorrection":
-        grid = model.aquifer.grid
+    def for_wells(cls, model: ConceptualModel, wells: Wells) -> "DrawdownCorrection":
+        """Compute the correction for the ``wells`` that are near a pumping well with a radius."""
+        grid, cells, missed = model.grid, wells.cells, {}
         points = wells.points + 1e-3 * (grid.centroids[cells] - wells.points)
-        missed = {}
-        for source, near, radii in _near_pumps(model, wells, cells):
-            missed[source] = np.zeros(len(cells))
-            missed[source][near] = missed_drawdown(
-                grid, model.pumps[source].point, source.cells[0], points[near], radii
-            )
+        for source, near, radii in _near_pumps(model, wells):
+            centre, missed[source] = model.pumps[source].point, np.zeros(len(cells))
+            missed[source][near] = missed_drawdown(grid, centre, source.cells[0], points[near], radii)
         rows = np.flatnonzero(np.any([np.zeros(len(cells)), *missed.values()], axis=0))
         return cls(model.aquifer, rows, cells[rows], points[rows], {key: own[rows] for key, own in missed.items()})
 
-    def heads(self, flow: FlowEquation, heads: Array, logs: Array) -> Array:
+    def heads(self, flow: FlowEquation, heads: np.ndarray, logs: np.ndarray) -> np.ndarray:
         """Those at the rows, from the mesh's ``heads`` and the field's ``logs`` there, at the flow's present rates."""
-        fall = sum(float(_rate(flow, source)) * missed for source, missed in self.missed.items()) * np.exp(-logs)
-        base, thickness = (None if each is None else each[self.cells] for each in self._layer)
+        rates = {source: float(flow.scalars.get((source, "rate"), source.rate)) for source in self.missed}
+        fall = sum(rates[source] * missed for source, missed in self.missed.items()) * np.exp(-logs)
+        layer = self.aquifer.base, self.aquifer.thickness
+        base, thickness = (None if each is None else each[self.cells] for each in layer)
         return apply_drawdown(heads, fall, base, thickness, flow.min_thickness)
 
-    def expressions(self, flow: FlowEquation, chosen: Array) -> list[tuple[Array, Any]]:
+    def expressions(self, flow: FlowEquation, chosen: np.ndarray) -> list[tuple[np.ndarray, Any]]:
         """The ``chosen`` rows in sets that have no two in one cell, and the head of each set in UFL."""
         grid, seen = self.aquifer.grid, Counter[int]()
         sets = np.full(len(self.rows), -1)
         for index in np.flatnonzero(chosen):
             sets[index] = seen[self.cells[index]]
             seen[self.cells[index]] += 1
-        base, thickness = (None if each is None else grid.cell_function(flow.mesh, each) for each in self._layer)
 
-        def head(members: Array) -> Any:
-            def on_cells(values: Array) -> fd.Function:
+        def head(members: np.ndarray) -> Any:
+            def on_cells(values: np.ndarray) -> fd.Function:
                 everywhere = np.bincount(self.cells[members], values[members], len(grid.cells))
                 return grid.cell_function(flow.mesh, everywhere)
 
             varied = [source for source in self.missed if (source, "rate") in flow.scalars]
             known = [source.rate * missed for source, missed in self.missed.items() if source not in varied]
             fall = on_cells(np.sum([np.zeros(len(self.rows)), *known], axis=0))
-            parts = [fall, *(_rate(flow, source) * on_cells(self.missed[source]) for source in varied)]
-            return apply_drawdown(flow.u, sum(parts) * fd.exp(-flow.y), base, thickness, flow.min_thickness)
+            parts = [fall, *(flow.scalars[source, "rate"] * on_cells(self.missed[source]) for source in varied)]
+            return apply_drawdown(flow.u, sum(parts) * fd.exp(-flow.y), flow.base, flow.thickness, flow.min_thickness)
 
         groups = [np.flatnonzero(sets == number) for number in range(sets.max(initial=-1) + 1)]
         return [(members, head(members)) for members in groups]
 
-    @property
-    def _layer(self) -> tuple[Array | None, Array | None]:
-        return self.aquifer.base, self.aquifer.thickness
 
-
-def near_pumping_wells(model: ConceptualModel, wells: Wells, cells: Array) -> Array:
+def near_pumping_wells(model: ConceptualModel, wells: Wells) -> np.ndarray:
     """Whether each of the ``wells``, which are in those ``cells``, is near a pumping well that has a radius."""
-    return np.any([np.zeros(len(cells)), *(near for _, near, _ in _near_pumps(model, wells, cells))], axis=0)
+    return np.any([np.zeros(len(wells.names)), *(near for _, near, _ in _near_pumps(model, wells))], axis=0)
 
 
-def _near_pumps(model: ConceptualModel, wells: Wells, cells: Array) -> Iterator[tuple[Source, Array, Array]]:
+def _near_pumps(model: ConceptualModel, wells: Wells) -> Iterator[tuple[Source, np.ndarray, np.ndarray]]:
     """Yield each pumping well that has a radius, which of the ``wells`` are near it, and their distances."""
-    sizes = model.aquifer.grid.sizes
+    sizes = model.grid.sizes
     for source, pump in model.pumps.items():
         if pump.radius is not None:
             distances = distances_from(pump, wells, sizes[source.cells[0]])
-            if (near := distances < NEAR * np.maximum(sizes[source.cells[0]], sizes[cells])).any():
+            if (near := distances < NEAR * np.maximum(sizes[source.cells[0]], sizes[wells.cells])).any():
                 yield source, near, distances[near].clip(pump.radius)
 
 
-def distances_from(pump: Pump, wells: Wells, size: float) -> Array:
+def distances_from(pump: PumpingWell, wells: Wells, size: float) -> np.ndarray:
     """A row that has the pumping well's name, and is within a cell's ``size`` of it, is that well."""
     distances = np.linalg.norm(wells.points - pump.point, axis=1)
     is_named = np.array([fold_name(name) == fold_name(pump.name) for name in wells.names], dtype=bool)
     return np.where(is_named & (distances < size) & pump.is_named, 0.0, distances)
 
 
-def _rate(flow: FlowEquation, source: Source) -> Any:
-    return flow.scalars.get((source, "rate"), source.rate)
-
-
-def missed_drawdown(grid: Grid, well: Array, cell: int, points: Array, distances: Array) -> Array:
+def missed_drawdown(grid: Grid, well: np.ndarray, cell: int, points: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """Thiem's drawdown at ``distances`` from a well less the mesh's at ``points``, for a unit rate and T.
 
     The mesh's is solved for around the well's ``cell``, with Thiem's heads on the rim.
@@ -121,13 +110,13 @@ def missed_drawdown(grid: Grid, well: Array, cell: int, points: Array, distances
     cells = np.union1d(np.flatnonzero(near), [cell, *grid.containing(points)])
     patch = grid.part(cells)
 
-    def thiem(distance: Array) -> Array:
+    def thiem(distance: np.ndarray) -> np.ndarray:
         return np.log(distance / size) / (2 * np.pi)
 
     rim = patch.edges[0][patch.outer]
     to_rim = np.linalg.norm(patch.points[rim] - well, axis=2).clip(size / 10)
     pump = Source("well", np.flatnonzero(cells == cell), -np.ones(1), 1.0)
-    model = Aquifer(patch, stresses=(FixedHead("rim", rim, thiem(to_rim)), pump)).model(fd.COMM_SELF)
+    model = Aquifer(patch, (FixedHead("rim", rim, thiem(to_rim)), pump)).model(fd.COMM_SELF)
     return point_operator(model.state_space, points) @ model.solve(np.zeros(len(cells))) - thiem(distances)
 
 

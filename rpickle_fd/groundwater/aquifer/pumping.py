@@ -1,112 +1,102 @@
 """The pumping wells of a site."""
 
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.arrays import group_indices
 from rpickle_fd.groundwater.formatting import brief_list
 from rpickle_fd.groundwater.gis.frame import MapFrame, given_crs
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.inputs.files import InputFiles
+from rpickle_fd.groundwater.inputs.notices import Notice
+from rpickle_fd.groundwater.inputs.schema import PumpingSection
 from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.mesh.geometry import outside_hint
 from rpickle_fd.groundwater.stresses import Source
 from rpickle_fd.groundwater.tables.rejections import Rejection, refuse_or_leave_out
 from rpickle_fd.groundwater.wells.rates import PumpingWell, read_rates
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
 
 #: The keys of a ``[[pumping]]`` that mean something only for a file.
 _OF_FILES = ("positions", "columns", "only", "period", "date_format", "positive", "combine", "missing", "interval")
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Pump(PumpingWell):
-    """A well with its ``entry`` in the site file, and the ``path`` of its table. One with no name is numbered."""
-
-    name: str
-    is_named: bool
-    entry: dict[str, Any]
-    path: Path | None
-
-
-def read_pumps(inputs: InputFiles, frame: MapFrame, units: SiteUnits, entries: list[dict[str, Any]]) -> list[Pump]:
-    pumps: list[Pump] = []
+def read_pumps(
+    inputs: InputFiles, frame: MapFrame, units: SiteUnits, entries: list[PumpingSection]
+) -> list[PumpingWell]:
+    """Return the wells of all ``[[pumping]]`` sections. A well with no name gets its number among them."""
+    pumps = []
     for number, entry in enumerate(entries, 1):
-        path = inputs.file(entry["file"]) if "file" in entry else None
-        if path is None:
-            wells = [_read_single_well(frame, entry, f"{inputs.path}, [[pumping]] number {number}")]
-        else:
-            wells, rows = read_rates(path, entry, inputs.choice(entry.get("positions")), units, frame)
-            inputs.require_same_units(rows.header.units, path)
-            inputs.notes += rows.header.notes
-            inputs.remarks += [f"{entry['file']}: {remark}" for remark in rows.header.remarks]
-        for well in wells:
-            fields: dict[str, Any] = vars(well) | {"name": well.name or str(len(pumps) + 1)}
-            pumps.append(Pump(**fields, is_named=well.name is not None, entry=entry, path=path))
+        place = f"{inputs.path}, [[pumping]] number {number}"
+        pumps += read_rates(inputs, entry, frame, units) if entry.file else [_read_single_well(frame, entry, place)]
+    for number, pump in enumerate(pumps, 1):
+        pump.is_named, pump.name = bool(pump.name), pump.name or str(number)
     return pumps
 
 
-def place_pumps(inputs: InputFiles, frame: MapFrame, grid: Grid, pumps: list[Pump]) -> dict[Source, Pump]:
+def place_pumps(inputs: InputFiles, frame: MapFrame, grid: Grid, pumps: list[PumpingWell]) -> dict[Source, PumpingWell]:
     """Return the source of each well, but for those that cannot be used and may be left out."""
     points = np.reshape([pump.point for pump in pumps], (-1, 2))
     cells = grid.containing(points)
     is_outside = (cells < 0) & ~np.isnan(points).any(axis=1)
     listed = [k for k in np.flatnonzero(is_outside) if pumps[k].path is None]
-    if refused := [k for k in listed if "outside" not in pumps[k].entry.get("leave_out", ())]:
+    if refused := [k for k in listed if "outside" not in pumps[k].entry.leave_out]:
         listing = "; ".join(f"pumping well {pumps[k].name}: {frame.position(points[k])} is outside" for k in refused)
         raise InputError(
             f"{inputs.path}, {listing} the mesh. {outside_hint(grid, frame, points[refused])} To go on without them, "
             'write leave_out = ["outside"] under their [[pumping]]'
         )
     if listed:
-        inputs.remarks.append(f"Pumping wells left out as outside: {brief_list([pumps[k].name for k in listed], 20)}.")
-    for entry in {id(pump.entry): pump.entry for pump in pumps if pump.path is not None}.values():
-        own = [k for k, pump in enumerate(pumps) if pump.entry is entry]
-        _check_table(inputs, frame, grid, [pumps[k] for k in own], is_outside[own])
-    usable = [k for k in np.flatnonzero(cells >= 0) if not np.isnan([pumps[k].rate, pumps[k].radius or 0]).any()]
+        inputs.notices.remark(f"Pumping wells left out as outside: {brief_list((pumps[k].name for k in listed), 20)}.")
+    for own in group_indices(id(pump.entry) for pump in pumps):
+        if path := pumps[own[0]].path:
+            hint = outside_hint(grid, frame, points[own][is_outside[own]])
+            inputs.notices += _check_table(path, frame, [pumps[k] for k in own], is_outside[own], hint)
     return {
-        Source(f"pumping well {pumps[k].name}", cells[k : k + 1], -np.ones(1), pumps[k].rate): pumps[k] for k in usable
+        Source(f"pumping well {pump.name}", np.array([cell]), -np.ones(1), pump.rate): pump
+        for pump, cell in zip(pumps, cells, strict=True)
+        if cell >= 0 and not np.isnan([pump.rate, pump.radius or 0]).any()
     }
 
 
-def _read_single_well(frame: MapFrame, entry: dict[str, Any], place: str) -> PumpingWell:
-    for key in ("rate", "radius"):
-        if isinstance(entry.get(key), str):
-            raise InputError(f"{place}: {key} must be a number, not {entry[key]!r}")
-    for key in entry.keys() & _OF_FILES:
+def _read_single_well(frame: MapFrame, entry: PumpingSection, place: str) -> PumpingWell:
+    """Return the well of a ``[[pumping]]`` that has no file."""
+    rate, radius = entry.rate.mean, entry.radius
+    if isinstance(rate, str) or isinstance(radius, str):
+        key, heading = ("rate", rate) if isinstance(rate, str) else ("radius", radius)
+        raise InputError(f"{place}: {key} must be a number, not {heading!r}")
+    for key in entry.given().keys() & _OF_FILES:
         raise InputError(f"{place}: '{key}' is for wells that are read from a file")
-    point = frame.to_plane(np.array([[entry["x"], entry["y"]]], dtype=float), place, given_crs(entry, place))[0]
-    return PumpingWell(entry.get("name"), point, float(entry["rate"]), entry.get("radius"))
+    point = frame.to_plane(np.array([[entry.x, entry.y]]), place, given_crs(entry, place))[0]
+    return PumpingWell(entry, entry.name or "", point, rate, radius)
 
 
-def _check_table(inputs: InputFiles, frame: MapFrame, grid: Grid, pumps: list[Pump], is_outside: Array) -> None:
+def _check_table(
+    path: Path, frame: MapFrame, pumps: list[PumpingWell], is_outside: np.ndarray, hint: str
+) -> list[Notice]:
     """Refuse or leave out the unusable wells of one table. That of a whole region may lack numbers at those outside."""
-    rejections = []
+    entry, rejections, inside = pumps[0].entry, [], []
     for pump, outside in zip(pumps, is_outside, strict=True):
-        text = f"{frame.position(pump.point)} is outside the mesh" if outside else ""
-        rejections += [Rejection("outside", pump.row, pump.name, text)] if outside else pump.rejections
-    points = np.array([pump.point for pump in pumps])[is_outside]
-    points = points[np.isfinite(points).all(axis=1)]
-    hint = outside_hint(grid, frame, points) if len(points) else "Check their coordinate system."
-    entry, path = pumps[0].entry, pumps[0].path
-    assert path is not None
-    remarks = refuse_or_leave_out(path, rejections, entry.get("leave_out", ()), hint, "its [[pumping]]")
-    inputs.remarks += [f"{entry['file']}: {remark}" for remark in remarks]
-    inside = [pump for pump, outside in zip(pumps, is_outside, strict=True) if not outside]
+        if outside:
+            text = f"{frame.position(pump.point)} is outside the mesh"
+            rejections.append(Rejection("outside", pump.row, pump.name, text))
+        else:
+            rejections += pump.rejections
+            inside.append(pump)
+    remarks = refuse_or_leave_out(path, rejections, entry, hint).about(entry.file)
     with_gaps = [f"{pump.name} ({pump.gap:.1%})" for pump in inside if pump.gap]
-    if with_gaps and "missing" not in entry:
+    if with_gaps and entry.missing is None:
         raise InputError(
             f"{path}: {brief_list(with_gaps)} had no rate for a part of the period. Under its [[pumping]], write "
             'missing = "zero" if such a well was idle then, or missing = "mean" if it pumped as usual'
         )
-    if isinstance(entry["rate"], str) and "positive" not in entry:
+    if isinstance(entry.rate.mean, str) and entry.positive is None:
         _require_sign(path, inside)
+    return remarks
 
 
-def _require_sign(path: Path, pumps: list[Pump]) -> None:
+def _require_sign(path: Path, pumps: list[PumpingWell]) -> None:
     """By default a positive rate is an extraction, which the rates that are used must not contradict."""
     for row, words in (pump.injection for pump in pumps if pump.injection):
         raise InputError(

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import shapely
-from scipy.sparse.csgraph import connected_components
 
-from rpickle_fd.runtime.arrays import Array, kd_tree
+from rpickle_fd.groundwater.arrays import connected_parts
+from rpickle_fd.groundwater.core_internals import kd_tree
 from .river_network import RiverNetwork
 
 #: A gauge is on a line if it is within a cell of it, or this share of its extent. A shorter break in it is bridged.
@@ -16,27 +16,15 @@ NEAR = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class StageProfile:
-    """The ``values`` at some points, and how many ``gauges`` the part of the line at each has.
-
-    ``lowered`` are the places of confluences that were lowered so that no tributary runs uphill.
-    """
-
-    values: Array
-    gauges: Array
-    lowered: Array
-
-
-@dataclass(frozen=True, eq=False)
 class RiverLine:
     """``segments`` are pairs of ``points``, and ``links`` more that bridge its gaps."""
 
-    points: Array
-    segments: Array
-    links: Array
+    points: np.ndarray
+    segments: np.ndarray
+    links: np.ndarray
 
     @classmethod
-    def from_edges(cls, points: Array, edges: Array) -> "RiverLine":
+    def from_edges(cls, points: np.ndarray, edges: np.ndarray) -> "RiverLine":
         used, segments = np.unique(edges, return_inverse=True)
         return cls(points[used], segments.reshape(-1, 2), np.empty((0, 2), int))
 
@@ -57,16 +45,14 @@ class RiverLine:
     def length(self) -> float:
         return float(np.linalg.norm(np.diff(self.points[self.segments], axis=1), axis=2).sum())
 
-    def ends(self) -> Array:
+    def ends(self) -> np.ndarray:
         return np.flatnonzero(np.bincount(np.vstack([self.segments, self.links]).ravel()) == 1)
 
-    def pieces(self) -> Array:
+    def pieces(self) -> np.ndarray:
         """For each point, the number of the connected part that it is in."""
-        pairs = np.vstack([self.segments, self.links])
-        graph = sp.coo_matrix((np.ones(len(pairs)), pairs.T), (len(self.points),) * 2)
-        return connected_components(graph, directed=False)[1]
+        return connected_parts(np.vstack([self.segments, self.links]), len(self.points))
 
-    def _bridges(self, size: float) -> Array:
+    def _bridges(self, size: float) -> np.ndarray:
         """Beyond a cell's ``size``, an end joins only what lies ahead of it, and not a stream alongside."""
         pieces, ends, tree = self.pieces(), self.ends(), kd_tree(self.points)
         behind = np.bincount(self.segments.ravel(), self.segments[:, ::-1].ravel()).astype(int)
@@ -85,7 +71,7 @@ class RiverLine:
                 links.append((end, other))
         return np.array(links, dtype=int).reshape(-1, 2)
 
-    def nearest(self, points: Array) -> tuple[Array, Array, Array]:
+    def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each point the nearest segment, the share of the way along it, and the distance from it.
 
         Ahead of an end of the line, the line runs straight on: the share is then outside 0 to 1, and the distance 0.
@@ -100,7 +86,9 @@ class RiverLine:
         ahead = at_end & (np.abs(past) * length > distance / 2) & (distance < self.length)
         return segment, share.clip(0, 1) + ahead * np.sign(past) * distance / length, distance * ~ahead
 
-    def between(self, gauges: Array, values: Array, points: Array, stages: Array) -> StageProfile:
+    def between(
+        self, gauges: np.ndarray, values: np.ndarray, points: np.ndarray, stages: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At ``points``, the value that is linear in the distance along the line, and level past the last gauge.
 
         The ``stages`` at the gauges decide which branch sets the value at a confluence.
@@ -126,4 +114,4 @@ class RiverLine:
         network = RiverNetwork(graph + graph.T, np.vstack([self.points, gauges, points]), stages)
         reaches, lowered = network.reaches()
         counts = np.bincount(network.pieces, readings > 0)[network.pieces[asked]]
-        return StageProfile(network.interpolate(reaches, levels)[asked], counts, network.places[lowered])
+        return network.interpolate(reaches, levels)[asked], counts, network.places[lowered]

@@ -13,8 +13,6 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra, laplacian
 from scipy.sparse.linalg import spsolve
 
-from rpickle_fd.runtime.arrays import Array
-
 #: A stage may rise by this share of its range, as one that is read off a raster does.
 UPHILL = 0.02
 
@@ -23,10 +21,10 @@ UPHILL = 0.02
 class Reach:
     """The ``nodes`` from one that has its level to a gauge, and their ``distances`` from the first."""
 
-    nodes: Array
-    distances: Array
+    nodes: np.ndarray
+    distances: np.ndarray
 
-    def fill(self, levels: Array) -> None:
+    def fill(self, levels: np.ndarray) -> None:
         known = ~np.isnan(levels[self.nodes])
         levels[self.nodes] = np.interp(self.distances, self.distances[known], levels[self.nodes[known]])
 
@@ -36,11 +34,11 @@ class RiverNetwork:
     """``graph`` has the lengths between nodes at ``places``. Their ``stages`` are NaN but at the gauges."""
 
     graph: sp.csr_matrix
-    places: Array
-    stages: Array
+    places: np.ndarray
+    stages: np.ndarray
 
     @cached_property
-    def pieces(self) -> Array:
+    def pieces(self) -> np.ndarray:
         return connected_components(self.graph, directed=False)[1]
 
     def reaches(self) -> tuple[list[Reach], list[int]]:
@@ -59,7 +57,7 @@ class RiverNetwork:
                 lowered.append(int(start))
         return (self._join_gauges(is_outlet)[0] if lowered else reaches), lowered
 
-    def interpolate(self, reaches: list[Reach], levels: Array) -> Array:
+    def interpolate(self, reaches: list[Reach], levels: np.ndarray) -> np.ndarray:
         """``levels`` at the gauges, such as the stages or the bed's bottom, at all nodes of the pieces with gauges."""
         levels = levels.copy()
         for reach in reaches:
@@ -71,14 +69,14 @@ class RiverNetwork:
         return levels
 
     @cached_property
-    def _gauges(self) -> Array:
+    def _gauges(self) -> np.ndarray:
         """From the lowest up."""
         return np.argsort(self.stages)[: np.sum(~np.isnan(self.stages))]
 
-    def _distance(self, one: Array | int, other: Array | int) -> Array:
+    def _distance(self, one: np.ndarray | int, other: np.ndarray | int) -> np.ndarray:
         return np.linalg.norm(self.places[one] - self.places[other], axis=-1)
 
-    def _join_gauges(self, is_outlet: Array | None = None) -> tuple[list[Reach], Array]:
+    def _join_gauges(self, is_outlet: np.ndarray | None = None) -> tuple[list[Reach], np.ndarray]:
         """The ways, and the stages on them. The furthest comes first; or the gentlest, of those that are no outlet."""
         reaches, stages, gauges = [], self.stages.copy(), self._gauges
         is_joined = np.zeros(len(stages), dtype=bool)

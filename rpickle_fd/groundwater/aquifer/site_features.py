@@ -1,75 +1,55 @@
 """The lines and polygons that the site file gives, by their points or by a file."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import PurePath
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.gis.features import (
-    LINES,
-    POLYGONS,
-    Features,
-    make_valid,
-    read_features,
-    read_layers,
-    select_features,
-)
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.gis.features import LINES, POLYGONS, Features, make_valid, read_features
 from rpickle_fd.groundwater.gis.frame import MapFrame, given_crs
 from rpickle_fd.groundwater.inputs.files import InputFiles
+from rpickle_fd.groundwater.inputs.schema import BoundarySection, ZoneSection
 from rpickle_fd.groundwater.mesh.outline import close_gaps
-from rpickle_fd.runtime.errors import InputError
 
 #: The widest gap between polygons that is closed, as a share of their size.
 HAIRLINE = 2e-3
+Entry = TypeVar("Entry", BoundarySection, ZoneSection)
 
 
-@dataclass(frozen=True, eq=False)
-class SiteFeature:
-    """An ``entry`` of the site file of the ``kind`` boundary or zone. Its ``shape`` is None if it only has a tag."""
+@dataclass(eq=False)
+class SiteFeature(Generic[Entry]):
+    """A boundary or a zone, with its ``entry`` in the site file and the ``place`` that opens a message about it.
 
-    kind: str
+    Its ``shape``, in the coordinates of the mesh, is None if it is a physical group of a Gmsh mesh.
+    """
+
     name: str
     place: str
-    entry: dict[str, Any]
+    entry: Entry
     shape: Any = None
 
-    @classmethod
-    def from_entry(
-        cls, inputs: InputFiles, frame: MapFrame, kind: str, number: int, entry: dict[str, Any]
-    ) -> "SiteFeature":
-        fallback = entry.get("layer") or (PurePath(entry["file"]).stem if "file" in entry else f"{kind} {number}")
-        name = str(entry.get("name", entry.get("tag", fallback)))
-        place = f"{inputs.path}, [[{kind}]] " + (f"with tag {entry['tag']!r}" if "tag" in entry else repr(name))
-        feature = cls(kind, name, place, entry)
-        if "file" in entry:
-            path = inputs.file(entry["file"])
-            if kind == "boundary" and (lines := read_layers(path, (LINES,), place, entry.get("layer"))):
-                return feature.at(
-                    union_of(select_features(path, lines, place, entry).with_given_crs(entry, place), frame, place)
-                )
-            area = union_of(features_of(inputs, entry, (POLYGONS,), place), frame, place)
-            return feature.at(area if kind == "zone" else _shoreline(area))
-        if (points := entry.get("line", entry.get("polygon"))) is None:
-            return feature
-        shape = (shapely.LineString if kind == "boundary" else shapely.Polygon)(points)
-        return feature.at(
-            union_of(Features("", make_valid(np.array([shape])), {}, given_crs(entry, place)), frame, place)
-        )
 
-    def at(self, shape: Any) -> "SiteFeature":
-        return replace(self, shape=shape)
-
-    def require_companions(self, **needs: str) -> None:
-        """Each key that the entry has must come with the one that it ``needs``."""
-        for key, needed in needs.items():
-            if key in self.entry and needed not in self.entry:
-                raise InputError(f"{self.place}: a {key} needs a {needed}")
-
-
-def features_of(inputs: InputFiles, choice: dict[str, Any], kinds: tuple[int, ...], place: str) -> Features:
-    return read_features(inputs.file(choice["file"]), kinds, place, choice).with_given_crs(choice, place)
+def read_feature(inputs: InputFiles, frame: MapFrame, number: int, entry: Entry) -> SiteFeature[Entry]:
+    """Return the boundary or zone of an ``entry``, which has that ``number`` among its kind. A tag alone gives no shape."""
+    kind, points = ("boundary", entry.line) if isinstance(entry, BoundarySection) else ("zone", entry.polygon)
+    fallback = entry.layer or PurePath(entry.file).stem or f"{kind} {number}"
+    name = entry.name or (fallback if entry.tag is None else str(entry.tag))
+    place = f"{inputs.path}, [[{kind}]] " + (repr(name) if entry.tag is None else f"with tag {entry.tag!r}")
+    if entry.file and kind == "zone":
+        shape = union_of(read_features(inputs.file(entry.file), (POLYGONS,), place, entry), frame, place)
+    elif entry.file:
+        shape = union_of(read_features(inputs.file(entry.file), (LINES,), place, entry, POLYGONS), frame, place)
+        if shape.area:  # Neighbouring polygons leave hairline gaps where their vertices differ, and those are no shore.
+            shape = close_gaps(shape, HAIRLINE * np.sqrt(shape.area)).boundary
+    elif points:
+        drawn = np.array([shapely.LineString(points) if kind == "boundary" else shapely.Polygon(points)])
+        shape = union_of(Features("", make_valid(drawn), {}, given_crs(entry, place)), frame, place)
+    else:
+        shape = None
+    return SiteFeature(name, place, entry, shape)
 
 
 def union_of(features: Features, frame: MapFrame, place: str) -> Any:
@@ -87,8 +67,3 @@ def union_of(features: Features, frame: MapFrame, place: str) -> Any:
     if not np.isfinite(shapely.get_coordinates(shape)).all():
         raise InputError(f"{place}: some of its points cannot be projected: check their coordinate system")
     return shape if shape.is_valid else shape.buffer(0)
-
-
-def _shoreline(area: Any) -> Any:
-    """Neighbouring polygons leave hairline gaps where their vertices differ, and those are no shore."""
-    return close_gaps(area, HAIRLINE * np.sqrt(area.area)).boundary

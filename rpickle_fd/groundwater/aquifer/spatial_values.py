@@ -9,17 +9,15 @@ import numpy as np
 import shapely
 from scipy.interpolate import RBFInterpolator
 
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.core_internals import are_codes, off_zero
 from rpickle_fd.groundwater.formatting import brief_list
-from rpickle_fd.groundwater.gis.features import LINES, POINTS, POLYGONS, Features, is_vector_file
-from rpickle_fd.groundwater.gis.frame import given_crs
+from rpickle_fd.groundwater.gis.features import LINES, POINTS, POLYGONS, Features, is_vector_file, read_features
 from rpickle_fd.groundwater.gis.rasters import Raster, is_raster
+from rpickle_fd.groundwater.inputs.schema import ValueFile
 from rpickle_fd.groundwater.inputs.units import parse_unit
 from rpickle_fd.groundwater.tables.points import TABLE_SUFFIXES, read_points, require_plain_values, unit_in_heading
-from rpickle_fd.observations.fill_values import are_codes
-from rpickle_fd.runtime.arrays import Array, off_zero
-from rpickle_fd.runtime.errors import InputError
 from .domain import Domain
-from .site_features import features_of
 
 #: The power of length in each quantity, and whether it is per time. Others are lengths.
 _DIMENSIONS = {"recharge": (1, True), "conductivity": (1, True), "transmissivity": (2, True)}
@@ -44,21 +42,22 @@ class SpatialValue:
     domain: Domain
     place: str
     key: str
-    values: Array
-    points: Array | None = None
-    shapes: Array | None = None
+    values: np.ndarray
+    points: np.ndarray | None = None
+    shapes: np.ndarray | None = None
     raster: Raster | None = None
-    convert: Callable[[Array], Array] = np.asarray
+    convert: Callable[[np.ndarray], np.ndarray] = np.asarray
+    is_listed: bool = False
 
     @classmethod
     def read(
         cls,
         domain: Domain,
-        given: Any,
+        given: float | list[list[float]] | ValueFile,
         place: str,
         key: str,
         with_lines: bool = False,
-        converted: Callable[[Array, float], Array] = np.multiply,
+        converted: Callable[[np.ndarray, float], np.ndarray] = np.multiply,
         is_log: bool = False,
     ) -> "SpatialValue":
         """Along a boundary, a file may be one ``with_lines`` that each have a value.
@@ -67,10 +66,11 @@ class SpatialValue:
         heading may say that they are logarithms only if the user has said that each ``is_log``.
         """
         frame, within = domain.frame, f"{place}, {key}"
-        choice = given if isinstance(given, dict) else {"file": given}
 
-        def conversion(stated_unit: str | None) -> Callable[[Array], Array]:
-            factor = _unit_factor(domain, choice.get("unit", stated_unit), f"{within}, {choice['file']}", key)
+        def conversion(unit: str | None) -> Callable[[np.ndarray], np.ndarray]:
+            if not isinstance(given, ValueFile):
+                return np.asarray
+            factor = _unit_factor(domain, given.unit or unit, f"{within}, {given.file}", key)
             return lambda values: converted(values, factor)
 
         def made(values: Any, unit: str | None = None, **where: Any) -> "SpatialValue":
@@ -82,28 +82,27 @@ class SpatialValue:
             return made([given])
         if isinstance(given, list):
             rows = np.array(given, dtype=float)
-            return made(rows[:, 2], points=frame.to_plane(rows[:, :2], within))
-        path = domain.inputs.file(choice["file"])
-        if "tag" in choice and not is_vector_file(path):
+            return made(rows[:, 2], points=frame.to_plane(rows[:, :2], within), is_listed=True)
+        path = domain.inputs.file(given.file)
+        if given.tag is not None and not is_vector_file(path):
             raise InputError(f"{within}: a tag picks features of a GIS file, and {path} has none")
         if path.suffix.lower() in TABLE_SUFFIXES:
-            crs = given_crs(choice, within)
-            points, values, heading = read_points(path, choice.get("attribute"), frame, crs, domain.inputs.notes)
+            points, values, heading = read_points(path, given, frame, domain.inputs.notices)
             require_plain_values(path, heading, is_log)
             return made(values, unit_in_heading(heading), points=points)
-        if is_raster(path, choice.get("layer")):
-            raster = Raster.from_file(path, choice, within)
+        if is_raster(path, given.layer):
+            raster = Raster.from_file(path, given, within)
             return cls(domain, place, key, np.empty(0), raster=raster, convert=conversion(raster.unit))
-        features = features_of(domain.inputs, choice, (POINTS, POLYGONS, *[LINES] * with_lines), within)
+        features = read_features(path, (POINTS, POLYGONS, *[LINES] * with_lines), within, given)
         features = features.take(~shapely.is_missing(features.shapes))
-        attribute = choice.get("attribute") or _find_attribute(features, key, path, within)
+        attribute = given.attribute or _find_attribute(features, key, path, within)
         values, unit = features.numbers(attribute, within), unit_in_heading(attribute)
         require_plain_values(path, attribute, is_log)
         if np.ptp(kinds := shapely.get_dimensions(features.shapes)) == 0 and kinds[0] != POINTS:
             return made(values, unit, shapes=frame.shapes(features.shapes, within, features.crs))
         return made(values, unit, points=frame.to_plane(features.points(within), within, features.crs))
 
-    def at(self, points: Array, reach: float = 0.0) -> Array:
+    def at(self, points: np.ndarray, reach: float = 0.0) -> np.ndarray:
         """Its values at ``points``. A line or a polygon also gives its value to points within ``reach`` of it."""
         values = self._evaluate(points)
         if self.shapes is not None and reach and (missing := np.flatnonzero(np.isnan(values))).size:
@@ -112,7 +111,7 @@ class SpatialValue:
             values[missing[point]] = self.values[shape]
         return self._require_values(values, points)
 
-    def over(self, cells: Array) -> Array:
+    def over(self, cells: np.ndarray) -> np.ndarray:
         """Its mean over each cell. Points are smooth enough to be taken at its middle."""
         grid = self.domain.grid
         if self.raster is None and self.shapes is None:
@@ -121,13 +120,12 @@ class SpatialValue:
         values = np.ma.masked_invalid(self._evaluate(samples.reshape(-1, 2)).reshape(len(cells), -1))
         return self._require_values(values.mean(axis=1).filled(np.nan), grid.centroids[cells])
 
-    def require_near(self, distance: float, points: Array) -> None:
+    def require_near(self, distance: float, points: np.ndarray) -> None:
         if distance > 0.5 * np.linalg.norm(np.ptp(points, axis=0)):
-            raise InputError(
-                f"{self.place}: its {self.key} points are {distance:.4g} away from it: each is [x, y, {self.key}]"
-            )
+            form = f"[x, y, {self.key}]"
+            raise InputError(f"{self.place}: its {self.key} points are {distance:.4g} away from it: each is {form}")
 
-    def _evaluate(self, points: Array) -> Array:
+    def _evaluate(self, points: np.ndarray) -> np.ndarray:
         """NaN where there is no value."""
         if self.raster is not None:
             smooth = self.key not in _DIMENSIONS  # Elevations are; rates and materials hold over their pixels.
@@ -141,7 +139,7 @@ class SpatialValue:
             return values
         return np.full(len(points), self.values[0]) if self.points is None else self._krige(self.points, points)
 
-    def _krige(self, known: Array, points: Array) -> Array:
+    def _krige(self, known: np.ndarray, points: np.ndarray) -> np.ndarray:
         """With a linear variogram and trend."""
         rows = np.unique(np.c_[known, self.values], axis=0)
         where = rows[:, :2] - rows[0, :2]
@@ -155,7 +153,7 @@ class SpatialValue:
         nearest = {"neighbors": NEIGHBOURS, "degree": 0} if len(rows) > MAX_KRIGED else {"degree": 1}
         return RBFInterpolator(off_zero(where), rows[:, 2], kernel="linear", **nearest)(points - rows[0, :2])
 
-    def _require_values(self, values: Array, points: Array) -> Array:
+    def _require_values(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         if (missing := np.flatnonzero(np.isnan(values))).size:
             raise InputError(
                 f"{self.place}: the file of the {self.key} has no value at {len(missing)} of {len(values)} places, "
@@ -164,7 +162,7 @@ class SpatialValue:
         return values
 
 
-def _sampling_weights(quadrilateral: bool) -> Array:
+def _sampling_weights(quadrilateral: bool) -> np.ndarray:
     """The weights of a cell's corners in points that each stand for an equal part of it."""
     i, j = (index.ravel() for index in np.indices((_SIDE, _SIDE)))
     if quadrilateral:
@@ -183,7 +181,7 @@ def _find_attribute(features: Features, key: str, path: Path, place: str) -> str
     if len(names) != 1:
         raise InputError(
             f'{place}: say which attribute is meant, as in {{ file = "{path.name}", attribute = ... }}; it has '
-            f"{brief_list(list(features.attributes), 12) or 'none'}"
+            f"{brief_list(features.attributes, 12) or 'none'}"
         )
     return names[0]
 

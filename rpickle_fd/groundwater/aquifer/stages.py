@@ -1,118 +1,77 @@
 """A head or a bed's bottom along a boundary, from its values at gauges."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 import shapely
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.formatting import brief_list
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
-from .domain import Domain
+from rpickle_fd.groundwater.mesh.tracing import closest_points
 from .river_line import RiverLine
 from .site_features import SiteFeature
 from .spatial_values import SpatialValue
 
-#: Straight lines between the gauges are kept if they are right to this share of the fall. Released versions always
-#: used them, and their runs can be resumed only with the very same heads.
-STRAIGHT = 0.01
+
+def along_boundary(given: SpatialValue, guide: SpatialValue, boundary: SiteFeature, edges: np.ndarray) -> np.ndarray:
+    """Return the elevation that is ``given`` for a ``boundary``, at both ends of each of its ``edges``.
+
+    The values of the ``guide`` at the same gauges decide which branch sets the elevation at a confluence.
+    """
+    domain, shape = given.domain, boundary.shape
+    points = domain.grid.points[edges].reshape(-1, 2)
+    if given.points is None:
+        # The mesh's edges may lie beside the river, and so up the side of its valley.
+        return given.at(points if shape is None else closest_points(shape, points), domain.cell_size).reshape(-1, 2)
+    if shape is None:
+        line = RiverLine.from_edges(domain.grid.points, edges)
+    else:
+        line = RiverLine.from_shape(shape, domain.cell_size)
+    return _between_gauges(given, guide, line, points, is_gmsh_curve=shape is None).reshape(-1, 2)
 
 
-@dataclass(frozen=True, eq=False)
-class StageInterpolator:
-    """The elevations of a ``boundary`` with these ``edges``, at both ends of each."""
+def _between_gauges(
+    given: SpatialValue, guide: SpatialValue, line: RiverLine, points: np.ndarray, is_gmsh_curve: bool
+) -> np.ndarray:
+    """Interpolate between the gauges that are ``given`` at ``points``, by the distance along the boundary's ``line``.
 
-    domain: Domain
-    boundary: SiteFeature
-    edges: Array
-
-    def head(self) -> Array:
-        return self._along(self._head, self._head)
-
-    def bottom(self) -> Array:
-        """One that has the gauges of the head follows the same branches, and so stays below it."""
-        bed, gauges = self._given("bottom"), self._head.points
-        shares_gauges = gauges is not None and bed.points is not None and np.array_equal(gauges, bed.points)
-        return self._along(bed, self._head if shares_gauges else bed)
-
-    @cached_property
-    def _head(self) -> SpatialValue:
-        return self._given("head")
-
-    @cached_property
-    def _river_line(self) -> RiverLine:
-        if self.boundary.shape is None:
-            return RiverLine.from_edges(self.domain.grid.points, self.edges)
-        return RiverLine.from_shape(self.boundary.shape, self.domain.cell_size)
-
-    def _given(self, key: str) -> SpatialValue:
-        return SpatialValue.read(self.domain, self.boundary.entry[key], self.boundary.place, key, with_lines=True)
-
-    def _along(self, given: SpatialValue, guide: SpatialValue) -> Array:
-        points = self.domain.grid.points[self.edges].reshape(-1, 2)
-        if given.points is None:
-            # The mesh's edges may lie beside the river, and so up the side of its valley.
-            if self.boundary.shape is not None:
-                points = shapely.get_coordinates(shapely.shortest_line(self.boundary.shape, shapely.points(points)))[
-                    ::2
-                ]
-            return given.at(points, self.domain.cell_size).reshape(-1, 2)
-        return _between(given, given.points, guide, self.boundary, self._river_line, points).reshape(-1, 2)
-
-
-def _between(
-    given: SpatialValue, gauges: Array, guide: SpatialValue, boundary: SiteFeature, river_line: RiverLine, points: Array
-) -> Array:
-    """The value at the ``points`` of a boundary. The ``guide`` decides which branch sets it at a confluence."""
-    domain, is_tagged = given.domain, boundary.shape is None
-    # Points that are listed in the site file have an order, so straight lines can join them.
-    is_listed = isinstance(boundary.entry[given.key], list)
-    if is_listed and not river_line.ends().size:
-        return _straight(given, gauges, points)
-    distances = river_line.nearest(gauges)[2]
-    far = np.flatnonzero(distances > river_line.reach(domain.cell_size))
-    found = river_line.between(gauges, given.values, points, guide.values)
-    followed = found.values
-    if found.lowered.size and guide is given and not far.size:
-        domain.inputs.remarks.append(
-            f"{given.place}: the gentlest branch sets the {given.key} at "
-            f"{brief_list([domain.frame.position(each) for each in found.lowered])}, so that no tributary runs uphill. "
-            f"If a branch flows out of the river there, give the {given.key} at that point."
+    Gauges that are listed in the site file have an order, so straight lines join them where the line gives none: on a
+    closed ring, and on a curve of a Gmsh mesh that they lie beside, or on a part of it with fewer than two of them.
+    """
+    domain, place, key, gauges = given.domain, given.place, given.key, np.asarray(given.points)
+    if given.is_listed and not line.ends().size:
+        return _along_straight_lines(given, gauges, points)
+    distances = line.nearest(gauges)[2]
+    far = gauges[distances > line.reach(domain.cell_size)]
+    if len(far) and given.is_listed and is_gmsh_curve:
+        domain.inputs.notices.remark(
+            f"{place}: its {key} is a slope and does not follow the line, as a point lies {distances.max():.3g} "
+            "beside that."
         )
-    if is_listed and is_tagged:
-        straight = _straight(given, gauges, points)
-        followed = np.where(found.gauges > 1, followed, straight)
-        if np.abs(followed - straight).max() <= STRAIGHT * np.ptp(given.values):
-            return straight
-        if far.size:
-            domain.inputs.remarks.append(
-                f"{given.place}: its {given.key} is a slope and does not follow the line, as a point lies "
-                f"{distances.max():.3g} beside that."
-            )
-        return straight if far.size else followed
-    if far.size:
+        return _along_straight_lines(given, gauges, points)
+    if len(far):
         raise InputError(
-            f"{given.place}: the {given.key} points at {brief_list([domain.frame.position(gauges[k]) for k in far])} "
-            f"are up to {distances.max():.3g} from its line. Give only its own gauges: a tag picks them in a GIS file"
+            f"{place}: the {key} points at {brief_list(map(domain.frame.position, far))} are up to "
+            f"{distances.max():.3g} from its line. Give only its own gauges: a tag picks them in a GIS file"
         )
-    if found.gauges.all():
-        return followed
-    where = domain.frame.position(points[np.argmin(found.gauges)])
-    raise InputError(f"{given.place}: the part of its line that passes {where} has no {given.key} point")
-
-
-def _straight(given: SpatialValue, gauges: Array, points: Array) -> Array:
-    """The value at the nearest point of the straight lines from each gauge to the next."""
-    line = np.c_[gauges, given.values]
-    values, nearest = np.empty(len(points)), np.full(len(points), np.inf)
-    for start, step in zip(line[:-1], np.diff(line, axis=0), strict=True):
-        if not step[:2].any():
-            where = given.domain.frame.position(start[:2])
-            raise InputError(f"{given.place}: two {given.key} points in a row are both at {where}")
-        share = np.clip((points - start[:2]) @ step[:2] / (step[:2] @ step[:2]), 0, 1)
-        distance = np.linalg.norm(points - start[:2] - share[:, None] * step[:2], axis=1)
-        values = np.where(distance < nearest, start[2] + share * step[2], values)
-        nearest = np.minimum(distance, nearest)
-    given.require_near(nearest.min(), points)
+    values, gauge_counts, lowered = line.between(gauges, given.values, points, guide.values)
+    if lowered.size and guide is given:
+        domain.inputs.notices.remark(
+            f"{place}: the gentlest branch sets the {key} at {brief_list(map(domain.frame.position, lowered))}, so "
+            f"that no tributary runs uphill. If a branch flows out of the river there, give the {key} at that point."
+        )
+    if given.is_listed and is_gmsh_curve:
+        return np.where(gauge_counts > 1, values, _along_straight_lines(given, gauges, points))
+    if not gauge_counts.all():
+        where = domain.frame.position(points[np.argmin(gauge_counts)])
+        raise InputError(f"{place}: the part of its line that passes {where} has no {key} point")
     return values
+
+
+def _along_straight_lines(given: SpatialValue, gauges: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return the value at the nearest point of the straight lines from each gauge to the next."""
+    steps = np.linalg.norm(np.diff(gauges, axis=0), axis=1)
+    if not steps.all():
+        where = given.domain.frame.position(gauges[steps.argmin()])
+        raise InputError(f"{given.place}: two {given.key} points in a row are both at {where}")
+    line, places = shapely.linestrings(gauges), shapely.points(points)
+    given.require_near(line.distance(places).min(), points)
+    return np.interp(line.project(places), np.r_[0, steps.cumsum()], given.values)

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd import Normal
 from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.stresses import LOG_NORMAL_KEYS, Source, Stress
-from rpickle_fd.priors.normal import Normal
-from rpickle_fd.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ class MeasuredDischarge:
     sd: float
 
 
-def value_table(values: list[UncertainValue], samples: Array) -> dict[str, Array]:
+def value_table(values: list[UncertainValue], samples: np.ndarray) -> dict[str, np.ndarray]:
     """``samples`` has a column for each of the ``values``."""
     low, high = np.quantile(samples, [0.025, 0.975], axis=0)
     return {

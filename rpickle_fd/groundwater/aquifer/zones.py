@@ -1,13 +1,12 @@
 """What holds over areas: recharge, thickness, base, leakage and the prior's mean, for each zone and for the rest."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.inputs.schema import SiteFile, ZoneSection
 from rpickle_fd.groundwater.stresses import LeakyZone, Source
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
 from .domain import Domain
 from .spatial_values import SpatialValue
 
@@ -20,20 +19,16 @@ class Zone:
 
     name: str | None
     place: str
-    entry: dict[str, Any]
-    cells: Array
+    entry: ZoneSection
+    cells: np.ndarray
 
 
-def zones_by_key(domain: Domain, content: dict[str, Any]) -> dict[str, list[Zone]]:
+def zones_by_key(domain: Domain, site_file: SiteFile) -> dict[str, list[Zone]]:
     """For each value, the zones that give it, and then the rest of the aquifer if the top of the file does."""
     found: dict[str, list[Zone]] = {key: [] for key in KEYS}
     for feature in domain.zones:
-        entry, place = feature.entry, feature.place
-        feature.require_companions(leakance="head", head="leakance", discharge="leakance")
-        if not entry.keys() & KEYS:
-            raise InputError(f"{place}: give its recharge, thickness or base, its mean, or a head and a leakance")
-        cells = domain.cells(feature)
-        for key in (key for key in KEYS if key in entry):
+        entry, place, cells = feature.entry, feature.place, domain.cells(feature)
+        for key in (key for key in KEYS if key in entry.given()):
             own = cells
             for other in found[key]:
                 shared = np.isin(own, other.cells)
@@ -46,22 +41,24 @@ def zones_by_key(domain: Domain, content: dict[str, Any]) -> dict[str, list[Zone
                 own = own[~shared]
             found[key].append(Zone(feature.name, place, entry, own))
     for key, zones in found.items():
-        if key in content and len(rest := remaining_cells(domain, zones)):
-            zones.append(Zone(None, str(domain.inputs.path), {key: content[key], "sd": content["sd"]}, rest))
+        if key in site_file.given() and len(rest := remaining_cells(domain, zones)):
+            entry = ZoneSection.model_construct(**{key: site_file.given()[key]})
+            zones.append(Zone(None, str(domain.inputs.path), entry, rest))
     return found
 
 
-def remaining_cells(domain: Domain, zones: list[Zone]) -> Array:
+def remaining_cells(domain: Domain, zones: list[Zone]) -> np.ndarray:
     return np.setdiff1d(np.arange(len(domain.grid.cells)), np.concatenate([[], *(zone.cells for zone in zones)]))
 
 
 def recharge_source(domain: Domain, zone: Zone) -> Source | None:
     """One that varies has its mean as the rate, so that an sd scales the whole pattern."""
-    given, areas = zone.entry["recharge"], domain.grid.areas[zone.cells]
+    given, areas = zone.entry.recharge, domain.grid.areas[zone.cells]
+    assert given is not None
     name = "recharge" if zone.name is None else f"recharge on {zone.name}"
-    if isinstance(given, int | float):
-        return Source(name, zone.cells, areas, float(given)) if given or "recharge" in zone.entry["sd"] else None
-    rates = _over(domain, zone, "recharge")
+    if isinstance(given.mean, float):
+        return Source(name, zone.cells, areas, given.mean) if given.mean or given.sd else None
+    rates = SpatialValue.read(domain, given.mean, zone.place, "recharge").over(zone.cells)
     mean, size = (float(np.average(each, weights=areas)) for each in (rates, np.abs(rates)))
     if not size:
         return Source(name, zone.cells, areas, 0.0)
@@ -69,16 +66,19 @@ def recharge_source(domain: Domain, zone: Zone) -> Source | None:
     return Source(name, zone.cells, areas * rates / rate, rate)
 
 
-def leakage(domain: Domain, zone: Zone) -> LeakyZone:
-    return LeakyZone(f"leakage in {zone.name}", zone.cells, _over(domain, zone, "head"), float(zone.entry["leakance"]))
+def leaky_zone(domain: Domain, zone: Zone) -> LeakyZone:
+    """Return the leakage of a zone that has a head and a leakance."""
+    assert zone.entry.head and zone.entry.leakance
+    heads = SpatialValue.read(domain, zone.entry.head.mean, zone.place, "head").over(zone.cells)
+    return LeakyZone(f"leakage in {zone.name}", zone.cells, heads, zone.entry.leakance.mean)
 
 
-def cell_values(domain: Domain, key: str, zones: list[Zone]) -> Array | None:
+def cell_values(domain: Domain, key: str, zones: list[Zone]) -> np.ndarray | None:
     if not zones:
         return None
     values = np.full(len(domain.grid.cells), np.nan)
     for zone in zones:
-        values[zone.cells] = _over(domain, zone, key)
+        values[zone.cells] = SpatialValue.read(domain, getattr(zone.entry, key), zone.place, key).over(zone.cells)
     if (missing := np.flatnonzero(np.isnan(values))).size:
         where = domain.frame.position(domain.grid.centroids[missing[0]])
         raise InputError(
@@ -86,7 +86,3 @@ def cell_values(domain: Domain, key: str, zones: list[Zone]) -> Array | None:
             "at the top of the file"
         )
     return values
-
-
-def _over(domain: Domain, zone: Zone, key: str) -> Array:
-    return SpatialValue.read(domain, zone.entry[key], zone.place, key).over(zone.cells)

@@ -10,52 +10,48 @@ from rpickle_fd.groundwater.aquifer.river_network import UPHILL
 from rpickle_fd.groundwater.formatting import brief_list
 from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.groundwater.site.unusable_wells import disagreeing_wells
-from rpickle_fd.groundwater.stresses import FixedHead, LeakyBoundary
-from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.groundwater.stresses import FixedHead, Inflow, LeakyBoundary
 
 _RIVER = re.compile(r"river|stream|creek|brook|canal|drain", re.IGNORECASE)
 
 
-def find_conflicts(site: StudySite) -> list[str]:
-    return [*_disagreeing_tests(site), *_uphill_rivers(site)]
-
-
-def _disagreeing_tests(site: StudySite) -> list[str]:
+def check_conflicts(site: StudySite) -> None:
+    """Add to the site's notices a warning of tests at one place that disagree, and one of each river that runs uphill."""
     logs, labels = site.logs.values, site.wells.labels
     places = [
         " and ".join(f"{labels[k]} ({np.exp(logs[k]):.6g})" for k in rows[np.argsort(logs[rows])[[0, -1]]])
-        for rows in disagreeing_wells(site.conceptual_model, site.wells, site.cells, logs, site.logs.errors)
+        for rows in disagreeing_wells(site, site.wells, logs, site.logs.errors)
     ]
-    if not places:
-        return []
-    return [
-        f"{site.wells.path}: these values of {site.field} are at one place, but disagree: {brief_list(places, 20)}. "
-        f"Their difference counts as their error. If they are from different depths, keep those of this aquifer, with "
-        f"only under [wells]"
-    ]
-
-
-def _uphill_rivers(site: StudySite) -> list[str]:
-    """A fixed head on the aquifer's edge may be a contour of the water table, and is a river only by its name."""
-    grid, notes = site.aquifer.grid, []
-    for line in (each for each in site.boundaries if isinstance(each, FixedHead | LeakyBoundary)):
-        is_river = (
-            isinstance(line, LeakyBoundary)
-            or _RIVER.search(line.name)
-            or not grid.outer[grid.edge_numbers(line.edges)].all()
+    if places:
+        site.notices.warn(
+            f"{site.wells.path}: these values of {site.field} are at one place, but disagree: "
+            f"{brief_list(places, 20)}. Their difference counts as their error. If they are from different depths, "
+            "keep those of this aquifer, with only under [wells]"
         )
-        rise, vertex = _deepest_hollow(line.edges, line.head) if is_river else (0.0, 0)
-        if rise > UPHILL * np.ptp(line.head):
-            degrees = np.bincount(line.edges.ravel())
-            unless = ", unless that is a second outlet" * bool(degrees[vertex] == 1 and degrees.max() > 2)
-            notes.append(
-                f"{site.path}: {line.name} runs uphill: from {site.domain.frame.position(grid.points[vertex])} its "
-                f"head rises by {rise:.3g} on the way to its lower end. Check its gauges, and their datums{unless}"
-            )
-    return notes
+    for line in site.boundaries:
+        if not isinstance(line, Inflow):
+            _check_downhill(site, line)
 
 
-def _deepest_hollow(edges: Array, heads: Array) -> tuple[float, int]:
+def _check_downhill(site: StudySite, line: FixedHead | LeakyBoundary) -> None:
+    """Warn if a boundary is a river whose stage rises on the way to its lower end.
+
+    A fixed head on the aquifer's edge may be a contour of the water table, and counts as a river only by its name.
+    """
+    is_on_edge = site.grid.outer[site.grid.edge_numbers(line.edges)].all()
+    if isinstance(line, FixedHead) and is_on_edge and not _RIVER.search(line.name):
+        return
+    rise, vertex = _deepest_hollow(line.edges, line.head)
+    if rise > UPHILL * np.ptp(line.head):
+        degrees = np.bincount(line.edges.ravel())
+        unless = ", unless that is a second outlet" * bool(degrees[vertex] == 1 and degrees.max() > 2)
+        site.notices.warn(
+            f"{site.path}: {line.name} runs uphill: from {site.domain.frame.position(site.grid.points[vertex])} its "
+            f"head rises by {rise:.3g} on the way to its lower end. Check its gauges, and their datums{unless}"
+        )
+
+
+def _deepest_hollow(edges: np.ndarray, heads: np.ndarray) -> tuple[float, int]:
     """How far water would have to rise to reach the lowest end of its line, at the vertex where that is furthest."""
     level = dict(zip(edges.ravel().tolist(), heads.ravel().tolist(), strict=True))
     neighbours = defaultdict(list)

@@ -1,26 +1,24 @@
 """Whether the boundaries and sources can produce the measurements at all, judged by a few uniform aquifers."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import product
 
 import firedrake as fd
 import numpy as np
 
+from rpickle_fd import SolveError
 from rpickle_fd.groundwater.formatting import brief_list, range_text
+from rpickle_fd.groundwater.inputs.notices import Notice
 from rpickle_fd.groundwater.site.inverse_problem import SiteInversion
 from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.groundwater.stresses import (
     LOG_NORMAL_KEYS,
-    FixedHead,
+    HeadCondition,
     Inflow,
     LeakyBoundary,
-    LeakyZone,
     Source,
     specified_heads,
 )
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import SolveError
 
 #: The uniform aquifers reach at least this factor above and below the typical measured value.
 FACTOR = 10.0
@@ -29,27 +27,20 @@ DEVIATIONS = 3
 FOOT = 0.3048
 
 
-@dataclass(frozen=True)
-class Doubt:
-    """``fatal`` if a run would be of no use."""
-
-    message: str
-    fatal: bool
-
-
-def check_plausibility(inversion: SiteInversion) -> list[Doubt]:
+def check_plausibility(inversion: SiteInversion) -> list[Notice]:
+    """Return notices of measurements that the flow in no uniform aquifer comes near. A fatal one means a useless run."""
     site, solutions = inversion.site, _uniform_solutions(inversion)
     if not solutions:
-        return [Doubt(f"{site.path}: no steady flow could be found for this aquifer. {no_flow_advice(site)}", True)]
-    about_heads = _check_heads(inversion, solutions)
-    return [about_heads] if about_heads else _check_discharges(inversion, solutions)
+        text = f"{site.path}: no steady flow could be found for this aquifer. {no_flow_advice(site)}"
+        return [Notice(text, level="fatal")]
+    return _check_heads(inversion, solutions) or _check_discharges(inversion, solutions)
 
 
-def _check_heads(inversion: SiteInversion, solutions: list[tuple[Array, Array]]) -> Doubt | None:
+def _check_heads(inversion: SiteInversion, solutions: list[tuple[np.ndarray, np.ndarray]]) -> list[Notice]:
     """Heads stay between the boundaries' unless sources drive them out, and those act most in the tightest aquifer."""
     site, fields = inversion.site, [heads for _, heads in solutions]
     if not (rows := site.heads.rows).size:
-        return None
+        return []
     measured, tolerance = site.heads.values[rows], 4 * site.heads.errors[rows]
     uniform = np.empty((len(solutions), len(rows)))
     for heads, solution in zip(uniform, solutions, strict=True):
@@ -66,31 +57,30 @@ def _check_heads(inversion: SiteInversion, solutions: list[tuple[Array, Array]])
     agreement = max(_correlation(measured, heads) for heads in uniform)
     varied = len(rows) >= 5 and np.ptp(measured) > max(0.2 * np.ptp(given), 2 * np.median(tolerance), 2 * slack)
 
-    fatal = True
+    fatal, actual = True, f"they are {range_text(measured, 5)}"
     if np.median(outside) > 0.05 * scale:
-        fault = f"they are {range_text(measured, 5)}, and only {range_text(limits, 5)} is within reach"
+        evidence = f"{actual}, and only {range_text(limits, 5)} is within reach"
     elif np.median(apart) > np.ptp(given) + np.ptp(measured):
-        fault = f"they are {range_text(measured, 5)}, and with the {site.field} given they would be about {range_text(typical, 4)}"
+        evidence = f"{actual}, and with the {site.field} given they would be about {range_text(typical, 4)}"
     elif varied and agreement < -max(0.5, 2 / np.sqrt(len(rows))):
-        fault, fatal = "they rise where they should fall", agreement < -0.75
+        evidence, fatal = "they rise where they should fall", agreement < -0.75
     elif (beyond := np.flatnonzero(outside > 0.01 * scale)).size:
-        names = brief_list(
-            [f"{site.wells.names[rows[k]]} ({measured[k]:.6g})" for k in beyond[np.argsort(-outside[beyond])]]
-        )
+        worst_first = beyond[np.argsort(-outside[beyond])]
+        names = brief_list(f"{site.wells.names[rows[k]]} ({measured[k]:.6g})" for k in worst_first)
         is_low = measured[beyond] < lowest[beyond]
         lacking = ["an outlet, such as a drain, a river or pumping"] * bool(is_low.any())
         lacking += ["a source, such as recharge or an inflow"] * (not is_low.all())
-        return Doubt(
+        text = (
             f"{site.wells.path}: {len(beyond)} of {len(rows)} heads are outside the {range_text(limits, 5)}"
             f"{site.wells.units.suffix(1)} that these boundaries and sources can produce: {names}. The site file may "
-            f"lack {', or '.join(lacking)}. If not, check their datum and units, and the boundaries' heads and tags",
-            False,
+            f"lack {', or '.join(lacking)}. If not, check their datum and units, and the boundaries' heads and tags"
         )
+        return [Notice(text)]
     else:
-        return None
+        return []
     causes = "".join(f"\n  - {cause}" for cause in _likely_causes(site, measured, typical, agreement, scale))
-    message = f"the heads in {site.wells.path} cannot come from these boundaries and sources: {fault}"
-    return Doubt(f"{site.path}: {message}. Likely causes:{causes}", fatal)
+    message = f"the heads in {site.wells.path} cannot come from these boundaries and sources: {evidence}"
+    return [Notice(f"{site.path}: {message}. Likely causes:{causes}", level="fatal" if fatal else "warning")]
 
 
 def no_flow_advice(site: StudySite) -> str:
@@ -98,46 +88,41 @@ def no_flow_advice(site: StudySite) -> str:
     causes = ["the units of the rates and of the table agree", "the heads and the boundaries share one datum"]
     if site.aquifer.base is not None:
         causes.append("the base is not so high, or pumping so strong, that the aquifer runs dry")
-    stresses = site.aquifer.stresses
-    if not any(
-        isinstance(s, FixedHead | LeakyZone) or (isinstance(s, LeakyBoundary) and s.bottom is None) for s in stresses
-    ):
+    conditions = [each for each in site.aquifer.stresses if isinstance(each, HeadCondition)]
+    if all(isinstance(each, LeakyBoundary) and each.bottom is not None for each in conditions):
         causes.append("no more water is taken out than the rivers and recharge can supply")
     return f"Check that {'; that '.join(causes)}"
 
 
-def _check_discharges(inversion: SiteInversion, solutions: list[tuple[Array, Array]]) -> list[Doubt]:
+def _check_discharges(inversion: SiteInversion, solutions: list[tuple[np.ndarray, np.ndarray]]) -> list[Notice]:
     found = []
-    for gauge in inversion.site.discharges:
-        form, discharges = inversion.flow.discharge(gauge.stress), []
+    for measured in inversion.site.discharges:
+        form, discharges = inversion.flow.discharge(measured.stress), []
         for solution in solutions:
             inversion.move_to(*solution)
             discharges.append(-fd.assemble(form))
-        if max(min(discharges) - gauge.discharge, gauge.discharge - max(discharges)) > 4 * gauge.sd:
+        if max(min(discharges) - measured.discharge, measured.discharge - max(discharges)) > 4 * measured.sd:
             message = (
-                f"{inversion.site.path}: the discharge of {gauge.stress.name} is measured as {gauge.discharge:.4g}, "
-                f"but would be about {range_text(np.array(discharges), 4)}. Check its units and its sign: it is the "
-                f"volume per time that leaves the aquifer"
+                f"{inversion.site.path}: the discharge of {measured.stress.name} is measured as "
+                f"{measured.discharge:.4g}, but would be about {range_text(np.array(discharges), 4)}. Check its units "
+                f"and its sign: it is the volume per time that leaves the aquifer"
             )
-            found.append(Doubt(message, False))
+            found.append(Notice(message))
     return found
 
 
-def _uniform_solutions(inversion: SiteInversion) -> list[tuple[Array, Array]]:
+def _uniform_solutions(inversion: SiteInversion) -> list[tuple[np.ndarray, np.ndarray]]:
     """The unknowns and the heads, the most typical first. Uncertain values also all raise the heads, or lower them."""
     site, model = inversion.site, inversion.model
     logs = site.logs.values[site.logs.rows]
-    level = np.full(len(site.aquifer.grid.cells), np.median(logs) if logs.size else 0.0)
+    level = np.full(len(site.grid.cells), np.median(logs) if logs.size else 0.0)
     for zone in site.zone_priors if len(site.zone_priors) > 1 or not logs.size else ():
         level[zone.cells] = zone.mean
     guessed = max((zone.sd for zone in site.zone_priors if not zone.tests), default=0.0)
     variance = (site.settings.variance or 0.0) + guessed**2
     reach = max(np.log(FACTOR), 2 * np.sqrt(variance), 2 * logs.std() if logs.size else 0.0)
     # Less pumping raises the heads, and so does a tighter bed wherever the aquifer drains into it.
-    lowers = [
-        each.key in LOG_NORMAL_KEYS or (isinstance(each.stress, Source) and not each.stress.is_areal)
-        for each in site.uncertain
-    ]
+    lowers = [each.key in LOG_NORMAL_KEYS or each.stress in site.pumps for each in site.uncertain]
     rises = DEVIATIONS * np.where(lowers, -1, 1) * [each.prior.std for each in site.uncertain]
     solutions = []
     for sign, step in product((0, 1, -1) if site.uncertain else (0,), (0, -0.5, 0.5, -1, 1)):
@@ -147,11 +132,13 @@ def _uniform_solutions(inversion: SiteInversion) -> list[tuple[Array, Array]]:
     return solutions
 
 
-def _correlation(a: Array, b: Array) -> float:
+def _correlation(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.corrcoef(a, b)[0, 1]) if min(np.ptp(a), np.ptp(b)) > 1e-9 * np.abs(b).max() else 0.0
 
 
-def _likely_causes(site: StudySite, measured: Array, typical: Array, agreement: float, scale: float) -> list[str]:
+def _likely_causes(
+    site: StudySite, measured: np.ndarray, typical: np.ndarray, agreement: float, scale: float
+) -> list[str]:
     """The usual causes, with those first that the numbers point to."""
     offset = float(np.median(measured - typical))
     shifted, reverse = abs(offset) > 0.5 * scale, agreement < -0.5

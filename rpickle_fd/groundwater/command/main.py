@@ -5,33 +5,41 @@ import io
 import itertools
 import shutil
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
 from pathlib import Path
+from typing import TypeVar
 
 from mpi4py import MPI
 
-from rpickle_fd import plots
-from rpickle_fd.groundwater.checks.conflicts import find_conflicts
-from rpickle_fd.groundwater.checks.plausibility import Doubt, check_plausibility
+from rpickle_fd import InputError, InversionWarning
+from rpickle_fd.groundwater.checks.conflicts import check_conflicts
+from rpickle_fd.groundwater.checks.plausibility import check_plausibility
+from rpickle_fd.groundwater.core_internals import (
+    Executor,
+    checked_inputs,
+    estimate_cost,
+    parse,
+    plain_errors,
+    require_memory,
+    say,
+    write_atomically,
+)
 from rpickle_fd.groundwater.formatting import count_text, number_text
-from rpickle_fd.groundwater.report.figures import ignore_missing_glyphs, site_figure
-from rpickle_fd.groundwater.site.inverse_problem import pose_site
+from rpickle_fd.groundwater.inputs.notices import Notice
+from rpickle_fd.groundwater.inputs.schema import ValueFile
+from rpickle_fd.groundwater.report.figures import render_figures, site_figure
+from rpickle_fd.groundwater.site.inverse_problem import SiteInversion
 from rpickle_fd.groundwater.site.site import StudySite, read_site
 from rpickle_fd.groundwater.site.summary import summary
-from rpickle_fd.inversion import checked_inputs
-from rpickle_fd.runtime.console import parse, plain_errors, say
-from rpickle_fd.runtime.errors import InputError, require_count, warn
-from rpickle_fd.runtime.memory import require_memory
-from rpickle_fd.runtime.mpi.executor import Executor
-from rpickle_fd.storage.archive import write_atomically
 from .forward import read_field, run_forward
 from .outputs import foreign_files, write_outputs
 from .run import errors_in_site_terms, run_site
-from .run_estimate import RunEstimate, estimate_run
 
 EXAMPLE = Path(__file__).parents[1] / "site" / "example"
 GIS_EXAMPLE = EXAMPLE.with_name("example_gis")
+Result = TypeVar("Result")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -46,9 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     check = commands.add_parser("check", help="validate a site, draw it, and estimate time and memory")
     check.add_argument("site", type=Path, help="the site file")
-    check.add_argument(
-        "--figure", type=Path, help="where to draw it (default: beside the site file, as NAME-check.png)"
-    )
+    check.add_argument("--figure", type=Path, help="where to draw it (default: NAME-check.png beside the site file)")
     check.set_defaults(command=_check)
 
     forward = commands.add_parser("forward", help="compute the heads and the water budget for a given field")
@@ -92,22 +98,18 @@ def _example(args: argparse.Namespace) -> None:
         for path, content in files.items():
             write_atomically(path, content)
 
-    Executor(MPI.COMM_WORLD).on_root(copy)
+    _on_root(copy)
     site = args.folder / "site.toml"
     say(f"Wrote a synthetic aquifer. Next:\n  rpickle-fd check {site}\n  rpickle-fd run {site} --out results")
 
 
 def _check(args: argparse.Namespace) -> None:
-    site, forecast = _load(args.site, None, args.site.parent)
-    drawing = Executor(MPI.COMM_WORLD).on_root(lambda: _draw(site, args.figure))
-    _examine(site, f"\nThe site is drawn in {drawing}")
-    minutes = max(forecast.seconds / 60, 1)
-    say(
-        f"Estimate for {site.samples} samples: about {minutes:.0f} min on one core, less under mpiexec, "
-        f"and {forecast.rank_bytes / 1e9:.1f} GB of memory for each rank."
-    )
-    caveat = f", but see {count_text(len(site.notes), 'warning')}" if site.notes else ""
-    say(f"The site is valid{caveat}. It is drawn in {drawing}")
+    """Run the command ``check``."""
+    site, estimate = _load(args.site, None, args.site.parent)
+    drawing = _on_root(lambda: _draw(site, args.figure))
+    _check_flow(site, f"\nThe site is drawn in {drawing}")
+    caveat = f", but see {count_text(len(site.notices.warnings), 'warning')}" if site.notices.warnings else ""
+    say(f"{estimate}\nThe site is valid{caveat}. It is drawn in {drawing}")
 
 
 def _draw(site: StudySite, path: Path | None) -> Path:
@@ -116,56 +118,57 @@ def _draw(site: StudySite, path: Path | None) -> Path:
     if path is None:
         names = (f"{site.path.stem}-check{f'-{number}' * (number > 1)}.png" for number in itertools.count(1))
         path = site.path.with_name(next(name for name in names if not foreign_files(site.path.parent, [name], inputs)))
-    with ignore_missing_glyphs():
-        write_outputs(path.parent, {path.name: plots.rendered(site_figure(site), path)}, inputs)
+    write_outputs(path.parent, render_figures({path.name: site_figure(site)}), inputs)
     return path
 
 
 def _forward(args: argparse.Namespace) -> None:
-    executor = Executor(MPI.COMM_WORLD)
-    site = executor.on_root(lambda: read_site(args.site, to_invert=False))
+    """Run the command ``forward``."""
+    site = _on_root(lambda: read_site(args.site, to_invert=False))
     _describe(site)
-    choice = {key: value for key in ("attribute", "layer", "unit") if (value := getattr(args, key))}
-    lines = executor.on_root(lambda: run_forward(site, read_field(site, args.field, choice, args.log), args.out))
+    field = ValueFile.model_construct(file=args.field, attribute=args.attribute, layer=args.layer, unit=args.unit)
+    lines = _on_root(lambda: run_forward(site, read_field(site, field, args.log), args.out))
     say("\n".join([*lines, f"The results are in {args.out}"]))
 
 
 def _run(args: argparse.Namespace) -> None:
+    """Run the command ``run``. A run that is resumed was accepted before, so it needs no --force."""
+    if args.samples is not None and args.samples < 1:
+        raise InputError(f"--samples must be a whole number of at least 1, not {args.samples}")
     site, _ = _load(args.site, args.samples, args.out)
-    _examine(
-        site, "\nIf the site is right as it is, run it with --force", args.force or (args.out / "checkpoint").is_dir()
-    )
-    verdict = run_site(site, args.out, args.samples or site.samples)
-    say(
-        "\n".join(
-            [
-                *verdict.findings,
-                *verdict.accuracy,
-                *(f"Warning: {warning}" for warning in verdict.warnings),
-                verdict.line,
-            ]
-        )
-    )
-    say(f"Open {args.out / 'report.html'}")
+    force = args.force or (args.out / "checkpoint").is_dir()
+    _check_flow(site, "\nIf the site is right as it is, run it with --force", force)
+    verdict = run_site(site, args.out, args.samples or site.file.samples)
+    lines = [*verdict.findings, *verdict.accuracy, *(f"Warning: {each}" for each in verdict.warnings), verdict.line]
+    say("\n".join([*lines, f"Open {args.out / 'report.html'}"]))
 
 
-def _load(path: Path, samples: int | None, out: Path) -> tuple[StudySite, RunEstimate]:
-    """Read and describe a site, and refuse it if the memory, or the disk of the folder ``out``, is too small."""
-    world = MPI.COMM_WORLD
-    if samples is not None:
-        require_count("--samples", samples)
-    executor = Executor(world)
-    site = executor.on_root(lambda: read_site(path))
-    forecast = executor.on_root(lambda: estimate_run(site, samples or site.samples))
-    require_memory(forecast.rank_bytes, world, f"{site.path}: the run", "use fewer ranks or cells")
-    executor.on_root(lambda: _require_disk(site, samples or site.samples, out))
+def _on_root(work: Callable[[], Result]) -> Result:
+    """Run ``work`` on the first rank, and give every rank its result or its error."""
+    return Executor(MPI.COMM_WORLD).on_root(work)
+
+
+def _load(path: Path, samples: int | None, out: Path) -> tuple[StudySite, str]:
+    """Read and describe a site, and return it with a sentence on the time and memory of its run.
+
+    The site is refused if the memory, or the disk of the folder ``out``, is too small.
+    """
+    site = _on_root(lambda: read_site(path))
+    count, cells = samples or site.file.samples, len(site.grid.cells)
+    sizes = cells, cells if site.grid.quadrilateral else len(site.grid.points), len(site.wells.names), count
+    seconds, rank_bytes = _on_root(lambda: estimate_cost(*sizes, site.settings, site.file.method))
+    require_memory(rank_bytes, MPI.COMM_WORLD, f"{site.path}: the run", "use fewer ranks or cells")
+    _on_root(lambda: _require_disk(site, count, out))
     _describe(site)
-    return site, forecast
+    return site, (
+        f"Estimate for {count} samples: about {max(seconds / 60, 1):.0f} min on one core, less under mpiexec, "
+        f"and {rank_bytes / 1e9:.1f} GB of memory for each rank."
+    )
 
 
 def _require_disk(site: StudySite, samples: int, out: Path) -> None:
     """The results hold at least a number for each cell of each sample."""
-    needed = 8 * samples * len(site.aquifer.grid.cells)
+    needed = 8 * samples * len(site.grid.cells)
     free = shutil.disk_usage(next(each for each in (out.absolute(), *out.absolute().parents) if each.exists())).free
     if needed > free:
         raise InputError(
@@ -175,23 +178,30 @@ def _require_disk(site: StudySite, samples: int, out: Path) -> None:
 
 
 def _describe(site: StudySite) -> None:
-    site.notes.extend(find_conflicts(site))
+    """Print what was read of the site, and give the warnings about it."""
+    check_conflicts(site)
     say("\n".join(summary(site)))
-    for note in site.notes:
-        warn(note, MPI.COMM_WORLD)
+    _warn(site.notices.warnings)
 
 
-def _examine(site: StudySite, advice: str, force: bool = False) -> None:
-    """The checks that need the flow itself. A doubt that does not end the command joins the site's notes."""
+def _warn(texts: Iterable[str]) -> None:
+    """Give each of the warnings once, however many ranks there are."""
+    for text in texts if MPI.COMM_WORLD.rank == 0 else ():
+        warnings.warn(text, InversionWarning, stacklevel=2)
 
-    def examine() -> list[Doubt]:
+
+def _check_flow(site: StudySite, advice: str, force: bool = False) -> None:
+    """Run the checks that need the flow itself. A fatal notice ends the command with the ``advice``, unless ``force``."""
+
+    def check() -> list[Notice]:
         with errors_in_site_terms(site):
-            inversion = pose_site(site, MPI.COMM_SELF)
+            inversion = SiteInversion(site, MPI.COMM_SELF)
             checked_inputs(inversion.model, *inversion.data, inversion.settings, prior=inversion.prior)
         return check_plausibility(inversion)
 
-    for doubt in Executor(MPI.COMM_WORLD).on_root(examine):
-        if doubt.fatal and not force:
-            raise InputError(doubt.message + advice)
-        site.notes.append(doubt.message)
-        warn(doubt.message, MPI.COMM_WORLD)
+    notices = _on_root(check)
+    for notice in notices:
+        if notice.level == "fatal" and not force:
+            raise InputError(notice.text + advice)
+    site.notices.extend(notices)
+    _warn(map(str, notices))

@@ -10,10 +10,10 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.core_internals import write_atomically
 from rpickle_fd.groundwater.inputs.files import InputFiles
-from rpickle_fd.groundwater.inputs.text import file_errors
-from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.storage.archive import write_atomically
+from rpickle_fd.groundwater.inputs.text import file_checksum, file_errors
 
 RECORD = ".rpickle-fd.json"
 #: What an inversion may write beside the library's own files.
@@ -26,16 +26,13 @@ LIBRARY_RESULTS = ("fields.csv", "summary.json")
 
 
 def foreign_files(folder: Path, names: Collection[str], inputs: InputFiles) -> list[str]:
-    """Return the ``names`` in ``folder`` that must not be replaced. The site's ``inputs`` are among them."""
+    """Return the ``names`` in ``folder`` that must not be replaced: files that are not our unedited results, or are inputs."""
     record = _read_record(folder)
-    if "report.html" not in record and _holds_unrecorded_run(folder):
-        record = {name: [_checksum(folder / name)] for name in RUN_RESULTS} | record
 
     def is_ours(name: str) -> bool:
         path = folder / name
-        return (
-            path.exists() and _checksum(path) in record.get(name, ()) and not any(map(path.samefile, inputs.checksums))
-        )
+        is_unedited = path.exists() and _checksum(path) in record.get(name, ())
+        return is_unedited and not any(map(path.samefile, inputs.checksums))
 
     return [name for name in names if os.path.lexists(folder / name) and not is_ours(name)]
 
@@ -48,19 +45,19 @@ def require_replaceable(folder: Path, names: Collection[str], inputs: InputFiles
         )
 
 
+def require_free_for_run(folder: Path, inputs: InputFiles) -> None:
+    """Refuse a folder in which an inversion would overwrite a file that must not be replaced."""
+    recorded = [name for name in LIBRARY_RESULTS if name in _read_record(folder)]
+    require_replaceable(folder, [*RUN_RESULTS, *recorded], inputs)
+
+
 def write_outputs(folder: Path, files: Mapping[str, bytes], inputs: InputFiles) -> None:
     """The record comes first, and keeps the old checksums too, so that it is right wherever a kill ends this."""
     require_replaceable(folder, files, inputs)
-    checksums = {
-        name: [_checksum(folder / name), hashlib.sha256(content).hexdigest()] for name, content in files.items()
-    }
+    checksums = {name: [_checksum(folder / name), hashlib.sha256(files[name]).hexdigest()] for name in files}
     write_atomically(folder / RECORD, json.dumps(_read_record(folder) | checksums))
     for name, content in files.items():
         write_atomically(folder / name, content)
-
-
-def require_unedited_library_results(folder: Path, inputs: InputFiles) -> None:
-    require_replaceable(folder, [name for name in LIBRARY_RESULTS if name in _read_record(folder)], inputs)
 
 
 @contextmanager
@@ -91,17 +88,6 @@ def _read_record(folder: Path) -> dict[str, list[str]]:
     return record
 
 
-def _holds_unrecorded_run(folder: Path) -> bool:
-    """Formats 1 to 3 have no record. A finished run wrote its report last, and so has written all its results."""
-    report = folder / "report.html"
-    if not ((folder / "checkpoint").is_dir() and report.is_file()):
-        return False
-    with file_errors(report):
-        return b"<title>Inversion of " in report.read_bytes()
-
-
 def _checksum(path: Path) -> str:
-    if not path.exists():
-        return ""
-    with file_errors(path), path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    """Return the SHA-256 of a file, or "" if there is none."""
+    return file_checksum(path) if path.exists() else ""

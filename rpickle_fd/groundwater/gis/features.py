@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,11 @@ from zipfile import BadZipFile, ZipFile
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.formatting import brief_list
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.core_internals import extra
+from rpickle_fd.groundwater.formatting import brief_list, suggestion
+from rpickle_fd.groundwater.inputs.schema import FileChoice
 from rpickle_fd.groundwater.inputs.text import fold_name
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError, suggestion
-from rpickle_fd.runtime.extras import extra
 from .frame import are_degrees, crs_of_file, given_crs
 
 SUFFIXES = (".shp", ".geojson", ".json", ".gpkg", ".kml", ".kmz", ".zip")
@@ -27,40 +28,31 @@ class Features:
     """Some of a layer. A shape is None if its feature has none, and ``crs`` is None if the file states no system."""
 
     layer: str
-    shapes: Array
-    attributes: dict[str, Array]
+    shapes: np.ndarray
+    attributes: dict[str, np.ndarray]
     crs: Any
 
     def __len__(self) -> int:
         return len(self.shapes)
 
-    def take(self, chosen: Array) -> "Features":
+    def take(self, chosen: np.ndarray) -> "Features":
         attributes = {name: values[chosen] for name, values in self.attributes.items()}
         return replace(self, shapes=self.shapes[chosen], attributes=attributes)
 
-    def with_given_crs(self, choice: dict[str, Any], place: str) -> "Features":
-        """A ``crs`` in the site file overrules the file's own."""
-        return replace(self, crs=given_crs(choice, place) or self.crs)
-
-    def attribute(self, name: str, place: str) -> Array:
-        for known in sorted(self.attributes, key=lambda known: known != name):
-            if fold_name(known) == fold_name(name):
-                return self.attributes[known]
-        raise InputError(f"{place}: there is no attribute '{name}': {suggestion(name, list(self.attributes))}")
-
-    def numbers(self, name: str, place: str) -> Array:
-        """An attribute, which must be a finite number in every feature."""
+    def numbers(self, name: str, place: str) -> np.ndarray:
+        """Return the values of the attribute ``name``, which must be a finite number in every feature."""
+        matches = [known for known in self.attributes if fold_name(known) == fold_name(name)]
+        if not matches:
+            raise InputError(f"{place}: there is no attribute '{name}': {suggestion(name, list(self.attributes))}")
         values = np.full(len(self), np.nan)
-        for index, value in enumerate(self.attribute(name, place)):
-            try:
+        for index, value in enumerate(self.attributes[name if name in matches else matches[0]]):
+            with suppress(TypeError, ValueError):
                 values[index] = float(value)
-            except (TypeError, ValueError):
-                continue
         if (missing := np.flatnonzero(~np.isfinite(values))).size:
-            raise InputError(f"{place}: '{name}' is not a number in features {brief_list((missing + 1).tolist())}")
+            raise InputError(f"{place}: '{name}' is not a number in features {brief_list(missing + 1)}")
         return values
 
-    def points(self, place: str) -> Array:
+    def points(self, place: str) -> np.ndarray:
         """A row for each feature, which is NaN if it has no shape."""
         coordinates, owners = shapely.get_coordinates(self.shapes, return_index=True)
         if len(set(owners)) < len(owners):
@@ -74,63 +66,58 @@ def is_vector_file(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES
 
 
-def read_features(path: Path, kinds: tuple[int, ...], place: str, choice: dict[str, Any]) -> Features:
-    """Those of these ``kinds`` that the ``layer``, ``tag`` and ``tag_attribute`` in ``choice`` pick."""
-    layers = read_layers(path, kinds, place, choice.get("layer"))
+def read_features(
+    path: Path, kinds: tuple[int, ...], place: str, choice: FileChoice, otherwise: int | None = None
+) -> Features:
+    """Read the features of these ``kinds`` that ``choice`` picks: those with its tag, or else the only layer.
+
+    If the file has none of the ``kinds``, the kind ``otherwise`` is read in their place.
+    """
+    layers = read_layers(path, kinds, place, choice)
+    if not layers and otherwise is not None:
+        layers = read_layers(path, (otherwise,), place, choice)
     if not layers:
         raise InputError(f"{place}: {path} has no {' or '.join(_KINDS[kind] for kind in kinds)}")
-    return select_features(path, layers, place, choice)
-
-
-def select_features(path: Path, layers: list[Features], place: str, choice: dict[str, Any]) -> Features:
-    """The features with the ``tag`` in ``choice``, or else the only one of the ``layers``."""
-    if "tag" in choice:
+    if choice.tag is not None:
         if (found := find_tagged(layers, place, choice)) is None:
             raise InputError(f"{place}: {path} has no such feature; {known_tags(layers)}. With no tag, all are taken")
         return found
     if len(layers) > 1:
-        raise InputError(
-            f"{place}: {path} has the layers {brief_list([each.layer for each in layers])}: name one as layer, beside "
-            f"the name of the file"
-        )
+        names = brief_list(each.layer for each in layers)
+        raise InputError(f"{place}: {path} has the layers {names}: name one as layer, beside the name of the file")
     return layers[0]
 
 
-def read_layers(path: Path, kinds: tuple[int, ...], place: str, name: str | None = None) -> list[Features]:
-    """Each layer's features of these ``kinds``, with those that have no shape."""
+def read_layers(path: Path, kinds: tuple[int, ...], place: str, choice: FileChoice) -> list[Features]:
+    """Read each layer's features of these ``kinds``, with those that have no shape.
+
+    ``choice`` may name the one layer to read, and a CRS that overrules the file's.
+    """
     if not is_vector_file(path):
         raise InputError(f"{place}: {path} is not a shapefile, GeoJSON, GeoPackage or KML ({', '.join(SUFFIXES)})")
-    pyogrio = extra("pyogrio", "gis")
+    pyogrio, name, crs = extra("pyogrio", "gis"), choice.layer, given_crs(choice, place)
+    unreadable = pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, shapely.errors.ShapelyError, BadZipFile
     try:
         source = _gdal_path(path)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of measures and heights that are dropped.
+        with warnings.catch_warnings(action="ignore"):  # GDAL warns of the measures and heights that are dropped.
             names = [layer for layer, geometry in pyogrio.list_layers(source) if geometry is not None]
             if name is not None and name not in names:
                 raise InputError(f"{place}: {path} has no layer '{name}': {suggestion(name, names)}")
-            layers = [
-                _read_layer(pyogrio, source, each, f"{place}: {path}") for each in (names if name is None else [name])
-            ]
-    except (
-        pyogrio.errors.DataSourceError,
-        pyogrio.errors.DataLayerError,
-        shapely.errors.ShapelyError,
-        BadZipFile,
-    ) as error:
+            layers = [_read_layer(pyogrio, source, each, f"{place}: {path}") for each in ([name] if name else names)]
+    except unreadable as error:
         raise InputError(f"{place}: {path} cannot be read: {error}") from None
     except UnicodeError:
         raise InputError(f"{place}: {path} is not in the encoding that it claims: save it as UTF-8") from None
-    dimensions = [shapely.get_dimensions(layer.shapes) for layer in layers]
     return [
-        layer.take(np.isin(own, (*kinds, -1)))
-        for layer, own in zip(layers, dimensions, strict=True)
-        if np.isin(own, kinds).any()
+        replace(layer.take(np.isin(own, (*kinds, -1))), crs=crs or layer.crs)
+        for layer in layers
+        if np.isin(own := shapely.get_dimensions(layer.shapes), kinds).any()
     ]
 
 
-def find_tagged(layers: list[Features], place: str, choice: dict[str, Any]) -> Features | None:
+def find_tagged(layers: list[Features], place: str, choice: FileChoice) -> Features | None:
     """The features that have the tag as the value of an attribute, or else the layer with that name."""
-    tag, only = fold_name(str(choice["tag"])), choice.get("tag_attribute")
+    tag, only = fold_name(str(choice.tag)), choice.tag_attribute
     found: dict[tuple[str, bytes], tuple[str, Features]] = {}
     for layer in layers:
         for name, values in layer.attributes.items():
@@ -149,7 +136,7 @@ def find_tagged(layers: list[Features], place: str, choice: dict[str, Any]) -> F
 def known_tags(layers: list[Features]) -> str:
     texts = [value for layer in layers for values in layer.attributes.values() for value in values]
     names = [*(value for value in texts if isinstance(value, str) and value), *(layer.layer for layer in layers)]
-    return f"it has {brief_list(list(dict.fromkeys(names)), 12)}"
+    return f"it has {brief_list(dict.fromkeys(names), 12)}"
 
 
 def attribute_text(value: Any) -> str:
@@ -159,7 +146,7 @@ def attribute_text(value: Any) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def make_valid(shapes: Array) -> Array:
+def make_valid(shapes: np.ndarray) -> np.ndarray:
     """Make the shapes valid. Where parts or loops of a polygon overlap, the result is their union."""
     is_broken = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
     shapes = shapes.copy()
@@ -184,9 +171,7 @@ def _read_layer(pyogrio: Any, path: str, name: str, place: str) -> Features:
     shapes = shapely.from_wkb(geometry)
     coordinates, owners = shapely.get_coordinates(shapes, return_index=True)
     if (broken := np.unique(owners[~np.isfinite(coordinates).all(axis=1)])).size:
-        raise InputError(
-            f"{place}: features {brief_list((broken + 1).tolist())} have coordinates that are not finite numbers"
-        )
+        raise InputError(f"{place}: features {brief_list(broken + 1)} have coordinates that are not finite numbers")
     shapes = make_valid(shapes)
     shapes[shapely.is_empty(shapes)] = None
     crs = crs_of_file(meta["crs"])

@@ -4,15 +4,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import shapely
 
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.core_internals import extra
+from rpickle_fd.groundwater.inputs.schema import FileChoice
 from rpickle_fd.groundwater.inputs.units import LENGTHS, SiteUnits, Unit
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.extras import extra
 
 #: What the site file calls coordinates that belong to no system.
 LOCAL = "local"
@@ -38,7 +38,7 @@ class MapFrame:
     is_local: bool = False
 
     @classmethod
-    def for_points(cls, points: Array, stated: Any, given: str | None, length: str | None, place: str) -> "MapFrame":
+    def for_points(cls, points: np.ndarray, stated: Any, given: str | None, length: str | None, place: str) -> Self:
         """For a site with these ``points``, whose file ``stated`` a system or None. The site file's is ``given``."""
         if given == LOCAL or (given is None and stated is None):
             return cls(length, is_local=given == LOCAL)
@@ -48,7 +48,7 @@ class MapFrame:
         length = length or _axis_unit(plane) or "m"
         return cls(length, crs, plane, _ratio(_axis_metres(plane), LENGTHS[length][0]))
 
-    def to_plane(self, points: Array, place: str, stated: Any = None) -> Array:
+    def to_plane(self, points: np.ndarray, place: str, stated: Any = None) -> np.ndarray:
         """``points`` are in the parse_crs that their file ``stated``, or else in the site's."""
         if self.crs is not None:
             return self.scale * _transform(points, self._source(stated, place), self.plane, place)
@@ -65,7 +65,7 @@ class MapFrame:
             "coordinates as they are"
         )
 
-    def from_plane(self, points: Array, stated: Any = None, place: str = "the mesh") -> Array:
+    def from_plane(self, points: np.ndarray, stated: Any = None, place: str = "the mesh") -> np.ndarray:
         """In the system that the file at ``place`` has ``stated``, or else in the site's."""
         if self.crs is None:
             return self.to_plane(points, place, stated)
@@ -80,7 +80,7 @@ class MapFrame:
     def shapes(self, shapes: Any, place: str, stated: Any = None) -> Any:
         return shapely.transform(shapes, lambda points: self.to_plane(points, place, stated))
 
-    def position(self, point: Array) -> str:
+    def position(self, point: np.ndarray) -> str:
         """A point of the mesh, as the user would look it up."""
         x, y = self.from_plane(np.reshape(point, (1, 2)))[0]
         return f"({x:.8g}, {y:.8g})"
@@ -89,9 +89,8 @@ class MapFrame:
         if self.crs is None:
             return []
         moved = f" The mesh and the maps are in {_crs_name(self.plane)}." * (self.plane != self.crs)
-        return [
-            f"Coordinates: {_crs_name(self.crs)}.{moved}" + f" They are scaled to {self.length}." * (self.scale != 1)
-        ]
+        scaled = f" They are scaled to {self.length}." * (self.scale != 1)
+        return [f"Coordinates: {_crs_name(self.crs)}.{moved}{scaled}"]
 
     def _source(self, stated: Any, place: str) -> Any:
         """A local grid has no place on the globe, so in a site that has one it can only be the site's own system."""
@@ -113,9 +112,9 @@ def parse_crs(name: Any, place: str) -> Any:
     return crs
 
 
-def given_crs(entry: dict[str, Any], place: str) -> Any:
-    """The one that an ``entry`` of the site file names as its ``crs``, or None."""
-    return parse_crs(entry["crs"], place) if "crs" in entry else None
+def given_crs(entry: FileChoice, place: str) -> Any:
+    """Return the CRS that an ``entry`` of the site file names as its ``crs``, or None."""
+    return entry.crs and parse_crs(entry.crs, place)
 
 
 def crs_of_file(name: Any) -> Any:
@@ -142,17 +141,16 @@ def factor_to_axes(unit: Unit, axis_metres: float) -> float:
     return _ratio(unit.factor(SiteUnits("m")), axis_metres)
 
 
-def are_degrees(points: Array) -> bool:
+def are_degrees(points: np.ndarray) -> bool:
     return not (np.abs(points) > (360, 90)).any()
 
 
 def _crs_name(crs: Any) -> str:
-    code = crs.to_authority(min_confidence=100)
-    if code:
+    """Return the name of a CRS for a message, with its code if it has one."""
+    if code := crs.to_authority(min_confidence=100):
         return f"{crs.name} ({':'.join(code)})"
-    return (
-        f"a custom {crs.coordinate_operation.method_name}" if crs.name == "unknown" and crs.is_projected else crs.name
-    )
+    is_custom = crs.name == "unknown" and crs.is_projected
+    return f"a custom {crs.coordinate_operation.method_name}" if is_custom else crs.name
 
 
 def _axis_metres(crs: Any) -> float:
@@ -171,7 +169,7 @@ def _require_unit(stated: Any, metres: float, name: str, place: str) -> None:
         )
 
 
-def _transform(points: Array, source: Any, target: Any, place: str, ballpark: bool = False) -> Array:
+def _transform(points: np.ndarray, source: Any, target: Any, place: str, ballpark: bool = False) -> np.ndarray:
     """With ``ballpark``, datums between which PROJ knows no shift are taken to be the same."""
     if source.is_geographic and not are_degrees(points):
         x, y = points[np.argmax((np.abs(points) > (360, 90)).any(axis=1))]
@@ -207,7 +205,7 @@ def _transformers(source: Any, target: Any, ballpark: bool) -> list[Any]:
     return []
 
 
-def _choose_plane(crs: Any, points: Array, stated: Any, place: str) -> Any:
+def _choose_plane(crs: Any, points: np.ndarray, stated: Any, place: str) -> Any:
     """The site's ``crs`` if its lengths are true at the ``points``, which are in the parse_crs ``stated``; or else UTM."""
     degrees = _transform(points, stated, parse_crs(WGS84, place), place, ballpark=True)
     is_upright = crs.is_projected and all(axis.direction != "west" for axis in crs.axis_info)
@@ -220,7 +218,7 @@ def _choose_plane(crs: Any, points: Array, stated: Any, place: str) -> Any:
     return plane
 
 
-def _utm_zone(crs: Any, degrees: Array) -> Any:
+def _utm_zone(crs: Any, degrees: np.ndarray) -> Any:
     """The zone of the middle of the points, in WGS 84 if PROJ can shift the datum of ``crs``, and else in that datum.
 
     Longitudes are counted from the first point's, for sites on the date line.
@@ -235,16 +233,14 @@ def _utm_zone(crs: Any, degrees: Array) -> Any:
     return parse_crs(projected.to_wkt(), "")
 
 
-def _distortion(plane: Any, degrees: Array, place: str) -> float:
+def _distortion(plane: Any, degrees: np.ndarray, place: str) -> float:
     """The largest error of a short length in ``plane``, in any direction, at the outermost of the points.
 
     The extreme scales at a point are the singular values of the projection's Jacobian: the axes of Tissot's ellipse.
     """
     globe, geodesics = parse_crs(WGS84, place), extra("pyproj", "gis").Geod(ellps="WGS84")
     starts = degrees[np.r_[degrees.argmin(axis=0), degrees.argmax(axis=0)]]
-    ends = [
-        np.column_stack(geodesics.fwd(*starts.T, np.full(4, bearing), np.full(4, 100.0))[:2]) for bearing in (0, 90)
-    ]
+    ends = [np.column_stack(geodesics.fwd(*starts.T, np.full(4, angle), np.full(4, 100.0))[:2]) for angle in (0, 90)]
     origin, *others = (_transform(each, globe, plane, place, ballpark=True) for each in (starts, *ends))
     if not np.isfinite([origin, *others]).all():
         return np.inf

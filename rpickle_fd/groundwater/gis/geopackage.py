@@ -1,6 +1,5 @@
 """Results as the bytes of a GeoPackage, in the site's coordinate system."""
 
-import tempfile
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,20 +7,19 @@ from pathlib import Path
 import numpy as np
 import shapely
 
+from rpickle_fd.groundwater.core_internals import extra
 from rpickle_fd.groundwater.inputs.text import printable
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.extras import extra
 from .frame import MapFrame
 
 #: Shapes in the coordinates of the mesh, and a table with a row for each.
-Layer = tuple[Array, Mapping[str, Array]]
+Layer = tuple[np.ndarray, Mapping[str, np.ndarray]]
 
 
-def as_geopackage(layers: Mapping[str, Layer], frame: MapFrame) -> bytes:
+def write_geopackage(path: Path, layers: Mapping[str, Layer], frame: MapFrame) -> None:
+    """Write the ``layers`` that are not empty, with their shapes in the site's CRS. A failure is an OSError."""
     pyogrio = extra("pyogrio", "gis")
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
-        path = Path(folder) / "results.gpkg"
         for name, (shapes, table) in layers.items():
             if not len(shapes):
                 continue
@@ -38,8 +36,7 @@ def as_geopackage(layers: Mapping[str, Layer], frame: MapFrame) -> bytes:
                 )
             except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
                 raise OSError(str(error)) from None
-        return path.read_bytes()
 
 
-def _storable(column: Array) -> Array:
+def _storable(column: np.ndarray) -> np.ndarray:
     return np.array(list(map(printable, column)), dtype=object) if column.dtype == object else column

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.core_internals import are_codes, extra
 from rpickle_fd.groundwater.formatting import brief_list
+from rpickle_fd.groundwater.inputs.schema import ValueFile
 from rpickle_fd.groundwater.inputs.text import file_errors
-from rpickle_fd.observations.fill_values import are_codes
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.extras import extra
 from .features import is_vector_file
 from .frame import MapFrame, crs_of_file, given_crs, is_depth
 
@@ -38,15 +37,15 @@ class Raster:
     unit: str | None
 
     @classmethod
-    def from_file(cls, path: Path, choice: dict[str, Any], place: str) -> "Raster":
+    def from_file(cls, path: Path, choice: ValueFile, place: str) -> "Raster":
         """The site file's ``choice`` may name a ``layer``, a ``band``, and a ``crs`` that overrules the file's."""
-        crs, band = given_crs(choice, place), choice.get("band")
+        crs, band = given_crs(choice, place), choice.band
         place = f"{place}: {path}"
         with _open_raster(str(path.absolute()), place) as raster:
             layers = {name.rpartition(":")[2]: name for name in raster.subdatasets if not raster.count}
-        if layers and choice.get("layer") not in layers:
-            raise InputError(f"{place} has the rasters {brief_list(list(layers), 12)}: name one as layer")
-        source = layers.get(choice.get("layer"), str(path.absolute()))
+        if layers and choice.layer not in layers:
+            raise InputError(f"{place} has the rasters {brief_list(layers, 12)}: name one as layer")
+        source = layers.get(choice.layer, str(path.absolute()))
         with _open_raster(source, place) as raster:
             if raster.transform.is_identity:
                 raise InputError(f"{place} does not say where its pixels lie")
@@ -60,7 +59,7 @@ class Raster:
                 )
             return cls(source, place, band or 1, crs or crs_of_file(wkt), _stated_unit(raster, band or 1, path))
 
-    def at(self, points: Array, frame: MapFrame, smooth: bool) -> Array:
+    def at(self, points: np.ndarray, frame: MapFrame, smooth: bool) -> np.ndarray:
         """Return NaN where the raster has no value. If ``smooth``, it is bilinear between pixels."""
         with _open_raster(self.source, self.place, OVERVIEW_LEVEL="NONE") as raster:  # Overviews may be averages.
             to_pixels = np.reshape(tuple(~raster.transform), (3, 3))[1::-1]
@@ -93,15 +92,14 @@ def _stated_unit(raster: Any, band: int, path: Path) -> str | None:
 def _open_raster(source: str, place: str, **options: str) -> Iterator[Any]:
     rasterio = extra("rasterio", "gis")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(source, **options) as raster:
-                yield raster
+        unplaced = rasterio.errors.NotGeoreferencedWarning
+        with warnings.catch_warnings(action="ignore", category=unplaced), rasterio.open(source, **options) as raster:
+            yield raster
     except rasterio.errors.RasterioError as error:
         raise InputError(f"{place} cannot be read as a raster: {error}") from None
 
 
-def _sample_band(raster: Any, band: int, pixels: Array, smooth: bool) -> Array:
+def _sample_band(raster: Any, band: int, pixels: np.ndarray, smooth: bool) -> np.ndarray:
     """``pixels`` are rows and columns, counted from the raster's corner."""
     covered = ((pixels >= -0.5) & (pixels <= np.add(raster.shape, 0.5))).all(axis=1)
     found = np.full(len(pixels), np.nan)

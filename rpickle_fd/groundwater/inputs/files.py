@@ -1,13 +1,12 @@
 """The files that a site is read from, and what there is to say about them."""
 
-import hashlib
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from rpickle_fd.runtime.errors import InputError
-from .text import file_errors
+from rpickle_fd import InputError
+from .notices import Notices
+from .text import file_checksum
 from .units import SiteUnits
 
 #: The files beside a shapefile or a raster that change what it means.
@@ -22,8 +21,7 @@ class InputFiles:
     """
 
     path: Path
-    notes: list[str] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)
+    notices: Notices = field(default_factory=Notices)
     checksums: dict[Path, str] = field(default_factory=dict)
     _units: dict[str, tuple[str, Path]] = field(default_factory=dict)
 
@@ -36,27 +34,19 @@ class InputFiles:
         return self.record(self.path.parent / Path(name.strip().replace("\\", "/")).expanduser())
 
     def record(self, path: Path) -> Path:
-        with file_errors(path):
-            for each in (path, *_sidecar_files(path)):
-                if each not in self.checksums:
-                    with each.open("rb") as file:
-                        self.checksums[each] = hashlib.file_digest(file, "sha256").hexdigest()
+        """Store the checksums of a file and of its sidecar files, and return its path."""
+        for each in (path, *_sidecar_files(path)):
+            if each not in self.checksums:
+                self.checksums[each] = file_checksum(each)
         return path
-
-    def choice(self, given: str | dict[str, Any] | None) -> dict[str, Any] | None:
-        """What the site file gives as a file's name or as ``{ file = ... }``, with that file's path."""
-        choice = {"file": given} if isinstance(given, str) else given
-        return choice and choice | {"file": self.file(choice["file"])}
 
     def require_same_units(self, units: SiteUnits, path: Path) -> None:
         """Where the site file gives no units, those of a table's headings stand for them, so the tables must agree."""
         for kind, unit in vars(units).items():
             first, other = self._units.setdefault(kind, (unit, path)) if unit else (None, path)
             if first != unit:
-                raise InputError(
-                    f"{path} is in {unit} and {other} in {first}: say which unit of {kind} the site file uses, under "
-                    "[units]"
-                )
+                remedy = f"say which unit of {kind} the site file uses, under [units]"
+                raise InputError(f"{path} is in {unit} and {other} in {first}: {remedy}")
 
 
 def _sidecar_files(path: Path) -> list[Path]:

@@ -76,6 +76,8 @@ WELL_COLUMNS = [name for name in COLUMNS if name not in ("rate", "radius", "end"
 _NAMED_ONLY = ("ground", "depth", "screen", "rate", "radius", "end")
 #: What a heading means: its usual name; what else it says; and whether that had no brackets to set it apart.
 HeadingMeaning = tuple[str, list[str], bool]
+#: The columns that the site file names: the heading of each, or False for one to ignore.
+NamedColumns = Mapping[str, str | bool]
 
 
 def position_columns(names: list[str]) -> tuple[str, ...]:
@@ -83,7 +85,7 @@ def position_columns(names: list[str]) -> tuple[str, ...]:
     return next((pair for pair in (POSITIONS[:2], POSITIONS[2:]) if set(pair) <= set(names)), ())
 
 
-def heading_meanings(headings: list[str], named: Mapping[str, str | bool]) -> list[HeadingMeaning]:
+def heading_meanings(headings: list[str], named: NamedColumns) -> list[HeadingMeaning]:
     """What the site file has ``named`` comes first, and no other heading can mean the same."""
     in_degrees = named.get("longitude") or named.get("latitude")
     taken = {*named, *_NAMED_ONLY, *(("x", "y") if in_degrees else ())}
@@ -146,11 +148,8 @@ def _find_named_column(headings: list[str], given: str) -> tuple[int, list[str]]
     """The column that the site file names, and what is said of its unit there or in its heading."""
     front, words = _split_brackets(given)
     whole = [k for k, heading in enumerate(headings) if fold_name(heading) == fold_name(given)]
-    partly = [
-        k
-        for k, heading in enumerate(headings)
-        if fold_name(front) in map(fold_name, (heading, _split_brackets(heading)[0]))
-    ]
+    spellings = [(fold_name(heading), fold_name(_split_brackets(heading)[0])) for heading in headings]
+    partly = [k for k, each in enumerate(spellings) if fold_name(front) in each]
     if len(whole or partly) != 1:
         return None
     index, added = (whole or partly)[0], [] if whole else words

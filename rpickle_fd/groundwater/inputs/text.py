@@ -1,21 +1,19 @@
 """Text: a file as people save it, within a limit on its size, and the pieces of messages."""
 
-import codecs
+import hashlib
+import math
 import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from rpickle_fd.runtime.errors import InputError
+import charset_normalizer
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+from rpickle_fd import InputError
+
+#: The encodings that a file may have unless the user names another. Latin-1 takes the five bytes that Windows-1252 lacks.
+ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 
 
 @contextmanager
@@ -39,23 +37,33 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
 
 
 def decode_text(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, bool]:
-    """The text, with plain line ends; and whether its encoding had to be guessed, as Windows-1252."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if marked is None and content[:400].count(0) > min(len(content), 400) // 4:
-        marked = "utf-16-le" if content[1:400:2].count(0) > content[0:400:2].count(0) else "utf-16-be"
-    guessed = False
+    """Return a file's text with plain line ends, and whether it was read as Windows-1252 for want of an ``encoding``.
+
+    A byte-order mark overrides the ``encoding``.
+    """
+    # A few names among numbers are no sample of a language, and judging by them picks wrong code pages. With a sample
+    # of one byte, the first of the encodings in which the whole file is valid wins.
+    match = charset_normalizer.from_bytes(content, 1, 1, math.inf, ENCODINGS, preemptive_behaviour=False).best()
+    assert match is not None  # Any bytes are valid Latin-1.
     try:
-        text = content.decode(marked or encoding or "utf-8")
+        text = content.decode(encoding) if encoding and not match.bom else str(match)
     except LookupError:
         raise InputError(f"{path}: unknown encoding '{encoding}'") from None
     except UnicodeError as error:
-        if marked or encoding:
-            raise InputError(f"{path}: the file is not valid {marked or encoding}: {error}") from None
-        text, guessed = content.decode("cp1252", errors="replace"), True
-    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+        raise InputError(f"{path}: the file is not valid {encoding}: {error}") from None
+    text = re.sub("\r{0,2}\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{path}: this is not a text file")
-    return text, guessed
+        raise InputError(
+            f"{path}: this is not a text file, or it is UTF-16 that is damaged or has no byte-order mark. Save it as "
+            'UTF-8, or name the encoding of a table of wells, as in encoding = "utf-16-le"'
+        )
+    return text, not encoding and not match.encoding.startswith("utf")
+
+
+def file_checksum(path: Path) -> str:
+    """Return the SHA-256 of a file."""
+    with file_errors(path), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def fold_name(name: str) -> str:

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.arrays import find_sorted
+from rpickle_fd.groundwater.formatting import closest_word
+from rpickle_fd.groundwater.gis.frame import MapFrame
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.inputs.text import fold_name
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError, suggestion
 from .geometry import check_geometry
 from .msh import MshContent, read_msh
 
@@ -26,11 +28,12 @@ class TaggedGrid:
     """
 
     grid: Grid
-    groups: dict[tuple[int, int], Array]
+    frame: MapFrame
+    groups: dict[tuple[int, int], np.ndarray]
     names: dict[tuple[int, int], str]
-    notes: list[str]
+    warnings: list[str]
 
-    def edges(self, tag: int | str, place: str) -> Array:
+    def edges(self, tag: int | str, place: str) -> np.ndarray:
         """The edges of a physical curve. ``place`` is where the site file asks for it."""
         edges = self._members(1, tag, place)
         if loose := int(np.sum(self.grid.edge_numbers(edges) < 0)):
@@ -41,10 +44,10 @@ class TaggedGrid:
             )
         return edges
 
-    def cells(self, tag: int | str, place: str) -> Array:
+    def cells(self, tag: int | str, place: str) -> np.ndarray:
         return self._members(2, tag, place)
 
-    def _members(self, dimension: int, tag: int | str, place: str) -> Array:
+    def _members(self, dimension: int, tag: int | str, place: str) -> np.ndarray:
         if found := [key for key in self._matches(dimension, tag) if key in self.groups]:
             return np.unique(np.concatenate([self.groups[key] for key in found]), axis=0)
         thing, shape = _KINDS[dimension]
@@ -62,8 +65,8 @@ class TaggedGrid:
             hints.append("Mesh.SaveAll = 1 drops them in format 2.2")
         if any(key in self.groups for key in self._matches(3 - dimension, tag)):
             hints.append(f"{tag!r} is a physical {_KINDS[3 - dimension][1]}")
-        elif (close := suggestion(tag, list(names.values()))).startswith("did"):
-            hints.append(close)
+        elif close := closest_word(tag, names.values()):
+            hints.append(f"did you mean '{close}'?")
         raise InputError(f"{place}: the mesh has no such {thing}; {'; '.join(hints)}")
 
     def _matches(self, dimension: int, tag: int | str) -> list[tuple[int, int]]:
@@ -77,7 +80,7 @@ class TaggedGrid:
         )
 
 
-def read_gmsh(path: Path, to_plane: Callable[[Array], Array] = np.asarray) -> TaggedGrid:
+def read_gmsh(path: Path, choose_frame: Callable[[np.ndarray], MapFrame] = lambda points: MapFrame()) -> TaggedGrid:
     """``to_plane`` projects the file's x and y."""
     mesh = read_msh(path)
     surfaces = [(nodes, groups) for nodes, groups in mesh.blocks if nodes.shape[1] > 2 and len(nodes)]
@@ -89,10 +92,11 @@ def read_gmsh(path: Path, to_plane: Callable[[Array], Array] = np.asarray) -> Ta
         raise InputError(f"{path}: {len(first)} cells are over the limit of {MAX_CELLS}")
     used, cells = np.unique(listed[np.sort(first)], return_inverse=True)
     points = _coordinates(path, mesh, used)
-    grid = Grid(np.ascontiguousarray(to_plane(points[:, :2])), cells.reshape(len(first), -1))
-    notes = check_geometry(path, grid, points[:, 2])
+    frame = choose_frame(points[:, :2])
+    grid = Grid(np.ascontiguousarray(frame.to_plane(points[:, :2], str(path))), cells.reshape(len(first), -1))
+    warnings = check_geometry(path, grid, points[:, 2])
 
-    parts: dict[tuple[int, int], list[Array]] = defaultdict(list)
+    parts: dict[tuple[int, int], list[np.ndarray]] = defaultdict(list)
     numbers, start = np.argsort(np.argsort(first))[which.ravel()], 0
     for nodes, groups in surfaces:
         for group in groups:
@@ -100,18 +104,18 @@ def read_gmsh(path: Path, to_plane: Callable[[Array], Array] = np.asarray) -> Ta
         start += len(nodes)
     for nodes, groups in mesh.blocks:
         for group in groups if nodes.shape[1] == 2 and len(nodes) else ():
-            parts[1, group].append(np.sort(_positions(used, nodes), axis=1))
+            parts[1, group].append(np.sort(find_sorted(used, nodes), axis=1))
     members = {key: np.unique(np.concatenate(arrays), axis=0) for key, arrays in parts.items()}
     zoned = [cells for (dimension, _), cells in members.items() if dimension == 2]
     if zoned and (others := len(first) - len(np.unique(np.concatenate(zoned)))):
-        notes.append(
+        warnings.append(
             f"{path}: {others} cells are in no physical surface, and count as aquifer too. If they should not, save "
             "the mesh without Mesh.SaveAll"
         )
-    return TaggedGrid(grid, members, mesh.names, notes)
+    return TaggedGrid(grid, frame, members, mesh.names, warnings)
 
 
-def _require_one_kind(path: Path, blocks: list[Array]) -> None:
+def _require_one_kind(path: Path, blocks: list[np.ndarray]) -> None:
     triangles, quadrilaterals = (sum(len(nodes) for nodes in blocks if nodes.shape[1] == size) for size in (3, 4))
     if not triangles + quadrilaterals:
         raise InputError(f"{path}: there are no 2D cells: mesh the surface, and put it in a Physical Surface")
@@ -122,14 +126,9 @@ def _require_one_kind(path: Path, blocks: list[Array]) -> None:
         )
 
 
-def _coordinates(path: Path, mesh: MshContent, used: Array) -> Array:
+def _coordinates(path: Path, mesh: MshContent, used: np.ndarray) -> np.ndarray:
     numbers, first = np.unique(np.concatenate([np.empty(0, int), *mesh.numbers]), return_index=True)
-    rows = _positions(numbers, used)
+    rows = find_sorted(numbers, used)
     if rows.min() < 0 or not np.isfinite(points := np.vstack(mesh.points)[first[rows]]).all():
         raise InputError(f"{path}: the mesh is damaged: a cell refers to a node that is missing or not a number")
     return points
-
-
-def _positions(ascending: Array, wanted: Array) -> Array:
-    """Where each of ``wanted`` is in ``ascending``, or -1."""
-    return np.where(np.isin(wanted, ascending), np.searchsorted(ascending, wanted), -1)

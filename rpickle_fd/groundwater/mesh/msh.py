@@ -12,9 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.inputs.text import decode_text, read_bytes
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
 
 MAX_MEGABYTES = 200
 #: The number of nodes of Gmsh's point, line, triangle and quadrilateral.
@@ -29,9 +28,9 @@ class MshContent:
     """``blocks`` has elements, as rows of node numbers, with their physical groups. ``names`` has those groups'
     names by dimension and number."""
 
-    numbers: list[Array] = field(default_factory=list)
-    points: list[Array] = field(default_factory=list)
-    blocks: list[tuple[Array, tuple[int, ...]]] = field(default_factory=list)
+    numbers: list[np.ndarray] = field(default_factory=list)
+    points: list[np.ndarray] = field(default_factory=list)
+    blocks: list[tuple[np.ndarray, tuple[int, ...]]] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
@@ -39,7 +38,7 @@ def read_msh(path: Path) -> MshContent:
     content = read_bytes(path, MAX_MEGABYTES)
     if content.startswith(b"\x1f\x8b"):
         raise InputError(f"{path}: the file is compressed: unpack it")
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")) or 0 in content[:4] or b"\n" not in content and b"\r" in content:
+    if 0 in content[:8] or b"\n" not in content:  # A text file in UTF-16, or with the line ends of an old Mac.
         content = decode_text(path, content)[0].encode()
     return _MshParser(path, content.removeprefix(b"\xef\xbb\xbf")).parse()
 
@@ -48,21 +47,20 @@ class _TextNumbers:
     """The numbers of a section, taken in turn. ``kind`` is i for an int, n for a size and d for a double."""
 
     def __init__(self, body: bytes) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # Older NumPy only warns of what is not a number.
+        with warnings.catch_warnings(action="error"):  # Older NumPy only warns of what is not a number.
             try:
                 self.values, self.position = np.fromstring(body, sep=" "), 0
             except (ValueError, DeprecationWarning):
                 raise ValueError("it holds something that is not a number") from None
 
-    def take(self, kind: str, count: int) -> Array:
+    def take(self, kind: str, count: int) -> np.ndarray:
         if not 0 <= count <= len(self.values) - self.position:
             raise ValueError("it has fewer entries than it announces")
         self.position += count
         values = self.values[self.position - count : self.position]
         return values if kind == "d" else values.astype(np.int64)
 
-    def rows(self, count: int, doubles: int) -> Array:
+    def rows(self, count: int, doubles: int) -> np.ndarray:
         """Records of an int and some doubles."""
         return self.take("d", count * (1 + doubles)).reshape(count, 1 + doubles)
 
@@ -73,14 +71,14 @@ class _BinaryNumbers:
     def __init__(self, content: bytes, position: int, types: dict[str, str]) -> None:
         self.content, self.position, self.types = content, position, types
 
-    def take(self, kind: str, count: int) -> Array:
+    def take(self, kind: str, count: int) -> np.ndarray:
         return self._read(np.dtype(self.types[kind]), count).astype(float if kind == "d" else np.int64)
 
-    def rows(self, count: int, doubles: int) -> Array:
+    def rows(self, count: int, doubles: int) -> np.ndarray:
         records = self._read(np.dtype([("i", self.types["i"]), ("d", self.types["d"], (doubles,))]), count)
         return np.column_stack([records["i"], records["d"]])
 
-    def _read(self, dtype: np.dtype, count: int) -> Array:
+    def _read(self, dtype: np.dtype, count: int) -> np.ndarray:
         if not 0 <= count * dtype.itemsize <= len(self.content) - self.position:
             raise ValueError("it has fewer entries than it announces")
         values = np.frombuffer(self.content, dtype, count, self.position)
@@ -123,10 +121,8 @@ class _MshParser:
                     f"{self.version:.1f}: {error}. To mend it, {_EXPORT}"
                 ) from None
         if self.partitioned_surfaces - self.meshed_surfaces:
-            raise InputError(
-                f"{self.path}: the file has only some partitions of the mesh: save it with "
-                "Mesh.PartitionSplitMeshFiles = 0"
-            )
+            remedy = "save it with Mesh.PartitionSplitMeshFiles = 0"
+            raise InputError(f"{self.path}: the file has only some partitions of the mesh: {remedy}")
         return self.mesh
 
     def _read_section(self, name: str, start: int) -> int:
@@ -173,9 +169,8 @@ class _MshParser:
             self.types = {"i": f"{order}i4", "n": f"{order}u{int(size)}", "d": f"{order}f8"}
 
     def _read_names(self, body: bytes) -> None:
-        for dimension, number, name in re.findall(
-            r'(?:(\d)[ \t]+)?(-?\d+)[ \t]+"(.*)"', decode_text(self.path, body)[0]
-        ):
+        text = decode_text(self.path, body)[0]
+        for dimension, number, name in re.findall(r'(?:(\d)[ \t]+)?(-?\d+)[ \t]+"(.*)"', text):
             for each in [int(dimension)] if dimension else [1, 2]:  # Format 2.0 gives no dimension.
                 self.mesh.names[each, abs(int(number))] = name
 
@@ -201,7 +196,7 @@ class _MshParser:
 
     def _read_old_elements(self, numbers: _Numbers, section: str) -> None:
         left = self._read_count(numbers)
-        runs: list[tuple[tuple[int, int], list[Array]]] = []
+        runs: list[tuple[tuple[int, int], list[np.ndarray]]] = []
         while left > 0:
             if self.types:
                 kind, count, tags = numbers.take("i", 3).tolist()

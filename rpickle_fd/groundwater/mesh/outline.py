@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import shapely
 
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.core_internals import extra, kd_tree
 from rpickle_fd.groundwater.grid import Grid
-from rpickle_fd.runtime.arrays import Array, kd_tree
-from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.extras import extra
+from rpickle_fd.groundwater.inputs.notices import Notices
 from .gmsh import MAX_CELLS
 from .tracing import PARTING, pieces_within
 
@@ -53,21 +53,20 @@ def cell_size(outline: Any, given: float | None, place: str) -> float:
     return given
 
 
-def clean_outline(outline: Any, size: float) -> tuple[Any, list[str]]:
-    """Without the gaps and specks that cells of this ``size`` cannot show; and what was done to it."""
-    remarks = []
+def clean_outline(outline: Any, size: float, notices: Notices) -> Any:
+    """Return the outline without the gaps and specks that cells of this ``size`` cannot show, and remark on each change."""
     closed = close_gaps(outline, DETAIL * size)
     if outline.length - closed.length > DETAIL * size:
-        remarks.append(f"Gaps and holes in the outline that are narrower than {DETAIL * size:g} are closed.")
+        notices.remark(f"Gaps and holes in the outline that are narrower than {DETAIL * size:g} are closed.")
         outline = closed
     if _has_pinch(outline, size):
-        remarks.append(f"Rings of the outline touch. To part them, all its edges are moved in by {PARTING * size:g}.")
+        notices.remark(f"Rings of the outline touch. To part them, all its edges are moved in by {PARTING * size:g}.")
         outline = outline.buffer(-PARTING * size, join_style="mitre")
     parts = shapely.get_parts(outline)
     if (specks := shapely.area(parts) < _TRIANGLE * size**2).any() and not specks.all():
-        remarks.append(f"Parts of the outline that are smaller than a cell are dropped: {specks.sum()}.")
+        notices.remark(f"Parts of the outline that are smaller than a cell are dropped: {specks.sum()}.")
         outline = shapely.multipolygons(parts[~specks])
-    return outline, remarks
+    return outline
 
 
 def close_gaps(area: Any, width: float) -> Any:
@@ -89,7 +88,7 @@ def outline_side(outline: Any, name: str) -> Any:
     return shapely.linestrings(np.roll(points, -start, axis=0)[: max((end - start) % len(points), 1) + 1])
 
 
-def mesh_outline(outline: Any, lines: Sequence[Any], wells: Array, size: float, place: str) -> Grid:
+def mesh_outline(outline: Any, lines: Sequence[Any], wells: np.ndarray, size: float, place: str) -> Grid:
     """Cells have sides of ``size``, and are smaller around the ``wells``."""
     pieces = [piece for line in lines for piece in pieces_within(line, outline, size)]
     ends = np.array([piece[k] for piece in pieces for k in (0, -1)]).reshape(-1, 2)
@@ -117,7 +116,7 @@ def mesh_outline(outline: Any, lines: Sequence[Any], wells: Array, size: float, 
     return grid.part(np.arange(len(cells)))
 
 
-def _ring_points(ring: Any, ends: Array, size: float) -> Array:
+def _ring_points(ring: Any, ends: np.ndarray, size: float) -> np.ndarray:
     """Its points, at most ``size`` apart, with one wherever a line ends on it."""
     corners = shapely.get_coordinates(ring)
     at = np.r_[0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1))]
@@ -130,7 +129,9 @@ def _ring_points(ring: Any, ends: Array, size: float) -> Array:
     return shapely.get_coordinates(shapely.segmentize(shapely.linestrings(points), size))[:-1]
 
 
-def _embedded_segments(outline: Any, rim: Array, pieces: list[Array], size: float) -> tuple[Array, Array]:
+def _embedded_segments(
+    outline: Any, rim: np.ndarray, pieces: list[np.ndarray], size: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Points, those of the ``rim`` first; and segments between them that lie inside and meet only at their ends."""
     lines = [shapely.segmentize(shapely.simplify(shapely.linestrings(piece), DETAIL * size), size) for piece in pieces]
     inner, owners = shapely.get_coordinates(np.array(lines, dtype=object), return_index=True)
@@ -159,8 +160,8 @@ def _embedded_segments(outline: Any, rim: Array, pieces: list[Array], size: floa
 
 
 def _triangulate(
-    gmsh: Any, points: Array, counts: list[list[int]], inner: list[Array], wells: Array
-) -> tuple[Array, Array]:
+    gmsh: Any, points: np.ndarray, counts: list[list[int]], inner: list[np.ndarray], wells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """For a cell size of 1. Each surface has rings with ``counts`` of the first points, and its ``inner`` segments."""
     with _gmsh_session(gmsh):
         options = {"General.Terminal": 0, "Mesh.MeshSizeMax": 1.001, "Mesh.MeshSizeExtendFromBoundary": 0}
@@ -170,7 +171,7 @@ def _triangulate(
         on_rings = np.arange(sum(map(sum, counts)))
         tags = {index: geo.addPoint(*points[index], 0) for index in np.union1d(on_rings, np.vstack(inner))}
 
-        def curves(pairs: Array) -> list[int]:
+        def curves(pairs: np.ndarray) -> list[int]:
             return [geo.addLine(tags[start], tags[end]) for start, end in pairs]
 
         rings = iter(np.split(on_rings, np.cumsum(np.concatenate(counts))))

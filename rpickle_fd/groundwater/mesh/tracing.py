@@ -8,8 +8,8 @@ import scipy.sparse as sp
 import shapely
 from scipy.sparse.csgraph import dijkstra
 
+from rpickle_fd.groundwater.core_internals import kd_tree
 from rpickle_fd.groundwater.grid import Grid
-from rpickle_fd.runtime.arrays import Array, kd_tree
 
 #: A line counts as on the aquifer's edge while it is outside by less than this share of a cell.
 OUTSIDE = 0.5
@@ -19,7 +19,12 @@ DETOUR = 4.0
 PARTING = 0.01
 
 
-def pieces_within(line: Any, outline: Any, size: float) -> list[Array]:
+def closest_points(shape: Any, points: np.ndarray) -> np.ndarray:
+    """Return the point of ``shape`` that is nearest to each of ``points``."""
+    return shapely.get_coordinates(shapely.shortest_line(shape, shapely.points(points)))[::2]
+
+
+def pieces_within(line: Any, outline: Any, size: float) -> list[np.ndarray]:
     """The points of each stretch of ``line`` in the ``outline``. What lies just outside is moved onto its edge."""
     inside = shapely.intersection(line, outline.buffer(OUTSIDE * size, quad_segs=2))
     parts = [part for part in shapely.get_parts(inside) if part.length]
@@ -27,19 +32,18 @@ def pieces_within(line: Any, outline: Any, size: float) -> list[Array]:
     for part in shapely.get_parts(shapely.line_merge(shapely.multilinestrings(parts))) if parts else ():
         points = shapely.get_coordinates(shapely.segmentize(part, size / 10))
         outside = ~shapely.intersects_xy(outline, *points.T)
-        points[outside] = shapely.get_coordinates(shapely.shortest_line(outline, shapely.points(points[outside])))[::2]
+        points[outside] = closest_points(outline, points[outside])
         if np.ptp(points, axis=0).max() > 1e-6 * size:
             pieces.append(points)
     return pieces
 
 
-def point_alongside(line: Any, outline: Any, size: float) -> Array | None:
+def point_alongside(line: Any, outline: Any, size: float) -> np.ndarray | None:
     """A point at which ``line`` follows the ``outline`` from outside, further off than counts as on it."""
     outside = shapely.difference(line, outline.buffer(OUTSIDE * size, quad_segs=2))
     for width in (size, 4 * size):
-        for part in shapely.get_parts(
-            shapely.intersection(outside, outline.buffer(OUTSIDE * size + width, quad_segs=2))
-        ):
+        near = shapely.intersection(outside, outline.buffer(OUTSIDE * size + width, quad_segs=2))
+        for part in shapely.get_parts(near):
             if part.length and shapely.minimum_bounding_radius(part) > 2 * width:
                 return shapely.get_coordinates(part.interpolate(0.5, normalized=True))[0]
     return None
@@ -50,7 +54,7 @@ def footprint(grid: Grid) -> Any:
     return shapely.build_area(shapely.node(shapely.multilinestrings(grid.points[grid.edges[0][grid.outer]])))
 
 
-def snap_to_mesh(grid: Grid, outline: Any, points: Array) -> Array:
+def snap_to_mesh(grid: Grid, outline: Any, points: np.ndarray) -> np.ndarray:
     """Points in the ``outline`` that the mesh's straight edges cut off are moved just inside those."""
     if outline is None:
         return points
@@ -60,11 +64,11 @@ def snap_to_mesh(grid: Grid, outline: Any, points: Array) -> Array:
     cut_off = known[shapely.dwithin(outline, placed, 2 * PARTING * grid.sizes.max()) & ~covered.contains(placed)]
     if cut_off.size:
         inside = covered.buffer(-1e-3 * grid.sizes.min())
-        moved[cut_off] = shapely.get_coordinates(shapely.shortest_line(inside, shapely.points(points[cut_off])))[::2]
+        moved[cut_off] = closest_points(inside, points[cut_off])
     return moved
 
 
-def trace_edges(grid: Grid, pieces: list[Array]) -> Array:
+def trace_edges(grid: Grid, pieces: list[np.ndarray]) -> np.ndarray:
     """Pairs of vertices. A piece that is shorter than a cell gets the edge nearest to it."""
     vertices = grid.edges[0]
     lengths = grid.lengths(vertices)
@@ -83,7 +87,7 @@ def trace_edges(grid: Grid, pieces: list[Array]) -> Array:
     return np.unique(np.vstack(found), axis=0)
 
 
-def _cheapest_path(points: Array, edges: Array, costs: Array, line: Any, spacing: float) -> Array:
+def _cheapest_path(points: np.ndarray, edges: np.ndarray, costs: np.ndarray, line: Any, spacing: float) -> np.ndarray:
     """The cheapest way through the vertices nearest to stations along ``line``, so that it cuts off no bend."""
     used, pairs = np.unique(edges, return_inverse=True)
     graph = sp.csr_matrix((costs, pairs.reshape(-1, 2).T), (len(used),) * 2)

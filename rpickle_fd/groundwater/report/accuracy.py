@@ -6,15 +6,14 @@ import numpy as np
 
 from rpickle_fd.groundwater.formatting import count_text, number_text
 from rpickle_fd.groundwater.site.site import StudySite
-from rpickle_fd.runtime.arrays import Array
-from .predictions import FitStatistics, Predictions
+from .predictions import Predictions
 from .samples import WaterBudget
 
 
 def accuracy(site: StudySite, heads: Predictions, logs: Predictions) -> list[str]:
     """Every well counts here, whether it kept its weight or not."""
     unit, sentences = site.wells.units.suffix(1), []
-    if held_out := FitStatistics.between(heads.held_out, heads.measured):
+    if held_out := heads.held_out_fit:
         errors = np.abs(heads.held_out - heads.measured)
         worst = int(np.nanargmax(errors))
         sentences.append(
@@ -22,16 +21,14 @@ def accuracy(site: StudySite, heads: Predictions, logs: Predictions) -> list[str
             f"square). Half are within {number_text(np.nanmedian(errors))}{unit}, and the worst, "
             f"{site.wells.mentions[worst]}, is off by {number_text(errors[worst])}{unit}; {_coverage_sentence(heads)}"
         )
-    elif fitted := FitStatistics.between(heads.mean, heads.measured):
+    elif fitted := heads.fit:
         sentences.append(
             f"The model misses the heads that it was fitted to by {number_text(fitted.rms)}{unit} (root mean square). "
             f"None was held out, and a new well may be missed by more."
         )
-    if held_out := FitStatistics.between(logs.held_out, logs.measured):
-        factor = number_text(np.exp(held_out.rms))
-        sentences.append(
-            f"Without its own test, a {site.field} is off by a factor of {factor}; {_coverage_sentence(logs)}"
-        )
+    if held_out := logs.held_out_fit:
+        factor, coverage = number_text(np.exp(held_out.rms)), _coverage_sentence(logs)
+        sentences.append(f"Without its own test, a {site.field} is off by a factor of {factor}; {coverage}")
     if heads.scores.size and logs.scores.size:
         inside, tested = heads.inside + logs.inside, heads.scores.size + logs.scores.size
         sentences[-1] += f" With the heads that makes {inside} of {tested}, or {inside / tested:.0%}."
@@ -39,7 +36,7 @@ def accuracy(site: StudySite, heads: Predictions, logs: Predictions) -> list[str
 
 
 def precision(
-    site: StudySite, heads: Predictions, cells: Mapping[str, Array], budget: WaterBudget, is_guessed: bool
+    site: StudySite, heads: Predictions, cells: Mapping[str, np.ndarray], budget: WaterBudget, is_guessed: bool
 ) -> list[str]:
     """The 95% intervals of a typical cell and of the total inflow. The budget ``is_guessed`` if it rests on a guess."""
     units = site.wells.units
@@ -48,15 +45,15 @@ def precision(
     factor = number_text(np.exp(2 * np.median(cells["parameter_std"])))
     total = budget.entering.sum(axis=1)
     mean, low, high = (budget.text(each, total.std()) for each in (total.mean(), *np.quantile(total, [0.025, 0.975])))
-    flows = f"Flows: {mean}{units.suffix(3, True)} enters the aquifer" + f", or between {low} and {high}" * (
-        low != high
-    )
-    outliers = f" The model cannot match {count_text(int(heads.is_outlier.sum()), 'well')}, and others like that may be further off."
+    interval = f", or between {low} and {high}" * (low != high)
+    caveat = " Do not rely on this: it rests on a guess." * is_guessed
+    outliers = count_text(int(heads.is_outlier.sum()), "well")
     return [
         f"Heads: to {typical} in a typical place, and to {widest} where they are least known."
-        + outliers * bool(heads.is_outlier.any()),
+        + f" The model cannot match {outliers}, and others like that may be further off."
+        * bool(heads.is_outlier.any()),
         f"{site.field.capitalize()}: to within a factor of {factor} in a typical place.",
-        f"{flows}." + " Do not rely on this: it rests on a guess." * is_guessed,
+        f"Flows: {mean}{units.suffix(3, True)} enters the aquifer{interval}.{caveat}",
     ]
 
 

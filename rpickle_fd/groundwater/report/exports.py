@@ -3,7 +3,8 @@
 import csv
 import io
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,16 @@ import meshio
 import numpy as np
 import shapely
 
-from rpickle_fd.groundwater.gis.geopackage import Layer, as_geopackage
-from rpickle_fd.groundwater.grid import Grid
+from rpickle_fd import StorageError
+from rpickle_fd.groundwater.gis.geopackage import Layer, write_geopackage
 from rpickle_fd.groundwater.inputs.text import printable
 from rpickle_fd.groundwater.site.site import StudySite
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.storage.archive import unwritable
+
+#: A table, as its columns by their names.
+Columns = Mapping[str, np.ndarray]
 
 
-def as_csv(table: Mapping[str, Array]) -> bytes:
+def as_csv(table: Columns) -> bytes:
     """An apostrophe goes before a name that a spreadsheet would run as a formula."""
     text = io.StringIO()
     guarded = [[_guarded(first), *rest] for first, *rest in _rows(table)]
@@ -28,7 +30,7 @@ def as_csv(table: Mapping[str, Array]) -> bytes:
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig", errors="replace")
 
 
-def as_workbook(table: Mapping[str, Array]) -> bytes:
+def as_workbook(table: Columns) -> bytes:
     """Unlike CSV, a workbook can say that a name such as 007 or 3-12 is text."""
     import openpyxl  # Slow to import.
 
@@ -40,62 +42,71 @@ def as_workbook(table: Mapping[str, Array]) -> bytes:
         sheet.append([printable(name).encode("utf-16-le")[: 2 * 32767].decode("utf-16-le", "ignore"), *rest])
         cell = sheet.cell(number, 1)
         cell.data_type, cell.number_format = "s", "@"
-    book.save(content)
+    with _temporary_folder():
+        book.save(content)
     return content.getvalue()
 
 
-def as_vtk(grid: Grid, columns: Mapping[str, Array]) -> bytes:
-    fields = {name: [values] for name, values in columns.items() if name not in ("x", "y")}
+def map_files(
+    site: StudySite, vtk_cells: Columns, gis_cells: Columns, wells: Columns, budget: Columns
+) -> dict[str, bytes]:
+    """Return ``fields.vtu``, and ``results.gpkg`` if the site came from a GIS, by their names.
+
+    The tables have a row for each cell, well and stress. The two formats give the cells' columns different names.
+    """
+    grid = site.grid
+    fields = {name: [values] for name, values in vtk_cells.items() if name not in ("x", "y")}
     cells = [("quad" if grid.quadrilateral else "triangle", grid.cells)]
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "fields.vtu"
-        meshio.Mesh(np.pad(grid.points, [(0, 0), (0, 1)]), cells, cell_data=fields).write(path)
-        return path.read_bytes()
+    with _temporary_folder() as folder:
+        meshio.Mesh(np.pad(grid.points, [(0, 0), (0, 1)]), cells, cell_data=fields).write(folder / "fields.vtu")
+        if site.domain.is_mapped:
+            write_geopackage(folder / "results.gpkg", _gis_layers(site, gis_cells, wells, budget), site.domain.frame)
+        return {path.name: path.read_bytes() for path in sorted(folder.iterdir())}
 
 
-def packed(pack: Callable[[], bytes]) -> bytes:
-    """For the libraries that write by way of a temporary file."""
+@contextmanager
+def _temporary_folder() -> Iterator[Path]:
+    """Give a folder to the libraries that write by way of files, and name it if they fail to."""
     try:
-        return pack()
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder)
     except OSError as error:
-        raise unwritable(Path(tempfile.gettempdir()), error) from None
+        raise StorageError(
+            f"cannot write in {tempfile.gettempdir()}: {error.strerror or error}. What was saved is intact: put this "
+            "right and run again"
+        ) from None
 
 
 def _guarded(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
 
 
-def _rows(table: Mapping[str, Array]) -> list[list[Any]]:
+def _rows(table: Columns) -> list[list[Any]]:
     return [[None if value != value else value for value in row] for row in zip(*table.values(), strict=True)]
 
 
-def geopackage(
-    site: StudySite, cells: Mapping[str, Array], wells: Mapping[str, Array], budget: Mapping[str, Array]
-) -> bytes:
+def _gis_layers(site: StudySite, cells: Columns, wells: Columns, budget: Columns) -> dict[str, Layer]:
     """The tables have a row for each cell, well and stress."""
-    grid, stresses = site.aquifer.grid, site.aquifer.stresses
+    grid, stresses = site.grid, site.aquifer.stresses
 
     def with_flows(shapes: dict) -> Layer:
         rows = [stresses.index(stress) for stress in shapes]
         return np.array(list(shapes.values()), dtype=object), {name: column[rows] for name, column in budget.items()}
 
-    def area(cells: Array) -> Any:
+    def area(cells: np.ndarray) -> Any:
         return shapely.multipolygons(shapely.get_parts(shapely.coverage_union_all(polygons[cells])))
 
     polygons = shapely.polygons(grid.points[grid.cells])
-    layers = {
+    return {
         "cells": (polygons, cells),
         "wells": (shapely.points(site.wells.surveyed), wells),
         "boundaries": with_flows({each: shapely.multilinestrings(grid.points[each.edges]) for each in site.boundaries}),
         "zones": with_flows({each: area(each.cells) for each in site.areal}),
-        "pumping": with_flows(
-            {source: shapely.Point(pump.point) for source, pump in site.conceptual_model.pumps.items()}
-        ),
+        "pumping": with_flows({source: shapely.Point(pump.point) for source, pump in site.pumps.items()}),
     }
-    return as_geopackage(layers, site.domain.frame)
 
 
-def cell_columns(site: StudySite, cells: Mapping[str, Array]) -> dict[str, Array]:
+def cell_columns(site: StudySite, cells: Columns) -> dict[str, np.ndarray]:
     """The columns of ``fields.csv`` under a modeller's names, and the field in its own units."""
     field, logs, deviations = site.field, cells["parameter_mean"], cells["parameter_std"]
     return {
@@ -110,9 +121,9 @@ def cell_columns(site: StudySite, cells: Mapping[str, Array]) -> dict[str, Array
     }
 
 
-def derived_columns(site: StudySite, logs: Array, heads: Array) -> dict[str, Array]:
+def derived_columns(site: StudySite, logs: np.ndarray, heads: np.ndarray) -> dict[str, np.ndarray]:
     """The depth below any land surface. Where conductivity is the field, what it is multiplied by, and the product."""
-    surface = site.conceptual_model.land_surface
+    surface = site.land_surface
     columns = {} if surface is None else {"depth_to_water": surface - heads}
     if site.field == "transmissivity":
         return columns

@@ -1,8 +1,8 @@
 """Drawings of a site, of its flow, and of the predictions at its wells."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,7 @@ from rpickle_fd.groundwater.inputs.text import printable
 from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.groundwater.site.summary import stress_text
 from rpickle_fd.groundwater.stresses import FixedHead, LeakyZone
-from rpickle_fd.plots import map_figure, style_map
-from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.plots import map_figure, rendered, style_map
 from .predictions import Predictions
 
 #: With more wells than this their names would hide the map.
@@ -31,51 +30,43 @@ ARROWS = 220
 _LINE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7f3c8d", "#999933")
 
 
-@contextmanager
-def ignore_missing_glyphs() -> Iterator[None]:
-    """For drawing names in a script that the font lacks. They are still in the tables."""
+def render_figures(figures: Mapping[str, Figure | None]) -> dict[str, bytes]:
+    """Return the bytes of each figure that is not None, in the format that its file's name asks for."""
     with warnings.catch_warnings():
+        # A name in a script that the font lacks is still in the tables.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        yield
+        return {name: rendered(figure, Path(name)) for name, figure in figures.items() if figure is not None}
 
 
 def site_figure(site: StudySite) -> Figure:
-    grid, wells = site.aquifer.grid, site.wells
+    grid, wells = site.grid, site.wells
     figure, axis = _new_map(grid)
-    axis.add_collection(
-        PolyCollection(list(grid.points[grid.cells]), facecolors="#f7f7f2", edgecolors="0.8", linewidths=0.3)
-    )
-    for index, (name, cells) in enumerate(site.conceptual_model.zones.items()):
-        shapes, label = list(grid.points[grid.cells[cells]]), _label(name)
-        axis.add_collection(
-            PolyCollection(shapes, facecolors=f"C{(index + 2) % 10}", alpha=0.2, linewidths=0, label=label)
-        )
+    _add_cells(axis, grid, facecolors="#f7f7f2", edgecolors="0.8", linewidths=0.3)
+    for index, (name, cells) in enumerate(site.zones.items()):
+        _add_cells(axis, grid, cells, facecolors=f"C{(index + 2) % 10}", alpha=0.2, linewidths=0, label=_label(name))
     _draw_stresses(axis, site)
-    unmeasured = np.isnan(site.logs.values) & np.isnan(wells.head)
+
     _mark(axis, wells.points[site.logs.rows], site.field, marker="s", ms=8, mfc="none", mec="#b35806")
     _mark(axis, wells.points[site.heads.rows], "head", marker="o", ms=3.5, color="#08306b")
-    _mark(axis, wells.points[unmeasured], "only predicted", marker="x", ms=5, color="0.3")
+    _mark(axis, wells.points[~site.is_measured], "only predicted", marker="x", ms=5, color="0.3")
     for name, point in zip(wells.names, wells.points, strict=True) if len(wells.names) <= MAX_LABELS else ():
         axis.annotate(_label(name[:20]), point, xytext=(2, 4), textcoords="offset points", fontsize=6)
-    style_map(axis, f"{len(grid.cells)} cells, {np.sum(~unmeasured)} measured wells")
+    style_map(axis, f"{len(grid.cells)} cells, {site.is_measured.sum()} measured wells")
     figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
-def field_figure(site: StudySite, logs: Array, deviations: Array) -> Figure:
+def field_figure(site: StudySite, logs: np.ndarray, deviations: np.ndarray) -> Figure:
     """The field in its own units, and the factor that its 95% interval reaches either way."""
-    grid = site.aquifer.grid
-    polygons = grid.points[grid.cells]
-    figure, axes = map_figure(polygons, 2)
+    figure, axes = map_figure(site.grid.points[site.grid.cells], 2)
     panels = {
         f"median {site.field}{site.field_unit}": (logs, "viridis"),
         "known to within a factor of": (2 * deviations, "magma"),
     }
     for axis, (title, (values, colours)) in zip(axes, panels.items(), strict=True):
         low, high = np.exp([values.min(), max(values.max(), values.min() + 0.01)])
-        cells = PolyCollection(list(polygons), array=np.exp(values), cmap=colours, norm=LogNorm(low, high))
+        cells = _add_cells(axis, site.grid, array=np.exp(values), cmap=colours, norm=LogNorm(low, high))
         cells.set(edgecolor="face", linewidth=0.3)
-        axis.add_collection(cells)
         steps = (1.0,) if high > 1e3 * low else (1.0, 2.0, 5.0)
         ticks = LogLocator(subs=steps) if high > 8 * low else MaxNLocator(5)
         figure.colorbar(cells, ax=axis, ticks=ticks, format="%g").ax.yaxis.set_minor_formatter(NullFormatter())
@@ -84,9 +75,9 @@ def field_figure(site: StudySite, logs: Array, deviations: Array) -> Figure:
     return figure
 
 
-def residual_figure(site: StudySite, heads: Array) -> Figure | None:
+def residual_figure(site: StudySite, heads: np.ndarray) -> Figure | None:
     """A map of modelled less measured heads. The marks point up or down, so that it can be printed in grey."""
-    rows, grid = site.heads.rows, site.aquifer.grid
+    rows, grid = site.heads.rows, site.grid
     if not rows.size:
         return None
     errors, points = (heads - site.heads.values)[rows], site.wells.points[rows]
@@ -105,9 +96,9 @@ def residual_figure(site: StudySite, heads: Array) -> Figure | None:
     return figure
 
 
-def flow_figure(site: StudySite, cell_heads: Array, vertex_heads: Array | None) -> Figure:
+def flow_figure(site: StudySite, cell_heads: np.ndarray, vertex_heads: np.ndarray | None) -> Figure:
     """Contours of the head, and arrows down its gradient. Quadrilaterals have no heads at their vertices."""
-    grid = site.aquifer.grid
+    grid = site.grid
     if vertex_heads is None:
         heads = np.r_[_vertex_heads(site, cell_heads), cell_heads]
         corners, middles = grid.cells.ravel(), len(grid.points) + np.arange(len(grid.cells)).repeat(4)
@@ -160,7 +151,9 @@ def held_out_figure(predicted: Mapping[str, Predictions]) -> Figure | None:
     return figure
 
 
-def _draw_errors(axis: Any, measured: Array, errors: Array, deviations: Array, origin: Array | float = 0.0) -> None:
+def _draw_errors(
+    axis: Any, measured: np.ndarray, errors: np.ndarray, deviations: np.ndarray, origin: np.ndarray | float = 0.0
+) -> None:
     missed = np.abs(errors) > 2 * deviations
     for rows, style in ((~missed, {"fmt": "o", "color": "#0072b2"}), (missed, {"fmt": "D", "color": "#d55e00"})):
         axis.errorbar(measured[rows], (origin + errors)[rows], 2 * deviations[rows], ms=3, elinewidth=0.6, **style)
@@ -174,28 +167,24 @@ def _new_map(grid: Grid) -> tuple[Figure, Any]:
 
 
 def _draw_stresses(axis: Any, site: StudySite) -> None:
-    grid = site.aquifer.grid
+    grid = site.grid
     for zone in (each for each in site.aquifer.stresses if isinstance(each, LeakyZone)):
         part, label = grid.part(zone.cells), _label(f"{zone.name}: {stress_text(zone)}")
-        rim = list(part.points[part.edges[0][part.outer]])
-        axis.add_collection(LineCollection(rim, colors="#008b8b", linewidths=1.8, linestyles=":", label=label))
+        _add_edges(axis, part, part.edges[0][part.outer], label, colors="#008b8b", linewidths=1.8, linestyles=":")
     closed = grid.outer.copy()
     for index, boundary in enumerate(site.boundaries):
         closed[grid.edge_numbers(boundary.edges)] = False
         colour, label = _LINE_COLOURS[index % len(_LINE_COLOURS)], _label(f"{boundary.name}: {stress_text(boundary)}")
-        axis.add_collection(
-            LineCollection(list(grid.points[boundary.edges]), colors=colour, linewidths=3.5, label=label)
-        )
+        _add_edges(axis, grid, boundary.edges, label, colors=colour, linewidths=3.5)
     if closed.any():
-        lines = list(grid.points[grid.edges[0][closed]])
-        axis.add_collection(LineCollection(lines, colors="0.25", linewidths=1, label="no flow"))
-    pumps = np.array([pump.point for pump in site.conceptual_model.pumps.values()])
+        _add_edges(axis, grid, grid.edges[0][closed], "no flow", colors="0.25", linewidths=1)
+    pumps = np.array([pump.point for pump in site.pumps.values()])
     _mark(axis, pumps, "pumping", marker="*", ms=11, color="crimson")
     axis.use_sticky_edges = False
     axis.margins(0.02)
 
 
-def _mark(axis: Any, points: Array, label: str, **style: Any) -> None:
+def _mark(axis: Any, points: np.ndarray, label: str, **style: Any) -> None:
     if len(points):
         axis.plot(*points.T, linestyle="", label=label, **style)
 
@@ -205,9 +194,19 @@ def _label(name: str) -> str:
     return " " + printable(name).replace("$", r"\$")
 
 
-def _vertex_heads(site: StudySite, cell_heads: Array) -> Array:
+def _add_cells(axis: Any, grid: Grid, cells: Any = slice(None), **style: Any) -> PolyCollection:
+    """Draw some cells of the grid, or all of them."""
+    return axis.add_collection(PolyCollection(list(grid.points[grid.cells[cells]]), **style))
+
+
+def _add_edges(axis: Any, grid: Grid, edges: np.ndarray, label: str, **style: Any) -> None:
+    """Draw the ``edges``, which are pairs of vertices, as one entry of the legend."""
+    axis.add_collection(LineCollection(list(grid.points[edges]), label=label, **style))
+
+
+def _vertex_heads(site: StudySite, cell_heads: np.ndarray) -> np.ndarray:
     """Fixed heads where there are any. Elsewhere the mean over the cells around, each along its own slope."""
-    grid = site.aquifer.grid
+    grid = site.grid
     pairs = grid.edges[1][~grid.outer]
     steps, rises = np.diff(grid.centroids[pairs], axis=1)[:, 0], np.diff(cell_heads[pairs], axis=1)
     normal, right = np.zeros((len(cell_heads), 2, 2)), np.zeros((len(cell_heads), 2, 1))
@@ -223,7 +222,7 @@ def _vertex_heads(site: StudySite, cell_heads: Array) -> Array:
     return heads
 
 
-def _flow_directions(grid: Grid, mesh: Triangulation, heads: Array) -> tuple[Array, Array]:
+def _flow_directions(grid: Grid, mesh: Triangulation, heads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The points of a lattice that are in the aquifer, and a unit vector down the gradient at each."""
     corners, values = np.column_stack([mesh.x, mesh.y])[mesh.triangles], heads[mesh.triangles]
     sides, rises = corners[:, 1:] - corners[:, :1], values[:, 1:] - values[:, :1]

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpickle_fd import Posterior
 from rpickle_fd.groundwater.formatting import number_text
 from rpickle_fd.groundwater.site.site import StudySite, WellMeasurements
-from rpickle_fd.posterior.posterior import Posterior
-from rpickle_fd.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,22 +23,37 @@ class Predictions:
         scatter, shared: the deviations of the errors that were fitted, each well's own and those that wells share.
     """
 
-    measured: Array
-    errors: Array
-    mean: Array
-    std: Array
-    predictive_std: Array
-    held_out: Array
-    held_out_std: Array
-    is_outlier: Array
+    measured: np.ndarray
+    errors: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
+    predictive_std: np.ndarray
+    held_out: np.ndarray
+    held_out_std: np.ndarray
+    is_outlier: np.ndarray
     scatter: float
     shared: float
 
     @property
-    def scores(self) -> Array:
+    def scores(self) -> np.ndarray:
         """The errors of the held-out predictions that there are, in standard deviations."""
         tested = ~np.isnan(self.held_out)
         return (self.measured - self.held_out)[tested] / self.held_out_std[tested]
+
+    @property
+    def stated_errors(self) -> np.ndarray:
+        """The stated errors of the wells that have a measurement."""
+        return self.errors[~np.isnan(self.measured)]
+
+    @property
+    def fit(self) -> "FitStatistics | None":
+        """The errors of the posterior mean, if anything was measured."""
+        return FitStatistics.between(self.mean, self.measured)
+
+    @property
+    def held_out_fit(self) -> "FitStatistics | None":
+        """The errors of the held-out predictions, if there are any."""
+        return FitStatistics.between(self.held_out, self.measured)
 
     @property
     def inside(self) -> int:
@@ -48,13 +62,13 @@ class Predictions:
 
 
 def predict_at_wells(
-    site: StudySite, posterior: Posterior, cone_heads: Array | None = None
+    site: StudySite, posterior: Posterior, cone_heads: np.ndarray | None = None
 ) -> tuple[Predictions, Predictions]:
     """The heads, and the logs of the site's field. ``cone_heads`` has samples of those beside pumping wells."""
     settings, figures = posterior.settings, posterior.diagnostics.figures
     labels = site.wells.labels
 
-    def one(kind: str, data: WellMeasurements, shared_variance: float) -> Predictions:
+    def predict(kind: str, data: WellMeasurements, shared_variance: float) -> Predictions:
         values = posterior[kind].at(site.wells.points)
         mean, std = values.mean.copy(), values.std.copy()
         if kind == "state" and cone_heads is not None:
@@ -63,27 +77,21 @@ def predict_at_wells(
         predictive = np.sqrt(std**2 + data.errors**2 + scatter**2 + shared_variance)
         rows = {labels[k]: k for k in data.rows}
         held_out = _leave_one_out(rows, data, figures.get(f"held_out_{kind}"))
-        is_outlier = [row for name in figures.get(f"wild_{kind}", ()) for row in _rows_named(name, rows)]
-        is_outlier_row = np.isin(np.arange(len(labels)), is_outlier)
+        outliers = [row for name in figures.get(f"wild_{kind}", ()) for row in _rows_named(name, rows)]
         if f"held_out_{kind}" in figures:  # The samples themselves predict a well that lost its weight.
-            held_out[0][is_outlier_row], held_out[1][is_outlier_row] = mean[is_outlier_row], predictive[is_outlier_row]
-        return Predictions(
-            data.values, data.errors, mean, std, predictive, *held_out, is_outlier_row, scatter, shared_variance**0.5
-        )
+            held_out[0][outliers], held_out[1][outliers] = mean[outliers], predictive[outliers]
+        is_outlier, shared = np.isin(np.arange(len(labels)), outliers), shared_variance**0.5
+        return Predictions(data.values, data.errors, mean, std, predictive, *held_out, is_outlier, scatter, shared)
 
     of_heads = sum(errors["variance"] for errors in settings.get("shared_errors", {}).values())
-    return one("state", site.heads, of_heads), one("parameter", site.logs, 0.0)
+    return predict("state", site.heads, of_heads), predict("parameter", site.logs, 0.0)
 
 
-def well_table(site: StudySite, heads: Predictions, logs: Predictions) -> dict[str, Array]:
+def well_table(site: StudySite, heads: Predictions, logs: Predictions) -> dict[str, np.ndarray]:
     wells, field = site.wells, site.field
 
-    def columns(name: str, predicted: Predictions) -> dict[str, Array]:
-        return {
-            f"{name}_measured": predicted.measured,
-            f"{name}_predicted": predicted.mean,
-            f"{name}_std": predicted.std,
-        }
+    def columns(name: str, each: Predictions) -> dict[str, np.ndarray]:
+        return {f"{name}_measured": each.measured, f"{name}_predicted": each.mean, f"{name}_std": each.std}
 
     table = position_table(site) | columns("head", heads)
     given = getattr(wells, field)
@@ -92,29 +100,28 @@ def well_table(site: StudySite, heads: Predictions, logs: Predictions) -> dict[s
     for name, predicted in (("head", heads), (f"log_{field}", logs)):
         table |= {f"{name}_{key}": getattr(predicted, key) for key in ("predictive_std", "held_out", "held_out_std")}
     if field == "conductivity":
-        thickness = site.aquifer.saturated_thickness(site.cells, heads.mean).clip(0)
-        table |= {
-            "transmissivity_measured": wells.transmissivity,
-            "transmissivity_predicted": np.exp(logs.mean) * thickness,
-        }
+        thickness = site.aquifer.saturated_thickness(site.wells.cells, heads.mean).clip(0)
+        table["transmissivity_measured"] = wells.transmissivity
+        table["transmissivity_predicted"] = np.exp(logs.mean) * thickness
     return table | {"head_residual": heads.mean - heads.measured, "head_readings": wells.readings}
 
 
-def position_table(site: StudySite) -> dict[str, Array]:
+def position_table(site: StudySite) -> dict[str, np.ndarray]:
     """The wells' names and coordinates, in the site's own system."""
     x, y = site.domain.frame.from_plane(site.wells.surveyed).T
     return {"name": np.array(site.wells.names, dtype=object), "x": x, "y": y}
 
 
-def _leave_one_out(rows: dict[str, int], data: WellMeasurements, record: dict[str, list] | None) -> tuple[Array, Array]:
+def _leave_one_out(
+    rows: dict[str, int], data: WellMeasurements, record: dict[str, list] | None
+) -> tuple[np.ndarray, np.ndarray]:
     predictions, deviations = np.full((2, len(data.values)), np.nan)
     entries = zip(record["names"], record["errors"], record["deviations"], strict=True) if record else ()
     for name, error, deviation in entries:
         if merged := _rows_named(name, rows):
             errors = data.errors[merged]
-            predictions[merged] = (
-                np.average(data.values[merged], weights=errors**-2.0 if errors.all() else None) - error
-            )
+            weights = errors**-2.0 if errors.all() else None
+            predictions[merged] = np.average(data.values[merged], weights=weights) - error
             # A mean of several wells is steadier than each of them.
             deviations[merged] = np.sqrt(deviation**2 + data.values[merged].var())
     return predictions, deviations
@@ -142,7 +149,7 @@ class FitStatistics:
     scaled: float
 
     @classmethod
-    def between(cls, modelled: Array, measured: Array) -> "FitStatistics | None":
+    def between(cls, modelled: np.ndarray, measured: np.ndarray) -> "FitStatistics | None":
         known = ~np.isnan(modelled - measured)
         if not known.any():
             return None
@@ -153,10 +160,5 @@ class FitStatistics:
 
     def cells(self) -> list[str]:
         scaled = "" if np.isnan(self.scaled) else f"{number_text(100 * self.scaled)}%"
-        return [
-            str(self.count),
-            "+" * (self.mean > 0) + number_text(self.mean),
-            number_text(self.absolute),
-            number_text(self.rms),
-            scaled,
-        ]
+        mean = "+" * (self.mean > 0) + number_text(self.mean)
+        return [str(self.count), mean, number_text(self.absolute), number_text(self.rms), scaled]

@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
+from rpickle_fd import Matern, Posterior
 from rpickle_fd.groundwater.formatting import round_to_sd
+from rpickle_fd.groundwater.inputs.notices import Notice
 from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.groundwater.site.summary import zone_prior_text
 from rpickle_fd.groundwater.site.zone_priors import ZonePrior
 from rpickle_fd.groundwater.stresses import LOG_NORMAL_KEYS
-from rpickle_fd.posterior.posterior import Posterior
-from rpickle_fd.priors.kernels import Matern
-from rpickle_fd.runtime.arrays import Array
-from .misfits import Concern
 from .samples import SampleQuantities
 
 #: A value has moved far if it is this many of its standard deviations from what was given.
@@ -25,29 +23,27 @@ SENSITIVE = 0.5
 _CELLS = 400
 
 
-def prior_dominated_flows(site: StudySite, posterior: Posterior, samples: SampleQuantities) -> list[Concern]:
+def prior_dominated_flows(site: StudySite, posterior: Posterior, samples: SampleQuantities) -> list[Notice]:
     """A posterior mean moves with the prior mean of a zone's level by their covariance over that level's variance.
 
     The level is the mean log of the field there. Flows are far from normal, so their ranks are correlated.
     """
     flows = samples.budget.flows
     varies = flows.std(axis=0) > samples.budget.negligible
-    zone_priors = [k for k, zone in enumerate(site.zone_priors) if zone.given]
-    if not zone_priors or not varies.any():
+    guessed = [k for k, zone in enumerate(site.zone_priors) if zone.given]
+    if not guessed or not varies.any():
         return []
-    levels = samples.levels[:, zone_priors]
-    deviations = [_prior_deviation(site, posterior.settings, site.zone_priors[k]) for k in zone_priors]
+    levels = samples.levels[:, guessed]
+    deviations = [_prior_deviation(site, posterior.settings, site.zone_priors[k]) for k in guessed]
     left = np.minimum(levels.std(axis=0) / deviations, 1.0)
     with np.errstate(invalid="ignore"):
         together = np.corrcoef(rankdata(np.c_[levels, flows[:, varies]], axis=0).T)
-    shifts = left[:, None] * np.nan_to_num(together[: len(zone_priors), len(zone_priors) :])
+    shifts = left[:, None] * np.nan_to_num(together[: len(guessed), len(guessed) :])
     resting = np.linalg.norm(shifts, axis=0) > SENSITIVE
     if not resting.any():
         return []
     weights = np.abs(shifts[:, resting]).max(axis=1)
-    culprits = [
-        site.zone_priors[k] for k, weight in zip(zone_priors, weights, strict=True) if weight >= weights.max() / 2
-    ]
+    culprits = [site.zone_priors[k] for k, weight in zip(guessed, weights, strict=True) if weight >= weights.max() / 2]
     means = "; ".join(f"in {zone.name} {zone_prior_text(zone)}" for zone in culprits)
     names = [samples.budget.stresses[k].name for k in np.flatnonzero(varies)[resting]]
     finding = (
@@ -55,10 +51,10 @@ def prior_dominated_flows(site: StudySite, posterior: Posterior, samples: Sample
         f"the flows of {', '.join(names)} are only as good as that guess."
     )
     zones = " and in ".join(zone.name for zone in culprits)
-    return [Concern(finding, f"To settle the flows, measure the {site.field} in {zones}, or a discharge.")]
+    return [Notice(finding, f"To settle the flows, measure the {site.field} in {zones}, or a discharge.")]
 
 
-def prior_data_conflicts(site: StudySite, samples: SampleQuantities) -> list[Concern]:
+def prior_data_conflicts(site: StudySite, samples: SampleQuantities) -> list[Notice]:
     found = []
     for value, column in zip(site.uncertain, samples.values.T, strict=True):
         scalars = np.log(column) if value.key in LOG_NORMAL_KEYS else column
@@ -73,7 +69,7 @@ def prior_data_conflicts(site: StudySite, samples: SampleQuantities) -> list[Con
             given = f"{zone.mean:.4g}" + f" ± {zone.sd:.3g}" * (zone.sd > 0)
             found.append((f"the mean of ln {site.field} in {zone.name}", given, _mean_text(column), distance))
     return [
-        Concern(
+        Notice(
             f"The data moved {name} from the {given} that was given to {mean}, by {distance:.1f} standard deviations. "
             "Either that value is wrong, or it makes up for a fault elsewhere.",
             f"Check {name}, its units, and the boundaries.",
@@ -82,13 +78,13 @@ def prior_data_conflicts(site: StudySite, samples: SampleQuantities) -> list[Con
     ]
 
 
-def _mean_text(samples: Array) -> str:
+def _mean_text(samples: np.ndarray) -> str:
     return round_to_sd(samples.mean(), samples.std(ddof=min(len(samples) - 1, 1)))
 
 
 def _prior_deviation(site: StudySite, settings: Mapping[str, Any], zone: ZonePrior) -> float:
     """That of the zone's level: the guess's own, and what is left of the field's variation in its mean."""
-    grid, cells = site.aquifer.grid, zone.cells[:: 1 + len(zone.cells) // _CELLS]
+    grid, cells = site.grid, zone.cells[:: 1 + len(zone.cells) // _CELLS]
     kernel = Matern(float(settings["smoothness"]), settings["variance"], settings["length"], settings.get("axes"))
     weights = grid.areas[cells] / grid.areas[cells].sum()
     return float(np.sqrt(zone.sd**2 + weights @ kernel(grid.centroids[cells], grid.centroids[cells]) @ weights))

@@ -12,7 +12,6 @@ from rpickle_fd.groundwater.flow import FlowEquation
 from rpickle_fd.groundwater.formatting import round_to_sd
 from rpickle_fd.groundwater.site.inverse_problem import SiteInversion
 from rpickle_fd.groundwater.stresses import Stress
-from rpickle_fd.runtime.arrays import Array
 
 #: The solves close a budget to about this share of its total. What is smaller is rounding.
 NEGLIGIBLE = 1e-6
@@ -23,11 +22,11 @@ class WaterBudget:
     """What is ``entering`` and ``leaving`` has a row for each sample and a column for each stress."""
 
     stresses: tuple[Stress, ...]
-    entering: Array
-    leaving: Array
+    entering: np.ndarray
+    leaving: np.ndarray
 
     @property
-    def flows(self) -> Array:
+    def flows(self) -> np.ndarray:
         """The net inflows."""
         return self.entering - self.leaving
 
@@ -39,7 +38,7 @@ class WaterBudget:
         """Write a ``flow`` with the digits that its standard deviation leaves."""
         return round_to_sd(flow * (abs(flow) > self.negligible) + 0.0, sd * (sd > self.negligible))
 
-    def table(self) -> dict[str, Array]:
+    def table(self) -> dict[str, np.ndarray]:
         """The mean and standard deviation of each net inflow and its 95% interval, and the mean gross flows."""
         flows = self.flows
         known = np.ptp(flows, axis=0) == 0
@@ -55,11 +54,11 @@ class WaterBudget:
         }
 
 
-def gross_flows(stresses: tuple[Stress, ...], flow: FlowEquation) -> Callable[[], Array]:
+def gross_flows(stresses: tuple[Stress, ...], flow: FlowEquation) -> Callable[[], np.ndarray]:
     """A function that gives two rows for the flow as it is then: what enters through each stress, and what leaves."""
     exchanges = [flow.exchanges(stress) for stress in stresses]
 
-    def flows() -> Array:
+    def flows() -> np.ndarray:
         parts = [each() for each in exchanges]
         return np.array([[np.maximum(sign * each, 0.0).sum() for each in parts] for sign in (1, -1)])
 
@@ -77,34 +76,37 @@ class SampleQuantities:
     """
 
     budget: WaterBudget
-    values: Array
-    levels: Array
-    variances: Array
-    cone_heads: Array
+    values: np.ndarray
+    levels: np.ndarray
+    variances: np.ndarray
+    cone_heads: np.ndarray
 
 
 def evaluate_samples(inversion: SiteInversion, posterior: Posterior) -> SampleQuantities:
-    """The flow is solved for each sampled field, so that its budget closes. Collective."""
-    site, stresses = inversion.site, inversion.site.aquifer.stresses
-    areas, flows = site.aquifer.grid.areas, gross_flows(stresses, inversion.flow)
+    """Compute what the report needs of each sample. Collective.
 
-    def quantities(unknowns: Any, u: fd.Function) -> Array:
-        inversion.flow.move_to(unknowns, u)
+    The flow is solved for each sampled field, so that its budget closes.
+    """
+    site, flow, stresses = inversion.site, inversion.flow, inversion.site.aquifer.stresses
+    areas, flows, zones = site.grid.areas, gross_flows(stresses, flow), [zone.cells for zone in site.zone_priors]
+
+    def quantities(unknowns: Any, u: fd.Function) -> np.ndarray:
+        flow.move_to(unknowns, u)
         logs = inversion.logs()
-        values = [each.from_scalar(float(inversion.flow.scalars[each.stress, each.key])) for each in site.uncertain]
-        levels = [np.average(logs[zone.cells], weights=areas[zone.cells]) for zone in site.zone_priors]
-        variances = [np.cov(logs[zone.cells], aweights=areas[zone.cells], ddof=0) for zone in site.zone_priors]
+        values = [each.from_scalar(float(flow.scalars[each.stress, each.key])) for each in site.uncertain]
+        levels = [np.average(logs[cells], weights=areas[cells]) for cells in zones]
+        variances = [np.cov(logs[cells], aweights=areas[cells], ddof=0) for cells in zones]
         return np.r_[flows().ravel(), values, levels, variances]
 
-    def cone_heads(unknowns: Any, u: fd.Function) -> Array:
-        inversion.flow.move_to(unknowns, u)
+    def cone_heads(unknowns: Any, u: fd.Function) -> np.ndarray:
+        flow.move_to(unknowns, u)
         return inversion.heads_at_wells()[site.drawdown.rows]
 
     try:
         rows = posterior.evaluate(quantities, resolve=True)
     except SolveError:  # The sampled heads serve too, and the report shows how well their budget closes.
         rows = posterior.evaluate(quantities)
-    widths = [len(stresses), len(stresses), len(site.uncertain), len(site.zone_priors)]
+    widths = [len(stresses), len(stresses), len(site.uncertain), len(zones)]
     entering, leaving, values, levels, variances = np.hsplit(rows, np.cumsum(widths))
     heads = posterior.evaluate(cone_heads) if site.drawdown.rows.size else np.empty((len(rows), 0))
     return SampleQuantities(WaterBudget(stresses, entering, leaving), values, levels, variances, heads)

@@ -1,33 +1,34 @@
 """The tables of the report."""
 
-import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from rpickle_fd.groundwater.formatting import number_text, range_text, round_to_sd
+from rpickle_fd.groundwater.aquifer.uncertain_values import value_table
+from rpickle_fd.groundwater.formatting import number_text, round_to_sd
 from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.groundwater.site.summary import stress_text, zone_prior_text
 from rpickle_fd.groundwater.stresses import HeadCondition
-from rpickle_fd.runtime.arrays import Array
-from .markup import table
-from .predictions import FitStatistics, Predictions
 from .samples import WaterBudget
 from .terminology import bearing
 
+#: The rows of a table. The first has the headings.
+TableRows = list[Sequence[Any]]
 
-def values_table(site: StudySite, values: Mapping[str, Array]) -> str:
-    def row(name: str, given: float, given_std: float, mean: float, std: float, low: float, high: float) -> list[str]:
-        interval = f"{round_to_sd(low, std)} to {round_to_sd(high, std)}"
-        return [name, f"{given:.6g} ± {given_std:.3g}", f"{round_to_sd(mean, std)} ± {round_to_sd(std, std)}", interval]
 
+def values_table(site: StudySite, samples: np.ndarray) -> TableRows:
+    """Return the prior and the posterior of each uncertain value, of which ``samples`` has a column each."""
     units = [each.suffix(site.wells.units).strip() for each in site.uncertain]
-    rows = [[*row(*entries), unit] for unit, *entries in zip(units, *values.values(), strict=True)]
-    return table(("value", "given", "inferred", "95% interval", "unit" * any(units)), rows)
+    columns = value_table(site.uncertain, samples).values()
+    rows: TableRows = [("value", "given", "inferred", "95% interval", "unit" * any(units))]
+    for name, given, given_std, mean, std, low, high, unit in zip(*columns, units, strict=True):
+        mean, low, high, std = (round_to_sd(each, std) for each in (mean, low, high, std))
+        rows.append((name, f"{given:.6g} ± {given_std:.3g}", f"{mean} ± {std}", f"{low} to {high}", unit))
+    return rows
 
 
-def budget_table(site: StudySite, budget: WaterBudget) -> str:
+def budget_table(site: StudySite, budget: WaterBudget) -> TableRows:
     columns, unit = budget.table(), site.wells.units.label(3, True)
     uncertain = [each.stress for each in site.uncertain]
     computed = [stress for stress in budget.stresses if isinstance(stress, HeadCondition) or stress in uncertain]
@@ -43,21 +44,10 @@ def budget_table(site: StudySite, budget: WaterBudget) -> str:
     totals = [each.sum(axis=1) for each in (budget.entering, budget.leaving)]
     rows.append(["total", "", *(budget.text(each.mean(), each.std()) for each in totals), *[""] * (2 + bool(measured))])
     header = ["boundary or source", "given as", f"in{unit}", f"out{unit}", f"net inflow{unit}", "95% interval"]
-    return table(header + ["measured"] * bool(measured), rows)
+    return [header + ["measured"] * bool(measured), *rows]
 
 
-def fit_table(site: StudySite, heads: Predictions, logs: Predictions) -> str:
-    quantities = {"head" + site.wells.units.label(1): heads, f"ln {site.field}": logs}
-    fits = [
-        (f"{name}, {how}", FitStatistics.between(modelled, each.measured))
-        for name, each in quantities.items()
-        for how, modelled in (("fitted", each.mean), ("held out", each.held_out))
-    ]
-    header = ("", "measurements", "mean error", "mean absolute error", "RMS error", "scaled RMS")
-    return table(header, [[name, *fit.cells()] for name, fit in fits if fit])
-
-
-def wells_table(site: StudySite, wells: Mapping[str, Array]) -> str:
+def wells_table(site: StudySite, wells: Mapping[str, np.ndarray]) -> TableRows:
     field = site.field
     columns = {
         "name": "well",
@@ -86,10 +76,10 @@ def wells_table(site: StudySite, wells: Mapping[str, Array]) -> str:
         else wells[name]
         for name in shown
     ]
-    return table(shown.values(), zip(*cells, strict=True))
+    return [list(shown.values()), *zip(*cells, strict=True)]
 
 
-def prior_table(site: StudySite, settings: Mapping[str, Any]) -> str:
+def prior_table(site: StudySite, settings: Mapping[str, Any]) -> TableRows:
     """Every part of the prior that was used. Those of uncertain values have their own table."""
     length, unit = site.wells.units.label(1), site.field_unit
 
@@ -99,15 +89,11 @@ def prior_table(site: StudySite, settings: Mapping[str, Any]) -> str:
     def with_median(text: str, mean: float) -> str:
         return f"{text}: a {site.field} of {number_text(np.exp(mean))}{unit.replace('(', '').replace(')', '')}"
 
-    rows: list[tuple[str, Any, str]] = [
-        (
-            f"mean in {zone.name}",
-            with_median(zone_prior_text(zone) + f", with an sd of {zone.sd:.3g}" * (not zone.given), zone.mean),
-            "in the site file" if zone.given else "from the data",
-        )
-        for zone in site.zone_priors
-    ]
-    if not rows:
+    rows: TableRows = [("", "value", "chosen")]
+    for zone in site.zone_priors:
+        text = with_median(zone_prior_text(zone) + f", with an sd of {zone.sd:.3g}" * (not zone.given), zone.mean)
+        rows.append((f"mean in {zone.name}", text, "in the site file" if zone.given else "from the data"))
+    if not site.zone_priors:
         rows.append(("mean", with_median(f"{settings['mean']:.3g}", settings["mean"]), origin("mean")))
         if settings.get("mean_variance"):
             rows.append(("variance of that mean", number_text(settings["mean_variance"]), "as the field's"))
@@ -125,30 +111,4 @@ def prior_table(site: StudySite, settings: Mapping[str, Any]) -> str:
         rows.append((f"its correlation length{length}", number_text(settings["fine_length"]), "from the mesh"))
     if site.settings.parameter_modes is not None:
         rows.append(("number of patterns that are kept", settings["parameter_modes"], "in the site file"))
-    return table(("", "value", "chosen"), rows, of_words=True)
-
-
-def errors_table(site: StudySite, heads: Predictions, logs: Predictions) -> str:
-    """The standard deviations that the measurements were given."""
-    rows = []
-    for name, each in (("head" + site.wells.units.label(1), heads), (f"ln {site.field}", logs)):
-        if (stated := each.errors[~np.isnan(each.measured)]).size:
-            rows.append(
-                (
-                    name,
-                    range_text(stated, 3),
-                    number_text(each.scatter),
-                    number_text(each.shared),
-                    int(each.is_outlier.sum()),
-                )
-            )
-    header = ("", "stated error", "added scatter", "error shared by neighbours", "wells that lost their weight")
-    return table(header, rows)
-
-
-def inputs_table(site: StudySite) -> str:
-    def name(path: Any) -> str:
-        return os.fsencode(os.path.relpath(path, site.path.parent)).decode(errors="replace")
-
-    rows = [(name(path), checksum) for path, checksum in site.domain.inputs.checksums.items()]
-    return table(("file", "SHA-256"), rows, of_words=True)
+    return rows

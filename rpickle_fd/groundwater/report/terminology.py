@@ -71,14 +71,6 @@ def in_site_terms(text: str, field: str) -> str:
     return text
 
 
-def about_stored_run(text: str, field: str) -> str:
-    """Why a run cannot be extended, with the way on for one that took a guessed mean as exact."""
-    plain = in_site_terms(text, field)
-    if exact := re.search(r"mean \(was ([-\d.e]+), now 'a field'", text):
-        return f"{plain}. That run took its mean as exact: extend it with mean = {{ mean = {exact[1]}, sd = 0 }}"
-    return plain
-
-
 def reword_diagnostics(texts: list[str], field: str, units: SiteUnits, names: Mapping[str, str]) -> list[str]:
     """The library's diagnostics, in a modeller's words and with the site's units. ``names`` are the unknowns'."""
     kept = [text for text in texts if not RECOUNTED.match(text)]

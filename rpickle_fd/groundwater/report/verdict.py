@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rpickle_fd import Posterior
+from rpickle_fd.groundwater.core_internals import UNBOUNDED_BIAS
 from rpickle_fd.groundwater.formatting import count_text, number_text
+from rpickle_fd.groundwater.inputs.notices import Notice
 from rpickle_fd.groundwater.site.inverse_problem import scalar_names
 from rpickle_fd.groundwater.site.site import StudySite
-from rpickle_fd.inference.samplers.corrected.sampler import UNBOUNDED_BIAS
-from rpickle_fd.posterior.posterior import Posterior
-from rpickle_fd.runtime.arrays import Array
 from .accuracy import accuracy, precision
-from .misfits import Concern, dry_cells, heads_above_ground, missed_wells
-from .predictions import FitStatistics, Predictions
+from .misfits import dry_cells, heads_above_ground, missed_wells
+from .predictions import Predictions
 from .prior_sensitivity import prior_data_conflicts, prior_dominated_flows
 from .samples import SampleQuantities
 from .terminology import reword_diagnostics
@@ -42,39 +42,34 @@ def judge_run(
     posterior: Posterior,
     heads: Predictions,
     logs: Predictions,
-    cells: Mapping[str, Array],
+    cells: Mapping[str, np.ndarray],
     samples: SampleQuantities,
 ) -> Verdict:
     """``cells`` has the columns of ``fields.csv``."""
     tested = {"heads": heads, f"{site.field} values": logs}
     guessed = prior_dominated_flows(site, posterior, samples)
-    concerns = [
-        *missed_wells(site, heads, logs),
-        *_narrow_intervals(tested),
-        *guessed,
-        *prior_data_conflicts(site, samples),
-    ]
-    concerns += dry_cells(site, cells["state_mean"]) + heads_above_ground(site, cells["state_mean"], heads.mean)
-    names = {
-        identifier: f"the {each.name}" for identifier, each in zip(scalar_names(site), site.uncertain, strict=True)
-    }
-    others, findings = (
-        reword_diagnostics(texts, site.field, site.wells.units, names)
-        for texts in (posterior.diagnostics.warnings, posterior.diagnostics.findings)
-    )
-    actions = [each.action for each in concerns if each.action]
-    if unread := len(others) + len(site.notes):
-        actions.append(f"Read the {count_text(unread, 'other ' * bool(concerns) + 'warning')} below.")
+    notices = missed_wells(site, heads, logs)
+    for name, each in tested.items():
+        if _is_undercovered(each, 2):
+            action = f"Take the intervals of the {name} as too narrow. Check their stated errors and the boundaries."
+            notices.append(Notice(f"Only {_coverage_text(name, each)}.", action))
+    notices += guessed + prior_data_conflicts(site, samples)
+    notices += dry_cells(site, cells["state_mean"]) + heads_above_ground(site, cells["state_mean"], heads.mean)
+    names = {name: f"the {each.name}" for name, each in zip(scalar_names(site), site.uncertain, strict=True)}
+    others = reword_diagnostics(posterior.diagnostics.warnings, site.field, site.wells.units, names)
+    findings = reword_diagnostics(posterior.diagnostics.findings, site.field, site.wells.units, names)
+    actions = [each.action for each in notices if each.action]
+    if unread := len(others) + len(site.notices.warnings):
+        actions.append(f"Read the {count_text(unread, 'other ' * bool(notices) + 'warning')} below.")
 
-    grade, line = _grade(site, posterior, tested, bool(guessed), len(concerns) + unread)
+    grade, line = _grade(site, posterior, tested, bool(guessed), len(notices) + unread)
     reliable = precision(site, heads, cells, samples.budget, bool(guessed))
     if grade == "bad":
         reliable = ["Nothing, until the cause in the first line is mended."]
         actions = actions or ["Check the boundaries, the sources and the stated errors, and run again."]
     actions = actions or ["Nothing more is needed. The checks speak only for where there are wells."]
-    return Verdict(
-        grade, line, accuracy(site, heads, logs), reliable, actions, [*map(str, concerns), *others], findings
-    )
+    warnings = [*map(str, notices), *others]
+    return Verdict(grade, line, accuracy(site, heads, logs), reliable, actions, warnings, findings)
 
 
 def _grade(
@@ -82,11 +77,7 @@ def _grade(
 ) -> tuple[str, str]:
     """Return the grade, and the line that says it."""
     heads, unit = tested["heads"], site.wells.units.suffix(1)
-    fitted, held_out = (
-        FitStatistics.between(heads.mean, heads.measured),
-        FitStatistics.between(heads.held_out, heads.measured),
-    )
-    error = f" Heads are off by {number_text(fit.rms)}{unit}." if (fit := held_out or fitted) else ""
+    error = f" Heads are off by {number_text(fit.rms)}{unit}." if (fit := heads.held_out_fit or heads.fit) else ""
     poor = [f"only {_coverage_text(name, each)}" for name, each in tested.items() if _is_undercovered(each, 3)]
     if _is_unexplained(heads):
         poor.append("the model cannot reproduce the measured heads")
@@ -114,17 +105,6 @@ def _is_undercovered(predicted: Predictions, standard_errors: float) -> bool:
     """Whether the held-out coverage is below 90% by that many ``standard_errors``."""
     count = predicted.scores.size
     return bool(predicted.inside < 0.9 * count - standard_errors * np.sqrt(0.09 * count))
-
-
-def _narrow_intervals(tested: Mapping[str, Predictions]) -> list[Concern]:
-    return [
-        Concern(
-            f"Only {_coverage_text(name, each)}.",
-            f"Take the intervals of the {name} as too narrow, and check their stated errors and the boundaries.",
-        )
-        for name, each in tested.items()
-        if _is_undercovered(each, 2)
-    ]
 
 
 def _is_unexplained(heads: Predictions) -> bool:

@@ -4,11 +4,12 @@ import re
 
 import numpy as np
 
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.core_internals import kd_tree
 from rpickle_fd.groundwater.formatting import count_text
 from rpickle_fd.groundwater.grid import Grid
+from rpickle_fd.groundwater.inputs.notices import Notices
 from rpickle_fd.groundwater.wells.wells import Wells
-from rpickle_fd.runtime.arrays import Array, kd_tree
-from rpickle_fd.runtime.errors import InputError
 
 #: Words in the heading of a water level, of the ground, and of other things that may have such numbers.
 _WATER = r"head|level|water|piez|potentio|stand\b|spiegel|wasser|niveau|nivel|peil|\b(s?wl|gw[el]?|dtw|lev)\d*\b|^h$"
@@ -18,11 +19,11 @@ _OTHER = r"temp|quality|screen|top|bottom|base|well ?head|thick|\b(id|fid|no|nr|
 NARROW = 0.15
 
 
-def require_heads_read(wells: Wells, given: Array, has_none: bool, is_tested: bool) -> None:
+def require_heads_read(wells: Wells, given: np.ndarray, has_none: bool, is_tested: bool) -> None:
     """``given`` are the heads of the boundaries. The site file may say that the table ``has_none``."""
     if not np.isnan(wells.head).all():
         return
-    said = "".join(f"\n  {text}" for text in wells.remarks + wells.notes)
+    said = "".join(f"\n  {text}" for text in wells.notices.remarks)
     if wells.levels:
         raise InputError(f"{wells.path}: none of its {count_text(wells.levels, 'water level')} is left to use:{said}")
     advice = (
@@ -39,7 +40,7 @@ def require_heads_read(wells: Wells, given: Array, has_none: bool, is_tested: bo
         raise InputError(f"{wells.path}: no column 'head' or 'transmissivity' has a value. {advice}{said}")
 
 
-def _likely_level_columns(medians: dict[str, float], given: Array) -> list[str]:
+def _likely_level_columns(medians: dict[str, float], given: np.ndarray) -> list[str]:
     """By their headings; or by numbers between the boundaries' heads, as they are or as depths below the ground."""
     words = {heading: re.sub(r"[\W_]+", " ", heading.lower()).strip() for heading in medians}
     grounds = [medians[heading] for heading in medians if re.search(_GROUND, words[heading])]
@@ -54,23 +55,21 @@ def _likely_level_columns(medians: dict[str, float], given: Array) -> list[str]:
     return list(filter(is_suspect, medians))
 
 
-def coverage_warnings(grid: Grid, points: Array) -> list[str]:
+def check_coverage(grid: Grid, points: np.ndarray, notices: Notices) -> None:
     """A warning if the wells at ``points`` lie on one line, or leave much of the aquifer far from all of them."""
     points = np.unique(points, axis=0)
     if len(points) < 3:
-        return []
+        return
     _, _, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
     along, across = (points @ axes.T).std(axis=0)
     width = np.sqrt(np.cov(grid.centroids @ axes[1], aweights=grid.areas, ddof=0))
     consequence = "the intervals there rest on the prior alone, and may be too narrow"
-    if across < NARROW * min(along, width):
-        return [f"The wells lie on one line, so nothing was tested off that line: {consequence}"]
     tree = kd_tree(points)
     reach = 2 * np.quantile(tree.query(points, 2)[0][:, 1], 0.9)
-    far = np.average(tree.query(grid.centroids)[0] > reach, weights=grid.areas)
-    if far > 0.4:
-        return [
+    if across < NARROW * min(along, width):
+        notices.warn(f"The wells lie on one line, so nothing was tested off that line: {consequence}")
+    elif (far := np.average(tree.query(grid.centroids)[0] > reach, weights=grid.areas)) > 0.4:
+        notices.warn(
             f"{far:.0%} of the aquifer is over {reach:.3g} from any well, twice as far as the wells are from each "
             f"other, so nothing was tested that far out: {consequence}"
-        ]
-    return []
+        )

@@ -3,13 +3,13 @@
 import numpy as np
 
 from rpickle_fd.groundwater.formatting import count_text, range_text
-from rpickle_fd.groundwater.stresses import FixedHead, Inflow, LeakyZone, Source, Stress
+from rpickle_fd.groundwater.stresses import Stress
 from .site import StudySite
 from .zone_priors import ZonePrior
 
 
 def summary(site: StudySite) -> list[str]:
-    grid, wells, pumps = site.aquifer.grid, site.wells, site.conceptual_model.pumps
+    grid, wells, pumps = site.grid, site.wells, site.pumps
     kind = "quadrilaterals, two-point fluxes" if grid.quadrilateral else "triangles, linear elements"
     lines = [f"Mesh: {len(grid.cells)} {kind}. {aquifer_text(site)}"]
     listings = {
@@ -30,21 +30,12 @@ def summary(site: StudySite) -> list[str]:
         lines.append(f"Pumping: {count_text(len(pumps), 'well')}, {amount}.")
     if units := [unit for unit in (wells.units.length, wells.units.time) if unit]:
         lines.append(f"Units: {' and '.join(units)}, for the mesh, the site file and the results.")
-    return lines + remarks(site)
-
-
-def remarks(site: StudySite) -> list[str]:
-    """What was converted, chosen or left out."""
-    drawdown = [site.wells.names[k] for k in site.drawdown.rows]
-    thiem = [f"Thiem's drawdown of the pumping well nearby is allowed for at {', '.join(drawdown)}."] * bool(drawdown)
-    return site.domain.frame.description() + site.domain.inputs.remarks + site.wells.remarks + thiem
+    return lines + site.notices.remarks
 
 
 def well_counts_text(site: StudySite) -> str:
     """How many wells have what."""
-    wells = site.wells
-    is_measured = ~np.isnan(wells.head) | ~np.isnan(site.logs.values)
-    counts = []
+    wells, is_measured, counts = site.wells, site.is_measured, []
     for name in dict.fromkeys(("head", "transmissivity", site.field)):
         values = getattr(wells, name)
         known = ~np.isnan(values)
@@ -53,10 +44,8 @@ def well_counts_text(site: StudySite) -> str:
         details = [range_text(values[known]) + unit] if known.any() else []
         details += [f"{readings} readings"] * bool(readings > known.sum())
         counts.append(f"{known.sum()} with a {name}" + f" ({'; '.join(details)})" * bool(details))
-    unmeasured = int(np.sum(~is_measured))
-    return f"{is_measured.sum()} measured: {', '.join(counts)}" + f"; {unmeasured} only to be predicted" * (
-        unmeasured > 0
-    )
+    others = "" if is_measured.all() else f"; {np.sum(~is_measured)} only to be predicted"
+    return f"{is_measured.sum()} measured: {', '.join(counts)}{others}"
 
 
 def zone_prior_text(zone: ZonePrior) -> str:
@@ -66,24 +55,16 @@ def zone_prior_text(zone: ZonePrior) -> str:
 
 
 def stress_text(stress: Stress) -> str:
-    """What the site file gives for it."""
-    if isinstance(stress, Source):
-        return f"rate {stress.rate:.6g}"
-    if isinstance(stress, Inflow):
-        return f"inflow {range_text(stress.inflow)}"
-    if isinstance(stress, FixedHead):
-        return f"head {range_text(stress.head)}"
-    if isinstance(stress, LeakyZone):
-        return f"head {range_text(stress.head)}, leakance {stress.leakance:.6g}"
-    bottom = "" if stress.bottom is None else f", bottom {range_text(stress.bottom)}"
-    return f"head {range_text(stress.head)}, conductance {stress.conductance:.6g}{bottom}"
+    """Return the values that the site file gives for a stress, such as "head 100 to 102, conductance 0.5"."""
+    keys = ("rate", "inflow", "head", "leakance", "conductance", "bottom")
+    values = {key: getattr(stress, key, None) for key in keys}
+    return ", ".join(f"{key} {range_text(np.asarray(value))}" for key, value in values.items() if value is not None)
 
 
 def aquifer_text(site: StudySite) -> str:
     thickness, base = site.aquifer.thickness, site.aquifer.base
     if base is None:
-        return "The aquifer is confined" + (
-            "." if thickness is None else f", with a thickness of {range_text(thickness, 4)}."
-        )
+        detail = "" if thickness is None else f", with a thickness of {range_text(thickness, 4)}"
+        return f"The aquifer is confined{detail}."
     limit = "" if thickness is None else f", and confined where it fills its thickness of {range_text(thickness, 4)}"
     return f"The aquifer is unconfined above a base at {range_text(base, 4)}{limit}."

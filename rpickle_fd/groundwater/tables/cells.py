@@ -5,29 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd.groundwater.core_internals import CODES, HUGE
 from rpickle_fd.groundwater.inputs.headings import POSITIONS
 from rpickle_fd.groundwater.inputs.units import parse_unit
-from rpickle_fd.observations.fill_values import CODES, HUGE
-from rpickle_fd.runtime.arrays import Array
-from .columns import TableHeader, dimension_of, unit_in_cell
-from .records import Record
+from .columns import WellRecords, dimension_of, unit_in_cell
 from .rejections import Rejection, rejection_kind
 from .sheets import FormattedNumber, FormulaZero
 from .table import is_blank, parse_number
 
 
 class _UnusableCellError(Exception):
-    pass
+    """A cell holds no number that can be used. The message says why."""
 
 
-def read_column(
-    records: list[Record], name: str, header: TableHeader, decimal: str
-) -> tuple[Array, Array, list[Rejection]]:
-    """Its values, or NaN; which of them are fractions of another value; and the cells that are unusable."""
-    values, relative, rejections = np.full(len(records), np.nan), np.zeros(len(records), dtype=bool), []
-    for index, record in enumerate(records if name in header.columns else ()):
+def read_column(rows: WellRecords, name: str) -> tuple[np.ndarray, np.ndarray, list[Rejection]]:
+    """Return a column's values, or NaN; which of them are fractions of another value; and its unusable cells."""
+    values, relative, rejections = np.full(len(rows.records), np.nan), np.zeros(len(rows.records), dtype=bool), []
+    for index, record in enumerate(rows.records if name in rows.columns else ()):
         try:
-            values[index], relative[index] = _read_cell(name, header, record[name], decimal, record.get("unit", ""))
+            values[index], relative[index] = _read_cell(rows, name, record[name], record.get("unit", ""))
         except _UnusableCellError as error:
             rejections.append(Rejection(rejection_kind(record[name]), record["row"], record["name"], str(error)))
     return values, relative, rejections
@@ -41,49 +37,49 @@ def number_and_words(cell: Any) -> tuple[Any, str]:
     return (parts[1], parts[2]) if parts and (parts[2] in "%°" or parse_unit(parts[2])) else (cell, "")
 
 
-def has_number_without_unit(records: list[Record], name: str, header: TableHeader) -> bool:
+def has_number_without_unit(rows: WellRecords, name: str) -> bool:
     """Whether a cell of the column ``name`` gets no unit, either beside its number or from the column of units."""
-    cells = (each[name] for each in records if not _is_unit_of(name, header, each.get("unit", "")))
+    cells = (each[name] for each in rows.records if not _is_unit_of(rows, name, each.get("unit", "")))
     return any(not is_blank(cell) and not number_and_words(cell)[1] for cell in cells)
 
 
-def _is_unit_of(name: str, header: TableHeader, row_unit: Any) -> bool:
+def _is_unit_of(rows: WellRecords, name: str, row_unit: Any) -> bool:
     """Whether a cell of the column of units may be meant for the column ``name``. One that is not known may."""
-    if not header.columns[name].has_row_units or is_blank(row_unit):
+    if not rows.columns[name].has_row_units or is_blank(row_unit):
         return False
     unit = parse_unit(str(row_unit))
     return unit is None or name == "rate" or unit.dimension == dimension_of(name)
 
 
-def _cell_factor(name: str, header: TableHeader, cell: Any, words: str) -> float:
+def _cell_factor(rows: WellRecords, name: str, cell: Any, words: str) -> float:
     """The factor to the site's units for a cell that has ``words`` beside its number."""
-    column, unit = header.columns[name], unit_in_cell(name, words)
+    column, unit = rows.columns[name], unit_in_cell(name, words)
     if not words or (words == "°" and name in ("longitude", "latitude")):
         return column.factor
     if unit is None:
         raise _UnusableCellError(f"{name} is '{cell}', which is not a number")
     if column.unit not in (None, unit):
         raise _UnusableCellError(f"{name} is '{cell}', but its heading has another unit")
-    if header.units.length is None or (unit.time and header.units.time is None):
+    if rows.units.length is None or (unit.time and rows.units.time is None):
         raise _UnusableCellError(f"{name} is '{cell}', which can be converted only if [units] has the site's own")
-    return header.factor(name, unit)
+    return rows.factor(name, unit)
 
 
-def _read_cell(name: str, header: TableHeader, cell: Any, decimal: str, row_unit: Any) -> tuple[float, bool]:
+def _read_cell(rows: WellRecords, name: str, cell: Any, row_unit: Any) -> tuple[float, bool]:
     """The cell's value in the site's units, or as a fraction; and whether it is a fraction."""
     if is_blank(cell):
         if name in (*POSITIONS, "radius"):
             raise _UnusableCellError(f"{name} is missing")
         return np.nan, False
     number, words = number_and_words(cell)
-    if not words and _is_unit_of(name, header, row_unit):
+    if not words and _is_unit_of(rows, name, row_unit):
         if unit_in_cell(name, str(row_unit)) is None:
             raise _UnusableCellError(
                 f"{name} is '{cell} {row_unit}', which has no known unit of {name}. To state one after the heading "
                 "instead, write columns.unit = false"
             )
         cell, words = f"{cell} {row_unit}", str(row_unit)
-    value, percent = parse_number(number, decimal), words == "%"
+    value, percent = parse_number(number, rows.decimals[name]), words == "%"
     if value is None:
         raise _UnusableCellError(f"{name} is '{cell}', which is not a number")
     if isinstance(cell, FormulaZero) and name in ("head", "ground", "depth"):
@@ -95,14 +91,11 @@ def _read_cell(name: str, header: TableHeader, cell: Any, decimal: str, row_unit
         raise _UnusableCellError(f"{name} is {cell}, but cannot be a percentage")
     if (value in CODES and (name not in POSITIONS or value <= -9999)) or abs(value) >= HUGE:
         raise _UnusableCellError(f"{name} is {cell}, which looks like a code for 'not measured': leave the cell blank")
-    if name in ("transmissivity", "conductivity") and value <= 0:
-        raise _UnusableCellError(f"{name} is {cell}, but must be positive; give it itself, not its logarithm")
-    if name.endswith("error") and value < 0:
-        raise _UnusableCellError(f"{name} is {cell}, but a standard deviation cannot be negative")
-    if name == "weight" and value < 0:
-        raise _UnusableCellError(f"the weight is {cell}, but cannot be negative")
-    if name == "radius" and value <= 0:
-        raise _UnusableCellError(f"radius is {cell}, but must be positive")
+    if name in ("transmissivity", "conductivity", "radius") and value <= 0:
+        hint = "; give it itself, not its logarithm" * (name != "radius")
+        raise _UnusableCellError(f"{name} is {cell}, but must be positive{hint}")
+    if name.endswith(("error", "weight")) and value < 0:
+        raise _UnusableCellError(f"{name} is {cell}, but cannot be negative")
     if percent:
         return value / 100, True
-    return value * _cell_factor(name, header, cell, words), header.columns[name].relative and not words
+    return value * _cell_factor(rows, name, cell, words), rows.columns[name].relative and not words

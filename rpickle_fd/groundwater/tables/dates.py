@@ -7,11 +7,10 @@ from contextlib import suppress
 from datetime import date, datetime, timedelta
 from typing import Any
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.formatting import count_text
-from rpickle_fd.runtime.errors import InputError
-from .records import Record
-from .rows import WellRecords
-from .table import is_blank, parse_number, row_place
+from .columns import Record, WellRecords
+from .table import is_blank, parse_number
 
 #: The first and the last day that a date may mean, as 2021-03 does a month. Times that are plain numbers stay so.
 Days = tuple[Any, Any]
@@ -51,16 +50,14 @@ def days_and_period(
     period, lenient = rows.options.period, "unreadable" in rows.options.leave_out
     if period is None:
         return _parse_dates(rows, records, as_dates, lenient), None
-    if "date" not in rows.header.columns:
-        section = rows.options.section
-        raise InputError(
-            f'{rows.path}: a period needs dates: name their column under {section}, as columns.date = "..."'
-        )
+    if "date" not in rows.columns:
+        remedy = f'name their column under {rows.options.heading}, as columns.date = "..."'
+        raise InputError(f"{rows.path}: a period needs dates: {remedy}")
     numeric = all(isinstance(end, int | float) for end in period)
     as_dates = as_dates or not numeric or _are_years_of_serials(period, records)
     days = _parse_dates(rows, records, as_dates, lenient)
     plain = numeric and not any(each and isinstance(each[0], date) for each in days)
-    ends = [(end, end) if plain else _parse_year_first(str(end)) for end in period]
+    ends: list[Days | None] = [(end, end) if plain else _parse_year_first(str(end)) for end in period]
     if plain and isinstance(period[1], int) and all(each[0] // 100 in _CENTURIES for each in days if each):
         days = [each and (each[0], int(each[1])) for each in days]  # 2021.75 is in the year 2021.
     if ends[0] is None or ends[1] is None or ends[0][0] > ends[1][1]:
@@ -99,7 +96,7 @@ def _date_range_text(days: Sequence[Days | None]) -> str:
 
 def _parse_dates(rows: WellRecords, records: list[Record], as_dates: bool, lenient: bool = False) -> list[Days | None]:
     """None where the cell is blank; and if ``lenient``, where a few cannot be read."""
-    path, form, decimal = rows.path, rows.options.date_format, rows.decimals["date"]
+    form, decimal = rows.options.date_format, rows.decimals.get("date", rows.options.decimal or ".")
     first = {record["date"]: record for record in reversed(records) if not is_blank(record.get("date", ""))}
     if not first:
         return [None] * len(records)
@@ -107,25 +104,21 @@ def _parse_dates(rows: WellRecords, records: list[Record], as_dates: bool, lenie
     are_plain = None not in numbers.values() and not any(re.fullmatch(r"\d{8}", str(cell)) for cell in first)
     if are_plain and not (as_dates or form):
         return [None if is_blank(each["date"]) else (_shortest(numbers[each["date"]]),) * 2 for each in records]
-    orders = [
-        {cell: _parse_date(str(cell), form, day_first, rows.table.epoch) for cell in first}
-        for day_first in (True, False)
-    ]
+    epoch = rows.table.epoch
+    orders = [{cell: _parse_date(str(cell), form, day_first, epoch) for cell in first} for day_first in (True, False)]
     best, other = sorted(orders, key=lambda order: list(order.values()).count(None))
     unread = [cell for cell in reversed(first) if best[cell] is None]
     if unread and not (lenient and all(other[cell] is None for cell in unread) and 2 * len(unread) < len(first)):
-        cell, rejection = unread[0], "cannot be read"
+        cell, problem = unread[0], "cannot be read"
     elif best != other and list(other.values()).count(None) == len(unread):
-        cell, rejection = (
-            next(cell for cell in first if best[cell] != other[cell]),
-            "could have its day or its month first",
-        )
+        cell = next(cell for cell in first if best[cell] != other[cell])
+        problem = "could have its day or its month first"
     else:
         return [best.get(record["date"]) for record in records]
     otherwise = ', or leave_out = ["unreadable"] if it is no date' * bool(unread and not lenient)
     raise InputError(
-        f"{row_place(path, first[cell]['row'], first[cell]['name'])}: the date '{cell}' {rejection}. Under "
-        f'{rows.options.section}, say how dates are written, as in date_format = "%d/%m/%Y"{otherwise}'
+        f"{rows.place(first[cell])}: the date '{cell}' {problem}. Under "
+        f'{rows.options.heading}, say how dates are written, as in date_format = "%d/%m/%Y"{otherwise}'
     )
 
 

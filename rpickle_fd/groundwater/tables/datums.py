@@ -5,15 +5,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.formatting import brief_list
 from rpickle_fd.groundwater.gis.features import attribute_text
 from rpickle_fd.groundwater.gis.frame import WGS84, MapFrame, parse_crs
-from rpickle_fd.groundwater.inputs.headings import POSITIONS, heading_key
+from rpickle_fd.groundwater.inputs.headings import heading_key
 from rpickle_fd.groundwater.inputs.units import VERTICAL_DATUMS
-from rpickle_fd.runtime.errors import InputError
-from .columns import TableHeader
-from .records import Record, prose_rows
-from .table import RawTable, is_blank
+from .columns import WellRecords
+from .records import prose_rows
+from .table import is_blank
 
 #: The words in the heading of a column of datums or CRSs, and those that make it a vertical one.
 _HEADING = r"datum|crs|epsg|srid|wkid|(^|_)srs|projection|coord.*(sys|ref)|spatial_?ref"
@@ -29,18 +29,14 @@ _NOT_HORIZONTAL = (
 )
 
 
-def stated_crs(
-    path: Path, table: RawTable, header: TableHeader, records: list[Record], frame: MapFrame, crs: Any, is_given: bool
-) -> Any:
+def stated_crs(rows: WellRecords, is_given: bool) -> Any:
     """Return the CRS that the table names for its positions, or None. A ``crs`` that ``is_given`` overrules it."""
-    texts = [table.header[header.columns[name].index] for name in POSITIONS if name in header.columns]
+    path, frame = rows.path, rows.frame
     stated, unknown = set(), []
-    for heading, cells in _datum_columns(table, header, records).items():
+    for heading, cells in _datum_columns(rows).items():
         is_vertical = re.search(_VERTICAL_HEADING, heading_key(heading))
-        vertical = {
-            re.sub(r"_|19(?=\d\d$)", "", heading_key(cell)) for cell in cells if is_vertical or _is_vertical(cell)
-        }
-        if len(vertical) > 1 and header.columns.keys() & {"head", "depth"}:
+        vertical = [heading_key(cell) for cell in cells if is_vertical or _is_vertical(cell)]
+        if len({re.sub(r"_|19(?=\d\d$)", "", key) for key in vertical}) > 1 and rows.columns.keys() & {"head", "depth"}:
             raise _mixed_datums_error(path, heading, cells)
         if frame.crs is not None and not is_vertical:
             named = {cell: _crs_named_in(cell) for cell in cells if not _is_vertical(cell)}
@@ -50,14 +46,14 @@ def stated_crs(
             unknown += [f"the column '{heading}' has '{cell}'" for cell, found in named.items() if not found]
     if is_given or frame.crs is None:
         return None
-    stated = stated.union(*map(_crs_named_in, texts))
+    stated = stated.union(*(_crs_named_in(rows.heading(name)) for name in rows.axes))
     # Beside a column of datums, comments list the codes that it may have, as those of the USGS do.
-    for number, text in [note for note in prose_rows(table) if not (stated and note[1].startswith("#"))]:
+    for number, text in [note for note in prose_rows(rows.table) if not (stated and note[1].startswith("#"))]:
         stated |= (found := _crs_named_in(text))
         plain = text.lower().replace("_", " ")
         if not found and re.search(_NOTE, re.sub(_NOT_HORIZONTAL, "", plain)):
             unknown.append(f"row {number} says '{text}'")
-    assumed = crs or frame.crs
+    assumed = rows.crs or frame.crs
     remedy = 'Name their CRS in the site file, below the file\'s name, as in crs = "EPSG:4267"'
     if unknown:
         raise InputError(f"{path}: {unknown[0]}, which may be the datum of its positions. {remedy}")
@@ -67,36 +63,31 @@ def stated_crs(
         if named_crs.is_geographic == assumed.is_geographic:
             return named_crs
         if named_crs.geodetic_crs.name != assumed.geodetic_crs.name:
-            raise InputError(
-                f"{path} says that its positions are in {named_crs.name}, but they would be read in {assumed.name}. "
-                f"{remedy}"
-            )
+            conflict = f"says that its positions are in {named_crs.name}, but they would be read in {assumed.name}"
+            raise InputError(f"{path} {conflict}. {remedy}")
     return None
 
 
-def _datum_columns(table: RawTable, header: TableHeader, records: list[Record]) -> dict[str, list[str]]:
+def _datum_columns(rows: WellRecords) -> dict[str, list[str]]:
     """The distinct names and EPSG codes in each column of datums."""
-    keys = [heading_key(heading) for heading in table.header]
-    used = {column.index for column in header.columns.values()}
+    is_usgs = "dec_lat_va" in map(heading_key, rows.table.header)
     found = {}
-    for index, key in enumerate(keys):
+    for index, heading in rows.unused.items():
+        key = heading_key(heading)
         # The USGS gives the datum of the original survey too, which is not that of its decimal degrees.
-        if re.search(_HEADING, key) and index not in used and not (key == "coord_datum_cd" and "dec_lat_va" in keys):
-            cells = dict.fromkeys(
-                attribute_text(each["cells"][index]) for each in records if index < len(each["cells"])
-            )
+        if re.search(_HEADING, key) and not (key == "coord_datum_cd" and is_usgs):
+            cells = dict.fromkeys(attribute_text(each["cells"][index]) for each in rows.records)
             # Under "datum", other numbers than the codes of geographic CRSs and the years of NAD are heights or dates.
             code = r"^(4\d{3}|27|83)$" if "datum" in key else r"^(\d{4,6})(\.0)?$"
             codes = [re.sub(code, r"EPSG:\1", cell) for cell in cells]
-            found[table.header[index]] = [cell for cell in codes if cell[:1].isalpha() and not is_blank(cell)]
+            found[heading] = [cell for cell in codes if cell[:1].isalpha() and not is_blank(cell)]
     return found
 
 
 def _mixed_datums_error(path: Path, heading: str, cells: list[str]) -> InputError:
     return InputError(
         f"{path}: the column '{heading}' has several datums, {brief_list(cells)}. Convert the rows to one of them, or "
-        f"keep "
-        f'the rows of one, as in only = {{ "{heading}" = "{cells[0]}" }}'
+        f'keep the rows of one, as in only = {{ "{heading}" = "{cells[0]}" }}'
     )
 
 

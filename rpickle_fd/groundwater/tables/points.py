@@ -2,41 +2,37 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.formatting import brief_list
-from rpickle_fd.groundwater.gis.frame import MapFrame, factor_to_axes
+from rpickle_fd.groundwater.gis.frame import MapFrame, factor_to_axes, given_crs
 from rpickle_fd.groundwater.inputs.headings import BELOW, SCALE, position_columns, split_heading, unit_words
+from rpickle_fd.groundwater.inputs.notices import Notices
+from rpickle_fd.groundwater.inputs.schema import ValueFile
 from rpickle_fd.groundwater.inputs.text import fold_name
 from rpickle_fd.groundwater.inputs.units import parse_unit
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
 from .cells import number_and_words
 from .datums import crs_of_axes
-from .records import is_summary, with_unit_row
+from .records import is_summary
 from .table import decimal_mark, is_blank, is_number, parse_number, read_table
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 
 
-def read_points(
-    path: Path, heading: str | None, frame: MapFrame, crs: Any, notes: list[str]
-) -> tuple[Array, Array, str]:
+def read_points(path: Path, choice: ValueFile, frame: MapFrame, notices: Notices) -> tuple[np.ndarray, np.ndarray, str]:
     """Return the points on the mesh; the values under ``heading``, or the only other numbers; and their heading."""
 
     def axes(cells: list[str]) -> tuple[str, ...]:
         return position_columns([split_heading(cell)[0] for cell in cells])
 
-    table = with_unit_row(read_table(path, lambda cells: bool(axes(cells)), "the columns x and y", None))
+    heading, table = choice.attribute, read_table(path, axes, "the columns x and y", None)
     keys = [split_heading(each)[0] for each in table.header]
     indices = [keys.index(name) for name in axes(table.header)]
     others = [index for index, key in enumerate(keys) if key and key != "name" and index not in indices]
     if heading is None:
-        others = [
-            k for k in others if any(k < len(row) and is_number(number_and_words(row[k])[0]) for _, row in table.rows)
-        ]
+        others = [k for k in others if any(is_number(number_and_words(cell)[0]) for cell in table.distinct(k))]
     else:
         others = [k for k in others if fold_name(heading) in (fold_name(table.header[k]), keys[k])]
     if len(others) != 1:
@@ -46,13 +42,12 @@ def read_points(
         )
     cells, label = [], keys.index("name") if "name" in keys else 0
     for number, row in table.rows:
-        if any(cell != "" for cell in row[len(table.header) :]):
-            raise InputError(f"{path}, row {number}: the row has {len(row)} cells and the header {len(table.header)}")
-        own = [row[index] if index < len(row) else "" for index in (*indices, *others)]
-        if any(is_summary(row[index]) for index in (label, *indices) if index < len(row)):
-            notes.append(f"{path}, row {number}: skipped as a summary of the other rows; rename it if it is a point")
-        elif not (is_blank(own[2]) or str(row[0]).startswith("# ")):
-            cells += [(f"{path}, row {number}", cell) for cell in own]
+        place, row = f"{path}, row {number}", table.pad(row)
+        table.require_aligned(place, row)
+        if any(is_summary(row[index]) for index in (label, *indices)):
+            notices.warn(f"{place}: skipped as a summary of the other rows; rename it if it is a point")
+        elif not (is_blank(row[others[0]]) or str(row[0]).startswith("# ")):
+            cells += [(place, row[index]) for index in (*indices, *others)]
     decimal = decimal_mark(cells, table.delimiter)
     for place, cell in cells:
         if parse_number(cell, decimal) is None:
@@ -60,7 +55,7 @@ def read_points(
     if not cells:
         raise InputError(f"{path}: there are no points below the header")
     rows = np.array([parse_number(cell, decimal) for _, cell in cells]).reshape(-1, 3)
-    crs = crs_of_axes(path, axes(table.header), frame, crs)
+    crs = crs_of_axes(path, axes(table.header), frame, given_crs(choice, str(path)))
     metres = frame.axis_metres(crs)
     units = [parse_unit(unit_in_heading(table.header[index]) or "") for index in indices]
     factors = [factor_to_axes(unit, metres) if unit and metres else 1.0 for unit in units]

@@ -1,13 +1,15 @@
 """Cells and rows that cannot be used. They are listed all at once, and left out if the site file asks for that."""
 
+import json
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.formatting import brief_list, count_text
-from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.groundwater.inputs.notices import Notices
+from rpickle_fd.groundwater.inputs.schema import TableSection
 from .table import row_place
 
 #: Each kind, and what is wrong with it.
@@ -53,31 +55,30 @@ def rejection_kind(cell: Any) -> str:
     return "censored" if re.search(r"^[<>≤≥]|^(below|above|over|under)\b|flowing|artesian", text) else "unreadable"
 
 
-def refuse_or_leave_out(
-    path: Path, rejections: list[Rejection], leave_out: Sequence[str], hint: str, section: str
-) -> list[str]:
-    """Refuse the ``rejections`` all together, or return remarks on those left out. The ``hint`` is on wells outside."""
-    rejections = sorted(rejections, key=lambda rejection: rejection.row)
-    by_kind = {
-        kind: own
-        for kind in REJECTION_KINDS
-        if (own := [rejection for rejection in rejections if rejection.kind == kind])
-    }
+def refuse_or_leave_out(path: Path, rejections: list[Rejection], options: TableSection, hint: str) -> Notices:
+    """Refuse the ``rejections`` in one error, unless ``options.leave_out`` has their kinds. Then return remarks on them.
+
+    ``hint`` is the advice on wells that are outside the mesh.
+    """
+    rejections, leave_out = sorted(rejections, key=lambda rejection: rejection.row), options.leave_out
+    by_kind = {kind: own for kind in REJECTION_KINDS if (own := [each for each in rejections if each.kind == kind])}
     if refused := [kind for kind in by_kind if kind not in leave_out]:
         lines = []
         for kind in refused:
             lines += [f"{row_place(path, each.row, each.name)}: {each.text}" for each in by_kind[kind][:MAX_LISTED]]
             if rest := by_kind[kind][MAX_LISTED:]:
-                lines.append(f"{len(rest)} more are {REJECTION_KINDS[kind]}, at the wells {_names(rest)}")
-        wanted = ", ".join(f'"{kind}"' for kind in REJECTION_KINDS if kind in by_kind or kind in leave_out)
-        advice = f"To go on without {'them' if len(lines) > 1 else 'it'}, write leave_out = [{wanted}] under {section}"
+                lines.append(f"{len(rest)} more are {REJECTION_KINDS[kind]}, at the wells {_well_names(rest)}")
+        wanted = json.dumps([kind for kind in REJECTION_KINDS if kind in by_kind or kind in leave_out])
+        advice = f"To go on without {'them' if len(lines) > 1 else 'it'}, write leave_out = {wanted}"
         remedies = _REMEDIES | {"outside": hint}
-        raise InputError("\n".join([*lines, *(remedies[kind] for kind in refused if kind in remedies), advice]))
-    return [
-        f"Left out as {REJECTION_KINDS[kind]}: {count_text(len({each.row for each in own}), 'row')}, of {_names(own)}."
-        for kind, own in by_kind.items()
-    ]
+        lines += [remedies[kind] for kind in refused if kind in remedies]
+        raise InputError("\n".join([*lines, f"{advice} under {options.heading}"]))
+    notices = Notices()
+    for kind, own in by_kind.items():
+        count = count_text(len({each.row for each in own}), "row")
+        notices.remark(f"Left out as {REJECTION_KINDS[kind]}: {count}, of {_well_names(own)}.")
+    return notices
 
 
-def _names(rejections: list[Rejection]) -> str:
-    return brief_list(list(dict.fromkeys(rejection.name for rejection in rejections)), 200)
+def _well_names(rejections: list[Rejection]) -> str:
+    return brief_list(dict.fromkeys(each.name for each in rejections), 200)

@@ -1,6 +1,7 @@
 """The cells of an ``.xlsx`` workbook, as a spreadsheet would show them."""
 
 import io
+import operator
 import re
 import warnings
 import zipfile
@@ -10,8 +11,8 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.inputs.text import clean_cell
-from rpickle_fd.runtime.errors import InputError
 
 MAX_UNPACKED_MEGABYTES = 200
 
@@ -99,8 +100,7 @@ def _load_workbook(content: bytes) -> tuple[dict[tuple[str, int, int], Any], Any
     """Return the cells with their stored results, and the workbook with its formulas and merged cells."""
     import openpyxl  # Slow to import, and needed only for workbooks.
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         cells = {}
         for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # The size that a sheet states can be out of date.
@@ -146,11 +146,9 @@ def _format_section(number_format: str, value: float) -> str:
     if not any(conditions):
         index = 1 if value < 0 else 2 * (value == 0)
         return sections[index if index < len(sections) else 0]
+    compare = {"<": operator.lt, "=": operator.eq, ">": operator.gt}
     for section, condition in zip(sections, conditions, strict=True):
-        if (
-            condition is None
-            or "<=>"[1 + (value > float(condition[2])) - (value < float(condition[2]))] in condition[1]
-        ):
+        if condition is None or any(compare[sign](value, float(condition[2])) for sign in condition[1]):
             return section
     return ""
 

@@ -5,8 +5,8 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import lru_cache
 from pathlib import Path
@@ -14,9 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.gis.features import POINTS, read_features
+from rpickle_fd.groundwater.inputs.schema import FileChoice
 from rpickle_fd.groundwater.inputs.text import clean_cell, decode_text, read_bytes
-from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.groundwater.inputs.units import parse_unit
 from .sheets import FormattedNumber, Row, UncalculatedFormula, read_sheets
 
 MAX_MEGABYTES = 20
@@ -29,53 +31,54 @@ GEOMETRY = {"x": "geometry x", "y": "geometry y"}
 _RDB = re.compile(r"((?:#.*\n|\n)*)(.*\t.*\n)\d*[sdn](?:\t\d*[sdn])+\t*(\n|$)", re.IGNORECASE)
 #: Spreadsheets count days from this one, unless a workbook states another.
 SERIAL_ORIGIN = date(1899, 12, 30)
-BLANKS = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "nd",
-    "n.d.",
-    "-",
-    "--",
-    "–",
-    "—",
-    "#n/a",
-    "#na",
-    "\\n",
-    "<na>",
-    ".",
-}
+#: The ways to write "not measured", in lower case.
+BLANKS = {"", "na", "n/a", "n.a.", "nan", "null", "none", "nd", "n.d.", "#n/a", "#na", "\\n", "<na>", "--", *"-–—."}
 
 
 @dataclass(frozen=True)
 class RawTable:
-    """The rows that are not empty, each with its number in the file, ``above`` the header and below it.
+    """The rows of a file that are not empty, each with its number in the file, ``above`` the header and below it.
 
-    Serial dates count from the ``epoch``. In two tables that were joined, the columns from ``second_column`` on are
-    those of a file with the ``second_delimiter``. ``merged`` is as for a :class:`Sheet`.
+    Attributes:
+        encoding_guessed: whether the file was read as Windows-1252 because it is not Unicode.
+        epoch: the day from which serial dates count.
+        merged: as for a :class:`Sheet`.
+        second_column, second_delimiter: in two tables that were joined, where the columns of the second start, and
+            the delimiter of its file.
     """
 
+    path: Path
     above: list[Row]
     header: list[str]
     rows: list[Row]
-    delimiter: str | None
-    encoding_guessed: bool
-    other_sheets: list[str]
+    delimiter: str | None = None
+    encoding_guessed: bool = False
+    other_sheets: Sequence[str] = ()
     epoch: date = SERIAL_ORIGIN
     merged: dict[tuple[int, int], str] = field(default_factory=dict)
     second_column: float = math.inf
     second_delimiter: str | None = None
 
     def distinct(self, index: int) -> set[Any]:
-        """The cells of a column that are not blank."""
+        """Return the cells of a column that are not blank."""
         return {row[index] for _, row in self.rows if index < len(row) and not is_blank(row[index])}
 
+    def pad(self, cells: list[Any]) -> list[Any]:
+        """Return a row with empty cells added, so that it has one under each heading."""
+        return cells + [""] * (len(self.header) - len(cells))
 
-def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, encoding: str | None) -> RawTable:
+    def require_aligned(self, place: str, cells: list[Any]) -> None:
+        """Refuse a row whose cells may stand under the wrong headings."""
+        if any(cell != "" for cell in cells[len(self.header) :]):
+            raise InputError(
+                f"{place}: the row has {len(cells)} cells and the header {len(self.header)}: "
+                f"put quotes around a name or number that holds '{self.delimiter}'"
+            )
+        if self.delimiter == " " and len(cells) < len(self.header):
+            raise InputError(f"{place}: a value is missing, and spaces between columns do not show which: write NA")
+
+
+def read_table(path: Path, is_header: Callable[[list[str]], object], wanted: str, encoding: str | None) -> RawTable:
     """The table whose header row ``is_header`` recognizes; the delimiter is the one under which there is such a row."""
     content = read_bytes(path, MAX_MEGABYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -101,7 +104,7 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
         for number, cells in rows:
             if is_header(header := [str(cell) for cell in cells]):
                 header = header[delimiter == " " and header[0] == "#" :]  # As NumPy writes it.
-                found.append(RawTable(above, header, list(rows), delimiter, guessed, others, epoch, merged))
+                found.append(RawTable(path, above, header, list(rows), delimiter, guessed, others, epoch, merged))
                 break
             above.append((number, cells))
             if not header[0].startswith("#"):
@@ -115,15 +118,25 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], wanted: str, 
     if not found:
         seen = f"; its first row is {', '.join(map(str, first))[:300]!r}" if first else "; the file is empty"
         raise InputError(f"{path}: found no header row with {wanted}{seen}")
-    return found[0]
+    return _with_unit_row(found[0])
 
 
-def read_feature_table(path: Path, choice: dict[str, Any], place: str) -> tuple[RawTable, Any]:
+def _with_unit_row(table: RawTable) -> RawTable:
+    """Return the table with a row of units below its header, if it has one, joined to the headings."""
+    cells = [str(cell).strip("()[] ") for cell in table.rows[0][1]] if table.rows else []
+    if any(map(is_number, cells)) or not any(map(parse_unit, cells[1:])) or len(cells) > len(table.header):
+        return table
+    pairs = zip(table.header, table.pad(cells), strict=True)
+    header = [text if is_blank(unit) or unit == text.strip("()[] ") else f"{text} ({unit})" for text, unit in pairs]
+    return replace(table, header=header, rows=table.rows[1:])
+
+
+def read_feature_table(path: Path, choice: FileChoice, place: str) -> tuple[RawTable, Any]:
     """The attributes and the points, with a row for each feature; and the system that the file states."""
     features = read_features(path, (POINTS,), place, choice)
     columns = [*features.attributes.values(), *features.points(str(path)).T]
     rows = [(number, list(map(_attribute_cell, cells))) for number, cells in enumerate(zip(*columns, strict=True), 1)]
-    return RawTable([], [*features.attributes, *GEOMETRY.values()], rows, None, False, []), features.crs
+    return RawTable(path, [], [*features.attributes, *GEOMETRY.values()], rows), features.crs
 
 
 def _attribute_cell(value: Any) -> Any:

@@ -1,30 +1,28 @@
 """From the rows of the table to one measurement for each well: weights, the period, and means over time."""
 
+import itertools
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.arrays import group_indices
 from rpickle_fd.groundwater.formatting import brief_list, count_text
 from rpickle_fd.groundwater.inputs.headings import MEASURED, heading_key
+from rpickle_fd.groundwater.inputs.schema import WellsSection
 from rpickle_fd.groundwater.inputs.text import fold_name
-from rpickle_fd.groundwater.tables.columns import TableColumn, TableHeader
+from rpickle_fd.groundwater.tables.columns import Record, WellRecords
 from rpickle_fd.groundwater.tables.dates import in_period
-from rpickle_fd.groundwater.tables.options import Options
-from rpickle_fd.groundwater.tables.records import Record
 from rpickle_fd.groundwater.tables.rejections import Rejection
-from rpickle_fd.groundwater.tables.rows import WellRecords
 from rpickle_fd.groundwater.tables.table import is_blank, parse_number
-from rpickle_fd.observations.replicates import OUTLIER_DISTANCE
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
 
 #: Weights are evidently 1 / error if the errors that this gives are within this factor of ``head_error``.
 SAME_ERROR = 1.5
 #: A reading is wild if it is this many of its well's deviations from their median, and this share of the site's heads.
 OUTLIER_SDS, OUTLIER_SHARE = 10.0, 0.3
+#: Two measurements at one place disagree if they differ by this many standard deviations.
+DISAGREEMENT_SDS = 4.0
 #: The headings of columns that tell the screens of a nested well apart.
 _SCREEN = (
     r"(^|_)(screen|filter(?!ed)|piezometer|perforat|interval|intake"
@@ -41,21 +39,21 @@ _DENIED = r"\b(no|not|non|without)[- ]+\w+"
 
 
 def clear_unwanted(rows: WellRecords) -> str:
-    """Blanks what has no weight, and heads from outside the period. Returns the period in words."""
-    records, header = rows.records, rows.header
-    weightless = [record for record in records if parse_number(record.get("weight", ""), rows.decimals["weight"]) == 0]
+    """Blank the measurements that have a weight of 0, and the heads outside the period. Return the period in words."""
+    decimal = rows.decimals.get("weight", ".")
+    weightless = [record for record in rows.records if parse_number(record.get("weight", ""), decimal) == 0]
     for record in weightless:
         record.update(dict.fromkeys(MEASURED, ""))
     if weightless:
-        names = brief_list(list(dict.fromkeys(record["name"] for record in weightless)), 200)
-        header.remarks.append(f"Left out for a weight of 0: {count_text(len(weightless), 'row')}, of {names}.")
-    readings = [record for record in records if has_level(record)]
+        names = brief_list(dict.fromkeys(record["name"] for record in weightless), 200)
+        rows.notices.remark(f"Left out for a weight of 0: {count_text(len(weightless), 'row')}, of {names}.")
+    readings = list(filter(has_level, rows.records))
     inside, period = in_period(rows, readings)
     outside = [record for record, kept in zip(readings, inside, strict=True) if not kept]
     for record in outside:
         record.update(head="", depth="")
     if outside:
-        header.remarks.append(f"Left out as undated or outside the period: {count_text(len(outside), 'reading')}.")
+        rows.notices.remark(f"Left out as undated or outside the period: {count_text(len(outside), 'reading')}.")
     return period
 
 
@@ -65,76 +63,63 @@ def has_level(record: Record) -> bool:
 
 def clear_by_status(rows: WellRecords) -> list[Rejection]:
     """Blanks the levels whose status says that they are not those of the aquifer at rest, and returns their faults."""
-    if "status" not in rows.header.columns:
+    if "status" not in rows.columns:
         return []
-    rejections, heading = [], rows.table.header[rows.header.columns["status"].index]
+    rejections, heading = [], rows.heading("status")
+    affirmed = {each["status"]: re.sub(_DENIED, "", str(each["status"]).lower()) for each in rows.records}
     for meaning, (words, codes, kind) in _STATUSES.items():
         known = list(codes) if heading == "lev_status_cd" else []
-        own = [each for each in rows.records if each["status"] in known or _says(each["status"], words)]
+        own = [each for each in rows.records if each["status"] in known or re.search(words, affirmed[each["status"]])]
         if empty := [each["name"] for each in own if not has_level(each)]:
-            rows.header.remarks.append(
-                f"No level, with the status {meaning}: {brief_list(list(dict.fromkeys(empty)), 200)}."
-            )
+            rows.notices.remark(f"No level, with the status {meaning}: {brief_list(dict.fromkeys(empty), 200)}.")
         for record in filter(has_level, own):
             rejections.append(Rejection(kind, record["row"], record["name"], f"by '{heading}', the well was {meaning}"))
             record.update(head="", depth="")
     return rejections
 
 
-def _says(status: object, words: str) -> bool:
-    return bool(re.search(words, re.sub(_DENIED, "", str(status).lower())))
-
-
-def head_errors(path: Path, own: Array, weights: Array, header: TableHeader, options: Options) -> Array:
+def head_errors(rows: WellRecords[WellsSection], own: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """A row's own error, or else that of its weight, or else that of all wells."""
+    options = rows.options
     errors, weighted = np.nan_to_num(own, nan=options.head_error), np.isnan(own) & (weights > 0)
-    if (
-        not weighted.any()
-        or options.weights == "zero only"
-        or (options.weights is None and (weights[weighted] == 1).all())
-    ):
+    are_all_one = options.weights is None and (weights[weighted] == 1).all()
+    if not weighted.any() or options.weights == "zero only" or are_all_one:
         return errors
     if options.weights == "relative" and not options.head_error:
-        raise InputError(f"{path}: relative weights need the head_error of a weight of 1, under [wells]")
-    levels = header.columns.get("head") or header.columns.get("depth") or TableColumn(-1)
-    by_weight = (options.head_error if options.weights == "relative" else levels.factor) / weights[weighted]
+        raise InputError(f"{rows.path}: relative weights need the head_error of a weight of 1, under [wells]")
+    unit_factor = next((rows.columns[name].factor for name in ("head", "depth") if name in rows.columns), 1.0)
+    by_weight = (options.head_error if options.weights == "relative" else unit_factor) / weights[weighted]
     typical = float(np.median(by_weight))
     if options.weights is None and not typical / SAME_ERROR <= options.head_error <= typical * SAME_ERROR:
         raise InputError(
-            f"{path}: 1 / weight, typically {typical:.3g}, is not the head_error, so it is unclear what the weights "
+            f"{rows.path}: 1 / weight, typically {typical:.3g}, is not the head_error, so it is unclear what the "
+            f"weights "
             'are. Write weights = "inverse error" under [wells]; "relative" if the error is head_error / weight; or '
             '"zero only" if they only leave rows out'
         )
     rule = f"{'head_error' if options.weights == 'relative' else 1} / weight"
-    header.remarks.append(f"A head's error is {rule}, typically {typical:.3g}.")
+    rows.notices.remark(f"A head's error is {rule}, typically {typical:.3g}.")
     errors[weighted] = by_weight
     return errors
 
 
-def nested_screens(rows: WellRecords, wells: list[list[int]], is_measured: Array) -> dict[int, str]:
+def nested_screens(rows: WellRecords, wells: list[list[int]], is_measured: np.ndarray) -> dict[int, str]:
     """Find the wells whose measurements are from several screens. Return the evidence, by the index of the well."""
-    headings, named = rows.table.header, rows.options.columns
-    used = {column.index for column in rows.header.columns.values()}
-    if "screen" in named:
-        columns = [rows.header.columns["screen"].index] if named["screen"] else []
+    if "screen" in rows.named:
+        columns = [rows.columns["screen"].index] if rows.named["screen"] else []
     else:
-        columns = [
-            k for k, heading in enumerate(headings) if k not in used and re.search(_SCREEN, heading_key(heading))
-        ]
+        columns = [index for index, heading in rows.unused.items() if re.search(_SCREEN, heading_key(heading))]
     found = {}
-    for index, members in enumerate(wells):
-        measured = [rows.records[k]["cells"] for k in members if is_measured[k]]
-        for column in columns:
-            texts = [str(cells[column]) for cells in measured if column < len(cells)]
-            screens = {parse_number(text, ".") or fold_name(text): text for text in texts if not is_blank(text)}
-            if len(known := list(screens.values())) > 1:
-                found[index] = (
-                    f"it has measurements from several screens, with {brief_list(known)} under '{headings[column]}'"
-                )
+    for (index, members), column in itertools.product(enumerate(wells), columns):
+        texts = [str(rows.records[k]["cells"][column]) for k in members if is_measured[k]]
+        screens = {parse_number(text, ".") or fold_name(text): text for text in texts if not is_blank(text)}
+        if len(screens) > 1:
+            evidence = f"{brief_list(screens.values())} under '{rows.table.header[column]}'"
+            found[index] = f"it has measurements from several screens, with {evidence}"
     return found
 
 
-def clear_repeats(rows: WellRecords, heads: Array, dates: list[Any], wells: list[list[int]]) -> None:
+def clear_repeats(rows: WellRecords, heads: np.ndarray, dates: list[Any], wells: list[list[int]]) -> None:
     """Set each of ``heads`` to NaN that repeats an earlier one of its well and date."""
     repeats = []
     for members in wells:
@@ -143,11 +128,15 @@ def clear_repeats(rows: WellRecords, heads: Array, dates: list[Any], wells: list
         repeats += [known[k] for same in group_indices(keys) for k in same[1:]]
     heads[repeats] = np.nan
     if repeats:
-        rows.header.remarks.append(f"Left out as repeats of earlier rows: {count_text(len(repeats), 'reading')}.")
+        rows.notices.remark(f"Left out as repeats of earlier rows: {count_text(len(repeats), 'reading')}.")
 
 
 def discordant_readings(
-    rows: WellRecords, heads: Array, errors: Array, dates: list[Any], wells: list[list[int]]
+    rows: WellRecords,
+    heads: np.ndarray,
+    errors: np.ndarray,
+    dates: list[Any],
+    wells: list[list[int]],
 ) -> dict[int, str]:
     """Find the wells whose readings cannot be averaged, and return the evidence by the index of the well.
 
@@ -162,7 +151,7 @@ def discordant_readings(
     floor = OUTLIER_SHARE * spread
     outliers, found = [], {}
 
-    def listed(readings: Array) -> str:
+    def listed(readings: np.ndarray) -> str:
         return brief_list([f"{heads[k]:.6g} in row {records[k]['row']}" for k in readings])
 
     for index, own in known.items():
@@ -174,29 +163,26 @@ def discordant_readings(
         for day in group_indices([dates[k] for k in own[~far]]):
             same = own[~far][day]
             # Many readings of one day are a logger's, and vary as any do.
-            if 1 < len(same) <= 4 and np.ptp(heads[same]) > max(
-                OUTLIER_DISTANCE * np.sqrt(2) * errors[same].max(), floor / 10
-            ):
+            allowed = max(DISAGREEMENT_SDS * np.sqrt(2) * errors[same].max(), floor / 10)
+            if 1 < len(same) <= 4 and np.ptp(heads[same]) > allowed:
                 found[index] = f"its readings disagree, and no date tells them apart: {listed(same)}"
     if outliers:
         listing = brief_list([f"{records[k]['name']} (row {records[k]['row']}: {heads[k]:.6g})" for k in outliers], 20)
         fate = "are left out, unless outliers = false under [wells]" if rows.options.outliers else "are kept"
-        rows.header.notes.append(
-            f"{rows.path}: these readings are far from the others of their wells, and {fate}: {listing}"
-        )
+        rows.notices.warn(f"{rows.path}: these readings are far from the others of their wells, and {fate}: {listing}")
         heads[outliers * rows.options.outliers] = np.nan
     return found
 
 
-def _site_head_range(heads: Array, wells: list[Array]) -> float:
+def _site_head_range(heads: np.ndarray, wells: list[np.ndarray]) -> float:
     """That of the wells' medians. Of two middle readings, the one counts that is nearer to the site's."""
     middles = np.array([np.sort(heads[own])[[(len(own) - 1) // 2, len(own) // 2]] for own in wells])
     return float(np.ptp(np.clip(np.median(middles), *middles.T)))
 
 
 def average_by_well(
-    values: Array, errors: Array, wells: list[list[int]], distinct: bool = False
-) -> tuple[Array, Array]:
+    values: np.ndarray, errors: np.ndarray, wells: list[list[int]], distinct: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Each well's mean and its error. With ``distinct``, a value that several rows repeat counts once.
 
     The stated error does not shrink with the number of readings, since they share their well's datum and screen.

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.inputs.headings import heading_key
+from rpickle_fd.groundwater.inputs.schema import PumpingSection
+from rpickle_fd.groundwater.tables.columns import Record, WellRecords
 from rpickle_fd.groundwater.tables.dates import Days, days_and_period, time_of_day
-from rpickle_fd.groundwater.tables.records import Record
-from rpickle_fd.groundwater.tables.rows import WellRecords
-from rpickle_fd.groundwater.tables.table import is_blank, is_number, row_place
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.groundwater.tables.table import is_blank, is_number
 
 #: An end that has not come yet, as a blank has not: a word such as "present", or the fill value 9999-12-31.
 _OPEN_END = r"(?i)present|current|ongoing|open|now|today|active|.*\b9999\b.*"
@@ -41,25 +40,23 @@ class PumpingSchedule:
         step: the usual time between a well's readings, if the dates are instants and not intervals.
     """
 
-    dates: Array
-    starts: Array
-    stops: Array
+    dates: np.ndarray
+    starts: np.ndarray
+    stops: np.ndarray
     period: tuple[float, float]
-    is_used: Array
-    is_instant: Array
+    is_used: np.ndarray
+    is_instant: np.ndarray
     step: float | None = None
 
 
-def read_schedule(rows: WellRecords, wells: list[list[int]], interval: str | None) -> PumpingSchedule:
+def read_schedule(rows: WellRecords[PumpingSection], wells: list[list[int]]) -> PumpingSchedule:
     """``wells`` are the numbers of each well's records. A date stands for its whole ``interval``, if one is given."""
-    records, end = rows.records, rows.header.columns.get("end")
-    if end is None and "end" not in rows.options.columns:
+    records, end, interval = rows.records, rows.columns.get("end"), rows.options.interval
+    if end is None and "end" not in rows.named:
         _require_no_unread_end(rows)
     cells = _date_cells(rows)
     try:
-        days, period = _parse_starts_and_ends(
-            rows, records, cells, [record["end"] for record in records] if end else []
-        )
+        days, period = _parse_starts_and_ends(rows, records, cells, [each["end"] for each in records if end])
     except InputError:
         if end or interval or rows.options.period or len(wells) < len(records):
             raise
@@ -95,18 +92,13 @@ def read_schedule(rows: WellRecords, wells: list[list[int]], interval: str | Non
 def _date_cells(rows: WellRecords) -> list[Any]:
     """The date of each record. A year is joined to its month, if the table has a column of those."""
     cells = [record.get("date", "") for record in rows.records]
-    months = [
-        index for index, heading in enumerate(rows.table.header) if re.fullmatch(_MONTH_HEADING, heading_key(heading))
-    ]
+    months = [k for k, heading in enumerate(rows.table.header) if re.fullmatch(_MONTH_HEADING, heading_key(heading))]
     if months and _all_match(_YEAR, cells):
-        own = ("".join(map(str, record["cells"][months[0] : months[0] + 1])) for record in rows.records)
-        return [
-            f"{year}-{month}" if month and not is_blank(year) else year for year, month in zip(cells, own, strict=True)
-        ]
+        own = [str(record["cells"][months[0]]) for record in rows.records]
+        pairs = zip(cells, own, strict=True)
+        return [f"{year}-{month}" if month and not is_blank(year) else year for year, month in pairs]
     filled = {str(cell) for cell in cells if not is_blank(cell)}
-    if len(filled) > 1 and all(
-        re.fullmatch(r"\d{4}-\d\d", each) and int(each[2:4]) + 1 == int(each[5:]) for each in filled
-    ):
+    if len(filled) > 1 and _all_match(r"\d{4}-\d\d", cells) and all(int(at[2:4]) + 1 == int(at[5:]) for at in filled):
         raise InputError(
             f"{rows.path}: dates such as '{min(filled)}' may be months or water years. Give the table columns with the "
             'first and the last day of each rate, and name them as columns = { date = "...", end = "..." }'
@@ -142,7 +134,7 @@ def _all_match(pattern: str, cells: list[Any]) -> bool:
     return bool(filled) and all(re.fullmatch(pattern, cell) for cell in filled)
 
 
-def _day_numbers(days: list[Days | None], cells: list[Any], side: int) -> Array:
+def _day_numbers(days: list[Days | None], cells: list[Any], side: int) -> np.ndarray:
     """The first (``side`` 0) or last day of each date as a number, with the time of day in its cell."""
     times = np.full(len(days), np.nan)
     for index, (each, cell) in enumerate(zip(days, cells, strict=True)):
@@ -155,7 +147,7 @@ def _day_number(time: Any) -> float:
     return time.toordinal() if isinstance(time, date) else float(time)
 
 
-def _usual_step(instants: Array, wells: list[list[int]]) -> float:
+def _usual_step(instants: np.ndarray, wells: list[list[int]]) -> float:
     """The median time between two dates of a well, or else between two of the table."""
     for groups in (wells, [np.arange(len(instants))]):
         gaps = np.concatenate([np.diff(np.unique(instants[members])) for members in groups])
@@ -164,7 +156,9 @@ def _usual_step(instants: Array, wells: list[list[int]]) -> float:
     return 1.0
 
 
-def _stops_at_ends(rows: WellRecords, starts: Array, days: list[Days | None], period: Any) -> tuple[Array, float]:
+def _stops_at_ends(
+    rows: WellRecords, starts: np.ndarray, days: list[Days | None], period: Any
+) -> tuple[np.ndarray, float]:
     """Return where each interval stops, and what was added to its end for that: 1 if the ends are inclusive, else 0.
 
     They are inclusive if more intervals start just after an end than at one. In a tie, whole days are inclusive. A row
@@ -179,7 +173,7 @@ def _stops_at_ends(rows: WellRecords, starts: Array, days: list[Days | None], pe
     is_whole = (starts == np.floor(starts)) & (ends == np.floor(ends))
     stops = ends + is_whole * np.maximum(added, starts == ends)
     for record, start, stop in zip(rows.records, starts, stops, strict=True):
-        place = row_place(rows.path, record["row"], record["name"])
+        place = rows.place(record)
         if not start < stop and not is_blank(record.get("rate", 0)):
             raise InputError(f"{place}: its rate needs a start, and an end that is after it")
         if stop == np.inf and start < stop and period is None:
@@ -189,8 +183,8 @@ def _stops_at_ends(rows: WellRecords, starts: Array, days: list[Days | None], pe
 
 def _require_no_unread_end(rows: WellRecords) -> None:
     """Refuse a table with a column of dates that could end the intervals which its other dates start."""
-    headings, columns = rows.table.header, rows.header.columns
-    unused = sorted(set(range(len(headings))) - {column.index for column in columns.values()})
+    headings, columns = rows.table.header, rows.columns
+    unused = rows.unused
     named_start = [index for index in unused if re.search(_START, headings[index].lower())]
     for start in [columns["date"].index] if "date" in columns else named_start:
         for end in (index for index in unused if _could_end(rows, start, index)):
@@ -206,14 +200,14 @@ def _could_end(rows: WellRecords, start: int, end: int) -> bool:
 
     Any column may have plain numbers, so those count only after a date column that is headed as a start.
     """
-    records = [record for record in rows.records[:TESTED_ROWS] if max(start, end) < len(record["cells"])]
+    records = rows.records[:TESTED_ROWS]
     starts, ends = ([record["cells"][index] for record in records] for index in (start, end))
     if any(map(is_number, starts)) != any(map(is_number, ends)):
         return False
     with suppress(InputError):
         days, _ = _parse_starts_and_ends(rows, records, starts, ends)
         are_calendar = any(each and isinstance(each[0], date) for each in days)
-        is_start = "date" in rows.header.columns and re.search(_START, rows.table.header[start].lower())
+        is_start = "date" in rows.columns and re.search(_START, rows.table.header[start].lower())
         first, last = _day_numbers(days, starts + ends, 0).reshape(2, -1)
         return bool((are_calendar or is_start) and (first < last).any() and not (first > last).any())
     return False

@@ -1,7 +1,7 @@
 """The table of wells: names, positions and measurements, with their errors."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,22 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.arrays import group_indices
 from rpickle_fd.groundwater.formatting import brief_list, count_text
-from rpickle_fd.groundwater.gis.frame import MapFrame
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.inputs.headings import NUMERIC
+from rpickle_fd.groundwater.inputs.notices import Notices
+from rpickle_fd.groundwater.inputs.schema import WellsSection
 from rpickle_fd.groundwater.inputs.units import SiteUnits
 from rpickle_fd.groundwater.mesh.geometry import outside_hint
 from rpickle_fd.groundwater.mesh.tracing import snap_to_mesh
+from rpickle_fd.groundwater.tables.cells import read_column
+from rpickle_fd.groundwater.tables.columns import WellRecords
 from rpickle_fd.groundwater.tables.dates import date_keys
-from rpickle_fd.groundwater.tables.options import Options
-from rpickle_fd.groundwater.tables.records import UNNAMED, Record, count_levels, unused_medians
+from rpickle_fd.groundwater.tables.records import UNNAMED
 from rpickle_fd.groundwater.tables.rejections import Rejection, refuse_or_leave_out
-from rpickle_fd.groundwater.tables.rows import WellRecords, read_rows
-from rpickle_fd.groundwater.tables.table import row_place
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
+from rpickle_fd.groundwater.tables.rows import group_by_well
+from rpickle_fd.groundwater.tables.table import is_blank, parse_number, row_place
 from .readings import (
     average_by_well,
     clear_by_status,
@@ -57,30 +58,36 @@ class Wells:
     path: Path
     names: list[str]
     rows: list[Any]
-    points: Array
-    head: Array
-    head_error: Array
-    transmissivity: Array
-    log_transmissivity_error: Array
-    conductivity: Array
-    log_conductivity_error: Array
-    surveyed: Array
-    ground: Array
-    readings: Array
+    points: np.ndarray
+    head: np.ndarray
+    head_error: np.ndarray
+    transmissivity: np.ndarray
+    log_transmissivity_error: np.ndarray
+    conductivity: np.ndarray
+    log_conductivity_error: np.ndarray
+    surveyed: np.ndarray
+    cells: np.ndarray
+    ground: np.ndarray
+    readings: np.ndarray
     levels: int
     unused_medians: dict[str, float]
     units: SiteUnits
-    notes: list[str]
-    remarks: list[str]
+    notices: Notices
 
     @classmethod
     def none(cls, path: Path, units: SiteUnits) -> "Wells":
         no_points, empty = np.empty((0, 2)), np.empty(0)
         pair = empty, empty
-        return cls(path, [], [], no_points, *pair, *pair, *pair, no_points, *pair, 0, {}, units, [], [])
+        return cls(
+            path, [], [], no_points, *pair, *pair, *pair, no_points, np.empty(0, int), *pair, 0, {}, units, Notices()
+        )
 
     def place(self, index: int) -> str:
         return row_place(self.path, self.rows[index], self.names[index])
+
+    def list_names(self, indices: Iterable[int]) -> str:
+        """Return the names of the first few of these wells, for a message."""
+        return brief_list(self.names[k] for k in indices)
 
     @property
     def labels(self) -> list[str]:
@@ -102,84 +109,87 @@ class Wells:
 
 
 def read_wells(
-    path: Path,
-    *,
-    units: SiteUnits | None = None,
-    with_conductivity: bool = False,
-    frame: MapFrame | None = None,
-    grid: Grid | None = None,
-    outline: Any = None,
-    reject_more: Callable[[Wells], list[Rejection]] = lambda wells: [],
-    **given: Any,
+    rows: WellRecords[WellsSection], grid: Grid | None = None, outline: Any = None, reject_more: Callable | None = None
 ) -> Wells:
-    """``given`` are the :class:`Options`. With a ``grid``, the wells must be in it or in its ``outline``.
+    """Reduce the records of a ``[wells]`` table to one entry for each well.
 
-    ``reject_more`` finds the wells that do not suit the aquifer, so that one error can list them with the rest.
+    With a ``grid``, the wells must lie in it or in its ``outline``. ``reject_more`` takes the wells and returns the
+    rejections of those that do not suit the aquifer, so that one error can list them with the rest.
     """
-    frame = frame or MapFrame()
-    rows = read_rows(path, Options(**given), units or SiteUnits(), frame, with_conductivity)
+    path, options, records = rows.path, rows.options, rows.records
     period = clear_unwanted(rows)
     rejections = clear_by_status(rows)
     values = _row_values(rows, rejections)
-
     positions = np.column_stack([values[name] for name in rows.axes])
-    points = surveyed = frame.to_plane(positions, str(path), rows.crs)
+    values["points"] = values["surveyed"] = rows.frame.to_plane(positions, str(path), rows.crs)
     usable, hint = ~np.isnan(positions).any(axis=1), ""
     if grid is not None:
-        points = snap_to_mesh(grid, outline, surveyed)
-        usable, outside, hint = locate(rows.records, positions, points, frame, grid)
-        weightless = {rows.records[k]["row"] for k in np.flatnonzero(values["weight"] == 0)}
-        rejections += [rejection for rejection in outside if rejection.row not in weightless]
-    members = rows.wells(np.flatnonzero(usable), positions)
+        values["points"] = snap_to_mesh(grid, outline, values["surveyed"])
+        values["cells"] = grid.containing(values["points"])
+        is_outside = usable & (values["cells"] < 0)
+        usable, hint = usable & ~is_outside, outside_hint(grid, rows.frame, values["points"][is_outside])
+        for k in np.flatnonzero(is_outside & (values["weight"] != 0)):
+            text = f"({positions[k, 0]:.10g}, {positions[k, 1]:.10g}) is outside the mesh"
+            rejections.append(Rejection("outside", records[k]["row"], records[k]["name"], text))
+    members = group_by_well(rows, np.flatnonzero(usable), positions)
     if len(members) > MAX_WELLS:
         raise InputError(f"{path}: {len(members)} wells are over the limit of {MAX_WELLS}")
     if members:
-        wells = _merge_rows(rows, values, members, (points, surveyed), rejections)
-        rejections += reject_more(wells)
-    rows.header.remarks += refuse_or_leave_out(path, rejections, rows.options.leave_out, hint, rows.options.section)
+        wells = _merge_rows(rows, values, members, rejections)
+        rejections += reject_more(wells) if reject_more else []
+    rows.notices += refuse_or_leave_out(path, rejections, options, hint)
     if not members:
         raise InputError(f"{path}: every well was left out. {hint}")
-    if wells.readings.max() > 1 or rows.options.period is not None:
-        advice = " A period under [wells] would choose among them." * (rows.options.period is None and bool(period))
-        wells.remarks.append(f"Each head is the mean of its well's readings{period}.{advice}")
-    wells.notes.extend(_name_warnings(path, wells.names, rows.table.encoding_guessed))
+    if wells.readings.max() > 1 or options.period is not None:
+        advice = " A period under [wells] would choose among them." * (options.period is None and bool(period))
+        wells.notices.remark(f"Each head is the mean of its well's readings{period}.{advice}")
+    if moved := brief_list(sorted(name for name, count in Counter(wells.names).items() if count > 1)):
+        wells.notices.warn(f"{path}: these names stand at more than one position, and count as several wells: {moved}")
     return wells
 
 
 def _merge_rows(
-    rows: WellRecords,
-    values: dict[str, Array],
-    members: list[list[int]],
-    places: tuple[Array, Array],
-    rejections: list[Rejection],
+    rows: WellRecords, values: dict[str, np.ndarray], members: list[list[int]], rejections: list[Rejection]
 ) -> Wells:
-    """Make one entry of each well's ``members``, and add to the ``rejections`` the wells for which that cannot be done."""
-    records, header, first = rows.records, rows.header, [own[0] for own in members]
+    """Make one entry of the records of each well, its ``members``. Add to ``rejections`` the wells that are nested."""
+    first, heads = [own[0] for own in members], values["head"]
     is_measured = np.isfinite([values[name] for name in _MEASUREMENTS]).sum(axis=0) > 0
     nested = nested_screens(rows, members, is_measured)
     dates = date_keys(rows)
-    clear_repeats(rows, values["head"], dates, members)
-    nested = discordant_readings(rows, values["head"], values["head_error"], dates, members) | nested
+    clear_repeats(rows, heads, dates, members)
+    nested = discordant_readings(rows, heads, values["head_error"], dates, members) | nested
+    level_columns = [rows.columns[name].index for name in ("head", "depth") if name in rows.columns]
     wells = Wells(
         rows.path,
-        [records[k]["name"] for k in first],
-        [records[k]["row"] for k in first],
-        places[0][first],
-        *average_by_well(values["head"], values["head_error"], members),
+        [rows.records[k]["name"] for k in first],
+        [rows.records[k]["row"] for k in first],
+        values["points"][first],
+        *average_by_well(heads, values["head_error"], members),
         *_mean_of_tests(values, "transmissivity", members),
         *_mean_of_tests(values, "conductivity", members),
-        surveyed=places[1][first],
+        surveyed=values["surveyed"][first],
+        cells=values.get("cells", np.full(len(heads), -1))[first],
         ground=np.array([np.fmax.reduce(values["ground"][own]) for own in members]),
-        readings=np.array([np.sum(~np.isnan(values["head"][own])) for own in members]),
-        levels=count_levels(rows.table, header),
-        unused_medians=unused_medians(rows.table, header, rows.decimals[rows.axes[0]]),
-        units=header.units,
-        notes=header.notes,
-        remarks=header.remarks,
+        readings=np.array([np.sum(~np.isnan(heads[own])) for own in members]),
+        levels=sum(any(not is_blank(rows.table.pad(row)[k]) for k in level_columns) for _, row in rows.table.rows),
+        unused_medians=_unused_medians(rows),
+        units=rows.units,
+        notices=rows.notices,
     )
     rejections += [wells.reject(index, "nested", text) for index, text in nested.items()]
     _clear_copies(wells)
     return wells
+
+
+def _unused_medians(rows: WellRecords) -> dict[str, float]:
+    """Return the median of each column that is not read and mostly has numbers, by its heading."""
+    found, decimal = {}, rows.decimals[rows.axes[0]]
+    for index, heading in rows.unused.items():
+        cells = rows.table.distinct(index)
+        numbers = [number for cell in cells if (number := parse_number(cell, decimal)) is not None]
+        if 2 * len(numbers) > len(cells):
+            found[heading] = float(np.median(numbers))
+    return found
 
 
 def _clear_copies(wells: Wells) -> None:
@@ -187,22 +197,19 @@ def _clear_copies(wells: Wells) -> None:
     for name in _MEASUREMENTS:
         values = getattr(wells, name)
         known = np.flatnonzero(~np.isnan(values))
-        copies = [
-            known[k] for same in group_indices([(*wells.surveyed[k], values[k]) for k in known]) for k in same[1:]
-        ]
-        values[copies] = np.nan
-        if copies:
-            names = brief_list([wells.names[k] for k in copies])
-            wells.remarks.append(f"Left out as the {name} of an earlier well at the same position: {names}.")
+        groups = group_indices((*wells.surveyed[k], values[k]) for k in known)
+        if copies := [known[k] for same in groups for k in same[1:]]:
+            values[copies] = np.nan
+            names = wells.list_names(copies)
+            wells.notices.remark(f"Left out as the {name} of an earlier well at the same position: {names}.")
     wells.readings[np.isnan(wells.head)] = 0
 
 
-def _row_values(rows: WellRecords, rejections: list[Rejection]) -> dict[str, Array]:
+def _row_values(rows: WellRecords[WellsSection], rejections: list[Rejection]) -> dict[str, np.ndarray]:
     """A number for each row, by column. Heads and errors are complete. Unusable cells are added to the ``rejections``."""
-    records, header, options = rows.records, rows.header, rows.options
-    values, relative = {}, {}
+    records, values, relative = rows.records, {}, {}
     for name in NUMERIC:
-        values[name], relative[name], unusable = rows.column(name)
+        values[name], relative[name], unusable = read_column(rows, name)
         rejections += unusable
     by_depth = np.isnan(values["head"]) & ~np.isnan(values["depth"])
     faulty = {rejection.row for rejection in rejections}
@@ -211,9 +218,9 @@ def _row_values(rows: WellRecords, rejections: list[Rejection]) -> dict[str, Arr
             rejections.append(Rejection("unreadable", record["row"], record["name"], "it has a depth, but no ground"))
     values["head"][by_depth] = (values["ground"] - values["depth"])[by_depth]
     if by_depth.any():
-        header.remarks.append(f"A head is the ground less the depth in {count_text(int(by_depth.sum()), 'row')}.")
-    values["head_error"] = head_errors(rows.path, values["head_error"], values["weight"], header, options)
-    defaults = options.log_transmissivity_error, options.log_conductivity_error
+        rows.notices.remark(f"A head is the ground less the depth in {count_text(int(by_depth.sum()), 'row')}.")
+    values["head_error"] = head_errors(rows, values["head_error"], values["weight"])
+    defaults = rows.options.log_transmissivity_error, rows.options.log_conductivity_error
     for name, order in (("transmissivity", defaults), ("conductivity", defaults[::-1])):
         own, log = f"{name}_error", f"log_{name}_error"
         share = np.where(relative[log], values[log], values[own] / np.where(relative[own], 1.0, values[name]))
@@ -222,38 +229,8 @@ def _row_values(rows: WellRecords, rejections: list[Rejection]) -> dict[str, Arr
     return values
 
 
-def _mean_of_tests(values: dict[str, Array], name: str, wells: list[list[int]]) -> tuple[Array, Array]:
+def _mean_of_tests(values: dict[str, np.ndarray], name: str, wells: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
     """The geometric mean of each well's tests, and the error of its log. A single test keeps its digits."""
     logs, errors = average_by_well(np.log(values[name]), values[f"log_{name}_error"], wells, distinct=True)
     largest = np.array([np.fmax.reduce(values[name][rows]) for rows in wells])
     return np.where(logs == np.log(largest), largest, np.exp(logs)), errors
-
-
-def _name_warnings(path: Path, names: list[str], encoding_guessed: bool) -> list[str]:
-    notes = []
-    if encoding_guessed and (odd := next((name for name in names if not name.isascii()), None)):
-        notes.append(
-            f"{path} is not UTF-8 and was read as Windows-1252: if '{odd}' is wrong, set encoding under [wells]"
-        )
-    if moved := sorted(name for name, count in Counter(names).items() if count > 1):
-        notes.append(
-            f"{path}: these names stand at more than one position, and count as several wells: {brief_list(moved)}"
-        )
-    return notes
-
-
-def locate(
-    records: list[Record], given: Array, points: Array, frame: MapFrame, grid: Grid
-) -> tuple[Array, list[Rejection], str]:
-    """Which rows have a position in the mesh; a fault for each that has one outside; and a hint at the cause."""
-    placed = ~np.isnan(given).any(axis=1)
-    places, place = np.unique(points[placed], axis=0, return_inverse=True)
-    inside = np.zeros(len(records), dtype=bool)
-    inside[placed] = grid.containing(places)[place.ravel()] >= 0
-    outside = np.flatnonzero(placed & ~inside)
-    rejections = [
-        Rejection("outside", records[k]["row"], records[k]["name"], f"({x:.10g}, {y:.10g}) is outside the mesh")
-        for k, (x, y) in zip(outside, given[outside], strict=True)
-    ]
-    finite = points[outside][np.isfinite(points[outside]).all(axis=1)]
-    return inside, rejections, outside_hint(grid, frame, finite) if len(finite) else "Check their coordinate system."
