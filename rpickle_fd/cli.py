@@ -1,4 +1,4 @@
-"""The entry point of the ``rpickle-fd`` command, which is in ``site``."""
+"""The entry point of the ``rpickle-fd`` command, which is in ``groundwater.command``."""
 
 from .groundwater.command.main import EXAMPLE, main
 

@@ -1,6 +1,7 @@
-"""Steady groundwater flow on top of the general method: Darcy forms, grids, and the Hanford data.
+"""Steady groundwater flow on top of the general method: Darcy's forms, the Hanford data and the ``rpickle-fd`` command.
 
-What is listed here is public.
+Only the names in ``__all__`` are public. Imports run one way: the modules here, then ``inputs``, ``gis``, ``mesh``,
+``tables``, ``wells``, ``aquifer``, ``site``, ``checks``, ``report`` and ``command``.
 """
 
 from .hanford import Hanford

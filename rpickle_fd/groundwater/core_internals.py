@@ -1,4 +1,4 @@
-"""Every import from the core of the package that is not a public name. No other module of this folder has one."""
+"""The imports from the core of the package that are not public names, but for three in ``report.figures``."""
 # ruff: noqa: F401
 
 import timeit

@@ -46,6 +46,7 @@ CHECKSUMS = {
 
 
 def cache_folder() -> Path:
+    """Return the folder in which the downloaded files are kept."""
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rpickle_fd"
     return Path(os.environ.get("RPICKLE_FD_CACHE") or default) / "hanford"
 
@@ -56,11 +57,15 @@ def download(
     checksums: Mapping[str, str] = CHECKSUMS,
     comm: MPI.Comm = MPI.COMM_SELF,
 ) -> Path:
-    """Fetch into ``folder`` each file that is missing or damaged there. A file that fails its check is not kept."""
+    """Fetch into ``folder`` each file that is missing or damaged there, and return the folder. Collective.
+
+    A file that fails its checksum is not kept.
+    """
     return Executor(comm).on_root(lambda: _fetch(cache_folder() if folder is None else Path(folder), source, checksums))
 
 
 def _fetch(folder: Path, source: str, checksums: Mapping[str, str]) -> Path:
+    """Do the work of :func:`download` on one rank."""
     for name, expected in checksums.items():
         path = folder / name
         if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == expected:

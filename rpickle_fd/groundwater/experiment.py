@@ -1,4 +1,4 @@
-"""An experiment with a known truth: measure it in some cells, invert, and score the rest."""
+"""A twin experiment: measure a known field in some cells, invert, and score the estimate against the truth."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,10 @@ from .grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class TwinExperiment:
-    """Arrays are in the grid's cell order; ``order`` is each cell's place in the model's parameter space."""
+    """A true field with its heads, and synthetic measurements of both.
+
+    Arrays are in the grid's cell order. ``order`` is each cell's place in the model's parameter space.
+    """
 
     grid: Grid
     model: Model
@@ -33,7 +36,7 @@ class TwinExperiment:
         noise: tuple[float, float] = (0.0, 0.0),
         seed: int = 0,
     ) -> "TwinExperiment":
-        """Measure y and the head in the given cells, with normal errors of standard deviations ``noise``."""
+        """Measure y and the head in the given cells, with normal errors whose standard deviations are ``noise``."""
         cells = grid.nearest_cells(model.parameter_space.points)
         heads = cell_operator(model.state_space) @ model.solve(truth[cells])
         rng = stream(seed, "measurement errors")
@@ -45,11 +48,13 @@ class TwinExperiment:
 
     @property
     def unobserved(self) -> np.ndarray:
+        """Whether each cell is without a measurement of y."""
         return ~np.isin(np.arange(len(self.truth)), self.parameter_cells)
 
     def score(self, mean: np.ndarray, std: np.ndarray | None = None) -> Metrics:
-        """The metrics of an estimate given in the order of the parameter space."""
+        """Return the metrics of an estimate that is given in the order of the parameter space."""
         return metrics(self.truth, mean[self.order], None if std is None else std[self.order], self.unobserved)
 
     def score_posterior(self, posterior: Posterior) -> Metrics:
+        """Return the metrics of a posterior's mean and standard deviation of y."""
         return self.score(posterior.parameter.values.mean, posterior.parameter.values.std)

@@ -1,4 +1,4 @@
-"""An aquifer on a Firedrake mesh: the residual of its flow, and the discharge of each of its stresses."""
+"""Steady flow in an aquifer, −∇·(T ∇u) = f: its residual on a Firedrake mesh, and the discharge of each stress."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -25,15 +25,17 @@ _NO_BOTTOM = -1e30
 
 
 class FlowEquation:
-    """Two-point fluxes on quadrilaterals, linear elements on triangles.
+    """The flow in an aquifer as UFL forms: two-point fluxes on quadrilaterals, and linear elements on triangles.
 
     Stresses of one kind share their coefficients, so the form does not grow with their number.
 
     Attributes:
-        y, u: the log of transmissivity, or of conductivity if there is a ``thickness`` or ``base``; and the head.
-        scalars: a Function in the "R" space for each ``variable``. It holds the mean of that value, or the log of a
-            conductance or leakance, and the forms follow it.
-        least: the saturated thickness that a dry cell keeps.
+        y: the log of transmissivity, or of conductivity if the aquifer has a thickness or a base.
+        u: the head.
+        scalars: a Function in the "R" space for each value that is ``variable``. It holds the mean of that value, or
+            the log of a conductance or leakance, and the forms follow it.
+        thickness, base: those of the aquifer as DG0 Functions, or None.
+        min_thickness: the saturated thickness that a dry cell keeps.
     """
 
     @no_annotations
@@ -59,20 +61,23 @@ class FlowEquation:
 
     @no_annotations
     def model(self, *, derivatives: str | None = None, scale: float = 1.0) -> Model:
-        """The residual is times ``scale``. Any ``scalars`` are unknowns too, after y."""
+        """Return the forward model, with its residual multiplied by ``scale``.
+
+        Any ``scalars`` are unknowns too, after y.
+        """
         unknowns = [self.y, *self.scalars.values()] if self.scalars else self.y
         F = self.residual(fd.TestFunction(self.u.function_space()))
         return Model(F if scale == 1 else scale * F, unknowns, self.u, self.bcs, derivatives=derivatives)
 
     @no_annotations
     def move_to(self, unknowns: Any, u: fd.Function) -> None:
-        """Give the forms other values of the model's unknowns and of the head."""
+        """Assign other values of the model's unknowns and of the head to the Functions in the forms."""
         for own, other in zip((self.y, *self.scalars.values()), unknowns if self.scalars else [unknowns], strict=True):
             own.assign(other)
         self.u.assign(u)
 
     def residual(self, v: Any) -> Any:
-        """The net outflow, tested with ``v``."""
+        """Return the form of the net outflow, tested with ``v``."""
         scheme, lines = self._scheme, self._lines
         if isinstance(scheme, TwoPointFluxes) and self._of_type(FixedHead):
             fixed = self._indicator(self._of_type(FixedHead))
@@ -92,7 +97,7 @@ class FlowEquation:
 
     @cached_property
     def bcs(self) -> list[fd.DirichletBC]:
-        """On triangles, the fixed heads. Where two boundaries meet, the head is the mean of theirs."""
+        """The fixed heads on triangles. Where two boundaries meet, the head is the mean of their heads."""
         fixed = self._of_type(FixedHead)
         if self.grid.quadrilateral or not fixed:
             return []
@@ -103,14 +108,14 @@ class FlowEquation:
 
     @no_annotations
     def discharge(self, stress: Stress) -> Any:
-        """The water that ``stress`` adds per unit time: a number if it is prescribed, and otherwise a 0-form."""
+        """Return the water that ``stress`` adds per unit time: a number if it is prescribed, or else a 0-form."""
         if isinstance(stress, LeakyBoundary):
             return self._leak(self._indicator([stress]), 1)
         if isinstance(stress, LeakyZone):
             return self._leakage * self._indicator([stress]) * self._scheme.at_nodes
         if isinstance(stress, FixedHead) and isinstance(self._scheme, TwoPointFluxes):
             return self._scheme.fixed_head(self._lines[FixedHead], self._indicator([stress]), self._heads, 1)
-        if isinstance(stress, FixedHead):  # What its vertices lack for their balance, which conserves water exactly.
+        if isinstance(stress, FixedHead):  # The residual at its vertices, which conserves water exactly.
             return self.residual(self._at_vertices([stress], [np.ones(stress.edges.shape)]))
         key, weights = self._prescribed_rate(stress)
         total = float(np.sum(getattr(stress, key) * weights))
@@ -120,7 +125,7 @@ class FlowEquation:
 
     @no_annotations
     def exchanges(self, stress: Stress) -> Callable[[], np.ndarray]:
-        """A function that gives the discharge of ``stress`` in parts, by vertex, edge or cell. For one rank."""
+        """Return a function that gives the present discharge of ``stress`` by vertex, edge or cell. For one rank."""
         if isinstance(stress, Source | Inflow):
             key, weights = self._prescribed_rate(stress)
             stated, mean, scalar = getattr(stress, key), _stated_scalar(stress, key), self.scalars.get((stress, key))
@@ -142,13 +147,16 @@ class FlowEquation:
         return lambda: shares * assembler.assemble().dat.data_ro
 
     def _prescribed_rate(self, stress: Source | Inflow) -> tuple[str, np.ndarray]:
-        """The name of its value, and what that is multiplied by."""
+        """Return the name of a stress's prescribed value, and the weights by which that is multiplied."""
         if isinstance(stress, Source):
             return "rate", stress.weights
         return "inflow", stress.sinuosity * self.grid.lengths(stress.edges)
 
     def _discretize(self, thickness: np.ndarray | None, base: np.ndarray | None) -> LinearElements | TwoPointFluxes:
-        """Also sets the head from which a nonlinear solve starts: one that wets every cell and river bed."""
+        """Return the scheme for the grid's kind of cell.
+
+        This also sets the head from which a nonlinear solve starts, to one that wets every cell and river bed.
+        """
         grid, y = self.grid, self.y
         self.thickness = full = None if thickness is None else grid.cell_function(self.mesh, thickness)
         self.base = floor = None if base is None else grid.cell_function(self.mesh, base)
@@ -179,6 +187,7 @@ class FlowEquation:
         return LinearElements(y, self.u, saturated, rounding)
 
     def _leak(self, weight: Any, v: Any) -> Any:
+        """Return the form of the inflow through the leaky boundaries, times ``weight`` and tested with ``v``."""
         return self._scheme.leak(self._lines[LeakyBoundary], weight * self._conductances, self._heads, self._limits, v)
 
     @cached_property
@@ -189,6 +198,7 @@ class FlowEquation:
 
     @cached_property
     def _inflows(self) -> Any:
+        """The specified inflow per unit length of each edge."""
         lines = self._of_type(Inflow)
         changes = [change * self._on_edges([each], [each.sinuosity]) for each, change in self._changes(lines, "inflow")]
         return self._on_edges(lines, [each.inflow * each.sinuosity for each in lines]) + sum(changes)
@@ -202,7 +212,10 @@ class FlowEquation:
 
     @cached_property
     def _limits(self) -> Any:
-        """The head less the bottom. A drain's stays zero when its head varies, and a river's cannot be less."""
+        """The head less the bottom on each edge of the leaky boundaries, or None if none has a bottom.
+
+        A drain's limit stays zero when its head varies, and a river's cannot become negative.
+        """
         leaks = self._of_type(LeakyBoundary)
         if all(each.bottom is None for each in leaks):
             return None
@@ -213,13 +226,15 @@ class FlowEquation:
 
     @cached_property
     def _leakage(self) -> Any:
-        """What enters the leaky zones per unit area."""
+        """The water that enters the leaky zones per unit area."""
         zones = self._of_type(LeakyZone)
         leakance = self._on_cells(zones, [each.leakance for each in zones]) * fd.exp(self._shift(zones, "leakance"))
         return leakance * (self._on_cells(zones, [each.head for each in zones]) + self._shift(zones, "head") - self.u)
 
     @cached_property
     def _sources(self) -> Any:
+        """The water that recharge and pumping add per unit area."""
+
         def density(sources: Sequence[Source], rates: Sequence[float]) -> fd.Function:
             volumes = np.zeros(len(self.grid.cells))
             for source, rate in zip(sources, rates, strict=True):
@@ -231,10 +246,11 @@ class FlowEquation:
         return density(sources, [each.rate for each in sources]) + sum(changes)
 
     def _of_type(self, kind: type) -> list[Any]:
+        """Return the stresses of one class."""
         return [stress for stress in self._stresses if isinstance(stress, kind)]
 
     def _changes(self, stresses: Sequence[Any], key: str) -> list[tuple[Any, Any]]:
-        """Those of the ``stresses`` whose ``key`` is variable, each with its change from the stated value."""
+        """Return the ``stresses`` whose ``key`` is variable, each with its change from the stated value."""
         variable = [each for each in stresses if (each, key) in self.scalars]
         return [(each, self.scalars[each, key] - fd.Constant(_stated_scalar(each, key))) for each in variable]
 
@@ -248,17 +264,22 @@ class FlowEquation:
         return spread(stresses, [1.0] * len(stresses))
 
     def _on_cells(self, zones: Sequence[LeakyZone], values: Sequence[Any]) -> fd.Function:
+        """Return the DG0 function that has each zone's ``values`` in its cells, and is zero elsewhere."""
         everywhere = np.zeros(len(self.grid.cells))
         for zone, value in zip(zones, values, strict=True):
             everywhere[zone.cells] = value
         return self.grid.cell_function(self.mesh, everywhere)
 
     def _on_edges(self, boundaries: Sequence[Boundary], values: Sequence[Any]) -> fd.Function:
+        """Return the function that has each boundary's ``values`` on its edges, and is zero elsewhere."""
         spread = [np.broadcast_to(value, len(each.edges)) for each, value in zip(boundaries, values, strict=True)]
         return self.grid.edge_function(self.mesh, np.vstack([b.edges for b in boundaries]), np.concatenate(spread))
 
     def _at_vertices(self, boundaries: Sequence[FixedHead], values: Sequence[np.ndarray]) -> fd.Function:
-        """The mean, over all the edges with a fixed head that end at a vertex, of ``values`` or else zero."""
+        """Return the CG1 function of ``values``, which are given at both ends of the edges of the ``boundaries``.
+
+        A vertex gets the mean over all its edges that have a fixed head. Edges of other boundaries count as zero.
+        """
         size = len(self.grid.points)
         ends = np.bincount(np.vstack([each.edges for each in self._of_type(FixedHead)]).ravel(), minlength=size)
         total = np.bincount(np.vstack([each.edges for each in boundaries]).ravel(), np.vstack(values).ravel(), size)
@@ -266,6 +287,7 @@ class FlowEquation:
 
 
 def _stated_scalar(stress: Stress, key: str) -> float:
+    """Return the mean of a stress's value as its scalar unknown holds it: as a log, if it must be positive."""
     mean = float(np.mean(getattr(stress, key)))
     return float(np.log(mean)) if key in LOG_NORMAL_KEYS else mean
 

@@ -1,4 +1,4 @@
-"""x"""
+"""Numbers, lists and suggestions as they are written in messages."""
 
 import difflib
 import math
@@ -16,11 +16,12 @@ def brief_list(items: Iterable[object], most: int = 6) -> str:
 
 
 def range_text(values: np.ndarray, digits: int = 6) -> str:
+    """Return "low to high" for the extremes of ``values``, or one number if they are equal to these ``digits``."""
     return " to ".join(dict.fromkeys(f"{value:.{digits}g}" for value in (values.min(), values.max())))
 
 
 def number_text(value: float, digits: int = 2) -> str:
-    """Write ``value`` with that many significant ``digits``, and with no exponent unless it is very large or small."""
+    """Return ``value`` with that many significant ``digits``, and no exponent unless it is very large or small."""
     if not 1e-4 <= abs(value) < 1e12:
         return f"{value:.{digits}g}"
     value = float(f"{value:.{digits}g}")
@@ -28,9 +29,9 @@ def number_text(value: float, digits: int = 2) -> str:
 
 
 def round_to_sd(value: float, sd: float) -> str:
-    """Write ``value`` to the place of the first digit of its standard deviation, or the second if that is 1 or 2.
+    """Return ``value`` as text, rounded to the first digit of its ``sd``, or to the second if that is 1 or 2.
 
-    It keeps one digit at least, and has four if it is exact.
+    The text has one digit at least, and four if the value is exact.
     """
     if not value or sd <= 1e-9 * abs(value):
         return number_text(value, 4)
@@ -38,6 +39,7 @@ def round_to_sd(value: float, sd: float) -> str:
 
 
 def count_text(number: int, thing: str) -> str:
+    """Return a count with its noun, such as "1 well" or "3 wells"."""
     return f"{number} {thing}{'s' * (number != 1)}"
 
 

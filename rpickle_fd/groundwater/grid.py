@@ -16,7 +16,7 @@ from .core_internals import centroids, kd_tree
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """``points`` has a row for each vertex, and ``cells`` the three or four vertices around each cell."""
+    """A plane mesh. ``points`` has a row for each vertex, and ``cells`` the three or four vertices of each cell."""
 
     points: np.ndarray
     cells: np.ndarray
@@ -36,11 +36,12 @@ class Grid:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """The side of the regular cell with the same area."""
+        """The side of the regular triangle or square that has each cell's area."""
         return np.sqrt(self.areas / (1 if self.quadrilateral else np.sqrt(3) / 4))
 
     @property
     def anticlockwise(self) -> np.ndarray:
+        """Whether the vertices of each cell run anticlockwise."""
         return self._fans[0].sum(axis=1) > 0
 
     @cached_property
@@ -51,7 +52,7 @@ class Grid:
 
     @cached_property
     def edges(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each edge's two vertices, and its two cells; the second is -1 on the boundary."""
+        """The two vertices of each edge, and its two cells. The second cell is -1 on the mesh's boundary."""
         pairs = np.sort(np.stack([self.cells, np.roll(self.cells, -1, axis=1)], axis=2).reshape(-1, 2), axis=1)
         vertices, first, edge = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
         owner = np.arange(len(pairs)) // self.cells.shape[1]
@@ -62,24 +63,28 @@ class Grid:
 
     @property
     def outer(self) -> np.ndarray:
-        """Whether each of ``edges`` is on the boundary."""
+        """Whether each of the ``edges`` is on the mesh's boundary."""
         return self.edges[1][:, 1] < 0
 
     @cached_property
     def pieces(self) -> np.ndarray:
-        """For each cell, the number of the part that it is in. Cells that share an edge are in one part."""
+        """The number of the connected part that each cell is in. Cells that share an edge are in one part."""
         return connected_parts(self.edges[1][~self.outer], len(self.cells))
 
     def edge_numbers(self, pairs: np.ndarray) -> np.ndarray:
-        """Where each pair of vertices is in ``edges``, or -1."""
+        """Return the index in ``edges`` of each pair of vertices, or -1."""
         weights = np.array([len(self.points), 1])
         return find_sorted(self.edges[0] @ weights, np.sort(pairs, axis=1) @ weights)
 
     def lengths(self, pairs: np.ndarray) -> np.ndarray:
+        """Return the distance between each pair of vertices."""
         return np.linalg.norm(self.points[pairs[:, 0]] - self.points[pairs[:, 1]], axis=1)
 
     def mesh(self, comm: Any = fd.COMM_WORLD, *marked_edges: np.ndarray) -> Any:
-        """The Firedrake mesh. The sets of ``marked_edges``, pairs of vertices, get the markers 1, 2 and so on."""
+        """Return the Firedrake mesh.
+
+        The sets of ``marked_edges``, pairs of vertices, get the markers 1, 2 and so on.
+        """
         plex = plex_from_cell_list(2, self.cells, self.points, comm)
         plex.createLabel("Face Sets")
         for marker, edges in enumerate(marked_edges if comm.rank == 0 else (), 1):
@@ -88,14 +93,14 @@ class Grid:
         return fd.Mesh(plex, comm=comm)
 
     def cell_function(self, mesh: Any, values: np.ndarray) -> fd.Function:
-        """The DG0 function with a value, or a vector, for each cell in this grid's order."""
+        """Return the DG0 function with a value, or a vector, for each cell in this grid's order."""
         V = fd.FunctionSpace(mesh, "DG", 0) if values.ndim == 1 else fd.VectorFunctionSpace(mesh, "DG", 0)
         function = fd.Function(V)
         function.dat.data_wo[:] = values[self.nearest_cells(centroids(mesh))]
         return function
 
     def edge_function(self, mesh: Any, edges: np.ndarray, values: np.ndarray) -> fd.Function:
-        """The function with one value on each of ``edges``, pairs of vertices, and zero on the others."""
+        """Return the function with one value on each of ``edges``, pairs of vertices, and zero on the others."""
         V, numbers = fd.FunctionSpace(mesh, "HDiv Trace", 0), self.edge_numbers(edges)
         inside = not self.outer[numbers].all()
         cells = np.where(self.outer[:, None], self.edges[1][:, :1], self.edges[1])
@@ -106,7 +111,7 @@ class Grid:
         )
 
     def vertex_function(self, mesh: Any, values: np.ndarray) -> fd.Function:
-        """The CG1 function on triangles with a value for each vertex in this grid's order."""
+        """Return the CG1 function on triangles with a value for each vertex in this grid's order."""
         total = np.zeros((len(self.points), 3))
         np.add.at(total, self.cells, (self.areas[:, None] * np.c_[self.centroids, np.ones(len(self.cells))])[:, None])
         around = total[:, :2] / total[:, 2:]
@@ -115,12 +120,12 @@ class Grid:
         return self._function_by_position(fd.FunctionSpace(mesh, "CG", 1), lambda f: f * fd.dx, keys, values)
 
     def part(self, cells: np.ndarray) -> "Grid":
-        """The grid of these ``cells`` alone."""
+        """Return the grid of these ``cells`` alone."""
         used, corners = np.unique(self.cells[cells], return_inverse=True)
         return Grid(self.points[used], corners.reshape(len(cells), -1))
 
     def nearest_cells(self, points: np.ndarray) -> np.ndarray:
-        """The cells whose centroids are nearest to ``points``."""
+        """Return the cells whose centroids are nearest to ``points``."""
         return kd_tree(self.centroids).query(points)[1]
 
     def containing(self, points: np.ndarray) -> np.ndarray:
@@ -145,9 +150,10 @@ class Grid:
     def _function_by_position(
         self, V: Any, integral: Callable[[Any], Any], keys: np.ndarray, values: np.ndarray
     ) -> fd.Function:
-        """Each of ``values`` goes to the basis function over which x and the cells' centroids have the mean ``keys``.
+        """Return the function in ``V`` with ``values``, which are matched to its basis functions by position.
 
-        The centroids tell apart the two sides of a wall, whose edges and vertices coincide.
+        The ``keys`` of a value are the means of x and of the cells' centroids over its basis function, in the measure
+        of ``integral``. The centroids tell apart the two sides of a wall, whose edges and vertices coincide.
         """
         v, function = fd.TestFunction(V), fd.Function(V)
         x, centroid = fd.SpatialCoordinate(V.mesh()), self.cell_function(V.mesh(), self.centroids)
@@ -158,7 +164,7 @@ class Grid:
 
     @cached_property
     def _fans(self) -> tuple[np.ndarray, np.ndarray]:
-        """Signed areas and centres of the triangles between each cell's middle and its edges."""
+        """The signed areas and the centres of the triangles between each cell's middle and its edges."""
         a = self.points[self.cells] - self.middles[:, None]
         b = np.roll(a, -1, axis=1)
         return 0.5 * (a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]), (a + b) / 3

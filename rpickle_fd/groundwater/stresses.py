@@ -1,4 +1,4 @@
-"""What adds water to an aquifer or takes it away. Flows are positive into the aquifer."""
+"""The stresses of an aquifer: whatever adds water to it or takes water away. Flows are positive into the aquifer."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,7 +8,11 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class FixedHead:
-    """``edges`` are pairs of vertices, on the boundary or inside, and ``head`` has a value for both ends of each."""
+    """A specified-head boundary.
+
+    ``edges`` are pairs of vertices, on the mesh's boundary or inside it, and ``head`` has a value for both ends of
+    each.
+    """
 
     name: str
     edges: np.ndarray
@@ -17,9 +21,9 @@ class FixedHead:
 
 @dataclass(frozen=True, eq=False)
 class LeakyBoundary:
-    """A river or general-head boundary: conductance × (head − max(u, bottom)) enters per unit length.
+    """A river or general-head boundary, where conductance × (head − max(u, bottom)) enters per unit length.
 
-    ``head`` and ``bottom`` are given as for :class:`FixedHead`. With its bottom at its head it is a drain.
+    ``head`` and ``bottom`` are given as for :class:`FixedHead`. With its bottom at its head the boundary is a drain.
     ``sinuosity`` is the length of the real line over that of the edges.
     """
 
@@ -33,7 +37,10 @@ class LeakyBoundary:
 
 @dataclass(frozen=True, eq=False)
 class Inflow:
-    """``inflow`` enters through each of the ``edges``, per unit length. ``sinuosity`` is as for :class:`LeakyBoundary`."""
+    """A specified-flux boundary, where ``inflow`` enters through each of the ``edges`` per unit length.
+
+    ``sinuosity`` is as for :class:`LeakyBoundary`.
+    """
 
     name: str
     edges: np.ndarray
@@ -43,7 +50,7 @@ class Inflow:
 
 @dataclass(frozen=True, eq=False)
 class LeakyZone:
-    """leakance × (head − u) enters the ``cells`` per unit area. ``head`` has a value for each."""
+    """An area where leakance × (head − u) enters per unit area. ``head`` has a value for each of the ``cells``."""
 
     name: str
     cells: np.ndarray
@@ -53,9 +60,9 @@ class LeakyZone:
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """``rate`` × ``weights`` enters the ``cells``.
+    """Recharge or a pumping well, by which ``rate`` × ``weights`` enters the ``cells``.
 
-    The weight of a pumping well is −1. Those of recharge are the areas, times its pattern if it has one.
+    The weight of a pumping well is −1. The weights of recharge are the cells' areas, times its pattern if it has one.
     """
 
     name: str
@@ -65,17 +72,18 @@ class Source:
 
     @property
     def is_areal(self) -> bool:
+        """Whether the source is recharge, and not a pumping well."""
         return bool(len(self.cells) > 1 or self.weights[0] > 0)
 
 
 Boundary = FixedHead | LeakyBoundary | Inflow
-#: What ties the aquifer's head to a known one.
+#: A stress that ties the aquifer's head to a known head.
 HeadCondition = FixedHead | LeakyBoundary | LeakyZone
 Stress = Boundary | LeakyZone | Source
-#: Values that are positive, so that their logs are inverted.
+#: The values that are positive, so that their logs are inverted.
 LOG_NORMAL_KEYS = ("conductance", "leakance")
 
 
 def specified_heads(stresses: Iterable[Stress]) -> np.ndarray:
-    """All the heads that an aquifer is tied to."""
+    """Return all the heads that the ``stresses`` tie the aquifer to."""
     return np.concatenate([each.head.ravel() for each in stresses if isinstance(each, HeadCondition)])

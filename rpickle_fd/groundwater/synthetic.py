@@ -11,7 +11,11 @@ MEAN = 6.0
 
 
 def synthetic_field(points: np.ndarray, kind: str, seed: int) -> np.ndarray:
-    """A Matérn 5/2 field, a Matérn 1/2 field, or zones of constant value, which no Gaussian prior describes."""
+    """Return a random field at ``points``.
+
+    Its ``kind`` is "smooth" for Matérn 5/2, "rough" for Matérn 1/2, or "zoned" for zones of constant value, which no
+    Gaussian prior describes.
+    """
     require_choice("kind of field", kind, KINDS)
     rng = stream(seed, f"{kind} field")
     diameter, spread = float(np.linalg.norm(np.ptp(points, axis=0))), rng.uniform(0.6, 1.2)

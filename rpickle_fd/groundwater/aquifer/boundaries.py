@@ -1,4 +1,4 @@
-"""The boundaries of a site: fixed heads, rivers and inflows."""
+"""The boundary conditions of a site: fixed heads, rivers and inflows."""
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .stages import along_boundary
 
 
 def build_boundaries(domain: Domain) -> list[Boundary]:
+    """Return the condition of each ``[[boundary]]``. Where lines share a few edges, the first has them."""
     grid = domain.grid
     owners, found = np.full(len(grid.outer), -1), []
     for index, feature in enumerate(domain.boundaries):

@@ -23,10 +23,14 @@ from .zones import Zone, cell_values, leaky_zone, recharge_source, zones_by_key
 
 @dataclass(frozen=True, eq=False)
 class ConceptualModel:
-    """The ``aquifer`` has the mean of each ``uncertain`` value.
+    """The aquifer as the site file describes it, without its observation wells.
 
-    ``zones`` has the cells of each zone by its name, and ``units`` are those that have their own prior.
-    ``land_surface`` has its elevation in each cell, if it is given.
+    Attributes:
+        aquifer: the grid and the stresses, with each ``uncertain`` value at its mean.
+        pumps: the pumping well behind each source that is one.
+        zones: the cells of each zone, by its name.
+        prior_zones: the zones that have their own prior mean.
+        land_surface: the elevation of the land in each cell, if it is given.
     """
 
     domain: Domain
@@ -92,6 +96,7 @@ def build_conceptual_model(inputs: InputFiles, site_file: SiteFile) -> Conceptua
 
 
 def _require_heads_everywhere(domain: Domain, head_conditions: list[HeadCondition]) -> None:
+    """Refuse an aquifer with a part that no head condition touches, since its heads are undetermined."""
     path, grid = domain.inputs.path, domain.grid
     if not head_conditions:
         raise InputError(f"{path}: with no head boundary, heads are undetermined: add a [[boundary]] with a head")
@@ -106,6 +111,7 @@ def _require_heads_everywhere(domain: Domain, head_conditions: list[HeadConditio
 
 
 def _require_wet(domain: Domain, base: np.ndarray, head_conditions: list[HeadCondition]) -> None:
+    """Refuse a boundary whose head is below the aquifer's base all along it."""
     for each in (each for each in head_conditions if not isinstance(each, LeakyZone)):
         below = base[domain.grid.cells_beside(each.edges)]
         if (each.head.max(axis=1) < below).all():

@@ -41,7 +41,10 @@ AREA_ERROR = 0.15
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """It has an ``outline`` that the mesh was made from, or else the ``tagged`` mesh of a Gmsh file."""
+    """The mesh of a site, with the boundaries, zones and pumping wells that lie on it.
+
+    It has either the ``outline`` from which the mesh was made, or the ``tagged`` mesh of a Gmsh file.
+    """
 
     inputs: InputFiles
     frame: MapFrame
@@ -60,20 +63,22 @@ class Domain:
 
     @cached_property
     def footprint(self) -> Any:
+        """The area that the cells cover, as a shapely geometry."""
         return footprint(self.grid)
 
     @property
     def cell_size(self) -> float:
+        """The size that nine cells in ten do not exceed."""
         return float(np.quantile(self.grid.sizes, 0.9))
 
     def cell_position(self, cell: int) -> str:
-        """The middle of a cell in the site's system, with the digits that it takes to find that cell."""
+        """Return the middle of a cell in the site's CRS, with the digits that it takes to find that cell."""
         middle, size = self.grid.centroids[cell], self.grid.sizes[cell]
         point, corner = self.frame.from_plane(np.array([middle, middle + size]))
         return f"({', '.join(round_to_sd(each, np.abs(corner - point).max() / 3) for each in point)})"
 
     def edges(self, boundary: SiteFeature) -> tuple[np.ndarray, float]:
-        """Its edges, and its own length in the aquifer over theirs."""
+        """Return the edges of a boundary, and its sinuosity: its own length in the aquifer over that of the edges."""
         if boundary.shape is None and self.tagged is not None:
             return self.tagged.edges(boundary.entry.tag, boundary.place), 1.0
         if not (pieces := pieces_within(boundary.shape, self.footprint, self.cell_size)):
@@ -91,6 +96,7 @@ class Domain:
         return edges, float(length / self.grid.lengths(edges).sum())
 
     def cells(self, zone: SiteFeature) -> np.ndarray:
+        """Return the cells of a zone: those of its tag, or those whose centroids its polygons hold."""
         if zone.shape is None and self.tagged is not None:
             return self.tagged.cells(zone.entry.tag, zone.place)
         if not (area := shapely.intersection(zone.shape, self.footprint).area):
@@ -106,10 +112,11 @@ class Domain:
         return cells
 
     def _outside_error(self, feature: SiteFeature) -> InputError:
+        """Return the error for a boundary or a zone that misses the aquifer."""
         own, mesh = (self.frame.position(shapely.get_coordinates(s.centroid)) for s in (feature.shape, self.footprint))
         return InputError(
             f"{feature.place}: it lies around {own}, outside the aquifer, which is around {mesh}: check its "
-            "coordinates and their system"
+            "coordinates and their coordinate system"
         )
 
 
@@ -155,6 +162,7 @@ def read_domain(inputs: InputFiles, site_file: SiteFile) -> Domain:
 
 
 def _choose_frame(points: np.ndarray, stated: Any, site_file: SiteFile, place: str) -> MapFrame:
+    """Return the frame for a mesh or an outline with these ``points``, whose file ``stated`` a CRS or None."""
     if site_file.crs is None and stated is None and look_like_degrees(points):
         raise InputError(
             f"{place}: it names no coordinate system, and its numbers look like degrees of longitude and latitude. Say "

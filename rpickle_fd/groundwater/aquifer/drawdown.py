@@ -1,4 +1,9 @@
-"""The rows of the table that are in or beside a pumping well with a radius, and so in a cone that the mesh misses."""
+"""The head in and beside a pumping well, whose cone of depression is steeper than any cell can show.
+
+Close to the well the flow is radial, so Thiem's solution gives the drawdown that the mesh misses. This is the well
+model of Peaceman (Society of Petroleum Engineers Journal 18, 1978, 183), with its equivalent radius computed for the
+mesh at hand.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -25,9 +30,10 @@ REACH = 8
 
 @dataclass(frozen=True, eq=False)
 class DrawdownCorrection:
-    """``rows`` of the table, with their ``cells`` and ``points`` that are clear of those cells' edges.
+    """The drawdown that the mesh misses at the observation wells near a pumping well with a radius.
 
-    ``missed`` has, for each pumping well, the drawdown that the mesh misses at the rows for a unit rate and T.
+    ``rows`` are the indices of those wells, with their ``cells``, and with ``points`` that are clear of the cells'
+    edges. ``missed`` has, for each pumping well, the missing drawdown at them for a unit rate and transmissivity.
     """
 
     aquifer: Aquifer
@@ -48,7 +54,10 @@ class DrawdownCorrection:
         return cls(model.aquifer, rows, cells[rows], points[rows], {key: own[rows] for key, own in missed.items()})
 
     def heads(self, flow: FlowEquation, heads: np.ndarray, logs: np.ndarray) -> np.ndarray:
-        """Those at the rows, from the mesh's ``heads`` and the field's ``logs`` there, at the flow's present rates."""
+        """Return the corrected heads, from the mesh's ``heads`` and the field's ``logs`` at the wells.
+
+        The pumping rates are those that ``flow`` has at present.
+        """
         rates = {source: float(flow.scalars.get((source, "rate"), source.rate)) for source in self.missed}
         fall = sum(rates[source] * missed for source, missed in self.missed.items()) * np.exp(-logs)
         layer = self.aquifer.base, self.aquifer.thickness
@@ -56,7 +65,7 @@ class DrawdownCorrection:
         return apply_drawdown(heads, fall, base, thickness, flow.min_thickness)
 
     def expressions(self, flow: FlowEquation, chosen: np.ndarray) -> list[tuple[np.ndarray, Any]]:
-        """The ``chosen`` rows in sets that have no two in one cell, and the head of each set in UFL."""
+        """Return the ``chosen`` wells in sets that have no two in one cell, each with its corrected head in UFL."""
         grid, seen = self.aquifer.grid, Counter[int]()
         sets = np.full(len(self.rows), -1)
         for index in np.flatnonzero(chosen):
@@ -79,7 +88,7 @@ class DrawdownCorrection:
 
 
 def near_pumping_wells(model: ConceptualModel, wells: Wells) -> np.ndarray:
-    """Whether each of the ``wells``, which are in those ``cells``, is near a pumping well that has a radius."""
+    """Return whether each of the ``wells`` is near a pumping well that has a radius."""
     return np.any([np.zeros(len(wells.names)), *(near for _, near, _ in _near_pumps(model, wells))], axis=0)
 
 
@@ -94,16 +103,19 @@ def _near_pumps(model: ConceptualModel, wells: Wells) -> Iterator[tuple[Source, 
 
 
 def distances_from(pump: PumpingWell, wells: Wells, size: float) -> np.ndarray:
-    """A row that has the pumping well's name, and is within a cell's ``size`` of it, is that well."""
+    """Return the distance of each observation well from a pumping well.
+
+    A well that has the pumping well's name, and is within a cell's ``size`` of it, is that well and has the distance 0.
+    """
     distances = np.linalg.norm(wells.points - pump.point, axis=1)
     is_named = np.array([fold_name(name) == fold_name(pump.name) for name in wells.names], dtype=bool)
     return np.where(is_named & (distances < size) & pump.is_named, 0.0, distances)
 
 
 def missed_drawdown(grid: Grid, well: np.ndarray, cell: int, points: np.ndarray, distances: np.ndarray) -> np.ndarray:
-    """Thiem's drawdown at ``distances`` from a well less the mesh's at ``points``, for a unit rate and T.
+    """Return Thiem's drawdown at ``distances`` from a well less the mesh's at ``points``, for a unit rate and T.
 
-    The mesh's is solved for around the well's ``cell``, with Thiem's heads on the rim.
+    The mesh's drawdown is solved for on a patch around the well's ``cell``, with Thiem's heads on the rim.
     """
     size = grid.sizes[cell]
     near = np.linalg.norm(grid.points[grid.cells] - well, axis=2).min(axis=1) < max(REACH * size, 4 * distances.max())
@@ -121,10 +133,10 @@ def missed_drawdown(grid: Grid, well: np.ndarray, cell: int, points: np.ndarray,
 
 
 def apply_drawdown(head: Any, fall: Any, base: Any, thickness: Any, least: float) -> Any:
-    """The ``head`` after its integral of the saturated thickness has dropped by ``fall``. For arrays or UFL.
+    """Return the ``head`` after its Kirchhoff potential has dropped by ``fall``. For arrays or UFL.
 
-    Without a ``base`` or ``thickness``, which may be None, that integral is the head itself. The saturated thickness is
-    ``least`` or more.
+    The potential is the integral of the saturated thickness over the head, or the head itself if ``base`` and
+    ``thickness`` are None. The saturated thickness is ``least`` or more.
     """
     if base is None:
         return head - (fall if thickness is None else fall / thickness)
@@ -135,6 +147,7 @@ def apply_drawdown(head: Any, fall: Any, base: Any, thickness: Any, least: float
 
 
 def _clip(value: Any, low: float, high: Any) -> Any:
+    """Return an array or a UFL expression limited to ``low`` and ``high``, which may be None."""
     if isinstance(value, np.ndarray):
         return value.clip(low, high)
     return fd.max_value(value if high is None else fd.min_value(value, high), fd.Constant(low))

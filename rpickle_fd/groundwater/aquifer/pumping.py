@@ -1,4 +1,4 @@
-"""The pumping wells of a site."""
+"""Reads the pumping wells of a site, and places them in the mesh."""
 
 from pathlib import Path
 
@@ -36,7 +36,7 @@ def read_pumps(
 
 
 def place_pumps(inputs: InputFiles, frame: MapFrame, grid: Grid, pumps: list[PumpingWell]) -> dict[Source, PumpingWell]:
-    """Return the source of each well, but for those that cannot be used and may be left out."""
+    """Return the source of each pumping well. Wells that cannot be used are refused, or left out on request."""
     points = np.reshape([pump.point for pump in pumps], (-1, 2))
     cells = grid.containing(points)
     is_outside = (cells < 0) & ~np.isnan(points).any(axis=1)
@@ -75,7 +75,11 @@ def _read_single_well(frame: MapFrame, entry: PumpingSection, place: str) -> Pum
 def _check_table(
     path: Path, frame: MapFrame, pumps: list[PumpingWell], is_outside: np.ndarray, hint: str
 ) -> list[Notice]:
-    """Refuse or leave out the unusable wells of one table. That of a whole region may lack numbers at those outside."""
+    """Refuse the unusable wells of one table, or return remarks on those that are left out.
+
+    The table of a whole region may lack numbers at the wells outside the aquifer. ``hint`` is the advice on those
+    wells.
+    """
     entry, rejections, inside = pumps[0].entry, [], []
     for pump, outside in zip(pumps, is_outside, strict=True):
         if outside:
@@ -97,7 +101,7 @@ def _check_table(
 
 
 def _require_sign(path: Path, pumps: list[PumpingWell]) -> None:
-    """By default a positive rate is an extraction, which the rates that are used must not contradict."""
+    """Refuse rates that contradict the default, by which a positive rate is an extraction."""
     for row, words in (pump.injection for pump in pumps if pump.injection):
         raise InputError(
             f"{path}, row {row}: '{words}' says that the well injects, but a positive rate takes water out. Under "

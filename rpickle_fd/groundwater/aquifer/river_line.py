@@ -1,4 +1,4 @@
-"""A line that may branch, and values along it between gauges."""
+"""A river's line, which may branch, and the stage along it between gauges."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,7 @@ NEAR = 0.05
 
 @dataclass(frozen=True, eq=False)
 class RiverLine:
-    """``segments`` are pairs of ``points``, and ``links`` more that bridge its gaps."""
+    """A line as a graph. ``segments`` are pairs of ``points``, and ``links`` are more pairs that bridge its gaps."""
 
     points: np.ndarray
     segments: np.ndarray
@@ -25,12 +25,16 @@ class RiverLine:
 
     @classmethod
     def from_edges(cls, points: np.ndarray, edges: np.ndarray) -> "RiverLine":
+        """Return the line along these ``edges`` of a mesh that has these ``points``."""
         used, segments = np.unique(edges, return_inverse=True)
         return cls(points[used], segments.reshape(-1, 2), np.empty((0, 2), int))
 
     @classmethod
     def from_shape(cls, shape: Any, size: float) -> "RiverLine":
-        """A part that ends near another joins it: a tributary that falls short, or a river beyond a culvert."""
+        """Return the line of a shapely geometry, for cells of this ``size``.
+
+        A part that ends near another joins it: a tributary that falls short, or a river beyond a culvert.
+        """
         coordinates, owners = shapely.get_coordinates(shapely.get_parts(shape.segmentize(size / 20)), return_index=True)
         points, numbers = np.unique(coordinates, axis=0, return_inverse=True)
         segments = np.c_[numbers.ravel()[:-1], numbers.ravel()[1:]][owners[:-1] == owners[1:]]
@@ -38,7 +42,7 @@ class RiverLine:
         return cls(river_line.points, river_line.segments, river_line._bridges(size))
 
     def reach(self, size: float) -> float:
-        """What is near the line, where cells have this ``size``."""
+        """Return the distance within which a point is near the line, where cells have this ``size``."""
         return max(size, NEAR * float(np.linalg.norm(np.ptp(self.points, axis=0))))
 
     @property
@@ -46,14 +50,18 @@ class RiverLine:
         return float(np.linalg.norm(np.diff(self.points[self.segments], axis=1), axis=2).sum())
 
     def ends(self) -> np.ndarray:
+        """Return the indices of the points at which the line ends."""
         return np.flatnonzero(np.bincount(np.vstack([self.segments, self.links]).ravel()) == 1)
 
     def pieces(self) -> np.ndarray:
-        """For each point, the number of the connected part that it is in."""
+        """Return the number of the connected part that each point is in."""
         return connected_parts(np.vstack([self.segments, self.links]), len(self.points))
 
     def _bridges(self, size: float) -> np.ndarray:
-        """Beyond a cell's ``size``, an end joins only what lies ahead of it, and not a stream alongside."""
+        """Return the links that join the ends of parts to other parts nearby.
+
+        Beyond a cell's ``size``, an end joins only what lies ahead of it, and not a stream alongside.
+        """
         pieces, ends, tree = self.pieces(), self.ends(), kd_tree(self.points)
         behind = np.bincount(self.segments.ravel(), self.segments[:, ::-1].ravel()).astype(int)
         bridges = []
@@ -72,9 +80,9 @@ class RiverLine:
         return np.array(links, dtype=int).reshape(-1, 2)
 
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each point the nearest segment, the share of the way along it, and the distance from it.
+        """Return for each point the nearest segment, the share of the way along that, and the distance from it.
 
-        Ahead of an end of the line, the line runs straight on: the share is then outside 0 to 1, and the distance 0.
+        Ahead of an end, the line is taken to run straight on: the share is then outside 0 to 1, and the distance is 0.
         """
         tree = shapely.STRtree(shapely.linestrings(self.points[self.segments]))
         (_, segment), distance = tree.query_nearest(shapely.points(points), return_distance=True, all_matches=False)
@@ -89,9 +97,11 @@ class RiverLine:
     def between(
         self, gauges: np.ndarray, values: np.ndarray, points: np.ndarray, stages: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """At ``points``, the value that is linear in the distance along the line, and level past the last gauge.
+        """Interpolate the ``values`` at ``gauges`` to ``points``: linearly along the line, and level past the last.
 
-        The ``stages`` at the gauges decide which branch sets the value at a confluence.
+        The ``stages`` at the gauges decide which branch sets the value at a confluence. Returns the values, the number
+        of gauges on the part of the line at each point, and the places of the confluences that were lowered so that no
+        tributary runs uphill.
         """
         segment, share, _ = self.nearest(gauges)
         own, own_share, _ = self.nearest(points)

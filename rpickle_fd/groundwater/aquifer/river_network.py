@@ -1,8 +1,8 @@
-"""Which branch of a river sets the stage where several meet.
+"""Decides which branch of a river sets the stage where several meet.
 
-The one that reaches furthest from the lowest gauge does. That is measured in a straight line, since along the lines
-the way from one mouth of a fork to the other may be the longest. If a tributary would then run uphill to its
-confluence, the gentlest branches do.
+The branch that reaches furthest from the lowest gauge does. The distance is measured in a straight line, since along
+the river the way from one mouth of a fork to the other may be the longest. If a tributary would then run uphill to
+its confluence, the gentlest branches set the stage.
 """
 
 from dataclasses import dataclass
@@ -19,19 +19,20 @@ UPHILL = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """The ``nodes`` from one that has its level to a gauge, and their ``distances`` from the first."""
+    """A stretch of river: the ``nodes`` from one of known level to a gauge, and their ``distances`` from the first."""
 
     nodes: np.ndarray
     distances: np.ndarray
 
     def fill(self, levels: np.ndarray) -> None:
+        """Replace the NaNs among the ``levels`` of these nodes by linear interpolation."""
         known = ~np.isnan(levels[self.nodes])
         levels[self.nodes] = np.interp(self.distances, self.distances[known], levels[self.nodes[known]])
 
 
 @dataclass(frozen=True, eq=False)
 class RiverNetwork:
-    """``graph`` has the lengths between nodes at ``places``. Their ``stages`` are NaN but at the gauges."""
+    """A river as a ``graph`` of the lengths between nodes at ``places``. ``stages`` are NaN but at gauges."""
 
     graph: sp.csr_matrix
     places: np.ndarray
@@ -39,10 +40,11 @@ class RiverNetwork:
 
     @cached_property
     def pieces(self) -> np.ndarray:
+        """The number of the connected part that each node is in."""
         return connected_components(self.graph, directed=False)[1]
 
     def reaches(self) -> tuple[list[Reach], list[int]]:
-        """Those that join the gauges in turn; and the confluences that are lowered for a tributary."""
+        """Return the reaches that join the gauges in turn, and the confluences that are lowered for a tributary."""
         reaches, stages = self._join_gauges()
         is_outlet, lowered = np.zeros(len(stages), dtype=bool), []
         for reach in reaches:
@@ -58,7 +60,7 @@ class RiverNetwork:
         return (self._join_gauges(is_outlet)[0] if lowered else reaches), lowered
 
     def interpolate(self, reaches: list[Reach], levels: np.ndarray) -> np.ndarray:
-        """``levels`` at the gauges, such as the stages or the bed's bottom, at all nodes of the pieces with gauges."""
+        """Extend ``levels`` at the gauges, such as stages or a bed's bottom, to all nodes of the parts with gauges."""
         levels = levels.copy()
         for reach in reaches:
             reach.fill(levels)
@@ -70,14 +72,19 @@ class RiverNetwork:
 
     @cached_property
     def _gauges(self) -> np.ndarray:
-        """From the lowest up."""
+        """The nodes that are gauges, from the lowest up."""
         return np.argsort(self.stages)[: np.sum(~np.isnan(self.stages))]
 
     def _distance(self, one: np.ndarray | int, other: np.ndarray | int) -> np.ndarray:
+        """Return the distance in a straight line between nodes."""
         return np.linalg.norm(self.places[one] - self.places[other], axis=-1)
 
     def _join_gauges(self, is_outlet: np.ndarray | None = None) -> tuple[list[Reach], np.ndarray]:
-        """The ways, and the stages on them. The furthest comes first; or the gentlest, of those that are no outlet."""
+        """Return reaches that join all gauges to the lowest, and the stages on them.
+
+        The furthest gauge is joined first. If ``is_outlet`` is given, the gentlest reach is, of those that are no
+        outlet.
+        """
         reaches, stages, gauges = [], self.stages.copy(), self._gauges
         is_joined = np.zeros(len(stages), dtype=bool)
         is_joined[gauges[np.unique(self.pieces[gauges], return_index=True)[1]]] = True

@@ -33,7 +33,10 @@ class SiteFeature(Generic[Entry]):
 
 
 def read_feature(inputs: InputFiles, frame: MapFrame, number: int, entry: Entry) -> SiteFeature[Entry]:
-    """Return the boundary or zone of an ``entry``, which has that ``number`` among its kind. A tag alone gives no shape."""
+    """Return the boundary or zone of an ``entry``, which has that ``number`` among its kind.
+
+    A tag with no file gives no shape yet. A boundary from a file with no lines is the shore of its polygons.
+    """
     kind, points = ("boundary", entry.line) if isinstance(entry, BoundarySection) else ("zone", entry.polygon)
     fallback = entry.layer or PurePath(entry.file).stem or f"{kind} {number}"
     name = entry.name or (fallback if entry.tag is None else str(entry.tag))
@@ -53,7 +56,7 @@ def read_feature(inputs: InputFiles, frame: MapFrame, number: int, entry: Entry)
 
 
 def union_of(features: Features, frame: MapFrame, place: str) -> Any:
-    """All the lines, or all the polygons, as one shape in the coordinates of the mesh."""
+    """Return all the lines, or all the polygons, of ``features`` as one shape in the coordinates of the mesh."""
     shapes = features.shapes[~shapely.is_missing(features.shapes)]
     dimension = shapely.get_dimensions(shapes).max(initial=0)
     # A collection may have a label's point beside its polygons.

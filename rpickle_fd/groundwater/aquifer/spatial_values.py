@@ -23,7 +23,7 @@ from .domain import Domain
 _DIMENSIONS = {"recharge": (1, True), "conductivity": (1, True), "transmissivity": (2, True)}
 #: What a GIS file's attribute may be called, beside the key itself, to be taken without being named.
 _SYNONYMS = {"head": ("stage",)}
-#: The same, if it is the only attribute with numbers. Beside others, an elevation may be that of the ground.
+#: Further names, for the only attribute that has numbers. Beside others, an elevation may be that of the ground.
 _LOOSE = dict.fromkeys(("head", "bottom", "base", "land_surface"), ("z", "elevation"))
 #: Kriging solves a dense system, so with more points than this it takes the nearest ones.
 MAX_KRIGED, NEIGHBOURS = 3000, 50
@@ -33,10 +33,10 @@ _SIDE = 4
 
 @dataclass(frozen=True, eq=False)
 class SpatialValue:
-    """The ``key`` that is given at ``place``: ``values`` at ``points`` or in ``shapes``, or a ``raster``.
+    """The value of a ``key`` in space: ``values`` at ``points`` or in ``shapes``, or a ``raster``.
 
-    A number has one of ``values`` and nothing else. Coordinates are those of the mesh, and ``convert`` is applied to
-    a raster's values as they are read.
+    A plain number is one of ``values`` and nothing else. Coordinates are those of the mesh. ``convert`` is applied to a
+    raster's values as they are read. The value ``is_listed`` if its points are written in the site file.
     """
 
     domain: Domain
@@ -60,10 +60,11 @@ class SpatialValue:
         converted: Callable[[np.ndarray, float], np.ndarray] = np.multiply,
         is_log: bool = False,
     ) -> "SpatialValue":
-        """Along a boundary, a file may be one ``with_lines`` that each have a value.
+        """Read the value that the site file has ``given`` for a ``key`` at ``place``.
 
-        The numbers are ``converted``, with the factor of their unit, before anything is interpolated or averaged. A
-        heading may say that they are logarithms only if the user has said that each ``is_log``.
+        Along a boundary, a file may be one ``with_lines`` that each have a value. A file's numbers are ``converted``,
+        with the factor of their unit, before anything is interpolated or averaged. A heading may say that they are
+        logarithms only if the user has said that each ``is_log``.
         """
         frame, within = domain.frame, f"{place}, {key}"
 
@@ -103,7 +104,7 @@ class SpatialValue:
         return made(values, unit, points=frame.to_plane(features.points(within), within, features.crs))
 
     def at(self, points: np.ndarray, reach: float = 0.0) -> np.ndarray:
-        """Its values at ``points``. A line or a polygon also gives its value to points within ``reach`` of it."""
+        """Return the values at ``points``. A line or a polygon also gives its value to points within ``reach``."""
         values = self._evaluate(points)
         if self.shapes is not None and reach and (missing := np.flatnonzero(np.isnan(values))).size:
             tree = shapely.STRtree(self.shapes)
@@ -112,7 +113,7 @@ class SpatialValue:
         return self._require_values(values, points)
 
     def over(self, cells: np.ndarray) -> np.ndarray:
-        """Its mean over each cell. Points are smooth enough to be taken at its middle."""
+        """Return the mean over each of the ``cells``. Kriged values are smooth enough to be taken at its centroid."""
         grid = self.domain.grid
         if self.raster is None and self.shapes is None:
             return self.at(grid.centroids[cells])
@@ -121,12 +122,13 @@ class SpatialValue:
         return self._require_values(values.mean(axis=1).filled(np.nan), grid.centroids[cells])
 
     def require_near(self, distance: float, points: np.ndarray) -> None:
+        """Refuse given points whose ``distance`` from the ``points`` where the value is needed is implausible."""
         if distance > 0.5 * np.linalg.norm(np.ptp(points, axis=0)):
             form = f"[x, y, {self.key}]"
             raise InputError(f"{self.place}: its {self.key} points are {distance:.4g} away from it: each is {form}")
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
-        """NaN where there is no value."""
+        """Return the values at ``points``, with NaN where there is none."""
         if self.raster is not None:
             smooth = self.key not in _DIMENSIONS  # Elevations are; rates and materials hold over their pixels.
             return self.convert(self.raster.at(points, self.domain.frame, smooth))
@@ -140,7 +142,7 @@ class SpatialValue:
         return np.full(len(points), self.values[0]) if self.points is None else self._krige(self.points, points)
 
     def _krige(self, known: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """With a linear variogram and trend."""
+        """Krige from the ``known`` points to ``points``, with a linear variogram and a linear trend."""
         rows = np.unique(np.c_[known, self.values], axis=0)
         where = rows[:, :2] - rows[0, :2]
         if (twice := np.flatnonzero(~np.diff(where, axis=0).any(axis=1))).size:
@@ -154,6 +156,7 @@ class SpatialValue:
         return RBFInterpolator(off_zero(where), rows[:, 2], kernel="linear", **nearest)(points - rows[0, :2])
 
     def _require_values(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return the ``values`` at ``points``, and refuse them if one is missing."""
         if (missing := np.flatnonzero(np.isnan(values))).size:
             raise InputError(
                 f"{self.place}: the file of the {self.key} has no value at {len(missing)} of {len(values)} places, "
@@ -163,7 +166,7 @@ class SpatialValue:
 
 
 def _sampling_weights(quadrilateral: bool) -> np.ndarray:
-    """The weights of a cell's corners in points that each stand for an equal part of it."""
+    """Return the weights of a cell's corners in points that each stand for an equal part of the cell."""
     i, j = (index.ravel() for index in np.indices((_SIDE, _SIDE)))
     if quadrilateral:
         s, t = (i + 0.5) / _SIDE, (j + 0.5) / _SIDE
@@ -174,6 +177,7 @@ def _sampling_weights(quadrilateral: bool) -> np.ndarray:
 
 
 def _find_attribute(features: Features, key: str, path: Path, place: str) -> str:
+    """Return the one attribute of a GIS file whose name says that it holds the ``key``."""
     names = [name for name in features.attributes if name.lower() in (key, key[:10])]
     names = names or [name for name in features.attributes if name.lower() in ("value", *_SYNONYMS.get(key, ()))]
     numeric = [name for name, values in features.attributes.items() if np.issubdtype(values.dtype, np.number)]
@@ -187,6 +191,7 @@ def _find_attribute(features: Features, key: str, path: Path, place: str) -> str
 
 
 def _unit_factor(domain: Domain, text: str | None, place: str, key: str) -> float:
+    """Return the factor that converts the ``key`` from the unit in ``text``, if any, to the site's units."""
     if text is None:
         return 1.0
     unit, units = parse_unit(text), domain.units

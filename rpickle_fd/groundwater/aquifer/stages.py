@@ -1,4 +1,4 @@
-"""A head or a bed's bottom along a boundary, from its values at gauges."""
+"""The stage of a boundary, or the bottom of its bed, from its values at gauges."""
 
 import numpy as np
 import shapely

@@ -12,7 +12,10 @@ from rpickle_fd.groundwater.stresses import LOG_NORMAL_KEYS, Source, Stress
 
 @dataclass(frozen=True, eq=False)
 class UncertainValue:
-    """The ``key`` of a ``stress``, which holds its mean. A head that slopes is uncertain by one common shift."""
+    """The value ``key`` of a ``stress``, which is inverted with the field. The stress holds its mean.
+
+    A head that slopes is uncertain by one common shift.
+    """
 
     stress: Stress
     key: str
@@ -20,29 +23,32 @@ class UncertainValue:
 
     @property
     def name(self) -> str:
+        """The name of the value in messages and tables."""
         is_recharge = isinstance(self.stress, Source) and self.stress.is_areal
         return self.stress.name if is_recharge else f"{self.key} of {self.stress.name}"
 
     @property
     def mean(self) -> float:
+        """The mean that the site file gives, averaged over the stress if it varies."""
         return float(np.mean(getattr(self.stress, self.key)))
 
     @property
     def prior(self) -> Normal:
-        """That of the flow's scalar. What is positive is log-normal with the mean and sd given."""
+        """The prior of the scalar unknown. A positive value is log-normal, with the mean and sd that were given."""
         if self.key not in LOG_NORMAL_KEYS:
             return Normal(self.mean, self.sd)
         variance = float(np.log1p((self.sd / self.mean) ** 2))
         return Normal(float(np.log(self.mean)) - variance / 2, variance**0.5)
 
     def suffix(self, units: SiteUnits) -> str:
-        """The unit of the value, to follow a number, if the site's ``units`` are known."""
+        """Return the unit of the value, to follow a number, if the site's ``units`` are known."""
         if self.key == "leakance":
             return f" /{units.time}" * bool(units.time)
         is_pumping = isinstance(self.stress, Source) and not self.stress.is_areal
         return units.suffix(3 if is_pumping else 1 + (self.key == "inflow"), self.key != "head")
 
     def from_scalar(self, scalar: Any) -> Any:
+        """Return the value for its scalar unknown, which holds the log of a positive value."""
         return np.exp(scalar) if self.key in LOG_NORMAL_KEYS else scalar
 
 
@@ -56,7 +62,7 @@ class MeasuredDischarge:
 
 
 def value_table(values: list[UncertainValue], samples: np.ndarray) -> dict[str, np.ndarray]:
-    """``samples`` has a column for each of the ``values``."""
+    """Return the columns of ``values.csv``. ``samples`` has a column for each of the ``values``."""
     low, high = np.quantile(samples, [0.025, 0.975], axis=0)
     return {
         "name": np.array([each.name for each in values], dtype=object),

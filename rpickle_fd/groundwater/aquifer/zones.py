@@ -1,4 +1,4 @@
-"""What holds over areas: recharge, thickness, base, leakage and the prior's mean, for each zone and for the rest."""
+"""The values that hold over areas: recharge, thickness, base, leakage and the prior mean, by zone."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ KEYS = ("recharge", "thickness", "base", "leakance", "mean")
 
 @dataclass(frozen=True, eq=False)
 class Zone:
-    """The ``cells`` that a value in ``entry`` holds for. The rest of the aquifer has no ``name``."""
+    """The ``cells`` for which a value in ``entry`` holds. The rest of the aquifer is a zone with no ``name``."""
 
     name: str | None
     place: str
@@ -24,7 +24,7 @@ class Zone:
 
 
 def zones_by_key(domain: Domain, site_file: SiteFile) -> dict[str, list[Zone]]:
-    """For each value, the zones that give it, and then the rest of the aquifer if the top of the file does."""
+    """Return for each key the zones that give it, and then the rest of the aquifer if the top of the file does."""
     found: dict[str, list[Zone]] = {key: [] for key in KEYS}
     for feature in domain.zones:
         entry, place, cells = feature.entry, feature.place, domain.cells(feature)
@@ -48,11 +48,15 @@ def zones_by_key(domain: Domain, site_file: SiteFile) -> dict[str, list[Zone]]:
 
 
 def remaining_cells(domain: Domain, zones: list[Zone]) -> np.ndarray:
+    """Return the cells that are in none of the ``zones``."""
     return np.setdiff1d(np.arange(len(domain.grid.cells)), np.concatenate([[], *(zone.cells for zone in zones)]))
 
 
 def recharge_source(domain: Domain, zone: Zone) -> Source | None:
-    """One that varies has its mean as the rate, so that an sd scales the whole pattern."""
+    """Return the recharge of a zone, or None if it is exactly zero.
+
+    A recharge that varies has its mean as the rate, so that an sd scales the whole pattern.
+    """
     given, areas = zone.entry.recharge, domain.grid.areas[zone.cells]
     assert given is not None
     name = "recharge" if zone.name is None else f"recharge on {zone.name}"
@@ -74,6 +78,7 @@ def leaky_zone(domain: Domain, zone: Zone) -> LeakyZone:
 
 
 def cell_values(domain: Domain, key: str, zones: list[Zone]) -> np.ndarray | None:
+    """Return the thickness or base in each cell, or None if no zone gives it. The ``zones`` must cover all cells."""
     if not zones:
         return None
     values = np.full(len(domain.grid.cells), np.nan)

@@ -1,1 +1,1 @@
-"""What can be found wrong with a site before it is run."""
+"""Finds what may be wrong with a site before it is run."""

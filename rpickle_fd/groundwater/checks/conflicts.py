@@ -1,4 +1,4 @@
-"""What a modeller would question at a glance: tests at one place that disagree, and rivers that run uphill."""
+"""Checks what a modeller would question at a glance: tests at one place that disagree, and uphill rivers."""
 
 import heapq
 import re
@@ -16,7 +16,7 @@ _RIVER = re.compile(r"river|stream|creek|brook|canal|drain", re.IGNORECASE)
 
 
 def check_conflicts(site: StudySite) -> None:
-    """Add to the site's notices a warning of tests at one place that disagree, and one of each river that runs uphill."""
+    """Warn of tests at one place that disagree, and of each river that runs uphill."""
     logs, labels = site.logs.values, site.wells.labels
     places = [
         " and ".join(f"{labels[k]} ({np.exp(logs[k]):.6g})" for k in rows[np.argsort(logs[rows])[[0, -1]]])
@@ -52,7 +52,10 @@ def _check_downhill(site: StudySite, line: FixedHead | LeakyBoundary) -> None:
 
 
 def _deepest_hollow(edges: np.ndarray, heads: np.ndarray) -> tuple[float, int]:
-    """How far water would have to rise to reach the lowest end of its line, at the vertex where that is furthest."""
+    """Return how far water must rise at most to reach the lowest end of its line, and the vertex where it must.
+
+    The levels at which each vertex spills are found by flooding from the ends, with a priority queue.
+    """
     level = dict(zip(edges.ravel().tolist(), heads.ravel().tolist(), strict=True))
     neighbours = defaultdict(list)
     for one, other in edges.tolist():

@@ -1,4 +1,4 @@
-"""Whether the boundaries and sources can produce the measurements at all, judged by a few uniform aquifers."""
+"""Checks whether the boundaries and sources can produce the measurements, by the flow in some uniform aquifers."""
 
 from contextlib import suppress
 from itertools import product
@@ -28,7 +28,7 @@ FOOT = 0.3048
 
 
 def check_plausibility(inversion: SiteInversion) -> list[Notice]:
-    """Return notices of measurements that the flow in no uniform aquifer comes near. A fatal one means a useless run."""
+    """Return notices of measurements that no uniform aquifer comes near. A fatal one means a useless run."""
     site, solutions = inversion.site, _uniform_solutions(inversion)
     if not solutions:
         text = f"{site.path}: no steady flow could be found for this aquifer. {no_flow_advice(site)}"
@@ -37,7 +37,11 @@ def check_plausibility(inversion: SiteInversion) -> list[Notice]:
 
 
 def _check_heads(inversion: SiteInversion, solutions: list[tuple[np.ndarray, np.ndarray]]) -> list[Notice]:
-    """Heads stay between the boundaries' unless sources drive them out, and those act most in the tightest aquifer."""
+    """Return a notice if the measured heads are far from all ``solutions``, or slope the other way.
+
+    Heads stay between those of the boundaries unless sources drive them out, and sources act most in the tightest
+    aquifer.
+    """
     site, fields = inversion.site, [heads for _, heads in solutions]
     if not (rows := site.heads.rows).size:
         return []
@@ -84,7 +88,7 @@ def _check_heads(inversion: SiteInversion, solutions: list[tuple[np.ndarray, np.
 
 
 def no_flow_advice(site: StudySite) -> str:
-    """The usual reasons why the flow cannot be computed."""
+    """Return a sentence on the usual reasons why the flow cannot be computed."""
     causes = ["the units of the rates and of the table agree", "the heads and the boundaries share one datum"]
     if site.aquifer.base is not None:
         causes.append("the base is not so high, or pumping so strong, that the aquifer runs dry")
@@ -95,6 +99,7 @@ def no_flow_advice(site: StudySite) -> str:
 
 
 def _check_discharges(inversion: SiteInversion, solutions: list[tuple[np.ndarray, np.ndarray]]) -> list[Notice]:
+    """Return a warning of each measured discharge that none of the ``solutions`` comes near."""
     found = []
     for measured in inversion.site.discharges:
         form, discharges = inversion.flow.discharge(measured.stress), []
@@ -112,7 +117,10 @@ def _check_discharges(inversion: SiteInversion, solutions: list[tuple[np.ndarray
 
 
 def _uniform_solutions(inversion: SiteInversion) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The unknowns and the heads, the most typical first. Uncertain values also all raise the heads, or lower them."""
+    """Return the unknowns and the heads of some uniform aquifers, the most typical first.
+
+    The uncertain values are tried at their means, and where they all raise the heads, or all lower them.
+    """
     site, model = inversion.site, inversion.model
     logs = site.logs.values[site.logs.rows]
     level = np.full(len(site.grid.cells), np.median(logs) if logs.size else 0.0)
@@ -133,13 +141,18 @@ def _uniform_solutions(inversion: SiteInversion) -> list[tuple[np.ndarray, np.nd
 
 
 def _correlation(a: np.ndarray, b: np.ndarray) -> float:
+    """Return the correlation of two sets of heads, or 0 if either is constant."""
     return float(np.corrcoef(a, b)[0, 1]) if min(np.ptp(a), np.ptp(b)) > 1e-9 * np.abs(b).max() else 0.0
 
 
 def _likely_causes(
     site: StudySite, measured: np.ndarray, typical: np.ndarray, agreement: float, scale: float
 ) -> list[str]:
-    """The usual causes, with those first that the numbers point to."""
+    """Return the usual causes of impossible heads, with those first that the numbers point to.
+
+    ``typical`` are the heads of the most typical aquifer, ``agreement`` is their best correlation with the ``measured``
+    ones, and ``scale`` is the range of the site's heads.
+    """
     offset = float(np.median(measured - typical))
     shifted, reverse = abs(offset) > 0.5 * scale, agreement < -0.5
     in_feet = any(np.median(np.abs(measured * f - typical)) < 0.2 * abs(offset) for f in (FOOT, 1 / FOOT))

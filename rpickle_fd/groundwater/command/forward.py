@@ -25,7 +25,10 @@ MAX_MEGABYTES = 20
 
 
 def read_field(site: StudySite, given: ValueFile, is_log: bool) -> np.ndarray:
-    """The natural log in each cell, from a number, a list with a number for each cell, or a map of it."""
+    """Return the natural log of the field in each cell.
+
+    ``given.file`` is the argument of ``--field``: a number, a ``.txt`` file with a number for each cell, or a map.
+    """
     cells, place = np.arange(len(site.grid.cells)), f"--field {given.file}"
 
     def logs(values: np.ndarray, factor: float = 1.0) -> np.ndarray:
@@ -51,7 +54,7 @@ def read_field(site: StudySite, given: ValueFile, is_log: bool) -> np.ndarray:
 
 
 def run_forward(site: StudySite, logs: np.ndarray, out: Path) -> list[str]:
-    """Writes the results for the field with these ``logs``, and returns what there is to say. For one rank."""
+    """Write the results for the field with these ``logs``, and return the lines to print. For one rank."""
     if (out / "checkpoint").exists():
         raise InputError(f"{out} holds an inversion, whose results would be overwritten: use another --out")
     inversion, grid = SiteInversion(site, MPI.COMM_SELF, variable=False), site.grid
@@ -81,6 +84,7 @@ def run_forward(site: StudySite, logs: np.ndarray, out: Path) -> list[str]:
 
 
 def _read_cell_values(path: Path, count: int) -> np.ndarray:
+    """Read a text file that has a line with one number for each of ``count`` cells."""
     text = decode_text(path, read_bytes(path, MAX_MEGABYTES))[0]
     try:
         values = np.array([float(line) for line in text.split("\n") if line.strip() and not line.startswith("#")])
@@ -92,6 +96,7 @@ def _read_cell_values(path: Path, count: int) -> np.ndarray:
 
 
 def _budget_lines(site: StudySite, budget: dict[str, np.ndarray], fit: FitStatistics | None) -> list[str]:
+    """Return the water budget as a table in plain text, and a line on the ``fit`` of the heads."""
     units = site.wells.units
     rows: list[tuple[str, ...]] = [("", "in", "out", "net inflow")]
     for name, net, entering, leaving in zip(*budget.values(), strict=True):

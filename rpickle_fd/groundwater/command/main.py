@@ -43,6 +43,7 @@ Result = TypeVar("Result")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command with these ``arguments``, or with those of the process."""
     parser = argparse.ArgumentParser(prog="rpickle-fd", description=__doc__)
     parser.add_argument("--version", action="version", version=version("rpickle_fd"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -88,6 +89,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _example(args: argparse.Namespace) -> None:
+    """Run the command ``example``."""
     source = GIS_EXAMPLE if args.gis else EXAMPLE
 
     def copy() -> None:
@@ -113,7 +115,7 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _draw(site: StudySite, path: Path | None) -> Path:
-    """Draw the site in ``path``, or else beside the site file, under the first name that is not another file's."""
+    """Draw the site in ``path``, or else beside the site file under a free name, and return the figure's path."""
     inputs = site.domain.inputs
     if path is None:
         names = (f"{site.path.stem}-check{f'-{number}' * (number > 1)}.png" for number in itertools.count(1))
@@ -167,7 +169,7 @@ def _load(path: Path, samples: int | None, out: Path) -> tuple[StudySite, str]:
 
 
 def _require_disk(site: StudySite, samples: int, out: Path) -> None:
-    """The results hold at least a number for each cell of each sample."""
+    """Refuse a run that the disk of ``out`` cannot hold, at one number for each cell of each sample."""
     needed = 8 * samples * len(site.grid.cells)
     free = shutil.disk_usage(next(each for each in (out.absolute(), *out.absolute().parents) if each.exists())).free
     if needed > free:
@@ -191,7 +193,10 @@ def _warn(texts: Iterable[str]) -> None:
 
 
 def _check_flow(site: StudySite, advice: str, force: bool = False) -> None:
-    """Run the checks that need the flow itself. A fatal notice ends the command with the ``advice``, unless ``force``."""
+    """Run the checks that need the flow itself.
+
+    A fatal notice ends the command with the ``advice``, unless the user would ``force`` the run.
+    """
 
     def check() -> list[Notice]:
         with errors_in_site_terms(site):

@@ -26,7 +26,7 @@ LIBRARY_RESULTS = ("fields.csv", "summary.json")
 
 
 def foreign_files(folder: Path, names: Collection[str], inputs: InputFiles) -> list[str]:
-    """Return the ``names`` in ``folder`` that must not be replaced: files that are not our unedited results, or are inputs."""
+    """Return the ``names`` in ``folder`` that must not be replaced: inputs, and all but our unedited results."""
     record = _read_record(folder)
 
     def is_ours(name: str) -> bool:
@@ -38,6 +38,7 @@ def foreign_files(folder: Path, names: Collection[str], inputs: InputFiles) -> l
 
 
 def require_replaceable(folder: Path, names: Collection[str], inputs: InputFiles) -> None:
+    """Refuse to go on if one of the ``names`` in ``folder`` must not be replaced."""
     if foreign := foreign_files(folder, names, inputs):
         raise InputError(
             f"{', '.join(str(folder / name) for name in foreign)} would be overwritten. This command replaces only its "
@@ -52,7 +53,10 @@ def require_free_for_run(folder: Path, inputs: InputFiles) -> None:
 
 
 def write_outputs(folder: Path, files: Mapping[str, bytes], inputs: InputFiles) -> None:
-    """The record comes first, and keeps the old checksums too, so that it is right wherever a kill ends this."""
+    """Write the ``files`` into ``folder``, and record their checksums.
+
+    The record is written first, and keeps the old checksums too, so that it is right wherever a kill ends this.
+    """
     require_replaceable(folder, files, inputs)
     checksums = {name: [_checksum(folder / name), hashlib.sha256(files[name]).hexdigest()] for name in files}
     write_atomically(folder / RECORD, json.dumps(_read_record(folder) | checksums))
@@ -62,7 +66,10 @@ def write_outputs(folder: Path, files: Mapping[str, bytes], inputs: InputFiles) 
 
 @contextmanager
 def recording_library_results(folder: Path) -> Iterator[None]:
-    """Inside, the library's results have no checksums, so that a kill does not make them look edited. For one rank."""
+    """Record the checksums of the results that the library writes in this context. For one rank.
+
+    Meanwhile they have no checksums, so that a kill does not make them look edited.
+    """
     before = _read_record(folder)
     record = {name: checksums for name, checksums in before.items() if name not in LIBRARY_RESULTS}
     was_recorded = record != before
@@ -79,6 +86,7 @@ def recording_library_results(folder: Path) -> Iterator[None]:
 
 
 def _read_record(folder: Path) -> dict[str, list[str]]:
+    """Return the checksums that each result in ``folder`` may have, by its name."""
     if not (path := folder / RECORD).exists():
         return {}
     with file_errors(path):

@@ -1,4 +1,4 @@
-"""Runs a site and writes what a modeller takes away: tables, files for ParaView and a GIS, figures and the report."""
+"""Inverts a site, and writes what a modeller takes away: tables, maps, figures and the report."""
 
 import warnings
 from collections.abc import Iterator
@@ -52,6 +52,7 @@ def run_site(site: StudySite, out: Path, samples: int) -> Verdict:
 
 @contextmanager
 def errors_in_site_terms(site: StudySite) -> Iterator[None]:
+    """Reword the errors that the library raises in this context, for a user of the command."""
     try:
         yield
     except SolveError:
@@ -66,6 +67,7 @@ def errors_in_site_terms(site: StudySite) -> Iterator[None]:
 
 
 def _write_results(site: StudySite, posterior: Posterior, samples: SampleQuantities, out: Path) -> Verdict:
+    """Write the results of an inversion into the folder ``out``, and return the verdict. For one rank."""
     grid, cells, budget = site.grid, cell_table(posterior), samples.budget.table()
     heads, logs = predict_at_wells(site, posterior, samples.cone_heads)
     wells = well_table(site, heads, logs)

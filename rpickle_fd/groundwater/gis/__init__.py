@@ -1,1 +1,1 @@
-"""The files of a GIS: coordinate systems, features and rasters. They need the gis extra."""
+"""The files of a GIS: coordinate reference systems (CRS), features and rasters. They need the gis extra."""

@@ -25,7 +25,7 @@ _KINDS = ("points", "lines", "polygons")
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Some of a layer. A shape is None if its feature has none, and ``crs`` is None if the file states no system."""
+    """Some features of one layer. A shape is None if its feature has none, and ``crs`` is None if unknown."""
 
     layer: str
     shapes: np.ndarray
@@ -36,6 +36,7 @@ class Features:
         return len(self.shapes)
 
     def take(self, chosen: np.ndarray) -> "Features":
+        """Return the ``chosen`` features."""
         attributes = {name: values[chosen] for name, values in self.attributes.items()}
         return replace(self, shapes=self.shapes[chosen], attributes=attributes)
 
@@ -53,7 +54,7 @@ class Features:
         return values
 
     def points(self, place: str) -> np.ndarray:
-        """A row for each feature, which is NaN if it has no shape."""
+        """Return the point of each feature, or NaN if it has no shape."""
         coordinates, owners = shapely.get_coordinates(self.shapes, return_index=True)
         if len(set(owners)) < len(owners):
             raise InputError(f"{place}: a feature has several points: give each its own")
@@ -63,6 +64,7 @@ class Features:
 
 
 def is_vector_file(path: Path) -> bool:
+    """Return whether a file's name is that of a GIS file with features."""
     return path.suffix.lower() in SUFFIXES
 
 
@@ -116,7 +118,7 @@ def read_layers(path: Path, kinds: tuple[int, ...], place: str, choice: FileChoi
 
 
 def find_tagged(layers: list[Features], place: str, choice: FileChoice) -> Features | None:
-    """The features that have the tag as the value of an attribute, or else the layer with that name."""
+    """Return the features that have the tag as the value of an attribute, or else the layer of that name, or None."""
     tag, only = fold_name(str(choice.tag)), choice.tag_attribute
     found: dict[tuple[str, bytes], tuple[str, Features]] = {}
     for layer in layers:
@@ -134,20 +136,21 @@ def find_tagged(layers: list[Features], place: str, choice: FileChoice) -> Featu
 
 
 def known_tags(layers: list[Features]) -> str:
+    """Return the end of a message that lists the tags which these ``layers`` have."""
     texts = [value for layer in layers for values in layer.attributes.values() for value in values]
     names = [*(value for value in texts if isinstance(value, str) and value), *(layer.layer for layer in layers)]
     return f"it has {brief_list(dict.fromkeys(names), 12)}"
 
 
 def attribute_text(value: Any) -> str:
-    """An attribute as a GIS shows it. Whole numbers come as floats where some are missing."""
+    """Return an attribute's value as a GIS shows it. Whole numbers come as floats where some are missing."""
     if value is None or (not np.ndim(value) and value != value):
         return ""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def make_valid(shapes: np.ndarray) -> np.ndarray:
-    """Make the shapes valid. Where parts or loops of a polygon overlap, the result is their union."""
+    """Return the shapes made valid. Where parts or loops of a polygon overlap, the result is their union."""
     is_broken = ~shapely.is_valid(shapes) & ~shapely.is_missing(shapes)
     shapes = shapes.copy()
     shapes[is_broken] = shapely.make_valid(shapes[is_broken], method="structure", keep_collapsed=False)
@@ -155,7 +158,7 @@ def make_valid(shapes: np.ndarray) -> np.ndarray:
 
 
 def _gdal_path(path: Path) -> str:
-    """The name by which GDAL opens the file, or the one folder of an archive that has shapefiles."""
+    """Return the name by which GDAL opens the file, or the one folder of an archive that has shapefiles."""
     if path.suffix.lower() == ".zip":
         with ZipFile(path) as archive:
             names = [name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name]
@@ -166,6 +169,7 @@ def _gdal_path(path: Path) -> str:
 
 
 def _read_layer(pyogrio: Any, path: str, name: str, place: str) -> Features:
+    """Read all the features of the layer ``name``."""
     options = {"force_2d": True, "datetime_as_string": True, "DATE_AS_STRING": "YES"}
     meta, _, geometry, columns = pyogrio.raw.read(path, layer=name, **options)
     shapes = shapely.from_wkb(geometry)

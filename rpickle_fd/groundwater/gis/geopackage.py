@@ -1,4 +1,4 @@
-"""Results as the bytes of a GeoPackage, in the site's coordinate system."""
+"""Writes results as a GeoPackage, in the site's coordinate reference system."""
 
 import warnings
 from collections.abc import Mapping
@@ -39,4 +39,5 @@ def write_geopackage(path: Path, layers: Mapping[str, Layer], frame: MapFrame) -
 
 
 def _storable(column: np.ndarray) -> np.ndarray:
+    """Return a column without the characters that GDAL cannot store."""
     return np.array(list(map(printable, column)), dtype=object) if column.dtype == object else column

@@ -20,7 +20,7 @@ from rpickle_fd.groundwater.inputs.text import file_errors
 from .features import is_vector_file
 from .frame import MapFrame, crs_of_file, given_crs, is_depth
 
-#: A raster that was clipped to the outline has gaps along it. Those within this many pixels of a value take that.
+#: A raster that was clipped to the outline has gaps along it. A gap takes a value that is within this many pixels.
 GAP = 1.5
 #: A finer raster is thinned to this many pixels a side. Averaging would blend in codes that it does not declare.
 MAX_SIDE = 4000
@@ -28,7 +28,7 @@ MAX_SIDE = 4000
 
 @dataclass(frozen=True)
 class Raster:
-    """A ``band`` of the dataset that GDAL calls ``source``. Its ``crs`` and ``unit`` are None if it states none."""
+    """A ``band`` of the dataset that GDAL calls ``source``. The ``crs`` and ``unit`` are None if not stated."""
 
     source: str
     place: str
@@ -38,7 +38,7 @@ class Raster:
 
     @classmethod
     def from_file(cls, path: Path, choice: ValueFile, place: str) -> "Raster":
-        """The site file's ``choice`` may name a ``layer``, a ``band``, and a ``crs`` that overrules the file's."""
+        """Open a raster. ``choice`` may name a ``layer``, a ``band``, and a ``crs`` that overrules the file's."""
         crs, band = given_crs(choice, place), choice.band
         place = f"{place}: {path}"
         with _open_raster(str(path.absolute()), place) as raster:
@@ -60,7 +60,7 @@ class Raster:
             return cls(source, place, band or 1, crs or crs_of_file(wkt), _stated_unit(raster, band or 1, path))
 
     def at(self, points: np.ndarray, frame: MapFrame, smooth: bool) -> np.ndarray:
-        """Return NaN where the raster has no value. If ``smooth``, it is bilinear between pixels."""
+        """Return the values at points of the mesh, or NaN. If ``smooth``, they are bilinear between pixels."""
         with _open_raster(self.source, self.place, OVERVIEW_LEVEL="NONE") as raster:  # Overviews may be averages.
             to_pixels = np.reshape(tuple(~raster.transform), (3, 3))[1::-1]
             pixels = frame.from_plane(points, self.crs, self.place) @ to_pixels[:, :2].T + to_pixels[:, 2]
@@ -68,7 +68,7 @@ class Raster:
 
 
 def is_raster(path: Path, layer: str | None) -> bool:
-    """A GeoPackage may hold rasters, features or both."""
+    """Return whether a file, or its ``layer``, is a raster. A GeoPackage may hold rasters, features or both."""
     if path.suffix.lower() == ".gpkg":
         address = f"{path.absolute().as_uri()}?mode=ro"
         with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
@@ -78,7 +78,7 @@ def is_raster(path: Path, layer: str | None) -> bool:
 
 
 def _stated_unit(raster: Any, band: int, path: Path) -> str | None:
-    """GDAL's unit of the band; or else one that GDAL skips, in the metadata or in an ArcInfo grid's ``.prj``."""
+    """Return GDAL's unit of the band; or else one that GDAL skips, in the metadata or an ArcInfo grid's ``.prj``."""
     tags = {key.lower(): value for key, value in (raster.tags() | raster.tags(band)).items()}
     stated = raster.units[band - 1] or tags.get("units") or tags.get("unit")
     if not stated and (sidecar := path.with_suffix(".prj")).is_file():
@@ -90,6 +90,7 @@ def _stated_unit(raster: Any, band: int, path: Path) -> str | None:
 
 @contextmanager
 def _open_raster(source: str, place: str, **options: str) -> Iterator[Any]:
+    """Open a raster, and report a failure to read it as an error of the input."""
     rasterio = extra("rasterio", "gis")
     try:
         unplaced = rasterio.errors.NotGeoreferencedWarning
@@ -100,7 +101,7 @@ def _open_raster(source: str, place: str, **options: str) -> Iterator[Any]:
 
 
 def _sample_band(raster: Any, band: int, pixels: np.ndarray, smooth: bool) -> np.ndarray:
-    """``pixels`` are rows and columns, counted from the raster's corner."""
+    """Return a band's values, or NaN, at ``pixels``: rows and columns that count from the raster's corner."""
     covered = ((pixels >= -0.5) & (pixels <= np.add(raster.shape, 0.5))).all(axis=1)
     found = np.full(len(pixels), np.nan)
     if not covered.any():

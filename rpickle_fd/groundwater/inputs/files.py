@@ -1,4 +1,4 @@
-"""The files that a site is read from, and what there is to say about them."""
+"""The files that a site is read from."""
 
 import os
 from dataclasses import dataclass, field
@@ -15,9 +15,9 @@ _SIDECARS = (".shx", ".dbf", ".prj", ".cpg", ".tfw", ".hdr")
 
 @dataclass(eq=False)
 class InputFiles:
-    """``path`` is that of the site file. ``notes`` are warnings, and ``remarks`` are not.
+    """The files of a site, and the ``notices`` that arise in reading them.
 
-    ``checksums`` has the SHA-256 of each file, as it was when it was read.
+    ``path`` is the site file. ``checksums`` has the SHA-256 of each file, as it was when it was read.
     """
 
     path: Path
@@ -26,7 +26,10 @@ class InputFiles:
     _units: dict[str, tuple[str, Path]] = field(default_factory=dict)
 
     def file(self, name: str) -> Path:
-        """One that the site file names. Where the locale cannot spell the name, it is taken to be in UTF-8."""
+        """Return the path of a file that the site file names, and record its checksum.
+
+        Where the locale cannot spell the name, it is taken to be in UTF-8.
+        """
         try:
             os.fsencode(name)
         except UnicodeError:
@@ -41,7 +44,10 @@ class InputFiles:
         return path
 
     def require_same_units(self, units: SiteUnits, path: Path) -> None:
-        """Where the site file gives no units, those of a table's headings stand for them, so the tables must agree."""
+        """Refuse a table whose ``units`` differ from those of an earlier table.
+
+        Where the site file gives no units, those of a table's headings stand for them, so the tables must agree.
+        """
         for kind, unit in vars(units).items():
             first, other = self._units.setdefault(kind, (unit, path)) if unit else (None, path)
             if first != unit:
@@ -50,6 +56,7 @@ class InputFiles:
 
 
 def _sidecar_files(path: Path) -> list[Path]:
+    """Return the files beside a shapefile or a raster that belong to it."""
     if path.suffix.lower() not in (".shp", ".asc", ".tif", ".tiff", ".bil", ".flt"):
         return []
     suffixes = _SIDECARS if path.suffix.lower() == ".shp" else _SIDECARS[2:]

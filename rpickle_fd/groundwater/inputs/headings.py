@@ -1,4 +1,4 @@
-"""What one heading of a table says: which column it is, and what it tells of the unit."""
+"""Interprets one heading of a table: which column it is, and what it says of the unit."""
 
 import re
 import unicodedata
@@ -8,7 +8,7 @@ from .text import fold_name
 from .units import parse_unit
 
 PERCENT = r"%|percent|per cent|pct"
-#: What says that numbers are depths, and that they are multiples.
+#: The words which say that numbers are depths, and those which say that they are multiples.
 BELOW = r"b\.?g\.?[ls]\b|toc\b|b[lm][sp]\b|below"
 SCALE = r"(?<![\d:./-])10 ?[-^*−]+\d\d?\b(?![-/.])|\de[-+]?\d|\b1?000|(?<!ma)[x×] ?10|thousand|million"
 #: A word that is a unit of length, with what may be written against it to say what it is measured from.
@@ -16,7 +16,7 @@ _LENGTH = re.compile(
     r"(?!msl|mod)([cdkm]?m|ft|feet|foot|(?:centi|milli)?met(?:er|re)s?|inch(?:es)?)"
     r"(a?m?sl|a?od|ahd|nap|n[ag]vd\d*|[ab]g[ls]|b?toc|b[lm][sp]|(?<=ft)[a-z]+)?"
 )
-#: Words that tell of some other unit.
+#: Words that suggest a unit which is not a length.
 _RATE = (
     r"(?:[ckmu]?m|ft|in)[23]?p?(?:[sdh]|sec|min|hr|day|yr)|(?:[ck]?m|ft)[23]|fp[sd]"
     r"|[imuk]{0,2}g(?:p[mhd]|al)\w*|[hkm]?m3\w*|[km]?l(?:[sdh]|sec|min|day)|ac(?:re)?(?:ft)?|af|m?l|lit(?:er|re)s?"
@@ -26,6 +26,7 @@ _LOG = re.compile(r"(log(?:10|e)?|ln|lg)(?:t|kh?)?")
 
 
 def _error_headings(*names: str) -> tuple[str, ...]:
+    """Return the headings that the standard deviations of these columns may have."""
     return tuple(f"{name}_{word}" for name in names for word in ("error", "std", "sd"))
 
 
@@ -65,28 +66,31 @@ COLUMNS = {
 }
 POSITIONS = ("x", "y", "longitude", "latitude")
 MEASURED = ("head", "depth", "transmissivity", "conductivity")
-#: A column of units is that of these in its own file, where its unit has their dimension.
+#: The columns to which a column of units in the same file applies, where its unit has their dimension.
 ROW_UNIT_COLUMNS = (*MEASURED, "head_error", "rate")
 TEXTUAL = ("name", "date", "end", "status", "screen", "unit")
 NUMERIC = [name for name in COLUMNS if name not in TEXTUAL]
 #: The columns of a table of pumping rates, and those of a table of observation wells.
 PUMPING_COLUMNS = ("name", *POSITIONS, "date", "end", "rate", "radius", "unit")
 WELL_COLUMNS = [name for name in COLUMNS if name not in ("rate", "radius", "end")]
-#: These are read only where the site file names them, since a depth may be that of the well.
+#: The columns that are read only where the site file names them. A depth, for one, may be that of the well.
 _NAMED_ONLY = ("ground", "depth", "screen", "rate", "radius", "end")
-#: What a heading means: its usual name; what else it says; and whether that had no brackets to set it apart.
+#: What a heading means: its column's usual name; its other words; and whether those had no brackets.
 HeadingMeaning = tuple[str, list[str], bool]
 #: The columns that the site file names: the heading of each, or False for one to ignore.
 NamedColumns = Mapping[str, str | bool]
 
 
 def position_columns(names: list[str]) -> tuple[str, ...]:
-    """The two columns of the position among these, if there are any."""
+    """Return the two columns of a position among ``names``: x and y, or longitude and latitude, or none."""
     return next((pair for pair in (POSITIONS[:2], POSITIONS[2:]) if set(pair) <= set(names)), ())
 
 
 def heading_meanings(headings: list[str], named: NamedColumns) -> list[HeadingMeaning]:
-    """What the site file has ``named`` comes first, and no other heading can mean the same."""
+    """Return the meaning of each heading.
+
+    The columns that the site file has ``named`` come first, and no other heading can mean the same.
+    """
     in_degrees = named.get("longitude") or named.get("latitude")
     taken = {*named, *_NAMED_ONLY, *(("x", "y") if in_degrees else ())}
     meanings = [("", [], False) if each[0] in taken else each for each in map(split_heading, headings)]
@@ -97,10 +101,11 @@ def heading_meanings(headings: list[str], named: NamedColumns) -> list[HeadingMe
 
 
 def unit_words(heading: str, is_known: bool = False) -> list[str]:
-    """What a free heading has in brackets, and outside them of a logarithm, a multiple or a unit.
+    """Return the words of a free heading that bear on its unit.
 
-    A unit that ``is_known`` is not looked for. One that cannot be made out is given as the whole of those words, with
-    a question mark.
+    Those are the words in brackets, and outside them any mention of a logarithm, a multiple or a unit. A unit that
+    ``is_known`` is not looked for. A unit that cannot be made out is returned as the whole heading, with a question
+    mark.
     """
     front, words = _split_brackets(heading)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=(ft|c?m)\b)", " ", front)
@@ -122,6 +127,7 @@ def unit_words(heading: str, is_known: bool = False) -> list[str]:
 
 
 def split_heading(heading: str) -> HeadingMeaning:
+    """Return the meaning of a heading that the site file does not name."""
     front, rest = _split_brackets(heading)
     for cut in [len(front), *(gap.start() for gap in reversed(list(re.finditer(r"[\W_]+", front))))]:
         key = heading_key(front[:cut])
@@ -133,7 +139,7 @@ def split_heading(heading: str) -> HeadingMeaning:
 
 
 def _split_brackets(heading: str) -> tuple[str, list[str]]:
-    """What stands before the brackets, and the words in them."""
+    """Return what stands before the brackets of a heading, and the phrases in them."""
     text = unicodedata.normalize("NFKC", heading)
     brackets = re.search(r"[(\[].*[)\]]\s*$", text, re.DOTALL)
     words = [part.strip() for part in re.split(r"[()\[\],;]", brackets[0] if brackets else "") if part.strip()]
@@ -141,11 +147,12 @@ def _split_brackets(heading: str) -> tuple[str, list[str]]:
 
 
 def heading_key(text: str) -> str:
+    """Return text in lower case, with an underscore for each run of spaces and punctuation."""
     return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
 
 
 def _find_named_column(headings: list[str], given: str) -> tuple[int, list[str]] | None:
-    """The column that the site file names, and what is said of its unit there or in its heading."""
+    """Return the index of the column that the site file names as ``given``, and the words on its unit."""
     front, words = _split_brackets(given)
     whole = [k for k, heading in enumerate(headings) if fold_name(heading) == fold_name(given)]
     spellings = [(fold_name(heading), fold_name(_split_brackets(heading)[0])) for heading in headings]
@@ -157,7 +164,10 @@ def _find_named_column(headings: list[str], given: str) -> tuple[int, list[str]]
 
 
 def _is_unit(text: str) -> bool:
-    """Strictly so, for text outside brackets: head_m_2019 and head_in_may are other columns than the head."""
+    """Return whether text outside brackets is a unit and nothing else.
+
+    The test is strict, since head_m_2019 and head_in_may are other columns than the head.
+    """
     unit = parse_unit(text)
     alone = re.fullmatch(r"(in[ _])?[^\W_]+([ _]a?m?sl)?", text, re.IGNORECASE)
     return bool(re.fullmatch(PERCENT, text.lower()) or (unit and (unit.time or alone)))

@@ -26,9 +26,11 @@ class Notices(list[Notice]):
     """Notices in the order in which they arose."""
 
     def warn(self, text: str) -> None:
+        """Add a warning."""
         self.append(Notice(text))
 
     def remark(self, text: str) -> None:
+        """Add a remark."""
         self.append(Notice(text, level="remark"))
 
     def about(self, file: str) -> list[Notice]:
@@ -42,4 +44,5 @@ class Notices(list[Notice]):
 
     @property
     def remarks(self) -> list[str]:
+        """The texts of the remarks."""
         return [str(notice) for notice in self if notice.level == "remark"]

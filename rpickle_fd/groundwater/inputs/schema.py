@@ -131,26 +131,37 @@ class MaybeUncertain(TomlTable):
     @model_validator(mode="before")
     @classmethod
     def _from_plain_value(cls, value: Any) -> Any:
+        """Take a value that has no ``mean`` of its own for an exact mean."""
         return value if isinstance(value, dict) and "mean" in value else {"mean": value, "sd": 0}
 
 
 class UncertainNumber(MaybeUncertain):
+    """A number that may be uncertain."""
+
     mean: Number
 
 
 class UncertainPositive(MaybeUncertain):
+    """A positive number that may be uncertain."""
+
     mean: Positive
 
 
 class UncertainAlongLine(MaybeUncertain):
+    """A value along a boundary that may be uncertain, by one common shift."""
+
     mean: AlongLine
 
 
 class UncertainOverArea(MaybeUncertain):
+    """A value over an area that may be uncertain, by one number for the whole area."""
+
     mean: OverArea
 
 
 class UncertainRate(MaybeUncertain):
+    """A pumping rate, or the heading of a column of them, that may be uncertain."""
+
     mean: Number | Attribute
 
 
@@ -188,7 +199,7 @@ class TableSection(FileChoice):
 
 
 class WellsSection(TableSection):
-    """``[wells]``. The errors apply to the wells that have none in the table."""
+    """The section ``[wells]``. Its errors apply to the wells that have none in the table."""
 
     heading = "[wells]"
     required = [("file",)]
@@ -202,7 +213,10 @@ class WellsSection(TableSection):
 
 
 class PumpingSection(TableSection):
-    """A ``[[pumping]]``: one well, or a file of wells. With a file, text in ``name``, ``rate`` or ``radius`` is a heading."""
+    """A ``[[pumping]]``: one well, or a file of wells.
+
+    With a file, text in ``name``, ``rate`` or ``radius`` is the heading of a column.
+    """
 
     heading = "[[pumping]]"
     required = [("x", "file"), ("y", "file")]
@@ -221,7 +235,7 @@ class PumpingSection(TableSection):
 
 
 class BoundarySection(FileChoice):
-    """A ``[[boundary]]``."""
+    """A ``[[boundary]]``: where it is, and its head or its inflow."""
 
     required = [("tag", "file", "line"), ("head", "inflow")]
     exclusive = [("file", "line"), ("head", "inflow")]
@@ -244,7 +258,7 @@ class ArealValues(TomlTable):
 
 
 class ZoneSection(FileChoice, ArealValues):
-    """A ``[[zone]]``."""
+    """A ``[[zone]]``: where it is, and the values that hold in it."""
 
     required = [("tag", "file", "polygon"), ("recharge", "thickness", "base", "mean", "leakance")]
     exclusive = [("file", "polygon")]

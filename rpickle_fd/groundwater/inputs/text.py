@@ -1,4 +1,4 @@
-"""Text: a file as people save it, within a limit on its size, and the pieces of messages."""
+"""Reads files as people save them, and normalizes the text in them."""
 
 import hashlib
 import math
@@ -12,13 +12,14 @@ import charset_normalizer
 
 from rpickle_fd import InputError
 
-#: The encodings that a file may have unless the user names another. Latin-1 takes the five bytes that Windows-1252 lacks.
+#: The encodings that a file may have unless the user names another. Latin-1 takes the five bytes that are undefined in
+#: Windows-1252.
 ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 
 
 @contextmanager
 def file_errors(path: Path) -> Iterator[None]:
-    """Requires the file, and names it in the errors of the system."""
+    """Require that ``path`` is a file, and report an error of the system in reading it as an error of the input."""
     try:
         if not path.is_file():
             raise InputError(f"{path}: " + ("this is not a file" if path.exists() else "no such file"))
@@ -30,6 +31,7 @@ def file_errors(path: Path) -> Iterator[None]:
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:
+    """Return the content of a file, unless it has over that many ``megabytes``."""
     with file_errors(path):
         if (size := path.stat().st_size) > megabytes * 10**6:
             raise InputError(f"{path}: the file has {size / 1e6:.0f} MB, over the limit of {megabytes} MB")
@@ -67,14 +69,15 @@ def file_checksum(path: Path) -> str:
 
 
 def fold_name(name: str) -> str:
-    """The form in which names are compared: without regard to case, padding, or how accents are encoded."""
+    """Return the form in which names are compared: without regard to case, padding, or how accents are encoded."""
     return unicodedata.normalize("NFKC", name).strip().lower()
 
 
 def clean_cell(cell: str) -> str:
+    """Return the text of a cell without padding or invisible spaces, and with its accents composed."""
     return unicodedata.normalize("NFC", cell).replace("\u200b", "").replace("\u00a0", " ").strip()
 
 
 def printable(text: str) -> str:
-    """The text with a space for each control character, and U+FFFD for whatever else XML or UTF-8 cannot hold."""
+    """Return the text with a space for each control character, and U+FFFD for what XML or UTF-8 cannot hold."""
     return re.sub("[\ud800-\udfff\ufffe\uffff]", "\ufffd", re.sub("[\x00-\x1f\x7f]", " ", text))

@@ -48,26 +48,26 @@ VERTICAL_DATUMS = "a?m?sl|a?od|ahd|nap|nh?n|ngf|snm|navd|ngvd"
 
 @dataclass(frozen=True)
 class SiteUnits:
-    """The units that a site's numbers are in, where they are known."""
+    """The units of length and time that a site's numbers are in, where they are known."""
 
     length: str | None = None
     time: str | None = None
 
     def suffix(self, power: int, per_time: bool = False) -> str:
-        """Such as ' m²/d', to follow a number; nothing if the unit is not known."""
+        """Return the unit of a length to a ``power``, such as ' m²/d', to follow a number; "" if it is not known."""
         if self.length is None or (per_time and self.time is None):
             return ""
         return f" {self.length}{['', '²', '³'][power - 1]}" + f"/{self.time}" * per_time
 
     def label(self, power: int, per_time: bool = False) -> str:
-        """Such as ' (m²/d)', to follow a quantity's name; nothing if the unit is not known."""
+        """Return the unit in brackets, such as ' (m²/d)', to follow a quantity's name; "" if it is not known."""
         suffix = self.suffix(power, per_time)
         return suffix and f" ({suffix.strip()})"
 
 
 @dataclass(frozen=True)
 class Unit:
-    """``scale`` × ``length`` to a ``power``, per ``time`` if there is one."""
+    """A unit: ``scale`` × ``length`` to a ``power``, per ``time`` if there is one."""
 
     length: str
     power: int = 1
@@ -80,18 +80,19 @@ class Unit:
         return self.power, self.time is not None
 
     def factor(self, units: SiteUnits) -> float:
-        """What to multiply a number by to have it in ``units``."""
+        """Return the factor that converts a number in this unit to the site's ``units``."""
         ratio = (LENGTHS[self.length][0] / LENGTHS[units.length or self.length][0]) ** self.power
         return self.scale * ratio * (TIMES[units.time or self.time][0] / TIMES[self.time][0] if self.time else 1.0)
 
 
 def unit_symbol(word: object, known: dict[str, tuple[float, str]]) -> str | None:
+    """Return the symbol of the ``known`` unit that ``word`` spells, or None."""
     text = str(word).strip().lower()
     return next((name for name, (_, others) in known.items() if re.fullmatch(f"{name}|{others}", text)), None)
 
 
 def parse_unit(text: str) -> Unit | None:
-    """Reads such as ft, m a.s.l., m²/day, m2 s-1, m2_d, sq ft per day, gpd/ft, L/s and m3d."""
+    """Return the unit in text such as ft, m a.s.l., m²/day, m2 s-1, sq ft per day, gpd/ft, L/s or m3d, or None."""
     plain = re.sub(r"\^|\*\*|^in\s+", "", unicodedata.normalize("NFKC", text).lower().replace("−", "-").strip())
     plain = re.sub(r"\b(?:sq\.?|square)[ _]*([a-z]+)", r"\g<1>2", plain)
     if re.fullmatch(_SURVEY_FOOT, plain):
@@ -108,7 +109,10 @@ def parse_unit(text: str) -> Unit | None:
 
 
 def _volume_per_time(text: str) -> Unit | None:
-    """Only a power may stand right against the time, as in m3d: "la" and "lh" are more likely words."""
+    """Return the unit of a pumping rate that ``text`` spells, or None.
+
+    Only a power may stand right against the time, as in m3d, since "la" and "lh" are more likely words.
+    """
     for spellings, (scale, length) in VOLUMES.items():
         found = re.fullmatch(rf"(?:{spellings})(?: ?/ ?|[ _]per[ _]|[_ .·⋅*]|(?<=3)p?)([a-z]+)(?: ?-1)?", text)
         if found and (time := unit_symbol(found[1], TIMES)):

@@ -1,1 +1,1 @@
-"""A site's mesh: Gmsh's files, and the checks of their geometry."""
+"""A site's mesh: reading Gmsh's files, checking their geometry, meshing an outline, and tracing lines."""

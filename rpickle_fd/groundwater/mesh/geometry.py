@@ -1,4 +1,4 @@
-"""Checks that a grid covers its ground once, in one piece, and in coordinates that flow can be computed in."""
+"""Checks that a mesh covers its area once, in one piece, and in coordinates in which flow can be computed."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,11 +17,12 @@ TOUCHING = 1e-3
 
 
 def _point_text(point: np.ndarray) -> str:
+    """Return a point as text, for a message."""
     return f"({point[0]:.7g}, {point[1]:.7g})"
 
 
 def outside_hint(grid: Grid, frame: MapFrame, points: np.ndarray) -> str:
-    """Where the mesh is, and why these ``points`` may have missed it."""
+    """Return a sentence on where the mesh is, and why these ``points`` may have missed it."""
     if not len(points := points[np.isfinite(points).all(axis=1)]):
         return "Check their coordinate system."
     own, given = frame.from_plane(grid.points), frame.from_plane(points)
@@ -36,12 +37,12 @@ def outside_hint(grid: Grid, frame: MapFrame, points: np.ndarray) -> str:
     if is_within(given[:, ::-1]).mean() > 0.8:
         return f"{hint} With x and y swapped it would be inside: are they swapped?"
     if np.abs(given).max() <= 360 and np.abs(own).max() > 1000:
-        return f"{hint} These look like degrees of longitude and latitude: name their system, and the mesh's, with crs."
+        return f"{hint} These look like degrees of longitude and latitude: name their coordinate system, and the mesh's, with crs."
     return hint
 
 
 def check_geometry(path: Path, grid: Grid, elevations: np.ndarray) -> list[str]:
-    """Refuses what cannot be an aquifer, and returns warnings about what is unlikely to be meant."""
+    """Refuse a mesh that cannot be an aquifer, and return warnings of what is unlikely to be meant."""
     if (flat := np.flatnonzero(~(grid.areas > 1e-12 * np.median(grid.areas)))).size:
         raise InputError(f"{path}: cell {flat[0] + 1} has no area in the x-y plane")
     if (twice := _overlapping_cells(grid)).size:
@@ -56,7 +57,7 @@ def check_geometry(path: Path, grid: Grid, elevations: np.ndarray) -> list[str]:
 
 
 def _overlapping_cells(grid: Grid) -> np.ndarray:
-    """Some cells that overlap others. An overlap is bounded by outer edges, or by edges where the mesh folds."""
+    """Return some cells that overlap others. An overlap is bounded by outer edges, or by folds of the mesh."""
     sides = np.stack([grid.cells, np.roll(grid.cells, -1, axis=1)], axis=2)
     sides = np.where(grid.anticlockwise[:, None, None], sides, sides[..., ::-1])
     keys = sides @ np.array([len(grid.points), 1])
@@ -98,7 +99,10 @@ def _separate_parts(grid: Grid) -> Iterator[str]:
 
 
 def look_like_degrees(points: np.ndarray) -> bool:
-    """Local coordinates start near 0, and projected ones are large. Degrees are neither."""
+    """Return whether coordinates look like degrees.
+
+    Local coordinates start near 0, and projected ones are large. Degrees are neither.
+    """
     low, high = points.min(axis=0), points.max(axis=0)
     smaller, larger = np.sort(np.abs(points).max(axis=0))
     size = (high - low).max()

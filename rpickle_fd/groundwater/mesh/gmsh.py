@@ -22,9 +22,10 @@ _KINDS = {1: ("boundary", "curve"), 2: ("zone", "surface")}
 
 @dataclass(frozen=True, eq=False)
 class TaggedGrid:
-    """A grid with its physical groups and their names, by dimension and number.
+    """A grid with its physical groups and their names, both by dimension and number.
 
-    A curve's members are pairs of vertices, with -1 for a node that is in no cell. A surface's are cells.
+    The members of a curve are pairs of vertices, with -1 for a node that is in no cell. The members of a surface are
+    cells.
     """
 
     grid: Grid
@@ -34,7 +35,7 @@ class TaggedGrid:
     warnings: list[str]
 
     def edges(self, tag: int | str, place: str) -> np.ndarray:
-        """The edges of a physical curve. ``place`` is where the site file asks for it."""
+        """Return the edges of a physical curve. ``place`` is where the site file asks for it."""
         edges = self._members(1, tag, place)
         if loose := int(np.sum(self.grid.edge_numbers(edges) < 0)):
             raise InputError(
@@ -45,9 +46,11 @@ class TaggedGrid:
         return edges
 
     def cells(self, tag: int | str, place: str) -> np.ndarray:
+        """Return the cells of a physical surface. ``place`` is where the site file asks for it."""
         return self._members(2, tag, place)
 
     def _members(self, dimension: int, tag: int | str, place: str) -> np.ndarray:
+        """Return the members of the groups with this ``tag``, or say why there are none."""
         if found := [key for key in self._matches(dimension, tag) if key in self.groups]:
             return np.unique(np.concatenate([self.groups[key] for key in found]), axis=0)
         thing, shape = _KINDS[dimension]
@@ -70,7 +73,7 @@ class TaggedGrid:
         raise InputError(f"{place}: the mesh has no such {thing}; {'; '.join(hints)}")
 
     def _matches(self, dimension: int, tag: int | str) -> list[tuple[int, int]]:
-        """The groups with this name, or else with it in another case, or else with this number."""
+        """Return the groups that have this name, or else this name in another case, or else this number."""
         text = str(tag).strip()
         names = {key: name for key, name in self.names.items() if key[0] == dimension and isinstance(tag, str)}
         return (
@@ -81,7 +84,7 @@ class TaggedGrid:
 
 
 def read_gmsh(path: Path, choose_frame: Callable[[np.ndarray], MapFrame] = lambda points: MapFrame()) -> TaggedGrid:
-    """``to_plane`` projects the file's x and y."""
+    """Read and check a Gmsh mesh. ``choose_frame`` returns the frame that projects the file's x and y."""
     mesh = read_msh(path)
     surfaces = [(nodes, groups) for nodes, groups in mesh.blocks if nodes.shape[1] > 2 and len(nodes)]
     _require_one_kind(path, [nodes for nodes, _ in surfaces])
@@ -116,6 +119,7 @@ def read_gmsh(path: Path, choose_frame: Callable[[np.ndarray], MapFrame] = lambd
 
 
 def _require_one_kind(path: Path, blocks: list[np.ndarray]) -> None:
+    """Refuse a mesh whose cells are not all triangles or all quadrilaterals."""
     triangles, quadrilaterals = (sum(len(nodes) for nodes in blocks if nodes.shape[1] == size) for size in (3, 4))
     if not triangles + quadrilaterals:
         raise InputError(f"{path}: there are no 2D cells: mesh the surface, and put it in a Physical Surface")
@@ -127,6 +131,7 @@ def _require_one_kind(path: Path, blocks: list[np.ndarray]) -> None:
 
 
 def _coordinates(path: Path, mesh: MshContent, used: np.ndarray) -> np.ndarray:
+    """Return x, y and z of the nodes with the numbers ``used``."""
     numbers, first = np.unique(np.concatenate([np.empty(0, int), *mesh.numbers]), return_index=True)
     rows = find_sorted(numbers, used)
     if rows.min() < 0 or not np.isfinite(points := np.vstack(mesh.points)[first[rows]]).all():

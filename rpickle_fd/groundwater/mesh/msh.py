@@ -25,8 +25,11 @@ _EXPORT = "export it from Gmsh as .msh version 2.2 or 4.1"
 
 @dataclass
 class MshContent:
-    """``blocks`` has elements, as rows of node numbers, with their physical groups. ``names`` has those groups'
-    names by dimension and number."""
+    """The nodes and elements of a ``.msh`` file.
+
+    ``numbers`` and ``points`` have the nodes in blocks. ``blocks`` has elements, as rows of node numbers, with their
+    physical groups. ``names`` has the names of those groups by dimension and number.
+    """
 
     numbers: list[np.ndarray] = field(default_factory=list)
     points: list[np.ndarray] = field(default_factory=list)
@@ -35,6 +38,7 @@ class MshContent:
 
 
 def read_msh(path: Path) -> MshContent:
+    """Parse a ``.msh`` file."""
     content = read_bytes(path, MAX_MEGABYTES)
     if content.startswith(b"\x1f\x8b"):
         raise InputError(f"{path}: the file is compressed: unpack it")
@@ -44,7 +48,7 @@ def read_msh(path: Path) -> MshContent:
 
 
 class _TextNumbers:
-    """The numbers of a section, taken in turn. ``kind`` is i for an int, n for a size and d for a double."""
+    """The numbers of a section of a text file, which are taken in turn."""
 
     def __init__(self, body: bytes) -> None:
         with warnings.catch_warnings(action="error"):  # Older NumPy only warns of what is not a number.
@@ -54,6 +58,7 @@ class _TextNumbers:
                 raise ValueError("it holds something that is not a number") from None
 
     def take(self, kind: str, count: int) -> np.ndarray:
+        """Return the next ``count`` numbers. ``kind`` is i for an int, n for a size and d for a double."""
         if not 0 <= count <= len(self.values) - self.position:
             raise ValueError("it has fewer entries than it announces")
         self.position += count
@@ -61,24 +66,27 @@ class _TextNumbers:
         return values if kind == "d" else values.astype(np.int64)
 
     def rows(self, count: int, doubles: int) -> np.ndarray:
-        """Records of an int and some doubles."""
+        """Return the next ``count`` records, each of an int and some ``doubles``."""
         return self.take("d", count * (1 + doubles)).reshape(count, 1 + doubles)
 
 
 class _BinaryNumbers:
-    """The same for a binary section, whose end is found only by reading it."""
+    """The numbers of a section of a binary file, whose end is found only by reading it."""
 
     def __init__(self, content: bytes, position: int, types: dict[str, str]) -> None:
         self.content, self.position, self.types = content, position, types
 
     def take(self, kind: str, count: int) -> np.ndarray:
+        """Return the next ``count`` numbers. ``kind`` is i for an int, n for a size and d for a double."""
         return self._read(np.dtype(self.types[kind]), count).astype(float if kind == "d" else np.int64)
 
     def rows(self, count: int, doubles: int) -> np.ndarray:
+        """Return the next ``count`` records, each of an int and some ``doubles``."""
         records = self._read(np.dtype([("i", self.types["i"]), ("d", self.types["d"], (doubles,))]), count)
         return np.column_stack([records["i"], records["d"]])
 
     def _read(self, dtype: np.dtype, count: int) -> np.ndarray:
+        """Return the next ``count`` items of a type, and move past them."""
         if not 0 <= count * dtype.itemsize <= len(self.content) - self.position:
             raise ValueError("it has fewer entries than it announces")
         values = np.frombuffer(self.content, dtype, count, self.position)
@@ -90,10 +98,13 @@ _Numbers = _TextNumbers | _BinaryNumbers
 
 
 def _take_int(numbers: _Numbers, kind: str) -> int:
+    """Return the next number of a section, which is an int or a size."""
     return int(numbers.take(kind, 1)[0])
 
 
 class _MshParser:
+    """Reads the sections of a ``.msh`` file into its ``mesh``."""
+
     def __init__(self, path: Path, content: bytes) -> None:
         self.path, self.content, self.mesh = path, content, MshContent()
         self.version = 1.0
@@ -104,6 +115,7 @@ class _MshParser:
         self.meshed_surfaces: set[int] = set()
 
     def parse(self) -> MshContent:
+        """Read all sections, and return the mesh."""
         if not re.search(rb"^\s*\$(MeshFormat|NOD)\s", self.content, re.MULTILINE):
             script = re.search(rb"Point ?\(|SetFactory", self.content[:100_000])
             advice = "it is a geometry: mesh it with 'gmsh -2'" if script else _EXPORT
@@ -126,7 +138,7 @@ class _MshParser:
         return self.mesh
 
     def _read_section(self, name: str, start: int) -> int:
-        """Reads one section, and returns where it ends."""
+        """Read one section from the offset ``start``, and return the offset at which it ends."""
         old = self.version < 4
         readers: dict[str, Callable[[_Numbers, str], None]] = {
             **dict.fromkeys(("NOD", "Nodes", "ParametricNodes"), self._read_old_nodes if old else self._read_nodes),
@@ -157,6 +169,7 @@ class _MshParser:
         return end.end()
 
     def _read_format(self, body: bytes) -> None:
+        """Read the version of the format, and in a binary file the types of its numbers."""
         line, _, one = body.lstrip().partition(b"\n")
         version, binary, size = line.split()[:3]
         self.version = float(version)
@@ -169,19 +182,21 @@ class _MshParser:
             self.types = {"i": f"{order}i4", "n": f"{order}u{int(size)}", "d": f"{order}f8"}
 
     def _read_names(self, body: bytes) -> None:
+        """Read the names of the physical groups."""
         text = decode_text(self.path, body)[0]
         for dimension, number, name in re.findall(r'(?:(\d)[ \t]+)?(-?\d+)[ \t]+"(.*)"', text):
             for each in [int(dimension)] if dimension else [1, 2]:  # Format 2.0 gives no dimension.
                 self.mesh.names[each, abs(int(number))] = name
 
     def _read_count(self, numbers: _Numbers) -> int:
-        """The count that opens a section of formats 1 and 2. It is text in a binary file too."""
+        """Return the count that opens a section of formats 1 and 2. It is text in a binary file too."""
         if isinstance(numbers, _TextNumbers):
             return _take_int(numbers, "i")
         start, numbers.position = numbers.position, self.content.index(b"\n", numbers.position) + 1
         return int(self.content[start : numbers.position])
 
     def _read_old_nodes(self, numbers: _Numbers, section: str) -> None:
+        """Read the nodes of formats 1 and 2."""
         count = self._read_count(numbers)
         if section == "ParametricNodes":
             found = []
@@ -195,6 +210,7 @@ class _MshParser:
         self.mesh.points.append(rows[:, 1:])
 
     def _read_old_elements(self, numbers: _Numbers, section: str) -> None:
+        """Read the elements of formats 1 and 2, in runs of one type and one physical group."""
         left = self._read_count(numbers)
         runs: list[tuple[tuple[int, int], list[np.ndarray]]] = []
         while left > 0:
@@ -213,6 +229,7 @@ class _MshParser:
         self.mesh.blocks += [(np.array(nodes), (group,) if group else ()) for (_, group), nodes in runs]
 
     def _read_entities(self, numbers: _Numbers, section: str) -> None:
+        """Read the physical groups of each geometric entity of format 4."""
         partitioned = section == "PartitionedEntities"
         if partitioned:
             numbers.take("n" if self.version > 4 else "i", 1)
@@ -232,6 +249,7 @@ class _MshParser:
                     numbers.take("i", _take_int(numbers, "n"))
 
     def _read_nodes(self, numbers: _Numbers, section: str) -> None:
+        """Read the nodes of format 4."""
         for _ in range(numbers.take("n", 4 if self.version > 4 else 2)[0]):
             dimension, _, parametric, count = self._read_block_header(numbers)
             width = 3 + dimension * bool(parametric)
@@ -244,6 +262,7 @@ class _MshParser:
             self.mesh.points.append(points[:, :3])
 
     def _read_elements(self, numbers: _Numbers, section: str) -> None:
+        """Read the elements of format 4."""
         for _ in range(numbers.take("n", 4 if self.version > 4 else 2)[0]):
             dimension, entity, kind, count = self._read_block_header(numbers)
             width = 1 + self._node_count(kind)
@@ -252,12 +271,13 @@ class _MshParser:
             self.meshed_surfaces |= {entity} if dimension == 2 else set()
 
     def _read_block_header(self, numbers: _Numbers) -> tuple[int, int, int, int]:
-        """The dimension, entity, kind and length of a block in format 4."""
+        """Return the dimension, entity, kind and length of a block in format 4."""
         first, second, kind = numbers.take("i", 3).tolist()
         dimension, entity = (first, second) if self.version > 4 else (second, first)
         return dimension, entity, kind, _take_int(numbers, "n")
 
     def _node_count(self, kind: int) -> int:
+        """Return the number of nodes of Gmsh's element type ``kind``, which must be linear and not a volume."""
         if kind in _VOLUMES:
             raise InputError(f"{self.path}: the mesh has 3D elements: mesh the aquifer in plan, with 'gmsh -2'")
         if kind not in _NODES and 0 < kind < 150:

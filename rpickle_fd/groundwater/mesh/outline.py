@@ -41,6 +41,7 @@ _TRIANGLE = np.sqrt(3) / 4
 
 
 def cell_size(outline: Any, given: float | None, place: str) -> float:
+    """Return the ``given`` size of the cells if it suits the outline, or else one that gives the default count."""
     if given is None:
         return float(f"{np.sqrt(outline.area / DEFAULT_CELLS / _TRIANGLE):.2g}")
     count = outline.area / (_TRIANGLE * given**2)
@@ -54,7 +55,10 @@ def cell_size(outline: Any, given: float | None, place: str) -> float:
 
 
 def clean_outline(outline: Any, size: float, notices: Notices) -> Any:
-    """Return the outline without the gaps and specks that cells of this ``size`` cannot show, and remark on each change."""
+    """Return the outline without the gaps and specks that cells of this ``size`` cannot show.
+
+    Each change is remarked on in ``notices``.
+    """
     closed = close_gaps(outline, DETAIL * size)
     if outline.length - closed.length > DETAIL * size:
         notices.remark(f"Gaps and holes in the outline that are narrower than {DETAIL * size:g} are closed.")
@@ -70,18 +74,21 @@ def clean_outline(outline: Any, size: float, notices: Notices) -> Any:
 
 
 def close_gaps(area: Any, width: float) -> Any:
-    """With the gaps and holes closed that are narrower than ``width``."""
+    """Return an area with its gaps and holes closed that are narrower than ``width``."""
     return area.buffer(width / 2, join_style="mitre").buffer(-width / 2, join_style="mitre")
 
 
 def _has_pinch(outline: Any, size: float) -> bool:
-    """Whether two rings touch, as those of a polygonized raster do. Gmsh may never finish with that."""
+    """Return whether two rings touch, as those of a polygonized raster do. Gmsh may never finish with that."""
     rings = shapely.get_rings(shapely.get_parts(outline))
     return shapely.STRtree(rings).query(rings, "dwithin", PINCH * size).shape[1] > len(rings)
 
 
 def outline_side(outline: Any, name: str) -> Any:
-    """The stretch of its largest ring between two corners, which are the points that reach furthest diagonally."""
+    """Return the west, south, east or north side of the outline's largest ring.
+
+    A side runs between two corners, which are the points that reach furthest diagonally.
+    """
     ring = max(shapely.get_parts(outline), key=shapely.area).exterior
     points = shapely.get_coordinates(ring if ring.is_ccw else ring.reverse())[:-1]
     start, end = np.argmax(points / np.ptp(points, axis=0) @ np.transpose(SIDES[name]), axis=0)
@@ -89,7 +96,10 @@ def outline_side(outline: Any, name: str) -> Any:
 
 
 def mesh_outline(outline: Any, lines: Sequence[Any], wells: np.ndarray, size: float, place: str) -> Grid:
-    """Cells have sides of ``size``, and are smaller around the ``wells``."""
+    """Fill an outline with triangles that follow the ``lines``.
+
+    Their sides have the length ``size``, and are shorter around the ``wells``.
+    """
     pieces = [piece for line in lines for piece in pieces_within(line, outline, size)]
     ends = np.array([piece[k] for piece in pieces for k in (0, -1)]).reshape(-1, 2)
     if not _has_pinch(simple := shapely.simplify(outline, DETAIL * size), size):
@@ -117,7 +127,7 @@ def mesh_outline(outline: Any, lines: Sequence[Any], wells: np.ndarray, size: fl
 
 
 def _ring_points(ring: Any, ends: np.ndarray, size: float) -> np.ndarray:
-    """Its points, at most ``size`` apart, with one wherever a line ends on it."""
+    """Return points on a ring, at most ``size`` apart, with one wherever a line has one of its ``ends`` on it."""
     corners = shapely.get_coordinates(ring)
     at = np.r_[0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1))]
     stations = list(at)
@@ -132,7 +142,10 @@ def _ring_points(ring: Any, ends: np.ndarray, size: float) -> np.ndarray:
 def _embedded_segments(
     outline: Any, rim: np.ndarray, pieces: list[np.ndarray], size: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Points, those of the ``rim`` first; and segments between them that lie inside and meet only at their ends."""
+    """Return points, those of the ``rim`` first, and the segments between them that the mesh must follow.
+
+    The segments stand for the ``pieces`` of the lines. They lie inside the outline, and meet only at their ends.
+    """
     lines = [shapely.segmentize(shapely.simplify(shapely.linestrings(piece), DETAIL * size), size) for piece in pieces]
     inner, owners = shapely.get_coordinates(np.array(lines, dtype=object), return_index=True)
     points = np.vstack([rim, inner])
@@ -162,7 +175,10 @@ def _embedded_segments(
 def _triangulate(
     gmsh: Any, points: np.ndarray, counts: list[list[int]], inner: list[np.ndarray], wells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For a cell size of 1. Each surface has rings with ``counts`` of the first points, and its ``inner`` segments."""
+    """Return the nodes and triangles that Gmsh makes for a cell size of 1.
+
+    Each surface has rings with ``counts`` of the first points, and its ``inner`` segments.
+    """
     with _gmsh_session(gmsh):
         options = {"General.Terminal": 0, "Mesh.MeshSizeMax": 1.001, "Mesh.MeshSizeExtendFromBoundary": 0}
         for name, value in options.items():
@@ -197,7 +213,11 @@ def _triangulate(
 
 @contextmanager
 def _gmsh_session(gmsh: Any) -> Iterator[None]:
-    """Ctrl-C kills the process while Gmsh runs, which Python could not interrupt. Gmsh does not undo that itself."""
+    """Start Gmsh, and finalize it afterwards.
+
+    Ctrl-C kills the process while Gmsh runs, since Python could not interrupt it. Gmsh does not restore the handler
+    itself.
+    """
     handler = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
     gmsh.initialize(readConfigFiles=False, interruptible=handler is not None)
     try:
@@ -209,6 +229,7 @@ def _gmsh_session(gmsh: Any) -> Iterator[None]:
 
 
 def _import_gmsh() -> Any:
+    """Import Gmsh, and name the libraries of the system that it may lack."""
     try:
         return extra("gmsh", "gis")
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The edges of a mesh that best follow a line."""
+"""Finds the edges of a mesh that best follow a line."""
 
 from itertools import pairwise
 from typing import Any
@@ -25,7 +25,7 @@ def closest_points(shape: Any, points: np.ndarray) -> np.ndarray:
 
 
 def pieces_within(line: Any, outline: Any, size: float) -> list[np.ndarray]:
-    """The points of each stretch of ``line`` in the ``outline``. What lies just outside is moved onto its edge."""
+    """Return the points of each stretch of ``line`` in the ``outline``. Points just outside move onto its edge."""
     inside = shapely.intersection(line, outline.buffer(OUTSIDE * size, quad_segs=2))
     parts = [part for part in shapely.get_parts(inside) if part.length]
     pieces = []
@@ -39,7 +39,7 @@ def pieces_within(line: Any, outline: Any, size: float) -> list[np.ndarray]:
 
 
 def point_alongside(line: Any, outline: Any, size: float) -> np.ndarray | None:
-    """A point at which ``line`` follows the ``outline`` from outside, further off than counts as on it."""
+    """Return a point at which ``line`` follows the ``outline`` from outside, too far off to count as on it."""
     outside = shapely.difference(line, outline.buffer(OUTSIDE * size, quad_segs=2))
     for width in (size, 4 * size):
         near = shapely.intersection(outside, outline.buffer(OUTSIDE * size + width, quad_segs=2))
@@ -50,12 +50,12 @@ def point_alongside(line: Any, outline: Any, size: float) -> np.ndarray | None:
 
 
 def footprint(grid: Grid) -> Any:
-    """The ground that the cells cover."""
+    """Return the area that the cells cover, as a shapely geometry."""
     return shapely.build_area(shapely.node(shapely.multilinestrings(grid.points[grid.edges[0][grid.outer]])))
 
 
 def snap_to_mesh(grid: Grid, outline: Any, points: np.ndarray) -> np.ndarray:
-    """Points in the ``outline`` that the mesh's straight edges cut off are moved just inside those."""
+    """Return ``points``, with those moved just inside the mesh that its straight edges cut off the ``outline``."""
     if outline is None:
         return points
     covered, moved = footprint(grid), points.copy()
@@ -69,7 +69,10 @@ def snap_to_mesh(grid: Grid, outline: Any, points: np.ndarray) -> np.ndarray:
 
 
 def trace_edges(grid: Grid, pieces: list[np.ndarray]) -> np.ndarray:
-    """Pairs of vertices. A piece that is shorter than a cell gets the edge nearest to it."""
+    """Return the edges, as pairs of vertices, that follow the ``pieces`` of a line.
+
+    A piece that is shorter than a cell gets the edge nearest to it.
+    """
     vertices = grid.edges[0]
     lengths = grid.lengths(vertices)
     middles = shapely.points(grid.points[vertices].mean(axis=1))
@@ -88,7 +91,10 @@ def trace_edges(grid: Grid, pieces: list[np.ndarray]) -> np.ndarray:
 
 
 def _cheapest_path(points: np.ndarray, edges: np.ndarray, costs: np.ndarray, line: Any, spacing: float) -> np.ndarray:
-    """The cheapest way through the vertices nearest to stations along ``line``, so that it cuts off no bend."""
+    """Return the ``edges`` of the cheapest path along ``line``, by Dijkstra's algorithm.
+
+    The path passes the vertices nearest to stations that are ``spacing`` apart, so that it cuts off no bend.
+    """
     used, pairs = np.unique(edges, return_inverse=True)
     graph = sp.csr_matrix((costs, pairs.reshape(-1, 2).T), (len(used),) * 2)
     stations = shapely.line_interpolate_point(line, np.linspace(0, line.length, int(line.length / spacing) + 2))

@@ -11,7 +11,7 @@ from .samples import WaterBudget
 
 
 def accuracy(site: StudySite, heads: Predictions, logs: Predictions) -> list[str]:
-    """Every well counts here, whether it kept its weight or not."""
+    """Return sentences on how far the predictions miss the measurements. Outliers count too."""
     unit, sentences = site.wells.units.suffix(1), []
     if held_out := heads.held_out_fit:
         errors = np.abs(heads.held_out - heads.measured)
@@ -38,7 +38,10 @@ def accuracy(site: StudySite, heads: Predictions, logs: Predictions) -> list[str
 def precision(
     site: StudySite, heads: Predictions, cells: Mapping[str, np.ndarray], budget: WaterBudget, is_guessed: bool
 ) -> list[str]:
-    """The 95% intervals of a typical cell and of the total inflow. The budget ``is_guessed`` if it rests on a guess."""
+    """Return sentences on the 95% intervals of a typical cell and of the total inflow.
+
+    The budget ``is_guessed`` if it rests on a guessed prior mean.
+    """
     units = site.wells.units
     widths = 2 * np.sqrt(cells["state_std"] ** 2 + heads.scatter**2 + heads.shared**2)
     typical, widest = (f"±{number_text(each)}{units.suffix(1)}" for each in (np.median(widths), widths.max()))
@@ -58,6 +61,7 @@ def precision(
 
 
 def _coverage_sentence(predicted: Predictions) -> str:
+    """Return a sentence on how many held-out measurements fell inside their intervals."""
     tested, measured = predicted.scores.size, int(np.sum(~np.isnan(predicted.measured)))
     untested = f" The other {count_text(measured - tested, 'well')} could not be held out." * (measured > tested)
     return f"{predicted.inside} of {tested} fell inside their 95% intervals.{untested}"

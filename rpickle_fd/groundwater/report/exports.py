@@ -1,4 +1,4 @@
-"""Tables and cell values as the bytes of files that spreadsheets and ParaView open."""
+"""Encodes tables and cell values as the files that spreadsheets, ParaView and a GIS open."""
 
 import csv
 import io
@@ -22,7 +22,7 @@ Columns = Mapping[str, np.ndarray]
 
 
 def as_csv(table: Columns) -> bytes:
-    """An apostrophe goes before a name that a spreadsheet would run as a formula."""
+    """Return a table as CSV. An apostrophe goes before a name that a spreadsheet would run as a formula."""
     text = io.StringIO()
     guarded = [[_guarded(first), *rest] for first, *rest in _rows(table)]
     csv.writer(text).writerows([list(table), *guarded])
@@ -31,7 +31,7 @@ def as_csv(table: Columns) -> bytes:
 
 
 def as_workbook(table: Columns) -> bytes:
-    """Unlike CSV, a workbook can say that a name such as 007 or 3-12 is text."""
+    """Return a table as an ``.xlsx`` workbook, which unlike CSV can say that a name such as 007 or 3-12 is text."""
     import openpyxl  # Slow to import.
 
     book, content = openpyxl.Workbook(), io.BytesIO()
@@ -78,15 +78,17 @@ def _temporary_folder() -> Iterator[Path]:
 
 
 def _guarded(cell: Any) -> Any:
+    """Return a cell with an apostrophe before it if it starts like a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
 
 
 def _rows(table: Columns) -> list[list[Any]]:
+    """Return the rows of a table, with None for NaN."""
     return [[None if value != value else value for value in row] for row in zip(*table.values(), strict=True)]
 
 
 def _gis_layers(site: StudySite, cells: Columns, wells: Columns, budget: Columns) -> dict[str, Layer]:
-    """The tables have a row for each cell, well and stress."""
+    """Return the layers of ``results.gpkg``. The tables have a row for each cell, well and stress."""
     grid, stresses = site.grid, site.aquifer.stresses
 
     def with_flows(shapes: dict) -> Layer:
@@ -107,7 +109,7 @@ def _gis_layers(site: StudySite, cells: Columns, wells: Columns, budget: Columns
 
 
 def cell_columns(site: StudySite, cells: Columns) -> dict[str, np.ndarray]:
-    """The columns of ``fields.csv`` under a modeller's names, and the field in its own units."""
+    """Return the columns of ``fields.csv`` under a modeller's names, and the field in its own units."""
     field, logs, deviations = site.field, cells["parameter_mean"], cells["parameter_std"]
     return {
         "head": cells["state_mean"],
@@ -122,7 +124,10 @@ def cell_columns(site: StudySite, cells: Columns) -> dict[str, np.ndarray]:
 
 
 def derived_columns(site: StudySite, logs: np.ndarray, heads: np.ndarray) -> dict[str, np.ndarray]:
-    """The depth below any land surface. Where conductivity is the field, what it is multiplied by, and the product."""
+    """Return the depth to water below any land surface, and the saturated thickness and transmissivity.
+
+    The last two are returned only where the field is the conductivity.
+    """
     surface = site.land_surface
     columns = {} if surface is None else {"depth_to_water": surface - heads}
     if site.field == "transmissivity":

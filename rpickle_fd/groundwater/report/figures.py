@@ -39,6 +39,7 @@ def render_figures(figures: Mapping[str, Figure | None]) -> dict[str, bytes]:
 
 
 def site_figure(site: StudySite) -> Figure:
+    """Draw the mesh with its zones, stresses and wells."""
     grid, wells = site.grid, site.wells
     figure, axis = _new_map(grid)
     _add_cells(axis, grid, facecolors="#f7f7f2", edgecolors="0.8", linewidths=0.3)
@@ -57,7 +58,7 @@ def site_figure(site: StudySite) -> Figure:
 
 
 def field_figure(site: StudySite, logs: np.ndarray, deviations: np.ndarray) -> Figure:
-    """The field in its own units, and the factor that its 95% interval reaches either way."""
+    """Draw the field in its own units, and the factor that its 95% interval reaches either way."""
     figure, axes = map_figure(site.grid.points[site.grid.cells], 2)
     panels = {
         f"median {site.field}{site.field_unit}": (logs, "viridis"),
@@ -76,7 +77,7 @@ def field_figure(site: StudySite, logs: np.ndarray, deviations: np.ndarray) -> F
 
 
 def residual_figure(site: StudySite, heads: np.ndarray) -> Figure | None:
-    """A map of modelled less measured heads. The marks point up or down, so that it can be printed in grey."""
+    """Map the modelled less the measured heads, if any. The marks point up or down, so that they print in grey."""
     rows, grid = site.heads.rows, site.grid
     if not rows.size:
         return None
@@ -97,7 +98,7 @@ def residual_figure(site: StudySite, heads: np.ndarray) -> Figure | None:
 
 
 def flow_figure(site: StudySite, cell_heads: np.ndarray, vertex_heads: np.ndarray | None) -> Figure:
-    """Contours of the head, and arrows down its gradient. Quadrilaterals have no heads at their vertices."""
+    """Draw contours of the head, and arrows down its gradient. Quadrilaterals have no ``vertex_heads``."""
     grid = site.grid
     if vertex_heads is None:
         heads = np.r_[_vertex_heads(site, cell_heads), cell_heads]
@@ -122,7 +123,7 @@ def flow_figure(site: StudySite, cell_heads: np.ndarray, vertex_heads: np.ndarra
 
 
 def fit_figure(predicted: Mapping[str, Predictions]) -> Figure:
-    """Predicted less measured values against the measured ones, with two predictive standard deviations."""
+    """Plot predicted less measured values against the measured ones, with two predictive standard deviations."""
     shown = {name: each for name, each in predicted.items() if not np.isnan(each.measured).all()} or predicted
     figure = Figure(figsize=(5.5 * len(shown), 4), layout="constrained")
     for axis, (name, each) in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown.items(), strict=True):
@@ -133,7 +134,10 @@ def fit_figure(predicted: Mapping[str, Predictions]) -> Figure:
 
 
 def held_out_figure(predicted: Mapping[str, Predictions]) -> Figure | None:
-    """Held-out predictions against the measurements, and below that their errors, which a wide range would hide."""
+    """Plot the held-out predictions, if any, against the measurements.
+
+    Their errors are plotted below, since a wide range of values would hide them.
+    """
     shown = {name: each for name, each in predicted.items() if each.scores.size}
     if not shown:
         return None
@@ -154,6 +158,7 @@ def held_out_figure(predicted: Mapping[str, Predictions]) -> Figure | None:
 def _draw_errors(
     axis: Any, measured: np.ndarray, errors: np.ndarray, deviations: np.ndarray, origin: np.ndarray | float = 0.0
 ) -> None:
+    """Plot ``origin + errors`` with bars of two ``deviations``, and mark the points whose bars miss."""
     missed = np.abs(errors) > 2 * deviations
     for rows, style in ((~missed, {"fmt": "o", "color": "#0072b2"}), (missed, {"fmt": "D", "color": "#d55e00"})):
         axis.errorbar(measured[rows], (origin + errors)[rows], 2 * deviations[rows], ms=3, elinewidth=0.6, **style)
@@ -161,12 +166,14 @@ def _draw_errors(
 
 
 def _new_map(grid: Grid) -> tuple[Figure, Any]:
+    """Return a figure in the proportions of the grid, and its axes."""
     width, height = np.ptp(grid.points, axis=0)
     figure = Figure(figsize=(10, float(np.clip(8.5 * height / width, 2, 8)) + 1.5), layout="constrained")
     return figure, figure.subplots()
 
 
 def _draw_stresses(axis: Any, site: StudySite) -> None:
+    """Draw the site's leaky zones, boundaries and pumping wells."""
     grid = site.grid
     for zone in (each for each in site.aquifer.stresses if isinstance(each, LeakyZone)):
         part, label = grid.part(zone.cells), _label(f"{zone.name}: {stress_text(zone)}")
@@ -185,12 +192,13 @@ def _draw_stresses(axis: Any, site: StudySite) -> None:
 
 
 def _mark(axis: Any, points: np.ndarray, label: str, **style: Any) -> None:
+    """Plot the ``points`` as one entry of the legend, if there are any."""
     if len(points):
         axis.plot(*points.T, linestyle="", label=label, **style)
 
 
 def _label(name: str) -> str:
-    """Matplotlib would hide a label that starts with _, and typeset one with $."""
+    """Return a name that Matplotlib shows as it is. It would hide one that starts with _, and typeset one with $."""
     return " " + printable(name).replace("$", r"\$")
 
 
@@ -205,7 +213,11 @@ def _add_edges(axis: Any, grid: Grid, edges: np.ndarray, label: str, **style: An
 
 
 def _vertex_heads(site: StudySite, cell_heads: np.ndarray) -> np.ndarray:
-    """Fixed heads where there are any. Elsewhere the mean over the cells around, each along its own slope."""
+    """Return heads at the vertices of quadrilaterals, for contours.
+
+    They are the fixed heads where there are any. Elsewhere they are the mean over the cells around, each extended along
+    its own slope.
+    """
     grid = site.grid
     pairs = grid.edges[1][~grid.outer]
     steps, rises = np.diff(grid.centroids[pairs], axis=1)[:, 0], np.diff(cell_heads[pairs], axis=1)
@@ -223,7 +235,7 @@ def _vertex_heads(site: StudySite, cell_heads: np.ndarray) -> np.ndarray:
 
 
 def _flow_directions(grid: Grid, mesh: Triangulation, heads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The points of a lattice that are in the aquifer, and a unit vector down the gradient at each."""
+    """Return the points of a lattice that are in the aquifer, and a unit vector down the gradient at each."""
     corners, values = np.column_stack([mesh.x, mesh.y])[mesh.triangles], heads[mesh.triangles]
     sides, rises = corners[:, 1:] - corners[:, :1], values[:, 1:] - values[:, :1]
     slopes = (np.linalg.pinv(sides) @ rises[..., None])[..., 0] * np.abs(np.linalg.det(sides))[:, None]

@@ -1,4 +1,4 @@
-"""What the predictions say against a site: wells that the model cannot match, and heads that cannot be."""
+"""Warnings from the predictions: wells that the model cannot match, and heads that cannot be."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ CONFLICT_SDS = 5.0
 
 
 def missed_wells(site: StudySite, heads: Predictions, logs: Predictions) -> list[Notice]:
-    """Name the measurements that conflict with what the others predict, and any pattern among them."""
+    """Return warnings of the measurements that conflict with what the others predict, and of any pattern in them."""
     unit, notices = site.wells.units.suffix(1), []
     errors = heads.held_out - heads.measured
     explained = np.zeros(len(errors), dtype=bool)
@@ -36,6 +36,7 @@ def missed_wells(site: StudySite, heads: Predictions, logs: Predictions) -> list
 
 
 def dry_cells(site: StudySite, cell_heads: np.ndarray) -> list[Notice]:
+    """Return a warning if the head is below the aquifer's base in some cells."""
     base = site.aquifer.base
     if base is None or not (dry := cell_heads <= base).any():
         return []
@@ -45,7 +46,10 @@ def dry_cells(site: StudySite, cell_heads: np.ndarray) -> list[Notice]:
 
 
 def heads_above_ground(site: StudySite, cell_heads: np.ndarray, well_heads: np.ndarray) -> list[Notice]:
-    """Compare the heads with the land surface, and with the ground of each well that was not measured above it."""
+    """Return a warning if heads are above the land surface, or above the ground at a well.
+
+    A well that was measured above its ground is artesian, and does not count.
+    """
     unit, wells, surface = site.wells.units.suffix(1), site.wells, site.land_surface
     findings, places = [], []
     if surface is not None and (flooded := cell_heads > surface).any():
@@ -67,7 +71,10 @@ def heads_above_ground(site: StudySite, cell_heads: np.ndarray, well_heads: np.n
 
 
 def _conflicting_wells(site: StudySite, predicted: Predictions, quantity: str, explained: np.ndarray) -> list[Notice]:
-    """The wells that are ``explained`` by a pattern are listed, but need no checking."""
+    """Return warnings of the wells whose ``quantity`` conflicts with its held-out prediction.
+
+    The wells that are ``explained`` by a pattern are listed, but need no checking.
+    """
     errors = np.where(np.isnan(predicted.held_out), predicted.mean, predicted.held_out) - predicted.measured
     labels, unit, notices = site.wells.mentions, site.wells.units.suffix(1), []
 

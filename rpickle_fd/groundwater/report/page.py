@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a site's run. Its text is in ``report.html.j2``, and its style in ``report.css``."""
+"""One self-contained HTML page about a site's run, from ``report.html.j2`` and ``report.css``."""
 
 import base64
 import os

@@ -1,4 +1,4 @@
-"""What the posterior says at the wells: predictions, and how well each was predicted when it was held out."""
+"""The posterior's predictions at the wells, and the leave-one-out (held-out) predictions of their measurements."""
 
 from dataclasses import dataclass
 
@@ -11,16 +11,16 @@ from rpickle_fd.groundwater.site.site import StudySite, WellMeasurements
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """An entry for each well.
+    """The predictions of one quantity, with an entry for each well.
 
     Attributes:
         errors: the stated errors of the measurements.
-        std: the uncertainty of the modelled value.
-        predictive_std: that of a measurement there, which adds the well's error and those that were fitted.
-        held_out, held_out_std: the prediction without this well's measurement, and its predictive deviation. NaN
-            where there is none.
-        wild: whether the measurement lost its weight.
-        scatter, shared: the deviations of the errors that were fitted, each well's own and those that wells share.
+        std: the standard deviation of the modelled value.
+        predictive_std: the standard deviation of a measurement, with the well's error and the errors that were fitted.
+        held_out, held_out_std: the prediction without this well's measurement, and its predictive standard deviation.
+            They are NaN where there is none.
+        is_outlier: whether the measurement lost its weight.
+        scatter, shared: the standard deviations of the fitted errors: each well's own, and those that wells share.
     """
 
     measured: np.ndarray
@@ -57,14 +57,17 @@ class Predictions:
 
     @property
     def inside(self) -> int:
-        """How many of the held-out measurements fell inside their 95% intervals."""
+        """The number of held-out measurements that fell inside their 95% intervals."""
         return int(np.sum(np.abs(self.scores) <= 2))
 
 
 def predict_at_wells(
     site: StudySite, posterior: Posterior, cone_heads: np.ndarray | None = None
 ) -> tuple[Predictions, Predictions]:
-    """The heads, and the logs of the site's field. ``cone_heads`` has samples of those beside pumping wells."""
+    """Return the predictions of the heads, and those of the logs of the site's field.
+
+    ``cone_heads`` has samples of the heads near pumping wells, which replace the mesh's own.
+    """
     settings, figures = posterior.settings, posterior.diagnostics.figures
     labels = site.wells.labels
 
@@ -88,6 +91,7 @@ def predict_at_wells(
 
 
 def well_table(site: StudySite, heads: Predictions, logs: Predictions) -> dict[str, np.ndarray]:
+    """Return the columns of ``wells.csv``."""
     wells, field = site.wells, site.field
 
     def columns(name: str, each: Predictions) -> dict[str, np.ndarray]:
@@ -107,7 +111,7 @@ def well_table(site: StudySite, heads: Predictions, logs: Predictions) -> dict[s
 
 
 def position_table(site: StudySite) -> dict[str, np.ndarray]:
-    """The wells' names and coordinates, in the site's own system."""
+    """Return the wells' names and their coordinates in the site's CRS, as columns."""
     x, y = site.domain.frame.from_plane(site.wells.surveyed).T
     return {"name": np.array(site.wells.names, dtype=object), "x": x, "y": y}
 
@@ -115,6 +119,10 @@ def position_table(site: StudySite) -> dict[str, np.ndarray]:
 def _leave_one_out(
     rows: dict[str, int], data: WellMeasurements, record: dict[str, list] | None
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return each well's held-out prediction and its standard deviation, or NaN.
+
+    ``record`` has them in the posterior's diagnostics, by the names that ``rows`` maps to the wells.
+    """
     predictions, deviations = np.full((2, len(data.values)), np.nan)
     entries = zip(record["names"], record["errors"], record["deviations"], strict=True) if record else ()
     for name, error, deviation in entries:
@@ -128,7 +136,7 @@ def _leave_one_out(
 
 
 def _rows_named(name: str, rows: dict[str, int]) -> list[int]:
-    """The wells behind a measurement's name. Those that share a cell or a point are joined by ' and '."""
+    """Return the wells behind a measurement's name. The names of wells that were merged are joined by ' and '."""
     if name in rows:
         return [rows[name]]
     parts = name.split(" and ")
@@ -140,7 +148,7 @@ def _rows_named(name: str, rows: dict[str, int]) -> list[int]:
 
 @dataclass(frozen=True)
 class FitStatistics:
-    """Of modelled less measured values. ``scaled`` is the RMS over the range of the measurements, or NaN."""
+    """Statistics of modelled less measured values. ``scaled`` is the RMS over the measurements' range, or NaN."""
 
     count: int
     mean: float
@@ -150,6 +158,7 @@ class FitStatistics:
 
     @classmethod
     def between(cls, modelled: np.ndarray, measured: np.ndarray) -> "FitStatistics | None":
+        """Return the statistics over the wells that have both values, or None if there is no such well."""
         known = ~np.isnan(modelled - measured)
         if not known.any():
             return None
@@ -159,6 +168,7 @@ class FitStatistics:
         return cls(len(errors), float(errors.mean()), float(np.abs(errors).mean()), rms, float(scaled))
 
     def cells(self) -> list[str]:
+        """Return the statistics as the cells of a table."""
         scaled = "" if np.isnan(self.scaled) else f"{number_text(100 * self.scaled)}%"
         mean = "+" * (self.mean > 0) + number_text(self.mean)
         return [str(self.count), mean, number_text(self.absolute), number_text(self.rms), scaled]

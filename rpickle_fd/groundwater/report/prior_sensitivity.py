@@ -1,4 +1,4 @@
-"""How the result bears on what the site file gave: whether it rests on a guess, and whether it contradicts a value."""
+"""Warnings about the prior: of flows that rest on a guessed mean, and of given values that the data contradict."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,18 +15,19 @@ from rpickle_fd.groundwater.site.zone_priors import ZonePrior
 from rpickle_fd.groundwater.stresses import LOG_NORMAL_KEYS
 from .samples import SampleQuantities
 
-#: A value has moved far if it is this many of its standard deviations from what was given.
+#: The data contradict a value if they move it by this many of its prior standard deviations.
 FAR = 3.0
-#: A flow rests on the guesses if moving each by its prior sd would move the flow by this share of its own.
+#: A flow rests on the guessed means if moving each by its prior sd would move it by this share of its own sd.
 SENSITIVE = 0.5
 #: The prior's covariance over a zone is averaged over about this many cells.
 _CELLS = 400
 
 
 def prior_dominated_flows(site: StudySite, posterior: Posterior, samples: SampleQuantities) -> list[Notice]:
-    """A posterior mean moves with the prior mean of a zone's level by their covariance over that level's variance.
+    """Return a warning if flows of the water budget rest on a guessed prior mean.
 
-    The level is the mean log of the field there. Flows are far from normal, so their ranks are correlated.
+    A zone's level is the mean log of the field there. The posterior mean of a flow moves with the prior mean of a level
+    by their covariance over that level's prior variance. Flows are far from normal, so their ranks are correlated.
     """
     flows = samples.budget.flows
     varies = flows.std(axis=0) > samples.budget.negligible
@@ -55,6 +56,7 @@ def prior_dominated_flows(site: StudySite, posterior: Posterior, samples: Sample
 
 
 def prior_data_conflicts(site: StudySite, samples: SampleQuantities) -> list[Notice]:
+    """Return a warning of each uncertain value or guessed mean that the data moved far from what was given."""
     found = []
     for value, column in zip(site.uncertain, samples.values.T, strict=True):
         scalars = np.log(column) if value.key in LOG_NORMAL_KEYS else column
@@ -71,7 +73,7 @@ def prior_data_conflicts(site: StudySite, samples: SampleQuantities) -> list[Not
     return [
         Notice(
             f"The data moved {name} from the {given} that was given to {mean}, by {distance:.1f} standard deviations. "
-            "Either that value is wrong, or it makes up for a fault elsewhere.",
+            "Either that value is wrong, or it makes up for an error elsewhere.",
             f"Check {name}, its units, and the boundaries.",
         )
         for name, given, mean, distance in found
@@ -79,11 +81,12 @@ def prior_data_conflicts(site: StudySite, samples: SampleQuantities) -> list[Not
 
 
 def _mean_text(samples: np.ndarray) -> str:
+    """Return the mean of ``samples``, rounded to their standard deviation."""
     return round_to_sd(samples.mean(), samples.std(ddof=min(len(samples) - 1, 1)))
 
 
 def _prior_deviation(site: StudySite, settings: Mapping[str, Any], zone: ZonePrior) -> float:
-    """That of the zone's level: the guess's own, and what is left of the field's variation in its mean."""
+    """Return the prior sd of a zone's level: that of its guessed mean, with the field's variation in its average."""
     grid, cells = site.grid, zone.cells[:: 1 + len(zone.cells) // _CELLS]
     kernel = Matern(float(settings["smoothness"]), settings["variance"], settings["length"], settings.get("axes"))
     weights = grid.areas[cells] / grid.areas[cells].sum()

@@ -1,4 +1,4 @@
-"""The water that enters or leaves through each boundary and source."""
+"""The quantities that the report needs of each sample, above all the water budget."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ NEGLIGIBLE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class WaterBudget:
-    """What is ``entering`` and ``leaving`` has a row for each sample and a column for each stress."""
+    """The water ``entering`` and ``leaving`` the aquifer, with a row for each sample and a column for each stress."""
 
     stresses: tuple[Stress, ...]
     entering: np.ndarray
@@ -32,14 +32,15 @@ class WaterBudget:
 
     @property
     def negligible(self) -> float:
+        """The size below which a flow is an error of rounding."""
         return NEGLIGIBLE * float(self.entering.sum(axis=1).mean())
 
     def text(self, flow: float, sd: float) -> str:
-        """Write a ``flow`` with the digits that its standard deviation leaves."""
+        """Return a ``flow`` with the digits that its standard deviation leaves."""
         return round_to_sd(flow * (abs(flow) > self.negligible) + 0.0, sd * (sd > self.negligible))
 
     def table(self) -> dict[str, np.ndarray]:
-        """The mean and standard deviation of each net inflow and its 95% interval, and the mean gross flows."""
+        """Return the columns of ``budget.csv``: statistics of each net inflow, and the mean gross flows."""
         flows = self.flows
         known = np.ptp(flows, axis=0) == 0
         low, high = np.quantile(flows, [0.025, 0.975], axis=0)
@@ -55,7 +56,7 @@ class WaterBudget:
 
 
 def gross_flows(stresses: tuple[Stress, ...], flow: FlowEquation) -> Callable[[], np.ndarray]:
-    """A function that gives two rows for the flow as it is then: what enters through each stress, and what leaves."""
+    """Return a function that gives two rows for the flow as it is then: what enters by each stress, and what leaves."""
     exchanges = [flow.exchanges(stress) for stress in stresses]
 
     def flows() -> np.ndarray:
@@ -67,11 +68,11 @@ def gross_flows(stresses: tuple[Stress, ...], flow: FlowEquation) -> Callable[[]
 
 @dataclass(frozen=True, eq=False)
 class SampleQuantities:
-    """Each has a row for each sample.
+    """Quantities that are derived from the posterior, each with a row for each sample.
 
     Attributes:
         values: the site's uncertain values.
-        levels, variances: the mean and the variance of the log of the field over the zone of each guess.
+        levels, variances: the mean and the variance of the log of the field over each zone that has a prior mean.
         cone_heads: the heads in and beside the pumping wells that have a radius.
     """
 

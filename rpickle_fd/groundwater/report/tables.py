@@ -1,4 +1,4 @@
-"""The tables of the report."""
+"""The rows of the report's larger tables."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -29,6 +29,7 @@ def values_table(site: StudySite, samples: np.ndarray) -> TableRows:
 
 
 def budget_table(site: StudySite, budget: WaterBudget) -> TableRows:
+    """Return the water budget, with each flow rounded to its uncertainty."""
     columns, unit = budget.table(), site.wells.units.label(3, True)
     uncertain = [each.stress for each in site.uncertain]
     computed = [stress for stress in budget.stresses if isinstance(stress, HeadCondition) or stress in uncertain]
@@ -48,6 +49,7 @@ def budget_table(site: StudySite, budget: WaterBudget) -> TableRows:
 
 
 def wells_table(site: StudySite, wells: Mapping[str, np.ndarray]) -> TableRows:
+    """Return the main columns of ``wells.csv``, rounded to their uncertainty. Empty columns are left out."""
     field = site.field
     columns = {
         "name": "well",
@@ -80,7 +82,7 @@ def wells_table(site: StudySite, wells: Mapping[str, np.ndarray]) -> TableRows:
 
 
 def prior_table(site: StudySite, settings: Mapping[str, Any]) -> TableRows:
-    """Every part of the prior that was used. Those of uncertain values have their own table."""
+    """Return every part of the field's prior, from the posterior's ``settings``, and how it was chosen."""
     length, unit = site.wells.units.label(1), site.field_unit
 
     def origin(name: str) -> str:

@@ -1,4 +1,4 @@
-"""Says in a modeller's words what the library says of a state, a parameter and their solvers."""
+"""Rewords the library's messages about a state, a parameter and their solvers in a modeller's terms."""
 
 import math
 import re
@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from rpickle_fd.groundwater.formatting import number_text
 from rpickle_fd.groundwater.inputs.units import SiteUnits
 
-#: What has no meaning to someone who only has the command. Advice with any of it is left out.
+#: Terms that mean nothing to someone who only has the command. Advice with any of them is left out.
 JARGON = re.compile(r"solver|\btao_|PETSc|Newton|Jacobian|Hessian|\bMAP\b|residual|σ_r|_modes|method=|posterior\.")
-#: The library leaves outliers out of these figures, and the report has its own, in which every well counts.
+#: The statements in which the library leaves outliers out. The report has its own, in which every well counts.
 RECOUNTED = re.compile(
     r"Held out in turn"
     r"|\d+ \w+ measurement\(s\) conflict(?!.*the discharge of)"
@@ -21,7 +21,7 @@ _LENGTH = re.compile(rf"((?:by about|vary by|measurements by|deviation of|noise 
 _ANISOTROPY = re.compile(
     rf".* anisotropic: .* is ({_NUMBER}) along \((\S+), (\S+)\) and ({_NUMBER}) along \((\S+), (\S+)\)\."
 )
-#: Statements that a change of words would not explain.
+#: Statements that a change of terms would not explain, and what to say in their place.
 REWORDED = {
     r"The PDE has an error of variance .*? call for one\.": (
         "The heads call for water that the site file does not have, so unknown sources and sinks were allowed "
@@ -54,7 +54,7 @@ REWORDED = {
 
 
 def in_site_terms(text: str, field: str) -> str:
-    """``field`` is transmissivity or conductivity."""
+    """Return a message of the library in a modeller's terms. ``field`` is transmissivity or conductivity."""
     phrases = {
         r"inform parameter\b": f"inform the {field}",
         r"sampled parameters": f"sampled {field} fields",
@@ -72,17 +72,21 @@ def in_site_terms(text: str, field: str) -> str:
 
 
 def reword_diagnostics(texts: list[str], field: str, units: SiteUnits, names: Mapping[str, str]) -> list[str]:
-    """The library's diagnostics, in a modeller's words and with the site's units. ``names`` are the unknowns'."""
+    """Return the library's diagnostics in a modeller's terms, and with the site's units.
+
+    ``names`` maps the names of the scalar unknowns to what a modeller calls them.
+    """
     kept = [text for text in texts if not RECOUNTED.match(text)]
     return [_with_units(reword_diagnostic(text, field, names), field, units.suffix(1)) for text in kept]
 
 
 def bearing(east: float, north: float) -> float:
-    """The direction of an axis, in degrees clockwise from the y axis."""
+    """Return the direction of an axis, in degrees clockwise from the y axis."""
     return math.degrees(math.atan2(east, north)) % 180
 
 
 def _with_units(text: str, field: str, unit: str) -> str:
+    """Return a diagnostic with the ``unit`` after each length, and with any anisotropy as a bearing in plan."""
     if axes := _ANISOTROPY.fullmatch(text):
         numbers = list(map(float, axes.groups()))
         (short, *_), (long, *direction) = sorted([numbers[:3], numbers[3:]])
@@ -97,7 +101,7 @@ def _with_units(text: str, field: str, unit: str) -> str:
 
 
 def reword_diagnostic(text: str, field: str, names: Mapping[str, str]) -> str:
-    """A diagnostic, without the advice at its end that only a programmer could follow. ``names`` are the unknowns'."""
+    """Return one diagnostic in a modeller's terms, without any closing advice that only a programmer could follow."""
     clauses = re.split(r"(?<=[.;]) ", in_site_terms(text, field))
     while len(clauses) > 1 and JARGON.search(clauses[-1]):
         clauses.pop()

@@ -1,4 +1,4 @@
-"""Whether a site's run can be trusted: one line, what a client needs beside it, and the warnings behind it."""
+"""Judges whether a site's run can be trusted."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,11 +21,12 @@ from .terminology import reword_diagnostics
 
 @dataclass(frozen=True)
 class Verdict:
-    """``grade`` is good, doubtful or bad.
+    """The verdict on a run, and what a client needs beside it.
 
     Attributes:
+        grade, line: "good", "doubtful" or "bad", and the one line that says it.
         accuracy, reliable, actions: how far off the model is, what to rely on, and what to do.
-        warnings, findings: the details.
+        warnings, findings: the warnings behind the grade, and the library's other diagnostics.
     """
 
     grade: str
@@ -45,7 +46,7 @@ def judge_run(
     cells: Mapping[str, np.ndarray],
     samples: SampleQuantities,
 ) -> Verdict:
-    """``cells`` has the columns of ``fields.csv``."""
+    """Return the verdict on a run. ``cells`` has the columns of ``fields.csv``."""
     tested = {"heads": heads, f"{site.field} values": logs}
     guessed = prior_dominated_flows(site, posterior, samples)
     notices = missed_wells(site, heads, logs)
@@ -75,7 +76,7 @@ def judge_run(
 def _grade(
     site: StudySite, posterior: Posterior, tested: Mapping[str, Predictions], is_guessed: bool, warnings: int
 ) -> tuple[str, str]:
-    """Return the grade, and the line that says it."""
+    """Return the grade of a run that has that many ``warnings``, and the line that says it."""
     heads, unit = tested["heads"], site.wells.units.suffix(1)
     error = f" Heads are off by {number_text(fit.rms)}{unit}." if (fit := heads.held_out_fit or heads.fit) else ""
     poor = [f"only {_coverage_text(name, each)}" for name, each in tested.items() if _is_undercovered(each, 3)]
@@ -97,18 +98,19 @@ def _grade(
 
 
 def _coverage_text(name: str, *predicted: Predictions) -> str:
+    """Return a clause on the share of the held-out values that fell inside their 95% intervals."""
     share = sum(each.inside for each in predicted) / sum(each.scores.size for each in predicted)
     return f"{share:.0%} of held-out {name} fell inside their 95% intervals"
 
 
 def _is_undercovered(predicted: Predictions, standard_errors: float) -> bool:
-    """Whether the held-out coverage is below 90% by that many ``standard_errors``."""
+    """Return whether the held-out coverage is below 90% by that many ``standard_errors``."""
     count = predicted.scores.size
     return bool(predicted.inside < 0.9 * count - standard_errors * np.sqrt(0.09 * count))
 
 
 def _is_unexplained(heads: Predictions) -> bool:
-    """Whether the misfit is far above the stated errors, and a good part of how the heads vary.
+    """Return whether the misfit of the heads is far above their stated errors, and a good part of their spread.
 
     Wells that lost their weight are judged by the coverage instead, so that one wrong datum does not condemn a run.
     """

@@ -1,1 +1,1 @@
-"""The command: a site file, its mesh or outline and its table of wells, their checks, and the report."""
+"""A whole site: its conceptual model with its wells and its prior, and the inverse problem that they pose."""

@@ -1,4 +1,4 @@
-"""What the wells' tests say of the field that is inverted."""
+"""Turns the results of aquifer tests at the wells into measurements of the field that is inverted."""
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
@@ -11,7 +11,10 @@ from rpickle_fd.groundwater.wells.wells import Wells
 
 
 def log_measurements(model: ConceptualModel, wells: Wells) -> tuple[np.ndarray, np.ndarray]:
-    """The natural logs and their errors. Conductivity is transmissivity over the saturated thickness at its well."""
+    """Return the natural log of the field at each well, and its error.
+
+    Where the field is the conductivity, a transmissivity is divided by the saturated thickness at its well.
+    """
     if model.field == "transmissivity":
         return np.log(wells.transmissivity), wells.log_transmissivity_error
     given, tested = ~np.isnan(wells.conductivity), ~np.isnan(wells.transmissivity)
@@ -36,15 +39,15 @@ def log_measurements(model: ConceptualModel, wells: Wells) -> tuple[np.ndarray, 
 
 
 def needs_head(aquifer: Aquifer, wells: Wells) -> np.ndarray:
-    """Whether each well has a transmissivity, and no head to give the saturated thickness that divides it."""
+    """Return whether each well has a transmissivity, but no head to give the saturated thickness that divides it."""
     is_tested = ~np.isnan(wells.transmissivity) & np.isnan(wells.conductivity)
     return is_tested & np.isnan(wells.head) & (aquifer.base is not None)
 
 
 def interpolated_heads(wells: Wells, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Interpolate the measured heads at ``rows``, if there are three or more.
+    """Return heads at the wells ``rows`` and their errors, or None if fewer than three heads are measured.
 
-    How far each result is from the nearest measured head stands for its error.
+    The error of an interpolated head is taken to be its difference from the nearest measured head.
     """
     measured = ~np.isnan(wells.head)
     points, first = np.unique(wells.points[measured], axis=0, return_index=True)

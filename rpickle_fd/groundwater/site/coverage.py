@@ -1,4 +1,4 @@
-"""Whether a table's water levels were read. A run without them would look sound, and be of little use."""
+"""Checks that the wells can constrain the aquifer: that their levels were read, and that they are spread out."""
 
 import re
 
@@ -20,7 +20,11 @@ NARROW = 0.15
 
 
 def require_heads_read(wells: Wells, given: np.ndarray, has_none: bool, is_tested: bool) -> None:
-    """``given`` are the heads of the boundaries. The site file may say that the table ``has_none``."""
+    """Refuse a table from which no head was read, if it seems to have water levels or has no tests either.
+
+    A run without the levels would look sound, and be of little use. ``given`` are the heads of the boundaries. The site
+    file may say that the table ``has_none``.
+    """
     if not np.isnan(wells.head).all():
         return
     said = "".join(f"\n  {text}" for text in wells.notices.remarks)
@@ -41,7 +45,11 @@ def require_heads_read(wells: Wells, given: np.ndarray, has_none: bool, is_teste
 
 
 def _likely_level_columns(medians: dict[str, float], given: np.ndarray) -> list[str]:
-    """By their headings; or by numbers between the boundaries' heads, as they are or as depths below the ground."""
+    """Return the unread columns that may hold water levels.
+
+    They are told by their headings, or by ``medians`` between the ``given`` heads of the boundaries, as they are or as
+    depths below the ground.
+    """
     words = {heading: re.sub(r"[\W_]+", " ", heading.lower()).strip() for heading in medians}
     grounds = [medians[heading] for heading in medians if re.search(_GROUND, words[heading])]
 
@@ -56,7 +64,7 @@ def _likely_level_columns(medians: dict[str, float], given: np.ndarray) -> list[
 
 
 def check_coverage(grid: Grid, points: np.ndarray, notices: Notices) -> None:
-    """A warning if the wells at ``points`` lie on one line, or leave much of the aquifer far from all of them."""
+    """Warn if the wells at ``points`` lie on one line, or leave much of the aquifer far from all of them."""
     points = np.unique(points, axis=0)
     if len(points) < 3:
         return

@@ -1,4 +1,4 @@
-"""A site as the arguments of an inversion."""
+"""The inverse problem of a site: its forward model, its observations and its prior."""
 
 import re
 from functools import cached_property
@@ -58,7 +58,11 @@ class SiteInversion:
         return {flow.y: logs} if self.prior else logs, of_flow
 
     def unknowns(self, logs: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        """Return the model's unknowns for ``logs`` in the grid's cells, and each uncertain value at its mean plus a shift."""
+        """Return the model's unknowns.
+
+        The field has these ``logs`` in the grid's cells, and the uncertain values are at ``shifts`` from their prior
+        means.
+        """
         return np.r_[logs[self.cells], np.array([each.prior.mean for each in self.site.uncertain]) + shifts]
 
     def move_to(self, unknowns: np.ndarray, heads: np.ndarray) -> None:
@@ -86,6 +90,6 @@ class SiteInversion:
 
 
 def scalar_names(site: StudySite) -> list[str]:
-    """Distinct names for the uncertain values, which any file format can hold."""
+    """Return distinct names for the uncertain values, which any file format can hold."""
     names = [("log " * (each.key in LOG_NORMAL_KEYS) + each.name) for each in site.uncertain]
     return [re.sub(r"\W+", "_", f"{name} {number}", flags=re.ASCII) for number, name in enumerate(names, 1)]

@@ -1,4 +1,4 @@
-"""A modeller's site: the site file, its mesh and its wells, checked against each other."""
+"""Reads a modeller's site: the site file, its mesh and its wells, checked against each other."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -33,6 +33,7 @@ class WellMeasurements:
 
     @property
     def rows(self) -> np.ndarray:
+        """The indices of the wells that have a measurement."""
         return np.flatnonzero(~np.isnan(self.values))
 
 
@@ -64,6 +65,7 @@ class StudySite(ConceptualModel):
 
     @property
     def heads(self) -> WellMeasurements:
+        """The measured head of each well."""
         return WellMeasurements(self.wells.head, self.wells.head_error)
 
     @property
@@ -82,7 +84,10 @@ class StudySite(ConceptualModel):
 
 
 def read_site(path: Path, to_invert: bool = True) -> StudySite:
-    """Read the site file at ``path`` and all the files that it names. Only a site ``to_invert`` needs wells and a prior."""
+    """Read the site file at ``path``, and all the files that it names.
+
+    Only a site ``to_invert`` needs wells and a prior.
+    """
     inputs = InputFiles(path)
     site_file = read_site_file(inputs)
     if to_invert and site_file.wells is None:
@@ -98,7 +103,7 @@ def read_site(path: Path, to_invert: bool = True) -> StudySite:
 
 
 def read_aquifer(path: Path) -> Aquifer:
-    """The site without its wells, and with the mean of each uncertain value."""
+    """Read a site's aquifer without its wells, and with each uncertain value at its mean."""
     inputs = InputFiles(path)
     return build_conceptual_model(inputs, read_site_file(inputs)).aquifer
 

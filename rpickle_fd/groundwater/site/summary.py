@@ -1,4 +1,4 @@
-"""What was read of a site, in a few lines."""
+"""Describes what was read of a site, in a few lines."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from .zone_priors import ZonePrior
 
 
 def summary(site: StudySite) -> list[str]:
+    """Return the lines that the command prints about a site."""
     grid, wells, pumps = site.grid, site.wells, site.pumps
     kind = "quadrilaterals, two-point fluxes" if grid.quadrilateral else "triangles, linear elements"
     lines = [f"Mesh: {len(grid.cells)} {kind}. {aquifer_text(site)}"]
@@ -34,7 +35,7 @@ def summary(site: StudySite) -> list[str]:
 
 
 def well_counts_text(site: StudySite) -> str:
-    """How many wells have what."""
+    """Return how many wells have each kind of measurement, and the ranges of those."""
     wells, is_measured, counts = site.wells, site.is_measured, []
     for name in dict.fromkeys(("head", "transmissivity", site.field)):
         values = getattr(wells, name)
@@ -49,6 +50,7 @@ def well_counts_text(site: StudySite) -> str:
 
 
 def zone_prior_text(zone: ZonePrior) -> str:
+    """Return the prior mean of a zone, and where it comes from."""
     if not zone.given:
         return f"{zone.mean:.4g}, from {count_text(zone.tests, 'measurement')}"
     return f"{zone.mean:.4g} ± {zone.sd:.3g}, a guess" if zone.sd else f"{zone.mean:.4g}, taken as exact"
@@ -62,6 +64,7 @@ def stress_text(stress: Stress) -> str:
 
 
 def aquifer_text(site: StudySite) -> str:
+    """Return a sentence on whether the aquifer is confined."""
     thickness, base = site.aquifer.thickness, site.aquifer.base
     if base is None:
         detail = "" if thickness is None else f", with a thickness of {range_text(thickness, 4)}"

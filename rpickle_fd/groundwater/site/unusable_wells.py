@@ -1,4 +1,4 @@
-"""The wells whose measurements one layer of cells cannot represent: below its base, pumped, or with nested screens."""
+"""Finds the wells that one layer of cells cannot represent: below its base, pumped, or with nested screens."""
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def reject_unusable_wells(model: ConceptualModel, wells: Wells) -> list[Rejectio
 
 
 def disagreeing_wells(model: ConceptualModel, wells: Wells, values: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
-    """Sets of wells at one place whose ``values`` differ by more than their errors, and the way between them, allow."""
+    """Return sets of wells at one place whose ``values`` differ by more than their errors and distance allow."""
     rows = np.flatnonzero(~np.isnan(values))
     if len(rows) < 2:
         return []
@@ -56,6 +56,7 @@ def disagreeing_wells(model: ConceptualModel, wells: Wells, values: np.ndarray, 
 
 
 def _reject_below_base(model: ConceptualModel, wells: Wells, heads: np.ndarray, subject: str) -> list[Rejection]:
+    """Reject the wells whose ``heads`` are not above the aquifer's base. ``subject`` names such a head."""
     if (base := model.aquifer.base) is None:
         return []
     text = "{}, {:.6g}, is not above the aquifer's base, {:.6g}"

@@ -1,4 +1,4 @@
-"""The prior's mean where the site file gives it: for the whole aquifer, or for each zone. It is a guess with an sd."""
+"""The prior mean of the field where the site file gives it: for the whole aquifer, or for each zone."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,11 @@ VAGUE_SD = float(np.log(10))
 
 @dataclass(frozen=True, eq=False)
 class ZonePrior:
-    """The mean of the natural log of the field in ``cells``. It is ``given``, or else that of the ``tests`` in them."""
+    """The normal prior of the mean log of the field in ``cells``.
+
+    Its ``mean`` is ``given`` in the site file, or else is that of the measurements in the cells, of which there are
+    ``tests``.
+    """
 
     name: str
     cells: np.ndarray
@@ -28,7 +32,10 @@ class ZonePrior:
 
 
 def read_zone_priors(model: ConceptualModel, settings: Any, logs: np.ndarray, cells: np.ndarray) -> list[ZonePrior]:
-    """``logs`` are measured in these ``cells``. There are none if the data alone choose the mean."""
+    """Return the prior of each zone that has a mean, and of the rest; or none, if the data alone choose the mean.
+
+    ``settings`` is the site file's section, and ``logs`` are the measurements of the field, which lie in ``cells``.
+    """
     place, variance, field = f"{model.path}, [settings]", settings.variance, model.field
 
     def prior_for(name: str, place: str, own: np.ndarray, given: Any, is_exact_if_tested: bool = False) -> ZonePrior:
@@ -60,7 +67,7 @@ def read_zone_priors(model: ConceptualModel, settings: Any, logs: np.ndarray, ce
 
 
 def prior_mean(zone_priors: list[ZonePrior], cells: np.ndarray) -> float | PriorMean | None:
-    """For a field whose nodes are in these ``cells``."""
+    """Return the mean for the inversion's settings, for a field whose degrees of freedom are in these ``cells``."""
     if not zone_priors:
         return None
     if len(zone_priors) == 1 and not zone_priors[0].sd:

@@ -1,4 +1,4 @@
-"""The numbers in the cells of the wells' records, in the site's units."""
+"""Converts the cells of the wells' records to numbers in the site's units."""
 
 import re
 from typing import Any
@@ -38,13 +38,13 @@ def number_and_words(cell: Any) -> tuple[Any, str]:
 
 
 def has_number_without_unit(rows: WellRecords, name: str) -> bool:
-    """Whether a cell of the column ``name`` gets no unit, either beside its number or from the column of units."""
+    """Return whether a cell of the column ``name`` gets no unit, beside its number or from a column of units."""
     cells = (each[name] for each in rows.records if not _is_unit_of(rows, name, each.get("unit", "")))
     return any(not is_blank(cell) and not number_and_words(cell)[1] for cell in cells)
 
 
 def _is_unit_of(rows: WellRecords, name: str, row_unit: Any) -> bool:
-    """Whether a cell of the column of units may be meant for the column ``name``. One that is not known may."""
+    """Return whether a cell of the column of units may be meant for the column ``name``. An unknown unit may."""
     if not rows.columns[name].has_row_units or is_blank(row_unit):
         return False
     unit = parse_unit(str(row_unit))
@@ -52,7 +52,7 @@ def _is_unit_of(rows: WellRecords, name: str, row_unit: Any) -> bool:
 
 
 def _cell_factor(rows: WellRecords, name: str, cell: Any, words: str) -> float:
-    """The factor to the site's units for a cell that has ``words`` beside its number."""
+    """Return the factor to the site's units for a cell that has ``words`` beside its number."""
     column, unit = rows.columns[name], unit_in_cell(name, words)
     if not words or (words == "°" and name in ("longitude", "latitude")):
         return column.factor
@@ -66,7 +66,7 @@ def _cell_factor(rows: WellRecords, name: str, cell: Any, words: str) -> float:
 
 
 def _read_cell(rows: WellRecords, name: str, cell: Any, row_unit: Any) -> tuple[float, bool]:
-    """The cell's value in the site's units, or as a fraction; and whether it is a fraction."""
+    """Return a cell's value in the site's units, or as a fraction; and whether it is a fraction."""
     if is_blank(cell):
         if name in (*POSITIONS, "radius"):
             raise _UnusableCellError(f"{name} is missing")

@@ -1,4 +1,4 @@
-"""Which columns of a table of wells are read, and how their numbers are converted."""
+"""Decides which columns of a table of wells are read, and how their numbers are converted."""
 
 import math
 import re
@@ -56,9 +56,10 @@ Section = TypeVar("Section", bound=TableSection)
 
 @dataclass(frozen=True)
 class TableColumn:
-    """``factor`` converts its numbers to the site's units, or to a fraction of the value if it is ``relative``.
+    """A column that is read, with its ``index`` in the table.
 
-    ``unit`` is the one that its heading states. The table's column of units applies to it if it ``has_row_units``.
+    ``factor`` converts its numbers to the site's units, or to a fraction of the value if it is ``relative``. ``unit``
+    is the one that its heading states. The table's column of units applies to it if it ``has_row_units``.
     """
 
     index: int
@@ -121,7 +122,7 @@ class WellRecords(Generic[Section]):
 
 
 def unit_in_cell(name: str, words: str) -> Unit | None:
-    """The unit that ``words`` beside a number state, if they are just a unit of the column ``name``."""
+    """Return the unit that ``words`` beside a number state, if they are just a unit of the column ``name``."""
     unit = parse_unit(words)
     is_refused = any(re.fullmatch(columns, name) and re.search(each, words.lower()) for each, columns, _ in _REFUSALS)
     has_dimension = _quantity(name) in _DIMENSIONS and not name.startswith("log_")
@@ -178,11 +179,12 @@ def read_header(rows: WellRecords, with_conductivity: bool) -> None:
 
 
 def dimension_of(name: str) -> tuple[int, bool]:
-    """The power of length in the column ``name``, and whether it is per time."""
+    """Return the power of length in the column ``name``, and whether it is per time."""
     return _DIMENSIONS[_quantity(name)][:2]
 
 
 def _quantity(name: str) -> str:
+    """Return the quantity of a column. That of an error is the quantity whose error it is."""
     return name.removeprefix("log_").removesuffix("_error")
 
 
@@ -229,14 +231,17 @@ def _choose_columns(rows: WellRecords, parts: list[HeadingMeaning], with_conduct
         cells = rows.table.distinct(indices["weight"])
         if 2 * sum(map(is_number, cells)) < len(cells):
             notices.warn(f"{path}: the column '{headings[indices.pop('weight')]}' is ignored, as it is not numbers")
-    is_in_doubt = "unit" in indices and "unit" not in named and "rate" not in indices
-    if is_in_doubt and not any(parse_unit(str(cell)) for cell in rows.table.distinct(indices["unit"])):
+    is_unconfirmed = "unit" in indices and "unit" not in named and "rate" not in indices
+    if is_unconfirmed and not any(parse_unit(str(cell)) for cell in rows.table.distinct(indices["unit"])):
         del indices["unit"]  # It names a geological unit.
     return indices
 
 
 def _column_unit(place: str, name: str, parts: list[str], notices: Notices) -> Unit | tuple[float, bool]:
-    """The column's unit; or else a factor, and whether it is relative. Words that cannot be followed are refused."""
+    """Return the unit that the ``parts`` of a heading state; or else a factor, and whether it is relative.
+
+    Words that cannot be followed are refused.
+    """
     quantity, is_error = _quantity(name), name.endswith("_error")
     power, per_time, example = _DIMENSIONS[quantity]
     found: list[Unit | tuple[float, bool]] = []
@@ -261,7 +266,9 @@ def _column_unit(place: str, name: str, parts: list[str], notices: Notices) -> U
         elif unit or name == "rate" or (per_time and re.search(r"/|\bper\b|-1|darc|\bmd\b|[a-z][23]\b", text)):
             raise InputError(f"{place} has '{part}', which is not a known unit of {quantity}, such as {example}")
         elif name in ("x", "y") and re.search(r"°|\bdeg|\bdd\b", text):
-            raise InputError(f"{place} is in degrees, but would be taken as a length: name its system with crs")
+            raise InputError(
+                f"{place} is in degrees, but would be taken as a length: name its coordinate system with crs"
+            )
         elif not any(map(parse_unit, parts)):
             tell = notices.remark if name in ("x", "y") else notices.warn  # Wrong positions would miss the mesh.
             tell(f"{place} is taken to be in the site's units, since '{part}' is not a known unit")
@@ -273,7 +280,7 @@ def _column_unit(place: str, name: str, parts: list[str], notices: Notices) -> U
 
 
 def _common_unit(path: Path, kind: str, stated: dict[str, Unit], labels: dict[str, str]) -> str | None:
-    """The unit of length or of time that the headings agree on. Errors may be in another, and are converted."""
+    """Return the unit of length or of time that the headings agree on. Errors may be in another unit."""
     example = "d" if kind == "time" else "m"
     fix = f'say which unit of {kind} the mesh and the site file use, such as {kind} = "{example}"'
     for errors in (False, True):

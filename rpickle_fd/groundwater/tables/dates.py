@@ -1,4 +1,4 @@
-"""The dates of readings, and which of them fall in a period. What is ambiguous is refused."""
+"""Reads the dates of readings, and finds those in a period. What is ambiguous is refused."""
 
 import calendar
 import re
@@ -16,14 +16,14 @@ from .table import is_blank, parse_number
 Days = tuple[Any, Any]
 _CLOCK = r"(?:[ T]+\d\d?:\d\d.*)?"
 _SERIAL = r"\d{5}([.,]\d+)?"
-#: A number is taken for a year if it is in one of these.
+#: A number is taken for a year if its hundreds are one of these.
 _CENTURIES = (18, 19, 20)
 _IN_WORKBOOKS = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
 def in_period(rows: WellRecords, records: list[Record]) -> tuple[list[bool], str]:
-    """Whether each record is in the period, and that period in words. Without one all are, whatever their dates."""
+    """Return whether each record is in the period, and that period in words. With no period, all records are."""
     if rows.options.period is None:
         with suppress(InputError):
             return [True] * len(records), _date_range_text(_parse_dates(rows, records, False))
@@ -66,7 +66,7 @@ def days_and_period(
 
 
 def date_keys(rows: WellRecords) -> list[tuple[Any, Any]]:
-    """A key for each record that is equal for equal dates, however they are spelt. Other texts are their own keys."""
+    """Return a key for each record that is equal for equal dates, however spelt. Other text is its own key."""
     cells = [record.get("date", "") for record in rows.records]
     with suppress(InputError):
         return list(zip(_parse_dates(rows, rows.records, False), map(time_of_day, cells), strict=True))
@@ -74,7 +74,7 @@ def date_keys(rows: WellRecords) -> list[tuple[Any, Any]]:
 
 
 def time_of_day(cell: Any) -> float:
-    """The share of a day that a date's clock time is, or the fraction of a spreadsheet's serial date."""
+    """Return a date's clock time as a share of the day, or the fraction of a spreadsheet's serial date."""
     if re.fullmatch(_SERIAL, str(cell)):
         return float(str(cell).replace(",", ".")) % 1
     clock = re.search(r"(\d\d?):(\d\d)(?::(\d\d))?\s*([ap]m)?", str(cell).lower())
@@ -85,17 +85,23 @@ def time_of_day(cell: Any) -> float:
 
 
 def _are_years_of_serials(period: Sequence[Any], records: list[Record]) -> bool:
+    """Return whether the ``period`` is two years, and the records' dates are a spreadsheet's serial numbers."""
     cells = (str(record["date"]) for record in records if not is_blank(record["date"]))
     return all(end // 100 in _CENTURIES for end in period) and all(re.fullmatch(_SERIAL, cell) for cell in cells)
 
 
 def _date_range_text(days: Sequence[Days | None]) -> str:
+    """Return " from FIRST to LAST" for the dates that are known, or "" if there are none."""
     known = [each for each in days if each]
     return f" from {min(each[0] for each in known)} to {max(each[1] for each in known)}" if known else ""
 
 
 def _parse_dates(rows: WellRecords, records: list[Record], as_dates: bool, lenient: bool = False) -> list[Days | None]:
-    """None where the cell is blank; and if ``lenient``, where a few cannot be read."""
+    """Return the days that each record's date may mean, with the order of day and month that fits them all.
+
+    A date is None where its cell is blank; and if ``lenient``, where a few cells cannot be read. Plain numbers stay
+    numbers unless they are wanted ``as_dates``.
+    """
     form, decimal = rows.options.date_format, rows.decimals.get("date", rows.options.decimal or ".")
     first = {record["date"]: record for record in reversed(records) if not is_blank(record.get("date", ""))}
     if not first:
@@ -123,10 +129,12 @@ def _parse_dates(rows: WellRecords, records: list[Record], as_dates: bool, lenie
 
 
 def _shortest(number: Any) -> Any:
+    """Return a whole number as an int."""
     return int(number) if number == int(number) else number
 
 
 def _parse_date(text: str, form: str | None, day_first: bool, epoch: date) -> Days | None:
+    """Return the days that one date may mean, or None. ``form`` is the site file's ``date_format``, if any."""
     with suppress(ValueError, re.error):
         if form is not None and not re.fullmatch(_IN_WORKBOOKS, text):
             return _parse_with_format(text, form)
@@ -143,7 +151,7 @@ def _parse_date(text: str, form: str | None, day_first: bool, epoch: date) -> Da
 
 
 def _parse_with_format(text: str, form: str) -> Days | None:
-    """A ``form`` with no day means a whole month or year."""
+    """Return the days that a date in a ``strptime`` format means. A format with no day means a month or year."""
     first = datetime.strptime(text, form).date()
     if re.search("%[djcxuwaA]", form):
         return first, first
@@ -151,6 +159,7 @@ def _parse_with_format(text: str, form: str) -> Days | None:
 
 
 def _parse_year_first(text: str) -> Days | None:
+    """Return the days that a date such as 2021, 2021-03 or 20210301 means, or None."""
     parts = re.fullmatch(rf"(\d{{4}})(?:[-/.](\d\d?)(?:[-/.](\d\d?){_CLOCK})?)?", text)
     parts = parts or re.fullmatch(rf"(\d{{4}})(\d\d)(?:(\d\d){_CLOCK})?", text)
     if parts is None:

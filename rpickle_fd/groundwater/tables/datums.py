@@ -30,7 +30,10 @@ _NOT_HORIZONTAL = (
 
 
 def stated_crs(rows: WellRecords, is_given: bool) -> Any:
-    """Return the CRS that the table names for its positions, or None. A ``crs`` that ``is_given`` overrules it."""
+    """Return the CRS that the table names for its positions, or None.
+
+    A CRS that ``is_given`` in the site file overrules the table's. A mix of datums is refused even so.
+    """
     path, frame = rows.path, rows.frame
     stated, unknown = set(), []
     for heading, cells in _datum_columns(rows).items():
@@ -69,7 +72,7 @@ def stated_crs(rows: WellRecords, is_given: bool) -> Any:
 
 
 def _datum_columns(rows: WellRecords) -> dict[str, list[str]]:
-    """The distinct names and EPSG codes in each column of datums."""
+    """Return the distinct names and EPSG codes in each column of datums, by its heading."""
     is_usgs = "dec_lat_va" in map(heading_key, rows.table.header)
     found = {}
     for index, heading in rows.unused.items():
@@ -85,6 +88,7 @@ def _datum_columns(rows: WellRecords) -> dict[str, list[str]]:
 
 
 def _mixed_datums_error(path: Path, heading: str, cells: list[str]) -> InputError:
+    """Return the error for a column that has several datums."""
     return InputError(
         f"{path}: the column '{heading}' has several datums, {brief_list(cells)}. Convert the rows to one of them, or "
         f'keep the rows of one, as in only = {{ "{heading}" = "{cells[0]}" }}'
@@ -92,11 +96,12 @@ def _mixed_datums_error(path: Path, heading: str, cells: list[str]) -> InputErro
 
 
 def _is_vertical(name: str) -> bool:
+    """Return whether ``name`` is that of a vertical datum."""
     return re.fullmatch(rf"m?({VERTICAL_DATUMS})\d*", heading_key(name).replace("_", "")) is not None
 
 
 def _crs_named_in(text: str) -> set[Any]:
-    """The horizontal CRSs that ``text`` names."""
+    """Return the horizontal CRSs that ``text`` names."""
     with suppress(InputError):
         # The full name of a projected CRS has a slash. That of a geographic one may be just a town's, as Tokyo is.
         if " / " in text and (whole := parse_crs(text, "")).name.lower() == text.lower():
@@ -113,7 +118,10 @@ def _crs_named_in(text: str) -> set[Any]:
 
 
 def crs_of_axes(path: Path, axes: tuple[str, ...], frame: MapFrame, stated: Any) -> Any:
-    """That of a table's ``axes``, or None for the site's. Degrees are in WGS 84 unless the site's own are degrees."""
+    """Return the CRS of a table's ``axes``, or None for the site's. ``stated`` is any CRS given for the table.
+
+    Degrees are in WGS 84 unless the site's own coordinates are degrees.
+    """
     if axes != ("longitude", "latitude"):
         return stated
     if stated is not None and not stated.is_geographic:

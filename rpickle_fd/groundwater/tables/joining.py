@@ -14,7 +14,7 @@ from .table import RawTable
 
 @dataclass(frozen=True, order=True)
 class JoinedRow:
-    """The numbers of a row in the two tables, or 0 where the well is not in one. ``file`` is the second table's."""
+    """The numbers of a row in two joined tables, or 0 where the well is not in one. ``file`` is the second table."""
 
     first: int
     second: int

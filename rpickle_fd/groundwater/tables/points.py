@@ -1,4 +1,4 @@
-"""A table of points with one value each, such as the elevations of an aquifer's base."""
+"""Reads a table of points with one value each, such as the elevations of an aquifer's base."""
 
 import re
 from pathlib import Path
@@ -22,7 +22,10 @@ TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx")
 
 
 def read_points(path: Path, choice: ValueFile, frame: MapFrame, notices: Notices) -> tuple[np.ndarray, np.ndarray, str]:
-    """Return the points on the mesh; the values under ``heading``, or the only other numbers; and their heading."""
+    """Return the points in the mesh's coordinates, their values, and the heading of those.
+
+    The values are in the column that ``choice.attribute`` names, or else in the only other column of numbers.
+    """
 
     def axes(cells: list[str]) -> tuple[str, ...]:
         return position_columns([split_heading(cell)[0] for cell in cells])
@@ -63,12 +66,15 @@ def read_points(path: Path, choice: ValueFile, frame: MapFrame, notices: Notices
 
 
 def unit_in_heading(heading: str) -> str | None:
-    """The words of a heading, or of an attribute's name, that state a unit. Unclear ones end in a question mark."""
+    """Return the words of a heading or an attribute's name that state a unit. Unclear words end in "?"."""
     return next((word for word in unit_words(heading) if parse_unit(word) or word[-1] == "?"), None)
 
 
 def require_plain_values(path: Path, heading: str, is_log: bool) -> None:
-    """Refuse a heading which says that its numbers are not the values themselves, or their natural logs."""
+    """Refuse a heading which says that its numbers are depths, multiples or logs.
+
+    Natural logs are allowed if the user has said that each value ``is_log``.
+    """
     logs = r"log10|lg" if is_log else r"log\w*|ln|lg"
     if any(re.search(rf"\b({logs})\b|{BELOW}|{SCALE}", word.lower()) for word in unit_words(heading)):
         raise InputError(f"{path}: '{heading}' must hold the value itself, not a depth, a logarithm or a multiple")

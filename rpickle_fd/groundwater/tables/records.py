@@ -1,4 +1,4 @@
-"""Which rows of the table are wells. Every other row, and every column that is not used, is accounted for."""
+"""Decides which rows of a table are wells. The user is told of every other row, and of every unused column."""
 
 from typing import Any
 
@@ -11,12 +11,13 @@ from .columns import Record, WellRecords
 from .sheets import Row, UncalculatedFormula
 from .table import RawTable, is_blank, is_number, row_place
 
-#: With its number, this names a row that has no name.
+#: A row that has no name is called this, followed by its number.
 UNNAMED = "in row "
 SUMMARIES = ("total", "totals", "sum", "mean", "average", "median")
 
 
 def is_summary(name: Any) -> bool:
+    """Return whether a row's name, such as "Total", says that it sums up the other rows."""
     return str(name).lower().rstrip(":") in SUMMARIES
 
 
@@ -75,7 +76,7 @@ def _require_calculated(place: str, record: Record) -> None:
 
 
 def prose_rows(table: RawTable) -> list[tuple[Any, str]]:
-    """The titles, comments and footnotes, by their rows."""
+    """Return the number and the text of each title, comment and footnote."""
     below = [row for row in table.rows if not any(map(is_number, row[1])) and row[1] != table.header]
     return [(number, ", ".join(str(cell) for cell in cells if cell != "")) for number, cells in [*table.above, *below]]
 
@@ -100,6 +101,7 @@ def _filter_rows(rows: WellRecords) -> list[Row]:
 
 
 def _is_marked(cells: list[Any]) -> bool:
+    """Return whether a row starts with #."""
     return str(cells[0]).startswith("#")
 
 

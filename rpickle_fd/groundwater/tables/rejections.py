@@ -12,7 +12,7 @@ from rpickle_fd.groundwater.inputs.notices import Notices
 from rpickle_fd.groundwater.inputs.schema import TableSection
 from .table import row_place
 
-#: Each kind, and what is wrong with it.
+#: Each kind of rejection by its name in ``leave_out``, and what it says of a well.
 REJECTION_KINDS = {
     "dry": "dry",
     "censored": "only known to be above or below a value",
@@ -22,7 +22,7 @@ REJECTION_KINDS = {
     "pumped": "drawn down by pumping",
     "below base": "below the aquifer's base",
 }
-#: The other ways to go on.
+#: The ways to go on other than ``leave_out``.
 _REMEDIES = {
     "nested": (
         "If those are screens at different depths, keep the one in this aquifer, as in only = { screen = [1] }. If "
@@ -35,12 +35,14 @@ _REMEDIES = {
     ),
     "below base": "Heads and the base are elevations above one datum.",
 }
-#: So many of a kind are told in full, and the wells of the rest are only named.
+#: So many rejections of a kind are listed in full, and the wells of the rest are only named.
 MAX_LISTED = 8
 
 
 @dataclass(frozen=True)
 class Rejection:
+    """The reason, in ``text``, why a cell or a ``row`` of the well ``name`` cannot be used."""
+
     kind: str
     row: Any
     name: str
@@ -48,7 +50,7 @@ class Rejection:
 
 
 def rejection_kind(cell: Any) -> str:
-    """For a cell that is no usable number."""
+    """Return the kind of rejection for a cell that is no usable number."""
     text = str(cell).strip().lower()
     if re.search(r"\b(dry|trocken|sec|seco|droog)\b|^d$", text):
         return "dry"
@@ -56,7 +58,7 @@ def rejection_kind(cell: Any) -> str:
 
 
 def refuse_or_leave_out(path: Path, rejections: list[Rejection], options: TableSection, hint: str) -> Notices:
-    """Refuse the ``rejections`` in one error, unless ``options.leave_out`` has their kinds. Then return remarks on them.
+    """Refuse all ``rejections`` in one error, or return remarks on them if ``options.leave_out`` has their kinds.
 
     ``hint`` is the advice on wells that are outside the mesh.
     """
@@ -81,4 +83,5 @@ def refuse_or_leave_out(path: Path, rejections: list[Rejection], options: TableS
 
 
 def _well_names(rejections: list[Rejection]) -> str:
+    """Return the distinct names of the rejected wells, for a message."""
     return brief_list(dict.fromkeys(each.name for each in rejections), 200)

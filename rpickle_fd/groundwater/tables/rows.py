@@ -1,4 +1,4 @@
-"""The rows of a table of observation wells or of pumping wells, with their columns and their coordinate system."""
+"""Reads the table of a ``[wells]`` or ``[[pumping]]`` section into records, and groups those by well."""
 
 import itertools
 from collections import defaultdict
@@ -82,7 +82,7 @@ def group_by_well(rows: WellRecords, chosen: np.ndarray, positions: np.ndarray) 
 
 
 def _same_but_rounded(position: np.ndarray, earlier: list[np.ndarray]) -> np.ndarray:
-    """The first of the ``earlier`` positions that is ``position`` with more or fewer decimals, or else that itself."""
+    """Return the first ``earlier`` position that is ``position`` with more or fewer decimals, or else itself."""
     if not earlier:
         return position
     others = np.array(earlier)
@@ -131,7 +131,7 @@ def _read_joined_tables(
 
 
 def _name_column(table: RawTable, heading: Any) -> int:
-    """The column with that ``heading``, or else the one that is recognized as the wells' names."""
+    """Return the index of the column with that ``heading``, or else of the one recognized as the wells' names."""
     for named in ({"name": heading} if heading else {}, {}):
         if found := [k for k, name in enumerate(_column_names(table.header, named)) if name == "name"]:
             return min(found, key=lambda k: table.header[k].lower() != "name")

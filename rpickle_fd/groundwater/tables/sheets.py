@@ -63,7 +63,7 @@ class ZeroPaddedNumber(int):
 
 @dataclass(frozen=True)
 class Sheet:
-    """The ``rows`` that are not empty, all of one length.
+    """The ``rows`` of a worksheet that are not empty, all of one length.
 
     ``merged`` has the range of each cell that is merged over rows, by its row's number and its place in the row.
     """
@@ -110,7 +110,11 @@ def _load_workbook(content: bytes) -> tuple[dict[tuple[str, int, int], Any], Any
 
 
 def _formula_result(cell: Any, calculated: bool) -> Any:
-    """A result of "" has the type of text. One that is missing has the type of a number."""
+    """Return the stored result of a formula, or a marker if there is none or it is 0.
+
+    A result of "" has the type of text, and a missing one the type of a number. A 0 is no result unless the workbook
+    was ``calculated``.
+    """
     if (cell.value is None and cell.data_type != "str") or (cell.value == 0 and not calculated):
         return UncalculatedFormula(cell.coordinate)
     if cell.value == 0:
@@ -121,6 +125,7 @@ def _formula_result(cell: Any, calculated: bool) -> Any:
 
 
 def _displayed_value(cell: Any) -> Any:
+    """Return the value of a cell, with any words or leading zeros that its number format shows."""
     if type(cell.value) not in (int, float):
         return "" if cell.value is None else clean_cell(str(cell.value))
     section = _format_section(cell.number_format or "", cell.value)
@@ -140,7 +145,7 @@ def _displayed_value(cell: Any) -> Any:
 
 
 def _format_section(number_format: str, value: float) -> str:
-    """The part of a format that applies to ``value``: by its condition, or else for positive, negative and zero."""
+    """Return the part of a number format that applies to ``value``: by its condition, or else by the sign."""
     sections = re.findall(rf"((?:{_LITERAL}|[^;])*)(?:;|$)", number_format)[:-1][:3] or [""]
     conditions = [re.search(r"\[([<>=]+)(-?\d*\.?\d+)\]", section) for section in sections]
     if not any(conditions):
@@ -154,7 +159,7 @@ def _format_section(number_format: str, value: float) -> str:
 
 
 def _format_literals(section: str) -> tuple[str, str]:
-    """The text that a part of a format shows before the digits, and after them."""
+    """Return the text that a part of a number format shows before the digits, and the text after them."""
     before: list[str] = []
     after: list[str] | None = None
     for token in re.findall(rf"{_LITERAL}|{_CODE}|General|[Ee][-+]|.", section, re.IGNORECASE):
@@ -168,7 +173,11 @@ def _format_literals(section: str) -> tuple[str, str]:
 
 
 def _rectangular_sheet(rows: dict[int, dict[int, Any]], merged: Iterable[Any]) -> Sheet:
-    """A cell that is merged over rows holds in each. A number that is merged over columns belongs to none for sure."""
+    """Return the cells of a worksheet as rows of one length.
+
+    A cell that is merged over rows holds in each. A number that is merged over columns belongs to none for sure, so the
+    later columns get text that cannot be read as a number.
+    """
     columns = sorted({column for row in rows.values() for column in row})
     ranges = {}
     for area in merged:

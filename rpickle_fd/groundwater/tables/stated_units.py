@@ -67,7 +67,7 @@ def _texts_in_columns(rows: WellRecords) -> Iterator[tuple[str, str, str | None]
 
 
 def _has_units_of(other: str, name: str, heading: str) -> bool:
-    """Whether the column headed ``other`` can only have units of the column ``name``, which has that ``heading``."""
+    """Return whether the column headed ``other`` can only hold units of the column ``name``, headed ``heading``."""
     is_its_own = name == "rate" or heading_key(heading).split("_")[0] in heading_key(other).split("_")
     return is_its_own and re.search(_UNITS, heading_key(other)) is not None
 
@@ -85,12 +85,12 @@ def _phrases_with_another_unit(text: str, name: str, rows: WellRecords) -> Itera
 
 
 def _bare_unit(phrase: str) -> str:
-    """The words that could be a unit with no factor before it: those after the last "in", or else all."""
+    """Return the words that could be a unit with no factor before it: those after the last "in", or else all."""
     return re.split(r"(?i)\bin ", phrase)[-1].rstrip(".")
 
 
 def _is_harmless(words: str, name: str, rows: WellRecords) -> bool:
-    """Whether ``words`` are the unit that the column is read in, or that of a rate of another dimension."""
+    """Return whether ``words`` are the unit that the column is read in, or that of a rate of another dimension."""
     if unit := unit_in_cell(name, words):
         return rows.factor(name, unit) == rows.columns[name].factor
     is_rate = any(unit_in_cell(other, words) for other in ("rate", "transmissivity", "conductivity"))
@@ -98,11 +98,15 @@ def _is_harmless(words: str, name: str, rows: WellRecords) -> bool:
 
 
 def _normalize(text: str) -> str:
+    """Return text with its powers and minus signs in plain characters."""
     return unicodedata.normalize("NFKC", text).replace("^", "").replace("−", "-")
 
 
 def _remedy(name: str, heading: str, phrase: str, other: str | None, rows: WellRecords) -> str:
-    """What to write for each reading of the column ``name``. ``other`` is the column with the ``phrase``, if any."""
+    """Return what to write in the site file for each unit that the column ``name`` could have.
+
+    ``other`` is the heading of the column in which the ``phrase`` stands, if it stands in one.
+    """
     if rows.columns[name].unit:
         return f'write columns.unit = false if the heading is right, or else columns.unit = "{other}" and no unit in it'
     key = name if name in ("rate", "radius") else f"columns.{name}"

@@ -1,4 +1,4 @@
-"""The cells of a text file, a workbook or a GIS file, and the numbers in them. What is ambiguous is refused."""
+"""Reads the cells of a text file, a workbook or a GIS file, and the numbers in them. What is ambiguous is refused."""
 
 import csv
 import io
@@ -79,7 +79,10 @@ class RawTable:
 
 
 def read_table(path: Path, is_header: Callable[[list[str]], object], wanted: str, encoding: str | None) -> RawTable:
-    """The table whose header row ``is_header`` recognizes; the delimiter is the one under which there is such a row."""
+    """Read the table whose header row ``is_header`` recognizes. ``wanted`` describes that row for a message.
+
+    The delimiter is the one under which there is such a row.
+    """
     content = read_bytes(path, MAX_MEGABYTES)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: old .xls workbooks cannot be read: save it as .xlsx or CSV")
@@ -132,7 +135,7 @@ def _with_unit_row(table: RawTable) -> RawTable:
 
 
 def read_feature_table(path: Path, choice: FileChoice, place: str) -> tuple[RawTable, Any]:
-    """The attributes and the points, with a row for each feature; and the system that the file states."""
+    """Return a GIS file's attributes and points as a table with a row for each feature, and their CRS."""
     features = read_features(path, (POINTS,), place, choice)
     columns = [*features.attributes.values(), *features.points(str(path)).T]
     rows = [(number, list(map(_attribute_cell, cells))) for number, cells in enumerate(zip(*columns, strict=True), 1)]
@@ -140,13 +143,17 @@ def read_feature_table(path: Path, choice: FileChoice, place: str) -> tuple[RawT
 
 
 def _attribute_cell(value: Any) -> Any:
+    """Return the value of a GIS attribute as the cell of a table."""
     if isinstance(value, np.number) and np.isfinite(value):
         return int(value) if value == int(value) else float(str(value))  # As it is shown, if it has single precision.
     return "" if value is None or str(value) == "nan" else clean_cell(str(value))
 
 
 def _rdb_rows(text: str, types: int) -> Iterable[Row]:
-    """Without the row of ``types``, and the comments below it. Nothing is quoted in such a file."""
+    """Yield the rows of a USGS rdb file, without its row of ``types`` and the comments below that.
+
+    Nothing is quoted in such a file.
+    """
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):
         if line.startswith("#"):
@@ -156,6 +163,7 @@ def _rdb_rows(text: str, types: int) -> Iterable[Row]:
 
 
 def _delimited_rows(path: Path, text: str, delimiter: str) -> Iterable[Row]:
+    """Yield the rows of text with this ``delimiter``, and refuse a quotation that runs on into other rows."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         start = 1
@@ -169,12 +177,16 @@ def _delimited_rows(path: Path, text: str, delimiter: str) -> Iterable[Row]:
 
 
 def is_blank(cell: Any) -> bool:
+    """Return whether a cell says "not measured"."""
     return isinstance(cell, str) and cell.lower() in BLANKS
 
 
 @lru_cache(maxsize=2**16)
 def parse_number(cell: Any, decimal: str) -> float | None:
-    """The number in ``cell`` if it is one with this ``decimal`` mark, with thousands in groups of three or not."""
+    """Return the number in ``cell`` if it is one with this ``decimal`` mark, or else None.
+
+    Thousands may be in groups of three.
+    """
     if not isinstance(cell, str):
         return None if isinstance(cell, UncalculatedFormula | FormattedNumber) else float(cell)
     text = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'")
@@ -187,11 +199,12 @@ def parse_number(cell: Any, decimal: str) -> float | None:
 
 
 def is_number(cell: Any) -> bool:
+    """Return whether a cell is a number with either decimal mark."""
     return any(parse_number(cell, mark) is not None for mark in ".,")
 
 
 def decimal_mark(cells: list[tuple[str, Any]], delimiter: str | None) -> str:
-    """The decimal mark that the ``cells``, each with a description of its place, agree on."""
+    """Return the decimal mark that the ``cells`` agree on. Each comes with its place, for a message."""
     evidence: dict[str, tuple[str, Any]] = {}
     unclear = None
     for place, cell in cells:
@@ -212,4 +225,5 @@ def decimal_mark(cells: list[tuple[str, Any]], delimiter: str | None) -> str:
 
 
 def row_place(path: Path, row: Any, name: str) -> str:
+    """Return the file, row and well with which a message about a row opens."""
     return f"{path}, row {row}, well {name}"

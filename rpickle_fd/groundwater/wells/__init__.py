@@ -1,1 +1,1 @@
-"""A site's table of wells, as people save it."""
+"""Reduces the records of a table to one steady measurement, or one steady pumping rate, for each well."""

@@ -1,4 +1,4 @@
-"""A table of pumping wells: one steady rate for each, from its rows."""
+"""Reads a table of pumping wells, and gives each well one steady rate from its rows."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
@@ -113,7 +113,7 @@ def read_rates(inputs: InputFiles, entry: PumpingSection, frame: MapFrame, units
 
 
 def _require_intervals(rows: WellRecords, schedule: PumpingSchedule, members: np.ndarray) -> None:
-    """The time in which a well is idle is known only if the time of each of its rates is."""
+    """Refuse a rate with no duration, since the time in which a well is idle is then unknown."""
     for record in (rows.records[k] for k in members if schedule.is_instant[k]):
         raise InputError(
             f"{rows.place(record)}: the date '{record['date']}' does not say how long "
@@ -123,14 +123,17 @@ def _require_intervals(rows: WellRecords, schedule: PumpingSchedule, members: np
 
 
 def _month_length_factors(rows: WellRecords, schedule: PumpingSchedule) -> np.ndarray:
-    """The factor for each rate that makes a volume "per month" that of its own calendar month, if it has one."""
+    """Return the factor for each rate that makes a volume "per month" that of its own calendar month."""
     unit, days = rows.columns["rate"].unit, schedule.stops - schedule.starts
     is_monthly = schedule.step is None and unit is not None and unit.time == "month"
     return np.where(is_monthly & (days >= 28) & (days <= 31), TIMES["month"][0] / TIMES["d"][0] / days.clip(1), 1.0)
 
 
 def _require_convertible(rows: WellRecords, units: SiteUnits) -> None:
-    """Without a unit of time in the site file, a heading's unit is taken for the site's, if it can be that."""
+    """Refuse a rate that needs converting if the site file lacks its own units.
+
+    Otherwise the unit in the heading is taken for the site's.
+    """
     column = rows.columns.get("rate")
     if column and column.unit and not (units.length and units.time) and column.factor != 1:
         heading = rows.heading("rate")
@@ -138,7 +141,7 @@ def _require_convertible(rows: WellRecords, units: SiteUnits) -> None:
 
 
 def _require_own_rates(rows: WellRecords) -> None:
-    """A rate that is merged over rows may be that of each, or that of all together."""
+    """Refuse a rate in a cell that is merged over rows, since it may be that of each row or of all together."""
     index = rows.columns["rate"].index
     for record in rows.records:
         number: Any = getattr(record["row"], "first", record["row"])  # A joined row has a number in each table.
@@ -150,7 +153,7 @@ def _require_own_rates(rows: WellRecords) -> None:
 
 
 def _find_injection(rows: WellRecords, members: np.ndarray, rates: np.ndarray) -> tuple[Any, str] | None:
-    """The first row with a positive rate whose heading or cells speak of injection, and those words."""
+    """Return the first row with a positive rate whose heading or cells speak of injection, and those words."""
     heading = rows.heading("rate") if "rate" in rows.columns else ""
     for record in (rows.records[k] for k in members if rates[k] > 0):
         for text in (heading, *map(str, record["cells"])):

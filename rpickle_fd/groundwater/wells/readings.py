@@ -1,4 +1,4 @@
-"""From the rows of the table to one measurement for each well: weights, the period, and means over time."""
+"""Reduces a well's readings to one measurement: by their weights, status and period, and by their mean."""
 
 import itertools
 import re
@@ -19,7 +19,8 @@ from rpickle_fd.groundwater.tables.table import is_blank, parse_number
 
 #: Weights are evidently 1 / error if the errors that this gives are within this factor of ``head_error``.
 SAME_ERROR = 1.5
-#: A reading is wild if it is this many of its well's deviations from their median, and this share of the site's heads.
+#: An outlier is this many of its well's standard deviations from their median, and also this share of the range of the
+#: site's heads.
 OUTLIER_SDS, OUTLIER_SHARE = 10.0, 0.3
 #: Two measurements at one place disagree if they differ by this many standard deviations.
 DISAGREEMENT_SDS = 4.0
@@ -28,7 +29,7 @@ _SCREEN = (
     r"(^|_)(screen|filter(?!ed)|piezometer|perforat|interval|intake"
     r"|tube(_|$)|port(_|$)|aquifer|layer|(well|hole)_depth)"
 )
-#: What a status may say of a level, in words and in the codes of the USGS, and the kind of fault that it is.
+#: What a status may say of a level, in words and in the codes of the USGS, and the kind of rejection for it.
 _STATUSES = {
     "dry": (r"\bdry\b", "D", "dry"),
     "flowing": ("flowing|artesian", "EF", "censored"),
@@ -58,11 +59,12 @@ def clear_unwanted(rows: WellRecords) -> str:
 
 
 def has_level(record: Record) -> bool:
+    """Return whether a record has a head or a depth."""
     return not (is_blank(record.get("head", "")) and is_blank(record.get("depth", "")))
 
 
 def clear_by_status(rows: WellRecords) -> list[Rejection]:
-    """Blanks the levels whose status says that they are not those of the aquifer at rest, and returns their faults."""
+    """Blank the levels whose status says that the aquifer was not at rest, and return their rejections."""
     if "status" not in rows.columns:
         return []
     rejections, heading = [], rows.heading("status")
@@ -79,7 +81,7 @@ def clear_by_status(rows: WellRecords) -> list[Rejection]:
 
 
 def head_errors(rows: WellRecords[WellsSection], own: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A row's own error, or else that of its weight, or else that of all wells."""
+    """Return the error of each record's head: its ``own``, or else that of its weight, or else that of all wells."""
     options = rows.options
     errors, weighted = np.nan_to_num(own, nan=options.head_error), np.isnan(own) & (weights > 0)
     are_all_one = options.weights is None and (weights[weighted] == 1).all()
@@ -104,7 +106,7 @@ def head_errors(rows: WellRecords[WellsSection], own: np.ndarray, weights: np.nd
 
 
 def nested_screens(rows: WellRecords, wells: list[list[int]], is_measured: np.ndarray) -> dict[int, str]:
-    """Find the wells whose measurements are from several screens. Return the evidence, by the index of the well."""
+    """Find the wells whose measurements are from several screens. Return the evidence, by the well's index."""
     if "screen" in rows.named:
         columns = [rows.columns["screen"].index] if rows.named["screen"] else []
     else:
@@ -120,7 +122,7 @@ def nested_screens(rows: WellRecords, wells: list[list[int]], is_measured: np.nd
 
 
 def clear_repeats(rows: WellRecords, heads: np.ndarray, dates: list[Any], wells: list[list[int]]) -> None:
-    """Set each of ``heads`` to NaN that repeats an earlier one of its well and date."""
+    """Set each of ``heads`` to NaN that repeats an earlier head of its well and date."""
     repeats = []
     for members in wells:
         known = [k for k in members if not np.isnan(heads[k])]
@@ -138,10 +140,10 @@ def discordant_readings(
     dates: list[Any],
     wells: list[list[int]],
 ) -> dict[int, str]:
-    """Find the wells whose readings cannot be averaged, and return the evidence by the index of the well.
+    """Find the wells whose readings cannot be averaged, and return the evidence by the well's index.
 
-    A single reading that is far from the others of its well is an outlier. It becomes NaN in ``heads``, unless the
-    options say otherwise.
+    A single reading that is far from the others of its well is an outlier. It becomes NaN in ``heads``, unless the site
+    file has ``outliers = false``.
     """
     records = rows.records
     known = {k: own for k, members in enumerate(wells) if (own := np.array(members)[~np.isnan(heads[members])]).size}
@@ -175,7 +177,10 @@ def discordant_readings(
 
 
 def _site_head_range(heads: np.ndarray, wells: list[np.ndarray]) -> float:
-    """That of the wells' medians. Of two middle readings, the one counts that is nearer to the site's."""
+    """Return the range of the wells' median heads.
+
+    Of a well's two middle readings, the one counts that is nearer to the site's median.
+    """
     middles = np.array([np.sort(heads[own])[[(len(own) - 1) // 2, len(own) // 2]] for own in wells])
     return float(np.ptp(np.clip(np.median(middles), *middles.T)))
 
@@ -183,10 +188,10 @@ def _site_head_range(heads: np.ndarray, wells: list[np.ndarray]) -> float:
 def average_by_well(
     values: np.ndarray, errors: np.ndarray, wells: list[list[int]], distinct: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each well's mean and its error. With ``distinct``, a value that several rows repeat counts once.
+    """Return each well's mean and its error. With ``distinct``, a value that several rows repeat counts once.
 
-    The stated error does not shrink with the number of readings, since they share their well's datum and screen.
-    The standard error of their mean is added to it.
+    The stated error does not shrink with the number of readings, since they share their well's datum and screen. The
+    standard error of their mean is added to it.
     """
     first = [rows[0] for rows in wells]
     means, deviations = values[first], errors[first]

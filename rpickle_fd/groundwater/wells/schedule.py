@@ -1,4 +1,4 @@
-"""When the rates in a table of pumping wells apply."""
+"""Works out when each rate in a table of pumping wells applies."""
 
 import calendar
 import re
@@ -16,7 +16,7 @@ from rpickle_fd.groundwater.tables.columns import Record, WellRecords
 from rpickle_fd.groundwater.tables.dates import Days, days_and_period, time_of_day
 from rpickle_fd.groundwater.tables.table import is_blank, is_number
 
-#: An end that has not come yet, as a blank has not: a word such as "present", or the fill value 9999-12-31.
+#: An end that has not come yet, like a blank one: a word such as "present", or the fill value 9999-12-31.
 _OPEN_END = r"(?i)present|current|ongoing|open|now|today|active|.*\b9999\b.*"
 _START = "start|begin|from"
 _MONTH_HEADING = "month|mon|mo|monat|maand|mois|mes"
@@ -50,7 +50,10 @@ class PumpingSchedule:
 
 
 def read_schedule(rows: WellRecords[PumpingSection], wells: list[list[int]]) -> PumpingSchedule:
-    """``wells`` are the numbers of each well's records. A date stands for its whole ``interval``, if one is given."""
+    """Return the times of the records. ``wells`` has the indices of each well's records.
+
+    If the site file gives an ``interval``, each date stands for the whole interval that it is in.
+    """
     records, end, interval = rows.records, rows.columns.get("end"), rows.options.interval
     if end is None and "end" not in rows.named:
         _require_no_unread_end(rows)
@@ -90,7 +93,7 @@ def read_schedule(rows: WellRecords[PumpingSection], wells: list[list[int]]) -> 
 
 
 def _date_cells(rows: WellRecords) -> list[Any]:
-    """The date of each record. A year is joined to its month, if the table has a column of those."""
+    """Return the date of each record. A year is joined to its month, if the table has a column of months."""
     cells = [record.get("date", "") for record in rows.records]
     months = [k for k, heading in enumerate(rows.table.header) if re.fullmatch(_MONTH_HEADING, heading_key(heading))]
     if months and _all_match(_YEAR, cells):
@@ -107,7 +110,7 @@ def _date_cells(rows: WellRecords) -> list[Any]:
 
 
 def _widen_to_interval(days: Days, interval: str) -> Days:
-    """The whole month or year that ``days`` are in. A plain number stays as it is, and stands for a length of 1."""
+    """Return the whole month or year that ``days`` are in. A plain number stays, and stands for a length of 1."""
     first, last = days
     if interval == "day" or not isinstance(first, date):
         return days
@@ -119,23 +122,25 @@ def _widen_to_interval(days: Days, interval: str) -> Days:
 def _parse_starts_and_ends(
     rows: WellRecords, records: list[Record], starts: list[Any], ends: list[Any]
 ) -> tuple[list[Days | None], Any]:
-    """Return the days of the ``starts`` and then of the ``ends``, and the period. All are read in one format."""
+    """Return the days of the ``starts`` and then of the ``ends``, all read in one format, and the period."""
     cells = [*starts, *("" if _is_open(cell) else cell for cell in ends)]
     dated = [{**record, "date": cell} for record, cell in zip(records * 2, cells, strict=False)]
     return days_and_period(rows, dated, _all_match(f"{_MONTH}|{_YEAR}" if ends else _MONTH, cells))
 
 
 def _is_open(end: Any) -> bool:
+    """Return whether the cell of an end says that the interval has not ended."""
     return is_blank(end) or re.fullmatch(_OPEN_END, str(end)) is not None
 
 
 def _all_match(pattern: str, cells: list[Any]) -> bool:
+    """Return whether some ``cells`` are filled, and all of those match the ``pattern``."""
     filled = {str(cell) for cell in cells if not is_blank(cell)}
     return bool(filled) and all(re.fullmatch(pattern, cell) for cell in filled)
 
 
 def _day_numbers(days: list[Days | None], cells: list[Any], side: int) -> np.ndarray:
-    """The first (``side`` 0) or last day of each date as a number, with the time of day in its cell."""
+    """Return the first (``side`` 0) or last day of each date as a number, with the time of day in its cell."""
     times = np.full(len(days), np.nan)
     for index, (each, cell) in enumerate(zip(days, cells, strict=True)):
         if each is not None:
@@ -144,11 +149,12 @@ def _day_numbers(days: list[Days | None], cells: list[Any], side: int) -> np.nda
 
 
 def _day_number(time: Any) -> float:
+    """Return a date as a count of days. A plain number stays as it is."""
     return time.toordinal() if isinstance(time, date) else float(time)
 
 
 def _usual_step(instants: np.ndarray, wells: list[list[int]]) -> float:
-    """The median time between two dates of a well, or else between two of the table."""
+    """Return the median time between two dates of a well, or else between two dates of the table."""
     for groups in (wells, [np.arange(len(instants))]):
         gaps = np.concatenate([np.diff(np.unique(instants[members])) for members in groups])
         if np.isfinite(gaps).any():
@@ -159,10 +165,10 @@ def _usual_step(instants: np.ndarray, wells: list[list[int]]) -> float:
 def _stops_at_ends(
     rows: WellRecords, starts: np.ndarray, days: list[Days | None], period: Any
 ) -> tuple[np.ndarray, float]:
-    """Return where each interval stops, and what was added to its end for that: 1 if the ends are inclusive, else 0.
+    """Return where each interval stops, and what was added to its end for that: 1 if ends are inclusive, else 0.
 
-    They are inclusive if more intervals start just after an end than at one. In a tie, whole days are inclusive. A row
-    with a time of day stops at its end, and one that starts and ends on one day lasts that day.
+    Ends are inclusive if more intervals start just after an end than at one. In a tie, whole days are inclusive. A row
+    with a time of day stops at its end, and a row that starts and ends on one day lasts that day.
     """
     ends = _day_numbers(days, [record["end"] for record in rows.records], 1)
     ends[[_is_open(record["end"]) for record in rows.records]] = np.inf
@@ -196,7 +202,7 @@ def _require_no_unread_end(rows: WellRecords) -> None:
 
 
 def _could_end(rows: WellRecords, start: int, end: int) -> bool:
-    """Whether both columns have dates, of which those in ``end`` are later.
+    """Return whether the columns ``start`` and ``end`` both have dates, of which those in ``end`` are later.
 
     Any column may have plain numbers, so those count only after a date column that is headed as a start.
     """

@@ -18,10 +18,10 @@ NEGLIGIBLE = 1e-3
 def mean_rate(
     rows: WellRecords, schedule: PumpingSchedule, members: np.ndarray, rates: np.ndarray
 ) -> tuple[float, float]:
-    """Return a well's mean rate while it has one, and the share of the period in which it has.
+    """Return a well's mean rate while it has one, and the share of the period in which it has one.
 
-    ``members`` are the numbers of its records with a rate. Several of one date are added or averaged, as ``combine``
-    says.
+    ``members`` are the indices of its records with a rate. Rates of one date are added or averaged, as the key
+    ``combine`` says.
     """
     used = members[schedule.is_used[members]]
     is_undated = np.isnan(schedule.starts[used])
@@ -39,8 +39,8 @@ def mean_rate(
         if rows.options.combine != "mean":
             earlier = members[schedule.starts[members] < starts[0]]
             before = earlier[schedule.starts[earlier].argmax(keepdims=True)] if len(earlier) else earlier
-            held = _stepwise_mean(schedule, np.r_[schedule.starts[before], starts], np.r_[rates[before], by_date])
-            _require_same_means(rows, first, by_date, held)
+            stepwise = _stepwise_mean(schedule, np.r_[schedule.starts[before], starts], np.r_[rates[before], by_date])
+            _require_same_means(rows, first, by_date, stepwise)
         return float(by_date.mean()), min(len(dates) / max(round(duration / schedule.step), 1), 1.0)
     starts, stops = np.clip([starts, stops], *schedule.period)
     earlier_stops = np.r_[starts[0], np.maximum.accumulate(stops)[:-1]]
@@ -54,7 +54,7 @@ def mean_rate(
 
 
 def _rate_of_one_date(rows: WellRecords, schedule: PumpingSchedule, members: np.ndarray, rates: np.ndarray) -> float:
-    """A dated row that is repeated whole counts once."""
+    """Return the sum or the mean of a well's rates for one date. A dated row that is repeated whole counts once."""
     records, rates = [rows.records[k] for k in members], rates[members]
     listing = f"{rows.path}: rows {brief_list([each['row'] for each in records])} are of one well, {records[0]['name']}"
     if not is_blank(records[0].get("date", "")):
@@ -74,17 +74,17 @@ def _rate_of_one_date(rows: WellRecords, schedule: PumpingSchedule, members: np.
 
 
 def _stepwise_mean(schedule: PumpingSchedule, instants: np.ndarray, rates: np.ndarray) -> float:
-    """The mean in the period if each rate holds until the next, and the last for the usual step."""
+    """Return the mean in the period if each rate holds until the next, and the last for the usual step."""
     lengths = np.diff(np.clip([*instants, instants[-1] + schedule.step], *schedule.period))
     return float(np.average(rates, weights=lengths) if lengths.any() else rates[-1])
 
 
-def _require_same_means(rows: WellRecords, record: Record, rates: np.ndarray, held: float) -> None:
-    """Rates at instants may be readings that count equally, or each may hold until the next."""
-    if abs(held - rates.mean()) > SAME_MEAN * np.abs(rates).mean():
+def _require_same_means(rows: WellRecords, record: Record, rates: np.ndarray, stepwise: float) -> None:
+    """Refuse dates so uneven that the plain mean of the ``rates`` differs from their ``stepwise`` mean."""
+    if abs(stepwise - rates.mean()) > SAME_MEAN * np.abs(rates).mean():
         raise InputError(
             f"{rows.path}: the dates of the well {record['name']} are uneven. Its mean rate is {rates.mean():.4g} if "
-            f"its rows count equally, and {held:.4g} if each holds until the next. For the first, write "
+            f"its rows count equally, and {stepwise:.4g} if each holds until the next. For the first, write "
             'combine = "mean" under its [[pumping]]. For the second, give the table a column with the end of each '
             'rate, and name it as columns.end = "..."'
         )

@@ -1,4 +1,4 @@
-"""The table of wells: names, positions and measurements, with their errors."""
+"""The observation wells: their names, positions and measurements, with the errors of those."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -42,17 +42,17 @@ MAX_WELLS = 5000
 
 @dataclass(frozen=True, eq=False)
 class Wells:
-    """An entry for each well, in the site's ``units``, with NaN for what was not measured.
+    """The observation wells, in the site's ``units``. An array has NaN for a well at which it was not measured.
 
     Attributes:
         rows: the first of each well's rows in the table.
-        points, surveyed: in the coordinates of the mesh. They differ for a well that was moved onto its edge.
+        points, surveyed: the positions in the mesh's coordinates. They differ for a well that was moved onto its edge.
         head_error, log_transmissivity_error, log_conductivity_error: standard deviations.
+        cells: the cell of each well, or -1 if the table was read without a mesh.
         ground: the elevation from which a depth is measured.
-        readings: how many the head is the mean of.
-        levels: how many water levels the table has, whether they are used or not.
-        spare: the median of each column of numbers that is not used, by its heading.
-        notes, remarks: warnings, and what else was skipped or converted.
+        readings: the number of readings of which each head is the mean.
+        levels: the number of water levels in the table, whether they are used or not.
+        unused_medians: the median of each column of numbers that is not read, by its heading.
     """
 
     path: Path
@@ -76,6 +76,7 @@ class Wells:
 
     @classmethod
     def none(cls, path: Path, units: SiteUnits) -> "Wells":
+        """Return the wells of a site that has no table of them."""
         no_points, empty = np.empty((0, 2)), np.empty(0)
         pair = empty, empty
         return cls(
@@ -83,6 +84,7 @@ class Wells:
         )
 
     def place(self, index: int) -> str:
+        """Return the file, row and name of a well, to open a message."""
         return row_place(self.path, self.rows[index], self.names[index])
 
     def list_names(self, indices: Iterable[int]) -> str:
@@ -91,7 +93,7 @@ class Wells:
 
     @property
     def labels(self) -> list[str]:
-        """The names, with their rows where they are not unique."""
+        """The names of the wells, with their rows where they are not unique."""
         repeated = {name for name, count in Counter(self.names).items() if count > 1}
         return [name + f" (row {row})" * (name in repeated) for name, row in zip(self.names, self.rows, strict=True)]
 
@@ -101,7 +103,7 @@ class Wells:
         return ["the well " * label.startswith(UNNAMED) + label for label in self.labels]
 
     def reject(self, index: int, kind: str, text: str) -> Rejection:
-        """Leave out what a well has measured, or only its head if it is pumped, and return the reason."""
+        """Clear what a well has measured, or only its head if it is pumped, and return the rejection."""
         for name in _MEASUREMENTS[: 1 if kind == "pumped" else None]:
             getattr(self, name)[index] = np.nan
         self.readings[index] = 0
@@ -193,7 +195,7 @@ def _unused_medians(rows: WellRecords) -> dict[str, float]:
 
 
 def _clear_copies(wells: Wells) -> None:
-    """A value that stands at one position under several names, as after a join, is one measurement."""
+    """Clear each value that repeats one at the same position under another name, as after a join."""
     for name in _MEASUREMENTS:
         values = getattr(wells, name)
         known = np.flatnonzero(~np.isnan(values))
@@ -206,15 +208,18 @@ def _clear_copies(wells: Wells) -> None:
 
 
 def _row_values(rows: WellRecords[WellsSection], rejections: list[Rejection]) -> dict[str, np.ndarray]:
-    """A number for each row, by column. Heads and errors are complete. Unusable cells are added to the ``rejections``."""
+    """Return a number for each record, by column, and add the unusable cells to ``rejections``.
+
+    Heads are completed from depths, and errors from weights and from the site file.
+    """
     records, values, relative = rows.records, {}, {}
     for name in NUMERIC:
         values[name], relative[name], unusable = read_column(rows, name)
         rejections += unusable
     by_depth = np.isnan(values["head"]) & ~np.isnan(values["depth"])
-    faulty = {rejection.row for rejection in rejections}
+    rejected = {rejection.row for rejection in rejections}
     for record in (records[k] for k in np.flatnonzero(by_depth & np.isnan(values["ground"]))):
-        if record["row"] not in faulty:
+        if record["row"] not in rejected:
             rejections.append(Rejection("unreadable", record["row"], record["name"], "it has a depth, but no ground"))
     values["head"][by_depth] = (values["ground"] - values["depth"])[by_depth]
     if by_depth.any():
@@ -230,7 +235,7 @@ def _row_values(rows: WellRecords[WellsSection], rejections: list[Rejection]) ->
 
 
 def _mean_of_tests(values: dict[str, np.ndarray], name: str, wells: list[list[int]]) -> tuple[np.ndarray, np.ndarray]:
-    """The geometric mean of each well's tests, and the error of its log. A single test keeps its digits."""
+    """Return the geometric mean of each well's tests, and the error of its log. A single test keeps its digits."""
     logs, errors = average_by_well(np.log(values[name]), values[f"log_{name}_error"], wells, distinct=True)
     largest = np.array([np.fmax.reduce(values[name][rows]) for rows in wells])
     return np.where(logs == np.log(largest), largest, np.exp(logs)), errors
