@@ -54,7 +54,9 @@ args = parse(parser)
 warnings.simplefilter("ignore", rp.InversionWarning)
 
 
-def esmda(experiment: TwinExperiment, posterior: rp.Posterior, steps: int, noise: float) -> tuple[np.ndarray, np.ndarray]:
+def esmda(
+    experiment: TwinExperiment, posterior: rp.Posterior, steps: int, noise: float
+) -> tuple[np.ndarray, np.ndarray]:
     """ES-MDA on the heads, from draws of our own prior, which is already conditioned on the y values."""
     model = experiment.model
     heads = locate(model.state_space, experiment.state_data)

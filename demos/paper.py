@@ -53,7 +53,9 @@ size = {name: getattr(args, name, None) or value for name, value in SIZES[args.s
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 
 
-def table_rows(experiment: TwinExperiment, variance: float, posteriors: dict[str, rp.Posterior], note: str) -> list[list]:
+def table_rows(
+    experiment: TwinExperiment, variance: float, posteriors: dict[str, rp.Posterior], note: str
+) -> list[list]:
     """A row for the MAP, and one for each sampler."""
     first = next(iter(posteriors.values()))
     start, score = [len(experiment.parameter_data), f"{variance:g}"], experiment.score(first.parameter.values.map)

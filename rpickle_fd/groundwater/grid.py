@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import firedrake as fd
@@ -132,16 +132,11 @@ class Grid:
         """Return the first cell that holds each point, or -1. A point on the mesh's boundary is inside."""
         reach, found = 1e-5 * np.sqrt(self.areas), np.full(len(points), len(self.cells))
         known = np.flatnonzero(np.isfinite(points).all(axis=1))
-        places = shapely.points(points[known])
-        point, cell = self._tree.query(places, "dwithin", reach.max())
-        is_inside = shapely.dwithin(self._tree.geometries[cell], places[point], reach[cell])
+        tree, places = _cell_index(self), shapely.points(points[known])
+        point, cell = tree.query(places, "dwithin", reach.max())
+        is_inside = shapely.dwithin(tree.geometries[cell], places[point], reach[cell])
         np.minimum.at(found, known[point[is_inside]], cell[is_inside])
         return np.where(found < len(self.cells), found, -1)
-
-    @cached_property
-    def _tree(self) -> shapely.STRtree:
-        """A spatial index of the cells."""
-        return shapely.STRtree(shapely.polygons(self.points[self.cells]))
 
     def cells_beside(self, pairs: np.ndarray) -> np.ndarray:
         """Return a cell beside each edge, which is given by its pair of vertices."""
@@ -168,3 +163,9 @@ class Grid:
         a = self.points[self.cells] - self.middles[:, None]
         b = np.roll(a, -1, axis=1)
         return 0.5 * (a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]), (a + b) / 3
+
+
+@lru_cache(maxsize=1)
+def _cell_index(grid: Grid) -> shapely.STRtree:
+    """Return a spatial index of the cells. It is kept apart from the grid, which is sent to other ranks."""
+    return shapely.STRtree(shapely.polygons(grid.points[grid.cells]))

@@ -169,7 +169,7 @@ def two_point_flow(y: Any, u: Any, v: Any, centroid: Any, head: Any, has_head: A
         >>> y, u = fd.Function(V), fd.Function(V)
         >>> centroid = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(x)
         >>> F = two_point_flow(y, u, fd.TestFunction(V), centroid, head=x[0], has_head=1, inflow=0)
-        >>> fd.solve(F == 0, u)
+        >>> _ = fd.solve(F == 0, u)
     """
     fluxes = TwoPointFluxes(y, u, lambda head: 1, centroid)
     return fluxes.outflow(v) + (has_head * (u - head) / fluxes.resistance - inflow) * v * fd.ds(degree=0)

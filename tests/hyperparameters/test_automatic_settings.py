@@ -8,8 +8,8 @@ import pytest
 from problems import diffusion, gaussian_posterior, source_problem
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.flow import Aquifer
 from rpickle_fd.groundwater.experiment import TwinExperiment
+from rpickle_fd.groundwater.flow import Aquifer
 from rpickle_fd.groundwater.grid import Grid
 from rpickle_fd.groundwater.stresses import FixedHead, Inflow
 from rpickle_fd.groundwater.synthetic import KINDS, synthetic_field

@@ -37,7 +37,7 @@ def outside_hint(grid: Grid, frame: MapFrame, points: np.ndarray) -> str:
     if is_within(given[:, ::-1]).mean() > 0.8:
         return f"{hint} With x and y swapped it would be inside: are they swapped?"
     if np.abs(given).max() <= 360 and np.abs(own).max() > 1000:
-        return f"{hint} These look like degrees of longitude and latitude: name their coordinate system, and the mesh's, with crs."
+        return f"{hint} These look like degrees: name their coordinate system, and the mesh's, with crs."
     return hint
 
 
