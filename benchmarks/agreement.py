@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.download import download
+from rpickle_fd.groundwater.download import download_hanford
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
 from rpickle_fd.inference.samplers.nuts import mixing
 from rpickle_fd.runtime.console import markdown_table, parse, say
@@ -30,7 +30,7 @@ parser.add_argument("--out", type=Path, help="a folder in which NUTS resumes and
 args = parse(parser)
 
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
-site = Hanford.read(args.data or download(comm=fd.COMM_WORLD))
+site = Hanford.read(args.data or download_hanford(comm=fd.COMM_WORLD))
 experiment = site.experiment(site.model(ensemble.comm), args.case, head_noise=args.head_noise)
 settings = paper_settings(args.case) if args.settings == "paper" else rp.Settings()
 if args.residual_variance:

@@ -12,7 +12,7 @@ import firedrake as fd
 from common import cholesky_seconds, peak_megabytes, record
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.download import download
+from rpickle_fd.groundwater.download import download_hanford
 from rpickle_fd.groundwater.hanford import RESOLUTIONS, Hanford
 from rpickle_fd.runtime.console import parse, say
 
@@ -25,7 +25,7 @@ args = parse(parser)
 
 world = fd.COMM_WORLD
 ensemble = fd.Ensemble(world, 1)
-site = Hanford.read(args.data or download(comm=world), args.resolution)
+site = Hanford.read(args.data or download_hanford(comm=world), args.resolution)
 model = site.model(ensemble.comm)
 experiment = site.experiment(model, "high")
 unit = world.bcast(cholesky_seconds() if world.rank == 0 else None)

@@ -18,7 +18,7 @@ from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.download import download
+from rpickle_fd.groundwater.download import download_hanford
 from rpickle_fd.groundwater.hanford import Hanford, paper_settings
 from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.optimization.tao import TOLERANCE
@@ -92,7 +92,7 @@ def measure(
     ]
 
 
-site = Hanford.read(args.data or download())
+site = Hanford.read(args.data or download_hanford())
 model, rows = site.model(), []
 low, high = (site.experiment(model, case) for case in ("low", "high"))
 dense, paper = "dense Gauss-Newton", "paper's algorithm"

@@ -4,6 +4,7 @@
 """
 
 import argparse
+import json
 from dataclasses import asdict
 from pathlib import Path
 
@@ -11,12 +12,8 @@ import firedrake as fd
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.groundwater.download import download
-from rpickle_fd.groundwater.hanford import RESOLUTIONS, Hanford, paper_settings
-from rpickle_fd.posterior.storage.tables import write_summary
-from rpickle_fd.runtime.console import parse, plain_errors, say
-from rpickle_fd.runtime.files.atomic import locked
-from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd.groundwater import Hanford, download_hanford, paper_settings
+from rpickle_fd.tools import Executor, locked, parse, plain_errors, say, write_atomically
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", type=Path, help="the folder of the published files (default: download them once)")
@@ -35,7 +32,7 @@ parser.add_argument("--derivatives", choices=("ufl", "pyadjoint"), default="ufl"
 parser.add_argument("--residual-variance", type=float, help="σ_r² (default: 1e-2 with the paper's settings)")
 parser.add_argument("--y-obs", type=int, help="how many y values (default: 100 in the high case, 10 in the low)")
 parser.add_argument("--obs-set", type=int, help="which row of their file (default: the paper's)")
-parser.add_argument("--resolution", choices=RESOLUTIONS, default="1x")
+parser.add_argument("--resolution", choices=("1x", "4x", "16x"), default="1x")
 parser.add_argument("--truth", type=Path, help="a text file with another true y, one cell a line")
 parser.add_argument("--samples", type=int, default=1000)
 parser.add_argument("--seed", type=int, default=0)
@@ -45,7 +42,7 @@ args = parse(parser)
 with plain_errors():
     # Every rank holds the whole mesh, and the ranks share out the forward solves and the samples.
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
-    site = Hanford.read(args.data or download(comm=fd.COMM_WORLD), args.resolution)
+    site = Hanford.read(args.data or download_hanford(comm=fd.COMM_WORLD), args.resolution)
     model = site.model(ensemble.comm, args.derivatives)
 
     # The measurements are read off a true field and the heads that it gives.
@@ -58,7 +55,8 @@ with plain_errors():
         settings = settings.replace(residual_variance=args.residual_variance)
     options = {name: getattr(args, name) for name in ("weight", "metric", "chains", "warmup")}
 
-    with locked(args.out, Executor(model.comm, ensemble)):
+    executor = Executor(model.comm, ensemble)
+    with locked(args.out, executor):
         posterior = rp.invert(
             model,
             parameter_data=y_data,
@@ -75,7 +73,10 @@ with plain_errors():
             "map": experiment.score(posterior.parameter.values.map),
             "mean": experiment.score_posterior(posterior),
         }
-        write_summary(posterior, args.out, {"metrics": {name: asdict(score) for name, score in scores.items()}})
+        path = args.out / "summary.json"
+        summary = executor.on_root(lambda: json.loads(path.read_text()))
+        summary["metrics"] = {name: asdict(score) for name, score in scores.items()}
+        executor.on_root(lambda: write_atomically(path, json.dumps(summary, indent=2) + "\n"))
 
         truth = experiment.grid.cell_function(model.parameter_space.mesh, experiment.truth)
         heads = experiment.grid.cell_function(model.parameter_space.mesh, experiment.heads)

@@ -10,13 +10,8 @@ import firedrake as fd
 
 import rpickle_fd as rp
 from rpickle_fd import plots
-from rpickle_fd.groundwater.download import download
-from rpickle_fd.groundwater.experiment import Experiment
-from rpickle_fd.groundwater.hanford import Hanford, paper_settings
-from rpickle_fd.posterior.metrics import paper_table_lpp
-from rpickle_fd.runtime.console import markdown_table, parse, plain_errors, say
-from rpickle_fd.runtime.files.atomic import write_atomically
-from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd.groundwater import Hanford, TwinExperiment, download_hanford, paper_settings
+from rpickle_fd.tools import Executor, parse, plain_errors, say, write_atomically
 
 SIZES = {
     "quick": {"low_samples": 200, "high_samples": 30, "warmup": 50, "metric": "hessian"},
@@ -53,7 +48,14 @@ size = {name: getattr(args, name, None) or value for name, value in SIZES[args.s
 ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
 
 
-def table_rows(experiment: Experiment, variance: float, posteriors: dict[str, rp.Posterior], note: str) -> list[list]:
+def paper_table_lpp(truth: np.ndarray, mean: np.ndarray, std: np.ndarray) -> float:
+    """Return the LPP of the paper's tables, which has −2 log σ for the formula's −log σ, and the observed cells too."""
+    return float(-np.sum(0.5 * ((mean - truth) / std) ** 2 + 0.5 * np.log(2 * np.pi) + 2 * np.log(std)))
+
+
+def table_rows(
+    experiment: TwinExperiment, variance: float, posteriors: dict[str, rp.Posterior], note: str
+) -> list[list]:
     """A row for the MAP, and one for each sampler."""
     first = next(iter(posteriors.values()))
     start, score = [len(experiment.parameter_data), f"{variance:g}"], experiment.score(first.parameter.values.map)
@@ -70,7 +72,7 @@ def table_rows(experiment: Experiment, variance: float, posteriors: dict[str, rp
     return rows
 
 
-def draw(label: str, experiment: Experiment, posteriors: dict[str, rp.Posterior]) -> None:
+def draw(label: str, experiment: TwinExperiment, posteriors: dict[str, rp.Posterior]) -> None:
     """The four maps of each sampler, and the densities of the first and last three ξ."""
     truth = experiment.grid.cell_function(experiment.model.parameter_space.mesh, experiment.truth)
     for index, (name, posterior) in enumerate(posteriors.items(), 1):
@@ -88,7 +90,7 @@ def finish(
 ) -> None:
     plots.save(plots.convergence(drawn, indices), args.out / f"convergence-{case}.png")
     plots.save(plots.spectrum(spectra), args.out / f"spectrum-{case}.png")
-    table = markdown_table(HEADER, rows)
+    table = "\n".join(f"| {' | '.join(map(str, line))} |" for line in [HEADER, ["---"] * len(HEADER), *rows])
     Executor(model.comm, ensemble).on_root(lambda: write_atomically(args.out / f"table-{case}.md", table + "\n"))
     say(f"\nThe {case}-dimensional case\n\n{table}")
 
@@ -155,7 +157,7 @@ def true_fields() -> None:
 
 
 with plain_errors():
-    site = Hanford.read(args.data or download(comm=fd.COMM_WORLD))
+    site = Hanford.read(args.data or download_hanford(comm=fd.COMM_WORLD))
     model = site.model(ensemble.comm)
     true_fields()
     if args.case != "high":

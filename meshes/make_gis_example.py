@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pyproj
 import shapely
-from rpickle_fd.site.command import EXAMPLE, GIS_EXAMPLE
-from rpickle_fd.site.mesh.tracing import footprint
-from rpickle_fd.site.site import read_site
-from rpickle_fd.site.sitefile import read_site_file
+
+from rpickle_fd.groundwater.command.main import EXAMPLE, GIS_EXAMPLE
+from rpickle_fd.groundwater.mesh.tracing import footprint
+from rpickle_fd.groundwater.site.site import read_site
 
 TO_DEGREES = pyproj.Transformer.from_crs("EPSG:32632", "EPSG:4326", always_xy=True)
 
@@ -87,10 +87,10 @@ def main(folder: Path) -> None:
     (folder / "outline.geojson").write_text(geojson({"aquifer": shapely.normalize(footprint(grid)).reverse()}))
     (folder / "lines.geojson").write_text(geojson({name: shapely.normalize(line) for name, line in lines.items()}))
 
-    gauges = np.array(read_site_file(site.ground.inputs)["boundary"][0]["head"])
+    gauges = np.array(site.file.boundary[0].head.mean)
     text = SITE.format(
         gauges=np.c_[in_degrees(gauges[:, :2]), gauges[:, 2]].tolist(),
-        pump=in_degrees(site.ground.pumps[0].point[None])[0],
+        pump=in_degrees(site.domain.pumps[0].point[None])[0],
     )
     (folder / "site.toml").write_text(text, encoding="utf-8")
 

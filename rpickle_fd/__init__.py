@@ -15,17 +15,22 @@ with using_firedrake_internals():
     from .forward.models.evolution import Evolution
     from .forward.models.model import Model
     from .forward.models.simulation import Simulation
+    from .inference.optimization.estimate import MapEstimate, Minima
+    from .inference.optimization.linearization import Linearization
     from .inference.problem import Problem
-    from .inference.sampler import Chain, ChainState, Sampler
+    from .inference.sampler import Chain, ChainState, Draws, Sampler
     from .inference.samplers.laplace import Laplace
     from .inference.settings import Settings
     from .inversion import find_map, invert, pose, sample
     from .observations.datasets import Integral, Observations
+    from .observations.likelihood import Likelihood
     from .paper.prior_steps import condition, expand, fit_prior
     from .paper.scaling import residual_scaling
     from .paper.state_prior import state_prior
-    from .posterior.diagnostics.calibration import check_calibration
-    from .posterior.metrics import neighbour_average, running_statistics
+    from .posterior.diagnostics.calibration import Calibration, check_calibration
+    from .posterior.field import FieldPosterior, Values
+    from .posterior.history import History
+    from .posterior.metrics import Metrics, neighbour_average, running_statistics
     from .posterior.posterior import Posterior
     from .posterior.storage.posterior_file import load, save
     from .priors.expansion import Expansion
@@ -33,7 +38,8 @@ with using_firedrake_internals():
     from .priors.normal import Normal
     from .priors.prior import EnsemblePrior, GaussianPrior
     from .runtime.errors import InputError, InversionWarning, SolveError, StorageError
-    from .sweep import sweep
+    from .runtime.findings import Diagnostics
+    from .sweep import Sweep, sweep
 
 if TYPE_CHECKING:
     from . import plots as plots
@@ -41,17 +47,27 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Calibration",
     "Chain",
     "ChainState",
+    "Diagnostics",
+    "Draws",
     "EnsemblePrior",
     "Evolution",
     "Expansion",
+    "FieldPosterior",
     "GaussianPrior",
+    "History",
     "InputError",
     "Integral",
     "InversionWarning",
     "Laplace",
+    "Likelihood",
+    "Linearization",
+    "MapEstimate",
     "Matern",
+    "Metrics",
+    "Minima",
     "Model",
     "Normal",
     "Observations",
@@ -63,6 +79,8 @@ __all__ = [
     "SolveError",
     "SquaredExponential",
     "StorageError",
+    "Sweep",
+    "Values",
     "check_calibration",
     "check_derivatives",
     "condition",

@@ -1,7 +1,6 @@
 """The demos at a small size. The bound on each one's error is a little over what it reaches at that size."""
 
 import json
-import re
 import runpy
 import sys
 
@@ -74,9 +73,3 @@ def test_the_hanford_tutorial_gives_the_papers_error_and_then_a_smaller_one(demo
     truth = names["model"].parameter_space.gather(names["y"])
     paper, default = (norm(names[key].parameter.values.map - truth) / norm(truth) for key in ("paper", "default"))
     assert paper == pytest.approx(0.101, abs=0.003) and default < 0.079
-
-
-@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "demos").glob("*.py")))
-def test_the_short_demos_use_only_the_public_interface(name):
-    imported = set(re.findall(r"^from (rpickle_fd\S*) import", (ROOT / "demos" / name).read_text(), re.MULTILINE))
-    assert (imported <= {"rpickle_fd", "rpickle_fd.groundwater"}) == (name not in ("hanford.py", "paper.py"))

@@ -13,9 +13,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.files.atomic import write_atomically
-from rpickle_fd.runtime.mpi.executor import Executor
+from rpickle_fd import InputError
+from rpickle_fd.tools import Executor, write_atomically
 
 SOURCE = (
     "https://raw.githubusercontent.com/geekyifei/Bayesian_PICKLE_Hanford/"
@@ -47,21 +46,26 @@ CHECKSUMS = {
 
 
 def cache_folder() -> Path:
+    """Return the folder in which the downloaded files are kept."""
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rpickle_fd"
     return Path(os.environ.get("RPICKLE_FD_CACHE") or default) / "hanford"
 
 
-def download(
+def download_hanford(
     folder: Path | None = None,
     source: str = SOURCE,
     checksums: Mapping[str, str] = CHECKSUMS,
     comm: MPI.Comm = MPI.COMM_SELF,
 ) -> Path:
-    """Fetch into ``folder`` each file that is missing or damaged there. A file that fails its check is not kept."""
+    """Fetch into ``folder`` each file that is missing or damaged there, and return the folder. Collective.
+
+    A file that fails its checksum is not kept.
+    """
     return Executor(comm).on_root(lambda: _fetch(cache_folder() if folder is None else Path(folder), source, checksums))
 
 
 def _fetch(folder: Path, source: str, checksums: Mapping[str, str]) -> Path:
+    """Do the work of :func:`download_hanford` on one rank."""
     for name, expected in checksums.items():
         path = folder / name
         if path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == expected:

@@ -1,28 +1,27 @@
-"""An experiment with a known truth: measure it in some cells, invert, and score the rest."""
+"""A twin experiment: measure a known field in some cells, invert, and score the estimate against the truth."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from rpickle_fd.forward.models.model import Model
-from rpickle_fd.forward.spaces.cells import cell_operator
-from rpickle_fd.observations.datasets import Observations
-from rpickle_fd.posterior.metrics import Metrics, metrics
-from rpickle_fd.posterior.posterior import Posterior
-from rpickle_fd.runtime.arrays import Array, stream
+from rpickle_fd import Metrics, Model, Observations, Posterior
+from rpickle_fd.tools import cell_operator, stream
 from .grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
-    """Arrays are in the grid's cell order; ``order`` is each cell's place in the model's parameter space."""
+class TwinExperiment:
+    """A true field with its heads, and synthetic measurements of both.
+
+    Arrays are in the grid's cell order. ``order`` is each cell's place in the model's parameter space.
+    """
 
     grid: Grid
     model: Model
-    truth: Array
-    heads: Array
-    order: Array
-    parameter_cells: Array
+    truth: np.ndarray
+    heads: np.ndarray
+    order: np.ndarray
+    parameter_cells: np.ndarray
     parameter_data: Observations
     state_data: Observations
 
@@ -31,13 +30,13 @@ class Experiment:
         cls,
         grid: Grid,
         model: Model,
-        truth: Array,
-        parameter_cells: Array,
-        head_cells: Array,
+        truth: np.ndarray,
+        parameter_cells: np.ndarray,
+        head_cells: np.ndarray,
         noise: tuple[float, float] = (0.0, 0.0),
         seed: int = 0,
-    ) -> "Experiment":
-        """Measure y and the head in the given cells, with normal errors of standard deviations ``noise``."""
+    ) -> "TwinExperiment":
+        """Measure y and the head in the given cells, with normal errors whose standard deviations are ``noise``."""
         cells = grid.nearest_cells(model.parameter_space.points)
         heads = cell_operator(model.state_space) @ model.solve(truth[cells])
         rng = stream(seed, "measurement errors")
@@ -48,12 +47,14 @@ class Experiment:
         return cls(grid, model, truth, heads, np.argsort(cells), parameter_cells, y_data, u_data)
 
     @property
-    def unobserved(self) -> Array:
+    def unobserved(self) -> np.ndarray:
+        """Whether each cell is without a measurement of y."""
         return ~np.isin(np.arange(len(self.truth)), self.parameter_cells)
 
-    def score(self, mean: Array, std: Array | None = None) -> Metrics:
-        """The metrics of an estimate given in the order of the parameter space."""
-        return metrics(self.truth, mean[self.order], None if std is None else std[self.order], self.unobserved)
+    def score(self, mean: np.ndarray, std: np.ndarray | None = None) -> Metrics:
+        """Return the metrics of an estimate that is given in the order of the parameter space."""
+        return Metrics.of(self.truth, mean[self.order], None if std is None else std[self.order], self.unobserved)
 
     def score_posterior(self, posterior: Posterior) -> Metrics:
+        """Return the metrics of a posterior's mean and standard deviation of y."""
         return self.score(posterior.parameter.values.mean, posterior.parameter.values.std)

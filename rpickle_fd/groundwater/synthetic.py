@@ -2,16 +2,20 @@
 
 import numpy as np
 
-from rpickle_fd.priors.kernels import Matern
-from rpickle_fd.runtime.arrays import Array, kd_tree, stream
-from rpickle_fd.runtime.errors import require_choice
+from rpickle_fd import Matern
+from rpickle_fd.tools import kd_tree, stream
+from .formatting import require_choice
 
 KINDS = ("smooth", "rough", "zoned")
 MEAN = 6.0
 
 
-def synthetic_field(points: Array, kind: str, seed: int) -> Array:
-    """A Matérn 5/2 field, a Matérn 1/2 field, or zones of constant value, which no Gaussian prior describes."""
+def synthetic_field(points: np.ndarray, kind: str, seed: int) -> np.ndarray:
+    """Return a random field at ``points``.
+
+    Its ``kind`` is "smooth" for Matérn 5/2, "rough" for Matérn 1/2, or "zoned" for zones of constant value, which no
+    Gaussian prior describes.
+    """
     require_choice("kind of field", kind, KINDS)
     rng = stream(seed, f"{kind} field")
     diameter, spread = float(np.linalg.norm(np.ptp(points, axis=0))), rng.uniform(0.6, 1.2)

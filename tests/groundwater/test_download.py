@@ -8,7 +8,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 
 import rpickle_fd as rp
-from rpickle_fd.groundwater.download import CHECKSUMS, download
+from rpickle_fd.groundwater.download import CHECKSUMS, download_hanford
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def served(tmp_path, monkeypatch):
     server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path / "source"))
     threading.Thread(target=server.serve_forever, daemon=True).start()
     checksums = {"bc/a.bin": hashlib.sha256(b"right").hexdigest()}
-    yield partial(download, tmp_path / "copy", f"http://127.0.0.1:{server.server_port}", checksums)
+    yield partial(download_hanford, tmp_path / "copy", f"http://127.0.0.1:{server.server_port}", checksums)
     server.shutdown()
     server.server_close()
 

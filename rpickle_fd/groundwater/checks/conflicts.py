@@ -1,4 +1,4 @@
-"""What a modeller would question at a glance: tests at one place that disagree, and rivers that run uphill."""
+"""Checks what a modeller would question at a glance: tests at one place that disagree, and uphill rivers."""
 
 import heapq
 import re
@@ -6,55 +6,56 @@ from collections import defaultdict
 
 import numpy as np
 
-from rpickle_fd.groundwater.aquifer.branches import UPHILL
-from rpickle_fd.groundwater.site.site import Site
-from rpickle_fd.groundwater.site.text import some
-from rpickle_fd.groundwater.stresses import FixedHead, Leak
-from rpickle_fd.runtime.arrays import Array
-from .unusable import disagreeing
+from rpickle_fd.groundwater.aquifer.river_network import UPHILL
+from rpickle_fd.groundwater.formatting import brief_list
+from rpickle_fd.groundwater.site.site import StudySite
+from rpickle_fd.groundwater.site.unusable_wells import disagreeing_wells
+from rpickle_fd.groundwater.stresses import FixedHead, Inflow, LeakyBoundary
 
 _RIVER = re.compile(r"river|stream|creek|brook|canal|drain", re.IGNORECASE)
 
 
-def conflicts(site: Site) -> list[str]:
-    return [*_disagreeing_tests(site), *_uphill(site)]
-
-
-def _disagreeing_tests(site: Site) -> list[str]:
+def check_conflicts(site: StudySite) -> None:
+    """Warn of tests at one place that disagree, and of each river that runs uphill."""
     logs, labels = site.logs.values, site.wells.labels
     places = [
         " and ".join(f"{labels[k]} ({np.exp(logs[k]):.6g})" for k in rows[np.argsort(logs[rows])[[0, -1]]])
-        for rows in disagreeing(site.built, site.wells, site.cells, logs, site.logs.errors)
+        for rows in disagreeing_wells(site, site.wells, logs, site.logs.errors)
     ]
-    if not places:
-        return []
-    return [
-        f"{site.wells.path}: these values of {site.field} are at one place, but disagree: {some(places, 20)}. Their "
-        "difference counts as their error. If they are from different depths, keep those of this aquifer, with only "
-        "under [wells]"
-    ]
-
-
-def _uphill(site: Site) -> list[str]:
-    """A fixed head on the aquifer's edge may be a contour of the water table, and is a river only by its name."""
-    grid, notes = site.aquifer.grid, []
-    for line in (each for each in site.boundaries if isinstance(each, FixedHead | Leak)):
-        is_river = (
-            isinstance(line, Leak) or _RIVER.search(line.name) or not grid.outer[grid.edge_numbers(line.edges)].all()
+    if places:
+        site.notices.warn(
+            f"{site.wells.path}: these values of {site.field} are at one place, but disagree: "
+            f"{brief_list(places, 20)}. Their difference counts as their error. If they are from different depths, "
+            "keep those of this aquifer, with only under [wells]"
         )
-        rise, vertex = _deepest_hollow(line.edges, line.head) if is_river else (0.0, 0)
-        if rise > UPHILL * np.ptp(line.head):
-            degrees = np.bincount(line.edges.ravel())
-            unless = ", unless that is a second outlet" * bool(degrees[vertex] == 1 and degrees.max() > 2)
-            notes.append(
-                f"{site.path}: {line.name} runs uphill: from {site.ground.frame.position(grid.points[vertex])} its "
-                f"head rises by {rise:.3g} on the way to its lower end. Check its gauges, and their datums{unless}"
-            )
-    return notes
+    for line in site.boundaries:
+        if not isinstance(line, Inflow):
+            _check_downhill(site, line)
 
 
-def _deepest_hollow(edges: Array, heads: Array) -> tuple[float, int]:
-    """How far water would have to rise to reach the lowest end of its line, at the vertex where that is furthest."""
+def _check_downhill(site: StudySite, line: FixedHead | LeakyBoundary) -> None:
+    """Warn if a boundary is a river whose stage rises on the way to its lower end.
+
+    A fixed head on the aquifer's edge may be a contour of the water table, and counts as a river only by its name.
+    """
+    is_on_edge = site.grid.outer[site.grid.edge_numbers(line.edges)].all()
+    if isinstance(line, FixedHead) and is_on_edge and not _RIVER.search(line.name):
+        return
+    rise, vertex = _deepest_hollow(line.edges, line.head)
+    if rise > UPHILL * np.ptp(line.head):
+        degrees = np.bincount(line.edges.ravel())
+        unless = ", unless that is a second outlet" * bool(degrees[vertex] == 1 and degrees.max() > 2)
+        site.notices.warn(
+            f"{site.path}: {line.name} runs uphill: from {site.domain.frame.position(site.grid.points[vertex])} its "
+            f"head rises by {rise:.3g} on the way to its lower end. Check its gauges, and their datums{unless}"
+        )
+
+
+def _deepest_hollow(edges: np.ndarray, heads: np.ndarray) -> tuple[float, int]:
+    """Return how far water must rise at most to reach the lowest end of its line, and the vertex where it must.
+
+    The levels at which each vertex spills are found by flooding from the ends, with a priority queue.
+    """
     level = dict(zip(edges.ravel().tolist(), heads.ravel().tolist(), strict=True))
     neighbours = defaultdict(list)
     for one, other in edges.tolist():

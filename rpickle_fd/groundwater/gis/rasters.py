@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from rpickle_fd.groundwater.site.text import reading, some
-from rpickle_fd.observations.fill_values import are_codes
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.extras import extra
-from .features import has_features
-from .frame import Frame, chosen_system, is_depth, stated_system
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.formatting import brief_list
+from rpickle_fd.groundwater.inputs.schema import ValueFile
+from rpickle_fd.groundwater.inputs.text import file_errors
+from rpickle_fd.tools import are_codes, extra
+from .features import is_vector_file
+from .frame import MapFrame, crs_of_file, given_crs, is_depth
 
-#: A raster that was clipped to the outline has gaps along it. Those within this many pixels of a value take that.
+#: A raster that was clipped to the outline has gaps along it. A gap takes a value that is within this many pixels.
 GAP = 1.5
 #: A finer raster is thinned to this many pixels a side. Averaging would blend in codes that it does not declare.
 MAX_SIDE = 4000
@@ -28,7 +28,7 @@ MAX_SIDE = 4000
 
 @dataclass(frozen=True)
 class Raster:
-    """A ``band`` of the dataset that GDAL calls ``source``. Its ``crs`` and ``unit`` are None if it states none."""
+    """A ``band`` of the dataset that GDAL calls ``source``. The ``crs`` and ``unit`` are None if not stated."""
 
     source: str
     place: str
@@ -37,16 +37,16 @@ class Raster:
     unit: str | None
 
     @classmethod
-    def of(cls, path: Path, choice: dict[str, Any], place: str) -> "Raster":
-        """The site file's ``choice`` may name a ``layer``, a ``band``, and a ``crs`` that overrules the file's."""
-        crs, band = chosen_system(choice, place), choice.get("band")
+    def from_file(cls, path: Path, choice: ValueFile, place: str) -> "Raster":
+        """Open a raster. ``choice`` may name a ``layer``, a ``band``, and a ``crs`` that overrules the file's."""
+        crs, band = given_crs(choice, place), choice.band
         place = f"{place}: {path}"
-        with _opened(str(path.absolute()), place) as raster:
+        with _open_raster(str(path.absolute()), place) as raster:
             layers = {name.rpartition(":")[2]: name for name in raster.subdatasets if not raster.count}
-        if layers and choice.get("layer") not in layers:
-            raise InputError(f"{place} has the rasters {some(list(layers), 12)}: name one as layer")
-        source = layers.get(choice.get("layer"), str(path.absolute()))
-        with _opened(source, place) as raster:
+        if layers and choice.layer not in layers:
+            raise InputError(f"{place} has the rasters {brief_list(layers, 12)}: name one as layer")
+        source = layers.get(choice.layer, str(path.absolute()))
+        with _open_raster(source, place) as raster:
             if raster.transform.is_identity:
                 raise InputError(f"{place} does not say where its pixels lie")
             if (band is None and raster.count != 1) or (band or 1) > raster.count:
@@ -57,51 +57,51 @@ class Raster:
                     f"{place} holds depths, by its vertical system. Give elevations, or if it holds no depths, name "
                     "its horizontal system with crs"
                 )
-            return cls(source, place, band or 1, crs or stated_system(wkt), _stated_unit(raster, band or 1, path))
+            return cls(source, place, band or 1, crs or crs_of_file(wkt), _stated_unit(raster, band or 1, path))
 
-    def at(self, points: Array, frame: Frame, smooth: bool) -> Array:
-        """Return NaN where the raster has no value. If ``smooth``, it is bilinear between pixels."""
-        with _opened(self.source, self.place, OVERVIEW_LEVEL="NONE") as raster:  # Overviews may be averages.
+    def at(self, points: np.ndarray, frame: MapFrame, smooth: bool) -> np.ndarray:
+        """Return the values at points of the mesh, or NaN. If ``smooth``, they are bilinear between pixels."""
+        with _open_raster(self.source, self.place, OVERVIEW_LEVEL="NONE") as raster:  # Overviews may be averages.
             to_pixels = np.reshape(tuple(~raster.transform), (3, 3))[1::-1]
             pixels = frame.from_plane(points, self.crs, self.place) @ to_pixels[:, :2].T + to_pixels[:, 2]
-            return _at(raster, self.band, pixels, smooth)
+            return _sample_band(raster, self.band, pixels, smooth)
 
 
 def is_raster(path: Path, layer: str | None) -> bool:
-    """A GeoPackage may hold rasters, features or both."""
+    """Return whether a file, or its ``layer``, is a raster. A GeoPackage may hold rasters, features or both."""
     if path.suffix.lower() == ".gpkg":
         address = f"{path.absolute().as_uri()}?mode=ro"
         with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
             kinds = dict(database.execute("SELECT table_name, data_type FROM gpkg_contents"))
             return kinds[layer] != "features" if layer in kinds else "features" not in kinds.values()
-    return not has_features(path)
+    return not is_vector_file(path)
 
 
 def _stated_unit(raster: Any, band: int, path: Path) -> str | None:
-    """GDAL's unit of the band; or else one that GDAL skips, in the metadata or in an ArcInfo grid's ``.prj``."""
+    """Return GDAL's unit of the band; or else one that GDAL skips, in the metadata or an ArcInfo grid's ``.prj``."""
     tags = {key.lower(): value for key, value in (raster.tags() | raster.tags(band)).items()}
     stated = raster.units[band - 1] or tags.get("units") or tags.get("unit")
     if not stated and (sidecar := path.with_suffix(".prj")).is_file():
-        with reading(sidecar):
+        with file_errors(sidecar):
             found = re.search(r"^Zunits\s+(?!NO\b)(\w+)", sidecar.read_text("latin-1"), re.IGNORECASE | re.MULTILINE)
         stated = found and found[1]
     return stated or None
 
 
 @contextmanager
-def _opened(source: str, place: str, **options: str) -> Iterator[Any]:
+def _open_raster(source: str, place: str, **options: str) -> Iterator[Any]:
+    """Open a raster, and report a failure to read it as an error of the input."""
     rasterio = extra("rasterio", "gis")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(source, **options) as raster:
-                yield raster
+        unplaced = rasterio.errors.NotGeoreferencedWarning
+        with warnings.catch_warnings(action="ignore", category=unplaced), rasterio.open(source, **options) as raster:
+            yield raster
     except rasterio.errors.RasterioError as error:
         raise InputError(f"{place} cannot be read as a raster: {error}") from None
 
 
-def _at(raster: Any, band: int, pixels: Array, smooth: bool) -> Array:
-    """``pixels`` are rows and columns, counted from the raster's corner."""
+def _sample_band(raster: Any, band: int, pixels: np.ndarray, smooth: bool) -> np.ndarray:
+    """Return a band's values, or NaN, at ``pixels``: rows and columns that count from the raster's corner."""
     covered = ((pixels >= -0.5) & (pixels <= np.add(raster.shape, 0.5))).all(axis=1)
     found = np.full(len(pixels), np.nan)
     if not covered.any():

@@ -12,9 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rpickle_fd.groundwater.site.text import decode, read_bytes
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.errors import InputError
+from rpickle_fd import InputError
+from rpickle_fd.groundwater.inputs.text import decode_text, read_bytes
 
 MAX_MEGABYTES = 200
 #: The number of nodes of Gmsh's point, line, triangle and quadrilateral.
@@ -25,62 +24,69 @@ _EXPORT = "export it from Gmsh as .msh version 2.2 or 4.1"
 
 
 @dataclass
-class Msh:
-    """``blocks`` has elements, as rows of node numbers, with their physical groups. ``names`` has those groups'
-    names by dimension and number."""
+class MshContent:
+    """The nodes and elements of a ``.msh`` file.
 
-    numbers: list[Array] = field(default_factory=list)
-    points: list[Array] = field(default_factory=list)
-    blocks: list[tuple[Array, tuple[int, ...]]] = field(default_factory=list)
+    ``numbers`` and ``points`` have the nodes in blocks. ``blocks`` has elements, as rows of node numbers, with their
+    physical groups. ``names`` has the names of those groups by dimension and number.
+    """
+
+    numbers: list[np.ndarray] = field(default_factory=list)
+    points: list[np.ndarray] = field(default_factory=list)
+    blocks: list[tuple[np.ndarray, tuple[int, ...]]] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
-def read_msh(path: Path) -> Msh:
+def read_msh(path: Path) -> MshContent:
+    """Parse a ``.msh`` file."""
     content = read_bytes(path, MAX_MEGABYTES)
     if content.startswith(b"\x1f\x8b"):
         raise InputError(f"{path}: the file is compressed: unpack it")
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")) or 0 in content[:4] or b"\n" not in content and b"\r" in content:
-        content = decode(path, content)[0].encode()
-    return _Parser(path, content.removeprefix(b"\xef\xbb\xbf")).parse()
+    if 0 in content[:8] or b"\n" not in content:  # A text file in UTF-16, or with the line ends of an old Mac.
+        content = decode_text(path, content)[0].encode()
+    return _MshParser(path, content.removeprefix(b"\xef\xbb\xbf")).parse()
 
 
-class _Text:
-    """The numbers of a section, taken in turn. ``kind`` is i for an int, n for a size and d for a double."""
+class _TextNumbers:
+    """The numbers of a section of a text file, which are taken in turn."""
 
     def __init__(self, body: bytes) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # Older NumPy only warns of what is not a number.
+        with warnings.catch_warnings(action="error"):  # Older NumPy only warns of what is not a number.
             try:
                 self.values, self.position = np.fromstring(body, sep=" "), 0
             except (ValueError, DeprecationWarning):
                 raise ValueError("it holds something that is not a number") from None
 
-    def take(self, kind: str, count: int) -> Array:
+    def take(self, kind: str, count: int) -> np.ndarray:
+        """Return the next ``count`` numbers. ``kind`` is i for an int, n for a size and d for a double."""
         if not 0 <= count <= len(self.values) - self.position:
             raise ValueError("it has fewer entries than it announces")
         self.position += count
         values = self.values[self.position - count : self.position]
         return values if kind == "d" else values.astype(np.int64)
 
-    def rows(self, count: int, doubles: int) -> Array:
-        """Records of an int and some doubles."""
+    def rows(self, count: int, doubles: int) -> np.ndarray:
+        """Return the next ``count`` records, each of an int and some ``doubles``."""
         return self.take("d", count * (1 + doubles)).reshape(count, 1 + doubles)
 
 
-class _Binary:
-    """The same for a binary section, whose end is found only by reading it."""
+class _BinaryNumbers:
+    """The numbers of a section of a binary file, whose end is found only by reading it."""
 
     def __init__(self, content: bytes, position: int, types: dict[str, str]) -> None:
         self.content, self.position, self.types = content, position, types
 
-    def take(self, kind: str, count: int) -> Array:
+    def take(self, kind: str, count: int) -> np.ndarray:
+        """Return the next ``count`` numbers. ``kind`` is i for an int, n for a size and d for a double."""
         return self._read(np.dtype(self.types[kind]), count).astype(float if kind == "d" else np.int64)
 
-    def rows(self, count: int, doubles: int) -> Array:
+    def rows(self, count: int, doubles: int) -> np.ndarray:
+        """Return the next ``count`` records, each of an int and some ``doubles``."""
         records = self._read(np.dtype([("i", self.types["i"]), ("d", self.types["d"], (doubles,))]), count)
         return np.column_stack([records["i"], records["d"]])
 
-    def _read(self, dtype: np.dtype, count: int) -> Array:
+    def _read(self, dtype: np.dtype, count: int) -> np.ndarray:
+        """Return the next ``count`` items of a type, and move past them."""
         if not 0 <= count * dtype.itemsize <= len(self.content) - self.position:
             raise ValueError("it has fewer entries than it announces")
         values = np.frombuffer(self.content, dtype, count, self.position)
@@ -88,16 +94,19 @@ class _Binary:
         return values
 
 
-_Numbers = _Text | _Binary
+_Numbers = _TextNumbers | _BinaryNumbers
 
 
-def _one(numbers: _Numbers, kind: str) -> int:
+def _take_int(numbers: _Numbers, kind: str) -> int:
+    """Return the next number of a section, which is an int or a size."""
     return int(numbers.take(kind, 1)[0])
 
 
-class _Parser:
+class _MshParser:
+    """Reads the sections of a ``.msh`` file into its ``mesh``."""
+
     def __init__(self, path: Path, content: bytes) -> None:
-        self.path, self.content, self.mesh = path, content, Msh()
+        self.path, self.content, self.mesh = path, content, MshContent()
         self.version = 1.0
         #: The types of a binary file's numbers; empty for a text file.
         self.types: dict[str, str] = {}
@@ -105,7 +114,8 @@ class _Parser:
         self.partitioned_surfaces: set[int] = set()
         self.meshed_surfaces: set[int] = set()
 
-    def parse(self) -> Msh:
+    def parse(self) -> MshContent:
+        """Read all sections, and return the mesh."""
         if not re.search(rb"^\s*\$(MeshFormat|NOD)\s", self.content, re.MULTILINE):
             script = re.search(rb"Point ?\(|SetFactory", self.content[:100_000])
             advice = "it is a geometry: mesh it with 'gmsh -2'" if script else _EXPORT
@@ -114,7 +124,7 @@ class _Parser:
         while start := _SECTION.search(self.content, position):
             name = start[1].decode()
             try:
-                position = self._section(name, start.end())
+                position = self._read_section(name, start.end())
             except InputError:
                 raise
             except (ValueError, IndexError, OverflowError) as error:
@@ -123,22 +133,20 @@ class _Parser:
                     f"{self.version:.1f}: {error}. To mend it, {_EXPORT}"
                 ) from None
         if self.partitioned_surfaces - self.meshed_surfaces:
-            raise InputError(
-                f"{self.path}: the file has only some partitions of the mesh: save it with "
-                "Mesh.PartitionSplitMeshFiles = 0"
-            )
+            remedy = "save it with Mesh.PartitionSplitMeshFiles = 0"
+            raise InputError(f"{self.path}: the file has only some partitions of the mesh: {remedy}")
         return self.mesh
 
-    def _section(self, name: str, start: int) -> int:
-        """Reads one section, and returns where it ends."""
+    def _read_section(self, name: str, start: int) -> int:
+        """Read one section from the offset ``start``, and return the offset at which it ends."""
         old = self.version < 4
         readers: dict[str, Callable[[_Numbers, str], None]] = {
-            **dict.fromkeys(("NOD", "Nodes", "ParametricNodes"), self._old_nodes if old else self._nodes),
-            **dict.fromkeys(("ELM", "Elements"), self._old_elements if old else self._elements),
-            **dict.fromkeys(() if old else ("Entities", "PartitionedEntities"), self._entities),
+            **dict.fromkeys(("NOD", "Nodes", "ParametricNodes"), self._read_old_nodes if old else self._read_nodes),
+            **dict.fromkeys(("ELM", "Elements"), self._read_old_elements if old else self._read_elements),
+            **dict.fromkeys(() if old else ("Entities", "PartitionedEntities"), self._read_entities),
         }
         if name in readers and self.types:
-            binary = _Binary(self.content, start, self.types)
+            binary = _BinaryNumbers(self.content, start, self.types)
             readers[name](binary, name)
             start = binary.position
         end = re.compile(rb"\$End" + name.encode() + rb"\b", re.IGNORECASE).search(self.content, start)
@@ -148,19 +156,20 @@ class _Parser:
             return start
         body = self.content[start : end.start()]
         if name == "MeshFormat":
-            self._format(body)
+            self._read_format(body)
         elif name == "PhysicalNames":
-            self._names(body)
+            self._read_names(body)
         elif name in readers and self.types and body.strip():
             raise ValueError("it has more entries than it announces")
         elif name in readers and not self.types:
-            text = _Text(body)
+            text = _TextNumbers(body)
             readers[name](text, name)
             if text.position < len(text.values):
                 raise ValueError("it has more entries than it announces")
         return end.end()
 
-    def _format(self, body: bytes) -> None:
+    def _read_format(self, body: bytes) -> None:
+        """Read the version of the format, and in a binary file the types of its numbers."""
         line, _, one = body.lstrip().partition(b"\n")
         version, binary, size = line.split()[:3]
         self.version = float(version)
@@ -172,20 +181,23 @@ class _Parser:
                 raise ValueError(f"it gives {int(size)} bytes for a number")
             self.types = {"i": f"{order}i4", "n": f"{order}u{int(size)}", "d": f"{order}f8"}
 
-    def _names(self, body: bytes) -> None:
-        for dimension, number, name in re.findall(r'(?:(\d)[ \t]+)?(-?\d+)[ \t]+"(.*)"', decode(self.path, body)[0]):
+    def _read_names(self, body: bytes) -> None:
+        """Read the names of the physical groups."""
+        text = decode_text(self.path, body)[0]
+        for dimension, number, name in re.findall(r'(?:(\d)[ \t]+)?(-?\d+)[ \t]+"(.*)"', text):
             for each in [int(dimension)] if dimension else [1, 2]:  # Format 2.0 gives no dimension.
                 self.mesh.names[each, abs(int(number))] = name
 
-    def _count(self, numbers: _Numbers) -> int:
-        """The count that opens a section of formats 1 and 2. It is text in a binary file too."""
-        if isinstance(numbers, _Text):
-            return _one(numbers, "i")
+    def _read_count(self, numbers: _Numbers) -> int:
+        """Return the count that opens a section of formats 1 and 2. It is text in a binary file too."""
+        if isinstance(numbers, _TextNumbers):
+            return _take_int(numbers, "i")
         start, numbers.position = numbers.position, self.content.index(b"\n", numbers.position) + 1
         return int(self.content[start : numbers.position])
 
-    def _old_nodes(self, numbers: _Numbers, section: str) -> None:
-        count = self._count(numbers)
+    def _read_old_nodes(self, numbers: _Numbers, section: str) -> None:
+        """Read the nodes of formats 1 and 2."""
+        count = self._read_count(numbers)
         if section == "ParametricNodes":
             found = []
             for _ in range(count):
@@ -197,16 +209,17 @@ class _Parser:
         self.mesh.numbers.append(rows[:, 0].astype(np.int64))
         self.mesh.points.append(rows[:, 1:])
 
-    def _old_elements(self, numbers: _Numbers, section: str) -> None:
-        left = self._count(numbers)
-        runs: list[tuple[tuple[int, int], list[Array]]] = []
+    def _read_old_elements(self, numbers: _Numbers, section: str) -> None:
+        """Read the elements of formats 1 and 2, in runs of one type and one physical group."""
+        left = self._read_count(numbers)
+        runs: list[tuple[tuple[int, int], list[np.ndarray]]] = []
         while left > 0:
             if self.types:
                 kind, count, tags = numbers.take("i", 3).tolist()
-                rows = numbers.take("i", count * (1 + tags + self._size(kind))).reshape(count, -1)[:, 1:]
+                rows = numbers.take("i", count * (1 + tags + self._node_count(kind))).reshape(count, -1)[:, 1:]
             else:
                 _, kind, tags = numbers.take("i", 3).tolist() if self.version >= 2 else (*numbers.take("i", 2), 3)
-                rows = numbers.take("i", tags + self._size(kind))[None]
+                rows = numbers.take("i", tags + self._node_count(kind))[None]
             left -= len(rows)
             for row in rows:
                 key = kind, abs(int(row[0])) if tags else 0
@@ -215,28 +228,30 @@ class _Parser:
                 runs[-1][1].append(row[tags:])
         self.mesh.blocks += [(np.array(nodes), (group,) if group else ()) for (_, group), nodes in runs]
 
-    def _entities(self, numbers: _Numbers, section: str) -> None:
+    def _read_entities(self, numbers: _Numbers, section: str) -> None:
+        """Read the physical groups of each geometric entity of format 4."""
         partitioned = section == "PartitionedEntities"
         if partitioned:
             numbers.take("n" if self.version > 4 else "i", 1)
-            numbers.take("i", 2 * _one(numbers, "n"))
+            numbers.take("i", 2 * _take_int(numbers, "n"))
         for dimension, count in enumerate(numbers.take("n", 4)):
             for _ in range(count):
-                entity, parent = _one(numbers, "i"), dimension
+                entity, parent = _take_int(numbers, "i"), dimension
                 if partitioned:
                     parent = numbers.take("i", 2)[0]
-                    numbers.take("i", _one(numbers, "n"))
+                    numbers.take("i", _take_int(numbers, "n"))
                     self.partitioned_surfaces |= {entity} if dimension == parent == 2 else set()
                 numbers.take("d", 3 if dimension == 0 and self.version > 4 else 6)
-                groups = np.abs(numbers.take("i", _one(numbers, "n"))).tolist()
+                groups = np.abs(numbers.take("i", _take_int(numbers, "n"))).tolist()
                 # A cut between partitions may carry the groups of the surface that it cuts.
                 self.groups[dimension, entity] = tuple(groups) if parent == dimension else ()
                 if dimension:
-                    numbers.take("i", _one(numbers, "n"))
+                    numbers.take("i", _take_int(numbers, "n"))
 
-    def _nodes(self, numbers: _Numbers, section: str) -> None:
+    def _read_nodes(self, numbers: _Numbers, section: str) -> None:
+        """Read the nodes of format 4."""
         for _ in range(numbers.take("n", 4 if self.version > 4 else 2)[0]):
-            dimension, _, parametric, count = self._block(numbers)
+            dimension, _, parametric, count = self._read_block_header(numbers)
             width = 3 + dimension * bool(parametric)
             if self.version > 4:
                 tags, points = numbers.take("n", count), numbers.take("d", count * width).reshape(count, width)
@@ -246,21 +261,23 @@ class _Parser:
             self.mesh.numbers.append(tags)
             self.mesh.points.append(points[:, :3])
 
-    def _elements(self, numbers: _Numbers, section: str) -> None:
+    def _read_elements(self, numbers: _Numbers, section: str) -> None:
+        """Read the elements of format 4."""
         for _ in range(numbers.take("n", 4 if self.version > 4 else 2)[0]):
-            dimension, entity, kind, count = self._block(numbers)
-            width = 1 + self._size(kind)
+            dimension, entity, kind, count = self._read_block_header(numbers)
+            width = 1 + self._node_count(kind)
             rows = numbers.take("n" if self.version > 4 else "i", count * width).reshape(count, width)
             self.mesh.blocks.append((rows[:, 1:], self.groups.get((dimension, entity), ())))
             self.meshed_surfaces |= {entity} if dimension == 2 else set()
 
-    def _block(self, numbers: _Numbers) -> tuple[int, int, int, int]:
-        """The dimension, entity, kind and length of a block in format 4."""
+    def _read_block_header(self, numbers: _Numbers) -> tuple[int, int, int, int]:
+        """Return the dimension, entity, kind and length of a block in format 4."""
         first, second, kind = numbers.take("i", 3).tolist()
         dimension, entity = (first, second) if self.version > 4 else (second, first)
-        return dimension, entity, kind, _one(numbers, "n")
+        return dimension, entity, kind, _take_int(numbers, "n")
 
-    def _size(self, kind: int) -> int:
+    def _node_count(self, kind: int) -> int:
+        """Return the number of nodes of Gmsh's element type ``kind``, which must be linear and not a volume."""
         if kind in _VOLUMES:
             raise InputError(f"{self.path}: the mesh has 3D elements: mesh the aquifer in plan, with 'gmsh -2'")
         if kind not in _NODES and 0 < kind < 150:

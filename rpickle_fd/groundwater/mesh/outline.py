@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import shapely
 
+from rpickle_fd import InputError
 from rpickle_fd.groundwater.grid import Grid
-from rpickle_fd.runtime.arrays import Array, kd_tree
-from rpickle_fd.runtime.errors import InputError
-from rpickle_fd.runtime.extras import extra
+from rpickle_fd.groundwater.inputs.notices import Notices
+from rpickle_fd.tools import extra, kd_tree
 from .gmsh import MAX_CELLS
 from .tracing import PARTING, pieces_within
 
@@ -41,6 +41,7 @@ _TRIANGLE = np.sqrt(3) / 4
 
 
 def cell_size(outline: Any, given: float | None, place: str) -> float:
+    """Return the ``given`` size of the cells if it suits the outline, or else one that gives the default count."""
     if given is None:
         return float(f"{np.sqrt(outline.area / DEFAULT_CELLS / _TRIANGLE):.2g}")
     count = outline.area / (_TRIANGLE * given**2)
@@ -53,58 +54,68 @@ def cell_size(outline: Any, given: float | None, place: str) -> float:
     return given
 
 
-def tidied(outline: Any, size: float) -> tuple[Any, list[str]]:
-    """Without the gaps and specks that cells of this ``size`` cannot show; and what was done to it."""
-    remarks = []
-    closed = without_gaps(outline, DETAIL * size)
+def clean_outline(outline: Any, size: float, notices: Notices) -> Any:
+    """Return the outline without the gaps and specks that cells of this ``size`` cannot show.
+
+    Each change is remarked on in ``notices``.
+    """
+    closed = close_gaps(outline, DETAIL * size)
     if outline.length - closed.length > DETAIL * size:
-        remarks.append(f"Gaps and holes in the outline that are narrower than {DETAIL * size:g} are closed.")
+        notices.remark(f"Gaps and holes in the outline that are narrower than {DETAIL * size:g} are closed.")
         outline = closed
     if _has_pinch(outline, size):
-        remarks.append(f"Rings of the outline touch. To part them, all its edges are moved in by {PARTING * size:g}.")
+        notices.remark(f"Rings of the outline touch. To part them, all its edges are moved in by {PARTING * size:g}.")
         outline = outline.buffer(-PARTING * size, join_style="mitre")
     parts = shapely.get_parts(outline)
     if (specks := shapely.area(parts) < _TRIANGLE * size**2).any() and not specks.all():
-        remarks.append(f"Parts of the outline that are smaller than a cell are dropped: {specks.sum()}.")
+        notices.remark(f"Parts of the outline that are smaller than a cell are dropped: {specks.sum()}.")
         outline = shapely.multipolygons(parts[~specks])
-    return outline, remarks
+    return outline
 
 
-def without_gaps(area: Any, width: float) -> Any:
-    """With the gaps and holes closed that are narrower than ``width``."""
+def close_gaps(area: Any, width: float) -> Any:
+    """Return an area with its gaps and holes closed that are narrower than ``width``."""
     return area.buffer(width / 2, join_style="mitre").buffer(-width / 2, join_style="mitre")
 
 
 def _has_pinch(outline: Any, size: float) -> bool:
-    """Whether two rings touch, as those of a polygonized raster do. Gmsh may never finish with that."""
+    """Return whether two rings touch, as those of a polygonized raster do. Gmsh may never finish with that."""
     rings = shapely.get_rings(shapely.get_parts(outline))
     return shapely.STRtree(rings).query(rings, "dwithin", PINCH * size).shape[1] > len(rings)
 
 
-def side(outline: Any, name: str) -> Any:
-    """The stretch of its largest ring between two corners, which are the points that reach furthest diagonally."""
+def outline_side(outline: Any, name: str) -> Any:
+    """Return the west, south, east or north side of the outline's largest ring.
+
+    A side runs between two corners, which are the points that reach furthest diagonally.
+    """
     ring = max(shapely.get_parts(outline), key=shapely.area).exterior
     points = shapely.get_coordinates(ring if ring.is_ccw else ring.reverse())[:-1]
     start, end = np.argmax(points / np.ptp(points, axis=0) @ np.transpose(SIDES[name]), axis=0)
     return shapely.linestrings(np.roll(points, -start, axis=0)[: max((end - start) % len(points), 1) + 1])
 
 
-def mesh_outline(outline: Any, lines: Sequence[Any], wells: Array, size: float, place: str) -> Grid:
-    """Cells have sides of ``size``, and are smaller around the ``wells``."""
+def mesh_outline(outline: Any, lines: Sequence[Any], wells: np.ndarray, size: float, place: str) -> Grid:
+    """Fill an outline with triangles that follow the ``lines``.
+
+    Their sides have the length ``size``, and are shorter around the ``wells``.
+    """
     pieces = [piece for line in lines for piece in pieces_within(line, outline, size)]
     ends = np.array([piece[k] for piece in pieces for k in (0, -1)]).reshape(-1, 2)
     if not _has_pinch(simple := shapely.simplify(outline, DETAIL * size), size):
         outline = simple
-    surfaces = [[_ring(ring, ends, size) for ring in shapely.get_rings(part)] for part in shapely.get_parts(outline)]
+    surfaces = [
+        [_ring_points(ring, ends, size) for ring in shapely.get_rings(part)] for part in shapely.get_parts(outline)
+    ]
     rim = np.vstack([ring for rings in surfaces for ring in rings])
-    points, segments = _network(outline, rim, pieces, size)
+    points, segments = _embedded_segments(outline, rim, pieces, size)
     middles = points[segments].mean(axis=1)
     inner = [segments[shapely.contains_xy(part, *middles.T)] for part in shapely.get_parts(outline)]
     origin = rim.mean(axis=0)
     counts = [[len(ring) for ring in rings] for rings in surfaces]
-    gmsh = _gmsh()
+    gmsh = _import_gmsh()
     try:
-        nodes, cells = _triangles(gmsh, (points - origin) / size, counts, inner, (wells - origin) / size)
+        nodes, cells = _triangulate(gmsh, (points - origin) / size, counts, inner, (wells - origin) / size)
     except Exception as error:  # Gmsh has no class of its own.
         raise InputError(f"{place}: Gmsh could not mesh it: {error}. Try another cell_size") from None
     if len(cells) > MAX_CELLS:
@@ -115,8 +126,8 @@ def mesh_outline(outline: Any, lines: Sequence[Any], wells: Array, size: float, 
     return grid.part(np.arange(len(cells)))
 
 
-def _ring(ring: Any, ends: Array, size: float) -> Array:
-    """Its points, at most ``size`` apart, with one wherever a line ends on it."""
+def _ring_points(ring: Any, ends: np.ndarray, size: float) -> np.ndarray:
+    """Return points on a ring, at most ``size`` apart, with one wherever a line has one of its ``ends`` on it."""
     corners = shapely.get_coordinates(ring)
     at = np.r_[0, np.cumsum(np.linalg.norm(np.diff(corners, axis=0), axis=1))]
     stations = list(at)
@@ -128,8 +139,13 @@ def _ring(ring: Any, ends: Array, size: float) -> Array:
     return shapely.get_coordinates(shapely.segmentize(shapely.linestrings(points), size))[:-1]
 
 
-def _network(outline: Any, rim: Array, pieces: list[Array], size: float) -> tuple[Array, Array]:
-    """Points, those of the ``rim`` first; and segments between them that lie inside and meet only at their ends."""
+def _embedded_segments(
+    outline: Any, rim: np.ndarray, pieces: list[np.ndarray], size: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return points, those of the ``rim`` first, and the segments between them that the mesh must follow.
+
+    The segments stand for the ``pieces`` of the lines. They lie inside the outline, and meet only at their ends.
+    """
     lines = [shapely.segmentize(shapely.simplify(shapely.linestrings(piece), DETAIL * size), size) for piece in pieces]
     inner, owners = shapely.get_coordinates(np.array(lines, dtype=object), return_index=True)
     points = np.vstack([rim, inner])
@@ -156,11 +172,14 @@ def _network(outline: Any, rim: Array, pieces: list[Array], size: float) -> tupl
     return points, pairs[kept]
 
 
-def _triangles(
-    gmsh: Any, points: Array, counts: list[list[int]], inner: list[Array], wells: Array
-) -> tuple[Array, Array]:
-    """For a cell size of 1. Each surface has rings with ``counts`` of the first points, and its ``inner`` segments."""
-    with _initialized(gmsh):
+def _triangulate(
+    gmsh: Any, points: np.ndarray, counts: list[list[int]], inner: list[np.ndarray], wells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes and triangles that Gmsh makes for a cell size of 1.
+
+    Each surface has rings with ``counts`` of the first points, and its ``inner`` segments.
+    """
+    with _gmsh_session(gmsh):
         options = {"General.Terminal": 0, "Mesh.MeshSizeMax": 1.001, "Mesh.MeshSizeExtendFromBoundary": 0}
         for name, value in options.items():
             gmsh.option.setNumber(name, value)
@@ -168,7 +187,7 @@ def _triangles(
         on_rings = np.arange(sum(map(sum, counts)))
         tags = {index: geo.addPoint(*points[index], 0) for index in np.union1d(on_rings, np.vstack(inner))}
 
-        def curves(pairs: Array) -> list[int]:
+        def curves(pairs: np.ndarray) -> list[int]:
             return [geo.addLine(tags[start], tags[end]) for start, end in pairs]
 
         rings = iter(np.split(on_rings, np.cumsum(np.concatenate(counts))))
@@ -193,8 +212,12 @@ def _triangles(
 
 
 @contextmanager
-def _initialized(gmsh: Any) -> Iterator[None]:
-    """Ctrl-C kills the process while Gmsh runs, which Python could not interrupt. Gmsh does not undo that itself."""
+def _gmsh_session(gmsh: Any) -> Iterator[None]:
+    """Start Gmsh, and finalize it afterwards.
+
+    Ctrl-C kills the process while Gmsh runs, since Python could not interrupt it. Gmsh does not restore the handler
+    itself.
+    """
     handler = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
     gmsh.initialize(readConfigFiles=False, interruptible=handler is not None)
     try:
@@ -205,7 +228,8 @@ def _initialized(gmsh: Any) -> Iterator[None]:
             signal.signal(signal.SIGINT, handler)
 
 
-def _gmsh() -> Any:
+def _import_gmsh() -> Any:
+    """Import Gmsh, and name the libraries of the system that it may lack."""
     try:
         return extra("gmsh", "gis")
     except OSError as error:

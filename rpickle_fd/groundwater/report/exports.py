@@ -1,23 +1,28 @@
-"""Tables and cell values as the bytes of files that spreadsheets and ParaView open."""
+"""Encodes tables and cell values as the files that spreadsheets, ParaView and a GIS open."""
 
 import csv
 import io
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import meshio
 import numpy as np
+import shapely
 
-from rpickle_fd.groundwater.grid import Grid
-from rpickle_fd.groundwater.site.text import printable
-from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.files.atomic import write_error
+from rpickle_fd import StorageError
+from rpickle_fd.groundwater.gis.geopackage import Layer, write_geopackage
+from rpickle_fd.groundwater.inputs.text import printable
+from rpickle_fd.groundwater.site.site import StudySite
+
+#: A table, as its columns by their names.
+Columns = Mapping[str, np.ndarray]
 
 
-def as_csv(table: Mapping[str, Array]) -> bytes:
-    """An apostrophe goes before a name that a spreadsheet would run as a formula."""
+def as_csv(table: Columns) -> bytes:
+    """Return a table as CSV. An apostrophe goes before a name that a spreadsheet would run as a formula."""
     text = io.StringIO()
     guarded = [[_guarded(first), *rest] for first, *rest in _rows(table)]
     csv.writer(text).writerows([list(table), *guarded])
@@ -25,8 +30,8 @@ def as_csv(table: Mapping[str, Array]) -> bytes:
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig", errors="replace")
 
 
-def as_workbook(table: Mapping[str, Array]) -> bytes:
-    """Unlike CSV, a workbook can say that a name such as 007 or 3-12 is text."""
+def as_workbook(table: Columns) -> bytes:
+    """Return a table as an ``.xlsx`` workbook, which unlike CSV can say that a name such as 007 or 3-12 is text."""
     import openpyxl  # Slow to import.
 
     book, content = openpyxl.Workbook(), io.BytesIO()
@@ -37,30 +42,95 @@ def as_workbook(table: Mapping[str, Array]) -> bytes:
         sheet.append([printable(name).encode("utf-16-le")[: 2 * 32767].decode("utf-16-le", "ignore"), *rest])
         cell = sheet.cell(number, 1)
         cell.data_type, cell.number_format = "s", "@"
-    book.save(content)
+    with _temporary_folder():
+        book.save(content)
     return content.getvalue()
 
 
-def as_vtk(grid: Grid, columns: Mapping[str, Array]) -> bytes:
-    fields = {name: [values] for name, values in columns.items() if name not in ("x", "y")}
+def map_files(
+    site: StudySite, vtk_cells: Columns, gis_cells: Columns, wells: Columns, budget: Columns
+) -> dict[str, bytes]:
+    """Return ``fields.vtu``, and ``results.gpkg`` if the site came from a GIS, by their names.
+
+    The tables have a row for each cell, well and stress. The two formats give the cells' columns different names.
+    """
+    grid = site.grid
+    fields = {name: [values] for name, values in vtk_cells.items() if name not in ("x", "y")}
     cells = [("quad" if grid.quadrilateral else "triangle", grid.cells)]
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "fields.vtu"
-        meshio.Mesh(np.pad(grid.points, [(0, 0), (0, 1)]), cells, cell_data=fields).write(path)
-        return path.read_bytes()
+    with _temporary_folder() as folder:
+        meshio.Mesh(np.pad(grid.points, [(0, 0), (0, 1)]), cells, cell_data=fields).write(folder / "fields.vtu")
+        if site.domain.is_mapped:
+            write_geopackage(folder / "results.gpkg", _gis_layers(site, gis_cells, wells, budget), site.domain.frame)
+        return {path.name: path.read_bytes() for path in sorted(folder.iterdir())}
 
 
-def packed(pack: Callable[[], bytes]) -> bytes:
-    """For the libraries that write by way of a temporary file."""
+@contextmanager
+def _temporary_folder() -> Iterator[Path]:
+    """Give a folder to the libraries that write by way of files, and name it if they fail to."""
     try:
-        return pack()
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder)
     except OSError as error:
-        raise write_error(Path(tempfile.gettempdir()), error) from None
+        raise StorageError(
+            f"cannot write in {tempfile.gettempdir()}: {error.strerror or error}. What was saved is intact: put this "
+            "right and run again"
+        ) from None
 
 
 def _guarded(cell: Any) -> Any:
+    """Return a cell with an apostrophe before it if it starts like a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
 
 
-def _rows(table: Mapping[str, Array]) -> list[list[Any]]:
+def _rows(table: Columns) -> list[list[Any]]:
+    """Return the rows of a table, with None for NaN."""
     return [[None if value != value else value for value in row] for row in zip(*table.values(), strict=True)]
+
+
+def _gis_layers(site: StudySite, cells: Columns, wells: Columns, budget: Columns) -> dict[str, Layer]:
+    """Return the layers of ``results.gpkg``. The tables have a row for each cell, well and stress."""
+    grid, stresses = site.grid, site.aquifer.stresses
+
+    def with_flows(shapes: dict) -> Layer:
+        rows = [stresses.index(stress) for stress in shapes]
+        return np.array(list(shapes.values()), dtype=object), {name: column[rows] for name, column in budget.items()}
+
+    def area(cells: np.ndarray) -> Any:
+        return shapely.multipolygons(shapely.get_parts(shapely.coverage_union_all(polygons[cells])))
+
+    polygons = shapely.polygons(grid.points[grid.cells])
+    return {
+        "cells": (polygons, cells),
+        "wells": (shapely.points(site.wells.surveyed), wells),
+        "boundaries": with_flows({each: shapely.multilinestrings(grid.points[each.edges]) for each in site.boundaries}),
+        "zones": with_flows({each: area(each.cells) for each in site.areal}),
+        "pumping": with_flows({source: shapely.Point(pump.point) for source, pump in site.pumps.items()}),
+    }
+
+
+def cell_columns(site: StudySite, cells: Columns) -> dict[str, np.ndarray]:
+    """Return the columns of ``fields.csv`` under a modeller's names, and the field in its own units."""
+    field, logs, deviations = site.field, cells["parameter_mean"], cells["parameter_std"]
+    return {
+        "head": cells["state_mean"],
+        "head_std": cells["state_std"],
+        field: np.exp(logs),
+        f"{field}_low": np.exp(logs - 2 * deviations),
+        f"{field}_high": np.exp(logs + 2 * deviations),
+        f"log_{field}": logs,
+        f"log_{field}_std": deviations,
+        **derived_columns(site, logs, cells["state_mean"]),
+    }
+
+
+def derived_columns(site: StudySite, logs: np.ndarray, heads: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the depth to water below any land surface, and the saturated thickness and transmissivity.
+
+    The last two are returned only where the field is the conductivity.
+    """
+    surface = site.land_surface
+    columns = {} if surface is None else {"depth_to_water": surface - heads}
+    if site.field == "transmissivity":
+        return columns
+    thickness = site.aquifer.saturated_thickness(np.arange(len(logs)), heads).clip(0)
+    return columns | {"saturated_thickness": thickness, "transmissivity": np.exp(logs) * thickness}

@@ -1,124 +1,142 @@
-"""What the posterior says at the wells: predictions, and how well each was predicted when it was held out."""
+"""The posterior's predictions at the wells, and the leave-one-out (held-out) predictions of their measurements."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from rpickle_fd.groundwater.site.site import Measured, Site
-from rpickle_fd.posterior.posterior import Posterior
-from rpickle_fd.runtime.arrays import Array
+from rpickle_fd import Posterior
+from rpickle_fd.groundwater.formatting import number_text
+from rpickle_fd.groundwater.site.site import StudySite, WellMeasurements
 
 
 @dataclass(frozen=True, eq=False)
-class Predicted:
-    """An entry for each well.
+class Predictions:
+    """The predictions of one quantity, with an entry for each well.
 
     Attributes:
         errors: the stated errors of the measurements.
-        std: the uncertainty of the modelled value.
-        predictive_std: that of a measurement there, which adds the well's error and those that were fitted.
-        held_out, held_out_std: the prediction without this well's measurement, and its predictive deviation. NaN
-            where there is none.
-        wild: whether the measurement lost its weight.
-        scatter, shared: the deviations of the errors that were fitted, each well's own and those that wells share.
+        std: the standard deviation of the modelled value.
+        predictive_std: the standard deviation of a measurement, with the well's error and the errors that were fitted.
+        held_out, held_out_std: the prediction without this well's measurement, and its predictive standard deviation.
+            They are NaN where there is none.
+        is_outlier: whether the measurement lost its weight.
+        scatter, shared: the standard deviations of the fitted errors: each well's own, and those that wells share.
     """
 
-    measured: Array
-    errors: Array
-    mean: Array
-    std: Array
-    predictive_std: Array
-    held_out: Array
-    held_out_std: Array
-    wild: Array
+    measured: np.ndarray
+    errors: np.ndarray
+    mean: np.ndarray
+    std: np.ndarray
+    predictive_std: np.ndarray
+    held_out: np.ndarray
+    held_out_std: np.ndarray
+    is_outlier: np.ndarray
     scatter: float
     shared: float
 
     @property
-    def scores(self) -> Array:
+    def scores(self) -> np.ndarray:
         """The errors of the held-out predictions that there are, in standard deviations."""
         tested = ~np.isnan(self.held_out)
         return (self.measured - self.held_out)[tested] / self.held_out_std[tested]
 
     @property
+    def stated_errors(self) -> np.ndarray:
+        """The stated errors of the wells that have a measurement."""
+        return self.errors[~np.isnan(self.measured)]
+
+    @property
+    def fit(self) -> "FitStatistics | None":
+        """The errors of the posterior mean, if anything was measured."""
+        return FitStatistics.between(self.mean, self.measured)
+
+    @property
+    def held_out_fit(self) -> "FitStatistics | None":
+        """The errors of the held-out predictions, if there are any."""
+        return FitStatistics.between(self.held_out, self.measured)
+
+    @property
     def inside(self) -> int:
-        """How many of the held-out measurements fell inside their 95% intervals."""
+        """The number of held-out measurements that fell inside their 95% intervals."""
         return int(np.sum(np.abs(self.scores) <= 2))
 
 
-def predict(site: Site, posterior: Posterior, cone_heads: Array | None = None) -> tuple[Predicted, Predicted]:
-    """The heads, and the logs of the site's field. ``cone_heads`` has samples of those beside pumping wells."""
+def predict_at_wells(
+    site: StudySite, posterior: Posterior, cone_heads: np.ndarray | None = None
+) -> tuple[Predictions, Predictions]:
+    """Return the predictions of the heads, and those of the logs of the site's field.
+
+    ``cone_heads`` has samples of the heads near pumping wells, which replace the mesh's own.
+    """
     settings, figures = posterior.settings, posterior.diagnostics.figures
     labels = site.wells.labels
 
-    def one(kind: str, data: Measured, shared_variance: float) -> Predicted:
+    def predict(kind: str, data: WellMeasurements, shared_variance: float) -> Predictions:
         values = posterior[kind].at(site.wells.points)
         mean, std = values.mean.copy(), values.std.copy()
         if kind == "state" and cone_heads is not None:
-            mean[site.cones.rows], std[site.cones.rows] = cone_heads.mean(axis=0), cone_heads.std(axis=0)
+            mean[site.drawdown.rows], std[site.drawdown.rows] = cone_heads.mean(axis=0), cone_heads.std(axis=0)
         scatter = float(np.max(settings[f"{kind}_scatter"]))
         predictive = np.sqrt(std**2 + data.errors**2 + scatter**2 + shared_variance)
         rows = {labels[k]: k for k in data.rows}
-        held_out = _held_out(rows, data, figures.get(f"held_out_{kind}"))
-        wild = [row for name in figures.get(f"wild_{kind}", ()) for row in _rows_named(name, rows)]
-        is_wild = np.isin(np.arange(len(labels)), wild)
+        held_out = _leave_one_out(rows, data, figures.get(f"held_out_{kind}"))
+        outliers = [row for name in figures.get(f"wild_{kind}", ()) for row in _rows_named(name, rows)]
         if f"held_out_{kind}" in figures:  # The samples themselves predict a well that lost its weight.
-            held_out[0][is_wild], held_out[1][is_wild] = mean[is_wild], predictive[is_wild]
-        return Predicted(
-            data.values, data.errors, mean, std, predictive, *held_out, is_wild, scatter, shared_variance**0.5
-        )
+            held_out[0][outliers], held_out[1][outliers] = mean[outliers], predictive[outliers]
+        is_outlier, shared = np.isin(np.arange(len(labels)), outliers), shared_variance**0.5
+        return Predictions(data.values, data.errors, mean, std, predictive, *held_out, is_outlier, scatter, shared)
 
     of_heads = sum(errors["variance"] for errors in settings.get("shared_errors", {}).values())
-    return one("state", site.heads, of_heads), one("parameter", site.logs, 0.0)
+    return predict("state", site.heads, of_heads), predict("parameter", site.logs, 0.0)
 
 
-def well_table(site: Site, heads: Predicted, logs: Predicted) -> dict[str, Array]:
+def well_table(site: StudySite, heads: Predictions, logs: Predictions) -> dict[str, np.ndarray]:
+    """Return the columns of ``wells.csv``."""
     wells, field = site.wells, site.field
 
-    def columns(name: str, predicted: Predicted) -> dict[str, Array]:
-        return {
-            f"{name}_measured": predicted.measured,
-            f"{name}_predicted": predicted.mean,
-            f"{name}_std": predicted.std,
-        }
+    def columns(name: str, each: Predictions) -> dict[str, np.ndarray]:
+        return {f"{name}_measured": each.measured, f"{name}_predicted": each.mean, f"{name}_std": each.std}
 
-    table = positions(site) | columns("head", heads)
+    table = position_table(site) | columns("head", heads)
     given = getattr(wells, field)
     table |= {f"{field}_measured": np.where(np.isnan(given), np.exp(logs.measured), given)}
     table |= {f"{field}_predicted": np.exp(logs.mean), **columns(f"log_{field}", logs)}
     for name, predicted in (("head", heads), (f"log_{field}", logs)):
         table |= {f"{name}_{key}": getattr(predicted, key) for key in ("predictive_std", "held_out", "held_out_std")}
     if field == "conductivity":
-        thickness = site.aquifer.saturated(site.cells, heads.mean).clip(0)
-        table |= {
-            "transmissivity_measured": wells.transmissivity,
-            "transmissivity_predicted": np.exp(logs.mean) * thickness,
-        }
+        thickness = site.aquifer.saturated_thickness(site.wells.cells, heads.mean).clip(0)
+        table["transmissivity_measured"] = wells.transmissivity
+        table["transmissivity_predicted"] = np.exp(logs.mean) * thickness
     return table | {"head_residual": heads.mean - heads.measured, "head_readings": wells.readings}
 
 
-def positions(site: Site) -> dict[str, Array]:
-    """The wells' names and coordinates, in the site's own system."""
-    x, y = site.ground.frame.from_plane(site.wells.surveyed).T
+def position_table(site: StudySite) -> dict[str, np.ndarray]:
+    """Return the wells' names and their coordinates in the site's CRS, as columns."""
+    x, y = site.domain.frame.from_plane(site.wells.surveyed).T
     return {"name": np.array(site.wells.names, dtype=object), "x": x, "y": y}
 
 
-def _held_out(rows: dict[str, int], data: Measured, record: dict[str, list] | None) -> tuple[Array, Array]:
+def _leave_one_out(
+    rows: dict[str, int], data: WellMeasurements, record: dict[str, list] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each well's held-out prediction and its standard deviation, or NaN.
+
+    ``record`` has them in the posterior's diagnostics, by the names that ``rows`` maps to the wells.
+    """
     predictions, deviations = np.full((2, len(data.values)), np.nan)
     entries = zip(record["names"], record["errors"], record["deviations"], strict=True) if record else ()
     for name, error, deviation in entries:
         if merged := _rows_named(name, rows):
             errors = data.errors[merged]
-            predictions[merged] = (
-                np.average(data.values[merged], weights=errors**-2.0 if errors.all() else None) - error
-            )
+            weights = errors**-2.0 if errors.all() else None
+            predictions[merged] = np.average(data.values[merged], weights=weights) - error
             # A mean of several wells is steadier than each of them.
             deviations[merged] = np.sqrt(deviation**2 + data.values[merged].var())
     return predictions, deviations
 
 
 def _rows_named(name: str, rows: dict[str, int]) -> list[int]:
-    """The wells behind a measurement's name. Those that share a cell or a point are joined by ' and '."""
+    """Return the wells behind a measurement's name. The names of wells that were merged are joined by ' and '."""
     if name in rows:
         return [rows[name]]
     parts = name.split(" and ")
@@ -126,3 +144,31 @@ def _rows_named(name: str, rows: dict[str, int]) -> list[int]:
         if (first := " and ".join(parts[:count])) in rows and (rest := _rows_named(" and ".join(parts[count:]), rows)):
             return [rows[first], *rest]
     return []
+
+
+@dataclass(frozen=True)
+class FitStatistics:
+    """Statistics of modelled less measured values. ``scaled`` is the RMS over the measurements' range, or NaN."""
+
+    count: int
+    mean: float
+    absolute: float
+    rms: float
+    scaled: float
+
+    @classmethod
+    def between(cls, modelled: np.ndarray, measured: np.ndarray) -> "FitStatistics | None":
+        """Return the statistics over the wells that have both values, or None if there is no such well."""
+        known = ~np.isnan(modelled - measured)
+        if not known.any():
+            return None
+        errors = (modelled - measured)[known]
+        rms = float(np.sqrt(np.mean(errors**2)))
+        scaled = rms / (np.ptp(measured[known]) or np.nan)
+        return cls(len(errors), float(errors.mean()), float(np.abs(errors).mean()), rms, float(scaled))
+
+    def cells(self) -> list[str]:
+        """Return the statistics as the cells of a table."""
+        scaled = "" if np.isnan(self.scaled) else f"{number_text(100 * self.scaled)}%"
+        mean = "+" * (self.mean > 0) + number_text(self.mean)
+        return [str(self.count), mean, number_text(self.absolute), number_text(self.rms), scaled]
