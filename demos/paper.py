@@ -7,6 +7,7 @@ import argparse
 from pathlib import Path
 
 import firedrake as fd
+import numpy as np
 
 import rpickle_fd as rp
 from rpickle_fd import plots
