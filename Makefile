@@ -6,7 +6,7 @@ OUT ?= results-demo
 
 export OMP_NUM_THREADS := 1
 
-.PHONY: help env demo test test-slow test-oldest lint
+.PHONY: help env demo test test-slow test-oldest lint docs
 
 help:
 	@echo "make env    install Firedrake and this package (a few minutes the first time)"
@@ -14,6 +14,7 @@ help:
 	@echo "make test   install, then run the tests; make test-slow runs the long variants"
 	@echo "make test-oldest   run the tests with the oldest versions that pyproject.toml admits"
 	@echo "make lint   install, then run ruff and mypy"
+	@echo "make docs   install, then build the manual and the API reference into docs/_build/"
 
 env:
 	@./install.sh
@@ -39,3 +40,6 @@ lint: env
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	$(PYTHON_IN_VENV) -m mypy
+
+docs: env
+	$(PYTHON_IN_VENV) -m sphinx --fail-on-warning --fresh-env --quiet docs docs/_build

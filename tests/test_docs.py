@@ -1,28 +1,31 @@
 """The docs' code, with each result against the truth that the page made its data from; and their links."""
 
 import re
+from importlib import import_module
 from itertools import pairwise
 from types import SimpleNamespace
 
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake import dot, ds, dx, exp, grad
-from problems import ROOT
+from firedrake import ds, dx
+from problems import ROOT, run
 from scipy.interpolate import make_interp_spline
+
+import rpickle_fd as rp
 
 
 @pytest.fixture
 def run_page(tmp_path, monkeypatch):
-    """Runs the Python of a page from top to bottom, and gives the names that it leaves."""
+    """Run the Python of a page from top to bottom, and return the names that it leaves."""
 
-    def run(path):
+    def run_python(path):
         monkeypatch.chdir(tmp_path)
         names = {}
         exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / path).read_text(), re.DOTALL)), names)
         return SimpleNamespace(**names)
 
-    return run
+    return run_python
 
 
 def require_field(field, truth, error):
@@ -51,6 +54,18 @@ def test_the_readme(run_page):
 
 
 @pytest.mark.slow
+def test_the_tutorial(run_page, tmp_path):
+    page = run_page("docs/tutorial.md")
+    require_field(page.posterior.parameter, page.truth, 0.25)
+    require_number(page.discharge.mean(), page.discharge.std(), fd.assemble(page.outflow), 0.12)
+    assert fd.assemble(page.outflow) == pytest.approx(1.51, abs=0.005), "the truth that the page quotes"
+    assert not page.posterior.diagnostics.warnings
+    assert len(rp.load("results").coefficients) == 500
+    shown = {path.name.removeprefix("tutorial_") for path in (ROOT / "docs/pictures").glob("tutorial_*.png")}
+    assert {path.name for path in tmp_path.glob("*.png")} == shown
+
+
+@pytest.mark.slow
 def test_real_data(run_page):
     page = run_page("docs/real-data.md")
     places = np.array([float(sample) for sample in page.two.parameter.samples])
@@ -72,10 +87,8 @@ def test_your_own_pde(run_page, tmp_path, capsys):
     require_field(page.from_state_alone.parameter, y, 0.38)
 
     assert (tmp_path / "posterior.pvd").is_file()
-    assert fd.errornorm(y, page.one_field) < 0.3 * fd.norm(y)
+    assert fd.errornorm(y, page.posterior.parameter.samples[0]) < 0.3 * fd.norm(y)
     require_centre(page.centre, y, 0.07)
-    outflow = fd.assemble(-exp(y) * dot(grad(u), page.n) * ds(1))
-    require_number(page.outflow.mean(), page.outflow.std(), outflow, 0.04)
 
     same_state = page.same_model.solve(page.same_model.parameter_space.gather(y))
     assert np.allclose(same_state, page.same_model.state_space.gather(u), atol=1e-6)
@@ -148,3 +161,17 @@ def test_every_link_in_the_docs_leads_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_the_index_lists_every_page():
+    listed = set(re.findall(r"\]\(([\w-]+\.md)\)", (ROOT / "docs/index.md").read_text()))
+    assert listed == {path.name for path in (ROOT / "docs").glob("*.md")} - {"index.md"}
+
+
+@pytest.mark.slow
+def test_the_manual_builds_with_every_public_name(tmp_path):
+    pytest.importorskip("myst_parser")
+    run("-m", "sphinx", "--fail-on-warning", "--quiet", ROOT / "docs", tmp_path)
+    reference = (tmp_path / "api.html").read_text()
+    for module in map(import_module, ("rpickle_fd", "rpickle_fd.plots", "rpickle_fd.groundwater")):
+        assert not [name for name in module.__all__ if f'id="{module.__name__}.{name}"' not in reference]

@@ -36,10 +36,17 @@ for call in (
 
 
 def run_recipe(title, afterwards, folder):
+    """Run the recipe under this title of docs/libraries.md, and then the code ``afterwards``."""
     section = (ROOT / "docs" / "libraries.md").read_text().split(f"\n## {title}\n")[1]
+    run_script(re.search(r"```python\n(.*?)```", section, re.DOTALL)[1] + afterwards, folder)
+
+
+def run_script(code, folder):
+    """Run ``code`` in a new process that can import the tests' helpers. It must neither fail nor warn."""
     script = folder / "recipe.py"
-    script.write_text(re.search(r"```python\n(.*?)```", section, re.DOTALL)[1] + afterwards)
-    paths = os.pathsep.join([str(ROOT / "tests"), str(ROOT / "tests" / "models"), os.environ.get("PYTHONPATH", "")])
+    script.write_text(code)
+    helpers = [ROOT / "tests", ROOT / "tests/forward/models"]
+    paths = os.pathsep.join([*map(str, helpers), os.environ.get("PYTHONPATH", "")])
     environment = {**os.environ, "PYTHONPATH": paths}
     done = subprocess.run([sys.executable, script], cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -1,4 +1,4 @@
-"""Draws the pictures of the README and of docs/demos.md, by running the example aquifer and the demos.
+"""Draws the pictures of the README and the docs, by running the example aquifer, the tutorial and the demos.
 
 .venv/bin/python docs/pictures/draw.py [NAME ...]
 
@@ -7,6 +7,7 @@ No map of the Hanford Site is among them, since its files are not ours to hand o
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -32,13 +33,13 @@ SHOWN = {
 }
 
 
-def run_python(*arguments: str | Path) -> None:
+def run_python(*arguments: str | Path, folder: Path | None = None) -> None:
     """``os.environ`` lacks what MPI has since added to this process's environment, which is not for the new one."""
-    subprocess.run([sys.executable, *arguments], env=os.environ, check=True)
+    subprocess.run([sys.executable, *arguments], cwd=folder, env=os.environ, check=True)
 
 
-def aquifer(out: Path) -> Path:
-    """The true field of the synthetic aquifer beside the posterior that the command finds from its wells."""
+def aquifer(out: Path) -> dict[str, Path]:
+    """Draw the true field of the synthetic aquifer beside the posterior that the command finds from its wells."""
     run_python("-m", "rpickle_fd", "run", EXAMPLE / "site.toml", "--out", out)
     result = read(out / "fields.vtu")
     truth = np.loadtxt(EXAMPLE / "truth.txt")
@@ -57,24 +58,35 @@ def aquifer(out: Path) -> Path:
             figure.colorbar(cells, ax=axis, shrink=0.8)
     axis.plot(wells["x"], wells["y"], "o", ms=3.5, mfc="white", mec="black", mew=0.5)
     figure.savefig(out / "aquifer.png", dpi=100, bbox_inches="tight")
-    return out / "aquifer.png"
+    return {"aquifer": out / "aquifer.png"}
 
 
-def demo(name: str, out: Path, data: Path | None) -> Path:
+def tutorial(out: Path) -> dict[str, Path]:
+    """Run the Python of docs/tutorial.md, which saves its own figures, and prints the output that the page quotes."""
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
+    run_python("-c", "\n".join(blocks), folder=out)
+    return {f"tutorial_{path.stem}": path for path in out.glob("*.png")}
+
+
+def demo(name: str, out: Path, data: Path | None) -> dict[str, Path]:
+    """Run a demo at its defaults, and return the figure of it that the docs show."""
     flags = ["--data", data] if data and name.startswith("hanford") else []
     run_python(ROOT / "demos" / f"{name}.py", "--out", out, *flags)
-    return out / SHOWN[name]
+    return {name: out / SHOWN[name]}
 
+
+OTHERS = {"aquifer": aquifer, "tutorial": tutorial}
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-parser.add_argument("names", nargs="*", default=["aquifer", *SHOWN], help="aquifer, or demos (default: all)")
+parser.add_argument("names", nargs="*", default=[*OTHERS, *SHOWN], help="aquifer, tutorial or demos (default: all)")
 parser.add_argument("--data", type=Path, help="the folder of the Hanford files (default: download them once)")
 args = parse(parser)
-unknown = set(args.names) - {"aquifer", *SHOWN}
+unknown = set(args.names) - {*OTHERS, *SHOWN}
 if unknown:
     parser.error(f"no picture is called {', '.join(unknown)}")
 for name in args.names:
     print(f"\n{name}", flush=True)
     with tempfile.TemporaryDirectory() as folder:
-        drawn = aquifer(Path(folder)) if name == "aquifer" else demo(name, Path(folder), args.data)
-        Image.open(drawn).convert("RGB").quantize(256).save(Path(__file__).with_name(f"{name}.png"), optimize=True)
+        drawn = OTHERS[name](Path(folder)) if name in OTHERS else demo(name, Path(folder), args.data)
+        for picture, path in drawn.items():
+            Image.open(path).convert("RGB").quantize(256).save(ROOT / f"docs/pictures/{picture}.png", optimize=True)
