@@ -67,6 +67,6 @@ say(
     )
 )
 say("NUTS, over the coefficients:", nuts.info, f"with {nuts.draws.stats['n_steps'].mean():.0f} steps a draw")
-say("NUTS, over y:", mixing(nuts.parameter.expansion.field(nuts.parameter.coefficients)[:, cells], args.chains))
+say("NUTS, over y:", mixing(nuts.parameter.field_map.field(nuts.parameter.coefficients)[:, cells], args.chains))
 if "metropolis" in posteriors:
     say("Metropolis:", posteriors["metropolis"].info)

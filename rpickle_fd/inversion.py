@@ -22,7 +22,7 @@ from .inference.resuming import checks
 from .inference.resuming.run_folder import Out, open_run
 from .inference.sampler import Sampler
 from .inference.samplers.methods import checked_method
-from .inference.settings import Settings, resolved
+from .inference.settings import Settings, resolve_settings
 from .observations.located import Data
 from .posing import formulation_class, posed_problem, read_inputs
 from .posterior.diagnostics.report import diagnose
@@ -98,7 +98,7 @@ def invert(
     # What the later steps would refuse is refused now, before the long work.
     sampling = {"samples": samples, "method": method, "method_options": method_options}
     model = checked_model(model, ensemble, {**sampling, "seed": seed, "settings": settings, "out": out, **overrides})
-    default_method = formulation_class(resolved(settings, overrides), state_prior).problem_class.default_method
+    default_method = formulation_class(resolve_settings(settings, overrides), state_prior).problem_class.default_method
     checked_method(default_method if method is None else method, method_options, samples, seed)
 
     executor = mesh_executor(model.comm, ensemble)
@@ -163,7 +163,7 @@ def pose(
     with executor.progress(None, "posing"):
         formulation = read_inputs(
             model,
-            resolved(settings, overrides),
+            resolve_settings(settings, overrides),
             **data,
             **priors,
             seed=seed,

@@ -210,7 +210,7 @@ def numbers(posterior: Posterior, truths: Mapping[str, float] | None = None) -> 
     fields = [field for field in posterior.fields.values() if field.space.scalar]
     if not fields:
         raise InputError("the posterior has no unknown numbers")
-    samples = [field.expansion.field(field.coefficients)[:, 0] for field in fields]
+    samples = [field.field_map.field(field.coefficients)[:, 0] for field in fields]
     marks = [(truths or {}).get(field.name, np.nan) for field in fields]
     figure = _NotebookFigure(figsize=(2.6 * len(fields) + 0.8, 2.4 * len(fields) + 0.4), layout="constrained")
     for row, column, axis in _triangle(figure, [field.name for field in fields]):

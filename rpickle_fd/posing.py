@@ -14,7 +14,7 @@ from .inference.cost import ProblemSizes, warn_of_slow_tape, watch_iterative_sol
 from .inference.hyperparameters import Hyperparameters
 from .inference.posing.description import provenance_of
 from .inference.posing.formulation import Formulation
-from .inference.posing.inputs import Inputs
+from .inference.posing.inputs import InversionInputs
 from .inference.posing.prior_specs import prior_specs
 from .inference.problem import Problem
 from .inference.resuming import checks
@@ -62,7 +62,9 @@ def read_inputs(
         data = locate_unknowns(frozen.unknowns, parameter_data), locate_states(frozen, state_data)
         specs = prior_specs(frozen.unknowns, prior, settings)
         options = of_inversion, options_prefix
-        return kind(Inputs(frozen, *data, settings, specs, kind.significance, seed, ensemble, options), state_prior)
+        return kind(
+            InversionInputs(frozen, *data, settings, specs, kind.significance, seed, ensemble, options), state_prior
+        )
 
     formulation = executor.on_all(read)  # What one member of the ensemble refuses, all refuse.
     frozen = formulation.inputs.model
@@ -72,10 +74,10 @@ def read_inputs(
         lambda: {"solver options": [sorted(effective(each).items()) for each in frozen.solver_parameters]}
     )
     frozen.fit_into(memory_limit, executor.comm)
-    remedy = (
+    advice = (
         "use fewer ranks or a coarser mesh, split the mesh over more ranks, or give options for an iterative solver"
     )
-    require_memory(peak_bytes(formulation), executor.comm, "this inversion", remedy, memory_limit, "memory_limit")
+    require_memory(peak_bytes(formulation), executor.comm, "this inversion", advice, memory_limit, "memory_limit")
     watch_iterative_solves(frozen, executor.comm)
     return formulation
 
@@ -98,8 +100,10 @@ def posed_problem(formulation: Formulation, run: RunFolder | None) -> Problem:
         if not inputs.settings.cross_validate:
             return fit_to_parameter_data(formulation.builder)
         hyperparameters = estimate_hyperparameters(formulation.builder, formulation.needs_model_error_effect)
-        if run is not None and hyperparameters.estimate is not None:
-            checks.add_reference_solve(run, "first-estimate", inputs.model, inputs.data, *hyperparameters.estimate)
+        if run is not None and hyperparameters.linearization_point is not None:
+            checks.add_reference_solve(
+                run, "first-estimate", inputs.model, inputs.data, *hyperparameters.linearization_point
+            )
         executor.seconds_since(started, "estimating the hyperparameters")
         return hyperparameters
 

@@ -64,11 +64,13 @@ def sweep(
     model = problem.model
     y_data = locate_unknowns(model.unknowns, parameter_validation)
     u_data = locate_states(model, state_validation)
-    held = ObservationSet.ungrouped(y_data, u_data)
-    if (reference is None) == (not len(held)):
+    validation = ObservationSet.ungrouped(y_data, u_data)
+    if (reference is None) == (not len(validation)):
         raise InputError("give either a reference field or validation data")
     truth = None if reference is None else model.parameter_space.values_of(reference, "the reference")
-    Executor(model.comm, ensemble).require_alike(lambda: {"reference": truth, "validation data": held.joined("values")})
+    Executor(model.comm, ensemble).require_alike(
+        lambda: {"reference": truth, "validation data": validation.joined("values")}
+    )
     problems = [problem.with_variance(variance) for variance in variances]
     if not problems:
         raise InputError("residual_variances is empty")
@@ -77,7 +79,11 @@ def sweep(
     scores: dict[float, Metrics] = {}
     for each in problems:
         posterior = sample(each, find_map(each, **solver), samples, **options)
-        score = _against_data(posterior, held) if truth is None else _against_field(posterior, truth, observed)
+        score = (
+            _score_against_data(posterior, validation)
+            if truth is None
+            else _score_against_field(posterior, truth, observed)
+        )
         scores[each.residual_variance] = score
         best = max(scores, key=lambda s: scores[s].lpp if criterion == "lpp" else -scores[s].relative_l2)
         if best == each.residual_variance:
@@ -85,7 +91,7 @@ def sweep(
     return Sweep(scores, best, kept)
 
 
-def _against_field(posterior: Posterior, truth: Array, observed: Data) -> Metrics:
+def _score_against_field(posterior: Posterior, truth: Array, observed: Data) -> Metrics:
     if not posterior.layout.listed[0]:
         return posterior.parameter.score(truth, observed)
     mean = np.concatenate([field.values.mean for field in posterior.parameter])
@@ -93,13 +99,13 @@ def _against_field(posterior: Posterior, truth: Array, observed: Data) -> Metric
     return metrics(truth, mean, std, std > 0)
 
 
-def _against_data(posterior: Posterior, held: ObservationSet) -> Metrics:
+def _score_against_data(posterior: Posterior, validation: ObservationSet) -> Metrics:
     def predicted(index: int) -> Array:
-        return held.operator(*posterior.arrays(index))
+        return validation.operator(*posterior.arrays(index))
 
     samples = np.array(posterior.executor.per_mesh().map(predicted, range(len(posterior))))
     sampled = samples.var(axis=0, ddof=min(len(samples) - 1, 1))
-    pairs = zip((held.parameter, held.state), posterior.unresolved_variances, strict=True)
+    pairs = zip((validation.parameter, validation.state), posterior.unresolved_variances, strict=True)
     unresolved = np.concatenate([abs(data.operator) @ np.sqrt(extra) for data, extra in pairs])
-    variance = sampled + unresolved**2 + held.variances
-    return metrics(held.joined("values"), samples.mean(axis=0), np.sqrt(variance))
+    variance = sampled + unresolved**2 + validation.variances
+    return metrics(validation.joined("values"), samples.mean(axis=0), np.sqrt(variance))

@@ -10,9 +10,9 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 
 #: The bound of each number of a stretch. In the plane one number gives a ratio of about 300 there.
-FARTHEST = 4.0
+COEFFICIENT_BOUND = 4.0
 #: A domain is thin if it is this many times as long as it is wide.
-THIN = 3.0
+THIN_ASPECT_RATIO = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,28 +25,28 @@ class Anisotropy:
     """
 
     basis: Array
-    turns: bool
+    can_rotate: bool
     origin: Array
 
     @classmethod
-    def on(cls, space: Space) -> list["Anisotropy"]:
+    def candidates(cls, space: Space) -> list["Anisotropy"]:
         """Those about isotropy. In a thin domain the layers are far from that, so those about its shape come first."""
         embedding = space.embedding
-        turns = embedding.places is space.points
+        can_rotate = embedding.places is space.points
         identity = np.eye(space.points.shape[1])
         axes = np.unique(embedding.axes[np.ptp(embedding.places, axis=0) > 1e-9 * embedding.diameter])
         if len(axes) < 2:
             return []
         units = identity[axes]
         basis = [np.diag(contrast @ units) for contrast in la.helmert(len(axes))]
-        if turns:
+        if can_rotate:
             pairs = [np.outer(first, second) for first, second in combinations(units, 2)]
             basis += [(pair + pair.T) / np.sqrt(2) for pair in pairs]
-        isotropic = cls(np.array(basis), turns, identity)
+        isotropic = cls(np.array(basis), can_rotate, identity)
 
         covariance = np.cov(space.points[:, axes].T)
-        squares, directions = la.eigh(covariance if turns else np.diag(np.diag(covariance)))
-        if not 1e-12 < squares[0] / squares[-1] < THIN**-2:
+        squares, directions = la.eigh(covariance if can_rotate else np.diag(np.diag(covariance)))
+        if not 1e-12 < squares[0] / squares[-1] < THIN_ASPECT_RATIO**-2:
             return [isotropic]
         origin = identity.copy()
         origin[np.ix_(axes, axes)] = directions * np.sqrt(squares / squares[-1]) @ directions.T
@@ -57,13 +57,13 @@ class Anisotropy:
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
-        return [(-FARTHEST, FARTHEST)] * len(self)
+        return [(-COEFFICIENT_BOUND, COEFFICIENT_BOUND)] * len(self)
 
-    def principal(self, coefficients: Array) -> tuple[Array, Array | None]:
+    def principal_axes(self, coefficients: Array) -> tuple[Array, Array | None]:
         """The factors on the length, and their directions as columns; None for those of the coordinates."""
-        stretch = self.origin @ la.expm(np.tensordot(coefficients, self.basis, 1))
-        if not self.turns or np.array_equal(stretch, np.eye(len(stretch))):
-            return np.diag(stretch), None
-        vectors, factors, _ = la.svd(stretch)  # The longest comes first.
+        transform = self.origin @ la.expm(np.tensordot(coefficients, self.basis, 1))
+        if not self.can_rotate or np.array_equal(transform, np.eye(len(transform))):
+            return np.diag(transform), None
+        vectors, factors, _ = la.svd(transform)  # The longest comes first.
         largest = vectors[np.argmax(np.abs(vectors), axis=0), np.arange(len(vectors))]
         return factors, vectors * np.sign(largest)

@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 PENALTY = 3.0
 #: Scatter does nothing below this share of the variance of its group's least noise, and an error of the model below
 #: this share of its typical variance.
-NEGLIGIBLE_SCATTER, NEGLIGIBLE_MODEL_ERROR = 0.01, 1e-14
+NEGLIGIBLE_EXTRA_NOISE, NEGLIGIBLE_MODEL_ERROR = 0.01, 1e-14
 #: The factor of an extra may be this many times its typical one. Its fit starts at this share of that.
-HIGHEST_EXTRA, FIRST_EXTRA = 20.0, 2.5e-3
+HIGHEST_OPTIONAL, INITIAL_OPTIONAL = 20.0, 2.5e-3
 
 
 @dataclass(frozen=True)
@@ -30,20 +30,20 @@ class VarianceRange:
     highest: float
 
     @classmethod
-    def of_extra(cls, typical: float, negligible: float) -> "VarianceRange":
-        return cls(typical, min(negligible, 1e-3 * typical), HIGHEST_EXTRA * typical)
+    def for_optional(cls, typical: float, negligible: float) -> "VarianceRange":
+        return cls(typical, min(negligible, 1e-3 * typical), HIGHEST_OPTIONAL * typical)
 
 
 class VarianceComponent(ABC):
-    """Terms are equal if they stand for the same cause. The numbers of a ``shape`` are logarithms, near 0 by its prior.
+    """Terms are equal if they stand for the same cause. The numbers of a ``log_scales`` are logarithms, near 0 by its prior.
 
     Attributes:
         extra: whether the factor is likely to be zero. Then the term is left out unless it earns its price.
         held: the factor with which the term is in a view's covariance already.
     """
 
-    extra = True
-    held = 0.0
+    optional = True
+    baseline = 0.0
 
     @property
     def penalty(self) -> float:
@@ -51,31 +51,31 @@ class VarianceComponent(ABC):
         return PENALTY
 
     @property
-    def shape_bounds(self) -> list[tuple[float, float]]:
+    def log_scale_bounds(self) -> list[tuple[float, float]]:
         return []
 
     @abstractmethod
-    def range(self, linear_model: "LinearGaussianModel") -> VarianceRange: ...
+    def variance_range(self, linear_model: "LinearGaussianModel") -> VarianceRange: ...
 
     @abstractmethod
-    def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
-        """That of the summary for a factor of 1, or its diagonal. It is smooth in ``shape`` while ``near`` stays."""
+    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array:
+        """That of the summary for a factor of 1, or its diagonal. It is smooth in ``log_scales`` while ``anchor`` stays."""
 
     @abstractmethod
-    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
+    def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
         """``hyperparameters`` with this term."""
 
-    def first(self, linear_model: "LinearGaussianModel") -> Array:
+    def initial_values(self, linear_model: "LinearGaussianModel") -> Array:
         """The factor with which an extra is first tried."""
-        return np.array([FIRST_EXTRA * self.range(linear_model).typical])
+        return np.array([INITIAL_OPTIONAL * self.variance_range(linear_model).typical])
 
 
 #: The terms that are to explain the data, each with its factor and then its shape.
 CovarianceModel: TypeAlias = dict[VarianceComponent, Array]
 
 
-def variance_of(covariance_model: CovarianceModel, term: VarianceComponent) -> float:
-    return float(covariance_model[term][0]) if term in covariance_model else term.held
+def variance_of(covariance_model: CovarianceModel, component: VarianceComponent) -> float:
+    return float(covariance_model[component][0]) if component in covariance_model else component.baseline
 
 
 @dataclass(frozen=True)
@@ -90,16 +90,16 @@ class ExtraNoise(VarianceComponent):
         """A rough field explains the parameter's just as well, and keeps the measured values in its intervals."""
         return 5 * PENALTY if self.of_parameter else PENALTY
 
-    def range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
+    def variance_range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
         least = linear_model.scales.noise[linear_model.data.group == self.group].min()
-        return VarianceRange.of_extra(linear_model.typical[self.group], NEGLIGIBLE_SCATTER * least**2)
+        return VarianceRange.for_optional(linear_model.typical[self.group], NEGLIGIBLE_EXTRA_NOISE * least**2)
 
-    def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
-        return linear_model.summary.variances((linear_model.data.group == self.group).astype(float))
+    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array:
+        return linear_model.superobs.variances((linear_model.data.group == self.group).astype(float))
 
-    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
+    def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
         extra_variances = list(hyperparameters.noise.extra_variances)
-        extra_variances[self.group] = factor
+        extra_variances[self.group] = variance
         return replace(hyperparameters, noise=replace(hyperparameters.noise, extra_variances=extra_variances))
 
 
@@ -112,15 +112,15 @@ class ModelError(VarianceComponent):
         """It looks much like scatter, which is the milder thing to assume."""
         return 2 * PENALTY
 
-    def range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
+    def variance_range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
         """Its typical size is that which would blur the data by their typical variance."""
         largest = (
-            np.max(np.diag(linear_model.linear.model_error) / linear_model.typical[linear_model.summary.group]) or 1.0
+            np.max(np.diag(linear_model.linear.model_error) / linear_model.typical[linear_model.superobs.group]) or 1.0
         )
-        return VarianceRange.of_extra(1 / largest, NEGLIGIBLE_MODEL_ERROR / largest)
+        return VarianceRange.for_optional(1 / largest, NEGLIGIBLE_MODEL_ERROR / largest)
 
-    def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
+    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array:
         return linear_model.linear.model_error
 
-    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
-        return replace(hyperparameters, residual_variance=factor)
+    def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
+        return replace(hyperparameters, residual_variance=variance)

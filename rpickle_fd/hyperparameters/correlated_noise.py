@@ -29,39 +29,39 @@ SHORTEST, TYPICAL_LENGTH, LONGEST = 0.002, 0.05, 1.5
 #: The smoothness of the Matérn kernel of fitted noise.
 SMOOTHNESS = 1.5
 #: The fewest measurements in a run that can show errors which they share.
-SHORTEST_RUN = 10
+SHORTEST_SERIES = 10
 #: The least share of the stated noise's variance that may be left as each measurement's own.
-LEAST_OWN = 1e-4
+LEAST_INDEPENDENT = 1e-4
 
 
-def seen_through(weights: sp.csr_matrix, noise_blocks: list[NoiseBlock]) -> Array:
+def projected_noise_covariance(weights: sp.csr_matrix, noise_blocks: list[NoiseBlock]) -> Array:
     """The covariance of ``weights`` times the measurements, from the errors that they share."""
     total = np.zeros((weights.shape[0],) * 2)
     by_column = weights.tocsc()
-    for rows, errors in noise_blocks:
-        mine = by_column[:, rows]
-        touched = np.unique(mine.indices)
-        total[np.ix_(touched, touched)] += _seen(mine.tocsr()[touched], errors)
+    for rows, noise in noise_blocks:
+        block_weights = by_column[:, rows]
+        touched = np.unique(block_weights.indices)
+        total[np.ix_(touched, touched)] += _projected_block(block_weights.tocsr()[touched], noise)
     return total
 
 
-def _seen(weights: sp.csr_matrix, errors: NoiseCovariance) -> Array:
-    places, site = np.unique(errors.places, return_inverse=True, axis=0)
-    errors = replace(errors, places=places)
+def _projected_block(weights: sp.csr_matrix, noise: NoiseCovariance) -> Array:
+    places, site = np.unique(noise.places, return_inverse=True, axis=0)
+    noise = replace(noise, places=places)
     weights = weights @ sp.csr_matrix((np.ones(site.size), (np.arange(site.size), site.ravel())))
-    if len(places) <= DENSE_POINTS or not callable(errors.covariance):
-        half = np.hstack([weights @ errors.between(slice(None), some) for some in blocks(len(places), 500)])
+    if len(places) <= DENSE_POINTS or not callable(noise.covariance):
+        half = np.hstack([weights @ noise.between(slice(None), some) for some in blocks(len(places), 500)])
         return weights @ half.T
-    return _root(errors).seen_through(RowDistributedMatrix.of(weights.T))
+    return _vecchia_factor(noise).seen_through(RowDistributedMatrix.of(weights.T))
 
 
-def _root(errors: NoiseCovariance) -> VecchiaFactor:
-    ordering = Ordering(errors.places, np.empty(0, dtype=int))
-    mean = np.zeros(len(errors.places))
-    kernel = as_sum_kernel(errors.covariance)
+def _vecchia_factor(noise: NoiseCovariance) -> VecchiaFactor:
+    ordering = Ordering(noise.places, np.empty(0, dtype=int))
+    mean = np.zeros(len(noise.places))
+    kernel = as_sum_kernel(noise.covariance)
     if kernel is not None:
-        return stationary_factor(kernel, kernel.matern.turned(errors.places), ordering, NEIGHBOURS, mean)
-    return regressed(from_blocks(errors.between, ordering.nearness), ordering.graph(NEIGHBOURS), mean)
+        return stationary_factor(kernel, kernel.matern.turned(noise.places), ordering, NEIGHBOURS, mean)
+    return regressed(from_blocks(noise.between, ordering.nearness), ordering.graph(NEIGHBOURS), mean)
 
 
 @dataclass(frozen=True)
@@ -74,14 +74,14 @@ class CorrelatedNoiseVariance(VarianceComponent):
     extent: float
 
     @classmethod
-    def possible(cls, data: ObservationSet) -> list["CorrelatedNoiseVariance"]:
+    def candidates(cls, data: ObservationSet) -> list["CorrelatedNoiseVariance"]:
         """Those of the parameter's own measurements could not be told from the field."""
         kinds = np.unique(np.column_stack([data.group, data.joined("component")])[data.of_state], axis=0)
         found = []
         for (group, component), in_time in product(kinds.tolist(), (False, True)):
             members = data.members(group, component)
-            runs = [places for _, places in series(data, members, in_time) if len(places) >= SHORTEST_RUN]
-            extent = max((float(np.linalg.norm(np.ptp(places, axis=0))) for places in runs), default=0.0)
+            all_series = [places for _, places in series(data, members, in_time) if len(places) >= SHORTEST_SERIES]
+            extent = max((float(np.linalg.norm(np.ptp(places, axis=0))) for places in all_series), default=0.0)
             if extent and not is_shared(data.joined("noise_covariance")[members]).any():
                 found.append(cls(group, component, in_time, extent))
         return found
@@ -95,24 +95,26 @@ class CorrelatedNoiseVariance(VarianceComponent):
         return 2 * PENALTY
 
     @property
-    def shape_bounds(self) -> list[tuple[float, float]]:
+    def log_scale_bounds(self) -> list[tuple[float, float]]:
         return [(np.log(SHORTEST / TYPICAL_LENGTH), np.log(LONGEST / TYPICAL_LENGTH))]
 
-    def range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
-        return ExtraNoise(self.group).range(linear_model)
+    def variance_range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
+        return ExtraNoise(self.group).variance_range(linear_model)
 
-    def first(self, linear_model: "LinearGaussianModel") -> Array:
-        return np.append(super().first(linear_model), 0.0)
+    def initial_values(self, linear_model: "LinearGaussianModel") -> Array:
+        return np.append(super().initial_values(linear_model), 0.0)
 
-    def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
-        return seen_through(linear_model.summary.weights, self._errors(1.0, shape).noise_blocks(linear_model.data))
+    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array:
+        return projected_noise_covariance(
+            linear_model.superobs.weights, self._noise(1.0, log_scales).noise_blocks(linear_model.data)
+        )
 
-    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
-        correlated = [*hyperparameters.noise.correlated, self._errors(factor, shape)]
+    def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
+        correlated = [*hyperparameters.noise.correlated, self._noise(variance, log_scales)]
         return replace(hyperparameters, noise=replace(hyperparameters.noise, correlated=correlated))
 
-    def _errors(self, variance: float, shape: Array) -> CorrelatedNoise:
-        length = TYPICAL_LENGTH * self.extent * float(np.exp(shape[0]))
+    def _noise(self, variance: float, log_scales: Array) -> CorrelatedNoise:
+        length = TYPICAL_LENGTH * self.extent * float(np.exp(log_scales[0]))
         return CorrelatedNoise(self.group, self.component, self.in_time, Matern(SMOOTHNESS, variance, length))
 
 
@@ -123,23 +125,23 @@ class IndependentFraction(VarianceComponent):
     group: int
     component: int
 
-    extra = False
-    held = 1.0
+    optional = False
+    baseline = 1.0
 
-    def range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
-        return VarianceRange(1.0, LEAST_OWN, 1.0)
+    def variance_range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
+        return VarianceRange(1.0, LEAST_INDEPENDENT, 1.0)
 
-    def first(self, linear_model: "LinearGaussianModel") -> Array:
+    def initial_values(self, linear_model: "LinearGaussianModel") -> Array:
         return np.ones(1)
 
-    def covariance(self, linear_model: "LinearGaussianModel", shape: Array, near: Array) -> Array:
-        return linear_model.summary.variances(
+    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array:
+        return linear_model.superobs.variances(
             linear_model.data.members(self.group, self.component) * linear_model.scales.noise**2
         )
 
-    def chosen(self, hyperparameters: Hyperparameters, factor: float, shape: Array) -> Hyperparameters:
+    def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
         correlated = [
-            replace(each, independent_fraction=factor)
+            replace(each, independent_fraction=variance)
             if IndependentFraction(each.group, each.component) == self
             else each
             for each in hyperparameters.noise.correlated

@@ -14,26 +14,26 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.progress import set_status
 from .components import CovarianceModel, ExtraNoise, VarianceComponent
-from .correlated_noise import CorrelatedNoiseVariance, IndependentFraction, seen_through
+from .correlated_noise import CorrelatedNoiseVariance, IndependentFraction, projected_noise_covariance
 from .linear_model import LinearGaussianModel, OutlierResiduals
-from .marginal_likelihood import Fit, MarginalLikelihood
+from .marginal_likelihood import CovarianceFit, MarginalLikelihood
 from .matern_components import MaternFamily, MaternVariance, MicroscaleVariance
-from .outliers import FAR_OUT, OUTLIER_PENALTY, OutlierResult, far_out, find_outliers
+from .outliers import GROSS_FACTOR, OUTLIER_PENALTY, OutlierResult, find_outliers, gross_outliers
 from .stepwise import StepwiseSelector, score
 from .super_observations import SuperObservations
 
 #: The first MAP must not chase data that will turn out to be noisy: their noise is this share of their spread.
-LOOSE = 0.03
+INITIAL_LOOSENESS = 0.03
 #: A MAP is near enough for linearizing when it is within a posterior standard deviation, or has had this many steps.
-NEAR = {"tao_gatol": 1.0, "tao_max_it": 25}
+COARSE_TOLERANCES = {"tao_gatol": 1.0, "tao_max_it": 25}
 #: The most MAPs for one set of terms, and the most terms that are tried at their own MAPs.
 MAX_ROUNDS, MAX_ADDITIONS = 6, 8
 #: Two accounts have much the same MAP if none of their variances and lengths differ by more than this factor.
-ALIKE = 2
+SIMILAR_FACTOR = 2
 
 
 class EmpiricalBayes:
-    """Starts from the simplest account, whose loose problem is ``first``. Collective over the mesh.
+    """Starts from the simplest account, whose loose problem is ``initial_problem``. Collective over the mesh.
 
     Attributes:
         fields: those that are open, by their place among the parts of the unknowns.
@@ -49,76 +49,82 @@ class EmpiricalBayes:
             for index, spec in enumerate(inputs.prior_specs)
             if spec.field is None
         }
-        self._near: tuple[Array, Array] | None = None
+        self._linearization_point: tuple[Array, Array] | None = None
         self._units: list[float] = []
-        self._set_aside(far_out(data))
-        self.fit = Fit(dict(field.simplest() for field in self.fields.values()), np.inf)
-        self.first = self._first_problem()
+        self._set_outliers(gross_outliers(data))
+        self.fit = CovarianceFit(dict(field.simplest() for field in self.fields.values()), np.inf)
+        self.initial_problem = self._initial_problem()
 
     @property
     def score(self) -> float:
         return score(self.fit) + OUTLIER_PENALTY * len(self.outliers)
 
     def run(self, start: Array) -> tuple[Array, Array]:
-        """From these coefficients of the ``first`` problem. Gives the coefficients and the residual of its MAP."""
+        """From these coefficients of the ``initial_problem`` problem. Gives the coefficients and the residual of its MAP."""
         data = self._inputs.data
-        self._summary = SuperObservations.of(data, self._inputs.model.unknowns.size)
-        self._shared = seen_through(self._summary.weights, data.noise_blocks())
-        possible = CorrelatedNoiseVariance.possible(data)
-        minimum = _near_minimum(self.first, start)
-        loose = minimum.point.coefficients, minimum.point.residual
-        self._look_from(minimum)
+        self._superobs = SuperObservations.of(data, self._inputs.model.unknowns.size)
+        self._correlated_noise = projected_noise_covariance(self._superobs.weights, data.noise_blocks())
+        candidates = CorrelatedNoiseVariance.candidates(data)
+        minimum = _coarse_minimum(self.initial_problem, start)
+        initial_map = minimum.point.coefficients, minimum.point.residual
+        self._linearize_at(minimum)
         del minimum
-        self._settle(self._extras(every_scatter=True), stands=False)
-        refused: set[VarianceComponent] = set()
+        self._iterate_to_fixed_point(self._optional_components(with_all_extra_noise=True), may_stop_at_once=False)
+        rejected: set[VarianceComponent] = set()
         for _ in range(MAX_ADDITIONS):
             set_status("richer priors and errors")
-            rivals = StepwiseSelector(MarginalLikelihood(self.linear_model, self.outliers), self._extras()).rivals(
-                self.fit, possible, refused
-            )
-            new, rival = next(rivals, (None, self.fit))
-            del rivals
+            improvements = StepwiseSelector(
+                MarginalLikelihood(self.linear_model, self.outliers), self._optional_components()
+            ).improvements(self.fit, candidates, rejected)
+            new, candidate = next(improvements, (None, self.fit))
+            del improvements
             if new is None:
                 break
-            if not self._adopted(new, rival):
-                refused.add(new)
-        return loose
+            if not self._try_adopting(new, candidate):
+                rejected.add(new)
+        return initial_map
 
     def hyperparameters(self, covariance_model: CovarianceModel | None = None) -> Hyperparameters:
         """What an ``covariance_model`` amounts to; by default that of the latest fit."""
         inputs = self._inputs
         covariance_model = self.fit.covariance_model if covariance_model is None else covariance_model
-        errors = replace(
+        noise = replace(
             FittedNoise.none(inputs.data), outliers=list(self.outliers), outlier_residuals=list(self.outliers.values())
         )
         given = inputs.settings.residual_variance or 0.0
-        hyperparameters = Hyperparameters([None] * len(inputs.prior_specs), given, errors, self._units, self._near)
+        hyperparameters = Hyperparameters(
+            [None] * len(inputs.prior_specs), given, noise, self._units, self._linearization_point
+        )
         # A field's variation comes before what is added to it, and shared errors before what they leave.
-        for term in sorted(covariance_model, key=lambda term: (isinstance(term, IndependentFraction), term.extra)):
-            values = covariance_model[term]
-            hyperparameters = term.chosen(hyperparameters, float(values[0]), values[1:])
+        for component in sorted(
+            covariance_model, key=lambda component: (isinstance(component, IndependentFraction), component.optional)
+        ):
+            values = covariance_model[component]
+            hyperparameters = component.added_to(hyperparameters, float(values[0]), values[1:])
         return hyperparameters
 
-    def _first_problem(self) -> ReducedProblem:
+    def _initial_problem(self) -> ReducedProblem:
         """A value of the state that is far from the others stays aside only if the prior cannot reach it either."""
         data = self._inputs.data
-        problem = self._posed(LOOSE)
+        problem = self._problem(INITIAL_LOOSENESS)
         predicted = data.operator(problem.unknowns_at(problem.start), problem.initial_state)
-        reached = data.of_state & (np.abs(data.joined("values") - predicted) < FAR_OUT * self._builder.scales.spread)
+        reached = data.of_state & (
+            np.abs(data.joined("values") - predicted) < GROSS_FACTOR * self._builder.scales.spread
+        )
         if not reached[list(self.outliers)].any():
             return problem
-        self._set_aside({row: miss for row, miss in self.outliers.items() if not reached[row]})
-        return self._posed(LOOSE)
+        self._set_outliers({row: residual for row, residual in self.outliers.items() if not reached[row]})
+        return self._problem(INITIAL_LOOSENESS)
 
-    def _adopted(self, new: VarianceComponent, rival: Fit) -> bool:
-        """Whether the ``rival`` is still cheaper at its own MAP. If not, the old account comes back.
+    def _try_adopting(self, new: VarianceComponent, candidate: CovarianceFit) -> bool:
+        """Whether the ``candidate`` is still cheaper at its own MAP. If not, the old account comes back.
 
         A richer prior must explain the same values of the parameter: one that rules out a channel is no better.
         """
-        outlier_result, near, to_beat = self.outlier_result, self._near, self.score
-        self.fit = rival
-        self._move()
-        self._settle(self._extras(), stands=True)
+        outlier_result, point_before, to_beat = self.outlier_result, self._linearization_point, self.score
+        self.fit = candidate
+        self._relinearize()
+        self._iterate_to_fixed_point(self._optional_components(), may_stop_at_once=True)
         dropped = [
             row for row in self.outliers.keys() - outlier_result.outliers.keys() if not self._inputs.data.of_state[row]
         ]
@@ -129,81 +135,95 @@ class EmpiricalBayes:
         ):
             return True
         self._accept(outlier_result)
-        self._near = near
-        self._move()
+        self._linearization_point = point_before
+        self._relinearize()
         return False
 
-    def _settle(self, extras: list[VarianceComponent], stands: bool) -> None:
-        """Fit and move in turn. ``stands`` is whether the first fit may be the last.
+    def _iterate_to_fixed_point(self, optional: list[VarianceComponent], may_stop_at_once: bool) -> None:
+        """Fit and move in turn. ``may_stop_at_once`` is whether the first fit may be the last.
 
         The errors of a linearization look like scatter. So scatter must also be called for at the MAP that it leads
         to, and once it is not, it is not tried again.
         """
         for attempt in range(MAX_ROUNDS):
-            before, wild_before = self.fit.covariance_model, self.outliers
-            self._refit(extras)
-            extras = [term for term in extras if not isinstance(term, ExtraNoise) or term in self.fit.covariance_model]
-            alike = _alike(before, self.fit.covariance_model) and wild_before.keys() == self.outliers.keys()
-            if (alike and (stands or attempt > 0)) or attempt == MAX_ROUNDS - 1:
+            before, outliers_before = self.fit.covariance_model, self.outliers
+            self._refit(optional)
+            optional = [
+                component
+                for component in optional
+                if not isinstance(component, ExtraNoise) or component in self.fit.covariance_model
+            ]
+            is_similar = (
+                _are_similar(before, self.fit.covariance_model) and outliers_before.keys() == self.outliers.keys()
+            )
+            if (is_similar and (may_stop_at_once or attempt > 0)) or attempt == MAX_ROUNDS - 1:
                 return
-            self._move()
+            self._relinearize()
 
-    def _refit(self, extras: list[VarianceComponent]) -> None:
-        def refit(fit: Fit, aside: OutlierResiduals) -> Fit:
-            self._set_aside(aside)
-            return StepwiseSelector(MarginalLikelihood(self.linear_model, aside), extras).refitted(fit.covariance_model)
+    def _refit(self, optional: list[VarianceComponent]) -> None:
+        def refit(fit: CovarianceFit, outliers: OutlierResiduals) -> CovarianceFit:
+            self._set_outliers(outliers)
+            return StepwiseSelector(MarginalLikelihood(self.linear_model, outliers), optional).refit(
+                fit.covariance_model
+            )
 
         self._accept(find_outliers(self.linear_model, refit(self.fit, self.outliers), self.outliers, refit))
 
     def _accept(self, outlier_result: OutlierResult) -> None:
         self.outlier_result = outlier_result
         self.fit = outlier_result.fit
-        self._set_aside(outlier_result.outliers)
+        self._set_outliers(outlier_result.outliers)
 
-    def _extras(self, every_scatter: bool = False) -> list[VarianceComponent]:
-        fine = [MicroscaleVariance(field) for field in self.fields.values() if field.spec.variance is None]
+    def _optional_components(self, with_all_extra_noise: bool = False) -> list[VarianceComponent]:
+        microscale = [MicroscaleVariance(field) for field in self.fields.values() if field.spec.variance is None]
         groups = enumerate(self._inputs.data.groups)
-        scatter = [
+        extra_noise = [
             ExtraNoise(number, group.kind == "parameter") for number, group in groups if group.may_have_extra_noise
         ]
-        return [*fine, *(term for term in scatter if every_scatter or term in self.fit.covariance_model)]
+        return [
+            *microscale,
+            *(component for component in extra_noise if with_all_extra_noise or component in self.fit.covariance_model),
+        ]
 
-    def _set_aside(self, outliers: OutlierResiduals) -> None:
+    def _set_outliers(self, outliers: OutlierResiduals) -> None:
         self.outliers = outliers
         direct = self._inputs.data.parameter
         kept = ~np.isin(np.arange(len(direct)), list(outliers))
         for index, field in self.fields.items():
-            field.centre(kept[direct.block == index])
+            field.centre_on(kept[direct.block == index])
 
-    def _posed(self, looseness: float) -> ReducedProblem:
+    def _problem(self, looseness: float) -> ReducedProblem:
         return self._builder.problem(self.hyperparameters(), looseness)
 
-    def _move(self) -> None:
+    def _relinearize(self) -> None:
         """To the MAP of the latest fit."""
         del self.linear_model  # It holds a factorization and a tall matrix.
-        problem = self._posed(0.0)
-        self._look_from(_near_minimum(problem, problem.start))
+        problem = self._problem(0.0)
+        self._linearize_at(_coarse_minimum(problem, problem.start))
 
-    def _look_from(self, minimum: MinimizationResult) -> None:
+    def _linearize_at(self, minimum: MinimizationResult) -> None:
         point = cast(ReducedLinearization, minimum.point)
-        self._near = point.y, point.u
+        self._linearization_point = point.y, point.u
         self._units = self._builder.scales.units.tolist()
         self.linear_model = LinearGaussianModel(
-            self._inputs, self._builder, self._summary, self._shared, self.fields, point, self.outliers
+            self._inputs, self._builder, self._superobs, self._correlated_noise, self.fields, point, self.outliers
         )
 
 
-def _near_minimum(problem: ReducedProblem, start: Array) -> MinimizationResult:
-    with Minimizer(problem.size, NEAR, "rpickle_choice") as minimize:
+def _coarse_minimum(problem: ReducedProblem, start: Array) -> MinimizationResult:
+    with Minimizer(problem.size, COARSE_TOLERANCES, "rpickle_choice") as minimize:
         result = minimize(problem.at(start), np.zeros(problem.size), np.zeros(problem.rows))
     if result.failure:
         raise SolveError(f"while choosing the settings, {result.failure}")
     return result
 
 
-def _alike(one: CovarianceModel, other: CovarianceModel) -> bool:
+def _are_similar(one: CovarianceModel, other: CovarianceModel) -> bool:
     """Whether the MAPs of two accounts would be much the same."""
     if one.keys() != other.keys():
         return False
-    changes = [np.append(np.log(one[term][0] / other[term][0]), one[term][1:] - other[term][1:]) for term in one]
-    return all(np.abs(change).max() <= np.log(ALIKE) for change in changes)
+    changes = [
+        np.append(np.log(one[component][0] / other[component][0]), one[component][1:] - other[component][1:])
+        for component in one
+    ]
+    return all(np.abs(change).max() <= np.log(SIMILAR_FACTOR) for change in changes)

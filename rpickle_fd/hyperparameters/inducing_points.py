@@ -26,50 +26,52 @@ LEVEL_VARIANCE = 10.0
 
 @dataclass(frozen=True, eq=False)
 class InducingSensitivity:
-    """A derivative S as one by the nodes of the net, and SᵀC S for what the typical prior has ``between`` them."""
+    """A derivative S as one by the nodes of the net, and SᵀC S for what the typical prior has ``remainder`` them."""
 
     sensitivity: RowDistributedMatrix
-    between: Array
+    remainder: Array
 
 
 class InducingPoints:
-    """Of these ``nodes``, which are the first in the order of the ``roots``, for priors like the ``typical`` one."""
+    """Of these ``nodes``, which are the first in the order of the ``factors``, for priors like the ``typical`` one."""
 
-    def __init__(self, space: Space, roots: FactorBuilder, nodes: Array, typical: Matern) -> None:
+    def __init__(self, space: Space, factors: FactorBuilder, nodes: Array, typical: Matern) -> None:
         self._space = space
         self._nodes = nodes
         self._orderings = Orderings(space, np.empty(0, dtype=int), nodes)
-        root = roots.sparse(KernelField.of(space, np.zeros(space.size), SumKernel(typical, LEVEL_VARIANCE)))
-        self._usual_deviation = np.median(root.deviations[nodes])
-        root.weights[np.isin(root.order, nodes)] = 0.0
-        on_net = np.isin(np.arange(space.size), nodes)
-        self._kriging = replace(root, deviations=1.0 * on_net)
-        self._rest = replace(root, deviations=root.deviations * ~on_net)
+        factor = factors.sparse(KernelField.of(space, np.zeros(space.size), SumKernel(typical, LEVEL_VARIANCE)))
+        self._usual_deviation = np.median(factor.deviations[nodes])
+        factor.weights[np.isin(factor.order, nodes)] = 0.0
+        is_inducing = np.isin(np.arange(space.size), nodes)
+        self._kriging = replace(factor, deviations=1.0 * is_inducing)
+        self._rest = replace(factor, deviations=factor.deviations * ~is_inducing)
 
     @classmethod
-    def of(cls, space: Space, roots: FactorBuilder, typical: Matern) -> "InducingPoints | None":
+    def of(cls, space: Space, factors: FactorBuilder, typical: Matern) -> "InducingPoints | None":
         """None if it would not be much smaller than the mesh."""
         if space.size < 2 * FEWEST_NODES:
             return None
-        ordering = roots.orderings.near_for(typical)
+        ordering = factors.orderings.near_for(typical)
         nodes = np.sort(ordering.order[: max(ordering.count_after(HALVINGS), FEWEST_NODES)])
-        return cls(space, roots, nodes, typical) if space.size >= 2 * len(nodes) else None
+        return cls(space, factors, nodes, typical) if space.size >= 2 * len(nodes) else None
 
-    def gathered(self, sensitivity: RowDistributedMatrix) -> InducingSensitivity:
-        def on_net(columns: slice) -> Array:
+    def restricted(self, sensitivity: RowDistributedMatrix) -> InducingSensitivity:
+        def at_inducing_points(columns: slice) -> Array:
             return self._kriging.transposed_times(sensitivity.columns(columns))[self._nodes]
 
         comm = sensitivity.comm
         shape = len(self._nodes), sensitivity.count
-        gathered = compact(on_net, shape, block_width(sensitivity.height, comm.size), comm, sensitivity.sums)
-        return InducingSensitivity(gathered, self._rest.seen_through(sensitivity))
+        restricted = compact(
+            at_inducing_points, shape, block_width(sensitivity.height, comm.size), comm, sensitivity.sums
+        )
+        return InducingSensitivity(restricted, self._rest.seen_through(sensitivity))
 
-    def seen(self, gathered: InducingSensitivity, kernel: Matern, like: Matern) -> Array:
+    def projected_covariance(self, restricted: InducingSensitivity, kernel: Matern, like: Matern) -> Array:
         """SᵀC S for the covariance C of ``kernel``, with neighbours that are near for the one that it is ``like``."""
         on_points, points = KernelField.of(self._space, np.empty(0), kernel).placed
         ours = as_sum_kernel(on_points)
         assert ours is not None
         ordering = self._orderings.near_for(like)
-        root = stationary_factor(ours, points[self._nodes], ordering, NEIGHBOURS[0], np.zeros(len(self._nodes)))
-        left = (np.median(root.deviations) / self._usual_deviation) ** 2
-        return root.seen_through(gathered.sensitivity) + left * gathered.between
+        factor = stationary_factor(ours, points[self._nodes], ordering, NEIGHBOURS[0], np.zeros(len(self._nodes)))
+        left = (np.median(factor.deviations) / self._usual_deviation) ** 2
+        return factor.seen_through(restricted.sensitivity) + left * restricted.remainder

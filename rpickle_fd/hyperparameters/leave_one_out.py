@@ -21,19 +21,19 @@ class LeaveOneOutPredictions:
     inverse: Array
 
     @classmethod
-    def of(cls, covariance: Array, anomaly: Array, aside: Array) -> "LeaveOneOutPredictions":
+    def of(cls, covariance: Array, anomaly: Array, excluded: Array) -> "LeaveOneOutPredictions":
         """Held out, a kept row i has the variance 1/(C⁻¹)ᵢᵢ, and is missed by that times (C⁻¹ anomaly)ᵢ."""
-        kept = np.ix_(~aside, ~aside)
+        kept = np.ix_(~excluded, ~excluded)
         inverse = np.zeros_like(covariance)
-        inverse[kept] = la.cho_solve((stable_cholesky(covariance[kept]), True), np.eye(np.sum(~aside)))
-        weights = inverse @ np.where(aside, 0.0, anomaly)
-        variances = 1 / np.where(aside, 1.0, np.diag(inverse))
+        inverse[kept] = la.cho_solve((stable_cholesky(covariance[kept]), True), np.eye(np.sum(~excluded)))
+        weights = inverse @ np.where(excluded, 0.0, anomaly)
+        variances = 1 / np.where(excluded, 1.0, np.diag(inverse))
         errors = weights * variances
 
-        cross = covariance[aside]
-        whole = np.diag(covariance)[aside]
-        errors[aside] = anomaly[aside] - cross @ weights
-        variances[aside] = np.maximum(whole - np.sum(cross @ inverse * cross, axis=1), 1e-12 * whole)
+        cross = covariance[excluded]
+        whole = np.diag(covariance)[excluded]
+        errors[excluded] = anomaly[excluded] - cross @ weights
+        variances[excluded] = np.maximum(whole - np.sum(cross @ inverse * cross, axis=1), 1e-12 * whole)
         return cls(errors, variances, inverse)
 
     @property

@@ -16,16 +16,16 @@ from .components import CovarianceModel, VarianceComponent
 from .linear_model import LinearGaussianModel, OutlierResiduals
 
 #: The standard deviation of the prior of a logarithm.
-LOG_SPREAD = 1.5
+LOG_PRIOR_STD = 1.5
 #: The rate of the prior of an extra's standard deviation, when that is measured in its typical one.
-EXTRA_RATE = 3.0
+OPTIONAL_PRIOR_RATE = 3.0
 #: How far a log factor may fall and rise in one step, and how far a number of a shape may move.
 LONGEST_FALL, LONGEST_RISE, LONGEST_MOVE = 4.0, 3.0, 1.0
 #: The shares of a step that are tried, until one lowers the surprise.
 FRACTIONS = (1.0, 0.4, 0.1)
 #: A fit ends when a step promises less than this gain: one of the factors, or one of the shapes, which costs far more.
-SETTLED, SHAPES_SETTLED = 0.01, 0.1
-MAX_STEPS, MAX_SHAPE_STEPS = 40, 10
+VARIANCE_TOLERANCE, SCALE_TOLERANCE = 0.01, 0.1
+MAX_STEPS, MAX_SCALE_STEPS = 40, 10
 #: The step of the differences that give the derivatives by a shape.
 DIFFERENCE = 0.05
 #: A fit that must reach some surprise gives up when even this many times its promised gain would not do.
@@ -33,7 +33,7 @@ OPTIMISM = 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class CovarianceFit:
     """An ``covariance_model``, and its surprise up to a constant."""
 
     covariance_model: CovarianceModel
@@ -41,7 +41,7 @@ class Fit:
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class _Iterate:
     """Some ``logs``, the terms' ``matrices`` for them, the Cholesky factor of the covariance K, and K⁻¹ anomaly."""
 
     logs: Array
@@ -52,31 +52,31 @@ class _Trial:
 
 
 class MarginalLikelihood:
-    """That of the ``linear_model``'s summary, with some measurements ``aside``."""
+    """That of the ``linear_model``'s summary, with some measurements ``outliers``."""
 
-    def __init__(self, linear_model: LinearGaussianModel, aside: OutlierResiduals) -> None:
+    def __init__(self, linear_model: LinearGaussianModel, outliers: OutlierResiduals) -> None:
         self.linear_model = linear_model
-        self.anomaly = linear_model.anomaly(aside)
-        self.errors = linear_model.errors(aside)
+        self.anomaly = linear_model.anomaly(outliers)
+        self.fixed_covariance = linear_model.fixed_covariance(outliers)
 
-    def fit(self, start: CovarianceModel, shapes: bool = True, goal: float = np.inf) -> Fit:
-        """The best factors from ``start`` on, and the best ``shapes`` too unless it cannot get below the ``goal``."""
+    def fit(self, start: CovarianceModel, fit_scales: bool = True, goal: float = np.inf) -> CovarianceFit:
+        """The best factors from ``start`` on, and the minimize ``fit_scales`` too unless it cannot get below the ``goal``."""
         if not len(self.anomaly):
-            return Fit(start, 0.0)
-        return _AverageInformationNewton(self, start).best(shapes, goal)
+            return CovarianceFit(start, 0.0)
+        return _AverageInformationNewton(self, start).minimize(fit_scales, goal)
 
     def standard_errors(self, covariance_model: CovarianceModel) -> dict[VarianceComponent, Array]:
         """Those of each log factor and shape of a fitted ``covariance_model``, with the other numbers as uncertain."""
         if not len(self.anomaly):
-            return {term: np.full(len(values), LOG_SPREAD) for term, values in covariance_model.items()}
+            return {component: np.full(len(values), LOG_PRIOR_STD) for component, values in covariance_model.items()}
         return _AverageInformationNewton(self, covariance_model).standard_errors()
 
 
 def covariance_of(linear_model: LinearGaussianModel, covariance_model: CovarianceModel) -> Array:
     """The summary's covariance from the terms of an ``covariance_model``."""
-    total = np.zeros((len(linear_model.summary),) * 2)
-    for term, values in covariance_model.items():
-        _add(total, linear_model.covariance(term, values[1:], values[1:]), values[0] - term.held)
+    total = np.zeros((len(linear_model.superobs),) * 2)
+    for component, values in covariance_model.items():
+        _add_scaled(total, linear_model.covariance(component, values[1:], values[1:]), values[0] - component.baseline)
     return total
 
 
@@ -88,82 +88,91 @@ class _AverageInformationNewton:
 
     def __init__(self, likelihood: MarginalLikelihood, start: CovarianceModel) -> None:
         self._likelihood = likelihood
-        self._terms = list(start)
-        ranges = [term.range(likelihood.linear_model) for term in start]
+        self._components = list(start)
+        ranges = [component.variance_range(likelihood.linear_model) for component in start]
         self._typical = np.array([each.typical for each in ranges])
         counts = np.array([len(values) for values in start.values()], dtype=int)
         self._ends = np.cumsum(counts)
-        self._factors = self._ends - counts
+        self._variance_indices = self._ends - counts
         bounds = []
         logs = []
-        for term, each in zip(start, ranges, strict=True):
-            bounds += [np.log([each.lowest, each.highest]) - np.log(each.typical), *term.shape_bounds]
-            logs += [np.log(start[term][0] / each.typical), *start[term][1:]]
+        for component, each in zip(start, ranges, strict=True):
+            bounds += [np.log([each.lowest, each.highest]) - np.log(each.typical), *component.log_scale_bounds]
+            logs += [np.log(start[component][0] / each.typical), *start[component][1:]]
         self._lowest, self._highest = np.reshape(bounds, (-1, 2)).T
         self._start = np.clip(logs, self._lowest, self._highest)
-        self._is_factor = np.isin(np.arange(len(logs)), self._factors)
-        self._is_extra = np.isin(np.arange(len(logs)), list(compress(self._factors, (term.extra for term in start))))
+        self._is_variance = np.isin(np.arange(len(logs)), self._variance_indices)
+        self._is_optional = np.isin(
+            np.arange(len(logs)), list(compress(self._variance_indices, (component.optional for component in start)))
+        )
 
-    def best(self, shapes: bool, goal: float) -> Fit:
-        trial = self._with_best_factors(self._at(self._start))
-        for _ in range(MAX_SHAPE_STEPS if shapes and not self._is_factor.all() else 0):
-            step, promised = self._step(trial, self._lowest < self._highest)
-            if promised < SHAPES_SETTLED or trial.neg_log_evidence - OPTIMISM * promised > goal:
+    def minimize(self, fit_scales: bool, goal: float) -> CovarianceFit:
+        trial = self._with_best_variances(self._evaluate(self._start))
+        for _ in range(MAX_SCALE_STEPS if fit_scales and not self._is_variance.all() else 0):
+            step, predicted_gain = self._newton_step(trial, self._lowest < self._highest)
+            if predicted_gain < SCALE_TOLERANCE or trial.neg_log_evidence - OPTIMISM * predicted_gain > goal:
                 break
-            moved = (self._with_best_factors(self._at(trial.logs + share * step)) for share in FRACTIONS[:2])
+            moved = (self._with_best_variances(self._evaluate(trial.logs + share * step)) for share in FRACTIONS[:2])
             better = next((each for each in moved if each.neg_log_evidence < trial.neg_log_evidence), None)
             if better is None:
                 break
             trial = better
-        factors = self._typical * np.exp(trial.logs[self._factors])
-        values = [np.append(factor, shape) for factor, shape in zip(factors, self._shapes(trial.logs), strict=True)]
-        return Fit(dict(zip(self._terms, values, strict=True)), trial.neg_log_evidence)
+        variances = self._typical * np.exp(trial.logs[self._variance_indices])
+        values = [
+            np.append(weight, log_scales)
+            for weight, log_scales in zip(variances, self._log_scales(trial.logs), strict=True)
+        ]
+        return CovarianceFit(dict(zip(self._components, values, strict=True)), trial.neg_log_evidence)
 
     def standard_errors(self) -> dict[VarianceComponent, Array]:
         free = np.flatnonzero(self._lowest < self._highest)
         variances = np.zeros(len(self._start))
         if len(free):
-            _, information = self._derivatives(self._at(self._start), free)
+            _, information = self._derivatives(self._evaluate(self._start), free)
             # An extra that was kept is not as free to vanish as its prior says.
-            variances[free] = np.diag(la.inv(information + np.diag(self._is_extra[free] / LOG_SPREAD**2)))
-        return dict(zip(self._terms, np.split(np.sqrt(variances), self._ends)[:-1], strict=True))
+            variances[free] = np.diag(la.inv(information + np.diag(self._is_optional[free] / LOG_PRIOR_STD**2)))
+        return dict(zip(self._components, np.split(np.sqrt(variances), self._ends)[:-1], strict=True))
 
-    def _with_best_factors(self, trial: _Trial) -> _Trial:
-        free = self._is_factor & (self._lowest < self._highest)
+    def _with_best_variances(self, trial: _Iterate) -> _Iterate:
+        free = self._is_variance & (self._lowest < self._highest)
         for _ in range(MAX_STEPS if free.any() else 0):
-            step, promised = self._step(trial, free)
-            if promised < SETTLED:
+            step, predicted_gain = self._newton_step(trial, free)
+            if predicted_gain < VARIANCE_TOLERANCE:
                 break
-            moved = (self._at(trial.logs + share * step, trial.matrices) for share in FRACTIONS)
+            moved = (self._evaluate(trial.logs + share * step, trial.matrices) for share in FRACTIONS)
             better = next((each for each in moved if each.neg_log_evidence < trial.neg_log_evidence), None)
             if better is None:
                 break
             trial = better
         return trial
 
-    def _shapes(self, logs: Array) -> list[Array]:
-        return [logs[first + 1 : end] for first, end in zip(self._factors, self._ends, strict=True)]
+    def _log_scales(self, logs: Array) -> list[Array]:
+        return [logs[first + 1 : end] for first, end in zip(self._variance_indices, self._ends, strict=True)]
 
-    def _at(self, logs: Array, matrices: list[Array] | None = None) -> _Trial:
+    def _evaluate(self, logs: Array, matrices: list[Array] | None = None) -> _Iterate:
         likelihood = self._likelihood
         if matrices is None:
-            pairs = zip(self._terms, self._shapes(logs), strict=True)
-            matrices = [likelihood.linear_model.covariance(term, shape, shape) for term, shape in pairs]
-        covariance = likelihood.errors.copy()
-        factors = self._typical * np.exp(logs[self._factors])
-        for term, matrix, factor in zip(self._terms, matrices, factors, strict=True):
-            _add(covariance, matrix, factor - term.held)
+            pairs = zip(self._components, self._log_scales(logs), strict=True)
+            matrices = [
+                likelihood.linear_model.covariance(component, log_scales, log_scales) for component, log_scales in pairs
+            ]
+        covariance = likelihood.fixed_covariance.copy()
+        variances = self._typical * np.exp(logs[self._variance_indices])
+        for component, matrix, weight in zip(self._components, matrices, variances, strict=True):
+            _add_scaled(covariance, matrix, weight - component.baseline)
         lower = stable_cholesky(covariance)
         weights = la.cho_solve((lower, True), likelihood.anomaly, check_finite=False)
         of_data = 0.5 * likelihood.anomaly @ weights + np.log(np.diag(lower)).sum()
-        of_priors = np.where(self._is_extra, EXTRA_RATE * np.exp(logs / 2), 0.5 * (logs / LOG_SPREAD) ** 2)
-        return _Trial(logs, matrices, float(of_data + of_priors.sum()), lower, weights)
+        of_priors = np.where(
+            self._is_optional, OPTIONAL_PRIOR_RATE * np.exp(logs / 2), 0.5 * (logs / LOG_PRIOR_STD) ** 2
+        )
+        return _Iterate(logs, matrices, float(of_data + of_priors.sum()), lower, weights)
 
-    def _step(self, trial: _Trial, free: Array) -> tuple[Array, float]:
+    def _newton_step(self, trial: _Iterate, free: Array) -> tuple[Array, float]:
         """Newton's step in the ``free`` logs, within its bounds, and the gain that it promises."""
         gradient, information = self._derivatives(trial, np.flatnonzero(free))
-        fall = np.where(self._is_factor, LONGEST_FALL, LONGEST_MOVE)
-        rise = np.where(self._is_factor, LONGEST_RISE, LONGEST_MOVE)
+        fall = np.where(self._is_variance, LONGEST_FALL, LONGEST_MOVE)
+        rise = np.where(self._is_variance, LONGEST_RISE, LONGEST_MOVE)
         low = np.maximum(self._lowest - trial.logs, -fall)[free]
         high = np.minimum(self._highest - trial.logs, rise)[free]
         move = _bounded_step(gradient, information, low, high)
@@ -171,7 +180,7 @@ class _AverageInformationNewton:
         step[free] = move
         return step, float(-move @ (gradient + 0.5 * information @ move))
 
-    def _derivatives(self, trial: _Trial, places: Array) -> tuple[Array, Array]:
+    def _derivatives(self, trial: _Iterate, places: Array) -> tuple[Array, Array]:
         """The surprise's gradient in these ``places`` of the logs, and what stands for its Hessian.
 
         With w = K⁻¹ anomaly and v_k = K_k w for the derivative K_k, the data give ½ (tr K⁻¹K_k − w·v_k) and
@@ -181,29 +190,31 @@ class _AverageInformationNewton:
         images = np.empty((len(upper), len(places)))
         traces = np.empty(len(places))
         for column, place in enumerate(places):
-            matrix, factor = self._slope(trial, place)
-            images[:, column] = factor * (matrix * trial.weights if matrix.ndim == 1 else matrix @ trial.weights)
-            traces[column] = factor * _trace(matrix, upper)
+            matrix, weight = self._covariance_derivative(trial, place)
+            images[:, column] = weight * (matrix * trial.weights if matrix.ndim == 1 else matrix @ trial.weights)
+            traces[column] = weight * _trace_of_product(matrix, upper)
         whitened = la.solve_triangular(trial.lower, images, lower=True, check_finite=False)
 
-        logs, extra = trial.logs[places], self._is_extra[places]
-        prior_slopes = np.where(extra, EXTRA_RATE / 2 * np.exp(logs / 2), logs / LOG_SPREAD**2)
+        logs, optional = trial.logs[places], self._is_optional[places]
+        prior_slopes = np.where(optional, OPTIONAL_PRIOR_RATE / 2 * np.exp(logs / 2), logs / LOG_PRIOR_STD**2)
         # An extra's is a fifth of the true one, which lengthens its steps.
-        prior_curvatures = np.where(extra, 0.1 * prior_slopes, LOG_SPREAD**-2)
+        prior_curvatures = np.where(optional, 0.1 * prior_slopes, LOG_PRIOR_STD**-2)
         gradient = 0.5 * (traces - trial.weights @ images) + prior_slopes
         return gradient, 0.5 * whitened.T @ whitened + np.diag(prior_curvatures)
 
-    def _slope(self, trial: _Trial, place: int) -> tuple[Array, float]:
+    def _covariance_derivative(self, trial: _Iterate, place: int) -> tuple[Array, float]:
         """K's derivative by one of the logs, as a matrix and its factor."""
         number = int(np.searchsorted(self._ends, place, side="right"))
         matrix = trial.matrices[number]
-        factor = self._typical[number] * np.exp(trial.logs[self._factors[number]])
-        if self._is_factor[place]:
-            return matrix, factor
+        weight = self._typical[number] * np.exp(trial.logs[self._variance_indices[number]])
+        if self._is_variance[place]:
+            return matrix, weight
         logs = trial.logs.copy()
         logs[place] += DIFFERENCE
-        shape, near = self._shapes(logs)[number], self._shapes(trial.logs)[number]
-        return self._likelihood.linear_model.covariance(self._terms[number], shape, near) - matrix, factor / DIFFERENCE
+        log_scales, anchor = self._log_scales(logs)[number], self._log_scales(trial.logs)[number]
+        return self._likelihood.linear_model.covariance(
+            self._components[number], log_scales, anchor
+        ) - matrix, weight / DIFFERENCE
 
 
 def stable_cholesky(matrix: Array) -> Array:
@@ -212,15 +223,15 @@ def stable_cholesky(matrix: Array) -> Array:
     return la.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
 
-def _add(total: Array, matrix: Array, factor: float) -> None:
+def _add_scaled(total: Array, matrix: Array, weight: float) -> None:
     """A ``matrix`` with one axis is a diagonal."""
     if matrix.ndim == 1:
-        total[np.diag_indices(len(total))] += factor * matrix
+        total[np.diag_indices(len(total))] += weight * matrix
     else:
-        total += factor * matrix
+        total += weight * matrix
 
 
-def _trace(matrix: Array, upper: Array) -> float:
+def _trace_of_product(matrix: Array, upper: Array) -> float:
     """That of the product with a symmetric matrix, which is given as its ``upper`` triangle."""
     if matrix.ndim == 1:
         return float(matrix @ np.diag(upper))

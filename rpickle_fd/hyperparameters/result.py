@@ -16,95 +16,97 @@ from .matern_components import MaternFamily, MaternVariance, MicroscaleVariance
 from .outliers import OutlierResult
 
 #: With fewer distinct measurements of a field than this, the diagnostics say how far its prior was widened.
-FEW = 30
+FEW_MEASUREMENTS = 30
 
 
 def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effect: bool) -> Hyperparameters:
     """Each prior is widened by one standard error. Collective over the mesh."""
     linear_model = empirical_bayes.linear_model
-    summary = linear_model.summary
+    superobs = linear_model.superobs
     covariance_model = empirical_bayes.fit.covariance_model
-    aside = np.isin(summary.single, list(empirical_bayes.outliers))
+    excluded = np.isin(superobs.single, list(empirical_bayes.outliers))
     anomaly = linear_model.anomaly(empirical_bayes.outliers)
     fitted = LeaveOneOutPredictions.of(
-        linear_model.errors({}) + covariance_of(linear_model, covariance_model), anomaly, aside
+        linear_model.fixed_covariance({}) + covariance_of(linear_model, covariance_model), anomaly, excluded
     )
-    weights = fitted.inverse @ np.where(aside, 0.0, anomaly)
+    weights = fitted.inverse @ np.where(excluded, 0.0, anomaly)
 
-    variations = [term for term in covariance_model if isinstance(term, MaternVariance)]
+    materns = [component for component in covariance_model if isinstance(component, MaternVariance)]
     standard_errors = MarginalLikelihood(linear_model, empirical_bayes.outliers).standard_errors(covariance_model)
     widened = dict(covariance_model)
-    for term in variations:
-        widened |= _widened(covariance_model, term, standard_errors[term])
+    for component in materns:
+        widened |= _widened(covariance_model, component, standard_errors[component])
     hyperparameters = empirical_bayes.hyperparameters(widened)
     notes = []
-    for term in variations:
-        field = term.field
-        variance = covariance_model[term][0]
+    for component in materns:
+        field = component.field
+        variance = covariance_model[component][0]
         prior = hyperparameters.priors[field.index]
         assert prior is not None
         if prior.mean is not None:  # It was left open, and moves to its posterior value.
             shift = variance * linear_model.sensitivity(field.index).sums @ weights
             hyperparameters = hyperparameters.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
         if field.spec.variance is None:
-            notes += _notes(field, widened[term][0] / variance)
+            notes += _report_prior(field, widened[component][0] / variance)
 
     effect = None
     if with_model_error_effect:
-        effect = (np.diag(linear_model.linear.model_error) / fitted.variances)[summary.alone]
+        effect = (np.diag(linear_model.linear.model_error) / fitted.variances)[superobs.is_single]
     predictions = LeaveOneOutPredictions.of(
-        linear_model.errors({}) + covariance_of(linear_model, widened), anomaly, aside
+        linear_model.fixed_covariance({}) + covariance_of(linear_model, widened), anomaly, excluded
     )
     return replace(
         hyperparameters,
         model_error_effect=effect,
-        leave_one_out=_held_out(linear_model, predictions, empirical_bayes.outlier_result),
+        leave_one_out=_leave_one_out(linear_model, predictions, empirical_bayes.outlier_result),
         findings=notes,
-        information=_learned(linear_model, covariance_model, fitted.inverse),
+        degrees_of_freedom=_degrees_of_freedom(linear_model, covariance_model, fitted.inverse),
     )
 
 
-def _held_out(
+def _leave_one_out(
     linear_model: LinearGaussianModel, predictions: LeaveOneOutPredictions, outlier_result: OutlierResult
 ) -> LeaveOneOut:
     """A suspect that kept its weight has bent the fit toward itself, so it is shown as it was judged."""
-    alone = linear_model.summary.alone
-    rows = linear_model.summary.single[alone]
-    errors = predictions.errors[alone]
-    variances = predictions.variances[alone]
+    is_single = linear_model.superobs.is_single
+    rows = linear_model.superobs.single[is_single]
+    errors = predictions.errors[is_single]
+    variances = predictions.variances[is_single]
     for place in np.flatnonzero(np.isin(rows, list(outlier_result.suspects))):
         errors[place], variances[place] = outlier_result.suspects[rows[place]]
     return LeaveOneOut(rows, errors, np.sqrt(variances))
 
 
-def _of_field(covariance_model: CovarianceModel, index: int) -> CovarianceModel:
+def _components_of_field(covariance_model: CovarianceModel, index: int) -> CovarianceModel:
     """The terms that make up the prior of one part of the unknowns."""
     return {
-        term: values
-        for term, values in covariance_model.items()
-        if isinstance(term, MaternVariance | MicroscaleVariance) and term.field.index == index
+        component: values
+        for component, values in covariance_model.items()
+        if isinstance(component, MaternVariance | MicroscaleVariance) and component.field.index == index
     }
 
 
-def _widened(covariance_model: CovarianceModel, term: MaternVariance, standard_errors: Array) -> CovarianceModel:
+def _widened(covariance_model: CovarianceModel, component: MaternVariance, standard_errors: Array) -> CovarianceModel:
     """The terms of its field with a higher variance, or with a shorter length where the variance was given."""
-    if term.field.spec.variance is None:
+    if component.field.spec.variance is None:
         factor = np.exp(standard_errors[0])
-        own = _of_field(covariance_model, term.field.index)
+        own = _components_of_field(covariance_model, component.field.index)
         return {each: np.append(factor * values[0], values[1:]) for each, values in own.items()}
-    values = covariance_model[term].copy()
+    values = covariance_model[component].copy()
     values[1:2] -= standard_errors[1:2]
-    return {term: values}
+    return {component: values}
 
 
-def _learned(
+def _degrees_of_freedom(
     linear_model: LinearGaussianModel, covariance_model: CovarianceModel, inverse: Array
 ) -> DegreesOfFreedomForSignal:
     """From C⁻¹: a part fixes tr(C⁻¹ its own covariance) directions, and the numbers are left with I − G C⁻¹Gᵀ."""
     specs = linear_model.inputs.prior_specs
     directions = {
-        spec.part.name: float(np.vdot(inverse, given + covariance_of(linear_model, _of_field(covariance_model, index))))
-        for index, (spec, given) in enumerate(zip(specs, linear_model.of_parts, strict=True))
+        spec.part.name: float(
+            np.vdot(inverse, given + covariance_of(linear_model, _components_of_field(covariance_model, index)))
+        )
+        for index, (spec, given) in enumerate(zip(specs, linear_model.stated_covariances, strict=True))
     }
     slopes = {
         spec.part.name: np.sqrt(spec.field.variance) * linear_model.sensitivity(index).sums
@@ -115,11 +117,11 @@ def _learned(
     return DegreesOfFreedomForSignal(directions, list(slopes), np.eye(len(G)) - G @ inverse @ G.T)
 
 
-def _notes(field: MaternFamily, widening: float) -> list[Finding]:
+def _report_prior(field: MaternFamily, widening: float) -> list[Finding]:
     direct = field.direct
     subject = field.spec.subject
     notes = []
-    if len(direct) < FEW:
+    if len(direct) < FEW_MEASUREMENTS:
         notes.append(
             f"With only {len(direct)} distinct measurement(s) of {subject} the prior is a cautious one: its "
             f"variance is {widening:.1f} times the most likely, which is one standard error more."

@@ -24,13 +24,13 @@ class Sensitivity:
     """
 
     def __init__(
-        self, data: ObservationSet, summary: SuperObservations, point: ReducedLinearization, units: Array | None
+        self, data: ObservationSet, superobs: SuperObservations, point: ReducedLinearization, units: Array | None
     ) -> None:
         self._point = point
         self._units = units
-        self._weights = summary.weights
+        self._weights = superobs.weights
         self._slopes = data.operator.jacobian(point.y, point.u)
-        shape = len(point.y), len(summary)
+        shape = len(point.y), len(superobs)
         sync_keys = point.coefficients, point.residual
         self.sensitivity = compact(self._to_parameter, shape, point.block, point.problem.model.comm, *sync_keys)
 

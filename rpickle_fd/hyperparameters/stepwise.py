@@ -4,110 +4,131 @@ from collections.abc import Container, Iterable, Iterator, Sequence
 
 from .components import CovarianceModel, ExtraNoise, ModelError, VarianceComponent
 from .correlated_noise import CorrelatedNoiseVariance, IndependentFraction
-from .marginal_likelihood import Fit, MarginalLikelihood
+from .marginal_likelihood import CovarianceFit, MarginalLikelihood
 from .matern_components import MaternVariance
 
 #: An extra whose factor is at most this many times its lowest is dropped without a new fit.
 NEARLY_NEGLIGIBLE = 10
 
 
-def score(fit: Fit) -> float:
+def score(fit: CovarianceFit) -> float:
     return fit.neg_log_evidence + _penalty(fit.covariance_model)
 
 
 class StepwiseSelector:
-    """Finds cheap accounts for one ``likelihood``. The ``extras`` have no shape, and are tried in every fit."""
+    """Finds cheap accounts for one ``likelihood``. The ``optional`` have no shape, and are tried in every fit."""
 
-    def __init__(self, likelihood: MarginalLikelihood, extras: Sequence[VarianceComponent]) -> None:
+    def __init__(self, likelihood: MarginalLikelihood, optional: Sequence[VarianceComponent]) -> None:
         self._likelihood = likelihood
         self._linear_model = likelihood.linear_model
-        self._extras = extras
+        self._optional = optional
 
-    def refitted(self, covariance_model: CovarianceModel, shapes: bool = True) -> Fit:
+    def refit(self, covariance_model: CovarianceModel, fit_scales: bool = True) -> CovarianceFit:
         """With those extras that earn their price."""
-        return self._pruned(self._likelihood.fit(self._with(covariance_model, self._extras), shapes), shapes)
+        return self._eliminate_backward(
+            self._likelihood.fit(self._extended(covariance_model, self._optional), fit_scales), fit_scales
+        )
 
-    def rivals(
-        self, fit: Fit, shared: Sequence[CorrelatedNoiseVariance], refused: Container[VarianceComponent]
-    ) -> Iterator[tuple[VarianceComponent, Fit]]:
+    def improvements(
+        self, fit: CovarianceFit, correlated: Sequence[CorrelatedNoiseVariance], rejected: Container[VarianceComponent]
+    ) -> Iterator[tuple[VarianceComponent, CovarianceFit]]:
         """Each term that lowers the cost when it joins the account or takes another's place, with its fit."""
-        for new, start in self._changes(fit.covariance_model, shared):
-            if new in refused:
+        for new, start in self._candidates(fit.covariance_model, correlated):
+            if new in rejected:
                 continue
-            rival = self._rival(new, start, score(fit))
-            if new in rival.covariance_model and score(rival) < score(fit) and not self._is_less_noise(new, rival, fit):
-                yield new, rival
+            candidate = self._fit_candidate(new, start, score(fit))
+            if (
+                new in candidate.covariance_model
+                and score(candidate) < score(fit)
+                and not self._lower_noise_suffices(new, candidate, fit)
+            ):
+                yield new, candidate
 
-    def _changes(
-        self, covariance_model: CovarianceModel, shared: Sequence[CorrelatedNoiseVariance]
+    def _candidates(
+        self, covariance_model: CovarianceModel, correlated: Sequence[CorrelatedNoiseVariance]
     ) -> Iterator[tuple[VarianceComponent, CovarianceModel]]:
         """The terms that may be added, each with the account from which its fit starts."""
         inputs, data = self._linear_model.inputs, self._linear_model.data
-        for term in shared:
-            is_stated = data.variances[data.members(term.group, term.component)].any()
+        for component in correlated:
+            is_stated = data.variances[data.members(component.group, component.component)].any()
             is_taken = any(
-                isinstance(other, CorrelatedNoiseVariance) and other.independent_fraction == term.independent_fraction
+                isinstance(other, CorrelatedNoiseVariance)
+                and other.independent_fraction == component.independent_fraction
                 for other in covariance_model
             )
             # Exact values share no errors unless they have been found to have some.
-            if not is_taken and (is_stated or ExtraNoise(term.group) in covariance_model):
-                yield term, self._with(covariance_model, [term, term.independent_fraction] if is_stated else [term])
-        for variation in [term for term in covariance_model if isinstance(term, MaternVariance)]:
-            for richer, values in variation.richer(covariance_model[variation]):
-                yield richer, {richer: values} | _without(covariance_model, variation)
+            if not is_taken and (is_stated or ExtraNoise(component.group) in covariance_model):
+                yield (
+                    component,
+                    self._extended(
+                        covariance_model, [component, component.independent_fraction] if is_stated else [component]
+                    ),
+                )
+        for matern in [component for component in covariance_model if isinstance(component, MaternVariance)]:
+            for refined, values in matern.refinements(covariance_model[matern]):
+                yield refined, {refined: values} | _without(covariance_model, matern)
 
         # An error of the model takes solves of its own, so it is tried only in place of errors that were fitted.
-        of_errors = ExtraNoise | CorrelatedNoiseVariance | IndependentFraction
+        of_noise = ExtraNoise | CorrelatedNoiseVariance | IndependentFraction
         replaced = [
-            term for term in covariance_model if isinstance(term, of_errors) and data.groups[term.group].kind == "state"
+            component
+            for component in covariance_model
+            if isinstance(component, of_noise) and data.groups[component.group].kind == "state"
         ]
         is_open = inputs.settings.residual_variance is None and inputs.model.steady is not None
         if is_open and replaced and ModelError() not in covariance_model:
-            rest = {term: values for term, values in covariance_model.items() if term not in replaced}
-            yield ModelError(), self._with(rest, [ModelError()])
+            rest = {component: values for component, values in covariance_model.items() if component not in replaced}
+            yield ModelError(), self._extended(rest, [ModelError()])
 
-    def _is_less_noise(self, new: VarianceComponent, rival: Fit, fit: Fit) -> bool:
+    def _lower_noise_suffices(self, new: VarianceComponent, candidate: CovarianceFit, fit: CovarianceFit) -> bool:
         """Whether shared errors do no better than a noise that is merely smaller than was stated."""
-        if not isinstance(new, CorrelatedNoiseVariance) or new.independent_fraction not in rival.covariance_model:
+        if not isinstance(new, CorrelatedNoiseVariance) or new.independent_fraction not in candidate.covariance_model:
             return False
-        return score(self.refitted(self._with(fit.covariance_model, [new.independent_fraction]))) < score(rival)
+        return score(self.refit(self._extended(fit.covariance_model, [new.independent_fraction]))) < score(candidate)
 
-    def _rival(self, new: VarianceComponent, start: CovarianceModel, to_beat: float) -> Fit:
+    def _fit_candidate(self, new: VarianceComponent, start: CovarianceModel, to_beat: float) -> CovarianceFit:
         """The fit from ``start``, which is cut short if it cannot win, or if its ``new`` extra does nothing."""
-        goal = to_beat - _penalty(term for term in start if term not in self._extras)
-        fit = self._likelihood.fit(self._with(start, self._extras), shapes=False)
-        if not (new.extra and self._is_negligible(new, fit)):
+        goal = to_beat - _penalty(component for component in start if component not in self._optional)
+        fit = self._likelihood.fit(self._extended(start, self._optional), fit_scales=False)
+        if not (new.optional and self._is_negligible(new, fit)):
             fit = self._likelihood.fit(fit.covariance_model, goal=goal)
-        return self._pruned(fit) if fit.neg_log_evidence < goal else fit
+        return self._eliminate_backward(fit) if fit.neg_log_evidence < goal else fit
 
-    def _pruned(self, fit: Fit, shapes: bool = True) -> Fit:
+    def _eliminate_backward(self, fit: CovarianceFit, fit_scales: bool = True) -> CovarianceFit:
         """The last extra is the first to be tested."""
         has_changed = False
-        for term in [term for term in reversed(fit.covariance_model) if term.extra]:
-            fewer = _without(fit.covariance_model, term)
-            if self._is_negligible(term, fit) and len(fewer) == len(fit.covariance_model) - 1:
-                fit = Fit(fewer, fit.neg_log_evidence)
+        for component in [component for component in reversed(fit.covariance_model) if component.optional]:
+            fewer = _without(fit.covariance_model, component)
+            if self._is_negligible(component, fit) and len(fewer) == len(fit.covariance_model) - 1:
+                fit = CovarianceFit(fewer, fit.neg_log_evidence)
                 continue
-            simpler = self._likelihood.fit(fewer, shapes=False)
+            simpler = self._likelihood.fit(fewer, fit_scales=False)
             if score(simpler) < score(fit):
                 fit = simpler
                 has_changed = True
-        return self._likelihood.fit(fit.covariance_model) if has_changed and shapes else fit
+        return self._likelihood.fit(fit.covariance_model) if has_changed and fit_scales else fit
 
-    def _is_negligible(self, term: VarianceComponent, fit: Fit) -> bool:
-        return bool(fit.covariance_model[term][0] <= NEARLY_NEGLIGIBLE * term.range(self._linear_model).lowest)
+    def _is_negligible(self, component: VarianceComponent, fit: CovarianceFit) -> bool:
+        return bool(
+            fit.covariance_model[component][0]
+            <= NEARLY_NEGLIGIBLE * component.variance_range(self._linear_model).lowest
+        )
 
-    def _with(self, covariance_model: CovarianceModel, components: Iterable[VarianceComponent]) -> CovarianceModel:
+    def _extended(self, covariance_model: CovarianceModel, components: Iterable[VarianceComponent]) -> CovarianceModel:
         return covariance_model | {
-            term: term.first(self._linear_model) for term in components if term not in covariance_model
+            component: component.initial_values(self._linear_model)
+            for component in components
+            if component not in covariance_model
         }
 
 
 def _penalty(components: Iterable[VarianceComponent]) -> float:
-    return sum(term.penalty for term in components)
+    return sum(component.penalty for component in components)
 
 
-def _without(covariance_model: CovarianceModel, term: VarianceComponent) -> CovarianceModel:
+def _without(covariance_model: CovarianceModel, component: VarianceComponent) -> CovarianceModel:
     """A stated noise is lowered only in favour of shared errors."""
-    dropped = [term, term.independent_fraction] if isinstance(term, CorrelatedNoiseVariance) else [term]
+    dropped = (
+        [component, component.independent_fraction] if isinstance(component, CorrelatedNoiseVariance) else [component]
+    )
     return {other: values for other, values in covariance_model.items() if other not in dropped}

@@ -28,16 +28,16 @@ class SuperObservations:
     def of(cls, data: ObservationSet, nodes: int) -> "SuperObservations":
         """The summary of ``data``, for a parameter with this many ``nodes``."""
         most = int(np.clip(TALL_ENTRIES // nodes, FEWEST_ROWS, MOST_ROWS))
-        weights = _averages(_rows(data, most), np.sqrt(data.variances))
+        weights = _averaging_matrix(_partition(data, most), np.sqrt(data.variances))
         first = weights.indices[weights.indptr[:-1]]
-        alone = np.diff(weights.indptr) == 1
-        return cls(weights, data.group[first], np.where(alone, first, -1))
+        is_single = np.diff(weights.indptr) == 1
+        return cls(weights, data.group[first], np.where(is_single, first, -1))
 
     def __len__(self) -> int:
         return len(self.group)
 
     @property
-    def alone(self) -> Array:
+    def is_single(self) -> Array:
         """Which rows hold a single measurement."""
         return self.single >= 0
 
@@ -46,37 +46,37 @@ class SuperObservations:
         return self.weights.power(2) @ of_measurements
 
 
-def _rows(data: ObservationSet, most: int) -> list[Array]:
+def _partition(data: ObservationSet, most: int) -> list[Array]:
     """The measurements in each of about ``most`` rows or fewer.
 
     Half of a large group's rows are single measurements, which show the noise. The others average the rest locally,
     one component at a time.
     """
     counts = np.bincount(data.group)
-    allowed = _rows_a_group(counts, most)
-    places = places_of(data)
+    allowed = _rows_per_group(counts, most)
+    places = space_time_points(data)
     component = data.joined("component")
     rows: list[Array] = []
     for number, count in enumerate(counts):
         members = np.flatnonzero(data.group == number)
         members = members[stream(0, "summary", number).permutation(count)]
-        alone = count if count <= allowed else allowed // 2
-        rows.extend(np.sort(members[:alone])[:, None])
-        rest = members[alone:]
+        singles = count if count <= allowed else allowed // 2
+        rows.extend(np.sort(members[:singles])[:, None])
+        rest = members[singles:]
         components = np.unique(component[rest])
         for index in components:
-            clusters = max((allowed - alone) // len(components), 1)
+            clusters = max((allowed - singles) // len(components), 1)
             rows.extend(_clusters(rest[component[rest] == index], places, clusters))
     return rows
 
 
-def _rows_a_group(counts: Array, most: int) -> int:
+def _rows_per_group(counts: Array, most: int) -> int:
     """Small groups are kept whole, and the large ones share what is left of ``most`` rows equally."""
     fitting = [cap for cap in range(2, most + 1) if np.minimum(counts, cap).sum() <= most]
     return max(fitting, default=2)
 
 
-def places_of(data: ObservationSet) -> Array:
+def space_time_points(data: ObservationSet) -> Array:
     """The measurements' points. Times that differ are one more coordinate, stretched to the longest of the others."""
     points = data.joined("points")
     times = np.nan_to_num(data.joined("times"))
@@ -101,7 +101,7 @@ def _clusters(members: Array, places: Array, count: int) -> list[Array]:
     return _clusters(members[:cut], places, lower) + _clusters(members[cut:], places, count - lower)
 
 
-def _averages(rows: list[Array], noise: Array) -> sp.csr_matrix:
+def _averaging_matrix(rows: list[Array], noise: Array) -> sp.csr_matrix:
     """The matrix that averages the measurements of each row: by their precision, or equally if any is exact."""
     if not rows:
         return sp.csr_matrix((0, len(noise)))

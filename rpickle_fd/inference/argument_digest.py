@@ -30,7 +30,7 @@ def require_same_arguments(
     """
     unknowns = [unknown.function for model in models for unknown in model.unknowns]
 
-    def outlines() -> dict[str, object]:
+    def digests() -> dict[str, object]:
         shapes = [
             {
                 "unknowns": [(unknown.name, unknown.space.size) for unknown in model.unknowns],
@@ -42,7 +42,7 @@ def require_same_arguments(
         named = {**arguments, "models": shapes}
         return dict(leaf for name, value in named.items() for leaf in _leaves(name, value, unknowns))
 
-    executor.require_alike(outlines)
+    executor.require_alike(digests)
 
 
 def solver_arguments(parameters: Mapping[str, object] | None, prefix: str | None) -> dict[str, object]:
@@ -54,7 +54,7 @@ def solver_arguments(parameters: Mapping[str, object] | None, prefix: str | None
 def _leaves(path: str, value: object, unknowns: Sequence[fd.Function]) -> Iterator[tuple[str, object]]:
     members = _members(value, unknowns)
     if members is None:
-        yield path, _plain(value)
+        yield path, _plain_value(value)
         return
     yield path, (type(value).__name__, len(members))
     for step, member in members.items():
@@ -78,10 +78,10 @@ def _members(value: object, unknowns: Sequence[fd.Function]) -> dict[str, object
 
 def _key(key: object, unknowns: Sequence[fd.Function]) -> str:
     places = [index for index, unknown in enumerate(unknowns) if unknown is key]
-    return f"unknown {places[0]}" if places else repr(_plain(key))
+    return f"unknown {places[0]}" if places else repr(_plain_value(key))
 
 
-def _plain(value: object) -> object:
+def _plain_value(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, str | numbers.Real):
@@ -92,19 +92,20 @@ def _plain(value: object) -> object:
         return os.path.abspath(value)
     if isinstance(value, ufl.Form):
         return sorted(
-            (each.integral_type(), str(each.subdomain_id()), _nodes(each.integrand())) for each in value.integrals()
+            (each.integral_type(), str(each.subdomain_id()), _describe_expression(each.integrand()))
+            for each in value.integrals()
         )
     if isinstance(value, ufl.core.expr.Expr):
-        return _nodes(value)
+        return _describe_expression(value)
     return type(value).__name__
 
 
-def _nodes(expression: ufl.core.expr.Expr) -> list[str]:
+def _describe_expression(expression: ufl.core.expr.Expr) -> list[str]:
     """Its operators and numbers, without the serial numbers that UFL gives to things."""
-    return sorted(_node(node) for node in unique_pre_traversal(expression))
+    return sorted(_describe_node(node) for node in unique_pre_traversal(expression))
 
 
-def _node(node: ufl.core.expr.Expr) -> str:
+def _describe_node(node: ufl.core.expr.Expr) -> str:
     if isinstance(node, fd.Function) and not is_real(node.ufl_element()):
         return f"a Function in {node.ufl_element()}"
     if isinstance(node, fd.Function | fd.Constant):

@@ -27,7 +27,7 @@ Row = tuple[Array, Mapping[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class SampleTable:
     """Finished ``rows``, the same on every rank, and their ``stats`` by name. Large rows are on disk."""
 
     rows: Array
@@ -68,7 +68,7 @@ class Driver:
         """Return what a sampler is told for one step of a chain."""
         return Chain(self.problem, self.minima.coefficients[self.minimum_of(number)], self.seed, number, step)
 
-    def run(self, name: str, sampler: Sampler) -> Table:
+    def run(self, name: str, sampler: Sampler) -> SampleTable:
         """Run the chains of ``sampler``, as the table ``name``. Each row is a sample's ζ and its stored state."""
         width = self.problem.size + self.problem.stored_state_size
         if sampler.chains is not None:
@@ -84,7 +84,7 @@ class Driver:
 
     def table(
         self, name: str, width: int, make: Callable[[range], Sequence[Row]], block: int = 1, label: str = "samples"
-    ) -> Table:
+    ) -> SampleTable:
         """Return a table with a row of ``width`` numbers for each sample: those stored, and else those from ``make``.
 
         ``make`` gives the rows of ``block`` numbers at once. Blocks are always whole, and start at multiples of that
@@ -102,12 +102,12 @@ class Driver:
         self.executor.each(add_block, missing, label, finish=self.checkpoints.flush)
         return table.complete()
 
-    def select(self, table: Table, numbers: Array) -> Table:
+    def select(self, table: SampleTable, numbers: Array) -> SampleTable:
         """Return the table of the rows with these ``numbers``."""
         rows = selected(table.rows, numbers, self.executor, self.checkpoints.scratch)
-        return Table(rows, {name: values[numbers] for name, values in table.stats.items()})
+        return SampleTable(rows, {name: values[numbers] for name, values in table.stats.items()})
 
-    def draws(self, method: str, table: Table, **report: Any) -> Draws:
+    def draws(self, method: str, table: SampleTable, **report: Any) -> Draws:
         """Return a ``table`` of samples as :class:`Draws`, whose other fields are in ``report``."""
         size = self.problem.size
         states = table.rows[:, size:] if self.problem.stored_state_size else None
@@ -123,7 +123,7 @@ class Driver:
             options |= {f"{number} {key}": value for key, value in given.items()}
         return effective(options)
 
-    def _run_long_chains(self, name: str, width: int, sampler: Sampler, chains: int) -> Table:
+    def _run_long_chains(self, name: str, width: int, sampler: Sampler, chains: int) -> SampleTable:
         """Store every step, so that a chain can resume anywhere. Step k of chain c is row k × ``chains`` + c."""
         steps = sampler.warmup + math.ceil(self.samples / chains)
         table = _GrowingTable(self, name, steps * chains, width)
@@ -148,7 +148,7 @@ class Driver:
         self.executor.each(run, unfinished, finish=self.checkpoints.flush)
         whole = table.complete()
         kept = slice(sampler.warmup * chains, sampler.warmup * chains + self.samples)
-        return Table(whole.rows[kept], {name: values[kept] for name, values in whole.stats.items()})
+        return SampleTable(whole.rows[kept], {name: values[kept] for name, values in whole.stats.items()})
 
     def _row(self, state: ChainState) -> Row:
         if not isinstance(state, ChainState):
@@ -194,11 +194,11 @@ class _GrowingTable:
         on_root = self._driver.executor.per_rank().on_root
         return on_root(lambda: (np.array(self._rows.rows[number]), dict(self._stats[number])))
 
-    def complete(self) -> Table:
+    def complete(self) -> SampleTable:
         """Join the rows of all ranks."""
         parts = pkl5.Intracomm(self._driver.executor.comm).allgather(self._stats)
         by_number = {number: stats for part in parts for number, stats in part.items()}
-        return Table(self._rows.complete(), stacked_stats([by_number[number] for number in sorted(by_number)]))
+        return SampleTable(self._rows.complete(), stacked_stats([by_number[number] for number in sorted(by_number)]))
 
     def _restore(self) -> Array:
         is_stored = np.zeros(len(self._rows.rows), dtype=bool)

@@ -71,9 +71,9 @@ class DegreesOfFreedomForSignal:
         covariance: the posterior covariance of those, each measured in its prior's standard deviation.
     """
 
-    directions: dict[str, float]
-    numbers: list[str]
-    covariance: Array
+    by_unknown: dict[str, float]
+    scalar_names: list[str]
+    scalar_covariance: Array
 
 
 @storable("hyperparameters")
@@ -95,9 +95,9 @@ class Hyperparameters:
     residual_variance: float
     noise: FittedNoise
     state_units: list[float] = field(default_factory=list)
-    estimate: tuple[Array, Array] | None = None
+    linearization_point: tuple[Array, Array] | None = None
     leave_one_out: LeaveOneOut | None = None
-    information: DegreesOfFreedomForSignal | None = None
+    degrees_of_freedom: DegreesOfFreedomForSignal | None = None
     model_error_effect: Array | None = None
     findings: list[Finding] = field(default_factory=list)
 

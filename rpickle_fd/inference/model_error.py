@@ -55,10 +55,10 @@ def equation_scales(equation: SteadyEquation, y: Array, u: Array, units: Array |
     """d at one point, for a state with ``units`` in each sub-space. Without units the residual is not scaled."""
     if units is None:
         return np.ones(len(equation.free))
-    return row_norms(sparse_part(equation.jacobian(y, u)[1]), by_value(equation, units))
+    return row_norms(sparse_part(equation.jacobian(y, u)[1]), units_per_dof(equation, units))
 
 
-def by_value(equation: SteadyEquation, units: Array) -> Array:
+def units_per_dof(equation: SteadyEquation, units: Array) -> Array:
     return np.repeat(units, [block.stop - block.start for block in equation.state_space.blocks])
 
 

@@ -25,12 +25,12 @@ from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError, SolveError, require_positive
 from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
-from .model_error import ModelErrorSource, ResidualScaling, by_value, scaling_at
-from .optimization.estimate import TIGHTER, MapEstimate, TaoOptions, require_converged
+from .model_error import ModelErrorSource, ResidualScaling, scaling_at, units_per_dof
+from .optimization.estimate import MAP_TOLERANCE_FACTOR, MapEstimate, TaoOptions, require_converged
 from .optimization.gaussians import ImplicitGaussian
 from .optimization.hessians import DENSE_SIDE, GaussNewtonHessian, dense_hessian_at, hessian_at
 from .optimization.linearization import Linearization
-from .optimization.multistart import MultiStart, first_batch
+from .optimization.multistart import MultiStart, initial_start_count
 from .optimization.sqp import SQPDescent
 from .optimization.tao import Minimizer
 from .problem import IdentityMap, Problem, Provenance
@@ -101,7 +101,7 @@ class ReducedProblem(Problem):
         return block_width(max(self.model.state_size, self.size, self.rows), self.model.comm.size)
 
     @cached_property
-    def columns_a_step(self) -> float:
+    def columns_per_cg_step(self) -> float:
         solving = 1 / BLOCK_GAIN if self.model.factored else 1.0
         summed_terms = min(self.rows, self.size, DENSE_SIDE) * max(self.rows, self.size)
         return 2 / (solving + summed_terms / (SOLVE_TERMS * self.model.state_size))
@@ -129,7 +129,9 @@ class ReducedProblem(Problem):
         prior = self.prior.linearize(self.initial_coefficients)
         anomaly = prior.jvp(self.prior.draw(stream(0, "deviation")))
         deviation = float(np.sqrt(np.mean(anomaly**2)))
-        return scaling_at(equation, prior.values, self.initial_state, by_value(equation, self.state_units), deviation)
+        return scaling_at(
+            equation, prior.values, self.initial_state, units_per_dof(equation, self.state_units), deviation
+        )
 
     def at(self, coefficients: Array) -> "ReducedLinearization":
         self._require_size(coefficients)
@@ -173,10 +175,10 @@ class ReducedProblem(Problem):
         unperturbed = np.zeros(self.size), np.zeros(self.rows)
 
         def descend() -> MapEstimate:
-            with Minimizer(self.size, *options, TIGHTER) as minimize:
+            with Minimizer(self.size, *options, MAP_TOLERANCE_FACTOR) as minimize:
                 result = minimize(self.at(self.start), *unperturbed)
                 if not result.converged and (result.stalled or result.failure):
-                    ends = map(MultiStart(self, self.start).rough, range(first_batch(self)))
+                    ends = map(MultiStart(self, self.start).coarse_descent, range(initial_start_count(self)))
                     end = next((end for end in ends if end and end.converged and end.loss < result.loss), None)
                     result = result if end is None else minimize(self.at(end.coefficients), *unperturbed)
             if result.stalled and not result.converged:
@@ -325,8 +327,10 @@ class ReducedLinearization(Linearization[GaussNewtonHessian]):
     def preconditioner(self) -> GaussNewtonHessian:
         return hessian_at(self)
 
-    def descent(self, centre: Array, target: Array, tolerance: float, factor: GaussNewtonHessian | None) -> SQPDescent:
-        return SQPDescent(self, centre, target, tolerance, factor)
+    def descent(
+        self, centre: Array, target: Array, tolerance: float, preconditioner: GaussNewtonHessian | None
+    ) -> SQPDescent:
+        return SQPDescent(self, centre, target, tolerance, preconditioner)
 
     def _require_solved(self) -> None:
         if self.failure:

@@ -108,7 +108,7 @@ def _described_mean(mean: Any) -> Any:
     return mean if isinstance(mean, numbers.Real | None) else "a field"
 
 
-def resolved(settings: "Settings | str", overrides: Mapping[str, Any]) -> Settings:
+def resolve_settings(settings: "Settings | str", overrides: Mapping[str, Any]) -> Settings:
     if not isinstance(settings, Settings):
         require_choice("settings", settings, ("auto", "paper"))
         settings = Settings() if settings == "auto" else Settings.paper()

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from rpickle_fd.inference.optimization.estimate import TIGHTER, MapEstimate, TaoOptions, require_converged
+from rpickle_fd.inference.optimization.estimate import MAP_TOLERANCE_FACTOR, MapEstimate, TaoOptions, require_converged
 from rpickle_fd.inference.optimization.tao import Minimizer
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.runtime.errors import SolveError
@@ -20,10 +20,10 @@ MAX_STAGES = 12
 STIFF_STAGES = 4
 RESTARTS = 4
 #: A restart wins only if it lowers the loss by more than two solves of one minimum can differ.
-WORTHWHILE = 0.5
+LEAST_IMPROVEMENT = 0.5
 
 
-def by_continuation(problem: Problem, executor: Executor, options: TaoOptions, scaled: bool) -> MapEstimate:
+def minimize_by_continuation(problem: Problem, executor: Executor, options: TaoOptions, scaled: bool) -> MapEstimate:
     """Collective."""
     stages = executor.on_root(lambda: _count_stages(problem))
     first = executor.on_root(lambda: _descend(problem, stages, options))
@@ -45,7 +45,7 @@ def _descend(problem: Problem, stages: int, options: TaoOptions) -> MapEstimate:
     iterations = 0
     for stage in reversed(range(stages)):
         relaxed = problem.with_variance(problem.residual_variance * 10.0**stage)
-        with Minimizer(problem.size, *options, 1.0 if stage else TIGHTER) as minimize:
+        with Minimizer(problem.size, *options, 1.0 if stage else MAP_TOLERANCE_FACTOR) as minimize:
             result = minimize(relaxed.at(coefficients), np.zeros(problem.size), np.zeros(problem.rows))
         coefficients = result.point.coefficients
         iterations += result.iterations
@@ -55,9 +55,9 @@ def _descend(problem: Problem, stages: int, options: TaoOptions) -> MapEstimate:
 
 def _restart(problem: Problem, first: MapEstimate, options: TaoOptions, number: int) -> MapEstimate:
     """The minimum that is reached by way of sample ``number``, if that is better than the ``first``."""
-    with Minimizer(problem.size, *options, TIGHTER) as minimize:
+    with Minimizer(problem.size, *options, MAP_TOLERANCE_FACTOR) as minimize:
         away = minimize(problem.at(first.coefficients), *problem.perturbation(0, number))
         back = minimize(away.point, np.zeros(problem.size), np.zeros(problem.rows))
-    if back.converged and back.loss < first.loss - WORTHWHILE:
+    if back.converged and back.loss < first.loss - LEAST_IMPROVEMENT:
         return MapEstimate(back.point.coefficients, back.loss, first.iterations + away.iterations + back.iterations)
     return first

@@ -39,7 +39,7 @@ class PickleDescent:
     the minimum in posterior standard deviations. ``factor`` is one made at ``start``, if there is one.
     """
 
-    heading = None
+    predicted_minimum = None
 
     def __init__(
         self,
@@ -66,22 +66,22 @@ class PickleDescent:
         self._last_step = np.inf
         self.decrement = np.inf
         self.factor = factor or self._factorize()
-        self._assess()
+        self._update_step()
 
     def advance(self) -> bool:
         """Take one step. False if no step lowers the loss."""
-        moved = self._search(*self._direction())
+        moved = self._line_search(*self._direction())
         if not moved and (self._newton or not self.factor.exact_at(self.point)):
             # Fall back on the safest step: Gauss-Newton's, with an exact factor.
             self._single = False
             self._newton = False
             self._radius = np.inf
             self.factor = self._factorize()
-            self._assess()
-            moved = self._search(*self._direction())
+            self._update_step()
+            moved = self._line_search(*self._direction())
         if moved:
             previous = self.decrement
-            self._assess()
+            self._update_step()
             self._newton = self._newton or self.decrement > SLOW * previous
         return moved
 
@@ -102,7 +102,7 @@ class PickleDescent:
         self._single = factor.single
         return factor
 
-    def _assess(self) -> None:
+    def _update_step(self) -> None:
         """Find the Gauss-Newton step and the decrement, with the old factor if it will do."""
         point = self.point
         misfit = point.residual - self._target
@@ -115,18 +115,18 @@ class PickleDescent:
         usable = self._costly and not self._is_stale and (self._last_step < SHORT_STEP or not point.sparse)
         if self.factor.point is not point and not usable:
             self.factor = self._factorize()
-        step = self._gauss_newton(a, b)
+        step = self._gauss_newton_step(a, b)
         while step is None:
             if self.factor.point is point:  # It is fresh, so its precision is at fault.
                 self._single = False
             self.factor = self._factorize()
-            step = self._gauss_newton(a, b)
+            step = self._gauss_newton_step(a, b)
         self._step = step
         self.decrement = step.energy
         if isinstance(self.factor, DualFactor) or self.factor.point is point:
             self._multiplier = misfit - step.image
 
-    def _gauss_newton(self, a: Array, b: Array) -> FactorSolve | None:
+    def _gauss_newton_step(self, a: Array, b: Array) -> FactorSolve | None:
         """The step for the gradient (a, b), or None if the factor is too poor to find it."""
         point, factor = self.point, self.factor
         step = factor.solve(point, a, b)
@@ -136,8 +136,8 @@ class PickleDescent:
             if step.energy <= self._tolerance:
                 return step
             refined = factor.solve(point, step.a, step.b)
-            first_change = _distance(step, a, b)
-            second_change = _distance(refined, step.a, step.b)
+            first_change = _squared_change(step, a, b)
+            second_change = _squared_change(refined, step.a, step.b)
             settled = second_change <= 0.02 * max(first_change, 0.1 * refined.energy)
             return refined if settled else None
         if step.energy > self._tolerance:
@@ -174,15 +174,15 @@ class PickleDescent:
                 return x, image, True
             # The Hessian times d is the pair (Ad, Gd).
             Ad = d if hvp is None else d + hvp(d, factor.single)
-            bend = d @ Ad + Gd @ Gd
-            least_bend = FLAT * (d @ d + Gd @ Gd)
-            length = current.energy / max(bend, least_bend)
+            curvature = d @ Ad + Gd @ Gd
+            least_curvature = FLAT * (d @ d + Gd @ Gd)
+            length = current.energy / max(curvature, least_curvature)
             leaves_region = np.linalg.norm(x + length * d) > radius
             if leaves_region:
                 length = _length_to_edge(x, d, radius)
             x = x + length * d
             image = image + length * Gd
-            if leaves_region or bend < least_bend:
+            if leaves_region or curvature < least_curvature:
                 return x, image, True
             following = factor.solve(point, current.a - length * Ad, current.b - length * Gd)
             ratio = following.energy / current.energy
@@ -191,7 +191,7 @@ class PickleDescent:
             current = following
         return x, image, False
 
-    def _search(self, step: Array, image: Array) -> bool:
+    def _line_search(self, step: Array, image: Array) -> bool:
         """Move along ``step``, as far as lowers the loss."""
         misfit = self.point.residual - self._target
         slope = step @ (self.point.coefficients - self._centre) + image @ misfit
@@ -199,15 +199,15 @@ class PickleDescent:
             return False
         for halvings in range(MAX_HALVINGS):
             fraction = 0.5**halvings
-            promised = -0.5 * fraction * slope
-            trial, loss = self._corrected(fraction * step, fraction * image, promised)
+            predicted = -0.5 * fraction * slope
+            trial, loss = self._corrected_trial(fraction * step, fraction * image, predicted)
             gain = self.loss - loss
-            if not gain > 0.02 * promised:
+            if not gain > 0.02 * predicted:
                 continue
             length = fraction * float(np.linalg.norm(step))
             if halvings:
                 self._radius = length
-            elif gain < 0.3 * promised:
+            elif gain < 0.3 * predicted:
                 self._radius = 0.7 * length
             else:
                 self._radius = max(self._radius, 2 * length)
@@ -218,7 +218,7 @@ class PickleDescent:
             return True
         return False
 
-    def _corrected(self, step: Array, image: Array, promised: float) -> tuple[PickleLinearization, float]:
+    def _corrected_trial(self, step: Array, image: Array, predicted: float) -> tuple[PickleLinearization, float]:
         """The trial point, moved back toward where the linearized residual said it would be; and its loss."""
         point = self.point
         trial = point.moved(point.coefficients + step)
@@ -228,7 +228,7 @@ class PickleDescent:
         expected = point.residual + image
         for _ in range(MAX_CORRECTIONS):
             defect = trial.residual - expected
-            if 0.5 * defect @ defect < 0.05 * promised:
+            if 0.5 * defect @ defect < 0.05 * predicted:
                 break
             correction = self.factor.solve(point, np.zeros_like(step), defect)
             better = point.moved(trial.coefficients - correction.z)
@@ -249,6 +249,6 @@ def _length_to_edge(x: Array, d: Array, radius: float) -> float:
     return (np.sqrt(along**2 + (d @ d) * (radius**2 - x @ x)) - along) / (d @ d)
 
 
-def _distance(solution: FactorSolve, a: Array, b: Array) -> float:
+def _squared_change(solution: FactorSolve, a: Array, b: Array) -> float:
     """The squared length of the change that a dual solve made to the pair (a, b)."""
     return float(np.sum((solution.a - a) ** 2) + np.sum((solution.b - b) ** 2))

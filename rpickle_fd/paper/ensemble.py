@@ -7,7 +7,7 @@ import numpy as np
 
 from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.inference.model_error import ResidualScaling, state_units
-from rpickle_fd.inference.posing.inputs import Inputs
+from rpickle_fd.inference.posing.inputs import InversionInputs
 from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
@@ -23,12 +23,12 @@ ENSEMBLE_SIZES = (250, 500, 1000, 2000, 4000)
 HELD_OUT_MEMBERS = range(10**9, 10**9 + 100)
 
 
-class StateBuilder:
+class StateExpansionBuilder:
     """Grows the state's ensemble until its expansion holds the members that were left out of it."""
 
     def __init__(
         self,
-        inputs: Inputs,
+        inputs: InversionInputs,
         parameter: Expansion,
         data: LocatedObservations,
         hyperparameters: Hyperparameters,
@@ -50,7 +50,7 @@ class StateBuilder:
         self._members: tuple[Array, Array] | None = None
         if isinstance(given, SnapshotField):
             self.size = len(given.anomalies)
-            self._build(dataclasses.replace(given, anomalies=given.anomalies.copy()))
+            self._expand(dataclasses.replace(given, anomalies=given.anomalies.copy()))
         else:
             self._grow()
 
@@ -66,7 +66,7 @@ class StateBuilder:
             self.size = size
             self.failed += len(failed)
             last = size == sizes[-1]
-            self._build(prior_of_states(equation, states if last else states.copy(), self.failed, executor))
+            self._expand(prior_of_states(equation, states if last else states.copy(), self.failed, executor))
             if last or self.held_out is None:
                 return
             error = executor.on_root(partial(self.held_out.truncation, self.counts)).size
@@ -84,13 +84,13 @@ class StateBuilder:
         sizes = [size for size in sizes if not enough or size <= enough[0]]
         return sizes if settings.truncation_error else sizes[-1:]
 
-    def _build(self, prior: SnapshotField) -> None:
+    def _expand(self, prior: SnapshotField) -> None:
         """Inflate, condition and expand ``prior``, whose memory is taken over."""
         inputs, parameter, executor = self._inputs, self._parameter, self.executor
         equation, settings = self.equation, inputs.settings
         assert settings.state_inflation is not None
         if settings.scale_residual and self.scaling is None:
-            self._scale(prior)
+            self._set_scaling(prior)
         np.multiply(prior.anomalies, np.sqrt(settings.state_inflation), out=prior.anomalies)
         prior = SnapshotField(prior.space, prior.mean, prior.anomalies)
         gain = prior.gain(self._data) if settings.truncation_error else None
@@ -109,7 +109,7 @@ class StateBuilder:
             unexplained = anomalies - (self._data.operator @ anomalies.T).T @ gain
             self.held_out = HeldOutMembers(equation, self.scaling, (parameter, self.state), self._members, unexplained)
 
-    def _scale(self, prior: SnapshotField) -> None:
+    def _set_scaling(self, prior: SnapshotField) -> None:
         equation, parameter = self.equation, self._parameter
         units = state_units(equation, prior.mean, prior.variance)
         self.scaling = self.executor.on_root(lambda: scaling_at_means(equation, parameter, prior))

@@ -104,7 +104,7 @@ def gauss_newton_hessian(point: PickleLinearization, dtype: DTypeLike = float) -
     update = la.get_blas_funcs("syrk", [hessian])
     height = max(2_000_000 // problem.size, 512) if point.sparse else problem.rows
     for rows in blocks(problem.rows, height):
-        G = point.dense_jacobian(rows if height < problem.rows else None, rough=dtype == np.float32)
+        G = point.dense_jacobian(rows if height < problem.rows else None, single_precision=dtype == np.float32)
         hessian = update(1.0, G.T, beta=1.0, c=hessian, lower=True, overwrite_c=True)
     return hessian
 

@@ -9,7 +9,7 @@ from rpickle_fd.inference.cost import Cost, ProblemSizes
 from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.inference.model_error import equation_scales
 from rpickle_fd.inference.posing.formulation import Formulation
-from rpickle_fd.inference.posing.inputs import Inputs
+from rpickle_fd.inference.posing.inputs import InversionInputs
 from rpickle_fd.inference.posing.prior_specs import prior_signature
 from rpickle_fd.inference.problem import Provenance
 from rpickle_fd.inference.settings import Settings
@@ -22,8 +22,8 @@ from rpickle_fd.priors.prior import Prior, condition
 from rpickle_fd.runtime.errors import InputError, require_positive
 from rpickle_fd.runtime.findings import Finding
 from .cost import pickle_cost
-from .ensemble import ENSEMBLE_SIZES, StateBuilder
-from .problem import PickleProblem, meets_conditions
+from .ensemble import ENSEMBLE_SIZES, StateExpansionBuilder
+from .problem import PickleProblem, meets_dirichlet_conditions
 
 NOT_EXPANDABLE = (
     "an expanded state, as in the paper, takes one scalar field of one steady model, known Dirichlet values and point "
@@ -53,7 +53,7 @@ class PickleFormulation(Formulation):
     significance = 1.0
     needs_model_error_effect = True
 
-    def __init__(self, inputs: Inputs, state_prior: Prior | None = None) -> None:
+    def __init__(self, inputs: InversionInputs, state_prior: Prior | None = None) -> None:
         settings, equation = inputs.settings, inputs.model.steady
         if equation is None or not equation.expandable or (inputs.state_data.block == DERIVED).any():
             raise InputError(NOT_EXPANDABLE)
@@ -66,7 +66,7 @@ class PickleFormulation(Formulation):
         if prior is not None:
             if not isinstance(prior, SnapshotField):
                 raise InputError("the state's prior must be an EnsemblePrior")
-            if not meets_conditions(equation, prior.mean, prior.variance[equation.fixed]):
+            if not meets_dirichlet_conditions(equation, prior.mean, prior.variance[equation.fixed]):
                 raise InputError("the fields of the state's prior do not all satisfy the Dirichlet conditions")
         rank = prior.rank if prior else (settings.ensemble_size or ENSEMBLE_SIZES[-1]) - 1
         inputs.require_modes("state_modes", min(len(equation.free), rank), inputs.data.state, "_size − 1")
@@ -91,7 +91,7 @@ class PickleFormulation(Formulation):
         data = hyperparameters.noise.added_to(inputs.data)
         kriged = condition(inputs.model.parameter_space, self.builder.priors(hyperparameters)[0], data.parameter)
         all_modes = inputs.all_modes(kriged, inputs.ensemble)
-        states = StateBuilder(inputs, all_modes, data.state, hyperparameters, self._state_prior)
+        states = StateExpansionBuilder(inputs, all_modes, data.state, hyperparameters, self._state_prior)
         held_out, on_root, counts = states.held_out, states.executor.on_root, states.counts
         if held_out is not None:
             left_open = [settings.parameter_modes is None, settings.state_modes is None]
@@ -126,10 +126,12 @@ class PickleFormulation(Formulation):
         """Return σ_r². An expanded state needs one, so an open one is at least the largest harmless power of ten."""
         if self.inputs.settings.residual_variance is not None:
             return hyperparameters.residual_variance
-        assert hyperparameters.estimate is not None and hyperparameters.model_error_effect is not None
+        assert hyperparameters.linearization_point is not None and hyperparameters.model_error_effect is not None
         unit = 1.0
         if not self.inputs.settings.scale_residual:
-            scales = equation_scales(self._equation, *hyperparameters.estimate, np.array(hyperparameters.state_units))
+            scales = equation_scales(
+                self._equation, *hyperparameters.linearization_point, np.array(hyperparameters.state_units)
+            )
             unit = float(np.median(scales)) ** 2
         shares = unit * hyperparameters.model_error_effect
         shares = shares[shares > 0]

@@ -18,7 +18,7 @@ from rpickle_fd.runtime.arrays import Array
 _c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
-class _Term(ctypes.Structure):
+class _GramTerm(ctypes.Structure):
     _fields_ = [
         *((name, ctypes.c_void_p) for name in ("starts", "columns", "entries", "covariance", "work")),
         ("size", ctypes.c_long),
@@ -32,7 +32,7 @@ def dual_matrix(jacobians: Sequence[sp.csr_matrix], covariances: Sequence[Array]
         (integers(J.indptr), integers(J.indices), doubles(J.data), doubles(C), aligned(2 * 16 * len(C)))
         for J, C in zip(jacobians, covariances, strict=True)
     ]
-    terms = (_Term * 2)(*(_Term(*(array.ctypes.data for array in term), len(term[3])) for term in arrays))
+    terms = (_GramTerm * 2)(*(_GramTerm(*(array.ctypes.data for array in term), len(term[3])) for term in arrays))
     result = np.empty((rows, rows), dtype, order="F")
     _c("gram", terms, rows, int(result.dtype == np.float32), result.T)
     return result

@@ -17,7 +17,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def _agreed(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def _with_rank_check(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """The ``step`` takes a ``space``, or a ``field`` on one, and may take an ``ensemble``."""
     signature = inspect.signature(step)
 
@@ -33,6 +33,6 @@ def _agreed(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     return checked
 
 
-fit_prior = _agreed(fit.fit_prior)
-condition = _agreed(prior.condition)
-expand = _agreed(expansion.expand)
+fit_prior = _with_rank_check(fit.fit_prior)
+condition = _with_rank_check(prior.condition)
+expand = _with_rank_check(expansion.expand)

@@ -26,7 +26,7 @@ from rpickle_fd.runtime.errors import InputError, require_positive
 from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.mpi.executor import Executor
 from .basis import Basis
-from .continuation import by_continuation
+from .continuation import minimize_by_continuation
 from .descent import PickleDescent
 from .factors import HessianFactor, factorize, gauss_newton_hessian
 from .relay import Relayed
@@ -71,7 +71,7 @@ class PickleProblem(Problem):
             if len(expansion.mean) != size:
                 raise InputError(f"the {name}'s expansion has {len(expansion.mean)} values but its space has {size}")
         require_positive("residual_variance", self.residual_variance)
-        if not meets_conditions(steady, self.state.mean, self.state.modes[steady.fixed]):
+        if not meets_dirichlet_conditions(steady, self.state.mean, self.state.modes[steady.fixed]):
             raise InputError("the state's expansion does not satisfy the Dirichlet conditions")
         unresolved = self.unresolved_variances or tuple(map(np.zeros, sizes))
         vars(self).update(model=model, residual_variance=float(self.residual_variance), unresolved_variances=unresolved)
@@ -129,7 +129,7 @@ class PickleProblem(Problem):
         return executor
 
     def minimize(self, executor: Executor, options: TaoOptions) -> MapEstimate:
-        return by_continuation(self, executor, options, scaled=self.scaling is not None)
+        return minimize_by_continuation(self, executor, options, scaled=self.scaling is not None)
 
     def laplace_approximation(self, coefficients: Array) -> DenseGaussian:
         return DenseGaussian(self, coefficients, "gauss-newton")
@@ -143,7 +143,7 @@ class PickleProblem(Problem):
 Problem.built_by_hand = PickleProblem
 
 
-def meets_conditions(equation: SteadyEquation, mean: Array, variation: Array) -> bool:
+def meets_dirichlet_conditions(equation: SteadyEquation, mean: Array, variation: Array) -> bool:
     """Whether states with this ``mean``, and this ``variation`` where they are fixed, have the Dirichlet values."""
     fixed = equation.fixed
     return not variation.any() and np.allclose(mean[fixed], equation.initial_state[fixed], rtol=1e-9, atol=0)
@@ -156,7 +156,7 @@ class PickleLinearization(Linearization[HessianFactor]):
     """
 
     problem: PickleProblem
-    polish_is_paid_for = True
+    has_free_final_step = True
 
     def __init__(self, problem: PickleProblem, coefficients: Array) -> None:
         self.problem = problem
@@ -193,21 +193,21 @@ class PickleLinearization(Linearization[HessianFactor]):
     def sparse(self) -> bool:
         return all(sp.issparse(J) for J in self.jacobian)
 
-    def jvp(self, direction: Array, rough: bool = False) -> Array:
-        dy, du = self.problem.basis.fields(direction, rough)
+    def jvp(self, direction: Array, single_precision: bool = False) -> Array:
+        dy, du = self.problem.basis.fields(direction, single_precision)
         return self.jacobian[0] @ dy + self.jacobian[1] @ du
 
-    def vjp(self, multiplier: Array, rough: bool = False) -> Array:
+    def vjp(self, multiplier: Array, single_precision: bool = False) -> Array:
         on_y, on_u = (transposed @ multiplier for transposed in self._transposed)
-        return self.problem.basis.coefficients(on_y, on_u, rough)
+        return self.problem.basis.coefficients(on_y, on_u, single_precision)
 
-    def dense_jacobian(self, rows: slice | None = None, rough: bool = False) -> Array:
+    def dense_jacobian(self, rows: slice | None = None, single_precision: bool = False) -> Array:
         """G, or some of its rows."""
         parts = []
-        for J, modes in zip(self.jacobian, self.problem.basis.choose(rough), strict=True):
+        for J, modes in zip(self.jacobian, self.problem.basis.modes_in(single_precision), strict=True):
             if modes.size:
                 J = J if rows is None else J[rows]
-                parts.append((J.astype(modes.dtype) if rough else J) @ modes)
+                parts.append((J.astype(modes.dtype) if single_precision else J) @ modes)
         return np.hstack(parts)
 
     def hvp(self, multiplier: Array) -> Callable[..., Array]:
@@ -215,8 +215,8 @@ class PickleLinearization(Linearization[HessianFactor]):
         second = self.problem.equation.hvp(self.y, self.u, self._weights * multiplier)
         slope = None if scaling is None else _scale_rows(multiplier, scaling.slope)
 
-        def apply(direction: Array, rough: bool = False) -> Array:
-            dy, du = basis.fields(direction, rough)
+        def apply(direction: Array, single_precision: bool = False) -> Array:
+            dy, du = basis.fields(direction, single_precision)
             on_y, on_u = second(dy, du)
             if scaling is not None and slope is not None:
                 # The product rule for r = exp(−slope·y) R, written with the Jacobian of r itself.
@@ -224,7 +224,7 @@ class PickleLinearization(Linearization[HessianFactor]):
                 change = self.jacobian[0] @ dy + self.jacobian[1] @ du + (self.residual * (scaling.slope @ dy).T).T
                 on_y = on_y - slope.T @ change - self._transposed[0] @ weighted
                 on_u = on_u - self._transposed[1] @ weighted
-            return basis.coefficients(on_y, on_u, rough)
+            return basis.coefficients(on_y, on_u, single_precision)
 
         return apply
 

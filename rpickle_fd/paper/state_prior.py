@@ -8,7 +8,7 @@ from firedrake import Ensemble
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.steady import SteadyEquation
 from rpickle_fd.inference.argument_digest import require_same_arguments
-from rpickle_fd.inference.posing.builder import ADVICE
+from rpickle_fd.inference.posing.builder import FORWARD_SOLVE_ADVICE
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import SnapshotField
 from rpickle_fd.runtime.arrays import Array, blocks, stream
@@ -80,7 +80,7 @@ def solve_draws(
     def too_many(cause: str) -> SolveError:
         return SolveError(
             f"at least {int(failed.sum())} of the prior's {len(members)} forward solves failed, and over "
-            f"{TOLERATED_FAILURES:.0%} would distort the state's prior{cause}. {ADVICE}"
+            f"{TOLERATED_FAILURES:.0%} would distort the state's prior{cause}. {FORWARD_SOLVE_ADVICE}"
         )
 
     def solve_batch(batch: slice) -> None:
@@ -105,4 +105,4 @@ def solve_at_mean(equation: SteadyEquation, mean: Array) -> Array:
     try:
         return equation.solve(mean)
     except SolveError as error:
-        raise SolveError(f"for the prior's mean, {error}. {ADVICE}") from None
+        raise SolveError(f"for the prior's mean, {error}. {FORWARD_SOLVE_ADVICE}") from None

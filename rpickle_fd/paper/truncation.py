@@ -66,8 +66,8 @@ class HeldOutMembers:
             errors *= [self._scaling.factors(y) for y in ys]
         errors = errors[np.isfinite(errors).all(axis=1)]
         variance = np.mean(errors**2, axis=0)
-        overcounting = _overcounting(errors / np.sqrt(variance + 1e-300))
-        return Truncation(variance * overcounting, np.mean(tails[1] ** 2, axis=0))
+        inflation = _correlation_factor(errors / np.sqrt(variance + 1e-300))
+        return Truncation(variance * inflation, np.mean(tails[1] ** 2, axis=0))
 
     def fewest_modes(self, counts: list[int], free: list[bool], residual_variance: float) -> list[int]:
         """Cut the ``free`` counts by quarters while the error stays negligible, or hardly grows."""
@@ -89,7 +89,7 @@ class HeldOutMembers:
         return counts
 
 
-def _overcounting(errors: Array) -> float:
+def _correlation_factor(errors: Array) -> float:
     """How many rows share each independent error: tr(R²)/N for the rows' correlation matrix R.
 
     The loss takes the rows as independent. Scaling their variance by this undoes the false confidence.

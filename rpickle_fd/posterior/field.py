@@ -39,11 +39,11 @@ class FieldPosterior:
     """
 
     def __init__(
-        self, name: str, space: Space, expansion: StateMap, coefficients: Array, estimate: Array, extra_variance: Array
+        self, name: str, space: Space, field_map: StateMap, coefficients: Array, estimate: Array, extra_variance: Array
     ) -> None:
         self.name = name
         self.space = space
-        self.expansion = expansion
+        self.field_map = field_map
         self.coefficients = coefficients
         self.map_coefficients = estimate
         self.extra_variance = extra_variance
@@ -74,25 +74,25 @@ class FieldPosterior:
         if self.space.scalar:
             raise InputError(f"'{self.name}' is one number: use float(posterior[...].mean)")
         where = np.asarray(points, dtype=float).reshape(-1, self.space.points.shape[1])
-        return self.shaped(self.through(point_operator(self.space, where)), len(where))
+        return self._reshaped(self.through(point_operator(self.space, where)), len(where))
 
-    def shaped(self, values: Values, points: int) -> Values:
+    def _reshaped(self, values: Values, points: int) -> Values:
         shape = (points, -1) if self.space.V.value_shape else (-1,)
         return Values(*(array.reshape(shape) for array in vars(values).values()))
 
     def through(self, operator: sp.csr_matrix | None) -> Values:
         """The statistics of ``operator`` times the field."""
-        expansion = self.expansion
+        field_map = self.field_map
         extra = self.extra_variance
         if operator is not None:
             extra = (abs(operator) @ np.sqrt(extra)) ** 2
-            if isinstance(expansion, Expansion) and operator.shape[0] < operator.shape[1]:
+            if isinstance(field_map, Expansion) and operator.shape[0] < operator.shape[1]:
                 # It is cheaper to apply it to the modes once than to every sample.
-                expansion = replace(expansion, mean=operator @ expansion.mean, modes=operator @ expansion.modes)
+                field_map = replace(field_map, mean=operator @ field_map.mean, modes=operator @ field_map.modes)
                 operator = None
 
         def read(coefficients: Array) -> Array:
-            values = expansion.field(coefficients)
+            values = field_map.field(coefficients)
             return values if operator is None else (operator @ values.T).T
 
         # Sums about the MAP keep their digits, and keep values that all samples share exact.
@@ -130,4 +130,4 @@ class _Samples(Sequence[fd.Function]):
         if isinstance(index, slice):
             return [self[k] for k in range(len(self))[index]]
         field = self._field
-        return field.space.function(field.expansion.field(field.coefficients[index]), field.name)
+        return field.space.function(field.field_map.field(field.coefficients[index]), field.name)

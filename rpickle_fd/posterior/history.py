@@ -54,7 +54,7 @@ class History(FieldPosterior):
         size = self.space.size
         if self._timeline.is_past(time):
             rows = self._forecast(float(time))
-        elif not keeps(self._layout, float(time)):
+        elif not is_time_kept(self._layout, float(time)):
             rows = self._solver(self._timeline.spread(sp.identity(size, format="csr"), np.full(size, time)))
         else:
             weights = self._timeline.weights(np.array([time], dtype=float))
@@ -65,7 +65,7 @@ class History(FieldPosterior):
             in_samples = np.searchsorted(self._kept, weights.indices)
             samples = [read(in_samples, batch) for batch in batches(self._states)]
             rows = np.vstack([*samples, read(weights.indices, self._mode[None])])
-        return self._of_rows(rows)
+        return self._posterior_of_rows(rows)
 
     def at(self, points: ArrayLike, times: ArrayLike | None = None) -> Values:
         """The statistics at ``points``, at the last time or at ``times``: one for all, or one for each. Collective."""
@@ -79,19 +79,19 @@ class History(FieldPosterior):
         width = operator.shape[0] // len(where)
         when = np.repeat(np.broadcast_to(times, len(where)), width)
         table = np.empty((3, operator.shape[0]))
-        is_kept = np.isin(when, [time for time in np.unique(when).tolist() if keeps(self._layout, time)])
+        is_kept = np.isin(when, [time for time in np.unique(when).tolist() if is_time_kept(self._layout, time)])
         if not is_kept.all():  # One solve for each sample serves all those times.
             rows = self._solver(self._timeline.spread(operator[~is_kept], when[~is_kept]))
-            table[:, ~is_kept] = list(vars(self._of_rows(rows).values).values())
+            table[:, ~is_kept] = list(vars(self._posterior_of_rows(rows).values).values())
         for time in np.unique(when[is_kept]):
             table[:, when == time] = list(vars(self.at_time(time).through(operator[when == time])).values())
-        return self.shaped(Values(*table), len(where))
+        return self._reshaped(Values(*table), len(where))
 
-    def _of_rows(self, rows: Array) -> FieldPosterior:
+    def _posterior_of_rows(self, rows: Array) -> FieldPosterior:
         return FieldPosterior(self.name, self.space, IdentityMap(), rows[:-1], rows[-1], np.zeros(rows.shape[1]))
 
 
-def keeps(state: StateLayout, time: float | None) -> bool:
+def is_time_kept(state: StateLayout, time: float | None) -> bool:
     """Whether the samples have what it takes to read the state at ``time``. Past the last, that is the last."""
     if state.kept is None or state.times is None or time is None:
         return True

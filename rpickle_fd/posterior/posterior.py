@@ -20,7 +20,7 @@ from rpickle_fd.inference.optimization.estimate import MapEstimate
 from rpickle_fd.inference.problem import Problem, StateMap
 from rpickle_fd.inference.resuming.reference_solves import most_extreme
 from rpickle_fd.inference.sampler import Draws, by_chain
-from rpickle_fd.inference.samplers.method import Method
+from rpickle_fd.inference.samplers.method import SamplingMethod
 from rpickle_fd.priors.maps import PriorMap
 from rpickle_fd.priors.stacked import restricted
 from rpickle_fd.runtime.arrays import Array
@@ -31,7 +31,7 @@ from rpickle_fd.runtime.mpi.consistency import require_same
 from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.sample_array import release
 from .field import FieldPosterior
-from .history import History, keeps
+from .history import History, is_time_kept
 from .layout import Layout
 
 NEEDS_MODEL = "a forecast needs the model: use load(folder, model)"
@@ -86,7 +86,7 @@ class Posterior:
     model: Any = None
     ensemble: fd.Ensemble | None = None
     #: The method that drew the samples, unless they were loaded.
-    method: Method | None = None
+    method: SamplingMethod | None = None
     #: For a loaded posterior whose states solve no PDE, the inverted model's solutions for some samples.
     solutions: dict[int | None, Array] = field(default_factory=dict)
     #: For a loaded posterior, the likelihood's residual at the MAP, by which the code in the data is recognized.
@@ -185,7 +185,7 @@ class Posterior:
         y, u = self._kept_arrays(index)
         if index is None or self._kept_entries is None:
             return y, u
-        self._require_remaker()
+        self._require_model_for_other_times()
         whole = self.model.solution(y, self.estimate.state).u
         whole[self._kept_entries] = u[self._kept_entries]
         return y, whole
@@ -226,7 +226,7 @@ class Posterior:
             raise InputError("time is for a model that changes in time, and this one does not")
         if self.model is not None and (resolve or _is_forecast(layout, time)):
             self.model.require_unchanged()
-        is_kept = all(keeps(state, time) for state in layout.states)
+        is_kept = all(is_time_kept(state, time) for state in layout.states)
         arrays = self.solved_arrays if resolve else self._kept_arrays if is_kept else self.arrays
         ys = [fd.Function(unknown.space.V) for unknown in layout.unknowns]
         us = [fd.Function(state.space.V) for state in layout.states]
@@ -265,7 +265,7 @@ class Posterior:
         variables = {name + "_coefficients" * (name in self.fields): values for name, values in variables.items()}
         for name, each in self.fields.items():
             if fields or each.space.scalar:
-                values = each.expansion.field(each.coefficients)
+                values = each.field_map.field(each.coefficients)
                 variables[name] = values[:, 0] if each.space.scalar else values
         groups = {
             group: {name: by_chain(values, chains) for name, values in content.items()}
@@ -301,8 +301,8 @@ class Posterior:
                 unresolved = self.unresolved_variances[1][state.place]
                 fields.append(FieldPosterior(name, state.space, self.state_map, rows, mode, unresolved))
             else:
-                remakers = partial(self._forecast, number), partial(self._solved_again, state)
-                fields.append(History(name, state, rows, mode, *remakers))
+                recompute = partial(self._forecast, number), partial(self._solved_again, state)
+                fields.append(History(name, state, rows, mode, *recompute))
         return fields
 
     @property
@@ -327,12 +327,12 @@ class Posterior:
         u[self._kept_entries] = own
         return self.parameter_array(index), u
 
-    def _require_remaker(self) -> None:
+    def _require_model_for_other_times(self) -> None:
         if self.model is None:
             raise InputError(NOT_KEPT)
 
     def _solved_again(self, state: StateLayout, operator: sp.csr_matrix) -> Array:
-        self._require_remaker()
+        self._require_model_for_other_times()
 
         def one(index: int | None) -> Array:
             return operator @ self.arrays(index)[1][state.place]

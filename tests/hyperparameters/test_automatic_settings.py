@@ -113,7 +113,7 @@ def test_awkward_data_give_a_sensible_result(kind):
     )
 
 
-def test_a_held_out_prediction_is_that_of_the_posterior_without_its_measurement():
+def test_a_leave_one_out_prediction_is_that_of_the_posterior_without_its_measurement():
     case, kernel = source_problem(fd.UnitIntervalMesh(30), count=8), rp.Matern(1.5, 1.0, 0.3)
     posterior = rp.invert(case.model, None, case.data, prior=rp.GaussianPrior(kernel), samples=2)
     points, values, expected = case.model.parameter_space.points, case.data.values, []

@@ -59,7 +59,7 @@ def test_a_slender_steel_beam_fits_its_deflections(noise):
     assert fd.errornorm(y, posterior.parameter.mean) < 0.5 * fd.norm(y - level)
 
 
-def test_rough_measurements_do_not_blur_precise_ones_even_at_the_same_points(case):
+def test_noisy_measurements_do_not_blur_precise_ones_even_at_the_same_points(case):
     precise = measure(case.u, 20, 1e-3, 0)
     posterior = rp.invert(case.model, None, [precise, measure(case.u, 60, 0.1, 0)], prior=PRIOR, samples=12)
     assert 0.7e-3 < misses(posterior, precise) < 1.3e-3 and not warnings_of(posterior)
@@ -78,7 +78,7 @@ def test_a_prior_far_from_the_truth_is_not_taken_for_an_error_of_the_model(case)
     assert "as far as the prior expects" in str(posterior)
 
 
-def test_scatter_is_fitted_to_the_set_that_has_it(case):
+def test_extra_noise_is_fitted_to_the_set_that_has_it(case):
     honest, boastful = measure(case.u, 30, 1e-3, 3), measure(case.u, 40, 0.03, 4, stated=1e-3)
     posterior = rp.invert(case.model, None, [honest, boastful], prior=PRIOR, samples=12)
     assert list(posterior.settings["scatter"].values()) == [0, pytest.approx(0.03, rel=0.3)]
@@ -99,7 +99,7 @@ def test_a_missing_source_is_reported_as_an_error_of_the_model(case):
 
 
 @pytest.mark.parametrize("wrong, by", [(1, 8), (12, 4)])
-def test_one_precise_value_or_a_minority_cannot_hide_among_rough_ones(wrong, by):
+def test_one_precise_value_or_a_minority_cannot_hide_among_noisy_ones(wrong, by):
     case = source_problem(fd.UnitIntervalMesh(30), 200, 0.0)
     noise = np.where(np.arange(200) < 30, 1e-3, 0.2)
     values = case.data.values + noise * np.where(np.arange(200) < wrong, by * (-1.0) ** np.arange(200), 0)

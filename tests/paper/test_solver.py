@@ -43,7 +43,7 @@ def test_factors_invert_the_gauss_newton_hessian(problem, kind):
     assert stale.solve(point, a, b).energy >= exact @ H @ exact
 
 
-@pytest.mark.parametrize("path", ["exact", "rough dual", "rough primal"])
+@pytest.mark.parametrize("path", ["exact", "single dual", "single primal"])
 def test_samples_are_the_minima_that_scipy_finds(problem, monkeypatch, path):
     if path != "exact":
         monkeypatch.setattr(factors, "COSTLY_FLOPS", 0.0)

@@ -25,7 +25,7 @@ def test_statistics_are_those_of_the_samples_plus_the_truncated_modes(case):
     field = case.posterior.parameter
     samples = np.array([sample.dat.data_ro for sample in field.samples])
     whole = rp.condition(field.space, rp.fit_prior(field.space, case.data[0]), case.data[0])
-    tail = field.space.function(whole.variance - (field.expansion.modes**2).sum(axis=1)).dat.data_ro
+    tail = field.space.function(whole.variance - (field.field_map.modes**2).sum(axis=1)).dat.data_ro
     assert np.allclose(field.mean.dat.data_ro, samples.mean(axis=0)) and tail.min() > 1e-6
     assert np.allclose(field.std.dat.data_ro**2, samples.var(axis=0, ddof=1) + tail)
     assert field.mean.function_space() == case.y.function_space()

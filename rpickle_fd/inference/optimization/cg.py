@@ -72,14 +72,14 @@ def dual_cg(
     secants = []
     defect = None  # It costs a solve, which a small enough energy spares.
     for iteration in range(stopping.limit + 1):
-        aim = problem.b - inflation * multiplier  # What G z is at the solution.
+        exact_image = problem.b - inflation * multiplier  # What G z is at the solution.
         length = _dot(z, z)
-        energy = length + _dot(aim, aim) / inflation
+        energy = length + _dot(exact_image, exact_image) / inflation
         solved = bool(np.all(energy <= stopping.enough))
         if solved:
             break
         if defect is None:
-            defect = aim - point.jvp(z) if z.any() else aim
+            defect = exact_image - point.jvp(z) if z.any() else exact_image
         search = precondition(defect, inflation)
         error = _dot(defect, search)
         z_is_close = error <= stopping.forcing * length
@@ -89,16 +89,16 @@ def dual_cg(
             break
 
         direction = search + error / previous_error * direction
-        pulled = point.vjp(direction)
-        hvp = _dot(pulled, pulled) + inflation * _dot(direction, direction)
-        size = error / (hvp + TINY)
+        adjoint = point.vjp(direction)
+        curvature = _dot(adjoint, adjoint) + inflation * _dot(direction, direction)
+        size = error / (curvature + TINY)
         multiplier = multiplier + size * direction
-        z = z + size * pulled
-        pushed = point.jvp(pulled)
-        secants.append((direction, pushed))
-        defect = defect - size * (pushed + inflation * direction)
+        z = z + size * adjoint
+        image_change = point.jvp(adjoint)
+        secants.append((direction, image_change))
+        defect = defect - size * (image_change + inflation * direction)
         previous_error = error + TINY
-    image = aim if defect is None else aim - defect
+    image = exact_image if defect is None else exact_image - defect
     return LinearStep(z, image, multiplier, energy, iteration, solved, secants)
 
 
@@ -120,12 +120,12 @@ def primal_cg(problem: LinearProblem, precondition: Preconditioner, stopping: St
             break
 
         direction = search + error / previous_error * direction
-        pushed = point.jvp(direction)
-        hvp = _dot(direction, direction) + _dot(pushed, pushed) / inflation
-        size = error / (hvp + TINY)
+        image_change = point.jvp(direction)
+        curvature = _dot(direction, direction) + _dot(image_change, image_change) / inflation
+        size = error / (curvature + TINY)
         z = z + size * direction
-        image = image + size * pushed
-        defect = defect - size * (direction + point.vjp(pushed) / inflation)
+        image = image + size * image_change
+        defect = defect - size * (direction + point.vjp(image_change) / inflation)
         previous_error = error + TINY
     multiplier = (problem.b - image) / inflation
     return LinearStep(z, image, multiplier, energy, iteration, solved)

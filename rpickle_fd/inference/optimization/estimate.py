@@ -10,7 +10,7 @@ from rpickle_fd.runtime.files.records import storable
 from .tao import MinimizationResult
 
 #: The MAP's Newton decrement is this share of a sample's.
-TIGHTER = 0.01
+MAP_TOLERANCE_FACTOR = 0.01
 
 #: TAO's options and their prefix.
 TaoOptions = tuple[Mapping[str, Any] | None, str | None]
@@ -54,11 +54,11 @@ class MapEstimate:
     seconds: float = 0.0
 
 
-def require_converged(result: MinimizationResult, remedy: str) -> None:
+def require_converged(result: MinimizationResult, advice: str) -> None:
     if result.failure:
         raise SolveError(f"the MAP did not converge: {result.failure}")
     if not result.converged:
         raise SolveError(
             f"the MAP did not converge: the Newton decrement is {result.decrement:.2g} after "
-            f"{result.iterations} steps. Watch it with -tao_monitor; raise tao_max_it, or {remedy}"
+            f"{result.iterations} steps. Watch it with -tao_monitor; raise tao_max_it, or {advice}"
         )

@@ -26,14 +26,14 @@ class Gaussian(ABC):
     directions: int
     most_summed: float
 
-    def __init__(self, loss: Objective, coefficients: Array, hessian: str) -> None:
-        self._loss = loss
+    def __init__(self, objective: Objective, coefficients: Array, hessian: str) -> None:
+        self._objective = objective
         self._coefficients = coefficients
         self._hessian = hessian
 
     @cached_property
     def point(self) -> Linearization:
-        return self._loss.at(self._coefficients)
+        return self._objective.at(self._coefficients)
 
     @cached_property
     def lower(self) -> Array:
@@ -62,19 +62,19 @@ class DenseGaussian(Gaussian):
 
     most_summed = np.inf
 
-    def __init__(self, loss: Objective, coefficients: Array, hessian: str) -> None:
-        super().__init__(loss, coefficients, hessian)
-        self.directions = loss.size
+    def __init__(self, objective: Objective, coefficients: Array, hessian: str) -> None:
+        super().__init__(objective, coefficients, hessian)
+        self.directions = objective.size
 
     def share(self, executor: Executor) -> None:
-        require_dense(self._loss.size, executor, f"the {self._hessian} Hessian")
+        require_dense(self._objective.size, executor, f"the {self._hessian} Hessian")
         self.lower = executor.on_root(lambda: self.lower, "GaussNewtonHessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
         return la.solve_triangular(self.lower, centres, lower=True, trans=1, check_finite=False)
 
     def precisions(self) -> Array:
-        return symmetric_eigenpairs(self.lower @ self.lower.T, self._loss.size)[0]
+        return symmetric_eigenpairs(self.lower @ self.lower.T, self._objective.size)[0]
 
 
 class ImplicitGaussian(Gaussian):
@@ -82,9 +82,9 @@ class ImplicitGaussian(Gaussian):
 
     most_summed = 12_000
 
-    def __init__(self, loss: Objective, coefficients: Array) -> None:
-        super().__init__(loss, coefficients, "gauss-newton")
-        self.directions = loss.size + loss.rows
+    def __init__(self, objective: Objective, coefficients: Array) -> None:
+        super().__init__(objective, coefficients, "gauss-newton")
+        self.directions = objective.size + objective.rows
         self._preconditioner: GaussNewtonHessian
 
     def share(self, executor: Executor) -> None:
@@ -103,7 +103,7 @@ class ImplicitGaussian(Gaussian):
         else:
             assert isinstance(part, LowRankHessian)
             leading = part.values
-        precisions = np.ones(self._loss.size)
+        precisions = np.ones(self._objective.size)
         precisions[: len(leading)] += np.maximum(leading, 0.0)
         return precisions
 

@@ -17,7 +17,7 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from .cg import LinearProblem, LinearStep, Stopping, dual_cg, primal_cg
 from .linearization import Linearization
-from .secants import Secants, corrected
+from .secants import SecantPairs, apply_bfgs_inverse
 
 #: The side of the largest dense matrix that is formed.
 DENSE_SIDE = 2000
@@ -28,7 +28,7 @@ ALWAYS_HELD = 250
 #: The leading part grows until what it leaves to CG has about this condition number.
 LEFT_TO_CG = 30.0
 #: It may have this many directions, however long they are.
-FEW_DIRECTIONS = 50
+LEAST_MAX_RANK = 50
 #: Its products are bound by memory. Single precision serves while its rounding, times the largest eigenvalue, stays
 #: small: up to this eigenvalue.
 SINGLE_PRECISION = 1e10
@@ -37,14 +37,14 @@ SAFE_SHRINKING = 1e-5
 #: A Gram matrix is corrected by what was learned in this many of the latest steps.
 MOST_SECANT_UPDATES = 6
 #: The shares of a Gram matrix's diagonal that are added to it, one after another until it can be factored.
-ROUNDINGS = (0.0, 1e-13, 1e-10)
+JITTERS = (0.0, 1e-13, 1e-10)
 
 
 class GaussNewtonHessian(ABC):
-    """``cost`` is the number of solves that it took to make. ``stiffness`` is the mean of its nonzero eigenvalues."""
+    """``cost`` is the number of solves that it took to make. ``mean_eigenvalue`` is the mean of its nonzero eigenvalues."""
 
     cost: int
-    stiffness: float
+    mean_eigenvalue: float
 
     def solve(
         self,
@@ -86,7 +86,7 @@ class DenseHessian(GaussNewtonHessian):
     def __init__(self, gram: Array) -> None:
         self.gram = gram
         self.cost = len(gram)
-        self.stiffness = float(np.trace(gram)) / max(len(gram), 1)
+        self.mean_eigenvalue = float(np.trace(gram)) / max(len(gram), 1)
         self._factored_inflation: float | None = None
 
     def lower(self, inflation: float = 1.0) -> Array:
@@ -118,14 +118,14 @@ class DenseHessian(GaussNewtonHessian):
 class DualHessian(DenseHessian):
     """``gram`` is G Gᵀ, for data that are no more than the coefficients."""
 
-    _secant_pairs: tuple[Secants, ...] = ()
+    _secant_pairs: tuple[SecantPairs, ...] = ()
 
     def bfgs_updated(self, step: LinearStep) -> "DualHessian":
         if not step.secants:
             return self
-        bfgs_updated = copy.copy(self)
-        bfgs_updated._secant_pairs = *self._secant_pairs[1 - MOST_SECANT_UPDATES :], Secants(step.secants)
-        return bfgs_updated
+        updated = copy.copy(self)
+        updated._secant_pairs = *self._secant_pairs[1 - MOST_SECANT_UPDATES :], SecantPairs(step.secants)
+        return updated
 
     def direct_solve(self, point: Linearization, b: Array) -> tuple[Array, Array]:
         multiplier = self._inverse(b, 1.0)
@@ -135,7 +135,7 @@ class DualHessian(DenseHessian):
         return dual_cg(problem, self._precondition, stopping, guess)
 
     def _precondition(self, right: Array, inflation: float) -> Array:
-        return corrected(self._inverse, self._secant_pairs, right, inflation)
+        return apply_bfgs_inverse(self._inverse, self._secant_pairs, right, inflation)
 
 
 class PrimalHessian(DenseHessian):
@@ -156,7 +156,7 @@ class LowRankHessian(GaussNewtonHessian):
         self.values = values
         self.vectors = vectors.astype(np.float32) if values[0] < SINGLE_PRECISION else vectors
         self.cost = 2 * len(values)
-        self.stiffness = float(values.mean())
+        self.mean_eigenvalue = float(values.mean())
 
     def log_determinant(self) -> float:
         """The directions that are left to CG count as if they were alike at all points."""
@@ -183,7 +183,7 @@ def hessian_at(point: Linearization) -> GaussNewtonHessian:
     rank = min(size, point.problem.rows)
     if rank <= DENSE_SIDE:
         return dense_hessian_at(point)
-    values, vectors = leading_part(lambda block: point.vjp(point.jvp(block)), size, rank)
+    values, vectors = leading_eigenpairs(lambda block: point.vjp(point.jvp(block)), size, rank)
     return LowRankHessian(values, vectors)
 
 
@@ -203,21 +203,21 @@ def dense_hessian_at(point: Linearization) -> DenseHessian:
     return kind(0.5 * (gram + gram.T))
 
 
-def leading_part(product: Callable[[Array], Array], size: int, rank: int) -> tuple[Array, Array]:
+def leading_eigenpairs(product: Callable[[Array], Array], size: int, rank: int) -> tuple[Array, Array]:
     """Leading eigenvalues and eigenvectors of GᵀG, which ``product`` applies: as many as help CG and fit in memory."""
-    return sketched_eigenpairs(product, size, min(rank, most_directions(size)), LEFT_TO_CG)
+    return sketched_eigenpairs(product, size, min(rank, max_rank(size)), LEFT_TO_CG)
 
 
-def most_directions(size: int) -> int:
+def max_rank(size: int) -> int:
     """The most eigenvectors of that ``size`` that a leading part may have."""
-    return min(max(TALL_ENTRIES // 2 // size, FEW_DIRECTIONS), DENSE_SIDE)
+    return min(max(TALL_ENTRIES // 2 // size, LEAST_MAX_RANK), DENSE_SIDE)
 
 
 def _shifted_cholesky(gram: Array, shift: float) -> Array:
     """The lower factor of ``shift`` I + ``gram``."""
-    for rounding in ROUNDINGS:
+    for jitter in JITTERS:
         matrix = np.array(gram, order="F")
-        matrix[np.diag_indices(len(matrix))] += shift + rounding * np.diag(gram)
+        matrix[np.diag_indices(len(matrix))] += shift + jitter * np.diag(gram)
         lower, failed = la.lapack.dpotrf(matrix, lower=True, overwrite_a=True)
         if not failed and np.isfinite(np.diag(lower)).all():
             return lower

@@ -31,7 +31,7 @@ class Objective(ABC):
         return 64
 
     @property
-    def columns_a_step(self) -> float:
+    def columns_per_cg_step(self) -> float:
         """How many of those columns cost as much as a step of CG, which is a product with G and one with Gᵀ."""
         return 2.0
 
@@ -64,7 +64,7 @@ class Descent(Protocol):
     def factorizations(self) -> int: ...
 
     @property
-    def heading(self) -> Array | None:
+    def predicted_minimum(self) -> Array | None:
         """The coefficients at the minimum of the linearized loss, if they are known."""
 
     def advance(self) -> bool:
@@ -85,7 +85,7 @@ class Linearization(ABC, Generic[Preconditioner]):
     #: Why the residual could not be found, if it could not.
     failure = ""
     #: Whether the test of convergence has already paid for one more step.
-    polish_is_paid_for = False
+    has_free_final_step = False
 
     def loss(self, centre: Array | float = 0.0, target: Array | float = 0.0) -> float:
         """½ |r − target|² + ½ |ζ − centre|², or infinity where the residual is not a number."""
@@ -153,5 +153,5 @@ class Linearization(ABC, Generic[Preconditioner]):
         """What all minimizations that start here can share."""
 
     @abstractmethod
-    def descent(self, centre: Array, target: Array, tolerance: float, factor: Preconditioner | None) -> Descent:
+    def descent(self, centre: Array, target: Array, tolerance: float, preconditioner: Preconditioner | None) -> Descent:
         """A minimization from here, which ends at a Newton decrement of ``tolerance``."""

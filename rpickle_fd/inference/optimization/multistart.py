@@ -7,24 +7,24 @@ import numpy as np
 
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
-from .estimate import TIGHTER
+from .estimate import MAP_TOLERANCE_FACTOR
 from .hessians import GaussNewtonHessian
 from .linearization import Descent, Linearization, Objective
 from .tao import MinimizationResult, Minimizer
 
-#: A search has at least this many starts. It has twice as many where the data or the unknowns are ``FEW``, since other
+#: A search has at least this many starts. It has twice as many where the data or the unknowns are ``SMALL_PROBLEM``, since other
 #: minima are then both likelier and cheaper to find.
-BATCH, FEW = 8, 12
+BATCH_STARTS, SMALL_PROBLEM = 8, 12
 #: A descent from a start stops this many posterior standard deviations from its minimum, or after this many steps.
-ROUGH = {"tao_gatol": 0.3, "tao_max_it": 25}
+COARSE_TOLERANCES = {"tao_gatol": 0.3, "tao_max_it": 25}
 #: A start where the PDE cannot be solved is drawn back toward the known point, to these shares of its distance.
-SHARES = (1.0, 0.5, 0.25)
+RETREAT_SHARES = (1.0, 0.5, 0.25)
 #: The way to a start is straight if no residual misses its linear prediction by this share of that, plus this much.
-STRAIGHT, IN_NOISE = 0.01, 0.1
+LINEARITY_SHARE, LINEARITY_FLOOR = 0.01, 0.1
 #: Two descents to one minimum end with losses that differ by less than this.
 SAME_LOSS = 0.5
 #: An offset lies along a valley if the data pull back under this share of it.
-ACROSS = 0.5
+NORMAL_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,57 +40,59 @@ class LocalMinimum:
         return cls(minimum.point.coefficients, minimum.loss, minimum.converged)
 
 
-def first_batch(loss: Objective) -> int:
+def initial_start_count(objective: Objective) -> int:
     """How many starts a search has at least."""
-    return 2 * BATCH if min(loss.size, loss.rows) <= FEW else BATCH
+    return 2 * BATCH_STARTS if min(objective.size, objective.rows) <= SMALL_PROBLEM else BATCH_STARTS
 
 
-def refined_minimum(loss: Objective, near: Array) -> LocalMinimum:
+def refined_minimum(objective: Objective, near: Array) -> LocalMinimum:
     """The minimum that is ``near``, as accurate as a MAP."""
-    with Minimizer(loss.size, None, "rpickle_start", TIGHTER) as minimize:
-        return LocalMinimum.of(minimize(loss.at(near), np.zeros(loss.size), np.zeros(loss.rows)))
+    with Minimizer(objective.size, None, "rpickle_start", MAP_TOLERANCE_FACTOR) as minimize:
+        return LocalMinimum.of(minimize(objective.at(near), np.zeros(objective.size), np.zeros(objective.rows)))
 
 
 class MultiStart:
     """Looks at a ``loss`` from the ``known`` coefficients, which as a rule are those of a minimum."""
 
-    def __init__(self, loss: Objective, known: Array) -> None:
-        self.loss = loss
+    def __init__(self, objective: Objective, known: Array) -> None:
+        self.objective = objective
         self.known = known
 
     @cached_property
     def point(self) -> Linearization:
-        return self.loss.at(self.known)
+        return self.objective.at(self.known)
 
     @cached_property
     def hessian(self) -> GaussNewtonHessian:
         return self.point.preconditioner()
 
-    def rough(self, number: int, from_minimum: bool = False) -> LocalMinimum | None:
+    def coarse_descent(self, number: int, from_minimum: bool = False) -> LocalMinimum | None:
         """The end of the descent from start ``number``; None if the loss is a parabola all the way there.
 
         ``from_minimum``, it is also None as soon as a step of the descent would end at the known one.
         Starts come in opposite pairs, and depend on nothing but their number.
         """
-        drawn = (-1) ** number * self.loss.draw(stream(0, "start", number // 2))
-        for share in SHARES:
-            start = self.loss.at(self.known + share * (drawn - self.known))
+        drawn = (-1) ** number * self.objective.draw(stream(0, "start", number // 2))
+        for share in RETREAT_SHARES:
+            start = self.objective.at(self.known + share * (drawn - self.known))
             if np.isfinite(start.loss()):
                 break
-        if not start.failure and self._is_straight(start):
+        if not start.failure and self._is_linear_up_to(start):
             return None
         comes_back = False
 
         def until(descent: Descent) -> bool:
             nonlocal comes_back
-            comes_back = from_minimum and self._is_ahead(descent)
+            comes_back = from_minimum and self._heads_for_known(descent)
             return comes_back
 
-        with Minimizer(self.loss.size, ROUGH, "rpickle_start") as minimize:
-            end = LocalMinimum.of(minimize(start, np.zeros(self.loss.size), np.zeros(self.loss.rows), until=until))
+        with Minimizer(self.objective.size, COARSE_TOLERANCES, "rpickle_start") as minimize:
+            end = LocalMinimum.of(
+                minimize(start, np.zeros(self.objective.size), np.zeros(self.objective.rows), until=until)
+            )
         return None if comes_back else end
 
-    def holds(self, end: LocalMinimum) -> bool:
+    def is_same_minimum(self, end: LocalMinimum) -> bool:
         """Whether it is within a posterior standard deviation of the known minimum, and no lower.
 
         Precise data make a curved valley, which a straight line leaves at once. So an offset that lies along the
@@ -102,8 +104,8 @@ class MultiStart:
         image = self.point.jvp(offset)
         if offset @ offset + image @ image <= 1:
             return True
-        across = self.hessian.solve(self.point, np.zeros_like(offset), image, forcing=1e-6).z
-        return bool(across @ across < ACROSS**2 * (offset @ offset))
+        normal_part = self.hessian.solve(self.point, np.zeros_like(offset), image, forcing=1e-6).z
+        return bool(normal_part @ normal_part < NORMAL_SHARE**2 * (offset @ offset))
 
     def falls_toward(self, coefficients: Array) -> bool:
         """Whether the loss is lower half a posterior standard deviation that way. Then this is a saddle at best."""
@@ -112,17 +114,17 @@ class MultiStart:
         step = 0.5 * offset / max(np.sqrt(offset @ offset + image @ image), 1.0)
         return bool(self.point.moved(self.known + step).loss() < self.point.loss())
 
-    def _is_ahead(self, descent: Descent) -> bool:
+    def _heads_for_known(self, descent: Descent) -> bool:
         """Whether its next step aims as near to the known minimum as a rough descent would end."""
-        heading = descent.heading
-        if heading is None or np.linalg.norm(heading - self.known) > ROUGH["tao_gatol"]:
+        predicted_minimum = descent.predicted_minimum
+        if predicted_minimum is None or np.linalg.norm(predicted_minimum - self.known) > COARSE_TOLERANCES["tao_gatol"]:
             return False
-        return self.holds(LocalMinimum(heading, descent.loss, True))
+        return self.is_same_minimum(LocalMinimum(predicted_minimum, descent.loss, True))
 
-    def _is_straight(self, start: Linearization) -> bool:
+    def _is_linear_up_to(self, start: Linearization) -> bool:
         try:
             change = self.point.jvp(start.coefficients - self.known)
         except SolveError:
             return False
         defect = start.residual - self.point.residual - change
-        return bool(np.all(np.abs(defect) <= STRAIGHT * np.abs(change) + IN_NOISE))
+        return bool(np.all(np.abs(defect) <= LINEARITY_SHARE * np.abs(change) + LINEARITY_FLOOR))

@@ -15,7 +15,7 @@ from .cg import Preconditioner
 DEPENDENT = 1e-8
 
 
-class Secants:
+class SecantPairs:
     """Some ``pairs`` of a direction and G Gᵀ times it."""
 
     def __init__(self, pairs: Sequence[tuple[Array, Array]]) -> None:
@@ -36,11 +36,13 @@ class Secants:
         return self._conjugate
 
 
-def corrected(inverse: Preconditioner, secant_pairs: Sequence[Secants], right: Array, inflation: float) -> Array:
-    """The ``inverse`` times ``right``, once it has been corrected by each of the ``secant_pairs`` in turn."""
+def apply_bfgs_inverse(
+    inverse: Preconditioner, secant_pairs: Sequence[SecantPairs], right: Array, inflation: float
+) -> Array:
+    """The ``inverse`` times ``right``, once it has been apply_bfgs_inverse by each of the ``secant_pairs`` in turn."""
     if not secant_pairs:
         return inverse(right, inflation)
     directions, images = secant_pairs[-1].conjugate(inflation)
     along = directions @ right
-    rest = corrected(inverse, secant_pairs[:-1], right - images.T @ along, inflation)
+    rest = apply_bfgs_inverse(inverse, secant_pairs[:-1], right - images.T @ along, inflation)
     return rest + directions.T @ (along - images @ rest)

@@ -50,7 +50,7 @@ class _LaggedHessian:
     """Solves by CG with the ``hessian`` of an earlier point, unless making a new one is cheaper.
 
     It is ``fresh`` if it was made at the current point. It is lost after a step that is too long, and worn once CG has
-    spent what a new one costs. ``made`` counts the new ones.
+    spent what a new one costs. ``count`` counts the new ones.
     """
 
     hessian: GaussNewtonHessian
@@ -58,7 +58,7 @@ class _LaggedHessian:
     _spent: int
 
     def __init__(self, point: Linearization, hessian: GaussNewtonHessian | None) -> None:
-        self.made = 0
+        self.count = 0
         #: The length of the latest step, and from which one on a Hessian is lost.
         self._moved = 0.0
         self._too_long = LONG_STEP * len(point.coefficients) ** 0.5
@@ -68,7 +68,7 @@ class _LaggedHessian:
             self._keep(hessian)
 
     def renew(self, point: Linearization) -> None:
-        self.made += 1
+        self.count += 1
         self._keep(hessian_at(point))
 
     def moved(self, point: Linearization, trial: Linearization, step: LinearStep) -> None:
@@ -76,7 +76,7 @@ class _LaggedHessian:
         self.fresh = False
         self._moved = float(np.linalg.norm(trial.coefficients - point.coefficients))
         defect = trial.residual - point.residual - step.image
-        self._is_lost = self._moved > self._too_long and defect @ defect > LINEAR**2 * (step.image @ step.image)
+        self._is_invalid = self._moved > self._too_long and defect @ defect > LINEAR**2 * (step.image @ step.image)
 
     def solve(
         self,
@@ -88,9 +88,9 @@ class _LaggedHessian:
         guess: Array | None = None,
     ) -> LinearStep:
         """As :meth:`GaussNewtonHessian.solve`."""
-        if self._is_lost:
+        if self._is_invalid:
             self.renew(point)
-        budget = int(self.hessian.cost / point.problem.columns_a_step) + 2
+        budget = int(self.hessian.cost / point.problem.columns_per_cg_step) + 2
         if self.fresh:
             limit = MAX_CG_STEPS
         elif self._is_stale:
@@ -123,7 +123,7 @@ class _LaggedHessian:
     def _keep(self, hessian: GaussNewtonHessian) -> None:
         self.hessian = hessian
         self.fresh = True
-        self._is_stale = self._is_lost = False
+        self._is_stale = self._is_invalid = False
         self._spent = 0
 
 
@@ -131,7 +131,7 @@ class SQPDescent:
     """One minimization, at its current ``point``.
 
     ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to
-    the minimum in posterior standard deviations. ``factor`` is a GaussNewtonHessian made at ``start``, if there is one.
+    the minimum in posterior standard deviations. ``hessian`` is a GaussNewtonHessian count at ``start``, if there is one.
     """
 
     def __init__(
@@ -140,14 +140,14 @@ class SQPDescent:
         centre: Array,
         target: Array,
         tolerance: float,
-        factor: GaussNewtonHessian | None = None,
+        hessian: GaussNewtonHessian | None = None,
     ) -> None:
         self.point = start
         self.loss = start.loss(centre, target)
         self._centre = centre
         self._target = target
         self._tolerance = tolerance
-        self._kept = _LaggedHessian(start, factor)
+        self._lagged = _LaggedHessian(start, hessian)
         self._anderson = Anderson()
         self._region = TrustRegion()
         #: τ and μ of the latest Gauss-Newton step.
@@ -155,23 +155,23 @@ class SQPDescent:
         self._multiplier: Array | None = None
         #: The most that τ, and the width of the Lagrangian's valley, may be from here on.
         self._max_inflation = np.inf
-        self._max_width = np.inf
+        self._max_penalty_variance = np.inf
         #: |z|² of the last step that counted as progress, and the number of steps since.
         self._shortest = np.inf
         self._waited = 0
-        self._assess()
+        self._update_step()
 
     @property
-    def factor(self) -> GaussNewtonHessian:
+    def hessian(self) -> GaussNewtonHessian:
         """The latest Hessian."""
-        return self._kept.hessian
+        return self._lagged.hessian
 
     @property
     def factorizations(self) -> int:
-        return self._kept.made
+        return self._lagged.count
 
     @property
-    def heading(self) -> Array | None:
+    def predicted_minimum(self) -> Array | None:
         is_known = self._inflation == 1 and self._step.solved
         return self.point.coefficients + self._step.z if is_known else None
 
@@ -183,18 +183,18 @@ class SQPDescent:
                 break
             if not self._fall_back():
                 return False
-            self._assess()
-        self._kept.moved(self.point, trial, self._step)
+            self._update_step()
+        self._lagged.moved(self.point, trial, self._step)
         self.point = trial
         self.loss = self._loss_at(trial)
-        self._assess()
+        self._update_step()
         self._watch_progress()
         return True
 
     def polish(self) -> None:
         """Take one more step, solved in full."""
-        a, b = self._gaps()
-        step = self.factor.solve(
+        a, b = self._right_hand_sides()
+        step = self.hessian.solve(
             self.point, a, b, forcing=POLISH_FORCING, limit=POLISH_CG_STEPS, guess=self._multiplier
         )
         trial = _moved(self.point, step.z)
@@ -203,13 +203,13 @@ class SQPDescent:
             self.point = trial
             self.loss = loss
 
-    def _assess(self) -> None:
+    def _update_step(self) -> None:
         """Find the Gauss-Newton step and the decrement."""
-        a, b = self._gaps()
+        a, b = self._right_hand_sides()
         wanted = INFLATION * float(b @ b) / max(len(b), 1)
         inflation = max(min(wanted, self._max_inflation), 1.0)
         while True:
-            step = self._kept.solve(self.point, a, b, inflation, enough=self._tolerance, guess=self._multiplier)
+            step = self._lagged.solve(self.point, a, b, inflation, enough=self._tolerance, guess=self._multiplier)
             self._multiplier = step.multiplier
             if inflation == 1 or step.energy > max(self._tolerance, 1.0):
                 break
@@ -231,10 +231,10 @@ class SQPDescent:
         self._anderson.forget_all()
         if self._inflation > 1:
             self._max_inflation = self._inflation / DEFLATION
-        elif not self._kept.fresh:
-            self._kept.renew(self.point)
-        elif self._width() > 1:
-            self._max_width = 1.0
+        elif not self._lagged.fresh:
+            self._lagged.renew(self.point)
+        elif self._penalty_variance() > 1:
+            self._max_penalty_variance = 1.0
         else:
             return False
         return True
@@ -247,7 +247,7 @@ class SQPDescent:
             self._shortest = length
             self._waited = 0
         elif self._waited >= PATIENCE:
-            self._max_width = self._width() / STALLED_NARROWING
+            self._max_penalty_variance = self._penalty_variance() / STALLED_NARROWING
             self._max_inflation = self._inflation / STALLED_DEFLATION
             self._waited = 0
 
@@ -257,83 +257,83 @@ class SQPDescent:
         arrived = self._inflation == 1 and step.z @ step.z <= 0.5 * self._tolerance
         if not (arrived and 0.9 * step.image @ step.image > 0.5 * self._tolerance):
             return None
-        to_floor = self._target - point.residual - step.multiplier
-        self._kept.forget_staleness()
-        drop = self._kept.solve(point, np.zeros_like(step.z), to_floor, 1.0)
-        trial = _moved(point, drop.z)
-        return trial if self._loss_at(trial) < self.loss - SUFFICIENT * drop.energy else None
+        infeasibility = self._target - point.residual - step.multiplier
+        self._lagged.forget_staleness()
+        normal = self._lagged.solve(point, np.zeros_like(step.z), infeasibility, 1.0)
+        trial = _moved(point, normal.z)
+        return trial if self._loss_at(trial) < self.loss - SUFFICIENT * normal.energy else None
 
     def _tangential_step(self) -> Linearization | None:
         """The first of these that gains enough: the mixed step, the Gauss-Newton step, and ever shorter parts of it."""
         point, step = self.point, self._step
         if np.linalg.norm(step.z) > self._region.radius:
-            return self._in_region()
-        promised = 0.5 * (step.z @ step.z + step.image @ step.image / self._width())
+            return self._trust_region_step()
+        predicted = 0.5 * (step.z @ step.z + step.image @ step.image / self._penalty_variance())
         self._anderson.add(point.coefficients, step.z)
         mixed = self._anderson.mixed_step()
         if mixed is not None:
             trial = _moved(point, mixed)
-            if self._gain(trial) > SUFFICIENT_MIXED * promised:
+            if self._merit_gain(trial) > SUFFICIENT_MIXED * predicted:
                 return trial
             self._anderson.forget_earlier()
         for halvings in range(HALVINGS):
             fraction = 0.5**halvings
-            needed = SUFFICIENT * fraction * promised
+            needed = SUFFICIENT * fraction * predicted
             trial = _moved(point, fraction * step.z)
             if trial.failure:
                 self._region.radius = 0.5 * fraction * float(np.linalg.norm(step.z))
-                return self._in_region()
+                return self._trust_region_step()
             for _ in range(CORRECTIONS):
-                if self._gain(trial) > needed:
+                if self._merit_gain(trial) > needed:
                     return trial
-                corrected = self._corrected(trial, fraction)
+                corrected = self._second_order_correction(trial, fraction)
                 if corrected is None:
                     break
                 trial = corrected
-            if self._gain(trial) > needed:
+            if self._merit_gain(trial) > needed:
                 return trial
         return None
 
-    def _in_region(self) -> Linearization | None:
+    def _trust_region_step(self) -> Linearization | None:
         self._anderson.forget_all()
-        return self._region.step(self.point, self.factor, *self._gaps(), self._inflation)
+        return self._region.step(self.point, self.hessian, *self._right_hand_sides(), self._inflation)
 
-    def _corrected(self, trial: Linearization, fraction: float) -> Linearization | None:
+    def _second_order_correction(self, trial: Linearization, fraction: float) -> Linearization | None:
         """``trial`` moved back to where the linearization said that its residual would be, if that is its fault."""
         point, step = self.point, self._step
-        gain = self._gain(trial)
+        gain = self._merit_gain(trial)
         defect = point.residual + fraction * step.image - trial.residual
         with np.errstate(over="ignore", invalid="ignore"):
-            cost_of_defect = 0.5 * defect @ defect / self._width()
+            cost_of_defect = 0.5 * defect @ defect / self._penalty_variance()
         if not -gain < cost_of_defect < HOPELESS:
             return None
-        back = self.factor.solve(
+        back = self.hessian.solve(
             point, np.zeros_like(step.z), defect, self._inflation, forcing=CORRECTION_FORCING, limit=CORRECTION_CG_STEPS
         )
         if not back.z @ back.z < (LONGEST_CORRECTION * fraction) ** 2 * (step.z @ step.z):
             return None
         corrected = _moved(trial, back.z)
-        return corrected if self._gain(corrected) > gain else None
+        return corrected if self._merit_gain(corrected) > gain else None
 
-    def _gain(self, trial: Linearization) -> float:
+    def _merit_gain(self, trial: Linearization) -> float:
         """How far the augmented Lagrangian falls from here to ``trial``; −∞ where the forward solve failed.
 
         With the valley's width w, it is ½ |ζ − centre|² + ½ |r − target − (w − τ) μ|² / w.
         """
-        point, width = self.point, self._width()
+        point, penalty_variance = self.point, self._penalty_variance()
         offset = point.coefficients - self._centre
-        misfit = point.residual - self._target - (width - self._inflation) * self._step.multiplier
+        misfit = point.residual - self._target - (penalty_variance - self._inflation) * self._step.multiplier
         move = trial.coefficients - point.coefficients
         change = trial.residual - point.residual
         with np.errstate(over="ignore", invalid="ignore"):
-            rise = move @ (offset + 0.5 * move) + change @ (misfit + 0.5 * change) / width
+            rise = move @ (offset + 0.5 * move) + change @ (misfit + 0.5 * change) / penalty_variance
         return -float(rise) if np.isfinite(rise) else -np.inf
 
-    def _width(self) -> float:
+    def _penalty_variance(self) -> float:
         """w, the inflation of the data's variance in the augmented Lagrangian. It is at least τ."""
-        return max(min(self.factor.stiffness, self._max_width), self._inflation)
+        return max(min(self.hessian.mean_eigenvalue, self._max_penalty_variance), self._inflation)
 
-    def _gaps(self) -> tuple[Array, Array]:
+    def _right_hand_sides(self) -> tuple[Array, Array]:
         """The a and b of the linearized problem: what ζ lacks of the centre, and r of the target."""
         return self._centre - self.point.coefficients, self._target - self.point.residual
 

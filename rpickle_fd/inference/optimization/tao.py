@@ -66,11 +66,11 @@ class Minimizer:
     ) -> None:
         self._options = (parameters, prefix)
         self._tightened = tighten < 1
-        self._search: _CallbackContext
+        self._context: _CallbackContext
         self._x = PETSc.Vec().createSeq(size, comm=PETSc.COMM_SELF)
         self._gatol = default_gatol(size, tighten)
-        self._tao = self._created()
-        self._structured = self._tao.getType() == "python"
+        self._tao = self._create_tao()
+        self._uses_own_steps = self._tao.getType() == "python"
         self.tolerance = self._tao.getTolerances()[0] ** 2
 
     def __call__(
@@ -78,18 +78,18 @@ class Minimizer:
         start: Linearization,
         centre: Array,
         target: Array,
-        factor: object = None,
+        preconditioner: object = None,
         until: Until | None = None,
     ) -> MinimizationResult:
         """Minimize ½ |r − target|² + ½ |ζ − centre|². A breakdown gives a result that has not converged.
 
-        ``factor`` is the start's :meth:`Linearization.preconditioner`, if that has been made. It ends early after a step at which
+        ``preconditioner`` is the start's :meth:`Linearization.preconditioner`, if that has been made. It ends early after a step at which
         ``until`` is true.
         """
         try:
-            descent = self._descended(start, centre, target, factor, until)
+            descent = self._run_descent(start, centre, target, preconditioner, until)
             converged = descent.decrement <= self.tolerance
-            if converged and (self._tightened or start.polish_is_paid_for):
+            if converged and (self._tightened or start.has_free_final_step):
                 descent.polish()
         except (SolveError, fd.ConvergenceError) as error:
             return MinimizationResult(start, np.inf, np.inf, False, 0, 0, failure=str(error))
@@ -104,8 +104,8 @@ class Minimizer:
     def __exit__(self, *error: object) -> None:
         self._tao.destroy()
 
-    def _created(self) -> PETSc.TAO:
-        tao = PETSc.TAO().createPython(_Steps(self._guarded_step), comm=PETSc.COMM_SELF)
+    def _create_tao(self) -> PETSc.TAO:
+        tao = PETSc.TAO().createPython(_PythonContext(self._guarded_step), comm=PETSc.COMM_SELF)
         tao.setSolution(self._x)
         tao.setObjectiveGradient(self._objective, self._x.duplicate())
         tao.setTolerances(gatol=self._gatol, grtol=0.0, gttol=0.0)
@@ -117,50 +117,50 @@ class Minimizer:
             tao.getLineSearch().setType("unit")  # Descent searches along a curve, and hands over the whole step.
         return tao
 
-    def _descended(
-        self, start: Linearization, centre: Array, target: Array, factor: object, until: Until | None
+    def _run_descent(
+        self, start: Linearization, centre: Array, target: Array, preconditioner: object, until: Until | None
     ) -> Descent:
         """The descent at the point where TAO stops."""
         if start.failure:
             raise SolveError(start.failure)
         if not np.isfinite(start.loss(centre, target)):
             raise SolveError("the residual is NaN or infinite at the starting point")
-        search = self._search = _CallbackContext(
-            start.descent(centre, target, self.tolerance, factor), centre, target, until
+        context = self._context = _CallbackContext(
+            start.descent(centre, target, self.tolerance, preconditioner), centre, target, until
         )
-        if not self._structured:  # Types such as lmvm and bncg carry their history from one solve to the next.
+        if not self._uses_own_steps:  # Types such as lmvm and bncg carry their history from one solve to the next.
             self._tao.destroy()
-            self._tao = self._created()
+            self._tao = self._create_tao()
         self._x.array_w[:] = start.coefficients
         try:
             with inserted_options(*self._options):  # Some, such as tao_view, are read only now.
                 self._tao.solve()
         finally:
-            del self._search  # It holds the PDE's factors.
-        if search.error is not None:
-            raise search.error
-        if self._structured:
-            return search.descent
+            del self._context  # It holds the PDE's factors.
+        if context.error is not None:
+            raise context.error
+        if self._uses_own_steps:
+            return context.descent
         end = start.problem.at(self._x.array_r.copy())
         return end.descent(centre, target, self.tolerance, None)
 
     def _objective(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
-        search = self._search
-        descent = search.descent
-        if self._structured:
+        context = self._context
+        descent = context.descent
+        if self._uses_own_steps:
             # TAO's python type takes the norm of this vector for its residual, and leaves the rest to the step.
             gradient.set(np.sqrt(max(descent.decrement, 0.0) / gradient.getSize()))
             return descent.loss
         point = descent.point.problem.at(x.array_r.copy())
-        loss = point.loss(search.centre, search.target)
+        loss = point.loss(context.centre, context.target)
         if np.isfinite(loss):
-            gradient.array_w[:] = point.coefficients - search.centre + point.vjp(point.residual - search.target)
+            gradient.array_w[:] = point.coefficients - context.centre + point.vjp(point.residual - context.target)
         else:
             gradient.set(0.0)
         return loss
 
     def _step(self, tao: PETSc.TAO, x: PETSc.Vec, step: PETSc.Vec) -> None:
-        descent, until = self._search.descent, self._search.until
+        descent, until = self._context.descent, self._context.until
         if not descent.advance():
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE)
         elif until is not None and until(descent):
@@ -173,12 +173,12 @@ class Minimizer:
         try:
             self._step(tao, x, step)
         except BaseException as error:
-            self._search.error = error
+            self._context.error = error
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
 
 
 @dataclass
-class _Steps:
+class _PythonContext:
     """The context of TAO's python type."""
 
     step: Callable[..., None]

@@ -22,18 +22,18 @@ from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.findings import Finding
-from .inputs import Inputs
+from .inputs import InversionInputs
 
 #: For a forward solve that fails.
-ADVICE = (
+FORWARD_SOLVE_ADVICE = (
     "Check that solve(F == 0, u, bcs) converges for the prior's mean and that the boundary conditions make the "
     "solution unique. If the PDE has no solution there, move that mean or rewrite the unknown. Otherwise pass more "
     "robust solver_parameters, start the state at a better initial guess, or give a prior with a smaller variance."
 )
 #: Exact data are fitted to this share of the prior's deviation of their kind: of one component in one group. Squared,
 #: it is half the digits of a double, which leaves the other half to the solves. A noise that the user states may go
-#: down to ``FINEST``.
-EXACT, FINEST = 1e-4, 1e-6
+#: down to ``LEAST_NOISE``.
+EXACT_NOISE, LEAST_NOISE = 1e-4, 1e-6
 #: The noise is at least this many times the norm of the errors that a forward solve leaves in a group's readings.
 ABOVE_ROUNDING = 100.0
 
@@ -58,7 +58,7 @@ class ProblemBuilder:
 
     scales: DataScales
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: InversionInputs) -> None:
         self.inputs = inputs
         self._parts = inputs.model.unknowns.parts
         self.direct = [inputs.data.of_part(index, part) for index, part in enumerate(self._parts)]
@@ -143,16 +143,16 @@ class ProblemBuilder:
 
     def _start(self, prior: CovarianceFactor, hyperparameters: Hyperparameters) -> tuple[Array, ForwardSolution]:
         model = self.inputs.model
-        if hyperparameters.estimate is not None:
-            start = prior.coefficients_of(hyperparameters.estimate[0])
+        if hyperparameters.linearization_point is not None:
+            start = prior.coefficients_of(hyperparameters.linearization_point[0])
             try:
-                return start, model.solution(prior.field(start), hyperparameters.estimate[1])
+                return start, model.solution(prior.field(start), hyperparameters.linearization_point[1])
             except SolveError:
                 pass
         try:
             return np.zeros(len(prior)), model.solution(prior.mean)
         except SolveError as error:
-            raise SolveError(f"for the prior's mean, {error}. {ADVICE}") from None
+            raise SolveError(f"for the prior's mean, {error}. {FORWARD_SOLVE_ADVICE}") from None
 
     def _scales(self, solution: ForwardSolution, draws: Array, is_outlier: Array) -> DataScales:
         model, data = self.inputs.model, self.inputs.data
@@ -173,7 +173,7 @@ class ProblemBuilder:
         errors = np.sqrt(data.component_sums((data.operator(y, u + solution.error()) - predicted) ** 2))
         # A power of two hides the differences of rounding between one split of the mesh and another.
         least = 2.0 ** np.ceil(np.log2(ABOVE_ROUNDING * np.maximum(errors, 1e-15 * size) + 1e-300))
-        noise = np.maximum(data.joined("noise"), np.where(data.joined("exact"), EXACT, FINEST) * spread)
+        noise = np.maximum(data.joined("noise"), np.where(data.joined("exact"), EXACT_NOISE, LEAST_NOISE) * spread)
         units = np.empty(0)
         steady = model.steady
         if steady is not None:

@@ -18,8 +18,8 @@ from rpickle_fd.priors.stacked import parts_of
 from rpickle_fd.priors.vecchia import VecchiaFactor
 from rpickle_fd.runtime.findings import Finding, listed
 from .formulation import Formulation
-from .inputs import Inputs
-from .prior_specs import MATERN, PriorSpec
+from .inputs import InversionInputs
+from .prior_specs import MATERN_SETTINGS, PriorSpec
 
 
 def provenance_of(problem: Problem, formulation: Formulation, hyperparameters: Hyperparameters) -> Provenance:
@@ -50,7 +50,7 @@ def provenance_of(problem: Problem, formulation: Formulation, hyperparameters: H
     }
     findings = [*hyperparameters.findings, *_report_priors(settings), *problem.provenance.findings]
     findings += _report_replicates(inputs)
-    return Provenance(settings, replace(hyperparameters, estimate=None), findings)
+    return Provenance(settings, replace(hyperparameters, linearization_point=None), findings)
 
 
 def _describe_prior(spec: PriorSpec, estimated: MaternHyperparameters | None) -> dict[str, Any]:
@@ -59,14 +59,14 @@ def _describe_prior(spec: PriorSpec, estimated: MaternHyperparameters | None) ->
         return {"prior": "a kernel"}
     if estimated is None:
         return {"prior": "normal" if spec.part.space.scalar else "an ensemble"}
-    given = {name: getattr(spec, name) for name in MATERN if getattr(spec, name) is not None}
+    given = {name: getattr(spec, name) for name in MATERN_SETTINGS if getattr(spec, name) is not None}
     stated = {name: value for name, value in Settings(**given).described().items() if name in given}
     if isinstance(spec.mean, PriorMean):
         stated |= spec.mean.described()
     return asdict(estimated) | stated
 
 
-def _describe_noise(inputs: Inputs, noise: FittedNoise) -> dict[str, Any]:
+def _describe_noise(inputs: InversionInputs, noise: FittedNoise) -> dict[str, Any]:
     """Return the extra noise as standard deviations, of each group and at most in each field; and correlated noise."""
     pairs = list(zip(inputs.data.groups, np.sqrt(noise.extra_variances).tolist(), strict=True))
 
@@ -109,7 +109,7 @@ def _report_priors(settings: dict[str, Any]) -> Iterator[Finding]:
         )
 
 
-def _report_replicates(inputs: Inputs) -> Iterator[Finding]:
+def _report_replicates(inputs: InversionInputs) -> Iterator[Finding]:
     """Report the observations that were merged."""
     given = {"parameter": inputs.parameter_data, "state": inputs.state_data}
     for kind, data in given.items():

@@ -13,7 +13,7 @@ from rpickle_fd.observations.observation_set import SIGNIFICANCE
 from rpickle_fd.runtime.files.records import decode, encode
 from rpickle_fd.runtime.mpi.executor import mesh_executor
 from .builder import ProblemBuilder
-from .inputs import Inputs
+from .inputs import InversionInputs
 
 
 class Formulation:
@@ -31,7 +31,7 @@ class Formulation:
     significance = SIGNIFICANCE
     needs_model_error_effect = False
 
-    def __init__(self, inputs: Inputs, state_prior: Any = None) -> None:
+    def __init__(self, inputs: InversionInputs, state_prior: Any = None) -> None:
         """Raise :class:`InputError` for inputs that the formulation cannot take. This one takes all."""
         self.inputs = inputs
         self.builder = ProblemBuilder(inputs)

@@ -20,7 +20,7 @@ from .prior_specs import PriorSpec
 
 
 @dataclass(frozen=True, eq=False)
-class Inputs:
+class InversionInputs:
     """A frozen model with its located observations, its settings and what the user gave of the priors.
 
     Attributes:
@@ -43,7 +43,7 @@ class Inputs:
         model, settings = self.model, self.settings
         for index, spec in enumerate(self.prior_specs):
             if spec.field is None:
-                _require_enough(spec, bool((self.parameter_data.block == index).any()))
+                _require_prior_is_determined(spec, bool((self.parameter_data.block == index).any()))
         if settings.residual_variance and model.steady is None:
             raise InputError(ONLY_STEADY)
         if settings.parameter_modes is not None and not model.unknowns.one_field:
@@ -85,7 +85,7 @@ class Inputs:
         require_modes(name, getattr(self.settings, name), max(rank - exact, 1), reason)
 
 
-def _require_enough(spec: PriorSpec, measured: bool) -> None:
+def _require_prior_is_determined(spec: PriorSpec, measured: bool) -> None:
     missing = [name for name in ("mean", "variance") if getattr(spec, name) is None]
     if missing and not measured:
         alone = spec.part.name == "parameter"

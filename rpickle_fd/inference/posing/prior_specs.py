@@ -16,7 +16,7 @@ from rpickle_fd.priors.prior import EnsemblePrior, GaussianPrior, condition
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
 
-MATERN = ("mean", "smoothness", "variance", "length")
+MATERN_SETTINGS = ("mean", "smoothness", "variance", "length")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +44,8 @@ def prior_specs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[Prio
         given = {unknowns.items[0]: prior}
     else:
         raise InputError("with several unknowns, prior must say whose it is, as in {y: prior, c: Normal(2.0, 1.0)}")
-    result = [_belief(part, given.get(part.unknown), settings) for part in unknowns.parts]
-    stated = {name for name in MATERN if getattr(settings, name) is not None}
+    result = [_prior_spec(part, given.get(part.unknown), settings) for part in unknowns.parts]
+    stated = {name for name in MATERN_SETTINGS if getattr(settings, name) is not None}
     if not settings.cross_validate:
         stated.discard("smoothness")  # The paper's settings always have one.
     if stated and all(each.field is not None for each in result):
@@ -64,7 +64,7 @@ def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
     }
 
 
-def _belief(part: Part, prior: Any, settings: Settings) -> PriorSpec:
+def _prior_spec(part: Part, prior: Any, settings: Settings) -> PriorSpec:
     shape = part.unknown.space.V.value_shape
     if shape and isinstance(prior, list | tuple):
         if len(prior) != np.prod(shape):
@@ -73,35 +73,35 @@ def _belief(part: Part, prior: Any, settings: Settings) -> PriorSpec:
     if part.space.scalar and not isinstance(prior, Normal):
         raise InputError(f"'{part.name}' is one number and needs its prior, as in prior={{c: Normal(mean, std)}}")
     if prior is None:
-        mean = _read(_component(settings.mean, part), part)
+        mean = _frozen_mean(_mean_of_component(settings.mean, part), part)
         return PriorSpec(part, None, mean, settings.smoothness, settings.variance, settings.length)
     if isinstance(prior, Normal):
-        mean = _component(prior.mean, part)
+        mean = _mean_of_component(prior.mean, part)
         if part.space.scalar or prior.zones is not None:
             return PriorSpec(part, prior.on(part.space, mean))
-        return PriorSpec(part, None, _read(mean, part), settings.smoothness, prior.std**2, settings.length)
+        return PriorSpec(part, None, _frozen_mean(mean, part), settings.smoothness, prior.std**2, settings.length)
     if shape and isinstance(prior, EnsemblePrior) and prior.fields[0].ufl_shape:
         raise InputError(
             "the components of a vector have independent priors: give an EnsemblePrior for each, in a list"
         )
     if isinstance(prior, GaussianPrior):
-        prior = replace(prior, mean=_component(prior.mean, part))
+        prior = replace(prior, mean=_mean_of_component(prior.mean, part))
     return PriorSpec(part, condition(part.space, prior))
 
 
-def _read(mean: Any, part: Part) -> float | PriorMean | None:
+def _frozen_mean(mean: Any, part: Part) -> float | PriorMean | None:
     """A field's values as they are now."""
     if mean is None or isinstance(mean, numbers.Real):
         return cast(float | None, mean)
     return read_mean(mean, part.space)
 
 
-def _component(mean: Any, part: Part) -> Any:
+def _mean_of_component(mean: Any, part: Part) -> Any:
     """A vector's mean serves its components one by one, and a scalar mean serves them all."""
     if not part.component:
         return mean
     if isinstance(mean, Normal):
-        return replace(mean, mean=_component(mean.mean, part))
+        return replace(mean, mean=_mean_of_component(mean.mean, part))
     if isinstance(mean, ufl.core.expr.Expr):
         return mean[part.component] if mean.ufl_shape else mean
     if not isinstance(mean, list | tuple):

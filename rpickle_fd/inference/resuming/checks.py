@@ -15,7 +15,7 @@ from rpickle_fd.inference.optimization.estimate import MapEstimate, TaoOptions
 from rpickle_fd.inference.optimization.tao import default_gatol
 from rpickle_fd.inference.posing.formulation import Formulation
 from rpickle_fd.inference.problem import Problem, Provenance
-from rpickle_fd.inference.samplers.method import Method
+from rpickle_fd.inference.samplers.method import SamplingMethod
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import encode
@@ -81,7 +81,7 @@ def stored_search(
     return run.stage("map", search_and_record)
 
 
-def claim_for_sampling(run: RunFolder, driver: Driver, method: Method) -> None:
+def claim_for_sampling(run: RunFolder, driver: Driver, method: SamplingMethod) -> None:
     """Tie the folder to the arguments of :func:`sample`, and check the most extreme of its stored samples."""
     claim_for_problem(run, driver.problem)
     fingerprint = Fingerprint({"method": method.name, "method_options": method.options, "seed": driver.seed})

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.inference.posing.formulation import Formulation
-from rpickle_fd.inference.posing.inputs import Inputs
+from rpickle_fd.inference.posing.inputs import InversionInputs
 from rpickle_fd.inference.posing.prior_specs import prior_signature
 from rpickle_fd.observations.located import LocatedObservations, concatenated
 from rpickle_fd.priors.fields import probed
@@ -135,13 +135,13 @@ def _add_data(
     if data.trusted.any():
         fingerprint.add(f"{name} data with outliers=False", data.trusted[order].astype(float))
     if data.noise_blocks():
-        fingerprint.add(f"covariance of the {name} data", *_shared_errors(data, order, kinds))
+        fingerprint.add(f"covariance of the {name} data", *_correlated_noise_signature(data, order, kinds))
     if derived := [rows @ quantity.values(*fields) for quantity, rows in data.derived()]:
         predictions = np.sum(derived, axis=0)[order]
         fingerprint.add("measured expressions", predictions, _rounding(predictions, kinds))
 
 
-def _add_priors(fingerprint: Fingerprint, inputs: Inputs) -> None:
+def _add_priors(fingerprint: Fingerprint, inputs: InversionInputs) -> None:
     for index, spec in enumerate(inputs.prior_specs):
         name = f"prior of unknown {index}:" if index else "prior"
         if spec.field is not None:
@@ -156,7 +156,7 @@ def _add_priors(fingerprint: Fingerprint, inputs: Inputs) -> None:
             fingerprint.add(f"{name} variance", spec.variance)
 
 
-def _shared_errors(data: LocatedObservations, order: Array, kinds: Array) -> tuple[Array, Array]:
+def _correlated_noise_signature(data: LocatedObservations, order: Array, kinds: Array) -> tuple[Array, Array]:
     """For each measurement, its shared variance plus its covariances with some of the others; and their rounding."""
     sums = np.zeros(len(data))
     for rows, errors in data.noise_blocks():

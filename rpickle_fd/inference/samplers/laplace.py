@@ -16,7 +16,7 @@ from rpickle_fd.linalg.distributed import unit_columns
 from rpickle_fd.runtime.arrays import Array, blocks, stream
 from rpickle_fd.runtime.errors import require_choice
 from rpickle_fd.runtime.mpi.executor import Executor
-from .method import Method
+from .method import SamplingMethod
 
 HESSIANS = ("gauss-newton", "full")
 #: Where a sum over all directions would take too long, pointwise variances are means over this many.
@@ -90,7 +90,7 @@ class Laplace:
 
 
 @dataclass
-class LaplaceMethod(Method):
+class LaplaceMethod(SamplingMethod):
     """Draws of the Laplace approximation at each minimum. The states are linearized too, so no PDE is solved."""
 
     hessian: str = "gauss-newton"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 
-from rpickle_fd.inference.optimization.hessians import leading_part
+from rpickle_fd.inference.optimization.hessians import leading_eigenpairs
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.runtime.arrays import Array
@@ -83,7 +83,7 @@ def averaged_mass_matrix(problem: Problem, samples: Array, executor: Executor) -
         return mean(lambda point: _gram_times(point, block))
 
     if problem.size > problem.largest_dense:
-        eigenpairs = leading_part(product, problem.size, problem.size)
+        eigenpairs = leading_eigenpairs(product, problem.size, problem.size)
         return executor.on_root(lambda: LowRankMassMatrix(*eigenpairs))
     hessian = mean(lambda point: point.hessian())
     return executor.on_root(lambda: DenseMassMatrix(np.asfortranarray(la.cholesky(hessian, lower=True))))

@@ -11,7 +11,7 @@ from rpickle_fd.inference.sampler import Draws, Sampler
 from rpickle_fd.runtime.errors import require_count
 
 
-class Method(ABC):
+class SamplingMethod(ABC):
     """A method tunes one or more :class:`Sampler` objects, has the driver run them, and reports on the result.
 
     A subclass is a dataclass whose fields are the ``method_options``.
@@ -42,7 +42,7 @@ class Method(ABC):
 
 
 @dataclass
-class UsersMethod(Method):
+class UserSamplerMethod(SamplingMethod):
     """Runs the user's own ``sampler`` as it is."""
 
     sampler: Sampler

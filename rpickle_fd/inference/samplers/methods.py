@@ -7,15 +7,17 @@ from rpickle_fd.inference.sampler import Sampler
 from rpickle_fd.runtime.errors import InputError, require_choice, require_count, suggestion
 from .corrected.sampler import Corrected
 from .laplace import LaplaceMethod
-from .method import Method, UsersMethod
+from .method import SamplingMethod, UserSamplerMethod
 from .metropolis import Metropolis
 from .nuts import Nuts
 from .rpickle import RPickle
 
-METHODS: dict[str, type[Method]] = {each.name: each for each in (Corrected, RPickle, Metropolis, Nuts, LaplaceMethod)}
+METHODS: dict[str, type[SamplingMethod]] = {
+    each.name: each for each in (Corrected, RPickle, Metropolis, Nuts, LaplaceMethod)
+}
 
 
-def checked_method(method: str | Sampler, options: Mapping[str, Any] | None, samples: int, seed: int) -> Method:
+def checked_method(method: str | Sampler, options: Mapping[str, Any] | None, samples: int, seed: int) -> SamplingMethod:
     """Return the ``method`` of a call with its ``options``. Bad arguments are refused here, before any long work."""
     require_count("samples", samples)
     require_count("seed", seed, 0)
@@ -26,7 +28,7 @@ def checked_method(method: str | Sampler, options: Mapping[str, Any] | None, sam
     if isinstance(method, Sampler):
         if options:
             raise InputError("method_options are for the built-in methods: give a Sampler its options when you make it")
-        result: Method = UsersMethod(method)
+        result: SamplingMethod = UserSamplerMethod(method)
     else:
         require_choice("method", method, METHODS)
         known = METHODS[method]().options

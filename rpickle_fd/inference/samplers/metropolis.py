@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from rpickle_fd.inference.driver import Driver, Table
+from rpickle_fd.inference.driver import Driver, SampleTable
 from rpickle_fd.inference.optimization.gaussians import require_dense
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.sampler import Draws
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import require_choice
 from rpickle_fd.runtime.findings import Finding
-from .method import Method
+from .method import SamplingMethod
 from .rpickle import converged_samples
 
 WEIGHTS = ("full", "gauss-newton", "paper")
@@ -21,7 +21,7 @@ TRUSTED_SHARE = 0.2
 
 
 @dataclass
-class Metropolis(Method):
+class Metropolis(SamplingMethod):
     """``weight`` is ``"full"``, which is exact; ``"gauss-newton"``, its cheap form; or the ``"paper"``'s ratio."""
 
     weight: str = "full"
@@ -53,7 +53,7 @@ class Metropolis(Method):
         stats = proposals.stats | {"log_weight": logs, "accepted": accepted} | driver.minimum_stats(numbers[held])
         return driver.draws(
             self.name,
-            Table(driver.select(proposals, held).rows, stats),
+            SampleTable(driver.select(proposals, held).rows, stats),
             info={"weight": self.weight, "acceptance_rate": acceptance, "weights_effective_size": effective},
             failed=failed,
             correlated=True,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.driver import Driver, Table
+from rpickle_fd.inference.driver import Driver, SampleTable
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.sampler import Chain, ChainState, Draws, Sampler, by_chain
 from rpickle_fd.runtime.arrays import Array, stream
@@ -15,22 +15,22 @@ from rpickle_fd.runtime.extras import extra
 from rpickle_fd.runtime.findings import Finding
 from rpickle_fd.runtime.mpi.sample_array import SampleArray, batches
 from .mass_matrices import MassMatrix, averaged_mass_matrix
-from .method import Method
+from .method import SamplingMethod
 from .rpickle import converged_samples
 
 METRICS = ("hessian", "identity")
 #: The mass matrix is the Gauss-Newton Hessian averaged over this many rPICKLE samples.
 METRIC_SAMPLES = 32
 #: Mixing is judged on at most this many coefficients, evenly spaced.
-JUDGED = 4000
+MONITORED_COEFFICIENTS = 4000
 #: The chains of a light minimum still make this many draws, for their mixing to be judged.
-FEWEST_JUDGED = 400
+FEWEST_DRAWS = 400
 #: The state of mici's dual averaging, which is stored with each draw so that a chain can resume anywhere.
 ADAPTATION = ("iter", "smoothed_log_step_size", "adapt_stat_error", "log_step_size_reg_target")
 
 
 @dataclass
-class Nuts(Method):
+class Nuts(SamplingMethod):
     """NUTS. Chains hardly ever leave a minimum, so each minimum has its own, and gives its share of the samples.
 
     With ``metric="hessian"`` the chains start from rPICKLE samples. ``metric="identity"`` is the paper's plain set-up,
@@ -60,7 +60,7 @@ class Nuts(Method):
         places = places_in_chains(minimum_of, self.chains)
         tables = {}
         for minimum in np.unique(minimum_of).tolist():
-            count = max(int(places[minimum_of == minimum].max()) + 1, min(driver.samples, FEWEST_JUDGED))
+            count = max(int(places[minimum_of == minimum].max()) + 1, min(driver.samples, FEWEST_DRAWS))
             estimate = replace(driver.estimate, coefficients=driver.minima.coefficients[minimum], minima=None)
             own = replace(driver, samples=count, estimate=estimate)
             tables[minimum] = own.run(f"nuts-{minimum}", self._sampler(own, minimum))
@@ -91,9 +91,9 @@ class Nuts(Method):
                 starts[:] = estimate.coefficients
         return _NutsSampler(problem, estimate.coefficients, mass, starts, self)
 
-    def _mixing(self, tables: dict[int, Table], minimum_of: Array, size: int) -> dict[str, float]:
+    def _mixing(self, tables: dict[int, SampleTable], minimum_of: Array, size: int) -> dict[str, float]:
         """Return the worst R-hat within a minimum, and the effective size of the samples taken from all of them."""
-        stride = math.ceil(size / JUDGED)
+        stride = math.ceil(size / MONITORED_COEFFICIENTS)
         total = {"r_hat": 0.0, "effective_size_median": 0.0, "effective_size_least": 0.0}
         for minimum, table in tables.items():
             own = mixing(np.vstack([np.array(batch[:, :size:stride]) for batch in batches(table.rows)]), self.chains)
@@ -187,7 +187,7 @@ def mixing(values: Array, chains: int) -> dict[str, float]:
     }
 
 
-def _interleaved(driver: Driver, tables: dict[int, Table], minimum_of: Array, places: Array) -> Table:
+def _interleaved(driver: Driver, tables: dict[int, SampleTable], minimum_of: Array, places: Array) -> SampleTable:
     """Take each sample from its place in the table of its minimum. Collective."""
     first = next(iter(tables.values()))
     if len(tables) == 1:
@@ -197,7 +197,7 @@ def _interleaved(driver: Driver, tables: dict[int, Table], minimum_of: Array, pl
     for number, (table, place) in enumerate(sources if driver.executor.is_root else ()):
         rows.set(number, table.rows[place])
     stats = {name: np.array([table.stats[name][place] for table, place in sources]) for name in first.stats}
-    return Table(rows.complete(), stats)
+    return SampleTable(rows.complete(), stats)
 
 
 def _report_mixing(info: dict[str, Any], problem: Problem) -> Finding:

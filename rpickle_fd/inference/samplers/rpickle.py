@@ -11,14 +11,14 @@ from functools import lru_cache
 
 import numpy as np
 
-from rpickle_fd.inference.driver import Driver, Table
+from rpickle_fd.inference.driver import Driver, SampleTable
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.optimization.tao import MinimizationResult, Minimizer
 from rpickle_fd.inference.sampler import Chain, ChainState, Draws, Sampler
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.findings import Finding
-from .method import Method
+from .method import SamplingMethod
 
 #: A worker keeps the preconditioners of this many minima.
 KEPT_MINIMA = 4
@@ -30,7 +30,7 @@ LogWeight = Callable[[Linearization, Array], float]
 
 
 @dataclass
-class RPickle(Method):
+class RPickle(SamplingMethod):
     """Independent, uncorrected rPICKLE samples."""
 
     name = "rpickle"
@@ -83,7 +83,7 @@ def perturbed_minimizer(driver: Driver) -> Iterator[PerturbedMinimizer]:
 
 def converged_samples(
     driver: Driver, name: str, log_weight: LogWeight | None = None
-) -> tuple[Table, tuple[int, ...], Finding]:
+) -> tuple[SampleTable, tuple[int, ...], Finding]:
     """Draw rPICKLE samples as the table ``name``. Return those that converged, the others' numbers, and a report."""
     with perturbed_minimizer(driver) as minimize:
         table = driver.run(name, _RPickleSampler(minimize, log_weight))
@@ -92,7 +92,7 @@ def converged_samples(
     failed = tuple(np.flatnonzero(~converged).tolist())
     finding = _report_failures(driver, len(failed))
     table = driver.select(table, numbers)
-    return Table(table.rows, {"number": numbers} | table.stats | driver.minimum_stats(numbers)), failed, finding
+    return SampleTable(table.rows, {"number": numbers} | table.stats | driver.minimum_stats(numbers)), failed, finding
 
 
 def _report_failures(driver: Driver, failed: int) -> Finding:

@@ -167,7 +167,7 @@ def check_calibration(
     thinning = THINNING if tested.correlated else 1
     tao = solver_parameters, options_prefix
 
-    def compared(number: int) -> tuple[Array, bool] | None:
+    def rank_truth(number: int) -> tuple[Array, bool] | None:
         """The ranks of one truth, and whether any of its samples differs from it."""
         rng = stream(seed, "truth", number)
         truth = _solvable_draw(problem, rng)
@@ -186,12 +186,12 @@ def check_calibration(
         values = values.reshape(len(values), true_value.size)[::thinning]
         return _ranks(true_value, values, rng), bool(np.any(values != true_value))
 
-    def quietly(number: int) -> tuple[Array, bool] | None:
+    def rank_quietly(number: int) -> tuple[Array, bool] | None:
         with hidden(), warnings.catch_warnings():
             warnings.simplefilter("ignore", InversionWarning)
-            return compared(number)
+            return rank_truth(number)
 
-    found = [each for each in problem.executor(ensemble).map(quietly, range(truths), "truths") if each is not None]
+    found = [each for each in problem.executor(ensemble).map(rank_quietly, range(truths), "truths") if each is not None]
     if len(found) < FEWEST_TRUTHS:
         raise SolveError(
             f"only {len(found)} of {truths} simulated data sets could be inverted: {problem.convergence_advice}"

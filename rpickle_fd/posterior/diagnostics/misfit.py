@@ -17,7 +17,7 @@ from rpickle_fd.runtime.findings import Finding
 #: How many samples are checked, and how many where their states are linearized.
 CHECKED, CHECKED_IF_LINEARIZED = 20, 5
 #: A warning needs misses that the noise would give with at most this probability.
-CHANCE = 1e-4
+SIGNIFICANCE = 1e-4
 TOO_NONLINEAR = "The PDE is too nonlinear for the Laplace approximation to keep to the data: the default method does."
 
 
@@ -36,10 +36,10 @@ def report_misfit(posterior: Posterior, problem: Problem, likelihood: Likelihood
     at_map = np.abs(likelihood.residual(*posterior.arrays(None))) if is_linearized else residuals
     is_counted = ~likelihood.fitted.is_outlier(data)[rows]
     for group in np.unique(data.group[rows[is_counted]]):
-        mine = is_counted & (data.group[rows] == group)
+        in_group = is_counted & (data.group[rows] == group)
         # Where the MAP misses the data too, the linearization is not to blame.
-        advice = TOO_NONLINEAR if is_linearized and not _too_large(at_map[mine]) else problem.misfit_advice
-        yield _report_group(data, rows[mine], misfits[mine], residuals[mine], advice)
+        advice = TOO_NONLINEAR if is_linearized and not _too_large(at_map[in_group]) else problem.misfit_advice
+        yield _report_group(data, rows[in_group], misfits[in_group], residuals[in_group], advice)
     blocks = data.joined("block")[rows]
     of_state = data.of_state[rows] & is_counted
     is_mixed = len(posterior.layout.states[0].space.blocks) > 1
@@ -87,9 +87,9 @@ def _report_group(data: ObservationSet, rows: Array, misfits: Array, residuals: 
 def _too_large(residuals: Array) -> bool:
     """All together, any one, or a minority."""
     count = len(residuals)
-    together = _rms(residuals) > max(1.5, np.sqrt(chi2.isf(CHANCE, count) / count))
-    one = residuals.max() > norm.isf(CHANCE / 2 / count)
-    return bool(together or one or binom.sf(np.sum(residuals > 3) - 1, count, 2 * norm.sf(2.8)) < CHANCE)
+    together = _rms(residuals) > max(1.5, np.sqrt(chi2.isf(SIGNIFICANCE, count) / count))
+    one = residuals.max() > norm.isf(SIGNIFICANCE / 2 / count)
+    return bool(together or one or binom.sf(np.sum(residuals > 3) - 1, count, 2 * norm.sf(2.8)) < SIGNIFICANCE)
 
 
 def _rms(values: Array) -> float:

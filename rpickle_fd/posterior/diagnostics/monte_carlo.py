@@ -9,7 +9,7 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.mpi.sample_array import batches
 
 #: The errors are medians over at most this many coefficients, evenly spaced.
-JUDGED = 200
+MONITORED_COEFFICIENTS = 200
 
 
 def monte_carlo_errors(draws: Draws) -> tuple[float, float]:
@@ -19,7 +19,9 @@ def monte_carlo_errors(draws: Draws) -> tuple[float, float]:
     effective sample size of its own: the draws of NUTS are antithetic, but their squares are not.
     """
     count, size = draws.coefficients.shape
-    values = np.vstack([np.array(batch[:, :: math.ceil(size / JUDGED)]) for batch in batches(draws.coefficients)])
+    values = np.vstack(
+        [np.array(batch[:, :: math.ceil(size / MONITORED_COEFFICIENTS)]) for batch in batches(draws.coefficients)]
+    )
     values = values[:, np.ptp(values, axis=0) > 0]
     if count < 4 or not values.size:
         effective = count if values.size else 1

@@ -22,7 +22,7 @@ from .monte_carlo import monte_carlo_errors
 DOMINANT = 0.99
 #: The data hardly inform a number if they leave this share of its deviation, or a field if they fix less than this
 #: many directions of it. Two numbers whose posterior correlation is higher cannot be told apart.
-UNCHANGED, FEW_DIRECTIONS, ENTANGLED = 0.9, 0.5, 0.9
+UNCHANGED, FEW_DIRECTIONS, CONFOUNDED = 0.9, 0.5, 0.9
 
 
 def diagnose(posterior: Posterior, problem: Problem) -> Diagnostics:
@@ -39,8 +39,8 @@ def diagnose(posterior: Posterior, problem: Problem) -> Diagnostics:
         findings += report_fitted_noise(likelihood.data, likelihood.fitted)
         if hyperparameters and hyperparameters.leave_one_out:
             findings += report_leave_one_out(likelihood.data, likelihood.fitted, hyperparameters.leave_one_out)
-        if hyperparameters and hyperparameters.information and len(likelihood.data):
-            findings += _report_identifiability(posterior, hyperparameters.information)
+        if hyperparameters and hyperparameters.degrees_of_freedom and len(likelihood.data):
+            findings += _report_identifiability(posterior, hyperparameters.degrees_of_freedom)
     findings += _report_model(posterior, problem)
     return Diagnostics.of(findings)
 
@@ -62,9 +62,9 @@ def _report_minima(estimate: MapEstimate) -> Iterator[Finding]:
         return
     weights = [1.0] if minima is None else minima.weights.tolist()
     figures = {"search": asdict(search), "minima_weights": weights}
-    lost = f" ({search.lost} did not converge)" if search.lost else ""
+    failures = f" ({search.lost} did not converge)" if search.lost else ""
     found = f"{search.found} minima" if search.found > 1 else "no other minimum"
-    text = f"Descents from {search.starts} draws of the prior{lost} found {found} of the loss."
+    text = f"Descents from {search.starts} draws of the prior{failures} found {found} of the loss."
     if len(weights) == 1:
         yield Finding(text + " One has all the weight." * (search.found > 1), figures=figures)
     else:
@@ -98,9 +98,9 @@ def _report_identifiability(posterior: Posterior, information: DegreesOfFreedomF
 
     The ``information`` is that of the linearization at the MAP, which the samples may refute.
     """
-    numbers, covariance = information.numbers, information.covariance
+    numbers, covariance = information.scalar_names, information.scalar_covariance
     deviations = np.sqrt(np.maximum(np.diag(covariance), 1e-12))
-    weak = [name for name, count in information.directions.items() if name not in numbers and count < FEW_DIRECTIONS]
+    weak = [name for name, count in information.by_unknown.items() if name not in numbers and count < FEW_DIRECTIONS]
     weak += [name for name, deviation in zip(numbers, deviations, strict=True) if deviation > UNCHANGED]
     columns = {part.name: restricted(posterior.prior, part.place)[1] for part in posterior.model.unknowns.parts}
     weak = [name for name in weak if name in columns and _could_be_prior(posterior.coefficients[:, columns[name]])]
@@ -109,17 +109,17 @@ def _report_identifiability(posterior: Posterior, information: DegreesOfFreedomF
             f"The data hardly inform {', '.join(weak)}: the posterior there is about the prior.",
             "Add measurements that are sensitive to it, or make sure of its prior.",
         )
-    entangled = []
+    confounded = []
     for first, second in zip(*np.triu_indices(len(numbers), 1), strict=True):
         correlation = covariance[first, second] / (deviations[first] * deviations[second])
-        if abs(correlation) > ENTANGLED:
-            entangled.append([numbers[first], numbers[second]])
+        if abs(correlation) > CONFOUNDED:
+            confounded.append([numbers[first], numbers[second]])
             yield Finding(
                 f"The data cannot tell {numbers[first]} from {numbers[second]}: their correlation is {correlation:+.2f}.",
                 "Use their samples together, or add a measurement that depends on only one of them.",
             )
     yield Finding(
-        figures={"informed_directions": information.directions, "hardly_informed": weak, "entangled": entangled}
+        figures={"informed_directions": information.by_unknown, "hardly_informed": weak, "entangled": confounded}
     )
 
 

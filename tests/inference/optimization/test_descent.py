@@ -82,7 +82,7 @@ def test_another_tao_type_is_held_to_the_same_decrement():
 def test_multistart_finds_the_mirror_image_of_a_minimum_and_skips_a_linear_problem():
     square = LeastSquares(lambda z: 10 * (z**2 - 1), lambda z: 20 * z[None], 1)
     multistart = MultiStart(square, minimized(square, [0.5]).point.coefficients)
-    ends = [multistart.rough(number) for number in range(2)]
+    ends = [multistart.coarse_descent(number) for number in range(2)]
     assert sorted(round(end.coefficients[0]) for end in ends) == [-1, 1]
-    assert [multistart.holds(end) for end in ends] == [end.coefficients[0] > 0 for end in ends]
-    assert MultiStart(linear(3, 4)[0], np.zeros(4)).rough(0) is None
+    assert [multistart.is_same_minimum(end) for end in ends] == [end.coefficients[0] > 0 for end in ends]
+    assert MultiStart(linear(3, 4)[0], np.zeros(4)).coarse_descent(0) is None

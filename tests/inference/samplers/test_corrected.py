@@ -106,7 +106,7 @@ def test_a_weak_detection_among_many_precise_data_gets_its_tail():
 def test_samples_that_show_more_bias_than_the_pilot_did_are_drawn_again_with_more_moves(monkeypatch):
     short_steps = moves.Tuning("constrained", 0.6, 1, None, np.zeros((1, 2)))
     too_hopeful = pilot.Plan(short_steps, 3, Convergence(np.ones(1), np.full(1, 0.1)))
-    monkeypatch.setattr(sampler, "planned", lambda chains: too_hopeful)
+    monkeypatch.setattr(sampler, "pilot_plan", lambda chains: too_hopeful)
     posterior, density = one_number("a long tail", samples=64)
     assert posterior.info["moves"] >= 12 and posterior.info["remaining_bias"] <= 0.2
     require_distribution(numbers(posterior), GRID, density)

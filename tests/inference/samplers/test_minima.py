@@ -102,7 +102,7 @@ def test_a_rotation_that_is_seen_along_one_axis_may_go_either_way(kind):
     assert np.mean(numbers(posterior) < 0) == pytest.approx(density[GRID < 0].sum() / density.sum(), abs=0.04)
 
 
-def test_the_misfit_of_a_poor_minimum_is_not_taken_for_scatter():
+def test_the_misfit_of_a_poor_minimum_is_not_taken_for_extra_noise():
     times = np.arange(12) + 0.5
     values = np.sin(1.9 * times) + 0.02 * np.random.default_rng(0).standard_normal(12)
     posterior = rp.invert(**cellwise(lambda a, x: fd.sin(a * x), values, 0.02, rp.Normal(1.4, 0.4)), samples=10)
@@ -112,7 +112,7 @@ def test_the_misfit_of_a_poor_minimum_is_not_taken_for_scatter():
 
 
 @pytest.mark.parametrize("seed", [0, slow(1), slow(2), slow(3)])
-def test_wild_values_do_not_hide_the_best_minimum(seed):
+def test_outliers_do_not_hide_the_best_minimum(seed):
     rng = np.random.default_rng(seed)
     values = np.sin(21 * (np.arange(40) + 0.5) / 40) + 0.02 * rng.standard_normal(40)
     values[[7, 22]] += [8.0, -3.0]

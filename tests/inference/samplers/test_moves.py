@@ -7,7 +7,7 @@ from problems import cellwise
 
 import rpickle_fd as rp
 from rpickle_fd.inference.driver import Driver
-from rpickle_fd.inference.samplers.corrected.adaptation import lengthened
+from rpickle_fd.inference.samplers.corrected.adaptation import lengthen_trajectories
 from rpickle_fd.inference.samplers.corrected.hamiltonian import AdaptiveHamiltonian, ConstrainedHamiltonian
 from rpickle_fd.inference.samplers.corrected.manifold import ManifoldPoint, project
 from rpickle_fd.inference.samplers.corrected.modes import Modes
@@ -86,7 +86,7 @@ def test_a_longer_trajectory_gets_a_shorter_step_where_it_would_be_unstable():
     driver = Driver(problem, posterior.estimate, 1, 0, problem.executor(None))
     chains = PilotChains(driver, Modes(problem, driver.minima))
     stable, unstable = (
-        lengthened(chains, Tuning("euclidean", step, 4, None, np.zeros((1, 2))), 3) for step in (0.01, 1.5)
+        lengthen_trajectories(chains, Tuning("euclidean", step, 4, None, np.zeros((1, 2))), 3) for step in (0.01, 1.5)
     )
     assert (stable.step_size, stable.steps) == (0.01, 12)
     assert unstable.step_size < 1.5 and unstable.step_size * unstable.steps == pytest.approx(18, rel=0.05)

@@ -61,7 +61,7 @@ def trials(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -
         yield Tuning(variant, *best, smallest_pcn_step, gradients), decays[best], steps
 
 
-def lengthened(chains: PilotChains, tuning: Tuning, factor: int) -> Tuning:
+def lengthen_trajectories(chains: PilotChains, tuning: Tuning, factor: int) -> Tuning:
     """Make the trajectories longer by that ``factor``. They then reach stiffer places, and may need a shorter step."""
     hamiltonian = chains.hamiltonian(tuning.hamiltonian, tuning.mean_gradients)
     step_size, steps = tuning.step_size, factor * tuning.steps

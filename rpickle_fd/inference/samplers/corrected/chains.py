@@ -22,7 +22,7 @@ class Starts:
     """Chooses where the chains of a ``driver`` start. Any start is valid, but a good one needs fewer moves."""
 
     def __init__(self, driver: Driver, modes: Modes) -> None:
-        self._job = driver
+        self._driver = driver
         self._modes = modes
         self._hessian = lru_cache(1)(lambda mode: hessian_at(modes.minimum(mode).point))
 
@@ -32,7 +32,7 @@ class Starts:
         If that failed, or ended in a poor local minimum, return the draw of the Laplace approximation with the same
         perturbation. If that misses the data too, return the minimum of the loss.
         """
-        driver = self._job
+        driver = self._driver
         mode = int(driver.minimum_of(number))
         # A linear problem has √(2 loss) at most that of its minimum, plus the perturbation's part that it cannot fit.
         highest = 0.5 * (np.sqrt(2 * driver.minima.losses[mode]) + self._longest_perturbation) ** 2
@@ -49,7 +49,7 @@ class Starts:
 
     @cached_property
     def _longest_perturbation(self) -> float:
-        return float(np.sqrt(chdtri(max(self._job.problem.rows, 1), IMPLAUSIBLE)))
+        return float(np.sqrt(chdtri(max(self._driver.problem.rows, 1), IMPLAUSIBLE)))
 
 
 class Monitor:

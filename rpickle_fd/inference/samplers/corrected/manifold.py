@@ -115,11 +115,11 @@ def log_determinant_gradient(state: ManifoldPoint, rows: slice) -> Array:
     for index in range(len(lower))[rows]:
         column = la.solve_triangular(lower, np.eye(1, len(lower), index)[0], lower=True, trans=1)
         weights = column if point.problem.rows <= point.problem.size else point.jvp(column)
-        pulled = point.vjp(weights)
-        direction = pulled if point.problem.rows <= point.problem.size else column
+        adjoint = point.vjp(weights)
+        direction = adjoint if point.problem.rows <= point.problem.size else column
         length = np.hypot(np.linalg.norm(direction), np.linalg.norm(point.jvp(direction)))
         if length > 0:
             nearby = point.moved(point.coefficients + DIFFERENCE / length * direction)
             if np.isfinite(nearby.loss()):
-                total += length / DIFFERENCE * (nearby.vjp(weights) - pulled)
+                total += length / DIFFERENCE * (nearby.vjp(weights) - adjoint)
     return state.tangent(np.pad(total, (0, point.problem.rows)))

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpickle_fd.inference.optimization.hessians import LEFT_TO_CG, dense_hessian_at, most_directions
+from rpickle_fd.inference.optimization.hessians import LEFT_TO_CG, dense_hessian_at, max_rank
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.files.records import storable
-from .adaptation import heavy_tails, lengthened, pcn_step, trials
+from .adaptation import heavy_tails, lengthen_trajectories, pcn_step, trials
 from .chains import Monitor
 from .convergence import Convergence
 from .hamiltonian import PROJECTION_SOLVES, has_exact_gradient
@@ -53,7 +53,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class _Estimate:
+class _VariantStatus:
     """What the pilot's rounds have shown so far of one variant of HMC.
 
     Attributes:
@@ -68,9 +68,9 @@ class _Estimate:
     is_last: bool = False
 
 
-def planned(chains: PilotChains) -> Plan:
+def pilot_plan(chains: PilotChains) -> Plan:
     """Return the plan that the journal holds, or else run the pilot. Collective."""
-    return chains.driver.checkpoints.stage("corrected-plan", lambda: _cheapest(chains))
+    return chains.driver.checkpoints.stage("corrected-plan", lambda: _cheapest_plan(chains))
 
 
 def is_in_budget(tuning: Tuning, moves: int) -> bool:
@@ -78,7 +78,7 @@ def is_in_budget(tuning: Tuning, moves: int) -> bool:
     return moves * tuning.steps < BUDGET[tuning.hamiltonian]
 
 
-def _cheapest(chains: PilotChains) -> Plan:
+def _cheapest_plan(chains: PilotChains) -> Plan:
     """Find the variant of HMC with the cheaper samples, by best-first search.
 
     Each round goes to the variant whose expected cost is lower, until that variant has converged. A variant that is not
@@ -90,7 +90,7 @@ def _cheapest(chains: PilotChains) -> Plan:
     needs_slices = "euclidean" in step_costs and PREFERRED not in step_costs.values()
     tails = heavy_tails(chains) if needs_slices else np.empty((0, 0))
     rounds = {variant: _rounds(chains, variant, smallest_pcn_step, tails) for variant in step_costs}
-    latest = {variant: _Estimate(FEWEST_STEPS) for variant in step_costs}
+    latest = {variant: _VariantStatus(FEWEST_STEPS) for variant in step_costs}
     while True:
         going = [variant for variant in latest if latest[variant].has_converged or not latest[variant].is_last]
         if not going:
@@ -111,7 +111,7 @@ def _step_costs(chains: PilotChains) -> dict[str, float]:
     problem = chains.driver.problem
     if not has_determinant(problem):
         return {"euclidean": EUCLIDEAN_COST}
-    jacobian_cost = 0.5 * min(problem.size, problem.rows) / problem.columns_a_step
+    jacobian_cost = 0.5 * min(problem.size, problem.rows) / problem.columns_per_cg_step
     constrained = {"constrained": PREFERRED if has_exact_gradient(problem) else PROJECTION_SOLVES + jacobian_cost}
     return {"euclidean": EUCLIDEAN_COST} | constrained if _metric_fits(chains) else constrained
 
@@ -119,7 +119,7 @@ def _step_costs(chains: PilotChains) -> dict[str, float]:
 def _metric_fits(chains: PilotChains) -> bool:
     """Whether the Euclidean metric has a high enough rank for all the directions that the data constrain tightly."""
     problem = chains.driver.problem
-    rank = most_directions(problem.size)
+    rank = max_rank(problem.size)
 
     def stiff_directions() -> int:
         gram = dense_hessian_at(problem.at(chains.driver.minima.coefficients[0])).gram
@@ -128,7 +128,9 @@ def _metric_fits(chains: PilotChains) -> bool:
     return min(problem.size, problem.rows) <= rank or chains.driver.executor.on_root(stiff_directions) <= rank
 
 
-def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None, tails: Array) -> Iterator[_Estimate]:
+def _rounds(
+    chains: PilotChains, variant: str, smallest_pcn_step: float | None, tails: Array
+) -> Iterator[_VariantStatus]:
     """Tune one ``variant`` of HMC, and then find how many moves it needs."""
     # A trial measures the jump of all coefficients together. That hides the few directions in which a fixed metric is
     # too stiff, so Euclidean chains need more moves than their trials show.
@@ -137,19 +139,19 @@ def _rounds(chains: PilotChains, variant: str, smallest_pcn_step: float | None, 
         tuning = replace(best_so_far, heavy_tails=tails)
         steps = max(DECAYS / max(decay, 1e-9), fewest * tuning.steps)
         # The next trial may find that the fewest moves of its longer trajectories are enough.
-        yield _Estimate(min(steps, fewest * next_steps) if next_steps else steps)
+        yield _VariantStatus(min(steps, fewest * next_steps) if next_steps else steps)
 
     if variant == "euclidean":
         for result in _chain_rounds(chains, tuning):
             if result.steps > MANY_MOVES * tuning.steps:
-                yield _Estimate(max(result.steps / LENGTHENING, FEWEST_MOVES * LENGTHENING * tuning.steps))
+                yield _VariantStatus(max(result.steps / LENGTHENING, FEWEST_MOVES * LENGTHENING * tuning.steps))
                 break
             yield result
-        tuning = lengthened(chains, tuning, LENGTHENING)
+        tuning = lengthen_trajectories(chains, tuning, LENGTHENING)
     yield from _chain_rounds(chains, tuning)
 
 
-def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Estimate]:
+def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_VariantStatus]:
     """Run ever longer chains that start as the samples do."""
     move = chains.move(tuning)
     monitor = Monitor(chains.driver, chains.modes, tuning.mean_gradients)
@@ -157,17 +159,17 @@ def _chain_rounds(chains: PilotChains, tuning: Tuning) -> Iterator[_Estimate]:
     traces = np.empty((CHAINS, 0, monitor.count))
     moves = range(2 * FEWEST_MOVES)
     while True:
-        positions, more = _continued(chains, move, monitor, positions, moves)
+        positions, more = _continue_chains(chains, move, monitor, positions, moves)
         traces = np.concatenate([traces[:, :-1], more], axis=1)
         convergence = Convergence.of(traces)
         needed = int(np.clip(convergence.moves_for(TARGET_BIAS), FEWEST_MOVES, EXTRAPOLATION * moves.stop))
         plan = Plan(tuning, min(needed, moves.stop // 2), convergence)
         is_last = not is_in_budget(tuning, moves.stop)
-        yield _Estimate(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
+        yield _VariantStatus(needed * tuning.steps, plan, 2 * needed <= moves.stop, is_last)
         moves = range(moves.stop, 2 * min(needed, moves.stop))
 
 
-def _continued(
+def _continue_chains(
     chains: PilotChains, move: Move, monitor: Monitor, positions: Array, moves: range
 ) -> tuple[Array, Array]:
     """Take ``moves`` from ``positions``. Return the new positions, and the traces from the old ones on."""

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.driver import Driver, Table
+from rpickle_fd.inference.driver import Driver, SampleTable
 from rpickle_fd.inference.sampler import Chain, ChainState, Draws, Sampler
-from rpickle_fd.inference.samplers.method import Method
+from rpickle_fd.inference.samplers.method import SamplingMethod
 from rpickle_fd.inference.samplers.rpickle import PerturbedMinimizer, perturbed_minimizer
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import require_count
@@ -19,7 +19,7 @@ from .linearity import Nonlinearity, is_linear
 from .manifold import ManifoldPoint
 from .modes import Modes
 from .moves import Move
-from .pilot import FEWEST_MOVES, is_in_budget, planned
+from .pilot import FEWEST_MOVES, is_in_budget, pilot_plan
 from .pilot_chains import CHAINS, PilotChains
 
 #: A row's trace has the start and at most this many later states, evenly spaced.
@@ -37,7 +37,7 @@ LINEAR = "The measurements are linear in the unknowns wherever that was tested, 
 
 
 @dataclass
-class Corrected(Method):
+class Corrected(SamplingMethod):
     """Independent samples of the posterior. ``moves`` replaces the number of moves that the pilot chooses.
 
     No moves are made if the residual is linear at a set of probes, and then at every sample.
@@ -68,7 +68,7 @@ class Corrected(Method):
         """Run the pilot and the chains. If many samples show a bias that the pilot missed, draw them again."""
         modes.minimum.cache_clear()  # The test of linearity has left the PDE's factors there.
         pilot_chains = PilotChains(driver, modes)
-        plan = planned(pilot_chains)
+        plan = pilot_plan(pilot_chains)
         move = pilot_chains.move(plan.tuning)
         del pilot_chains
         monitor = Monitor(driver, modes, plan.tuning.mean_gradients)
@@ -145,7 +145,7 @@ class _CorrectedSampler(Sampler):
 
 def _run_chains(
     driver: Driver, name: str, modes: Modes, monitor: Monitor | Nonlinearity, move: Move | None = None, moves: int = 0
-) -> Table:
+) -> SampleTable:
     """Run a chain of that many ``moves`` for each sample. The statistic ``_trace`` has what the ``monitor`` gave."""
     with perturbed_minimizer(driver) as minimize:
         return driver.run(name, _CorrectedSampler(minimize, Starts(driver, modes), modes, monitor, move, moves))
@@ -173,7 +173,7 @@ def _report_moves(move: Move, info: dict[str, Any]) -> Finding:
     )
 
 
-def _report_modes(modes: Modes, table: Table) -> list[Finding]:
+def _report_modes(modes: Modes, table: SampleTable) -> list[Finding]:
     if modes.count == 1:
         return []
     counts = np.bincount(table.stats["minimum"], minlength=modes.count)
@@ -181,7 +181,7 @@ def _report_modes(modes: Modes, table: Table) -> list[Finding]:
     return [Finding(f"After the moves the samples lie nearest to the minima in the proportions {shares}.")]
 
 
-def _report_restarts(table: Table) -> list[Finding]:
+def _report_restarts(table: SampleTable) -> list[Finding]:
     restarted = table.stats["restarted"]
     text = (
         f"No good fit was found for {restarted.sum()} of {len(restarted)} samples. Their chains started near the best "

@@ -1,4 +1,4 @@
-"""Errors that measurements share: given ones against the closed form, and fitted ones against their truth."""
+"""Correlated noise: a stated one against the closed form, and a fitted one against its truth."""
 
 import tracemalloc
 
@@ -27,7 +27,7 @@ def require_posterior(posterior, case, A, values, errors, tolerance=1e-4, kernel
     assert np.abs(np.sqrt(variances) / std - 1).max() < tolerance
 
 
-def with_shared_errors(case, kernel=ERRORS, seed=1):
+def with_correlated_noise(case, kernel=ERRORS, seed=1):
     points = case.data.points
     root = la.cholesky(kernel(points, points) + 1e-14 * np.eye(len(points)), lower=True)
     return case.data.values + root @ np.random.default_rng(seed).standard_normal(len(points))
@@ -77,7 +77,7 @@ def test_the_parameters_own_measurements_may_share_errors(cells):
 def test_an_expanded_state_is_conditioned_with_the_covariance():
     case = source_problem(fd.UnitIntervalMesh(20))
     points = case.data.points
-    data = rp.Observations(points, with_shared_errors(case), 2e-3, covariance=ERRORS)
+    data = rp.Observations(points, with_correlated_noise(case), 2e-3, covariance=ERRORS)
     space = case.model.state_space
     rng = np.random.default_rng(0)
     prior = rp.EnsemblePrior(space.function(case.model.solve(rng.standard_normal(21))) for _ in range(30))
@@ -184,10 +184,10 @@ def test_a_matrix_in_the_place_of_the_noise_is_sent_to_its_own():
         rp.Observations([0.1, 0.2, 0.3], [1, 2, 3], np.eye(3))
 
 
-def test_shared_errors_are_fitted_where_the_data_call_for_them_and_a_run_keeps_them(tmp_path):
+def test_correlated_noise_is_fitted_where_the_data_call_for_it_and_a_run_keeps_it(tmp_path):
     case = source_problem(fd.UnitIntervalMesh(40), 200)
     errors = rp.Matern(1.5, 0.01**2, 0.03)
-    data = rp.Observations(case.data.points, with_shared_errors(case, errors), np.hypot(0.01, 2e-3))
+    data = rp.Observations(case.data.points, with_correlated_noise(case, errors), np.hypot(0.01, 2e-3))
     options = {"prior": rp.GaussianPrior(KERNEL), "out": tmp_path}
     posterior = rp.invert(case.model, None, data, samples=2, **options)
     (found,) = posterior.settings["shared_errors"].values()

@@ -1,4 +1,4 @@
-"""Wild values lose their weight, and values that are surprising but right keep theirs."""
+"""Outliers lose their weight, and values that are surprising but right keep theirs."""
 
 import firedrake as fd
 import numpy as np
@@ -16,7 +16,7 @@ def spoiled(data, misses, **options):
     return rp.Observations(data.points, values, data.noise, **options)
 
 
-def wild(posterior, kind="state"):
+def outliers_in(posterior, kind="state"):
     return {int(name.split()[1].rstrip(",")) for name in posterior.diagnostics.figures[f"wild_{kind}"]}
 
 
@@ -48,14 +48,14 @@ def distance(posterior, case, rows):
 def test_the_posterior_is_that_of_the_other_values(count, misses):
     case = source_problem(fd.UnitIntervalMesh(40), count)
     posterior = fitted(case, spoiled(case.data, misses))
-    assert wild(posterior) == set(misses) and not any(posterior.settings["scatter"].values())
+    assert outliers_in(posterior) == set(misses) and not any(posterior.settings["scatter"].values())
     assert distance(posterior, case, np.setdiff1d(np.arange(count), list(misses))) < 0.3
     (warning,) = [text for text in posterior.diagnostics.warnings if "Monte Carlo" not in text]
     assert "lost their weight" in warning and "outliers=False" in warning
 
 
 @pytest.mark.parametrize("fault", ["a cloud", slow("a gap"), slow("two scan lines")])
-def test_wild_pixels_side_by_side_do_not_vouch_for_each_other(fault):
+def test_outlying_pixels_side_by_side_do_not_vouch_for_each_other(fault):
     case = source_problem(fd.UnitSquareMesh(10, 10))
     line = np.linspace(0.03, 0.97, 30)
     X, Y = np.meshgrid(line, line)
@@ -67,7 +67,7 @@ def test_wild_pixels_side_by_side_do_not_vouch_for_each_other(fault):
     values[bad] = -7531 if fault == "a gap" else values[bad] + 0.05
     posterior = fitted(case, rp.Observations(pixels, values, 1e-3))
     others = fitted(case, rp.Observations(pixels[~bad], values[~bad], 1e-3), cross_validate=False)
-    assert wild(posterior) == set(np.flatnonzero(bad)) and not posterior.settings["shared_errors"]
+    assert outliers_in(posterior) == set(np.flatnonzero(bad)) and not posterior.settings["shared_errors"]
     std = np.sqrt(rp.Laplace(others.problem, others.estimate).variances()[0].dat.data_ro)
     assert np.abs((posterior.parameter.map.dat.data_ro - others.parameter.map.dat.data_ro) / std).max() < 0.1
 
@@ -85,7 +85,7 @@ def test_a_logger_that_died_loses_its_weight_and_the_others_keep_theirs():
     values[dead] = 0
     data = rp.Observations(x, values, 0.02, times=times)
     posterior = rp.invert(model, None, data, prior=rp.Normal(0, 1), samples=2)
-    assert wild(posterior) == set(np.flatnonzero(dead)) and not posterior.settings["shared_errors"]
+    assert outliers_in(posterior) == set(np.flatnonzero(dead)) and not posterior.settings["shared_errors"]
     mean, variance = gaussian_posterior(np.zeros(1), np.eye(1), slopes[~dead, None], values[~dead], 0.02**2)
     assert float(posterior.parameter.map) == pytest.approx(mean[0], abs=0.1 * variance[0, 0] ** 0.5)
 
@@ -101,7 +101,7 @@ def test_repeats_that_agree_outvote_one_that_does_not():
     case = source_problem(fd.UnitIntervalMesh(40), 20)
     posterior = fitted(case, with_repeats(case, [1e-3, -1e-3, 0.5]))
     others = fitted(case, with_repeats(case, [1e-3, -1e-3]))
-    assert wild(posterior) == {22} and np.allclose(posterior.coefficients, others.coefficients)
+    assert outliers_in(posterior) == {22} and np.allclose(posterior.coefficients, others.coefficients)
 
 
 def test_repeats_with_no_majority_are_named():
@@ -120,23 +120,25 @@ def test_clean_values_keep_their_weight():
     lost = 0
     for seed in range(5):
         case = source_problem(fd.UnitIntervalMesh(30), 100, seed=seed)
-        lost += len(wild(fitted(case, case.data)))
+        lost += len(outliers_in(fitted(case, case.data)))
     assert lost <= 1
 
 
 def test_values_that_are_believed_keep_their_weight(tmp_path):
     case = source_problem(fd.UnitIntervalMesh(40), 40)
     posterior = fitted(case, spoiled(case.data, {3: 0.05}, outliers=False), out=tmp_path)
-    assert not wild(posterior) and "point 3" in posterior.diagnostics.figures["conflicts_state"]
+    assert not outliers_in(posterior) and "point 3" in posterior.diagnostics.figures["conflicts_state"]
     with pytest.raises(rp.StorageError, match="outliers=False"):
         fitted(case, spoiled(case.data, {3: 0.05}), out=tmp_path)
 
 
-def test_scatter_is_not_taken_for_wild_values_nor_raised_by_them():
+def test_extra_noise_is_not_taken_for_outliers_nor_raised_by_them():
     case = source_problem(fd.UnitIntervalMesh(30), 100, 0.01)
     boastful = rp.Observations(case.data.points, case.data.values, 0.001)
     posterior = fitted(case, spoiled(boastful, {1: 0.2, 2: -0.3, 3: 0.1}))
-    assert wild(posterior) == {1, 2, 3} and posterior.settings["state_scatter"][0] == pytest.approx(0.01, rel=0.2)
+    assert outliers_in(posterior) == {1, 2, 3} and posterior.settings["state_scatter"][0] == pytest.approx(
+        0.01, rel=0.2
+    )
 
 
 @pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
@@ -156,7 +158,7 @@ def test_the_only_well_in_a_channel_keeps_its_weight_and_a_wrong_unit_does_not(s
         values = fd.PointEvaluator(mesh, points).evaluate(field) + noise * rng.standard_normal(len(points))
         data.append(rp.Observations(points, values, noise))
     posterior = rp.invert(rp.Model(F, y, u, bcs), spoiled(data[0], {4: np.log(86400)}), data[1], samples=2)
-    assert wild(posterior, "parameter") == {4} and not wild(posterior)
+    assert outliers_in(posterior, "parameter") == {4} and not outliers_in(posterior)
     there = fd.PointEvaluator(mesh, wells[:1]).evaluate(posterior.parameter.map)
     assert there == pytest.approx(data[0].values[0], abs=0.1)
     assert "point 0" in posterior.diagnostics.figures["conflicts_parameter"]
