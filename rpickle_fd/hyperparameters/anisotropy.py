@@ -10,7 +10,7 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 
 #: The bound of each number of a stretch. In the plane one number gives a ratio of about 300 there.
-COEFFICIENT_BOUND = 4.0
+COEFFICIENT_BOUNDS = (-4.0, 4.0)
 #: A domain is thin if it is this many times as long as it is wide.
 THIN_ASPECT_RATIO = 3.0
 
@@ -54,10 +54,6 @@ class Anisotropy:
 
     def __len__(self) -> int:
         return len(self.basis)
-
-    @property
-    def bounds(self) -> list[tuple[float, float]]:
-        return [(-COEFFICIENT_BOUND, COEFFICIENT_BOUND)] * len(self)
 
     def principal_axes(self, coefficients: Array) -> tuple[Array, Array | None]:
         """The factors on the length, and their directions as columns; None for those of the coordinates."""

@@ -2,15 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.runtime.arrays import Array
-
-if TYPE_CHECKING:
-    from .linear_model import LinearGaussianModel
+from .linear_model import LinearGaussianModel
 
 #: What an account pays for a number that it adds: that must make the data e³, or 20, times as likely.
 PENALTY = 3.0
@@ -55,17 +53,17 @@ class VarianceComponent(ABC):
         return []
 
     @abstractmethod
-    def variance_range(self, linear_model: "LinearGaussianModel") -> VarianceRange: ...
+    def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange: ...
 
     @abstractmethod
-    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array:
+    def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
         """That of the summary for a factor of 1, or its diagonal. It is smooth in ``log_scales`` while ``anchor`` stays."""
 
     @abstractmethod
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
         """``hyperparameters`` with this term."""
 
-    def initial_values(self, linear_model: "LinearGaussianModel") -> Array:
+    def initial_values(self, linear_model: LinearGaussianModel) -> Array:
         """The factor with which an extra is first tried."""
         return np.array([INITIAL_OPTIONAL * self.variance_range(linear_model).typical])
 
@@ -90,11 +88,11 @@ class ExtraNoise(VarianceComponent):
         """A rough field explains the parameter's just as well, and keeps the measured values in its intervals."""
         return 5 * PENALTY if self.of_parameter else PENALTY
 
-    def variance_range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
+    def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
         least = linear_model.scales.noise[linear_model.data.group == self.group].min()
         return VarianceRange.for_optional(linear_model.typical[self.group], NEGLIGIBLE_EXTRA_NOISE * least**2)
 
-    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array:
+    def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
         return linear_model.superobs.variances((linear_model.data.group == self.group).astype(float))
 
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
@@ -112,15 +110,13 @@ class ModelError(VarianceComponent):
         """It looks much like scatter, which is the milder thing to assume."""
         return 2 * PENALTY
 
-    def variance_range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
+    def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
         """Its typical size is that which would blur the data by their typical variance."""
-        largest = (
-            np.max(np.diag(linear_model.linear.model_error) / linear_model.typical[linear_model.superobs.group]) or 1.0
-        )
+        largest = np.max(np.diag(linear_model.model_error) / linear_model.typical[linear_model.superobs.group]) or 1.0
         return VarianceRange.for_optional(1 / largest, NEGLIGIBLE_MODEL_ERROR / largest)
 
-    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array:
-        return linear_model.linear.model_error
+    def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
+        return linear_model.model_error
 
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
         return replace(hyperparameters, residual_variance=variance)

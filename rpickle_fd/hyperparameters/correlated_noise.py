@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,9 +17,7 @@ from rpickle_fd.priors.kernels import Matern, as_sum_kernel
 from rpickle_fd.priors.vecchia import VecchiaFactor, regressed, stationary_factor
 from rpickle_fd.runtime.arrays import Array, blocks
 from .components import PENALTY, ExtraNoise, VarianceComponent, VarianceRange
-
-if TYPE_CHECKING:
-    from .linear_model import LinearGaussianModel
+from .linear_model import LinearGaussianModel
 
 #: A kernel is evaluated whole at up to this many points. At more it has a sparse root with this many neighbours.
 DENSE_POINTS, NEIGHBOURS = 2000, 24
@@ -98,13 +95,13 @@ class CorrelatedNoiseVariance(VarianceComponent):
     def log_scale_bounds(self) -> list[tuple[float, float]]:
         return [(np.log(SHORTEST / TYPICAL_LENGTH), np.log(LONGEST / TYPICAL_LENGTH))]
 
-    def variance_range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
+    def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
         return ExtraNoise(self.group).variance_range(linear_model)
 
-    def initial_values(self, linear_model: "LinearGaussianModel") -> Array:
+    def initial_values(self, linear_model: LinearGaussianModel) -> Array:
         return np.append(super().initial_values(linear_model), 0.0)
 
-    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array:
+    def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
         return projected_noise_covariance(
             linear_model.superobs.weights, self._noise(1.0, log_scales).noise_blocks(linear_model.data)
         )
@@ -128,13 +125,13 @@ class IndependentFraction(VarianceComponent):
     optional = False
     baseline = 1.0
 
-    def variance_range(self, linear_model: "LinearGaussianModel") -> VarianceRange:
+    def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
         return VarianceRange(1.0, LEAST_INDEPENDENT, 1.0)
 
-    def initial_values(self, linear_model: "LinearGaussianModel") -> Array:
+    def initial_values(self, linear_model: LinearGaussianModel) -> Array:
         return np.ones(1)
 
-    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array:
+    def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
         return linear_model.superobs.variances(
             linear_model.data.members(self.group, self.component) * linear_model.scales.noise**2
         )

@@ -17,7 +17,8 @@ from .components import CovarianceModel, ExtraNoise, VarianceComponent
 from .correlated_noise import CorrelatedNoiseVariance, IndependentFraction, projected_noise_covariance
 from .linear_model import LinearGaussianModel, OutlierResiduals
 from .marginal_likelihood import CovarianceFit, MarginalLikelihood
-from .matern_components import MaternFamily, MaternVariance, MicroscaleVariance
+from .matern_components import MaternVariance, MicroscaleVariance
+from .matern_family import MaternFamily
 from .outliers import GROSS_FACTOR, OUTLIER_PENALTY, OutlierResult, find_outliers, gross_outliers
 from .stepwise import StepwiseSelector, score
 from .super_observations import SuperObservations
@@ -52,7 +53,7 @@ class EmpiricalBayes:
         self._linearization_point: tuple[Array, Array] | None = None
         self._units: list[float] = []
         self._set_outliers(gross_outliers(data))
-        self.fit = CovarianceFit(dict(field.simplest() for field in self.fields.values()), np.inf)
+        self.fit = CovarianceFit(dict(map(MaternVariance.simplest, self.fields.values())), np.inf)
         self.initial_problem = self._initial_problem()
 
     @property
@@ -206,7 +207,7 @@ class EmpiricalBayes:
         self._linearization_point = point.y, point.u
         self._units = self._builder.scales.units.tolist()
         self.linear_model = LinearGaussianModel(
-            self._inputs, self._builder, self._superobs, self._correlated_noise, self.fields, point, self.outliers
+            self._builder, self._superobs, self._correlated_noise, self.fields, point, self.outliers
         )
 
 

@@ -1,40 +1,37 @@
-"""The measurements as they look from one MAP: jointly Gaussian, with a covariance that is a sum of terms."""
+"""x"""
 
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
+from rpickle_fd.inference.model_error import equation_scales
 from rpickle_fd.inference.posing.builder import ProblemBuilder
-from rpickle_fd.inference.posing.inputs import InversionInputs
 from rpickle_fd.inference.reduced import ReducedLinearization
-from rpickle_fd.linalg.distributed import RowDistributedMatrix
+from rpickle_fd.linalg.distributed import compact
 from rpickle_fd.runtime.arrays import Array
-from .components import VarianceComponent
 from .inducing_points import InducingPoints, InducingSensitivity
-from .matern_components import MaternFamily
-from .sensitivity import Sensitivity
+from .matern_family import MaternFamily
 from .super_observations import SuperObservations
 
-#: The measurements that are set aside, each with how far it is off.
+#: The residual of each outlier, by its row among the observations.
 OutlierResiduals: TypeAlias = Mapping[int, float]
-#: So many covariances of terms with a shape are kept for another use.
+#: The number of covariance matrices with log scales that are cached.
 CACHE_SIZE = 10
 
 
+class HasCovariance(Protocol):
+    """The part of a :class:`VarianceComponent` that the linear model uses."""
+
+    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array: ...
+
+
 class LinearGaussianModel:
-    """The problem that the ``builder`` made last, linearized at ``point``. Collective over the mesh.
-
-    ``correlated_noise`` is the summary's covariance from errors that were given as shared.
-
-    Attributes:
-        typical: for each group, the variance that the prior gives it, or what it is off by if that is more.
-        of_parts: the summary's covariance from what was given of each part of the unknowns.
-    """
+    """x"""
 
     def __init__(
         self,
-        inputs: InversionInputs,
         builder: ProblemBuilder,
         superobs: SuperObservations,
         correlated_noise: Array,
@@ -42,67 +39,100 @@ class LinearGaussianModel:
         point: ReducedLinearization,
         outliers: OutlierResiduals,
     ) -> None:
-        self.inputs = inputs
-        self.data = inputs.data
+        self.inputs = inputs = builder.inputs
+        self.data = data = inputs.data
         self.superobs = superobs
         self.scales = builder.scales
         self._fields = fields
-        units = self.scales.units if inputs.settings.scale_residual else None
-        self.linear = Sensitivity(self.data, superobs, point, units)
-        self._sensitivities = [self.linear.sensitivity.part(spec.part.place) for spec in inputs.prior_specs]
+        self._point = point
+        self._slopes = data.operator.jacobian(point.y, point.u)
+        shape = len(point.y), len(superobs)
+        sync_keys = point.coefficients, point.residual
+        self._sensitivity = compact(self._parameter_gradients, shape, point.block, inputs.model.comm, *sync_keys)
+        self.sensitivities = [self._sensitivity.part(spec.part.place) for spec in inputs.prior_specs]
+        self.residuals = data.joined("values") - data.operator(point.y, point.u)
+        self._of_source = np.zeros(len(data))
+        if point.source is not None:  # What the point's model error explains is left to be explained anew.
+            unmoved = np.zeros_like(point.y)
+            of_source = point.solution.jvp(unmoved, point.source, self._slopes.entries)
+            self._of_source = self._slopes.jvp(unmoved, of_source)
         self.stated_covariances = [self._stated_covariance(index, builder) for index in range(len(inputs.prior_specs))]
-        self._fixed = (
-            np.diag(superobs.variances(self.scales.noise**2)) + correlated_noise + sum(self.stated_covariances)
-        )
+        noise = np.diag(superobs.variances(self.scales.noise**2)) + correlated_noise
+        self._fixed = noise + sum(self.stated_covariances)
         if inputs.settings.residual_variance:
-            self._fixed += inputs.settings.residual_variance * self.linear.model_error
+            self._fixed += inputs.settings.residual_variance * self.model_error
         counted = ~np.isin(superobs.single, list(outliers))
-        squares = np.bincount(superobs.group, counted * self.anomaly(outliers) ** 2) / np.bincount(
-            superobs.group, counted
-        )
-        self.typical = np.maximum(self.data.group_means(self.scales.spread**2), squares)
+        squares = np.bincount(superobs.group, counted * self.anomaly(outliers) ** 2)
+        mean_squares = squares / np.bincount(superobs.group, counted)
+        self.typical = np.maximum(data.group_means(self.scales.spread**2), mean_squares)
         self._restricted: dict[InducingPoints, InducingSensitivity] = {}
-        self._plain: dict[VarianceComponent, Array] = {}
-        self._shaped: dict[tuple[VarianceComponent, bytes, bytes], Array] = {}
+        self._without_scales: dict[HasCovariance, Array] = {}
+        self._with_scales: dict[tuple[HasCovariance, bytes, bytes], Array] = {}
 
-    def sensitivity(self, index: int) -> RowDistributedMatrix:
-        """The derivative of the summary, with a row for each node of one part of the unknowns."""
-        return self._sensitivities[index]
+    @cached_property
+    def model_error(self) -> Array:
+        point = self._point
+        equation = point.problem.equation
+        units = self.scales.units if self.inputs.settings.scale_residual else None
+        scales = equation_scales(equation, point.y, point.u, units)
+        source_gradient = partial(point.solution.source_gradient, entries=self._slopes.entries)
+
+        def half(rows: slice) -> Array:
+            _, on_u = self._slopes.vjp(self.superobs.weights[rows].T.toarray())
+            return scales[:, None] * _unless_zero(source_gradient, on_u, len(point.u))[equation.free]
+
+        shape = len(scales), len(self.superobs)
+        return compact(half, shape, point.block, self.inputs.model.comm, point.residual).gram()
 
     def restricted(self, index: int, inducing_points: InducingPoints) -> InducingSensitivity:
-        """Its derivative by the nodes of that part's ``inducing_points``."""
         if inducing_points not in self._restricted:
-            self._restricted[inducing_points] = inducing_points.restricted(self.sensitivity(index))
+            self._restricted[inducing_points] = inducing_points.restricted(self.sensitivities[index])
         return self._restricted[inducing_points]
 
     def anomaly(self, outliers: OutlierResiduals) -> Array:
-        """The summary less what the priors' means predict. In an average, a value that is aside reads as the MAP."""
         mean = np.empty(self.inputs.model.unknowns.size)
         for index, spec in enumerate(self.inputs.prior_specs):
             mean[spec.part.place] = (spec.field or self._fields[index]).mean
-        return self.linear.anomaly(mean, replaced=np.setdiff1d(list(outliers), self.superobs.single).astype(int))
+        residuals = self.residuals.copy()
+        residuals[np.setdiff1d(list(outliers), self.superobs.single).astype(int)] = 0.0
+        to_mean = self._sensitivity.transposed_times(mean - self._point.y)
+        return self.superobs.weights @ (residuals + self._of_source) - to_mean
 
     def fixed_covariance(self, outliers: OutlierResiduals) -> Array:
-        """The summary's covariance from all that is not fitted. A single value that is aside has its miss as noise."""
         return self._fixed + np.diag([outliers.get(row, 0.0) ** 2 for row in self.superobs.single.tolist()])
 
-    def covariance(self, component: VarianceComponent, log_scales: Array, anchor: Array) -> Array:
-        """:meth:`VarianceComponent.covariance`, which is made once."""
+    def covariance(self, component: HasCovariance, log_scales: Array, anchor: Array) -> Array:
         if not len(log_scales):
-            if component not in self._plain:
-                self._plain[component] = component.covariance(self, log_scales, anchor)
-            return self._plain[component]
+            if component not in self._without_scales:
+                self._without_scales[component] = component.covariance(self, log_scales, anchor)
+            return self._without_scales[component]
         key = component, log_scales.tobytes(), anchor.tobytes()
-        known = self._shaped.pop(key, None)
-        self._shaped[key] = component.covariance(self, log_scales, anchor) if known is None else known
-        if len(self._shaped) > CACHE_SIZE:
-            del self._shaped[next(iter(self._shaped))]
-        return self._shaped[key]
+        known = self._with_scales.pop(key, None)
+        self._with_scales[key] = component.covariance(self, log_scales, anchor) if known is None else known
+        if len(self._with_scales) > CACHE_SIZE:
+            del self._with_scales[next(iter(self._with_scales))]
+        return self._with_scales[key]
+
+    def _parameter_gradients(self, rows: slice) -> Array:
+        point, entries = self._point, self._slopes.entries
+        on_y, on_u = self._slopes.vjp(self.superobs.weights[rows].T.toarray())
+        through_state = _unless_zero(lambda weights: point.state_vjp(weights, entries)[0], on_u, len(point.y))
+        return through_state if on_y is None else on_y + through_state
 
     def _stated_covariance(self, index: int, builder: ProblemBuilder) -> Array:
-        sensitivity = self.sensitivity(index)
         given = self.inputs.prior_specs[index].field
         if given is not None:
-            return builder.unconditioned(index, given).seen_through(sensitivity)
-        half = sensitivity.transposed_times(self._fields[index].levels)
+            return builder.unconditioned(index, given).seen_through(self.sensitivities[index])
+        half = self.sensitivities[index].transposed_times(self._fields[index].levels)
         return half @ half.T
+
+
+def _unless_zero(adjoint: Callable[[Array], Array], on_u: Array, height: int) -> Array:
+    """The ``adjoint`` of each column. Those of rows that do not read the state are zero, and need no solve."""
+    needed = on_u.any(axis=0)
+    if needed.all():
+        return adjoint(on_u)
+    result = np.zeros((height, on_u.shape[1]))
+    if needed.any():
+        result[:, needed] = adjoint(on_u[:, needed])
+    return result

@@ -201,7 +201,7 @@ class _OutlierTest:
             unaveraged = members[~averaged[members]]
             if len(unaveraged):
                 places = space_time_points(data)
-                residuals = self._linear_model.linear.residuals
+                residuals = self._linear_model.residuals
                 kept = members[~excluded[members]]
                 _, near = kd_tree(places[kept]).query(places[in_averages], min(NEIGHBOURS + 1, len(kept)))
                 errors[in_averages] = residuals[in_averages] - np.median(residuals[kept[near[:, 1:]]], axis=1)

@@ -12,7 +12,8 @@ from .empirical_bayes import EmpiricalBayes
 from .leave_one_out import LeaveOneOutPredictions
 from .linear_model import LinearGaussianModel
 from .marginal_likelihood import MarginalLikelihood, covariance_of
-from .matern_components import MaternFamily, MaternVariance, MicroscaleVariance
+from .matern_components import MaternVariance, MicroscaleVariance
+from .matern_family import MaternFamily
 from .outliers import OutlierResult
 
 #: With fewer distinct measurements of a field than this, the diagnostics say how far its prior was widened.
@@ -44,14 +45,14 @@ def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effe
         prior = hyperparameters.priors[field.index]
         assert prior is not None
         if prior.mean is not None:  # It was left open, and moves to its posterior value.
-            shift = variance * linear_model.sensitivity(field.index).sums @ weights
+            shift = variance * linear_model.sensitivities[field.index].sums @ weights
             hyperparameters = hyperparameters.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
         if field.spec.variance is None:
             notes += _report_prior(field, widened[component][0] / variance)
 
     effect = None
     if with_model_error_effect:
-        effect = (np.diag(linear_model.linear.model_error) / fitted.variances)[superobs.is_single]
+        effect = (np.diag(linear_model.model_error) / fitted.variances)[superobs.is_single]
     predictions = LeaveOneOutPredictions.of(
         linear_model.fixed_covariance({}) + covariance_of(linear_model, widened), anomaly, excluded
     )
@@ -109,7 +110,7 @@ def _degrees_of_freedom(
         for index, (spec, given) in enumerate(zip(specs, linear_model.stated_covariances, strict=True))
     }
     slopes = {
-        spec.part.name: np.sqrt(spec.field.variance) * linear_model.sensitivity(index).sums
+        spec.part.name: np.sqrt(spec.field.variance) * linear_model.sensitivities[index].sums
         for index, spec in enumerate(specs)
         if spec.field is not None and spec.part.space.scalar
     }

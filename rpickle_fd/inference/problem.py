@@ -3,11 +3,12 @@
 import copy
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from firedrake import Ensemble
 from mpi4py import MPI
+from pyadjoint import ReducedFunctional
 
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.observations.likelihood import Likelihood
@@ -24,9 +25,6 @@ from .hyperparameters import Hyperparameters
 from .optimization.estimate import MapEstimate, TaoOptions
 from .optimization.gaussians import Gaussian
 from .optimization.linearization import Linearization, Objective
-
-if TYPE_CHECKING:
-    from pyadjoint import ReducedFunctional
 
 
 class StateMap(Protocol):
@@ -154,7 +152,7 @@ class Problem(Objective):
         """Return the gradient of the loss at ζ = ``coefficients``."""
         return self._at_agreed(coefficients).gradient()
 
-    def reduced_functional(self, coefficients: Array | None = None) -> "ReducedFunctional":
+    def reduced_functional(self, coefficients: Array | None = None) -> ReducedFunctional:
         """Return the loss as a pyadjoint ``ReducedFunctional`` of ζ, on a tape of its own.
 
         Args:
@@ -189,9 +187,9 @@ class Problem(Objective):
         vars(problem)["provenance"] = provenance
         return problem
 
+    @abstractmethod
     def with_simulated_data(self, truth: Linearization, noise: Array) -> Self:
-        """Return the problem whose observations are those of the ``truth``, plus this whitened ``noise``."""
-        raise InputError("data can be simulated only for a free state, since an expanded state has them in its prior")
+        """x"""
 
     def unknowns_at(self, coefficients: Array) -> Array:
         """Return the array y of the unknowns for ζ = ``coefficients``."""

@@ -1,11 +1,17 @@
 """Products with the modes of both expansions. Problems that differ only in σ_r² share one basis."""
 
+from abc import abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
 from mpi4py import MPI
+from numpy.typing import DTypeLike
 
-from rpickle_fd.runtime.arrays import Array
+from rpickle_fd.inference.optimization.linearization import Linearization
+from rpickle_fd.runtime.arrays import Array, Operator, blocks
 from rpickle_fd.runtime.memory import shared
 
 #: Below this many entries a product is too quick for single precision to pay.
@@ -50,3 +56,59 @@ class Basis:
     @cached_property
     def _single(self) -> tuple[Array, ...]:
         return tuple(modes.astype(np.float32) for modes in self.modes)
+
+
+class BasisLinearization(Linearization[Any]):
+    """x"""
+
+    basis: Basis
+
+    @cached_property
+    @abstractmethod
+    def jacobian(self) -> tuple[Operator, Operator]:
+        """x"""
+
+    def field_jvp(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
+        dy, du = self.basis.fields(direction)
+        return dy, du if entries is None else du[entries]
+
+    @cached_property
+    def _transposed(self) -> list[Operator]:
+        return [J.T for J in self.jacobian]
+
+    @property
+    def sparse(self) -> bool:
+        return all(sp.issparse(J) for J in self.jacobian)
+
+    def jvp(self, direction: Array, single_precision: bool = False) -> Array:
+        dy, du = self.basis.fields(direction, single_precision)
+        return self.jacobian[0] @ dy + self.jacobian[1] @ du
+
+    def vjp(self, multiplier: Array, single_precision: bool = False) -> Array:
+        on_y, on_u = (transposed @ multiplier for transposed in self._transposed)
+        return self.basis.coefficients(on_y, on_u, single_precision)
+
+    def dense_jacobian(self, rows: slice | None = None, single_precision: bool = False) -> Array:
+        """G, or some of its rows."""
+        parts = []
+        for J, modes in zip(self.jacobian, self.basis.modes_in(single_precision), strict=True):
+            if modes.size:
+                J = J if rows is None else J[rows]
+                parts.append((J.astype(modes.dtype) if single_precision else J) @ modes)
+        return np.hstack(parts)
+
+    def lower_hessian(self, dtype: DTypeLike = float) -> Array:
+        """The lower triangle of I + GᵀG, in Fortran order. G is formed a block of rows at a time."""
+        problem = self.problem
+        hessian = np.eye(problem.size, dtype=dtype, order="F")
+        update = la.get_blas_funcs("syrk", [hessian])
+        height = max(2_000_000 // problem.size, 512) if self.sparse else problem.rows
+        for rows in blocks(problem.rows, height):
+            G = self.dense_jacobian(rows if height < problem.rows else None, single_precision=dtype == np.float32)
+            hessian = update(1.0, G.T, beta=1.0, c=hessian, lower=True, overwrite_c=True)
+        return hessian
+
+    def gauss_newton_hessian(self) -> Array:
+        hessian = np.tril(self.lower_hessian())
+        hessian += np.tril(hessian, -1).T
+        return hessian

@@ -7,17 +7,11 @@ The loss is a narrow, curved valley along r = target. Three things keep the numb
 - corrections that reuse the factor to bring a trial point back to the valley's floor before it is judged.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from rpickle_fd.runtime.arrays import Array
+from .basis import BasisLinearization
 from .factors import DualFactor, FactorSolve, HessianFactor, factorize, is_costly
-
-if TYPE_CHECKING:
-    from .problem import PickleLinearization
 
 #: Gauss-Newton is too slow once a step leaves more than this share of the decrement.
 SLOW = 0.05
@@ -43,7 +37,7 @@ class PickleDescent:
 
     def __init__(
         self,
-        start: PickleLinearization,
+        start: BasisLinearization,
         centre: Array,
         target: Array,
         tolerance: float,
@@ -87,12 +81,12 @@ class PickleDescent:
 
     def polish(self) -> None:
         """Take the Gauss-Newton step that the last test of convergence has already paid for."""
-        trial = self.point.problem.at(self.point.coefficients - self._step.z)
+        trial = self.point.moved(self.point.coefficients - self._step.z)
         loss = self._loss_at(trial)
         if loss < self.loss:
             self.point, self.loss = trial, loss
 
-    def _loss_at(self, point: PickleLinearization) -> float:
+    def _loss_at(self, point: BasisLinearization) -> float:
         return point.loss(self._centre, self._target)
 
     def _factorize(self) -> HessianFactor:
@@ -218,7 +212,7 @@ class PickleDescent:
             return True
         return False
 
-    def _corrected_trial(self, step: Array, image: Array, predicted: float) -> tuple[PickleLinearization, float]:
+    def _corrected_trial(self, step: Array, image: Array, predicted: float) -> tuple[BasisLinearization, float]:
         """The trial point, moved back toward where the linearized residual said it would be; and its loss."""
         point = self.point
         trial = point.moved(point.coefficients + step)

@@ -4,23 +4,18 @@ A right-hand side is a pair (a, b) that stands for a + Gᵀb. G has entries up t
 bury the small part in the rounding of the large one.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg as la
 from numpy.typing import DTypeLike
 
 from rpickle_fd.priors.eigen import DENSE_LIMIT
-from rpickle_fd.runtime.arrays import Array, blocks
+from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
+from .basis import BasisLinearization
 from .gram import dual_matrix
-
-if TYPE_CHECKING:
-    from .problem import PickleLinearization
 
 #: Smaller factorizations take so little time that they are always fresh and in double precision.
 COSTLY_FLOPS = 1e8
@@ -40,7 +35,7 @@ class FactorSolve:
 class HessianFactor(ABC):
     """A Cholesky factor made at ``point``. At other points, or in single precision, it is approximate."""
 
-    def __init__(self, point: PickleLinearization, matrix: Array) -> None:
+    def __init__(self, point: BasisLinearization, matrix: Array) -> None:
         self.point = point
         self.single = matrix.dtype == np.float32
         cholesky = la.get_lapack_funcs("potrf", [matrix])
@@ -49,7 +44,7 @@ class HessianFactor(ABC):
             raise la.LinAlgError("not positive definite")
         self._substitute = la.get_blas_funcs("trsv", [matrix])
 
-    def exact_at(self, point: PickleLinearization) -> bool:
+    def exact_at(self, point: BasisLinearization) -> bool:
         return point is self.point and not self.single
 
     def log_determinant(self) -> float:
@@ -57,7 +52,7 @@ class HessianFactor(ABC):
         return 2 * float(np.log(np.diag(self.lower)).sum())
 
     @abstractmethod
-    def solve(self, point: PickleLinearization, a: Array, b: Array) -> FactorSolve:
+    def solve(self, point: BasisLinearization, a: Array, b: Array) -> FactorSolve:
         """With the G of ``point``."""
 
     def _inverse(self, vector: Array) -> Array:
@@ -73,10 +68,10 @@ class DualFactor(HessianFactor):
     small, so an approximate factor cannot stop the iteration early.
     """
 
-    def __init__(self, point: PickleLinearization, dtype: DTypeLike) -> None:
-        super().__init__(point, dual_matrix(point.jacobian, point.problem.basis.covariances, dtype))
+    def __init__(self, point: BasisLinearization, dtype: DTypeLike) -> None:
+        super().__init__(point, dual_matrix(point.jacobian, point.basis.covariances, dtype))
 
-    def solve(self, point: PickleLinearization, a: Array, b: Array) -> FactorSolve:
+    def solve(self, point: BasisLinearization, a: Array, b: Array) -> FactorSolve:
         pushed = point.jvp(a, self.single) if a.any() else 0.0
         multiplier = self._inverse(pushed - b)
         z = a - point.vjp(multiplier, self.single)
@@ -87,29 +82,17 @@ class DualFactor(HessianFactor):
 class PrimalFactor(HessianFactor):
     """Factors the M×M matrix H itself."""
 
-    def __init__(self, point: PickleLinearization, dtype: DTypeLike) -> None:
-        super().__init__(point, gauss_newton_hessian(point, dtype))
+    def __init__(self, point: BasisLinearization, dtype: DTypeLike) -> None:
+        super().__init__(point, point.lower_hessian(dtype))
 
-    def solve(self, point: PickleLinearization, a: Array, b: Array) -> FactorSolve:
+    def solve(self, point: BasisLinearization, a: Array, b: Array) -> FactorSolve:
         total = a + point.vjp(b, self.single) if b.any() else a
         z = self._inverse(total)
         image = point.jvp(z, self.single)
         return FactorSolve(z, image, energy=float(total @ z), a=total, b=np.zeros_like(b))
 
 
-def gauss_newton_hessian(point: PickleLinearization, dtype: DTypeLike = float) -> Array:
-    """The lower triangle of I + GᵀG, in Fortran order. G is formed a block of rows at a time."""
-    problem = point.problem
-    hessian = np.eye(problem.size, dtype=dtype, order="F")
-    update = la.get_blas_funcs("syrk", [hessian])
-    height = max(2_000_000 // problem.size, 512) if point.sparse else problem.rows
-    for rows in blocks(problem.rows, height):
-        G = point.dense_jacobian(rows if height < problem.rows else None, single_precision=dtype == np.float32)
-        hessian = update(1.0, G.T, beta=1.0, c=hessian, lower=True, overwrite_c=True)
-    return hessian
-
-
-def factor_flops(point: PickleLinearization) -> tuple[float, float]:
+def factor_flops(point: BasisLinearization) -> tuple[float, float]:
     """The cost of a dual and of a primal factorization; infinite for one that is not possible."""
     N, M = point.problem.rows, point.problem.size
     primal = N * M**2 + M**3 / 3
@@ -119,12 +102,12 @@ def factor_flops(point: PickleLinearization) -> tuple[float, float]:
     return dual, primal
 
 
-def is_costly(point: PickleLinearization) -> bool:
+def is_costly(point: BasisLinearization) -> bool:
     """Whether a factor is worth reusing or approximating."""
     return not point.sparse or min(factor_flops(point)) > COSTLY_FLOPS
 
 
-def factorize(point: PickleLinearization, single: bool = False) -> HessianFactor:
+def factorize(point: BasisLinearization, single: bool = False) -> HessianFactor:
     """The cheaper factorization at ``point``; in single precision if that is asked for, pays, and succeeds."""
     dual, primal = factor_flops(point)
     kind: type[DualFactor | PrimalFactor] = DualFactor if dual < primal else PrimalFactor

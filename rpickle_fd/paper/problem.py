@@ -25,10 +25,10 @@ from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.errors import InputError, require_positive
 from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.mpi.executor import Executor
-from .basis import Basis
+from .basis import Basis, BasisLinearization
 from .continuation import minimize_by_continuation
 from .descent import PickleDescent
-from .factors import HessianFactor, factorize, gauss_newton_hessian
+from .factors import HessianFactor, factorize
 from .relay import Relayed
 
 
@@ -119,6 +119,9 @@ class PickleProblem(Problem):
         vars(problem).update(basis=self.basis, _relayed=self._relayed)
         return problem
 
+    def with_simulated_data(self, truth: Linearization, noise: Array) -> Self:
+        raise InputError("data can be simulated only for a free state, since an expanded state has them in its prior")
+
     def shared(self, comm: MPI.Comm) -> Self:
         return replace(self, parameter=self.parameter.shared(comm), state=self.state.shared(comm))
 
@@ -149,7 +152,7 @@ def meets_dirichlet_conditions(equation: SteadyEquation, mean: Array, variation:
     return not variation.any() and np.allclose(mean[fixed], equation.initial_state[fixed], rtol=1e-9, atol=0)
 
 
-class PickleLinearization(Linearization[HessianFactor]):
+class PickleLinearization(BasisLinearization):
     """Here G = [J_y Ψ_y, J_u Ψ_u].
 
     ``rough=True`` asks for products in single precision, which is enough inside a preconditioned iteration.
@@ -160,6 +163,7 @@ class PickleLinearization(Linearization[HessianFactor]):
 
     def __init__(self, problem: PickleProblem, coefficients: Array) -> None:
         self.problem = problem
+        self.basis = problem.basis
         self.coefficients = coefficients
         dy, du = problem.basis.fields(coefficients)
         self.y = problem.parameter.mean + dy
@@ -171,10 +175,6 @@ class PickleLinearization(Linearization[HessianFactor]):
     def moved(self, coefficients: Array) -> Self:
         return type(self)(self.problem, coefficients)
 
-    def field_jvp(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
-        dy, du = self.problem.basis.fields(direction)
-        return dy, du if entries is None else du[entries]
-
     @cached_property
     def jacobian(self) -> tuple[Operator, Operator]:
         """J_y and J_u of the weighted residual."""
@@ -185,33 +185,8 @@ class PickleLinearization(Linearization[HessianFactor]):
             J_y = J_y - (change if sp.issparse(J_y) else aslinearoperator(change))
         return J_y, J_u
 
-    @cached_property
-    def _transposed(self) -> list[Operator]:
-        return [J.T for J in self.jacobian]
-
-    @property
-    def sparse(self) -> bool:
-        return all(sp.issparse(J) for J in self.jacobian)
-
-    def jvp(self, direction: Array, single_precision: bool = False) -> Array:
-        dy, du = self.problem.basis.fields(direction, single_precision)
-        return self.jacobian[0] @ dy + self.jacobian[1] @ du
-
-    def vjp(self, multiplier: Array, single_precision: bool = False) -> Array:
-        on_y, on_u = (transposed @ multiplier for transposed in self._transposed)
-        return self.problem.basis.coefficients(on_y, on_u, single_precision)
-
-    def dense_jacobian(self, rows: slice | None = None, single_precision: bool = False) -> Array:
-        """G, or some of its rows."""
-        parts = []
-        for J, modes in zip(self.jacobian, self.problem.basis.modes_in(single_precision), strict=True):
-            if modes.size:
-                J = J if rows is None else J[rows]
-                parts.append((J.astype(modes.dtype) if single_precision else J) @ modes)
-        return np.hstack(parts)
-
     def hvp(self, multiplier: Array) -> Callable[..., Array]:
-        basis, scaling = self.problem.basis, self.problem.scaling
+        basis, scaling = self.basis, self.problem.scaling
         second = self.problem.equation.hvp(self.y, self.u, self._weights * multiplier)
         slope = None if scaling is None else _scale_rows(multiplier, scaling.slope)
 
@@ -227,11 +202,6 @@ class PickleLinearization(Linearization[HessianFactor]):
             return basis.coefficients(on_y, on_u, single_precision)
 
         return apply
-
-    def gauss_newton_hessian(self) -> Array:
-        hessian = np.tril(gauss_newton_hessian(self))
-        hessian += np.tril(hessian, -1).T
-        return hessian
 
     def exact_solve(self, right: Array) -> tuple[Array, Array, float]:
         factor = factorize(self)

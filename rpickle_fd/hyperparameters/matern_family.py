@@ -1,0 +1,86 @@
+"""x"""
+
+import numpy as np
+import scipy.linalg as la
+
+from rpickle_fd.inference.posing.prior_specs import PriorSpec
+from rpickle_fd.linalg.distributed import RowDistributedMatrix
+from rpickle_fd.observations.located import LocatedObservations
+from rpickle_fd.priors.factors import FactorBuilder
+from rpickle_fd.priors.fields import KernelField
+from rpickle_fd.priors.kernels import Matern
+from rpickle_fd.priors.normal import read_mean
+from rpickle_fd.runtime.arrays import Array
+from .anisotropy import Anisotropy
+from .inducing_points import InducingPoints
+
+#: A kernel is evaluated as a dense matrix on up to this many nodes, and through a Vecchia factor on more.
+DENSE_NODES = 1000
+#: The smoothnesses that are tried. The first is also that of the microscale variation.
+SMOOTHNESSES = (0.5, 1.5, 2.5)
+#: The correlation length of the microscale variation, as a share of the nodes' spacing.
+MICROSCALE_LENGTH = 0.2
+#: The shortest length, the middle of its hyperprior and the longest, as shares of the domain's diameter.
+SHORTEST, TYPICAL_LENGTH, LONGEST = 0.01, 0.15, 1.5
+
+
+class MaternFamily:
+    """A field whose prior is being chosen. It is part number ``index`` of the unknowns.
+
+    Attributes:
+        direct: the field's own measurements that have their weight, less the mean that was given.
+        level: their average, where no mean was given.
+        mean: the mean that was given, or else that level.
+        levels: a column for each level of the given mean that is uncertain.
+        typical: the variance on which the search is centred.
+    """
+
+    def __init__(self, index: int, spec: PriorSpec, data: LocatedObservations, factors: FactorBuilder) -> None:
+        self.index = index
+        self.spec = spec
+        self._data = data
+        self._factors = factors
+        self._space = space = spec.part.space
+        self.diameter = space.embedding.diameter
+        self.anisotropy = Anisotropy.candidates(space)
+        nodes_a_side = space.size ** (1 / space.dimension)
+        self.fine_length = MICROSCALE_LENGTH * self.diameter / nodes_a_side
+        given = read_mean(0.0 if spec.mean is None else spec.mean, space)
+        self._given = given.values
+        self.levels = given.levels
+        self._inducing_points: dict[float, InducingPoints | None] = {}
+
+    def centre_on(self, kept: Array) -> None:
+        """On those of its own measurements that are ``kept``."""
+        operator = self._data.operator[kept]
+        self.direct = self._data.values[kept] - operator @ self._given
+        self.level = float(self.direct.mean()) if self.spec.mean is None else None
+        self.mean = self._given + (self.level or 0.0)
+        unknown = np.ones((len(self.direct), 1)) if self.spec.mean is None else operator @ self.levels
+        self.typical = self.spec.variance or _residual_variance(self.direct, unknown)
+
+    def projected_covariance(
+        self, sensitivity: RowDistributedMatrix, kernel: Matern, like: Matern | None = None
+    ) -> Array:
+        field = KernelField.of(self._space, self.mean, kernel)
+        if self._space.size <= DENSE_NODES:
+            whole = sensitivity.columns()
+            return whole.T @ field.covariance(slice(None), slice(None)) @ whole
+        return self._factors.sparse(field, like=like).seen_through(sensitivity)
+
+    def inducing_points(self, smoothness: float) -> InducingPoints | None:
+        # A differentiable field needs kriging that keeps its slopes. Such kriging would make a rough field rougher.
+        smoothness = min(smoothness, SMOOTHNESSES[1])
+        if smoothness not in self._inducing_points and self.spec.length is None:
+            typical = Matern(smoothness, 1.0, TYPICAL_LENGTH * self.diameter)
+            self._inducing_points[smoothness] = InducingPoints.of(self._space, self._factors, typical)
+        return self._inducing_points.get(smoothness)
+
+
+def _residual_variance(values: Array, unknown: Array) -> float:
+    """That of ``values`` about any sum of the ``unknown`` columns, or 1 if they have none."""
+    basis = la.orth(unknown) if unknown.size else unknown[:, :0]
+    rest = values - basis @ (basis.T @ values)
+    if not rest @ rest > 1e-20 * (values @ values):
+        return 1.0
+    return float(rest @ rest) / max(len(values) - basis.shape[1], 1)
