@@ -68,9 +68,8 @@ def sweep(
     if (reference is None) == (not len(validation)):
         raise InputError("give either a reference field or validation data")
     truth = None if reference is None else model.parameter_space.values_of(reference, "the reference")
-    Executor(model.comm, ensemble).require_alike(
-        lambda: {"reference": truth, "validation data": validation.joined("values")}
-    )
+    executor = Executor(model.comm, ensemble)
+    executor.require_alike(lambda: {"reference": truth, "validation data": validation.joined("values")})
     problems = [problem.with_variance(variance) for variance in variances]
     if not problems:
         raise InputError("residual_variances is empty")
@@ -79,12 +78,10 @@ def sweep(
     scores: dict[float, Metrics] = {}
     for each in problems:
         posterior = sample(each, find_map(each, **solver), samples, **options)
-        score = (
-            _score_against_data(posterior, validation)
-            if truth is None
-            else _score_against_field(posterior, truth, observed)
-        )
-        scores[each.residual_variance] = score
+        if truth is None:
+            scores[each.residual_variance] = _score_against_data(posterior, validation)
+        else:
+            scores[each.residual_variance] = _score_against_field(posterior, truth, observed)
         best = max(scores, key=lambda s: scores[s].lpp if criterion == "lpp" else -scores[s].relative_l2)
         if best == each.residual_variance:
             kept = posterior

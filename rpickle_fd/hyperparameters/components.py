@@ -72,10 +72,6 @@ class VarianceComponent(ABC):
 CovarianceModel: TypeAlias = dict[VarianceComponent, Array]
 
 
-def variance_of(covariance_model: CovarianceModel, component: VarianceComponent) -> float:
-    return float(covariance_model[component][0]) if component in covariance_model else component.baseline
-
-
 @dataclass(frozen=True)
 class ExtraNoise(VarianceComponent):
     """Independent errors of one group of measurements, beyond their stated noise."""

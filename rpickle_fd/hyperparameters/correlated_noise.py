@@ -132,9 +132,8 @@ class IndependentFraction(VarianceComponent):
         return np.ones(1)
 
     def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
-        return linear_model.superobs.variances(
-            linear_model.data.members(self.group, self.component) * linear_model.scales.noise**2
-        )
+        is_member = linear_model.data.members(self.group, self.component)
+        return linear_model.superobs.variances(is_member * linear_model.scales.noise**2)
 
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
         correlated = [

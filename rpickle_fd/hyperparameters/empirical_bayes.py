@@ -16,7 +16,7 @@ from rpickle_fd.runtime.progress import set_status
 from .components import CovarianceModel, ExtraNoise, VarianceComponent
 from .correlated_noise import CorrelatedNoiseVariance, IndependentFraction, projected_noise_covariance
 from .linear_model import LinearGaussianModel, OutlierResiduals
-from .marginal_likelihood import CovarianceFit, MarginalLikelihood
+from .marginal_likelihood import CovarianceFit
 from .matern_components import MaternVariance, MicroscaleVariance
 from .matern_family import MaternFamily
 from .outliers import GROSS_FACTOR, OUTLIER_PENALTY, OutlierResult, find_outliers, gross_outliers
@@ -73,12 +73,10 @@ class EmpiricalBayes:
         self._iterate_to_fixed_point(self._optional_components(with_all_extra_noise=True), may_stop_at_once=False)
         rejected: set[VarianceComponent] = set()
         for _ in range(MAX_ADDITIONS):
-            set_status("richer priors and errors")
-            improvements = StepwiseSelector(
-                MarginalLikelihood(self.linear_model, self.outliers), self._optional_components()
-            ).improvements(self.fit, candidates, rejected)
-            new, candidate = next(improvements, (None, self.fit))
-            del improvements
+            set_status("stepwise selection of variance components")
+            selector = StepwiseSelector(self.linear_model, self.outliers, self._optional_components())
+            new, candidate = next(selector.improvements(self.fit, candidates, rejected), (None, self.fit))
+            del selector  # It holds the linear model, which the next MAP replaces.
             if new is None:
                 break
             if not self._try_adopting(new, candidate):
@@ -97,9 +95,8 @@ class EmpiricalBayes:
             [None] * len(inputs.prior_specs), given, noise, self._units, self._linearization_point
         )
         # A field's variation comes before what is added to it, and shared errors before what they leave.
-        for component in sorted(
-            covariance_model, key=lambda component: (isinstance(component, IndependentFraction), component.optional)
-        ):
+        order = sorted(covariance_model, key=lambda each: (isinstance(each, IndependentFraction), each.optional))
+        for component in order:
             values = covariance_model[component]
             hyperparameters = component.added_to(hyperparameters, float(values[0]), values[1:])
         return hyperparameters
@@ -109,9 +106,8 @@ class EmpiricalBayes:
         data = self._inputs.data
         problem = self._problem(INITIAL_LOOSENESS)
         predicted = data.operator(problem.unknowns_at(problem.start), problem.initial_state)
-        reached = data.of_state & (
-            np.abs(data.joined("values") - predicted) < GROSS_FACTOR * self._builder.scales.spread
-        )
+        reach = GROSS_FACTOR * self._builder.scales.spread
+        reached = data.of_state & (np.abs(data.joined("values") - predicted) < reach)
         if not reached[list(self.outliers)].any():
             return problem
         self._set_outliers({row: residual for row, residual in self.outliers.items() if not reached[row]})
@@ -126,14 +122,9 @@ class EmpiricalBayes:
         self.fit = candidate
         self._relinearize()
         self._iterate_to_fixed_point(self._optional_components(), may_stop_at_once=True)
-        dropped = [
-            row for row in self.outliers.keys() - outlier_result.outliers.keys() if not self._inputs.data.of_state[row]
-        ]
-        if (
-            new in self.fit.covariance_model
-            and self.score < to_beat
-            and not (isinstance(new, MaternVariance) and dropped)
-        ):
+        new_outliers = list(self.outliers.keys() - outlier_result.outliers.keys())
+        loses_values = isinstance(new, MaternVariance) and not self._inputs.data.of_state[new_outliers].all()
+        if new in self.fit.covariance_model and self.score < to_beat and not loses_values:
             return True
         self._accept(outlier_result)
         self._linearization_point = point_before
@@ -149,14 +140,9 @@ class EmpiricalBayes:
         for attempt in range(MAX_ROUNDS):
             before, outliers_before = self.fit.covariance_model, self.outliers
             self._refit(optional)
-            optional = [
-                component
-                for component in optional
-                if not isinstance(component, ExtraNoise) or component in self.fit.covariance_model
-            ]
-            is_similar = (
-                _are_similar(before, self.fit.covariance_model) and outliers_before.keys() == self.outliers.keys()
-            )
+            after = self.fit.covariance_model
+            optional = [each for each in optional if not isinstance(each, ExtraNoise) or each in after]
+            is_similar = _are_similar(before, after) and outliers_before.keys() == self.outliers.keys()
             if (is_similar and (may_stop_at_once or attempt > 0)) or attempt == MAX_ROUNDS - 1:
                 return
             self._relinearize()
@@ -164,9 +150,7 @@ class EmpiricalBayes:
     def _refit(self, optional: list[VarianceComponent]) -> None:
         def refit(fit: CovarianceFit, outliers: OutlierResiduals) -> CovarianceFit:
             self._set_outliers(outliers)
-            return StepwiseSelector(MarginalLikelihood(self.linear_model, outliers), optional).refit(
-                fit.covariance_model
-            )
+            return StepwiseSelector(self.linear_model, outliers, optional).refit(fit.covariance_model)
 
         self._accept(find_outliers(self.linear_model, refit(self.fit, self.outliers), self.outliers, refit))
 
@@ -181,10 +165,8 @@ class EmpiricalBayes:
         extra_noise = [
             ExtraNoise(number, group.kind == "parameter") for number, group in groups if group.may_have_extra_noise
         ]
-        return [
-            *microscale,
-            *(component for component in extra_noise if with_all_extra_noise or component in self.fit.covariance_model),
-        ]
+        kept = [each for each in extra_noise if with_all_extra_noise or each in self.fit.covariance_model]
+        return [*microscale, *kept]
 
     def _set_outliers(self, outliers: OutlierResiduals) -> None:
         self.outliers = outliers
@@ -213,9 +195,9 @@ class EmpiricalBayes:
 
 def _coarse_minimum(problem: ReducedProblem, start: Array) -> MinimizationResult:
     with Minimizer(problem.size, COARSE_TOLERANCES, "rpickle_choice") as minimize:
-        result = minimize(problem.at(start), np.zeros(problem.size), np.zeros(problem.rows))
+        result = minimize(problem.at(start))
     if result.failure:
-        raise SolveError(f"while choosing the settings, {result.failure}")
+        raise SolveError(f"while estimating the hyperparameters, {result.failure}")
     return result
 
 
@@ -223,8 +205,5 @@ def _are_similar(one: CovarianceModel, other: CovarianceModel) -> bool:
     """Whether the MAPs of two accounts would be much the same."""
     if one.keys() != other.keys():
         return False
-    changes = [
-        np.append(np.log(one[component][0] / other[component][0]), one[component][1:] - other[component][1:])
-        for component in one
-    ]
+    changes = [np.append(np.log(one[each][0] / other[each][0]), one[each][1:] - other[each][1:]) for each in one]
     return all(np.abs(change).max() <= np.log(SIMILAR_FACTOR) for change in changes)

@@ -8,9 +8,8 @@ import numpy as np
 from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.inference.optimization.multistart import MultiStart, initial_start_count
 from rpickle_fd.inference.posing.builder import ProblemBuilder
-from rpickle_fd.inference.posing.inputs import InversionInputs
 from rpickle_fd.runtime.arrays import Array
-from rpickle_fd.runtime.mpi.executor import mesh_executor
+from rpickle_fd.runtime.mpi.executor import Executor, mesh_executor
 from .empirical_bayes import EmpiricalBayes
 from .outliers import MOST_OUTLIER_SHARE
 from .result import final_hyperparameters
@@ -41,21 +40,21 @@ def estimate_hyperparameters(builder: ProblemBuilder, with_model_error_effect: b
         hyperparameters = final_hyperparameters(empirical_bayes, with_model_error_effect)
         assert hyperparameters.leave_one_out is not None
         added = found.noise or found.residual_variance != (inputs.settings.residual_variance or 0.0)
-        return _Attempt(
-            hyperparameters, empirical_bayes.score, losses, not added and not hyperparameters.leave_one_out.has_conflict
-        )
+        is_explained = not added and not hyperparameters.leave_one_out.has_conflict
+        return _Attempt(hyperparameters, empirical_bayes.score, losses, is_explained)
 
-    first = executor.cooperatively(lambda: attempt(None), "choosing the settings")
+    first = executor.cooperatively(lambda: attempt(None), "estimating the hyperparameters")
     if first.is_explained:
         return first.hyperparameters
-    starts = _better_starts(inputs, builder, first.losses)
-    others = [executor.cooperatively(partial(attempt, start), "choosing the settings again") for start in starts]
+    starts = _better_starts(builder, executor, first.losses)
+    others = [
+        executor.cooperatively(partial(attempt, start), "estimating the hyperparameters again") for start in starts
+    ]
     return min([first, *others], key=lambda each: each.score).hyperparameters
 
 
-def _better_starts(inputs: InversionInputs, builder: ProblemBuilder, to_beat: Array) -> list[Array]:
+def _better_starts(builder: ProblemBuilder, executor: Executor, to_beat: Array) -> list[Array]:
     """The minima of the loose problem that are the lowest by one of the :func:`_losses`, if clearly so. Collective."""
-    executor = mesh_executor(inputs.model.comm, inputs.ensemble)
 
     @cache
     def multistart() -> MultiStart:
@@ -66,14 +65,13 @@ def _better_starts(inputs: InversionInputs, builder: ProblemBuilder, to_beat: Ar
         minimum = multistart().coarse_descent(number)
         if minimum is None or not np.isfinite(minimum.loss):
             return None
-        return minimum.coefficients, _losses(
-            minimum.coefficients, multistart().objective.at(minimum.coefficients).residual
-        )
+        residual = multistart().objective.at(minimum.coefficients).residual
+        return minimum.coefficients, _losses(minimum.coefficients, residual)
 
-    count = inputs.settings.starts
+    count = builder.inputs.settings.starts
     if count is None:
         count = executor.on_root(lambda: initial_start_count(multistart().objective))
-    minima = [minimum for minimum in executor.map(descend, range(count), "other starts") if minimum is not None]
+    minima = [minimum for minimum in executor.map(descend, range(count), "multistart") if minimum is not None]
     multistart.cache_clear()
     if not minima:
         return []

@@ -5,7 +5,6 @@ on an extra's standard deviation, and else normal on logarithms. They keep the a
 """
 
 from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
 import scipy.linalg as la
@@ -68,7 +67,7 @@ class MarginalLikelihood:
     def standard_errors(self, covariance_model: CovarianceModel) -> dict[VarianceComponent, Array]:
         """Those of each log factor and shape of a fitted ``covariance_model``, with the other numbers as uncertain."""
         if not len(self.anomaly):
-            return {component: np.full(len(values), LOG_PRIOR_STD) for component, values in covariance_model.items()}
+            return {each: np.full(len(values), LOG_PRIOR_STD) for each, values in covariance_model.items()}
         return _AverageInformationNewton(self, covariance_model).standard_errors()
 
 
@@ -89,7 +88,7 @@ class _AverageInformationNewton:
     def __init__(self, likelihood: MarginalLikelihood, start: CovarianceModel) -> None:
         self._likelihood = likelihood
         self._components = list(start)
-        ranges = [component.variance_range(likelihood.linear_model) for component in start]
+        ranges = [each.variance_range(likelihood.linear_model) for each in start]
         self._typical = np.array([each.typical for each in ranges])
         counts = np.array([len(values) for values in start.values()], dtype=int)
         self._ends = np.cumsum(counts)
@@ -102,9 +101,7 @@ class _AverageInformationNewton:
         self._lowest, self._highest = np.reshape(bounds, (-1, 2)).T
         self._start = np.clip(logs, self._lowest, self._highest)
         self._is_variance = np.isin(np.arange(len(logs)), self._variance_indices)
-        self._is_optional = np.isin(
-            np.arange(len(logs)), list(compress(self._variance_indices, (component.optional for component in start)))
-        )
+        self._is_optional = self._is_variance & np.repeat(np.array([each.optional for each in start], bool), counts)
 
     def minimize(self, fit_scales: bool, goal: float) -> CovarianceFit:
         trial = self._with_best_variances(self._evaluate(self._start))
@@ -118,10 +115,7 @@ class _AverageInformationNewton:
                 break
             trial = better
         variances = self._typical * np.exp(trial.logs[self._variance_indices])
-        values = [
-            np.append(weight, log_scales)
-            for weight, log_scales in zip(variances, self._log_scales(trial.logs), strict=True)
-        ]
+        values = map(np.append, variances, self._log_scales(trial.logs))
         return CovarianceFit(dict(zip(self._components, values, strict=True)), trial.neg_log_evidence)
 
     def standard_errors(self) -> dict[VarianceComponent, Array]:
@@ -153,9 +147,7 @@ class _AverageInformationNewton:
         likelihood = self._likelihood
         if matrices is None:
             pairs = zip(self._components, self._log_scales(logs), strict=True)
-            matrices = [
-                likelihood.linear_model.covariance(component, log_scales, log_scales) for component, log_scales in pairs
-            ]
+            matrices = [likelihood.linear_model.covariance(each, scales, scales) for each, scales in pairs]
         covariance = likelihood.fixed_covariance.copy()
         variances = self._typical * np.exp(logs[self._variance_indices])
         for component, matrix, weight in zip(self._components, matrices, variances, strict=True):
@@ -163,9 +155,8 @@ class _AverageInformationNewton:
         lower = stable_cholesky(covariance)
         weights = la.cho_solve((lower, True), likelihood.anomaly, check_finite=False)
         of_data = 0.5 * likelihood.anomaly @ weights + np.log(np.diag(lower)).sum()
-        of_priors = np.where(
-            self._is_optional, OPTIONAL_PRIOR_RATE * np.exp(logs / 2), 0.5 * (logs / LOG_PRIOR_STD) ** 2
-        )
+        of_normal = 0.5 * (logs / LOG_PRIOR_STD) ** 2
+        of_priors = np.where(self._is_optional, OPTIONAL_PRIOR_RATE * np.exp(logs / 2), of_normal)
         return _Iterate(logs, matrices, float(of_data + of_priors.sum()), lower, weights)
 
     def _newton_step(self, trial: _Iterate, free: Array) -> tuple[Array, float]:
@@ -212,9 +203,8 @@ class _AverageInformationNewton:
         logs = trial.logs.copy()
         logs[place] += DIFFERENCE
         log_scales, anchor = self._log_scales(logs)[number], self._log_scales(trial.logs)[number]
-        return self._likelihood.linear_model.covariance(
-            self._components[number], log_scales, anchor
-        ) - matrix, weight / DIFFERENCE
+        shifted = self._likelihood.linear_model.covariance(self._components[number], log_scales, anchor)
+        return shifted - matrix, weight / DIFFERENCE
 
 
 def stable_cholesky(matrix: Array) -> Array:

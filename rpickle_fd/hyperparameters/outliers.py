@@ -13,7 +13,7 @@ from scipy.stats import norm
 
 from rpickle_fd.observations.observation_set import SMALLEST_SET, ObservationSet
 from rpickle_fd.runtime.arrays import Array, kd_tree
-from .components import PENALTY, ExtraNoise, variance_of
+from .components import PENALTY, ExtraNoise
 from .correlated_noise import IndependentFraction
 from .leave_one_out import LeaveOneOutPredictions
 from .linear_model import LinearGaussianModel, OutlierResiduals
@@ -93,17 +93,17 @@ class _OutlierTest:
         self._covariance = linear_model.fixed_covariance({}) + covariance_of(linear_model, fit.covariance_model)
         self._is_averaged = ~np.isin(np.arange(len(data)), linear_model.superobs.single)
         #: The kind of each row of the summary.
-        self._kinds = data.kinds[linear_model.superobs.weights.indices[linear_model.superobs.weights.indptr[:-1]]]
-        extra_noise = np.array(
-            [variance_of(fit.covariance_model, ExtraNoise(group)) for group in range(len(data.groups))]
-        )[data.group]
+        self._kinds = data.kinds[self._superobs.weights.indices[self._superobs.weights.indptr[:-1]]]
+        extra_noise = np.zeros(len(data))
         self._noise = linear_model.scales.noise**2
-        for fraction in [fraction for fraction in fit.covariance_model if isinstance(fraction, IndependentFraction)]:
-            self._noise[data.members(fraction.group, fraction.component)] *= variance_of(fit.covariance_model, fraction)
+        for each, values in fit.covariance_model.items():
+            if isinstance(each, ExtraNoise):
+                extra_noise[data.group == each.group] = values[0]
+            elif isinstance(each, IndependentFraction):
+                self._noise[data.members(each.group, each.component)] *= values[0]
         self._noise += extra_noise
-        self._thresholds = (
-            np.where(extra_noise > 0, SUSPECT_SCORE_WITH_EXTRA_NOISE, SUSPECT_SCORE) * self._robust_scales()[data.kinds]
-        )
+        scores = np.where(extra_noise > 0, SUSPECT_SCORE_WITH_EXTRA_NOISE, SUSPECT_SCORE)
+        self._thresholds = scores * self._robust_scales()[data.kinds]
 
     def suspects(self) -> dict[int, float]:
         """Within an average a lone wild value shows against its neighbours, and a patch of them by the average."""

@@ -1,5 +1,6 @@
 """The choice that the last fit amounts to, with its priors widened, and with what it says of the data."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -27,18 +28,17 @@ def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effe
     covariance_model = empirical_bayes.fit.covariance_model
     excluded = np.isin(superobs.single, list(empirical_bayes.outliers))
     anomaly = linear_model.anomaly(empirical_bayes.outliers)
-    fitted = LeaveOneOutPredictions.of(
-        linear_model.fixed_covariance({}) + covariance_of(linear_model, covariance_model), anomaly, excluded
-    )
+    fixed = linear_model.fixed_covariance({})
+    fitted = LeaveOneOutPredictions.of(fixed + covariance_of(linear_model, covariance_model), anomaly, excluded)
     weights = fitted.inverse @ np.where(excluded, 0.0, anomaly)
 
-    materns = [component for component in covariance_model if isinstance(component, MaternVariance)]
+    materns = [each for each in covariance_model if isinstance(each, MaternVariance)]
     standard_errors = MarginalLikelihood(linear_model, empirical_bayes.outliers).standard_errors(covariance_model)
     widened = dict(covariance_model)
     for component in materns:
         widened |= _widened(covariance_model, component, standard_errors[component])
     hyperparameters = empirical_bayes.hyperparameters(widened)
-    notes = []
+    findings: list[Finding] = []
     for component in materns:
         field = component.field
         variance = covariance_model[component][0]
@@ -48,19 +48,17 @@ def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effe
             shift = variance * linear_model.sensitivities[field.index].sums @ weights
             hyperparameters = hyperparameters.with_prior(field.index, replace(prior, mean=prior.mean + float(shift)))
         if field.spec.variance is None:
-            notes += _report_prior(field, widened[component][0] / variance)
+            findings += _report_prior(field, widened[component][0] / variance)
 
     effect = None
     if with_model_error_effect:
         effect = (np.diag(linear_model.model_error) / fitted.variances)[superobs.is_single]
-    predictions = LeaveOneOutPredictions.of(
-        linear_model.fixed_covariance({}) + covariance_of(linear_model, widened), anomaly, excluded
-    )
+    predictions = LeaveOneOutPredictions.of(fixed + covariance_of(linear_model, widened), anomaly, excluded)
     return replace(
         hyperparameters,
         model_error_effect=effect,
         leave_one_out=_leave_one_out(linear_model, predictions, empirical_bayes.outlier_result),
-        findings=notes,
+        findings=findings,
         degrees_of_freedom=_degrees_of_freedom(linear_model, covariance_model, fitted.inverse),
     )
 
@@ -81,9 +79,9 @@ def _leave_one_out(
 def _components_of_field(covariance_model: CovarianceModel, index: int) -> CovarianceModel:
     """The terms that make up the prior of one part of the unknowns."""
     return {
-        component: values
-        for component, values in covariance_model.items()
-        if isinstance(component, MaternVariance | MicroscaleVariance) and component.field.index == index
+        each: values
+        for each, values in covariance_model.items()
+        if isinstance(each, MaternVariance | MicroscaleVariance) and each.field.index == index
     }
 
 
@@ -103,12 +101,10 @@ def _degrees_of_freedom(
 ) -> DegreesOfFreedomForSignal:
     """From C⁻¹: a part fixes tr(C⁻¹ its own covariance) directions, and the numbers are left with I − G C⁻¹Gᵀ."""
     specs = linear_model.inputs.prior_specs
-    directions = {
-        spec.part.name: float(
-            np.vdot(inverse, given + covariance_of(linear_model, _components_of_field(covariance_model, index)))
-        )
-        for index, (spec, given) in enumerate(zip(specs, linear_model.stated_covariances, strict=True))
-    }
+    directions = {}
+    for index, spec in enumerate(specs):
+        fitted = covariance_of(linear_model, _components_of_field(covariance_model, index))
+        directions[spec.part.name] = float(np.vdot(inverse, linear_model.stated_covariances[index] + fitted))
     slopes = {
         spec.part.name: np.sqrt(spec.field.variance) * linear_model.sensitivities[index].sums
         for index, spec in enumerate(specs)
@@ -118,18 +114,16 @@ def _degrees_of_freedom(
     return DegreesOfFreedomForSignal(directions, list(slopes), np.eye(len(G)) - G @ inverse @ G.T)
 
 
-def _report_prior(field: MaternFamily, widening: float) -> list[Finding]:
+def _report_prior(field: MaternFamily, widening: float) -> Iterator[Finding]:
     direct = field.direct
     subject = field.spec.subject
-    notes = []
     if len(direct) < FEW_MEASUREMENTS:
-        notes.append(
+        yield Finding(
             f"With only {len(direct)} distinct measurement(s) of {subject} the prior is a cautious one: its "
             f"variance is {widening:.1f} times the most likely, which is one standard error more."
         )
     if not len(direct) or np.ptp(direct) <= 1e-10 * np.abs(direct).max():
-        notes.append(
+        yield Finding(
             f"The measurements of {subject} show no variation, so the search for its variance was centred on 1, "
             "which suits a logarithm. Give the variance if you know it."
         )
-    return [Finding(note) for note in notes]

@@ -53,7 +53,7 @@ def _with_other_minima(driver: Driver, starts: int | None) -> MapEstimate:
     count = starts or initial_start_count(problem)
     while count:
         descend = partial(_descend, multistart, first, done)
-        table = replace(driver, samples=count).table(f"starts-{done}", problem.size, descend, label="other starts")
+        table = replace(driver, samples=count).table(f"starts-{done}", problem.size, descend, label="multistart")
         minima = zip(table.rows, table.stats["loss"].tolist(), table.stats["is_minimum"].tolist(), strict=True)
         modes.add([LocalMinimum(np.array(row), loss, is_minimum) for row, loss, is_minimum in minima])
         done += count
@@ -112,9 +112,7 @@ class _ModeSet:
             return replace(first, search=self._report(starts))
         best = min(minima, key=lambda minimum: minimum.loss)
         # The prior's mean may lie on a line of symmetry, which its descent never leaves.
-        if best is not minima[0] and executor.on_root(
-            lambda: self._multistart_at(minima[0]).falls_toward(best.coefficients)
-        ):
+        if best is not minima[0] and executor.on_root(partial(self._is_saddle, minima[0], best)):
             del minima[0], self._counts[0]
         logs = np.array(executor.map(self._log_weight, minima, "weighing the minima"))
         weights = np.exp(logs - logs.max())
@@ -142,8 +140,8 @@ class _ModeSet:
             self.unseen_probability <= MOST_UNSEEN_PROBABILITY and not has_lower_failure,
         )
 
-    def _multistart_at(self, minimum: LocalMinimum) -> MultiStart:
-        return MultiStart(self._problem, minimum.coefficients)
+    def _is_saddle(self, minimum: LocalMinimum, best: LocalMinimum) -> bool:
+        return MultiStart(self._problem, minimum.coefficients).falls_toward(best.coefficients)
 
     def _index_of(self, minimum: LocalMinimum) -> int:
         """That of its minimum, which is added if it is new."""
@@ -155,7 +153,7 @@ class _ModeSet:
 
         def is_same_minimum(known: LocalMinimum) -> bool:
             is_level = abs(known.loss - minimum.loss) < SAME_LOSS
-            return is_level and self._multistart_at(known).is_same_minimum(minimum)
+            return is_level and MultiStart(self._problem, known.coefficients).is_same_minimum(minimum)
 
         index = executor.on_root(
             lambda: next((index for index, known in enumerate(self._minima) if is_same_minimum(known)), None)
@@ -169,7 +167,7 @@ class _ModeSet:
     def _log_weight(self, minimum: LocalMinimum) -> float:
         """That of exp(−loss) / √det H, the mass of the Gaussian there."""
         try:
-            return -minimum.loss - 0.5 * self._multistart_at(minimum).hessian.log_determinant()
+            return -minimum.loss - 0.5 * MultiStart(self._problem, minimum.coefficients).hessian.log_determinant()
         except SolveError as error:
             raise SolveError(
                 f"at one of the minima of the loss, {error}. Give more robust solver_parameters, or starts=0"

@@ -172,15 +172,14 @@ class ReducedProblem(Problem):
 
     def minimize(self, executor: Executor, options: TaoOptions) -> MapEstimate:
         """Descend from the start. If that ends where the PDE stops being solvable, try draws of the prior."""
-        unperturbed = np.zeros(self.size), np.zeros(self.rows)
 
         def descend() -> MapEstimate:
             with Minimizer(self.size, *options, MAP_TOLERANCE_FACTOR) as minimize:
-                result = minimize(self.at(self.start), *unperturbed)
+                result = minimize(self.at(self.start))
                 if not result.converged and (result.stalled or result.failure):
                     ends = map(MultiStart(self, self.start).coarse_descent, range(initial_start_count(self)))
                     end = next((end for end in ends if end and end.converged and end.loss < result.loss), None)
-                    result = result if end is None else minimize(self.at(end.coefficients), *unperturbed)
+                    result = result if end is None else minimize(self.at(end.coefficients))
             if result.stalled and not result.converged:
                 _require_solvable_downhill(result.point)
             require_converged(result, "check the noise of the data, or give a prior that allows them")

@@ -46,7 +46,7 @@ def _descend(problem: Problem, stages: int, options: TaoOptions) -> MapEstimate:
     for stage in reversed(range(stages)):
         relaxed = problem.with_variance(problem.residual_variance * 10.0**stage)
         with Minimizer(problem.size, *options, 1.0 if stage else MAP_TOLERANCE_FACTOR) as minimize:
-            result = minimize(relaxed.at(coefficients), np.zeros(problem.size), np.zeros(problem.rows))
+            result = minimize(relaxed.at(coefficients))
         coefficients = result.point.coefficients
         iterations += result.iterations
     require_converged(result, "residual_variance")
@@ -57,7 +57,7 @@ def _restart(problem: Problem, first: MapEstimate, options: TaoOptions, number: 
     """The minimum that is reached by way of sample ``number``, if that is better than the ``first``."""
     with Minimizer(problem.size, *options, MAP_TOLERANCE_FACTOR) as minimize:
         away = minimize(problem.at(first.coefficients), *problem.perturbation(0, number))
-        back = minimize(away.point, np.zeros(problem.size), np.zeros(problem.rows))
+        back = minimize(away.point)
     if back.converged and back.loss < first.loss - LEAST_IMPROVEMENT:
         return MapEstimate(back.point.coefficients, back.loss, first.iterations + away.iterations + back.iterations)
     return first

@@ -10,10 +10,10 @@ from rpickle_fd.priors.expansion import MANY_MODES
 from .ensemble import ENSEMBLE_SIZES
 
 
-def pickle_cost(sizes: ProblemSizes, settings: Settings, flop_rate: float) -> Cost:
+def pickle_cost(sizes: ProblemSizes, settings: Settings, flop_rate: float = np.inf) -> Cost:
     """Return the cost with an expanded state. The hyperparameters are estimated first, with a free one."""
     estimation = reduced_cost(sizes, flop_rate)
-    modes = _modes(sizes, settings)
+    modes = _most_modes(settings.parameter_modes, sizes.parameter) + _most_modes(settings.state_modes, sizes.state)
     members = settings.ensemble_size or min(ENSEMBLE_SIZES[-1], 2 * sizes.state)
     rows = sizes.state
     nodes = sizes.parameter
@@ -32,11 +32,6 @@ def pickle_cost(sizes: ProblemSizes, settings: Settings, flop_rate: float) -> Co
         eigenproblems = of_parameter + 40 * members * rows * MANY_MODES / flop_rate
     setup = estimation.setup_seconds + members * solve_seconds(sizes) + eigenproblems + 20 * factor
     return Cost(peak, setup, 0.02 + 6 * factor + 2e-8 * modes * sizes.largest_field)
-
-
-def _modes(sizes: ProblemSizes, settings: Settings) -> int:
-    """The most that the state and the parameter might keep together."""
-    return _most_modes(settings.parameter_modes, sizes.parameter) + _most_modes(settings.state_modes, sizes.state)
 
 
 def _most_modes(given: int | float | None, size: int) -> int:

@@ -12,9 +12,9 @@ from rpickle_fd.observations.located import LocatedObservations
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField, SnapshotField
 from rpickle_fd.runtime.arrays import Array
-from .relay import Relayed
+from .relay import Relay
 from .scaling import scaling_at_means
-from .state_prior import ParameterDraws, prior_of_states, solve_draws
+from .state_prior import parameter_draws, prior_of_states, solve_draws
 from .truncation import NEGLIGIBLE, HeldOutMembers
 
 #: The sizes through which the state's ensemble grows until it can represent the members held out of it.
@@ -39,9 +39,9 @@ class StateExpansionBuilder:
         self._parameter = parameter
         self._data = data
         self._hyperparameters = hyperparameters
-        relayed = Relayed(inputs.model)
-        self.equation = relayed.equation
-        self.executor = relayed.executor(inputs.ensemble)
+        relay = Relay(inputs.model)
+        self.equation = relay.equation
+        self.executor = relay.executor(inputs.ensemble)
         self.scaling: ResidualScaling | None = None
         self.held_out: HeldOutMembers | None = None
         self.residual_variance = hyperparameters.residual_variance
@@ -104,7 +104,7 @@ class StateExpansionBuilder:
             if self._members is None:
                 states, failed = solve_draws(equation, parameter, HELD_OUT_MEMBERS, inputs.seed, executor)
                 solved = np.setdiff1d(HELD_OUT_MEMBERS, failed)
-                self._members = ParameterDraws(parameter, inputs.seed)(solved), states
+                self._members = parameter_draws(parameter, inputs.seed, solved), states
             anomalies = self._members[1] - prior.mean
             unexplained = anomalies - (self._data.operator @ anomalies.T).T @ gain
             self.held_out = HeldOutMembers(equation, self.scaling, (parameter, self.state), self._members, unexplained)

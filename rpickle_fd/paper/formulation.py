@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.cost import Cost, ProblemSizes
 from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.inference.model_error import equation_scales
 from rpickle_fd.inference.posing.formulation import Formulation
@@ -52,6 +51,7 @@ class PickleFormulation(Formulation):
     problem_class = PickleProblem
     significance = 1.0
     needs_model_error_effect = True
+    cost = staticmethod(pickle_cost)
 
     def __init__(self, inputs: InversionInputs, state_prior: Prior | None = None) -> None:
         settings, equation = inputs.settings, inputs.model.steady
@@ -77,10 +77,6 @@ class PickleFormulation(Formulation):
     @staticmethod
     def with_defaults(settings: Settings) -> Settings:
         return settings.replace(state_inflation=settings.state_inflation or STATE_INFLATION)
-
-    @staticmethod
-    def cost(sizes: ProblemSizes, settings: Settings, flop_rate: float = np.inf) -> Cost:
-        return pickle_cost(sizes, settings, flop_rate)
 
     def fingerprint(self) -> dict[str, Any]:
         return {} if self._state_prior is None else prior_signature("state prior", self._state_prior)

@@ -16,7 +16,7 @@ from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.steady import SteadyEquation
 from rpickle_fd.inference.model_error import ResidualScaling
 from rpickle_fd.inference.optimization.estimate import MapEstimate, TaoOptions
-from rpickle_fd.inference.optimization.gaussians import DenseGaussian
+from rpickle_fd.inference.optimization.gaussians import Gaussian
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.problem import Problem, Provenance
 from rpickle_fd.observations.likelihood import Likelihood
@@ -29,7 +29,7 @@ from .basis import Basis, BasisLinearization
 from .continuation import minimize_by_continuation
 from .descent import PickleDescent
 from .factors import HessianFactor, factorize
-from .relay import Relayed
+from .relay import Relay
 
 
 @storable("pickle_problem")
@@ -98,11 +98,11 @@ class PickleProblem(Problem):
 
     @property
     def equation(self) -> SteadyEquation:
-        return self._relayed.equation
+        return self._relay.equation
 
     @cached_property
-    def _relayed(self) -> Relayed:
-        return Relayed(self.model)
+    def _relay(self) -> Relay:
+        return Relay(self.model)
 
     def at(self, coefficients: Array) -> "PickleLinearization":
         self._require_size(coefficients)
@@ -116,7 +116,7 @@ class PickleProblem(Problem):
         variance = float(residual_variance)
         problem = replace(self, residual_variance=variance, provenance=self.provenance.with_variance(variance))
         # The basis is large, and ranks can work apart only through one relay.
-        vars(problem).update(basis=self.basis, _relayed=self._relayed)
+        vars(problem).update(basis=self.basis, _relay=self._relay)
         return problem
 
     def with_simulated_data(self, truth: Linearization, noise: Array) -> Self:
@@ -127,15 +127,15 @@ class PickleProblem(Problem):
 
     def executor(self, ensemble: Ensemble | None) -> Executor:
         """Return the executor in which each rank of a split mesh solves its own samples: dense algebra is the cost."""
-        executor = self._relayed.executor(ensemble)
+        executor = self._relay.executor(ensemble)
         self.basis.share(executor.comm)
         return executor
 
     def minimize(self, executor: Executor, options: TaoOptions) -> MapEstimate:
         return minimize_by_continuation(self, executor, options, scaled=self.scaling is not None)
 
-    def laplace_approximation(self, coefficients: Array) -> DenseGaussian:
-        return DenseGaussian(self, coefficients, "gauss-newton")
+    def laplace_approximation(self, coefficients: Array) -> Gaussian:
+        return Gaussian(self, coefficients)
 
     def row_weights(self, y: Array) -> Array:
         """Return the factors that turn the PDE's residual R into r."""

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from firedrake import Ensemble
-from mpi4py import MPI
 
 from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.runtime.errors import InputError
@@ -17,28 +16,20 @@ from rpickle_fd.runtime.mpi.abort import all_or_abort
 from rpickle_fd.runtime.mpi.executor import Executor
 
 
-class Relayed:
-    """A steady model's ``equation``, which each worker of a :meth:`executor` may call by itself."""
+class Relay:
+    """Calls methods of ``target`` that are collective over ``comm``."""
 
     def __init__(self, model: ForwardModel) -> None:
         steady = model.steady
         if steady is None:
             raise InputError("an expanded state needs one steady Model")
         self._comm = model.comm
-        self._relay = Relay(model.comm, steady.source)
-        self.equation = steady.routed(self._relay.call)
+        self._target = steady.source
+        self._independent = False
+        self.equation = steady.routed(self.call)
 
     def executor(self, ensemble: Ensemble | None) -> Executor:
-        return Executor(self._comm, ensemble, while_apart=self._relay.independently)
-
-
-class Relay:
-    """Calls methods of ``target`` that are collective over ``comm``."""
-
-    def __init__(self, comm: MPI.Comm, target: object) -> None:
-        self._comm = comm
-        self._target = target
-        self._independent = False
+        return Executor(self._comm, ensemble, while_apart=self.independently)
 
     def call(self, method: str, *arguments: Any) -> Any:
         if self._comm.size == 1:

@@ -9,13 +9,13 @@ from rpickle_fd.inference.model_error import ResidualScaling, scaling_at, state_
 from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.priors.fields import GaussianField
 from rpickle_fd.runtime.mpi.executor import Executor
-from .relay import Relayed
+from .relay import Relay
 
 
 def residual_scaling(model: ForwardModel, parameter: Expansion, state: GaussianField) -> ResidualScaling:
     """The scaling that is exact at the means of the parameter's expansion and of the state's unconditioned prior."""
     require_same_arguments(Executor(model.comm), {"parameter": parameter, "state": state}, [model])
-    return scaling_at_means(Relayed(model.frozen()).equation, parameter, state)
+    return scaling_at_means(Relay(model.frozen()).equation, parameter, state)
 
 
 def scaling_at_means(equation: SteadyEquation, parameter: Expansion, state: GaussianField) -> ResidualScaling:

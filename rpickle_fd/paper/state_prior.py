@@ -14,7 +14,7 @@ from rpickle_fd.priors.fields import SnapshotField
 from rpickle_fd.runtime.arrays import Array, blocks, stream
 from rpickle_fd.runtime.errors import SolveError, require_count, warn
 from rpickle_fd.runtime.mpi.executor import Executor
-from .relay import Relayed
+from .relay import Relay
 
 #: The largest share of the forward solves that may fail. Leaving more out would distort the prior.
 TOLERATED_FAILURES = 0.1
@@ -37,10 +37,10 @@ def state_prior(
     require_count("ensemble_size", size, 2)
     model = model.frozen()
     model.require_same_on(ensemble)
-    relayed = Relayed(model)
-    executor = relayed.executor(ensemble)
-    states, failed = solve_draws(relayed.equation, parameter, range(size), seed, executor)
-    return prior_of_states(relayed.equation, states, len(failed), executor)
+    relay = Relay(model)
+    executor = relay.executor(ensemble)
+    states, failed = solve_draws(relay.equation, parameter, range(size), seed, executor)
+    return prior_of_states(relay.equation, states, len(failed), executor)
 
 
 def prior_of_states(equation: SteadyEquation, states: Array, failed: int, executor: Executor) -> StatePrior:
@@ -52,19 +52,11 @@ def prior_of_states(equation: SteadyEquation, states: Array, failed: int, execut
     return StatePrior(field.space, field.mean, field.anomalies, failed)
 
 
-class ParameterDraws:
-    """Draws of the parameter. The variance that the expansion left out is added as independent noise."""
-
-    def __init__(self, parameter: Expansion, seed: int) -> None:
-        self._parameter = parameter
-        self._seed = seed
-
-    def __call__(self, members: range | Array) -> Array:
-        parameter = self._parameter
-        shape = (2, len(parameter.mean))
-        noise = np.array([stream(self._seed, "prior", int(member)).standard_normal(shape) for member in members])
-        held = parameter.field(parameter.coefficients_of_noise(noise[:, 0]))
-        return held + np.sqrt(parameter.tail_variance) * noise[:, 1]
+def parameter_draws(parameter: Expansion, seed: int, members: range | Array) -> Array:
+    shape = (2, len(parameter.mean))
+    noise = np.array([stream(seed, "prior", int(member)).standard_normal(shape) for member in members])
+    held = parameter.field(parameter.coefficients_of_noise(noise[:, 0]))
+    return held + np.sqrt(parameter.tail_variance) * noise[:, 1]
 
 
 def solve_draws(
@@ -72,7 +64,6 @@ def solve_draws(
 ) -> tuple[Array, Array]:
     """The states of the ``members`` whose solves converged, and the numbers of the others."""
     guess = executor.on_root(lambda: solve_at_mean(equation, parameter.mean))
-    draws = ParameterDraws(parameter, seed)
     states = np.zeros((len(members), equation.state_space.size))
     failed = np.zeros(len(members))
     allowed = TOLERATED_FAILURES * len(members)
@@ -84,7 +75,7 @@ def solve_draws(
         )
 
     def solve_batch(batch: slice) -> None:
-        for row, y in enumerate(draws(members[batch]), start=batch.start):
+        for row, y in enumerate(parameter_draws(parameter, seed, members[batch]), start=batch.start):
             try:
                 states[row] = equation.solve(y, guess)
             except SolveError as error:

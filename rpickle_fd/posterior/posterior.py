@@ -185,7 +185,8 @@ class Posterior:
         y, u = self._kept_arrays(index)
         if index is None or self._kept_entries is None:
             return y, u
-        self._require_model_for_other_times()
+        if self.model is None:
+            raise InputError(NOT_KEPT)
         whole = self.model.solution(y, self.estimate.state).u
         whole[self._kept_entries] = u[self._kept_entries]
         return y, whole
@@ -327,17 +328,14 @@ class Posterior:
         u[self._kept_entries] = own
         return self.parameter_array(index), u
 
-    def _require_model_for_other_times(self) -> None:
+    def _solved_again(self, state: StateLayout, operator: sp.csr_matrix) -> Array:
         if self.model is None:
             raise InputError(NOT_KEPT)
+        return self._for_samples_and_map(lambda y, u: operator @ u[state.place], "solving again")
 
-    def _solved_again(self, state: StateLayout, operator: sp.csr_matrix) -> Array:
-        self._require_model_for_other_times()
-
-        def one(index: int | None) -> Array:
-            return operator @ self.arrays(index)[1][state.place]
-
-        return np.array(self.executor.per_mesh().map(one, [*range(len(self)), None], "solving again"))
+    def _for_samples_and_map(self, function: Callable[[Array, Array], Array], label: str) -> Array:
+        indices = [*range(len(self)), None]
+        return np.array(self.executor.per_mesh().map(lambda index: function(*self.arrays(index)), indices, label))
 
     def _forecast(self, number: int, time: float) -> Array:
         if self.model is None:
@@ -345,10 +343,7 @@ class Posterior:
         require_same(self.executor.comm, {"time": time})
         self.model.require_unchanged()
 
-        def one(index: int | None) -> Array:
-            return self.model.state_at(number, *self.arrays(index), time)
-
-        return np.array(self.executor.per_mesh().map(one, [*range(len(self)), None], "forecast"))
+        return self._for_samples_and_map(lambda y, u: self.model.state_at(number, y, u, time), "forecast")
 
     def _at_time(self, y: Array, u: Array, time: float | None) -> AbstractContextManager[list[Array]]:
         """Gives one sample of each experiment's state."""

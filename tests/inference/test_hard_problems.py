@@ -144,6 +144,6 @@ def test_progress_goes_to_the_programs_logging_or_else_to_standard_error(case, m
         fd.solve(fd.replace(case.F, {case.y: y, case.u: u}) == 0, u, case.bcs)
 
     rp.pose(rp.Model(case.F, case.y, case.u, case.bcs, forward=forward), None, case.data[1], prior=PRIOR)
-    assert ("choosing the settings" in waited[0]) == (level is None)
-    for message in ("choosing the settings: 00:0", "the hyperparameters: done in"):
+    assert ("estimating the hyperparameters" in waited[0]) == (level is None)
+    for message in ("estimating the hyperparameters: 00:0", "the hyperparameters: done in"):
         assert (message in caplog.text) == (level == logging.INFO)

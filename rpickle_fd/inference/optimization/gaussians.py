@@ -1,6 +1,5 @@
 """The Gaussian whose precision is the Hessian of the loss at one point, by a dense factor or by solves."""
 
-from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,7 @@ from .hessians import DenseHessian, GaussNewtonHessian, LowRankHessian, hessian_
 from .linearization import Linearization, Objective
 
 
-class Gaussian(ABC):
+class Gaussian:
     """Turns white noise into offsets from ``coefficients``. ``hessian`` is ``"gauss-newton"`` or ``"full"``.
 
     Attributes:
@@ -23,10 +22,10 @@ class Gaussian(ABC):
         most_summed: up to this many directions, a variance is a sum over all of them and not an estimate.
     """
 
-    directions: int
-    most_summed: float
+    most_summed = np.inf
 
-    def __init__(self, objective: Objective, coefficients: Array, hessian: str) -> None:
+    def __init__(self, objective: Objective, coefficients: Array, hessian: str = "gauss-newton") -> None:
+        self.directions = objective.size
         self._objective = objective
         self._coefficients = coefficients
         self._hessian = hessian
@@ -44,31 +43,9 @@ class Gaussian(ABC):
         except la.LinAlgError:
             raise SolveError(f"the {self._hessian} Hessian is not positive definite here: is this the MAP?") from None
 
-    @abstractmethod
-    def share(self, executor: Executor) -> None:
-        """Make the Hessian once for all the workers. Collective."""
-
-    @abstractmethod
-    def offsets(self, centres: Array, targets: Array) -> Array:
-        """A column for each column of noise."""
-
-    @abstractmethod
-    def precisions(self) -> Array:
-        """The Hessian's eigenvalues, falling."""
-
-
-class DenseGaussian(Gaussian):
-    """Uses the noise of the centre alone."""
-
-    most_summed = np.inf
-
-    def __init__(self, objective: Objective, coefficients: Array, hessian: str) -> None:
-        super().__init__(objective, coefficients, hessian)
-        self.directions = objective.size
-
     def share(self, executor: Executor) -> None:
         require_dense(self._objective.size, executor, f"the {self._hessian} Hessian")
-        self.lower = executor.on_root(lambda: self.lower, "GaussNewtonHessian")
+        self.lower = executor.on_root(lambda: self.lower, "Hessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
         return la.solve_triangular(self.lower, centres, lower=True, trans=1, check_finite=False)
@@ -83,12 +60,12 @@ class ImplicitGaussian(Gaussian):
     most_summed = 12_000
 
     def __init__(self, objective: Objective, coefficients: Array) -> None:
-        super().__init__(objective, coefficients, "gauss-newton")
+        super().__init__(objective, coefficients)
         self.directions = objective.size + objective.rows
         self._preconditioner: GaussNewtonHessian
 
     def share(self, executor: Executor) -> None:
-        self._preconditioner = executor.cooperatively(lambda: hessian_at(self.point), "GaussNewtonHessian")
+        self._preconditioner = executor.cooperatively(lambda: hessian_at(self.point), "Hessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
         step = self._preconditioner.solve(self.point, centres, targets, forcing=1e-9)

@@ -6,6 +6,7 @@ from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
+from rpickle_fd.linalg.distributed import unit_columns
 from rpickle_fd.runtime.arrays import Array, blocks
 
 #: What a kind of point makes to precondition its steps. Only that kind looks inside.
@@ -104,8 +105,7 @@ class Linearization(ABC, Generic[Preconditioner]):
         if multiplier is not None:
             hvp = self.hvp(multiplier)
             for columns in blocks(len(hessian), 500):
-                identity = np.eye(len(hessian), columns.stop - columns.start, -columns.start)
-                hessian[:, columns] += hvp(identity)
+                hessian[:, columns] += hvp(unit_columns(len(hessian), columns))
         return hessian
 
     def gram(self) -> Array:

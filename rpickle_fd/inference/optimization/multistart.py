@@ -48,7 +48,7 @@ def initial_start_count(objective: Objective) -> int:
 def refined_minimum(objective: Objective, near: Array) -> LocalMinimum:
     """The minimum that is ``near``, as accurate as a MAP."""
     with Minimizer(objective.size, None, "rpickle_start", MAP_TOLERANCE_FACTOR) as minimize:
-        return LocalMinimum.of(minimize(objective.at(near), np.zeros(objective.size), np.zeros(objective.rows)))
+        return LocalMinimum.of(minimize(objective.at(near)))
 
 
 class MultiStart:
@@ -87,9 +87,7 @@ class MultiStart:
             return comes_back
 
         with Minimizer(self.objective.size, COARSE_TOLERANCES, "rpickle_start") as minimize:
-            end = LocalMinimum.of(
-                minimize(start, np.zeros(self.objective.size), np.zeros(self.objective.rows), until=until)
-            )
+            end = LocalMinimum.of(minimize(start, until=until))
         return None if comes_back else end
 
     def is_same_minimum(self, end: LocalMinimum) -> bool:

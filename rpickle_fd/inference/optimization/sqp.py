@@ -162,11 +162,6 @@ class SQPDescent:
         self._update_step()
 
     @property
-    def hessian(self) -> GaussNewtonHessian:
-        """The latest Hessian."""
-        return self._lagged.hessian
-
-    @property
     def factorizations(self) -> int:
         return self._lagged.count
 
@@ -194,7 +189,7 @@ class SQPDescent:
     def polish(self) -> None:
         """Take one more step, solved in full."""
         a, b = self._right_hand_sides()
-        step = self.hessian.solve(
+        step = self._lagged.hessian.solve(
             self.point, a, b, forcing=POLISH_FORCING, limit=POLISH_CG_STEPS, guess=self._multiplier
         )
         trial = _moved(self.point, step.z)
@@ -296,7 +291,7 @@ class SQPDescent:
 
     def _trust_region_step(self) -> Linearization | None:
         self._anderson.forget_all()
-        return self._region.step(self.point, self.hessian, *self._right_hand_sides(), self._inflation)
+        return self._region.step(self.point, self._lagged.hessian, *self._right_hand_sides(), self._inflation)
 
     def _second_order_correction(self, trial: Linearization, fraction: float) -> Linearization | None:
         """``trial`` moved back to where the linearization said that its residual would be, if that is its fault."""
@@ -307,7 +302,7 @@ class SQPDescent:
             cost_of_defect = 0.5 * defect @ defect / self._penalty_variance()
         if not -gain < cost_of_defect < HOPELESS:
             return None
-        back = self.hessian.solve(
+        back = self._lagged.hessian.solve(
             point, np.zeros_like(step.z), defect, self._inflation, forcing=CORRECTION_FORCING, limit=CORRECTION_CG_STEPS
         )
         if not back.z @ back.z < (LONGEST_CORRECTION * fraction) ** 2 * (step.z @ step.z):
@@ -331,7 +326,7 @@ class SQPDescent:
 
     def _penalty_variance(self) -> float:
         """w, the inflation of the data's variance in the augmented Lagrangian. It is at least τ."""
-        return max(min(self.hessian.mean_eigenvalue, self._max_penalty_variance), self._inflation)
+        return max(min(self._lagged.hessian.mean_eigenvalue, self._max_penalty_variance), self._inflation)
 
     def _right_hand_sides(self) -> tuple[Array, Array]:
         """The a and b of the linearized problem: what ζ lacks of the centre, and r of the target."""

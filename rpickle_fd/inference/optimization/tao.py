@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import firedrake as fd
@@ -76,8 +77,8 @@ class Minimizer:
     def __call__(
         self,
         start: Linearization,
-        centre: Array,
-        target: Array,
+        centre: Array | None = None,
+        target: Array | None = None,
         preconditioner: object = None,
         until: Until | None = None,
     ) -> MinimizationResult:
@@ -86,6 +87,8 @@ class Minimizer:
         ``preconditioner`` is the start's :meth:`Linearization.preconditioner`, if that has been made. It ends early after a step at which
         ``until`` is true.
         """
+        if centre is None or target is None:
+            centre, target = np.zeros(start.problem.size), np.zeros(start.problem.rows)
         try:
             descent = self._run_descent(start, centre, target, preconditioner, until)
             converged = descent.decrement <= self.tolerance
@@ -105,7 +108,7 @@ class Minimizer:
         self._tao.destroy()
 
     def _create_tao(self) -> PETSc.TAO:
-        tao = PETSc.TAO().createPython(_PythonContext(self._guarded_step), comm=PETSc.COMM_SELF)
+        tao = PETSc.TAO().createPython(SimpleNamespace(step=self._step), comm=PETSc.COMM_SELF)
         tao.setSolution(self._x)
         tao.setObjectiveGradient(self._objective, self._x.duplicate())
         tao.setTolerances(gatol=self._gatol, grtol=0.0, gttol=0.0)
@@ -159,26 +162,15 @@ class Minimizer:
             gradient.set(0.0)
         return loss
 
-    def _step(self, tao: PETSc.TAO, x: PETSc.Vec, step: PETSc.Vec) -> None:
+    def _step(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
         descent, until = self._context.descent, self._context.until
-        if not descent.advance():
-            tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE)
-        elif until is not None and until(descent):
-            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
-        step.array_w[:] = descent.point.coefficients - x.array_r
-        set_status(f"step {tao.getIterationNumber() + 1}, {descent.decrement**0.5:.2g} standard deviations to go")
-
-    def _guarded_step(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
-        """Carries an exception past PETSc, which would wrap it and leave the solver in disarray."""
         try:
-            self._step(tao, x, step)
+            if not descent.advance():
+                tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_LS_FAILURE)
+            elif until is not None and until(descent):
+                tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+            step.array_w[:] = descent.point.coefficients - x.array_r
+            set_status(f"step {tao.getIterationNumber() + 1}, {descent.decrement**0.5:.2g} standard deviations to go")
         except BaseException as error:
             self._context.error = error
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_USER)
-
-
-@dataclass
-class _PythonContext:
-    """The context of TAO's python type."""
-
-    step: Callable[..., None]

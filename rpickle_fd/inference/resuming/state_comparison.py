@@ -75,11 +75,3 @@ class StateComparison:
                 extent = f"{old[level].min():.3g} to {old[level].max():.3g}"
                 return f"{field.name} is off by {gaps[level]:.2g}, where it ranges from {extent}"
         return None
-
-    def scales(self, u: Array) -> Array:
-        """For each value of ``u``, how much its field varies."""
-        scales = np.ones(len(u))
-        for field, error in zip(self._fields, self.errors, strict=True):
-            values = u[field.entries]
-            scales[field.entries] = np.ptp(values) + ROUNDING * np.abs(values).max() + ABOVE_ERROR * error or 1.0
-        return scales

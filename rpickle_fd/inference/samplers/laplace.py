@@ -9,7 +9,7 @@ import scipy.linalg as la
 
 from rpickle_fd.inference.driver import Driver, Row
 from rpickle_fd.inference.optimization.estimate import MapEstimate
-from rpickle_fd.inference.optimization.gaussians import DenseGaussian, Gaussian, require_dense
+from rpickle_fd.inference.optimization.gaussians import Gaussian, require_dense
 from rpickle_fd.inference.problem import Problem
 from rpickle_fd.inference.sampler import Draws
 from rpickle_fd.linalg.distributed import unit_columns
@@ -131,7 +131,7 @@ class LaplaceMethod(SamplingMethod):
 def _shared_gaussian(problem: Problem, coefficients: Array, hessian: str, executor: Executor) -> Gaussian:
     """Return the Laplace approximation at ``coefficients``, with its Hessian on every worker. Collective."""
     if hessian == "full":
-        gaussian: Gaussian = DenseGaussian(problem, coefficients, hessian)
+        gaussian = Gaussian(problem, coefficients, hessian)
     else:
         gaussian = problem.laplace_approximation(coefficients)
     gaussian.share(executor)
