@@ -36,14 +36,26 @@ RANK_BINS = 8
 
 
 class _NotebookFigure(Figure):
-    """A notebook shows a plain ``Figure`` only once pyplot has been started."""
+    """A figure that shows itself in a notebook, as a plain ``Figure`` does only once pyplot has been started."""
 
     def _repr_png_(self) -> bytes:
         return rendered(self)
 
 
 def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
-    """Write ``figure``, from the first rank only. Collective over ``comm``."""
+    """Write a figure to a file, from the first rank only.
+
+    Args:
+        figure: any matplotlib ``Figure``.
+        path: the file. Its suffix names the format, such as ``.png``, ``.pdf`` or ``.svg``.
+        comm: the communicator over which the call is collective.
+
+    Raises:
+        InputError: if matplotlib cannot write that format.
+
+    Example:
+        >>> rp.plots.save(rp.plots.maps(posterior.parameter), "parameter.png")
+    """
     Executor(comm).on_root(lambda: write_atomically(Path(path), rendered(figure, Path(path))))
 
 
@@ -65,10 +77,25 @@ def maps(
     title: str | None = None,
     component: int = 0,
 ) -> Figure:
-    """The mean and standard deviation on a plane mesh; with a ``truth``, also the error and the coverage.
+    """Draw maps of a field's posterior mean and standard deviation, on a plane mesh. Collective.
 
-    Values are those at the cells' middles, or dots at the points of a ``VertexOnlyMesh``. ``points`` are marked on the
-    standard deviation. Collective.
+    Values are those at the cells' middles, or dots at the points of a ``VertexOnlyMesh``.
+
+    Args:
+        field: the posterior of one field, such as ``posterior.parameter``.
+        truth: a Function or a UFL expression. With it, the error and the coverage are drawn too.
+        points: positions to mark on the standard deviation, such as those of the observations.
+        title: the figure's title, by default the field's name.
+        component: the component to draw, if the field has several.
+
+    Returns:
+        The matplotlib ``Figure``.
+
+    Raises:
+        InputError: if the unknown is one number, or the mesh is not plane.
+
+    Example:
+        >>> figure = rp.plots.maps(posterior.parameter, truth, points=heads.points)
     """
     if field.space.scalar:
         raise InputError(f"'{field.name}' is one number and has no map: use plots.numbers")
@@ -93,7 +120,20 @@ def maps(
 
 
 def fields(functions: Mapping[str, fd.Function]) -> Figure:
-    """A map of each scalar Function, all on one plane mesh. Collective."""
+    """Draw a map of each of some Functions. Collective.
+
+    Args:
+        functions: scalar Functions on one plane mesh, by their titles.
+
+    Returns:
+        The matplotlib ``Figure``.
+
+    Raises:
+        InputError: if the mesh is not plane.
+
+    Example:
+        >>> figure = rp.plots.fields({"truth": truth, "a sample": posterior.parameter.samples[0]})
+    """
     spaces = [Space(function.function_space()) for function in functions.values()]
     polygons = cell_polygons(spaces[0])
     figure, axes = map_figure(polygons, len(functions))
@@ -103,6 +143,7 @@ def fields(functions: Mapping[str, fd.Function]) -> Figure:
 
 
 def map_figure(polygons: Array, panels: int) -> tuple[Figure, list[Axes]]:
+    """Return a figure and the axes of that many ``panels``, in two columns and sized for the cells' ``polygons``."""
     width, height = np.ptp(polygons.reshape(-1, 2), axis=0)
     columns, rows = min(panels, 2), (panels + 1) // 2
     map_height = float(np.clip(4.3 * height / width, 1.5, 5.5)) if width else 5.5
@@ -111,6 +152,7 @@ def map_figure(polygons: Array, panels: int) -> tuple[Figure, list[Axes]]:
 
 
 def draw_cells(axis: Any, polygons: Any, values: Array, title: str, colours: str) -> None:
+    """Draw ``values`` on the cells' ``polygons``, with a colour bar. ``colours`` is a colour map or "coverage"."""
     if len(polygons[0]) == 1:
         area = np.clip(10_000 / len(polygons), 2, 40)
         cells = axis.scatter(*polygons[:, 0].T, s=area, c=values.astype(float), linewidths=0)
@@ -132,6 +174,7 @@ def draw_cells(axis: Any, polygons: Any, values: Array, title: str, colours: str
 
 
 def style_map(axis: Axes, title: str) -> None:
+    """Give a map its ``title``, equal scales and plain ticks."""
     axis.autoscale_view()
     axis.set(title=title, aspect="equal")
     axis.ticklabel_format(useOffset=False, scilimits=(-4, 9))
@@ -141,7 +184,7 @@ def style_map(axis: Axes, title: str) -> None:
 
 @no_annotations
 def cell_polygons(space: Space) -> Array:
-    """The corners of each cell, in order around it, in the input's cell order. A point of a cloud is one corner."""
+    """Return the corners of each cell, in order around it, in the input's cell order. A cloud's point is one corner."""
     mesh = space.mesh
     if mesh.geometric_dimension != 2 or mesh.topological_dimension not in (0, 2):
         raise InputError("maps need a plane mesh: write the fields with VTKFile instead")
@@ -161,7 +204,18 @@ def cell_polygons(space: Space) -> Array:
 
 
 def densities(posteriors: Mapping[str, Posterior], coefficients: Sequence[int] = (0, 1, 2)) -> Figure:
-    """Marginal and joint densities of some of the coefficients ζ, overlaid, with the first posterior's MAP marked."""
+    """Draw the marginal and joint densities of some coefficients, with the first posterior's MAP marked.
+
+    Args:
+        posteriors: the posteriors to overlay, by their labels.
+        coefficients: the indices of the coefficients in ζ.
+
+    Returns:
+        The matplotlib ``Figure``.
+
+    Example:
+        >>> figure = rp.plots.densities({"corrected": posterior, "NUTS": reference}, coefficients=[0, 1])
+    """
     count = len(coefficients)
     figure = _NotebookFigure(figsize=(2.5 * count + 1, 2.5 * count + 0.5), layout="constrained")
     first = next(iter(posteriors.values()))
@@ -191,7 +245,18 @@ def densities(posteriors: Mapping[str, Posterior], coefficients: Sequence[int] =
 
 
 def convergence(posteriors: Mapping[str, Posterior], coefficients: Sequence[int] = (0,)) -> Figure:
-    """The running mean and standard deviation of coefficients over their final values, against ensemble size."""
+    """Draw the running mean and standard deviation of coefficients, over their final values, against the sample count.
+
+    Args:
+        posteriors: the posteriors to overlay, by their labels.
+        coefficients: the indices of the coefficients in ζ.
+
+    Returns:
+        The matplotlib ``Figure``.
+
+    Example:
+        >>> figure = rp.plots.convergence({"corrected": posterior})
+    """
     figure = _NotebookFigure(figsize=(10, 3.2 * len(coefficients)), layout="constrained")
     for pair, index in zip(figure.subplots(len(coefficients), 2, squeeze=False), coefficients, strict=True):
         for name, posterior in posteriors.items():
@@ -206,7 +271,21 @@ def convergence(posteriors: Mapping[str, Posterior], coefficients: Sequence[int]
 
 
 def numbers(posterior: Posterior, truths: Mapping[str, float] | None = None) -> Figure:
-    """A histogram of each unknown number, and a scatter plot of each pair. ``truths`` are marked, by name."""
+    """Draw a histogram of each unknown number, and a scatter plot of each pair.
+
+    Args:
+        posterior: a posterior with unknown numbers.
+        truths: values to mark, by the unknowns' names.
+
+    Returns:
+        The matplotlib ``Figure``.
+
+    Raises:
+        InputError: if no unknown is a number.
+
+    Example:
+        >>> figure = rp.plots.numbers(posterior, {"rate": 2.0})
+    """
     fields = [field for field in posterior.fields.values() if field.space.scalar]
     if not fields:
         raise InputError("the posterior has no unknown numbers")
@@ -225,7 +304,23 @@ def numbers(posterior: Posterior, truths: Mapping[str, float] | None = None) -> 
 
 
 def series(state: History, points: Array, times: Array | None = None, *, component: int = 0) -> Figure:
-    """The state of an evolution at ``points`` over ``times``, with two standard deviations. Collective."""
+    """Draw a state over time at some points, with a band of two standard deviations. Collective.
+
+    Args:
+        state: the posterior of a state that changes, such as ``posterior.state``.
+        points: the coordinates, with a row for each point.
+        times: the times to draw, by default those of the model's steps. Later ones are a forecast.
+        component: the component to draw, if the state has several.
+
+    Returns:
+        The matplotlib ``Figure``.
+
+    Raises:
+        InputError: if the state does not change in time.
+
+    Example:
+        >>> figure = rp.plots.series(posterior.state, [(0.5, 0.5)])
+    """
     if not isinstance(state, History):
         raise InputError("a series needs the state of an Evolution, or of a Simulation with times")
     where = np.asarray(points, dtype=float).reshape(-1, state.space.points.shape[1])
@@ -245,10 +340,23 @@ def series(state: History, points: Array, times: Array | None = None, *, compone
 
 
 def ranks(calibration: Calibration, names: Sequence[str] | None = None) -> Figure:
-    """A histogram of the ranks for each value of the quantity, with the band that holds 99% of uniform counts.
+    """Draw a histogram of the ranks for each value of the quantity, with the band that holds 99% of uniform counts.
 
-    A slope is a bias, a U shows samples that spread too little, and a hump shows samples that spread too much.
-    The p-value also weighs the ranks nearest to 0 and 1, so it can be small while every bar is inside the band.
+    A slope is a bias, a U shows samples that spread too little, and a hump shows samples that spread too much. The
+    p-value also weighs the ranks nearest to 0 and 1, so it can be small while every bar is inside the band.
+
+    Args:
+        calibration: the result of :func:`check_calibration`.
+        names: a title for each value of the quantity.
+
+    Returns:
+        The matplotlib ``Figure``.
+
+    Raises:
+        InputError: if ``calibration`` is something else, or there are not as many names as values.
+
+    Example:
+        >>> figure = rp.plots.ranks(calibration, ["the mean of y"])
     """
     if not isinstance(calibration, Calibration):
         raise InputError(f"plots.ranks takes the result of check_calibration, not a {type(calibration).__name__}")
@@ -272,7 +380,17 @@ def ranks(calibration: Calibration, names: Sequence[str] | None = None) -> Figur
 
 
 def spectrum(spectra: Mapping[str, Array]) -> Figure:
-    """Eigenvalues of posterior covariances, such as ``Laplace.spectrum``, beside the prior's."""
+    """Draw the eigenvalues of posterior covariances, beside the prior's, which are all 1.
+
+    Args:
+        spectra: arrays of eigenvalues, such as ``Laplace.spectrum``, by their labels.
+
+    Returns:
+        The matplotlib ``Figure``.
+
+    Example:
+        >>> figure = rp.plots.spectrum({"Laplace": rp.Laplace(problem, estimate).spectrum})
+    """
     figure = _NotebookFigure(figsize=(6, 4.2), layout="constrained")
     axis = figure.subplots()
     for name, values in spectra.items():
@@ -284,7 +402,7 @@ def spectrum(spectra: Mapping[str, Array]) -> Figure:
 
 
 def _triangle(figure: Figure, names: Sequence[str]) -> Iterator[tuple[int, int, Axes]]:
-    """The row, column and axes of each panel on and below the diagonal of a grid, with ``names`` along its edges."""
+    """Yield the row, column and axes of each panel on and below the diagonal of a grid, with ``names`` at its edges."""
     axes: Any = figure.subplots(len(names), len(names), sharex="col", squeeze=False)
     for (row, column), axis in np.ndenumerate(axes):
         if column > row:
@@ -298,7 +416,7 @@ def _triangle(figure: Figure, names: Sequence[str]) -> Iterator[tuple[int, int, 
 
 
 def _symbol(posterior: Posterior, index: int) -> str:
-    """The name of a coefficient: the parameter's are ξ, and the others η."""
+    """Return the label of coefficient ``index``: the parameter's are ξ, and the others η."""
     index %= posterior.coefficients.shape[1]
     of_parameter = len(posterior.prior)
     if index < of_parameter:

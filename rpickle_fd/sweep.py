@@ -21,7 +21,17 @@ from .runtime.mpi.executor import Executor
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The ``scores`` of each σ_r², the ``best`` one, and its ``posterior``."""
+    """The result of :func:`sweep`. It prints as a table of the scores.
+
+    Attributes:
+        scores: the :class:`Metrics` of each σ_r².
+        best: the σ_r² with the best score.
+        posterior: the :class:`Posterior` for that value.
+
+    Example:
+        >>> result = rp.sweep(problem, [1e-2, 1e-4], reference=truth)
+        >>> result.scores[result.best].lpp
+    """
 
     scores: dict[float, Metrics]
     best: float
@@ -44,10 +54,30 @@ def sweep(
     samples: int = 200,
     **options: Any,
 ) -> Sweep:
-    """Sample ``problem`` at each σ_r², and pick the one with the best ``criterion``, ``"lpp"`` or ``"error"``.
+    """Sample a problem at several values of σ_r², with the same priors, and pick the one that scores best. Collective.
 
-    Score against a ``reference`` parameter field, leaving out what was ``observed``; or against validation data,
-    which must not have been used to pose the problem. Other ``options`` are those of :func:`sample`.
+    Give either a ``reference`` or validation data, which must not have been used to pose the problem.
+
+    Args:
+        problem: a result of :func:`pose`, or a :class:`Problem` that was built by hand.
+        residual_variances: the values of σ_r². For a free state, 0 may be among them.
+        reference: the true parameter field.
+        observed: observations of the parameter, whose values the score against ``reference`` leaves out.
+        parameter_validation, state_validation: validation data, in the form of the data of :func:`invert`.
+        criterion: ``"lpp"`` for the highest log predictive probability, or ``"error"`` for the least relative ℓ2 error.
+        samples: how many to draw at each value.
+        **options: other arguments of :func:`sample`.
+
+    Returns:
+        The :class:`Sweep`.
+
+    Raises:
+        InputError: if there are no variances, or both or neither of a reference and validation data.
+        SolveError: if a MAP does not converge, or hardly any sample does.
+
+    Example:
+        >>> result = rp.sweep(problem, [1e-1, 1e-2, 1e-4], parameter_validation=held_back)
+        >>> result.best, result.posterior
     """
     variances = list(residual_variances)
     ensemble = options.get("ensemble")
@@ -89,6 +119,7 @@ def sweep(
 
 
 def _score_against_field(posterior: Posterior, truth: Array, observed: Data) -> Metrics:
+    """Score the unknowns against the array ``truth``, without the values that were ``observed``."""
     if not posterior.layout.listed[0]:
         return posterior.parameter.score(truth, observed)
     mean = np.concatenate([field.values.mean for field in posterior.parameter])
@@ -97,6 +128,8 @@ def _score_against_field(posterior: Posterior, truth: Array, observed: Data) -> 
 
 
 def _score_against_data(posterior: Posterior, validation: ObservationSet) -> Metrics:
+    """Score the posterior's predictions of the ``validation`` data, whose noise counts in their variance."""
+
     def predicted(index: int) -> Array:
         return validation.operator(*posterior.arrays(index))
 

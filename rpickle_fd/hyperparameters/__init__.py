@@ -1,1 +1,1 @@
-"""Choosing what the settings leave open, with the solver and its linearization."""
+"""Empirical Bayes: estimates the hyperparameters that the user left open, by marginal likelihood."""

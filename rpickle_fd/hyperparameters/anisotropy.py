@@ -1,4 +1,4 @@
-"""Anisotropy, as the exponential of a symmetric matrix without trace. No direction is special."""
+"""Geometric anisotropy, as the exponential of a symmetric matrix without trace. No direction is special."""
 
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -9,7 +9,7 @@ import scipy.linalg as la
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array
 
-#: The bound of each number of a stretch. In the plane one number gives a ratio of about 300 there.
+#: The bounds of each coefficient. In the plane, one coefficient at its bound gives lengths in a ratio of about 300.
 COEFFICIENT_BOUNDS = (-4.0, 4.0)
 #: A domain is thin if it is this many times as long as it is wide.
 THIN_ASPECT_RATIO = 3.0
@@ -17,11 +17,12 @@ THIN_ASPECT_RATIO = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Anisotropy:
-    """Those that a kernel may have, by their coefficients in an orthonormal ``basis`` of such matrices.
+    """A family of anisotropies of a kernel: ``origin`` times exp(Σ c_k ``basis``[k]), for coefficients c.
 
     Attributes:
-        turns: False where the space wraps around, or has no height. Then they are along its coordinates.
-        origin: the stretch that the coefficients 0 give. Its longest factor is 1.
+        basis: an orthonormal basis of the symmetric matrices without trace.
+        can_rotate: False where the space is periodic, or has no height. The axes are then those of its coordinates.
+        origin: the transform for c = 0. Its largest factor is 1.
     """
 
     basis: Array
@@ -30,7 +31,10 @@ class Anisotropy:
 
     @classmethod
     def candidates(cls, space: Space) -> list["Anisotropy"]:
-        """Those about isotropy. In a thin domain the layers are far from that, so those about its shape come first."""
+        """Return the families to try on ``space``: none on a line, and else the one about isotropy.
+
+        The layers of a thin domain are far from isotropic, so there a family about the domain's shape comes first.
+        """
         embedding = space.embedding
         can_rotate = embedding.places is space.points
         identity = np.eye(space.points.shape[1])
@@ -56,7 +60,7 @@ class Anisotropy:
         return len(self.basis)
 
     def principal_axes(self, coefficients: Array) -> tuple[Array, Array | None]:
-        """The factors on the length, and their directions as columns; None for those of the coordinates."""
+        """Return the factors on the correlation length, and their directions as columns (None for the coordinates')."""
         transform = self.origin @ la.expm(np.tensordot(coefficients, self.basis, 1))
         if not self.can_rotate or np.array_equal(transform, np.eye(len(transform))):
             return np.diag(transform), None

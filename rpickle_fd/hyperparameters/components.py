@@ -1,4 +1,7 @@
-"""The causes of variation that may be fitted to the measurements. Each gives them a covariance, times a factor."""
+"""Variance components: the sources of variation that may be fitted to the observations.
+
+Each adds a variance times a known matrix to the covariance of the super-observations.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
@@ -10,18 +13,18 @@ from rpickle_fd.inference.hyperparameters import Hyperparameters
 from rpickle_fd.runtime.arrays import Array
 from .linear_model import LinearGaussianModel
 
-#: What an account pays for a number that it adds: that must make the data e³, or 20, times as likely.
+#: The penalty for each added hyperparameter: it must make the data e³, or 20, times as likely.
 PENALTY = 3.0
-#: Scatter does nothing below this share of the variance of its group's least noise, and an error of the model below
-#: this share of its typical variance.
+#: Extra noise is negligible below this share of the variance of its group's least noise, and a model error below this
+#: share of its typical variance.
 NEGLIGIBLE_EXTRA_NOISE, NEGLIGIBLE_MODEL_ERROR = 0.01, 1e-14
-#: The factor of an extra may be this many times its typical one. Its fit starts at this share of that.
+#: The variance of an optional component may be this many times its typical one. Its fit starts at this share of that.
 HIGHEST_OPTIONAL, INITIAL_OPTIONAL = 20.0, 2.5e-3
 
 
 @dataclass(frozen=True)
 class VarianceRange:
-    """That of a term's factor."""
+    """The bounds of a component's variance, and the typical value to which its hyperprior is scaled."""
 
     typical: float
     lowest: float
@@ -29,15 +32,20 @@ class VarianceRange:
 
     @classmethod
     def for_optional(cls, typical: float, negligible: float) -> "VarianceRange":
+        """Return the range of an optional component, which has no effect below the variance ``negligible``."""
         return cls(typical, min(negligible, 1e-3 * typical), HIGHEST_OPTIONAL * typical)
 
 
 class VarianceComponent(ABC):
-    """Terms are equal if they stand for the same cause. The numbers of a ``log_scales`` are logarithms, near 0 by its prior.
+    """One source of variation. Two components are equal if they stand for the same source.
+
+    Beside its variance it may have *log scales*, such as the logarithm of a correlation length over a typical one.
+    Their hyperprior is centred on 0.
 
     Attributes:
-        extra: whether the factor is likely to be zero. Then the term is left out unless it earns its price.
-        held: the factor with which the term is in a view's covariance already.
+        optional: whether the variance is likely to be zero. The component is then left out unless it gains more than
+            its penalty.
+        baseline: the variance with which the linear model's fixed covariance holds the component already.
     """
 
     optional = True
@@ -45,30 +53,36 @@ class VarianceComponent(ABC):
 
     @property
     def penalty(self) -> float:
-        """By how much it must raise the log likelihood."""
+        """The amount by which the component must raise the log marginal likelihood."""
         return PENALTY
 
     @property
     def log_scale_bounds(self) -> list[tuple[float, float]]:
+        """The lower and upper bound of each log scale."""
         return []
 
     @abstractmethod
-    def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange: ...
+    def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
+        """Return the typical value and the bounds of the variance, for the data of ``linear_model``."""
 
     @abstractmethod
     def covariance(self, linear_model: LinearGaussianModel, log_scales: Array, anchor: Array) -> Array:
-        """That of the summary for a factor of 1, or its diagonal. It is smooth in ``log_scales`` while ``anchor`` stays."""
+        """Return the covariance of the super-observations for a variance of 1, or its diagonal if that is all.
+
+        Discrete choices, such as Vecchia neighbours, must follow the log scales ``anchor``, so that the result is
+        smooth in ``log_scales`` while ``anchor`` stays.
+        """
 
     @abstractmethod
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
-        """``hyperparameters`` with this term."""
+        """Return ``hyperparameters`` with this component, for its fitted ``variance`` and ``log_scales``."""
 
     def initial_values(self, linear_model: LinearGaussianModel) -> Array:
-        """The factor with which an extra is first tried."""
+        """Return the variance and the log scales from which the fit of a new component starts."""
         return np.array([INITIAL_OPTIONAL * self.variance_range(linear_model).typical])
 
 
-#: The terms that are to explain the data, each with its factor and then its shape.
+#: The components that are to explain the data, each with an array of its variance and then its log scales.
 CovarianceModel: TypeAlias = dict[VarianceComponent, Array]
 
 
@@ -81,7 +95,7 @@ class ExtraNoise(VarianceComponent):
 
     @property
     def penalty(self) -> float:
-        """A rough field explains the parameter's just as well, and keeps the measured values in its intervals."""
+        """The penalty is high for the parameter: a rough field fits as well, with the data in its intervals."""
         return 5 * PENALTY if self.of_parameter else PENALTY
 
     def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
@@ -99,15 +113,15 @@ class ExtraNoise(VarianceComponent):
 
 @dataclass(frozen=True)
 class ModelError(VarianceComponent):
-    """An error of the PDE, whose factor is σ_r²."""
+    """An error of the PDE, whose variance is σ_r²."""
 
     @property
     def penalty(self) -> float:
-        """It looks much like scatter, which is the milder thing to assume."""
+        """The penalty is doubled, since extra noise looks much the same and is the milder assumption."""
         return 2 * PENALTY
 
     def variance_range(self, linear_model: LinearGaussianModel) -> VarianceRange:
-        """Its typical size is that which would blur the data by their typical variance."""
+        """Return a range about the σ_r² that would blur the data by their typical variance."""
         largest = np.max(np.diag(linear_model.model_error) / linear_model.typical[linear_model.superobs.group]) or 1.0
         return VarianceRange.for_optional(1 / largest, NEGLIGIBLE_MODEL_ERROR / largest)
 

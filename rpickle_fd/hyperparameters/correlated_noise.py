@@ -1,4 +1,4 @@
-"""Errors that measurements share, as the summary sees them: those that were given, and those that may be fitted."""
+"""Correlated noise in the super-observations: that which the user stated, and the components that may be fitted."""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -19,20 +19,20 @@ from rpickle_fd.runtime.arrays import Array, blocks
 from .components import PENALTY, ExtraNoise, VarianceComponent, VarianceRange
 from .linear_model import LinearGaussianModel
 
-#: A kernel is evaluated whole at up to this many points. At more it has a sparse root with this many neighbours.
+#: A kernel is evaluated densely at up to this many points. At more it has a Vecchia factor with this many neighbours.
 DENSE_POINTS, NEIGHBOURS = 2000, 24
-#: The shortest length, the middle of its prior and the longest, as shares of the extent of the measurements.
+#: The shortest length, the middle of its hyperprior and the longest, as shares of the extent of the observations.
 SHORTEST, TYPICAL_LENGTH, LONGEST = 0.002, 0.05, 1.5
 #: The smoothness of the Matérn kernel of fitted noise.
 SMOOTHNESS = 1.5
-#: The fewest measurements in a run that can show errors which they share.
+#: The fewest observations in a series that can show a correlation of their noise.
 SHORTEST_SERIES = 10
-#: The least share of the stated noise's variance that may be left as each measurement's own.
+#: The least share of the stated noise's variance that may remain independent.
 LEAST_INDEPENDENT = 1e-4
 
 
 def projected_noise_covariance(weights: sp.csr_matrix, noise_blocks: list[NoiseBlock]) -> Array:
-    """The covariance of ``weights`` times the measurements, from the errors that they share."""
+    """Return W C Wᵀ, for the ``weights`` W and the covariance C of the correlated ``noise_blocks``."""
     total = np.zeros((weights.shape[0],) * 2)
     by_column = weights.tocsc()
     for rows, noise in noise_blocks:
@@ -43,6 +43,7 @@ def projected_noise_covariance(weights: sp.csr_matrix, noise_blocks: list[NoiseB
 
 
 def _projected_block(weights: sp.csr_matrix, noise: NoiseCovariance) -> Array:
+    """Return W C Wᵀ for one block of correlated ``noise``. Observations at one place are joined first."""
     places, site = np.unique(noise.places, return_inverse=True, axis=0)
     noise = replace(noise, places=places)
     weights = weights @ sp.csr_matrix((np.ones(site.size), (np.arange(site.size), site.ravel())))
@@ -53,6 +54,7 @@ def _projected_block(weights: sp.csr_matrix, noise: NoiseCovariance) -> Array:
 
 
 def _vecchia_factor(noise: NoiseCovariance) -> VecchiaFactor:
+    """Return a sparse factor of the covariance of the ``noise``."""
     ordering = Ordering(noise.places, np.empty(0, dtype=int))
     mean = np.zeros(len(noise.places))
     kernel = as_sum_kernel(noise.covariance)
@@ -63,7 +65,13 @@ def _vecchia_factor(noise: NoiseCovariance) -> VecchiaFactor:
 
 @dataclass(frozen=True)
 class CorrelatedNoiseVariance(VarianceComponent):
-    """:class:`CorrelatedNoise` errors of one kind of data, whose runs have this ``extent``. Its shape is their length."""
+    """The variance of a :class:`CorrelatedNoise`. Its one log scale is that of the correlation length.
+
+    Attributes:
+        group, component: the group of observations, and the component of the state that they measure.
+        in_time: whether the noise is correlated in time at each point, and not in space at each time.
+        extent: the diameter of the largest series of those observations.
+    """
 
     group: int
     component: int
@@ -72,7 +80,7 @@ class CorrelatedNoiseVariance(VarianceComponent):
 
     @classmethod
     def candidates(cls, data: ObservationSet) -> list["CorrelatedNoiseVariance"]:
-        """Those of the parameter's own measurements could not be told from the field."""
+        """Return the components to try. In the parameter's data, one could not be told from the field."""
         kinds = np.unique(np.column_stack([data.group, data.joined("component")])[data.of_state], axis=0)
         found = []
         for (group, component), in_time in product(kinds.tolist(), (False, True)):
@@ -85,6 +93,7 @@ class CorrelatedNoiseVariance(VarianceComponent):
 
     @property
     def independent_fraction(self) -> "IndependentFraction":
+        """The component that lowers the stated noise of the same observations."""
         return IndependentFraction(self.group, self.component)
 
     @property
@@ -111,13 +120,14 @@ class CorrelatedNoiseVariance(VarianceComponent):
         return replace(hyperparameters, noise=replace(hyperparameters.noise, correlated=correlated))
 
     def _noise(self, variance: float, log_scales: Array) -> CorrelatedNoise:
+        """Return the noise model for these hyperparameters."""
         length = TYPICAL_LENGTH * self.extent * float(np.exp(log_scales[0]))
         return CorrelatedNoise(self.group, self.component, self.in_time, Matern(SMOOTHNESS, variance, length))
 
 
 @dataclass(frozen=True)
 class IndependentFraction(VarianceComponent):
-    """The share of one kind's stated noise that is independent. A stated noise often includes what is shared."""
+    """The share of a stated noise's variance that is independent. A stated noise often includes the correlated part."""
 
     group: int
     component: int

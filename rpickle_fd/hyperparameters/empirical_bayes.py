@@ -1,4 +1,4 @@
-"""Finds a MAP, linearizes there, fits an account of the data, and does so again until the account stands."""
+"""Empirical Bayes by repeated linearization: finds a MAP, fits a covariance model there, and repeats until it stays."""
 
 from dataclasses import replace
 from typing import cast
@@ -23,22 +23,23 @@ from .outliers import GROSS_FACTOR, OUTLIER_PENALTY, OutlierResult, find_outlier
 from .stepwise import StepwiseSelector, score
 from .super_observations import SuperObservations
 
-#: The first MAP must not chase data that will turn out to be noisy: their noise is this share of their spread.
+#: The first MAP must not chase data that will turn out to be noisy: their noise is this share of their prior deviation.
 INITIAL_LOOSENESS = 0.03
 #: A MAP is near enough for linearizing when it is within a posterior standard deviation, or has had this many steps.
 COARSE_TOLERANCES = {"tao_gatol": 1.0, "tao_max_it": 25}
-#: The most MAPs for one set of terms, and the most terms that are tried at their own MAPs.
+#: The most MAPs for one set of components, and the most new components that are tried at their own MAPs.
 MAX_ROUNDS, MAX_ADDITIONS = 6, 8
-#: Two accounts have much the same MAP if none of their variances and lengths differ by more than this factor.
+#: Two covariance models have much the same MAP if none of their variances and lengths differ by more than this factor.
 SIMILAR_FACTOR = 2
 
 
 class EmpiricalBayes:
-    """Starts from the simplest account, whose loose problem is ``initial_problem``. Collective over the mesh.
+    """Estimates the hyperparameters from one starting point. Collective over the mesh.
 
     Attributes:
-        fields: those that are open, by their place among the parts of the unknowns.
-        view, fit, wild, verdict: what :meth:`run` arrived at.
+        fields: the Matérn family of each open prior, by its index among the parts of the unknowns.
+        initial_problem: the problem of the simplest covariance model, with a loosened noise.
+        linear_model, fit, outliers, outlier_result: the latest of each; after :meth:`run`, the final ones.
     """
 
     def __init__(self, builder: ProblemBuilder) -> None:
@@ -58,10 +59,14 @@ class EmpiricalBayes:
 
     @property
     def score(self) -> float:
+        """The penalized negative log marginal likelihood, with the penalties of the outliers. Lower is better."""
         return score(self.fit) + OUTLIER_PENALTY * len(self.outliers)
 
     def run(self, start: Array) -> tuple[Array, Array]:
-        """From these coefficients of the ``initial_problem`` problem. Gives the coefficients and the residual of its MAP."""
+        """Select and fit the variance components, from the coefficients ``start`` of the ``initial_problem``.
+
+        Return the coefficients and the residual at the MAP of that problem.
+        """
         data = self._inputs.data
         self._superobs = SuperObservations.of(data, self._inputs.model.unknowns.size)
         self._correlated_noise = projected_noise_covariance(self._superobs.weights, data.noise_blocks())
@@ -84,7 +89,7 @@ class EmpiricalBayes:
         return initial_map
 
     def hyperparameters(self, covariance_model: CovarianceModel | None = None) -> Hyperparameters:
-        """What an ``covariance_model`` amounts to; by default that of the latest fit."""
+        """Return the hyperparameters of a ``covariance_model``, by default that of the latest fit."""
         inputs = self._inputs
         covariance_model = self.fit.covariance_model if covariance_model is None else covariance_model
         noise = replace(
@@ -94,7 +99,7 @@ class EmpiricalBayes:
         hyperparameters = Hyperparameters(
             [None] * len(inputs.prior_specs), given, noise, self._units, self._linearization_point
         )
-        # A field's variation comes before what is added to it, and shared errors before what they leave.
+        # A Matérn prior precedes its microscale variance, and correlated noise its independent fraction.
         order = sorted(covariance_model, key=lambda each: (isinstance(each, IndependentFraction), each.optional))
         for component in order:
             values = covariance_model[component]
@@ -102,7 +107,7 @@ class EmpiricalBayes:
         return hyperparameters
 
     def _initial_problem(self) -> ReducedProblem:
-        """A value of the state that is far from the others stays aside only if the prior cannot reach it either."""
+        """Return the loosened problem. A gross outlier of the state is taken back if the prior can reach it."""
         data = self._inputs.data
         problem = self._problem(INITIAL_LOOSENESS)
         predicted = data.operator(problem.unknowns_at(problem.start), problem.initial_state)
@@ -114,9 +119,10 @@ class EmpiricalBayes:
         return self._problem(INITIAL_LOOSENESS)
 
     def _try_adopting(self, new: VarianceComponent, candidate: CovarianceFit) -> bool:
-        """Whether the ``candidate`` is still cheaper at its own MAP. If not, the old account comes back.
+        """Adopt the ``candidate`` with the ``new`` component if it still wins at its own MAP. Return whether it did.
 
-        A richer prior must explain the same values of the parameter: one that rules out a channel is no better.
+        Otherwise the old covariance model comes back. A refined prior must not make a value of the parameter an
+        outlier: one that rules out a channel is no better.
         """
         outlier_result, point_before, to_beat = self.outlier_result, self._linearization_point, self.score
         self.fit = candidate
@@ -132,10 +138,10 @@ class EmpiricalBayes:
         return False
 
     def _iterate_to_fixed_point(self, optional: list[VarianceComponent], may_stop_at_once: bool) -> None:
-        """Fit and move in turn. ``may_stop_at_once`` is whether the first fit may be the last.
+        """Refit and relinearize in turn until the fit stays. With ``may_stop_at_once`` the first fit may be the last.
 
-        The errors of a linearization look like scatter. So scatter must also be called for at the MAP that it leads
-        to, and once it is not, it is not tried again.
+        The errors of a linearization look like extra noise. So an extra noise among the ``optional`` components must
+        also be selected at the MAP that it leads to, and once it is not, it is not tried again.
         """
         for attempt in range(MAX_ROUNDS):
             before, outliers_before = self.fit.covariance_model, self.outliers
@@ -148,6 +154,8 @@ class EmpiricalBayes:
             self._relinearize()
 
     def _refit(self, optional: list[VarianceComponent]) -> None:
+        """Fit the covariance model and find the outliers, at the present linearization."""
+
         def refit(fit: CovarianceFit, outliers: OutlierResiduals) -> CovarianceFit:
             self._set_outliers(outliers)
             return StepwiseSelector(self.linear_model, outliers, optional).refit(fit.covariance_model)
@@ -155,11 +163,13 @@ class EmpiricalBayes:
         self._accept(find_outliers(self.linear_model, refit(self.fit, self.outliers), self.outliers, refit))
 
     def _accept(self, outlier_result: OutlierResult) -> None:
+        """Make the fit and the outliers of ``outlier_result`` the present ones."""
         self.outlier_result = outlier_result
         self.fit = outlier_result.fit
         self._set_outliers(outlier_result.outliers)
 
     def _optional_components(self, with_all_extra_noise: bool = False) -> list[VarianceComponent]:
+        """Return the components that every fit tries: microscale variances, and the selected or all extra noises."""
         microscale = [MicroscaleVariance(field) for field in self.fields.values() if field.spec.variance is None]
         groups = enumerate(self._inputs.data.groups)
         extra_noise = [
@@ -169,6 +179,7 @@ class EmpiricalBayes:
         return [*microscale, *kept]
 
     def _set_outliers(self, outliers: OutlierResiduals) -> None:
+        """Take these ``outliers``, and centre each open prior on the other direct observations."""
         self.outliers = outliers
         direct = self._inputs.data.parameter
         kept = ~np.isin(np.arange(len(direct)), list(outliers))
@@ -176,15 +187,17 @@ class EmpiricalBayes:
             field.centre_on(kept[direct.block == index])
 
     def _problem(self, looseness: float) -> ReducedProblem:
+        """Build the problem of the latest fit. ``looseness`` is as for :meth:`ProblemBuilder.problem`."""
         return self._builder.problem(self.hyperparameters(), looseness)
 
     def _relinearize(self) -> None:
-        """To the MAP of the latest fit."""
+        """Find the MAP of the latest fit, and linearize there."""
         del self.linear_model  # It holds a factorization and a tall matrix.
         problem = self._problem(0.0)
         self._linearize_at(_coarse_minimum(problem, problem.start))
 
     def _linearize_at(self, minimum: MinimizationResult) -> None:
+        """Make the linear model at the point of ``minimum``."""
         point = cast(ReducedLinearization, minimum.point)
         self._linearization_point = point.y, point.u
         self._units = self._builder.scales.units.tolist()
@@ -194,6 +207,7 @@ class EmpiricalBayes:
 
 
 def _coarse_minimum(problem: ReducedProblem, start: Array) -> MinimizationResult:
+    """Descend from ``start`` until the point is near enough to the MAP for linearizing."""
     with Minimizer(problem.size, COARSE_TOLERANCES, "rpickle_choice") as minimize:
         result = minimize(problem.at(start))
     if result.failure:
@@ -202,7 +216,7 @@ def _coarse_minimum(problem: ReducedProblem, start: Array) -> MinimizationResult
 
 
 def _are_similar(one: CovarianceModel, other: CovarianceModel) -> bool:
-    """Whether the MAPs of two accounts would be much the same."""
+    """Return whether the MAPs of two covariance models would be much the same."""
     if one.keys() != other.keys():
         return False
     changes = [np.append(np.log(one[each][0] / other[each][0]), one[each][1:] - other[each][1:]) for each in one]

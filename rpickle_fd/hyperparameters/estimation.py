@@ -1,4 +1,4 @@
-"""Chooses what the settings leave open by how likely it makes the data. docs/automatic-settings.md explains."""
+"""Estimates the hyperparameters by empirical Bayes, from one minimum or several. See docs/automatic-settings.md."""
 
 from dataclasses import dataclass
 from functools import cache, partial
@@ -14,13 +14,19 @@ from .empirical_bayes import EmpiricalBayes
 from .outliers import MOST_OUTLIER_SHARE
 from .result import final_hyperparameters
 
-#: The choices are made again from another minimum if its loss is under this share of the first one's.
+#: The estimation is repeated from another minimum if its loss is under this share of the first one's.
 CLEARLY_LOWER = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class _Attempt:
-    """A ``hyperparameters`` and its ``cost``; and the :func:`_losses` of the first, loose problem where it started."""
+    """The result of empirical Bayes from one starting point.
+
+    Attributes:
+        score: as :attr:`EmpiricalBayes.score`.
+        losses: the :func:`_losses` at the MAP of the initial problem.
+        is_explained: whether no noise or model error was added, and no observation conflicts with the others.
+    """
 
     hyperparameters: Hyperparameters
     score: float
@@ -29,7 +35,11 @@ class _Attempt:
 
 
 def estimate_hyperparameters(builder: ProblemBuilder, with_model_error_effect: bool = False) -> Hyperparameters:
-    """Conflicts, and errors that were not stated, may be a poor minimum's, so a better one is sought. Collective."""
+    """Return the hyperparameters that the inputs of ``builder`` leave open. Collective.
+
+    Conflicts, and errors that were not stated, may be due to a poor local minimum. The estimation is then repeated from
+    any clearly better one, and the best score wins. ``with_model_error_effect`` asks for that field of the result.
+    """
     inputs = builder.inputs
     executor = mesh_executor(inputs.model.comm, inputs.ensemble)
 
@@ -54,7 +64,10 @@ def estimate_hyperparameters(builder: ProblemBuilder, with_model_error_effect: b
 
 
 def _better_starts(builder: ProblemBuilder, executor: Executor, to_beat: Array) -> list[Array]:
-    """The minima of the loose problem that are the lowest by one of the :func:`_losses`, if clearly so. Collective."""
+    """Return the minima of the initial problem that are lowest by one of the :func:`_losses`. Collective.
+
+    A multistart search finds them. One counts only if it is clearly below that entry of the losses ``to_beat``.
+    """
 
     @cache
     def multistart() -> MultiStart:
@@ -81,7 +94,7 @@ def _better_starts(builder: ProblemBuilder, executor: Executor, to_beat: Array) 
 
 
 def _losses(coefficients: Array, residual: Array) -> Array:
-    """The whole loss, and that without as many of the largest residuals as may be wild."""
+    """Return the whole loss, and the loss without as many of the largest residuals as may be outliers."""
     squares = np.sort(residual**2)
     bulk = squares[: len(squares) - int(MOST_OUTLIER_SHARE * len(squares))]
     return 0.5 * (coefficients @ coefficients + np.array([squares.sum(), bulk.sum()]))

@@ -1,7 +1,8 @@
-"""Compares priors on a net of the nodes, where the mesh is much finer than any length that may be chosen.
+"""Compares priors on inducing points, where the mesh is much finer than any correlation length that may be fitted.
 
-The field at the other nodes is kriged from the net under one typical prior. What that leaves out is known for this
-prior, and for any other it is scaled by the variance that is left between the nodes of the net.
+The inducing points are a subset of the nodes. The field at the other nodes is kriged from them under one typical prior.
+What that leaves out is known for this prior, and for any other it is scaled by the variance that is left between the
+inducing points.
 """
 
 from dataclasses import dataclass, replace
@@ -16,9 +17,9 @@ from rpickle_fd.priors.kernels import Matern, SumKernel, as_sum_kernel
 from rpickle_fd.priors.vecchia import Orderings, stationary_factor
 from rpickle_fd.runtime.arrays import Array
 
-#: The net has a node in each box of a grid that is halved this often. The shortest length is 2.5 boxes or more.
+#: There is an inducing point in each box of a grid that is halved this often. The shortest length is 2.5 boxes or more.
 HALVINGS = 8
-#: It has at least this many nodes, and is of use if the mesh has twice as many as it has.
+#: There are at least this many inducing points. They are used if the mesh has twice as many nodes as there are.
 FEWEST_NODES = 50_000
 #: With this variance of a constant, the weights of kriging add up to one.
 LEVEL_VARIANCE = 10.0
@@ -26,14 +27,14 @@ LEVEL_VARIANCE = 10.0
 
 @dataclass(frozen=True, eq=False)
 class InducingSensitivity:
-    """A derivative S as one by the nodes of the net, and SᵀC S for what the typical prior has ``remainder`` them."""
+    """The ``sensitivity`` by the inducing points, and the ``remainder`` SᵀC S of the typical prior between them."""
 
     sensitivity: RowDistributedMatrix
     remainder: Array
 
 
 class InducingPoints:
-    """Of these ``nodes``, which are the first in the order of the ``factors``, for priors like the ``typical`` one."""
+    """Inducing points for priors like the ``typical`` one: the ``nodes`` that come first in the Vecchia ordering."""
 
     def __init__(self, space: Space, factors: FactorBuilder, nodes: Array, typical: Matern) -> None:
         self._space = space
@@ -48,7 +49,7 @@ class InducingPoints:
 
     @classmethod
     def of(cls, space: Space, factors: FactorBuilder, typical: Matern) -> "InducingPoints | None":
-        """None if it would not be much smaller than the mesh."""
+        """Return the inducing points of ``space``, or None if they would not be far fewer than its nodes."""
         if space.size < 2 * FEWEST_NODES:
             return None
         ordering = factors.orderings.near_for(typical)
@@ -56,6 +57,8 @@ class InducingPoints:
         return cls(space, factors, nodes, typical) if space.size >= 2 * len(nodes) else None
 
     def restricted(self, sensitivity: RowDistributedMatrix) -> InducingSensitivity:
+        """Turn a ``sensitivity`` S by all the nodes into one by the inducing points."""
+
         def at_inducing_points(columns: slice) -> Array:
             return self._kriging.transposed_times(sensitivity.columns(columns))[self._nodes]
 
@@ -67,7 +70,7 @@ class InducingPoints:
         return InducingSensitivity(restricted, self._rest.seen_through(sensitivity))
 
     def projected_covariance(self, restricted: InducingSensitivity, kernel: Matern, like: Matern) -> Array:
-        """SᵀC S for the covariance C of ``kernel``, with neighbours that are near for the one that it is ``like``."""
+        """Return SᵀC S for the covariance C of ``kernel``. The Vecchia neighbours are those of the kernel ``like``."""
         on_points, points = KernelField.of(self._space, np.empty(0), kernel).placed
         ours = as_sum_kernel(on_points)
         assert ours is not None

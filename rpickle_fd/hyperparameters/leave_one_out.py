@@ -1,4 +1,7 @@
-"""How each row of the summary is predicted from all the others."""
+"""Leave-one-out predictions of the super-observations, in closed form.
+
+See Rasmussen and Williams, Gaussian Processes for Machine Learning (2006), section 5.4.2.
+"""
 
 from dataclasses import dataclass
 
@@ -11,9 +14,11 @@ from .marginal_likelihood import stable_cholesky
 
 @dataclass(frozen=True, eq=False)
 class LeaveOneOutPredictions:
-    """Each row less what the others predict for it, and the variance of that. Rows that are aside predict nothing.
+    """The prediction of each row from all the others. Rows that are excluded are predicted, but predict nothing.
 
-    ``inverse`` is that of the covariance of the rows that are kept, with zeros for the rest.
+    Attributes:
+        errors, variances: each row less its prediction, and the variance of that difference.
+        inverse: the inverse of the covariance of the rows that are kept, with zeros for the rest.
     """
 
     errors: Array
@@ -22,7 +27,10 @@ class LeaveOneOutPredictions:
 
     @classmethod
     def of(cls, covariance: Array, anomaly: Array, excluded: Array) -> "LeaveOneOutPredictions":
-        """Held out, a kept row i has the variance 1/(C⁻¹)ᵢᵢ, and is missed by that times (C⁻¹ anomaly)ᵢ."""
+        """Predict the rows of ``anomaly``, which has the ``covariance`` C. ``excluded`` is a mask of rows.
+
+        Left out, a kept row i has the variance 1/(C⁻¹)ᵢᵢ, and an error of that times (C⁻¹ anomaly)ᵢ.
+        """
         kept = np.ix_(~excluded, ~excluded)
         inverse = np.zeros_like(covariance)
         inverse[kept] = la.cho_solve((stable_cholesky(covariance[kept]), True), np.eye(np.sum(~excluded)))

@@ -1,4 +1,7 @@
-"""x"""
+"""The super-observations as a linear function of the unknowns, about one MAP.
+
+They are then jointly Gaussian, so fitting a prior or predicting left-out data takes a few small factorizations.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
@@ -24,11 +27,23 @@ CACHE_SIZE = 10
 class HasCovariance(Protocol):
     """The part of a :class:`VarianceComponent` that the linear model uses."""
 
-    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array: ...
+    def covariance(self, linear_model: "LinearGaussianModel", log_scales: Array, anchor: Array) -> Array:
+        """Return the covariance of the super-observations for a variance of 1, or its diagonal."""
 
 
 class LinearGaussianModel:
-    """x"""
+    """The problem that the ``builder`` made last, linearized at ``point``. Collective over the mesh.
+
+    The super-observations are taken as their value at the point, plus Sᵀ(y − the point's y). ``correlated_noise`` is
+    their covariance from the correlated noise that the user stated, and ``fields`` has the priors that are open.
+
+    Attributes:
+        sensitivities: S for each part of the unknowns, with a row for each node and a column for each
+            super-observation.
+        residuals: each observed value less its prediction at the point.
+        stated_covariances: the covariance of the super-observations from what the user stated of each part's prior.
+        typical: for each group of observations, its prior variance, or its mean squared anomaly if that is more.
+    """
 
     def __init__(
         self,
@@ -71,6 +86,7 @@ class LinearGaussianModel:
 
     @cached_property
     def model_error(self) -> Array:
+        """The covariance of the super-observations from a model error with σ_r = 1."""
         point = self._point
         equation = point.problem.equation
         units = self.scales.units if self.inputs.settings.scale_residual else None
@@ -85,11 +101,16 @@ class LinearGaussianModel:
         return compact(half, shape, point.block, self.inputs.model.comm, point.residual).gram()
 
     def restricted(self, index: int, inducing_points: InducingPoints) -> InducingSensitivity:
+        """Return the sensitivity by the ``inducing_points`` of part ``index`` of the unknowns. It is cached."""
         if inducing_points not in self._restricted:
             self._restricted[inducing_points] = inducing_points.restricted(self.sensitivities[index])
         return self._restricted[inducing_points]
 
     def anomaly(self, outliers: OutlierResiduals) -> Array:
+        """Return the super-observations less what the priors' means predict, with no model error.
+
+        Within an average, each of the ``outliers`` counts with its prediction at the point.
+        """
         mean = np.empty(self.inputs.model.unknowns.size)
         for index, spec in enumerate(self.inputs.prior_specs):
             mean[spec.part.place] = (spec.field or self._fields[index]).mean
@@ -99,9 +120,11 @@ class LinearGaussianModel:
         return self.superobs.weights @ (residuals + self._of_source) - to_mean
 
     def fixed_covariance(self, outliers: OutlierResiduals) -> Array:
+        """Return the covariance from all that is not fitted. An unaveraged outlier has its residual as its noise."""
         return self._fixed + np.diag([outliers.get(row, 0.0) ** 2 for row in self.superobs.single.tolist()])
 
     def covariance(self, component: HasCovariance, log_scales: Array, anchor: Array) -> Array:
+        """Return :meth:`VarianceComponent.covariance`, from a cache if it is there."""
         if not len(log_scales):
             if component not in self._without_scales:
                 self._without_scales[component] = component.covariance(self, log_scales, anchor)
@@ -114,12 +137,14 @@ class LinearGaussianModel:
         return self._with_scales[key]
 
     def _parameter_gradients(self, rows: slice) -> Array:
+        """Return the gradients by y of these ``rows`` of the super-observations, as columns."""
         point, entries = self._point, self._slopes.entries
         on_y, on_u = self._slopes.vjp(self.superobs.weights[rows].T.toarray())
         through_state = _unless_zero(lambda weights: point.state_vjp(weights, entries)[0], on_u, len(point.y))
         return through_state if on_y is None else on_y + through_state
 
     def _stated_covariance(self, index: int, builder: ProblemBuilder) -> Array:
+        """Return the covariance from the user's prior of part ``index``, or from the uncertain levels of its mean."""
         given = self.inputs.prior_specs[index].field
         if given is not None:
             return builder.unconditioned(index, given).seen_through(self.sensitivities[index])
@@ -128,7 +153,7 @@ class LinearGaussianModel:
 
 
 def _unless_zero(adjoint: Callable[[Array], Array], on_u: Array, height: int) -> Array:
-    """The ``adjoint`` of each column. Those of rows that do not read the state are zero, and need no solve."""
+    """Return the ``adjoint`` of each column of ``on_u``, with ``height`` rows. A column of zeros needs no solve."""
     needed = on_u.any(axis=0)
     if needed.all():
         return adjoint(on_u)

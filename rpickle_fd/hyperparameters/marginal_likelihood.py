@@ -1,7 +1,8 @@
-"""The factors θ and the shapes under which anomaly ~ N(0, errors + Σ θ_k C_k) is most likely.
+"""Fits the variances θ and the log scales under which anomaly ~ N(0, fixed covariance + Σ θ_k C_k) is most likely.
 
-What is lowered is the surprise: the negative log of the marginal likelihood times weak priors. Those are exponential
-on an extra's standard deviation, and else normal on logarithms. They keep the answer sensible with very few data.
+The objective is the negative log of the marginal likelihood times weak hyperpriors. Those are exponential on the
+standard deviation of an optional component, and else normal on logarithms. They keep the answer sensible with very few
+data.
 """
 
 from dataclasses import dataclass
@@ -14,26 +15,27 @@ from rpickle_fd.runtime.arrays import Array
 from .components import CovarianceModel, VarianceComponent
 from .linear_model import LinearGaussianModel, OutlierResiduals
 
-#: The standard deviation of the prior of a logarithm.
+#: The standard deviation of the hyperprior of a logarithm.
 LOG_PRIOR_STD = 1.5
-#: The rate of the prior of an extra's standard deviation, when that is measured in its typical one.
+#: The rate of the hyperprior of an optional component's standard deviation, in units of its typical one.
 OPTIONAL_PRIOR_RATE = 3.0
-#: How far a log factor may fall and rise in one step, and how far a number of a shape may move.
+#: How far a log variance may fall and rise in one step, and how far a log scale may move.
 LONGEST_FALL, LONGEST_RISE, LONGEST_MOVE = 4.0, 3.0, 1.0
-#: The shares of a step that are tried, until one lowers the surprise.
+#: The shares of a step that are tried, until one lowers the objective.
 FRACTIONS = (1.0, 0.4, 0.1)
-#: A fit ends when a step promises less than this gain: one of the factors, or one of the shapes, which costs far more.
+#: A fit ends when the predicted gain is less than this: of a step in the variances, or of a far costlier one in the log
+#: scales.
 VARIANCE_TOLERANCE, SCALE_TOLERANCE = 0.01, 0.1
 MAX_STEPS, MAX_SCALE_STEPS = 40, 10
-#: The step of the differences that give the derivatives by a shape.
+#: The step of the finite differences by a log scale.
 DIFFERENCE = 0.05
-#: A fit that must reach some surprise gives up when even this many times its promised gain would not do.
+#: A fit that must reach some goal gives up when even this many times its predicted gain would not do.
 OPTIMISM = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class CovarianceFit:
-    """An ``covariance_model``, and its surprise up to a constant."""
+    """A fitted ``covariance_model``, and its negative log marginal likelihood and hyperprior, up to a constant."""
 
     covariance_model: CovarianceModel
     neg_log_evidence: float
@@ -41,7 +43,13 @@ class CovarianceFit:
 
 @dataclass(frozen=True, eq=False)
 class _Iterate:
-    """Some ``logs``, the terms' ``matrices`` for them, the Cholesky factor of the covariance K, and K⁻¹ anomaly."""
+    """One point of the Newton iteration.
+
+    Attributes:
+        logs: the log variances and log scales.
+        matrices: the covariance of each component for a variance of 1.
+        lower, weights: the Cholesky factor of the whole covariance K, and K⁻¹ anomaly.
+    """
 
     logs: Array
     matrices: list[Array]
@@ -51,7 +59,7 @@ class _Iterate:
 
 
 class MarginalLikelihood:
-    """That of the ``linear_model``'s summary, with some measurements ``outliers``."""
+    """The marginal likelihood of the super-observations of a ``linear_model``, with the ``outliers`` downweighted."""
 
     def __init__(self, linear_model: LinearGaussianModel, outliers: OutlierResiduals) -> None:
         self.linear_model = linear_model
@@ -59,20 +67,23 @@ class MarginalLikelihood:
         self.fixed_covariance = linear_model.fixed_covariance(outliers)
 
     def fit(self, start: CovarianceModel, fit_scales: bool = True, goal: float = np.inf) -> CovarianceFit:
-        """The best factors from ``start`` on, and the minimize ``fit_scales`` too unless it cannot get below the ``goal``."""
+        """Return the best variances from ``start`` on, and with ``fit_scales`` the best log scales too.
+
+        The fit of the log scales is cut short if the objective cannot get below the ``goal``.
+        """
         if not len(self.anomaly):
             return CovarianceFit(start, 0.0)
         return _AverageInformationNewton(self, start).minimize(fit_scales, goal)
 
     def standard_errors(self, covariance_model: CovarianceModel) -> dict[VarianceComponent, Array]:
-        """Those of each log factor and shape of a fitted ``covariance_model``, with the other numbers as uncertain."""
+        """Return the marginal standard errors of each component's log variance and log scales, at a fitted model."""
         if not len(self.anomaly):
             return {each: np.full(len(values), LOG_PRIOR_STD) for each, values in covariance_model.items()}
         return _AverageInformationNewton(self, covariance_model).standard_errors()
 
 
 def covariance_of(linear_model: LinearGaussianModel, covariance_model: CovarianceModel) -> Array:
-    """The summary's covariance from the terms of an ``covariance_model``."""
+    """Return the covariance that a ``covariance_model`` adds to the fixed one of the super-observations."""
     total = np.zeros((len(linear_model.superobs),) * 2)
     for component, values in covariance_model.items():
         _add_scaled(total, linear_model.covariance(component, values[1:], values[1:]), values[0] - component.baseline)
@@ -80,9 +91,11 @@ def covariance_of(linear_model: LinearGaussianModel, covariance_model: Covarianc
 
 
 class _AverageInformationNewton:
-    """Newton's method with the average of the observed and the expected information, which needs only vectors.
+    """The average-information Newton method (Gilmour, Thompson and Cullis, Biometrics 51 (1995) 1440), with bounds.
 
-    Its ``logs`` have, for each term, the logarithm of the factor over the typical one and then the shape.
+    Its Hessian is the average of the observed and the expected information, which needs only products with vectors. The
+    unknown ``logs`` have, for each component, the logarithm of the variance over the typical one and then the log
+    scales.
     """
 
     def __init__(self, likelihood: MarginalLikelihood, start: CovarianceModel) -> None:
@@ -104,6 +117,7 @@ class _AverageInformationNewton:
         self._is_optional = self._is_variance & np.repeat(np.array([each.optional for each in start], bool), counts)
 
     def minimize(self, fit_scales: bool, goal: float) -> CovarianceFit:
+        """Run the iteration, as :meth:`MarginalLikelihood.fit` describes. Each step refits the variances."""
         trial = self._with_best_variances(self._evaluate(self._start))
         for _ in range(MAX_SCALE_STEPS if fit_scales and not self._is_variance.all() else 0):
             step, predicted_gain = self._newton_step(trial, self._lowest < self._highest)
@@ -119,15 +133,17 @@ class _AverageInformationNewton:
         return CovarianceFit(dict(zip(self._components, values, strict=True)), trial.neg_log_evidence)
 
     def standard_errors(self) -> dict[VarianceComponent, Array]:
+        """Return the standard errors of the logs at the start, by component."""
         free = np.flatnonzero(self._lowest < self._highest)
         variances = np.zeros(len(self._start))
         if len(free):
             _, information = self._derivatives(self._evaluate(self._start), free)
-            # An extra that was kept is not as free to vanish as its prior says.
+            # An optional component that was selected is not as free to vanish as its hyperprior says.
             variances[free] = np.diag(la.inv(information + np.diag(self._is_optional[free] / LOG_PRIOR_STD**2)))
         return dict(zip(self._components, np.split(np.sqrt(variances), self._ends)[:-1], strict=True))
 
     def _with_best_variances(self, trial: _Iterate) -> _Iterate:
+        """Return ``trial`` with the best variances for its log scales."""
         free = self._is_variance & (self._lowest < self._highest)
         for _ in range(MAX_STEPS if free.any() else 0):
             step, predicted_gain = self._newton_step(trial, free)
@@ -141,9 +157,11 @@ class _AverageInformationNewton:
         return trial
 
     def _log_scales(self, logs: Array) -> list[Array]:
+        """Return the log scales of each component, out of ``logs``."""
         return [logs[first + 1 : end] for first, end in zip(self._variance_indices, self._ends, strict=True)]
 
     def _evaluate(self, logs: Array, matrices: list[Array] | None = None) -> _Iterate:
+        """Evaluate the objective at ``logs``. The components' ``matrices`` may be given if the scales are the same."""
         likelihood = self._likelihood
         if matrices is None:
             pairs = zip(self._components, self._log_scales(logs), strict=True)
@@ -160,7 +178,7 @@ class _AverageInformationNewton:
         return _Iterate(logs, matrices, float(of_data + of_priors.sum()), lower, weights)
 
     def _newton_step(self, trial: _Iterate, free: Array) -> tuple[Array, float]:
-        """Newton's step in the ``free`` logs, within its bounds, and the gain that it promises."""
+        """Return Newton's step in the ``free`` logs, within its bounds, and its predicted gain."""
         gradient, information = self._derivatives(trial, np.flatnonzero(free))
         fall = np.where(self._is_variance, LONGEST_FALL, LONGEST_MOVE)
         rise = np.where(self._is_variance, LONGEST_RISE, LONGEST_MOVE)
@@ -172,10 +190,10 @@ class _AverageInformationNewton:
         return step, float(-move @ (gradient + 0.5 * information @ move))
 
     def _derivatives(self, trial: _Iterate, places: Array) -> tuple[Array, Array]:
-        """The surprise's gradient in these ``places`` of the logs, and what stands for its Hessian.
+        """Return the objective's gradient by the logs at the indices ``places``, and the average information.
 
-        With w = K⁻¹ anomaly and v_k = K_k w for the derivative K_k, the data give ½ (tr K⁻¹K_k − w·v_k) and
-        ½ v_kᵀ K⁻¹ v_l.
+        With w = K⁻¹ anomaly and v_k = K_k w for the derivative K_k, the data give ½ (tr K⁻¹K_k − w·v_k) and ½ v_kᵀ K⁻¹
+        v_l.
         """
         upper = la.lapack.dpotri(trial.lower, lower=True)[0].T
         images = np.empty((len(upper), len(places)))
@@ -188,13 +206,13 @@ class _AverageInformationNewton:
 
         logs, optional = trial.logs[places], self._is_optional[places]
         prior_slopes = np.where(optional, OPTIONAL_PRIOR_RATE / 2 * np.exp(logs / 2), logs / LOG_PRIOR_STD**2)
-        # An extra's is a fifth of the true one, which lengthens its steps.
+        # An optional component gets a fifth of the true curvature, which lengthens its steps.
         prior_curvatures = np.where(optional, 0.1 * prior_slopes, LOG_PRIOR_STD**-2)
         gradient = 0.5 * (traces - trial.weights @ images) + prior_slopes
         return gradient, 0.5 * whitened.T @ whitened + np.diag(prior_curvatures)
 
     def _covariance_derivative(self, trial: _Iterate, place: int) -> tuple[Array, float]:
-        """K's derivative by one of the logs, as a matrix and its factor."""
+        """Return the derivative of K by the log at index ``place``, as a matrix and a number that multiplies it."""
         number = int(np.searchsorted(self._ends, place, side="right"))
         matrix = trial.matrices[number]
         weight = self._typical[number] * np.exp(trial.logs[self._variance_indices[number]])
@@ -208,13 +226,13 @@ class _AverageInformationNewton:
 
 
 def stable_cholesky(matrix: Array) -> Array:
-    """The lower factor, after adding what rounding may have taken from the diagonal. Overwrites ``matrix``."""
+    """Return the lower Cholesky factor, with a jitter on the diagonal against rounding. Overwrites ``matrix``."""
     matrix[np.diag_indices(len(matrix))] *= 1 + 1e-12
     return la.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
 
 
 def _add_scaled(total: Array, matrix: Array, weight: float) -> None:
-    """A ``matrix`` with one axis is a diagonal."""
+    """Add a multiple of ``matrix`` to ``total``, in place. A ``matrix`` with one axis is a diagonal."""
     if matrix.ndim == 1:
         total[np.diag_indices(len(total))] += weight * matrix
     else:
@@ -222,14 +240,14 @@ def _add_scaled(total: Array, matrix: Array, weight: float) -> None:
 
 
 def _trace_of_product(matrix: Array, upper: Array) -> float:
-    """That of the product with a symmetric matrix, which is given as its ``upper`` triangle."""
+    """Return the trace of ``matrix`` times a symmetric matrix, which is given as its ``upper`` triangle."""
     if matrix.ndim == 1:
         return float(matrix @ np.diag(upper))
     return float(2 * np.vdot(upper, matrix) - np.diag(upper) @ np.diag(matrix))
 
 
 def _bounded_step(gradient: Array, information: Array, low: Array, high: Array) -> Array:
-    """The minimum of a small quadratic in a box."""
+    """Return the minimum of the quadratic with this ``gradient`` and Hessian, between ``low`` and ``high``."""
     scales = np.sqrt(np.diag(information))
     upper = la.cholesky(information / np.outer(scales, scales) + 1e-10 * np.eye(len(scales)))
     target = -la.solve_triangular(upper, gradient / scales, trans=1)

@@ -1,4 +1,4 @@
-"""The Matérn priors that one field may have, as far as the user left them open."""
+"""The variance components of a field: its Matérn prior, and its microscale variation."""
 
 from dataclasses import dataclass, replace
 
@@ -24,7 +24,7 @@ SAME_NEIGHBOURS = 0.4
 
 @dataclass(frozen=True)
 class MaternVariance(VarianceComponent):
-    """A field's Matérn prior. Its shape is the length, unless that was given, and then any stretch.
+    """A field's Matérn prior. Its log scales are that of the length, unless that was given, and then any anisotropy.
 
     A mean that was left open has the same variance again.
     """
@@ -37,6 +37,7 @@ class MaternVariance(VarianceComponent):
 
     @classmethod
     def simplest(cls, field: MaternFamily) -> tuple["MaternVariance", Array]:
+        """Return the roughest isotropic prior of ``field``, with its typical variance and length."""
         component = cls(field, field.spec.smoothness or SMOOTHNESSES[0])
         return component, np.append(field.typical, np.zeros(len(component.log_scale_bounds)))
 
@@ -72,7 +73,7 @@ class MaternVariance(VarianceComponent):
         return covariance
 
     def added_to(self, hyperparameters: Hyperparameters, variance: float, log_scales: Array) -> Hyperparameters:
-        # A sparse root's neighbours depend on the stretch, and should not depend on its rounding errors.
+        # The Vecchia neighbours depend on the anisotropy, and should not depend on its rounding errors.
         kernel = self._kernel(np.append(log_scales[:1], np.round(log_scales[1:], 2)))
         prior = MaternHyperparameters(
             mean=self.field.level,
@@ -86,7 +87,10 @@ class MaternVariance(VarianceComponent):
         return hyperparameters.with_prior(self.field.index, prior)
 
     def refinements(self, values: Array) -> list[tuple["MaternVariance", Array]]:
-        """What may take its place: the next smoother prior and the stretched ones, each with where its fit starts."""
+        """Return the priors that may replace this one, whose fit gave ``values``, each with its starting values.
+
+        They are the next smoother prior, and the anisotropic ones.
+        """
         spec = self.field.spec
         found = []
         if spec.smoothness is None and self.smoothness != SMOOTHNESSES[-1]:
@@ -97,6 +101,7 @@ class MaternVariance(VarianceComponent):
         return found
 
     def _kernel(self, log_scales: Array) -> Matern:
+        """Return the kernel of variance 1 for these ``log_scales``."""
         field = self.field
         if field.spec.length is not None:
             return Matern(self.smoothness, 1.0, field.spec.length)
@@ -109,7 +114,7 @@ class MaternVariance(VarianceComponent):
 
 @dataclass(frozen=True)
 class MicroscaleVariance(VarianceComponent):
-    """Variation of a field on the scale of the mesh."""
+    """Variation of a field on the scale of the mesh: a nugget."""
 
     field: MaternFamily
 

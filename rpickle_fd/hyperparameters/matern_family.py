@@ -1,4 +1,4 @@
-"""x"""
+"""The Matérn priors that one field may have, as far as the user left them open."""
 
 import numpy as np
 import scipy.linalg as la
@@ -25,14 +25,16 @@ SHORTEST, TYPICAL_LENGTH, LONGEST = 0.01, 0.15, 1.5
 
 
 class MaternFamily:
-    """A field whose prior is being chosen. It is part number ``index`` of the unknowns.
+    """A field whose Matérn prior is being estimated. It is part number ``index`` of the unknowns.
 
     Attributes:
-        direct: the field's own measurements that have their weight, less the mean that was given.
+        direct: the field's direct observations that are no outliers, less the mean that was given.
         level: their average, where no mean was given.
         mean: the mean that was given, or else that level.
         levels: a column for each level of the given mean that is uncertain.
-        typical: the variance on which the search is centred.
+        typical: the variance on which the hyperprior is centred.
+        anisotropy: the families of anisotropy that may be tried.
+        fine_length: the correlation length of the microscale variation.
     """
 
     def __init__(self, index: int, spec: PriorSpec, data: LocatedObservations, factors: FactorBuilder) -> None:
@@ -51,7 +53,7 @@ class MaternFamily:
         self._inducing_points: dict[float, InducingPoints | None] = {}
 
     def centre_on(self, kept: Array) -> None:
-        """On those of its own measurements that are ``kept``."""
+        """Set the mean and the typical variance from the direct observations in the mask ``kept``."""
         operator = self._data.operator[kept]
         self.direct = self._data.values[kept] - operator @ self._given
         self.level = float(self.direct.mean()) if self.spec.mean is None else None
@@ -62,6 +64,10 @@ class MaternFamily:
     def projected_covariance(
         self, sensitivity: RowDistributedMatrix, kernel: Matern, like: Matern | None = None
     ) -> Array:
+        """Return SᵀC S for the ``sensitivity`` S and the covariance C of ``kernel``.
+
+        A Vecchia factor of C has the neighbours of the kernel ``like``, if one is given.
+        """
         field = KernelField.of(self._space, self.mean, kernel)
         if self._space.size <= DENSE_NODES:
             whole = sensitivity.columns()
@@ -69,6 +75,7 @@ class MaternFamily:
         return self._factors.sparse(field, like=like).seen_through(sensitivity)
 
     def inducing_points(self, smoothness: float) -> InducingPoints | None:
+        """Return the inducing points for kernels of this ``smoothness``; None for a coarse mesh or a given length."""
         # A differentiable field needs kriging that keeps its slopes. Such kriging would make a rough field rougher.
         smoothness = min(smoothness, SMOOTHNESSES[1])
         if smoothness not in self._inducing_points and self.spec.length is None:
@@ -78,7 +85,7 @@ class MaternFamily:
 
 
 def _residual_variance(values: Array, unknown: Array) -> float:
-    """That of ``values`` about any sum of the ``unknown`` columns, or 1 if they have none."""
+    """Return the variance of ``values`` about their best fit by the ``unknown`` columns, or 1 if that is zero."""
     basis = la.orth(unknown) if unknown.size else unknown[:, :0]
     rest = values - basis @ (basis.T @ values)
     if not rest @ rest > 1e-20 * (values @ values):

@@ -1,7 +1,8 @@
-"""Finds wild values: those that the other measurements contradict by more than any likely field explains.
+"""Finds outliers: observations that the others contradict by more than any likely field explains.
 
-Suspects are set aside one by one, the terms are fitted without them, and each is then judged by the rest. A noise is
-taken at its word. A prior is not, since real fields have channels and lenses, so its share of a miss has long tails.
+Suspects are excluded one by one, the covariance model is fitted without them, and each is then tested against its
+leave-one-out prediction. The noise is taken to be Gaussian. The prior's part of an error is taken to be heavy-tailed,
+since real fields have channels and lenses.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,24 +21,24 @@ from .linear_model import LinearGaussianModel, OutlierResiduals
 from .marginal_likelihood import CovarianceFit, covariance_of
 from .super_observations import space_time_points
 
-#: A wild value adds two numbers: which it is, and how far it is off.
+#: An outlier adds two hyperparameters: which observation it is, and how far it is off.
 OUTLIER_PENALTY = 2 * PENALTY
-#: At most this share of a kind of measurement is wild. More than that is scatter.
+#: At most this share of a kind of observation are outliers. More than that is extra noise.
 MOST_OUTLIER_SHARE = 0.25
-#: A value is a suspect beyond this many standard deviations; sooner where fitted scatter may hide many like it.
+#: A value is a suspect beyond this many standard deviations; sooner where fitted extra noise may mask many like it.
 SUSPECT_SCORE, SUSPECT_SCORE_WITH_EXTRA_NOISE = 3.5, 2.5
 #: The first MAP does not chase values that lie this many times as far out as the bulk of their kind.
 GROSS_FACTOR = 10.0
-#: Student's degrees of freedom for the prior's share of a miss: where the field alone could make it, and elsewhere.
+#: Student's degrees of freedom for the prior's part of an error: where the field alone could make it, and elsewhere.
 HEAVY_TAIL_DOF, USUAL_TAIL_DOF = 2.5, 6.0
-#: How often suspects are looked for anew, with terms that were fitted without the earlier ones.
+#: How often suspects are looked for anew, with a covariance model that was fitted without the earlier ones.
 PASSES = 4
 #: A measurement that is in an average is compared with this many of its neighbours.
 NEIGHBOURS = 8
 
 
 def gross_outliers(data: ObservationSet) -> dict[int, float]:
-    """By their values alone, such as a −9999 that stands for none."""
+    """Return the outliers that show by their values alone, such as a −9999, each with its offset from the median."""
     values = data.joined("values")
     residuals = np.zeros(len(data))
     for kind in np.unique(data.kinds):
@@ -52,9 +53,11 @@ def gross_outliers(data: ObservationSet) -> dict[int, float]:
 
 @dataclass(frozen=True, eq=False)
 class OutlierResult:
-    """The ``outliers`` values, and the ``fit`` without them.
+    """The result of :func:`find_outliers`.
 
-    ``suspects`` has each one's error and its variance, from a fit that none of them had a part in.
+    Attributes:
+        fit, outliers: the outliers, and the fit without them.
+        suspects: each suspect's leave-one-out error and its variance, from a fit that no suspect had a part in.
     """
 
     fit: CovarianceFit
@@ -68,7 +71,10 @@ def find_outliers(
     excluded: OutlierResiduals,
     refit: Callable[[CovarianceFit, OutlierResiduals], CovarianceFit],
 ) -> OutlierResult:
-    """``fit`` was made with the values ``excluded``, as ``refit`` makes one."""
+    """Find the outliers, starting from a ``fit`` that was made without the ``excluded`` observations.
+
+    ``refit`` takes a fit and other observations to exclude, and returns the fit without those.
+    """
     for _ in range(PASSES if _may_be_outlier(linear_model.data).any() else 0):
         suspects = _OutlierTest(linear_model, fit, excluded).suspects()
         if suspects.keys() == excluded.keys():
@@ -82,7 +88,7 @@ def find_outliers(
 
 
 class _OutlierTest:
-    """Looks at all the measurements under one ``fit``, which was made with the values ``excluded``."""
+    """Tests all the observations under one ``fit``, which was made without the ``excluded`` ones."""
 
     def __init__(self, linear_model: LinearGaussianModel, fit: CovarianceFit, excluded: OutlierResiduals) -> None:
         self._linear_model = linear_model
@@ -92,7 +98,7 @@ class _OutlierTest:
         self._anomaly = linear_model.anomaly(excluded)
         self._covariance = linear_model.fixed_covariance({}) + covariance_of(linear_model, fit.covariance_model)
         self._is_averaged = ~np.isin(np.arange(len(data)), linear_model.superobs.single)
-        #: The kind of each row of the summary.
+        #: The kind of each super-observation.
         self._kinds = data.kinds[self._superobs.weights.indices[self._superobs.weights.indptr[:-1]]]
         extra_noise = np.zeros(len(data))
         self._noise = linear_model.scales.noise**2
@@ -106,7 +112,10 @@ class _OutlierTest:
         self._thresholds = scores * self._robust_scales()[data.kinds]
 
     def suspects(self) -> dict[int, float]:
-        """Within an average a lone wild value shows against its neighbours, and a patch of them by the average."""
+        """Return the suspected outliers, each with its leave-one-out error.
+
+        Within an average, a lone outlier shows against its neighbours, and a patch of them by the average itself.
+        """
         isolated, _ = self._averaged_suspects(self._excluded)
         is_contradicted = self._contradicted_rows(
             self._linear_model.anomaly(dict.fromkeys(np.flatnonzero(isolated).tolist(), 0.0))
@@ -116,9 +125,10 @@ class _OutlierTest:
         return _by_row(errors, averaged | (in_contradicted & ~self._is_averaged))
 
     def outliers(self) -> tuple[dict[int, float], dict[int, tuple[float, float]]]:
-        """Those of the values aside that earn their price, and each one's error and variance when it was judged.
+        """Return the excluded values that gain more than their penalty as outliers, and every suspect's prediction.
 
-        One that is cleared may clear others.
+        A prediction is the error and its variance when the suspect was last tested. One that is cleared may clear
+        others.
         """
         excluded = self._excluded.copy()
         predictions: dict[int, tuple[float, float]] = {}
@@ -137,7 +147,10 @@ class _OutlierTest:
             excluded[cleared] = False
 
     def _contradicted_rows(self, anomaly: Array) -> Array:
-        """Those of the summary that the others contradict. The worst goes first, as it spoils their predictions."""
+        """Return the mask of the super-observations that the others contradict.
+
+        The worst is excluded first, since it spoils the predictions of the rest.
+        """
         weights = self._superobs.weights
         sizes = np.diff(weights.indptr)
         quota = _most_outliers(self._data)
@@ -157,7 +170,7 @@ class _OutlierTest:
         return is_contradicted
 
     def _averaged_suspects(self, excluded: Array) -> tuple[Array, Array]:
-        """Which of the averaged measurements are suspects when these are ``excluded``, and everyone's error."""
+        """Return the mask of the suspects within averages, given the mask ``excluded``; and all the errors."""
         data = self._data
         errors, variances, _ = self._leave_one_out(excluded)
         excess = np.abs(errors) / np.sqrt(variances) / self._thresholds
@@ -168,7 +181,7 @@ class _OutlierTest:
         return found, errors
 
     def _robust_scales(self) -> Array:
-        """What each kind's bulk is off by, if that is less than expected: wild values inflate what is fitted."""
+        """Return each kind's robust deviation of standardized errors, at most 1: outliers inflate what is fitted."""
         is_single = self._superobs.is_single
         scores = LeaveOneOutPredictions.of(self._covariance, self._anomaly, self._single_rows(self._excluded)).scores
         scales = np.ones(len(_most_outliers(self._data)))
@@ -179,13 +192,14 @@ class _OutlierTest:
         return scales
 
     def _single_rows(self, measurements: Array) -> Array:
+        """Turn a mask of ``measurements`` into that of the super-observations which hold one of them alone."""
         return self._superobs.is_single & measurements[self._superobs.single]
 
     def _leave_one_out(self, excluded: Array) -> tuple[Array, Array, Array]:
-        """Each measurement's error and variance, and whether the others explain most of what its prior leaves open.
+        """Return each observation's error and variance, and whether the others explain most of its prior variance.
 
-        One that is in an average has dense neighbours. It is compared with the MAP, less what those that are not
-        aside are off by, and takes the rest from the nearest that is alone.
+        An observation in an average has dense neighbours. Its error is its residual at the MAP, less the median one of
+        the neighbours that are not ``excluded``. It takes the rest from the nearest unaveraged observation.
         """
         data, superobs = self._data, self._superobs
         predictions = LeaveOneOutPredictions.of(self._covariance, self._anomaly, self._single_rows(excluded))
@@ -214,7 +228,10 @@ class _OutlierTest:
 
 
 def _log_density(errors: Array, noise: Array, of_prior: Array, dof: Array) -> Array:
-    """Of a normal error with the variance ``noise``, plus one of Student's with the squared scale ``of_prior``."""
+    """Return the log density of ``errors`` that are a normal plus a Student's t variable.
+
+    The first has the variance ``noise``. The second has the squared scale ``of_prior`` and ``dof`` degrees of freedom.
+    """
     factors = np.geomspace(0.03, 1e8, 80)[:, None]
     log_weights = -dof / 2 * (np.log(factors) + 1 / factors)
     log_weights -= logsumexp(log_weights, axis=0)
@@ -222,14 +239,16 @@ def _log_density(errors: Array, noise: Array, of_prior: Array, dof: Array) -> Ar
 
 
 def _most_outliers(data: ObservationSet) -> Array:
-    """How many values of each kind may be wild."""
+    """Return how many observations of each kind may be outliers."""
     counts = np.bincount(data.kinds)
     return np.where(counts >= SMALLEST_SET, MOST_OUTLIER_SHARE * counts, 0).astype(int)
 
 
 def _may_be_outlier(data: ObservationSet) -> Array:
+    """Return the mask of the observations that the user does not vouch for, and whose kind is numerous enough."""
     return ~data.joined("trusted") & (_most_outliers(data) > 0)[data.kinds]
 
 
 def _by_row(errors: Array, chosen: Array) -> dict[int, float]:
+    """Return the ``errors`` in the mask ``chosen``, as a dictionary by row."""
     return {row: float(errors[row]) for row in np.flatnonzero(chosen).tolist()}

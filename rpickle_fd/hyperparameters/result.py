@@ -1,4 +1,4 @@
-"""The choice that the last fit amounts to, with its priors widened, and with what it says of the data."""
+"""Turns the last fit of empirical Bayes into the final hyperparameters, with their diagnostics."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,7 +22,10 @@ FEW_MEASUREMENTS = 30
 
 
 def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effect: bool) -> Hyperparameters:
-    """Each prior is widened by one standard error. Collective over the mesh."""
+    """Return the fitted hyperparameters, with each prior widened by one standard error. Collective over the mesh.
+
+    They come with the leave-one-out predictions and the degrees of freedom for signal.
+    """
     linear_model = empirical_bayes.linear_model
     superobs = linear_model.superobs
     covariance_model = empirical_bayes.fit.covariance_model
@@ -66,7 +69,10 @@ def final_hyperparameters(empirical_bayes: EmpiricalBayes, with_model_error_effe
 def _leave_one_out(
     linear_model: LinearGaussianModel, predictions: LeaveOneOutPredictions, outlier_result: OutlierResult
 ) -> LeaveOneOut:
-    """A suspect that kept its weight has bent the fit toward itself, so it is shown as it was judged."""
+    """Return the ``predictions`` of the unaveraged observations.
+
+    A suspect that was cleared has bent the fit toward itself, so it gets the prediction by which it was tested.
+    """
     is_single = linear_model.superobs.is_single
     rows = linear_model.superobs.single[is_single]
     errors = predictions.errors[is_single]
@@ -77,7 +83,7 @@ def _leave_one_out(
 
 
 def _components_of_field(covariance_model: CovarianceModel, index: int) -> CovarianceModel:
-    """The terms that make up the prior of one part of the unknowns."""
+    """Return the components that make up the prior of part ``index`` of the unknowns."""
     return {
         each: values
         for each, values in covariance_model.items()
@@ -86,7 +92,7 @@ def _components_of_field(covariance_model: CovarianceModel, index: int) -> Covar
 
 
 def _widened(covariance_model: CovarianceModel, component: MaternVariance, standard_errors: Array) -> CovarianceModel:
-    """The terms of its field with a higher variance, or with a shorter length where the variance was given."""
+    """Return the components of one field with a higher variance, or with a shorter length if the variance was given."""
     if component.field.spec.variance is None:
         factor = np.exp(standard_errors[0])
         own = _components_of_field(covariance_model, component.field.index)
@@ -99,7 +105,10 @@ def _widened(covariance_model: CovarianceModel, component: MaternVariance, stand
 def _degrees_of_freedom(
     linear_model: LinearGaussianModel, covariance_model: CovarianceModel, inverse: Array
 ) -> DegreesOfFreedomForSignal:
-    """From C⁻¹: a part fixes tr(C⁻¹ its own covariance) directions, and the numbers are left with I − G C⁻¹Gᵀ."""
+    """Return the degrees of freedom for signal, from the ``inverse`` C⁻¹ of the super-observations' covariance.
+
+    A part of the unknowns has tr(C⁻¹ its own covariance). The unknown numbers are left with the covariance I − G C⁻¹Gᵀ.
+    """
     specs = linear_model.inputs.prior_specs
     directions = {}
     for index, spec in enumerate(specs):
@@ -115,6 +124,7 @@ def _degrees_of_freedom(
 
 
 def _report_prior(field: MaternFamily, widening: float) -> Iterator[Finding]:
+    """Report a prior that rests on few or on equal observations. Its variance was multiplied by ``widening``."""
     direct = field.direct
     subject = field.spec.subject
     if len(direct) < FEW_MEASUREMENTS:

@@ -1,4 +1,8 @@
-"""The one criterion: an account of the data costs its surprise, and the price of each of its terms."""
+"""Stepwise selection of variance components.
+
+A covariance model is scored by its negative log marginal likelihood, hyperpriors included, plus a fixed penalty for
+each component. The lowest score wins.
+"""
 
 from collections.abc import Container, Iterable, Iterator, Sequence
 
@@ -8,16 +12,20 @@ from .linear_model import LinearGaussianModel, OutlierResiduals
 from .marginal_likelihood import CovarianceFit, MarginalLikelihood
 from .matern_components import MaternVariance
 
-#: An extra whose factor is at most this many times its lowest is dropped without a new fit.
+#: An optional component whose variance is at most this many times its lowest is dropped without a new fit.
 NEARLY_NEGLIGIBLE = 10
 
 
 def score(fit: CovarianceFit) -> float:
+    """Return the negative log marginal likelihood of ``fit``, plus the penalties of its components."""
     return fit.neg_log_evidence + _penalty(fit.covariance_model)
 
 
 class StepwiseSelector:
-    """Finds cheap accounts for one ``likelihood``. The ``optional`` have no shape, and are tried in every fit."""
+    """Finds covariance models with a low score, for one ``linear_model`` and one set of ``outliers``.
+
+    The ``optional`` components have no log scales, and are tried in every fit.
+    """
 
     def __init__(
         self, linear_model: LinearGaussianModel, outliers: OutlierResiduals, optional: Sequence[VarianceComponent]
@@ -27,12 +35,16 @@ class StepwiseSelector:
         self._optional = optional
 
     def refit(self, covariance_model: CovarianceModel) -> CovarianceFit:
+        """Fit ``covariance_model`` again, with those optional components that gain more than their penalty."""
         return self._eliminate_backward(self._likelihood.fit(self._extended(covariance_model, self._optional)))
 
     def improvements(
         self, fit: CovarianceFit, correlated: Sequence[CorrelatedNoiseVariance], rejected: Container[VarianceComponent]
     ) -> Iterator[tuple[VarianceComponent, CovarianceFit]]:
-        """Each term that lowers the cost when it joins the account or takes another's place, with its fit."""
+        """Yield each component that lowers the score of ``fit`` when it is added or replaces another, with its own fit.
+
+        ``correlated`` has the correlated noises that may be tried. The ``rejected`` components are skipped.
+        """
         for new, start in self._candidates(fit.covariance_model, correlated):
             if new in rejected:
                 continue
@@ -44,20 +56,20 @@ class StepwiseSelector:
     def _candidates(
         self, covariance_model: CovarianceModel, correlated: Sequence[CorrelatedNoiseVariance]
     ) -> Iterator[tuple[VarianceComponent, CovarianceModel]]:
-        """The terms that may be added, each with the account from which its fit starts."""
+        """Yield the components that may be added, each with the covariance model from which its fit starts."""
         inputs, data = self._linear_model.inputs, self._linear_model.data
         taken = [each.independent_fraction for each in covariance_model if isinstance(each, CorrelatedNoiseVariance)]
         for noise in correlated:
             fraction = noise.independent_fraction
             is_stated = data.variances[data.members(noise.group, noise.component)].any()
-            # Exact values share no errors unless they have been found to have some.
+            # Exact values have no correlated noise, unless they have been found to have extra noise.
             if fraction not in taken and (is_stated or ExtraNoise(noise.group) in covariance_model):
                 yield noise, self._extended(covariance_model, [noise, fraction] if is_stated else [noise])
         for matern in [each for each in covariance_model if isinstance(each, MaternVariance)]:
             for refined, values in matern.refinements(covariance_model[matern]):
                 yield refined, {refined: values} | _without(covariance_model, matern)
 
-        # An error of the model takes solves of its own, so it is tried only in place of errors that were fitted.
+        # A model error takes solves of its own, so it is tried only in place of noise that was fitted.
         of_noise = ExtraNoise | CorrelatedNoiseVariance | IndependentFraction
         replaced = [
             each for each in covariance_model if isinstance(each, of_noise) and data.groups[each.group].kind == "state"
@@ -68,13 +80,13 @@ class StepwiseSelector:
             yield ModelError(), self._extended(rest, [ModelError()])
 
     def _lower_noise_suffices(self, new: VarianceComponent, candidate: CovarianceFit, fit: CovarianceFit) -> bool:
-        """Whether shared errors do no better than a noise that is merely smaller than was stated."""
+        """Return whether a ``new`` correlated noise does no better than a noise that is merely smaller than stated."""
         if not isinstance(new, CorrelatedNoiseVariance) or new.independent_fraction not in candidate.covariance_model:
             return False
         return score(self.refit(self._extended(fit.covariance_model, [new.independent_fraction]))) < score(candidate)
 
     def _fit_candidate(self, new: VarianceComponent, start: CovarianceModel, to_beat: float) -> CovarianceFit:
-        """The fit from ``start``, which is cut short if it cannot win, or if its ``new`` extra does nothing."""
+        """Fit from ``start``. Stop early if the score cannot get under ``to_beat``, or ``new`` vanishes."""
         goal = to_beat - _penalty(each for each in start if each not in self._optional)
         fit = self._likelihood.fit(self._extended(start, self._optional), fit_scales=False)
         if not (new.optional and self._is_negligible(new, fit)):
@@ -82,7 +94,7 @@ class StepwiseSelector:
         return self._eliminate_backward(fit) if fit.neg_log_evidence < goal else fit
 
     def _eliminate_backward(self, fit: CovarianceFit) -> CovarianceFit:
-        """The last extra is the first to be tested."""
+        """Drop each optional component that does not gain its penalty, the last one first."""
         has_changed = False
         for component in [each for each in reversed(fit.covariance_model) if each.optional]:
             fewer = _without(fit.covariance_model, component)
@@ -96,19 +108,22 @@ class StepwiseSelector:
         return self._likelihood.fit(fit.covariance_model) if has_changed else fit
 
     def _is_negligible(self, component: VarianceComponent, fit: CovarianceFit) -> bool:
+        """Return whether the fitted variance of ``component`` is near its lower bound."""
         lowest = component.variance_range(self._linear_model).lowest
         return bool(fit.covariance_model[component][0] <= NEARLY_NEGLIGIBLE * lowest)
 
     def _extended(self, covariance_model: CovarianceModel, components: Iterable[VarianceComponent]) -> CovarianceModel:
+        """Return ``covariance_model`` with those of the ``components`` that it lacks, at their initial values."""
         added = {each: each.initial_values(self._linear_model) for each in components if each not in covariance_model}
         return covariance_model | added
 
 
 def _penalty(components: Iterable[VarianceComponent]) -> float:
+    """Return the sum of the penalties."""
     return sum(each.penalty for each in components)
 
 
 def _without(covariance_model: CovarianceModel, component: VarianceComponent) -> CovarianceModel:
-    """A stated noise is lowered only in favour of shared errors."""
+    """Return ``covariance_model`` without ``component``. A correlated noise takes its independent fraction along."""
     fraction = component.independent_fraction if isinstance(component, CorrelatedNoiseVariance) else None
     return {other: values for other, values in covariance_model.items() if other not in (component, fraction)}

@@ -1,4 +1,4 @@
-"""A few hundred averages that stand for the measurements while settings are chosen. All measurements contribute."""
+"""Super-observations: a few hundred averages that stand for all the observations during empirical Bayes."""
 
 from dataclasses import dataclass
 
@@ -9,15 +9,18 @@ from rpickle_fd.inference.optimization.hessians import TALL_ENTRIES
 from rpickle_fd.observations.observation_set import ObservationSet
 from rpickle_fd.runtime.arrays import Array, stream
 
-#: The most rows of a summary, and the fewest that a large mesh cuts that to.
+#: The most super-observations, and the fewest that a large mesh cuts that to.
 MOST_ROWS, FEWEST_ROWS = 700, 250
 
 
 @dataclass(frozen=True, eq=False)
 class SuperObservations:
-    """Row i of ``weights`` averages measurements of ``group[i]``. No measurement is in two rows.
+    """Weighted averages of the observations. Each observation is in exactly one.
 
-    ``single`` is the measurement that a row holds alone, or −1.
+    Attributes:
+        weights: the averaging matrix, with a row for each super-observation.
+        group: the group of the observations in each row.
+        single: the observation that a row holds alone, or −1.
     """
 
     weights: sp.csr_matrix
@@ -26,7 +29,7 @@ class SuperObservations:
 
     @classmethod
     def of(cls, data: ObservationSet, nodes: int) -> "SuperObservations":
-        """The summary of ``data``, for a parameter with this many ``nodes``."""
+        """Return the super-observations of ``data``, for unknowns with this many ``nodes``."""
         most = int(np.clip(TALL_ENTRIES // nodes, FEWEST_ROWS, MOST_ROWS))
         weights = _averaging_matrix(_partition(data, most), np.sqrt(data.variances))
         first = weights.indices[weights.indptr[:-1]]
@@ -38,19 +41,19 @@ class SuperObservations:
 
     @property
     def is_single(self) -> Array:
-        """Which rows hold a single measurement."""
+        """The mask of the rows that hold a single observation."""
         return self.single >= 0
 
     def variances(self, of_measurements: Array) -> Array:
-        """Those of the rows, for independent errors."""
+        """Return the variance of each row, for independent observations with the variances ``of_measurements``."""
         return self.weights.power(2) @ of_measurements
 
 
 def _partition(data: ObservationSet, most: int) -> list[Array]:
-    """The measurements in each of about ``most`` rows or fewer.
+    """Divide the observations among about ``most`` rows or fewer, and return the indices in each.
 
-    Half of a large group's rows are single measurements, which show the noise. The others average the rest locally,
-    one component at a time.
+    Half of a large group's rows are single observations, which show the noise. The others average the rest locally, one
+    component at a time.
     """
     counts = np.bincount(data.group)
     allowed = _rows_per_group(counts, most)
@@ -71,13 +74,13 @@ def _partition(data: ObservationSet, most: int) -> list[Array]:
 
 
 def _rows_per_group(counts: Array, most: int) -> int:
-    """Small groups are kept whole, and the large ones share what is left of ``most`` rows equally."""
+    """Return the most rows of one group. Small groups stay whole, and large ones share the rest of ``most`` equally."""
     fitting = [cap for cap in range(2, most + 1) if np.minimum(counts, cap).sum() <= most]
     return max(fitting, default=2)
 
 
 def space_time_points(data: ObservationSet) -> Array:
-    """The measurements' points. Times that differ are one more coordinate, stretched to the longest of the others."""
+    """Return the observations' points. Times that differ are one more coordinate, scaled to the longest other one."""
     points = data.joined("points")
     times = np.nan_to_num(data.joined("times"))
     if not len(times) or not np.ptp(times):
@@ -87,7 +90,7 @@ def space_time_points(data: ObservationSet) -> Array:
 
 
 def _clusters(members: Array, places: Array, count: int) -> list[Array]:
-    """``count`` compact clusters of equal size, by halving along the longest side."""
+    """Split ``members`` into ``count`` compact clusters of equal size, by halving along the longest side."""
     if count == 1 or len(members) == 1:
         return [members]
     where = places[members]
@@ -102,7 +105,7 @@ def _clusters(members: Array, places: Array, count: int) -> list[Array]:
 
 
 def _averaging_matrix(rows: list[Array], noise: Array) -> sp.csr_matrix:
-    """The matrix that averages the measurements of each row: by their precision, or equally if any is exact."""
+    """Return the matrix that averages the observations of each row: by their precision, or equally if any is exact."""
     if not rows:
         return sp.csr_matrix((0, len(noise)))
     precisions = [1 / noise[row] ** 2 if noise[row].all() else np.ones(len(row)) for row in rows]

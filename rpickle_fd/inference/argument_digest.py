@@ -46,12 +46,13 @@ def require_same_arguments(
 
 
 def solver_arguments(parameters: Mapping[str, object] | None, prefix: str | None) -> dict[str, object]:
-    """Options by name, with those for TAO that are in PETSc's database."""
+    """Return the solver's arguments by name, with the options for TAO that are in PETSc's database."""
     database = tao_options(None, prefix) if isinstance(prefix, str | None) else {}
     return {"solver_parameters": parameters or {}, "options_prefix": prefix, "PETSc options": effective(database)}
 
 
 def _leaves(path: str, value: object, unknowns: Sequence[fd.Function]) -> Iterator[tuple[str, object]]:
+    """Yield the path and the plain value of all that ``value`` holds, and the type and size of each container."""
     members = _members(value, unknowns)
     if members is None:
         yield path, _plain_value(value)
@@ -62,7 +63,7 @@ def _leaves(path: str, value: object, unknowns: Sequence[fd.Function]) -> Iterat
 
 
 def _members(value: object, unknowns: Sequence[fd.Function]) -> dict[str, object] | None:
-    """What ``value`` is made of, by how each part is reached; or None if it is not taken apart."""
+    """Return the parts of ``value``, by the index or attribute that reaches each; or None if it is not taken apart."""
     if isinstance(value, Mapping):
         return {f"[{_key(key, unknowns)}]": member for key, member in value.items()}
     if isinstance(value, list | tuple):
@@ -77,11 +78,13 @@ def _members(value: object, unknowns: Sequence[fd.Function]) -> dict[str, object
 
 
 def _key(key: object, unknowns: Sequence[fd.Function]) -> str:
+    """Spell a dictionary's ``key`` alike on all ranks. One of the ``unknowns`` is named by its position."""
     places = [index for index, unknown in enumerate(unknowns) if unknown is key]
     return f"unknown {places[0]}" if places else repr(_plain_value(key))
 
 
 def _plain_value(value: object) -> object:
+    """Return ``value`` in a form that ranks can compare. Of an unknown kind of object only the type is left."""
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, str | numbers.Real):
@@ -101,11 +104,12 @@ def _plain_value(value: object) -> object:
 
 
 def _describe_expression(expression: ufl.core.expr.Expr) -> list[str]:
-    """Its operators and numbers, without the serial numbers that UFL gives to things."""
+    """List the operators and numbers of a UFL ``expression``, without the serial numbers that UFL gives to things."""
     return sorted(_describe_node(node) for node in unique_pre_traversal(expression))
 
 
 def _describe_node(node: ufl.core.expr.Expr) -> str:
+    """Describe one UFL ``node``: a number by its value, a field by its element, and an operator by its type."""
     if isinstance(node, fd.Function) and not is_real(node.ufl_element()):
         return f"a Function in {node.ufl_element()}"
     if isinstance(node, fd.Function | fd.Constant):

@@ -69,11 +69,13 @@ class ProblemSizes:
 
     @classmethod
     def of(cls, model: ForwardModel, measurements: int) -> "ProblemSizes":
+        """Return the sizes of ``model`` with that many ``measurements``."""
         sizes = cls(model.unknowns.size, model.state_size, measurements, model.footprints())
         return replace(sizes, other_bytes=model.other_bytes(), budget=model.budget)
 
     @property
     def largest_field(self) -> int:
+        """The most degrees of freedom of the unknowns or of any one equation."""
         return max([self.parameter, *(equation.rows for equation in self.equations)])
 
     @property
@@ -98,7 +100,7 @@ class Cost:
 
 
 def reduced_cost(sizes: ProblemSizes, flop_rate: float) -> Cost:
-    """Return the cost with a free state, on a core that makes ``flop_rate`` dense operations a second."""
+    """Return the cost of the reduced problem, on a core that makes ``flop_rate`` dense operations a second."""
     nodes = sizes.parameter
     side = min(sizes.measurements, DENSE_SIDE)
     prior_numbers = nodes * (3 * nodes if nodes <= FEW_MODES else 4 * NEIGHBOURS[-1])
@@ -149,7 +151,7 @@ def warn_of_slow_tape(model: ForwardModel, ensemble: Ensemble | None, observatio
             warn(
                 f"one sweep of the taped residual takes {seconds:.2g} s and a sample takes about {each}, so the "
                 f"{'sampling' if samples else 'set-up'} will take roughly {total / 60:.0f} min. A plain UFL form is "
-                "tens of times as fast, and a time loop that is given as a Simulation or an Evolution hundreds of times",
+                "tens of times as fast, and a time loop given as a Simulation or an Evolution hundreds of times",
                 executor.comm,
             )
 
@@ -167,6 +169,7 @@ def watch_iterative_solves(model: ForwardModel, comm: MPI.Comm) -> None:
 
 
 def _warn_of_iterations(comm: MPI.Comm, equation: EquationSize, taken: float, forecast: float) -> None:
+    """Warn that iterative solves have ``taken`` that many seconds, where direct ones would take ``forecast``."""
     warn(
         f"your iterative solver for an equation with {equation.rows} degrees of freedom has taken {taken:.0f} s so "
         f"far, where a factorization would fit in memory and take about {forecast:.1g} s. An inversion solves for many "

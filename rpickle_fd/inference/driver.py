@@ -151,6 +151,7 @@ class Driver:
         return SampleTable(whole.rows[kept], {name: values[kept] for name, values in whole.stats.items()})
 
     def _row(self, state: ChainState) -> Row:
+        """Return the row that stores a chain's ``state``: its coefficients and stored state, and its statistics."""
         if not isinstance(state, ChainState):
             raise InputError(f"a sampler's start and step must return a ChainState, not {type(state).__name__}")
         point = state.point
@@ -201,6 +202,7 @@ class _GrowingTable:
         return SampleTable(self._rows.complete(), stacked_stats([by_number[number] for number in sorted(by_number)]))
 
     def _restore(self) -> Array:
+        """Load the stored rows that count, and return their mask."""
         is_stored = np.zeros(len(self._rows.rows), dtype=bool)
         for batch in self._driver.checkpoints.batches(self._name):
             for place, number in enumerate(batch.numbers.tolist()):

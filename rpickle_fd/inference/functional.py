@@ -70,6 +70,8 @@ class Coefficients(OverloadedType):
 
 
 class _LossBlock(pyadjoint.Block):
+    """The block of pyadjoint's tape that evaluates the loss and its derivatives, by calls of ``at``."""
+
     def __init__(self, at: Callable[[Array], Linearization], coefficients: Coefficients) -> None:
         super().__init__()
         self._at = at
@@ -94,6 +96,7 @@ class _LossBlock(pyadjoint.Block):
 
 
 def reduced_functional(at: Callable[[Array], Linearization], values: Array) -> pyadjoint.ReducedFunctional:
+    """Return the loss as a ``ReducedFunctional`` whose control starts at ``values``. ``at`` is :meth:`Problem.at`."""
     coefficients = Coefficients(values)
     loss = AdjFloat(at(coefficients.values).loss())
     with pyadjoint.set_working_tape() as tape:

@@ -57,6 +57,7 @@ class LeaveOneOut:
 
     @property
     def has_conflict(self) -> bool:
+        """Whether any observation is more than ``CONFLICT`` standard deviations from its prediction."""
         return bool((abs(self.errors) > CONFLICT * self.deviations).any())
 
 
@@ -66,9 +67,9 @@ class DegreesOfFreedomForSignal:
     """What the observations tell of the unknowns, to first order (Rodgers, Inverse Methods for Atmospheric Sounding).
 
     Attributes:
-        directions: by the name of each number or scalar field, how many of its directions the observations fix.
-        numbers: the names of the unknown numbers.
-        covariance: the posterior covariance of those, each measured in its prior's standard deviation.
+        by_unknown: by the name of each number or scalar field, how many of its directions the observations fix.
+        scalar_names: the names of the unknown numbers.
+        scalar_covariance: the posterior covariance of those, each measured in its prior's standard deviation.
     """
 
     by_unknown: dict[str, float]
@@ -86,7 +87,7 @@ class Hyperparameters:
         residual_variance: σ_r², the variance of the model's error, for a residual scaled by ``state_units``.
         noise: the noise of the observations beyond what was stated, and their outliers.
         state_units: the prior standard deviation of each sub-space of a steady state.
-        estimate: unknowns y near the MAP, and their state u.
+        linearization_point: unknowns y near the MAP, and their state u.
         model_error_effect: on request, the variance that σ_r = 1 would add to each leave-one-out prediction, as a
             share of the variance that it has.
     """
@@ -102,4 +103,5 @@ class Hyperparameters:
     findings: list[Finding] = field(default_factory=list)
 
     def with_prior(self, index: int, prior: MaternHyperparameters) -> "Hyperparameters":
+        """Return a copy with another ``prior`` for part ``index`` of the unknowns."""
         return replace(self, priors=[*self.priors[:index], prior, *self.priors[index + 1 :]])

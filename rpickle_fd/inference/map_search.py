@@ -22,7 +22,7 @@ from .problem import Problem
 
 #: A search ends after this many starts at the latest.
 MOST_STARTS = 96
-#: It is not complete if the chance that another start finds a new minimum is more than this.
+#: A search is not complete if the probability that another start finds a new minimum is more than this.
 MOST_UNSEEN_PROBABILITY = 0.05
 #: A minimum with a smaller share of the posterior is not sampled.
 LEAST_WEIGHT = 1e-3
@@ -87,16 +87,21 @@ class _ModeSet:
 
     @property
     def unseen_probability(self) -> float:
-        """Good and Turing's estimate: the share of the descents that found what no other did."""
+        """The Good-Turing estimate that a new start finds a new minimum: the share of descents with a unique result."""
         return self._counts.count(1) / sum(self._counts)
 
     def may_stop(self, starts: int) -> bool:
-        """Boender and Rinnooy Kan's rule: after n descents to w minima, expect w (n − 1) / (n − w − 2) in all."""
+        """Return whether the search may end after that many ``starts``: under half a minimum is expected to be left.
+
+        After n descents to w minima, w (n − 1) / (n − w − 2) are expected in all (Boender and Rinnooy Kan, Math.
+        Program. 37 (1987) 59).
+        """
         found = len(self._minima)
         descents = starts + 1
         return found * (descents - 1) < (found + 0.5) * (descents - found - 2)
 
     def add(self, minima: list[LocalMinimum]) -> None:
+        """Count the results of more descents."""
         first = self._driver.estimate.coefficients
         for minimum in minima:
             if not minimum.converged:
@@ -106,6 +111,7 @@ class _ModeSet:
             self._counts[index] += 1
 
     def estimate(self, starts: int) -> MapEstimate:
+        """Return the lowest minimum as the MAP, with the minima that carry weight and a report of the ``starts``."""
         first, executor = self._driver.estimate, self._driver.executor
         minima = self._minima
         if len(minima) == 1:
@@ -130,6 +136,7 @@ class _ModeSet:
         )
 
     def _report(self, starts: int) -> MultiStartReport:
+        """Summarize a search of that many ``starts``. It is incomplete if a failed descent got below every minimum."""
         has_lower_failure = (
             min(self._failed_losses, default=np.inf) < min(minimum.loss for minimum in self._minima) - SAME_LOSS
         )
@@ -141,10 +148,11 @@ class _ModeSet:
         )
 
     def _is_saddle(self, minimum: LocalMinimum, best: LocalMinimum) -> bool:
+        """Return whether the loss falls from ``minimum`` toward the ``best`` one."""
         return MultiStart(self._problem, minimum.coefficients).falls_toward(best.coefficients)
 
     def _index_of(self, minimum: LocalMinimum) -> int:
-        """That of its minimum, which is added if it is new."""
+        """Return the index of ``minimum`` among the distinct minima, to which it is added if it is new."""
         executor = self._driver.executor
         if not self._is_first_refined:  # The user's tolerance may be too loose to tell minima apart.
             again = executor.cooperatively(lambda: refined_minimum(self._problem, self._minima[0].coefficients))
@@ -165,7 +173,7 @@ class _ModeSet:
         return len(self._minima) - 1
 
     def _log_weight(self, minimum: LocalMinimum) -> float:
-        """That of exp(−loss) / √det H, the mass of the Gaussian there."""
+        """Return the log of exp(−loss) / √det H, the mass of the Laplace approximation at ``minimum``."""
         try:
             return -minimum.loss - 0.5 * MultiStart(self._problem, minimum.coefficients).hessian.log_determinant()
         except SolveError as error:

@@ -19,7 +19,7 @@ from rpickle_fd.runtime.files.records import storable
 @storable("residual_scaling")
 @dataclass(frozen=True, eq=False)
 class ResidualScaling:
-    """Row i is divided by d_i(y) = exp(offset_i + (slope · y)_i).
+    """The scale of the residual: row i is divided by d_i(y) = exp(offset_i + (slope · y)_i).
 
     d_i is the norm of row i of J_u, with the state counted in its prior standard deviations, and log d_i is
     linearized in y. An unscaled flux grows with exp(y), so its likelihood rewards a low y; this removes that
@@ -30,12 +30,15 @@ class ResidualScaling:
     slope: sp.csr_matrix
 
     def factors(self, y: Array) -> Array:
-        """1 / d(y)."""
+        """Return 1 / d(y)."""
         return np.exp(-(self.offset + self.slope @ y))
 
 
 def state_units(equation: SteadyEquation, u: Array, variance: Array) -> Array:
-    """For each degree of freedom, the root mean square of the standard deviation over its sub-space."""
+    """Return for each degree of freedom the root mean square standard deviation of its sub-space of the state.
+
+    Where the ``variance`` vanishes, the size of the state ``u`` takes its place.
+    """
     units = np.empty(len(u))
     for block in equation.state_space.blocks:
         size = np.abs(u[block]).max()
@@ -45,6 +48,7 @@ def state_units(equation: SteadyEquation, u: Array, variance: Array) -> Array:
 
 
 def row_norms(J_u: sp.csr_matrix, units: Array) -> Array:
+    """Return the norm of each row of ``J_u``, with the state counted in ``units``. Refuse rows that are zero or NaN."""
     norms = np.sqrt(J_u.power(2) @ units**2)
     if not (norms > 0).all():
         raise InputError(f"{np.sum(~(norms > 0))} row(s) of the residual are NaN or do not depend on the state")
@@ -52,18 +56,19 @@ def row_norms(J_u: sp.csr_matrix, units: Array) -> Array:
 
 
 def equation_scales(equation: SteadyEquation, y: Array, u: Array, units: Array | None) -> Array:
-    """d at one point, for a state with ``units`` in each sub-space. Without units the residual is not scaled."""
+    """Return d at one point, for a state with ``units`` in each sub-space. Without units the residual is not scaled."""
     if units is None:
         return np.ones(len(equation.free))
     return row_norms(sparse_part(equation.jacobian(y, u)[1]), units_per_dof(equation, units))
 
 
 def units_per_dof(equation: SteadyEquation, units: Array) -> Array:
+    """Repeat the ``units`` of each sub-space of the state for its degrees of freedom."""
     return np.repeat(units, [block.stop - block.start for block in equation.state_space.blocks])
 
 
 def scaling_at(equation: SteadyEquation, y: Array, u: Array, units: Array, deviation: float) -> ResidualScaling:
-    """``deviation`` is a typical change of the parameter."""
+    """Return the scaling that is exact at (y, u). ``deviation`` is a typical change of y, for finite differences."""
     step = 1e-3 * deviation
     J_y, J_u = equation.jacobian(y, u)
     logs = np.log(row_norms(sparse_part(J_u), units))
@@ -91,6 +96,7 @@ class ModelErrorSource:
         self.source = self._on_all_rows(self._values)
 
     def jvp(self, dy: Array, d_eta: Array) -> Array:
+        """Return the change of the source in the direction (dy, d_eta)."""
         return self._on_all_rows(self._change(dy, d_eta))
 
     def vjp(self, on_source: Array) -> tuple[Array, Array]:
@@ -106,9 +112,11 @@ class ModelErrorSource:
         return on_y, on_eta
 
     def _change(self, dy: Array, d_eta: Array) -> Array:
+        """Return the change of the source at the rows without a Dirichlet condition."""
         return (self._scales * d_eta.T + self._values * (self._slope @ dy).T).T
 
     def _on_all_rows(self, values: Array) -> Array:
+        """Extend ``values`` by zeros at the rows with a Dirichlet condition."""
         full = np.zeros((self._size, *values.shape[1:]))
         full[self._free] = values
         return full

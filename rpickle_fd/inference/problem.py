@@ -86,7 +86,8 @@ class Problem(Objective):
             posterior adds them to those of its samples.
 
     Attributes:
-        model: the forward model, as it was when the problem was posed. After :func:`load` without one, it refuses any use.
+        model: the forward model, as it was when the problem was posed. After :func:`load` without one, it refuses
+            any use.
         prior: the map from ξ to the array of the unknowns: ``prior.field(xi)``.
         likelihood: the :class:`Likelihood` of the observations. It is None for a problem that was built by hand.
         residual_variance: σ_r², the variance of the model's error.
@@ -182,14 +183,18 @@ class Problem(Objective):
         """Return this problem with one copy of its large arrays for each node."""
 
     def with_provenance(self, provenance: Provenance) -> Self:
-        """Return the same problem with another account of its posing."""
+        """Return the same problem with another record of its posing."""
         problem = copy.copy(self)
         vars(problem)["provenance"] = provenance
         return problem
 
     @abstractmethod
     def with_simulated_data(self, truth: Linearization, noise: Array) -> Self:
-        """x"""
+        """Return the problem whose observations are those of the ``truth``, plus this whitened ``noise``.
+
+        Raises:
+            InputError: if the observations of this kind of problem cannot be replaced.
+        """
 
     def unknowns_at(self, coefficients: Array) -> Array:
         """Return the array y of the unknowns for ζ = ``coefficients``."""

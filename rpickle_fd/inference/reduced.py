@@ -332,6 +332,7 @@ class ReducedLinearization(Linearization[GaussNewtonHessian]):
         return SQPDescent(self, centre, target, tolerance, preconditioner)
 
     def _require_solved(self) -> None:
+        """Raise the :class:`SolveError` of the forward solve, if that failed."""
         if self.failure:
             raise SolveError(self.failure)
 
@@ -354,6 +355,7 @@ class ReducedLinearization(Linearization[GaussNewtonHessian]):
         return lambda columns: self._vjp_by_solves(unit_columns(rows, columns)), (size, rows)
 
     def _vjp_by_solves(self, multiplier: Array) -> Array:
+        """Return Gᵀ ``multiplier`` from adjoint solves, without a kept Jacobian."""
         return self._to_coefficients(*self._likelihood.vjp(multiplier), self._likelihood.entries)
 
     def _to_coefficients(self, on_y: Array | None, on_u: Array, entries: Array | None = None) -> Array:

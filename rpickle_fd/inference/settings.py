@@ -16,27 +16,37 @@ from rpickle_fd.runtime.errors import InputError, require_choice, require_count,
 
 @dataclass(frozen=True)
 class Settings:
-    """What is None is chosen from the data.
+    """The settings of :func:`invert` and :func:`pose`. Those that are None are estimated from the data.
 
-    The state is free unless ``state_modes``, ``ensemble_size`` or ``state_inflation`` is given, which expands it.
+    The state solves the PDE (it is *free*), unless ``state_modes``, ``ensemble_size`` or ``state_inflation`` is given.
+    It is then *expanded* in Karhunen-Loève modes, as in the paper.
 
-    Attributes:
-        mean, smoothness, variance, length: the parameter's Matérn prior; see :class:`Matern`. The mean may be a
-            number, a Function or a UFL expression; or a :class:`Normal`, if its level is a guess.
-        parameter_modes, state_modes: a count, or a share of the variance between 0 and 1. A free state keeps the
-            whole of the parameter's prior unless ``parameter_modes`` is given.
+    Args:
+        mean: the mean of the parameter's prior: a number, a Function or a UFL expression; or a :class:`Normal`, if its
+            level is a guess.
+        smoothness, variance, length: the hyperparameters of the parameter's prior; see :class:`Matern`.
+        parameter_modes, state_modes: a count, or a share of the variance between 0 and 1. A free state keeps the whole
+            of the parameter's prior unless ``parameter_modes`` is given.
         ensemble_size: the number of forward solves for the state's prior.
-        residual_variance: σ_r². It has no units if the residual is scaled. For a free state it is the error of the
-            model, and 0 rules one out.
-        state_inflation: the factor on the state's prior covariance. The state's prior comes from the parameter's,
-            so with a factor of 1 the same information counts twice and the posterior variance is up to halved.
+        residual_variance: σ_r². It has no units if the residual is scaled. For a free state it is the variance of the
+            model error, and 0 rules one out.
+        state_inflation: the factor on the state's prior covariance. The state's prior comes from the parameter's, so
+            with a factor of 1 the same information counts twice and the posterior variance is up to halved.
         scale_residual: whether each row of the residual is divided by its sensitivity to the state.
-        weighting: the eigenproblem, ``"mass"`` or ``"plain"``.
+        weighting: the eigenproblem of an expansion, ``"mass"`` or ``"plain"``.
         truncation_error: whether the truncated modes count in the residual's error and the reported variance.
-        cross_validate: whether open choices are made by held-out prediction. Otherwise the prior is fitted to the
-            parameter's data by marginal likelihood, and an expanded state's other settings must be given.
-        starts: from how many draws of the prior other minima of the loss are looked for. By default the search goes
-            on while new ones turn up.
+        cross_validate: whether to use empirical Bayes, which estimates the open hyperparameters, the noise and the
+            outliers by the marginal likelihood of all the data. Despite the name, nothing is cross-validated. If False,
+            the prior is fitted to the parameter's data alone, and an expanded state's other settings must be given.
+        starts: from how many draws of the prior other minima of the loss are looked for. By default the search goes on
+            while new ones turn up.
+
+    Raises:
+        InputError: if a value has the wrong type, or is out of range.
+
+    Example:
+        >>> settings = rp.Settings(mean=0.0, variance=1.0, smoothness=1.5)
+        >>> posterior = rp.invert(model, state_data=heads, settings=settings)
     """
 
     mean: Any = None
@@ -73,7 +83,11 @@ class Settings:
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}")
 
     def described(self) -> dict[str, Any]:
-        """The settings in plain values."""
+        """Describe the settings in values that JSON can hold.
+
+        Returns:
+            A dictionary by name. A mean that is not a number is described in words.
+        """
         plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         plain["mean"] = _described_mean(self.mean)
         if self.smoothness == np.inf:
@@ -82,7 +96,14 @@ class Settings:
 
     @classmethod
     def paper(cls, **overrides: Any) -> "Settings":
-        """The method as published. All modes are kept unless their numbers are given."""
+        """Return the settings of the method as published. All modes are kept unless their numbers are given.
+
+        Args:
+            **overrides: the settings that are to differ.
+
+        Raises:
+            InputError: if a name is unknown or a value is invalid.
+        """
         return cls(
             smoothness=2.5,
             ensemble_size=5000,
@@ -95,6 +116,14 @@ class Settings:
         ).replace(**overrides)
 
     def replace(self, **overrides: Any) -> "Settings":
+        """Return a copy with some settings changed.
+
+        Args:
+            **overrides: the new values, by name.
+
+        Raises:
+            InputError: if a name is unknown or a value is invalid.
+        """
         known = [field.name for field in dataclasses.fields(self)]
         for name in overrides:
             if name not in known:
@@ -103,12 +132,14 @@ class Settings:
 
 
 def _described_mean(mean: Any) -> Any:
+    """Return a prior's ``mean`` as a number or in words."""
     if isinstance(mean, Normal):
         return f"{_described_mean(mean.mean)} ± {mean.std:.12g}" + ("" if mean.zones is None else " in each zone")
     return mean if isinstance(mean, numbers.Real | None) else "a field"
 
 
 def resolve_settings(settings: "Settings | str", overrides: Mapping[str, Any]) -> Settings:
+    """Return the :class:`Settings` for the argument ``settings``, which may be a name, with the ``overrides``."""
     if not isinstance(settings, Settings):
         require_choice("settings", settings, ("auto", "paper"))
         settings = Settings() if settings == "auto" else Settings.paper()

@@ -19,6 +19,8 @@ SINGLE_PRECISION_FROM = 200_000
 
 
 class Basis:
+    """The modes Ψ_y of the parameter and Ψ_u of the state, as columns, with copies in single precision."""
+
     def __init__(self, parameter_modes: Array, state_modes: Array) -> None:
         self.modes = (parameter_modes, state_modes)
         self._split = parameter_modes.shape[1]
@@ -26,18 +28,18 @@ class Basis:
         self._shared = False
 
     def modes_in(self, single_precision: bool) -> tuple[Array, ...]:
-        """Ψ_y and Ψ_u, in single precision if that is allowed and pays."""
+        """Return Ψ_y and Ψ_u, in single precision if that is allowed and pays."""
         return self._single if single_precision and self._large else self.modes
 
     def fields(self, coefficients: Array, single_precision: bool = False) -> tuple[Array, Array]:
-        """(Ψ_y ξ, Ψ_u η)."""
+        """Return Ψ_y ξ and Ψ_u η, for the ``coefficients`` ζ = (ξ, η)."""
         y, u = self.modes_in(single_precision)
         coefficients = coefficients.astype(y.dtype, copy=False)
         dy, du = y @ coefficients[: self._split], u @ coefficients[self._split :]
         return dy.astype(float, copy=False), du.astype(float, copy=False)
 
     def coefficients(self, on_y: Array, on_u: Array, single_precision: bool = False) -> Array:
-        """(Ψ_yᵀ on_y, Ψ_uᵀ on_u), joined."""
+        """Return Ψ_yᵀ ``on_y`` and Ψ_uᵀ ``on_u``, joined: the transpose of :meth:`fields`."""
         y, u = self.modes_in(single_precision)
         parts = [y.T @ on_y.astype(y.dtype, copy=False), u.T @ on_u.astype(u.dtype, copy=False)]
         return np.concatenate(parts, dtype=float)
@@ -50,23 +52,27 @@ class Basis:
 
     @cached_property
     def covariances(self) -> tuple[Array, ...]:
-        """C_y and C_u, each Ψ Ψᵀ."""
+        """The covariances C_y and C_u, each Ψ Ψᵀ."""
         return tuple(modes @ modes.T for modes in self.modes)
 
     @cached_property
     def _single(self) -> tuple[Array, ...]:
+        """The modes in single precision."""
         return tuple(modes.astype(np.float32) for modes in self.modes)
 
 
 class BasisLinearization(Linearization[Any]):
-    """x"""
+    """A linearization whose Jacobian is G = [J_y Ψ_y, J_u Ψ_u], for the modes of a ``basis``.
+
+    Products in ``single_precision`` are enough inside a preconditioned iteration.
+    """
 
     basis: Basis
 
     @cached_property
     @abstractmethod
     def jacobian(self) -> tuple[Operator, Operator]:
-        """x"""
+        """The Jacobians J_y and J_u of the weighted residual, as sparse matrices or linear operators."""
 
     def field_jvp(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
         dy, du = self.basis.fields(direction)
@@ -74,10 +80,12 @@ class BasisLinearization(Linearization[Any]):
 
     @cached_property
     def _transposed(self) -> list[Operator]:
+        """The transposes of J_y and J_u."""
         return [J.T for J in self.jacobian]
 
     @property
     def sparse(self) -> bool:
+        """Whether J_y and J_u are sparse matrices, and not operators."""
         return all(sp.issparse(J) for J in self.jacobian)
 
     def jvp(self, direction: Array, single_precision: bool = False) -> Array:
@@ -89,7 +97,7 @@ class BasisLinearization(Linearization[Any]):
         return self.basis.coefficients(on_y, on_u, single_precision)
 
     def dense_jacobian(self, rows: slice | None = None, single_precision: bool = False) -> Array:
-        """G, or some of its rows."""
+        """Return G, or some of its ``rows``."""
         parts = []
         for J, modes in zip(self.jacobian, self.basis.modes_in(single_precision), strict=True):
             if modes.size:
@@ -98,7 +106,7 @@ class BasisLinearization(Linearization[Any]):
         return np.hstack(parts)
 
     def lower_hessian(self, dtype: DTypeLike = float) -> Array:
-        """The lower triangle of I + GᵀG, in Fortran order. G is formed a block of rows at a time."""
+        """Return the lower triangle of I + GᵀG, in Fortran order. G is formed a block of rows at a time."""
         problem = self.problem
         hessian = np.eye(problem.size, dtype=dtype, order="F")
         update = la.get_blas_funcs("syrk", [hessian])

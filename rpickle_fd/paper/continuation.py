@@ -24,7 +24,7 @@ LEAST_IMPROVEMENT = 0.5
 
 
 def minimize_by_continuation(problem: Problem, executor: Executor, options: TaoOptions, scaled: bool) -> MapEstimate:
-    """Collective."""
+    """Return the MAP of the paper's ``problem``. ``scaled`` is whether its residual has a scaling. Collective."""
     stages = executor.on_root(lambda: _count_stages(problem))
     first = executor.on_root(lambda: _descend(problem, stages, options))
     if scaled or stages < STIFF_STAGES:
@@ -34,6 +34,7 @@ def minimize_by_continuation(problem: Problem, executor: Executor, options: TaoO
 
 
 def _count_stages(problem: Problem) -> int:
+    """Return the number of values of σ_r², from the one at which the priors' means fit the PDE."""
     misfit = 2 * problem.at(np.zeros(problem.size)).loss() / problem.rows
     if not np.isfinite(misfit):
         raise SolveError("the residual is NaN or infinite at the priors' means: check the data's units")
@@ -41,6 +42,7 @@ def _count_stages(problem: Problem) -> int:
 
 
 def _descend(problem: Problem, stages: int, options: TaoOptions) -> MapEstimate:
+    """Minimize at each of the ``stages`` in turn, and the last to the accuracy of a MAP."""
     coefficients = np.zeros(problem.size)
     iterations = 0
     for stage in reversed(range(stages)):
@@ -54,7 +56,7 @@ def _descend(problem: Problem, stages: int, options: TaoOptions) -> MapEstimate:
 
 
 def _restart(problem: Problem, first: MapEstimate, options: TaoOptions, number: int) -> MapEstimate:
-    """The minimum that is reached by way of sample ``number``, if that is better than the ``first``."""
+    """Return the minimum that is reached by way of sample ``number`` if it is better, and else the ``first``."""
     with Minimizer(problem.size, *options, MAP_TOLERANCE_FACTOR) as minimize:
         away = minimize(problem.at(first.coefficients), *problem.perturbation(0, number))
         back = minimize(away.point)

@@ -35,6 +35,7 @@ def pickle_cost(sizes: ProblemSizes, settings: Settings, flop_rate: float = np.i
 
 
 def _most_modes(given: int | float | None, size: int) -> int:
+    """Return the most modes that a field of this ``size`` might keep, if its setting is ``given``."""
     if isinstance(given, int):
         return min(given, size)
     return size if size <= DENSE_LIMIT else MANY_MODES

@@ -1,10 +1,10 @@
 """The steps that minimize ½ |r(ζ) − target|² + ½ |ζ − centre|² for an expanded state.
 
-The loss is a narrow, curved valley along r = target. Three things keep the number of factorizations low:
+The PDE acts as a curved constraint r = target. Three things keep the number of factorizations low:
 
 - Gauss-Newton steps, until they stop converging fast;
 - from then on, Newton steps: CG on the full Hessian, preconditioned by the Gauss-Newton one, in a trust region;
-- corrections that reuse the factor to bring a trial point back to the valley's floor before it is judged.
+- second-order corrections, which reuse the factor to bring a trial point back to the constraint before it is judged.
 """
 
 import numpy as np
@@ -27,7 +27,7 @@ SHORT_STEP = 0.5
 
 
 class PickleDescent:
-    """One minimization, at its current ``point``.
+    """One minimization of the paper's loss, at its current ``point``. It is a :class:`Descent`.
 
     ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to
     the minimum in posterior standard deviations. ``factor`` is one made at ``start``, if there is one.
@@ -63,7 +63,7 @@ class PickleDescent:
         self._update_step()
 
     def advance(self) -> bool:
-        """Take one step. False if no step lowers the loss."""
+        """Take one step. Return False if no step lowers the loss."""
         moved = self._line_search(*self._direction())
         if not moved and (self._newton or not self.factor.exact_at(self.point)):
             # Fall back on the safest step: Gauss-Newton's, with an exact factor.
@@ -87,9 +87,11 @@ class PickleDescent:
             self.point, self.loss = trial, loss
 
     def _loss_at(self, point: BasisLinearization) -> float:
+        """Return the perturbed loss at ``point``."""
         return point.loss(self._centre, self._target)
 
     def _factorize(self) -> HessianFactor:
+        """Return a new factor at the current point, in single precision while that is worth trying."""
         self.factorizations += 1
         self._is_stale = False
         factor = factorize(self.point, self._single)
@@ -97,7 +99,7 @@ class PickleDescent:
         return factor
 
     def _update_step(self) -> None:
-        """Find the Gauss-Newton step and the decrement, with the old factor if it will do."""
+        """Compute the Gauss-Newton step and the decrement, with the old factor if it will do."""
         point = self.point
         misfit = point.residual - self._target
         # Shifting by the multiplier makes both halves of the gradient vanish at the minimum.
@@ -121,7 +123,7 @@ class PickleDescent:
             self._multiplier = misfit - step.image
 
     def _gauss_newton_step(self, a: Array, b: Array) -> FactorSolve | None:
-        """The step for the gradient (a, b), or None if the factor is too poor to find it."""
+        """Return the step for the gradient a + Gᵀb, or None if the factor is too poor to find it."""
         point, factor = self.point, self.factor
         step = factor.solve(point, a, b)
         if factor.exact_at(point):
@@ -141,7 +143,7 @@ class PickleDescent:
         return FactorSolve(z, image, float(z @ z + image @ image), step.a, step.b) if solved else None
 
     def _direction(self) -> tuple[Array, Array]:
-        """The step to try and its image under G."""
+        """Return the step to try, Gauss-Newton's or Newton's, and its image under G."""
         step = self._step
         if not isinstance(self.factor, DualFactor) and not self.factor.exact_at(self.point):
             step = self.factor.solve(self.point, step.a, step.b)
@@ -155,7 +157,11 @@ class PickleDescent:
     def _conjugate_gradients(
         self, first: FactorSolve, multiplier: Array | None, radius: float, forcing: float
     ) -> tuple[Array, Array, bool]:
-        """Steihaug's CG. Returns the solution, its image, and whether the limit on steps was enough."""
+        """Run Steihaug's CG (SIAM J. Numer. Anal. 20 (1983) 626) from the preconditioned gradient ``first``.
+
+        With a ``multiplier`` the Hessian has the second derivatives of multiplier·r. Return the solution within the
+        ``radius``, its image under G, and whether the limit on steps was enough.
+        """
         point, factor = self.point, self.factor
         hvp = None if multiplier is None else point.hvp(multiplier)
         x = np.zeros_like(first.z)
@@ -186,7 +192,7 @@ class PickleDescent:
         return x, image, False
 
     def _line_search(self, step: Array, image: Array) -> bool:
-        """Move along ``step``, as far as lowers the loss."""
+        """Move along ``step``, whose ``image`` is G times it, by backtracking. Return whether the loss was lowered."""
         misfit = self.point.residual - self._target
         slope = step @ (self.point.coefficients - self._centre) + image @ misfit
         if not slope < 0:
@@ -213,7 +219,10 @@ class PickleDescent:
         return False
 
     def _corrected_trial(self, step: Array, image: Array, predicted: float) -> tuple[BasisLinearization, float]:
-        """The trial point, moved back toward where the linearized residual said it would be; and its loss."""
+        """Return the end of ``step``, moved back toward the residual that the linearization predicted; and its loss.
+
+        ``predicted`` is the gain that is expected of the step.
+        """
         point = self.point
         trial = point.moved(point.coefficients + step)
         loss = self._loss_at(trial)
@@ -238,11 +247,11 @@ class PickleDescent:
 
 
 def _length_to_edge(x: Array, d: Array, radius: float) -> float:
-    """The positive t with |x + t d| = ``radius``."""
+    """Return the positive t with |x + t d| = ``radius``."""
     along = x @ d
     return (np.sqrt(along**2 + (d @ d) * (radius**2 - x @ x)) - along) / (d @ d)
 
 
 def _squared_change(solution: FactorSolve, a: Array, b: Array) -> float:
-    """The squared length of the change that a dual solve made to the pair (a, b)."""
+    """Return the squared length of the change that a dual solve made to the pair (a, b)."""
     return float(np.sum((solution.a - a) ** 2) + np.sum((solution.b - b) ** 2))

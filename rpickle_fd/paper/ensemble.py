@@ -24,7 +24,14 @@ HELD_OUT_MEMBERS = range(10**9, 10**9 + 100)
 
 
 class StateExpansionBuilder:
-    """Grows the state's ensemble until its expansion holds the members that were left out of it."""
+    """Grows the state's ensemble until its expansion can represent the members that were held out of it.
+
+    Attributes:
+        state: the expansion of the state, conditioned on its ``data``.
+        counts: the most modes that the parameter and the state may keep.
+        held_out: the held-out members, unless the truncation error is ignored.
+        scaling, residual_variance: the scaling of the residual if there is one, and σ_r² in its units.
+    """
 
     def __init__(
         self,
@@ -34,7 +41,7 @@ class StateExpansionBuilder:
         hyperparameters: Hyperparameters,
         given: GaussianField | None,
     ) -> None:
-        """``given`` is the user's own ensemble, if there is one."""
+        """Build the expansion, from the user's ensemble if one is ``given``, or from draws of the ``parameter``."""
         self._inputs = inputs
         self._parameter = parameter
         self._data = data
@@ -55,6 +62,7 @@ class StateExpansionBuilder:
             self._grow()
 
     def _grow(self) -> None:
+        """Solve for more and more members, until the truncation error is negligible or hardly falls."""
         equation, executor = self.equation, self.executor
         states = np.empty((0, equation.state_space.size))
         sizes = self._sizes()
@@ -75,6 +83,7 @@ class StateExpansionBuilder:
             previous_error = error
 
     def _sizes(self) -> list[int]:
+        """Return the sizes through which the ensemble may grow."""
         settings = self._inputs.settings
         if settings.ensemble_size is not None:
             return [settings.ensemble_size]
@@ -110,11 +119,12 @@ class StateExpansionBuilder:
             self.held_out = HeldOutMembers(equation, self.scaling, (parameter, self.state), self._members, unexplained)
 
     def _set_scaling(self, prior: SnapshotField) -> None:
+        """Scale the residual by the state's ``prior``, and convert an estimated σ_r² to those units."""
         equation, parameter = self.equation, self._parameter
         units = state_units(equation, prior.mean, prior.variance)
         self.scaling = self.executor.on_root(lambda: scaling_at_means(equation, parameter, prior))
         if self._inputs.settings.residual_variance is None:
-            # The choice was made in units of a first estimate of the state's spread.
+            # σ_r² was estimated in units of a first estimate of the state's standard deviation.
             ratios = [
                 first / units[block][0]
                 for first, block in zip(self._hyperparameters.state_units, prior.space.blocks, strict=True)

@@ -23,7 +23,7 @@ COSTLY_FLOPS = 1e8
 
 @dataclass
 class FactorSolve:
-    """z = H⁻¹(a + Gᵀb), its image G z, their product ``energy``, and the right-hand side to carry on with."""
+    """The solution z = H⁻¹(a + Gᵀb), its ``image`` G z, the ``energy`` zᵀHz, and the pair (a, b) to carry on with."""
 
     z: Array
     image: Array
@@ -45,17 +45,19 @@ class HessianFactor(ABC):
         self._substitute = la.get_blas_funcs("trsv", [matrix])
 
     def exact_at(self, point: BasisLinearization) -> bool:
+        """Return whether the factor was made at ``point``, and in double precision."""
         return point is self.point and not self.single
 
     def log_determinant(self) -> float:
-        """log det H."""
+        """Return log det H."""
         return 2 * float(np.log(np.diag(self.lower)).sum())
 
     @abstractmethod
     def solve(self, point: BasisLinearization, a: Array, b: Array) -> FactorSolve:
-        """With the G of ``point``."""
+        """Apply H⁻¹ to a + Gᵀb, with the G of ``point``. The result is approximate where the factor is."""
 
     def _inverse(self, vector: Array) -> Array:
+        """Solve with the factored matrix."""
         half = self._substitute(self.lower, vector.astype(self.lower.dtype), lower=1, overwrite_x=1)
         return self._substitute(self.lower, half, lower=1, trans=1, overwrite_x=1).astype(float, copy=False)
 
@@ -93,7 +95,7 @@ class PrimalFactor(HessianFactor):
 
 
 def factor_flops(point: BasisLinearization) -> tuple[float, float]:
-    """The cost of a dual and of a primal factorization; infinite for one that is not possible."""
+    """Return the operations of a dual and of a primal factorization; infinity for one that is not possible."""
     N, M = point.problem.rows, point.problem.size
     primal = N * M**2 + M**3 / 3
     if not point.sparse or max(len(point.y), len(point.u)) > DENSE_LIMIT:
@@ -103,12 +105,12 @@ def factor_flops(point: BasisLinearization) -> tuple[float, float]:
 
 
 def is_costly(point: BasisLinearization) -> bool:
-    """Whether a factor is worth reusing or approximating."""
+    """Return whether a factor is worth reusing or approximating."""
     return not point.sparse or min(factor_flops(point)) > COSTLY_FLOPS
 
 
 def factorize(point: BasisLinearization, single: bool = False) -> HessianFactor:
-    """The cheaper factorization at ``point``; in single precision if that is asked for, pays, and succeeds."""
+    """Return the cheaper factorization at ``point``; in ``single`` precision if that is asked, pays and works."""
     dual, primal = factor_flops(point)
     kind: type[DualFactor | PrimalFactor] = DualFactor if dual < primal else PrimalFactor
     if single and point.sparse and is_costly(point):

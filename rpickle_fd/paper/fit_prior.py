@@ -37,9 +37,23 @@ def fit_prior(
     variance: float | None = None,
     length: Any = None,
 ) -> GaussianPrior:
-    """The Matérn prior on ``space`` under which ``data`` are most likely.
+    """Fit a Matérn prior to direct measurements of a field by marginal likelihood, as in the paper.
 
-    The ``variance`` and the ``length`` are fitted unless given. The ``mean`` is that of the data unless given.
+    Args:
+        space: the field's space, such as ``model.parameter_space``.
+        data: :class:`Observations` of the field, or a list of them.
+        smoothness: the smoothness of the :class:`Matern` kernel.
+        mean: the prior's mean, by default the average of the data.
+        variance, length: the hyperparameters of the kernel. Each is fitted unless it is given.
+
+    Returns:
+        The :class:`GaussianPrior`, not yet conditioned on the data.
+
+    Raises:
+        InputError: if the data are too few for what is left open, or all the same.
+
+    Example:
+        >>> prior = rp.fit_prior(model.parameter_space, y_data, smoothness=2.5, mean=7.0)
     """
     measured = locate(space, data).merged()
     kernel_given = variance is not None and length is not None

@@ -28,8 +28,8 @@ NOT_EXPANDABLE = (
     "an expanded state, as in the paper, takes one scalar field of one steady model, known Dirichlet values and point "
     "values: leave out settings='paper', state_modes, ensemble_size, state_inflation and state_prior"
 )
-#: σ_r² is harmless while it blurs the state at the measurements by less than this share of their held-out variance.
-#: Scaled, it stays within ``RESIDUAL_VARIANCES``.
+#: σ_r² is harmless while it blurs the state at the measurements by less than this share of their leave-one-out
+#: variance. Scaled, it stays within ``RESIDUAL_VARIANCES``.
 HARMLESS = 0.25
 RESIDUAL_VARIANCES = (1e-10, 1e-2)
 #: Exact measurements are to be fitted to this share of their spread.
@@ -45,7 +45,7 @@ def asks_for_expanded_state(settings: Settings, state_prior: Prior | None) -> bo
 
 
 class PickleFormulation(Formulation):
-    """The state's prior is the user's ensemble, which is read now, or else comes from forward solves."""
+    """The paper's formulation. The state's prior is the user's ensemble, or else comes from forward solves."""
 
     name = "expanded"
     problem_class = PickleProblem

@@ -19,6 +19,8 @@ _c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
 class _GramTerm(ctypes.Structure):
+    """One term J C Jᵀ as the kernel reads it: J in CSR form, the dense C of that ``size``, and a work array."""
+
     _fields_ = [
         *((name, ctypes.c_void_p) for name in ("starts", "columns", "entries", "covariance", "work")),
         ("size", ctypes.c_long),
@@ -26,7 +28,7 @@ class _GramTerm(ctypes.Structure):
 
 
 def dual_matrix(jacobians: Sequence[sp.csr_matrix], covariances: Sequence[Array], dtype: DTypeLike) -> Array:
-    """I + Σ J C Jᵀ over the two fields, in Fortran order. Only the lower triangle is set."""
+    """Return I + Σ J C Jᵀ over the two fields, in Fortran order. Only the lower triangle is set."""
     rows = jacobians[0].shape[0]
     arrays = [
         (integers(J.indptr), integers(J.indices), doubles(J.data), doubles(C), aligned(2 * 16 * len(C)))

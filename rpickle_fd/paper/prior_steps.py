@@ -1,6 +1,6 @@
-"""The steps of a prior as users call them, once the ranks have compared their arguments.
+"""The public ``fit_prior``, ``condition`` and ``expand``, which first check that all ranks have the same arguments.
 
-An inversion calls those in ``priors`` directly, since its ranks may each work on a fold of their own.
+An inversion calls the unchecked functions, since its ranks may each work on something else.
 """
 
 import inspect
@@ -18,7 +18,10 @@ Result = TypeVar("Result")
 
 
 def _with_rank_check(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The ``step`` takes a ``space``, or a ``field`` on one, and may take an ``ensemble``."""
+    """Make ``step`` refuse arguments that differ between the ranks.
+
+    It must take a ``space``, or a ``field`` on one, and may take an ``ensemble``.
+    """
     signature = inspect.signature(step)
 
     @wraps(step)

@@ -147,16 +147,13 @@ Problem.built_by_hand = PickleProblem
 
 
 def meets_dirichlet_conditions(equation: SteadyEquation, mean: Array, variation: Array) -> bool:
-    """Whether states with this ``mean``, and this ``variation`` where they are fixed, have the Dirichlet values."""
+    """Return whether states with this ``mean``, and this ``variation`` at fixed nodes, have the Dirichlet values."""
     fixed = equation.fixed
     return not variation.any() and np.allclose(mean[fixed], equation.initial_state[fixed], rtol=1e-9, atol=0)
 
 
 class PickleLinearization(BasisLinearization):
-    """Here G = [J_y Ψ_y, J_u Ψ_u].
-
-    ``rough=True`` asks for products in single precision, which is enough inside a preconditioned iteration.
-    """
+    """The paper's problem at one point. It takes an assembly of the residual, and no solve of the PDE."""
 
     problem: PickleProblem
     has_free_final_step = True
@@ -177,7 +174,7 @@ class PickleLinearization(BasisLinearization):
 
     @cached_property
     def jacobian(self) -> tuple[Operator, Operator]:
-        """J_y and J_u of the weighted residual."""
+        """The Jacobians J_y and J_u of the weighted residual, with the derivative of its scaling."""
         J_y, J_u = (_scale_rows(self._weights, J) for J in self.problem.equation.jacobian(self.y, self.u))
         scaling = self.problem.scaling
         if scaling is not None:
@@ -216,6 +213,7 @@ class PickleLinearization(BasisLinearization):
 
 
 def _scale_rows(factors: Array, matrix: Operator) -> Operator:
+    """Return ``matrix``, which is sparse or an operator, with each row times its entry of ``factors``."""
     if not sp.issparse(matrix):
         return aslinearoperator(sp.diags(factors)) @ matrix
     scaled = copy.copy(matrix)

@@ -17,7 +17,11 @@ from rpickle_fd.runtime.mpi.executor import Executor
 
 
 class Relay:
-    """Calls methods of ``target`` that are collective over ``comm``."""
+    """Relays the calls of a steady model's equation, which are collective over its mesh.
+
+    Attributes:
+        equation: the equation, which each worker of the :meth:`executor` may call by itself.
+    """
 
     def __init__(self, model: ForwardModel) -> None:
         steady = model.steady
@@ -29,9 +33,11 @@ class Relay:
         self.equation = steady.routed(self.call)
 
     def executor(self, ensemble: Ensemble | None) -> Executor:
+        """Return the executor in which every rank is a worker."""
         return Executor(self._comm, ensemble, while_apart=self.independently)
 
     def call(self, method: str, *arguments: Any) -> Any:
+        """Call a ``method`` of the equation, with the help of the other ranks, and return its result."""
         if self._comm.size == 1:
             return getattr(self._target, method)(*arguments)
         if not self._independent:
@@ -43,7 +49,7 @@ class Relay:
 
     @contextmanager
     def independently(self) -> Iterator[None]:
-        """Inside, ranks may make different calls. A rank that leaves serves the others until all have left."""
+        """Let the ranks make different calls in the block. One that leaves serves the others until all have left."""
         self._independent = True
         try:
             yield
@@ -56,10 +62,12 @@ class Relay:
             self._independent = False
 
     def _run(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        """Make one call together. An error on only some ranks ends them all."""
         with all_or_abort(self._comm):
             return getattr(self._target, method)(*arguments)
 
     def _serve(self, requests: list[Any]) -> Any:
+        """Carry out each rank's request in turn. Return the result of this rank's own, or its exception."""
         mine = None
         for rank, request in enumerate(requests):
             if request is None:

@@ -30,7 +30,29 @@ class StatePrior(SnapshotField):
 def state_prior(
     model: ForwardModel, parameter: Expansion, size: int, *, seed: int = 0, ensemble: Ensemble | None = None
 ) -> StatePrior:
-    """The mean and covariance of the state over ``size`` draws from ``parameter``, an untruncated expansion."""
+    """Estimate the prior of the state by Monte Carlo, from forward solves for draws of the parameter. Collective.
+
+    Solves that fail are left out, with a warning.
+
+    Args:
+        model: a steady :class:`Model`.
+        parameter: the :class:`Expansion` of the parameter, before any truncation.
+        size: the number of draws.
+        seed: the seed of the draws.
+        ensemble: shares the solves among its members.
+
+    Returns:
+        A prior with the mean and the covariance of the states, for :func:`condition` and :func:`expand`. Its attribute
+        ``failed`` counts the solves that were left out.
+
+    Raises:
+        InputError: if the model is not steady, or ``size`` is under 2.
+        SolveError: if over 10% of the solves fail, or the state is the same for all draws.
+
+    Example:
+        >>> u_prior = rp.state_prior(model, y_modes, size=5000)
+        >>> u_modes = rp.expand(rp.condition(model.state_space, u_prior, u_data), 1000)
+    """
     require_same_arguments(
         Executor(model.comm, ensemble), {"parameter": parameter, "size": size, "seed": seed}, [model]
     )
@@ -44,6 +66,7 @@ def state_prior(
 
 
 def prior_of_states(equation: SteadyEquation, states: Array, failed: int, executor: Executor) -> StatePrior:
+    """Return the prior of the rows of ``states``, and warn if some solves have ``failed``."""
     if failed:
         warn(f"{failed} of {len(states) + failed} forward solves of the prior failed and were left out", executor.comm)
     field = SnapshotField.of(equation.state_space, states)
@@ -53,6 +76,7 @@ def prior_of_states(equation: SteadyEquation, states: Array, failed: int, execut
 
 
 def parameter_draws(parameter: Expansion, seed: int, members: range | Array) -> Array:
+    """Return a draw of the ``parameter`` for each of the ``members``, with white noise for its truncated modes."""
     shape = (2, len(parameter.mean))
     noise = np.array([stream(seed, "prior", int(member)).standard_normal(shape) for member in members])
     held = parameter.field(parameter.coefficients_of_noise(noise[:, 0]))
@@ -62,7 +86,7 @@ def parameter_draws(parameter: Expansion, seed: int, members: range | Array) -> 
 def solve_draws(
     equation: SteadyEquation, parameter: Expansion, members: range, seed: int, executor: Executor
 ) -> tuple[Array, Array]:
-    """The states of the ``members`` whose solves converged, and the numbers of the others."""
+    """Solve for the draws ``members``. Return the states of those that converged, and the numbers of the others."""
     guess = executor.on_root(lambda: solve_at_mean(equation, parameter.mean))
     states = np.zeros((len(members), equation.state_space.size))
     failed = np.zeros(len(members))
@@ -93,6 +117,7 @@ def solve_draws(
 
 
 def solve_at_mean(equation: SteadyEquation, mean: Array) -> Array:
+    """Return the state for the parameter's ``mean``, or raise :class:`SolveError` with advice."""
     try:
         return equation.solve(mean)
     except SolveError as error:

@@ -1,4 +1,4 @@
-"""What cutting the expansions costs, measured on members that were held out of the state's ensemble."""
+"""The error from truncating the expansions, measured on members that were held out of the state's ensemble."""
 
 from dataclasses import dataclass
 
@@ -24,6 +24,7 @@ class Truncation:
 
     @property
     def size(self) -> float:
+        """The mean variance that truncation adds to a row of the residual."""
         return float(self.residual_variance.mean())
 
 
@@ -54,6 +55,7 @@ class HeldOutMembers:
         ]
 
     def truncation(self, counts: list[int]) -> Truncation:
+        """Return the error that is left with these ``counts`` of modes of the parameter and of the state."""
         tails = [
             anomaly - coefficients[:, :count] @ expansion.modes[:, :count].T
             for anomaly, coefficients, expansion, count in zip(
@@ -90,7 +92,7 @@ class HeldOutMembers:
 
 
 def _correlation_factor(errors: Array) -> float:
-    """How many rows share each independent error: tr(R²)/N for the rows' correlation matrix R.
+    """Return how many rows share each independent error: tr(R²)/N for the correlation matrix R of the ``errors``.
 
     The loss takes the rows as independent. Scaling their variance by this undoes the false confidence.
     """

@@ -24,7 +24,17 @@ from .metrics import Metrics, metrics
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """The posterior mean, standard deviation and MAP as arrays, the same on every rank."""
+    """The posterior's statistics as arrays, the same on every rank.
+
+    Attributes:
+        mean: the posterior mean.
+        std: the posterior standard deviation.
+        map: the value at the MAP.
+
+    Example:
+        >>> values = posterior.parameter.at([(0.5, 0.5)])
+        >>> values.mean + 2 * values.std
+    """
 
     mean: Array
     std: Array
@@ -32,10 +42,17 @@ class Values:
 
 
 class FieldPosterior:
-    """The posterior of an unknown or of a state.
+    """The posterior of one unknown or one state, such as ``posterior.parameter``.
 
-    ``mean``, ``std``, ``map`` and each of ``samples`` are Functions in the field's own space. ``std`` includes
-    the variance of the truncated modes where the settings account for them; the samples do not.
+    Attributes:
+        name: the field's name.
+        space: its space. ``space.points`` has the positions of the entries of its arrays.
+        coefficients: what the samples store of the field, with a row for each.
+
+    Example:
+        >>> field = posterior.parameter
+        >>> VTKFile("parameter.pvd").write(field.mean, field.std)
+        >>> field.samples[0]
     """
 
     def __init__(
@@ -50,18 +67,25 @@ class FieldPosterior:
 
     @cached_property
     def mean(self) -> fd.Function:
+        """The posterior mean, as a Function in the field's own space."""
         return self.space.function(self.values.mean, f"{self.name}_mean")
 
     @cached_property
     def std(self) -> fd.Function:
+        """The posterior standard deviation, as a Function.
+
+        It includes the variance of the truncated modes where the settings account for them. The samples do not.
+        """
         return self.space.function(self.values.std, f"{self.name}_std")
 
     @cached_property
     def map(self) -> fd.Function:
+        """The field at the MAP, as a Function."""
         return self.space.function(self.values.map, f"{self.name}_map")
 
     @property
     def samples(self) -> Sequence[fd.Function]:
+        """The samples, as a sequence of Functions. Each is made when it is asked for."""
         return _Samples(self)
 
     @cached_property
@@ -70,18 +94,36 @@ class FieldPosterior:
         return self.through(None)
 
     def at(self, points: ArrayLike) -> Values:
-        """The statistics at any points: an entry for each, or a row if the field has components. Collective."""
+        """Compute the statistics at any points. Collective.
+
+        Args:
+            points: the coordinates, with a row for each point.
+
+        Returns:
+            The :class:`Values`, with an entry for each point, or a row if the field has components.
+
+        Raises:
+            InputError: if the unknown is one number, or a point is outside the mesh.
+        """
         if self.space.scalar:
             raise InputError(f"'{self.name}' is one number: use float(posterior[...].mean)")
         where = np.asarray(points, dtype=float).reshape(-1, self.space.points.shape[1])
         return self._reshaped(self.through(point_operator(self.space, where)), len(where))
 
     def _reshaped(self, values: Values, points: int) -> Values:
+        """Return flat ``values`` with a row for each of that many ``points``, if the field has components."""
         shape = (points, -1) if self.space.V.value_shape else (-1,)
         return Values(*(array.reshape(shape) for array in vars(values).values()))
 
     def through(self, operator: sp.csr_matrix | None) -> Values:
-        """The statistics of ``operator`` times the field."""
+        """Compute the statistics of a linear function of the field.
+
+        Args:
+            operator: a sparse matrix with a column for each degree of freedom, or None for the identity.
+
+        Returns:
+            The :class:`Values`, with an entry for each row of ``operator``.
+        """
         field_map = self.field_map
         extra = self.extra_variance
         if operator is not None:
@@ -109,9 +151,15 @@ class FieldPosterior:
         return Values(mode + total / count, np.sqrt(variance + extra), mode)
 
     def score(self, truth: Any, observed: Data = None) -> Metrics:
-        """The metrics against ``truth``, a Function or expression.
+        """Compare the posterior with a known truth. Collective.
 
-        Coverage and LPP leave out the values that ``observed`` data read directly, and boundary values.
+        Args:
+            truth: a Function or a UFL expression.
+            observed: :class:`Observations` of this field. Coverage and LPP leave out the values that they read
+                directly, and always those with no variance, such as boundary values.
+
+        Returns:
+            The :class:`Metrics`.
         """
         operator = locate(self.space, observed).operator
         unobserved = self.values.std > 0
@@ -120,6 +168,8 @@ class FieldPosterior:
 
 
 class _Samples(Sequence[fd.Function]):
+    """The samples of a field, as a sequence that makes each Function on demand."""
+
     def __init__(self, field: FieldPosterior) -> None:
         self._field = field
 

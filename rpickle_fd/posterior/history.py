@@ -24,14 +24,21 @@ Solver = Callable[[sp.csr_matrix], Array]
 
 
 class History(FieldPosterior):
-    """A state that changes. Its own statistics are those at the last of ``times``.
+    """The posterior of a state that changes in time. As a :class:`FieldPosterior`, it is that at the last time.
 
-    The samples' ``states`` are those at the ``kept_times``, and the ``mode`` is that at all.
+    Attributes:
+        times: the times of the model's steps.
+        kept_times: the times at which the samples store the state. At the others it is solved for again.
+
+    Example:
+        >>> posterior.state.at_time(0.5).mean
+        >>> posterior.state.at([(0.5, 0.5), (0.5, 0.5)], times=[0.1, 0.2]).std
     """
 
     def __init__(
         self, name: str, layout: StateLayout, states: Array, mode: Array, forecast: Forecast, solver: Solver
     ) -> None:
+        """Take the samples' ``states`` at the kept times, a row for each, and the MAP's state ``mode`` at all times."""
         assert layout.times is not None
         self.times = layout.times
         self._kept = np.arange(len(self.times)) if layout.kept is None else layout.kept
@@ -47,7 +54,18 @@ class History(FieldPosterior):
         super().__init__(name, space, IdentityMap(), states[:, last], mode[last], np.zeros(space.size))
 
     def at_time(self, time: float) -> FieldPosterior:
-        """The posterior at any time: linear between steps, and a forecast past the last. Collective."""
+        """Return the posterior of the state at any time. Collective.
+
+        Args:
+            time: the time. The state is linear between steps, and a forecast past the last.
+
+        Returns:
+            The :class:`FieldPosterior` at that time.
+
+        Raises:
+            InputError: if ``time`` is not a finite number, or it takes solves and the posterior was loaded without a
+                model.
+        """
         require_same(self.space.comm, {"time": time})
         if not isinstance(time, numbers.Real) or not np.isfinite(time):
             raise InputError(f"the time must be one finite number, not {time!r}")
@@ -68,7 +86,18 @@ class History(FieldPosterior):
         return self._posterior_of_rows(rows)
 
     def at(self, points: ArrayLike, times: ArrayLike | None = None) -> Values:
-        """The statistics at ``points``, at the last time or at ``times``: one for all, or one for each. Collective."""
+        """Compute the statistics at any points and times. Collective.
+
+        Args:
+            points: the coordinates, with a row for each point.
+            times: one time for all the points, or one for each. The default is the last time.
+
+        Returns:
+            The :class:`Values`, with an entry for each point, or a row if the state has components.
+
+        Raises:
+            InputError: if there are not as many times as points, or as for :meth:`at_time`.
+        """
         require_same(self.space.comm, {"times": None if times is None else np.asarray(times)})
         if times is None:
             return super().at(points)
@@ -88,11 +117,12 @@ class History(FieldPosterior):
         return self._reshaped(Values(*table), len(where))
 
     def _posterior_of_rows(self, rows: Array) -> FieldPosterior:
+        """Return the posterior whose samples are all ``rows`` but the last, which is the MAP."""
         return FieldPosterior(self.name, self.space, IdentityMap(), rows[:-1], rows[-1], np.zeros(rows.shape[1]))
 
 
 def is_time_kept(state: StateLayout, time: float | None) -> bool:
-    """Whether the samples have what it takes to read the state at ``time``. Past the last, that is the last."""
+    """Return whether the samples store what it takes to read the ``state`` at ``time``. A forecast takes the last."""
     if state.kept is None or state.times is None or time is None:
         return True
     timeline = Timeline(state.times)

@@ -15,13 +15,18 @@ from rpickle_fd.runtime.errors import InputError, require_count
 
 @dataclass(frozen=True)
 class Metrics:
-    """Errors over all values; coverage and LPP over the unobserved ones, or NaN without a standard deviation.
+    """The errors of an estimate against a known truth. It prints on one line.
+
+    Coverage and LPP are over the unobserved values, and are NaN for an estimate without a standard deviation.
 
     Attributes:
-        relative_l2: |mean − truth|₂ / |truth|₂.
-        max_error: |mean − truth|∞.
+        relative_l2: ‖mean − truth‖₂ / ‖truth‖₂.
+        max_error: ‖mean − truth‖∞.
         coverage: the share of the truth within two standard deviations of the mean.
         lpp: the log predictive probability, −Σ (e² / 2σ² + ½ log 2πσ²).
+
+    Example:
+        >>> posterior.parameter.score(truth).coverage
     """
 
     relative_l2: float
@@ -35,6 +40,7 @@ class Metrics:
 
 
 def metrics(truth: Array, mean: Array, std: Array | None = None, unobserved: Array | None = None) -> Metrics:
+    """Score ``mean`` and ``std`` against ``truth``. Coverage and LPP are over the mask ``unobserved``, or else all."""
     error = mean - truth
     errors = float(np.linalg.norm(error) / np.linalg.norm(truth)), float(np.abs(error).max())
     if std is None:
@@ -48,12 +54,22 @@ def metrics(truth: Array, mean: Array, std: Array | None = None, unobserved: Arr
 
 
 def paper_table_lpp(truth: Array, mean: Array, std: Array) -> float:
-    """The variant in the paper's tables: −2 log σ for the formula's −log σ, and observed cells included."""
+    """Return the LPP as the paper's tables have it: −2 log σ for the formula's −log σ, and observed cells included."""
     return float(-np.sum(0.5 * ((mean - truth) / std) ** 2 + 0.5 * np.log(2 * np.pi) + 2 * np.log(std)))
 
 
 def running_statistics(samples: Array) -> tuple[Array, Array]:
-    """The mean and standard deviation of the first m rows, for every m. The first deviation is NaN."""
+    """Compute the mean and the standard deviation of the first m samples, for every m.
+
+    Args:
+        samples: an array whose first axis runs over the samples.
+
+    Returns:
+        The running mean and the running standard deviation, each shaped like ``samples``. The first deviation is NaN.
+
+    Example:
+        >>> mean, std = rp.running_statistics(posterior.coefficients[:, 0])
+    """
     count = np.arange(1, len(samples) + 1).reshape(-1, *[1] * (samples.ndim - 1))
     centre = samples.mean(axis=0)
     mean = np.cumsum(samples - centre, axis=0) / count
@@ -63,7 +79,21 @@ def running_statistics(samples: Array) -> tuple[Array, Array]:
 
 @no_annotations
 def neighbour_average(field: Any, rounds: int = 1) -> fd.Function:
-    """A DG0 ``field`` with each cell replaced, ``rounds`` times, by the mean of itself and its facets' neighbours."""
+    """Smooth a cellwise constant field: replace each cell by the mean of itself and its neighbours. Collective.
+
+    Args:
+        field: a scalar DG0 Function. Two cells are neighbours if they share a facet.
+        rounds: how often to do so.
+
+    Returns:
+        A new Function in the same space.
+
+    Raises:
+        InputError: if ``field`` is not a scalar DG0 Function, or ``rounds`` is not a count.
+
+    Example:
+        >>> smooth = rp.neighbour_average(truth, rounds=3)
+    """
     require_count("rounds", rounds, 0)
     if not isinstance(field, fd.Function) or field.ufl_shape or field.ufl_element().embedded_superdegree != 0:
         raise InputError("neighbour averaging needs a scalar DG0 Function")

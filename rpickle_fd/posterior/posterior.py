@@ -1,4 +1,4 @@
-"""What every sampler returns."""
+"""The posterior: the samples of any sampler, with their problem, their fields and their diagnostics."""
 
 import html
 import itertools
@@ -104,12 +104,12 @@ class Posterior:
 
     @property
     def parameter(self) -> Any:
-        """The posterior of the unknown, or a list where the model was given one."""
+        """The :class:`FieldPosterior` of the unknown, or a list of them where the model was given a list."""
         return self.layout.as_given(0, self._unknowns)
 
     @property
     def state(self) -> Any:
-        """The posterior of the state, or a list with that of each experiment."""
+        """The :class:`FieldPosterior` or :class:`History` of the state, or a list with one for each experiment."""
         return self.layout.as_given(1, self._states)
 
     @property
@@ -118,6 +118,14 @@ class Posterior:
         return {each.name: each for each in (*self._unknowns, *self._states)}
 
     def __getitem__(self, key: fd.Function | str) -> Any:
+        """Return the :class:`FieldPosterior` of one unknown or state.
+
+        Args:
+            key: its Function or its name.
+
+        Raises:
+            KeyError: if that is not exactly one unknown or state.
+        """
         if isinstance(key, str):
             own_names = [unknown.own_name or unknown.name for unknown in self.layout.unknowns]
             named = dict(zip(own_names, self._unknowns, strict=True)) | self.fields
@@ -135,7 +143,7 @@ class Posterior:
 
     @property
     def coefficients(self) -> Array:
-        """ζ = (ξ, η): a row for each sample. A free state has an η only if the model has an error."""
+        """The coefficients ζ = (ξ, η), a row for each sample. η is the model error's or an expanded state's, if any."""
         return self.draws.coefficients
 
     @property
@@ -145,11 +153,12 @@ class Posterior:
 
     @property
     def info(self) -> dict[str, Any]:
-        """The sampler's report: the acceptance rate, or R-hat, effective sample sizes and divergences."""
+        """The sampler's report by name, such as the acceptance rate, R-hat or the divergences."""
         return self.draws.info
 
     @property
     def executor(self) -> Executor:
+        """The executor of all the ranks that hold this posterior."""
         return Executor(self.layout.states[0].space.comm, self.ensemble)
 
     def __len__(self) -> int:
@@ -162,7 +171,7 @@ class Posterior:
         return str(self.diagnostics) or repr(self)
 
     def _repr_html_(self) -> str:
-        """What a notebook shows: the unknowns, with the mean and deviation of each number, and the diagnostics."""
+        """Return what a notebook shows: the unknowns, with each number's mean and deviation, and the diagnostics."""
         names = [
             f"{each.name} = {each.values.mean[0]:.4g} ± {each.values.std[0]:.2g}" if each.space.scalar else each.name
             for each in self._unknowns
@@ -172,15 +181,25 @@ class Posterior:
         return f"<p><b>{heading}</b></p><ul>{lines}</ul>"
 
     def parameter_array(self, index: int | None) -> Array:
-        """The model's array y for one sample, or with None for the MAP."""
+        """Return the array y of the unknowns.
+
+        Args:
+            index: the number of a sample, or None for the MAP.
+        """
         xi = np.array((self.estimate.coefficients if index is None else self.coefficients[index])[: len(self.prior)])
         release(self.coefficients)
         return self.prior.field(xi)
 
     def arrays(self, index: int | None) -> tuple[Array, Array]:
-        """The model's arrays y and u for one sample, or with None for the MAP.
+        """Return the arrays y of the unknowns and u of the state.
 
         If the samples keep only some of the times, this solves for the others, and is collective over the mesh.
+
+        Args:
+            index: the number of a sample, or None for the MAP.
+
+        Raises:
+            InputError: if that takes a solve, and the posterior was loaded without a model.
         """
         y, u = self._kept_arrays(index)
         if index is None or self._kept_entries is None:
@@ -192,7 +211,14 @@ class Posterior:
         return y, whole
 
     def solved_arrays(self, index: int | None) -> tuple[Array, Array]:
-        """The array y of one sample or of the MAP, and the model's solution for it. Collective over the mesh."""
+        """Return the array y of the unknowns, and the model's solution u for it. Collective over the mesh.
+
+        Args:
+            index: the number of a sample, or None for the MAP.
+
+        Raises:
+            SolveError: if the PDE cannot be solved for that y.
+        """
         if self._kept_entries is None and not isinstance(self.state_map, NoStates):
             y, guess = self._kept_arrays(index)
             return y, self.model.solution(y, guess).u
@@ -207,13 +233,27 @@ class Posterior:
     def evaluate(
         self, quantity: Callable[[Any, Any], Any], *, resolve: bool = False, time: float | None = None
     ) -> Array:
-        """``quantity(y, u)`` for each sample. It returns a number, an array, a 0-form, or a list of those. Collective.
+        """Evaluate a quantity of interest for each sample. Collective.
 
-        y is a list where the model was given one, and u is one for several experiments. A state that changes is
-        taken at ``time``, by default its last, and so are the model's ``time``, ``step`` and ``previous``.
         The model's own unknowns and states hold the sample meanwhile, so a form in them reads the sample too.
-        With ``resolve``, u is the solution of the PDE for the sampled y, and not the sampled state. They differ
-        where there is a σ_r, and for the Laplace approximation.
+
+        Args:
+            quantity: a function of ``(y, u)`` that returns a number, an array, a 0-form, or a list of those. y is a
+                list where the model was given one, and u is one for several experiments.
+            resolve: whether u is the solution of the PDE for the sampled y, and not the sampled state. They differ
+                where there is a σ_r, and for the Laplace approximation.
+            time: the time at which a state that changes is taken, by default its last. The model's ``time``, ``step``
+                and ``previous`` are set to match.
+
+        Returns:
+            An array whose first axis runs over the samples.
+
+        Raises:
+            InputError: if ``quantity`` is not a function, a steady model is given a ``time``, or a solve is needed and
+                the posterior was loaded without a model.
+
+        Example:
+            >>> totals = posterior.evaluate(lambda y, u: u * dx)
         """
         layout = self.layout
         if not callable(quantity) or isinstance(quantity, ufl.BaseForm | ufl.core.expr.Expr):
@@ -255,9 +295,15 @@ class Posterior:
         return np.array(self.executor.per_mesh().map(one, range(len(self)), "evaluating"))
 
     def to_arviz(self, fields: bool = False) -> Any:
-        """The coefficients ``xi`` and ``eta`` and any unknown numbers as ArviZ data; with ``fields``, those too.
+        """Export the samples to ArviZ, which the ``mcmc`` extra installs.
 
-        If an unknown is called xi or eta, those coefficients are ``xi_coefficients`` or ``eta_coefficients``.
+        Args:
+            fields: whether to include the values of every field too.
+
+        Returns:
+            ArviZ data with the coefficients ``xi`` and ``eta``, any unknown numbers, and the sampler's statistics. For
+            a free state, ``eta`` holds its values. If an unknown is called xi or eta, those coefficients are
+            ``xi_coefficients`` or ``eta_coefficients``.
         """
         chains = self.draws.chains
         state = self._states[0]
@@ -278,6 +324,7 @@ class Posterior:
 
     @cached_property
     def _unknowns(self) -> list[FieldPosterior]:
+        """The posterior of each unknown."""
         fields = []
         for unknown in self.layout.unknowns:
             own, run = restricted(self.prior, unknown.place)
@@ -289,6 +336,7 @@ class Posterior:
 
     @cached_property
     def _states(self) -> list[FieldPosterior]:
+        """The posterior of each experiment's state."""
         all_rows, whole_mode = self._state_coefficients
         layout = self.layout
         fields: list[FieldPosterior] = []
@@ -308,7 +356,7 @@ class Posterior:
 
     @property
     def _state_coefficients(self) -> tuple[Array, Array]:
-        """Those of the samples and of the MAP: the values that were kept, or else what follows ξ in ζ."""
+        """What the samples and the MAP store of the state: its values, or else what follows ξ in ζ."""
         if self.draws.states is not None and self.estimate.state is not None:
             return self.draws.states, self.estimate.state
         count = len(self.prior)
@@ -316,10 +364,11 @@ class Posterior:
 
     @cached_property
     def _kept_entries(self) -> Array | None:
+        """The entries of u that the samples store, or None for all."""
         return kept_entries(self.layout.states)
 
     def _kept_arrays(self, index: int | None) -> tuple[Array, Array]:
-        """What the sample does not keep of u is NaN."""
+        """Return y and u of a sample, or with None of the MAP, without a solve. What is not stored of u is NaN."""
         rows, mode = self._state_coefficients
         own = np.array(mode if index is None else rows[index])
         if index is None or self._kept_entries is None:
@@ -329,15 +378,18 @@ class Posterior:
         return self.parameter_array(index), u
 
     def _solved_again(self, state: StateLayout, operator: sp.csr_matrix) -> Array:
+        """Return ``operator`` times one ``state`` at all its times: a row for each sample, and then one for the MAP."""
         if self.model is None:
             raise InputError(NOT_KEPT)
         return self._for_samples_and_map(lambda y, u: operator @ u[state.place], "solving again")
 
     def _for_samples_and_map(self, function: Callable[[Array, Array], Array], label: str) -> Array:
+        """Return ``function(y, u)`` for each sample and then the MAP, as rows. ``label`` names the progress bar."""
         indices = [*range(len(self)), None]
         return np.array(self.executor.per_mesh().map(lambda index: function(*self.arrays(index)), indices, label))
 
     def _forecast(self, number: int, time: float) -> Array:
+        """Return the state of experiment ``number`` at a ``time`` past the last, for each sample and then the MAP."""
         if self.model is None:
             raise InputError(NEEDS_MODEL)
         require_same(self.executor.comm, {"time": time})
@@ -346,7 +398,7 @@ class Posterior:
         return self._for_samples_and_map(lambda y, u: self.model.state_at(number, y, u, time), "forecast")
 
     def _at_time(self, y: Array, u: Array, time: float | None) -> AbstractContextManager[list[Array]]:
-        """Gives one sample of each experiment's state."""
+        """Return a context that gives each experiment's state at ``time``, and in which any model holds y and u."""
         if self.model is not None:
             return self.model.at_time(y, u, time)
         states = self.layout.states
@@ -359,11 +411,13 @@ class Posterior:
 
 
 def _is_forecast(layout: Layout, time: float | None) -> bool:
+    """Return whether ``time`` is past the last step of any experiment."""
     timelines = [Timeline(state.times) for state in layout.states if state.times is not None]
     return time is not None and any(timeline.is_past(time) for timeline in timelines)
 
 
 def _stored_level(state: StateLayout, u: Array, time: float | None) -> Array:
+    """Return one ``state`` at ``time``, interpolated between the steps in ``u``. A forecast is refused."""
     levels = u[state.place].reshape(-1, state.space.size)
     if state.times is None or time is None:
         return levels[-1]

@@ -1,1 +1,1 @@
-"""Minimization of the PICKLE loss and of its randomized versions."""
+"""Minimization of the loss and of its randomly perturbed versions."""

@@ -23,7 +23,7 @@ Preconditioner = Callable[[Array, float], Array]
 
 @dataclass(frozen=True, eq=False)
 class LinearProblem:
-    """G is that of ``point``, and τ is the ``inflation`` of the data's variance."""
+    """One linearized problem. G is the Jacobian at ``point``, and τ the ``inflation`` of the noise's variance."""
 
     point: Linearization
     a: Array
@@ -33,7 +33,7 @@ class LinearProblem:
 
 @dataclass(frozen=True)
 class Stopping:
-    """CG stops when its error is ``forcing`` times the energy, or the energy is surely below ``enough``.
+    """The stopping rule of CG: an error of ``forcing`` times the energy, or an energy surely below ``enough``.
 
     Otherwise it gives up after ``limit`` steps.
     """
@@ -63,7 +63,10 @@ class LinearStep:
 def dual_cg(
     problem: LinearProblem, precondition: Preconditioner, stopping: Stopping, guess: Array | None
 ) -> LinearStep:
-    """CG on (τ I + G Gᵀ) μ = b − G a, with z = a + Gᵀμ. For any μ the energy is too large, never too small."""
+    """Solve (τ I + G Gᵀ) μ = b − G a by CG, from a ``guess`` of μ if there is one. Then z = a + Gᵀμ.
+
+    For any μ the energy is too large, never too small.
+    """
     point, inflation = problem.point, problem.inflation
     multiplier = np.zeros_like(problem.b) if guess is None else guess
     z = problem.a + point.vjp(multiplier) if multiplier.any() else problem.a
@@ -103,7 +106,7 @@ def dual_cg(
 
 
 def primal_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stopping) -> LinearStep:
-    """CG on H z = a + Gᵀb/τ."""
+    """Solve H z = a + Gᵀb/τ by CG."""
     point, inflation = problem.point, problem.inflation
     z = np.zeros_like(problem.a)
     image = np.zeros_like(problem.b)
@@ -132,9 +135,10 @@ def primal_cg(problem: LinearProblem, precondition: Preconditioner, stopping: St
 
 
 def _allowed_error(length: Array, energy: Array, stopping: Stopping) -> Array:
-    """A preconditioner from elsewhere may understate the error, so stopping on it takes a wide margin.
+    """Return the error at which primal CG stops. ``length`` is |z|².
 
-    The margin is wider still for an energy that would end the minimization. ``length`` is |z|².
+    A preconditioner from another point may understate the error, so the margin is wide. It is wider still for an energy
+    that would end the minimization.
     """
     scale = np.maximum(length, 0.1 * stopping.enough)
     margin = np.where(energy <= stopping.enough, 0.01, 0.1)
@@ -142,5 +146,5 @@ def _allowed_error(length: Array, energy: Array, stopping: Stopping) -> Array:
 
 
 def _dot(a: Array, b: Array) -> Array:
-    """Of two vectors, or of each pair of columns."""
+    """Return the dot product of two vectors, or of each pair of columns."""
     return a @ b if a.ndim == 1 else np.einsum("nk,nk->k", a, b)

@@ -1,4 +1,4 @@
-"""The PICKLE estimate: the maximum of the posterior density."""
+"""The maximum a posteriori (MAP) estimate, and the other minima of the loss."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,7 +19,17 @@ TaoOptions = tuple[Mapping[str, Any] | None, str | None]
 @storable("minima")
 @dataclass(frozen=True, eq=False)
 class Minima:
-    """Those that carry weight, the heaviest first: a row of coefficients, a loss and a share of the posterior each."""
+    """The minima of the loss that carry posterior weight, the heaviest first.
+
+    Attributes:
+        coefficients: ζ, with a row for each minimum.
+        losses: the loss at each.
+        weights: each one's share of the posterior, by its Laplace approximation. They add up to 1.
+
+    Example:
+        >>> if estimate.minima is not None:
+        ...     print(estimate.minima.weights)
+    """
 
     coefficients: Array
     losses: Array
@@ -29,7 +39,14 @@ class Minima:
 @storable("multistart_report")
 @dataclass(frozen=True)
 class MultiStartReport:
-    """How many ``starts`` were made, how many minima they ``found``, and how many were ``lost`` on the way."""
+    """The record of a multistart search for other minima.
+
+    Attributes:
+        starts: the number of descents from draws of the prior.
+        found: the number of distinct minima, the first one included.
+        lost: the number of descents that did not converge.
+        complete: whether another start is unlikely to find a new minimum.
+    """
 
     starts: int
     found: int
@@ -40,9 +57,21 @@ class MultiStartReport:
 @storable("map_estimate")
 @dataclass(frozen=True, eq=False)
 class MapEstimate:
-    """The coefficients ζ at the lowest minimum, the loss there, the steps of the first descent, and a free state there.
+    """The result of :func:`find_map`.
 
-    ``minima`` is None unless another one carries weight, and ``search`` is None if none was looked for.
+    Attributes:
+        coefficients: ζ at the lowest minimum of the loss.
+        loss: the loss there.
+        iterations: the number of steps of the first descent.
+        state: the array u there; None for the paper's problem, whose coefficients give the state.
+        minima: the :class:`Minima`, or None unless another one than the MAP carries weight.
+        search: the record of the multistart search, with ``starts``, ``found``, ``lost`` and ``complete``; or None if
+            there was none.
+        seconds: the wall time of the search.
+
+    Example:
+        >>> estimate = rp.find_map(problem)
+        >>> y = problem.unknowns_at(estimate.coefficients)
     """
 
     coefficients: Array
@@ -55,6 +84,7 @@ class MapEstimate:
 
 
 def require_converged(result: MinimizationResult, advice: str) -> None:
+    """Raise :class:`SolveError` unless the descent to the MAP converged. ``advice`` ends the message."""
     if result.failure:
         raise SolveError(f"the MAP did not converge: {result.failure}")
     if not result.converged:

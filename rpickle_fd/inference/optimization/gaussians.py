@@ -15,11 +15,13 @@ from .linearization import Linearization, Objective
 
 
 class Gaussian:
-    """Turns white noise into offsets from ``coefficients``. ``hessian`` is ``"gauss-newton"`` or ``"full"``.
+    """The Laplace approximation at ``coefficients``, by a dense Cholesky factor of the Hessian.
+
+    ``hessian`` is ``"gauss-newton"`` or ``"full"``.
 
     Attributes:
-        directions: how many independent numbers an offset depends on.
-        most_summed: up to this many directions, a variance is a sum over all of them and not an estimate.
+        directions: how many independent normal numbers a draw depends on.
+        most_summed: up to this many directions, a variance is a sum over all of them and not a Monte Carlo estimate.
     """
 
     most_summed = np.inf
@@ -32,6 +34,7 @@ class Gaussian:
 
     @cached_property
     def point(self) -> Linearization:
+        """The linearization at the centre."""
         return self._objective.at(self._coefficients)
 
     @cached_property
@@ -44,18 +47,24 @@ class Gaussian:
             raise SolveError(f"the {self._hessian} Hessian is not positive definite here: is this the MAP?") from None
 
     def share(self, executor: Executor) -> None:
+        """Compute the Hessian once for all the workers. Collective."""
         require_dense(self._objective.size, executor, f"the {self._hessian} Hessian")
         self.lower = executor.on_root(lambda: self.lower, "Hessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
+        """Turn the perturbations of rPICKLE samples into draws less the centre, with a column for each.
+
+        The dense factor uses the ``centres`` alone, and not the ``targets``.
+        """
         return la.solve_triangular(self.lower, centres, lower=True, trans=1, check_finite=False)
 
     def precisions(self) -> Array:
+        """Return the Hessian's eigenvalues, in falling order."""
         return symmetric_eigenpairs(self.lower @ self.lower.T, self._objective.size)[0]
 
 
 class ImplicitGaussian(Gaussian):
-    """An offset solves the linearized problem of a sample, so no matrix of coefficients by coefficients is formed."""
+    """The Laplace approximation without a dense matrix of all the coefficients: a draw solves a linearized problem."""
 
     most_summed = 12_000
 
@@ -86,4 +95,5 @@ class ImplicitGaussian(Gaussian):
 
 
 def require_dense(size: int, executor: Executor, what: str) -> None:
+    """Refuse a dense matrix of ``size`` by ``size`` that would not fit in memory. ``what`` names it in the message."""
     require_memory(3 * 8.0 * size**2, executor.comm, f"{what}, a dense matrix of {size} by {size},", "do without it")

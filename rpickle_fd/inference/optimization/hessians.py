@@ -1,4 +1,4 @@
-"""The Gauss-Newton Hessian H = I + GᵀG/τ of a free state, where τ inflates the data's variance.
+"""The Gauss-Newton Hessian H = I + GᵀG/τ, where τ inflates the noise's variance.
 
 The smaller of G Gᵀ and GᵀG is formed if it is small, and else the leading part of GᵀG. That is done at one point, and
 preconditions CG there and at others. Right-hand sides are vectors, or the columns of matrices.
@@ -27,21 +27,26 @@ TALL_ENTRIES = 60_000_000
 ALWAYS_HELD = 250
 #: The leading part grows until what it leaves to CG has about this condition number.
 LEFT_TO_CG = 30.0
-#: It may have this many directions, however long they are.
+#: The leading part may have this many eigenvectors, however long they are.
 LEAST_MAX_RANK = 50
 #: Its products are bound by memory. Single precision serves while its rounding, times the largest eigenvalue, stays
 #: small: up to this eigenvalue.
 SINGLE_PRECISION = 1e10
 #: One product may shrink a direction to this share. Further, rounding could cost the preconditioner its positive sign.
 SAFE_SHRINKING = 1e-5
-#: A Gram matrix is corrected by what was learned in this many of the latest steps.
+#: A Gram matrix gets the BFGS updates from this many of the latest steps.
 MOST_SECANT_UPDATES = 6
 #: The shares of a Gram matrix's diagonal that are added to it, one after another until it can be factored.
 JITTERS = (0.0, 1e-13, 1e-10)
 
 
 class GaussNewtonHessian(ABC):
-    """``cost`` is the number of solves that it took to make. ``mean_eigenvalue`` is the mean of its nonzero eigenvalues."""
+    """H at one point, or its leading part, as a preconditioner of CG.
+
+    Attributes:
+        cost: the number of solves that it took to make.
+        mean_eigenvalue: the mean of the nonzero eigenvalues of GᵀG.
+    """
 
     cost: int
     mean_eigenvalue: float
@@ -58,22 +63,23 @@ class GaussNewtonHessian(ABC):
         limit: int = 5000,
         guess: Array | None = None,
     ) -> LinearStep:
-        """The z that minimizes |z − a|² + |G z − b|²/τ, with the G of ``point`` and τ = ``inflation``.
+        """Return the z that minimizes |z − a|² + |G z − b|²/τ, with the G of ``point`` and τ = ``inflation``.
 
         ``guess`` is the multiplier of a similar problem. :class:`Stopping` explains the other options.
         """
         return self._cg(LinearProblem(point, a, b, inflation), Stopping(forcing, enough, limit), guess)
 
     def bfgs_updated(self, step: LinearStep) -> "GaussNewtonHessian":
-        """A copy that also has what CG learned of the present G on its way to this ``step``, if it can use that."""
+        """Return a copy with the BFGS update from CG's products on its way to ``step``, if this kind can use one."""
         return self
 
     def _cg(self, problem: LinearProblem, stopping: Stopping, guess: Array | None) -> LinearStep:
+        """Run the kind of CG that this Hessian preconditions."""
         return primal_cg(problem, self._precondition, stopping)
 
     @abstractmethod
     def log_determinant(self) -> float:
-        """log det H, up to a constant that is the same at every point."""
+        """Return log det H, up to a constant that is the same at every point."""
 
     @abstractmethod
     def _precondition(self, right: Array, inflation: float) -> Array:
@@ -81,7 +87,7 @@ class GaussNewtonHessian(ABC):
 
 
 class DenseHessian(GaussNewtonHessian):
-    """Holds ``gram``, which is G Gᵀ or GᵀG, and a factor for the latest τ."""
+    """H by its dense ``gram`` matrix, which is G Gᵀ or GᵀG, and a Cholesky factor for the latest τ."""
 
     def __init__(self, gram: Array) -> None:
         self.gram = gram
@@ -90,22 +96,22 @@ class DenseHessian(GaussNewtonHessian):
         self._factored_inflation: float | None = None
 
     def lower(self, inflation: float = 1.0) -> Array:
-        """The Cholesky factor of τ I + ``gram``."""
+        """Return the Cholesky factor of τ I + ``gram``."""
         if inflation != self._factored_inflation:
             self._lower = _shifted_cholesky(self.gram, inflation)
             self._factored_inflation = inflation
         return self._lower
 
     def log_determinant(self) -> float:
-        """Here the constant is zero."""
+        """Return log det H exactly."""
         return 2 * float(np.log(np.diag(self.lower())).sum())
 
     @abstractmethod
     def direct_solve(self, point: Linearization, b: Array) -> tuple[Array, Array]:
-        """The z that minimizes |z|² + |G z − b|², and b − G z, by the factor alone. It must be that of ``point``."""
+        """Return the z that minimizes |z|² + |G z − b|², and b − G z, without CG. H must be from ``point``."""
 
     def _inverse(self, right: Array, inflation: float) -> Array:
-        """(τ I + ``gram``)⁻¹ ``right``."""
+        """Return (τ I + ``gram``)⁻¹ ``right``."""
         lower = self.lower(inflation)
         if not len(right):
             return right
@@ -116,7 +122,7 @@ class DenseHessian(GaussNewtonHessian):
 
 
 class DualHessian(DenseHessian):
-    """``gram`` is G Gᵀ, for data that are no more than the coefficients."""
+    """H by the Gram matrix G Gᵀ, for no more data than coefficients."""
 
     _secant_pairs: tuple[SecantPairs, ...] = ()
 
@@ -139,7 +145,7 @@ class DualHessian(DenseHessian):
 
 
 class PrimalHessian(DenseHessian):
-    """``gram`` is GᵀG, for more data than coefficients."""
+    """H by the Gram matrix GᵀG, for more data than coefficients."""
 
     def direct_solve(self, point: Linearization, b: Array) -> tuple[Array, Array]:
         z = self._inverse(point.vjp(b), 1.0)
@@ -150,7 +156,7 @@ class PrimalHessian(DenseHessian):
 
 
 class LowRankHessian(GaussNewtonHessian):
-    """GᵀG is about V Λ Vᵀ, with ``vectors`` V and falling ``values`` Λ."""
+    """H by the leading part V Λ Vᵀ of GᵀG, with ``vectors`` V and falling ``values`` Λ."""
 
     def __init__(self, values: Array, vectors: Array) -> None:
         self.values = values
@@ -159,7 +165,7 @@ class LowRankHessian(GaussNewtonHessian):
         self.mean_eigenvalue = float(values.mean())
 
     def log_determinant(self) -> float:
-        """The directions that are left to CG count as if they were alike at all points."""
+        """Return the leading part's share of log det H. The other directions count as alike at all points."""
         return float(np.log(np.maximum((1 + self.values) / (1 + LEFT_TO_CG), 1.0)).sum())
 
     def _precondition(self, right: Array, inflation: float) -> Array:
@@ -171,7 +177,7 @@ class LowRankHessian(GaussNewtonHessian):
         return self._shrunk(self._shrunk(right, roots), roots)
 
     def _shrunk(self, right: Array, shares: Array) -> Array:
-        """``right`` with only these ``shares`` left of its parts along the ``vectors``."""
+        """Return ``right`` with only these ``shares`` left of its parts along the ``vectors``."""
         precision = self.vectors.dtype
         along = self.vectors.T @ right.astype(precision)
         removed = ((1 - shares) * along.T).T
@@ -179,6 +185,7 @@ class LowRankHessian(GaussNewtonHessian):
 
 
 def hessian_at(point: Linearization) -> GaussNewtonHessian:
+    """Return H at ``point``: dense if its Gram matrix is small enough, and else of low rank."""
     size = point.problem.size
     rank = min(size, point.problem.rows)
     if rank <= DENSE_SIDE:
@@ -188,7 +195,7 @@ def hessian_at(point: Linearization) -> GaussNewtonHessian:
 
 
 def dense_hessian_at(point: Linearization) -> DenseHessian:
-    """Where G is too large to hold, each column of its Gram matrix takes two solves in place of one."""
+    """Return the dense H at ``point``. If G is too large to hold, a column of the Gram matrix takes two solves."""
     size, rows = point.problem.size, point.problem.rows
     kind = DualHessian if rows <= size else PrimalHessian
     if size * rows <= TALL_ENTRIES or min(size, rows) <= ALWAYS_HELD:
@@ -204,17 +211,17 @@ def dense_hessian_at(point: Linearization) -> DenseHessian:
 
 
 def leading_eigenpairs(product: Callable[[Array], Array], size: int, rank: int) -> tuple[Array, Array]:
-    """Leading eigenvalues and eigenvectors of GᵀG, which ``product`` applies: as many as help CG and fit in memory."""
+    """Return the leading eigenpairs of GᵀG, which ``product`` applies: as many as help CG and fit, up to ``rank``."""
     return sketched_eigenpairs(product, size, min(rank, max_rank(size)), LEFT_TO_CG)
 
 
 def max_rank(size: int) -> int:
-    """The most eigenvectors of that ``size`` that a leading part may have."""
+    """Return the most eigenvectors of that ``size`` that a leading part may have."""
     return min(max(TALL_ENTRIES // 2 // size, LEAST_MAX_RANK), DENSE_SIDE)
 
 
 def _shifted_cholesky(gram: Array, shift: float) -> Array:
-    """The lower factor of ``shift`` I + ``gram``."""
+    """Return the lower Cholesky factor of ``shift`` I + ``gram``, with a jitter if it needs one."""
     for jitter in JITTERS:
         matrix = np.array(gram, order="F")
         matrix[np.diag_indices(len(matrix))] += shift + jitter * np.diag(gram)

@@ -9,7 +9,7 @@ import numpy as np
 from rpickle_fd.linalg.distributed import unit_columns
 from rpickle_fd.runtime.arrays import Array, blocks
 
-#: What a kind of point makes to precondition its steps. Only that kind looks inside.
+#: What a kind of linearization makes to precondition its steps. Only that kind looks inside.
 Preconditioner = TypeVar("Preconditioner")
 
 
@@ -33,7 +33,7 @@ class Objective(ABC):
 
     @property
     def columns_per_cg_step(self) -> float:
-        """How many of those columns cost as much as a step of CG, which is a product with G and one with Gᵀ."""
+        """How many columns of a block cost as much as a step of CG, which is a product with G and one with Gᵀ."""
         return 2.0
 
     @abstractmethod
@@ -53,30 +53,48 @@ class Objective(ABC):
 
 
 class Descent(Protocol):
-    """One minimization. ``decrement`` is the Newton decrement at its ``point``."""
+    """One minimization in progress, with the ``loss`` and the Newton ``decrement`` at its ``point``."""
 
     loss: float
     decrement: float
 
     @property
-    def point(self) -> "Linearization": ...
+    def point(self) -> "Linearization":
+        """The current point."""
 
     @property
-    def factorizations(self) -> int: ...
+    def factorizations(self) -> int:
+        """The number of Hessians that have been factored so far."""
 
     @property
     def predicted_minimum(self) -> Array | None:
         """The coefficients at the minimum of the linearized loss, if they are known."""
 
     def advance(self) -> bool:
-        """Take one step. False if no step lowers the loss."""
+        """Take one step. Return False if no step lowers the loss."""
 
     def polish(self) -> None:
         """Take one more step, after convergence."""
 
 
 class Linearization(ABC, Generic[Preconditioner]):
-    """The weighted residual r at ζ = ``coefficients``, the fields there, and on demand G = ∂r/∂ζ and the curvature."""
+    """The problem at one vector of coefficients ζ: its residual r, and on demand G = ∂r/∂ζ and second derivatives.
+
+    :meth:`Problem.at` returns one. Its methods are collective over the ranks that made it.
+
+    Attributes:
+        problem: the problem that it belongs to.
+        coefficients: ζ.
+        y, u: the arrays of the unknowns and of the state.
+        residual: the whitened residual r.
+        failure: why the PDE could not be solved, or an empty string. The loss is then infinite, and the derivatives
+            raise :class:`SolveError`.
+
+    Example:
+        >>> point = problem.at(estimate.coefficients)
+        >>> nearby = point.moved(point.coefficients - 0.01 * point.gradient())
+        >>> nearby.loss() - point.loss()
+    """
 
     problem: Objective
     coefficients: Array
@@ -89,7 +107,15 @@ class Linearization(ABC, Generic[Preconditioner]):
     has_free_final_step = False
 
     def loss(self, centre: Array | float = 0.0, target: Array | float = 0.0) -> float:
-        """½ |r − target|² + ½ |ζ − centre|², or infinity where the residual is not a number."""
+        """Evaluate the loss, or with arguments the perturbed loss of an rPICKLE sample.
+
+        Args:
+            centre: the centre of the coefficients.
+            target: the target of the residual.
+
+        Returns:
+            ½ ‖r − target‖² + ½ ‖ζ − centre‖², or infinity where the residual is not a number.
+        """
         misfit = self.residual - target
         offset = self.coefficients - centre
         with np.errstate(over="ignore", invalid="ignore"):
@@ -97,10 +123,18 @@ class Linearization(ABC, Generic[Preconditioner]):
         return value if np.isfinite(value) else np.inf
 
     def gradient(self) -> Array:
+        """Return the gradient ζ + Gᵀr of the loss."""
         return self.coefficients + self.vjp(self.residual)
 
     def hessian(self, multiplier: Array | None = None) -> Array:
-        """I + GᵀG as a dense matrix, plus the second derivatives of multiplier·r if there is a ``multiplier``."""
+        """Form the Hessian as a dense matrix.
+
+        Args:
+            multiplier: a weight for each residual. With r itself, the result is the full Hessian of the loss.
+
+        Returns:
+            I + GᵀG, plus the second derivatives of multiplier·r if there is a ``multiplier``.
+        """
         hessian = self.gauss_newton_hessian()
         if multiplier is not None:
             hvp = self.hvp(multiplier)
@@ -109,7 +143,7 @@ class Linearization(ABC, Generic[Preconditioner]):
         return hessian
 
     def gram(self) -> Array:
-        """The smaller of G Gᵀ and GᵀG, from the whole of G."""
+        """Return the smaller of G Gᵀ and GᵀG."""
         G = self.dense_jacobian()
         return G @ G.T if self.problem.rows <= self.problem.size else G.T @ G
 
@@ -118,40 +152,92 @@ class Linearization(ABC, Generic[Preconditioner]):
 
     @abstractmethod
     def moved(self, coefficients: Array) -> Self:
-        """The same loss at other coefficients."""
+        """Evaluate the same problem at another point. A nonlinear solve starts from the state here.
+
+        Args:
+            coefficients: the new ζ.
+
+        Returns:
+            The :class:`Linearization` there.
+        """
 
     @abstractmethod
     def field_jvp(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
-        """The linearized change of the parameter and of the state or its ``entries``, for a vector or for columns."""
+        """Linearize the unknowns and the state.
+
+        Args:
+            direction: a change of ζ, or a matrix with one in each column.
+            entries: the entries of u that are wanted, by default all.
+
+        Returns:
+            The changes of y and of u, to first order.
+        """
 
     @abstractmethod
     def jvp(self, direction: Array) -> Array:
-        """G times a vector."""
+        """Apply the Jacobian.
+
+        Args:
+            direction: a change of ζ, or a matrix with one in each column.
+
+        Returns:
+            G times ``direction``.
+        """
 
     @abstractmethod
     def vjp(self, multiplier: Array) -> Array:
-        """Gᵀ times a vector."""
+        """Apply the transposed Jacobian.
+
+        Args:
+            multiplier: a weight for each residual, or a matrix with such a vector in each column.
+
+        Returns:
+            Gᵀ times ``multiplier``.
+        """
 
     @abstractmethod
     def dense_jacobian(self) -> Array:
-        """G."""
+        """Return G as a dense matrix, with a row for each residual."""
 
     @abstractmethod
     def hvp(self, multiplier: Array) -> Callable[..., Array]:
-        """The Hessian of multiplier·r, as a function that applies it to a vector or to the columns of a matrix."""
+        """Prepare products with the second derivatives of the residual.
+
+        Args:
+            multiplier: a weight for each residual.
+
+        Returns:
+            The function that applies the Hessian of multiplier·r to a vector, or to the columns of a matrix.
+        """
 
     @abstractmethod
     def gauss_newton_hessian(self) -> Array:
-        """H = I + GᵀG, as a dense matrix."""
+        """Return H = I + GᵀG as a dense matrix."""
 
     @abstractmethod
     def exact_solve(self, right: Array) -> tuple[Array, Array, float]:
-        """z = H⁻¹ Gᵀ ``right``, its image G z, and log det H."""
+        """Solve with the Gauss-Newton Hessian H, by a factorization at this point.
+
+        Args:
+            right: a number for each residual.
+
+        Returns:
+            z = H⁻¹ Gᵀ ``right``, its image G z, and log det H.
+        """
 
     @abstractmethod
     def preconditioner(self) -> Preconditioner:
-        """What all minimizations that start here can share."""
+        """Return a preconditioner that all minimizations which start here can share."""
 
     @abstractmethod
     def descent(self, centre: Array, target: Array, tolerance: float, preconditioner: Preconditioner | None) -> Descent:
-        """A minimization from here, which ends at a Newton decrement of ``tolerance``."""
+        """Begin a minimization of the perturbed loss from here.
+
+        Args:
+            centre, target: as for :meth:`loss`.
+            tolerance: the Newton decrement at which it has converged.
+            preconditioner: the result of :meth:`preconditioner`, or None to make one.
+
+        Returns:
+            The ``Descent``, which has not yet taken a step.
+        """

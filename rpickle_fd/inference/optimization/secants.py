@@ -1,4 +1,4 @@
-"""Corrects a preconditioner of A = τ I + G Gᵀ with products that CG has already paid for.
+"""Updates a preconditioner of A = τ I + G Gᵀ with products that CG has already paid for.
 
 For directions P, it is the block form of the BFGS update: the corrected inverse is exact on A P, and stays positive
 definite. From one step of a descent to the next, G changes less and less, and in much the same directions.
@@ -16,14 +16,14 @@ DEPENDENT = 1e-8
 
 
 class SecantPairs:
-    """Some ``pairs`` of a direction and G Gᵀ times it."""
+    """The secant ``pairs`` of one run of CG: each of its directions, and G Gᵀ times it."""
 
     def __init__(self, pairs: Sequence[tuple[Array, Array]]) -> None:
         self._directions, self._images = np.transpose(pairs, (1, 0, 2))
         self._inflation: float | None = None
 
     def conjugate(self, inflation: float) -> tuple[Array, Array]:
-        """Rows P that span the directions, with P A Pᵀ = I for τ = ``inflation``; and P A."""
+        """Return rows P that span the directions, with P A Pᵀ = I for τ = ``inflation``; and P A."""
         if inflation != self._inflation:
             images = self._images + inflation * self._directions
             overlaps = self._directions @ images.T
@@ -39,7 +39,7 @@ class SecantPairs:
 def apply_bfgs_inverse(
     inverse: Preconditioner, secant_pairs: Sequence[SecantPairs], right: Array, inflation: float
 ) -> Array:
-    """The ``inverse`` times ``right``, once it has been apply_bfgs_inverse by each of the ``secant_pairs`` in turn."""
+    """Apply ``inverse`` to ``right``, with the BFGS update from each of the ``secant_pairs`` in turn."""
     if not secant_pairs:
         return inverse(right, inflation)
     directions, images = secant_pairs[-1].conjugate(inflation)

@@ -1,13 +1,13 @@
-"""The steps that minimize ½ |r(ζ) − target|² + ½ |ζ − centre|² for a free state.
+"""Sequential quadratic programming (SQP) for ½ |r(ζ) − target|² + ½ |ζ − centre|².
 
-Precise data make the loss a narrow, curved valley, in which a good step raises the misfit for a while. So this is
-sequential quadratic programming, as if the data were constraints:
+Precise data act as curved constraints, so that a good step raises the misfit for a while. They are treated as such
+(Nocedal and Wright, Numerical Optimization (2006), chapter 18):
 
 - Each step z is a Gauss-Newton step. While the misfit is large, it is that of data whose variance is inflated by τ.
-- A step is judged by the augmented Lagrangian, which the same step minimizes and whose valley is wide.
-- A step that fails only because the valley curves is corrected back toward its floor.
+- The merit function is the augmented Lagrangian, which the same step minimizes and whose penalty is mild.
+- A step that fails only because the constraints curve gets a second-order correction.
 - Once the PDE could not be solved at the end of a step, the steps are kept within a trust region.
-- Anderson's mixing of the last few steps supplies the curvature that Gauss-Newton leaves out.
+- Anderson acceleration over the last few steps supplies the curvature that Gauss-Newton leaves out.
 """
 
 import numpy as np
@@ -24,11 +24,11 @@ from .trust_region import FORCING, SUFFICIENT, TrustRegion
 INFLATION = 0.03
 #: τ falls by this factor when its steps have become short, or fail.
 DEFLATION = 100
-#: After this many steps without progress, the Lagrangian's valley gets narrower and τ smaller, by these factors.
+#: After this many steps without progress, the Lagrangian's penalty variance and τ get smaller, by these factors.
 PATIENCE = 6
 STALLED_NARROWING, STALLED_DEFLATION = 30, 10
 
-#: The share of the promised gain that a mixed step must make.
+#: The share of the predicted gain that an Anderson step must make.
 SUFFICIENT_MIXED = 0.02
 #: How often a step may be halved, and how often each of those trials may be corrected.
 HALVINGS, CORRECTIONS = 20, 3
@@ -47,10 +47,13 @@ LINEAR = 1e-6
 
 
 class _LaggedHessian:
-    """Solves by CG with the ``hessian`` of an earlier point, unless making a new one is cheaper.
+    """Solves by CG with the Hessian of an earlier point as the preconditioner, unless making a new one is cheaper.
 
-    It is ``fresh`` if it was made at the current point. It is lost after a step that is too long, and worn once CG has
-    spent what a new one costs. ``count`` counts the new ones.
+    The Hessian is invalid after a step that is too long, and stale once CG has spent what a new one costs.
+
+    Attributes:
+        fresh: whether the ``hessian`` was made at the current point.
+        count: the number of new Hessians so far.
     """
 
     hessian: GaussNewtonHessian
@@ -59,7 +62,7 @@ class _LaggedHessian:
 
     def __init__(self, point: Linearization, hessian: GaussNewtonHessian | None) -> None:
         self.count = 0
-        #: The length of the latest step, and from which one on a Hessian is lost.
+        #: The length of the latest step, and the length from which a step makes the Hessian invalid.
         self._moved = 0.0
         self._too_long = LONG_STEP * len(point.coefficients) ** 0.5
         if hessian is None:
@@ -68,11 +71,12 @@ class _LaggedHessian:
             self._keep(hessian)
 
     def renew(self, point: Linearization) -> None:
+        """Make a new Hessian at ``point``."""
         self.count += 1
         self._keep(hessian_at(point))
 
     def moved(self, point: Linearization, trial: Linearization, step: LinearStep) -> None:
-        """From ``point`` to ``trial``, where that ``step`` was proposed."""
+        """Take note that the descent has gone from ``point`` to ``trial``, for the proposed ``step``."""
         self.fresh = False
         self._moved = float(np.linalg.norm(trial.coefficients - point.coefficients))
         defect = trial.residual - point.residual - step.image
@@ -87,7 +91,7 @@ class _LaggedHessian:
         enough: float = 0.0,
         guess: Array | None = None,
     ) -> LinearStep:
-        """As :meth:`GaussNewtonHessian.solve`."""
+        """Solve as :meth:`GaussNewtonHessian.solve` does, with a new Hessian if the old one is invalid or too slow."""
         if self._is_invalid:
             self.renew(point)
         budget = int(self.hessian.cost / point.problem.columns_per_cg_step) + 2
@@ -116,11 +120,12 @@ class _LaggedHessian:
         return step
 
     def forget_staleness(self) -> None:
-        """With the end in sight, a new Hessian would not pay for itself."""
+        """Keep a stale Hessian: with the end in sight, a new one would not pay for itself."""
         self._is_stale = False
         self._spent = 0
 
     def _keep(self, hessian: GaussNewtonHessian) -> None:
+        """Take a ``hessian`` that was made at the current point."""
         self.hessian = hessian
         self.fresh = True
         self._is_stale = self._is_invalid = False
@@ -128,10 +133,11 @@ class _LaggedHessian:
 
 
 class SQPDescent:
-    """One minimization, at its current ``point``.
+    """One minimization by SQP, at its current ``point``. It is a :class:`Descent`.
 
-    ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to
-    the minimum in posterior standard deviations. ``hessian`` is a GaussNewtonHessian count at ``start``, if there is one.
+    ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to the
+    minimum in posterior standard deviations. The argument ``hessian`` is one that was made at ``start``, if there is
+    one.
     """
 
     def __init__(
@@ -153,7 +159,7 @@ class SQPDescent:
         #: τ and μ of the latest Gauss-Newton step.
         self._inflation = np.inf
         self._multiplier: Array | None = None
-        #: The most that τ, and the width of the Lagrangian's valley, may be from here on.
+        #: The most that τ, and the Lagrangian's penalty variance, may be from here on.
         self._max_inflation = np.inf
         self._max_penalty_variance = np.inf
         #: |z|² of the last step that counted as progress, and the number of steps since.
@@ -171,7 +177,7 @@ class SQPDescent:
         return self.point.coefficients + self._step.z if is_known else None
 
     def advance(self) -> bool:
-        """Take one step. False if no step lowers the loss."""
+        """Take one step. Return False if no step lowers the loss."""
         while True:
             trial = self._normal_step() or self._tangential_step()
             if trial is not None:
@@ -199,7 +205,7 @@ class SQPDescent:
             self.loss = loss
 
     def _update_step(self) -> None:
-        """Find the Gauss-Newton step and the decrement."""
+        """Compute the Gauss-Newton step and the decrement at the current point, and lower τ if it is time to."""
         a, b = self._right_hand_sides()
         wanted = INFLATION * float(b @ b) / max(len(b), 1)
         inflation = max(min(wanted, self._max_inflation), 1.0)
@@ -222,7 +228,7 @@ class SQPDescent:
             self.decrement = max(self.decrement, 2 * self._tolerance)
 
     def _fall_back(self) -> bool:
-        """After a step has failed, give up one of the things that speed the search. False if none is left."""
+        """After a failed step, give up one of the things that speed the descent. Return False if none is left."""
         self._anderson.forget_all()
         if self._inflation > 1:
             self._max_inflation = self._inflation / DEFLATION
@@ -235,7 +241,7 @@ class SQPDescent:
         return True
 
     def _watch_progress(self) -> None:
-        """Progress is a step with half the |z|² of the last such. Without it, steps are judged more like the loss."""
+        """Make the merit function more like the loss, if |z|² has not halved for ``PATIENCE`` steps."""
         length = float(self._step.z @ self._step.z)
         self._waited += 1
         if length < 0.5 * self._shortest:
@@ -247,7 +253,10 @@ class SQPDescent:
             self._waited = 0
 
     def _normal_step(self) -> Linearization | None:
-        """A step across the valley, if it has arrived along it. Moving on would only lift it off the floor again."""
+        """Try a step that only restores the constraints, once the tangential part is small. Return its end, or None.
+
+        A further tangential step would only violate them again.
+        """
         point, step = self.point, self._step
         arrived = self._inflation == 1 and step.z @ step.z <= 0.5 * self._tolerance
         if not (arrived and 0.9 * step.image @ step.image > 0.5 * self._tolerance):
@@ -259,7 +268,7 @@ class SQPDescent:
         return trial if self._loss_at(trial) < self.loss - SUFFICIENT * normal.energy else None
 
     def _tangential_step(self) -> Linearization | None:
-        """The first of these that gains enough: the mixed step, the Gauss-Newton step, and ever shorter parts of it."""
+        """Return the end of the first step that gains enough: Anderson's, Gauss-Newton's, or a fraction of that."""
         point, step = self.point, self._step
         if np.linalg.norm(step.z) > self._region.radius:
             return self._trust_region_step()
@@ -290,11 +299,15 @@ class SQPDescent:
         return None
 
     def _trust_region_step(self) -> Linearization | None:
+        """Return the end of a Levenberg-Marquardt step within the trust region, or None if there is none."""
         self._anderson.forget_all()
         return self._region.step(self.point, self._lagged.hessian, *self._right_hand_sides(), self._inflation)
 
     def _second_order_correction(self, trial: Linearization, fraction: float) -> Linearization | None:
-        """``trial`` moved back to where the linearization said that its residual would be, if that is its fault."""
+        """Move ``trial`` back to the residual that was predicted for this ``fraction`` of the step.
+
+        Return None if the curvature of the residual is not why the step failed, or if the correction does not help.
+        """
         point, step = self.point, self._step
         gain = self._merit_gain(trial)
         defect = point.residual + fraction * step.image - trial.residual
@@ -311,9 +324,9 @@ class SQPDescent:
         return corrected if self._merit_gain(corrected) > gain else None
 
     def _merit_gain(self, trial: Linearization) -> float:
-        """How far the augmented Lagrangian falls from here to ``trial``; −∞ where the forward solve failed.
+        """Return how far the augmented Lagrangian falls from here to ``trial``; −∞ where the forward solve failed.
 
-        With the valley's width w, it is ½ |ζ − centre|² + ½ |r − target − (w − τ) μ|² / w.
+        With the penalty variance w, it is ½ |ζ − centre|² + ½ |r − target − (w − τ) μ|² / w.
         """
         point, penalty_variance = self.point, self._penalty_variance()
         offset = point.coefficients - self._centre
@@ -325,16 +338,18 @@ class SQPDescent:
         return -float(rise) if np.isfinite(rise) else -np.inf
 
     def _penalty_variance(self) -> float:
-        """w, the inflation of the data's variance in the augmented Lagrangian. It is at least τ."""
+        """Return w, the inflation of the noise's variance in the augmented Lagrangian. It is at least τ."""
         return max(min(self._lagged.hessian.mean_eigenvalue, self._max_penalty_variance), self._inflation)
 
     def _right_hand_sides(self) -> tuple[Array, Array]:
-        """The a and b of the linearized problem: what ζ lacks of the centre, and r of the target."""
+        """Return the a and b of the linearized problem: the centre less ζ, and the target less r."""
         return self._centre - self.point.coefficients, self._target - self.point.residual
 
     def _loss_at(self, trial: Linearization) -> float:
+        """Return the perturbed loss at ``trial``."""
         return trial.loss(self._centre, self._target)
 
 
 def _moved(point: Linearization, step: Array) -> Linearization:
+    """Return the linearization at ``point`` plus ``step``."""
     return point.moved(point.coefficients + step)

@@ -22,12 +22,13 @@ MAX_ITERATIONS = 200
 
 
 def default_gatol(size: float, tighten: float = 1.0) -> float:
+    """Return the default of ``tao_gatol`` for ``size`` coefficients. ``tighten`` multiplies the Newton decrement."""
     return float(np.sqrt(tighten * TOLERANCE * min(1.0, size / 100)))
 
 
 @dataclass(frozen=True)
 class MinimizationResult:
-    """Where a minimization ended. It ``stalled`` if no step lowered the loss. ``failure`` names a breakdown."""
+    """The end of a minimization. It ``stalled`` if no step lowered the loss. ``failure`` names a breakdown."""
 
     point: Linearization
     loss: float
@@ -57,9 +58,9 @@ class _CallbackContext:
 class Minimizer:
     """One TAO solver, kept for many problems with ``size`` coefficients. Use it in a ``with`` block.
 
-    The default type is ``python``, with the steps that suit the state. The residual norm that it monitors and
-    compares with ``tao_gatol`` is the square root of the Newton decrement. Any other ``tao_type`` gets the plain
-    loss and gradient, and its result is held to the same decrement.
+    The default type is ``python``, with the steps of the problem's own descent. The residual norm that it
+    monitors and compares with ``tao_gatol`` is the square root of the Newton decrement. Any other ``tao_type`` gets the
+    plain loss and gradient, and its result is held to the same decrement.
     """
 
     def __init__(
@@ -82,10 +83,10 @@ class Minimizer:
         preconditioner: object = None,
         until: Until | None = None,
     ) -> MinimizationResult:
-        """Minimize ½ |r − target|² + ½ |ζ − centre|². A breakdown gives a result that has not converged.
+        """Minimize ½ |r − target|² + ½ |ζ − centre|², by default the unperturbed loss.
 
-        ``preconditioner`` is the start's :meth:`Linearization.preconditioner`, if that has been made. It ends early after a step at which
-        ``until`` is true.
+        ``preconditioner`` is that of the ``start``, if it has been made. The descent ends early after a step at which
+        ``until`` is true. A breakdown gives a result that has not converged.
         """
         if centre is None or target is None:
             centre, target = np.zeros(start.problem.size), np.zeros(start.problem.rows)
@@ -108,6 +109,7 @@ class Minimizer:
         self._tao.destroy()
 
     def _create_tao(self) -> PETSc.TAO:
+        """Create the TAO solver, with the user's options."""
         tao = PETSc.TAO().createPython(SimpleNamespace(step=self._step), comm=PETSc.COMM_SELF)
         tao.setSolution(self._x)
         tao.setObjectiveGradient(self._objective, self._x.duplicate())
@@ -123,7 +125,7 @@ class Minimizer:
     def _run_descent(
         self, start: Linearization, centre: Array, target: Array, preconditioner: object, until: Until | None
     ) -> Descent:
-        """The descent at the point where TAO stops."""
+        """Run TAO from ``start``, and return the descent at the point where it stops."""
         if start.failure:
             raise SolveError(start.failure)
         if not np.isfinite(start.loss(centre, target)):
@@ -148,6 +150,7 @@ class Minimizer:
         return end.descent(centre, target, self.tolerance, None)
 
     def _objective(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        """TAO's callback for the objective: return the loss at ``x``, and set the ``gradient``."""
         context = self._context
         descent = context.descent
         if self._uses_own_steps:
@@ -163,6 +166,10 @@ class Minimizer:
         return loss
 
     def _step(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
+        """TAO's callback for a step: advance the descent, and set ``step`` to the way from ``x`` to its new point.
+
+        An exception is carried past PETSc, which would wrap it and leave the solver in disarray.
+        """
         descent, until = self._context.descent, self._context.until
         try:
             if not descent.advance():

@@ -10,7 +10,7 @@ from rpickle_fd.runtime.arrays import Array
 from .hessians import GaussNewtonHessian
 from .linearization import Linearization
 
-#: A step must make this share of the gain that the linearization promises.
+#: A step must make this share of the gain that the linearization predicts.
 SUFFICIENT = 0.1
 #: A descent has ended on the boundary once failures have shrunk the radius to this share of its longest step.
 COLLAPSED = 0.01

@@ -38,7 +38,7 @@ def with_named_data(function: Callable[Arguments, Result]) -> Callable[Arguments
 
 
 def _can_only_be_of_the_state(model: Any, data: Any) -> bool:
-    """Only a field takes measurements, and those have no times and are not derived."""
+    """Return whether ``data`` cannot measure an unknown: those measure a field, have no times and are not derived."""
     if isinstance(model, ForwardModel) and all(unknown.space.scalar for unknown in model.unknowns):
         return True
     if isinstance(data, list | tuple):
@@ -50,7 +50,7 @@ def _can_only_be_of_the_state(model: Any, data: Any) -> bool:
 def checked_model(
     model: ForwardModel | Sequence[ForwardModel], ensemble: Ensemble | None, arguments: Mapping[str, object]
 ) -> ForwardModel:
-    """The model of a call, once the ranks are known to agree on the call's other ``arguments``. Collective.
+    """Return the model of a call, once the ranks are known to agree on the call's other ``arguments``. Collective.
 
     A list of models is a set of experiments, and a ``ReducedFunctional`` stands for its Simulation.
     """

@@ -24,7 +24,7 @@ from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.findings import Finding
 from .inputs import InversionInputs
 
-#: For a forward solve that fails.
+#: The advice for a forward solve that fails.
 FORWARD_SOLVE_ADVICE = (
     "Check that solve(F == 0, u, bcs) converges for the prior's mean and that the boundary conditions make the "
     "solution unique. If the PDE has no solution there, move that mean or rewrite the unknown. Otherwise pass more "
@@ -32,15 +32,21 @@ FORWARD_SOLVE_ADVICE = (
 )
 #: Exact data are fitted to this share of the prior's deviation of their kind: of one component in one group. Squared,
 #: it is half the digits of a double, which leaves the other half to the solves. A noise that the user states may go
-#: down to ``LEAST_NOISE``.
+#: down to the second share.
 EXACT_NOISE, LEAST_NOISE = 1e-4, 1e-6
-#: The noise is at least this many times the norm of the errors that a forward solve leaves in a group's readings.
+#: The noise is at least this many times the norm of the errors that a forward solve leaves in a group's predictions.
 ABOVE_ROUNDING = 100.0
 
 
 @dataclass(frozen=True, eq=False)
 class DataScales:
-    """The prior's deviation of each measurement's kind and of each part of the state, and the noise that counts."""
+    """The scales of the observations and of the state in one problem.
+
+    Attributes:
+        spread: for each observation, the prior standard deviation of its kind.
+        units: the prior standard deviation of each sub-space of a steady state.
+        noise: the stated noise of each observation, raised to the least that is numerically sound.
+    """
 
     spread: Array
     units: Array
@@ -142,6 +148,7 @@ class ProblemBuilder:
         return problem.with_provenance(Provenance(findings=findings))
 
     def _start(self, prior: CovarianceFactor, hyperparameters: Hyperparameters) -> tuple[Array, ForwardSolution]:
+        """Return the coefficients and the solution at the point of linearization, or else at the prior's mean."""
         model = self.inputs.model
         if hyperparameters.linearization_point is not None:
             start = prior.coefficients_of(hyperparameters.linearization_point[0])
@@ -155,6 +162,7 @@ class ProblemBuilder:
             raise SolveError(f"for the prior's mean, {error}. {FORWARD_SOLVE_ADVICE}") from None
 
     def _scales(self, solution: ForwardSolution, draws: Array, is_outlier: Array) -> DataScales:
+        """Estimate the scales about ``solution``, from ``draws`` of the prior less its mean."""
         model, data = self.inputs.model, self.inputs.data
         y, u = solution.y, solution.u
         of_data, of_state = self._variances(solution, draws)
@@ -181,7 +189,7 @@ class ProblemBuilder:
         return DataScales(spread, units, np.maximum(noise, least))
 
     def _variances(self, solution: ForwardSolution, draws: Array) -> tuple[Array, Array]:
-        """Those of the readings and of a steady state, to first order, for ``draws`` of the parameter's anomaly."""
+        """Return the linearized variances of the predictions and of a steady state, for centred ``draws`` of y."""
         data = self.inputs.data
         slopes = data.operator.jacobian(solution.y, solution.u)
         if self.inputs.model.steady is None:

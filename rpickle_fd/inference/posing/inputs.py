@@ -86,6 +86,7 @@ class InversionInputs:
 
 
 def _require_prior_is_determined(spec: PriorSpec, measured: bool) -> None:
+    """Refuse an open prior that lacks a mean or a variance and is not ``measured``, or whose length does not fit."""
     missing = [name for name in ("mean", "variance") if getattr(spec, name) is None]
     if missing and not measured:
         alone = spec.part.name == "parameter"

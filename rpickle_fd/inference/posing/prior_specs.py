@@ -21,7 +21,7 @@ MATERN_SETTINGS = ("mean", "smoothness", "variance", "length")
 
 @dataclass(frozen=True, eq=False)
 class PriorSpec:
-    """A whole prior as ``field``; or else as much of a Matérn prior as was given, with None for the rest."""
+    """The user's prior of one ``part``: a whole one as ``field``, or else Matérn hyperparameters, None where open."""
 
     part: Part
     field: GaussianField | None = None
@@ -32,12 +32,15 @@ class PriorSpec:
 
     @property
     def subject(self) -> str:
-        """For messages."""
+        """The name of the part in a message."""
         return "the parameter" if self.part.name == "parameter" else f"'{self.part.name}'"
 
 
 def prior_specs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[PriorSpec]:
-    """``prior`` is a dictionary by unknown, or one prior if there is one unknown. Collective."""
+    """Return what the user gave of the prior of each part of the ``unknowns``. Collective.
+
+    ``prior`` is a dictionary by unknown, or one prior if there is one unknown.
+    """
     if isinstance(prior, dict):
         given = {unknowns.find(function, "prior"): value for function, value in prior.items()}
     elif prior is None or len(unknowns.items) == 1:
@@ -47,14 +50,14 @@ def prior_specs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[Prio
     result = [_prior_spec(part, given.get(part.unknown), settings) for part in unknowns.parts]
     stated = {name for name in MATERN_SETTINGS if getattr(settings, name) is not None}
     if not settings.cross_validate:
-        stated.discard("smoothness")  # The paper's settings always have one.
+        stated.discard("smoothness")  # Settings.paper() always has one.
     if stated and all(each.field is not None for each in result):
         raise InputError(f"give either a prior or its {' and '.join(sorted(stated))}, not both")
     return result
 
 
 def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
-    """Numbers by which a prior can be recognized."""
+    """Return arrays by which a ``prior`` can be recognized, under keys that start with ``name``."""
     some = np.linspace(0, prior.space.size - 1, 30).astype(int)
     sums = [prior.covariance(some, nodes).sum(0) for nodes in blocks(prior.space.size, 8192)]
     return {
@@ -65,6 +68,7 @@ def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
 
 
 def _prior_spec(part: Part, prior: Any, settings: Settings) -> PriorSpec:
+    """Return the specification of one ``part``, from the ``prior`` of its unknown and the ``settings``."""
     shape = part.unknown.space.V.value_shape
     if shape and isinstance(prior, list | tuple):
         if len(prior) != np.prod(shape):
@@ -90,14 +94,14 @@ def _prior_spec(part: Part, prior: Any, settings: Settings) -> PriorSpec:
 
 
 def _frozen_mean(mean: Any, part: Part) -> float | PriorMean | None:
-    """A field's values as they are now."""
+    """Return a ``mean`` that later changes to the user's Functions do not reach."""
     if mean is None or isinstance(mean, numbers.Real):
         return cast(float | None, mean)
     return read_mean(mean, part.space)
 
 
 def _mean_of_component(mean: Any, part: Part) -> Any:
-    """A vector's mean serves its components one by one, and a scalar mean serves them all."""
+    """Return the ``mean`` of one ``part`` of a vector. A scalar mean serves all its components."""
     if not part.component:
         return mean
     if isinstance(mean, Normal):

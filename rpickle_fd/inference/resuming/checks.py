@@ -178,8 +178,10 @@ def _problem_fingerprint(run: RunFolder, problem: Problem) -> Fingerprint:
 
 
 def _data_of(problem: Problem) -> ObservationSet | None:
+    """Return the observations of ``problem``, unless it was built by hand."""
     return None if problem.likelihood is None else problem.likelihood.data
 
 
 def _tolerance(problem: Problem, options: TaoOptions) -> float:
+    """Return the ``tao_gatol`` that holds with these ``options``."""
     return float(tao_options(*options).get(TOLERANCE, default_gatol(problem.size)))

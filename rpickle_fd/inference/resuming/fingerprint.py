@@ -46,6 +46,7 @@ class Fingerprint:
             self._tolerances[name] = tolerance
 
     def update(self, values: Mapping[str, Any]) -> None:
+        """Add several ``values`` by name, with the default tolerance."""
         for name, value in values.items():
             self.add(name, value)
 
@@ -63,6 +64,7 @@ class Fingerprint:
         return found
 
     def _same_arrays(self, name: str, old: object, new: object) -> bool:
+        """Return whether the ``old`` and the ``new`` value are arrays that agree within the tolerance for ``name``."""
         if not isinstance(old, np.ndarray) or not isinstance(new, np.ndarray) or old.shape != new.shape:
             return False
         tolerance = self._tolerances.get(name, _rounding(old, of_largest=self._of_largest))
@@ -142,6 +144,7 @@ def _add_data(
 
 
 def _add_priors(fingerprint: Fingerprint, inputs: InversionInputs) -> None:
+    """Add what the user gave of each prior."""
     for index, spec in enumerate(inputs.prior_specs):
         name = f"prior of unknown {index}:" if index else "prior"
         if spec.field is not None:
@@ -157,7 +160,7 @@ def _add_priors(fingerprint: Fingerprint, inputs: InversionInputs) -> None:
 
 
 def _correlated_noise_signature(data: LocatedObservations, order: Array, kinds: Array) -> tuple[Array, Array]:
-    """For each measurement, its shared variance plus its covariances with some of the others; and their rounding."""
+    """Return each observation's correlated variance plus its covariances with some others; and their tolerances."""
     sums = np.zeros(len(data))
     for rows, errors in data.noise_blocks():
         some = np.arange(0, len(rows), max(len(rows) // 100, 1))
@@ -166,7 +169,7 @@ def _correlated_noise_signature(data: LocatedObservations, order: Array, kinds: 
 
 
 def _rounding(values: Array, kinds: Array | None = None, of_largest: float = LARGEST) -> Array:
-    """How far each of ``values`` may be off. Those with the same number in ``kinds`` share their units."""
+    """Return how far each of ``values`` may be off. Values with the same number in ``kinds`` share their units."""
     sizes = np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0))
     if kinds is None:
         return OWN * sizes + of_largest * sizes.max(initial=0.0)

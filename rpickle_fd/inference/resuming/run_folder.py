@@ -156,6 +156,7 @@ def open_run(out: Out, executor: Executor) -> Iterator[RunFolder | None]:
 
 
 def _read(path: Path, advice: str = "Delete that file to compute its part again") -> Record:
+    """Return the record in ``path``. A damaged file raises :class:`StorageError`, with that ``advice``."""
     try:
         return read_record(path)
     except DamagedFileError as error:

@@ -12,9 +12,9 @@ from rpickle_fd.runtime.arrays import Array
 SHARE = 1e-7
 #: A difference must exceed the error that a solve reports of itself this many times.
 ABOVE_ERROR = 100.0
-#: And this share of a field's largest value at the time, which counts where it hardly varies.
+#: It must also exceed this share of a field's largest value at the time, which counts where the field hardly varies.
 ROUNDING = 1e-11
-#: And this share of its largest value at any time, for what is left when terms cancel.
+#: It must also exceed this share of the field's largest value at any time, for what is left when terms cancel.
 CANCELLATION = 1e-14
 
 
@@ -27,6 +27,7 @@ class StateField:
 
 
 def state_fields(states: Sequence[StateLayout]) -> list[StateField]:
+    """Split the ``states`` into their scalar fields, each with its name for messages."""
     fields = []
     for number, state in enumerate(states):
         space = state.space
@@ -45,7 +46,7 @@ def state_fields(states: Sequence[StateLayout]) -> list[StateField]:
 
 
 class StateComparison:
-    """``errors`` is the largest error of each field that any solve has been seen to leave."""
+    """Compares arrays of these ``states``. ``errors`` is the largest error that any solve has left in each field."""
 
     def __init__(self, states: Sequence[StateLayout]) -> None:
         self._fields = state_fields(states)
@@ -59,7 +60,7 @@ class StateComparison:
         self.errors = np.maximum(self.errors, errors)
 
     def difference(self, stored: Array, solved: Array, slack: float = 0.0) -> str | None:
-        """The first field that differs by more than errors explain, in words.
+        """Describe the first field that differs by more than the errors explain, or return None.
 
         ``slack`` is the share of its range that is allowed for an error that was not recorded.
         """

@@ -24,10 +24,24 @@ ESTIMATED = 2000
 
 
 class Laplace:
-    """The Laplace approximation of ``problem`` at ``estimate``, with the ``"gauss-newton"`` or ``"full"`` Hessian.
+    """The Laplace approximation: the Gaussian at the MAP whose precision is the Hessian of the loss.
 
-    It is one Gaussian, at the MAP, whatever other minima there are. For draws, which come from them all, use
-    ``sample(problem, estimate, n, method="laplace")``. Every member is collective.
+    It is one Gaussian, whatever other minima there are. For draws, which come from them all, use ``sample(problem,
+    estimate, n, method="laplace")``. Every member is collective.
+
+    Args:
+        problem: a result of :func:`pose`, or a :class:`Problem` that was built by hand.
+        estimate: the result of :func:`find_map` for that problem.
+        hessian: ``"gauss-newton"``, or ``"full"`` for the one with second derivatives, which is a dense matrix.
+        ensemble: shares the work among its members.
+
+    Raises:
+        InputError: if ``hessian`` is unknown, or a dense Hessian would not fit in memory.
+        SolveError: if the Hessian is not positive definite.
+
+    Example:
+        >>> laplace = rp.Laplace(problem, estimate)
+        >>> y_variance, u_variance = laplace.variances()
     """
 
     def __init__(
@@ -50,26 +64,31 @@ class Laplace:
 
     @property
     def condition_number(self) -> float:
+        """The ratio of the largest to the smallest eigenvalue of the coefficients' covariance."""
         return float(self.spectrum[0] / self.spectrum[-1])
 
     @property
     def covariance(self) -> Array:
-        """That of the coefficients, as a dense matrix."""
+        """The posterior covariance of the coefficients, as a dense matrix."""
         size = self._problem.size
         require_dense(size, self._executor, "the covariance of the coefficients")
         return self._executor.on_root(lambda: la.cho_solve((self._gaussian.lower, True), np.eye(size)), "covariance")
 
     def variances(self) -> tuple[fd.Function | list[fd.Function], fd.Function | list[fd.Function]]:
-        """The pointwise variance of the parameter and of the state, over the retained modes.
+        """Compute the pointwise variances, over the retained modes.
 
-        Each is a Function, or a list as in the posterior. A state that changes is that at its last time.
+        With over 12,000 coefficients and data they are averages over 2000 draws.
+
+        Returns:
+            The variance of the parameter and that of the state. Each is a Function, or a list as in the posterior. A
+            state that changes is taken at its last time.
         """
         problem, gaussian = self._problem, self._gaussian
         exact = gaussian.directions <= gaussian.most_summed
         parts = list(blocks(gaussian.directions if exact else ESTIMATED, problem.block))
 
         def squares(columns: slice) -> Array:
-            """Those of y and then of u, summed over some directions."""
+            """Return the squared changes of y and then of u, summed over some directions."""
             if exact:
                 noise = unit_columns(gaussian.directions, columns)
             else:

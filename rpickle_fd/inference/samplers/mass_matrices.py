@@ -45,6 +45,7 @@ class LowRankMassMatrix(MassMatrix):
         return offset + self.vectors @ ((np.sqrt(1 + self.values) - 1) * (offset @ self.vectors))
 
     def in_eigenpairs(self) -> "LowRankMassMatrix":
+        """Return this matrix, which is given by its eigenpairs already."""
         return self
 
 

@@ -22,7 +22,7 @@ TRUSTED_SHARE = 0.2
 
 @dataclass
 class Metropolis(SamplingMethod):
-    """``weight`` is ``"full"``, which is exact; ``"gauss-newton"``, its cheap form; or the ``"paper"``'s ratio."""
+    """The independence sampler. Its ``weight`` is ``"full"`` (exact), ``"gauss-newton"`` (cheap) or ``"paper"``."""
 
     weight: str = "full"
 

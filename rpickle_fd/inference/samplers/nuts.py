@@ -21,7 +21,7 @@ from .rpickle import converged_samples
 METRICS = ("hessian", "identity")
 #: The mass matrix is the Gauss-Newton Hessian averaged over this many rPICKLE samples.
 METRIC_SAMPLES = 32
-#: Mixing is judged on at most this many coefficients, evenly spaced.
+#: R-hat and effective sample sizes are computed for at most this many coefficients, evenly spaced.
 MONITORED_COEFFICIENTS = 4000
 #: The chains of a light minimum still make this many draws, for their mixing to be judged.
 FEWEST_DRAWS = 400
@@ -140,6 +140,7 @@ class _NutsSampler(Sampler):
         return self._state(self._coefficients(end.pos), adaptation, figures)
 
     def _state(self, coefficients: Array, adaptation: dict[str, float], stats: dict[str, Any]) -> ChainState:
+        """Return the chain's state, whose ``stats`` also carry the step size and its ``adaptation``."""
         carried = {"step_size": self._integrator.step_size} | {f"_{name}": adaptation[name] for name in ADAPTATION}
         return ChainState(self._problem.at(coefficients), stats | carried)
 
@@ -149,12 +150,14 @@ class _NutsSampler(Sampler):
         return self._mici.states.ChainState(pos=w, mom=rng.standard_normal(len(w)), dir=1)
 
     def _coefficients(self, w: Array) -> Array:
+        """Return the coefficients at mici's position ``w``."""
         return self._origin + self._mass.coloured(w)
 
     def _loss(self, w: Array) -> float:
         return self._problem.at(self._coefficients(w)).loss()
 
     def _gradient_and_loss(self, w: Array) -> tuple[Array, float]:
+        """Return the gradient by ``w`` and the loss. Where the PDE cannot be solved they are zero and infinite."""
         point = self._problem.at(self._coefficients(w))
         loss = point.loss()
         if loss > 1e100:
@@ -201,6 +204,7 @@ def _interleaved(driver: Driver, tables: dict[int, SampleTable], minimum_of: Arr
 
 
 def _report_mixing(info: dict[str, Any], problem: Problem) -> Finding:
+    """Report the divergences, R-hat and the effective sample size, with advice if the chains may not have mixed."""
     has_mixed = not info["divergences"] and not info["r_hat"] > 1.05
     advice = f"The chains may not have mixed: take more draws, or raise target_acceptance or {problem.noise_name}."
     return Finding(

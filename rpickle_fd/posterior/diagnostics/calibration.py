@@ -39,6 +39,10 @@ class Calibration:
         ranks: the rank of each truth among its samples, scaled to lie between 0 and 1, with a row for each truth and a
             column for each value of the quantity. They are uniform if the sampler is exact.
         failed: the number of truths that could not be inverted. They have no row.
+
+    Example:
+        >>> calibration = rp.check_calibration(posterior, lambda y, u: y * dx)
+        >>> calibration.passed, calibration.p_values
     """
 
     method: str
@@ -81,6 +85,7 @@ class Calibration:
 
     @property
     def _is_rejected(self) -> Array:
+        """The mask of the values of the quantity whose ranks are significantly far from uniform."""
         return self.p_values < SIGNIFICANCE / self.ranks.shape[1]
 
     @property
@@ -98,6 +103,7 @@ class Calibration:
         return np.array([of_mean, 2 * np.minimum(of_variance, 1 - of_variance), of_shape])
 
     def _diagnosis(self, index: int) -> str:
+        """Say in what way the samples of value ``index`` are off, by the test that rejects them most clearly."""
         scores = self._scores[:, index]
         diagnoses = [
             f"the samples are too {'low' if scores.mean() > 0 else 'high'}",
@@ -128,12 +134,17 @@ def check_calibration(
 
     Args:
         posterior: a result of :func:`invert` or :func:`sample` with a free state.
-        quantity: a function of the unknowns and the state, as for :meth:`Posterior.evaluate`, which is also given
-            ``time``. It may return an array or a list of forms, whose values are tested one by one.
+        quantity: a function of the unknowns and the state, as for :meth:`Posterior.evaluate`. It may return an array
+            or a list of forms, whose values are tested one by one.
         truths: how many inversions to make. 100 detect a bias of about 0.4 posterior standard deviations.
         samples: how many to draw in each inversion.
+        seed: the seed of the truths, their noise and their samples.
+        time: as for :meth:`Posterior.evaluate`.
         method, method_options: the sampler to test, if not that of ``posterior``.
         solver_parameters, options_prefix: TAO's options, as for :func:`sample`.
+
+    Returns:
+        The :class:`Calibration`.
 
     Raises:
         InputError: if the posterior has no problem or an expanded state, or if the quantity never varies.
@@ -148,7 +159,7 @@ def check_calibration(
     problem, ensemble = posterior.problem, posterior.ensemble
     if problem is None:
         raise InputError(
-            "this posterior has no problem to simulate: it was stored by an earlier release, or loaded with another model"
+            "this posterior has no problem to simulate: it is from an earlier release, or was loaded with another model"
         )
     arguments = {"truths": truths, "samples": samples, "seed": seed, "time": time, "method": method}
     solver = solver_arguments(solver_parameters, options_prefix)
@@ -168,7 +179,7 @@ def check_calibration(
     tao = solver_parameters, options_prefix
 
     def rank_truth(number: int) -> tuple[Array, bool] | None:
-        """The ranks of one truth, and whether any of its samples differs from it."""
+        """Simulate and invert one truth. Return its ranks and whether any sample differs from it, or None."""
         rng = stream(seed, "truth", number)
         truth = _solvable_draw(problem, rng)
         simulated = problem.with_simulated_data(truth, rng.standard_normal(problem.rows))
@@ -212,7 +223,7 @@ def _solvable_draw(problem: Problem, rng: np.random.Generator) -> Linearization:
 
 
 def _ranks(truth: Array, samples: Array, rng: np.random.Generator) -> Array:
-    """The rank of each ``truth`` in its column of ``samples``, spread at random over its ties to make it continuous."""
+    """Return the rank of each ``truth`` in its column of ``samples``, spread at random over ties to be continuous."""
     if not np.isfinite(truth).all() or not np.isfinite(samples).all():
         raise InputError("the quantity is NaN or infinite for a simulated truth or for one of its samples")
     below, equal = np.sum(samples < truth, axis=0), np.sum(samples == truth, axis=0)

@@ -88,7 +88,7 @@ def _report_outliers(data: ObservationSet, noise: FittedNoise, kind: str) -> Fin
 
 
 def _report_replicates(data: LocatedObservations, kind: str) -> Iterator[Finding]:
-    """Exact values are allowed to differ by a tenth of the spread of their like."""
+    """Report replicates that disagree. Exact values may differ by a tenth of the deviation of their field's data."""
     far = [
         f"{name[:60]} (by about {conflict.deviation:.2g})"
         for name, conflict, block in zip(data.names, data.conflict, data.block, strict=True)
@@ -104,24 +104,26 @@ def _report_replicates(data: LocatedObservations, kind: str) -> Iterator[Finding
 
 
 def _report_correlated_noise(data: ObservationSet, fitted: CorrelatedNoise) -> Finding:
+    """Report one ``fitted`` correlated noise, and the independent part of the stated noise if it is clearly lower."""
     own = f" Their independent noise is {fitted.independent_fraction**0.5:.2g} times the stated one." * (
         fitted.independent_fraction < 0.9
     )
     return Finding(
         f"The {fitted.label(data)} share errors with a standard deviation of {fitted.kernel.variance**0.5:.2g} "
-        f"and a correlation length of {fitted.kernel.length:.2g} in {'time' if fitted.in_time else 'space'}, which were "
-        f"fitted.{own}",
+        f"and a correlation length of {fitted.kernel.length:.2g} in {'time' if fitted.in_time else 'space'}, which "
+        f"were fitted.{own}",
         "Give their covariance if you know it. If they have no such errors, look for what the model lacks.",
     )
 
 
 def _report_extra_noise(data: ObservationSet, errors: FittedNoise) -> Iterator[Finding]:
+    """Report the extra noise of each group, with advice if it is large beside the stated noise."""
     kept = ~errors.is_outlier(data)
     for number, extra in enumerate(errors.extra_variances):
         if not extra:
             continue
         rows = kept & (data.group == number)
-        # Exact values are allowed a scatter of 1% of their spread.
+        # Exact values are allowed an extra noise of 1% of their standard deviation.
         allowed = 4 * data.variances[rows].mean() or 1e-4 * data.joined("values")[rows].var()
         yield Finding(
             f"The {data.groups[number].label} scatter by about {np.sqrt(extra):.2g} more than their stated noise and "

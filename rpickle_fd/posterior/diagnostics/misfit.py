@@ -1,4 +1,4 @@
-"""Whether the samples reproduce the measurements, each judged by its own errors, stated and fitted."""
+"""The posterior predictive check: whether the samples reproduce the observations to their noise, stated and fitted."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ from rpickle_fd.runtime.findings import Finding
 
 #: How many samples are checked, and how many where their states are linearized.
 CHECKED, CHECKED_IF_LINEARIZED = 20, 5
-#: A warning needs misses that the noise would give with at most this probability.
+#: A warning needs residuals that the noise would give with at most this probability.
 SIGNIFICANCE = 1e-4
 TOO_NONLINEAR = "The PDE is too nonlinear for the Laplace approximation to keep to the data: the default method does."
 
@@ -67,7 +67,7 @@ def _misfits(posterior: Posterior, problem: Problem, likelihood: Likelihood) -> 
 
 
 def _report_group(data: ObservationSet, rows: Array, misfits: Array, residuals: Array, advice: str) -> Finding:
-    """The ``residuals`` of the ``rows`` of one group are their ``misfits``, whitened."""
+    """Report the ``misfits`` of the ``rows`` of one group, with ``advice`` if the whitened ``residuals`` are large."""
     group = data.groups[data.group[rows[0]]]
     spread = float(data.joined("values")[rows].std())
     subject = "Run through the forward model, sampled parameters" if group.kind == "state" else "The samples"
@@ -85,7 +85,7 @@ def _report_group(data: ObservationSet, rows: Array, misfits: Array, residuals: 
 
 
 def _too_large(residuals: Array) -> bool:
-    """All together, any one, or a minority."""
+    """Return whether whitened ``residuals`` are too large for chance: all together, any one, or too many over 3."""
     count = len(residuals)
     together = _rms(residuals) > max(1.5, np.sqrt(chi2.isf(SIGNIFICANCE, count) / count))
     one = residuals.max() > norm.isf(SIGNIFICANCE / 2 / count)
@@ -93,4 +93,5 @@ def _too_large(residuals: Array) -> bool:
 
 
 def _rms(values: Array) -> float:
+    """Return the root mean square."""
     return float(np.sqrt(np.mean(values**2)))

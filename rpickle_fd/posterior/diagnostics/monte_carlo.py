@@ -36,7 +36,7 @@ def monte_carlo_errors(draws: Draws) -> tuple[float, float]:
 
 
 def autocorrelation_time(chains: Array) -> Array:
-    """The integrated autocorrelation time of each column, for ``chains`` with the axes (chain, draw, column).
+    """Return the integrated autocorrelation time of each column, for ``chains`` with the axes (chain, draw, column).
 
     This is Geyer's initial monotone sequence estimator (Stat. Sci. 7 (1992) 473). The anomalies are taken from the mean
     of all the chains, so chains that disagree count as correlated.

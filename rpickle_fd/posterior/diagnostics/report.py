@@ -46,6 +46,7 @@ def diagnose(posterior: Posterior, problem: Problem) -> Diagnostics:
 
 
 def _report_monte_carlo_error(draws: Draws) -> Finding:
+    """Report the Monte Carlo errors, with advice if the effective sample size is under 50."""
     error, error_of_std = monte_carlo_errors(draws)
     return Finding(
         f"The Monte Carlo error of the mean is {error:.1%} of a posterior standard deviation, and that of the "
@@ -115,7 +116,8 @@ def _report_identifiability(posterior: Posterior, information: DegreesOfFreedomF
         if abs(correlation) > CONFOUNDED:
             confounded.append([numbers[first], numbers[second]])
             yield Finding(
-                f"The data cannot tell {numbers[first]} from {numbers[second]}: their correlation is {correlation:+.2f}.",
+                f"The data cannot tell {numbers[first]} from {numbers[second]}: their correlation is "
+                f"{correlation:+.2f}.",
                 "Use their samples together, or add a measurement that depends on only one of them.",
             )
     yield Finding(
@@ -134,7 +136,7 @@ def _report_model(posterior: Posterior, problem: Problem) -> list[Finding]:
 
 
 def _could_be_prior(coefficients: Array) -> bool:
-    """Whether samples of standard normal ``coefficients``, a row for each, have not clearly moved or narrowed."""
+    """Return whether samples of standard normal ``coefficients``, in rows, have not clearly moved or narrowed."""
     count, size = coefficients.shape
     has_moved = count * np.sum(coefficients.mean(axis=0) ** 2) > chdtri(size, 1e-4)
     has_narrowed = np.einsum("ij,ij->", coefficients, coefficients) < UNCHANGED**2 * chdtri(count * size, 1 - 1e-4)

@@ -74,7 +74,7 @@ def lengthen_trajectories(chains: PilotChains, tuning: Tuning, factor: int) -> T
 
 
 def pcn_step(chains: PilotChains) -> float | None:
-    """The smallest step of the pCN proposals, which is the spread of the starts; None if they move too little."""
+    """Return the smallest step of the pCN proposals, the spread of the starts; or None if they move too little."""
     smallest = float(np.clip(np.sqrt(chains.total_variance / chains.driver.problem.size), 1e-9, 1.0))
 
     def jump(number: int) -> Array:
@@ -110,9 +110,9 @@ def heavy_tails(chains: PilotChains) -> Array:
 
 
 def _reaches_plateau(origin: Linearization, step: Array) -> bool:
-    """Whether the loss is low after ``step``, and a second step changes the residual by less than the noise.
+    """Return whether the loss is low after ``step``, and a second step changes the residual by less than the noise.
 
-    The second step tells a plateau from a line that only crosses a curved valley again.
+    The second step tells a plateau from a line that only crosses a curved ridge of the likelihood again.
     """
     near = origin.moved(origin.coefficients + step)
     if not near.loss() - origin.loss() < HEAVY_TAIL * 0.5 * TAIL_DISTANCE**2:
@@ -122,7 +122,7 @@ def _reaches_plateau(origin: Linearization, step: Array) -> bool:
 
 
 def _squared_jump(chains: PilotChains, number: int, end: ManifoldPoint) -> float:
-    """The squared distance of ``end`` from the start of its chain, over that between two starts in one mode."""
+    """Return the squared distance of ``end`` from the start of its chain, over that between two starts in one mode."""
     distance = np.sum((end.point.coefficients - chains.starts[number]) ** 2)
     return float(distance / max(2 * chains.total_variance, distance / 2, 1e-300))
 

@@ -49,6 +49,7 @@ class Starts:
 
     @cached_property
     def _longest_perturbation(self) -> float:
+        """The norm that the perturbation of the residual exceeds with the probability ``IMPLAUSIBLE``."""
         return float(np.sqrt(chdtri(max(self._driver.problem.rows, 1), IMPLAUSIBLE)))
 
 
@@ -56,7 +57,7 @@ class Monitor:
     """The quantities whose drift is monitored. rPICKLE's bias is small at each node, and adds up in sums like these.
 
     Attributes:
-        names: those of the first quantities, which a report may name: the mean of each unknown.
+        names: the names of the first quantities, which a report may name: the mean of each unknown.
         count: the number of all quantities.
     """
 
@@ -73,6 +74,7 @@ class Monitor:
         self.count = len(self._parts) + len(self._nodes) + modes.count + 4
 
     def __call__(self, point: Linearization) -> Array:
+        """Return the monitored quantities at ``point``."""
         coefficients = point.coefficients
         means = [point.y[part.place].mean() for part in self._parts]
         is_in_mode = np.arange(self._modes.count) == self._modes.nearest(coefficients)

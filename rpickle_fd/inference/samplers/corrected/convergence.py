@@ -43,11 +43,11 @@ class Convergence:
         return cls(np.where(is_stuck, np.inf, _initial_bias(values, rate)), np.where(is_stuck, 1.0, rate))
 
     def bias(self, moves: int) -> float:
-        """The largest bias of any quantity after that many ``moves``."""
+        """Return the largest bias of any quantity after that many ``moves``."""
         return float(np.max(self.initial_bias * self.rate**moves))
 
     def moves_for(self, bias: float) -> float:
-        """The number of moves after which no quantity is off by more than ``bias``. It may be infinite."""
+        """Return the number of moves after which no quantity is off by more than ``bias``. It may be infinite."""
         if np.any(self.rate >= 1):
             return np.inf
         needed = np.log(np.maximum(self.initial_bias / bias, 1.0)) / -np.log(self.rate)
@@ -55,12 +55,12 @@ class Convergence:
 
 
 def mean_and_error(values: Array) -> tuple[Array, Array]:
-    """The mean over the chains, and its standard error."""
+    """Return the mean over the chains, and its standard error."""
     return values.mean(axis=0), values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
 
 def _critical_value(values: Array) -> float:
-    """The number of standard errors that chance is unlikely to reach for any quantity, by Student's t."""
+    """Return the number of standard errors that chance is unlikely to reach for any quantity, by Student's t."""
     chains, _, quantities = values.shape
     return float(-stdtrit(chains - 1, SIGNIFICANCE / quantities))
 
@@ -89,7 +89,7 @@ def _initial_bias(values: Array, rate: Array) -> Array:
 
 
 def _autocorrelation_rate(values: Array, is_shifted: Array) -> Array:
-    """The share of each quantity that one move retains, from correlations across the chains.
+    """Return the share of each quantity that one move retains, from correlations across the chains.
 
     The largest of many noisy estimates would be too large. So a quantity has the average rate, unless it is
     significantly slower, or ``is_shifted``, which singles it out beforehand.
@@ -101,7 +101,7 @@ def _autocorrelation_rate(values: Array, is_shifted: Array) -> Array:
     anomalies = values - values.mean(axis=0)
 
     def correlation(lag: int, errors: Array | float) -> Array:
-        """The correlation at that ``lag``, less that many standard ``errors`` of its Fisher transform."""
+        """Return the correlation at that ``lag``, less that many standard ``errors`` of its Fisher transform."""
         early, late = anomalies[:, :-lag], anomalies[:, lag:]
         scale = np.sqrt(np.sum(early**2, axis=(0, 1)) * np.sum(late**2, axis=(0, 1)))
         estimate = np.sum(early * late, axis=(0, 1)) / np.maximum(scale, 1e-300)
@@ -118,7 +118,7 @@ def _autocorrelation_rate(values: Array, is_shifted: Array) -> Array:
 
 
 def _drift_rate(values: Array) -> Array:
-    """The rate at which the drift of the ensemble dies away, if it is still significant in the second half."""
+    """Return the rate at which the drift of the ensemble dies away, if it is still significant in the second half."""
     half = (values.shape[1] - 1) // 2
     if not half:
         return np.zeros(values.shape[2])

@@ -29,7 +29,7 @@ Phase = tuple[ManifoldPoint, Array]
 
 
 def has_exact_gradient(problem: Problem) -> bool:
-    """Whether the gradient of log det H, at a solve for each row of the Gram matrix, is as cheap as a projection."""
+    """Return whether the gradient of log det H, a solve for each row of the Gram matrix, costs at most a projection."""
     return min(problem.size, problem.rows) <= PROJECTION_SOLVES
 
 
@@ -59,9 +59,11 @@ class Hamiltonian(ABC):
             return
 
     def _energy(self, state: ManifoldPoint, momentum: Array) -> float:
+        """Return the potential plus the kinetic energy."""
         return float(self._potential(state) + 0.5 * momentum @ momentum)
 
     def _step(self, state: ManifoldPoint, momentum: Array, step_size: float) -> Phase | None:
+        """Take one step of the trajectory. Return None if it fails."""
         return self._leapfrog(state, momentum, np.sin(step_size), np.tan(step_size / 2))
 
     @abstractmethod
@@ -70,7 +72,7 @@ class Hamiltonian(ABC):
 
     @abstractmethod
     def _potential(self, state: ManifoldPoint) -> float:
-        """The negative log density of the position."""
+        """Return the negative log density of the position."""
 
     @abstractmethod
     def _leapfrog(self, state: ManifoldPoint, momentum: Array, drift: float, kick: float) -> Phase | None:
@@ -108,6 +110,7 @@ class ConstrainedHamiltonian(Hamiltonian):
         return (end, momentum) if reversed_point is state.point else None
 
     def _gradient(self, state: ManifoldPoint) -> Array:
+        """Return the gradient of the potential that the steps follow."""
         return state.lifted + self._mean_gradients[self._modes.nearest(state.point.coefficients)]
 
 

@@ -17,7 +17,7 @@ SHARE = 1e-7
 
 
 class Nonlinearity:
-    """How far the residual is from its linearization at the minimum, over what rounding allows. It is a monitor."""
+    """A monitor of how far the residual is from its linearization at the minimum, over what rounding allows."""
 
     count = 1
 

@@ -2,7 +2,7 @@
 
 The whitened noise w is taken as an unknown too. The pair q = (ζ, w) is then standard normal, conditioned on lying on
 the manifold w = r(ζ). There its density is exp(−½ |q|² − ½ log det H), with H = I + GᵀG and G = ∂r/∂ζ. Precise data
-make the posterior of ζ a narrow valley, but leave this density as wide as the prior.
+make the posterior of ζ a narrow ridge, but leave this density as wide as the prior.
 """
 
 from functools import cached_property

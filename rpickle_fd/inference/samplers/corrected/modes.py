@@ -30,6 +30,7 @@ class Modes:
         self.minimum = lru_cache(KEPT_MINIMA)(lambda mode: ManifoldPoint(problem.at(minima.coefficients[mode])))
 
     def nearest(self, coefficients: Array) -> int:
+        """Return the mode to which ``coefficients`` belong."""
         return int(np.argmin(np.linalg.norm(self._minima.coefficients - coefficients, axis=1))) if self.count > 1 else 0
 
     def jump(self, state: ManifoldPoint, rng: np.random.Generator) -> tuple[ManifoldPoint, float]:
@@ -60,7 +61,7 @@ class Modes:
 
 
 def _log_weight(minimum: ManifoldPoint, point: Linearization, vector: Array) -> float:
-    """The log of the posterior density of ``point`` in the chart at ``minimum``, over a standard normal density.
+    """Return the log of the posterior density of ``point`` in the chart at ``minimum``, over a standard normal one.
 
     With G₀ and H₀ at the minimum, and t the tangent part of ``vector``, that is
     ½ |t|² − loss − log |det(I + G₀ᵀG)| + ½ log det H₀.

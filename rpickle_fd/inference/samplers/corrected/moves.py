@@ -34,7 +34,7 @@ class Tuning:
 
     Attributes:
         hamiltonian: the variant of HMC, ``"constrained"`` or ``"euclidean"``.
-        step_size, steps: those of its trajectory.
+        step_size, steps: the size and the number of the steps of a trajectory.
         pcn_step: the smallest step of the pCN proposals, or None to make none.
         mean_gradients: for the constrained variant, the mean gradient of ½ log det H on the manifold in each mode.
         heavy_tails: the directions of slice sampling, a row for each.
@@ -86,7 +86,7 @@ class Move:
 
 
 def has_determinant(problem: Problem) -> bool:
-    """Whether the Gram matrix of G is small enough to factor at every step, as the moves on the manifold require."""
+    """Return whether the Gram matrix of G is small enough to factor at every step, as moves on the manifold require."""
     return min(problem.size, problem.rows) <= DENSE_SIDE
 
 
@@ -106,7 +106,7 @@ def pcn(problem: Problem, state: ManifoldPoint, smallest_step: float, rng: np.ra
 
 
 def slice_step(state: ManifoldPoint, direction: Array, rng: np.random.Generator) -> ManifoldPoint:
-    """Slice sampling along a unit ``direction``, by shrinkage (Neal, Ann. Stat. 31 (2003) 705).
+    """Take a step of slice sampling along a unit ``direction``, by shrinkage (Neal, Ann. Stat. 31 (2003) 705).
 
     Its interval is as wide as the prior, so one step can reach a plateau of the likelihood or return from it.
     """

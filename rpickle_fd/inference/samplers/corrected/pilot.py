@@ -69,12 +69,12 @@ class _VariantStatus:
 
 
 def pilot_plan(chains: PilotChains) -> Plan:
-    """Return the plan that the journal holds, or else run the pilot. Collective."""
+    """Return the plan that the checkpoints hold, or else run the pilot. Collective."""
     return chains.driver.checkpoints.stage("corrected-plan", lambda: _cheapest_plan(chains))
 
 
 def is_in_budget(tuning: Tuning, moves: int) -> bool:
-    """Whether a chain can take that many ``moves`` and have steps to spare."""
+    """Return whether a chain can take that many ``moves`` and have steps to spare."""
     return moves * tuning.steps < BUDGET[tuning.hamiltonian]
 
 
@@ -103,9 +103,9 @@ def _cheapest_plan(chains: PilotChains) -> Plan:
 
 
 def _step_costs(chains: PilotChains) -> dict[str, float]:
-    """The cost of a step of each variant of HMC that can be used, in forward solves.
+    """Return the cost of a step of each variant of HMC that can be used, in forward solves.
 
-    Constrained steps with the exact gradient come first. They follow a curved valley onto a plateau of the likelihood,
+    Constrained steps with the exact gradient come first. They follow a curved ridge onto a plateau of the likelihood,
     which Euclidean chains can miss and yet seem to have converged.
     """
     problem = chains.driver.problem
@@ -117,7 +117,7 @@ def _step_costs(chains: PilotChains) -> dict[str, float]:
 
 
 def _metric_fits(chains: PilotChains) -> bool:
-    """Whether the Euclidean metric has a high enough rank for all the directions that the data constrain tightly."""
+    """Return whether the Euclidean metric has the rank for all the directions that the data constrain tightly."""
     problem = chains.driver.problem
     rank = max_rank(problem.size)
 

@@ -1,4 +1,4 @@
-"""The chains of the pilot. Each round is a table of the journal, so the ranks share it and a kill loses none of it."""
+"""The chains of the pilot. Each round is a checkpointed table, so the ranks share it and a kill loses none of it."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -53,7 +53,7 @@ class PilotChains:
         return float(squares / max(CHAINS - len(groups), 1))
 
     def table(self, name: str, width: int, row: Callable[[int], Array]) -> Array:
-        """Compute the ``row`` of each chain, unless the journal holds it."""
+        """Return the ``row`` of each chain, of ``width`` numbers. It is computed unless the checkpoints hold it."""
 
         def rows(numbers: range) -> list[Row]:
             with np.errstate(all="ignore"):
@@ -69,6 +69,7 @@ class PilotChains:
         return point if np.isfinite(point.loss()) else origin
 
     def hamiltonian(self, variant: str, mean_gradients: Array) -> Hamiltonian:
+        """Return the Hamiltonian system of a ``variant`` of HMC. ``mean_gradients`` is as in :class:`Tuning`."""
         problem = self.driver.problem
         if variant == "constrained":
             kind = AdaptiveHamiltonian if has_exact_gradient(problem) else ConstrainedHamiltonian
@@ -76,6 +77,7 @@ class PilotChains:
         return EuclideanHamiltonian(problem, self.mass_matrix)
 
     def move(self, tuning: Tuning) -> Move:
+        """Return the Markov transition with this ``tuning``."""
         hamiltonian = self.hamiltonian(tuning.hamiltonian, tuning.mean_gradients)
         return Move(self.driver.problem, self.modes, hamiltonian, tuning)
 

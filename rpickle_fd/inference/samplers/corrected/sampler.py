@@ -52,7 +52,7 @@ class Corrected(SamplingMethod):
             require_count("moves", self.moves)
 
     def cost(self, samples: int) -> float:
-        """A corrected sample costs about five plain ones, and a chain of the pilot about three corrected samples."""
+        """Return the work in rPICKLE samples: five for a corrected sample, and three times that for a pilot's chain."""
         return 5.0 * (samples + 3 * CHAINS)
 
     def draw(self, driver: Driver) -> Draws:
@@ -138,6 +138,7 @@ class _CorrectedSampler(Sampler):
         return self._state(end, stats)
 
     def _state(self, end: ManifoldPoint, stats: dict[str, Any]) -> ChainState:
+        """Return the chain's state at ``end``, with its mode among the ``stats`` if there are several."""
         if self.modes.count > 1:
             stats["minimum"] = self.modes.nearest(end.point.coefficients)
         return _CorrectedState(end.point, stats, end)
@@ -152,7 +153,7 @@ def _run_chains(
 
 
 def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
-    """How the moves changed the mean and the standard deviation of each named quantity."""
+    """Return how the moves changed the mean and the standard deviation of each named quantity."""
     shifts = {}
     for name, first, last in zip(names, traces[:, 0].T, traces[:, -1].T, strict=False):
         if len(traces) >= FEWEST_FOR_SHIFT and np.ptp(last) > 0:
@@ -164,6 +165,7 @@ def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
 
 
 def _report_moves(move: Move, info: dict[str, Any]) -> Finding:
+    """Report what a move consisted of, and how many were taken and accepted."""
     extras = ["Crank-Nicolson proposals"] * (move.tuning.pcn_step is not None) + ["a jump between modes"] * move.jumps
     extras += ["slice sampling along heavy tails"] * bool(len(move.tuning.heavy_tails))
     more = f" Each move also had {' and '.join(extras)}." if extras else ""
@@ -174,6 +176,7 @@ def _report_moves(move: Move, info: dict[str, Any]) -> Finding:
 
 
 def _report_modes(modes: Modes, table: SampleTable) -> list[Finding]:
+    """Report the shares of the samples in each mode, if there are several."""
     if modes.count == 1:
         return []
     counts = np.bincount(table.stats["minimum"], minlength=modes.count)
@@ -182,6 +185,7 @@ def _report_modes(modes: Modes, table: SampleTable) -> list[Finding]:
 
 
 def _report_restarts(table: SampleTable) -> list[Finding]:
+    """Report the chains that could not start from their rPICKLE sample, if there are any."""
     restarted = table.stats["restarted"]
     text = (
         f"No good fit was found for {restarted.sum()} of {len(restarted)} samples. Their chains started near the best "
@@ -191,6 +195,7 @@ def _report_restarts(table: SampleTable) -> list[Finding]:
 
 
 def _report_shifts(shifts: dict[str, Any]) -> Finding:
+    """Report the quantity that the moves shifted the most."""
     if not shifts:
         return Finding("The samples are too few to tell how far the correction moved them.")
     name, figures = max(shifts.items(), key=lambda item: abs(item[1]["shift"]))
