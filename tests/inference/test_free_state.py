@@ -14,6 +14,7 @@ from rpickle_fd.inference.optimization import hessians
 from rpickle_fd.inference.reduced import ReducedProblem
 from rpickle_fd.inference.samplers.nuts import mixing
 from rpickle_fd.observations.locating import locate
+from rpickle_fd.paper.formulation import asks_for_expanded_state
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -192,7 +193,8 @@ def test_what_expands_the_state(case):
     assert posterior.coefficients.shape == (4, posterior.settings["parameter_modes"])
     assert set(posterior.to_arviz().posterior) == {"xi", "eta"}
     for given in ({"state_modes": 10}, {"ensemble_size": 50}, {"state_inflation": 10.0}):
-        assert rp.Settings(**given).expanded and not rp.Settings(residual_variance=1e-4, parameter_modes=5).expanded
+        assert asks_for_expanded_state(rp.Settings(**given), None)
+    assert not asks_for_expanded_state(rp.Settings(residual_variance=1e-4, parameter_modes=5), None)
     problem = rp.pose(case.model, *case.data, state_prior=rp.EnsemblePrior(posterior.state.samples))
     assert isinstance(problem.state, rp.Expansion) and problem.residual_variance > 0
 

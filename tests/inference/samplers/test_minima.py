@@ -165,8 +165,8 @@ def test_one_minimum_is_found_once_however_curved_its_valley(exact):
 def test_a_linear_problem_takes_no_descents():
     case = source_problem(fd.UnitIntervalMesh(20))
     problem = rp.pose(case.model, None, case.data, prior=rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.3)))
-    explorer = search.MultiStart(problem, rp.find_map(problem, starts=0).coefficients)
-    assert [explorer.rough(number) for number in range(4)] == [None] * 4
+    multistart = search.MultiStart(problem, rp.find_map(problem, starts=0).coefficients)
+    assert [multistart.coarse_descent(number) for number in range(4)] == [None] * 4
 
 
 def test_stored_starts_are_not_made_again(tmp_path, monkeypatch):
