@@ -21,7 +21,17 @@ from .runtime.mpi.executor import Executor
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The ``scores`` of each σ_r², the ``best`` one, and its ``posterior``."""
+    """The result of :func:`sweep`. It prints as a table of the scores.
+
+    Attributes:
+        scores: the :class:`Metrics` of each σ_r².
+        best: the σ_r² with the best score.
+        posterior: the :class:`Posterior` for that value.
+
+    Example:
+        >>> result = rp.sweep(problem, [1e-2, 1e-4], reference=truth)
+        >>> result.scores[result.best].lpp
+    """
 
     scores: dict[float, Metrics]
     best: float
@@ -44,10 +54,30 @@ def sweep(
     samples: int = 200,
     **options: Any,
 ) -> Sweep:
-    """Sample ``problem`` at each σ_r², and pick the one with the best ``criterion``, ``"lpp"`` or ``"error"``.
+    """Sample a problem at several values of σ_r², with the same priors, and pick the one that scores best. Collective.
 
-    Score against a ``reference`` parameter field, leaving out what was ``observed``; or against validation data,
-    which must not have been used to pose the problem. Other ``options`` are those of :func:`sample`.
+    Give either a ``reference`` or validation data, which must not have been used to pose the problem.
+
+    Args:
+        problem: a result of :func:`pose`, or a :class:`Problem` that was built by hand.
+        residual_variances: the values of σ_r². For a free state, 0 may be among them.
+        reference: the true parameter field.
+        observed: observations of the parameter, whose values the score against ``reference`` leaves out.
+        parameter_validation, state_validation: validation data, in the form of the data of :func:`invert`.
+        criterion: ``"lpp"`` for the highest log predictive probability, or ``"error"`` for the least relative ℓ2 error.
+        samples: how many to draw at each value.
+        **options: other arguments of :func:`sample`.
+
+    Returns:
+        The :class:`Sweep`.
+
+    Raises:
+        InputError: if there are no variances, or both or neither of a reference and validation data.
+        SolveError: if a MAP does not converge, or hardly any sample does.
+
+    Example:
+        >>> result = rp.sweep(problem, [1e-1, 1e-2, 1e-4], parameter_validation=held_back)
+        >>> result.best, result.posterior
     """
     variances = list(residual_variances)
     ensemble = options.get("ensemble")
@@ -64,11 +94,12 @@ def sweep(
     model = problem.model
     y_data = locate_unknowns(model.unknowns, parameter_validation)
     u_data = locate_states(model, state_validation)
-    held = ObservationSet.ungrouped(y_data, u_data)
-    if (reference is None) == (not len(held)):
+    validation = ObservationSet.ungrouped(y_data, u_data)
+    if (reference is None) == (not len(validation)):
         raise InputError("give either a reference field or validation data")
     truth = None if reference is None else model.parameter_space.values_of(reference, "the reference")
-    Executor(model.comm, ensemble).require_alike(lambda: {"reference": truth, "validation data": held.joined("values")})
+    executor = Executor(model.comm, ensemble)
+    executor.require_alike(lambda: {"reference": truth, "validation data": validation.joined("values")})
     problems = [problem.with_variance(variance) for variance in variances]
     if not problems:
         raise InputError("residual_variances is empty")
@@ -77,15 +108,18 @@ def sweep(
     scores: dict[float, Metrics] = {}
     for each in problems:
         posterior = sample(each, find_map(each, **solver), samples, **options)
-        score = _against_data(posterior, held) if truth is None else _against_field(posterior, truth, observed)
-        scores[each.residual_variance] = score
+        if truth is None:
+            scores[each.residual_variance] = _score_against_data(posterior, validation)
+        else:
+            scores[each.residual_variance] = _score_against_field(posterior, truth, observed)
         best = max(scores, key=lambda s: scores[s].lpp if criterion == "lpp" else -scores[s].relative_l2)
         if best == each.residual_variance:
             kept = posterior
     return Sweep(scores, best, kept)
 
 
-def _against_field(posterior: Posterior, truth: Array, observed: Data) -> Metrics:
+def _score_against_field(posterior: Posterior, truth: Array, observed: Data) -> Metrics:
+    """Score the unknowns against the array ``truth``, without the values that were ``observed``."""
     if not posterior.layout.listed[0]:
         return posterior.parameter.score(truth, observed)
     mean = np.concatenate([field.values.mean for field in posterior.parameter])
@@ -93,13 +127,15 @@ def _against_field(posterior: Posterior, truth: Array, observed: Data) -> Metric
     return metrics(truth, mean, std, std > 0)
 
 
-def _against_data(posterior: Posterior, held: ObservationSet) -> Metrics:
+def _score_against_data(posterior: Posterior, validation: ObservationSet) -> Metrics:
+    """Score the posterior's predictions of the ``validation`` data, whose noise counts in their variance."""
+
     def predicted(index: int) -> Array:
-        return held.operator(*posterior.arrays(index))
+        return validation.operator(*posterior.arrays(index))
 
     samples = np.array(posterior.executor.per_mesh().map(predicted, range(len(posterior))))
     sampled = samples.var(axis=0, ddof=min(len(samples) - 1, 1))
-    pairs = zip((held.parameter, held.state), posterior.unresolved_variances, strict=True)
+    pairs = zip((validation.parameter, validation.state), posterior.unresolved_variances, strict=True)
     unresolved = np.concatenate([abs(data.operator) @ np.sqrt(extra) for data, extra in pairs])
-    variance = sampled + unresolved**2 + held.variances
-    return metrics(held.joined("values"), samples.mean(axis=0), np.sqrt(variance))
+    variance = sampled + unresolved**2 + validation.variances
+    return metrics(validation.joined("values"), samples.mean(axis=0), np.sqrt(variance))

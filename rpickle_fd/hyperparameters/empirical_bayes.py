@@ -1,4 +1,4 @@
-"""Finds a MAP, linearizes there, fits an account of the data, and does so again until the account stands."""
+"""Empirical Bayes by repeated linearization: finds a MAP, fits a covariance model there, and repeats until it stays."""
 
 from dataclasses import replace
 from typing import cast
@@ -14,30 +14,32 @@ from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import SolveError
 from rpickle_fd.runtime.progress import set_status
 from .components import CovarianceModel, ExtraNoise, VarianceComponent
-from .correlated_noise import CorrelatedNoiseVariance, IndependentFraction, seen_through
+from .correlated_noise import CorrelatedNoiseVariance, IndependentFraction, projected_noise_covariance
 from .linear_model import LinearGaussianModel, OutlierResiduals
-from .marginal_likelihood import Fit, MarginalLikelihood
-from .matern_components import MaternFamily, MaternVariance, MicroscaleVariance
-from .outliers import FAR_OUT, OUTLIER_PENALTY, OutlierResult, far_out, find_outliers
+from .marginal_likelihood import CovarianceFit
+from .matern_components import MaternVariance, MicroscaleVariance
+from .matern_family import MaternFamily
+from .outliers import GROSS_FACTOR, OUTLIER_PENALTY, OutlierResult, find_outliers, gross_outliers
 from .stepwise import StepwiseSelector, score
 from .super_observations import SuperObservations
 
-#: The first MAP must not chase data that will turn out to be noisy: their noise is this share of their spread.
-LOOSE = 0.03
+#: The first MAP must not chase data that will turn out to be noisy: their noise is this share of their prior deviation.
+INITIAL_LOOSENESS = 0.03
 #: A MAP is near enough for linearizing when it is within a posterior standard deviation, or has had this many steps.
-NEAR = {"tao_gatol": 1.0, "tao_max_it": 25}
-#: The most MAPs for one set of terms, and the most terms that are tried at their own MAPs.
+COARSE_TOLERANCES = {"tao_gatol": 1.0, "tao_max_it": 25}
+#: The most MAPs for one set of components, and the most new components that are tried at their own MAPs.
 MAX_ROUNDS, MAX_ADDITIONS = 6, 8
-#: Two accounts have much the same MAP if none of their variances and lengths differ by more than this factor.
-ALIKE = 2
+#: Two covariance models have much the same MAP if none of their variances and lengths differ by more than this factor.
+SIMILAR_FACTOR = 2
 
 
 class EmpiricalBayes:
-    """Starts from the simplest account, whose loose problem is ``first``. Collective over the mesh.
+    """Estimates the hyperparameters from one starting point. Collective over the mesh.
 
     Attributes:
-        fields: those that are open, by their place among the parts of the unknowns.
-        view, fit, wild, verdict: what :meth:`run` arrived at.
+        fields: the Matérn family of each open prior, by its index among the parts of the unknowns.
+        initial_problem: the problem of the simplest covariance model, with a loosened noise.
+        linear_model, fit, outliers, outlier_result: the latest of each; after :meth:`run`, the final ones.
     """
 
     def __init__(self, builder: ProblemBuilder) -> None:
@@ -49,161 +51,173 @@ class EmpiricalBayes:
             for index, spec in enumerate(inputs.prior_specs)
             if spec.field is None
         }
-        self._near: tuple[Array, Array] | None = None
+        self._linearization_point: tuple[Array, Array] | None = None
         self._units: list[float] = []
-        self._set_aside(far_out(data))
-        self.fit = Fit(dict(field.simplest() for field in self.fields.values()), np.inf)
-        self.first = self._first_problem()
+        self._set_outliers(gross_outliers(data))
+        self.fit = CovarianceFit(dict(map(MaternVariance.simplest, self.fields.values())), np.inf)
+        self.initial_problem = self._initial_problem()
 
     @property
     def score(self) -> float:
+        """The penalized negative log marginal likelihood, with the penalties of the outliers. Lower is better."""
         return score(self.fit) + OUTLIER_PENALTY * len(self.outliers)
 
     def run(self, start: Array) -> tuple[Array, Array]:
-        """From these coefficients of the ``first`` problem. Gives the coefficients and the residual of its MAP."""
+        """Select and fit the variance components, from the coefficients ``start`` of the ``initial_problem``.
+
+        Return the coefficients and the residual at the MAP of that problem.
+        """
         data = self._inputs.data
-        self._summary = SuperObservations.of(data, self._inputs.model.unknowns.size)
-        self._shared = seen_through(self._summary.weights, data.noise_blocks())
-        possible = CorrelatedNoiseVariance.possible(data)
-        minimum = _near_minimum(self.first, start)
-        loose = minimum.point.coefficients, minimum.point.residual
-        self._look_from(minimum)
+        self._superobs = SuperObservations.of(data, self._inputs.model.unknowns.size)
+        self._correlated_noise = projected_noise_covariance(self._superobs.weights, data.noise_blocks())
+        candidates = CorrelatedNoiseVariance.candidates(data)
+        minimum = _coarse_minimum(self.initial_problem, start)
+        initial_map = minimum.point.coefficients, minimum.point.residual
+        self._linearize_at(minimum)
         del minimum
-        self._settle(self._extras(every_scatter=True), stands=False)
-        refused: set[VarianceComponent] = set()
+        self._iterate_to_fixed_point(self._optional_components(with_all_extra_noise=True), may_stop_at_once=False)
+        rejected: set[VarianceComponent] = set()
         for _ in range(MAX_ADDITIONS):
-            set_status("richer priors and errors")
-            rivals = StepwiseSelector(MarginalLikelihood(self.linear_model, self.outliers), self._extras()).rivals(
-                self.fit, possible, refused
-            )
-            new, rival = next(rivals, (None, self.fit))
-            del rivals
+            set_status("stepwise selection of variance components")
+            selector = StepwiseSelector(self.linear_model, self.outliers, self._optional_components())
+            new, candidate = next(selector.improvements(self.fit, candidates, rejected), (None, self.fit))
+            del selector  # It holds the linear model, which the next MAP replaces.
             if new is None:
                 break
-            if not self._adopted(new, rival):
-                refused.add(new)
-        return loose
+            if not self._try_adopting(new, candidate):
+                rejected.add(new)
+        return initial_map
 
     def hyperparameters(self, covariance_model: CovarianceModel | None = None) -> Hyperparameters:
-        """What an ``covariance_model`` amounts to; by default that of the latest fit."""
+        """Return the hyperparameters of a ``covariance_model``, by default that of the latest fit."""
         inputs = self._inputs
         covariance_model = self.fit.covariance_model if covariance_model is None else covariance_model
-        errors = replace(
+        noise = replace(
             FittedNoise.none(inputs.data), outliers=list(self.outliers), outlier_residuals=list(self.outliers.values())
         )
         given = inputs.settings.residual_variance or 0.0
-        hyperparameters = Hyperparameters([None] * len(inputs.prior_specs), given, errors, self._units, self._near)
-        # A field's variation comes before what is added to it, and shared errors before what they leave.
-        for term in sorted(covariance_model, key=lambda term: (isinstance(term, IndependentFraction), term.extra)):
-            values = covariance_model[term]
-            hyperparameters = term.chosen(hyperparameters, float(values[0]), values[1:])
+        hyperparameters = Hyperparameters(
+            [None] * len(inputs.prior_specs), given, noise, self._units, self._linearization_point
+        )
+        # A Matérn prior precedes its microscale variance, and correlated noise its independent fraction.
+        order = sorted(covariance_model, key=lambda each: (isinstance(each, IndependentFraction), each.optional))
+        for component in order:
+            values = covariance_model[component]
+            hyperparameters = component.added_to(hyperparameters, float(values[0]), values[1:])
         return hyperparameters
 
-    def _first_problem(self) -> ReducedProblem:
-        """A value of the state that is far from the others stays aside only if the prior cannot reach it either."""
+    def _initial_problem(self) -> ReducedProblem:
+        """Return the loosened problem. A gross outlier of the state is taken back if the prior can reach it."""
         data = self._inputs.data
-        problem = self._posed(LOOSE)
+        problem = self._problem(INITIAL_LOOSENESS)
         predicted = data.operator(problem.unknowns_at(problem.start), problem.initial_state)
-        reached = data.of_state & (np.abs(data.joined("values") - predicted) < FAR_OUT * self._builder.scales.spread)
+        reach = GROSS_FACTOR * self._builder.scales.spread
+        reached = data.of_state & (np.abs(data.joined("values") - predicted) < reach)
         if not reached[list(self.outliers)].any():
             return problem
-        self._set_aside({row: miss for row, miss in self.outliers.items() if not reached[row]})
-        return self._posed(LOOSE)
+        self._set_outliers({row: residual for row, residual in self.outliers.items() if not reached[row]})
+        return self._problem(INITIAL_LOOSENESS)
 
-    def _adopted(self, new: VarianceComponent, rival: Fit) -> bool:
-        """Whether the ``rival`` is still cheaper at its own MAP. If not, the old account comes back.
+    def _try_adopting(self, new: VarianceComponent, candidate: CovarianceFit) -> bool:
+        """Adopt the ``candidate`` with the ``new`` component if it still wins at its own MAP. Return whether it did.
 
-        A richer prior must explain the same values of the parameter: one that rules out a channel is no better.
+        Otherwise the old covariance model comes back. A refined prior must not make a value of the parameter an
+        outlier: one that rules out a channel is no better.
         """
-        outlier_result, near, to_beat = self.outlier_result, self._near, self.score
-        self.fit = rival
-        self._move()
-        self._settle(self._extras(), stands=True)
-        dropped = [
-            row for row in self.outliers.keys() - outlier_result.outliers.keys() if not self._inputs.data.of_state[row]
-        ]
-        if (
-            new in self.fit.covariance_model
-            and self.score < to_beat
-            and not (isinstance(new, MaternVariance) and dropped)
-        ):
+        outlier_result, point_before, to_beat = self.outlier_result, self._linearization_point, self.score
+        self.fit = candidate
+        self._relinearize()
+        self._iterate_to_fixed_point(self._optional_components(), may_stop_at_once=True)
+        new_outliers = list(self.outliers.keys() - outlier_result.outliers.keys())
+        loses_values = isinstance(new, MaternVariance) and not self._inputs.data.of_state[new_outliers].all()
+        if new in self.fit.covariance_model and self.score < to_beat and not loses_values:
             return True
         self._accept(outlier_result)
-        self._near = near
-        self._move()
+        self._linearization_point = point_before
+        self._relinearize()
         return False
 
-    def _settle(self, extras: list[VarianceComponent], stands: bool) -> None:
-        """Fit and move in turn. ``stands`` is whether the first fit may be the last.
+    def _iterate_to_fixed_point(self, optional: list[VarianceComponent], may_stop_at_once: bool) -> None:
+        """Refit and relinearize in turn until the fit stays. With ``may_stop_at_once`` the first fit may be the last.
 
-        The errors of a linearization look like scatter. So scatter must also be called for at the MAP that it leads
-        to, and once it is not, it is not tried again.
+        The errors of a linearization look like extra noise. So an extra noise among the ``optional`` components must
+        also be selected at the MAP that it leads to, and once it is not, it is not tried again.
         """
         for attempt in range(MAX_ROUNDS):
-            before, wild_before = self.fit.covariance_model, self.outliers
-            self._refit(extras)
-            extras = [term for term in extras if not isinstance(term, ExtraNoise) or term in self.fit.covariance_model]
-            alike = _alike(before, self.fit.covariance_model) and wild_before.keys() == self.outliers.keys()
-            if (alike and (stands or attempt > 0)) or attempt == MAX_ROUNDS - 1:
+            before, outliers_before = self.fit.covariance_model, self.outliers
+            self._refit(optional)
+            after = self.fit.covariance_model
+            optional = [each for each in optional if not isinstance(each, ExtraNoise) or each in after]
+            is_similar = _are_similar(before, after) and outliers_before.keys() == self.outliers.keys()
+            if (is_similar and (may_stop_at_once or attempt > 0)) or attempt == MAX_ROUNDS - 1:
                 return
-            self._move()
+            self._relinearize()
 
-    def _refit(self, extras: list[VarianceComponent]) -> None:
-        def refit(fit: Fit, aside: OutlierResiduals) -> Fit:
-            self._set_aside(aside)
-            return StepwiseSelector(MarginalLikelihood(self.linear_model, aside), extras).refitted(fit.covariance_model)
+    def _refit(self, optional: list[VarianceComponent]) -> None:
+        """Fit the covariance model and find the outliers, at the present linearization."""
+
+        def refit(fit: CovarianceFit, outliers: OutlierResiduals) -> CovarianceFit:
+            self._set_outliers(outliers)
+            return StepwiseSelector(self.linear_model, outliers, optional).refit(fit.covariance_model)
 
         self._accept(find_outliers(self.linear_model, refit(self.fit, self.outliers), self.outliers, refit))
 
     def _accept(self, outlier_result: OutlierResult) -> None:
+        """Make the fit and the outliers of ``outlier_result`` the present ones."""
         self.outlier_result = outlier_result
         self.fit = outlier_result.fit
-        self._set_aside(outlier_result.outliers)
+        self._set_outliers(outlier_result.outliers)
 
-    def _extras(self, every_scatter: bool = False) -> list[VarianceComponent]:
-        fine = [MicroscaleVariance(field) for field in self.fields.values() if field.spec.variance is None]
+    def _optional_components(self, with_all_extra_noise: bool = False) -> list[VarianceComponent]:
+        """Return the components that every fit tries: microscale variances, and the selected or all extra noises."""
+        microscale = [MicroscaleVariance(field) for field in self.fields.values() if field.spec.variance is None]
         groups = enumerate(self._inputs.data.groups)
-        scatter = [
+        extra_noise = [
             ExtraNoise(number, group.kind == "parameter") for number, group in groups if group.may_have_extra_noise
         ]
-        return [*fine, *(term for term in scatter if every_scatter or term in self.fit.covariance_model)]
+        kept = [each for each in extra_noise if with_all_extra_noise or each in self.fit.covariance_model]
+        return [*microscale, *kept]
 
-    def _set_aside(self, outliers: OutlierResiduals) -> None:
+    def _set_outliers(self, outliers: OutlierResiduals) -> None:
+        """Take these ``outliers``, and centre each open prior on the other direct observations."""
         self.outliers = outliers
         direct = self._inputs.data.parameter
         kept = ~np.isin(np.arange(len(direct)), list(outliers))
         for index, field in self.fields.items():
-            field.centre(kept[direct.block == index])
+            field.centre_on(kept[direct.block == index])
 
-    def _posed(self, looseness: float) -> ReducedProblem:
+    def _problem(self, looseness: float) -> ReducedProblem:
+        """Build the problem of the latest fit. ``looseness`` is as for :meth:`ProblemBuilder.problem`."""
         return self._builder.problem(self.hyperparameters(), looseness)
 
-    def _move(self) -> None:
-        """To the MAP of the latest fit."""
+    def _relinearize(self) -> None:
+        """Find the MAP of the latest fit, and linearize there."""
         del self.linear_model  # It holds a factorization and a tall matrix.
-        problem = self._posed(0.0)
-        self._look_from(_near_minimum(problem, problem.start))
+        problem = self._problem(0.0)
+        self._linearize_at(_coarse_minimum(problem, problem.start))
 
-    def _look_from(self, minimum: MinimizationResult) -> None:
+    def _linearize_at(self, minimum: MinimizationResult) -> None:
+        """Make the linear model at the point of ``minimum``."""
         point = cast(ReducedLinearization, minimum.point)
-        self._near = point.y, point.u
+        self._linearization_point = point.y, point.u
         self._units = self._builder.scales.units.tolist()
         self.linear_model = LinearGaussianModel(
-            self._inputs, self._builder, self._summary, self._shared, self.fields, point, self.outliers
+            self._builder, self._superobs, self._correlated_noise, self.fields, point, self.outliers
         )
 
 
-def _near_minimum(problem: ReducedProblem, start: Array) -> MinimizationResult:
-    with Minimizer(problem.size, NEAR, "rpickle_choice") as minimize:
-        result = minimize(problem.at(start), np.zeros(problem.size), np.zeros(problem.rows))
+def _coarse_minimum(problem: ReducedProblem, start: Array) -> MinimizationResult:
+    """Descend from ``start`` until the point is near enough to the MAP for linearizing."""
+    with Minimizer(problem.size, COARSE_TOLERANCES, "rpickle_choice") as minimize:
+        result = minimize(problem.at(start))
     if result.failure:
-        raise SolveError(f"while choosing the settings, {result.failure}")
+        raise SolveError(f"while estimating the hyperparameters, {result.failure}")
     return result
 
 
-def _alike(one: CovarianceModel, other: CovarianceModel) -> bool:
-    """Whether the MAPs of two accounts would be much the same."""
+def _are_similar(one: CovarianceModel, other: CovarianceModel) -> bool:
+    """Return whether the MAPs of two covariance models would be much the same."""
     if one.keys() != other.keys():
         return False
-    changes = [np.append(np.log(one[term][0] / other[term][0]), one[term][1:] - other[term][1:]) for term in one]
-    return all(np.abs(change).max() <= np.log(ALIKE) for change in changes)
+    changes = [np.append(np.log(one[each][0] / other[each][0]), one[each][1:] - other[each][1:]) for each in one]
+    return all(np.abs(change).max() <= np.log(SIMILAR_FACTOR) for change in changes)

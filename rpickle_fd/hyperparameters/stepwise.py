@@ -1,113 +1,129 @@
-"""The one criterion: an account of the data costs its surprise, and the price of each of its terms."""
+"""Stepwise selection of variance components.
+
+A covariance model is scored by its negative log marginal likelihood, hyperpriors included, plus a fixed penalty for
+each component. The lowest score wins.
+"""
 
 from collections.abc import Container, Iterable, Iterator, Sequence
 
 from .components import CovarianceModel, ExtraNoise, ModelError, VarianceComponent
 from .correlated_noise import CorrelatedNoiseVariance, IndependentFraction
-from .marginal_likelihood import Fit, MarginalLikelihood
+from .linear_model import LinearGaussianModel, OutlierResiduals
+from .marginal_likelihood import CovarianceFit, MarginalLikelihood
 from .matern_components import MaternVariance
 
-#: An extra whose factor is at most this many times its lowest is dropped without a new fit.
+#: An optional component whose variance is at most this many times its lowest is dropped without a new fit.
 NEARLY_NEGLIGIBLE = 10
 
 
-def score(fit: Fit) -> float:
+def score(fit: CovarianceFit) -> float:
+    """Return the negative log marginal likelihood of ``fit``, plus the penalties of its components."""
     return fit.neg_log_evidence + _penalty(fit.covariance_model)
 
 
 class StepwiseSelector:
-    """Finds cheap accounts for one ``likelihood``. The ``extras`` have no shape, and are tried in every fit."""
+    """Finds covariance models with a low score, for one ``linear_model`` and one set of ``outliers``.
 
-    def __init__(self, likelihood: MarginalLikelihood, extras: Sequence[VarianceComponent]) -> None:
-        self._likelihood = likelihood
-        self._linear_model = likelihood.linear_model
-        self._extras = extras
+    The ``optional`` components have no log scales, and are tried in every fit.
+    """
 
-    def refitted(self, covariance_model: CovarianceModel, shapes: bool = True) -> Fit:
-        """With those extras that earn their price."""
-        return self._pruned(self._likelihood.fit(self._with(covariance_model, self._extras), shapes), shapes)
+    def __init__(
+        self, linear_model: LinearGaussianModel, outliers: OutlierResiduals, optional: Sequence[VarianceComponent]
+    ) -> None:
+        self._likelihood = MarginalLikelihood(linear_model, outliers)
+        self._linear_model = linear_model
+        self._optional = optional
 
-    def rivals(
-        self, fit: Fit, shared: Sequence[CorrelatedNoiseVariance], refused: Container[VarianceComponent]
-    ) -> Iterator[tuple[VarianceComponent, Fit]]:
-        """Each term that lowers the cost when it joins the account or takes another's place, with its fit."""
-        for new, start in self._changes(fit.covariance_model, shared):
-            if new in refused:
+    def refit(self, covariance_model: CovarianceModel) -> CovarianceFit:
+        """Fit ``covariance_model`` again, with those optional components that gain more than their penalty."""
+        return self._eliminate_backward(self._likelihood.fit(self._extended(covariance_model, self._optional)))
+
+    def improvements(
+        self, fit: CovarianceFit, correlated: Sequence[CorrelatedNoiseVariance], rejected: Container[VarianceComponent]
+    ) -> Iterator[tuple[VarianceComponent, CovarianceFit]]:
+        """Yield each component that lowers the score of ``fit`` when it is added or replaces another, with its own fit.
+
+        ``correlated`` has the correlated noises that may be tried. The ``rejected`` components are skipped.
+        """
+        for new, start in self._candidates(fit.covariance_model, correlated):
+            if new in rejected:
                 continue
-            rival = self._rival(new, start, score(fit))
-            if new in rival.covariance_model and score(rival) < score(fit) and not self._is_less_noise(new, rival, fit):
-                yield new, rival
+            candidate = self._fit_candidate(new, start, score(fit))
+            is_better = new in candidate.covariance_model and score(candidate) < score(fit)
+            if is_better and not self._lower_noise_suffices(new, candidate, fit):
+                yield new, candidate
 
-    def _changes(
-        self, covariance_model: CovarianceModel, shared: Sequence[CorrelatedNoiseVariance]
+    def _candidates(
+        self, covariance_model: CovarianceModel, correlated: Sequence[CorrelatedNoiseVariance]
     ) -> Iterator[tuple[VarianceComponent, CovarianceModel]]:
-        """The terms that may be added, each with the account from which its fit starts."""
+        """Yield the components that may be added, each with the covariance model from which its fit starts."""
         inputs, data = self._linear_model.inputs, self._linear_model.data
-        for term in shared:
-            is_stated = data.variances[data.members(term.group, term.component)].any()
-            is_taken = any(
-                isinstance(other, CorrelatedNoiseVariance) and other.independent_fraction == term.independent_fraction
-                for other in covariance_model
-            )
-            # Exact values share no errors unless they have been found to have some.
-            if not is_taken and (is_stated or ExtraNoise(term.group) in covariance_model):
-                yield term, self._with(covariance_model, [term, term.independent_fraction] if is_stated else [term])
-        for variation in [term for term in covariance_model if isinstance(term, MaternVariance)]:
-            for richer, values in variation.richer(covariance_model[variation]):
-                yield richer, {richer: values} | _without(covariance_model, variation)
+        taken = [each.independent_fraction for each in covariance_model if isinstance(each, CorrelatedNoiseVariance)]
+        for noise in correlated:
+            fraction = noise.independent_fraction
+            is_stated = data.variances[data.members(noise.group, noise.component)].any()
+            # Exact values have no correlated noise, unless they have been found to have extra noise.
+            if fraction not in taken and (is_stated or ExtraNoise(noise.group) in covariance_model):
+                yield noise, self._extended(covariance_model, [noise, fraction] if is_stated else [noise])
+        for matern in [each for each in covariance_model if isinstance(each, MaternVariance)]:
+            for refined, values in matern.refinements(covariance_model[matern]):
+                yield refined, {refined: values} | _without(covariance_model, matern)
 
-        # An error of the model takes solves of its own, so it is tried only in place of errors that were fitted.
-        of_errors = ExtraNoise | CorrelatedNoiseVariance | IndependentFraction
+        # A model error takes solves of its own, so it is tried only in place of noise that was fitted.
+        of_noise = ExtraNoise | CorrelatedNoiseVariance | IndependentFraction
         replaced = [
-            term for term in covariance_model if isinstance(term, of_errors) and data.groups[term.group].kind == "state"
+            each for each in covariance_model if isinstance(each, of_noise) and data.groups[each.group].kind == "state"
         ]
         is_open = inputs.settings.residual_variance is None and inputs.model.steady is not None
         if is_open and replaced and ModelError() not in covariance_model:
-            rest = {term: values for term, values in covariance_model.items() if term not in replaced}
-            yield ModelError(), self._with(rest, [ModelError()])
+            rest = {each: values for each, values in covariance_model.items() if each not in replaced}
+            yield ModelError(), self._extended(rest, [ModelError()])
 
-    def _is_less_noise(self, new: VarianceComponent, rival: Fit, fit: Fit) -> bool:
-        """Whether shared errors do no better than a noise that is merely smaller than was stated."""
-        if not isinstance(new, CorrelatedNoiseVariance) or new.independent_fraction not in rival.covariance_model:
+    def _lower_noise_suffices(self, new: VarianceComponent, candidate: CovarianceFit, fit: CovarianceFit) -> bool:
+        """Return whether a ``new`` correlated noise does no better than a noise that is merely smaller than stated."""
+        if not isinstance(new, CorrelatedNoiseVariance) or new.independent_fraction not in candidate.covariance_model:
             return False
-        return score(self.refitted(self._with(fit.covariance_model, [new.independent_fraction]))) < score(rival)
+        return score(self.refit(self._extended(fit.covariance_model, [new.independent_fraction]))) < score(candidate)
 
-    def _rival(self, new: VarianceComponent, start: CovarianceModel, to_beat: float) -> Fit:
-        """The fit from ``start``, which is cut short if it cannot win, or if its ``new`` extra does nothing."""
-        goal = to_beat - _penalty(term for term in start if term not in self._extras)
-        fit = self._likelihood.fit(self._with(start, self._extras), shapes=False)
-        if not (new.extra and self._is_negligible(new, fit)):
+    def _fit_candidate(self, new: VarianceComponent, start: CovarianceModel, to_beat: float) -> CovarianceFit:
+        """Fit from ``start``. Stop early if the score cannot get under ``to_beat``, or ``new`` vanishes."""
+        goal = to_beat - _penalty(each for each in start if each not in self._optional)
+        fit = self._likelihood.fit(self._extended(start, self._optional), fit_scales=False)
+        if not (new.optional and self._is_negligible(new, fit)):
             fit = self._likelihood.fit(fit.covariance_model, goal=goal)
-        return self._pruned(fit) if fit.neg_log_evidence < goal else fit
+        return self._eliminate_backward(fit) if fit.neg_log_evidence < goal else fit
 
-    def _pruned(self, fit: Fit, shapes: bool = True) -> Fit:
-        """The last extra is the first to be tested."""
+    def _eliminate_backward(self, fit: CovarianceFit) -> CovarianceFit:
+        """Drop each optional component that does not gain its penalty, the last one first."""
         has_changed = False
-        for term in [term for term in reversed(fit.covariance_model) if term.extra]:
-            fewer = _without(fit.covariance_model, term)
-            if self._is_negligible(term, fit) and len(fewer) == len(fit.covariance_model) - 1:
-                fit = Fit(fewer, fit.neg_log_evidence)
+        for component in [each for each in reversed(fit.covariance_model) if each.optional]:
+            fewer = _without(fit.covariance_model, component)
+            if self._is_negligible(component, fit) and len(fewer) == len(fit.covariance_model) - 1:
+                fit = CovarianceFit(fewer, fit.neg_log_evidence)
                 continue
-            simpler = self._likelihood.fit(fewer, shapes=False)
+            simpler = self._likelihood.fit(fewer, fit_scales=False)
             if score(simpler) < score(fit):
                 fit = simpler
                 has_changed = True
-        return self._likelihood.fit(fit.covariance_model) if has_changed and shapes else fit
+        return self._likelihood.fit(fit.covariance_model) if has_changed else fit
 
-    def _is_negligible(self, term: VarianceComponent, fit: Fit) -> bool:
-        return bool(fit.covariance_model[term][0] <= NEARLY_NEGLIGIBLE * term.range(self._linear_model).lowest)
+    def _is_negligible(self, component: VarianceComponent, fit: CovarianceFit) -> bool:
+        """Return whether the fitted variance of ``component`` is near its lower bound."""
+        lowest = component.variance_range(self._linear_model).lowest
+        return bool(fit.covariance_model[component][0] <= NEARLY_NEGLIGIBLE * lowest)
 
-    def _with(self, covariance_model: CovarianceModel, components: Iterable[VarianceComponent]) -> CovarianceModel:
-        return covariance_model | {
-            term: term.first(self._linear_model) for term in components if term not in covariance_model
-        }
+    def _extended(self, covariance_model: CovarianceModel, components: Iterable[VarianceComponent]) -> CovarianceModel:
+        """Return ``covariance_model`` with those of the ``components`` that it lacks, at their initial values."""
+        added = {each: each.initial_values(self._linear_model) for each in components if each not in covariance_model}
+        return covariance_model | added
 
 
 def _penalty(components: Iterable[VarianceComponent]) -> float:
-    return sum(term.penalty for term in components)
+    """Return the sum of the penalties."""
+    return sum(each.penalty for each in components)
 
 
-def _without(covariance_model: CovarianceModel, term: VarianceComponent) -> CovarianceModel:
-    """A stated noise is lowered only in favour of shared errors."""
-    dropped = [term, term.independent_fraction] if isinstance(term, CorrelatedNoiseVariance) else [term]
-    return {other: values for other, values in covariance_model.items() if other not in dropped}
+def _without(covariance_model: CovarianceModel, component: VarianceComponent) -> CovarianceModel:
+    """Return ``covariance_model`` without ``component``. A correlated noise takes its independent fraction along."""
+    fraction = component.independent_fraction if isinstance(component, CorrelatedNoiseVariance) else None
+    return {other: values for other, values in covariance_model.items() if other not in (component, fraction)}

@@ -57,6 +57,7 @@ class LeaveOneOut:
 
     @property
     def has_conflict(self) -> bool:
+        """Whether any observation is more than ``CONFLICT`` standard deviations from its prediction."""
         return bool((abs(self.errors) > CONFLICT * self.deviations).any())
 
 
@@ -66,14 +67,14 @@ class DegreesOfFreedomForSignal:
     """What the observations tell of the unknowns, to first order (Rodgers, Inverse Methods for Atmospheric Sounding).
 
     Attributes:
-        directions: by the name of each number or scalar field, how many of its directions the observations fix.
-        numbers: the names of the unknown numbers.
-        covariance: the posterior covariance of those, each measured in its prior's standard deviation.
+        by_unknown: by the name of each number or scalar field, how many of its directions the observations fix.
+        scalar_names: the names of the unknown numbers.
+        scalar_covariance: the posterior covariance of those, each measured in its prior's standard deviation.
     """
 
-    directions: dict[str, float]
-    numbers: list[str]
-    covariance: Array
+    by_unknown: dict[str, float]
+    scalar_names: list[str]
+    scalar_covariance: Array
 
 
 @storable("hyperparameters")
@@ -86,7 +87,7 @@ class Hyperparameters:
         residual_variance: σ_r², the variance of the model's error, for a residual scaled by ``state_units``.
         noise: the noise of the observations beyond what was stated, and their outliers.
         state_units: the prior standard deviation of each sub-space of a steady state.
-        estimate: unknowns y near the MAP, and their state u.
+        linearization_point: unknowns y near the MAP, and their state u.
         model_error_effect: on request, the variance that σ_r = 1 would add to each leave-one-out prediction, as a
             share of the variance that it has.
     """
@@ -95,11 +96,12 @@ class Hyperparameters:
     residual_variance: float
     noise: FittedNoise
     state_units: list[float] = field(default_factory=list)
-    estimate: tuple[Array, Array] | None = None
+    linearization_point: tuple[Array, Array] | None = None
     leave_one_out: LeaveOneOut | None = None
-    information: DegreesOfFreedomForSignal | None = None
+    degrees_of_freedom: DegreesOfFreedomForSignal | None = None
     model_error_effect: Array | None = None
     findings: list[Finding] = field(default_factory=list)
 
     def with_prior(self, index: int, prior: MaternHyperparameters) -> "Hyperparameters":
+        """Return a copy with another ``prior`` for part ``index`` of the unknowns."""
         return replace(self, priors=[*self.priors[:index], prior, *self.priors[index + 1 :]])

@@ -1,23 +1,17 @@
 """The steps that minimize ½ |r(ζ) − target|² + ½ |ζ − centre|² for an expanded state.
 
-The loss is a narrow, curved valley along r = target. Three things keep the number of factorizations low:
+The PDE acts as a curved constraint r = target. Three things keep the number of factorizations low:
 
 - Gauss-Newton steps, until they stop converging fast;
 - from then on, Newton steps: CG on the full Hessian, preconditioned by the Gauss-Newton one, in a trust region;
-- corrections that reuse the factor to bring a trial point back to the valley's floor before it is judged.
+- second-order corrections, which reuse the factor to bring a trial point back to the constraint before it is judged.
 """
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rpickle_fd.runtime.arrays import Array
+from .basis import BasisLinearization
 from .factors import DualFactor, FactorSolve, HessianFactor, factorize, is_costly
-
-if TYPE_CHECKING:
-    from .problem import PickleLinearization
 
 #: Gauss-Newton is too slow once a step leaves more than this share of the decrement.
 SLOW = 0.05
@@ -33,17 +27,17 @@ SHORT_STEP = 0.5
 
 
 class PickleDescent:
-    """One minimization, at its current ``point``.
+    """One minimization of the paper's loss, at its current ``point``. It is a :class:`Descent`.
 
     ``decrement`` is the Newton decrement gᵀH⁻¹g there, with the Gauss-Newton Hessian H: the squared distance to
     the minimum in posterior standard deviations. ``factor`` is one made at ``start``, if there is one.
     """
 
-    heading = None
+    predicted_minimum = None
 
     def __init__(
         self,
-        start: PickleLinearization,
+        start: BasisLinearization,
         centre: Array,
         target: Array,
         tolerance: float,
@@ -66,44 +60,46 @@ class PickleDescent:
         self._last_step = np.inf
         self.decrement = np.inf
         self.factor = factor or self._factorize()
-        self._assess()
+        self._update_step()
 
     def advance(self) -> bool:
-        """Take one step. False if no step lowers the loss."""
-        moved = self._search(*self._direction())
+        """Take one step. Return False if no step lowers the loss."""
+        moved = self._line_search(*self._direction())
         if not moved and (self._newton or not self.factor.exact_at(self.point)):
             # Fall back on the safest step: Gauss-Newton's, with an exact factor.
             self._single = False
             self._newton = False
             self._radius = np.inf
             self.factor = self._factorize()
-            self._assess()
-            moved = self._search(*self._direction())
+            self._update_step()
+            moved = self._line_search(*self._direction())
         if moved:
             previous = self.decrement
-            self._assess()
+            self._update_step()
             self._newton = self._newton or self.decrement > SLOW * previous
         return moved
 
     def polish(self) -> None:
         """Take the Gauss-Newton step that the last test of convergence has already paid for."""
-        trial = self.point.problem.at(self.point.coefficients - self._step.z)
+        trial = self.point.moved(self.point.coefficients - self._step.z)
         loss = self._loss_at(trial)
         if loss < self.loss:
             self.point, self.loss = trial, loss
 
-    def _loss_at(self, point: PickleLinearization) -> float:
+    def _loss_at(self, point: BasisLinearization) -> float:
+        """Return the perturbed loss at ``point``."""
         return point.loss(self._centre, self._target)
 
     def _factorize(self) -> HessianFactor:
+        """Return a new factor at the current point, in single precision while that is worth trying."""
         self.factorizations += 1
         self._is_stale = False
         factor = factorize(self.point, self._single)
         self._single = factor.single
         return factor
 
-    def _assess(self) -> None:
-        """Find the Gauss-Newton step and the decrement, with the old factor if it will do."""
+    def _update_step(self) -> None:
+        """Compute the Gauss-Newton step and the decrement, with the old factor if it will do."""
         point = self.point
         misfit = point.residual - self._target
         # Shifting by the multiplier makes both halves of the gradient vanish at the minimum.
@@ -115,19 +111,19 @@ class PickleDescent:
         usable = self._costly and not self._is_stale and (self._last_step < SHORT_STEP or not point.sparse)
         if self.factor.point is not point and not usable:
             self.factor = self._factorize()
-        step = self._gauss_newton(a, b)
+        step = self._gauss_newton_step(a, b)
         while step is None:
             if self.factor.point is point:  # It is fresh, so its precision is at fault.
                 self._single = False
             self.factor = self._factorize()
-            step = self._gauss_newton(a, b)
+            step = self._gauss_newton_step(a, b)
         self._step = step
         self.decrement = step.energy
         if isinstance(self.factor, DualFactor) or self.factor.point is point:
             self._multiplier = misfit - step.image
 
-    def _gauss_newton(self, a: Array, b: Array) -> FactorSolve | None:
-        """The step for the gradient (a, b), or None if the factor is too poor to find it."""
+    def _gauss_newton_step(self, a: Array, b: Array) -> FactorSolve | None:
+        """Return the step for the gradient a + Gᵀb, or None if the factor is too poor to find it."""
         point, factor = self.point, self.factor
         step = factor.solve(point, a, b)
         if factor.exact_at(point):
@@ -136,8 +132,8 @@ class PickleDescent:
             if step.energy <= self._tolerance:
                 return step
             refined = factor.solve(point, step.a, step.b)
-            first_change = _distance(step, a, b)
-            second_change = _distance(refined, step.a, step.b)
+            first_change = _squared_change(step, a, b)
+            second_change = _squared_change(refined, step.a, step.b)
             settled = second_change <= 0.02 * max(first_change, 0.1 * refined.energy)
             return refined if settled else None
         if step.energy > self._tolerance:
@@ -147,7 +143,7 @@ class PickleDescent:
         return FactorSolve(z, image, float(z @ z + image @ image), step.a, step.b) if solved else None
 
     def _direction(self) -> tuple[Array, Array]:
-        """The step to try and its image under G."""
+        """Return the step to try, Gauss-Newton's or Newton's, and its image under G."""
         step = self._step
         if not isinstance(self.factor, DualFactor) and not self.factor.exact_at(self.point):
             step = self.factor.solve(self.point, step.a, step.b)
@@ -161,7 +157,11 @@ class PickleDescent:
     def _conjugate_gradients(
         self, first: FactorSolve, multiplier: Array | None, radius: float, forcing: float
     ) -> tuple[Array, Array, bool]:
-        """Steihaug's CG. Returns the solution, its image, and whether the limit on steps was enough."""
+        """Run Steihaug's CG (SIAM J. Numer. Anal. 20 (1983) 626) from the preconditioned gradient ``first``.
+
+        With a ``multiplier`` the Hessian has the second derivatives of multiplier·r. Return the solution within the
+        ``radius``, its image under G, and whether the limit on steps was enough.
+        """
         point, factor = self.point, self.factor
         hvp = None if multiplier is None else point.hvp(multiplier)
         x = np.zeros_like(first.z)
@@ -174,15 +174,15 @@ class PickleDescent:
                 return x, image, True
             # The Hessian times d is the pair (Ad, Gd).
             Ad = d if hvp is None else d + hvp(d, factor.single)
-            bend = d @ Ad + Gd @ Gd
-            least_bend = FLAT * (d @ d + Gd @ Gd)
-            length = current.energy / max(bend, least_bend)
+            curvature = d @ Ad + Gd @ Gd
+            least_curvature = FLAT * (d @ d + Gd @ Gd)
+            length = current.energy / max(curvature, least_curvature)
             leaves_region = np.linalg.norm(x + length * d) > radius
             if leaves_region:
                 length = _length_to_edge(x, d, radius)
             x = x + length * d
             image = image + length * Gd
-            if leaves_region or bend < least_bend:
+            if leaves_region or curvature < least_curvature:
                 return x, image, True
             following = factor.solve(point, current.a - length * Ad, current.b - length * Gd)
             ratio = following.energy / current.energy
@@ -191,23 +191,23 @@ class PickleDescent:
             current = following
         return x, image, False
 
-    def _search(self, step: Array, image: Array) -> bool:
-        """Move along ``step``, as far as lowers the loss."""
+    def _line_search(self, step: Array, image: Array) -> bool:
+        """Move along ``step``, whose ``image`` is G times it, by backtracking. Return whether the loss was lowered."""
         misfit = self.point.residual - self._target
         slope = step @ (self.point.coefficients - self._centre) + image @ misfit
         if not slope < 0:
             return False
         for halvings in range(MAX_HALVINGS):
             fraction = 0.5**halvings
-            promised = -0.5 * fraction * slope
-            trial, loss = self._corrected(fraction * step, fraction * image, promised)
+            predicted = -0.5 * fraction * slope
+            trial, loss = self._corrected_trial(fraction * step, fraction * image, predicted)
             gain = self.loss - loss
-            if not gain > 0.02 * promised:
+            if not gain > 0.02 * predicted:
                 continue
             length = fraction * float(np.linalg.norm(step))
             if halvings:
                 self._radius = length
-            elif gain < 0.3 * promised:
+            elif gain < 0.3 * predicted:
                 self._radius = 0.7 * length
             else:
                 self._radius = max(self._radius, 2 * length)
@@ -218,8 +218,11 @@ class PickleDescent:
             return True
         return False
 
-    def _corrected(self, step: Array, image: Array, promised: float) -> tuple[PickleLinearization, float]:
-        """The trial point, moved back toward where the linearized residual said it would be; and its loss."""
+    def _corrected_trial(self, step: Array, image: Array, predicted: float) -> tuple[BasisLinearization, float]:
+        """Return the end of ``step``, moved back toward the residual that the linearization predicted; and its loss.
+
+        ``predicted`` is the gain that is expected of the step.
+        """
         point = self.point
         trial = point.moved(point.coefficients + step)
         loss = self._loss_at(trial)
@@ -228,7 +231,7 @@ class PickleDescent:
         expected = point.residual + image
         for _ in range(MAX_CORRECTIONS):
             defect = trial.residual - expected
-            if 0.5 * defect @ defect < 0.05 * promised:
+            if 0.5 * defect @ defect < 0.05 * predicted:
                 break
             correction = self.factor.solve(point, np.zeros_like(step), defect)
             better = point.moved(trial.coefficients - correction.z)
@@ -244,11 +247,11 @@ class PickleDescent:
 
 
 def _length_to_edge(x: Array, d: Array, radius: float) -> float:
-    """The positive t with |x + t d| = ``radius``."""
+    """Return the positive t with |x + t d| = ``radius``."""
     along = x @ d
     return (np.sqrt(along**2 + (d @ d) * (radius**2 - x @ x)) - along) / (d @ d)
 
 
-def _distance(solution: FactorSolve, a: Array, b: Array) -> float:
-    """The squared length of the change that a dual solve made to the pair (a, b)."""
+def _squared_change(solution: FactorSolve, a: Array, b: Array) -> float:
+    """Return the squared length of the change that a dual solve made to the pair (a, b)."""
     return float(np.sum((solution.a - a) ** 2) + np.sum((solution.b - b) ** 2))

@@ -18,7 +18,9 @@ from rpickle_fd.runtime.arrays import Array
 _c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
-class _Term(ctypes.Structure):
+class _GramTerm(ctypes.Structure):
+    """One term J C Jᵀ as the kernel reads it: J in CSR form, the dense C of that ``size``, and a work array."""
+
     _fields_ = [
         *((name, ctypes.c_void_p) for name in ("starts", "columns", "entries", "covariance", "work")),
         ("size", ctypes.c_long),
@@ -26,13 +28,13 @@ class _Term(ctypes.Structure):
 
 
 def dual_matrix(jacobians: Sequence[sp.csr_matrix], covariances: Sequence[Array], dtype: DTypeLike) -> Array:
-    """I + Σ J C Jᵀ over the two fields, in Fortran order. Only the lower triangle is set."""
+    """Return I + Σ J C Jᵀ over the two fields, in Fortran order. Only the lower triangle is set."""
     rows = jacobians[0].shape[0]
     arrays = [
         (integers(J.indptr), integers(J.indices), doubles(J.data), doubles(C), aligned(2 * 16 * len(C)))
         for J, C in zip(jacobians, covariances, strict=True)
     ]
-    terms = (_Term * 2)(*(_Term(*(array.ctypes.data for array in term), len(term[3])) for term in arrays))
+    terms = (_GramTerm * 2)(*(_GramTerm(*(array.ctypes.data for array in term), len(term[3])) for term in arrays))
     result = np.empty((rows, rows), dtype, order="F")
     _c("gram", terms, rows, int(result.dtype == np.float32), result.T)
     return result

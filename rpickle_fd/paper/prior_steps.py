@@ -1,6 +1,6 @@
-"""The steps of a prior as users call them, once the ranks have compared their arguments.
+"""The public ``fit_prior``, ``condition`` and ``expand``, which first check that all ranks have the same arguments.
 
-An inversion calls those in ``priors`` directly, since its ranks may each work on a fold of their own.
+An inversion calls the unchecked functions, since its ranks may each work on something else.
 """
 
 import inspect
@@ -17,8 +17,11 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-def _agreed(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The ``step`` takes a ``space``, or a ``field`` on one, and may take an ``ensemble``."""
+def _with_rank_check(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make ``step`` refuse arguments that differ between the ranks.
+
+    It must take a ``space``, or a ``field`` on one, and may take an ``ensemble``.
+    """
     signature = inspect.signature(step)
 
     @wraps(step)
@@ -33,6 +36,6 @@ def _agreed(step: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     return checked
 
 
-fit_prior = _agreed(fit.fit_prior)
-condition = _agreed(prior.condition)
-expand = _agreed(expansion.expand)
+fit_prior = _with_rank_check(fit.fit_prior)
+condition = _with_rank_check(prior.condition)
+expand = _with_rank_check(expansion.expand)

@@ -16,7 +16,7 @@ from rpickle_fd.forward.models.base import ForwardModel
 from rpickle_fd.forward.models.steady import SteadyEquation
 from rpickle_fd.inference.model_error import ResidualScaling
 from rpickle_fd.inference.optimization.estimate import MapEstimate, TaoOptions
-from rpickle_fd.inference.optimization.gaussians import DenseGaussian
+from rpickle_fd.inference.optimization.gaussians import Gaussian
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.problem import Problem, Provenance
 from rpickle_fd.observations.likelihood import Likelihood
@@ -25,11 +25,11 @@ from rpickle_fd.runtime.arrays import Array, Operator
 from rpickle_fd.runtime.errors import InputError, require_positive
 from rpickle_fd.runtime.files.records import storable
 from rpickle_fd.runtime.mpi.executor import Executor
-from .basis import Basis
-from .continuation import by_continuation
+from .basis import Basis, BasisLinearization
+from .continuation import minimize_by_continuation
 from .descent import PickleDescent
-from .factors import HessianFactor, factorize, gauss_newton_hessian
-from .relay import Relayed
+from .factors import HessianFactor, factorize
+from .relay import Relay
 
 
 @storable("pickle_problem")
@@ -71,7 +71,7 @@ class PickleProblem(Problem):
             if len(expansion.mean) != size:
                 raise InputError(f"the {name}'s expansion has {len(expansion.mean)} values but its space has {size}")
         require_positive("residual_variance", self.residual_variance)
-        if not meets_conditions(steady, self.state.mean, self.state.modes[steady.fixed]):
+        if not meets_dirichlet_conditions(steady, self.state.mean, self.state.modes[steady.fixed]):
             raise InputError("the state's expansion does not satisfy the Dirichlet conditions")
         unresolved = self.unresolved_variances or tuple(map(np.zeros, sizes))
         vars(self).update(model=model, residual_variance=float(self.residual_variance), unresolved_variances=unresolved)
@@ -98,11 +98,11 @@ class PickleProblem(Problem):
 
     @property
     def equation(self) -> SteadyEquation:
-        return self._relayed.equation
+        return self._relay.equation
 
     @cached_property
-    def _relayed(self) -> Relayed:
-        return Relayed(self.model)
+    def _relay(self) -> Relay:
+        return Relay(self.model)
 
     def at(self, coefficients: Array) -> "PickleLinearization":
         self._require_size(coefficients)
@@ -116,23 +116,26 @@ class PickleProblem(Problem):
         variance = float(residual_variance)
         problem = replace(self, residual_variance=variance, provenance=self.provenance.with_variance(variance))
         # The basis is large, and ranks can work apart only through one relay.
-        vars(problem).update(basis=self.basis, _relayed=self._relayed)
+        vars(problem).update(basis=self.basis, _relay=self._relay)
         return problem
+
+    def with_simulated_data(self, truth: Linearization, noise: Array) -> Self:
+        raise InputError("data can be simulated only for a free state, since an expanded state has them in its prior")
 
     def shared(self, comm: MPI.Comm) -> Self:
         return replace(self, parameter=self.parameter.shared(comm), state=self.state.shared(comm))
 
     def executor(self, ensemble: Ensemble | None) -> Executor:
         """Return the executor in which each rank of a split mesh solves its own samples: dense algebra is the cost."""
-        executor = self._relayed.executor(ensemble)
+        executor = self._relay.executor(ensemble)
         self.basis.share(executor.comm)
         return executor
 
     def minimize(self, executor: Executor, options: TaoOptions) -> MapEstimate:
-        return by_continuation(self, executor, options, scaled=self.scaling is not None)
+        return minimize_by_continuation(self, executor, options, scaled=self.scaling is not None)
 
-    def laplace_approximation(self, coefficients: Array) -> DenseGaussian:
-        return DenseGaussian(self, coefficients, "gauss-newton")
+    def laplace_approximation(self, coefficients: Array) -> Gaussian:
+        return Gaussian(self, coefficients)
 
     def row_weights(self, y: Array) -> Array:
         """Return the factors that turn the PDE's residual R into r."""
@@ -143,23 +146,21 @@ class PickleProblem(Problem):
 Problem.built_by_hand = PickleProblem
 
 
-def meets_conditions(equation: SteadyEquation, mean: Array, variation: Array) -> bool:
-    """Whether states with this ``mean``, and this ``variation`` where they are fixed, have the Dirichlet values."""
+def meets_dirichlet_conditions(equation: SteadyEquation, mean: Array, variation: Array) -> bool:
+    """Return whether states with this ``mean``, and this ``variation`` at fixed nodes, have the Dirichlet values."""
     fixed = equation.fixed
     return not variation.any() and np.allclose(mean[fixed], equation.initial_state[fixed], rtol=1e-9, atol=0)
 
 
-class PickleLinearization(Linearization[HessianFactor]):
-    """Here G = [J_y Ψ_y, J_u Ψ_u].
-
-    ``rough=True`` asks for products in single precision, which is enough inside a preconditioned iteration.
-    """
+class PickleLinearization(BasisLinearization):
+    """The paper's problem at one point. It takes an assembly of the residual, and no solve of the PDE."""
 
     problem: PickleProblem
-    polish_is_paid_for = True
+    has_free_final_step = True
 
     def __init__(self, problem: PickleProblem, coefficients: Array) -> None:
         self.problem = problem
+        self.basis = problem.basis
         self.coefficients = coefficients
         dy, du = problem.basis.fields(coefficients)
         self.y = problem.parameter.mean + dy
@@ -171,13 +172,9 @@ class PickleLinearization(Linearization[HessianFactor]):
     def moved(self, coefficients: Array) -> Self:
         return type(self)(self.problem, coefficients)
 
-    def field_jvp(self, direction: Array, entries: Array | None = None) -> tuple[Array, Array]:
-        dy, du = self.problem.basis.fields(direction)
-        return dy, du if entries is None else du[entries]
-
     @cached_property
     def jacobian(self) -> tuple[Operator, Operator]:
-        """J_y and J_u of the weighted residual."""
+        """The Jacobians J_y and J_u of the weighted residual, with the derivative of its scaling."""
         J_y, J_u = (_scale_rows(self._weights, J) for J in self.problem.equation.jacobian(self.y, self.u))
         scaling = self.problem.scaling
         if scaling is not None:
@@ -185,38 +182,13 @@ class PickleLinearization(Linearization[HessianFactor]):
             J_y = J_y - (change if sp.issparse(J_y) else aslinearoperator(change))
         return J_y, J_u
 
-    @cached_property
-    def _transposed(self) -> list[Operator]:
-        return [J.T for J in self.jacobian]
-
-    @property
-    def sparse(self) -> bool:
-        return all(sp.issparse(J) for J in self.jacobian)
-
-    def jvp(self, direction: Array, rough: bool = False) -> Array:
-        dy, du = self.problem.basis.fields(direction, rough)
-        return self.jacobian[0] @ dy + self.jacobian[1] @ du
-
-    def vjp(self, multiplier: Array, rough: bool = False) -> Array:
-        on_y, on_u = (transposed @ multiplier for transposed in self._transposed)
-        return self.problem.basis.coefficients(on_y, on_u, rough)
-
-    def dense_jacobian(self, rows: slice | None = None, rough: bool = False) -> Array:
-        """G, or some of its rows."""
-        parts = []
-        for J, modes in zip(self.jacobian, self.problem.basis.choose(rough), strict=True):
-            if modes.size:
-                J = J if rows is None else J[rows]
-                parts.append((J.astype(modes.dtype) if rough else J) @ modes)
-        return np.hstack(parts)
-
     def hvp(self, multiplier: Array) -> Callable[..., Array]:
-        basis, scaling = self.problem.basis, self.problem.scaling
+        basis, scaling = self.basis, self.problem.scaling
         second = self.problem.equation.hvp(self.y, self.u, self._weights * multiplier)
         slope = None if scaling is None else _scale_rows(multiplier, scaling.slope)
 
-        def apply(direction: Array, rough: bool = False) -> Array:
-            dy, du = basis.fields(direction, rough)
+        def apply(direction: Array, single_precision: bool = False) -> Array:
+            dy, du = basis.fields(direction, single_precision)
             on_y, on_u = second(dy, du)
             if scaling is not None and slope is not None:
                 # The product rule for r = exp(−slope·y) R, written with the Jacobian of r itself.
@@ -224,14 +196,9 @@ class PickleLinearization(Linearization[HessianFactor]):
                 change = self.jacobian[0] @ dy + self.jacobian[1] @ du + (self.residual * (scaling.slope @ dy).T).T
                 on_y = on_y - slope.T @ change - self._transposed[0] @ weighted
                 on_u = on_u - self._transposed[1] @ weighted
-            return basis.coefficients(on_y, on_u, rough)
+            return basis.coefficients(on_y, on_u, single_precision)
 
         return apply
-
-    def gauss_newton_hessian(self) -> Array:
-        hessian = np.tril(gauss_newton_hessian(self))
-        hessian += np.tril(hessian, -1).T
-        return hessian
 
     def exact_solve(self, right: Array) -> tuple[Array, Array, float]:
         factor = factorize(self)
@@ -246,6 +213,7 @@ class PickleLinearization(Linearization[HessianFactor]):
 
 
 def _scale_rows(factors: Array, matrix: Operator) -> Operator:
+    """Return ``matrix``, which is sparse or an operator, with each row times its entry of ``factors``."""
     if not sp.issparse(matrix):
         return aslinearoperator(sp.diags(factors)) @ matrix
     scaled = copy.copy(matrix)

@@ -23,7 +23,7 @@ Preconditioner = Callable[[Array, float], Array]
 
 @dataclass(frozen=True, eq=False)
 class LinearProblem:
-    """G is that of ``point``, and τ is the ``inflation`` of the data's variance."""
+    """One linearized problem. G is the Jacobian at ``point``, and τ the ``inflation`` of the noise's variance."""
 
     point: Linearization
     a: Array
@@ -33,7 +33,7 @@ class LinearProblem:
 
 @dataclass(frozen=True)
 class Stopping:
-    """CG stops when its error is ``forcing`` times the energy, or the energy is surely below ``enough``.
+    """The stopping rule of CG: an error of ``forcing`` times the energy, or an energy surely below ``enough``.
 
     Otherwise it gives up after ``limit`` steps.
     """
@@ -63,7 +63,10 @@ class LinearStep:
 def dual_cg(
     problem: LinearProblem, precondition: Preconditioner, stopping: Stopping, guess: Array | None
 ) -> LinearStep:
-    """CG on (τ I + G Gᵀ) μ = b − G a, with z = a + Gᵀμ. For any μ the energy is too large, never too small."""
+    """Solve (τ I + G Gᵀ) μ = b − G a by CG, from a ``guess`` of μ if there is one. Then z = a + Gᵀμ.
+
+    For any μ the energy is too large, never too small.
+    """
     point, inflation = problem.point, problem.inflation
     multiplier = np.zeros_like(problem.b) if guess is None else guess
     z = problem.a + point.vjp(multiplier) if multiplier.any() else problem.a
@@ -72,14 +75,14 @@ def dual_cg(
     secants = []
     defect = None  # It costs a solve, which a small enough energy spares.
     for iteration in range(stopping.limit + 1):
-        aim = problem.b - inflation * multiplier  # What G z is at the solution.
+        exact_image = problem.b - inflation * multiplier  # What G z is at the solution.
         length = _dot(z, z)
-        energy = length + _dot(aim, aim) / inflation
+        energy = length + _dot(exact_image, exact_image) / inflation
         solved = bool(np.all(energy <= stopping.enough))
         if solved:
             break
         if defect is None:
-            defect = aim - point.jvp(z) if z.any() else aim
+            defect = exact_image - point.jvp(z) if z.any() else exact_image
         search = precondition(defect, inflation)
         error = _dot(defect, search)
         z_is_close = error <= stopping.forcing * length
@@ -89,21 +92,21 @@ def dual_cg(
             break
 
         direction = search + error / previous_error * direction
-        pulled = point.vjp(direction)
-        hvp = _dot(pulled, pulled) + inflation * _dot(direction, direction)
-        size = error / (hvp + TINY)
+        adjoint = point.vjp(direction)
+        curvature = _dot(adjoint, adjoint) + inflation * _dot(direction, direction)
+        size = error / (curvature + TINY)
         multiplier = multiplier + size * direction
-        z = z + size * pulled
-        pushed = point.jvp(pulled)
-        secants.append((direction, pushed))
-        defect = defect - size * (pushed + inflation * direction)
+        z = z + size * adjoint
+        image_change = point.jvp(adjoint)
+        secants.append((direction, image_change))
+        defect = defect - size * (image_change + inflation * direction)
         previous_error = error + TINY
-    image = aim if defect is None else aim - defect
+    image = exact_image if defect is None else exact_image - defect
     return LinearStep(z, image, multiplier, energy, iteration, solved, secants)
 
 
 def primal_cg(problem: LinearProblem, precondition: Preconditioner, stopping: Stopping) -> LinearStep:
-    """CG on H z = a + Gᵀb/τ."""
+    """Solve H z = a + Gᵀb/τ by CG."""
     point, inflation = problem.point, problem.inflation
     z = np.zeros_like(problem.a)
     image = np.zeros_like(problem.b)
@@ -120,21 +123,22 @@ def primal_cg(problem: LinearProblem, precondition: Preconditioner, stopping: St
             break
 
         direction = search + error / previous_error * direction
-        pushed = point.jvp(direction)
-        hvp = _dot(direction, direction) + _dot(pushed, pushed) / inflation
-        size = error / (hvp + TINY)
+        image_change = point.jvp(direction)
+        curvature = _dot(direction, direction) + _dot(image_change, image_change) / inflation
+        size = error / (curvature + TINY)
         z = z + size * direction
-        image = image + size * pushed
-        defect = defect - size * (direction + point.vjp(pushed) / inflation)
+        image = image + size * image_change
+        defect = defect - size * (direction + point.vjp(image_change) / inflation)
         previous_error = error + TINY
     multiplier = (problem.b - image) / inflation
     return LinearStep(z, image, multiplier, energy, iteration, solved)
 
 
 def _allowed_error(length: Array, energy: Array, stopping: Stopping) -> Array:
-    """A preconditioner from elsewhere may understate the error, so stopping on it takes a wide margin.
+    """Return the error at which primal CG stops. ``length`` is |z|².
 
-    The margin is wider still for an energy that would end the minimization. ``length`` is |z|².
+    A preconditioner from another point may understate the error, so the margin is wide. It is wider still for an energy
+    that would end the minimization.
     """
     scale = np.maximum(length, 0.1 * stopping.enough)
     margin = np.where(energy <= stopping.enough, 0.01, 0.1)
@@ -142,5 +146,5 @@ def _allowed_error(length: Array, energy: Array, stopping: Stopping) -> Array:
 
 
 def _dot(a: Array, b: Array) -> Array:
-    """Of two vectors, or of each pair of columns."""
+    """Return the dot product of two vectors, or of each pair of columns."""
     return a @ b if a.ndim == 1 else np.einsum("nk,nk->k", a, b)

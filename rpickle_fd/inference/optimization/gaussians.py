@@ -1,6 +1,5 @@
 """The Gaussian whose precision is the Hessian of the loss at one point, by a dense factor or by solves."""
 
-from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -15,25 +14,28 @@ from .hessians import DenseHessian, GaussNewtonHessian, LowRankHessian, hessian_
 from .linearization import Linearization, Objective
 
 
-class Gaussian(ABC):
-    """Turns white noise into offsets from ``coefficients``. ``hessian`` is ``"gauss-newton"`` or ``"full"``.
+class Gaussian:
+    """The Laplace approximation at ``coefficients``, by a dense Cholesky factor of the Hessian.
+
+    ``hessian`` is ``"gauss-newton"`` or ``"full"``.
 
     Attributes:
-        directions: how many independent numbers an offset depends on.
-        most_summed: up to this many directions, a variance is a sum over all of them and not an estimate.
+        directions: how many independent normal numbers a draw depends on.
+        most_summed: up to this many directions, a variance is a sum over all of them and not a Monte Carlo estimate.
     """
 
-    directions: int
-    most_summed: float
+    most_summed = np.inf
 
-    def __init__(self, loss: Objective, coefficients: Array, hessian: str) -> None:
-        self._loss = loss
+    def __init__(self, objective: Objective, coefficients: Array, hessian: str = "gauss-newton") -> None:
+        self.directions = objective.size
+        self._objective = objective
         self._coefficients = coefficients
         self._hessian = hessian
 
     @cached_property
     def point(self) -> Linearization:
-        return self._loss.at(self._coefficients)
+        """The linearization at the centre."""
+        return self._objective.at(self._coefficients)
 
     @cached_property
     def lower(self) -> Array:
@@ -44,51 +46,35 @@ class Gaussian(ABC):
         except la.LinAlgError:
             raise SolveError(f"the {self._hessian} Hessian is not positive definite here: is this the MAP?") from None
 
-    @abstractmethod
     def share(self, executor: Executor) -> None:
-        """Make the Hessian once for all the workers. Collective."""
-
-    @abstractmethod
-    def offsets(self, centres: Array, targets: Array) -> Array:
-        """A column for each column of noise."""
-
-    @abstractmethod
-    def precisions(self) -> Array:
-        """The Hessian's eigenvalues, falling."""
-
-
-class DenseGaussian(Gaussian):
-    """Uses the noise of the centre alone."""
-
-    most_summed = np.inf
-
-    def __init__(self, loss: Objective, coefficients: Array, hessian: str) -> None:
-        super().__init__(loss, coefficients, hessian)
-        self.directions = loss.size
-
-    def share(self, executor: Executor) -> None:
-        require_dense(self._loss.size, executor, f"the {self._hessian} Hessian")
-        self.lower = executor.on_root(lambda: self.lower, "GaussNewtonHessian")
+        """Compute the Hessian once for all the workers. Collective."""
+        require_dense(self._objective.size, executor, f"the {self._hessian} Hessian")
+        self.lower = executor.on_root(lambda: self.lower, "Hessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
+        """Turn the perturbations of rPICKLE samples into draws less the centre, with a column for each.
+
+        The dense factor uses the ``centres`` alone, and not the ``targets``.
+        """
         return la.solve_triangular(self.lower, centres, lower=True, trans=1, check_finite=False)
 
     def precisions(self) -> Array:
-        return symmetric_eigenpairs(self.lower @ self.lower.T, self._loss.size)[0]
+        """Return the Hessian's eigenvalues, in falling order."""
+        return symmetric_eigenpairs(self.lower @ self.lower.T, self._objective.size)[0]
 
 
 class ImplicitGaussian(Gaussian):
-    """An offset solves the linearized problem of a sample, so no matrix of coefficients by coefficients is formed."""
+    """The Laplace approximation without a dense matrix of all the coefficients: a draw solves a linearized problem."""
 
     most_summed = 12_000
 
-    def __init__(self, loss: Objective, coefficients: Array) -> None:
-        super().__init__(loss, coefficients, "gauss-newton")
-        self.directions = loss.size + loss.rows
+    def __init__(self, objective: Objective, coefficients: Array) -> None:
+        super().__init__(objective, coefficients)
+        self.directions = objective.size + objective.rows
         self._preconditioner: GaussNewtonHessian
 
     def share(self, executor: Executor) -> None:
-        self._preconditioner = executor.cooperatively(lambda: hessian_at(self.point), "GaussNewtonHessian")
+        self._preconditioner = executor.cooperatively(lambda: hessian_at(self.point), "Hessian")
 
     def offsets(self, centres: Array, targets: Array) -> Array:
         step = self._preconditioner.solve(self.point, centres, targets, forcing=1e-9)
@@ -103,10 +89,11 @@ class ImplicitGaussian(Gaussian):
         else:
             assert isinstance(part, LowRankHessian)
             leading = part.values
-        precisions = np.ones(self._loss.size)
+        precisions = np.ones(self._objective.size)
         precisions[: len(leading)] += np.maximum(leading, 0.0)
         return precisions
 
 
 def require_dense(size: int, executor: Executor, what: str) -> None:
+    """Refuse a dense matrix of ``size`` by ``size`` that would not fit in memory. ``what`` names it in the message."""
     require_memory(3 * 8.0 * size**2, executor.comm, f"{what}, a dense matrix of {size} by {size},", "do without it")

@@ -16,12 +16,12 @@ from rpickle_fd.priors.prior import EnsemblePrior, GaussianPrior, condition
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
 
-MATERN = ("mean", "smoothness", "variance", "length")
+MATERN_SETTINGS = ("mean", "smoothness", "variance", "length")
 
 
 @dataclass(frozen=True, eq=False)
 class PriorSpec:
-    """A whole prior as ``field``; or else as much of a Matérn prior as was given, with None for the rest."""
+    """The user's prior of one ``part``: a whole one as ``field``, or else Matérn hyperparameters, None where open."""
 
     part: Part
     field: GaussianField | None = None
@@ -32,29 +32,32 @@ class PriorSpec:
 
     @property
     def subject(self) -> str:
-        """For messages."""
+        """The name of the part in a message."""
         return "the parameter" if self.part.name == "parameter" else f"'{self.part.name}'"
 
 
 def prior_specs(unknowns: Unknowns, prior: Any, settings: Settings) -> list[PriorSpec]:
-    """``prior`` is a dictionary by unknown, or one prior if there is one unknown. Collective."""
+    """Return what the user gave of the prior of each part of the ``unknowns``. Collective.
+
+    ``prior`` is a dictionary by unknown, or one prior if there is one unknown.
+    """
     if isinstance(prior, dict):
         given = {unknowns.find(function, "prior"): value for function, value in prior.items()}
     elif prior is None or len(unknowns.items) == 1:
         given = {unknowns.items[0]: prior}
     else:
         raise InputError("with several unknowns, prior must say whose it is, as in {y: prior, c: Normal(2.0, 1.0)}")
-    result = [_belief(part, given.get(part.unknown), settings) for part in unknowns.parts]
-    stated = {name for name in MATERN if getattr(settings, name) is not None}
+    result = [_prior_spec(part, given.get(part.unknown), settings) for part in unknowns.parts]
+    stated = {name for name in MATERN_SETTINGS if getattr(settings, name) is not None}
     if not settings.cross_validate:
-        stated.discard("smoothness")  # The paper's settings always have one.
+        stated.discard("smoothness")  # Settings.paper() always has one.
     if stated and all(each.field is not None for each in result):
         raise InputError(f"give either a prior or its {' and '.join(sorted(stated))}, not both")
     return result
 
 
 def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
-    """Numbers by which a prior can be recognized."""
+    """Return arrays by which a ``prior`` can be recognized, under keys that start with ``name``."""
     some = np.linspace(0, prior.space.size - 1, 30).astype(int)
     sums = [prior.covariance(some, nodes).sum(0) for nodes in blocks(prior.space.size, 8192)]
     return {
@@ -64,7 +67,8 @@ def prior_signature(name: str, prior: GaussianField) -> dict[str, Array]:
     }
 
 
-def _belief(part: Part, prior: Any, settings: Settings) -> PriorSpec:
+def _prior_spec(part: Part, prior: Any, settings: Settings) -> PriorSpec:
+    """Return the specification of one ``part``, from the ``prior`` of its unknown and the ``settings``."""
     shape = part.unknown.space.V.value_shape
     if shape and isinstance(prior, list | tuple):
         if len(prior) != np.prod(shape):
@@ -73,35 +77,35 @@ def _belief(part: Part, prior: Any, settings: Settings) -> PriorSpec:
     if part.space.scalar and not isinstance(prior, Normal):
         raise InputError(f"'{part.name}' is one number and needs its prior, as in prior={{c: Normal(mean, std)}}")
     if prior is None:
-        mean = _read(_component(settings.mean, part), part)
+        mean = _frozen_mean(_mean_of_component(settings.mean, part), part)
         return PriorSpec(part, None, mean, settings.smoothness, settings.variance, settings.length)
     if isinstance(prior, Normal):
-        mean = _component(prior.mean, part)
+        mean = _mean_of_component(prior.mean, part)
         if part.space.scalar or prior.zones is not None:
             return PriorSpec(part, prior.on(part.space, mean))
-        return PriorSpec(part, None, _read(mean, part), settings.smoothness, prior.std**2, settings.length)
+        return PriorSpec(part, None, _frozen_mean(mean, part), settings.smoothness, prior.std**2, settings.length)
     if shape and isinstance(prior, EnsemblePrior) and prior.fields[0].ufl_shape:
         raise InputError(
             "the components of a vector have independent priors: give an EnsemblePrior for each, in a list"
         )
     if isinstance(prior, GaussianPrior):
-        prior = replace(prior, mean=_component(prior.mean, part))
+        prior = replace(prior, mean=_mean_of_component(prior.mean, part))
     return PriorSpec(part, condition(part.space, prior))
 
 
-def _read(mean: Any, part: Part) -> float | PriorMean | None:
-    """A field's values as they are now."""
+def _frozen_mean(mean: Any, part: Part) -> float | PriorMean | None:
+    """Return a ``mean`` that later changes to the user's Functions do not reach."""
     if mean is None or isinstance(mean, numbers.Real):
         return cast(float | None, mean)
     return read_mean(mean, part.space)
 
 
-def _component(mean: Any, part: Part) -> Any:
-    """A vector's mean serves its components one by one, and a scalar mean serves them all."""
+def _mean_of_component(mean: Any, part: Part) -> Any:
+    """Return the ``mean`` of one ``part`` of a vector. A scalar mean serves all its components."""
     if not part.component:
         return mean
     if isinstance(mean, Normal):
-        return replace(mean, mean=_component(mean.mean, part))
+        return replace(mean, mean=_mean_of_component(mean.mean, part))
     if isinstance(mean, ufl.core.expr.Expr):
         return mean[part.component] if mean.ufl_shape else mean
     if not isinstance(mean, list | tuple):

@@ -61,7 +61,7 @@ def trials(chains: PilotChains, variant: str, smallest_pcn_step: float | None) -
         yield Tuning(variant, *best, smallest_pcn_step, gradients), decays[best], steps
 
 
-def lengthened(chains: PilotChains, tuning: Tuning, factor: int) -> Tuning:
+def lengthen_trajectories(chains: PilotChains, tuning: Tuning, factor: int) -> Tuning:
     """Make the trajectories longer by that ``factor``. They then reach stiffer places, and may need a shorter step."""
     hamiltonian = chains.hamiltonian(tuning.hamiltonian, tuning.mean_gradients)
     step_size, steps = tuning.step_size, factor * tuning.steps
@@ -74,7 +74,7 @@ def lengthened(chains: PilotChains, tuning: Tuning, factor: int) -> Tuning:
 
 
 def pcn_step(chains: PilotChains) -> float | None:
-    """The smallest step of the pCN proposals, which is the spread of the starts; None if they move too little."""
+    """Return the smallest step of the pCN proposals, the spread of the starts; or None if they move too little."""
     smallest = float(np.clip(np.sqrt(chains.total_variance / chains.driver.problem.size), 1e-9, 1.0))
 
     def jump(number: int) -> Array:
@@ -110,9 +110,9 @@ def heavy_tails(chains: PilotChains) -> Array:
 
 
 def _reaches_plateau(origin: Linearization, step: Array) -> bool:
-    """Whether the loss is low after ``step``, and a second step changes the residual by less than the noise.
+    """Return whether the loss is low after ``step``, and a second step changes the residual by less than the noise.
 
-    The second step tells a plateau from a line that only crosses a curved valley again.
+    The second step tells a plateau from a line that only crosses a curved ridge of the likelihood again.
     """
     near = origin.moved(origin.coefficients + step)
     if not near.loss() - origin.loss() < HEAVY_TAIL * 0.5 * TAIL_DISTANCE**2:
@@ -122,7 +122,7 @@ def _reaches_plateau(origin: Linearization, step: Array) -> bool:
 
 
 def _squared_jump(chains: PilotChains, number: int, end: ManifoldPoint) -> float:
-    """The squared distance of ``end`` from the start of its chain, over that between two starts in one mode."""
+    """Return the squared distance of ``end`` from the start of its chain, over that between two starts in one mode."""
     distance = np.sum((end.point.coefficients - chains.starts[number]) ** 2)
     return float(distance / max(2 * chains.total_variance, distance / 2, 1e-300))
 

@@ -22,7 +22,7 @@ class Starts:
     """Chooses where the chains of a ``driver`` start. Any start is valid, but a good one needs fewer moves."""
 
     def __init__(self, driver: Driver, modes: Modes) -> None:
-        self._job = driver
+        self._driver = driver
         self._modes = modes
         self._hessian = lru_cache(1)(lambda mode: hessian_at(modes.minimum(mode).point))
 
@@ -32,7 +32,7 @@ class Starts:
         If that failed, or ended in a poor local minimum, return the draw of the Laplace approximation with the same
         perturbation. If that misses the data too, return the minimum of the loss.
         """
-        driver = self._job
+        driver = self._driver
         mode = int(driver.minimum_of(number))
         # A linear problem has √(2 loss) at most that of its minimum, plus the perturbation's part that it cannot fit.
         highest = 0.5 * (np.sqrt(2 * driver.minima.losses[mode]) + self._longest_perturbation) ** 2
@@ -49,14 +49,15 @@ class Starts:
 
     @cached_property
     def _longest_perturbation(self) -> float:
-        return float(np.sqrt(chdtri(max(self._job.problem.rows, 1), IMPLAUSIBLE)))
+        """The norm that the perturbation of the residual exceeds with the probability ``IMPLAUSIBLE``."""
+        return float(np.sqrt(chdtri(max(self._driver.problem.rows, 1), IMPLAUSIBLE)))
 
 
 class Monitor:
     """The quantities whose drift is monitored. rPICKLE's bias is small at each node, and adds up in sums like these.
 
     Attributes:
-        names: those of the first quantities, which a report may name: the mean of each unknown.
+        names: the names of the first quantities, which a report may name: the mean of each unknown.
         count: the number of all quantities.
     """
 
@@ -73,6 +74,7 @@ class Monitor:
         self.count = len(self._parts) + len(self._nodes) + modes.count + 4
 
     def __call__(self, point: Linearization) -> Array:
+        """Return the monitored quantities at ``point``."""
         coefficients = point.coefficients
         means = [point.y[part.place].mean() for part in self._parts]
         is_in_mode = np.arange(self._modes.count) == self._modes.nearest(coefficients)

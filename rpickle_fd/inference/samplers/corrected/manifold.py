@@ -2,7 +2,7 @@
 
 The whitened noise w is taken as an unknown too. The pair q = (ζ, w) is then standard normal, conditioned on lying on
 the manifold w = r(ζ). There its density is exp(−½ |q|² − ½ log det H), with H = I + GᵀG and G = ∂r/∂ζ. Precise data
-make the posterior of ζ a narrow valley, but leave this density as wide as the prior.
+make the posterior of ζ a narrow ridge, but leave this density as wide as the prior.
 """
 
 from functools import cached_property
@@ -115,11 +115,11 @@ def log_determinant_gradient(state: ManifoldPoint, rows: slice) -> Array:
     for index in range(len(lower))[rows]:
         column = la.solve_triangular(lower, np.eye(1, len(lower), index)[0], lower=True, trans=1)
         weights = column if point.problem.rows <= point.problem.size else point.jvp(column)
-        pulled = point.vjp(weights)
-        direction = pulled if point.problem.rows <= point.problem.size else column
+        adjoint = point.vjp(weights)
+        direction = adjoint if point.problem.rows <= point.problem.size else column
         length = np.hypot(np.linalg.norm(direction), np.linalg.norm(point.jvp(direction)))
         if length > 0:
             nearby = point.moved(point.coefficients + DIFFERENCE / length * direction)
             if np.isfinite(nearby.loss()):
-                total += length / DIFFERENCE * (nearby.vjp(weights) - pulled)
+                total += length / DIFFERENCE * (nearby.vjp(weights) - adjoint)
     return state.tangent(np.pad(total, (0, point.problem.rows)))

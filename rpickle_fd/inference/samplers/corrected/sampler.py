@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rpickle_fd.inference.driver import Driver, Table
+from rpickle_fd.inference.driver import Driver, SampleTable
 from rpickle_fd.inference.sampler import Chain, ChainState, Draws, Sampler
-from rpickle_fd.inference.samplers.method import Method
+from rpickle_fd.inference.samplers.method import SamplingMethod
 from rpickle_fd.inference.samplers.rpickle import PerturbedMinimizer, perturbed_minimizer
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import require_count
@@ -19,7 +19,7 @@ from .linearity import Nonlinearity, is_linear
 from .manifold import ManifoldPoint
 from .modes import Modes
 from .moves import Move
-from .pilot import FEWEST_MOVES, is_in_budget, planned
+from .pilot import FEWEST_MOVES, is_in_budget, pilot_plan
 from .pilot_chains import CHAINS, PilotChains
 
 #: A row's trace has the start and at most this many later states, evenly spaced.
@@ -37,7 +37,7 @@ LINEAR = "The measurements are linear in the unknowns wherever that was tested, 
 
 
 @dataclass
-class Corrected(Method):
+class Corrected(SamplingMethod):
     """Independent samples of the posterior. ``moves`` replaces the number of moves that the pilot chooses.
 
     No moves are made if the residual is linear at a set of probes, and then at every sample.
@@ -52,7 +52,7 @@ class Corrected(Method):
             require_count("moves", self.moves)
 
     def cost(self, samples: int) -> float:
-        """A corrected sample costs about five plain ones, and a chain of the pilot about three corrected samples."""
+        """Return the work in rPICKLE samples: five for a corrected sample, and three times that for a pilot's chain."""
         return 5.0 * (samples + 3 * CHAINS)
 
     def draw(self, driver: Driver) -> Draws:
@@ -68,7 +68,7 @@ class Corrected(Method):
         """Run the pilot and the chains. If many samples show a bias that the pilot missed, draw them again."""
         modes.minimum.cache_clear()  # The test of linearity has left the PDE's factors there.
         pilot_chains = PilotChains(driver, modes)
-        plan = planned(pilot_chains)
+        plan = pilot_plan(pilot_chains)
         move = pilot_chains.move(plan.tuning)
         del pilot_chains
         monitor = Monitor(driver, modes, plan.tuning.mean_gradients)
@@ -138,6 +138,7 @@ class _CorrectedSampler(Sampler):
         return self._state(end, stats)
 
     def _state(self, end: ManifoldPoint, stats: dict[str, Any]) -> ChainState:
+        """Return the chain's state at ``end``, with its mode among the ``stats`` if there are several."""
         if self.modes.count > 1:
             stats["minimum"] = self.modes.nearest(end.point.coefficients)
         return _CorrectedState(end.point, stats, end)
@@ -145,14 +146,14 @@ class _CorrectedSampler(Sampler):
 
 def _run_chains(
     driver: Driver, name: str, modes: Modes, monitor: Monitor | Nonlinearity, move: Move | None = None, moves: int = 0
-) -> Table:
+) -> SampleTable:
     """Run a chain of that many ``moves`` for each sample. The statistic ``_trace`` has what the ``monitor`` gave."""
     with perturbed_minimizer(driver) as minimize:
         return driver.run(name, _CorrectedSampler(minimize, Starts(driver, modes), modes, monitor, move, moves))
 
 
 def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
-    """How the moves changed the mean and the standard deviation of each named quantity."""
+    """Return how the moves changed the mean and the standard deviation of each named quantity."""
     shifts = {}
     for name, first, last in zip(names, traces[:, 0].T, traces[:, -1].T, strict=False):
         if len(traces) >= FEWEST_FOR_SHIFT and np.ptp(last) > 0:
@@ -164,6 +165,7 @@ def _shifts(names: list[str], traces: Array) -> dict[str, Any]:
 
 
 def _report_moves(move: Move, info: dict[str, Any]) -> Finding:
+    """Report what a move consisted of, and how many were taken and accepted."""
     extras = ["Crank-Nicolson proposals"] * (move.tuning.pcn_step is not None) + ["a jump between modes"] * move.jumps
     extras += ["slice sampling along heavy tails"] * bool(len(move.tuning.heavy_tails))
     more = f" Each move also had {' and '.join(extras)}." if extras else ""
@@ -173,7 +175,8 @@ def _report_moves(move: Move, info: dict[str, Any]) -> Finding:
     )
 
 
-def _report_modes(modes: Modes, table: Table) -> list[Finding]:
+def _report_modes(modes: Modes, table: SampleTable) -> list[Finding]:
+    """Report the shares of the samples in each mode, if there are several."""
     if modes.count == 1:
         return []
     counts = np.bincount(table.stats["minimum"], minlength=modes.count)
@@ -181,7 +184,8 @@ def _report_modes(modes: Modes, table: Table) -> list[Finding]:
     return [Finding(f"After the moves the samples lie nearest to the minima in the proportions {shares}.")]
 
 
-def _report_restarts(table: Table) -> list[Finding]:
+def _report_restarts(table: SampleTable) -> list[Finding]:
+    """Report the chains that could not start from their rPICKLE sample, if there are any."""
     restarted = table.stats["restarted"]
     text = (
         f"No good fit was found for {restarted.sum()} of {len(restarted)} samples. Their chains started near the best "
@@ -191,6 +195,7 @@ def _report_restarts(table: Table) -> list[Finding]:
 
 
 def _report_shifts(shifts: dict[str, Any]) -> Finding:
+    """Report the quantity that the moves shifted the most."""
     if not shifts:
         return Finding("The samples are too few to tell how far the correction moved them.")
     name, figures = max(shifts.items(), key=lambda item: abs(item[1]["shift"]))
