@@ -39,7 +39,7 @@ class _NotebookFigure(Figure):
     """A figure that shows itself in a notebook, as a plain ``Figure`` does only once pyplot has been started."""
 
     def _repr_png_(self) -> bytes:
-        return rendered(self)
+        return figure_bytes(self)
 
 
 def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
@@ -56,10 +56,10 @@ def save(figure: Figure, path: Path | str, comm: Any = fd.COMM_WORLD) -> None:
     Example:
         >>> rp.plots.save(rp.plots.maps(posterior.parameter), "parameter.png")
     """
-    Executor(comm).on_root(lambda: write_atomically(Path(path), rendered(figure, Path(path))))
+    Executor(comm).on_root(lambda: write_atomically(Path(path), figure_bytes(figure, Path(path))))
 
 
-def rendered(figure: Figure, path: Path | None = None) -> bytes:
+def figure_bytes(figure: Figure, path: Path | None = None) -> bytes:
     """Return the bytes of ``figure`` in the format that the suffix of ``path`` names, or else as PNG."""
     kind = (path.suffix[1:].lower() if path else "") or "png"
     if kind not in figure.canvas.get_supported_filetypes():
@@ -102,7 +102,7 @@ def maps(
     polygons = cell_polygons(field.space)
     operator = cell_operator(field.space)
     operator = operator[component :: operator.shape[0] // len(polygons)]
-    values = field.through(operator)
+    values = field.statistics_of(operator)
     panels = [("posterior mean", values.mean, "viridis"), ("posterior standard deviation", values.std, "magma")]
     if truth is not None:
         error = np.abs(values.mean - operator @ field.space.values_of(truth, "the truth"))

@@ -91,7 +91,7 @@ class FieldPosterior:
     @cached_property
     def values(self) -> Values:
         """The statistics at the degrees of freedom, which are at ``space.points``."""
-        return self.through(None)
+        return self.statistics_of(None)
 
     def at(self, points: ArrayLike) -> Values:
         """Compute the statistics at any points. Collective.
@@ -108,14 +108,14 @@ class FieldPosterior:
         if self.space.scalar:
             raise InputError(f"'{self.name}' is one number: use float(posterior[...].mean)")
         where = np.asarray(points, dtype=float).reshape(-1, self.space.points.shape[1])
-        return self._reshaped(self.through(point_operator(self.space, where)), len(where))
+        return self._reshaped(self.statistics_of(point_operator(self.space, where)), len(where))
 
     def _reshaped(self, values: Values, points: int) -> Values:
         """Return flat ``values`` with a row for each of that many ``points``, if the field has components."""
         shape = (points, -1) if self.space.V.value_shape else (-1,)
         return Values(*(array.reshape(shape) for array in vars(values).values()))
 
-    def through(self, operator: sp.csr_matrix | None) -> Values:
+    def statistics_of(self, operator: sp.csr_matrix | None) -> Values:
         """Compute the statistics of a linear function of the field.
 
         Args:

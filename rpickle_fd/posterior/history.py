@@ -113,7 +113,7 @@ class History(FieldPosterior):
             rows = self._solver(self._timeline.spread(operator[~is_kept], when[~is_kept]))
             table[:, ~is_kept] = list(vars(self._posterior_of_rows(rows).values).values())
         for time in np.unique(when[is_kept]):
-            table[:, when == time] = list(vars(self.at_time(time).through(operator[when == time])).values())
+            table[:, when == time] = list(vars(self.at_time(time).statistics_of(operator[when == time])).values())
         return self._reshaped(Values(*table), len(where))
 
     def _posterior_of_rows(self, rows: Array) -> FieldPosterior:

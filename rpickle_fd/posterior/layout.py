@@ -9,7 +9,7 @@ from rpickle_fd.forward.spaces.unknowns import Unknown
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class PosteriorLayout:
     """The ``unknowns`` and ``states`` of a posterior. ``listed`` says of each whether the user gave a list."""
 
     unknowns: list[Unknown]
@@ -17,7 +17,7 @@ class Layout:
     listed: tuple[bool, bool] = (False, False)
 
     @classmethod
-    def of(cls, model: ForwardModel) -> "Layout":
+    def of(cls, model: ForwardModel) -> "PosteriorLayout":
         """Return the layout of ``model``."""
         return cls(model.unknowns.items, model.states, (model.unknowns.listed, model.lists_states))
 

@@ -32,13 +32,13 @@ from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.sample_array import release
 from .field import FieldPosterior
 from .history import History, is_time_kept
-from .layout import Layout
+from .layout import PosteriorLayout
 
 NEEDS_MODEL = "a forecast needs the model: use load(folder, model)"
 NOT_KEPT = "the samples keep the state only at its kept_times. The others need the model: use load(folder, model)"
 
 
-class NoStates:
+class UnavailableStates:
     """The :class:`StateMap` of the state in a run with a σ_r that was loaded with another model."""
 
     def field(self, coefficients: Array) -> Array:
@@ -71,7 +71,7 @@ class Posterior:
         >>> posterior.evaluate(lambda y, u: u * dx).std()
     """
 
-    layout: Layout
+    layout: PosteriorLayout
     #: What turns the coefficients of a sample into the unknowns, and what it stores of the state into the state.
     prior: PriorMap
     state_map: StateMap
@@ -99,7 +99,13 @@ class Posterior:
         """Return the posterior of these ``draws``, as yet without settings or diagnostics."""
         maps = problem.prior, problem.state_map, problem.unresolved_variances
         return cls(
-            Layout.of(problem.model), *maps, draws, estimate, problem=problem, model=problem.model, ensemble=ensemble
+            PosteriorLayout.of(problem.model),
+            *maps,
+            draws,
+            estimate,
+            problem=problem,
+            model=problem.model,
+            ensemble=ensemble,
         )
 
     @property
@@ -219,7 +225,7 @@ class Posterior:
         Raises:
             SolveError: if the PDE cannot be solved for that y.
         """
-        if self._kept_entries is None and not isinstance(self.state_map, NoStates):
+        if self._kept_entries is None and not isinstance(self.state_map, UnavailableStates):
             y, guess = self._kept_arrays(index)
             return y, self.model.solution(y, guess).u
         y = self.parameter_array(index)
@@ -410,7 +416,7 @@ class Posterior:
         return nullcontext(levels)
 
 
-def _is_forecast(layout: Layout, time: float | None) -> bool:
+def _is_forecast(layout: PosteriorLayout, time: float | None) -> bool:
     """Return whether ``time`` is past the last step of any experiment."""
     timelines = [Timeline(state.times) for state in layout.states if state.times is not None]
     return time is not None and any(timeline.is_past(time) for timeline in timelines)

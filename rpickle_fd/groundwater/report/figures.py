@@ -18,7 +18,7 @@ from rpickle_fd.groundwater.inputs.text import printable
 from rpickle_fd.groundwater.site.site import StudySite
 from rpickle_fd.groundwater.site.summary import stress_text
 from rpickle_fd.groundwater.stresses import FixedHead, LeakyZone
-from rpickle_fd.plots import map_figure, rendered, style_map
+from rpickle_fd.plots import figure_bytes, map_figure, style_map
 from .predictions import Predictions
 
 #: With more wells than this their names would hide the map.
@@ -35,7 +35,7 @@ def render_figures(figures: Mapping[str, Figure | None]) -> dict[str, bytes]:
     with warnings.catch_warnings():
         # A name in a script that the font lacks is still in the tables.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        return {name: rendered(figure, Path(name)) for name, figure in figures.items() if figure is not None}
+        return {name: figure_bytes(figure, Path(name)) for name, figure in figures.items() if figure is not None}
 
 
 def site_figure(site: StudySite) -> Figure:

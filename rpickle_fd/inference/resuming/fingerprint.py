@@ -18,7 +18,7 @@ from rpickle_fd.runtime.files.records import plain
 from .state_comparison import state_fields
 
 #: Another split of the mesh may change a number by this share of itself, and by this share of the largest of its kind.
-OWN, LARGEST = 1e-10, 1e-12
+ROUNDING_OF_VALUE, ROUNDING_OF_LARGEST = 1e-10, 1e-12
 #: A number that is computed from the mesh has the rounding errors of at most this many coordinates.
 ROUNDINGS = 8
 #: Rounding cannot have changed a measured value by this share of its noise.
@@ -33,7 +33,7 @@ class Fingerprint:
     Unless it is added with a tolerance, an array may differ by rounding, and by ``of_largest`` of its largest entry.
     """
 
-    def __init__(self, values: Mapping[str, Any], of_largest: float = LARGEST) -> None:
+    def __init__(self, values: Mapping[str, Any], of_largest: float = ROUNDING_OF_LARGEST) -> None:
         self.values: dict[str, Any] = {}
         self._tolerances: dict[str, Array | float] = {}
         self._of_largest = of_largest
@@ -117,7 +117,7 @@ def _nodes(model: ForwardModel) -> tuple[Array, Array]:
 def _mesh_rounding(origin: Array, offsets: Array) -> float:
     """Return the relative rounding of numbers that come from the mesh. It shows far from the origin, as in UTM."""
     spacing = np.ptp(offsets, axis=0).max() / len(offsets) ** (1 / offsets.shape[1])
-    return LARGEST + (ROUNDINGS * np.spacing(np.abs(origin).max()) / spacing if spacing else 0.0)
+    return ROUNDING_OF_LARGEST + (ROUNDINGS * np.spacing(np.abs(origin).max()) / spacing if spacing else 0.0)
 
 
 def _add_data(
@@ -168,11 +168,11 @@ def _correlated_noise_signature(data: LocatedObservations, order: Array, kinds: 
     return sums[order], _rounding(sums[order], kinds)
 
 
-def _rounding(values: Array, kinds: Array | None = None, of_largest: float = LARGEST) -> Array:
+def _rounding(values: Array, kinds: Array | None = None, of_largest: float = ROUNDING_OF_LARGEST) -> Array:
     """Return how far each of ``values`` may be off. Values with the same number in ``kinds`` share their units."""
     sizes = np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0))
     if kinds is None:
-        return OWN * sizes + of_largest * sizes.max(initial=0.0)
+        return ROUNDING_OF_VALUE * sizes + of_largest * sizes.max(initial=0.0)
     largest = np.zeros(kinds.max(initial=0) + 1)
     np.maximum.at(largest, kinds, sizes)
-    return OWN * sizes + of_largest * largest[kinds]
+    return ROUNDING_OF_VALUE * sizes + of_largest * largest[kinds]

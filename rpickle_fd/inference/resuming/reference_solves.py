@@ -46,7 +46,7 @@ class ReferenceSolve:
         comparison = StateComparison(model.states)
         try:
             solution = model.solution(y, guess)
-            comparison.allow(solution.error())
+            comparison.record_error(solution.error())
         except SolveError:
             return None
         return cls(y, solution.u, comparison.errors, None if data is None else data.operator(y, solution.u))
@@ -76,7 +76,7 @@ def changed_state(
     """
     try:
         solution = model.solution(y, None, source)
-        comparison.allow(solution.error())
+        comparison.record_error(solution.error())
         stored = np.where(np.isnan(stored), solution.u, stored)
         difference = comparison.difference(stored, solution.u)
     except SolveError as error:

@@ -52,7 +52,7 @@ class StateComparison:
         self._fields = state_fields(states)
         self.errors = np.zeros(len(self._fields))
 
-    def allow(self, correction: Array) -> None:
+    def record_error(self, correction: Array) -> None:
         """Take note of a solve's error, which is the ``correction`` that one more step would make."""
         sizes = np.abs(np.nan_to_num(correction, posinf=0.0, neginf=0.0))
         # Each step in time inherits the errors of those before it.

@@ -1,4 +1,4 @@
-"""The record of a :class:`Layout`: the names, spaces and times of a stored posterior's fields."""
+"""The record of a :class:`PosteriorLayout`: the names, spaces and times of a stored posterior's fields."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,14 +13,14 @@ from mpi4py import MPI
 from rpickle_fd.forward.models.base import ForwardModel, StateLayout, end_to_end
 from rpickle_fd.forward.spaces.space import ScalarSpace, Space
 from rpickle_fd.forward.spaces.unknowns import Unknown
-from rpickle_fd.posterior.layout import Layout
+from rpickle_fd.posterior.layout import PosteriorLayout
 from rpickle_fd.runtime.errors import StorageError
 from rpickle_fd.runtime.mpi.executor import Executor
 from .matching import Reordering, stored_numbers, warn_of_another_name
 from .meshes import checkpoint, restore
 
 
-def layout_record(layout: Layout, executor: Executor, near: Path) -> dict[str, Any]:
+def layout_record(layout: PosteriorLayout, executor: Executor, near: Path) -> dict[str, Any]:
     """Return the record of ``layout``. Scratch files that several nodes must reach go ``near`` the run. Collective."""
     spaces = dict(zip(_keys(layout), layout.spaces.values(), strict=True))
     fields = {key: space for key, space in spaces.items() if not space.scalar}
@@ -41,7 +41,7 @@ def layout_record(layout: Layout, executor: Executor, near: Path) -> dict[str, A
     }
 
 
-def restored_layout(record: Mapping[str, Any], comm: MPI.Comm, path: Path) -> Layout:
+def restored_layout(record: Mapping[str, Any], comm: MPI.Comm, path: Path) -> PosteriorLayout:
     """Return the layout of a ``record`` from the file ``path``, on its stored meshes. Collective."""
     spaces: dict[str, Space] = {}
     for mesh in record["meshes"]:
@@ -55,14 +55,14 @@ def restored_layout(record: Mapping[str, Any], comm: MPI.Comm, path: Path) -> La
         start += space.size
     keys = numbered_keys("state", len(record["times"]))
     states = [StateLayout(spaces[key], slice(0), times) for key, times in zip(keys, record["times"], strict=True)]
-    layout = Layout(unknowns, _with_kept_times(end_to_end(states), record), record["listed"])
+    layout = PosteriorLayout(unknowns, _with_kept_times(end_to_end(states), record), record["listed"])
     _require_same_spaces(record, layout, _keys(layout), path, with_model=False)
     return layout
 
 
-def layout_for_model(record: Mapping[str, Any], model: ForwardModel, path: Path) -> tuple[Layout, Reordering]:
+def layout_for_model(record: Mapping[str, Any], model: ForwardModel, path: Path) -> tuple[PosteriorLayout, Reordering]:
     """Return the layout of a ``record`` in the spaces of ``model``, and the reordering of the unknowns."""
-    layout = Layout.of(model)
+    layout = PosteriorLayout.of(model)
     numbers = stored_numbers(record["unknowns"], [unknown.name for unknown in layout.unknowns], path)
     warn_of_another_name(record["own_names"], model, path)
     keys = _keys(layout)
@@ -71,7 +71,7 @@ def layout_for_model(record: Mapping[str, Any], model: ForwardModel, path: Path)
     return replace(layout, states=_with_kept_times(layout.states, record)), Reordering(layout.unknowns, numbers)
 
 
-def _keys(layout: Layout) -> list[str]:
+def _keys(layout: PosteriorLayout) -> list[str]:
     """Return the keys under which the spaces of the unknowns and the states are stored."""
     return numbered_keys("parameter", len(layout.unknowns)) + numbered_keys("state", len(layout.states))
 
@@ -86,7 +86,7 @@ def _with_kept_times(states: Sequence[StateLayout], record: Mapping[str, Any]) -
 
 
 def _require_same_spaces(
-    record: Mapping[str, Any], layout: Layout, keys: list[str], path: Path, with_model: bool
+    record: Mapping[str, Any], layout: PosteriorLayout, keys: list[str], path: Path, with_model: bool
 ) -> None:
     """Refuse a ``layout`` whose spaces, stored under these ``keys``, or whose times are not the record's."""
     old: list[Any] = record["times"]

@@ -121,7 +121,7 @@ def is_solution(model: ForwardModel, y: Array, stored: Array) -> bool:
     except SolveError:
         return False
     comparison = StateComparison(model.states)
-    comparison.allow(error)
+    comparison.record_error(error)
     return comparison.difference(stored, solution.u, SOLVED) is None
 
 
@@ -149,7 +149,7 @@ def _matching_states(model: ForwardModel, y: Array, stored: Array) -> Array:
     for i, state in enumerate(model.states):
         solved = solution.u[state.place]
         comparison = StateComparison([replace(state, place=slice(0, len(solved)))])
-        comparison.allow(error[state.place])
+        comparison.record_error(error[state.place])
         for j, other in enumerate(model.states):
             old = stored[other.place]
             matches[i, j] = len(old) == len(solved) and comparison.difference(old, solved, SAME) is None

@@ -17,7 +17,7 @@ from rpickle_fd.inference.argument_digest import require_same_arguments
 from rpickle_fd.inference.posing.arguments import checked_model
 from rpickle_fd.observations.locating import locate_states, locate_unknowns
 from rpickle_fd.observations.observation_set import ObservationSet
-from rpickle_fd.posterior.posterior import NoStates, Posterior
+from rpickle_fd.posterior.posterior import Posterior, UnavailableStates
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError, SolveError, StorageError, warn
 from rpickle_fd.runtime.files.hdf5 import DamagedFileError, MappedTable, read_record, write_record
@@ -146,7 +146,9 @@ def _with_states_of(model: ForwardModel, posterior: Posterior, path: Path) -> Po
         warn(f"{path} does not record its model, so its states are those of the model that was inverted", model.comm)
         return posterior
     if has_model_error:
-        return replace(posterior, problem=None, state_map=NoStates(), estimate=replace(posterior.estimate, state=u))
+        return replace(
+            posterior, problem=None, state_map=UnavailableStates(), estimate=replace(posterior.estimate, state=u)
+        )
     return _solved_again(posterior, model)
 
 

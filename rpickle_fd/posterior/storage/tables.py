@@ -64,7 +64,7 @@ def cell_table(posterior: Posterior) -> dict[str, Array]:
     for field in posterior.fields.values():
         if field.space.scalar or field.space.mesh is not mesh_space.mesh:
             continue
-        values = field.through(cell_operator(field.space))
+        values = field.statistics_of(cell_operator(field.space))
         for statistic in ("map", "mean", "std"):
             parts = getattr(values, statistic).reshape(len(centroids), -1).T
             suffixes = [f"_{index}" for index in range(len(parts))] if len(parts) > 1 else [""]
