@@ -10,7 +10,7 @@ from firedrake import dot, ds, dx, exp, grad, inner, sym, tr
 from waves import matern_field
 
 import rpickle_fd as rp
-from rpickle_fd.posterior.metrics import Metrics, metrics
+from rpickle_fd.posterior.metrics import Metrics
 
 #: Only the first is a field that the automatic choice can describe exactly.
 TRUTHS = ("matern", "layered", "skewed")
@@ -52,7 +52,7 @@ class OtherProblem:
     state_data: rp.Observations
 
     def score(self, mean: np.ndarray, std: np.ndarray) -> Metrics:
-        return metrics(self.truth, mean, std)
+        return Metrics.of(self.truth, mean, std)
 
 
 def other_problem(pde: str, kind: str, number: int) -> OtherProblem:

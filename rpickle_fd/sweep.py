@@ -12,7 +12,7 @@ from .inversion import find_map, sample
 from .observations.located import Data
 from .observations.locating import locate_states, locate_unknowns
 from .observations.observation_set import ObservationSet
-from .posterior.metrics import Metrics, metrics
+from .posterior.metrics import Metrics
 from .posterior.posterior import Posterior
 from .runtime.arrays import Array
 from .runtime.errors import InputError, require_choice
@@ -66,7 +66,7 @@ def sweep(
         parameter_validation, state_validation: validation data, in the form of the data of :func:`invert`.
         criterion: ``"lpp"`` for the highest log predictive probability, or ``"error"`` for the least relative ℓ2 error.
         samples: how many to draw at each value.
-        **options: other arguments of :func:`sample`.
+        **options: other arguments of :func:`sample`, but not ``out``.
 
     Returns:
         The :class:`Sweep`.
@@ -88,6 +88,8 @@ def sweep(
         samples=samples,
         options=options,
     )
+    if "out" in options:
+        raise InputError("a folder holds one problem, so sweep takes no out=: use save(result.posterior, folder)")
     require_choice("criterion", criterion, ("lpp", "error"))
     method = options.get("method") or problem.default_method
     checked_method(method, options.get("method_options"), samples, options.get("seed", 0))
@@ -124,7 +126,7 @@ def _score_against_field(posterior: Posterior, truth: Array, observed: Data) -> 
         return posterior.parameter.score(truth, observed)
     mean = np.concatenate([field.values.mean for field in posterior.parameter])
     std = np.concatenate([field.values.std for field in posterior.parameter])
-    return metrics(truth, mean, std, std > 0)
+    return Metrics.of(truth, mean, std, std > 0)
 
 
 def _score_against_data(posterior: Posterior, validation: ObservationSet) -> Metrics:
@@ -138,4 +140,4 @@ def _score_against_data(posterior: Posterior, validation: ObservationSet) -> Met
     pairs = zip((validation.parameter, validation.state), posterior.unresolved_variances, strict=True)
     unresolved = np.concatenate([abs(data.operator) @ np.sqrt(extra) for data, extra in pairs])
     variance = sampled + unresolved**2 + validation.variances
-    return metrics(validation.joined("values"), samples.mean(axis=0), np.sqrt(variance))
+    return Metrics.of(validation.joined("values"), samples.mean(axis=0), np.sqrt(variance))

@@ -17,6 +17,8 @@ Result = TypeVar("Result")
 EffectiveOptions = Mapping[str, float | str]
 #: The statistic by which a row of a sampler can be checked: its loss, without any perturbation.
 CHECK_LOSS = "_loss"
+#: The statistic that is false for a row whose minimization failed, and which other solver options may yet mend.
+CONVERGED = "_converged"
 
 
 @storable("batch")

@@ -14,7 +14,7 @@ from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.sample_array import SampleArray, selected
 from rpickle_fd.runtime.petsc_options import effective, tao_options
-from .checkpoints import CHECK_LOSS, Checkpoints, EffectiveOptions, stacked_stats
+from .checkpoints import CHECK_LOSS, CONVERGED, Checkpoints, EffectiveOptions, stacked_stats
 from .optimization.estimate import MapEstimate, Minima, TaoOptions
 from .problem import Problem
 from .sampler import Chain, ChainState, Draws, Sampler
@@ -170,7 +170,7 @@ def assigned_minima(weights: Array, seed: int, numbers: ArrayLike) -> Array:
 class _GrowingTable:
     """A table of ``count`` rows, which starts with those that the checkpoints hold, on the first rank.
 
-    A row whose statistic ``converged`` is false counts as stored only if it was made with the present solver options,
+    A row whose statistic ``CONVERGED`` is false counts as stored only if it was made with the present solver options,
     and if no other row of that number converged.
     """
 
@@ -209,7 +209,7 @@ class _GrowingTable:
                 if number >= len(is_stored):
                     continue
                 stats = {name: values[place] for name, values in batch.stats.items()}
-                if stats.get("converged", True) or (batch.options == self._options and not is_stored[number]):
+                if stats.get(CONVERGED, True) or (batch.options == self._options and not is_stored[number]):
                     self._rows.set(number, batch.rows[place])
                     self._stats[number] = stats
                     is_stored[number] = True

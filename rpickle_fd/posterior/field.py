@@ -19,7 +19,7 @@ from rpickle_fd.priors.expansion import Expansion
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.mpi.sample_array import batches
-from .metrics import Metrics, metrics
+from .metrics import Metrics
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +164,7 @@ class FieldPosterior:
         operator = locate(self.space, observed).operator
         unobserved = self.values.std > 0
         unobserved[operator.indices[operator.data > 1 - 1e-9]] = False
-        return metrics(self.space.values_of(truth, "the truth"), self.values.mean, self.values.std, unobserved)
+        return Metrics.of(self.space.values_of(truth, "the truth"), self.values.mean, self.values.std, unobserved)
 
 
 class _Samples(Sequence[fd.Function]):

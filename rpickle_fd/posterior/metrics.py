@@ -38,24 +38,19 @@ class Metrics:
         errors = f"relative l2 error {self.relative_l2:.4g}, max error {self.max_error:.3g}"
         return errors if np.isnan(self.lpp) else f"{errors}, coverage {self.coverage:.1%}, LPP {self.lpp:.0f}"
 
-
-def metrics(truth: Array, mean: Array, std: Array | None = None, unobserved: Array | None = None) -> Metrics:
-    """Score ``mean`` and ``std`` against ``truth``. Coverage and LPP are over the mask ``unobserved``, or else all."""
-    error = mean - truth
-    errors = float(np.linalg.norm(error) / np.linalg.norm(truth)), float(np.abs(error).max())
-    if std is None:
-        return Metrics(*errors)
-    if unobserved is not None:
-        error = error[unobserved]
-        std = std[unobserved]
-    std = np.maximum(std, 1e-100)
-    lpp = -np.sum(0.5 * (error / std) ** 2 + 0.5 * np.log(2 * np.pi * std**2))
-    return Metrics(*errors, float(np.mean(np.abs(error) <= 2 * std)), float(lpp))
-
-
-def paper_table_lpp(truth: Array, mean: Array, std: Array) -> float:
-    """Return the LPP as the paper's tables have it: −2 log σ for the formula's −log σ, and observed cells included."""
-    return float(-np.sum(0.5 * ((mean - truth) / std) ** 2 + 0.5 * np.log(2 * np.pi) + 2 * np.log(std)))
+    @classmethod
+    def of(cls, truth: Array, mean: Array, std: Array | None = None, unobserved: Array | None = None) -> "Metrics":
+        """Score ``mean`` and ``std`` against ``truth``. Coverage and LPP are over the mask ``unobserved``, or else all."""
+        error = mean - truth
+        errors = float(np.linalg.norm(error) / np.linalg.norm(truth)), float(np.abs(error).max())
+        if std is None:
+            return cls(*errors)
+        if unobserved is not None:
+            error = error[unobserved]
+            std = std[unobserved]
+        std = np.maximum(std, 1e-100)
+        lpp = -np.sum(0.5 * (error / std) ** 2 + 0.5 * np.log(2 * np.pi * std**2))
+        return cls(*errors, float(np.mean(np.abs(error) <= 2 * std)), float(lpp))
 
 
 def running_statistics(samples: Array) -> tuple[Array, Array]:

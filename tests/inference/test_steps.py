@@ -128,3 +128,15 @@ def test_a_loaded_problem_follows_the_models_order_of_the_unknowns(tmp_path):
     problem = rp.load(tmp_path, rp.Model(F, [source, y], u, bc)).problem
     assert problem.rows == 3, "the measurements of y are terms of the loss"
     assert np.allclose(problem.gradient(made.coefficients[0]), made.problem.gradient(made.coefficients[0]))
+
+
+def test_a_search_that_failed_may_be_repeated_with_other_arguments_and_a_stored_one_may_not(tmp_path):
+    case = diffusion(size=4, nonlinear=True)
+    problem = rp.pose(case.model, *case.data, cross_validate=False)
+    with pytest.raises(rp.SolveError):
+        rp.find_map(problem, out=tmp_path, solver_parameters={"tao_max_it": 1})
+    rp.find_map(problem, out=tmp_path, starts=0)
+    with pytest.raises(rp.StorageError, match="starts"):
+        rp.find_map(problem, out=tmp_path, starts=2)
+    with pytest.raises(rp.InputError, match="takes no out="):
+        rp.sweep(problem, [0, 1e-3], reference=case.y, out=tmp_path)

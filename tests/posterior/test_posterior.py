@@ -11,7 +11,7 @@ from scipy.stats import norm
 import rpickle_fd as rp
 from rpickle_fd import plots
 from rpickle_fd.forward.spaces.cells import cell_centroids
-from rpickle_fd.posterior.metrics import metrics
+from rpickle_fd.posterior.metrics import Metrics
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +52,7 @@ def test_samples_go_into_firedrakes_files(case, tmp_path):
 
 def test_metrics_by_hand():
     truth, mean, std = np.array([3.0, 4, 0]), np.array([3.0, 5, 0.3]), np.array([0, 0.4, 0.2])
-    score = metrics(truth, mean, std, np.array([False, True, True]))
+    score = Metrics.of(truth, mean, std, np.array([False, True, True]))
     assert score.relative_l2 == pytest.approx(1.09**0.5 / 5) and (score.max_error, score.coverage) == (1, 0.5)
     assert score.lpp == pytest.approx(norm.logpdf(truth[1:], mean[1:], std[1:]).sum())
 

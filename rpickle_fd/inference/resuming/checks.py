@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rpickle_fd.forward.models.base import ForwardModel
-from rpickle_fd.inference.checkpoints import CHECK_LOSS
+from rpickle_fd.inference.checkpoints import CHECK_LOSS, CONVERGED
 from rpickle_fd.inference.driver import Driver
 from rpickle_fd.inference.optimization.estimate import MapEstimate, TaoOptions
 from rpickle_fd.inference.optimization.tao import default_gatol
@@ -45,7 +45,7 @@ def claim_for_problem(run: RunFolder, problem: Problem) -> None:
     """Tie the folder to a posed ``problem``, unless an earlier step of this call has done so."""
     if run.problem is not problem:
         _claim_with_model(run, problem.model, _data_of(problem), "problem", _problem_fingerprint(run, problem))
-        if not run.executor.on_root(lambda: any(run.stored("references/*"))):
+        if not run.has("references/*"):
             record_problem(run, problem)
         run.problem = problem
 
@@ -68,12 +68,12 @@ def stored_search(
     """Return the stored result of :func:`find_map` for these arguments, or else ``search`` and store that."""
     claim_for_problem(run, problem)
     fingerprint = Fingerprint({"starts": starts, TOLERANCE: _tolerance(problem, options)})
-    if changes := run.changes("search", fingerprint):
+    if run.has("map") and (changes := run.changes("search", fingerprint)):
         raise run.refusal(", ".join(changes))
 
     def search_and_record() -> MapEstimate:
-        run.claim("search", fingerprint, overwrite=True)
         estimate = search(run)
+        run.claim("search", fingerprint, overwrite=True)
         y = problem.unknowns_at(estimate.coefficients)
         add_reference_solve(run, "MAP", problem.model, _data_of(problem), y, estimate.state)
         return estimate
@@ -136,7 +136,7 @@ def _changed_sample(run: RunFolder, problem: Problem) -> str | None:
         (batch.rows[place], batch.stats[CHECK_LOSS][place])
         for _, batch in run.stored("tables/*/*")
         if CHECK_LOSS in batch.stats
-        for place in np.flatnonzero(np.isfinite(batch.stats[CHECK_LOSS]) & batch.stats.get("converged", True))
+        for place in np.flatnonzero(np.isfinite(batch.stats[CHECK_LOSS]) & batch.stats.get(CONVERGED, True))
     )
 
     def arrays(sample: tuple[Array, float]) -> tuple[Array, Array]:

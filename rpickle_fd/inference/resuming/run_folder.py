@@ -67,7 +67,7 @@ class RunFolder(Checkpoints):
 
     def claim(self, name: str, fingerprint: Fingerprint, overwrite: bool = False) -> None:
         """Store a ``fingerprint`` under ``name``, unless one is stored and is not to be overwritten. Collective."""
-        if overwrite or not self.executor.on_root(self._fingerprint_path(name).exists):
+        if overwrite or not self.has(f"fingerprints/{name}"):
             self.store(f"fingerprints/{name}", fingerprint.values)
 
     def store(self, name: str, value: object, external: Sequence[object] = ()) -> None:
@@ -79,6 +79,10 @@ class RunFolder(Checkpoints):
         return StorageError(
             f"{self.folder} holds a run with other inputs, and was left as it is. What changed: {changes}. {advice}"
         )
+
+    def has(self, pattern: str) -> bool:
+        """Return whether the path of any checkpoint matches. Collective."""
+        return self.executor.on_root(lambda: any(self._checkpoint.glob(f"{pattern}.h5")))
 
     def stored(self, pattern: str) -> Iterator[tuple[str, Any]]:
         """Yield the name and content of each checkpoint whose path matches. A rank calls this by itself."""

@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from rpickle_fd.inference.checkpoints import CONVERGED
 from rpickle_fd.inference.driver import Driver, SampleTable
 from rpickle_fd.inference.optimization.linearization import Linearization
 from rpickle_fd.inference.optimization.tao import MinimizationResult, Minimizer
@@ -51,8 +52,8 @@ class _RPickleSampler(Sampler):
 
     def start(self, chain: Chain) -> ChainState:
         result = self.minimize(chain.number)
-        names = "converged", "loss", "decrement", "iterations", "factorizations"
-        stats = {name: getattr(result, name) for name in names}
+        names = "loss", "decrement", "iterations", "factorizations"
+        stats = {name: getattr(result, name) for name in names} | {CONVERGED: result.converged}
         if self.log_weight is not None:
             _, target = chain.problem.perturbation(chain.seed, chain.number)
             stats["log_weight"] = self.log_weight(result.point, target) if result.converged else 0.0
@@ -87,7 +88,7 @@ def converged_samples(
     """Draw rPICKLE samples as the table ``name``. Return those that converged, the others' numbers, and a report."""
     with perturbed_minimizer(driver) as minimize:
         table = driver.run(name, _RPickleSampler(minimize, log_weight))
-    converged = table.stats.pop("converged")
+    converged = table.stats.pop(CONVERGED)
     numbers = np.flatnonzero(converged)
     failed = tuple(np.flatnonzero(~converged).tolist())
     finding = _report_failures(driver, len(failed))

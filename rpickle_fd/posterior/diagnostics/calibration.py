@@ -19,6 +19,7 @@ from rpickle_fd.inference.samplers.methods import METHODS, checked_method
 from rpickle_fd.posterior.posterior import Posterior
 from rpickle_fd.runtime.arrays import Array, stream
 from rpickle_fd.runtime.errors import InputError, InversionWarning, SolveError, require_choice, require_count
+from rpickle_fd.runtime.petsc_options import split_parameters
 from rpickle_fd.runtime.progress import hidden
 
 #: A sampler that is exact fails the test with this probability, over all the quantities together.
@@ -176,7 +177,7 @@ def check_calibration(
         method_options = {**own, **(method_options or {})}
     tested = checked_method(method, method_options, samples * THINNING, seed)
     thinning = THINNING if tested.correlated else 1
-    tao = solver_parameters, options_prefix
+    tao = split_parameters(solver_parameters)[0], options_prefix
 
     def rank_truth(number: int) -> tuple[Array, bool] | None:
         """Simulate and invert one truth. Return its ranks and whether any sample differs from it, or None."""

@@ -2,7 +2,6 @@
 
 import json
 import platform
-from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,7 @@ def versions() -> dict[str, str]:
     return {"python": platform.python_version()} | {package: installed_version(package) for package in packages}
 
 
-def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] | None = None) -> None:
+def write_summary(posterior: Posterior, folder: Path) -> None:
     summary = {
         "format": FORMAT,
         "samples": len(posterior),
@@ -44,7 +43,6 @@ def write_summary(posterior: Posterior, folder: Path, extra: Mapping[str, Any] |
         "ranks": posterior.executor.comm.size,
         "peak_megabytes": posterior.executor.comm.allgather(peak_bytes() // 2**20),
         "versions": versions(),
-        **(extra or {}),
     }
     # JSON has no NaN or infinity.
     text = json.dumps(json.loads(json.dumps(summary, default=plain), parse_constant=lambda _: None), indent=2)
