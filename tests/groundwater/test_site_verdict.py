@@ -199,5 +199,9 @@ def test_the_verdict_counts_the_wells_that_lost_their_weight(tmp_path, capsys):
     assert inside <= 40 and "has no column" not in page.split("Fit to the measurements")[0]
     for text in (said, page):
         assert set(re.findall(r"(\d+)% of held-out", text)) == {str(2 * inside)} and f"{inside} of 50 fell" in text
-        assert f"Heads are off by {rms:.2f} m" in text and "Held out in turn" not in text
+        assert (
+            f"Heads are off by {rms:.2f} m" in text
+            and "linearized flow model" not in text
+            and "are outliers" not in text
+        )
         assert re.search(r"lost their weight: the well in row 11 \(modelled (1.9|2.0) m too high\)", text)

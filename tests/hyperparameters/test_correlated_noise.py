@@ -192,7 +192,7 @@ def test_correlated_noise_is_fitted_where_the_data_call_for_it_and_a_run_keeps_i
     posterior = rp.invert(case.model, None, data, samples=2, **options)
     (found,) = posterior.settings["shared_errors"].values()
     assert found["variance"] == pytest.approx(1e-4, rel=0.5) and found["length"] == pytest.approx(0.03, rel=0.4)
-    assert found["noise_factor"] == pytest.approx(0.2, rel=0.2) and "share errors" in str(posterior)
+    assert found["noise_factor"] == pytest.approx(0.2, rel=0.2) and "correlated errors" in str(posterior)
     assert np.array_equal(
         rp.invert(case.model, None, data, samples=3, **options).coefficients[:2], posterior.coefficients
     )

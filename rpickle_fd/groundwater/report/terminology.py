@@ -10,10 +10,11 @@ from rpickle_fd.groundwater.inputs.units import SiteUnits
 #: Terms that mean nothing to someone who only has the command. Advice with any of them is left out.
 JARGON = re.compile(r"solver|\btao_|PETSc|Newton|Jacobian|Hessian|\bMAP\b|residual|σ_r|_modes|method=|posterior\.")
 #: The statements in which the library leaves outliers out. The report has its own, in which every well counts.
-RECOUNTED = re.compile(
-    r"Held out in turn"
-    r"|\d+ \w+ measurement\(s\) conflict(?!.*the discharge of)"
-    r"|.* miss the [^.]*? by (?!.*not reproduce)"
+RECOUNTED = (
+    r"In leave-one-out prediction",
+    r"\d+ \w+ measurement\(s\) are outliers(?!.*the discharge of)",
+    r"\d+ \w+ measurement\(s\) conflict(?!.*the discharge of)",
+    r".* miss the [^.]*? by (?!.*not reproduce)",
 )
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
 #: An amount in a statement about the heads, which is a length.
@@ -30,15 +31,15 @@ REWORDED = {
     r"The PDE has an error of variance .*? as given\.": (
         "As the settings ask, unknown sources and sinks were allowed everywhere. The water budget leaves them out."
     ),
-    r"The prior's sparse root gives its standard deviations": "The prior's standard deviations are reproduced",
+    r"The prior's Vecchia approximation gives its standard deviations": "The prior's standard deviations are reproduced",
     r"Give parameter_modes, or a rougher kernel": "Give a lower smoothness under [settings]",
     r"Give more robust solver_parameters, or a narrower prior": "Give a smaller variance under [settings]",
     r"give them as Observations with outliers=False": "write outliers = false under [wells]",
     r"Give their covariance if you know it\. If they have no such errors, look for what the model lacks": (
         "Look for wells that share a wrong datum, and for a source or a boundary that the site file lacks"
     ),
-    r"Run through the forward model, sampled parameters miss": (
-        "Leaving aside wells that lost their weight, single samples miss"
+    r"Run through the forward model, sampled parameters": (
+        "Leaving aside wells that lost their weight, single samples"
     ),
     r"Descents from (\d+) draws of the prior": r"Searches from \1 other starting fields",
     r"no other minimum of the loss": "no other fit",
@@ -46,9 +47,8 @@ REWORDED = {
     r"new minima kept turning up, or descents": "new fits kept turning up, or searches",
     r"give starts=(\d+), or a narrower prior": r"write starts = \1 under [settings]",
     r"method_options=\{'moves': (\d+)\}": r"moves = \1 at the top of the site file",
-    r"give method='rpickle'": 'write method = "rpickle" at the top of the site file',
     r"the linearized problem": "the linearized flow model",
-    r": raise tao_max_it or residual_variance": "",
+    r"(: )?raise tao_max_it or residual_variance": "",
     r"raise tao_max_it, ": "",
 }
 
@@ -76,7 +76,7 @@ def reword_diagnostics(texts: list[str], field: str, units: SiteUnits, names: Ma
 
     ``names`` maps the names of the scalar unknowns to what a modeller calls them.
     """
-    kept = [text for text in texts if not RECOUNTED.match(text)]
+    kept = [text for text in texts if not re.match("|".join(RECOUNTED), text)]
     return [_with_units(reword_diagnostic(text, field, names), field, units.suffix(1)) for text in kept]
 
 

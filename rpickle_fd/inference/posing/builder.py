@@ -139,12 +139,13 @@ class ProblemBuilder:
         """Return the problem that is to be sampled, with findings on the errors that were added to it."""
         problem = self.problem(hyperparameters, final=True)
         findings = list(_report_noise_floor(problem.likelihood))
-        text = f"The PDE has an error of variance σ_r² = {problem.residual_variance:.2g}"
+        variance = f"σ_r² = {problem.residual_variance:.2g}"
         if self.inputs.settings.residual_variance:
-            findings.append(Finding(f"{text}, as given."))
+            findings.append(Finding(f"The PDE has an error of variance {variance}, as given."))
         elif problem.residual_variance:
             advice = "Look for a missing source or a wrong condition; residual_variance=0 rules it out."
-            findings.append(Finding(f"{text}, since the state measurements clearly call for one.", advice))
+            text = f"The PDE has an error of variance {variance}, since the state measurements clearly call for one."
+            findings.append(Finding(text, advice))
         return problem.with_provenance(Provenance(findings=findings))
 
     def _start(self, prior: CovarianceFactor, hyperparameters: Hyperparameters) -> tuple[Array, ForwardSolution]:

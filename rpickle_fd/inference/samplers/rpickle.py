@@ -101,7 +101,8 @@ def _report_failures(driver: Driver, failed: int) -> Finding:
     if not failed:
         return Finding(f"All {driver.samples} samples converged.")
     text = f"{failed} of {driver.samples} samples did not converge"
-    advice = f"watch them with -tao_monitor; {driver.problem.convergence_advice}"
+    remedy = driver.problem.convergence_advice
     if driver.samples - failed < min(2, driver.samples):
-        raise SolveError(f"{text}: {advice}")
-    return Finding(f"{text}.", f"They are left out (posterior.failed), which may narrow the intervals: {advice}.")
+        raise SolveError(f"{text}: watch them with -tao_monitor; {remedy}")
+    details = "posterior.failed lists them, and -tao_monitor shows their steps"
+    return Finding(f"{text}.", f"They are left out, which may narrow the intervals: {remedy}. {details}.")

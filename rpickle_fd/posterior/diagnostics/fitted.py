@@ -109,7 +109,7 @@ def _report_correlated_noise(data: ObservationSet, fitted: CorrelatedNoise) -> F
         fitted.independent_fraction < 0.9
     )
     return Finding(
-        f"The {fitted.label(data)} share errors with a standard deviation of {fitted.kernel.variance**0.5:.2g} "
+        f"The {fitted.label(data)} have correlated errors with a standard deviation of {fitted.kernel.variance**0.5:.2g} "
         f"and a correlation length of {fitted.kernel.length:.2g} in {'time' if fitted.in_time else 'space'}, which "
         f"were fitted.{own}",
         "Give their covariance if you know it. If they have no such errors, look for what the model lacks.",
@@ -126,7 +126,7 @@ def _report_extra_noise(data: ObservationSet, errors: FittedNoise) -> Iterator[F
         # Exact values are allowed an extra noise of 1% of their standard deviation.
         allowed = 4 * data.variances[rows].mean() or 1e-4 * data.joined("values")[rows].var()
         yield Finding(
-            f"The {data.groups[number].label} scatter by about {np.sqrt(extra):.2g} more than their stated noise and "
-            "the model explain; that was added to their noise.",
+            f"The {data.groups[number].label} have an extra noise of {np.sqrt(extra):.2g}, which neither their stated "
+            "noise nor the model explains. It was added to their noise.",
             "Check the stated noise, and that the model and the prior allow these values." if extra > allowed else None,
         )

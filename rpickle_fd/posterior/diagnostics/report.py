@@ -64,8 +64,8 @@ def _report_minima(estimate: MapEstimate) -> Iterator[Finding]:
     weights = [1.0] if minima is None else minima.weights.tolist()
     figures = {"search": asdict(search), "minima_weights": weights}
     failures = f" ({search.lost} did not converge)" if search.lost else ""
-    found = f"{search.found} minima" if search.found > 1 else "no other minimum"
-    text = f"Descents from {search.starts} draws of the prior{failures} found {found} of the loss."
+    found = f"{search.found} minima of the loss" if search.found > 1 else "no other minimum of the loss"
+    text = f"Descents from {search.starts} draws of the prior{failures} found {found}."
     if len(weights) == 1:
         yield Finding(text + " One has all the weight." * (search.found > 1), figures=figures)
     else:
