@@ -35,7 +35,7 @@ class Anderson:
         changes = np.diff(steps, axis=0)
         # The shares of the changes that come nearest to the latest step, by least squares in normalized changes.
         sizes = np.linalg.norm(changes, axis=1) + 1e-100
-        overlaps = changes @ changes.T / np.outer(sizes, sizes) + RIDGE * np.eye(len(sizes))
-        shares = np.linalg.solve(overlaps, changes @ latest / sizes) / sizes
-        mixed = latest - shares @ (moves + changes)
+        gram = changes @ changes.T / np.outer(sizes, sizes) + RIDGE * np.eye(len(sizes))
+        weights = np.linalg.solve(gram, changes @ latest / sizes) / sizes
+        mixed = latest - weights @ (moves + changes)
         return mixed if mixed @ latest > 0 else None

@@ -25,22 +25,22 @@ class CLibrary:
 
     def __call__(self, name: str, *arguments: Argument) -> int:
         """Arrays must be contiguous, and of the type that the function expects."""
-        return int(self.function(name)(*map(_passed, arguments)))
+        return int(self.function(name)(*map(_to_ctypes, arguments)))
 
     def function(self, name: str) -> Any:
         return getattr(self._compiled, name)
 
     @cached_property
     def _compiled(self) -> Any:
-        return compiled(_text(self._source))
+        return compiled(_source_with_headers(self._source))
 
 
-def _text(source: Path) -> str:
+def _source_with_headers(source: Path) -> str:
     """With our headers in place, since a kernel is cached by its text."""
-    return re.sub(r'#include "(.+)"', lambda line: _text(source.parent / line[1]), source.read_text())
+    return re.sub(r'#include "(.+)"', lambda line: _source_with_headers(source.parent / line[1]), source.read_text())
 
 
-def _passed(argument: Argument) -> Any:
+def _to_ctypes(argument: Argument) -> Any:
     if isinstance(argument, np.ndarray):
         assert argument.flags.c_contiguous
         return ctypes.c_void_p(address(argument))
@@ -60,9 +60,9 @@ def address(array: Array) -> int:
 def aligned(*shape: int) -> Array:
     """An empty array that starts on a cache line."""
     count = math.prod(shape)
-    room = np.empty(count + CACHE_LINE // 8)
-    start = -address(room) % CACHE_LINE // 8
-    return room[start : start + count].reshape(shape)
+    buffer = np.empty(count + CACHE_LINE // 8)
+    start = -address(buffer) % CACHE_LINE // 8
+    return buffer[start : start + count].reshape(shape)
 
 
 def doubles(values: Array) -> Array:

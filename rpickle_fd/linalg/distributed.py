@@ -21,7 +21,7 @@ BLOCK_ENTRIES, FEWEST_COLUMNS = 20_000_000, 4
 #: A matrix with more entries is :func:`compact` in single precision.
 DOUBLE_ENTRIES = 4_000_000
 #: A member multiplies this many runs in one go, each of that many rows.
-SHARED_RUNS, CACHED_ROWS = 32, 1024
+CHUNKS_PER_ITEM, CACHED_ROWS = 32, 1024
 
 #: Gives these columns of a matrix.
 Columns = Callable[[slice], Array]
@@ -40,20 +40,20 @@ def unit_columns(size: int, columns: slice) -> Array:
     return np.eye(size, columns.stop - columns.start, -columns.start)
 
 
-def by_columns(make: Columns, shape: tuple[int, int], width: int, *sync_keys: object) -> Array:
+def by_columns(get_columns: Columns, shape: tuple[int, int], width: int, *sync_keys: object) -> Array:
     """The whole matrix. The ``sync_keys`` are as for :func:`parallel_map`."""
     parts = list(blocks(shape[1], width))
     if len(parts) == 1:
-        return make(parts[0])
+        return get_columns(parts[0])
     matrix = np.empty(shape)
-    for part, block in zip(parts, parallel_map(make, parts, shape, *sync_keys), strict=True):
+    for part, block in zip(parts, parallel_map(get_columns, parts, shape, *sync_keys), strict=True):
         matrix[:, part] = block
     return matrix
 
 
 @dataclass(frozen=True, eq=False)
 class RowDistributedMatrix:
-    """Each rank of a mesh's ``comm`` has its ``own`` run of ``rows``. Methods are collective, on whole arrays."""
+    """Each rank of a mesh's ``comm`` has its ``own`` chunk of ``rows``. Methods are collective, on whole arrays."""
 
     own: Operator
     rows: slice
@@ -62,17 +62,17 @@ class RowDistributedMatrix:
 
     @classmethod
     def of(cls, matrix: Operator, comm: MPI.Comm = MPI.COMM_SELF) -> "RowDistributedMatrix":
-        rows = _own_rows(matrix.shape[0], comm)
+        rows = _local_rows(matrix.shape[0], comm)
         return cls(matrix[rows], rows, matrix.shape[0], comm)
 
     @classmethod
     def made(
-        cls, make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
+        cls, get_columns: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
     ) -> "RowDistributedMatrix":
         """As by :func:`by_columns`."""
         height, count = shape
-        rows = _own_rows(height, comm)
-        own = by_columns(lambda part: make(part)[rows], (rows.stop - rows.start, count), width, *sync_keys)
+        rows = _local_rows(height, comm)
+        own = by_columns(lambda part: get_columns(part)[rows], (rows.stop - rows.start, count), width, *sync_keys)
         return cls(own, rows, height, comm)
 
     @property
@@ -89,8 +89,8 @@ class RowDistributedMatrix:
         """The matrix of these rows."""
         chosen = range(self.height)[rows]
         place = slice(bisect_left(chosen, self.rows.start), bisect_left(chosen, self.rows.stop))
-        mine = chosen[place]
-        own = self.own[mine.start - self.rows.start :: mine.step][: len(mine)]
+        local_rows = chosen[place]
+        own = self.own[local_rows.start - self.rows.start :: local_rows.step][: len(local_rows)]
         return replace(self, own=own, rows=place, height=len(chosen))
 
     def columns(self, columns: slice = slice(None)) -> Array:
@@ -111,26 +111,26 @@ class RowDistributedMatrix:
 class _ColumnBlocks:
     """A matrix as the blocks of columns in which it was made. Joining them is a copy that no crew could share."""
 
-    strips: list[Array]
+    column_blocks: list[Array]
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self), sum(strip.shape[1] for strip in self.strips)
+        return len(self), sum(block.shape[1] for block in self.column_blocks)
 
     def __len__(self) -> int:
-        return len(self.strips[0])
+        return len(self.column_blocks[0])
 
     def __getitem__(self, rows: slice) -> "_ColumnBlocks":
-        return _ColumnBlocks([strip[rows] for strip in self.strips])
+        return _ColumnBlocks([block[rows] for block in self.column_blocks])
 
     def columns(self, columns: slice = slice(None)) -> Array:
         """A run of them, in double precision."""
         start, stop, _ = columns.indices(self.shape[1])
         pieces = []
-        for strip in self.strips:
-            pieces.append(strip[:, max(start, 0) : max(stop, 0)])
-            start -= strip.shape[1]
-            stop -= strip.shape[1]
+        for block in self.column_blocks:
+            pieces.append(block[:, max(start, 0) : max(stop, 0)])
+            start -= block.shape[1]
+            stop -= block.shape[1]
         return np.concatenate(pieces, axis=1, dtype=float)
 
 
@@ -153,51 +153,55 @@ class _SinglePrecisionMatrix(RowDistributedMatrix):
     def times(self, weights: Array) -> Array:
         scaled = (weights.T * self.scales).T
         own = np.empty((len(self.own), *weights.shape[1:]))
-        for run in blocks(len(own), CACHED_ROWS):
-            own[run] = self.own[run].columns() @ scaled
+        for chunk in blocks(len(own), CACHED_ROWS):
+            own[chunk] = self.own[chunk].columns() @ scaled
         return concatenated(own, self.comm)
 
     def transposed_times(self, values: Array) -> Array:
-        own_values = values[self.rows]
-        total = self._added_up(lambda some, run: some.T @ own_values[run], values.shape[1:], values)
+        local_values = values[self.rows]
+        total = self._sum_over_chunks(lambda some, chunk: some.T @ local_values[chunk], values.shape[1:], values)
         return (total.T * self.scales).T
 
     def gram(self) -> Array:
-        return self._added_up(lambda some, _: some.T @ some, (self.count,)) * np.outer(self.scales, self.scales)
+        return self._sum_over_chunks(lambda some, _: some.T @ some, (self.count,)) * np.outer(self.scales, self.scales)
 
-    def _added_up(self, term: Callable[[Array, slice], Array], width: tuple[int, ...], *sync_keys: object) -> Array:
+    def _sum_over_chunks(
+        self, term: Callable[[Array, slice], Array], width: tuple[int, ...], *sync_keys: object
+    ) -> Array:
         """The sum of a ``term`` over all runs of rows, given their entries and their place among this rank's."""
         zero = np.zeros((self.count, *width))
         length = max([CACHED_ROWS, *width])
-        runs = list(blocks(len(self.own), length))
+        chunks = list(blocks(len(self.own), length))
         # As many as if this rank had all the rows, so that each rank of the mesh has the same items.
-        items = list(blocks(math.ceil(self.height / length), SHARED_RUNS))
+        items = list(blocks(math.ceil(self.height / length), CHUNKS_PER_ITEM))
 
-        def of_runs(some: slice) -> Array:
-            return sum((term(self.own[run].columns(), run) for run in runs[some]), zero)
+        def partial_sum(some: slice) -> Array:
+            return sum((term(self.own[chunk].columns(), chunk) for chunk in chunks[some]), zero)
 
-        totals = parallel_map(of_runs, items, self.scales, *sync_keys)
+        totals = parallel_map(partial_sum, items, self.scales, *sync_keys)
         return summed(sum(totals, zero), self.comm)
 
 
 def compact(
-    make: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
+    get_columns: Columns, shape: tuple[int, int], width: int, comm: MPI.Comm, *sync_keys: object
 ) -> RowDistributedMatrix:
     """As :meth:`RowDistributedMatrix.made`, but in single precision if it is large."""
     height, count = shape
     if height * count <= DOUBLE_ENTRIES:
-        return RowDistributedMatrix.made(make, shape, width, comm, *sync_keys)
-    rows = _own_rows(height, comm)
-    normalized = parallel_map(lambda part: _normalized(make(part), rows), list(blocks(count, width)), shape, *sync_keys)
-    strips, scales = zip(*normalized, strict=True)
-    return _SinglePrecisionMatrix(_ColumnBlocks(list(strips)), rows, height, comm, np.concatenate(scales))
+        return RowDistributedMatrix.made(get_columns, shape, width, comm, *sync_keys)
+    rows = _local_rows(height, comm)
+    normalized = parallel_map(
+        lambda part: _to_single_precision(get_columns(part), rows), list(blocks(count, width)), shape, *sync_keys
+    )
+    column_blocks, scales = zip(*normalized, strict=True)
+    return _SinglePrecisionMatrix(_ColumnBlocks(list(column_blocks)), rows, height, comm, np.concatenate(scales))
 
 
-def _own_rows(height: int, comm: MPI.Comm) -> slice:
+def _local_rows(height: int, comm: MPI.Comm) -> slice:
     return slice(height * comm.rank // comm.size, height * (comm.rank + 1) // comm.size)
 
 
-def _normalized(block: Array, rows: slice) -> tuple[Array, Array]:
+def _to_single_precision(block: Array, rows: slice) -> tuple[Array, Array]:
     """These ``rows`` in single precision, whatever the units of the columns; and the columns' norms."""
     norms = np.sqrt(np.einsum("nk,nk->k", block, block))
     rounded = np.empty(block[rows].shape, np.float32)

@@ -23,10 +23,10 @@ def symmetric_eigenpairs(
     # Krylov-Schur wins only for a small share of the spectrum.
     is_krylov = len(matrix) > 500 and count < len(matrix) // 10
     options = "krylovschur" if is_krylov else "lapack", parameters, prefix, np.abs(np.diag(matrix)).max() or 1.0
-    values, vectors = _by_slepc(matrix, count, None, *options)
+    values, vectors = _slepc_eigenpairs(matrix, count, None, *options)
     for attempt in range(count * is_krylov):
         start = stream(0, "eigenvector", attempt).standard_normal(len(matrix))
-        more, directions = _by_slepc(matrix - (vectors * values) @ vectors.T, 1, start, *options)
+        more, directions = _slepc_eigenpairs(matrix - (vectors * values) @ vectors.T, 1, start, *options)
         missed = more > values[-1] + 1e-9 * values[0]
         if not missed.any():
             break
@@ -36,7 +36,7 @@ def symmetric_eigenpairs(
     return values, vectors
 
 
-def _by_slepc(
+def _slepc_eigenpairs(
     matrix: Array,
     count: int,
     start: Array | None,

@@ -81,7 +81,7 @@ static void load(const Layout *layout, const Front *front, long side, const doub
 }
 
 /* Adds the triangle that a child has left, which ends at `top`, and gives where it starts. */
-static double *take_left(double *top, long count, const int *places, double *dense, long stride)
+static double *extend_add(double *top, long count, const int *places, double *dense, long stride)
 {
     double *start = top - count * (count + 1) / 2;
     const double *left = start;
@@ -92,7 +92,7 @@ static double *take_left(double *top, long count, const int *places, double *den
     return start;
 }
 
-static double *leave(const Front *front, const double *dense, long stride, double *top)
+static double *push_update(const Front *front, const double *dense, long stride, double *top)
 {
     for (long i = front->width; i < front->height; i++) {
         for (long j = i; j < front->height; j += LANES) AT(top + j - i) = AT(dense + i * stride + j);
@@ -101,28 +101,28 @@ static double *leave(const Front *front, const double *dense, long stride, doubl
     return top;
 }
 
-/* `room` has, for each side, `dense_size` numbers and then those that wait. `marks` has three for each place. */
+/* `workspace` has, for each side, `dense_size` numbers and then those that wait. `marks` has three for each place. */
 void factor(const Layout *layout, const double *entries, long sides, double *upper, double *lower, double *inverses,
-            double *room, long dense_size, int *marks)
+            double *workspace, long dense_size, int *marks)
 {
-    double *sides_of_factor[2] = {upper, lower}, *dense[2] = {room, room + dense_size};
-    double *top = room + sides * dense_size;
-    int *local = marks, *places = marks + layout->size, *waiting = marks + 2 * layout->size;
-    long waiting_count = 0;
+    double *sides_of_factor[2] = {upper, lower}, *dense[2] = {workspace, workspace + dense_size};
+    double *top = workspace + sides * dense_size;
+    int *local = marks, *places = marks + layout->size, *stack = marks + 2 * layout->size;
+    long stack_count = 0;
     for (long number = 0; number < layout->count; number++) {
         const Front front = front_at(layout, number);
         /* An odd number of vectors keeps the rows from sharing a set of the cache. */
         const long stride = front.height < 8 * STRIP ? rounded_up(front.height) : rounded_up(front.height) | LANES;
         for (long i = 0; i < front.height; i++) local[front.rows[i]] = i;
         for (long side = 0; side < sides; side++) load(layout, &front, side, entries, local, dense[side], stride);
-        while (waiting_count && layout->parents[waiting[waiting_count - 1]] == number) {
-            const Front child = front_at(layout, waiting[--waiting_count]);
+        while (stack_count && layout->parents[stack[stack_count - 1]] == number) {
+            const Front child = front_at(layout, stack[--stack_count]);
             const long count = child.height - child.width;
             for (long i = 0; i < count; i++) places[i] = local[child.rows[child.width + i]];
-            for (long side = sides - 1; side >= 0; side--) top = take_left(top, count, places, dense[side], stride);
+            for (long side = sides - 1; side >= 0; side--) top = extend_add(top, count, places, dense[side], stride);
         }
         eliminate(&front, sides, dense, stride, sides_of_factor, inverses);
-        for (long side = 0; side < sides; side++) top = leave(&front, dense[side], stride, top);
-        waiting[waiting_count++] = number;
+        for (long side = 0; side < sides; side++) top = push_update(&front, dense[side], stride, top);
+        stack[stack_count++] = number;
     }
 }

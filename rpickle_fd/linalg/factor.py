@@ -29,9 +29,9 @@ class SparseLDU:
 
     def __init__(self, fronts: Fronts) -> None:
         self._fronts = fronts
-        self._sides: list[Array] = []
+        self._triangles: list[Array] = []
         self._inverses = np.empty(fronts.size)
-        self._dense = aligned(2 * fronts.tallest + OVERRUN)
+        self._dense = aligned(2 * fronts.largest_front + OVERRUN)
         self._reached = np.empty(fronts.size, np.int8)
 
     def make(self, entries: Array, symmetric: bool) -> bool:
@@ -40,34 +40,36 @@ class SparseLDU:
         if len(entries) != fronts.matrix_entries:
             raise ValueError("the matrix has another pattern than its fronts")
         count = 1 if symmetric else 2
-        while len(self._sides) < count:
-            self._sides.append(np.zeros(fronts.entries + 2 * OVERRUN)[OVERRUN:])
-        sides = self._sides[0], self._sides[count - 1]
-        dense_size = (fronts.tallest // OVERRUN * OVERRUN + 2 * OVERRUN) ** 2
-        room = fronts.room(count * (dense_size + fronts.waiting) + OVERRUN)
+        while len(self._triangles) < count:
+            self._triangles.append(np.zeros(fronts.entries + 2 * OVERRUN)[OVERRUN:])
+        triangles = self._triangles[0], self._triangles[count - 1]
+        dense_size = (fronts.largest_front // OVERRUN * OVERRUN + 2 * OVERRUN) ** 2
+        workspace = fronts.workspace(count * (dense_size + fronts.stack_entries) + OVERRUN)
         marks = np.empty(3 * fronts.size, np.int32)
-        _factoring("factor", fronts.layout, doubles(entries), count, *sides, self._inverses, room, dense_size, marks)
-        for side in sides:
-            side[fronts.entries :] = 0.0  # A sweep multiplies these by zero.
-        self._sweeps = {False: self._through(*reversed(sides)), True: self._through(*sides)}
+        _factoring(
+            "factor", fronts.layout, doubles(entries), count, *triangles, self._inverses, workspace, dense_size, marks
+        )
+        for triangle in triangles:
+            triangle[fronts.entries :] = 0.0  # A sweep multiplies these by zero.
+        self._sweeps = {False: self._sweep_arrays(*reversed(triangles)), True: self._sweep_arrays(*triangles)}
         return bool(np.isfinite(self._inverses).all() and self._inverses.all())
 
-    def solve(self, right: Array, transposed: bool = False) -> Array:
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
         """For a vector, or for the columns of a matrix."""
         size = self._fronts.size
-        if len(right) != size:
-            raise ValueError(f"the matrix has {size} rows, not {len(right)}")
+        if len(rhs) != size:
+            raise ValueError(f"the matrix has {size} rows, not {len(rhs)}")
         sweeps = self._sweeps[transposed]
-        right = doubles(right)
-        solution = aligned(*right.shape)
-        width = right.size // size
+        rhs = doubles(rhs)
+        solution = aligned(*rhs.shape)
+        width = rhs.size // size
         if width == 1:
-            _solving("solve_one", sweeps, right, solution, self._fronts.room(size), self._dense)
+            _solving("solve_one", sweeps, rhs, solution, self._fronts.workspace(size), self._dense)
         else:
-            strip = self._fronts.room(size * _solving("strip_for", width))
-            _solving("solve_block", sweeps, right, solution, width, strip)
+            strip = self._fronts.workspace(size * _solving("strip_for", width))
+            _solving("solve_block", sweeps, rhs, solution, width, strip)
         return solution
 
-    def _through(self, forward: Array, backward: Array) -> _Sweeps:
+    def _sweep_arrays(self, forward: Array, backward: Array) -> _Sweeps:
         arrays = forward, backward, self._inverses, self._reached
         return _Sweeps(ctypes.addressof(self._fronts.layout), *map(address, arrays))

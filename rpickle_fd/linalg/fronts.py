@@ -15,7 +15,7 @@ from .c_library import CLibrary, aligned, integers
 #: A subtree with this many columns is one front.
 FEW_COLUMNS = 16
 #: Another front may store this many zeros, and beyond those one in so many of its entries.
-FEW_ZEROS, ONE_IN = 24, 16
+FEW_ZEROS, ENTRIES_PER_ZERO = 24, 16
 
 _c = CLibrary(Path(__file__).with_suffix(".c"))
 
@@ -38,14 +38,24 @@ class Fronts:
         self.matrix_entries = len(columns)
         numbered = sp.csr_matrix((np.arange(1, len(columns) + 1), columns, starts), shape=(size, size))
         pattern = (numbered + numbered.T).astype(bool)
-        order = _in_subtrees(pattern, _dissected(pattern))
-        pattern = _reordered(pattern, order)
-        parents = _parents(pattern)
+        order = _postorder(pattern, _nested_dissection(pattern))
+        pattern = _permute(pattern, order)
+        parents = _elimination_tree(pattern)
         heights = np.ones(size, np.int32)
-        _c("count_heights", size, *_compressed(pattern), parents, heights, np.empty(size, np.int32))
+        _c("count_heights", size, *_csr_indices(pattern), parents, heights, np.empty(size, np.int32))
 
         firsts = np.empty(size + 1, np.int32)
-        count = _c("join_columns", size, parents, heights, _subtrees(parents), FEW_COLUMNS, FEW_ZEROS, ONE_IN, firsts)
+        count = _c(
+            "join_columns",
+            size,
+            parents,
+            heights,
+            _subtree_sizes(parents),
+            FEW_COLUMNS,
+            FEW_ZEROS,
+            ENTRIES_PER_ZERO,
+            firsts,
+        )
         firsts = firsts[: count + 1].copy()
         lasts = firsts[1:] - 1
         widths = np.diff(firsts).astype(np.int64)
@@ -56,13 +66,13 @@ class Fronts:
         row_starts = _offsets(widths + below)
         rows = np.empty(row_starts[-1], np.int32)
         marks = np.empty(count, np.int32)
-        _c("list_rows", size, *_compressed(pattern), front_of, front_parents, row_starts.copy(), marks, rows)
+        _c("list_rows", size, *_csr_indices(pattern), front_of, front_parents, row_starts.copy(), marks, rows)
 
         value_starts = _offsets(widths * (widths - 1) // 2 + widths * below)
         self.entries = int(value_starts[-1])
         self.operations = float(np.sum(heights.astype(float) ** 2) / 2)
-        self.tallest = int((widths + below).max())
-        self.waiting = _most_waiting(below * (below + 1) // 2, front_parents)
+        self.largest_front = int((widths + below).max())
+        self.stack_entries = _peak_stack_entries(below * (below + 1) // 2, front_parents)
         self._arrays = {
             "order": order,
             "firsts": firsts,
@@ -70,16 +80,16 @@ class Fronts:
             "row_starts": row_starts,
             "rows": rows,
             "value_starts": value_starts,
-            **_sources(pattern, _reordered(numbered, order)),
+            **_entry_sources(pattern, _permute(numbered, order)),
         }
         self.layout = _Layout(size, count, **{name: array.ctypes.data for name, array in self._arrays.items()})
-        self._room = np.empty(0)
+        self._workspace = np.empty(0)
 
-    def room(self, count: int) -> Array:
+    def workspace(self, count: int) -> Array:
         """For one kernel's work at a time. It is kept, since the system would clear new pages for every call."""
-        if len(self._room) < count:
-            self._room = aligned(count)
-        return self._room
+        if len(self._workspace) < count:
+            self._workspace = aligned(count)
+        return self._workspace
 
 
 _in_use: WeakValueDictionary[bytes, Fronts] = WeakValueDictionary()
@@ -102,7 +112,7 @@ class _Layout(ctypes.Structure):
     ]
 
 
-def _dissected(pattern: sp.csr_matrix) -> Array:
+def _nested_dissection(pattern: sp.csr_matrix) -> Array:
     links = (sp.triu(pattern, 1) + sp.tril(pattern, -1)).tocsr()
     if not links.nnz:
         return np.arange(pattern.shape[0])
@@ -111,31 +121,31 @@ def _dissected(pattern: sp.csr_matrix) -> Array:
     return np.asarray(pymetis.nested_dissection(graph)[0])
 
 
-def _in_subtrees(pattern: sp.csr_matrix, order: Array) -> Array:
+def _postorder(pattern: sp.csr_matrix, order: Array) -> Array:
     """An order with the same factor, in which each front comes right after those that leave something for it."""
     size = len(order)
     places = np.empty(size, np.int32)
-    parents = _parents(_reordered(pattern, order))
-    _c("place_subtrees", size, parents, _subtrees(parents), places)
+    parents = _elimination_tree(_permute(pattern, order))
+    _c("place_subtrees", size, parents, _subtree_sizes(parents), places)
     rearranged = np.empty(size, np.int32)
     rearranged[places] = order
     return rearranged
 
 
-def _parents(pattern: sp.csr_matrix) -> Array:
+def _elimination_tree(pattern: sp.csr_matrix) -> Array:
     size = pattern.shape[0]
     parents = np.empty(size, np.int32)
-    _c("find_parents", size, *_compressed(pattern), parents, np.empty(size, np.int32))
+    _c("find_parents", size, *_csr_indices(pattern), parents, np.empty(size, np.int32))
     return parents
 
 
-def _subtrees(parents: Array) -> Array:
+def _subtree_sizes(parents: Array) -> Array:
     counts = np.ones(len(parents), np.int32)
     _c("count_subtrees", len(parents), parents, counts)
     return counts
 
 
-def _sources(pattern: sp.csr_matrix, numbered: sp.csr_matrix) -> dict[str, Array]:
+def _entry_sources(pattern: sp.csr_matrix, numbered: sp.csr_matrix) -> dict[str, Array]:
     """The upper triangle, with the number of each of its entries in the matrix and of its mirror image, or −1."""
     upper = sp.triu(pattern, format="coo")
     numbered.sort_indices()
@@ -145,17 +155,17 @@ def _sources(pattern: sp.csr_matrix, numbered: sp.csr_matrix) -> dict[str, Array
     return {"starts": starts, "columns": integers(upper.col), "sources": integers(numbers - 1)}
 
 
-def _most_waiting(left: Array, parents: Array) -> int:
-    """Each front takes what its children have ``left``, and then leaves its own."""
-    taken = np.bincount(parents + 1, left, len(left) + 1)[1:]
-    return int(np.cumsum(left - taken).max())
+def _peak_stack_entries(update_sizes: Array, parents: Array) -> int:
+    """Each front takes what its children have ``update_sizes``, and then leaves its own."""
+    taken = np.bincount(parents + 1, update_sizes, len(update_sizes) + 1)[1:]
+    return int(np.cumsum(update_sizes - taken).max())
 
 
-def _reordered(matrix: sp.csr_matrix, order: Array) -> sp.csr_matrix:
+def _permute(matrix: sp.csr_matrix, order: Array) -> sp.csr_matrix:
     return matrix[order][:, order]
 
 
-def _compressed(pattern: sp.csr_matrix) -> tuple[Array, Array]:
+def _csr_indices(pattern: sp.csr_matrix) -> tuple[Array, Array]:
     return integers(pattern.indptr), integers(pattern.indices)
 
 

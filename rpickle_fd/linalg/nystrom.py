@@ -31,23 +31,23 @@ def sketched_eigenpairs(product: Callable[[Array], Array], size: int, most: int,
         new_rows = probes.T @ images
         core = np.block([[core, new_rows[:, :done].T], [new_rows]])
 
-        root = _root(images, core)
-        values, rotation = la.eigh(root.T @ root)
+        factor = _nystrom_factor(images, core)
+        values, rotation = la.eigh(factor.T @ factor)
         holds_all = len(values) < len(core)
         # The smallest values that a sketch finds are much too small, so it is judged by its lower quartile.
         if holds_all or len(core) == most or values[len(values) // 4] < small:
-            kept = _worth_keeping(values)
-            return values[kept], root @ (rotation[:, kept] / np.sqrt(values[kept]))
+            kept = _significant_indices(values)
+            return values[kept], factor @ (rotation[:, kept] / np.sqrt(values[kept]))
 
 
-def _root(images: Array, core: Array) -> Array:
+def _nystrom_factor(images: Array, core: Array) -> Array:
     """B with B Bᵀ = Y (ΩᵀY)⁻¹ Yᵀ, without the directions in which the core is singular."""
     scales, rotation = la.eigh(0.5 * (core + core.T))
     useful = scales > ROUNDING * scales[-1]
     return images @ (rotation[:, useful] / np.sqrt(scales[useful]))
 
 
-def _worth_keeping(values: Array) -> Array:
+def _significant_indices(values: Array) -> Array:
     """The places, from the last down, of those rising ``values`` that matter in I + A. The largest always does."""
     largest = values[-1]
     negligible = max(1.0, ROUNDING * largest)

@@ -12,8 +12,8 @@ _c = CLibrary(Path(__file__).with_suffix(".c"))
 
 def product(matrix: Operator, block: Array) -> Array:
     """``matrix @ block``."""
-    is_ours = block.ndim == 2 and isinstance(matrix, sp.csr_matrix | sp.csc_matrix) and matrix.nnz < 2**31
-    if not is_ours or len(block) != matrix.shape[1]:
+    is_supported = block.ndim == 2 and isinstance(matrix, sp.csr_matrix | sp.csc_matrix) and matrix.nnz < 2**31
+    if not is_supported or len(block) != matrix.shape[1]:
         return matrix @ block
     result = aligned(matrix.shape[0], block.shape[1])
     name = "times"

@@ -16,7 +16,7 @@ from rpickle_fd.runtime.files.records import storable
 Kernel = Callable[[Array, Array], Array]
 
 #: A kernel is tried at about this many points.
-TRIED = 200
+CHECKED_POINTS = 200
 
 
 @storable("noise_covariance")
@@ -62,7 +62,7 @@ def is_shared(noise_covariance: Array) -> Array:
     return np.array([errors is not None for errors in noise_covariance], dtype=bool)
 
 
-def shared_columns(covariance: Any, points: Array, components: int) -> dict[str, Any]:
+def covariance_columns(covariance: Any, points: Array, components: int) -> dict[str, Any]:
     """The ``noise_covariance`` and the ``covariance_row`` of each value at the ``points``, whose ``components`` follow each other."""
     if covariance is None:
         return {}
@@ -98,7 +98,7 @@ def checked_covariance(given: Any, points: Array, values: int) -> Any:
     return matrix
 
 
-def covariance_of_some(covariance: Any, kept: Array, count: int) -> Any:
+def restrict_covariance(covariance: Any, kept: Array, count: int) -> Any:
     """That of the ``kept`` ones of ``count`` points."""
     if covariance is None or callable(covariance):
         return covariance
@@ -109,7 +109,7 @@ def covariance_of_some(covariance: Any, kept: Array, count: int) -> Any:
 def require_kernel(kernel: Kernel, points: Array, name: str) -> None:
     if not callable(kernel):
         raise InputError(f"{name} must be a function of two arrays of points, not {type(kernel).__name__}")
-    points = points[:: max(len(points) // TRIED, 1)]
+    points = points[:: max(len(points) // CHECKED_POINTS, 1)]
     shape = np.shape(kernel(points, points[:1]))
     if shape != (len(points), 1):
         raise InputError(
@@ -130,7 +130,7 @@ def _require_covariance(matrix: Any, name: str) -> None:
         raise InputError(f"{name} {NOT_A_COVARIANCE}")
     scaling = sp.diags(np.where(variances > 0, variances, 1.0) ** -0.5)
     correlation = scaling @ matrix @ scaling
-    some = np.arange(0, len(variances), max(len(variances) // TRIED, 1))
+    some = np.arange(0, len(variances), max(len(variances) // CHECKED_POINTS, 1))
     part = NoiseCovariance(correlation, some).between(slice(None), slice(None))
     if abs(correlation - correlation.T).max() > 1e-6 or la.eigvalsh(part)[0] < -1e-5:
         raise InputError(f"{name} {NOT_A_COVARIANCE}")

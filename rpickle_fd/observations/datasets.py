@@ -13,7 +13,7 @@ from rpickle_fd.forward.spaces.clouds import copy_numbers
 from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.runtime.arrays import Array, frozen
 from rpickle_fd.runtime.errors import InputError
-from .covariance import checked_covariance, covariance_of_some
+from .covariance import checked_covariance, restrict_covariance
 from .fill_values import fill_value_among
 
 #: A larger value can only stand for a gap, as in some rasters, and its square would overflow.
@@ -40,7 +40,7 @@ class Observations:
 
     #: The space whose nodes the points are, if any; and whether points outside the mesh are simply not data.
     space: Any = None
-    may_overhang = False
+    may_extend_outside = False
     #: Where a ``VertexOnlyMesh`` repeats a point, which of those each row came from.
     copies: Array | None = None
 
@@ -57,8 +57,8 @@ class Observations:
         covariance: Any = None,
         outliers: bool = True,
     ) -> None:
-        self.points = _finite("points", points)
-        self.values = _finite("values", values)
+        self.points = _finite_array("points", points)
+        self.values = _finite_array("values", values)
         if (np.abs(self.values) > LARGEST).any():
             raise InputError(
                 f"values holds {self.values.flat[np.abs(self.values).argmax()]:.3g}: leave out what was not measured"
@@ -73,7 +73,7 @@ class Observations:
         if len(self.points) != len(self.values):
             raise InputError(f"lengths differ: {len(self.points)} points but {len(self.values)} values")
         _require_no_fill_value("values", self.values)
-        errors = _finite("noise", noise)
+        errors = _finite_array("noise", noise)
         if errors.shape not in ((), self.values.shape, self.values.shape[:1]):
             hint = ". Give a covariance matrix as covariance=" * (errors.ndim == 2 and len(errors) == len(errors.T))
             raise InputError(f"lengths differ: {len(self.values)} values but noise has shape {errors.shape}{hint}")
@@ -81,10 +81,10 @@ class Observations:
             raise InputError("noise is a standard deviation and cannot be negative")
         self.noise = np.broadcast_to(errors.T, self.values.T.shape).T
         self.covariance = checked_covariance(covariance, self.points, self.values.size)
-        self.outliers = _flag("outliers", outliers)
+        self.outliers = _checked_flag("outliers", outliers)
         self.component = component
         self.expression = expression
-        self.times = _times(times, len(self.points))
+        self.times = _checked_times(times, len(self.points))
         if expression is not None and (not isinstance(expression, ufl.core.expr.Expr) or extract_arguments(expression)):
             raise InputError(
                 "expression must be a UFL expression with no test or trial function; for a form use Integral"
@@ -119,9 +119,9 @@ class Observations:
         tables = [space.gather(f).reshape(-1, V.block_size) for f in given]
         order = np.lexsort([*tables[0].T, *points.T]) if space.on_cloud else np.arange(len(points))
         values = tables[0][order]
-        result = cls._where_known(points[order], values, tables[1][order] if len(tables) > 1 else noise, options)
+        result = cls._from_complete_rows(points[order], values, tables[1][order] if len(tables) > 1 else noise, options)
         if space.on_cloud:
-            result.copies = copy_numbers(points)[order][_known(values)]
+            result.copies = copy_numbers(points)[order][_is_complete(values)]
         elif len(result) == len(points):
             result.space = V
         return result
@@ -135,10 +135,10 @@ class Observations:
         ``noise`` is a number or a raster. Pixels that are NaN, masked or outside the mesh are left out. The ``options``
         are as for :meth:`from_function`. A matrix as ``covariance`` has all the pixels, row by row.
         """
-        x = _finite("x", x)
-        y = _finite("y", y)
-        raster = _numbers("values", values)
-        errors = _numbers("noise", noise)
+        x = _finite_array("x", x)
+        y = _finite_array("y", y)
+        raster = _float_array("values", values)
+        errors = _float_array("noise", noise)
         if x.ndim != 1 or y.ndim != 1 or raster.shape[:2] != (len(y), len(x)) or raster.ndim > 3:
             raise InputError(
                 f"the raster must have a row for each y and a column for each x, but the shapes of x, y and "
@@ -150,9 +150,9 @@ class Observations:
         errors = errors.reshape(len(points), -1) if errors.ndim else errors
         table = raster.reshape(len(points), -1)
         covariance = checked_covariance(options.get("covariance"), points, table.size)
-        options["covariance"] = covariance_of_some(covariance, _known(table), len(points))
-        result = cls._where_known(points, table, errors, options)
-        result.may_overhang = True
+        options["covariance"] = restrict_covariance(covariance, _is_complete(table), len(points))
+        result = cls._from_complete_rows(points, table, errors, options)
+        result.may_extend_outside = True
         return result
 
     def without(self, indices: Sequence[int]) -> "Observations":
@@ -167,16 +167,16 @@ class Observations:
             names=names,
             times=times,
             expression=self.expression,
-            covariance=covariance_of_some(self.covariance, kept, len(self)),
+            covariance=restrict_covariance(self.covariance, kept, len(self)),
             outliers=self.outliers,
         )
 
     @classmethod
-    def _where_known(cls, points: Array, table: Array, noise: Any, options: dict[str, Any]) -> "Observations":
-        known = _known(table)
+    def _from_complete_rows(cls, points: Array, table: Array, noise: Any, options: dict[str, Any]) -> "Observations":
+        known = _is_complete(table)
         if not known.any():
             raise InputError("all the measurements are NaN")
-        errors = np.broadcast_to(_numbers("noise", noise), table.shape)
+        errors = np.broadcast_to(_float_array("noise", noise), table.shape)
         column = 0 if table.shape[1] == 1 else slice(None)
         names = ["(" + ", ".join(f"{value:.8g}" for value in point) + ")" for point in points[known].tolist()]
         return cls(points[known], table[known, column], errors[known, column], names=names, **options)
@@ -207,23 +207,23 @@ class Integral:
             raise InputError("an Integral needs a 0-form, such as u * dx: one with a measure and no test function")
         self.form = form
         self.name = name
-        self.values = np.atleast_1d(_finite("value", value))
-        errors = _finite("noise", noise)
+        self.values = np.atleast_1d(_finite_array("value", value))
+        errors = _finite_array("noise", noise)
         if self.values.ndim != 1 or errors.shape not in ((), self.values.shape):
             raise InputError("an Integral has one value and one noise, or one of each for each time")
         _require_no_fill_value("value", self.values)
         if (errors < 0).any():
             raise InputError("noise is a standard deviation and cannot be negative")
         self.noise = np.broadcast_to(errors, self.values.shape)
-        self.times = _times(times, len(self.values))
-        self.covariance = checked_covariance(covariance, self.moments, len(self.values))
-        self.outliers = _flag("outliers", outliers)
+        self.times = _checked_times(times, len(self.values))
+        self.covariance = checked_covariance(covariance, self.time_points, len(self.values))
+        self.outliers = _checked_flag("outliers", outliers)
 
     def __len__(self) -> int:
         return len(self.values)
 
     @property
-    def moments(self) -> Array:
+    def time_points(self) -> Array:
         """The times, as the points of a kernel."""
         return np.zeros((len(self), 1)) if self.times is None else self.times[:, None]
 
@@ -239,34 +239,34 @@ def _require_no_fill_value(name: str, values: Array) -> None:
             )
 
 
-def _flag(name: str, given: object) -> bool:
+def _checked_flag(name: str, given: object) -> bool:
     if not isinstance(given, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {given!r}")
     return bool(given)
 
 
-def _known(table: Array) -> Array:
+def _is_complete(table: Array) -> Array:
     return np.asarray(~np.isnan(table).any(axis=1))
 
 
-def _times(given: ArrayLike | None, count: int) -> Array | None:
+def _checked_times(given: ArrayLike | None, count: int) -> Array | None:
     if given is None:
         return None
-    times = _finite("times", given)
+    times = _finite_array("times", given)
     if times.shape not in ((), (count,)):
         raise InputError(f"lengths differ: {count} rows but times has shape {times.shape}; give one time for each row")
     return np.broadcast_to(times, (count,))
 
 
-def _numbers(name: str, given: ArrayLike) -> Array:
+def _float_array(name: str, given: ArrayLike) -> Array:
     try:
         return np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of numbers: {error}") from None
 
 
-def _finite(name: str, given: ArrayLike) -> Array:
-    array = _numbers(name, given)
+def _finite_array(name: str, given: ArrayLike) -> Array:
+    array = _float_array(name, given)
     if not np.isfinite(array).all():
         where = f" at index {np.argwhere(~np.isfinite(array))[0][0]}" if array.ndim else ""
         raise InputError(f"{name} holds NaN or infinity{where}: leave out what was not measured")

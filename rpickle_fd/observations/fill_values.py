@@ -10,7 +10,7 @@ CODES = (
     *(-(2**15), 1 - 2**15, 2**15 - 1, 2**16 - 1, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1),  # The limits of integers.
 )
 #: These are usual too, but are so often data that they count only where they stand apart.
-SMALL_CODES = (-99, -99.9, -99.99)
+AMBIGUOUS_FILL_VALUES = (-99, -99.9, -99.99)
 #: The fill values of floating-point formats start here, and run to netCDF's 9.97e36 and GDAL's 3.4e38.
 HUGE = 1e20
 
@@ -28,14 +28,14 @@ def fill_value_among(values: Array) -> float | None:
     is within a factor of a million. Three or more other values must also span a tenth of the way to it. With no other
     value, only the negative codes count.
     """
-    is_code = are_codes(values) | np.isin(values, SMALL_CODES)
-    others = values[~is_code]
-    for code in np.unique(values[is_code]).tolist():
-        if abs(code) >= HUGE:
+    is_candidate = are_codes(values) | np.isin(values, AMBIGUOUS_FILL_VALUES)
+    others = values[~is_candidate]
+    for fill_value in np.unique(values[is_candidate]).tolist():
+        if abs(fill_value) >= HUGE:
             is_apart = others.size and np.abs(others).max() < 1e-6 * HUGE
         else:
-            near = min(abs(code) / 2, 10 * np.ptp(others) if others.size > 2 else np.inf)
-            is_apart = (others.size or code < 0) and not np.any(np.abs(others - code) < near)
+            near = min(abs(fill_value) / 2, 10 * np.ptp(others) if others.size > 2 else np.inf)
+            is_apart = (others.size or fill_value < 0) and not np.any(np.abs(others - fill_value) < near)
         if is_apart:
-            return float(code)
+            return float(fill_value)
     return None

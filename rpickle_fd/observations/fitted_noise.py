@@ -63,10 +63,10 @@ class FittedNoise:
         A wild value's is so large that all of them, if they erred one way, would pull like one value whose noise is
         its miss. That leaves them next to no weight, and the loss a sum of squares.
         """
-        shares = np.ones(len(data))
+        fractions = np.ones(len(data))
         for each in self.correlated:
-            shares[data.members(each.group, each.component)] = each.independent_fraction
-        variances = shares * noise**2 + np.array(self.extra_variances)[data.group]
+            fractions[data.members(each.group, each.component)] = each.independent_fraction
+        variances = fractions * noise**2 + np.array(self.extra_variances)[data.group]
         variances[self.outliers] += len(self.outliers) * np.square(self.outlier_residuals)
         return variances
 

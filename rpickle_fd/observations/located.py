@@ -74,10 +74,10 @@ class LocatedObservations:
             rows.setdefault(id(self.quantity[row]), []).append(row)
         return [
             (
-                self.quantity[mine[0]],
-                sp.csr_matrix((np.ones(len(mine)), (mine, self.entry[mine])), (len(self), len(mine))),
+                self.quantity[own_rows[0]],
+                sp.csr_matrix((np.ones(len(own_rows)), (own_rows, self.entry[own_rows])), (len(self), len(own_rows))),
             )
-            for mine in rows.values()
+            for own_rows in rows.values()
         ]
 
     def __len__(self) -> int:
@@ -116,11 +116,11 @@ class LocatedObservations:
         if not len(self):
             return self
         probe = np.random.default_rng(0).random((self.operator.shape[1], 2))
-        readings = coordinate_ranks(np.vstack([self.operator @ probe, [[0, 0], [1, 1]]]))[:-2]
-        apart = (self.block == DERIVED) | is_shared(self.noise_covariance)
-        if apart.any():  # These are never merged.
-            readings = np.column_stack([apart * (1 + np.arange(len(self))), readings])
-        _, first, group, counts = np.unique(readings, True, True, True, axis=0)
+        keys = coordinate_ranks(np.vstack([self.operator @ probe, [[0, 0], [1, 1]]]))[:-2]
+        is_never_merged = (self.block == DERIVED) | is_shared(self.noise_covariance)
+        if is_never_merged.any():  # These are never merged.
+            keys = np.column_stack([is_never_merged * (1 + np.arange(len(self))), keys])
+        _, first, group, counts = np.unique(keys, True, True, True, axis=0)
         result = self.take(first)
         members = np.argsort(group.ravel(), kind="stable")
         ends = np.cumsum(counts)

@@ -15,7 +15,7 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.forward.spaces.unknowns import Unknowns
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
-from .covariance import shared_columns
+from .covariance import covariance_columns
 from .datasets import Integral, Observations
 from .located import DERIVED, Data, LocatedObservations
 
@@ -47,7 +47,7 @@ def locate(
                 assert factory is not None
                 part = _locate_integral(space, given, factory, width, data_set)
             else:
-                part = _locate_set(space, given, label, factory, width)
+                part = _locate_points(space, given, label, factory, width)
         except InputError as error:
             if str(error).startswith(label):
                 raise
@@ -126,16 +126,16 @@ def _locate_integral(
         values=data.values,
         noise=data.noise,
         block=DERIVED,
-        names=[name + _at(time) for time in times],
+        names=[name + _time_suffix(time) for time in times],
         times=times,
         quantity=factory.integral(data.form, times),
         entry=np.arange(count),
         trusted=not data.outliers,
-        **shared_columns(data.covariance, data.moments, 1),
+        **covariance_columns(data.covariance, data.time_points, 1),
     )
 
 
-def _locate_set(
+def _locate_points(
     space: Space, data: Observations, label: str, factory: QuantityFactory | None, width: int
 ) -> LocatedObservations:
     available = space.components
@@ -152,7 +152,7 @@ def _locate_set(
     names = data.names or [f"point {index}" for index in range(len(data))]
     times = np.full(len(data), np.nan) if data.times is None else data.times
     terms = np.full(columns, None)
-    copies = _copies(data) if space.on_cloud else None
+    copies = _copy_numbers(data) if space.on_cloud else None
     try:
         if data.expression is not None and factory is not None:
             cloud = located(space, data.points, copies)
@@ -163,8 +163,8 @@ def _locate_set(
         else:
             operator = point_operator(space, data.points, chosen, copies)
     except OutsideMeshError as error:
-        if data.may_overhang and len(error.indices) < len(data):
-            return _locate_set(space, data.without(error.indices), label, factory, width)
+        if data.may_extend_outside and len(error.indices) < len(data):
+            return _locate_points(space, data.without(error.indices), label, factory, width)
         listed = ", ".join(f"{names[i]} at {tuple(data.points[i].tolist())}" for i in error.indices[:5])
         count = len(error.indices)
         fault = NOT_IN_CLOUD if space.on_cloud else "outside the mesh"
@@ -179,23 +179,23 @@ def _locate_set(
         noise=data.noise.ravel(),
         block=np.tile([available[index][0] for index in chosen], len(data)),
         names=np.array(
-            [name + _at(time) + tag for name, time in zip(names, times, strict=True) for tag in tags], object
+            [name + _time_suffix(time) + tag for name, time in zip(names, times, strict=True) for tag in tags], object
         ),
         component=np.tile(chosen, len(data)),
         times=np.repeat(times, columns),
         quantity=np.tile(terms, len(data)),
         entry=np.repeat(np.arange(len(data)), columns),
         trusted=not data.outliers,
-        **shared_columns(data.covariance, data.points, columns),
+        **covariance_columns(data.covariance, data.points, columns),
     )
 
 
-def _copies(data: Observations) -> Array:
+def _copy_numbers(data: Observations) -> Array:
     """Which of a cloud's repeated points each row means. They are counted anew at each time."""
     if data.copies is not None:
         return data.copies
     return copy_numbers(data.points if data.times is None else np.column_stack([data.points, data.times]))
 
 
-def _at(time: float) -> str:
+def _time_suffix(time: float) -> str:
     return "" if np.isnan(time) else f" at time {time:g}"

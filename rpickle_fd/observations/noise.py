@@ -12,14 +12,14 @@ from scipy.sparse.linalg import splu
 
 from rpickle_fd.linalg.linearized_map import LinearizedMap
 from rpickle_fd.linalg.vecchia.ordering import Ordering
-from rpickle_fd.linalg.vecchia.regressions import NOT_A_COVARIANCE, from_blocks, regressions
+from rpickle_fd.linalg.vecchia.regressions import NOT_A_COVARIANCE, from_blocks, regress_on_neighbours
 from rpickle_fd.runtime.arrays import Array
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.files.records import storable
 from .covariance import NoiseBlock, NoiseCovariance
 
 #: The errors that a kernel describes are factored whole up to this many.
-WHOLE = 2000
+DENSE_LIMIT = 2000
 #: Of more, each is regressed on this many neighbours.
 NEIGHBOURS = 64
 #: An error's own variance is at least this share of what it shares, since a smooth kernel is singular.
@@ -94,18 +94,18 @@ class _BlockWhitening(ABC):
     def transposed_times(self, white: Array) -> Array: ...
 
 
-def _factor(errors: NoiseCovariance, own: Array) -> _BlockWhitening:
-    own = np.maximum(own, NUGGET * errors.variances())
+def _factor(errors: NoiseCovariance, variances: Array) -> _BlockWhitening:
+    variances = np.maximum(variances, NUGGET * errors.variances())
     if sp.issparse(errors.covariance):
-        return _SparseCholesky(errors.covariance[np.ix_(errors.places, errors.places)] + sp.diags(own))
+        return _SparseCholesky(errors.covariance[np.ix_(errors.places, errors.places)] + sp.diags(variances))
     if callable(errors.covariance):
         points, site = np.unique(errors.places, return_inverse=True, axis=0)
-        if len(points) < len(own):
-            return _Repeated(replace(errors, places=points), site.ravel(), own)
-        if len(own) > WHOLE:
-            return _Vecchia(errors, own)
+        if len(points) < len(variances):
+            return _Repeated(replace(errors, places=points), site.ravel(), variances)
+        if len(variances) > DENSE_LIMIT:
+            return _Vecchia(errors, variances)
     matrix = errors.between(slice(None), slice(None))
-    matrix[np.diag_indices(len(own))] += own
+    matrix[np.diag_indices(len(variances))] += variances
     return _Cholesky(matrix)
 
 
@@ -146,11 +146,11 @@ class _SparseCholesky(_BlockWhitening):
 class _Vecchia(_BlockWhitening):
     """A row of W takes from one error what its nearest earlier ones predict."""
 
-    def __init__(self, errors: NoiseCovariance, own: Array) -> None:
+    def __init__(self, errors: NoiseCovariance, variances: Array) -> None:
         ordering = Ordering(errors.places, np.empty(0, dtype=int))
         graph = ordering.graph(NEIGHBOURS)
-        weights, deviations = regressions(from_blocks(errors.between, ordering.nearness, own), graph)
-        size = len(own)
+        weights, deviations = regress_on_neighbours(from_blocks(errors.between, ordering.nearness, variances), graph)
+        size = len(variances)
         rows = np.repeat(graph.order, NEIGHBOURS)
         predicting = sp.csr_matrix((weights.ravel(), (rows, graph.neighbours.ravel())), shape=(size, size))
         self._matrix = sp.csr_matrix(sp.diags(1 / deviations) @ (sp.identity(size) - predicting))
@@ -166,9 +166,9 @@ class _Vecchia(_BlockWhitening):
 class _Repeated(_BlockWhitening):
     """For a kernel at points that repeat: only the weighted mean of each ``site`` has a share in its errors."""
 
-    def __init__(self, distinct: NoiseCovariance, site: Array, own: Array) -> None:
-        self._own = np.sqrt(own)
-        self._of_means = np.bincount(site, 1 / own) ** -0.5
+    def __init__(self, distinct: NoiseCovariance, site: Array, variances: Array) -> None:
+        self._own = np.sqrt(variances)
+        self._of_means = np.bincount(site, 1 / variances) ** -0.5
         entries = self._of_means[site] / self._own
         #: Its columns are orthonormal. They take errors over their deviations to the means over theirs.
         self._averaging = sp.csr_matrix((entries, (np.arange(len(site)), site)))

@@ -50,8 +50,8 @@ class ObservationSet:
     ) -> "ObservationSet":
         parameter = parameter.merged(significance)
         state = state.merged(significance)
-        of_parameter, parameter_groups = _grouped("parameter", parameter, parts)
-        of_state, state_groups = _grouped("state", state, parts)
+        of_parameter, parameter_groups = _make_groups("parameter", parameter, parts)
+        of_state, state_groups = _make_groups("state", state, parts)
         numbers = np.concatenate([of_parameter, len(parameter_groups) + of_state])
         return cls(parameter, state, numbers, parameter_groups + state_groups, significance)
 
@@ -92,11 +92,11 @@ class ObservationSet:
 
     def of_part(self, index: int, part: Part) -> LocatedObservations:
         """The direct measurements of one part of the unknowns, in its own space."""
-        mine = self.parameter.take(np.flatnonzero(self.parameter.block == index))
-        whole = mine.operator.shape[1] == part.space.size
-        operator = mine.operator if whole else mine.operator[:, part.place]
+        direct = self.parameter.take(np.flatnonzero(self.parameter.block == index))
+        whole = direct.operator.shape[1] == part.space.size
+        operator = direct.operator if whole else direct.operator[:, part.place]
         return replace(
-            mine, operator=operator, points=mine.points[:, : part.space.points.shape[1]], block=0 * mine.block
+            direct, operator=operator, points=direct.points[:, : part.space.points.shape[1]], block=0 * direct.block
         )
 
     @cached_property
@@ -112,13 +112,13 @@ class ObservationSet:
 
     @cached_property
     def operator(self) -> ObservationOperator:
-        def among_all(matrix: sp.csr_matrix, first: int) -> sp.csr_matrix:
+        def embed_rows(matrix: sp.csr_matrix, first: int) -> sp.csr_matrix:
             return sp.eye(len(self), matrix.shape[0], -first, format="csr") @ matrix
 
         count = len(self.parameter)
-        derived = [(quantity, among_all(placing, count)) for quantity, placing in self.state.derived()]
+        derived = [(quantity, embed_rows(placing, count)) for quantity, placing in self.state.derived()]
         return ObservationOperator(
-            among_all(self.parameter.operator, 0), among_all(self.state.operator, count), derived
+            embed_rows(self.parameter.operator, 0), embed_rows(self.state.operator, count), derived
         )
 
     def group_means(self, values: Array) -> Array:
@@ -142,7 +142,7 @@ class ObservationSet:
         return self.component_sums(values) / self.component_sums(np.ones(len(self)))
 
 
-def _grouped(kind: str, data: LocatedObservations, parts: list[Part]) -> tuple[Array, list[ObservationGroup]]:
+def _make_groups(kind: str, data: LocatedObservations, parts: list[Part]) -> tuple[Array, list[ObservationGroup]]:
     """The group of each measurement, and the groups: one for each set, sub-space and experiment."""
     large = np.bincount(data.data_set)[data.data_set] >= SMALLEST_SET
     data_set = np.where(large | (data.block == DERIVED), data.data_set, POOLED)

@@ -53,7 +53,7 @@ class ObservationOperator:
         return np.unique(self.of_state.indices)
 
     @cached_property
-    def of_entries(self) -> sp.csr_matrix:
+    def compressed_state_matrix(self) -> sp.csr_matrix:
         """``of_state``, as it acts on those alone."""
         matrix = self.of_state
         columns = np.searchsorted(self.entries, matrix.indices)
@@ -61,7 +61,7 @@ class ObservationOperator:
 
     @cached_property
     def transposed(self) -> tuple[sp.csc_matrix, sp.csc_matrix]:
-        return self.of_parameter.T, self.of_entries.T
+        return self.of_parameter.T, self.compressed_state_matrix.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class ObservationJacobian:
         return self.linear.entries
 
     def jvp(self, dy: Array, du: Array) -> Array:
-        change = self.linear.of_entries @ du
+        change = self.linear.compressed_state_matrix @ du
         if self.linear.of_parameter.nnz:
             change += self.linear.of_parameter @ dy
         return change

@@ -46,17 +46,17 @@ class MergedReplicates:
         variance = noise**2
         kept = np.ones(len(values), dtype=bool)
         extra = 0.0
-        if significance == 1 or _agreement(values, variance) <= significance:
-            kept = _majority(values, variance, trusted, significance)
+        if significance == 1 or _consistency_p_value(values, variance) <= significance:
+            kept = _consistent_majority(values, variance, trusted, significance)
             extra = max(values.var(ddof=1) - variance.mean(), 0.0) if kept.all() else 0.0
-        weights = _weights(variance[kept] + extra)
+        weights = _precision_weights(variance[kept] + extra)
         value = float(weights @ values[kept] / weights.sum())
         outliers = dict(zip(names[~kept], (values[~kept] - value).tolist(), strict=True))
         conflict = ReplicateConflict(outliers, extra**0.5, variance.mean() ** 0.5) if outliers or extra else None
         return cls(value, weights.sum() ** -0.5 if (variance[kept] + extra).all() else 0.0, kept, conflict)
 
 
-def _majority(values: Array, variance: Array, trusted: Array, significance: float) -> Array:
+def _consistent_majority(values: Array, variance: Array, trusted: Array, significance: float) -> Array:
     """Those that are left when the farthest are dropped until the rest agree; or all, if that takes half of them."""
     kept = np.ones(len(values), dtype=bool)
     farthest = np.argsort(-np.abs(values - np.median(values)), kind="stable")
@@ -64,7 +64,7 @@ def _majority(values: Array, variance: Array, trusted: Array, significance: floa
         if trusted[row] or not variance.all():
             break
         kept[row] = False
-        if _agreement(values[kept], variance[kept]) > significance:
+        if _consistency_p_value(values[kept], variance[kept]) > significance:
             is_outlier = np.abs(values - values[kept].mean()) > OUTLIER_DISTANCE * np.sqrt(
                 variance + variance[kept].mean()
             )
@@ -72,14 +72,14 @@ def _majority(values: Array, variance: Array, trusted: Array, significance: floa
     return np.ones(len(values), dtype=bool)
 
 
-def _weights(variance: Array) -> Array:
+def _precision_weights(variance: Array) -> Array:
     return 1 / variance if variance.all() else (variance == 0).astype(float)
 
 
-def _agreement(values: Array, variance: Array) -> float:
+def _consistency_p_value(values: Array, variance: Array) -> float:
     """The chance that measurements of one thing differ by as much as these."""
     noisy = variance > 0
     if not noisy.all() and np.ptp(values[~noisy]):
         return 0.0
-    misfit = (values - np.average(values, weights=_weights(variance)))[noisy]
+    misfit = (values - np.average(values, weights=_precision_weights(variance)))[noisy]
     return float(chdtrc(len(values) - 1, np.sum(misfit**2 / variance[noisy])))

@@ -18,37 +18,39 @@ Eigensolver = Callable[[Array, int], tuple[Array, Array]]
 
 
 def field_eigenpairs(
-    field: GaussianField, root_weights: Array, count: int, executor: Executor, solve: Eigensolver
+    field: GaussianField, sqrt_weights: Array, count: int, executor: Executor, solve: Eigensolver
 ) -> tuple[Array, Array]:
-    """Leading eigenvalues λ of W C W with W = diag(``root_weights``), and its eigenvectors times √λ."""
+    """Leading eigenvalues λ of W C W with W = diag(``sqrt_weights``), and its eigenvectors times √λ."""
     size = field.space.size
     if isinstance(field, SnapshotField) and len(field.anomalies) < min(size, DENSE_LIMIT + 1):
-        return executor.on_root(lambda: _from_factor(field.anomalies.T * root_weights[:, None], count, solve))
+        return executor.on_root(
+            lambda: _eigenpairs_from_factor(field.anomalies.T * sqrt_weights[:, None], count, solve)
+        )
     if size > DENSE_LIMIT:
-        return _by_subspace_iteration(field, root_weights, count, executor, solve)
+        return _subspace_iteration(field, sqrt_weights, count, executor, solve)
 
     def dense() -> tuple[Array, Array]:
         everything = slice(None)
-        weighted = root_weights[:, None] * field.covariance(everything, everything) * root_weights
-        values, vectors = _above_rounding(*solve(weighted, count))
+        weighted = sqrt_weights[:, None] * field.covariance(everything, everything) * sqrt_weights
+        values, vectors = _drop_negligible(*solve(weighted, count))
         return values, vectors * np.sqrt(values)
 
     return executor.on_root(dense)
 
 
-def _from_factor(factor: Array, count: int, solve: Eigensolver) -> tuple[Array, Array]:
+def _eigenpairs_from_factor(factor: Array, count: int, solve: Eigensolver) -> tuple[Array, Array]:
     """The eigenpairs of F Fᵀ from those of the small FᵀF: the method of snapshots."""
-    values, vectors = _above_rounding(*solve(factor.T @ factor, min(count, factor.shape[1])))
+    values, vectors = _drop_negligible(*solve(factor.T @ factor, min(count, factor.shape[1])))
     return values, factor @ vectors
 
 
-def _above_rounding(values: Array, vectors: Array) -> tuple[Array, Array]:
+def _drop_negligible(values: Array, vectors: Array) -> tuple[Array, Array]:
     kept = values > NEGLIGIBLE * max(values[0], 0.0)
     return values[kept], vectors[:, kept]
 
 
-def _by_subspace_iteration(
-    field: GaussianField, root_weights: Array, count: int, executor: Executor, solve: Eigensolver
+def _subspace_iteration(
+    field: GaussianField, sqrt_weights: Array, count: int, executor: Executor, solve: Eigensolver
 ) -> tuple[Array, Array]:
     """Three block products find the leading subspace, and SLEPc solves the Nyström approximation in it.
 
@@ -58,7 +60,7 @@ def _by_subspace_iteration(
     width = min(size, count + max(count // 4, 20))
 
     def times(block: Array) -> Array:
-        block = root_weights[:, None] * block
+        block = sqrt_weights[:, None] * block
         result = np.zeros((size, width))
 
         def add_rows(rows: slice) -> None:
@@ -73,7 +75,7 @@ def _by_subspace_iteration(
         else:
             executor.each(add_rows, list(blocks(size, 200)), "modes")
         executor.sum_in_place(result)
-        result *= root_weights[:, None]
+        result *= sqrt_weights[:, None]
         return result
 
     image = times(stream(0, "subspace").standard_normal((size, width)))
@@ -84,8 +86,8 @@ def _by_subspace_iteration(
 
     def nystrom() -> tuple[Array, Array]:
         projected = basis.T @ image
-        root = la.cholesky(projected + 1e-14 * np.trace(projected) * np.eye(width), lower=True)
-        factor = la.solve_triangular(root, image.T, lower=True, overwrite_b=True).T
-        return _from_factor(factor, count, solve)
+        lower = la.cholesky(projected + 1e-14 * np.trace(projected) * np.eye(width), lower=True)
+        factor = la.solve_triangular(lower, image.T, lower=True, overwrite_b=True).T
+        return _eigenpairs_from_factor(factor, count, solve)
 
     return executor.on_root(nystrom)

@@ -90,7 +90,7 @@ class Expansion(CovarianceFactor):
     def truncated(self, modes: int | float) -> "Expansion":
         """The first ``modes`` modes, or for a number between 0 and 1 enough to hold that share of the variance."""
         require_modes("modes", modes, None)
-        count = int(modes) if isinstance(modes, numbers.Integral) else self._count_holding(modes)
+        count = int(modes) if isinstance(modes, numbers.Integral) else self._count_for_fraction(modes)
         dropped = self.modes[:, count:]
         tail = self.tail_variance + np.einsum("nk,nk->n", dropped, dropped)
         return Expansion(self.mean, np.ascontiguousarray(self.modes[:, :count]), self.weights, tail)
@@ -99,7 +99,7 @@ class Expansion(CovarianceFactor):
         """This expansion with one copy of large modes for each node."""
         return Expansion(self.mean, shared(self.modes, comm), self.weights, self.tail_variance)
 
-    def _count_holding(self, share: float) -> int:
+    def _count_for_fraction(self, share: float) -> int:
         """The fewest modes that hold this ``share`` of the variance."""
         wanted = share * (self.weights @ self.variance)
         return int(np.searchsorted(np.cumsum(self.eigenvalues), wanted)) + 1
@@ -129,14 +129,14 @@ def expand(
     weights = np.ones(field.space.size) if weighting == "plain" else _mass_weights(field)
     solve = partial(symmetric_eigenpairs, parameters=solver_parameters, prefix=options_prefix)
     if isinstance(modes, numbers.Integral):
-        return _leading(field, int(modes), weights, executor, solve)
+        return _leading_expansion(field, int(modes), weights, executor, solve)
     count = field.rank if field.space.size <= DENSE_LIMIT else min(field.rank, MANY_MODES)
-    expansion = _leading(field, count, weights, executor, solve)
+    expansion = _leading_expansion(field, count, weights, executor, solve)
     if modes is None:
         return expansion
     while len(expansion) == count < field.rank and expansion.share < modes:
         count = min(2 * count, field.rank)
-        expansion = _leading(field, count, weights, executor, solve)
+        expansion = _leading_expansion(field, count, weights, executor, solve)
     return expansion.truncated(modes)
 
 
@@ -149,12 +149,14 @@ def _mass_weights(field: GaussianField) -> Array:
     return weights
 
 
-def _leading(field: GaussianField, count: int, weights: Array, executor: Executor, solve: Eigensolver) -> Expansion:
+def _leading_expansion(
+    field: GaussianField, count: int, weights: Array, executor: Executor, solve: Eigensolver
+) -> Expansion:
     """The first ``count`` modes, with signs that do not depend on the eigensolver."""
-    root_weights = np.sqrt(weights)
-    _, modes = field_eigenpairs(field, root_weights, count, executor, solve)
+    sqrt_weights = np.sqrt(weights)
+    _, modes = field_eigenpairs(field, sqrt_weights, count, executor, solve)
     modes = np.ascontiguousarray(modes)
-    modes /= root_weights[:, None]
+    modes /= sqrt_weights[:, None]
     modes[field.variance == 0] = 0.0
     reference = stream(0, "signs").standard_normal(field.space.size)
     modes *= np.where(reference @ modes < 0, -1.0, 1.0)

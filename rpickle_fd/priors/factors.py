@@ -15,7 +15,7 @@ from .maps import CovarianceFactor
 from .vecchia import Orderings, VecchiaFactor, factor_error, vecchia_factor
 
 #: Modes hold a prior if no node is left with more than this share of the largest variance.
-LEFT_OVER = 1e-9
+CHOLESKY_TOLERANCE = 1e-9
 #: Up to this many modes are cheaper to apply than they are to avoid.
 FEW_MODES = 500
 #: The neighbours of a sparse root grow until no standard deviation is off by more than is asked: ``ACCURATE`` for the
@@ -25,7 +25,7 @@ ACCURATE, INACCURATE = 0.01, 0.05
 #: Where they cannot get below ``INACCURATE``, as many modes are tried as fit in this many numbers, up to a most.
 MODE_ENTRIES, MOST_MODES = 50_000_000, 4000
 #: One rung of ``NEIGHBOURS`` divides the error by about this.
-RUNG_GAIN = 3
+ERROR_REDUCTION = 3
 
 
 class FactorBuilder:
@@ -51,16 +51,16 @@ class FactorBuilder:
         if field.levels.size and not field.explained.size:
             # Neighbours would not tie the separate patches of one zone together.
             plain = KernelField.of(field.space, field.mean, field.kernel)
-            return _with_levels(self.whole(plain, accuracy), field.levels)
-        modes = _low_rank(field, FEW_MODES)
+            return _with_mean_factor(self.whole(plain, accuracy), field.levels)
+        modes = _low_rank_field(field, FEW_MODES)
         if modes is not None:
             return modes
         if accuracy is None:
             return self.sparse(field)
-        root = self._accurate(field, accuracy)
-        if root.error > max(accuracy, INACCURATE):
-            modes = _low_rank(field, min(MODE_ENTRIES // len(root), MOST_MODES))
-        return root if modes is None else modes
+        factor = self._vecchia_to_tolerance(field, accuracy)
+        if factor.error > max(accuracy, INACCURATE):
+            modes = _low_rank_field(field, min(MODE_ENTRIES // len(factor), MOST_MODES))
+        return factor if modes is None else modes
 
     def sparse(self, field: KernelField, count: int = NEIGHBOURS[0], like: Matern | None = None) -> VecchiaFactor:
         """The root with ``count`` neighbours, which are near for its own kernel or for the one that it is ``like``."""
@@ -81,17 +81,17 @@ class FactorBuilder:
             return whole, np.ones(len(data), dtype=bool)
         return whole.pinned(self._nodes, data.values[self._at_node]), ~self._at_node
 
-    def _accurate(self, field: KernelField, accuracy: float) -> VecchiaFactor:
+    def _vecchia_to_tolerance(self, field: KernelField, accuracy: float) -> VecchiaFactor:
         """The sparse root with about the fewest neighbours that give this ``accuracy``, or else with the most."""
-        rung = 0
+        choice = 0
         last = len(NEIGHBOURS) - 1
         while True:
-            root = self.sparse(field, NEIGHBOURS[rung])
-            error = factor_error(root, field)
-            if error <= accuracy or rung == last:
-                return replace(root, error=error)
-            climb = 2 if error > RUNG_GAIN * accuracy else 1
-            rung = min(rung + climb, last)
+            factor = self.sparse(field, NEIGHBOURS[choice])
+            error = factor_error(factor, field)
+            if error <= accuracy or choice == last:
+                return replace(factor, error=error)
+            climb = 2 if error > ERROR_REDUCTION * accuracy else 1
+            choice = min(choice + climb, last)
 
 
 def anomalies(whole: SnapshotField | VecchiaFactor, rng: np.random.Generator, count: int) -> Array:
@@ -101,13 +101,13 @@ def anomalies(whole: SnapshotField | VecchiaFactor, rng: np.random.Generator, co
     return whole.anomalies.T @ rng.standard_normal((len(whole.anomalies), count))
 
 
-def _with_levels(root: SnapshotField | VecchiaFactor, levels: Array) -> SnapshotField | VecchiaFactor:
-    if isinstance(root, VecchiaFactor):
-        return replace(root, levels=levels)
-    return replace(root, anomalies=np.vstack([levels.T, root.anomalies]))
+def _with_mean_factor(factor: SnapshotField | VecchiaFactor, levels: Array) -> SnapshotField | VecchiaFactor:
+    if isinstance(factor, VecchiaFactor):
+        return replace(factor, levels=levels)
+    return replace(factor, anomalies=np.vstack([levels.T, factor.anomalies]))
 
 
-def _low_rank(field: KernelField, most: int) -> SnapshotField | None:
+def _low_rank_field(field: KernelField, most: int) -> SnapshotField | None:
     """``field`` from a Cholesky factor with pivoting, if at most ``most`` columns hold it."""
     size = field.space.size
     if size > 3 * most:  # What fails on some of the nodes fails on all, and fails sooner.
@@ -121,15 +121,15 @@ def _low_rank(field: KernelField, most: int) -> SnapshotField | None:
 def _pivoted_cholesky(field: KernelField, nodes: Array | slice, most: int) -> Array | None:
     """At most ``most`` rows A whose AᵀA is the covariance of the ``nodes``, or None if that takes more."""
     numbers = np.arange(field.space.size)[nodes]
-    left = field.variance[nodes].copy()
-    enough = LEFT_OVER * left.max()
-    rows = np.empty((min(most, len(left)), len(left)))
-    preference = 1 + 1e-3 * stream(0, "pivots").random(len(left))  # Settles ties whatever the rounding.
+    unexplained = field.variance[nodes].copy()
+    enough = CHOLESKY_TOLERANCE * unexplained.max()
+    rows = np.empty((min(most, len(unexplained)), len(unexplained)))
+    preference = 1 + 1e-3 * stream(0, "pivots").random(len(unexplained))  # Settles ties whatever the rounding.
     for rank in range(len(rows)):
-        if left.max() <= enough:
+        if unexplained.max() <= enough:
             return rows[:rank]
-        pivot = int(np.argmax(left * preference))
+        pivot = int(np.argmax(unexplained * preference))
         column = field.covariance(numbers[pivot : pivot + 1], nodes)[0] - rows[:rank, pivot] @ rows[:rank]
-        rows[rank] = column / np.sqrt(left[pivot])
-        left -= rows[rank] ** 2
-    return rows if left.max() <= enough else None
+        rows[rank] = column / np.sqrt(unexplained[pivot])
+        unexplained -= rows[rank] ** 2
+    return rows if unexplained.max() <= enough else None

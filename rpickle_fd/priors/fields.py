@@ -102,8 +102,8 @@ class KernelField(GaussianField):
         if not len(data):
             return self
         used = np.unique(data.operator.indices)
-        reading = data.operator[:, used]
-        cross = np.hstack([reading @ self.covariance(used, part) for part in blocks(self.space.size, 4096)])
+        operator = data.operator[:, used]
+        cross = np.hstack([operator @ self.covariance(used, part) for part in blocks(self.space.size, 4096)])
         among = data.operator @ cross.T
         errors = data.covariance()
         errors[np.diag_indices(len(data))] += JITTER * np.diag(among).mean()
@@ -164,7 +164,7 @@ class SnapshotField(GaussianField):
         """
         if not len(data):
             return self
-        left, sigma, right, noise = self._seen_through(data)
+        left, sigma, right, noise = self._whitened_svd(data)
         misfit = noise.whiten(data.values - data.operator @ self.mean)
         patterns = left.T @ self.anomalies
         # Along a pattern that is seen with the strength σ, the deviation shrinks by √(1 + σ²).
@@ -179,18 +179,18 @@ class SnapshotField(GaussianField):
         """How the mean moves with each measurement: a row for each."""
         if not len(data):
             return np.empty((0, self.space.size))
-        left, sigma, right, noise = self._seen_through(data)
+        left, sigma, right, noise = self._whitened_svd(data)
         patterns = left.T @ self.anomalies
         amplitudes = noise.whiten_transposed(right.T * (sigma / (1 + sigma**2)))
         return amplitudes @ patterns
 
-    def _seen_through(self, data: LocatedObservations) -> tuple[Array, Array, Array, GaussianNoise]:
+    def _whitened_svd(self, data: LocatedObservations) -> tuple[Array, Array, Array, GaussianNoise]:
         """The SVD of the anomalies at the measurements, in units of their errors; and what gives those units."""
         used = np.unique(data.operator.indices)
-        seen = data.operator[:, used] @ self.anomalies[:, used].T
+        predicted = data.operator[:, used] @ self.anomalies[:, used].T
         typical = np.array([self.variance[block].mean() or 1.0 for block in self.space.blocks])
         noise = GaussianNoise(np.sqrt(data.noise**2 + JITTER * typical[data.block]), data.noise_blocks())
-        left, sigma, right = la.svd(noise.whiten(seen).T, full_matrices=False)
+        left, sigma, right = la.svd(noise.whiten(predicted).T, full_matrices=False)
         return left, sigma, right, noise
 
 

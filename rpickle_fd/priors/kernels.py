@@ -16,7 +16,7 @@ from rpickle_fd.runtime.files.records import storable
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
 #: Correlations decay no further than exp(−this), or 1e-26. Far beyond lie subnormal numbers, which slow BLAS down.
-LAST_EXPONENT = 60.0
+MAX_EXPONENT = 60.0
 
 
 @storable("matern")
@@ -106,27 +106,27 @@ def placed(kernel: Kernel, space: Space) -> tuple[Kernel, Array]:
     One of ours acts on the space's embedding, and so wraps around a periodic mesh; or the points are turned to its
     axes. Any other gets the coordinates.
     """
-    ours = as_sum_kernel(kernel)
+    builtin = as_sum_kernel(kernel)
     embedding = space.embedding
-    if ours is not None and ours.matern.axes is not None:
-        return _along_axes(ours, space)
-    if ours is None or embedding.places is space.points:
+    if builtin is not None and builtin.matern.axes is not None:
+        return _rotated_kernel(builtin, space)
+    if builtin is None or embedding.places is space.points:
         return kernel, space.points
 
     def embedded(term: Matern) -> Matern:
         length = term.lengths(space.points.shape[1])
         return Matern(term.smoothness, term.variance, length[embedding.axes].tolist() if length.ndim else term.length)
 
-    fine = None if ours.fine is None else embedded(ours.fine)
-    return replace(ours, matern=embedded(ours.matern), fine=fine), embedding.places
+    fine = None if builtin.fine is None else embedded(builtin.fine)
+    return replace(builtin, matern=embedded(builtin.matern), fine=fine), embedding.places
 
 
-def _along_axes(kernel: SumKernel, space: Space) -> tuple[Kernel, Array]:
+def _rotated_kernel(kernel: SumKernel, space: Space) -> tuple[Kernel, Array]:
     matern = kernel.matern
     if space.embedding.places is not space.points:
         raise InputError("where a field is periodic or has no height, give a length for each coordinate, and no axes")
-    upright = Matern(matern.smoothness, matern.variance, matern.lengths(space.points.shape[1]).tolist())
-    return replace(kernel, matern=upright), matern.turned(space.points - space.points[0])
+    aligned = Matern(matern.smoothness, matern.variance, matern.lengths(space.points.shape[1]).tolist())
+    return replace(kernel, matern=aligned), matern.turned(space.points - space.points[0])
 
 
 def _unit_columns(axes: Any, lengths: int) -> tuple[tuple[float, ...], ...]:
@@ -148,7 +148,7 @@ def _unit_columns(axes: Any, lengths: int) -> tuple[tuple[float, ...], ...]:
 def correlation(smoothness: float, distance: Array) -> Array:
     """The Matérn correlation at distances given in correlation lengths."""
     r = 0.5 * distance**2 if smoothness == math.inf else math.sqrt(2 * smoothness) * distance
-    np.minimum(r, LAST_EXPONENT, out=r)
+    np.minimum(r, MAX_EXPONENT, out=r)
     decay = np.exp(-r)
     if smoothness == 1.5:
         decay *= 1 + r

@@ -27,7 +27,7 @@ class StackedPrior(CovarianceFactor):
 
     @cached_property
     def mean(self) -> Array:  # type: ignore[override]
-        return self._placed([factor.mean for factor in self.factors])
+        return self._assemble([factor.mean for factor in self.factors])
 
     @property
     def share(self) -> float:
@@ -37,7 +37,7 @@ class StackedPrior(CovarianceFactor):
         return self.runs[-1].stop
 
     def times(self, coefficients: Array) -> Array:
-        return self._placed(
+        return self._assemble(
             [factor.times(coefficients[run]) for factor, run in zip(self.factors, self.runs, strict=True)]
         )
 
@@ -57,7 +57,7 @@ class StackedPrior(CovarianceFactor):
     def _pairs(self) -> list[tuple[CovarianceFactor, slice]]:
         return list(zip(self.factors, self.places, strict=True))
 
-    def _placed(self, parts: list[Array]) -> Array:
+    def _assemble(self, parts: list[Array]) -> Array:
         whole = np.empty((sum(len(part) for part in parts), *parts[0].shape[1:]))
         for place, part in zip(self.places, parts, strict=True):
             whole[place] = part
@@ -77,8 +77,11 @@ def restricted(prior: PriorMap, place: slice) -> tuple[PriorMap, slice]:
     if not isinstance(prior, StackedPrior):
         return prior, slice(len(prior))
     entries = range(place.stop)[place]
-    inside = [index for index, own in enumerate(prior.places) if own.start in entries]
+    inside = [index for index, entry_slice in enumerate(prior.places) if entry_slice.start in entries]
     chosen = slice(inside[0], inside[-1] + 1)
-    places = [slice(own.start - place.start, own.stop - place.start, own.step) for own in prior.places[chosen]]
+    places = [
+        slice(entry_slice.start - place.start, entry_slice.stop - place.start, entry_slice.step)
+        for entry_slice in prior.places[chosen]
+    ]
     runs = prior.runs[chosen]
     return stacked(prior.factors[chosen], places), slice(runs[0].start, runs[-1].stop)

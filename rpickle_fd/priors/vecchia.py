@@ -18,7 +18,12 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.linalg.c_library import CLibrary, address, aligned, doubles, integers
 from rpickle_fd.linalg.distributed import RowDistributedMatrix, block_width, compact
 from rpickle_fd.linalg.vecchia.ordering import BATCH, NeighbourGraph, Ordering
-from rpickle_fd.linalg.vecchia.regressions import Covariances, from_blocks, from_distances, regressions
+from rpickle_fd.linalg.vecchia.regressions import (
+    GroupCovariances,
+    from_blocks,
+    regress_on_neighbours,
+    stationary_covariances,
+)
 from rpickle_fd.runtime.arrays import Array, blocks, kd_tree, stream
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.files.records import storable
@@ -30,7 +35,7 @@ from .maps import CovarianceFactor
 #: A root is judged at this many scattered nodes, and at the nodes of a small cluster around some of them.
 SCATTERED, CLUSTERS, CLUSTER_SIZE = 48, 12, 5
 #: Variances below this share of the field's are not judged.
-UNJUDGED = 1e-6
+VARIANCE_FLOOR = 1e-6
 
 _c = CLibrary(Path(__file__).with_name("triangular.c"))
 
@@ -84,9 +89,9 @@ class VecchiaFactor(CovarianceFactor):
         innovations = self._innovations(field - self.mean)
         if self.levels is None:
             return innovations
-        of_levels = np.column_stack([self._innovations(level) for level in self.levels.T])
-        heights, _ = _fitted(of_levels, innovations)
-        return np.concatenate([innovations - of_levels @ heights, heights])
+        design = np.column_stack([self._innovations(level) for level in self.levels.T])
+        offsets, _ = _ridge_regression(design, innovations)
+        return np.concatenate([innovations - design @ offsets, offsets])
 
     def pinned(self, nodes: Array, values: Array) -> "VecchiaFactor":
         """The root given exact ``values`` at ``nodes``, which must be the first in the order."""
@@ -94,24 +99,24 @@ class VecchiaFactor(CovarianceFactor):
         weights[: len(nodes)] = 0.0
         deviations = self.deviations.copy()
         deviations[nodes] = 0.0
-        root = replace(self, weights=weights, deviations=deviations)
+        factor = replace(self, weights=weights, deviations=deviations)
 
         def kriged(field: Array) -> Array:
             """From its values at the ``nodes``."""
             known = np.zeros(field.shape)
             known[nodes] = field[nodes]
-            return root._forward(np.ones(len(field)), known)
+            return factor._forward(np.ones(len(field)), known)
 
         shift = np.zeros(len(self.mean))
         shift[nodes] = values - self.mean[nodes]
         mean = self.mean + kriged(shift)
         if self.levels is None:
-            return replace(root, mean=mean)
-        of_levels = np.column_stack([self._innovations(level)[nodes] for level in self.levels.T])
-        heights, upper = _fitted(of_levels, self._innovations(shift)[nodes])
+            return replace(factor, mean=mean)
+        design = np.column_stack([self._innovations(level)[nodes] for level in self.levels.T])
+        offsets, upper = _ridge_regression(design, self._innovations(shift)[nodes])
         unpinned = self.levels - kriged(self.levels)
         levels = la.solve_triangular(upper, unpinned.T, trans=1).T
-        return replace(root, mean=mean + unpinned @ heights, levels=levels)
+        return replace(factor, mean=mean + unpinned @ offsets, levels=levels)
 
     def shared(self, comm: MPI.Comm) -> "VecchiaFactor":
         """This root with one copy of its large arrays for each node."""
@@ -153,15 +158,15 @@ class Orderings:
     """Those of some ``nodes`` of a space for kernels of any proportions. The latest two are kept."""
 
     def __init__(self, space: Space, first: Array, nodes: Array | slice = slice(None)) -> None:
-        self._of_shape = lru_cache(maxsize=2)(partial(_ordering, space, first, nodes))
+        self._cached = lru_cache(maxsize=2)(partial(_anisotropic_ordering, space, first, nodes))
 
     def near_for(self, kernel: Matern) -> Ordering:
         lengths = np.atleast_1d(kernel.length)
         proportions = np.round(lengths / lengths[0], 12)
-        return self._of_shape(Matern(0.5, 1.0, tuple(proportions.tolist()), kernel.axes))
+        return self._cached(Matern(0.5, 1.0, tuple(proportions.tolist()), kernel.axes))
 
 
-def _ordering(space: Space, first: Array, nodes: Array | slice, shape: Matern) -> Ordering:
+def _anisotropic_ordering(space: Space, first: Array, nodes: Array | slice, shape: Matern) -> Ordering:
     points, embedding = space.points[nodes], space.embedding
     if embedding.places is space.points:
         return Ordering(shape.turned(points) / shape.length, first)
@@ -170,7 +175,7 @@ def _ordering(space: Space, first: Array, nodes: Array | slice, shape: Matern) -
     return Ordering(unrolled, first, embedding.places[nodes] / scales[embedding.axes])
 
 
-def _fitted(matrix: Array, values: Array) -> tuple[Array, Array]:
+def _ridge_regression(matrix: Array, values: Array) -> tuple[Array, Array]:
     """The β that minimizes |β|² + |``matrix`` β − ``values``|², and the upper factor of its precision."""
     upper = la.cholesky(np.eye(matrix.shape[1]) + matrix.T @ matrix)
     return la.cho_solve((upper, False), matrix.T @ values), upper
@@ -187,14 +192,14 @@ def vecchia_factor(field: KernelField, ordering: Ordering, count: int) -> Vecchi
 
 def stationary_factor(kernel: SumKernel, points: Array, ordering: Ordering, count: int, mean: Array) -> VecchiaFactor:
     """The same for a kernel of ours, along the coordinate axes of any ``points``."""
-    return regressed(from_distances(kernel.terms, kernel.constant, points), ordering.graph(count), mean)
+    return regressed(stationary_covariances(kernel.terms, kernel.constant, points), ordering.graph(count), mean)
 
 
-def regressed(covariances: Covariances, graph: NeighbourGraph, mean: Array) -> VecchiaFactor:
-    return VecchiaFactor(mean, graph.order, graph.neighbours, *regressions(covariances, graph))
+def regressed(covariances: GroupCovariances, graph: NeighbourGraph, mean: Array) -> VecchiaFactor:
+    return VecchiaFactor(mean, graph.order, graph.neighbours, *regress_on_neighbours(covariances, graph))
 
 
-def factor_error(root: VecchiaFactor, field: KernelField) -> float:
+def factor_error(factor: VecchiaFactor, field: KernelField) -> float:
     """The largest relative error of a standard deviation at some nodes: alone, and given the values at the others.
 
     Half of the nodes are scattered, and the others are next to some of those, which tests the finest scale.
@@ -204,15 +209,15 @@ def factor_error(root: VecchiaFactor, field: KernelField) -> float:
     scattered = stream(0, "root error").permutation(len(points))[:SCATTERED]
     _, clusters = kd_tree(points).query(points[scattered[:CLUSTERS]], min(CLUSTER_SIZE, len(points)))
     nodes = np.union1d(scattered, clusters)
-    picks = sp.csc_matrix((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))), (len(points), len(nodes)))
+    selection = sp.csc_matrix((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))), (len(points), len(nodes)))
     exact = field.covariance(nodes, nodes)
-    floor = UNJUDGED * np.diag(exact).max() * np.eye(len(nodes))
-    ratios = _variances(root.seen_through(RowDistributedMatrix.of(picks, field.space.comm)) + floor) / _variances(
-        exact + floor
-    )
+    floor = VARIANCE_FLOOR * np.diag(exact).max() * np.eye(len(nodes))
+    ratios = _marginal_and_conditional_variances(
+        factor.seen_through(RowDistributedMatrix.of(selection, field.space.comm)) + floor
+    ) / _marginal_and_conditional_variances(exact + floor)
     return float(np.abs(np.sqrt(ratios) - 1).max())
 
 
-def _variances(covariance: Array) -> Array:
+def _marginal_and_conditional_variances(covariance: Array) -> Array:
     """That of each variable alone, and then that of each given all the others."""
     return np.concatenate([np.diag(covariance), 1 / np.diag(la.inv(covariance))])

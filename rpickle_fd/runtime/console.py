@@ -26,15 +26,15 @@ def say(*parts: object) -> None:
 
 def parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = None) -> argparse.Namespace:
     """Parse the arguments. PETSc's own, such as ``-tao_monitor``, are left for PETSc, which has read them."""
-    ours: list[str] = []
+    remaining: list[str] = []
     after_petsc = False
     for word in sys.argv[1:] if arguments is None else arguments:
         is_value = after_petsc and not word.startswith("-")
         after_petsc = word.startswith(PETSC_OPTIONS)
         if not (after_petsc or is_value):
-            ours.append(word)
+            remaining.append(word)
     database = PETSc.Options()
-    for word in ours:  # PETSc has read these too, and would complain at exit that nothing used them.
+    for word in remaining:  # PETSc has read these too, and would complain at exit that nothing used them.
         if word.startswith("-"):
             del database[word]
     with open(os.devnull, "w") as sink:
@@ -42,7 +42,7 @@ def parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = Non
         if MPI.COMM_WORLD.rank:
             sys.stdout = sys.stderr = sink
         try:
-            return parser.parse_args(ours)
+            return parser.parse_args(remaining)
         finally:
             sys.stdout, sys.stderr = streams
 
@@ -55,10 +55,10 @@ def plain_errors() -> Iterator[None]:
     """
     standard = warnings.formatwarning
 
-    def short(message: Any, category: type[Warning], *place: Any) -> str:
+    def format_warning(message: Any, category: type[Warning], *place: Any) -> str:
         return f"warning: {message}\n" if category is InversionWarning else standard(message, category, *place)
 
-    warnings.formatwarning = short  # type: ignore[assignment]
+    warnings.formatwarning = format_warning  # type: ignore[assignment]
     # Ctrl-C reaches the ranks of mpiexec as SIGTERM, and so does the end of a batch job's time.
     on_terminate = signal.signal(signal.SIGTERM, signal.default_int_handler)
     world = MPI.COMM_WORLD

@@ -39,7 +39,7 @@ def require_memory(
     That is ``limit``, which the user gives by the ``keyword``; else what ``LIMIT_VARIABLE`` says; else an equal share
     of the memory of its node.
     """
-    reports = _reports(comm, limit)
+    reports = _gather_limits(comm, limit)
     ranks_on = Counter(node for node, *_ in reports)
     for node, available, given, variable in reports:
         ranks = ranks_on[node]
@@ -61,7 +61,7 @@ def require_memory(
 
 def allowed_bytes(comm: MPI.Comm, limit: float | None = None, keyword: str = "", usual: float = math.inf) -> float:
     """The least that any rank may use, as for :func:`require_memory`. Unless it is stated, it is at most ``usual``."""
-    reports = _reports(comm, limit)
+    reports = _gather_limits(comm, limit)
     ranks_on = Counter(node for node, *_ in reports)
     return min(
         _stated_limit(given, keyword, variable) or min(available / ranks_on[node], usual)
@@ -69,7 +69,7 @@ def allowed_bytes(comm: MPI.Comm, limit: float | None = None, keyword: str = "",
     )
 
 
-def _reports(comm: MPI.Comm, limit: float | None) -> list[tuple[str, float, object, str | None]]:
+def _gather_limits(comm: MPI.Comm, limit: float | None) -> list[tuple[str, float, object, str | None]]:
     return comm.allgather((MPI.Get_processor_name(), machine_bytes(), limit, os.environ.get(LIMIT_VARIABLE)))
 
 
@@ -100,7 +100,7 @@ def machine_bytes(root: Path = Path("/")) -> float:
         if controllers and "memory" not in controllers.split(","):
             continue
         mount, name = (controllers, "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        for folder in (own := Path(group.lstrip("/")), *own.parents):
+        for folder in (own_group := Path(group.lstrip("/")), *own_group.parents):
             path = root / "sys/fs/cgroup" / mount / folder / name
             if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdecimal():
                 limits.append(int(text))
@@ -117,7 +117,7 @@ def shared(array: Array, comm: Any) -> Array:
         return array
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     try:
-        path = node.bcast(_write(array, node) if node.rank == 0 and node.size > 1 else None)
+        path = node.bcast(_write_temporary(array, node) if node.rank == 0 and node.size > 1 else None)
         if path is None:
             return array
         view = np.asarray(np.load(path, mmap_mode="r"))
@@ -129,7 +129,7 @@ def shared(array: Array, comm: Any) -> Array:
         node.Free()
 
 
-def _write(array: Array, node: MPI.Comm) -> str | None:
+def _write_temporary(array: Array, node: MPI.Comm) -> str | None:
     path = None
     try:
         handle, path = tempfile.mkstemp(prefix="rpickle_fd-", suffix=".npy")

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
 #: Options with one of these in their name only print.
-REPORTING = ("monitor", "view", "converged_reason")
+REPORTING_WORDS = ("monitor", "view", "converged_reason")
 
 
 @contextmanager
@@ -47,14 +47,16 @@ def tao_options(parameters: Mapping[str, Any] | None, prefix: str | None) -> dic
 def effective(options: Mapping[str, Any]) -> dict[str, float | str]:
     """The ``options`` that can change a result, each value in one spelling wherever it came from."""
 
-    def spelled(value: object) -> float | str:
+    def normalized(value: object) -> float | str:
         text = "true" if value is None or value == "" else str(value).lower()
         try:
             return float(text) if math.isfinite(float(text)) else text
         except ValueError:
             return text
 
-    return {key: spelled(value) for key, value in options.items() if not any(word in key for word in REPORTING)}
+    return {
+        key: normalized(value) for key, value in options.items() if not any(word in key for word in REPORTING_WORDS)
+    }
 
 
 def split_parameters(parameters: Mapping[str, Any] | None) -> tuple[dict[str, Any], dict[str, Any]]:

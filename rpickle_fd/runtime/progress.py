@@ -46,7 +46,7 @@ class _Bar(tqdm):
 @contextmanager
 def progress(label: str | None, total: int | None = None, shown: bool = True) -> Iterator[tqdm]:
     """A bar with the time left, or without a ``total`` the time so far. It appears once the stage has proved long."""
-    options: dict[str, Any] = _destination() if shown and label and not _Bar.is_hidden else {"disable": True}
+    options: dict[str, Any] = _destination_options() if shown and label and not _Bar.is_hidden else {"disable": True}
     if total is None:
         options["bar_format"] = "{desc}: {elapsed}{postfix}"
     bar = _Bar(total=total, desc=label, delay=2.0, smoothing=0.0, position=0, **options)
@@ -56,7 +56,7 @@ def progress(label: str | None, total: int | None = None, shown: bool = True) ->
     finished = threading.Event()
     if not _Bar.open:
         _Bar.shown = time.monotonic()
-        threading.Thread(target=_keep_talking, args=(finished,), daemon=True).start()
+        threading.Thread(target=_refresh_until, args=(finished,), daemon=True).start()
     _Bar.open.append(bar)
     try:
         yield bar
@@ -67,12 +67,18 @@ def progress(label: str | None, total: int | None = None, shown: bool = True) ->
             bar.close()
 
 
-def _destination() -> dict[str, Any]:
+def _destination_options() -> dict[str, Any]:
     """The options of tqdm that send a bar to the program's logging if it has any, and else to standard error."""
     if logger.hasHandlers():
         line = "{desc}: {n_fmt} of {total_fmt} after {elapsed}, about {remaining} left{postfix}"
         is_off = not logger.isEnabledFor(logging.INFO)
-        return {"file": _LogStream(), "disable": is_off, "bar_format": line, "mininterval": SILENCE, "ncols": None}
+        return {
+            "file": _LogStream(),
+            "disable": is_off,
+            "bar_format": line,
+            "mininterval": SILENCE,
+            "ncols": None,
+        }
     if logger.level > logging.INFO:
         return {"disable": True}
     return {"mininterval": 0.5 if sys.stderr.isatty() else SILENCE, "ncols": 80}
@@ -100,7 +106,7 @@ def set_status(text: str) -> None:
         _Bar.open[-1].set_postfix_str(text, refresh=False)
 
 
-def _keep_talking(finished: threading.Event) -> None:
+def _refresh_until(finished: threading.Event) -> None:
     while not finished.wait(SILENCE / 10):
         with _Bar.get_lock():
             if _Bar.open and time.monotonic() - _Bar.shown > SILENCE:

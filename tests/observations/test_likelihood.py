@@ -28,7 +28,7 @@ BLOCKS = {
 
 @pytest.mark.parametrize("kind", BLOCKS)
 def test_gaussian_noise_has_scipys_density(kind, monkeypatch):
-    monkeypatch.setattr(noise_module, "WHOLE", 5 if kind == "vecchia" else 100)
+    monkeypatch.setattr(noise_module, "DENSE_LIMIT", 5 if kind == "vecchia" else 100)
     rng = np.random.default_rng(1)
     std, rows, errors = rng.uniform(0.1, 2, 15), np.arange(2, 14), rng.standard_normal(15)
     covariance = np.diag(std**2)

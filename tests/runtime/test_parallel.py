@@ -13,7 +13,7 @@ from rpickle_fd.forward.spaces.space import Space
 from rpickle_fd.observations.locating import locate
 from rpickle_fd.posterior.storage.tables import cell_table
 from rpickle_fd.runtime import memory
-from rpickle_fd.runtime.mpi import sample_array as table
+from rpickle_fd.runtime.mpi import sample_array
 from rpickle_fd.runtime.mpi.executor import Executor
 
 pytestmark = pytest.mark.parallel(2)
@@ -64,7 +64,7 @@ def test_an_expanded_state_on_a_split_mesh_gives_the_serial_samples():
 
 
 @pytest.mark.parametrize("name", ["two members", "split mesh"])
-def test_a_sparse_root_gives_the_serial_samples(name):
+def test_a_vecchia_factor_gives_the_serial_samples(name):
     (ensemble, comm), prior = layout(name), rp.GaussianPrior(rp.Matern(0.5, 0.5, 0.4))
     alone, together = diffusion(fd.COMM_SELF, size=24), diffusion(comm, size=24)
     expected = rp.invert(alone.model, *alone.data, prior=prior, samples=3)
@@ -113,8 +113,8 @@ def test_experiments_in_time_with_several_unknowns_and_a_nullspace_give_the_seri
     assert np.allclose(*(each.evaluate(lambda p, us: us[0] * fd.dx, time=0.35) for each in (ours, expected)), atol=1e-4)
 
 
-def test_a_large_table_is_one_file_that_both_ranks_fill(serial, monkeypatch):
-    monkeypatch.setattr(table, "MEMORY_BYTES", 8)
+def test_a_large_sample_array_is_one_file_that_both_ranks_fill(serial, monkeypatch):
+    monkeypatch.setattr(sample_array, "MEMORY_BYTES", 8)
     ensemble, comm = layout("two members")
     case = diffusion(comm, nonlinear=True)
     posterior = rp.invert(case.model, *case.data, samples=8, ensemble=ensemble)

@@ -51,7 +51,7 @@ def test_objects_keep_their_identity_and_external_ones_are_supplied_again(tmp_pa
         encode({"code": len})
 
 
-def test_a_large_table_is_written_in_batches_and_mapped(tmp_path, monkeypatch):
+def test_a_large_sample_array_is_written_in_batches_and_mapped(tmp_path, monkeypatch):
     monkeypatch.setattr(sample_array, "MEMORY_BYTES", 1000)
     monkeypatch.setattr(sample_array, "BATCH_BYTES", 300)
     rows = np.random.default_rng(0).random((50, 12))[:, 2:9]

@@ -1,8 +1,8 @@
-/* Visits the `wanted` places in turn, each after all the earlier ones that it needs, and lists them in `sequence`.
+/* Visits the `wanted` places in turn, each after all the earlier ones that it dependencies, and lists them in `sequence`.
  *
- * `needs` has `count` places for each, or -1. `progress` starts as zeros, and says how many of them have been seen to.
+ * `dependencies` has `count` places for each, or -1. `progress` starts as zeros, and says how many of them have been seen to.
  */
-void after_their_needs(long size, long count, const int *needs, const int *wanted, int *progress, int *stack,
+void topological_order(long size, long count, const int *dependencies, const int *wanted, int *progress, int *stack,
                        int *sequence)
 {
     for (long next = 0; next < size; next++) {
@@ -14,8 +14,8 @@ void after_their_needs(long size, long count, const int *needs, const int *wante
                 *sequence++ = stack[--depth];
                 continue;
             }
-            const int need = needs[place * count + seen];
-            if (need >= 0 && !progress[need]) stack[depth++] = need;
+            const int dependency = dependencies[place * count + seen];
+            if (dependency >= 0 && !progress[dependency]) stack[depth++] = dependency;
         }
     }
 }

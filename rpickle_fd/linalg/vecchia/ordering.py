@@ -35,14 +35,14 @@ class Ordering:
     """
 
     def __init__(self, points: Array, first: Array, places: Array | None = None) -> None:
-        points = _shaken(points)
+        points = _normalize_and_jitter(points)
         if len(first):
             first = first[np.concatenate(_coarse_to_fine(points[first], np.empty(0, dtype=int)))]
         levels = _coarse_to_fine(points, first)
         self.order = np.concatenate(levels).astype(np.int32)
         self._level_sizes = [len(level) for level in levels]
         self._first_count = len(first)
-        self._points = (points if places is None else _shaken(places))[self.order]
+        self._points = (points if places is None else _normalize_and_jitter(places))[self.order]
         self._graphs: dict[int, NeighbourGraph] = {}
 
     def count_after(self, halvings: int) -> int:
@@ -53,7 +53,7 @@ class Ordering:
     def nearness(self) -> Array:
         """A number for each node. Nodes with consecutive numbers are near each other."""
         numbers = np.empty(len(self.order), np.int32)
-        numbers[self.order[self._nearby]] = np.arange(len(numbers))
+        numbers[self.order[self._spatial_order]] = np.arange(len(numbers))
         return numbers
 
     def graph(self, count: int) -> NeighbourGraph:
@@ -64,24 +64,26 @@ class Ordering:
         """
         if count not in self._graphs:
             size = len(self.order)
-            needs = _nearest_earlier(self._points, self._nearby, count)
-            wanted = np.append(np.arange(self._first_count), self._nearby[self._nearby >= self._first_count])
+            dependencies = _nearest_earlier(self._points, self._spatial_order, count)
+            wanted = np.append(
+                np.arange(self._first_count), self._spatial_order[self._spatial_order >= self._first_count]
+            )
             sequence, stack, progress = np.zeros((3, size), np.int32)
-            _c("after_their_needs", size, count, needs, integers(wanted), progress, stack, sequence)
-            neighbours = np.empty_like(needs)
+            _c("topological_order", size, count, dependencies, integers(wanted), progress, stack, sequence)
+            neighbours = np.empty_like(dependencies)
             for rows in blocks(size, BATCH):
-                places = needs[sequence[rows]]
+                places = dependencies[sequence[rows]]
                 neighbours[rows] = self.order[np.where(places < 0, sequence[rows, None], places)]
             self._graphs[count] = NeighbourGraph(self.order[sequence], neighbours)
         return self._graphs[count]
 
     @cached_property
-    def _nearby(self) -> Array:
+    def _spatial_order(self) -> Array:
         """The places in the order, sorted so that consecutive ones are near each other."""
         return kd_tree(self._points, leafsize=4).indices
 
 
-def _shaken(points: Array) -> Array:
+def _normalize_and_jitter(points: Array) -> Array:
     """In the unit box. The shake settles ties, which a regular mesh is full of, the same way whatever the rounding."""
     points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
     return points + 1e-6 * stream(0, "ordering").random(points.shape)
@@ -96,13 +98,13 @@ def _coarse_to_fine(points: Array, first: Array) -> list[Array]:
     for level in range(LEVELS):
         if taken.all():
             break
-        chosen = _middles_of_empty_boxes(points, taken, level)
+        chosen = _centres_of_empty_boxes(points, taken, level)
         levels.append(chosen[np.argsort(priority[chosen])])
         taken[chosen] = True
     return [*levels, np.flatnonzero(~taken)]
 
 
-def _middles_of_empty_boxes(points: Array, taken: Array, level: int) -> Array:
+def _centres_of_empty_boxes(points: Array, taken: Array, level: int) -> Array:
     """In a grid of 2^``level`` boxes a side, the most central node of each box that has none ``taken``."""
     scaled = points * (0.9999 * 2**level)
     corner = scaled.astype(np.int64)
@@ -117,33 +119,33 @@ def _middles_of_empty_boxes(points: Array, taken: Array, level: int) -> Array:
     return central[np.unique(box[central], return_index=True)[1]]
 
 
-def _nearest_earlier(points: Array, nearby: Array, count: int) -> Array:
+def _nearest_earlier(points: Array, spatial_order: Array, count: int) -> Array:
     """Each run of points is looked up in a tree that ends with it. Runs are short, so most of a tree is earlier."""
     found = np.full((len(points), count), -1, dtype=np.int32)
     start = 1
     while start < len(points):
         stop = min(start + start // 3 + 64, len(points))
         tree = kd_tree(points[:stop], balanced_tree=False, compact_nodes=False)
-        run = nearby[(nearby >= start) & (nearby < stop)]
+        run = spatial_order[(spatial_order >= start) & (spatial_order < stop)]
         batches = [run[batch] for batch in blocks(len(run), BATCH)]
-        looked_up = parallel_map(partial(_looked_up, tree, count), batches, points[start])
-        for rows, near in zip(batches, looked_up, strict=True):
+        results = parallel_map(partial(_query_earlier, tree, count), batches, points[start])
+        for rows, near in zip(batches, results, strict=True):
             found[rows] = near
         start = stop
     return found
 
 
-def _looked_up(tree: cKDTree, count: int, rows: Array) -> Array:
+def _query_earlier(tree: cKDTree, count: int, rows: Array) -> Array:
     """Asks for ever more points near each of these ``rows``, until ``count`` of them are earlier."""
     found = np.full((len(rows), count), -1, dtype=np.int32)
-    waiting = np.arange(len(rows))
+    pending = np.arange(len(rows))
     asked = count + count // 2 + 2
-    while len(waiting):
-        own = rows[waiting]
-        _, near = tree.query(tree.data[own], min(asked, tree.n))
-        earlier = near < own[:, None]
+    while len(pending):
+        queried = rows[pending]
+        _, near = tree.query(tree.data[queried], min(asked, tree.n))
+        earlier = near < queried[:, None]
         columns = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
-        found[waiting, : columns.shape[1]] = np.take_along_axis(np.where(earlier, near, -1), columns, axis=1)
-        waiting = waiting[earlier.sum(axis=1) < np.minimum(own, count)]
+        found[pending, : columns.shape[1]] = np.take_along_axis(np.where(earlier, near, -1), columns, axis=1)
+        pending = pending[earlier.sum(axis=1) < np.minimum(queried, count)]
         asked *= 2
     return found

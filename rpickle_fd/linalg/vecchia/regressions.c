@@ -6,9 +6,9 @@
 
 static inline long pair(long i, long j) { return i * (i + 1) / 2 + j; }
 
-/* The distance of each pair of `points`, with each coordinate over its length. `room` holds those of all the groups. */
+/* The distance of each pair of `points`, with each coordinate over its length. `workspace` holds those of all the groups. */
 void distances(long groups, long size, const int *members, long dimension, const double *points, const double *lengths,
-               double *restrict room, double *restrict result)
+               double *restrict workspace, double *restrict result)
 {
     memset(result, 0, pair(size, 0) * groups * sizeof(double));
     for (long axis = 0; axis < dimension; axis++) {
@@ -16,13 +16,13 @@ void distances(long groups, long size, const int *members, long dimension, const
             /* Map coordinates are large: subtracting before dividing keeps their digits. */
             const double origin = points[members[group * size] * dimension + axis];
             for (long i = 0; i < size; i++)
-                room[i * groups + group] = points[members[group * size + i] * dimension + axis] - origin;
+                workspace[i * groups + group] = points[members[group * size + i] * dimension + axis] - origin;
         }
         const double scale = 1 / (lengths[axis] * lengths[axis]);
         for (long i = 0; i < size; i++)
             for (long j = 0; j < i; j++)
                 for (long group = 0; group < groups; group++) {
-                    const double offset = room[i * groups + group] - room[j * groups + group];
+                    const double offset = workspace[i * groups + group] - workspace[j * groups + group];
                     result[pair(i, j) * groups + group] += scale * offset * offset;
                 }
     }
@@ -33,9 +33,9 @@ void distances(long groups, long size, const int *members, long dimension, const
  *
  * Each `tile` of variables has a row of the table for each, with a column for each of its `partners`. Those are all the
  * variables from its first on that share a group with one of its own. `uses` are the places of each variable in
- * `members`. `columns` is room for a number for each variable.
+ * `members`. `columns` is workspace for a number for each variable.
  */
-void hand_out(long size, const int *members, long variables, const int *use_starts, const int *uses, long tile,
+void scatter_table(long size, const int *members, long variables, const int *use_starts, const int *uses, long tile,
               const int *partner_starts, const int *partners, const double *table, int *columns, double *result)
 {
     for (long variable = 0; variable < variables; variable++) {
@@ -77,10 +77,10 @@ SPECIALIZED void regress_strip(long groups, long size, const double *covariances
 /* `results` has a row for the weight of each neighbour, and one for the variance that is unexplained. */
 int regress(long groups, long size, const double *covariances, double *results)
 {
-    void *room = aligned_alloc(sizeof(Vector), (pair(size, 0) + 2 * size) * VECTORS * sizeof(Vector));
-    for (long start = 0; room && start < groups; start += STRIP) {
-        BY_VECTORS(groups - start, regress_strip, groups, size, covariances + start, results + start, room);
+    void *workspace = aligned_alloc(sizeof(Vector), (pair(size, 0) + 2 * size) * VECTORS * sizeof(Vector));
+    for (long start = 0; workspace && start < groups; start += STRIP) {
+        BY_VECTORS(groups - start, regress_strip, groups, size, covariances + start, results + start, workspace);
     }
-    free(room);
-    return room != NULL;
+    free(workspace);
+    return workspace != NULL;
 }

@@ -19,43 +19,43 @@ NUGGET = 1e-10
 #: The regressions are solved in batches with about this many pairs of variables, and a multiple of this many groups.
 BATCH_PAIRS, SIDE_BY_SIDE = 30_000, 32
 #: A table of a user's kernel serves this many regressions. It is filled this many rows at a time.
-SHARED_TABLE, TILE = 2048, 6
+TABLE_GROUPS, TILE = 2048, 6
 #: A member of the ensemble takes this many regressions at a time.
-SHARED_ROWS = 4 * SHARED_TABLE
+ROWS_PER_ITEM = 4 * TABLE_GROUPS
 
 #: For a batch of groups, the covariance of each pair i ≥ j of members: a row for a pair, a column for a group.
-Pairs = Callable[[slice], Array]
+PairCovariances = Callable[[slice], Array]
 #: Gives what serves any batch of these groups of variables.
-Covariances = Callable[[Array], Pairs]
+GroupCovariances = Callable[[Array], PairCovariances]
 Size = TypeVar("Size", int, Array)
 
 _c = CLibrary(Path(__file__).with_suffix(".c"))
 
 
-def regressions(covariances: Covariances, graph: NeighbourGraph) -> tuple[Array, Array]:
+def regress_on_neighbours(covariances: GroupCovariances, graph: NeighbourGraph) -> tuple[Array, Array]:
     """For each row of the ``graph``, the weights of its neighbours; and the deviation that is left of each variable."""
     order, neighbours = graph.order, graph.neighbours
     batch_size = SIDE_BY_SIDE * (BATCH_PAIRS // (SIDE_BY_SIDE * _pair_count(neighbours.shape[1] + 1)) + 1)
 
-    def of_rows(rows: slice) -> Array:
+    def regress_rows(rows: slice) -> Array:
         groups = np.column_stack([neighbours[rows], order[rows]])
         results = np.empty(groups.shape)
-        for run in blocks(len(groups), SHARED_TABLE):
+        for run in blocks(len(groups), TABLE_GROUPS):
             pairs = covariances(groups[run])
             for batch in blocks(run.stop - run.start, batch_size):
-                results[run][batch] = _of_the_last(pairs(batch), groups[run][batch])
+                results[run][batch] = _regress_last_member(pairs(batch), groups[run][batch])
         return results
 
     weights = np.empty(neighbours.shape)
     deviations = np.empty(len(order))
-    parts = list(blocks(len(order), SHARED_ROWS))
-    last = of_rows(slice(len(order) - 1, None)) if len(parts) > 1 else None
-    for rows, results in zip(parts, parallel_map(of_rows, parts, last), strict=True):
+    parts = list(blocks(len(order), ROWS_PER_ITEM))
+    sync_key = regress_rows(slice(len(order) - 1, None)) if len(parts) > 1 else None
+    for rows, results in zip(parts, parallel_map(regress_rows, parts, sync_key), strict=True):
         weights[rows], deviations[order[rows]] = results[:, :-1], results[:, -1]
     return weights, deviations
 
 
-def from_distances(kernels: Sequence[Any], constant: float, points: Array) -> Covariances:
+def stationary_covariances(kernels: Sequence[Any], constant: float, points: Array) -> GroupCovariances:
     """Return the covariances of a ``constant`` plus stationary ``kernels``, each with a ``length`` and ``of_distance``."""
     points = doubles(points)
     dimension = points.shape[1]
@@ -73,23 +73,25 @@ def from_distances(kernels: Sequence[Any], constant: float, points: Array) -> Co
     return lambda groups: lambda batch: pairs(groups[batch])
 
 
-def from_blocks(between: Callable[[Array, Array], Array], nearness: Array, own: Array | None = None) -> Covariances:
-    """For any covariance ``between`` variables, plus their ``own`` variances. Near ones have a like ``nearness``.
+def from_blocks(
+    between: Callable[[Array, Array], Array], nearness: Array, nugget: Array | None = None
+) -> GroupCovariances:
+    """For any covariance ``between`` variables, plus their ``nugget`` variances. Near ones have a like ``nearness``.
 
     Groups that are near each other share most of their pairs, so each pair is evaluated about once for many of them.
     """
 
-    def tabulated(groups: Array) -> Pairs:
+    def tabulated(groups: Array) -> PairCovariances:
         _, firsts, members = np.unique(nearness[groups], return_index=True, return_inverse=True)
-        pairs = _pairs(between, groups.ravel()[firsts], integers(members.reshape(groups.shape)))
-        if own is not None:
-            pairs[:, _diagonal(groups.shape[1])] += own[groups]
+        pairs = _tabulate_pairs(between, groups.ravel()[firsts], integers(members.reshape(groups.shape)))
+        if nugget is not None:
+            pairs[:, _diagonal_pairs(groups.shape[1])] += nugget[groups]
         return lambda batch: pairs[batch].T.copy()
 
     return tabulated
 
 
-def _pairs(between: Callable[[Array, Array], Array], variables: Array, members: Array) -> Array:
+def _tabulate_pairs(between: Callable[[Array, Array], Array], variables: Array, members: Array) -> Array:
     """A row of pairs for each row of ``members``, which are places among the ``variables``."""
     count, size = members.shape
     starts = np.arange(0, members.size + 1, size)
@@ -98,22 +100,22 @@ def _pairs(between: Callable[[Array, Array], Array], variables: Array, members: 
     )
     sharing = (in_tiles.T.tocsr() @ in_groups).tocoo()
     onward = sharing.col >= TILE * sharing.row
-    partners, partner_starts = sharing.col[onward], _starts(sharing.row[onward])
+    partners, partner_starts = sharing.col[onward], _label_starts(sharing.row[onward])
     tiles = zip(blocks(len(variables), TILE), np.split(variables[partners], partner_starts[1:-1]), strict=True)
     table = np.concatenate([np.ravel(between(variables[rows], others)) for rows, others in tiles], dtype=float)
-    uses = _starts(members.ravel()), integers(np.argsort(members, axis=None))
+    uses = _label_starts(members.ravel()), integers(np.argsort(members, axis=None))
     result = np.empty((count, _pair_count(size)))
     tiling = TILE, partner_starts, integers(partners), table
-    _c("hand_out", size, members, len(variables), *uses, *tiling, np.empty(len(variables), np.int32), result)
+    _c("scatter_table", size, members, len(variables), *uses, *tiling, np.empty(len(variables), np.int32), result)
     return result
 
 
-def _starts(labels: Array) -> Array:
+def _label_starts(labels: Array) -> Array:
     """Where each label starts, and the last ends, once they are sorted."""
     return integers(np.append(0, np.cumsum(np.bincount(labels))))
 
 
-def _of_the_last(covariances: Array, groups: Array) -> Array:
+def _regress_last_member(covariances: Array, groups: Array) -> Array:
     """A row for each group: the weights and then the deviation of its last member. Overwrites ``covariances``."""
     count, size = groups.shape
     variances = covariances[-1].copy()
@@ -122,7 +124,7 @@ def _of_the_last(covariances: Array, groups: Array) -> Array:
         used = np.vstack([~missing, np.ones(count, dtype=bool)])
         first, second = np.tril_indices(size)
         covariances *= used[first] & used[second]
-    diagonal = _diagonal(size)
+    diagonal = _diagonal_pairs(size)
     covariances[diagonal] += NUGGET * covariances[diagonal].max(axis=0) + 1e-300
 
     results = np.empty((size, count))
@@ -135,7 +137,7 @@ def _of_the_last(covariances: Array, groups: Array) -> Array:
     return results.T
 
 
-def _diagonal(size: int) -> Array:
+def _diagonal_pairs(size: int) -> Array:
     """The pairs of each member with itself."""
     return _pair_count(np.arange(1, size + 1)) - 1
 

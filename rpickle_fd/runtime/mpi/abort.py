@@ -36,7 +36,7 @@ def all_or_abort(comm: MPI.Comm) -> Iterator[None]:
         raise
 
 
-def portable(error: BaseException) -> BaseException:
+def picklable_error(error: BaseException) -> BaseException:
     """``error`` if it survives the trip to another rank, else its text."""
     try:
         return pickle.loads(pickle.dumps(error))

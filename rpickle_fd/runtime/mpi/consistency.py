@@ -11,7 +11,7 @@ from rpickle_fd.runtime.arrays import blocks
 from rpickle_fd.runtime.errors import InputError
 
 #: The members of an ensemble agree if their numbers differ by less than this share.
-ROUNDING = 1e-11
+RELATIVE_TOLERANCE = 1e-11
 MOST_NAMED = 6
 
 
@@ -22,7 +22,7 @@ def require_same(comm: MPI.Comm, values: Mapping[str, object], among: MPI.Comm |
     """
     if comm.size == 1:
         return
-    _refuse(comm, _differing(comm if among is None else among, values))
+    _raise_if_any(comm, _differing_names(comm if among is None else among, values))
 
 
 def require_alike(comm: MPI.Comm, mesh_comm: MPI.Comm, values: Mapping[str, object]) -> None:
@@ -33,23 +33,23 @@ def require_alike(comm: MPI.Comm, mesh_comm: MPI.Comm, values: Mapping[str, obje
     require_same(comm, values, among=mesh_comm)
     if comm.size == mesh_comm.size:
         return
-    mine = set()
-    for name in sorted(_differing(comm, values)):
+    found = set()
+    for name in sorted(_differing_names(comm, values)):
         first = pkl5.Intracomm(comm).bcast(values.get(name))
-        if not _close(first, values.get(name)):
-            mine.add(name)
-    _refuse(comm, mine)
+        if not _is_close(first, values.get(name)):
+            found.add(name)
+    _raise_if_any(comm, found)
 
 
-def _differing(comm: MPI.Comm, values: Mapping[str, object]) -> set[str]:
+def _differing_names(comm: MPI.Comm, values: Mapping[str, object]) -> set[str]:
     digests = comm.allgather({name: digest(value) for name, value in values.items()})
     names = {name for each in digests for name in each}
     return {name for name in names if len({each.get(name) for each in digests}) > 1}
 
 
-def _refuse(comm: MPI.Comm, mine: set[str]) -> None:
+def _raise_if_any(comm: MPI.Comm, found: set[str]) -> None:
     """Raise on all ranks if any of them has found a difference."""
-    differing = sorted(set().union(*comm.allgather(mine)))
+    differing = sorted(set().union(*comm.allgather(found)))
     if differing:
         shown = differing if len(differing) <= MOST_NAMED else [*differing[:MOST_NAMED], "and more"]
         raise InputError(
@@ -58,14 +58,16 @@ def _refuse(comm: MPI.Comm, mine: set[str]) -> None:
         )
 
 
-def _close(first: object, own: object) -> bool:
+def _is_close(first: object, local: object) -> bool:
     """Each column of a table is judged in its own scale."""
-    if not isinstance(first, np.ndarray | float) or not isinstance(own, np.ndarray | float):
-        return digest(first) == digest(own)
-    if np.shape(first) != np.shape(own):
+    if not isinstance(first, np.ndarray | float) or not isinstance(local, np.ndarray | float):
+        return digest(first) == digest(local)
+    if np.shape(first) != np.shape(local):
         return False
     scale = np.abs(np.nan_to_num(np.atleast_1d(first))).max(axis=0, initial=0.0)
-    return bool(np.isclose(own, first, rtol=ROUNDING, atol=1e-2 * ROUNDING * scale, equal_nan=True).all())
+    return bool(
+        np.isclose(local, first, rtol=RELATIVE_TOLERANCE, atol=1e-2 * RELATIVE_TOLERANCE * scale, equal_nan=True).all()
+    )
 
 
 def digest(value: object) -> bytes:

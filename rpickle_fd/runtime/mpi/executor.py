@@ -15,7 +15,7 @@ from tqdm import tqdm
 from rpickle_fd.runtime.arrays import Array, blocks
 from rpickle_fd.runtime.errors import InputError
 from rpickle_fd.runtime.progress import log, progress
-from .abort import all_or_abort, portable
+from .abort import all_or_abort, picklable_error
 from .consistency import require_alike
 from .replicas import run_replicated
 from .work_queue import WorkQueue
@@ -51,13 +51,13 @@ class Executor:
         self._mesh_comm = mesh_comm
         self._ensemble = ensemble
         self._while_apart = while_apart
-        self._worker: Any = mesh_comm if whole_meshes else MPI.COMM_SELF
-        self._across: Any = self.comm
+        self._worker_comm: Any = mesh_comm if whole_meshes else MPI.COMM_SELF
+        self._across_workers: Any = self.comm
         if whole_meshes:
-            self._across = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
+            self._across_workers = MPI.COMM_SELF if ensemble is None else ensemble.ensemble_comm
         self.is_root: bool = self.comm.rank == 0
-        self.is_worker_root: bool = self._worker.rank == 0
-        self.workers: int = self._across.size
+        self.is_worker_root: bool = self._worker_comm.rank == 0
+        self.workers: int = self._across_workers.size
         self.mesh_ranks: int = mesh_comm.size
 
     def each(
@@ -71,12 +71,12 @@ class Executor:
 
         Each rank calls ``finish`` when it runs out of items, or is interrupted.
         """
-        queue = WorkQueue(self._across if self.is_worker_root else MPI.COMM_SELF, len(items))
-        with queue, self._apart(), self.progress(len(items), label) as bar:
+        queue = WorkQueue(self._across_workers if self.is_worker_root else MPI.COMM_SELF, len(items))
+        with queue, self._independent_work(), self.progress(len(items), label) as bar:
             try:
-                for index in self._dealt(queue):
+                for index in self._worker_indices(queue):
                     bar.update(max(index - self.workers + 1 - bar.n, 0))
-                    with all_or_abort(self._worker):
+                    with all_or_abort(self._worker_comm):
                         work(items[index])
             except BaseException:
                 queue.stop()
@@ -87,38 +87,38 @@ class Executor:
 
     def map(self, work: Callable[[Item], Result], items: Sequence[Item], label: str | None = None) -> list[Result]:
         """``[work(item) for item in items]``, shared among the workers."""
-        mine: dict[int, Result] = {}
-        self.each(lambda index: mine.update({index: work(items[index])}), range(len(items)), label)
-        parts: Iterable[dict[int, Result]] = [mine]
+        local: dict[int, Result] = {}
+        self.each(lambda index: local.update({index: work(items[index])}), range(len(items)), label)
+        parts: Iterable[dict[int, Result]] = [local]
         if self.comm.size > 1:
             with all_or_abort(self.comm):
-                parts = pkl5.Intracomm(self.comm).allgather(mine if self.is_worker_root else {})
+                parts = pkl5.Intracomm(self.comm).allgather(local if self.is_worker_root else {})
         merged = {index: result for part in parts for index, result in part.items()}
         return [merged[index] for index in range(len(items))]
 
     def on_root(self, work: Callable[[], Result], label: str | None = None) -> Result:
         """Run ``work`` on the first worker and give its result to all."""
         result: Any = None
-        with self._apart(), self.progress(None, label):
-            if self._across.rank == 0:
-                with all_or_abort(self._worker):
+        with self._independent_work(), self.progress(None, label):
+            if self._across_workers.rank == 0:
+                with all_or_abort(self._worker_comm):
                     result = work()
-        return self._of_leader(result)
+        return self._broadcast(result)
 
     def cooperatively(self, work: Callable[[], Result], label: str | None = None) -> Result:
         """As :meth:`on_root`, but the other workers run it too, and help with the loops that it has ``shared_out``."""
 
         def guarded() -> Result:
-            with all_or_abort(self._worker):
+            with all_or_abort(self._worker_comm):
                 return work()
 
-        with self._apart(), self.progress(None, label):
-            result = run_replicated(self._across, guarded)
-        return self._of_leader(result)
+        with self._independent_work(), self.progress(None, label):
+            result = run_replicated(self._across_workers, guarded)
+        return self._broadcast(result)
 
     def on_all(self, work: Callable[[], Result], label: str | None = None) -> Result:
         """Run ``work`` on every worker, for a result that cannot travel."""
-        with self._apart(), self.progress(None, label), all_or_abort(self._worker):
+        with self._independent_work(), self.progress(None, label), all_or_abort(self._worker_comm):
             return work()
 
     def per_rank(self) -> "Executor":
@@ -157,37 +157,37 @@ class Executor:
         if self.is_root:
             log(message)
 
-    def _of_leader(self, result: Any) -> Any:
+    def _broadcast(self, result: Any) -> Any:
         if self.comm.size == 1:
             return result
         with all_or_abort(self.comm):
             return pkl5.Intracomm(self.comm).bcast(result)
 
-    def _dealt(self, queue: WorkQueue) -> Iterator[int]:
+    def _worker_indices(self, queue: WorkQueue) -> Iterator[int]:
         """The numbers that this worker gets, on each of its ranks."""
         numbers = iter(queue)
         while True:
-            number = self._worker.bcast(next(numbers, None) if self.is_worker_root else None)
+            number = self._worker_comm.bcast(next(numbers, None) if self.is_worker_root else None)
             if number is None:
                 return
             yield number
 
     @contextmanager
-    def _apart(self) -> Iterator[None]:
+    def _independent_work(self) -> Iterator[None]:
         """Workers go their own ways, each rank on one thread, so that results do not depend on how many there are."""
         context = self._while_apart or nullcontext
-        with self._sharing_errors(), context(), _thread_pools().limit(limits=1):
+        with self._propagate_errors(), context(), _thread_pools().limit(limits=1):
             yield
 
     @contextmanager
-    def _sharing_errors(self) -> Iterator[None]:
+    def _propagate_errors(self) -> Iterator[None]:
         if self.comm.size == 1:
             yield
             return
         try:
             yield
         except BaseException as error:
-            self.comm.allgather(portable(error))
+            self.comm.allgather(picklable_error(error))
             raise
         for other in self.comm.allgather(None):
             if other is not None:

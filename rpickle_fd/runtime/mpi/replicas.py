@@ -18,7 +18,7 @@ from mpi4py import MPI
 
 from rpickle_fd.runtime.arrays import blocks
 from rpickle_fd.runtime.errors import InversionWarning
-from .abort import portable
+from .abort import picklable_error
 from .consistency import digest
 
 #: The most in one message. MPI counts them in 32 bits.
@@ -46,33 +46,33 @@ class _ReplicaGroup:
     def __init__(self, comm: Any) -> None:
         self.comm = comm.Dup()
 
-    def round(self, work: Callable[[Item], Result], items: Sequence[Item], place: object) -> list[Result]:
+    def round(self, work: Callable[[Item], Result], items: Sequence[Item], position: object) -> list[Result]:
         """The results of the first few ``items``: a member does one."""
         comm = self.comm
-        mine = _attempt(work, items[comm.rank]) if comm.rank < len(items) else None
-        count = min(self.check_in_sync(place), len(items))
-        sent = _Failure(portable(mine.error)) if isinstance(mine, _Failure) else mine
-        results = _exchanged(self.comm, sent, count)
+        local = _run_item(work, items[comm.rank]) if comm.rank < len(items) else None
+        count = min(self.check_in_sync(position), len(items))
+        sent = _Failure(picklable_error(local.error)) if isinstance(local, _Failure) else local
+        results = _allgather_results(self.comm, sent, count)
         if self.comm.rank < count:
-            results[self.comm.rank] = mine
+            results[self.comm.rank] = local
         for result in results:
             if isinstance(result, _Failure):
                 raise result.error
         return results
 
-    def check_in_sync(self, place: object) -> int:
-        """Those at another ``place`` than the first member leave. Gives how many come before the first of those."""
-        places = self.comm.allgather(place)
-        in_step = [each == places[0] for each in places]
-        if all(in_step):
-            return len(places)
-        stays = in_step[self.comm.rank]
+    def check_in_sync(self, position: object) -> int:
+        """Those at another ``position`` than the first member leave. Gives how many come before the first of those."""
+        positions = self.comm.allgather(position)
+        in_sync = [each == positions[0] for each in positions]
+        if all(in_sync):
+            return len(positions)
+        stays = in_sync[self.comm.rank]
         rest = self.comm.Split(0 if stays else MPI.UNDEFINED)
         self.comm.Free()
         self.comm = rest
         if not stays:
             raise _OutOfSync
-        return in_step.index(False)
+        return in_sync.index(False)
 
     def leave(self) -> None:
         if self.comm != MPI.COMM_NULL:
@@ -85,14 +85,14 @@ def run_replicated(comm: Any, work: Callable[[], Result]) -> Result | None:
     """Run ``work`` on all the ranks of ``comm``, which share its loops. Only the first one's result counts."""
     if comm.size == 1:
         return work()
-    crew = _ReplicaGroup(comm)
+    group = _ReplicaGroup(comm)
     try:
-        with _working(crew), _muted() if comm.rank else nullcontext():
+        with _working(group), _suppress_output() if comm.rank else nullcontext():
             return work()
     except _OutOfSync:
         return None
     finally:
-        crew.leave()
+        group.leave()
 
 
 def parallel_map(work: Callable[[Item], Result], items: Sequence[Item], *sync_keys: object) -> Iterator[Result]:
@@ -101,28 +101,28 @@ def parallel_map(work: Callable[[Item], Result], items: Sequence[Item], *sync_ke
     The ``sync_keys`` are arrays or plain values that would differ between two members whose ``work`` differs. They and
     the number of items must be the same on all the ranks of a mesh, or one of those could leave the crew alone.
     """
-    crew = _ReplicaGroup.current
-    if crew is None or len(items) == 1:
+    group = _ReplicaGroup.current
+    if group is None or len(items) == 1:
         yield from map(work, items)
         return
     loop = len(items), *map(digest, sync_keys)
     done = 0
     while done < len(items):
-        results = crew.round(work, items[done:], (loop, done))
+        results = group.round(work, items[done:], (loop, done))
         done += len(results)
         while results:
             yield results.pop(0)
 
 
-def _exchanged(comm: Any, mine: object, count: int) -> list[Any]:
+def _allgather_results(comm: Any, local: object, count: int) -> list[Any]:
     """What each of the first ``count`` ranks has.
 
     mpi4py's ``pkl5`` would send one rank's arrays at a time, and into memory that is slower to map than NumPy's.
     """
     buffers: list[pickle.PickleBuffer] = []
-    header = pickle.dumps(mine if comm.rank < count else None, 5, buffer_callback=buffers.append)
-    outlines = comm.allgather((header, [buffer.raw().nbytes for buffer in buffers]))[:count]
-    contents: list[list[Any]] = [[np.empty(size, np.uint8) for size in sizes] for _, sizes in outlines]
+    header = pickle.dumps(local if comm.rank < count else None, 5, buffer_callback=buffers.append)
+    headers = comm.allgather((header, [buffer.raw().nbytes for buffer in buffers]))[:count]
+    contents: list[list[Any]] = [[np.empty(size, np.uint8) for size in sizes] for _, sizes in headers]
     if comm.rank < count:
         contents[comm.rank] = [buffer.raw() for buffer in buffers]
     requests = [
@@ -132,10 +132,10 @@ def _exchanged(comm: Any, mine: object, count: int) -> list[Any]:
         for piece in blocks(len(each), MESSAGE_BYTES)
     ]
     MPI.Request.Waitall(requests)
-    return [pickle.loads(outline[0], buffers=content) for outline, content in zip(outlines, contents, strict=True)]
+    return [pickle.loads(pickled[0], buffers=content) for pickled, content in zip(headers, contents, strict=True)]
 
 
-def _attempt(work: Callable[[Item], Result], item: Item) -> Any:
+def _run_item(work: Callable[[Item], Result], item: Item) -> Any:
     try:
         with _working(None):
             return work(item)
@@ -144,8 +144,8 @@ def _attempt(work: Callable[[Item], Result], item: Item) -> Any:
 
 
 @contextmanager
-def _working(crew: _ReplicaGroup | None) -> Iterator[None]:
-    before, _ReplicaGroup.current = _ReplicaGroup.current, crew
+def _working(group: _ReplicaGroup | None) -> Iterator[None]:
+    before, _ReplicaGroup.current = _ReplicaGroup.current, group
     try:
         yield
     finally:
@@ -153,7 +153,7 @@ def _working(crew: _ReplicaGroup | None) -> Iterator[None]:
 
 
 @contextmanager
-def _muted() -> Iterator[None]:
+def _suppress_output() -> Iterator[None]:
     """A helper's warnings, and PETSc's monitors there, would only repeat the first member's."""
     sys.stdout.flush()
     output = os.dup(1)

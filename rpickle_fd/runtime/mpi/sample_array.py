@@ -33,7 +33,9 @@ class SampleArray:
         node = executor.comm.Split_type(MPI.COMM_TYPE_SHARED)
         self._first_of_node = node.rank == 0
         try:
-            path = executor.per_rank().on_all(lambda: _reserved(8 * count * width, folder) if node.rank == 0 else None)
+            path = executor.per_rank().on_all(
+                lambda: _reserve_file(8 * count * width, folder) if node.rank == 0 else None
+            )
             path = node.bcast(path)
             self.rows = np.memmap(path, float, "r+", shape=(count, width))
             node.Barrier()
@@ -65,11 +67,11 @@ def selected(rows: Array, chosen: Array, executor: Executor, folder: Path | None
     """``rows[chosen]``, on disk if it is large. Collective."""
     if np.array_equal(chosen, np.arange(len(chosen))):
         return rows[: len(chosen)]
-    table = SampleArray(executor, len(chosen), rows.shape[1], folder)
+    result = SampleArray(executor, len(chosen), rows.shape[1], folder)
     for number, old in enumerate(chosen if executor.is_root else ()):
-        table.set(number, rows[old])
+        result.set(number, rows[old])
         release(rows)
-    return table.complete()
+    return result.complete()
 
 
 def batches(rows: Array, width: int = 0) -> Iterator[Array]:
@@ -86,7 +88,7 @@ def release(rows: Array) -> None:
         mapped.madvise(mmap.MADV_DONTNEED)
 
 
-def _reserved(size: int, folder: Path | None) -> str:
+def _reserve_file(size: int, folder: Path | None) -> str:
     """A file with its space set aside, since a full disk under a mapped file is a crash."""
     path = None
     try:

@@ -48,20 +48,20 @@ class WorkQueue:
 
     def __iter__(self) -> Iterator[int]:
         """Yield this rank's numbers, until none is left or any rank has called :meth:`stop`."""
-        for own_place in range(len(self._numbers)):
-            place = own_place if self._window is None else self._next_place()
-            if place >= len(self._numbers) or (self._comm.size > 1 and self._comm.Iprobe()):
+        for turn in range(len(self._numbers)):
+            position = turn if self._window is None else self._next_position()
+            if position >= len(self._numbers) or (self._comm.size > 1 and self._comm.Iprobe()):
                 return
-            yield int(self._numbers[place])
+            yield int(self._numbers[position])
 
     def stop(self) -> None:
         """Keep all ranks from taking more numbers. A rank calls this by itself, after an error."""
         if self._comm.size > 1:
             self._stop_messages = [self._comm.Isend(b"", rank) for rank in range(self._comm.size)]
 
-    def _next_place(self) -> int:
-        place = np.zeros(1, np.int64)
+    def _next_position(self) -> int:
+        position = np.zeros(1, np.int64)
         self._window.Lock(0, MPI.LOCK_SHARED)
-        self._window.Fetch_and_op(np.ones(1, np.int64), place, 0)
+        self._window.Fetch_and_op(np.ones(1, np.int64), position, 0)
         self._window.Unlock(0)
-        return int(place[0])
+        return int(position[0])

@@ -9,8 +9,8 @@ from problems import diffusion, run
 
 import rpickle_fd as rp
 from rpickle_fd.inference import reduced as loss
-from rpickle_fd.linalg import distributed as tall
-from rpickle_fd.runtime.mpi import replicas as crew
+from rpickle_fd.linalg import distributed
+from rpickle_fd.runtime.mpi import replicas
 from rpickle_fd.runtime.mpi.executor import Executor
 from rpickle_fd.runtime.mpi.replicas import parallel_map
 
@@ -32,7 +32,7 @@ def test_each_item_is_done_once_and_a_loop_within_one_is_its_own():
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize("loops", [(3, 3), (1, 3), (3, 1)])
-def test_a_member_that_is_out_of_step_has_no_part_in_the_result(loops):
+def test_a_member_that_is_out_of_sync_has_no_part_in_the_result(loops):
     def work():
         found = squares([], 4)
         for _ in range(loops[WORLD.rank] - 1):
@@ -47,7 +47,7 @@ def test_a_member_that_is_out_of_step_has_no_part_in_the_result(loops):
 def test_a_member_whose_vector_differs_in_its_last_digits_has_no_part_in_a_product():
     rng = np.random.default_rng(0)
     whole = rng.standard_normal((140_000, 32))
-    matrix = tall.compact(lambda columns: whole[:, columns], whole.shape, 16, fd.COMM_SELF)
+    matrix = distributed.compact(lambda columns: whole[:, columns], whole.shape, 16, fd.COMM_SELF)
     for values in rng.standard_normal((20, len(whole))):
         expected = matrix.transposed_times(values)
         if WORLD.rank:
@@ -57,7 +57,7 @@ def test_a_member_whose_vector_differs_in_its_last_digits_has_no_part_in_a_produ
 
 @pytest.mark.parallel(2)
 def test_an_array_that_takes_several_messages_arrives_whole(monkeypatch):
-    monkeypatch.setattr(crew, "MESSAGE_BYTES", 100)
+    monkeypatch.setattr(replicas, "MESSAGE_BYTES", 100)
     arrays = Executor(WORLD).cooperatively(lambda: list(parallel_map(np.arange, [3, 70, 41, 0])))
     assert [each.tolist() for each in arrays] == [list(range(count)) for count in (3, 70, 41, 0)]
 
@@ -91,8 +91,8 @@ def test_an_error_of_one_member_between_loops_is_raised_on_all(rank):
 
 
 @pytest.mark.parallel(2)
-def test_the_choices_and_the_map_are_shared_and_keep_every_digit(monkeypatch, capfd):
-    monkeypatch.setattr(tall, "BLOCK_COLUMNS", 2)
+def test_the_hyperparameters_and_the_map_are_shared_and_keep_every_digit(monkeypatch, capfd):
+    monkeypatch.setattr(distributed, "BLOCK_COLUMNS", 2)
     columns, pulled = [], loss.ReducedLinearization.state_vjp
 
     def counted(point, weights, entries=None):
@@ -121,5 +121,5 @@ def test_members_whose_meshes_are_split_differently_give_the_serial_samples():
 
 
 @pytest.mark.slow
-def test_the_ranks_of_a_mesh_leave_a_crew_together_however_uneven_their_rows():
+def test_the_ranks_of_a_mesh_leave_a_replica_group_together_however_uneven_their_rows():
     assert run("tests/uneven_rows.py", ranks=4).returncode == 0

@@ -41,16 +41,16 @@ def test_the_order_of_a_regular_mesh_does_not_depend_on_units_or_origin(space):
 
 
 @given(st.integers(0, 1000), st.sampled_from([0.5, 1.5, 2.5]), st.integers(1, 9), st.booleans())
-def test_with_every_neighbour_the_root_is_exact(space, seed, smoothness, width, own):
+def test_with_every_neighbour_the_factor_is_exact(space, seed, smoothness, width, is_user_kernel):
     rng = np.random.default_rng(seed)
     matern = rp.Matern(smoothness, 2.0, tuple(rng.uniform(0.1, 0.5, 2)))
-    field = rp.GaussianPrior((lambda a, b: matern(a, b)) if own else matern, 1.0).on(space)
+    field = rp.GaussianPrior((lambda a, b: matern(a, b)) if is_user_kernel else matern, 1.0).on(space)
     pins = rng.choice(36, 3, replace=False)
-    root, C = vecchia_factor(field, Ordering(space.points, pins), 35), matern(space.points, space.points)
-    L, block = root.times(np.eye(36)), rng.standard_normal((36, width))
-    assert np.allclose(L @ L.T, C, atol=1e-8) and np.allclose(root.transposed_times(block), L.T @ block)
-    assert np.allclose(root.coefficients_of(root.field(block[:, 0])), block[:, 0])
-    pinned, gain = root.pinned(pins, np.arange(3.0)), np.linalg.solve(C[np.ix_(pins, pins)], C[pins]).T
+    factor, C = vecchia_factor(field, Ordering(space.points, pins), 35), matern(space.points, space.points)
+    L, block = factor.times(np.eye(36)), rng.standard_normal((36, width))
+    assert np.allclose(L @ L.T, C, atol=1e-8) and np.allclose(factor.transposed_times(block), L.T @ block)
+    assert np.allclose(factor.coefficients_of(factor.field(block[:, 0])), block[:, 0])
+    pinned, gain = factor.pinned(pins, np.arange(3.0)), np.linalg.solve(C[np.ix_(pins, pins)], C[pins]).T
     L = pinned.times(np.eye(36))
     assert np.allclose(pinned.mean, 1 + gain @ (np.arange(3) - 1)) and np.allclose(
         L @ L.T, C - gain @ C[pins], atol=1e-7
@@ -61,13 +61,13 @@ def test_with_every_neighbour_the_root_is_exact(space, seed, smoothness, width, 
 def test_the_stated_error_is_about_the_true_one(count):
     space = Space(fd.FunctionSpace(fd.UnitSquareMesh(25, 25), "CG", 1))
     field = rp.GaussianPrior(rp.Matern(1.5, 1.0, 0.2)).on(space)
-    root = vecchia_factor(field, Ordering(space.points, np.empty(0, int)), count)
-    true = np.abs(np.linalg.norm(root.times(np.eye(space.size)), axis=1) - 1).max()
-    assert 0.4 * true < factor_error(root, field) < (1.0 if count == 4 else 0.03)
+    factor = vecchia_factor(field, Ordering(space.points, np.empty(0, int)), count)
+    true = np.abs(np.linalg.norm(factor.times(np.eye(space.size)), axis=1) - 1).max()
+    assert 0.4 * true < factor_error(factor, field) < (1.0 if count == 4 else 0.03)
 
 
 @pytest.mark.parametrize(
-    "kernel, root",
+    "kernel, factor",
     [
         (rp.Matern(0.5, 1.0, 0.02), "sparse"),
         (lambda a, b: np.exp(-cdist(a, b) / 0.3) * np.outer(0.1 + a[:, 0], 0.1 + b[:, 0]), "sparse"),
@@ -75,12 +75,12 @@ def test_the_stated_error_is_about_the_true_one(count):
         (lambda a, b: 1.0 * (np.floor(2.9 * a)[:, None] == np.floor(2.9 * b)).all(axis=2), "modes"),
     ],
 )
-def test_no_prior_is_cut(kernel, root):
+def test_no_prior_is_truncated(kernel, factor):
     case = source_problem(fd.UnitSquareMesh(26, 26))
     posterior, points = (
         rp.invert(case.model, prior=rp.GaussianPrior(kernel), samples=2),
         case.model.parameter_space.points,
     )
     L, C = posterior.problem.prior.times(np.eye(posterior.problem.size)), kernel(points, points)
-    assert posterior.settings["root"] == root and posterior.settings["root_error"] <= 0.01
-    assert np.abs(L @ L.T - C).max() < (0.02 if root == "sparse" else 1e-8) * C.max()
+    assert posterior.settings["root"] == factor and posterior.settings["root_error"] <= 0.01
+    assert np.abs(L @ L.T - C).max() < (0.02 if factor == "sparse" else 1e-8) * C.max()

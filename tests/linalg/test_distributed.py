@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from rpickle_fd.linalg import distributed as tall
+from rpickle_fd.linalg import distributed
 
 WORLD = MPI.COMM_WORLD
 
@@ -15,11 +15,11 @@ WORLD = MPI.COMM_WORLD
 @pytest.mark.parametrize("seed", range(20))
 def test_any_part_of_a_divided_matrix_acts_as_the_whole_does(seed, monkeypatch):
     is_rounded = seed % 2
-    monkeypatch.setattr(tall, "DOUBLE_ENTRIES", 0 if is_rounded else 1000)
+    monkeypatch.setattr(distributed, "DOUBLE_ENTRIES", 0 if is_rounded else 1000)
     close = partial(np.allclose, rtol=0, atol=1e-5 if is_rounded else 1e-13)
     rng = np.random.default_rng(seed)
     matrix = rng.standard_normal((rng.integers(1, 30), rng.integers(1, 9)))
-    divided = tall.compact(lambda columns: matrix[:, columns], matrix.shape, 4, WORLD)
+    divided = distributed.compact(lambda columns: matrix[:, columns], matrix.shape, 4, WORLD)
     assert len(divided.own) <= len(matrix) // WORLD.size + 1
     start = rng.integers(len(matrix))
     rows = slice(start, rng.integers(start, len(matrix)) + 1, rng.integers(1, 4))
@@ -34,12 +34,12 @@ def test_any_part_of_a_divided_matrix_acts_as_the_whole_does(seed, monkeypatch):
 
 @pytest.mark.parallel([1, 2])
 def test_a_gram_matrix_in_single_precision_keeps_small_singular_values_in_any_units(monkeypatch):
-    monkeypatch.setattr(tall, "DOUBLE_ENTRIES", 0)
-    monkeypatch.setattr(tall, "SHARED_RUNS", 3)
+    monkeypatch.setattr(distributed, "DOUBLE_ENTRIES", 0)
+    monkeypatch.setattr(distributed, "CHUNKS_PER_ITEM", 3)
     rng = np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.standard_normal((height, 40)))[0] for height in (10_000, 40))
     values, units = np.logspace(-5, 0, 40), 10.0 ** rng.uniform(-100, 100, 40)
     matrix = np.column_stack([left * values @ right * units, np.zeros(10_000)])
-    gram = tall.compact(lambda columns: matrix[:, columns], matrix.shape, 16, WORLD).gram()
+    gram = distributed.compact(lambda columns: matrix[:, columns], matrix.shape, 16, WORLD).gram()
     assert not gram[-1].any()
     assert np.allclose(np.linalg.eigvalsh(gram[:-1, :-1] / np.outer(units, units)), values**2, rtol=1e-3, atol=0)

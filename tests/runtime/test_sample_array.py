@@ -6,7 +6,7 @@ import pytest
 from problems import source_problem
 
 import rpickle_fd as rp
-from rpickle_fd.runtime.mpi import sample_array as table
+from rpickle_fd.runtime.mpi import sample_array
 
 PRIOR = rp.GaussianPrior(rp.Matern(2.5, 0.5, 0.4))
 
@@ -18,8 +18,8 @@ def test_samples_on_disk_give_the_same_posterior(method, tmp_path, monkeypatch):
     options = {"prior": PRIOR, "samples": 12, "method": method}
     options["method_options"] = {"chains": 2, "warmup": 10} if method == "nuts" else {}
     expected = rp.invert(case.model, None, case.data, **options)
-    monkeypatch.setattr(table, "MEMORY_BYTES", 100)
-    monkeypatch.setattr(table, "BATCH_BYTES", 500)
+    monkeypatch.setattr(sample_array, "MEMORY_BYTES", 100)
+    monkeypatch.setattr(sample_array, "BATCH_BYTES", 500)
     for posterior in (rp.invert(case.model, None, case.data, out=tmp_path, **options), rp.load(tmp_path)):
         assert isinstance(posterior.coefficients, np.memmap) and isinstance(posterior.state.coefficients, np.memmap)
         assert np.array_equal(posterior.coefficients, expected.coefficients)

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import rpickle_fd as rp
 
-TURNED = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]])
+ROTATED = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]])
 
 
 def exponential(points, stretch):
@@ -24,15 +24,15 @@ def copying(mesh):
     return rp.Model((u - y) * fd.TestFunction(V) * fd.dx, y, u)
 
 
-@pytest.mark.parametrize("cells", [8, 30], ids=["modes", "a sparse root"])
-def test_the_root_of_a_kernel_at_an_angle_has_its_covariance(cells):
+@pytest.mark.parametrize("cells", [8, 30], ids=["modes", "a Vecchia factor"])
+def test_the_factor_of_a_kernel_at_an_angle_has_its_covariance(cells):
     mesh = fd.UnitSquareMesh(cells, cells)
     mesh.coordinates.dat.data[:] += 5e6
     model = copying(mesh)
-    prior = rp.GaussianPrior(rp.Matern(0.5, 1.0, (0.7, 0.07), axes=3 * TURNED))
-    root = rp.pose(model, prior=prior, cross_validate=False).prior
-    L = root.times(np.eye(len(root)))
-    assert np.abs(L @ L.T - exponential(model.parameter_space.points - 5e6, TURNED / [0.7, 0.07])).max() < 0.02
+    prior = rp.GaussianPrior(rp.Matern(0.5, 1.0, (0.7, 0.07), axes=3 * ROTATED))
+    factor = rp.pose(model, prior=prior, cross_validate=False).prior
+    L = factor.times(np.eye(len(factor)))
+    assert np.abs(L @ L.T - exponential(model.parameter_space.points - 5e6, ROTATED / [0.7, 0.07])).max() < 0.02
 
 
 @pytest.mark.parametrize("axes", [np.eye(3), [[1, 1], [0, 1]], [[1, 0], [0, 0]], "north"])
@@ -44,17 +44,17 @@ def test_axes_must_be_perpendicular_directions(axes):
 def fitted_to_a_draw(mesh, kernel):
     model = copying(mesh)
     points, rng = model.parameter_space.points, np.random.default_rng(0)
-    root = la.cholesky(kernel(points, points) + 1e-10 * np.eye(len(points)), lower=True)
-    truth = root @ rng.standard_normal(len(points))
+    factor = la.cholesky(kernel(points, points) + 1e-10 * np.eye(len(points)), lower=True)
+    truth = factor @ rng.standard_normal(len(points))
     nodes = rng.permutation(len(points))[:150]
     data = rp.Observations(points[nodes], truth[nodes] + 0.01 * rng.standard_normal(150), 0.01)
     return rp.invert(model, None, data, mean=0.0, variance=1.0, samples=2)
 
 
 @pytest.mark.parametrize("dimension, ratio", [(2, 1), (2, 6), slow(3, 1), slow(3, 6)])
-def test_layers_are_fitted_where_there_are_any(dimension, ratio):
+def test_anisotropy_is_fitted_where_there_is_any(dimension, ratio):
     mesh = fd.UnitSquareMesh(24, 24) if dimension == 2 else fd.UnitCubeMesh(10, 10, 10)
-    axes = TURNED if dimension == 2 else Rotation.from_rotvec([0.4, -0.3, 0.2]).as_matrix()
+    axes = ROTATED if dimension == 2 else Rotation.from_rotvec([0.4, -0.3, 0.2]).as_matrix()
     posterior = fitted_to_a_draw(mesh, rp.Matern(1.5, 1.0, [0.9] * (dimension - 1) + [0.9 / ratio], axes))
     length = posterior.settings["length"]
     assert ("anisotropic" in str(posterior)) == (np.ndim(length) == 1) == (ratio > 1)
@@ -63,14 +63,14 @@ def test_layers_are_fitted_where_there_are_any(dimension, ratio):
         assert abs(np.array(posterior.settings["axes"])[:, -1] @ axes[:, -1]) > np.cos(0.1)
 
 
-def test_layers_are_found_in_a_thin_section():
+def test_anisotropy_is_found_in_a_thin_section():
     settings = fitted_to_a_draw(fd.RectangleMesh(20, 20, 1000, 10), rp.Matern(1.5, 1.0, (400, 2))).settings
     assert settings["length"] == pytest.approx([400, 2], rel=0.4) and abs(settings["axes"][1][0]) < 0.005
 
 
-@pytest.mark.parametrize("cells", [30, 700], ids=["modes", "a sparse root"])
+@pytest.mark.parametrize("cells", [30, 700], ids=["modes", "a Vecchia factor"])
 @pytest.mark.parametrize("given", ["in a prior", "as a setting"])
-def test_a_level_for_each_zone_matches_the_closed_form(cells, given, tmp_path):
+def test_an_uncertain_mean_for_each_zone_matches_the_closed_form(cells, given, tmp_path):
     case = source_problem(fd.UnitIntervalMesh(cells))
     space = case.model.parameter_space
     x = space.points[:, 0]
@@ -99,7 +99,7 @@ def test_a_level_for_each_zone_matches_the_closed_form(cells, given, tmp_path):
         rp.invert(case.model, direct, case.data, samples=2, out=tmp_path, **options)
 
 
-def test_a_guessed_level_that_the_data_do_not_see_stays_as_uncertain():
+def test_an_uncertain_mean_that_the_data_do_not_see_stays_as_uncertain():
     V = fd.FunctionSpace(fd.UnitIntervalMesh(20), "CG", 1)
     y, u = fd.Function(V), fd.Function(V)
     F = fd.exp(y) * u.dx(0) * fd.TestFunction(V).dx(0) * fd.dx(degree=2)
