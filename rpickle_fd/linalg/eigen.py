@@ -1,6 +1,7 @@
 """Leading eigenpairs of a dense symmetric matrix, by SLEPc."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,11 +23,13 @@ def symmetric_eigenpairs(
     """
     # Krylov-Schur wins only for a small share of the spectrum.
     is_krylov = len(matrix) > 500 and count < len(matrix) // 10
-    options = "krylovschur" if is_krylov else "lapack", parameters, prefix, np.abs(np.diag(matrix)).max() or 1.0
-    values, vectors = _slepc_eigenpairs(matrix, count, None, *options)
+    options = partial(inserted_options, parameters, prefix)
+    scale = np.abs(np.diag(matrix)).max() or 1.0
+    solve = partial(_slepc_eigenpairs, method="krylovschur" if is_krylov else "lapack", scale=scale, options=options)
+    values, vectors = solve(matrix, count, None)
     for attempt in range(count * is_krylov):
         start = stream(0, "eigenvector", attempt).standard_normal(len(matrix))
-        more, directions = _slepc_eigenpairs(matrix - (vectors * values) @ vectors.T, 1, start, *options)
+        more, directions = solve(matrix - (vectors * values) @ vectors.T, 1, start)
         missed = more > values[-1] + 1e-9 * values[0]
         if not missed.any():
             break
@@ -37,13 +40,7 @@ def symmetric_eigenpairs(
 
 
 def _slepc_eigenpairs(
-    matrix: Array,
-    count: int,
-    start: Array | None,
-    method: str,
-    parameters: Mapping[str, Any] | None,
-    prefix: str | None,
-    scale: float,
+    matrix: Array, count: int, start: Array | None, method: str, scale: float, options: Callable[[], Any]
 ) -> tuple[Array, Array]:
     SLEPc = slepc()
     size = len(matrix)
@@ -59,7 +56,7 @@ def _slepc_eigenpairs(
         eps.setDimensions(count)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         eps.setTolerances(1e-12)
-        with inserted_options(parameters, prefix) as used:
+        with options() as used:
             eps.setOptionsPrefix(used or None)
             eps.setFromOptions()
             eps.solve()

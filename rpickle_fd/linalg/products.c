@@ -36,21 +36,16 @@ SPECIALIZED void transposed_times_strip(Matrix matrix, const double *block, doub
     }
 }
 
-void times(long height, const int *starts, const int *columns, const double *entries, const double *block,
-           double *result, long width)
+/* Multiplies a block of `width` columns by the matrix. If `transposed`, the product is added to `result`. */
+void multiply(long transposed, long height, const int *starts, const int *columns, const double *entries,
+              const double *block, double *result, long width)
 {
     const Matrix matrix = {height, starts, columns, entries};
     for (long start = 0; start < width; start += STRIP) {
-        BY_VECTORS(width - start, times_strip, matrix, block + start, result + start, width);
-    }
-}
-
-/* Adds to `result`. */
-void transposed_times(long height, const int *starts, const int *columns, const double *entries, const double *block,
-                      double *result, long width)
-{
-    const Matrix matrix = {height, starts, columns, entries};
-    for (long start = 0; start < width; start += STRIP) {
-        BY_VECTORS(width - start, transposed_times_strip, matrix, block + start, result + start, width);
+        if (transposed) {
+            BY_VECTORS(width - start, transposed_times_strip, matrix, block + start, result + start, width);
+        } else {
+            BY_VECTORS(width - start, times_strip, matrix, block + start, result + start, width);
+        }
     }
 }

@@ -16,10 +16,9 @@ def product(matrix: Operator, block: Array) -> Array:
     if not is_supported or len(block) != matrix.shape[1]:
         return matrix @ block
     result = aligned(matrix.shape[0], block.shape[1])
-    name = "times"
-    if isinstance(matrix, sp.csc_matrix):
-        name = "transposed_times"
+    transposed = isinstance(matrix, sp.csc_matrix)
+    if transposed:
         result.fill(0.0)
     compressed = integers(matrix.indptr), integers(matrix.indices), doubles(matrix.data)
-    _c(name, len(matrix.indptr) - 1, *compressed, doubles(block), result, block.shape[1])
+    _c("multiply", transposed, len(matrix.indptr) - 1, *compressed, doubles(block), result, block.shape[1])
     return result

@@ -96,11 +96,8 @@ def locate_unknowns(unknowns: Unknowns, data: Any, label: str = "parameter_data"
         given = dict.fromkeys(fields[:1], data)
     else:
         raise InputError(f"{label} must say which unknown it measures, as in {{y: observations}}")
-    parts = [
-        LocatedObservations.of(
-            sp.csr_matrix((0, unknowns.size)), np.empty((0, unknowns.items[0].space.points.shape[1]))
-        )
-    ]
+    dimension = unknowns.items[0].space.points.shape[1]
+    parts = [LocatedObservations.of(sp.csr_matrix((0, unknowns.size)), np.empty((0, dimension)))]
     for unknown in (each for each in unknowns if each in given):
         if unknown.space.scalar:
             raise InputError(

@@ -1,9 +1,10 @@
 """Noise models: how observed values scatter about their predictions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
@@ -60,129 +61,100 @@ class GaussianNoise(NoiseModel):
         is_independent = np.ones(len(self.std), dtype=bool)
         for rows, _ in self.blocks:
             is_independent[rows] = False
-        of_blocks = sum(factor.log_scale for _, factor in self._factors)
+        of_blocks = sum(whitening.log_scale for _, whitening in self._whitenings)
         return float(np.log(self.std[is_independent]).sum() + of_blocks + 0.5 * len(self.std) * np.log(2 * np.pi))
 
     def whiten(self, errors: Array) -> Array:
         """Return W times a vector, or times the columns of a matrix."""
         result = (errors.T / self.std).T
-        for rows, factor in self._factors:
-            result[rows] = factor.times(errors[rows])
+        for rows, whitening in self._whitenings:
+            result[rows] = whitening.times(errors[rows])
         return result
 
     def whiten_transposed(self, white: Array) -> Array:
         """Return Wᵀ times a vector, or times the columns of a matrix."""
         result = (white.T / self.std).T
-        for rows, factor in self._factors:
-            result[rows] = factor.transposed_times(white[rows])
+        for rows, whitening in self._whitenings:
+            result[rows] = whitening.transposed_times(white[rows])
         return result
 
     @cached_property
-    def _factors(self) -> list[tuple[Array, "_BlockWhitening"]]:
-        return [(rows, _factor(errors, self.std[rows] ** 2)) for rows, errors in self.blocks]
+    def _whitenings(self) -> list[tuple[Array, "_BlockWhitening"]]:
+        return [(rows, _block_whitening(errors, self.std[rows] ** 2)) for rows, errors in self.blocks]
 
 
-class _BlockWhitening(ABC):
-    """The whitening matrix W of one block of correlated errors. ``log_scale`` is −log |det W|."""
+class _BlockWhitening(NamedTuple):
+    """."""
 
+    times: Callable[[Array], Array]
+    transposed_times: Callable[[Array], Array]
     log_scale: float
 
-    @abstractmethod
-    def times(self, errors: Array) -> Array: ...
 
-    @abstractmethod
-    def transposed_times(self, white: Array) -> Array: ...
-
-
-def _factor(errors: NoiseCovariance, variances: Array) -> _BlockWhitening:
+def _block_whitening(errors: NoiseCovariance, variances: Array) -> _BlockWhitening:
     variances = np.maximum(variances, NUGGET * errors.variances())
     if sp.issparse(errors.covariance):
-        return _SparseCholesky(errors.covariance[np.ix_(errors.places, errors.places)] + sp.diags(variances))
+        return _sparse_whitening(errors.covariance[np.ix_(errors.places, errors.places)] + sp.diags(variances))
     if callable(errors.covariance):
         points, site = np.unique(errors.places, return_inverse=True, axis=0)
         if len(points) < len(variances):
-            return _Repeated(replace(errors, places=points), site.ravel(), variances)
+            return _repeated_point_whitening(replace(errors, places=points), site.ravel(), variances)
         if len(variances) > DENSE_LIMIT:
-            return _Vecchia(errors, variances)
+            return _vecchia_whitening(errors, variances)
     matrix = errors.between(slice(None), slice(None))
     matrix[np.diag_indices(len(variances))] += variances
-    return _Cholesky(matrix)
+    return _dense_whitening(matrix)
 
 
-class _Cholesky(_BlockWhitening):
-    def __init__(self, matrix: Array) -> None:
-        try:
-            self._lower = la.cholesky(matrix.T, lower=True, overwrite_a=True)
-        except la.LinAlgError:
-            raise InputError(INDEFINITE) from None
-        self.log_scale = np.log(np.diag(self._lower)).sum()
-
-    def times(self, errors: Array) -> Array:
-        return la.solve_triangular(self._lower, errors, lower=True, check_finite=False)
-
-    def transposed_times(self, white: Array) -> Array:
-        return la.solve_triangular(self._lower, white, lower=True, trans=1, check_finite=False)
+def _dense_whitening(matrix: Array) -> _BlockWhitening:
+    try:
+        lower = la.cholesky(matrix.T, lower=True, overwrite_a=True)
+    except la.LinAlgError:
+        raise InputError(INDEFINITE) from None
+    solve = partial(la.solve_triangular, lower, lower=True, check_finite=False)
+    return _BlockWhitening(solve, partial(solve, trans=1), np.log(np.diag(lower)).sum())
 
 
-class _SparseCholesky(_BlockWhitening):
-    """With C = R Rᵀ, W is Rᵀ C⁻¹, which takes SuperLU's own solve and a product."""
-
-    def __init__(self, matrix: sp.spmatrix) -> None:
-        self._lu = lu = splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        pivots = lu.U.diagonal()
-        if (pivots <= 0).any() or (lu.perm_r != lu.perm_c).any():
-            raise InputError(INDEFINITE)
-        root = sp.csr_matrix(lu.L @ sp.diags(np.sqrt(pivots)))
-        self._root = root[np.ix_(lu.perm_c, lu.perm_c)]
-        self.log_scale = 0.5 * np.log(pivots).sum()
-
-    def times(self, errors: Array) -> Array:
-        return self._root.T @ self._lu.solve(errors)
-
-    def transposed_times(self, white: Array) -> Array:
-        return self._lu.solve(self._root @ white)
+def _sparse_whitening(matrix: sp.spmatrix) -> _BlockWhitening:
+    lu = splu(sp.csc_matrix(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    pivots = lu.U.diagonal()
+    if (pivots <= 0).any() or (lu.perm_r != lu.perm_c).any():
+        raise InputError(INDEFINITE)
+    factor = sp.csr_matrix(lu.L @ sp.diags(np.sqrt(pivots)))[np.ix_(lu.perm_c, lu.perm_c)]
+    log_scale = 0.5 * np.log(pivots).sum()
+    return _BlockWhitening(
+        lambda errors: factor.T @ lu.solve(errors), lambda white: lu.solve(factor @ white), log_scale
+    )
 
 
-class _Vecchia(_BlockWhitening):
-    """A row of W takes from one error what its nearest earlier ones predict."""
-
-    def __init__(self, errors: NoiseCovariance, variances: Array) -> None:
-        ordering = Ordering(errors.places, np.empty(0, dtype=int))
-        graph = ordering.graph(NEIGHBOURS)
-        weights, deviations = regress_on_neighbours(from_blocks(errors.between, ordering.nearness, variances), graph)
-        size = len(variances)
-        rows = np.repeat(graph.order, NEIGHBOURS)
-        predicting = sp.csr_matrix((weights.ravel(), (rows, graph.neighbours.ravel())), shape=(size, size))
-        self._matrix = sp.csr_matrix(sp.diags(1 / deviations) @ (sp.identity(size) - predicting))
-        self.log_scale = np.log(deviations).sum()
-
-    def times(self, errors: Array) -> Array:
-        return self._matrix @ errors
-
-    def transposed_times(self, white: Array) -> Array:
-        return self._matrix.T @ white
+def _vecchia_whitening(errors: NoiseCovariance, variances: Array) -> _BlockWhitening:
+    ordering = Ordering(errors.places, np.empty(0, dtype=int))
+    graph = ordering.graph(NEIGHBOURS)
+    weights, deviations = regress_on_neighbours(from_blocks(errors.between, ordering.nearness, variances), graph)
+    size = len(variances)
+    rows = np.repeat(graph.order, NEIGHBOURS)
+    predicting = sp.csr_matrix((weights.ravel(), (rows, graph.neighbours.ravel())), shape=(size, size))
+    matrix = sp.csr_matrix(sp.diags(1 / deviations) @ (sp.identity(size) - predicting))
+    return _BlockWhitening(matrix.dot, matrix.T.dot, np.log(deviations).sum())
 
 
-class _Repeated(_BlockWhitening):
-    """For a kernel at points that repeat: only the weighted mean of each ``site`` has a share in its errors."""
+def _repeated_point_whitening(distinct: NoiseCovariance, site: Array, variances: Array) -> _BlockWhitening:
+    std = np.sqrt(variances)
+    mean_std = np.bincount(site, 1 / variances) ** -0.5
+    # The columns are orthonormal. They map the standardized errors to the standardized means of the sites.
+    averaging = sp.csr_matrix((mean_std[site] / std, (np.arange(len(site)), site)))
+    of_means = _block_whitening(distinct, mean_std**2)
 
-    def __init__(self, distinct: NoiseCovariance, site: Array, variances: Array) -> None:
-        self._own = np.sqrt(variances)
-        self._of_means = np.bincount(site, 1 / variances) ** -0.5
-        entries = self._of_means[site] / self._own
-        #: Its columns are orthonormal. They take errors over their deviations to the means over theirs.
-        self._averaging = sp.csr_matrix((entries, (np.arange(len(site)), site)))
-        self._factor = _factor(distinct, self._of_means**2)
-        self.log_scale = np.log(self._own).sum() + self._factor.log_scale - np.log(self._of_means).sum()
+    def times(errors: Array) -> Array:
+        scaled = (errors.T / std).T
+        means = averaging.T @ scaled
+        white = of_means.times((means.T * mean_std).T)
+        return scaled + averaging @ (white - means)
 
-    def times(self, errors: Array) -> Array:
-        scaled = (errors.T / self._own).T
-        along = self._averaging.T @ scaled
-        white = self._factor.times((along.T * self._of_means).T)
-        return scaled + self._averaging @ (white - along)
+    def transposed_times(white: Array) -> Array:
+        means = averaging.T @ white
+        back = (of_means.transposed_times(means).T * mean_std).T
+        scaled = white + averaging @ (back - means)
+        return (scaled.T / std).T
 
-    def transposed_times(self, white: Array) -> Array:
-        along = self._averaging.T @ white
-        back = (self._factor.transposed_times(along).T * self._of_means).T
-        scaled = white + self._averaging @ (back - along)
-        return (scaled.T / self._own).T
+    return _BlockWhitening(times, transposed_times, np.log(std).sum() + of_means.log_scale - np.log(mean_std).sum())

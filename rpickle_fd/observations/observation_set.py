@@ -95,9 +95,8 @@ class ObservationSet:
         direct = self.parameter.take(np.flatnonzero(self.parameter.block == index))
         whole = direct.operator.shape[1] == part.space.size
         operator = direct.operator if whole else direct.operator[:, part.place]
-        return replace(
-            direct, operator=operator, points=direct.points[:, : part.space.points.shape[1]], block=0 * direct.block
-        )
+        points = direct.points[:, : part.space.points.shape[1]]
+        return replace(direct, operator=operator, points=points, block=0 * direct.block)
 
     @cached_property
     def of_state(self) -> Array:

@@ -32,9 +32,8 @@ class ObservationOperator:
         return ObservationOperator(self.of_parameter[rows], self.of_state[rows], derived)
 
     def __call__(self, y: Array, u: Array) -> Array:
-        return sum(
-            (placing @ term.values(y, u) for term, placing in self.derived), self.of_parameter @ y + self.of_state @ u
-        )
+        linear = self.of_parameter @ y + self.of_state @ u
+        return sum((placing @ term.values(y, u) for term, placing in self.derived), linear)
 
     def jacobian(self, y: Array, u: Array) -> "ObservationJacobian":
         linear = self

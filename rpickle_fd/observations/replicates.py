@@ -65,9 +65,8 @@ def _consistent_majority(values: Array, variance: Array, trusted: Array, signifi
             break
         kept[row] = False
         if _consistency_p_value(values[kept], variance[kept]) > significance:
-            is_outlier = np.abs(values - values[kept].mean()) > OUTLIER_DISTANCE * np.sqrt(
-                variance + variance[kept].mean()
-            )
+            std = np.sqrt(variance + variance[kept].mean())
+            is_outlier = np.abs(values - values[kept].mean()) > OUTLIER_DISTANCE * std
             return kept if is_outlier[~kept].all() else np.ones(len(values), dtype=bool)
     return np.ones(len(values), dtype=bool)
 

@@ -23,9 +23,7 @@ def field_eigenpairs(
     """Leading eigenvalues λ of W C W with W = diag(``sqrt_weights``), and its eigenvectors times √λ."""
     size = field.space.size
     if isinstance(field, SnapshotField) and len(field.anomalies) < min(size, DENSE_LIMIT + 1):
-        return executor.on_root(
-            lambda: _eigenpairs_from_factor(field.anomalies.T * sqrt_weights[:, None], count, solve)
-        )
+        return executor.on_root(lambda: _snapshot_eigenpairs(field.anomalies.T * sqrt_weights[:, None], count, solve))
     if size > DENSE_LIMIT:
         return _subspace_iteration(field, sqrt_weights, count, executor, solve)
 
@@ -38,7 +36,7 @@ def field_eigenpairs(
     return executor.on_root(dense)
 
 
-def _eigenpairs_from_factor(factor: Array, count: int, solve: Eigensolver) -> tuple[Array, Array]:
+def _snapshot_eigenpairs(factor: Array, count: int, solve: Eigensolver) -> tuple[Array, Array]:
     """The eigenpairs of F Fᵀ from those of the small FᵀF: the method of snapshots."""
     values, vectors = _drop_negligible(*solve(factor.T @ factor, min(count, factor.shape[1])))
     return values, factor @ vectors
@@ -88,6 +86,6 @@ def _subspace_iteration(
         projected = basis.T @ image
         lower = la.cholesky(projected + 1e-14 * np.trace(projected) * np.eye(width), lower=True)
         factor = la.solve_triangular(lower, image.T, lower=True, overwrite_b=True).T
-        return _eigenpairs_from_factor(factor, count, solve)
+        return _snapshot_eigenpairs(factor, count, solve)
 
     return executor.on_root(nystrom)

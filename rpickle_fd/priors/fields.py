@@ -44,9 +44,9 @@ class GaussianField(ABC):
     @abstractmethod
     def conditioned(self, data: LocatedObservations) -> "GaussianField": ...
 
+    @abstractmethod
     def sketch(self) -> Array:
-        """A number for each node, which changes if the covariance changes there."""
-        return self.variance
+        """."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,8 @@ class Matern:
     axes: Any = None
 
     def __post_init__(self) -> None:
-        require_smoothness(self.smoothness)
+        if self.smoothness not in SMOOTHNESSES:
+            raise InputError(f"smoothness must be 0.5, 1.5, 2.5 or inf, not {self.smoothness!r}")
         require_positive("variance", self.variance)
         for length in np.atleast_1d(self.length).tolist():
             require_positive("length", length)
@@ -49,9 +50,7 @@ class Matern:
         # Map coordinates are large: subtracting before dividing keeps their digits.
         origin = b[:1] if len(b) else 0.0
         distance = cdist(self.turned(a - origin) / length, self.turned(b - origin) / length)
-        covariance = correlation(self.smoothness, distance)
-        covariance *= self.variance
-        return covariance
+        return self.of_distance(distance)
 
     def turned(self, points: Array) -> Array:
         """The coordinates of ``points`` along the axes."""
@@ -66,7 +65,15 @@ class Matern:
 
     def of_distance(self, distance: Array) -> Array:
         """The covariance at distances that are measured in ``length``."""
-        return self.variance * correlation(self.smoothness, distance)
+        r = 0.5 * distance**2 if self.smoothness == math.inf else math.sqrt(2 * self.smoothness) * distance
+        np.minimum(r, MAX_EXPONENT, out=r)
+        covariance = np.exp(-r)
+        if self.smoothness == 1.5:
+            covariance *= 1 + r
+        elif self.smoothness == 2.5:
+            covariance *= 1 + r * (1 + r / 3)
+        covariance *= self.variance
+        return covariance
 
 
 @storable("squared_exponential")
@@ -143,20 +150,3 @@ def _unit_columns(axes: Any, lengths: int) -> tuple[tuple[float, ...], ...]:
     if not np.allclose(matrix.T @ matrix, np.eye(lengths), rtol=0, atol=0.01):
         raise InputError(wrong)
     return tuple(map(tuple, matrix.tolist()))
-
-
-def correlation(smoothness: float, distance: Array) -> Array:
-    """The Matérn correlation at distances given in correlation lengths."""
-    r = 0.5 * distance**2 if smoothness == math.inf else math.sqrt(2 * smoothness) * distance
-    np.minimum(r, MAX_EXPONENT, out=r)
-    decay = np.exp(-r)
-    if smoothness == 1.5:
-        decay *= 1 + r
-    elif smoothness == 2.5:
-        decay *= 1 + r * (1 + r / 3)
-    return decay
-
-
-def require_smoothness(smoothness: float) -> None:
-    if smoothness not in SMOOTHNESSES:
-        raise InputError(f"smoothness must be 0.5, 1.5, 2.5 or inf, not {smoothness!r}")

@@ -37,9 +37,8 @@ class StackedPrior(CovarianceFactor):
         return self.runs[-1].stop
 
     def times(self, coefficients: Array) -> Array:
-        return self._assemble(
-            [factor.times(coefficients[run]) for factor, run in zip(self.factors, self.runs, strict=True)]
-        )
+        pairs = zip(self.factors, self.runs, strict=True)
+        return self._assemble([factor.times(coefficients[run]) for factor, run in pairs])
 
     def transposed_times(self, values: Array) -> Array:
         return np.concatenate([factor.transposed_times(values[place]) for factor, place in self._pairs])

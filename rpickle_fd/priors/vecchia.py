@@ -212,12 +212,11 @@ def factor_error(factor: VecchiaFactor, field: KernelField) -> float:
     selection = sp.csc_matrix((np.ones(len(nodes)), (nodes, np.arange(len(nodes)))), (len(points), len(nodes)))
     exact = field.covariance(nodes, nodes)
     floor = VARIANCE_FLOOR * np.diag(exact).max() * np.eye(len(nodes))
-    ratios = _marginal_and_conditional_variances(
-        factor.seen_through(RowDistributedMatrix.of(selection, field.space.comm)) + floor
-    ) / _marginal_and_conditional_variances(exact + floor)
+    approximate = factor.seen_through(RowDistributedMatrix.of(selection, field.space.comm))
+    ratios = _compared_variances(approximate + floor) / _compared_variances(exact + floor)
     return float(np.abs(np.sqrt(ratios) - 1).max())
 
 
-def _marginal_and_conditional_variances(covariance: Array) -> Array:
+def _compared_variances(covariance: Array) -> Array:
     """That of each variable alone, and then that of each given all the others."""
     return np.concatenate([np.diag(covariance), 1 / np.diag(la.inv(covariance))])

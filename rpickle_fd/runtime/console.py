@@ -6,7 +6,8 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from io import StringIO
 from typing import Any
 
 from firedrake.petsc import PETSc
@@ -37,14 +38,10 @@ def parse(parser: argparse.ArgumentParser, arguments: Sequence[str] | None = Non
     for word in remaining:  # PETSc has read these too, and would complain at exit that nothing used them.
         if word.startswith("-"):
             del database[word]
-    with open(os.devnull, "w") as sink:
-        streams = sys.stdout, sys.stderr
-        if MPI.COMM_WORLD.rank:
-            sys.stdout = sys.stderr = sink
-        try:
-            return parser.parse_args(remaining)
-        finally:
-            sys.stdout, sys.stderr = streams
+    if MPI.COMM_WORLD.rank == 0:
+        return parser.parse_args(remaining)
+    with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+        return parser.parse_args(remaining)
 
 
 @contextmanager

@@ -39,11 +39,7 @@ def require_memory(
     That is ``limit``, which the user gives by the ``keyword``; else what ``LIMIT_VARIABLE`` says; else an equal share
     of the memory of its node.
     """
-    reports = _gather_limits(comm, limit)
-    ranks_on = Counter(node for node, *_ in reports)
-    for node, available, given, variable in reports:
-        ranks = ranks_on[node]
-        allowed = _stated_limit(given, keyword, variable)
+    for ranks, available, allowed in _gather_limits(comm, limit, keyword):
         if allowed is None:
             allowed = available / ranks
             need = f"{ranks * rank_bytes / 1e9:.1f} GB for {ranks} rank(s)"
@@ -61,34 +57,29 @@ def require_memory(
 
 def allowed_bytes(comm: MPI.Comm, limit: float | None = None, keyword: str = "", usual: float = math.inf) -> float:
     """The least that any rank may use, as for :func:`require_memory`. Unless it is stated, it is at most ``usual``."""
-    reports = _gather_limits(comm, limit)
+    limits = _gather_limits(comm, limit, keyword)
+    return min(stated or min(available / ranks, usual) for ranks, available, stated in limits)
+
+
+def _gather_limits(comm: MPI.Comm, limit: float | None, keyword: str) -> list[tuple[int, float, float | None]]:
+    source = (keyword, limit) if limit is not None else (LIMIT_VARIABLE, _environment_limit())
+    reports = comm.allgather((MPI.Get_processor_name(), machine_bytes(), source))
     ranks_on = Counter(node for node, *_ in reports)
-    return min(
-        _stated_limit(given, keyword, variable) or min(available / ranks_on[node], usual)
-        for node, available, given, variable in reports
-    )
+    return [(ranks_on[node], available, _checked_limit(*source)) for node, available, source in reports]
 
 
-def _gather_limits(comm: MPI.Comm, limit: float | None) -> list[tuple[str, float, object, str | None]]:
-    return comm.allgather((MPI.Get_processor_name(), machine_bytes(), limit, os.environ.get(LIMIT_VARIABLE)))
-
-
-def _stated_limit(given: object, keyword: str, variable: str | None) -> float | None:
-    if given is not None:
-        return _checked_limit(keyword, given)
-    if not variable:
-        return None
+def _environment_limit() -> float | str | None:
+    text = os.environ.get(LIMIT_VARIABLE)
     try:
-        number: object = float(variable)
+        return float(text) if text else None
     except ValueError:
-        number = variable
-    return _checked_limit(LIMIT_VARIABLE, number)
+        return text
 
 
-def _checked_limit(name: str, limit: object) -> float:
-    if isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) > 0:
+def _checked_limit(name: str, limit: Any) -> float | None:
+    if limit is not None and (isinstance(limit, bool) or not isinstance(limit, Real) or not float(limit) > 0):
         raise InputError(f"{name} must be a positive number of bytes, such as 8e9, or inf, not {limit!r}")
-    return float(limit)
+    return None if limit is None else float(limit)
 
 
 def machine_bytes(root: Path = Path("/")) -> float:

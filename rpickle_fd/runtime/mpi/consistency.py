@@ -20,9 +20,8 @@ def require_same(comm: MPI.Comm, values: Mapping[str, object], among: MPI.Comm |
 
     The keys name them in the message. With ``among``, a part of ``comm``, only its ranks need agree. Collective.
     """
-    if comm.size == 1:
-        return
-    _raise_if_any(comm, _differing_names(comm if among is None else among, values))
+    if comm.size > 1:
+        _raise_if_any(comm, _differing_names(comm if among is None else among, values))
 
 
 def require_alike(comm: MPI.Comm, mesh_comm: MPI.Comm, values: Mapping[str, object]) -> None:

@@ -50,7 +50,7 @@ class Executor:
         self.comm: Any = mesh_comm if ensemble is None else ensemble.global_comm
         self._mesh_comm = mesh_comm
         self._ensemble = ensemble
-        self._while_apart = while_apart
+        self._while_apart = while_apart or nullcontext
         self._worker_comm: Any = mesh_comm if whole_meshes else MPI.COMM_SELF
         self._across_workers: Any = self.comm
         if whole_meshes:
@@ -107,13 +107,8 @@ class Executor:
 
     def cooperatively(self, work: Callable[[], Result], label: str | None = None) -> Result:
         """As :meth:`on_root`, but the other workers run it too, and help with the loops that it has ``shared_out``."""
-
-        def guarded() -> Result:
-            with all_or_abort(self._worker_comm):
-                return work()
-
         with self._independent_work(), self.progress(None, label):
-            result = run_replicated(self._across_workers, guarded)
+            result = run_replicated(self._across_workers, all_or_abort(self._worker_comm)(work))
         return self._broadcast(result)
 
     def on_all(self, work: Callable[[], Result], label: str | None = None) -> Result:
@@ -166,17 +161,13 @@ class Executor:
     def _worker_indices(self, queue: WorkQueue) -> Iterator[int]:
         """The numbers that this worker gets, on each of its ranks."""
         numbers = iter(queue)
-        while True:
-            number = self._worker_comm.bcast(next(numbers, None) if self.is_worker_root else None)
-            if number is None:
-                return
+        while (number := self._worker_comm.bcast(next(numbers, None) if self.is_worker_root else None)) is not None:
             yield number
 
     @contextmanager
     def _independent_work(self) -> Iterator[None]:
         """Workers go their own ways, each rank on one thread, so that results do not depend on how many there are."""
-        context = self._while_apart or nullcontext
-        with self._propagate_errors(), context(), _thread_pools().limit(limits=1):
+        with self._propagate_errors(), self._while_apart(), _thread_pools().limit(limits=1):
             yield
 
     @contextmanager
